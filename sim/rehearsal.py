@@ -1,0 +1,42 @@
+"""Variations of the example campaigns, rehearsed from plan to comparison. The studies and the tests share this."""
+
+import tomllib
+from pathlib import Path
+
+import tomli_w
+
+import skymetrology
+from skymetrology.examples import write_example
+from skymetrology.files.results import summary_of
+
+
+def change_campaign(path, changes):
+    """Rewrite a campaign file. ``changes`` maps dotted keys to new values, or to None to remove them."""
+    content = tomllib.loads(path.read_text())
+    for dotted, value in changes.items():
+        *sections, key = dotted.split(".")
+        table = content
+        for section in sections:
+            table = table.setdefault(section, {})
+        table.pop(key, None)
+        if value is not None:
+            table[key] = value
+    path.write_text(tomli_w.dumps(content))
+    return skymetrology.load_campaign(path)
+
+
+def varied(method, folder, changes=None):
+    """The method's example campaign in ``folder``, with changes."""
+    write_example(method, Path(folder))
+    return change_campaign(Path(folder) / "campaign.toml", changes or {})
+
+
+def rehearse(method, folder, changes=None, seed=0, evaluation=None):
+    """Returns the result, the truth, and the figures of their comparison.
+
+    ``evaluation`` changes the simulated campaign before it is processed, as a user's mistake would.
+    """
+    folder = Path(folder)
+    truth = skymetrology.simulate(varied(method, folder, changes), folder / "flight", seed=seed)
+    result = skymetrology.process(change_campaign(folder / "flight" / "campaign.toml", evaluation or {}))
+    return result, truth, summary_of(skymetrology.compare(result, truth))["figures"]

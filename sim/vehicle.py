@@ -1,0 +1,134 @@
+"""A stand-in vehicle on loopback that speaks MAVLink's mission protocol. It stores missions; it does not fly.
+
+python sim/vehicle.py [--ardupilot] [--port 14540]
+"""
+
+import argparse
+import math
+import socket
+import threading
+import time
+
+from pymavlink.dialects.v20 import common as mavlink
+
+MISSION = mavlink.MAV_MISSION_TYPE_MISSION
+
+
+class Vehicle:
+    """Use as a context manager. ``tamper`` may change each item as it is stored."""
+
+    def __init__(self, port, ardupilot=False, tamper=None):
+        self.ground_station = ("127.0.0.1", port)
+        self.ardupilot, self.tamper = ardupilot, tamper
+        self.stored = {}  # items by mission type
+        self.commands = []  # every command that was sent to it
+        self._incoming, self._expected = [], 0
+        self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        self._socket.bind(("127.0.0.1", 0))
+        self._socket.settimeout(0.05)
+        self._link = mavlink.MAVLink(self, srcSystem=1, srcComponent=1)
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._run, daemon=True)
+
+    def __enter__(self):
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_):
+        self._stop.set()
+        self._thread.join()
+        self._socket.close()
+
+    def write(self, packet):
+        self._socket.sendto(packet, self.ground_station)
+
+    def _run(self):
+        next_beat = 0.0
+        while not self._stop.is_set():
+            if time.monotonic() > next_beat:
+                self._beat()
+                next_beat = time.monotonic() + 0.2
+            try:
+                packet = self._socket.recv(4096)
+            except (TimeoutError, ConnectionError):
+                continue
+            for message in self._link.parse_buffer(packet) or []:
+                if handler := getattr(self, f"_on_{message.get_type().lower()}", None):
+                    handler(message, (message.get_srcSystem(), message.get_srcComponent()))
+
+    def _beat(self):
+        autopilot = mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA if self.ardupilot else mavlink.MAV_AUTOPILOT_PX4
+        self._link.heartbeat_send(mavlink.MAV_TYPE_QUADROTOR, autopilot, 0, 0, mavlink.MAV_STATE_STANDBY)
+
+    def _on_command_long(self, message, sender):
+        self.commands.append(message.command)
+        self._link.command_ack_send(message.command, mavlink.MAV_RESULT_ACCEPTED, 0, 0, *sender)
+        if message.param1 == mavlink.MAVLINK_MSG_ID_AUTOPILOT_VERSION:
+            capabilities = mavlink.MAV_PROTOCOL_CAPABILITY_MISSION_INT | mavlink.MAV_PROTOCOL_CAPABILITY_MAVLINK2
+            self._link.autopilot_version_send(capabilities, 0, 0, 0, 0, [0] * 8, [0] * 8, [0] * 8, 0, 0, 1)
+
+    def _on_mission_count(self, message, sender):
+        self._incoming, self._expected = [], message.count
+        self._ask_or_accept(message.mission_type, sender)
+
+    def _on_mission_item_int(self, item, sender):
+        if item.seq == len(self._incoming) < self._expected:
+            if self.ardupilot and not self._as_ardupilot_stores(item):
+                self._link.mission_ack_send(*sender, mavlink.MAV_MISSION_INVALID, item.mission_type)
+                return
+            if self.tamper:
+                self.tamper(item)
+            self._incoming.append(item)
+        self._ask_or_accept(item.mission_type, sender)
+
+    def _ask_or_accept(self, kind, sender):
+        if len(self._incoming) < self._expected:
+            self._link.mission_request_int_send(*sender, len(self._incoming), kind)
+        else:
+            self.stored[kind] = self._incoming
+            self._link.mission_ack_send(*sender, mavlink.MAV_MISSION_ACCEPTED, kind)
+
+    def _as_ardupilot_stores(self, item):
+        """Change the item as ArduPilot would; False if it refuses it."""
+        if item.mission_type != MISSION:
+            return True
+        yaw_may_be_nan = item.command in (
+            mavlink.MAV_CMD_NAV_WAYPOINT,
+            mavlink.MAV_CMD_NAV_TAKEOFF,
+            mavlink.MAV_CMD_NAV_LAND,
+        )
+        if any(map(math.isnan, (item.param1, item.param2, item.param3, 0 if yaw_may_be_nan else item.param4))):
+            return False
+        if item.seq == 0:  # home
+            item.command, item.frame, item.x, item.y, item.z = mavlink.MAV_CMD_NAV_WAYPOINT, 0, 0, 0, 0.0
+        if item.command == mavlink.MAV_CMD_NAV_WAYPOINT:
+            item.param1, item.param2, item.param3, item.param4 = int(item.param1), 0, 0, 0
+        if item.command in (mavlink.MAV_CMD_DO_GIMBAL_MANAGER_PITCHYAW, mavlink.MAV_CMD_CONDITION_YAW):
+            item.param1, item.param2 = int(item.param1), int(item.param2)
+        if item.frame == mavlink.MAV_FRAME_MISSION:
+            item.frame = mavlink.MAV_FRAME_GLOBAL
+        item.z = int(item.z * 100) / 100
+        return True
+
+    def _on_mission_request_list(self, message, sender):
+        self._link.mission_count_send(*sender, len(self.stored.get(message.mission_type, [])), message.mission_type)
+
+    def _on_mission_request_int(self, message, sender):
+        item = self.stored[message.mission_type][message.seq]
+        item.target_system, item.target_component = sender
+        self._link.send(item)
+
+
+def free_port():
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--port", type=int, default=14540)
+    parser.add_argument("--ardupilot", action="store_true")
+    options = parser.parse_args()
+    with Vehicle(options.port, options.ardupilot):
+        input(f"Calling udpin://127.0.0.1:{options.port}. Press Enter to stop.\n")

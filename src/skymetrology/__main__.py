@@ -1,0 +1,3 @@
+from skymetrology.cli import main
+
+main()

@@ -1,0 +1,130 @@
+"""The verbs of the public API. Each finds its method's module by name, and imports only what it needs."""
+
+import os
+from collections.abc import Iterable, Mapping
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+from threadpoolctl import threadpool_limits
+
+from skymetrology.files.campaign import Campaign, input_files
+from skymetrology.files.output import Columns, Output
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from skymetrology.drone.plan import Plan
+    from skymetrology.reports.page import Report
+
+PathLike = str | os.PathLike[str]
+
+
+def plan(campaign: Campaign, output: PathLike | None = None) -> "Plan":
+    """Plan and check the flight. With ``output``, write the mission files, the summary and the report there."""
+    if output is not None:
+        return plan_with_report(campaign, output)[0]
+    made: Plan = _module("planner", campaign).plan(campaign)
+    return made
+
+
+def plan_with_report(campaign: Campaign, output: PathLike) -> tuple["Plan", "Report"]:
+    from skymetrology.drone.export import mission_files
+
+    folder, made = _folder(output, campaign), plan(campaign)
+    folder.check(*made.tables)
+    missions, report = mission_files(made), _module("reports", campaign, "_plan").report(made)
+    folder.remove_stale("sortie-[0-9]*", missions)
+    for name, content in missions.items():
+        folder.write(name, content)
+    _write_findings(folder, made.tables, made.summary, report)
+    return made, report
+
+
+def upload(mission: PathLike, connect: str = "udpin://127.0.0.1:14540", *, timeout_s: float = 5.0) -> int:
+    """Send a ``.plan`` to a vehicle, read it back and compare. Returns the number of items; never arms or starts."""
+    from skymetrology.drone.link import upload_mission
+    from skymetrology.drone.qgc import read_plan
+
+    return upload_mission(read_plan(Path(mission)), connect, timeout_s)
+
+
+def simulate(campaign: Campaign, output: PathLike, *, seed: int = 0) -> "xr.Dataset":
+    """Fly the plan over a plant with known faults. ``output`` becomes a campaign; the truth is also returned."""
+    from skymetrology.files.results import write_result
+    from skymetrology.simulator.flight import check_folder
+
+    folder = _folder(output, campaign)
+    check_folder(folder)
+    truth: xr.Dataset = _module("simulator", campaign).simulate(plan(campaign), folder, seed)
+    write_result(folder, "truth.nc", truth)
+    return truth
+
+
+def inspect(paths: PathLike | Iterable[PathLike]) -> list[dict[str, Any]]:
+    """What each photo carries, under the photo log's keys, and its ``problems``. Folders are searched."""
+    from skymetrology.files.photos import inspect_photos
+
+    return inspect_photos(map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths))
+
+
+def process(campaign: Campaign, output: PathLike | None = None, *, workers: int | None = None) -> "xr.Dataset":
+    """Evaluate the photos. With ``output``, write the result, the tables, the summary and the report there."""
+    if output is not None:
+        return process_with_report(campaign, output, workers)[0]
+    processor = _module("processor", campaign)
+    with threadpool_limits(1):  # the work is parallel by photo; more threads inside would only fight for the cores
+        result: xr.Dataset = processor.process(campaign, workers)
+    return result
+
+
+def process_with_report(campaign: Campaign, output: PathLike, workers: int | None) -> tuple["xr.Dataset", "Report"]:
+    from skymetrology.files.results import summary_of, write_result
+
+    folder, result = _folder(output, campaign), process(campaign, workers=workers)
+    write_result(folder, "result.nc", result)
+    reports = _module("reports", campaign, "_result")
+    report = reports.report(result)
+    _write_findings(folder, reports.tables(result), summary_of(result), report)
+    return result, report
+
+
+def compare(
+    result: "xr.Dataset | PathLike", other: "xr.Dataset | PathLike", output: PathLike | None = None
+) -> "xr.Dataset":
+    """``result`` minus ``other``; each is a dataset, a file or its folder. With ``output``, write a report there."""
+    import xarray as xr
+
+    from skymetrology.files.results import read_result, write_result
+    from skymetrology.processor.comparison import compare_results
+
+    comparison = compare_results(
+        *(one if isinstance(one, xr.Dataset) else read_result(Path(one)) for one in (result, other))
+    )
+    if output is not None:
+        from skymetrology.reports.comparison import report
+
+        folder = Output(Path(output))
+        write_result(folder, "comparison.nc", comparison)
+        folder.write("comparison.html", report(comparison).html())
+    return comparison
+
+
+def _module(layer: str, campaign: Campaign, suffix: str = "") -> ModuleType:
+    return import_module(f"skymetrology.{layer}.{campaign.method.replace('-', '_')}{suffix}")
+
+
+def _folder(output: PathLike, campaign: Campaign) -> Output:
+    folder = Output(Path(output), input_files(campaign))
+    folder.check()
+    return folder
+
+
+def _write_findings(
+    folder: Output, tables: Mapping[str, Columns], summary: Mapping[str, Any], report: "Report"
+) -> None:
+    for name, columns in tables.items():
+        folder.write_csv(name, columns)
+    folder.write_json("summary.json", summary)
+    folder.write("report.html", report.html())

@@ -1,0 +1,140 @@
+"""One function per command."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import skymetrology
+from skymetrology.cli import display
+
+app = typer.Typer(
+    help="Plan, rehearse and evaluate drone measurements of concentrating solar power plants.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+
+
+class Method(StrEnum):
+    HELIOSTAT = "heliostat"
+
+
+CampaignFile = Annotated[Path, typer.Argument(help="A campaign.toml, or its folder.")]
+OutputFolder = Annotated[Path, typer.Option("--output", "-o", help="The folder to write to.")]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"skymetrology {version('skymetrology')}")
+        raise typer.Exit
+
+
+@app.callback()
+def options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def demo(method: Annotated[Method, typer.Argument()] = Method.HELIOSTAT, output: OutputFolder = Path("demo")) -> None:
+    """Plan, simulate, process and compare a small example."""
+    from skymetrology.examples import run_demo
+    from skymetrology.reports.comparison import figures_table
+
+    comparison = run_demo(method, output)
+    print("Errors against the simulated truth:")
+    display.show_table(figures_table(comparison))
+    for name, pattern in (
+        ("Plan", "plan/report.html"),
+        ("Result", "result/report.html"),
+        ("Errors", "result/comparison.html"),
+    ):
+        for path in output.glob(pattern):
+            print(f"{name}: {path}")
+
+
+@app.command()
+def init(method: Method, folder: Annotated[Path, typer.Argument()] = Path()) -> None:
+    """Write a commented campaign and sample tables to edit."""
+    from skymetrology.examples import write_example
+
+    for path in write_example(method, folder):
+        print(f"Wrote {path}")
+
+
+@app.command()
+def plan(campaign: CampaignFile, output: OutputFolder) -> None:
+    """Write checked missions, a summary and a report."""
+    from skymetrology.api import plan_with_report
+
+    _, report = plan_with_report(skymetrology.load_campaign(campaign), output)
+    display.show_report(report, output / "report.html")
+
+
+@app.command()
+def upload(
+    mission: Annotated[Path, typer.Argument(help="A sortie-NN.plan.")],
+    connect: Annotated[str, typer.Option(help="Such as serial:///dev/ttyUSB0:57600.")] = "udpin://127.0.0.1:14540",
+    timeout: Annotated[float, typer.Option(min=0.1, help="Seconds to wait for a vehicle.")] = 5.0,
+) -> None:
+    """Send a mission, read it back and compare. Never arms or starts the vehicle."""
+    print(f"Uploaded {skymetrology.upload(mission, connect, timeout_s=timeout)} items, and read them back equal.")
+
+
+@app.command()
+def simulate(
+    campaign: CampaignFile,
+    output: OutputFolder,
+    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same files.")] = 0,
+) -> None:
+    """Fly the plan over a plant with known faults."""
+    skymetrology.simulate(skymetrology.load_campaign(campaign), output, seed=seed)
+    print(f"Campaign: {output / 'campaign.toml'}\nTruth: {output / 'truth.nc'}")
+
+
+@app.command()
+def inspect(
+    paths: Annotated[list[Path], typer.Argument(help="Photos, or folders of them.")],
+    as_json: Annotated[bool, typer.Option("--json", help="Print a list of objects.")] = False,
+) -> None:
+    """Say what each photo carries and what is wrong with it."""
+    from skymetrology.files.output import to_json
+
+    photos = skymetrology.inspect(paths)
+    if as_json:
+        print(to_json(photos))
+    else:
+        display.show_photos(photos)
+
+
+@app.command()
+def process(
+    campaign: CampaignFile,
+    output: OutputFolder,
+    workers: Annotated[int | None, typer.Option(min=1, help="All cores by default.")] = None,
+) -> None:
+    """Evaluate the photos."""
+    from skymetrology.api import process_with_report
+
+    _, report = process_with_report(skymetrology.load_campaign(campaign), output, workers)
+    display.show_report(report, output / "report.html")
+
+
+@app.command()
+def compare(
+    result: Annotated[Path, typer.Argument(help="A result.nc, or its folder.")],
+    other: Annotated[Path, typer.Argument(help="Another one, or a truth.nc.")],
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="Also write a report here.")] = None,
+) -> None:
+    """Differences between two results: the first minus the second."""
+    from skymetrology.reports.comparison import figures_table
+
+    display.show_table(figures_table(skymetrology.compare(result, other, output)))
+    if output:
+        print(f"Report: {output / 'comparison.html'}")

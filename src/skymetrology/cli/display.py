@@ -1,0 +1,51 @@
+"""Progress on stderr, and results on stdout as plain text."""
+
+import sys
+import textwrap
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from skymetrology.reports.page import Report, Table
+
+
+def show_progress(items: Iterable[Any], description: str, total: int) -> Iterator[Any]:
+    if not sys.stderr.isatty():  # a log gets one line per step
+        print(f"{description} ({total})", file=sys.stderr, flush=True)
+        yield from items
+        return
+    from rich.console import Console
+    from rich.progress import track
+
+    yield from track(items, description, total, console=Console(stderr=True), transient=True)
+
+
+def show_table(table: "Table") -> None:
+    rows = table.rows
+    headings = [(heading, bool(rows) and rows[0][n][1]) for n, heading in enumerate(table.columns)]
+    widths = [max(len(text) for text, _ in column) for column in zip(headings, *rows, strict=True)]
+    for row in (headings, *rows):
+        cells = [text.rjust(w) if number else text.ljust(w) for (text, number), w in zip(row, widths, strict=True)]
+        print("  ".join(cells).rstrip())
+
+
+def show_report(report: "Report", path: Path) -> None:
+    for figure, meaning in report.headlines:
+        print(f"{figure:>14}  {meaning}")
+    for text in report.attention:
+        print(textwrap.fill(text, 110, initial_indent="! ", subsequent_indent="  "))
+    print(f"Report: {path}")
+
+
+def show_photos(photos: Sequence[Mapping[str, Any]]) -> None:
+    from skymetrology.reports.page import Table, number_text
+
+    decimals = {"latitude_deg": 7, "longitude_deg": 7, "height_m": 2, "yaw_deg": 1, "pitch_deg": 1}
+    columns = {"file": [photo["file"] for photo in photos], "time": [(photo["time"] or "–")[:19] for photo in photos]}
+    columns |= {key: [number_text(photo[key], places) for photo in photos] for key, places in decimals.items()}
+    show_table(Table(columns | {"rtk": [photo["rtk"] or "–" for photo in photos]}))
+    for photo in photos:
+        for problem in photo["problems"]:
+            print(f"! {photo['file']}: {problem}")
+    print(f"Photos: {len(photos)}; with problems: {sum(bool(photo['problems']) for photo in photos)}")

@@ -1,0 +1,1 @@
+"""The mission model, its file formats and the link to a vehicle."""

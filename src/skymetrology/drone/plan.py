@@ -1,0 +1,80 @@
+"""The mission model: what the planner makes, and what the simulator, the mission files and the report read."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from skymetrology.files.campaign import Campaign
+from skymetrology.files.output import Columns
+from skymetrology.numeric import Array, length
+from skymetrology.plant.mirror import Field
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+HOLD_AFTER_PHOTO = 1.0  # seconds; without it the photo is taken while the aircraft accelerates away
+
+
+@dataclass(frozen=True)
+class Shot:
+    """A photo to take: the lens's place in the site, the gimbal's angles, and the group that it measures."""
+
+    position: Array
+    yaw: float
+    pitch: float
+    group: str
+
+
+@dataclass(frozen=True)
+class Waypoint:
+    """A corner of the route. ``time`` is that of the photo, or else of arrival."""
+
+    position: Array
+    time: datetime
+    shot: Shot | None = None
+
+
+@dataclass(frozen=True)
+class Sortie:
+    """One battery's flight in straight legs. It starts and ends on the ground at home, vertically."""
+
+    waypoints: tuple[Waypoint, ...]
+
+    @property
+    def route(self) -> Array:
+        return np.array([waypoint.position for waypoint in self.waypoints])
+
+    @property
+    def photos(self) -> list[tuple[datetime, Shot]]:
+        return [(waypoint.time, waypoint.shot) for waypoint in self.waypoints if waypoint.shot]
+
+    @property
+    def seconds(self) -> float:
+        return (self.waypoints[-1].time - self.waypoints[0].time).total_seconds()
+
+    @property
+    def length(self) -> float:
+        return float(length(np.diff(self.route, axis=0)).sum())
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A checked flight plan. `summary` and `prediction` are public; the other attributes may change."""
+
+    campaign: Campaign
+    field: Field  # as it is to be commanded
+    sorties: tuple[Sortie, ...]
+    tables: Mapping[str, Columns]  # by file name
+    prediction: "xr.Dataset"
+    summary: Mapping[str, Any]
+
+    @property
+    def photos(self) -> list[tuple[datetime, Shot]]:
+        return [photo for sortie in self.sorties for photo in sortie.photos]
+
+
+def sortie_name(index: int) -> str:
+    return f"sortie-{index + 1:02}"

@@ -1,0 +1,26 @@
+"""The errors that users see. Each message names the place, the cause and the remedy."""
+
+from collections.abc import Iterable
+
+
+class InputError(Exception):
+    """A file, key or argument is wrong. The command line exits with 2."""
+
+
+class JobError(Exception):
+    """The input is valid, but the job cannot be done. The command line exits with 1."""
+
+
+class UnusablePhotoError(Exception):
+    """One photo cannot be used. The batch goes on, and the message is the photo's reason in the report."""
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """The first few names of a possibly long list, for a message."""
+    texts = [str(name) for name in names]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
+
+
+def counted(count: int, noun: str) -> str:
+    """'1 photo' or '2 photos'."""
+    return f"{count} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,132 @@
+"""`campaign.toml`: the one file that drives every step."""
+
+import difflib
+import os
+import tomllib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, Literal, Self, TypeVar, get_args
+
+from pydantic import BaseModel, PrivateAttr, ValidationError, model_validator
+
+from skymetrology.errors import InputError
+from skymetrology.files.sections.base import Section
+from skymetrology.files.sections.common import (
+    CameraSection,
+    FlightSection,
+    ObstacleSection,
+    PhotosSection,
+    SimulationSection,
+    SiteSection,
+)
+from skymetrology.files.sections.heliostat import HeliostatSection, LedSection
+from skymetrology.files.text import read_text
+from skymetrology.files.times import with_zone
+
+CAMPAIGN_FORMAT = 1
+Given = TypeVar("Given")
+
+
+class Campaign(Section):
+    """A checked campaign, from `load_campaign`. Its attributes are the file's sections and keys, read-only."""
+
+    format: Literal[1]
+    """The version of this file format."""
+    method: Literal["heliostat"]
+    """What is measured."""
+    site: SiteSection
+    camera: CameraSection
+    photos: PhotosSection | None = None
+    flight: FlightSection | None = None
+    obstacles: tuple[ObstacleSection, ...] = ()
+    simulation: SimulationSection = SimulationSection()
+    leds: tuple[LedSection, ...] = ()
+    heliostat: HeliostatSection | None = None
+
+    _path: Path = PrivateAttr(Path("campaign.toml"))
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if len({led.colour for led in self.leds}) < len(self.leds):
+            raise ValueError("two [[leds]] have the same colour, so their reflexes cannot be told apart. Change one")
+        if self.flight:
+            try:
+                with_zone(self.flight.start, self.site.timezone)
+            except ValueError as error:
+                raise ValueError(f"[flight] start {error}") from None
+        return self
+
+    @property
+    def path(self) -> Path:
+        """The file that it was read from."""
+        return self._path
+
+
+def load_campaign(path: str | os.PathLike[str]) -> Campaign:
+    """Read and check a campaign file, or the `campaign.toml` in a folder. All its errors are raised at once."""
+    file = Path(path) / "campaign.toml" if Path(path).is_dir() else Path(path)
+    try:
+        content = tomllib.loads(read_text(file))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{file}: not valid TOML: {error}. Use straight quotes, a point as decimal mark, and / in paths."
+        ) from None
+    if isinstance(content.get("format"), int) and content["format"] > CAMPAIGN_FORMAT:
+        raise InputError(f"{file}: campaign format {content['format']} is newer than this release. Upgrade.")
+    try:
+        campaign = Campaign.model_validate(content, context={"folder": file.parent})
+    except ValidationError as error:
+        raise InputError("\n".join(f"{file}: {_explain(problem)}." for problem in error.errors())) from None
+    campaign._path = file
+    return campaign
+
+
+def needed(campaign: Campaign, section: Given | None, name: str) -> Given:
+    """A section or key that is optional in the file, but not for the job at hand."""
+    if not section:
+        raise InputError(f"{campaign.path}: {name} is missing. `skymetrology init {campaign.method}` shows an example.")
+    return section
+
+
+def input_files(campaign: Campaign) -> list[Path]:
+    """The campaign file and every path that it names."""
+
+    def paths(value: Any) -> Iterator[Path]:
+        if isinstance(value, Path):
+            yield value
+        elif isinstance(value, dict | tuple):
+            for item in value.values() if isinstance(value, dict) else value:
+                yield from paths(item)
+
+    return [campaign.path, *paths(campaign.model_dump())]
+
+
+def section_type(annotation: Any) -> type[BaseModel] | None:
+    """The section within an annotation such as ``tuple[LedSection, ...]``, if there is one."""
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(section_type, get_args(annotation))), None)
+
+
+def _explain(problem: Mapping[str, Any]) -> str:
+    model: type[BaseModel] = Campaign
+    tables, key = [], ""
+    for part in problem["loc"]:
+        if isinstance(part, int):
+            key += f" (entry {part + 1})"
+        elif part in model.model_fields and (inner := section_type(model.model_fields[part].annotation)):
+            model = inner
+            tables.append(part)
+        else:
+            key = f"{key} {part}"
+    place = (f"[{'.'.join(tables)}]" * bool(tables) + key).strip()
+    match problem["type"]:
+        case "extra_forbidden":
+            nearest = difflib.get_close_matches(problem["loc"][-1].lower(), model.model_fields, 1, 0.5)
+            hint = f"Did you mean {nearest[0]}?" if nearest else f"Known here: {', '.join(model.model_fields)}."
+            return f"{place} is not a known key. {hint} Correct or remove it"
+        case "missing":
+            return f"{place} is missing. Add it"
+        case "value_error":
+            return f"{place}: {problem['ctx']['error']}".removeprefix(": ")
+    return f"{place}: {problem['msg'].replace('Input should', 'it should')}, but is {problem['input']!r}"

@@ -1,0 +1,116 @@
+"""Heliostats in files: the layout and facet tables, and their variables in a result."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from skymetrology.errors import InputError
+from skymetrology.files.campaign import Campaign, needed
+from skymetrology.files.layout import layout_columns, read_layout, row_name
+from skymetrology.files.output import Columns
+from skymetrology.files.results import grid_coordinates, variable
+from skymetrology.files.sections.heliostat import HeliostatSection
+from skymetrology.files.tables import Column, read_table
+from skymetrology.numeric import Array, finite_mean, unit
+from skymetrology.plant.frames import azimuth_elevation, heliostat_to_site, normal_from_slopes, turned, wrap
+from skymetrology.plant.heliostat import best_focal_length, facet_grid, heliostat_mirror, regular_field
+from skymetrology.plant.mirror import Field, Grid, Mirror
+
+_ANGLES = (
+    Column("normal_azimuth_deg", aliases=("azimuth", "az"), required=False, limits=(-360, 360)),
+    Column("normal_elevation_deg", aliases=("elevation", "el"), required=False, limits=(-90, 90)),
+)
+_FACETS = (
+    Column("x_m", limits=(-30, 30)),
+    Column("y_m", limits=(-30, 30)),
+    Column("z_m", required=False, limits=(-5, 5)),
+)
+
+
+def read_heliostats(campaign: Campaign, *, oriented: bool) -> Field:
+    """The field as commanded if ``oriented``, or else with every mirror facing up."""
+    design = needed(campaign, campaign.heliostat, "[heliostat]")
+    mirror = _mirror(design)
+    angles: dict[str, Array] = {}
+    if grid := design.field:
+        places = regular_field(grid.rows, grid.columns, grid.row_spacing_m, grid.column_spacing_m, grid.staggered)
+        pivots = np.pad(places, ((0, 0), (0, 1))) + grid.centre_m
+        ids = tuple(f"{row_name(row)}{column + 1:02}" for row in range(grid.rows) for column in range(grid.columns))
+    else:
+        layout = needed(campaign, design.layout, "[heliostat] layout")
+        ids, pivots, angles = read_layout(layout, _ANGLES if oriented else (), least_spacing=mirror.size.min() / 2)
+    azimuth, elevation = np.full(len(ids), np.pi), np.full(len(ids), np.pi / 2)
+    if oriented:
+        azimuth, elevation = (np.radians(angles.get(column.name, np.nan * azimuth)) for column in _ANGLES)
+        if (unknown := np.isnan(azimuth + elevation)).any():
+            raise InputError(
+                f"{design.layout or campaign.path}: no normal_azimuth_deg and normal_elevation_deg for heliostat "
+                f"{ids[unknown.argmax()]}. Processing needs the commanded orientations: "
+                "set [heliostat] layout to the plan's orientations.csv."
+            )
+    return Field(ids, mirror, pivots, heliostat_to_site(azimuth, elevation))
+
+
+def heliostat_columns(field: Field) -> Columns:
+    """The field as a layout table."""
+    azimuth, elevation = np.degrees(azimuth_elevation(field.normals)).round(6)
+    return {**layout_columns(field), "normal_azimuth_deg": azimuth, "normal_elevation_deg": elevation}
+
+
+def shape_variables(
+    commanded: Field, actual: Field, facet_slopes: Array, maps: Array, grid: Grid
+) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
+    """The variables and coordinates that a result and a truth share.
+
+    ``facet_slopes`` (heliostat, facet, xy) and ``maps`` (heliostat, y, x, xy) are slope errors in radians, in the
+    frames of ``actual``, and NaN where unknown.
+    """
+    mirror = actual.mirror
+    mean = finite_mean(facet_slopes, axis=1)  # all facets have the same area
+    normal = turned(actual.object_to_site, unit(normal_from_slopes(mirror.tilts + mean[:, None]).mean(1)))
+    azimuth, elevation = wrap(np.subtract(azimuth_elevation(normal), azimuth_elevation(commanded.normals)))
+    maps = maps - mean[:, None, None]
+    xy = grid.points[..., :2]
+    focal_length = [best_focal_length(xy, mirror.slopes(xy, grid.facet) + one) for one in maps]
+    slope_x, slope_y = np.moveaxis(1e3 * maps, -1, 0).astype(np.float32)
+    canting = 1e3 * (mean[:, None] - facet_slopes)
+    variables = {
+        "normal": variable("heliostat enu", normal, "1", "area-weighted mean normal"),
+        "azimuth_offset": variable("heliostat", 1e3 * azimuth, "mrad", "true minus commanded azimuth"),
+        "elevation_offset": variable("heliostat", 1e3 * elevation, "mrad", "true minus commanded elevation"),
+        "canting": variable("heliostat facet xy", canting, "mrad", "facet normal minus design, less the mean"),
+        "slope_x": variable("heliostat y x", slope_x, "mrad", "dz/dx minus design, less the mean"),
+        "slope_y": variable("heliostat y x", slope_y, "mrad", "dz/dy minus design, less the mean"),
+        "focal_length": variable("heliostat", focal_length, "m", "focal length of the best-fit paraboloid"),
+    }
+    coordinates = {
+        "heliostat": list(actual.ids),
+        "enu": ["east", "north", "up"],
+        "facet": np.arange(len(mirror)),
+        "xy": ["x", "y"],
+        **grid_coordinates(grid),
+    }
+    return variables, coordinates
+
+
+def _mirror(design: HeliostatSection) -> Mirror:
+    size = (design.facet_width_m, design.facet_height_m)
+    pitch = (size[0] + design.facet_gap_m, size[1] + design.facet_gap_m)
+    centres = (
+        _facets(design.facets, size) if design.facets else facet_grid(design.facet_columns, design.facet_rows, pitch)
+    )
+    return heliostat_mirror(centres, size, design.focal_length_m, design.facet_focal_length_m, design.pivot_to_mirror_m)
+
+
+def _facets(path: Path, size: tuple[float, float]) -> Array:
+    """Facet centres, renumbered row by row from the bottom left."""
+    centres = np.column_stack(list(read_table(path, _FACETS).values()))
+    if np.isnan(centres).any():
+        raise InputError(f"{path}: z is empty for some facets. Give it for all, or remove the column.")
+    overlap = (np.abs(centres[:, None, :2] - centres[:, :2]) < np.array(size) - 1e-3).all(-1)
+    if overlap.sum() > len(centres):
+        raise InputError(f"{path}: facets of {size[0]} × {size[1]} m overlap here. Check the sizes and the unit.")
+    row = np.round((centres[:, 1] - centres[:, 1].min()) / size[1] * 2)
+    return centres[np.lexsort((centres[:, 0], row))]

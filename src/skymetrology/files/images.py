@@ -1,0 +1,65 @@
+"""A photo's pixels: decoding, linear light and sharpness."""
+
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from skymetrology.errors import UnusablePhotoError
+from skymetrology.numeric import Array
+
+_LEVELS = np.arange(256) / 255
+SRGB_TO_LINEAR = np.where(_LEVELS <= 0.04045, _LEVELS / 12.92, ((_LEVELS + 0.055) / 1.055) ** 2.4).astype(np.float32)
+BLURRED_RATIO = 1.4  # of the flight's median blur; sharp photos of one flight scatter by about a tenth
+BLURRED_FLOOR_PX = 1.2  # edges narrower than this are sharp, however the other photos look
+
+
+def read_image(path: Path) -> Array:
+    """8-bit (row, column, blue-green-red), as the sensor saw it: a rotation flag is ignored."""
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise UnusablePhotoError(f"the file cannot be read ({error.strerror})") from None
+    if data.startswith(b"\xff\xd8") and _is_cut_off(data):
+        raise UnusablePhotoError("the file is cut off; copy it from the card again")
+    flags = cv2.IMREAD_COLOR | cv2.IMREAD_IGNORE_ORIENTATION
+    image = cv2.imdecode(np.frombuffer(data, np.uint8), flags) if data else None
+    if image is None:
+        raise UnusablePhotoError("the file is damaged or not a picture")
+    return image
+
+
+def _is_cut_off(jpeg: bytes) -> bool:
+    """Whether the main picture lacks its end marker. Decoders fill the rest with grey, silently."""
+    place = 2
+    while place + 4 <= len(jpeg) and jpeg[place] == 0xFF and jpeg[place + 1] != 0xDA:  # past the thumbnails
+        place += 1 if jpeg[place + 1] == 0xFF else 2 + int.from_bytes(jpeg[place + 2 : place + 4])
+    return jpeg.rfind(b"\xff\xd9", place) < 0
+
+
+def blur_width(image: Array) -> float:
+    """Standard deviation in pixels of the blur on the strongest edges, along the worse image axis; NaN without edges.
+
+    Blurring an edge of width σ by s more lowers its steepest gradient by σ/√(σ² + s²), which gives σ.
+    """
+    extra, stride, strongest, least_step = 2.0, 8, 300, 3.0
+    widths = []
+    for lines in (image[::stride, :, 1], image[:, ::stride, 1].T):
+        gradient = np.diff(np.ascontiguousarray(lines).astype(np.float32), axis=1)
+        softened = np.abs(cv2.GaussianBlur(gradient, (13, 1), extra))
+        peaks = (softened >= cv2.dilate(softened, np.ones((1, 9)))) & (softened > least_step)
+        if peaks.any():
+            soft, sharp = softened[peaks], cv2.dilate(np.abs(gradient), np.ones((1, 5)))[peaks]
+            ratio = float(np.median((sharp / soft)[np.argsort(soft)[-strongest:]]))
+            widths.append(extra / np.sqrt(max(ratio**2 - 1, 0.01)))
+    return float(max(widths, default=np.nan))
+
+
+def blur_verdicts(widths: list[float]) -> list[str | None]:
+    """For each photo of a flight, why it counts as blurred, or None."""
+    known = [width for width in widths if np.isfinite(width)]
+    usual = float(np.median(known)) if known else np.nan
+    limit = max(BLURRED_RATIO * usual, BLURRED_FLOOR_PX)
+    return [
+        f"blurred: edges are {w:.1f} px wide, against {usual:.1f} px usually" if w > limit else None for w in widths
+    ]

@@ -1,0 +1,105 @@
+"""Writing results: atomically, and never over an input."""
+
+import csv
+import io
+import json
+import math
+import re
+import uuid
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from skymetrology.errors import InputError, JobError
+
+Columns = Mapping[str, Iterable[Any]]
+
+
+@dataclass(frozen=True)
+class Output:
+    """A folder to write to. A reader sees each file either whole or not at all."""
+
+    folder: Path
+    inputs: Collection[Path] = ()
+
+    def check(self, *names: str) -> None:
+        """Refuse names that would replace an input. Call it before long work, to fail early."""
+        if self.folder.is_file():
+            raise InputError(f"{self.folder} is a file. Give a folder for the output.")
+        protected = {path.resolve() for path in self.inputs}
+        for name in names:
+            if (self.folder / name).resolve() in protected:
+                raise InputError(f"{self.folder / name} is an input and would be replaced. Choose another folder.")
+
+    @contextmanager
+    def file(self, name: str) -> Iterator[Path]:
+        """A scratch path that becomes ``name`` once the block has finished."""
+        self.check(name)
+        target = self.folder / name
+        scratch = target.with_name(f".{uuid.uuid4().hex}.part")
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                yield scratch
+                scratch.replace(target)
+            finally:
+                scratch.unlink(missing_ok=True)
+        except OSError as error:
+            cause = error.strerror or error
+            raise JobError(f"{target}: cannot be written ({cause}). Free some space or use another folder.") from None
+
+    def write(self, name: str, content: str | bytes) -> None:
+        with self.file(name) as path:
+            path.write_bytes(content.encode() if isinstance(content, str) else content)
+
+    def write_json(self, name: str, content: Any) -> None:
+        self.write(name, to_json(content) + "\n")
+
+    def write_csv(self, name: str, columns: Columns) -> None:
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(columns)
+        writer.writerows([_cell(value) for value in row] for row in zip(*columns.values(), strict=True))
+        self.write(name, text.getvalue())
+
+    def remove_stale(self, pattern: str, keep: Collection[str]) -> None:
+        """Delete what an earlier, larger run left behind, so that it is not taken for part of this one."""
+        for path in self.folder.glob(pattern):
+            name = path.relative_to(self.folder).as_posix()
+            if name not in keep:
+                self.check(name)
+                path.unlink()
+
+
+def to_json(content: Any) -> str:
+    """Strict JSON: NaN becomes null, times ISO 8601."""
+    return json.dumps(_plain(content), indent=1, ensure_ascii=False, allow_nan=False)
+
+
+def file_name(text: str) -> str:
+    """A user's id made safe as part of a file name on any system."""
+    return re.sub(r"[^\w-]", lambda match: f"%{ord(match[0]):02X}", text)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, datetime):
+        return value.isoformat()
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _cell(value: Any) -> Any:
+    value = _plain(value)
+    if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
+        return "'" + value  # a spreadsheet would run it as a formula
+    return f"{value:.12g}" if isinstance(value, float) else value

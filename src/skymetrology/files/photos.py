@@ -1,0 +1,161 @@
+"""A flight's photos: finding them, applying the photo log, and what is wrong with them."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from skymetrology.errors import InputError, UnusablePhotoError
+from skymetrology.files.images import blur_verdicts, blur_width, read_image
+from skymetrology.files.metadata import Photo, read_metadata
+from skymetrology.files.tables import Column, read_table
+from skymetrology.progress import in_parallel
+
+SUFFIXES = {".jpg", ".jpeg", ".png", ".tif", ".tiff"}
+LONGEST_GAP = 20  # a longer jump in the numbering is another flight, not lost photos
+LOG_COLUMNS = (
+    Column("file", "text", ("filename", "photo", "image"), unique=True),
+    Column("time", "time", ("timestamp", "datetime"), required=False),
+    Column("latitude_deg", aliases=("lat",), required=False, limits=(-90, 90)),
+    Column("longitude_deg", aliases=("lon", "long"), required=False, limits=(-180, 180)),
+    Column("height_m", required=False, limits=(-600, 9000)),
+    Column("position_uncertainty_m", required=False, limits=(1e-4, 100)),
+    Column("yaw_deg", required=False, limits=(-360, 360)),
+    Column("pitch_deg", required=False, limits=(-180, 180)),
+    Column("roll_deg", required=False, limits=(-360, 360)),
+    Column("exposure_s", required=False, limits=(1e-7, 600)),
+)
+
+
+def find_photos(folder: Path) -> dict[str, Path]:
+    """Every picture in a folder and below, by its path within it. Hidden files are not photos."""
+    if not folder.is_dir():
+        raise InputError(f"{folder}: no such file or folder. Check the path to the photos.")
+    names = sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.suffix.lower() in SUFFIXES)
+    photos = {name: folder / name for name in names if not re.search(r"(^|/)\.", name)}
+    if not photos:
+        raise InputError(f"{folder}: holds no photos ({', '.join(sorted(SUFFIXES))}). Check the path.")
+    return photos
+
+
+def read_photos(folder: Path, log: Path | None, timezone: str | None) -> tuple[list[Photo], dict[str, str]]:
+    """The readable photos with the log applied, and the reason for each that is missing or unreadable."""
+    paths = find_photos(folder)
+    entries = _read_log(log, folder, paths, timezone) if log else {}
+    skipped = dict.fromkeys(_numbering_gaps(paths), "missing: the numbering skips it")
+    skipped |= dict.fromkeys(entries.keys() - paths, "missing: the photo log lists it, but there is no such file")
+    photos = []
+    for name, path in paths.items():
+        try:
+            photos.append(replace(read_metadata(path, name), **entries.get(name, {})))
+        except UnusablePhotoError as error:
+            skipped[name] = str(error)
+    return photos, skipped
+
+
+def _read_log(log: Path, folder: Path, paths: dict[str, Path], timezone: str | None) -> dict[str, dict[str, Any]]:
+    """The log's values by photo name. Its paths may be relative to the log, to the folder, or bare names."""
+    table = read_table(log, LOG_COLUMNS, timezone)
+    names = defaultdict(list)
+    for name, path in paths.items():
+        for key in {str(path.resolve()).lower(), name.lower(), path.name.lower()}:
+            names[key].append(name)
+    entries = {}
+    for row, written in enumerate(table.pop("file")):
+        file = written.replace("\\", "/")
+        beside_log = (log.parent / file).resolve()
+        matches = names.get(str(beside_log).lower()) or names.get(file.lower(), [])
+        if len(matches) > 1:
+            raise InputError(f"{log}: '{file}' could be {' or '.join(matches[:2])}. Give its folder too.")
+        if not matches and beside_log.exists():
+            continue  # a photo of another flight that shares this log
+        if not matches and beside_log.is_relative_to(folder.resolve()):
+            file = beside_log.relative_to(folder.resolve()).as_posix()
+        entry = {key: column[row] for key, column in table.items()}
+        entry = {key: value for key, value in entry.items() if value is not None and value == value}  # NaN is blank
+        if "latitude_deg" in entry:  # what the photo says of its own fix no longer applies
+            entry = {"position_uncertainty_m": None, "rtk": None, "position_from_log": True} | entry
+        if "height_m" in entry:
+            entry["relative_height_m"] = None
+        if "position_uncertainty_m" in entry:
+            entry["height_uncertainty_m"] = None
+        entries[matches[0] if matches else file] = entry
+    return entries
+
+
+def _numbering_gaps(names: Iterable[str]) -> list[str]:
+    series = defaultdict(list)
+    for name in names:
+        if match := re.fullmatch(r"(.*\D)?(\d{3,5})(\D+)", name):
+            series[match[1] or "", len(match[2]), match[3]].append(int(match[2]))
+    return [
+        f"{prefix}{number:0{digits}}{suffix}"
+        for (prefix, digits, suffix), numbers in series.items()
+        for before, after in pairwise(sorted(numbers))
+        if after - before <= LONGEST_GAP
+        for number in range(before + 1, after)
+    ]
+
+
+def missing_metadata(photo: Photo) -> list[str]:
+    """What a photo lacks to be placed in the site."""
+    problems = []
+    if photo.latitude_deg is None or photo.longitude_deg is None or photo.height_m is None:
+        problems.append("no position; give one in a photo log")
+    if photo.yaw_deg is None or photo.pitch_deg is None:
+        problems.append("no gimbal angles; give them in a photo log")
+    return problems
+
+
+def inspect_photos(paths: Iterable[Path]) -> list[dict[str, Any]]:
+    """What each photo carries, under the photo log's keys, and its problems."""
+    files = [file for path in paths for file in ([path] if path.is_file() else find_photos(path).values())]
+    inspected = list(in_parallel(_inspect, files, "Inspecting photos"))
+    for (entry, _), verdict in zip(inspected, blur_verdicts([blur for _, blur in inspected]), strict=True):
+        entry["problems"] += [verdict] * bool(verdict)
+    return [entry for entry, _ in inspected]
+
+
+def _inspect(path: Path) -> tuple[dict[str, Any], float]:
+    photo, problems, blur = Photo(path, path.name), [], np.nan
+    try:
+        photo = read_metadata(path, path.name)
+        problems += missing_metadata(photo) + _doubts(photo)
+        blur = blur_width(read_image(path))
+    except UnusablePhotoError as error:
+        problems.insert(0, str(error))
+    width, height = photo.size or (None, None)
+    entry = {"file": photo.name} | {column.name: getattr(photo, column.name) for column in LOG_COLUMNS[1:]}
+    entry |= {"path": str(path), "width_px": width, "height_px": height, "rtk": photo.rtk, "problems": problems}
+    entry["time"] = photo.time and photo.time.isoformat()
+    entry["camera"] = _factory_camera(photo)
+    return entry, blur
+
+
+def _doubts(photo: Photo) -> list[str]:
+    doubts = []
+    if photo.rtk == "float":
+        doubts.append("RTK float: the position is good to decimetres only")
+    elif photo.rtk != "fixed" and photo.latitude_deg is not None:
+        doubts.append("no RTK fix: the position is good to metres, and the height is not ellipsoidal")
+    if photo.size and photo.original_size and photo.size != photo.original_size:
+        width, height = photo.original_size
+        doubts.append(f"cropped or resized from {width} × {height} px, so the camera's intrinsics no longer apply")
+    if photo.undistorted:
+        doubts.append("already undistorted by the camera, so its lens distortion no longer applies")
+    return doubts
+
+
+def _factory_camera(photo: Photo) -> dict[str, Any] | None:
+    """The maker's calibration as a [camera] table, if it still applies to these pixels."""
+    if not photo.factory_intrinsics or not photo.size or photo.undistorted or photo.size != photo.original_size:
+        return None
+    fx, fy, cx, cy, *distortion = photo.factory_intrinsics
+    width, height = photo.size
+    centre = {"cx_px": width / 2 + cx, "cy_px": height / 2 + cy}
+    return {"width_px": width, "height_px": height, "fx_px": fx, "fy_px": fy, **centre, "distortion": distortion}

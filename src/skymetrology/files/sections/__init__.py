@@ -1,0 +1,1 @@
+"""The sections of `campaign.toml`. Each key's docstring is its entry in the campaign reference."""

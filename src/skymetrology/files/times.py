@@ -1,0 +1,55 @@
+"""Times as people write them, made zone-aware. Whatever is ambiguous raises a ValueError that says why."""
+
+import re
+from collections.abc import Iterable
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
+_YEAR_FIRST = re.compile(r"(\d{4})[-/:.](\d\d?)[-/:.](\d\d?)")
+_YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4})")
+_CLOCK = re.compile(
+    r"[T, ]+(\d\d?):(\d\d)(:\d\d(?:[.,]\d+)?)? ?([AP]M)? ?(?:(Z|UTC|GMT)?([+-]\d\d(?::?\d\d)?)?)", re.IGNORECASE
+)
+
+
+def day_comes_first(texts: Iterable[str]) -> bool | None:
+    """Whether a column's dates such as 03/04/2026 start with the day; None if nothing in the column tells."""
+    for text in texts:
+        if match := _YEAR_LAST.match(text):
+            if match[2] == "." or int(match[1]) > 12:
+                return True
+            if int(match[3]) > 12:
+                return False
+    return None
+
+
+def parse_time(text: str, day_first: bool | None = None) -> datetime:
+    """A date and a time of day, with its zone if the text has one."""
+    if date := _YEAR_FIRST.match(text):
+        year, month, day = date.groups()
+    elif date := _YEAR_LAST.match(text):
+        if day_first is None and int(date[1]) != int(date[3]):
+            raise ValueError("could have the day or the month first. Write it as 2026-04-21T09:30:00Z")
+        day, month, year = date.group(1, 3, 4) if day_first else date.group(3, 1, 4)
+    clock = date and _CLOCK.fullmatch(text, date.end())
+    if clock:
+        hour, minute, second, half, utc, offset = clock.groups()
+        hour = int(hour) % 12 + 12 * (half.upper() == "PM") if half else int(hour)
+        zone = offset or ("Z" if utc else "")
+        try:
+            return datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2}T{hour:02}:{minute}{second or ''}{zone}")
+        except ValueError:
+            pass
+    raise ValueError("is not a date with a time. Write it as 2026-04-21T09:30:00Z")
+
+
+def with_zone(time: datetime, timezone: str | None) -> datetime:
+    """The time itself if it has a zone, else the same clock reading in the site's zone."""
+    if time.tzinfo:
+        return time
+    if not timezone:
+        raise ValueError("has no time zone. Add one such as +02:00, or set [site] timezone")
+    first, second = (time.replace(tzinfo=ZoneInfo(timezone), fold=fold) for fold in (0, 1))
+    if first.utcoffset() != second.utcoffset():
+        raise ValueError(f"falls in the hour that daylight saving repeats or skips in {timezone}. Add its UTC offset")
+    return first

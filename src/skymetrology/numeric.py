@@ -1,0 +1,73 @@
+"""The array type, the compiler decorator and a few statistics that every layer uses."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def compiled(function: Function) -> Function:
+    """Compile with numba, cached on disk and free of the GIL."""
+    import numba
+
+    return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+
+
+def compiled_inner(function: Function) -> Function:
+    """As `compiled`, for inner loops that allocate nothing and meet no NaN.
+
+    Without reference counting, passing a tuple of arrays from call to call is free.
+    """
+    import numba
+
+    options: dict[str, Any] = {
+        "cache": True,
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": True,
+        "_nrt": False,
+        "forceinline": True,
+    }
+    return cast(Function, numba.njit(**options)(function))
+
+
+def length(vectors: Array) -> Array:
+    """Euclidean length along the last axis."""
+    return np.asarray(np.sqrt(dot(vectors, vectors)))
+
+
+def dot(a: Array, b: Array) -> Array:
+    """Scalar product along the last axis; the other axes broadcast."""
+    return np.asarray(np.einsum("...i,...i->...", a, b))
+
+
+def unit(vectors: Array) -> Array:
+    """The vectors along the last axis, scaled to length 1."""
+    return np.asarray(vectors / length(vectors)[..., None])
+
+
+def finite_mean(values: Array, axis: int | tuple[int, ...] | None = None) -> Array:
+    """Mean of the finite values; NaN, without a warning, where there are none."""
+    known = np.isfinite(values)
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.where(known, values, 0.0).sum(axis, dtype=float) / known.sum(axis))
+
+
+def rms(values: Array) -> float:
+    """Root mean square of the finite values; NaN if there are none."""
+    return float(np.sqrt(finite_mean(np.square(values))))
+
+
+def robust_spread(values: Array) -> float:
+    """Standard deviation about zero from the median absolute value, which outliers hardly move."""
+    return 1.4826 * float(np.median(np.abs(values))) if values.size else float("nan")
+
+
+def runs(labels: Array) -> list[Array]:
+    """For each distinct label in rising order, the indices that carry it."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(labels) else []

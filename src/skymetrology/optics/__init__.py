@@ -1,0 +1,1 @@
+"""Pure functions for sun, sky and reflection."""

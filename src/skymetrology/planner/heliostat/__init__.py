@@ -1,0 +1,114 @@
+"""Planning a heliostat measurement."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from skymetrology.drone.plan import Plan
+from skymetrology.errors import counted, listing
+from skymetrology.files.campaign import Campaign, needed
+from skymetrology.files.heliostats import heliostat_columns, read_heliostats
+from skymetrology.files.results import variable
+from skymetrology.numeric import Array
+from skymetrology.optics.budget import allowed_camera_error, worst_case_normal_error
+from skymetrology.optics.reflection import reflex_radius
+from skymetrology.planner.heliostat.groups import Group, Grouping
+from skymetrology.planner.heliostat.prediction import (
+    REFLEX_ERROR_PX,
+    camera_error,
+    normal_uncertainty,
+    predicted_reflexes,
+)
+from skymetrology.planner.schedule import Schedule, empty_schedule, flight_summary
+from skymetrology.plant.heliostat import coverage
+
+
+def plan(campaign: Campaign) -> Plan:
+    design = needed(campaign, campaign.heliostat, "[heliostat]")
+    field = read_heliostats(campaign, oriented=False)
+    grouping = Grouping(field, design, campaign.camera.build(), needed(campaign, campaign.leds, "[[leds]]"))
+    groups, schedule = grouping.schedule(empty_schedule(campaign, field))
+
+    order = np.argsort(np.concatenate([group.members for group in groups]))
+    field = replace(field, object_to_site=np.concatenate([group.field.object_to_site for group in groups])[order])
+    predictions = [_predict(campaign, grouping, group, schedule) for group in groups]
+    prediction = xr.concat([table for table, _ in predictions], "heliostat").isel(heliostat=order)
+    # A group must stand still from take-off on, so that no beam sweeps the air while the drone is up.
+    take_off = {shot.group: s.waypoints[0].time for s in reversed(schedule.sorties) for _, shot in s.photos}
+    names = prediction["group"].values.tolist()
+    orientations = {**heliostat_columns(field), "group": names, "time": [take_off[name] for name in names]}
+
+    summary = {
+        "method": "heliostat",
+        "heliostats": len(field),
+        "coverage": dict(Counter(prediction["coverage_grade"].values.tolist())),
+        "normal_uncertainty_mrad": round(float(prediction["normal_uncertainty"].median()), 3),
+        "warnings": list(_warnings(campaign, prediction, design.pattern.target_mrad)),
+        **flight_summary(schedule),
+        "groups": [about for _, about in predictions],
+    }
+    return Plan(campaign, field, schedule.sorties, {"orientations.csv": orientations}, prediction, summary)
+
+
+def _predict(
+    campaign: Campaign, rules: Grouping, group: Group, schedule: Schedule
+) -> tuple[xr.Dataset, dict[str, Any]]:
+    design, mirror, focal_px = rules.design, rules.field.mirror, rules.camera.fx
+    distance = float(group.distances.mean())
+    radius = float(reflex_radius(distance, design.facet_focal_length_m, max(led.radius_m for led in rules.leds)))
+    offsets = np.array([led.offset_m for led in rules.leds])
+    reflexes = predicted_reflexes(group, offsets, edge_margin=radius + distance / focal_px)
+    shares, grades = zip(*(coverage(mirror, xy, design.evaluation.samples_per_cell) for xy in reflexes), strict=True)
+    counts: Array = np.array([len(xy) for xy in reflexes])
+    gnss = schedule.airspace.flight.position_uncertainty_m
+    camera = camera_error(group, campaign.site.origin_uncertainty_m, gnss, design.layout_uncertainty_m, focal_px)
+    uncertainty = 1e3 * normal_uncertainty(group.distances, camera, counts, len(mirror), focal_px)
+    table = xr.Dataset(
+        {
+            "group": variable("heliostat", [group.name] * len(counts), "", "group"),
+            "distance": variable("heliostat", group.distances, "m", "distance to the meeting point"),
+            "reflexes": variable("heliostat", counts, "1", "predicted reflexes"),
+            "coverage": variable("heliostat", list(shares), "1", "share of the 5 x 5 cells that will be full"),
+            "coverage_grade": variable("heliostat", list(grades), "", "predicted coverage grade"),
+            "normal_uncertainty": variable("heliostat", uncertainty, "mrad", "predicted uncertainty, both axes"),
+        },
+        {"heliostat": list(group.field.ids)},
+    )
+    times = [time for sortie in schedule.sorties for time, shot in sortie.photos if shot.group == group.name]
+    reflex_error = REFLEX_ERROR_PX * distance / focal_px
+    target = design.pattern.target_mrad / 1e3
+    about = {
+        "name": group.name,
+        "heliostats": len(counts),
+        "photos": len(group.shots),
+        "meeting_point_m": group.meeting_point.round(2).tolist(),
+        "distance_m": round(distance, 1),
+        "glint_angle_deg": round(float(np.degrees(group.glint_angle(schedule.site.sun(times[::10] + times[-1:]))))),
+        "reflex_width_px": round(2 * radius * focal_px / distance, 1),
+        "reflex_error_mm": round(1e3 * reflex_error, 1),
+        "one_reflex_worst_case_mrad": round(1e3 * worst_case_normal_error(reflex_error, gnss, distance), 2),
+        "camera_error_mm": round(1e3 * camera, 1),
+        "allowed_camera_error_mm": round(1e3 * allowed_camera_error(target, 0.0, distance), 1),
+        "example": {"id": group.field.ids[counts.argmin()], "reflexes_m": reflexes[counts.argmin()].round(2).tolist()},
+    }
+    return table, about
+
+
+def _warnings(campaign: Campaign, prediction: xr.Dataset, target_mrad: float) -> Iterator[str]:
+    poor = prediction["heliostat"].values[prediction["coverage_grade"] == "insufficient"]
+    if len(poor):
+        yield (
+            f"{counted(len(poor), 'heliostat')} will be covered insufficiently: {listing(poor)}. "
+            "Use a meander, with a smaller [heliostat.pattern] step_m."
+        )
+    expected = float(prediction["normal_uncertainty"].median())
+    if expected > target_mrad:
+        yield (
+            f"Expect {expected:.2f} mrad, not the target of {target_mrad:g}. Random GNSS errors average out over the "
+            f"photos; a shift between the GNSS frame and the survey, here {1e3 * campaign.site.origin_uncertainty_m:g} "
+            "mm, does not. Reaching 0.1 mrad takes a survey tied to GNSS within millimetres, and a long distance."
+        )

@@ -1,0 +1,48 @@
+"""What a group's photos will show, and how accurate the result will be."""
+
+import numpy as np
+
+from skymetrology.numeric import Array, length, unit
+from skymetrology.planner.heliostat.groups import Group
+from skymetrology.plant.frames import camera_to_site, turned
+from skymetrology.plant.heliostat import reflex_points
+
+REFLEX_ERROR_PX = 0.2  # of a reflex's centre, one standard deviation
+OUTLINE_ERROR_PX = 0.05  # of a whole mirror's place in the photos; it does not average out between them
+WAVINESS = 0.3e-3  # radians per axis, typical of glass facets
+
+
+def predicted_reflexes(group: Group, led_offsets: Array, edge_margin: float) -> list[Array]:
+    """For each heliostat, the places (reflex, xy) where whole reflexes will lie if it has no faults."""
+    positions = np.array([shot.position for shot in group.shots])
+    attitudes = camera_to_site([shot.yaw for shot in group.shots], [shot.pitch for shot in group.shots])
+    between = (positions[:, None] + turned(attitudes[:, None], led_offsets) / 2).reshape(-1, 3)
+    mirror, facet = group.field.mirror, np.arange(len(group.field.mirror))
+    places = []
+    for index in range(len(group.field)):
+        xy = reflex_points(mirror, group.field.to_object(index, between)[:, None], facet)
+        places.append(xy[mirror.inset(xy, facet) > edge_margin])
+    return places
+
+
+def camera_error(group: Group, origin: float, gnss: float, layout: float, focal_px: float) -> float:
+    """The error across the axis, in metres per axis, of the photos' mean position against the mirrors.
+
+    GNSS and the survey's tie to it give one estimate. The mirrors' places in the photos give another, as in a
+    resection, which is the better one where the tie is poor.
+    """
+    offsets = group.field.origins - group.meeting_point
+    rays = unit(offsets)
+    across = np.eye(3) - rays[:, :, None] * rays[:, None]
+    sensitivity = np.concatenate([across, np.cross(offsets[:, None], np.eye(3))], -1)  # to position and attitude
+    variance = layout**2 + (OUTLINE_ERROR_PX * length(offsets) / focal_px) ** 2
+    information = np.einsum("nki,nkj,n->ij", sensitivity, sensitivity, 1 / variance)
+    information += np.diag([1 / (origin**2 + gnss**2 / len(group.shots))] * 3 + [1.0] * 3)
+    return float(np.sqrt(np.trace(across.mean(0) @ np.linalg.inv(information)[:3, :3]) / 2))
+
+
+def normal_uncertainty(distance: Array, camera: float, reflexes: Array, facets: int, focal_px: float) -> Array:
+    """Radians, both axes together; NaN without reflexes. Waviness averages out only between distinct places."""
+    count = np.where(reflexes > 0, reflexes, np.nan)
+    sampling = (REFLEX_ERROR_PX / focal_px) ** 2 / count + WAVINESS**2 / count * np.minimum(1, 9 * facets / count)
+    return np.asarray(np.sqrt(2 * ((camera / distance) ** 2 + sampling)))

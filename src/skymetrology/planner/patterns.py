@@ -1,0 +1,32 @@
+"""Flight patterns, as offsets (photo, 3) across, across and along an axis, and aiming the gimbal from them."""
+
+import numpy as np
+
+from skymetrology.drone.plan import Shot
+from skymetrology.numeric import Array
+from skymetrology.plant.frames import azimuth_elevation
+
+
+def meander(size: Array, step: float, least: int = 2) -> Array:
+    """Rows to and fro over a rectangle, with photos at most ``step`` apart and ``least`` or more each way."""
+    across, up = (np.linspace(-side / 2, side / 2, max(least, int(np.ceil(side / step - 1e-9)) + 1)) for side in size)
+    x, y = np.meshgrid(across, up)
+    x[1::2] = x[1::2, ::-1]
+    return np.column_stack([x.ravel(), y.ravel(), np.zeros(x.size)])
+
+
+def spiral(radius: tuple[float, float], angle: tuple[float, float], count: int) -> Array:
+    """Radius and angle both run evenly from start to end, so the photos lie denser in the middle."""
+    radii, angles = np.linspace(*radius, count), np.linspace(*angle, count)
+    return np.column_stack([radii * np.cos(angles), radii * np.sin(angles), np.zeros(count)])
+
+
+def line(length: float, count: int) -> Array:
+    """Along the axis, outward."""
+    return np.column_stack([np.zeros((count, 2)), np.linspace(-length / 2, length / 2, count)])
+
+
+def aimed_shots(positions: Array, target: Array, group: str) -> list[Shot]:
+    """A photo from each position, with the gimbal on ``target``."""
+    angles = zip(positions, *azimuth_elevation(target - positions), strict=True)
+    return [Shot(position, float(yaw), float(pitch), group) for position, yaw, pitch in angles]

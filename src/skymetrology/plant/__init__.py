@@ -1,0 +1,1 @@
+"""Geometry of the site, the camera and the mirrors."""

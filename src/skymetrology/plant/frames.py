@@ -1,0 +1,79 @@
+"""Directions and rotations in the site frame (east, north, up). Angles are radians.
+
+A matrix named ``a_to_b`` holds a's axes as columns, so it turns a's coordinates into b's.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skymetrology.numeric import Array, length, unit
+
+UP = np.array([0.0, 0.0, 1.0])
+
+
+def direction(azimuth: ArrayLike, elevation: ArrayLike) -> Array:
+    """Unit vectors (..., 3) from a compass bearing and an elevation."""
+    azimuth, elevation = np.broadcast_arrays(azimuth, elevation)
+    return np.stack([np.sin(azimuth) * np.cos(elevation), np.cos(azimuth) * np.cos(elevation), np.sin(elevation)], -1)
+
+
+def azimuth_elevation(vectors: Array) -> tuple[Array, Array]:
+    """The compass bearing in 0..2π and the elevation of vectors (..., 3)."""
+    east, north, up = np.moveaxis(vectors, -1, 0)
+    return np.arctan2(east, north) % (2 * np.pi), np.arctan2(up, np.hypot(east, north))
+
+
+def wrap(angle: Array) -> Array:
+    """The same angles in −π..π."""
+    return np.asarray((angle + np.pi) % (2 * np.pi) - np.pi)
+
+
+def rotation(vectors: Array) -> Array:
+    """Matrices (..., 3, 3) that turn about each vector by its length."""
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    zero = np.zeros_like(x)
+    cross = np.stack([zero, -z, y, z, zero, -x, -y, x, zero], -1).reshape(*x.shape, 3, 3)
+    turns = length(vectors)[..., None, None] / np.pi
+    return np.asarray(np.eye(3) + np.sinc(turns) * cross + np.sinc(turns / 2) ** 2 / 2 * cross @ cross)
+
+
+def turned(matrices: Array, vectors: Array) -> Array:
+    """Each vector multiplied by its matrix; leading axes broadcast."""
+    return np.asarray(np.einsum("...ij,...j->...i", matrices, vectors))
+
+
+def turned_back(matrices: Array, vectors: Array) -> Array:
+    """The inverse of `turned`, for rotations."""
+    return np.asarray(np.einsum("...ji,...j->...i", matrices, vectors))
+
+
+def camera_to_site(yaw: ArrayLike, pitch: ArrayLike, roll: ArrayLike = 0.0) -> Array:
+    """The camera's axes (right, down, forward) from gimbal angles, applied Z-Y-X in north-east-down."""
+    yaw, pitch, roll = np.broadcast_arrays(yaw, pitch, roll)
+    forward = direction(yaw, pitch)
+    level_right = direction(yaw + np.pi / 2, 0.0)
+    right = np.cos(roll)[..., None] * level_right + np.sin(roll)[..., None] * np.cross(forward, level_right)
+    return np.stack([right, np.cross(forward, right), forward], -1)
+
+
+def heliostat_to_site(azimuth: ArrayLike, elevation: ArrayLike) -> Array:
+    """A heliostat's axes: z the normal, x level and to the right as seen from the front.
+
+    x follows the azimuth drive, so it stays defined when the mirror faces straight up.
+    """
+    z = direction(azimuth, elevation)
+    x = np.broadcast_to(direction(np.asarray(azimuth) - np.pi / 2, 0.0), z.shape)
+    return np.stack([x, np.cross(z, x), z], -1)
+
+
+def normal_from_slopes(slopes: Array) -> Array:
+    """Unit normals (..., 3) of a surface with the gradients dz/dx, dz/dy (..., 2)."""
+    return unit(np.concatenate([-slopes, np.ones_like(slopes[..., :1])], -1))
+
+
+def rotation_vector(matrices: Array) -> Array:
+    """The inverse of `rotation`, for turns of less than half a circle."""
+    skew = (matrices - np.swapaxes(matrices, -1, -2)) / 2
+    sine = np.stack([skew[..., 2, 1], skew[..., 0, 2], skew[..., 1, 0]], -1)
+    angle = np.arctan2(length(sine), (np.trace(matrices, axis1=-2, axis2=-1) - 1) / 2)
+    return np.asarray(sine / np.sinc(angle / np.pi)[..., None])

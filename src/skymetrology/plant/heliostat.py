@@ -1,0 +1,71 @@
+"""Heliostats: their facets, where reflexes appear on them, and how well those cover them."""
+
+import numpy as np
+
+from skymetrology.numeric import Array
+from skymetrology.plant.mirror import Mirror
+
+COVERAGE_CELLS = 5
+GOOD_SHARE, INSUFFICIENT_SHARE = 0.9, 0.5
+
+
+def facet_grid(columns: int, rows: int, pitch: tuple[float, float]) -> Array:
+    """Facet centres (facet, xy), row by row from the bottom left."""
+    x, y = np.meshgrid((np.arange(columns) - (columns - 1) / 2), (np.arange(rows) - (rows - 1) / 2))
+    return np.asarray(np.stack([x.ravel(), y.ravel()], -1) * pitch)
+
+
+def heliostat_mirror(
+    centres: Array, facet_size: tuple[float, float], focal_length: float, facet_focal_length: float, pivot_offset: float
+) -> Mirror:
+    """Facets canted to the paraboloid of ``focal_length``. Centres given as (x, y) only are also placed on it."""
+    xy = centres[:, :2]
+    z = centres[:, 2] if centres.shape[1] == 3 else (xy**2).sum(1) / (4 * focal_length)
+    return Mirror(
+        centres=np.column_stack([xy, z]),
+        half_sizes=np.tile(np.array(facet_size) / 2, (len(xy), 1)),
+        tilts=xy / (2 * focal_length),
+        curvature=np.full(2, 1 / (2 * facet_focal_length)),
+        pivot_offset=pivot_offset,
+    )
+
+
+def regular_field(rows: int, columns: int, row_spacing: float, column_spacing: float, staggered: bool) -> Array:
+    """Positions (heliostat, east and north) about (0, 0), row by row from the south-west."""
+    positions = facet_grid(columns, rows, (column_spacing, row_spacing))
+    if staggered and rows > 1:
+        positions[:, 0] += (np.arange(len(positions)) // columns % 2 - 0.5) * column_spacing / 2
+    return positions
+
+
+def reflex_points(mirror: Mirror, between: Array, facet: Array, slope_error: Array | float = 0.0) -> Array:
+    """Where on each (extended) facet the normal points at ``between``, the middle of camera and LED: (..., xy).
+
+    ``between`` (..., 3) is in the heliostat's frame. ``slope_error`` (..., 2) is added to the design's slopes.
+    """
+    centres = mirror.centres[facet]
+    distance = between[..., 2:] - centres[..., 2:]
+    miss = between[..., :2] - centres[..., :2] + distance * (mirror.tilts[facet] + slope_error)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.asarray(centres[..., :2] + miss / (1 - distance * mirror.curvature))
+
+
+def best_focal_length(xy: Array, slopes: Array) -> float:
+    """Of the tilted paraboloid whose slopes, xy/2f + tilt, fit best. Negative if convex; NaN without slopes."""
+    known = np.isfinite(slopes).all(-1)
+    if known.sum() < 2:
+        return float("nan")
+    spread = xy[known] - xy[known].mean(0)
+    with np.errstate(divide="ignore"):
+        return float((spread**2).sum() / (2 * (spread * slopes[known]).sum()))
+
+
+def coverage(mirror: Mirror, xy: Array, samples_per_cell: int = 1) -> tuple[float, str]:
+    """The share of the mirror's 5 × 5 cells that hold enough of the samples ``xy``, and its grade."""
+    counts, _, _ = np.histogram2d(xy[:, 0], xy[:, 1], COVERAGE_CELLS, mirror.bounds.T)
+    full = counts >= samples_per_cell
+    share = float(full.mean())
+    beside_full = np.lib.stride_tricks.sliding_window_view(np.pad(full, 1), (3, 3)).any((2, 3))
+    if share > GOOD_SHARE:
+        return share, "good"
+    return share, "acceptable" if share >= INSUFFICIENT_SHARE and beside_full.all() else "insufficient"

@@ -1,0 +1,139 @@
+"""The design shape of a faceted mirror, and a field of such mirrors. Heliostats and troughs share both."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skymetrology.numeric import Array, length
+from skymetrology.plant.frames import normal_from_slopes, turned, turned_back
+
+
+@dataclass(frozen=True)
+class Mirror:
+    """Rectangular facets in the object's frame, each a paraboloid about its own centre.
+
+    With d the distance (x, y) from a facet's centre, z = centre_z + tilt·d + curvature·d²/2.
+    """
+
+    centres: Array  # (facet, xyz)
+    half_sizes: Array  # (facet, xy)
+    tilts: Array  # (facet, xy): dz/dx and dz/dy at the centre
+    curvature: Array  # (xy,): 1/2f, the same for all facets
+    pivot_offset: float  # from the layout's point to the object's origin, along z
+
+    def __len__(self) -> int:
+        return len(self.centres)
+
+    @property
+    def bounds(self) -> Array:
+        """((x_min, y_min), (x_max, y_max))."""
+        centres = self.centres[:, :2]
+        return np.array([(centres - self.half_sizes).min(0), (centres + self.half_sizes).max(0)])
+
+    @property
+    def size(self) -> Array:
+        return np.asarray(self.bounds[1] - self.bounds[0])
+
+    @property
+    def areas(self) -> Array:
+        """Each facet's aperture area."""
+        return np.asarray(4 * self.half_sizes.prod(1))
+
+    @property
+    def radius(self) -> float:
+        """Of a sphere about the pivot that holds the mirror."""
+        corners, _ = self.facet_points(np.array([-1.0, 1.0]))
+        return float(length(corners + np.array([0, 0, self.pivot_offset])).max())
+
+    def surface(self, xy: Array, facet: Array) -> Array:
+        """Points (..., 3) on the given facets, which are extended where ``xy`` lies outside them."""
+        d = xy - self.centres[facet, :2]
+        z = self.centres[facet, 2] + (d * (self.tilts[facet] + self.curvature * d / 2)).sum(-1)
+        return np.concatenate([xy, z[..., None]], -1)
+
+    def slopes(self, xy: Array, facet: Array) -> Array:
+        """The design's dz/dx and dz/dy (..., 2)."""
+        return np.asarray(self.tilts[facet] + self.curvature * (xy - self.centres[facet, :2]))
+
+    def normals(self, xy: Array, facet: Array) -> Array:
+        return normal_from_slopes(self.slopes(xy, facet))
+
+    def inset(self, xy: Array, facet: Array) -> Array:
+        """Distance from the facet's nearest edge; negative outside."""
+        return np.asarray((self.half_sizes[facet] - np.abs(xy - self.centres[facet, :2])).min(-1))
+
+    def nearest_facet(self, xy: Array) -> Array:
+        return np.asarray(self.inset(xy[..., None, :], np.arange(len(self))).argmax(-1))
+
+    def facet_points(self, steps: Array) -> tuple[Array, Array]:
+        """A square grid on each facet, with ``steps`` from −1 to 1: points (facet, n², 3) and their facets."""
+        grid = np.stack(np.meshgrid(steps, steps), -1).reshape(-1, 2)
+        xy = self.centres[:, None, :2] + grid * self.half_sizes[:, None]
+        facet = np.broadcast_to(np.arange(len(self))[:, None], xy.shape[:2])
+        return self.surface(xy, facet), facet
+
+    def intersect(self, origins: Array, rays: Array, facet: Array | None = None) -> tuple[Array, Array]:
+        """Where rays (n, 3) in the object's frame meet the given or else the nearest facet: points and facets."""
+        points = origins - (origins[..., 2] / rays[..., 2])[..., None] * rays
+        for _ in range(5):  # Newton's method along the ray
+            on = self.nearest_facet(points[..., :2]) if facet is None else facet
+            above = points[..., 2] - self.surface(points[..., :2], on)[..., 2]
+            descent = (self.slopes(points[..., :2], on) * rays[..., :2]).sum(-1) - rays[..., 2]
+            points = points + (above / descent)[..., None] * rays
+        return points, on
+
+    def grid(self, cell: float | tuple[float, float]) -> "Grid":
+        """Cells of about this size (x, y) that tile the mirror's bounds."""
+        counts = np.maximum(1, np.round(self.size / np.asarray(cell))).astype(int)
+        x, y = (
+            low + (np.arange(n) + 0.5) * size / n
+            for low, size, n in zip(self.bounds[0], self.size, counts, strict=True)
+        )
+        xy = np.stack(np.meshgrid(x, y), -1)
+        facet = self.nearest_facet(xy)
+        return Grid(x, y, self.surface(xy, facet), np.where(self.inset(xy, facet) >= 0, facet, -1))
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Cell centres on a mirror's design surface."""
+
+    x: Array
+    y: Array
+    points: Array  # (y, x, 3)
+    facet: Array  # (y, x); −1 in the gaps
+
+
+@dataclass(frozen=True)
+class Field:
+    """Objects of one design, each at its place and angle."""
+
+    ids: tuple[str, ...]
+    mirror: Mirror
+    pivots: Array  # (object, enu)
+    object_to_site: Array  # (object, 3, 3)
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @property
+    def normals(self) -> Array:
+        return self.object_to_site[:, :, 2]
+
+    @property
+    def origins(self) -> Array:
+        return np.asarray(self.pivots + self.mirror.pivot_offset * self.normals)
+
+    def to_site(self, index: int | Array, points: Array) -> Array:
+        """Points (..., 3) of the objects ``index`` in the site frame."""
+        lifted = points + np.array([0, 0, self.mirror.pivot_offset])
+        return np.asarray(self.pivots[index] + turned(self.object_to_site[index], lifted))
+
+    def to_object(self, index: int | Array, points: Array) -> Array:
+        """The inverse of `to_site`."""
+        about_pivot = turned_back(self.object_to_site[index], points - self.pivots[index])
+        return np.asarray(about_pivot - np.array([0, 0, self.mirror.pivot_offset]))
+
+    def select(self, index: Array) -> "Field":
+        ids = tuple(self.ids[i] for i in index)
+        return replace(self, ids=ids, pivots=self.pivots[index], object_to_site=self.object_to_site[index])

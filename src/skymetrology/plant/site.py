@@ -1,0 +1,33 @@
+"""The site frame on the WGS 84 ellipsoid."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+
+import numpy as np
+import pymap3d
+
+from skymetrology.numeric import Array
+from skymetrology.optics.sun import sun_direction
+
+
+@dataclass(frozen=True)
+class Site:
+    latitude_deg: float
+    longitude_deg: float
+    height: float
+
+    def to_geodetic(self, points: Array) -> Array:
+        """Latitude and longitude in degrees and ellipsoidal height (..., 3) of site points (..., 3)."""
+        east, north, up = np.moveaxis(points, -1, 0)
+        return np.stack(pymap3d.enu2geodetic(east, north, up, self.latitude_deg, self.longitude_deg, self.height), -1)
+
+    def from_geodetic(self, places: Array) -> Array:
+        """The inverse of `to_geodetic`."""
+        latitude, longitude, height = np.moveaxis(places, -1, 0)
+        origin = (self.latitude_deg, self.longitude_deg, self.height)
+        return np.stack(pymap3d.geodetic2enu(latitude, longitude, height, *origin), -1)
+
+    def sun(self, times: Sequence[datetime]) -> Array:
+        """Unit vectors (time, 3) toward the sun."""
+        return sun_direction(times, self.latitude_deg, self.longitude_deg, self.height)

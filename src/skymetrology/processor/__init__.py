@@ -1,0 +1,1 @@
+"""From photos to results: photo → observations → adjustment → maps."""

@@ -1,0 +1,77 @@
+"""Turning each photo into small observations, and keeping account of those that cannot be used."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from skymetrology.errors import JobError, UnusablePhotoError, counted
+from skymetrology.files.campaign import Campaign, needed
+from skymetrology.files.images import blur_verdicts, blur_width, read_image
+from skymetrology.files.metadata import Photo
+from skymetrology.files.photos import read_photos
+from skymetrology.numeric import Array
+from skymetrology.processor.pose.priors import Fix, recorded_fix
+from skymetrology.progress import in_parallel
+
+Observation = TypeVar("Observation")
+WEAK_FIX_RATIO = 3.0  # of the flight's best stated position uncertainty
+
+
+@dataclass(frozen=True)
+class Batch(Generic[Observation]):
+    photos: list[Photo]  # those that were used
+    fixes: list[Fix]
+    observations: list[Observation]
+    skipped: dict[str, str]  # the reason, by name
+
+    def summary(self) -> dict[str, Any]:
+        best = min(fix.sigma[0] for fix in self.fixes)
+        weak = {
+            photo.name: (
+                f"{'RTK float' if photo.rtk == 'float' else 'a weak fix'}: its position counts as ±{fix.sigma[0]:.2f} m"
+            )
+            for photo, fix in zip(self.photos, self.fixes, strict=True)
+            if photo.rtk == "float" or fix.sigma[0] > WEAK_FIX_RATIO * best
+        }
+        times = sorted(photo.time.isoformat(timespec="seconds") for photo in self.photos if photo.time)
+        return {
+            "photos_used": len(self.photos),
+            "first_photo_time": times[0] if times else None,
+            "skipped_photos": dict(sorted(self.skipped.items())),
+            "down_weighted_photos": weak,
+        }
+
+
+def observe_photos(
+    campaign: Campaign, observe: Callable[[Array, Fix], Observation], workers: int | None
+) -> Batch[Observation]:
+    """Call ``observe`` on each photo's pixels and recorded pose. One bad photo never stops the batch."""
+    source, camera = needed(campaign, campaign.photos, "[photos]"), campaign.camera.build()
+    photos, skipped = read_photos(source.folder, source.log, campaign.site.timezone)
+
+    def work(photo: Photo) -> tuple[float, tuple[Fix, Observation] | str]:
+        blur = float("nan")
+        try:
+            fix = recorded_fix(photo, campaign, camera)
+            image = read_image(photo.path)
+            blur = blur_width(image)
+            return blur, (fix, observe(image, fix))
+        except UnusablePhotoError as error:
+            return blur, str(error)
+        except (ArithmeticError, ValueError) as error:  # numpy's LinAlgError is a ValueError
+            return blur, f"its evaluation failed ({error})"
+
+    outcomes = list(in_parallel(work, photos, "Measuring photos", workers))
+    batch: Batch[Observation] = Batch([], [], [], skipped)
+    for photo, (_, outcome), blurred in zip(photos, outcomes, blur_verdicts([b for b, _ in outcomes]), strict=True):
+        if blurred or isinstance(outcome, str):
+            skipped[photo.name] = blurred or str(outcome)
+        else:
+            batch.photos.append(photo)
+            batch.fixes.append(outcome[0])
+            batch.observations.append(outcome[1])
+    if not batch.photos:
+        reasons = "".join(f"\n  {counted(n, 'photo')}: {why}" for why, n in Counter(skipped.values()).most_common(5))
+        raise JobError(f"{source.folder}: no photo can be used. Check [site], [camera] and the layout.{reasons}")
+    return batch

@@ -1,0 +1,75 @@
+"""Adjusting the photos of one group together, first by outlines and then with the reflexes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from skymetrology.numeric import Array, robust_spread
+from skymetrology.plant.mirror import Field, Grid
+from skymetrology.processor.gaussian_process import Kernel, likeliest_kernel
+from skymetrology.processor.heliostat.night import Containment
+from skymetrology.processor.heliostat.observe import Observation, Observer
+from skymetrology.processor.heliostat.samples import Samples, accepted
+from skymetrology.processor.heliostat.shape import Shape, shapes_of
+from skymetrology.processor.pose.adjustment import Solution, Term, adjust
+from skymetrology.processor.pose.registration import block_of
+
+EDGE_CLEARANCE_PX = 1.0  # between a reflex and its facet's edge; a nearer one is cut or mixes with the gap
+DAY_ROUNDS = (0.0, 0.0, 0.0)
+NIGHT_ROUNDS = (3e-3, 2e-3, 1e-3, 0.5e-3, 0.0, 0.0, 0.0)  # how far the attitudes may still be off in each, in radians
+
+
+@dataclass(frozen=True)
+class Outcome:
+    objects: Array  # indices into the whole field
+    field: Field  # as adjusted
+    shapes: dict[int, Shape]  # by index into `objects`
+    outline_tilt_sigma: Array  # (object,); NaN where no outline was seen
+    outline_residual_px: float
+    dark_photos: int
+
+
+def evaluate_block(observations: Sequence[Observation], observer: Observer, grid: Grid) -> Outcome:
+    block = block_of([one.registration for one in observations], observer.survey)
+    dark = np.array([not len(one.registration.lines) for one in observations])
+    terms: list[Term] = [block.priors.add, block.lines.add]
+    solution = Solution(block.start, (np.eye(block.start.size), False)) if dark.all() else adjust(block.start, terms)
+    samples = _samples(observations, block.objects, observer)
+    distances = samples.distances(solution.poses)
+    margin = (
+        distances * EDGE_CLEARANCE_PX / solution.poses.camera.fx + observer.reflex_radius(distances) * ~samples.is_cell
+    )
+
+    kernel, facet_size = Kernel(noise=1e-3 if dark.any() else 3e-4), 2 * block.start.objects.mirror.half_sizes.min()
+    shapes: dict[int, Shape] = {}
+    for number, slack in enumerate(NIGHT_ROUNDS if dark.any() else DAY_ROUNDS):
+        surfaces = accepted(samples, solution.poses, kernel, margin + slack * distances / 2)
+        if not surfaces.facets:
+            break
+        edges = [Containment(surfaces, dark, slack * float(distances.mean())).add] if dark.any() else []
+        solution = adjust(solution.poses, [*terms, surfaces.add, *edges], iterations=2)
+        if number < len(NIGHT_ROUNDS if dark.any() else DAY_ROUNDS) - 1:
+            slopes = surfaces.slopes(solution.poses)
+            kernel = likeliest_kernel([(f.points, slopes[f.samples]) for f in surfaces.facets], kernel, facet_size)
+    else:
+        shapes = shapes_of(surfaces, solution, kernel, grid)
+
+    indices = np.arange(len(block.objects))
+    tilt = np.sqrt(np.diag(solution.covariance)[solution.poses.object_columns(indices)[:, 3:5]].sum(1))
+    tilt[~np.isin(indices, block.lines.objects)] = np.nan
+    residual = robust_spread(block.lines.residuals(solution.poses))
+    return Outcome(block.objects, solution.poses.objects, shapes, tilt, residual, int(dark.sum()))
+
+
+def _samples(observations: Sequence[Observation], objects: Array, observer: Observer) -> Samples:
+    reflexes = np.concatenate([one.reflexes for one in observations])
+    heliostats = np.concatenate([one.registration.objects[one.heliostats] for one in observations])
+    return Samples(
+        photos=np.repeat(np.arange(len(observations)), [len(one.reflexes) for one in observations]),
+        heliostats=np.searchsorted(objects, heliostats),
+        leds=reflexes["led"],
+        led_offsets=observer.led_offsets[reflexes["led"]],
+        rays=observations[0].registration.view.camera.rays(reflexes["pixel"]),
+        is_cell=reflexes["is_cell"],
+    )

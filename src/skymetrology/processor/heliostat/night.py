@@ -1,0 +1,82 @@
+"""Outlines without light: a facet's edge is where its reflexes stop appearing.
+
+Reflexes alone cannot tell a turn of all cameras from a tracking error of all heliostats. But each facet's fitted
+slope predicts where each LED should show in each photo, and the LED shows only if that place is on the glass.
+Those yes-or-no outcomes near the edges enter the adjustment as a probit regression.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.special import ndtr
+
+from skymetrology.numeric import Array, length, robust_spread, unit
+from skymetrology.plant.frames import turned, turned_back
+from skymetrology.plant.heliostat import reflex_points
+from skymetrology.processor.heliostat.samples import Samples, Surfaces
+from skymetrology.processor.pose.adjustment import Poses
+
+LAPSE = 0.03  # the chance of a missed reflex well inside a facet, or of a false one outside
+INDEPENDENT_SHARE = 0.5  # neighbouring outcomes share the waviness at their piece of edge
+LEAST_SCATTER = 0.005  # metres
+
+
+@dataclass(frozen=True)
+class Containment:
+    surfaces: Surfaces
+    dark_photos: Array  # (photo,) of bool
+    blur: float  # metres by which the edges are softened while the poses are still rough
+
+    def add(self, poses: Poses, matrix: Array, gradient: Array) -> None:
+        trials, facets, shown, scatter = self._trials(poses)
+        if not len(trials):
+            return
+
+        def inset(moved: Poses) -> Array:
+            return moved.objects.mirror.inset(trials.on_mirror(moved, facets)[0], facets)
+
+        depth, threshold = inset(poses), 0.0  # a reflex that the edge cuts may show or not, so fit where it stops
+        for _ in range(4):
+            z = (depth - threshold) / scatter
+            chance = LAPSE + (1 - 2 * LAPSE) * ndtr(z)
+            rise = (1 - 2 * LAPSE) * np.exp(-(z**2) / 2) / (np.sqrt(2 * np.pi) * scatter)
+            weight = INDEPENDENT_SHARE * rise / (chance * (1 - chance))
+            threshold += (weight * (chance - shown)).sum() / ((weight * rise).sum() + scatter**-2)
+
+        derivatives = poses.sensitivities(inset)
+        columns = np.hstack([poses.photo_columns(trials.photos), poses.object_columns(trials.heliostats)])
+        information = (weight * rise)[:, None, None] * derivatives[:, :, None] * derivatives[:, None]
+        np.add.at(matrix, (columns[:, :, None], columns[:, None]), information)
+        np.add.at(gradient, columns, (weight * (chance - shown))[:, None] * derivatives)
+
+    def _trials(self, poses: Poses) -> tuple[Samples, Array, Array, float]:
+        """Predicted reflexes near an edge, their facets, whether each was seen, and the prediction's scatter."""
+        field, found, slopes = poses.objects, self.surfaces.samples, self.surfaces.slopes(poses)
+        facet_slopes = np.full((len(field), len(field.mirror), 2), np.nan)
+        for facet in self.surfaces.facets:
+            facet_slopes[facet.heliostat, facet.number] = slopes[facet.samples].mean(0)
+
+        # Only where this LED shows somewhere on this heliostat does its absence from a facet mean anything.
+        kinds = np.column_stack([found.photos, found.heliostats, found.leds])
+        _, first, kind = np.unique(kinds, axis=0, return_index=True, return_inverse=True)
+        source, facets = np.indices((len(first), len(field.mirror))).reshape(2, -1)
+        lit = found.where(first[source])
+        attitudes, positions = poses.camera_to_site[lit.photos], poses.positions[lit.photos]
+        between = field.to_object(lit.heliostats, positions + turned(attitudes, lit.led_offsets) / 2)
+        xy = reflex_points(field.mirror, between, facets, facet_slopes[lit.heliostats, facets])
+        depth = np.nan_to_num(field.mirror.inset(xy, facets), nan=-np.inf)
+
+        apart = 1e3  # keeps the kinds from matching each other
+        places = np.column_stack([np.nan_to_num(xy, nan=apart, posinf=apart, neginf=apart), apart * source])
+        miss, _ = KDTree(np.column_stack([found.on_mirror(poses)[0], apart * kind.ravel()])).query(places)
+        typical = max(float(np.nan_to_num(robust_spread(miss[depth > 0]) / 1.75)), LEAST_SCATTER)  # per axis
+        scatter, tolerance = float(np.hypot(typical, self.blur)), 4 * typical
+        rays = turned_back(attitudes, unit(field.to_site(lit.heliostats, field.mirror.surface(xy, facets)) - positions))
+        plausible = depth > -4 * scatter
+        # On a smooth mirror a reflex passes from one facet to the next, and shows nothing about their common edge.
+        alone = KDTree(places[plausible]).query(places, [2])[0][:, 0] > 2 * tolerance
+        usable = plausible & (depth < 4 * scatter) & alone & self.dark_photos[lit.photos] & (length(rays) > 0)
+        usable &= poses.camera.contains(poses.camera.project(rays), 6)
+        trials = Samples(lit.photos, lit.heliostats, lit.leds, lit.led_offsets, rays, lit.is_cell)
+        return trials.where(usable), facets[usable], miss[usable] < tolerance, scatter

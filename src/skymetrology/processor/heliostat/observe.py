@@ -1,0 +1,129 @@
+"""One photo's observations: its place, the outlines, and the reflexes on each heliostat."""
+
+from dataclasses import dataclass, replace
+
+import cv2
+import numpy as np
+from scipy.spatial import KDTree
+
+from skymetrology.errors import UnusablePhotoError
+from skymetrology.files.sections.heliostat import HeliostatSection, LedSection
+from skymetrology.numeric import Array, dot, length, robust_spread
+from skymetrology.optics.reflection import reflex_radius
+from skymetrology.plant.camera import LED_COLOURS, View
+from skymetrology.plant.frames import rotation, turned
+from skymetrology.plant.heliostat import reflex_points
+from skymetrology.plant.mirror import Field
+from skymetrology.processor.heliostat.reflexes import REFLEX, find_reflexes
+from skymetrology.processor.pose.lines import NO_LINES
+from skymetrology.processor.pose.priors import Fix, Survey
+from skymetrology.processor.pose.registration import Registration, position_sigma, register, search_factor
+from skymetrology.processor.pose.search import best_view
+
+FACING = 0.03  # radians of tracking error up to which a heliostat is searched for reflexes
+DARK_LEVEL = 20  # the median grey level of a night photo lies below this
+LEAST_NIGHT_REFLEXES = 6
+NIGHT_SLACK = 0.006  # radians by which a night photo's first attitude may be wrong
+
+
+@dataclass(frozen=True)
+class Observation:
+    registration: Registration
+    reflexes: Array  # REFLEX records
+    heliostats: Array  # for each reflex, an index into the registration's objects
+
+
+@dataclass(frozen=True)
+class Observer:
+    survey: Survey
+    design: HeliostatSection
+    leds: tuple[LedSection, ...]
+
+    @property
+    def led_offsets(self) -> Array:
+        return np.array([led.offset_m for led in self.leds])
+
+    def reflex_radius(self, distance: Array | float) -> Array:
+        return reflex_radius(distance, self.design.facet_focal_length_m, max(led.radius_m for led in self.leds))
+
+    def __call__(self, image: Array, fix: Fix) -> Observation:
+        objects = self._facing(fix)
+        if not len(objects):
+            raise UnusablePhotoError("no heliostat in the layout is commanded to face it")
+        registration = register(image, fix, self.survey, objects)
+        if registration is None and np.median(image[::16, ::16]) > DARK_LEVEL:
+            raise UnusablePhotoError("the heliostats' outlines were not found where the layout puts them")
+        registration = registration or self._register_by_reflexes(image, fix, objects)
+        found = [self._reflexes_on(image, registration, index) for index in range(len(objects))]
+        heliostats = np.repeat(np.arange(len(objects)), [len(reflexes) for reflexes in found])
+        return Observation(registration, np.concatenate(found), heliostats)
+
+    def _facing(self, fix: Fix) -> Array:
+        """Only these stand as the layout says; the other groups may be anywhere."""
+        field = self.survey.field
+        offsets = fix.view.position - field.origins
+        along = dot(offsets, field.normals)
+        miss = length(offsets - along[:, None] * field.normals)
+        reach = 2 * field.mirror.radius + FACING * along + 3 * position_sigma(fix, self.survey)
+        in_view = fix.view.camera.contains(fix.view.project(field.origins), margin=-0.05 * fix.view.camera.fx)
+        return np.flatnonzero((along > 0) & (miss < reach) & in_view)
+
+    def _find(self, crop: Array, view: View, distance: float, with_cells: bool, glass: Array | None = None) -> Array:
+        colours = np.array([LED_COLOURS[led.colour][::-1] for led in self.leds])
+        width = 2 * min(float(self.reflex_radius(distance)), self.survey.field.mirror.radius)
+        return find_reflexes(crop, colours, width * view.camera.fx / distance, with_cells, glass)
+
+    def _reflexes_on(self, image: Array, registration: Registration, index: int) -> Array:
+        field, view = registration.field, registration.view
+        corners = view.project(field.to_site(index, field.mirror.facet_points(np.array([-1.0, 1.0]))[0].reshape(-1, 3)))
+        if not np.isfinite(corners).all() or not view.camera.contains(corners).any():
+            return np.zeros(0, REFLEX)
+        slack = 0.0 if len(registration.lines) else NIGHT_SLACK * view.camera.fx
+        left, top = np.maximum(corners.min(0) - slack - 4, 0).astype(int)
+        right, bottom = (corners.max(0) + slack + 6).astype(int)
+        distance = float(length(view.position - field.origins[index]))
+        crop, glass = image[top:bottom, left:right], None
+        if len(registration.lines):
+            hull = cv2.convexHull(((corners - (left, top)) * 16).round().astype(np.int32))
+            glass = cv2.fillConvexPoly(np.zeros(crop.shape[:2], np.uint8), hull, (1,), shift=4).astype(bool)
+        reflexes = self._find(crop, view, distance, self.design.evaluation.samples == "cells", glass)
+        reflexes["pixel"] += (left, top)
+        return np.asarray(reflexes[view.camera.contains(reflexes["pixel"], 4)])
+
+    def _register_by_reflexes(self, image: Array, fix: Fix, objects: Array) -> Registration:
+        """At night: turn the camera until the reflexes lie where faultless heliostats would show them."""
+        field, view = self.survey.field.select(objects), fix.view
+        found = self._find(image, view, float(np.median(length(field.origins - view.position))), with_cells=False)
+        points, leds = self._expected_reflexes(field, view)
+        if min(len(found), len(points)) < LEAST_NIGHT_REFLEXES:
+            raise UnusablePhotoError("it is too dark for outlines, and shows too few reflexes to be placed by them")
+        factor = search_factor(field, view)
+        empty = np.ones((image.shape[0] // factor + 1, image.shape[1] // factor + 1), np.uint8)
+        empty[tuple((found["pixel"][:, ::-1] / factor).astype(int).T)] = 0
+        nearness = np.exp(
+            -0.5 * (cv2.distanceTransform(empty, cv2.DIST_L2, 3) * factor / (NIGHT_SLACK * view.camera.fx)) ** 2
+        )
+        expected = np.full((len(points), 2), 0.5)
+        view = best_view(view, points, expected, np.dstack([nearness] * 2), factor, position_sigma=0.0)
+
+        rays = view.camera.rays(found["pixel"])
+        directions = (points - view.position) / length(points - view.position)[:, None]
+        tree = KDTree(np.column_stack([directions, leds]))  # colours lie a whole radian apart
+        for _ in range(10):
+            seen = turned(view.camera_to_site, rays)
+            miss, match = tree.query(np.column_stack([seen, found["led"]]))
+            weight = 1 / (1 + (miss / robust_spread(miss)) ** 2) ** 2
+            inertia = weight.sum() * (1 + 1e-5) * np.eye(3) - (seen.T * weight) @ seen
+            turn = np.linalg.solve(inertia, weight @ np.cross(seen, directions[match]))
+            view = replace(view, camera_to_site=rotation(turn) @ view.camera_to_site)
+        if np.median(miss) > NIGHT_SLACK:
+            raise UnusablePhotoError("it is too dark for outlines, and its reflexes do not match the layout")
+        return Registration(fix, objects, view, field, NO_LINES)
+
+    def _expected_reflexes(self, field: Field, view: View) -> tuple[Array, Array]:
+        """Site points and LED numbers."""
+        between = view.position + turned(view.camera_to_site, self.led_offsets) / 2
+        index, led, facet = np.indices((len(field), len(between), len(field.mirror))).reshape(3, -1)
+        xy = reflex_points(field.mirror, field.to_object(index, between[led]), facet)
+        on_facet = field.mirror.inset(xy, facet) > 0
+        return field.to_site(index, field.mirror.surface(xy, facet))[on_facet], led[on_facet]

@@ -1,0 +1,1 @@
+"""Cameras and mirrors from the mirrors' outlines and GNSS, for every airborne method."""

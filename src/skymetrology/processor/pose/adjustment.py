@@ -1,0 +1,127 @@
+"""The least-squares adjustment of cameras and objects: its unknowns, their priors, and Gauss-Newton.
+
+The unknowns, in order: for each photo a shift and a turn in site axes; for each object a shift in site axes and a
+turn about its pivot in its own axes; then the `SHARED` ones. Each kind of observation adds to the normal equations
+as a `Term`, so a method can bring its own.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from skymetrology.numeric import Array
+from skymetrology.plant.camera import Camera, View
+from skymetrology.plant.frames import rotation, rotation_vector
+from skymetrology.plant.mirror import Field
+
+SHARED = 9
+FRAME_SHIFT = slice(0, 3)  # GNSS minus site coordinates
+EDGE_BIAS = 3  # pixels by which blur, tone curve and sharpening push all outer edges outward
+INTRINSICS = slice(4, 9)  # see Camera.adjusted
+GNSS_OUTLIER = 5.0  # standard deviations beyond which a position loses weight: false RTK fixes happen
+CONVERGED = 0.05  # a step's length in standard deviations
+
+
+@dataclass(frozen=True)
+class Poses:
+    given_camera: Camera
+    positions: Array  # (photo, 3)
+    camera_to_site: Array  # (photo, 3, 3)
+    objects: Field
+    shared: Array = field(default_factory=lambda: np.zeros(SHARED))
+
+    @cached_property
+    def camera(self) -> Camera:
+        change = self.shared[INTRINSICS]
+        return self.given_camera.adjusted(change) if np.abs(change).max() > 1e-7 else self.given_camera
+
+    @property
+    def size(self) -> int:
+        return 6 * (len(self.positions) + len(self.objects)) + SHARED
+
+    def view(self, photo: int) -> View:
+        return View(self.camera, self.positions[photo], self.camera_to_site[photo])
+
+    def photo_columns(self, photos: Array) -> Array:
+        """The unknowns (..., 6) of these photos."""
+        return np.asarray(6 * photos[..., None] + np.arange(6))
+
+    def object_columns(self, objects: Array) -> Array:
+        return self.photo_columns(objects + len(self.positions))
+
+    def moved(self, step: Array) -> "Poses":
+        cameras, objects = np.split(step[:-SHARED].reshape(-1, 6), [len(self.positions)])
+        moved = replace(
+            self.objects,
+            pivots=self.objects.pivots + objects[:, :3],
+            object_to_site=self.objects.object_to_site @ rotation(objects[:, 3:]),
+        )
+        attitudes = rotation(cameras[:, 3:]) @ self.camera_to_site
+        return Poses(self.given_camera, self.positions + cameras[:, :3], attitudes, moved, self.shared + step[-SHARED:])
+
+    def minus(self, other: "Poses") -> Array:
+        """The step that leads from ``other`` to these poses."""
+        camera_turns = rotation_vector(self.camera_to_site @ other.camera_to_site.transpose(0, 2, 1))
+        object_turns = rotation_vector(other.objects.object_to_site.transpose(0, 2, 1) @ self.objects.object_to_site)
+        cameras = np.hstack([self.positions - other.positions, camera_turns])
+        objects = np.hstack([self.objects.pivots - other.objects.pivots, object_turns])
+        return np.concatenate([cameras.ravel(), objects.ravel(), self.shared - other.shared])
+
+    def sensitivities(self, quantity: Callable[["Poses"], Array]) -> Array:
+        """Derivatives (..., 12) of values that each depend on one photo and one object: by the 6 unknowns of each."""
+        step, base = 1e-6, quantity(self)
+        nudges = np.zeros((12, (self.size - SHARED) // 6, 6))
+        nudges[:6, : len(self.positions)] = nudges[6:, len(self.positions) :] = step * np.eye(6)[:, None]
+        changed = [quantity(self.moved(np.append(nudge, np.zeros(SHARED)))) for nudge in nudges]
+        return np.asarray((np.stack(changed, -1) - base[..., None]) / step)
+
+
+@dataclass(frozen=True)
+class Priors:
+    """What GNSS, gimbal and layout say, with a standard deviation for every unknown."""
+
+    poses: Poses
+    sigma: Array
+
+    def add(self, poses: Poses, matrix: Array, gradient: Array) -> None:
+        residual, weight = poses.minus(self.poses), 1 / self.sigma**2
+        gnss = poses.photo_columns(np.arange(len(poses.positions)))[:, :3]
+        shift = np.arange(poses.size - SHARED, poses.size)[FRAME_SHIFT]
+        residual[gnss] += poses.shared[FRAME_SHIFT]
+        misfit = np.sqrt((residual[gnss] ** 2 * weight[gnss]).sum(1, keepdims=True))
+        weight[gnss] /= np.maximum(1, misfit / GNSS_OUTLIER) ** 2
+        matrix[np.diag_indices(poses.size)] += weight
+        matrix[gnss, shift] += weight[gnss]
+        matrix[shift, gnss] += weight[gnss]
+        matrix[shift, shift] += weight[gnss].sum(0)
+        gradient += weight * residual
+        gradient[shift] += (weight * residual)[gnss].sum(0)
+
+
+Term = Callable[[Poses, Array, Array], None]  # adds JᵀWJ to the matrix and JᵀWr to the gradient
+
+
+@dataclass(frozen=True)
+class Solution:
+    poses: Poses
+    factor: tuple[Array, bool]  # Cholesky's, of the normal matrix
+
+    @cached_property
+    def covariance(self) -> Array:
+        return np.asarray(cho_solve(self.factor, np.eye(self.poses.size), check_finite=False))
+
+
+def adjust(poses: Poses, terms: Sequence[Term], iterations: int = 8) -> Solution:
+    for _ in range(iterations):
+        matrix, gradient = np.zeros((poses.size, poses.size)), np.zeros(poses.size)
+        for term in terms:
+            term(poses, matrix, gradient)
+        factor = cho_factor(matrix, overwrite_a=True, check_finite=False)
+        step = -cho_solve(factor, gradient, check_finite=False)
+        poses = poses.moved(step)
+        if -step @ gradient < CONVERGED**2 * poses.size:
+            break
+    return Solution(poses, factor)

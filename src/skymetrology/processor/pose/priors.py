@@ -1,0 +1,82 @@
+"""What is known of the poses before any pixel is looked at."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from skymetrology.errors import UnusablePhotoError
+from skymetrology.files.campaign import Campaign
+from skymetrology.files.metadata import Photo
+from skymetrology.files.photos import missing_metadata
+from skymetrology.numeric import Array
+from skymetrology.plant.camera import Camera, View
+from skymetrology.plant.frames import camera_to_site
+from skymetrology.plant.mirror import Field
+from skymetrology.processor.pose.adjustment import Poses, Priors
+
+GIMBAL_SIGMA = np.radians(3.0)
+EDGE_BIAS_SIGMA = 0.3
+HELD = 1e-10  # the standard deviation of what must not move
+UNSTATED_SIGMA = {"fixed": 0.02, "float": 0.4}  # where a photo states its fix but no uncertainty
+PLAIN_GNSS_SIGMA = 1.5
+RTK_SIGMA = 0.05  # the error of anything worse drifts slowly, and so is shared by the photos of a flight
+
+
+@dataclass(frozen=True)
+class Fix:
+    """A photo's recorded pose, and its position's standard deviations."""
+
+    view: View
+    sigma: Array
+
+
+def recorded_fix(photo: Photo, campaign: Campaign, camera: Camera) -> Fix:
+    if problems := missing_metadata(photo):
+        raise UnusablePhotoError(problems[0])
+    if photo.size != (camera.width, camera.height):
+        raise UnusablePhotoError(
+            "its size is {} × {} px, but [camera] describes {} × {}".format(
+                *photo.size or (0, 0), camera.width, camera.height
+            )
+        )
+    if photo.undistorted and any(camera.distortion):
+        raise UnusablePhotoError(
+            "the camera has already undistorted it; give [camera] for such photos, with no distortion"
+        )
+    place = np.array([photo.latitude_deg, photo.longitude_deg, photo.height_m], float)
+    position = campaign.site.build().from_geodetic(place)
+    if photo.rtk not in UNSTATED_SIGMA and photo.relative_height_m is not None:
+        position[2] = (campaign.flight.home_m[2] if campaign.flight else 0.0) + photo.relative_height_m
+    yaw, pitch, roll = np.radians(np.array([photo.yaw_deg, photo.pitch_deg, photo.roll_deg or 0.0], float))
+    if photo.position_from_log:
+        forward, right, down = campaign.camera.lever_arm_m
+        position += camera_to_site(yaw, 0.0) @ (right, down, forward)
+    level = photo.position_uncertainty_m or UNSTATED_SIGMA.get(photo.rtk or "", PLAIN_GNSS_SIGMA)
+    sigma = np.array([level, level, photo.height_uncertainty_m or 2 * level])
+    return Fix(View(camera, position, camera_to_site(yaw, pitch, roll)), sigma)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The layout, and how far the plant may differ from it."""
+
+    field: Field
+    origin_sigma: float
+    pivot_sigma: float
+    turn_sigma: tuple[float, float, float]  # about the object's x, y and z
+
+    def priors(self, fixes: Sequence[Fix], objects: Array) -> Priors:
+        views = [fix.view for fix in fixes]
+        positions, attitudes = np.array([v.position for v in views]), np.array([v.camera_to_site for v in views])
+        gnss = np.array([fix.sigma for fix in fixes])
+        drift = gnss.min(0) if gnss.min() > RTK_SIGMA else np.zeros(3)
+        sigma = np.concatenate(
+            [
+                np.hstack([gnss, np.full_like(gnss, GIMBAL_SIGMA)]).ravel(),
+                np.tile([self.pivot_sigma] * 3 + list(self.turn_sigma), len(objects)),
+                np.hypot(self.origin_sigma, drift),
+                [EDGE_BIAS_SIGMA] + [HELD] * 5,
+            ]
+        )
+        return Priors(Poses(views[0].camera, positions, attitudes, self.field.select(objects)), np.maximum(sigma, HELD))

@@ -1,0 +1,48 @@
+"""The report of a comparison."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from skymetrology.files.results import summary_of
+from skymetrology.reports.page import Report, Section, Table
+from skymetrology.reports.pictures import new_figure, picture
+
+HEADINGS = {
+    "units": "unit",
+    "count": "values",
+    "mean": "mean",
+    "rms": "RMS",
+    "largest": "largest",
+    "stated_uncertainty": "stated uncertainty",
+}
+SIGNIFICANT = 2.0  # stated uncertainties
+
+
+def figures_table(comparison: xr.Dataset) -> Table:
+    figures = summary_of(comparison)["figures"]
+    columns: dict[str, Any] = {heading: [one[key] for one in figures.values()] for key, heading in HEADINGS.items()}
+    return Table({"difference in": list(figures), **columns}, 3)
+
+
+def report(comparison: xr.Dataset) -> Report:
+    summary = summary_of(comparison)
+    figures = {name: one for name, one in summary["figures"].items() if one["count"]}
+    rows = max(1, -(-len(figures) // 4))
+    figure = new_figure(2.4 * rows)
+    for number, (name, one) in enumerate(figures.items(), 1):
+        axes, values = figure.add_subplot(rows, min(4, len(figures)), number), comparison[name].values
+        axes.hist(values[np.isfinite(values)], min(40, 5 + one["count"] // 4), color="#3b76af")
+        axes.set(xlabel=name if one["units"] == "1" else f"{name} [{one['units']}]", yticks=[])
+    attention = [
+        f"{name} differs by {one['rms'] / one['stated_uncertainty']:.1f} times the stated uncertainty."
+        for name, one in figures.items()
+        if one["stated_uncertainty"] and one["rms"] > SIGNIFICANT * one["stated_uncertainty"]
+    ]
+    headlines = [
+        (f"{one['rms']:.3g} {one['units']}".removesuffix(" 1"), f"{name}, RMS") for name, one in figures.items()
+    ]
+    section = Section("Differences", [figures_table(comparison), picture(figure, "How they are distributed.")])
+    subtitle = f"Two {summary['of']} results: the first minus the second"
+    return Report("Comparison", subtitle, headlines[:4], attention, [section])

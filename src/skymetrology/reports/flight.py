@@ -1,0 +1,111 @@
+"""The parts of a report that every airborne method has: the route, the sorties, and the photos' fate."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.patches import Circle
+
+from skymetrology.drone.plan import Plan, sortie_name
+from skymetrology.errors import counted
+from skymetrology.files.campaign import needed
+from skymetrology.reports.page import Picture, Section, Table
+from skymetrology.reports.pictures import literal, new_figure, picture
+
+MOST_IN_LEGEND = 10
+
+
+def plan_headlines(plan: Plan) -> list[tuple[str, str]]:
+    summary = plan.summary
+    return [
+        (counted(len(plan.sorties), "sortie"), f"{summary['flight_minutes']:.0f} min in the air"),
+        (str(summary["photos"]), "photos"),
+    ]
+
+
+def route_map(plan: Plan, groups: Sequence[str]) -> Picture:
+    """From above and from the side. Each mirror has the colour of the first sortie that measures it."""
+    flight = needed(plan.campaign, plan.campaign.flight, "[flight]")
+    figure = new_figure(7.5)
+    above, side = figure.subplots(2, 1, height_ratios=(3, 1))
+    colours = [colormaps["tab10"](index % 10) for index in range(len(plan.sorties))]
+    by_group = {
+        shot.group: c for s, c in reversed(list(zip(plan.sorties, colours, strict=True))) for _, shot in s.photos
+    }
+    size = np.clip(6000 / len(plan.field), 1, 40)
+    above.scatter(*plan.field.pivots[:, :2].T, size, [by_group.get(name, "0.7") for name in groups], marker="s", lw=0)
+    for index, (sortie, colour) in enumerate(zip(plan.sorties, colours, strict=True)):
+        label = sortie_name(index) if len(plan.sorties) <= MOST_IN_LEGEND else None
+        above.plot(*sortie.route[:, :2].T, color=colour, lw=1, label=label)
+        minutes = [(waypoint.time - sortie.waypoints[0].time).total_seconds() / 60 for waypoint in sortie.waypoints]
+        side.plot(minutes, sortie.route[:, 2] - flight.home_m[2], color=colour, lw=1)
+    for obstacle in plan.campaign.obstacles:
+        above.add_patch(Circle(obstacle.centre_m, obstacle.radius_m, color="0.35"))
+        above.add_patch(Circle(obstacle.centre_m, obstacle.radius_m + flight.clearance_m, fill=False, ls=":"))
+        edge = (obstacle.centre_m[0] + obstacle.radius_m + flight.clearance_m, obstacle.centre_m[1])
+        above.annotate(literal(f" {obstacle.name}, {obstacle.height_m:g} m"), edge, va="center", fontsize=9)
+    above.plot(*flight.home_m[:2], "k^", ms=9, label="home")
+    above.set(xlabel="east [m]", ylabel="north [m]")
+    above.set_aspect("equal", "datalim")
+    above.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    side.axhline(flight.ceiling_m, color="firebrick", ls="--", lw=1, label="ceiling")
+    side.set(xlabel="minutes after take-off", ylabel="above home [m]", ylim=(0, 1.1 * flight.ceiling_m))
+    side.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return picture(figure, "Squares are mirrors, in the colour of their sortie. Dotted circles mark the clearance.")
+
+
+def sorties_section(plan: Plan) -> Section:
+    sorties = plan.summary["sorties"]
+    columns = {
+        "file": [sortie["file"] for sortie in sorties],
+        "take-off": [sortie["start"][:16].replace("T", " ") + " " + sortie["start"][19:] for sortie in sorties],
+        "minutes": [sortie["minutes"] for sortie in sorties],
+        "length [m]": [sortie["length_m"] for sortie in sorties],
+        "photos": [sortie["photos"] for sortie in sorties],
+        "measures": [", ".join(sortie["groups"]) for sortie in sorties],
+    }
+    return Section("Sorties", [Table(columns, 1)])
+
+
+def checks_section(plan: Plan) -> Section:
+    flight, summary = needed(plan.campaign, plan.campaign.flight, "[flight]"), plan.summary
+    rows = [("height above home", f"{summary['highest_above_home_m']} m", f"at most {flight.ceiling_m:g} m")]
+    rows += [
+        (f"distance from {name}", f"{distance} m", f"at least {flight.clearance_m:g} m")
+        for name, distance in summary["closest_approach_m"].items()
+    ]
+    usable = flight.battery_minutes * (1 - flight.battery_reserve)
+    rows.append(("longest sortie", f"{max(s['minutes'] for s in summary['sorties'])} min", f"at most {usable:g} min"))
+    text = (
+        f"Every leg was checked, take-off and landing included. Sunlight from the measured mirrors stays under "
+        f"{flight.max_suns:g} suns on the route, the obstacles and the ground, if each sortie starts within "
+        f"{summary['start_tolerance_minutes']:g} minutes of its time; otherwise plan again. Heights are "
+        "relative to home. "
+        "Terrain, and the beams of mirrors that are in operation, are not checked."
+    )
+    return Section(
+        "Checks", [Table(dict(zip(("check", "planned", "limit"), zip(*rows, strict=True), strict=True))), text]
+    )
+
+
+def photos_attention(summary: Mapping[str, Any]) -> list[str]:
+    skipped, weak = len(summary["skipped_photos"]), len(summary["down_weighted_photos"])
+    parts = [f"{counted(skipped, 'photo')} left out"] * bool(skipped) + [
+        f"{counted(weak, 'photo')} down-weighted"
+    ] * bool(weak)
+    return [" and ".join(parts) + "; see Photos below."] if parts else []
+
+
+def photos_section(summary: Mapping[str, Any]) -> Section:
+    rows = [(name, "left out", why) for name, why in summary["skipped_photos"].items()]
+    rows += [(name, "down-weighted", why) for name, why in summary["down_weighted_photos"].items()]
+    text = f"{counted(summary['photos_used'], 'photo')} used."
+    if summary["outline_residual_px"]:
+        text += f" The mirrors' outlines fit the adjusted poses to {summary['outline_residual_px']:.2f} px per sample."
+    table = [Table(dict(zip(("photo", "what was done", "why"), zip(*rows, strict=True), strict=True)))] if rows else []
+    return Section("Photos", [text, *table])
+
+
+def flown_on(summary: Mapping[str, Any]) -> str:
+    return f"Photos from {summary['first_photo_time'].replace('T', ' ')}" if summary["first_photo_time"] else ""

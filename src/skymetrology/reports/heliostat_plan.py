@@ -1,0 +1,84 @@
+"""The report of a heliostat plan."""
+
+import numpy as np
+from matplotlib.patches import Rectangle
+
+from skymetrology.drone.plan import Plan
+from skymetrology.reports import flight
+from skymetrology.reports.page import Picture, Report, Section, Table, number_text
+from skymetrology.reports.pictures import literal, new_figure, picture
+
+MOST_EXAMPLES = 4
+
+
+def report(plan: Plan) -> Report:
+    summary, prediction = plan.summary, plan.prediction
+
+    def of_groups(headings: dict[str, str]) -> dict[str, list[object]]:
+        return {heading: [group[key] for group in summary["groups"]] for heading, key in headings.items()}
+
+    groups = of_groups({"group": "name", "heliostats": "heliostats", "photos": "photos", "distance [m]": "distance_m"})
+    groups["meeting point: east, north, up [m]"] = [
+        ", ".join(f"{value:.0f}" for value in group["meeting_point_m"]) for group in summary["groups"]
+    ]
+    groups["sun's image off the camera"] = [
+        "no sun on the mirrors" if group["glint_angle_deg"] == 180 else f"{group['glint_angle_deg']}°"
+        for group in summary["groups"]
+    ]
+    budget = of_groups(
+        {
+            "group": "name",
+            "reflex width [px]": "reflex_width_px",
+            "reflex position error [mm]": "reflex_error_mm",
+            "one reflex, worst case per axis [mrad]": "one_reflex_worst_case_mrad",
+            "mean camera position error [mm]": "camera_error_mm",
+            "allowed for the target [mm]": "allowed_camera_error_mm",
+        }
+    )
+    each = {
+        "heliostat": prediction["heliostat"].values,
+        "group": prediction["group"].values,
+        "distance [m]": prediction["distance"].values.round().astype(int),
+        "reflexes": prediction["reflexes"].values,
+        "coverage": prediction["coverage_grade"].values,
+        "uncertainty [mrad]": prediction["normal_uncertainty"].values,
+    }
+    operator = (
+        "Before each take-off, command that sortie's groups as in orientations.csv, and keep them still until the "
+        "landing. Stow all other heliostats. Afterwards, give orientations.csv as the campaign's layout to `process`."
+    )
+    meaning = (
+        "One reflex gives a normal to (reflex error + camera error) / distance. Over a whole group the random parts "
+        "average out, and the error of the cameras' mean position against the mirrors remains."
+    )
+    return Report(
+        "Heliostat flight plan",
+        plan.campaign.path.name,
+        [
+            (f"{summary['coverage'].get('good', 0)} of {summary['heliostats']}", "heliostats well covered"),
+            (f"{number_text(summary['normal_uncertainty_mrad'])} mrad", "expected uncertainty, median"),
+            *flight.plan_headlines(plan),
+        ],
+        summary["warnings"],
+        [
+            Section("Route", [flight.route_map(plan, prediction["group"].values.tolist())]),
+            flight.sorties_section(plan),
+            Section("Groups", [operator, Table(groups, 1)]),
+            flight.checks_section(plan),
+            Section("Error budget", [meaning, Table(budget)]),
+            Section("Predicted coverage", [_reflex_examples(plan), Table(each)]),
+        ],
+    )
+
+
+def _reflex_examples(plan: Plan) -> Picture:
+    examples = sorted((group["example"] for group in plan.summary["groups"]), key=lambda one: len(one["reflexes_m"]))
+    examples, mirror = examples[:MOST_EXAMPLES], plan.field.mirror
+    figure = new_figure(3.0, max(4.0, 2.5 * len(examples)))
+    for axes, example in zip(figure.subplots(1, len(examples), squeeze=False)[0], examples, strict=True):
+        for centre, half in zip(mirror.centres[:, :2], mirror.half_sizes, strict=True):
+            axes.add_patch(Rectangle(tuple(centre - half), 2 * half[0], 2 * half[1], color="#dce8f4", lw=0))
+        axes.scatter(*np.reshape(example["reflexes_m"], (-1, 2)).T, 5, "#c0392b", lw=0, zorder=2)
+        axes.set(title=literal(example["id"]), aspect="equal", xlabel="x [m]")
+    figure.axes[0].set_ylabel("y [m]")
+    return picture(figure, "Where reflexes will lie on a group's worst-covered heliostat, if it has no faults.")

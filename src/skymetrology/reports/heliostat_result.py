@@ -1,0 +1,154 @@
+"""The report and the tables of a heliostat result."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from skymetrology.errors import counted, listing
+from skymetrology.files.output import Columns
+from skymetrology.files.results import summary_of
+from skymetrology.numeric import length
+from skymetrology.plant.frames import azimuth_elevation
+from skymetrology.reports import flight
+from skymetrology.reports.page import Card, Cards, FieldMap, Report, Section, Table, number_text, plus_minus
+from skymetrology.reports.pictures import Scale, diverging, field_map, round_limit
+
+MOST_CARDS = 48
+POOR_UNCERTAINTY_MRAD = 0.3
+
+
+def tables(result: xr.Dataset) -> dict[str, Columns]:
+    ids, reasons = result["heliostat"].values, summary_of(result)["not_measured"]
+    azimuth, elevation = np.degrees(azimuth_elevation(result["normal"].values)).round(5)
+
+    def rounded(name: str) -> Any:
+        return result[name].values.astype(float).round(3)
+
+    heliostats = {
+        "id": ids,
+        "status": [f"not measured: {reasons[name]}" if name in reasons else "measured" for name in ids],
+        "azimuth_correction_mrad": -rounded("azimuth_offset"),
+        "elevation_correction_mrad": -rounded("elevation_offset"),
+        "azimuth_uncertainty_mrad": rounded("azimuth_offset_uncertainty"),
+        "elevation_uncertainty_mrad": rounded("elevation_offset_uncertainty"),
+        "measured_azimuth_deg": azimuth,
+        "measured_elevation_deg": elevation,
+        "tracking_offset_mrad": rounded("tracking_offset"),
+        "normal_uncertainty_mrad": rounded("normal_uncertainty"),
+        "slope_rms_mrad": rounded("slope_rms"),
+        "focal_length_m": rounded("focal_length"),
+        "focal_length_uncertainty_m": rounded("focal_length_uncertainty"),
+        "reflexes": result["reflexes"].values,
+        "coverage": result["coverage_grade"].values,
+    }
+    facets = {"id": np.repeat(ids, result.sizes["facet"]), "facet": np.tile(result["facet"].values, len(ids))}
+    for name in ("canting", "canting_uncertainty"):
+        facets |= {f"{name}_{axis}_mrad": rounded(name)[..., n].ravel() for n, axis in enumerate("xy")}
+    return {"corrections.csv": heliostats, "canting.csv": facets}
+
+
+def report(result: xr.Dataset) -> Report:
+    summary = summary_of(result)
+    worst_first = result.isel(heliostat=np.argsort(-result["tracking_offset"].fillna(np.inf).values, kind="stable"))
+    table = {
+        "heliostat": worst_first["heliostat"].values,
+        "tracking offset [mrad]": worst_first["tracking_offset"].values,
+        "± [mrad]": worst_first["normal_uncertainty"].values,
+        "correct azimuth by [mrad]": -worst_first["azimuth_offset"].values,
+        "correct elevation by [mrad]": -worst_first["elevation_offset"].values,
+        "slope error RMS [mrad]": worst_first["slope_rms"].values,
+        "reflexes": worst_first["reflexes"].values,
+        "coverage": worst_first["coverage_grade"].values,
+    }
+    signs = (
+        "Add the corrections to the commanded angles: azimuth clockwise from north, elevation upward. "
+        "They hold for the orientation that was measured. corrections.csv has the same figures."
+    )
+    return Report(
+        "Heliostat orientation",
+        flight.flown_on(summary),
+        [
+            (f"{summary['measured']} of {summary['heliostats']}", "heliostats measured"),
+            (f"{number_text(summary['tracking_offset_rms_mrad'])} mrad", "tracking offset, RMS"),
+            (f"{number_text(summary['canting_rms_mrad'])} mrad", "canting error, RMS per axis"),
+            (f"± {number_text(summary['normal_uncertainty_rms_mrad'])} mrad", "uncertainty of an orientation"),
+        ],
+        [*_attention(worst_first, summary), *flight.photos_attention(summary)],
+        [
+            Section("Field map", [_map(result, summary)]),
+            Section("Corrections", [signs, Table(table)]),
+            _details(worst_first),
+            flight.photos_section(summary),
+        ],
+    )
+
+
+def _attention(result: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[str]:
+    ids, reasons = result["heliostat"].values, summary["not_measured"]
+    if len(reasons) <= 5:
+        yield from (f"{name} was not measured: {why}." for name, why in reasons.items())
+    else:
+        yield f"{len(reasons)} heliostats were not measured: {listing(reasons)}. corrections.csv gives each reason."
+    offsets, limit = result["tracking_offset"].values, summary["tracking_tolerance_mrad"]
+    if (off := offsets > limit).any():
+        names = listing(f"{name} ({offset:.1f})" for name, offset in zip(ids[off], offsets[off], strict=True))
+        yield f"Tracking is off by more than {limit:g} mrad on {counted(off.sum(), 'heliostat')}: {names}."
+    canting, limit = length(result["canting"].values), summary["canting_tolerance_mrad"]
+    if places := sorted(np.argwhere(canting > limit).tolist(), key=lambda place: -canting[tuple(place)]):
+        names = listing(f"{ids[h]} facet {facet} ({canting[h, facet]:.1f})" for h, facet in places)
+        yield f"Canting is off by more than {limit:g} mrad on {counted(len(places), 'facet')}: {names}."
+    if len(thin := ids[(result["coverage_grade"].values == "insufficient") & np.isfinite(offsets)]):
+        yield (
+            f"Reflexes cover too little of {listing(thin)}. Correct the tracking, then fly again, with a wider pattern."
+        )
+    if summary["night_photos"]:
+        yield (
+            f"{counted(summary['night_photos'], 'photo')} showed no outline and were placed by their reflexes alone. "
+            "The uncertainties allow for that."
+        )
+    if (summary["normal_uncertainty_rms_mrad"] or 0) > POOR_UNCERTAINTY_MRAD:
+        yield (
+            "The uncertainty is high. Its usual causes are photos without an RTK fix, and a survey that is "
+            "tied loosely "
+            f"to GNSS (origin_uncertainty_m is {summary['origin_uncertainty_m']:g})."
+        )
+
+
+def _map(result: xr.Dataset, summary: Mapping[str, Any]) -> FieldMap:
+    ids, offsets = result["heliostat"].values.tolist(), result["tracking_offset"].values
+    half = max(float(result["x"].max()), 0.5)
+    outlines = result["position"].values[:, None, :2] + half * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
+    texts = [
+        summary["not_measured"].get(name) or plus_minus(offset, uncertainty, "mrad")
+        for name, offset, uncertainty in zip(ids, offsets, result["normal_uncertainty"].values, strict=True)
+    ]
+    scale = Scale(0, round_limit(offsets, summary["tracking_tolerance_mrad"]), "tracking offset [mrad]", "YlOrRd")
+    return field_map(ids, outlines, offsets, texts, scale)
+
+
+def _details(result: xr.Dataset) -> Section:
+    measured = np.flatnonzero(result["reflexes"].values)
+    shown = result.isel(heliostat=measured[:MOST_CARDS])
+    scale = diverging(np.stack([shown["slope_x"], shown["slope_y"]]), "slope minus design [mrad]", 1.0)
+    cards = []
+    for index in range(shown.sizes["heliostat"]):
+        one = {name: data.values for name, data in shown.isel(heliostat=index).variables.items()}
+        canting = length(one["canting"])
+        facts = [
+            ("azimuth offset", plus_minus(one["azimuth_offset"], one["azimuth_offset_uncertainty"], "mrad")),
+            ("elevation offset", plus_minus(one["elevation_offset"], one["elevation_offset_uncertainty"], "mrad")),
+            ("worst canting", f"{np.nanmax(canting):.2f} mrad, facet {np.nanargmax(canting)}"),
+            ("focal length", _focal_length(float(one["focal_length"]), float(one["focal_length_uncertainty"]))),
+            ("coverage", f"{one['coverage_grade']}, {one['reflexes']} reflexes"),
+        ]
+        cards.append(Card(str(one["heliostat"]), [scale.map(one[f"slope_{a}"], f"slope in {a}") for a in "xy"], facts))
+    note = "Seen from the front; grey is not measured. Facets count from 0, row by row from the bottom left."
+    if len(measured) > MOST_CARDS:
+        note += f" These are the {MOST_CARDS} with the largest offsets; result.nc holds all."
+    return Section("Each heliostat", [scale.legend(note), Cards(cards)])
+
+
+def _focal_length(value: float, uncertainty: float) -> str:
+    return plus_minus(value, uncertainty, "m", 1) if uncertainty < abs(value) / 2 else "flat, within the uncertainty"

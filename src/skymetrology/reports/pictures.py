@@ -1,0 +1,98 @@
+"""The pictures that all reports share. Figures are made without pyplot, so nothing global is touched."""
+
+import base64
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from PIL import Image
+
+from skymetrology.numeric import Array
+from skymetrology.reports.page import FieldMap, Mark, Picture
+
+MOST_LABELS = 300
+UNMEASURED = (205, 208, 212, 255)
+
+
+def new_figure(height: float, width: float = 10.0) -> Figure:
+    return Figure((width, height), dpi=100, layout="constrained")
+
+
+def picture(figure: Figure, caption: str) -> Picture:
+    file = io.BytesIO()
+    figure.savefig(file, format="png", metadata={"Software": None})
+    return Picture(base64.b64encode(file.getvalue()).decode(), caption)
+
+
+def literal(text: str) -> str:
+    """A user's text for a plot, in which dollar signs would start a formula."""
+    return text.replace("$", r"\$")
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A colour scale."""
+
+    low: float
+    high: float
+    label: str
+    colours: str
+
+    def rgba(self, values: Array) -> Array:
+        colours = colormaps[self.colours](Normalize(self.low, self.high)(values), bytes=True)
+        return np.where(np.isfinite(values)[..., None], colours, np.array(UNMEASURED, np.uint8))
+
+    def legend(self, caption: str) -> Picture:
+        figure = Figure((5, 0.62), dpi=100)
+        mapping = ScalarMappable(Normalize(self.low, self.high), self.colours)
+        bar = figure.colorbar(mapping, figure.add_axes((0.04, 0.7, 0.92, 0.24)), orientation="horizontal")
+        bar.set_label(self.label, fontsize=9, labelpad=1)
+        bar.ax.tick_params(labelsize=9)
+        return picture(figure, caption)
+
+    def map(self, values: Array, caption: str) -> Picture:
+        """One pixel per cell of a map (y, x), with y upward; the browser enlarges it."""
+        file = io.BytesIO()
+        Image.fromarray(self.rgba(values[::-1])[..., :3]).save(file, "PNG")
+        return Picture(base64.b64encode(file.getvalue()).decode(), caption)
+
+
+def round_limit(values: Array, least: float) -> float:
+    """A round number that holds nearly all magnitudes."""
+    known = np.abs(values[np.isfinite(values)])
+    wanted = max(float(np.quantile(known, 0.98)) if known.size else 0.0, least)
+    power = 10 ** np.floor(np.log10(wanted))
+    return float(next(step * power for step in (1, 1.5, 2, 3, 4, 5, 6, 8, 10) if step * power >= wanted))
+
+
+def diverging(values: Array, label: str, least: float) -> Scale:
+    limit = round_limit(values, least)
+    return Scale(-limit, limit, label, "RdBu_r")
+
+
+def field_map(ids: Sequence[str], outlines: Array, values: Array, texts: Sequence[str], scale: Scale) -> FieldMap:
+    """Objects as polygons (object, corner, east and north), coloured by their values."""
+    drawn = outlines * (1, -1)
+    low, size = drawn.min((0, 1)), np.ptp(drawn, axis=(0, 1))
+    margin = 0.1 * max(size[1], size[0] / 2.5)
+    label = float(np.ptp(drawn, axis=1).min(1).mean()) / 2.8 if len(ids) <= MOST_LABELS else 0.0
+    marks = [
+        Mark(
+            " ".join(f"{x:.2f},{y:.2f}" for x, y in corners),
+            "#{:02x}{:02x}{:02x}".format(*colour) if np.isfinite(value) else None,
+            name,
+            text,
+            (round(corners[:, 0].mean(), 2), round(corners[:, 1].max() + 1.1 * label, 2)),
+        )
+        for name, corners, value, colour, text in zip(ids, drawn, values, scale.rgba(values), texts, strict=True)
+    ]
+    left, top, width, height = np.concatenate([low - margin, size + 2 * margin]).round(2).tolist()
+    caption = "North is up; dashed red is not measured. Hover for values, scroll to zoom, double-click to see all."
+    return FieldMap(
+        (left, top, width, height), marks, label, round_limit(np.array([width / 8]), 0.1), scale.legend(caption)
+    )

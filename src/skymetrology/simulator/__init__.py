@@ -1,0 +1,1 @@
+"""Renders a planned flight over a plant with known faults."""

@@ -1,0 +1,92 @@
+"""Flying a plan over a scene, and writing what comes of it as a campaign."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import cv2
+import numpy as np
+import tomli_w
+
+from skymetrology.drone.plan import Plan
+from skymetrology.errors import InputError
+from skymetrology.files.campaign import Campaign, needed
+from skymetrology.files.output import Output, file_name
+from skymetrology.numeric import Array, length
+from skymetrology.plant.mirror import Field
+from skymetrology.plant.ortho import ortho_image, ortho_pixels
+from skymetrology.progress import in_parallel
+from skymetrology.simulator.jpeg import jpeg
+from skymetrology.simulator.light import landscape, light_at
+from skymetrology.simulator.navigation import Exposure, fly
+from skymetrology.simulator.scene import Scene
+from skymetrology.simulator.sensor import exposed, radiance_image, srgb
+
+PHOTO_PREFIX = "SIM_"
+ORTHO_OBJECTS = 2  # per photo, those nearest to its middle; all would make a million files for a plant
+NO_LEDS = np.zeros((0, 8))
+
+
+def check_folder(output: Output) -> None:
+    """A rehearsal replaces an earlier rehearsal, but never a real campaign."""
+    output.check("campaign.toml")
+    own = any(output.folder.glob(f"*/{PHOTO_PREFIX}*"))
+    foreign = [path for path in output.folder.glob("photos/*") if not path.name.startswith((PHOTO_PREFIX, "."))]
+    if foreign or ((output.folder / "campaign.toml").exists() and not own):
+        raise InputError(f"{output.folder} holds a campaign that was not simulated. Choose another folder.")
+
+
+def photograph(plan: Plan, truth: Field, scene: Scene, leds: Array, output: Output, seed: int) -> list[Exposure]:
+    """Write every planned photo, and ortho-images made with the true poses."""
+    campaign, site = plan.campaign, plan.campaign.site.build()
+    home_up = needed(campaign, campaign.flight, "[flight]").home_m[2]
+    exposures = fly(campaign, plan.photos, np.random.default_rng([seed, 1]))
+    suns = site.sun([exposure.time for exposure in exposures])
+    sky, ground = landscape(campaign.simulation, suns[len(suns) // 2], np.random.default_rng([seed, 2]))
+
+    def take(exposure: Exposure) -> list[str]:
+        random = np.random.default_rng([seed, 3, exposure.number])
+        radiance = radiance_image(scene, light_at(suns[exposure.number - 1], sky, ground), exposure.view, leds)
+        smeared = exposure.number in campaign.simulation.blurred_photos
+        pixels = srgb(exposed(radiance, campaign.simulation, random, smeared))
+        stem = f"{PHOTO_PREFIX}{exposure.number:04}"
+        files = {f"photos/{stem}.JPG": jpeg(pixels, exposure, site, home_up)}
+        files |= {f"ortho/{stem}-{file_name(name)}.png": png for name, png in _orthos(pixels, exposure, truth).items()}
+        for name, content in files.items():
+            output.write(name, content)
+        return list(files)
+
+    written = {name for names in in_parallel(take, exposures, "Rendering photos") for name in names}
+    output.remove_stale(f"*/{PHOTO_PREFIX}*", written)
+    return exposures
+
+
+def _orthos(pixels: Array, exposure: Exposure, truth: Field) -> dict[str, bytes]:
+    view = exposure.view
+    centres = view.project(truth.origins)
+    off_centre = np.where(view.camera.contains(centres), length(centres - (view.camera.cx, view.camera.cy)), np.nan)
+    images = {}
+    for index in np.argsort(off_centre)[: min(ORTHO_OBJECTS, np.isfinite(off_centre).sum())]:
+        grid = truth.mirror.grid(float(length(truth.origins[index] - view.position)) / view.camera.fx)
+        ortho = ortho_image(pixels, ortho_pixels(view, truth, index, grid))
+        images[truth.ids[index]] = cv2.imencode(".png", ortho[::-1, :, ::-1])[1].tobytes()
+    return images
+
+
+def write_campaign(campaign: Campaign, output: Output, changes: Mapping[str, Any], hidden: Sequence[str] = ()) -> None:
+    """Write the campaign that evaluates the rehearsal: its files beside it, and no word of the faults.
+
+    ``changes`` and ``hidden`` name keys as "section.key".
+    """
+    content = campaign.model_dump(exclude_unset=True, exclude_none=True, exclude={"simulation"})
+    for dotted, value in (dict.fromkeys(hidden) | dict(changes)).items():
+        *section, key = dotted.split(".")
+        table = content.setdefault(section[0], {}) if section else content
+        table.pop(key, None)
+        table.update({} if value is None else {key: value})
+    for name, table in content.items():
+        for key, value in table.items() if isinstance(table, dict) else ():
+            if isinstance(value, Path):
+                table[key] = f"{name}-{key}{value.suffix}"
+                output.write(table[key], value.read_bytes())
+    output.write("campaign.toml", "# A simulated campaign. Its truth is in truth.nc.\n" + tomli_w.dumps(content))

@@ -1,0 +1,88 @@
+"""Rehearsing a heliostat measurement."""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from skymetrology.drone.plan import Plan
+from skymetrology.errors import InputError, listing
+from skymetrology.files.campaign import Campaign, needed
+from skymetrology.files.heliostats import shape_variables
+from skymetrology.files.output import Output
+from skymetrology.files.results import read_result, result_dataset
+from skymetrology.files.sections.heliostat import HeliostatFaultsSection, HeliostatSection
+from skymetrology.numeric import Array
+from skymetrology.plant.camera import LED_COLOURS
+from skymetrology.plant.frames import azimuth_elevation, heliostat_to_site
+from skymetrology.plant.mirror import Field
+from skymetrology.simulator.flight import photograph, write_campaign
+from skymetrology.simulator.scene import build_scene
+from skymetrology.simulator.surface import FacetNodes, facet_nodes
+
+STUCK_BY = np.radians(4.0)
+LED_RADIANCE = 7.0  # of white: a reflex one pixel wide just saturates
+LED_CROSSTALK = 0.07  # into the other colours, which turns a large reflex's core white
+
+
+def simulate(plan: Plan, output: Output, seed: int) -> xr.Dataset:
+    campaign = plan.campaign
+    design = needed(campaign, campaign.heliostat, "[heliostat]")
+    random = np.random.default_rng([seed, 0])
+    field = _misaligned(campaign, plan.field, design, random)
+    nodes = facet_nodes(field.mirror, design.faults.waviness_length_m / 5)
+    errors = _surface_errors(field, nodes, design.faults, random)
+    ground = field.pivots[:, 2].min() - field.mirror.size[1] / 2 - 0.5
+
+    exposures = photograph(plan, field, build_scene(field, errors, ground), _leds(campaign), output, seed)
+    output.write_csv("orientations.csv", plan.tables["orientations.csv"])
+    changes = {"heliostat.layout": "orientations.csv", "photos": {"folder": "photos"}}
+    write_campaign(campaign, output, changes, hidden=("heliostat.field", "heliostat.faults"))
+
+    grid = field.mirror.grid(design.evaluation.map_cell_m)
+    maps = np.array([np.stack([nodes.on_grid(one[..., axis], grid) for axis in (0, 1)], -1) for one in errors])
+    variables, coordinates = shape_variables(plan.field, field, nodes.facet_means(errors)[..., :2], maps, grid)
+    summary = {"seed": seed, "photos": len(exposures), "stuck": design.faults.stuck}
+    return result_dataset("heliostat", variables, coordinates, summary)
+
+
+def _misaligned(campaign: Campaign, field: Field, design: HeliostatSection, random: np.random.Generator) -> Field:
+    if unknown := set(design.faults.stuck) - set(field.ids):
+        raise InputError(
+            f"{campaign.path}: [heliostat.faults] stuck names {listing(sorted(unknown))}, which the layout lacks. "
+            f"Its ids are {listing(field.ids)}."
+        )
+    azimuth, elevation = azimuth_elevation(field.normals)
+    sideways, upward = random.normal(0, design.faults.tracking_mrad / 1e3, (2, len(field)))
+    upward -= STUCK_BY * np.isin(field.ids, design.faults.stuck)
+    return replace(
+        field,
+        pivots=field.pivots + random.normal(0, design.layout_uncertainty_m, field.pivots.shape),
+        object_to_site=heliostat_to_site(azimuth + sideways / np.cos(elevation), elevation + upward),
+    )
+
+
+def _surface_errors(
+    field: Field, nodes: FacetNodes, faults: HeliostatFaultsSection, random: np.random.Generator
+) -> Array:
+    if not faults.slope_map:
+        cantings = random.normal(0, faults.canting_mrad / 1e3, (len(field), len(field.mirror), 2))
+        waviness = (faults.waviness_mrad / 1e3, faults.waviness_length_m, random)
+        return np.array([nodes.bent(canting) + nodes.wavy(*waviness) for canting in cantings], np.float32)
+    result = read_result(faults.slope_map)
+    if "slope_x" not in result or not result["slope_x"].notnull().any():
+        raise InputError(f"{faults.slope_map}: holds no heliostat's slope map. Name a heliostat result.nc.")
+    result = result.dropna("heliostat", how="all", subset=["slope_x"])
+    slopes = np.stack([result["slope_x"], result["slope_y"]], -1) / 1e3
+    # A heliostat that was measured gets its own map; the others get those at hand in turn.
+    own = {name: index for index, name in enumerate(result["heliostat"].values)}
+    chosen = [own.get(name, number % len(slopes)) for number, name in enumerate(field.ids)]
+    return np.array([nodes.measured(result["x"].values, result["y"].values, slopes[i]) for i in chosen], np.float32)
+
+
+def _leds(campaign: Campaign) -> Array:
+    rows = []
+    for led in campaign.leds:
+        radiance = LED_RADIANCE * np.maximum(LED_COLOURS[led.colour], LED_CROSSTALK)
+        rows.append([*led.offset_m, led.radius_m, np.cos(np.radians(led.beam_angle_deg) / 2), *radiance])
+    return np.array(rows)

@@ -1,0 +1,78 @@
+"""The true surface of faulty mirrors: errors against the design, on a small grid over each facet."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+from scipy.interpolate import RegularGridInterpolator
+from scipy.ndimage import distance_transform_edt, map_coordinates
+
+from skymetrology.numeric import Array
+from skymetrology.plant.mirror import Grid, Mirror
+
+SLOPE_X, SLOPE_Y, HEIGHT = range(3)
+WAVES = 24  # enough random waves to look like a Gaussian field
+
+
+@dataclass(frozen=True)
+class FacetNodes:
+    """The same number of nodes on every facet, from edge to edge."""
+
+    mirror: Mirror
+    count: int
+
+    @property
+    def offsets(self) -> Array:
+        """From each facet's centre: (facet, y, x, xy)."""
+        steps = np.linspace(-1, 1, self.count)
+        return np.asarray(np.stack(np.meshgrid(steps, steps), -1) * self.mirror.half_sizes[:, None, None])
+
+    @property
+    def xy(self) -> Array:
+        return np.asarray(self.offsets + self.mirror.centres[:, None, None, :2])
+
+    def bent(self, tilts: Array, curvatures: Array | float = 0.0) -> Array:
+        """Errors (facet, y, x, layer) of facets tilted and bent about their centres, by (facet, xy) each."""
+        d = self.offsets
+        tilt, bend = tilts[:, None, None], np.broadcast_to(curvatures, tilts.shape)[:, None, None]
+        return np.concatenate([tilt + bend * d, (d * (tilt + bend * d / 2)).sum(-1, keepdims=True)], -1)
+
+    def wavy(self, slope: float, length: float, random: np.random.Generator) -> Array:
+        """Errors of a smooth random height whose slopes have the standard deviation ``slope`` per axis."""
+        facets = len(self.mirror)
+        numbers = random.normal(0, 1 / length, (facets, 1, WAVES, 2))
+        d = self.offsets
+        along_x = np.exp(1j * (d[:, 0, :, :1] * numbers[..., 0] + random.uniform(0, 2 * np.pi, (facets, 1, WAVES))))
+        along_y = np.exp(1j * d[:, :, 0, 1:] * numbers[..., 1]) * slope * length * np.sqrt(2 / WAVES)
+        factors = (1j * numbers[..., 0], 1j * numbers[..., 1], 1)
+        return np.stack([((along_y * factor) @ along_x.transpose(0, 2, 1)).real for factor in factors], -1)
+
+    def measured(self, x: Array, y: Array, slopes: Array) -> Array:
+        """Errors from a map (y, x, xy) of slope errors in radians. Holes take the nearest value on their facet."""
+        errors = np.zeros((*self.xy.shape[:3], 3))
+        cells = np.stack(np.meshgrid(x, y), -1)
+        for facet, nodes in enumerate(self.xy):
+            known = np.isfinite(slopes).all(-1) & (self.mirror.inset(cells, np.array(facet)) >= 0)
+            if known.any():
+                filled = slopes[tuple(distance_transform_edt(~known, return_distances=False, return_indices=True))]
+                lookup = RegularGridInterpolator((y, x), filled, bounds_error=False, fill_value=None)
+                errors[facet, ..., :2] = lookup(nodes[..., ::-1])
+                height = cumulative_trapezoid(errors[facet, ..., SLOPE_X], nodes[..., 0], axis=1, initial=0)
+                errors[facet, ..., HEIGHT] = height - height.mean(1, keepdims=True)
+        return errors
+
+    def facet_means(self, values: Array) -> Array:
+        """Area means (..., facet, layer) of values (..., facet, y, x, layer)."""
+        weights = np.convolve(np.ones(self.count - 1), [0.5, 0.5]) / (self.count - 1)
+        return np.asarray(np.einsum("...yxl,y,x->...l", values, weights, weights))
+
+    def on_grid(self, values: Array, grid: Grid) -> Array:
+        """One layer (facet, y, x) at the cells of a result's grid; NaN in the gaps."""
+        share = (grid.points[..., :2] - self.mirror.centres[grid.facet, :2]) / self.mirror.half_sizes[grid.facet]
+        column, row = np.moveaxis((share + 1) / 2 * (self.count - 1), -1, 0)
+        sampled = map_coordinates(values, [grid.facet, row, column], order=1, mode="nearest")
+        return np.where(grid.facet >= 0, sampled, np.nan)
+
+
+def facet_nodes(mirror: Mirror, spacing: float) -> FacetNodes:
+    return FacetNodes(mirror, int(np.clip(np.ceil(2 * mirror.half_sizes.max() / spacing) + 1, 5, 129)))
