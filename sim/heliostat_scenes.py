@@ -15,16 +15,15 @@ SCENES = {
     "3x2 facets on sand": {
         "heliostat.facet_columns": 3,
         "heliostat.facet_width_m": 1.0,
-        "heliostat.pattern.step_m": 0.5,
         "simulation.ground": "sand",
     },
     "curved facets": {
         "heliostat.facet_focal_length_m": 90.0,
         "heliostat.focal_length_m": 90.0,
-        "heliostat.pattern.step_m": 0.5,
+        "heliostat.pattern.step_m": 0.35,
     },
     "white cloud": {"simulation.cloud_cover": 0.6, "simulation.ground": "concrete"},
-    "night": {"flight.start": datetime(2027, 3, 15, 22, 0)},
+    "night": {"flight.start": datetime(2027, 3, 15, 22, 0), "heliostat.pattern.step_m": 0.35},
 }
 
 if __name__ == "__main__":

@@ -72,8 +72,7 @@ def shape_variables(
     normal = turned(actual.object_to_site, unit(normal_from_slopes(mirror.tilts + mean[:, None]).mean(1)))
     azimuth, elevation = wrap(np.subtract(azimuth_elevation(normal), azimuth_elevation(commanded.normals)))
     maps = maps - mean[:, None, None]
-    xy = grid.points[..., :2]
-    focal_length = [best_focal_length(xy, mirror.slopes(xy, grid.facet) + one) for one in maps]
+    focal_length = [best_focal_length(mirror, grid, one) for one in maps]
     slope_x, slope_y = np.moveaxis(1e3 * maps, -1, 0).astype(np.float32)
     canting = 1e3 * (mean[:, None] - facet_slopes)
     variables = {

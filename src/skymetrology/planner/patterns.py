@@ -8,8 +8,9 @@ from skymetrology.plant.frames import azimuth_elevation
 
 
 def meander(size: Array, step: float, least: int = 2) -> Array:
-    """Rows to and fro over a rectangle, with photos at most ``step`` apart and ``least`` or more each way."""
-    across, up = (np.linspace(-side / 2, side / 2, max(least, int(np.ceil(side / step - 1e-9)) + 1)) for side in size)
+    """Rows to and fro, with a photo in the middle of each cell of a rectangle. Cells are at most ``step`` wide."""
+    counts = np.maximum(least, np.ceil(size / step - 1e-9))
+    across, up = ((np.arange(count) + 0.5 - count / 2) * side / count for side, count in zip(size, counts, strict=True))
     x, y = np.meshgrid(across, up)
     x[1::2] = x[1::2, ::-1]
     return np.column_stack([x.ravel(), y.ravel(), np.zeros(x.size)])

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from skymetrology.numeric import Array
-from skymetrology.plant.mirror import Mirror
+from skymetrology.numeric import Array, finite_mean
+from skymetrology.plant.mirror import Grid, Mirror
 
 COVERAGE_CELLS = 5
 GOOD_SHARE, INSUFFICIENT_SHARE = 0.9, 0.5
@@ -50,14 +50,21 @@ def reflex_points(mirror: Mirror, between: Array, facet: Array, slope_error: Arr
         return np.asarray(centres[..., :2] + miss / (1 - distance * mirror.curvature))
 
 
-def best_focal_length(xy: Array, slopes: Array) -> float:
-    """Of the tilted paraboloid whose slopes, xy/2f + tilt, fit best. Negative if convex; NaN without slopes."""
-    known = np.isfinite(slopes).all(-1)
-    if known.sum() < 2:
-        return float("nan")
-    spread = xy[known] - xy[known].mean(0)
-    with np.errstate(divide="ignore"):
-        return float((spread**2).sum() / (2 * (spread * slopes[known]).sum()))
+def best_focal_length(mirror: Mirror, grid: Grid, slope_errors: Array) -> float:
+    """Of the paraboloid whose slopes, xy/2f + tilt, fit the design's plus ``slope_errors`` (y, x, xy) best.
+
+    The design is fitted on the whole mirror, so that holes in the map do not bias it. Negative if convex, and NaN
+    without slopes.
+    """
+
+    def power(slopes: Array) -> Array:
+        known = np.isfinite(slopes).all(-1) & (grid.facet >= 0)
+        spread = xy[known] - finite_mean(xy[known], 0)
+        return np.asarray((spread * slopes[known]).sum() / (spread**2).sum())
+
+    xy = grid.points[..., :2]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return float(0.5 / (power(mirror.slopes(xy, grid.facet)) + power(slope_errors)))
 
 
 def coverage(mirror: Mirror, xy: Array, samples_per_cell: int = 1) -> tuple[float, str]:

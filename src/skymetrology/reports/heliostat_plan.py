@@ -45,7 +45,7 @@ def report(plan: Plan) -> Report:
     }
     operator = (
         "Before each take-off, command that sortie's groups as in orientations.csv, and keep them still until the "
-        "landing. Stow all other heliostats. Afterwards, give orientations.csv as the campaign's layout to `process`."
+        "landing. Stow all other heliostats. Afterwards, give orientations.csv as the campaign's layout for processing."
     )
     meaning = (
         "One reflex gives a normal to (reflex error + camera error) / distance. Over a whole group the random parts "

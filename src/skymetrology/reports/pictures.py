@@ -91,7 +91,7 @@ def field_map(ids: Sequence[str], outlines: Array, values: Array, texts: Sequenc
         )
         for name, corners, value, colour, text in zip(ids, drawn, values, scale.rgba(values), texts, strict=True)
     ]
-    left, top, width, height = np.concatenate([low - margin, size + 2 * margin]).round(2).tolist()
+    left, top, width, height = np.concatenate([low - margin, size + margin * np.array([2, 3])]).round(2).tolist()
     caption = "North is up; dashed red is not measured. Hover for values, scroll to zoom, double-click to see all."
     return FieldMap(
         (left, top, width, height), marks, label, round_limit(np.array([width / 8]), 0.1), scale.legend(caption)

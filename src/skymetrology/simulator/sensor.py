@@ -14,6 +14,8 @@ from skymetrology.simulator.light import Light
 from skymetrology.simulator.scene import Scene
 from skymetrology.simulator.tracer import RAY_TABLE_STEP, Drone, render
 
+FEW_RAYS, MANY_RAYS = 4, 16  # per pixel near objects: at first, and again where the picture is busy
+BUSY = 0.012  # change of the square root of brightness within 3 pixels
 SMEAR_PX = 9  # of a photo that is to be blurred
 READ_NOISE = 0.1  # of the shot noise at full scale
 _SRGB_LEVELS = np.interp(np.linspace(0, 1, 1 << 14), SRGB_TO_LINEAR, np.arange(256)).round().astype(np.uint8)
@@ -23,7 +25,11 @@ def radiance_image(scene: Scene, light: Light, view: View, leds: Array) -> Array
     """What a perfect lens would put on the sensor: float (row, column, rgb)."""
     image = np.empty((view.camera.height, view.camera.width, 3), np.float32)
     drone = Drone(np.array(view.position), np.array(view.camera_to_site, order="C"), leds)
-    render(scene, light, drone, _ray_table(view.camera), _near_objects(scene, view), image)
+    near, rays = _near_objects(scene, view), _ray_table(view.camera)
+    render(scene, light, drone, rays, 1 + (FEW_RAYS - 1) * near, image)
+    brightness = np.sqrt(cv2.transform(image, np.full((1, 3), 1 / 3)))
+    busy = cv2.morphologyEx(brightness, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8)) > BUSY
+    render(scene, light, drone, rays, MANY_RAYS * near * busy, image)
     return image
 
 

@@ -24,7 +24,6 @@ GROUND_TEXELS_PER_M = 8.0
 RAY_TABLE_STEP = 8  # pixels; interpolating between its rays is off by 0.002 px at most
 BAFFLE_RADII = 2.5  # of the black disc behind an LED, in the LED's radii
 BAR_HALF_HEIGHT = 0.045
-SAMPLES = 16  # per pixel near objects, on a lattice that is evenly spread along both axes
 
 
 class Drone(NamedTuple):
@@ -79,9 +78,13 @@ def _lookup(table: Array, column: float, row: float) -> Vector:
 
 
 @compiled_inner
-def _slab(start: float, step: float, low: float, high: float, near: float, far: float) -> tuple[float, float]:
-    """The part of near..far in which a ray lies between two planes."""
-    inverse = 1 / (step if abs(step) > 1e-12 else 1e-12)
+def _inverse(a: Vector) -> Vector:
+    return 1 / (a[0] or 1e-12), 1 / (a[1] or 1e-12), 1 / (a[2] or 1e-12)
+
+
+@compiled_inner
+def _slab(start: float, inverse: float, low: float, high: float, near: float, far: float) -> tuple[float, float]:
+    """The part of near..far in which a ray lies between two planes; ``inverse`` is 1 over its step across them."""
     a, b = (low - start) * inverse, (high - start) * inverse
     return max(near, min(a, b)), min(far, max(a, b))
 
@@ -128,9 +131,10 @@ def _object_hit(scene: Scene, index: int, origin: Vector, direction: Vector, bes
     to_site = scene.object_to_site[index]
     start = _turned_back(to_site, _along(origin, _vector(scene.origins[index]), -1.0))
     ray = _turned_back(to_site, direction)
-    near, far = 0.0, best[0]
-    for axis in range(3):
-        near, far = _slab(start[axis], ray[axis], scene.box[0, axis], scene.box[1, axis], near, far)
+    inverse, box = _inverse(ray), scene.box
+    near, far = _slab(start[0], inverse[0], box[0, 0], box[1, 0], 0.0, best[0])
+    near, far = _slab(start[1], inverse[1], box[0, 1], box[1, 1], near, far)
+    near, far = _slab(start[2], inverse[2], box[0, 2], box[1, 2], near, far)
     if near >= far:
         return best
     middle = _along(start, ray, (near + far) / 2)
@@ -147,14 +151,14 @@ def _object_hit(scene: Scene, index: int, origin: Vector, direction: Vector, bes
 @compiled_inner
 def first_hit(scene: Scene, origin: Vector, direction: Vector) -> Hit:
     """What a ray meets first, found by walking the grid's cells along its way."""
-    best = FAR, SKY, direction
+    best, inverse = (FAR, SKY, direction), _inverse(direction)
     if direction[2] < -1e-6:
-        best = (scene.ground - origin[2]) / direction[2], GROUND, (0.0, 0.0, 1.0)
+        best = (scene.ground - origin[2]) * inverse[2], GROUND, (0.0, 0.0, 1.0)
     columns, rows, step = scene.grid_spans.shape[0], scene.grid_spans.shape[1], scene.grid_step
     x, y = origin[0] - scene.grid_corner[0], origin[1] - scene.grid_corner[1]
-    near, far = _slab(origin[2], direction[2], scene.ground, scene.top, 0.0, best[0])
-    near, far = _slab(x, direction[0], 0.0, columns * step, near, far)
-    near, far = _slab(y, direction[1], 0.0, rows * step, near, far)
+    near, far = _slab(origin[2], inverse[2], scene.ground, scene.top, 0.0, best[0])
+    near, far = _slab(x, inverse[0], 0.0, columns * step, near, far)
+    near, far = _slab(y, inverse[1], 0.0, rows * step, near, far)
     tested = -1
     while near < min(far, best[0]):
         column = min(max(int((x + (near + 1e-6) * direction[0]) / step), 0), columns - 1)
@@ -163,8 +167,8 @@ def first_hit(scene: Scene, origin: Vector, direction: Vector) -> Hit:
             if scene.grid_objects[entry] != tested:
                 tested = scene.grid_objects[entry]
                 best = _object_hit(scene, tested, origin, direction, best)
-        _, leave = _slab(x, direction[0], column * step, (column + 1) * step, near, far)
-        _, leave = _slab(y, direction[1], row * step, (row + 1) * step, near, leave)
+        _, leave = _slab(x, inverse[0], column * step, (column + 1) * step, near, far)
+        _, leave = _slab(y, inverse[1], row * step, (row + 1) * step, near, leave)
         near = max(leave, near + 1e-4)
     return best
 
@@ -193,11 +197,11 @@ def _radiance(scene: Scene, light: Light, drone: Drone, direction: Vector) -> Ve
     origin, sun, kept = _vector(drone.position), _vector(light.sun), 1.0
     for bounce in range(3):
         t, material, normal = first_hit(scene, origin, direction)
+        if bounce and material <= GROUND:
+            met, radiance = _drone_radiance(drone, origin, direction)
+            if met:
+                return _scaled(radiance, kept)
         if material == SKY:
-            if bounce:
-                met, radiance = _drone_radiance(drone, origin, direction)
-                if met:
-                    return _scaled(radiance, kept)
             if _dot(direction, sun) > math.cos(SUN_HALF_ANGLE):
                 return _scaled(_vector(light.sunlight), kept * SUN_RADIANCE)
             half = (light.sky.shape[0] - 1) / 2
@@ -210,9 +214,8 @@ def _radiance(scene: Scene, light: Light, drone: Drone, direction: Vector) -> Ve
         albedo = STEEL_ALBEDO, STEEL_ALBEDO, STEEL_ALBEDO
         if material == GROUND:
             size = light.ground.shape[0] - 1
-            albedo = _lookup(
-                light.ground, origin[0] * GROUND_TEXELS_PER_M % size, origin[1] * GROUND_TEXELS_PER_M % size
-            )
+            u, v = origin[0] * GROUND_TEXELS_PER_M / size, origin[1] * GROUND_TEXELS_PER_M / size
+            albedo = _lookup(light.ground, (u - math.floor(u)) * size, (v - math.floor(v)) * size)
         facing = max(_dot(normal, sun), 0.0)
         if facing > 0 and light.sunlight[0] > 0 and first_hit(scene, _along(origin, normal, NEAR), sun)[1] != SKY:
             facing = 0.0
@@ -222,20 +225,22 @@ def _radiance(scene: Scene, light: Light, drone: Drone, direction: Vector) -> Ve
 
 
 @compiled_inner
-def render(scene: Scene, light: Light, drone: Drone, rays: Array, detailed: Array, image: Array) -> None:
-    """Fill ``image`` (row, column, colour), with many rays for each ``detailed`` pixel and one for the rest.
+def render(scene: Scene, light: Light, drone: Drone, rays: Array, counts: Array, image: Array) -> None:
+    """Fill ``image`` (row, column, colour), with ``counts`` rays per pixel: a power of two, or 0 to leave it.
 
     ``rays`` holds (x/z, y/z, 1) in the camera frame, for every `RAY_TABLE_STEP`-th pixel from pixel −1 on.
     """
     for row in range(image.shape[0]):
         for column in range(image.shape[1]):
-            count = SAMPLES if detailed[row, column] else 1
-            total = 0.0, 0.0, 0.0
-            for sample in range(count):
-                u = column + (sample + 0.5) / count - 0.5
-                v = row + ((sample * 7 + column * 5 + row * 3) % count + 0.5) / count - 0.5
+            count = int(counts[row, column])
+            if count == 0:
+                continue
+            share, total = 1 / count, (0.0, 0.0, 0.0)
+            for sample in range(count):  # a lattice that is evenly spread along both axes
+                u = column + (sample + 0.5) * share - 0.5
+                v = row + (((sample * 7 + column * 5 + row * 3) & (count - 1)) + 0.5) * share - 0.5
                 ray = _lookup(rays, (u + 1) / RAY_TABLE_STEP, (v + 1) / RAY_TABLE_STEP)
                 direction = _unit(_turned(drone.camera_to_site, ray))
-                total = _along(total, _radiance(scene, light, drone, direction), 1 / count)
+                total = _along(total, _radiance(scene, light, drone, direction), share)
             for colour in range(3):
                 image[row, column, colour] = total[colour]

@@ -160,7 +160,7 @@ class Grouping:
         distances = length(point - field.origins)
         ends = corners + distances[:, None, None, None] * mirror.normals(corners[..., :2], facet)
         offsets = (field.to_site(np.arange(len(field))[:, None, None], ends) - point) @ frame
-        size = 2 * (np.abs(offsets[..., :2]).max((0, 1, 2)) + distances.max() * options.tracking_error_mrad / 1e3)
+        size = 2 * (np.abs(offsets[..., :2]).max((1, 2)).mean(0) + distances.max() * options.tracking_error_mrad / 1e3)
         on_mirror = min(mirror.size.min() / COVERAGE_CELLS, 2 * mirror.half_sizes.min() / 1.5)
         step = options.step_m or on_mirror / magnification
         if size.prod() / step**2 > MOST_PHOTOS:

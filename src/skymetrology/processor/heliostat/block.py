@@ -1,7 +1,7 @@
 """Adjusting the photos of one group together, first by outlines and then with the reflexes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from skymetrology.processor.pose.adjustment import Solution, Term, adjust
 from skymetrology.processor.pose.registration import block_of
 
 EDGE_CLEARANCE_PX = 1.0  # between a reflex and its facet's edge; a nearer one is cut or mixes with the gap
+WORST_CENTRE_PX = 0.5  # standard deviation of a reflex's centre in a poor JPEG
 DAY_ROUNDS = (0.0, 0.0, 0.0)
 NIGHT_ROUNDS = (3e-3, 2e-3, 1e-3, 0.5e-3, 0.0, 0.0, 0.0)  # how far the attitudes may still be off in each, in radians
 
@@ -41,17 +42,24 @@ def evaluate_block(observations: Sequence[Observation], observer: Observer, grid
         distances * EDGE_CLEARANCE_PX / solution.poses.camera.fx + observer.reflex_radius(distances) * ~samples.is_cell
     )
 
-    kernel, facet_size = Kernel(noise=1e-3 if dark.any() else 3e-4), 2 * block.start.objects.mirror.half_sizes.min()
+    # A cell may show any part of the LED, so it is less exact than a centre.
+    cell_noise = samples.is_cell.any() * max(led.radius_m for led in observer.leds) / float(np.median(distances)) / 2
+    noise = float(np.hypot(WORST_CENTRE_PX / solution.poses.camera.fx, np.nan_to_num(cell_noise)))
+    kernel, facet_size = Kernel(), 2 * block.start.objects.mirror.half_sizes.min()
     shapes: dict[int, Shape] = {}
     for number, slack in enumerate(NIGHT_ROUNDS if dark.any() else DAY_ROUNDS):
+        if number in (0, 1):  # the first rounds must forgive the photos' own position errors
+            kernel = replace(kernel, noise=(2 - number) * max(noise, slack / 6))
         surfaces = accepted(samples, solution.poses, kernel, margin + slack * distances / 2)
         if not surfaces.facets:
             break
-        edges = [Containment(surfaces, dark, slack * float(distances.mean())).add] if dark.any() else []
+        edges = [Containment(surfaces, kernel, dark, slack * float(distances.mean())).add] if dark.any() else []
         solution = adjust(solution.poses, [*terms, surfaces.add, *edges], iterations=2)
-        if number < len(NIGHT_ROUNDS if dark.any() else DAY_ROUNDS) - 1:
+        if number == 1:
             slopes = surfaces.slopes(solution.poses)
-            kernel = likeliest_kernel([(f.points, slopes[f.samples]) for f in surfaces.facets], kernel, facet_size)
+            kernel = likeliest_kernel(
+                [(f.points, slopes[f.samples]) for f in surfaces.facets], kernel, facet_size, noise
+            )
     else:
         shapes = shapes_of(surfaces, solution, kernel, grid)
 

@@ -14,17 +14,20 @@ from scipy.special import ndtr
 from skymetrology.numeric import Array, length, robust_spread, unit
 from skymetrology.plant.frames import turned, turned_back
 from skymetrology.plant.heliostat import reflex_points
+from skymetrology.processor.gaussian_process import Kernel
 from skymetrology.processor.heliostat.samples import Samples, Surfaces
 from skymetrology.processor.pose.adjustment import Poses
 
 LAPSE = 0.03  # the chance of a missed reflex well inside a facet, or of a false one outside
 INDEPENDENT_SHARE = 0.5  # neighbouring outcomes share the waviness at their piece of edge
+TIED_SAMPLES = 8  # accepted reflexes that fix a photo's attitude; in other photos, absence proves nothing
 LEAST_SCATTER = 0.005  # metres
 
 
 @dataclass(frozen=True)
 class Containment:
     surfaces: Surfaces
+    kernel: Kernel
     dark_photos: Array  # (photo,) of bool
     blur: float  # metres by which the edges are softened while the poses are still rough
 
@@ -65,18 +68,27 @@ class Containment:
         attitudes, positions = poses.camera_to_site[lit.photos], poses.positions[lit.photos]
         between = field.to_object(lit.heliostats, positions + turned(attitudes, lit.led_offsets) / 2)
         xy = reflex_points(field.mirror, between, facets, facet_slopes[lit.heliostats, facets])
+        for facet in self.surfaces.facets:  # once more, with the waviness at that place
+            own = (lit.heliostats == facet.heliostat) & (facets == facet.number)
+            half = field.mirror.half_sizes[facet.number]
+            place = (xy[own] - field.mirror.centres[facet.number, :2]).clip(-half, half)
+            local = self.kernel.between(place, facet.points) @ facet.precision @ slopes[facet.samples]
+            xy[own] = reflex_points(field.mirror, between[own], facets[own], local)
         depth = np.nan_to_num(field.mirror.inset(xy, facets), nan=-np.inf)
 
         apart = 1e3  # keeps the kinds from matching each other
         places = np.column_stack([np.nan_to_num(xy, nan=apart, posinf=apart, neginf=apart), apart * source])
-        miss, _ = KDTree(np.column_stack([found.on_mirror(poses)[0], apart * kind.ravel()])).query(places)
-        typical = max(float(np.nan_to_num(robust_spread(miss[depth > 0]) / 1.75)), LEAST_SCATTER)  # per axis
-        scatter, tolerance = float(np.hypot(typical, self.blur)), 4 * typical
+        miss, nearest = KDTree(np.column_stack([found.on_mirror(poses)[0], apart * kind.ravel()])).query(places)
+        fitted = np.concatenate([facet.samples for facet in self.surfaces.facets])
+        tied = (np.bincount(found.photos[fitted], minlength=len(poses.positions)) >= TIED_SAMPLES)[lit.photos]
+        unfitted = tied & np.isin(nearest, fitted, invert=True)
+        typical = np.fmax(robust_spread(miss[(depth > 0) & unfitted]) / 1.75, LEAST_SCATTER)  # per axis
+        scatter, tolerance = float(np.hypot(typical, self.blur)), 5 * typical
         rays = turned_back(attitudes, unit(field.to_site(lit.heliostats, field.mirror.surface(xy, facets)) - positions))
         plausible = depth > -4 * scatter
         # On a smooth mirror a reflex passes from one facet to the next, and shows nothing about their common edge.
         alone = KDTree(places[plausible]).query(places, [2])[0][:, 0] > 2 * tolerance
-        usable = plausible & (depth < 4 * scatter) & alone & self.dark_photos[lit.photos] & (length(rays) > 0)
+        usable = plausible & (depth < 4 * scatter) & alone & tied & self.dark_photos[lit.photos] & (length(rays) > 0)
         usable &= poses.camera.contains(poses.camera.project(rays), 6)
         trials = Samples(lit.photos, lit.heliostats, lit.leds, lit.led_offsets, rays, lit.is_cell)
         return trials.where(usable), facets[usable], miss[usable] < tolerance, scatter

@@ -93,8 +93,9 @@ class Observer:
     def _register_by_reflexes(self, image: Array, fix: Fix, objects: Array) -> Registration:
         """At night: turn the camera until the reflexes lie where faultless heliostats would show them."""
         field, view = self.survey.field.select(objects), fix.view
-        found = self._find(image, view, float(np.median(length(field.origins - view.position))), with_cells=False)
-        points, leds = self._expected_reflexes(field, view)
+        distance = float(np.median(length(field.origins - view.position)))
+        found = self._find(image, view, distance, with_cells=False)
+        points, leds = self._expected_reflexes(field, view, NIGHT_SLACK * distance)
         if min(len(found), len(points)) < LEAST_NIGHT_REFLEXES:
             raise UnusablePhotoError("it is too dark for outlines, and shows too few reflexes to be placed by them")
         factor = search_factor(field, view)
@@ -120,10 +121,10 @@ class Observer:
             raise UnusablePhotoError("it is too dark for outlines, and its reflexes do not match the layout")
         return Registration(fix, objects, view, field, NO_LINES)
 
-    def _expected_reflexes(self, field: Field, view: View) -> tuple[Array, Array]:
-        """Site points and LED numbers."""
+    def _expected_reflexes(self, field: Field, view: View, slack: float) -> tuple[Array, Array]:
+        """Site points and LED numbers, also up to ``slack`` metres beside the facets."""
         between = view.position + turned(view.camera_to_site, self.led_offsets) / 2
         index, led, facet = np.indices((len(field), len(between), len(field.mirror))).reshape(3, -1)
         xy = reflex_points(field.mirror, field.to_object(index, between[led]), facet)
-        on_facet = field.mirror.inset(xy, facet) > 0
+        on_facet = field.mirror.inset(xy, facet) > -slack
         return field.to_site(index, field.mirror.surface(xy, facet))[on_facet], led[on_facet]

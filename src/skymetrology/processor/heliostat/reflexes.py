@@ -6,8 +6,9 @@ import numpy as np
 from skymetrology.files.images import SRGB_TO_LINEAR
 from skymetrology.numeric import Array, unit
 
-CLEARLY_BRIGHTER = 24  # grey levels above the mirror at a reflex's peak; JPEG ringing beside the dark bar stays below
-STILL_BRIGHTER = 8  # grey levels at its rim
+CLEARLY_BRIGHTER = 36  # grey levels above the mirror at a reflex's peak; JPEG's ringing reaches about half of it
+STILL_BRIGHTER = 8  # where the mirror is nearly white
+CLEARLY_TINTED = 24
 LEAST_COLOUR = 0.22  # of the excess light; the sun on a facet's edge has less
 HUE_COSINE = 0.7
 LARGE_REFLEX_PX = 40  # pixels in a reflex whose cells are worth sampling one by one
@@ -23,10 +24,15 @@ def find_reflexes(crop: Array, colours: Array, width_px: float, with_cells: bool
     ``glass`` masks the mirror, where its outline is known.
     With ``with_cells``, a large reflex is given as a lattice of its cells instead of by its centre.
     """
-    background = _mirror_level(crop, width_px, glass)
-    above = cv2.subtract(crop, background).max(2) * (True if glass is None else glass)
-    if above.max() < CLEARLY_BRIGHTER:
+    background, ceiling = _mirror_levels(crop, width_px, glass)
+    raised = cv2.subtract(crop, ceiling) * (np.True_ if glass is None else glass[..., None])
+    # Before a white cloud a reflex cannot get much brighter, but its baffle darkens the other colours.
+    needed = np.clip((255 - ceiling) // 4, STILL_BRIGHTER, CLEARLY_BRIGHTER)
+    dimmed = background * np.minimum((crop / (background + np.float32(1))).min(2, keepdims=True), 1)
+    cores = ((raised >= needed) & (crop - dimmed >= CLEARLY_TINTED)).any(2)
+    if not cores.any():
         return np.zeros(0, REFLEX)
+    bright = (raised >= needed // 2).any(2)
     level = SRGB_TO_LINEAR[background]
     excess = SRGB_TO_LINEAR[crop] - level
     # The black around an LED darkens all colours, so hue is judged after taking out the mirror's own colour.
@@ -39,9 +45,9 @@ def find_reflexes(crop: Array, colours: Array, width_px: float, with_cells: bool
 
     found = []
     for led, hue in enumerate(hues):
-        mask = ((above >= STILL_BRIGHTER) & (nearest == led)).astype(np.uint8)
+        mask = (bright & (nearest == led)).astype(np.uint8)
         _, labels, boxes, _ = cv2.connectedComponentsWithStats(mask)
-        for label in np.unique(labels[(above >= CLEARLY_BRIGHTER) & (labels > 0)]):
+        for label in np.unique(labels[cores & (labels > 0)]):
             left, top, width, height, area = boxes[label]
             if max(width, height) > 3 * width_px + 8:
                 continue  # the edge of a cloud or a facet
@@ -58,7 +64,9 @@ def find_reflexes(crop: Array, colours: Array, width_px: float, with_cells: bool
             weight = np.maximum(weight - 0.15 * weight.max(), 0)
             rows, columns = np.indices(weight.shape)
             if with_cells and area >= LARGE_REFLEX_PX:
-                inside = (weight > 0.5 * weight.max()) & (rows % CELL_PX == 0) & (columns % CELL_PX == 0)
+                inside = (
+                    own & (weight > 0.5 * np.median(weight[own])) & (rows % CELL_PX == 0) & (columns % CELL_PX == 0)
+                )
                 found += [(led, corner + cell[::-1], True) for cell in np.argwhere(inside)]
             else:
                 centre = np.array([(weight * columns).sum(), (weight * rows).sum()]) / weight.sum()
@@ -66,12 +74,14 @@ def find_reflexes(crop: Array, colours: Array, width_px: float, with_cells: bool
     return np.array(found, REFLEX)
 
 
-def _mirror_level(crop: Array, width_px: float, glass: Array | None) -> Array:
-    """What the mirror would show without the drone: not its LEDs, but also not its dark bar or the ground nearby."""
-    filled = crop if glass is None else crop * glass[..., None]
-    # A closing paints over thin dark things. The dilation after it carries the mirror's level past its own corners.
-    closed = cv2.morphologyEx(filled, cv2.MORPH_CLOSE, np.ones((2 * int(1.5 * width_px) + 5,) * 2, np.uint8))
+def _mirror_levels(crop: Array, width_px: float, glass: Array | None) -> tuple[Array, Array]:
+    """What the mirror would show without the drone, and the same with all thin dark things painted over.
+
+    A reflex must exceed the second too: sky between the dark bar and a gap would pass for a blue LED against the first.
+    """
     size = min(2 * int(1.5 * width_px) + 9, 255)
-    if glass is not None:
-        closed = np.where(glass[..., None], closed, cv2.dilate(closed, np.ones((size, size), np.uint8)))
-    return cv2.medianBlur(closed, size)
+    if glass is not None:  # carry the mirror's level past its edges, so that its corners do not stand out
+        inner = cv2.erode(glass.astype(np.uint8), np.ones((5, 5), np.uint8))[..., None]
+        crop = np.where(inner, crop, cv2.dilate(cv2.medianBlur(crop, 5) * inner, np.ones((size + 4,) * 2, np.uint8)))
+    closed = cv2.morphologyEx(crop, cv2.MORPH_CLOSE, np.ones((size - 4,) * 2, np.uint8))
+    return cv2.medianBlur(crop, size), cv2.medianBlur(closed, size)

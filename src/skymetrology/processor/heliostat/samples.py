@@ -7,6 +7,7 @@ better than GNSS does. The facets' unknown shapes enter as the covariance of the
 from dataclasses import dataclass, fields
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from skymetrology.numeric import Array, length, robust_spread, runs
 from skymetrology.optics.reflection import bisector
@@ -17,7 +18,8 @@ from skymetrology.processor.pose.adjustment import Poses
 OUTLIER = 4.0  # standard deviations
 LEAST_PER_FACET = 2  # one sample alone cannot be checked
 LEAST_PER_HELIOSTAT, LEAST_PHOTOS = 6, 3
-LARGEST_SCATTER = 4e-3  # radians within a facet; more means that the "reflexes" are spots on the glass
+LEAST_ACCEPTED_SHARE = 0.3  # of a heliostat's candidates
+CONSENSUS = 1e-3  # radians; about how far the slopes of one facet differ
 MOST_PER_FACET = 300
 
 
@@ -98,13 +100,14 @@ def accepted(samples: Samples, poses: Poses, kernel: Kernel, edge_margin: Array)
     groups = [group[:: len(group) // MOST_PER_FACET + 1] for group in groups if len(group) >= LEAST_PER_FACET]
     if not groups:
         return Surfaces(samples, numbers, [])
-    deviations = [slopes[group] - np.median(slopes[group], axis=0) for group in groups]
-    usual = max(robust_spread(np.concatenate(deviations)), kernel.noise)
+    deviations = [_from_consensus(slopes[group]) for group in groups]
+    pooled = np.concatenate(deviations)
+    usual = max(robust_spread(pooled[length(pooled) < 2 * CONSENSUS]), kernel.noise)
 
     facets = []
     for group, deviation in zip(groups, deviations, strict=True):
-        scatter = robust_spread(deviation)
-        group = group[(np.abs(deviation).max(1) < 1.5 * OUTLIER * max(usual, scatter)) & (scatter < LARGEST_SCATTER)]
+        scatter = min(robust_spread(deviation), 3 * usual) if len(group) > 10 else usual
+        group = group[np.abs(deviation).max(1) < OUTLIER * max(usual, scatter)]
         while len(group) >= LEAST_PER_FACET:
             points = xy[group] - mirror.centres[numbers[group[0]], :2]
             precision = kernel.precision(points)
@@ -115,14 +118,23 @@ def accepted(samples: Samples, poses: Poses, kernel: Kernel, edge_margin: Array)
                 facets.append(Facet(samples.heliostats[group[0]], numbers[group[0]], group, points, precision))
                 break
             group = group[misfit <= max(limit, 0.7 * misfit.max())]
-    return Surfaces(samples, numbers, _well_supported(facets, samples))
+    return Surfaces(samples, numbers, _well_supported(facets, samples, np.concatenate(groups)))
 
 
-def _well_supported(facets: list[Facet], samples: Samples) -> list[Facet]:
-    """A few stray spots must not make a stuck heliostat look measured."""
-    kept = []
+def _from_consensus(slopes: Array) -> Array:
+    """Slopes less those on which most of them agree. A spot on the glass gives another slope in every photo."""
+    nearness = np.exp(-cdist(slopes, slopes, "sqeuclidean") / CONSENSUS**2)
+    agreeing = nearness[nearness.sum(1).argmax()] > np.exp(-4)
+    return np.asarray(slopes - np.median(slopes[agreeing], axis=0))
+
+
+def _well_supported(facets: list[Facet], samples: Samples, candidates: Array) -> list[Facet]:
+    """Stray spots that agree by chance must not make a stuck heliostat look measured."""
+    kept, tried = [], np.bincount(samples.heliostats[candidates])
+    colours = min(2, len(np.unique(samples.leds)))
     for run in runs(np.array([facet.heliostat for facet in facets])):
         own = np.concatenate([facets[n].samples for n in run])
-        if len(own) >= LEAST_PER_HELIOSTAT and len(set(samples.photos[own])) >= LEAST_PHOTOS:
+        enough = len(own) >= max(LEAST_PER_HELIOSTAT, LEAST_ACCEPTED_SHARE * tried[facets[run[0]].heliostat])
+        if enough and len(set(samples.photos[own])) >= LEAST_PHOTOS and len(set(samples.leds[own])) >= colours:
             kept += [facets[n] for n in run]
     return kept

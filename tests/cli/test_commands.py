@@ -1,0 +1,50 @@
+import re
+import subprocess
+import sys
+
+import xarray as xr
+
+
+def test_the_heliostat_demo_runs_the_whole_loop(cli, tmp_path):
+    code, out, error = cli("demo", "heliostat", "-o", tmp_path)
+    assert code == 0 and "Rendering photos" in error
+    assert float(re.search(r"normal +mrad +11 +\S+ +(\S+)", out)[1]) < 0.15
+    with xr.open_dataset(tmp_path / "result/result.nc") as result:
+        assert result["canting"].dims == ("heliostat", "facet", "xy") and result["canting"].units == "mrad"
+    report = (tmp_path / "result/report.html").read_text()
+    places = [
+        report.index(text) for text in ("C02 was not measured", "<h2>Field map", "<h2>Each heliostat", "SIM_0007")
+    ]
+    assert places == sorted(places) and "RTK float" in report
+    assert not re.search(r"""(src|href)=["']?http""", report)
+    code, out, _ = cli("compare", tmp_path / "result", tmp_path / "result")
+    assert code == 0 and re.search(r"canting +mrad +88 +0.000 +0.000", out)
+
+
+def test_init_gives_a_campaign_that_plans_and_keeps_edits(cli, tmp_path):
+    assert cli("init", "heliostat", tmp_path)[0] == 0
+    layout = tmp_path / "heliostats.csv"
+    layout.write_text(layout.read_text().replace("A01", "<script>$x_$"))
+    code, out, _ = cli("plan", tmp_path / "campaign.toml", "-o", tmp_path / "plan")
+    assert code == 0 and "12 of 12" in out
+    assert "&lt;script&gt;$x_$" in (tmp_path / "plan/report.html").read_text()
+    code, _, error = cli("init", "heliostat", tmp_path)
+    assert code == 2 and "heliostats.csv" in error and "<script>" in layout.read_text()
+
+
+def test_bad_input_exits_with_2_and_no_traceback(cli, tmp_path):
+    (tmp_path / "junk.nc").write_text("junk")
+    for arguments in (
+        ("process", tmp_path / "none.toml", "-o", tmp_path),
+        ("inspect", tmp_path / "none"),
+        ("compare", tmp_path / "junk.nc", tmp_path / "junk.nc"),
+        ("upload", tmp_path / "junk.nc"),
+    ):
+        code, _, error = cli(*arguments)
+        assert code == 2 and error.startswith(f"Error: {tmp_path}")
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "skymetrology", "--help"]
+    run = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "process" in run.stdout and not re.search(r"\| +(numpy|pydantic|rich)$", run.stderr, re.MULTILINE)

@@ -1,0 +1,62 @@
+from datetime import datetime
+
+import numpy as np
+import pytest
+from rehearsal import varied
+
+import skymetrology
+from skymetrology import InputError
+from skymetrology.files.heliostats import read_heliostats
+
+
+def test_all_errors_come_at_once_and_name_the_nearest_key(tmp_path):
+    with pytest.raises(InputError) as error:
+        varied("heliostat", tmp_path, {"flight.celing_m": 90, "camera.fx_px": -1, "site.latitude_deg": None})
+    for part in (
+        "[flight] celing_m is not a known key. Did you mean ceiling_m?",
+        "[camera] fx_px",
+        "latitude_deg is missing",
+    ):
+        assert part in str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"format": 99}, "newer than this release"),
+        ({"site.timezone": "Mars/Olympus"}, "unknown time zone"),
+        ({"site.timezone": None}, "start has no time zone"),
+        ({"flight.start": datetime(2026, 10, 25, 2, 30)}, "daylight saving"),
+        ({"flight.ceiling_m": float("nan")}, "ceiling_m"),
+        ({"camera.cx_px": 7.0}, "far from the picture's middle"),
+        ({"heliostat.layout": None}, "either layout or"),
+    ],
+)
+def test_a_wrong_campaign_says_why(tmp_path, changes, message):
+    with pytest.raises(InputError, match=message):
+        varied("heliostat", tmp_path, changes)
+
+
+def test_a_generated_field(tmp_path):
+    grid = {"rows": 2, "columns": 3, "row_spacing_m": 8, "column_spacing_m": 6, "centre_m": [0, 50, 2]}
+    campaign = varied("heliostat", tmp_path, {"heliostat.layout": None, "heliostat.field": grid})
+    field = read_heliostats(campaign, oriented=False)
+    assert field.ids == ("A01", "A02", "A03", "B01", "B02", "B03")
+    assert field.pivots[[0, 5]].tolist() == [[-7.5, 46, 2], [7.5, 54, 2]]
+
+
+def test_processing_a_layout_without_orientations_points_to_the_plan(tmp_path):
+    with pytest.raises(InputError, match=r"orientations\.csv"):
+        skymetrology.process(varied("heliostat", tmp_path))
+
+
+def test_sandias_layout_and_facets_are_read_as_they_come(reference):
+    field = read_heliostats(skymetrology.load_campaign(reference / "real/nsttf"), oriented=False)
+    assert (len(field), field.ids[0], field.pivots[0].tolist()) == (218, "5E10", [92.61, 57.92, 5.45])
+    assert np.round(field.mirror.centres[[0, 24], :2], 2).tolist() == [[-2.79, -2.57], [2.79, 2.57]]
+
+
+def test_a_solarpilot_export_is_read_as_it_comes(reference, tmp_path):
+    layout = str(reference / "real/woomera/SF_woomera_SolarPILOT.csv")
+    field = read_heliostats(varied("heliostat", tmp_path, {"heliostat.layout": layout}), oriented=False)
+    assert (len(field), field.ids[-1], field.pivots[0].tolist()) == (9846, "9846", [-975.905971, 736.714534, 0])

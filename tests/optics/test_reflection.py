@@ -1,0 +1,57 @@
+from datetime import datetime, timedelta, timezone
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from skymetrology.optics.beams import Beams
+from skymetrology.optics.budget import allowed_camera_error, worst_case_normal_error
+from skymetrology.optics.reflection import angle_between, bisector, reflect, reflex_magnification, reflex_radius
+from skymetrology.optics.sun import sun_direction
+from skymetrology.plant.frames import azimuth_elevation, direction
+
+
+def test_the_bisector_reflects_the_light_into_the_camera():
+    point, camera, light = np.array([[1.0, 2, 0], [0, 0, 50], [0.3, 0, 50]])
+    leaving = reflect((light - point) / np.linalg.norm(light - point), bisector(point, camera, light))
+    assert angle_between(leaving, camera - point) < 1e-12
+
+
+def test_reflex_size_about_twice_the_focal_length():
+    near, nearer, beyond = reflex_radius(np.array([290, 295, 310]), 150, 0.025)
+    assert near == approx(beyond) == approx(0.375)
+    assert nearer == approx(2 * near)
+    assert reflex_magnification(np.array([310, 300]), 150).tolist() == [approx(-30), np.inf]
+    assert reflex_magnification(100, np.inf) == 1
+
+
+def test_error_budget_and_its_inverse():
+    assert worst_case_normal_error(0.005, 0.020, 200) == approx(0.125e-3)
+    assert allowed_camera_error(0.1e-3, 0.005, 200) == approx(0.00914, abs=1e-5)
+    assert allowed_camera_error(0.1e-3, 0.005, 50) == 0
+
+
+def test_sun_matches_the_example_in_nrels_report():
+    time = datetime(2003, 10, 17, 12, 30, 30, tzinfo=timezone(timedelta(hours=-7)))
+    azimuth, elevation = np.degrees(azimuth_elevation(sun_direction([time], 39.742476, -105.1786, 1830.14)[0]))
+    assert (azimuth, 90 - elevation) == approx((194.34024, 50.11162), abs=2e-3)
+
+
+def beams(focal_length, sun_elevation=90):
+    sun = direction(0, np.radians(sun_elevation))[None]
+    return Beams(np.zeros((1, 3)), np.array([[0.0, 0, 1]]), sun, 16.0, 2.0, focal_length, 2.0, focal_length)
+
+
+@pytest.mark.parametrize(
+    ("mirror", "point", "suns"),
+    [
+        (beams(np.inf), (0, 0, 30), 1.0),
+        (beams(100), (0, 0, 50), 4.0),
+        (beams(100), (0, 0, 100), 16 / 0.93**2),  # the mirror's area over that of the sun's image
+        (beams(100), (20, 0, 100), 0.0),
+        (beams(100), (0, 0, -50), 0.0),
+        (beams(100, sun_elevation=-20), (0, 0, 50), 0.0),
+    ],
+)
+def test_concentration_has_its_closed_forms(mirror, point, suns):
+    assert mirror.suns(np.array([point], float)).item() == approx(suns)

@@ -1,0 +1,113 @@
+import json
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import pymap3d
+import pytest
+from pytest import approx
+from rehearsal import varied
+from vehicle import MISSION, Vehicle, free_port
+
+import skymetrology
+from skymetrology import InputError, JobError
+from skymetrology.planner import patterns
+
+
+def flown_points(path, site):
+    """Points 0.1 m apart along a mission file's route, worked out without the planner's code."""
+    mission = json.loads(path.read_text())["mission"]
+    home = mission["plannedHomePosition"]
+    places = np.array([[*home[:2], 0], *(item["params"][4:] for item in mission["items"] if item["frame"] == 3)])
+    origin = (site.latitude_deg, site.longitude_deg, site.height_m)
+    corners = np.column_stack(pymap3d.geodetic2enu(places[:, 0], places[:, 1], places[:, 2] + home[2], *origin))
+    return np.vstack([np.linspace(a, b, 2 + int(10 * np.linalg.norm(b - a))) for a, b in pairwise(corners)])
+
+
+def test_sandias_field_is_covered_safely_and_uploads(reference, tmp_path):
+    campaign = skymetrology.load_campaign(reference / "real/nsttf")
+    plan = skymetrology.plan(campaign, tmp_path)
+    route = np.vstack([flown_points(path, campaign.site) for path in tmp_path.glob("sortie-*.plan")])
+    table = pd.read_csv(tmp_path / "orientations.csv", dtype={"id": str})
+    assert table["id"].nunique() == 218 and plan.summary["coverage"] == {"good": 218}
+    for row in table.itertuples():
+        azimuth, elevation = np.radians([row.normal_azimuth_deg, row.normal_elevation_deg])
+        axis = [np.sin(azimuth) * np.cos(elevation), np.cos(azimuth) * np.cos(elevation), np.sin(elevation)]
+        assert np.linalg.norm(np.cross(route - (row.east_m, row.north_m, row.up_m), axis), axis=1).min() < 1.5
+    assert route[:, 2].max() < 120
+    assert np.hypot(np.maximum(np.hypot(*route[:, :2].T) - 10, 0), np.maximum(route[:, 2] - 62, 0)).min() > 10
+    assert max(sortie["minutes"] for sortie in plan.summary["sorties"]) <= 20
+    assert "survey" in plan.summary["warnings"][0]
+
+    port = free_port()
+    with Vehicle(port) as vehicle:
+        count = skymetrology.upload(tmp_path / "sortie-01.plan", f"udpin://127.0.0.1:{port}")
+    assert count == len(vehicle.stored[MISSION]) > 100
+
+
+def test_the_route_goes_round_a_tower_that_is_higher_than_the_ceiling(tmp_path):
+    direct = skymetrology.plan(varied("heliostat", tmp_path / "a")).sorties[0].route
+    centre = (0.7 * direct[1] + 0.3 * direct[2])[:2]
+    tower = {"name": "mast", "centre_m": centre.tolist(), "radius_m": 4.0, "height_m": 200.0}
+    campaign = varied("heliostat", tmp_path / "b", {"obstacles": [tower]})
+    skymetrology.plan(campaign, tmp_path)
+    route = flown_points(tmp_path / "sortie-01.plan", campaign.site)
+    assert 14 < np.linalg.norm(route[:, :2] - centre, axis=1).min() < 20
+
+
+def test_the_route_never_enters_a_beam(tmp_path):
+    plan = skymetrology.plan(varied("heliostat", tmp_path, {"flight.start": "2027-06-21T14:00:00"}), tmp_path / "plan")
+    route = flown_points(tmp_path / "plan/sortie-01.plan", plan.campaign.site)
+    sun = plan.campaign.site.build().sun([plan.photos[0][0]])[0]
+    assert (plan.field.normals @ sun > 0.3).all()
+    for origin, normal in zip(plan.field.origins, plan.field.normals, strict=True):
+        assert np.linalg.norm(np.cross(route - origin, 2 * (sun @ normal) * normal - sun), axis=1).min() > 3
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"flight.home_m": [6.0, 0.0, 0.0]}, "take-off is not safe.*tower"),
+        ({"flight.home_m": [0.0, 58.0, 0.0]}, "take-off is not safe.*mirror"),
+        ({"flight.ceiling_m": 30.0}, "ceiling"),
+        ({"flight.battery_minutes": 1.0}, "battery"),
+    ],
+)
+def test_an_unsafe_plan_is_refused_and_nothing_is_written(tmp_path, changes, message):
+    with pytest.raises(JobError, match=message):
+        skymetrology.plan(varied("heliostat", tmp_path, changes), tmp_path / "plan")
+    assert not (tmp_path / "plan").exists()
+
+
+def test_short_batteries_split_the_work_and_a_new_plan_removes_old_sorties(tmp_path):
+    split = skymetrology.plan(varied("heliostat", tmp_path / "a", {"flight.battery_minutes": 3.5}), tmp_path)
+    assert len(list(tmp_path.glob("*.plan"))) == len(split.sorties) > 1
+    assert max(sortie.seconds for sortie in split.sorties) <= 3.5 * 60 * 0.8
+    whole = skymetrology.plan(varied("heliostat", tmp_path / "b"), tmp_path)
+    assert len(split.photos) == len(whole.photos)
+    assert [path.name for path in tmp_path.glob("*.plan")] == ["sortie-01.plan"]
+
+
+def test_a_plan_never_replaces_its_own_layout(tmp_path):
+    campaign = varied("heliostat", tmp_path, {"heliostat.layout": "orientations.csv"})
+    (tmp_path / "heliostats.csv").rename(tmp_path / "orientations.csv")
+    with pytest.raises(InputError, match="is an input"):
+        skymetrology.plan(campaign, tmp_path)
+
+
+def test_a_line_is_reported_to_cover_too_little(tmp_path):
+    one_facet = {"heliostat.facet_columns": 1, "heliostat.facet_rows": 1}
+    plan = skymetrology.plan(varied("heliostat", tmp_path, {"heliostat.pattern.kind": "line", **one_facet}))
+    assert plan.summary["coverage"] == {"insufficient": 12} and "insufficiently" in plan.summary["warnings"][0]
+
+
+def test_patterns():
+    assert patterns.meander(np.array([2.0, 2.0]), 1.0)[:, :2].tolist() == [
+        [-0.5, -0.5],
+        [0.5, -0.5],
+        [0.5, 0.5],
+        [-0.5, 0.5],
+    ]
+    assert patterns.spiral((0, 2), (0, np.pi), 3) == approx(np.array([[0, 0, 0], [0, 1, 0], [-2, 0, 0]]))
+    (shot,) = patterns.aimed_shots(np.array([[0.0, 10, 10]]), np.zeros(3), "G")
+    assert np.degrees([shot.yaw, shot.pitch]) == approx([180, -45])

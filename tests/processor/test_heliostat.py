@@ -1,0 +1,78 @@
+import json
+import shutil
+
+import cv2
+import numpy as np
+import pandas as pd
+import pytest
+from heliostat_scenes import SCENES
+from pytest import approx
+from rehearsal import change_campaign, rehearse
+
+import skymetrology
+from skymetrology.processor.heliostat.reflexes import find_reflexes
+
+
+def test_the_reference_flight_passes_its_score(reference, score, tmp_path):
+    flight = reference / "flights/heliostat"
+    skymetrology.process(skymetrology.load_campaign(flight), tmp_path)
+    score(flight, tmp_path)
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert list(summary["not_measured"]) == ["AC24"] and "outline suggests" in summary["not_measured"]["AC24"]
+    assert list(summary["skipped_photos"]) == ["DJI_0025.JPG"]
+    assert list(summary["down_weighted_photos"]) == ["DJI_0018.JPG"]
+
+    # Applying the corrections to the true angles must give the commanded ones.
+    truth = np.load(flight / "truth.npz")
+    tables = (flight / "heliostats.csv", tmp_path / "corrections.csv")
+    commanded, corrections = (pd.read_csv(table, index_col="id").loc[truth["heliostat"]] for table in tables)
+    east, north, up = truth["normal"].T
+    for name, angle in (("azimuth", np.arctan2(east, north) % (2 * np.pi)), ("elevation", np.arcsin(up))):
+        corrected = angle + corrections[f"{name}_correction_mrad"].to_numpy() / 1e3
+        assert corrected == approx(np.radians(commanded[f"normal_{name}_deg"].to_numpy()), abs=3e-4)
+
+
+def test_photos_of_another_site_give_no_result(reference, tmp_path):
+    for name in ("campaign.toml", "heliostats.csv"):
+        shutil.copyfile(reference / "flights/heliostat" / name, tmp_path / name)
+    campaign = change_campaign(
+        tmp_path / "campaign.toml", {"photos.folder": str(reference / "flights/trough-shape/photos")}
+    )
+    with pytest.raises(skymetrology.JobError, match="no heliostat in the layout is commanded to face it"):
+        skymetrology.process(campaign)
+
+
+@pytest.mark.parametrize("scene", [name for name in SCENES if name != "example"])
+def test_other_scenes(scene, tmp_path):
+    result, _, figures = rehearse("heliostat", tmp_path, SCENES[scene])
+    normal, canting = figures["normal"], figures["canting"]
+    assert normal["count"] == 11 and result["normal"].sel(heliostat="C02").isnull().all()
+    assert normal["rms"] < 0.15 and canting["rms"] < 0.09
+    assert 0.4 < normal["rms"] / normal["stated_uncertainty"] < 1.6
+    assert 0.4 < canting["rms"] / canting["stated_uncertainty"] < 1.6
+
+
+def spots(*discs, size=(60, 80)):
+    """Discs (x, y, radius, bgr) on blue sky, drawn eight times as large and shrunk."""
+    image = np.full((size[0] * 8, size[1] * 8, 3), (150, 110, 85), np.uint8)
+    for x, y, radius, colour in discs:
+        cv2.circle(image, (round(8 * x + 3.5), round(8 * y + 3.5)), round(8 * radius), colour, -1)
+    return cv2.GaussianBlur(cv2.resize(image, size[::-1], interpolation=cv2.INTER_AREA), (0, 0), 0.6)
+
+
+RED_GREEN_BLUE = np.eye(3)[::-1]
+
+
+def test_touching_reflexes_are_split_and_colourless_spots_dropped():
+    image = spots((20.3, 30, 2, (60, 60, 255)), (24.3, 30, 2, (60, 255, 60)), (60, 20, 2, (255, 255, 255)))
+    found = find_reflexes(image, RED_GREEN_BLUE, 4.0, False, None)
+    assert found["led"].tolist() == [0, 1]
+    assert found["pixel"] == approx(np.array([[20.3, 30], [24.3, 30]]), abs=0.3)
+
+
+def test_a_large_reflex_with_a_white_core_gives_its_centre_or_its_cells():
+    image = spots((40, 30, 8, (60, 60, 255)), (40, 30, 2, (255, 255, 255)))
+    (centre,) = find_reflexes(image, RED_GREEN_BLUE, 16.0, False, None)
+    cells = find_reflexes(image, RED_GREEN_BLUE, 16.0, True, None)
+    assert centre["led"] == 0 and centre["pixel"] == approx([40, 30], abs=0.1)
+    assert len(cells) > 12 and cells["is_cell"].all() and np.linalg.norm(cells["pixel"] - (40, 30), axis=1).max() < 8
