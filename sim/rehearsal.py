@@ -1,5 +1,8 @@
 """Variations of the example campaigns, rehearsed from plan to comparison. The studies and the tests share this."""
 
+import argparse
+import copy
+import tempfile
 import tomllib
 from pathlib import Path
 
@@ -20,7 +23,7 @@ def change_campaign(path, changes):
             table = table.setdefault(section, {})
         table.pop(key, None)
         if value is not None:
-            table[key] = value
+            table[key] = copy.deepcopy(value)
     path.write_text(tomli_w.dumps(content))
     return skymetrology.load_campaign(path)
 
@@ -40,3 +43,21 @@ def rehearse(method, folder, changes=None, seed=0, evaluation=None):
     truth = skymetrology.simulate(varied(method, folder, changes), folder / "flight", seed=seed)
     result = skymetrology.process(change_campaign(folder / "flight" / "campaign.toml", evaluation or {}))
     return result, truth, summary_of(skymetrology.compare(result, truth))["figures"]
+
+
+def run_scenes(description, method, scenes, names, mistakes=None):
+    """The command line of a scenes script: each figure's RMS error and stated uncertainty, for every seed."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("scenes", nargs="*", default=list(scenes), help=f"any of: {', '.join(scenes)}")
+    parser.add_argument("--seeds", type=int, default=3)
+    options = parser.parse_args()
+    for scene in options.scenes:
+        for seed in range(options.seeds):
+            with tempfile.TemporaryDirectory() as folder:
+                figures = rehearse(method, folder, scenes[scene], seed, (mistakes or {}).get(scene))[2]
+            parts = [
+                f"{name} {one['rms']:.3g} (stated {one['stated_uncertainty'] or float('nan'):.2g})"
+                for name in names
+                if (one := figures[name])["count"]
+            ]
+            print(f"{scene}, seed {seed}: {'; '.join(parts)}", flush=True)

@@ -86,6 +86,8 @@ def process_with_report(campaign: Campaign, output: PathLike, workers: int | Non
     write_result(folder, "result.nc", result)
     reports = _module("reports", campaign, "_result")
     report = reports.report(result)
+    for name, content in reports.exports(result) if hasattr(reports, "exports") else ():
+        folder.write(name, content)
     _write_findings(folder, reports.tables(result), summary_of(result), report)
     return result, report
 

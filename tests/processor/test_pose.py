@@ -38,7 +38,7 @@ def test_the_adjustment_finds_cameras_and_frame_shift_from_exact_lines():
     views = [View(CAMERA, np.array([east, -25, 30]), camera_to_site(-east / 25, -0.85)) for east in (-8.0, 0, 8)]
     parts = []
     for photo, view in enumerate(views):
-        seen = project_outline(outline_of(mirror, 0.02, 10, with_gaps=True), field, view, 0)
+        seen = project_outline(outline_of(mirror, 0.02, 10), field, view, 0)
         photos, distances = np.full(len(seen.objects), photo), dot(seen.normals, seen.pixels)
         sigmas = np.full(len(photos), 0.1)
         parts.append(

@@ -1,5 +1,7 @@
 """One function per command."""
 
+import re
+import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -20,6 +22,7 @@ app = typer.Typer(
 
 class Method(StrEnum):
     HELIOSTAT = "heliostat"
+    TROUGH_SHAPE = "trough-shape"
 
 
 CampaignFile = Annotated[Path, typer.Argument(help="A campaign.toml, or its folder.")]
@@ -138,3 +141,32 @@ def compare(
     display.show_table(figures_table(skymetrology.compare(result, other, output)))
     if output:
         print(f"Report: {output / 'comparison.html'}")
+
+
+@app.command()
+def calibrate_camera(
+    folder: Annotated[Path, typer.Argument(help="Photos of a checkerboard, an even surface or a slanted edge.")],
+    board: Annotated[str | None, typer.Option(help="Inner corners, such as 18x23. Prints a [camera] table.")] = None,
+    k3: Annotated[bool, typer.Option("--k3", help="With --board: also fit k3, for wide lenses.")] = False,
+    flat_field: Annotated[Path | None, typer.Option(help="Write the flat field to this TIFF file.")] = None,
+    slanted_edge: Annotated[bool, typer.Option("--slanted-edge", help="Print each photo's MTF50.")] = False,
+) -> None:
+    """Find a camera's distortion, flat field or sharpness."""
+    if [board is not None, flat_field is not None, slanted_edge].count(True) != 1:
+        raise skymetrology.InputError("Give exactly one of --board, --flat-field and --slanted-edge.")
+    from skymetrology.files.photos import find_photos
+    from skymetrology.processor import camera_calibration
+
+    if board is not None:
+        if not (counts := re.fullmatch(r"([3-9]|[1-9]\d+)[xX×]([3-9]|[1-9]\d+)", board)):
+            raise skymetrology.InputError(f"--board {board}: write the inner corners each way, such as 18x23.")
+        calibration = camera_calibration.from_checkerboards(folder, (int(counts[1]), int(counts[2])), k3)
+        print(calibration.toml())
+        for warning in calibration.warnings:
+            print(f"Warning: {warning}", file=sys.stderr)
+    elif flat_field:
+        darkest = camera_calibration.write_flat_field(folder, flat_field)
+        print(f"Wrote {flat_field}. Its darkest part gets {100 * darkest:.0f} % of the brightest part's light.")
+    else:
+        for name, path in ({folder.name: folder} if folder.is_file() else find_photos(folder)).items():
+            print(f"{name}: MTF50 {camera_calibration.mtf50(path):.3f} cycles per pixel")

@@ -20,6 +20,7 @@ from skymetrology.files.sections.common import (
     SiteSection,
 )
 from skymetrology.files.sections.heliostat import HeliostatSection, LedSection
+from skymetrology.files.sections.trough import TroughSection
 from skymetrology.files.text import read_text
 from skymetrology.files.times import with_zone
 
@@ -32,7 +33,7 @@ class Campaign(Section):
 
     format: Literal[1]
     """The version of this file format."""
-    method: Literal["heliostat"]
+    method: Literal["heliostat", "trough-shape"]
     """What is measured."""
     site: SiteSection
     camera: CameraSection
@@ -42,6 +43,7 @@ class Campaign(Section):
     simulation: SimulationSection = SimulationSection()
     leds: tuple[LedSection, ...] = ()
     heliostat: HeliostatSection | None = None
+    trough: TroughSection | None = None
 
     _path: Path = PrivateAttr(Path("campaign.toml"))
 

@@ -29,6 +29,11 @@ def read_image(path: Path) -> Array:
     return image
 
 
+def luminance(image: Array) -> Array:
+    """Linear light from 8-bit sRGB, in JPEG's mix of the colours, which alone has full resolution."""
+    return cv2.transform(cv2.LUT(image, SRGB_TO_LINEAR), np.array([[0.114, 0.587, 0.299]]))
+
+
 def _is_cut_off(jpeg: bytes) -> bool:
     """Whether the main picture lacks its end marker. Decoders fill the rest with grey, silently."""
     place = 2

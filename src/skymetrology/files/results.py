@@ -1,24 +1,32 @@
 """`result.nc` and `truth.nc`: versioned NetCDF that plain xarray opens."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from skymetrology.errors import InputError
 from skymetrology.files.output import Output, to_json
-from skymetrology.numeric import Array
 from skymetrology.plant.mirror import Grid
 
 RESULT_FORMAT = 1
 
 
-def variable(dimensions: str, values: Array | list[Any], units: str, meaning: str) -> xr.Variable:
+def variable(dimensions: str, values: Any, units: str, meaning: str) -> xr.Variable:
     """A described variable; ``dimensions`` are separated by spaces."""
     return xr.Variable(dimensions.split(), values, {"long_name": meaning} | ({"units": units} if units else {}))
+
+
+def stacked(objects: Sequence[Mapping[str, xr.Variable]], dimension: str) -> dict[str, xr.Variable]:
+    """Each object's variables, joined along a new first dimension."""
+    return {
+        name: xr.Variable((dimension, *first.dims), np.stack([one[name].values for one in objects]), first.attrs)
+        for name, first in objects[0].items()
+    }
 
 
 def grid_coordinates(grid: Grid) -> dict[str, xr.Variable]:

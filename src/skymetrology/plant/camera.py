@@ -33,7 +33,7 @@ class Camera:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             x, y = in_camera[..., 0] / in_camera[..., 2], in_camera[..., 1] / in_camera[..., 2]
             u, v = self._distort(x, y)
-            valid = (in_camera[..., 2] > 0) & (x * x + y * y < self._fold_radius**2)
+            valid = (in_camera[..., 2] > 0) & (x * x + y * y < self.fold_radius**2)
             return np.where(valid[..., None], np.stack([self.fx * u + self.cx, self.fy * v + self.cy], -1), np.nan)
 
     def rays(self, pixels: Array) -> Array:
@@ -81,7 +81,7 @@ class Camera:
         return r[:end], distorted[:end]
 
     @property
-    def _fold_radius(self) -> float:
+    def fold_radius(self) -> float:
         return float(self._radial_curve[0][-1])
 
 

@@ -2,14 +2,18 @@
 
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
+
+import numpy as np
 
 from skymetrology.errors import JobError, UnusablePhotoError, counted
 from skymetrology.files.campaign import Campaign, needed
 from skymetrology.files.images import blur_verdicts, blur_width, read_image
 from skymetrology.files.metadata import Photo
 from skymetrology.files.photos import read_photos
+from skymetrology.files.times import with_zone
 from skymetrology.numeric import Array
 from skymetrology.processor.pose.priors import Fix, recorded_fix
 from skymetrology.progress import in_parallel
@@ -25,6 +29,17 @@ class Batch(Generic[Observation]):
     observations: list[Observation]
     skipped: dict[str, str]  # the reason, by name
 
+    def suns(self, campaign: Campaign) -> Array:
+        """The direction (photo, 3) to the sun; NaN for a photo whose time is unknown or has no zone."""
+        times = {}
+        for number, photo in enumerate(self.photos):
+            with suppress(ValueError):
+                times.update({number: with_zone(photo.time, campaign.site.timezone)} if photo.time else {})
+        suns = np.full((len(self.photos), 3), np.nan)
+        if times:
+            suns[list(times)] = campaign.site.build().sun(list(times.values()))
+        return suns
+
     def summary(self) -> dict[str, Any]:
         best = min(fix.sigma[0] for fix in self.fixes)
         weak = {
@@ -36,7 +51,7 @@ class Batch(Generic[Observation]):
         }
         times = sorted(photo.time.isoformat(timespec="seconds") for photo in self.photos if photo.time)
         return {
-            "photos_used": len(self.photos),
+            "photos_used": sum(photo.name not in self.skipped for photo in self.photos),
             "first_photo_time": times[0] if times else None,
             "skipped_photos": dict(sorted(self.skipped.items())),
             "down_weighted_photos": weak,
@@ -44,7 +59,10 @@ class Batch(Generic[Observation]):
 
 
 def observe_photos(
-    campaign: Campaign, observe: Callable[[Array, Fix], Observation], workers: int | None
+    campaign: Campaign,
+    observe: Callable[[Array, Fix], Observation],
+    workers: int | None,
+    locate: Callable[[Photo], Fix] | None = None,
 ) -> Batch[Observation]:
     """Call ``observe`` on each photo's pixels and recorded pose. One bad photo never stops the batch."""
     source, camera = needed(campaign, campaign.photos, "[photos]"), campaign.camera.build()
@@ -53,7 +71,7 @@ def observe_photos(
     def work(photo: Photo) -> tuple[float, tuple[Fix, Observation] | str]:
         blur = float("nan")
         try:
-            fix = recorded_fix(photo, campaign, camera)
+            fix = locate(photo) if locate else recorded_fix(photo, campaign, camera)
             image = read_image(photo.path)
             blur = blur_width(image)
             return blur, (fix, observe(image, fix))

@@ -11,7 +11,8 @@ from skymetrology.numeric import finite_mean, rms
 from skymetrology.optics.reflection import angle_between
 
 COMPARED = ("normal", "azimuth_offset", "elevation_offset", "canting", "slope_x", "slope_y", "focal_length")
-LABELS, PLACES = ("heliostat",), ("x", "y")
+COMPARED += ("sdx", "sdy", "fdx", "sdx_rms", "absorber_dx", "absorber_dz", "tracking_deviation", "intercept")
+LABELS, PLACES = ("heliostat", "module"), ("x", "y")
 
 
 def compare_results(result: xr.Dataset, other: xr.Dataset) -> xr.Dataset:

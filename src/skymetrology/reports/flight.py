@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.patches import Circle
 
 from skymetrology.drone.plan import Plan, sortie_name
-from skymetrology.errors import counted
+from skymetrology.errors import counted, listing
 from skymetrology.files.campaign import needed
 from skymetrology.reports.page import Picture, Section, Table
 from skymetrology.reports.pictures import literal, new_figure, picture
@@ -87,6 +87,16 @@ def checks_section(plan: Plan) -> Section:
     return Section(
         "Checks", [Table(dict(zip(("check", "planned", "limit"), zip(*rows, strict=True), strict=True))), text]
     )
+
+
+def not_measured(reasons: Mapping[str, str], noun: str) -> list[str]:
+    """One line for each reason, or a single line where there are many."""
+    names: dict[str, list[str]] = {}
+    for name, why in reasons.items():
+        names.setdefault(why, []).append(name)
+    if len(names) > 5:
+        return [f"{counted(len(reasons), noun)} were not measured: {listing(reasons)}. summary.json gives each reason."]
+    return [f"{listing(ids)} {'was' if len(ids) == 1 else 'were'} not measured: {why}." for why, ids in names.items()]
 
 
 def photos_attention(summary: Mapping[str, Any]) -> list[str]:

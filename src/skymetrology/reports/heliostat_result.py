@@ -87,10 +87,7 @@ def report(result: xr.Dataset) -> Report:
 
 def _attention(result: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[str]:
     ids, reasons = result["heliostat"].values, summary["not_measured"]
-    if len(reasons) <= 5:
-        yield from (f"{name} was not measured: {why}." for name, why in reasons.items())
-    else:
-        yield f"{len(reasons)} heliostats were not measured: {listing(reasons)}. corrections.csv gives each reason."
+    yield from flight.not_measured(reasons, "heliostat")
     offsets, limit = result["tracking_offset"].values, summary["tracking_tolerance_mrad"]
     if (off := offsets > limit).any():
         names = listing(f"{name} ({offset:.1f})" for name, offset in zip(ids[off], offsets[off], strict=True))

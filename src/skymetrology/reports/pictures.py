@@ -7,9 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from PIL import Image
 
 from skymetrology.numeric import Array
@@ -19,8 +21,9 @@ MOST_LABELS = 300
 UNMEASURED = (205, 208, 212, 255)
 
 
-def new_figure(height: float, width: float = 10.0) -> Figure:
-    return Figure((width, height), dpi=100, layout="constrained")
+def new_figure(height: float, width: float = 10.0, fixed: bool = False) -> Figure:
+    """Placing the axes by hand, with ``fixed``, halves the time to draw."""
+    return Figure((width, height), dpi=100, layout=None if fixed else "constrained")
 
 
 def picture(figure: Figure, caption: str) -> Picture:
@@ -46,6 +49,15 @@ class Scale:
     def rgba(self, values: Array) -> Array:
         colours = colormaps[self.colours](Normalize(self.low, self.high)(values), bytes=True)
         return np.where(np.isfinite(values)[..., None], colours, np.array(UNMEASURED, np.uint8))
+
+    def show(self, axes: Axes, values: Array, across: Array, up: Array) -> AxesImage:
+        """Draw a map (up, across) with these cell centres."""
+        (left, right), (low, high) = (
+            c[[0, -1]] + np.array([-0.5, 0.5]) * np.ptp(c) / max(len(c) - 1, 1) for c in (across, up)
+        )
+        colours = colormaps[self.colours].with_extremes(bad=tuple(np.array(UNMEASURED) / 255))
+        limits = Normalize(self.low, self.high)
+        return axes.imshow(values, colours, limits, "auto", "nearest", origin="lower", extent=(left, right, low, high))
 
     def legend(self, caption: str) -> Picture:
         figure = Figure((5, 0.62), dpi=100)

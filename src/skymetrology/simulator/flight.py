@@ -1,6 +1,7 @@
 """Flying a plan over a scene, and writing what comes of it as a campaign."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -8,9 +9,8 @@ import cv2
 import numpy as np
 import tomli_w
 
-from skymetrology.drone.plan import Plan
 from skymetrology.errors import InputError
-from skymetrology.files.campaign import Campaign, needed
+from skymetrology.files.campaign import Campaign
 from skymetrology.files.output import Output, file_name
 from skymetrology.numeric import Array, length
 from skymetrology.plant.mirror import Field
@@ -18,7 +18,7 @@ from skymetrology.plant.ortho import ortho_image, ortho_pixels
 from skymetrology.progress import in_parallel
 from skymetrology.simulator.jpeg import jpeg
 from skymetrology.simulator.light import landscape, light_at
-from skymetrology.simulator.navigation import Exposure, fly
+from skymetrology.simulator.navigation import Exposure
 from skymetrology.simulator.scene import Scene
 from skymetrology.simulator.sensor import exposed, radiance_image, srgb
 
@@ -36,29 +36,37 @@ def check_folder(output: Output) -> None:
         raise InputError(f"{output.folder} holds a campaign that was not simulated. Choose another folder.")
 
 
-def photograph(plan: Plan, truth: Field, scene: Scene, leds: Array, output: Output, seed: int) -> list[Exposure]:
-    """Write every planned photo, and ortho-images made with the true poses."""
-    campaign, site = plan.campaign, plan.campaign.site.build()
-    home_up = needed(campaign, campaign.flight, "[flight]").home_m[2]
-    exposures = fly(campaign, plan.photos, np.random.default_rng([seed, 1]))
+def photograph(
+    campaign: Campaign,
+    exposures: Sequence[Exposure],
+    truth: Field | None,
+    scene_of: Callable[[Exposure], Scene],
+    output: Output,
+    seed: int,
+    leds: Array = NO_LEDS,
+) -> None:
+    """Write every photo and, given the ``truth``, ortho-images made with the true poses."""
+    site, home_up = campaign.site.build(), campaign.flight.home_m[2] if campaign.flight else 0.0
     suns = site.sun([exposure.time for exposure in exposures])
     sky, ground = landscape(campaign.simulation, suns[len(suns) // 2], np.random.default_rng([seed, 2]))
 
     def take(exposure: Exposure) -> list[str]:
         random = np.random.default_rng([seed, 3, exposure.number])
-        radiance = radiance_image(scene, light_at(suns[exposure.number - 1], sky, ground), exposure.view, leds)
+        radiance = radiance_image(
+            scene_of(exposure), light_at(suns[exposure.number - 1], sky, ground), exposure.view, leds
+        )
         smeared = exposure.number in campaign.simulation.blurred_photos
         pixels = srgb(exposed(radiance, campaign.simulation, random, smeared))
         stem = f"{PHOTO_PREFIX}{exposure.number:04}"
         files = {f"photos/{stem}.JPG": jpeg(pixels, exposure, site, home_up)}
-        files |= {f"ortho/{stem}-{file_name(name)}.png": png for name, png in _orthos(pixels, exposure, truth).items()}
+        orthos = _orthos(pixels, exposure, truth) if truth else {}
+        files |= {f"ortho/{stem}-{file_name(name)}.png": png for name, png in orthos.items()}
         for name, content in files.items():
             output.write(name, content)
         return list(files)
 
     written = {name for names in in_parallel(take, exposures, "Rendering photos") for name in names}
     output.remove_stale(f"*/{PHOTO_PREFIX}*", written)
-    return exposures
 
 
 def _orthos(pixels: Array, exposure: Exposure, truth: Field) -> dict[str, bytes]:
@@ -76,12 +84,12 @@ def _orthos(pixels: Array, exposure: Exposure, truth: Field) -> dict[str, bytes]
 def write_campaign(campaign: Campaign, output: Output, changes: Mapping[str, Any], hidden: Sequence[str] = ()) -> None:
     """Write the campaign that evaluates the rehearsal: its files beside it, and no word of the faults.
 
-    ``changes`` and ``hidden`` name keys as "section.key".
+    ``changes`` and ``hidden`` name keys as "section.subsection.key".
     """
     content = campaign.model_dump(exclude_unset=True, exclude_none=True, exclude={"simulation"})
     for dotted, value in (dict.fromkeys(hidden) | dict(changes)).items():
         *section, key = dotted.split(".")
-        table = content.setdefault(section[0], {}) if section else content
+        table = reduce(lambda outer, name: outer.setdefault(name, {}), section, content)
         table.pop(key, None)
         table.update({} if value is None else {key: value})
     for name, table in content.items():

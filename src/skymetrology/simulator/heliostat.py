@@ -17,8 +17,9 @@ from skymetrology.plant.camera import LED_COLOURS
 from skymetrology.plant.frames import azimuth_elevation, heliostat_to_site
 from skymetrology.plant.mirror import Field
 from skymetrology.simulator.flight import photograph, write_campaign
+from skymetrology.simulator.navigation import fly
 from skymetrology.simulator.scene import build_scene
-from skymetrology.simulator.surface import FacetNodes, facet_nodes
+from skymetrology.simulator.surface import FacetNodes, facet_nodes, measured_maps
 
 STUCK_BY = np.radians(4.0)
 LED_RADIANCE = 7.0  # of white: a reflex one pixel wide just saturates
@@ -34,7 +35,8 @@ def simulate(plan: Plan, output: Output, seed: int) -> xr.Dataset:
     errors = _surface_errors(field, nodes, design.faults, random)
     ground = field.pivots[:, 2].min() - field.mirror.size[1] / 2 - 0.5
 
-    exposures = photograph(plan, field, build_scene(field, errors, ground), _leds(campaign), output, seed)
+    scene, exposures = build_scene(field, errors, ground), fly(campaign, plan.photos, np.random.default_rng([seed, 1]))
+    photograph(campaign, exposures, field, lambda _: scene, output, seed, _leds(campaign))
     output.write_csv("orientations.csv", plan.tables["orientations.csv"])
     changes = {"heliostat.layout": "orientations.csv", "photos": {"folder": "photos"}}
     write_campaign(campaign, output, changes, hidden=("heliostat.field", "heliostat.faults"))
@@ -69,15 +71,9 @@ def _surface_errors(
         cantings = random.normal(0, faults.canting_mrad / 1e3, (len(field), len(field.mirror), 2))
         waviness = (faults.waviness_mrad / 1e3, faults.waviness_length_m, random)
         return np.array([nodes.bent(canting) + nodes.wavy(*waviness) for canting in cantings], np.float32)
-    result = read_result(faults.slope_map)
-    if "slope_x" not in result or not result["slope_x"].notnull().any():
-        raise InputError(f"{faults.slope_map}: holds no heliostat's slope map. Name a heliostat result.nc.")
-    result = result.dropna("heliostat", how="all", subset=["slope_x"])
-    slopes = np.stack([result["slope_x"], result["slope_y"]], -1) / 1e3
-    # A heliostat that was measured gets its own map; the others get those at hand in turn.
-    own = {name: index for index, name in enumerate(result["heliostat"].values)}
-    chosen = [own.get(name, number % len(slopes)) for number, name in enumerate(field.ids)]
-    return np.array([nodes.measured(result["x"].values, result["y"].values, slopes[i]) for i in chosen], np.float32)
+    result = measured_maps(read_result(faults.slope_map), faults.slope_map, "slope_x", field.ids)
+    maps = np.stack([result["slope_x"], result["slope_y"]], -1) / 1e3
+    return np.array([nodes.measured(result["x"].values, result["y"].values, slopes) for slopes in maps], np.float32)
 
 
 def _leds(campaign: Campaign) -> Array:

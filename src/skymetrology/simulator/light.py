@@ -18,6 +18,8 @@ ZENITH, HORIZON, CLOUD = np.array([0.08, 0.14, 0.32]), np.array([0.32, 0.42, 0.5
 SUNLIGHT, SKYLIGHT = np.array([0.80, 0.76, 0.68]), np.array([0.16, 0.19, 0.25])
 NIGHT = 2e-4  # of daylight; far below the sensor's noise
 TEXTURE_PX = 1024
+# Henyey and Greenstein's function, with desert dust's asymmetry and albedo; close enough where dust is only a nuisance.
+PHASE = 0.74 * (1 - 0.86**2) / (4 * np.pi * (1 + 0.86**2 - 2 * 0.86 * np.cos(np.linspace(0, np.pi, 721))) ** 1.5)
 
 
 class Light(NamedTuple):
@@ -27,6 +29,7 @@ class Light(NamedTuple):
     sky: Array  # (north, east, colour): radiance by a direction's components, each from −1 to 1
     sky_scale: float
     ground: Array  # (north, east, colour): albedo, repeating
+    phase: Array  # the dust's albedo times its phase function in 1/sr, evenly from 0 to π
 
 
 def landscape(options: SimulationSection, sun: Array, random: np.random.Generator) -> tuple[Array, Array]:
@@ -37,9 +40,9 @@ def landscape(options: SimulationSection, sun: Array, random: np.random.Generato
     aureole = np.exp(8 * (east * sun[0] + north * sun[1] + up * sun[2] - 1))[..., None]
     clear = ZENITH * (1 - haze) + HORIZON * haze + 0.35 * aureole
     layer = [(axis / (up + 0.2) * 300).astype(np.float32) for axis in (east, north)]  # a flat layer, in perspective
-    density = cv2.remap(fractal(random, 1.5), layer[0], layer[1], cv2.INTER_LINEAR, borderMode=cv2.BORDER_WRAP)
+    density = cv2.remap(fractal(random, 1.7), layer[0], layer[1], cv2.INTER_LINEAR, borderMode=cv2.BORDER_WRAP)
     edge = np.quantile(density[up > 0.3], 1 - options.cloud_cover)
-    cloud = np.clip((density - edge) * 4 + 0.5, 0, 1)[..., None] * (options.cloud_cover > 0)
+    cloud = np.clip((density - edge) * 2 + 0.5, 0, 1)[..., None] * (options.cloud_cover > 0)
     sky = clear * (1 - cloud) + CLOUD * cloud
     ground = np.exp(0.18 * fractal(random, 1.2))[..., None] * GROUND_ALBEDO[options.ground]
     return sky.astype(np.float32), ground.astype(np.float32)
@@ -48,7 +51,7 @@ def landscape(options: SimulationSection, sun: Array, random: np.random.Generato
 def light_at(sun: Array, sky: Array, ground: Array) -> Light:
     """The light for one photo. It fades through civil twilight to night."""
     daylight = float(np.interp(np.degrees(np.arcsin(sun[2])), [-6, 5], [NIGHT, 1]))
-    return Light(sun, SUNLIGHT * daylight * (sun[2] > 0), SKYLIGHT * daylight, sky, daylight, ground)
+    return Light(sun, SUNLIGHT * daylight * (sun[2] > 0), SKYLIGHT * daylight, sky, daylight, ground, PHASE)
 
 
 def fractal(random: np.random.Generator, smoothness: float) -> Array:

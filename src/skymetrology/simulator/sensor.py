@@ -14,8 +14,8 @@ from skymetrology.simulator.light import Light
 from skymetrology.simulator.scene import Scene
 from skymetrology.simulator.tracer import RAY_TABLE_STEP, Drone, render
 
-FEW_RAYS, MANY_RAYS = 4, 16  # per pixel near objects: at first, and again where the picture is busy
-BUSY = 0.012  # change of the square root of brightness within 3 pixels
+FEW_RAYS, MANY_RAYS = 2, 8  # per pixel near objects: at first, and again where the picture is busy
+BUSY = 0.03  # change of the square root of brightness within 3 pixels
 SMEAR_PX = 9  # of a photo that is to be blurred
 READ_NOISE = 0.1  # of the shot noise at full scale
 _SRGB_LEVELS = np.interp(np.linspace(0, 1, 1 << 14), SRGB_TO_LINEAR, np.arange(256)).round().astype(np.uint8)
@@ -26,10 +26,15 @@ def radiance_image(scene: Scene, light: Light, view: View, leds: Array) -> Array
     image = np.empty((view.camera.height, view.camera.width, 3), np.float32)
     drone = Drone(np.array(view.position), np.array(view.camera_to_site, order="C"), leds)
     near, rays = _near_objects(scene, view), _ray_table(view.camera)
-    render(scene, light, drone, rays, 1 + (FEW_RAYS - 1) * near, image)
+    more = 2 if len(leds) else 1  # a reflex is smaller than any other detail
+    counts = more * FEW_RAYS * near
+    np.maximum(counts[::2, ::2], 1, out=counts[::2, ::2])
+    render(scene, light, drone, rays, counts, image)
+    ground = cv2.resize(image[::2, ::2], None, fx=2, fy=2)[: len(image), : image.shape[1]]  # nothing is measured on it
+    cv2.copyTo(ground, 1 - near, image)
     brightness = np.sqrt(cv2.transform(image, np.full((1, 3), 1 / 3)))
     busy = cv2.morphologyEx(brightness, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8)) > BUSY
-    render(scene, light, drone, rays, MANY_RAYS * near * busy, image)
+    render(scene, light, drone, rays, more * MANY_RAYS * near * busy, image)
     return image
 
 

@@ -1,12 +1,16 @@
 """The true surface of faulty mirrors: errors against the design, on a small grid over each facet."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
+import xarray as xr
 from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import RegularGridInterpolator
 from scipy.ndimage import distance_transform_edt, map_coordinates
 
+from skymetrology.errors import InputError
 from skymetrology.numeric import Array
 from skymetrology.plant.mirror import Grid, Mirror
 
@@ -76,3 +80,13 @@ class FacetNodes:
 
 def facet_nodes(mirror: Mirror, spacing: float) -> FacetNodes:
     return FacetNodes(mirror, int(np.clip(np.ceil(2 * mirror.half_sizes.max() / spacing) + 1, 5, 129)))
+
+
+def measured_maps(result: xr.Dataset, path: Path, name: str, ids: Sequence[str]) -> xr.Dataset:
+    """A measured object for each id: its own if the result has it, or else those at hand in turn."""
+    if name not in result or not result[name].notnull().any():
+        raise InputError(f"{path}: holds no measured {name} map. Name a result.nc of the same kind of collector.")
+    label = result[name].dims[0]
+    result = result.dropna(label, how="all", subset=[name])
+    own = {known: index for index, known in enumerate(result[label].values)}
+    return result.isel({label: [own.get(wanted, number % len(own)) for number, wanted in enumerate(ids)]})

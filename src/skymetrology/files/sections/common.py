@@ -55,6 +55,8 @@ class CameraSection(Section):
     """Principal point, downward."""
     distortion: tuple[float, float, float, float, float] = (0.0, 0.0, 0.0, 0.0, 0.0)
     """k1, k2, p1, p2, k3."""
+    self_calibrate: bool = False
+    """Let the adjustment refine the focal length, the principal point, k1 and k2."""
     lever_arm_m: tuple[float, float, float] = (0.0, 0.0, 0.0)
     """From the antenna to the lens (forward, right, down along the heading). Applied to a photo log's positions."""
 

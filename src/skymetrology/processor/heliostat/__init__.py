@@ -28,7 +28,13 @@ TURN_SIGMA = (0.05, 0.05, 0.01)  # radians; wide in tilt, so that a stuck helios
 def process(campaign: Campaign, workers: int | None) -> xr.Dataset:
     design = needed(campaign, campaign.heliostat, "[heliostat]")
     field = read_heliostats(campaign, oriented=True)
-    survey = Survey(field, campaign.site.origin_uncertainty_m, design.layout_uncertainty_m, TURN_SIGMA)
+    survey = Survey(
+        field,
+        campaign.site.origin_uncertainty_m,
+        design.layout_uncertainty_m,
+        TURN_SIGMA,
+        campaign.camera.self_calibrate,
+    )
     observer = Observer(survey, design, needed(campaign, campaign.leds, "[[leds]]"))
     grid = field.mirror.grid(design.evaluation.map_cell_m)
 

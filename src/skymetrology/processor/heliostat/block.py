@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skymetrology.numeric import Array, robust_spread
+from skymetrology.plant.camera import Camera
 from skymetrology.plant.mirror import Field, Grid
 from skymetrology.processor.gaussian_process import Kernel, likeliest_kernel
 from skymetrology.processor.heliostat.night import Containment
@@ -36,7 +37,8 @@ def evaluate_block(observations: Sequence[Observation], observer: Observer, grid
     dark = np.array([not len(one.registration.lines) for one in observations])
     terms: list[Term] = [block.priors.add, block.lines.add]
     solution = Solution(block.start, (np.eye(block.start.size), False)) if dark.all() else adjust(block.start, terms)
-    samples = _samples(observations, block.objects, observer)
+    terms[0] = block.priors.with_lens_of(solution.poses).add  # the reflexes' rays are made once, for this lens
+    samples = _samples(observations, block.objects, observer, solution.poses.camera)
     distances = samples.distances(solution.poses)
     margin = (
         distances * EDGE_CLEARANCE_PX / solution.poses.camera.fx + observer.reflex_radius(distances) * ~samples.is_cell
@@ -70,7 +72,7 @@ def evaluate_block(observations: Sequence[Observation], observer: Observer, grid
     return Outcome(block.objects, solution.poses.objects, shapes, tilt, residual, int(dark.sum()))
 
 
-def _samples(observations: Sequence[Observation], objects: Array, observer: Observer) -> Samples:
+def _samples(observations: Sequence[Observation], objects: Array, observer: Observer, camera: Camera) -> Samples:
     reflexes = np.concatenate([one.reflexes for one in observations])
     heliostats = np.concatenate([one.registration.objects[one.heliostats] for one in observations])
     return Samples(
@@ -78,6 +80,6 @@ def _samples(observations: Sequence[Observation], objects: Array, observer: Obse
         heliostats=np.searchsorted(objects, heliostats),
         leds=reflexes["led"],
         led_offsets=observer.led_offsets[reflexes["led"]],
-        rays=observations[0].registration.view.camera.rays(reflexes["pixel"]),
+        rays=camera.rays(reflexes["pixel"]),
         is_cell=reflexes["is_cell"],
     )

@@ -18,7 +18,7 @@ from skymetrology.processor.heliostat.reflexes import REFLEX, find_reflexes
 from skymetrology.processor.pose.lines import NO_LINES
 from skymetrology.processor.pose.priors import Fix, Survey
 from skymetrology.processor.pose.registration import Registration, position_sigma, register, search_factor
-from skymetrology.processor.pose.search import best_view
+from skymetrology.processor.pose.search import likely_views
 
 FACING = 0.03  # radians of tracking error up to which a heliostat is searched for reflexes
 DARK_LEVEL = 20  # the median grey level of a night photo lies below this
@@ -105,7 +105,7 @@ class Observer:
             -0.5 * (cv2.distanceTransform(empty, cv2.DIST_L2, 3) * factor / (NIGHT_SLACK * view.camera.fx)) ** 2
         )
         expected = np.full((len(points), 2), 0.5)
-        view = best_view(view, points, expected, np.dstack([nearness] * 2), factor, position_sigma=0.0)
+        view = next(likely_views(view, points, expected, np.dstack([nearness] * 2), factor, position_sigma=0.0), view)
 
         rays = view.camera.rays(found["pixel"])
         directions = (points - view.position) / length(points - view.position)[:, None]

@@ -22,6 +22,7 @@ FRAME_SHIFT = slice(0, 3)  # GNSS minus site coordinates
 EDGE_BIAS = 3  # pixels by which blur, tone curve and sharpening push all outer edges outward
 INTRINSICS = slice(4, 9)  # see Camera.adjusted
 GNSS_OUTLIER = 5.0  # standard deviations beyond which a position loses weight: false RTK fixes happen
+HELD = 1e-10  # the standard deviation of what must not move
 CONVERGED = 0.05  # a step's length in standard deviations
 
 
@@ -85,6 +86,12 @@ class Priors:
 
     poses: Poses
     sigma: Array
+
+    def with_lens_of(self, poses: Poses) -> "Priors":
+        """These priors, with the intrinsics held where ``poses`` has them."""
+        shared, sigma = self.poses.shared.copy(), self.sigma.copy()
+        shared[INTRINSICS], sigma[-SHARED:][INTRINSICS] = poses.shared[INTRINSICS], HELD
+        return Priors(replace(self.poses, shared=shared), sigma)
 
     def add(self, poses: Poses, matrix: Array, gradient: Array) -> None:
         residual, weight = poses.minus(self.poses), 1 / self.sigma**2

@@ -22,10 +22,11 @@ class Outline:
     along: Array  # (sample, 3): the edge's direction
     outward: Array  # (sample, 3): across it, away from the facet
     gap: Array  # (sample,): a gap's width in metres, with the point in its middle; 0 for an edge
+    is_rim: Array  # (sample,): an edge with no other facet opposite
     line: Array  # (sample,): the same number for all samples of one row or column of facet edges
 
 
-def outline_of(mirror: Mirror, pixel: float, spacing_px: float, with_gaps: bool) -> Outline:
+def outline_of(mirror: Mirror, pixel: float, spacing_px: float) -> Outline:
     """For a view in which a pixel is ``pixel`` metres wide."""
     parts = []
     for number, (centre, half) in enumerate(zip(mirror.centres[:, :2], mirror.half_sizes, strict=True)):
@@ -46,7 +47,7 @@ def outline_of(mirror: Mirror, pixel: float, spacing_px: float, with_gaps: bool)
     gaps = np.where(opposite, ahead, np.inf)
     gap, neighbour = gaps.min(1), gaps.argmin(1)
     is_line = gap < WIDEST_LINE_PX * pixel
-    keep = ~is_line | (with_gaps & (outward.sum(1) > 0) & (gap > 0.1 * pixel))  # each gap once
+    keep = ~is_line | ((outward.sum(1) > 0) & (gap > 0.1 * pixel))  # each gap once
     gap = np.where(is_line, gap, 0.0)
     beyond = mirror.surface(xy + outward * gap[:, None], np.where(is_line, neighbour, facet))
     slopes = mirror.slopes(xy, facet)
@@ -54,7 +55,7 @@ def outline_of(mirror: Mirror, pixel: float, spacing_px: float, with_gaps: bool)
     points = (mirror.surface(xy, facet) + beyond) / 2
     millimetres = np.round(1e3 * dot(xy, np.abs(outward))).astype(int)
     _, line = np.unique(2 * millimetres + (outward[:, 0] == 0), return_inverse=True)
-    return Outline(points[keep], along[keep], across[keep], gap[keep], line[keep])
+    return Outline(points[keep], along[keep], across[keep], gap[keep], np.isinf(gaps.min(1))[keep], line[keep])
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,7 @@ class Projected:
     pixels: Array  # (sample, 2)
     normals: Array  # (sample, 2): across the edge in the photo, outward
     gap_px: Array
+    is_rim: Array
     line: Array
 
 
@@ -84,4 +86,6 @@ def project_outline(outline: Outline, field: Field, view: View, margin: float) -
     scale = dot(view.project(in_site + step * outward[seen]) - pixels, normals) / step
     normals *= np.sign(scale)[:, None]
     gap_px = outline.gap[sample] * np.abs(scale)
-    return Projected(objects[seen], outline.points[sample], pixels, normals, gap_px, outline.line[sample])
+    return Projected(
+        objects[seen], outline.points[sample], pixels, normals, gap_px, outline.is_rim[sample], outline.line[sample]
+    )

@@ -13,11 +13,11 @@ from skymetrology.numeric import Array
 from skymetrology.plant.camera import Camera, View
 from skymetrology.plant.frames import camera_to_site
 from skymetrology.plant.mirror import Field
-from skymetrology.processor.pose.adjustment import Poses, Priors
+from skymetrology.processor.pose.adjustment import HELD, Poses, Priors
 
 GIMBAL_SIGMA = np.radians(3.0)
 EDGE_BIAS_SIGMA = 0.3
-HELD = 1e-10  # the standard deviation of what must not move
+INTRINSICS_SIGMA = (0.01, 10.0, 10.0, 0.01, 0.01)  # how far a lens drifts from its calibration; see Camera.adjusted
 UNSTATED_SIGMA = {"fixed": 0.02, "float": 0.4}  # where a photo states its fix but no uncertainty
 PLAIN_GNSS_SIGMA = 1.5
 RTK_SIGMA = 0.05  # the error of anything worse drifts slowly, and so is shared by the photos of a flight
@@ -31,19 +31,23 @@ class Fix:
     sigma: Array
 
 
-def recorded_fix(photo: Photo, campaign: Campaign, camera: Camera) -> Fix:
-    if problems := missing_metadata(photo):
-        raise UnusablePhotoError(problems[0])
-    if photo.size != (camera.width, camera.height):
+def check_size(photo: Photo, camera: Camera) -> None:
+    """Refuse a photo whose pixels the camera's intrinsics do not describe."""
+    width, height = photo.size or (0, 0)
+    if (width, height) != (camera.width, camera.height):
         raise UnusablePhotoError(
-            "its size is {} × {} px, but [camera] describes {} × {}".format(
-                *photo.size or (0, 0), camera.width, camera.height
-            )
+            f"it is {width} × {height} px, but [camera] describes {camera.width} × {camera.height}"
         )
     if photo.undistorted and any(camera.distortion):
         raise UnusablePhotoError(
             "the camera has already undistorted it; give [camera] for such photos, with no distortion"
         )
+
+
+def recorded_fix(photo: Photo, campaign: Campaign, camera: Camera) -> Fix:
+    if problems := missing_metadata(photo):
+        raise UnusablePhotoError(problems[0])
+    check_size(photo, camera)
     place = np.array([photo.latitude_deg, photo.longitude_deg, photo.height_m], float)
     position = campaign.site.build().from_geodetic(place)
     if photo.rtk not in UNSTATED_SIGMA and photo.relative_height_m is not None:
@@ -65,6 +69,7 @@ class Survey:
     origin_sigma: float
     pivot_sigma: float
     turn_sigma: tuple[float, float, float]  # about the object's x, y and z
+    self_calibrate: bool = False
 
     def priors(self, fixes: Sequence[Fix], objects: Array) -> Priors:
         views = [fix.view for fix in fixes]
@@ -76,7 +81,8 @@ class Survey:
                 np.hstack([gnss, np.full_like(gnss, GIMBAL_SIGMA)]).ravel(),
                 np.tile([self.pivot_sigma] * 3 + list(self.turn_sigma), len(objects)),
                 np.hypot(self.origin_sigma, drift),
-                [EDGE_BIAS_SIGMA] + [HELD] * 5,
+                [EDGE_BIAS_SIGMA],
+                INTRINSICS_SIGMA if self.self_calibrate else [HELD] * 5,
             ]
         )
         return Priors(Poses(views[0].camera, positions, attitudes, self.field.select(objects)), np.maximum(sigma, HELD))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -10,17 +11,20 @@ from scipy.sparse.csgraph import connected_components
 from skymetrology.numeric import Array, dot, length, runs
 from skymetrology.plant.camera import View
 from skymetrology.plant.mirror import Field
-from skymetrology.processor.pose.adjustment import FRAME_SHIFT, Poses, Priors, adjust
+from skymetrology.processor.pose.adjustment import FRAME_SHIFT, HELD, Poses, Priors, adjust
 from skymetrology.processor.pose.edges import WINDOW, measure_edges
 from skymetrology.processor.pose.lines import NO_LINES, Lines, joined
 from skymetrology.processor.pose.outline import Outline, outline_of, project_outline
 from skymetrology.processor.pose.priors import Fix, Survey
-from skymetrology.processor.pose.search import best_view, doubled, edge_evidence, shrunk
+from skymetrology.processor.pose.search import doubled, edge_evidence, likely_views, shrunk
 
 SAMPLE_SPACING_PX = 5.0  # as long as one sample's window, so that each pixel of an edge counts once
 USABLE_SIGMA_PX = 1.0
 FIT_PX = 1.0  # a sample within this of its line confirms the pose
-CONFIRMED_SHARE = 0.3  # of an object's edge samples; chance reaches about a tenth on rough ground
+CONFIRMED_SHARE = 0.25  # of an object's samples; chance reaches about a tenth on rough ground
+CONVINCING_SHARE = 0.6  # a fit this good ends the search
+TRIES = 3
+MISPLACED = 20.0  # standard deviations
 LEAST_SAMPLES = 12
 
 
@@ -55,39 +59,67 @@ def register(image: Array, fix: Fix, survey: Survey, objects: Array) -> Registra
     priors = survey.priors([fix], objects)
     field = priors.poses.objects
     pixel = float(np.median(length(field.origins - fix.view.position))) / fix.view.camera.fx
-    rough = outline_of(field.mirror, pixel, 3 * SAMPLE_SPACING_PX, with_gaps=False)
+    rough = outline_of(field.mirror, pixel, 3 * SAMPLE_SPACING_PX)
     expected = project_outline(rough, field, fix.view, margin=0)
-    if len(expected.points) < LEAST_SAMPLES:
+    edge = expected.is_rim
+    if edge.sum() < LEAST_SAMPLES:
         return None
     factor = search_factor(field, fix.view)
-    points, evidence = field.to_site(expected.objects, expected.points), edge_evidence(shrunk(image, factor))
-    view = best_view(fix.view, points, doubled(expected.normals), evidence, factor, position_sigma(fix, survey))
-    poses = _starting_at(priors, [view])
+    points, evidence = (
+        field.to_site(expected.objects[edge], expected.points[edge]),
+        edge_evidence(shrunk(image, factor)),
+    )
+    views = likely_views(
+        fix.view, points, doubled(expected.normals[edge]), evidence, factor, position_sigma(fix, survey)
+    )
+    fine = outline_of(field.mirror, pixel, SAMPLE_SPACING_PX)
+    best, best_share = None, CONFIRMED_SHARE
+    for view in islice(views, TRIES):  # a shadow's or the band's edge can pass for a rim, but the gaps give it away
+        poses, lines, share = _refine(image, priors, view, (rough, fine), factor)
+        if share > best_share and len(lines):
+            best, best_share = Registration(fix, objects, poses.view(0), poses.objects, lines), share
+        if share > CONVINCING_SHARE:
+            break
+    return best
 
-    fine = outline_of(field.mirror, pixel, SAMPLE_SPACING_PX, with_gaps=True)
-    for outline, reach in ((rough, 2 * factor), (rough, factor // 2 + 1), (fine, 1), (fine, 0)):
+
+def _refine(
+    image: Array, priors: Priors, view: View, outlines: tuple[Outline, Outline], factor: int
+) -> tuple[Poses, Lines, float]:
+    """The poses, the samples of the objects that were found, and the share of all samples that confirm the poses."""
+    poses, (rough, fine) = _starting_at(priors, [view]), outlines
+    # With a long reach a wrong edge may be taken, and a free perspective would bend to it. So hold that at first.
+    stiff = Priors(poses, np.minimum(priors.sigma, _stiff_sigma(len(poses.objects))))
+    for outline, reach, prior in (
+        (rough, 2 * factor, stiff),
+        (rough, factor // 2 + 1, priors),
+        (fine, 1, priors),
+        (fine, 0, priors),
+    ):
         lines, tried = _measure(image, outline, poses, reach)
         if len(lines) < LEAST_SAMPLES:
-            return None
-        poses = adjust(poses, [priors.add, lines.add], iterations=5 if reach > 1 else 2).poses
-
-    fitting = lines.is_edge & (np.abs(lines.residuals(poses)) < FIT_PX)
-    confirmed = np.bincount(lines.objects[fitting], minlength=len(objects))
+            return poses, NO_LINES, 0.0
+        poses = adjust(poses, [prior.add, lines.add], iterations=4 if reach > 1 else 2).poses
+    fitting = np.abs(lines.residuals(poses)) < FIT_PX
+    confirmed = np.bincount(lines.objects[fitting], minlength=len(tried))
     found = confirmed >= np.maximum(CONFIRMED_SHARE * tried, LEAST_SAMPLES)
-    if confirmed[found].sum() < max(CONFIRMED_SHARE * tried.sum(), 1):
-        return None
-    return Registration(fix, objects, poses.view(0), poses.objects, lines.where(found[lines.objects]))
+    return poses, lines.where(found[lines.objects]), float(confirmed[found].sum() / tried.sum())
+
+
+def _stiff_sigma(objects: int) -> Array:
+    camera, each = [0.05] * 3 + [np.inf] * 3, [np.inf] * 3 + [0.003] * 3
+    return np.array(camera + each * objects + [0.02] * 3 + [np.inf] + [HELD] * 5)
 
 
 def _measure(image: Array, outline: Outline, poses: Poses, reach: int) -> tuple[Lines, Array]:
-    """The usable samples, and how many edge samples of each object lay in the photo."""
+    """The usable samples, and how many samples of each object lay in the photo."""
     seen = project_outline(outline, poses.objects, poses.view(0), margin=reach + WINDOW + 3)
     offsets, sigmas = measure_edges(image, seen.pixels, seen.normals, seen.gap_px, reach)
     distances, is_edge = dot(seen.normals, seen.pixels) + offsets, seen.gap_px == 0
     lines = Lines(
         np.zeros_like(seen.objects), seen.objects, seen.points, seen.normals, distances, sigmas, is_edge, seen.line
     )
-    return lines.where(sigmas < USABLE_SIGMA_PX), np.bincount(seen.objects[is_edge], minlength=len(poses.objects))
+    return lines.where(sigmas < USABLE_SIGMA_PX), np.bincount(seen.objects, minlength=len(poses.objects))
 
 
 def _starting_at(priors: Priors, views: Sequence[View]) -> Poses:
@@ -123,3 +155,13 @@ def linked_photos(objects_by_photo: Sequence[Array]) -> list[Array]:
     objects = count + np.concatenate(objects_by_photo)
     graph = coo_array((np.ones(len(photos)), (photos, objects)), shape=(objects.max() + 1,) * 2)
     return runs(connected_components(graph, directed=False)[1][:count])
+
+
+def misplaced(block: Block, poses: Poses) -> dict[int, str]:
+    """The photos whose outlines and GNSS position disagree so much that one of them is plainly wrong, and why."""
+    miss = poses.positions + poses.shared[FRAME_SHIFT] - block.priors.poses.positions
+    sigma = block.priors.sigma[poses.photo_columns(np.arange(len(miss)))[:, :3]]
+    return {
+        int(photo): f"the outlines put it {length(miss[photo]):.2f} m from its recorded position"
+        for photo in np.flatnonzero(length(miss / sigma) > MISPLACED)
+    }

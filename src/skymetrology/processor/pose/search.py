@@ -1,5 +1,6 @@
 """The first fit of a photo: gimbal angles are off by degrees, so try every nearby attitude on a small image."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import cv2
@@ -10,7 +11,7 @@ from skymetrology.plant.camera import View
 from skymetrology.plant.frames import rotation
 
 ATTITUDE_RANGE = np.radians(4.5)  # each way; gimbal and compass together are seldom off by more than 3°
-MOST_POINTS = 240
+MOST_POINTS = 160
 FAINT_GRADIENT = 4.0  # grey levels per small pixel; much stronger edges all count the same
 
 
@@ -36,13 +37,18 @@ def doubled(normals: Array) -> Array:
     return np.column_stack([x * x - y * y, 2 * x * y])
 
 
-def best_view(view: View, points: Array, expected: Array, evidence: Array, factor: int, position_sigma: float) -> View:
-    """The view near ``view`` in which site ``points`` meet most of the ``expected`` evidence.
+def likely_views(
+    view: View, points: Array, expected: Array, evidence: Array, factor: int, position_sigma: float
+) -> Iterator[View]:
+    """The views near ``view`` in which site ``points`` meet most of the ``expected`` evidence, the best first.
 
     ``evidence`` is of an image shrunk by ``factor``. Turns about the three camera axes are tried, and moves along
     the line of sight; a move sideways looks so much like a turn that a wider range of turns covers it.
     """
-    chosen = np.random.default_rng(0).permutation(len(points))[:MOST_POINTS]
+    # Edges of both directions count alike, or a trough's long rims would outvote the ends that fix its scale.
+    alike = (expected @ expected[0] > 0).astype(int)
+    chance = 1 / np.bincount(alike)[alike]
+    chosen = np.random.default_rng(0).choice(len(points), MOST_POINTS, p=chance / chance.sum())
     points, expected = points[chosen], expected[chosen]
     centre = points.mean(0) - view.position
     distance = float(length(centre))
@@ -56,52 +62,49 @@ def best_view(view: View, points: Array, expected: Array, evidence: Array, facto
         attitude = rotation(change[:3] @ axes) @ start.camera_to_site
         return replace(start, position=start.position + change[3] * sight, camera_to_site=attitude)
 
-    for stride in (2.0, 0.7):  # in small pixels. The second pass also mends the first one's linearisation
-        pixels = view.project(points)
-        moves = np.array([view.project(points) - changed(view, -1e-4 * unit).project(points) for unit in np.eye(4)])
+    def scan(start: View, ranges: Array, stride: float) -> tuple[Array, Array]:
+        """Scores over the two sideways turns, and the best change for each. ``stride`` is in small pixels."""
+        pixels = start.project(points)
+        moves = np.array([pixels - changed(start, -1e-4 * unit).project(points) for unit in np.eye(4)])
         known = np.isfinite(moves).all((0, 2))
         moves = moves[:, known] / 1e-4 / factor
         steps = stride / np.sqrt((moves**2).sum(2).mean(1))
         counts = np.round(ranges / steps).astype(np.int64)
-        start = (pixels[known] + 0.5) / factor
-        best = _best_steps(evidence, start, moves * steps[:, None, None], expected[known], counts)
-        view, ranges = changed(view, best * steps), np.minimum(ranges, 1.5 * steps)
-    return view
+        best = _scores(evidence, (pixels[known] + 0.5) / factor, moves * steps[:, None, None], expected[known], counts)
+        return best[..., 4].copy(), best[..., :4] * steps
+
+    scores, changes = scan(view, ranges, 2.0)
+    peaks = np.argwhere((scores >= cv2.dilate(scores, np.ones((3, 3)))) & (scores > 0))
+    near = np.minimum(ranges, 3 * factor / view.camera.fx * np.array([1, 1, 6, 6 * distance]))
+    for row, column in sorted(peaks.tolist(), key=lambda peak: -scores[tuple(peak)]):
+        rough = changed(view, changes[row, column])
+        fine_scores, fine_changes = scan(rough, near, 0.8)  # this also mends the first scan's linearisation
+        yield changed(rough, fine_changes.reshape(-1, 4)[fine_scores.argmax()])
 
 
 @compiled
-def _best_steps(evidence: Array, start: Array, moves: Array, expected: Array, counts: Array) -> Array:
-    best, best_score = np.zeros(4), -np.inf
-    for d in range(-counts[3], counts[3] + 1):
-        for c in range(-counts[2], counts[2] + 1):
+def _scores(evidence: Array, start: Array, moves: Array, expected: Array, counts: Array) -> Array:
+    best, highest = np.zeros((2 * counts[1] + 1, 2 * counts[0] + 1, 5)), 0.0
+    for d in np.argsort(np.abs(np.arange(-counts[3], counts[3] + 1))) - counts[3]:  # the likely ones first
+        for c in np.argsort(np.abs(np.arange(-counts[2], counts[2] + 1))) - counts[2]:
+            base = start + c * moves[2] + d * moves[3]
             for b in range(-counts[1], counts[1] + 1):
                 for a in range(-counts[0], counts[0] + 1):
                     score = 0.0
                     for n in range(len(start)):
-                        x = (
-                            start[n, 0]
-                            + a * moves[0, n, 0]
-                            + b * moves[1, n, 0]
-                            + c * moves[2, n, 0]
-                            + d * moves[3, n, 0]
-                        )
-                        y = (
-                            start[n, 1]
-                            + a * moves[0, n, 1]
-                            + b * moves[1, n, 1]
-                            + c * moves[2, n, 1]
-                            + d * moves[3, n, 1]
-                        )
+                        x = base[n, 0] + a * moves[0, n, 0] + b * moves[1, n, 0]
+                        y = base[n, 1] + a * moves[0, n, 1] + b * moves[1, n, 1]
                         if 0 <= x < evidence.shape[1] and 0 <= y < evidence.shape[0]:
                             row, column = int(y), int(x)
                             score += (
                                 evidence[row, column, 0] * expected[n, 0] + evidence[row, column, 1] * expected[n, 1]
                             )
-                        if n == 40 and score < 0.4 * best_score * n / len(start):
-                            break  # the points are in random order, so this one cannot win any more
+                        if n & 15 == 15 and score * len(start) < (0.8 - 8 / n) * highest * n:
+                            break  # the points are in random order, so this one cannot get near the best any more
                     # A field repeats itself, so of two like fits take the nearer.
-                    score *= 1 - 0.1 * (a * a + b * b) / (counts[0] * counts[1] + 1)
-                    if score > best_score:
-                        best_score = score
-                        best[0], best[1], best[2], best[3] = a, b, c, d
+                    score *= 1 - 0.1 * ((a * a + b * b) / (counts[0] * counts[1] + 1) + d * d / (counts[3] ** 2 + 1))
+                    entry = best[b + counts[1], a + counts[0]]
+                    if score > entry[4]:
+                        entry[0], entry[1], entry[2], entry[3], entry[4] = a, b, c, d, score
+                        highest = max(highest, score)
     return best

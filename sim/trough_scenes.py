@@ -1,0 +1,34 @@
+"""Accuracy and honesty of the trough shape method on rendered scenes that differ from the example."""
+
+from rehearsal import run_scenes
+
+ONE_MODULE = {
+    "trough.layout": None,
+    "trough.field": {"rows": 1, "modules_per_row": 1},
+    "trough.faults.reversed_panels": None,
+    "camera.width_px": 1300,
+    "camera.height_px": 800,
+    "camera.cx_px": 652.0,
+    "camera.cy_px": 398.5,
+}
+SMALL = {"preset": None, "focal_length_m": 1.49, "panel_spans_m": [[0.05, 1.3], [1.33, 2.5]], "panel_length_m": 1.55}
+SMALL |= {"panels_along": 5, "absorber_diameter_m": 0.07, "glass_diameter_m": 0.115, "supports_y_m": [-3.98, 0.0, 3.98]}
+SCENES = {
+    "example": {},
+    "smaller collector on red soil": ONE_MODULE
+    | {f"trough.{key}": value for key, value in SMALL.items()}
+    | {"simulation.ground": "red-soil"},
+    "tilted, heavy cloud, wrong focal length": ONE_MODULE
+    | {"trough.field.elevation_deg": 85.0, "trough.field.axis_azimuth_deg": 20.0, "simulation.cloud_cover": 0.8}
+    | {"camera.self_calibrate": True},
+    "from the ground": ONE_MODULE
+    | {
+        "trough.ground": {"camera_m": [32.0, 0.0, 6.0], "step_deg": 0.3},
+        "trough.faults.absorber_offset_m": 0.0,
+        "trough.faults.absorber_sag_m": 0.0,
+    },
+}
+MISTAKES = {"tilted, heavy cloud, wrong focal length": {"camera.fx_px": 2400 * 1.003, "camera.fy_px": 2400 * 1.003}}
+
+if __name__ == "__main__":
+    run_scenes(__doc__, "trough-shape", SCENES, ("sdx", "absorber_dx", "absorber_dz", "tracking_deviation"), MISTAKES)

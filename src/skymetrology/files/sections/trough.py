@@ -1,0 +1,204 @@
+"""The sections that describe parabolic troughs and their shape measurement."""
+
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from skymetrology.files.sections.base import CampaignPath, Count, NotNegative, Positive, Section
+from skymetrology.plant.trough import Trough
+
+_LUZ_PANELS = {
+    "focal_length_m": 1.71,
+    "panel_spans_m": [[0.04, 1.62], [1.64, 2.887]],
+    "panel_length_m": 1.7,
+    "panel_gap_m": 0.02,
+    "panels_along": 7,
+    "absorber_diameter_m": 0.07,
+}
+PRESETS: dict[str, dict[str, Any]] = {
+    "EuroTrough": _LUZ_PANELS | {"glass_diameter_m": 0.125, "supports_y_m": [-6.1, -2.03, 2.03, 6.1]},
+    "LS-3": _LUZ_PANELS,  # its envelope and supports vary between plants
+}
+
+
+class TroughFieldSection(Section):
+    """A regular field, in place of a layout file. Each loop is two rows."""
+
+    loops: Count | None = None
+    """Give this or rows."""
+    rows: Count | None = None
+    """Rows side by side, toward the right of the axis."""
+    modules_per_row: Count
+    """Modules end to end."""
+    row_spacing_m: Positive = 17.0
+    """Between the rows' axes."""
+    module_gap_m: NotNegative = 0.38
+    """Between the mirrors of neighbouring modules."""
+    centre_m: tuple[float, float, float] = (0.0, 0.0, 3.3)
+    """The middle of the field: east, north, and the axes' height."""
+    axis_azimuth_deg: float = 0.0
+    """Compass bearing of the axes."""
+    elevation_deg: Annotated[float, Field(ge=-30, le=210)] = 90.0
+    """90 is the zenith; less leans to the right of the axis."""
+
+    @model_validator(mode="after")
+    def _rows_or_loops(self) -> Self:
+        if (self.rows is None) == (self.loops is None):
+            raise ValueError("give either rows or loops")
+        return self
+
+
+class PassesSection(Section):
+    """The flight across the troughs."""
+
+    kind: Literal["detail", "survey"] = "detail"
+    """A survey flies high over many rows, without oblique photos, and gives the combined deviation."""
+    height_m: Positive | None = None
+    """Above the axes; 30 for detail, and 120 or just under the ceiling for a survey."""
+    photos: Annotated[int, Field(ge=10, le=500)] = 44
+    """Per sweep of the absorber's image over one row."""
+    oblique_photos: Annotated[int, Field(ge=0, le=20)] = 4
+    """On each side of a detail pass, to locate the tube."""
+    slope_error_mrad: NotNegative = 5.0
+    """The largest slope error to allow for at the rims."""
+    tracking_error_mrad: NotNegative = 5.0
+    """The largest tracking error to allow for."""
+
+
+class GroundSection(Section):
+    """The ground variant: a fixed camera, and a collector that is turned in steps."""
+
+    camera_m: tuple[float, float, float]
+    """The lens: east, north, up. More than 17 m from the collector."""
+    camera_uncertainty_m: Positive = 0.02
+    """Of that place against the layout, per axis."""
+    inclinometer: CampaignPath | None = None
+    """A table with the columns file and elevation_deg, one row per photo. Needed for `process`."""
+    inclinometer_uncertainty_deg: Positive = 0.02
+    """Of one reading."""
+    step_deg: Positive = 0.25
+    """Between photos, for `plan` and `simulate`."""
+
+
+class TroughEvaluationSection(Section):
+    """The maps, the intercept factor, and what the report flags."""
+
+    map_cell_m: Annotated[float, Field(ge=0.005, le=0.5)] = 0.025
+    """Cell size of the maps."""
+    largest_uncertainty_mrad: Positive = 1.0
+    """Cells that the samples determine less well than this are not measured."""
+    absorber_offset_m: tuple[float, float] = (0.0, 0.0)
+    """The tube's dx and dz from the focal line, where the photos do not give them."""
+    absorber_tolerance_m: Positive = 0.005
+    """Larger offsets need attention."""
+    sunshape: Literal["pillbox", "gaussian", "buie", "point"] = "buie"
+    """For the intercept factor."""
+    circumsolar_ratio: Annotated[float, Field(ge=0.01, le=0.8)] = 0.05
+    """Of Buie's sunshape."""
+    sun_sigma_mrad: Positive = 2.73
+    """Of the Gaussian sunshape."""
+    incidence_deg: Annotated[float, Field(ge=0, lt=85)] = 0.0
+    """The sun's angle along the axis, for the intercept factor."""
+
+
+class ReversedPanelSection(Section):
+    """A panel that the simulator mounts the wrong way round."""
+
+    module: str
+    """Its module's id."""
+    panel: Annotated[int, Field(ge=0)]
+    """From 0, row by row from −y, and from −x within a row."""
+
+
+class TroughFaultsSection(Section):
+    """The faults that the simulator builds in, as standard deviations."""
+
+    tracking_mrad: NotNegative = 2.0
+    """Of whole modules."""
+    panel_tilt_mrad: NotNegative = 1.2
+    """Of panels, about both axes."""
+    panel_curvature_mrad_m: NotNegative = 1.5
+    """Change of slope per metre across a panel."""
+    waviness_mrad: NotNegative = 1.2
+    """Within panels, per axis."""
+    waviness_length_m: Positive = 0.35
+    """Correlation length of the waviness."""
+    reversed_panels: tuple[ReversedPanelSection, ...] = ()
+    slope_map: CampaignPath | None = None
+    """A result.nc whose measured SDX replaces the panels' errors."""
+    absorber_offset_m: NotNegative = 0.003
+    """At each support, per axis."""
+    absorber_sag_m: NotNegative = 0.003
+    """The mean sag in the middle of a span."""
+    dust: Annotated[float, Field(ge=0, le=0.6)] = 0.05
+    """Mean loss of specular reflectance."""
+
+
+class TroughSection(Section):
+    """The collectors' design and places."""
+
+    preset: Literal["EuroTrough", "LS-3"] | None = None
+    """Fills in that collector's known dimensions. Keys that you give take precedence."""
+    layout: CampaignPath | None = None
+    """The layout table."""
+    focal_length_m: Annotated[float, Field(gt=0, le=20)]
+    """Of the parabola."""
+    panel_spans_m: Annotated[tuple[tuple[NotNegative, Positive], ...], Field(min_length=1)]
+    """From the vertex to each panel's inner and outer edge, across the aperture; the same on both sides."""
+    panel_length_m: Annotated[float, Field(gt=0, le=30)]
+    """Along the axis."""
+    panel_gap_m: NotNegative = 0.02
+    """Between panels along the axis."""
+    panels_along: Count
+    """Rows of panels in a module."""
+    axis_to_vertex_m: float = 0.0
+    """From the rotation axis to the vertex, toward the focus."""
+    absorber_diameter_m: Annotated[float, Field(gt=0, le=0.5)]
+    """Of the steel tube."""
+    glass_diameter_m: Positive | None = None
+    """Of its envelope; none by default."""
+    supports_y_m: Annotated[tuple[float, ...], Field(min_length=2)] | None = None
+    """Where the tube's supports stand; at the module's ends by default. The tube ends at the outer ones."""
+    support_width_m: Positive = 0.06
+    """Of a support."""
+    layout_uncertainty_m: NotNegative = 0.03
+    """Each module's own position error, per axis."""
+    field: TroughFieldSection | None = None
+    passes: PassesSection = PassesSection()
+    ground: GroundSection | None = None
+    evaluation: TroughEvaluationSection = TroughEvaluationSection()
+    faults: TroughFaultsSection = TroughFaultsSection()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_preset(cls, given: Any) -> Any:
+        return PRESETS.get(str(given.get("preset")), {}) | given if isinstance(given, dict) else given
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        edges = [edge for span in self.panel_spans_m for edge in span]
+        if edges != sorted(edges) or any(inner == outer for inner, outer in self.panel_spans_m) or edges[-1] > 30:
+            raise ValueError("panel_spans_m must rise from the vertex outward, in metres, without overlap")
+        if any(a >= b for a, b in pairwise(self.supports_y_m or ())):
+            raise ValueError("supports_y_m must rise")
+        if (self.glass_diameter_m or 1) < self.absorber_diameter_m:
+            raise ValueError("glass_diameter_m is less than absorber_diameter_m")
+        if self.layout and self.field:
+            raise ValueError("give either layout or a [trough.field] table, not both")
+        return self
+
+    def build(self) -> Trough:
+        half_length = self.panels_along * (self.panel_length_m + self.panel_gap_m) / 2
+        return Trough(
+            self.focal_length_m,
+            self.panel_spans_m,
+            self.panel_length_m,
+            self.panel_gap_m,
+            self.panels_along,
+            self.axis_to_vertex_m,
+            self.absorber_diameter_m / 2,
+            (self.glass_diameter_m or self.absorber_diameter_m) / 2,
+            self.supports_y_m or (-half_length, half_length),
+            self.support_width_m,
+        )

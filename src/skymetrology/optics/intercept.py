@@ -1,0 +1,71 @@
+"""The share of reflected sunlight that meets a trough's absorber."""
+
+from functools import cache
+from typing import Literal
+
+import numpy as np
+from scipy.special import ndtr
+
+from skymetrology.numeric import Array
+from skymetrology.optics.sun import SUN_HALF_ANGLE
+from skymetrology.optics.trough import focus_distance
+
+Sunshape = Literal["pillbox", "gaussian", "buie", "point"]
+AUREOLE_HALF_ANGLE = 43.6e-3
+
+
+def sun_share_below(angle: Array, shape: Sunshape, sigma: float = 2.73e-3, circumsolar_ratio: float = 0.05) -> Array:
+    """The share of the sun's light whose angle from its centre, along one axis, is below ``angle``.
+
+    ``sigma`` applies to the Gaussian sun, and ``circumsolar_ratio`` to Buie's.
+    """
+    if shape == "point":
+        return np.heaviside(angle, 0.5)
+    if shape == "gaussian":
+        return np.asarray(ndtr(angle / sigma))
+    if shape == "pillbox":
+        u = np.clip(angle / SUN_HALF_ANGLE, -1, 1)
+        return np.asarray(0.5 + (np.arcsin(u) + u * np.sqrt(1 - u * u)) / np.pi)
+    return np.asarray(np.interp(angle, *_buie_table(circumsolar_ratio)))
+
+
+@cache
+def _buie_table(ratio: float) -> tuple[Array, Array]:
+    """Buie, Monger and Dey (2003): a limb-darkened disc and a power-law aureole, summed ring by ring."""
+    mrad = np.arange(0.025, 1e3 * AUREOLE_HALF_ANGLE, 0.05)
+    kappa, gamma = 0.9 * np.log(13.5 * ratio) * ratio**-0.3, 2.2 * np.log(0.52 * ratio) * ratio**0.43 - 0.1
+    disc = np.cos(0.326 * mrad) / np.cos(0.308 * mrad)
+    rings = np.where(mrad <= 1e3 * SUN_HALF_ANGLE, disc, np.exp(kappa) * mrad**gamma) * mrad
+    angles = np.linspace(-1, 1, 1745) * AUREOLE_HALF_ANGLE
+    below = 0.5 + np.arcsin(np.clip(1e3 * angles[:, None] / mrad, -1, 1)) / np.pi
+    return angles, below @ rings / rings.sum()
+
+
+def miss_angles(
+    sdx: Array, x: Array, focal_length: float, tube_radius: float, tube_offset: tuple[Array, Array], tracking: Array
+) -> tuple[Array, Array]:
+    """The two angles, from the sun's central ray after the mirror, between which light meets the tube.
+
+    All broadcast. ``tube_offset`` is (dx, dz) from the focal line; ``tracking`` is the collector's elevation minus
+    the sun's, which puts the sun toward +x.
+    """
+    height = focus_distance(x, focal_length) - focal_length
+    across, up = tube_offset[0] - x, focal_length + tube_offset[1] - height
+    ray = np.arctan2(-x, focal_length - height) + 2 * np.sign(x) * sdx - tracking
+    centre, half = np.arctan2(across, up) - ray, np.arcsin(tube_radius / np.hypot(across, up))
+    return centre - half, centre + half
+
+
+def intercept(
+    angles: tuple[Array, Array],
+    shape: Sunshape,
+    incidence: float = 0.0,
+    sigma: float = 2.73e-3,
+    circumsolar_ratio: float = 0.05,
+) -> Array:
+    """The intercepted share for `miss_angles`. NaN stays NaN.
+
+    In the cross-section the sun looks wider by 1/cos(incidence). Light lost past the collector's end is not counted.
+    """
+    low, high = (sun_share_below(angle * np.cos(incidence), shape, sigma, circumsolar_ratio) for angle in angles)
+    return np.asarray(high - low)

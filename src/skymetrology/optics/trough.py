@@ -1,0 +1,45 @@
+"""A parabolic trough in its cross-section: x across the aperture, z toward the focus. Metres and radians."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from skymetrology.numeric import Array
+
+
+def focus_distance(x: Array, focal_length: float) -> Array:
+    """|RF| = f + x²/4f, from the mirror to its focus."""
+    return np.asarray(focal_length + x**2 / (4 * focal_length))
+
+
+def focus_deviation(sdx: Array, x: Array, focal_length: float) -> Array:
+    """FDX = 2 · SDX · |RF|: by how much a reflected ray passes above the focal line. NaN stays NaN."""
+    return np.asarray(2 * sdx * focus_distance(x, focal_length))
+
+
+def slope_deviation(slope: Array, x: Array, focal_length: float) -> Array:
+    """SDX = sign(x) · (atan(x/2f) − atan(dz/dx)); positive where the mirror is too flat, on both sides."""
+    return np.asarray(np.sign(x) * (np.arctan(x / (2 * focal_length)) - np.arctan(slope)))
+
+
+def band_width(distance: float, tube_radius: float, x: Array, focal_length: float) -> Array:
+    """Of the tube's dark image on the mirror, as seen from ``distance``: 2 d r / |RF|."""
+    return np.asarray(2 * distance * tube_radius / focus_distance(x, focal_length))
+
+
+def normal_angle(point: Array, camera: Array, tube: Array, tube_radius: float, side: Array | float) -> Array:
+    """The normal at a mirror point where the camera's ray grazes the tube, as its angle from +z toward −x.
+
+    Places are (..., xz). ``side`` is +1 where the ray passes the tube clockwise of its centre (toward +x, as seen from
+    the vertex) and −1 on the other side. For a mirror that obeys its design, the angle is atan(dz/dx).
+    """
+    to_camera, to_tube = camera - point, tube - point
+    grazing = np.arcsin(tube_radius / np.hypot(to_tube[..., 0], to_tube[..., 1]))
+    angles = [np.arctan2(way[..., 0], way[..., 1]) for way in (to_camera, to_tube)]
+    return np.asarray(-(angles[0] + angles[1] + side * grazing) / 2)
+
+
+def variance_shares(model: Callable[[Array], Array], inputs: Array, sigmas: Array) -> Array:
+    """Each independent input's part in the variance of ``model(inputs)``, to first order: (input, ...)."""
+    nudges = np.diag(sigmas) * 1e-3
+    return np.array([((model(inputs + nudge) - model(inputs - nudge)) / 2e-3) ** 2 for nudge in nudges])

@@ -1,0 +1,223 @@
+"""Planning a trough shape measurement: passes that sweep the absorber's image over the aperture."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from skymetrology.drone.plan import Plan, Shot
+from skymetrology.errors import InputError, JobError, listing
+from skymetrology.files.campaign import Campaign, needed
+from skymetrology.files.results import variable
+from skymetrology.files.sections.trough import GroundSection, PassesSection
+from skymetrology.files.troughs import read_troughs, trough_columns
+from skymetrology.numeric import Array, length, unit
+from skymetrology.optics.trough import band_width, focus_distance
+from skymetrology.planner.airspace import UnsafeError
+from skymetrology.planner.schedule import Task, empty_schedule, flight_summary
+from skymetrology.planner.stations import Station, stations_of
+from skymetrology.plant.camera import Camera
+from skymetrology.plant.frames import azimuth_elevation
+from skymetrology.plant.mirror import Field
+from skymetrology.plant.site import Site
+from skymetrology.plant.trough import Trough, module_angles, module_to_site
+
+OBLIQUE_ANGLES = np.radians([15.0, 34.0])  # beyond, the near rim begins to hide the mirror
+FLATTEST_SIGHT = np.radians(20.0)
+WIDEST_ALONG = np.radians(24.0)  # further along the axis, too much mirror looks past the tube's end
+GLINT_MARGIN = np.radians(3.0)
+NEAR_FOCUS = np.radians(4.0)  # a sun this near the optical plane heats the tube
+LEAST_GROUND_DISTANCE = 17.0
+EDGE_ERROR_PX, TUBE_ERROR_PX = 0.2, 0.04
+TYPICAL_SLOPE_ERROR, TYPICAL_WAVE = 2e-3, 0.4  # radians and metres, for the error of interpolating between edges
+
+
+@dataclass(frozen=True)
+class Sweep:
+    station: Station
+    distance: float
+    spacing: float  # between photos, across the aperture
+    shots: list[Shot]
+    oblique: bool
+
+
+def plan(campaign: Campaign) -> Plan:
+    design = needed(campaign, campaign.trough, "[trough]")
+    trough, field = read_troughs(campaign)
+    if design.ground:
+        return _ground_plan(campaign, trough, field, design.ground, design.passes)
+    camera, site, schedule = campaign.camera.build(), campaign.site.build(), empty_schedule(campaign, field)
+    options, highest = design.passes, field.pivots[:, 2].max()
+    height = options.height_m or (
+        30.0 if options.kind == "detail" else min(120.0, schedule.airspace.ceiling - highest - 1)
+    )
+    span = 2 * height * min(np.tan(WIDEST_ALONG), 0.85 * camera.width / 2 / camera.fx)
+
+    sweeps = []
+    for station in stations_of(field, span):
+        sweep = _sweep(trough, station, height, options)
+        here = schedule.outbound[-1].position if schedule.outbound else schedule.airspace.home
+        if length(sweep.shots[-1].position - here) < length(sweep.shots[0].position - here):
+            sweep = replace(sweep, shots=sweep.shots[::-1])
+        try:
+            schedule = schedule.extended(Task(sweep.shots))
+        except UnsafeError as error:
+            raise JobError(f"The pass over {listing(station.ids)} cannot be flown: {error}.") from None
+        sweeps.append(sweep)
+
+    starts = {shot.group: time for sortie in reversed(schedule.sorties) for time, shot in reversed(sortie.photos)}
+    suns = site.sun([starts[sweep.station.name] for sweep in sweeps])
+    windows = _glint_free_times(site, sweeps, schedule.sorties[0].waypoints[0].time)
+    prediction, budget = _predict(trough, field, sweeps, camera, schedule.airspace.flight.position_uncertainty_m)
+    summary = _summary(prediction, budget) | {
+        "warnings": list(_warnings(sweeps, suns, windows, prediction)),
+        "glint_free_times": windows,
+        "passes": len(sweeps),
+        **flight_summary(schedule),
+    }
+    return Plan(campaign, field, schedule.sorties, {"modules.csv": trough_columns(field)}, prediction, summary)
+
+
+def half_range(trough: Trough, distance: float, options: PassesSection) -> float:
+    """The angle, each way from the optical axis, at which the band has left the rim despite the expected errors."""
+    rim = trough.mirror.bounds[1, 0]
+    band = float(band_width(distance, trough.tube_radius, rim, trough.focal_length))
+    return float(
+        np.arctan((rim + band / 2) / distance) + (2 * options.slope_error_mrad + options.tracking_error_mrad) / 1e3
+    )
+
+
+def _sweep(trough: Trough, station: Station, height: float, options: PassesSection) -> Sweep:
+    elevation = station.elevation
+    half = half_range(trough, height / max(np.sin(elevation), 0.1), options)
+    if not FLATTEST_SIGHT < elevation - half < elevation + half < np.pi - FLATTEST_SIGHT:
+        raise JobError(
+            f"{listing(station.ids)} face too low to be seen from the air ({np.degrees(elevation):.0f}°). "
+            "Turn them toward the zenith, or use [trough.ground]."
+        )
+    oblique = np.linspace(*OBLIQUE_ANGLES, options.oblique_photos if options.kind == "detail" else 0)
+    angles = elevation + np.concatenate([-oblique[::-1], np.linspace(-half, half, options.photos), oblique])
+    angles = np.sort(angles[np.sin(angles) > np.sin(FLATTEST_SIGHT)])
+    # The nose points across the axis, which lays the photo's long side along it.
+    yaw = float(azimuth_elevation(station.right * (-1 if elevation <= np.pi / 2 else 1))[0])
+    shots = []
+    for angle in angles:
+        aim = elevation if abs(angle - elevation) <= half + 1e-9 else angle
+        turned = (aim > np.pi / 2) != (elevation > np.pi / 2)
+        position = station.centre + height * (station.right / np.tan(angle) + (0, 0, 1))
+        shots.append(Shot(position, (yaw + np.pi * turned) % (2 * np.pi), -min(aim, np.pi - aim), station.name))
+    distance = height / np.sin(elevation)
+    return Sweep(station, distance, 2 * half * distance / (options.photos - 1), shots, len(oblique) > 1)
+
+
+def _glints(sweep: Sweep, suns: Array) -> Array:
+    """A trough fans the sun out across its axis, so only the angle along the axis decides."""
+    station = sweep.station
+    widest = np.arctan(station.length / 2 / sweep.distance) + GLINT_MARGIN
+    local = suns @ station.to_site
+    return np.asarray((suns[:, 2] > 0) & (local[:, 2] > 0) & (np.abs(local[:, 1]) < np.sin(widest)))
+
+
+def _glint_free_times(site: Site, sweeps: list[Sweep], day: datetime) -> list[str]:
+    step, lowest_sun = timedelta(minutes=5), np.sin(np.radians(5))
+    times = [day.replace(hour=0, minute=0, second=0) + n * step for n in range(288)]
+    suns = site.sun(times)
+    free = (suns[:, 2] > lowest_sun) & ~np.any([_glints(sweep, suns) for sweep in sweeps], axis=0)
+    changes = np.flatnonzero(np.diff(np.pad(free, 1).astype(int))).reshape(-1, 2)
+    return [f"{times[start]:%H:%M}–{times[end - 1]:%H:%M}" for start, end in changes]
+
+
+def _budget(trough: Trough, sweep: Sweep, camera: Camera, position_error: float) -> dict[str, float]:
+    """Standard deviations of a cell's SDX in radians, by cause."""
+    pixel, x = sweep.distance / camera.fx, np.linspace(0, trough.mirror.bounds[1, 0], 20)
+    arm = float(focus_distance(x, trough.focal_length).mean())
+    return {
+        "camera position": position_error / (2 * sweep.distance),
+        "absorber position": TUBE_ERROR_PX * pixel / (2 * arm) if sweep.oblique else 0.0,
+        "edge position": EDGE_ERROR_PX * pixel * (1 / (2 * sweep.distance) + TYPICAL_SLOPE_ERROR / TYPICAL_WAVE),
+        "interpolation": TYPICAL_SLOPE_ERROR * (sweep.spacing / 2 / TYPICAL_WAVE) ** 2,
+    }
+
+
+def _predict(
+    trough: Trough, field: Field, sweeps: list[Sweep], camera: Camera, position_error: float
+) -> tuple[xr.Dataset, dict[str, float]]:
+    grid = trough.mirror.grid(0.1)
+    cells = grid.points[grid.facet >= 0]
+    groups, figures = np.empty(len(field), object), np.zeros((3, len(field)))
+    for sweep in sweeps:
+        budget = _budget(trough, sweep, camera, position_error)
+        overhead = sweep.station.centre + sweep.distance * sweep.station.to_site[:, 2]
+        for index in sweep.station.members:
+            y = trough.tube_crossing(cells, field.to_object(index, overhead))
+            coverage = ((y > trough.supports[0]) & (y < trough.supports[-1])).mean()
+            groups[index] = sweep.station.name
+            figures[:, index] = sweep.spacing / 2, coverage, 1e3 * np.linalg.norm(list(budget.values()))
+    variables = {
+        "group": variable("module", groups.astype(str), "", "pass"),
+        "edge_spacing": variable("module", figures[0], "m", "mean distance between the band's edges on the mirror"),
+        "coverage": variable("module", figures[1], "1", "share of the mirror that shows the tube"),
+        "sdx_uncertainty": variable("module", figures[2], "mrad", "predicted uncertainty of a cell"),
+    }
+    return xr.Dataset(variables, {"module": list(field.ids)}), budget
+
+
+def _summary(prediction: xr.Dataset, budget: dict[str, float]) -> dict[str, Any]:
+    return {
+        "method": "trough-shape",
+        "modules": prediction.sizes["module"],
+        "edge_spacing_m": round(float(prediction["edge_spacing"].mean()), 3),
+        "coverage": round(float(prediction["coverage"].mean()), 3),
+        "sdx_uncertainty_mrad": round(float(prediction["sdx_uncertainty"].mean()), 2),
+        "uncertainty_budget_mrad": {name: round(1e3 * value, 3) for name, value in budget.items()},
+        "combined_deviation": not budget["absorber position"],
+    }
+
+
+def _warnings(sweeps: list[Sweep], suns: Array, windows: list[str], prediction: xr.Dataset) -> Iterator[str]:
+    local = np.array([sun @ sweep.station.to_site for sweep, sun in zip(sweeps, suns, strict=True)])
+    names = np.array([sweep.station.name for sweep in sweeps])
+    if len(hot := names[(suns[:, 2] > 0) & (np.abs(np.arctan2(local[:, 0], local[:, 2])) < NEAR_FOCUS)]):
+        yield f"The sun is in or near the focus during {listing(hot)}. Never park a dry collector there."
+    if len(glinting := names[[_glints(sweep, sun[None])[0] for sweep, sun in zip(sweeps, suns, strict=True)]]):
+        free = f"Glint-free that day: {', '.join(windows)}." if windows else "That day has no glint-free time."
+        yield f"The sun may glint into the camera during {listing(glinting)}, which leaves holes in the maps. {free}"
+    if len(dark := names[suns[:, 2] < 0]):
+        yield f"It is dark during {listing(dark)}, and the band cannot be seen. Split the layout over several days."
+    if any(abs(sweep.station.elevation - np.pi / 2) > np.radians(5.01) for sweep in sweeps):
+        yield (
+            "Some collectors are more than 5° from the zenith. Gravity bends them otherwise there, so compare "
+            "like with like."
+        )
+
+
+def _ground_plan(
+    campaign: Campaign, trough: Trough, field: Field, ground: GroundSection, options: PassesSection
+) -> Plan:
+    """A run sheet of elevations instead of a flight."""
+    (station, *others) = stations_of(field, np.inf)
+    offset = np.array(ground.camera_m) - station.centre
+    across = np.array([offset @ station.right, offset[2]])
+    distance = float(length(across))
+    if others or distance < LEAST_GROUND_DISTANCE:
+        raise InputError(
+            f"{campaign.path}: [trough.ground] needs a layout of one row, and camera_m more than "
+            f"{LEAST_GROUND_DISTANCE:g} m from its axis. Shorten the layout or move the camera."
+        )
+    facing = np.pi / 2 - np.arctan2(*unit(across))
+    half, step = half_range(trough, distance, options), np.radians(ground.step_deg)
+    elevations = np.degrees(facing + step * np.arange(-np.ceil(half / step), np.ceil(half / step) + 1)).round(3)
+    station = replace(station, to_site=module_to_site(module_angles(station.to_site)[0], facing))
+    sweep = Sweep(station, distance, step * distance, [], oblique=False)
+    facing_camera = replace(field, object_to_site=np.broadcast_to(station.to_site, field.object_to_site.shape))
+    position_error = distance * np.radians(ground.inclinometer_uncertainty_deg)
+    prediction, budget = _predict(trough, facing_camera, [sweep], campaign.camera.build(), position_error)
+    summary = _summary(prediction, budget) | {
+        "photos": len(elevations),
+        "warnings": ["Never turn a dry collector into the sun."],
+    }
+    sheet = {"photo": np.arange(1, len(elevations) + 1), "elevation_deg": elevations}
+    return Plan(campaign, facing_camera, (), {"run-sheet.csv": sheet}, prediction, summary)

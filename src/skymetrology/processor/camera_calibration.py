@@ -1,0 +1,152 @@
+"""Calibrating a camera in the laboratory: distortion, flat field and sharpness."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import cv2
+import numpy as np
+import tifffile
+
+from skymetrology.errors import JobError, UnusablePhotoError, listing
+from skymetrology.files.images import luminance, read_image
+from skymetrology.files.linear import read_linear, smooth_flat
+from skymetrology.files.output import Output
+from skymetrology.files.photos import find_photos
+from skymetrology.numeric import Array
+from skymetrology.plant.camera import Camera
+from skymetrology.progress import in_parallel
+
+LEAST_BOARDS = 3
+CORNER_REACH = 0.2  # of the picture's size; a board's corner must come this near to each corner of the picture
+POOR_FIT_PX = 1.0
+POOR_FOCAL_SHARE = 0.005
+
+
+@dataclass(frozen=True)
+class Calibration:
+    camera: Camera
+    error_px: float
+    focal_sigma_px: float
+    errors_px: dict[str, float]  # by photo
+    warnings: list[str]
+
+    def toml(self) -> str:
+        camera = self.camera
+        lines = [f"# RMS error {self.error_px:.3f} px; focal length ± {self.focal_sigma_px:.1f} px"]
+        lines += [f"#   {name!r}: {error:.3f} px" for name, error in self.errors_px.items()]
+        lines += ["[camera]", f"width_px = {camera.width}", f"height_px = {camera.height}"]
+        lines += [f"{name}_px = {getattr(camera, name):.2f}" for name in ("fx", "fy", "cx", "cy")]
+        return "\n".join([*lines, f"distortion = {np.round(camera.distortion, 6).tolist()}  # k1, k2, p1, p2, k3"])
+
+
+def from_checkerboards(folder: Path, board: tuple[int, int], with_k3: bool) -> Calibration:
+    """``board`` counts inner corners. k3 is left at 0 unless asked for: without the picture's corners it runs wild."""
+    paths = find_photos(folder)
+    outcomes = dict(
+        zip(paths, in_parallel(lambda path: _corners(path, board), list(paths.values()), "Finding boards"), strict=True)
+    )
+    warnings = [f"{name} was left out: {outcome}." for name, outcome in outcomes.items() if isinstance(outcome, str)]
+    found = {name: outcome for name, outcome in outcomes.items() if not isinstance(outcome, str)}
+    if len(found) < LEAST_BOARDS:
+        raise JobError(
+            f"{folder}: a board of {board[0]} × {board[1]} inner corners shows in {len(found)} photos; "
+            f"{LEAST_BOARDS} are "
+            "needed. Count the corners where four squares meet, and keep the whole board in the picture."
+        )
+    if len(sizes := {size for size, _ in found.values()}) > 1:
+        raise JobError(
+            f"{folder}: the photos have different sizes ({listing(sizes)}). Keep those of one camera setting."
+        )
+    (size,), pixels = sizes, [corners for _, corners in found.values()]
+    points = np.pad(np.indices(board, np.float32).T.reshape(-1, 2), ((0, 0), (0, 1)))
+    error, matrix, distortion, _, _, sigmas, _, errors = cv2.calibrateCameraExtended(
+        [points] * len(pixels), pixels, size, np.eye(3), np.zeros(5), flags=0 if with_k3 else cv2.CALIB_FIX_K3
+    )
+    k1, k2, p1, p2, k3 = np.ravel(distortion)[:5].tolist()
+    camera = Camera(*size, matrix[0, 0], matrix[1, 1], matrix[0, 2], matrix[1, 2], (k1, k2, p1, p2, k3))
+    by_photo, focal_sigma = dict(zip(found, np.ravel(errors).tolist(), strict=True)), float(np.ravel(sigmas)[0])
+
+    shares = np.concatenate(pixels).reshape(-1, 2) / size
+    corners = {"top left": (0, 0), "top right": (1, 0), "bottom left": (0, 1), "bottom right": (1, 1)}
+    if bare := [name for name, place in corners.items() if np.abs(shares - place).max(1).min() > CORNER_REACH]:
+        warnings.append(
+            f"No board reaches these corners of the picture: {listing(bare)}. The distortion there is a guess."
+        )
+    if poor := [name for name, value in by_photo.items() if value > max(POOR_FIT_PX, 3 * np.median(errors))]:
+        warnings.append(f"These photos fit badly: {listing(poor)}. Take them again, sharp and with a flat board.")
+    if focal_sigma > POOR_FOCAL_SHARE * camera.fx:
+        warnings.append("The focal length is poorly determined. Add photos with the board tilted by 30° or more.")
+    return Calibration(camera, float(error), focal_sigma, by_photo, warnings)
+
+
+def _corners(path: Path, board: tuple[int, int]) -> tuple[tuple[int, int], Array] | str:
+    try:
+        grey = cv2.cvtColor(read_image(path), cv2.COLOR_BGR2GRAY)
+    except UnusablePhotoError as error:
+        return str(error)
+    factor = max(1, round(grey.shape[1] / 1600))
+    small = cv2.resize(grey, None, fx=1 / factor, fy=1 / factor, interpolation=cv2.INTER_AREA)
+    found, corners = cv2.findChessboardCorners(small, board)
+    if not found:
+        return "the whole board was not found in it"
+    corners = ((corners.reshape(-1, 1, 2) + 0.5) * factor - 0.5).astype(np.float32)
+    square = np.linalg.norm(np.diff(corners.reshape(board[1], board[0], 2), axis=1), axis=2).min()
+    window = int(np.clip(square / 3, 2, 15))
+    stop = (cv2.TERM_CRITERIA_EPS | cv2.TERM_CRITERIA_COUNT, 40, 1e-3)
+    return (grey.shape[1], grey.shape[0]), cv2.cornerSubPix(grey, corners, (window, window), (-1, -1), stop)
+
+
+def write_flat_field(folder: Path, target: Path) -> float:
+    """Write the smoothed mean of photos of an even surface as a linear float TIFF, with 1 as its brightest.
+
+    Returns its darkest value.
+    """
+    paths, total = find_photos(folder), None
+    for path in paths.values():
+        try:
+            image = read_linear(path)
+        except UnusablePhotoError as error:
+            raise JobError(f"{path}: {error}. Remove it from the folder.") from None
+        if np.isnan(image).mean() > 0.01 or np.nanmean(image) < 0.03:
+            raise JobError(f"{path} is saturated or too dark for a flat field. Expose for about half of white.")
+        if total is not None and image.shape != total.shape:
+            raise JobError(f"{path} has another size than the photos before it. Keep those of one camera setting.")
+        total = np.nan_to_num(image / np.nanmean(image), nan=1.0) + (0 if total is None else total)
+    assert total is not None
+    flat = smooth_flat(total)
+    with Output(target.parent, list(paths.values())).file(target.name) as path:
+        tifffile.imwrite(path, flat, compression="zlib")
+    return float(flat.min())
+
+
+def mtf50(path: Path) -> float:
+    """The frequency, in cycles per pixel, at which contrast has halved; from a crop of one slightly slanted edge."""
+    try:
+        image = luminance(read_image(path)).astype(float)
+    except UnusablePhotoError as error:
+        raise JobError(f"{path}: {error}.") from None
+    if np.abs(np.diff(image.mean(1))).sum() > np.abs(np.diff(image.mean(0))).sum():
+        image = image.T
+    rows, reach, bins = np.arange(len(image)), 16, 4
+    gradient = np.abs(np.diff(cv2.GaussianBlur(image, (0, 0), 1.0), axis=1))
+    gradient = np.maximum(gradient - 0.3 * gradient.max(1, keepdims=True), 0) + 1e-12
+    places = gradient @ (np.arange(gradient.shape[1]) + 0.5) / gradient.sum(1)
+    slope, start = np.polyfit(rows, places, 1)
+    straight = np.std(places - slope * rows - start) < 1
+    inside = reach < places.min() and places.max() < image.shape[1] - reach
+    if not (straight and inside and np.radians(2) < abs(np.arctan(slope)) < np.radians(20)):
+        raise JobError(
+            f"{path}: no single straight edge slanted by 2° to 20°. Crop the photo to one, with {reach} px each side."
+        )
+    distance = (np.arange(image.shape[1]) - (slope * rows + start)[:, None]) / np.hypot(1, slope)
+    near = np.abs(distance) < reach
+    index = ((distance[near] + reach) * bins).astype(int)
+    counts = np.bincount(index)
+    filled = np.flatnonzero(counts)
+    edge = np.interp(np.arange(len(counts)), filled, np.bincount(index, image[near])[filled] / counts[filled])
+    spread = np.diff(edge) * np.hamming(len(edge) - 1)
+    frequencies = np.fft.rfftfreq(2048, 1 / bins)
+    # Binning and differencing each blur by one bin, which is not the camera's doing.
+    contrast = np.abs(np.fft.rfft(spread, 2048)) / abs(spread.sum()) / np.sinc(frequencies / bins) ** 2
+    first = max(int(np.argmax(contrast < 0.5)), 1)
+    return float(np.interp(0.5, contrast[[first, first - 1]], frequencies[[first, first - 1]]))

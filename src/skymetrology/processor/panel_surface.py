@@ -1,0 +1,124 @@
+"""A panel's height error as a Gaussian process in a basis of cosines, so that thousands of samples cost little.
+
+The samples may be slopes, heights or any mix of both, since all are linear in the same coefficients.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve, solve_triangular
+from scipy.optimize import minimize
+
+from skymetrology.numeric import Array
+
+PADDING = 1.35  # the waves' domain over the panel's size, so that they force nothing at its edges
+MOST_WAVES = 22  # each way
+POWERS = np.array([(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2), (3, 0), (4, 0)])
+# Tilt, bend and twist, and the shape of a panel mounted the wrong way round, in metres at the panel's edge.
+POWER_SIGMAS = np.array([1e-3, 5e-3, 1.5e-3, 2e-3, 1e-3, 1e-3, 1e-3, 1.5e-4])
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The waviness: its slopes' standard deviation, its lengths along x and y, and how fast finer waves fade."""
+
+    slope: float = 1.5e-3
+    length_x: float = 0.4
+    length_y: float = 0.4
+    smoothness: float = 5.0
+
+
+@dataclass(frozen=True)
+class Basis:
+    half_size: tuple[float, float]
+    finest: float  # the shortest half wave, in metres
+
+    @cached_property
+    def _orders(self) -> Array:
+        counts = np.minimum(np.ceil(2 * PADDING * np.array(self.half_size) / self.finest), MOST_WAVES).astype(int) + 1
+        orders = np.indices(counts).reshape(2, -1).T[1:]
+        return np.asarray(orders[((orders / counts) ** 2).sum(1) < 1])
+
+    def design(self, xy: Array, height: Array | float, slope_x: Array | float, slope_y: Array | float) -> Array:
+        """Rows (sample, coefficient) of height · h + slope_x · ∂h/∂x + slope_y · ∂h/∂y, at ``xy`` from the centre."""
+        x, dx, y, dy = (table for axis in (0, 1) for table in self._tables(xy[:, axis], axis))
+        height, slope_x, slope_y = (np.reshape(factor, (-1, 1)) for factor in (height, slope_x, slope_y))
+        i, j = np.vstack([POWERS, self._orders + 5]).T
+        rows = (height * x + slope_x * dx)[:, i] * y[:, j]
+        return np.asarray(rows + (slope_y * x)[:, i] * dy[:, j] if slope_y.any() else rows)
+
+    def _tables(self, place: Array, axis: int) -> tuple[Array, Array]:
+        """Five powers and then the cosines, and their derivatives."""
+        half, powers = self.half_size[axis], np.arange(5)
+        scaled, numbers = (
+            place[:, None] / half,
+            np.arange(self._orders[:, axis].max() + 1) * np.pi / (2 * PADDING * half),
+        )
+        phase = (place[:, None] + PADDING * half) * numbers
+        slopes = powers * scaled ** np.maximum(powers - 1, 0) / half
+        return np.hstack([scaled**powers, np.cos(phase)]), np.hstack([slopes, -numbers * np.sin(phase)])
+
+    def sigmas(self, spectrum: Spectrum) -> Array:
+        """The coefficients' prior standard deviations: a Matérn spectrum."""
+        numbers = self._orders * np.pi / (2 * PADDING * np.array(self.half_size))
+        scaled = ((numbers * (spectrum.length_x, spectrum.length_y)) ** 2).sum(1)
+        power = (1 + scaled / (2 * spectrum.smoothness)) ** -(spectrum.smoothness + 1)
+        waves = spectrum.slope * np.sqrt(power / (power @ numbers[:, 0] ** 2 / 4))
+        return np.concatenate([POWER_SIGMAS, waves])
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Weighted samples of one panel, reduced to normal equations."""
+
+    basis: Basis
+    matrix: Array
+    vector: Array
+
+    def solve(self, spectrum: Spectrum) -> "Surface":
+        sigmas = self.basis.sigmas(spectrum)
+        scaled = self.matrix * sigmas * sigmas[:, None]
+        scaled[np.diag_indices(len(sigmas))] += 1
+        factor = cho_factor(scaled, lower=True, overwrite_a=True, check_finite=False)
+        return Surface(sigmas * cho_solve(factor, sigmas * self.vector, check_finite=False), factor[0], sigmas)
+
+
+@dataclass(frozen=True)
+class Surface:
+    coefficients: Array
+    lower: Array  # Cholesky factor of the precision, in units of the prior
+    sigmas: Array
+
+    def response(self, vectors: Array) -> Array:
+        """How the coefficients follow a change (coefficient, n) of the evidence's vector."""
+        scale = self.sigmas[:, None]
+        return np.asarray(scale * cho_solve((self.lower, True), scale * vectors, check_finite=False))
+
+    def sigma(self, design: Array) -> Array:
+        whitened = solve_triangular(self.lower, (design * self.sigmas).T, lower=True, check_finite=False)
+        return np.asarray(np.sqrt((whitened**2).sum(0)))
+
+
+def evidence_of(basis: Basis, design: Array, values: Array, weights: Array) -> Evidence:
+    rooted = design * np.sqrt(weights)[:, None]
+    return Evidence(basis, rooted.T @ rooted, (weights * values) @ design)
+
+
+def likeliest_spectrum(panels: Sequence[Evidence]) -> Spectrum:
+    """The spectrum under which a few of the panels' samples are most likely."""
+    chosen = panels[:: len(panels) // 5 + 1]
+
+    def cost(logarithms: Array) -> float:
+        surfaces = [panel.solve(Spectrum(*np.exp(logarithms))) for panel in chosen]
+        fit = sum(surface.coefficients @ panel.vector for surface, panel in zip(surfaces, chosen, strict=True))
+        return float(sum(np.log(np.diag(surface.lower)).sum() for surface in surfaces) - fit / 2)
+
+    start = Spectrum()
+    first, limits = (
+        np.log([start.slope, start.length_x, start.length_y, start.smoothness]),
+        np.log([(1e-4, 2e-2), (0.08, 2.0), (0.08, 2.0), (1.5, 20.0)]),
+    )
+    options = {"maxfev": 45, "initial_simplex": np.vstack([first, first - 0.5 * np.eye(4)])}
+    return Spectrum(*np.exp(minimize(cost, first, method="Nelder-Mead", bounds=limits, options=options).x))

@@ -1,0 +1,164 @@
+"""Trough shape from the edges of the absorber's reflection."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from skymetrology.files.campaign import Campaign, needed
+from skymetrology.files.results import result_dataset, stacked, variable
+from skymetrology.files.troughs import ShapeFigures, footprints, read_troughs
+from skymetrology.numeric import Array, finite_mean, rms, robust_spread
+from skymetrology.processor.batch import observe_photos
+from skymetrology.processor.pose.adjustment import adjust
+from skymetrology.processor.pose.priors import Survey
+from skymetrology.processor.pose.registration import block_of, misplaced
+from skymetrology.processor.trough_shape.ground import circling_camera
+from skymetrology.processor.trough_shape.module import CAUSES, ModuleFit, ModuleShape
+from skymetrology.processor.trough_shape.observe import Observation, Observer
+from skymetrology.progress import in_parallel
+
+TURN_SIGMA = (0.005, 0.02, 0.005)  # radians; a module is built level and in line, but may be turned about its axis
+LEAST_PHOTOS = 10  # in which the band can lie on a module; fewer are a fly-by, not a sweep
+SHARED_PHOTOS = 0.8  # of a module's photos, for it to join a block
+LEAST_PARALLAX = np.radians(25.0)  # between the outermost photos, to triangulate the tube
+
+
+@dataclass(frozen=True)
+class Outcome:
+    variables: dict[int, dict[str, xr.Variable]]  # by module
+    residual_px: float
+    focal_px: float
+    misplaced: dict[int, str]  # by photo within the block
+
+
+def process(campaign: Campaign, workers: int | None) -> xr.Dataset:
+    design = needed(campaign, campaign.trough, "[trough]")
+    trough, field = read_troughs(campaign)
+    ground, options = design.ground, design.evaluation
+    origin = ground.camera_uncertainty_m if ground else campaign.site.origin_uncertainty_m
+    survey = Survey(field, origin, design.layout_uncertainty_m, TURN_SIGMA, campaign.camera.self_calibrate)
+    figures = ShapeFigures(trough, trough.mirror.grid(options.map_cell_m), options)
+
+    batch = observe_photos(
+        campaign, Observer(survey, trough), workers, ground and circling_camera(campaign, ground, field)
+    )
+    suns = batch.suns(campaign) * (np.nan if ground else 1)
+
+    def evaluate(block: tuple[Array, list[int]]) -> Outcome:
+        photos, modules = block
+        return _evaluate([batch.observations[n] for n in photos], suns[photos], modules, survey, figures, bool(ground))
+
+    blocks = list(_blocks(batch.observations))
+    outcomes = list(in_parallel(evaluate, blocks, "Evaluating passes", workers))
+    for (photos, _), outcome in zip(blocks, outcomes, strict=True):
+        batch.skipped.update({batch.photos[photos[n]].name: why for n, why in outcome.misplaced.items()})
+    measured = {index: variables for outcome in outcomes for index, variables in outcome.variables.items()}
+    nothing = _variables(figures, None, np.nan, np.nan)
+    variables = stacked([measured.get(index, nothing) for index in range(len(field))], "module")
+    swept = {index for _, modules in blocks for index in modules}
+    reasons = {
+        name: "the absorber's image was not found on it"
+        if index in swept
+        else "no pass swept the absorber's image over it"
+        for index, name in enumerate(field.ids)
+        if index not in measured
+    }
+    budget = finite_mean(variables["sdx_variance"].values, 0)
+    summary = {
+        "modules": len(field),
+        "measured": len(measured),
+        "not_measured": reasons,
+        "combined_deviation": [field.ids[n] for n, one in sorted(measured.items()) if one["combined"].values],
+        "sdx_rms_mrad": rms(variables["sdx_rms"].values),
+        "sdx_uncertainty_mrad": float(np.sqrt(budget.sum())),
+        "uncertainty_budget_mrad": dict(zip(CAUSES, np.sqrt(budget), strict=True)),
+        "intercept": float(finite_mean(variables["intercept"].values)),
+        "evaluation": options.model_dump(),
+        "focal_length_px": rms(np.array([one.focal_px for one in outcomes])) if survey.self_calibrate else None,
+        "outline_residual_px": rms(np.array([outcome.residual_px for outcome in outcomes])),
+        **batch.summary(),
+    }
+    coordinates = figures.coordinates(field.ids) | {"cause": list(CAUSES)}
+    return result_dataset("trough-shape", variables | {"footprint": footprints(field)}, coordinates, summary)
+
+
+def _blocks(observations: Sequence[Observation]) -> Iterator[tuple[Array, list[int]]]:
+    """Photos to adjust together, and the modules to evaluate from them. A block is about one pass, in any field."""
+    photos_of: dict[int, set[int]] = {}
+    in_band: dict[int, int] = {}
+    for number, observation in enumerate(observations):
+        for module, sighting in observation.sightings.items():
+            photos_of.setdefault(module, set()).add(number)
+            in_band[module] = in_band.get(module, 0) + sighting.in_band
+    waiting = {module for module, count in in_band.items() if count >= LEAST_PHOTOS}
+    while waiting:
+        photos = photos_of[min(waiting)]
+        beside = {module for number in photos for module in observations[number].sightings} & waiting
+        modules = sorted(m for m in beside if len(photos_of[m] & photos) >= SHARED_PHOTOS * len(photos_of[m]))
+        waiting -= set(modules)
+        yield np.array(sorted(set().union(*(photos_of[module] for module in modules)))), modules
+
+
+def _evaluate(
+    observations: list[Observation],
+    suns: Array,
+    modules: list[int],
+    survey: Survey,
+    figures: ShapeFigures,
+    ground: bool,
+) -> Outcome:
+    block = block_of([one.registration for one in observations], survey)
+    solution = adjust(block.start, [block.priors.add, block.lines.add], iterations=10)
+    poses, variables, doubtful = solution.poses, {}, misplaced(block, solution.poses)
+    turns = poses.minus(block.priors.poses)
+    for index in modules:
+        own = int(np.searchsorted(block.objects, index))
+        sightings = [
+            (n, one.sightings[index])
+            for n, one in enumerate(observations)
+            if index in one.sightings and n not in doubtful
+        ]
+        if not sightings:
+            continue
+        lenses = poses.objects.to_object(own, poses.positions[[n for n, _ in sightings]])
+        oblique = not ground and np.ptp(np.arctan2(lenses[:, 0], lenses[:, 2])) > LEAST_PARALLAX
+        if shape := ModuleFit(figures.trough, figures.grid, figures.options, solution, own, suns).shape(
+            sightings, oblique
+        ):
+            about_axis = poses.object_columns(np.array(own))[4]
+            tracking = (
+                (np.nan, np.nan)
+                if ground
+                else (-turns[about_axis], np.sqrt(solution.covariance[about_axis, about_axis]))
+            )
+            variables[index] = _variables(figures, shape, *tracking)
+    return Outcome(variables, robust_spread(block.lines.residuals(poses)), poses.camera.fx, doubtful)
+
+
+def _variables(
+    figures: ShapeFigures, shape: ModuleShape | None, tracking: float, tracking_sigma: float
+) -> dict[str, xr.Variable]:
+    if shape is None:
+        cells, along = np.full(figures.grid.facet.shape, np.nan), np.full((len(figures.grid.y), 2), np.nan)
+        shape = ModuleShape(cells, np.stack([cells] * len(CAUSES)), along, along, np.nan)
+    sigma = 1e3 * np.sqrt(shape.variances.sum(0))
+    combined = bool(np.isnan(shape.tube).all() and np.isfinite(shape.sdx).any())
+    return figures.of_module(shape.sdx, shape.tube, tracking) | {
+        "sdx_uncertainty": variable("y x", sigma.astype("f4"), "mrad", "of sdx"),
+        "sdx_variance": variable("cause", 1e6 * finite_mean(shape.variances, (1, 2)), "mrad2", "mean, by cause"),
+        "absorber_dx_uncertainty": variable("y", 1e3 * shape.tube_sigma[:, 0], "mm", "of absorber_dx"),
+        "absorber_dz_uncertainty": variable("y", 1e3 * shape.tube_sigma[:, 1], "mm", "of absorber_dz"),
+        "tracking_deviation_uncertainty": variable("", 1e3 * tracking_sigma, "mrad", "of tracking_deviation"),
+        "edge_difference": variable(
+            "", 1e3 * shape.edge_difference, "mrad", "between the band's edges; a health check"
+        ),
+        "panel_reversed": variable(
+            "panel",
+            np.isin(np.arange(len(figures.trough.mirror)), shape.reversed_panels).astype("i1"),
+            "1",
+            "1 where a panel seems mounted the wrong way round",
+        ),
+        "combined": variable("", np.int8(combined), "1", "1 where sdx holds the absorber's unknown offset too"),
+    }

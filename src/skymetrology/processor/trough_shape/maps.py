@@ -1,0 +1,185 @@
+"""Slope samples to maps, one panel at a time, so that nothing is interpolated across a gap."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+from scipy.linalg import block_diag, orth
+
+from skymetrology.numeric import Array, robust_spread, runs
+from skymetrology.plant.mirror import Grid
+from skymetrology.plant.trough import Trough
+from skymetrology.processor.panel_surface import Basis, Spectrum, Surface, evidence_of, likeliest_spectrum
+
+LEAST_PHOTOS, LEAST_SAMPLES = 4, 60  # per panel; a few stripes are no map
+INDEPENDENT_LENGTH = 0.1  # metres along an edge over which samples share their error
+SMOOTH_DEGREE = 5
+REVERSED_GAIN = 0.7  # how much better a reversed panel must explain the samples
+OUTLIER = 4.0
+LEAST_NOISE = 7e-5
+EDGE_DIFFERENCE_SIGMA = 2e-3
+FINEST_WAVE = 0.11  # half a wavelength in metres; edges lie about this far apart
+ROBUST_LENGTH = 0.4  # a false edge is false along all its length, so that length must not outvote its neighbours
+ROBUST_SAMPLES = 500
+ROBUST_SCALES = (4e-3, 3e-3, 2e-3, 1.5e-3, 1e-3, 0.7e-3)
+ROBUST_SPECTRUM = Spectrum(2e-3, 0.3, 0.4, 5.0)
+basis_for = cache(Basis)
+
+
+@dataclass(frozen=True)
+class SlopeSamples:
+    photos: Array
+    points: Array  # (sample, 3)
+    centred: Array  # the deviation if the ray met the tube's centre
+    grazing: Array  # what the tube's radius adds or takes off
+    rising: Array
+    couplings: tuple[Array, Array, Array]
+    quality: Array  # relative standard deviations
+    spacing: float  # between samples along an edge
+
+
+@dataclass(frozen=True)
+class PanelFit:
+    number: int
+    samples: Array  # indices
+    basis: Basis
+    design: Array
+    sides: Array
+    weights: Array  # relative
+    is_reversed: bool
+    known: Array  # of each sample's deviation, what the reversal explains
+
+
+@dataclass(frozen=True)
+class SlopeMap:
+    deviation: Array  # (y, x): atan(dz/dx) less the design's
+    sigma: Array  # from noise and interpolation
+    edge_difference: float  # between the band's two edges, before it was taken out
+    noise: float
+    used: Array  # indices of the samples
+    reversed_panels: list[int]
+
+
+def slope_map(samples: SlopeSamples, trough: Trough, grid: Grid, photo_sigma: Array) -> SlopeMap | None:
+    """``photo_sigma`` is how far each photo's pose error may shift all its samples."""
+    panel = trough.panel_at(samples.points[:, :2])
+    panels = [fit for run in runs(panel) if (fit := _sorted_out(samples, run, int(panel[run[0]]), trough))]
+    if not panels:
+        return None
+    used = np.concatenate([fit.samples for fit in panels])
+    sides, weights = np.zeros(len(panel)), np.zeros(len(panel))
+    for fit in panels:
+        sides[fit.samples], weights[fit.samples] = fit.sides, fit.weights
+    values = samples.centred - sides * samples.grazing
+    for fit in panels:
+        values[fit.samples] -= fit.known
+    share = min(1.0, samples.spacing / INDEPENDENT_LENGTH)
+
+    # Shared by all panels: each photo's pose error, and a difference between the band's two edges.
+    shared = np.column_stack([np.eye(len(photo_sigma))[samples.photos], sides / 2])
+    prior = block_diag(_photo_precision(samples, used, photo_sigma), EDGE_DIFFERENCE_SIGMA**-2)
+    spectrum, noise, residual = ROBUST_SPECTRUM, 2 * LEAST_NOISE, np.zeros(len(panel))
+    for last_round in (False, True):
+        weight = share * weights / noise**2
+        evidence = [evidence_of(fit.basis, fit.design, values[fit.samples], weight[fit.samples]) for fit in panels]
+        couplings = [fit.design.T @ (shared[fit.samples] * weight[fit.samples, None]) for fit in panels]
+        matrix, vector = (shared.T * weight) @ shared + prior, (weight * values) @ shared
+        surfaces = [one.solve(spectrum) for one in evidence]
+        responses = [surface.response(coupling) for surface, coupling in zip(surfaces, couplings, strict=True)]
+        matrix -= sum(coupling.T @ response for coupling, response in zip(couplings, responses, strict=True))
+        vector -= sum(surface.coefficients @ coupling for surface, coupling in zip(surfaces, couplings, strict=True))
+        offsets = np.linalg.solve(matrix, vector)
+        surfaces = [
+            replace(s, coefficients=s.coefficients - r @ offsets) for s, r in zip(surfaces, responses, strict=True)
+        ]
+        if not last_round:
+            for fit, surface in zip(panels, surfaces, strict=True):
+                residual[fit.samples] = (
+                    values[fit.samples] - shared[fit.samples] @ offsets - fit.design @ surface.coefficients
+                )
+            spectrum = likeliest_spectrum(
+                [replace(e, vector=e.vector - c @ offsets) for e, c in zip(evidence, couplings, strict=True)]
+            )
+            noise = max(robust_spread(residual[used] / samples.quality[used]), LEAST_NOISE)
+            weights[used] = 1 / (samples.quality[used] ** 2 + (residual[used] / noise / 2) ** 2)
+
+    deviation, sigma = np.full((2, *grid.facet.shape), np.nan)
+    for fit, surface in zip(panels, surfaces, strict=True):
+        cells = grid.facet == fit.number
+        deviation[cells], sigma[cells] = _on_cells(fit, surface, grid.points[cells], trough)
+    return SlopeMap(
+        deviation, sigma, float(offsets[-1]), noise, used, [fit.number for fit in panels if fit.is_reversed]
+    )
+
+
+def _photo_precision(samples: SlopeSamples, used: Array, photo_sigma: Array) -> Array:
+    """The prior on the photos' offsets. They may scatter, but not follow a smooth curve across the aperture.
+
+    Panels from one mould share their errors, and offsets that were free to follow them would take them out of the map.
+    """
+    count = np.bincount(samples.photos[used], minlength=len(photo_sigma))
+    across = np.bincount(samples.photos[used], samples.points[used, 0], len(count)) / np.maximum(count, 1)
+    curves = np.polynomial.legendre.legvander(across / np.abs(across).max(), SMOOTH_DEGREE)
+    smooth = orth(curves * ((count > 0) / photo_sigma)[:, None])
+    return np.asarray((np.eye(len(count)) + 1e4 * smooth @ smooth.T) / np.outer(photo_sigma, photo_sigma))
+
+
+def _sorted_out(samples: SlopeSamples, run: Array, number: int, trough: Trough) -> PanelFit | None:
+    """Decide which side of the tube each edge is, and drop what fits neither, against a smooth surface.
+
+    The band normally has the tube's +x side at its own +x edge. Where the mirror's curvature is off by more than
+    1/2d the band folds over, and the sides swap.
+    """
+    if len(run) < LEAST_SAMPLES:
+        return None
+    half = tuple(trough.mirror.half_sizes[number].round(6))
+    xy, couplings = samples.points[run, :2] - trough.mirror.centres[number, :2], [c[run] for c in samples.couplings]
+    basis, centred, grazing = basis_for(half, FINEST_WAVE), samples.centred[run], samples.grazing[run]
+    design, sides = basis.design(xy, *couplings), np.where(samples.rising[run], 1.0, -1.0)
+    # A reversed panel is off by as much as the two sides differ, so it is tried as a second starting point.
+    x, height = samples.points[run, 0], trough.reversed_height(number)
+    if_reversed = couplings[0] * height(x) + couplings[1] * height.deriv()(x)
+    misfits = [np.median(np.abs(np.abs(centred - start) - grazing)) for start in (0, if_reversed)]
+    is_reversed = bool(misfits[1] < REVERSED_GAIN * misfits[0])
+    if is_reversed:
+        centred = centred - if_reversed
+        sides = np.where(centred > 0, 1.0, -1.0)
+    thin = slice(None, None, len(run) // ROBUST_SAMPLES + 1)
+    usual_sides, residual = sides, centred - sides * grazing
+    residual = residual - np.median(residual[np.abs(residual) < np.quantile(np.abs(residual), 0.6)])
+    for scale in ROBUST_SCALES:  # the surface grows freer as the tolerance narrows
+        weights = (
+            1
+            / (1 + (residual / scale) ** 2 / 3) ** 2
+            / scale**2
+            * min(1, samples.spacing * (thin.step or 1) / ROBUST_LENGTH)
+        )
+        evidence = evidence_of(basis, design[thin], (centred - sides * grazing)[thin], weights[thin])
+        fitted = design @ evidence.solve(ROBUST_SPECTRUM).coefficients
+        folded = np.abs(centred + usual_sides * grazing - fitted) < np.abs(centred - usual_sides * grazing - fitted)
+        sides = np.where(folded, -usual_sides, usual_sides)
+        residual = centred - sides * grazing - fitted
+    keep = np.abs(residual) < max(OUTLIER * robust_spread(residual), 2 * ROBUST_SCALES[-1])
+    keep &= np.abs(residual) < 0.3 * grazing
+    photos = np.bincount(samples.photos[run[keep]])
+    if keep.sum() < max(LEAST_SAMPLES, 0.25 * len(run)) or (photos >= 10).sum() < LEAST_PHOTOS:
+        return None
+    return PanelFit(
+        number,
+        run[keep],
+        basis,
+        design[keep],
+        sides[keep],
+        samples.quality[run[keep]] ** -2.0,
+        is_reversed,
+        is_reversed * if_reversed[keep],
+    )
+
+
+def _on_cells(fit: PanelFit, surface: Surface, points: Array, trough: Trough) -> tuple[Array, Array]:
+    design_slope = points[:, 0] / (2 * trough.focal_length)
+    design = fit.basis.design(
+        points[:, :2] - trough.mirror.centres[fit.number, :2], 0.0, 1 / (1 + design_slope**2), 0.0
+    )
+    known = fit.is_reversed * trough.reversed_height(fit.number).deriv()(points[:, 0]) / (1 + design_slope**2)
+    return known + design @ surface.coefficients, surface.sigma(design)

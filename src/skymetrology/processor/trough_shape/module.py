@@ -1,0 +1,178 @@
+"""One module's shape, tube and tracking from the adjusted photos, with the uncertainty that each input causes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from skymetrology.files.sections.trough import TroughEvaluationSection
+from skymetrology.numeric import Array, length
+from skymetrology.plant.mirror import Grid
+from skymetrology.plant.trough import Trough
+from skymetrology.processor.pose.adjustment import Poses, Solution
+from skymetrology.processor.trough_shape.maps import SlopeMap, SlopeSamples, slope_map
+from skymetrology.processor.trough_shape.observe import LARGEST_SLOPE_ERROR, Sighting
+from skymetrology.processor.trough_shape.slopes import (
+    Edges,
+    Geometry,
+    between_band_and_sky,
+    rays_in_module,
+    suns_in_module,
+)
+from skymetrology.processor.trough_shape.tube import TubeFit, fit_tube, sight_misses
+
+PLAUSIBLE = 0.006  # radians; most of any mirror is better than this
+PROBES = 1500  # samples through which the poses' errors are propagated
+END_REACH = 0.05  # metres past the end of the tube, beyond which the mirror shows nothing of it
+CAUSES = ("edges and interpolation", "camera poses", "absorber position")
+
+
+@dataclass(frozen=True)
+class ModuleShape:
+    """Radians and metres; NaN where not measured."""
+
+    sdx: Array  # (y, x)
+    variances: Array  # (cause, y, x)
+    tube: Array  # (y, xz)
+    tube_sigma: Array  # (y, xz)
+    edge_difference: float
+    reversed_panels: Sequence[int] = ()
+
+
+@dataclass(frozen=True)
+class ModuleFit:
+    trough: Trough
+    grid: Grid
+    options: TroughEvaluationSection
+    solution: Solution
+    module: int  # within the solution
+    suns: Array  # (photo, 3)
+
+    def shape(self, sightings: Sequence[tuple[int, Sighting]], locate_tube: bool) -> ModuleShape | None:
+        trough, poses = self.trough, self.solution.poses
+        photos = np.array([photo for photo, _ in sightings])
+        tube_photos = np.repeat(photos, [len(one.tube_pixels) for _, one in sightings])
+        seen = np.concatenate([one.tube_pixels for _, one in sightings])
+        tube_rays = poses.camera.rays(seen[:, :2])
+        tube = (
+            fit_tube(*rays_in_module(poses, self.module, tube_photos, tube_rays), seen[:, 2], trough, poses.camera.fx)
+            if locate_tube
+            else None
+        )
+        terms = tube.terms if tube else self._given_tube()
+
+        steps = np.concatenate([one.steps for _, one in sightings])
+        if not len(steps):
+            return None
+        of_photo = np.repeat(photos, [len(one.steps) for _, one in sightings])
+        edges = Edges(
+            of_photo,
+            poses.camera.rays(steps["pixel"].astype(float)),
+            steps["rising"],
+            steps["dark"],
+            steps["bright"],
+            steps["sigma_px"],
+        )
+        edges = self._of_the_band(edges, terms)
+        if not len(edges):
+            return None
+        geometry = Geometry.of(trough, edges, poses, self.module)
+        distance = float(np.median(length(geometry.lenses)))
+        samples = SlopeSamples(
+            edges.photos,
+            geometry.points,
+            *geometry.deviations(terms),
+            edges.rising,
+            geometry.couplings(),
+            quality=np.hypot(1, edges.sigma_px.astype(float) / 0.4),
+            spacing=2 * distance / poses.camera.fx,
+        )
+        fitted = slope_map(samples, trough, self.grid, photo_sigma=self._position_scatter() / (2 * distance))
+        if fitted is None:
+            return None
+        return self._with_uncertainty(fitted, edges, terms, tube, tube_photos, tube_rays)
+
+    def _position_scatter(self) -> Array:
+        """How uncertain each photo's position is against the others, across the axis."""
+        poses = self.solution.poses
+        columns = poses.photo_columns(np.arange(len(poses.positions)))[:, :3]
+        across = poses.objects.object_to_site[self.module, :, 0]
+        covariance = np.einsum(
+            "i,aibj,j->ab", across, self.solution.covariance[columns[:, :, None, None], columns], across
+        )
+        return np.asarray(np.sqrt(np.maximum(np.diag(covariance) - 2 * covariance.mean(0) + covariance.mean(), 1e-8)))
+
+    def _given_tube(self) -> Array:
+        terms = np.zeros((2 * len(self.trough.supports) - 1, 2))
+        terms[: len(self.trough.supports)] = self.options.absorber_offset_m
+        return terms
+
+    def _of_the_band(self, edges: Edges, tube: Array) -> Edges:
+        poses = self.solution.poses
+        geometry = Geometry.of(self.trough, edges, poses, self.module)
+        centred, grazing = geometry.deviations(tube)
+        keep = geometry.unmasked(suns_in_module(poses, self.module, self.suns)[edges.photos], poses.camera.fx)
+        keep &= np.abs(centred) < grazing + LARGEST_SLOPE_ERROR
+        if not keep.any():
+            return edges.where(keep)
+        plausible = np.abs(centred - np.where(edges.rising, grazing, -grazing)) < PLAUSIBLE
+        edges = edges.where(keep)
+        return edges.where(
+            between_band_and_sky(edges, geometry.points[keep], plausible[keep], self.trough.panel_length)
+        )
+
+    def _with_uncertainty(
+        self, fitted: SlopeMap, edges: Edges, terms: Array, tube: TubeFit | None, tube_photos: Array, tube_rays: Array
+    ) -> ModuleShape:
+        trough, grid, poses, covariance = self.trough, self.grid, self.solution.poses, self.solution.covariance
+        probes = edges.where(fitted.used[:: len(fitted.used) // PROBES + 1])
+        geometry = Geometry.of(trough, probes, poses, self.module)
+
+        def deviation(moved: Poses) -> Array:
+            return Geometry.of(trough, probes, moved, self.module).deviations(terms)[0]
+
+        by_pose = self._spread_out(poses.sensitivities(deviation), probes.photos)
+        of_tube, offsets, offset_sigma = np.zeros(len(probes)), *np.full((2, len(grid.y), 2), np.nan)
+        if tube:
+            misses = poses.sensitivities(
+                lambda p: sight_misses(*rays_in_module(p, self.module, tube_photos, tube_rays), trough)[0]
+            )
+            tube_by_pose = tube.gain @ self._spread_out(misses, tube_photos)
+            base, nudges = deviation(poses), 1e-5 * np.eye(terms.size).reshape(-1, *terms.shape)
+            by_tube = np.column_stack([(geometry.deviations(terms + nudge)[0] - base) / 1e-5 for nudge in nudges])
+            by_pose += by_tube @ tube_by_pose  # a pose error moves the tube too, and the two partly cancel
+            of_tube = (by_tube @ tube.covariance * by_tube).sum(1)
+            total, along = tube.covariance + tube_by_pose @ covariance @ tube_by_pose.T, trough.tube_basis(grid.y)
+            offsets = along @ terms
+            offset_sigma = np.sqrt(np.column_stack([(along @ total[n::2, n::2] * along).sum(1) for n in (0, 1)]))
+        of_pose = (by_pose @ covariance * by_pose).sum(1)
+
+        panel, count = trough.panel_at(geometry.points[:, :2]), len(trough.mirror)
+        per_panel = [
+            np.bincount(panel, v, count) / np.maximum(np.bincount(panel, minlength=count), 1)
+            for v in (of_pose, of_tube)
+        ]
+        variances = np.stack([fitted.sigma**2, *(values[grid.facet] for values in per_panel)])
+        lens = np.median(geometry.lenses, axis=0)
+        y = trough.tube_crossing(grid.points, lens)
+        seen = (y > trough.supports[0] - END_REACH) & (y < trough.supports[-1] + END_REACH)
+        known = (fitted.sigma < self.options.largest_uncertainty_mrad / 1e3) & (
+            seen | (np.ptp(geometry.lenses[:, 1]) > 1)
+        )
+        sdx = np.where(known, -np.sign(grid.x) * fitted.deviation, np.nan)
+        return ModuleShape(
+            sdx,
+            np.where(known, variances, np.nan),
+            offsets,
+            offset_sigma,
+            fitted.edge_difference,
+            fitted.reversed_panels,
+        )
+
+    def _spread_out(self, sensitivities: Array, photos: Array) -> Array:
+        """Derivatives (sample, 12) as rows over all the unknowns."""
+        poses = self.solution.poses
+        rows = np.zeros((len(photos), poses.size))
+        np.put_along_axis(rows, poses.photo_columns(photos), sensitivities[:, :6], axis=1)
+        rows[:, poses.object_columns(np.array(self.module))] = sensitivities[:, 6:]
+        return rows

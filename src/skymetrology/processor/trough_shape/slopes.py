@@ -1,0 +1,122 @@
+"""From the band's edges to slope samples: geometry, masks, and which steps belong to the band."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from skymetrology.numeric import Array, length, runs, unit
+from skymetrology.optics.reflection import reflect
+from skymetrology.optics.trough import focus_distance, normal_angle
+from skymetrology.plant.frames import turned, turned_back
+from skymetrology.plant.trough import SLEEVE_LENGTH, Trough
+from skymetrology.processor.pose.adjustment import Poses
+
+MASK_MARGIN_PX = 4.5  # a step's window must stay clear of whatever is masked
+BAND_SPREAD = 2.0  # patches of dust make the band up to this much brighter than usual
+PATCH_WIDTH = 0.5  # metres
+
+
+def rays_in_module(poses: Poses, module: int, photos: Array, in_camera: Array) -> tuple[Array, Array]:
+    """Origins and directions."""
+    field = poses.objects
+    to_module = np.einsum("ji,njk->nik", field.object_to_site[module], poses.camera_to_site)
+    return field.to_object(module, poses.positions)[photos], turned(to_module[photos], in_camera)
+
+
+def on_parabola(lenses: Array, rays: Array, focal_length: float) -> Array:
+    """Where rays from in front meet z = x²/4f."""
+    a, b = rays[:, 0] ** 2 / (4 * focal_length), lenses[:, 0] * rays[:, 0] / (2 * focal_length) - rays[:, 2]
+    c = lenses[:, 0] ** 2 / (4 * focal_length) - lenses[:, 2]
+    return np.asarray(lenses + (-2 * c / (b + np.sqrt(np.maximum(b * b - 4 * a * c, 0))))[:, None] * rays)
+
+
+@dataclass(frozen=True)
+class Edges:
+    """Steps on one module, from all its photos."""
+
+    photos: Array
+    rays: Array  # (sample, 3) in the camera's frame
+    rising: Array
+    dark: Array
+    bright: Array
+    sigma_px: Array
+
+    def __len__(self) -> int:
+        return len(self.photos)
+
+    def where(self, keep: Array) -> "Edges":
+        return Edges(*(getattr(self, column.name)[keep] for column in fields(self)))
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """The edges of one module under given poses."""
+
+    trough: Trough
+    lenses: Array
+    points: Array
+
+    @classmethod
+    def of(cls, trough: Trough, edges: Edges, poses: Poses, module: int) -> "Geometry":
+        lenses, rays = rays_in_module(poses, module, edges.photos, edges.rays)
+        return cls(trough, lenses, on_parabola(lenses, rays, trough.focal_length))
+
+    def deviations(self, tube: Array) -> tuple[Array, Array]:
+        """atan(dz/dx) less the design's, for a ray through the tube's centre; and what its side takes off that."""
+        trough, points = self.trough, self.points
+        centre = trough.tube_basis(trough.tube_crossing(points, self.lenses)) @ tube + (0, trough.focal_length)
+        angle = normal_angle(points[:, ::2], self.lenses[:, ::2], centre, 0.0, 0.0)
+        grazing = np.arcsin(trough.tube_radius / length(centre - points[:, ::2]))
+        return angle - np.arctan(points[:, 0] / (2 * trough.focal_length)), grazing / 2
+
+    def couplings(self) -> tuple[Array, Array, Array]:
+        """What a sample's deviation holds of the height error h, of ∂h/∂x and of ∂h/∂y.
+
+        A raised mirror sees the tube at another angle, and a slope along the axis leaks in when seen obliquely.
+        """
+        x, sight, f = self.points[:, 0], self.lenses - self.points, self.trough.focal_length
+        arm = focus_distance(x, f)
+        return -x / (2 * arm**2), f / arm, sight[:, 1] / length(sight[:, ::2]) * x / (2 * arm)
+
+    def unmasked(self, suns: Array, focal_px: float) -> Array:
+        """Clear of gaps, of the tube and the supports, of their images, and of their shadows."""
+        trough, points, mirror = self.trough, self.points, self.trough.mirror
+        margin = MASK_MARGIN_PX * float(np.median(length(self.lenses))) / focal_px
+        panel = trough.panel_at(points[:, :2])
+        inset = mirror.half_sizes[panel] - np.abs(points[:, :2] - mirror.centres[panel, :2])
+        clear = (inset[:, 0] > margin) & (inset[:, 1] > 0.6 * margin)
+        to_lens = unit(self.lenses - points)
+        clear &= ~trough.obstructed(points, to_lens, margin)
+        clear &= ~trough.behind_support(points, reflect(to_lens, mirror.normals(points[:, :2], panel)), 0.6 * margin)
+        y = trough.tube_crossing(points, self.lenses)
+        clear &= (y > trough.supports[0]) & (y < trough.supports[-1])
+        clear &= trough.from_support(y) > SLEEVE_LENGTH / 2 + 0.6 * margin
+        with np.errstate(invalid="ignore"):  # an unknown sun is NaN
+            return np.asarray(
+                clear
+                & ~trough.behind_tube(points, suns, trough.tube_radius + margin / 3)
+                & ~trough.behind_support(points, suns, margin / 3)
+            )
+
+
+def between_band_and_sky(edges: Edges, points: Array, plausible: Array, panel_length: float) -> Array:
+    """Whether each step leads from the band's level to the sky's, and is not a cloud's edge or a shadow in the band.
+
+    Each part of the mirror is seen both ways in the series. The steps whose slopes are ``plausible`` give the two
+    levels, patch by patch and for each edge apart, since the sun lights one side of the tube.
+    """
+    patch = np.floor((points[:, :2] - points[:, :2].min(0)) / (PATCH_WIDTH, panel_length)).astype(int)
+    place = np.column_stack([edges.rising, patch + 2])
+    shape, chosen = (2, *(patch.max(0) + 5)), np.flatnonzero(plausible)
+    levels = np.full((2, *shape), np.nan)
+    for run in runs(np.ravel_multi_index(tuple(place[chosen].T), shape)):
+        own = chosen[run]
+        levels[:, *place[own[0]]] = np.sort(edges.dark[own])[len(own) // 3], np.sort(edges.bright[own])[len(own) // 4]
+    around = np.ma.masked_invalid(np.lib.stride_tricks.sliding_window_view(levels, (5, 5), (2, 3)))
+    band, sky = np.ma.median(around.reshape(*around.shape[:4], 25), -1).filled(np.nan)[:, place[:, 0], *patch.T]
+    threshold = np.minimum(np.sqrt(band * sky) * 1.2, BAND_SPREAD * band + 0.005)
+    return np.asarray((edges.dark < threshold) & (edges.bright > threshold))
+
+
+def suns_in_module(poses: Poses, module: int, suns: Array) -> Array:
+    return turned_back(poses.objects.object_to_site[module], suns)

@@ -1,0 +1,115 @@
+"""The absorber's position, triangulated from where the photos show it directly."""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from skymetrology.numeric import Array, length, robust_spread, unit
+from skymetrology.plant.camera import View
+from skymetrology.plant.mirror import Field
+from skymetrology.plant.ortho import ortho_image
+from skymetrology.plant.trough import SLEEVE_LENGTH, Trough
+
+LEAST_WIDTH_PX = 3.5  # of the steel tube; a narrower one has no level of its own between its two edges
+SEARCH = 0.04  # metres each way from the focal line
+STEP_PX = 0.25
+BEST_SIGMA_PX = 0.06
+OFFSET_SIGMA = 0.03  # the prior on each term: so wide that the photos alone decide
+SAME_VIEW = np.radians(3.0)
+INDEPENDENT_PER_SPAN = 6  # samples of one span from about one direction share their light and their background
+SYSTEMATIC_PX = 0.03  # what a highlight on one side of the tube does to its centre in every photo alike
+DETERMINED = 0.003  # metres; a tube that is known less well counts as not measured
+
+
+def find_tube(luminance: Array, corner: Array, view: View, field: Field, index: int, trough: Trough) -> Array:
+    """The tube's centre line, half way between its edges: rows of pixel x, y and error. ``corner`` is the crop's
+    origin."""
+    lens = field.to_object(index, view.position)
+    pixel = float(length(lens - (0, 0, trough.focal_length))) / view.camera.fx
+    radius = trough.tube_radius / pixel
+    y = np.arange(trough.supports[0], trough.supports[-1], 8 * pixel)
+    y = y[trough.from_support(y) > SLEEVE_LENGTH]
+    if 2 * radius < LEAST_WIDTH_PX or not len(y):
+        return np.zeros((0, 3))
+    half = int((radius + SEARCH / pixel + 5) / STEP_PX)
+    across = unit(np.array([lens[2] - trough.focal_length, 0, -lens[0]])) * pixel * STEP_PX
+    axis = np.column_stack([0 * y, y, np.full(len(y), trough.focal_length)])
+    centre, sideways, onward = (
+        view.project(field.to_site(index, axis + nudge)) for nudge in (0, across, (0, pixel, 0))
+    )
+    places = centre[:, None] + np.arange(-half, half + 1)[:, None] * (sideways - centre)[:, None]
+    profiles = np.mean(
+        [ortho_image(luminance, places - corner + k * (onward - centre)[:, None]) for k in range(-3, 4)], 0
+    )
+    middles, sigmas = _centres(np.ascontiguousarray(profiles, np.float32), radius / STEP_PX)
+    found = np.column_stack([centre + (middles - half)[:, None] * (sideways - centre), sigmas])
+    return np.asarray(found[np.isfinite(found[:, 0])])
+
+
+def _centres(profiles: Array, radius: float) -> tuple[Array, Array]:
+    """The middle of the dark bar in each profile, NaN where it does not stand out on both sides, and its error in
+    pixels.
+
+    The same patch of sky lies behind the tube in every photo, so a cloud's gradient there does not average out. The
+    steepest point of an edge feels that gradient several times less than its half-way level does.
+    """
+    rows, outside, inside = np.arange(len(profiles)), round(radius + 2.2 / STEP_PX), round(radius - 1.6 / STEP_PX)
+    beyond = round(1.5 / STEP_PX)
+    light, margin = np.sqrt(np.nan_to_num(profiles)), outside + beyond
+    bar = cv2.blur(light, (2 * round(radius) + 1, 1))[:, outside:-outside]
+    contrast = np.minimum(light[:, : -2 * outside], light[:, 2 * outside :]) - bar
+    rough = margin + contrast[:, beyond:-beyond].argmax(1)
+    edges, gradients = [], []
+    for way in (-1, 1):
+        slope = profiles[rows[:, None], rough[:, None] + way * np.arange(inside, margin + 1)]
+        dark, near, far = slope[:, :2].min(1), slope[:, outside - inside], slope[:, -1]
+        rise = np.diff(slope[:, : outside - inside + 1])
+        rise = np.maximum(rise - 0.4 * rise.max(1, keepdims=True), 0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            edge = inside + 0.5 + rise @ np.arange(rise.shape[1]) / rise.sum(1)
+            gradients.append((far - near) / (near - dark))
+        edges.append(np.where(near > 2 * dark + 0.01, edge, np.nan))
+    too_wide = (edges[0] + edges[1] - 2 * radius) * STEP_PX
+    sigma = np.sqrt(BEST_SIGMA_PX**2 + ((gradients[0] - gradients[1]) / 2) ** 2 + (too_wide / 3) ** 2)
+    return np.where(sigma < 0.3, rough + (edges[1] - edges[0]) / 2, np.nan), sigma
+
+
+@dataclass(frozen=True)
+class TubeFit:
+    terms: Array  # (term, xz) offsets from the focal line, see Trough.tube_basis
+    covariance: Array  # of the flattened terms, for exact poses
+    gain: Array  # (flattened term, sample): how the terms follow the samples' misses
+
+
+def sight_misses(lenses: Array, rays: Array, trough: Trough) -> tuple[Array, Array, Array]:
+    """For rays in the module's frame: how far each passes the focal line, the direction (xz) of that, and its y."""
+    flat = length(rays[:, ::2])
+    to_focus = (0, trough.focal_length) - lenses[:, ::2]
+    normal = np.column_stack([-rays[:, 2], rays[:, 0]]) / flat[:, None]
+    return -(to_focus * normal).sum(1), normal, lenses[:, 1] + rays[:, 1] * (to_focus * rays[:, ::2]).sum(1) / flat**2
+
+
+def fit_tube(lenses: Array, rays: Array, sigmas_px: Array, trough: Trough, focal_px: float) -> TubeFit | None:
+    """An offset per support and a bow per span, across and along the optical axis. None without enough parallax."""
+    if len(rays) < 20:
+        return None
+    miss, normal, y = sight_misses(lenses, rays, trough)
+    design = (trough.tube_basis(y)[:, :, None] * normal[:, None]).reshape(len(y), -1)
+    pixel = float(np.median(length(lenses))) / focal_px
+    view_bin = np.floor((np.arctan2(lenses[:, 0], lenses[:, 2]) + np.pi) / SAME_VIEW).astype(int)
+    batch = view_bin * (len(trough.supports) + 1) + np.searchsorted(trough.supports, y)
+    share = np.minimum(1, INDEPENDENT_PER_SPAN / np.bincount(batch)[batch])
+    sigmas = sigmas_px * pixel
+    weight = share / sigmas**2
+    for _ in range(8):
+        covariance = np.linalg.inv((design.T * weight) @ design + np.eye(design.shape[1]) / OFFSET_SIGMA**2)
+        gain = covariance @ (design.T * weight)
+        residual = miss - design @ (gain @ miss)
+        weight = share / ((max(robust_spread(residual / sigmas), 0.5) * sigmas) ** 2 + (residual / 2.5) ** 2)
+    along = trough.tube_basis(np.linspace(trough.supports[0], trough.supports[-1], 25))
+    if np.sqrt((along @ covariance[1::2, 1::2] * along).sum(1).mean()) > DETERMINED:
+        return None
+    at_supports = np.arange(along.shape[1]) < len(trough.supports)
+    systematic = np.kron(np.outer(at_supports, at_supports), np.eye(2)) * (SYSTEMATIC_PX * pixel) ** 2
+    return TubeFit((gain @ miss).reshape(-1, 2), covariance + systematic, gain)

@@ -1,0 +1,61 @@
+"""The report of a trough shape plan."""
+
+from skymetrology.drone.plan import Plan
+from skymetrology.reports import flight
+from skymetrology.reports.page import Report, Section, Table
+from skymetrology.reports.trough_shape_result import budget_table
+
+
+def report(plan: Plan) -> Report:
+    summary, prediction = plan.summary, plan.prediction
+    headlines = [
+        (f"{100 * summary['coverage']:.0f} %", f"of {summary['modules']} modules' mirror covered"),
+        (f"{summary['sdx_uncertainty_mrad']:.2f} mrad", "expected uncertainty of SDX"),
+    ]
+    each = {
+        "module": prediction["module"].values,
+        "pass": prediction["group"].values,
+        "edge spacing [mm]": (1e3 * prediction["edge_spacing"].values).round().astype(int),
+        "coverage [%]": (100 * prediction["coverage"].values).round().astype(int),
+        "SDX uncertainty [mrad]": prediction["sdx_uncertainty"].values,
+    }
+    notes = "Mirror that looks past the tube's end cannot be measured."
+    if summary["combined_deviation"]:
+        notes += " There are no oblique photos, so the result is the combined deviation of mirror and absorber."
+    predicted = Section("Prediction", [notes, budget_table(summary["uncertainty_budget_mrad"]), Table(each)])
+    if not plan.sorties:
+        sheet = plan.tables["run-sheet.csv"]
+        steps = (
+            "Fix the camera, aimed at the collector's middle. At each elevation take one photo and one "
+            "inclinometer reading."
+        )
+        run_sheet = Section(
+            "Run sheet", [steps, Table({"photo": sheet["photo"], "elevation [°]": sheet["elevation_deg"]})]
+        )
+        headlines.append((str(summary["photos"]), "photos"))
+        return Report(
+            "Trough shape from the ground",
+            plan.campaign.path.name,
+            headlines,
+            summary["warnings"],
+            [predicted, run_sheet],
+        )
+    times = (
+        f"Glint-free times that day: {', '.join(summary['glint_free_times']) or 'none'}. Keep the collectors "
+        "still at the "
+        "layout's angles, and fly in wind below 6 m/s."
+    )
+    sections = [
+        Section("Route", [flight.route_map(plan, prediction["group"].values.tolist())]),
+        flight.sorties_section(plan),
+        Section("When to fly", [times]),
+        flight.checks_section(plan),
+        predicted,
+    ]
+    return Report(
+        "Trough shape flight plan",
+        plan.campaign.path.name,
+        headlines + flight.plan_headlines(plan),
+        summary["warnings"],
+        sections,
+    )

@@ -1,0 +1,89 @@
+"""A field of troughs with known faults, for every method that photographs them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skymetrology.errors import InputError, listing
+from skymetrology.files.campaign import Campaign, needed
+from skymetrology.files.results import read_result
+from skymetrology.files.sections.trough import TroughFaultsSection
+from skymetrology.numeric import Array
+from skymetrology.plant.frames import rotation
+from skymetrology.plant.mirror import Field
+from skymetrology.plant.trough import Trough
+from skymetrology.simulator.dust import dust_depth
+from skymetrology.simulator.scene import Absorber, Scene, build_scene
+from skymetrology.simulator.surface import FacetNodes, facet_nodes, measured_maps
+
+TUBE_NODES = 97
+
+
+@dataclass(frozen=True)
+class TroughPlant:
+    trough: Trough
+    field: Field
+    tracking: Array  # (module,): true minus listed elevation
+    nodes: FacetNodes
+    errors: Array  # (module, panel, y, x, layer)
+    tube: Array  # (module, term, xz), see Trough.tube_basis
+    dust: Array  # (module, panel, y, x)
+
+    def scene(self, extra_elevation: float = 0.0) -> Scene:
+        trough = self.trough
+        field = replace(
+            self.field, object_to_site=self.field.object_to_site @ rotation(np.array([0, -extra_elevation, 0]))
+        )
+        along = trough.tube_basis(np.linspace(trough.supports[0], trough.supports[-1], TUBE_NODES))
+        sizes = (trough.tube_radius, trough.glass_radius, trough.support_width / 2)
+        absorber = Absorber(along @ self.tube + (0, trough.focal_length), np.array(trough.supports), *sizes)
+        ground = field.pivots[:, 2].min() - trough.mirror.size[0] / 2 - 0.4
+        return build_scene(field, self.errors, ground, absorber, self.dust)
+
+
+def faulty_troughs(campaign: Campaign, trough: Trough, listed: Field, random: np.random.Generator) -> TroughPlant:
+    design = needed(campaign, campaign.trough, "[trough]")
+    faults, count, supports = design.faults, len(listed), len(trough.supports)
+    tracking = random.normal(0, faults.tracking_mrad / 1e3, count)
+    field = replace(
+        listed,
+        pivots=listed.pivots + random.normal(0, design.layout_uncertainty_m, listed.pivots.shape),
+        object_to_site=listed.object_to_site @ rotation(np.outer(-tracking, (0, 1, 0))),
+    )
+    tube = np.zeros((count, 2 * supports - 1, 2))
+    tube[:, :supports] = random.normal(0, faults.absorber_offset_m, (count, supports, 2))
+    sag = faults.absorber_sag_m * random.normal(1, 0.25, (count, supports - 1, 1))
+    tube[:, supports:] = (
+        -sag * field.object_to_site[:, None, 2, ::2]
+    )  # gravity pulls it down, however the module is tilted
+    nodes = facet_nodes(trough.mirror, min(faults.waviness_length_m / 8, 0.04))
+    errors = _measured(trough, field, nodes, faults) if faults.slope_map else _random(nodes, count, faults, random)
+    for wrong in faults.reversed_panels:
+        if wrong.module not in field.ids or wrong.panel >= len(trough.mirror):
+            raise InputError(
+                f"{campaign.path}: [trough.faults] reversed_panels names panel {wrong.panel} of {wrong.module}. "
+                f"There are panels 0 to {len(trough.mirror) - 1} of {listing(field.ids)}."
+            )
+        x, height = nodes.xy[wrong.panel, 0, :, 0], trough.reversed_height(wrong.panel)
+        errors[field.ids.index(wrong.module), wrong.panel] += np.stack([height.deriv()(x), 0 * x, height(x)], -1)
+    dust = np.array([dust_depth(nodes, faults.dust, random) for _ in range(count)], np.float32)
+    return TroughPlant(trough, field, tracking, nodes, errors, tube, dust)
+
+
+def _random(nodes: FacetNodes, count: int, faults: TroughFaultsSection, random: np.random.Generator) -> Array:
+    def module() -> Array:
+        tilts, bends = random.normal(size=(2, len(nodes.mirror), 2)) / 1e3
+        smooth = nodes.bent(faults.panel_tilt_mrad * tilts, faults.panel_curvature_mrad_m * bends)
+        return np.asarray(smooth + nodes.wavy(faults.waviness_mrad / 1e3, faults.waviness_length_m, random), np.float32)
+
+    return np.array([module() for _ in range(count)])
+
+
+def _measured(trough: Trough, field: Field, nodes: FacetNodes, faults: TroughFaultsSection) -> Array:
+    assert faults.slope_map
+    result = measured_maps(read_result(faults.slope_map), faults.slope_map, "sdx", field.ids)
+    x, y = result["x"].values, result["y"].values
+    design = x / (2 * trough.focal_length)
+    across = np.tan(np.arctan(design) - np.sign(x) * result["sdx"].values / 1e3) - design
+    along = np.nan_to_num(result["sdy"].values) / 1e3 * np.hypot(1, design) if "sdy" in result else 0 * across
+    return np.array([nodes.measured(x, y, slopes) for slopes in np.stack([across, along], -1)], np.float32)
