@@ -86,6 +86,10 @@ def process_with_report(campaign: Campaign, output: PathLike, workers: int | Non
     write_result(folder, "result.nc", result)
     reports = _module("reports", campaign, "_result")
     report = reports.report(result)
+    if "calibration" in result.attrs and (folder.folder / "calibration.json").resolve() not in map(
+        Path.resolve, folder.inputs
+    ):
+        folder.write("calibration.json", result.attrs["calibration"] + "\n")
     for name, content in reports.exports(result) if hasattr(reports, "exports") else ():
         folder.write(name, content)
     _write_findings(folder, reports.tables(result), summary_of(result), report)

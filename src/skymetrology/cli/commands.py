@@ -23,6 +23,7 @@ app = typer.Typer(
 class Method(StrEnum):
     HELIOSTAT = "heliostat"
     TROUGH_SHAPE = "trough-shape"
+    SOILING = "soiling"
 
 
 CampaignFile = Annotated[Path, typer.Argument(help="A campaign.toml, or its folder.")]

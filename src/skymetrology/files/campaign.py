@@ -15,11 +15,13 @@ from skymetrology.files.sections.common import (
     CameraSection,
     FlightSection,
     ObstacleSection,
+    OperationSection,
     PhotosSection,
     SimulationSection,
     SiteSection,
 )
 from skymetrology.files.sections.heliostat import HeliostatSection, LedSection
+from skymetrology.files.sections.soiling import SoilingSection, WeatherSection
 from skymetrology.files.sections.trough import TroughSection
 from skymetrology.files.text import read_text
 from skymetrology.files.times import with_zone
@@ -33,7 +35,7 @@ class Campaign(Section):
 
     format: Literal[1]
     """The version of this file format."""
-    method: Literal["heliostat", "trough-shape"]
+    method: Literal["heliostat", "trough-shape", "soiling"]
     """What is measured."""
     site: SiteSection
     camera: CameraSection
@@ -44,6 +46,9 @@ class Campaign(Section):
     leds: tuple[LedSection, ...] = ()
     heliostat: HeliostatSection | None = None
     trough: TroughSection | None = None
+    soiling: SoilingSection | None = None
+    weather: WeatherSection | None = None
+    operation: OperationSection | None = None
 
     _path: Path = PrivateAttr(Path("campaign.toml"))
 

@@ -15,18 +15,29 @@ BLURRED_FLOOR_PX = 1.2  # edges narrower than this are sharp, however the other 
 
 
 def read_image(path: Path) -> Array:
-    """8-bit (row, column, blue-green-red), as the sensor saw it: a rotation flag is ignored."""
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise UnusablePhotoError(f"the file cannot be read ({error.strerror})") from None
+    """8-bit (row, column, blue-green-red)."""
+    return decode(path, cv2.IMREAD_COLOR)
+
+
+def decode(path: Path, flags: int) -> Array:
+    """The pixels as the sensor saw them: a rotation flag is ignored."""
+    data = photo_bytes(path)
     if data.startswith(b"\xff\xd8") and _is_cut_off(data):
         raise UnusablePhotoError("the file is cut off; copy it from the card again")
-    flags = cv2.IMREAD_COLOR | cv2.IMREAD_IGNORE_ORIENTATION
-    image = cv2.imdecode(np.frombuffer(data, np.uint8), flags) if data else None
+    try:
+        image = cv2.imdecode(np.frombuffer(data, np.uint8), flags | cv2.IMREAD_IGNORE_ORIENTATION)
+    except cv2.error:
+        image = None
     if image is None:
         raise UnusablePhotoError("the file is damaged or not a picture")
     return image
+
+
+def photo_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise UnusablePhotoError(f"the file cannot be read ({error.strerror})") from None
 
 
 def luminance(image: Array) -> Array:
@@ -55,7 +66,7 @@ def blur_width(image: Array) -> float:
         peaks = (softened >= cv2.dilate(softened, np.ones((1, 9)))) & (softened > least_step)
         if peaks.any():
             soft, sharp = softened[peaks], cv2.dilate(np.abs(gradient), np.ones((1, 5)))[peaks]
-            ratio = float(np.median((sharp / soft)[np.argsort(soft)[-strongest:]]))
+            ratio = float(np.quantile((sharp / soft)[np.argsort(soft)[-strongest:]], 0.8))  # clouds have soft edges
             widths.append(extra / np.sqrt(max(ratio**2 - 1, 0.01)))
     return float(max(widths, default=np.nan))
 

@@ -12,6 +12,7 @@ from typing import Any
 from PIL import ExifTags, Image
 
 from skymetrology.errors import UnusablePhotoError
+from skymetrology.files.linear import RAW_SUFFIXES
 from skymetrology.files.times import parse_time
 
 GPS_AHEAD_OF_UTC = timedelta(seconds=18)  # DJI's "UTCAtExposure" runs on GPS time
@@ -37,6 +38,7 @@ class Photo:
     pitch_deg: float | None = None
     roll_deg: float | None = None
     exposure_s: float | None = None
+    gain: float = 1.0  # from ISO and aperture; only its changes between photos matter
     height_uncertainty_m: float | None = None
     relative_height_m: float | None = None
     rtk: str | None = None  # "fixed", "float" or "none"
@@ -49,10 +51,15 @@ class Photo:
 def read_metadata(path: Path, name: str) -> Photo:
     """Read the header only. A tag that is absent or malformed is None."""
     try:
-        with warnings.catch_warnings(action="ignore"), Image.open(path) as image:
-            size, tags = image.size, image.getexif()
+        with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
+            size, tags = None, Image.Exif()
+            if path.suffix.lower() in RAW_SUFFIXES:  # TIFF inside, but with pixels that Pillow does not know
+                tags.load_from_fp(file)
+            else:
+                image = Image.open(file)
+                size, tags = image.size, image.getexif()
             exif, gps = dict(tags.get_ifd(ExifTags.IFD.Exif)), dict(tags.get_ifd(ExifTags.IFD.GPSInfo))
-        with path.open("rb") as file:
+            file.seek(0)
             found = _DJI_TAG.findall(file.read(XMP_WITHIN_BYTES))
     except FileNotFoundError:
         raise UnusablePhotoError("the file is missing") from None
@@ -75,6 +82,9 @@ def read_metadata(path: Path, name: str) -> Photo:
         pitch_deg=_number(xmp.get("GimbalPitchDegree")),
         roll_deg=_number(xmp.get("GimbalRollDegree")),
         exposure_s=_number(exif.get(_Tag.ExposureTime), positive=True),
+        gain=(_number(exif.get(_Tag.ISOSpeedRatings), True) or 100)
+        / 100
+        / (_number(exif.get(_Tag.FNumber), True) or 1) ** 2,
         height_uncertainty_m=_number(xmp.get("RtkStdHgt"), positive=True),
         relative_height_m=_number(xmp.get("RelativeAltitude")),
         rtk=_rtk_state(_number(xmp.get("RtkFlag"))),

@@ -12,11 +12,12 @@ import numpy as np
 
 from skymetrology.errors import InputError, UnusablePhotoError
 from skymetrology.files.images import blur_verdicts, blur_width, read_image
+from skymetrology.files.linear import RAW_SUFFIXES, Levels, read_linear
 from skymetrology.files.metadata import Photo, read_metadata
 from skymetrology.files.tables import Column, read_table
 from skymetrology.progress import in_parallel
 
-SUFFIXES = {".jpg", ".jpeg", ".png", ".tif", ".tiff"}
+SUFFIXES = {".jpg", ".jpeg", ".png", ".tif", ".tiff"} | RAW_SUFFIXES
 LONGEST_GAP = 20  # a longer jump in the numbering is another flight, not lost photos
 LOG_COLUMNS = (
     Column("file", "text", ("filename", "photo", "image"), unique=True),
@@ -32,20 +33,31 @@ LOG_COLUMNS = (
 )
 
 
-def find_photos(folder: Path) -> dict[str, Path]:
-    """Every picture in a folder and below, by its path within it. Hidden files are not photos."""
+def find_photos(folder: Path, prefer_raw: bool = False) -> dict[str, Path]:
+    """Every picture in a folder and below, by its path within it. Hidden files are not photos, and of a raw and
+    JPEG pair one is enough."""
     if not folder.is_dir():
         raise InputError(f"{folder}: no such file or folder. Check the path to the photos.")
     names = sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.suffix.lower() in SUFFIXES)
     photos = {name: folder / name for name in names if not re.search(r"(^|/)\.", name)}
+    preferred = {
+        path.with_suffix("") for path in photos.values() if (path.suffix.lower() in RAW_SUFFIXES) == prefer_raw
+    }
+    photos = {
+        name: path
+        for name, path in photos.items()
+        if (path.suffix.lower() in RAW_SUFFIXES) == prefer_raw or path.with_suffix("") not in preferred
+    }
     if not photos:
         raise InputError(f"{folder}: holds no photos ({', '.join(sorted(SUFFIXES))}). Check the path.")
     return photos
 
 
-def read_photos(folder: Path, log: Path | None, timezone: str | None) -> tuple[list[Photo], dict[str, str]]:
+def read_photos(
+    folder: Path, log: Path | None, timezone: str | None, prefer_raw: bool = False
+) -> tuple[list[Photo], dict[str, str]]:
     """The readable photos with the log applied, and the reason for each that is missing or unreadable."""
-    paths = find_photos(folder)
+    paths = find_photos(folder, prefer_raw)
     entries = _read_log(log, folder, paths, timezone) if log else {}
     skipped = dict.fromkeys(_numbering_gaps(paths), "missing: the numbering skips it")
     skipped |= dict.fromkeys(entries.keys() - paths, "missing: the photo log lists it, but there is no such file")
@@ -126,7 +138,9 @@ def _inspect(path: Path) -> tuple[dict[str, Any], float]:
     try:
         photo = read_metadata(path, path.name)
         problems += missing_metadata(photo) + _doubts(photo)
-        blur = blur_width(read_image(path))
+        blur = blur_width(
+            read_linear(path, Levels()).preview if path.suffix.lower() in RAW_SUFFIXES else read_image(path)
+        )
     except UnusablePhotoError as error:
         problems.insert(0, str(error))
     width, height = photo.size or (None, None)

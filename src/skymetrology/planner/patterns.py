@@ -1,9 +1,11 @@
 """Flight patterns, as offsets (photo, 3) across, across and along an axis, and aiming the gimbal from them."""
 
+from itertools import combinations
+
 import numpy as np
 
 from skymetrology.drone.plan import Shot
-from skymetrology.numeric import Array
+from skymetrology.numeric import Array, length
 from skymetrology.plant.frames import azimuth_elevation
 
 
@@ -22,12 +24,27 @@ def spiral(radius: tuple[float, float], angle: tuple[float, float], count: int) 
     return np.column_stack([radii * np.cos(angles), radii * np.sin(angles), np.zeros(count)])
 
 
-def line(length: float, count: int) -> Array:
+def line(size: float, count: int) -> Array:
     """Along the axis, outward."""
-    return np.column_stack([np.zeros((count, 2)), np.linspace(-length / 2, length / 2, count)])
+    return np.column_stack([np.zeros((count, 2)), np.linspace(-size / 2, size / 2, count)])
 
 
 def aimed_shots(positions: Array, target: Array, group: str) -> list[Shot]:
     """A photo from each position, with the gimbal on ``target``."""
     angles = zip(positions, *azimuth_elevation(target - positions), strict=True)
     return [Shot(position, float(yaw), float(pitch), group) for position, yaw, pitch in angles]
+
+
+def short_tour(points: Array, start: Array) -> Array:
+    """The points in an order that is short to fly from ``start``: nearest first, then crossings undone."""
+    tour, left = [start], list(points)
+    while left:
+        tour.append(left.pop(int(length(np.array(left) - tour[-1]).argmin())))
+    path, improved = np.array([*tour, start]), True
+    while improved:
+        improved = False
+        for i, j in combinations(range(1, len(path) - 1), 2):
+            now, swapped = (length(path[[i - 1, j + 1]] - path[ends]).sum() for ends in ([i, j], [j, i]))
+            if swapped < now - 1e-6:
+                path[i : j + 1], improved = path[i : j + 1][::-1].copy(), True
+    return path[1:-1]

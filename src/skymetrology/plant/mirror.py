@@ -75,8 +75,9 @@ class Mirror:
     def intersect(self, origins: Array, rays: Array, facet: Array | None = None) -> tuple[Array, Array]:
         """Where rays (n, 3) in the object's frame meet the given or else the nearest facet: points and facets."""
         points = origins - (origins[..., 2] / rays[..., 2])[..., None] * rays
-        for _ in range(5):  # Newton's method along the ray
-            on = self.nearest_facet(points[..., :2]) if facet is None else facet
+        for step in range(6):  # Newton's method along the ray
+            if step % 2 == 0:
+                on = self.nearest_facet(points[..., :2]) if facet is None else facet
             above = points[..., 2] - self.surface(points[..., :2], on)[..., 2]
             descent = (self.slopes(points[..., :2], on) * rays[..., :2]).sum(-1) - rays[..., 2]
             points = points + (above / descent)[..., None] * rays

@@ -109,6 +109,12 @@ class Trough:
             middle, reach = points[..., 1] + rays[..., 1] * (near + far) / 2, np.abs(rays[..., 1]) * (far - near) / 2
             return np.asarray((near < far) & (self.from_support(middle) < half + reach))
 
+    def meets_itself(self, points: Array, rays: Array, margin: float) -> Array:
+        """Whether rays that leave the mirror meet it again, or the same row's next module."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            x = 4 * self.focal_length * rays[..., 2] / rays[..., 0] - points[..., 0]
+        return np.asarray((np.abs(x) < self.spans[-1][1] + margin) & ((x - points[..., 0]) * rays[..., 0] > 0))
+
     def obstructed(self, points: Array, rays: Array, margin: float) -> Array:
         """Whether the glass envelope or a support lies within ``margin`` of rays that leave ``points``."""
         return self.behind_tube(points, rays, self.glass_radius + margin) | self.behind_support(points, rays, margin)

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -60,21 +61,27 @@ class Batch(Generic[Observation]):
 
 def observe_photos(
     campaign: Campaign,
-    observe: Callable[[Array, Fix], Observation],
+    observe: Callable[[Any, Fix], Observation],
     workers: int | None,
     locate: Callable[[Photo], Fix] | None = None,
+    folder: Path | None = None,
+    decode: Callable[[Path], tuple[Array, Any]] | None = None,
 ) -> Batch[Observation]:
-    """Call ``observe`` on each photo's pixels and recorded pose. One bad photo never stops the batch."""
+    """Call ``observe`` on each photo's pixels and recorded pose. One bad photo never stops the batch.
+
+    ``decode`` reads linear photos instead, as an 8-bit picture and whatever ``observe`` takes.
+    """
     source, camera = needed(campaign, campaign.photos, "[photos]"), campaign.camera.build()
-    photos, skipped = read_photos(source.folder, source.log, campaign.site.timezone)
+    folder = folder or source.folder
+    photos, skipped = read_photos(folder, source.log, campaign.site.timezone, prefer_raw=bool(decode))
 
     def work(photo: Photo) -> tuple[float, tuple[Fix, Observation] | str]:
         blur = float("nan")
         try:
             fix = locate(photo) if locate else recorded_fix(photo, campaign, camera)
-            image = read_image(photo.path)
+            image, pixels = decode(photo.path) if decode else (read_image(photo.path),) * 2
             blur = blur_width(image)
-            return blur, (fix, observe(image, fix))
+            return blur, (fix, observe(pixels, fix))
         except UnusablePhotoError as error:
             return blur, str(error)
         except (ArithmeticError, ValueError) as error:  # numpy's LinAlgError is a ValueError
@@ -91,5 +98,5 @@ def observe_photos(
             batch.observations.append(outcome[1])
     if not batch.photos:
         reasons = "".join(f"\n  {counted(n, 'photo')}: {why}" for why, n in Counter(skipped.values()).most_common(5))
-        raise JobError(f"{source.folder}: no photo can be used. Check [site], [camera] and the layout.{reasons}")
+        raise JobError(f"{folder}: no photo can be used. Check [site], [camera] and the layout.{reasons}")
     return batch

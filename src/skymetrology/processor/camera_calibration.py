@@ -8,8 +8,8 @@ import numpy as np
 import tifffile
 
 from skymetrology.errors import JobError, UnusablePhotoError, listing
-from skymetrology.files.images import luminance, read_image
-from skymetrology.files.linear import read_linear, smooth_flat
+from skymetrology.files.images import SRGB_TO_LINEAR, luminance, read_image
+from skymetrology.files.linear import Levels, read_linear, smooth_flat
 from skymetrology.files.output import Output
 from skymetrology.files.photos import find_photos
 from skymetrology.numeric import Array
@@ -101,10 +101,10 @@ def write_flat_field(folder: Path, target: Path) -> float:
 
     Returns its darkest value.
     """
-    paths, total = find_photos(folder), None
+    paths, total = find_photos(folder, prefer_raw=True), None
     for path in paths.values():
         try:
-            image = read_linear(path)
+            image = read_linear(path, Levels(response=SRGB_TO_LINEAR)).planes[..., 0]
         except UnusablePhotoError as error:
             raise JobError(f"{path}: {error}. Remove it from the folder.") from None
         if np.isnan(image).mean() > 0.01 or np.nanmean(image) < 0.03:

@@ -1,18 +1,21 @@
 """Differences between two results, or between a result and a truth."""
 
+from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from skymetrology.errors import InputError
-from skymetrology.files.results import result_dataset, variable
+from skymetrology.files.results import result_dataset, summary_of, variable
 from skymetrology.numeric import finite_mean, rms
 from skymetrology.optics.reflection import angle_between
 
 COMPARED = ("normal", "azimuth_offset", "elevation_offset", "canting", "slope_x", "slope_y", "focal_length")
 COMPARED += ("sdx", "sdy", "fdx", "sdx_rms", "absorber_dx", "absorber_dz", "tracking_deviation", "intercept")
-LABELS, PLACES = ("heliostat", "module"), ("x", "y")
+COMPARED += ("cleanliness", "flux")
+LEAST_DAYS = 0.25  # between two soiling results, for a rate to mean anything
+LABELS, PLACES = ("heliostat", "module"), ("x", "y", "z")
 
 
 def compare_results(result: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
@@ -25,6 +28,13 @@ def compare_results(result: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
         )
     result, other = _aligned(result, other)
     differences = {name: _difference(result[name], other[name]) for name in names}
+    times = [summary_of(one).get("time") for one in (result, other)]
+    days = (
+        (datetime.fromisoformat(times[0]) - datetime.fromisoformat(times[1])) / timedelta(days=1) if all(times) else 0.0
+    )
+    if "cleanliness" in differences and abs(days) > LEAST_DAYS:
+        rate = -finite_mean(differences["cleanliness"].values, (1, 2)) / days
+        differences["soiling_rate"] = variable("module", rate, "1/day", "cleanliness lost per day")
     figures = {name: _figures(difference, result, other, name) for name, difference in differences.items()}
     return result_dataset("comparison", differences, result.coords, {"of": result.attrs["method"], "figures": figures})
 

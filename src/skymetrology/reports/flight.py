@@ -111,7 +111,7 @@ def photos_section(summary: Mapping[str, Any]) -> Section:
     rows = [(name, "left out", why) for name, why in summary["skipped_photos"].items()]
     rows += [(name, "down-weighted", why) for name, why in summary["down_weighted_photos"].items()]
     text = f"{counted(summary['photos_used'], 'photo')} used."
-    if summary["outline_residual_px"]:
+    if summary.get("outline_residual_px"):
         text += f" The mirrors' outlines fit the adjusted poses to {summary['outline_residual_px']:.2f} px per sample."
     table = [Table(dict(zip(("photo", "what was done", "why"), zip(*rows, strict=True), strict=True)))] if rows else []
     return Section("Photos", [text, *table])

@@ -12,6 +12,7 @@ import tomli_w
 from skymetrology.errors import InputError
 from skymetrology.files.campaign import Campaign
 from skymetrology.files.output import Output, file_name
+from skymetrology.files.text import read_bytes
 from skymetrology.numeric import Array, length
 from skymetrology.plant.mirror import Field
 from skymetrology.plant.ortho import ortho_image, ortho_pixels
@@ -31,7 +32,10 @@ def check_folder(output: Output) -> None:
     """A rehearsal replaces an earlier rehearsal, but never a real campaign."""
     output.check("campaign.toml")
     own = any(output.folder.glob(f"*/{PHOTO_PREFIX}*"))
-    foreign = [path for path in output.folder.glob("photos/*") if not path.name.startswith((PHOTO_PREFIX, "."))]
+    photos = (
+        path for name in ("photos", "calibration", "measurement", "frames") for path in output.folder.glob(f"{name}/*")
+    )
+    foreign = [path for path in photos if not path.name.startswith((PHOTO_PREFIX, "."))]
     if foreign or ((output.folder / "campaign.toml").exists() and not own):
         raise InputError(f"{output.folder} holds a campaign that was not simulated. Choose another folder.")
 
@@ -92,9 +96,15 @@ def write_campaign(campaign: Campaign, output: Output, changes: Mapping[str, Any
         table = reduce(lambda outer, name: outer.setdefault(name, {}), section, content)
         table.pop(key, None)
         table.update({} if value is None else {key: value})
-    for name, table in content.items():
-        for key, value in table.items() if isinstance(table, dict) else ():
-            if isinstance(value, Path):
-                table[key] = f"{name}-{key}{value.suffix}"
-                output.write(table[key], value.read_bytes())
+    _bring_along(content, output, "")
     output.write("campaign.toml", "# A simulated campaign. Its truth is in truth.nc.\n" + tomli_w.dumps(content))
+
+
+def _bring_along(table: dict[str, Any], output: Output, prefix: str) -> None:
+    """Copy the files that a campaign still names, so that the folder stands on its own."""
+    for key, value in table.items():
+        if isinstance(value, dict):
+            _bring_along(value, output, f"{prefix}{key}-")
+        elif isinstance(value, Path):
+            table[key] = f"{prefix}{key}{value.suffix}"
+            output.write(table[key], read_bytes(value))

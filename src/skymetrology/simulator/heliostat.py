@@ -29,12 +29,7 @@ LED_CROSSTALK = 0.07  # into the other colours, which turns a large reflex's cor
 def simulate(plan: Plan, output: Output, seed: int) -> xr.Dataset:
     campaign = plan.campaign
     design = needed(campaign, campaign.heliostat, "[heliostat]")
-    random = np.random.default_rng([seed, 0])
-    field = _misaligned(campaign, plan.field, design, random)
-    nodes = facet_nodes(field.mirror, design.faults.waviness_length_m / 5)
-    errors = _surface_errors(field, nodes, design.faults, random)
-    ground = field.pivots[:, 2].min() - field.mirror.size[1] / 2 - 0.5
-
+    field, nodes, errors, ground = faulty_heliostats(campaign, plan.field, np.random.default_rng([seed, 0]))
     scene, exposures = build_scene(field, errors, ground), fly(campaign, plan.photos, np.random.default_rng([seed, 1]))
     photograph(campaign, exposures, field, lambda _: scene, output, seed, _leds(campaign))
     output.write_csv("orientations.csv", plan.tables["orientations.csv"])
@@ -46,6 +41,17 @@ def simulate(plan: Plan, output: Output, seed: int) -> xr.Dataset:
     variables, coordinates = shape_variables(plan.field, field, nodes.facet_means(errors)[..., :2], maps, grid)
     summary = {"seed": seed, "photos": len(exposures), "stuck": design.faults.stuck}
     return result_dataset("heliostat", variables, coordinates, summary)
+
+
+def faulty_heliostats(
+    campaign: Campaign, commanded: Field, random: np.random.Generator
+) -> tuple[Field, FacetNodes, Array, float]:
+    """The true poses, the surfaces' nodes and errors, and the ground's height."""
+    design = needed(campaign, campaign.heliostat, "[heliostat]")
+    field = _misaligned(campaign, commanded, design, random)
+    nodes = facet_nodes(field.mirror, design.faults.waviness_length_m / 5)
+    ground = float(field.pivots[:, 2].min() - field.mirror.size[1] / 2 - 0.5)
+    return field, nodes, _surface_errors(field, nodes, design.faults, random), ground
 
 
 def _misaligned(campaign: Campaign, field: Field, design: HeliostatSection, random: np.random.Generator) -> Field:

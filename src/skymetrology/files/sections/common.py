@@ -55,6 +55,12 @@ class CameraSection(Section):
     """Principal point, downward."""
     distortion: tuple[float, float, float, float, float] = (0.0, 0.0, 0.0, 0.0, 0.0)
     """k1, k2, p1, p2, k3."""
+    flat_field: CampaignPath | None = None
+    """For soiling: a raw photo of an even surface, or the file that `calibrate-camera --flat-field` makes."""
+    black_level: NotNegative = 0.0
+    """Of linear TIFFs. Raw files state their own."""
+    white_level: Positive | None = None
+    """Of linear TIFFs; 65535 by default."""
     self_calibrate: bool = False
     """Let the adjustment refine the focal length, the principal point, k1 and k2."""
     lever_arm_m: tuple[float, float, float] = (0.0, 0.0, 0.0)
@@ -119,6 +125,13 @@ class ObstacleSection(Section):
     """Large enough to hold guy wires and platforms."""
     height_m: float
     """Its top, in the site frame."""
+
+
+class OperationSection(Section):
+    """A heliostat field that is in operation during the flight."""
+
+    aim_m: tuple[float, float, float]
+    """The receiver or stand-by point that its beams meet in: east, north, up."""
 
 
 class SimulationSection(Section):

@@ -58,7 +58,7 @@ class PassesSection(Section):
     """Above the axes; 30 for detail, and 120 or just under the ceiling for a survey."""
     photos: Annotated[int, Field(ge=10, le=500)] = 44
     """Per sweep of the absorber's image over one row."""
-    oblique_photos: Annotated[int, Field(ge=0, le=20)] = 4
+    oblique_photos: Annotated[int, Field(ge=0, le=20)] = 5
     """On each side of a detail pass, to locate the tube."""
     slope_error_mrad: NotNegative = 5.0
     """The largest slope error to allow for at the rims."""

@@ -29,11 +29,12 @@ class Fix:
 
     view: View
     sigma: Array
+    photo: Photo | None = None
 
 
 def check_size(photo: Photo, camera: Camera) -> None:
     """Refuse a photo whose pixels the camera's intrinsics do not describe."""
-    width, height = photo.size or (0, 0)
+    width, height = photo.size or (camera.width, camera.height)  # a raw file's is known once it is decoded
     if (width, height) != (camera.width, camera.height):
         raise UnusablePhotoError(
             f"it is {width} × {height} px, but [camera] describes {camera.width} × {camera.height}"
@@ -58,7 +59,7 @@ def recorded_fix(photo: Photo, campaign: Campaign, camera: Camera) -> Fix:
         position += camera_to_site(yaw, 0.0) @ (right, down, forward)
     level = photo.position_uncertainty_m or UNSTATED_SIGMA.get(photo.rtk or "", PLAIN_GNSS_SIGMA)
     sigma = np.array([level, level, photo.height_uncertainty_m or 2 * level])
-    return Fix(View(camera, position, camera_to_site(yaw, pitch, roll)), sigma)
+    return Fix(View(camera, position, camera_to_site(yaw, pitch, roll)), sigma, photo)
 
 
 @dataclass(frozen=True)

@@ -22,8 +22,8 @@ SAMPLE_SPACING_PX = 5.0  # as long as one sample's window, so that each pixel of
 USABLE_SIGMA_PX = 1.0
 FIT_PX = 1.0  # a sample within this of its line confirms the pose
 CONFIRMED_SHARE = 0.25  # of an object's samples; chance reaches about a tenth on rough ground
-CONVINCING_SHARE = 0.6  # a fit this good ends the search
-TRIES = 3
+CONVINCING_SHARE = 0.65  # a fit this good ends the search
+TRIES = 5
 MISPLACED = 20.0  # standard deviations
 LEAST_SAMPLES = 12
 
@@ -91,7 +91,7 @@ def _refine(
     # With a long reach a wrong edge may be taken, and a free perspective would bend to it. So hold that at first.
     stiff = Priors(poses, np.minimum(priors.sigma, _stiff_sigma(len(poses.objects))))
     for outline, reach, prior in (
-        (rough, 2 * factor, stiff),
+        (rough, factor + 2, stiff),
         (rough, factor // 2 + 1, priors),
         (fine, 1, priors),
         (fine, 0, priors),

@@ -1,7 +1,7 @@
 """One module's shape, tube and tracking from the adjusted photos, with the uncertainty that each input causes."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from skymetrology.files.sections.trough import TroughEvaluationSection
 from skymetrology.numeric import Array, length
 from skymetrology.plant.mirror import Grid
 from skymetrology.plant.trough import Trough
-from skymetrology.processor.pose.adjustment import Poses, Solution
+from skymetrology.processor.pose.adjustment import INTRINSICS, SHARED, Poses, Solution
 from skymetrology.processor.trough_shape.maps import SlopeMap, SlopeSamples, slope_map
 from skymetrology.processor.trough_shape.observe import LARGEST_SLOPE_ERROR, Sighting
 from skymetrology.processor.trough_shape.slopes import (
@@ -55,7 +55,7 @@ class ModuleFit:
         seen = np.concatenate([one.tube_pixels for _, one in sightings])
         tube_rays = poses.camera.rays(seen[:, :2])
         tube = (
-            fit_tube(*rays_in_module(poses, self.module, tube_photos, tube_rays), seen[:, 2], trough, poses.camera.fx)
+            fit_tube(*rays_in_module(poses, self.module, tube_photos, tube_rays), seen[:, 2], trough, poses.camera.fx, poses.objects.object_to_site[self.module, 2, 0])
             if locate_tube
             else None
         )
@@ -128,17 +128,17 @@ class ModuleFit:
         probes = edges.where(fitted.used[:: len(fitted.used) // PROBES + 1])
         geometry = Geometry.of(trough, probes, poses, self.module)
 
-        def deviation(moved: Poses) -> Array:
-            return Geometry.of(trough, probes, moved, self.module).deviations(terms)[0]
+        def deviation(moved: Poses, rays: Array) -> Array:
+            return Geometry.of(trough, replace(probes, rays=rays), moved, self.module).deviations(terms)[0]
 
-        by_pose = self._spread_out(poses.sensitivities(deviation), probes.photos)
+        def miss(moved: Poses, rays: Array) -> Array:
+            return sight_misses(*rays_in_module(moved, self.module, tube_photos, rays), trough)[0]
+
+        by_pose = self._derivatives(deviation, probes.rays, probes.photos)
         of_tube, offsets, offset_sigma = np.zeros(len(probes)), *np.full((2, len(grid.y), 2), np.nan)
         if tube:
-            misses = poses.sensitivities(
-                lambda p: sight_misses(*rays_in_module(p, self.module, tube_photos, tube_rays), trough)[0]
-            )
-            tube_by_pose = tube.gain @ self._spread_out(misses, tube_photos)
-            base, nudges = deviation(poses), 1e-5 * np.eye(terms.size).reshape(-1, *terms.shape)
+            tube_by_pose = tube.gain @ self._derivatives(miss, tube_rays, tube_photos)
+            base, nudges = deviation(poses, probes.rays), 1e-5 * np.eye(terms.size).reshape(-1, *terms.shape)
             by_tube = np.column_stack([(geometry.deviations(terms + nudge)[0] - base) / 1e-5 for nudge in nudges])
             by_pose += by_tube @ tube_by_pose  # a pose error moves the tube too, and the two partly cancel
             of_tube = (by_tube @ tube.covariance * by_tube).sum(1)
@@ -169,10 +169,14 @@ class ModuleFit:
             fitted.reversed_panels,
         )
 
-    def _spread_out(self, sensitivities: Array, photos: Array) -> Array:
-        """Derivatives (sample, 12) as rows over all the unknowns."""
+    def _derivatives(self, quantity: Callable[[Poses, Array], Array], rays: Array, photos: Array) -> Array:
+        """Of a quantity per sample, as rows over all the adjustment's unknowns."""
         poses = self.solution.poses
-        rows = np.zeros((len(photos), poses.size))
-        np.put_along_axis(rows, poses.photo_columns(photos), sensitivities[:, :6], axis=1)
-        rows[:, poses.object_columns(np.array(self.module))] = sensitivities[:, 6:]
+        own, rows = poses.sensitivities(lambda moved: quantity(moved, rays)), np.zeros((len(photos), poses.size))
+        np.put_along_axis(rows, poses.photo_columns(photos), own[:, :6], axis=1)
+        rows[:, poses.object_columns(np.array(self.module))] = own[:, 6:]
+        if poses.camera is not poses.given_camera:
+            pixels, base = poses.camera.project(rays), quantity(poses, rays)
+            changed = [quantity(poses, poses.camera.adjusted(nudge).rays(pixels)) for nudge in 1e-4 * np.eye(5)]
+            rows[:, -SHARED:][:, INTRINSICS] = (np.column_stack(changed) - base[:, None]) / 1e-4
         return rows

@@ -15,7 +15,8 @@ LEAST_WIDTH_PX = 3.5  # of the steel tube; a narrower one has no level of its ow
 SEARCH = 0.04  # metres each way from the focal line
 STEP_PX = 0.25
 BEST_SIGMA_PX = 0.06
-OFFSET_SIGMA = 0.03  # the prior on each term: so wide that the photos alone decide
+OFFSET_SIGMA = 0.015  # the prior on each offset and sag: so wide that the photos decide
+SIDEWAYS_BOW_SIGMA = 0.001  # only heat bends a span sideways, and the tube is cold while it is measured
 SAME_VIEW = np.radians(3.0)
 INDEPENDENT_PER_SPAN = 6  # samples of one span from about one direction share their light and their background
 SYSTEMATIC_PX = 0.03  # what a highlight on one side of the tube does to its centre in every photo alike
@@ -90,8 +91,11 @@ def sight_misses(lenses: Array, rays: Array, trough: Trough) -> tuple[Array, Arr
     return -(to_focus * normal).sum(1), normal, lenses[:, 1] + rays[:, 1] * (to_focus * rays[:, ::2]).sum(1) / flat**2
 
 
-def fit_tube(lenses: Array, rays: Array, sigmas_px: Array, trough: Trough, focal_px: float) -> TubeFit | None:
-    """An offset per support and a bow per span, across and along the optical axis. None without enough parallax."""
+def fit_tube(lenses: Array, rays: Array, sigmas_px: Array, trough: Trough, focal_px: float, tilt: float) -> TubeFit | None:
+    """An offset per support and a bow per span, across and along the optical axis. None without enough parallax.
+
+    ``tilt`` is the sine of the module's angle from the zenith, by which the sag turns sideways.
+    """
     if len(rays) < 20:
         return None
     miss, normal, y = sight_misses(lenses, rays, trough)
@@ -102,8 +106,10 @@ def fit_tube(lenses: Array, rays: Array, sigmas_px: Array, trough: Trough, focal
     share = np.minimum(1, INDEPENDENT_PER_SPAN / np.bincount(batch)[batch])
     sigmas = sigmas_px * pixel
     weight = share / sigmas**2
+    prior = np.full(design.shape[1], OFFSET_SIGMA)
+    prior[2 * len(trough.supports) :: 2] = np.hypot(SIDEWAYS_BOW_SIGMA, OFFSET_SIGMA * tilt)
     for _ in range(8):
-        covariance = np.linalg.inv((design.T * weight) @ design + np.eye(design.shape[1]) / OFFSET_SIGMA**2)
+        covariance = np.linalg.inv((design.T * weight) @ design + np.diag(prior**-2))
         gain = covariance @ (design.T * weight)
         residual = miss - design @ (gain @ miss)
         weight = share / ((max(robust_spread(residual / sigmas), 0.5) * sigmas) ** 2 + (residual / 2.5) ** 2)

@@ -1,0 +1,94 @@
+"""The sections of the soiling method, and the weather."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from skymetrology.files.sections.base import CampaignPath, NotNegative, Positive, Section
+
+
+class WeatherSection(Section):
+    """Measured irradiance."""
+
+    file: CampaignPath
+    """A table with time, dni_w_m2 and, for soiling, dhi_w_m2; or a SURFRAD or MIDC file."""
+
+
+class DustSection(Section):
+    """The dust's sizes: a lognormal number distribution, or a table. Only 1 to 60 µm count."""
+
+    mean_um: Annotated[float, Field(ge=1, le=40)] = 6.4
+    """Mean diameter."""
+    deviation_um: Annotated[float, Field(ge=0.3, le=40)] = 4.0
+    """Its standard deviation."""
+    sizes: CampaignPath | None = None
+    """A table with diameter_um and density (particles per µm, to any scale), in place of the lognormal."""
+
+
+class CleanedSection(Section):
+    """A part of a mirror that was cleaned just before the flights."""
+
+    module: str
+    """The id of a trough module or a heliostat."""
+    x_m: tuple[float, float] = (-1e3, 1e3)
+    """From and to; the whole width by default."""
+    y_m: tuple[float, float] = (-1e3, 1e3)
+    """From and to; the whole length by default."""
+
+
+class RouteSection(Section):
+    """The calibration flight and the measuring meander."""
+
+    calibration: Literal["sphere", "spiral"] = "sphere"
+    """Chosen points of a sphere, or an unplanned spiral over it for comparison."""
+    radius_m: Positive = 30.0
+    """Of that sphere."""
+    calibration_photos: Annotated[int, Field(ge=6, le=200)] = 16
+    """How many points to fly."""
+    distance_m: Positive = 38.0
+    """From the meander to the mirrors that it looks at."""
+    step_m: Positive = 9.0
+    """Between the meander's photos and lines."""
+
+
+class SoilingFaultsSection(Section):
+    """The dust that the simulator spreads."""
+
+    mean_loss: Annotated[float, Field(ge=0, le=0.6)] = 0.2
+    """Of specular reflectance."""
+    spots: Annotated[int, Field(ge=1, le=100)] = 8
+    """Reflectometer readings on the calibration mirror."""
+    dust: DustSection = DustSection()
+
+
+class SoilingSection(Section):
+    """Cleanliness from scattered sunlight. The mirrors are those of [trough] or [heliostat]."""
+
+    model: Literal["refined", "published"] = "refined"
+    """The dust layer's model."""
+    calibration_folder: CampaignPath | None = None
+    """The photos of the calibration flight."""
+    calibration: CampaignPath | None = None
+    """The calibration.json of an earlier run, in place of that flight."""
+    spots: CampaignPath | None = None
+    """The reflectometer's table."""
+    clean_reflectance: Annotated[float, Field(gt=0.5, le=1)] = 0.94
+    """What the reflectometer reads on a clean mirror."""
+    reflectometer_incidence_deg: Annotated[float, Field(ge=0, le=60)] = 15.0
+    """Cleanliness is quoted at this angle."""
+    reflectometer_uncertainty: NotNegative = 0.004
+    """Of one reading."""
+    incidence_exponent: Annotated[float, Field(ge=0, le=2)] = 1.0
+    """d in ξ(θ) = ξ(0)^(cos θ)^−d."""
+    cleaned: tuple[CleanedSection, ...] = ()
+    tracking: bool = False
+    """The mirrors follow the sun instead of standing as in the layout. Heliostats then need [operation]."""
+    map_cell_m: Annotated[float, Field(ge=0.02, le=2)] = 0.1
+    """Cell size of the maps."""
+    cleaning_threshold: Annotated[float, Field(gt=0, le=1)] = 0.95
+    """Mirrors less clean than this need attention."""
+    response_curve: CampaignPath | None = None
+    """A table with level (0 to 255) and linear (0 to 1). Only with it are JPEGs accepted."""
+    dust: DustSection = DustSection()
+    route: RouteSection = RouteSection()
+    faults: SoilingFaultsSection = SoilingFaultsSection()

@@ -1,0 +1,88 @@
+"""Logs over time: the weather, and reading any such log at given moments."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+
+from skymetrology.errors import InputError, listing
+from skymetrology.files.tables import Column, read_table
+from skymetrology.files.text import read_bytes
+from skymetrology.numeric import Array
+
+LONGEST_GAP = 300.0  # seconds between readings; more, and a cloud could hide in it
+IRRADIANCE = (-50.0, 1600.0)  # instruments read a little below zero at night
+
+
+@dataclass(frozen=True)
+class Log:
+    path: Path
+    seconds: Array  # since 1970, rising
+    columns: dict[str, Array]  # NaN where a reading is missing
+
+    def at(self, name: str, times: Sequence[datetime], window: float = 0.0) -> Array:
+        """The mean over ± ``window`` seconds, or the interpolated value. Times that are not covered are an error."""
+        wanted = np.array([time.timestamp() for time in times])
+        known = np.isfinite(self.columns[name])
+        seconds, values = np.concatenate([[-np.inf], self.seconds[known], [np.inf]]), self.columns[name][known]
+        after = np.searchsorted(seconds, wanted)
+        nearest = np.minimum(seconds[after] - wanted, wanted - seconds[after - 1])
+        covered = (seconds[after] - seconds[after - 1] <= LONGEST_GAP) | (nearest <= window)
+        if not covered.all():
+            missed = dict.fromkeys(
+                f"{time.astimezone(UTC):%Y-%m-%d %H:%M:%S}" for time, ok in zip(times, covered, strict=True) if not ok
+            )
+            first, last = (datetime.fromtimestamp(moment, UTC) for moment in self.seconds[[0, -1]])
+            raise InputError(
+                f"{self.path}: no {name} for {listing(missed, 4)} UTC. It runs from {first:%Y-%m-%d %H:%M:%S} to "
+                f"{last:%Y-%m-%d %H:%M:%S} UTC. Check the clocks' time zones, or give a log that covers those times."
+            )
+        seconds = seconds[1:-1]
+        low, high = np.searchsorted(seconds, wanted - window), np.searchsorted(seconds, wanted + window, "right")
+        sums = np.append(0, np.cumsum(values))
+        return np.where(
+            high - low > 1, (sums[high] - sums[low]) / np.maximum(high - low, 1), np.interp(wanted, seconds, values)
+        )
+
+    def swing(self, name: str, start: datetime, end: datetime) -> float:
+        """How far the readings between two times stray from a straight line, as a share of their mean."""
+        values = self.columns[name]
+        inside = (self.seconds >= start.timestamp() - 60) & (self.seconds <= end.timestamp() + 60) & np.isfinite(values)
+        if inside.sum() < 3:
+            return 0.0
+        seconds, values = self.seconds[inside] - start.timestamp(), values[inside]
+        return float(np.ptp(values - np.polyval(np.polyfit(seconds, values, 1), seconds)) / max(values.mean(), 1))
+
+
+def read_log(path: Path, columns: Sequence[Column], timezone: str | None) -> Log:
+    """A table with a time and these columns, in which readings may be blank."""
+    table = read_table(path, (Column("time", "time", ("timestamp", "datetime", "date")), *columns), timezone)
+    if missing := [column.name for column in columns if column.name not in table]:
+        raise InputError(f"{path}: no column {listing(missing)}. Add or rename it.")
+    seconds = np.array([time.timestamp() for time in table.pop("time")])
+    order = np.argsort(seconds, kind="stable")
+    return Log(path, seconds[order], {name: values[order] for name, values in table.items()})
+
+
+def read_weather(path: Path, timezone: str | None, names: Sequence[str] = ("dni_w_m2", "dhi_w_m2")) -> Log:
+    """Our own table, or a SURFRAD or MIDC station file, told apart by their first lines."""
+    head = read_bytes(path)[:2000].decode("latin-1").splitlines()
+    is_surfrad, is_midc = len(head) > 1 and " m version " in head[1], bool(head) and "Direct Normal" in head[0]
+    if not (is_surfrad or is_midc):
+        return read_log(path, [Column(name, required=False, limits=IRRADIANCE) for name in names], timezone)
+    from pvlib import iotools
+
+    try:
+        if is_surfrad:
+            frame = iotools.read_surfrad(path.resolve())[0]
+            found = {name: frame[name[:3]].where(frame[f"{name[:3]}_flag"] == 0) for name in names}
+        else:
+            frame = iotools.read_midc(path.resolve(), raw_data="DOY" in head[0])
+            starts = {"dni_w_m2": "Direct Normal", "dhi_w_m2": "Diffuse Horiz"}
+            found = {name: frame.loc[:, frame.columns.str.startswith(starts[name])].iloc[:, 0] for name in names}
+    except (ValueError, KeyError, IndexError, TypeError) as error:
+        raise InputError(f"{path}: not a readable station file ({error!r}). Download it again.") from None
+    columns = {name: np.array(values.where(values.between(*IRRADIANCE)), float) for name, values in found.items()}
+    return Log(path, np.array([time.timestamp() for time in frame.index]), columns)

@@ -1,0 +1,265 @@
+"""Planning a soiling measurement: a calibration route on a sphere, then a meander with a fixed gimbal."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from skymetrology.drone.plan import Plan, Shot
+from skymetrology.errors import JobError, listing
+from skymetrology.files.campaign import Campaign, needed
+from skymetrology.files.results import variable
+from skymetrology.files.sections.soiling import RouteSection
+from skymetrology.files.soiling import GLINT_ANGLE, LEAST_MIE_RATIO, cleaned_cells, read_collectors, read_dust
+from skymetrology.numeric import Array, length
+from skymetrology.optics.mie import Dust
+from skymetrology.planner import patterns
+from skymetrology.planner.airspace import UnsafeError
+from skymetrology.planner.schedule import Schedule, Task, empty_schedule, flight_summary
+from skymetrology.plant.camera import Camera, View
+from skymetrology.plant.frames import azimuth_elevation, camera_to_site, direction
+from skymetrology.plant.sightlines import Collectors, Sightlines
+from skymetrology.progress import track
+
+CALIBRATION, MEASUREMENT = "calibration", "measurement"
+CALIBRATION_MIE_RATIO = 8.0
+LEAST_SHARE = 0.2  # of the mirror, from each calibration position
+LOWEST_ELEVATION = np.radians(25.0)
+SUN_IN_MIRROR = np.radians(4.0)  # nearer, the sun's own image may blind the camera
+LEAST_VIEWS = 2
+AIM_LASTS = timedelta(minutes=30)  # then the meander turns after the sun
+DELAYS_MINUTES = (15, 30, 60, 120)
+SKY_BIN = np.radians(6.0)
+SAMPLED_MIRRORS = 12  # for the late starts of a large field
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Which cells of a mirror a camera can measure."""
+
+    collectors: Collectors
+    dust: Dust
+
+    @cached_property
+    def cells(self) -> tuple[Array, Array]:
+        mirror = self.collectors.parked.mirror
+        points, facets = mirror.facet_points(np.array([-0.6, 0.0, 0.6]))
+        return points.reshape(-1, 3), facets.ravel()
+
+    def usable(self, index: int, positions: Array, sun: Array, least_ratio: float) -> tuple[Array, Sightlines]:
+        """(position, cell), and the sightlines."""
+        field, (points, facets) = self.collectors.at(sun), self.cells
+        lenses = field.to_object(index, positions)[:, None]
+        lines = self.collectors.sightlines(field, index, points, facets, lenses, sun)
+        clear = self.collectors.clear(field, index, points, facets, lenses, sun, margin=0.03)
+        bright = self.dust.at(lines.theta) > least_ratio * self.dust.at(lines.theta_back)
+        return clear & bright & (lines.theta > GLINT_ANGLE) & (sun[2] > 0), lines
+
+    def shares(self, index: int, positions: Array, sun: Array) -> Array:
+        """Of the mirror above the calibration's Mie ratio, from each position; 0 where the sun glints."""
+        usable, lines = self.usable(index, positions, sun, CALIBRATION_MIE_RATIO)
+        return np.asarray(usable.mean(1) * (lines.theta.min(1) > SUN_IN_MIRROR))
+
+
+def sphere(count: int = 400) -> Array:
+    """Directions spread evenly over the cap above the lowest elevation."""
+    up = np.linspace(np.sin(LOWEST_ELEVATION), 0.999, count)
+    return direction(np.arange(count) * np.pi * (3 - np.sqrt(5)), np.arcsin(up))
+
+
+def plan(campaign: Campaign) -> Plan:
+    options, collectors = needed(campaign, campaign.soiling, "[soiling]"), read_collectors(campaign)
+    field, route, camera = collectors.parked, options.route, campaign.camera.build()
+    coverage, schedule = Coverage(collectors, read_dust(options.dust)), empty_schedule(campaign, field)
+    prepared = next(iter(cleaned_cells(campaign, field, np.zeros((1, 2)), 0.0)), 0)
+    start, sun = schedule.start, schedule.site.sun([schedule.start])[0]
+    day = _day(coverage, schedule, prepared, route)
+    best = max(day, key=day.__getitem__, default=None)
+    try:
+        if not options.calibration:
+            schedule = schedule.extended(Task(_calibration_shots(coverage, schedule, prepared, route)))
+        schedule = _with_meander(coverage, schedule, camera, prepared, route)
+    except UnsafeError as error:
+        raise JobError(f"The soiling flight cannot be planned: {error}. The best start that day is {best}.") from None
+
+    photos = [photo for sortie in schedule.sorties for photo in sortie.photos]
+    measuring = [(time, shot) for time, shot in photos if shot.group == MEASUREMENT]
+    ratio, everything = LEAST_MIE_RATIO[options.model], np.arange(len(field))
+    shares = _measured(coverage, schedule, camera, measuring, everything, ratio)
+    some = everything[:: len(field) // SAMPLED_MIRRORS + 1]
+    late = {
+        minutes: _measured(
+            coverage, schedule, camera, [(t + timedelta(minutes=minutes), s) for t, s in measuring], some, ratio
+        ).mean()
+        for minutes in (0, *DELAYS_MINUTES)
+    }
+    calibrating = [
+        float(coverage.shares(prepared, shot.position[None], schedule.site.sun([time])[0])[0])
+        for time, shot in photos
+        if shot.group == CALIBRATION
+    ]
+    directions = sphere(1500)
+    on_sphere = coverage.shares(prepared, field.pivots[prepared] + route.radius_m * directions, sun)
+    prediction = xr.Dataset(
+        {
+            "measured_share": variable("module", shares, "1", "share of the mirror that will be measured"),
+            "sphere_direction": variable("point enu", directions, "1", "from the calibration mirror"),
+            "sphere_share": variable("point", on_sphere, "1", "share above a Mie ratio of 8; 0 at the glint"),
+        },
+        {"module": list(field.ids)},
+    )
+    summary: dict[str, Any] = {
+        "method": "soiling",
+        "modules": len(field),
+        "calibration_module": field.ids[prepared],
+        "calibration_shares": np.round(calibrating, 3).tolist(),
+        "measured_share": round(float(shares.mean()), 3),
+        "measured_share_if_late": {str(minutes): round(float(share), 3) for minutes, share in late.items()},
+        "best_start": best,
+        "share_by_start": day,
+        "sun": sun.round(4).tolist(),
+        "warnings": list(_warnings(field.ids, shares, calibrating, day, best, start)),
+        **flight_summary(schedule),
+    }
+    return Plan(campaign, collectors.at(sun), schedule.sorties, {}, prediction, summary)
+
+
+def _safe(schedule: Schedule, positions: Array) -> Array:
+    return np.array([not schedule.airspace.violation(position[None]) for position in positions])
+
+
+def _calibration_shots(coverage: Coverage, schedule: Schedule, index: int, route: RouteSection) -> list[Shot]:
+    centre, count = coverage.collectors.parked.pivots[index], route.calibration_photos
+    if route.calibration == "spiral":
+        steps = np.linspace(0, 1, count)
+        around = direction(
+            2 * np.pi * np.sqrt(count / 2) * steps, np.radians(85) + (LOWEST_ELEVATION - np.radians(85)) * steps
+        )
+        return patterns.aimed_shots(centre + route.radius_m * around, centre, CALIBRATION)
+    positions = centre + route.radius_m * sphere()
+    suns = schedule.site.sun(
+        [schedule.now + timedelta(seconds=seconds) for seconds in (0, 120 + 10 * count, 240 + 20 * count)]
+    )
+    good = np.min([coverage.shares(index, positions, sun) for sun in suns], axis=0) >= 1.1 * LEAST_SHARE
+    positions = positions[good][_safe(schedule, positions[good])] if good.any() else positions[good]
+    if len(positions) < 6:
+        raise UnsafeError("too few safe positions see enough of the calibration mirror near the sun")
+    # Choose greedily for new skies (Θ and elevation); the measurement's lie among those that these positions offer.
+    usable, lines = coverage.usable(index, positions, suns[1], LEAST_MIE_RATIO["refined"])
+    bins = (lines.theta // SKY_BIN * 100 + np.arcsin(lines.sky[..., 2].clip(0, 1)) // SKY_BIN).astype(int)
+    offers = np.array(
+        [np.bincount(one[ok], minlength=bins.max() + 1) > 0 for one, ok in zip(bins, usable, strict=True)]
+    )
+    chosen: list[int] = []
+    for _ in range(min(count, len(positions))):
+        gain = offers @ 0.3 ** offers[chosen].sum(0)
+        gain[chosen] = -1
+        chosen.append(int(gain.argmax()))
+    return patterns.aimed_shots(patterns.short_tour(positions[chosen], schedule.airspace.home), centre, CALIBRATION)
+
+
+def _best_offset(
+    coverage: Coverage, schedule: Schedule, index: int, distance: float, sun: Array
+) -> tuple[Array, float]:
+    """From a mirror to the camera that measures most of it, also from a little to either side; and that share."""
+    directions, centre = sphere(150), coverage.collectors.parked.pivots[index]
+    shares = coverage.shares(index, centre + distance * directions, sun)
+    nearness = np.exp((directions @ directions.T - 1) / 0.03)
+    height = centre[2] + distance * directions[:, 2]
+    allowed = (height < schedule.airspace.ceiling - 1) & (
+        distance * directions[:, 2] > schedule.airspace.mirror_radius + schedule.airspace.flight.clearance_m + 1
+    )
+    score = nearness @ shares / nearness.sum(1) * allowed
+    return distance * directions[score.argmax()], float(score.max())
+
+
+def _day(coverage: Coverage, schedule: Schedule, index: int, route: RouteSection) -> dict[str, float]:
+    """For each half hour with the sun over 15° high, the share of a mirror that one good photo measures."""
+    times = [schedule.start.replace(hour=0, minute=0, second=0) + timedelta(minutes=30 * n) for n in range(48)]
+    return {
+        f"{time:%H:%M}": round(_best_offset(coverage, schedule, index, route.distance_m, sun)[1], 3)
+        for time, sun in zip(times, schedule.site.sun(times), strict=True)
+        if sun[2] > np.sin(np.radians(15))
+    }
+
+
+def _with_meander(coverage: Coverage, schedule: Schedule, camera: Camera, index: int, route: RouteSection) -> Schedule:
+    field = coverage.collectors.parked
+    reach = np.abs(field.object_to_site[:, :2, :2]) @ field.mirror.size / 2
+    low, high = (field.pivots[:, :2] - reach).min(0), (field.pivots[:, :2] + reach).max(0)
+    targets = patterns.meander(high - low + 1.5 * route.step_m, route.step_m, 3) + np.append((low + high) / 2, 0)
+    distance, nearest = schedule.airspace.mirrors.query(
+        targets[:, :2] @ np.eye(2, 3) + (0, 0, field.pivots[:, 2].mean())
+    )
+    targets[:, 2] = field.pivots[nearest, 2]
+    targets = targets[distance < field.mirror.radius + 1.5 * route.step_m]
+    aimed_at, flown = None, 0
+    for row in np.split(targets, np.flatnonzero(np.diff(targets[:, 1])) + 1):
+        if aimed_at is None or schedule.now - aimed_at > AIM_LASTS:
+            aimed_at = schedule.now
+            offset, share = _best_offset(coverage, schedule, index, route.distance_m, schedule.site.sun([aimed_at])[0])
+            if not share:
+                raise UnsafeError(f"at {aimed_at:%H:%M} no safe position sees the mirrors near the sun")
+        positions = (row + offset)[safe := _safe(schedule, row + offset)]
+        yaw, pitch = map(float, azimuth_elevation(-offset))
+        for piece in np.split(positions, np.flatnonzero(np.diff(np.flatnonzero(safe)) > 1) + 1) if safe.any() else ():
+            schedule = schedule.extended(Task([Shot(position, yaw, pitch, MEASUREMENT) for position in piece]))
+            flown += len(piece)
+    if not flown:
+        raise UnsafeError("no point of the meander is safe; change [soiling.route] distance_m")
+    return schedule
+
+
+def _measured(
+    coverage: Coverage,
+    schedule: Schedule,
+    camera: Camera,
+    photos: list[tuple[datetime, Shot]],
+    objects: Array,
+    ratio: float,
+) -> Array:
+    """The share of each object's cells that enough photos show at a usable angle."""
+    suns, positions = schedule.site.sun([time for time, _ in photos]), np.array([shot.position for _, shot in photos])
+    field, shares = coverage.collectors.parked, []
+    for index in track(objects, "Predicting the coverage", len(objects)) if len(objects) > 100 else objects:
+        views = np.zeros(len(coverage.cells[0]))
+        for number in np.argsort(length(positions - field.pivots[index]))[:150]:
+            shot, sun = photos[number][1], suns[number]
+            view = View(camera, shot.position, camera_to_site(shot.yaw, shot.pitch))
+            in_photo = camera.contains(
+                view.project(coverage.collectors.at(sun).to_site(index, coverage.cells[0])), 0.04 * camera.fx
+            )
+            if in_photo.any():
+                views += in_photo & coverage.usable(index, shot.position[None], sun, ratio)[0][0]
+        shares.append((views >= LEAST_VIEWS).mean())
+    return np.array(shares)
+
+
+def _warnings(
+    ids: tuple[str, ...],
+    shares: Array,
+    calibrating: list[float],
+    day: dict[str, float],
+    best: str | None,
+    start: datetime,
+) -> Iterator[str]:
+    if poor := [name for name, share in zip(ids, shares, strict=True) if share < 0.5]:
+        yield (
+            f"Less than half of {listing(poor)} will be measured. Try a smaller [soiling.route] step_m, or "
+            "another start."
+        )
+    if weak := sum(share < LEAST_SHARE for share in calibrating):
+        yield (
+            f"{weak} of {len(calibrating)} calibration photos see less than 20 % of the mirror near the sun, or a "
+            "glint."
+        )
+    now = day.get(f"{start:%H}:{start.minute // 30 * 30:02}", 0.0)
+    if best and now < 0.7 * day[best]:
+        yield (
+            f"A start at {best} would be much better: one photo then measures {100 * day[best]:.0f} % of a "
+            f"mirror, not {100 * now:.0f} %."
+        )

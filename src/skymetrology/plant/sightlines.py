@@ -1,0 +1,107 @@
+"""What a camera sees in the cells of a dusty mirror: the angles to sun and sky, and what is in the way."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from skymetrology.numeric import Array, dot, length, unit
+from skymetrology.optics.reflection import reflect
+from skymetrology.plant.frames import azimuth_elevation, heliostat_to_site
+from skymetrology.plant.mirror import Field
+from skymetrology.plant.trough import Trough, module_angles, module_to_site
+
+LEAST_COSINE = 0.25  # flatter than 75°, a dust layer is no longer thin
+LOWEST_SKY = np.sin(np.radians(10.0))  # below, the mirror may show the plant, hills or haze
+SLOPE_ALLOWANCE = 0.03  # metres by which slope errors move a reflected ray near the tube
+NEIGHBOURS = 8
+
+
+@dataclass(frozen=True)
+class Sightlines:
+    mu_sun: Array
+    mu_camera: Array
+    theta: Array  # between the sun and the sky that the cell reflects
+    theta_back: Array  # between the sunlight's way and the way to the camera
+    sky: Array  # (..., 3) in the site frame
+
+    def where(self, keep: Array) -> "Sightlines":
+        return Sightlines(*(getattr(self, column.name)[keep] for column in fields(self)))
+
+
+@dataclass(frozen=True)
+class Collectors:
+    """Troughs or heliostats, parked as in the layout or following the sun."""
+
+    parked: Field
+    trough: Trough | None
+    tracking: bool = False
+    aim: Array | None = None  # of tracking heliostats
+
+    @property
+    def rows(self) -> list[str]:
+        """For each object, the id of the first in its row: a line along the troughs' axis, or from west to east."""
+        field = self.parked
+        across = np.cross(field.object_to_site[0, :, 1], (0, 0, 1)) if self.trough else np.array([0.0, 1, 0])
+        order = np.argsort(field.pivots @ across, kind="stable")
+        row = np.empty(len(field), int)
+        row[order] = np.append(0, np.cumsum(np.diff((field.pivots @ across)[order]) > field.mirror.size[0] / 2))
+        return [field.ids[first] for first in np.unique(row, return_index=True)[1][row]]
+
+    def at(self, sun: Array) -> Field:
+        field = self.parked
+        if not self.tracking:
+            return field
+        if self.aim is not None:
+            return replace(
+                field, object_to_site=heliostat_to_site(*azimuth_elevation(sun + unit(self.aim - field.pivots)))
+            )
+        azimuth = module_angles(field.object_to_site)[0]
+        level = module_to_site(azimuth, np.pi / 2)
+        return replace(field, object_to_site=module_to_site(azimuth, np.arctan2(sun[2], level[:, :, 0] @ sun)))
+
+    def sightlines(self, field: Field, index: int, points: Array, facet: Array, lens: Array, sun: Array) -> Sightlines:
+        """``points`` and ``lens`` are in the object's frame and broadcast; ``sun`` is in the site's."""
+        to_site = field.object_to_site[index]
+        normals, to_lens, own_sun = field.mirror.normals(points[..., :2], facet), unit(lens - points), sun @ to_site
+        reflected = reflect(to_lens, normals)
+        theta, back = (np.arccos(np.clip(way @ own_sun, -1, 1)) for way in (reflected, -to_lens))
+        mu_sun, mu_camera = np.broadcast_arrays(normals @ own_sun, dot(normals, to_lens))
+        return Sightlines(mu_sun, mu_camera, theta, back, reflected @ to_site.T)
+
+    def clear(
+        self, field: Field, index: int, points: Array, facet: Array, lens: Array, sun: Array, margin: float
+    ) -> Array:
+        """Whether points are sunlit glass that shows the open sky, with ``margin`` metres to spare."""
+        lines, to_site = self.sightlines(field, index, points, facet, lens, sun), field.object_to_site[index]
+        clear = (np.minimum(lines.mu_sun, lines.mu_camera) > LEAST_COSINE) & (lines.sky[..., 2] > LOWEST_SKY)
+        to_lens = unit(lens - points)
+        stretch = np.hypot(1, to_lens[..., :2] / np.maximum(lines.mu_camera, LEAST_COSINE)[..., None])
+        inset = field.mirror.half_sizes[facet] - np.abs(points[..., :2] - field.mirror.centres[facet, :2])
+        clear &= (inset > margin * stretch).all(-1)
+        points = np.broadcast_to(points, to_lens.shape)
+        ways = (
+            (to_lens, margin),
+            (np.broadcast_to(sun @ to_site, points.shape), margin),
+            (lines.sky @ to_site, margin + SLOPE_ALLOWANCE),
+        )
+        for rays, spare in ways:
+            clear[clear] = ~self._blocked(field, index, points[clear], rays[clear], spare)
+        return np.asarray(clear)
+
+    def _blocked(self, field: Field, index: int, points: Array, rays: Array, margin: float) -> Array:
+        blocked, (low, high) = np.zeros(len(points), bool), field.mirror.bounds
+        if trough := self.trough:
+            blocked = trough.obstructed(points, rays, margin) | trough.meets_itself(points, rays, 3 * margin)
+        top = field.mirror.facet_points(np.array([-1.0, 1.0]))[0][..., 2].max()
+        for other in np.argsort(length(field.pivots - field.pivots[index]))[1 : NEIGHBOURS + 1]:
+            origin = field.to_object(other, field.to_site(index, np.zeros(3)))
+            turn = field.object_to_site[index].T @ field.object_to_site[other]
+            start, way = origin + points @ turn, rays @ turn
+            if self.trough and abs(origin[0]) < high[0]:  # in the same row, whose mirror `meets_itself` covers
+                blocked |= self.trough.obstructed(start, way, margin)
+                continue
+            with np.errstate(divide="ignore", invalid="ignore"):
+                along = (top - start[:, 2]) / way[:, 2]
+                xy = start[:, :2] + along[:, None] * way[:, :2]
+            blocked |= (along > 0) & ((xy > low - 3 * margin) & (xy < high + 3 * margin)).all(1)
+        return blocked

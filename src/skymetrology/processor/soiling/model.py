@@ -1,0 +1,149 @@
+"""A calibration, the signal that it predicts for a dusty cell, and the dust that explains a cell's signals."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from pydantic import BaseModel
+from scipy.spatial import KDTree
+
+from skymetrology.files.soiling import GLINT_ANGLE, LEAST_MIE_RATIO
+from skymetrology.numeric import Array
+from skymetrology.optics.dust_layer import backward_scattering, forward_scattering, published_scattering
+from skymetrology.processor.soiling.readings import Readings
+
+WIDEST_ANGLE = np.radians(100.0)
+SEEN_WITHIN = np.radians(8.0)  # of a clean patch, for a sky direction to count as calibrated
+OUTSIDE_PENALTY = 3.0  # on the error of readings beyond that
+DEPTH_SPREAD = 0.12  # about a mirror's median
+DEPTHS = np.linspace(0, 0.8, 25) ** 1.5 - 0.004  # tried in each cell: from clean to a cleanliness of a quarter
+
+
+class Calibration(BaseModel, frozen=True):
+    """Signals are shares of the camera's white per second of exposure."""
+
+    model: Literal["refined", "published"]
+    time: datetime
+    reflectance: float
+    phase: list[float]  # the dust's, for which `scattering` was fitted
+    patches: list[
+        tuple[float, float, float, float, float]
+    ]  # clean mirror: sky east, north, up; Θ; signal over radiance
+    sky: list[float]  # refined: the logarithm of that ratio, in `sky_basis`
+    scattering: list[float]  # refined: log q in `angle_basis`, then k. Published: log a, b, log c, d
+    theta_range: tuple[float, float]  # of the readings that `scattering` rests on
+    noise: float  # relative, of one reading
+    scale_uncertainty: float  # relative, of the dust's depth
+    spot_cleanliness: list[float]
+
+
+def angle_basis(theta: Array, degree: int) -> Array:
+    return legvander(
+        2 * np.log(theta.clip(GLINT_ANGLE, WIDEST_ANGLE) / GLINT_ANGLE) / np.log(WIDEST_ANGLE / GLINT_ANGLE) - 1, degree
+    )
+
+
+def sky_basis(theta: Array, up: Array) -> Array:
+    """Smooth in Θ and in elevation, so that the fit moves with the sun."""
+    return (angle_basis(theta, 4)[:, :, None] * legvander(2 * up - 1, 3)[:, None]).reshape(len(theta), 20)
+
+
+@dataclass(frozen=True)
+class Model:
+    calibration: Calibration
+    readings: Readings
+    sky_scale: float = 1.0
+
+    @cached_property
+    def clean(self) -> Array:
+        """What a clean mirror would show."""
+        readings, calibration = self.readings, self.calibration
+        if calibration.model == "refined":
+            ratio = np.exp(sky_basis(readings.theta, readings.sky[:, 2]) @ calibration.sky)
+        else:
+            patches = np.array(calibration.patches)
+            distance, nearest = KDTree(patches[:, :3]).query(readings.sky, range(1, min(6, len(patches)) + 1))
+            ratio = np.average(patches[nearest, 4], 1, 1 / (distance**2 + 1e-4))
+        return np.asarray(self.sky_scale * ratio * readings.radiance)
+
+    @cached_property
+    def outside(self) -> Array:
+        """Whether each reading's sky or Θ lies outside what the calibration saw."""
+        readings, patches, (low, high) = self.readings, np.array(self.calibration.patches), self.calibration.theta_range
+        seen, wanted = patches[:, :3], readings.sky
+        if self.calibration.model == "refined":
+            seen, wanted = (
+                np.column_stack([patches[:, 3], np.arcsin(seen[:, 2])]),
+                np.column_stack([readings.theta, np.arcsin(wanted[:, 2].clip(-1, 1))]),
+            )
+        return np.asarray(
+            (KDTree(seen).query(wanted)[0] > SEEN_WITHIN)
+            | (readings.theta < low - 0.03)
+            | (readings.theta > high + 0.03)
+        )
+
+    def signal(self, depth: Array, scattering: Array | None = None) -> Array:
+        r, reflectance = self.readings, self.calibration.reflectance
+        values = np.array(self.calibration.scattering) if scattering is None else scattering
+        through = np.exp(-2 * depth / r.mu_camera)
+        if self.calibration.model == "published":
+            factor = np.exp(values[0] + values[1] * r.theta) + np.exp(values[2] + values[3] * r.theta)
+            return np.asarray(
+                self.clean * through + factor * r.dni * published_scattering(depth, r.mu_sun, r.mu_camera)
+            )
+        forward = reflectance * r.forward * forward_scattering(depth, r.mu_sun, r.mu_camera)
+        backward = r.backward * backward_scattering(depth, r.mu_sun, r.mu_camera, reflectance)
+        factor = np.exp(self._angles @ values[:-1])
+        return np.asarray(self.clean * (through + values[-1] * (1 - through)) + factor * r.dni * (forward + backward))
+
+    @cached_property
+    def _angles(self) -> Array:
+        return angle_basis(self.readings.theta, len(self.calibration.scattering) - 2)
+
+    @cached_property
+    def weights(self) -> Array:
+        sigma = self.calibration.noise * self.readings.signal * np.where(self.outside, OUTSIDE_PENALTY, 1.0)
+        return np.asarray(sigma**-2.0)
+
+
+def counted_by(readings: Readings, model: str) -> Readings:
+    """The readings in which forward scattering dominates enough for this model."""
+    return readings.where(readings.forward > LEAST_MIE_RATIO[model] * readings.backward)
+
+
+@dataclass(frozen=True)
+class Depths:
+    cells: Array
+    depth: Array
+    sigma: Array  # from the readings' scatter; large where two depths explain them alike
+    by_sky: Array  # change of depth per relative change of the sky's brightness
+    outside: Array  # whether most of what it rests on lies outside the calibration
+
+
+def solve_depths(model: Model, scattering: Array | None = None) -> Depths:
+    """Robust least squares per cell, so each photo counts by its sensitivity. A scan first, since there may be two
+    roots."""
+    signal = model.readings.signal
+    cells, cell = np.unique(model.readings.cells, return_inverse=True)
+
+    def total(values: Array) -> Array:
+        return np.bincount(cell, values, len(cells))
+
+    misfits = np.array([(model.signal(np.array(trial), scattering) - signal) ** 2 * model.weights for trial in DEPTHS])
+    costs = np.array([total(6 * np.log1p(misfit / 6)) for misfit in misfits])
+    # Dust so thick that it dims its own light explains a signal too. Such a root must be well supported to win.
+    costs += (np.maximum(DEPTHS - np.median(DEPTHS[costs.argmin(0)]), 0)[:, None] / DEPTH_SPREAD) ** 2
+    depth = DEPTHS[costs.argmin(0)]
+    for _ in range(4):
+        predicted = model.signal(depth[cell], scattering)
+        slope = (model.signal(depth[cell] + 1e-4, scattering) - predicted) / 1e-4
+        weight = model.weights / (1 + (signal - predicted) ** 2 * model.weights / 6)
+        information = total(weight * slope**2) + 1e-9
+        depth = depth + (total(weight * slope * (signal - predicted)) / information).clip(-0.03, 0.03)
+    rival = np.where((costs < costs.min(0) + 4), np.abs(DEPTHS[:, None] - depth), 0).max(0)
+    sigma = np.maximum(information**-0.5, np.where(rival > 0.06, rival / 2, 0))
+    outside = total(weight * slope**2 * model.outside) > information / 2
+    return Depths(cells, depth, sigma, -total(weight * slope * model.clean) / information, outside)

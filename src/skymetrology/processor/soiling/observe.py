@@ -1,0 +1,129 @@
+"""One photo's observations: the red signal in each unmasked cell of each mirror."""
+
+from dataclasses import dataclass, replace
+from datetime import datetime
+
+import cv2
+import numpy as np
+
+from skymetrology.errors import UnusablePhotoError
+from skymetrology.files.linear import LinearPhoto
+from skymetrology.files.times import with_zone
+from skymetrology.numeric import Array, finite_mean, length, robust_spread
+from skymetrology.plant.mirror import Grid
+from skymetrology.plant.ortho import ortho_image, ortho_pixels
+from skymetrology.plant.sightlines import Collectors
+from skymetrology.plant.site import Site
+from skymetrology.processor.pose.priors import Fix, Survey
+from skymetrology.processor.pose.registration import Registration, register
+
+MASK_MARGIN_PX = 2.0
+PIXELS_PER_CELL = 3  # each way; more add time, not accuracy
+LARGEST_PIXEL = 0.6  # of a cell; mirrors further away than that are left to nearer photos
+ODD_COLOUR = 5.0  # standard deviations
+LOWEST_SUN = np.sin(np.radians(10.0))
+
+
+@dataclass(frozen=True)
+class Sighting:
+    lens: Array  # in the object's frame
+    cells: Array  # flat indices into the grid
+    signal: Array  # red, per unit of exposure
+
+
+@dataclass(frozen=True)
+class Observation:
+    time: datetime
+    sun: Array
+    sightings: dict[int, Sighting]
+
+
+@dataclass(frozen=True)
+class Observer:
+    survey: Survey
+    collectors: Collectors
+    grid: Grid
+    site: Site
+    timezone: str | None
+    flat: Array | None
+
+    def __call__(self, photo: LinearPhoto, fix: Fix) -> Observation:
+        camera, metadata = fix.view.camera, fix.photo
+        if photo.preview.shape[:2] != (camera.height, camera.width):
+            height, width = photo.preview.shape[:2]
+            raise UnusablePhotoError(
+                f"it is {width} × {height} px, but [camera] describes {camera.width} × {camera.height}"
+            )
+        if not metadata or not metadata.time or not metadata.exposure_s:
+            raise UnusablePhotoError("its time or exposure is unknown; give both in a photo log")
+        try:
+            time = with_zone(metadata.time, self.timezone)
+        except ValueError as error:
+            raise UnusablePhotoError(f"its time {error}") from None
+        sun = self.site.sun([time])[0]
+        if sun[2] < LOWEST_SUN:
+            raise UnusablePhotoError("the sun was less than 10° high at its time; check the camera's clock")
+        survey = replace(self.survey, field=self.collectors.at(sun))
+        objects = self._in_view(survey, fix)
+        registration = register(photo.preview, fix, survey, objects) if len(objects) else None
+        if registration is None:
+            raise UnusablePhotoError("no mirror's outline was found where the layout puts it")
+        planes = photo.planes / (metadata.exposure_s * metadata.gain)
+        if self.flat is not None:
+            planes /= cv2.resize(self.flat, planes.shape[1::-1])[..., None]
+        photo = replace(photo, planes=np.ascontiguousarray(planes, np.float32))
+        found = np.flatnonzero(registration.outlined)
+        return Observation(
+            time, sun, {int(objects[n]): self._sighting(photo, survey, registration, n, sun) for n in found}
+        )
+
+    def _in_view(self, survey: Survey, fix: Fix) -> Array:
+        field, view = survey.field, fix.view
+        offsets = view.position - field.origins
+        reach = LARGEST_PIXEL * float(np.diff(self.grid.x).max(initial=field.mirror.size[0])) * view.camera.fx
+        near = np.flatnonzero((length(offsets) < reach) & ((offsets * field.normals).sum(1) > 0.25 * length(offsets)))
+        along = np.outer([-0.3, 0, 0.3], (0, field.mirror.size[1], 0))
+        return np.asarray(near[view.camera.contains(view.project(field.to_site(near[:, None], along))).any(1)])
+
+    def _sighting(
+        self, photo: LinearPhoto, survey: Survey, registration: Registration, own: int, sun: Array
+    ) -> Sighting:
+        """Each red pixel is followed to the mirror, so that none mixes with a masked neighbour."""
+        view, index, field, grid = registration.view, int(registration.objects[own]), registration.field, self.grid
+        lens, mirror = field.to_object(own, view.position), field.mirror
+        pixel, cell = float(length(lens)) / view.camera.fx, mirror.size / grid.facet.shape[::-1]
+        outline = view.project(field.to_site(own, grid.points[::2, ::2].reshape(-1, 3)))
+        outline = outline[view.camera.contains(outline)]
+        shown = np.zeros(photo.planes.shape[:2], np.uint8)
+        if len(outline):
+            hull = cv2.convexHull((outline / photo.step).astype(np.int32))
+            cv2.polylines(cv2.fillConvexPoly(shown, hull, (1,)), [hull], True, (1,), int(4 * cell.max() / pixel / photo.step) + 1)
+        stride = max(1, int(cell.min() / pixel / photo.step / PIXELS_PER_CELL))
+        rows, columns = (stride * where for where in np.nonzero(shown[::stride, ::stride]))
+        rays = view.camera.rays(np.column_stack([columns, rows]) * photo.step + photo.red_offset)
+        points, facets = mirror.intersect(lens, rays @ (view.camera_to_site.T @ field.object_to_site[own]))
+        values = photo.planes[rows, columns]
+        clear = np.isfinite(values[:, 0]) & (mirror.inset(points[:, :2], facets) > 0)
+        clear[clear] = self.collectors.clear(survey.field, index, points[clear], facets[clear], lens, sun, MASK_MARGIN_PX * pixel)
+        flat = ((points[clear, :2] - mirror.bounds[0]) // cell).astype(int) @ (1, len(grid.x))
+        with np.errstate(invalid="ignore"):
+            count = np.bincount(flat, minlength=grid.facet.size)
+            cells = np.column_stack([np.bincount(flat, colour, grid.facet.size) / count for colour in values[clear].T])
+        usable = np.flatnonzero((cells[:, 0] > 0) & (grid.facet.ravel() >= 0))
+        usable = usable[~_odd_colours(cells[usable])]
+        return Sighting(lens, usable.astype(np.int32), cells[usable, 0].astype(np.float32))
+
+
+def _odd_colours(cells: Array) -> Array:
+    """Sky and sunlit dust mix to colours along one curve, whatever the camera. Leaves, droppings and labels lie off
+    it."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        redness, blueness = np.log(cells[:, 0] / cells[:, 1]), np.log(cells[:, 2] / cells[:, 1])
+    known = np.isfinite(redness + blueness)
+    if known.sum() < 50 or np.ptp(blueness[known]) < 1e-6:
+        return np.zeros(len(cells), bool)
+    design, fitting = np.vander(np.nan_to_num(blueness - np.median(blueness[known]), posinf=0, neginf=0), 3), known
+    for _ in range(3):
+        off = redness - design @ np.linalg.lstsq(design[fitting], redness[fitting])[0]
+        fitting = np.abs(off) < ODD_COLOUR * max(robust_spread(off[known]), 0.01)
+    return np.asarray(known & ~fitting)

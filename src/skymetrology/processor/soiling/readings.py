@@ -1,0 +1,96 @@
+"""Observations as readings: one cell in one photo, with everything that the dust model needs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from skymetrology.errors import InputError
+from skymetrology.files.soiling import GLINT_ANGLE
+from skymetrology.files.weather import Log
+from skymetrology.numeric import Array
+from skymetrology.optics.mie import Dust
+from skymetrology.optics.sky import PerezSky
+from skymetrology.plant.mirror import Grid
+from skymetrology.plant.sightlines import Collectors
+from skymetrology.processor.soiling.observe import Observation
+
+LEAST_DNI = 200.0  # with less sun the dust hardly shines
+
+
+@dataclass(frozen=True)
+class Readings:
+    cells: Array  # object · cells per object + the cell's flat index
+    signal: Array
+    mu_sun: Array
+    mu_camera: Array
+    theta: Array
+    sky: Array  # (reading, 3)
+    radiance: Array  # of the Perez sky in that direction
+    dni: Array
+    forward: Array  # P(Θ)
+    backward: Array  # P(Θb)
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def where(self, keep: Array) -> "Readings":
+        return Readings(*(getattr(self, column.name)[keep] for column in fields(self)))
+
+
+@dataclass(frozen=True)
+class Flight:
+    """The photos of one flight, with the sky of each."""
+
+    observations: Sequence[Observation]
+    skies: Sequence[PerezSky]
+    collectors: Collectors
+    grid: Grid
+    dust: Dust
+
+    @property
+    def objects(self) -> list[int]:
+        return sorted({index for observation in self.observations for index in observation.sightings})
+
+    def readings(self, objects: Sequence[int]) -> Readings:
+        """Those clear of the glint."""
+        nothing = np.zeros(0)
+        parts = [(np.zeros(0, int), *[nothing] * 4, np.zeros((0, 3)), *[nothing] * 4)]
+        points, facets = self.grid.points.reshape(-1, 3), self.grid.facet.ravel()
+        for observation, sky in zip(self.observations, self.skies, strict=True):
+            for index in observation.sightings.keys() & objects:
+                seen, field = observation.sightings[index], self.collectors.at(observation.sun)
+                lines = self.collectors.sightlines(
+                    field, index, points[seen.cells], facets[seen.cells], seen.lens, observation.sun
+                )
+                optics = (
+                    sky.radiance(lines.sky),
+                    np.full(len(seen.cells), sky.dni),
+                    self.dust.at(lines.theta),
+                    self.dust.at(lines.theta_back),
+                )
+                parts.append(
+                    (
+                        index * len(facets) + seen.cells,
+                        seen.signal,
+                        lines.mu_sun,
+                        lines.mu_camera,
+                        lines.theta,
+                        lines.sky,
+                        *optics,
+                    )
+                )
+        readings = Readings(*map(np.concatenate, zip(*parts, strict=True)))
+        return readings.where((readings.theta > GLINT_ANGLE) & (readings.mu_sun > 0) & (readings.mu_camera > 0))
+
+
+def skies_of(observations: Sequence[Observation], weather: Log) -> list[PerezSky]:
+    times = [observation.time for observation in observations]
+    direct, diffuse = weather.at("dni_w_m2", times), weather.at("dhi_w_m2", times)
+    if direct.max() < LEAST_DNI or diffuse.min() <= 0:
+        raise InputError(
+            f"{weather.path}: DNI reaches {direct.max():.0f} W/m² and DHI falls to {diffuse.min():.0f} W/m² "
+            "during the flight. "
+            "The method needs a clear sky; check the log's units and times."
+        )
+    return [PerezSky(one.sun, max(dni, 0.0), dhi) for one, dni, dhi in zip(observations, direct, diffuse, strict=True)]

@@ -1,0 +1,73 @@
+"""The report of a soiling plan."""
+
+import numpy as np
+
+from skymetrology.drone.plan import Plan
+from skymetrology.numeric import Array
+from skymetrology.plant.frames import azimuth_elevation
+from skymetrology.reports import flight
+from skymetrology.reports.page import Picture, Report, Section, Table
+from skymetrology.reports.pictures import new_figure, picture
+
+
+def report(plan: Plan) -> Report:
+    summary, prediction = plan.summary, plan.prediction
+    late = summary["measured_share_if_late"]
+    if_late = Table(
+        {"minutes late": list(map(int, late)), "mirror measured [%]": [round(100 * s) for s in late.values()]}
+    )
+    each = Table(
+        {
+            "mirror": prediction["module"].values,
+            "measured [%]": (100 * prediction["measured_share"].values).round().astype(int),
+        }
+    )
+    prepare = (
+        f"Clean the strip on {summary['calibration_module']} that the campaign names, and read at least 4 "
+        "dirty spots beside it "
+        "with the reflectometer. Shoot raw at a fixed ISO and aperture, under a clear sky, and log DNI and DHI."
+    )
+    headlines = [
+        (f"{100 * summary['measured_share']:.0f} %", "of the mirror measured"),
+        (summary["best_start"] or "–", "best start that day"),
+    ]
+    sections = [
+        Section("Route", [flight.route_map(plan, ["measurement"] * len(plan.field))]),
+        flight.sorties_section(plan),
+        Section("Where and when the dust shows", [prepare, _sphere_and_day(plan), if_late]),
+        flight.checks_section(plan),
+        Section("Predicted coverage", [each]),
+    ]
+    return Report(
+        "Soiling flight plan",
+        plan.campaign.path.name,
+        headlines + flight.plan_headlines(plan),
+        summary["warnings"],
+        sections,
+    )
+
+
+def _sphere_and_day(plan: Plan) -> Picture:
+    def polar(vectors: Array) -> tuple[Array, Array]:
+        azimuth, elevation = azimuth_elevation(vectors)
+        return azimuth, 90 - np.degrees(elevation)
+
+    summary, figure = plan.summary, new_figure(4.6)
+    sphere = figure.add_subplot(1, 2, 1, projection="polar", theta_offset=np.pi / 2, theta_direction=-1)
+    shares = 100 * plan.prediction["sphere_share"].values
+    dots = sphere.scatter(
+        *polar(plan.prediction["sphere_direction"].values), 45, shares, cmap="YlGn", vmin=0, vmax=100, lw=0
+    )
+    centre = plan.field.pivots[plan.field.ids.index(summary["calibration_module"])]
+    if flown := [shot.position - centre for _, shot in plan.photos if shot.group == "calibration"]:
+        sphere.plot(*polar(np.array(flown)), "k.", label="calibration photos")
+    sphere.plot(*polar(np.array(summary["sun"])), "*", ms=15, color="orange", label="sun")
+    sphere.set_xticks(np.radians([0, 90, 180, 270]), ["N", "E", "S", "W"])
+    sphere.set_yticks([30, 60], ["60°", "30°"])
+    sphere.legend(loc="upper center", bbox_to_anchor=(0.5, -0.07), ncols=2, frameon=False)
+    figure.colorbar(dots, label="mirror above a Mie ratio of 8 [%]", shrink=0.8)
+    day = figure.add_subplot(1, 2, 2)
+    hours = [int(time[:2]) + int(time[3:]) / 60 for time in summary["share_by_start"]]
+    day.plot(hours, 100 * np.array(list(summary["share_by_start"].values())), "o-")
+    day.set(xlabel="start [hour of the day]", ylabel="mirror measured by one good photo [%]", ylim=(0, 100))
+    return picture(figure, "Left: the sky as seen from the calibration mirror. Positions with a glint count as 0.")

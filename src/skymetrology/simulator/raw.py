@@ -1,0 +1,33 @@
+"""A rendered photo as a 12-bit Bayer DNG."""
+
+import io
+
+import numpy as np
+import tifffile
+
+from skymetrology.numeric import Array
+
+BLACK, WHITE = 256, 4095
+CHANNEL_GAINS = np.array([0.6, 1.0, 0.65], np.float32)  # a sensor is most sensitive to green
+_CFA = 32803
+
+
+def dng(linear: Array) -> bytes:
+    """``linear`` is (row, column, rgb), with 1 as white."""
+    mosaic = linear[..., 1] * CHANNEL_GAINS[1]
+    mosaic[::2, ::2], mosaic[1::2, 1::2] = (
+        linear[::2, ::2, 0] * CHANNEL_GAINS[0],
+        linear[1::2, 1::2, 2] * CHANNEL_GAINS[2],
+    )
+    counts = (BLACK + (WHITE - BLACK) * mosaic).round().clip(0, WHITE).astype(np.uint16)
+    tags = [
+        (33421, "H", 2, (2, 2)),  # CFARepeatPatternDim
+        (33422, "B", 4, (0, 1, 1, 2)),  # CFAPattern: RGGB
+        (50706, "B", 4, (1, 4, 0, 0)),  # DNGVersion
+        (50708, "s", 0, "skymetrology simulated camera"),  # UniqueCameraModel
+        (50714, "H", 1, BLACK),
+        (50717, "H", 1, WHITE),
+    ]
+    file = io.BytesIO()
+    tifffile.imwrite(file, counts, photometric=_CFA, extratags=[(*tag, True) for tag in tags], metadata=None)
+    return file.getvalue()

@@ -1,0 +1,172 @@
+"""Rehearsing a soiling measurement: raw photos of a known dust pattern, with their weather and reflectometer tables."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from datetime import timedelta
+
+import numpy as np
+import xarray as xr
+
+from skymetrology.drone.plan import Plan
+from skymetrology.files.campaign import Campaign, needed
+from skymetrology.files.heliostats import heliostat_columns
+from skymetrology.files.output import Output
+from skymetrology.files.results import grid_coordinates, result_dataset, variable
+from skymetrology.files.sections.soiling import SoilingSection
+from skymetrology.files.soiling import cleaned_cells, read_collectors, read_dust
+from skymetrology.files.troughs import trough_columns
+from skymetrology.numeric import Array, finite_mean
+from skymetrology.optics.dust_layer import cleanliness
+from skymetrology.optics.mie import Dust
+from skymetrology.optics.sky import PerezSky, relative_airmass
+from skymetrology.plant.mirror import Field, Grid
+from skymetrology.plant.sightlines import Collectors
+from skymetrology.progress import in_parallel
+from skymetrology.simulator.dust import dust_depth
+from skymetrology.simulator.flight import NO_LEDS, PHOTO_PREFIX, write_campaign
+from skymetrology.simulator.heliostat import faulty_heliostats
+from skymetrology.simulator.light import Light, landscape
+from skymetrology.simulator.navigation import Exposure, fly
+from skymetrology.simulator.raw import dng
+from skymetrology.simulator.scene import Scene, build_scene
+from skymetrology.simulator.sensor import exposed, radiance_image
+from skymetrology.simulator.surface import FacetNodes
+from skymetrology.simulator.trough_plant import faulty_troughs
+
+EXPOSURES = {"calibration": 1e-3, "measurement": 0.8e-3}
+WHITE_RADIANCE = 0.25  # W/(m² sr) that fill the sensor in one second
+SKY_TEXELS = 384
+SKY_FAR_FROM_SUN = np.array([0.65, 1.0, 1.6])  # red, green and blue against the luminance
+
+
+def simulate(plan: Plan, output: Output, seed: int) -> xr.Dataset:
+    campaign, random = plan.campaign, np.random.default_rng([seed, 0])
+    options, collectors, site = (
+        needed(campaign, campaign.soiling, "[soiling]"),
+        read_collectors(campaign),
+        campaign.site.build(),
+    )
+    field, dust = collectors.parked, read_dust(options.faults.dust)
+    nodes, scene_with = _plant(campaign, collectors, random)
+    depth = np.array(
+        [dust_depth(nodes, options.faults.mean_loss * random.uniform(0.7, 1.3), random) for _ in field.ids]
+    )
+    for index, cells in cleaned_cells(campaign, field, nodes.xy, 0.0).items():
+        depth[index][cells] = 0.0
+
+    exposures = fly(campaign, plan.photos, np.random.default_rng([seed, 1]))
+    suns = site.sun([exposure.time for exposure in exposures])
+    ground = landscape(campaign.simulation, suns[0], np.random.default_rng([seed, 2]))[1]
+
+    def take(exposure: Exposure) -> str:
+        sun, name = suns[exposure.number - 1], f"{exposure.shot.group}/{PHOTO_PREFIX}{exposure.number:04}.dng"
+        radiance = radiance_image(
+            scene_with(collectors.at(sun), depth), _light(sun, dust, ground), exposure.view, NO_LEDS
+        )
+        radiance *= EXPOSURES[exposure.shot.group] / WHITE_RADIANCE
+        smeared = exposure.number in campaign.simulation.blurred_photos
+        output.write(
+            name,
+            dng(exposed(radiance, campaign.simulation, np.random.default_rng([seed, 3, exposure.number]), smeared)),
+        )
+        return name
+
+    names = list(in_parallel(take, exposures, "Rendering photos"))
+    output.remove_stale(f"*/{PHOTO_PREFIX}*", names)
+    even = np.full((campaign.camera.height_px, campaign.camera.width_px, 3), 0.7, np.float32)
+    output.write("flat.dng", dng(exposed(even, campaign.simulation, random, smeared=False)))
+    _write_logs(campaign, output, exposures, names)
+
+    grid = field.mirror.grid(options.map_cell_m)
+    angle = np.radians(options.reflectometer_incidence_deg), options.incidence_exponent
+    truth = np.array([cleanliness(nodes.on_grid(one, grid), *angle) for one in depth])
+    output.write_csv(
+        "spots.csv", _spots(field.ids.index(plan.summary["calibration_module"]), field, grid, truth, options, random)
+    )
+    kind, columns = ("trough", trough_columns) if collectors.trough else ("heliostat", heliostat_columns)
+    output.write_csv("layout.csv", columns(field))
+    changes = {f"{kind}.layout": "layout.csv", "photos": {"folder": "measurement", "log": "photos.csv"}}
+    changes |= {"weather": {"file": "weather.csv"}, "camera.flat_field": "flat.dng", "soiling.spots": "spots.csv"}
+    changes |= {} if options.calibration else {"soiling.calibration_folder": "calibration"}
+    write_campaign(campaign, output, changes, hidden=(f"{kind}.field", f"{kind}.faults", "soiling.faults"))
+    variables = {
+        "cleanliness": variable("module y x", truth, "1", "specular reflectance over the clean mirror's"),
+        "cleanliness_mean": variable("module", finite_mean(truth, (1, 2)), "1", "mean"),
+    }
+    return result_dataset("soiling", variables, {"module": list(field.ids), **grid_coordinates(grid)}, {"seed": seed})
+
+
+def _plant(
+    campaign: Campaign, collectors: Collectors, random: np.random.Generator
+) -> tuple[FacetNodes, Callable[[Field, Array], Scene]]:
+    """The faulty plant, as a scene for any commanded angles and dust."""
+    listed = collectors.parked
+
+    def turned(faulty: Field, commanded: Field) -> Field:
+        return replace(
+            faulty,
+            object_to_site=commanded.object_to_site @ listed.object_to_site.transpose(0, 2, 1) @ faulty.object_to_site,
+        )
+
+    if collectors.trough:
+        plant = faulty_troughs(campaign, collectors.trough, listed, random)
+        return plant.nodes, lambda now, depth: replace(plant, field=turned(plant.field, now), dust=depth).scene()
+    field, nodes, errors, ground = faulty_heliostats(campaign, listed, random)
+    return nodes, lambda now, depth: build_scene(turned(field, now), errors, ground, dust=depth)
+
+
+def clear_sky(sun: Array) -> PerezSky:
+    """Meinel's clear-day DNI, and a tenth of it or less as DHI."""
+    dni = 1353 * 0.75 ** (relative_airmass(float(np.arccos(max(sun[2], 0.01)))) ** 0.678)
+    return PerezSky(sun, dni, 0.1 * dni * np.sqrt(max(sun[2], 0.01)))
+
+
+def _light(sun: Array, dust: Dust, ground: Array) -> Light:
+    """In W/(m² sr). The sky is whiter near the sun, so its red is not simply its luminance."""
+    sky = clear_sky(sun)
+    east, north = np.meshgrid(*[np.linspace(-1, 1, SKY_TEXELS)] * 2)
+    directions = np.dstack([east, north, np.sqrt(np.maximum(1 - east**2 - north**2, 0))])
+    whiteness = np.exp(6 * (np.minimum(directions @ sun, 1) - 1))[..., None]
+    table = sky.radiance(directions)[..., None] * (whiteness + (1 - whiteness) * SKY_FAR_FROM_SUN)
+    sunlight, skylight = np.array([1.05, 1.0, 0.9]) * sky.dni / np.pi, SKY_FAR_FROM_SUN * sky.dhi / np.pi
+    return Light(sun, sunlight, skylight, table.astype(np.float32), 1.0, ground, dust.albedo * dust.phase)
+
+
+def _write_logs(campaign: Campaign, output: Output, exposures: list[Exposure], names: list[str]) -> None:
+    site = campaign.site.build()
+    latitude, longitude, height = site.to_geodetic(np.array([exposure.recorded_position for exposure in exposures])).T
+    log = {"file": names, "time": [exposure.time for exposure in exposures]}
+    places = {"latitude_deg": latitude.round(9), "longitude_deg": longitude.round(9), "height_m": height.round(3)}
+    rest = {
+        "position_uncertainty_m": [exposure.stated_error[0] for exposure in exposures],
+        "yaw_deg": np.degrees([exposure.shot.yaw for exposure in exposures]).round(1),
+        "pitch_deg": np.degrees([exposure.shot.pitch for exposure in exposures]).round(1),
+        "exposure_s": [EXPOSURES[exposure.shot.group] for exposure in exposures],
+    }
+    output.write_csv("photos.csv", {**log, **places, **rest})
+    first = exposures[0].time.replace(second=0, microsecond=0) - timedelta(minutes=2)
+    times = [first + timedelta(minutes=n) for n in range(int((exposures[-1].time - first).total_seconds() / 60) + 4)]
+    skies = [clear_sky(sun) for sun in site.sun(times)]
+    output.write_csv(
+        "weather.csv",
+        {"time": times, "dni_w_m2": [round(s.dni, 1) for s in skies], "dhi_w_m2": [round(s.dhi, 1) for s in skies]},
+    )
+
+
+def _spots(
+    index: int, field: Field, grid: Grid, truth: Array, options: SoilingSection, random: np.random.Generator
+) -> dict[str, Array]:
+    """Readings well inside facets, on dusty parts, as an operator would choose them."""
+    xy = grid.points[..., :2]
+    suitable = np.argwhere((field.mirror.inset(xy, grid.facet) > 0.2) & (truth[index] < 0.999))
+    rows, columns = suitable[random.permutation(len(suitable))[: options.faults.spots]].T
+    reflectance = random.normal(
+        truth[index, rows, columns] * options.clean_reflectance, options.reflectometer_uncertainty
+    )
+    names = np.full(len(rows), field.ids[index])
+    return {
+        "module": names,
+        "x_m": grid.x[columns].round(3),
+        "y_m": grid.y[rows].round(3),
+        "reflectance": reflectance.round(3),
+    }
