@@ -31,10 +31,14 @@ def plan(campaign: Campaign, output: PathLike | None = None) -> "Plan":
 
 def plan_with_report(campaign: Campaign, output: PathLike) -> tuple["Plan", "Report"]:
     from skymetrology.drone.export import mission_files
+    from skymetrology.drone.plan import FlightPlan
 
     folder, made = _folder(output, campaign), plan(campaign)
     folder.check(*made.tables)
-    missions, report = mission_files(made), _module("reports", campaign, "_plan").report(made)
+    missions, report = (
+        mission_files(made) if isinstance(made, FlightPlan) else {},
+        _module("reports", campaign, "_plan").report(made),
+    )
     folder.remove_stale("sortie-[0-9]*", missions)
     for name, content in missions.items():
         folder.write(name, content)
@@ -53,7 +57,7 @@ def upload(mission: PathLike, connect: str = "udpin://127.0.0.1:14540", *, timeo
 def simulate(campaign: Campaign, output: PathLike, *, seed: int = 0) -> "xr.Dataset":
     """Fly the plan over a plant with known faults. ``output`` becomes a campaign; the truth is also returned."""
     from skymetrology.files.results import write_result
-    from skymetrology.simulator.flight import check_folder
+    from skymetrology.simulator.campaigns import check_folder
 
     folder = _folder(output, campaign)
     check_folder(folder)

@@ -24,6 +24,7 @@ class Method(StrEnum):
     HELIOSTAT = "heliostat"
     TROUGH_SHAPE = "trough-shape"
     SOILING = "soiling"
+    FLUX = "flux"
 
 
 CampaignFile = Annotated[Path, typer.Argument(help="A campaign.toml, or its folder.")]

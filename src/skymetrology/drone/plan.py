@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from skymetrology.files.campaign import Campaign
+from skymetrology.files.campaign import Campaign, FlightCampaign
 from skymetrology.files.output import Columns
 from skymetrology.numeric import Array, length
 from skymetrology.plant.mirror import Field
@@ -62,14 +62,19 @@ class Sortie:
 
 @dataclass(frozen=True)
 class Plan:
-    """A checked flight plan. `summary` and `prediction` are public; the other attributes may change."""
+    """A checked plan. `summary` and `prediction` are public; the other attributes may change."""
 
     campaign: Campaign
-    field: Field  # as it is to be commanded
-    sorties: tuple[Sortie, ...]
     tables: Mapping[str, Columns]  # by file name
     prediction: "xr.Dataset"
     summary: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class FlightPlan(Plan):
+    campaign: FlightCampaign
+    field: Field  # as it is to be commanded
+    sorties: tuple[Sortie, ...]
 
     @property
     def photos(self) -> list[tuple[datetime, Shot]]:

@@ -20,6 +20,7 @@ from skymetrology.files.sections.common import (
     SimulationSection,
     SiteSection,
 )
+from skymetrology.files.sections.flux import FluxCameraSection, FluxSection, FluxSiteSection, ReceiverSection
 from skymetrology.files.sections.heliostat import HeliostatSection, LedSection
 from skymetrology.files.sections.soiling import SoilingSection, WeatherSection
 from skymetrology.files.sections.trough import TroughSection
@@ -35,8 +36,20 @@ class Campaign(Section):
 
     format: Literal[1]
     """The version of this file format."""
-    method: Literal["heliostat", "trough-shape", "soiling"]
+    method: Literal["heliostat", "trough-shape", "soiling", "flux", "point-cloud"]
     """What is measured."""
+
+    _path: Path = PrivateAttr(Path("campaign.toml"))
+
+    @property
+    def path(self) -> Path:
+        """The file that it was read from."""
+        return self._path
+
+
+class FlightCampaign(Campaign):
+    """For the methods that photograph mirrors: heliostat, trough-shape and soiling."""
+
     site: SiteSection
     camera: CameraSection
     photos: PhotosSection | None = None
@@ -50,8 +63,6 @@ class Campaign(Section):
     weather: WeatherSection | None = None
     operation: OperationSection | None = None
 
-    _path: Path = PrivateAttr(Path("campaign.toml"))
-
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if len({led.colour for led in self.leds}) < len(self.leds):
@@ -63,10 +74,23 @@ class Campaign(Section):
                 raise ValueError(f"[flight] start {error}") from None
         return self
 
-    @property
-    def path(self) -> Path:
-        """The file that it was read from."""
-        return self._path
+
+class FluxCampaign(Campaign):
+    """For the flux method."""
+
+    site: FluxSiteSection = FluxSiteSection()
+    camera: FluxCameraSection | None = None
+    receiver: ReceiverSection | None = None
+    weather: WeatherSection | None = None
+    flux: FluxSection
+
+
+CAMPAIGN_TYPES: dict[str, type[Campaign]] = {
+    "heliostat": FlightCampaign,
+    "trough-shape": FlightCampaign,
+    "soiling": FlightCampaign,
+    "flux": FluxCampaign,
+}
 
 
 def load_campaign(path: str | os.PathLike[str]) -> Campaign:
@@ -80,12 +104,28 @@ def load_campaign(path: str | os.PathLike[str]) -> Campaign:
         ) from None
     if isinstance(content.get("format"), int) and content["format"] > CAMPAIGN_FORMAT:
         raise InputError(f"{file}: campaign format {content['format']} is newer than this release. Upgrade.")
+    kind = CAMPAIGN_TYPES.get(str(content.get("method")), Campaign)
+    if kind is Campaign:  # without a method, nothing can be said of the other keys
+        content = {key: content[key] for key in ("format", "method") if key in content}
     try:
-        campaign = Campaign.model_validate(content, context={"folder": file.parent})
+        campaign = kind.model_validate(content, context={"folder": file.parent})
     except ValidationError as error:
-        raise InputError("\n".join(f"{file}: {_explain(problem)}." for problem in error.errors())) from None
+        raise InputError("\n".join(f"{file}: {_explain(problem, kind)}." for problem in error.errors())) from None
     campaign._path = file
     return campaign
+
+
+def panel_campaigns(campaign: FluxCampaign) -> dict[str, FluxCampaign]:
+    """The campaigns of a large receiver's panels, by name."""
+    panels = {}
+    for panel in campaign.flux.panels:
+        own = load_campaign(panel.campaign)
+        if not isinstance(own, FluxCampaign) or own.flux.panels or panel.name in panels:
+            raise InputError(
+                f"{campaign.path}: panel '{panel.name}' needs its own name, and the flux campaign of one panel."
+            )
+        panels[panel.name] = own
+    return panels
 
 
 def needed(campaign: Campaign, section: Given | None, name: str) -> Given:
@@ -115,8 +155,7 @@ def section_type(annotation: Any) -> type[BaseModel] | None:
     return next(filter(None, map(section_type, get_args(annotation))), None)
 
 
-def _explain(problem: Mapping[str, Any]) -> str:
-    model: type[BaseModel] = Campaign
+def _explain(problem: Mapping[str, Any], model: type[BaseModel]) -> str:
     tables, key = [], ""
     for part in problem["loc"]:
         if isinstance(part, int):

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from skymetrology.errors import InputError
-from skymetrology.files.campaign import Campaign, needed
+from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.layout import layout_columns, read_layout, row_name
 from skymetrology.files.output import Columns
 from skymetrology.files.results import grid_coordinates, variable
@@ -29,7 +29,7 @@ _FACETS = (
 )
 
 
-def read_heliostats(campaign: Campaign, *, oriented: bool) -> Field:
+def read_heliostats(campaign: FlightCampaign, *, oriented: bool) -> Field:
     """The field as commanded if ``oriented``, or else with every mirror facing up."""
     design = needed(campaign, campaign.heliostat, "[heliostat]")
     mirror = _mirror(design)

@@ -76,9 +76,9 @@ class Output:
                 path.unlink()
 
 
-def to_json(content: Any) -> str:
+def to_json(content: Any, compact: bool = False) -> str:
     """Strict JSON: NaN becomes null, times ISO 8601."""
-    return json.dumps(_plain(content), indent=1, ensure_ascii=False, allow_nan=False)
+    return json.dumps(_plain(content), indent=None if compact else 1, ensure_ascii=False, allow_nan=False)
 
 
 def file_name(text: str) -> str:

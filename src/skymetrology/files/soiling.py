@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skymetrology.errors import InputError, listing
-from skymetrology.files.campaign import Campaign, needed
+from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.heliostats import read_heliostats
 from skymetrology.files.sections.soiling import DustSection, SoilingSection
 from skymetrology.files.tables import Column, read_table
@@ -32,7 +32,7 @@ class Spot:
     cleanliness: float
 
 
-def read_collectors(campaign: Campaign) -> Collectors:
+def read_collectors(campaign: FlightCampaign) -> Collectors:
     tracking = needed(campaign, campaign.soiling, "[soiling]").tracking
     if bool(campaign.trough) == bool(campaign.heliostat):
         raise InputError(f"{campaign.path}: a soiling campaign needs either [trough] or [heliostat]. Give one.")
@@ -54,7 +54,7 @@ def read_dust(section: DustSection) -> Dust:
     return dust_of(density)
 
 
-def cleaned_cells(campaign: Campaign, field: Field, xy: Array, margin: float) -> dict[int, Array]:
+def cleaned_cells(campaign: FlightCampaign, field: Field, xy: Array, margin: float) -> dict[int, Array]:
     """For each object with a cleaned part, which of the places ``xy`` lie ``margin`` inside it."""
     cells: dict[int, Array] = {}
     for strip in needed(campaign, campaign.soiling, "[soiling]").cleaned:

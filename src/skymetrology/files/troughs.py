@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from skymetrology.files.campaign import Campaign, needed
+from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.layout import layout_columns, read_layout, row_name
 from skymetrology.files.output import Columns
 from skymetrology.files.results import grid_coordinates, variable
@@ -26,7 +26,7 @@ _ANGLES = (
 )
 
 
-def read_troughs(campaign: Campaign) -> tuple[Trough, Field]:
+def read_troughs(campaign: FlightCampaign) -> tuple[Trough, Field]:
     design = needed(campaign, campaign.trough, "[trough]")
     trough = design.build()
     if grid := design.field:

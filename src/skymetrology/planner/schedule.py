@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from skymetrology.drone.plan import HOLD_AFTER_PHOTO, Shot, Sortie, Waypoint, sortie_name
-from skymetrology.files.campaign import Campaign, needed
+from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.sections.common import FlightSection
 from skymetrology.files.times import with_zone
 from skymetrology.numeric import Array, length
@@ -105,7 +105,7 @@ class Schedule:
         raise UnsafeError("one battery does not last there and back; move [flight] home_m closer or raise the speed")
 
 
-def empty_schedule(campaign: Campaign, field: Field) -> Schedule:
+def empty_schedule(campaign: FlightCampaign, field: Field) -> Schedule:
     flight = needed(campaign, campaign.flight, "[flight]")
     airspace = Airspace(flight, campaign.obstacles, field.ids, KDTree(field.pivots), field.mirror.radius)
     start = with_zone(flight.start, campaign.site.timezone)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from skymetrology.drone.plan import Plan, Shot
+from skymetrology.drone.plan import FlightPlan, Shot
 from skymetrology.errors import JobError, listing
-from skymetrology.files.campaign import Campaign, needed
+from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.results import variable
 from skymetrology.files.sections.soiling import RouteSection
 from skymetrology.files.soiling import GLINT_ANGLE, LEAST_MIE_RATIO, cleaned_cells, read_collectors, read_dust
@@ -71,7 +71,7 @@ def sphere(count: int = 400) -> Array:
     return direction(np.arange(count) * np.pi * (3 - np.sqrt(5)), np.arcsin(up))
 
 
-def plan(campaign: Campaign) -> Plan:
+def plan(campaign: FlightCampaign) -> FlightPlan:
     options, collectors = needed(campaign, campaign.soiling, "[soiling]"), read_collectors(campaign)
     field, route, camera = collectors.parked, options.route, campaign.camera.build()
     coverage, schedule = Coverage(collectors, read_dust(options.dust)), empty_schedule(campaign, field)
@@ -125,7 +125,7 @@ def plan(campaign: Campaign) -> Plan:
         "warnings": list(_warnings(field.ids, shares, calibrating, day, best, start)),
         **flight_summary(schedule),
     }
-    return Plan(campaign, collectors.at(sun), schedule.sorties, {}, prediction, summary)
+    return FlightPlan(campaign, {}, prediction, summary, collectors.at(sun), schedule.sorties)
 
 
 def _safe(schedule: Schedule, positions: Array) -> Array:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from skymetrology.drone.plan import Plan, Shot
+from skymetrology.drone.plan import FlightPlan, Shot
 from skymetrology.errors import InputError, JobError, listing
-from skymetrology.files.campaign import Campaign, needed
+from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.results import variable
 from skymetrology.files.sections.trough import GroundSection, PassesSection
 from skymetrology.files.troughs import read_troughs, trough_columns
@@ -44,7 +44,7 @@ class Sweep:
     oblique: bool
 
 
-def plan(campaign: Campaign) -> Plan:
+def plan(campaign: FlightCampaign) -> FlightPlan:
     design = needed(campaign, campaign.trough, "[trough]")
     trough, field = read_troughs(campaign)
     if design.ground:
@@ -78,7 +78,7 @@ def plan(campaign: Campaign) -> Plan:
         "passes": len(sweeps),
         **flight_summary(schedule),
     }
-    return Plan(campaign, field, schedule.sorties, {"modules.csv": trough_columns(field)}, prediction, summary)
+    return FlightPlan(campaign, {"modules.csv": trough_columns(field)}, prediction, summary, field, schedule.sorties)
 
 
 def half_range(trough: Trough, distance: float, options: PassesSection) -> float:
@@ -195,8 +195,8 @@ def _warnings(sweeps: list[Sweep], suns: Array, windows: list[str], prediction: 
 
 
 def _ground_plan(
-    campaign: Campaign, trough: Trough, field: Field, ground: GroundSection, options: PassesSection
-) -> Plan:
+    campaign: FlightCampaign, trough: Trough, field: Field, ground: GroundSection, options: PassesSection
+) -> FlightPlan:
     """A run sheet of elevations instead of a flight."""
     (station, *others) = stations_of(field, np.inf)
     offset = np.array(ground.camera_m) - station.centre
@@ -220,4 +220,4 @@ def _ground_plan(
         "warnings": ["Never turn a dry collector into the sun."],
     }
     sheet = {"photo": np.arange(1, len(elevations) + 1), "elevation_deg": elevations}
-    return Plan(campaign, facing_camera, (), {"run-sheet.csv": sheet}, prediction, summary)
+    return FlightPlan(campaign, {"run-sheet.csv": sheet}, prediction, summary, facing_camera, ())

@@ -113,7 +113,7 @@ class Trough:
         """Whether rays that leave the mirror meet it again, or the same row's next module."""
         with np.errstate(divide="ignore", invalid="ignore"):
             x = 4 * self.focal_length * rays[..., 2] / rays[..., 0] - points[..., 0]
-        return np.asarray((np.abs(x) < self.spans[-1][1] + margin) & ((x - points[..., 0]) * rays[..., 0] > 0))
+            return np.asarray((np.abs(x) < self.spans[-1][1] + margin) & ((x - points[..., 0]) * rays[..., 0] > 0))
 
     def obstructed(self, points: Array, rays: Array, margin: float) -> Array:
         """Whether the glass envelope or a support lies within ``margin`` of rays that leave ``points``."""

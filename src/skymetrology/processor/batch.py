@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from skymetrology.errors import JobError, UnusablePhotoError, counted
-from skymetrology.files.campaign import Campaign, needed
+from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.images import blur_verdicts, blur_width, read_image
 from skymetrology.files.metadata import Photo
 from skymetrology.files.photos import read_photos
@@ -30,7 +30,7 @@ class Batch(Generic[Observation]):
     observations: list[Observation]
     skipped: dict[str, str]  # the reason, by name
 
-    def suns(self, campaign: Campaign) -> Array:
+    def suns(self, campaign: FlightCampaign) -> Array:
         """The direction (photo, 3) to the sun; NaN for a photo whose time is unknown or has no zone."""
         times = {}
         for number, photo in enumerate(self.photos):
@@ -60,7 +60,7 @@ class Batch(Generic[Observation]):
 
 
 def observe_photos(
-    campaign: Campaign,
+    campaign: FlightCampaign,
     observe: Callable[[Any, Fix], Observation],
     workers: int | None,
     locate: Callable[[Photo], Fix] | None = None,

@@ -13,7 +13,7 @@ from skymetrology.optics.reflection import angle_between
 
 COMPARED = ("normal", "azimuth_offset", "elevation_offset", "canting", "slope_x", "slope_y", "focal_length")
 COMPARED += ("sdx", "sdy", "fdx", "sdx_rms", "absorber_dx", "absorber_dz", "tracking_deviation", "intercept")
-COMPARED += ("cleanliness", "flux")
+COMPARED += ("cleanliness", "flux", "gap_width")
 LEAST_DAYS = 0.25  # between two soiling results, for a rate to mean anything
 LABELS, PLACES = ("heliostat", "module"), ("x", "y", "z")
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.patches import Circle
 
-from skymetrology.drone.plan import Plan, sortie_name
+from skymetrology.drone.plan import FlightPlan, sortie_name
 from skymetrology.errors import counted, listing
 from skymetrology.files.campaign import needed
 from skymetrology.reports.page import Picture, Section, Table
@@ -16,7 +16,7 @@ from skymetrology.reports.pictures import literal, new_figure, picture
 MOST_IN_LEGEND = 10
 
 
-def plan_headlines(plan: Plan) -> list[tuple[str, str]]:
+def plan_headlines(plan: FlightPlan) -> list[tuple[str, str]]:
     summary = plan.summary
     return [
         (counted(len(plan.sorties), "sortie"), f"{summary['flight_minutes']:.0f} min in the air"),
@@ -24,7 +24,7 @@ def plan_headlines(plan: Plan) -> list[tuple[str, str]]:
     ]
 
 
-def route_map(plan: Plan, groups: Sequence[str]) -> Picture:
+def route_map(plan: FlightPlan, groups: Sequence[str]) -> Picture:
     """From above and from the side. Each mirror has the colour of the first sortie that measures it."""
     flight = needed(plan.campaign, plan.campaign.flight, "[flight]")
     figure = new_figure(7.5)
@@ -55,7 +55,7 @@ def route_map(plan: Plan, groups: Sequence[str]) -> Picture:
     return picture(figure, "Squares are mirrors, in the colour of their sortie. Dotted circles mark the clearance.")
 
 
-def sorties_section(plan: Plan) -> Section:
+def sorties_section(plan: FlightPlan) -> Section:
     sorties = plan.summary["sorties"]
     columns = {
         "file": [sortie["file"] for sortie in sorties],
@@ -68,7 +68,7 @@ def sorties_section(plan: Plan) -> Section:
     return Section("Sorties", [Table(columns, 1)])
 
 
-def checks_section(plan: Plan) -> Section:
+def checks_section(plan: FlightPlan) -> Section:
     flight, summary = needed(plan.campaign, plan.campaign.flight, "[flight]"), plan.summary
     rows = [("height above home", f"{summary['highest_above_home_m']} m", f"at most {flight.ceiling_m:g} m")]
     rows += [

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.patches import Rectangle
 
-from skymetrology.drone.plan import Plan
+from skymetrology.drone.plan import FlightPlan
 from skymetrology.reports import flight
 from skymetrology.reports.page import Picture, Report, Section, Table, number_text
 from skymetrology.reports.pictures import literal, new_figure, picture
@@ -11,7 +11,7 @@ from skymetrology.reports.pictures import literal, new_figure, picture
 MOST_EXAMPLES = 4
 
 
-def report(plan: Plan) -> Report:
+def report(plan: FlightPlan) -> Report:
     summary, prediction = plan.summary, plan.prediction
 
     def of_groups(headings: dict[str, str]) -> dict[str, list[object]]:
@@ -71,7 +71,7 @@ def report(plan: Plan) -> Report:
     )
 
 
-def _reflex_examples(plan: Plan) -> Picture:
+def _reflex_examples(plan: FlightPlan) -> Picture:
     examples = sorted((group["example"] for group in plan.summary["groups"]), key=lambda one: len(one["reflexes_m"]))
     examples, mirror = examples[:MOST_EXAMPLES], plan.field.mirror
     figure = new_figure(3.0, max(4.0, 2.5 * len(examples)))

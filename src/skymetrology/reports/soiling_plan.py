@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skymetrology.drone.plan import Plan
+from skymetrology.drone.plan import FlightPlan
 from skymetrology.numeric import Array
 from skymetrology.plant.frames import azimuth_elevation
 from skymetrology.reports import flight
@@ -10,7 +10,7 @@ from skymetrology.reports.page import Picture, Report, Section, Table
 from skymetrology.reports.pictures import new_figure, picture
 
 
-def report(plan: Plan) -> Report:
+def report(plan: FlightPlan) -> Report:
     summary, prediction = plan.summary, plan.prediction
     late = summary["measured_share_if_late"]
     if_late = Table(
@@ -47,7 +47,7 @@ def report(plan: Plan) -> Report:
     )
 
 
-def _sphere_and_day(plan: Plan) -> Picture:
+def _sphere_and_day(plan: FlightPlan) -> Picture:
     def polar(vectors: Array) -> tuple[Array, Array]:
         azimuth, elevation = azimuth_elevation(vectors)
         return azimuth, 90 - np.degrees(elevation)

@@ -1,12 +1,12 @@
 """The report of a trough shape plan."""
 
-from skymetrology.drone.plan import Plan
+from skymetrology.drone.plan import FlightPlan
 from skymetrology.reports import flight
 from skymetrology.reports.page import Report, Section, Table
 from skymetrology.reports.trough_shape_result import budget_table
 
 
-def report(plan: Plan) -> Report:
+def report(plan: FlightPlan) -> Report:
     summary, prediction = plan.summary, plan.prediction
     headlines = [
         (f"{100 * summary['coverage']:.0f} %", f"of {summary['modules']} modules' mirror covered"),

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from skymetrology.drone.plan import Plan
+from skymetrology.drone.plan import FlightPlan
 from skymetrology.errors import InputError, listing
-from skymetrology.files.campaign import Campaign, needed
+from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.heliostats import shape_variables
 from skymetrology.files.output import Output
 from skymetrology.files.results import read_result, result_dataset
@@ -16,7 +16,8 @@ from skymetrology.numeric import Array
 from skymetrology.plant.camera import LED_COLOURS
 from skymetrology.plant.frames import azimuth_elevation, heliostat_to_site
 from skymetrology.plant.mirror import Field
-from skymetrology.simulator.flight import photograph, write_campaign
+from skymetrology.simulator.campaigns import write_campaign
+from skymetrology.simulator.flight import photograph
 from skymetrology.simulator.navigation import fly
 from skymetrology.simulator.scene import build_scene
 from skymetrology.simulator.surface import FacetNodes, facet_nodes, measured_maps
@@ -26,7 +27,7 @@ LED_RADIANCE = 7.0  # of white: a reflex one pixel wide just saturates
 LED_CROSSTALK = 0.07  # into the other colours, which turns a large reflex's core white
 
 
-def simulate(plan: Plan, output: Output, seed: int) -> xr.Dataset:
+def simulate(plan: FlightPlan, output: Output, seed: int) -> xr.Dataset:
     campaign = plan.campaign
     design = needed(campaign, campaign.heliostat, "[heliostat]")
     field, nodes, errors, ground = faulty_heliostats(campaign, plan.field, np.random.default_rng([seed, 0]))
@@ -44,7 +45,7 @@ def simulate(plan: Plan, output: Output, seed: int) -> xr.Dataset:
 
 
 def faulty_heliostats(
-    campaign: Campaign, commanded: Field, random: np.random.Generator
+    campaign: FlightCampaign, commanded: Field, random: np.random.Generator
 ) -> tuple[Field, FacetNodes, Array, float]:
     """The true poses, the surfaces' nodes and errors, and the ground's height."""
     design = needed(campaign, campaign.heliostat, "[heliostat]")
@@ -54,7 +55,7 @@ def faulty_heliostats(
     return field, nodes, _surface_errors(field, nodes, design.faults, random), ground
 
 
-def _misaligned(campaign: Campaign, field: Field, design: HeliostatSection, random: np.random.Generator) -> Field:
+def _misaligned(campaign: FlightCampaign, field: Field, design: HeliostatSection, random: np.random.Generator) -> Field:
     if unknown := set(design.faults.stuck) - set(field.ids):
         raise InputError(
             f"{campaign.path}: [heliostat.faults] stuck names {listing(sorted(unknown))}, which the layout lacks. "
@@ -82,7 +83,7 @@ def _surface_errors(
     return np.array([nodes.measured(result["x"].values, result["y"].values, slopes) for slopes in maps], np.float32)
 
 
-def _leds(campaign: Campaign) -> Array:
+def _leds(campaign: FlightCampaign) -> Array:
     rows = []
     for led in campaign.leds:
         radiance = LED_RADIANCE * np.maximum(LED_COLOURS[led.colour], LED_CROSSTALK)

@@ -7,7 +7,7 @@ from datetime import datetime
 import numpy as np
 
 from skymetrology.drone.plan import Shot
-from skymetrology.files.campaign import Campaign
+from skymetrology.files.campaign import FlightCampaign
 from skymetrology.numeric import Array
 from skymetrology.plant.camera import View
 from skymetrology.plant.frames import camera_to_site
@@ -28,7 +28,9 @@ class Exposure:
     rtk: str
 
 
-def fly(campaign: Campaign, photos: Sequence[tuple[datetime, Shot]], random: np.random.Generator) -> list[Exposure]:
+def fly(
+    campaign: FlightCampaign, photos: Sequence[tuple[datetime, Shot]], random: np.random.Generator
+) -> list[Exposure]:
     options, camera = campaign.simulation, campaign.camera.build()
     frame_shift = random.normal(0, campaign.site.origin_uncertainty_m, 3)
     exposures = []

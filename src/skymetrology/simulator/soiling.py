@@ -7,8 +7,8 @@ from datetime import timedelta
 import numpy as np
 import xarray as xr
 
-from skymetrology.drone.plan import Plan
-from skymetrology.files.campaign import Campaign, needed
+from skymetrology.drone.plan import FlightPlan
+from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.heliostats import heliostat_columns
 from skymetrology.files.output import Output
 from skymetrology.files.results import grid_coordinates, result_dataset, variable
@@ -22,8 +22,9 @@ from skymetrology.optics.sky import PerezSky, relative_airmass
 from skymetrology.plant.mirror import Field, Grid
 from skymetrology.plant.sightlines import Collectors
 from skymetrology.progress import in_parallel
+from skymetrology.simulator.campaigns import PHOTO_PREFIX, write_campaign
 from skymetrology.simulator.dust import dust_depth
-from skymetrology.simulator.flight import NO_LEDS, PHOTO_PREFIX, write_campaign
+from skymetrology.simulator.flight import NO_LEDS
 from skymetrology.simulator.heliostat import faulty_heliostats
 from skymetrology.simulator.light import Light, landscape
 from skymetrology.simulator.navigation import Exposure, fly
@@ -39,7 +40,7 @@ SKY_TEXELS = 384
 SKY_FAR_FROM_SUN = np.array([0.65, 1.0, 1.6])  # red, green and blue against the luminance
 
 
-def simulate(plan: Plan, output: Output, seed: int) -> xr.Dataset:
+def simulate(plan: FlightPlan, output: Output, seed: int) -> xr.Dataset:
     campaign, random = plan.campaign, np.random.default_rng([seed, 0])
     options, collectors, site = (
         needed(campaign, campaign.soiling, "[soiling]"),
@@ -97,7 +98,7 @@ def simulate(plan: Plan, output: Output, seed: int) -> xr.Dataset:
 
 
 def _plant(
-    campaign: Campaign, collectors: Collectors, random: np.random.Generator
+    campaign: FlightCampaign, collectors: Collectors, random: np.random.Generator
 ) -> tuple[FacetNodes, Callable[[Field, Array], Scene]]:
     """The faulty plant, as a scene for any commanded angles and dust."""
     listed = collectors.parked
@@ -132,7 +133,7 @@ def _light(sun: Array, dust: Dust, ground: Array) -> Light:
     return Light(sun, sunlight, skylight, table.astype(np.float32), 1.0, ground, dust.albedo * dust.phase)
 
 
-def _write_logs(campaign: Campaign, output: Output, exposures: list[Exposure], names: list[str]) -> None:
+def _write_logs(campaign: FlightCampaign, output: Output, exposures: list[Exposure], names: list[str]) -> None:
     site = campaign.site.build()
     latitude, longitude, height = site.to_geodetic(np.array([exposure.recorded_position for exposure in exposures])).T
     log = {"file": names, "time": [exposure.time for exposure in exposures]}

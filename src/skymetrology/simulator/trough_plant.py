@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skymetrology.errors import InputError, listing
-from skymetrology.files.campaign import Campaign, needed
+from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.results import read_result
 from skymetrology.files.sections.trough import TroughFaultsSection
 from skymetrology.numeric import Array
@@ -41,7 +41,7 @@ class TroughPlant:
         return build_scene(field, self.errors, ground, absorber, self.dust)
 
 
-def faulty_troughs(campaign: Campaign, trough: Trough, listed: Field, random: np.random.Generator) -> TroughPlant:
+def faulty_troughs(campaign: FlightCampaign, trough: Trough, listed: Field, random: np.random.Generator) -> TroughPlant:
     design = needed(campaign, campaign.trough, "[trough]")
     faults, count, supports = design.faults, len(listed), len(trough.supports)
     tracking = random.normal(0, faults.tracking_mrad / 1e3, count)

@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import xarray as xr
 
-from skymetrology.drone.plan import Plan, Shot
+from skymetrology.drone.plan import FlightPlan, Shot
 from skymetrology.files.campaign import needed
 from skymetrology.files.output import Output
 from skymetrology.files.results import result_dataset, stacked
@@ -15,7 +15,8 @@ from skymetrology.files.troughs import ShapeFigures, trough_columns
 from skymetrology.optics.trough import slope_deviation
 from skymetrology.plant.frames import azimuth_elevation
 from skymetrology.plant.trough import module_angles
-from skymetrology.simulator.flight import PHOTO_PREFIX, photograph, write_campaign
+from skymetrology.simulator.campaigns import PHOTO_PREFIX, write_campaign
+from skymetrology.simulator.flight import photograph
 from skymetrology.simulator.navigation import fly
 from skymetrology.simulator.surface import SLOPE_X
 from skymetrology.simulator.trough_plant import TroughPlant, faulty_troughs
@@ -23,7 +24,7 @@ from skymetrology.simulator.trough_plant import TroughPlant, faulty_troughs
 GROUND_DAY = datetime(2027, 3, 15, 10, tzinfo=UTC)  # with [flight] start missing: local solar time on any fine day
 
 
-def simulate(plan: Plan, output: Output, seed: int) -> xr.Dataset:
+def simulate(plan: FlightPlan, output: Output, seed: int) -> xr.Dataset:
     campaign = plan.campaign
     design = needed(campaign, campaign.trough, "[trough]")
     trough = design.build()
@@ -50,7 +51,7 @@ def simulate(plan: Plan, output: Output, seed: int) -> xr.Dataset:
     )
 
 
-def _from_the_ground(plan: Plan, plant: TroughPlant, ground: GroundSection, output: Output, seed: int) -> None:
+def _from_the_ground(plan: FlightPlan, plant: TroughPlant, ground: GroundSection, output: Output, seed: int) -> None:
     campaign, random = plan.campaign, np.random.default_rng([seed, 1])
     elevations = np.radians(np.array(plan.tables["run-sheet.csv"]["elevation_deg"]))
     place = np.array(ground.camera_m)

@@ -2,11 +2,10 @@
 
 from datetime import datetime
 from typing import Annotated, Literal, Self
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
-from skymetrology.files.sections.base import CampaignPath, Count, NotNegative, Positive, Section, Share
+from skymetrology.files.sections.base import CampaignPath, Count, NotNegative, Positive, Section, Share, TimeZone
 from skymetrology.plant.camera import Camera
 from skymetrology.plant.site import Site
 
@@ -20,19 +19,10 @@ class SiteSection(Section):
     """WGS 84, east positive."""
     height_m: Annotated[float, Field(ge=-600, le=7000)]
     """Above the WGS 84 ellipsoid, not above sea level."""
-    timezone: str | None = None
+    timezone: TimeZone | None = None
     """For times without a zone, such as "Europe/Madrid"."""
     origin_uncertainty_m: NotNegative = 0.5
     """How far the whole layout may be shifted against the drone's GNSS frame."""
-
-    @field_validator("timezone")
-    @classmethod
-    def _known_zone(cls, name: str) -> str:
-        try:
-            ZoneInfo(name)
-        except (ZoneInfoNotFoundError, ValueError, OSError):
-            raise ValueError(f"unknown time zone '{name}'. Use a name such as Europe/Madrid or UTC") from None
-        return name
 
     def build(self) -> Site:
         return Site(self.latitude_deg, self.longitude_deg, self.height_m)

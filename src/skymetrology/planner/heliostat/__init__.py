@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from skymetrology.drone.plan import Plan
+from skymetrology.drone.plan import FlightPlan
 from skymetrology.errors import counted, listing
-from skymetrology.files.campaign import Campaign, needed
+from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.heliostats import heliostat_columns, read_heliostats
 from skymetrology.files.results import variable
 from skymetrology.numeric import Array
@@ -27,7 +27,7 @@ from skymetrology.planner.schedule import Schedule, empty_schedule, flight_summa
 from skymetrology.plant.heliostat import coverage
 
 
-def plan(campaign: Campaign) -> Plan:
+def plan(campaign: FlightCampaign) -> FlightPlan:
     design = needed(campaign, campaign.heliostat, "[heliostat]")
     field = read_heliostats(campaign, oriented=False)
     grouping = Grouping(field, design, campaign.camera.build(), needed(campaign, campaign.leds, "[[leds]]"))
@@ -51,11 +51,11 @@ def plan(campaign: Campaign) -> Plan:
         **flight_summary(schedule),
         "groups": [about for _, about in predictions],
     }
-    return Plan(campaign, field, schedule.sorties, {"orientations.csv": orientations}, prediction, summary)
+    return FlightPlan(campaign, {"orientations.csv": orientations}, prediction, summary, field, schedule.sorties)
 
 
 def _predict(
-    campaign: Campaign, rules: Grouping, group: Group, schedule: Schedule
+    campaign: FlightCampaign, rules: Grouping, group: Group, schedule: Schedule
 ) -> tuple[xr.Dataset, dict[str, Any]]:
     design, mirror, focal_px = rules.design, rules.field.mirror, rules.camera.fx
     distance = float(group.distances.mean())
@@ -98,7 +98,7 @@ def _predict(
     return table, about
 
 
-def _warnings(campaign: Campaign, prediction: xr.Dataset, target_mrad: float) -> Iterator[str]:
+def _warnings(campaign: FlightCampaign, prediction: xr.Dataset, target_mrad: float) -> Iterator[str]:
     poor = prediction["heliostat"].values[prediction["coverage_grade"] == "insufficient"]
     if len(poor):
         yield (

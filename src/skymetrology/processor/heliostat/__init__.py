@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from skymetrology.files.campaign import Campaign, needed
+from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.heliostats import read_heliostats, shape_variables
 from skymetrology.files.results import result_dataset, variable
 from skymetrology.files.sections.heliostat import HeliostatEvaluationSection
@@ -25,7 +25,7 @@ from skymetrology.progress import in_parallel
 TURN_SIGMA = (0.05, 0.05, 0.01)  # radians; wide in tilt, so that a stuck heliostat's outline can say so
 
 
-def process(campaign: Campaign, workers: int | None) -> xr.Dataset:
+def process(campaign: FlightCampaign, workers: int | None) -> xr.Dataset:
     design = needed(campaign, campaign.heliostat, "[heliostat]")
     field = read_heliostats(campaign, oriented=True)
     survey = Survey(

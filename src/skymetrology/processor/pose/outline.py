@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from skymetrology.numeric import Array, dot, length, unit
+from skymetrology.optics.reflection import reflect
 from skymetrology.plant.camera import View
 from skymetrology.plant.frames import turned
 from skymetrology.plant.mirror import Field, Mirror
 
 WIDEST_LINE_PX = 4.0  # a narrower gap is measured as one line, a wider one as two edges
 CORNER_CLEARANCE_PX = 4.5  # the crossing edge must stay out of a sample's window
+HORIZON = 0.1
 GRAZING = 0.2  # cosine below which a mirror is too foreshortened, or seen from behind
 
 
@@ -79,7 +81,10 @@ def project_outline(outline: Outline, field: Field, view: View, margin: float) -
     along, outward = (turned(field.object_to_site[objects], way[sample]) for way in (outline.along, outline.outward))
     surface = unit(np.cross(along, outward))
     surface *= np.sign(dot(surface, field.normals[objects]))[:, None]
-    seen = view.camera.contains(pixels, margin) & (dot(surface, unit(view.position - in_site)) > GRAZING)
+    to_lens = unit(view.position - in_site)
+    seen = view.camera.contains(pixels, margin) & (dot(surface, to_lens) > GRAZING)
+    # A rim that mirrors the ground looks like the ground, and the horizon's image beside it would be taken for it.
+    seen &= ~outline.is_rim[sample] | (reflect(to_lens, surface)[:, 2] > HORIZON) | (to_lens[:, 2] < GRAZING)
     in_site, pixels, sample, step = in_site[seen], pixels[seen], sample[seen], 1e-3
     tangent = view.project(in_site + step * along[seen]) - pixels
     normals = tangent[:, ::-1] * (1, -1) / length(tangent)[:, None]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skymetrology.errors import UnusablePhotoError
-from skymetrology.files.campaign import Campaign
+from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.metadata import Photo
 from skymetrology.files.photos import missing_metadata
 from skymetrology.numeric import Array
@@ -45,7 +45,7 @@ def check_size(photo: Photo, camera: Camera) -> None:
         )
 
 
-def recorded_fix(photo: Photo, campaign: Campaign, camera: Camera) -> Fix:
+def recorded_fix(photo: Photo, campaign: FlightCampaign, camera: Camera) -> Fix:
     if problems := missing_metadata(photo):
         raise UnusablePhotoError(problems[0])
     check_size(photo, camera)

@@ -11,7 +11,7 @@ import xarray as xr
 
 from skymetrology.errors import InputError, counted
 from skymetrology.files.calibrations import calibration_content, read_calibration
-from skymetrology.files.campaign import Campaign, needed
+from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.linear import Levels, LinearPhoto, read_flat, read_linear
 from skymetrology.files.output import to_json
 from skymetrology.files.results import grid_coordinates, result_dataset, variable
@@ -45,7 +45,7 @@ LEAST_SPOTS, TOO_CLEAN = 4, 0.93
 CLEANED_MARGIN = 0.1  # metres inside a cleaned strip's border
 
 
-def process(campaign: Campaign, workers: int | None) -> xr.Dataset:
+def process(campaign: FlightCampaign, workers: int | None) -> xr.Dataset:
     options, collectors = needed(campaign, campaign.soiling, "[soiling]"), read_collectors(campaign)
     field = collectors.parked
     grid, spots = field.mirror.grid(options.map_cell_m), read_spots(options, field)
@@ -110,11 +110,11 @@ def process(campaign: Campaign, workers: int | None) -> xr.Dataset:
     for earlier in batches:
         summary["skipped_photos"] |= {f"calibration: {name}": why for name, why in earlier.skipped.items()}
     result = _dataset(collectors, grid, maps, summary)
-    return result.assign_attrs(calibration=to_json(calibration_content("soiling", calibration)))
+    return result.assign_attrs(calibration=to_json(calibration_content("soiling", calibration), compact=True))
 
 
 def _observe(
-    campaign: Campaign, collectors: Collectors, grid: Grid, workers: int | None, folder: Path | None
+    campaign: FlightCampaign, collectors: Collectors, grid: Grid, workers: int | None, folder: Path | None
 ) -> Batch[Observation]:
     camera, options = campaign.camera, needed(campaign, campaign.soiling, "[soiling]")
     response = None
@@ -180,7 +180,7 @@ def _spot_check(
 
 
 def _warnings(
-    campaign: Campaign,
+    campaign: FlightCampaign,
     calibration: Calibration,
     hours: float,
     outside: Array,

@@ -134,7 +134,9 @@ class _Fit:
 
         def residuals(values: Array) -> Array:
             prior = (
-                values[1:-1] * np.arange(1, len(values) - 1) / SHAPE_SIGMA if refined else (values[1::2] + np.array([6, 2])) / 5
+                values[1:-1] * np.arange(1, len(values) - 1) / SHAPE_SIGMA
+                if refined
+                else (values[1::2] + np.array([6, 2])) / 5
             )
             return np.concatenate([root * misfits(values), prior])
 

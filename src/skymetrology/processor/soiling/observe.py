@@ -9,9 +9,8 @@ import numpy as np
 from skymetrology.errors import UnusablePhotoError
 from skymetrology.files.linear import LinearPhoto
 from skymetrology.files.times import with_zone
-from skymetrology.numeric import Array, finite_mean, length, robust_spread
+from skymetrology.numeric import Array, length, robust_spread
 from skymetrology.plant.mirror import Grid
-from skymetrology.plant.ortho import ortho_image, ortho_pixels
 from skymetrology.plant.sightlines import Collectors
 from skymetrology.plant.site import Site
 from skymetrology.processor.pose.priors import Fix, Survey
@@ -97,14 +96,18 @@ class Observer:
         shown = np.zeros(photo.planes.shape[:2], np.uint8)
         if len(outline):
             hull = cv2.convexHull((outline / photo.step).astype(np.int32))
-            cv2.polylines(cv2.fillConvexPoly(shown, hull, (1,)), [hull], True, (1,), int(4 * cell.max() / pixel / photo.step) + 1)
+            cv2.polylines(
+                cv2.fillConvexPoly(shown, hull, (1,)), [hull], True, (1,), int(4 * cell.max() / pixel / photo.step) + 1
+            )
         stride = max(1, int(cell.min() / pixel / photo.step / PIXELS_PER_CELL))
         rows, columns = (stride * where for where in np.nonzero(shown[::stride, ::stride]))
         rays = view.camera.rays(np.column_stack([columns, rows]) * photo.step + photo.red_offset)
         points, facets = mirror.intersect(lens, rays @ (view.camera_to_site.T @ field.object_to_site[own]))
         values = photo.planes[rows, columns]
         clear = np.isfinite(values[:, 0]) & (mirror.inset(points[:, :2], facets) > 0)
-        clear[clear] = self.collectors.clear(survey.field, index, points[clear], facets[clear], lens, sun, MASK_MARGIN_PX * pixel)
+        clear[clear] = self.collectors.clear(
+            survey.field, index, points[clear], facets[clear], lens, sun, MASK_MARGIN_PX * pixel
+        )
         flat = ((points[clear, :2] - mirror.bounds[0]) // cell).astype(int) @ (1, len(grid.x))
         with np.errstate(invalid="ignore"):
             count = np.bincount(flat, minlength=grid.facet.size)

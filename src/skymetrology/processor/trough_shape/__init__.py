@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from skymetrology.files.campaign import Campaign, needed
+from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.results import result_dataset, stacked, variable
 from skymetrology.files.troughs import ShapeFigures, footprints, read_troughs
 from skymetrology.numeric import Array, finite_mean, rms, robust_spread
@@ -33,7 +33,7 @@ class Outcome:
     misplaced: dict[int, str]  # by photo within the block
 
 
-def process(campaign: Campaign, workers: int | None) -> xr.Dataset:
+def process(campaign: FlightCampaign, workers: int | None) -> xr.Dataset:
     design = needed(campaign, campaign.trough, "[trough]")
     trough, field = read_troughs(campaign)
     ground, options = design.ground, design.evaluation

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from skymetrology.errors import UnusablePhotoError
-from skymetrology.files.campaign import Campaign, needed
+from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.metadata import Photo
 from skymetrology.files.sections.trough import GroundSection
 from skymetrology.files.tables import Column, read_table
@@ -24,7 +24,7 @@ _READINGS = (
 )
 
 
-def circling_camera(campaign: Campaign, ground: GroundSection, field: Field) -> Callable[[Photo], Fix]:
+def circling_camera(campaign: FlightCampaign, ground: GroundSection, field: Field) -> Callable[[Photo], Fix]:
     """Places each photo as if the collector had stayed at the layout's elevation."""
     table = read_table(needed(campaign, ground.inclinometer, "[trough.ground] inclinometer"), _READINGS)
     readings = {

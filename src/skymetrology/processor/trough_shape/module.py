@@ -55,7 +55,13 @@ class ModuleFit:
         seen = np.concatenate([one.tube_pixels for _, one in sightings])
         tube_rays = poses.camera.rays(seen[:, :2])
         tube = (
-            fit_tube(*rays_in_module(poses, self.module, tube_photos, tube_rays), seen[:, 2], trough, poses.camera.fx, poses.objects.object_to_site[self.module, 2, 0])
+            fit_tube(
+                *rays_in_module(poses, self.module, tube_photos, tube_rays),
+                seen[:, 2],
+                trough,
+                poses.camera.fx,
+                poses.objects.object_to_site[self.module, 2, 0],
+            )
             if locate_tube
             else None
         )

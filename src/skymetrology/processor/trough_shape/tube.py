@@ -91,7 +91,9 @@ def sight_misses(lenses: Array, rays: Array, trough: Trough) -> tuple[Array, Arr
     return -(to_focus * normal).sum(1), normal, lenses[:, 1] + rays[:, 1] * (to_focus * rays[:, ::2]).sum(1) / flat**2
 
 
-def fit_tube(lenses: Array, rays: Array, sigmas_px: Array, trough: Trough, focal_px: float, tilt: float) -> TubeFit | None:
+def fit_tube(
+    lenses: Array, rays: Array, sigmas_px: Array, trough: Trough, focal_px: float, tilt: float
+) -> TubeFit | None:
     """An offset per support and a bow per span, across and along the optical axis. None without enough parallax.
 
     ``tilt`` is the sine of the module's angle from the zenith, by which the sag turns sideways.

@@ -1,0 +1,162 @@
+"""The sections of the flux method. Places are in the receiver's frame: x right, z up, y toward the field."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from skymetrology.files.sections.base import CampaignPath, Count, NotNegative, Positive, Section, Share, TimeZone
+from skymetrology.plant.receiver import Receiver
+
+Pixel = tuple[float, float]
+
+
+class FluxCameraSection(Section):
+    """The fixed camera."""
+
+    width_px: Count
+    """Width of the frames."""
+    height_px: Count
+    """Height of the frames."""
+    black_level: NotNegative = 0.0
+    """The grey value without light."""
+    white_level: Positive | None = None
+    """The grey value of saturation, such as 4095 for 12 bits in a 16-bit file. By default the file's largest."""
+    flat_field: CampaignPath | None = None
+    """A frame of an even surface."""
+    position_m: tuple[float, Positive, float] | None = None
+    """x, y, z. Needed to simulate, and to turn the gaps as seen into true widths."""
+
+
+class ReceiverSection(Section):
+    """One flat panel of upright tubes."""
+
+    width_m: Annotated[float, Field(gt=0, le=50)]
+    """Over the outer tubes."""
+    height_m: Annotated[float, Field(gt=0, le=50)]
+    """Of the tubes."""
+    tubes: Annotated[int, Field(ge=2, le=1000)]
+    """How many."""
+    tube_diameter_m: Positive
+    """Outside."""
+    corners_px: tuple[Pixel, Pixel, Pixel, Pixel] | None = None
+    """Rough, clockwise from the top left. Needed only if the panel is not the largest dark thing in the frames."""
+    shield_distance_m: Positive | None = None
+    """From the tubes' axes back to the shield, for tracing the light on the tube backs."""
+    tube_reflectance: Share = 0.035
+    """For that trace."""
+    shield_reflectance: Share = 0.88
+    """For that trace."""
+
+    @model_validator(mode="after")
+    def _tubes_fit(self) -> Self:
+        if not 0.5 * self.width_m < self.tubes * self.tube_diameter_m <= 1.001 * self.width_m:
+            raise ValueError("tubes × tube_diameter_m must fill most of width_m, and no more. Check the units")
+        return self
+
+    def build(self) -> Receiver:
+        return Receiver(
+            self.width_m, self.height_m, self.tubes, self.tube_diameter_m / 2, self.shield_distance_m or 0.0
+        )
+
+
+class PatchSection(Section):
+    """A rectangle on the receiver's plane."""
+
+    x: tuple[float, float]
+    """From and to."""
+    z: tuple[float, float]
+    """From and to."""
+
+
+class RadiometerSection(Section):
+    """A flux gauge beside the panel."""
+
+    name: str
+    """Its column in the log is NAME_w_m2."""
+    x_m: float
+    """Its place."""
+    z_m: float
+    """Its place."""
+
+
+class GroupSection(Section):
+    """Heliostats whose light comes from about one direction."""
+
+    name: Annotated[str, Field(coerce_numbers_to_str=True)]
+    """As in the frames table."""
+    azimuth_deg: Annotated[float, Field(gt=-85, lt=85)] | None = None
+    """Of the group as the receiver sees it, from its normal toward +x."""
+    elevation_deg: Annotated[float, Field(gt=-85, lt=85)] = -25.0
+    """Negative below the receiver."""
+    shield_factor: Positive = 1.0
+    """The shield's brightness toward the camera for this direction, over a Lambertian one's."""
+    share: Share | None = None
+    """Of the flux in `operation` frames, in place of the measured shares. Give it for all groups or none."""
+    tube_back_share: Share | None = None
+    """Of its flux that the tube backs absorb, in place of the trace."""
+
+
+class CandidateSection(Section):
+    """A possible place for the camera."""
+
+    name: str
+    """Shown in the ranking."""
+    position_m: tuple[float, Positive, float] | None = None
+    """x, y, z, for predicting the gap reflections."""
+    frames: CampaignPath | None = None
+    """A frames table of trial scans and shield frames from there, which takes precedence."""
+
+
+class PanelSection(Section):
+    """One panel of a large receiver, from left to right."""
+
+    name: str
+    """Shown in the report."""
+    campaign: CampaignPath
+    """That panel's own campaign file."""
+
+
+class FluxFaultsSection(Section):
+    """What the simulator builds in."""
+
+    bend_m: NotNegative = 0.0015
+    """Standard deviation of the tubes' bending."""
+    drift_px: tuple[float, float] = (0.0, 0.0)
+    """How far the picture moves between the night and the day."""
+    radiometer_error: NotNegative = 0.005
+    """Relative standard deviation of each radiometer's calibration."""
+    peak_w_m2: Positive = 8000.0
+    """Of a typical group."""
+
+
+class FluxSection(Section):
+    """The scan method."""
+
+    frames: CampaignPath | None = None
+    """The frames table."""
+    rows: Annotated[int, Field(ge=3, le=2000)] = 59
+    """Of cells along the tubes."""
+    evaluation: Literal["exact", "local"] = "exact"
+    """The published "local" evaluation needs no shield frames, but discards the differences between directions."""
+    calibration: CampaignPath | None = None
+    """The calibration.json of an earlier run. Only `operation` frames are then needed."""
+    shield_patch_m: PatchSection | None = None
+    """Where the shield frames are read."""
+    radiometer_log: CampaignPath | None = None
+    """The radiometers' table."""
+    radiometer_uncertainty: NotNegative = 0.0
+    """Relative, and common to all radiometers. Their scatter cannot show it."""
+    spotlight_width_m: Positive = 0.8
+    """Of the evenly lit part of its spot, for the run sheet."""
+    radiometers: tuple[RadiometerSection, ...] = ()
+    groups: tuple[GroupSection, ...] = ()
+    candidates: tuple[CandidateSection, ...] = ()
+    panels: tuple[PanelSection, ...] = ()
+    faults: FluxFaultsSection = FluxFaultsSection()
+
+
+class FluxSiteSection(Section):
+    """Only the clock matters here."""
+
+    timezone: TimeZone | None = None
+    """For times without a zone."""

@@ -1,0 +1,153 @@
+"""Planning a flux measurement: where to put the camera, and what to do in which order."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from skymetrology.drone.plan import Plan
+from skymetrology.errors import InputError
+from skymetrology.files.campaign import FluxCampaign, needed, panel_campaigns
+from skymetrology.files.frames import WHOLE, FrameReader, read_frames, with_role
+from skymetrology.files.results import variable
+from skymetrology.files.sections.flux import CandidateSection
+from skymetrology.numeric import Array, unit
+from skymetrology.planner import patterns
+from skymetrology.plant.receiver import SHIELD, BentTubes, Receiver, light_direction
+
+SHIFTS = 5
+SHIELD_OVER_TUBE = 3.0  # brighter than this many tubes, a pixel saturates at an exposure that suits the tubes
+TRIALS, RAYS = 6, 20_000  # of random bending, and over the panel in each
+
+
+def plan(campaign: FluxCampaign) -> Plan:
+    if campaign.flux.panels:
+        plans = {name: plan(one) for name, one in panel_campaigns(campaign).items()}
+        sheets = [
+            {"panel": [name] * len(list(one.tables["run-sheet.csv"]["step"])), **one.tables["run-sheet.csv"]}
+            for name, one in plans.items()
+        ]
+        sheet = {key: [value for one in sheets for value in one[key]] for key in sheets[0]}
+        ranking = [
+            entry | {"name": f"{name}: {entry['name']}"}
+            for name, one in plans.items()
+            for entry in one.summary["candidates"]
+        ]
+        return Plan(
+            campaign, {"run-sheet.csv": sheet}, xr.Dataset(), {"method": "flux", "candidates": ranking, "warnings": []}
+        )
+    options, receiver = campaign.flux, needed(campaign, campaign.receiver, "[receiver]").build()
+    groups = needed(campaign, options.groups, "[[flux.groups]]")
+    shares = np.array([_overexposed(campaign, receiver, candidate) for candidate in options.candidates])
+    ranking = [
+        {
+            "name": candidate.name,
+            "overexposed_share": round(float(share), 5),
+            "from": "trial frames" if candidate.frames else "prediction",
+        }
+        for share, candidate in sorted(zip(shares, options.candidates, strict=True), key=lambda pair: pair[0])
+    ]
+    warnings = (
+        []
+        if len(options.radiometers) > 1
+        else ["With fewer than two radiometers, nothing checks K. Mount three or more."]
+    )
+    prediction = xr.Dataset(
+        {"overexposed_share": variable("candidate", shares, "1", "of the panel, mean over the groups")},
+        {"candidate": [candidate.name for candidate in options.candidates]},
+    )
+    summary = {
+        "method": "flux",
+        "groups": [group.name for group in groups],
+        "candidates": ranking,
+        "warnings": warnings,
+    }
+    return Plan(campaign, {"run-sheet.csv": _run_sheet(campaign, receiver)}, prediction, summary)
+
+
+def _overexposed(campaign: FluxCampaign, receiver: Receiver, candidate: CandidateSection) -> float:
+    if candidate.frames:
+        return _in_trial_frames(campaign, candidate)
+    directions = [
+        light_direction(np.radians(g.azimuth_deg), np.radians(g.elevation_deg))
+        for g in campaign.flux.groups
+        if g.azimuth_deg is not None
+    ]
+    if not candidate.position_m or not directions:
+        raise InputError(
+            f"{campaign.path}: candidate '{candidate.name}' needs frames, or position_m and the groups' azimuth_deg."
+        )
+    random, shares = np.random.default_rng(0), []
+    for _ in range(TRIALS):
+        tubes = BentTubes.at_random(receiver, campaign.flux.faults.bend_m, random)
+        on_plane = random.uniform(-0.48, 0.48, (RAYS, 3)) * (receiver.width, 0, receiver.height)
+        start = np.broadcast_to(candidate.position_m, on_plane.shape)
+        which, points, normals = tubes.first_hit(start, unit(on_plane - start))
+        gap = which == SHIELD
+        # A gap glares if the lamp lights the very shield that the camera sees; light scattered behind the tubes adds a
+        # little.
+        shares += [
+            (tubes.sunlit(points[gap], normals[gap], light) > 0).sum() / RAYS + 0.05 * gap.mean()
+            for light in directions
+        ]
+    return float(np.mean(shares))
+
+
+def _in_trial_frames(campaign: FluxCampaign, candidate: CandidateSection) -> float:
+    """The share of the panel that outshines its tubes, which needs neither the exposure nor the lamp's strength."""
+    import cv2
+
+    assert candidate.frames
+    frames, reader, shares = (
+        read_frames(candidate.frames, campaign.site.timezone),
+        FrameReader(needed(campaign, campaign.camera, "[camera]")),
+        [],
+    )
+    for group in dict.fromkeys(frame.group for frame in with_role(frames, "scan")):
+        light = reader.brightest(with_role(frames, "scan", group), WHOLE, {})
+        if (
+            light is not None
+            and (tubes := np.isfinite(light) & (light > 0.1 * np.quantile(light[np.isfinite(light)], 0.95))).any()
+        ):
+            size = light.shape[1] // 20 | 1
+            panel = cv2.morphologyEx(tubes.astype(np.uint8), cv2.MORPH_CLOSE, np.ones((1, size), np.uint8))
+            panel = cv2.erode(panel, np.ones((size, size), np.uint8)) > 0
+            if panel.any():
+                shares.append((light[panel] > SHIELD_OVER_TUBE * np.median(light[panel & tubes])).mean())
+    if not shares:
+        raise InputError(
+            f"{candidate.frames}: no scan frame shows a lit panel. Add trial scans for '{candidate.name}'."
+        )
+    return float(np.mean(shares))
+
+
+def _run_sheet(campaign: FluxCampaign, receiver: Receiver) -> dict[str, list[Any]]:
+    options, rows = campaign.flux, []
+    aims: Array = patterns.meander(np.array([receiver.width, receiver.height]), options.spotlight_width_m / 2, least=1)
+    for group in options.groups:
+        rows += [("night", "scan", group.name, x, z, None) for x, z, _ in aims.round(2).tolist()]
+        patch = options.shield_patch_m
+        rows.append(
+            (
+                "night",
+                "shield",
+                group.name,
+                *((round(sum(side) / 2, 2) for side in (patch.x, patch.z)) if patch else (None, None)),
+                None,
+            )
+        )
+    # The squarest group lights the tubes most evenly, so it calibrates, and goes off first while the differences are
+    # large.
+    order = sorted(options.groups, key=lambda group: abs(group.azimuth_deg or 0))
+    reach = max((one.x_m for one in options.radiometers), key=abs, default=receiver.width)
+    rows.append(("day", "shift_background", None, None, None, None))
+    rows += [
+        ("day", "shift", order[0].name, None, None, round(shift, 2)) for shift in np.linspace(-0.5, 1.5, SHIFTS) * reach
+    ]
+    rows += [
+        ("day", "defocus_background", None, None, None, None),
+        *(("day", "defocus", group.name, None, None, None) for group in order),
+    ]
+    rows.append(("day", "defocus_background", None, None, None, None))
+    columns = zip(("when", "role", "group", "aim_x_m", "aim_z_m", "shift_m"), zip(*rows, strict=True), strict=True)
+    return {"step": list(range(1, len(rows) + 1)), **{name: list(values) for name, values in columns}}

@@ -1,0 +1,96 @@
+"""The report and the tables of a flux result."""
+
+import numpy as np
+import xarray as xr
+
+from skymetrology.errors import counted
+from skymetrology.files.output import Columns
+from skymetrology.files.results import summary_of
+from skymetrology.reports.page import Picture, Report, Section, Table, number_text, plus_minus
+from skymetrology.reports.pictures import Scale, new_figure, picture, round_limit
+
+
+def tables(result: xr.Dataset) -> dict[str, Columns]:
+    x, z = np.meshgrid(result["x"].values, result["z"].values)
+    cells = {"x_m": x.round(4).ravel(), "z_m": z.round(4).ravel()}
+    cells |= {
+        f"{name}_w_m2": result[name].values.round(1).ravel() for name in ("flux", "flux_uncertainty", "tube_back_flux")
+    }
+    cells |= {
+        "gap_width_mm": result["gap_width"].values.round(2).ravel(),
+        "artefact_share": result["artefact_share"].values.round(2).ravel(),
+    }
+    return {"flux-cells.csv": cells}
+
+
+def report(result: xr.Dataset) -> Report:
+    summary = summary_of(result)
+    centroid, backs = summary["centroid_m"], summary["tube_back_power_w"]
+    headlines = [
+        (plus_minus(summary["power_w"] / 1e3, summary["power_uncertainty_w"] / 1e3, "kW"), "incident power"),
+        (f"{summary['peak_flux_w_m2'] / 1e3:.1f} kW/m²", "peak flux"),
+        (f"{centroid['x']:z.2f}, {centroid['z']:z.2f} m", "centroid: x, z"),
+        (f"{backs / 1e3:.2f} kW" if backs else "–", "of it absorbed on the tube backs"),
+    ]
+    attention = list(summary["warnings"])
+    if summary["measured_share"] < 1:
+        attention.insert(
+            0,
+            f"{100 * (1 - summary['measured_share']):.1f} % of the cells are not measured, and are missing "
+            "from the power.",
+        )
+    if summary["evaluation"] == "local":
+        attention.append(
+            'The "local" evaluation discards the differences in reflectance between directions. Take shield frames instead.'
+        )
+    attention += [f"{counted(len(summary['skipped_photos']), 'frame')} left out; see Frames below."] * bool(
+        summary["skipped_photos"]
+    )
+    radiometers, k = summary["k_by_radiometer"], summary["k_w_m2_s_per_count"]
+    by_radiometer = Table(
+        {"radiometer": list(radiometers), "its K over the mean": [value / k for value in radiometers.values()]}, 3
+    )
+    names = list(summary["tube_back_share"])
+    groups = {
+        "group": names,
+        "overexposed in its scan [%]": [100 * summary["overexposed_share"].get(name, np.nan) for name in names],
+        "absorbed on the tube backs [%]": 100 * np.array(list(summary["tube_back_share"].values()), float),
+    }
+    note = "The tube backs need [receiver] shield_distance_m and each group's azimuth_deg, or its tube_back_share."
+    sections = [
+        Section("Maps", [_maps(result, summary["gaps_as_seen"])]),
+        Section("Groups", [Table(groups), *[note] * (not backs)]),
+        Section(
+            "Calibration",
+            [
+                f"K is {k:.4g} W/m² per count per second, ± "
+                f"{number_text(100 * summary['power_uncertainty_w'] / summary['power_w'], 1)} % with the lamps.",
+                by_radiometer,
+            ],
+        ),
+    ]
+    if skipped := summary["skipped_photos"]:
+        sections.append(Section("Frames", [Table({"left out": list(skipped), "why": list(skipped.values())})]))
+    return Report("Receiver flux", f"At {summary['time'].replace('T', ' ')}", headlines, attention, sections)
+
+
+def _maps(result: xr.Dataset, gaps_as_seen: bool) -> Picture:
+    flux, x, z = result["flux"].values / 1e3, result["x"].values, result["z"].values
+    maps = [
+        (flux, "flux [kW/m²]", "inferno"),
+        (result["flux_uncertainty"].values / 1e3, "uncertainty [kW/m²]", "viridis"),
+        (100 * result["artefact_share"].values, "artefacts [% of the cell]", "Reds"),
+        (result["gap_width"].values, "gap as seen [mm]" if gaps_as_seen else "gap width [mm]", "Blues"),
+    ]
+    upright = np.ptp(z) > 1.2 * np.ptp(x)
+    figure = new_figure(6.0 if upright else 7.5)
+    for axes, (values, label, colours) in zip(
+        np.ravel(figure.subplots(*((1, 4) if upright else (2, 2)), sharey=True)), maps, strict=True
+    ):
+        highest = float(np.nanmax(values)) if values is flux else round_limit(values, 0.01)
+        figure.colorbar(Scale(0, highest, label, colours).show(axes, values, x, z), location="top", label=label)
+        axes.set(xlabel="x [m]")
+    figure.axes[0].set_ylabel("z [m]")
+    return picture(
+        figure, "As the field sees the receiver, with one column per tube. Grey is not measured, or no gap was seen."
+    )

@@ -1,0 +1,201 @@
+"""Rehearsing a flux measurement: every frame and log of the run sheet, on bent tubes before a white shield."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+import cv2
+import numpy as np
+import xarray as xr
+
+from skymetrology.drone.plan import Plan
+from skymetrology.errors import InputError
+from skymetrology.files.campaign import FluxCampaign, needed
+from skymetrology.files.output import Output
+from skymetrology.files.results import result_dataset, variable
+from skymetrology.files.sections.flux import FluxCameraSection
+from skymetrology.numeric import Array, unit
+from skymetrology.plant.receiver import SHIELD, BentTubes, light_direction
+from skymetrology.progress import track
+from skymetrology.simulator.campaigns import PHOTO_PREFIX, write_campaign
+
+NIGHT, DAY = datetime(2027, 4, 9, 21, tzinfo=UTC), datetime(2027, 4, 10, 11, tzinfo=UTC)
+FRAME_INTERVAL = timedelta(seconds=40)
+SUBPIXELS = 4  # across the tubes
+TUBE, WHITE_SHIELD, AMBIENT = 0.035, 0.88, 500.0
+IDLE_W_M2 = 150.0
+BLOOM = 0.02  # of the light above white that spills into neighbouring pixels
+
+
+@dataclass(frozen=True)
+class Stage:
+    """What each pixel shows, per W/m² on the plane."""
+
+    x: Array
+    z: Array
+    ambient: Array
+    by_group: dict[str, Array]
+
+
+@dataclass(frozen=True)
+class Spot:
+    peak: float
+    centre: Array
+    size: Array
+
+    def at(self, x: Array | float, z: Array | float) -> Array:
+        return np.asarray(
+            self.peak
+            * np.exp(-(((x - self.centre[0]) / self.size[0]) ** 2 + ((z - self.centre[1]) / self.size[1]) ** 2) / 2)
+        )
+
+
+def simulate(plan: Plan, output: Output, seed: int) -> xr.Dataset:
+    campaign, random = plan.campaign, np.random.default_rng(seed)
+    assert isinstance(campaign, FluxCampaign)
+    if campaign.flux.panels:
+        raise InputError(f"{campaign.path}: this joins several panels. Simulate each panel's own campaign.")
+    options, camera = campaign.flux, needed(campaign, campaign.camera, "[camera]")
+    receiver = needed(campaign, campaign.receiver, "[receiver]").build()
+    tubes = BentTubes.at_random(receiver, options.faults.bend_m, random)
+    stage, size = _stage(campaign, camera, tubes, random), np.array([receiver.width, receiver.height])
+    spots = {
+        name: Spot(
+            options.faults.peak_w_m2 * random.uniform(0.4, 1.3),
+            random.normal(0, 0.1, 2) * size,
+            random.uniform(0.9, 1.3, 2) * size * (1, 0.33),
+        )
+        for name in stage.by_group
+    }
+    lamps = {name: 10 ** random.uniform(1, 2) for name in stage.by_group}
+    sheet = [
+        dict(zip(plan.tables["run-sheet.csv"], row, strict=True))
+        for row in zip(*plan.tables["run-sheet.csv"].values(), strict=True)
+    ]
+    table: dict[str, list[Any]] = {key: [] for key in ("file", "role", "group", "time", "exposure_s", "shift_m")}
+    on, shining = list(spots), []
+    for step in track(sheet, "Rendering frames", len(sheet)):
+        role, group, by_day = step["role"], step["group"], step["when"] == "day"
+        time = DAY + len(shining) * FRAME_INTERVAL if by_day else NIGHT + step["step"] * FRAME_INTERVAL
+        if by_day:
+            groups, shift = {"shift": [group], "defocus": on.copy()}.get(role, []), step["shift_m"] or 0.0
+            shining.append((groups, shift))
+            on = [name for name in on if role != "defocus" or name != group]
+            light = AMBIENT * stage.ambient + _dni(time) / 850 * sum(
+                stage.by_group[g] * spots[g].at(stage.x - shift, stage.z) for g in groups
+            )
+            full = (
+                TUBE
+                * 1.8
+                * (
+                    max(spot.peak for spot in spots.values()) * 1.3
+                    if role.startswith("shift")
+                    else sum(s.peak for s in spots.values())
+                )
+            )
+        else:
+            off_axis = (
+                np.hypot(stage.x - (step["aim_x_m"] or 0.0), stage.z - (step["aim_z_m"] or 0.0))
+                / options.spotlight_width_m
+            )
+            light = lamps[group] * stage.by_group[group] * np.clip((0.9 - off_axis) / 0.4, 0, 1)
+            full = lamps[group] * (WHITE_SHIELD * 1.6 if role == "shield" else TUBE * 3.2)
+        exposure, name = float(f"{1 / full:.3g}"), f"frames/{PHOTO_PREFIX}{step['step']:04}.png"
+        output.write(name, _frame(light * exposure, camera, (0.0, 0.0) if by_day else options.faults.drift_px, random))
+        for key, value in zip(table, (name, role, group, time, exposure, step["shift_m"]), strict=True):
+            table[key].append(value)
+    output.remove_stale(f"frames/{PHOTO_PREFIX}*", table["file"])
+    output.write_csv("frames.csv", table)
+    _write_logs(campaign, output, spots, shining, random)
+    changes = {
+        "flux.frames": "frames.csv",
+        "flux.radiometer_log": "radiometers.csv",
+        "weather": {"file": "weather.csv"},
+    }
+    write_campaign(campaign, output, changes, hidden=("flux.faults", "flux.candidates", "flux.calibration"))
+
+    x, z, first = receiver.x, receiver.z(options.rows), table["time"][table["role"].index("defocus")]
+    variables = {
+        "flux": variable(
+            "z x", _dni(first) / 850 * sum(spot.at(x, z[:, None]) for spot in spots.values()), "W/m2", "incident"
+        ),
+        "gap_width": variable(
+            "z x", 1e3 * np.pad(tubes.gaps(z), ((0, 0), (0, 1)), constant_values=np.nan), "mm", "to the right"
+        ),
+    }
+    return result_dataset("flux", variables, {"x": x, "z": z}, {"seed": seed})
+
+
+def _dni(time: datetime) -> float:
+    return float(850 + 20 * np.sin((time - DAY).total_seconds() / 170))
+
+
+def _stage(campaign: FluxCampaign, camera: FluxCameraSection, tubes: BentTubes, random: np.random.Generator) -> Stage:
+    receiver, lens = tubes.receiver, np.array(needed(campaign, camera.position_m, "[camera] position_m"))
+    forward = unit(-lens)
+    right = unit(np.array([-forward[1], forward[0], 0]))
+    focal = np.linalg.norm(lens) * min(
+        0.62 * camera.width_px / receiver.width, 0.62 * camera.height_px / receiver.height
+    )
+    u = ((np.arange(camera.width_px * SUBPIXELS) + 0.5) / SUBPIXELS - camera.width_px / 2) / focal
+    v = (camera.height_px / 2 - (np.arange(camera.height_px) + 0.5))[:, None] / focal
+    up = np.cross(forward, right) * np.sign(np.cross(forward, right)[2])
+    rays = unit(forward + (u + 0.01 * v)[..., None] * right + (v - 0.01 * u)[..., None] * up).reshape(
+        -1, 3
+    )  # never quite level
+    which, points, normals = tubes.first_hit(np.broadcast_to(lens, rays.shape), rays)
+    paint = 1 + 0.08 * random.normal(size=(receiver.tubes, 12))
+    reflectance = np.where(
+        which == SHIELD,
+        WHITE_SHIELD,
+        TUBE * paint[which, ((points[:, 2] / receiver.height + 0.5) * 12).astype(int).clip(0, 11)],
+    )
+
+    def pixels(values: Array) -> Array:
+        return np.asarray(values.reshape(camera.height_px, camera.width_px, SUBPIXELS).mean(2), np.float32)
+
+    by_group = {}
+    for group in campaign.flux.groups:
+        if group.azimuth_deg is None:
+            raise InputError(f"{campaign.path}: group '{group.name}' needs azimuth_deg to be simulated. Add it.")
+        light = light_direction(np.radians(group.azimuth_deg), np.radians(group.elevation_deg))
+        gloss = 1 + 0.6 * (which != SHIELD) * np.maximum((unit(light - rays) * normals).sum(1), 0) ** 12
+        by_group[group.name] = pixels(
+            reflectance * (gloss * tubes.sunlit(points, normals, light) + 0.03 * (which == SHIELD))
+        )
+    on_plane = lens - (lens[1] / rays[:, 1:2]) * rays
+    return Stage(pixels(on_plane[:, 0]), pixels(on_plane[:, 2]), pixels(reflectance), by_group)
+
+
+def _frame(light: Array, camera: FluxCameraSection, drift: tuple[float, float], random: np.random.Generator) -> bytes:
+    """``light`` is in shares of white."""
+    white, move = camera.white_level or 4095.0, np.array([[1, 0, drift[0]], [0, 1, drift[1]]])
+    light = cv2.GaussianBlur(light.astype(np.float32), (0, 0), 0.55)
+    light = np.maximum(cv2.warpAffine(light, move, light.shape[::-1], borderMode=cv2.BORDER_REPLICATE), 0)
+    light = light + BLOOM * cv2.GaussianBlur(np.clip(light - 1, 0, 5), (0, 0), 1.2)
+    counts = camera.black_level + (white - camera.black_level) * random.normal(light, 0.006 * np.sqrt(light + 0.005))
+    return cv2.imencode(".png", counts.round().clip(0, white).astype(np.uint8 if white < 256 else np.uint16))[
+        1
+    ].tobytes()
+
+
+def _write_logs(
+    campaign: FluxCampaign,
+    output: Output,
+    spots: dict[str, Spot],
+    shining: list[tuple[list[str], float]],
+    random: np.random.Generator,
+) -> None:
+    seconds = np.arange(-18, len(shining) * FRAME_INTERVAL.total_seconds() - 20, 2.0)
+    times = [DAY + timedelta(seconds=second) for second in seconds]
+    dni, states = (
+        np.array([_dni(time) for time in times]),
+        np.round(seconds / FRAME_INTERVAL.total_seconds()).astype(int),
+    )
+    output.write_csv("weather.csv", {"time": times, "dni_w_m2": random.normal(dni, 1.0).round(1)})
+    log: dict[str, Any] = {"time": times}
+    for one in campaign.flux.radiometers:
+        flux = np.array([sum(spots[name].at(one.x_m - shift, one.z_m) for name in groups) for groups, shift in shining])
+        gain = random.normal(1, campaign.flux.faults.radiometer_error)
+        log[f"{one.name}_w_m2"] = random.normal(IDLE_W_M2 + gain * flux[states] * dni / 850, 12).round()
+    output.write_csv("radiometers.csv", log)
