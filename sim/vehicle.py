@@ -5,21 +5,31 @@ python sim/vehicle.py [--ardupilot] [--port 14540]
 
 import argparse
 import math
+import random
 import socket
 import threading
 import time
 
 from pymavlink.dialects.v20 import common as mavlink
 
-MISSION = mavlink.MAV_MISSION_TYPE_MISSION
+MISSION, FENCE = mavlink.MAV_MISSION_TYPE_MISSION, mavlink.MAV_MISSION_TYPE_FENCE
 
 
 class Vehicle:
-    """Use as a context manager. ``tamper`` may change each item as it is stored."""
+    """Use as a context manager.
 
-    def __init__(self, port, ardupilot=False, tamper=None):
+    ``tamper`` may change each item as it is stored. ``loss`` is the share of packets lost each way, ``capacity`` the
+    most items that it holds, and after ``silent_after`` items of an upload its link dies. ``home`` is latitude,
+    longitude.
+    """
+
+    def __init__(
+        self, port, ardupilot=False, tamper=None, home=None, armed=False, loss=0.0, capacity=5000, silent_after=None
+    ):
         self.ground_station = ("127.0.0.1", port)
         self.ardupilot, self.tamper = ardupilot, tamper
+        self.home, self.armed, self.loss, self.capacity, self.silent_after = home, armed, loss, capacity, silent_after
+        self._random, self._silent = random.Random(0), False
         self.stored = {}  # items by mission type
         self.commands = []  # every command that was sent to it
         self._incoming, self._expected = [], 0
@@ -40,7 +50,11 @@ class Vehicle:
         self._socket.close()
 
     def write(self, packet):
-        self._socket.sendto(packet, self.ground_station)
+        if self._arrives():
+            self._socket.sendto(packet, self.ground_station)
+
+    def _arrives(self):
+        return not self._silent and self._random.random() >= self.loss
 
     def _run(self):
         next_beat = 0.0
@@ -52,13 +66,23 @@ class Vehicle:
                 packet = self._socket.recv(4096)
             except (TimeoutError, ConnectionError):
                 continue
-            for message in self._link.parse_buffer(packet) or []:
+            for message in (self._arrives() and self._link.parse_buffer(packet)) or []:
                 if handler := getattr(self, f"_on_{message.get_type().lower()}", None):
                     handler(message, (message.get_srcSystem(), message.get_srcComponent()))
 
     def _beat(self):
         autopilot = mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA if self.ardupilot else mavlink.MAV_AUTOPILOT_PX4
-        self._link.heartbeat_send(mavlink.MAV_TYPE_QUADROTOR, autopilot, 0, 0, mavlink.MAV_STATE_STANDBY)
+        self._link.heartbeat_send(
+            mavlink.MAV_TYPE_QUADROTOR,
+            autopilot,
+            mavlink.MAV_MODE_FLAG_SAFETY_ARMED * self.armed,
+            0,
+            mavlink.MAV_STATE_STANDBY,
+        )
+        if self.home:
+            self._link.home_position_send(
+                *(round(angle * 1e7) for angle in self.home), 0, 0, 0, 0, [1, 0, 0, 0], 0, 0, 0
+            )
 
     def _on_command_long(self, message, sender):
         self.commands.append(message.command)
@@ -68,7 +92,12 @@ class Vehicle:
             self._link.autopilot_version_send(capabilities, 0, 0, 0, 0, [0] * 8, [0] * 8, [0] * 8, 0, 0, 1)
 
     def _on_mission_count(self, message, sender):
+        if message.count > self.capacity:
+            self._link.mission_ack_send(*sender, mavlink.MAV_MISSION_NO_SPACE, message.mission_type)
+            return
         self._incoming, self._expected = [], message.count
+        if self.ardupilot:  # it writes items as they come, so a broken upload leaves half a mission
+            self.stored[message.mission_type] = self._incoming
         self._ask_or_accept(message.mission_type, sender)
 
     def _on_mission_item_int(self, item, sender):
@@ -79,6 +108,7 @@ class Vehicle:
             if self.tamper:
                 self.tamper(item)
             self._incoming.append(item)
+            self._silent = len(self._incoming) == self.silent_after
         self._ask_or_accept(item.mission_type, sender)
 
     def _ask_or_accept(self, kind, sender):

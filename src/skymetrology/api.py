@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from datetime import UTC, datetime
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import threadpool_limits
 
+from skymetrology.errors import InputError
 from skymetrology.files.campaign import Campaign, input_files
 from skymetrology.files.output import Columns, Output
 
@@ -71,6 +73,30 @@ def inspect(paths: PathLike | Iterable[PathLike]) -> list[dict[str, Any]]:
     from skymetrology.files.photos import inspect_photos
 
     return inspect_photos(map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths))
+
+
+def review_flight(
+    campaign: Campaign, output: PathLike | None, start: datetime | None
+) -> tuple[list[dict[str, Any]], list[str]]:
+    """Each planned photo's fate and, with ``output``, the names of the mission files that take the poor ones again."""
+    from skymetrology.drone.export import mission_files
+    from skymetrology.drone.plan import FlightPlan
+    from skymetrology.planner.retake import retake_plan, review
+
+    made = plan(campaign)
+    if not isinstance(made, FlightPlan) or not made.sorties:
+        raise InputError(f"{campaign.path}: this campaign has no flight to check. Name the photos instead.")
+    findings = review(made)
+    if output is None:
+        return findings, []
+    folder, files = (
+        _folder(output, campaign),
+        mission_files(retake_plan(made, findings, start or datetime.now(UTC)), "retake"),
+    )
+    folder.remove_stale("retake-[0-9]*", files)
+    for name, content in files.items():
+        folder.write(name, content)
+    return findings, list(files)
 
 
 def process(campaign: Campaign, output: PathLike | None = None, *, workers: int | None = None) -> "xr.Dataset":

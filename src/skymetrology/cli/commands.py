@@ -2,7 +2,9 @@
 
 import re
 import sys
+from datetime import datetime
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -105,17 +107,30 @@ def simulate(
 
 @app.command()
 def inspect(
-    paths: Annotated[list[Path], typer.Argument(help="Photos, or folders of them.")],
+    paths: Annotated[list[Path], typer.Argument(help="Photos, folders of them, or one campaign.toml.")],
     as_json: Annotated[bool, typer.Option("--json", help="Print a list of objects.")] = False,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="With a campaign: write a mission to take photos again.")
+    ] = None,
+    start: Annotated[
+        datetime | None, typer.Option(help="Of that mission, in the site's time zone. Now by default.")
+    ] = None,
 ) -> None:
-    """Say what each photo carries and what is wrong with it."""
+    """Say what each photo carries and what is wrong with it; with a campaign, which planned photos to take again."""
+    from skymetrology.api import review_flight
     from skymetrology.files.output import to_json
 
-    photos = skymetrology.inspect(paths)
-    if as_json:
-        print(to_json(photos))
+    if len(paths) == 1 and paths[0].suffix.lower() == ".toml":
+        found, files = review_flight(skymetrology.load_campaign(paths[0]), output, start)
+        show = partial(display.show_review, files=files, folder=output)
+    elif output or start:
+        raise skymetrology.InputError("--output and --start need a campaign.toml as the only path.")
     else:
-        display.show_photos(photos)
+        found, show = skymetrology.inspect(paths), partial(display.show_photos)
+    if as_json:
+        print(to_json(found))
+    else:
+        show(found)
 
 
 @app.command()

@@ -49,3 +49,21 @@ def show_photos(photos: Sequence[Mapping[str, Any]]) -> None:
         for problem in photo["problems"]:
             print(f"! {photo['file']}: {problem}")
     print(f"Photos: {len(photos)}; with problems: {sum(bool(photo['problems']) for photo in photos)}")
+
+
+def show_review(findings: Sequence[Mapping[str, Any]], files: Sequence[str], folder: Path | None) -> None:
+    again = [one for one in findings if one["problem"] not in (None, "not flown")]
+    for one in again:
+        print(
+            f"! {one['sortie']} photo {one['photo']}: {one['problem']}" + (f" ({one['file']})" if one["file"] else "")
+        )
+    if waiting := dict.fromkeys(one["sortie"] for one in findings if one["problem"] == "not flown"):
+        print(f"Not flown yet: {', '.join(waiting)}")
+    print(
+        f"Planned photos: {len(findings)}; good: {sum(not one['problem'] for one in findings)}; to take "
+        f"again: {len(again)}"
+    )
+    if again:
+        print(
+            f"Missions in {folder}: {', '.join(files)}" if folder else "Add -o DIR for a mission that takes them again."
+        )

@@ -1,15 +1,35 @@
-"""A plan's mission files."""
+"""A plan's mission files, in every format."""
 
+from string import ascii_lowercase
+
+from skymetrology.drone.litchi import litchi_parts
+from skymetrology.drone.maps import map_files
 from skymetrology.drone.mavlink import mission_of
 from skymetrology.drone.plan import FlightPlan, sortie_name
 from skymetrology.drone.qgc import plan_text
+from skymetrology.drone.stops import stops_of
+from skymetrology.drone.waypoints import waypoints_text
+from skymetrology.drone.wpml import kmz
+from skymetrology.files.airspace import read_fence
 from skymetrology.files.campaign import needed
+from skymetrology.progress import track
 
 
-def mission_files(plan: FlightPlan) -> dict[str, str | bytes]:
+def mission_files(plan: FlightPlan, prefix: str = "sortie") -> dict[str, str | bytes]:
     """Contents by file name."""
+    if not plan.sorties:
+        return {}
     site, flight = plan.campaign.site.build(), needed(plan.campaign, plan.campaign.flight, "[flight]")
-    return {
-        f"{sortie_name(index)}.plan": plan_text(mission_of(sortie, site, flight))
-        for index, sortie in enumerate(plan.sorties)
-    }
+    fence = read_fence(flight.fence, site) if flight.fence else None
+    names = [sortie_name(index, prefix) for index in range(len(plan.sorties))]
+    files: dict[str, str | bytes] = dict(map_files(plan, names) if prefix == "sortie" else {})
+    for name, sortie in track(zip(names, plan.sorties, strict=True), "Writing missions", len(names)):
+        stops = stops_of(sortie, site)
+        mission = mission_of(stops, site, flight, fence)
+        files |= {f"{name}.plan": plan_text(mission), f"{name}.waypoints": waypoints_text(mission)}
+        files[f"{name}.kmz"] = kmz(sortie, stops, flight)
+        parts = litchi_parts(stops, flight.settle_s, flight.hold_after_photo)
+        for number, part in enumerate(parts):
+            letter = "z" * (number // 25) + ascii_lowercase[number % 25] if len(parts) > 1 else ""
+            files[f"{name}{letter}.litchi.csv"] = part
+    return files

@@ -1,38 +1,116 @@
 """Sending a mission to a vehicle through MAVSDK. Nothing here arms or starts it."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import mavsdk
+import numpy as np
 from mavsdk.plugins.mission_raw.mission_raw import MissionItem, MissionRaw, MissionRawError
+from mavsdk.plugins.telemetry.telemetry import Telemetry, TelemetryError
 
-from skymetrology.drone.mavlink import NO_POSITION, Item, Mission, for_ardupilot
+from skymetrology.drone.mavlink import NO_POSITION, Item, Mission, fence_items, for_ardupilot
 from skymetrology.errors import InputError, JobError
+from skymetrology.plant.site import Site
 
+FARTHEST_HOME = 10.0  # metres; well beyond plain GNSS's error
+HEARTBEAT_WAIT, HOME_WAIT = 1.1, 3.0  # seconds; a heartbeat, which tells whether it is armed, comes once a second
+TRIES = 3
+_MISSION, _FENCE = 0, 1
 HEIGHT_TOLERANCE = 0.011  # ArduPilot keeps centimetres
 _SAME_FRAME = {5: 0, 6: 3}  # the _INT frames mean the same as their plain twins
 
 
 def upload_mission(mission: Mission, url: str, timeout: float) -> int:
-    """Send the mission, read it back and compare. Returns the number of items on the vehicle."""
+    """Send the fence and the mission, read both back and compare. Returns the number of mission items on the
+    vehicle."""
     with _vehicle(url, timeout) as system:
-        is_ardupilot = system.autopilot_type() == mavsdk.Autopilot.ARDUPILOT
-        sent = _raw(for_ardupilot(mission) if is_ardupilot else mission.items)
-        plugin = MissionRaw(system)
+        _check_state(system, mission, url)
+        is_ardupilot, plugin = system.autopilot_type() == mavsdk.Autopilot.ARDUPILOT, MissionRaw(system)
+        if mission.fence:
+            fence = _raw(fence_items(mission), _FENCE)
+            _transfer(
+                url, "fence", fence, plugin.upload_geofence, plugin.download_geofence, "Its mission is unchanged."
+            )
+        items = _raw(for_ardupilot(mission) if is_ardupilot else mission.items, _MISSION)
+        note = "The new fence is on it." if mission.fence else ""
+        _transfer(url, "mission", items, plugin.upload_mission, plugin.download_mission, note, skip=int(is_ardupilot))
+    return len(items)
+
+
+def _check_state(system: Any, mission: Mission, url: str) -> None:
+    telemetry = Telemetry(system)
+    with suppress(TelemetryError):  # many vehicles send their home unasked
+        telemetry.set_rate_home(5.0)
+    deadline = time.monotonic() + HOME_WAIT
+    time.sleep(HEARTBEAT_WAIT)
+    while math.isnan(telemetry.home().latitude_deg) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    if telemetry.armed():
+        raise JobError(f"{url}: the vehicle is armed, so nothing was sent. Land and disarm it first.")
+    home = telemetry.home()
+    if math.isnan(home.latitude_deg):
+        warnings.warn(f"{url}: the vehicle has no home yet. Take off only from the plan's home.", stacklevel=1)
+        return
+    offset = Site(*mission.home).from_geodetic(np.array([home.latitude_deg, home.longitude_deg, mission.home[2]]))
+    if (distance := float(np.linalg.norm(offset))) > FARTHEST_HOME:
+        raise JobError(
+            f"{url}: the vehicle's home is {distance:.0f} m from the plan's, so nothing was sent. Heights and "
+            "the take-off "
+            "were checked for the plan's home: carry the vehicle there, or change [flight] home_m and plan again."
+        )
+
+
+def _transfer(
+    url: str,
+    what: str,
+    items: list[Any],
+    upload: Callable[[list[Any]], Any],
+    download: Callable[[], list[Any]],
+    note: str,
+    skip: int = 0,
+) -> None:
+    """Each direction gets a few tries. ``skip`` leading items are the vehicle's to replace."""
+    failure = _tried(url, lambda: upload(items))[1]
+    stored, unread = _tried(url, download)
+    if stored is None:
+        state = (
+            "It may hold the old one, the new one or half of it"
+            if failure
+            else "It accepted it, but that could not be verified"
+        )
+        raise JobError(
+            f"{url}: the link was lost while sending the {what} ({failure or unread}). {state}: do not fly. "
+            f"{note} Upload again."
+        )
+    difference = _first_difference(items[skip:], stored[skip:])
+    if difference and failure:
+        full = failure == "TOO_MANY_MISSION_ITEMS"
+        cause = f"it has no room for {len(items)} items" if full else f"the transfer failed ({failure})"
+        remedy = "Lower [flight] battery_minutes for shorter sorties" if full else "Check the link and upload again"
+        raise JobError(
+            f"{url}: {cause}. The vehicle now holds a {what} of {len(stored)} items, which is not this one. "
+            f"{note} {remedy}."
+        )
+    if difference:
+        raise JobError(f"{url}: the vehicle's {what} differs from the file: {difference}. Do not fly it.")
+
+
+def _tried(url: str, step: Callable[[], Any]) -> tuple[Any, str | None]:
+    for attempt in range(1, TRIES + 1):
         try:
-            plugin.upload_mission(sent)
-            stored = plugin.download_mission()
+            outcome = step()
         except MissionRawError as error:
-            raise JobError(
-                f"{url}: the transfer failed ({error.result.name}). The vehicle may hold an old or partial mission: "
-                "do not fly it. Check the link and upload again."
-            ) from None
-    home = int(is_ardupilot)  # which ArduPilot replaces by its own
-    if difference := _first_difference(sent[home:], stored[home:]):
-        raise JobError(f"{url}: the vehicle's mission differs from the file: {difference}. Do not fly it.")
-    return len(stored)
+            if error.result.name not in ("TIMEOUT", "BUSY", "PROTOCOL_ERROR") or attempt == TRIES:
+                return None, error.result.name
+        else:
+            if attempt > 1:
+                warnings.warn(f"{url}: the link loses packets; a transfer took {attempt} tries.", stacklevel=1)
+            break
+    return outcome, None
 
 
 @contextmanager
@@ -56,13 +134,13 @@ def _vehicle(url: str, timeout: float) -> Iterator[Any]:
         mavsdk.log_unsubscribe()
 
 
-def _raw(items: Sequence[Item]) -> list[Any]:
+def _raw(items: Sequence[Item], kind: int) -> list[Any]:
     raw = []
     for number, item in enumerate(items):
         scale = 1 if item.frame == NO_POSITION else 1e7
         x, y, z = item.place
-        head = (number, item.frame, int(item.command), int(number == 0), 1)
-        raw.append(MissionItem(*head, *item.parameters, round(x * scale), round(y * scale), z, 0))
+        head = (number, item.frame, int(item.command), int(number == 0 and kind == _MISSION), 1)
+        raw.append(MissionItem(*head, *item.parameters, round(x * scale), round(y * scale), z, kind))
     return raw
 
 

@@ -1,15 +1,20 @@
 """A sortie as MAVLink mission items, and those items in each autopilot's dialect."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 
-from skymetrology.drone.plan import HOLD_AFTER_PHOTO, Sortie
+import numpy as np
+import shapely
+
+from skymetrology.drone.stops import Stop
 from skymetrology.files.sections.common import FlightSection
 from skymetrology.plant.site import Site
 
 ABOVE_SEA, NO_POSITION, ABOVE_HOME = 0, 2, 3  # MAV_FRAME
 ACCEPTANCE_RADIUS = 0.2  # metres; autopilots default to 2, which is wider than most patterns' steps
+GIMBAL_STEP = 0.3  # degrees; a smaller change is not worth an item of the vehicle's memory
 PITCH_LOCK = 8  # gimbal flags: pitch against the horizon, while yaw follows the nose
 NAN = math.nan
 
@@ -23,6 +28,8 @@ class Command(IntEnum):
     CHANGE_SPEED = 178
     GIMBAL_PITCH_YAW = 1000
     IMAGE_CAPTURE = 2000
+    FENCE_INSIDE = 5001
+    FENCE_OUTSIDE = 5002
 
 
 @dataclass(frozen=True)
@@ -40,33 +47,46 @@ class Mission:
     home: tuple[float, ...]
     items: tuple[Item, ...]
     speed: float
+    fence: tuple[tuple[bool, list[list[float]]], ...] = ()  # whether to stay inside, and latitudes and longitudes
 
 
-def mission_of(sortie: Sortie, site: Site, flight: FlightSection) -> Mission:
+def mission_of(stops: Sequence[Stop], site: Site, flight: FlightSection, fence: shapely.Polygon | None) -> Mission:
     """Expand a sortie. It ends with a landing at home, since a return-to-launch would fly a path nobody checked."""
-    geodetic = site.to_geodetic(sortie.route)
-    home_height = float(geodetic[0, 2])
-    places = [(round(lat, 7), round(lon, 7), round(height - home_height, 3)) for lat, lon, height in geodetic.tolist()]
-    items = [
-        Item(Command.TAKEOFF, ABOVE_HOME, (0, 0, 0, NAN), places[1]),
-        Item(Command.CHANGE_SPEED, NO_POSITION, (1, flight.speed_m_s, -1, 0)),
-    ]
-    aimed = NAN
-    for waypoint, place in zip(sortie.waypoints[2:-1], places[2:-1], strict=True):
-        if not (shot := waypoint.shot):  # a hold makes the vehicle stop here instead of cutting the corner
+    top = stops[0]
+    items, aimed, speed = (
+        [Item(Command.TAKEOFF, ABOVE_HOME, (0, 0, 0, NAN), (top.latitude, top.longitude, top.height))],
+        NAN,
+        NAN,
+    )
+    for stop in stops[1:]:
+        place = (stop.latitude, stop.longitude, stop.height)
+        if stop.speed != speed:
+            items.append(Item(Command.CHANGE_SPEED, NO_POSITION, (1, speed := stop.speed, -1, 0)))
+        if stop.yaw is None or stop.pitch is None:  # a hold makes the vehicle stop here instead of cutting the corner
             items.append(Item(Command.WAYPOINT, ABOVE_HOME, (1, ACCEPTANCE_RADIUS, 0, NAN), place))
             continue
-        yaw, pitch = round(math.degrees(shot.yaw), 1) % 360, round(math.degrees(shot.pitch), 1)
-        if pitch != aimed:
-            items.append(Item(Command.GIMBAL_PITCH_YAW, NO_POSITION, (pitch, 0, NAN, NAN), (PITCH_LOCK, 0, 0)))
-            aimed = pitch
+        if not abs(stop.pitch - aimed) <= GIMBAL_STEP:
+            items.append(
+                Item(Command.GIMBAL_PITCH_YAW, NO_POSITION, (aimed := stop.pitch, 0, NAN, NAN), (PITCH_LOCK, 0, 0))
+            )
         items += [
-            Item(Command.WAYPOINT, ABOVE_HOME, (flight.settle_s, ACCEPTANCE_RADIUS, 0, yaw), place),
+            Item(Command.WAYPOINT, ABOVE_HOME, (flight.settle_s, ACCEPTANCE_RADIUS, 0, stop.yaw), place),
             Item(Command.IMAGE_CAPTURE, NO_POSITION, (0, 0, 1, 0)),
-            Item(Command.DELAY, NO_POSITION, (HOLD_AFTER_PHOTO, -1, -1, -1)),
+            Item(Command.DELAY, NO_POSITION, (flight.hold_after_photo, -1, -1, -1)),
         ]
-    items.append(Item(Command.LAND, ABOVE_HOME, (0, 0, 0, NAN), places[-1]))
-    return Mission((*places[0][:2], round(home_height, 3)), tuple(items), flight.speed_m_s)
+    items.append(Item(Command.LAND, ABOVE_HOME, (0, 0, 0, NAN), (top.latitude, top.longitude, 0.0)))
+    rings = [np.array(ring.coords[:-1]) for ring in (fence.exterior, *fence.interiors)] if fence else []
+    corners = [site.to_geodetic(np.pad(ring, ((0, 0), (0, 1))))[:, :2].round(7).tolist() for ring in rings]
+    home = (top.latitude, top.longitude, round(site.height + flight.home_m[2], 2))
+    return Mission(home, tuple(items), flight.speed_m_s, tuple((n == 0, ring) for n, ring in enumerate(corners)))
+
+
+def fence_items(mission: Mission) -> tuple[Item, ...]:
+    return tuple(
+        Item(Command.FENCE_INSIDE if inside else Command.FENCE_OUTSIDE, ABOVE_SEA, (len(ring), 0, 0, 0), (*corner, 0.0))
+        for inside, ring in mission.fence
+        for corner in ring
+    )
 
 
 def for_ardupilot(mission: Mission) -> tuple[Item, ...]:

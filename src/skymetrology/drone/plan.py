@@ -1,6 +1,7 @@
 """The mission model: what the planner makes, and what the simulator, the mission files and the report read."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from typing import TYPE_CHECKING, Any
@@ -10,12 +11,13 @@ import numpy as np
 from skymetrology.files.campaign import Campaign, FlightCampaign
 from skymetrology.files.output import Columns
 from skymetrology.numeric import Array, length
+from skymetrology.optics.beams import Beams
 from skymetrology.plant.mirror import Field
 
 if TYPE_CHECKING:
     import xarray as xr
 
-HOLD_AFTER_PHOTO = 1.0  # seconds; without it the photo is taken while the aircraft accelerates away
+LEAST_SPACING = 0.62  # metres between consecutive waypoints; Litchi refuses less than 0.6
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Shot:
     yaw: float
     pitch: float
     group: str
+    distance: float = 100.0  # to the mirrors, for the motion blur
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Waypoint:
 
     position: Array
     time: datetime
+    speed: float  # on the way to it
     shot: Shot | None = None
 
 
@@ -75,11 +79,12 @@ class FlightPlan(Plan):
     campaign: FlightCampaign
     field: Field  # as it is to be commanded
     sorties: tuple[Sortie, ...]
+    beams: Mapping[str, Callable[[Array], Beams]] = dataclasses.field(default_factory=dict)  # by group, for given suns
 
     @property
     def photos(self) -> list[tuple[datetime, Shot]]:
         return [photo for sortie in self.sorties for photo in sortie.photos]
 
 
-def sortie_name(index: int) -> str:
-    return f"sortie-{index + 1:02}"
+def sortie_name(index: int, prefix: str = "sortie") -> str:
+    return f"{prefix}-{index + 1:02}"

@@ -44,7 +44,11 @@ def plan_text(mission: Mission) -> str:
             "plannedHomePosition": mission.home,
             "items": items,
         },
-        "geoFence": {"version": 2, "circles": [], "polygons": []},
+        "geoFence": {
+            "version": 2,
+            "circles": [],
+            "polygons": [{"version": 1, "inclusion": inside, "polygon": ring} for inside, ring in mission.fence],
+        },
         "rallyPoints": {"version": 2, "points": []},
     }
     return to_json(content) + "\n"
@@ -53,15 +57,19 @@ def plan_text(mission: Mission) -> str:
 def read_plan(path: Path) -> Mission:
     """Read and check a plan of simple items. The link itself would send any nonsense."""
     try:
-        mission = json.loads(read_text(path))["mission"]
+        content = json.loads(read_text(path))
+        mission, polygons = content["mission"], content.get("geoFence", {}).get("polygons", ())
+        fence = tuple((bool(one["inclusion"]), [[float(x), float(y)] for x, y in one["polygon"]]) for one in polygons)
+        if content.get("geoFence", {}).get("circles"):
+            raise InputError(f"{path}: circular fences are not supported. Upload it with QGroundControl.")
         items = tuple(_item(entry, f"{path}, item {number}") for number, entry in enumerate(mission["items"], 1))
         latitude, longitude, height = map(float, mission["plannedHomePosition"])
         speed = float(mission.get("hoverSpeed", 5))
-    except (ValueError, KeyError, TypeError, RecursionError) as error:
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         raise InputError(f"{path}: not a QGroundControl plan ({error!r}). Name a sortie-NN.plan.") from None
     if not items:
         raise InputError(f"{path}: the plan has no items. Uploading it would only erase the vehicle's mission.")
-    return Mission((latitude, longitude, height), items, speed)
+    return Mission((latitude, longitude, height), items, speed, fence)
 
 
 def _item(entry: dict[str, Any], where: str) -> Item:

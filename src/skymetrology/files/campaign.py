@@ -12,6 +12,8 @@ from pydantic import BaseModel, PrivateAttr, ValidationError, model_validator
 from skymetrology.errors import InputError
 from skymetrology.files.sections.base import Section
 from skymetrology.files.sections.common import (
+    MAVIC_3E_CAMERA,
+    MAVIC_3E_LENS,
     CameraSection,
     FlightSection,
     ObstacleSection,
@@ -62,6 +64,13 @@ class FlightCampaign(Campaign):
     soiling: SoilingSection | None = None
     weather: WeatherSection | None = None
     operation: OperationSection | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _aircraft_camera(cls, given: Any) -> Any:
+        flight = given.get("flight") if isinstance(given, dict) else None
+        is_mavic = isinstance(flight, dict) and flight.get("aircraft") == "dji-mavic-3e"
+        return {"camera": {**MAVIC_3E_CAMERA, **MAVIC_3E_LENS}} | given if is_mavic else given
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

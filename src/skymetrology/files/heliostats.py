@@ -40,7 +40,9 @@ def read_heliostats(campaign: FlightCampaign, *, oriented: bool) -> Field:
         ids = tuple(f"{row_name(row)}{column + 1:02}" for row in range(grid.rows) for column in range(grid.columns))
     else:
         layout = needed(campaign, design.layout, "[heliostat] layout")
-        ids, pivots, angles = read_layout(layout, _ANGLES if oriented else (), least_spacing=mirror.size.min() / 2)
+        ids, pivots, angles = read_layout(
+            layout, _ANGLES if oriented else (), campaign.site, least_spacing=mirror.size.min() / 2
+        )
     azimuth, elevation = np.full(len(ids), np.pi), np.full(len(ids), np.pi / 2)
     if oriented:
         azimuth, elevation = (np.radians(angles.get(column.name, np.nan * azimuth)) for column in _ANGLES)

@@ -87,7 +87,7 @@ def read_metadata(path: Path, name: str) -> Photo:
         / (_number(exif.get(_Tag.FNumber), True) or 1) ** 2,
         height_uncertainty_m=_number(xmp.get("RtkStdHgt"), positive=True),
         relative_height_m=_number(xmp.get("RelativeAltitude")),
-        rtk=_rtk_state(_number(xmp.get("RtkFlag"))),
+        rtk=rtk_state(_number(xmp.get("RtkFlag"))),
         original_size=(int(original[0]), int(original[1])) if original[0] and original[1] else None,
         undistorted=_number(xmp.get("DewarpFlag")) == 1,
         factory_intrinsics=_dewarp_data(xmp.get("DewarpData", "")),
@@ -139,7 +139,7 @@ def _time(xmp: Mapping[str, str], exif: Mapping[int, Any]) -> datetime | None:
         return None
 
 
-def _rtk_state(flag: float | None) -> str | None:
+def rtk_state(flag: float | None) -> str | None:
     if flag is None:
         return None
     # 52 is in no specification. It counts as float, so the photo's own stated uncertainty decides its weight.

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from skymetrology.errors import InputError, UnusablePhotoError
+from skymetrology.files.campaign import FlightCampaign, needed
+from skymetrology.files.flight_logs import with_flight_logs
 from skymetrology.files.images import blur_verdicts, blur_width, read_image
 from skymetrology.files.linear import RAW_SUFFIXES, Levels, read_linear
 from skymetrology.files.metadata import Photo, read_metadata
@@ -18,6 +20,7 @@ from skymetrology.files.tables import Column, read_table
 from skymetrology.progress import in_parallel
 
 SUFFIXES = {".jpg", ".jpeg", ".png", ".tif", ".tiff"} | RAW_SUFFIXES
+OVEREXPOSED = 0.03  # of a photo; sky in the mirrors must not clip
 LONGEST_GAP = 20  # a longer jump in the numbering is another flight, not lost photos
 LOG_COLUMNS = (
     Column("file", "text", ("filename", "photo", "image"), unique=True),
@@ -54,7 +57,7 @@ def find_photos(folder: Path, prefer_raw: bool = False) -> dict[str, Path]:
 
 
 def read_photos(
-    folder: Path, log: Path | None, timezone: str | None, prefer_raw: bool = False
+    folder: Path, log: Path | None, timezone: str | None, prefer_raw: bool = False, flight_logs: Sequence[Path] = ()
 ) -> tuple[list[Photo], dict[str, str]]:
     """The readable photos with the log applied, and the reason for each that is missing or unreadable."""
     paths = find_photos(folder, prefer_raw)
@@ -64,9 +67,22 @@ def read_photos(
     photos = []
     for name, path in paths.items():
         try:
-            photos.append(replace(read_metadata(path, name), **entries.get(name, {})))
+            photos.append(read_metadata(path, name))
         except UnusablePhotoError as error:
             skipped[name] = str(error)
+    if flight_logs:
+        photos, unmatched = with_flight_logs(photos, flight_logs)
+        skipped |= unmatched
+    return [replace(photo, **entries.get(photo.name, {})) for photo in photos], skipped
+
+
+def campaign_photos(campaign: FlightCampaign, folder: Path | None = None) -> tuple[list[Photo], dict[str, str]]:
+    """As `read_photos`, with the campaign's flight logs and fixed pitch. ``folder`` replaces that of [photos]."""
+    source = needed(campaign, campaign.photos, "[photos]")
+    raw = campaign.method == "soiling"
+    photos, skipped = read_photos(folder or source.folder, source.log, campaign.site.timezone, raw, source.flight_logs)
+    if source.pitch_deg is not None:
+        photos = [replace(photo, pitch_deg=source.pitch_deg) if photo.pitch_deg is None else photo for photo in photos]
     return photos, skipped
 
 
@@ -127,28 +143,44 @@ def missing_metadata(photo: Photo) -> list[str]:
 def inspect_photos(paths: Iterable[Path]) -> list[dict[str, Any]]:
     """What each photo carries, under the photo log's keys, and its problems."""
     files = [file for path in paths for file in ([path] if path.is_file() else find_photos(path).values())]
-    inspected = list(in_parallel(_inspect, files, "Inspecting photos"))
-    for (entry, _), verdict in zip(inspected, blur_verdicts([blur for _, blur in inspected]), strict=True):
-        entry["problems"] += [verdict] * bool(verdict)
-    return [entry for entry, _ in inspected]
+    photos, entries = [], []
+    for file in files:
+        try:
+            photos.append(read_metadata(file, file.name))
+            entries.append(_entry(photos[-1], missing_metadata(photos[-1]) + _doubts(photos[-1])))
+        except UnusablePhotoError:
+            photos.append(Photo(file, file.name))
+            entries.append(_entry(photos[-1], []))
+    for entry, fault in zip(entries, picture_faults(photos), strict=True):
+        entry["problems"] = [fault] * bool(fault) + entry["problems"]
+    return entries
 
 
-def _inspect(path: Path) -> tuple[dict[str, Any], float]:
-    photo, problems, blur = Photo(path, path.name), [], np.nan
-    try:
-        photo = read_metadata(path, path.name)
-        problems += missing_metadata(photo) + _doubts(photo)
-        blur = blur_width(
-            read_linear(path, Levels()).preview if path.suffix.lower() in RAW_SUFFIXES else read_image(path)
-        )
-    except UnusablePhotoError as error:
-        problems.insert(0, str(error))
+def picture_faults(photos: Sequence[Photo]) -> list[str | None]:
+    """For each photo of a flight, what is wrong with its pixels, or None."""
+
+    def look(photo: Photo) -> tuple[float, str | None]:
+        try:
+            raw = read_linear(photo.path, Levels()) if photo.path.suffix.lower() in RAW_SUFFIXES else None
+            image = raw.preview if raw else read_image(photo.path)
+        except UnusablePhotoError as error:
+            return np.nan, str(error)
+        clipped = np.isnan(raw.planes[::4, ::4, 0]).mean() if raw else (image[::8, ::8].min(2) >= 253).mean()
+        return blur_width(
+            image
+        ), f"overexposed: {100 * clipped:.0f} % of it is white" if clipped > OVEREXPOSED else None
+
+    seen = list(in_parallel(look, photos, "Inspecting photos"))
+    return [
+        fault or blurred for (_, fault), blurred in zip(seen, blur_verdicts([blur for blur, _ in seen]), strict=True)
+    ]
+
+
+def _entry(photo: Photo, problems: list[str]) -> dict[str, Any]:
     width, height = photo.size or (None, None)
     entry = {"file": photo.name} | {column.name: getattr(photo, column.name) for column in LOG_COLUMNS[1:]}
-    entry |= {"path": str(path), "width_px": width, "height_px": height, "rtk": photo.rtk, "problems": problems}
-    entry["time"] = photo.time and photo.time.isoformat()
-    entry["camera"] = _factory_camera(photo)
-    return entry, blur
+    entry |= {"path": str(photo.path), "width_px": width, "height_px": height, "rtk": photo.rtk, "problems": problems}
+    return entry | {"time": photo.time and photo.time.isoformat(), "camera": _factory_camera(photo)}
 
 
 def _doubts(photo: Photo) -> list[str]:

@@ -16,6 +16,7 @@ from skymetrology.plant.mirror import Field
 from skymetrology.plant.sightlines import Collectors
 
 LEAST_MIE_RATIO = {"refined": 5.0, "published": 8.0}
+WIDEST_ANGLE = np.radians(60.0)  # further from the sun, dust dims the sky about as much as it adds
 GLINT_ANGLE = np.radians(12.0)  # nearer to the sun, slope errors and the aureole outweigh the dust
 _SPOTS = (
     Column("module", "text", ("id", "heliostat")),

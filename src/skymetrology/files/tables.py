@@ -84,7 +84,10 @@ def _locate(path: Path, columns: Sequence[Column]) -> tuple[list[list[str]], int
     ]
     required = [column for column in columns if column.required]
     if not any(places for _, _, places in candidates):
-        raise InputError(f"{path}: no header found. Start the table with: {', '.join(c.name for c in required)}")
+        raise InputError(
+            f"{path}: no header found. Start the table with one, such as: "
+            f"{', '.join(c.name for c in required or columns[:4])}"
+        )
     rows, index, places = max(candidates, key=lambda candidate: len(candidate[2]))
     if missing := [column.name for column in required if column not in places]:
         raise InputError(

@@ -6,9 +6,11 @@ from pathlib import Path
 from skymetrology.errors import InputError
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, most: int = -1) -> bytes:
+    """The file, or its first ``most`` bytes."""
     try:
-        return path.read_bytes()
+        with path.open("rb") as file:
+            return file.read(most)
     except FileNotFoundError:
         raise InputError(f"{path}: no such file. Check the name; paths in a campaign are relative to it.") from None
     except OSError as error:

@@ -39,7 +39,7 @@ def read_troughs(campaign: FlightCampaign) -> tuple[Trough, Field]:
         angles = np.tile([grid.axis_azimuth_deg, grid.elevation_deg], (len(ids), 1)).T
     else:
         layout = needed(campaign, design.layout, "[trough] layout")
-        ids, pivots, table = read_layout(layout, _ANGLES, least_spacing=trough.mirror.size.min() / 2)
+        ids, pivots, table = read_layout(layout, _ANGLES, campaign.site, least_spacing=trough.mirror.size.min() / 2)
         angles = np.array([table[column.name] for column in _ANGLES])
     return trough, Field(ids, trough.mirror, pivots, module_to_site(*np.radians(angles)))
 

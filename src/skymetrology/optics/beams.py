@@ -57,3 +57,28 @@ class Beams:
             inside = (distance_squared - along**2 < reach**2) & (along > 0)
             total[moment] = (inside * self.area * cosine / (4 * tangential * sagittal)).sum(1)
         return total
+
+
+@dataclass(frozen=True)
+class OperatingField:
+    """Heliostats that all focus on one point, wherever the sun is."""
+
+    origins: Array
+    aim: Array
+    area: float
+
+    def suns(self, points: Array) -> Array:
+        """Twice the mean over the widened beams: thousands overlap, so the full strength of each would forbid the
+        whole sky."""
+        slant = np.linalg.norm(self.aim - self.origins, axis=1)
+        directions, total = (self.aim - self.origins) / slant[:, None], np.zeros(len(points))
+        for start in range(0, len(points), 200):
+            some = points[start : start + 200]
+            along = some @ directions.T - dot(self.origins, directions)
+            beside_squared = (
+                dot(some, some)[:, None] - 2 * some @ self.origins.T + dot(self.origins, self.origins) - along**2
+            )
+            reach = np.sqrt(self.area / 2) * np.abs(1 - along / slant) + POSITION_MARGIN + along * DIRECTION_MARGIN
+            inside = (along > 0) & (beside_squared < reach**2)
+            total[start : start + 200] = 2 * self.area * (inside / (np.pi * np.maximum(reach, 1) ** 2)).sum(1)
+        return total

@@ -2,16 +2,22 @@
 
 import heapq
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import numpy as np
+import shapely
 from scipy.spatial import KDTree
 
+from skymetrology.files.airspace import Terrain
 from skymetrology.files.sections.common import FlightSection, ObstacleSection
 from skymetrology.numeric import Array, length
-from skymetrology.optics.beams import Beams
+from skymetrology.optics.beams import Beams, OperatingField
 
 STEP = 0.5  # legs are checked at points this far apart; half of it is added to every clearance
+FENCE_MARGIN = 2.0
+EARTH_RADIUS = 6.371e6
+_RING = np.column_stack([np.cos(np.arange(8) * np.pi / 4), np.sin(np.arange(8) * np.pi / 4)])
 BEAM_RANGE = 600.0  # beyond, the sun's size has spread any beam to less than about one sun
 
 
@@ -26,15 +32,20 @@ class Airspace:
     ids: tuple[str, ...]
     mirrors: KDTree  # of points that the mirrors stay within `mirror_radius` of; as many for each id
     mirror_radius: float
+    fence: shapely.Polygon | None = None  # already shrunk by its margin
+    terrain: Terrain | None = None
+    operating: OperatingField | None = None
     beams: tuple[Beams, ...] = ()
 
     @property
     def home(self) -> Array:
         return np.array(self.flight.home_m)
 
-    @property
+    @cached_property
     def floor(self) -> float:
-        return self.flight.home_m[2] + self.flight.clearance_m
+        """The top of the take-off."""
+        ground = self._ground(self.home[None])[0] + STEP if self.terrain else self.home[2]
+        return float(max(ground, self.home[2]) + self.flight.clearance_m)
 
     @property
     def ceiling(self) -> float:
@@ -44,9 +55,19 @@ class Airspace:
         """The first limit that a route (corner, 3) breaks anywhere along its legs, or None."""
         points = points_along(route)
         clearance = self.flight.clearance_m + STEP / 2
-        if points[:, 2].max() > self.ceiling:
+        # The autopilot's heights follow the Earth, which curves away under the site frame.
+        if (points[:, 2] + length(points[:, :2]) ** 2 / (2 * EARTH_RADIUS)).max() > self.ceiling - 0.05:
             return f"it rises above the ceiling of {self.flight.ceiling_m:g} m; raise [flight] ceiling_m if permitted"
-        if ((points[:, 2] < self.floor - 1e-6) & (length((points - self.home)[:, :2]) > 1e-6)).any():
+        if self.fence is not None and not self.fence.covers(
+            shapely.MultiPoint(points[:, :2])
+            if np.ptp(route[:, :2], axis=0).max() == 0
+            else shapely.LineString(route[:, :2])
+        ):
+            return f"it leaves the fence, or comes within {FENCE_MARGIN:g} m of it; widen [flight] fence or move home_m"
+        away = points[length((points - self.home)[:, :2]) > 1e-6]
+        if self.terrain and (away[:, 2] < self._ground(away) + clearance).any():
+            return f"it comes within {self.flight.clearance_m:g} m of the terrain; fly further from the mirrors"
+        if not self.terrain and (away[:, 2] < self.floor - 1e-6).any():
             return f"it runs less than {self.flight.clearance_m:g} m above home; fly further from the mirrors"
         for obstacle in self.obstacles:
             if (nearest := obstacle_distance(obstacle, points).min()) < clearance:
@@ -58,7 +79,15 @@ class Airspace:
             return f"it comes within {gap:.1f} m of mirror {name}; move [flight] home_m or the pattern away"
         if (suns := self.suns(points).max()) > self.flight.max_suns:
             return f"it crosses reflected sunlight of up to {suns:.0f} suns; choose another [flight] start"
+        if self.operating and (suns := self.operating.suns(points).max()) > self.flight.max_suns:
+            return f"it crosses the operating field's beams, of up to {suns:.0f} suns; fly when the field is stowed"
         return None
+
+    def _ground(self, points: Array) -> Array:
+        """The highest terrain below and around each point."""
+        assert self.terrain
+        around = np.vstack([(0, 0), self.flight.clearance_m * _RING, self.flight.clearance_m / 2 * _RING])
+        return np.asarray(self.terrain(points[:, None, :2] + around).max(1, initial=-np.inf))
 
     def suns(self, points: Array) -> Array:
         """The most reflected sunlight that each point gets at any moment, in multiples of DNI."""
@@ -87,6 +116,9 @@ class Airspace:
         problem = self.violation(np.array([start, end]))
         if not problem:
             return [end]
+        for place in (start, end):
+            if there := self.violation(place[None]):
+                raise UnsafeError(f"the waypoint at {place_name(place)} is not safe: {there}")
         nodes = np.vstack([start, end, self._detours(start, end)])
         to_end = length(nodes - end)
         parents: dict[int, int] = {}
@@ -107,14 +139,15 @@ class Airspace:
         return [nodes[node] for node in reversed(path)]
 
     def _detours(self, start: Array, end: Array) -> Array:
-        turns = np.linspace(0, 2 * np.pi, 8, endpoint=False)
-        ring = np.column_stack([np.cos(turns), np.sin(turns)])
         middle, reach = (start + end)[:2] / 2, float(length(end - start)) / 2 + 2 * self.flight.clearance_m
-        places = [start[:2], end[:2], *(middle + reach * ring)]
+        places = [start[:2], end[:2], *(middle + reach * _RING)]
         for obstacle in self.obstacles:
             radius = (obstacle.radius_m + self.flight.clearance_m + 2 * STEP) / np.cos(np.pi / 8)
             if length(middle - obstacle.centre_m) < 2 * reach + radius:
-                places += list(obstacle.centre_m + radius * ring)
+                places += list(obstacle.centre_m + radius * _RING)
+        if self.fence is not None:
+            corners = shapely.get_coordinates(self.fence.buffer(-1.0, join_style="mitre").simplify(0.4))
+            places += list(corners[np.argsort(length(corners - middle))[:24]])
         heights = {start[2], end[2], *np.linspace(self.floor, self.ceiling - 1, 4)[1:]}
         points = np.array([(*place, height) for place, height in product(places, sorted(heights))])
         return points[[not self.violation(point[None]) for point in points]]

@@ -32,7 +32,10 @@ def line(size: float, count: int) -> Array:
 def aimed_shots(positions: Array, target: Array, group: str) -> list[Shot]:
     """A photo from each position, with the gimbal on ``target``."""
     angles = zip(positions, *azimuth_elevation(target - positions), strict=True)
-    return [Shot(position, float(yaw), float(pitch), group) for position, yaw, pitch in angles]
+    return [
+        Shot(position, float(yaw), float(pitch), group, float(length(target - position)))
+        for position, yaw, pitch in angles
+    ]
 
 
 def short_tour(points: Array, start: Array) -> Array:

@@ -30,6 +30,7 @@ CALIBRATION_MIE_RATIO = 8.0
 LEAST_SHARE = 0.2  # of the mirror, from each calibration position
 LOWEST_ELEVATION = np.radians(25.0)
 SUN_IN_MIRROR = np.radians(4.0)  # nearer, the sun's own image may blind the camera
+TELLING_ANGLE = np.radians(45.0)  # further from the sun a photo says little, though it may pass the Mie ratio
 LEAST_VIEWS = 2
 AIM_LASTS = timedelta(minutes=30)  # then the meander turns after the sun
 DELAYS_MINUTES = (15, 30, 60, 120)
@@ -57,7 +58,7 @@ class Coverage:
         lines = self.collectors.sightlines(field, index, points, facets, lenses, sun)
         clear = self.collectors.clear(field, index, points, facets, lenses, sun, margin=0.03)
         bright = self.dust.at(lines.theta) > least_ratio * self.dust.at(lines.theta_back)
-        return clear & bright & (lines.theta > GLINT_ANGLE) & (sun[2] > 0), lines
+        return clear & bright & (lines.theta > GLINT_ANGLE) & (lines.theta < TELLING_ANGLE) & (sun[2] > 0), lines
 
     def shares(self, index: int, positions: Array, sun: Array) -> Array:
         """Of the mirror above the calibration's Mie ratio, from each position; 0 where the sun glints."""
@@ -207,7 +208,9 @@ def _with_meander(coverage: Coverage, schedule: Schedule, camera: Camera, index:
         positions = (row + offset)[safe := _safe(schedule, row + offset)]
         yaw, pitch = map(float, azimuth_elevation(-offset))
         for piece in np.split(positions, np.flatnonzero(np.diff(np.flatnonzero(safe)) > 1) + 1) if safe.any() else ():
-            schedule = schedule.extended(Task([Shot(position, yaw, pitch, MEASUREMENT) for position in piece]))
+            schedule = schedule.extended(
+                Task([Shot(position, yaw, pitch, MEASUREMENT, route.distance_m) for position in piece])
+            )
             flown += len(piece)
     if not flown:
         raise UnsafeError("no point of the meander is safe; change [soiling.route] distance_m")

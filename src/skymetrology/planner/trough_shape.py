@@ -108,7 +108,7 @@ def _sweep(trough: Trough, station: Station, height: float, options: PassesSecti
         aim = elevation if abs(angle - elevation) <= half + 1e-9 else angle
         turned = (aim > np.pi / 2) != (elevation > np.pi / 2)
         position = station.centre + height * (station.right / np.tan(angle) + (0, 0, 1))
-        shots.append(Shot(position, (yaw + np.pi * turned) % (2 * np.pi), -min(aim, np.pi - aim), station.name))
+        shots.append(Shot(position, (yaw + np.pi * turned) % (2 * np.pi), -min(aim, np.pi - aim), station.name, height))
     distance = height / np.sin(elevation)
     return Sweep(station, distance, 2 * half * distance / (options.photos - 1), shots, len(oblique) > 1)
 

@@ -13,7 +13,7 @@ from skymetrology.errors import JobError, UnusablePhotoError, counted
 from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.images import blur_verdicts, blur_width, read_image
 from skymetrology.files.metadata import Photo
-from skymetrology.files.photos import read_photos
+from skymetrology.files.photos import campaign_photos
 from skymetrology.files.times import with_zone
 from skymetrology.numeric import Array
 from skymetrology.processor.pose.priors import Fix, recorded_fix
@@ -73,7 +73,7 @@ def observe_photos(
     """
     source, camera = needed(campaign, campaign.photos, "[photos]"), campaign.camera.build()
     folder = folder or source.folder
-    photos, skipped = read_photos(folder, source.log, campaign.site.timezone, prefer_raw=bool(decode))
+    photos, skipped = campaign_photos(campaign, folder)
 
     def work(photo: Photo) -> tuple[float, tuple[Fix, Observation] | str]:
         blur = float("nan")

@@ -9,11 +9,13 @@ from matplotlib.patches import Circle
 
 from skymetrology.drone.plan import FlightPlan, sortie_name
 from skymetrology.errors import counted, listing
+from skymetrology.files.airspace import read_fence
 from skymetrology.files.campaign import needed
 from skymetrology.reports.page import Picture, Section, Table
 from skymetrology.reports.pictures import literal, new_figure, picture
 
 MOST_IN_LEGEND = 10
+WIND_LIMIT = 6
 
 
 def plan_headlines(plan: FlightPlan) -> list[tuple[str, str]]:
@@ -45,6 +47,10 @@ def route_map(plan: FlightPlan, groups: Sequence[str]) -> Picture:
         above.add_patch(Circle(obstacle.centre_m, obstacle.radius_m + flight.clearance_m, fill=False, ls=":"))
         edge = (obstacle.centre_m[0] + obstacle.radius_m + flight.clearance_m, obstacle.centre_m[1])
         above.annotate(literal(f" {obstacle.name}, {obstacle.height_m:g} m"), edge, va="center", fontsize=9)
+    if flight.fence:
+        fence = read_fence(flight.fence, plan.campaign.site.build())
+        for number, ring in enumerate((fence.exterior, *fence.interiors)):
+            above.plot(*ring.xy, color="firebrick", lw=1, label=None if number else "fence")
     above.plot(*flight.home_m[:2], "k^", ms=9, label="home")
     above.set(xlabel="east [m]", ylabel="north [m]")
     above.set_aspect("equal", "datalim")
@@ -77,16 +83,39 @@ def checks_section(plan: FlightPlan) -> Section:
     ]
     usable = flight.battery_minutes * (1 - flight.battery_reserve)
     rows.append(("longest sortie", f"{max(s['minutes'] for s in summary['sorties'])} min", f"at most {usable:g} min"))
+    unchecked = {
+        "a fence": flight.fence,
+        "terrain": flight.terrain,
+        "beams of a field in operation": plan.campaign.operation,
+    }
     text = (
-        f"Every leg was checked, take-off and landing included. Sunlight from the measured mirrors stays under "
-        f"{flight.max_suns:g} suns on the route, the obstacles and the ground, if each sortie starts within "
-        f"{summary['start_tolerance_minutes']:g} minutes of its time; otherwise plan again. Heights are "
-        "relative to home. "
-        "Terrain, and the beams of mirrors that are in operation, are not checked."
+        "Every leg was checked, take-off and landing included. Reflected sunlight stays under "
+        f"{flight.max_suns:g} suns on the route, the obstacles and the ground if each sortie starts within "
+        f"{summary['start_tolerance_minutes']:g} minutes of its time; otherwise plan again."
     )
+    if absent := [name for name, given in unchecked.items() if not given]:
+        text += f" Not in the campaign, and so not checked: {', '.join(absent)}."
     return Section(
         "Checks", [Table(dict(zip(("check", "planned", "limit"), zip(*rows, strict=True), strict=True))), text]
     )
+
+
+def briefing_section(plan: FlightPlan, camera: str, operator: str) -> Section:
+    """What the pilot takes to the field on paper."""
+    flight, site = needed(plan.campaign, plan.campaign.flight, "[flight]"), plan.campaign.site.build()
+    latitude, longitude, _ = site.to_geodetic(np.array(flight.home_m))
+    rows = {
+        "Home": f"{latitude:.6f}, {longitude:.6f}. Take off from there: every height is relative to home.",
+        "Batteries": (((f"{len(plan.sorties)}, each good for {flight.battery_minutes:g} minutes, with " "") "") f"{100 * flight.battery_reserve:.0f} % left on landing. ")
+        f"{flight.turnaround_minutes:g} minutes to change.",
+        "Wind": f"Below {WIND_LIMIT} m/s; more shakes the mirrors, and the times assume none.",
+        "Camera": f"Manual exposure of 1/{1 / flight.exposure_s:.0f} s or shorter, fixed focus, no dewarping. {camera}",
+        "Plant operator": operator,
+        "Failsafe": ((("A return to home flies a line that was not checked. Set its height above all obstacles, or take " "") "") "over by hand."),
+        "Litchi": ((("Set the heading to Custom, the path to straight lines and the finish action to None. Start each " "") "") "lettered part in the air ")
+        (("where the one before ends. Litchi needs 0.6 m between waypoints, so in all formats closer photos " "") "") "are taken in interleaved order.",
+    }
+    return Section("Briefing", [Table({"topic": list(rows), "what to do": list(rows.values())})])
 
 
 def not_measured(reasons: Mapping[str, str], noun: str) -> list[str]:

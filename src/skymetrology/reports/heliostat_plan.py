@@ -63,7 +63,10 @@ def report(plan: FlightPlan) -> Report:
         [
             Section("Route", [flight.route_map(plan, prediction["group"].values.tolist())]),
             flight.sorties_section(plan),
-            Section("Groups", [operator, Table(groups, 1)]),
+            flight.briefing_section(
+                plan, "LEDs on, and an RTK fix. Expose so that clouds in the mirrors do not clip.", operator
+            ),
+            Section("Groups", [Table(groups, 1)]),
             flight.checks_section(plan),
             Section("Error budget", [meaning, Table(budget)]),
             Section("Predicted coverage", [_reflex_examples(plan), Table(each)]),

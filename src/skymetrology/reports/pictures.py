@@ -57,7 +57,15 @@ class Scale:
         )
         colours = colormaps[self.colours].with_extremes(bad=tuple(np.array(UNMEASURED) / 255))
         limits = Normalize(self.low, self.high)
-        return axes.imshow(values, colours, limits, aspect="auto", interpolation="nearest", origin="lower", extent=(left, right, low, high))
+        return axes.imshow(
+            values,
+            colours,
+            limits,
+            aspect="auto",
+            interpolation="nearest",
+            origin="lower",
+            extent=(left, right, low, high),
+        )
 
     def legend(self, caption: str) -> Picture:
         figure = Figure((5, 0.62), dpi=100)

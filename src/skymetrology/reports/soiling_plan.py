@@ -25,7 +25,7 @@ def report(plan: FlightPlan) -> Report:
     prepare = (
         f"Clean the strip on {summary['calibration_module']} that the campaign names, and read at least 4 "
         "dirty spots beside it "
-        "with the reflectometer. Shoot raw at a fixed ISO and aperture, under a clear sky, and log DNI and DHI."
+        "with the reflectometer. Log DNI and DHI."
     )
     headlines = [
         (f"{100 * summary['measured_share']:.0f} %", "of the mirror measured"),
@@ -34,7 +34,8 @@ def report(plan: FlightPlan) -> Report:
     sections = [
         Section("Route", [flight.route_map(plan, ["measurement"] * len(plan.field))]),
         flight.sorties_section(plan),
-        Section("Where and when the dust shows", [prepare, _sphere_and_day(plan), if_late]),
+        flight.briefing_section(plan, "Raw files, under a clear sky.", prepare),
+        Section("Where and when the dust shows", [_sphere_and_day(plan), if_late]),
         flight.checks_section(plan),
         Section("Predicted coverage", [each]),
     ]

@@ -40,14 +40,14 @@ def report(plan: FlightPlan) -> Report:
             summary["warnings"],
             [predicted, run_sheet],
         )
-    times = (
-        f"Glint-free times that day: {', '.join(summary['glint_free_times']) or 'none'}. Keep the collectors "
-        "still at the "
-        "layout's angles, and fly in wind below 6 m/s."
+    times = f"Glint-free times that day: {', '.join(summary['glint_free_times']) or 'none'}."
+    operator = (
+        "Park the collectors at the layout's angles and keep them still. Never turn a dry collector into the sun."
     )
     sections = [
         Section("Route", [flight.route_map(plan, prediction["group"].values.tolist())]),
         flight.sorties_section(plan),
+        flight.briefing_section(plan, "An RTK fix. Expose so that clouds in the mirrors do not clip.", operator),
         Section("When to fly", [times]),
         flight.checks_section(plan),
         predicted,

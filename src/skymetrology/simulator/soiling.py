@@ -35,7 +35,7 @@ from skymetrology.simulator.surface import FacetNodes
 from skymetrology.simulator.trough_plant import faulty_troughs
 
 EXPOSURES = {"calibration": 1e-3, "measurement": 0.8e-3}
-WHITE_RADIANCE = 0.25  # W/(m² sr) that fill the sensor in one second
+WHITE_RADIANCE = 0.13  # W/(m² sr) that fill the sensor in one second
 SKY_TEXELS = 384
 SKY_FAR_FROM_SUN = np.array([0.65, 1.0, 1.6])  # red, green and blue against the luminance
 
@@ -48,7 +48,7 @@ def simulate(plan: FlightPlan, output: Output, seed: int) -> xr.Dataset:
         campaign.site.build(),
     )
     field, dust = collectors.parked, read_dust(options.faults.dust)
-    nodes, scene_with = _plant(campaign, collectors, random)
+    nodes, scene_with = _plant(campaign, replace(collectors, parked=plan.field), random)
     depth = np.array(
         [dust_depth(nodes, options.faults.mean_loss * random.uniform(0.7, 1.3), random) for _ in field.ids]
     )

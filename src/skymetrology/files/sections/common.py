@@ -1,13 +1,36 @@
 """The sections that every method shares."""
 
 from datetime import datetime
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from skymetrology.files.sections.base import CampaignPath, Count, NotNegative, Positive, Section, Share, TimeZone
 from skymetrology.plant.camera import Camera
 from skymetrology.plant.site import Site
+
+# Speeds are gentle ones, and endurances are what one can count on with a payload and in wind.
+AIRCRAFT: dict[str, dict[str, Any]] = {
+    "px4": {},
+    "ardupilot": {"climb_m_s": 1.5},  # its default rate of descent
+    "dji-mavic-3e": {
+        "speed_m_s": 8.0,
+        "climb_m_s": 3.0,
+        "battery_minutes": 32.0,
+        "photo_interval_s": 0.7,
+        "gimbal_pitch_deg": [-90.0, 35.0],
+    },
+}
+# One camera's factory calibration. Each differs: `inspect --json` gives your own.
+MAVIC_3E_CAMERA = {
+    "width_px": 5280,
+    "height_px": 3956,
+    "fx_px": 3713.29,
+    "fy_px": 3713.29,
+    "cx_px": 2647.0,
+    "cy_px": 1969.3,
+}
+MAVIC_3E_LENS = {"distortion": [-0.1126, 0.0149, -0.0001, 0.0, -0.0271], "self_calibrate": True}
 
 
 class SiteSection(Section):
@@ -21,8 +44,23 @@ class SiteSection(Section):
     """Above the WGS 84 ellipsoid, not above sea level."""
     timezone: TimeZone | None = None
     """For times without a zone, such as "Europe/Madrid"."""
+    crs: str | None = None
+    """The system of a layout's easting and northing (or x and y), such as "EPSG:25830". Its azimuths are then from
+    grid north."""
     origin_uncertainty_m: NotNegative = 0.5
     """How far the whole layout may be shifted against the drone's GNSS frame."""
+
+    @field_validator("crs")
+    @classmethod
+    def _known_system(cls, name: str) -> str:
+        from pyproj import CRS
+        from pyproj.exceptions import CRSError
+
+        try:
+            CRS(name)
+        except CRSError:
+            raise ValueError(f"unknown coordinate system '{name}'. Use a code such as EPSG:25830") from None
+        return name
 
     def build(self) -> Site:
         return Site(self.latitude_deg, self.longitude_deg, self.height_m)
@@ -73,6 +111,12 @@ class PhotosSection(Section):
     """Searched with its subfolders."""
     log: CampaignPath | None = None
     """A table of positions and angles, which overrides what the photos carry."""
+    flight_logs: tuple[CampaignPath, ...] = ()
+    """DJI .MRK files, PX4 .ulg files or ArduPilot .bin or .log files, matched to the photos by time."""
+    position_uncertainty_m: Positive = 1.5
+    """Of positions that state neither their uncertainty nor an RTK fix, as in an autopilot's log."""
+    pitch_deg: Annotated[float, Field(ge=-90, le=90)] | None = None
+    """Of a fixed gimbal, for photos and logs that do not record it."""
 
 
 class FlightSection(Section):
@@ -82,26 +126,52 @@ class FlightSection(Section):
     """First take-off."""
     home_m: tuple[float, float, float]
     """The take-off point: east, north, up."""
+    aircraft: Literal["px4", "ardupilot", "dji-mavic-3e"] = "px4"
+    """Sets the defaults of speeds, endurance, photo interval and gimbal range, and for the Mavic a nominal [camera]."""
+    dji_model: Literal["M3E", "M30", "M300", "M350"] = "M3E"
+    """The aircraft that the .kmz files name."""
+    fence: CampaignPath | None = None
+    """A GeoJSON or KML file with one polygon to stay within."""
+    terrain: CampaignPath | None = None
+    """A table of the ground's east_m, north_m and up_m. Without it the ground is taken as level with home."""
     ceiling_m: Positive = 120.0
     """Greatest height above home."""
-    clearance_m: Positive = 10.0
-    """Least distance from mirrors and obstacles, and least height above home between take-off and landing."""
+    clearance_m: Annotated[float, Field(ge=2)] = 10.0
+    """Least distance from mirrors, obstacles and terrain, and least height above home between take-off and landing."""
     battery_minutes: Positive = 25.0
     """Flight time on one battery."""
     battery_reserve: Annotated[float, Field(ge=0, lt=1)] = 0.2
     """The share of that time left unused."""
     turnaround_minutes: NotNegative = 10.0
     """Time on the ground between sorties."""
-    speed_m_s: Positive = 5.0
+    speed_m_s: Annotated[float, Field(ge=0.2, le=15)] = 5.0
     """Horizontal speed."""
     climb_m_s: Positive = 2.0
     """Vertical speed, up and down."""
-    settle_s: NotNegative = 2.0
+    settle_s: Annotated[float, Field(ge=0, le=30)] = 2.0
     """Hover before each photo."""
+    photo_interval_s: Positive = 2.0
+    """The camera's shortest time between photos."""
+    gimbal_pitch_deg: tuple[float, float] = (-90.0, 30.0)
+    """The gimbal's range."""
+    exposure_s: Positive = 0.001
+    """The longest that will be used."""
+    motion_blur_px: Positive = 0.5
+    """Limits the speed between photos, so that one taken on the move stays this sharp."""
     max_suns: Positive = 3.0
     """Most reflected sunlight allowed on the route or an obstacle, in multiples of direct sunlight."""
     position_uncertainty_m: Positive = 0.015
     """Expected GNSS error per photo and axis, for the predicted accuracy."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_profile(cls, given: Any) -> Any:
+        return AIRCRAFT.get(str(given.get("aircraft")), {}) | given if isinstance(given, dict) else given
+
+    @property
+    def hold_after_photo(self) -> float:
+        """At least a second, or the photo is taken while the aircraft accelerates away."""
+        return max(1.0, self.photo_interval_s - self.settle_s)
 
 
 class ObstacleSection(Section):

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,15 @@ def plan(campaign: FlightCampaign) -> FlightPlan:
         **flight_summary(schedule),
         "groups": [about for _, about in predictions],
     }
-    return FlightPlan(campaign, {"orientations.csv": orientations}, prediction, summary, field, schedule.sorties)
+    return FlightPlan(
+        campaign,
+        {"orientations.csv": orientations},
+        prediction,
+        summary,
+        field,
+        schedule.sorties,
+        {group.name: partial(grouping.beams, group) for group in groups},
+    )
 
 
 def _predict(

@@ -102,7 +102,7 @@ class Grouping:
                 group = self._group(members, name, point, schedule.airspace)
                 self._check_glints(group, schedule.sun_during_sortie)
                 tries += 1
-                extended = schedule.extended(Task(group.shots, partial(self._beams, group)))
+                extended = schedule.extended(Task(group.shots, partial(self.beams, group)))
                 times = [time for sortie in extended.sorties for time, shot in sortie.photos if shot.group == name]
                 self._check_glints(group, schedule.site.sun(times[::10] + times[-1:]))
             except UnsafeError as error:
@@ -205,7 +205,7 @@ class Grouping:
         if group.glint_angle(suns) < GLINT_ANGLE or self.camera.contains(view.project(suns[suns[:, 2] > 0])).any():
             raise UnsafeError("the sun or its image would be in the photos; choose another [flight] start")
 
-    def _beams(self, group: Group, suns: Array) -> Beams:
+    def beams(self, group: Group, suns: Array) -> Beams:
         mirror = self.field.mirror
         return Beams(
             group.field.origins,

@@ -73,11 +73,21 @@ class Scan:
 
         panel = self._find_panel(self.reader.read(backgrounds[0]))
         window = panel.window
-        ambient = np.mean([self.reader.read(frame, window) for frame in backgrounds], axis=0)
+        unlit = [self.reader.read(frame, window) for frame in backgrounds]
         lit = [self.reader.read(frame, window) for frame in defocus]
-        panel = following_tubes(panel, ambient, lit[-1], window)
-        background = panel.resample(ambient, window)
-        steps = [panel.moved(panel.drift_of(light, window, panel.corners)).resample(light, window) for light in lit]
+        panel, ambient = following_tubes(panel, unlit[0], lit[-1], window), unlit[0]
+        # Sunlight shifts the outline by its shadows, so the drift is taken between the ambient frames before and after.
+        drifts = np.array([panel.drift_of(light, window, panel.corners, deadband=0.15) for light in unlit])
+
+        def resampled(light: Array, frame: Frame) -> Array:
+            x, y = (
+                np.interp(frame.time.timestamp(), [one.time.timestamp() for one in backgrounds], axis)
+                for axis in drifts.T
+            )
+            return panel.moved((x, y)).resample(light, window)
+
+        background = np.mean(list(map(resampled, unlit, backgrounds)), axis=0)
+        steps = list(map(resampled, lit, defocus))
         scaled = [(step - background) * dni[0] / now for step, now in zip(steps, dni, strict=True)]
         greys = dict(zip(groups, -np.diff([*scaled, np.zeros_like(background)], axis=0), strict=True))
 
@@ -122,9 +132,7 @@ class Scan:
             raise InputError(f"{self.table}: group {listing(sorted(twice))} is defocused twice. Keep one series.")
         wanted = dict.fromkeys([*groups, *(frame.group for frame in self._frames("shift"))])
         if missing := [name for name in wanted if not with_role(self.frames, "scan", name)]:
-            raise InputError(
-                f"{self.table}: group {listing(missing)} has no scan. Scan it; its reflectance cannot be guessed."
-            )
+            raise InputError(f"{self.table}: group {listing(missing)} has no scan. Scan it too.")
         if idle := [name for name in wanted if name not in groups]:
             raise InputError(
                 f"{self.table}: group {listing(idle)} is shifted but never defocused. Shift one of the measured groups."
@@ -242,15 +250,12 @@ class Scan:
             raise InputError(f"{self.table}: the shift frames are of several groups. Keep those of one.")
         group, dni = frames[0].group, self._dni(weather, frames)
         ambient, greys = np.mean([self.reader.read(frame, window) for frame in idle], axis=0), []
+        drifted = panel.moved(panel.drift_of(ambient, window, panel.corners, deadband=0.15))
         for frame, now in zip(frames, dni, strict=True):
             with np.errstate(invalid="ignore"):
-                light = self.reader.read(frame, window)
-                drifted, light = panel.moved(panel.drift_of(light, window, panel.corners)), light - ambient
-            greys.append(
-                cell_means(drifted.matched(light, window, scans[group], mask).resample(light, window), mask)
-                / reflectance[group]
-                / now
-            )
+                light = self.reader.read(frame, window) - ambient
+            aligned = drifted.matched(light, window, scans[group], mask)
+            greys.append(cell_means(aligned.resample(light, window), mask) / reflectance[group] / now)
         pairs, shifts = {}, np.array([frame.shift for frame in frames])
         for one, column in zip(radiometers, columns, strict=True):
             if np.isnan(log.columns[column.name]).all():

@@ -145,20 +145,20 @@ class Panel:
             values = ortho_image(light, pixels.reshape(rows * up, -1, 2)).reshape(pixels.shape[:-1])
         return np.where(np.isfinite(values), values, np.nan)
 
-    def drift_of(self, light: Array, window: Window, outline: Array) -> Array:
+    def drift_of(self, light: Array, window: Window, outline: Array, deadband: float = REAL_DRIFT_PX) -> Array:
         """How far a frame's outline lies from ``outline``, by axis; zero where that is within what the light can do."""
         origin = np.array([window[1].start, window[0].start])
         try:
             drift = (outline_corners(light, self.receiver, outline - origin) + origin - outline).mean(0)
         except JobError:
             return np.zeros(2)
-        return np.where(np.abs(drift) > REAL_DRIFT_PX, drift, 0.0)
+        return np.where(np.abs(drift) > deadband, drift, 0.0)
 
     def matched(self, light: Array, window: Window, pattern: Array, mask: Array) -> "Panel":
         """Moved across the tubes until the frame's shading agrees best with ``pattern``, which was lit the same way."""
         way = (self.corners[1] - self.corners[0]) / np.linalg.norm(self.corners[1] - self.corners[0])
         panel = self
-        for step in np.array([0.08, 0.02]) * self.cell_px[0]:
+        for step in np.array([0.1, 0.02]) * self.cell_px[0]:
             trials = np.arange(-3, 4)
             costs = [
                 _unevenness(panel.moved(way * step * trial).resample(light, window), pattern, mask) for trial in trials

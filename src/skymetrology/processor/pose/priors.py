@@ -9,6 +9,7 @@ from skymetrology.errors import UnusablePhotoError
 from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.metadata import Photo
 from skymetrology.files.photos import missing_metadata
+from skymetrology.files.positions import recorded_position
 from skymetrology.numeric import Array
 from skymetrology.plant.camera import Camera, View
 from skymetrology.plant.frames import camera_to_site
@@ -18,8 +19,6 @@ from skymetrology.processor.pose.adjustment import HELD, Poses, Priors
 GIMBAL_SIGMA = np.radians(3.0)
 EDGE_BIAS_SIGMA = 0.3
 INTRINSICS_SIGMA = (0.01, 10.0, 10.0, 0.01, 0.01)  # how far a lens drifts from its calibration; see Camera.adjusted
-UNSTATED_SIGMA = {"fixed": 0.02, "float": 0.4}  # where a photo states its fix but no uncertainty
-PLAIN_GNSS_SIGMA = 1.5
 RTK_SIGMA = 0.05  # the error of anything worse drifts slowly, and so is shared by the photos of a flight
 
 
@@ -49,17 +48,9 @@ def recorded_fix(photo: Photo, campaign: FlightCampaign, camera: Camera) -> Fix:
     if problems := missing_metadata(photo):
         raise UnusablePhotoError(problems[0])
     check_size(photo, camera)
-    place = np.array([photo.latitude_deg, photo.longitude_deg, photo.height_m], float)
-    position = campaign.site.build().from_geodetic(place)
-    if photo.rtk not in UNSTATED_SIGMA and photo.relative_height_m is not None:
-        position[2] = (campaign.flight.home_m[2] if campaign.flight else 0.0) + photo.relative_height_m
-    yaw, pitch, roll = np.radians(np.array([photo.yaw_deg, photo.pitch_deg, photo.roll_deg or 0.0], float))
-    if photo.position_from_log:
-        forward, right, down = campaign.camera.lever_arm_m
-        position += camera_to_site(yaw, 0.0) @ (right, down, forward)
-    level = photo.position_uncertainty_m or UNSTATED_SIGMA.get(photo.rtk or "", PLAIN_GNSS_SIGMA)
-    sigma = np.array([level, level, photo.height_uncertainty_m or 2 * level])
-    return Fix(View(camera, position, camera_to_site(yaw, pitch, roll)), sigma, photo)
+    position, sigma = recorded_position(photo, campaign)
+    angles = np.radians(np.array([photo.yaw_deg, photo.pitch_deg, photo.roll_deg or 0.0], float))
+    return Fix(View(camera, position, camera_to_site(*angles)), sigma, photo)
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ PATCH = np.radians(1.5)
 LEAST_PATCHES = 6
 FREE_CELLS = 400  # cells of unknown dust; seen at several Θ, they tell how the scattering falls with it
 FREE_WEIGHT = 0.3  # their errors are not independent
-SHAPE_DEGREE, SHAPE_SIGMA = 4, 0.3  # of log q: how far the real dust's phase function may differ from the assumed
+SHAPE_DEGREE, SHAPE_SIGMA = 4, 0.5  # of log q: how far the real dust's phase function may differ from the assumed
 LEAST_NOISE = 0.01
 
 
@@ -71,9 +71,8 @@ def calibrate(
     )
     angle = np.radians(options.reflectometer_incidence_deg), options.incidence_exponent
     known = optical_depth(np.array([spot.cleanliness for spot in spots]), *angle)
-    calibration = _Fit(Model(calibration, dusty), spot_of, known).improved()
-    fit = _Fit(Model(calibration, dusty), spot_of, known)
-    calibration = fit.improved()
+    for chosen in (spot_of >= 0, spot_of >= 0, slice(None), slice(None)):  # the spots alone give the start
+        calibration = _Fit(Model(calibration, dusty.where(chosen)), spot_of[chosen], known).improved()
 
     left_out, weight = np.full(len(spots), np.nan), np.zeros(len(spots))
     for number in seen:

@@ -10,12 +10,11 @@ from numpy.polynomial.legendre import legvander
 from pydantic import BaseModel
 from scipy.spatial import KDTree
 
-from skymetrology.files.soiling import GLINT_ANGLE, LEAST_MIE_RATIO
+from skymetrology.files.soiling import GLINT_ANGLE, LEAST_MIE_RATIO, WIDEST_ANGLE
 from skymetrology.numeric import Array
 from skymetrology.optics.dust_layer import backward_scattering, forward_scattering, published_scattering
 from skymetrology.processor.soiling.readings import Readings
 
-WIDEST_ANGLE = np.radians(100.0)
 SEEN_WITHIN = np.radians(8.0)  # of a clean patch, for a sky direction to count as calibrated
 OUTSIDE_PENALTY = 3.0  # on the error of readings beyond that
 DEPTH_SPREAD = 0.12  # about a mirror's median

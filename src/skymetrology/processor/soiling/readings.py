@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from skymetrology.errors import InputError
-from skymetrology.files.soiling import GLINT_ANGLE
+from skymetrology.files.soiling import GLINT_ANGLE, WIDEST_ANGLE
 from skymetrology.files.weather import Log
 from skymetrology.numeric import Array
 from skymetrology.optics.mie import Dust
@@ -34,7 +34,7 @@ class Readings:
     def __len__(self) -> int:
         return len(self.cells)
 
-    def where(self, keep: Array) -> "Readings":
+    def where(self, keep: Array | slice) -> "Readings":
         return Readings(*(getattr(self, column.name)[keep] for column in fields(self)))
 
 
@@ -53,7 +53,7 @@ class Flight:
         return sorted({index for observation in self.observations for index in observation.sightings})
 
     def readings(self, objects: Sequence[int]) -> Readings:
-        """Those clear of the glint."""
+        """Those clear of the glint, and near enough to the sun."""
         nothing = np.zeros(0)
         parts = [(np.zeros(0, int), *[nothing] * 4, np.zeros((0, 3)), *[nothing] * 4)]
         points, facets = self.grid.points.reshape(-1, 3), self.grid.facet.ravel()
@@ -81,7 +81,12 @@ class Flight:
                     )
                 )
         readings = Readings(*map(np.concatenate, zip(*parts, strict=True)))
-        return readings.where((readings.theta > GLINT_ANGLE) & (readings.mu_sun > 0) & (readings.mu_camera > 0))
+        return readings.where(
+            (readings.theta > GLINT_ANGLE)
+            & (readings.theta < WIDEST_ANGLE)
+            & (readings.mu_sun > 0)
+            & (readings.mu_camera > 0)
+        )
 
 
 def skies_of(observations: Sequence[Observation], weather: Log) -> list[PerezSky]:

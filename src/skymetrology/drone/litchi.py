@@ -1,0 +1,53 @@
+"""Litchi's waypoint CSV."""
+
+from collections.abc import Sequence
+
+from skymetrology.drone.stops import Stop
+
+MOST_WAYPOINTS, ACTIONS = 99, 15
+_STAY, _PHOTO, _TILT = 0, 1, 5
+_HEADER = [
+    *(
+        "latitude",
+        "longitude",
+        "altitude(m)",
+        "heading(deg)",
+        "curvesize(m)",
+        "rotationdir",
+        "gimbalmode",
+        "gimbalpitchangle",
+    ),
+    *(f"action{part}{number}" for number in range(1, ACTIONS + 1) for part in ("type", "param")),
+    *("altitudemode", "speed(m/s)", "poi_latitude", "poi_longitude", "poi_altitude(m)", "poi_altitudemode"),
+    *("photo_timeinterval", "photo_distinterval"),
+]
+
+
+def litchi_parts(stops: Sequence[Stop], settle: float, hold: float) -> list[str]:
+    """One text per part. Each later part starts, without a photo, where the one before it ends."""
+    first_yaw = next((stop.yaw for stop in stops if stop.yaw is not None), 0.0)
+    parts = []
+    for start in range(0, len(stops) - 1, MOST_WAYPOINTS - 1):
+        rows = [",".join(_HEADER)]
+        for number in range(start, min(start + MOST_WAYPOINTS, len(stops))):
+            stop, actions = stops[number], []
+            if stop.pitch is not None and number > start:
+                actions = [_TILT, round(stop.pitch), _STAY, round(1e3 * settle), _PHOTO, 0, _STAY, round(1e3 * hold)]
+            onward = stops[min(number + 1, len(stops) - 1)].speed
+            head = [
+                f"{stop.latitude:.7f}",
+                f"{stop.longitude:.7f}",
+                stop.height,
+                first_yaw if stop.yaw is None else stop.yaw,
+                0.2,
+                0,
+                0,
+                0,
+            ]
+            rows.append(
+                ",".join(
+                    map(str, [*head, *actions, *[-1, 0] * (ACTIONS - len(actions) // 2), 0, onward, 0, 0, 0, 0, -1, -1])
+                )
+            )
+        parts.append("\n".join(rows) + "\n")
+    return parts

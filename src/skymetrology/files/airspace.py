@@ -1,0 +1,91 @@
+"""The fence and the terrain, in the site frame."""
+
+import json
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+from defusedxml import DefusedXmlException, ElementTree
+
+from skymetrology.errors import InputError
+from skymetrology.files.layout import SITE_REACH
+from skymetrology.files.tables import Column, read_table
+from skymetrology.files.text import read_bytes, read_text
+from skymetrology.numeric import Array
+from skymetrology.plant.site import Site
+
+MOST_FENCE_CORNERS = 1000
+Terrain = Callable[[Array], Array]
+
+
+def read_fence(path: Path, site: Site) -> shapely.Polygon:
+    """The one polygon of a GeoJSON or KML file. Its holes are areas to keep out of."""
+    try:
+        polygons = list(
+            _kml_polygons(path) if path.suffix.lower() == ".kml" else _geojson_polygons(json.loads(read_text(path)))
+        )
+        rings = [np.array([point[:2] for point in ring], float) for polygon in polygons for ring in polygon]
+    except DefusedXmlException:
+        raise InputError(f"{path}: it declares XML entities, which are not read. Export it again.") from None
+    except (ValueError, KeyError, TypeError, AttributeError, SyntaxError, RecursionError) as error:
+        raise InputError(
+            f"{path}: not readable as GeoJSON or KML ({error}). Export it again; unpack a .kmz first."
+        ) from None
+    if len(polygons) != 1 or not rings or min(map(len, rings)) < 3 or sum(map(len, rings)) > MOST_FENCE_CORNERS:
+        raise InputError(
+            f"{path}: holds {len(polygons)} polygons. Keep exactly one, with 3 to {MOST_FENCE_CORNERS} corners."
+        )
+    local = [site.from_geodetic(np.column_stack([ring[:, ::-1], np.full(len(ring), site.height)])) for ring in rings]
+    if not np.abs(np.vstack(local)).max() < 5 * SITE_REACH[1]:
+        raise InputError(
+            f"{path}: the fence lies far from [site]. Its coordinates must be longitude first, then latitude."
+        )
+    fence = shapely.Polygon(local[0][:, :2], [ring[:, :2] for ring in local[1:]])
+    if not fence.is_valid:
+        raise InputError(f"{path}: the fence is not a simple polygon ({shapely.is_valid_reason(fence)}). Redraw it.")
+    return fence
+
+
+def _geojson_polygons(node: Any) -> Iterator[Any]:
+    if node["type"] == "Polygon":
+        yield node["coordinates"]
+    elif node["type"] == "MultiPolygon":
+        yield from node["coordinates"]
+    for child in filter(None, [*node.get("features", ()), *node.get("geometries", ()), node.get("geometry")]):
+        yield from _geojson_polygons(child)
+
+
+def _kml_polygons(path: Path) -> Iterator[Any]:
+    for polygon in ElementTree.fromstring(read_bytes(path)).iterfind(".//{*}Polygon"):
+        rings = [
+            ring for side in ("outer", "inner") for ring in polygon.iterfind(f"{{*}}{side}BoundaryIs//{{*}}coordinates")
+        ]
+        yield [[point.split(",") for point in (ring.text or "").replace(", ", ",").split()] for ring in rings]
+
+
+def read_terrain(path: Path) -> Terrain:
+    """The ground's height at places (..., east and north): linear between the table's points, the nearest one's
+    beyond."""
+    from scipy.interpolate import LinearNDInterpolator, NearestNDInterpolator
+    from scipy.spatial import QhullError
+
+    columns = [
+        Column("east_m", aliases=("x",), limits=SITE_REACH),
+        Column("north_m", aliases=("y",), limits=SITE_REACH),
+    ]
+    east, north, up = read_table(path, [*columns, Column("up_m", aliases=("z",), limits=(-1000, 1000))]).values()
+    places = np.column_stack([east, north])
+    try:
+        between, nearest = LinearNDInterpolator(places, up), NearestNDInterpolator(places, up)
+    except QhullError:
+        raise InputError(
+            f"{path}: the terrain's points lie in a line. Give at least three that span the site."
+        ) from None
+
+    def height(wanted: Array) -> Array:
+        heights = between(wanted)
+        return np.where(np.isnan(heights), nearest(wanted), heights)
+
+    return height

@@ -1,0 +1,99 @@
+"""Still on site: which planned photos are missing or poor, and a mission to take them again."""
+
+from dataclasses import replace
+from datetime import datetime
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from skymetrology.drone.plan import FlightPlan, sortie_name
+from skymetrology.errors import JobError, UnusablePhotoError
+from skymetrology.files.campaign import needed
+from skymetrology.files.metadata import Photo
+from skymetrology.files.photos import campaign_photos, picture_faults
+from skymetrology.files.positions import recorded_position
+from skymetrology.numeric import Array
+from skymetrology.planner.airspace import UnsafeError
+from skymetrology.planner.schedule import Task, empty_schedule
+
+NEAR_ENOUGH = 0.5  # metres from its waypoint, plus three standard deviations of its position
+
+
+def review(plan: FlightPlan) -> list[dict[str, Any]]:
+    """For each planned photo: its sortie and number, the file that is nearest to it, and what is wrong, or None."""
+    campaign = plan.campaign
+    folders = [
+        None,
+        *([campaign.soiling.calibration_folder] if campaign.soiling and campaign.soiling.calibration_folder else []),
+    ]
+    photos, places, sigmas = [], [], []
+    for photo in (photo for folder in folders for photo in campaign_photos(campaign, folder)[0]):
+        try:
+            position, sigma = recorded_position(photo, campaign)
+        except UnusablePhotoError:
+            continue
+        photos.append(photo)
+        places.append(position)
+        sigmas.append(sigma[0])
+    faults = [
+        fault or _weak_fix(photo, campaign.method) for photo, fault in zip(photos, picture_faults(photos), strict=True)
+    ]
+    planned = np.array([shot.position for _, shot in plan.photos])
+    taken = _partners(
+        planned, np.reshape(places, (-1, 3)), np.array(sigmas), np.array([bool(fault) for fault in faults])
+    )
+    rows = [(sortie_name(n), k) for n, sortie in enumerate(plan.sorties) for k in range(1, len(sortie.photos) + 1)]
+    started = {sortie for (sortie, _), partner in zip(rows, taken, strict=True) if partner >= 0}
+    return [
+        {
+            "sortie": sortie,
+            "photo": number,
+            "file": photos[partner].name if partner >= 0 else None,
+            "problem": faults[partner] if partner >= 0 else "missing" if sortie in started else "not flown",
+        }
+        for (sortie, number), partner in zip(rows, taken, strict=True)
+    ]
+
+
+def _weak_fix(photo: Photo, method: str) -> str | None:
+    return "no RTK fix" if method != "soiling" and photo.rtk in ("float", "none") else None
+
+
+def _partners(planned: Array, places: Array, sigmas: Array, poor: Array) -> Array:
+    """Each waypoint's photo or −1: good photos first, then the nearest."""
+    taken = np.full(len(planned), -1)
+    if not len(places):
+        return taken
+    tree = KDTree(planned)
+    for _ in range(3):  # the layout may be shifted against GNSS, and the whole flight with it
+        places = places + np.median(planned[tree.query(places)[1]] - places, axis=0).clip(-1, 1)
+    distances, nearest = tree.query(places, list(range(1, min(4, len(planned)) + 1)))
+    used = set()
+    for _, distance, photo, waypoint in sorted(
+        (poor[n], d, n, w) for n in range(len(places)) for d, w in zip(distances[n], nearest[n], strict=True)
+    ):
+        is_near = (
+            distance < NEAR_ENOUGH + 3 * sigmas[photo] and distance < distances[photo, 0] + 2 * sigmas[photo] + 0.02
+        )
+        if is_near and taken[waypoint] < 0 and photo not in used:
+            taken[waypoint] = photo
+            used.add(photo)
+    return taken
+
+
+def retake_plan(plan: FlightPlan, findings: list[dict[str, Any]], start: datetime) -> FlightPlan:
+    """Sorties from ``start`` for the photos with a problem, checked like any other, with the mirrors as before."""
+    flight = needed(plan.campaign, plan.campaign.flight, "[flight]").model_copy(update={"start": start})
+    campaign = plan.campaign.model_copy(update={"flight": flight})
+    shots = [
+        shot for (_, shot), one in zip(plan.photos, findings, strict=True) if one["problem"] not in (None, "not flown")
+    ]
+    schedule = empty_schedule(campaign, plan.field)
+    for group, own in groupby(shots, lambda shot: shot.group):
+        try:
+            schedule = schedule.extended(Task(list(own), plan.beams.get(group)))
+        except UnsafeError as error:
+            raise JobError(f"The photos of {group} cannot be taken again at {start:%H:%M}: {error}.") from None
+    return replace(plan, campaign=campaign, sorties=schedule.sorties)
