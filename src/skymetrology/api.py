@@ -35,6 +35,8 @@ def plan_with_report(campaign: Campaign, output: PathLike) -> tuple["Plan", "Rep
     from skymetrology.drone.export import mission_files
     from skymetrology.drone.plan import FlightPlan
 
+    if campaign.method == "point-cloud":
+        raise InputError(f"{campaign.path}: the point-cloud method has no flight to plan. Use simulate or process.")
     folder, made = _folder(output, campaign), plan(campaign)
     folder.check(*made.tables)
     missions, report = (

@@ -32,7 +32,8 @@ def write_example(method: str, folder: Path) -> list[Path]:
 def run_demo(method: str, folder: Path) -> "xr.Dataset":
     """Plan, simulate and process the example, and compare the result with the truth."""
     campaign = load_campaign(example_files(method)[0].parent)
-    api.plan(campaign, folder / "plan")
+    if method != "point-cloud":
+        api.plan(campaign, folder / "plan")
     truth = api.simulate(campaign, folder / "flight")
     result = api.process(load_campaign(folder / "flight"), folder / "result")
     return api.compare(result, truth, folder / "result")

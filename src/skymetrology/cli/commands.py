@@ -27,6 +27,7 @@ class Method(StrEnum):
     TROUGH_SHAPE = "trough-shape"
     SOILING = "soiling"
     FLUX = "flux"
+    POINT_CLOUD = "point-cloud"
 
 
 CampaignFile = Annotated[Path, typer.Argument(help="A campaign.toml, or its folder.")]

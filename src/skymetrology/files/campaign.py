@@ -24,6 +24,7 @@ from skymetrology.files.sections.common import (
 )
 from skymetrology.files.sections.flux import FluxCameraSection, FluxSection, FluxSiteSection, ReceiverSection
 from skymetrology.files.sections.heliostat import HeliostatSection, LedSection
+from skymetrology.files.sections.points import PointsSection
 from skymetrology.files.sections.soiling import SoilingSection, WeatherSection
 from skymetrology.files.sections.trough import TroughSection
 from skymetrology.files.text import read_text
@@ -94,11 +95,19 @@ class FluxCampaign(Campaign):
     flux: FluxSection
 
 
+class PointCloudCampaign(Campaign):
+    """For the point-cloud method."""
+
+    trough: TroughSection
+    points: PointsSection
+
+
 CAMPAIGN_TYPES: dict[str, type[Campaign]] = {
     "heliostat": FlightCampaign,
     "trough-shape": FlightCampaign,
     "soiling": FlightCampaign,
     "flux": FluxCampaign,
+    "point-cloud": PointCloudCampaign,
 }
 
 

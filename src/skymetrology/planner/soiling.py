@@ -31,6 +31,7 @@ LEAST_SHARE = 0.2  # of the mirror, from each calibration position
 LOWEST_ELEVATION = np.radians(25.0)
 SUN_IN_MIRROR = np.radians(4.0)  # nearer, the sun's own image may blind the camera
 TELLING_ANGLE = np.radians(45.0)  # further from the sun a photo says little, though it may pass the Mie ratio
+WELL_SEEN = 0.3  # of the meander's photos near a cell, that must show it usably
 LEAST_VIEWS = 2
 AIM_LASTS = timedelta(minutes=30)  # then the meander turns after the sun
 DELAYS_MINUTES = (15, 30, 60, 120)
@@ -166,20 +167,24 @@ def _calibration_shots(coverage: Coverage, schedule: Schedule, index: int, route
 def _best_offset(
     coverage: Coverage, schedule: Schedule, index: int, distance: float, sun: Array
 ) -> tuple[Array, float]:
-    """From a mirror to the camera that measures most of it, also from a little to either side; and that share."""
+    """From a mirror to the middle of the meander whose photos together measure most of it, and that share."""
     directions, centre = sphere(150), coverage.collectors.parked.pivots[index]
-    shares = coverage.shares(index, centre + distance * directions, sun)
+    usable, lines = coverage.usable(index, centre + distance * directions, sun, LEAST_MIE_RATIO["refined"])
+    worth = (
+        usable * np.where(lines.theta.min(1) > SUN_IN_MIRROR, 1.0, 0.5)[:, None] * np.minimum(lines.mu_camera / 0.6, 1)
+    )
     nearness = np.exp((directions @ directions.T - 1) / 0.03)
+    shares = np.minimum(nearness @ worth / nearness.sum(1, keepdims=True) / WELL_SEEN, 1).mean(1)
     height = centre[2] + distance * directions[:, 2]
     allowed = (height < schedule.airspace.ceiling - 1) & (
         distance * directions[:, 2] > schedule.airspace.mirror_radius + schedule.airspace.flight.clearance_m + 1
     )
-    score = nearness @ shares / nearness.sum(1) * allowed
+    score = shares * allowed
     return distance * directions[score.argmax()], float(score.max())
 
 
 def _day(coverage: Coverage, schedule: Schedule, index: int, route: RouteSection) -> dict[str, float]:
-    """For each half hour with the sun over 15° high, the share of a mirror that one good photo measures."""
+    """For each half hour with the sun over 15° high, the share of a mirror that a meander measures."""
     times = [schedule.start.replace(hour=0, minute=0, second=0) + timedelta(minutes=30 * n) for n in range(48)]
     return {
         f"{time:%H:%M}": round(_best_offset(coverage, schedule, index, route.distance_m, sun)[1], 3)
@@ -263,6 +268,6 @@ def _warnings(
     now = day.get(f"{start:%H}:{start.minute // 30 * 30:02}", 0.0)
     if best and now < 0.7 * day[best]:
         yield (
-            f"A start at {best} would be much better: one photo then measures {100 * day[best]:.0f} % of a "
+            f"A start at {best} would be much better: the meander then measures {100 * day[best]:.0f} % of a "
             f"mirror, not {100 * now:.0f} %."
         )

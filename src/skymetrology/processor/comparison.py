@@ -12,7 +12,17 @@ from skymetrology.numeric import finite_mean, rms
 from skymetrology.optics.reflection import angle_between
 
 COMPARED = ("normal", "azimuth_offset", "elevation_offset", "canting", "slope_x", "slope_y", "focal_length")
-COMPARED += ("sdx", "sdy", "fdx", "sdx_rms", "absorber_dx", "absorber_dz", "tracking_deviation", "intercept")
+COMPARED += (
+    "sdx",
+    "sdy",
+    "fdx",
+    "sdx_rms",
+    "absorber_dx",
+    "absorber_dz",
+    "tracking_deviation",
+    "intercept",
+    "panel_angle",
+)
 COMPARED += ("cleanliness", "flux", "gap_width")
 LEAST_DAYS = 0.25  # between two soiling results, for a rate to mean anything
 LABELS, PLACES = ("heliostat", "module"), ("x", "y", "z")
@@ -27,6 +37,7 @@ def compare_results(result: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
             "Compare results of one method."
         )
     result, other = _aligned(result, other)
+    names = [name for name in names if result[name].shape == other[name].shape]
     differences = {name: _difference(result[name], other[name]) for name in names}
     times = [summary_of(one).get("time") for one in (result, other)]
     days = (

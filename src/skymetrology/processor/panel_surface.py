@@ -5,7 +5,7 @@ The samples may be slopes, heights or any mix of both, since all are linear in t
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
@@ -67,6 +67,9 @@ class Basis:
         power = (1 + scaled / (2 * spectrum.smoothness)) ** -(spectrum.smoothness + 1)
         waves = spectrum.slope * np.sqrt(power / (power @ numbers[:, 0] ** 2 / 4))
         return np.concatenate([POWER_SIGMAS, waves])
+
+
+basis_for = cache(Basis)
 
 
 @dataclass(frozen=True)

@@ -104,16 +104,19 @@ def briefing_section(plan: FlightPlan, camera: str, operator: str) -> Section:
     """What the pilot takes to the field on paper."""
     flight, site = needed(plan.campaign, plan.campaign.flight, "[flight]"), plan.campaign.site.build()
     latitude, longitude, _ = site.to_geodetic(np.array(flight.home_m))
+    reserve = f"{100 * flight.battery_reserve:.0f} % left on landing"
     rows = {
         "Home": f"{latitude:.6f}, {longitude:.6f}. Take off from there: every height is relative to home.",
-        "Batteries": (((f"{len(plan.sorties)}, each good for {flight.battery_minutes:g} minutes, with " "") "") f"{100 * flight.battery_reserve:.0f} % left on landing. ")
-        f"{flight.turnaround_minutes:g} minutes to change.",
+        "Batteries": f"{len(plan.sorties)}, each good for {flight.battery_minutes:g} minutes, with {reserve}.",
         "Wind": f"Below {WIND_LIMIT} m/s; more shakes the mirrors, and the times assume none.",
         "Camera": f"Manual exposure of 1/{1 / flight.exposure_s:.0f} s or shorter, fixed focus, no dewarping. {camera}",
         "Plant operator": operator,
-        "Failsafe": ((("A return to home flies a line that was not checked. Set its height above all obstacles, or take " "") "") "over by hand."),
-        "Litchi": ((("Set the heading to Custom, the path to straight lines and the finish action to None. Start each " "") "") "lettered part in the air ")
-        (("where the one before ends. Litchi needs 0.6 m between waypoints, so in all formats closer photos " "") "") "are taken in interleaved order.",
+        "Failsafe": "Returning home flies an unchecked line. Set its height above all obstacles, or take over by hand.",
+        "Litchi": (
+            "Set the heading to Custom, the path to straight lines and the finish action to None. Start each lettered "
+            "part in the air where the one before ends. Litchi needs 0.6 m between waypoints, so in all formats closer "
+            "photos are taken in interleaved order."
+        ),
     }
     return Section("Briefing", [Table({"topic": list(rows), "what to do": list(rows.values())})])
 

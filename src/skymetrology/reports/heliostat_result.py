@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from skymetrology.errors import counted, listing
-from skymetrology.files.output import Columns
+from skymetrology.files.output import Columns, file_name
 from skymetrology.files.results import summary_of
 from skymetrology.numeric import length
 from skymetrology.plant.frames import azimuth_elevation
@@ -47,6 +47,23 @@ def tables(result: xr.Dataset) -> dict[str, Columns]:
     for name in ("canting", "canting_uncertainty"):
         facets |= {f"{name}_{axis}_mrad": rounded(name)[..., n].ravel() for n, axis in enumerate("xy")}
     return {"corrections.csv": heliostats, "canting.csv": facets}
+
+
+def exports(result: xr.Dataset) -> Iterator[tuple[str, bytes]]:
+    """Each measured heliostat as a PLY of its best-fit paraboloid, coloured by the size of its slope error."""
+    errors, (x, y) = (
+        np.hypot(result["slope_x"].values, result["slope_y"].values),
+        np.meshgrid(result["x"].values, result["y"].values),
+    )
+    scale = Scale(0, round_limit(errors, 1.0), "", "YlOrRd")
+    for name, error, focal_length in zip(
+        result["heliostat"].values, errors, result["focal_length"].values, strict=True
+    ):
+        if np.isfinite(error).any():
+            yield (
+                f"maps/{file_name(name)}.ply",
+                scale.ply(np.dstack([x, y, np.nan_to_num((x**2 + y**2) / (4 * focal_length))]), error),
+            )
 
 
 def report(result: xr.Dataset) -> Report:

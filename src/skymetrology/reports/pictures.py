@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from PIL import Image
 
+from skymetrology.files.points import ply
 from skymetrology.numeric import Array
 from skymetrology.reports.page import FieldMap, Mark, Picture
 
@@ -74,6 +75,11 @@ class Scale:
         bar.set_label(self.label, fontsize=9, labelpad=1)
         bar.ax.tick_params(labelsize=9)
         return picture(figure, caption)
+
+    def ply(self, points: Array, values: Array) -> bytes:
+        """The measured ones of a map's points (..., 3), coloured by their values, for a 3D viewer."""
+        known = np.isfinite(values)
+        return ply(points[known], self.rgba(values[known])[:, :3])
 
     def map(self, values: Array, caption: str) -> Picture:
         """One pixel per cell of a map (y, x), with y upward; the browser enlarges it."""

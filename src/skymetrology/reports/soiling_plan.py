@@ -70,5 +70,5 @@ def _sphere_and_day(plan: FlightPlan) -> Picture:
     day = figure.add_subplot(1, 2, 2)
     hours = [int(time[:2]) + int(time[3:]) / 60 for time in summary["share_by_start"]]
     day.plot(hours, 100 * np.array(list(summary["share_by_start"].values())), "o-")
-    day.set(xlabel="start [hour of the day]", ylabel="mirror measured by one good photo [%]", ylim=(0, 100))
+    day.set(xlabel="start [hour of the day]", ylabel="mirror that the meander sees well [%]", ylim=(0, 100))
     return picture(figure, "Left: the sky as seen from the calibration mirror. Positions with a glint count as 0.")

@@ -109,8 +109,8 @@ def _plant(
             object_to_site=commanded.object_to_site @ listed.object_to_site.transpose(0, 2, 1) @ faulty.object_to_site,
         )
 
-    if collectors.trough:
-        plant = faulty_troughs(campaign, collectors.trough, listed, random)
+    if campaign.trough:
+        plant = faulty_troughs(campaign.trough, campaign.path, listed, random)
         return plant.nodes, lambda now, depth: replace(plant, field=turned(plant.field, now), dust=depth).scene()
     field, nodes, errors, ground = faulty_heliostats(campaign, listed, random)
     return nodes, lambda now, depth: build_scene(turned(field, now), errors, ground, dust=depth)

@@ -266,7 +266,7 @@ def _drone_radiance(drone: Drone, origin: Vector, direction: Vector) -> tuple[bo
 def _scattered(light: Light, normal: Vector, arriving: Vector, leaving: Vector, depth: float) -> float:
     """Sunlight that a thin dust layer sends to the camera, over the radiance of a white surface in the sun."""
     sun = _vector(light.sun)
-    mu_sun, mu_camera = _dot(normal, sun), _dot(normal, leaving)
+    mu_sun, mu_camera = max(_dot(normal, sun), 0.02), max(_dot(normal, leaving), 0.02)
     tau_sun, tau_camera = math.exp(-depth / mu_sun), math.exp(-depth / mu_camera)
     rate = (
         (tau_sun - tau_camera) / (mu_sun - mu_camera) if abs(mu_sun - mu_camera) > 1e-4 else tau_sun * depth / mu_sun**2
@@ -312,7 +312,7 @@ def _radiance(scene: Scene, light: Light, drone: Drone, direction: Vector) -> Ve
             if facing > 0:
                 total = _along(total, sunlight, kept * _scattered(light, normal, direction, leaving, dust))
             if dust > 0:
-                kept *= SKYLIGHT_KEPT + (1 - SKYLIGHT_KEPT) * math.exp(-2 * dust / _dot(normal, leaving))
+                kept *= SKYLIGHT_KEPT + (1 - SKYLIGHT_KEPT) * math.exp(-2 * dust / max(_dot(normal, leaving), 0.02))
             direction, kept = leaving, kept * REFLECTANCE
             continue
         albedo = ALBEDO[material], ALBEDO[material], ALBEDO[material]

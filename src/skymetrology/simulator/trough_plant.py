@@ -1,20 +1,23 @@
 """A field of troughs with known faults, for every method that photographs them."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
 from skymetrology.errors import InputError, listing
-from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.results import read_result
-from skymetrology.files.sections.trough import TroughFaultsSection
+from skymetrology.files.sections.trough import TroughEvaluationSection, TroughFaultsSection, TroughSection
+from skymetrology.files.troughs import ShapeFigures
 from skymetrology.numeric import Array
+from skymetrology.optics.trough import slope_deviation
 from skymetrology.plant.frames import rotation
 from skymetrology.plant.mirror import Field
 from skymetrology.plant.trough import Trough
 from skymetrology.simulator.dust import dust_depth
 from skymetrology.simulator.scene import Absorber, Scene, build_scene
-from skymetrology.simulator.surface import FacetNodes, facet_nodes, measured_maps
+from skymetrology.simulator.surface import SLOPE_X, FacetNodes, facet_nodes, measured_maps
 
 TUBE_NODES = 97
 
@@ -40,9 +43,24 @@ class TroughPlant:
         ground = field.pivots[:, 2].min() - trough.mirror.size[0] / 2 - 0.4
         return build_scene(field, self.errors, ground, absorber, self.dust)
 
+    def truth(
+        self, options: TroughEvaluationSection, tracking: Array
+    ) -> tuple[ShapeFigures, list[dict[str, xr.Variable]]]:
+        """Each module's variables, as a result has them."""
+        trough, modules = self.trough, []
+        figures = ShapeFigures(trough, grid := trough.mirror.grid(options.map_cell_m), options)
+        for errors, tube, off in zip(self.errors, self.tube, tracking, strict=True):
+            slope = grid.x / (2 * trough.focal_length) + self.nodes.on_grid(errors[..., SLOPE_X], grid)
+            modules.append(
+                figures.of_module(
+                    slope_deviation(slope, grid.x, trough.focal_length), trough.tube_basis(grid.y) @ tube, off
+                )
+            )
+        return figures, modules
 
-def faulty_troughs(campaign: FlightCampaign, trough: Trough, listed: Field, random: np.random.Generator) -> TroughPlant:
-    design = needed(campaign, campaign.trough, "[trough]")
+
+def faulty_troughs(design: TroughSection, path: Path, listed: Field, random: np.random.Generator) -> TroughPlant:
+    trough = design.build()
     faults, count, supports = design.faults, len(listed), len(trough.supports)
     tracking = random.normal(0, faults.tracking_mrad / 1e3, count)
     field = replace(
@@ -61,7 +79,7 @@ def faulty_troughs(campaign: FlightCampaign, trough: Trough, listed: Field, rand
     for wrong in faults.reversed_panels:
         if wrong.module not in field.ids or wrong.panel >= len(trough.mirror):
             raise InputError(
-                f"{campaign.path}: [trough.faults] reversed_panels names panel {wrong.panel} of {wrong.module}. "
+                f"{path}: [trough.faults] reversed_panels names panel {wrong.panel} of {wrong.module}. "
                 f"There are panels 0 to {len(trough.mirror) - 1} of {listing(field.ids)}."
             )
         x, height = nodes.xy[wrong.panel, 0, :, 0], trough.reversed_height(wrong.panel)

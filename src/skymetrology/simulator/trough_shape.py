@@ -11,14 +11,12 @@ from skymetrology.files.campaign import needed
 from skymetrology.files.output import Output
 from skymetrology.files.results import result_dataset, stacked
 from skymetrology.files.sections.trough import GroundSection
-from skymetrology.files.troughs import ShapeFigures, trough_columns
-from skymetrology.optics.trough import slope_deviation
+from skymetrology.files.troughs import trough_columns
 from skymetrology.plant.frames import azimuth_elevation
 from skymetrology.plant.trough import module_angles
 from skymetrology.simulator.campaigns import PHOTO_PREFIX, write_campaign
 from skymetrology.simulator.flight import photograph
 from skymetrology.simulator.navigation import fly
-from skymetrology.simulator.surface import SLOPE_X
 from skymetrology.simulator.trough_plant import TroughPlant, faulty_troughs
 
 GROUND_DAY = datetime(2027, 3, 15, 10, tzinfo=UTC)  # with [flight] start missing: local solar time on any fine day
@@ -27,8 +25,7 @@ GROUND_DAY = datetime(2027, 3, 15, 10, tzinfo=UTC)  # with [flight] start missin
 def simulate(plan: FlightPlan, output: Output, seed: int) -> xr.Dataset:
     campaign = plan.campaign
     design = needed(campaign, campaign.trough, "[trough]")
-    trough = design.build()
-    plant = faulty_troughs(campaign, trough, plan.field, np.random.default_rng([seed, 0]))
+    plant = faulty_troughs(design, campaign.path, plan.field, np.random.default_rng([seed, 0]))
     changes = {"trough.layout": "modules.csv", "photos": {"folder": "photos"}}
     if design.ground:
         _from_the_ground(plan, plant, design.ground, output, seed)
@@ -40,12 +37,7 @@ def simulate(plan: FlightPlan, output: Output, seed: int) -> xr.Dataset:
     output.write_csv("modules.csv", trough_columns(plan.field))
     write_campaign(campaign, output, changes, hidden=("trough.field", "trough.faults"))
 
-    figures = ShapeFigures(trough, trough.mirror.grid(design.evaluation.map_cell_m), design.evaluation)
-    grid, modules = figures.grid, []
-    for errors, tube, tracking in zip(plant.errors, plant.tube, plant.tracking, strict=True):
-        slope = grid.x / (2 * trough.focal_length) + plant.nodes.on_grid(errors[..., SLOPE_X], grid)
-        sdx = slope_deviation(slope, grid.x, trough.focal_length)
-        modules.append(figures.of_module(sdx, trough.tube_basis(grid.y) @ tube, tracking))
+    figures, modules = plant.truth(design.evaluation, plant.tracking)
     return result_dataset(
         "trough-shape", stacked(modules, "module"), figures.coordinates(plan.field.ids), {"seed": seed}
     )

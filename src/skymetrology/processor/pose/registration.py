@@ -37,6 +37,7 @@ class Registration:
     view: View
     field: Field  # those objects, as this photo places them
     lines: Lines  # empty if no outline was visible
+    confirmed: float = 0.0  # the share of the outline's samples that fit
 
     @property
     def outlined(self) -> Array:
@@ -77,7 +78,7 @@ def register(image: Array, fix: Fix, survey: Survey, objects: Array) -> Registra
     for view in islice(views, TRIES):  # a shadow's or the band's edge can pass for a rim, but the gaps give it away
         poses, lines, share = _refine(image, priors, view, (rough, fine), factor)
         if share > best_share and len(lines):
-            best, best_share = Registration(fix, objects, poses.view(0), poses.objects, lines), share
+            best, best_share = Registration(fix, objects, poses.view(0), poses.objects, lines, share), share
         if share > CONVINCING_SHARE:
             break
     return best

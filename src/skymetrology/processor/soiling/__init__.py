@@ -148,7 +148,11 @@ def _maps(
         value = cleanliness(depths.depth, *angle)
         per_depth = value * 2 / np.cos(angle[0]) ** angle[1]
         systematic = np.hypot(calibration.scale_uncertainty * depths.depth, sky_sigma * depths.by_sky)
-        known = (per_depth * depths.sigma < LARGEST_UNCERTAINTY) & (value > 0.2) & (value < 1.1)
+        known = (
+            (per_depth * np.hypot(depths.sigma, SKY_SIGMA * depths.by_sky) < LARGEST_UNCERTAINTY)
+            & (value > 0.2)
+            & (value < 1.1)
+        )
         maps[:, depths.cells[known] % size] = np.array(
             [value, per_depth * np.hypot(depths.sigma, systematic), depths.outside]
         )[:, known]

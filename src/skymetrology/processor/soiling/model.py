@@ -17,8 +17,9 @@ from skymetrology.processor.soiling.readings import Readings
 
 SEEN_WITHIN = np.radians(8.0)  # of a clean patch, for a sky direction to count as calibrated
 OUTSIDE_PENALTY = 3.0  # on the error of readings beyond that
+CORRELATED = 2.0  # a cell's readings share errors, so their misfit counts this much less
 DEPTH_SPREAD = 0.12  # about a mirror's median
-DEPTHS = np.linspace(0, 0.8, 25) ** 1.5 - 0.004  # tried in each cell: from clean to a cleanliness of a quarter
+DEPTHS = np.linspace(0, 0.8, 33) ** 1.5 - 0.004  # tried in each cell: from clean to a cleanliness of a quarter
 
 
 class Calibration(BaseModel, frozen=True):
@@ -142,7 +143,11 @@ def solve_depths(model: Model, scattering: Array | None = None) -> Depths:
         weight = model.weights / (1 + (signal - predicted) ** 2 * model.weights / 6)
         information = total(weight * slope**2) + 1e-9
         depth = depth + (total(weight * slope * (signal - predicted)) / information).clip(-0.03, 0.03)
-    rival = np.where((costs < costs.min(0) + 4), np.abs(DEPTHS[:, None] - depth), 0).max(0)
-    sigma = np.maximum(information**-0.5, np.where(rival > 0.06, rival / 2, 0))
+    # Near the signal's maximum the slope misleads, so the whole scan says how far the depth may be off.
+    chance = np.exp((costs.min(0) - costs) / (2 * CORRELATED))
+    rival = np.sqrt((chance * (DEPTHS[:, None] - depth) ** 2).sum(0) / chance.sum(0))
+    sigma = np.maximum(
+        information**-0.5, np.where(rival > np.interp(depth, DEPTHS, np.gradient(DEPTHS)) * 0.7, rival, 0)
+    )
     outside = total(weight * slope**2 * model.outside) > information / 2
     return Depths(cells, depth, sigma, -total(weight * slope * model.clean) / information, outside)

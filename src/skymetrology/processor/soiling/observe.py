@@ -20,6 +20,7 @@ MASK_MARGIN_PX = 2.0
 PIXELS_PER_CELL = 3  # each way; more add time, not accuracy
 LARGEST_PIXEL = 0.6  # of a cell; mirrors further away than that are left to nearer photos
 ODD_COLOUR = 5.0  # standard deviations
+SURE_SHARE = 0.62  # of the outline. Photos are placed singly here, so no adjustment would expose a wrong fit
 LOWEST_SUN = np.sin(np.radians(10.0))
 
 
@@ -65,7 +66,7 @@ class Observer:
         survey = replace(self.survey, field=self.collectors.at(sun))
         objects = self._in_view(survey, fix)
         registration = register(photo.preview, fix, survey, objects) if len(objects) else None
-        if registration is None:
+        if registration is None or registration.confirmed < SURE_SHARE:
             raise UnusablePhotoError("no mirror's outline was found where the layout puts it")
         planes = photo.planes / (metadata.exposure_s * metadata.gain)
         if self.flat is not None:

@@ -75,6 +75,7 @@ def process(campaign: FlightCampaign, workers: int | None) -> xr.Dataset:
         "sdx_uncertainty_mrad": float(np.sqrt(budget.sum())),
         "uncertainty_budget_mrad": dict(zip(CAUSES, np.sqrt(budget), strict=True)),
         "intercept": float(finite_mean(variables["intercept"].values)),
+        "focal_length_m": trough.focal_length,
         "evaluation": options.model_dump(),
         "focal_length_px": rms(np.array([one.focal_px for one in outcomes])) if survey.self_calibrate else None,
         "outline_residual_px": rms(np.array([outcome.residual_px for outcome in outcomes])),

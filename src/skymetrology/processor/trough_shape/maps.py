@@ -1,7 +1,6 @@
 """Slope samples to maps, one panel at a time, so that nothing is interpolated across a gap."""
 
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 from scipy.linalg import block_diag, orth
@@ -9,7 +8,7 @@ from scipy.linalg import block_diag, orth
 from skymetrology.numeric import Array, robust_spread, runs
 from skymetrology.plant.mirror import Grid
 from skymetrology.plant.trough import Trough
-from skymetrology.processor.panel_surface import Basis, Spectrum, Surface, evidence_of, likeliest_spectrum
+from skymetrology.processor.panel_surface import Basis, Spectrum, Surface, basis_for, evidence_of, likeliest_spectrum
 
 LEAST_PHOTOS, LEAST_SAMPLES = 4, 60  # per panel; a few stripes are no map
 INDEPENDENT_LENGTH = 0.1  # metres along an edge over which samples share their error
@@ -23,7 +22,6 @@ ROBUST_LENGTH = 0.4  # a false edge is false along all its length, so that lengt
 ROBUST_SAMPLES = 500
 ROBUST_SCALES = (4e-3, 3e-3, 2e-3, 1.5e-3, 1e-3, 0.7e-3)
 ROBUST_SPECTRUM = Spectrum(2e-3, 0.3, 0.4, 5.0)
-basis_for = cache(Basis)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,85 @@
+"""The sections of the point-cloud method."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from skymetrology.files.sections.base import CampaignPath, Count, NotNegative, Positive, Section
+
+PointId = Annotated[str, Field(coerce_numbers_to_str=True)]
+
+
+class BarSection(Section):
+    """A reference bar between two markers."""
+
+    ids: tuple[PointId, PointId]
+    """Its markers."""
+    length_m: Positive
+    """Its calibrated length."""
+
+
+class TubeRingSection(Section):
+    """Markers around the absorber or its envelope, at one place along it."""
+
+    ids: Annotated[tuple[PointId, ...], Field(min_length=3)]
+    """Three or more."""
+    eccentricity_m: tuple[float, float] = (0.0, 0.0)
+    """dx and dz from the ring's centre to the steel tube's."""
+
+
+class TolerancesSection(Section):
+    """The largest magnitudes that pass. What is left out is not judged."""
+
+    panel_angle_mrad: Positive | None = None
+    """Of any panel."""
+    absorber_m: Positive | None = 0.005
+    """From the focal line."""
+    sag_m: Positive | None = None
+    """In the module's middle."""
+    sdx_rms_mrad: Positive | None = None
+    """Of the module."""
+    twist_mrad: Positive | None = None
+    """From end to end, between the two positions."""
+    bar_m: Positive | None = None
+    """What remains on the reference bars after scaling."""
+
+
+class PointsSimulationSection(Section):
+    """The measurement that the simulator makes of [trough.faults]."""
+
+    kind: Literal["markers", "scan"] = "markers"
+    """Markers come with axis points, bars and rings on the tube."""
+    per_panel: Annotated[Count, Field(ge=4)] = 144
+    """Points on each panel; 4 are its mounting points."""
+    noise_m: NotNegative = 0.0001
+    """Per coordinate."""
+    sag_m: float = 0.002
+    """Of the structure, downward."""
+
+
+class PointsSection(Section):
+    """Measured points of one trough module."""
+
+    file: CampaignPath | None = None
+    """The protocol's text file (ID X Y Z), or a .ply, .pcd or .xyz scan."""
+    module: PointId = "module"
+    """Its id in the result; the layout's, to compare with a flight."""
+    unit: Literal["m", "cm", "mm"] = "mm"
+    """Of the file."""
+    alignment: Literal["axis", "fit", "none"] = "axis"
+    """By the rotation axis; by a robust fit to the design, which hides some real errors; or already in the module
+    frame."""
+    axis_ids: tuple[PointId, PointId] | None = None
+    """The front and the rear marker on the rotation axis. y runs from front to rear."""
+    front_to_middle_m: Positive | None = None
+    """From the front marker to the mirror's middle; half way to the rear one by default."""
+    marker_height_m: float = 0.0
+    """From the reflecting surface to the markers, toward the focus: the glass's thickness, for markers on its front."""
+    bars: tuple[BarSection, ...] = ()
+    absorber: tuple[TubeRingSection, ...] = ()
+    second_file: CampaignPath | None = None
+    """The same markers at another collector angle, for the deformation."""
+    stable_ids: tuple[PointId, ...] = ()
+    """Three or more markers, not in a line, that do not deform between the two."""
+    tolerances: TolerancesSection = TolerancesSection()
+    simulation: PointsSimulationSection = PointsSimulationSection()

@@ -1,0 +1,10 @@
+"""The point-cloud method has nothing to plan; its empty plan only carries the campaign to the simulator."""
+
+import xarray as xr
+
+from skymetrology.drone.plan import Plan
+from skymetrology.files.campaign import PointCloudCampaign
+
+
+def plan(campaign: PointCloudCampaign) -> Plan:
+    return Plan(campaign, {}, xr.Dataset(), {"method": campaign.method})

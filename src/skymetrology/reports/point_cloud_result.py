@@ -1,0 +1,109 @@
+"""The report, the tables and the exports of a point-cloud result."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from skymetrology.errors import listing
+from skymetrology.files.output import Columns
+from skymetrology.files.points import markers_text
+from skymetrology.files.results import summary_of
+from skymetrology.reports import trough_maps
+from skymetrology.reports.page import Card, Cards, Report, Section, Table, number_text
+from skymetrology.reports.pictures import diverging
+
+_FIGURES = {  # key: meaning, factor to the unit shown
+    "panel_angle_mrad": ("largest panel angle [mrad]", 1),
+    "absorber_m": ("largest absorber offset [mm]", 1e3),
+    "sag_m": ("sag [mm]", 1e3),
+    "sdx_rms_mrad": ("SDX, RMS [mrad]", 1),
+    "twist_mrad": ("twist [mrad]", 1),
+    "bar_m": ("left on the reference bars [mm]", 1e3),
+}
+
+
+def tables(result: xr.Dataset) -> dict[str, Columns]:
+    front, rear = result["panel_angle"].values[0].round(3).T
+    panels = {**trough_maps.panel_table(result), "front_angle_mrad": front, "rear_angle_mrad": rear}
+    dx, y, dz = result["ring_offset"].values.round(2).T
+    return {"panel-results.csv": panels, "absorber.csv": {"y_m": (y / 1e3).round(3), "dx_mm": dx, "dz_mm": dz}}
+
+
+def exports(result: xr.Dataset) -> Iterator[tuple[str, bytes]]:
+    yield from trough_maps.exports(result)
+    if "marker_id" in result:
+        ids, xyz, dz = result["marker_id"].values.tolist(), result["marker_position"].values, result["marker_dz"].values
+        header = "Module frame: origin at the vertex, half way along. DZ is above the design; 0 off the mirror."
+        yield (
+            "aligned-points.txt",
+            markers_text(header, ids, xyz, np.outer(np.nan_to_num(dz) / 1e3, (0, 0, 1))).encode(),
+        )
+        if "marker_deformation" in result:
+            moves = result["marker_deformation"].values / 1e3
+            known = np.isfinite(moves[:, 0])
+            header = "Module frame. The deviations are the second position minus the first."
+            yield (
+                "deformation.txt",
+                markers_text(header, np.array(ids)[known].tolist(), xyz[known], moves[known]).encode(),
+            )
+
+
+def report(result: xr.Dataset) -> Report:
+    summary = summary_of(result)
+    checks = {_FIGURES[name][0]: (one, _FIGURES[name][1]) for name, one in summary["checks"].items()}
+    table = {
+        "figure": list(checks),
+        **{key: [one[key] and one[key] * factor for one, factor in checks.values()] for key in ("value", "tolerance")},
+    }
+    attention = [
+        f"Out of tolerance: {name} is {one['value'] * factor:.2f}, against {one['tolerance'] * factor:g}."
+        for name, (one, factor) in checks.items()
+        if one["verdict"] == "fail"
+    ]
+    if summary["alignment"] == "fit":
+        attention.append(
+            "The points were aligned by a fit to the design, which hides an offset or a turn of the whole mirror."
+        )
+    for key, text in (
+        ("panels_without_points", "No points lie on panel"),
+        ("panels_with_too_few_points", "Too few points lie on panel"),
+    ):
+        attention += [f"{text} {listing(summary[key])}."] * bool(summary[key])
+    angles = result["panel_angle"].values[0]
+    heights = (
+        f"The points lie {summary['dz_rms_mm']:.2f} mm RMS off the design, or "
+        f"{summary['dz_rms_without_sag_mm']:.2f} mm without the sag."
+    )
+    sections = [
+        Section("Tolerances", [Table(table | {"verdict": [one["verdict"] for one, _ in checks.values()]}), heights]),
+        Section(
+            "Panel angles",
+            [
+                "Positive is too flat, as for SDX.",
+                Table(
+                    {"panel": result["panel_name"].values, "front [mrad]": angles[:, 0], "rear [mrad]": angles[:, 1]}
+                ),
+            ],
+        ),
+    ]
+    if result["measured_share"].item():
+        scale = diverging(result["sdy"].values, "SDY [mrad]", 1.0)
+        along = Cards([Card(summary["module"], [scale.map(result["sdy"].values[0].T, "y to the right, x up")], [])])
+        sections[1:1] = [
+            *trough_maps.sections(result),
+            Section("Slope along the axis", [scale.legend("Grey is not measured."), along]),
+        ]
+    else:
+        attention.append(
+            "There are too few points for slope maps and an intercept factor; those need 40 or more per m²."
+        )
+    headlines = [
+        (f"{sum(one['verdict'] == 'fail' for one, _ in checks.values())}", "figures out of tolerance"),
+        (f"{number_text(summary['checks']['sdx_rms_mrad']['value'])} mrad", "slope deviation SDX, RMS"),
+        (f"{number_text(summary['intercept'] and 100 * summary['intercept'], 1)} %", "intercept factor"),
+    ]
+    subtitle = (
+        f"{summary['module']}: {summary['points']} points, in the module frame (origin at the vertex, half way along)"
+    )
+    return Report("Collector geometry", subtitle, headlines, attention, sections)
