@@ -60,4 +60,4 @@ def _kml(features: list[dict[str, Any]]) -> str:
             shape, points = SubElement(mark, "LineString"), [(x, y, round(z - points[0][2], 2)) for x, y, z in points]
             SubElement(shape, "altitudeMode").text = "relativeToGround"
         SubElement(shape, "coordinates").text = " ".join(",".join(map(str, point)) for point in points)
-    return tostring(root, "UTF-8", xml_declaration=True).decode()
+    return bytes(tostring(root, "UTF-8", xml_declaration=True)).decode()

@@ -86,6 +86,6 @@ def read_terrain(path: Path) -> Terrain:
 
     def height(wanted: Array) -> Array:
         heights = between(wanted)
-        return np.where(np.isnan(heights), nearest(wanted), heights)
+        return np.asarray(np.where(np.isnan(heights), nearest(wanted), heights))
 
     return height

@@ -101,6 +101,15 @@ class PointCloudCampaign(Campaign):
     trough: TroughSection
     points: PointsSection
 
+    @model_validator(mode="before")
+    @classmethod
+    def _finer_maps(cls, given: Any) -> Any:
+        """Points resolve a panel's ripples, which the band's edges do not."""
+        trough = given.get("trough") if isinstance(given, dict) else None
+        if isinstance(trough, dict) and isinstance(evaluation := trough.get("evaluation", {}), dict):
+            return given | {"trough": trough | {"evaluation": {"map_cell_m": 0.01} | evaluation}}
+        return given
+
 
 CAMPAIGN_TYPES: dict[str, type[Campaign]] = {
     "heliostat": FlightCampaign,

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 import cv2
 import numpy as np
@@ -75,7 +76,7 @@ class FrameReader:
 
     def __init__(self, camera: FluxCameraSection, dark_frames: Sequence[Frame] = ()) -> None:
         self.camera = camera
-        self.black = (
+        self.black: Any = (
             np.mean([self._counts(frame.path) for frame in dark_frames], 0, np.float32) if dark_frames else None
         )
         self.flat = smooth_flat(self._counts(camera.flat_field) - camera.black_level) if camera.flat_field else None

@@ -62,7 +62,8 @@ def panel_means(values: Array, grid: Grid, panels: int) -> Array:
     """Means (..., panel) of maps (..., y, x); NaN for a panel of which too little is known."""
     means = np.full((*values.shape[:-2], panels), np.nan)
     for panel in range(panels):
-        if (cells := values[..., grid.facet == panel]).shape[-1]:
+        if (grid.facet == panel).any():
+            cells = values[..., *grid.window(panel)].reshape(*values.shape[:-2], -1)
             means[..., panel] = np.where(
                 np.isfinite(cells).mean(-1) >= LEAST_PANEL_SHARE, finite_mean(cells, -1), np.nan
             )

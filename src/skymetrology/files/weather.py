@@ -42,9 +42,8 @@ class Log:
         seconds = seconds[1:-1]
         low, high = np.searchsorted(seconds, wanted - window), np.searchsorted(seconds, wanted + window, "right")
         sums = np.append(0, np.cumsum(values))
-        return np.where(
-            high - low > 1, (sums[high] - sums[low]) / np.maximum(high - low, 1), np.interp(wanted, seconds, values)
-        )
+        means = (sums[high] - sums[low]) / np.maximum(high - low, 1)
+        return np.asarray(np.where(high - low > 1, means, np.interp(wanted, seconds, values)))
 
     def swing(self, name: str, start: datetime, end: datetime) -> float:
         """How far the readings between two times stray from a straight line, as a share of their mean."""

@@ -26,19 +26,21 @@ def sun_share_below(angle: Array, shape: Sunshape, sigma: float = 2.73e-3, circu
     if shape == "pillbox":
         u = np.clip(angle / SUN_HALF_ANGLE, -1, 1)
         return np.asarray(0.5 + (np.arcsin(u) + u * np.sqrt(1 - u * u)) / np.pi)
-    return np.asarray(np.interp(angle, *_buie_table(circumsolar_ratio)))
+    table = _buie_table(circumsolar_ratio)  # even steps, so indexing replaces a search
+    place = (np.nan_to_num(angle / AUREOLE_HALF_ANGLE).clip(-1, 1) + 1) * ((len(table) - 1) / 2) + 0.5
+    return np.asarray(table[place.astype(int)] + 0 * angle)
 
 
 @cache
-def _buie_table(ratio: float) -> tuple[Array, Array]:
+def _buie_table(ratio: float) -> Array:
     """Buie, Monger and Dey (2003): a limb-darkened disc and a power-law aureole, summed ring by ring."""
     mrad = np.arange(0.025, 1e3 * AUREOLE_HALF_ANGLE, 0.05)
     kappa, gamma = 0.9 * np.log(13.5 * ratio) * ratio**-0.3, 2.2 * np.log(0.52 * ratio) * ratio**0.43 - 0.1
     disc = np.cos(0.326 * mrad) / np.cos(0.308 * mrad)
     rings = np.where(mrad <= 1e3 * SUN_HALF_ANGLE, disc, np.exp(kappa) * mrad**gamma) * mrad
-    angles = np.linspace(-1, 1, 1745) * AUREOLE_HALF_ANGLE
+    angles = np.linspace(-1, 1, 873) * AUREOLE_HALF_ANGLE
     below = 0.5 + np.arcsin(np.clip(1e3 * angles[:, None] / mrad, -1, 1)) / np.pi
-    return angles, below @ rings / rings.sum()
+    return np.asarray(np.interp(np.linspace(-1, 1, 1 << 15), angles / AUREOLE_HALF_ANGLE, below @ rings / rings.sum()))
 
 
 def miss_angles(

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import cv2
 import numpy as np
 import xarray as xr
 
@@ -95,8 +96,6 @@ def _overexposed(campaign: FluxCampaign, receiver: Receiver, candidate: Candidat
 
 def _in_trial_frames(campaign: FluxCampaign, candidate: CandidateSection) -> float:
     """The share of the panel that outshines its tubes, which needs neither the exposure nor the lamp's strength."""
-    import cv2
-
     assert candidate.frames
     frames, reader, shares = (
         read_frames(candidate.frames, campaign.site.timezone),
@@ -110,8 +109,8 @@ def _in_trial_frames(campaign: FluxCampaign, candidate: CandidateSection) -> flo
             and (tubes := np.isfinite(light) & (light > 0.1 * np.quantile(light[np.isfinite(light)], 0.95))).any()
         ):
             size = light.shape[1] // 20 | 1
-            panel = cv2.morphologyEx(tubes.astype(np.uint8), cv2.MORPH_CLOSE, np.ones((1, size), np.uint8))
-            panel = cv2.erode(panel, np.ones((size, size), np.uint8)) > 0
+            closed = cv2.morphologyEx(tubes.astype(np.uint8), cv2.MORPH_CLOSE, np.ones((1, size), np.uint8))
+            panel = cv2.erode(closed, np.ones((size, size), np.uint8)) > 0
             if panel.any():
                 shares.append((light[panel] > SHIELD_OVER_TUBE * np.median(light[panel & tubes])).mean())
     if not shares:
@@ -122,7 +121,8 @@ def _in_trial_frames(campaign: FluxCampaign, candidate: CandidateSection) -> flo
 
 
 def _run_sheet(campaign: FluxCampaign, receiver: Receiver) -> dict[str, list[Any]]:
-    options, rows = campaign.flux, []
+    options = campaign.flux
+    rows: list[tuple[Any, ...]] = []
     aims: Array = patterns.meander(np.array([receiver.width, receiver.height]), options.spotlight_width_m / 2, least=1)
     for group in options.groups:
         rows += [("night", "scan", group.name, x, z, None) for x, z, _ in aims.round(2).tolist()]

@@ -98,7 +98,9 @@ def _sweep(trough: Trough, station: Station, height: float, options: PassesSecti
             f"{listing(station.ids)} face too low to be seen from the air ({np.degrees(elevation):.0f}°). "
             "Turn them toward the zenith, or use [trough.ground]."
         )
-    oblique = np.linspace(*OBLIQUE_ANGLES, options.oblique_photos if options.kind == "detail" else 0)
+    oblique = np.linspace(
+        OBLIQUE_ANGLES[0], OBLIQUE_ANGLES[1], options.oblique_photos if options.kind == "detail" else 0
+    )
     angles = elevation + np.concatenate([-oblique[::-1], np.linspace(-half, half, options.photos), oblique])
     angles = np.sort(angles[np.sin(angles) > np.sin(FLATTEST_SIGHT)])
     # The nose points across the axis, which lays the photo's long side along it.

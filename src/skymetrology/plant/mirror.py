@@ -1,6 +1,7 @@
 """The design shape of a faceted mirror, and a field of such mirrors. Heliostats and troughs share both."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from skymetrology.numeric import Array, length
 from skymetrology.plant.frames import normal_from_slopes, turned, turned_back
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Mirror:
     """Rectangular facets in the object's frame, each a paraboloid about its own centre.
 
@@ -24,7 +25,7 @@ class Mirror:
     def __len__(self) -> int:
         return len(self.centres)
 
-    @property
+    @cached_property
     def bounds(self) -> Array:
         """((x_min, y_min), (x_max, y_max))."""
         centres = self.centres[:, :2]
@@ -39,7 +40,7 @@ class Mirror:
         """Each facet's aperture area."""
         return np.asarray(4 * self.half_sizes.prod(1))
 
-    @property
+    @cached_property
     def radius(self) -> float:
         """Of a sphere about the pivot that holds the mirror."""
         corners, _ = self.facet_points(np.array([-1.0, 1.0]))
@@ -91,7 +92,10 @@ class Mirror:
             for low, size, n in zip(self.bounds[0], self.size, counts, strict=True)
         )
         xy = np.stack(np.meshgrid(x, y), -1)
-        facet = self.nearest_facet(xy)
+        inside = [
+            self.half_sizes[:, n] - np.abs(places[:, None] - self.centres[:, n]) for n, places in enumerate((x, y))
+        ]
+        facet = np.array([np.minimum(inside[0], row).argmax(1) for row in inside[1]])
         return Grid(x, y, self.surface(xy, facet), np.where(self.inset(xy, facet) >= 0, facet, -1))
 
 
@@ -103,6 +107,11 @@ class Grid:
     y: Array
     points: Array  # (y, x, 3)
     facet: Array  # (y, x); −1 in the gaps
+
+    def window(self, facet: int) -> tuple[slice, slice]:
+        """The rows and columns of one facet's cells."""
+        rows, columns = (np.flatnonzero((self.facet == facet).any(axis)) for axis in (1, 0))
+        return np.s_[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ class Receiver:
     @property
     def corners(self) -> Array:
         """(x, z), clockwise from the top left."""
-        return np.array([(-1, 1), (1, 1), (1, -1), (-1, -1)]) * (self.width / 2, self.height / 2)
+        return np.asarray(np.array([(-1, 1), (1, 1), (1, -1), (-1, -1)]) * (self.width / 2, self.height / 2))
 
 
 @dataclass(frozen=True)

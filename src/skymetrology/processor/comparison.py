@@ -11,19 +11,11 @@ from skymetrology.files.results import result_dataset, summary_of, variable
 from skymetrology.numeric import finite_mean, rms
 from skymetrology.optics.reflection import angle_between
 
-COMPARED = ("normal", "azimuth_offset", "elevation_offset", "canting", "slope_x", "slope_y", "focal_length")
-COMPARED += (
-    "sdx",
-    "sdy",
-    "fdx",
-    "sdx_rms",
-    "absorber_dx",
-    "absorber_dz",
-    "tracking_deviation",
-    "intercept",
-    "panel_angle",
+COMPARED = (
+    *("normal", "azimuth_offset", "elevation_offset", "canting", "slope_x", "slope_y", "focal_length"),
+    *("sdx", "sdy", "fdx", "sdx_rms", "absorber_dx", "absorber_dz", "tracking_deviation", "intercept", "panel_angle"),
+    *("cleanliness", "flux", "gap_width"),
 )
-COMPARED += ("cleanliness", "flux", "gap_width")
 LEAST_DAYS = 0.25  # between two soiling results, for a rate to mean anything
 LABELS, PLACES = ("heliostat", "module"), ("x", "y", "z")
 
@@ -39,7 +31,7 @@ def compare_results(result: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
     result, other = _aligned(result, other)
     names = [name for name in names if result[name].shape == other[name].shape]
     differences = {name: _difference(result[name], other[name]) for name in names}
-    times = [summary_of(one).get("time") for one in (result, other)]
+    times = [summary_of(one).get("time", "") for one in (result, other)]
     days = (
         (datetime.fromisoformat(times[0]) - datetime.fromisoformat(times[1])) / timedelta(days=1) if all(times) else 0.0
     )

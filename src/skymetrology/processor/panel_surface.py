@@ -45,9 +45,30 @@ class Basis:
         """Rows (sample, coefficient) of height · h + slope_x · ∂h/∂x + slope_y · ∂h/∂y, at ``xy`` from the centre."""
         x, dx, y, dy = (table for axis in (0, 1) for table in self._tables(xy[:, axis], axis))
         height, slope_x, slope_y = (np.reshape(factor, (-1, 1)) for factor in (height, slope_x, slope_y))
-        i, j = np.vstack([POWERS, self._orders + 5]).T
+        i, j = self._indices
         rows = (height * x + slope_x * dx)[:, i] * y[:, j]
         return np.asarray(rows + (slope_y * x)[:, i] * dy[:, j] if slope_y.any() else rows)
+
+    def on_grid(self, coefficients: Array, x: Array, y: Array, axis: int) -> Array:
+        """∂h/∂x or ∂h/∂y as a map (y, x). The basis is a product, so this is two small matrix products."""
+        across, along = self._tables(x, 0)[axis == 0], self._tables(y, 1)[axis == 1]
+        table = np.zeros((along.shape[1], across.shape[1]))
+        table[self._indices[1], self._indices[0]] = coefficients
+        return np.asarray(along @ table @ across.T)
+
+    def slope_sigma(self, surface: "Surface", x: Array, y: Array) -> Array:
+        """Of ∂h/∂x as a map (y, x), interpolated from a lattice, since it is smooth and dear to compute."""
+        lattice = [np.linspace(places[0], places[-1], count) for places, count in ((x, 28), (y, 11))]
+        sigma = surface.sigma(self.design(np.stack(np.meshgrid(*lattice), -1).reshape(-1, 2), 0.0, 1.0, 0.0))
+        across, along = (
+            np.array([np.interp(places, nodes, one) for one in np.eye(len(nodes))])
+            for places, nodes in zip((x, y), lattice, strict=True)
+        )
+        return np.asarray(along.T @ sigma.reshape(11, 28) @ across)
+
+    @cached_property
+    def _indices(self) -> Array:
+        return np.vstack([POWERS, self._orders + 5]).T
 
     def _tables(self, place: Array, axis: int) -> tuple[Array, Array]:
         """Five powers and then the cosines, and their derivatives."""
@@ -57,8 +78,10 @@ class Basis:
             np.arange(self._orders[:, axis].max() + 1) * np.pi / (2 * PADDING * half),
         )
         phase = (place[:, None] + PADDING * half) * numbers
-        slopes = powers * scaled ** np.maximum(powers - 1, 0) / half
-        return np.hstack([scaled**powers, np.cos(phase)]), np.hstack([slopes, -numbers * np.sin(phase)])
+        slopes = powers * np.vander(scaled[:, 0], 5, True)[:, [0, 0, 1, 2, 3]] / half
+        return np.hstack([np.vander(scaled[:, 0], 5, True), np.cos(phase)]), np.hstack(
+            [slopes, -numbers * np.sin(phase)]
+        )
 
     def sigmas(self, spectrum: Spectrum) -> Array:
         """The coefficients' prior standard deviations: a Matérn spectrum."""

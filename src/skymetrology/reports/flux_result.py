@@ -41,7 +41,7 @@ def report(result: xr.Dataset) -> Report:
         )
     if summary["evaluation"] == "local":
         attention.append(
-            'The "local" evaluation discards the differences in reflectance between directions. Take shield frames instead.'
+            'The "local" evaluation discards how reflectance differs between directions. Take shield frames instead.'
         )
     attention += [f"{counted(len(summary['skipped_photos']), 'frame')} left out; see Frames below."] * bool(
         summary["skipped_photos"]

@@ -20,7 +20,7 @@ MOST_CARDS = 48
 def tables(result: xr.Dataset) -> dict[str, Columns]:
     ids, means = result["module"].values, result["cleanliness_mean"].values
     order = np.argsort(means, kind="stable")  # NaN comes last
-    modules = {
+    modules: Columns = {
         "order": [rank if np.isfinite(mean) else None for rank, mean in enumerate(means[order], 1)],
         "id": ids[order],
         "row": result["row"].values[order],

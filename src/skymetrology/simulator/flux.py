@@ -73,7 +73,8 @@ def simulate(plan: Plan, output: Output, seed: int) -> xr.Dataset:
         for row in zip(*plan.tables["run-sheet.csv"].values(), strict=True)
     ]
     table: dict[str, list[Any]] = {key: [] for key in ("file", "role", "group", "time", "exposure_s", "shift_m")}
-    on, shining = list(spots), []
+    on = list(spots)
+    shining: list[tuple[list[str], float]] = []
     for step in track(sheet, "Rendering frames", len(sheet)):
         role, group, by_day = step["role"], step["group"], step["when"] == "day"
         time = DAY + len(shining) * FRAME_INTERVAL if by_day else NIGHT + step["step"] * FRAME_INTERVAL

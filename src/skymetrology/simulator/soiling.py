@@ -10,7 +10,7 @@ import xarray as xr
 from skymetrology.drone.plan import FlightPlan
 from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.heliostats import heliostat_columns
-from skymetrology.files.output import Output
+from skymetrology.files.output import Columns, Output
 from skymetrology.files.results import grid_coordinates, result_dataset, variable
 from skymetrology.files.sections.soiling import SoilingSection
 from skymetrology.files.soiling import cleaned_cells, read_collectors, read_dust
@@ -136,9 +136,9 @@ def _light(sun: Array, dust: Dust, ground: Array) -> Light:
 def _write_logs(campaign: FlightCampaign, output: Output, exposures: list[Exposure], names: list[str]) -> None:
     site = campaign.site.build()
     latitude, longitude, height = site.to_geodetic(np.array([exposure.recorded_position for exposure in exposures])).T
-    log = {"file": names, "time": [exposure.time for exposure in exposures]}
+    log: Columns = {"file": names, "time": [exposure.time for exposure in exposures]}
     places = {"latitude_deg": latitude.round(9), "longitude_deg": longitude.round(9), "height_m": height.round(3)}
-    rest = {
+    rest: Columns = {
         "position_uncertainty_m": [exposure.stated_error[0] for exposure in exposures],
         "yaw_deg": np.degrees([exposure.shot.yaw for exposure in exposures]).round(1),
         "pitch_deg": np.degrees([exposure.shot.pitch for exposure in exposures]).round(1),

@@ -85,7 +85,7 @@ class TroughEvaluationSection(Section):
     """The maps, the intercept factor, and what the report flags."""
 
     map_cell_m: Annotated[float, Field(ge=0.005, le=0.5)] = 0.025
-    """Cell size of the maps."""
+    """Cell size of the maps; 0.01 for point clouds."""
     largest_uncertainty_mrad: Positive = 1.0
     """Cells that the samples determine less well than this are not measured."""
     absorber_offset_m: tuple[float, float] = (0.0, 0.0)

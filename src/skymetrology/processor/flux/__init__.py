@@ -140,9 +140,7 @@ def _operation(
     reflectance, maps = (shares * np.array(list(calibration.reflectance.values()), float)).sum(0), []
     for frame in frames:
         light = reader.read(frame, window)
-        drifted = panel.moved(panel.drift_of(light, window, np.array(calibration.outline_px))).matched(
-            light, window, pattern, mask
-        )
+        drifted = panel.matched(light, window, pattern, mask)
         maps.append(
             calibration.k
             * (cell_means(drifted.resample(light, window), mask) - np.array(calibration.ambient, float))

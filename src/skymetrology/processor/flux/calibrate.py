@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 import cv2
 import numpy as np
@@ -33,7 +34,6 @@ class Calibration(BaseModel, frozen=True):
     time: datetime
     size_px: tuple[int, int]
     corners_px: list[tuple[float, float]]
-    outline_px: list[tuple[float, float]]  # as found in the fully lit frame, to follow the camera's drift
     borders_m: list[list[float]]
     artefacts: list[str]  # a digit for each sample; a string for each line of samples
     pattern: list[Map]  # the fully lit tubes' shading: (row, tube, sample)
@@ -46,8 +46,8 @@ class Calibration(BaseModel, frozen=True):
     k_by_radiometer: dict[str, float]
 
 
-def stored(values: Array) -> list:  # type: ignore[type-arg]
-    return list(np.where(np.isfinite(values), values.astype(float).round(6), None).tolist())
+def stored(values: Array) -> list[Any]:
+    return list(np.where(np.isfinite(values), values.astype(float).round(6), np.array(None)).tolist())
 
 
 @dataclass
@@ -77,7 +77,7 @@ class Scan:
         lit = [self.reader.read(frame, window) for frame in defocus]
         panel, ambient = following_tubes(panel, unlit[0], lit[-1], window), unlit[0]
         # Sunlight shifts the outline by its shadows, so the drift is taken between the ambient frames before and after.
-        drifts = np.array([panel.drift_of(light, window, panel.corners, deadband=0.15) for light in unlit])
+        drifts = np.array([panel.drift_of(light, window) for light in unlit])
 
         def resampled(light: Array, frame: Frame) -> Array:
             x, y = (
@@ -100,12 +100,10 @@ class Scan:
             panel, window, weather, {name: scan for name, (scan, _) in scans.items()}, reflectance, mask
         )
         self.warnings += factor.warnings
-        origin = np.array([window[1].start, window[0].start])
         return Calibration(
             time=defocus[0].time,
             size_px=(self.reader.camera.width_px, self.reader.camera.height_px),
             corners_px=panel.corners.tolist(),
-            outline_px=(outline_corners(lit[0], self.receiver, panel.corners - origin) + origin).tolist(),
             borders_m=panel.borders.round(6).tolist(),
             artefacts=["".join(map(str, line)) for line in artefacts.reshape(-1, artefacts[0, 0].size).tolist()],
             pattern=stored(finite_mean(scaled[0], 1).round()),
@@ -141,7 +139,7 @@ class Scan:
             missing := [n for n in wanted if not with_role(self.frames, "shield", n)]
         ):
             raise InputError(
-                f'{self.table}: group {listing(missing)} has no shield frame. Add it, or set [flux] evaluation = "local".'
+                f'{self.table}: group {listing(missing)} has no shield frame. Add it, or set evaluation = "local".'
             )
 
     def _dni(self, weather: Log, frames: list[Frame]) -> Array:
@@ -177,9 +175,7 @@ class Scan:
                 raise InputError(f"{self.table}: no scan frame of group {group} can be read. Restore them.")
             stray = with_role(self.frames, "scan_background", group) or with_role(self.frames, "scan_background", "")
             light -= np.mean([self.reader.read(frame, window) for frame in stray], axis=0) if stray else 0
-            drifted = panel.moved(panel.drift_of(light, window, panel.corners)).matched(
-                light, window, greys[group], mask
-            )
+            drifted = panel.matched(light, window, greys[group], mask)
             inside = cv2.fillConvexPoly(
                 np.zeros(light.shape, np.uint8),
                 (drifted.corners - (window[1].start, window[0].start)).astype(np.int32),
@@ -250,7 +246,7 @@ class Scan:
             raise InputError(f"{self.table}: the shift frames are of several groups. Keep those of one.")
         group, dni = frames[0].group, self._dni(weather, frames)
         ambient, greys = np.mean([self.reader.read(frame, window) for frame in idle], axis=0), []
-        drifted = panel.moved(panel.drift_of(ambient, window, panel.corners, deadband=0.15))
+        drifted = panel.moved(panel.drift_of(ambient, window))
         for frame, now in zip(frames, dni, strict=True):
             with np.errstate(invalid="ignore"):
                 light = self.reader.read(frame, window) - ambient

@@ -7,18 +7,18 @@ import numpy as np
 
 from skymetrology.errors import JobError
 from skymetrology.files.frames import Window
-from skymetrology.numeric import Array, finite_mean
+from skymetrology.numeric import Array, finite_mean, unit
 from skymetrology.plant.ortho import ortho_image
 from skymetrology.plant.receiver import Receiver
 
 MOST_SAMPLES = 24  # each way in a cell
 BORDER_REACH = 0.3  # of the pitch, each way from a border's nominal place
-REAL_DRIFT_PX = 0.6  # an outline moves up to this much with the light alone
+REAL_DRIFT_PX = 0.15  # an outline is not found more exactly than this
 
 
 def capped(light: Array) -> Array:
     """Saturated pixels as the brightest known value, for finding shapes."""
-    return np.minimum(light, light[np.isfinite(light)].max(initial=1.0))
+    return np.asarray(np.minimum(light, light[np.isfinite(light)].max(initial=1.0)))
 
 
 def rough_corners(light: Array, receiver: Receiver) -> Array:
@@ -145,40 +145,41 @@ class Panel:
             values = ortho_image(light, pixels.reshape(rows * up, -1, 2)).reshape(pixels.shape[:-1])
         return np.where(np.isfinite(values), values, np.nan)
 
-    def drift_of(self, light: Array, window: Window, outline: Array, deadband: float = REAL_DRIFT_PX) -> Array:
-        """How far a frame's outline lies from ``outline``, by axis; zero where that is within what the light can do."""
+    def drift_of(self, ambient: Array, window: Window) -> Array:
+        """How far the outline has moved in another ambient frame. Direct light would move it too, by its shadows."""
         origin = np.array([window[1].start, window[0].start])
-        try:
-            drift = (outline_corners(light, self.receiver, outline - origin) + origin - outline).mean(0)
-        except JobError:
-            return np.zeros(2)
-        return np.where(np.abs(drift) > deadband, drift, 0.0)
+        drift = (outline_corners(ambient, self.receiver, self.corners - origin) + origin - self.corners).mean(0)
+        return np.where(np.abs(drift) > REAL_DRIFT_PX, drift, 0.0)
 
     def matched(self, light: Array, window: Window, pattern: Array, mask: Array) -> "Panel":
-        """Moved across the tubes until the frame's shading agrees best with ``pattern``, which was lit the same way."""
-        way = (self.corners[1] - self.corners[0]) / np.linalg.norm(self.corners[1] - self.corners[0])
-        panel = self
-        for step in np.array([0.1, 0.02]) * self.cell_px[0]:
-            trials = np.arange(-3, 4)
-            costs = [
-                _unevenness(panel.moved(way * step * trial).resample(light, window), pattern, mask) for trial in trials
-            ]
-            best = int(np.clip(np.argmin(costs), 1, len(trials) - 2))
-            before, at, after = costs[best - 1 : best + 2]
-            panel = panel.moved(
-                way
-                * step
-                * (trials[best] + np.clip((before - after) / (2 * max(before - 2 * at + after, 1e-12)), -1, 1))
+        """Moved until the frame's shading and paint agree best with ``pattern``, which was lit the same way."""
+        across, down = (unit(self.corners[corner] - self.corners[0]) for corner in (1, 3))
+        pitch, panel = self.cell_px[0], self
+        for way, step, reach in (
+            (across, pitch / 8, 11),
+            (down, pitch / 8, 5),
+            (across, pitch / 40, 4),
+            (down, pitch / 30, 3),
+        ):
+            trials = np.arange(-reach, reach + 1)
+            costs = np.array(
+                [_mismatch(panel.moved(way * step * n).resample(light, window), pattern, mask) for n in trials]
             )
+            best = int(np.clip(np.argmin(costs * (1 + 0.01 * np.abs(trials))), 1, len(trials) - 2))  # in doubt, stay
+            before, at, after = costs[best - 1 : best + 2]
+            between = np.clip((before - after) / (2 * max(before - 2 * at + after, 1e-12)), -0.5, 0.5)
+            panel = panel.moved(way * step * (trials[best] + between * (way is across)))
         return panel
 
 
-def _unevenness(values: Array, pattern: Array, mask: Array) -> float:
+def _mismatch(values: Array, pattern: Array, mask: Array) -> float:
+    """How rough the ratio of the two is: across each tube, and from cell to cell. The flux itself is smooth."""
+    both = mask & np.isfinite(values + pattern)
+    ours, theirs = np.where(both, values, 0).sum(1), np.where(both, pattern, 0).sum(1)
     with np.errstate(invalid="ignore", divide="ignore"):
-        ratio = np.log(finite_mean(np.where(mask, values, np.nan), 1) / finite_mean(np.where(mask, pattern, np.nan), 1))
-        return float(
-            np.nan_to_num(finite_mean(np.minimum((ratio - finite_mean(ratio, 2)[..., None]) ** 2, 0.04)), nan=1.0)
-        )
+        within, cells = np.log(ours / theirs), np.log(ours.sum(2) / theirs.sum(2))
+        parts = within - cells[..., None], np.diff(cells, 2, axis=0), np.diff(cells, 2, axis=1)
+        return float(sum(np.nan_to_num(finite_mean(np.minimum(part**2, 0.04)), nan=0.04) for part in parts))
 
 
 def following_tubes(panel: Panel, background: Array, lit: Array, window: Window) -> Panel:

@@ -32,7 +32,11 @@ def process(campaign: PointCloudCampaign, workers: int | None) -> xr.Dataset:
     points, bar_remains = alignment.scaled(
         read_points(needed(campaign, options.file, "[points] file"), options.unit), options, trough
     )
-    named = [*(options.axis_ids or ()), *(name for group in (*options.bars, *options.absorber) for name in group.ids)]
+    named = [
+        *(options.axis_ids or ()),
+        *(name for bar in options.bars for name in bar.ids),
+        *(name for ring in options.absorber for name in ring.ids),
+    ]
     special = np.isin(np.arange(len(points.xyz)), [index for index, name in enumerate(points.ids) if name in named])
     if options.alignment != "none":
         points = {"axis": alignment.by_axis, "fit": alignment.by_fit}[options.alignment](
@@ -162,15 +166,13 @@ def _slope_maps(xy: Array, dz: Array, trough: Trough, grid: Grid, largest_sigma:
         for _ in range(2):
             surface = evidence_of(basis, design, heights, weights).solve(spectrum)
             weights = 1 / (noise**2 + ((heights - design @ surface.coefficients) / 4) ** 2)
-        cells = grid.facet == number
-        own, stretch = (
-            grid.points[cells, :2] - mirror.centres[number, :2],
-            1 + (grid.points[cells, 0] / (2 * trough.focal_length)) ** 2,
-        )
-        across, along = basis.design(own, 0.0, 1 / stretch, 0.0), basis.design(own, 0.0, 0.0, stretch**-0.5)
-        sigma = surface.sigma(across)
-        maps[:, cells] = np.where(
-            sigma < largest_sigma, [across @ surface.coefficients, along @ surface.coefficients, sigma], np.nan
+        rows, columns = grid.window(number)
+        x, y = grid.x[columns] - mirror.centres[number, 0], grid.y[rows] - mirror.centres[number, 1]
+        stretch = 1 + (grid.x[columns] / (2 * trough.focal_length)) ** 2
+        across, along = (basis.on_grid(surface.coefficients, x, y, axis) for axis in (0, 1))
+        sigma = basis.slope_sigma(surface, x, y) / stretch
+        maps[:, rows, columns] = np.where(
+            sigma < largest_sigma, [across / stretch, along / stretch**0.5, sigma], np.nan
         )
     return maps
 
@@ -217,4 +219,4 @@ def _add_deformation(
     variables["marker_deformation"] = variable("marker xyz", 1e3 * moves, "mm", "second position minus first")
     variables["twist"] = variable("panel_row", twist[:, 1], "mrad", "turn about +y between the two positions")
     rows = twist[np.isfinite(twist[:, 1])]
-    return float(np.polyfit(*rows.T, 1)[0] * trough.mirror.size[1]) if len(rows) > 1 else np.nan
+    return float(np.polyfit(rows[:, 0], rows[:, 1], 1)[0] * trough.mirror.size[1]) if len(rows) > 1 else np.nan

@@ -1,6 +1,7 @@
 """Points along a mirror's edges and gaps, as one view will see them."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -28,6 +29,7 @@ class Outline:
     line: Array  # (sample,): the same number for all samples of one row or column of facet edges
 
 
+@lru_cache(maxsize=64)
 def outline_of(mirror: Mirror, pixel: float, spacing_px: float) -> Outline:
     """For a view in which a pixel is ``pixel`` metres wide."""
     parts = []

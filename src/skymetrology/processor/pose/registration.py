@@ -60,6 +60,7 @@ def register(image: Array, fix: Fix, survey: Survey, objects: Array) -> Registra
     priors = survey.priors([fix], objects)
     field = priors.poses.objects
     pixel = float(np.median(length(field.origins - fix.view.position))) / fix.view.camera.fx
+    pixel = float(1.1 ** np.round(np.log(pixel) / np.log(1.1)))  # in steps, so that photos share their outlines
     rough = outline_of(field.mirror, pixel, 3 * SAMPLE_SPACING_PX)
     expected = project_outline(rough, field, fix.view, margin=0)
     edge = expected.is_rim

@@ -89,7 +89,7 @@ def process(campaign: FlightCampaign, workers: int | None) -> xr.Dataset:
         maps[:, index] = one
 
     means = finite_mean(maps[0], (1, 2))
-    summary = batch.summary() | {
+    summary: dict[str, Any] = batch.summary() | {
         "model": calibration.model,
         "time": time,
         "modules": len(field),

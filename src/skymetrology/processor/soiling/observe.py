@@ -72,7 +72,7 @@ class Observer:
         if self.flat is not None:
             planes /= cv2.resize(self.flat, planes.shape[1::-1])[..., None]
         photo = replace(photo, planes=np.ascontiguousarray(planes, np.float32))
-        found = np.flatnonzero(registration.outlined)
+        found = np.flatnonzero(registration.outlined).tolist()
         return Observation(
             time, sun, {int(objects[n]): self._sighting(photo, survey, registration, n, sun) for n in found}
         )

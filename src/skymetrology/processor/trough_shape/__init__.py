@@ -42,7 +42,7 @@ def process(campaign: FlightCampaign, workers: int | None) -> xr.Dataset:
     figures = ShapeFigures(trough, trough.mirror.grid(options.map_cell_m), options)
 
     batch = observe_photos(
-        campaign, Observer(survey, trough), workers, ground and circling_camera(campaign, ground, field)
+        campaign, Observer(survey, trough), workers, circling_camera(campaign, ground, field) if ground else None
     )
     suns = batch.suns(campaign) * (np.nan if ground else 1)
 

@@ -103,8 +103,8 @@ def slope_map(samples: SlopeSamples, trough: Trough, grid: Grid, photo_sigma: Ar
 
     deviation, sigma = np.full((2, *grid.facet.shape), np.nan)
     for fit, surface in zip(panels, surfaces, strict=True):
-        cells = grid.facet == fit.number
-        deviation[cells], sigma[cells] = _on_cells(fit, surface, grid.points[cells], trough)
+        cells = grid.window(fit.number)
+        deviation[cells], sigma[cells] = _on_cells(fit, surface, grid.x[cells[1]], grid.y[cells[0]], trough)
     return SlopeMap(
         deviation, sigma, float(offsets[-1]), noise, used, [fit.number for fit in panels if fit.is_reversed]
     )
@@ -174,10 +174,8 @@ def _sorted_out(samples: SlopeSamples, run: Array, number: int, trough: Trough) 
     )
 
 
-def _on_cells(fit: PanelFit, surface: Surface, points: Array, trough: Trough) -> tuple[Array, Array]:
-    design_slope = points[:, 0] / (2 * trough.focal_length)
-    design = fit.basis.design(
-        points[:, :2] - trough.mirror.centres[fit.number, :2], 0.0, 1 / (1 + design_slope**2), 0.0
-    )
-    known = fit.is_reversed * trough.reversed_height(fit.number).deriv()(points[:, 0]) / (1 + design_slope**2)
-    return known + design @ surface.coefficients, surface.sigma(design)
+def _on_cells(fit: PanelFit, surface: Surface, x: Array, y: Array, trough: Trough) -> tuple[Array, Array]:
+    centre, stretch = trough.mirror.centres[fit.number], 1 + (x / (2 * trough.focal_length)) ** 2
+    slope = fit.basis.on_grid(surface.coefficients, x - centre[0], y - centre[1], 0)
+    slope += fit.is_reversed * trough.reversed_height(fit.number).deriv()(x)
+    return slope / stretch, fit.basis.slope_sigma(surface, x - centre[0], y - centre[1]) / stretch

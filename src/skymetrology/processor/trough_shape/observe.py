@@ -46,7 +46,7 @@ class Observer:
         registration = register(image, fix, self.survey, objects)
         if registration is None:
             raise UnusablePhotoError("the modules' outlines were not found where the layout puts them")
-        found = np.flatnonzero(registration.outlined)
+        found = np.flatnonzero(registration.outlined).tolist()
         return Observation(registration, {int(objects[n]): self._sighting(image, registration, n) for n in found})
 
     def _in_view(self, fix: Fix) -> Array:

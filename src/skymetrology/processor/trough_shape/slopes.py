@@ -112,8 +112,10 @@ def between_band_and_sky(edges: Edges, points: Array, plausible: Array, panel_le
     for run in runs(np.ravel_multi_index(tuple(place[chosen].T), shape)):
         own = chosen[run]
         levels[:, *place[own[0]]] = np.sort(edges.dark[own])[len(own) // 3], np.sort(edges.bright[own])[len(own) // 4]
-    around = np.ma.masked_invalid(np.lib.stride_tricks.sliding_window_view(levels, (5, 5), (2, 3)))
-    band, sky = np.ma.median(around.reshape(*around.shape[:4], 25), -1).filled(np.nan)[:, place[:, 0], *patch.T]
+    around = np.lib.stride_tricks.sliding_window_view(levels, (5, 5), (2, 3))
+    around = np.sort(around.reshape(*around.shape[:4], 25))  # NaN sorts last
+    medians = np.take_along_axis(around, np.isfinite(around).sum(-1, keepdims=True) // 2 % 25, -1)[..., 0]
+    band, sky = medians[:, place[:, 0], patch[:, 0], patch[:, 1]]
     threshold = np.minimum(np.sqrt(band * sky) * 1.2, BAND_SPREAD * band + 0.005)
     return np.asarray((edges.dark < threshold) & (edges.bright > threshold))
 
