@@ -31,6 +31,7 @@ LEAST_SHARE = 0.2  # of the mirror, from each calibration position
 LOWEST_ELEVATION = np.radians(25.0)
 SUN_IN_MIRROR = np.radians(4.0)  # nearer, the sun's own image may blind the camera
 TELLING_ANGLE = np.radians(45.0)  # further from the sun a photo says little, though it may pass the Mie ratio
+LEAST_FACING = 0.3  # cosine, on every cell. Beyond it a trough's rim hides its outline, and the photo cannot be placed
 WELL_SEEN = 0.3  # of the meander's photos near a cell, that must show it usably
 LEAST_VIEWS = 2
 AIM_LASTS = timedelta(minutes=30)  # then the meander turns after the sun
@@ -59,6 +60,7 @@ class Coverage:
         lines = self.collectors.sightlines(field, index, points, facets, lenses, sun)
         clear = self.collectors.clear(field, index, points, facets, lenses, sun, margin=0.03)
         bright = self.dust.at(lines.theta) > least_ratio * self.dust.at(lines.theta_back)
+        clear &= lines.mu_camera.min(1, keepdims=True) > LEAST_FACING
         return clear & bright & (lines.theta > GLINT_ANGLE) & (lines.theta < TELLING_ANGLE) & (sun[2] > 0), lines
 
     def shares(self, index: int, positions: Array, sun: Array) -> Array:

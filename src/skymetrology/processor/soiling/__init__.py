@@ -143,7 +143,7 @@ def _maps(
     size = flight.grid.facet.size
     maps, readings = np.full((3, size), np.nan), counted_by(flight.readings([index]), calibration.model)
     if len(readings):
-        depths = solve_depths(Model(calibration, readings, sky_scale))
+        depths = solve_depths(Model(calibration, readings, sky_scale), flight.grid.facet.shape)
         angle = np.radians(options.reflectometer_incidence_deg), options.incidence_exponent
         value = cleanliness(depths.depth, *angle)
         per_depth = value * 2 / np.cos(angle[0]) ** angle[1]

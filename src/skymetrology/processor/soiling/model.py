@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial.legendre import legvander
 from pydantic import BaseModel
 from scipy.spatial import KDTree
@@ -19,6 +20,7 @@ SEEN_WITHIN = np.radians(8.0)  # of a clean patch, for a sky direction to count 
 OUTSIDE_PENALTY = 3.0  # on the error of readings beyond that
 CORRELATED = 2.0  # a cell's readings share errors, so their misfit counts this much less
 DEPTH_SPREAD = 0.12  # about a mirror's median
+LOCAL_SPREAD = 0.04  # about the median of the cells around
 DEPTHS = np.linspace(0, 0.8, 33) ** 1.5 - 0.004  # tried in each cell: from clean to a cleanliness of a quarter
 
 
@@ -123,23 +125,33 @@ class Depths:
     outside: Array  # whether most of what it rests on lies outside the calibration
 
 
-def solve_depths(model: Model, scattering: Array | None = None) -> Depths:
-    """Robust least squares per cell, so each photo counts by its sensitivity. A scan first, since there may be two
-    roots."""
+def solve_depths(model: Model, shape: tuple[int, ...] | None = None) -> Depths:
+    """Robust least squares per cell, so each photo counts by its sensitivity. 
+
+    A scan comes first, since there may be two roots. With the ``shape`` of the one mirror's grid that all cells lie on,
+    a cell's neighbours help to choose between them; they do not smooth the map.
+    """
     signal = model.readings.signal
     cells, cell = np.unique(model.readings.cells, return_inverse=True)
 
     def total(values: Array) -> Array:
         return np.bincount(cell, values, len(cells))
 
-    misfits = np.array([(model.signal(np.array(trial), scattering) - signal) ** 2 * model.weights for trial in DEPTHS])
+    misfits = np.array([(model.signal(np.array(trial)) - signal) ** 2 * model.weights for trial in DEPTHS])
     costs = np.array([total(6 * np.log1p(misfit / 6)) for misfit in misfits])
     # Dust so thick that it dims its own light explains a signal too. Such a root must be well supported to win.
-    costs += (np.maximum(DEPTHS - np.median(DEPTHS[costs.argmin(0)]), 0)[:, None] / DEPTH_SPREAD) ** 2
+    prior = (np.maximum(DEPTHS - np.median(DEPTHS[costs.argmin(0)]), 0)[:, None] / DEPTH_SPREAD) ** 2
+    if shape:
+        around = np.full(shape, np.nan)
+        around.flat[cells % around.size] = DEPTHS[(costs + prior).argmin(0)]
+        windows = sliding_window_view(np.pad(around, 3, constant_values=np.nan), (7, 7))
+        local = np.nanmedian(windows[np.isfinite(around)], (1, 2))
+        prior = prior + ((DEPTHS[:, None] - local) / LOCAL_SPREAD) ** 2
+    costs += prior
     depth = DEPTHS[costs.argmin(0)]
     for _ in range(4):
-        predicted = model.signal(depth[cell], scattering)
-        slope = (model.signal(depth[cell] + 1e-4, scattering) - predicted) / 1e-4
+        predicted = model.signal(depth[cell])
+        slope = (model.signal(depth[cell] + 1e-4) - predicted) / 1e-4
         weight = model.weights / (1 + (signal - predicted) ** 2 * model.weights / 6)
         information = total(weight * slope**2) + 1e-9
         depth = depth + (total(weight * slope * (signal - predicted)) / information).clip(-0.03, 0.03)
