@@ -7,6 +7,10 @@ from zoneinfo import ZoneInfo
 
 _YEAR_FIRST = re.compile(r"(\d{4})[-/:.](\d\d?)[-/:.](\d\d?)")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4})")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_NAMED_MONTH = re.compile(
+    rf"(?:(\d\d?)[-. ]+)?({'|'.join(_MONTHS)})[a-z]*[-., ]+(?(1)|(\d\d?),? )(\d{{4}})", re.I | re.A
+)
 _CLOCK = re.compile(
     r"[T, ]+(\d\d?):(\d\d)(:\d\d(?:[.,]\d+)?)? ?([AP]M)? ?(?:(Z|UTC|GMT)?([+-]\d\d(?::?\d\d)?)?)", re.IGNORECASE
 )
@@ -27,6 +31,8 @@ def parse_time(text: str, day_first: bool | None = None) -> datetime:
     """A date and a time of day, with its zone if the text has one."""
     if date := _YEAR_FIRST.match(text):
         year, month, day = date.groups()
+    elif date := _NAMED_MONTH.match(text):
+        year, month, day = date[4], _MONTHS.index(date[2].lower()) + 1, date[1] or date[3]
     elif date := _YEAR_LAST.match(text):
         if day_first is None and int(date[1]) != int(date[3]):
             raise ValueError("could have the day or the month first. Write it as 2026-04-21T09:30:00Z")
