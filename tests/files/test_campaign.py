@@ -8,6 +8,8 @@ import skymetrology
 from skymetrology import InputError
 from skymetrology.files.heliostats import read_heliostats
 
+GRID = {"rows": 2, "columns": 3, "row_spacing_m": 8, "column_spacing_m": 6, "centre_m": [0, 50, 2]}
+
 
 def test_all_errors_come_at_once_and_name_the_nearest_key(tmp_path):
     with pytest.raises(InputError) as error:
@@ -30,6 +32,12 @@ def test_all_errors_come_at_once_and_name_the_nearest_key(tmp_path):
         ({"flight.ceiling_m": float("nan")}, "ceiling_m"),
         ({"camera.cx_px": 7.0}, "far from the picture's middle"),
         ({"heliostat.layout": None}, "either layout or"),
+        ({"method": None, "methd": "heliostat"}, "Did you mean method"),
+        (
+            {"camera.width_px": 40_000, "camera.height_px": 30_000, "camera.cx_px": 2e4, "camera.cy_px": 15e3},
+            "160 mega",
+        ),
+        ({"heliostat.layout": None, "heliostat.field": GRID | {"rows": 10**6}}, "limit of 500,000 heliostats"),
     ],
 )
 def test_a_wrong_campaign_says_why(tmp_path, changes, message):
@@ -37,9 +45,29 @@ def test_a_wrong_campaign_says_why(tmp_path, changes, message):
         varied("heliostat", tmp_path, changes)
 
 
+@pytest.mark.parametrize(
+    "written", [r'"Día 1\new\table.csv"', r"'Día 1\new\table.csv'", r'"D\u00eda 1\\new\\table.csv"']
+)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_campaign_saved_on_windows_finds_its_files(tmp_path, written, encoding):
+    path = varied("heliostat", tmp_path).path
+    path.write_text(path.read_text().replace('"heliostats.csv"', written), encoding, newline="\r\n")
+    assert skymetrology.load_campaign(path).heliostat.layout == tmp_path / "Día 1/new/table.csv"
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [("a = " + "[" * 5000, "nested too deeply"), ("#" * 1_000_001, "limit of 1 MB"), ("a = " + "9" * 5000, "TOML")],
+    ids=["deep", "large", "long number"],
+)
+def test_a_campaign_beyond_the_limits_is_refused(tmp_path, content, message):
+    (tmp_path / "campaign.toml").write_text(content)
+    with pytest.raises(InputError, match=message):
+        skymetrology.load_campaign(tmp_path)
+
+
 def test_a_generated_field(tmp_path):
-    grid = {"rows": 2, "columns": 3, "row_spacing_m": 8, "column_spacing_m": 6, "centre_m": [0, 50, 2]}
-    campaign = varied("heliostat", tmp_path, {"heliostat.layout": None, "heliostat.field": grid})
+    campaign = varied("heliostat", tmp_path, {"heliostat.layout": None, "heliostat.field": GRID})
     field = read_heliostats(campaign, oriented=False)
     assert field.ids == ("A01", "A02", "A03", "B01", "B02", "B03")
     assert field.pivots[[0, 5]].tolist() == [[-7.5, 46, 2], [7.5, 54, 2]]

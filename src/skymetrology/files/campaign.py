@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -31,6 +32,11 @@ from skymetrology.files.text import read_text
 from skymetrology.files.times import with_zone
 
 CAMPAIGN_FORMAT = 1
+MOST_CAMPAIGN_BYTES = 1_000_000
+MOST_PIXELS = 160_000_000  # the largest aerial cameras with one sensor have about 150 million
+MOST_GENERATED = 500_000  # heliostats or modules; the largest plants have about a third of that
+_TOML_TEXT = re.compile(r"""'[^'\n]*'|#.*|"(?:[^"\\\n]|\\.)*"?""")
+_ESCAPE = re.compile(r'(\\[\\"]|\\u[0-9a-fA-F]{4}|\\U[0-9a-fA-F]{8})|\\')
 Given = TypeVar("Given")
 
 
@@ -77,6 +83,13 @@ class FlightCampaign(Campaign):
     def _consistent(self) -> Self:
         if len({led.colour for led in self.leds}) < len(self.leds):
             raise ValueError("two [[leds]] have the same colour, so their reflexes cannot be told apart. Change one")
+        if (grid := self.heliostat and self.heliostat.field) and grid.rows * grid.columns > MOST_GENERATED:
+            raise ValueError(f"[heliostat.field] has more than the limit of {MOST_GENERATED:,} heliostats. Reduce it")
+        rows = self.trough and self.trough.field
+        if rows and (rows.rows or 2 * (rows.loops or 1)) * rows.modules_per_row > MOST_GENERATED:
+            raise ValueError(f"[trough.field] has more than the limit of {MOST_GENERATED:,} modules. Reduce it")
+        if self.camera.width_px * self.camera.height_px > MOST_PIXELS:
+            raise ValueError(f"[camera] has more than the limit of {MOST_PIXELS / 1e6:g} megapixels. Check its size")
         if self.flight:
             try:
                 with_zone(self.flight.start, self.site.timezone)
@@ -124,8 +137,10 @@ def load_campaign(path: str | os.PathLike[str]) -> Campaign:
     """Read and check a campaign file, or the `campaign.toml` in a folder. All its errors are raised at once."""
     file = Path(path) / "campaign.toml" if Path(path).is_dir() else Path(path)
     try:
-        content = tomllib.loads(read_text(file))
-    except tomllib.TOMLDecodeError as error:
+        content = tomllib.loads(_with_literal_backslashes(read_text(file, MOST_CAMPAIGN_BYTES)))
+    except RecursionError:
+        raise InputError(f"{file}: its brackets are nested too deeply. Check that it is the right file.") from None
+    except ValueError as error:
         raise InputError(
             f"{file}: not valid TOML: {error}. Use straight quotes, a point as decimal mark, and / in paths."
         ) from None
@@ -133,7 +148,7 @@ def load_campaign(path: str | os.PathLike[str]) -> Campaign:
         raise InputError(f"{file}: campaign format {content['format']} is newer than this release. Upgrade.")
     kind = CAMPAIGN_TYPES.get(str(content.get("method")), Campaign)
     if kind is Campaign:  # without a method, nothing can be said of the other keys
-        content = {key: content[key] for key in ("format", "method") if key in content}
+        content = {key: content[key] for key in content if difflib.get_close_matches(key.lower(), kind.model_fields)}
     try:
         campaign = kind.model_validate(content, context={"folder": file.parent})
     except ValidationError as error:
@@ -180,6 +195,15 @@ def section_type(annotation: Any) -> type[BaseModel] | None:
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation
     return next(filter(None, map(section_type, get_args(annotation))), None)
+
+
+def _with_literal_backslashes(toml: str) -> str:
+    """No key takes a control character, so a backslash between double quotes is that of a Windows path."""
+
+    def literal(text: re.Match[str]) -> str:
+        return _ESCAPE.sub(lambda escape: escape[1] or "\\\\", text[0]) if text[0].startswith('"') else text[0]
+
+    return _TOML_TEXT.sub(literal, toml)
 
 
 def _explain(problem: Mapping[str, Any], model: type[BaseModel]) -> str:

@@ -61,7 +61,7 @@ def read_result(path: Path) -> xr.Dataset:
         result = xr.load_dataset(path, engine="h5netcdf")
     except (OSError, ValueError):
         raise InputError(f"{path}: not a NetCDF-4 file. Name a result.nc or a truth.nc.") from None
-    if not {"format", "method"} <= result.attrs.keys():
+    if not {"method", "summary"} <= result.attrs.keys() or not isinstance(result.attrs.get("format"), int | np.integer):
         raise InputError(f"{path}: not written by skymetrology. Name a result.nc or a truth.nc.")
     if result.attrs["format"] > RESULT_FORMAT:
         raise InputError(f"{path}: result format {result.attrs['format']} is newer than this release. Upgrade.")
