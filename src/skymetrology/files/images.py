@@ -1,15 +1,22 @@
 """A photo's pixels: decoding, linear light and sharpness."""
 
+import io
+from contextlib import suppress
 from pathlib import Path
 
 import cv2
 import numpy as np
+import tifffile
+from PIL import JpegImagePlugin, PngImagePlugin
 
 from skymetrology.errors import UnusablePhotoError
+from skymetrology.files.campaign import MOST_PIXELS
 from skymetrology.numeric import Array
 
 _LEVELS = np.arange(256) / 255
 SRGB_TO_LINEAR = np.where(_LEVELS <= 0.04045, _LEVELS / 12.92, ((_LEVELS + 0.055) / 1.055) ** 2.4).astype(np.float32)
+MOST_PHOTO_BYTES = 2_000_000_000
+TOO_MANY_PIXELS = f"it has more than the limit of {MOST_PIXELS / 1e6:g} megapixels"
 BLURRED_RATIO = 1.4  # of the flight's median blur; sharp photos of one flight scatter by about a tenth
 BLURRED_FLOOR_PX = 1.2  # edges narrower than this are sharp, however the other photos look
 
@@ -24,6 +31,9 @@ def decode(path: Path, flags: int) -> Array:
     data = photo_bytes(path)
     if data.startswith(b"\xff\xd8") and _is_cut_off(data):
         raise UnusablePhotoError("the file is cut off; copy it from the card again")
+    pixels, data = _tiff_unturned(data) if data.startswith((b"II", b"MM")) else (_stated_pixels(data), data)
+    if pixels > MOST_PIXELS:
+        raise UnusablePhotoError(TOO_MANY_PIXELS)
     try:
         image = cv2.imdecode(np.frombuffer(data, np.uint8), flags | cv2.IMREAD_IGNORE_ORIENTATION)
     except cv2.error:
@@ -35,6 +45,8 @@ def decode(path: Path, flags: int) -> Array:
 
 def photo_bytes(path: Path) -> bytes:
     try:
+        if path.stat().st_size > MOST_PHOTO_BYTES:
+            raise UnusablePhotoError(f"the file is larger than the limit of {MOST_PHOTO_BYTES / 1e9:g} GB")
         return path.read_bytes()
     except OSError as error:
         raise UnusablePhotoError(f"the file cannot be read ({error.strerror})") from None
@@ -43,6 +55,28 @@ def photo_bytes(path: Path) -> bytes:
 def luminance(image: Array) -> Array:
     """Linear light from 8-bit sRGB, in JPEG's mix of the colours, which alone has full resolution."""
     return cv2.transform(cv2.LUT(image, SRGB_TO_LINEAR), np.array([[0.114, 0.587, 0.299]]))
+
+
+def _stated_pixels(data: bytes) -> int:
+    """From the header, before any memory is taken for them; 0 if it cannot be read."""
+    for kind in (JpegImagePlugin.JpegImageFile, PngImagePlugin.PngImageFile):
+        with suppress(Exception):  # Pillow raises many kinds of error for headers that it does not know
+            width, height = kind(io.BytesIO(data)).size
+            return width * height
+    return 0
+
+
+def _tiff_unturned(data: bytes) -> tuple[int, bytes]:
+    """Its number of pixels, and the file without its rotation flag, which OpenCV's TIFF reader always obeys."""
+    try:
+        with tifffile.TiffFile(io.BytesIO(data)) as tiff:
+            page = tiff.pages.first
+            if (flag := page.tags.get("Orientation")) and flag.value != 1:
+                upright = (1).to_bytes(flag.valuebytecount, "little" if tiff.byteorder == "<" else "big")
+                data = data[: flag.valueoffset] + upright + data[flag.valueoffset + len(upright) :]
+            return int(page.imagewidth * page.imagelength), data
+    except Exception:  # tifffile raises many kinds of error for damaged headers
+        raise UnusablePhotoError("the file is damaged or not a picture") from None
 
 
 def _is_cut_off(jpeg: bytes) -> bool:

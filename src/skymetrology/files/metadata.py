@@ -12,6 +12,7 @@ from typing import Any
 from PIL import ExifTags, Image
 
 from skymetrology.errors import UnusablePhotoError
+from skymetrology.files.images import TOO_MANY_PIXELS
 from skymetrology.files.linear import RAW_SUFFIXES
 from skymetrology.files.times import parse_time
 
@@ -45,6 +46,7 @@ class Photo:
     position_from_log: bool = False
     original_size: tuple[int, int] | None = None
     undistorted: bool = False
+    thermal: bool = False
     factory_intrinsics: tuple[float, ...] | None = None  # fx, fy, cx, cy from the centre, k1, k2, p1, p2, k3
 
 
@@ -52,17 +54,21 @@ def read_metadata(path: Path, name: str) -> Photo:
     """Read the header only. A tag that is absent or malformed is None."""
     try:
         with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
-            size, tags = None, Image.Exif()
+            size, tags, radiometric = None, Image.Exif(), False
             if path.suffix.lower() in RAW_SUFFIXES:  # TIFF inside, but with pixels that Pillow does not know
                 tags.load_from_fp(file)
             else:
                 image = Image.open(file)
-                size, tags = image.size, image.getexif()
+                size, tags, radiometric = image.size, image.getexif(), _holds_temperatures(image)
+                if image.format == "TIFF":  # Pillow would apply the rotation flag
+                    size = int(tags[_Tag.ImageWidth]), int(tags[_Tag.ImageLength])
             exif, gps = dict(tags.get_ifd(ExifTags.IFD.Exif)), dict(tags.get_ifd(ExifTags.IFD.GPSInfo))
             file.seek(0)
             found = _DJI_TAG.findall(file.read(XMP_WITHIN_BYTES))
     except FileNotFoundError:
         raise UnusablePhotoError("the file is missing") from None
+    except Image.DecompressionBombError:
+        raise UnusablePhotoError(TOO_MANY_PIXELS) from None
     except Exception:  # Pillow raises many kinds of error for damaged headers
         raise UnusablePhotoError("the file is damaged or not a picture") from None
     xmp = {key.decode(): (attribute or element).decode("latin-1") for key, attribute, element in reversed(found)}
@@ -82,14 +88,13 @@ def read_metadata(path: Path, name: str) -> Photo:
         pitch_deg=_number(xmp.get("GimbalPitchDegree")),
         roll_deg=_number(xmp.get("GimbalRollDegree")),
         exposure_s=_number(exif.get(_Tag.ExposureTime), positive=True),
-        gain=(_number(exif.get(_Tag.ISOSpeedRatings), True) or 100)
-        / 100
-        / (_number(exif.get(_Tag.FNumber), True) or 1) ** 2,
+        gain=_gain(exif),
         height_uncertainty_m=_number(xmp.get("RtkStdHgt"), positive=True),
         relative_height_m=_number(xmp.get("RelativeAltitude")),
         rtk=rtk_state(_number(xmp.get("RtkFlag"))),
         original_size=(int(original[0]), int(original[1])) if original[0] and original[1] else None,
         undistorted=_number(xmp.get("DewarpFlag")) == 1,
+        thermal=radiometric or xmp.get("ImageSource") == "InfraredCamera",
         factory_intrinsics=_dewarp_data(xmp.get("DewarpData", "")),
     )
 
@@ -100,6 +105,18 @@ def _number(value: Any, positive: bool = False) -> float | None:
     except (TypeError, ValueError, ZeroDivisionError):
         return None
     return number if math.isfinite(number) and (number > 0 or not positive) else None
+
+
+def _holds_temperatures(image: Image.Image) -> bool:
+    """A radiometric JPEG carries FLIR's records, or DJI's 16 bits for each pixel."""
+    segments = getattr(image, "applist", ())
+    payload = sum(len(data) for name, data in segments if name in ("APP3", "APP4"))
+    return payload >= 2 * image.width * image.height or any(data.startswith(b"FLIR\0") for _, data in segments)
+
+
+def _gain(exif: Mapping[int, Any]) -> float:
+    iso, f_number = _number(exif.get(_Tag.ISOSpeedRatings), positive=True), _number(exif.get(_Tag.FNumber))
+    return (iso or 100) / 100 / (f_number if f_number and 0.5 <= f_number <= 256 else 1) ** 2
 
 
 def _position(xmp: Mapping[str, str], gps: Mapping[int, Any]) -> tuple[float | None, float | None]:

@@ -1,10 +1,15 @@
 """A flight's photos: finding them, applying the photo log, and what is wrong with them."""
 
+import filecmp
+import os
 import re
+import unicodedata
+import zlib
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from itertools import pairwise
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +25,10 @@ from skymetrology.files.tables import Column, read_table
 from skymetrology.progress import in_parallel
 
 SUFFIXES = {".jpg", ".jpeg", ".png", ".tif", ".tiff"} | RAW_SUFFIXES
+LITTER = {"__MACOSX", "@eaDir", "$RECYCLE.BIN", "System Volume Information", "lost+found"}  # previews and waste
+MOST_FILES = 1_000_000
+MOST_DEPTH = 20
+THERMAL = "a thermal picture; only those of the visual camera are used"
 OVEREXPOSED = 0.03  # of a photo; sky in the mirrors must not clip
 LONGEST_GAP = 20  # a longer jump in the numbering is another flight, not lost photos
 LOG_COLUMNS = (
@@ -41,8 +50,14 @@ def find_photos(folder: Path, prefer_raw: bool = False) -> dict[str, Path]:
     JPEG pair one is enough."""
     if not folder.is_dir():
         raise InputError(f"{folder}: no such file or folder. Check the path to the photos.")
-    names = sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.suffix.lower() in SUFFIXES)
-    photos = {name: folder / name for name in names if not re.search(r"(^|/)\.", name)}
+    files = list(islice(_files(folder, MOST_DEPTH), MOST_FILES + 1))
+    if len(files) > MOST_FILES:
+        raise InputError(f"{folder}: holds more than the limit of {MOST_FILES:,} files. Name the flight's own folder.")
+    photos = dict(
+        sorted(
+            (_printable(path.relative_to(folder).as_posix()), path) for path in files if path.suffix.lower() in SUFFIXES
+        )
+    )
     preferred = {
         path.with_suffix("") for path in photos.values() if (path.suffix.lower() in RAW_SUFFIXES) == prefer_raw
     }
@@ -56,20 +71,59 @@ def find_photos(folder: Path, prefer_raw: bool = False) -> dict[str, Path]:
     return photos
 
 
+def _files(folder: Path, depth: int) -> Iterator[Path]:
+    if depth < 0:
+        raise InputError(f"{folder}: folders are nested more than {MOST_DEPTH} deep. Name the flight's own folder.")
+    try:
+        with os.scandir(folder) as entries:
+            for entry in entries:
+                if not entry.name.startswith(".") and entry.name not in LITTER:
+                    path = folder / entry.name
+                    yield from _files(path, depth - 1) if entry.is_dir() else [path]
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be read ({error.strerror}). Move it away, or allow access.") from None
+
+
+def _printable(name: str) -> str:
+    """Bytes of a file name that are not UTF-8 become escapes, so that reports can hold it."""
+    return os.fsencode(name).decode(errors="backslashreplace")
+
+
+def _copies(paths: Mapping[str, Path]) -> dict[str, str]:
+    """For each file that repeats another byte for byte, the original: the one with the shortest name."""
+    alike: dict[tuple[int, int], list[str]] = defaultdict(list)
+    copies = {}
+    for name in sorted(paths, key=len):
+        with suppress(OSError), paths[name].open("rb") as file:  # an unreadable file is reported when it is decoded
+            size = paths[name].stat().st_size
+            file.seek(size // 2)
+            others = alike[size, zlib.crc32(file.read(1 << 16))]
+            if original := next((one for one in others if filecmp.cmp(paths[one], paths[name], shallow=False)), None):
+                copies[name] = original
+            elif size:
+                others.append(name)
+    return copies
+
+
 def read_photos(
     folder: Path, log: Path | None, timezone: str | None, prefer_raw: bool = False, flight_logs: Sequence[Path] = ()
 ) -> tuple[list[Photo], dict[str, str]]:
-    """The readable photos with the log applied, and the reason for each that is missing or unreadable."""
+    """The readable photos with the log applied, and the reason for each that is missing or left out."""
     paths = find_photos(folder, prefer_raw)
-    entries = _read_log(log, folder, paths, timezone) if log else {}
+    copies = _copies(paths)
+    entries = _read_log(log, folder, paths, copies, timezone) if log else {}
     skipped = dict.fromkeys(_numbering_gaps(paths), "missing: the numbering skips it")
     skipped |= dict.fromkeys(entries.keys() - paths, "missing: the photo log lists it, but there is no such file")
+    skipped |= {name: f"a duplicate of {original}" for name, original in copies.items()}
     photos = []
     for name, path in paths.items():
         try:
-            photos.append(read_metadata(path, name))
+            if name not in copies:
+                photos.append(read_metadata(path, name))
         except UnusablePhotoError as error:
             skipped[name] = str(error)
+    skipped |= {photo.name: THERMAL for photo in photos if photo.thermal}
+    photos = [photo for photo in photos if not photo.thermal]
     if flight_logs:
         photos, unmatched = with_flight_logs(photos, flight_logs)
         skipped |= unmatched
@@ -86,18 +140,25 @@ def campaign_photos(campaign: FlightCampaign, folder: Path | None = None) -> tup
     return photos, skipped
 
 
-def _read_log(log: Path, folder: Path, paths: dict[str, Path], timezone: str | None) -> dict[str, dict[str, Any]]:
-    """The log's values by photo name. Its paths may be relative to the log, to the folder, or bare names."""
+def _read_log(
+    log: Path, folder: Path, paths: dict[str, Path], copies: dict[str, str], timezone: str | None
+) -> dict[str, dict[str, Any]]:
+    """The log's values by photo name. Its paths may be relative to the log, to the folder, or bare names.
+
+    A row for one file of a raw and JPEG pair, or for a duplicate, serves the file that is used.
+    """
     table = read_table(log, LOG_COLUMNS, timezone)
-    names = defaultdict(list)
+    names = defaultdict(set)
     for name, path in paths.items():
-        for key in {str(path.resolve()).lower(), name.lower(), path.name.lower()}:
-            names[key].append(name)
-    entries = {}
+        for key in (path.resolve(), name, path.name):
+            names[_shot(key)].add(copies.get(name, name))
+    entries: dict[str, dict[str, Any]] = {}
     for row, written in enumerate(table.pop("file")):
         file = written.replace("\\", "/")
         beside_log = (log.parent / file).resolve()
-        matches = names.get(str(beside_log).lower()) or names.get(file.lower(), [])
+        matches = sorted(names.get(_shot(beside_log)) or names.get(_shot(file), ()))
+        exact = [name for name in matches if Path(name).suffix.lower() == Path(file).suffix.lower()]
+        matches = exact or matches
         if len(matches) > 1:
             raise InputError(f"{log}: '{file}' could be {' or '.join(matches[:2])}. Give its folder too.")
         if not matches and beside_log.exists():
@@ -112,8 +173,17 @@ def _read_log(log: Path, folder: Path, paths: dict[str, Path], timezone: str | N
             entry["relative_height_m"] = None
         if "position_uncertainty_m" in entry:
             entry["height_uncertainty_m"] = None
-        entries[matches[0] if matches else file] = entry
+        name = matches[0] if matches else file
+        if exact or name not in entries:
+            entries[name] = entry
     return entries
+
+
+def _shot(path: Path | str) -> str:
+    """A photo's path without what differs between systems, or between the files of a pair."""
+    text = unicodedata.normalize("NFC", str(path)).lower()
+    stem, dot, suffix = text.rpartition(".")
+    return stem if dot + suffix in SUFFIXES else text
 
 
 def _numbering_gaps(names: Iterable[str]) -> list[str]:
@@ -143,15 +213,18 @@ def missing_metadata(photo: Photo) -> list[str]:
 def inspect_photos(paths: Iterable[Path]) -> list[dict[str, Any]]:
     """What each photo carries, under the photo log's keys, and its problems."""
     files = [file for path in paths for file in ([path] if path.is_file() else find_photos(path).values())]
+    copies = _copies({str(file): file for file in files})
     photos, entries = [], []
     for file in files:
         try:
-            photos.append(read_metadata(file, file.name))
+            photos.append(read_metadata(file, _printable(file.name)))
             entries.append(_entry(photos[-1], missing_metadata(photos[-1]) + _doubts(photos[-1])))
         except UnusablePhotoError:
-            photos.append(Photo(file, file.name))
+            photos.append(Photo(file, _printable(file.name)))
             entries.append(_entry(photos[-1], []))
-    for entry, fault in zip(entries, picture_faults(photos), strict=True):
+    for file, entry, fault in zip(files, entries, picture_faults(photos), strict=True):
+        if original := copies.get(str(file)):
+            entry["problems"].append(f"a duplicate of {_printable(original)}")
         entry["problems"] = [fault] * bool(fault) + entry["problems"]
     return entries
 
@@ -166,9 +239,8 @@ def picture_faults(photos: Sequence[Photo]) -> list[str | None]:
         except UnusablePhotoError as error:
             return np.nan, str(error)
         clipped = np.isnan(raw.planes[::4, ::4, 0]).mean() if raw else (image[::8, ::8].min(2) >= 253).mean()
-        return blur_width(
-            image
-        ), f"overexposed: {100 * clipped:.0f} % of it is white" if clipped > OVEREXPOSED else None
+        fault = f"overexposed: {100 * clipped:.0f} % of it is white" if clipped > OVEREXPOSED else None
+        return (np.nan, None) if photo.thermal else (blur_width(image), fault)
 
     seen = list(in_parallel(look, photos, "Inspecting photos"))
     return [
@@ -179,12 +251,18 @@ def picture_faults(photos: Sequence[Photo]) -> list[str | None]:
 def _entry(photo: Photo, problems: list[str]) -> dict[str, Any]:
     width, height = photo.size or (None, None)
     entry = {"file": photo.name} | {column.name: getattr(photo, column.name) for column in LOG_COLUMNS[1:]}
-    entry |= {"path": str(photo.path), "width_px": width, "height_px": height, "rtk": photo.rtk, "problems": problems}
+    entry |= {
+        "path": _printable(str(photo.path)),
+        "width_px": width,
+        "height_px": height,
+        "rtk": photo.rtk,
+        "problems": problems,
+    }
     return entry | {"time": photo.time and photo.time.isoformat(), "camera": _factory_camera(photo)}
 
 
 def _doubts(photo: Photo) -> list[str]:
-    doubts = []
+    doubts = [THERMAL] * photo.thermal
     if photo.rtk == "float":
         doubts.append("RTK float: the position is good to decimetres only")
     elif photo.rtk != "fixed" and photo.latitude_deg is not None:
