@@ -1,8 +1,13 @@
+import json
+import os
 import re
 import subprocess
 import sys
 
+import pytest
 import xarray as xr
+from defusedxml import ElementTree
+from PIL import Image
 
 
 def test_the_heliostat_demo_runs_the_whole_loop(cli, tmp_path):
@@ -24,10 +29,12 @@ def test_the_heliostat_demo_runs_the_whole_loop(cli, tmp_path):
 def test_init_gives_a_campaign_that_plans_and_keeps_edits(cli, tmp_path):
     assert cli("init", "heliostat", tmp_path)[0] == 0
     layout = tmp_path / "heliostats.csv"
-    layout.write_text(layout.read_text().replace("A01", "<script>$x_$"))
+    layout.write_text(layout.read_text().replace("A01", "<script>$x_$").replace("A02", "=1+1"))
     code, out, _ = cli("plan", tmp_path / "campaign.toml", "-o", tmp_path / "plan")
     assert code == 0 and "12 of 12" in out
     assert "&lt;script&gt;$x_$" in (tmp_path / "plan/report.html").read_text()
+    assert "\n'=1+1," in (tmp_path / "plan/orientations.csv").read_text()
+    assert not ElementTree.parse(tmp_path / "plan/routes.kml").findall(".//{*}script")
     code, _, error = cli("init", "heliostat", tmp_path)
     assert code == 2 and "heliostats.csv" in error and "<script>" in layout.read_text()
 
@@ -42,6 +49,32 @@ def test_bad_input_exits_with_2_and_no_traceback(cli, tmp_path):
     ):
         code, _, error = cli(*arguments)
         assert code == 2 and error.startswith(f"Error: {tmp_path}")
+
+
+def test_a_mistyped_key_exits_with_2_and_names_the_right_one(cli, tmp_path):
+    cli("init", "flux", tmp_path)
+    campaign = tmp_path / "campaign.toml"
+    campaign.write_text(campaign.read_text("utf-8").replace("tubes =", "tube ="), "utf-8")
+    code, _, error = cli("plan", campaign, "-o", tmp_path / "plan")
+    assert code == 2 and "[receiver] tube is not a known key. Did you mean tubes?" in error
+
+
+def test_printing_works_in_an_ascii_locale(tmp_path):
+    Image.new("RGB", (32, 32)).save(tmp_path / "Süd.jpg")
+
+    def inspect(*options):
+        command = [sys.executable, "-m", "skymetrology", "inspect", tmp_path, *options]
+        return subprocess.run(command, capture_output=True, check=True, env=os.environ | {"PYTHONIOENCODING": "ascii"})
+
+    assert re.search(r"S\\xfcd\.jpg +- ", inspect().stdout.decode("ascii"))
+    assert json.loads(inspect("--json").stdout)[0]["file"] == "Süd.jpg"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems allow no such name")
+def test_a_file_name_that_is_not_utf_8_is_shown_escaped(cli, tmp_path):
+    Image.new("RGB", (32, 32)).save(tmp_path / os.fsdecode(b"S\xfcd.jpg"))
+    code, out, _ = cli("inspect", tmp_path, "--json")
+    assert code == 0 and json.loads(out)[0]["file"] == r"S\xfcd.jpg"
 
 
 def test_help_imports_nothing_heavy():

@@ -9,8 +9,9 @@ from skymetrology.errors import InputError, JobError
 
 
 def main() -> None:
-    from skymetrology.cli.display import show_progress
+    from skymetrology.cli.display import prepare_streams, show_progress
 
+    prepare_streams(as_json="--json" in sys.argv)
     token = progress.display.set(show_progress)
     try:
         with warnings.catch_warnings():
@@ -19,5 +20,11 @@ def main() -> None:
     except (InputError, JobError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except MemoryError:
+        print("Error: out of memory. Use fewer --workers, larger map cells or a smaller field.", file=sys.stderr)
+        sys.exit(1)
+    except OSError as error:
+        print(f"Error: {error}. Check the path, its permissions and the free space.", file=sys.stderr)
+        sys.exit(1)
     finally:
         progress.display.reset(token)

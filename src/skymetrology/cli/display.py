@@ -1,5 +1,7 @@
 """Progress on stderr, and results on stdout as plain text."""
 
+import codecs
+import io
 import sys
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -8,6 +10,23 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from skymetrology.reports.page import Report, Table
+
+_IN_ASCII = {"±": "+-", "×": "x", "–": "-", "−": "-", "°": " deg", "²": "2", "µ": "u", "…": "..."}
+
+
+def prepare_streams(as_json: bool) -> None:
+    """Spell out what the terminal's encoding lacks. JSON is UTF-8 everywhere."""
+    codecs.register_error("spell-out", _spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding="utf-8" if as_json and stream is sys.stdout else None, errors="spell-out")
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    sign = error.object[error.start]
+    return _IN_ASCII.get(sign, ascii(sign)[1:-1]), error.start + 1
 
 
 def show_progress(items: Iterable[Any], description: str, total: int) -> Iterator[Any]:
