@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from threadpoolctl import threadpool_limits
 
 from skymetrology.errors import InputError
-from skymetrology.files.campaign import Campaign, input_files
+from skymetrology.files.campaign import Campaign, FlightCampaign, input_files
 from skymetrology.files.output import Columns, Output
 
 if TYPE_CHECKING:
@@ -101,20 +101,40 @@ def review_flight(
     return findings, list(files)
 
 
-def process(campaign: Campaign, output: PathLike | None = None, *, workers: int | None = None) -> "xr.Dataset":
-    """Evaluate the photos. With ``output``, write the result, the tables, the summary and the report there."""
+def process(
+    campaign: Campaign, output: PathLike | None = None, *, workers: int | None = None, scheduler: str | None = None
+) -> "xr.Dataset":
+    """Evaluate the photos. With ``output``, write the result, the tables, the summary and the report there.
+
+    A second run into the same ``output`` measures only new or changed photos. ``scheduler`` is a Dask address.
+    """
     if output is not None:
-        return process_with_report(campaign, output, workers)[0]
-    processor = _module("processor", campaign)
-    with threadpool_limits(1):  # the work is parallel by photo; more threads inside would only fight for the cores
-        result: xr.Dataset = processor.process(campaign, workers)
+        return process_with_report(campaign, output, workers, scheduler)[0]
+    return _evaluate(campaign, workers, None, scheduler)
+
+
+def _evaluate(campaign: Campaign, workers: int | None, store: Output | None, scheduler: str | None) -> "xr.Dataset":
+    from skymetrology.processor.batch import Run, current_run
+
+    if scheduler and not isinstance(campaign, FlightCampaign):
+        raise InputError(f"{campaign.path}: the {campaign.method} method runs on one machine. Omit --scheduler.")
+    processor, earlier = _module("processor", campaign), current_run.set(Run(store, scheduler))
+    try:
+        with threadpool_limits(1):  # the work is parallel by photo; more threads inside would only fight for the cores
+            result: xr.Dataset = processor.process(campaign, workers)
+    finally:
+        current_run.reset(earlier)
     return result
 
 
-def process_with_report(campaign: Campaign, output: PathLike, workers: int | None) -> tuple["xr.Dataset", "Report"]:
+def process_with_report(
+    campaign: Campaign, output: PathLike, workers: int | None, scheduler: str | None = None
+) -> tuple["xr.Dataset", "Report"]:
     from skymetrology.files.results import summary_of, write_result
+    from skymetrology.reports.gis import field_geojson
 
-    folder, result = _folder(output, campaign), process(campaign, workers=workers)
+    folder = _folder(output, campaign)
+    result = _evaluate(campaign, workers, Output(folder.folder / "observations"), scheduler)
     write_result(folder, "result.nc", result)
     reports = _module("reports", campaign, "_result")
     report = reports.report(result)
@@ -124,6 +144,8 @@ def process_with_report(campaign: Campaign, output: PathLike, workers: int | Non
         folder.write("calibration.json", result.attrs["calibration"] + "\n")
     for name, content in reports.exports(result) if hasattr(reports, "exports") else ():
         folder.write(name, content)
+    if isinstance(campaign, FlightCampaign):
+        folder.write("field.geojson", field_geojson(result, campaign.site.build()))
     _write_findings(folder, reports.tables(result), summary_of(result), report)
     return result, report
 

@@ -38,7 +38,7 @@ def test_photos_of_another_site_give_no_result(reference, tmp_path):
     campaign = change_campaign(
         tmp_path / "campaign.toml", {"photos.folder": str(reference / "flights/trough-shape/photos")}
     )
-    with pytest.raises(skymetrology.JobError, match="no heliostat in the layout is commanded to face it"):
+    with pytest.raises(skymetrology.JobError, match="it is from another site"):
         skymetrology.process(campaign)
 
 

@@ -139,11 +139,12 @@ def process(
     campaign: CampaignFile,
     output: OutputFolder,
     workers: Annotated[int | None, typer.Option(min=1, help="All cores by default.")] = None,
+    scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address, to use a cluster.")] = None,
 ) -> None:
-    """Evaluate the photos."""
+    """Evaluate the photos. A run that was stopped continues where it was."""
     from skymetrology.api import process_with_report
 
-    _, report = process_with_report(skymetrology.load_campaign(campaign), output, workers)
+    _, report = process_with_report(skymetrology.load_campaign(campaign), output, workers, scheduler)
     display.show_report(report, output / "report.html")
 
 

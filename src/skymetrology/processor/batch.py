@@ -2,8 +2,10 @@
 
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -13,14 +15,28 @@ from skymetrology.errors import JobError, UnusablePhotoError, counted
 from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.images import blur_verdicts, blur_width, read_image
 from skymetrology.files.metadata import Photo
+from skymetrology.files.output import Output
 from skymetrology.files.photos import campaign_photos
 from skymetrology.files.times import with_zone
 from skymetrology.numeric import Array
+from skymetrology.processor.cluster import on_cluster
 from skymetrology.processor.pose.priors import Fix, recorded_fix
+from skymetrology.processor.store import fingerprint, remembered
 from skymetrology.progress import in_parallel
 
 Observation = TypeVar("Observation")
 WEAK_FIX_RATIO = 3.0  # of the flight's best stated position uncertainty
+
+
+@dataclass(frozen=True)
+class Run:
+    """Where observations are kept and computed. Neither changes a result, so the methods need not know."""
+
+    store: Output | None = None
+    scheduler: str | None = None
+
+
+current_run = ContextVar("current_run", default=Run())  # noqa: B039 (it is frozen)
 
 
 @dataclass(frozen=True)
@@ -75,28 +91,48 @@ def observe_photos(
     folder = folder or source.folder
     photos, skipped = campaign_photos(campaign, folder)
 
-    def work(photo: Photo) -> tuple[float, tuple[Fix, Observation] | str]:
-        blur = float("nan")
-        try:
-            fix = locate(photo) if locate else recorded_fix(photo, campaign, camera)
-            image, pixels = decode(photo.path) if decode else (read_image(photo.path),) * 2
-            blur = blur_width(image)
-            return blur, (fix, observe(pixels, fix))
-        except UnusablePhotoError as error:
-            return blur, str(error)
-        except (ArithmeticError, ValueError) as error:  # numpy's LinAlgError is a ValueError
-            return blur, f"its evaluation failed ({error})"
+    run, measure = current_run.get(), partial(_measure, observe, decode)
+    settings = fingerprint(measure)
+    place = on_cluster(run.scheduler, measure) if run.scheduler else nullcontext((measure, workers))
+    with place as (call, at_once):
 
-    outcomes = list(in_parallel(work, photos, "Measuring photos", workers))
+        def work(photo: Photo) -> tuple[Fix | None, float, Observation | str]:
+            try:
+                fix = locate(photo) if locate else recorded_fix(photo, campaign, camera)
+            except (UnusablePhotoError, ValueError) as error:
+                return None, np.nan, str(error)
+            compute = partial(call, photo.path.absolute(), fix)
+            return fix, *(
+                remembered(run.store, photo.path, fingerprint(settings, fix), compute) if run.store else compute()
+            )
+
+        outcomes = list(in_parallel(work, photos, "Measuring photos", at_once))
     batch: Batch[Observation] = Batch([], [], [], skipped)
-    for photo, (_, outcome), blurred in zip(photos, outcomes, blur_verdicts([b for b, _ in outcomes]), strict=True):
-        if blurred or isinstance(outcome, str):
+    for photo, (fix, _, outcome), blurred in zip(
+        photos, outcomes, blur_verdicts([o[1] for o in outcomes]), strict=True
+    ):
+        if blurred or fix is None or isinstance(outcome, str):
             skipped[photo.name] = blurred or str(outcome)
         else:
             batch.photos.append(photo)
-            batch.fixes.append(outcome[0])
-            batch.observations.append(outcome[1])
+            batch.fixes.append(fix)
+            batch.observations.append(outcome)
     if not batch.photos:
         reasons = "".join(f"\n  {counted(n, 'photo')}: {why}" for why, n in Counter(skipped.values()).most_common(5))
         raise JobError(f"{folder}: no photo can be used. Check [site], [camera] and the layout.{reasons}")
     return batch
+
+
+def _measure(
+    observe: Callable[[Any, Fix], Observation], decode: Callable[[Path], tuple[Array, Any]] | None, path: Path, fix: Fix
+) -> tuple[float, Observation | str]:
+    """The photo's blur, and its observations or why there are none."""
+    blur = float("nan")
+    try:
+        image, pixels = decode(path) if decode else (read_image(path),) * 2
+        blur = blur_width(image)
+        return blur, observe(pixels, fix)
+    except UnusablePhotoError as error:
+        return blur, str(error)
+    except (ArithmeticError, ValueError) as error:  # numpy's LinAlgError is a ValueError
+        return blur, f"its evaluation failed ({error})"

@@ -128,12 +128,13 @@ def _observe(
     )
     flat = read_flat(camera.flat_field, levels) if camera.flat_field else None
 
-    def decode(path: Path) -> tuple[Array, LinearPhoto]:
-        photo = read_linear(path, levels)
-        return photo.preview, photo
-
     observer = Observer(survey, collectors, grid, campaign.site.build(), campaign.site.timezone, flat)
-    return observe_photos(campaign, observer, workers, folder=folder, decode=decode)
+    return observe_photos(campaign, observer, workers, folder=folder, decode=partial(_decode, levels))
+
+
+def _decode(levels: Levels, path: Path) -> tuple[Array, LinearPhoto]:
+    photo = read_linear(path, levels)
+    return photo.preview, photo
 
 
 def _maps(

@@ -126,7 +126,7 @@ class Depths:
 
 
 def solve_depths(model: Model, shape: tuple[int, ...] | None = None) -> Depths:
-    """Robust least squares per cell, so each photo counts by its sensitivity. 
+    """Robust least squares per cell, so each photo counts by its sensitivity.
 
     A scan comes first, since there may be two roots. With the ``shape`` of the one mirror's grid that all cells lie on,
     a cell's neighbours help to choose between them; they do not smooth the map.

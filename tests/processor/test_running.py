@@ -1,0 +1,111 @@
+"""Resuming, worker counts and clusters: none may change a result."""
+
+import hashlib
+import os
+import pickle
+import shutil
+import subprocess
+import sys
+import threading
+import time
+from functools import partial
+
+import pytest
+import xarray as xr
+from rehearsal import change_campaign
+
+import skymetrology
+from skymetrology.files.output import Output
+from skymetrology.processor import batch
+from skymetrology.processor.store import remembered
+
+PHOTOS = 14
+
+
+@pytest.fixture(scope="module")
+def flight(reference, tmp_path_factory):
+    """Part of the heliostat reference flight, and its result from one undisturbed worker."""
+    source, folder = reference / "flights/heliostat", tmp_path_factory.mktemp("flight")
+    (folder / "photos").mkdir()
+    for path in [source / "campaign.toml", source / "heliostats.csv", *sorted(source.glob("photos/*"))[:PHOTOS]]:
+        shutil.copyfile(path, folder / path.relative_to(source))
+    return folder, skymetrology.process(skymetrology.load_campaign(folder), workers=1)
+
+
+@pytest.fixture
+def decoded(monkeypatch):
+    """The photos that this process decodes."""
+    paths, read = [], batch.read_image
+    monkeypatch.setattr(batch, "read_image", lambda path: (paths.append(path), read(path))[1])
+    return paths
+
+
+def kept(folder):
+    return list(folder.glob("observations/[0-9a-f]*"))
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 180
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def test_a_killed_run_continues_and_gives_the_same_result(flight, decoded, tmp_path):
+    folder, expected = flight
+    command = [sys.executable, "-m", "skymetrology", "process", folder / "campaign.toml", "-o", tmp_path, "--workers=1"]
+    with subprocess.Popen(command) as run:
+        wait_until(lambda: len(kept(tmp_path)) >= 3)
+        run.kill()
+    done = kept(tmp_path)
+    done[0].write_bytes(done[0].read_bytes()[:-9])  # as a power cut may leave it
+    result = skymetrology.process(skymetrology.load_campaign(folder), tmp_path, workers=3)
+    assert len(decoded) == PHOTOS - len(done) + 1 < PHOTOS
+    xr.testing.assert_identical(result, expected)
+
+
+def test_only_new_photos_and_changed_settings_cost_work(flight, decoded, tmp_path):
+    folder = shutil.copytree(flight[0], tmp_path / "flight")
+    last = max(folder.glob("photos/*"))
+    aside, run = last.rename(tmp_path / last.name), partial(skymetrology.process, output=tmp_path / "out")
+    run(skymetrology.load_campaign(folder))
+    aside.rename(last)
+    decoded.clear()
+    xr.testing.assert_identical(run(skymetrology.load_campaign(folder)), flight[1])
+    assert decoded == [last]
+    run(change_campaign(folder / "campaign.toml", {"site.origin_uncertainty_m": 0.05}))
+    assert len(decoded) == 1 + PHOTOS
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_same_result(flight, decoded, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 0, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with distributed.LocalCluster(**options) as cluster:
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address, "--nthreads=1"]
+        command += ["--no-nanny", "--no-dashboard", "--host=127.0.0.1", "--dashboard-address=127.0.0.1:0"]
+        workers = [subprocess.Popen(command) for _ in range(2)]
+        killer = threading.Thread(target=lambda: (wait_until(lambda: len(kept(tmp_path)) >= 3), workers[0].kill()))
+        try:
+            wait_until(lambda: len(cluster.scheduler.workers) == 2)
+            killer.start()
+            campaign = skymetrology.load_campaign(flight[0])
+            result = skymetrology.process(campaign, tmp_path, scheduler=cluster.scheduler_address)
+            assert workers[0].poll() is not None and not decoded
+        finally:
+            for worker in workers:
+                worker.kill()
+                worker.wait()
+    xr.testing.assert_identical(result, flight[1])
+
+
+def test_a_stored_observation_cannot_run_code(tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "sprung"),)
+
+    (photo := tmp_path / "photo.jpg").write_bytes(b"pixels")
+    store = Output(tmp_path / "observations")
+    assert remembered(store, photo, "", lambda: 1) == remembered(store, photo, "", lambda: 2) == 1
+    packed = pickle.dumps(Trap())
+    kept(tmp_path)[0].write_bytes(hashlib.sha256(packed).digest() + packed)
+    assert remembered(store, photo, "", lambda: 3) == 3 and not (tmp_path / "sprung").exists()

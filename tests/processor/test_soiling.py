@@ -1,0 +1,75 @@
+import json
+import shutil
+
+import cv2
+import numpy as np
+import pandas as pd
+import pytest
+from rehearsal import change_campaign, rehearse
+from soiling_scenes import SCENES
+
+import skymetrology
+from skymetrology.files.results import summary_of
+
+
+@pytest.fixture(scope="module")
+def processed(reference, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("soiling")
+    return folder, skymetrology.process(skymetrology.load_campaign(reference / "flights/soiling"), folder)
+
+
+@pytest.fixture
+def copy(reference, tmp_path):
+    """The reference campaign's file, in a folder that may be changed."""
+    for path in (flight := reference / "flights/soiling").rglob("*.*"):
+        (target := tmp_path / path.relative_to(flight)).parent.mkdir(exist_ok=True)
+        shutil.copyfile(path, target)
+    return tmp_path / "campaign.toml"
+
+
+def test_the_reference_flight_passes_its_score(reference, score, processed):
+    score(reference / "flights/soiling", processed[0])
+    order = pd.read_csv(processed[0] / "cleaning-order.csv")
+    assert order["cleanliness"].is_monotonic_increasing and summary_of(processed[1])["spots"]["rmsd"] < 0.02
+
+
+def test_a_second_run_decodes_no_photo(reference, processed, monkeypatch):
+    monkeypatch.setattr("skymetrology.processor.soiling.read_linear", lambda *_: pytest.fail("decoded again"))
+    assert skymetrology.process(skymetrology.load_campaign(reference / "flights/soiling"), processed[0]).identical(
+        processed[1]
+    )
+
+
+def test_a_saved_calibration_replaces_the_flight_and_warns_when_old(processed, copy):
+    saved = json.loads((processed[0] / "calibration.json").read_text())
+    (copy.parent / "old.json").write_text(json.dumps(saved).replace("2023-12-15T", "2023-12-14T"))
+    result = skymetrology.process(
+        change_campaign(copy, {"soiling.calibration_folder": None, "soiling.calibration": "old.json"})
+    )
+    assert float(np.abs(result["cleanliness"] - processed[1]["cleanliness"]).max()) < 1e-4
+    assert any("hours from the measurement" in text for text in summary_of(result)["warnings"])
+
+
+def test_jpegs_are_refused_with_the_reason(copy):
+    shutil.rmtree(copy.parent / "calibration")
+    (copy.parent / "calibration").mkdir()
+    cv2.imwrite(str(copy.parent / "calibration/IMG_0001.jpg"), np.full((800, 1200, 3), 90, np.uint8))
+    log = copy.parent / "photos.csv"
+    log.write_text(log.read_text().replace("calibration/IMG_0001.dng", "calibration/IMG_0001.jpg"))
+    with pytest.raises(skymetrology.JobError, match="response_curve"):
+        skymetrology.process(skymetrology.load_campaign(copy))
+
+
+def test_two_dates_give_the_soiling_rate(processed):
+    before = processed[1]
+    later = before.assign(cleanliness=before["cleanliness"] - 0.04)
+    later.attrs["summary"] = before.attrs["summary"].replace("2023-12-15T", "2023-12-25T")
+    assert skymetrology.compare(later, before)["soiling_rate"].values == pytest.approx(0.004, abs=1e-6)
+
+
+@pytest.mark.parametrize("scene", [name for name in SCENES if name != "example"])
+def test_other_scenes(scene, tmp_path):
+    _, truth, figures = rehearse("soiling", tmp_path, SCENES[scene])
+    found = figures["cleanliness"]
+    assert found["rms"] < 0.015 and found["count"] > 0.5 * truth["cleanliness"].count()
+    assert 0.4 < found["rms"] / found["stated_uncertainty"] < 1.6
