@@ -73,6 +73,20 @@ def test_a_generated_field(tmp_path):
     assert field.pivots[[0, 5]].tolist() == [[-7.5, 46, 2], [7.5, 54, 2]]
 
 
+@pytest.mark.parametrize(
+    ("layout", "message"),
+    [
+        ("id,east_m,north_m,up_m\nA,-10500,55000,2200\nB,-4500,55000,2200\n", "millimetres"),
+        ("id,lat,lon,up_m\nA,-2.0,37.0,2\nB,-2.0,37.0001,2\n", "latitude and longitude are swapped"),
+    ],
+)
+def test_a_layout_in_the_wrong_unit_or_order_is_refused(tmp_path, layout, message):
+    campaign = varied("heliostat", tmp_path, {"site.latitude_deg": 37, "site.longitude_deg": -2})
+    campaign.heliostat.layout.write_text(layout)
+    with pytest.raises(InputError, match=message):
+        read_heliostats(campaign, oriented=False)
+
+
 def test_processing_a_layout_without_orientations_points_to_the_plan(tmp_path):
     with pytest.raises(InputError, match=r"orientations\.csv"):
         skymetrology.process(varied("heliostat", tmp_path))

@@ -156,7 +156,7 @@ def _read_log(
     for row, written in enumerate(table.pop("file")):
         file = written.replace("\\", "/")
         beside_log = (log.parent / file).resolve()
-        matches = sorted(names.get(_shot(beside_log)) or names.get(_shot(file), ()))
+        matches = sorted(names.get(_shot(beside_log)) or names.get(_shot(file)) or ())
         exact = [name for name in matches if Path(name).suffix.lower() == Path(file).suffix.lower()]
         matches = exact or matches
         if len(matches) > 1:
