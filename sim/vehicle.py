@@ -13,6 +13,7 @@ import time
 from pymavlink.dialects.v20 import common as mavlink
 
 MISSION, FENCE = mavlink.MAV_MISSION_TYPE_MISSION, mavlink.MAV_MISSION_TYPE_FENCE
+ASK_AGAIN = 0.25  # seconds; in an upload it is the vehicle that repeats itself
 
 
 class Vehicle:
@@ -20,19 +21,31 @@ class Vehicle:
 
     ``tamper`` may change each item as it is stored. ``loss`` is the share of packets lost each way, ``capacity`` the
     most items that it holds, and after ``silent_after`` items of an upload its link dies. ``home`` is latitude,
-    longitude.
+    longitude, and ``beat_s`` the time between heartbeats.
     """
 
     def __init__(
-        self, port, ardupilot=False, tamper=None, home=None, armed=False, loss=0.0, capacity=5000, silent_after=None
+        self,
+        port,
+        ardupilot=False,
+        tamper=None,
+        home=None,
+        armed=False,
+        loss=0.0,
+        capacity=5000,
+        silent_after=None,
+        beat_s=0.2,
+        seed=0,
     ):
         self.ground_station = ("127.0.0.1", port)
         self.ardupilot, self.tamper = ardupilot, tamper
         self.home, self.armed, self.loss, self.capacity, self.silent_after = home, armed, loss, capacity, silent_after
-        self._random, self._silent = random.Random(0), False
+        self._random, self._silent = random.Random(seed), False
+        self.beat_s, self.lost = beat_s, 0
         self.stored = {}  # items by mission type
         self.commands = []  # every command that was sent to it
         self._incoming, self._expected = [], 0
+        self._request, self._asked_at = None, 0.0
         self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         self._socket.bind(("127.0.0.1", 0))
         self._socket.settimeout(0.05)
@@ -54,14 +67,18 @@ class Vehicle:
             self._socket.sendto(packet, self.ground_station)
 
     def _arrives(self):
-        return not self._silent and self._random.random() >= self.loss
+        arrives = not self._silent and self._random.random() >= self.loss
+        self.lost += not arrives
+        return arrives
 
     def _run(self):
         next_beat = 0.0
         while not self._stop.is_set():
             if time.monotonic() > next_beat:
                 self._beat()
-                next_beat = time.monotonic() + 0.2
+                next_beat = time.monotonic() + self.beat_s
+            if self._request and time.monotonic() > self._asked_at + ASK_AGAIN:
+                self._ask_or_accept(*self._request)
             try:
                 packet = self._socket.recv(4096)
             except (TimeoutError, ConnectionError):
@@ -103,6 +120,7 @@ class Vehicle:
     def _on_mission_item_int(self, item, sender):
         if item.seq == len(self._incoming) < self._expected:
             if self.ardupilot and not self._as_ardupilot_stores(item):
+                self._request = None
                 self._link.mission_ack_send(*sender, mavlink.MAV_MISSION_INVALID, item.mission_type)
                 return
             if self.tamper:
@@ -113,15 +131,18 @@ class Vehicle:
 
     def _ask_or_accept(self, kind, sender):
         if len(self._incoming) < self._expected:
+            self._request, self._asked_at = (kind, sender), time.monotonic()
             self._link.mission_request_int_send(*sender, len(self._incoming), kind)
         else:
-            self.stored[kind] = self._incoming
+            self.stored[kind], self._request = self._incoming, None
             self._link.mission_ack_send(*sender, mavlink.MAV_MISSION_ACCEPTED, kind)
 
     def _as_ardupilot_stores(self, item):
         """Change the item as ArduPilot would; False if it refuses it."""
         if item.mission_type != MISSION:
             return True
+        if item.command == mavlink.MAV_CMD_DO_GIMBAL_MANAGER_CONFIGURE:
+            return False
         yaw_may_be_nan = item.command in (
             mavlink.MAV_CMD_NAV_WAYPOINT,
             mavlink.MAV_CMD_NAV_TAKEOFF,

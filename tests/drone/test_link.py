@@ -3,51 +3,132 @@ import time
 
 import pytest
 from rehearsal import varied
-from vehicle import MISSION, Vehicle, free_port
+from vehicle import FENCE, MISSION, Vehicle, free_port
 
 import skymetrology
 from skymetrology import InputError, JobError
 
 ARM, START_MISSION, SET_MODE, PHOTO, CONDITION_YAW = 400, 300, 176, 2000, 115
+GIMBAL_PITCH, GIMBAL_CONTROL = 1000, 1001
+OUTSIDE = [[-2.358, 37.093], [-2.355, 37.093], [-2.355, 37.096], [-2.358, 37.096]]
+POND = [[-2.3578, 37.0932], [-2.3575, 37.0932], [-2.3575, 37.0935]]
 
 
 @pytest.fixture(scope="module")
 def mission(tmp_path_factory):
+    """A few photos, inside a fence with a hole."""
     folder = tmp_path_factory.mktemp("mission")
-    skymetrology.plan(varied("heliostat", folder), folder / "plan")
+    (folder / "fence.json").write_text(json.dumps({"type": "Polygon", "coordinates": [OUTSIDE, POND]}))
+    changes = {"flight.fence": "fence.json", "heliostat.pattern.step_m": 3.0}
+    skymetrology.plan(varied("heliostat", folder, changes), folder / "plan")
     return folder / "plan" / "sortie-01.plan"
 
 
-def upload(mission, **options):
-    port = free_port()
-    with Vehicle(port, **options) as vehicle:
-        skymetrology.upload(mission, f"udpin://127.0.0.1:{port}")
+def stand_in(mission, north_deg=0.0, **options):
+    latitude, longitude, _ = json.loads(mission.read_text())["mission"]["plannedHomePosition"]
+    return Vehicle(free_port(), **{"home": (latitude + north_deg, longitude)} | options)
+
+
+def upload(mission, vehicle):
+    with vehicle:
+        skymetrology.upload(mission, "udpin://{}:{}".format(*vehicle.ground_station))
     return vehicle
 
 
+def planned_places(mission):
+    items = json.loads(mission.read_text())["mission"]["items"]
+    return [(round(1e7 * x), round(1e7 * y), z) for *_, x, y, z in (i["params"] for i in items if i["frame"] == 3)]
+
+
+def assert_holds(vehicle, mission):
+    stored = [(item.x, item.y, item.z) for item in vehicle.stored[MISSION] if item.frame == 3]
+    assert stored == [pytest.approx(place, rel=0, abs=0.011) for place in planned_places(mission)]
+    assert [(item.command, item.param1, item.y, item.x) for item in vehicle.stored[FENCE]] == [
+        (command, len(ring), round(1e7 * longitude), round(1e7 * latitude))
+        for command, ring in ((5001, OUTSIDE), (5002, POND))
+        for longitude, latitude in ring
+    ]
+
+
 def test_px4_holds_the_files_items_and_is_never_started(mission):
-    vehicle, items = upload(mission), json.loads(mission.read_text())["mission"]["items"]
-    stored = vehicle.stored[MISSION]
-    assert [item.command for item in stored] == [item["command"] for item in items]
-    assert all(item.autocontinue for item in stored)
-    for ours, theirs in zip(items, stored, strict=True):
-        if ours["frame"] == 3:
-            assert (theirs.frame, theirs.x, theirs.y) == (3, *(round(angle * 1e7) for angle in ours["params"][4:6]))
+    vehicle, items = upload(mission, stand_in(mission)), json.loads(mission.read_text())["mission"]["items"]
+    assert_holds(vehicle, mission)
+    commands = [item.command for item in vehicle.stored[MISSION]]
+    assert commands == [item["command"] for item in items]
+    assert commands.index(GIMBAL_CONTROL) < commands.index(GIMBAL_PITCH)
+    assert all(item.autocontinue for item in vehicle.stored[MISSION])
     assert not {ARM, START_MISSION, SET_MODE} & set(vehicle.commands)
 
 
 def test_ardupilot_keeps_the_take_off_and_a_heading_for_every_photo(mission):
-    commands = [item.command for item in upload(mission, ardupilot=True).stored[MISSION]]
+    vehicle = upload(mission, stand_in(mission, ardupilot=True))
+    assert_holds(vehicle, mission)
+    commands = [item.command for item in vehicle.stored[MISSION]]
     assert commands[:2] == [16, 22]
     assert commands.count(CONDITION_YAW) == commands.count(PHOTO) > 0
 
 
+@pytest.mark.filterwarnings("ignore:.*loses packets")
+@pytest.mark.parametrize("ardupilot", [False, True], ids=["px4", "ardupilot"])
+def test_a_mission_arrives_whole_when_a_tenth_of_the_packets_is_lost(mission, ardupilot):
+    vehicle = upload(mission, stand_in(mission, ardupilot=ardupilot, loss=0.1, seed=1))
+    assert vehicle.lost > 3
+    assert_holds(vehicle, mission)
+
+
+def test_a_lost_packet_is_reported(mission):
+    vehicle, to_lose = stand_in(mission), {(MISSION, 3)}
+    receive = vehicle._on_mission_item_int
+
+    def lose_once(item, sender):
+        if (item.mission_type, item.seq) in to_lose:
+            to_lose.clear()
+        else:
+            receive(item, sender)
+
+    vehicle._on_mission_item_int = lose_once
+    with pytest.warns(UserWarning, match="loses packets.*arrived whole"):
+        assert_holds(upload(mission, vehicle), mission)
+
+
+@pytest.mark.parametrize(
+    ("state", "message"),
+    [
+        ({"armed": True}, "is armed"),
+        ({"armed": True, "beat_s": 2.0}, "is armed"),  # as when every other heartbeat is lost
+        ({"north_deg": 0.0003}, "home is 33 m from the plan's"),
+    ],
+)
+def test_nothing_is_sent_to_a_vehicle_that_is_armed_or_elsewhere(mission, state, message):
+    vehicle = stand_in(mission, **state)
+    with pytest.raises(JobError, match=message):
+        upload(mission, vehicle)
+    assert not vehicle.stored
+
+
+def test_a_vehicle_without_a_home_gets_the_mission_and_the_pilot_a_warning(mission):
+    with pytest.warns(UserWarning, match="no home yet"):
+        assert_holds(upload(mission, stand_in(mission, home=None)), mission)
+
+
+def test_a_full_vehicle_is_reported_with_what_it_holds(mission):
+    with pytest.raises(JobError, match=r"no room for \d+ items.*mission of 0 items.*new fence.*battery_minutes"):
+        upload(mission, stand_in(mission, capacity=10))
+
+
+def test_a_link_lost_half_way_forbids_the_flight(mission):
+    vehicle = stand_in(mission, ardupilot=True, silent_after=12)
+    with pytest.raises(JobError, match=r"link was lost while sending the mission.*half of it: do not fly"):
+        upload(mission, vehicle)
+    assert len(vehicle.stored[MISSION]) == 12
+
+
 def test_a_vehicle_that_alters_the_mission_is_caught(mission):
     def shift(item):
-        item.x += item.seq == 3
+        item.x += item.seq == 3 and item.mission_type == MISSION
 
-    with pytest.raises(JobError, match="item 3 has x"):
-        upload(mission, tamper=shift)
+    with pytest.raises(JobError, match=r"mission differs.*item 3 has x"):
+        upload(mission, stand_in(mission, tamper=shift))
 
 
 def test_no_vehicle_is_an_error_within_seconds(mission, cli):

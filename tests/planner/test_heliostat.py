@@ -1,48 +1,12 @@
-import json
-from itertools import pairwise
-
 import numpy as np
-import pandas as pd
-import pymap3d
 import pytest
+from drone.routes import flown_points
 from pytest import approx
 from rehearsal import varied
-from vehicle import MISSION, Vehicle, free_port
 
 import skymetrology
 from skymetrology import InputError, JobError
 from skymetrology.planner import patterns
-
-
-def flown_points(path, site):
-    """Points 0.1 m apart along a mission file's route, worked out without the planner's code."""
-    mission = json.loads(path.read_text())["mission"]
-    home = mission["plannedHomePosition"]
-    places = np.array([[*home[:2], 0], *(item["params"][4:] for item in mission["items"] if item["frame"] == 3)])
-    origin = (site.latitude_deg, site.longitude_deg, site.height_m)
-    corners = np.column_stack(pymap3d.geodetic2enu(places[:, 0], places[:, 1], places[:, 2] + home[2], *origin))
-    return np.vstack([np.linspace(a, b, 2 + int(10 * np.linalg.norm(b - a))) for a, b in pairwise(corners)])
-
-
-def test_sandias_field_is_covered_safely_and_uploads(reference, tmp_path):
-    campaign = skymetrology.load_campaign(reference / "real/nsttf")
-    plan = skymetrology.plan(campaign, tmp_path)
-    route = np.vstack([flown_points(path, campaign.site) for path in tmp_path.glob("sortie-*.plan")])
-    table = pd.read_csv(tmp_path / "orientations.csv", dtype={"id": str})
-    assert table["id"].nunique() == 218 and plan.summary["coverage"] == {"good": 218}
-    for row in table.itertuples():
-        azimuth, elevation = np.radians([row.normal_azimuth_deg, row.normal_elevation_deg])
-        axis = [np.sin(azimuth) * np.cos(elevation), np.cos(azimuth) * np.cos(elevation), np.sin(elevation)]
-        assert np.linalg.norm(np.cross(route - (row.east_m, row.north_m, row.up_m), axis), axis=1).min() < 1.5
-    assert route[:, 2].max() < 120
-    assert np.hypot(np.maximum(np.hypot(*route[:, :2].T) - 10, 0), np.maximum(route[:, 2] - 62, 0)).min() > 10
-    assert max(sortie["minutes"] for sortie in plan.summary["sorties"]) <= 20
-    assert "survey" in plan.summary["warnings"][0]
-
-    port = free_port()
-    with Vehicle(port) as vehicle:
-        count = skymetrology.upload(tmp_path / "sortie-01.plan", f"udpin://127.0.0.1:{port}")
-    assert count == len(vehicle.stored[MISSION]) > 100
 
 
 def test_the_route_goes_round_a_tower_that_is_higher_than_the_ceiling(tmp_path):

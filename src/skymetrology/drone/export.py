@@ -5,11 +5,12 @@ from string import ascii_lowercase
 from skymetrology.drone.litchi import litchi_parts
 from skymetrology.drone.maps import map_files
 from skymetrology.drone.mavlink import mission_of
-from skymetrology.drone.plan import FlightPlan, sortie_name
+from skymetrology.drone.plan import START_TOLERANCE, FlightPlan, Sortie, sortie_name
 from skymetrology.drone.qgc import plan_text
 from skymetrology.drone.stops import stops_of
 from skymetrology.drone.waypoints import waypoints_text
 from skymetrology.drone.wpml import kmz
+from skymetrology.errors import counted
 from skymetrology.files.airspace import read_fence
 from skymetrology.files.campaign import needed
 from skymetrology.progress import track
@@ -28,8 +29,20 @@ def mission_files(plan: FlightPlan, prefix: str = "sortie") -> dict[str, str | b
         mission = mission_of(stops, site, flight, fence)
         files |= {f"{name}.plan": plan_text(mission), f"{name}.waypoints": waypoints_text(mission)}
         files[f"{name}.kmz"] = kmz(sortie, stops, flight)
+        if prefix != "sortie":  # no report goes with these
+            files[f"{name}.txt"] = _instructions(sortie)
         parts = litchi_parts(stops, flight.settle_s, flight.hold_after_photo)
         for number, part in enumerate(parts):
             letter = "z" * (number // 25) + ascii_lowercase[number % 25] if len(parts) > 1 else ""
             files[f"{name}{letter}.litchi.csv"] = part
     return files
+
+
+def _instructions(sortie: Sortie) -> str:
+    groups = ", ".join(dict.fromkeys(shot.group for _, shot in sortie.photos))
+    return (
+        f"Take off from home at {sortie.waypoints[0].time:%Y-%m-%d %H:%M %z}, give or take "
+        f"{START_TOLERANCE.total_seconds() / 60:g} minutes; at any other time, write this mission again.\n"
+        f"It takes {counted(len(sortie.photos), 'photo')} in {sortie.seconds / 60:.1f} minutes.\n"
+        f"The mirrors of {groups} must stand as planned from take-off to landing. Stow all other heliostats.\n"
+    )

@@ -1,14 +1,18 @@
 """Sending a mission to a vehicle through MAVSDK. Nothing here arms or starts it."""
 
 import math
+import queue
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import mavsdk
 import numpy as np
+from mavsdk.plugins.mavlink_direct.mavlink_direct import MavlinkDirect
 from mavsdk.plugins.mission_raw.mission_raw import MissionItem, MissionRaw, MissionRawError
 from mavsdk.plugins.telemetry.telemetry import Telemetry, TelemetryError
 
@@ -17,8 +21,8 @@ from skymetrology.errors import InputError, JobError
 from skymetrology.plant.site import Site
 
 FARTHEST_HOME = 10.0  # metres; well beyond plain GNSS's error
-HEARTBEAT_WAIT, HOME_WAIT = 1.1, 3.0  # seconds; a heartbeat, which tells whether it is armed, comes once a second
-TRIES = 3
+STATE_WAIT = 3.0  # seconds for a heartbeat, which comes once a second, and as long again for the home
+TRIES = 5
 _MISSION, _FENCE = 0, 1
 HEIGHT_TOLERANCE = 0.011  # ArduPilot keeps centimetres
 _SAME_FRAME = {5: 0, 6: 3}  # the _INT frames mean the same as their plain twins
@@ -28,29 +32,48 @@ def upload_mission(mission: Mission, url: str, timeout: float) -> int:
     """Send the fence and the mission, read both back and compare. Returns the number of mission items on the
     vehicle."""
     with _vehicle(url, timeout) as system:
-        _check_state(system, mission, url)
+        telemetry = Telemetry(system)
+        _check_disarmed(telemetry, url)
+        _check_home(telemetry, mission, url)
+        listener, requests = MavlinkDirect(system), []
+        listener.subscribe_message("MISSION_REQUEST_INT", lambda message, _: requests.append(message.fields_json))
         is_ardupilot, plugin = system.autopilot_type() == mavsdk.Autopilot.ARDUPILOT, MissionRaw(system)
+        transfer = partial(_transfer, url, system.is_connected)
         if mission.fence:
             fence = _raw(fence_items(mission), _FENCE)
-            _transfer(
-                url, "fence", fence, plugin.upload_geofence, plugin.download_geofence, "Its mission is unchanged."
-            )
+            transfer("fence", fence, plugin.upload_geofence, plugin.download_geofence, " Its mission is unchanged.")
         items = _raw(for_ardupilot(mission) if is_ardupilot else mission.items, _MISSION)
-        note = "The new fence is on it." if mission.fence else ""
-        _transfer(url, "mission", items, plugin.upload_mission, plugin.download_mission, note, skip=int(is_ardupilot))
+        note = " The new fence is on it." if mission.fence else ""
+        transfer("mission", items, plugin.upload_mission, plugin.download_mission, note, skip=int(is_ardupilot))
+    if repeated := sum(a == b for a, b in pairwise(requests)):
+        warnings.warn(
+            f"{url}: the link loses packets: the vehicle had to repeat {repeated} of {len(requests)} requests. "
+            "The mission arrived whole, but check the antennas before you fly.",
+            stacklevel=1,
+        )
     return len(items)
 
 
-def _check_state(system: Any, mission: Mission, url: str) -> None:
-    telemetry = Telemetry(system)
+def _check_disarmed(telemetry: Any, url: str) -> None:
+    """Waits for a heartbeat: until one arrives, MAVSDK calls any vehicle disarmed."""
+    states: queue.SimpleQueue[bool] = queue.SimpleQueue()
+    telemetry.subscribe_armed(lambda armed, _: states.put(armed))
+    try:
+        is_armed = states.get(timeout=STATE_WAIT)
+    except queue.Empty:
+        raise JobError(
+            f"{url}: the vehicle did not say whether it is armed, so nothing was sent. Check the link."
+        ) from None
+    if is_armed:
+        raise JobError(f"{url}: the vehicle is armed, so nothing was sent. Land and disarm it first.")
+
+
+def _check_home(telemetry: Any, mission: Mission, url: str) -> None:
     with suppress(TelemetryError):  # many vehicles send their home unasked
         telemetry.set_rate_home(5.0)
-    deadline = time.monotonic() + HOME_WAIT
-    time.sleep(HEARTBEAT_WAIT)
+    deadline = time.monotonic() + STATE_WAIT
     while math.isnan(telemetry.home().latitude_deg) and time.monotonic() < deadline:
         time.sleep(0.05)
-    if telemetry.armed():
-        raise JobError(f"{url}: the vehicle is armed, so nothing was sent. Land and disarm it first.")
     home = telemetry.home()
     if math.isnan(home.latitude_deg):
         warnings.warn(f"{url}: the vehicle has no home yet. Take off only from the plan's home.", stacklevel=1)
@@ -59,13 +82,14 @@ def _check_state(system: Any, mission: Mission, url: str) -> None:
     if (distance := float(np.linalg.norm(offset))) > FARTHEST_HOME:
         raise JobError(
             f"{url}: the vehicle's home is {distance:.0f} m from the plan's, so nothing was sent. Heights and "
-            "the take-off "
-            "were checked for the plan's home: carry the vehicle there, or change [flight] home_m and plan again."
+            "the take-off were checked for the plan's home: carry the vehicle there, or change [flight] home_m and "
+            "plan again."
         )
 
 
 def _transfer(
     url: str,
+    is_connected: Callable[[], bool],
     what: str,
     items: list[Any],
     upload: Callable[[list[Any]], Any],
@@ -74,8 +98,8 @@ def _transfer(
     skip: int = 0,
 ) -> None:
     """Each direction gets a few tries. ``skip`` leading items are the vehicle's to replace."""
-    failure = _tried(url, lambda: upload(items))[1]
-    stored, unread = _tried(url, download)
+    failure = _tried(lambda: upload(items), is_connected)[1]
+    stored, unread = _tried(download, is_connected)
     if stored is None:
         state = (
             "It may hold the old one, the new one or half of it"
@@ -83,7 +107,7 @@ def _transfer(
             else "It accepted it, but that could not be verified"
         )
         raise JobError(
-            f"{url}: the link was lost while sending the {what} ({failure or unread}). {state}: do not fly. "
+            f"{url}: the link was lost while sending the {what} ({failure or unread}). {state}: do not fly."
             f"{note} Upload again."
         )
     difference = _first_difference(items[skip:], stored[skip:])
@@ -92,25 +116,26 @@ def _transfer(
         cause = f"it has no room for {len(items)} items" if full else f"the transfer failed ({failure})"
         remedy = "Lower [flight] battery_minutes for shorter sorties" if full else "Check the link and upload again"
         raise JobError(
-            f"{url}: {cause}. The vehicle now holds a {what} of {len(stored)} items, which is not this one. "
+            f"{url}: {cause}. The vehicle now holds a {what} of {len(stored)} items, which is not this one."
             f"{note} {remedy}."
         )
     if difference:
         raise JobError(f"{url}: the vehicle's {what} differs from the file: {difference}. Do not fly it.")
 
 
-def _tried(url: str, step: Callable[[], Any]) -> tuple[Any, str | None]:
-    for attempt in range(1, TRIES + 1):
-        try:
-            outcome = step()
-        except MissionRawError as error:
-            if error.result.name not in ("TIMEOUT", "BUSY", "PROTOCOL_ERROR") or attempt == TRIES:
-                return None, error.result.name
-        else:
-            if attempt > 1:
-                warnings.warn(f"{url}: the link loses packets; a transfer took {attempt} tries.", stacklevel=1)
+def _tried(step: Callable[[], Any], is_connected: Callable[[], bool]) -> tuple[Any, str | None]:
+    """The step's outcome, or why it failed."""
+    failure = "no heartbeat"
+    for _ in range(TRIES):
+        if not is_connected():
             break
-    return outcome, None
+        try:
+            return step(), None
+        except MissionRawError as error:
+            failure = error.result.name
+            if failure not in ("TIMEOUT", "BUSY", "PROTOCOL_ERROR"):
+                break
+    return None, failure
 
 
 @contextmanager

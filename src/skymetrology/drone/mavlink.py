@@ -16,6 +16,7 @@ ABOVE_SEA, NO_POSITION, ABOVE_HOME = 0, 2, 3  # MAV_FRAME
 ACCEPTANCE_RADIUS = 0.2  # metres; autopilots default to 2, which is wider than most patterns' steps
 GIMBAL_STEP = 0.3  # degrees; a smaller change is not worth an item of the vehicle's memory
 PITCH_LOCK = 8  # gimbal flags: pitch against the horizon, while yaw follows the nose
+AUTOPILOT_IN_CONTROL = (-2, -2, -1, -1)  # of the gimbal; PX4 denies a mission's gimbal commands without it
 NAN = math.nan
 
 
@@ -27,6 +28,7 @@ class Command(IntEnum):
     CONDITION_YAW = 115
     CHANGE_SPEED = 178
     GIMBAL_PITCH_YAW = 1000
+    GIMBAL_CONTROL = 1001
     IMAGE_CAPTURE = 2000
     FENCE_INSIDE = 5001
     FENCE_OUTSIDE = 5002
@@ -53,11 +55,11 @@ class Mission:
 def mission_of(stops: Sequence[Stop], site: Site, flight: FlightSection, fence: shapely.Polygon | None) -> Mission:
     """Expand a sortie. It ends with a landing at home, since a return-to-launch would fly a path nobody checked."""
     top = stops[0]
-    items, aimed, speed = (
-        [Item(Command.TAKEOFF, ABOVE_HOME, (0, 0, 0, NAN), (top.latitude, top.longitude, top.height))],
-        NAN,
-        NAN,
-    )
+    items = [
+        Item(Command.TAKEOFF, ABOVE_HOME, (0, 0, 0, NAN), (top.latitude, top.longitude, top.height)),
+        Item(Command.GIMBAL_CONTROL, NO_POSITION, AUTOPILOT_IN_CONTROL),
+    ]
+    aimed = speed = NAN
     for stop in stops[1:]:
         place = (stop.latitude, stop.longitude, stop.height)
         if stop.speed != speed:
@@ -94,15 +96,16 @@ def for_ardupilot(mission: Mission) -> tuple[Item, ...]:
     items = [Item(Command.WAYPOINT, ABOVE_SEA, (0, 0, 0, 0), mission.home)]
     for item in mission.items:
         first, second, third, fourth = (0.0 if math.isnan(value) else value for value in item.parameters)
-        if item.command == Command.WAYPOINT:
+        if item.command == Command.WAYPOINT and math.isnan(item.parameters[3]):
             items.append(replace(item, parameters=(math.ceil(first), 0, 0, 0)))
-            if not math.isnan(item.parameters[3]):
-                # A condition runs beside the next navigation command, so a delay gives the turn its time.
-                items.append(Item(Command.CONDITION_YAW, NO_POSITION, (round(fourth), 0, 0, 0)))
-                items.append(Item(Command.DELAY, NO_POSITION, (max(1, math.ceil(first)), -1, -1, -1)))
-                items[-3] = replace(item, parameters=(0, 0, 0, 0))
+        elif item.command == Command.WAYPOINT:
+            items += [  # a condition runs beside the next navigation command, so a delay gives the turn its time
+                replace(item, parameters=(0, 0, 0, 0)),
+                Item(Command.CONDITION_YAW, NO_POSITION, (round(fourth), 0, 0, 0)),
+                Item(Command.DELAY, NO_POSITION, (max(1, math.ceil(first)), -1, -1, -1)),
+            ]
         elif item.command == Command.GIMBAL_PITCH_YAW:
             items.append(replace(item, parameters=(round(first), round(second), third, fourth)))
-        else:
+        elif item.command != Command.GIMBAL_CONTROL:
             items.append(replace(item, parameters=(first, second, third, fourth)))
     return tuple(items)

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 LEAST_SPACING = 0.62  # metres between consecutive waypoints; Litchi refuses less than 0.6
+START_TOLERANCE = timedelta(minutes=10)  # how early or late a sortie may start for the sunlight checks to hold
 
 
 @dataclass(frozen=True)

@@ -77,9 +77,9 @@ def _item(entry: dict[str, Any], where: str) -> Item:
         raise InputError(f"{where}: surveys and other complex items are not supported. Use QGroundControl for them.")
     *parameters, x, y, z = (math.nan if value is None else float(value) for value in entry["params"])
     if len(parameters) != 4:
-        raise InputError(f"{where}: an item needs 7 parameters. FlightPlan again.")
+        raise InputError(f"{where}: an item needs 7 parameters. Plan again.")
     if entry["frame"] == NO_POSITION:
         x, y, z = (value if math.isfinite(value) else 0.0 for value in (x, y, z))
     elif not (abs(x) <= 90 and abs(y) <= 180 and math.isfinite(z)):
-        raise InputError(f"{where}: latitude {x}, longitude {y}, height {z} is no place on Earth. FlightPlan again.")
+        raise InputError(f"{where}: latitude {x}, longitude {y}, height {z} is no place on Earth. Plan again.")
     return Item(int(entry["command"]), int(entry["frame"]), tuple(parameters), (x, y, z))

@@ -54,6 +54,7 @@ def kmz(sortie: Sortie, stops: Sequence[Stop], flight: FlightSection) -> bytes:
             _add(mark, index=index, **height, **motion)
             if stop.pitch is not None:
                 _photo_actions(mark, index, stop.pitch, flight)
+    _add(editable, payloadParam={"payloadPositionIndex": 0})
     file = io.BytesIO()
     with zipfile.ZipFile(file, "w") as archive:
         for name, document in (("template.kml", template), ("waylines.wpml", waylines)):

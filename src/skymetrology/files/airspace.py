@@ -1,13 +1,14 @@
 """The fence and the terrain, in the site frame."""
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import shapely
 from defusedxml import DefusedXmlException, ElementTree
+from scipy.spatial import KDTree, QhullError
 
 from skymetrology.errors import InputError
 from skymetrology.files.layout import SITE_REACH
@@ -16,8 +17,10 @@ from skymetrology.files.text import read_bytes, read_text
 from skymetrology.numeric import Array
 from skymetrology.plant.site import Site
 
+FENCE_MARGIN = 2.0  # metres that a route keeps from the fence, for the aircraft's size and how far it strays
 MOST_FENCE_CORNERS = 1000
-Terrain = Callable[[Array], Array]
+_BEARINGS = np.linspace(0, 2 * np.pi, 48, endpoint=False)
+_CIRCLE = np.column_stack([np.sin(_BEARINGS), np.cos(_BEARINGS)])
 
 
 def read_fence(path: Path, site: Site) -> shapely.Polygon:
@@ -65,27 +68,40 @@ def _kml_polygons(path: Path) -> Iterator[Any]:
         yield [[point.split(",") for point in (ring.text or "").replace(", ", ",").split()] for ring in rings]
 
 
-def read_terrain(path: Path) -> Terrain:
-    """The ground's height at places (..., east and north): linear between the table's points, the nearest one's
-    beyond."""
-    from scipy.interpolate import LinearNDInterpolator, NearestNDInterpolator
-    from scipy.spatial import QhullError
+class Terrain:
+    """The ground: linear between a table's points (point, 3), and as high as the nearest one beyond them."""
 
+    def __init__(self, points: Array) -> None:
+        from scipy.interpolate import LinearNDInterpolator
+
+        self._between = LinearNDInterpolator(points[:, :2], points[:, 2])
+        self._points, self._tree = points, KDTree(points[:, :2])
+        self.top = float(points[:, 2].max())
+
+    def height(self, places: Array) -> Array:
+        """At places (..., east and north)."""
+        heights: Array = self._between(places)
+        beyond = np.isnan(heights)
+        heights[beyond] = self._points[self._tree.query(places[beyond])[1], 2]
+        return heights
+
+    def highest(self, places: Array, radius: float) -> Array:
+        """Within ``radius`` of each place (place, 2). Plane pieces peak at the table's points or on the circle."""
+        on_circle = self.height(places[:, None] + radius * _CIRCLE).max(1, initial=-np.inf)
+        within = [self._points[near, 2].max(initial=-np.inf) for near in self._tree.query_ball_point(places, radius)]
+        return np.asarray(np.maximum(on_circle, within))
+
+
+def read_terrain(path: Path) -> Terrain:
     columns = [
         Column("east_m", aliases=("x",), limits=SITE_REACH),
         Column("north_m", aliases=("y",), limits=SITE_REACH),
+        Column("up_m", aliases=("z",), limits=(-1000, 1000)),
     ]
-    east, north, up = read_table(path, [*columns, Column("up_m", aliases=("z",), limits=(-1000, 1000))]).values()
-    places = np.column_stack([east, north])
+    table = read_table(path, columns)
     try:
-        between, nearest = LinearNDInterpolator(places, up), NearestNDInterpolator(places, up)
+        return Terrain(np.column_stack([table[column.name] for column in columns]))
     except QhullError:
         raise InputError(
             f"{path}: the terrain's points lie in a line. Give at least three that span the site."
         ) from None
-
-    def height(wanted: Array) -> Array:
-        heights = between(wanted)
-        return np.asarray(np.where(np.isnan(heights), nearest(wanted), heights))
-
-    return height

@@ -19,6 +19,7 @@ from skymetrology.numeric import Array
 GPS_EPOCH = datetime(1980, 1, 6, tzinfo=UTC)
 SAME_MOMENT = 0.8  # seconds; EXIF times are whole seconds
 Entry = tuple[float, dict[str, Any]]  # seconds, and the fields of `Photo` that it gives
+_ANGLES = ("yaw_deg", "pitch_deg", "roll_deg")  # a photo's own are the gimbal's; a log's may be the vehicle's
 _MRK_LINE = re.compile(r"\s*\d+\s+([\d.]+)\s+\[(\d+)\]")
 
 
@@ -84,12 +85,16 @@ def _ulog(path: Path) -> Iterator[Entry]:
         return
     if "home_position" not in topics:
         raise InputError(f"{path}: it has no home_position, so its heights cannot be used. Give a photo log instead.")
+    homes = topics["home_position"]
     for n in np.flatnonzero(shots["result"] != 0):
+        home = max(
+            int(np.searchsorted(homes["timestamp"], shots["timestamp"][n], "right")) - 1, 0
+        )  # set at each arming
         attitude = Rotation.from_quat([shots[f"q[{axis}]"][n] for axis in (1, 2, 3, 0)])
         yaw, pitch, roll = _yaw_pitch_roll(attitude.as_matrix())
         height = float(shots["alt"][n])
         entry = _from_autopilot(
-            float(shots["lat"][n]), float(shots["lon"][n]), height, height - float(topics["home_position"]["alt"][0])
+            float(shots["lat"][n]), float(shots["lon"][n]), height, height - float(homes["alt"][home])
         )
         yield (
             float(shots["timestamp_utc"][n] or shots["timestamp"][n]) / 1e6,
@@ -114,13 +119,13 @@ def _dataflash(path: Path) -> Iterator[Entry]:
     reader = DFReader.DFReader_binary if path.suffix.lower() == ".bin" else DFReader.DFReader_text
     with reader(str(path)) as log:
         while shot := log.recv_match(type="CAM"):
-            entry = _from_autopilot(shot.Lat, shot.Lng, shot.Alt, shot.RelAlt) | {"vehicle_yaw_deg": shot.Y}
+            entry = _from_autopilot(shot.Lat, shot.Lng, shot.Alt, shot.RelAlt) | {"yaw_deg": shot.Y}
             yield _gps_seconds(shot.GPSWeek, shot.GPSTime / 1e3), entry
 
 
 def with_flight_logs(photos: list[Photo], paths: Sequence[Path]) -> tuple[list[Photo], dict[str, str]]:
     """The photos with their log entries applied, and the photos and entries that found no partner."""
-    entries = sorted((entry for path in paths for entry in read_flight_log(path)), key=lambda entry: entry[0])
+    entries = sorted(dict(entry for path in paths for entry in read_flight_log(path)).items())  # each moment once
     timed = [photo for photo in photos if photo.time]
     seconds = np.array([(p.time if p.time.tzinfo else p.time.replace(tzinfo=UTC)).timestamp() for p in timed if p.time])
     partners = match_times(seconds, np.array([moment for moment, _ in entries]))
@@ -132,11 +137,10 @@ def with_flight_logs(photos: list[Photo], paths: Sequence[Path]) -> tuple[list[P
     matched = []
     for photo, partner in zip(timed, partners, strict=True):
         if partner >= 0:
-            fields = dict(entries[partner][1])
-            heading = fields.pop("vehicle_yaw_deg", None)
-            matched.append(replace(photo, **({"yaw_deg": heading} if photo.yaw_deg is None else {}) | fields))
+            own = {key: angle for key in _ANGLES if (angle := getattr(photo, key)) is not None}
+            matched.append(replace(photo, **entries[partner][1] | own))
     unmatched = dict.fromkeys(
-        {p.name for p in photos} - {p.name for p in matched}, "the flight log has no entry at its time"
+        sorted({p.name for p in photos} - {p.name for p in matched}), "the flight log has no entry at its time"
     )
     for number in sorted(set(range(len(entries))) - set(partners.tolist())):
         unmatched[f"log entry {number + 1}"] = "missing: the flight log records it, but no photo has its time"
@@ -148,7 +152,7 @@ def match_times(photos: Array, log: Array) -> Array | None:
     fits."""
     if not len(photos):
         return None
-    tolerance = min(SAME_MOMENT, 0.45 * np.diff(log).min(initial=np.inf))
+    tolerance = min(SAME_MOMENT, 0.45 * float(np.median(np.diff(log))) if np.ptp(log) else np.inf)
 
     def paired(offset: float) -> tuple[Array, Array]:
         nearest = np.searchsorted((log[1:] + log[:-1]) / 2, photos + offset)

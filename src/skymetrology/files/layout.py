@@ -59,8 +59,7 @@ def read_layout(
     if not np.abs(pivots[:, :2]).max() < SITE_REACH[1] or np.abs(pivots[:, 2]).max() > LARGEST_HEIGHT:
         raise InputError(
             f"{path}: {ids[np.abs(pivots).max(1).argmax()]} lies far from [site]. Give metres from the site's "
-            "origin, not "
-            "millimetres; for a map projection, set [site] crs; heights are then above the ellipsoid."
+            "origin, not millimetres; for a map projection, set [site] crs; heights are then above the ellipsoid."
         )
     _check_spacing(path, ids, pivots, least_spacing)
     return ids, pivots, table

@@ -2,20 +2,20 @@
 
 import heapq
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import product
 
 import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from skymetrology.files.airspace import Terrain
+from skymetrology.files.airspace import FENCE_MARGIN, Terrain
 from skymetrology.files.sections.common import FlightSection, ObstacleSection
 from skymetrology.numeric import Array, length
-from skymetrology.optics.beams import Beams, OperatingField
+from skymetrology.optics.beams import DIRECTION_MARGIN, POSITION_MARGIN, Beams, OperatingField
+from skymetrology.optics.sun import SUN_HALF_ANGLE
 
 STEP = 0.5  # legs are checked at points this far apart; half of it is added to every clearance
-FENCE_MARGIN = 2.0
 EARTH_RADIUS = 6.371e6
 _RING = np.column_stack([np.cos(np.arange(8) * np.pi / 4), np.sin(np.arange(8) * np.pi / 4)])
 BEAM_RANGE = 600.0  # beyond, the sun's size has spread any beam to less than about one sun
@@ -35,6 +35,7 @@ class Airspace:
     fence: shapely.Polygon | None = None  # already shrunk by its margin
     terrain: Terrain | None = None
     operating: OperatingField | None = None
+    focal_length: float = np.inf  # of the operating heliostats
     beams: tuple[Beams, ...] = ()
 
     @property
@@ -65,7 +66,8 @@ class Airspace:
         ):
             return f"it leaves the fence, or comes within {FENCE_MARGIN:g} m of it; widen [flight] fence or move home_m"
         away = points[length((points - self.home)[:, :2]) > 1e-6]
-        if self.terrain and (away[:, 2] < self._ground(away) + clearance).any():
+        low = away[away[:, 2] < self.terrain.top + clearance] if self.terrain else away[:0]
+        if len(low) and (low[:, 2] < self._ground(low) + clearance).any():
             return f"it comes within {self.flight.clearance_m:g} m of the terrain; fly further from the mirrors"
         if not self.terrain and (away[:, 2] < self.floor - 1e-6).any():
             return f"it runs less than {self.flight.clearance_m:g} m above home; fly further from the mirrors"
@@ -79,15 +81,15 @@ class Airspace:
             return f"it comes within {gap:.1f} m of mirror {name}; move [flight] home_m or the pattern away"
         if (suns := self.suns(points).max()) > self.flight.max_suns:
             return f"it crosses reflected sunlight of up to {suns:.0f} suns; choose another [flight] start"
-        if self.operating and (suns := self.operating.suns(points).max()) > self.flight.max_suns:
+        suns = _operating_suns(self.operating, self.focal_length, points) if self.operating else 0.0
+        if suns > self.flight.max_suns:
             return f"it crosses the operating field's beams, of up to {suns:.0f} suns; fly when the field is stowed"
         return None
 
     def _ground(self, points: Array) -> Array:
         """The highest terrain below and around each point."""
         assert self.terrain
-        around = np.vstack([(0, 0), self.flight.clearance_m * _RING, self.flight.clearance_m / 2 * _RING])
-        return np.asarray(self.terrain(points[:, None, :2] + around).max(1, initial=-np.inf))
+        return self.terrain.highest(points[:, :2], self.flight.clearance_m + STEP / 2)
 
     def suns(self, points: Array) -> Array:
         """The most reflected sunlight that each point gets at any moment, in multiples of DNI."""
@@ -103,9 +105,13 @@ class Airspace:
             falling = directions[:, 2] < -1e-3
             drop = np.maximum(origins[falling, 2:] - self.home[2], 1.0)
             spots = {"the ground": origins[falling] - directions[falling] * drop / directions[falling, 2:]}
+            paths = origins[:, None] + ranges * directions[:, None]
+            if self.terrain:
+                buried = paths[..., 2] < self.terrain.height(paths[..., :2])
+                spots["the ground"] = paths[np.arange(len(paths)), buried.argmax(1)][buried.any(1)]
             for obstacle in self.obstacles:
-                paths = origins[:, None] + ranges * directions[:, None]
-                spots[obstacle.name] = paths[obstacle_distance(obstacle, paths) < 2.0]
+                near = obstacle_distance(obstacle, paths) < POSITION_MARGIN + ranges[:, 0] * DIRECTION_MARGIN
+                spots[obstacle.name] = paths[near]
             for name, points in spots.items():
                 if len(points) and (suns := self.suns(points).max()) > self.flight.max_suns:
                     return f"the mirrors would throw up to {suns:.0f} suns on {name}; choose another [flight] start"
@@ -123,9 +129,12 @@ class Airspace:
         to_end = length(nodes - end)
         parents: dict[int, int] = {}
         queue = [(0.0, 0.0, 0, 0)]
+        is_unsafe = cache(
+            lambda node: bool(self.violation(nodes[[node]]))
+        )  # checked only when they matter, as are legs
         while queue and 1 not in parents:
             _, flown, node, parent = heapq.heappop(queue)
-            if node in parents or self.violation(nodes[[parent, node]]):  # legs are checked only when they matter
+            if node in parents or is_unsafe(node) or self.violation(nodes[[parent, node]]):
                 continue
             parents[node] = parent
             onward = flown + length(nodes - nodes[node]) + 5.0  # a corner costs about as much as 5 m
@@ -149,8 +158,28 @@ class Airspace:
             corners = shapely.get_coordinates(self.fence.buffer(-1.0, join_style="mitre").simplify(0.4))
             places += list(corners[np.argsort(length(corners - middle))[:24]])
         heights = {start[2], end[2], *np.linspace(self.floor, self.ceiling - 1, 4)[1:]}
-        points = np.array([(*place, height) for place, height in product(places, sorted(heights))])
-        return points[[not self.violation(point[None]) for point in points]]
+        return np.array([(*place, height) for place, height in product(places, sorted(heights))])
+
+
+def _operating_suns(field: OperatingField, focal_length: float, points: Array) -> float:
+    """The most that any point gets. At the bundle's rim, one beam or a few are stronger than its mean.
+
+    A mirror may focus at the aim point or at the design's focal length, so each beam is taken as strong as the
+    narrower of those two and as wide as the wider.
+    """
+    slant = length(field.aim - field.origins)
+    directions, half_size = (field.aim - field.origins) / slant[:, None], np.sqrt(field.area) / 2
+    most = float(field.suns(points).max())
+    for start in range(0, len(points), 200):
+        offsets = points[start : start + 200] - field.aim
+        beyond = offsets @ directions.T
+        along = slant + beyond
+        widths = np.maximum(half_size * np.abs([beyond / slant, 1 - along / focal_length]), along * SUN_HALF_ANGLE)
+        strength = (along > 0) * (half_size / np.maximum(widths.min(0), 1e-3)) ** 2
+        outside = np.sqrt(np.maximum(length(offsets)[:, None] ** 2 - beyond**2, 0)) - np.sqrt(2) * widths.max(0)
+        alone = (strength * (outside < POSITION_MARGIN + along * DIRECTION_MARGIN)).max()
+        most = max(most, float(alone), float((strength * (outside < 0)).sum(1).max()))
+    return most
 
 
 def obstacle_distance(obstacle: ObstacleSection, points: Array) -> Array:

@@ -9,11 +9,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from skymetrology.drone.plan import FlightPlan, sortie_name
-from skymetrology.errors import JobError, UnusablePhotoError
+from skymetrology.errors import InputError, JobError, UnusablePhotoError
 from skymetrology.files.campaign import needed
 from skymetrology.files.metadata import Photo
 from skymetrology.files.photos import campaign_photos, picture_faults
 from skymetrology.files.positions import recorded_position
+from skymetrology.files.times import with_zone
 from skymetrology.numeric import Array
 from skymetrology.planner.airspace import UnsafeError
 from skymetrology.planner.schedule import Task, empty_schedule
@@ -85,6 +86,10 @@ def _partners(planned: Array, places: Array, sigmas: Array, poor: Array) -> Arra
 
 def retake_plan(plan: FlightPlan, findings: list[dict[str, Any]], start: datetime) -> FlightPlan:
     """Sorties from ``start`` for the photos with a problem, checked like any other, with the mirrors as before."""
+    try:
+        start = with_zone(start, plan.campaign.site.timezone)
+    except ValueError as error:
+        raise InputError(f"{plan.campaign.path}: the start {error}.") from None
     flight = needed(plan.campaign, plan.campaign.flight, "[flight]").model_copy(update={"start": start})
     campaign = plan.campaign.model_copy(update={"flight": flight})
     shots = [
@@ -95,5 +100,6 @@ def retake_plan(plan: FlightPlan, findings: list[dict[str, Any]], start: datetim
         try:
             schedule = schedule.extended(Task(list(own), plan.beams.get(group)))
         except UnsafeError as error:
-            raise JobError(f"The photos of {group} cannot be taken again at {start:%H:%M}: {error}.") from None
+            cause = str(error).replace("[flight] start", "--start")
+            raise JobError(f"The photos of {group} cannot be taken again at {start:%H:%M %Z}: {cause}.") from None
     return replace(plan, campaign=campaign, sorties=schedule.sorties)

@@ -12,14 +12,13 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from skymetrology.drone.plan import LEAST_SPACING, Shot, Sortie, Waypoint, sortie_name
-from skymetrology.files.airspace import read_fence, read_terrain
+from skymetrology.drone.plan import LEAST_SPACING, START_TOLERANCE, Shot, Sortie, Waypoint, sortie_name
+from skymetrology.files.airspace import FENCE_MARGIN, read_fence, read_terrain
 from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.times import with_zone
 from skymetrology.numeric import Array
 from skymetrology.optics.beams import Beams, OperatingField
 from skymetrology.planner.airspace import (
-    FENCE_MARGIN,
     Airspace,
     UnsafeError,
     obstacle_distance,
@@ -30,7 +29,6 @@ from skymetrology.plant.mirror import Field
 from skymetrology.plant.site import Site
 
 ACCELERATION = 1.5  # m/s², gentle enough for any multicopter
-START_TOLERANCE = timedelta(minutes=10)  # how early or late a sortie may start for the sunlight checks to hold
 SUN_STEP = timedelta(minutes=5)
 
 
@@ -167,9 +165,18 @@ def empty_schedule(campaign: FlightCampaign, field: Field) -> Schedule:
     operating = None
     if campaign.operation:
         operating = OperatingField(field.pivots, np.array(campaign.operation.aim_m), float(field.mirror.areas.sum()))
+    focal_length = campaign.heliostat.focal_length_m if campaign.heliostat else math.inf
     terrain = read_terrain(flight.terrain) if flight.terrain else None
     airspace = Airspace(
-        flight, campaign.obstacles, field.ids, KDTree(field.pivots), field.mirror.radius, fence, terrain, operating
+        flight,
+        campaign.obstacles,
+        field.ids,
+        KDTree(field.pivots),
+        field.mirror.radius,
+        fence,
+        terrain,
+        operating,
+        focal_length,
     )
     start = with_zone(flight.start, campaign.site.timezone)
     if campaign.site.timezone:
@@ -180,15 +187,19 @@ def empty_schedule(campaign: FlightCampaign, field: Field) -> Schedule:
 
 def flight_summary(schedule: Schedule) -> dict[str, Any]:
     """Times, lengths and the closest approaches, for the summary and the report."""
-    airspace, sorties = schedule.airspace, schedule.sorties
+    airspace, sorties, flight, fence = schedule.airspace, schedule.sorties, schedule.airspace.flight, None
     points = np.vstack([points_along(sortie.route) for sortie in sorties])
     distances = {"mirrors": airspace.mirrors.query(points)[0].min() - airspace.mirror_radius}
     distances |= {obstacle.name: obstacle_distance(obstacle, points).min() for obstacle in airspace.obstacles}
+    if flight.fence:
+        edge = read_fence(flight.fence, schedule.site).boundary
+        fence = round(min(edge.distance(shapely.LineString(sortie.route[:, :2])) for sortie in sorties), 1)
     return {
         "photos": sum(len(sortie.photos) for sortie in sorties),
         "flight_minutes": round(sum(sortie.seconds for sortie in sorties) / 60, 1),
         "highest_above_home_m": round(float(points[:, 2].max() - airspace.home[2]), 1),
         "closest_approach_m": {name: round(float(distance), 1) for name, distance in distances.items()},
+        "closest_to_fence_m": fence,
         "start_tolerance_minutes": START_TOLERANCE.total_seconds() / 60,
         "sorties": [
             {

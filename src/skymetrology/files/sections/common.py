@@ -52,12 +52,13 @@ class SiteSection(Section):
 
     @field_validator("crs")
     @classmethod
-    def _known_system(cls, name: str) -> str:
+    def _known_system(cls, name: str | None) -> str | None:
         from pyproj import CRS
         from pyproj.exceptions import CRSError
 
         try:
-            CRS(name)
+            if name is not None:
+                CRS(name)
         except CRSError:
             raise ValueError(f"unknown coordinate system '{name}'. Use a code such as EPSG:25830") from None
         return name

@@ -1,0 +1,99 @@
+"""`inspect` with a campaign, on photos of a test pattern that carry a rehearsed flight's metadata."""
+
+import json
+import shutil
+from datetime import UTC, datetime, timedelta
+
+import cv2
+import numpy as np
+import pytest
+from drone.routes import cylinder_distance, flown_points, in_site
+from rehearsal import change_campaign, varied
+
+import skymetrology
+from skymetrology import JobError
+from skymetrology.planner.retake import retake_plan
+from skymetrology.simulator.jpeg import jpeg
+from skymetrology.simulator.navigation import fly
+
+MISSING, BLURRED, WHITE, FLOAT = 2, 4, 7, 8
+
+
+@pytest.fixture(scope="module")
+def flown(tmp_path_factory):
+    """The campaign's folder and its plan. Four photos went wrong."""
+    folder, random = tmp_path_factory.mktemp("flown"), np.random.default_rng(0)
+    campaign = varied("heliostat", folder, {"heliostat.pattern.step_m": 1.0, "simulation.float_photos": [FLOAT]})
+    plan = skymetrology.plan(campaign)
+    tiles = np.kron(random.integers(40, 220, (15, 20, 1)), np.ones((40, 40, 3))).astype(np.uint8)
+    (folder / "photos").mkdir()
+    for exposure in fly(campaign, plan.photos, random):
+        pixels = cv2.GaussianBlur(tiles, (0, 0), 4 if exposure.number == BLURRED else 0.7)
+        if exposure.number == WHITE:
+            pixels[:200] = 255
+        if exposure.number != MISSING:
+            (folder / f"photos/{exposure.number}.jpg").write_bytes(jpeg(pixels, exposure, campaign.site.build(), 0.0))
+    return folder, plan
+
+
+def test_each_poor_photo_is_named(flown, cli):
+    folder, plan = flown
+    code, text, _ = cli("inspect", folder / "campaign.toml", "--json")
+    findings = json.loads(text)
+    assert code == 0 and len(findings) == len(plan.photos)
+    problems = {one["photo"]: one["problem"].split(":")[0] for one in findings if one["problem"]}
+    assert problems == {MISSING: "missing", BLURRED: "blurred", WHITE: "overexposed", FLOAT: "no RTK fix"}
+    assert all(one["file"] == f"{one['photo']}.jpg" for one in findings if one["photo"] != MISSING)
+
+
+def test_the_retake_flies_to_those_photos_only_and_says_when(flown, cli, tmp_path):
+    folder, plan = flown
+    code, text, error = cli("inspect", folder / "campaign.toml", "-o", tmp_path, "--start", "2027-03-16T10:00:00")
+    assert code == 0 and "to take again: 4" in text, error
+    assert {path.suffix for path in tmp_path.glob("retake-01.*")} == {".plan", ".waypoints", ".kmz", ".csv", ".txt"}
+    items = json.loads((tmp_path / "retake-01.plan").read_text())["mission"]["items"]
+    places = [items[n - 1]["params"][4:] for n, item in enumerate(items) if item["command"] == 2000]
+    wanted = np.array([plan.photos[number - 1][1].position for number in (MISSING, BLURRED, WHITE, FLOAT)])
+    distances = np.linalg.norm(in_site(places, 546.0, plan.campaign.site)[:, None] - wanted, axis=2)
+    assert len(places) == 4 and distances.min(0).max() < 0.02
+    assert cylinder_distance(flown_points(tmp_path / "retake-01.plan", plan.campaign.site), (0, 0), 5, 45).min() > 10
+    note = (tmp_path / "retake-01.txt").read_text()
+    assert "2027-03-16 10:00 +0100" in note and "G01" in note
+
+
+def test_a_retake_is_refused_when_the_sun_has_come_round_to_the_mirrors_axes(tmp_path):
+    changes = {
+        "flight.start": "2027-03-15T23:00:00",
+        "flight.home_m": [30.0, 10.0, 0.0],
+        "heliostat.pattern.step_m": 2.0,
+    }
+    plan = skymetrology.plan(varied("heliostat", tmp_path, changes))
+    times = [
+        datetime(2027, 1, 1, tzinfo=UTC) + timedelta(days=day, hours=hour)
+        for day in range(0, 180, 5)
+        for hour in range(24)
+    ]
+    nearness = plan.campaign.site.build().sun(times) @ plan.field.normals.mean(0)
+    assert nearness.max() > 0.98
+    with pytest.raises(JobError, match=r"cannot be taken again.*sunlight.*--start"):
+        retake_plan(plan, [{"problem": "missing"}] * len(plan.photos), times[nearness.argmax()])
+
+
+def test_a_good_photo_from_the_retake_replaces_the_poor_one(flown, cli, tmp_path):
+    folder, plan = flown
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    sharp = cv2.imread(str(folder / "photos/1.jpg"))
+    for exposure in fly(
+        change_campaign(tmp_path / "campaign.toml", {"simulation": None}), plan.photos, np.random.default_rng(1)
+    ):
+        if exposure.number in (MISSING, BLURRED, WHITE, FLOAT):
+            (tmp_path / f"photos/again-{exposure.number}.jpg").write_bytes(
+                jpeg(sharp, exposure, plan.campaign.site.build(), 0.0)
+            )
+    code, text, _ = cli("inspect", tmp_path / "campaign.toml", "-o", tmp_path / "again")
+    assert code == 0 and "to take again: 0" in text and not list(tmp_path.glob("again/*"))
+
+
+def test_a_start_that_daylight_saving_repeats_is_bad_input(flown, cli, tmp_path):
+    code, _, error = cli("inspect", flown[0] / "campaign.toml", "-o", tmp_path, "--start", "2027-10-31T02:30:00")
+    assert code == 2 and "daylight saving" in error
