@@ -107,15 +107,20 @@ def field_map(ids: Sequence[str], outlines: Array, values: Array, texts: Sequenc
     low, size = drawn.min((0, 1)), np.ptp(drawn, axis=(0, 1))
     margin = 0.1 * max(size[1], size[0] / 2.5)
     label = float(np.ptp(drawn, axis=1).min(1).mean()) / 2.8 if len(ids) <= MOST_LABELS else 0.0
+    # A long mirror has room for its name, and a neighbour right below it.
+    is_long = np.ptp(drawn[..., 1], axis=1) > 4.5 * label
+    baselines = np.where(is_long, drawn[..., 1].mean(1) + 0.35 * label, drawn[..., 1].max(1) + 1.1 * label).round(2)
     marks = [
         Mark(
             " ".join(f"{x:.2f},{y:.2f}" for x, y in corners),
             "#{:02x}{:02x}{:02x}".format(*colour) if np.isfinite(value) else None,
             name,
             text,
-            (round(corners[:, 0].mean(), 2), round(corners[:, 1].max() + 1.1 * label, 2)),
+            (round(corners[:, 0].mean(), 2), baseline),
         )
-        for name, corners, value, colour, text in zip(ids, drawn, values, scale.rgba(values), texts, strict=True)
+        for name, corners, baseline, value, colour, text in zip(
+            ids, drawn, baselines, values, scale.rgba(values), texts, strict=True
+        )
     ]
     left, top, width, height = np.concatenate([low - margin, size + margin * np.array([2, 3])]).round(2).tolist()
     caption = "North is up; dashed red is not measured. Hover for values, scroll to zoom, double-click to see all."

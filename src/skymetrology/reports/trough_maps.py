@@ -66,7 +66,9 @@ def map_csv(cells: xr.DataArray, decimals: int = 3) -> bytes:
 
 def sections(result: xr.Dataset) -> list[Section]:
     options = summary_of(result)["evaluation"]
-    top = {key: list(values)[:MOST_REPAIRS] for key, values in repairs(result).items()}
+    ranked = repairs(result)
+    count = np.clip(sum(gain >= 5e-5 for gain in ranked["gain"]), 1, MOST_REPAIRS)  # the others would read 0.00
+    top = {key: list(values)[:count] for key, values in ranked.items()}
     ranking = Table({"module": top["id"], "part": top["part"], "intercept gained [%]": 100 * np.array(top["gain"])})
     how = (
         "What a module's intercept would gain if this part were perfect, for a "

@@ -61,8 +61,7 @@ def report(result: xr.Dataset) -> Report:
 
 _BUDGET_NOTE = (
     "For one cell of the SDX maps. The lens calibration is taken as exact unless it was self-calibrated. "
-    "SDY, the slope along "
-    "the axis, cannot be seen this way; it matters about a tenth as much as SDX."
+    "SDY, the slope along the axis, cannot be seen this way; it matters about a tenth as much as SDX."
 )
 
 

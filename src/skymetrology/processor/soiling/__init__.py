@@ -34,13 +34,11 @@ from skymetrology.progress import in_parallel
 
 TURN_SIGMA = 0.01
 LARGEST_UNCERTAINTY = 0.04  # of a cell; beyond it the photos say next to nothing
-SKY_SIGMA, SKY_DRIFT_PER_HOUR, LARGEST_SKY_SIGMA = (
-    0.01,
-    0.03,
-    0.2,
-)  # how well the Perez sky carries a calibration over time
+# How well the Perez sky carries a calibration over time.
+SKY_SIGMA, SKY_DRIFT_PER_HOUR, LARGEST_SKY_SIGMA = 0.01, 0.03, 0.2
 OLD_HOURS = 2.0
 CLOUD_SWING = 0.05
+NOTABLE_SHARE = 0.03  # of the cells
 LEAST_SPOTS, TOO_CLEAN = 4, 0.93
 CLEANED_MARGIN = 0.1  # metres inside a cleaned strip's border
 
@@ -105,7 +103,7 @@ def process(campaign: FlightCampaign, workers: int | None) -> xr.Dataset:
         "calibration_age_hours": hours,
         "sky_scale": sky_scale,
         "spots": _spot_check(spots, left_out, maps[0], grid, field.ids),
-        "warnings": list(_warnings(campaign, calibration, hours, maps[2], weather, [*batches, batch])),
+        "warnings": list(_warnings(campaign, calibration, hours, maps, weather, [*batches, batch])),
     }
     for earlier in batches:
         summary["skipped_photos"] |= {f"calibration: {name}": why for name, why in earlier.skipped.items()}
@@ -154,9 +152,8 @@ def _maps(
             & (value > 0.2)
             & (value < 1.1)
         )
-        maps[:, depths.cells[known] % size] = np.array(
-            [value, per_depth * np.hypot(depths.sigma, systematic), depths.outside]
-        )[:, known]
+        cells, sigma = depths.cells % size, per_depth * np.hypot(depths.sigma, systematic)
+        maps[:2, cells[known]], maps[2, cells] = (value[known], sigma[known]), depths.outside
     return maps.reshape(3, *flight.grid.facet.shape)
 
 
@@ -188,7 +185,7 @@ def _warnings(
     campaign: FlightCampaign,
     calibration: Calibration,
     hours: float,
-    outside: Array,
+    maps: Array,
     weather: Log,
     batches: Sequence[Batch[Observation]],
 ) -> Iterator[str]:
@@ -211,7 +208,12 @@ def _warnings(
         )
     if min(calibration.spot_cleanliness) > TOO_CLEAN:
         yield f"All calibration spots are cleaner than {TOO_CLEAN}, which can triple the error. Measure dirtier spots."
-    if (share := float(finite_mean(outside))) > 0.05:
+    if (share := float(finite_mean(np.isnan(maps[0]) + 0 * maps[2]))) > NOTABLE_SHARE:
+        yield (
+            f"{100 * share:.0f} % of the cells in view were too uncertain to keep. That happens most under thick dust, "
+            "so the means may be too clean."
+        )
+    if (share := float(finite_mean(maps[2]))) > NOTABLE_SHARE:
         yield (
             f"{100 * share:.0f} % of the cells were seen under a sky or an angle that the calibration did not "
             "see; see outside_calibration."

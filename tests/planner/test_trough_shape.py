@@ -1,0 +1,25 @@
+import numpy as np
+import pytest
+from rehearsal import varied
+
+import skymetrology
+
+
+@pytest.mark.parametrize(("azimuth", "elevation"), [(0.0, 90.0), (70.0, 85.0), (200.0, 110.0)])
+def test_a_pass_sweeps_the_band_off_both_rims(azimuth, elevation, tmp_path):
+    field = {"rows": 2, "modules_per_row": 3, "axis_azimuth_deg": azimuth, "elevation_deg": elevation}
+    changes = {"trough.layout": None, "trough.field": field, "trough.faults": None, "flight.home_m": [-60, -60, 0]}
+    plan = skymetrology.plan(varied("trough-shape", tmp_path, changes | {"trough.passes.oblique_photos": 0}))
+    shots = [shot for sortie in plan.sorties for _, shot in sortie.photos]
+    for index, group in enumerate(plan.prediction["group"].values):
+        lenses = plan.field.to_object(index, np.array([shot.position for shot in shots if shot.group == group]))
+        needed = 2.887 + 30 * 0.035 / 2.93  # the rim, and half the band's width there
+        assert lenses[:, 0].min() < -needed and lenses[:, 0].max() > needed
+    assert plan.summary["combined_deviation"] and plan.summary["coverage"] > 0.8
+
+
+def test_a_survey_flies_high_and_the_plan_names_glint_free_times(tmp_path):
+    plan = skymetrology.plan(varied("trough-shape", tmp_path, {"trough.passes.kind": "survey"}), tmp_path / "plan")
+    assert min(shot.position[2] for _, shot in plan.sorties[0].photos) > 100 and plan.summary["combined_deviation"]
+    # In February the sun stands far along a north-south axis at noon, and crosses its normal plane near the horizon.
+    assert any(window[:5] < "13:20" < window[-5:] for window in plan.summary["glint_free_times"])

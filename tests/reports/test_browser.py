@@ -1,0 +1,53 @@
+import html
+import json
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+
+from skymetrology.reports.page import Report, Section, Table
+from skymetrology.reports.pictures import Scale, field_map
+
+PROBE = """<script>
+const map = document.querySelector("svg.field"), before = map.viewBox.baseVal.width;
+map.dispatchEvent(new WheelEvent("wheel", {deltaY: -1, clientX: 300, clientY: 300, cancelable: true}));
+document.querySelectorAll("th")[1].click();
+document.body.textContent = JSON.stringify({
+  zoom: map.viewBox.baseVal.width / before,
+  marks: map.querySelectorAll("polygon").length,
+  hover: map.querySelector("polygon title").textContent,
+  first: document.querySelector("tbody td").textContent,
+  last: document.querySelector("tbody tr:last-child td").textContent,
+  fetched: performance.getEntriesByType("resource").length,
+  injected: "injected" in window,
+});
+</script></body>"""
+
+
+def test_a_report_of_ten_thousand_objects_zooms_and_sorts_offline(tmp_path):
+    if not (browser := shutil.which("chromium")):
+        pytest.skip("Chromium is not installed")
+    ids = ["<script>window.injected=1</script>", *(f"H{number}" for number in range(1, 10_000))]
+    values = np.random.default_rng(0).uniform(0, 3, len(ids))
+    values[[7, 8]] = 5.0, np.nan
+    outlines = 10.0 * np.indices((100, 100)).reshape(2, -1).T[:, None] + [(0, 0), (6, 0), (6, 6), (0, 6)]
+    blocks = [field_map(ids, outlines, values, ["text"] * len(ids), Scale(0, 3, "mrad", "YlOrRd"))]
+    page = Report("Field", "", [], [], [Section("All", [*blocks, Table({"id": ids, "offset": values})])]).html()
+    assert len(page) < 20e6 and not re.search(r"(src|href)=.(?!data:)", page)
+
+    (tmp_path / "report.html").write_text(page.replace("</body>", PROBE), encoding="utf-8")
+    offline = ["--disable-background-networking", "--disable-component-update", "--host-resolver-rules=MAP * ~NOTFOUND"]
+    command = [browser, "--headless", "--no-sandbox", f"--user-data-dir={tmp_path / 'profile'}", *offline, "--dump-dom"]
+    dom = subprocess.run([*command, (tmp_path / "report.html").as_uri()], capture_output=True, timeout=240).stdout
+    found = json.loads(html.unescape(re.search(r"<body>(\{.*\})", dom.decode())[1]))
+    assert found.pop("zoom") == pytest.approx(0.8)
+    assert found == {
+        "marks": 10_000,
+        "hover": f"{ids[0]}: text",
+        "first": "H7",
+        "last": "H8",
+        "fetched": 0,
+        "injected": False,
+    }
