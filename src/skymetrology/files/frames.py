@@ -1,5 +1,6 @@
 """The frames of a flux campaign: their table, and their pixels as light per second."""
 
+import gc
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -29,6 +30,10 @@ _COLUMNS = (
 )
 Window = tuple[slice, slice]
 WHOLE: Window = (slice(None), slice(None))
+
+
+class _UnreadableError(InputError):
+    """A scan can do without one of its frames; no other role can."""
 
 
 @dataclass(frozen=True)
@@ -97,7 +102,7 @@ class FrameReader:
             try:
                 light = self.read(frame, window)
                 highest = light if highest is None else np.maximum(highest, light, out=highest)
-            except InputError as error:
+            except _UnreadableError as error:
                 skipped[frame.path.name] = str(error).removeprefix(f"{frame.path}: ")
         return highest
 
@@ -105,11 +110,18 @@ class FrameReader:
         try:
             counts = decode(path, cv2.IMREAD_ANYDEPTH)
         except UnusablePhotoError as error:
-            raise InputError(f"{path}: {error}. Restore it, or take it out of the campaign.") from None
+            raise _UnreadableError(f"{path}: {error}. Restore it, or take it out of the campaign.") from None
+        gc.collect(1)  # a TIFF's parsed header is a reference cycle that holds the whole file
         if counts.shape != (self.camera.height_px, self.camera.width_px):
             raise InputError(
                 f"{path}: it is {counts.shape[1]} × {counts.shape[0]} px. Check [camera] width_px and height_px."
             )
-        if self.camera.white_level is None and counts.dtype == np.uint16 and counts.max() in (1023, 4095, 16383):
-            raise InputError(f"{path}: its values stop at {counts.max()}. Set [camera] white_level to that.")
+        white, highest = self.camera.white_level, counts.max()
+        if white is None and counts.dtype == np.uint16 and highest in (1023, 4095, 16383):
+            raise InputError(f"{path}: its values stop at {highest}. Set [camera] white_level to that.")
+        if white and counts.dtype.kind == "u" and (white > np.iinfo(counts.dtype).max or highest > 2 * white):
+            raise InputError(
+                f"{path}: it has {8 * counts.itemsize} bits and values up to {highest}, but [camera] white_level is "
+                f"{white:g}. Give the value at which these files saturate."
+            )
         return counts

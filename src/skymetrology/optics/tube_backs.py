@@ -14,7 +14,7 @@ def tube_back_share(
     azimuth: float,
     tube_reflectance: float = 0.035,
     shield_reflectance: float = 0.88,
-    rays: int = 2000,
+    rays: int = 400,
 ) -> float:
     """The share of the light on the panel that its tubes absorb after it has met the shield.
 

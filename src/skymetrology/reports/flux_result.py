@@ -1,12 +1,15 @@
 """The report and the tables of a flux result."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
 from skymetrology.errors import counted
 from skymetrology.files.output import Columns
 from skymetrology.files.results import summary_of
-from skymetrology.reports.page import Picture, Report, Section, Table, number_text, plus_minus
+from skymetrology.reports.page import Picture, Report, Section, Table, plus_minus
 from skymetrology.reports.pictures import Scale, new_figure, picture, round_limit
 
 
@@ -27,10 +30,13 @@ def report(result: xr.Dataset) -> Report:
     summary = summary_of(result)
     centroid, backs = summary["centroid_m"], summary["tube_back_power_w"]
     headlines = [
-        (plus_minus(summary["power_w"] / 1e3, summary["power_uncertainty_w"] / 1e3, "kW"), "incident power"),
+        (
+            plus_minus(summary["power_w"] / 1e3, summary["power_uncertainty_w"] / 1e3, "kW"),
+            "incident power" + " on the measured cells" * (summary["measured_share"] < 1),
+        ),
         (f"{summary['peak_flux_w_m2'] / 1e3:.1f} kW/m²", "peak flux"),
         (f"{centroid['x']:z.2f}, {centroid['z']:z.2f} m", "centroid: x, z"),
-        (f"{backs / 1e3:.2f} kW" if backs else "–", "of it absorbed on the tube backs"),
+        (f"{backs / 1e3:.2f} kW" if backs is not None else "–", "of that on the tube backs"),
     ]
     attention = list(summary["warnings"])
     if summary["measured_share"] < 1:
@@ -46,32 +52,43 @@ def report(result: xr.Dataset) -> Report:
     attention += [f"{counted(len(summary['skipped_photos']), 'frame')} left out; see Frames below."] * bool(
         summary["skipped_photos"]
     )
-    radiometers, k = summary["k_by_radiometer"], summary["k_w_m2_s_per_count"]
-    by_radiometer = Table(
-        {"radiometer": list(radiometers), "its K over the mean": [value / k for value in radiometers.values()]}, 3
-    )
-    names = list(summary["tube_back_share"])
-    groups = {
-        "group": names,
-        "overexposed in its scan [%]": [100 * summary["overexposed_share"].get(name, np.nan) for name in names],
-        "absorbed on the tube backs [%]": 100 * np.array(list(summary["tube_back_share"].values()), float),
-    }
-    note = "The tube backs need [receiver] shield_distance_m and each group's azimuth_deg, or its tube_back_share."
-    sections = [
-        Section("Maps", [_maps(result, summary["gaps_as_seen"])]),
-        Section("Groups", [Table(groups), *[note] * (not backs)]),
-        Section(
-            "Calibration",
-            [
-                f"K is {k:.4g} W/m² per count per second, ± "
-                f"{number_text(100 * summary['power_uncertainty_w'] / summary['power_w'], 1)} % with the lamps.",
-                by_radiometer,
-            ],
-        ),
-    ]
+    sections = [Section("Maps", [_maps(result, summary["gaps_as_seen"])])]
+    if "operation_flux" in result:
+        later = result["operation_flux"] / 1e3
+        frames = {
+            "frame": later["frame"].values,
+            "power [kW]": (later * result["cell_area"]).sum(("z", "x"), min_count=1).values,
+            "peak [kW/m²]": later.max(("z", "x")).values,
+            "cells measured [%]": 100 * later.notnull().mean(("z", "x")).values,
+        }
+        sections.append(Section("Operation frames", [Table(frames)]))
+    for name, one in summary.get("panels", {"": summary}).items():
+        sections += _panel_sections(one, name and f" of {name}")
     if skipped := summary["skipped_photos"]:
         sections.append(Section("Frames", [Table({"left out": list(skipped), "why": list(skipped.values())})]))
     return Report("Receiver flux", f"At {summary['time'].replace('T', ' ')}", headlines, attention, sections)
+
+
+def _panel_sections(summary: dict[str, Any], of: str) -> Iterator[Section]:
+    backs = summary["tube_back_share"]
+    groups = {
+        "group": list(backs),
+        "overexposed in its scan [%]": [100 * summary["overexposed_share"].get(name, np.nan) for name in backs],
+        "absorbed on the tube backs [%]": 100 * np.array(list(backs.values()), float),
+    }
+    notes = []
+    if None in backs.values():
+        notes.append("The tube backs need [receiver] shield_distance_m and each group's azimuth_deg.")
+    elif not summary["depth_scatter_given"]:
+        notes.append(
+            "Oblique light reaches the tube backs only where tubes stand out of line in depth, which the camera cannot "
+            "see. Without [receiver] depth_scatter_m, the traced shares of oblique groups may be far too low."
+        )
+    yield Section(f"Groups{of}", [Table(groups), *notes])
+    k, radiometers = summary["k_w_m2_s_per_count"], summary["k_by_radiometer"]
+    ratios = {"radiometer": list(radiometers), "its K over the mean": [value / k for value in radiometers.values()]}
+    factor = f"One count per second is K = {k:.4g} W/m², ± {100 * summary['k_uncertainty']:.1f} %."
+    yield Section(f"Calibration{of}", [factor, Table(ratios, 3)])
 
 
 def _maps(result: xr.Dataset, gaps_as_seen: bool) -> Picture:
@@ -88,7 +105,9 @@ def _maps(result: xr.Dataset, gaps_as_seen: bool) -> Picture:
         np.ravel(figure.subplots(*((1, 4) if upright else (2, 2)), sharey=True)), maps, strict=True
     ):
         highest = float(np.nanmax(values)) if values is flux else round_limit(values, 0.01)
-        figure.colorbar(Scale(0, highest, label, colours).show(axes, values, x, z), location="top", label=label)
+        figure.colorbar(
+            Scale(0, highest, label, colours).show(axes, values, x, z), location="top", label=label, shrink=0.85
+        )
         axes.set(xlabel="x [m]")
     figure.axes[0].set_ylabel("z [m]")
     return picture(

@@ -42,6 +42,9 @@ class ReceiverSection(Section):
     """Rough, clockwise from the top left. Needed only if the panel is not the largest dark thing in the frames."""
     shield_distance_m: Positive | None = None
     """From the tubes' axes back to the shield, for tracing the light on the tube backs."""
+    depth_scatter_m: NotNegative | None = None
+    """Standard deviation of the tubes' places toward the field, which the camera cannot see. It lets oblique light
+    through. By default as much as they bend sideways."""
     tube_reflectance: Share = 0.035
     """For that trace."""
     shield_reflectance: Share = 0.88

@@ -6,27 +6,30 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from skymetrology.errors import InputError, listing
+from skymetrology.errors import InputError, JobError, listing
 from skymetrology.files.calibrations import calibration_content, read_calibration
 from skymetrology.files.campaign import FluxCampaign, needed, panel_campaigns
 from skymetrology.files.frames import Frame, FrameReader, read_frames, with_role
 from skymetrology.files.output import to_json
-from skymetrology.files.results import result_dataset, summary_of, variable
+from skymetrology.files.results import result_dataset, variable
 from skymetrology.numeric import Array, finite_mean, robust_spread
 from skymetrology.optics.tube_backs import tube_back_share
 from skymetrology.plant.receiver import Receiver
 from skymetrology.processor.flux.artefacts import KINDS, RIM, TUBE, cell_means
 from skymetrology.processor.flux.calibrate import Calibration, Scan
 from skymetrology.processor.flux.rectify import Panel
+from skymetrology.processor.flux.totals import totals, unrolled
 
 LAMP_UNCERTAINTY = 0.004  # of a group's lamp strength and DNI scaling together
 LOCAL_UNCERTAINTY = 0.2  # of a group's level where the "local" evaluation discards it; published levels differ by this
-TRACED_SECTIONS = 12
+AMBIENT_CHANGE = 0.5  # of the calibration's ambient light, which stands in for that of a later frame
+END_OFFSET = 0.25  # of a row; an end row is read on its inner part only
+TRACED_SECTIONS = 48
 
 
 def process(campaign: FluxCampaign, workers: int | None) -> xr.Dataset:
     if campaign.flux.panels:
-        return _unrolled({name: process(one, workers) for name, one in panel_campaigns(campaign).items()})
+        return unrolled(campaign.path, {name: process(one, workers) for name, one in panel_campaigns(campaign).items()})
     options, receiver = campaign.flux, needed(campaign, campaign.receiver, "[receiver]").build()
     table = needed(campaign, options.frames, "[flux] frames")
     frames = read_frames(table, campaign.site.timezone)
@@ -37,13 +40,20 @@ def process(campaign: FluxCampaign, workers: int | None) -> xr.Dataset:
     by_group = np.array(list(calibration.flux.values()), float)
     shares = _shares(campaign, list(calibration.flux), by_group)
     later = _operation(calibration, receiver, reader, operation, shares, scan)
-    time = calibration.time
+    reflectance, time, stray = np.array(list(calibration.reflectance.values()), float), calibration.time, np.zeros(())
     if options.calibration:
-        by_group, time = shares * later[0], operation[0].time
+        if not (usable := np.isfinite(later).any((1, 2))).any():
+            raise JobError(f"{operation[0].path}: {next(iter(scan.skipped.values()))}. Check that, or calibrate again.")
+        by_group, time = shares * later[usable.argmax()], operation[usable.argmax()].time
+        stray = AMBIENT_CHANGE * calibration.k * np.array(calibration.ambient, float) / (shares * reflectance).sum(0)
     flux, rows = by_group.sum(0), by_group.shape[1]
-    level = LOCAL_UNCERTAINTY if options.evaluation == "local" else LAMP_UNCERTAINTY
+    level = LOCAL_UNCERTAINTY if calibration.evaluation == "local" else LAMP_UNCERTAINTY
     scale = float(np.hypot(calibration.k_uncertainty, options.radiometer_uncertainty))
-    sigma = np.sqrt((scale**2 + _cell_noise(flux) ** 2) * flux**2 + level**2 * (by_group**2).sum(0))
+    sigma = np.sqrt((scale**2 + _cell_noise(flux) ** 2) * flux**2 + level**2 * (by_group**2).sum(0) + stray**2)
+    sigma[[0, -1]] = np.hypot(sigma[[0, -1]], END_OFFSET * np.nan_to_num(flux[[1, -2]] - flux[[0, -1]]))
+    measured = np.isfinite(flux)
+    wholes = [scale * flux, stray + 0 * flux, *(level * by_group)]  # errors that all cells share
+    power_sigma = np.linalg.norm([part[measured].sum() for part in wholes]) * receiver.pitch * receiver.height / rows
     gaps = np.array(calibration.gaps_m, float)
     backs = _tube_back_shares(campaign, receiver, list(calibration.flux), np.array(calibration.borders_m), gaps)
     artefacts = _artefacts(calibration, rows, receiver)
@@ -51,7 +61,7 @@ def process(campaign: FluxCampaign, workers: int | None) -> xr.Dataset:
         "flux": variable("z x", flux, "W/m2", "concentrated flux incident on the receiver plane"),
         "flux_uncertainty": variable("z x", sigma, "W/m2", "of flux"),
         "group_flux": variable("group z x", by_group, "W/m2", "each group's part of flux"),
-        "reflectance": variable("group z x", np.array(list(calibration.reflectance.values()), float), "1", "relative"),
+        "reflectance": variable("group z x", reflectance, "1", "relative"),
         "tube_back_flux": variable("z x", np.tensordot(backs, by_group, 1), "W/m2", "absorbed on the tube backs"),
         "gap_width": variable(
             "z x", 1e3 * np.pad(gaps, ((0, 0), (0, 1)), constant_values=np.nan), "mm", "to the tube on the right"
@@ -75,12 +85,14 @@ def process(campaign: FluxCampaign, workers: int | None) -> xr.Dataset:
     if operation:
         variables["operation_flux"] = variable("frame z x", later, "W/m2", "flux in each operation frame")
         coordinates["frame"] = [frame.path.name for frame in operation]
-    summary = _figures(variables, coordinates, scale) | {
+    summary = totals(xr.Dataset(variables, coordinates), float(power_sigma)) | {
         "time": time,
-        "evaluation": options.evaluation,
+        "evaluation": calibration.evaluation,
         "k_w_m2_s_per_count": calibration.k,
+        "k_uncertainty": scale,
         "k_by_radiometer": calibration.k_by_radiometer,
         "tube_back_share": dict(zip(calibration.flux, backs, strict=True)),
+        "depth_scatter_given": needed(campaign, campaign.receiver, "[receiver]").depth_scatter_m is not None,
         "overexposed_share": scan.overexposed,
         "gaps_as_seen": not reader.camera.position_m,
         "warnings": scan.warnings,
@@ -96,11 +108,10 @@ def _earlier(campaign: FluxCampaign, receiver: Receiver, operation: list[Frame])
         needed(campaign, campaign.camera, "[camera]"),
     )
     calibration = read_calibration(path, "flux", Calibration)
-    if (
-        calibration.size_px != (camera.width_px, camera.height_px)
-        or len(calibration.borders_m[0]) != receiver.tubes + 1
-    ):
-        raise InputError(f"{path}: it is of another camera or another number of tubes. Name this panel's calibration.")
+    borders = calibration.borders_m[0]
+    same_panel = len(borders) == receiver.tubes + 1 and np.isclose(np.ptp(borders), receiver.width, atol=1e-5)
+    if calibration.size_px != (camera.width_px, camera.height_px) or not same_panel:
+        raise InputError(f"{path}: it is of another camera or another panel. Name this panel's calibration.")
     if not operation:
         raise InputError(f"{campaign.flux.frames}: there is no operation frame to evaluate with {path.name}. Add one.")
     return calibration
@@ -136,20 +147,27 @@ def _operation(
     """E = K g / Σ x A. That is exact here, because the shares x are of the flux and not of the grey value."""
     panel = Panel(receiver, np.array(calibration.corners_px), np.array(calibration.borders_m))
     mask, window = _artefacts(calibration, len(panel.borders), receiver) == TUBE, panel.window
-    pattern = np.broadcast_to(np.array(calibration.pattern, float)[:, None], mask.shape)
-    reflectance, maps = (shares * np.array(list(calibration.reflectance.values()), float)).sum(0), []
+    parts, maps = shares * np.array(list(calibration.reflectance.values()), float), []
+    shading = (parts[..., None] * np.array(list(calibration.shading.values()), float)).sum(0)
+    reflectance, pattern = parts.sum(0), np.broadcast_to(shading[:, None], mask.shape)
+    ambient = np.array(calibration.ambient, float)
     for frame in frames:
         light = reader.read(frame, window)
-        drifted = panel.matched(light, window, pattern, mask)
-        maps.append(
-            calibration.k
-            * (cell_means(drifted.resample(light, window), mask) - np.array(calibration.ambient, float))
-            / reflectance
-        )
-        if lost := int((np.isnan(maps[-1]) & np.isfinite(reflectance)).sum()):
-            scan.warnings.append(
-                f"{frame.path.name} is saturated in {lost} cells, which are not measured. Expose shorter."
+        # Ambient light would flatten the shading, and so shift the match.
+        drifted, agrees = panel.matched(light - float(finite_mean(ambient)), window, pattern, mask)
+        grey = cell_means(drifted.resample(light, window), mask) - ambient
+        lost = np.isnan(grey) & np.isfinite(reflectance)
+        on_shield = lost[[0, -1]].mean(1).max() > 0.5  # an end row that has slid off the tubes
+        if on_shield or not agrees:
+            scan.skipped[frame.path.name] = (
+                "it does not match the calibration: the camera has moved, other groups are on, or it is overexposed"
             )
+            grey[:] = np.nan
+        elif lost.any():
+            scan.warnings.append(
+                f"{frame.path.name} is saturated in {lost.sum()} cells, which are not measured. Expose shorter."
+            )
+        maps.append(calibration.k * grey / reflectance)
     return np.array(maps)
 
 
@@ -178,8 +196,8 @@ def _tube_back_shares(
         np.cumsum(np.where(np.isnan(sections), np.clip(unseen, 0, spare), sections) + 2 * receiver.radius, 1),
         ((0, 0), (1, 0)),
     )
-    # The camera cannot see depth. Tubes bend as much that way as sideways.
-    bending = np.sqrt(2) * float(np.std(borders - borders.mean(0)))
+    sideways = np.sqrt(2) * float(np.std(borders - borders.mean(0)))  # a border is the mean of two tubes
+    bending = sideways if design.depth_scatter_m is None else design.depth_scatter_m
     centres = np.stack([x, np.random.default_rng(0).normal(0, bending, x.shape)], -1)
     shares = np.full(len(names), np.nan)
     for number, group in enumerate(map(groups.get, names)):
@@ -191,42 +209,3 @@ def _tube_back_shares(
                 centres, receiver.radius, receiver.shield_distance, np.radians(group.azimuth_deg), *reflectances
             )
     return shares
-
-
-def _figures(variables: Any, coordinates: Any, scale_uncertainty: float) -> dict[str, Any]:
-    flux, area = variables["flux"].values, variables["cell_area"].values
-    power, x, z = np.nan_to_num(flux) * area, coordinates["x"].values, coordinates["z"].values
-    backs = variables["tube_back_flux"].values * area
-    return {
-        "measured_share": float(np.isfinite(flux).mean()),
-        "power_w": float(power.sum()),
-        "power_uncertainty_w": float(power.sum() * np.hypot(scale_uncertainty, LAMP_UNCERTAINTY)),
-        "mean_flux_w_m2": float(finite_mean(flux)),
-        "peak_flux_w_m2": float(np.fmax.reduce(flux.ravel())),
-        "centroid_m": {"x": float(power.sum(0) @ x / power.sum()), "z": float(power.sum(1) @ z / power.sum())},
-        "tube_back_power_w": float(np.nansum(backs)) if np.isfinite(backs).any() else None,
-    }
-
-
-def _unrolled(panels: dict[str, xr.Dataset]) -> xr.Dataset:
-    """The panels side by side, on the first one's rows, with x running on from panel to panel."""
-    parts, edge, first = [], 0.0, next(iter(panels.values()))
-    for name, result in panels.items():
-        x, pitch = result["x"].values, float(np.diff(result["x"])[0])
-        part = result.drop_dims("frame", errors="ignore").assign_coords(
-            x=x - x[0] + pitch / 2 + edge, panel=("x", [name] * len(x))
-        )
-        part["cell_area"] = part["cell_area"] * float(np.diff(first["z"])[0] / np.diff(result["z"])[0])
-        parts.append(part.reindex(z=first["z"], method="nearest", tolerance=float(np.diff(result["z"])[0])))
-        edge += len(x) * pitch
-    joined = xr.concat(parts, "x", join="outer", data_vars="minimal", coords="minimal", compat="override")
-    joined = joined.assign_coords(x=variable("x", joined["x"].values - edge / 2, "m", "along the unrolled receiver"))
-    own = {name: summary_of(result) for name, result in panels.items()}
-    scale = max(one["power_uncertainty_w"] / one["power_w"] for one in own.values())
-    summary = own[next(iter(own))] | _figures(joined, joined, scale) | {"panels": own}
-    summary["warnings"] = [f"{name}: {text}" for name, one in own.items() for text in one["warnings"]]
-    for key in ("skipped_photos", "k_by_radiometer", "overexposed_share", "tube_back_share"):
-        summary[key] = {f"{name}: {inner}": value for name, one in own.items() for inner, value in one[key].items()}
-    return result_dataset(
-        "flux", {str(name): data.variable for name, data in joined.data_vars.items()}, joined.coords, summary
-    )

@@ -1,10 +1,9 @@
 """The scan method, from a campaign's frames to reflectances, K and each group's flux."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import cv2
 import numpy as np
@@ -21,10 +20,13 @@ from skymetrology.plant.receiver import Receiver
 from skymetrology.processor.flux.artefacts import TUBE, cell_means, find_artefacts
 from skymetrology.processor.flux.radiometers import Factor, calibration_factor, pairs_of
 from skymetrology.processor.flux.rectify import Panel, following_tubes, gap_openings, outline_corners, rough_corners
-from skymetrology.progress import in_parallel
+from skymetrology.progress import in_parallel, track
 
 LOG_WINDOW = 10.0  # seconds each way
 UNLIT = 0.6  # of what the other scans lead one to expect
+DARKEST_PAINT = 0.7  # of a panel's brighter cells
+LEAST_ANSWER = 100.0  # W/m² over a radiometer's idle reading; a single heliostat gives more
+GAP_VIEW = np.radians(8)  # from further aside, a tube that bends 3 mm in depth fakes over 0.4 mm of gap
 Map = list[list[float | None]]
 
 
@@ -32,11 +34,12 @@ class Calibration(BaseModel, frozen=True):
     """Maps are (row, tube), from the bottom left. Null is not measured."""
 
     time: datetime
+    evaluation: Literal["exact", "local"]
     size_px: tuple[int, int]
     corners_px: list[tuple[float, float]]
     borders_m: list[list[float]]
     artefacts: list[str]  # a digit for each sample; a string for each line of samples
-    pattern: list[Map]  # the fully lit tubes' shading: (row, tube, sample)
+    shading: dict[str, list[Map]]  # by group: (row, tube, sample across), over the cell's mean
     reflectance: dict[str, Map]  # by group
     flux: dict[str, Map]  # by group, W/m²; its shares serve later frames
     ambient: Map  # counts per second
@@ -48,6 +51,23 @@ class Calibration(BaseModel, frozen=True):
 
 def stored(values: Array) -> list[Any]:
     return list(np.where(np.isfinite(values), values.astype(float).round(6), np.array(None)).tolist())
+
+
+def _shading(grey: Array, mask: Array) -> Array:
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.asarray((finite_mean(grey, 1) / cell_means(grey, mask)[..., None]).round(3))
+
+
+def _readings(log: Log, name: str, frames: list[Frame]) -> Array:
+    """The focus moves between frames, so a radiometer's log cannot be interpolated across a gap as the weather can."""
+    values, seconds = log.at(name, [frame.time for frame in frames], LOG_WINDOW), log.seconds
+    known = seconds[np.isfinite(log.columns[name])]
+    if missed := [frame.path.name for frame in frames if np.abs(known - frame.time.timestamp()).min() > LOG_WINDOW]:
+        raise InputError(
+            f"{log.path}: no {name} within {LOG_WINDOW:g} s of {listing(missed)}. Log every few seconds, or take "
+            "those frames out."
+        )
+    return values
 
 
 @dataclass
@@ -74,8 +94,8 @@ class Scan:
         panel = self._find_panel(self.reader.read(backgrounds[0]))
         window = panel.window
         unlit = [self.reader.read(frame, window) for frame in backgrounds]
-        lit = [self.reader.read(frame, window) for frame in defocus]
-        panel, ambient = following_tubes(panel, unlit[0], lit[-1], window), unlit[0]
+        panel = following_tubes(panel, unlit[0], self.reader.read(defocus[-1], window), window)
+        gaps = self._true_gaps(gap_openings(panel, unlit[0], window))
         # Sunlight shifts the outline by its shadows, so the drift is taken between the ambient frames before and after.
         drifts = np.array([panel.drift_of(light, window) for light in unlit])
 
@@ -87,12 +107,13 @@ class Scan:
             return panel.moved((x, y)).resample(light, window)
 
         background = np.mean(list(map(resampled, unlit, backgrounds)), axis=0)
-        steps = list(map(resampled, lit, defocus))
-        scaled = [(step - background) * dni[0] / now for step, now in zip(steps, dni, strict=True)]
+        del unlit
+        steps = [resampled(self.reader.read(frame, window), frame) for frame in defocus]
+        scaled = [(step - background) * float(dni[0] / now) for step, now in zip(steps, dni, strict=True)]
         greys = dict(zip(groups, -np.diff([*scaled, np.zeros_like(background)], axis=0), strict=True))
 
         rough = find_artefacts(background, steps) == TUBE
-        scans = dict(self._scans(groups, panel, window, greys, rough))
+        scans = self._scans(groups, panel, window, greys, rough)
         artefacts = find_artefacts(background, [*steps, *(scan for scan, _ in scans.values())])
         mask = artefacts == TUBE
         reflectance = self._reflectances(scans, mask)
@@ -102,15 +123,16 @@ class Scan:
         self.warnings += factor.warnings
         return Calibration(
             time=defocus[0].time,
+            evaluation=self.campaign.flux.evaluation,
             size_px=(self.reader.camera.width_px, self.reader.camera.height_px),
             corners_px=panel.corners.tolist(),
             borders_m=panel.borders.round(6).tolist(),
             artefacts=["".join(map(str, line)) for line in artefacts.reshape(-1, artefacts[0, 0].size).tolist()],
-            pattern=stored(finite_mean(scaled[0], 1).round()),
+            shading={name: stored(_shading(grey, mask)) for name, grey in greys.items()},
             reflectance={name: stored(values) for name, values in reflectance.items()},
             flux={name: stored(factor.value * cell_means(greys[name], mask) / reflectance[name]) for name in groups},
             ambient=stored(cell_means(background, mask)),
-            gaps_m=stored(self._true_gaps(gap_openings(panel, ambient, window))),
+            gaps_m=stored(gaps),
             k=factor.value,
             k_uncertainty=factor.uncertainty,
             k_by_radiometer=factor.by_radiometer,
@@ -166,8 +188,10 @@ class Scan:
 
     def _scans(
         self, groups: list[str], panel: Panel, window: Window, greys: dict[str, Array], mask: Array
-    ) -> Iterator[tuple[str, tuple[Array, float]]]:
+    ) -> dict[str, tuple[Array, float]]:
         """Each group's evenly lit panel, aligned with its light by day, and its lamp's strength."""
+
+        astray: set[str] = set()
 
         def scan(group: str) -> tuple[Array, float]:
             light = self.reader.brightest(with_role(self.frames, "scan", group), window, self.skipped)
@@ -175,7 +199,9 @@ class Scan:
                 raise InputError(f"{self.table}: no scan frame of group {group} can be read. Restore them.")
             stray = with_role(self.frames, "scan_background", group) or with_role(self.frames, "scan_background", "")
             light -= np.mean([self.reader.read(frame, window) for frame in stray], axis=0) if stray else 0
-            drifted = panel.matched(light, window, greys[group], mask)
+            drifted, agrees = panel.matched(light, window, greys[group], mask)
+            if not agrees:
+                astray.add(group)
             inside = cv2.fillConvexPoly(
                 np.zeros(light.shape, np.uint8),
                 (drifted.corners - (window[1].start, window[0].start)).astype(np.int32),
@@ -184,7 +210,19 @@ class Scan:
             self.overexposed[group] = float(np.isinf(light[inside > 0]).mean())
             return drifted.resample(light, window), self._lamp(group, drifted)
 
-        return zip(groups, in_parallel(scan, groups, "Streaming the scans", self.workers), strict=True)
+        # Each thread holds a few whole frames, so there are none unless they are asked for.
+        doing = "Streaming the scans"
+        scans = list(
+            in_parallel(scan, groups, doing, self.workers)
+            if self.workers
+            else track(map(scan, groups), doing, len(groups))
+        )
+        if astray:
+            self.warnings.append(
+                f"The scan of group {listing(sorted(astray))} does not match its light by day, so the flux may be far "
+                "off. Check the groups' names, that the scan is whole, and that the camera did not move."
+            )
+        return dict(zip(groups, scans, strict=True))
 
     def _lamp(self, group: str, panel: Panel) -> float:
         options = self.campaign.flux
@@ -194,9 +232,11 @@ class Scan:
             needed(self.campaign, options.shield_patch_m, "[flux] shield_patch_m"),
             with_role(self.frames, "shield", group)[0],
         )
-        values = ortho_image(
-            self.reader.read(frame), panel.pixels(np.linspace(*patch.x, 100), np.linspace(*patch.z, 100)[:, None])
-        )
+        pixels = panel.pixels(np.linspace(*patch.x, 100), np.linspace(*patch.z, 100)[:, None])
+        last = (self.reader.camera.width_px - 1, self.reader.camera.height_px - 1)
+        (left, top), (right, bottom) = np.clip([pixels.min((0, 1)), pixels.max((0, 1))], 0, last).astype(int)
+        light = self.reader.read(frame, (slice(top, bottom + 3), slice(left, right + 3)))
+        values = ortho_image(light, pixels - (left, top))
         if not np.isfinite(values).all() or values.mean() * frame.exposure < 10:
             raise InputError(
                 f"{frame.path}: the shield patch is saturated, dark or outside the frame. Check the exposure "
@@ -208,8 +248,8 @@ class Scan:
         means = np.array([cell_means(scan, mask) / lamp for scan, lamp in scans.values()])
         if not np.isfinite(means).any((1, 2)).all():
             raise JobError(f"{self.table}: the whole panel is saturated in a scan or a defocus frame. Expose shorter.")
-        relative = means / np.nanquantile(means, 0.8, axis=(1, 2), keepdims=True)
-        expected = np.minimum(np.fmax.reduce(relative), 1) if len(scans) > 1 else 0.7
+        relative = means / np.nanquantile(means, 0.9, axis=(1, 2), keepdims=True)
+        expected = np.clip(np.fmax.reduce(relative), DARKEST_PAINT, 1)
         z = self.receiver.z(means.shape[1])
         for name, values, unlit in zip(scans, means, relative < UNLIT * expected, strict=True):
             if unlit.any():
@@ -250,21 +290,31 @@ class Scan:
         for frame, now in zip(frames, dni, strict=True):
             with np.errstate(invalid="ignore"):
                 light = self.reader.read(frame, window) - ambient
-            aligned = drifted.matched(light, window, scans[group], mask)
+            aligned, _ = drifted.matched(light, window, scans[group], mask)
             greys.append(cell_means(aligned.resample(light, window), mask) / reflectance[group] / now)
-        pairs, shifts = {}, np.array([frame.shift for frame in frames])
+        pairs, left_out, shifts = {}, [], np.array([frame.shift for frame in frames])
         for one, column in zip(radiometers, columns, strict=True):
             if np.isnan(log.columns[column.name]).all():
-                self.warnings.append(f"Radiometer {one.name} was left out: its column is empty.")
+                left_out.append(f"Radiometer {one.name} was left out: its column is empty.")
                 continue
-            on, off = (log.at(column.name, [frame.time for frame in these], LOG_WINDOW) for these in (frames, idle))
-            pairs[one.name] = pairs_of(
-                one, (on - off.mean()) / dni, shifts, greys, self.receiver.x, self.receiver.z(options.rows)
-            )
-        return calibration_factor(pairs)
+            flux = _readings(log, column.name, frames) - _readings(log, column.name, idle).mean()
+            if flux.max() < LEAST_ANSWER:
+                left_out.append(
+                    f"Radiometer {one.name} was left out: it rises by only {flux.max():z.0f} W/m² in the light. "
+                    "Check its wiring and its unit."
+                )
+                continue
+            pairs[one.name] = pairs_of(one, flux / dni, shifts, greys, self.receiver.x, self.receiver.z(options.rows))
+        return calibration_factor(pairs, left_out)
 
     def _true_gaps(self, openings: Array) -> Array:
         """From the side, round tubes hide part of the gap between them."""
         if not (position := self.reader.camera.position_m):
             return openings
-        return np.asarray(openings + 2 * self.receiver.radius * (np.hypot(1, position[0] / position[1]) - 1))
+        if abs(aside := np.arctan2(position[0], position[1])) > GAP_VIEW:
+            self.warnings.append(
+                f"Gap widths are not measured: the camera stands {np.degrees(abs(aside)):.0f}° to the side, where a "
+                "tube's bend in depth looks like a gap. The flux is not affected."
+            )
+            return np.asarray(openings * np.nan)
+        return np.asarray(openings + 2 * self.receiver.radius * (1 / np.cos(aside) - 1))

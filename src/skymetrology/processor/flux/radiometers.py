@@ -14,6 +14,8 @@ WEAKEST_PAIR = 0.05  # of the strongest
 SINGLE_UNCERTAINTY = 0.03  # one radiometer has no scatter to show; this is a typical calibration's
 LEAST_UNCERTAINTY = 0.003  # a few radiometers can agree by chance
 WIDE_SPREAD = 0.05
+WIDE_SCATTER = 0.15  # of one radiometer's ratios; the published ones scatter by up to 0.12
+WILD_FACTOR = 3.0  # from the radiometers' median, which no calibration error explains
 Pairs = tuple[Array, Array]  # flux, and corrected grey
 
 
@@ -39,20 +41,29 @@ def pairs_of(
     return flux[np.isfinite(grey)], grey[np.isfinite(grey)]
 
 
-def calibration_factor(pairs: Mapping[str, Pairs]) -> Factor:
-    """The mean over the radiometers of each one's mean ratio. Their pairs share its error, so only their scatter
-    counts."""
+def calibration_factor(pairs: Mapping[str, Pairs], left_out: Sequence[str] = ()) -> Factor:
+    """The mean of the radiometers' mean ratios. One's pairs share its error, so only the scatter between them counts.
+
+    ``left_out`` says why other radiometers have no pairs.
+    """
+    warnings = list(left_out)
     strongest = max((grey.max(initial=0) for _, grey in pairs.values()), default=0)
-    own, warnings = {}, []
+    own = {}
     for name, (flux, grey) in pairs.items():
-        if (strong := grey > max(WEAKEST_PAIR * strongest / 4, WEAKEST_PAIR * grey.max(initial=0))).any():
-            own[name] = float(np.mean(flux[strong] / grey[strong]))
-        else:
+        ratios = flux[strong] / grey[strong] if (strong := grey > WEAKEST_PAIR * strongest).any() else None
+        if ratios is None:
             warnings.append(f"Radiometer {name} was left out: no shift puts a lit, measured cell where it looks.")
-    best = max(own.values(), default=0)
-    if dead := [name for name, value in own.items() if value <= 0.2 * best]:
-        warnings.append(f"Radiometer {listing(dead)} was left out: it hardly answers to the light. Check its wiring.")
-    values = np.array([value for name, value in own.items() if name not in dead])
+        elif ratios.std() >= WIDE_SCATTER * ratios.mean():
+            warnings.append(
+                f"Radiometer {name} was left out: its readings do not follow the frames. Check its place and clock."
+            )
+        else:
+            own[name] = float(ratios.mean())
+    usual = float(np.median(list(own.values()))) if own else 1.0
+    if wild := [name for name, value in own.items() if not 1 / WILD_FACTOR < value / usual < WILD_FACTOR]:
+        warnings.append(f"Radiometer {listing(wild)} was left out: it is far from the others. Check its sensitivity.")
+    own = {name: value for name, value in own.items() if name not in wild}
+    values = np.array(list(own.values()))
     if not len(values):
         raise JobError(
             f"No radiometer gives a calibration. {' '.join(warnings)} Check the log, their places and shift_m."

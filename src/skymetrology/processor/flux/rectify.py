@@ -11,19 +11,23 @@ from skymetrology.numeric import Array, finite_mean, unit
 from skymetrology.plant.ortho import ortho_image
 from skymetrology.plant.receiver import Receiver
 
-MOST_SAMPLES = 24  # each way in a cell
+MOST_SAMPLES = (16, 10)  # across and up a cell; more cost memory, and their noise is already far below that of K
+SEARCH_PX = 1500  # the longest side on which the panel is looked for
 BORDER_REACH = 0.3  # of the pitch, each way from a border's nominal place
 REAL_DRIFT_PX = 0.15  # an outline is not found more exactly than this
+MISMATCH = 0.15  # relative roughness; the right tubes leave under 0.1, their neighbours about 0.18
 
 
 def capped(light: Array) -> Array:
     """Saturated pixels as the brightest known value, for finding shapes."""
-    return np.asarray(np.minimum(light, light[np.isfinite(light)].max(initial=1.0)))
+    return np.asarray(np.minimum(light, light.max(where=np.isfinite(light), initial=1.0)))
 
 
 def rough_corners(light: Array, receiver: Receiver) -> Array:
     """The corners of the largest dark four-sided thing that stands free in the frame."""
-    level = np.log(np.maximum(capped(light), 0) + 0.01 * capped(light).max())
+    stride = -(-max(light.shape) // SEARCH_PX)
+    light = capped(light[::stride, ::stride])
+    level = np.log(np.maximum(light, 0) + 0.01 * light.max())
     grey = (255 * (level - level.min()) / max(np.ptp(level), 1e-9)).astype(np.uint8)
     dark = cv2.threshold(grey, 0, 1, cv2.THRESH_BINARY_INV | cv2.THRESH_OTSU)[1]
     dark = cv2.morphologyEx(
@@ -42,7 +46,7 @@ def rough_corners(light: Array, receiver: Receiver) -> Array:
             and is_dark
             and cv2.contourArea(corners) > max(0.85 * cv2.contourArea(outline), (3 * receiver.tubes) ** 2)
         ):
-            return np.asarray(corners, float)
+            return np.asarray(stride * corners, float)
     raise JobError("The dark panel was not found before its shield. Give [receiver] corners_px.")
 
 
@@ -119,6 +123,12 @@ class Panel:
         return int(across), int(up)
 
     @property
+    def end_rows(self) -> Array:
+        """The rows in which a slanting view shows the shield past the tubes' round ends."""
+        rows, receiver = len(self.borders), self.receiver
+        return np.asarray(np.abs(receiver.z(rows)) + receiver.height / rows / 2 > receiver.height / 2 - receiver.radius)
+
+    @property
     def window(self) -> Window:
         """The part of a frame that holds the panel, with room for drift."""
         margin = 10 + 2 * self.cell_px[0]
@@ -137,13 +147,14 @@ class Panel:
 
     def resample(self, light: Array, window: Window) -> Array:
         """(row, sample, tube, sample) of a frame's ``window``; NaN at and next to saturated pixels."""
+        return _sampled(light, self._sample_pixels(window))
+
+    def _sample_pixels(self, window: Window) -> Array:
         (across, up), rows = self.samples, len(self.borders)
         share = (np.arange(across) + 0.5) / across
         x = self.borders[:, None, :-1, None] + np.diff(self.borders)[:, None, :, None] * share
         pixels = self.pixels(x, self.receiver.z(rows * up).reshape(rows, up, 1, 1)) - (window[1].start, window[0].start)
-        with np.errstate(invalid="ignore"):
-            values = ortho_image(light, pixels.reshape(rows * up, -1, 2)).reshape(pixels.shape[:-1])
-        return np.where(np.isfinite(values), values, np.nan)
+        return np.asarray(np.moveaxis(pixels, -1, 0), np.float32, order="C")
 
     def drift_of(self, ambient: Array, window: Window) -> Array:
         """How far the outline has moved in another ambient frame. Direct light would move it too, by its shadows."""
@@ -151,10 +162,17 @@ class Panel:
         drift = (outline_corners(ambient, self.receiver, self.corners - origin) + origin - self.corners).mean(0)
         return np.where(np.abs(drift) > REAL_DRIFT_PX, drift, 0.0)
 
-    def matched(self, light: Array, window: Window, pattern: Array, mask: Array) -> "Panel":
-        """Moved until the frame's shading and paint agree best with ``pattern``, which was lit the same way."""
+    def matched(self, light: Array, window: Window, pattern: Array, mask: Array) -> tuple["Panel", bool]:
+        """Moved until the frame's shading and paint agree best with ``pattern``, which was lit the same way.
+
+        Also returns whether they do agree, within the reach of the search.
+        """
         across, down = (unit(self.corners[corner] - self.corners[0]) for corner in (1, 3))
-        pitch, panel = self.cell_px[0], self
+        pitch, pixels, drift = self.cell_px[0], self._sample_pixels(window), np.zeros(2)
+
+        def cost(shift: Array) -> float:
+            return _mismatch(_sampled(light, pixels + shift.astype(np.float32).reshape(2, 1, 1, 1, 1)), pattern, mask)
+
         for way, step, reach in (
             (across, pitch / 8, 11),
             (down, pitch / 8, 5),
@@ -162,14 +180,19 @@ class Panel:
             (down, pitch / 30, 3),
         ):
             trials = np.arange(-reach, reach + 1)
-            costs = np.array(
-                [_mismatch(panel.moved(way * step * n).resample(light, window), pattern, mask) for n in trials]
-            )
+            costs = np.array([cost(drift + way * step * n) for n in trials])
             best = int(np.clip(np.argmin(costs * (1 + 0.01 * np.abs(trials))), 1, len(trials) - 2))  # in doubt, stay
             before, at, after = costs[best - 1 : best + 2]
             between = np.clip((before - after) / (2 * max(before - 2 * at + after, 1e-12)), -0.5, 0.5)
-            panel = panel.moved(way * step * (trials[best] + between * (way is across)))
-        return panel
+            drift += way * step * (trials[best] + between * (way is across))
+        within_reach = abs(drift @ across) < 1.3 * pitch and abs(drift @ down) < 0.6 * pitch
+        return self.moved(drift), bool(within_reach and cost(drift) < MISMATCH**2)
+
+
+def _sampled(light: Array, pixels: Array) -> Array:
+    x, y = pixels.reshape(2, pixels.shape[1] * pixels.shape[2], -1)
+    values = cv2.remap(light, x, y, cv2.INTER_LINEAR, borderValue=(np.nan,) * 4).reshape(pixels.shape[1:])
+    return np.where(np.isfinite(values), values, np.nan)
 
 
 def _mismatch(values: Array, pattern: Array, mask: Array) -> float:
@@ -197,6 +220,7 @@ def following_tubes(panel: Panel, background: Array, lit: Array, window: Window)
     glow = gaps.max(2) / np.maximum(np.quantile(gaps, 0.2, axis=2), 1e-9) - 1
     found = np.where(glow > 0.5, offsets[gaps.argmax(2)], offsets[rims.argmin(2)])
     weight, height = np.where(glow > 0.5, 1.0, 0.3), np.linspace(-1, 1, rows)
+    weight[panel.end_rows] = 0.01
     borders = panel.borders.copy()
     for border in range(found.shape[1]):
         curve = np.polynomial.Polynomial.fit(height, found[:, border], min(4, rows - 1), w=weight[:, border])
@@ -218,4 +242,8 @@ def gap_openings(panel: Panel, background: Array, window: Window) -> Array:
         shield = mean_profiles(np.array([[-1.0], [1.0]]) * (receiver.width / 2 + receiver.pitch)).mean((1, 2))[:, None]
         tube = np.quantile(profiles, 0.15, axis=2)
         opening = (profiles - tube[..., None]).sum(2) * (offsets[1] - offsets[0]) / (shield - tube)
-    return np.where(np.isfinite(opening) & np.isfinite(shield) & (opening > 0.005 * receiver.pitch), opening, np.nan)
+    opening = np.where(np.isfinite(shield) & ~panel.end_rows[:, None], opening, np.nan)
+    # A gap changes slowly along the tubes, while a pixel is wider than most gaps.
+    around = np.pad(opening, ((1, 1), (0, 0)), constant_values=np.nan)
+    smooth = finite_mean(np.stack([around[:-2], opening, around[2:]]), 0)
+    return np.where(np.isfinite(opening) & (smooth > 0.005 * receiver.pitch), smooth, np.nan)

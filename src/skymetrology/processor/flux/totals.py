@@ -1,0 +1,65 @@
+"""The figures of a whole flux map, and the panels of a large receiver joined into one."""
+
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from skymetrology.errors import InputError, JobError
+from skymetrology.files.results import result_dataset, summary_of, variable
+from skymetrology.numeric import finite_mean
+
+SAME_MOMENT = timedelta(minutes=1)
+
+
+def totals(maps: xr.Dataset, power_uncertainty: float) -> dict[str, Any]:
+    """Of the measured cells only."""
+    flux, area = maps["flux"].values, maps["cell_area"].values
+    power, backs = np.nan_to_num(flux) * area, maps["tube_back_flux"].values * area
+    if not power.sum() > 0:
+        raise JobError("No cell shows any flux. Check the frames' roles and exposures.")
+    return {
+        "measured_share": float(np.isfinite(flux).mean()),
+        "power_w": float(power.sum()),
+        "power_uncertainty_w": power_uncertainty,
+        "mean_flux_w_m2": float(finite_mean(flux)),
+        "peak_flux_w_m2": float(np.nanmax(flux)),
+        "centroid_m": {
+            "x": float(power.sum(0) @ maps["x"].values / power.sum()),
+            "z": float(power.sum(1) @ maps["z"].values / power.sum()),
+        },
+        "tube_back_power_w": float(backs[np.isfinite(flux)].sum()),
+    }
+
+
+def unrolled(path: Path, panels: dict[str, xr.Dataset]) -> xr.Dataset:
+    """The panels side by side, with x running on from one to the next. Their errors are taken as shared."""
+    parts, edge, z = [], 0.0, next(iter(panels.values()))["z"]
+    for name, result in panels.items():
+        if len(result["z"]) != len(z) or not np.allclose(result["z"], z):
+            raise InputError(f"{path}: panel '{name}' differs from the first in height_m or rows. Make them the same.")
+        x, pitch = result["x"].values, float(np.diff(result["x"])[0])
+        part = result.drop_dims("frame", errors="ignore")
+        parts.append(part.assign_coords(z=z, x=x - x[0] + pitch / 2 + edge, panel=("x", [name] * len(x))))
+        edge += len(x) * pitch
+    joined = xr.concat(parts, "x", join="outer", data_vars="minimal", coords="minimal", compat="override")
+    joined = joined.assign_coords(x=variable("x", joined["x"].values - edge / 2, "m", "along the unrolled receiver"))
+
+    own = {name: summary_of(result) for name, result in panels.items()}
+    times = [datetime.fromisoformat(one["time"]) for one in own.values()]
+    warnings = [f"{name}: {text}" for name, one in own.items() for text in one["warnings"]]
+    if max(times) - min(times) > SAME_MOMENT:
+        warnings.append(f"The panels were measured up to {max(times) - min(times)} apart; each shows its own moment.")
+    summary = totals(joined, sum(one["power_uncertainty_w"] for one in own.values())) | {
+        "time": times[0],
+        "evaluation": "local" if any(one["evaluation"] == "local" for one in own.values()) else "exact",
+        "gaps_as_seen": any(one["gaps_as_seen"] for one in own.values()),
+        "warnings": warnings,
+        "skipped_photos": {
+            f"{name}: {file}": why for name, one in own.items() for file, why in one["skipped_photos"].items()
+        },
+        "panels": own,
+    }
+    return result_dataset("flux", {str(name): data.variable for name, data in joined.items()}, joined.coords, summary)
