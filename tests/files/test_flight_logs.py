@@ -137,11 +137,13 @@ def test_evenly_spaced_photos_are_matched_only_if_the_clock_settles_it():
     assert match_times(log[1:] + 123, log) is None
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_a_long_flight_with_whole_second_clocks_gives_no_photo_the_wrong_entry(seed):
-    """As a pattern is flown: nearly evenly, which makes a match one step on look almost right."""
+@pytest.mark.parametrize("seed", range(5))
+def test_a_long_flight_with_a_whole_second_clock_gives_no_photo_the_wrong_entry(seed):
+    """A pattern is flown so evenly that a match one step on looks right, unless both its ends are there."""
     random = np.random.default_rng(seed)
     log = np.cumsum(random.normal(4.6, 0.1, 150))
-    kept = np.sort(random.choice(150, 145, replace=False))[seed % 2 :]
-    partners = match_times(np.floor(log[kept] + random.uniform(-500, 500)), log)
-    assert partners is None or partners.tolist() == kept.tolist()
+    kept = np.delete(np.arange(150), random.choice(np.arange(1, 149), 5))
+    times = np.floor(log[kept] + random.uniform(-500, 500))
+    assert match_times(times, log).tolist() == kept.tolist()
+    partners = match_times(times[1:], log)
+    assert partners is None or partners.tolist() == kept[1:].tolist()

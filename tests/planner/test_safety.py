@@ -12,6 +12,7 @@ from drone.routes import cylinder_distance, flown_points
 from rehearsal import varied
 from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import KDTree
+from threadpoolctl import threadpool_limits
 
 import skymetrology
 from skymetrology import InputError, JobError
@@ -54,7 +55,8 @@ def terrain_gap(route, home, points, most):
     cells = np.unique((cells[:, None] + np.mgrid[-3:4, -3:4].reshape(2, -1).T).reshape(-1, 2), axis=0)
     places = 4 * (cells[:, None] + np.mgrid[:8, :8].reshape(2, -1).T / 8).reshape(-1, 2)
     ground = LinearNDInterpolator(points[:, :2], points[:, 2])
-    assert (away[:, 2] > ground(away[:, :2])).all()
+    with threadpool_limits(1):
+        assert (away[:, 2] > ground(away[:, :2])).all()
     surface = np.column_stack([places, ground(places)])
     return KDTree(surface, balanced_tree=False).query(away, distance_upper_bound=most)[0].min()
 

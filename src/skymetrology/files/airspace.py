@@ -9,6 +9,7 @@ import numpy as np
 import shapely
 from defusedxml import DefusedXmlException, ElementTree
 from scipy.spatial import KDTree, QhullError
+from threadpoolctl import threadpool_limits
 
 from skymetrology.errors import InputError
 from skymetrology.files.layout import SITE_REACH
@@ -75,6 +76,8 @@ class Terrain:
         from scipy.interpolate import LinearNDInterpolator
 
         self._between = LinearNDInterpolator(points[:, :2], points[:, 2])
+        with threadpool_limits(1):  # its first use solves a tiny system per triangle, which threads make very slow
+            self._between(points[0, :2])
         self._points, self._tree = points, KDTree(points[:, :2])
         self.top = float(points[:, 2].max())
 
