@@ -17,9 +17,7 @@ def test_the_reference_flight_passes_its_score(reference, score, tmp_path):
     reasons = {name[-8:-4]: why for name, why in summary["skipped_photos"].items()}
     assert "no position" in reasons["0001"] and "cut off" in reasons["0013"] and "blurred" in reasons["0031"]
     assert summary["not_measured"] and result["sdx"].sel(module=list(summary["not_measured"])).isnull().all()
-    np.testing.assert_array_equal(
-        loadmat(next(tmp_path.rglob("*.mat")))["sdx"].squeeze().shape[-2:], result["sdx"].shape[1:]
-    )
+    np.testing.assert_array_equal(loadmat(tmp_path / "maps/A-1.mat")["sdx_mrad"], result["sdx"].sel(module="A-1"))
     features = json.loads((tmp_path / "field.geojson").read_text())["features"]
     assert [one["properties"]["intercept"] is None for one in features] == result["intercept"].isnull().values.tolist()
     assert features[0]["geometry"]["coordinates"] == pytest.approx([-2.3566, 37.0946], abs=1e-3)

@@ -44,5 +44,6 @@ def _instructions(sortie: Sortie) -> str:
         f"Take off from home at {sortie.waypoints[0].time:%Y-%m-%d %H:%M %z}, give or take "
         f"{START_TOLERANCE.total_seconds() / 60:g} minutes; at any other time, write this mission again.\n"
         f"It takes {counted(len(sortie.photos), 'photo')} in {sortie.seconds / 60:.1f} minutes.\n"
-        f"The mirrors of {groups} must stand as planned from take-off to landing. Stow all other heliostats.\n"
+        f"The mirrors of {groups} must stand as planned from take-off to landing. Stow all other heliostats, "
+        "unless [operation] has them at work.\n"
     )

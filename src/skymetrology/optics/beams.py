@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skymetrology.numeric import Array, dot
+from skymetrology.numeric import Array, dot, length
 from skymetrology.optics.reflection import reflect
 from skymetrology.optics.sun import SUN_HALF_ANGLE
 
@@ -66,19 +66,25 @@ class OperatingField:
     origins: Array
     aim: Array
     area: float
+    focal_length: float
 
     def suns(self, points: Array) -> Array:
-        """Twice the mean over the widened beams: thousands overlap, so the full strength of each would forbid the
-        whole sky."""
-        slant = np.linalg.norm(self.aim - self.origins, axis=1)
-        directions, total = (self.aim - self.origins) / slant[:, None], np.zeros(len(points))
-        for start in range(0, len(points), 200):
-            some = points[start : start + 200]
-            along = some @ directions.T - dot(self.origins, directions)
-            beside_squared = (
-                dot(some, some)[:, None] - 2 * some @ self.origins.T + dot(self.origins, self.origins) - along**2
-            )
-            reach = np.sqrt(self.area / 2) * np.abs(1 - along / slant) + POSITION_MARGIN + along * DIRECTION_MARGIN
-            inside = (along > 0) & (beside_squared < reach**2)
-            total[start : start + 200] = 2 * self.area * (inside / (np.pi * np.maximum(reach, 1) ** 2)).sum(1)
-        return total
+        """The most that each point may get."""
+        return np.concatenate([self._suns(points[start : start + 200]) for start in range(0, len(points), 200)])
+
+    def _suns(self, points: Array) -> Array:
+        slant, half_size = length(self.aim - self.origins), np.sqrt(self.area) / 2
+        beyond = (points - self.aim) @ ((self.aim - self.origins) / slant[:, None]).T
+        along, beside = slant + beyond, np.sqrt(np.maximum(length(points - self.aim)[:, None] ** 2 - beyond**2, 0))
+        margin = POSITION_MARGIN + along * DIRECTION_MARGIN
+
+        # Twice the mean over the widened beams: thousands overlap, so the full strength of each would forbid the sky.
+        reach = np.sqrt(2) * half_size * np.abs(beyond / slant) + margin
+        mean = 2 * self.area * (((along > 0) & (beside < reach)) / (np.pi * np.maximum(reach, 1) ** 2)).sum(1)
+
+        # At the bundle's rim, one beam or a few are stronger than that. A mirror may focus at the aim point or at its
+        # design's focal length, so each beam is taken as strong as the narrower of those and as wide as the wider.
+        widths = np.maximum(half_size * np.abs([beyond / slant, 1 - along / self.focal_length]), along * SUN_HALF_ANGLE)
+        strength = (along > 0) * (half_size / np.maximum(widths.min(0), 1e-3)) ** 2
+        outside = beside - np.sqrt(2) * widths.max(0)
+        return np.asarray(np.max([mean, (strength * (outside < margin)).max(1), (strength * (outside < 0)).sum(1)], 0))

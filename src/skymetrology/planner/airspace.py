@@ -13,7 +13,6 @@ from skymetrology.files.airspace import FENCE_MARGIN, Terrain
 from skymetrology.files.sections.common import FlightSection, ObstacleSection
 from skymetrology.numeric import Array, length
 from skymetrology.optics.beams import DIRECTION_MARGIN, POSITION_MARGIN, Beams, OperatingField
-from skymetrology.optics.sun import SUN_HALF_ANGLE
 
 STEP = 0.5  # legs are checked at points this far apart; half of it is added to every clearance
 EARTH_RADIUS = 6.371e6
@@ -35,7 +34,6 @@ class Airspace:
     fence: shapely.Polygon | None = None  # already shrunk by its margin
     terrain: Terrain | None = None
     operating: OperatingField | None = None
-    focal_length: float = np.inf  # of the operating heliostats
     beams: tuple[Beams, ...] = ()
 
     @property
@@ -81,7 +79,7 @@ class Airspace:
             return f"it comes within {gap:.1f} m of mirror {name}; move [flight] home_m or the pattern away"
         if (suns := self.suns(points).max()) > self.flight.max_suns:
             return f"it crosses reflected sunlight of up to {suns:.0f} suns; choose another [flight] start"
-        suns = _operating_suns(self.operating, self.focal_length, points) if self.operating else 0.0
+        suns = float(self.operating.suns(points).max()) if self.operating else 0.0
         if suns > self.flight.max_suns:
             return f"it crosses the operating field's beams, of up to {suns:.0f} suns; fly when the field is stowed"
         return None
@@ -159,27 +157,6 @@ class Airspace:
             places += list(corners[np.argsort(length(corners - middle))[:24]])
         heights = {start[2], end[2], *np.linspace(self.floor, self.ceiling - 1, 4)[1:]}
         return np.array([(*place, height) for place, height in product(places, sorted(heights))])
-
-
-def _operating_suns(field: OperatingField, focal_length: float, points: Array) -> float:
-    """The most that any point gets. At the bundle's rim, one beam or a few are stronger than its mean.
-
-    A mirror may focus at the aim point or at the design's focal length, so each beam is taken as strong as the
-    narrower of those two and as wide as the wider.
-    """
-    slant = length(field.aim - field.origins)
-    directions, half_size = (field.aim - field.origins) / slant[:, None], np.sqrt(field.area) / 2
-    most = float(field.suns(points).max())
-    for start in range(0, len(points), 200):
-        offsets = points[start : start + 200] - field.aim
-        beyond = offsets @ directions.T
-        along = slant + beyond
-        widths = np.maximum(half_size * np.abs([beyond / slant, 1 - along / focal_length]), along * SUN_HALF_ANGLE)
-        strength = (along > 0) * (half_size / np.maximum(widths.min(0), 1e-3)) ** 2
-        outside = np.sqrt(np.maximum(length(offsets)[:, None] ** 2 - beyond**2, 0)) - np.sqrt(2) * widths.max(0)
-        alone = (strength * (outside < POSITION_MARGIN + along * DIRECTION_MARGIN)).max()
-        most = max(most, float(alone), float((strength * (outside < 0)).sum(1).max()))
-    return most
 
 
 def obstacle_distance(obstacle: ObstacleSection, points: Array) -> Array:

@@ -164,8 +164,9 @@ def empty_schedule(campaign: FlightCampaign, field: Field) -> Schedule:
     shapely.prepare(fence)
     operating = None
     if campaign.operation:
-        operating = OperatingField(field.pivots, np.array(campaign.operation.aim_m), float(field.mirror.areas.sum()))
-    focal_length = campaign.heliostat.focal_length_m if campaign.heliostat else math.inf
+        focal_length = campaign.heliostat.focal_length_m if campaign.heliostat else math.inf
+        area = float(field.mirror.areas.sum())
+        operating = OperatingField(field.pivots, np.array(campaign.operation.aim_m), area, focal_length)
     terrain = read_terrain(flight.terrain) if flight.terrain else None
     airspace = Airspace(
         flight,
@@ -176,7 +177,6 @@ def empty_schedule(campaign: FlightCampaign, field: Field) -> Schedule:
         fence,
         terrain,
         operating,
-        focal_length,
     )
     start = with_zone(flight.start, campaign.site.timezone)
     if campaign.site.timezone:

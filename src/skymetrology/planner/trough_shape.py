@@ -25,6 +25,8 @@ from skymetrology.plant.mirror import Field
 from skymetrology.plant.site import Site
 from skymetrology.plant.trough import Trough, module_angles, module_to_site
 
+# An error in the tube's place counts for more in a smaller collector, so that is flown lower.
+HEIGHT_IN_FOCAL_LENGTHS, DETAIL_HEIGHTS, SURVEY_HEIGHT = 17.6, (20.0, 30.0), 120.0
 OBLIQUE_ANGLES = np.radians([15.0, 34.0])  # beyond, the near rim begins to hide the mirror
 FLATTEST_SIGHT = np.radians(20.0)
 WIDEST_ALONG = np.radians(24.0)  # further along the axis, too much mirror looks past the tube's end
@@ -51,9 +53,9 @@ def plan(campaign: FlightCampaign) -> FlightPlan:
         return _ground_plan(campaign, trough, field, design.ground, design.passes)
     camera, site, schedule = campaign.camera.build(), campaign.site.build(), empty_schedule(campaign, field)
     options, highest = design.passes, field.pivots[:, 2].max()
-    height = options.height_m or (
-        30.0 if options.kind == "detail" else min(120.0, schedule.airspace.ceiling - highest - 1)
-    )
+    detail = float(np.clip(HEIGHT_IN_FOCAL_LENGTHS * trough.focal_length, *DETAIL_HEIGHTS))
+    survey = min(SURVEY_HEIGHT, schedule.airspace.ceiling - highest - 1)
+    height = options.height_m or (detail if options.kind == "detail" else survey)
     span = 2 * height * min(np.tan(WIDEST_ALONG), 0.85 * camera.width / 2 / camera.fx)
 
     sweeps = []

@@ -101,10 +101,11 @@ def observe_photos(
                 fix = locate(photo) if locate else recorded_fix(photo, campaign, camera)
             except (UnusablePhotoError, ValueError) as error:
                 return None, np.nan, str(error)
-            compute = partial(call, photo.path.absolute(), fix)
-            return fix, *(
-                remembered(run.store, photo.path, fingerprint(settings, fix), compute) if run.store else compute()
-            )
+            compute: Callable[[], tuple[float, Observation | str]] = partial(call, photo.path.absolute(), fix)
+            if run.store:
+                compute = partial(remembered, run.store, photo.path, fingerprint(settings, fix), compute)
+            blur, outcome = compute()
+            return fix, blur, outcome
 
         outcomes = list(in_parallel(work, photos, "Measuring photos", at_once))
     batch: Batch[Observation] = Batch([], [], [], skipped)

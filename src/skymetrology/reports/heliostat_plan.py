@@ -45,7 +45,8 @@ def report(plan: FlightPlan) -> Report:
     }
     operator = (
         "Before each take-off, command that sortie's groups as in orientations.csv, and keep them still until the "
-        "landing. Stow all other heliostats. Afterwards, give orientations.csv as the campaign's layout for processing."
+        "landing. Stow all other heliostats, unless [operation] has them at work. "
+        "Afterwards, give orientations.csv as the campaign's layout for processing."
     )
     meaning = (
         "One reflex gives a normal to (reflex error + camera error) / distance. Over a whole group the random parts "

@@ -55,10 +55,10 @@ class PassesSection(Section):
     kind: Literal["detail", "survey"] = "detail"
     """A survey flies high over many rows, without oblique photos, and gives the combined deviation."""
     height_m: Positive | None = None
-    """Above the axes; 30 for detail, and 120 or just under the ceiling for a survey."""
+    """Above the axes; 20 to 30 for detail, by the focal length, and 120 or just under the ceiling for a survey."""
     photos: Annotated[int, Field(ge=10, le=500)] = 44
     """Per sweep of the absorber's image over one row."""
-    oblique_photos: Annotated[int, Field(ge=0, le=20)] = 5
+    oblique_photos: Annotated[int, Field(ge=0, le=20)] = 8
     """On each side of a detail pass, to locate the tube."""
     slope_error_mrad: NotNegative = 5.0
     """The largest slope error to allow for at the rims."""

@@ -26,7 +26,7 @@ class Outline:
     outward: Array  # (sample, 3): across it, away from the facet
     gap: Array  # (sample,): a gap's width in metres, with the point in its middle; 0 for an edge
     is_rim: Array  # (sample,): an edge with no other facet opposite
-    line: Array  # (sample,): the same number for all samples of one row or column of facet edges
+    line: Array  # (sample,): the same number for all samples of one line of facet edges; even if it runs along y
 
 
 @lru_cache(maxsize=64)
@@ -58,7 +58,9 @@ def outline_of(mirror: Mirror, pixel: float, spacing_px: float) -> Outline:
     along, across = (np.column_stack([flat, dot(flat, slopes)]) for flat in (sideways, outward))
     points = (mirror.surface(xy, facet) + beyond) / 2
     millimetres = np.round(1e3 * dot(xy, np.abs(outward))).astype(int)
-    _, line = np.unique(2 * millimetres + (outward[:, 0] == 0), return_inverse=True)
+    line = (outward[:, 0] == 0).astype(int)
+    for axis, own in enumerate((line == 0, line == 1)):
+        line[own] = 2 * np.unique(millimetres[own], return_inverse=True)[1] + axis
     return Outline(points[keep], along[keep], across[keep], gap[keep], np.isinf(gaps.min(1))[keep], line[keep])
 
 

@@ -1,6 +1,6 @@
 """Finding the mirrors in one photo, and joining many such photos in one adjustment."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from skymetrology.numeric import Array, dot, length, runs
 from skymetrology.plant.camera import View
+from skymetrology.plant.frames import rotation
 from skymetrology.plant.mirror import Field
 from skymetrology.processor.pose.adjustment import FRAME_SHIFT, HELD, Poses, Priors, adjust
 from skymetrology.processor.pose.edges import WINDOW, measure_edges
@@ -23,6 +24,9 @@ USABLE_SIGMA_PX = 1.0
 FIT_PX = 1.0  # a sample within this of its line confirms the pose
 CONFIRMED_SHARE = 0.25  # of an object's samples; chance reaches about a tenth on rough ground
 CONVINCING_SHARE = 0.65  # a fit this good ends the search
+CONVINCING_WEAKER = 0.55
+NUDGES = (1, -1, 2, -2, 3, -3)  # pixels of the small image, across the objects' y axis
+SLIPPED = 0.55  # of the usual `weaker` share
 TRIES = 5
 MISPLACED = 20.0  # standard deviations
 LEAST_SAMPLES = 12
@@ -38,6 +42,11 @@ class Registration:
     field: Field  # those objects, as this photo places them
     lines: Lines  # empty if no outline was visible
     confirmed: float = 0.0  # the share of the outline's samples that fit
+    weaker: float = 0.0  # the same for the lines of one direction; those of the other fit wherever it slides along them
+
+    @property
+    def is_convincing(self) -> bool:
+        return self.confirmed > CONVINCING_SHARE and self.weaker > CONVINCING_WEAKER
 
     @property
     def outlined(self) -> Array:
@@ -75,20 +84,27 @@ def register(image: Array, fix: Fix, survey: Survey, objects: Array) -> Registra
         fix.view, points, doubled(expected.normals[edge]), evidence, factor, position_sigma(fix, survey)
     )
     fine = outline_of(field.mirror, pixel, SAMPLE_SPACING_PX)
-    best, best_share = None, CONFIRMED_SHARE
-    for view in islice(views, TRIES):  # a shadow's or the band's edge can pass for a rim, but the gaps give it away
-        poses, lines, share = _refine(image, priors, view, (rough, fine), factor)
-        if share > best_share and len(lines):
-            best, best_share = Registration(fix, objects, poses.view(0), poses.objects, lines, share), share
-        if share > CONVINCING_SHARE:
-            break
-    return best
+
+    def best_of(views: Iterable[View], found: list[Registration]) -> list[Registration]:
+        remaining = iter(views)  # each costs a search, so ask for none that is not needed
+        while not (found and found[0].is_convincing) and (view := next(remaining, None)):
+            poses, lines, share, weaker = _refine(image, priors, view, (rough, fine), factor)
+            if share > CONFIRMED_SHARE and len(lines):
+                tried = [*found, Registration(fix, objects, poses.view(0), poses.objects, lines, share, weaker)]
+                found = [max(tried, key=lambda one: one.confirmed + one.weaker)]
+        return found
+
+    # A shadow's or the band's edge can pass for a rim. The gaps give that away, and the true fit then lies near by.
+    if not (found := best_of(islice(views, TRIES), [])):
+        return None
+    view, turn = found[0].view, field.object_to_site[0, :, 1] * factor / fix.view.camera.fx
+    return best_of((replace(view, camera_to_site=rotation(n * turn) @ view.camera_to_site) for n in NUDGES), found)[0]
 
 
 def _refine(
     image: Array, priors: Priors, view: View, outlines: tuple[Outline, Outline], factor: int
-) -> tuple[Poses, Lines, float]:
-    """The poses, the samples of the objects that were found, and the share of all samples that confirm the poses."""
+) -> tuple[Poses, Lines, float, float]:
+    """The poses, the samples of the objects that were found, and the two shares of a `Registration`."""
     poses, (rough, fine) = _starting_at(priors, [view]), outlines
     # With a long reach a wrong edge may be taken, and a free perspective would bend to it. So hold that at first.
     stiff = Priors(poses, np.minimum(priors.sigma, _stiff_sigma(len(poses.objects))))
@@ -100,12 +116,18 @@ def _refine(
     ):
         lines, tried = _measure(image, outline, poses, reach)
         if len(lines) < LEAST_SAMPLES:
-            return poses, NO_LINES, 0.0
+            return poses, NO_LINES, 0.0, 0.0
         poses = adjust(poses, [prior.add, lines.add], iterations=4 if reach > 1 else 2).poses
     fitting = np.abs(lines.residuals(poses)) < FIT_PX
-    confirmed = np.bincount(lines.objects[fitting], minlength=len(tried))
-    found = confirmed >= np.maximum(CONFIRMED_SHARE * tried, LEAST_SAMPLES)
-    return poses, lines.where(found[lines.objects]), float(confirmed[found].sum() / tried.sum())
+    confirmed = _counts(lines.where(fitting), len(tried))
+    found = confirmed.sum(1) >= np.maximum(CONFIRMED_SHARE * tried.sum(1), LEAST_SAMPLES)
+    weaker = float((confirmed[found].sum(0) / np.maximum(tried[found].sum(0), 1)).min())
+    return poses, lines.where(found[lines.objects]), float(confirmed[found].sum() / tried.sum()), weaker
+
+
+def _counts(lines: Lines, objects: int) -> Array:
+    """Samples by (object, direction)."""
+    return np.bincount(2 * lines.objects + lines.line % 2, minlength=2 * objects).reshape(-1, 2)
 
 
 def _stiff_sigma(objects: int) -> Array:
@@ -114,14 +136,14 @@ def _stiff_sigma(objects: int) -> Array:
 
 
 def _measure(image: Array, outline: Outline, poses: Poses, reach: int) -> tuple[Lines, Array]:
-    """The usable samples, and how many samples of each object lay in the photo."""
+    """The usable samples, and the `_counts` of all that lay in the photo."""
     seen = project_outline(outline, poses.objects, poses.view(0), margin=reach + WINDOW + 3)
     offsets, sigmas = measure_edges(image, seen.pixels, seen.normals, seen.gap_px, reach)
     distances, is_edge = dot(seen.normals, seen.pixels) + offsets, seen.gap_px == 0
     lines = Lines(
         np.zeros_like(seen.objects), seen.objects, seen.points, seen.normals, distances, sigmas, is_edge, seen.line
     )
-    return lines.where(sigmas < USABLE_SIGMA_PX), np.bincount(seen.objects, minlength=len(poses.objects))
+    return lines.where(sigmas < USABLE_SIGMA_PX), _counts(lines, len(poses.objects))
 
 
 def _starting_at(priors: Priors, views: Sequence[View]) -> Poses:
@@ -157,6 +179,13 @@ def linked_photos(objects_by_photo: Sequence[Array]) -> list[Array]:
     objects = count + np.concatenate(objects_by_photo)
     graph = coo_array((np.ones(len(photos)), (photos, objects)), shape=(objects.max() + 1,) * 2)
     return runs(connected_components(graph, directed=False)[1][:count])
+
+
+def slipped(registrations: Sequence[Registration]) -> dict[int, str]:
+    """The photos whose outlines fit much worse than the others' in one direction, and why they are not trusted."""
+    shares = np.array([one.weaker for one in registrations])
+    poor = np.flatnonzero(shares < SLIPPED * np.median(shares)).tolist()
+    return dict.fromkeys(poor, "its outlines fit too poorly to place it")
 
 
 def misplaced(block: Block, poses: Poses) -> dict[int, str]:

@@ -13,7 +13,7 @@ from skymetrology.numeric import Array, finite_mean, rms, robust_spread
 from skymetrology.processor.batch import observe_photos
 from skymetrology.processor.pose.adjustment import adjust
 from skymetrology.processor.pose.priors import Survey
-from skymetrology.processor.pose.registration import block_of, misplaced
+from skymetrology.processor.pose.registration import block_of, misplaced, slipped
 from skymetrology.processor.trough_shape.ground import circling_camera
 from skymetrology.processor.trough_shape.module import CAUSES, ModuleFit, ModuleShape
 from skymetrology.processor.trough_shape.observe import Observation, Observer
@@ -110,9 +110,10 @@ def _evaluate(
     figures: ShapeFigures,
     ground: bool,
 ) -> Outcome:
-    block = block_of([one.registration for one in observations], survey)
+    registrations = [one.registration for one in observations]
+    block = block_of(registrations, survey)
     solution = adjust(block.start, [block.priors.add, block.lines.add], iterations=10)
-    poses, variables, doubtful = solution.poses, {}, misplaced(block, solution.poses)
+    poses, variables, doubtful = solution.poses, {}, slipped(registrations) | misplaced(block, solution.poses)
     turns = poses.minus(block.priors.poses)
     for index in modules:
         own = int(np.searchsorted(block.objects, index))

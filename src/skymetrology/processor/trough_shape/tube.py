@@ -17,9 +17,11 @@ STEP_PX = 0.25
 BEST_SIGMA_PX = 0.06
 OFFSET_SIGMA = 0.015  # the prior on each offset and sag: so wide that the photos decide
 SIDEWAYS_BOW_SIGMA = 0.001  # only heat bends a span sideways, and the tube is cold while it is measured
+UNEQUAL_SAG_SIGMA = 0.0015  # the spans are the same tube under the same weight
 SAME_VIEW = np.radians(3.0)
 INDEPENDENT_PER_SPAN = 6  # samples of one span from about one direction share their light and their background
 SYSTEMATIC_PX = 0.03  # what a highlight on one side of the tube does to its centre in every photo alike
+PIECE, BACKGROUND_PX = 0.25, 0.08  # metres of tube before one patch of sky, and how far that shifts it
 DETERMINED = 0.003  # metres; a tube that is known less well counts as not measured
 
 
@@ -110,11 +112,19 @@ def fit_tube(
     weight = share / sigmas**2
     prior = np.full(design.shape[1], OFFSET_SIGMA)
     prior[2 * len(trough.supports) :: 2] = np.hypot(SIDEWAYS_BOW_SIGMA, OFFSET_SIGMA * tilt)
+    # The same sky lies behind a piece of the tube in every photo, so the bias from its clouds is an unknown too.
+    piece, count = np.unique(np.floor(y / PIECE), return_inverse=True)[1], len(prior)
+    design = np.hstack([design, np.eye(piece.max() + 1)[piece]])
+    prior = np.append(prior, np.full(piece.max() + 1, BACKGROUND_PX * pixel))
+    expected, sags = np.diag(prior**2), np.arange(2 * len(trough.supports) + 1, count, 2)
+    expected[np.ix_(sags, sags)] = OFFSET_SIGMA**2 + UNEQUAL_SAG_SIGMA**2 * np.eye(len(sags))
+    precision = np.linalg.inv(expected)
     for _ in range(8):
-        covariance = np.linalg.inv((design.T * weight) @ design + np.diag(prior**-2))
+        covariance = np.linalg.inv((design.T * weight) @ design + precision)
         gain = covariance @ (design.T * weight)
         residual = miss - design @ (gain @ miss)
         weight = share / ((max(robust_spread(residual / sigmas), 0.5) * sigmas) ** 2 + (residual / 2.5) ** 2)
+    covariance, gain = covariance[:count, :count], gain[:count]
     along = trough.tube_basis(np.linspace(trough.supports[0], trough.supports[-1], 25))
     if np.sqrt((along @ covariance[1::2, 1::2] * along).sum(1).mean()) > DETERMINED:
         return None
