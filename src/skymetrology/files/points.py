@@ -1,7 +1,9 @@
 """Point files: the SFERA-II protocol's text, scans through Open3D, and PLY for viewing."""
 
+import io
 import re
 from collections.abc import Sequence
+from contextlib import redirect_stdout
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -88,10 +90,14 @@ def _open3d() -> Any:
 def _read_scan(path: Path, scale: float) -> Points:
     read_bytes(path, most=0)
     open3d = _open3d()
-    with open3d.utility.VerbosityContextManager(open3d.utility.VerbosityLevel.Error):
+    # Open3D only prints that a file is cut off, and returns whatever was in memory for the rest.
+    warning = open3d.utility.VerbosityContextManager(open3d.utility.VerbosityLevel.Warning)
+    with warning, redirect_stdout(io.StringIO()) as printed:
         cloud = open3d.io.read_point_cloud(
             str(path), path.suffix.lower()[1:], remove_nan_points=True, remove_infinite_points=True
         )
+    if "failed" in printed.getvalue():
+        raise InputError(f"{path}: it is cut off or damaged. Export the scan again.")
     if len(cloud.points) < 100:
         raise InputError(f"{path}: holds {len(cloud.points)} readable points. Export the scan again.")
     cloud.scale(scale, np.zeros(3))

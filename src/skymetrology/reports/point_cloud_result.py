@@ -10,8 +10,8 @@ from skymetrology.files.output import Columns
 from skymetrology.files.points import markers_text
 from skymetrology.files.results import summary_of
 from skymetrology.reports import trough_maps
-from skymetrology.reports.page import Card, Cards, Report, Section, Table, number_text
-from skymetrology.reports.pictures import diverging
+from skymetrology.reports.page import Picture, Report, Section, Table, number_text
+from skymetrology.reports.pictures import diverging, new_figure, picture
 
 _FIGURES = {  # key: meaning, factor to the unit shown
     "panel_angle_mrad": ("largest panel angle [mrad]", 1),
@@ -56,18 +56,27 @@ def report(result: xr.Dataset) -> Report:
         "figure": list(checks),
         **{key: [one[key] and one[key] * factor for one, factor in checks.values()] for key in ("value", "tolerance")},
     }
+    verdicts = [one["verdict"] for one, _ in checks.values()]
     attention = [
         f"Out of tolerance: {name} is {one['value'] * factor:.2f}, against {one['tolerance'] * factor:g}."
         for name, (one, factor) in checks.items()
         if one["verdict"] == "fail"
     ]
+    attention += [
+        f"A tolerance is set, but this was not measured: {name}."
+        for name, (one, _) in checks.items()
+        if one["verdict"] == "not measured" and one["tolerance"]
+    ]
     if summary["alignment"] == "fit":
         attention.append(
-            "The points were aligned by a fit to the design, which hides an offset or a turn of the whole mirror."
+            "The points were aligned by a fit to the design, which hides an offset or a turn of the whole mirror. "
+            "The absorber's offset is from the fitted mirror's focal line. "
+            "The end toward the file's +y is taken as the module's +y."
         )
     for key, text in (
         ("panels_without_points", "No points lie on panel"),
         ("panels_with_too_few_points", "Too few points lie on panel"),
+        ("markers_off_the_mirror", "These markers lie off the design's mirror, and were not used:"),
     ):
         attention += [f"{text} {listing(summary[key])}."] * bool(summary[key])
     angles = result["panel_angle"].values[0]
@@ -76,7 +85,7 @@ def report(result: xr.Dataset) -> Report:
         f"{summary['dz_rms_without_sag_mm']:.2f} mm without the sag."
     )
     sections = [
-        Section("Tolerances", [Table(table | {"verdict": [one["verdict"] for one, _ in checks.values()]}), heights]),
+        Section("Tolerances", [Table(table | {"verdict": verdicts}), heights]),
         Section(
             "Panel angles",
             [
@@ -88,18 +97,14 @@ def report(result: xr.Dataset) -> Report:
         ),
     ]
     if result["measured_share"].item():
-        scale = diverging(result["sdy"].values, "SDY [mrad]", 1.0)
-        along = Cards([Card(summary["module"], [scale.map(result["sdy"].values[0].T, "y to the right, x up")], [])])
-        sections[1:1] = [
-            *trough_maps.sections(result),
-            Section("Slope along the axis", [scale.legend("Grey is not measured."), along]),
-        ]
+        sections[1:1] = [*trough_maps.sections(result), Section("Slope along the axis", [_sdy_map(result)])]
     else:
         attention.append(
             "There are too few points for slope maps and an intercept factor; those need 40 or more per m²."
         )
     headlines = [
-        (f"{sum(one['verdict'] == 'fail' for one, _ in checks.values())}", "figures out of tolerance"),
+        (f"{verdicts.count('fail')} of {verdicts.count('fail') + verdicts.count('pass')}", "judged figures fail"),
+        (f"{number_text(summary['checks']['panel_angle_mrad']['value'])} mrad", "largest panel angle"),
         (f"{number_text(summary['checks']['sdx_rms_mrad']['value'])} mrad", "slope deviation SDX, RMS"),
         (f"{number_text(summary['intercept'] and 100 * summary['intercept'], 1)} %", "intercept factor"),
     ]
@@ -107,3 +112,11 @@ def report(result: xr.Dataset) -> Report:
         f"{summary['module']}: {summary['points']} points, in the module frame (origin at the vertex, half way along)"
     )
     return Report("Collector geometry", subtitle, headlines, attention, sections)
+
+
+def _sdy_map(result: xr.Dataset) -> Picture:
+    sdy, figure = result["sdy"].values[0], new_figure(3.8)
+    axes, scale = figure.subplots(), diverging(sdy, "SDY [mrad]", 1.0)
+    figure.colorbar(scale.show(axes, sdy.T, result["y"].values, result["x"].values), label=scale.label)
+    axes.set(xlabel="y [m]", ylabel="x [m]")
+    return picture(figure, "Positive SDY rises toward +y. Grey is not measured.")

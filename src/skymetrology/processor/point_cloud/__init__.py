@@ -25,6 +25,7 @@ MAP_DENSITY = 35.0  # markers per m² from which slopes can be mapped
 POOLED_CELL = 0.025
 FINEST_WAVE = 0.08
 LEAST_NOISE = 1e-5
+RING_REACH = 0.5  # metres beyond the outer rings, over which the tube is taken as they are
 
 
 def process(campaign: PointCloudCampaign, workers: int | None) -> xr.Dataset:
@@ -55,6 +56,8 @@ def process(campaign: PointCloudCampaign, workers: int | None) -> xr.Dataset:
     tube = np.column_stack(
         [np.interp(figures.grid.y, rings[:, 1], rings[:, n]) if len(rings) else np.nan * figures.grid.y for n in (0, 2)]
     )
+    if len(rings):
+        tube[(figures.grid.y < rings[0, 1] - RING_REACH) | (figures.grid.y > rings[-1, 1] + RING_REACH)] = np.nan
 
     module = figures.of_module(-np.sign(figures.grid.x) * across, tube, np.nan) | {
         "sdx_uncertainty": variable("y x", (1e3 * sigma).astype("f4"), "mrad", "from noise and interpolation"),
@@ -79,7 +82,7 @@ def process(campaign: PointCloudCampaign, workers: int | None) -> xr.Dataset:
     measured = {
         "panel_angle_mrad": 1e3 * np.fmax.reduce(np.abs(turns).ravel()),
         "absorber_m": float(length(rings[:, ::2]).max()) if len(rings) else np.nan,
-        "sag_m": float((sag(-half) + sag(half)) / 2 - sag(0.0)) if np.ptp(xy[:, 1]) > half else np.nan,
+        "sag_m": float((sag(-half) + sag(half)) / 2 - sag(0.0)) if sag.degree() == 2 else np.nan,
         "sdx_rms_mrad": float(module["sdx_rms"].values),
         "twist_mrad": twist,
         "bar_m": float(np.abs(bar_remains).max()) if len(bar_remains) > 1 else np.nan,
@@ -92,6 +95,11 @@ def process(campaign: PointCloudCampaign, workers: int | None) -> xr.Dataset:
         "focal_length_m": trough.focal_length,
         "points": len(points.xyz),
         "points_on_mirror": int(on.sum()),
+        "markers_off_the_mirror": [
+            name
+            for name, used in zip(points.ids, on | special, strict=False)
+            if not used and name not in options.stable_ids
+        ],
         "panels_without_points": [name for name, count in zip(trough.panel_names, counts, strict=True) if not count],
         "panels_with_too_few_points": thin,
         "dz_rms_mm": 1e3 * rms(dz),
@@ -130,9 +138,11 @@ def _check_counts(points: Points, on: Array, special: Array, counts: Array) -> N
 
 
 def _sag(xy: Array, dz: Array, trough: Trough) -> np.polynomial.Polynomial:
-    """A parabola in y through the innermost points."""
+    """A parabola in y through the innermost points; only their mean where they do not determine one."""
     inner = np.abs(xy[:, 0]) < np.abs(xy[:, 0]).min() + 0.2 * trough.mirror.half_sizes[:, 0].max()
-    degree = min(2, len(np.unique(xy[inner, 1].round(1))) - 1)
+    along = xy[inner, 1]
+    determined = len(np.unique(along.round(1))) > 2 and np.ptp(along) > trough.mirror.size[1] / 2
+    degree = 2 if determined else 0
     return np.polynomial.Polynomial(np.polynomial.polynomial.polyfit(xy[inner, 1], dz[inner], degree))
 
 

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 from scipy.optimize import least_squares
 
-from skymetrology.errors import InputError
+from skymetrology.errors import InputError, listing
 from skymetrology.files.points import Points
 from skymetrology.files.sections.points import PointsSection
 from skymetrology.numeric import Array, finite_mean, length, runs, unit
@@ -15,6 +15,7 @@ from skymetrology.plant.trough import Trough
 
 ON_MIRROR = 0.03  # metres from the design surface
 IN_LINE = 0.01  # of their extent, across which markers count as lying in a line
+BAR_MISFIT = 0.002  # of a bar's length; ten times what photogrammetry leaves
 LEAST_ARM = 0.25  # of a panel's width, between the points that give its angle
 
 
@@ -33,6 +34,11 @@ def scaled(points: Points, options: PointsSection, trough: Trough) -> tuple[Poin
         found, known = length(ends[:, 0] - ends[:, 1]), np.array([bar.length_m for bar in options.bars])
         factor = known @ known / max(found @ known, 1e-12)
         points, remains = replace(points, xyz=factor * points.xyz), factor * found - known
+        if (np.abs(remains) > BAR_MISFIT * known).any():
+            each = listing(
+                f"{'–'.join(bar.ids)} {size:.4f} m" for bar, size in zip(options.bars, factor * found, strict=True)
+            )
+            raise InputError(f"{points.path}: the bars disagree; scaled, they measure {each}. Check [points] bars.")
     middle = np.median(points.xyz, axis=0)
     size, design = 2 * float(np.quantile(length(points.xyz - middle), 0.9)), float(length(trough.mirror.size))
     if not design / 20 < size < 3 * design:
@@ -93,11 +99,13 @@ def by_axis(points: Points, options: PointsSection, trough: Trough, special: Arr
     for _ in range(4):
         aligned = moved(points, rotation(np.array([0, angle, 0])), shift)
         xyz = aligned.xyz[on_mirror(aligned, trough, options.marker_height_m) & ~special]
-        angle -= float(
-            np.nan_to_num(
-                finite_mean(panel_turns(xyz[:, :2], height_errors(xyz, trough, options.marker_height_m), trough))
+        turns = panel_turns(xyz[:, :2], height_errors(xyz, trough, options.marker_height_m), trough)
+        if np.isnan(turns).all():
+            raise InputError(
+                f"{points.path}: no panel has two markers across its width on the design's mirror; they are too few, "
+                "lie in a line along the axis, or lie elsewhere. Check them, axis_ids and [trough] axis_to_vertex_m."
             )
-        )
+        angle -= float(finite_mean(turns))
     return aligned
 
 
@@ -119,7 +127,7 @@ def by_fit(points: Points, options: PointsSection, trough: Trough, special: Arra
 
     fits = []
     for along, up in product((0, 1), (1, -1)):
-        y, z = axes[along] * np.copysign(1, axes[along, 1]), up * axes[2]  # of its two ends, +y is that of the file
+        y, z = axes[along], up * axes[2]
         start, change = (
             np.column_stack([np.cross(y, z), y, z]),
             np.array([0, 0, 0, 0, trough.mirror.centres[:, 2].mean()]),
@@ -129,13 +137,18 @@ def by_fit(points: Points, options: PointsSection, trough: Trough, special: Arra
             change = fit.x
         fits.append((fit.cost, start @ rotation(change[:3]), np.array([change[3], 0, change[4]])))
     _, turn, shift = min(fits, key=lambda one: one[0])
-    points = moved(replace(points, xyz=points.xyz - middle), turn, shift)
+    ends_swapped = np.array([-1, -1, 1]) if turn[1, 1] < 0 else 1  # the surface cannot tell; +y is that of the file
+    points = moved(replace(points, xyz=points.xyz - middle), turn * ends_swapped, shift * ends_swapped)
     near = np.abs(height_errors(points.xyz, trough, options.marker_height_m)) < ON_MIRROR
-    if not near.any():
+    if not (near := near & ~special).any():
         return points
-    return moved(
-        points, np.eye(3), -np.array([0, np.quantile(points.xyz[near & ~special, 1], [0.002, 0.998]).mean(), 0])
-    )
+    ends, design = np.quantile(points.xyz[near, 1], [0.002, 0.998]), trough.mirror.size[1]
+    if abs(np.ptp(ends) - design) > 0.5 * trough.panel_length:
+        raise InputError(
+            f"{points.path}: the mirror's points span {np.ptp(ends):.1f} m along the axis, but the module "
+            f"{design:.1f} m, so a fit cannot place them. Crop them to one whole module, or check [points] unit."
+        )
+    return moved(points, np.eye(3), -np.array([0, ends.mean(), 0]))
 
 
 def circle_centre(xz: Array) -> Array | None:
