@@ -152,6 +152,11 @@ def test_missing_frames_are_named(copy, cli, role, group, message):
     assert code == 2 and message in " ".join(error.split())
 
 
+def test_a_forgotten_defocus_frame_is_reported(copy):
+    copy.drop(copy.frames("defocus", "west"))
+    assert "Group west is scanned but never defocused" in warnings_of(copy.process())
+
+
 @pytest.mark.parametrize("groups", [["west"], ["west", "middle"]])
 def test_what_a_scan_left_dark_is_named_and_not_measured(copy, truth, groups):
     copy.drop([row for group in groups for row in copy.frames("scan", group)[2:]])

@@ -153,6 +153,11 @@ class Scan:
         wanted = dict.fromkeys([*groups, *(frame.group for frame in self._frames("shift"))])
         if missing := [name for name in wanted if not with_role(self.frames, "scan", name)]:
             raise InputError(f"{self.table}: group {listing(missing)} has no scan. Scan it too.")
+        if unused := sorted({frame.group for frame in with_role(self.frames, "scan")} - set(wanted)):
+            self.warnings.append(
+                f"Group {listing(unused)} is scanned but never defocused. If it was on, its light is taken for another "
+                "group's; check the names and the defocus frames."
+            )
         if idle := [name for name in wanted if name not in groups]:
             raise InputError(
                 f"{self.table}: group {listing(idle)} is shifted but never defocused. Shift one of the measured groups."
