@@ -1,22 +1,26 @@
 PYTHON ?= python3
 BIN := .venv/bin
-READY := .venv/.installed
+INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 
 .PHONY: demo test lint
 
-demo: $(READY)
+demo: .venv/.installed
 	$(BIN)/skymetrology demo -o demo
 
-test: $(READY)
+test: .venv/.extras
 	$(BIN)/pytest -n 2 --dist loadfile
 
-lint: $(READY)
+lint: .venv/.extras
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-$(READY): pyproject.toml constraints.txt
+.venv/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[cluster,scan,test]"
+	$(INSTALL) .
+	touch $@
+
+.venv/.extras: .venv/.installed
+	$(INSTALL) ".[cluster,scan,test]"
 	touch $@

@@ -2,7 +2,7 @@
 
 from rehearsal import run_scenes
 
-ONE_MODULE = {
+ONE_MODULE = {  # in a picture so small that the module is only partly in view toward both ends of the pass
     "trough.layout": None,
     "trough.field": {"rows": 1, "modules_per_row": 1},
     "trough.faults.reversed_panels": None,

@@ -1,6 +1,6 @@
 """Finding the mirrors in one photo, and joining many such photos in one adjustment."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -24,7 +24,8 @@ USABLE_SIGMA_PX = 1.0
 FIT_PX = 1.0  # a sample within this of its line confirms the pose
 CONFIRMED_SHARE = 0.25  # of an object's samples; chance reaches about a tenth on rough ground
 CONVINCING_SHARE = 0.65  # a fit this good ends the search
-CONVINCING_WEAKER = 0.55
+CONVINCING_WEAKER, UNSLIPPED_WEAKER = 0.55, 0.65  # the same for the weaker direction; the second spares the nudges
+IN_VIEW_SHARE = 0.6  # of the samples expected; a view that pushes most of them out of the photo fits too easily
 NUDGES = (1, -1, 2, -2, 3, -3)  # pixels of the small image, across the objects' y axis
 SLIPPED = 0.55  # of the usual `weaker` share
 TRIES = 5
@@ -43,10 +44,6 @@ class Registration:
     lines: Lines  # empty if no outline was visible
     confirmed: float = 0.0  # the share of the outline's samples that fit
     weaker: float = 0.0  # the same for the lines of one direction; those of the other fit wherever it slides along them
-
-    @property
-    def is_convincing(self) -> bool:
-        return self.confirmed > CONVINCING_SHARE and self.weaker > CONVINCING_WEAKER
 
     @property
     def outlined(self) -> Array:
@@ -84,27 +81,32 @@ def register(image: Array, fix: Fix, survey: Survey, objects: Array) -> Registra
         fix.view, points, doubled(expected.normals[edge]), evidence, factor, position_sigma(fix, survey)
     )
     fine = outline_of(field.mirror, pixel, SAMPLE_SPACING_PX)
+    least = IN_VIEW_SHARE * 3 * len(expected.points)
 
-    def best_of(views: Iterable[View], found: list[Registration]) -> list[Registration]:
-        remaining = iter(views)  # each costs a search, so ask for none that is not needed
-        while not (found and found[0].is_convincing) and (view := next(remaining, None)):
-            poses, lines, share, weaker = _refine(image, priors, view, (rough, fine), factor)
-            if share > CONFIRMED_SHARE and len(lines):
-                tried = [*found, Registration(fix, objects, poses.view(0), poses.objects, lines, share, weaker)]
-                found = [max(tried, key=lambda one: one.confirmed + one.weaker)]
-        return found
+    def best_of(views: Iterator[View], best: Registration | None, good_enough: float) -> Registration | None:
+        while not (best and best.confirmed > CONVINCING_SHARE and best.weaker > good_enough):
+            if (view := next(views, None)) is None:
+                break
+            poses, lines, share, weaker = _refine(image, priors, view, (rough, fine), factor, least)
+            if share > CONFIRMED_SHARE and len(lines) and (not best or share + weaker > best.confirmed + best.weaker):
+                best = Registration(fix, objects, poses.view(0), poses.objects, lines, share, weaker)
+        return best
 
     # A shadow's or the band's edge can pass for a rim. The gaps give that away, and the true fit then lies near by.
-    if not (found := best_of(islice(views, TRIES), [])):
+    if not (first := best_of(islice(views, TRIES), None, CONVINCING_WEAKER)):
         return None
-    view, turn = found[0].view, field.object_to_site[0, :, 1] * factor / fix.view.camera.fx
-    return best_of((replace(view, camera_to_site=rotation(n * turn) @ view.camera_to_site) for n in NUDGES), found)[0]
+    turn = field.object_to_site[0, :, 1] * factor / fix.view.camera.fx
+    nudged = (replace(first.view, camera_to_site=rotation(n * turn) @ first.view.camera_to_site) for n in NUDGES)
+    return best_of(nudged, first, UNSLIPPED_WEAKER)
 
 
 def _refine(
-    image: Array, priors: Priors, view: View, outlines: tuple[Outline, Outline], factor: int
+    image: Array, priors: Priors, view: View, outlines: tuple[Outline, Outline], factor: int, least: float
 ) -> tuple[Poses, Lines, float, float]:
-    """The poses, the samples of the objects that were found, and the two shares of a `Registration`."""
+    """The poses, the samples of the objects that were found, and the two shares of a `Registration`.
+
+    The first share is of at least ``least`` samples.
+    """
     poses, (rough, fine) = _starting_at(priors, [view]), outlines
     # With a long reach a wrong edge may be taken, and a free perspective would bend to it. So hold that at first.
     stiff = Priors(poses, np.minimum(priors.sigma, _stiff_sigma(len(poses.objects))))
@@ -122,7 +124,7 @@ def _refine(
     confirmed = _counts(lines.where(fitting), len(tried))
     found = confirmed.sum(1) >= np.maximum(CONFIRMED_SHARE * tried.sum(1), LEAST_SAMPLES)
     weaker = float((confirmed[found].sum(0) / np.maximum(tried[found].sum(0), 1)).min())
-    return poses, lines.where(found[lines.objects]), float(confirmed[found].sum() / tried.sum()), weaker
+    return poses, lines.where(found[lines.objects]), float(confirmed[found].sum() / max(tried.sum(), least)), weaker
 
 
 def _counts(lines: Lines, objects: int) -> Array:
