@@ -18,7 +18,7 @@ SRGB_TO_LINEAR = np.where(_LEVELS <= 0.04045, _LEVELS / 12.92, ((_LEVELS + 0.055
 MOST_PHOTO_BYTES = 2_000_000_000
 TOO_MANY_PIXELS = f"it has more than the limit of {MOST_PIXELS / 1e6:g} megapixels"
 BLURRED_RATIO = 1.4  # of the flight's median blur; sharp photos of one flight scatter by about a tenth
-BLURRED_FLOOR_PX = 1.2  # edges narrower than this are sharp, however the other photos look
+BLURRED_FLOOR_PX = 1.0  # edges narrower than this are sharp, however the other photos look
 
 
 def read_image(path: Path) -> Array:
@@ -69,7 +69,7 @@ def _stated_pixels(data: bytes) -> int:
 def _tiff_unturned(data: bytes) -> tuple[int, bytes]:
     """Its number of pixels, and the file without its rotation flag, which OpenCV's TIFF reader always obeys."""
     try:
-        with tifffile.TiffFile(io.BytesIO(data)) as tiff:
+        with io.BytesIO(data) as buffer, tifffile.TiffFile(buffer) as tiff:  # closed, or a cycle keeps the bytes
             page = tiff.pages.first
             if (flag := page.tags.get("Orientation")) and flag.value != 1:
                 upright = (1).to_bytes(flag.valuebytecount, "little" if tiff.byteorder == "<" else "big")
