@@ -5,6 +5,7 @@ stand in for a larger camera and a larger plant.
 """
 
 import argparse
+import json
 import os
 import shutil
 import subprocess
@@ -42,7 +43,8 @@ def repeated(campaign, folder, copies, scale):
         logs.append(moved)
         layouts.append(layout.assign(id=layout["id"] + f"-{copy}", north_m=layout["north_m"] + APART_M * copy))
         for name in names:
-            os.link(folder / name, folder / "photos" / f"{copy}-{name}")
+            unique = (folder / name).read_bytes() + bytes(copy)  # or it would be left out as a duplicate
+            (folder / "photos" / f"{copy}-{name}").write_bytes(unique)
     pd.concat(logs).to_csv(folder / "log.csv", index=False)
     pd.concat(layouts).to_csv(folder / "layout.csv", index=False)
     changes = {"photos": {"folder": "photos", "log": "log.csv"}, f"{section}.layout": "layout.csv"}
@@ -64,8 +66,10 @@ def run(label, campaign, workers=1):
         start, child = time.perf_counter(), subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
         errors, (_, status, usage) = child.stderr.read(), os.wait4(child.pid, 0)
         seconds, memory = time.perf_counter() - start, usage.ru_maxrss / 2**20
-    if status:
-        sys.exit(errors.decode())
+        if status:
+            sys.exit(errors.decode())
+        if (used := json.loads((Path(output) / "summary.json").read_text())["photos_used"]) < 0.9 * len(photos):
+            sys.exit(f"{label}: only {used} of {len(photos)} photos were used, so the time means nothing.")
     print(
         f"{label}: {len(photos)} photos, {seconds:.1f} s, {memory:.2f} GB, {seconds / decoding:.1f} × decoding",
         flush=True,
