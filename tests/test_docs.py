@@ -29,7 +29,7 @@ def options_of(command):
 
 
 def test_the_campaign_reference_is_current():
-    generated = runpy.run_path(ROOT / "docs/generate_campaign.py")["page"]()
+    generated = runpy.run_path(str(ROOT / "docs/generate_campaign.py"))["page"]()
     assert text_of("campaign.md") == generated, "run docs/generate_campaign.py"
     assert "|  |" not in generated, "a key has no docstring"
 
