@@ -1,6 +1,5 @@
 """The frames of a flux campaign: their table, and their pixels as light per second."""
 
-import gc
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -111,7 +110,6 @@ class FrameReader:
             counts = decode(path, cv2.IMREAD_ANYDEPTH)
         except UnusablePhotoError as error:
             raise _UnreadableError(f"{path}: {error}. Restore it, or take it out of the campaign.") from None
-        gc.collect(1)  # a TIFF's parsed header is a reference cycle that holds the whole file
         if counts.shape != (self.camera.height_px, self.camera.width_px):
             raise InputError(
                 f"{path}: it is {counts.shape[1]} × {counts.shape[0]} px. Check [camera] width_px and height_px."
