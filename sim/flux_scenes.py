@@ -1,10 +1,9 @@
 """Accuracy and honesty of the flux method on rendered scenes that differ from the example."""
 
-import argparse
 import tempfile
 
 import numpy as np
-from rehearsal import rehearse
+from rehearsal import chosen_runs, rehearse
 
 # Six tubes and two groups, for tests that process one campaign many times.
 SMALL = {
@@ -50,16 +49,8 @@ def errors(result, truth):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("scenes", nargs="*", default=list(SCENES), help=f"any of: {', '.join(SCENES)}")
-    parser.add_argument("--seeds", type=int, default=3)
-    options = parser.parse_args()
-    for scene in options.scenes:
-        for seed in range(options.seeds):
-            with tempfile.TemporaryDirectory() as folder:
-                figures = errors(*rehearse("flux", folder, SCENES[scene], seed)[:2])
-            print(
-                f"{scene}, seed {seed}:",
-                "; ".join(f"{name} {value:.3g}" for name, value in figures.items()),
-                flush=True,
-            )
+    for scene, seed in chosen_runs(__doc__, SCENES):
+        with tempfile.TemporaryDirectory() as folder:
+            figures = errors(*rehearse("flux", folder, SCENES[scene], seed)[:2])
+        parts = (f"{name} {value:.3g}" for name, value in figures.items())
+        print(f"{scene}, seed {seed}: {'; '.join(parts)}", flush=True)

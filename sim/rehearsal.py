@@ -4,6 +4,7 @@ import argparse
 import copy
 import tempfile
 import tomllib
+from itertools import product
 from pathlib import Path
 
 import tomli_w
@@ -45,19 +46,23 @@ def rehearse(method, folder, changes=None, seed=0, evaluation=None):
     return result, truth, summary_of(skymetrology.compare(result, truth))["figures"]
 
 
-def run_scenes(description, method, scenes, names, mistakes=None):
-    """The command line of a scenes script: each figure's RMS error and stated uncertainty, for every seed."""
+def chosen_runs(description, scenes):
+    """The command line of a scenes script: each scene and seed to run."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("scenes", nargs="*", default=list(scenes), help=f"any of: {', '.join(scenes)}")
     parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
-    for scene in options.scenes:
-        for seed in range(options.seeds):
-            with tempfile.TemporaryDirectory() as folder:
-                figures = rehearse(method, folder, scenes[scene], seed, (mistakes or {}).get(scene))[2]
-            parts = [
-                f"{name} {one['rms']:.3g} (stated {one['stated_uncertainty'] or float('nan'):.2g})"
-                for name in names
-                if (one := figures[name])["count"]
-            ]
-            print(f"{scene}, seed {seed}: {'; '.join(parts)}", flush=True)
+    return product(options.scenes, range(options.seeds))
+
+
+def run_scenes(description, method, scenes, names, mistakes=None):
+    """Print each figure's RMS error and stated uncertainty, for every chosen run."""
+    for scene, seed in chosen_runs(description, scenes):
+        with tempfile.TemporaryDirectory() as folder:
+            figures = rehearse(method, folder, scenes[scene], seed, (mistakes or {}).get(scene))[2]
+        parts = [
+            f"{name} {one['rms']:.3g} (stated {one['stated_uncertainty'] or float('nan'):.2g})"
+            for name in names
+            if (one := figures[name])["count"]
+        ]
+        print(f"{scene}, seed {seed}: {'; '.join(parts)}", flush=True)

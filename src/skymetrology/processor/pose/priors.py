@@ -31,13 +31,17 @@ class Fix:
     photo: Photo | None = None
 
 
-def check_size(photo: Photo, camera: Camera) -> None:
-    """Refuse a photo whose pixels the camera's intrinsics do not describe."""
-    width, height = photo.size or (camera.width, camera.height)  # a raw file's is known once it is decoded
+def check_pixels(width: int, height: int, camera: Camera) -> None:
     if (width, height) != (camera.width, camera.height):
         raise UnusablePhotoError(
             f"it is {width} × {height} px, but [camera] describes {camera.width} × {camera.height}"
         )
+
+
+def check_size(photo: Photo, camera: Camera) -> None:
+    """Refuse a photo whose pixels the camera's intrinsics do not describe."""
+    if photo.size:  # a raw file's is known once it is decoded
+        check_pixels(*photo.size, camera)
     if photo.undistorted and any(camera.distortion):
         raise UnusablePhotoError(
             "the camera has already undistorted it; give [camera] for such photos, with no distortion"

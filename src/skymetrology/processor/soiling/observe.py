@@ -13,7 +13,7 @@ from skymetrology.numeric import Array, length, robust_spread
 from skymetrology.plant.mirror import Grid
 from skymetrology.plant.sightlines import Collectors
 from skymetrology.plant.site import Site
-from skymetrology.processor.pose.priors import Fix, Survey
+from skymetrology.processor.pose.priors import Fix, Survey, check_pixels
 from skymetrology.processor.pose.registration import Registration, register
 
 MASK_MARGIN_PX = 2.0
@@ -49,11 +49,7 @@ class Observer:
 
     def __call__(self, photo: LinearPhoto, fix: Fix) -> Observation:
         camera, metadata = fix.view.camera, fix.photo
-        if photo.preview.shape[:2] != (camera.height, camera.width):
-            height, width = photo.preview.shape[:2]
-            raise UnusablePhotoError(
-                f"it is {width} × {height} px, but [camera] describes {camera.width} × {camera.height}"
-            )
+        check_pixels(photo.preview.shape[1], photo.preview.shape[0], camera)
         if not metadata or not metadata.time or not metadata.exposure_s:
             raise UnusablePhotoError("its time or exposure is unknown; give both in a photo log")
         try:
