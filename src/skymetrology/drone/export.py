@@ -39,7 +39,7 @@ def mission_files(plan: FlightPlan, prefix: str = "sortie") -> dict[str, str | b
 
 
 def _instructions(sortie: Sortie) -> str:
-    groups = ", ".join(dict.fromkeys(shot.group for _, shot in sortie.photos))
+    groups = ", ".join(sortie.groups)
     return (
         f"Take off from home at {sortie.waypoints[0].time:%Y-%m-%d %H:%M %z}, give or take "
         f"{START_TOLERANCE.total_seconds() / 60:g} minutes; at any other time, write this mission again.\n"

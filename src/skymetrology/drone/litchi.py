@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from skymetrology.drone.stops import Stop
 
 MOST_WAYPOINTS, ACTIONS = 99, 15
-_STAY, _PHOTO, _TILT = 0, 1, 5
+_STAY, _PHOTO, _TILT, _NO_ACTION = 0, 1, 5, "-1,0"
 _HEADER = [
     *(
         "latitude",
@@ -26,28 +26,17 @@ _HEADER = [
 def litchi_parts(stops: Sequence[Stop], settle: float, hold: float) -> list[str]:
     """One text per part. Each later part starts, without a photo, where the one before it ends."""
     first_yaw = next((stop.yaw for stop in stops if stop.yaw is not None), 0.0)
+    waits = f"{_STAY},{round(1e3 * settle)},{_PHOTO},0,{_STAY},{round(1e3 * hold)}"
     parts = []
     for start in range(0, len(stops) - 1, MOST_WAYPOINTS - 1):
         rows = [",".join(_HEADER)]
-        for number in range(start, min(start + MOST_WAYPOINTS, len(stops))):
-            stop, actions = stops[number], []
-            if stop.pitch is not None and number > start:
-                actions = [_TILT, round(stop.pitch), _STAY, round(1e3 * settle), _PHOTO, 0, _STAY, round(1e3 * hold)]
-            onward = stops[min(number + 1, len(stops) - 1)].speed
-            head = [
-                f"{stop.latitude:.7f}",
-                f"{stop.longitude:.7f}",
-                stop.height,
-                first_yaw if stop.yaw is None else stop.yaw,
-                0.2,
-                0,
-                0,
-                0,
-            ]
+        for number, stop in enumerate(stops[start : start + MOST_WAYPOINTS], start):
+            actions = [f"{_TILT},{round(stop.pitch)},{waits}"] if stop.pitch is not None and number > start else []
+            actions += [_NO_ACTION] * (ACTIONS - 4 * len(actions))
+            yaw, onward = first_yaw if stop.yaw is None else stop.yaw, stops[min(number + 1, len(stops) - 1)].speed
             rows.append(
-                ",".join(
-                    map(str, [*head, *actions, *[-1, 0] * (ACTIONS - len(actions) // 2), 0, onward, 0, 0, 0, 0, -1, -1])
-                )
+                f"{stop.latitude:.7f},{stop.longitude:.7f},{stop.height},{yaw},0.2,0,0,0,"
+                f"{','.join(actions)},0,{onward},0,0,0,0,-1,-1"
             )
         parts.append("\n".join(rows) + "\n")
     return parts

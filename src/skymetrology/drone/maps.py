@@ -1,22 +1,24 @@
 """Routes and photo footprints for a GIS or Google Earth."""
 
+import json
 from collections.abc import Iterator
+from itertools import groupby
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
 
 from skymetrology.drone.plan import FlightPlan
-from skymetrology.files.output import to_json
 from skymetrology.plant.frames import camera_to_site
 
 FARTHEST = 400.0  # metres; where a photo reaches the horizon, its footprint ends here
+MOST_FOOTPRINTS = 5000  # more would choke a viewer, so a larger plan shows one photo of each group in each sortie
 
 
 def map_files(plan: FlightPlan, names: list[str]) -> dict[str, str]:
     features = list(_features(plan, names))
     return {
-        "routes.geojson": to_json({"type": "FeatureCollection", "features": features}, compact=True),
+        "routes.geojson": json.dumps({"type": "FeatureCollection", "features": features}, allow_nan=False),
         "routes.kml": _kml(features),
     }
 
@@ -26,6 +28,7 @@ def _features(plan: FlightPlan, names: list[str]) -> Iterator[dict[str, Any]]:
     corners = camera.rays(
         np.array([(0, 0), (0, 1), (1, 1), (1, 0), (0, 0)]) * (camera.width - 1.0, camera.height - 1.0)
     )
+    is_large = len(plan.photos) > MOST_FOOTPRINTS
     for name, sortie in zip(names, plan.sorties, strict=True):
         route = site.to_geodetic(sortie.route)[:, [1, 0, 2]].round(7)
         line = {"type": "LineString", "coordinates": route.tolist()}
@@ -34,12 +37,17 @@ def _features(plan: FlightPlan, names: list[str]) -> Iterator[dict[str, Any]]:
             "geometry": line,
             "properties": {"name": name, "start": sortie.waypoints[0].time.isoformat()},
         }
-        shots = [shot for _, shot in sortie.photos]
+        numbered = [(number, shot) for number, (_, shot) in enumerate(sortie.photos, 1)]
+        if is_large:
+            groups = [list(own) for _, own in groupby(numbered, lambda photo: photo[1].group)]
+            numbered = [own[len(own) // 2] for own in groups]
+        shots = [shot for _, shot in numbered]
         positions = np.array([shot.position for shot in shots])[:, None]
         rays = corners @ camera_to_site([shot.yaw for shot in shots], [shot.pitch for shot in shots]).transpose(0, 2, 1)
         reach = np.minimum((level - positions[..., 2:]) / np.minimum(rays[..., 2:], -1e-6), FARTHEST)
-        for number, ring in enumerate(site.to_geodetic(positions + reach * rays)[..., [1, 0]].round(7).tolist(), 1):
-            properties = {"name": f"{name} photo {number}", "group": shots[number - 1].group}
+        rings = site.to_geodetic(positions + reach * rays)[..., [1, 0]].round(7).tolist()
+        for (number, shot), ring in zip(numbered, rings, strict=True):
+            properties = {"name": f"{name} photo {number}", "group": shot.group}
             yield {"type": "Feature", "geometry": {"type": "Polygon", "coordinates": [ring]}, "properties": properties}
 
 

@@ -2,8 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import IntEnum
+from functools import lru_cache
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 import shapely
@@ -34,8 +37,7 @@ class Command(IntEnum):
     FENCE_OUTSIDE = 5002
 
 
-@dataclass(frozen=True)
-class Item:
+class Item(NamedTuple):
     """One mission command. In a global frame, ``place`` is latitude, longitude and height; else parameters 5 to 7."""
 
     command: int
@@ -59,6 +61,10 @@ def mission_of(stops: Sequence[Stop], site: Site, flight: FlightSection, fence: 
         Item(Command.TAKEOFF, ABOVE_HOME, (0, 0, 0, NAN), (top.latitude, top.longitude, top.height)),
         Item(Command.GIMBAL_CONTROL, NO_POSITION, AUTOPILOT_IN_CONTROL),
     ]
+    photo = (
+        Item(Command.IMAGE_CAPTURE, NO_POSITION, (0, 0, 1, 0)),
+        Item(Command.DELAY, NO_POSITION, (flight.hold_after_photo, -1, -1, -1)),
+    )
     aimed = speed = NAN
     for stop in stops[1:]:
         place = (stop.latitude, stop.longitude, stop.height)
@@ -71,11 +77,7 @@ def mission_of(stops: Sequence[Stop], site: Site, flight: FlightSection, fence: 
             items.append(
                 Item(Command.GIMBAL_PITCH_YAW, NO_POSITION, (aimed := stop.pitch, 0, NAN, NAN), (PITCH_LOCK, 0, 0))
             )
-        items += [
-            Item(Command.WAYPOINT, ABOVE_HOME, (flight.settle_s, ACCEPTANCE_RADIUS, 0, stop.yaw), place),
-            Item(Command.IMAGE_CAPTURE, NO_POSITION, (0, 0, 1, 0)),
-            Item(Command.DELAY, NO_POSITION, (flight.hold_after_photo, -1, -1, -1)),
-        ]
+        items += [Item(Command.WAYPOINT, ABOVE_HOME, (flight.settle_s, ACCEPTANCE_RADIUS, 0, stop.yaw), place), *photo]
     items.append(Item(Command.LAND, ABOVE_HOME, (0, 0, 0, NAN), (top.latitude, top.longitude, 0.0)))
     rings = [np.array(ring.coords[:-1]) for ring in (fence.exterior, *fence.interiors)] if fence else []
     corners = [site.to_geodetic(np.pad(ring, ((0, 0), (0, 1))))[:, :2].round(7).tolist() for ring in rings]
@@ -93,19 +95,22 @@ def fence_items(mission: Mission) -> tuple[Item, ...]:
 
 def for_ardupilot(mission: Mission) -> tuple[Item, ...]:
     """The same flight as ArduPilot stores it: home first, no NaN, whole seconds and degrees, and yaw as a command."""
-    items = [Item(Command.WAYPOINT, ABOVE_SEA, (0, 0, 0, 0), mission.home)]
-    for item in mission.items:
-        first, second, third, fourth = (0.0 if math.isnan(value) else value for value in item.parameters)
-        if item.command == Command.WAYPOINT and math.isnan(item.parameters[3]):
-            items.append(replace(item, parameters=(math.ceil(first), 0, 0, 0)))
-        elif item.command == Command.WAYPOINT:
-            items += [  # a condition runs beside the next navigation command, so a delay gives the turn its time
-                replace(item, parameters=(0, 0, 0, 0)),
-                Item(Command.CONDITION_YAW, NO_POSITION, (round(fourth), 0, 0, 0)),
-                Item(Command.DELAY, NO_POSITION, (max(1, math.ceil(first)), -1, -1, -1)),
-            ]
-        elif item.command == Command.GIMBAL_PITCH_YAW:
-            items.append(replace(item, parameters=(round(first), round(second), third, fourth)))
-        elif item.command != Command.GIMBAL_CONTROL:
-            items.append(replace(item, parameters=(first, second, third, fourth)))
-    return tuple(items)
+    home = Item(Command.WAYPOINT, ABOVE_SEA, (0, 0, 0, 0), mission.home)
+    return (home, *chain.from_iterable(map(_in_ardupilot, mission.items)))
+
+
+@lru_cache  # two of a photo's three items are always the same
+def _in_ardupilot(item: Item) -> tuple[Item, ...]:
+    command, frame, parameters, place = item
+    first, second, third, fourth = [0.0 if math.isnan(value) else value for value in parameters]
+    if command == Command.WAYPOINT and math.isnan(parameters[3]):
+        return (Item(command, frame, (math.ceil(first), 0, 0, 0), place),)
+    if command == Command.WAYPOINT:
+        return (  # a condition runs beside the next navigation command, so a delay gives the turn its time
+            Item(command, frame, (0, 0, 0, 0), place),
+            Item(Command.CONDITION_YAW, NO_POSITION, (round(fourth), 0, 0, 0)),
+            Item(Command.DELAY, NO_POSITION, (max(1, math.ceil(first)), -1, -1, -1)),
+        )
+    if command == Command.GIMBAL_PITCH_YAW:
+        first, second = round(first), round(second)
+    return () if command == Command.GIMBAL_CONTROL else (Item(command, frame, (first, second, third, fourth), place),)

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,17 +12,18 @@ import numpy as np
 from skymetrology.files.campaign import Campaign, FlightCampaign
 from skymetrology.files.output import Columns
 from skymetrology.numeric import Array, length
-from skymetrology.optics.beams import Beams
 from skymetrology.plant.mirror import Field
 
 if TYPE_CHECKING:
     import xarray as xr
 
+    from skymetrology.optics.beams import Beams
+
 LEAST_SPACING = 0.62  # metres between consecutive waypoints; Litchi refuses less than 0.6
 START_TOLERANCE = timedelta(minutes=10)  # how early or late a sortie may start for the sunlight checks to hold
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Shot:
     """A photo to take: the lens's place in the site, the gimbal's angles, and the group that it measures."""
 
@@ -32,7 +34,7 @@ class Shot:
     distance: float = 100.0  # to the mirrors, for the motion blur
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Waypoint:
     """A corner of the route. ``time`` is that of the photo, or else of arrival."""
 
@@ -48,13 +50,18 @@ class Sortie:
 
     waypoints: tuple[Waypoint, ...]
 
-    @property
+    @cached_property
     def route(self) -> Array:
         return np.array([waypoint.position for waypoint in self.waypoints])
 
     @property
     def photos(self) -> list[tuple[datetime, Shot]]:
         return [(waypoint.time, waypoint.shot) for waypoint in self.waypoints if waypoint.shot]
+
+    @property
+    def groups(self) -> list[str]:
+        """Those that it measures, in order."""
+        return list(dict.fromkeys(waypoint.shot.group for waypoint in self.waypoints if waypoint.shot))
 
     @property
     def seconds(self) -> float:
@@ -80,7 +87,7 @@ class FlightPlan(Plan):
     campaign: FlightCampaign
     field: Field  # as it is to be commanded
     sorties: tuple[Sortie, ...]
-    beams: Mapping[str, Callable[[Array], Beams]] = dataclasses.field(default_factory=dict)  # by group, for given suns
+    beams: Mapping[str, Callable[[Array], "Beams"]] = dataclasses.field(default_factory=dict)  # by group, for any suns
 
     @property
     def photos(self) -> list[tuple[datetime, Shot]]:

@@ -2,34 +2,18 @@
 
 import json
 import math
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from skymetrology.drone.mavlink import NO_POSITION, Item, Mission
 from skymetrology.errors import InputError
-from skymetrology.files.output import to_json
 from skymetrology.files.text import read_text
 
 _PX4, _QUADROTOR, _RELATIVE = 12, 2, 1
 
 
 def plan_text(mission: Mission) -> str:
-    items = [
-        {
-            "type": "SimpleItem",
-            "autoContinue": True,
-            "command": int(item.command),
-            "doJumpId": number,
-            "frame": item.frame,
-            "params": [*item.parameters, *item.place],
-        }
-        | (
-            {"Altitude": item.place[2], "AltitudeMode": _RELATIVE, "AMSLAltAboveTerrain": None}
-            if item.frame != NO_POSITION
-            else {}
-        )
-        for number, item in enumerate(mission.items, 1)
-    ]
     content = {
         "fileType": "Plan",
         "version": 1,
@@ -42,7 +26,7 @@ def plan_text(mission: Mission) -> str:
             "hoverSpeed": mission.speed,
             "globalPlanAltitudeMode": _RELATIVE,
             "plannedHomePosition": mission.home,
-            "items": items,
+            "items": [{**_entry(item), "doJumpId": number} for number, item in enumerate(mission.items, 1)],
         },
         "geoFence": {
             "version": 2,
@@ -51,7 +35,20 @@ def plan_text(mission: Mission) -> str:
         },
         "rallyPoints": {"version": 2, "points": []},
     }
-    return to_json(content) + "\n"
+    return json.dumps(content, allow_nan=False).replace('{"type"', '\n{"type"') + "\n"  # an item on each line
+
+
+@lru_cache  # two of a photo's three items are always the same
+def _entry(item: Item) -> dict[str, Any]:
+    entry = {
+        "type": "SimpleItem",
+        "autoContinue": True,
+        "command": int(item.command),
+        "frame": item.frame,
+        "params": [None if math.isnan(value) else value for value in (*item.parameters, *item.place)],
+    }
+    altitude = {"Altitude": item.place[2], "AltitudeMode": _RELATIVE, "AMSLAltAboveTerrain": None}
+    return entry if item.frame == NO_POSITION else entry | altitude
 
 
 def read_plan(path: Path) -> Mission:

@@ -1,14 +1,15 @@
 """A sortie's airborne waypoints in geographic terms. Every mission format is written from these, so all agree."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
 
 from skymetrology.drone.plan import Sortie
 from skymetrology.plant.site import Site
 
 
-@dataclass(frozen=True)
-class Stop:
+class Stop(NamedTuple):
     latitude: float
     longitude: float
     height: float  # above home
@@ -19,12 +20,11 @@ class Stop:
 
 def stops_of(sortie: Sortie, site: Site) -> list[Stop]:
     """From the top of the take-off to the top of the landing."""
-    geodetic = site.to_geodetic(sortie.route).tolist()
+    geodetic = site.to_geodetic(sortie.route)
+    places = np.column_stack([geodetic[:, :2].round(7), (geodetic[:, 2] - geodetic[0, 2]).round(2)]).tolist()
     stops = []
-    for waypoint, (latitude, longitude, height) in zip(sortie.waypoints[1:-1], geodetic[1:-1], strict=True):
+    for waypoint, (latitude, longitude, height) in zip(sortie.waypoints[1:-1], places[1:-1], strict=True):
         shot = waypoint.shot
         angles = (round(math.degrees(shot.yaw), 1) % 360, round(math.degrees(shot.pitch), 1)) if shot else ()
-        stops.append(
-            Stop(round(latitude, 7), round(longitude, 7), round(height - geodetic[0][2], 2), waypoint.speed, *angles)
-        )
+        stops.append(Stop(latitude, longitude, height, waypoint.speed, *angles))
     return stops

@@ -1,11 +1,17 @@
 """Mission Planner's `QGC WPL 110` file, in ArduPilot's dialect."""
 
-from skymetrology.drone.mavlink import Mission, for_ardupilot
+from functools import lru_cache
+
+from skymetrology.drone.mavlink import Item, Mission, for_ardupilot
+
+_FIELDS = "%d\t%d" + 7 * "\t%.8f"
 
 
 def waypoints_text(mission: Mission) -> str:
-    lines = ["QGC WPL 110"]
-    for number, item in enumerate(for_ardupilot(mission)):
-        numbers = [f"{value:.8f}" for value in (*item.parameters, *item.place)]
-        lines.append("\t".join(map(str, [number, int(number == 0), item.frame, int(item.command), *numbers, 1])))
-    return "\n".join(lines) + "\n"
+    rows = [f"{number}\t{number == 0:d}\t{_fields(item)}\t1\n" for number, item in enumerate(for_ardupilot(mission))]
+    return "QGC WPL 110\n" + "".join(rows)
+
+
+@lru_cache  # most items recur with every photo
+def _fields(item: Item) -> str:
+    return _FIELDS % (item.frame, item.command, *item.parameters, *item.place)

@@ -31,10 +31,10 @@ def line(size: float, count: int) -> Array:
 
 def aimed_shots(positions: Array, target: Array, group: str) -> list[Shot]:
     """A photo from each position, with the gimbal on ``target``."""
-    angles = zip(positions, *azimuth_elevation(target - positions), strict=True)
+    figures = np.column_stack([*azimuth_elevation(target - positions), length(target - positions)]).tolist()
     return [
-        Shot(position, float(yaw), float(pitch), group, float(length(target - position)))
-        for position, yaw, pitch in angles
+        Shot(position, yaw, pitch, group, distance)
+        for position, (yaw, pitch, distance) in zip(positions, figures, strict=True)
     ]
 
 

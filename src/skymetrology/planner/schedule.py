@@ -2,42 +2,40 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta, timezone
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from itertools import takewhile
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from skymetrology.drone.plan import LEAST_SPACING, START_TOLERANCE, Shot, Sortie, Waypoint, sortie_name
+from skymetrology.drone.plan import START_TOLERANCE, Shot, Sortie, Waypoint
 from skymetrology.files.airspace import FENCE_MARGIN, read_fence, read_terrain
 from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.times import with_zone
 from skymetrology.numeric import Array
 from skymetrology.optics.beams import Beams, OperatingField
-from skymetrology.planner.airspace import (
-    Airspace,
-    UnsafeError,
-    obstacle_distance,
-    place_name,
-    points_along,
-)
+from skymetrology.planner.airspace import Airspace, UnsafeError
+from skymetrology.planner.legs import Corner, flown, interleaved, timing
+from skymetrology.planner.routing import safe_way
 from skymetrology.plant.mirror import Field
 from skymetrology.plant.site import Site
 
-ACCELERATION = 1.5  # m/s², gentle enough for any multicopter
 SUN_STEP = timedelta(minutes=5)
+LONGEST_WAIT = timedelta(days=1)  # for a better sun; after that it only repeats itself
 
 
 @dataclass(frozen=True)
 class Task:
-    """Photos to take in order, and the beams that their mirrors throw for given sun directions."""
+    """Photos to take in order. For given sun directions: the beams that their mirrors throw, and a rating of each."""
 
     shots: Sequence[Shot]
     beams: Callable[[Array], Beams] | None = None
+    rating: Callable[[Array], Array] | None = None  # every sortie but the first waits for the highest
 
 
 @dataclass(frozen=True)
@@ -56,6 +54,11 @@ class Schedule:
     def sorties(self) -> tuple[Sortie, ...]:
         return (*self.finished, Sortie(self.outbound + self.homebound)) if self.outbound else self.finished
 
+    def photo_times(self, group: str) -> list[datetime]:
+        """Of the group that was added last."""
+        recent = takewhile(lambda sortie: group in sortie.groups, reversed(self.sorties))
+        return sorted(time for sortie in recent for time, shot in sortie.photos if shot.group == group)
+
     @property
     def now(self) -> datetime:
         return self.outbound[-1].time if self.outbound else self.start
@@ -72,90 +75,85 @@ class Schedule:
         return self._extended(replace(task, shots=interleaved(task.shots)))
 
     def _extended(self, task: Task) -> "Schedule":
+        schedule = self
         if self.outbound:
-            try:
-                return self._with_photos(task, whole=True)[0]
-            except UnsafeError:
-                return self._next_sortie()._extended(task)
-        schedule, taken = self._with_photos(task, whole=False)
-        rest = replace(task, shots=task.shots[taken:])
-        return schedule._next_sortie()._extended(rest) if rest.shots else schedule
+            if self._may_fit(task):
+                with suppress(UnsafeError):
+                    return self._with_photos(task, whole=True)[0]
+            schedule = self._next_sortie(task)
+        while True:
+            schedule, taken = schedule._with_photos(task, whole=False)
+            if taken == len(task.shots):
+                return schedule
+            task = replace(task, shots=task.shots[taken:])
+            schedule = schedule._next_sortie(task)
 
-    def _next_sortie(self) -> "Schedule":
+    @property
+    def _usable(self) -> timedelta:
+        """Of one battery."""
+        return timedelta(minutes=self.airspace.flight.battery_minutes * (1 - self.airspace.flight.battery_reserve))
+
+    def _may_fit(self, task: Task) -> bool:
+        """Whether the open sortie has the time, if all legs were straight. This spares most searches for a route."""
+        corners: list[Corner] = [*((shot.position, shot) for shot in task.shots), (self.airspace.home, None)]
+        seconds = timing(self.airspace.flight, self.focal_px, self.outbound[-1], corners)[1][-1]
+        return self.now + timedelta(seconds=seconds) <= self.start + self._usable
+
+    def _next_sortie(self, task: Task) -> "Schedule":
         start = self.homebound[-1].time + timedelta(minutes=self.airspace.flight.turnaround_minutes)
         start = start.replace(second=0, microsecond=0) + timedelta(minutes=1)
+        if task.rating:
+            steps = math.ceil((self._usable + 2 * START_TOLERANCE) / SUN_STEP) + 1
+            times = [start - START_TOLERANCE + n * SUN_STEP for n in range(LONGEST_WAIT // SUN_STEP + steps)]
+            worst = np.lib.stride_tricks.sliding_window_view(task.rating(self.site.sun(times)), steps).min(1)
+            start += int(worst.argmax()) * SUN_STEP
         return Schedule(self.site, self.focal_px, replace(self.airspace, beams=()), start, self.sorties)
 
     def _with_photos(self, task: Task, whole: bool) -> tuple["Schedule", int]:
-        flight, airspace = self.airspace.flight, self.airspace
+        """With all of the task's photos if ``whole``, or else as many as the battery allows; and their number."""
+        airspace = self.airspace
         if task.beams:
             airspace = replace(airspace, beams=(*airspace.beams, task.beams(self.sun_during_sortie)))
-        above_home = np.array([*airspace.home[:2], airspace.floor])
-        path = list(self.outbound) or self._flown([Waypoint(airspace.home, self.start, 0.0)], [above_home])
-        if problem := airspace.violation(Sortie(tuple(path)).route):
+        fly = partial(flown, airspace, self.focal_px)
+        above_home, on_ground = np.array([*airspace.home[:2], airspace.floor]), Waypoint(airspace.home, self.start, 0.0)
+        path = self.outbound or (on_ground, *fly(on_ground, [(above_home, None)]))
+        if (task.beams or not self.outbound) and (problem := airspace.violation(Sortie(path).route)):
             raise UnsafeError(f"the take-off is not safe: {problem}")
-        lowest, highest = np.radians(flight.gimbal_pitch_deg)
-        if beyond := [shot.pitch for shot in task.shots if not lowest - 1e-6 <= shot.pitch <= highest]:
-            raise UnsafeError(
-                f"the gimbal cannot pitch to {math.degrees(beyond[0]):.0f}°; check [flight] gimbal_pitch_deg"
-            )
-        positions = np.array([shot.position for shot in task.shots])
+        _check_gimbal(task.shots, airspace.flight.gimbal_pitch_deg)
         if problem := airspace.hot_spot():
             raise UnsafeError(problem)
-        is_clear, ends = not airspace.violation(positions), []
-        for number, shot in enumerate(task.shots):
-            corners = [shot.position] if number and is_clear else airspace.route(path[-1].position, shot.position)
-            path = self._flown(path, corners, shot, airspace)
-            ends.append(len(path))
+        added = fly(path[-1], _corners(airspace, path[-1].position, task.shots))
+        photos = [number for number, waypoint in enumerate(added) if waypoint.shot]
 
-        deadline = self.start + timedelta(minutes=flight.battery_minutes * (1 - flight.battery_reserve))
-        taken = len(task.shots)
-        while taken == len(task.shots) or (taken and not whole):
-            outbound = path[: ends[taken - 1]]
-            way_home = [*airspace.route(outbound[-1].position, above_home), airspace.home]
-            homebound = self._flown(outbound[-1:], way_home, None, airspace)[1:]
+        deadline, taken = self.start + self._usable, len(photos)
+        while taken == len(photos) or (taken and not whole):
+            last = added[photos[taken - 1]]
+            way_home = [*safe_way(airspace, last.position, above_home), above_home, airspace.home]
+            homebound = tuple(fly(last, [(corner, None) for corner in way_home]))
             if homebound[-1].time <= deadline:
-                return replace(self, airspace=airspace, outbound=tuple(outbound), homebound=tuple(homebound)), taken
-            turn_back = deadline - (homebound[-1].time - outbound[-1].time)
-            taken = sum(path[end - 1].time <= turn_back for end in ends[: taken - 1])
+                outbound = (*path, *added[: photos[taken - 1] + 1])
+                return replace(self, airspace=airspace, outbound=outbound, homebound=homebound), taken
+            turn_back = deadline - (homebound[-1].time - last.time)
+            taken = sum(added[number].time <= turn_back for number in photos[: taken - 1])
         raise UnsafeError("one battery does not last there and back; move [flight] home_m closer or raise the speed")
 
-    def _flown(
-        self, path: list[Waypoint], corners: Sequence[Array], shot: Shot | None = None, airspace: Airspace | None = None
-    ) -> list[Waypoint]:
-        """``path``, extended in place through the corners; the photo is taken at the last."""
-        flight = self.airspace.flight
-        for number, corner in enumerate(corners, 1):
-            if math.dist(path[-1].position, corner) < LEAST_SPACING:
-                self._flown(path, [_step_aside(airspace or self.airspace, path[-1].position, corner)])
-            last, here, speed = path[-1], shot if number == len(corners) else None, flight.speed_m_s
-            if here and last.shot:
-                sharp = flight.motion_blur_px * here.distance / self.focal_px / flight.exposure_s
-                speed = min(speed, max(math.floor(2 * sharp) / 2, 0.2))
-            east, north, up = corner - last.position
-            cruise = max(math.hypot(east, north) / speed, abs(up) / flight.climb_m_s)
-            starting_and_stopping = min(speed / ACCELERATION, 2 * math.sqrt(math.hypot(east, north, up) / ACCELERATION))
-            seconds = flight.hold_after_photo + cruise + starting_and_stopping + flight.settle_s * bool(here)
-            path.append(Waypoint(corner, last.time + timedelta(seconds=seconds), speed, here))
-        return path
+
+def _check_gimbal(shots: Sequence[Shot], range_deg: tuple[float, float]) -> None:
+    lowest, highest = map(math.radians, range_deg)
+    if beyond := [shot.pitch for shot in shots if not lowest - 1e-6 <= shot.pitch <= highest]:
+        raise UnsafeError(f"the gimbal cannot pitch to {math.degrees(beyond[0]):.0f}°; check [flight] gimbal_pitch_deg")
 
 
-def _step_aside(airspace: Airspace, start: Array, end: Array) -> Array:
-    """A corner that is far enough from both ends of a leg that is too short for Litchi."""
-    for way in ((0, 0, 1), (1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0), (0, 0, -1)):
-        corner = (start + end) / 2 + 1.5 * LEAST_SPACING * np.array(way)
-        if not airspace.violation(np.array([start, corner, end])):
-            return np.asarray(corner)
-    raise UnsafeError(f"there is no room to move about {place_name(end)}; change the pattern")
-
-
-def interleaved(shots: Sequence[Shot]) -> list[Shot]:
-    """Nearly the same order, but hopping past photos that lie too close for Litchi, and coming back for them."""
-    order, waiting = [shots[0]], list(shots[1:])
-    while waiting:
-        far = (n for n, shot in enumerate(waiting) if math.dist(shot.position, order[-1].position) >= LEAST_SPACING)
-        order.append(waiting.pop(next(far, 0)))
-    return order
+def _corners(airspace: Airspace, start: Array, shots: Sequence[Shot]) -> list[Corner]:
+    """A safe way from ``start`` through the photos."""
+    is_clear = not airspace.violation(np.array([shot.position for shot in shots]))
+    corners: list[Corner] = []
+    for number, shot in enumerate(shots):
+        if not (number and is_clear):
+            detour = safe_way(airspace, shots[number - 1].position if number else start, shot.position)
+            corners += [(corner, None) for corner in detour]
+        corners.append((shot.position, shot))
+    return corners
 
 
 def empty_schedule(campaign: FlightCampaign, field: Field) -> Schedule:
@@ -183,33 +181,3 @@ def empty_schedule(campaign: FlightCampaign, field: Field) -> Schedule:
         start = start.astimezone(ZoneInfo(campaign.site.timezone))
     fixed_offset = timezone(start.utcoffset() or timedelta())  # so that adding durations ignores daylight saving
     return Schedule(site, campaign.camera.fx_px, airspace, start.astimezone(fixed_offset))
-
-
-def flight_summary(schedule: Schedule) -> dict[str, Any]:
-    """Times, lengths and the closest approaches, for the summary and the report."""
-    airspace, sorties, flight, fence = schedule.airspace, schedule.sorties, schedule.airspace.flight, None
-    points = np.vstack([points_along(sortie.route) for sortie in sorties])
-    distances = {"mirrors": airspace.mirrors.query(points)[0].min() - airspace.mirror_radius}
-    distances |= {obstacle.name: obstacle_distance(obstacle, points).min() for obstacle in airspace.obstacles}
-    if flight.fence:
-        edge = read_fence(flight.fence, schedule.site).boundary
-        fence = round(min(edge.distance(shapely.LineString(sortie.route[:, :2])) for sortie in sorties), 1)
-    return {
-        "photos": sum(len(sortie.photos) for sortie in sorties),
-        "flight_minutes": round(sum(sortie.seconds for sortie in sorties) / 60, 1),
-        "highest_above_home_m": round(float(points[:, 2].max() - airspace.home[2]), 1),
-        "closest_approach_m": {name: round(float(distance), 1) for name, distance in distances.items()},
-        "closest_to_fence_m": fence,
-        "start_tolerance_minutes": START_TOLERANCE.total_seconds() / 60,
-        "sorties": [
-            {
-                "file": f"{sortie_name(index)}.plan",
-                "start": sortie.waypoints[0].time.isoformat(timespec="seconds"),
-                "minutes": round(sortie.seconds / 60, 1),
-                "length_m": round(sortie.length),
-                "photos": len(sortie.photos),
-                "groups": list(dict.fromkeys(shot.group for _, shot in sortie.photos)),
-            }
-            for index, sortie in enumerate(sorties)
-        ],
-    }

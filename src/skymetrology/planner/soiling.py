@@ -19,7 +19,8 @@ from skymetrology.numeric import Array, length
 from skymetrology.optics.mie import Dust
 from skymetrology.planner import patterns
 from skymetrology.planner.airspace import UnsafeError
-from skymetrology.planner.schedule import Schedule, Task, empty_schedule, flight_summary
+from skymetrology.planner.schedule import Schedule, Task, empty_schedule
+from skymetrology.planner.summary import flight_summary
 from skymetrology.plant.camera import Camera, View
 from skymetrology.plant.frames import azimuth_elevation, camera_to_site, direction
 from skymetrology.plant.sightlines import Collectors, Sightlines

@@ -17,8 +17,9 @@ from skymetrology.files.troughs import read_troughs, trough_columns
 from skymetrology.numeric import Array, length, unit
 from skymetrology.optics.trough import band_width, focus_distance
 from skymetrology.planner.airspace import UnsafeError
-from skymetrology.planner.schedule import Task, empty_schedule, flight_summary
+from skymetrology.planner.schedule import Task, empty_schedule
 from skymetrology.planner.stations import Station, stations_of
+from skymetrology.planner.summary import flight_summary
 from skymetrology.plant.camera import Camera
 from skymetrology.plant.frames import azimuth_elevation
 from skymetrology.plant.mirror import Field

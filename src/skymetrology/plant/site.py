@@ -8,7 +8,7 @@ import numpy as np
 import pymap3d
 
 from skymetrology.numeric import Array
-from skymetrology.optics.sun import sun_direction
+from skymetrology.optics.sun import interpolated_sun_direction
 
 
 @dataclass(frozen=True)
@@ -30,4 +30,4 @@ class Site:
 
     def sun(self, times: Sequence[datetime]) -> Array:
         """Unit vectors (time, 3) toward the sun."""
-        return sun_direction(times, self.latitude_deg, self.longitude_deg, self.height)
+        return interpolated_sun_direction(times, self.latitude_deg, self.longitude_deg, self.height)

@@ -1,8 +1,9 @@
 """Planning a heliostat measurement."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from datetime import datetime
 from functools import partial
 from typing import Any
 
@@ -24,8 +25,18 @@ from skymetrology.planner.heliostat.prediction import (
     normal_uncertainty,
     predicted_reflexes,
 )
-from skymetrology.planner.schedule import Schedule, empty_schedule, flight_summary
+from skymetrology.planner.schedule import Schedule, empty_schedule
+from skymetrology.planner.summary import flight_summary
 from skymetrology.plant.heliostat import coverage
+
+_PREDICTED = {
+    "group": ("", "group"),
+    "distance": ("m", "distance to the meeting point"),
+    "reflexes": ("1", "predicted reflexes"),
+    "coverage": ("1", "share of the 5 x 5 cells that will be full"),
+    "coverage_grade": ("", "predicted coverage grade"),
+    "normal_uncertainty": ("mrad", "predicted uncertainty, both axes"),
+}
 
 
 def plan(campaign: FlightCampaign) -> FlightPlan:
@@ -36,10 +47,20 @@ def plan(campaign: FlightCampaign) -> FlightPlan:
 
     order = np.argsort(np.concatenate([group.members for group in groups]))
     field = replace(field, object_to_site=np.concatenate([group.field.object_to_site for group in groups])[order])
-    predictions = [_predict(campaign, grouping, group, schedule) for group in groups]
-    prediction = xr.concat([table for table, _ in predictions], "heliostat").isel(heliostat=order)
+    times = defaultdict(list)
+    for sortie in schedule.sorties:
+        for time, shot in sortie.photos:
+            times[shot.group].append(time)
+    tables, abouts = zip(*(_predict(campaign, grouping, one, schedule, times[one.name]) for one in groups), strict=True)
+    prediction = xr.Dataset(
+        {
+            name: variable("heliostat", np.concatenate([table[name] for table in tables])[order], *meaning)
+            for name, meaning in _PREDICTED.items()
+        },
+        {"heliostat": list(field.ids)},
+    )
     # A group must stand still from take-off on, so that no beam sweeps the air while the drone is up.
-    take_off = {shot.group: s.waypoints[0].time for s in reversed(schedule.sorties) for _, shot in s.photos}
+    take_off = {name: sortie.waypoints[0].time for sortie in reversed(schedule.sorties) for name in sortie.groups}
     names = prediction["group"].values.tolist()
     orientations = {**heliostat_columns(field), "group": names, "time": [take_off[name] for name in names]}
 
@@ -50,7 +71,7 @@ def plan(campaign: FlightCampaign) -> FlightPlan:
         "normal_uncertainty_mrad": round(float(prediction["normal_uncertainty"].median()), 3),
         "warnings": list(_warnings(campaign, prediction, design.pattern.target_mrad)),
         **flight_summary(schedule),
-        "groups": [about for _, about in predictions],
+        "groups": list(abouts),
     }
     return FlightPlan(
         campaign,
@@ -64,8 +85,9 @@ def plan(campaign: FlightCampaign) -> FlightPlan:
 
 
 def _predict(
-    campaign: FlightCampaign, rules: Grouping, group: Group, schedule: Schedule
-) -> tuple[xr.Dataset, dict[str, Any]]:
+    campaign: FlightCampaign, rules: Grouping, group: Group, schedule: Schedule, times: list[datetime]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The variables of the group's heliostats, and its entry in the summary. ``times`` are those of its photos."""
     design, mirror, focal_px = rules.design, rules.field.mirror, rules.camera.fx
     distance = float(group.distances.mean())
     radius = float(reflex_radius(distance, design.facet_focal_length_m, max(led.radius_m for led in rules.leds)))
@@ -76,18 +98,14 @@ def _predict(
     gnss = schedule.airspace.flight.position_uncertainty_m
     camera = camera_error(group, campaign.site.origin_uncertainty_m, gnss, design.layout_uncertainty_m, focal_px)
     uncertainty = 1e3 * normal_uncertainty(group.distances, camera, counts, len(mirror), focal_px)
-    table = xr.Dataset(
-        {
-            "group": variable("heliostat", [group.name] * len(counts), "", "group"),
-            "distance": variable("heliostat", group.distances, "m", "distance to the meeting point"),
-            "reflexes": variable("heliostat", counts, "1", "predicted reflexes"),
-            "coverage": variable("heliostat", list(shares), "1", "share of the 5 x 5 cells that will be full"),
-            "coverage_grade": variable("heliostat", list(grades), "", "predicted coverage grade"),
-            "normal_uncertainty": variable("heliostat", uncertainty, "mrad", "predicted uncertainty, both axes"),
-        },
-        {"heliostat": list(group.field.ids)},
-    )
-    times = [time for sortie in schedule.sorties for time, shot in sortie.photos if shot.group == group.name]
+    table = {
+        "group": [group.name] * len(counts),
+        "distance": group.distances,
+        "reflexes": counts,
+        "coverage": shares,
+        "coverage_grade": grades,
+        "normal_uncertainty": uncertainty,
+    }
     reflex_error = REFLEX_ERROR_PX * distance / focal_px
     target = design.pattern.target_mrad / 1e3
     about = {

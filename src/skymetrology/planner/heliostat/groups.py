@@ -1,5 +1,6 @@
 """Groups of heliostats whose axes meet in the air, each with the pattern that measures it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
@@ -9,16 +10,16 @@ import numpy as np
 from skymetrology.drone.plan import Shot
 from skymetrology.errors import JobError, listing
 from skymetrology.files.sections.heliostat import HeliostatSection, LedSection
-from skymetrology.numeric import Array, dot, length, unit
+from skymetrology.numeric import Array, length, unit
 from skymetrology.optics.beams import Beams
-from skymetrology.optics.reflection import angle_between, reflect, reflex_magnification
+from skymetrology.optics.reflection import reflect, reflex_magnification
 from skymetrology.planner import patterns
 from skymetrology.planner.airspace import Airspace, UnsafeError, obstacle_distance
 from skymetrology.planner.schedule import Schedule, Task
 from skymetrology.plant.camera import Camera, View
 from skymetrology.plant.frames import azimuth_elevation, camera_to_site, direction, heliostat_to_site
 from skymetrology.plant.heliostat import COVERAGE_CELLS
-from skymetrology.plant.mirror import Field
+from skymetrology.plant.mirror import Field, Mirror
 
 FACET_PX = 24  # the least width of a facet in the photo, for its outline
 REFLEX_PX = 0.8  # the least width of a reflex before blur; smaller ones drown in daylight
@@ -30,6 +31,7 @@ AXIS_ELEVATIONS = np.radians([20.0, 85.0])  # near the zenith, the azimuth drive
 LEAST_PHOTOS_EACH_WAY = 5  # 25 photos average the GNSS error down fivefold
 MOST_PHOTOS = 5000
 SCHEDULING_TRIES = 12  # meeting points to try in earnest before a group is split
+_GLINT = "the sun or its image would be in the photos; choose another [flight] start"
 
 
 @dataclass(frozen=True)
@@ -39,19 +41,22 @@ class Group:
     field: Field  # the members, as commanded
     meeting_point: Array
     shots: list[Shot]
+    radius: float  # of the pattern, about the meeting point
 
     @property
     def distances(self) -> Array:
         return length(self.meeting_point - self.field.origins)
 
     def glint_angle(self, suns: Array) -> float:
-        """The least angle between the sun's reflection and the way to the camera; 180° where no sun is on a mirror."""
-        normals = self.field.normals
-        angles = angle_between(reflect(suns[:, None], normals), normals)
-        pattern = length(np.array([shot.position for shot in self.shots]) - self.meeting_point).max()
-        spread = (pattern + self.field.mirror.radius) / self.distances + 2 * length(self.field.mirror.tilts).max()
-        lit = (suns[:, 2:] > 0) & (dot(suns[:, None], normals) > 0)
-        return float(np.where(lit, angles - spread, np.pi).min())
+        """The least of its mirrors' `glint_angles`."""
+        return float(glint_angles(self.field.mirror, self.field.normals, self.distances, self.radius, suns).min())
+
+
+def glint_angles(mirror: Mirror, normals: Array, distances: Array, pattern_radius: float, suns: Array) -> Array:
+    """The least angle between the sun's reflection and the way to the camera; 180° where no sun is on a mirror."""
+    cosines = (normals @ suns[suns[:, 2] > 0].T).max(-1, initial=0.0)
+    spread = (pattern_radius + mirror.radius) / distances + 2 * length(mirror.tilts).max()
+    return np.where(cosines > 0, np.arccos(np.minimum(cosines, 1)) - spread, np.pi)
 
 
 @dataclass(frozen=True)
@@ -97,13 +102,15 @@ class Grouping:
         if np.ptp(pivots[:, :2], axis=0).max() > 2 * self._reach:
             raise UnsafeError("the group is wider than any photo")
         problem, tries = "no distance lies between the clearance and the ceiling; raise [flight] ceiling_m", 0
-        for point in self._meeting_points(pivots, schedule):
+        for point, target in self._with_view(
+            pivots, self._meeting_points(pivots, schedule), schedule.sun_during_sortie
+        ):
             try:
-                group = self._group(members, name, point, schedule.airspace)
+                group = self._group(members, name, point, target, schedule.airspace)
                 self._check_glints(group, schedule.sun_during_sortie)
                 tries += 1
                 extended = schedule.extended(Task(group.shots, partial(self.beams, group)))
-                times = [time for sortie in extended.sorties for time, shot in sortie.photos if shot.group == name]
+                times = extended.photo_times(name)
                 self._check_glints(group, schedule.site.sun(times[::10] + times[-1:]))
             except UnsafeError as error:
                 problem = str(error)
@@ -133,27 +140,42 @@ class Grouping:
         possible &= distance > airspace.flight.clearance_m
         return np.asarray(points[possible][np.argsort(cost[possible], kind="stable")])
 
-    def _group(self, members: Array, name: str, point: Array, airspace: Airspace) -> Group:
-        field = self.field.select(members)
-        azimuth, elevation = azimuth_elevation(point - field.pivots)
-        field = replace(field, object_to_site=heliostat_to_site(azimuth, elevation))
-        distances = length(point - field.origins)
-        magnification = np.abs(reflex_magnification(distances, self.design.facet_focal_length_m)).max()
-        if magnification > LARGEST_MAGNIFICATION:
+    def _with_view(self, pivots: Array, points: Array, suns: Array) -> Iterator[tuple[Array, Array]]:
+        """Those of the meeting points from which a photo measures all mirrors, each with the camera's aim."""
+        if not len(points):
+            return iter(())
+        normals = unit(points[:, None] - pivots)
+        origins = pivots + self.field.mirror.pivot_offset * normals
+        distances = length(points[:, None] - origins)
+        steady = self._magnification(distances) <= LARGEST_MAGNIFICATION
+        if not steady.any():
             raise UnsafeError(
                 "the distance is near twice the facets' focal length; change [heliostat.pattern] distance_m"
             )
+        targets = points - unit(normals.mean(1)) * distances.mean(1, keepdims=True)
+        good = np.flatnonzero(steady)
+        good = good[self._in_view(origins[good], points[good], targets[good])]
+        # Even a pattern of no size would have these glints, so none needs to be laid out to find them.
+        glints = glint_angles(self.field.mirror, normals[good], distances[good], 0.0, suns).min(-1) < GLINT_ANGLE
+        if glints.all():
+            raise UnsafeError(_GLINT)
+        return zip(points[good[~glints]], targets[good[~glints]], strict=True)
 
-        axis = unit(field.normals.mean(0))
-        target = point - axis * distances.mean()
-        frame = heliostat_to_site(*azimuth_elevation(axis))
-        self._check_view(field, point[None], target)
+    def _magnification(self, distances: Array) -> Array:
+        return np.asarray(np.abs(reflex_magnification(distances, self.design.facet_focal_length_m)).max(-1))
+
+    def _group(self, members: Array, name: str, point: Array, target: Array, airspace: Airspace) -> Group:
+        field = self.field.select(members)
+        field = replace(field, object_to_site=heliostat_to_site(*azimuth_elevation(point - field.pivots)))
         self._check_blocking(field, point, airspace)
-        offsets = self._pattern(field, point, frame, float(magnification))
-        self._check_view(field, point + offsets[[0, -1]] @ frame.T, target)
-        return Group(name, members, field, point, patterns.aimed_shots(point + offsets @ frame.T, target, name))
+        frame = heliostat_to_site(*azimuth_elevation(point - target))
+        positions = point + self._pattern(field, point, frame) @ frame.T
+        for end in positions[[0, -1]]:
+            self._in_view(field.origins[None], end[None], target[None])
+        shots = patterns.aimed_shots(positions, target, name)
+        return Group(name, members, field, point, shots, float(length(positions - point).max()))
 
-    def _pattern(self, field: Field, point: Array, frame: Array, magnification: float) -> Array:
+    def _pattern(self, field: Field, point: Array, frame: Array) -> Array:
         """Wide enough to meet the normal of every mirror point, even with the expected tracking error."""
         options, mirror = self.design.pattern, field.mirror
         corners, facet = mirror.facet_points(np.array([-1.0, 1.0]))
@@ -162,7 +184,7 @@ class Grouping:
         offsets = (field.to_site(np.arange(len(field))[:, None, None], ends) - point) @ frame
         size = 2 * (np.abs(offsets[..., :2]).max((1, 2)).mean(0) + distances.max() * options.tracking_error_mrad / 1e3)
         on_mirror = min(mirror.size.min() / COVERAGE_CELLS, 2 * mirror.half_sizes.min() / 1.5)
-        step = options.step_m or on_mirror / magnification
+        step = options.step_m or on_mirror / float(self._magnification(distances))
         if size.prod() / step**2 > MOST_PHOTOS:
             raise UnsafeError(f"it would take over {MOST_PHOTOS} photos; raise [heliostat.pattern] step_m")
         meander = patterns.meander(size, step, 2 if options.step_m else LEAST_PHOTOS_EACH_WAY)
@@ -172,16 +194,20 @@ class Grouping:
             return patterns.spiral(options.radius_m or (0, 0.55 * size.max()), (start, end), count)
         return patterns.line(options.length_m, count) if options.kind == "line" else meander
 
-    def _check_view(self, field: Field, positions: Array, target: Array) -> None:
-        margin = self.camera.fx * (FRAME_MARGIN + field.mirror.radius / length(positions[0] - field.origins).min())
-        half_beam = np.radians(min(led.beam_angle_deg for led in self.leds)) / 2
-        for position in positions:
-            view = View(self.camera, position, camera_to_site(*azimuth_elevation(target - position)))
-            if not self.camera.contains(view.project(field.origins), margin).all():
-                raise UnsafeError("it does not fit in the photo; raise [heliostat.pattern] distance_m")
-            off_axis = angle_between(field.origins - position, target - position).max()
-            if off_axis + margin / self.camera.fx > half_beam:
-                raise UnsafeError("it does not fit in the LEDs' beam; check [[leds]] beam_angle_deg")
+    def _in_view(self, origins: Array, positions: Array, targets: Array) -> Array:
+        """For each position, whether the photo and the LEDs' beam hold all its origins. Raises if none does."""
+        in_camera = (origins - positions[:, None]) @ camera_to_site(*azimuth_elevation(targets - positions))
+        distances = length(in_camera)
+        margins = FRAME_MARGIN + self.field.mirror.radius / distances.min(1)
+        pixels, last = self.camera.project(in_camera), np.array([self.camera.width, self.camera.height]) - 1
+        in_photo = np.minimum(pixels, last - pixels).min((1, 2)) >= self.camera.fx * margins
+        if not in_photo.any():
+            raise UnsafeError("it does not fit in the photo; raise [heliostat.pattern] distance_m")
+        off_axis = np.arccos((in_camera[..., 2] / distances).min(1).clip(-1, 1))
+        lit = in_photo & (off_axis + margins <= np.radians(min(led.beam_angle_deg for led in self.leds)) / 2)
+        if not lit.any():
+            raise UnsafeError("it does not fit in the LEDs' beam; check [[leds]] beam_angle_deg")
+        return np.asarray(lit)
 
     def _check_blocking(self, field: Field, point: Array, airspace: Airspace) -> None:
         """Neighbours are taken as parallel to the mirror, which is when they hide most of it."""
@@ -203,7 +229,7 @@ class Grouping:
         shot = group.shots[0]
         view = View(self.camera, np.zeros(3), camera_to_site(shot.yaw, shot.pitch))
         if group.glint_angle(suns) < GLINT_ANGLE or self.camera.contains(view.project(suns[suns[:, 2] > 0])).any():
-            raise UnsafeError("the sun or its image would be in the photos; choose another [flight] start")
+            raise UnsafeError(_GLINT)
 
     def beams(self, group: Group, suns: Array) -> Beams:
         mirror = self.field.mirror

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from skymetrology.numeric import Array, length, unit
+from skymetrology.numeric import Array, compiled, length, unit
 from skymetrology.planner.heliostat.groups import Group
 from skymetrology.plant.frames import camera_to_site, turned
-from skymetrology.plant.heliostat import reflex_points
 
 REFLEX_ERROR_PX = 0.2  # of a reflex's centre, one standard deviation
 OUTLINE_ERROR_PX = 0.05  # of a whole mirror's place in the photos; it does not average out between them
@@ -17,12 +16,27 @@ def predicted_reflexes(group: Group, led_offsets: Array, edge_margin: float) -> 
     positions = np.array([shot.position for shot in group.shots])
     attitudes = camera_to_site([shot.yaw for shot in group.shots], [shot.pitch for shot in group.shots])
     between = (positions[:, None] + turned(attitudes[:, None], led_offsets) / 2).reshape(-1, 3)
-    mirror, facet = group.field.mirror, np.arange(len(group.field.mirror))
-    places = []
-    for index in range(len(group.field)):
-        xy = reflex_points(mirror, group.field.to_object(index, between)[:, None], facet)
-        places.append(xy[mirror.inset(xy, facet) > edge_margin])
-    return places
+    field, mirror = group.field, group.field.mirror
+    facets = (mirror.centres, mirror.tilts, mirror.half_sizes - edge_margin, mirror.curvature)
+    return [
+        _reflexes((between - origin) @ to_site, *facets)
+        for origin, to_site in zip(field.origins, field.object_to_site, strict=True)
+    ]
+
+
+@compiled
+def _reflexes(between: Array, centres: Array, tilts: Array, half_sizes: Array, curvature: Array) -> Array:
+    """Those of `plant.heliostat.reflex_points`, for all points and facets, that lie within their facet."""
+    places, count = np.empty((len(between) * len(centres), 2)), 0
+    for x, y, z in between:
+        for facet in range(len(centres)):
+            distance = z - centres[facet, 2]
+            dx = (x - centres[facet, 0] + distance * tilts[facet, 0]) / (1 - distance * curvature[0])
+            dy = (y - centres[facet, 1] + distance * tilts[facet, 1]) / (1 - distance * curvature[1])
+            if abs(dx) < half_sizes[facet, 0] and abs(dy) < half_sizes[facet, 1]:
+                places[count, 0], places[count, 1] = centres[facet, 0] + dx, centres[facet, 1] + dy
+                count += 1
+    return places[:count].copy()
 
 
 def camera_error(group: Group, origin: float, gnss: float, layout: float, focal_px: float) -> float:

@@ -1,0 +1,52 @@
+"""What every flight plan's summary says about its sorties."""
+
+import math
+from typing import Any
+
+import shapely
+
+from skymetrology.drone.plan import START_TOLERANCE, sortie_name
+from skymetrology.files.airspace import read_fence
+from skymetrology.planner.airspace import obstacle_distance, points_along
+from skymetrology.planner.schedule import Schedule
+
+
+def flight_summary(schedule: Schedule) -> dict[str, Any]:
+    """Times, lengths and the closest approaches, for the summary and the report."""
+    sorties, flight, fence = schedule.sorties, schedule.airspace.flight, None
+    if flight.fence:
+        edge = read_fence(flight.fence, schedule.site).boundary
+        fence = round(min(edge.distance(shapely.LineString(sortie.route[:, :2])) for sortie in sorties), 1)
+    highest = max(float(sortie.route[:, 2].max()) for sortie in sorties)
+    return {
+        "photos": sum(len(sortie.photos) for sortie in sorties),
+        "flight_minutes": round(sum(sortie.seconds for sortie in sorties) / 60, 1),
+        "days": len({sortie.waypoints[0].time.date() for sortie in sorties}),
+        "highest_above_home_m": round(highest - flight.home_m[2], 1),
+        "closest_approach_m": _closest_approaches(schedule),
+        "closest_to_fence_m": fence,
+        "start_tolerance_minutes": START_TOLERANCE.total_seconds() / 60,
+        "sorties": [
+            {
+                "file": f"{sortie_name(index)}.plan",
+                "start": sortie.waypoints[0].time.isoformat(timespec="seconds"),
+                "minutes": round(sortie.seconds / 60, 1),
+                "length_m": round(sortie.length),
+                "photos": len(sortie.photos),
+                "groups": sortie.groups,
+            }
+            for index, sortie in enumerate(sorties)
+        ],
+    }
+
+
+def _closest_approaches(schedule: Schedule) -> dict[str, float]:
+    airspace, to_mirrors = schedule.airspace, math.inf
+    to_obstacles = {obstacle.name: math.inf for obstacle in airspace.obstacles}
+    for sortie in schedule.sorties:
+        points = points_along(sortie.route)
+        if nearer := airspace.nearest_mirror(points, to_mirrors):
+            to_mirrors = nearer[1]
+        for obstacle in airspace.obstacles:
+            to_obstacles[obstacle.name] = min(to_obstacles[obstacle.name], obstacle_distance(obstacle, points).min())
+    return {name: round(float(distance), 1) for name, distance in ({"mirrors": to_mirrors} | to_obstacles).items()}
