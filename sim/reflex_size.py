@@ -14,7 +14,7 @@ from skymetrology.simulator.light import landscape, light_at
 from skymetrology.simulator.scene import build_scene
 from skymetrology.simulator.sensor import radiance_image
 from skymetrology.simulator.surface import facet_nodes
-from skymetrology.simulator.tracer import REFLECTANCE
+from skymetrology.simulator.tracer.shading import REFLECTANCE
 
 FOCAL_LENGTH, LED_RADIUS, PIXEL = 150.0, 0.025, 0.005
 

@@ -8,7 +8,7 @@ import numpy as np
 from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.output import Output, file_name
 from skymetrology.numeric import Array, length
-from skymetrology.plant.mirror import Field
+from skymetrology.plant.mirror import Field, Grid
 from skymetrology.plant.ortho import ortho_image, ortho_pixels
 from skymetrology.progress import in_parallel
 from skymetrology.simulator.campaigns import PHOTO_PREFIX
@@ -35,6 +35,7 @@ def photograph(
     site, home_up = campaign.site.build(), campaign.flight.home_m[2] if campaign.flight else 0.0
     suns = site.sun([exposure.time for exposure in exposures])
     sky, ground = landscape(campaign.simulation, suns[len(suns) // 2], np.random.default_rng([seed, 2]))
+    grid = _ortho_grid(exposures, truth) if truth else None
 
     def take(exposure: Exposure) -> list[str]:
         random = np.random.default_rng([seed, 3, exposure.number])
@@ -45,7 +46,7 @@ def photograph(
         pixels = srgb(exposed(radiance, campaign.simulation, random, smeared))
         stem = f"{PHOTO_PREFIX}{exposure.number:04}"
         files = {f"photos/{stem}.JPG": jpeg(pixels, exposure, site, home_up)}
-        orthos = _orthos(pixels, exposure, truth) if truth else {}
+        orthos = _orthos(pixels, exposure, truth, grid) if truth and grid else {}
         files |= {f"ortho/{stem}-{file_name(name)}.png": png for name, png in orthos.items()}
         for name, content in files.items():
             output.write(name, content)
@@ -55,13 +56,19 @@ def photograph(
     output.remove_stale(f"*/{PHOTO_PREFIX}*", written)
 
 
-def _orthos(pixels: Array, exposure: Exposure, truth: Field) -> dict[str, bytes]:
+def _ortho_grid(exposures: Sequence[Exposure], truth: Field) -> Grid:
+    """One for all photos, so that their ortho-images can be compared. A cell is a typical pixel on a near mirror."""
+    origins = truth.origins
+    distance = np.median([length(origins - exposure.view.position).min() for exposure in exposures])
+    return truth.mirror.grid(float(distance) / exposures[0].view.camera.fx)
+
+
+def _orthos(pixels: Array, exposure: Exposure, truth: Field, grid: Grid) -> dict[str, bytes]:
     view = exposure.view
     centres = view.project(truth.origins)
     off_centre = np.where(view.camera.contains(centres), length(centres - (view.camera.cx, view.camera.cy)), np.nan)
     images = {}
     for index in np.argsort(off_centre)[: min(ORTHO_OBJECTS, np.isfinite(off_centre).sum())]:
-        grid = truth.mirror.grid(float(length(truth.origins[index] - view.position)) / view.camera.fx)
         ortho = ortho_image(pixels, ortho_pixels(view, truth, index, grid))
         images[truth.ids[index]] = cv2.imencode(".png", ortho[::-1, :, ::-1])[1].tobytes()
     return images

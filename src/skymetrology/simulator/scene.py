@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skymetrology.numeric import Array
+from skymetrology.numeric import Array, length
 from skymetrology.plant.mirror import Field, Mirror
 from skymetrology.plant.trough import SLEEVE_LENGTH
 
 POST_RADIUS = 0.1
 STRIPS = 128
+MOST_CELLS = 1000  # along each side of the grid, should a few objects lie far from the rest
 
 
 class Absorber(NamedTuple):
@@ -18,9 +19,10 @@ class Absorber(NamedTuple):
     radius: float
     glass_radius: float
     support_half_width: float
+    stray: float = 0.0  # at least how far the tube gets from the straight line at the height of its first node
 
 
-NO_ABSORBER = Absorber(np.zeros((0, 0, 2)), np.zeros(0), 0.0, 0.0, 0.0)
+NO_ABSORBER = Absorber(np.zeros((0, 0, 2), np.float32), np.zeros(0), 0.0, 0.0, 0.0)
 
 
 class Scene(NamedTuple):
@@ -35,12 +37,12 @@ class Scene(NamedTuple):
     dust: Array  # (object, facet, y, x): optical depth; empty for clean mirrors
     absorber: Absorber
     posts: Array  # (object, 3): the top of an upright post
-    ground: float
-    top: float
-    # A grid on the ground lists the objects above each cell, so that a ray tests only those on its way.
-    grid_corner: Array  # (2,)
+    bounds: Array  # (object, 2, 3): lowest and highest corner in the site, with the post
+    extent: Array  # (2, 3): the same for all objects together; it stands on the ground
+    # A grid over the extent lists each object in the cell of its middle, so that a ray tests only those on its way.
     grid_step: float
-    grid_spans: Array  # (column, row, 2): start and end in grid_objects
+    grid_reach: Array  # (2,): how far east and north an object gets from its middle
+    grid_starts: Array  # (column, row + 1): where each cell starts in grid_objects
     grid_objects: Array
 
 
@@ -58,42 +60,45 @@ def build_scene(
             max(box[1, 1], absorber.supports[-1] + SLEEVE_LENGTH),
         )
         whole[1, 2] = max(box[1, 2], absorber.centres[..., 1].max() + absorber.glass_radius)
-    corners = field.to_site(np.arange(len(field))[:, None], box_corners(whole))
-    low, high = corners.min(1)[:, :2] - POST_RADIUS, corners.max(1)[:, :2] + POST_RADIUS
-    low, high = np.minimum(low, field.pivots[:, :2] - POST_RADIUS), np.maximum(high, field.pivots[:, :2] + POST_RADIUS)
-
-    corner, step = low.min(0), float(mirror.size.min())
-    first, last = ((low - corner) // step).astype(int), ((high - corner) // step).astype(int)
-    columns, rows = last.max(0) + 1
-    cells, objects = np.array(
-        [
-            (column * rows + row, index)
-            for index in range(len(field))
-            for column in range(first[index, 0], last[index, 0] + 1)
-            for row in range(first[index, 1], last[index, 1] + 1)
-        ]
-    ).T
+        stray = length(absorber.centres - absorber.centres[:, :1] * (0, 1)).max()
+        absorber = absorber._replace(centres=absorber.centres.astype(np.float32), stray=float(stray))
+    bounds = _bounds(field, whole, ground)
+    extent = np.array([bounds[:, 0].min(0), bounds[:, 1].max(0)])
+    size, reach = (extent[1] - extent[0])[:2], (bounds[:, 1] - bounds[:, 0]).max(0)[:2] / 2
+    step = float(max(2 * reach.min(), size.max() / MOST_CELLS))
+    columns, rows = (size // step).astype(int) + 1
+    column, row = ((bounds.mean(1) - extent[0])[:, :2] // step).astype(int).T
+    cells = column * rows + row
     order = np.argsort(cells, kind="stable")
-    starts = np.searchsorted(cells[order], np.arange(columns * rows + 1))
     return Scene(
         origins=np.ascontiguousarray(field.origins),
-        object_to_site=np.ascontiguousarray(field.object_to_site),
+        object_to_site=np.ascontiguousarray(field.object_to_site, np.float32),
         box=whole,
         mirror_top=float(box[1, 2]),
-        facets=np.column_stack([mirror.centres, mirror.half_sizes, mirror.tilts]),
+        facets=np.column_stack([mirror.centres, mirror.half_sizes, mirror.tilts]).astype(np.float32),
         facet_spans=_facet_spans(mirror, whole[:, 1]),
-        curvature=mirror.curvature,
+        curvature=mirror.curvature.astype(np.float32),
         errors=np.ascontiguousarray(errors, np.float32),
         dust=np.zeros((0, 0, 0, 0), np.float32) if dust is None else np.ascontiguousarray(dust, np.float32),
         absorber=absorber,
         posts=field.pivots - np.array([0, 0, 2 * POST_RADIUS]),
-        ground=float(ground),
-        top=float(corners[..., 2].max()),
-        grid_corner=corner,
+        bounds=bounds,
+        extent=extent,
         grid_step=step,
-        grid_spans=np.column_stack([starts[:-1], starts[1:]]).reshape(columns, rows, 2),
-        grid_objects=objects[order],
+        grid_reach=reach,
+        grid_starts=np.searchsorted(cells[order], np.arange(columns)[:, None] * rows + np.arange(rows + 1)),
+        grid_objects=order,
     )
+
+
+def _bounds(field: Field, box: Array, ground: float) -> Array:
+    corners = field.to_site(np.arange(len(field))[:, None], box_corners(box))
+    low, high = (
+        np.minimum(corners.min(1), field.pivots - POST_RADIUS),
+        np.maximum(corners.max(1), field.pivots + POST_RADIUS),
+    )
+    low[:, 2] = ground
+    return np.stack([low, high], 1)
 
 
 def _facet_spans(mirror: Mirror, ends: Array) -> Array:

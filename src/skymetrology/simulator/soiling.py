@@ -130,7 +130,9 @@ def _light(sun: Array, dust: Dust, ground: Array) -> Light:
     whiteness = np.exp(6 * (np.minimum(directions @ sun, 1) - 1))[..., None]
     table = sky.radiance(directions)[..., None] * (whiteness + (1 - whiteness) * SKY_FAR_FROM_SUN)
     sunlight, skylight = np.array([1.05, 1.0, 0.9]) * sky.dni / np.pi, SKY_FAR_FROM_SUN * sky.dhi / np.pi
-    return Light(sun, sunlight, skylight, table.astype(np.float32), 1.0, ground, dust.albedo * dust.phase)
+    return Light(
+        sun, sunlight, skylight, table.astype(np.float32), 1.0, ground, (dust.albedo * dust.phase).astype(np.float32)
+    )
 
 
 def _write_logs(campaign: FlightCampaign, output: Output, exposures: list[Exposure], names: list[str]) -> None:
