@@ -8,8 +8,6 @@ from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from threadpoolctl import threadpool_limits
-
 from skymetrology.errors import InputError
 from skymetrology.files.campaign import Campaign, FlightCampaign, input_files
 from skymetrology.files.output import Columns, Output
@@ -106,24 +104,25 @@ def process(
 ) -> "xr.Dataset":
     """Evaluate the photos. With ``output``, write the result, the tables, the summary and the report there.
 
-    A second run into the same ``output`` measures only new or changed photos. ``scheduler`` is a Dask address.
+    A second run into the same ``output`` measures only new or changed photos, and the maps of a large result are read
+    from there as they are used. ``scheduler`` is a Dask address.
     """
-    if output is not None:
-        return process_with_report(campaign, output, workers, scheduler)[0]
-    return _evaluate(campaign, workers, None, scheduler)
+    from skymetrology.files.results import LARGE_BYTES, read_result
+
+    if output is None:
+        return _evaluate(campaign, workers, None, scheduler).load()
+    result = process_with_report(campaign, output, workers, scheduler)[0]
+    return read_result(Path(output)) if result.nbytes > LARGE_BYTES else result.load()
 
 
 def _evaluate(campaign: Campaign, workers: int | None, store: Output | None, scheduler: str | None) -> "xr.Dataset":
-    from skymetrology.processor.batch import Run, current_run
+    from skymetrology.processor.workers import Run, running
 
     if scheduler and not isinstance(campaign, FlightCampaign):
         raise InputError(f"{campaign.path}: the {campaign.method} method runs on one machine. Omit --scheduler.")
-    processor, earlier = _module("processor", campaign), current_run.set(Run(store, scheduler))
-    try:
-        with threadpool_limits(1):  # the work is parallel by photo; more threads inside would only fight for the cores
-            result: xr.Dataset = processor.process(campaign, workers)
-    finally:
-        current_run.reset(earlier)
+    processor = _module("processor", campaign)
+    with running(Run(store, scheduler)):
+        result: xr.Dataset = processor.process(campaign, workers)
     return result
 
 

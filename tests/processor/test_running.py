@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import pytest
@@ -16,8 +17,8 @@ from rehearsal import change_campaign
 
 import skymetrology
 from skymetrology.files.output import Output
-from skymetrology.processor import batch
-from skymetrology.processor.store import remembered
+from skymetrology.processor import batch, workers
+from skymetrology.processor.store import Entry
 
 PHOTOS = 14
 
@@ -83,19 +84,49 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_result(flight, decoded, tm
     with distributed.LocalCluster(**options) as cluster:
         command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address, "--nthreads=1"]
         command += ["--no-nanny", "--no-dashboard", "--host=127.0.0.1", "--dashboard-address=127.0.0.1:0"]
-        workers = [subprocess.Popen(command) for _ in range(2)]
-        killer = threading.Thread(target=lambda: (wait_until(lambda: len(kept(tmp_path)) >= 3), workers[0].kill()))
+        processes = [subprocess.Popen(command) for _ in range(2)]
+        killer = threading.Thread(target=lambda: (wait_until(lambda: len(kept(tmp_path)) >= 3), processes[0].kill()))
         try:
             wait_until(lambda: len(cluster.scheduler.workers) == 2)
             killer.start()
             campaign = skymetrology.load_campaign(flight[0])
             result = skymetrology.process(campaign, tmp_path, scheduler=cluster.scheduler_address)
-            assert workers[0].poll() is not None and not decoded
+            assert processes[0].poll() is not None and not decoded
         finally:
-            for worker in workers:
+            for worker in processes:
                 worker.kill()
                 worker.wait()
     xr.testing.assert_identical(result, flight[1])
+
+
+def test_processes_give_the_same_result_as_threads(flight, decoded, monkeypatch):
+    monkeypatch.setattr(workers, "PHOTOS_FOR_PROCESSES", PHOTOS)
+    xr.testing.assert_identical(skymetrology.process(skymetrology.load_campaign(flight[0]), workers=2), flight[1])
+    assert not decoded
+
+
+def test_two_runs_on_one_folder_both_finish_with_a_whole_result(flight, tmp_path):
+    campaign = skymetrology.load_campaign(flight[0])
+    with ThreadPoolExecutor(2) as pool:
+        results = list(pool.map(lambda _: skymetrology.process(campaign, tmp_path, workers=1), range(2)))
+    for result in (*results, xr.load_dataset(tmp_path / "result.nc")):
+        xr.testing.assert_identical(result, flight[1])
+    assert len(kept(tmp_path)) == PHOTOS and not list(tmp_path.rglob("*.part"))
+
+
+def test_a_full_disk_gives_a_remedy_and_leaves_the_earlier_result(flight, decoded, tmp_path):
+    resource, campaign = pytest.importorskip("resource"), skymetrology.load_campaign(flight[0])
+    skymetrology.process(campaign, tmp_path)
+    before, limits = (tmp_path / "result.nc").read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    for room in (10_000, len(before) * 2 // 3, len(before) - 1000):  # too little for the maps, and then for the result
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+        try:
+            with pytest.raises(skymetrology.JobError, match="Free some space"):
+                skymetrology.process(campaign, tmp_path)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (tmp_path / "result.nc").read_bytes() == before and not list(tmp_path.rglob("*.part"))
+    assert len(decoded) == len(kept(tmp_path)) == PHOTOS
 
 
 def test_a_stored_observation_cannot_run_code(tmp_path):
@@ -104,8 +135,9 @@ def test_a_stored_observation_cannot_run_code(tmp_path):
             return os.mkdir, (str(tmp_path / "sprung"),)
 
     (photo := tmp_path / "photo.jpg").write_bytes(b"pixels")
-    store = Output(tmp_path / "observations")
-    assert remembered(store, photo, "", lambda: 1) == remembered(store, photo, "", lambda: 2) == 1
+    entry = Entry.of(Output(tmp_path / "observations"), photo, "")
+    entry.save(1)
+    assert entry.load() == 1
     packed = pickle.dumps(Trap())
     kept(tmp_path)[0].write_bytes(hashlib.sha256(packed).digest() + packed)
-    assert remembered(store, photo, "", lambda: 3) == 3 and not (tmp_path / "sprung").exists()
+    assert entry.load() is None and not (tmp_path / "sprung").exists()

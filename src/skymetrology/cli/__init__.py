@@ -1,5 +1,6 @@
 """The command line. It holds no logic, and imports nothing heavy before a command runs."""
 
+import gc
 import sys
 import warnings
 
@@ -7,10 +8,13 @@ from skymetrology import progress
 from skymetrology.cli.commands import app
 from skymetrology.errors import InputError, JobError
 
+COLLECT_EVERY = 100_000  # new objects; at Python's 700, searching for garbage takes a quarter of the imports' time
+
 
 def main() -> None:
     from skymetrology.cli.display import prepare_streams, show_progress
 
+    gc.set_threshold(COLLECT_EVERY)
     prepare_streams(as_json="--json" in sys.argv)
     token = progress.display.set(show_progress)
     try:

@@ -63,8 +63,8 @@ def heliostat_columns(field: Field) -> Columns:
 
 def shape_variables(
     commanded: Field, actual: Field, facet_slopes: Array, maps: Array, grid: Grid
-) -> tuple[dict[str, xr.Variable], dict[str, Any]]:
-    """The variables and coordinates that a result and a truth share.
+) -> dict[str, xr.Variable]:
+    """The variables that a result and a truth share.
 
     ``facet_slopes`` (heliostat, facet, xy) and ``maps`` (heliostat, y, x, xy) are slope errors in radians, in the
     frames of ``actual``, and NaN where unknown.
@@ -77,7 +77,7 @@ def shape_variables(
     focal_length = [best_focal_length(mirror, grid, one) for one in maps]
     slope_x, slope_y = np.moveaxis(1e3 * maps, -1, 0).astype(np.float32)
     canting = 1e3 * (mean[:, None] - facet_slopes)
-    variables = {
+    return {
         "normal": variable("heliostat enu", normal, "1", "area-weighted mean normal"),
         "azimuth_offset": variable("heliostat", 1e3 * azimuth, "mrad", "true minus commanded azimuth"),
         "elevation_offset": variable("heliostat", 1e3 * elevation, "mrad", "true minus commanded elevation"),
@@ -86,14 +86,16 @@ def shape_variables(
         "slope_y": variable("heliostat y x", slope_y, "mrad", "dz/dy minus design, less the mean"),
         "focal_length": variable("heliostat", focal_length, "m", "focal length of the best-fit paraboloid"),
     }
-    coordinates = {
-        "heliostat": list(actual.ids),
+
+
+def shape_coordinates(field: Field, grid: Grid) -> dict[str, Any]:
+    return {
+        "heliostat": list(field.ids),
         "enu": ["east", "north", "up"],
-        "facet": np.arange(len(mirror)),
+        "facet": np.arange(len(field.mirror)),
         "xy": ["x", "y"],
         **grid_coordinates(grid),
     }
-    return variables, coordinates
 
 
 def _mirror(design: HeliostatSection) -> Mirror:

@@ -15,6 +15,7 @@ from skymetrology.numeric import Array
 
 _LEVELS = np.arange(256) / 255
 SRGB_TO_LINEAR = np.where(_LEVELS <= 0.04045, _LEVELS / 12.92, ((_LEVELS + 0.055) / 1.055) ** 2.4).astype(np.float32)
+LUMINANCE_MIX = (0.114, 0.587, 0.299)  # JPEG's mix of blue, green and red, which alone has full resolution
 MOST_PHOTO_BYTES = 2_000_000_000
 TOO_MANY_PIXELS = f"it has more than the limit of {MOST_PIXELS / 1e6:g} megapixels"
 BLURRED_RATIO = 1.4  # of the flight's median blur; sharp photos of one flight scatter by about a tenth
@@ -53,8 +54,8 @@ def photo_bytes(path: Path) -> bytes:
 
 
 def luminance(image: Array) -> Array:
-    """Linear light from 8-bit sRGB, in JPEG's mix of the colours, which alone has full resolution."""
-    return cv2.transform(cv2.LUT(image, SRGB_TO_LINEAR), np.array([[0.114, 0.587, 0.299]]))
+    """Linear light from 8-bit sRGB."""
+    return cv2.transform(cv2.LUT(image, SRGB_TO_LINEAR), np.array([LUMINANCE_MIX]))
 
 
 def _stated_pixels(data: bytes) -> int:
@@ -92,15 +93,18 @@ def blur_width(image: Array) -> float:
 
     Blurring an edge of width σ by s more lowers its steepest gradient by σ/√(σ² + s²), which gives σ.
     """
-    extra, stride, strongest, least_step = 2.0, 8, 300, 3.0
+    extra, stride, strongest, least_step = 2.0, max(8, max(image.shape) // 320), 300, 3.0
+    softening = np.convolve(cv2.getGaussianKernel(13, extra).ravel(), [-1, 1])[None]
     widths = []
-    for lines in (image[::stride, :, 1], image[:, ::stride, 1].T):
-        gradient = np.diff(np.ascontiguousarray(lines).astype(np.float32), axis=1)
-        softened = np.abs(cv2.GaussianBlur(gradient, (13, 1), extra))
-        peaks = (softened >= cv2.dilate(softened, np.ones((1, 9)))) & (softened > least_step)
-        if peaks.any():
-            soft, sharp = softened[peaks], cv2.dilate(np.abs(gradient), np.ones((1, 5)))[peaks]
-            ratio = float(np.quantile((sharp / soft)[np.argsort(soft)[-strongest:]], 0.8))  # clouds have soft edges
+    for lines in (image[::stride, :, 1].copy(), cv2.transpose(image[:, ::stride, 1].copy())):
+        softened = np.abs(cv2.filter2D(lines, cv2.CV_32F, softening, anchor=(6, 0)))
+        places = np.flatnonzero(softened > least_step)
+        places = places[(places + 7) % lines.shape[1] > 14]  # clear of the lines' ends
+        for step in (1, -1, 2, -2, 3, -3, 4, -4):
+            places = places[softened.take(places) >= softened.take(places + step)]
+        if len(peaks := places[np.argsort(softened.take(places))[-strongest:]]):
+            sharp = np.abs(np.diff(lines.flat[peaks[:, None] + np.arange(-2, 4)].astype(float))).max(1)
+            ratio = float(np.quantile(sharp / softened.take(peaks), 0.8))  # clouds have soft edges
             widths.append(extra / np.sqrt(max(ratio**2 - 1, 0.01)))
     return float(max(widths, default=np.nan))
 

@@ -42,16 +42,13 @@ class Output:
         self.check(name)
         target = self.folder / name
         scratch = target.with_name(f".{uuid.uuid4().hex}.part")
-        try:
+        with explained(target):
             target.parent.mkdir(parents=True, exist_ok=True)
             try:
                 yield scratch
                 scratch.replace(target)
             finally:
                 scratch.unlink(missing_ok=True)
-        except OSError as error:
-            cause = error.strerror or error
-            raise JobError(f"{target}: cannot be written ({cause}). Free some space or use another folder.") from None
 
     def write(self, name: str, content: str | bytes) -> None:
         with self.file(name) as path:
@@ -74,6 +71,16 @@ class Output:
             if name not in keep:
                 self.check(name)
                 path.unlink()
+
+
+@contextmanager
+def explained(target: Path | None) -> Iterator[None]:
+    """Turns a failure to write into an error with a remedy."""
+    try:
+        yield
+    except OSError as error:
+        cause = error.strerror or error
+        raise JobError(f"{target}: cannot be written ({cause}). Free some space or use another folder.") from None
 
 
 def to_json(content: Any, compact: bool = False) -> str:

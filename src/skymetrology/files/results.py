@@ -2,18 +2,24 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
 import numpy as np
 import xarray as xr
 
 from skymetrology.errors import InputError
+from skymetrology.files.forgiving import ForgivingFile
 from skymetrology.files.output import Output, to_json
+from skymetrology.files.stack import is_map
 from skymetrology.plant.mirror import Grid
 
 RESULT_FORMAT = 1
+LARGE_BYTES = 500e6  # a larger result stays on disk, and is read as it is used
+MOST_BYTES = 4e9  # of what must be in memory at once; 100,000 heliostats have a tenth
 
 
 def variable(dimensions: str, values: Any, units: str, meaning: str) -> xr.Variable:
@@ -46,23 +52,54 @@ def summary_of(result: xr.Dataset) -> dict[str, Any]:
 
 
 def write_result(output: Output, name: str, result: xr.Dataset) -> None:
-    packed = {key: {"zlib": True, "complevel": 1} for key, data in result.data_vars.items() if data.ndim > 2}
-    with output.file(name) as path:
-        result.to_netcdf(path, engine="h5netcdf", encoding=packed)
+    """The maps are written one object at a time, each as a chunk of its own, so that they also can be read so."""
+    maps = {key: data.variable for key, data in result.data_vars.items() if is_map(data)}
+    rest = result.drop_vars(maps)
+    packed = {key: {"zlib": True, "complevel": 1} for key, data in rest.data_vars.items() if data.ndim > 2}
+    with output.file(name) as path, ForgivingFile(path) as stream, h5netcdf.File(stream, "w") as file:
+        # Type: ignore[no-untyped-call].
+        rest.dump_to_store(xr.backends.H5NetCDFStore(file, lock=False), encoding=packed)
+        for key, data in maps.items():
+            fill = np.nan if data.dtype.kind == "f" else None
+            options = {"chunks": (1, *data.shape[1:]), "compression": "gzip", "compression_opts": 1, "shuffle": True}
+            stored = file.create_variable(key, data.dims, data.dtype, fillvalue=fill, **options)
+            stored.attrs.update(data.attrs)
+            for index in range(len(data)):
+                if stream.failure:
+                    return
+                if not np.isnan(values := data[index].values).all():  # a chunk that is left out reads as NaN
+                    stored[index] = values
 
 
 def read_result(path: Path) -> xr.Dataset:
-    """A result or truth file, or the one in a folder."""
+    """A result or truth file, or the one in a folder. The maps of a large one are read as they are used."""
     if path.is_dir():
         path = next((path / name for name in ("result.nc", "truth.nc") if (path / name).exists()), path / "result.nc")
     if not path.exists():
         raise InputError(f"{path}: no such file. Name a result.nc, a truth.nc or the folder that holds one.")
     try:
-        result = xr.load_dataset(path, engine="h5netcdf")
-    except (OSError, ValueError):
-        raise InputError(f"{path}: not a NetCDF-4 file. Name a result.nc or a truth.nc.") from None
+        with ExitStack() as opened:
+            result = opened.enter_context(xr.open_dataset(path, engine="h5netcdf", create_default_indexes=False))
+            _check(path, result)
+            large = result.nbytes > LARGE_BYTES
+            for data in result.variables.values():
+                if not (large and is_map(data)):
+                    data.load()
+            if large:
+                opened.pop_all()
+            return result.assign_coords({name: result[name].variable for name in result.dims if name in result.coords})
+    except (OSError, ValueError, KeyError, RuntimeError):
+        raise InputError(f"{path}: damaged, or not a NetCDF-4 file. Name a result.nc or a truth.nc.") from None
+
+
+def _check(path: Path, result: xr.Dataset) -> None:
     if not {"method", "summary"} <= result.attrs.keys() or not isinstance(result.attrs.get("format"), int | np.integer):
         raise InputError(f"{path}: not written by skymetrology. Name a result.nc or a truth.nc.")
     if result.attrs["format"] > RESULT_FORMAT:
         raise InputError(f"{path}: result format {result.attrs['format']} is newer than this release. Upgrade.")
-    return result
+    summary_of(result)
+    if sum(one.nbytes / (max(len(one), 1) if is_map(one) else 1) for one in result.variables.values()) > MOST_BYTES:
+        raise InputError(
+            f"{path}: unpacks to more than the limit of {MOST_BYTES / 1e9:g} GB, counting one mirror's maps. "
+            "Process the field in parts, or with larger cells."
+        )

@@ -1,7 +1,7 @@
 """A pinhole camera with Brown distortion, in OpenCV's convention."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 
@@ -39,7 +39,7 @@ class Camera:
     def rays(self, pixels: Array) -> Array:
         """Unit vectors (..., 3) in the camera frame through pixels (..., 2)."""
         u, v = (pixels[..., 0] - self.cx) / self.fx, (pixels[..., 1] - self.cy) / self.fy
-        radii, distorted = self._radial_curve
+        radii, distorted = _radial_curve(self.distortion)
         shrink = np.interp(np.hypot(u, v), distorted[1:], radii[1:] / distorted[1:])
         x, y = u * shrink, v * shrink
         for _ in range(8):  # what the table and the tangential terms leave is small, and shrinks fast
@@ -71,18 +71,19 @@ class Camera:
         radial = 1 + r2 * (k1 + r2 * (k2 + r2 * k3))
         return x * radial + 2 * p1 * x * y + p2 * (r2 + 2 * x * x), y * radial + p1 * (r2 + 2 * y * y) + 2 * p2 * x * y
 
-    @cached_property
-    def _radial_curve(self) -> tuple[Array, Array]:
-        """Ideal and distorted radii, as far as the one rises with the other."""
-        k1, k2, _, _, k3 = self.distortion
-        r = np.linspace(0, 4, 4001)
-        distorted = r * (1 + r**2 * (k1 + r**2 * (k2 + r**2 * k3)))
-        end = int(np.argmax(np.append(np.diff(distorted) <= 0, True))) + 1
-        return r[:end], distorted[:end]
-
     @property
     def fold_radius(self) -> float:
-        return float(self._radial_curve[0][-1])
+        return float(_radial_curve(self.distortion)[0][-1])
+
+
+@lru_cache(maxsize=32)
+def _radial_curve(distortion: tuple[float, ...]) -> tuple[Array, Array]:
+    """Ideal and distorted radii, as far as the one rises with the other."""
+    k1, k2, _, _, k3 = distortion
+    r = np.linspace(0, 4, 4001)
+    distorted = r * (1 + r**2 * (k1 + r**2 * (k2 + r**2 * k3)))
+    end = int(np.argmax(np.append(np.diff(distorted) <= 0, True))) + 1
+    return r[:end], distorted[:end]
 
 
 @dataclass(frozen=True)

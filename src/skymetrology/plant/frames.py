@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 from skymetrology.numeric import Array, length, unit
 
 UP = np.array([0.0, 0.0, 1.0])
+_IDENTITY = np.eye(3)
+_CROSS = np.cross(_IDENTITY, _IDENTITY[:, None]).reshape(3, 9)  # v @ this holds the matrix of v × …
 
 
 def direction(azimuth: ArrayLike, elevation: ArrayLike) -> Array:
@@ -30,11 +32,10 @@ def wrap(angle: Array) -> Array:
 
 def rotation(vectors: Array) -> Array:
     """Matrices (..., 3, 3) that turn about each vector by its length."""
-    x, y, z = np.moveaxis(vectors, -1, 0)
-    zero = np.zeros_like(x)
-    cross = np.stack([zero, -z, y, z, zero, -x, -y, x, zero], -1).reshape(*x.shape, 3, 3)
-    turns = length(vectors)[..., None, None] / np.pi
-    return np.asarray(np.eye(3) + np.sinc(turns) * cross + np.sinc(turns / 2) ** 2 / 2 * cross @ cross)
+    cross = (vectors @ _CROSS).reshape(*vectors.shape, 3)
+    half = length(vectors)[..., None, None] / 2 + 1e-300  # so that no turn gives no 0/0
+    ratio = np.sin(half) / half
+    return np.asarray(_IDENTITY + ratio * np.cos(half) * cross + ratio**2 / 2 * cross @ cross)
 
 
 def turned(matrices: Array, vectors: Array) -> Array:
@@ -73,7 +74,7 @@ def normal_from_slopes(slopes: Array) -> Array:
 
 def rotation_vector(matrices: Array) -> Array:
     """The inverse of `rotation`, for turns of less than half a circle."""
-    skew = (matrices - np.swapaxes(matrices, -1, -2)) / 2
-    sine = np.stack([skew[..., 2, 1], skew[..., 0, 2], skew[..., 1, 0]], -1)
-    angle = np.arctan2(length(sine), (np.trace(matrices, axis1=-2, axis2=-1) - 1) / 2)
-    return np.asarray(sine / np.sinc(angle / np.pi)[..., None])
+    entries = matrices.reshape(*matrices.shape[:-2], 9)
+    sine = entries @ _CROSS.T / 2
+    angle = np.arctan2(length(sine), (entries @ _IDENTITY.ravel() - 1) / 2)[..., None] + 1e-300
+    return np.asarray(sine * (angle / np.sin(angle)))

@@ -62,6 +62,13 @@ class Trough:
 
     def reversed_height(self, panel: int) -> Polynomial:
         """The height error over x of a panel turned end for end on its mounts, with its more curved side outward."""
+        return self._reversed_heights[panel % len(self._reversed_heights)]
+
+    @cached_property
+    def _reversed_heights(self) -> list[Polynomial]:
+        return [self._reversed(panel) for panel in range(2 * len(self.spans))]
+
+    def _reversed(self, panel: int) -> Polynomial:
         x = self.mirror.centres[panel, 0] + np.linspace(-1, 1, 21) * self.mirror.half_sizes[panel, 0]
         curve = x + 1j * x**2 / (4 * self.focal_length)
         chord = curve[-1] - curve[0]

@@ -1,9 +1,8 @@
 """Turning each photo into small observations, and keeping account of those that cannot be used."""
 
 from collections import Counter
-from collections.abc import Callable
-from contextlib import nullcontext, suppress
-from contextvars import ContextVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -15,36 +14,44 @@ from skymetrology.errors import JobError, UnusablePhotoError, counted
 from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.images import blur_verdicts, blur_width, read_image
 from skymetrology.files.metadata import Photo
-from skymetrology.files.output import Output
 from skymetrology.files.photos import campaign_photos
 from skymetrology.files.times import with_zone
 from skymetrology.numeric import Array
-from skymetrology.processor.cluster import on_cluster
 from skymetrology.processor.pose.priors import Fix, recorded_fix
-from skymetrology.processor.store import fingerprint, remembered
+from skymetrology.processor.store import Entry, fingerprint
+from skymetrology.processor.workers import current_run, workplace
 from skymetrology.progress import in_parallel
 
 Observation = TypeVar("Observation")
+Outcome = TypeVar("Outcome")
 WEAK_FIX_RATIO = 3.0  # of the flight's best stated position uncertainty
-
-
-@dataclass(frozen=True)
-class Run:
-    """Where observations are kept and computed. Neither changes a result, so the methods need not know."""
-
-    store: Output | None = None
-    scheduler: str | None = None
-
-
-current_run = ContextVar("current_run", default=Run())  # noqa: B039 (it is frozen)
 
 
 @dataclass(frozen=True)
 class Batch(Generic[Observation]):
     photos: list[Photo]  # those that were used
-    fixes: list[Fix]
-    observations: list[Observation]
+    position_sigmas: list[float]  # horizontal
+    kept: list[Observation | Entry]  # with a store, observations stay there until they are needed
     skipped: dict[str, str]  # the reason, by name
+
+    def observations(self, photos: Iterable[int] | None = None) -> Iterator[Observation]:
+        """Of these photos, or of all."""
+        for number in range(len(self.kept)) if photos is None else photos:
+            if not isinstance(one := self.kept[number], Entry):
+                yield one
+            elif measured := one.load():
+                yield measured[1]
+            else:
+                raise JobError(f"{one.folder.folder} lost a file during the run. Run the same command again.")
+
+    def in_blocks(
+        self, work: Callable[..., Outcome], blocks: Sequence[tuple[Any, ...]], description: str, workers: int | None
+    ) -> Iterator[Outcome]:
+        """For each block (photos, *rest) in turn, ``work(their observations, *rest)``."""
+        with workplace(work, workers, len(self.photos)) as (call, at_once):
+            yield from in_parallel(
+                lambda block: call(list(self.observations(block[0])), *block[1:]), blocks, description, at_once
+            )
 
     def suns(self, campaign: FlightCampaign) -> Array:
         """The direction (photo, 3) to the sun; NaN for a photo whose time is unknown or has no zone."""
@@ -58,13 +65,13 @@ class Batch(Generic[Observation]):
         return suns
 
     def summary(self) -> dict[str, Any]:
-        best = min(fix.sigma[0] for fix in self.fixes)
+        best = min(self.position_sigmas)
         weak = {
             photo.name: (
-                f"{'RTK float' if photo.rtk == 'float' else 'a weak fix'}: its position counts as ±{fix.sigma[0]:.2f} m"
+                f"{'RTK float' if photo.rtk == 'float' else 'a weak fix'}: its position counts as ±{sigma:.2f} m"
             )
-            for photo, fix in zip(self.photos, self.fixes, strict=True)
-            if photo.rtk == "float" or fix.sigma[0] > WEAK_FIX_RATIO * best
+            for photo, sigma in zip(self.photos, self.position_sigmas, strict=True)
+            if photo.rtk == "float" or sigma > WEAK_FIX_RATIO * best
         }
         times = sorted(photo.time.isoformat(timespec="seconds") for photo in self.photos if photo.time)
         return {
@@ -91,33 +98,33 @@ def observe_photos(
     folder = folder or source.folder
     photos, skipped = campaign_photos(campaign, folder)
 
-    run, measure = current_run.get(), partial(_measure, observe, decode)
-    settings = fingerprint(measure)
-    place = on_cluster(run.scheduler, measure) if run.scheduler else nullcontext((measure, workers))
-    with place as (call, at_once):
+    store, measure = current_run.get().store, partial(_measure, observe, decode)
+    settings = fingerprint(measure) if store else ""
+    with workplace(measure, workers, len(photos)) as (call, at_once):
 
-        def work(photo: Photo) -> tuple[Fix | None, float, Observation | str]:
+        def work(photo: Photo) -> tuple[float, float, Observation | Entry | str]:
             try:
                 fix = locate(photo) if locate else recorded_fix(photo, campaign, camera)
+                entry = Entry.of(store, photo.path, fingerprint(settings, fix)) if store else None
             except (UnusablePhotoError, ValueError) as error:
-                return None, np.nan, str(error)
-            compute: Callable[[], tuple[float, Observation | str]] = partial(call, photo.path.absolute(), fix)
-            if run.store:
-                compute = partial(remembered, run.store, photo.path, fingerprint(settings, fix), compute)
-            blur, outcome = compute()
-            return fix, blur, outcome
+                return np.nan, np.nan, str(error)
+            if not (measured := entry and entry.load()):
+                measured = call(photo.path.absolute(), fix)
+                if entry:
+                    entry.save(measured)
+            blur, outcome = measured
+            return fix.sigma[0], blur, entry if entry and not isinstance(outcome, str) else outcome
 
         outcomes = list(in_parallel(work, photos, "Measuring photos", at_once))
     batch: Batch[Observation] = Batch([], [], [], skipped)
-    for photo, (fix, _, outcome), blurred in zip(
-        photos, outcomes, blur_verdicts([o[1] for o in outcomes]), strict=True
-    ):
-        if blurred or fix is None or isinstance(outcome, str):
+    verdicts = blur_verdicts([blur for _, blur, _ in outcomes])
+    for photo, (sigma, _, outcome), blurred in zip(photos, outcomes, verdicts, strict=True):
+        if blurred or isinstance(outcome, str):
             skipped[photo.name] = blurred or str(outcome)
         else:
             batch.photos.append(photo)
-            batch.fixes.append(fix)
-            batch.observations.append(outcome)
+            batch.position_sigmas.append(sigma)
+            batch.kept.append(outcome)
     if not batch.photos:
         reasons = "".join(f"\n  {counted(n, 'photo')}: {why}" for why, n in Counter(skipped.values()).most_common(5))
         raise JobError(f"{folder}: no photo can be used. Check [site], [camera] and the layout.{reasons}")

@@ -1,7 +1,8 @@
-"""Running the per-photo work on a Dask cluster."""
+"""Running the work on photos and blocks on a Dask cluster."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -15,7 +16,7 @@ PATIENCE_S = 10
 def on_cluster(address: str, work: Callable[..., Any]) -> Iterator[tuple[Callable[..., Any], int]]:
     """A stand-in for ``work`` that runs it on a worker, and how many calls at once keep the cluster busy.
 
-    The scheduler hands a lost worker's photos to another.
+    The scheduler hands a lost worker's tasks to another.
     """
     try:
         import distributed
@@ -31,9 +32,8 @@ def on_cluster(address: str, work: Callable[..., Any]) -> Iterator[tuple[Callabl
             client.wait_for_workers(1, timeout=PATIENCE_S)
         except TimeoutError:
             raise JobError(f"The scheduler at {address} has no workers. Start some: dask worker {address}") from None
-        shared = client.submit(
-            _prepared, _Opaque((work,)), pure=False
-        )  # sent once; a task, so that it survives a worker's loss
+        # Sent once, and as a task, so that it survives a worker's loss.
+        shared = client.submit(_prepared, _Opaque((work,)), pure=False)
 
         def remote(*arguments: Any) -> Any:
             try:
@@ -56,7 +56,7 @@ def _prepared(given: _Opaque) -> Any:
 
 
 def _call(work: Callable[..., Any], given: _Opaque) -> Any:
-    if not (path := given.arguments[0]).is_file():
+    if isinstance(path := given.arguments[0], Path) and not path.is_file():
         raise JobError(f"A worker cannot read {path}. Mount the photos under the same path on every machine.")
     threadpool_limits(1)  # as in a local run, so that sums are taken in the same order
     return work(*given.arguments)

@@ -31,7 +31,7 @@ class Kernel:
 
     def factor(self, points: Array) -> tuple[Array, bool]:
         matrix = self.between(points, points) + self.noise**2 * np.eye(len(points))
-        lower, _ = cho_factor(matrix, lower=True, overwrite_a=True, check_finite=False)
+        lower, _ = cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
         return lower, True
 
     def precision(self, points: Array) -> Array:

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, solve_triangular
+from scipy.linalg import cho_solve, solve_triangular
 from scipy.optimize import minimize
 
-from skymetrology.numeric import Array
+from skymetrology.numeric import Array, compiled
 
 PADDING = 1.35  # the waves' domain over the panel's size, so that they force nothing at its edges
 MOST_WAVES = 22  # each way
@@ -45,9 +45,7 @@ class Basis:
         """Rows (sample, coefficient) of height · h + slope_x · ∂h/∂x + slope_y · ∂h/∂y, at ``xy`` from the centre."""
         x, dx, y, dy = (table for axis in (0, 1) for table in self._tables(xy[:, axis], axis))
         height, slope_x, slope_y = (np.reshape(factor, (-1, 1)) for factor in (height, slope_x, slope_y))
-        i, j = self._indices
-        rows = (height * x + slope_x * dx)[:, i] * y[:, j]
-        return np.asarray(rows + (slope_y * x)[:, i] * dy[:, j] if slope_y.any() else rows)
+        return _products(height * x + slope_x * dx, y, slope_y * x, dy, self._indices)
 
     def on_grid(self, coefficients: Array, x: Array, y: Array, axis: int) -> Array:
         """∂h/∂x or ∂h/∂y as a map (y, x). The basis is a product, so this is two small matrix products."""
@@ -68,31 +66,51 @@ class Basis:
 
     @cached_property
     def _indices(self) -> Array:
-        return np.vstack([POWERS, self._orders + 5]).T
+        return np.vstack([POWERS, self._orders + 5]).T.astype(np.uint32, order="C")
 
     def _tables(self, place: Array, axis: int) -> tuple[Array, Array]:
         """Five powers and then the cosines, and their derivatives."""
-        half, powers = self.half_size[axis], np.arange(5)
-        scaled, numbers = (
-            place[:, None] / half,
-            np.arange(self._orders[:, axis].max() + 1) * np.pi / (2 * PADDING * half),
-        )
-        phase = (place[:, None] + PADDING * half) * numbers
-        slopes = powers * np.vander(scaled[:, 0], 5, True)[:, [0, 0, 1, 2, 3]] / half
-        return np.hstack([np.vander(scaled[:, 0], 5, True), np.cos(phase)]), np.hstack(
-            [slopes, -numbers * np.sin(phase)]
-        )
+        return _powers_and_waves(place.astype(float), float(self.half_size[axis]), self._orders[:, axis].max() + 1)
+
+    @cached_property
+    def _wave_numbers(self) -> Array:
+        return np.asarray(self._orders * np.pi / (2 * PADDING * np.array(self.half_size)))
 
     def sigmas(self, spectrum: Spectrum) -> Array:
         """The coefficients' prior standard deviations: a Matérn spectrum."""
-        numbers = self._orders * np.pi / (2 * PADDING * np.array(self.half_size))
-        scaled = ((numbers * (spectrum.length_x, spectrum.length_y)) ** 2).sum(1)
+        numbers = self._wave_numbers
+        scaled = numbers**2 @ (spectrum.length_x**2, spectrum.length_y**2)
         power = (1 + scaled / (2 * spectrum.smoothness)) ** -(spectrum.smoothness + 1)
         waves = spectrum.slope * np.sqrt(power / (power @ numbers[:, 0] ** 2 / 4))
         return np.concatenate([POWER_SIGMAS, waves])
 
 
 basis_for = cache(Basis)
+
+
+@compiled
+def _powers_and_waves(place: Array, half: float, waves: int) -> tuple[Array, Array]:
+    values, slopes = np.zeros((len(place), 5 + waves)), np.zeros((len(place), 5 + waves))
+    number = np.pi / (2 * PADDING * half)
+    for n in range(len(place)):
+        values[n, 0] = 1.0
+        for k in range(1, 5):
+            values[n, k], slopes[n, k] = values[n, k - 1] * place[n] / half, k * values[n, k - 1] / half
+        wave, turn = 1 + 0j, np.exp(1j * number * (place[n] + PADDING * half))
+        for k in range(waves):
+            values[n, 5 + k], slopes[n, 5 + k] = wave.real, -k * number * wave.imag
+            wave *= turn
+    return values, slopes
+
+
+@compiled
+def _products(a: Array, b: Array, c: Array, d: Array, indices: Array) -> Array:
+    rows = np.empty((len(a), indices.shape[1]))
+    for n in range(len(a)):
+        for k in range(indices.shape[1]):
+            i, j = indices[0, k], indices[1, k]
+            rows[n, k] = a[n, i] * b[n, j] + c[n, i] * d[n, j]
+    return rows
 
 
 @dataclass(frozen=True)
@@ -105,25 +123,31 @@ class Evidence:
 
     def solve(self, spectrum: Spectrum) -> "Surface":
         sigmas = self.basis.sigmas(spectrum)
-        scaled = self.matrix * sigmas * sigmas[:, None]
-        scaled[np.diag_indices(len(sigmas))] += 1
-        factor = cho_factor(scaled, lower=True, overwrite_a=True, check_finite=False)
-        return Surface(sigmas * cho_solve(factor, sigmas * self.vector, check_finite=False), factor[0], sigmas)
+        upper = _factorised(self.matrix, sigmas)
+        return Surface(cho_solve((upper, False), self.vector, check_finite=False), upper, sigmas)
+
+
+@compiled
+def _factorised(matrix: Array, sigmas: Array) -> Array:
+    """Compiled, since SciPy's routine keeps the other workers waiting."""
+    precision = matrix.copy()
+    for k in range(len(sigmas)):
+        precision[k, k] += sigmas[k] ** -2
+    return np.linalg.cholesky(precision).T
 
 
 @dataclass(frozen=True)
 class Surface:
     coefficients: Array
-    lower: Array  # Cholesky factor of the precision, in units of the prior
-    sigmas: Array
+    upper: Array  # Cholesky factor of the precision
+    sigmas: Array  # of the prior
 
     def response(self, vectors: Array) -> Array:
         """How the coefficients follow a change (coefficient, n) of the evidence's vector."""
-        scale = self.sigmas[:, None]
-        return np.asarray(scale * cho_solve((self.lower, True), scale * vectors, check_finite=False))
+        return np.asarray(cho_solve((self.upper, False), vectors, check_finite=False))
 
     def sigma(self, design: Array) -> Array:
-        whitened = solve_triangular(self.lower, (design * self.sigmas).T, lower=True, check_finite=False)
+        whitened = solve_triangular(self.upper, design.T, "T", check_finite=False)
         return np.asarray(np.sqrt((whitened**2).sum(0)))
 
 
@@ -139,7 +163,7 @@ def likeliest_spectrum(panels: Sequence[Evidence]) -> Spectrum:
     def cost(logarithms: Array) -> float:
         surfaces = [panel.solve(Spectrum(*np.exp(logarithms))) for panel in chosen]
         fit = sum(surface.coefficients @ panel.vector for surface, panel in zip(surfaces, chosen, strict=True))
-        return float(sum(np.log(np.diag(surface.lower)).sum() for surface in surfaces) - fit / 2)
+        return float(sum(np.log(np.diag(surface.upper) * surface.sigmas).sum() for surface in surfaces) - fit / 2)
 
     start = Spectrum()
     first, limits = (

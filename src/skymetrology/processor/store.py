@@ -9,18 +9,19 @@ import hashlib
 import io
 import pickle
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
 from pydantic import BaseModel
 
+from skymetrology.errors import UnusablePhotoError
 from skymetrology.files.output import Output
-
-Value = TypeVar("Value")
 
 # A results folder may come from someone else, so loading may build data but not call anything else.
 _DATA_TYPES = {
@@ -66,28 +67,33 @@ def _source_digest() -> str:
     return fingerprint([path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))])
 
 
-def remembered(folder: Output, photo: Path, settings: str, compute: Callable[[], Value]) -> Value:
-    """What ``compute`` gave for this photo and these settings before, or gives now."""
-    try:
-        with photo.open("rb") as file:
-            content = hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError:
-        return compute()
-    name = fingerprint(content, settings, _source_digest())
-    try:
-        kept = (folder.folder / name).read_bytes()
-        if hashlib.sha256(kept[_DIGEST_SIZE:]).digest() == kept[:_DIGEST_SIZE]:
-            value: Value = _DataUnpickler(io.BytesIO(kept[_DIGEST_SIZE:])).load()
-            return value
-    except (OSError, pickle.UnpicklingError):
-        pass
-    value = compute()
-    pickler = pickle.Pickler(buffer := io.BytesIO(), protocol=5)
-    pickler.dispatch_table = {ZoneInfo: lambda zone: (ZoneInfo, (zone.key,))}  # its own way needs getattr
-    pickler.dump(value)
-    packed = buffer.getvalue()
-    folder.write(name, hashlib.sha256(packed).digest() + packed)
-    return value
+@dataclass(frozen=True, slots=True)
+class Entry:
+    """The place of one photo's observations."""
+
+    folder: Output
+    name: str
+
+    @classmethod
+    def of(cls, folder: Output, photo: Path, settings: str) -> "Entry":
+        with suppress(OSError), photo.open("rb") as file:
+            return cls(folder, fingerprint(hashlib.file_digest(file, "sha256").hexdigest(), settings, _source_digest()))
+        raise UnusablePhotoError("the file cannot be read")
+
+    def load(self) -> Any:
+        """None if it is absent or damaged."""
+        with suppress(OSError, pickle.UnpicklingError):
+            kept = (self.folder.folder / self.name).read_bytes()
+            if hashlib.sha256(packed := kept[_DIGEST_SIZE:]).digest() == kept[:_DIGEST_SIZE]:
+                return _DataUnpickler(io.BytesIO(packed)).load()
+        return None
+
+    def save(self, value: Any) -> None:
+        pickler = pickle.Pickler(buffer := io.BytesIO(), protocol=5)
+        pickler.dispatch_table = {ZoneInfo: lambda zone: (ZoneInfo, (zone.key,))}  # its own way needs getattr
+        pickler.dump(value)
+        packed = buffer.getvalue()
+        self.folder.write(self.name, hashlib.sha256(packed).digest() + packed)
 
 
 class _DataUnpickler(pickle.Unpickler):

@@ -11,6 +11,7 @@ from skymetrology.files.output import Columns, file_name
 from skymetrology.files.results import summary_of
 from skymetrology.numeric import length
 from skymetrology.plant.frames import azimuth_elevation
+from skymetrology.progress import track
 from skymetrology.reports import flight
 from skymetrology.reports.page import Card, Cards, FieldMap, Report, Section, Table, number_text, plus_minus
 from skymetrology.reports.pictures import Scale, diverging, field_map, round_limit
@@ -51,19 +52,16 @@ def tables(result: xr.Dataset) -> dict[str, Columns]:
 
 def exports(result: xr.Dataset) -> Iterator[tuple[str, bytes]]:
     """Each measured heliostat as a PLY of its best-fit paraboloid, coloured by the size of its slope error."""
-    errors, (x, y) = (
-        np.hypot(result["slope_x"].values, result["slope_y"].values),
-        np.meshgrid(result["x"].values, result["y"].values),
-    )
-    scale = Scale(0, round_limit(errors, 1.0), "", "YlOrRd")
-    for name, error, focal_length in zip(
-        result["heliostat"].values, errors, result["focal_length"].values, strict=True
-    ):
-        if np.isfinite(error).any():
-            yield (
-                f"maps/{file_name(name)}.ply",
-                scale.ply(np.dstack([x, y, np.nan_to_num((x**2 + y**2) / (4 * focal_length))]), error),
-            )
+    measured, (x, y) = np.flatnonzero(result["reflexes"].values), np.meshgrid(result["x"].values, result["y"].values)
+
+    def errors(heliostats: Any) -> Any:
+        return np.hypot(*(result[name].variable[heliostats].values for name in ("slope_x", "slope_y")))
+
+    scale = Scale(0, round_limit(errors(measured[:: len(measured) // MOST_CARDS + 1]), 1.0), "", "YlOrRd")
+    ids, focal_lengths = result["heliostat"].values, result["focal_length"].values
+    for index in track(measured, "Writing maps", len(measured)):
+        points = np.dstack([x, y, np.nan_to_num((x**2 + y**2) / (4 * focal_lengths[index]))])
+        yield f"maps/{file_name(ids[index])}.ply", scale.ply(points, errors(index))
 
 
 def report(result: xr.Dataset) -> Report:
@@ -144,7 +142,7 @@ def _map(result: xr.Dataset, summary: Mapping[str, Any]) -> FieldMap:
 
 def _details(result: xr.Dataset) -> Section:
     measured = np.flatnonzero(result["reflexes"].values)
-    shown = result.isel(heliostat=measured[:MOST_CARDS])
+    shown = result.isel(heliostat=measured[:MOST_CARDS]).load()
     scale = diverging(np.stack([shown["slope_x"], shown["slope_y"]]), "slope minus design [mrad]", 1.0)
     cards = []
     for index in range(shown.sizes["heliostat"]):

@@ -10,6 +10,7 @@ import xarray as xr
 from skymetrology.files.output import Columns, file_name
 from skymetrology.files.results import summary_of
 from skymetrology.numeric import Array
+from skymetrology.progress import track
 from skymetrology.reports.page import Picture, Section, Table
 from skymetrology.reports.pictures import Scale, diverging, new_figure, picture
 
@@ -32,8 +33,9 @@ def exports(result: xr.Dataset) -> Iterator[tuple[str, bytes]]:
     file."""
     from scipy.io import savemat
 
-    for index in np.flatnonzero(result["measured_share"].values):
-        one = result.isel(module=index)
+    focal_length, measured = summary_of(result)["focal_length_m"], np.flatnonzero(result["measured_share"].values)
+    for index in track(measured, "Writing maps", len(measured)):
+        one = result.isel(module=index).load()
         stem = f"maps/{file_name(str(one['module'].item()))}"
         names = [name for name, data in one.data_vars.items() if "y" in data.dims]
         for name in {"sdx", "sdy", "fdx"} & set(names):
@@ -49,7 +51,7 @@ def exports(result: xr.Dataset) -> Iterator[tuple[str, bytes]]:
         rows = [",".join(map(str, [n, *row])) for n, row in enumerate(counts)]
         yield f"{stem}-histograms.csv", "\n".join([header, *rows, ""]).encode()
         x, y = np.meshgrid(one["x"].values, one["y"].values)
-        points = np.dstack([x, y, x**2 / (4 * summary_of(result)["focal_length_m"])])
+        points = np.dstack([x, y, x**2 / (4 * focal_length)])
         yield f"{stem}.ply", diverging(sdx, "", 2.0).ply(points, sdx)
         file = io.BytesIO()
         savemat(file, {f"{name}_{one[name].units}".removesuffix("_1"): one[name].values for name in ("x", "y", *names)})
@@ -88,7 +90,7 @@ def sections(result: xr.Dataset) -> list[Section]:
         "tracking [mrad]": worst["tracking_deviation"].values,
         "measured [%]": (100 * worst["measured_share"].values).round().astype(int),
     }
-    shown = result.isel(module=order[result["measured_share"].values[order] > 0][:MOST_DETAILS])
+    shown = result.isel(module=order[result["measured_share"].values[order] > 0][:MOST_DETAILS]).load()
     scale = diverging(shown["sdx"].values, "SDX [mrad]", 2.0)
     details = [_module_picture(shown.isel(module=n), scale) for n in range(shown.sizes["module"])]
     note = (

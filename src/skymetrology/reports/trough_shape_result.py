@@ -22,7 +22,7 @@ exports = trough_maps.exports
 
 def tables(result: xr.Dataset) -> dict[str, Columns]:
     ids, reasons = result["module"].values, summary_of(result)["not_measured"]
-    combined = summary_of(result)["combined_deviation"]
+    combined = set(summary_of(result)["combined_deviation"])
     status = [
         f"not measured: {reasons[n]}" if n in reasons else "combined deviation" if n in combined else "measured"
         for n in ids

@@ -8,7 +8,7 @@ import xarray as xr
 from skymetrology.drone.plan import FlightPlan
 from skymetrology.errors import InputError, listing
 from skymetrology.files.campaign import FlightCampaign, needed
-from skymetrology.files.heliostats import shape_variables
+from skymetrology.files.heliostats import shape_coordinates, shape_variables
 from skymetrology.files.output import Output
 from skymetrology.files.results import read_result, result_dataset
 from skymetrology.files.sections.heliostat import HeliostatFaultsSection, HeliostatSection
@@ -39,9 +39,9 @@ def simulate(plan: FlightPlan, output: Output, seed: int) -> xr.Dataset:
 
     grid = field.mirror.grid(design.evaluation.map_cell_m)
     maps = np.array([np.stack([nodes.on_grid(one[..., axis], grid) for axis in (0, 1)], -1) for one in errors])
-    variables, coordinates = shape_variables(plan.field, field, nodes.facet_means(errors)[..., :2], maps, grid)
+    variables = shape_variables(plan.field, field, nodes.facet_means(errors)[..., :2], maps, grid)
     summary = {"seed": seed, "photos": len(exposures), "stuck": design.faults.stuck}
-    return result_dataset("heliostat", variables, coordinates, summary)
+    return result_dataset("heliostat", variables, shape_coordinates(field, grid), summary)
 
 
 def faulty_heliostats(

@@ -1,26 +1,27 @@
 """Heliostat normals from the reflexes of LEDs beside the camera."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from skymetrology.files.campaign import FlightCampaign, needed
-from skymetrology.files.heliostats import read_heliostats, shape_variables
+from skymetrology.files.heliostats import read_heliostats, shape_coordinates, shape_variables
 from skymetrology.files.results import result_dataset, variable
 from skymetrology.files.sections.heliostat import HeliostatEvaluationSection
+from skymetrology.files.stack import Stack
 from skymetrology.numeric import Array, finite_mean, length, rms
 from skymetrology.optics.reflection import angle_between
 from skymetrology.plant.heliostat import coverage
 from skymetrology.plant.mirror import Field, Grid
 from skymetrology.processor.batch import observe_photos
-from skymetrology.processor.heliostat.block import Outcome, evaluate_block
-from skymetrology.processor.heliostat.observe import Observer
+from skymetrology.processor.heliostat.block import evaluate_block
+from skymetrology.processor.heliostat.observe import Observation, Observer
 from skymetrology.processor.heliostat.shape import Shape
+from skymetrology.processor.pose.blocks import partition
 from skymetrology.processor.pose.priors import Survey
-from skymetrology.processor.pose.registration import linked_photos
-from skymetrology.progress import in_parallel
+from skymetrology.processor.workers import current_run
 
 TURN_SIGMA = (0.05, 0.05, 0.01)  # radians; wide in tilt, so that a stuck heliostat's outline can say so
 
@@ -39,13 +40,25 @@ def process(campaign: FlightCampaign, workers: int | None) -> xr.Dataset:
     grid = field.mirror.grid(design.evaluation.map_cell_m)
 
     batch = observe_photos(campaign, observer, workers)
-    blocks = linked_photos([one.registration.objects for one in batch.observations])
-    groups = [[batch.observations[photo] for photo in block] for block in blocks]
-    outcomes = list(
-        in_parallel(lambda group: evaluate_block(group, observer, grid), groups, "Adjusting groups", workers)
-    )
+    seen = [(one.registration.objects.tolist(), not len(one.registration.lines)) for one in batch.observations()]
+    blocks = list(partition([objects for objects, _ in seen]))
+    outcomes = batch.in_blocks(partial(_evaluate, observer, grid), blocks, "Adjusting groups", workers)
 
-    variables, coordinates, reasons = _assemble(field, outcomes, grid, design.evaluation)
+    first = field.select(np.array([0]))
+    nothing = _variables(first, first, [None], np.full(1, np.nan), grid, design.evaluation)
+    stack, residuals = Stack(nothing, len(field), current_run.get().store), []
+    for (of_block, residual_px), (_, own) in zip(outcomes, blocks, strict=True):
+        stack.put(own, of_block)
+        residuals.append(residual_px)
+    variables = stack.variables() | {
+        "commanded_normal": variable("heliostat enu", field.normals, "1", "the layout's normal"),
+        "position": variable("heliostat enu", field.pivots, "m", "the layout's pivot"),
+    }
+    photographed, hints = {index for _, own in blocks for index in own}, variables["outline_tilt"].values
+    reasons = {
+        field.ids[index]: _why_not(index in photographed, hints[index])
+        for index in np.flatnonzero(variables["reflexes"].values == 0)
+    }
     offsets = variables["tracking_offset"].values
     summary = {
         "heliostats": len(field),
@@ -57,42 +70,50 @@ def process(campaign: FlightCampaign, workers: int | None) -> xr.Dataset:
         "tracking_tolerance_mrad": design.evaluation.tracking_tolerance_mrad,
         "canting_tolerance_mrad": design.evaluation.canting_tolerance_mrad,
         "origin_uncertainty_m": campaign.site.origin_uncertainty_m,
-        "outline_residual_px": rms(np.array([outcome.outline_residual_px for outcome in outcomes])),
-        "night_photos": sum(outcome.dark_photos for outcome in outcomes),
+        "outline_residual_px": rms(np.array(residuals)),
+        "night_photos": sum(dark for _, dark in seen),
         **batch.summary(),
     }
-    return result_dataset("heliostat", variables, coordinates, summary)
+    return result_dataset("heliostat", variables, shape_coordinates(field, grid), summary)
 
 
-def _assemble(
-    commanded: Field, outcomes: Sequence[Outcome], grid: Grid, options: HeliostatEvaluationSection
-) -> tuple[dict[str, xr.Variable], dict[str, object], dict[str, str]]:
-    """The result's variables and coordinates, and why each unmeasured heliostat is so."""
+def _why_not(photographed: bool, outline_tilt: float) -> str:
+    if not photographed:
+        return "no usable photo was taken near its commanded axis"
+    if np.isnan(outline_tilt):
+        return "no reflex and no outline; it may be hidden, stowed or stuck"
+    return f"no reflex; its outline suggests a tilt of roughly {outline_tilt:.0f} mrad off the command"
+
+
+def _evaluate(
+    observer: Observer, grid: Grid, observations: list[Observation], heliostats: list[int]
+) -> tuple[dict[str, xr.Variable], float]:
+    """The variables of these heliostats, and how well the block's outlines fit."""
+    outcome = evaluate_block(observations, observer, grid)
+    own = np.searchsorted(outcome.objects, heliostats)
+    commanded, actual = observer.survey.field.select(np.array(heliostats)), outcome.field.select(own)
+    shapes = [outcome.shapes.get(index) for index in own]
+    outline_only = outcome.outlined[own] & [shape is None for shape in shapes]
+    hints = np.where(outline_only, 1e3 * angle_between(actual.normals, commanded.normals), np.nan)
+    return _variables(commanded, actual, shapes, hints, grid, observer.design.evaluation), outcome.outline_residual_px
+
+
+def _variables(
+    commanded: Field,
+    actual: Field,
+    found: Sequence[Shape | None],
+    hints: Array,
+    grid: Grid,
+    options: HeliostatEvaluationSection,
+) -> dict[str, xr.Variable]:
     facets, cells = np.full((len(commanded.mirror), 2), np.nan), np.full((*grid.facet.shape, 2), np.nan)
     unmeasured = Shape(facets, cells, facets[0], facets, cells[..., 0], np.nan, np.zeros((0, 2)))
-    shapes = [unmeasured] * len(commanded)
-    actual = replace(commanded, object_to_site=commanded.object_to_site.copy())
-    reasons = dict.fromkeys(commanded.ids, "no usable photo was taken near its commanded axis")
-    hints = np.full(len(commanded), np.nan)
-    for outcome in outcomes:
-        actual.object_to_site[outcome.objects] = outcome.field.object_to_site
-        for own, index in enumerate(outcome.objects):
-            name, sigma = commanded.ids[index], 1e3 * outcome.outline_tilt_sigma[own]
-            if own in outcome.shapes:
-                shapes[index] = outcome.shapes[own]
-                del reasons[name]
-            elif np.isfinite(sigma):
-                hints[index] = 1e3 * angle_between(actual.normals[index], commanded.normals[index])
-                reasons[name] = (
-                    f"no reflex; its outline suggests a tilt of roughly {hints[index]:.0f} mrad off the command"
-                )
-            else:
-                reasons[name] = "no reflex and no outline; it may be hidden, stowed or stuck"
+    shapes = [shape or unmeasured for shape in found]
 
     def stacked(name: str) -> Array:
         return np.array([getattr(shape, name) for shape in shapes])
 
-    variables, coordinates = shape_variables(commanded, actual, stacked("facet_slopes"), stacked("slope_map"), grid)
+    variables = shape_variables(commanded, actual, stacked("facet_slopes"), stacked("slope_map"), grid)
     tilt_sigma, level = 1e3 * stacked("tilt_sigma"), length(commanded.normals[:, :2])
     shares, grades = zip(
         *(coverage(actual.mirror, s.sample_places, options.samples_per_cell) for s in shapes), strict=True
@@ -122,7 +143,5 @@ def _assemble(
     variables |= {
         "canting_uncertainty": variable("heliostat facet xy", 1e3 * stacked("canting_sigma"), "mrad", "of canting"),
         "slope_uncertainty": variable("heliostat y x", 1e3 * stacked("map_sigma").astype("f4"), "mrad", "per axis"),
-        "commanded_normal": variable("heliostat enu", commanded.normals, "1", "the layout's normal"),
-        "position": variable("heliostat enu", commanded.pivots, "m", "the layout's pivot"),
     }
-    return variables, coordinates, reasons
+    return variables

@@ -14,7 +14,7 @@ from skymetrology.processor.heliostat.observe import Observation, Observer
 from skymetrology.processor.heliostat.samples import Samples, accepted
 from skymetrology.processor.heliostat.shape import Shape, shapes_of
 from skymetrology.processor.pose.adjustment import Solution, Term, adjust
-from skymetrology.processor.pose.registration import block_of
+from skymetrology.processor.pose.blocks import block_of
 
 EDGE_CLEARANCE_PX = 1.0  # between a reflex and its facet's edge; a nearer one is cut or mixes with the gap
 WORST_CENTRE_PX = 0.5  # standard deviation of a reflex's centre in a poor JPEG
@@ -27,9 +27,8 @@ class Outcome:
     objects: Array  # indices into the whole field
     field: Field  # as adjusted
     shapes: dict[int, Shape]  # by index into `objects`
-    outline_tilt_sigma: Array  # (object,); NaN where no outline was seen
+    outlined: Array  # (object,): whether its outline was seen
     outline_residual_px: float
-    dark_photos: int
 
 
 def evaluate_block(observations: Sequence[Observation], observer: Observer, grid: Grid) -> Outcome:
@@ -65,11 +64,9 @@ def evaluate_block(observations: Sequence[Observation], observer: Observer, grid
     else:
         shapes = shapes_of(surfaces, solution, kernel, grid)
 
-    indices = np.arange(len(block.objects))
-    tilt = np.sqrt(np.diag(solution.covariance)[solution.poses.object_columns(indices)[:, 3:5]].sum(1))
-    tilt[~np.isin(indices, block.lines.objects)] = np.nan
+    outlined = np.isin(np.arange(len(block.objects)), block.lines.objects)
     residual = robust_spread(block.lines.residuals(solution.poses))
-    return Outcome(block.objects, solution.poses.objects, shapes, tilt, residual, int(dark.sum()))
+    return Outcome(block.objects, solution.poses.objects, shapes, outlined, residual)
 
 
 def _samples(observations: Sequence[Observation], objects: Array, observer: Observer, camera: Camera) -> Samples:

@@ -60,13 +60,13 @@ class Observer:
 
     def _facing(self, fix: Fix) -> Array:
         """Only these stand as the layout says; the other groups may be anywhere."""
-        field = self.survey.field
+        field = self.survey.field.select(near := self.survey.near(fix.view))
         offsets = fix.view.position - field.origins
         along = dot(offsets, field.normals)
         miss = length(offsets - along[:, None] * field.normals)
         reach = 2 * field.mirror.radius + FACING * along + 3 * position_sigma(fix, self.survey)
         in_view = fix.view.camera.contains(fix.view.project(field.origins), margin=-0.05 * fix.view.camera.fx)
-        return np.flatnonzero((along > 0) & (miss < reach) & in_view)
+        return np.asarray(near[(along > 0) & (miss < reach) & in_view])
 
     def _find(self, crop: Array, view: View, distance: float, with_cells: bool, glass: Array | None = None) -> Array:
         colours = np.array([LED_COLOURS[led.colour][::-1] for led in self.leds])
@@ -85,7 +85,7 @@ class Observer:
         crop, glass = image[top:bottom, left:right], None
         if len(registration.lines):
             hull = cv2.convexHull(((corners - (left, top)) * 16).round().astype(np.int32))
-            glass = cv2.fillConvexPoly(np.zeros(crop.shape[:2], np.uint8), hull, (1,), shift=4).astype(bool)
+            glass = cv2.fillConvexPoly(np.zeros(crop.shape[:2], np.uint8), hull, (1,), shift=4)
         reflexes = self._find(crop, view, distance, self.design.evaluation.samples == "cells", glass)
         reflexes["pixel"] += (left, top)
         return np.asarray(reflexes[view.camera.contains(reflexes["pixel"], 4)])

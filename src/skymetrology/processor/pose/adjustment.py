@@ -54,22 +54,21 @@ class Poses:
         return self.photo_columns(objects + len(self.positions))
 
     def moved(self, step: Array) -> "Poses":
-        cameras, objects = np.split(step[:-SHARED].reshape(-1, 6), [len(self.positions)])
+        photos, each = len(self.positions), step[:-SHARED].reshape(-1, 6)
+        turns, objects = rotation(each[:, 3:]), self.objects
         moved = replace(
-            self.objects,
-            pivots=self.objects.pivots + objects[:, :3],
-            object_to_site=self.objects.object_to_site @ rotation(objects[:, 3:]),
+            objects, pivots=objects.pivots + each[photos:, :3], object_to_site=objects.object_to_site @ turns[photos:]
         )
-        attitudes = rotation(cameras[:, 3:]) @ self.camera_to_site
-        return Poses(self.given_camera, self.positions + cameras[:, :3], attitudes, moved, self.shared + step[-SHARED:])
+        positions, attitudes = self.positions + each[:photos, :3], turns[:photos] @ self.camera_to_site
+        return Poses(self.given_camera, positions, attitudes, moved, self.shared + step[-SHARED:])
 
     def minus(self, other: "Poses") -> Array:
         """The step that leads from ``other`` to these poses."""
-        camera_turns = rotation_vector(self.camera_to_site @ other.camera_to_site.transpose(0, 2, 1))
-        object_turns = rotation_vector(other.objects.object_to_site.transpose(0, 2, 1) @ self.objects.object_to_site)
-        cameras = np.hstack([self.positions - other.positions, camera_turns])
-        objects = np.hstack([self.objects.pivots - other.objects.pivots, object_turns])
-        return np.concatenate([cameras.ravel(), objects.ravel(), self.shared - other.shared])
+        camera_turns = self.camera_to_site @ other.camera_to_site.mT
+        object_turns = other.objects.object_to_site.mT @ self.objects.object_to_site
+        shifts = np.concatenate([self.positions - other.positions, self.objects.pivots - other.objects.pivots])
+        turns = rotation_vector(np.concatenate([camera_turns, object_turns]))
+        return np.concatenate([np.concatenate([shifts, turns], 1).ravel(), self.shared - other.shared])
 
     def sensitivities(self, quantity: Callable[["Poses"], Array]) -> Array:
         """Derivatives (..., 12) of values that each depend on one photo and one object: by the 6 unknowns of each."""
@@ -86,6 +85,15 @@ class Priors:
 
     poses: Poses
     sigma: Array
+
+    def start(self, views: Sequence[View]) -> Poses:
+        """The poses with the cameras at ``views``. Where the frame's shift is the looser, it takes up the
+        difference."""
+        positions, shared = np.array([view.position for view in views]), self.poses.shared.copy()
+        if (self.sigma[-SHARED:][FRAME_SHIFT] > self.sigma[:3]).all():
+            shared[FRAME_SHIFT] = np.median(self.poses.positions - positions, axis=0)
+        attitudes = np.array([view.camera_to_site for view in views])
+        return replace(self.poses, positions=positions, camera_to_site=attitudes, shared=shared)
 
     def with_lens_of(self, poses: Poses) -> "Priors":
         """These priors, with the intrinsics held where ``poses`` has them."""
@@ -126,7 +134,7 @@ def adjust(poses: Poses, terms: Sequence[Term], iterations: int = 8) -> Solution
         matrix, gradient = np.zeros((poses.size, poses.size)), np.zeros(poses.size)
         for term in terms:
             term(poses, matrix, gradient)
-        factor = cho_factor(matrix, overwrite_a=True, check_finite=False)
+        factor = cho_factor(matrix.T, overwrite_a=True, check_finite=False)  # in the order that LAPACK needs
         step = -cho_solve(factor, gradient, check_finite=False)
         poses = poses.moved(step)
         if -step @ gradient < CONVERGED**2 * poses.size:

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from skymetrology.files.images import SRGB_TO_LINEAR
-from skymetrology.numeric import Array, compiled
+from skymetrology.numeric import Array, compiled, compiled_inner
+from skymetrology.processor.pixels import colour_at, mixed
 
 WINDOW = 4  # pixels each way: a blurred edge, and a little of the level on either side
 BEST_SIGMA = 0.06  # pixels, of a clean and strong edge
@@ -18,18 +18,16 @@ def measure_edges(image: Array, pixels: Array, normals: Array, gap_px: Array, re
 
     ``image`` is 8-bit sRGB. Where nothing is found the standard deviation is large.
     """
-    return _measure(image, SRGB_TO_LINEAR, np.ascontiguousarray(pixels), np.ascontiguousarray(normals), gap_px, reach)
+    return _measure(image, np.ascontiguousarray(pixels), np.ascontiguousarray(normals), gap_px, reach)
 
 
 @compiled
-def _measure(
-    image: Array, linear: Array, pixels: Array, normals: Array, gap_px: Array, reach: int
-) -> tuple[Array, Array]:
+def _measure(image: Array, pixels: Array, normals: Array, gap_px: Array, reach: int) -> tuple[Array, Array]:
     offsets, sigmas = np.zeros(len(pixels)), np.zeros(len(pixels))
     half = reach + WINDOW
     profile = np.zeros((2 * half + 1, 4))  # blue, green, red, luminance
     for n in range(len(pixels)):
-        _sample(image, linear, pixels[n, 0], pixels[n, 1], normals[n, 0], normals[n, 1], profile)
+        _sample(image, pixels[n, 0], pixels[n, 1], normals[n, 0], normals[n, 1], profile)
         centre, strongest = half, -1.0
         for k in range(WINDOW, len(profile) - WINDOW):
             strength = 0.0
@@ -46,27 +44,19 @@ def _measure(
     return offsets, sigmas
 
 
-@compiled
-def _sample(image: Array, linear: Array, x0: float, y0: float, nx: float, ny: float, profile: Array) -> None:
+@compiled_inner
+def _sample(image: Array, x: float, y: float, nx: float, ny: float, profile: Array) -> None:
     """A profile along the normal, averaged over 5 pixels along the edge."""
     for k in range(len(profile)):
         t = k - len(profile) // 2
         blue = green = red = 0.0
         for s in range(-2, 3):
-            x = min(max(x0 + t * nx - s * ny, 0.0), image.shape[1] - 1.001)
-            y = min(max(y0 + t * ny + s * nx, 0.0), image.shape[0] - 1.001)
-            i, j = int(x), int(y)
-            for corner in range(4):
-                right, below = corner & 1, corner >> 1
-                weight = (x - i if right else i + 1 - x) * (y - j if below else j + 1 - y) / 5
-                blue += weight * linear[image[j + below, i + right, 0]]
-                green += weight * linear[image[j + below, i + right, 1]]
-                red += weight * linear[image[j + below, i + right, 2]]
-        profile[k, 0], profile[k, 1], profile[k, 2] = blue, green, red
-        profile[k, 3] = 0.114 * blue + 0.587 * green + 0.299 * red  # JPEG's weights: this mix has full resolution
+            colour = colour_at(image, x + t * nx - s * ny, y + t * ny + s * nx)
+            blue, green, red = blue + colour[0] / 5, green + colour[1] / 5, red + colour[2] / 5
+        profile[k, 0], profile[k, 1], profile[k, 2], profile[k, 3] = blue, green, red, mixed(blue, green, red)
 
 
-@compiled
+@compiled_inner
 def _step(profile: Array, k: int) -> tuple[float, float]:
     """Place a step by the area under it, which no symmetric blur changes. Use colour only where luminance fails."""
     best_offset, best_sigma = 0.0, 1e3
@@ -84,7 +74,7 @@ def _step(profile: Array, k: int) -> tuple[float, float]:
     return best_offset, best_sigma
 
 
-@compiled
+@compiled_inner
 def _line(profile: Array, k: int, width: float) -> tuple[float, float]:
     """Place a thin line, dark or bright, by its centroid against the level on both sides."""
     side = 3 if width < 2 else 4

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 
-from skymetrology.numeric import Array, compiled, robust_spread
+from skymetrology.numeric import Array, compiled, compiled_inner, robust_spread
 from skymetrology.processor.pose.adjustment import EDGE_BIAS, SHARED, Poses
 
 # Neighbouring samples share their errors (a bent edge, JPEG blocks, a shadow), so however many a mirror has in
@@ -16,6 +17,7 @@ INDEPENDENT_SAMPLES = 40
 LINE_SIGMA_PX = 0.06
 CAUCHY = 2.5  # standard deviations at which a sample has half its weight
 LEAST_SCALE = 0.5  # however well the samples fit, their stated errors are never more than halved
+_Vector = tuple[float, float, float]
 
 
 @dataclass(frozen=True)
@@ -42,41 +44,37 @@ class Lines:
 
     def residuals(self, poses: Poses) -> Array:
         """Predicted minus measured, in pixels."""
-        return self._accumulate(poses, np.zeros(0), 1.0, np.zeros((0, 0)), np.zeros(0), np.zeros((0, 0, 0)))
+        return self.linearised(poses)[:, -1]
+
+    def linearised(self, poses: Poses) -> Array:
+        """For each sample, its residual's derivatives by the 6 unknowns of its photo, by the 6 of its object, and by
+        the last 6 shared ones; then the residual."""
+        camera, objects = poses.camera, poses.objects
+        lens = np.array([camera.fx, camera.fy, camera.cx, camera.cy, *camera.distortion])
+        samples = self.photos, self.objects, self.points, self.normals, self.distances, self.is_edge
+        arrays = poses.positions, poses.camera_to_site, objects.pivots, objects.object_to_site
+        rows, state = np.empty((len(self), 19)), tuple(np.ascontiguousarray(array) for array in arrays)
+        _linearise(samples, state, lens, float(objects.mirror.pivot_offset), float(poses.shared[EDGE_BIAS]), rows)
+        return rows
 
     def add(self, poses: Poses, matrix: Array, gradient: Array) -> None:
         if not len(self):
             return
-        scale = max(robust_spread(self.residuals(poses) / self.sigmas), LEAST_SCALE)
-        pair = self.photos * len(poses.objects) + self.objects
-        share = np.minimum(1, INDEPENDENT_SAMPLES / np.bincount(pair)[pair])
+        rows = self.linearised(poses)
+        scale = max(robust_spread(rows[:, -1] / self.sigmas), LEAST_SCALE)
+        weights = self._share / ((scale * self.sigmas) ** 2 + (rows[:, -1] / CAUCHY) ** 2)
         # Each line's common offset is an unknown too, eliminated on the spot.
         by_line = np.zeros((len(poses.objects), self.line.max() + 1, poses.size + 2))
-        self._accumulate(poses, share, scale, matrix, gradient, by_line)
+        _accumulate(rows, weights, (self.photos, self.objects, self.line), matrix, gradient, by_line)
         by_line = by_line[by_line[..., -1] > 0]
         coupling, residual, weight = by_line[:, :-2], by_line[:, -2], by_line[:, -1] + LINE_SIGMA_PX**-2
         matrix -= (coupling.T / weight) @ coupling
         gradient -= (residual / weight) @ coupling
 
-    def _accumulate(
-        self, poses: Poses, share: Array, scale: float, matrix: Array, gradient: Array, by_line: Array
-    ) -> Array:
-        camera, objects = poses.camera, poses.objects
-        lens = np.array([camera.fx, camera.fy, camera.cx, camera.cy, *camera.distortion])
-        lifted = self.points + np.array([0, 0, objects.mirror.pivot_offset])
-        samples = (
-            self.photos,
-            self.objects,
-            lifted,
-            self.normals,
-            self.distances,
-            self.sigmas * scale,
-            self.is_edge,
-            self.line,
-        )
-        arrays = (poses.positions, poses.camera_to_site, objects.pivots, objects.object_to_site)
-        state = tuple(np.ascontiguousarray(array) for array in arrays)
-        return _kernel(samples, state, lens, float(poses.shared[EDGE_BIAS]), share, matrix, gradient, by_line)
+    @cached_property
+    def _share(self) -> Array:
+        pair = self.photos * (self.objects.max() + 1) + self.objects
+        return np.asarray(np.minimum(1, INDEPENDENT_SAMPLES / np.bincount(pair)[pair]))
 
 
 def joined(parts: Sequence[Lines]) -> Lines:
@@ -95,78 +93,81 @@ NO_LINES = Lines(
 )
 
 
-@compiled
-def _kernel(
-    samples: tuple[Array, ...],
-    state: tuple[Array, ...],
-    lens: Array,
-    edge_bias: float,
-    share: Array,
-    matrix: Array,
-    gradient: Array,
-    by_line: Array,
-) -> Array:
-    """Residuals and, if ``share`` is given, the normal equations from analytic derivatives."""
-    photos, objects, points, normals, distances, sigmas, is_edge, line = samples
+@compiled_inner
+def _linearise(
+    samples: tuple[Array, ...], state: tuple[Array, ...], lens: Array, lift: float, edge_bias: float, rows: Array
+) -> None:
+    photos, objects, points, normals, distances, is_edge = samples
     positions, camera_to_site, pivots, object_to_site = state
     fx, fy, cx, cy, k1, k2, p1, p2, k3 = lens
-    residuals, row, block = np.empty(len(photos)), np.zeros(19), np.zeros((19, 19))  # 18 derivatives and the residual
-    ray, seen, pull, own = np.empty(3), np.empty(3), np.empty(3), np.empty(3)
     for n in range(len(photos)):
-        j, o = photos[n], objects[n]
-        for a in range(3):
-            ray[a] = pivots[o, a] - positions[j, a]
-            for b in range(3):
-                ray[a] += object_to_site[o, a, b] * points[n, b]
-        for a in range(3):
-            seen[a] = (
-                camera_to_site[j, 0, a] * ray[0] + camera_to_site[j, 1, a] * ray[1] + camera_to_site[j, 2, a] * ray[2]
-            )
-        x, y = seen[0] / seen[2], seen[1] / seen[2]
+        j, o, row = photos[n], objects[n], rows[n]
+        point = points[n, 0], points[n, 1], points[n, 2] + lift
+        arm = _turned(object_to_site[o], point)
+        ray = (
+            arm[0] + pivots[o, 0] - positions[j, 0],
+            arm[1] + pivots[o, 1] - positions[j, 1],
+            arm[2] + pivots[o, 2] - positions[j, 2],
+        )
+        right, down, depth = _turned(camera_to_site[j].T, ray)
+        x, y = right / depth, down / depth
         r2 = x * x + y * y
         radial, rising = 1 + r2 * (k1 + r2 * (k2 + r2 * k3)), 2 * (k1 + r2 * (2 * k2 + 3 * r2 * k3))
         u, v = x * radial + 2 * p1 * x * y + p2 * (r2 + 2 * x * x), y * radial + p1 * (r2 + 2 * y * y) + 2 * p2 * x * y
         nu, nv = normals[n, 0] * fx, normals[n, 1] * fy
-        residuals[n] = nu * u + nv * v + normals[n, 0] * cx + normals[n, 1] * cy + edge_bias * is_edge[n] - distances[n]
-        if len(share) == 0:
-            continue
-
         mixed = rising * x * y + 2 * p1 * x + 2 * p2 * y
-        dx = (nu * (radial + rising * x * x + 2 * p1 * y + 6 * p2 * x) + nv * mixed) / seen[2]
-        dy = (nv * (radial + rising * y * y + 6 * p1 * y + 2 * p2 * x) + nu * mixed) / seen[2]
-        for a in range(3):  # by the point's site coordinates
-            pull[a] = (
-                camera_to_site[j, a, 0] * dx
-                + camera_to_site[j, a, 1] * dy
-                - camera_to_site[j, a, 2] * (dx * x + dy * y)
-            )
-        for a in range(3):
-            own[a] = (
-                object_to_site[o, 0, a] * pull[0]
-                + object_to_site[o, 1, a] * pull[1]
-                + object_to_site[o, 2, a] * pull[2]
-            )
-        for a in range(3):
-            b, c = (a + 1) % 3, (a + 2) % 3
-            row[a], row[3 + a] = -pull[a], pull[b] * ray[c] - pull[c] * ray[b]
-            row[6 + a], row[9 + a] = pull[a], points[n, b] * own[c] - points[n, c] * own[b]
+        dx = (nu * (radial + rising * x * x + 2 * p1 * y + 6 * p2 * x) + nv * mixed) / depth
+        dy = (nv * (radial + rising * y * y + 6 * p1 * y + 2 * p2 * x) + nu * mixed) / depth
+        pull = _turned(camera_to_site[j], (dx, dy, -dx * x - dy * y))  # by the point's site coordinates
+        row[0], row[1], row[2] = -pull[0], -pull[1], -pull[2]
+        row[3], row[4], row[5] = _cross(pull, ray)
+        row[6], row[7], row[8] = pull
+        row[9], row[10], row[11] = _cross(point, _turned(object_to_site[o].T, pull))
         row[12], row[13], row[14], row[15] = is_edge[n], nu * u + nv * v, normals[n, 0], normals[n, 1]
-        row[16], row[17], row[18] = (nu * x + nv * y) * r2, (nu * x + nv * y) * r2 * r2, residuals[n]
-        weight = share[n] / (sigmas[n] ** 2 + (residuals[n] / CAUCHY) ** 2)
-        starts = (6 * j, 6 * (len(positions) + o), len(gradient) - SHARED + EDGE_BIAS)
-        by_line[o, line[n], -2] += weight * residuals[n]
-        by_line[o, line[n], -1] += weight
-        for a in range(18):
-            weighted = weight * row[a]
-            by_line[o, line[n], starts[a // 6] + a % 6] += weighted
-            for b in range(19):
-                block[a, b] += weighted * row[b]
+        row[16], row[17] = (nu * x + nv * y) * r2, (nu * x + nv * y) * r2 * r2
+        row[18] = row[13] + normals[n, 0] * cx + normals[n, 1] * cy + edge_bias * is_edge[n] - distances[n]
 
-        if n + 1 == len(photos) or photos[n + 1] != j or objects[n + 1] != o:
-            for a in range(18):
-                gradient[starts[a // 6] + a % 6] += block[a, 18]
-                block[a, 18] = 0.0
-                for b in range(18):
-                    matrix[starts[a // 6] + a % 6, starts[b // 6] + b % 6] += block[a, b]
-                    block[a, b] = 0.0
-    return residuals
+
+@compiled_inner
+def _turned(m: Array, v: _Vector) -> _Vector:
+    return (
+        m[0, 0] * v[0] + m[0, 1] * v[1] + m[0, 2] * v[2],
+        m[1, 0] * v[0] + m[1, 1] * v[1] + m[1, 2] * v[2],
+        m[2, 0] * v[0] + m[2, 1] * v[1] + m[2, 2] * v[2],
+    )
+
+
+@compiled_inner
+def _cross(a: _Vector, b: _Vector) -> _Vector:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@compiled
+def _accumulate(
+    rows: Array, weights: Array, labels: tuple[Array, Array, Array], matrix: Array, gradient: Array, by_line: Array
+) -> None:
+    """Add to the normal equations, one run of samples with the same photo and object at a time."""
+    photos, objects, line = labels
+    first_object, columns, start = len(gradient) - SHARED - 6 * len(by_line), np.empty(18, np.int64), 0
+    for end in range(1, len(rows) + 1):
+        j, o = photos[start], objects[start]
+        if end < len(rows) and photos[end] == j and objects[end] == o:
+            continue
+        weighted, sums = np.empty((end - start, 19)), np.zeros((by_line.shape[1], 20))
+        for n in range(start, end):
+            own = line[n]
+            sums[own, 19] += weights[n]
+            for a in range(19):
+                weighted[n - start, a] = value = weights[n] * rows[n, a]
+                sums[own, a] += value
+        block = weighted.T @ rows[start:end]
+        for a in range(6):
+            columns[a], columns[6 + a], columns[12 + a] = 6 * j + a, first_object + 6 * o + a, len(gradient) - 6 + a
+        for a in range(18):
+            gradient[columns[a]] += block[a, 18]
+            for b in range(18):
+                matrix[columns[a], columns[b]] += block[a, b]
+        for own in range(len(sums)):
+            for a in range(20):
+                by_line[o, own, columns[a] if a < 18 else a - 20] += sums[own, a]
+        start = end

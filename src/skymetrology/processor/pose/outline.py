@@ -1,19 +1,20 @@
 """Points along a mirror's edges and gaps, as one view will see them."""
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from skymetrology.numeric import Array, dot, length, unit
-from skymetrology.optics.reflection import reflect
+from skymetrology.numeric import Array, compiled_inner, dot
 from skymetrology.plant.camera import View
-from skymetrology.plant.frames import turned
 from skymetrology.plant.mirror import Field, Mirror
+from skymetrology.plant.projection import Projection, pixel_of, projection, within
 
 WIDEST_LINE_PX = 4.0  # a narrower gap is measured as one line, a wider one as two edges
 CORNER_CLEARANCE_PX = 4.5  # the crossing edge must stay out of a sample's window
 HORIZON = 0.1
+NUDGE = 1e-3  # metres, for derivatives
 GRAZING = 0.2  # cosine below which a mirror is too foreshortened, or seen from behind
 
 
@@ -78,23 +79,53 @@ class Projected:
 
 
 def project_outline(outline: Outline, field: Field, view: View, margin: float) -> Projected:
-    objects = np.repeat(np.arange(len(field)), len(outline.points))
-    sample = np.tile(np.arange(len(outline.points)), len(field))
-    in_site = field.to_site(objects, outline.points[sample])
-    pixels = view.project(in_site)
-    along, outward = (turned(field.object_to_site[objects], way[sample]) for way in (outline.along, outline.outward))
-    surface = unit(np.cross(along, outward))
-    surface *= np.sign(dot(surface, field.normals[objects]))[:, None]
-    to_lens = unit(view.position - in_site)
-    seen = view.camera.contains(pixels, margin) & (dot(surface, to_lens) > GRAZING)
-    # A rim that mirrors the ground looks like the ground, and the horizon's image beside it would be taken for it.
-    seen &= ~outline.is_rim[sample] | (reflect(to_lens, surface)[:, 2] > HORIZON) | (to_lens[:, 2] < GRAZING)
-    in_site, pixels, sample, step = in_site[seen], pixels[seen], sample[seen], 1e-3
-    tangent = view.project(in_site + step * along[seen]) - pixels
-    normals = tangent[:, ::-1] * (1, -1) / length(tangent)[:, None]
-    scale = dot(view.project(in_site + step * outward[seen]) - pixels, normals) / step
-    normals *= np.sign(scale)[:, None]
-    gap_px = outline.gap[sample] * np.abs(scale)
-    return Projected(
-        objects[seen], outline.points[sample], pixels, normals, gap_px, outline.is_rim[sample], outline.line[sample]
+    samples, shape = (
+        (outline.points, outline.along, outline.outward, outline.is_rim),
+        (view.camera.height, view.camera.width),
     )
+    lenses, ups = field.to_object(np.arange(len(field)), view.position), field.object_to_site[:, 2].copy()
+    found = np.zeros((len(field), len(outline.points), 5))
+    for index in range(len(field)):
+        _project(samples, projection(view, field, index), lenses[index], ups[index], shape, float(margin), found[index])
+    objects, sample = np.nonzero(found[..., 4])
+    seen = found[objects, sample]
+    gap_px = outline.gap[sample] * seen[:, 4]
+    return Projected(
+        objects, outline.points[sample], seen[:, :2], seen[:, 2:4], gap_px, outline.is_rim[sample], outline.line[sample]
+    )
+
+
+@compiled_inner
+def _project(
+    samples: tuple[Array, ...],
+    into_photo: Projection,
+    lens: Array,
+    up: Array,
+    shape: tuple[int, int],
+    margin: float,
+    found: Array,
+) -> None:
+    """For each visible sample: its pixel, its outward normal in the photo, and the pixels per metre along that."""
+    points, along, outward, is_rim = samples
+    for n in range(len(points)):
+        x, y, z = points[n, 0], points[n, 1], points[n, 2]
+        u, v = pixel_of(into_photo, x, y, z)
+        if not within(shape, u, v, margin):
+            continue
+        a, b, c, d, e, f = along[n, 0], along[n, 1], along[n, 2], outward[n, 0], outward[n, 1], outward[n, 2]
+        slope_x, slope_y = c * a + f * d, c * b + f * e  # each of the two directions follows one axis
+        dx, dy, dz = lens[0] - x, lens[1] - y, lens[2] - z
+        distance, stretch = math.sqrt(dx * dx + dy * dy + dz * dz), math.sqrt(1 + slope_x**2 + slope_y**2)
+        facing = (dz - slope_x * dx - slope_y * dy) / (distance * stretch)
+        lens_up = (dx * up[0] + dy * up[1] + dz * up[2]) / distance
+        reflected_up = 2 * facing * (up[2] - slope_x * up[0] - slope_y * up[1]) / stretch - lens_up
+        # A rim that mirrors the ground looks like the ground, and the horizon's image beside it would be taken for it.
+        if facing <= GRAZING or (is_rim[n] and reflected_up <= HORIZON and lens_up >= GRAZING):
+            continue
+        onward = pixel_of(into_photo, x + NUDGE * a, y + NUDGE * b, z + NUDGE * c)
+        beside = pixel_of(into_photo, x + NUDGE * d, y + NUDGE * e, z + NUDGE * f)
+        nu, nv = onward[1] - v, u - onward[0]
+        across = (beside[0] - u) * nu + (beside[1] - v) * nv
+        size = math.copysign(math.sqrt(nu * nu + nv * nv), across)
+        found[n, 0], found[n, 1], found[n, 2], found[n, 3] = u, v, nu / size, nv / size
+        found[n, 4] = across / size / NUDGE

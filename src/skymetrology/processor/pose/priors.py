@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from skymetrology.errors import UnusablePhotoError
 from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.metadata import Photo
 from skymetrology.files.photos import missing_metadata
 from skymetrology.files.positions import recorded_position
-from skymetrology.numeric import Array
+from skymetrology.numeric import Array, length
 from skymetrology.plant.camera import Camera, View
 from skymetrology.plant.frames import camera_to_site
 from skymetrology.plant.mirror import Field
@@ -18,6 +20,7 @@ from skymetrology.processor.pose.adjustment import HELD, Poses, Priors
 
 GIMBAL_SIGMA = np.radians(3.0)
 EDGE_BIAS_SIGMA = 0.3
+VIEW_MARGIN = 0.1  # radians beyond a photo's border, where a mirror may still reach into it
 INTRINSICS_SIGMA = (0.01, 10.0, 10.0, 0.01, 0.01)  # how far a lens drifts from its calibration; see Camera.adjusted
 RTK_SIGMA = 0.05  # the error of anything worse drifts slowly, and so is shared by the photos of a flight
 
@@ -66,6 +69,29 @@ class Survey:
     pivot_sigma: float
     turn_sigma: tuple[float, float, float]  # about the object's x, y and z
     self_calibrate: bool = False
+
+    def near(self, view: View) -> Array:
+        """The objects that may lie in a photo, in rising order: those about the ground that it covers."""
+        camera, heights = view.camera, self._heights - view.position[2]
+        border = camera.rays(np.indices((3, 3)).reshape(2, -1).T * (camera.width / 2, camera.height / 2))
+        x, y = np.abs(border[:, :2] / border[:, 2:]).max(0) + VIEW_MARGIN
+        corners = np.array([(x, y, 1), (x, -y, 1), (-x, y, 1), (-x, -y, 1)]) @ view.camera_to_site.T
+        if not (corners[:, 2] < 0).all():  # it shows the horizon
+            return np.arange(len(self.field))
+        ground = (np.minimum(heights, 0)[:, None, None] * corners[:, :2] / corners[:, 2:]).reshape(-1, 2)
+        centre = (ground.min(0) + ground.max(0)) / 2
+        radius = length(ground - centre).max() + self.field.mirror.radius
+        return np.array(self._index.query_ball_point(view.position[:2] + centre, radius, return_sorted=True), int)
+
+    @cached_property
+    def _index(self) -> KDTree:
+        return KDTree(self.field.pivots[:, :2])
+
+    @cached_property
+    def _heights(self) -> Array:
+        """The lowest and the highest that any mirror reaches."""
+        up, radius = self.field.pivots[:, 2], self.field.mirror.radius
+        return np.array([up.min() - radius, up.max() + radius])
 
     def priors(self, fixes: Sequence[Fix], objects: Array) -> Priors:
         views = [fix.view for fix in fixes]

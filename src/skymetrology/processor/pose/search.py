@@ -15,9 +15,22 @@ MOST_POINTS = 160
 FAINT_GRADIENT = 4.0  # grey levels per small pixel; much stronger edges all count the same
 
 
+@compiled
 def shrunk(image: Array, factor: int) -> Array:
-    rows, columns = image.shape[0] // factor, image.shape[1] // factor
-    return cv2.resize(image[: rows * factor, : columns * factor], (columns, rows), interpolation=cv2.INTER_AREA)
+    """Means over squares of pixels. Adding whole rows first makes this several times as fast as OpenCV's."""
+    small = np.zeros((image.shape[0] // factor, image.shape[1] // factor, 3), np.float32)
+    lines, total = image.reshape(len(image), -1), np.empty(3 * image.shape[1], np.uint16)
+    for row in range(len(small)):
+        total[:] = 0
+        for line in lines[row * factor : (row + 1) * factor]:
+            for k in range(len(total)):
+                total[k] += line[k]
+        for column in range(small.shape[1]):
+            blue = green = red = 0
+            for k in range(3 * factor * column, 3 * factor * (column + 1), 3):
+                blue, green, red = blue + total[k], green + total[k + 1], red + total[k + 2]
+            small[row, column] = blue / factor**2, green / factor**2, red / factor**2
+    return small
 
 
 def edge_evidence(small: Array) -> Array:
@@ -25,7 +38,7 @@ def edge_evidence(small: Array) -> Array:
 
     Doubling the angle ignores which side is brighter, and makes the ground's texture average to nothing.
     """
-    smooth = cv2.GaussianBlur(small.astype(np.float32), (0, 0), 0.8)
+    smooth = cv2.GaussianBlur(small, (0, 0), 0.8)
     gx, gy = (cv2.Sobel(smooth, cv2.CV_32F, *order, ksize=1, scale=0.5) for order in ((1, 0), (0, 1)))
     xx, yy, xy = (cv2.transform(a * b, np.ones((1, 3))) for a, b in ((gx, gx), (gy, gy), (gx, gy)))
     return np.asarray(np.dstack([xx - yy, 2 * xy]) / (xx + yy + FAINT_GRADIENT**2)[..., None])

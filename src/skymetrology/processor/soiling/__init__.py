@@ -1,7 +1,8 @@
 """Cleanliness from the sunlight that dust scatters forward."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,32 +16,57 @@ from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.linear import Levels, LinearPhoto, read_flat, read_linear
 from skymetrology.files.output import to_json
 from skymetrology.files.results import grid_coordinates, result_dataset, variable
-from skymetrology.files.sections.soiling import SoilingSection
 from skymetrology.files.soiling import Spot, cleaned_cells, read_collectors, read_dust, read_spots
+from skymetrology.files.stack import Stack
 from skymetrology.files.tables import Column, read_table
-from skymetrology.files.troughs import footprints, panel_means
+from skymetrology.files.troughs import footprints
 from skymetrology.files.weather import Log, read_weather
 from skymetrology.numeric import Array, finite_mean, rms
-from skymetrology.optics.dust_layer import cleanliness
+from skymetrology.optics.sky import PerezSky
 from skymetrology.plant.mirror import Grid
 from skymetrology.plant.sightlines import Collectors
 from skymetrology.processor.batch import Batch, observe_photos
+from skymetrology.processor.pose.blocks import photos_by_object
 from skymetrology.processor.pose.priors import Survey
 from skymetrology.processor.soiling.calibrate import calibrate, spot_cells
-from skymetrology.processor.soiling.model import Calibration, Model, counted_by, solve_depths
+from skymetrology.processor.soiling.maps import SKY_SIGMA, Mapper
+from skymetrology.processor.soiling.model import Calibration, Model
 from skymetrology.processor.soiling.observe import Observation, Observer
 from skymetrology.processor.soiling.readings import Flight, skies_of
-from skymetrology.progress import in_parallel
+from skymetrology.processor.workers import current_run
 
 TURN_SIGMA = 0.01
-LARGEST_UNCERTAINTY = 0.04  # of a cell; beyond it the photos say next to nothing
 # How well the Perez sky carries a calibration over time.
-SKY_SIGMA, SKY_DRIFT_PER_HOUR, LARGEST_SKY_SIGMA = 0.01, 0.03, 0.2
+SKY_DRIFT_PER_HOUR, LARGEST_SKY_SIGMA = 0.03, 0.2
 OLD_HOURS = 2.0
 CLOUD_SWING = 0.05
 NOTABLE_SHARE = 0.03  # of the cells
 LEAST_SPOTS, TOO_CLEAN = 4, 0.93
 CLEANED_MARGIN = 0.1  # metres inside a cleaned strip's border
+
+
+@dataclass(frozen=True)
+class _Flown:
+    """A flight's photos, and what is needed of them without loading their observations."""
+
+    batch: Batch[Observation]
+    times: Sequence[datetime]
+    skies: list[PerezSky]
+    photos_of: dict[int, set[int]]  # by mirror
+
+    def showing(self, mirrors: Iterable[int]) -> tuple[list[int], list[PerezSky]]:
+        photos = sorted({photo for index in mirrors for photo in self.photos_of.get(index, ())})
+        return photos, [self.skies[photo] for photo in photos]
+
+
+@dataclass
+class _Cells:
+    """Sums over all the cells in view."""
+
+    seen: int = 0
+    kept: int = 0
+    outside: int = 0  # the calibration
+    variance: float = 0.0
 
 
 def process(campaign: FlightCampaign, workers: int | None) -> xr.Dataset:
@@ -56,38 +82,32 @@ def process(campaign: FlightCampaign, workers: int | None) -> xr.Dataset:
         raise InputError(
             f"{campaign.path}: give [soiling] either calibration_folder or calibration, not both or neither."
         )
-    observe, dust = partial(_observe, campaign, collectors, grid, workers), read_dust(options.dust)
+    observe, dust = partial(_observe, campaign, collectors, grid, workers, weather), read_dust(options.dust)
 
-    def flight_of(batch: Batch[Observation]) -> Flight:
-        return Flight(batch.observations, skies_of(batch.observations, weather), collectors, grid, dust)
-
-    batches, left_out = [], None
+    flown, left_out = [], None
     if options.calibration:
         calibration = read_calibration(options.calibration, "soiling", Calibration)
         dust = replace(dust, phase=np.array(calibration.phase))
     else:
         needed(campaign, options.cleaned, "[soiling] cleaned")
         needed(campaign, spots, "[soiling] spots")
-        batches.append(observe(options.calibration_folder))
-        calibration, left_out = calibrate(flight_of(batches[0]), cleaned, spots, options)
-    batch = observe(None)
-    flight = flight_of(batch)
+        flown.append(first := observe(options.calibration_folder))
+        flight = Flight(list(first.batch.observations()), first.skies, collectors, grid, dust)
+        calibration, left_out = calibrate(flight, cleaned, spots, options)
+    flown.append(last := observe(None))
 
-    time = batch.observations[len(batch.observations) // 2].time
+    time = last.times[len(last.times) // 2]
     hours = abs((time - calibration.time).total_seconds()) / 3600
-    strip = flight.readings(list(strips))
+    photos, skies = last.showing(strips)
+    strip = Flight(list(last.batch.observations(photos)), skies, collectors, grid, dust).readings(list(strips))
     strip = strip.where(np.isin(strip.cells, cleaned))
     sky_scale = float(np.median(strip.signal / Model(calibration, strip).clean)) if len(strip) > 50 else None
     sky_sigma = SKY_SIGMA if sky_scale else min(SKY_SIGMA + SKY_DRIFT_PER_HOUR * hours, LARGEST_SKY_SIGMA)
-    maps = np.full((3, len(field), *grid.facet.shape), np.nan, np.float32)
-    evaluate = partial(_maps, flight, calibration, sky_scale or 1.0, sky_sigma, options)
-    for index, one in zip(
-        flight.objects, in_parallel(evaluate, flight.objects, "Solving for the dust", workers), strict=True
-    ):
-        maps[:, index] = one
+    mapper = Mapper(collectors, grid, dust, calibration, sky_scale or 1.0, sky_sigma, options)
+    variables, cells = _map_field(last, mapper, workers)
 
-    means = finite_mean(maps[0], (1, 2))
-    summary: dict[str, Any] = batch.summary() | {
+    means = variables["cleanliness_mean"].values
+    summary: dict[str, Any] = last.batch.summary() | {
         "model": calibration.model,
         "time": time,
         "modules": len(field),
@@ -98,22 +118,22 @@ def process(campaign: FlightCampaign, workers: int | None) -> xr.Dataset:
             if np.isnan(m)
         },
         "cleanliness": float(finite_mean(means)),
-        "cleanliness_uncertainty": rms(maps[1]),
+        "cleanliness_uncertainty": np.sqrt(cells.variance / cells.kept) if cells.kept else None,
         "cleaning_threshold": options.cleaning_threshold,
         "calibration_age_hours": hours,
         "sky_scale": sky_scale,
-        "spots": _spot_check(spots, left_out, maps[0], grid, field.ids),
-        "warnings": list(_warnings(campaign, calibration, hours, maps, weather, [*batches, batch])),
+        "spots": _spot_check(spots, left_out, variables["cleanliness"], grid, field.ids),
+        "warnings": list(_warnings(campaign, calibration, hours, cells, weather, flown)),
     }
-    for earlier in batches:
-        summary["skipped_photos"] |= {f"calibration: {name}": why for name, why in earlier.skipped.items()}
-    result = _dataset(collectors, grid, maps, summary)
+    for earlier in flown[:-1]:
+        summary["skipped_photos"] |= {f"calibration: {name}": why for name, why in earlier.batch.skipped.items()}
+    result = _dataset(collectors, grid, variables, summary)
     return result.assign_attrs(calibration=to_json(calibration_content("soiling", calibration), compact=True))
 
 
 def _observe(
-    campaign: FlightCampaign, collectors: Collectors, grid: Grid, workers: int | None, folder: Path | None
-) -> Batch[Observation]:
+    campaign: FlightCampaign, collectors: Collectors, grid: Grid, workers: int | None, weather: Log, folder: Path | None
+) -> _Flown:
     camera, options = campaign.camera, needed(campaign, campaign.soiling, "[soiling]")
     response = None
     if options.response_curve:
@@ -127,7 +147,9 @@ def _observe(
     flat = read_flat(camera.flat_field, levels) if camera.flat_field else None
 
     observer = Observer(survey, collectors, grid, campaign.site.build(), campaign.site.timezone, flat)
-    return observe_photos(campaign, observer, workers, folder=folder, decode=partial(_decode, levels))
+    batch = observe_photos(campaign, observer, workers, folder=folder, decode=partial(_decode, levels))
+    times, suns, seen = zip(*((one.time, one.sun, list(one.sightings)) for one in batch.observations()), strict=True)
+    return _Flown(batch, times, skies_of(times, suns, weather), photos_by_object(seen))
 
 
 def _decode(levels: Levels, path: Path) -> tuple[Array, LinearPhoto]:
@@ -135,35 +157,29 @@ def _decode(levels: Levels, path: Path) -> tuple[Array, LinearPhoto]:
     return photo.preview, photo
 
 
-def _maps(
-    flight: Flight, calibration: Calibration, sky_scale: float, sky_sigma: float, options: SoilingSection, index: int
-) -> Array:
-    """Cleanliness, its uncertainty, and 1 where a cell lies outside the calibration: (3, y, x)."""
-    size = flight.grid.facet.size
-    maps, readings = np.full((3, size), np.nan), counted_by(flight.readings([index]), calibration.model)
-    if len(readings):
-        depths = solve_depths(Model(calibration, readings, sky_scale), flight.grid.facet.shape)
-        angle = np.radians(options.reflectometer_incidence_deg), options.incidence_exponent
-        value = cleanliness(depths.depth, *angle)
-        per_depth = value * 2 / np.cos(angle[0]) ** angle[1]
-        systematic = np.hypot(calibration.scale_uncertainty * depths.depth, sky_sigma * depths.by_sky)
-        known = (
-            (per_depth * np.hypot(depths.sigma, SKY_SIGMA * depths.by_sky) < LARGEST_UNCERTAINTY)
-            & (value > 0.2)
-            & (value < 1.1)
-        )
-        cells, sigma = depths.cells % size, per_depth * np.hypot(depths.sigma, systematic)
-        maps[:2, cells[known]], maps[2, cells] = (value[known], sigma[known]), depths.outside
-    return maps.reshape(3, *flight.grid.facet.shape)
+def _map_field(flown: _Flown, mapper: Mapper, workers: int | None) -> tuple[dict[str, xr.Variable], _Cells]:
+    nothing, cells = mapper.variables(np.full((3, *mapper.grid.facet.shape), np.nan, np.float32)), _Cells()
+    stack = Stack(nothing, len(mapper.collectors.parked), current_run.get().store)
+    blocks = [(*flown.showing([index]), index) for index in flown.photos_of]
+    solved = flown.batch.in_blocks(mapper, blocks, "Solving for the dust", workers)
+    for maps, index in zip(solved, flown.photos_of, strict=True):
+        stack.put([index], mapper.variables(maps))
+        cells.kept += np.isfinite(maps[0]).sum()
+        cells.variance += np.nansum(maps[1] ** 2, dtype=float)
+        cells.seen += np.isfinite(maps[2]).sum()
+        cells.outside += (maps[2] > 0).sum()
+    return stack.variables(), cells
 
 
 def _spot_check(
-    spots: Sequence[Spot], left_out: list[float] | None, maps: Array, grid: Grid, ids: Sequence[str]
+    spots: Sequence[Spot], left_out: list[float] | None, maps: xr.Variable, grid: Grid, ids: Sequence[str]
 ) -> dict[str, Any] | None:
     if not spots:
         return None
     given = np.array([spot.cleanliness for spot in spots])
-    mapped = np.array([finite_mean(maps.ravel()[spot_cells(spot, grid)]) for spot in spots])
+    mapped = np.array(
+        [finite_mean(maps[spot.index].values.flat[spot_cells(spot, grid) % grid.facet.size]) for spot in spots]
+    )
     found = mapped if left_out is None else np.array(left_out)
     known = np.isfinite(found)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -185,12 +201,12 @@ def _warnings(
     campaign: FlightCampaign,
     calibration: Calibration,
     hours: float,
-    maps: Array,
+    cells: _Cells,
     weather: Log,
-    batches: Sequence[Batch[Observation]],
+    flown: Sequence[_Flown],
 ) -> Iterator[str]:
-    for batch in batches:
-        start, end = min(one.time for one in batch.observations), max(one.time for one in batch.observations)
+    for flight in flown:
+        start, end = min(flight.times), max(flight.times)
         if (swing := weather.swing("dni_w_m2", start, end)) > CLOUD_SWING:
             yield (
                 f"Clouds passed between {start:%H:%M} and {end:%H:%M}: DNI swung by {100 * swing:.0f} %. Fly "
@@ -208,12 +224,12 @@ def _warnings(
         )
     if min(calibration.spot_cleanliness) > TOO_CLEAN:
         yield f"All calibration spots are cleaner than {TOO_CLEAN}, which can triple the error. Measure dirtier spots."
-    if (share := float(finite_mean(np.isnan(maps[0]) + 0 * maps[2]))) > NOTABLE_SHARE:
+    if (share := (cells.seen - cells.kept) / max(cells.seen, 1)) > NOTABLE_SHARE:
         yield (
             f"{100 * share:.0f} % of the cells in view were too uncertain to keep. That happens most under thick dust, "
             "so the means may be too clean."
         )
-    if (share := float(finite_mean(maps[2]))) > NOTABLE_SHARE:
+    if (share := cells.outside / max(cells.seen, 1)) > NOTABLE_SHARE:
         yield (
             f"{100 * share:.0f} % of the cells were seen under a sky or an angle that the calibration did not "
             "see; see outside_calibration."
@@ -225,18 +241,9 @@ def _warnings(
         )
 
 
-def _dataset(collectors: Collectors, grid: Grid, maps: Array, summary: dict[str, Any]) -> xr.Dataset:
+def _dataset(collectors: Collectors, grid: Grid, maps: dict[str, xr.Variable], summary: dict[str, Any]) -> xr.Dataset:
     field, trough = collectors.parked, collectors.trough
-    share = np.isfinite(maps[0])[:, grid.facet >= 0].mean(1)
-    variables = {
-        "cleanliness": variable("module y x", maps[0], "1", "specular reflectance over the clean mirror's"),
-        "cleanliness_uncertainty": variable("module y x", maps[1], "1", "of cleanliness"),
-        "outside_calibration": variable(
-            "module y x", (maps[2] > 0).astype("i1"), "1", "1 where the calibration was extrapolated"
-        ),
-        "cleanliness_mean": variable("module", finite_mean(maps[0], (1, 2)), "1", "mean over the measured cells"),
-        "panel_cleanliness": variable("module panel", panel_means(maps[0], grid, len(field.mirror)), "1", "mean"),
-        "measured_share": variable("module", share, "1", "of the mirror's area"),
+    variables = maps | {
         "row": variable("module", collectors.rows, "", "the first mirror of its row"),
         "footprint": footprints(
             field if trough else replace(field, object_to_site=np.tile(np.eye(3), (len(field), 1, 1)))

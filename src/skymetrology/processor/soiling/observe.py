@@ -74,12 +74,15 @@ class Observer:
         )
 
     def _in_view(self, survey: Survey, fix: Fix) -> Array:
-        field, view = survey.field, fix.view
+        candidates = self.survey.near(view := fix.view)
+        field = survey.field.select(candidates)
         offsets = view.position - field.origins
         reach = LARGEST_PIXEL * float(np.diff(self.grid.x).max(initial=field.mirror.size[0])) * view.camera.fx
         near = np.flatnonzero((length(offsets) < reach) & ((offsets * field.normals).sum(1) > 0.25 * length(offsets)))
         along = np.outer([-0.3, 0, 0.3], (0, field.mirror.size[1], 0))
-        return np.asarray(near[view.camera.contains(view.project(field.to_site(near[:, None], along))).any(1)])
+        return np.asarray(
+            candidates[near[view.camera.contains(view.project(field.to_site(near[:, None], along))).any(1)]]
+        )
 
     def _sighting(
         self, photo: LinearPhoto, survey: Survey, registration: Registration, own: int, sun: Array

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from datetime import datetime
 
 import numpy as np
 
@@ -40,17 +41,13 @@ class Readings:
 
 @dataclass(frozen=True)
 class Flight:
-    """The photos of one flight, with the sky of each."""
+    """Photos of one flight, with the sky of each."""
 
     observations: Sequence[Observation]
     skies: Sequence[PerezSky]
     collectors: Collectors
     grid: Grid
     dust: Dust
-
-    @property
-    def objects(self) -> list[int]:
-        return sorted({index for observation in self.observations for index in observation.sightings})
 
     def readings(self, objects: Sequence[int]) -> Readings:
         """Those clear of the glint, and near enough to the sun."""
@@ -89,8 +86,7 @@ class Flight:
         )
 
 
-def skies_of(observations: Sequence[Observation], weather: Log) -> list[PerezSky]:
-    times = [observation.time for observation in observations]
+def skies_of(times: Sequence[datetime], suns: Sequence[Array], weather: Log) -> list[PerezSky]:
     direct, diffuse = weather.at("dni_w_m2", times), weather.at("dhi_w_m2", times)
     if direct.max() < LEAST_DNI or diffuse.min() <= 0:
         raise InputError(
@@ -98,4 +94,4 @@ def skies_of(observations: Sequence[Observation], weather: Log) -> list[PerezSky
             "during the flight. "
             "The method needs a clear sky; check the log's units and times."
         )
-    return [PerezSky(one.sun, max(dni, 0.0), dhi) for one, dni, dhi in zip(observations, direct, diffuse, strict=True)]
+    return [PerezSky(sun, max(dni, 0.0), dhi) for sun, dni, dhi in zip(suns, direct, diffuse, strict=True)]

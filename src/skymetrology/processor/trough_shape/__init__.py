@@ -1,27 +1,29 @@
 """Trough shape from the edges of the absorber's reflection."""
 
-from collections.abc import Iterator, Sequence
+from collections import Counter
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.results import result_dataset, stacked, variable
+from skymetrology.files.stack import Stack
 from skymetrology.files.troughs import ShapeFigures, footprints, read_troughs
 from skymetrology.numeric import Array, finite_mean, rms, robust_spread
 from skymetrology.processor.batch import observe_photos
 from skymetrology.processor.pose.adjustment import adjust
+from skymetrology.processor.pose.blocks import block_of, misplaced, partition, slipped
 from skymetrology.processor.pose.priors import Survey
-from skymetrology.processor.pose.registration import block_of, misplaced, slipped
 from skymetrology.processor.trough_shape.ground import circling_camera
 from skymetrology.processor.trough_shape.module import CAUSES, ModuleFit, ModuleShape
 from skymetrology.processor.trough_shape.observe import Observation, Observer
-from skymetrology.progress import in_parallel
+from skymetrology.processor.workers import current_run
 
 TURN_SIGMA = (0.005, 0.02, 0.005)  # radians; a module is built level and in line, but may be turned about its axis
 LEAST_PHOTOS = 10  # in which the band can lie on a module; fewer are a fly-by, not a sweep
-SHARED_PHOTOS = 0.8  # of a module's photos, for it to join a block
+NOT_FOUND, NOT_SWEPT = "the absorber's image was not found on it", "no pass swept the absorber's image over it"
 LEAST_PARALLAX = np.radians(25.0)  # between the outermost photos, to triangulate the tube
 
 
@@ -46,22 +48,23 @@ def process(campaign: FlightCampaign, workers: int | None) -> xr.Dataset:
     )
     suns = batch.suns(campaign) * (np.nan if ground else 1)
 
-    def evaluate(block: tuple[Array, list[int]]) -> Outcome:
-        photos, modules = block
-        return _evaluate([batch.observations[n] for n in photos], suns[photos], modules, survey, figures, bool(ground))
+    seen = [{index: one.in_band for index, one in each.sightings.items()} for each in batch.observations()]
+    in_band = Counter(index for modules in seen for index, may in modules.items() if may)
+    swept = {index for index, count in in_band.items() if count >= LEAST_PHOTOS}
+    blocks = [(photos, suns[photos], modules) for photos, modules in partition(seen, swept)]
+    outcomes = batch.in_blocks(partial(_evaluate, survey, figures, bool(ground)), blocks, "Evaluating passes", workers)
 
-    blocks = list(_blocks(batch.observations))
-    outcomes = list(in_parallel(evaluate, blocks, "Evaluating passes", workers))
-    for (photos, _), outcome in zip(blocks, outcomes, strict=True):
+    nothing = stacked([_variables(figures, None, np.nan, np.nan)], "module")
+    stack, measured, fits = Stack(nothing, len(field), current_run.get().store), set[int](), []
+    for outcome, (photos, _, _) in zip(outcomes, blocks, strict=True):
         batch.skipped.update({batch.photos[photos[n]].name: why for n, why in outcome.misplaced.items()})
-    measured = {index: variables for outcome in outcomes for index, variables in outcome.variables.items()}
-    nothing = _variables(figures, None, np.nan, np.nan)
-    variables = stacked([measured.get(index, nothing) for index in range(len(field))], "module")
-    swept = {index for _, modules in blocks for index in modules}
+        for index, one in outcome.variables.items():
+            stack.put([index], stacked([one], "module"))
+        measured |= outcome.variables.keys()
+        fits.append((outcome.residual_px, outcome.focal_px))
+    variables, (residual_px, focal_px) = stack.variables(), np.reshape(fits, (-1, 2)).T
     reasons = {
-        name: "the absorber's image was not found on it"
-        if index in swept
-        else "no pass swept the absorber's image over it"
+        name: NOT_FOUND if index in swept else NOT_SWEPT
         for index, name in enumerate(field.ids)
         if index not in measured
     }
@@ -70,45 +73,28 @@ def process(campaign: FlightCampaign, workers: int | None) -> xr.Dataset:
         "modules": len(field),
         "measured": len(measured),
         "not_measured": reasons,
-        "combined_deviation": [field.ids[n] for n, one in sorted(measured.items()) if one["combined"].values],
+        "combined_deviation": [field.ids[n] for n in np.flatnonzero(variables["combined"].values)],
         "sdx_rms_mrad": rms(variables["sdx_rms"].values),
         "sdx_uncertainty_mrad": float(np.sqrt(budget.sum())),
         "uncertainty_budget_mrad": dict(zip(CAUSES, np.sqrt(budget), strict=True)),
         "intercept": float(finite_mean(variables["intercept"].values)),
         "focal_length_m": trough.focal_length,
         "evaluation": options.model_dump(),
-        "focal_length_px": rms(np.array([one.focal_px for one in outcomes])) if survey.self_calibrate else None,
-        "outline_residual_px": rms(np.array([outcome.residual_px for outcome in outcomes])),
+        "focal_length_px": rms(focal_px) if survey.self_calibrate else None,
+        "outline_residual_px": rms(residual_px),
         **batch.summary(),
     }
     coordinates = figures.coordinates(field.ids) | {"cause": list(CAUSES)}
     return result_dataset("trough-shape", variables | {"footprint": footprints(field)}, coordinates, summary)
 
 
-def _blocks(observations: Sequence[Observation]) -> Iterator[tuple[Array, list[int]]]:
-    """Photos to adjust together, and the modules to evaluate from them. A block is about one pass, in any field."""
-    photos_of: dict[int, set[int]] = {}
-    in_band: dict[int, int] = {}
-    for number, observation in enumerate(observations):
-        for module, sighting in observation.sightings.items():
-            photos_of.setdefault(module, set()).add(number)
-            in_band[module] = in_band.get(module, 0) + sighting.in_band
-    waiting = {module for module, count in in_band.items() if count >= LEAST_PHOTOS}
-    while waiting:
-        photos = photos_of[min(waiting)]
-        beside = {module for number in photos for module in observations[number].sightings} & waiting
-        modules = sorted(m for m in beside if len(photos_of[m] & photos) >= SHARED_PHOTOS * len(photos_of[m]))
-        waiting -= set(modules)
-        yield np.array(sorted(set().union(*(photos_of[module] for module in modules)))), modules
-
-
 def _evaluate(
-    observations: list[Observation],
-    suns: Array,
-    modules: list[int],
     survey: Survey,
     figures: ShapeFigures,
     ground: bool,
+    observations: list[Observation],
+    suns: Array,
+    modules: list[int],
 ) -> Outcome:
     registrations = [one.registration for one in observations]
     block = block_of(registrations, survey)

@@ -8,7 +8,14 @@ from scipy.linalg import block_diag, orth
 from skymetrology.numeric import Array, robust_spread, runs
 from skymetrology.plant.mirror import Grid
 from skymetrology.plant.trough import Trough
-from skymetrology.processor.panel_surface import Basis, Spectrum, Surface, basis_for, evidence_of, likeliest_spectrum
+from skymetrology.processor.panel_surface import (
+    Basis,
+    Spectrum,
+    Surface,
+    basis_for,
+    evidence_of,
+    likeliest_spectrum,
+)
 
 LEAST_PHOTOS, LEAST_SAMPLES = 4, 60  # per panel; a few stripes are no map
 INDEPENDENT_LENGTH = 0.1  # metres along an edge over which samples share their error
@@ -18,6 +25,7 @@ OUTLIER = 4.0
 LEAST_NOISE = 7e-5
 EDGE_DIFFERENCE_SIGMA = 2e-3
 FINEST_WAVE = 0.11  # half a wavelength in metres; edges lie about this far apart
+ROBUST_WAVE = 0.18  # the same while samples are sorted out, which takes a smooth surface only
 ROBUST_LENGTH = 0.4  # a false edge is false along all its length, so that length must not outvote its neighbours
 ROBUST_SAMPLES = 500
 ROBUST_SCALES = (4e-3, 3e-3, 2e-3, 1.5e-3, 1e-3, 0.7e-3)
@@ -132,7 +140,7 @@ def _sorted_out(samples: SlopeSamples, run: Array, number: int, trough: Trough) 
         return None
     half = tuple(trough.mirror.half_sizes[number].round(6))
     xy, couplings = samples.points[run, :2] - trough.mirror.centres[number, :2], [c[run] for c in samples.couplings]
-    basis, centred, grazing = basis_for(half, FINEST_WAVE), samples.centred[run], samples.grazing[run]
+    basis, centred, grazing = basis_for(half, ROBUST_WAVE), samples.centred[run], samples.grazing[run]
     design, sides = basis.design(xy, *couplings), np.where(samples.rising[run], 1.0, -1.0)
     # A reversed panel is off by as much as the two sides differ, so it is tried as a second starting point.
     x, height = samples.points[run, 0], trough.reversed_height(number)
@@ -162,11 +170,12 @@ def _sorted_out(samples: SlopeSamples, run: Array, number: int, trough: Trough) 
     photos = np.bincount(samples.photos[run[keep]])
     if keep.sum() < max(LEAST_SAMPLES, 0.25 * len(run)) or (photos >= 10).sum() < LEAST_PHOTOS:
         return None
+    basis = basis_for(half, FINEST_WAVE)
     return PanelFit(
         number,
         run[keep],
         basis,
-        design[keep],
+        basis.design(xy[keep], *(coupling[keep] for coupling in couplings)),
         sides[keep],
         samples.quality[run[keep]] ** -2.0,
         is_reversed,

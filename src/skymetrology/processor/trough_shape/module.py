@@ -10,6 +10,7 @@ from skymetrology.numeric import Array, length
 from skymetrology.plant.mirror import Grid
 from skymetrology.plant.trough import Trough
 from skymetrology.processor.pose.adjustment import INTRINSICS, SHARED, Poses, Solution
+from skymetrology.processor.trough_shape.band import line_spacing
 from skymetrology.processor.trough_shape.maps import SlopeMap, SlopeSamples, slope_map
 from skymetrology.processor.trough_shape.observe import LARGEST_SLOPE_ERROR, Sighting
 from skymetrology.processor.trough_shape.slopes import (
@@ -91,7 +92,7 @@ class ModuleFit:
             edges.rising,
             geometry.couplings(),
             quality=np.hypot(1, edges.sigma_px.astype(float) / 0.4),
-            spacing=2 * distance / poses.camera.fx,
+            spacing=line_spacing(distance / poses.camera.fx),
         )
         fitted = slope_map(samples, trough, self.grid, photo_sigma=self._position_scatter() / (2 * distance))
         if fitted is None:

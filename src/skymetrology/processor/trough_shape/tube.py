@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from skymetrology.numeric import Array, length, robust_spread, unit
-from skymetrology.plant.camera import View
-from skymetrology.plant.mirror import Field
-from skymetrology.plant.ortho import ortho_image
+from skymetrology.numeric import Array, compiled, length, robust_spread, unit
+from skymetrology.plant.projection import Projection, pixel_of, within
 from skymetrology.plant.trough import SLEEVE_LENGTH, Trough
+from skymetrology.processor.pixels import luminance_at
 
 LEAST_WIDTH_PX = 3.5  # of the steel tube; a narrower one has no level of its own between its two edges
 SEARCH = 0.04  # metres each way from the focal line
 STEP_PX = 0.25
+CLOSEST_PROFILES = 0.08  # metres; nearer ones share their light and their background
 BEST_SIGMA_PX = 0.06
 OFFSET_SIGMA = 0.015  # the prior on each offset and sag: so wide that the photos decide
 SIDEWAYS_BOW_SIGMA = 0.001  # only heat bends a span sideways, and the tube is cold while it is measured
@@ -25,29 +25,44 @@ PIECE, BACKGROUND_PX = 0.25, 0.08  # metres of tube before one patch of sky, and
 DETERMINED = 0.003  # metres; a tube that is known less well counts as not measured
 
 
-def find_tube(luminance: Array, corner: Array, view: View, field: Field, index: int, trough: Trough) -> Array:
-    """The tube's centre line, half way between its edges: rows of pixel x, y and error. ``corner`` is the crop's
-    origin."""
-    lens = field.to_object(index, view.position)
-    pixel = float(length(lens - (0, 0, trough.focal_length))) / view.camera.fx
+def find_tube(image: Array, into_photo: Projection, lens: Array, focal_px: float, trough: Trough) -> Array:
+    """The tube's centre line, half way between its edges: rows of pixel x, y and error. ``lens`` is in the module's
+    frame."""
+    pixel = float(length(lens - (0, 0, trough.focal_length))) / focal_px
     radius = trough.tube_radius / pixel
-    y = np.arange(trough.supports[0], trough.supports[-1], 8 * pixel)
+    y = np.arange(trough.supports[0], trough.supports[-1], max(8 * pixel, CLOSEST_PROFILES))
     y = y[trough.from_support(y) > SLEEVE_LENGTH]
     if 2 * radius < LEAST_WIDTH_PX or not len(y):
         return np.zeros((0, 3))
     half = int((radius + SEARCH / pixel + 5) / STEP_PX)
-    across = unit(np.array([lens[2] - trough.focal_length, 0, -lens[0]])) * pixel * STEP_PX
-    axis = np.column_stack([0 * y, y, np.full(len(y), trough.focal_length)])
-    centre, sideways, onward = (
-        view.project(field.to_site(index, axis + nudge)) for nudge in (0, across, (0, pixel, 0))
-    )
-    places = centre[:, None] + np.arange(-half, half + 1)[:, None] * (sideways - centre)[:, None]
-    profiles = np.mean(
-        [ortho_image(luminance, places - corner + k * (onward - centre)[:, None]) for k in range(-3, 4)], 0
-    )
-    middles, sigmas = _centres(np.ascontiguousarray(profiles, np.float32), radius / STEP_PX)
-    found = np.column_stack([centre + (middles - half)[:, None] * (sideways - centre), sigmas])
+    across = unit(np.array([lens[2] - trough.focal_length, -lens[0]])) * pixel * STEP_PX
+    profiles, centre, sideways = _profiles(image, into_photo, y, trough.focal_length, across, pixel, half)
+    middles, sigmas = _centres(profiles, radius / STEP_PX)
+    found = np.column_stack([centre + (middles - half)[:, None] * sideways, sigmas])
     return np.asarray(found[np.isfinite(found[:, 0])])
+
+
+@compiled
+def _profiles(
+    image: Array, into_photo: Projection, y: Array, height: float, across: Array, pixel: float, half: int
+) -> tuple[Array, Array, Array]:
+    """Luminance across the focal line, averaged over 7 pixels along it and NaN where that leaves the photo; and each
+    profile's middle and step in the photo."""
+    profiles = np.full((len(y), 2 * half + 1), np.nan, np.float32)
+    centre, sideways = np.empty((len(y), 2)), np.empty((len(y), 2))
+    for n in range(len(y)):
+        u, v = pixel_of(into_photo, 0.0, y[n], height)
+        beside = pixel_of(into_photo, across[0], y[n], height + across[1])
+        onward = pixel_of(into_photo, 0.0, y[n] + pixel, height)
+        centre[n], sideways[n] = (u, v), (beside[0] - u, beside[1] - v)
+        for k in range(-half, half + 1):
+            s, t = u + k * sideways[n, 0], v + k * sideways[n, 1]
+            if within(image.shape, s, t, 3.0):
+                total = 0.0
+                for row in range(-3, 4):
+                    total += luminance_at(image, s + row * (onward[0] - u), t + row * (onward[1] - v))
+                profiles[n, half + k] = total / 7
+    return profiles, centre, sideways
 
 
 def _centres(profiles: Array, radius: float) -> tuple[Array, Array]:

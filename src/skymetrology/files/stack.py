@@ -1,0 +1,94 @@
+"""The variables of a whole field, gathered a few objects at a time. Their maps wait on disk, not in memory."""
+
+import io
+import tempfile
+import threading
+import weakref
+from collections.abc import Mapping, Sequence
+from typing import IO, Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from skymetrology.files.output import Output, explained
+from skymetrology.numeric import Array
+
+
+class Stack:
+    """All variables have the objects as their first dimension. ``blank`` holds one object that was not measured.
+
+    The maps go to nameless files in ``scratch``, which vanish however the program ends, or else stay in memory.
+    """
+
+    def __init__(self, blank: Mapping[str, xr.Variable], count: int, scratch: Output | None) -> None:
+        self._blank = blank
+        self._values: dict[str, Any] = {
+            name: _Maps(one.values[0], count, scratch) if is_map(one) else np.repeat(_widened(one.values), count, 0)
+            for name, one in blank.items()
+        }
+
+    def put(self, objects: Sequence[int], variables: Mapping[str, xr.Variable]) -> None:
+        for name, one in variables.items():
+            for index, values in zip(objects, one.values, strict=True):
+                self._values[name][index] = values
+
+    def variables(self) -> dict[str, xr.Variable]:
+        """A map is read when it is asked for, so select objects before taking `values`."""
+        return {
+            name: xr.Variable(one.dims, _wrapped(self._values[name]), one.attrs) for name, one in self._blank.items()
+        }
+
+
+def is_map(variable: xr.Variable | xr.DataArray) -> bool:
+    """Whether it holds a map for each object."""
+    return variable.dims[1:] == ("y", "x")
+
+
+def _widened(values: Array) -> Array:
+    return values.astype(object) if values.dtype.kind == "U" else values  # or a longer text would be cut
+
+
+def _wrapped(values: Any) -> Any:
+    if isinstance(values, _Maps):
+        return indexing.LazilyIndexedArray(values)
+    return values.astype(str) if values.dtype == object else values
+
+
+class _Maps(BackendArray):
+    def __init__(self, blank: Array, count: int, scratch: Output | None) -> None:
+        self.shape, self.dtype = (count, *blank.shape), blank.dtype
+        self._blank, self._folder = blank, scratch.folder if scratch else None
+        self._offsets: dict[int, int] = {}
+        self._lock = threading.Lock()
+        self._file: IO[bytes] = io.BytesIO()
+        if self._folder:
+            with explained(self._folder):
+                self._folder.mkdir(parents=True, exist_ok=True)
+                self._file = tempfile.TemporaryFile(dir=self._folder, buffering=0)  # noqa: SIM115 (it lives as long)
+            weakref.finalize(self, self._file.close)
+
+    def __setitem__(self, index: int, values: Array) -> None:
+        with self._lock, explained(self._folder):
+            self._offsets[index] = self._file.seek(0, io.SEEK_END)
+            rest = memoryview(values.astype(self.dtype).tobytes())
+            while rest:  # on a disk that fills up, a write falls short before it fails
+                rest = rest[self._file.write(rest) :]
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER_1VECTOR, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> Array:
+        objects = np.arange(self.shape[0])[key[0]]
+        maps = np.empty((objects.size, *self._blank[key[1:]].shape), self.dtype)
+        for place, index in enumerate(np.ravel(objects)):
+            maps[place] = self._one(int(index))[key[1:]]
+        return maps.reshape(objects.shape + maps.shape[1:])
+
+    def _one(self, index: int) -> Array:
+        if index not in self._offsets:
+            return self._blank
+        with self._lock:
+            self._file.seek(self._offsets[index])
+            return np.frombuffer(self._file.read(self._blank.nbytes), self.dtype).reshape(self._blank.shape)

@@ -1,0 +1,65 @@
+"""One mirror's cleanliness from the photos that show it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from skymetrology.files.results import variable
+from skymetrology.files.sections.soiling import SoilingSection
+from skymetrology.files.troughs import panel_means
+from skymetrology.numeric import Array, finite_mean
+from skymetrology.optics.dust_layer import cleanliness
+from skymetrology.optics.mie import Dust
+from skymetrology.optics.sky import PerezSky
+from skymetrology.plant.mirror import Grid
+from skymetrology.plant.sightlines import Collectors
+from skymetrology.processor.soiling.model import Calibration, Model, counted_by, solve_depths
+from skymetrology.processor.soiling.observe import Observation
+from skymetrology.processor.soiling.readings import Flight
+
+LARGEST_UNCERTAINTY = 0.04  # of a cell; beyond it the photos say next to nothing
+SKY_SIGMA = 0.01  # of the sky's brightness, where it is freshly calibrated
+
+
+@dataclass(frozen=True)
+class Mapper:
+    collectors: Collectors
+    grid: Grid
+    dust: Dust
+    calibration: Calibration
+    sky_scale: float
+    sky_sigma: float
+    options: SoilingSection
+
+    def __call__(self, observations: list[Observation], skies: list[PerezSky], index: int) -> Array:
+        """Cleanliness, its uncertainty, and 1 where a cell lies outside the calibration: (3, y, x)."""
+        grid, calibration, options = self.grid, self.calibration, self.options
+        flight = Flight(observations, skies, self.collectors, grid, self.dust)
+        maps = np.full((3, grid.facet.size), np.nan, np.float32)
+        if len(readings := counted_by(flight.readings([index]), calibration.model)):
+            depths = solve_depths(Model(calibration, readings, self.sky_scale), grid.facet.shape)
+            angle = np.radians(options.reflectometer_incidence_deg), options.incidence_exponent
+            value = cleanliness(depths.depth, *angle)
+            per_depth = value * 2 / np.cos(angle[0]) ** angle[1]
+            systematic = np.hypot(calibration.scale_uncertainty * depths.depth, self.sky_sigma * depths.by_sky)
+            certain = per_depth * np.hypot(depths.sigma, SKY_SIGMA * depths.by_sky) < LARGEST_UNCERTAINTY
+            known = certain & (value > 0.2) & (value < 1.1)
+            cells, sigma = depths.cells % grid.facet.size, per_depth * np.hypot(depths.sigma, systematic)
+            maps[:2, cells[known]], maps[2, cells] = (value[known], sigma[known]), depths.outside
+        return maps.reshape(3, *grid.facet.shape)
+
+    def variables(self, maps: Array) -> dict[str, xr.Variable]:
+        """The result's variables for one mirror."""
+        (value, sigma, outside), panels = maps[:, None], len(self.collectors.parked.mirror)
+        share = np.isfinite(value)[:, self.grid.facet >= 0].mean(1)
+        return {
+            "cleanliness": variable("module y x", value, "1", "specular reflectance over the clean mirror's"),
+            "cleanliness_uncertainty": variable("module y x", sigma, "1", "of cleanliness"),
+            "outside_calibration": variable(
+                "module y x", (outside > 0).astype("i1"), "1", "1 where the calibration was extrapolated"
+            ),
+            "cleanliness_mean": variable("module", finite_mean(value, (1, 2)), "1", "mean over the measured cells"),
+            "panel_cleanliness": variable("module panel", panel_means(value, self.grid, panels), "1", "mean"),
+            "measured_share": variable("module", share, "1", "of the mirror's area"),
+        }

@@ -1,0 +1,82 @@
+"""Where the work on photos and blocks is done: in threads, in processes or on a cluster. The result is the same."""
+
+import pickle
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any
+
+import cv2
+from threadpoolctl import threadpool_limits
+
+from skymetrology.errors import JobError
+from skymetrology.files.output import Output
+from skymetrology.processor.cluster import on_cluster
+from skymetrology.progress import usable_cores
+
+# Threads start at once but wait for one another whenever Python runs. Processes never wait, but take seconds to start.
+PHOTOS_FOR_PROCESSES = 100
+IDLE_S = 30  # after which a process ends, also if its parent was killed
+
+
+@dataclass(frozen=True)
+class Run:
+    """Where observations are kept and computed. Neither changes a result, so the methods need not know."""
+
+    store: Output | None = None
+    scheduler: str | None = None
+
+
+current_run = ContextVar("current_run", default=Run())  # noqa: B039 (it is frozen)
+
+
+@contextmanager
+def running(run: Run) -> Iterator[None]:
+    """The work is parallel by photo, so more threads inside the libraries would only fight for the cores."""
+    earlier, threads = current_run.set(run), cv2.getNumThreads()
+    cv2.setNumThreads(1)
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        cv2.setNumThreads(threads)
+        current_run.reset(earlier)
+
+
+@contextmanager
+def workplace(work: Callable[..., Any], workers: int | None, photos: int) -> Iterator[tuple[Callable[..., Any], int]]:
+    """A stand-in for ``work`` on a flight of so many photos, and how many calls at once keep the workers busy."""
+    count = workers or usable_cores()
+    if scheduler := current_run.get().scheduler:
+        with on_cluster(scheduler, work) as place:
+            yield place
+    elif count > 1 and photos >= PHOTOS_FOR_PROCESSES:
+        yield partial(_in_process, count, pickle.dumps(work)), 2 * count
+    else:
+        yield work, count
+
+
+def _in_process(count: int, work: bytes, *arguments: Any) -> Any:
+    from loky import get_reusable_executor  # unlike multiprocessing, it does not run the user's script again
+
+    try:
+        return get_reusable_executor(count, timeout=IDLE_S).submit(_call, work, arguments).result()
+    except BrokenExecutor:
+        raise JobError(
+            "A worker died, perhaps for lack of memory. Run again with fewer --workers to continue."
+        ) from None
+
+
+def _call(work: bytes, arguments: tuple[Any, ...]) -> Any:
+    return _prepared(work)(*arguments)
+
+
+@lru_cache(maxsize=1)
+def _prepared(packed: bytes) -> Any:
+    work = pickle.loads(packed)
+    threadpool_limits(1)  # as in a run with threads, so that sums are taken in the same order
+    cv2.setNumThreads(1)
+    return work
