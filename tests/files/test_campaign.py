@@ -1,3 +1,4 @@
+import unicodedata
 from datetime import datetime
 
 import numpy as np
@@ -7,6 +8,8 @@ from rehearsal import varied
 import skymetrology
 from skymetrology import InputError
 from skymetrology.files.heliostats import read_heliostats
+from skymetrology.files.points import read_points
+from skymetrology.files.tables import Column, read_table
 
 GRID = {"rows": 2, "columns": 3, "row_spacing_m": 8, "column_spacing_m": 6, "centre_m": [0, 50, 2]}
 
@@ -102,3 +105,32 @@ def test_a_solarpilot_export_is_read_as_it_comes(reference, tmp_path):
     layout = str(reference / "real/woomera/SF_woomera_SolarPILOT.csv")
     field = read_heliostats(varied("heliostat", tmp_path, {"heliostat.layout": layout}), oriented=False)
     assert (len(field), field.ids[-1], field.pivots[0].tolist()) == (9846, "9846", [-975.905971, 736.714534, 0])
+
+
+@pytest.mark.parametrize(("in_campaign", "in_table"), [("NFD", "NFC"), ("NFC", "NFD"), ("NFD", "NFD")])
+def test_ids_match_however_their_accents_are_composed(tmp_path, in_campaign, in_table):
+    name, listed = (unicodedata.normalize(form, "Süd") for form in (in_campaign, in_table))
+    (tmp_path / "table.csv").write_text(f"id,{listed}_w_m2\n{listed},5\n", "utf-8")
+    (tmp_path / "markers.txt").write_text(f"{listed} 1 2 3\n", "utf-8")
+    heliostat = varied("heliostat", tmp_path / "a", {"heliostat.faults.stuck": [name], "heliostat.layout": name})
+    soiling = varied("soiling", tmp_path / "b", {"soiling.cleaned": [{"module": name}]}).soiling
+    trough = varied(
+        "trough-shape", tmp_path / "c", {"trough.faults.reversed_panels": [{"module": name, "panel": 0}]}
+    ).trough
+    flux = varied(
+        "flux",
+        tmp_path / "d",
+        {"flux.groups": [{"name": name}], "flux.radiometers": [{"name": name, "x_m": 0, "z_m": 0}]},
+    ).flux
+    points = varied("point-cloud", tmp_path / "e", {"points.stable_ids": [name]}).points
+
+    table = read_table(tmp_path / "table.csv", [Column("id", "text"), Column(f"{flux.radiometers[0].name}_w_m2")])
+    named = {
+        *heliostat.heliostat.faults.stuck,
+        soiling.cleaned[0].module,
+        trough.faults.reversed_panels[0].module,
+        flux.groups[0].name,
+    }
+    assert named == set(table["id"]) and table["Süd_w_m2"].tolist() == [5]
+    assert read_points(tmp_path / "markers.txt", "m").named(points.stable_ids, "stable_ids").tolist() == [0]
+    assert heliostat.heliostat.layout.name == name  # a file system may tell the two apart

@@ -5,9 +5,8 @@ import openpyxl
 import pytest
 
 from skymetrology import InputError
-from skymetrology.files import tables
 from skymetrology.files.output import Output, file_name
-from skymetrology.files.tables import Column, read_table
+from skymetrology.files.tables import Column, read_table, readings
 from skymetrology.files.text import read_text
 
 COLUMNS = (
@@ -124,10 +123,10 @@ def test_a_workbook_with_xml_entities_is_refused(tmp_path):
 
 def test_the_limits_of_size_are_refused(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="limit of 1,048,576 rows"):
-        read(tmp_path, PLAIN + "\n" * tables.MOST_ROWS)
+        read(tmp_path, PLAIN + "\n" * readings.MOST_ROWS)
     with pytest.raises(InputError, match="larger than the limit of 1 MB"):
         read_text(tmp_path / "table.csv", 1_000_000)
-    monkeypatch.setattr(tables, "MOST_TEXT_BYTES", 1_000_000)
+    monkeypatch.setattr(readings, "MOST_TEXT_BYTES", 1_000_000)
     path = change_workbook(write_workbook(tmp_path / "table.xlsx"), lambda sheet: sheet + b" " * 1_000_000)
     with pytest.raises(InputError, match="unpacks to more than the limit of 1 MB"):
         read_table(path, COLUMNS)

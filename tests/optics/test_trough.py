@@ -3,7 +3,13 @@ import pytest
 from pytest import approx
 
 from skymetrology.optics.intercept import intercept, miss_angles, sun_share_below
-from skymetrology.optics.trough import focus_deviation, normal_angle, slope_deviation, variance_shares
+from skymetrology.optics.trough import focus_deviation, normal_angle, slope_deviation
+
+
+def variance_shares(model, inputs, sigmas):
+    """Each independent input's part in the variance of ``model(inputs)``, to first order: (input, ...)."""
+    nudges = np.diag(sigmas) * 1e-3
+    return np.array([((model(inputs + nudge) - model(inputs - nudge)) / 2e-3) ** 2 for nudge in nudges])
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import os
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
+from math import prod
 from pathlib import Path
 from typing import Any, Literal, Self, TypeVar, get_args
 
@@ -35,6 +36,8 @@ CAMPAIGN_FORMAT = 1
 MOST_CAMPAIGN_BYTES = 1_000_000
 MOST_PIXELS = 160_000_000  # the largest aerial cameras with one sensor have about 150 million
 MOST_GENERATED = 500_000  # heliostats or modules; the largest plants have about a third of that
+MOST_SCAN_FRAMES = 20_000  # of one group; a panel of 5 × 20 m takes 650 with the usual spotlight
+MOST_SIMULATED_POINTS = {"markers": 2_000_000, "scan": 20_000_000}  # each takes a few gigabytes to make
 _TOML_TEXT = re.compile(r"""'[^'\n]*'|#.*|"(?:[^"\\\n]|\\.)*"?""")
 _ESCAPE = re.compile(r'(\\[\\"]|\\u[0-9a-fA-F]{4}|\\U[0-9a-fA-F]{8})|\\')
 Given = TypeVar("Given")
@@ -88,8 +91,9 @@ class FlightCampaign(Campaign):
         rows = self.trough and self.trough.field
         if rows and (rows.rows or 2 * (rows.loops or 1)) * rows.modules_per_row > MOST_GENERATED:
             raise ValueError(f"[trough.field] has more than the limit of {MOST_GENERATED:,} modules. Reduce it")
-        if self.camera.width_px * self.camera.height_px > MOST_PIXELS:
-            raise ValueError(f"[camera] has more than the limit of {MOST_PIXELS / 1e6:g} megapixels. Check its size")
+        _check_pixels(self.camera)
+        if self.soiling and (design := self.trough or self.heliostat):
+            design.check_maps(self.soiling.map_cell_m)
         if self.flight:
             try:
                 with_zone(self.flight.start, self.site.timezone)
@@ -107,6 +111,17 @@ class FluxCampaign(Campaign):
     weather: WeatherSection | None = None
     flux: FluxSection
 
+    @model_validator(mode="after")
+    def _within_limits(self) -> Self:
+        if self.camera:
+            _check_pixels(self.camera)
+        sides = (self.receiver.width_m, self.receiver.height_m) if self.receiver else ()
+        if prod(max(2 * side / self.flux.spotlight_width_m, 1) for side in sides) > MOST_SCAN_FRAMES:
+            raise ValueError(
+                f"a scan takes more than the limit of {MOST_SCAN_FRAMES:,} frames. Raise [flux] spotlight_width_m"
+            )
+        return self
+
 
 class PointCloudCampaign(Campaign):
     """For the point-cloud method."""
@@ -122,6 +137,18 @@ class PointCloudCampaign(Campaign):
         if isinstance(trough, dict) and isinstance(evaluation := trough.get("evaluation", {}), dict):
             return given | {"trough": trough | {"evaluation": {"map_cell_m": 0.01} | evaluation}}
         return given
+
+    @model_validator(mode="after")
+    def _within_limits(self) -> Self:
+        options = self.points.simulation
+        if options.per_panel * self.trough.panels > (most := MOST_SIMULATED_POINTS[options.kind]):
+            raise ValueError(f"[points.simulation] makes more than the limit of {most:,} points. Reduce per_panel")
+        return self
+
+
+def _check_pixels(camera: CameraSection | FluxCameraSection) -> None:
+    if camera.width_px * camera.height_px > MOST_PIXELS:
+        raise ValueError(f"[camera] has more than the limit of {MOST_PIXELS / 1e6:g} megapixels. Check its size")
 
 
 CAMPAIGN_TYPES: dict[str, type[Campaign]] = {

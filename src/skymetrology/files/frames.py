@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from functools import reduce
 from pathlib import Path
-from typing import Any
 
 import cv2
 import numpy as np
@@ -80,9 +80,10 @@ class FrameReader:
 
     def __init__(self, camera: FluxCameraSection, dark_frames: Sequence[Frame] = ()) -> None:
         self.camera = camera
-        self.black: Any = (
-            np.mean([self._counts(frame.path) for frame in dark_frames], 0, np.float32) if dark_frames else None
-        )
+        self.black: Array | None = None
+        if dark_frames:  # summed one at a time, however many there are
+            total = reduce(np.add, (self._counts(frame.path).astype(float) for frame in dark_frames))
+            self.black = (total / len(dark_frames)).astype(np.float32)
         self.flat = smooth_flat(self._counts(camera.flat_field) - camera.black_level) if camera.flat_field else None
 
     def read(self, frame: Frame, window: Window = WHOLE) -> Array:

@@ -8,7 +8,8 @@ import cv2
 import numpy as np
 
 from skymetrology.errors import InputError, UnusablePhotoError
-from skymetrology.files.images import SRGB_TO_LINEAR, decode, photo_bytes
+from skymetrology.files.campaign import MOST_PIXELS
+from skymetrology.files.images import SRGB_TO_LINEAR, TOO_MANY_PIXELS, decode, photo_bytes
 from skymetrology.numeric import Array
 
 RAW_SUFFIXES = {".dng", ".arw", ".nef", ".cr2", ".orf", ".rw2", ".pef"}
@@ -58,6 +59,8 @@ def _read_raw(path: Path) -> LinearPhoto:
 
     try:
         with rawpy.imread(io.BytesIO(photo_bytes(path))) as raw:
+            if raw.sizes.raw_width * raw.sizes.raw_height > MOST_PIXELS:  # from the header; nothing is unpacked yet
+                raise UnusablePhotoError(TOO_MANY_PIXELS)
             mosaic, colours = raw.raw_image_visible.copy(), raw.raw_colors_visible[:2, :2].copy()
             black, white, letters = np.array(raw.black_level_per_channel), raw.white_level, raw.color_desc.decode()
     except (rawpy.LibRawError, RuntimeError):

@@ -2,6 +2,7 @@
 
 import io
 import re
+import unicodedata
 from collections.abc import Sequence
 from contextlib import redirect_stdout
 from dataclasses import dataclass
@@ -11,13 +12,14 @@ from typing import Any
 import numpy as np
 
 from skymetrology.errors import InputError, JobError, listing
-from skymetrology.files.text import read_bytes, read_text
+from skymetrology.files.text import NUMBER, read_bytes, read_text
 from skymetrology.numeric import Array
 
 UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 SCAN_SUFFIXES = {".ply", ".pcd", ".xyz"}
 VOXEL = 0.012  # metres; points nearer than this are averaged, which keeps their accuracy and bounds the work
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+MOST_SCAN_POINTS = 100_000_000  # a point for every square millimetre of a module
+HEAD_BYTES = 65_536
 
 
 @dataclass(frozen=True)
@@ -45,11 +47,11 @@ def _read_markers(path: Path, scale: float) -> Points:
     """`ID X Y Z`, then optionally standard deviations and deviations. Whatever precedes the first such line is the
     header."""
     rows: dict[str, list[str]] = {}
-    for number, line in enumerate(read_text(path).splitlines(), 1):
+    for number, line in enumerate(unicodedata.normalize("NFC", read_text(path)).splitlines(), 1):
         name, *values = (
             re.split(r"[\s;]+|,\s+", line.strip()) if len(line.split()) > 1 or ";" in line else line.strip().split(",")
         )
-        if len(values) in (3, 6, 9) and all(map(_NUMBER.fullmatch, values)) and not name.startswith("#"):
+        if len(values) in (3, 6, 9) and all(map(NUMBER.fullmatch, values)) and not name.startswith("#"):
             if name in rows:
                 raise InputError(f"{path}, line {number}: marker {name} appears twice. Each id must be unique.")
             rows[name] = values[:3]
@@ -87,8 +89,21 @@ def _open3d() -> Any:
     return open3d
 
 
+def _announced_points(path: Path) -> float:
+    """As many as the header states, for which Open3D takes memory at once; in a .xyz file, as its first lines
+    suggest."""
+    head = read_bytes(path, HEAD_BYTES)
+    if path.suffix.lower() == ".xyz":
+        return head.count(b"\n") * path.stat().st_size / HEAD_BYTES
+    stated = {key: float(count) for key, count in re.findall(rb"\b(vertex|POINTS|WIDTH|HEIGHT)[ \t]+(\d+)", head)}
+    return max([*stated.values(), stated.get(b"WIDTH", 0) * stated.get(b"HEIGHT", 0)])
+
+
 def _read_scan(path: Path, scale: float) -> Points:
-    read_bytes(path, most=0)
+    if _announced_points(path) > MOST_SCAN_POINTS:
+        raise InputError(
+            f"{path}: more than the limit of {MOST_SCAN_POINTS:,} points. Crop it to one module, or thin it."
+        )
     open3d = _open3d()
     # Open3D only prints that a file is cut off, and returns whatever was in memory for the rest.
     warning = open3d.utility.VerbosityContextManager(open3d.utility.VerbosityLevel.Warning)
@@ -101,11 +116,8 @@ def _read_scan(path: Path, scale: float) -> Points:
     if len(cloud.points) < 100:
         raise InputError(f"{path}: holds {len(cloud.points)} readable points. Export the scan again.")
     cloud.scale(scale, np.zeros(3))
-    if (
-        not 0.2
-        < (size := float(np.ptp(np.quantile(np.asarray(cloud.points)[::50], [0.02, 0.98], axis=0), axis=0).max()))
-        < 200
-    ):
+    size = np.ptp(np.quantile(np.asarray(cloud.points)[::50], [0.02, 0.98], axis=0), axis=0).max()
+    if not 0.2 < size < 200:
         raise InputError(f"{path}: the scan is {size:.3g} m across. Check [points] unit.")
     cloud = cloud.voxel_down_sample(VOXEL).remove_statistical_outlier(12, 3.0)[0]
     cloud.estimate_normals(open3d.geometry.KDTreeSearchParamKNN(12))

@@ -8,6 +8,7 @@ from pathlib import Path
 from skymetrology.errors import InputError
 
 MOST_TEXT_BYTES = 200_000_000
+NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?")
 # How Western text uses the upper half of Windows-1252. Other scripts read that way give long runs of accents and signs.
 _ACCENT = "[À-ÖØ-öø-ÿŠšŽžŒœ]"
 _WESTERN = re.compile(
@@ -29,11 +30,16 @@ def read_bytes(path: Path, most: int = -1) -> bytes:
         raise InputError(f"{str(path)!r} is not a possible file name. Correct it.") from None
 
 
+def read_whole(path: Path, most: int = MOST_TEXT_BYTES) -> bytes:
+    """The file, unless it has more than ``most`` bytes."""
+    if len(data := read_bytes(path, most + 1)) > most:
+        raise InputError(f"{path}: larger than the limit of {most / 1e6:g} MB. Check that it is the right file.")
+    return data
+
+
 def read_text(path: Path, most: int = MOST_TEXT_BYTES) -> str:
     """UTF-8 or UTF-16 with or without a byte-order mark, or Western text in Windows-1252. Lines end in a newline."""
-    data = read_bytes(path, most + 1)
-    if len(data) > most:
-        raise InputError(f"{path}: larger than the limit of {most / 1e6:g} MB. Check that it is the right file.")
+    data = read_whole(path, most)
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

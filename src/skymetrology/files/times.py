@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:\d\d)?")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/:.](\d\d?)[-/:.](\d\d?)")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4})")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -29,6 +30,15 @@ def day_comes_first(texts: Iterable[str]) -> bool | None:
 
 def parse_time(text: str, day_first: bool | None = None) -> datetime:
     """A date and a time of day, with its zone if the text has one."""
+    iso = text if _ISO.fullmatch(text) else _as_iso(text, day_first)
+    try:
+        return datetime.fromisoformat(iso)
+    except ValueError:
+        raise ValueError("is not a date with a time. Write it as 2026-04-21T09:30:00Z") from None
+
+
+def _as_iso(text: str, day_first: bool | None) -> str:
+    """Empty if the text is in no known form."""
     if date := _YEAR_FIRST.match(text):
         year, month, day = date.groups()
     elif date := _NAMED_MONTH.match(text):
@@ -37,16 +47,11 @@ def parse_time(text: str, day_first: bool | None = None) -> datetime:
         if day_first is None and int(date[1]) != int(date[3]):
             raise ValueError("could have the day or the month first. Write it as 2026-04-21T09:30:00Z")
         day, month, year = date.group(1, 3, 4) if day_first else date.group(3, 1, 4)
-    clock = date and _CLOCK.fullmatch(text, date.end())
-    if clock:
-        hour, minute, second, half, utc, offset = clock.groups()
-        hour = int(hour) % 12 + 12 * (half.upper() == "PM") if half else int(hour)
-        zone = offset or ("Z" if utc else "")
-        try:
-            return datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2}T{hour:02}:{minute}{second or ''}{zone}")
-        except ValueError:
-            pass
-    raise ValueError("is not a date with a time. Write it as 2026-04-21T09:30:00Z")
+    if not (clock := date and _CLOCK.fullmatch(text, date.end())):
+        return ""
+    hour, minute, second, half, utc, offset = clock.groups()
+    hour = int(hour) % 12 + 12 * (half.upper() == "PM") if half else int(hour)
+    return f"{year}-{month:0>2}-{day:0>2}T{hour:02}:{minute}{second or ''}{offset or ('Z' if utc else '')}"
 
 
 def with_zone(time: datetime, timezone: str | None) -> datetime:
@@ -55,7 +60,7 @@ def with_zone(time: datetime, timezone: str | None) -> datetime:
         return time
     if not timezone:
         raise ValueError("has no time zone. Add one such as +02:00, or set [site] timezone")
-    first, second = (time.replace(tzinfo=ZoneInfo(timezone), fold=fold) for fold in (0, 1))
-    if first.utcoffset() != second.utcoffset():
+    zone = ZoneInfo(timezone)
+    if zone.utcoffset(time) != zone.utcoffset(time.replace(fold=1 - time.fold)):
         raise ValueError(f"falls in the hour that daylight saving repeats or skips in {timezone}. Add its UTC offset")
-    return first
+    return time.replace(tzinfo=zone)

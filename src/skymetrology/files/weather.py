@@ -9,7 +9,7 @@ import numpy as np
 
 from skymetrology.errors import InputError, listing
 from skymetrology.files.tables import Column, read_table
-from skymetrology.files.text import read_bytes
+from skymetrology.files.text import read_whole
 from skymetrology.numeric import Array
 
 LONGEST_GAP = 300.0  # seconds between readings; more, and a cloud could hide in it
@@ -67,7 +67,7 @@ def read_log(path: Path, columns: Sequence[Column], timezone: str | None) -> Log
 
 def read_weather(path: Path, timezone: str | None, names: Sequence[str] = ("dni_w_m2", "dhi_w_m2")) -> Log:
     """Our own table, or a SURFRAD or MIDC station file, told apart by their first lines."""
-    head = read_bytes(path, 2000).decode("latin-1").splitlines()
+    head = read_whole(path)[:2000].decode("latin-1").splitlines()
     is_surfrad, is_midc = len(head) > 1 and " m version " in head[1], bool(head) and "Direct Normal" in head[0]
     if not (is_surfrad or is_midc):
         return read_log(path, [Column(name, required=False, limits=IRRADIANCE) for name in names], timezone)

@@ -1,7 +1,5 @@
 """A parabolic trough in its cross-section: x across the aperture, z toward the focus. Metres and radians."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from skymetrology.numeric import Array
@@ -37,9 +35,3 @@ def normal_angle(point: Array, camera: Array, tube: Array, tube_radius: float, s
     grazing = np.arcsin(tube_radius / np.hypot(to_tube[..., 0], to_tube[..., 1]))
     angles = [np.arctan2(way[..., 0], way[..., 1]) for way in (to_camera, to_tube)]
     return np.asarray(-(angles[0] + angles[1] + side * grazing) / 2)
-
-
-def variance_shares(model: Callable[[Array], Array], inputs: Array, sigmas: Array) -> Array:
-    """Each independent input's part in the variance of ``model(inputs)``, to first order: (input, ...)."""
-    nudges = np.diag(sigmas) * 1e-3
-    return np.array([((model(inputs + nudge) - model(inputs - nudge)) / 2e-3) ** 2 for nudge in nudges])

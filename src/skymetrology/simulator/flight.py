@@ -58,9 +58,10 @@ def photograph(
 
 def _ortho_grid(exposures: Sequence[Exposure], truth: Field) -> Grid:
     """One for all photos, so that their ortho-images can be compared. A cell is a typical pixel on a near mirror."""
-    origins = truth.origins
+    origins, camera = truth.origins, exposures[0].view.camera
     distance = np.median([length(origins - exposure.view.position).min() for exposure in exposures])
-    return truth.mirror.grid(float(distance) / exposures[0].view.camera.fx)
+    finest = np.sqrt(truth.mirror.size.prod() / (camera.width * camera.height))  # no more cells than a photo has pixels
+    return truth.mirror.grid(float(max(distance / camera.fx, finest)))
 
 
 def _orthos(pixels: Array, exposure: Exposure, truth: Field, grid: Grid) -> dict[str, bytes]:

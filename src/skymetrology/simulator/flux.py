@@ -1,5 +1,6 @@
 """Rehearsing a flux measurement: every frame and log of the run sheet, on bent tubes before a white shield."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -14,7 +15,7 @@ from skymetrology.files.campaign import FluxCampaign, needed
 from skymetrology.files.output import Output
 from skymetrology.files.results import result_dataset, variable
 from skymetrology.files.sections.flux import FluxCameraSection
-from skymetrology.numeric import Array, unit
+from skymetrology.numeric import Array, dot, unit
 from skymetrology.plant.receiver import SHIELD, BentTubes, light_direction
 from skymetrology.progress import track
 from skymetrology.simulator.campaigns import PHOTO_PREFIX, write_campaign
@@ -22,7 +23,10 @@ from skymetrology.simulator.campaigns import PHOTO_PREFIX, write_campaign
 NIGHT, DAY = datetime(2027, 4, 9, 21, tzinfo=UTC), datetime(2027, 4, 10, 11, tzinfo=UTC)
 FRAME_INTERVAL = timedelta(seconds=40)
 SUBPIXELS = 4  # across the tubes
+BAND_RAYS = 30_000  # traced at once; few enough for the processor's cache, and for any size of frame
 TUBE, WHITE_SHIELD, AMBIENT = 0.035, 0.88, 500.0
+PAINT_PATCHES = 12  # along a tube, each with its own reflectance
+ROLL = 0.01  # a camera is never quite level
 IDLE_W_M2 = 150.0
 BLOOM = 0.02  # of the light above white that spills into neighbouring pixels
 
@@ -133,39 +137,39 @@ def _dni(time: datetime) -> float:
 
 def _stage(campaign: FluxCampaign, camera: FluxCameraSection, tubes: BentTubes, random: np.random.Generator) -> Stage:
     receiver, lens = tubes.receiver, np.array(needed(campaign, camera.position_m, "[camera] position_m"))
+    lights = {}
+    for group in campaign.flux.groups:
+        if group.azimuth_deg is None:
+            raise InputError(f"{campaign.path}: group '{group.name}' needs azimuth_deg to be simulated. Add it.")
+        lights[group.name] = light_direction(np.radians(group.azimuth_deg), np.radians(group.elevation_deg))
     forward = unit(-lens)
     right = unit(np.array([-forward[1], forward[0], 0]))
+    up = np.cross(forward, right) * np.sign(np.cross(forward, right)[2])
     focal = np.linalg.norm(lens) * min(
         0.62 * camera.width_px / receiver.width, 0.62 * camera.height_px / receiver.height
     )
     u = ((np.arange(camera.width_px * SUBPIXELS) + 0.5) / SUBPIXELS - camera.width_px / 2) / focal
-    v = (camera.height_px / 2 - (np.arange(camera.height_px) + 0.5))[:, None] / focal
-    up = np.cross(forward, right) * np.sign(np.cross(forward, right)[2])
-    rays = unit(forward + (u + 0.01 * v)[..., None] * right + (v - 0.01 * u)[..., None] * up).reshape(
-        -1, 3
-    )  # never quite level
+    rows = (camera.height_px / 2 - (np.arange(camera.height_px) + 0.5))[:, None] / focal
+    paint, bands = 1 + 0.08 * random.normal(size=(receiver.tubes, PAINT_PATCHES)), []
+    for v in np.array_split(rows, min(len(rows), len(rows) * len(u) // BAND_RAYS + 1)):
+        rays = unit(forward + (u + ROLL * v)[..., None] * right + (v - ROLL * u)[..., None] * up)
+        layers = _seen(tubes, paint, lights.values(), lens, rays.reshape(-1, 3))
+        bands.append(layers.reshape(len(layers), len(v), -1, SUBPIXELS).mean(3).astype(np.float32))
+    x, z, ambient, *lit = np.concatenate(bands, 1)
+    return Stage(x, z, ambient, dict(zip(lights, lit, strict=True)))
+
+
+def _seen(tubes: BentTubes, paint: Array, lights: Iterable[Array], lens: Array, rays: Array) -> Array:
+    """For each ray, the layers of a `Stage` in its order."""
     which, points, normals = tubes.first_hit(np.broadcast_to(lens, rays.shape), rays)
-    paint = 1 + 0.08 * random.normal(size=(receiver.tubes, 12))
-    reflectance = np.where(
-        which == SHIELD,
-        WHITE_SHIELD,
-        TUBE * paint[which, ((points[:, 2] / receiver.height + 0.5) * 12).astype(int).clip(0, 11)],
-    )
-
-    def pixels(values: Array) -> Array:
-        return np.asarray(values.reshape(camera.height_px, camera.width_px, SUBPIXELS).mean(2), np.float32)
-
-    by_group = {}
-    for group in campaign.flux.groups:
-        if group.azimuth_deg is None:
-            raise InputError(f"{campaign.path}: group '{group.name}' needs azimuth_deg to be simulated. Add it.")
-        light = light_direction(np.radians(group.azimuth_deg), np.radians(group.elevation_deg))
-        gloss = 1 + 0.6 * (which != SHIELD) * np.maximum((unit(light - rays) * normals).sum(1), 0) ** 12
-        by_group[group.name] = pixels(
-            reflectance * (gloss * tubes.sunlit(points, normals, light) + 0.03 * (which == SHIELD))
-        )
+    patch = ((points[:, 2] / tubes.receiver.height + 0.5) * PAINT_PATCHES).astype(int).clip(0, PAINT_PATCHES - 1)
+    reflectance = np.where(which == SHIELD, WHITE_SHIELD, TUBE * paint[which, patch])
     on_plane = lens - (lens[1] / rays[:, 1:2]) * rays
-    return Stage(pixels(on_plane[:, 0]), pixels(on_plane[:, 2]), pixels(reflectance), by_group)
+    layers = [on_plane[:, 0], on_plane[:, 2], reflectance]
+    for light in lights:
+        gloss = 1 + 0.6 * (which != SHIELD) * np.maximum(dot(unit(light - rays), normals), 0) ** 12
+        layers.append(reflectance * (gloss * tubes.sunlit(points, normals, light) + 0.03 * (which == SHIELD)))
+    return np.array(layers)
 
 
 def _frame(light: Array, camera: FluxCameraSection, drift: tuple[float, float], random: np.random.Generator) -> bytes:

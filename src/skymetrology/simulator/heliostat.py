@@ -20,7 +20,7 @@ from skymetrology.simulator.campaigns import write_campaign
 from skymetrology.simulator.flight import photograph
 from skymetrology.simulator.navigation import fly
 from skymetrology.simulator.scene import build_scene
-from skymetrology.simulator.surface import FacetNodes, facet_nodes, measured_maps
+from skymetrology.simulator.surface import FacetNodes, check_size, facet_nodes, measured_maps
 
 STUCK_BY = np.radians(4.0)
 LED_RADIANCE = 7.0  # of white: a reflex one pixel wide just saturates
@@ -51,6 +51,7 @@ def faulty_heliostats(
     design = needed(campaign, campaign.heliostat, "[heliostat]")
     field = _misaligned(campaign, commanded, design, random)
     nodes = facet_nodes(field.mirror, design.faults.waviness_length_m / 5)
+    check_size(campaign.path, nodes, design.evaluation.map_cell_m, len(field))
     ground = float(field.pivots[:, 2].min() - field.mirror.size[1] / 2 - 0.5)
     return field, nodes, _surface_errors(field, nodes, design.faults, random), ground
 

@@ -31,7 +31,7 @@ from skymetrology.simulator.navigation import Exposure, fly
 from skymetrology.simulator.raw import dng
 from skymetrology.simulator.scene import Scene, build_scene
 from skymetrology.simulator.sensor import exposed, radiance_image
-from skymetrology.simulator.surface import FacetNodes
+from skymetrology.simulator.surface import FacetNodes, check_size
 from skymetrology.simulator.trough_plant import faulty_troughs
 
 EXPOSURES = {"calibration": 1e-3, "measurement": 0.8e-3}
@@ -49,6 +49,7 @@ def simulate(plan: FlightPlan, output: Output, seed: int) -> xr.Dataset:
     )
     field, dust = collectors.parked, read_dust(options.faults.dust)
     nodes, scene_with = _plant(campaign, replace(collectors, parked=plan.field), random)
+    check_size(campaign.path, nodes, options.map_cell_m, len(field))
     depth = np.array(
         [dust_depth(nodes, options.faults.mean_loss * random.uniform(0.7, 1.3), random) for _ in field.ids]
     )

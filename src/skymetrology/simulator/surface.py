@@ -15,6 +15,7 @@ from skymetrology.numeric import Array
 from skymetrology.plant.mirror import Grid, Mirror
 
 SLOPE_X, SLOPE_Y, HEIGHT = range(3)
+MOST_VALUES = 200_000_000  # nodes and map cells of a whole plant, which take about 20 bytes each
 WAVES = 24  # enough random waves to look like a Gaussian field
 
 
@@ -80,6 +81,16 @@ class FacetNodes:
 
 def facet_nodes(mirror: Mirror, spacing: float) -> FacetNodes:
     return FacetNodes(mirror, int(np.clip(np.ceil(2 * mirror.half_sizes.max() / spacing) + 1, 5, 129)))
+
+
+def check_size(path: Path, nodes: FacetNodes, cell: float, count: int) -> None:
+    """A rehearsal holds the surface and the true map of each of its ``count`` mirrors in memory."""
+    most = int(MOST_VALUES / (len(nodes.mirror) * nodes.count**2 + nodes.mirror.size.prod() / cell**2))
+    if count > most:
+        raise InputError(
+            f"{path}: {count:,} mirrors are too many to simulate; with this design and map_cell_m the limit is "
+            f"{most:,}. Rehearse a part of the plant."
+        )
 
 
 def measured_maps(result: xr.Dataset, path: Path, name: str, ids: Sequence[str]) -> xr.Dataset:

@@ -17,7 +17,7 @@ from skymetrology.plant.mirror import Field
 from skymetrology.plant.trough import Trough
 from skymetrology.simulator.dust import dust_depth
 from skymetrology.simulator.scene import Absorber, Scene, build_scene
-from skymetrology.simulator.surface import SLOPE_X, FacetNodes, facet_nodes, measured_maps
+from skymetrology.simulator.surface import SLOPE_X, FacetNodes, check_size, facet_nodes, measured_maps
 
 TUBE_NODES = 97
 
@@ -75,6 +75,7 @@ def faulty_troughs(design: TroughSection, path: Path, listed: Field, random: np.
         -sag * field.object_to_site[:, None, 2, ::2]
     )  # gravity pulls it down, however the module is tilted
     nodes = facet_nodes(trough.mirror, min(faults.waviness_length_m / 8, 0.04))
+    check_size(path, nodes, design.evaluation.map_cell_m, count)
     errors = _measured(trough, field, nodes, faults) if faults.slope_map else _random(nodes, count, faults, random)
     for wrong in faults.reversed_panels:
         if wrong.module not in field.ids or wrong.panel >= len(trough.mirror):

@@ -1,10 +1,32 @@
-"""What all sections share: strict keys, and paths relative to the campaign file."""
+"""What all sections share: strict keys, paths relative to the campaign file, and the limits of a mirror."""
 
+import unicodedata
+from collections.abc import Sequence
+from math import prod
 from pathlib import Path
 from typing import Annotated, Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
+
+MOST_FACETS = 1000  # of one mirror; a whole collector of 150 m has about 350 panels
+LONGEST_MIRROR = 300.0  # metres
+MOST_MAP_CELLS = 10_000_000  # of one mirror; the largest trough module has 7 million of the finest cells
+
+
+def check_mirror(facets: int, size: Sequence[float], cell: float) -> None:
+    """Refuse a design whose maps would exhaust the memory."""
+    if facets > MOST_FACETS:
+        raise ValueError(f"a mirror has more than the limit of {MOST_FACETS:,} facets or panels. Reduce their number")
+    if max(size) > LONGEST_MIRROR:
+        raise ValueError(
+            f"a mirror is larger than the limit of {LONGEST_MIRROR:g} m. Give its sizes and gaps in metres"
+        )
+    if prod(size) > MOST_MAP_CELLS * cell**2:
+        raise ValueError(
+            f"a mirror of {size[0]:.3g} × {size[1]:.3g} m has more than the limit of {MOST_MAP_CELLS:,} map cells. "
+            "Raise map_cell_m"
+        )
 
 
 def _beside_campaign(value: Any, info: ValidationInfo) -> Any:
@@ -21,12 +43,21 @@ def _known_zone(name: str) -> str:
     return name
 
 
+def _countable(count: int) -> int:
+    """Python reads whole numbers of any size, but cannot calculate with them all."""
+    if count >= 2**63:
+        raise ValueError("is too large for TOML. Reduce it")
+    return count
+
+
+# As in tables, ids that look the same are the same, whether their accents are composed or not.
+Id = Annotated[str, Field(coerce_numbers_to_str=True), AfterValidator(lambda text: unicodedata.normalize("NFC", text))]
 TimeZone = Annotated[str, AfterValidator(_known_zone)]
 CampaignPath = Annotated[Path, BeforeValidator(_beside_campaign)]
 Positive = Annotated[float, Field(gt=0)]
 NotNegative = Annotated[float, Field(ge=0)]
 Share = Annotated[float, Field(ge=0, le=1)]
-Count = Annotated[int, Field(ge=1)]
+Count = Annotated[int, Field(ge=1), AfterValidator(_countable)]
 FocalLength = Annotated[float, Field(gt=0, allow_inf_nan=True)]
 
 

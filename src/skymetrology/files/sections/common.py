@@ -202,7 +202,7 @@ class SimulationSection(Section):
     """The ground's colour."""
     cloud_cover: Share = 0.15
     """Share of the sky under white cloud. Day or night follows from the flight's time."""
-    blur_px: NotNegative = 0.6
+    blur_px: Annotated[float, Field(ge=0, le=50)] = 0.6
     """Standard deviation of the lens blur."""
     vignetting: Share = 0.25
     """Light lost in the corners."""

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from skymetrology.files.sections.base import CampaignPath, Count, NotNegative, Positive, Section, Share, TimeZone
+from skymetrology.files.sections.base import CampaignPath, Count, Id, NotNegative, Positive, Section, Share, TimeZone
 from skymetrology.plant.receiver import Receiver
 
 Pixel = tuple[float, float]
@@ -74,7 +74,7 @@ class PatchSection(Section):
 class RadiometerSection(Section):
     """A flux gauge beside the panel."""
 
-    name: str
+    name: Id
     """Its column in the log is NAME_w_m2."""
     x_m: float
     """Its place."""
@@ -85,7 +85,7 @@ class RadiometerSection(Section):
 class GroupSection(Section):
     """Heliostats whose light comes from about one direction."""
 
-    name: Annotated[str, Field(coerce_numbers_to_str=True)]
+    name: Id
     """As in the frames table."""
     azimuth_deg: Annotated[float, Field(gt=-85, lt=85)] | None = None
     """Of the group as the receiver sees it, from its normal toward +x."""

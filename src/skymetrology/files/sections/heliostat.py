@@ -4,7 +4,16 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from skymetrology.files.sections.base import CampaignPath, Count, FocalLength, NotNegative, Positive, Section
+from skymetrology.files.sections.base import (
+    CampaignPath,
+    Count,
+    FocalLength,
+    Id,
+    NotNegative,
+    Positive,
+    Section,
+    check_mirror,
+)
 
 
 class LedSection(Section):
@@ -88,7 +97,7 @@ class HeliostatFaultsSection(Section):
     """Correlation length of the waviness."""
     slope_map: CampaignPath | None = None
     """A result.nc whose measured slope maps replace canting and waviness."""
-    stuck: tuple[str, ...] = ()
+    stuck: tuple[Id, ...] = ()
     """Ids of heliostats that stop 4° short of the command."""
 
 
@@ -123,9 +132,15 @@ class HeliostatSection(Section):
     faults: HeliostatFaultsSection = HeliostatFaultsSection()
 
     @model_validator(mode="after")
-    def _one_source(self) -> Self:
+    def _consistent(self) -> Self:
         if (self.layout is None) == (self.field is None):
             raise ValueError("give either layout or a [heliostat.field] table, not both or neither")
         if self.facets and {"facet_columns", "facet_rows"} & self.model_fields_set:
             raise ValueError("give either facets or facet_columns and facet_rows, not both")
+        self.check_maps(self.evaluation.map_cell_m)
         return self
+
+    def check_maps(self, cell: float) -> None:
+        sides = (self.facet_columns, self.facet_width_m), (self.facet_rows, self.facet_height_m)
+        size = [count * (side + self.facet_gap_m) - self.facet_gap_m for count, side in sides]
+        check_mirror(self.facet_columns * self.facet_rows, size, cell)

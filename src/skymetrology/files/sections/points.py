@@ -4,15 +4,13 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from skymetrology.files.sections.base import CampaignPath, Count, NotNegative, Positive, Section
-
-PointId = Annotated[str, Field(coerce_numbers_to_str=True)]
+from skymetrology.files.sections.base import CampaignPath, Count, Id, NotNegative, Positive, Section
 
 
 class BarSection(Section):
     """A reference bar between two markers."""
 
-    ids: tuple[PointId, PointId]
+    ids: tuple[Id, Id]
     """Its markers."""
     length_m: Positive
     """Its calibrated length."""
@@ -21,7 +19,7 @@ class BarSection(Section):
 class TubeRingSection(Section):
     """Markers around the absorber or its envelope, at one place along it."""
 
-    ids: Annotated[tuple[PointId, ...], Field(min_length=3)]
+    ids: Annotated[tuple[Id, ...], Field(min_length=3)]
     """Three or more."""
     eccentricity_m: tuple[float, float] = (0.0, 0.0)
     """dx and dz from the ring's centre to the steel tube's."""
@@ -62,14 +60,14 @@ class PointsSection(Section):
 
     file: CampaignPath | None = None
     """The protocol's text file (ID X Y Z), or a .ply, .pcd or .xyz scan."""
-    module: PointId = "module"
+    module: Id = "module"
     """Its id in the result; the layout's, to compare with a flight."""
     unit: Literal["m", "cm", "mm"] = "mm"
     """Of the file."""
     alignment: Literal["axis", "fit", "none"] = "axis"
     """By the rotation axis; by a robust fit to the design, which hides some real errors; or already in the module
     frame."""
-    axis_ids: tuple[PointId, PointId] | None = None
+    axis_ids: tuple[Id, Id] | None = None
     """The front and the rear marker on the rotation axis. y runs from front to rear."""
     front_to_middle_m: Positive | None = None
     """From the front marker to the mirror's middle; half way to the rear one by default."""
@@ -79,7 +77,7 @@ class PointsSection(Section):
     absorber: tuple[TubeRingSection, ...] = ()
     second_file: CampaignPath | None = None
     """The same markers at another collector angle, for the deformation."""
-    stable_ids: tuple[PointId, ...] = ()
+    stable_ids: tuple[Id, ...] = ()
     """Three or more markers, not in a line, that do not deform between the two."""
     tolerances: TolerancesSection = TolerancesSection()
     simulation: PointsSimulationSection = PointsSimulationSection()

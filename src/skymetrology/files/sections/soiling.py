@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from skymetrology.files.sections.base import CampaignPath, NotNegative, Positive, Section
+from skymetrology.files.sections.base import CampaignPath, Id, NotNegative, Positive, Section
 
 
 class WeatherSection(Section):
@@ -28,7 +28,7 @@ class DustSection(Section):
 class CleanedSection(Section):
     """A part of a mirror that was cleaned just before the flights."""
 
-    module: str
+    module: Id
     """The id of a trough module or a heliostat."""
     x_m: tuple[float, float] = (-1e3, 1e3)
     """From and to; the whole width by default."""
@@ -47,7 +47,7 @@ class RouteSection(Section):
     """How many points to fly."""
     distance_m: Positive = 38.0
     """From the meander to the mirrors that it looks at."""
-    step_m: Positive = 9.0
+    step_m: Annotated[float, Field(ge=0.5)] = 9.0
     """Between the meander's photos and lines."""
 
 

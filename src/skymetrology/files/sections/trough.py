@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from skymetrology.files.sections.base import CampaignPath, Count, NotNegative, Positive, Section
+from skymetrology.files.sections.base import CampaignPath, Count, Id, NotNegative, Positive, Section, check_mirror
 from skymetrology.plant.trough import Trough
 
 _LUZ_PANELS = {
@@ -77,7 +77,7 @@ class GroundSection(Section):
     """A table with the columns file and elevation_deg, one row per photo. Needed for `process`."""
     inclinometer_uncertainty_deg: Positive = 0.02
     """Of one reading."""
-    step_deg: Positive = 0.25
+    step_deg: Annotated[float, Field(ge=0.005)] = 0.25
     """Between photos, for `plan` and `simulate`."""
 
 
@@ -105,7 +105,7 @@ class TroughEvaluationSection(Section):
 class ReversedPanelSection(Section):
     """A panel that the simulator mounts the wrong way round."""
 
-    module: str
+    module: Id
     """Its module's id."""
     panel: Annotated[int, Field(ge=0)]
     """From 0, row by row from −y, and from −x within a row."""
@@ -158,7 +158,7 @@ class TroughSection(Section):
     """Of the steel tube."""
     glass_diameter_m: Positive | None = None
     """Of its envelope; none by default."""
-    supports_y_m: Annotated[tuple[float, ...], Field(min_length=2)] | None = None
+    supports_y_m: Annotated[tuple[float, ...], Field(min_length=2, max_length=200)] | None = None
     """Where the tube's supports stand; at the module's ends by default. The tube ends at the outer ones."""
     support_width_m: Positive = 0.06
     """Of a support."""
@@ -186,7 +186,16 @@ class TroughSection(Section):
             raise ValueError("glass_diameter_m is less than absorber_diameter_m")
         if self.layout and self.field:
             raise ValueError("give either layout or a [trough.field] table, not both")
+        self.check_maps(self.evaluation.map_cell_m)
         return self
+
+    @property
+    def panels(self) -> int:
+        return 2 * len(self.panel_spans_m) * self.panels_along
+
+    def check_maps(self, cell: float) -> None:
+        size = 2 * self.panel_spans_m[-1][1], self.panels_along * (self.panel_length_m + self.panel_gap_m)
+        check_mirror(self.panels, size, cell)
 
     def build(self) -> Trough:
         half_length = self.panels_along * (self.panel_length_m + self.panel_gap_m) / 2
