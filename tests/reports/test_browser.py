@@ -1,5 +1,6 @@
 import html
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -14,12 +15,25 @@ PROBE = """<script>
 const map = document.querySelector("svg.field"), before = map.viewBox.baseVal.width;
 map.dispatchEvent(new WheelEvent("wheel", {deltaY: -1, clientX: 300, clientY: 300, cancelable: true}));
 document.querySelectorAll("th")[1].click();
+const ids = () => [...document.querySelectorAll("tbody td:first-child")].map(cell => cell.textContent);
+const shown = ids(), find = text => {
+  const input = document.querySelector("input");
+  input.value = text;
+  input.dispatchEvent(new Event("input"));
+  return ids();
+};
+const found = find("h9999");
+find("H8");
+document.querySelector("button").click();
 document.body.textContent = JSON.stringify({
   zoom: map.viewBox.baseVal.width / before,
   marks: map.querySelectorAll("polygon").length,
   hover: map.querySelector("polygon title").textContent,
-  first: document.querySelector("tbody td").textContent,
-  last: document.querySelector("tbody tr:last-child td").textContent,
+  shown: shown.length,
+  first: shown[0],
+  found,
+  all: ids().length,
+  last: ids().at(-1),
   fetched: performance.getEntriesByType("resource").length,
   injected: "injected" in window,
 });
@@ -39,7 +53,8 @@ def test_a_report_of_ten_thousand_objects_zooms_and_sorts_offline(tmp_path):
 
     (tmp_path / "report.html").write_text(page.replace("</body>", PROBE), encoding="utf-8")
     offline = ["--disable-background-networking", "--disable-component-update", "--host-resolver-rules=MAP * ~NOTFOUND"]
-    command = [browser, "--headless", "--no-sandbox", f"--user-data-dir={tmp_path / 'profile'}", *offline, "--dump-dom"]
+    as_root = ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)  # or Chromium would not start
+    command = [browser, "--headless", *as_root, f"--user-data-dir={tmp_path / 'profile'}", *offline, "--dump-dom"]
     dom = subprocess.run([*command, (tmp_path / "report.html").as_uri()], capture_output=True, timeout=240).stdout
     found = json.loads(html.unescape(re.search(r"<body>(\{.*\})", dom.decode())[1]))
     assert found.pop("zoom") == pytest.approx(0.8)
@@ -47,6 +62,9 @@ def test_a_report_of_ten_thousand_objects_zooms_and_sorts_offline(tmp_path):
         "marks": 10_000,
         "hover": f"{ids[0]}: text",
         "first": "H7",
+        "shown": 200,
+        "found": ["H9999"],
+        "all": 1111,
         "last": "H8",
         "fetched": 0,
         "injected": False,

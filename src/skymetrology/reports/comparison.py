@@ -17,6 +17,7 @@ HEADINGS = {
     "largest": "largest",
     "stated_uncertainty": "stated uncertainty",
 }
+MOST_VALUES = 20_000_000  # in a histogram
 SIGNIFICANT = 2.0  # stated uncertainties
 
 
@@ -32,7 +33,8 @@ def report(comparison: xr.Dataset) -> Report:
     rows = max(1, -(-len(figures) // 4))
     figure = new_figure(2.4 * rows)
     for number, (name, one) in enumerate(figures.items(), 1):
-        axes, values = figure.add_subplot(rows, min(4, len(figures)), number), comparison[name].values
+        axes, data = figure.add_subplot(rows, min(4, len(figures)), number), comparison[name]
+        values = data[:: data.size // MOST_VALUES + 1].values
         axes.hist(values[np.isfinite(values)], min(40, 5 + one["count"] // 4), color="#3b76af")
         axes.set(xlabel=name if one["units"] == "1" else f"{name} [{one['units']}]", yticks=[])
     attention = [

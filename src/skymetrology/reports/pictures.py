@@ -105,7 +105,7 @@ def field_map(ids: Sequence[str], outlines: Array, values: Array, texts: Sequenc
     """Objects as polygons (object, corner, east and north), coloured by their values."""
     drawn = outlines * (1, -1)
     low, size = drawn.min((0, 1)), np.ptp(drawn, axis=(0, 1))
-    margin = 0.1 * max(size[1], size[0] / 2.5)
+    margin = (0.1 if len(ids) <= MOST_LABELS else 0.03) * max(size[1], size[0] / 2.5)
     label = float(np.ptp(drawn, axis=1).min(1).mean()) / 2.8 if len(ids) <= MOST_LABELS else 0.0
     # A long mirror has room for its name, and a neighbour right below it.
     is_long = np.ptp(drawn[..., 1], axis=1) > 4.5 * label
@@ -123,7 +123,8 @@ def field_map(ids: Sequence[str], outlines: Array, values: Array, texts: Sequenc
         )
     ]
     left, top, width, height = np.concatenate([low - margin, size + margin * np.array([2, 3])]).round(2).tolist()
-    caption = "North is up; dashed red is not measured. Hover for values, scroll to zoom, double-click to see all."
+    missing = "dashed red" if label else "blue"  # in a dense field, outlines take the mirror's colour
+    caption = f"North is up; {missing} is not measured. Hover for values, scroll to zoom, double-click to see all."
     return FieldMap(
         (left, top, width, height), marks, label, round_limit(np.array([width / 8]), 0.1), scale.legend(caption)
     )

@@ -100,7 +100,7 @@ def _attention(result: xr.Dataset) -> Iterator[str]:
     ]:
         yield f"The repairs that would gain the most intercept: {listing(worth, 4)}."
     offsets, limit = trough_maps.tube_offset(result), 1e3 * summary["evaluation"]["absorber_tolerance_m"]
-    if names := [f"{name} ({offset:.1f} mm)" for name, offset in zip(ids, offsets, strict=True) if offset > limit]:
+    if names := [f"{ids[n]} ({offsets[n]:.1f} mm)" for n in np.argsort(-offsets, kind="stable") if offsets[n] > limit]:
         yield (
             f"The absorber is more than {limit:g} mm off the focal line in {counted(len(names), 'module')}: "
             f"{listing(names)}."
