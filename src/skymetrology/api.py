@@ -107,12 +107,11 @@ def process(
     A second run into the same ``output`` measures only new or changed photos, and the maps of a large result are read
     from there as they are used. ``scheduler`` is a Dask address.
     """
-    from skymetrology.files.results import LARGE_BYTES, read_result
+    from skymetrology.files.results import loaded
 
     if output is None:
         return _evaluate(campaign, workers, None, scheduler).load()
-    result = process_with_report(campaign, output, workers, scheduler)[0]
-    return read_result(Path(output)) if result.nbytes > LARGE_BYTES else result.load()
+    return loaded(process_with_report(campaign, output, workers, scheduler)[0], Path(output) / "result.nc")
 
 
 def _evaluate(campaign: Campaign, workers: int | None, store: Output | None, scheduler: str | None) -> "xr.Dataset":
@@ -133,6 +132,7 @@ def process_with_report(
     from skymetrology.reports.gis import field_geojson
 
     folder = _folder(output, campaign)
+    folder.remove_abandoned()
     result = _evaluate(campaign, workers, Output(folder.folder / "observations"), scheduler)
     write_result(folder, "result.nc", result)
     reports = _module("reports", campaign, "_result")
@@ -141,8 +141,12 @@ def process_with_report(
         Path.resolve, folder.inputs
     ):
         folder.write("calibration.json", result.attrs["calibration"] + "\n")
+    exported = set()
     for name, content in reports.exports(result) if hasattr(reports, "exports") else ():
         folder.write(name, content)
+        exported.add(name)
+    for suffix in ("csv", "mat", "ply") if isinstance(campaign, FlightCampaign) else ():
+        folder.remove_stale(f"maps/*.{suffix}", exported)
     if isinstance(campaign, FlightCampaign):
         folder.write("field.geojson", field_geojson(result, campaign.site.build()))
     _write_findings(folder, reports.tables(result), summary_of(result), report)
@@ -155,19 +159,21 @@ def compare(
     """``result`` minus ``other``; each is a dataset, a file or its folder. With ``output``, write a report there."""
     import xarray as xr
 
-    from skymetrology.files.results import read_result, write_result
+    from skymetrology.files.results import loaded, read_result, write_result
     from skymetrology.processor.comparison import compare_results
 
-    comparison = compare_results(
-        *(one if isinstance(one, xr.Dataset) else read_result(Path(one)) for one in (result, other))
-    )
-    if output is not None:
-        from skymetrology.reports.comparison import report
+    folder = None if output is None else Output(Path(output))
+    if folder:
+        folder.check()
+    first, second = (one if isinstance(one, xr.Dataset) else read_result(Path(one)) for one in (result, other))
+    comparison = compare_results(first, second, folder)
+    if not folder:
+        return comparison.load()
+    from skymetrology.reports.comparison import report
 
-        folder = Output(Path(output))
-        write_result(folder, "comparison.nc", comparison)
-        folder.write("comparison.html", report(comparison).html())
-    return comparison
+    write_result(folder, "comparison.nc", comparison)
+    folder.write("comparison.html", report(comparison).html())
+    return loaded(comparison, folder.folder / "comparison.nc")
 
 
 def _module(layer: str, campaign: Campaign, suffix: str = "") -> ModuleType:

@@ -11,7 +11,9 @@ from skymetrology.plant.camera import Camera, View
 from skymetrology.plant.frames import camera_to_site, heliostat_to_site
 from skymetrology.plant.heliostat import facet_grid, heliostat_mirror
 from skymetrology.plant.mirror import Field
+from skymetrology.plant.projection import NOWHERE, pixel_of, projection
 from skymetrology.processor.pose.adjustment import SHARED, adjust
+from skymetrology.processor.pose.blocks import BLOCK_PHOTOS, partition
 from skymetrology.processor.pose.edges import measure_edges
 from skymetrology.processor.pose.lines import Lines, joined
 from skymetrology.processor.pose.outline import outline_of, project_outline
@@ -55,3 +57,36 @@ def test_the_adjustment_finds_cameras_and_frame_shift_from_exact_lines():
     poses = adjust(priors.poses, [priors.add, joined(parts).add], iterations=20).poses
     assert poses.positions == approx(np.array([view.position for view in views]), abs=1e-3)
     assert poses.shared[:3] == approx(shift, abs=1e-3) and len(poses.shared) == SHARED
+
+
+def test_photos_that_chain_across_a_field_fall_into_small_blocks():
+    seen = [range(photo // 20, photo // 20 + 3) for photo in range(20_000)]
+    blocks = list(partition(seen))
+    assert sorted(index for _, objects in blocks for index in objects) == list(range(1002))
+    assert max(len(photos) for photos, _ in blocks) <= BLOCK_PHOTOS
+    assert sum(len(photos) for photos, _ in blocks) < 2 * len(seen)
+    assert all(sum(index in seen[photo] for photo in photos) == 60 for photos, own in blocks[:50] for index in own[2:])
+
+
+def test_the_index_finds_every_object_in_a_photo_and_few_others():
+    random, mirror = np.random.default_rng(0), heliostat_mirror(facet_grid(1, 1, (3, 3)), (3, 3), 60, np.inf, 0.2)
+    pivots = random.uniform((-500, -500, -8), (500, 500, 8), (10_000, 3))
+    field = Field(tuple(map(str, range(10_000))), mirror, pivots, heliostat_to_site([np.pi] * 10_000, 0.9))
+    survey = Survey(field, 1.0, 0.01, (0.01,) * 3)
+    for pitch in np.radians(np.linspace(-90, 20, 45)):
+        position = random.uniform((-400, -400, 0), (400, 400, 80))
+        view = View(CAMERA, position, camera_to_site(random.uniform(0, 7), pitch, random.normal(0, 0.05)))
+        near = survey.near(view)
+        assert np.isin(np.flatnonzero(CAMERA.contains(view.project(field.origins), margin=-90)), near).all()
+        assert len(near) < 1000 or pitch > np.radians(-60)
+
+
+def test_compiled_projection_agrees_with_opencv():
+    mirror = heliostat_mirror(facet_grid(1, 1, (3, 3)), (3, 3), 60, np.inf, 0.2)
+    field = Field(("a",), mirror, np.array([[1.0, 2, 3]]), heliostat_to_site([2.5], 0.9))
+    view = View(CAMERA, np.array([3.0, -4, 9]), camera_to_site(-0.1, -0.7, 0.2))
+    in_camera = (field.to_site(0, mirror.corners) - view.position) @ view.camera_to_site
+    matrix = np.array([[CAMERA.fx, 0, CAMERA.cx], [0, CAMERA.fy, CAMERA.cy], [0, 0, 1]])
+    expected = cv2.projectPoints(in_camera, np.zeros(3), np.zeros(3), matrix, np.array(CAMERA.distortion))[0][:, 0]
+    assert np.array([pixel_of(projection(view, field, 0), *corner) for corner in mirror.corners]) == approx(expected)
+    assert pixel_of(projection(view, field, 0), 0.0, 0.0, 100.0) == (NOWHERE, NOWHERE)

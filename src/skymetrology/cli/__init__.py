@@ -1,5 +1,6 @@
 """The command line. It holds no logic, and imports nothing heavy before a command runs."""
 
+import atexit
 import gc
 import sys
 import warnings
@@ -15,6 +16,7 @@ def main() -> None:
     from skymetrology.cli.display import prepare_streams, show_progress
 
     gc.set_threshold(COLLECT_EVERY)
+    atexit.register(gc.freeze)  # or Python spends a second on freeing the libraries' objects one by one
     prepare_streams(as_json="--json" in sys.argv)
     token = progress.display.set(show_progress)
     try:

@@ -94,10 +94,10 @@ def blur_width(image: Array) -> float:
     Blurring an edge of width σ by s more lowers its steepest gradient by σ/√(σ² + s²), which gives σ.
     """
     extra, stride, strongest, least_step = 2.0, max(8, max(image.shape) // 320), 300, 3.0
-    softening = np.convolve(cv2.getGaussianKernel(13, extra).ravel(), [-1, 1])[None]
+    softening = np.convolve(cv2.getGaussianKernel(13, extra).ravel(), [-1, 1])
     widths = []
     for lines in (image[::stride, :, 1].copy(), cv2.transpose(image[:, ::stride, 1].copy())):
-        softened = np.abs(cv2.filter2D(lines, cv2.CV_32F, softening, anchor=(6, 0)))
+        softened = np.abs(cv2.sepFilter2D(lines, cv2.CV_32F, softening, np.ones(1), anchor=(6, 0)))
         places = np.flatnonzero(softened > least_step)
         places = places[(places + 7) % lines.shape[1] > 14]  # clear of the lines' ends
         for step in (1, -1, 2, -2, 3, -3, 4, -4):

@@ -5,9 +5,10 @@ import io
 import json
 import math
 import re
+import time
 import uuid
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -18,6 +19,7 @@ import numpy as np
 from skymetrology.errors import InputError, JobError
 
 Columns = Mapping[str, Iterable[Any]]
+ABANDONED_S = 3600
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,14 @@ class Output:
             name = path.relative_to(self.folder).as_posix()
             if name not in keep:
                 self.check(name)
-                path.unlink()
+                path.unlink(missing_ok=True)
+
+    def remove_abandoned(self) -> None:
+        """Delete the scratch files of runs that were killed. Those of a run that is still writing are young."""
+        for path in self.folder.glob("." + "[0-9a-f]" * 32 + ".part"):
+            with suppress(OSError):
+                if time.time() - path.stat().st_mtime > ABANDONED_S:
+                    path.unlink()
 
 
 @contextmanager

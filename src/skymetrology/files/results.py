@@ -71,6 +71,11 @@ def write_result(output: Output, name: str, result: xr.Dataset) -> None:
                     stored[index] = values
 
 
+def loaded(result: xr.Dataset, written: Path) -> xr.Dataset:
+    """The result, free of scratch files: in memory or, if it is large, read from where it was ``written``."""
+    return read_result(written) if result.nbytes > LARGE_BYTES else result.load()
+
+
 def read_result(path: Path) -> xr.Dataset:
     """A result or truth file, or the one in a folder. The maps of a large one are read as they are used."""
     if path.is_dir():

@@ -17,7 +17,8 @@ from skymetrology.numeric import Array
 
 
 class Stack:
-    """All variables have the objects as their first dimension. ``blank`` holds one object that was not measured.
+    """All variables have the objects as their first dimension. ``blank`` holds one object, which stands for all
+    that are not put.
 
     The maps go to nameless files in ``scratch``, which vanish however the program ends, or else stay in memory.
     """

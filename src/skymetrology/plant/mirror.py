@@ -41,10 +41,14 @@ class Mirror:
         return np.asarray(4 * self.half_sizes.prod(1))
 
     @cached_property
+    def corners(self) -> Array:
+        """Of all facets: (corner, xyz)."""
+        return self.facet_points(np.array([-1.0, 1.0]))[0].reshape(-1, 3)
+
+    @cached_property
     def radius(self) -> float:
         """Of a sphere about the pivot that holds the mirror."""
-        corners, _ = self.facet_points(np.array([-1.0, 1.0]))
-        return float(length(corners + np.array([0, 0, self.pivot_offset])).max())
+        return float(length(self.corners + np.array([0, 0, self.pivot_offset])).max())
 
     def surface(self, xy: Array, facet: Array) -> Array:
         """Points (..., 3) on the given facets, which are extended where ``xy`` lies outside them."""

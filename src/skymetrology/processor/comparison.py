@@ -1,5 +1,6 @@
 """Differences between two results, or between a result and a truth."""
 
+from collections import defaultdict
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -7,8 +8,10 @@ import numpy as np
 import xarray as xr
 
 from skymetrology.errors import InputError
+from skymetrology.files.output import Output
 from skymetrology.files.results import result_dataset, summary_of, variable
-from skymetrology.numeric import finite_mean, rms
+from skymetrology.files.stack import Stack
+from skymetrology.numeric import Array, finite_mean
 from skymetrology.optics.reflection import angle_between
 
 COMPARED = (
@@ -17,43 +20,76 @@ COMPARED = (
     *("cleanliness", "flux", "gap_width"),
 )
 LEAST_DAYS = 0.25  # between two soiling results, for a rate to mean anything
+AT_ONCE = 64  # objects; the maps of a whole plant do not fit in memory
 LABELS, PLACES = ("heliostat", "module"), ("x", "y", "z")
 
 
-def compare_results(result: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
-    """``result`` minus ``other`` for the objects that both hold, on the cells of ``result``."""
-    names = [name for name in COMPARED if name in result and name in other]
-    if not names:
+def compare_results(result: xr.Dataset, other: xr.Dataset, scratch: Output | None = None) -> xr.Dataset:
+    """``result`` minus ``other`` for the objects that both hold, on the cells of ``result``. See `Stack` for
+    ``scratch``."""
+    if not any(name in result and name in other for name in COMPARED):
         raise InputError(
             f"A {result.attrs['method']} result and a {other.attrs['method']} result have nothing in common. "
             "Compare results of one method."
         )
     result, other = _aligned(result, other)
-    names = [name for name in names if result[name].shape == other[name].shape]
-    differences = {name: _difference(result[name], other[name]) for name in names}
-    times = [summary_of(one).get("time", "") for one in (result, other)]
-    days = (
-        (datetime.fromisoformat(times[0]) - datetime.fromisoformat(times[1])) / timedelta(days=1) if all(times) else 0.0
+    days, sums = _days_between(result, other), defaultdict(list)
+
+    def differences(part: dict[str, slice]) -> dict[str, xr.Variable]:
+        ours, theirs = result.isel(part), _on_cells_of(result, other.isel(part))
+        found = _differences(ours, theirs, days)
+        for name, difference in found.items():
+            sums[name].append(_sums(difference.values, name, ours, theirs))
+        return found
+
+    if label := next((label for label in LABELS if label in result.dims), None):
+        count = result.sizes[label]
+        stack = Stack(
+            differences({label: slice(0, 1)}), count, scratch
+        )  # each object is like the first until it is put
+        for start in range(1, count, AT_ONCE):
+            stack.put(range(count)[part := slice(start, start + AT_ONCE)], differences({label: part}))
+        variables = stack.variables()
+    else:
+        variables = differences({})
+    figures = {name: _figures(one.attrs.get("units", ""), np.array(sums[name])) for name, one in variables.items()}
+    return result_dataset("comparison", variables, result.coords, {"of": result.attrs["method"], "figures": figures})
+
+
+def _days_between(result: xr.Dataset, other: xr.Dataset) -> float:
+    first, second = (summary_of(one).get("time") for one in (result, other))
+    return (
+        (datetime.fromisoformat(first) - datetime.fromisoformat(second)) / timedelta(days=1)
+        if first and second
+        else 0.0
     )
-    if "cleanliness" in differences and abs(days) > LEAST_DAYS:
-        rate = -finite_mean(differences["cleanliness"].values, (1, 2)) / days
-        differences["soiling_rate"] = variable("module", rate, "1/day", "cleanliness lost per day")
-    figures = {name: _figures(difference, result, other, name) for name, difference in differences.items()}
-    return result_dataset("comparison", differences, result.coords, {"of": result.attrs["method"], "figures": figures})
 
 
 def _aligned(result: xr.Dataset, other: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
     for label in set(LABELS) & set(result.dims):
-        shared = result[label].values[np.isin(result[label], other[label])]
+        shared = result[label].values[result.indexes[label].isin(other.indexes[label])]
         if not len(shared):
             raise InputError(f"The two results share no {label} id. Compare results of the same layout.")
         result, other = result.sel({label: shared}), other.sel({label: shared})
     if result.sizes.get("facet") != other.sizes.get("facet"):
         raise InputError("The two results have different numbers of facets. Compare results of the same design.")
+    return result, other
+
+
+def _on_cells_of(result: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
     for axis in set(PLACES) & set(result.dims) & set(other.dims):
         cell = max(np.diff(data[axis]).max(initial=1e-6) for data in (result, other))
         other = other.reindex({axis: result[axis]}, method="nearest", tolerance=cell)
-    return result, other
+    return other
+
+
+def _differences(ours: xr.Dataset, theirs: xr.Dataset, days: float) -> dict[str, xr.Variable]:
+    names = [name for name in COMPARED if name in ours and name in theirs and ours[name].shape == theirs[name].shape]
+    found = {name: _difference(ours[name], theirs[name]) for name in names}
+    if "cleanliness" in found and abs(days) > LEAST_DAYS:
+        rate = -finite_mean(found["cleanliness"].values, (1, 2)) / days
+        found["soiling_rate"] = variable("module", rate, "1/day", "cleanliness lost per day")
+    return found
 
 
 def _difference(ours: xr.DataArray, theirs: xr.DataArray) -> xr.Variable:
@@ -64,15 +100,26 @@ def _difference(ours: xr.DataArray, theirs: xr.DataArray) -> xr.Variable:
     return xr.Variable(ours.dims, values, ours.attrs | {"long_name": "first minus second"})
 
 
-def _figures(difference: xr.Variable, result: xr.Dataset, other: xr.Dataset, name: str) -> dict[str, Any]:
-    known = np.isfinite(difference.values)
+def _sums(difference: Array, name: str, *results: xr.Dataset) -> list[float]:
+    """The largest difference, and the count, sum and sum of squares. For each result that states an uncertainty,
+    the count and the sum of squares of that."""
+    known = np.isfinite(difference)
+    values = difference[known].astype(float)
+    sums = [np.abs(values).max(initial=0), len(values), values.sum(), values @ values]
     key = ("slope" if name.startswith("slope_") else name) + "_uncertainty"
-    stated = [rms(data[key].values[known]) for data in (result, other) if key in data]
-    return {
-        "units": difference.attrs.get("units", ""),
-        "count": int(known.sum()),
-        "mean": float(finite_mean(difference.values)),
-        "rms": rms(difference.values),
-        "largest": float(np.abs(difference.values[known]).max()) if known.any() else None,
-        "stated_uncertainty": float(np.linalg.norm(stated)) if stated else None,
-    }
+    for stated in (data[key].values[known] for data in results if key in data):
+        sums += [np.isfinite(stated).sum(), np.nansum(stated**2, dtype=float)]
+    return sums
+
+
+def _figures(units: str, sums: Array) -> dict[str, Any]:
+    _, count, total, squares, *stated = sums.sum(0)
+    with np.errstate(invalid="ignore"):
+        return {
+            "units": units,
+            "count": int(count),
+            "mean": total / count,
+            "rms": np.sqrt(squares / count),
+            "largest": sums[:, 0].max() if count else None,
+            "stated_uncertainty": np.sqrt(np.divide(stated[1::2], stated[::2]).sum()) if stated else None,
+        }

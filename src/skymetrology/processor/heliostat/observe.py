@@ -75,7 +75,7 @@ class Observer:
 
     def _reflexes_on(self, image: Array, registration: Registration, index: int) -> Array:
         field, view = registration.field, registration.view
-        corners = view.project(field.to_site(index, field.mirror.facet_points(np.array([-1.0, 1.0]))[0].reshape(-1, 3)))
+        corners = view.project(field.to_site(index, field.mirror.corners))
         if not np.isfinite(corners).all() or not view.camera.contains(corners).any():
             return np.zeros(0, REFLEX)
         slack = 0.0 if len(registration.lines) else NIGHT_SLACK * view.camera.fx

@@ -38,10 +38,22 @@ def edge_evidence(small: Array) -> Array:
 
     Doubling the angle ignores which side is brighter, and makes the ground's texture average to nothing.
     """
-    smooth = cv2.GaussianBlur(small, (0, 0), 0.8)
-    gx, gy = (cv2.Sobel(smooth, cv2.CV_32F, *order, ksize=1, scale=0.5) for order in ((1, 0), (0, 1)))
-    xx, yy, xy = (cv2.transform(a * b, np.ones((1, 3))) for a, b in ((gx, gx), (gy, gy), (gx, gy)))
-    return np.asarray(np.dstack([xx - yy, 2 * xy]) / (xx + yy + FAINT_GRADIENT**2)[..., None])
+    return _evidence(cv2.GaussianBlur(small, (0, 0), 0.8))
+
+
+@compiled
+def _evidence(smooth: Array) -> Array:
+    evidence = np.zeros((smooth.shape[0], smooth.shape[1], 2), np.float32)
+    for row in range(1, smooth.shape[0] - 1):
+        above, line, below = smooth[row - 1], smooth[row], smooth[row + 1]
+        for column in range(1, smooth.shape[1] - 1):
+            xx = yy = xy = 0.0
+            for c in range(3):
+                gx, gy = (line[column + 1, c] - line[column - 1, c]) / 2, (below[column, c] - above[column, c]) / 2
+                xx, yy, xy = xx + gx * gx, yy + gy * gy, xy + gx * gy
+            total = xx + yy + FAINT_GRADIENT**2
+            evidence[row, column, 0], evidence[row, column, 1] = (xx - yy) / total, 2 * xy / total
+    return evidence
 
 
 def doubled(normals: Array) -> Array:
