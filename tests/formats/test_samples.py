@@ -12,7 +12,7 @@ import skymetrology
 from skymetrology import InputError
 from skymetrology.files.calibrations import read_calibration
 from skymetrology.files.results import read_result, summary_of
-from skymetrology.processor.flux.calibrate import Calibration as FluxCalibration
+from skymetrology.processor.flux.calibration import Calibration as FluxCalibration
 from skymetrology.processor.soiling.model import Calibration as SoilingCalibration
 
 SAMPLES = Path(__file__).parent

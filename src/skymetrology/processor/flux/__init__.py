@@ -1,23 +1,23 @@
 """Flux on a tube receiver, from its own reflection."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from skymetrology.errors import InputError, JobError, listing
-from skymetrology.files.calibrations import calibration_content, read_calibration
+from skymetrology.errors import JobError
+from skymetrology.files.calibrations import calibration_content
 from skymetrology.files.campaign import FluxCampaign, needed, panel_campaigns
-from skymetrology.files.frames import Frame, FrameReader, read_frames, with_role
+from skymetrology.files.frames import FrameReader, read_frames, with_role
 from skymetrology.files.output import to_json
 from skymetrology.files.results import result_dataset, variable
-from skymetrology.numeric import Array, finite_mean, robust_spread
+from skymetrology.numeric import Array, robust_spread
 from skymetrology.optics.tube_backs import tube_back_share
 from skymetrology.plant.receiver import Receiver
-from skymetrology.processor.flux.artefacts import KINDS, RIM, TUBE, cell_means
-from skymetrology.processor.flux.calibrate import Calibration, Scan
-from skymetrology.processor.flux.rectify import Panel
+from skymetrology.processor.flux.artefacts import KINDS, RIM
+from skymetrology.processor.flux.calibrate import calibrate
+from skymetrology.processor.flux.operation import earlier_calibration, group_shares, operation_flux
+from skymetrology.processor.flux.run import Run
 from skymetrology.processor.flux.totals import totals, unrolled
 
 LAMP_UNCERTAINTY = 0.004  # of a group's lamp strength and DNI scaling together
@@ -34,16 +34,16 @@ def process(campaign: FluxCampaign, workers: int | None) -> xr.Dataset:
     table = needed(campaign, options.frames, "[flux] frames")
     frames = read_frames(table, campaign.site.timezone)
     reader = FrameReader(needed(campaign, campaign.camera, "[camera]"), with_role(frames, "dark"))
-    scan, operation = Scan(campaign, receiver, table, frames, reader, workers), with_role(frames, "operation")
-    calibration = _earlier(campaign, receiver, operation) if options.calibration else scan.calibrate()
+    run, operation = Run(campaign, receiver, table, frames, reader, workers), with_role(frames, "operation")
+    calibration = earlier_calibration(campaign, receiver, operation) if options.calibration else calibrate(run)
 
     by_group = np.array(list(calibration.flux.values()), float)
-    shares = _shares(campaign, list(calibration.flux), by_group)
-    later = _operation(calibration, receiver, reader, operation, shares, scan)
+    shares = group_shares(campaign, list(calibration.flux), by_group)
+    later = operation_flux(run, calibration, operation, shares)
     reflectance, time, stray = np.array(list(calibration.reflectance.values()), float), calibration.time, np.zeros(())
     if options.calibration:
         if not (usable := np.isfinite(later).any((1, 2))).any():
-            raise JobError(f"{operation[0].path}: {next(iter(scan.skipped.values()))}. Check that, or calibrate again.")
+            raise JobError(f"{operation[0].path}: {next(iter(run.skipped.values()))}. Check that, or calibrate again.")
         by_group, time = shares * later[usable.argmax()], operation[usable.argmax()].time
         stray = AMBIENT_CHANGE * calibration.k * np.array(calibration.ambient, float) / (shares * reflectance).sum(0)
     flux, rows = by_group.sum(0), by_group.shape[1]
@@ -56,7 +56,7 @@ def process(campaign: FluxCampaign, workers: int | None) -> xr.Dataset:
     power_sigma = np.linalg.norm([part[measured].sum() for part in wholes]) * receiver.pitch * receiver.height / rows
     gaps = np.array(calibration.gaps_m, float)
     backs = _tube_back_shares(campaign, receiver, list(calibration.flux), np.array(calibration.borders_m), gaps)
-    artefacts = _artefacts(calibration, rows, receiver)
+    artefacts = calibration.artefact_kinds()
     variables = {
         "flux": variable("z x", flux, "W/m2", "concentrated flux incident on the receiver plane"),
         "flux_uncertainty": variable("z x", sigma, "W/m2", "of flux"),
@@ -93,82 +93,13 @@ def process(campaign: FluxCampaign, workers: int | None) -> xr.Dataset:
         "k_by_radiometer": calibration.k_by_radiometer,
         "tube_back_share": dict(zip(calibration.flux, backs, strict=True)),
         "depth_scatter_given": needed(campaign, campaign.receiver, "[receiver]").depth_scatter_m is not None,
-        "overexposed_share": scan.overexposed,
+        "overexposed_share": run.overexposed,
         "gaps_as_seen": not reader.camera.position_m,
-        "warnings": scan.warnings,
-        "skipped_photos": scan.skipped,
+        "warnings": run.warnings,
+        "skipped_photos": run.skipped,
     }
     result = result_dataset("flux", variables, coordinates, summary)
     return result.assign_attrs(calibration=to_json(calibration_content("flux", calibration), compact=True))
-
-
-def _earlier(campaign: FluxCampaign, receiver: Receiver, operation: list[Frame]) -> Calibration:
-    path, camera = (
-        needed(campaign, campaign.flux.calibration, "[flux] calibration"),
-        needed(campaign, campaign.camera, "[camera]"),
-    )
-    calibration = read_calibration(path, "flux", Calibration)
-    borders = calibration.borders_m[0]
-    same_panel = len(borders) == receiver.tubes + 1 and np.isclose(np.ptp(borders), receiver.width, atol=1e-5)
-    if calibration.size_px != (camera.width_px, camera.height_px) or not same_panel:
-        raise InputError(f"{path}: it is of another camera or another panel. Name this panel's calibration.")
-    if not operation:
-        raise InputError(f"{campaign.flux.frames}: there is no operation frame to evaluate with {path.name}. Add one.")
-    return calibration
-
-
-def _artefacts(calibration: Calibration, rows: int, receiver: Receiver) -> Array:
-    digits = np.frombuffer("".join(calibration.artefacts).encode(), np.int8) - ord("0")
-    return np.asarray(digits.reshape(rows, len(calibration.artefacts) // rows, receiver.tubes, -1))
-
-
-def _shares(campaign: FluxCampaign, names: list[str], by_group: Array) -> Array:
-    """Each group's share of the flux in each cell of an operation frame."""
-    given = {group.name: group.share for group in campaign.flux.groups if group.share is not None}
-    if given and (set(given) != set(names) or abs(sum(given.values()) - 1) > 0.01):
-        raise InputError(
-            f"{campaign.path}: [[flux.groups]] share must be given for exactly {listing(names)}, and add up to 1."
-        )
-    shares = (
-        np.array([given[name] for name in names])[:, None, None] + 0 * by_group if given else np.maximum(by_group, 0)
-    )
-    with np.errstate(invalid="ignore"):
-        return np.asarray(shares / shares.sum(0))
-
-
-def _operation(
-    calibration: Calibration,
-    receiver: Receiver,
-    reader: FrameReader,
-    frames: Sequence[Frame],
-    shares: Array,
-    scan: Scan,
-) -> Array:
-    """E = K g / Σ x A. That is exact here, because the shares x are of the flux and not of the grey value."""
-    panel = Panel(receiver, np.array(calibration.corners_px), np.array(calibration.borders_m))
-    mask, window = _artefacts(calibration, len(panel.borders), receiver) == TUBE, panel.window
-    parts, maps = shares * np.array(list(calibration.reflectance.values()), float), []
-    shading = (parts[..., None] * np.array(list(calibration.shading.values()), float)).sum(0)
-    reflectance, pattern = parts.sum(0), np.broadcast_to(shading[:, None], mask.shape)
-    ambient = np.array(calibration.ambient, float)
-    for frame in frames:
-        light = reader.read(frame, window)
-        # Ambient light would flatten the shading, and so shift the match.
-        drifted, agrees = panel.matched(light - float(finite_mean(ambient)), window, pattern, mask)
-        grey = cell_means(drifted.resample(light, window), mask) - ambient
-        lost = np.isnan(grey) & np.isfinite(reflectance)
-        on_shield = lost[[0, -1]].mean(1).max() > 0.5  # an end row that has slid off the tubes
-        if on_shield or not agrees:
-            scan.skipped[frame.path.name] = (
-                "it does not match the calibration: the camera has moved, other groups are on, or it is overexposed"
-            )
-            grey[:] = np.nan
-        elif lost.any():
-            scan.warnings.append(
-                f"{frame.path.name} is saturated in {lost.sum()} cells, which are not measured. Expose shorter."
-            )
-        maps.append(calibration.k * grey / reflectance)
-    return np.array(maps)
 
 
 def _cell_noise(flux: Array) -> float:

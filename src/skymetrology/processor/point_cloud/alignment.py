@@ -1,6 +1,6 @@
 """From a measuring system's own frame into the module's: scale, axis, and the turn about it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -149,44 +149,3 @@ def by_fit(points: Points, options: PointsSection, trough: Trough, special: Arra
             f"{design:.1f} m, so a fit cannot place them. Crop them to one whole module, or check [points] unit."
         )
     return moved(points, np.eye(3), -np.array([0, ends.mean(), 0]))
-
-
-def circle_centre(xz: Array) -> Array | None:
-    """Of points (n, 2) on a circle; None if they lie in a line."""
-    around = xz - xz.mean(0)
-    spread = np.linalg.svd(around, compute_uv=False)
-    if spread[1] < 5 * IN_LINE * spread[0]:
-        return None
-    centre = np.linalg.lstsq(np.column_stack([2 * around, np.ones(len(xz))]), (around**2).sum(1))[0][:2]
-    # The algebraic circle is biased on a short, noisy arc; the geometric one is not.
-    best = least_squares(
-        lambda c: length(around - c[:2]) - c[2],
-        [*centre, length(around - centre).mean()],
-        loss="soft_l1",
-        f_scale=0.002,
-    )
-    return np.asarray(best.x[:2] + xz.mean(0))
-
-
-@dataclass(frozen=True)
-class Deformation:
-    shared: Array  # indices into the first set
-    differences: Array  # (marker, xyz) in the module frame
-
-
-def deformation(first: Points, second: Points, stable: tuple[str, ...]) -> Deformation:
-    """The second position less the first, after a rigid fit on the stable markers."""
-    ours, theirs = (points.xyz[points.named(stable, "stable_ids")] for points in (first, second))
-    spread = np.linalg.svd(ours - ours.mean(0), compute_uv=False) if len(stable) >= 3 else np.array([1.0, 0.0])
-    if spread[1] < IN_LINE * spread[0]:
-        raise InputError(
-            f"{first.path}: [points] stable_ids lie in a line or are fewer than three. Add one off that line."
-        )
-    left, _, right = np.linalg.svd((theirs - theirs.mean(0)).T @ (ours - ours.mean(0)))
-    turn = left @ np.diag([1, 1, np.linalg.det(left @ right)]) @ right
-    ids = sorted(set(first.ids) & set(second.ids))
-    shared = first.named(ids, "file")
-    return Deformation(
-        shared,
-        (second.xyz[second.named(ids, "second_file")] - theirs.mean(0)) @ turn + ours.mean(0) - first.xyz[shared],
-    )

@@ -1,0 +1,42 @@
+"""What the steps of the flux method share: the campaign's frames, and the notes on them."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from skymetrology.errors import InputError
+from skymetrology.files.campaign import FluxCampaign
+from skymetrology.files.frames import Frame, FrameReader, with_role
+from skymetrology.files.weather import Log
+from skymetrology.numeric import Array
+from skymetrology.plant.receiver import Receiver
+
+LOG_WINDOW = 10.0  # seconds each way
+
+
+@dataclass
+class Run:
+    """One run of the method. Its steps note what went wrong in ``warnings`` and ``skipped``."""
+
+    campaign: FluxCampaign
+    receiver: Receiver
+    table: Path
+    frames: list[Frame]
+    reader: FrameReader
+    workers: int | None
+    warnings: list[str] = field(default_factory=list)
+    skipped: dict[str, str] = field(default_factory=dict)
+    overexposed: dict[str, float] = field(default_factory=dict)
+
+    def with_role(self, role: str) -> list[Frame]:
+        if not (frames := with_role(self.frames, role)):
+            raise InputError(f"{self.table}: there is no {role} frame. Add it, or name an earlier [flux] calibration.")
+        return frames
+
+    def dni(self, weather: Log, frames: list[Frame]) -> Array:
+        dni = weather.at("dni_w_m2", [frame.time for frame in frames], LOG_WINDOW)
+        if dni.min() < 100:
+            raise InputError(
+                f"{weather.path}: DNI is {dni.min():.0f} W/m² at {frames[dni.argmin()].path.name}. Check the "
+                "times and the unit."
+            )
+        return dni
