@@ -4,6 +4,7 @@ import json
 from datetime import UTC, datetime
 from pathlib import Path
 
+import numpy as np
 import pytest
 import xarray as xr
 from pytest import approx
@@ -14,6 +15,7 @@ from skymetrology.files.calibrations import read_calibration
 from skymetrology.files.results import read_result, summary_of
 from skymetrology.processor.flux.calibration import Calibration as FluxCalibration
 from skymetrology.processor.soiling.model import Calibration as SoilingCalibration
+from skymetrology.processor.soiling.model import sky_basis
 
 SAMPLES = Path(__file__).parent
 
@@ -43,6 +45,21 @@ def test_soiling_calibration_format_1():
     assert (calibration.time, calibration.theta_range) == (datetime(2026, 4, 21, 9, 30, tzinfo=UTC), (0.2, 0.9))
 
 
+def test_a_flux_calibration_that_process_wrote_of_a_rehearsal():
+    calibration = read_calibration(SAMPLES / "flux-calibration-1-rehearsed.json", "flux", FluxCalibration)
+    assert (calibration.k, calibration.size_px) == (approx(0.0068543), (130, 200))
+    assert list(calibration.flux) == ["middle", "west"] and calibration.flux["middle"][0][0] == approx(7339.27)
+    assert calibration.artefact_kinds().shape == (8, 10, 6, 13) and calibration.gaps_m[0][0] is None
+
+
+def test_a_soiling_calibration_that_process_wrote_of_a_rehearsal():
+    calibration = read_calibration(SAMPLES / "soiling-calibration-1-rehearsed.json", "soiling", SoilingCalibration)
+    assert (calibration.model, calibration.theta_range) == ("refined", approx((0.20977, 1.00176), abs=1e-5))
+    # Its sky model must still mean what it did: it reproduces the clean patches that it was fitted to.
+    _, _, up, theta, ratio = np.array(calibration.patches).T
+    assert np.median(np.abs(np.exp(sky_basis(theta, up) @ calibration.sky) / ratio - 1)) < calibration.noise
+
+
 @pytest.mark.parametrize(("version", "message"), [(2, "newer than this release"), ("GRIB", "not written by")])
 def test_a_result_of_another_format_is_refused(tmp_path, version, message):
     result = xr.load_dataset(SAMPLES / "result-1.nc").assign_attrs(format=version)
@@ -53,7 +70,12 @@ def test_a_result_of_another_format_is_refused(tmp_path, version, message):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"format": 2}, "newer than"), ({"method": "soiling"}, "a soiling calibration"), ({"k": None}, "not a whole")],
+    [
+        ({"format": 2}, "newer than"),
+        ({"method": "soiling"}, "a soiling calibration"),
+        ({"k": None}, "not a whole"),
+        ({"ambient": [[120.0]]}, "not a whole"),
+    ],
 )
 def test_a_calibration_that_does_not_fit_is_refused(tmp_path, change, message):
     content = json.loads((SAMPLES / "flux-calibration-1.json").read_text()) | change
