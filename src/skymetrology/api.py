@@ -37,13 +37,9 @@ def plan_with_report(campaign: Campaign, output: PathLike) -> tuple["Plan", "Rep
         raise InputError(f"{campaign.path}: the point-cloud method has no flight to plan. Use simulate or process.")
     folder, made = _folder(output, campaign), plan(campaign)
     folder.check(*made.tables)
-    missions, report = (
-        mission_files(made) if isinstance(made, FlightPlan) else {},
-        _module("reports", campaign, "_plan").report(made),
-    )
-    folder.remove_stale("sortie-[0-9]*", missions)
-    for name, content in missions.items():
-        folder.write(name, content)
+    missions = mission_files(made) if isinstance(made, FlightPlan) else {}
+    report = _module("reports", campaign, "_plan").report(made)
+    folder.write_set(missions.items(), "sortie-[0-9]*")
     _write_findings(folder, made.tables, made.summary, report)
     return made, report
 
@@ -89,13 +85,8 @@ def review_flight(
     findings = review(made)
     if output is None:
         return findings, []
-    folder, files = (
-        _folder(output, campaign),
-        mission_files(retake_plan(made, findings, start or datetime.now(UTC)), "retake"),
-    )
-    folder.remove_stale("retake-[0-9]*", files)
-    for name, content in files.items():
-        folder.write(name, content)
+    files = mission_files(retake_plan(made, findings, start or datetime.now(UTC)), "retake")
+    _folder(output, campaign).write_set(files.items(), "retake-[0-9]*")
     return findings, list(files)
 
 
@@ -129,27 +120,21 @@ def process_with_report(
     campaign: Campaign, output: PathLike, workers: int | None, scheduler: str | None = None
 ) -> tuple["xr.Dataset", "Report"]:
     from skymetrology.files.results import summary_of, write_result
-    from skymetrology.reports.gis import field_geojson
 
-    folder = _folder(output, campaign)
+    folder, reports = _folder(output, campaign), _module("reports", campaign, "_result")
     folder.remove_abandoned()
     result = _evaluate(campaign, workers, Output(folder.folder / "observations"), scheduler)
     write_result(folder, "result.nc", result)
-    reports = _module("reports", campaign, "_result")
-    report = reports.report(result)
-    if "calibration" in result.attrs and (folder.folder / "calibration.json").resolve() not in map(
-        Path.resolve, folder.inputs
-    ):
+    if "calibration" in result.attrs and not folder.is_input("calibration.json"):
         folder.write("calibration.json", result.attrs["calibration"] + "\n")
-    exported = set()
-    for name, content in reports.exports(result) if hasattr(reports, "exports") else ():
-        folder.write(name, content)
-        exported.add(name)
-    for suffix in ("csv", "mat", "ply") if isinstance(campaign, FlightCampaign) else ():
-        folder.remove_stale(f"maps/*.{suffix}", exported)
-    if isinstance(campaign, FlightCampaign):
-        folder.write("field.geojson", field_geojson(result, campaign.site.build()))
+    report = reports.report(result)
     _write_findings(folder, reports.tables(result), summary_of(result), report)
+    if isinstance(campaign, FlightCampaign):
+        from skymetrology.reports.gis import field_geojson
+
+        folder.write("field.geojson", field_geojson(result, campaign.site.build()))
+    if hasattr(reports, "exports"):
+        folder.write_set(reports.exports(result), "maps/*.csv", "maps/*.mat", "maps/*.ply")
     return result, report
 
 

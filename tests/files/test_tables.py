@@ -166,6 +166,9 @@ def test_formulas_are_written_as_text_and_read_back(tmp_path):
     assert (tmp_path / "ids.csv").read_text() == "id,east_m\n'=1+1,-1\n'-A,\n"
     assert read_table(tmp_path / "ids.csv", COLUMNS[:1])["id"].tolist() == ["=1+1", "-A"]
     assert file_name("../<b>") == "%2E%2E%2F%3Cb%3E"
+    assert [file_name(name) for name in ("AUX", "com1", "AUX1")] == ["%41UX", "%63om1", "AUX1"]
+    long = [file_name("ü" * 300 + end) for end in "ab"]
+    assert long[0] != long[1] and len(long[0].encode()) < 200
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):

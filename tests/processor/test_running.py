@@ -11,6 +11,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+import numpy as np
 import pytest
 import xarray as xr
 from rehearsal import change_campaign
@@ -132,6 +133,15 @@ def test_a_full_disk_gives_a_remedy_and_leaves_the_earlier_result(flight, decode
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert (tmp_path / "result.nc").read_bytes() == before and not list(tmp_path.rglob("*.part"))
     assert len(decoded) == len(kept(tmp_path)) == PHOTOS
+
+
+def test_a_block_that_cannot_be_solved_is_reported_and_stops_nothing(flight, monkeypatch, tmp_path):
+    def singular(*_):
+        raise np.linalg.LinAlgError("singular matrix")
+
+    monkeypatch.setattr("skymetrology.processor.heliostat.evaluate_block", singular)
+    result = skymetrology.process(skymetrology.load_campaign(flight[0]), tmp_path)
+    assert result["normal"].isnull().all() and "singular matrix" in (tmp_path / "corrections.csv").read_text()
 
 
 def test_a_stored_observation_cannot_run_code(tmp_path):

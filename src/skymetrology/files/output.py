@@ -1,6 +1,7 @@
 """Writing results: atomically, and never over an input."""
 
 import csv
+import hashlib
 import io
 import json
 import math
@@ -20,6 +21,8 @@ from skymetrology.errors import InputError, JobError
 
 Columns = Mapping[str, Iterable[Any]]
 ABANDONED_S = 3600
+LONGEST_NAME = 200  # bytes; file systems take 255, and a suffix follows
+_WINDOWS_DEVICE = r"(?:con|prn|aux|nul|com\d|lpt\d)"
 
 
 @dataclass(frozen=True)
@@ -33,10 +36,11 @@ class Output:
         """Refuse names that would replace an input. Call it before long work, to fail early."""
         if self.folder.is_file():
             raise InputError(f"{self.folder} is a file. Give a folder for the output.")
-        protected = {path.resolve() for path in self.inputs}
-        for name in names:
-            if (self.folder / name).resolve() in protected:
-                raise InputError(f"{self.folder / name} is an input and would be replaced. Choose another folder.")
+        for name in filter(self.is_input, names):
+            raise InputError(f"{self.folder / name} is an input and would be replaced. Choose another folder.")
+
+    def is_input(self, name: str) -> bool:
+        return (self.folder / name).resolve() in {path.resolve() for path in self.inputs}
 
     @contextmanager
     def file(self, name: str) -> Iterator[Path]:
@@ -65,6 +69,15 @@ class Output:
         writer.writerow(columns)
         writer.writerows([_cell(value) for value in row] for row in zip(*columns.values(), strict=True))
         self.write(name, text.getvalue())
+
+    def write_set(self, files: Iterable[tuple[str, str | bytes]], *patterns: str) -> None:
+        """Write files that belong together, and remove the others that match their ``patterns``."""
+        names = set()
+        for name, content in files:
+            self.write(name, content)
+            names.add(name)
+        for pattern in patterns:
+            self.remove_stale(pattern, names)
 
     def remove_stale(self, pattern: str, keep: Collection[str]) -> None:
         """Delete what an earlier, larger run left behind, so that it is not taken for part of this one."""
@@ -99,7 +112,10 @@ def to_json(content: Any, compact: bool = False) -> str:
 
 def file_name(text: str) -> str:
     """A user's id made safe as part of a file name on any system."""
-    return re.sub(r"[^\w-]", lambda match: f"%{ord(match[0]):02X}", text)
+    name = re.sub(rf"[^\w-]|^(?={_WINDOWS_DEVICE}$).", lambda match: f"%{ord(match[0]):02X}", text, flags=re.IGNORECASE)
+    if len(name.encode()) > LONGEST_NAME:
+        return f"{name[: LONGEST_NAME // 5]}~{hashlib.sha256(text.encode()).hexdigest()[:16]}"
+    return name
 
 
 def _plain(value: Any) -> Any:

@@ -24,6 +24,7 @@ from skymetrology.progress import in_parallel
 
 Observation = TypeVar("Observation")
 Outcome = TypeVar("Outcome")
+NUMERICAL = (ArithmeticError, ValueError)  # numpy's LinAlgError is a ValueError
 WEAK_FIX_RATIO = 3.0  # of the flight's best stated position uncertainty
 
 
@@ -46,9 +47,9 @@ class Batch(Generic[Observation]):
 
     def in_blocks(
         self, work: Callable[..., Outcome], blocks: Sequence[tuple[Any, ...]], description: str, workers: int | None
-    ) -> Iterator[Outcome]:
-        """For each block (photos, *rest) in turn, ``work(their observations, *rest)``."""
-        with workplace(work, workers, len(self.photos)) as (call, at_once):
+    ) -> Iterator[Outcome | str]:
+        """For each block (photos, *rest) in turn, ``work(their observations, *rest)``, or why that failed."""
+        with workplace(partial(_attempt, work), workers, len(self.photos)) as (call, at_once):
             yield from in_parallel(
                 lambda block: call(list(self.observations(block[0])), *block[1:]), blocks, description, at_once
             )
@@ -142,5 +143,12 @@ def _measure(
         return blur, observe(pixels, fix)
     except UnusablePhotoError as error:
         return blur, str(error)
-    except (ArithmeticError, ValueError) as error:  # numpy's LinAlgError is a ValueError
+    except NUMERICAL as error:
         return blur, f"its evaluation failed ({error})"
+
+
+def _attempt(work: Callable[..., Outcome], *arguments: Any) -> Outcome | str:
+    try:
+        return work(*arguments)
+    except NUMERICAL as error:
+        return f"the evaluation of its photos failed ({error})"

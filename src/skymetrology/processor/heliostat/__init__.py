@@ -47,17 +47,20 @@ def process(campaign: FlightCampaign, workers: int | None) -> xr.Dataset:
     first = field.select(np.array([0]))
     nothing = _variables(first, first, [None], np.full(1, np.nan), grid, design.evaluation)
     stack, residuals = Stack(nothing, len(field), current_run.get().store), []
-    for (of_block, residual_px), (_, own) in zip(outcomes, blocks, strict=True):
-        stack.put(own, of_block)
+    reasons = dict.fromkeys(field.ids, "no usable photo was taken near its commanded axis")
+    for outcome, (_, own) in zip(outcomes, blocks, strict=True):
+        if isinstance(outcome, str):
+            reasons |= {field.ids[index]: outcome for index in own}
+            continue
+        found, residual_px = outcome
+        stack.put(own, found)
         residuals.append(residual_px)
+        for index, reflexes, tilt in zip(own, found["reflexes"].values, found["outline_tilt"].values, strict=True):
+            reasons[field.ids[index]] = "" if reflexes else _why_not(tilt)
+    reasons = {name: why for name, why in reasons.items() if why}
     variables = stack.variables() | {
         "commanded_normal": variable("heliostat enu", field.normals, "1", "the layout's normal"),
         "position": variable("heliostat enu", field.pivots, "m", "the layout's pivot"),
-    }
-    photographed, hints = {index for _, own in blocks for index in own}, variables["outline_tilt"].values
-    reasons = {
-        field.ids[index]: _why_not(index in photographed, hints[index])
-        for index in np.flatnonzero(variables["reflexes"].values == 0)
     }
     offsets = variables["tracking_offset"].values
     summary = {
@@ -77,9 +80,7 @@ def process(campaign: FlightCampaign, workers: int | None) -> xr.Dataset:
     return result_dataset("heliostat", variables, shape_coordinates(field, grid), summary)
 
 
-def _why_not(photographed: bool, outline_tilt: float) -> str:
-    if not photographed:
-        return "no usable photo was taken near its commanded axis"
+def _why_not(outline_tilt: float) -> str:
     if np.isnan(outline_tilt):
         return "no reflex and no outline; it may be hidden, stowed or stuck"
     return f"no reflex; its outline suggests a tilt of roughly {outline_tilt:.0f} mrad off the command"

@@ -104,7 +104,7 @@ def process(campaign: FlightCampaign, workers: int | None) -> xr.Dataset:
     sky_scale = float(np.median(strip.signal / Model(calibration, strip).clean)) if len(strip) > 50 else None
     sky_sigma = SKY_SIGMA if sky_scale else min(SKY_SIGMA + SKY_DRIFT_PER_HOUR * hours, LARGEST_SKY_SIGMA)
     mapper = Mapper(collectors, grid, dust, calibration, sky_scale or 1.0, sky_sigma, options)
-    variables, cells = _map_field(last, mapper, workers)
+    variables, cells, failed = _map_field(last, mapper, workers)
 
     means = variables["cleanliness_mean"].values
     summary: dict[str, Any] = last.batch.summary() | {
@@ -113,9 +113,8 @@ def process(campaign: FlightCampaign, workers: int | None) -> xr.Dataset:
         "modules": len(field),
         "measured": int(np.isfinite(means).sum()),
         "not_measured": {
-            name: "no photo shows it at a usable angle to the sun"
-            for name, m in zip(field.ids, means, strict=True)
-            if np.isnan(m)
+            field.ids[index]: failed.get(index, "no photo shows it at a usable angle to the sun")
+            for index in np.flatnonzero(np.isnan(means)).tolist()
         },
         "cleanliness": float(finite_mean(means)),
         "cleanliness_uncertainty": np.sqrt(cells.variance / cells.kept) if cells.kept else None,
@@ -157,18 +156,24 @@ def _decode(levels: Levels, path: Path) -> tuple[Array, LinearPhoto]:
     return photo.preview, photo
 
 
-def _map_field(flown: _Flown, mapper: Mapper, workers: int | None) -> tuple[dict[str, xr.Variable], _Cells]:
+def _map_field(
+    flown: _Flown, mapper: Mapper, workers: int | None
+) -> tuple[dict[str, xr.Variable], _Cells, dict[int, str]]:
+    """The variables, their sums, and why the evaluation failed for any mirror."""
     nothing, cells = mapper.variables(np.full((3, *mapper.grid.facet.shape), np.nan, np.float32)), _Cells()
-    stack = Stack(nothing, len(mapper.collectors.parked), current_run.get().store)
+    stack, failed = Stack(nothing, len(mapper.collectors.parked), current_run.get().store), {}
     blocks = [(*flown.showing([index]), index) for index in flown.photos_of]
     solved = flown.batch.in_blocks(mapper, blocks, "Solving for the dust", workers)
     for maps, index in zip(solved, flown.photos_of, strict=True):
+        if isinstance(maps, str):
+            failed[index] = maps
+            continue
         stack.put([index], mapper.variables(maps))
         cells.kept += np.isfinite(maps[0]).sum()
         cells.variance += np.nansum(maps[1] ** 2, dtype=float)
         cells.seen += np.isfinite(maps[2]).sum()
         cells.outside += (maps[2] > 0).sum()
-    return stack.variables(), cells
+    return stack.variables(), cells, failed
 
 
 def _spot_check(

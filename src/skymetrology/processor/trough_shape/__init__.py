@@ -23,7 +23,6 @@ from skymetrology.processor.workers import current_run
 
 TURN_SIGMA = (0.005, 0.02, 0.005)  # radians; a module is built level and in line, but may be turned about its axis
 LEAST_PHOTOS = 10  # in which the band can lie on a module; fewer are a fly-by, not a sweep
-NOT_FOUND, NOT_SWEPT = "the absorber's image was not found on it", "no pass swept the absorber's image over it"
 LEAST_PARALLAX = np.radians(25.0)  # between the outermost photos, to triangulate the tube
 
 
@@ -55,23 +54,23 @@ def process(campaign: FlightCampaign, workers: int | None) -> xr.Dataset:
     outcomes = batch.in_blocks(partial(_evaluate, survey, figures, bool(ground)), blocks, "Evaluating passes", workers)
 
     nothing = stacked([_variables(figures, None, np.nan, np.nan)], "module")
-    stack, measured, fits = Stack(nothing, len(field), current_run.get().store), set[int](), []
-    for outcome, (photos, _, _) in zip(outcomes, blocks, strict=True):
+    stack, fits = Stack(nothing, len(field), current_run.get().store), []
+    reasons = dict.fromkeys(field.ids, "no pass swept the absorber's image over it")
+    for outcome, (photos, _, modules) in zip(outcomes, blocks, strict=True):
+        why = outcome if isinstance(outcome, str) else "the absorber's image was not found on it"
+        reasons |= {field.ids[index]: why for index in modules}
+        if isinstance(outcome, str):
+            continue
         batch.skipped.update({batch.photos[photos[n]].name: why for n, why in outcome.misplaced.items()})
+        fits.append((outcome.residual_px, outcome.focal_px))
         for index, one in outcome.variables.items():
             stack.put([index], stacked([one], "module"))
-        measured |= outcome.variables.keys()
-        fits.append((outcome.residual_px, outcome.focal_px))
+            del reasons[field.ids[index]]
     variables, (residual_px, focal_px) = stack.variables(), np.reshape(fits, (-1, 2)).T
-    reasons = {
-        name: NOT_FOUND if index in swept else NOT_SWEPT
-        for index, name in enumerate(field.ids)
-        if index not in measured
-    }
     budget = finite_mean(variables["sdx_variance"].values, 0)
     summary = {
         "modules": len(field),
-        "measured": len(measured),
+        "measured": len(field) - len(reasons),
         "not_measured": reasons,
         "combined_deviation": [field.ids[n] for n in np.flatnonzero(variables["combined"].values)],
         "sdx_rms_mrad": rms(variables["sdx_rms"].values),
