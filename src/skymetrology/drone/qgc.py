@@ -6,10 +6,16 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from skymetrology.drone.mavlink import NO_POSITION, Item, Mission
 from skymetrology.errors import InputError
+from skymetrology.files.airspace import MOST_FENCE_CORNERS
 from skymetrology.files.text import read_text
 
+MOST_ITEMS = 20_000  # even tripled in ArduPilot's dialect, they fit MAVLink's 16-bit count
+MOST_BYTES = 20_000_000  # room for that many items, indented as QGroundControl saves them
+DEEPEST_NESTING = 32  # a plan has about 6 levels
 _PX4, _QUADROTOR, _RELATIVE = 12, 2, 1
 
 
@@ -26,7 +32,7 @@ def plan_text(mission: Mission) -> str:
             "hoverSpeed": mission.speed,
             "globalPlanAltitudeMode": _RELATIVE,
             "plannedHomePosition": mission.home,
-            "items": [{**_entry(item), "doJumpId": number} for number, item in enumerate(mission.items, 1)],
+            "items": "ITEMS",
         },
         "geoFence": {
             "version": 2,
@@ -35,48 +41,79 @@ def plan_text(mission: Mission) -> str:
         },
         "rallyPoints": {"version": 2, "points": []},
     }
-    return json.dumps(content, allow_nan=False).replace('{"type"', '\n{"type"') + "\n"  # an item on each line
+    items = (f'\n{{"doJumpId": {number}, {_members(item)}}}' for number, item in enumerate(mission.items, 1))
+    return json.dumps(content, allow_nan=False).replace('"ITEMS"', f"[{','.join(items)}]") + "\n"
 
 
 @lru_cache  # two of a photo's three items are always the same
-def _entry(item: Item) -> dict[str, Any]:
-    entry = {
-        "type": "SimpleItem",
-        "autoContinue": True,
-        "command": int(item.command),
-        "frame": item.frame,
-        "params": [None if math.isnan(value) else value for value in (*item.parameters, *item.place)],
-    }
-    altitude = {"Altitude": item.place[2], "AltitudeMode": _RELATIVE, "AMSLAltAboveTerrain": None}
-    return entry if item.frame == NO_POSITION else entry | altitude
+def _members(item: Item) -> str:
+    """An item's JSON. It is spelt out because a plant has half a million, for which the encoder is too slow."""
+    parameters = ", ".join(["null" if math.isnan(value) else str(value) for value in item.parameters + item.place])
+    text = f'"type": "SimpleItem", "autoContinue": true, "command": {item.command:d}, "frame": {item.frame}, '
+    if item.frame != NO_POSITION:
+        text += f'"Altitude": {item.place[2]}, "AltitudeMode": {_RELATIVE}, "AMSLAltAboveTerrain": null, '
+    return f'{text}"params": [{parameters}]'
 
 
 def read_plan(path: Path) -> Mission:
     """Read and check a plan of simple items. The link itself would send any nonsense."""
+    text = read_text(path, MOST_BYTES)
+    if _nesting(text) > DEEPEST_NESTING:
+        raise InputError(f"{path}: nested more than {DEEPEST_NESTING} deep, which no plan is. Name a sortie-NN.plan.")
     try:
-        content = json.loads(read_text(path))
-        mission, polygons = content["mission"], content.get("geoFence", {}).get("polygons", ())
-        fence = tuple((bool(one["inclusion"]), [[float(x), float(y)] for x, y in one["polygon"]]) for one in polygons)
-        if content.get("geoFence", {}).get("circles"):
-            raise InputError(f"{path}: circular fences are not supported. Upload it with QGroundControl.")
+        content = json.loads(text)
+        mission = content["mission"]
+        if (count := len(mission["items"])) > MOST_ITEMS:
+            raise InputError(
+                f"{path}: {count} items, more than the limit of {MOST_ITEMS}. "
+                "Lower [flight] battery_minutes for shorter sorties, and plan again."
+            )
         items = tuple(_item(entry, f"{path}, item {number}") for number, entry in enumerate(mission["items"], 1))
-        latitude, longitude, height = map(float, mission["plannedHomePosition"])
+        fence = _fence(content.get("geoFence", {}), path)
+        home = _place(f"{path}, home", *map(float, mission["plannedHomePosition"]))
         speed = float(mission.get("hoverSpeed", 5))
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
-        raise InputError(f"{path}: not a QGroundControl plan ({error!r}). Name a sortie-NN.plan.") from None
+    except (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError) as error:
+        raise InputError(f"{path}: not a QGroundControl plan ({error!r:.100}). Name a sortie-NN.plan.") from None
     if not items:
         raise InputError(f"{path}: the plan has no items. Uploading it would only erase the vehicle's mission.")
-    return Mission((latitude, longitude, height), items, speed, fence)
+    return Mission(home, items, speed, fence)
+
+
+def _nesting(text: str) -> int:
+    """Brackets within strings count too, but no plan has many of those."""
+    signs = np.frombuffer(text.encode(), np.uint8)
+    steps = ((signs == ord("[")) | (signs == ord("{"))).astype(np.int8) - ((signs == ord("]")) | (signs == ord("}")))
+    return int(steps[steps != 0].cumsum().max(initial=0))
+
+
+def _fence(entry: dict[str, Any], path: Path) -> tuple[tuple[bool, list[list[float]]], ...]:
+    if entry.get("circles"):
+        raise InputError(f"{path}: circular fences are not supported. Upload it with QGroundControl.")
+    polygons = entry.get("polygons", ())
+    if (count := sum(len(one["polygon"]) for one in polygons)) > MOST_FENCE_CORNERS:
+        raise InputError(f"{path}: a fence of {count} corners, more than the limit of {MOST_FENCE_CORNERS}. Redraw it.")
+    return tuple(
+        (bool(one["inclusion"]), [[*_place(f"{path}, fence", float(x), float(y), 0)[:2]] for x, y in one["polygon"]])
+        for one in polygons
+    )
 
 
 def _item(entry: dict[str, Any], where: str) -> Item:
     if entry["type"] != "SimpleItem":
         raise InputError(f"{where}: surveys and other complex items are not supported. Use QGroundControl for them.")
-    *parameters, x, y, z = (math.nan if value is None else float(value) for value in entry["params"])
-    if len(parameters) != 4:
+    if len(entry["params"]) != 7:
         raise InputError(f"{where}: an item needs 7 parameters. Plan again.")
+    *parameters, x, y, z = (math.nan if value is None else float(value) for value in entry["params"])
     if entry["frame"] == NO_POSITION:
-        x, y, z = (value if math.isfinite(value) else 0.0 for value in (x, y, z))
-    elif not (abs(x) <= 90 and abs(y) <= 180 and math.isfinite(z)):
-        raise InputError(f"{where}: latitude {x}, longitude {y}, height {z} is no place on Earth. Plan again.")
-    return Item(int(entry["command"]), int(entry["frame"]), tuple(parameters), (x, y, z))
+        place = tuple(value if math.isfinite(value) else 0.0 for value in (x, y, z))
+    else:
+        place = _place(where, x, y, z)
+    return Item(int(entry["command"]), int(entry["frame"]), tuple(parameters), place)
+
+
+def _place(where: str, latitude: float, longitude: float, height: float) -> tuple[float, ...]:
+    if not (abs(latitude) <= 90 and abs(longitude) <= 180 and math.isfinite(height)):
+        raise InputError(
+            f"{where}: latitude {latitude}, longitude {longitude}, height {height} is no place on Earth. Plan again."
+        )
+    return latitude, longitude, height
