@@ -26,3 +26,23 @@ def flown_points(path, site):
 def cylinder_distance(points, centre, radius, height):
     beside = np.linalg.norm(points[:, :2] - centre, axis=1) - radius
     return np.hypot(beside.clip(0), (points[:, 2] - height).clip(0))
+
+
+def traced_suns(points, field, normals, sun, random):
+    """Reflected sunlight over DNI on a ball of 1 m radius at each point, from rays off the heliostats' facets."""
+    mirror, count = field.mirror, 600
+    facet = random.integers(len(mirror), size=count)
+    xy = mirror.centres[facet, :2] + random.uniform(-1, 1, (count, 2)) * mirror.half_sizes[facet]
+    total = np.zeros(len(points))
+    for pivot, normal in zip(field.pivots, normals, strict=True):
+        right = np.cross((0, 0, 1), normal) / np.hypot(*normal[:2])
+        frame = np.array([right, np.cross(normal, right), normal])
+        starts, local = pivot + mirror.surface(xy, facet) @ frame, mirror.normals(xy, facet) @ frame
+        incoming = sun + random.normal(0, 2.3e-3, (count, 3))
+        cosine = (incoming * local).sum(1)
+        rays = 2 * cosine[:, None] * local - incoming
+        rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+        along = points @ rays.T - (starts * rays).sum(1)
+        squared = (points**2).sum(1)[:, None] - 2 * points @ starts.T + (starts**2).sum(1) - along**2
+        total += ((squared < 1) & (along > 0)) @ cosine.clip(0) * mirror.areas.sum() / count / np.pi
+    return total

@@ -8,7 +8,7 @@ import numpy as np
 import pymap3d
 import pytest
 import shapely
-from drone.routes import cylinder_distance, flown_points
+from drone.routes import cylinder_distance, flown_points, traced_suns
 from rehearsal import varied
 from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import KDTree
@@ -150,26 +150,6 @@ def test_a_spike_in_the_terrain_is_not_overlooked(tmp_path):
     airspace = empty_schedule(campaign, read_heliostats(campaign, oriented=False)).airspace
     assert "terrain" in airspace.violation(np.array([(40, 20, 45.0), (80, 20, 45.0)]))
     assert airspace.violation(np.array([(40, 20, 51.0), (80, 20, 51.0)])) is None
-
-
-def traced_suns(points, field, normals, sun, random):
-    """Reflected sunlight over DNI on a ball of 1 m radius at each point, from rays off the heliostats' facets."""
-    mirror, count = field.mirror, 600
-    facet = random.integers(len(mirror), size=count)
-    xy = mirror.centres[facet, :2] + random.uniform(-1, 1, (count, 2)) * mirror.half_sizes[facet]
-    total = np.zeros(len(points))
-    for pivot, normal in zip(field.pivots, normals, strict=True):
-        right = np.cross((0, 0, 1), normal) / np.hypot(*normal[:2])
-        frame = np.array([right, np.cross(normal, right), normal])
-        starts, local = pivot + mirror.surface(xy, facet) @ frame, mirror.normals(xy, facet) @ frame
-        incoming = sun + random.normal(0, 2.3e-3, (count, 3))
-        cosine = (incoming * local).sum(1)
-        rays = 2 * cosine[:, None] * local - incoming
-        rays /= np.linalg.norm(rays, axis=1, keepdims=True)
-        along = points @ rays.T - (starts * rays).sum(1)
-        squared = (points**2).sum(1)[:, None] - 2 * points @ starts.T + (starts**2).sum(1) - along**2
-        total += ((squared < 1) & (along > 0)) @ cosine.clip(0) * mirror.areas.sum() / count / np.pi
-    return total
 
 
 def tracking_normals(field, aim, sun):

@@ -15,10 +15,11 @@ from skymetrology.optics.reflection import angle_between
 from skymetrology.optics.sun import SUN_HALF_ANGLE, interpolated_sun_direction, sun_direction
 from skymetrology.planner import airspace
 from skymetrology.planner.heliostat.groups import Grouping
-from skymetrology.planner.heliostat.prediction import predicted_reflexes
+from skymetrology.planner.heliostat.meeting import Sight
+from skymetrology.planner.heliostat.prediction import graded, predicted_reflexes
 from skymetrology.planner.schedule import empty_schedule
 from skymetrology.plant.frames import camera_to_site
-from skymetrology.plant.heliostat import reflex_points
+from skymetrology.plant.heliostat import coverage, reflex_points
 
 
 def every_beam_at_every_point(beams, points):
@@ -76,12 +77,14 @@ def test_the_interpolated_sun_is_the_computed_one(place):
     assert error[exact[:, 2] > 0].max() < 1e-5 and error.max() < 0.011
 
 
-def test_the_predicted_reflexes_are_those_of_the_plants_formula(tmp_path):
+def test_the_predicted_reflexes_and_grades_are_those_of_the_plants_formulas(tmp_path):
     campaign = varied("heliostat", tmp_path, {"heliostat.facet_focal_length_m": 200.0})
     field = read_heliostats(campaign, oriented=False)
-    rules = Grouping(field, campaign.heliostat, campaign.camera.build(), campaign.leds)
+    rules = Grouping(field, Sight(field.mirror, campaign.heliostat, campaign.camera.build(), campaign.leds))
     group, led, facet = rules.schedule(empty_schedule(campaign, field))[0][0], np.array([0.3, 0, 0]), np.arange(4)
     between = np.array([shot.position + camera_to_site(shot.yaw, shot.pitch) @ led / 2 for shot in group.shots])
     for index, found in enumerate(predicted_reflexes(group, led[None], edge_margin=0.05)):
         xy = reflex_points(field.mirror, group.field.to_object(index, between)[:, None], facet)
         assert len(found) > 10 and found == approx(xy[field.mirror.inset(xy, facet) > 0.05])
+        for some, least in ((found, 1), (found, 3), (found[::4], 1), (found[:0], 1)):
+            assert graded(field.mirror, some, least) == coverage(field.mirror, some, least)

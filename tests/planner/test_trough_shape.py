@@ -23,3 +23,14 @@ def test_a_survey_flies_high_and_the_plan_names_glint_free_times(tmp_path):
     assert min(shot.position[2] for _, shot in plan.sorties[0].photos) > 100 and plan.summary["combined_deviation"]
     # In February the sun stands far along a north-south axis at noon, and crosses its normal plane near the horizon.
     assert any(window[:5] < "13:20" < window[-5:] for window in plan.summary["glint_free_times"])
+
+
+def test_later_sorties_wait_for_daylight_and_for_the_sun_to_leave_the_focus(tmp_path):
+    changes = {"trough.layout": None, "trough.field": {"rows": 12, "modules_per_row": 4}, "trough.faults": None}
+    flight = {"flight.home_m": [0, -60, 0], "flight.battery_minutes": 10.0, "flight.turnaround_minutes": 30.0}
+    plan = skymetrology.plan(varied("trough-shape", tmp_path, changes | flight))
+    east, north, up = plan.campaign.site.build().sun([time for time, _ in plan.photos]).T
+    assert plan.summary["days"] > 1 and plan.summary["warnings"] == []
+    assert up.min() > np.sin(np.radians(5)) and np.abs(east / up).min() > np.tan(np.radians(4))
+    assert np.abs(north).min() > 12 / np.hypot(12, 30)  # or the end of a stretch would glint
+    assert len(set(plan.tables["modules.csv"]["time"])) == len(plan.sorties)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -23,8 +23,7 @@ LEAST_SPACING = 0.62  # metres between consecutive waypoints; Litchi refuses les
 START_TOLERANCE = timedelta(minutes=10)  # how early or late a sortie may start for the sunlight checks to hold
 
 
-@dataclass(frozen=True, slots=True)
-class Shot:
+class Shot(NamedTuple):
     """A photo to take: the lens's place in the site, the gimbal's angles, and the group that it measures."""
 
     position: Array
@@ -34,8 +33,7 @@ class Shot:
     distance: float = 100.0  # to the mirrors, for the motion blur
 
 
-@dataclass(frozen=True, slots=True)
-class Waypoint:
+class Waypoint(NamedTuple):
     """A corner of the route. ``time`` is that of the photo, or else of arrival."""
 
     position: Array
@@ -58,7 +56,7 @@ class Sortie:
     def photos(self) -> list[tuple[datetime, Shot]]:
         return [(waypoint.time, waypoint.shot) for waypoint in self.waypoints if waypoint.shot]
 
-    @property
+    @cached_property
     def groups(self) -> list[str]:
         """Those that it measures, in order."""
         return list(dict.fromkeys(waypoint.shot.group for waypoint in self.waypoints if waypoint.shot))

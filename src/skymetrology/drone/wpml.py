@@ -1,6 +1,7 @@
 """DJI's WPML: a `.kmz` with an editable template and the waylines that the aircraft flies."""
 
 import io
+import re
 import zipfile
 from collections.abc import Sequence
 from typing import Any
@@ -18,6 +19,7 @@ def kmz(sortie: Sortie, stops: Sequence[Stop], flight: FlightSection) -> bytes:
     """Heights are relative to the take-off point: the two files disagree on what an absolute height is."""
     moment = round(1e3 * sortie.waypoints[0].time.timestamp())
     first_yaw = next((stop.yaw for stop in stops if stop.yaw is not None), 0.0)
+    blanks = _blanks(stops, first_yaw)
     coordinates = {"coordinateMode": "WGS84", "heightMode": "relativeToStartPoint", "positioningType": "GPS"}
     own = dict.fromkeys(("useGlobalHeight", "useGlobalSpeed", "useGlobalHeadingParam", "useGlobalTurnParam"), 0)
     editable = _elements(
@@ -32,9 +34,7 @@ def kmz(sortie: Sortie, stops: Sequence[Stop], flight: FlightSection) -> bytes:
         globalWaypointTurnMode=_STOP_AT_POINT,
         globalUseStraightLine=1,
     )
-    editable += _placemarks(
-        stops, first_yaw, flight, _elements(ellipsoidHeight="%(height)s", height="%(height)s", **own)
-    )
+    editable += _placemarks(blanks, flight, _elements(ellipsoidHeight="{height}", height="{height}", **own))
     editable += _elements(payloadParam={"payloadPositionIndex": 0})
     flown = _elements(
         templateId=0,
@@ -44,7 +44,7 @@ def kmz(sortie: Sortie, stops: Sequence[Stop], flight: FlightSection) -> bytes:
         duration=round(sortie.seconds),
         autoFlightSpeed=flight.speed_m_s,
     )
-    flown += _placemarks(stops, first_yaw, flight, _elements(executeHeight="%(height)s"))
+    flown += _placemarks(blanks, flight, _elements(executeHeight="{height}"))
     settings, file = _settings(stops, flight), io.BytesIO()
     documents = {
         "template.kml": _document(_elements(createTime=moment, updateTime=moment) + settings, editable),
@@ -87,30 +87,36 @@ def _settings(stops: Sequence[Stop], flight: FlightSection) -> str:
     return _elements(missionConfig=settings)
 
 
-def _placemarks(stops: Sequence[Stop], first_yaw: float, flight: FlightSection, heights: str) -> str:
-    """A waypoint has some sixty elements, so they are laid out once, with blanks, and filled in for each stop."""
-    head = "<Placemark>\n<Point><coordinates>%(longitude).7f,%(latitude).7f</coordinates></Point>\n"
-    head += _elements(index="%(index)s") + heights
+def _blanks(stops: Sequence[Stop], first_yaw: float) -> list[dict[str, str]]:
+    """All that differs from one waypoint to the next. Where no photo is taken, the pitch is empty."""
+    return [
+        {
+            "index": str(index),
+            "place": f"{stop.longitude:.7f},{stop.latitude:.7f}",
+            "height": str(stop.height),
+            "speed": str(onward.speed),
+            "yaw": str(_whole_degrees(first_yaw if stop.yaw is None else stop.yaw)),
+            "pitch": "" if stop.pitch is None else str(stop.pitch),
+        }
+        for index, (stop, onward) in enumerate(zip(stops, [*stops[1:], stops[-1]], strict=True))
+    ]
+
+
+def _placemarks(blanks: list[dict[str, str]], flight: FlightSection, heights: str) -> str:
+    """A waypoint has some sixty elements, so they are laid out once and only filled in for each."""
+    head = "<Placemark>\n<Point><coordinates>{place}</coordinates></Point>\n" + _elements(index="{index}") + heights
     head += _elements(
-        waypointSpeed="%(speed)s",
-        waypointHeadingParam=_heading("%(yaw)s"),
+        waypointSpeed="{speed}",
+        waypointHeadingParam=_heading("{yaw}"),
         waypointTurnParam={"waypointTurnMode": _STOP_AT_POINT, "waypointTurnDampingDist": 0},
         useStraightLine=1,
     )
-    corner, photo = f"{head}</Placemark>\n", f"{head}{_photo_actions(flight)}</Placemark>\n"
-    return "".join(
-        (corner if stop.pitch is None else photo)
-        % {
-            "index": index,
-            "longitude": stop.longitude,
-            "latitude": stop.latitude,
-            "height": stop.height,
-            "speed": onward.speed,
-            "yaw": _whole_degrees(first_yaw if stop.yaw is None else stop.yaw),
-            "pitch": stop.pitch,
-        }
-        for index, (stop, onward) in enumerate(zip(stops, [*stops[1:], stops[-1]], strict=True))
-    )
+    corner, photo = (re.split("[{}]", f"{head}{actions}</Placemark>\n") for actions in ("", _photo_actions(flight)))
+    pieces: list[str] = []
+    for values in blanks:
+        form = photo if values["pitch"] else corner
+        pieces += map(values.get, form, form)  # a blank's name gives its value, and other text stays
+    return "".join(pieces)
 
 
 def _whole_degrees(yaw: float) -> int:
@@ -131,20 +137,20 @@ def _heading(angle: int | str) -> dict[str, Any]:
 def _photo_actions(flight: FlightSection) -> str:
     """With blanks for the waypoint's index and the pitch."""
     head = _elements(
-        **dict.fromkeys(("actionGroupId", "actionGroupStartIndex", "actionGroupEndIndex"), "%(index)s"),
+        **dict.fromkeys(("actionGroupId", "actionGroupStartIndex", "actionGroupEndIndex"), "{index}"),
         actionGroupMode="sequence",
         actionTrigger={"actionTriggerType": "reachPoint"},
     )
     gimbal: dict[str, Any] = {
         "gimbalRotateMode": "absoluteAngle",
         "gimbalPitchRotateEnable": 1,
-        "gimbalPitchRotateAngle": "%(pitch)s",
+        "gimbalPitchRotateAngle": "{pitch}",
     }
     gimbal |= {f"gimbal{axis}Rotate{part}": 0 for axis in ("Roll", "Yaw") for part in ("Enable", "Angle")}
     actions = [
         ("gimbalRotate", gimbal | {"gimbalRotateTimeEnable": 0, "gimbalRotateTime": 0, "payloadPositionIndex": 0}),
         *[("hover", {"hoverTime": flight.settle_s})] * (flight.settle_s > 0),
-        ("takePhoto", {"fileSuffix": "wp%(index)s", "payloadPositionIndex": 0, "useGlobalPayloadLensIndex": 0}),
+        ("takePhoto", {"fileSuffix": "wp{index}", "payloadPositionIndex": 0, "useGlobalPayloadLensIndex": 0}),
         ("hover", {"hoverTime": flight.hold_after_photo}),
     ]
     steps = "".join(

@@ -52,7 +52,7 @@ class Airspace:
         """The first limit that a route (corner, 3) breaks anywhere along its legs, or None."""
         clearance = self.flight.clearance_m + STEP / 2
         # The autopilot's heights follow the Earth, which curves away under the site frame. A leg peaks at an end.
-        if (route[:, 2] + length(route[:, :2]) ** 2 / (2 * EARTH_RADIUS)).max() > self.ceiling - 0.05:
+        if (route[:, 2] + dot(route[:, :2], route[:, :2]) / (2 * EARTH_RADIUS)).max() > self.ceiling - 0.05:
             return f"it rises above the ceiling of {self.flight.ceiling_m:g} m; raise [flight] ceiling_m if permitted"
         if self.fence is not None and not self.fence.covers(
             shapely.Point(route[0, :2]) if np.ptp(route[:, :2], axis=0).max() == 0 else shapely.LineString(route[:, :2])

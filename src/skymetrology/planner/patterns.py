@@ -1,6 +1,6 @@
 """Flight patterns, as offsets (photo, 3) across, across and along an axis, and aiming the gimbal from them."""
 
-from itertools import combinations
+from itertools import combinations, repeat
 
 import numpy as np
 
@@ -31,11 +31,9 @@ def line(size: float, count: int) -> Array:
 
 def aimed_shots(positions: Array, target: Array, group: str) -> list[Shot]:
     """A photo from each position, with the gimbal on ``target``."""
-    figures = np.column_stack([*azimuth_elevation(target - positions), length(target - positions)]).tolist()
-    return [
-        Shot(position, yaw, pitch, group, distance)
-        for position, (yaw, pitch, distance) in zip(positions, figures, strict=True)
-    ]
+    yaws, pitches = azimuth_elevation(target - positions)
+    distances = length(target - positions)
+    return list(map(Shot, positions, yaws.tolist(), pitches.tolist(), repeat(group), distances.tolist()))
 
 
 def short_tour(points: Array, start: Array) -> Array:

@@ -1,23 +1,30 @@
 """The way from one safe place to another."""
 
 import heapq
+from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import product
 
 import numpy as np
 import shapely
 
+from skymetrology.drone.plan import Waypoint
 from skymetrology.numeric import Array, length
 from skymetrology.planner.airspace import STEP, Airspace, UnsafeError, place_name
 
 CORNER_COST = 5.0  # metres that could be flown in the time that a stop takes
 END_RADII = (50.0, 150.0)  # metres; to pass a tower or the spot where a group's beams meet, and their whole fan
+END_RISE = 20.0  # metres above the lower end: over any mirror, yet no long climb
 LONG_LEG = 2 * max(END_RADII)
+LONGEST_REUSE = 1.1  # of the straight leg; if an earlier corner makes it longer, a better one is worth the search
 _RING = np.column_stack([np.cos(np.arange(8) * np.pi / 4), np.sin(np.arange(8) * np.pi / 4)])
 
 
-def safe_way(airspace: Airspace, start: Array, end: Array) -> list[Array]:
-    """The corners between ``start`` and ``end`` of a short way that breaks no limit. Raises `UnsafeError`."""
+def safe_way(airspace: Airspace, start: Array, end: Array, earlier: Sequence[Waypoint] = ()) -> list[Array]:
+    """The corners between ``start`` and ``end`` of a short way that breaks no limit. Raises `UnsafeError`.
+
+    ``earlier`` waypoints only suggest corners; every leg is checked anew.
+    """
     problem = airspace.violation(np.array([start, end]))
     if not problem:
         return []
@@ -27,16 +34,27 @@ def safe_way(airspace: Airspace, start: Array, end: Array) -> list[Array]:
     # From the end among the beams, most corners are ruled out by their first leg.
     order = -1 if length(end - airspace.home) > length(start - airspace.home) else 1
     first, last = (start, end)[::order]
-    way = _shortest(airspace, first, last, _near_ends(first, last)) if length(end - start) > LONG_LEG else None
-    if way := way or _shortest(airspace, first, last, _all_round(airspace, first, last)):
-        return way[::order]
+    for corners in _choices(airspace, first, last, earlier):
+        if way := _shortest(airspace, first, last, corners):
+            return way[::order]
     raise UnsafeError(f"no safe way leads from {place_name(start)} to {place_name(end)}: {problem}")
 
 
+def _choices(airspace: Airspace, start: Array, end: Array, earlier: Sequence[Waypoint]) -> Iterator[Array]:
+    """Ever more corners to choose from. Long legs are many and slow to check, so they begin with the likeliest."""
+    if (straight := length(end - start)) > LONG_LEG:
+        known = np.reshape([waypoint.position for waypoint in earlier if not waypoint.shot], (-1, 3))
+        known = known[length(known[:, :2] - airspace.home[:2]) > 0]
+        yield known[length(known - start) + length(end - known) < LONGEST_REUSE * straight]
+        yield _near_ends(start, end)
+    yield _all_round(airspace, start, end)
+
+
 def _near_ends(start: Array, end: Array) -> Array:
-    """Few corners, which mostly do for a long leg: it is low only near home, and among beams only near the group."""
-    places = np.vstack([place[:2] + radius * _RING for place in (start, end) for radius in END_RADII])
-    return np.column_stack([places, np.full(len(places), max(start[2], end[2]))])
+    """Rings round both ends, since a long leg is low only near home, and among beams only near the group."""
+    top = max(start[2], end[2])
+    rings = [(place, radius, min(place[2] + END_RISE, top)) for place in (start, end) for radius in END_RADII]
+    return np.array([(*corner, height) for place, radius, height in rings for corner in place[:2] + radius * _RING])
 
 
 def _all_round(airspace: Airspace, start: Array, end: Array) -> Array:

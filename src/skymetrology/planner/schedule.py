@@ -26,6 +26,7 @@ from skymetrology.plant.mirror import Field
 from skymetrology.plant.site import Site
 
 SUN_STEP = timedelta(minutes=5)
+MANY = 100  # tasks or mirrors; fewer are planned before a progress bar could be read
 LONGEST_WAIT = timedelta(days=1)  # for a better sun; after that it only repeats itself
 
 
@@ -50,7 +51,7 @@ class Schedule:
     outbound: tuple[Waypoint, ...] = ()
     homebound: tuple[Waypoint, ...] = ()
 
-    @property
+    @cached_property
     def sorties(self) -> tuple[Sortie, ...]:
         return (*self.finished, Sortie(self.outbound + self.homebound)) if self.outbound else self.finished
 
@@ -75,11 +76,10 @@ class Schedule:
         return self._extended(replace(task, shots=interleaved(task.shots)))
 
     def _extended(self, task: Task) -> "Schedule":
-        schedule = self
-        if self.outbound:
-            if self._may_fit(task):
-                with suppress(UnsafeError):
-                    return self._with_photos(task, whole=True)[0]
+        schedule = self.ready_for(task)
+        if schedule.outbound:
+            with suppress(UnsafeError):
+                return self._with_photos(task, whole=True)[0]
             schedule = self._next_sortie(task)
         while True:
             schedule, taken = schedule._with_photos(task, whole=False)
@@ -93,11 +93,13 @@ class Schedule:
         """Of one battery."""
         return timedelta(minutes=self.airspace.flight.battery_minutes * (1 - self.airspace.flight.battery_reserve))
 
-    def _may_fit(self, task: Task) -> bool:
-        """Whether the open sortie has the time, if all legs were straight. This spares most searches for a route."""
+    def ready_for(self, task: Task) -> "Schedule":
+        """With a new sortie open if this one lacks the time for the task, even along straight legs."""
+        if not self.outbound:
+            return self
         corners: list[Corner] = [*((shot.position, shot) for shot in task.shots), (self.airspace.home, None)]
         seconds = timing(self.airspace.flight, self.focal_px, self.outbound[-1], corners)[1][-1]
-        return self.now + timedelta(seconds=seconds) <= self.start + self._usable
+        return self if self.now + timedelta(seconds=seconds) <= self.start + self._usable else self._next_sortie(task)
 
     def _next_sortie(self, task: Task) -> "Schedule":
         start = self.homebound[-1].time + timedelta(minutes=self.airspace.flight.turnaround_minutes)
@@ -122,14 +124,15 @@ class Schedule:
         _check_gimbal(task.shots, airspace.flight.gimbal_pitch_deg)
         if problem := airspace.hot_spot():
             raise UnsafeError(problem)
-        added = fly(path[-1], _corners(airspace, path[-1].position, task.shots))
+        earlier = self.sorties[-1].waypoints if self.sorties else ()
+        added = fly(path[-1], _corners(airspace, path[-1].position, task.shots, earlier))
         photos = [number for number, waypoint in enumerate(added) if waypoint.shot]
 
         deadline, taken = self.start + self._usable, len(photos)
         while taken == len(photos) or (taken and not whole):
             last = added[photos[taken - 1]]
-            way_home = [*safe_way(airspace, last.position, above_home), above_home, airspace.home]
-            homebound = tuple(fly(last, [(corner, None) for corner in way_home]))
+            way_home = safe_way(airspace, last.position, above_home, (*earlier, *added))
+            earlier = homebound = tuple(fly(last, [(place, None) for place in (*way_home, above_home, airspace.home)]))
             if homebound[-1].time <= deadline:
                 outbound = (*path, *added[: photos[taken - 1] + 1])
                 return replace(self, airspace=airspace, outbound=outbound, homebound=homebound), taken
@@ -144,13 +147,13 @@ def _check_gimbal(shots: Sequence[Shot], range_deg: tuple[float, float]) -> None
         raise UnsafeError(f"the gimbal cannot pitch to {math.degrees(beyond[0]):.0f}°; check [flight] gimbal_pitch_deg")
 
 
-def _corners(airspace: Airspace, start: Array, shots: Sequence[Shot]) -> list[Corner]:
+def _corners(airspace: Airspace, start: Array, shots: Sequence[Shot], earlier: Sequence[Waypoint]) -> list[Corner]:
     """A safe way from ``start`` through the photos."""
     is_clear = not airspace.violation(np.array([shot.position for shot in shots]))
     corners: list[Corner] = []
     for number, shot in enumerate(shots):
         if not (number and is_clear):
-            detour = safe_way(airspace, shots[number - 1].position if number else start, shot.position)
+            detour = safe_way(airspace, shots[number - 1].position if number else start, shot.position, earlier)
             corners += [(corner, None) for corner in detour]
         corners.append((shot.position, shot))
     return corners

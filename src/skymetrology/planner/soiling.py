@@ -19,7 +19,7 @@ from skymetrology.numeric import Array, length
 from skymetrology.optics.mie import Dust
 from skymetrology.planner import patterns
 from skymetrology.planner.airspace import UnsafeError
-from skymetrology.planner.schedule import Schedule, Task, empty_schedule
+from skymetrology.planner.schedule import MANY, Schedule, Task, empty_schedule
 from skymetrology.planner.summary import flight_summary
 from skymetrology.plant.camera import Camera, View
 from skymetrology.plant.frames import azimuth_elevation, camera_to_site, direction
@@ -236,7 +236,7 @@ def _measured(
     """The share of each object's cells that enough photos show at a usable angle."""
     suns, positions = schedule.site.sun([time for time, _ in photos]), np.array([shot.position for _, shot in photos])
     field, shares = coverage.collectors.parked, []
-    for index in track(objects, "Predicting the coverage", len(objects)) if len(objects) > 100 else objects:
+    for index in track(objects, "Predicting the coverage", len(objects)) if len(objects) > MANY else objects:
         views = np.zeros(len(coverage.cells[0]))
         for number in np.argsort(length(positions - field.pivots[index]))[:150]:
             shot, sun = photos[number][1], suns[number]

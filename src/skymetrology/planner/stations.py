@@ -1,5 +1,6 @@
 """Dividing rows of trough modules into stretches that one photo can hold."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,8 @@ from skymetrology.plant.mirror import Field
 from skymetrology.plant.trough import module_angles
 
 IN_LINE = 0.3  # metres by which the axes of one row may miss each other
+LEVEL = 3.0  # metres by which the modules in one photo may differ in height, a tenth of a detail pass's
+ALIKE_DEG = (0.5, 0.1)  # in azimuth and elevation; one pass serves modules that differ by less
 
 
 @dataclass(frozen=True)
@@ -34,36 +37,30 @@ class Station:
 
 
 def stations_of(field: Field, span: float) -> list[Station]:
-    """Stretches at most ``span`` long, in the order of flight: across all rows, then one stretch on, and back."""
-    module_length = float(field.mirror.size[1])
-    angles = np.round(np.degrees(module_angles(field.object_to_site)).T * (2, 10))
-    found = []
-    for kind, alike in enumerate(runs(np.unique(angles, axis=0, return_inverse=True)[1].ravel())):
-        across, along, up = (field.pivots[alike] @ field.object_to_site[alike[0]]).T
+    """Stretches at most ``span`` long, in the order of flight: along one row, and back along the next.
+
+    A sortie then keeps few collectors from their work.
+    """
+    module_length, stations = float(field.mirror.size[1]), list[Station]()
+    for number, row in enumerate(_rows(field)):
+        _, along, up = (field.pivots[row] @ field.object_to_site[row[0]]).T
+        stretches, first = [], 0
+        while first < len(row):
+            fits = along[first:] - along[first] <= max(span - module_length, 0)
+            end = first + int(np.cumprod(fits & (np.abs(up[first:] - up[first]) < LEVEL)).sum())
+            stretches.append((row[first:end], float(along[end - 1] - along[first]) + module_length))
+            first = end
+        for own, size in stretches[:: (-1) ** number]:
+            ids, centre = tuple(field.ids[index] for index in own), field.pivots[own].mean(0)
+            stations.append(Station(f"P{len(stations) + 1:02}", own, ids, centre, field.object_to_site[own[0]], size))
+    return stations
+
+
+def _rows(field: Field) -> Iterator[Array]:
+    """Modules at one angle on one line: the lines from left to right, and each in the axis's direction."""
+    angles = np.round(np.degrees(module_angles(field.object_to_site)).T / ALIKE_DEG)
+    for alike in runs(np.unique(angles, axis=0, return_inverse=True)[1].ravel()):
+        across, along, _ = (field.pivots[alike] @ field.object_to_site[alike[0]]).T
         order = np.argsort(across)
-        row = np.empty(len(alike), int)
-        row[order] = np.cumsum(np.diff(across[order], prepend=across.min()) > IN_LINE)
-        for members in runs(row):
-            members = members[np.argsort(along[members])]
-            while len(members):
-                fits = along[members] - along[members[0]] <= max(span - module_length, 0)
-                count = int(np.cumprod(fits & (np.abs(up[members] - up[members[0]]) < 10 * IN_LINE)).sum())
-                lane = (
-                    int((along[members[0]] - along.min() + 1) // (max(1, span // module_length) * module_length))
-                    if np.isfinite(span)
-                    else 0
-                )
-                place = (kind, lane, across[members[0]] * (-1) ** lane)
-                found.append((place, alike[members[:count]], float(np.ptp(along[members[:count]])) + module_length))
-                members = members[count:]
-    return [
-        Station(
-            f"P{n:02}",
-            own,
-            tuple(field.ids[i] for i in own),
-            field.pivots[own].mean(0),
-            field.object_to_site[own[0]],
-            size,
-        )
-        for n, (_, own, size) in enumerate(sorted(found, key=lambda entry: entry[0]), 1)
-    ]
+        for row in np.split(order, np.flatnonzero(np.diff(across[order]) > IN_LINE) + 1):
+            yield alike[row[np.argsort(along[row])]]

@@ -1,4 +1,4 @@
-"""What every flight plan's summary says about its sorties."""
+"""What every flight plan's summary and tables say about its sorties."""
 
 import math
 from typing import Any
@@ -7,6 +7,7 @@ import shapely
 
 from skymetrology.drone.plan import START_TOLERANCE, sortie_name
 from skymetrology.files.airspace import read_fence
+from skymetrology.files.output import Columns
 from skymetrology.planner.airspace import obstacle_distance, points_along
 from skymetrology.planner.schedule import Schedule
 
@@ -38,6 +39,12 @@ def flight_summary(schedule: Schedule) -> dict[str, Any]:
             for index, sortie in enumerate(sorties)
         ],
     }
+
+
+def turn_columns(schedule: Schedule, groups: list[str]) -> Columns:
+    """For the operator: each mirror's group, and the take-off from which it must stand still."""
+    take_off = {name: sortie.waypoints[0].time for sortie in reversed(schedule.sorties) for name in sortie.groups}
+    return {"group": groups, "time": [take_off[name] for name in groups]}
 
 
 def _closest_approaches(schedule: Schedule) -> dict[str, float]:

@@ -1,8 +1,10 @@
 """Planning a trough shape measurement: passes that sweep the absorber's image over the aperture."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -17,14 +19,15 @@ from skymetrology.files.troughs import read_troughs, trough_columns
 from skymetrology.numeric import Array, length, unit
 from skymetrology.optics.trough import band_width, focus_distance
 from skymetrology.planner.airspace import UnsafeError
-from skymetrology.planner.schedule import Task, empty_schedule
+from skymetrology.planner.schedule import MANY, Task, empty_schedule
 from skymetrology.planner.stations import Station, stations_of
-from skymetrology.planner.summary import flight_summary
+from skymetrology.planner.summary import flight_summary, turn_columns
 from skymetrology.plant.camera import Camera
-from skymetrology.plant.frames import azimuth_elevation
+from skymetrology.plant.frames import UP, azimuth_elevation
 from skymetrology.plant.mirror import Field
 from skymetrology.plant.site import Site
 from skymetrology.plant.trough import Trough, module_angles, module_to_site
+from skymetrology.progress import track
 
 # An error in the tube's place counts for more in a smaller collector, so that is flown lower.
 HEIGHT_IN_FOCAL_LENGTHS, DETAIL_HEIGHTS, SURVEY_HEIGHT = 17.6, (20.0, 30.0), 120.0
@@ -33,6 +36,7 @@ FLATTEST_SIGHT = np.radians(20.0)
 WIDEST_ALONG = np.radians(24.0)  # further along the axis, too much mirror looks past the tube's end
 GLINT_MARGIN = np.radians(3.0)
 NEAR_FOCUS = np.radians(4.0)  # a sun this near the optical plane heats the tube
+LOWEST_SUN = np.radians(5.0)  # below, the sky is too dim for short exposures
 LEAST_GROUND_DISTANCE = 17.0
 EDGE_ERROR_PX, TUBE_ERROR_PX = 0.2, 0.04
 TYPICAL_SLOPE_ERROR, TYPICAL_WAVE = 2e-3, 0.4  # radians and metres, for the error of interpolating between edges
@@ -60,13 +64,14 @@ def plan(campaign: FlightCampaign) -> FlightPlan:
     span = 2 * height * min(np.tan(WIDEST_ALONG), 0.85 * camera.width / 2 / camera.fx)
 
     sweeps = []
-    for station in stations_of(field, span):
+    stations = stations_of(field, span)
+    for station in track(stations, "Planning passes", len(stations)) if len(stations) > MANY else stations:
         sweep = _sweep(trough, station, height, options)
         here = schedule.outbound[-1].position if schedule.outbound else schedule.airspace.home
         if length(sweep.shots[-1].position - here) < length(sweep.shots[0].position - here):
             sweep = replace(sweep, shots=sweep.shots[::-1])
         try:
-            schedule = schedule.extended(Task(sweep.shots))
+            schedule = schedule.extended(Task(sweep.shots, rating=partial(_rating, sweep)))
         except UnsafeError as error:
             raise JobError(f"The pass over {listing(station.ids)} cannot be flown: {error}.") from None
         sweeps.append(sweep)
@@ -81,7 +86,8 @@ def plan(campaign: FlightCampaign) -> FlightPlan:
         "passes": len(sweeps),
         **flight_summary(schedule),
     }
-    return FlightPlan(campaign, {"modules.csv": trough_columns(field)}, prediction, summary, field, schedule.sorties)
+    modules = {**trough_columns(field), **turn_columns(schedule, prediction["group"].values.tolist())}
+    return FlightPlan(campaign, {"modules.csv": modules}, prediction, summary, field, schedule.sorties)
 
 
 def half_range(trough: Trough, distance: float, options: PassesSection) -> float:
@@ -108,12 +114,11 @@ def _sweep(trough: Trough, station: Station, height: float, options: PassesSecti
     angles = np.sort(angles[np.sin(angles) > np.sin(FLATTEST_SIGHT)])
     # The nose points across the axis, which lays the photo's long side along it.
     yaw = float(azimuth_elevation(station.right * (-1 if elevation <= np.pi / 2 else 1))[0])
-    shots = []
-    for angle in angles:
-        aim = elevation if abs(angle - elevation) <= half + 1e-9 else angle
-        turned = (aim > np.pi / 2) != (elevation > np.pi / 2)
-        position = station.centre + height * (station.right / np.tan(angle) + (0, 0, 1))
-        shots.append(Shot(position, (yaw + np.pi * turned) % (2 * np.pi), -min(aim, np.pi - aim), station.name, height))
+    aims = np.where(np.abs(angles - elevation) <= half + 1e-9, elevation, angles)
+    yaws = (yaw + np.pi * ((aims > np.pi / 2) != (elevation > np.pi / 2))) % (2 * np.pi)
+    positions = station.centre + height * (station.right / np.tan(angles)[:, None] + UP)
+    attitudes = zip(positions, yaws.tolist(), np.maximum(-aims, aims - np.pi).tolist(), strict=True)
+    shots = [Shot(*attitude, station.name, height) for attitude in attitudes]
     distance = height / np.sin(elevation)
     return Sweep(station, distance, 2 * half * distance / (options.photos - 1), shots, len(oblique) > 1)
 
@@ -126,11 +131,21 @@ def _glints(sweep: Sweep, suns: Array) -> Array:
     return np.asarray((suns[:, 2] > 0) & (local[:, 2] > 0) & (np.abs(local[:, 1]) < np.sin(widest)))
 
 
+def _near_focus(sweep: Sweep, suns: Array) -> Array:
+    local = suns @ sweep.station.to_site
+    return np.asarray((suns[:, 2] > 0) & (np.abs(np.arctan2(local[:, 0], local[:, 2])) < NEAR_FOCUS))
+
+
+def _rating(sweep: Sweep, suns: Array) -> Array:
+    """Daylight counts most, then a sun that is out of the focus, then one that does not glint."""
+    return np.asarray(4 * (suns[:, 2] > np.sin(LOWEST_SUN)) + 2 * ~_near_focus(sweep, suns) + ~_glints(sweep, suns))
+
+
 def _glint_free_times(site: Site, sweeps: list[Sweep], day: datetime) -> list[str]:
-    step, lowest_sun = timedelta(minutes=5), np.sin(np.radians(5))
+    step = timedelta(minutes=5)
     times = [day.replace(hour=0, minute=0, second=0) + n * step for n in range(288)]
     suns = site.sun(times)
-    free = (suns[:, 2] > lowest_sun) & ~np.any([_glints(sweep, suns) for sweep in sweeps], axis=0)
+    free = (suns[:, 2] > np.sin(LOWEST_SUN)) & ~np.any([_glints(sweep, suns) for sweep in sweeps], axis=0)
     changes = np.flatnonzero(np.diff(np.pad(free, 1).astype(int))).reshape(-1, 2)
     return [f"{times[start]:%H:%M}–{times[end - 1]:%H:%M}" for start, end in changes]
 
@@ -152,15 +167,20 @@ def _predict(
 ) -> tuple[xr.Dataset, dict[str, float]]:
     grid = trough.mirror.grid(0.1)
     cells = grid.points[grid.facet >= 0]
+
+    @cache  # the modules of a plant lie under their passes in only a few ways
+    def coverage(*lens: float) -> float:
+        y = trough.tube_crossing(cells, np.array(lens))
+        return float(((y > trough.supports[0]) & (y < trough.supports[-1])).mean())
+
     groups, figures = np.empty(len(field), object), np.zeros((3, len(field)))
     for sweep in sweeps:
-        budget = _budget(trough, sweep, camera, position_error)
-        overhead = sweep.station.centre + sweep.distance * sweep.station.to_site[:, 2]
-        for index in sweep.station.members:
-            y = trough.tube_crossing(cells, field.to_object(index, overhead))
-            coverage = ((y > trough.supports[0]) & (y < trough.supports[-1])).mean()
-            groups[index] = sweep.station.name
-            figures[:, index] = sweep.spacing / 2, coverage, 1e3 * np.linalg.norm(list(budget.values()))
+        station, budget = sweep.station, _budget(trough, sweep, camera, position_error)
+        lenses = field.to_object(station.members, station.centre + sweep.distance * station.to_site[:, 2])
+        groups[station.members] = station.name
+        figures[0, station.members] = sweep.spacing / 2
+        figures[1, station.members] = [coverage(*lens) for lens in lenses.round(2).tolist()]
+        figures[2, station.members] = 1e3 * math.hypot(*budget.values())
     variables = {
         "group": variable("module", groups.astype(str), "", "pass"),
         "edge_spacing": variable("module", figures[0], "m", "mean distance between the band's edges on the mirror"),
@@ -183,15 +203,16 @@ def _summary(prediction: xr.Dataset, budget: dict[str, float]) -> dict[str, Any]
 
 
 def _warnings(sweeps: list[Sweep], suns: Array, windows: list[str], prediction: xr.Dataset) -> Iterator[str]:
-    local = np.array([sun @ sweep.station.to_site for sweep, sun in zip(sweeps, suns, strict=True)])
-    names = np.array([sweep.station.name for sweep in sweeps])
-    if len(hot := names[(suns[:, 2] > 0) & (np.abs(np.arctan2(local[:, 0], local[:, 2])) < NEAR_FOCUS)]):
-        yield f"The sun is in or near the focus during {listing(hot)}. Never park a dry collector there."
-    if len(glinting := names[[_glints(sweep, sun[None])[0] for sweep, sun in zip(sweeps, suns, strict=True)]]):
+    def during(happens: Callable[[Sweep, Array], Array]) -> str:
+        return listing(sweep.station.name for sweep, sun in zip(sweeps, suns, strict=True) if happens(sweep, sun[None]))
+
+    if hot := during(_near_focus):
+        yield f"The sun is in or near the focus during {hot}. Never park a dry collector there."
+    if glinting := during(_glints):
         free = f"Glint-free that day: {', '.join(windows)}." if windows else "That day has no glint-free time."
-        yield f"The sun may glint into the camera during {listing(glinting)}, which leaves holes in the maps. {free}"
-    if len(dark := names[suns[:, 2] < 0]):
-        yield f"It is dark during {listing(dark)}, and the band cannot be seen. Split the layout over several days."
+        yield f"The sun may glint into the camera during {glinting}, which leaves holes in the maps. {free}"
+    if dark := during(lambda _, sun: sun[:, 2] < 0):
+        yield f"It is dark during {dark}, and the band cannot be seen. Choose another [flight] start."
     if any(abs(sweep.station.elevation - np.pi / 2) > np.radians(5.01) for sweep in sweeps):
         yield (
             "Some collectors are more than 5° from the zenith. Gravity bends them otherwise there, so compare "

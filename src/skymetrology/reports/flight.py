@@ -5,75 +5,53 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.axes import Axes
-from matplotlib.patches import Circle
 
+from skymetrology.drone.mavlink import for_ardupilot, mission_of
 from skymetrology.drone.plan import FlightPlan, sortie_name
+from skymetrology.drone.stops import stops_of
 from skymetrology.errors import counted, listing
-from skymetrology.files.airspace import FENCE_MARGIN, read_fence
+from skymetrology.files.airspace import FENCE_MARGIN
 from skymetrology.files.campaign import needed
-from skymetrology.reports.page import Picture, Section, Table
-from skymetrology.reports.pictures import literal, new_figure, picture
+from skymetrology.reports.page import Report, Section, Table
+from skymetrology.reports.route_map import route_map
 
-MOST_IN_LEGEND, MOST_LABELS = 10, 20
 WIND_LIMIT = 6  # m/s
+MANY_ITEMS = 500  # small autopilots hold only several hundred
+MANY_DJI_WAYPOINTS = 100  # some controllers struggle with more
+MANY_MINUTES = 180  # longer flying times read better in hours
 
 
-def plan_headlines(plan: FlightPlan) -> list[tuple[str, str]]:
-    summary = plan.summary
-    return [
-        (counted(len(plan.sorties), "sortie"), f"{summary['flight_minutes']:.0f} min in the air"),
-        (str(summary["photos"]), "photos"),
+def plan_report(
+    plan: FlightPlan,
+    title: str,
+    headlines: Sequence[tuple[str, str]],
+    *,
+    groups: Sequence[str],
+    camera: str,
+    operator: str,
+    conditions: Section,
+    predictions: Sequence[Section],
+) -> Report:
+    """Every flight plan's page, round the method's own parts.
+
+    ``groups`` has each mirror's; ``camera`` and ``operator`` are advice for the briefing.
+    """
+    summary, minutes = plan.summary, plan.summary["flight_minutes"]
+    aloft = f"{minutes:.0f} min" if minutes < MANY_MINUTES else f"{minutes / 60:.1f} h"
+    days = f", on {summary['days']} days" if summary["days"] > 1 else ""
+    flying = [(counted(len(plan.sorties), "sortie"), f"{aloft} in the air{days}"), (str(summary["photos"]), "photos")]
+    sections = [
+        Section("Route", [route_map(plan, groups)]),
+        _sorties(plan),
+        _briefing(plan, camera, operator),
+        conditions,
+        _checks(plan),
+        *predictions,
     ]
+    return Report(title, plan.campaign.path.name, [*headlines, *flying], summary["warnings"], sections)
 
 
-def route_map(plan: FlightPlan, groups: Sequence[str]) -> Picture:
-    """From above and from the side. Each mirror has the colour of the first sortie that measures it."""
-    flight = needed(plan.campaign, plan.campaign.flight, "[flight]")
-    figure = new_figure(7.5)
-    above, side = figure.subplots(2, 1, height_ratios=(3, 1))
-    colours = [colormaps["tab10"](index % 10) for index in range(len(plan.sorties))]
-    by_group = {
-        shot.group: c for s, c in reversed(list(zip(plan.sorties, colours, strict=True))) for _, shot in s.photos
-    }
-    size = np.clip(4000 / len(plan.field), 1, 40)
-    above.scatter(*plan.field.pivots[:, :2].T, size, [by_group.get(name, "0.7") for name in groups], marker="s", lw=0)
-    for index, (sortie, colour) in enumerate(zip(plan.sorties, colours, strict=True)):
-        label = sortie_name(index) if len(plan.sorties) <= MOST_IN_LEGEND else None
-        above.plot(*sortie.route[:, :2].T, color=colour, lw=1, label=label)
-        minutes = [(waypoint.time - sortie.waypoints[0].time).total_seconds() / 60 for waypoint in sortie.waypoints]
-        side.plot(minutes, sortie.route[:, 2] - flight.home_m[2], color=colour, lw=1)
-    _label_groups(above, plan, by_group)
-    for obstacle in plan.campaign.obstacles:
-        above.add_patch(Circle(obstacle.centre_m, obstacle.radius_m, color="0.35"))
-        above.add_patch(Circle(obstacle.centre_m, obstacle.radius_m + flight.clearance_m, fill=False, ls=":"))
-        edge = (obstacle.centre_m[0] + obstacle.radius_m + flight.clearance_m, obstacle.centre_m[1])
-        above.annotate(literal(f" {obstacle.name}, {obstacle.height_m:g} m"), edge, va="center", fontsize=9)
-    if flight.fence:
-        fence = read_fence(flight.fence, plan.campaign.site.build())
-        for number, ring in enumerate((fence.exterior, *fence.interiors)):
-            above.plot(*ring.xy, color="firebrick", lw=1, label=None if number else "fence")
-    above.plot(*flight.home_m[:2], "k^", ms=9, label="home")
-    above.set(xlabel="east [m]", ylabel="north [m]")
-    above.set_aspect("equal", "datalim")
-    above.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    side.axhline(flight.ceiling_m, color="firebrick", ls="--", lw=1, label="ceiling")
-    side.set(xlabel="minutes after take-off", ylabel="above home [m]", ylim=(0, 1.1 * flight.ceiling_m))
-    side.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    caption = "Small squares are mirrors, in the colour of their sortie, and lines are routes."
-    return picture(figure, caption + " Dotted circles mark the clearance." * bool(plan.campaign.obstacles))
-
-
-def _label_groups(axes: Axes, plan: FlightPlan, colours: Mapping[str, Any]) -> None:
-    """Name the place where each group's photos are taken."""
-    for name, colour in colours.items() if len(colours) <= MOST_LABELS else ():
-        east, north, _ = max((shot.position for _, shot in plan.photos if shot.group == name), key=lambda p: p[1])
-        box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": colour}
-        axes.annotate(literal(name), (east, north), (0, 7), textcoords="offset points", ha="center", size=8, bbox=box)
-
-
-def sorties_section(plan: FlightPlan) -> Section:
+def _sorties(plan: FlightPlan) -> Section:
     sorties = plan.summary["sorties"]
     columns = {
         "sortie": [sortie["file"].removesuffix(".plan") for sortie in sorties],
@@ -90,7 +68,7 @@ def sorties_section(plan: FlightPlan) -> Section:
     return Section("Sorties", [Table(columns, 1), files])
 
 
-def checks_section(plan: FlightPlan) -> Section:
+def _checks(plan: FlightPlan) -> Section:
     flight, summary = needed(plan.campaign, plan.campaign.flight, "[flight]"), plan.summary
     rows = [("height above home", f"{summary['highest_above_home_m']} m", f"at most {flight.ceiling_m:g} m")]
     rows += [
@@ -121,19 +99,22 @@ def checks_section(plan: FlightPlan) -> Section:
     )
 
 
-def briefing_section(plan: FlightPlan, camera: str, operator: str) -> Section:
+def _briefing(plan: FlightPlan, camera: str, operator: str) -> Section:
     """What the pilot takes to the field on paper."""
     flight, site = needed(plan.campaign, plan.campaign.flight, "[flight]"), plan.campaign.site.build()
     latitude, longitude, _ = site.to_geodetic(np.array(flight.home_m))
     reserve = f"{100 * flight.battery_reserve:.0f} % left on landing"
     rows = {
         "Home": f"{latitude:.6f}, {longitude:.6f}. Take off from there: every height is relative to home.",
-        "Batteries": f"{len(plan.sorties)}, each good for {flight.battery_minutes:g} minutes, with {reserve}.",
+        "Batteries": (
+            f"{counted(len(plan.sorties), 'charge')}, each good for {flight.battery_minutes:g} minutes, with {reserve}."
+        ),
         "Take-off": f"Within {plan.summary['start_tolerance_minutes']:g} minutes of its time; otherwise plan again.",
         "Wind": f"Below {WIND_LIMIT} m/s; more shakes the mirrors, and the times assume none.",
         "Camera": f"Manual exposure of 1/{1 / flight.exposure_s:.0f} s or shorter, fixed focus, no dewarping. {camera}",
         "Plant operator": operator,
         "Failsafe": _failsafe(plan),
+        "Mission size": _mission_size(plan),
         "ArduPilot": "Set WP_YAW_BEHAVIOR to 0, so that the nose stays on the mirrors between photos.",
         "Litchi": (
             "Set the heading to Custom, the path to straight lines and the finish action to None. Start each lettered "
@@ -142,6 +123,22 @@ def briefing_section(plan: FlightPlan, camera: str, operator: str) -> Section:
         ),
     }
     return Section("Briefing", [Table({"topic": list(rows), "what to do": list(rows.values())})])
+
+
+def _mission_size(plan: FlightPlan) -> str:
+    flight, site = needed(plan.campaign, plan.campaign.flight, "[flight]"), plan.campaign.site.build()
+    index = int(np.argmax([len(sortie.waypoints) for sortie in plan.sorties]))
+    stops = stops_of(plan.sorties[index], site)
+    mission = mission_of(stops, site, flight, None)
+    items = len(for_ardupilot(mission))
+    text = (
+        f"{sortie_name(index)} has the most waypoints: {len(stops)}, which make {len(mission.items)} items on PX4 and "
+        f"{items} on ArduPilot."
+    )
+    risks = ["a small autopilot may not hold them"] * (items > MANY_ITEMS)
+    risks += [f"some DJI controllers struggle above {MANY_DJI_WAYPOINTS} waypoints"] * (len(stops) > MANY_DJI_WAYPOINTS)
+    remedy = "Load it before you travel; if it does not fit, lower [flight] battery_minutes for shorter sorties."
+    return f"{text} Beware: {', and '.join(risks)}. {remedy}" if risks else text
 
 
 def _failsafe(plan: FlightPlan) -> str:

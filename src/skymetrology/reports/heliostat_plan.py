@@ -1,14 +1,20 @@
 """The report of a heliostat plan."""
 
+from decimal import Decimal
+
 import numpy as np
 from matplotlib.patches import Rectangle
 
 from skymetrology.drone.plan import FlightPlan
-from skymetrology.reports import flight
+from skymetrology.reports.flight import plan_report
 from skymetrology.reports.page import Picture, Report, Section, Table, number_text
 from skymetrology.reports.pictures import literal, new_figure, picture
 
 MOST_EXAMPLES = 4
+_ROUND_THE_CLOCK = (
+    "The sorties follow each other by day and by night, and each group's orientation is safe only at its time. "
+    "After a pause, plan again for the heliostats that are left."
+)
 
 
 def report(plan: FlightPlan) -> Report:
@@ -30,11 +36,13 @@ def report(plan: FlightPlan) -> Report:
             "group": "name",
             "reflex width [px]": "reflex_width_px",
             "reflex position error [mm]": "reflex_error_mm",
-            "one reflex, worst case per axis [mrad]": "one_reflex_worst_case_mrad",
             "mean camera position error [mm]": "camera_error_mm",
             "allowed for the target [mm]": "allowed_camera_error_mm",
         }
     )
+    budget["one reflex, worst case per axis [mrad]"] = [  # a Decimal keeps its own places in a table
+        Decimal(f"{group['one_reflex_worst_case_mrad']:.2f}") for group in summary["groups"]
+    ]
     each = {
         "heliostat": prediction["heliostat"].values,
         "group": prediction["group"].values,
@@ -52,31 +60,28 @@ def report(plan: FlightPlan) -> Report:
         "One reflex gives a normal to (reflex error + camera error) / distance. Over a whole group the random parts "
         "average out, and the error of the cameras' mean position against the mirrors remains."
     )
-    return Report(
+    return plan_report(
+        plan,
         "Heliostat flight plan",
-        plan.campaign.path.name,
         [
             (f"{summary['coverage'].get('good', 0)} of {summary['heliostats']}", "heliostats well covered"),
             (f"{number_text(summary['normal_uncertainty_mrad'])} mrad", "expected uncertainty, median"),
-            *flight.plan_headlines(plan),
         ],
-        summary["warnings"],
-        [
-            Section("Route", [flight.route_map(plan, prediction["group"].values.tolist())]),
-            flight.sorties_section(plan),
-            flight.briefing_section(
-                plan, "LEDs on, and an RTK fix. Expose so that clouds in the mirrors do not clip.", operator
-            ),
-            Section("Groups", [Table(groups, 1)]),
-            flight.checks_section(plan),
-            Section("Error budget", [meaning, Table(budget)]),
+        groups=prediction["group"].values.tolist(),
+        camera="LEDs on, and an RTK fix. Expose so that clouds in the mirrors do not clip.",
+        operator=operator,
+        conditions=Section("Groups", [*[_ROUND_THE_CLOCK] * (summary["days"] > 1), Table(groups, 1)]),
+        predictions=[
+            Section("Error budget", [meaning, Table(budget, 1)]),
             Section("Predicted coverage", [_reflex_examples(plan), Table(each)]),
         ],
     )
 
 
 def _reflex_examples(plan: FlightPlan) -> Picture:
-    examples = sorted((group["example"] for group in plan.summary["groups"]), key=lambda one: len(one["reflexes_m"]))
+    examples = sorted(
+        filter(None, (group["example"] for group in plan.summary["groups"])), key=lambda one: len(one["reflexes_m"])
+    )
     examples, mirror = examples[:MOST_EXAMPLES], plan.field.mirror
     figure = new_figure(3.0, max(4.0, 2.5 * len(examples)))
     for axes, example in zip(figure.subplots(1, len(examples), squeeze=False)[0], examples, strict=True):

@@ -5,7 +5,7 @@ import numpy as np
 from skymetrology.drone.plan import FlightPlan
 from skymetrology.numeric import Array
 from skymetrology.plant.frames import azimuth_elevation
-from skymetrology.reports import flight
+from skymetrology.reports.flight import plan_report
 from skymetrology.reports.page import Picture, Report, Section, Table
 from skymetrology.reports.pictures import new_figure, picture
 
@@ -24,27 +24,21 @@ def report(plan: FlightPlan) -> Report:
     )
     prepare = (
         f"Clean the strip on {summary['calibration_module']} that the campaign names, and read at least 4 "
-        "dirty spots beside it "
-        "with the reflectometer. Log DNI and DHI."
+        "dirty spots beside it with the reflectometer. Log DNI and DHI."
     )
     headlines = [
         (f"{100 * summary['measured_share']:.0f} %", "of the mirror measured"),
         (summary["best_start"] or "–", "best start that day"),
     ]
-    sections = [
-        Section("Route", [flight.route_map(plan, ["measurement"] * len(plan.field))]),
-        flight.sorties_section(plan),
-        flight.briefing_section(plan, "Raw files, under a clear sky.", prepare),
-        Section("Where and when the dust shows", [_sphere_and_day(plan), if_late]),
-        flight.checks_section(plan),
-        Section("Predicted coverage", [each]),
-    ]
-    return Report(
+    return plan_report(
+        plan,
         "Soiling flight plan",
-        plan.campaign.path.name,
-        headlines + flight.plan_headlines(plan),
-        summary["warnings"],
-        sections,
+        headlines,
+        groups=["measurement"] * len(plan.field),
+        camera="Raw files, under a clear sky.",
+        operator=prepare,
+        conditions=Section("Where and when the dust shows", [_sphere_and_day(plan), if_late]),
+        predictions=[Section("Predicted coverage", [each])],
     )
 
 

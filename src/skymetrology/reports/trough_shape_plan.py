@@ -1,7 +1,7 @@
 """The report of a trough shape plan."""
 
 from skymetrology.drone.plan import FlightPlan
-from skymetrology.reports import flight
+from skymetrology.reports.flight import plan_report
 from skymetrology.reports.page import Report, Section, Table
 from skymetrology.reports.trough_shape_result import budget_table
 
@@ -40,22 +40,22 @@ def report(plan: FlightPlan) -> Report:
             summary["warnings"],
             [predicted, run_sheet],
         )
-    times = f"Glint-free times that day: {', '.join(summary['glint_free_times']) or 'none'}."
+    times = f"Glint-free times on the first day: {', '.join(summary['glint_free_times']) or 'none'}."
+    if len(plan.sorties) > 1:
+        times += (
+            " After the first, each sortie waits for daylight and, if a day brings that, a sun without focus or glint."
+        )
     operator = (
-        "Park the collectors at the layout's angles and keep them still. Never turn a dry collector into the sun."
+        "Park each sortie's collectors as in modules.csv, from its take-off to its landing. Never turn a dry collector "
+        "into the sun."
     )
-    sections = [
-        Section("Route", [flight.route_map(plan, prediction["group"].values.tolist())]),
-        flight.sorties_section(plan),
-        flight.briefing_section(plan, "An RTK fix. Expose so that clouds in the mirrors do not clip.", operator),
-        Section("When to fly", [times]),
-        flight.checks_section(plan),
-        predicted,
-    ]
-    return Report(
+    return plan_report(
+        plan,
         "Trough shape flight plan",
-        plan.campaign.path.name,
-        headlines + flight.plan_headlines(plan),
-        summary["warnings"],
-        sections,
+        headlines,
+        groups=prediction["group"].values.tolist(),
+        camera="An RTK fix. Expose so that clouds in the mirrors do not clip.",
+        operator=operator,
+        conditions=Section("When to fly", [times]),
+        predictions=[predicted],
     )

@@ -19,16 +19,18 @@ from skymetrology.numeric import Array
 from skymetrology.optics.budget import allowed_camera_error, worst_case_normal_error
 from skymetrology.optics.reflection import reflex_radius
 from skymetrology.planner.heliostat.groups import Group, Grouping
+from skymetrology.planner.heliostat.meeting import Sight
 from skymetrology.planner.heliostat.prediction import (
     REFLEX_ERROR_PX,
     camera_error,
+    graded,
     normal_uncertainty,
     predicted_reflexes,
 )
 from skymetrology.planner.schedule import Schedule, empty_schedule
-from skymetrology.planner.summary import flight_summary
-from skymetrology.plant.heliostat import coverage
+from skymetrology.planner.summary import flight_summary, turn_columns
 
+MOST_EXAMPLES = 20  # groups whose worst heliostat's reflexes the summary lists; a whole plant's would fill megabytes
 _PREDICTED = {
     "group": ("", "group"),
     "distance": ("m", "distance to the meeting point"),
@@ -42,7 +44,8 @@ _PREDICTED = {
 def plan(campaign: FlightCampaign) -> FlightPlan:
     design = needed(campaign, campaign.heliostat, "[heliostat]")
     field = read_heliostats(campaign, oriented=False)
-    grouping = Grouping(field, design, campaign.camera.build(), needed(campaign, campaign.leds, "[[leds]]"))
+    leds = needed(campaign, campaign.leds, "[[leds]]")
+    grouping = Grouping(field, Sight(field.mirror, design, campaign.camera.build(), leds))
     groups, schedule = grouping.schedule(empty_schedule(campaign, field))
 
     order = np.argsort(np.concatenate([group.members for group in groups]))
@@ -59,17 +62,17 @@ def plan(campaign: FlightCampaign) -> FlightPlan:
         },
         {"heliostat": list(field.ids)},
     )
-    # A group must stand still from take-off on, so that no beam sweeps the air while the drone is up.
-    take_off = {name: sortie.waypoints[0].time for sortie in reversed(schedule.sorties) for name in sortie.groups}
-    names = prediction["group"].values.tolist()
-    orientations = {**heliostat_columns(field), "group": names, "time": [take_off[name] for name in names]}
+    for about in sorted(abouts, key=lambda about: len(about["example"]["reflexes_m"]))[MOST_EXAMPLES:]:
+        about["example"] = None
+    orientations = {**heliostat_columns(field), **turn_columns(schedule, prediction["group"].values.tolist())}
 
+    expected = round(float(prediction["normal_uncertainty"].median()), 3)
     summary = {
         "method": "heliostat",
         "heliostats": len(field),
         "coverage": dict(Counter(prediction["coverage_grade"].values.tolist())),
-        "normal_uncertainty_mrad": round(float(prediction["normal_uncertainty"].median()), 3),
-        "warnings": list(_warnings(campaign, prediction, design.pattern.target_mrad)),
+        "normal_uncertainty_mrad": expected,
+        "warnings": list(_warnings(campaign, prediction, expected, design.pattern.target_mrad)),
         **flight_summary(schedule),
         "groups": list(abouts),
     }
@@ -88,12 +91,12 @@ def _predict(
     campaign: FlightCampaign, rules: Grouping, group: Group, schedule: Schedule, times: list[datetime]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The variables of the group's heliostats, and its entry in the summary. ``times`` are those of its photos."""
-    design, mirror, focal_px = rules.design, rules.field.mirror, rules.camera.fx
+    design, mirror, focal_px = rules.sight.design, rules.field.mirror, rules.sight.camera.fx
     distance = float(group.distances.mean())
-    radius = float(reflex_radius(distance, design.facet_focal_length_m, max(led.radius_m for led in rules.leds)))
-    offsets = np.array([led.offset_m for led in rules.leds])
+    radius = float(reflex_radius(distance, design.facet_focal_length_m, max(led.radius_m for led in rules.sight.leds)))
+    offsets = np.array([led.offset_m for led in rules.sight.leds])
     reflexes = predicted_reflexes(group, offsets, edge_margin=radius + distance / focal_px)
-    shares, grades = zip(*(coverage(mirror, xy, design.evaluation.samples_per_cell) for xy in reflexes), strict=True)
+    shares, grades = zip(*(graded(mirror, xy, design.evaluation.samples_per_cell) for xy in reflexes), strict=True)
     counts: Array = np.array([len(xy) for xy in reflexes])
     gnss = schedule.airspace.flight.position_uncertainty_m
     camera = camera_error(group, campaign.site.origin_uncertainty_m, gnss, design.layout_uncertainty_m, focal_px)
@@ -114,7 +117,9 @@ def _predict(
         "photos": len(group.shots),
         "meeting_point_m": group.meeting_point.round(2).tolist(),
         "distance_m": round(distance, 1),
-        "glint_angle_deg": round(float(np.degrees(group.glint_angle(schedule.site.sun(times[::10] + times[-1:]))))),
+        "glint_angle_deg": round(
+            float(np.degrees(rules.glint_angle(group, schedule.site.sun(times[::10] + times[-1:]))))
+        ),
         "reflex_width_px": round(2 * radius * focal_px / distance, 1),
         "reflex_error_mm": round(1e3 * reflex_error, 1),
         "one_reflex_worst_case_mrad": round(1e3 * worst_case_normal_error(reflex_error, gnss, distance), 2),
@@ -125,14 +130,13 @@ def _predict(
     return table, about
 
 
-def _warnings(campaign: FlightCampaign, prediction: xr.Dataset, target_mrad: float) -> Iterator[str]:
+def _warnings(campaign: FlightCampaign, prediction: xr.Dataset, expected: float, target_mrad: float) -> Iterator[str]:
     poor = prediction["heliostat"].values[prediction["coverage_grade"] == "insufficient"]
     if len(poor):
         yield (
             f"{counted(len(poor), 'heliostat')} will be covered insufficiently: {listing(poor)}. "
             "Use a meander, with a smaller [heliostat.pattern] step_m."
         )
-    expected = float(prediction["normal_uncertainty"].median())
     if expected > target_mrad:
         yield (
             f"Expect {expected:.2f} mrad, not the target of {target_mrad:g}. Random GNSS errors average out over the "

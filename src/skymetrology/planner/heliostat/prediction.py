@@ -1,10 +1,14 @@
 """What a group's photos will show, and how accurate the result will be."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from skymetrology.numeric import Array, compiled, length, unit
 from skymetrology.planner.heliostat.groups import Group
 from skymetrology.plant.frames import camera_to_site, turned
+from skymetrology.plant.heliostat import COVERAGE_CELLS, coverage
+from skymetrology.plant.mirror import Mirror
 
 REFLEX_ERROR_PX = 0.2  # of a reflex's centre, one standard deviation
 OUTLINE_ERROR_PX = 0.05  # of a whole mirror's place in the photos; it does not average out between them
@@ -28,15 +32,30 @@ def predicted_reflexes(group: Group, led_offsets: Array, edge_margin: float) -> 
 def _reflexes(between: Array, centres: Array, tilts: Array, half_sizes: Array, curvature: Array) -> Array:
     """Those of `plant.heliostat.reflex_points`, for all points and facets, that lie within their facet."""
     places, count = np.empty((len(between) * len(centres), 2)), 0
-    for x, y, z in between:
+    for point in range(len(between)):
+        x, y, z = between[point, 0], between[point, 1], between[point, 2]
         for facet in range(len(centres)):
             distance = z - centres[facet, 2]
-            dx = (x - centres[facet, 0] + distance * tilts[facet, 0]) / (1 - distance * curvature[0])
+            miss, scale = x - centres[facet, 0] + distance * tilts[facet, 0], 1 - distance * curvature[0]
+            if abs(miss) >= half_sizes[facet, 0] * abs(scale):
+                continue
             dy = (y - centres[facet, 1] + distance * tilts[facet, 1]) / (1 - distance * curvature[1])
-            if abs(dx) < half_sizes[facet, 0] and abs(dy) < half_sizes[facet, 1]:
-                places[count, 0], places[count, 1] = centres[facet, 0] + dx, centres[facet, 1] + dy
+            if abs(dy) < half_sizes[facet, 1]:
+                places[count, 0], places[count, 1] = centres[facet, 0] + miss / scale, centres[facet, 1] + dy
                 count += 1
     return places[:count].copy()
+
+
+def graded(mirror: Mirror, xy: Array, samples_per_cell: int) -> tuple[float, str]:
+    """As `plant.heliostat.coverage`. Most mirrors have the same cells full, and each such case is graded once."""
+    x, y = np.minimum((xy - mirror.bounds[0]) * (COVERAGE_CELLS / mirror.size), COVERAGE_CELLS - 1).astype(int).T
+    return _grade(mirror, tuple(np.flatnonzero(np.bincount(x * COVERAGE_CELLS + y) >= samples_per_cell).tolist()))
+
+
+@lru_cache
+def _grade(mirror: Mirror, full: tuple[int, ...]) -> tuple[float, str]:
+    cells = np.column_stack(np.divmod(full, COVERAGE_CELLS))
+    return coverage(mirror, mirror.bounds[0] + (cells + 0.5) * mirror.size / COVERAGE_CELLS)
 
 
 def camera_error(group: Group, origin: float, gnss: float, layout: float, focal_px: float) -> float:

@@ -1,0 +1,42 @@
+"""Fields wide enough for long legs, and the plant-sized examples."""
+
+import runpy
+import shutil
+from pathlib import Path
+
+import numpy as np
+from drone.routes import cylinder_distance, flown_points, traced_suns
+from scipy.spatial import KDTree
+
+import skymetrology
+from skymetrology.files.heliostats import read_heliostats
+from skymetrology.files.troughs import read_troughs
+
+
+def example(name, folder):
+    shutil.copytree(Path(__file__).parents[2] / "missions" / name, folder, dirs_exist_ok=True)
+    runpy.run_path(str(folder / "layout.py"))
+    return skymetrology.load_campaign(folder)
+
+
+def test_the_examples_are_whole_plants(tmp_path):
+    assert len(read_troughs(example("trough-plant", tmp_path / "a"))[1]) == 156 * 48
+    assert len(read_heliostats(example("heliostat-plant", tmp_path / "b"), oriented=False)) == 10_000
+
+
+def test_long_legs_keep_clear_of_the_tower_the_mirrors_and_the_beams(tmp_path):
+    campaign, layout = example("heliostat-plant", tmp_path), tmp_path / "heliostats.csv"
+    header, *rows = layout.read_text().splitlines()
+    places = np.array([row.split(",")[1:3] for row in rows], float)
+    behind_the_tower = np.flatnonzero(np.abs(places - (0, 600)).max(1) < 70)
+    layout.write_text("\n".join([header, *(rows[index] for index in behind_the_tower)]))
+    flight = campaign.flight.model_copy(update={"battery_minutes": 14.0})
+    plan = skymetrology.plan(campaign.model_copy(update={"flight": flight}), tmp_path / "plan")
+    assert len(plan.sorties) > 1
+    for path, sortie in zip(sorted(tmp_path.glob("plan/*.plan")), plan.sorties, strict=True):
+        route = flown_points(path, campaign.site)
+        assert cylinder_distance(route, (0, 0), 15, 160).min() > 10 and route[:, 2].max() < 120
+        assert KDTree(plan.field.pivots).query(route)[0].min() > 10 + np.hypot(3, 3)
+        field = plan.field.select(np.flatnonzero(np.isin(plan.prediction["group"], sortie.groups)))
+        for sun in campaign.site.build().sun([sortie.waypoints[0].time, sortie.waypoints[-1].time]):
+            assert traced_suns(route[::50], field, field.normals, sun, np.random.default_rng(0)).max() < 3
