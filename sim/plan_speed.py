@@ -1,22 +1,61 @@
-"""The time that the whole `plan` command takes for each campaign given, against the first."""
+"""The time of the whole `plan` command for Woomera's field, and for any campaigns given, against NSTTF's."""
 
 import argparse
 import json
+import os
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
+from rehearsal import change_campaign
+
+from skymetrology.errors import counted
+
+REAL = Path(os.environ.get("SKYMETROLOGY_REFERENCE_DATA", Path(__file__).parents[2] / "shared")).resolve() / "real"
+
+
+def woomera(folder):
+    """The export gives only places and aim points, so the heliostat, the camera and the drone are NSTTF's."""
+    shutil.copytree(REAL / "nsttf", folder, copy_function=shutil.copyfile)
+    changes = {
+        "site": {"latitude_deg": -31.2, "longitude_deg": 136.8, "height_m": 165.0, "timezone": "Australia/Adelaide"},
+        "heliostat.layout": str(REAL / "woomera" / "SF_woomera_SolarPILOT.csv"),
+        "flight.start": "2026-10-06T08:30:00",
+        "flight.home_m": [60.0, 60.0, -4.0],  # the pivots are at 0
+        "obstacles": [{"name": "tower", "centre_m": [0.0, 0.0], "radius_m": 10.0, "height_m": 210.0}],
+    }
+    change_campaign(folder / "campaign.toml", changes)
+    return folder
+
+
+def timed(campaign):
+    """CPU seconds, and a line on what was planned."""
+    with tempfile.TemporaryDirectory() as output:
+        start, before = time.perf_counter(), sum(os.times()[2:4])
+        command = [sys.executable, "-m", "skymetrology", "plan", campaign, "-o", output]
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+        wall, cpu = time.perf_counter() - start, sum(os.times()[2:4]) - before
+        summary = json.loads((Path(output) / "summary.json").read_text())
+        sizes = {path.name: path.stat().st_size / 1e6 for path in Path(output).iterdir()}
+    return cpu, (
+        f"{wall:.1f} s by the clock; {summary['photos']} photos, {len(summary['sorties'])} sorties, "
+        f"{summary['flight_minutes'] / 60:.1f} h on {counted(summary['days'], 'day')}; "
+        f"report {sizes['report.html']:.1f} MB, all files {sum(sizes.values()):.0f} MB"
+    )
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("campaigns", nargs="+")
-    times = []
-    for campaign in parser.parse_args().campaigns:
-        with tempfile.TemporaryDirectory() as output:
-            start = time.perf_counter()
-            subprocess.run([sys.executable, "-m", "skymetrology", "plan", campaign, "-o", output], check=True)
-            times.append(time.perf_counter() - start)
-            photos = json.loads((Path(output) / "summary.json").read_text())["photos"]
-            size = (Path(output) / "report.html").stat().st_size / 1e6
-        print(f"{campaign}: {times[-1]:.1f} s, {times[-1] / times[0]:.1f} × the first; {photos} photos; {size:.1f} MB")
+    parser.add_argument("campaigns", nargs="*")
+    others = parser.parse_args().campaigns
+    timed(REAL / "nsttf")  # compiles the kernels, if they are not cached yet
+    with tempfile.TemporaryDirectory() as scratch:
+        campaigns = {"NSTTF": REAL / "nsttf", "Woomera": woomera(Path(scratch) / "woomera")}
+        times = []
+        for name, campaign in (campaigns | {other: other for other in others}).items():
+            cpu, about = timed(campaign)
+            times.append(cpu)
+            print(f"{name}: {cpu:.1f} s of CPU, {cpu / times[0]:.1f} × NSTTF; {about}", flush=True)
