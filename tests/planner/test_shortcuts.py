@@ -1,5 +1,6 @@
 """What the planner does quickly, against the plain way of doing it."""
 
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from pytest import approx
 from rehearsal import varied
 
+from skymetrology.files.airspace import Terrain
 from skymetrology.files.heliostats import read_heliostats
 from skymetrology.files.sections.common import ObstacleSection
 from skymetrology.numeric import length, unit
@@ -60,6 +62,15 @@ def test_no_ray_that_comes_near_an_obstacle_is_passed_over():
     paths = origins[:, None] + ranges[:, None] * directions[:, None]
     expected = paths[airspace.obstacle_distance(tower, paths) < POSITION_MARGIN + ranges * DIRECTION_MARGIN]
     assert len(expected) > 500 and np.array_equal(airspace._on_obstacle(tower, origins, directions), expected)
+
+
+def test_rays_end_where_they_first_meet_the_terrain(tmp_path):
+    campaign = varied("heliostat", tmp_path)
+    ridge = [(east, north, 30.0 * (east == 200)) for east in (-700, 100, 200, 300, 700) for north in (-700, 700)]
+    flat = empty_schedule(campaign, read_heliostats(campaign, oriented=False)).airspace
+    directions = np.array([(1.0, 0, 0), (-1, 0, 0), (0, 0.6, -0.8), (0.8, 0, 0.6)])
+    spots = replace(flat, terrain=Terrain(np.array(ridge)))._on_ground(np.tile((0.0, 0, 10), (4, 1)), directions)
+    assert spots == approx(np.array([(133.3, 0, 10), (0, 7.5, 0)]), abs=2)
 
 
 def test_a_route_is_sampled_at_its_corners_and_every_half_metre():

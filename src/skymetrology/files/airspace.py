@@ -90,9 +90,10 @@ class Terrain:
 
     def highest(self, places: Array, radius: float) -> Array:
         """Within ``radius`` of each place (place, 2). Plane pieces peak at the table's points or on the circle."""
-        on_circle = self.height(places[:, None] + radius * _CIRCLE).max(1, initial=-np.inf)
-        within = [self._points[near, 2].max(initial=-np.inf) for near in self._tree.query_ball_point(places, radius)]
-        return np.asarray(np.maximum(on_circle, within))
+        heights: Array = self.height(places[:, None] + radius * _CIRCLE).max(1, initial=-np.inf)
+        within = KDTree(places).sparse_distance_matrix(self._tree, radius, output_type="ndarray")
+        np.maximum.at(heights, within["i"], self._points[within["j"], 2])
+        return heights
 
 
 def read_terrain(path: Path) -> Terrain:

@@ -114,12 +114,12 @@ class Airspace:
         return None
 
     def _on_ground(self, origins: Array, directions: Array) -> Array:
-        """Where rays meet the ground."""
+        """Where rays first meet the ground."""
         if self.terrain:
-            paths = origins[:, None] + _RANGES[:, None] * directions[:, None]
-            buried = paths[..., 2] < self.terrain.top
-            buried[buried] = paths[buried, 2] < self.terrain.height(paths[buried, :2])
-            return np.asarray(paths[np.arange(len(paths)), buried.argmax(1)][buried.any(1)])
+            ray, step = np.nonzero(origins[:, 2:] + _RANGES * directions[:, 2:] < self.terrain.top)
+            points = origins[ray] + _RANGES[step, None] * directions[ray]
+            buried = points[:, 2] < self.terrain.height(points[:, :2])
+            return np.asarray(points[buried][np.unique(ray[buried], return_index=True)[1]])
         falling = directions[:, 2] < -1e-3
         drop = np.maximum(origins[falling, 2:] - self.home[2], 1.0)
         return np.asarray(origins[falling] - directions[falling] * drop / directions[falling, 2:])

@@ -13,7 +13,8 @@ from skymetrology.reports.pictures import literal, new_figure, picture
 MOST_EXAMPLES = 4
 _ROUND_THE_CLOCK = (
     "The sorties follow each other by day and by night, and each group's orientation is safe only at its time. "
-    "After a pause, plan again for the heliostats that are left."
+    "After a pause, plan again. If you shorten the layout for that, raise [flight] clearance_m by the height of the "
+    "heliostats that you leave out."
 )
 
 
