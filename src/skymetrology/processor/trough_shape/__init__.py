@@ -23,7 +23,6 @@ from skymetrology.processor.workers import current_run
 
 TURN_SIGMA = (0.005, 0.02, 0.005)  # radians; a module is built level and in line, but may be turned about its axis
 LEAST_PHOTOS = 10  # in which the band can lie on a module; fewer are a fly-by, not a sweep
-LEAST_PARALLAX = np.radians(25.0)  # between the outermost photos, to triangulate the tube
 
 
 @dataclass(frozen=True)
@@ -102,25 +101,15 @@ def _evaluate(
     turns = poses.minus(block.priors.poses)
     for index in modules:
         own = int(np.searchsorted(block.objects, index))
-        sightings = [
-            (n, one.sightings[index])
+        sightings = {
+            n: one.sightings[index]
             for n, one in enumerate(observations)
             if index in one.sightings and n not in doubtful
-        ]
-        if not sightings:
-            continue
-        lenses = poses.objects.to_object(own, poses.positions[[n for n, _ in sightings]])
-        oblique = not ground and np.ptp(np.arctan2(lenses[:, 0], lenses[:, 2])) > LEAST_PARALLAX
-        if shape := ModuleFit(figures.trough, figures.grid, figures.options, solution, own, suns).shape(
-            sightings, oblique
-        ):
-            about_axis = poses.object_columns(np.array(own))[4]
-            tracking = (
-                (np.nan, np.nan)
-                if ground
-                else (-turns[about_axis], np.sqrt(solution.covariance[about_axis, about_axis]))
-            )
-            variables[index] = _variables(figures, shape, *tracking)
+        }
+        fit = ModuleFit(figures.trough, figures.grid, figures.options, solution, own, suns, sightings, not ground)
+        if sightings and (shape := fit.shape()):
+            turn = -turns[poses.object_columns(np.array(own))[4]]
+            variables[index] = _variables(figures, shape, *((np.nan, np.nan) if ground else (turn, fit.tracking_sigma)))
     return Outcome(variables, robust_spread(block.lines.residuals(poses)), poses.camera.fx, doubtful)
 
 

@@ -18,10 +18,12 @@ from skymetrology.processor.panel_surface import (
 )
 
 LEAST_PHOTOS, LEAST_SAMPLES = 4, 60  # per panel; a few stripes are no map
+LEAST_EDGE = 0.25  # metres, for a photo to count
 INDEPENDENT_LENGTH = 0.1  # metres along an edge over which samples share their error
 SMOOTH_DEGREE = 5
 REVERSED_GAIN = 0.7  # how much better a reversed panel must explain the samples
 OUTLIER = 4.0
+TILT_SIGMA = 0.015  # of a whole panel; wide, so that it decides only where the photos show one side of the tube
 LEAST_NOISE = 7e-5
 EDGE_DIFFERENCE_SIGMA = 2e-3
 FINEST_WAVE = 0.11  # half a wavelength in metres; edges lie about this far apart
@@ -38,7 +40,6 @@ class SlopeSamples:
     points: Array  # (sample, 3)
     centred: Array  # the deviation if the ray met the tube's centre
     grazing: Array  # what the tube's radius adds or takes off
-    rising: Array
     couplings: tuple[Array, Array, Array]
     quality: Array  # relative standard deviations
     spacing: float  # between samples along an edge
@@ -133,15 +134,15 @@ def _photo_precision(samples: SlopeSamples, used: Array, photo_sigma: Array) -> 
 def _sorted_out(samples: SlopeSamples, run: Array, number: int, trough: Trough) -> PanelFit | None:
     """Decide which side of the tube each edge is, and drop what fits neither, against a smooth surface.
 
-    The band normally has the tube's +x side at its own +x edge. Where the mirror's curvature is off by more than
-    1/2d the band folds over, and the sides swap.
+    Which way a step goes does not tell: where the mirror's curvature is off by more than 1/2d the band folds over,
+    and from a survey's height it does so everywhere.
     """
     if len(run) < LEAST_SAMPLES:
         return None
     half = tuple(trough.mirror.half_sizes[number].round(6))
     xy, couplings = samples.points[run, :2] - trough.mirror.centres[number, :2], [c[run] for c in samples.couplings]
     basis, centred, grazing = basis_for(half, ROBUST_WAVE), samples.centred[run], samples.grazing[run]
-    design, sides = basis.design(xy, *couplings), np.where(samples.rising[run], 1.0, -1.0)
+    design = basis.design(xy, *couplings)
     # A reversed panel is off by as much as the two sides differ, so it is tried as a second starting point.
     x, height = samples.points[run, 0], trough.reversed_height(number)
     if_reversed = couplings[0] * height(x) + couplings[1] * height.deriv()(x)
@@ -149,26 +150,24 @@ def _sorted_out(samples: SlopeSamples, run: Array, number: int, trough: Trough) 
     is_reversed = bool(misfits[1] < REVERSED_GAIN * misfits[0])
     if is_reversed:
         centred = centred - if_reversed
-        sides = np.where(centred > 0, 1.0, -1.0)
     thin = slice(None, None, len(run) // ROBUST_SAMPLES + 1)
-    usual_sides, residual = sides, centred - sides * grazing
-    residual = residual - np.median(residual[np.abs(residual) < np.quantile(np.abs(residual), 0.6)])
+    share = min(1, samples.spacing * thin.step / ROBUST_LENGTH)
+    fitted = _likeliest_tilt(centred[thin], grazing[thin])
+    sides = np.where(centred > fitted, 1.0, -1.0)
+    residual = centred - sides * grazing - fitted
     for scale in ROBUST_SCALES:  # the surface grows freer as the tolerance narrows
-        weights = (
-            1
-            / (1 + (residual / scale) ** 2 / 3) ** 2
-            / scale**2
-            * min(1, samples.spacing * (thin.step or 1) / ROBUST_LENGTH)
-        )
+        weights = share / (scale * (1 + (residual / scale) ** 2 / 3)) ** 2
         evidence = evidence_of(basis, design[thin], (centred - sides * grazing)[thin], weights[thin])
         fitted = design @ evidence.solve(ROBUST_SPECTRUM).coefficients
-        folded = np.abs(centred + usual_sides * grazing - fitted) < np.abs(centred - usual_sides * grazing - fitted)
-        sides = np.where(folded, -usual_sides, usual_sides)
+        sides = np.where(centred > fitted, 1.0, -1.0)
         residual = centred - sides * grazing - fitted
     keep = np.abs(residual) < max(OUTLIER * robust_spread(residual), 2 * ROBUST_SCALES[-1])
     keep &= np.abs(residual) < 0.3 * grazing
     photos = np.bincount(samples.photos[run[keep]])
-    if keep.sum() < max(LEAST_SAMPLES, 0.25 * len(run)) or (photos >= 10).sum() < LEAST_PHOTOS:
+    if (
+        keep.sum() < max(LEAST_SAMPLES, 0.25 * len(run))
+        or (photos * samples.spacing >= LEAST_EDGE).sum() < LEAST_PHOTOS
+    ):
         return None
     basis = basis_for(half, FINEST_WAVE)
     return PanelFit(
@@ -181,6 +180,13 @@ def _sorted_out(samples: SlopeSamples, run: Array, number: int, trough: Trough) 
         is_reversed,
         is_reversed * if_reversed[keep],
     )
+
+
+def _likeliest_tilt(centred: Array, grazing: Array) -> Array:
+    """The true tilt explains the edges of both sides. One that takes each side for the other explains half of them."""
+    tilts = np.linspace(-2, 2, 61) * TILT_SIGMA
+    misses = (np.abs(centred - tilts[:, None]) - grazing) / ROBUST_SCALES[1]
+    return np.asarray(tilts[(np.exp(-(misses**2 + (tilts[:, None] / TILT_SIGMA) ** 2) / 2)).sum(1).argmax()])
 
 
 def _on_cells(fit: PanelFit, surface: Surface, x: Array, y: Array, trough: Trough) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -23,6 +24,8 @@ from skymetrology.processor.trough_shape.slopes import (
 from skymetrology.processor.trough_shape.tube import TubeFit, fit_tube, sight_misses
 
 PLAUSIBLE = 0.006  # radians; most of any mirror is better than this
+LEAST_PARALLAX = np.radians(25.0)  # between the outermost photos, to triangulate the tube
+RIM_DRIFT_PX = 0.025  # as found on rendered surveys
 PROBES = 1500  # samples through which the poses' errors are propagated
 END_REACH = 0.05  # metres past the end of the tube, beyond which the mirror shows nothing of it
 CAUSES = ("edges and interpolation", "camera poses", "absorber position")
@@ -48,12 +51,20 @@ class ModuleFit:
     solution: Solution
     module: int  # within the solution
     suns: Array  # (photo, 3)
+    sightings: dict[int, Sighting]  # by photo
+    from_the_air: bool
 
-    def shape(self, sightings: Sequence[tuple[int, Sighting]], locate_tube: bool) -> ModuleShape | None:
+    @cached_property
+    def _lenses(self) -> Array:
+        poses = self.solution.poses
+        return poses.objects.to_object(self.module, poses.positions[list(self.sightings)])
+
+    def shape(self) -> ModuleShape | None:
         trough, poses = self.trough, self.solution.poses
-        photos = np.array([photo for photo, _ in sightings])
-        tube_photos = np.repeat(photos, [len(one.tube_pixels) for _, one in sightings])
-        seen = np.concatenate([one.tube_pixels for _, one in sightings])
+        photos, sightings = np.array(list(self.sightings)), self.sightings.values()
+        parallax = np.ptp(np.arctan2(self._lenses[:, 0], self._lenses[:, 2]))
+        tube_photos = np.repeat(photos, [len(one.tube_pixels) for one in sightings])
+        seen = np.concatenate([one.tube_pixels for one in sightings])
         tube_rays = poses.camera.rays(seen[:, :2])
         tube = (
             fit_tube(
@@ -63,15 +74,15 @@ class ModuleFit:
                 poses.camera.fx,
                 poses.objects.object_to_site[self.module, 2, 0],
             )
-            if locate_tube
+            if self.from_the_air and parallax > LEAST_PARALLAX
             else None
         )
         terms = tube.terms if tube else self._given_tube()
 
-        steps = np.concatenate([one.steps for _, one in sightings])
+        steps = np.concatenate([one.steps for one in sightings])
         if not len(steps):
             return None
-        of_photo = np.repeat(photos, [len(one.steps) for _, one in sightings])
+        of_photo = np.repeat(photos, [len(one.steps) for one in sightings])
         edges = Edges(
             of_photo,
             poses.camera.rays(steps["pixel"].astype(float)),
@@ -89,7 +100,6 @@ class ModuleFit:
             edges.photos,
             geometry.points,
             *geometry.deviations(terms),
-            edges.rising,
             geometry.couplings(),
             quality=np.hypot(1, edges.sigma_px.astype(float) / 0.4),
             spacing=line_spacing(distance / poses.camera.fx),
@@ -98,6 +108,20 @@ class ModuleFit:
         if fitted is None:
             return None
         return self._with_uncertainty(fitted, edges, terms, tube, tube_photos, tube_rays)
+
+    @cached_property
+    def tracking_sigma(self) -> float:
+        """The module's turn comes from its rims' heights, and those from parallax. What the rims mirror changes along
+        the pass and shifts their edges, which the adjustment does not know of, and which matters from high up."""
+        lenses, width = self._lenses, self.trough.mirror.size[0]
+        shift = RIM_DRIFT_PX * np.median(length(lenses)) / self.solution.poses.camera.fx
+        drift = np.sqrt(2) * shift / max(np.std(lenses[:, 0] / lenses[:, 2]), 0.01) / width
+        return max(self._adjusted_sigma, float(drift) if self.from_the_air else 0.0)
+
+    @property
+    def _adjusted_sigma(self) -> float:
+        about_axis = self.solution.poses.object_columns(np.array(self.module))[4]
+        return float(np.sqrt(self.solution.covariance[about_axis, about_axis]))
 
     def _position_scatter(self) -> Array:
         """How uncertain each photo's position is against the others, across the axis."""
@@ -152,7 +176,7 @@ class ModuleFit:
             total, along = tube.covariance + tube_by_pose @ covariance @ tube_by_pose.T, trough.tube_basis(grid.y)
             offsets = along @ terms
             offset_sigma = np.sqrt(np.column_stack([(along @ total[n::2, n::2] * along).sum(1) for n in (0, 1)]))
-        of_pose = (by_pose @ covariance * by_pose).sum(1)
+        of_pose = (by_pose @ covariance * by_pose).sum(1) + self.tracking_sigma**2 - self._adjusted_sigma**2
 
         panel, count = trough.panel_at(geometry.points[:, :2]), len(trough.mirror)
         per_panel = [

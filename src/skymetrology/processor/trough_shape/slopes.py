@@ -13,6 +13,7 @@ from skymetrology.processor.pose.adjustment import Poses
 
 MASK_MARGIN_PX = 4.5  # a step's window must stay clear of whatever is masked
 BAND_SPREAD = 2.0  # patches of dust make the band up to this much brighter than usual
+BELOW_SKY = 0.85  # room for noise in the sky's own level
 PATCH_WIDTH = 0.5  # metres
 
 
@@ -117,7 +118,11 @@ def between_band_and_sky(edges: Edges, points: Array, plausible: Array, panel_le
     medians = np.take_along_axis(around, np.isfinite(around).sum(-1, keepdims=True) // 2 % 25, -1)[..., 0]
     band, sky = medians[:, place[:, 0], patch[:, 0], patch[:, 1]]
     threshold = np.minimum(np.sqrt(band * sky) * 1.2, BAND_SPREAD * band + 0.005)
-    return np.asarray((edges.dark < threshold) & (edges.bright > threshold))
+    across = (edges.dark < threshold) & (edges.bright > threshold)
+    # From a survey's height, clouds' edges can outnumber the band's over several patches, and make blue sky pass for
+    # the band. But the band is darker than the sky anywhere in the module.
+    darkest_sky = np.quantile(edges.bright[across], 0.05) if across.any() else 0.0
+    return np.asarray(across & (edges.dark < BELOW_SKY * darkest_sky))
 
 
 def suns_in_module(poses: Poses, module: int, suns: Array) -> Array:
