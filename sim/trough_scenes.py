@@ -1,5 +1,7 @@
 """Accuracy and honesty of the trough shape method on rendered scenes that differ from the example."""
 
+from datetime import datetime
+
 from rehearsal import run_scenes
 
 ONE_MODULE = {  # in a picture so small that the module is only partly in view toward both ends of the pass
@@ -26,6 +28,13 @@ SCENES = {
         "trough.ground": {"camera_m": [32.0, 0.0, 6.0], "step_deg": 0.3},
         "trough.faults.absorber_offset_m": 0.0,
         "trough.faults.absorber_sag_m": 0.0,
+    },
+    "survey": {  # 176 photos of 21 MP
+        "site": {"latitude_deg": 37.2, "longitude_deg": -3.1, "height_m": 1150.0, "timezone": "Europe/Madrid"},
+        "camera": None,
+        "simulation": None,
+        "trough": {"preset": "EuroTrough", "field": {"rows": 4, "modules_per_row": 6}, "passes": {"kind": "survey"}},
+        "flight": {"aircraft": "dji-mavic-3e", "start": datetime(2027, 11, 2, 9), "home_m": [-70.0, 0.0, 0.0]},
     },
 }
 MISTAKES = {"tilted, heavy cloud, wrong focal length": {"camera.fx_px": 2400 * 1.003, "camera.fy_px": 2400 * 1.003}}

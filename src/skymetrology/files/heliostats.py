@@ -11,6 +11,7 @@ from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.layout import layout_columns, read_layout, row_name
 from skymetrology.files.output import Columns
 from skymetrology.files.results import grid_coordinates, variable
+from skymetrology.files.sections.base import check_mirror
 from skymetrology.files.sections.heliostat import HeliostatSection
 from skymetrology.files.tables import Column, read_table
 from skymetrology.numeric import Array, finite_mean, unit
@@ -102,16 +103,22 @@ def _mirror(design: HeliostatSection) -> Mirror:
     size = (design.facet_width_m, design.facet_height_m)
     pitch = (size[0] + design.facet_gap_m, size[1] + design.facet_gap_m)
     centres = (
-        _facets(design.facets, size) if design.facets else facet_grid(design.facet_columns, design.facet_rows, pitch)
+        _facets(design.facets, size, design.evaluation.map_cell_m)
+        if design.facets
+        else facet_grid(design.facet_columns, design.facet_rows, pitch)
     )
     return heliostat_mirror(centres, size, design.focal_length_m, design.facet_focal_length_m, design.pivot_to_mirror_m)
 
 
-def _facets(path: Path, size: tuple[float, float]) -> Array:
+def _facets(path: Path, size: tuple[float, float], cell: float) -> Array:
     """Facet centres, renumbered row by row from the bottom left."""
     centres = np.column_stack(list(read_table(path, _FACETS).values()))
     if np.isnan(centres).any():
         raise InputError(f"{path}: z is empty for some facets. Give it for all, or remove the column.")
+    try:
+        check_mirror(len(centres), np.ptp(centres[:, :2], axis=0) + size, cell)
+    except ValueError as error:
+        raise InputError(f"{path}: {error}.") from None
     overlap = (np.abs(centres[:, None, :2] - centres[:, :2]) < np.array(size) - 1e-3).all(-1)
     if overlap.sum() > len(centres):
         raise InputError(f"{path}: facets of {size[0]} × {size[1]} m overlap here. Check the sizes and the unit.")

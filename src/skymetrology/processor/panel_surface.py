@@ -3,18 +3,23 @@
 The samples may be slopes, heights or any mix of both, since all are linear in the same coefficients.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cache, cached_property
 
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
+from scipy.linalg.lapack import dtrtri
 from scipy.optimize import minimize
 
 from skymetrology.numeric import Array, compiled
 
 PADDING = 1.35  # the waves' domain over the panel's size, so that they force nothing at its edges
 MOST_WAVES = 22  # each way
+SPECTRUM_LIMITS = ((1e-4, 2e-2), (0.08, 2.0), (0.08, 2.0), (1.5, 20.0))
+SPECTRUM_REACH = (0.7, 0.4, 0.4, 1.4)  # of one step, in logarithms
+SPECTRUM_ROUNDS, SPECTRUM_SETTLED = 4, 5.0  # the second is a gain in the logarithm of the likelihood
 POWERS = np.array([(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2), (3, 0), (4, 0)])
 # Tilt, bend and twist, and the shape of a panel mounted the wrong way round, in metres at the panel's edge.
 POWER_SIGMAS = np.array([1e-3, 5e-3, 1.5e-3, 2e-3, 1e-3, 1e-3, 1e-3, 1.5e-4])
@@ -146,6 +151,11 @@ class Surface:
         """How the coefficients follow a change (coefficient, n) of the evidence's vector."""
         return np.asarray(cho_solve((self.upper, False), vectors, check_finite=False))
 
+    def of_each_coefficient(self) -> Array:
+        """What the samples alone say of each, given the others' priors: its precision, and that times its value."""
+        variance = (dtrtri(self.upper)[0] ** 2).sum(1)
+        return np.array([np.maximum(1 / variance - self.sigmas**-2.0, 0), self.coefficients / variance])
+
     def sigma(self, design: Array) -> Array:
         whitened = solve_triangular(self.upper, design.T, "T", check_finite=False)
         return np.asarray(np.sqrt((whitened**2).sum(0)))
@@ -157,18 +167,37 @@ def evidence_of(basis: Basis, design: Array, values: Array, weights: Array) -> E
 
 
 def likeliest_spectrum(panels: Sequence[Evidence]) -> Spectrum:
-    """The spectrum under which a few of the panels' samples are most likely."""
-    chosen = panels[:: len(panels) // 5 + 1]
+    """The spectrum under which the panels' samples are most likely.
 
-    def cost(logarithms: Array) -> float:
-        surfaces = [panel.solve(Spectrum(*np.exp(logarithms))) for panel in chosen]
-        fit = sum(surface.coefficients @ panel.vector for surface, panel in zip(surfaces, chosen, strict=True))
-        return float(sum(np.log(np.diag(surface.upper) * surface.sigmas).sum() for surface in surfaces) - fit / 2)
+    Solving all panels is dear. So each round does it once, and then searches near by as if their coefficients were
+    independent. That stand-in has the true gradient but can overshoot, and a step that made things worse is halved.
+    """
+    best = trial = np.log(astuple(Spectrum()))
+    lowest = np.inf
+    for remaining in reversed(range(SPECTRUM_ROUNDS)):
+        surfaces = [panel.solve(Spectrum(*np.exp(trial))) for panel in panels]
+        cost = sum(
+            np.log(np.diag(one.upper) * one.sigmas).sum() - one.coefficients @ panel.vector / 2
+            for one, panel in zip(surfaces, panels, strict=True)
+        )
+        if cost >= lowest:
+            trial = (best + trial) / 2
+            continue
+        best, gain, lowest = trial, lowest - cost, cost
+        if gain < SPECTRUM_SETTLED or not remaining:
+            break
+        told: dict[Basis, list[Array]] = defaultdict(list)
+        for one, panel in zip(surfaces, panels, strict=True):
+            told[panel.basis].append(one.of_each_coefficient())
+        arrays = {basis: np.stack(each, 1) for basis, each in told.items()}
+        bounds = np.clip(best[:, None] + np.outer(SPECTRUM_REACH, (-1, 1)), *np.log(SPECTRUM_LIMITS).T[..., None])
+        trial = minimize(_unlikeliness, best, (arrays,), "L-BFGS-B", bounds=bounds, tol=1e-5).x
+    return Spectrum(*np.exp(best))
 
-    start = Spectrum()
-    first, limits = (
-        np.log([start.slope, start.length_x, start.length_y, start.smoothness]),
-        np.log([(1e-4, 2e-2), (0.08, 2.0), (0.08, 2.0), (1.5, 20.0)]),
-    )
-    options = {"maxfev": 45, "initial_simplex": np.vstack([first, first - 0.5 * np.eye(4)])}
-    return Spectrum(*np.exp(minimize(cost, first, method="Nelder-Mead", bounds=limits, options=options).x))
+
+def _unlikeliness(logarithms: Array, told: dict[Basis, Array]) -> float:
+    total = 0.0
+    for basis, (precision, pull) in told.items():
+        variance = basis.sigmas(Spectrum(*np.exp(logarithms))) ** 2
+        total += (np.log1p(variance * precision) - pull**2 * variance / (1 + variance * precision)).sum() / 2
+    return total
