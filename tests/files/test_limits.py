@@ -8,7 +8,7 @@ import tifffile
 from flux_scenes import SMALL
 from rehearsal import varied
 
-from skymetrology import InputError
+from skymetrology import InputError, plan
 from skymetrology.errors import UnusablePhotoError
 from skymetrology.files.calibrations import MOST_CALIBRATION_BYTES, read_calibration
 from skymetrology.files.frames import FrameReader
@@ -71,6 +71,14 @@ def test_absurd_sizes_in_a_campaign_are_refused(tmp_path, method, changes, messa
 )
 def test_the_largest_real_designs_load(tmp_path, method, changes):
     assert varied(method, tmp_path, changes).method == method
+
+
+def test_a_table_of_too_many_facets_is_refused(tmp_path):
+    changes = {"heliostat.facets": "facets.csv", "heliostat.facet_columns": None, "heliostat.facet_rows": None}
+    campaign = varied("heliostat", tmp_path, changes)
+    (tmp_path / "facets.csv").write_text("x_m,y_m\n" + "0,0\n" * 50_000)
+    with pytest.raises(InputError, match=r"facets.csv: .*1,000 facets"):
+        plan(campaign)
 
 
 def test_a_plant_too_large_for_the_memory_loads_but_is_not_simulated(tmp_path):

@@ -10,18 +10,18 @@ import numpy as np
 import xarray as xr
 
 from skymetrology.drone.plan import FlightPlan, Shot
-from skymetrology.errors import JobError, listing
+from skymetrology.errors import InputError, JobError, listing
 from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.results import variable
 from skymetrology.files.sections.soiling import RouteSection
 from skymetrology.files.soiling import GLINT_ANGLE, LEAST_MIE_RATIO, cleaned_cells, read_collectors, read_dust
-from skymetrology.numeric import Array, length
+from skymetrology.numeric import Array, length, runs, unit
 from skymetrology.optics.mie import Dust
 from skymetrology.planner import patterns
 from skymetrology.planner.airspace import UnsafeError
 from skymetrology.planner.schedule import MANY, Schedule, Task, empty_schedule
 from skymetrology.planner.summary import flight_summary
-from skymetrology.plant.camera import Camera, View
+from skymetrology.plant.camera import Camera
 from skymetrology.plant.frames import azimuth_elevation, camera_to_site, direction
 from skymetrology.plant.sightlines import Collectors, Sightlines
 from skymetrology.progress import track
@@ -37,6 +37,8 @@ WELL_SEEN = 0.3  # of the meander's photos near a cell, that must show it usably
 LEAST_VIEWS = 2
 AIM_LASTS = timedelta(minutes=30)  # then the meander turns after the sun
 DELAYS_MINUTES = (15, 30, 60, 120)
+SAME_SUN = timedelta(minutes=4)  # in which the sun moves by a degree; such photos are judged together
+MOST_POINTS = 1_000_000  # of the meander over the field's bounds
 SKY_BIN = np.radians(6.0)
 SAMPLED_MIRRORS = 12  # for the late starts of a large field
 
@@ -200,6 +202,11 @@ def _with_meander(coverage: Coverage, schedule: Schedule, camera: Camera, index:
     field = coverage.collectors.parked
     reach = np.abs(field.object_to_site[:, :2, :2]) @ field.mirror.size / 2
     low, high = (field.pivots[:, :2] - reach).min(0), (field.pivots[:, :2] + reach).max(0)
+    if np.prod((high - low) / route.step_m) > MOST_POINTS:
+        raise InputError(
+            f"The meander over this field has more than the limit of {MOST_POINTS:,} points. "
+            "Raise [soiling.route] step_m, or plan a part of the layout."
+        )
     targets = patterns.meander(high - low + 1.5 * route.step_m, route.step_m, 3) + np.append((low + high) / 2, 0)
     distance, nearest = schedule.airspace.mirrors.query(
         targets[:, :2] @ np.eye(2, 3) + (0, 0, field.pivots[:, 2].mean())
@@ -212,7 +219,8 @@ def _with_meander(coverage: Coverage, schedule: Schedule, camera: Camera, index:
             aimed_at = schedule.now
             offset, share = _best_offset(coverage, schedule, index, route.distance_m, schedule.site.sun([aimed_at])[0])
             if not share:
-                raise UnsafeError(f"at {aimed_at:%H:%M} no safe position sees the mirrors near the sun")
+                remedy = "; start earlier, or plan a part of the layout for each day" * (flown > 0)
+                raise UnsafeError(f"at {aimed_at:%H:%M} no safe position sees the mirrors near the sun{remedy}")
         positions = (row + offset)[safe := _safe(schedule, row + offset)]
         yaw, pitch = map(float, azimuth_elevation(-offset))
         for piece in np.split(positions, np.flatnonzero(np.diff(np.flatnonzero(safe)) > 1) + 1) if safe.any() else ():
@@ -234,18 +242,19 @@ def _measured(
     ratio: float,
 ) -> Array:
     """The share of each object's cells that enough photos show at a usable angle."""
-    suns, positions = schedule.site.sun([time for time, _ in photos]), np.array([shot.position for _, shot in photos])
+    times, shots = zip(*photos, strict=True)
+    suns, positions = schedule.site.sun(times), np.array([shot.position for shot in shots])
+    attitudes = camera_to_site([shot.yaw for shot in shots], [shot.pitch for shot in shots])
+    spells = np.array([(time - times[0]) // SAME_SUN for time in times])
     field, shares = coverage.collectors.parked, []
     for index in track(objects, "Predicting the coverage", len(objects)) if len(objects) > MANY else objects:
-        views = np.zeros(len(coverage.cells[0]))
-        for number in np.argsort(length(positions - field.pivots[index]))[:150]:
-            shot, sun = photos[number][1], suns[number]
-            view = View(camera, shot.position, camera_to_site(shot.yaw, shot.pitch))
-            in_photo = camera.contains(
-                view.project(coverage.collectors.at(sun).to_site(index, coverage.cells[0])), 0.04 * camera.fx
-            )
-            if in_photo.any():
-                views += in_photo & coverage.usable(index, shot.position[None], sun, ratio)[0][0]
+        views, near = np.zeros(len(coverage.cells[0])), np.argsort(length(positions - field.pivots[index]))[:150]
+        for own in (near[run] for run in runs(spells[near])):
+            sun = unit(suns[own].sum(0))
+            sight = coverage.collectors.at(sun).to_site(index, coverage.cells[0]) - positions[own, None]
+            in_photo = camera.contains(camera.project(sight @ attitudes[own]), 0.04 * camera.fx)
+            if (shown := in_photo.any(1)).any():
+                views += (in_photo[shown] & coverage.usable(index, positions[own[shown]], sun, ratio)[0]).sum(0)
         shares.append((views >= LEAST_VIEWS).mean())
     return np.array(shares)
 
