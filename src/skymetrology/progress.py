@@ -12,6 +12,7 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 Display = Callable[[Iterable[Any], str, int], Iterable[Any]]
 
+COLLECT_EVERY = 100_000  # new objects; at Python's 700, searching for garbage takes a quarter of the imports' time
 AHEAD = 8  # items per worker; enough that a slow one does not leave the others idle
 
 display: ContextVar[Display | None] = ContextVar("display", default=None)

@@ -1,6 +1,7 @@
 """Resuming, worker counts and clusters: none may change a result."""
 
 import hashlib
+import multiprocessing
 import os
 import pickle
 import shutil
@@ -108,7 +109,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_result(flight, decoded, tm
 def test_processes_give_the_same_result_as_threads(flight, decoded, monkeypatch):
     monkeypatch.setattr(workers, "PHOTOS_FOR_PROCESSES", PHOTOS)
     xr.testing.assert_identical(skymetrology.process(skymetrology.load_campaign(flight[0]), workers=2), flight[1])
-    assert not decoded
+    assert not decoded and len(multiprocessing.active_children()) == 2
 
 
 def test_two_runs_on_one_folder_both_finish_with_a_whole_result(flight, tmp_path):

@@ -9,13 +9,11 @@ from skymetrology import progress
 from skymetrology.cli.commands import app
 from skymetrology.errors import InputError, JobError
 
-COLLECT_EVERY = 100_000  # new objects; at Python's 700, searching for garbage takes a quarter of the imports' time
-
 
 def main() -> None:
     from skymetrology.cli.display import prepare_streams, show_progress
 
-    gc.set_threshold(COLLECT_EVERY)
+    gc.set_threshold(progress.COLLECT_EVERY)
     atexit.register(gc.freeze)  # or Python spends a second on freeing the libraries' objects one by one
     prepare_streams(as_json="--json" in sys.argv)
     token = progress.display.set(show_progress)

@@ -18,6 +18,7 @@ SRGB_TO_LINEAR = np.where(_LEVELS <= 0.04045, _LEVELS / 12.92, ((_LEVELS + 0.055
 LUMINANCE_MIX = (0.114, 0.587, 0.299)  # JPEG's mix of blue, green and red, which alone has full resolution
 MOST_PHOTO_BYTES = 2_000_000_000
 TOO_MANY_PIXELS = f"it has more than the limit of {MOST_PIXELS / 1e6:g} megapixels"
+BLUR_SAMPLES = 625_000  # pixels along each axis; more tell nothing new
 BLURRED_RATIO = 1.4  # of the flight's median blur; sharp photos of one flight scatter by about a tenth
 BLURRED_FLOOR_PX = 1.0  # edges narrower than this are sharp, however the other photos look
 
@@ -93,7 +94,7 @@ def blur_width(image: Array) -> float:
 
     Blurring an edge of width σ by s more lowers its steepest gradient by σ/√(σ² + s²), which gives σ.
     """
-    extra, stride, strongest, least_step = 2.0, max(8, max(image.shape) // 320), 300, 3.0
+    extra, stride, strongest, least_step = 2.0, max(8, image.shape[0] * image.shape[1] // BLUR_SAMPLES), 300, 3.0
     softening = np.convolve(cv2.getGaussianKernel(13, extra).ravel(), [-1, 1])
     widths = []
     for lines in (image[::stride, :, 1].copy(), cv2.transpose(image[:, ::stride, 1].copy())):

@@ -1,8 +1,9 @@
 """Where the work on photos and blocks is done: in threads, in processes or on a cluster. The result is the same."""
 
+import gc
 import pickle
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, Executor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -15,11 +16,13 @@ from threadpoolctl import threadpool_limits
 from skymetrology.errors import JobError
 from skymetrology.files.output import Output
 from skymetrology.processor.cluster import on_cluster
-from skymetrology.progress import usable_cores
+from skymetrology.progress import COLLECT_EVERY, usable_cores
 
 # Threads start at once but wait for one another whenever Python runs. Processes never wait, but take seconds to start.
 PHOTOS_FOR_PROCESSES = 100
 IDLE_S = 30  # after which a process ends, also if its parent was killed
+# Or glibc returns each photo's arrays to the system, and fetching them again costs a worker a fifth of its time.
+_KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(256 << 20)}
 
 
 @dataclass(frozen=True)
@@ -54,16 +57,19 @@ def workplace(work: Callable[..., Any], workers: int | None, photos: int) -> Ite
         with on_cluster(scheduler, work) as place:
             yield place
     elif count > 1 and photos >= PHOTOS_FOR_PROCESSES:
-        yield partial(_in_process, count, pickle.dumps(work)), 2 * count
+        from loky import get_reusable_executor  # unlike multiprocessing, it does not run the user's script again
+
+        pool = get_reusable_executor(
+            count, timeout=IDLE_S, initializer=gc.set_threshold, initargs=(COLLECT_EVERY,), env=_KEEP_MEMORY
+        )
+        yield partial(_in_process, pool, pickle.dumps(work)), 2 * count
     else:
         yield work, count
 
 
-def _in_process(count: int, work: bytes, *arguments: Any) -> Any:
-    from loky import get_reusable_executor  # unlike multiprocessing, it does not run the user's script again
-
+def _in_process(pool: Executor, work: bytes, *arguments: Any) -> Any:
     try:
-        return get_reusable_executor(count, timeout=IDLE_S).submit(_call, work, arguments).result()
+        return pool.submit(_call, work, arguments).result()
     except BrokenExecutor:
         raise JobError(
             "A worker died, perhaps for lack of memory. Run again with fewer --workers to continue."

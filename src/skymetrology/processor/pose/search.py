@@ -17,19 +17,23 @@ FAINT_GRADIENT = 4.0  # grey levels per small pixel; much stronger edges all cou
 
 @compiled
 def shrunk(image: Array, factor: int) -> Array:
-    """Means over squares of pixels. Adding whole rows first makes this several times as fast as OpenCV's."""
+    """Means over squares of pixels; of a large square, over every other row. Adding whole rows first makes this several
+    times as fast as OpenCV's."""
+    step = 2 if factor >= 8 else 1
+    count = factor * len(range(0, factor, step))
     small = np.zeros((image.shape[0] // factor, image.shape[1] // factor, 3), np.float32)
     lines, total = image.reshape(len(image), -1), np.empty(3 * image.shape[1], np.uint16)
     for row in range(len(small)):
         total[:] = 0
-        for line in lines[row * factor : (row + 1) * factor]:
+        for number in range(row * factor, (row + 1) * factor, step):
+            line = lines[number]
             for k in range(len(total)):
                 total[k] += line[k]
         for column in range(small.shape[1]):
             blue = green = red = 0
             for k in range(3 * factor * column, 3 * factor * (column + 1), 3):
                 blue, green, red = blue + total[k], green + total[k + 1], red + total[k + 2]
-            small[row, column] = blue / factor**2, green / factor**2, red / factor**2
+            small[row, column] = blue / count, green / count, red / count
     return small
 
 
@@ -38,7 +42,7 @@ def edge_evidence(small: Array) -> Array:
 
     Doubling the angle ignores which side is brighter, and makes the ground's texture average to nothing.
     """
-    return _evidence(cv2.GaussianBlur(small, (0, 0), 0.8))
+    return _evidence(cv2.GaussianBlur(small, (5, 5), 0.8))
 
 
 @compiled
