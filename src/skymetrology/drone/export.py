@@ -13,7 +13,7 @@ from skymetrology.drone.wpml import kmz
 from skymetrology.errors import counted
 from skymetrology.files.airspace import read_fence
 from skymetrology.files.campaign import needed
-from skymetrology.progress import track
+from skymetrology.progress import in_parallel
 
 
 def mission_files(plan: FlightPlan, prefix: str = "sortie") -> dict[str, str | bytes]:
@@ -23,11 +23,15 @@ def mission_files(plan: FlightPlan, prefix: str = "sortie") -> dict[str, str | b
     site, flight = plan.campaign.site.build(), needed(plan.campaign, plan.campaign.flight, "[flight]")
     fence = read_fence(flight.fence, site) if flight.fence else None
     names = [sortie_name(index, prefix) for index in range(len(plan.sorties))]
-    files: dict[str, str | bytes] = dict(map_files(plan, names) if prefix == "sortie" else {})
-    for name, sortie in track(zip(names, plan.sorties, strict=True), "Writing missions", len(names)):
+
+    def of_sortie(index: int) -> dict[str, str | bytes]:
+        name, sortie = names[index], plan.sorties[index]
         stops = stops_of(sortie, site)
         mission = mission_of(stops, site, flight, fence)
-        files |= {f"{name}.plan": plan_text(mission), f"{name}.waypoints": waypoints_text(mission)}
+        files: dict[str, str | bytes] = {
+            f"{name}.plan": plan_text(mission),
+            f"{name}.waypoints": waypoints_text(mission),
+        }
         files[f"{name}.kmz"] = kmz(sortie, stops, flight)
         if prefix != "sortie":  # no report goes with these
             files[f"{name}.txt"] = _instructions(sortie)
@@ -35,7 +39,12 @@ def mission_files(plan: FlightPlan, prefix: str = "sortie") -> dict[str, str | b
         for number, part in enumerate(parts):
             letter = "z" * (number // 25) + ascii_lowercase[number % 25] if len(parts) > 1 else ""
             files[f"{name}{letter}.litchi.csv"] = part
-    return files
+        return files
+
+    every: dict[str, str | bytes] = dict(map_files(plan, names) if prefix == "sortie" else {})
+    for files in in_parallel(of_sortie, range(len(names)), "Writing missions"):
+        every |= files
+    return every
 
 
 def _instructions(sortie: Sortie) -> str:

@@ -12,6 +12,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +41,11 @@ class Output:
             raise InputError(f"{self.folder / name} is an input and would be replaced. Choose another folder.")
 
     def is_input(self, name: str) -> bool:
-        return (self.folder / name).resolve() in {path.resolve() for path in self.inputs}
+        return bool(self.inputs) and (self.folder / name).resolve() in self._protected
+
+    @cached_property
+    def _protected(self) -> set[Path]:
+        return {path.resolve() for path in self.inputs}
 
     @contextmanager
     def file(self, name: str) -> Iterator[Path]:

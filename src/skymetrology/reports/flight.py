@@ -1,15 +1,14 @@
-"""The parts of a report that every airborne method has: the route, the sorties, and the photos' fate."""
+"""The parts of a plan's report that every airborne method has: the route, the sorties, the checks and the briefing."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from skymetrology.drone.mavlink import for_ardupilot, mission_of
 from skymetrology.drone.plan import FlightPlan, sortie_name
 from skymetrology.drone.stops import stops_of
-from skymetrology.errors import counted, listing
+from skymetrology.errors import counted
 from skymetrology.files.airspace import FENCE_MARGIN
 from skymetrology.files.campaign import needed
 from skymetrology.reports.page import Report, Section, Table
@@ -151,35 +150,3 @@ def _failsafe(plan: FlightPlan) -> str:
         else f"Set its height to at least {height} m to clear mirrors and obstacles, or take over by hand."
     )
     return f"An automatic return flies a line that was not checked for sunlight, terrain or the fence. {advice}"
-
-
-def not_measured(reasons: Mapping[str, str], noun: str) -> list[str]:
-    """One line for each reason, or a single line where there are many."""
-    names: dict[str, list[str]] = {}
-    for name, why in reasons.items():
-        names.setdefault(why, []).append(name)
-    if len(names) > 5:
-        return [f"{counted(len(reasons), noun)} were not measured: {listing(reasons)}. summary.json gives each reason."]
-    return [f"{listing(ids)} {'was' if len(ids) == 1 else 'were'} not measured: {why}." for why, ids in names.items()]
-
-
-def photos_attention(summary: Mapping[str, Any]) -> list[str]:
-    skipped, weak = len(summary["skipped_photos"]), len(summary["down_weighted_photos"])
-    parts = [f"{counted(skipped, 'photo')} left out"] * bool(skipped) + [
-        f"{counted(weak, 'photo')} down-weighted"
-    ] * bool(weak)
-    return [" and ".join(parts) + "; see Photos below."] if parts else []
-
-
-def photos_section(summary: Mapping[str, Any]) -> Section:
-    rows = [(name, "left out", why) for name, why in summary["skipped_photos"].items()]
-    rows += [(name, "down-weighted", why) for name, why in summary["down_weighted_photos"].items()]
-    text = f"{counted(summary['photos_used'], 'photo')} used."
-    if summary.get("outline_residual_px"):
-        text += f" The mirrors' outlines fit the adjusted poses to {summary['outline_residual_px']:.2f} px per sample."
-    table = [Table(dict(zip(("photo", "what was done", "why"), zip(*rows, strict=True), strict=True)))] if rows else []
-    return Section("Photos", [text, *table])
-
-
-def flown_on(summary: Mapping[str, Any]) -> str:
-    return f"Photos from {summary['first_photo_time'].replace('T', ' ')}" if summary["first_photo_time"] else ""

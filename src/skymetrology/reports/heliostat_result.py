@@ -12,8 +12,8 @@ from skymetrology.files.results import summary_of
 from skymetrology.numeric import length
 from skymetrology.plant.frames import azimuth_elevation
 from skymetrology.progress import track
-from skymetrology.reports import flight
 from skymetrology.reports.page import Card, Cards, FieldMap, Report, Section, Table, number_text, plus_minus
+from skymetrology.reports.photos import flown_on, not_measured, photos_attention, photos_section
 from skymetrology.reports.pictures import Scale, diverging, field_map, round_limit
 
 MOST_CARDS = 48
@@ -83,26 +83,26 @@ def report(result: xr.Dataset) -> Report:
     )
     return Report(
         "Heliostat orientation",
-        flight.flown_on(summary),
+        flown_on(summary),
         [
             (f"{summary['measured']} of {summary['heliostats']}", "heliostats measured"),
             (f"{number_text(summary['tracking_offset_rms_mrad'])} mrad", "tracking offset, RMS"),
             (f"{number_text(summary['canting_rms_mrad'])} mrad", "canting error, RMS per axis"),
             (f"± {number_text(summary['normal_uncertainty_rms_mrad'])} mrad", "uncertainty of an orientation"),
         ],
-        [*_attention(worst_first, summary), *flight.photos_attention(summary)],
+        [*_attention(worst_first, summary), *photos_attention(summary)],
         [
             Section("Field map", [_map(result, summary)]),
             Section("Corrections", [signs, Table(table)]),
             _details(worst_first),
-            flight.photos_section(summary),
+            photos_section(summary),
         ],
     )
 
 
 def _attention(result: xr.Dataset, summary: Mapping[str, Any]) -> Iterator[str]:
     ids, reasons = result["heliostat"].values, summary["not_measured"]
-    yield from flight.not_measured(reasons, "heliostat")
+    yield from not_measured(reasons, "heliostat")
     offsets, limit = result["tracking_offset"].values, summary["tracking_tolerance_mrad"]
     if (off := offsets > limit).any():
         names = listing(f"{name} ({offset:.1f})" for name, offset in zip(ids[off], offsets[off], strict=True))

@@ -10,8 +10,8 @@ from skymetrology.errors import counted, listing
 from skymetrology.files.output import Columns
 from skymetrology.files.results import summary_of
 from skymetrology.numeric import finite_mean, runs
-from skymetrology.reports import flight
 from skymetrology.reports.page import Card, Cards, Report, Section, Table, number_text
+from skymetrology.reports.photos import flown_on, not_measured, photos_attention, photos_section
 from skymetrology.reports.pictures import Scale, field_map, new_figure, picture, round_limit
 
 MOST_CARDS = 48
@@ -75,9 +75,9 @@ def report(result: xr.Dataset) -> Report:
         Section("Cleaning order", [Table(ranking, 3), Table(_rows(result), 3)]),
         Section("Maps", [scale.legend("The dirtiest come first; grey is not measured."), Cards(cards)]),
         *([_spots_section(summary["spots"])] if summary["spots"] else []),
-        flight.photos_section(summary),
+        photos_section(summary),
     ]
-    subtitle = f"{flight.flown_on(summary)}, evaluated with the {summary['model']} model"
+    subtitle = f"{flown_on(summary)}, evaluated with the {summary['model']} model"
     return Report("Mirror cleanliness", subtitle, headlines, list(_attention(order, summary)), sections)
 
 
@@ -87,9 +87,9 @@ def _attention(order: Columns, summary: Mapping[str, Any]) -> Iterator[str]:
         f"{name} ({mean:.3f})" for name, mean in zip(order["id"], order["cleanliness"], strict=True) if mean < limit
     ]:
         yield f"Cleanliness is below {limit:g} on {counted(len(dirty), 'mirror')}: {listing(dirty)}."
-    yield from flight.not_measured(summary["not_measured"], "mirror")
+    yield from not_measured(summary["not_measured"], "mirror")
     yield from summary["warnings"]
-    yield from flight.photos_attention(summary)
+    yield from photos_attention(summary)
 
 
 def _spots_section(spots: Mapping[str, Any]) -> Section:

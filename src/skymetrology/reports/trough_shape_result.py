@@ -9,8 +9,9 @@ import xarray as xr
 from skymetrology.errors import counted, listing
 from skymetrology.files.output import Columns
 from skymetrology.files.results import summary_of
-from skymetrology.reports import flight, trough_maps
+from skymetrology.reports import trough_maps
 from skymetrology.reports.page import FieldMap, Report, Section, Table, number_text
+from skymetrology.reports.photos import flown_on, not_measured, photos_attention, photos_section
 from skymetrology.reports.pictures import Scale, field_map, round_limit
 
 WORTH_REPAIR = 0.002  # of a module's intercept
@@ -49,14 +50,14 @@ def report(result: xr.Dataset) -> Report:
         Section("Field map", [_field_map(result, summary)]),
         *trough_maps.sections(result),
         Section("Uncertainty budget", [_BUDGET_NOTE, budget_table(summary["uncertainty_budget_mrad"])]),
-        flight.photos_section(summary),
+        photos_section(summary),
     ]
     headlines = [
         *_headlines(summary),
         (f"± {number_text(summary['sdx_uncertainty_mrad'])} mrad", "uncertainty of a cell"),
     ]
-    attention = [*_attention(result), *flight.photos_attention(summary)]
-    return Report("Trough shape", flight.flown_on(summary), headlines, attention, sections)
+    attention = [*_attention(result), *photos_attention(summary)]
+    return Report("Trough shape", flown_on(summary), headlines, attention, sections)
 
 
 _BUDGET_NOTE = (
@@ -82,7 +83,7 @@ def _headlines(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
 
 def _attention(result: xr.Dataset) -> Iterator[str]:
     summary, ids = summary_of(result), result["module"].values
-    yield from flight.not_measured(summary["not_measured"], "module")
+    yield from not_measured(summary["not_measured"], "module")
     if summary["combined_deviation"]:
         yield (
             f"The tube of {listing(summary['combined_deviation'])} was not located, which takes oblique "
