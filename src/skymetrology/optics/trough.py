@@ -4,6 +4,8 @@ import numpy as np
 
 from skymetrology.numeric import Array
 
+RIM_DRIFT_PX = 0.025  # as found on a rendered survey
+
 
 def focus_distance(x: Array, focal_length: float) -> Array:
     """|RF| = f + x²/4f, from the mirror to its focus."""
@@ -35,3 +37,13 @@ def normal_angle(point: Array, camera: Array, tube: Array, tube_radius: float, s
     grazing = np.arcsin(tube_radius / np.hypot(to_tube[..., 0], to_tube[..., 1]))
     angles = [np.arctan2(way[..., 0], way[..., 1]) for way in (to_camera, to_tube)]
     return np.asarray(-(angles[0] + angles[1] + side * grazing) / 2)
+
+
+def turn_sigma(pixel: float, tangents: Array, aperture: float) -> float:
+    """How well photos with pixels this wide, at these tangents from the optical axis, show a module's turn about
+    its axis.
+
+    The turn comes from the rims' heights, and those from parallax. What the rims mirror changes along a pass and shifts
+    their edges, which no number of photos averages out.
+    """
+    return float(np.sqrt(2) * RIM_DRIFT_PX * pixel / max(float(np.std(tangents)), 0.01) / aperture)

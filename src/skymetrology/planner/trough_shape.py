@@ -17,7 +17,7 @@ from skymetrology.files.results import variable
 from skymetrology.files.sections.trough import GroundSection, PassesSection
 from skymetrology.files.troughs import read_troughs, trough_columns
 from skymetrology.numeric import Array, length, unit
-from skymetrology.optics.trough import band_width, focus_distance
+from skymetrology.optics.trough import band_width, focus_distance, turn_sigma
 from skymetrology.planner.airspace import UnsafeError
 from skymetrology.planner.schedule import MANY, Task, empty_schedule
 from skymetrology.planner.stations import Station, stations_of
@@ -162,6 +162,15 @@ def _budget(trough: Trough, sweep: Sweep, camera: Camera, position_error: float)
     }
 
 
+def _turn_error(trough: Trough, sweep: Sweep, centres: Array, camera: Camera) -> float:
+    """Without oblique photos, the only parallax is that of the sweep itself and of those over the rows beside it."""
+    station = sweep.station
+    across, along, _ = ((centres - station.centre) @ station.to_site).T
+    beside = across[(np.abs(along) < station.length / 2) & (np.abs(across) < sweep.distance * camera.cy / camera.fy)]
+    places = beside[:, None] + sweep.spacing * np.arange(len(sweep.shots))
+    return turn_sigma(sweep.distance / camera.fx, places / sweep.distance, trough.mirror.size[0])
+
+
 def _predict(
     trough: Trough, field: Field, sweeps: list[Sweep], camera: Camera, position_error: float
 ) -> tuple[xr.Dataset, dict[str, float]]:
@@ -174,8 +183,11 @@ def _predict(
         return float(((y > trough.supports[0]) & (y < trough.supports[-1])).mean())
 
     groups, figures = np.empty(len(field), object), np.zeros((3, len(field)))
+    centres = np.array([sweep.station.centre for sweep in sweeps])
     for sweep in sweeps:
         station, budget = sweep.station, _budget(trough, sweep, camera, position_error)
+        if sweep.shots and not sweep.oblique:
+            budget["the module's turn"] = _turn_error(trough, sweep, centres, camera)
         lenses = field.to_object(station.members, station.centre + sweep.distance * station.to_site[:, 2])
         groups[station.members] = station.name
         figures[0, station.members] = sweep.spacing / 2
@@ -213,6 +225,11 @@ def _warnings(sweeps: list[Sweep], suns: Array, windows: list[str], prediction: 
         yield f"The sun may glint into the camera during {glinting}, which leaves holes in the maps. {free}"
     if dark := during(lambda _, sun: sun[:, 2] < 0):
         yield f"It is dark during {dark}, and the band cannot be seen. Choose another [flight] start."
+    if loose := listing(prediction["module"].values[prediction["sdx_uncertainty"].values > 1e3 * TYPICAL_SLOPE_ERROR]):
+        yield (
+            f"The SDX of {loose} will be less certain than a typical mirror's errors are large. "
+            "Survey more rows at once, or fly a detail pass."
+        )
     if any(abs(sweep.station.elevation - np.pi / 2) > np.radians(5.01) for sweep in sweeps):
         yield (
             "Some collectors are more than 5° from the zenith. Gravity bends them otherwise there, so compare "

@@ -1,7 +1,10 @@
 """Where the work on photos and blocks is done: in threads, in processes or on a cluster. The result is the same."""
 
 import gc
+import os
 import pickle
+import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor
 from contextlib import contextmanager
@@ -20,7 +23,7 @@ from skymetrology.progress import COLLECT_EVERY, usable_cores
 
 # Threads start at once but wait for one another whenever Python runs. Processes never wait, but take seconds to start.
 PHOTOS_FOR_PROCESSES = 100
-IDLE_S = 30  # after which a process ends, also if its parent was killed
+IDLE_S = 30  # after which a process ends
 # Or glibc returns each photo's arrays to the system, and fetching them again costs a worker a fifth of its time.
 _KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(256 << 20)}
 
@@ -60,11 +63,22 @@ def workplace(work: Callable[..., Any], workers: int | None, photos: int) -> Ite
         from loky import get_reusable_executor  # unlike multiprocessing, it does not run the user's script again
 
         pool = get_reusable_executor(
-            count, timeout=IDLE_S, initializer=gc.set_threshold, initargs=(COLLECT_EVERY,), env=_KEEP_MEMORY
+            count, timeout=IDLE_S, initializer=_start, initargs=(os.getpid(),), env=_KEEP_MEMORY
         )
         yield partial(_in_process, pool, pickle.dumps(work)), 2 * count
     else:
         yield work, count
+
+
+def _start(parent: int) -> None:
+    def end_with_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    gc.set_threshold(COLLECT_EVERY)
+    if os.name == "posix":  # there, the worker of a killed run would wait for ever to hand over its result
+        threading.Thread(target=end_with_parent, daemon=True).start()
 
 
 def _in_process(pool: Executor, work: bytes, *arguments: Any) -> Any:

@@ -16,6 +16,7 @@ from skymetrology.reports.pictures import Scale, field_map, round_limit
 
 WORTH_REPAIR = 0.002  # of a module's intercept
 UNHEALTHY_MRAD = 0.5  # between the band's edges; good measurements stay near 0.05, poor ones reach 2 to 3
+LOOSE_TRACKING_MRAD = 2.0  # as large as the slope errors of a typical mirror
 THIN_SHARE = 0.8
 
 exports = trough_maps.exports
@@ -111,6 +112,13 @@ def _attention(result: xr.Dataset) -> Iterator[str]:
         yield (
             f"Less than {100 * THIN_SHARE:.0f} % of {listing(thin)} was measured; their figures hold for that "
             "part only."
+        )
+    if (sigma := result.get("tracking_deviation_uncertainty")) is not None and (sigma > LOOSE_TRACKING_MRAD).any():
+        yield (
+            "The photos have too little parallax to find the tracking of "
+            f"{listing(ids[sigma.values > LOOSE_TRACKING_MRAD])} "
+            f"within {LOOSE_TRACKING_MRAD:g} mrad, and their SDX is as uncertain. Survey more rows at once, "
+            "or fly a detail pass."
         )
     if "edge_difference" in result and len(doubtful := ids[np.abs(result["edge_difference"].values) > UNHEALTHY_MRAD]):
         yield (

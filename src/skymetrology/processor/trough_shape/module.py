@@ -8,6 +8,7 @@ import numpy as np
 
 from skymetrology.files.sections.trough import TroughEvaluationSection
 from skymetrology.numeric import Array, length
+from skymetrology.optics.trough import turn_sigma
 from skymetrology.plant.mirror import Grid
 from skymetrology.plant.trough import Trough
 from skymetrology.processor.pose.adjustment import INTRINSICS, SHARED, Poses, Solution
@@ -25,7 +26,6 @@ from skymetrology.processor.trough_shape.tube import TubeFit, fit_tube, sight_mi
 
 PLAUSIBLE = 0.006  # radians; most of any mirror is better than this
 LEAST_PARALLAX = np.radians(25.0)  # between the outermost photos, to triangulate the tube
-RIM_DRIFT_PX = 0.025  # as found on rendered surveys
 PROBES = 1500  # samples through which the poses' errors are propagated
 END_REACH = 0.05  # metres past the end of the tube, beyond which the mirror shows nothing of it
 CAUSES = ("edges and interpolation", "camera poses", "absorber position")
@@ -111,12 +111,11 @@ class ModuleFit:
 
     @cached_property
     def tracking_sigma(self) -> float:
-        """The module's turn comes from its rims' heights, and those from parallax. What the rims mirror changes along
-        the pass and shifts their edges, which the adjustment does not know of, and which matters from high up."""
-        lenses, width = self._lenses, self.trough.mirror.size[0]
-        shift = RIM_DRIFT_PX * np.median(length(lenses)) / self.solution.poses.camera.fx
-        drift = np.sqrt(2) * shift / max(np.std(lenses[:, 0] / lenses[:, 2]), 0.01) / width
-        return max(self._adjusted_sigma, float(drift) if self.from_the_air else 0.0)
+        """From high up, the adjustment's own figure is too small."""
+        lenses = self._lenses
+        pixel = float(np.median(length(lenses))) / self.solution.poses.camera.fx
+        least = turn_sigma(pixel, lenses[:, 0] / lenses[:, 2], self.trough.mirror.size[0]) if self.from_the_air else 0.0
+        return max(self._adjusted_sigma, least)
 
     @property
     def _adjusted_sigma(self) -> float:
