@@ -39,7 +39,7 @@ def plan_with_report(campaign: Campaign, output: PathLike) -> tuple["Plan", "Rep
     folder.check(*made.tables)
     missions = mission_files(made) if isinstance(made, FlightPlan) else {}
     report = _module("reports", campaign, "_plan").report(made)
-    folder.write_set(missions.items(), "sortie-[0-9]*")
+    _write_missions(folder, missions, "sortie")
     _write_findings(folder, made.tables, made.summary, report)
     return made, report
 
@@ -86,7 +86,7 @@ def review_flight(
     if output is None:
         return findings, []
     files = mission_files(retake_plan(made, findings, start or datetime.now(UTC)), "retake")
-    _folder(output, campaign).write_set(files.items(), "retake-[0-9]*")
+    _write_missions(_folder(output, campaign), files, "retake")
     return findings, list(files)
 
 
@@ -121,12 +121,13 @@ def process_with_report(
 ) -> tuple["xr.Dataset", "Report"]:
     from skymetrology.files.results import summary_of, write_result
 
-    folder, reports = _folder(output, campaign), _module("reports", campaign, "_result")
+    folder = _folder(output, campaign)
     folder.remove_abandoned()
     result = _evaluate(campaign, workers, Output(folder.folder / "observations"), scheduler)
     write_result(folder, "result.nc", result)
     if "calibration" in result.attrs and not folder.is_input("calibration.json"):
         folder.write("calibration.json", result.attrs["calibration"] + "\n")
+    reports = _module("reports", campaign, "_result")
     report = reports.report(result)
     _write_findings(folder, reports.tables(result), summary_of(result), report)
     if isinstance(campaign, FlightCampaign):
@@ -169,6 +170,12 @@ def _folder(output: PathLike, campaign: Campaign) -> Output:
     folder = Output(Path(output), input_files(campaign))
     folder.check()
     return folder
+
+
+def _write_missions(folder: Output, files: Mapping[str, str | bytes], prefix: str) -> None:
+    """An earlier plan's surplus sorties go first, so that they do not outlive a write that fails."""
+    folder.remove_stale(f"{prefix}-[0-9]*", files)
+    folder.write_set(files.items())
 
 
 def _write_findings(

@@ -67,7 +67,9 @@ def robust_spread(values: Array) -> float:
     if not values.size:
         return float("nan")
     ordered = np.sort(np.abs(values), axis=None)  # numpy sorts several times as fast as it takes a median
-    return 1.4826 * float(ordered[values.size // 2] + ordered[~(values.size // 2)] + 0 * ordered[-1]) / 2
+    if np.isnan(ordered[-1]):
+        return float("nan")
+    return 1.4826 * float(ordered[(values.size - 1) // 2] + ordered[values.size // 2]) / 2
 
 
 def runs(labels: Array) -> list[Array]:

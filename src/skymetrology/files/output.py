@@ -37,8 +37,9 @@ class Output:
         """Refuse names that would replace an input. Call it before long work, to fail early."""
         if self.folder.is_file():
             raise InputError(f"{self.folder} is a file. Give a folder for the output.")
-        for name in filter(self.is_input, names):
-            raise InputError(f"{self.folder / name} is an input and would be replaced. Choose another folder.")
+        for name in names:
+            if self.is_input(name):
+                raise InputError(f"{self.folder / name} is an input and would be replaced. Choose another folder.")
 
     def is_input(self, name: str) -> bool:
         return bool(self.inputs) and (self.folder / name).resolve() in self._protected

@@ -57,7 +57,6 @@ def write_result(output: Output, name: str, result: xr.Dataset) -> None:
     rest = result.drop_vars(maps)
     packed = {key: {"zlib": True, "complevel": 1} for key, data in rest.data_vars.items() if data.ndim > 2}
     with output.file(name) as path, ForgivingFile(path) as stream, h5netcdf.File(stream, "w") as file:
-        # Type: ignore[no-untyped-call].
         rest.dump_to_store(xr.backends.H5NetCDFStore(file, lock=False), encoding=packed)
         for key, data in maps.items():
             fill = np.nan if data.dtype.kind == "f" else None
@@ -102,7 +101,7 @@ def _check(path: Path, result: xr.Dataset) -> None:
         raise InputError(f"{path}: not written by skymetrology. Name a result.nc or a truth.nc.")
     if result.attrs["format"] > RESULT_FORMAT:
         raise InputError(f"{path}: result format {result.attrs['format']} is newer than this release. Upgrade.")
-    summary_of(result)
+    summary_of(result)  # raises if its JSON is damaged
     if sum(one.nbytes / (max(len(one), 1) if is_map(one) else 1) for one in result.variables.values()) > MOST_BYTES:
         raise InputError(
             f"{path}: unpacks to more than the limit of {MOST_BYTES / 1e9:g} GB, counting one mirror's maps. "

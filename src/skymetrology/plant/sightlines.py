@@ -92,7 +92,7 @@ class Collectors:
         blocked, (low, high) = np.zeros(len(points), bool), field.mirror.bounds
         if trough := self.trough:
             blocked = trough.obstructed(points, rays, margin) | trough.meets_itself(points, rays, 3 * margin)
-        top = field.mirror.facet_points(np.array([-1.0, 1.0]))[0][..., 2].max()
+        top = field.mirror.corners[:, 2].max()
         for other in np.argsort(length(field.pivots - field.pivots[index]))[1 : NEIGHBOURS + 1]:
             origin = field.to_object(other, field.to_site(index, np.zeros(3)))
             turn = field.object_to_site[index].T @ field.object_to_site[other]

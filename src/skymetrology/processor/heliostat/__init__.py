@@ -56,8 +56,10 @@ def process(campaign: FlightCampaign, workers: int | None) -> xr.Dataset:
         stack.put(own, found)
         residuals.append(residual_px)
         for index, reflexes, tilt in zip(own, found["reflexes"].values, found["outline_tilt"].values, strict=True):
-            reasons[field.ids[index]] = "" if reflexes else _why_not(tilt)
-    reasons = {name: why for name, why in reasons.items() if why}
+            if reflexes:
+                del reasons[field.ids[index]]
+            else:
+                reasons[field.ids[index]] = _why_not(tilt)
     variables = stack.variables() | {
         "commanded_normal": variable("heliostat enu", field.normals, "1", "the layout's normal"),
         "position": variable("heliostat enu", field.pivots, "m", "the layout's pivot"),
