@@ -11,7 +11,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 from scipy.optimize import least_squares
-from threadpoolctl import threadpool_limits
 
 from skymetrology.numeric import dot, length, rms
 from skymetrology.plant.camera import Camera, View
@@ -22,6 +21,7 @@ from skymetrology.processor.pose.adjustment import FRAME_SHIFT, HELD, SHARED, ad
 from skymetrology.processor.pose.lines import Lines, joined
 from skymetrology.processor.pose.outline import outline_of, project_outline
 from skymetrology.processor.pose.priors import Fix, Survey
+from skymetrology.threads import single_threaded
 
 CAMERAS, SAMPLES, NOISE_PX = 100, 15_000, 0.1
 
@@ -80,7 +80,7 @@ def with_ours(priors, lines):
 if __name__ == "__main__":
     positions, priors, lines = problem(np.random.default_rng(0))
     best = []
-    with threadpool_limits(1):
+    with single_threaded():
         for name, solve in (("least_squares", with_scipy), ("adjust", with_ours)):
             seconds = []
             for _ in range(5):

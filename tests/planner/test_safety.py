@@ -12,7 +12,6 @@ from drone.routes import cylinder_distance, flown_points, traced_suns
 from rehearsal import varied
 from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import KDTree
-from threadpoolctl import threadpool_limits
 
 import skymetrology
 from skymetrology import InputError, JobError
@@ -23,6 +22,7 @@ from skymetrology.files.heliostats import read_heliostats
 from skymetrology.files.sections.common import OperationSection
 from skymetrology.planner.airspace import UnsafeError
 from skymetrology.planner.schedule import Task, empty_schedule
+from skymetrology.threads import single_threaded
 
 ORIGINS = [(37.1, -2.4), (-28.5, 21.1), (-16.8, 179.9999), (64.0, -179.9999), (0.0, 0.0), (-23.0, -69.0)]
 EXAMPLE = (37.0946, -2.3566, 546.0)
@@ -55,7 +55,7 @@ def terrain_gap(route, home, points, most):
     cells = np.unique((cells[:, None] + np.mgrid[-3:4, -3:4].reshape(2, -1).T).reshape(-1, 2), axis=0)
     places = 4 * (cells[:, None] + np.mgrid[:8, :8].reshape(2, -1).T / 8).reshape(-1, 2)
     ground = LinearNDInterpolator(points[:, :2], points[:, 2])
-    with threadpool_limits(1):
+    with single_threaded():
         assert (away[:, 2] > ground(away[:, :2])).all()
     surface = np.column_stack([places, ground(places)])
     return KDTree(surface, balanced_tree=False).query(away, distance_upper_bound=most)[0].min()

@@ -10,17 +10,21 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from functools import partial
 
+import cv2
 import numpy as np
 import pytest
 import xarray as xr
 from rehearsal import change_campaign
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import skymetrology
 from skymetrology.files.output import Output
 from skymetrology.processor import batch, workers
 from skymetrology.processor.store import Entry
+from skymetrology.threads import single_threaded
 
 PHOTOS = 14
 
@@ -119,6 +123,16 @@ def test_two_runs_on_one_folder_both_finish_with_a_whole_result(flight, tmp_path
     for result in (*results, xr.load_dataset(tmp_path / "result.nc")):
         xr.testing.assert_identical(result, flight[1])
     assert len(kept(tmp_path)) == PHOTOS and not list(tmp_path.rglob("*.part"))
+
+
+def test_a_run_that_outlasts_an_earlier_one_gives_the_same_result(flight, monkeypatch):
+    earlier, read = ExitStack(), batch.read_image
+    monkeypatch.setattr(batch, "read_image", lambda path: (earlier.close(), read(path))[1])
+    with threadpool_limits(2):
+        before = threadpool_info(), cv2.getNumThreads()
+        earlier.enter_context(single_threaded())
+        xr.testing.assert_identical(skymetrology.process(skymetrology.load_campaign(flight[0]), workers=1), flight[1])
+        assert (threadpool_info(), cv2.getNumThreads()) == before
 
 
 def test_a_full_disk_gives_a_remedy_and_leaves_the_earlier_result(flight, decoded, tmp_path):

@@ -9,7 +9,6 @@ import numpy as np
 import shapely
 from defusedxml import DefusedXmlException, ElementTree
 from scipy.spatial import KDTree, QhullError
-from threadpoolctl import threadpool_limits
 
 from skymetrology.errors import InputError
 from skymetrology.files.layout import SITE_REACH
@@ -17,6 +16,7 @@ from skymetrology.files.tables import Column, read_table
 from skymetrology.files.text import read_bytes, read_text
 from skymetrology.numeric import Array
 from skymetrology.plant.site import Site
+from skymetrology.threads import single_threaded
 
 FENCE_MARGIN = 2.0  # metres that a route keeps from the fence, for the aircraft's size and how far it strays
 MOST_FENCE_CORNERS = 1000
@@ -76,7 +76,7 @@ class Terrain:
         from scipy.interpolate import LinearNDInterpolator
 
         self._between = LinearNDInterpolator(points[:, :2], points[:, 2])
-        with threadpool_limits(1):  # its first use solves a tiny system per triangle, which threads make very slow
+        with single_threaded():  # its first use solves a tiny system per triangle, which threads make very slow
             self._between(points[0, :2])
         self._points, self._tree = points, KDTree(points[:, :2])
         self.top = float(points[:, 2].max())

@@ -5,9 +5,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from skymetrology.errors import InputError, JobError
+from skymetrology.threads import single_threaded
 
 PATIENCE_S = 10
 
@@ -58,5 +57,5 @@ def _prepared(given: _Opaque) -> Any:
 def _call(work: Callable[..., Any], given: _Opaque) -> Any:
     if isinstance(path := given.arguments[0], Path) and not path.is_file():
         raise JobError(f"A worker cannot read {path}. Mount the photos under the same path on every machine.")
-    threadpool_limits(1)  # as in a local run, so that sums are taken in the same order
-    return work(*given.arguments)
+    with single_threaded():
+        return work(*given.arguments)

@@ -13,13 +13,11 @@ from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any
 
-import cv2
-from threadpoolctl import threadpool_limits
-
 from skymetrology.errors import JobError
 from skymetrology.files.output import Output
 from skymetrology.processor.cluster import on_cluster
 from skymetrology.progress import COLLECT_EVERY, usable_cores
+from skymetrology.threads import single_threaded
 
 # Threads start at once but wait for one another whenever Python runs. Processes never wait, but take seconds to start.
 PHOTOS_FOR_PROCESSES = 100
@@ -41,14 +39,11 @@ current_run = ContextVar("current_run", default=Run())  # noqa: B039 (it is froz
 
 @contextmanager
 def running(run: Run) -> Iterator[None]:
-    """The work is parallel by photo, so more threads inside the libraries would only fight for the cores."""
-    earlier, threads = current_run.set(run), cv2.getNumThreads()
-    cv2.setNumThreads(1)
+    earlier = current_run.set(run)
     try:
-        with threadpool_limits(1):
+        with single_threaded():
             yield
     finally:
-        cv2.setNumThreads(threads)
         current_run.reset(earlier)
 
 
@@ -91,12 +86,10 @@ def _in_process(pool: Executor, work: bytes, *arguments: Any) -> Any:
 
 
 def _call(work: bytes, arguments: tuple[Any, ...]) -> Any:
-    return _prepared(work)(*arguments)
+    with single_threaded():
+        return _unpacked(work)(*arguments)
 
 
 @lru_cache(maxsize=1)
-def _prepared(packed: bytes) -> Any:
-    work = pickle.loads(packed)
-    threadpool_limits(1)  # as in a run with threads, so that sums are taken in the same order
-    cv2.setNumThreads(1)
-    return work
+def _unpacked(work: bytes) -> Any:
+    return pickle.loads(work)
