@@ -124,7 +124,7 @@ def process_with_report(
     folder = _folder(output, campaign)
     folder.remove_abandoned()
     result = _evaluate(campaign, workers, Output(folder.folder / "observations"), scheduler)
-    write_result(folder, "result.nc", result)
+    write_result(folder, "result.nc", result, workers)
     if "calibration" in result.attrs and not folder.is_input("calibration.json"):
         folder.write("calibration.json", result.attrs["calibration"] + "\n")
     reports = _module("reports", campaign, "_result")
@@ -135,7 +135,7 @@ def process_with_report(
 
         folder.write("field.geojson", field_geojson(result, campaign.site.build()))
     if hasattr(reports, "exports"):
-        folder.write_set(reports.exports(result), "maps/*.csv", "maps/*.mat", "maps/*.ply")
+        folder.write_set(reports.exports(result, workers), "maps/*.csv", "maps/*.mat", "maps/*.ply")
     return result, report
 
 

@@ -1,7 +1,9 @@
 from datetime import datetime, timedelta, timezone
 
 import numpy as np
+import pandas as pd
 import pytest
+from pvlib.solarposition import get_solarposition
 from pytest import approx
 
 from skymetrology.optics.beams import Beams
@@ -35,6 +37,16 @@ def test_sun_matches_the_example_in_nrels_report():
     time = datetime(2003, 10, 17, 12, 30, 30, tzinfo=timezone(timedelta(hours=-7)))
     azimuth, elevation = np.degrees(azimuth_elevation(sun_direction([time], 39.742476, -105.1786, 1830.14)[0]))
     assert (azimuth, 90 - elevation) == approx((194.34024, 50.11162), abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("latitude", "longitude", "height"), [(37.1, -2.4, 500), (-22.8, -69.5, 4000), (70, 179, -400)]
+)
+def test_sun_is_that_of_pvlibs_public_function(latitude, longitude, height):
+    times = pd.date_range("2027-01-01", periods=500, freq="1037min", tz="Asia/Kolkata")
+    sun = get_solarposition(times, latitude, longitude, height)
+    expected = direction(*np.radians(sun[["azimuth", "apparent_elevation"]].to_numpy().T))
+    assert sun_direction(times.to_pydatetime(), latitude, longitude, height) == approx(expected, abs=1e-6)
 
 
 def beams(focal_length, sun_elevation=90):

@@ -1,6 +1,7 @@
 """`result.nc` and `truth.nc`: versioned NetCDF that plain xarray opens."""
 
 import json
+import zlib
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from importlib.metadata import version
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import h5netcdf
+import h5py
 import numpy as np
 import xarray as xr
 
@@ -15,7 +17,9 @@ from skymetrology.errors import InputError
 from skymetrology.files.forgiving import ForgivingFile
 from skymetrology.files.output import Output, to_json
 from skymetrology.files.stack import is_map
+from skymetrology.numeric import Array
 from skymetrology.plant.mirror import Grid
+from skymetrology.progress import in_parallel
 
 RESULT_FORMAT = 1
 LARGE_BYTES = 500e6  # a larger result stays on disk, and is read as it is used
@@ -51,23 +55,34 @@ def summary_of(result: xr.Dataset) -> dict[str, Any]:
     return dict(json.loads(result.attrs["summary"]))
 
 
-def write_result(output: Output, name: str, result: xr.Dataset) -> None:
+def write_result(output: Output, name: str, result: xr.Dataset, workers: int | None = None) -> None:
     """The maps are written one object at a time, each as a chunk of its own, so that they also can be read so."""
     maps = {key: data.variable for key, data in result.data_vars.items() if is_map(data)}
     rest = result.drop_vars(maps)
     packed = {key: {"zlib": True, "complevel": 1} for key, data in rest.data_vars.items() if data.ndim > 2}
-    with output.file(name) as path, ForgivingFile(path) as stream, h5netcdf.File(stream, "w") as file:
-        rest.dump_to_store(xr.backends.H5NetCDFStore(file, lock=False), encoding=packed)
-        for key, data in maps.items():
-            fill = np.nan if data.dtype.kind == "f" else None
-            options = {"chunks": (1, *data.shape[1:]), "compression": "gzip", "compression_opts": 1, "shuffle": True}
-            stored = file.create_variable(key, data.dims, data.dtype, fillvalue=fill, **options)
-            stored.attrs.update(data.attrs)
-            for index in range(len(data)):
+    with output.file(name) as path, ForgivingFile(path) as stream:
+        with h5netcdf.File(stream, "w") as file:
+            rest.dump_to_store(xr.backends.H5NetCDFStore(file, lock=False), encoding=packed)
+            for key, data in maps.items():
+                fill = np.nan if data.dtype.kind == "f" else None
+                options = {"chunks": (1, *data.shape[1:]), "compression": "gzip", "shuffle": True}
+                file.create_variable(key, data.dims, data.dtype, fillvalue=fill, **options).attrs.update(data.attrs)
+        places = [(key, index) for key, data in maps.items() for index in range(len(data))]
+        chunks = in_parallel(lambda place: _chunk(maps[place[0]][place[1]].values), places, f"Writing {name}", workers)
+        with h5py.File(stream, "r+") as file:
+            for (key, index), chunk in zip(places, chunks, strict=True):
                 if stream.failure:
                     return
-                if not np.isnan(values := data[index].values).all():  # a chunk that is left out reads as NaN
-                    stored[index] = values
+                if chunk:
+                    file[key].id.write_direct_chunk((index, 0, 0), chunk)
+
+
+def _chunk(values: Array) -> bytes:
+    """As HDF5's shuffle and gzip filters would make it on their one core. One that is left out reads as NaN."""
+    if np.isnan(values).all():
+        return b""
+    packer = zlib.compressobj(strategy=zlib.Z_RLE)  # measured values repeat nothing but runs
+    return packer.compress(values.ravel().view(np.uint8).reshape(-1, values.itemsize).T.tobytes()) + packer.flush()
 
 
 def loaded(result: xr.Dataset, written: Path) -> xr.Dataset:

@@ -2,13 +2,19 @@
 
 from collections.abc import Sequence
 from datetime import UTC, datetime
-from functools import lru_cache
+from functools import cache, lru_cache
+from importlib import import_module
+from importlib.machinery import PathFinder
+from importlib.util import find_spec, module_from_spec
+from types import ModuleType
 
 import numpy as np
 
 from skymetrology.numeric import Array, unit
 
 SUN_HALF_ANGLE = 4.65e-3
+AIR_C, HORIZON_REFRACTION_DEG = 12.0, 0.5667  # with the standard atmosphere's pressure, for the refraction
+CLOCK_LAG_S = 67.0  # of the Earth's rotation behind uniform time; a minute more moves the sun by 0.01 mrad
 TABLE_STEP, TABLE_ROWS = 60, 720  # seconds between a table's rows, and half a day of them
 
 
@@ -17,13 +23,23 @@ def sun_direction(times: Sequence[datetime], latitude_deg: float, longitude_deg:
 
     ``times`` must carry a zone. At night the up component is negative.
     """
-    import pandas as pd
-    from pvlib.solarposition import get_solarposition
-
-    index = pd.DatetimeIndex([time.astimezone(UTC) for time in times])
-    sun = get_solarposition(index, latitude_deg, longitude_deg, altitude=height)
-    azimuth, elevation = np.radians(sun["azimuth"].to_numpy()), np.radians(sun["apparent_elevation"].to_numpy())
+    seconds, pressure_hpa = np.array([time.timestamp() for time in times]), 1013.25 * (1 - height / 44331.5) ** 5.2559
+    sun = _spa().solar_position(
+        seconds, latitude_deg, longitude_deg, height, pressure_hpa, AIR_C, CLOCK_LAG_S, HORIZON_REFRACTION_DEG
+    )
+    azimuth, elevation = np.radians(sun[4]), np.radians(sun[2])
     return np.stack([np.sin(azimuth) * np.cos(elevation), np.cos(azimuth) * np.cos(elevation), np.sin(elevation)], -1)
+
+
+@cache
+def _spa() -> ModuleType:
+    """pvlib's module of the algorithm. It needs no other, and is loaded alone since the package is slow to import."""
+    package = find_spec("pvlib")
+    module = package and PathFinder.find_spec("pvlib.spa", package.submodule_search_locations)
+    if not (module and module.loader):
+        return import_module("pvlib.spa")
+    module.loader.exec_module(spa := module_from_spec(module))
+    return spa
 
 
 def interpolated_sun_direction(

@@ -1,5 +1,6 @@
 """Where the work on photos and blocks is done: in threads, in processes or on a cluster. The result is the same."""
 
+import atexit
 import gc
 import os
 import pickle
@@ -72,6 +73,7 @@ def _start(parent: int) -> None:
         os._exit(1)
 
     gc.set_threshold(COLLECT_EVERY)
+    atexit.register(gc.freeze)  # as in the command line, whose end waits for this one
     if os.name == "posix":  # there, the worker of a killed run would wait for ever to hand over its result
         threading.Thread(target=end_with_parent, daemon=True).start()
 

@@ -11,7 +11,7 @@ from skymetrology.files.output import Columns, file_name
 from skymetrology.files.results import summary_of
 from skymetrology.numeric import length
 from skymetrology.plant.frames import azimuth_elevation
-from skymetrology.progress import track
+from skymetrology.progress import in_parallel
 from skymetrology.reports.page import Card, Cards, FieldMap, Report, Section, Table, number_text, plus_minus
 from skymetrology.reports.photos import flown_on, not_measured, photos_attention, photos_section
 from skymetrology.reports.pictures import Scale, diverging, field_map, round_limit
@@ -50,7 +50,7 @@ def tables(result: xr.Dataset) -> dict[str, Columns]:
     return {"corrections.csv": heliostats, "canting.csv": facets}
 
 
-def exports(result: xr.Dataset) -> Iterator[tuple[str, bytes]]:
+def exports(result: xr.Dataset, workers: int | None) -> Iterator[tuple[str, bytes]]:
     """Each measured heliostat as a PLY of its best-fit paraboloid, coloured by the size of its slope error."""
     measured, (x, y) = np.flatnonzero(result["reflexes"].values), np.meshgrid(result["x"].values, result["y"].values)
 
@@ -59,9 +59,12 @@ def exports(result: xr.Dataset) -> Iterator[tuple[str, bytes]]:
 
     scale = Scale(0, round_limit(errors(measured[:: len(measured) // MOST_CARDS + 1]), 1.0), "", "YlOrRd")
     ids, focal_lengths = result["heliostat"].values, result["focal_length"].values
-    for index in track(measured, "Writing maps", len(measured)):
+
+    def file(index: int) -> tuple[str, bytes]:
         points = np.dstack([x, y, np.nan_to_num((x**2 + y**2) / (4 * focal_lengths[index]))])
-        yield f"maps/{file_name(ids[index])}.ply", scale.ply(points, errors(index))
+        return f"maps/{file_name(ids[index])}.ply", scale.ply(points, errors(index))
+
+    return in_parallel(file, measured.tolist(), "Writing maps", workers)
 
 
 def report(result: xr.Dataset) -> Report:

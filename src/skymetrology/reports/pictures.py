@@ -1,18 +1,19 @@
 """The pictures that all reports share. Figures are made without pyplot, so nothing global is touched."""
 
 import base64
-import io
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import cv2
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
-from PIL import Image
 
 from skymetrology.files.points import ply
 from skymetrology.numeric import Array
@@ -20,6 +21,8 @@ from skymetrology.reports.page import FieldMap, Mark, Picture
 
 MOST_LABELS = 300
 UNMEASURED = (205, 208, 212, 255)
+# For plots, as small as the usual settings and four times as fast.
+_QUICK_PNG = (cv2.IMWRITE_PNG_COMPRESSION, 3, cv2.IMWRITE_PNG_FILTER, cv2.IMWRITE_PNG_FILTER_NONE)
 
 
 def new_figure(height: float, width: float = 10.0, fixed: bool = False) -> Figure:
@@ -28,9 +31,14 @@ def new_figure(height: float, width: float = 10.0, fixed: bool = False) -> Figur
 
 
 def picture(figure: Figure, caption: str) -> Picture:
-    file = io.BytesIO()
-    figure.savefig(file, format="png", metadata={"Software": None})
-    return Picture(base64.b64encode(file.getvalue()).decode(), caption)
+    canvas: Any = FigureCanvasAgg(figure)  # its methods carry no annotations
+    canvas.draw()
+    return _embedded(np.asarray(canvas.buffer_rgba()), caption)
+
+
+def _embedded(rgba: Array, caption: str) -> Picture:
+    png = cv2.imencode(".png", cv2.cvtColor(rgba, cv2.COLOR_RGBA2BGR), _QUICK_PNG)[1]
+    return Picture(base64.b64encode(png.tobytes()).decode(), caption)
 
 
 def literal(text: str) -> str:
@@ -83,9 +91,7 @@ class Scale:
 
     def map(self, values: Array, caption: str) -> Picture:
         """One pixel per cell of a map (y, x), with y upward; the browser enlarges it."""
-        file = io.BytesIO()
-        Image.fromarray(self.rgba(values[::-1])[..., :3]).save(file, "PNG")
-        return Picture(base64.b64encode(file.getvalue()).decode(), caption)
+        return _embedded(self.rgba(values[::-1]), caption)
 
 
 def round_limit(values: Array, least: float) -> float:

@@ -9,7 +9,7 @@ from skymetrology.errors import listing
 from skymetrology.files.output import Columns
 from skymetrology.files.points import markers_text
 from skymetrology.files.results import summary_of
-from skymetrology.reports import trough_maps
+from skymetrology.reports import trough_exports, trough_maps
 from skymetrology.reports.page import Picture, Report, Section, Table, number_text
 from skymetrology.reports.pictures import diverging, new_figure, picture
 
@@ -30,8 +30,8 @@ def tables(result: xr.Dataset) -> dict[str, Columns]:
     return {"panel-results.csv": panels, "absorber.csv": {"y_m": (y / 1e3).round(3), "dx_mm": dx, "dz_mm": dz}}
 
 
-def exports(result: xr.Dataset) -> Iterator[tuple[str, bytes]]:
-    yield from trough_maps.exports(result)
+def exports(result: xr.Dataset, workers: int | None) -> Iterator[tuple[str, bytes]]:
+    yield from trough_exports.exports(result, workers)
     if "marker_id" in result:
         ids, xyz, dz = result["marker_id"].values.tolist(), result["marker_position"].values, result["marker_dz"].values
         header = "Module frame: origin at the vertex, half way along. DZ is above the design; 0 off the mirror."

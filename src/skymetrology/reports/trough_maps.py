@@ -1,22 +1,18 @@
-"""What the reports and exports of all SDX results share, whether they come from photos or from points."""
+"""What the reports of all SDX results share, whether they come from photos or from points."""
 
-import io
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from skymetrology.files.output import Columns, file_name
+from skymetrology.files.output import Columns
 from skymetrology.files.results import summary_of
 from skymetrology.numeric import Array
-from skymetrology.progress import track
 from skymetrology.reports.page import Picture, Section, Table
 from skymetrology.reports.pictures import Scale, diverging, new_figure, picture
 
 MOST_DETAILS = 12
 MOST_REPAIRS = 20
-HISTOGRAM_MRAD = np.arange(-12, 12.1, 0.5)
 
 
 def panel_table(result: xr.Dataset) -> Columns:
@@ -26,44 +22,6 @@ def panel_table(result: xr.Dataset) -> Columns:
     panels |= statistics(result, "panel_")
     panels |= {name: result[f"panel_{name}"].values.round(5).ravel() for name in ("intercept", "gain")}
     return panels
-
-
-def exports(result: xr.Dataset) -> Iterator[tuple[str, bytes]]:
-    """Each measured module's maps as CSV (a row per y, a column per x), its panels' histograms, a PLY and a MATLAB
-    file."""
-    from scipy.io import savemat
-
-    focal_length, measured = summary_of(result)["focal_length_m"], np.flatnonzero(result["measured_share"].values)
-    for index in track(measured, "Writing maps", len(measured)):
-        one = result.isel(module=index).load()
-        stem = f"maps/{file_name(str(one['module'].item()))}"
-        names = [name for name, data in one.data_vars.items() if "y" in data.dims]
-        for name in {"sdx", "sdy", "fdx"} & set(names):
-            yield f"{stem}-{name}.csv", map_csv(one[name])
-        sdx, panels = one["sdx"].values, one["panel_of_cell"].values
-        counts = [
-            np.histogram(sdx[panels == n].clip(*HISTOGRAM_MRAD[[0, -1]]), HISTOGRAM_MRAD)[0]
-            for n in one["panel"].values
-        ]
-        header = ",".join(["panel", *(f"{low:g} to {low + 0.5:g} mrad" for low in HISTOGRAM_MRAD[:-1])]).replace(
-            ",-", ",from -"
-        )
-        rows = [",".join(map(str, [n, *row])) for n, row in enumerate(counts)]
-        yield f"{stem}-histograms.csv", "\n".join([header, *rows, ""]).encode()
-        x, y = np.meshgrid(one["x"].values, one["y"].values)
-        points = np.dstack([x, y, x**2 / (4 * focal_length)])
-        yield f"{stem}.ply", diverging(sdx, "", 2.0).ply(points, sdx)
-        file = io.BytesIO()
-        savemat(file, {f"{name}_{one[name].units}".removesuffix("_1"): one[name].values for name in ("x", "y", *names)})
-        yield f"{stem}.mat", file.getvalue()
-
-
-def map_csv(cells: xr.DataArray, decimals: int = 3) -> bytes:
-    rows, columns = (cells[name].values for name in cells.dims)
-    line = "%.4f" + f",%.{decimals}f" * len(columns) + "\n"
-    header = "{}_m \\ {}_m".format(*cells.dims) + (",%.4f" * len(columns)) % tuple(columns) + "\n"
-    body = (line * len(rows)) % tuple(np.column_stack([rows, cells.values]).ravel().tolist())
-    return (header + body.replace("nan", "")).encode()
 
 
 def sections(result: xr.Dataset) -> list[Section]:

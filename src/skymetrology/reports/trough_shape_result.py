@@ -9,7 +9,7 @@ import xarray as xr
 from skymetrology.errors import counted, listing
 from skymetrology.files.output import Columns
 from skymetrology.files.results import summary_of
-from skymetrology.reports import trough_maps
+from skymetrology.reports import trough_exports, trough_maps
 from skymetrology.reports.page import FieldMap, Report, Section, Table, number_text
 from skymetrology.reports.photos import flown_on, not_measured, photos_attention, photos_section
 from skymetrology.reports.pictures import Scale, field_map, round_limit
@@ -19,7 +19,7 @@ UNHEALTHY_MRAD = 0.5  # between the band's edges; good measurements stay near 0.
 LOOSE_TRACKING_MRAD = 2.0  # as large as the slope errors of a typical mirror
 THIN_SHARE = 0.8
 
-exports = trough_maps.exports
+exports = trough_exports.exports
 
 
 def tables(result: xr.Dataset) -> dict[str, Columns]:
