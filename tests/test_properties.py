@@ -17,7 +17,7 @@ from skymetrology.errors import InputError, UnusablePhotoError
 from skymetrology.examples import example_files
 from skymetrology.files.campaign import load_campaign
 from skymetrology.files.metadata import read_metadata
-from skymetrology.files.output import Output, file_name
+from skymetrology.files.output import Output, file_names
 from skymetrology.files.tables import Column, read_table
 from skymetrology.plant import frames
 from skymetrology.plant.camera import Camera, View
@@ -187,4 +187,4 @@ def test_an_id_stays_text_in_tables_and_file_names(folder, name):
     _, (written, _) = csv.reader((folder / "ids.csv").read_text("utf-8").splitlines())
     assert written[0] not in "=+-@"
     assert read_table(folder / "ids.csv", COLUMNS[:2])["id"].tolist() == [name]
-    assert not set(file_name(name)) & set('<>/\\.:"')
+    assert not set(file_names([name])[0]) & set('<>/\\.:"')

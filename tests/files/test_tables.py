@@ -5,7 +5,7 @@ import openpyxl
 import pytest
 
 from skymetrology import InputError
-from skymetrology.files.output import Output, file_name
+from skymetrology.files.output import Output, file_names
 from skymetrology.files.tables import Column, read_table, readings
 from skymetrology.files.text import read_text
 
@@ -165,9 +165,10 @@ def test_formulas_are_written_as_text_and_read_back(tmp_path):
     Output(tmp_path).write_csv("ids.csv", {"id": ["=1+1", "-A"], "east_m": [-1.0, float("nan")]})
     assert (tmp_path / "ids.csv").read_text() == "id,east_m\n'=1+1,-1\n'-A,\n"
     assert read_table(tmp_path / "ids.csv", COLUMNS[:1])["id"].tolist() == ["=1+1", "-A"]
-    assert file_name("../<b>") == "%2E%2E%2F%3Cb%3E"
-    assert [file_name(name) for name in ("AUX", "com1", "AUX1")] == ["%41UX", "%63om1", "AUX1"]
-    long = [file_name("ü" * 300 + end) for end in "ab"]
+    assert file_names(["../<b>"]) == ["%2E%2E%2F%3Cb%3E"]
+    assert file_names(["AUX", "com1", "AUX1"]) == ["%41UX", "%63om1", "AUX1"]
+    assert len({name.lower() for name in file_names(["a1", "A1"])}) == 2
+    long = file_names(["ü" * 300 + end for end in "ab"])
     assert long[0] != long[1] and len(long[0].encode()) < 200
 
 

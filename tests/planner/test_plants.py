@@ -9,6 +9,7 @@ from drone.routes import cylinder_distance, flown_points, traced_suns
 from scipy.spatial import KDTree
 
 import skymetrology
+from skymetrology.drone.plan import sortie_names
 from skymetrology.files.heliostats import read_heliostats
 from skymetrology.files.troughs import read_troughs
 
@@ -22,6 +23,11 @@ def example(name, folder):
 def test_the_examples_are_whole_plants(tmp_path):
     assert len(read_troughs(example("trough-plant", tmp_path / "a"))[1]) == 156 * 48
     assert len(read_heliostats(example("heliostat-plant", tmp_path / "b"), oriented=False)) == 10_000
+
+
+def test_the_sorties_of_a_whole_plant_sort_in_the_order_of_flight():
+    assert sortie_names(99)[0] == "sortie-01"
+    assert (names := sortie_names(1276)) == sorted(names)
 
 
 def test_long_legs_keep_clear_of_the_tower_the_mirrors_and_the_beams(tmp_path):

@@ -5,7 +5,7 @@ from string import ascii_lowercase
 from skymetrology.drone.litchi import litchi_parts
 from skymetrology.drone.maps import map_files
 from skymetrology.drone.mavlink import mission_of
-from skymetrology.drone.plan import START_TOLERANCE, FlightPlan, Sortie, sortie_name
+from skymetrology.drone.plan import START_TOLERANCE, FlightPlan, Sortie, sortie_names
 from skymetrology.drone.qgc import plan_text
 from skymetrology.drone.stops import stops_of
 from skymetrology.drone.waypoints import waypoints_text
@@ -22,7 +22,7 @@ def mission_files(plan: FlightPlan, prefix: str = "sortie") -> dict[str, str | b
         return {}
     site, flight = plan.campaign.site.build(), needed(plan.campaign, plan.campaign.flight, "[flight]")
     fence = read_fence(flight.fence, site) if flight.fence else None
-    names = [sortie_name(index, prefix) for index in range(len(plan.sorties))]
+    names = sortie_names(len(plan.sorties), prefix)
 
     def of_sortie(index: int) -> dict[str, str | bytes]:
         name, sortie = names[index], plan.sorties[index]

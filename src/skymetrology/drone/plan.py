@@ -92,5 +92,6 @@ class FlightPlan(Plan):
         return [photo for sortie in self.sorties for photo in sortie.photos]
 
 
-def sortie_name(index: int, prefix: str = "sortie") -> str:
-    return f"{prefix}-{index + 1:02}"
+def sortie_names(count: int, prefix: str = "sortie") -> list[str]:
+    """All of one length, so that a ground station lists them in the order of flight."""
+    return [f"{prefix}-{number:0{max(2, len(str(count)))}}" for number in range(1, count + 1)]

@@ -8,7 +8,8 @@ import math
 import re
 import time
 import uuid
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
@@ -116,12 +117,17 @@ def to_json(content: Any, compact: bool = False) -> str:
     return json.dumps(_plain(content), indent=None if compact else 1, ensure_ascii=False, allow_nan=False)
 
 
-def file_name(text: str) -> str:
-    """A user's id made safe as part of a file name on any system."""
-    name = re.sub(rf"[^\w-]|^(?={_WINDOWS_DEVICE}$).", lambda match: f"%{ord(match[0]):02X}", text, flags=re.IGNORECASE)
-    if len(name.encode()) > LONGEST_NAME:
-        return f"{name[: LONGEST_NAME // 5]}~{hashlib.sha256(text.encode()).hexdigest()[:16]}"
-    return name
+def file_names(ids: Sequence[str]) -> list[str]:
+    """Users' ids made safe as parts of file names on any system, and distinct also where that ignores case."""
+    unsafe = re.compile(rf"[^\w-]|^(?={_WINDOWS_DEVICE}$).", re.IGNORECASE)
+    names = [unsafe.sub(lambda match: f"%{ord(match[0]):02X}", text) for text in ids]
+    uses = Counter(name.casefold() for name in names)
+    return [
+        name
+        if uses[name.casefold()] == 1 and len(name.encode()) <= LONGEST_NAME
+        else f"{name[: LONGEST_NAME // 5]}~{hashlib.sha256(text.encode()).hexdigest()[:16]}"
+        for name, text in zip(names, ids, strict=True)
+    ]
 
 
 def _plain(value: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from skymetrology.drone.plan import FlightPlan, sortie_name
+from skymetrology.drone.plan import FlightPlan, sortie_names
 from skymetrology.errors import InputError, JobError, UnusablePhotoError
 from skymetrology.files.campaign import needed
 from skymetrology.files.metadata import Photo
@@ -45,7 +45,8 @@ def review(plan: FlightPlan) -> list[dict[str, Any]]:
     taken = _partners(
         planned, np.reshape(places, (-1, 3)), np.array(sigmas), np.array([bool(fault) for fault in faults])
     )
-    rows = [(sortie_name(n), k) for n, sortie in enumerate(plan.sorties) for k in range(1, len(sortie.photos) + 1)]
+    names = sortie_names(len(plan.sorties))
+    rows = [(names[n], k) for n, sortie in enumerate(plan.sorties) for k in range(1, len(sortie.photos) + 1)]
     started = {sortie for (sortie, _), partner in zip(rows, taken, strict=True) if partner >= 0}
     return [
         {

@@ -5,7 +5,7 @@ from typing import Any
 
 import shapely
 
-from skymetrology.drone.plan import START_TOLERANCE, sortie_name
+from skymetrology.drone.plan import START_TOLERANCE, sortie_names
 from skymetrology.files.airspace import read_fence
 from skymetrology.files.output import Columns
 from skymetrology.planner.airspace import obstacle_distance, points_along
@@ -29,14 +29,14 @@ def flight_summary(schedule: Schedule) -> dict[str, Any]:
         "start_tolerance_minutes": START_TOLERANCE.total_seconds() / 60,
         "sorties": [
             {
-                "file": f"{sortie_name(index)}.plan",
+                "file": f"{name}.plan",
                 "start": sortie.waypoints[0].time.isoformat(timespec="seconds"),
                 "minutes": round(sortie.seconds / 60, 1),
                 "length_m": round(sortie.length),
                 "photos": len(sortie.photos),
                 "groups": sortie.groups,
             }
-            for index, sortie in enumerate(sorties)
+            for name, sortie in zip(sortie_names(len(sorties)), sorties, strict=True)
         ],
     }
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from skymetrology.drone.mavlink import for_ardupilot, mission_of
-from skymetrology.drone.plan import FlightPlan, sortie_name
+from skymetrology.drone.plan import FlightPlan, sortie_names
 from skymetrology.drone.stops import stops_of
 from skymetrology.errors import counted
 from skymetrology.files.airspace import FENCE_MARGIN
@@ -131,8 +131,8 @@ def _mission_size(plan: FlightPlan) -> str:
     mission = mission_of(stops, site, flight, None)
     items = len(for_ardupilot(mission))
     text = (
-        f"{sortie_name(index)} has the most waypoints: {len(stops)}, which make {len(mission.items)} items on PX4 and "
-        f"{items} on ArduPilot."
+        f"{sortie_names(len(plan.sorties))[index]} has the most waypoints: {len(stops)}, which make "
+        f"{len(mission.items)} items on PX4 and {items} on ArduPilot."
     )
     risks = ["a small autopilot may not hold them"] * (items > MANY_ITEMS)
     risks += [f"some DJI controllers struggle above {MANY_DJI_WAYPOINTS} waypoints"] * (len(stops) > MANY_DJI_WAYPOINTS)

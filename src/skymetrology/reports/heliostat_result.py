@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from skymetrology.errors import counted, listing
-from skymetrology.files.output import Columns, file_name
+from skymetrology.files.output import Columns, file_names
 from skymetrology.files.results import summary_of
 from skymetrology.numeric import length
 from skymetrology.plant.frames import azimuth_elevation
@@ -58,11 +58,11 @@ def exports(result: xr.Dataset, workers: int | None) -> Iterator[tuple[str, byte
         return np.hypot(*(result[name].variable[heliostats].values for name in ("slope_x", "slope_y")))
 
     scale = Scale(0, round_limit(errors(measured[:: len(measured) // MOST_CARDS + 1]), 1.0), "", "YlOrRd")
-    ids, focal_lengths = result["heliostat"].values, result["focal_length"].values
+    names, focal_lengths = file_names(result["heliostat"].values.tolist()), result["focal_length"].values
 
     def file(index: int) -> tuple[str, bytes]:
         points = np.dstack([x, y, np.nan_to_num((x**2 + y**2) / (4 * focal_lengths[index]))])
-        return f"maps/{file_name(ids[index])}.ply", scale.ply(points, errors(index))
+        return f"maps/{names[index]}.ply", scale.ply(points, errors(index))
 
     return in_parallel(file, measured.tolist(), "Writing maps", workers)
 

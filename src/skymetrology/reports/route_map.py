@@ -11,7 +11,7 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
-from skymetrology.drone.plan import FlightPlan, sortie_name
+from skymetrology.drone.plan import FlightPlan, sortie_names
 from skymetrology.files.airspace import read_fence
 from skymetrology.files.campaign import needed
 from skymetrology.files.troughs import footprints
@@ -42,7 +42,7 @@ def route_map(plan: FlightPlan, groups: Sequence[str]) -> Picture:
         caption = f"Mirrors are shaded by their turn. Lines are {len(drawn)} of the {count} routes; routes.kml has all."
     for index, colour in zip(drawn, colours, strict=True):
         sortie = plan.sorties[index]
-        above.plot(*sortie.route[:, :2].T, color=colour, lw=1.2, label=sortie_name(index))
+        above.plot(*sortie.route[:, :2].T, color=colour, lw=1.2, label=sortie_names(count)[index])
         minutes = [(waypoint.time - sortie.waypoints[0].time).total_seconds() / 60 for waypoint in sortie.waypoints]
         side.plot(minutes, sortie.route[:, 2] - flight.home_m[2], color=colour, lw=1)
     if count <= MOST_ROUTES and len(first) <= MOST_LABELS:

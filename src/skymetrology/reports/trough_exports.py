@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy.io import savemat
 
-from skymetrology.files.output import file_name
+from skymetrology.files.output import file_names
 from skymetrology.files.results import summary_of
 from skymetrology.numeric import Array, compiled
 from skymetrology.progress import in_parallel
@@ -22,10 +22,11 @@ def exports(result: xr.Dataset, workers: int | None) -> Iterator[tuple[str, byte
     """Each measured module's maps as CSV, its panels' histograms, a PLY and a MATLAB file."""
     x, y = np.meshgrid(result["x"].values, result["y"].values)
     points = np.dstack([x, y, x**2 / (4 * summary_of(result)["focal_length_m"])])
+    names = file_names(result["module"].values.tolist())
 
     def files(index: int) -> list[tuple[str, bytes]]:
         one = result.isel(module=index).load()
-        stem, sdx = f"maps/{file_name(str(one['module'].item()))}", one["sdx"].values
+        stem, sdx = f"maps/{names[index]}", one["sdx"].values
         return [
             *((f"{stem}-{name}.csv", map_csv(one[name])) for name in ("sdx", "sdy", "fdx") if name in one),
             (f"{stem}-histograms.csv", _histograms(one)),

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from skymetrology.files.campaign import FlightCampaign
-from skymetrology.files.output import Output, file_name
+from skymetrology.files.output import Output, file_names
 from skymetrology.numeric import Array, length
 from skymetrology.plant.mirror import Field, Grid
 from skymetrology.plant.ortho import ortho_image, ortho_pixels
@@ -35,7 +35,7 @@ def photograph(
     site, home_up = campaign.site.build(), campaign.flight.home_m[2] if campaign.flight else 0.0
     suns = site.sun([exposure.time for exposure in exposures])
     sky, ground = landscape(campaign.simulation, suns[len(suns) // 2], np.random.default_rng([seed, 2]))
-    grid = _ortho_grid(exposures, truth) if truth else None
+    grid, names = (_ortho_grid(exposures, truth), file_names(truth.ids)) if truth else (None, [])
 
     def take(exposure: Exposure) -> list[str]:
         random = np.random.default_rng([seed, 3, exposure.number])
@@ -47,7 +47,7 @@ def photograph(
         stem = f"{PHOTO_PREFIX}{exposure.number:04}"
         files = {f"photos/{stem}.JPG": jpeg(pixels, exposure, site, home_up)}
         orthos = _orthos(pixels, exposure, truth, grid) if truth and grid else {}
-        files |= {f"ortho/{stem}-{file_name(name)}.png": png for name, png in orthos.items()}
+        files |= {f"ortho/{stem}-{names[index]}.png": png for index, png in orthos.items()}
         for name, content in files.items():
             output.write(name, content)
         return list(files)
@@ -64,12 +64,12 @@ def _ortho_grid(exposures: Sequence[Exposure], truth: Field) -> Grid:
     return truth.mirror.grid(float(max(distance / camera.fx, finest)))
 
 
-def _orthos(pixels: Array, exposure: Exposure, truth: Field, grid: Grid) -> dict[str, bytes]:
+def _orthos(pixels: Array, exposure: Exposure, truth: Field, grid: Grid) -> dict[int, bytes]:
     view = exposure.view
     centres = view.project(truth.origins)
     off_centre = np.where(view.camera.contains(centres), length(centres - (view.camera.cx, view.camera.cy)), np.nan)
     images = {}
     for index in np.argsort(off_centre)[: min(ORTHO_OBJECTS, np.isfinite(off_centre).sum())]:
         ortho = ortho_image(pixels, ortho_pixels(view, truth, index, grid))
-        images[truth.ids[index]] = cv2.imencode(".png", ortho[::-1, :, ::-1])[1].tobytes()
+        images[index] = cv2.imencode(".png", ortho[::-1, :, ::-1])[1].tobytes()
     return images
