@@ -92,7 +92,11 @@ def test_the_predicted_reflexes_and_grades_are_those_of_the_plants_formulas(tmp_
     campaign = varied("heliostat", tmp_path, {"heliostat.facet_focal_length_m": 200.0})
     field = read_heliostats(campaign, oriented=False)
     rules = Grouping(field, Sight(field.mirror, campaign.heliostat, campaign.camera.build(), campaign.leds))
-    group, led, facet = rules.schedule(empty_schedule(campaign, field))[0][0], np.array([0.3, 0, 0]), np.arange(4)
+    group, led, facet = (
+        rules.schedule(empty_schedule(campaign, field), np.arange(len(field)))[0][0],
+        np.array([0.3, 0, 0]),
+        np.arange(4),
+    )
     between = np.array([shot.position + camera_to_site(shot.yaw, shot.pitch) @ led / 2 for shot in group.shots])
     for index, found in enumerate(predicted_reflexes(group, led[None], edge_margin=0.05)):
         xy = reflex_points(field.mirror, group.field.to_object(index, between)[:, None], facet)

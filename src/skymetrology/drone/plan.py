@@ -83,7 +83,7 @@ class Plan:
 @dataclass(frozen=True)
 class FlightPlan(Plan):
     campaign: FlightCampaign
-    field: Field  # as it is to be commanded
+    field: Field  # the whole layout, as it is to be commanded
     sorties: tuple[Sortie, ...]
     beams: Mapping[str, Callable[[Array], "Beams"]] = dataclasses.field(default_factory=dict)  # by group, for any suns
 

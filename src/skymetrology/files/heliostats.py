@@ -13,6 +13,7 @@ from skymetrology.files.output import Columns
 from skymetrology.files.results import grid_coordinates, variable
 from skymetrology.files.sections.base import check_mirror
 from skymetrology.files.sections.heliostat import HeliostatSection
+from skymetrology.files.selection import selected
 from skymetrology.files.tables import Column, read_table
 from skymetrology.numeric import Array, finite_mean, unit
 from skymetrology.plant.frames import azimuth_elevation, heliostat_to_site, normal_from_slopes, turned, wrap
@@ -32,6 +33,21 @@ _FACETS = (
 
 def read_heliostats(campaign: FlightCampaign, *, oriented: bool) -> Field:
     """The field as commanded if ``oriented``, or else with every mirror facing up."""
+    field = _listed(campaign, oriented)
+    _check_oriented(campaign, field)
+    return field
+
+
+def read_commanded(campaign: FlightCampaign) -> Field:
+    """As commanded, without the stowed ones: those that have no orientation and that the flight does not measure."""
+    field = _listed(campaign, oriented=True)
+    if len(oriented := np.flatnonzero(np.isfinite(field.normals).all(1))) < len(field):
+        field = field.select(np.union1d(oriented, selected(campaign, field.ids)))
+        _check_oriented(campaign, field)
+    return field
+
+
+def _listed(campaign: FlightCampaign, oriented: bool) -> Field:
     design = needed(campaign, campaign.heliostat, "[heliostat]")
     mirror = _mirror(design)
     angles: dict[str, Array] = {}
@@ -47,13 +63,17 @@ def read_heliostats(campaign: FlightCampaign, *, oriented: bool) -> Field:
     azimuth, elevation = np.full(len(ids), np.pi), np.full(len(ids), np.pi / 2)
     if oriented:
         azimuth, elevation = (np.radians(angles.get(column.name, np.nan * azimuth)) for column in _ANGLES)
-        if (unknown := np.isnan(azimuth + elevation)).any():
-            raise InputError(
-                f"{design.layout or campaign.path}: no normal_azimuth_deg and normal_elevation_deg for heliostat "
-                f"{ids[unknown.argmax()]}. Processing needs the commanded orientations: "
-                "set [heliostat] layout to the plan's orientations.csv."
-            )
     return Field(ids, mirror, pivots, heliostat_to_site(azimuth, elevation))
+
+
+def _check_oriented(campaign: FlightCampaign, field: Field) -> None:
+    if (unknown := np.isnan(field.normals).any(1)).any():
+        layout = needed(campaign, campaign.heliostat, "[heliostat]").layout
+        raise InputError(
+            f"{layout or campaign.path}: no normal_azimuth_deg and normal_elevation_deg for heliostat "
+            f"{field.ids[unknown.argmax()]}. Processing needs the commanded orientations: "
+            "set [heliostat] layout to the plan's orientations.csv, and leave [flight] as it was planned."
+        )
 
 
 def heliostat_columns(field: Field) -> Columns:

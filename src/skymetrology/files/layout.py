@@ -17,8 +17,9 @@ SITE_REACH = (-20_000.0, 20_000.0)  # beyond this a layout is in a map projectio
 LARGEST_SPACING = 500.0  # neighbours further apart than this betray a wrong unit
 LARGEST_HEIGHT = 500.0  # above or below [site] height_m
 
+ID_ALIASES = ("name", "heliostat", "heliostat id", "module", "label")
 _PLACES = (
-    Column("id", "text", ("name", "heliostat", "heliostat id", "module", "label"), required=False, unique=True),
+    Column("id", "text", ID_ALIASES, required=False, unique=True),
     Column("east_m", required=False),
     Column("north_m", required=False),
     Column("easting_m", aliases=("x", "loc x", "pos x", "x east"), required=False),

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.spatial import KDTree
 
 from skymetrology.drone.plan import FlightPlan, Shot
 from skymetrology.errors import InputError, JobError, listing
 from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.results import variable
 from skymetrology.files.sections.soiling import RouteSection
+from skymetrology.files.selection import selected
 from skymetrology.files.soiling import GLINT_ANGLE, LEAST_MIE_RATIO, cleaned_cells, read_collectors, read_dust
 from skymetrology.numeric import Array, length, runs, unit
 from skymetrology.optics.mie import Dust
@@ -23,6 +25,7 @@ from skymetrology.planner.schedule import MANY, Schedule, Task, empty_schedule
 from skymetrology.planner.summary import flight_summary
 from skymetrology.plant.camera import Camera
 from skymetrology.plant.frames import azimuth_elevation, camera_to_site, direction
+from skymetrology.plant.mirror import Field
 from skymetrology.plant.sightlines import Collectors, Sightlines
 from skymetrology.progress import track
 
@@ -85,19 +88,20 @@ def plan(campaign: FlightCampaign) -> FlightPlan:
     prepared = next(iter(cleaned_cells(campaign, field, np.zeros((1, 2)), 0.0)), 0)
     start, sun = schedule.start, schedule.site.sun([schedule.start])[0]
     day = _day(coverage, schedule, prepared, route)
-    best = max(day, key=day.__getitem__, default=None)
+    best, measured = max(day, key=day.__getitem__, default=None), selected(campaign, field.ids)
+    part = field.select(measured)
     try:
         if not options.calibration:
             schedule = schedule.extended(Task(_calibration_shots(coverage, schedule, prepared, route)))
-        schedule = _with_meander(coverage, schedule, camera, prepared, route)
+        schedule = _with_meander(coverage, schedule, part, prepared, route)
     except UnsafeError as error:
         raise JobError(f"The soiling flight cannot be planned: {error}. The best start that day is {best}.") from None
 
     photos = [photo for sortie in schedule.sorties for photo in sortie.photos]
     measuring = [(time, shot) for time, shot in photos if shot.group == MEASUREMENT]
-    ratio, everything = LEAST_MIE_RATIO[options.model], np.arange(len(field))
-    shares = _measured(coverage, schedule, camera, measuring, everything, ratio)
-    some = everything[:: len(field) // SAMPLED_MIRRORS + 1]
+    ratio = LEAST_MIE_RATIO[options.model]
+    shares = _measured(coverage, schedule, camera, measuring, measured, ratio)
+    some = measured[:: len(measured) // SAMPLED_MIRRORS + 1]
     late = {
         minutes: _measured(
             coverage, schedule, camera, [(t + timedelta(minutes=minutes), s) for t, s in measuring], some, ratio
@@ -117,11 +121,11 @@ def plan(campaign: FlightCampaign) -> FlightPlan:
             "sphere_direction": variable("point enu", directions, "1", "from the calibration mirror"),
             "sphere_share": variable("point", on_sphere, "1", "share above a Mie ratio of 8; 0 at the glint"),
         },
-        {"module": list(field.ids)},
+        {"module": list(part.ids)},
     )
     summary: dict[str, Any] = {
         "method": "soiling",
-        "modules": len(field),
+        "modules": len(part),
         "calibration_module": field.ids[prepared],
         "calibration_shares": np.round(calibrating, 3).tolist(),
         "measured_share": round(float(shares.mean()), 3),
@@ -129,7 +133,7 @@ def plan(campaign: FlightCampaign) -> FlightPlan:
         "best_start": best,
         "share_by_start": day,
         "sun": sun.round(4).tolist(),
-        "warnings": list(_warnings(field.ids, shares, calibrating, day, best, start)),
+        "warnings": list(_warnings(part.ids, shares, calibrating, day, best, start)),
         **flight_summary(schedule),
     }
     return FlightPlan(campaign, {}, prediction, summary, collectors.at(sun), schedule.sorties)
@@ -198,19 +202,16 @@ def _day(coverage: Coverage, schedule: Schedule, index: int, route: RouteSection
     }
 
 
-def _with_meander(coverage: Coverage, schedule: Schedule, camera: Camera, index: int, route: RouteSection) -> Schedule:
-    field = coverage.collectors.parked
+def _with_meander(coverage: Coverage, schedule: Schedule, field: Field, index: int, route: RouteSection) -> Schedule:
     reach = np.abs(field.object_to_site[:, :2, :2]) @ field.mirror.size / 2
     low, high = (field.pivots[:, :2] - reach).min(0), (field.pivots[:, :2] + reach).max(0)
     if np.prod((high - low) / route.step_m) > MOST_POINTS:
         raise InputError(
             f"The meander over this field has more than the limit of {MOST_POINTS:,} points. "
-            "Raise [soiling.route] step_m, or plan a part of the layout."
+            "Raise [soiling.route] step_m, or name a part in [flight] measure."
         )
     targets = patterns.meander(high - low + 1.5 * route.step_m, route.step_m, 3) + np.append((low + high) / 2, 0)
-    distance, nearest = schedule.airspace.mirrors.query(
-        targets[:, :2] @ np.eye(2, 3) + (0, 0, field.pivots[:, 2].mean())
-    )
+    distance, nearest = KDTree(field.pivots).query(targets[:, :2] @ np.eye(2, 3) + (0, 0, field.pivots[:, 2].mean()))
     targets[:, 2] = field.pivots[nearest, 2]
     targets = targets[distance < field.mirror.radius + 1.5 * route.step_m]
     aimed_at, flown = None, 0
@@ -219,7 +220,7 @@ def _with_meander(coverage: Coverage, schedule: Schedule, camera: Camera, index:
             aimed_at = schedule.now
             offset, share = _best_offset(coverage, schedule, index, route.distance_m, schedule.site.sun([aimed_at])[0])
             if not share:
-                remedy = "; start earlier, or plan a part of the layout for each day" * (flown > 0)
+                remedy = "; start earlier, or name a part for each day in [flight] measure" * (flown > 0)
                 raise UnsafeError(f"at {aimed_at:%H:%M} no safe position sees the mirrors near the sun{remedy}")
         positions = (row + offset)[safe := _safe(schedule, row + offset)]
         yaw, pitch = map(float, azimuth_elevation(-offset))

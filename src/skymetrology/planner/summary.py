@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import shapely
+import xarray as xr
 
 from skymetrology.drone.plan import START_TOLERANCE, sortie_names
 from skymetrology.files.airspace import read_fence
@@ -41,10 +42,14 @@ def flight_summary(schedule: Schedule) -> dict[str, Any]:
     }
 
 
-def turn_columns(schedule: Schedule, groups: list[str]) -> Columns:
-    """For the operator: each mirror's group, and the take-off from which it must stand still."""
+def turn_columns(schedule: Schedule, groups: xr.DataArray) -> Columns:
+    """For the operator: each mirror's group, and the take-off from which it must stand still.
+
+    ``groups`` holds the measured mirrors', by id. The other mirrors of the layout get None.
+    """
     take_off = {name: sortie.waypoints[0].time for sortie in reversed(schedule.sorties) for name in sortie.groups}
-    return {"group": groups, "time": [take_off[name] for name in groups]}
+    names = list(map(groups.to_series().to_dict().get, schedule.airspace.ids))
+    return {"group": names, "time": [take_off[name] if name else None for name in names]}
 
 
 def _closest_approaches(schedule: Schedule) -> dict[str, float]:

@@ -15,6 +15,7 @@ from skymetrology.errors import InputError, JobError, listing
 from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.results import variable
 from skymetrology.files.sections.trough import GroundSection, PassesSection
+from skymetrology.files.selection import selected
 from skymetrology.files.troughs import read_troughs, trough_columns
 from skymetrology.numeric import Array, length, unit
 from skymetrology.optics.trough import band_width, focus_distance, turn_sigma
@@ -57,14 +58,15 @@ def plan(campaign: FlightCampaign) -> FlightPlan:
     if design.ground:
         return _ground_plan(campaign, trough, field, design.ground, design.passes)
     camera, site, schedule = campaign.camera.build(), campaign.site.build(), empty_schedule(campaign, field)
-    options, highest = design.passes, field.pivots[:, 2].max()
+    part = field.select(selected(campaign, field.ids))
+    options, highest = design.passes, part.pivots[:, 2].max()
     detail = float(np.clip(HEIGHT_IN_FOCAL_LENGTHS * trough.focal_length, *DETAIL_HEIGHTS))
     survey = min(SURVEY_HEIGHT, schedule.airspace.ceiling - highest - 1)
     height = options.height_m or (detail if options.kind == "detail" else survey)
     span = 2 * height * min(np.tan(WIDEST_ALONG), 0.85 * camera.width / 2 / camera.fx)
 
     sweeps = []
-    stations = stations_of(field, span)
+    stations = stations_of(part, span)
     for station in track(stations, "Planning passes", len(stations)) if len(stations) > MANY else stations:
         sweep = _sweep(trough, station, height, options)
         here = schedule.outbound[-1].position if schedule.outbound else schedule.airspace.home
@@ -79,14 +81,14 @@ def plan(campaign: FlightCampaign) -> FlightPlan:
     starts = {shot.group: time for sortie in reversed(schedule.sorties) for time, shot in reversed(sortie.photos)}
     suns = site.sun([starts[sweep.station.name] for sweep in sweeps])
     windows = _glint_free_times(site, sweeps, schedule.sorties[0].waypoints[0].time)
-    prediction, budget = _predict(trough, field, sweeps, camera, schedule.airspace.flight.position_uncertainty_m)
+    prediction, budget = _predict(trough, part, sweeps, camera, schedule.airspace.flight.position_uncertainty_m)
     summary = _summary(prediction, budget) | {
         "warnings": list(_warnings(sweeps, suns, windows, prediction)),
         "glint_free_times": windows,
         "passes": len(sweeps),
         **flight_summary(schedule),
     }
-    modules = {**trough_columns(field), **turn_columns(schedule, prediction["group"].values.tolist())}
+    modules = {**trough_columns(field), **turn_columns(schedule, prediction["group"])}
     return FlightPlan(campaign, {"modules.csv": modules}, prediction, summary, field, schedule.sorties)
 
 

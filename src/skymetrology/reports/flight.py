@@ -1,7 +1,7 @@
 """The parts of a plan's report that every airborne method has: the route, the sorties, the checks and the briefing."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -25,7 +25,7 @@ def plan_report(
     title: str,
     headlines: Sequence[tuple[str, str]],
     *,
-    groups: Sequence[str],
+    groups: Mapping[str, str],
     camera: str,
     operator: str,
     conditions: Section,
@@ -33,14 +33,14 @@ def plan_report(
 ) -> Report:
     """Every flight plan's page, round the method's own parts.
 
-    ``groups`` has each mirror's; ``camera`` and ``operator`` are advice for the briefing.
+    ``groups`` has each measured mirror's, by id; ``camera`` and ``operator`` are advice for the briefing.
     """
     summary, minutes = plan.summary, plan.summary["flight_minutes"]
     aloft = f"{minutes:.0f} min" if minutes < MANY_MINUTES else f"{minutes / 60:.1f} h"
     days = f", on {summary['days']} days" if summary["days"] > 1 else ""
     flying = [(counted(len(plan.sorties), "sortie"), f"{aloft} in the air{days}"), (str(summary["photos"]), "photos")]
     sections = [
-        Section("Route", [route_map(plan, groups)]),
+        Section("Route", [route_map(plan, [groups.get(name) for name in plan.field.ids])]),
         _sorties(plan),
         _briefing(plan, camera, operator),
         conditions,
@@ -83,7 +83,8 @@ def _checks(plan: FlightPlan) -> Section:
         "terrain": flight.terrain,
         "beams of a field in operation": plan.campaign.operation,
     }
-    text = "Every leg was checked, take-off and landing included."
+    mirrors = counted(len(plan.field), "mirror")
+    text = f"Every leg was checked, take-off and landing included, against the layout's {mirrors}."
     if plan.beams:
         text += (
             f" The measured mirrors throw less than {flight.max_suns:g} suns on the route, the obstacles and the "

@@ -13,8 +13,8 @@ from skymetrology.reports.pictures import literal, new_figure, picture
 MOST_EXAMPLES = 4
 _ROUND_THE_CLOCK = (
     "The sorties follow each other by day and by night, and each group's orientation is safe only at its time. "
-    "After a pause, plan again. If you shorten the layout for that, raise [flight] clearance_m by the height of the "
-    "heliostats that you leave out."
+    "After a pause, plan again. Keep the whole layout, and give the rows of orientations.csv that are left as "
+    "[flight] measure_table."
 )
 
 
@@ -68,7 +68,7 @@ def report(plan: FlightPlan) -> Report:
             (f"{summary['coverage'].get('good', 0)} of {summary['heliostats']}", "heliostats well covered"),
             (f"{number_text(summary['normal_uncertainty_mrad'])} mrad", "expected uncertainty, median"),
         ],
-        groups=prediction["group"].values.tolist(),
+        groups=prediction["group"].to_series().to_dict(),
         camera="LEDs on, and an RTK fix. Expose so that clouds in the mirrors do not clip.",
         operator=operator,
         conditions=Section("Groups", [*[_ROUND_THE_CLOCK] * (summary["days"] > 1), Table(groups, 1)]),

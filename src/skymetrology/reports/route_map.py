@@ -16,6 +16,7 @@ from skymetrology.files.airspace import read_fence
 from skymetrology.files.campaign import needed
 from skymetrology.files.troughs import footprints
 from skymetrology.numeric import Array
+from skymetrology.plant.mirror import Field
 from skymetrology.reports.page import Picture
 from skymetrology.reports.pictures import literal, new_figure, picture
 
@@ -23,20 +24,22 @@ MOST_ROUTES = 10  # as many as there are distinct colours; more would also hide 
 MOST_LABELS = 20
 
 
-def route_map(plan: FlightPlan, groups: Sequence[str]) -> Picture:
-    """``groups`` has each mirror's. A mirror is coloured by the first sortie that measures it."""
+def route_map(plan: FlightPlan, groups: Sequence[str | None]) -> Picture:
+    """``groups`` has each mirror's, if any. A mirror is coloured by the first sortie that measures it."""
     flight, count = needed(plan.campaign, plan.campaign.flight, "[flight]"), len(plan.sorties)
     figure = new_figure(7.5 if count <= MOST_ROUTES else 10.0)
     above, side = figure.subplots(2, 1, height_ratios=(3 if count <= MOST_ROUTES else 5, 1))
     first = {name: index for index in reversed(range(count)) for name in plan.sorties[index].groups}
+    measured, turns = np.array([bool(name) for name in groups]), np.array([first[name] for name in groups if name])
+    part = plan.field.select(np.flatnonzero(measured))
     drawn = np.linspace(0, count - 1, min(count, MOST_ROUTES)).round().astype(int)
     colours = colormaps["tab10"](np.arange(len(drawn)))
     if count <= MOST_ROUTES:
-        _draw_mirrors(above, plan, colours[[first[name] for name in groups]], alpha=0.55)
+        _draw_mirrors(above, plan, part, colours[turns], alpha=0.55)
         caption = "Mirrors have the colour of their sortie, and lines are routes."
     else:
         scale = ScalarMappable(Normalize(1, count), LinearSegmentedColormap.from_list("order", ["#d9bf77", "#46586e"]))
-        _draw_mirrors(above, plan, scale.to_rgba(np.array([first[name] + 1 for name in groups])), alpha=1.0)
+        _draw_mirrors(above, plan, part, scale.to_rgba(turns + 1), alpha=1.0)
         bar = above.inset_axes((1.04, 0.0, 0.025, 0.5))
         figure.colorbar(scale, bar, label="sortie that measures the mirror", ticks=MaxNLocator(integer=True))
         caption = f"Mirrors are shaded by their turn. Lines are {len(drawn)} of the {count} routes; routes.kml has all."
@@ -49,6 +52,11 @@ def route_map(plan: FlightPlan, groups: Sequence[str]) -> Picture:
         for name, index in first.items():
             _label_group(above, plan, name, colours[index])
     _draw_limits(above, plan)
+    if not measured.all():
+        shown = above.dataLim.frozen()  # the rest of a plant would dwarf the routes
+        _draw_mirrors(above, plan, plan.field.select(np.flatnonzero(~measured)), np.array([(0.82,) * 3]), alpha=1.0)
+        above.dataLim.set(shown)
+        caption += " Light grey mirrors are only kept clear of."
     above.set(xlabel="east [m]", ylabel="north [m]")
     above.set_aspect("equal", "datalim")
     side.axhline(flight.ceiling_m, color="firebrick", ls="--", lw=1, label="ceiling")
@@ -58,12 +66,12 @@ def route_map(plan: FlightPlan, groups: Sequence[str]) -> Picture:
     return picture(figure, caption + " Dotted circles mark the clearance." * bool(plan.campaign.obstacles))
 
 
-def _draw_mirrors(axes: Axes, plan: FlightPlan, colours: Array, alpha: float) -> None:
+def _draw_mirrors(axes: Axes, plan: FlightPlan, field: Field, colours: Array, alpha: float) -> None:
     """Troughs to scale. Heliostats would be too small so, and become squares."""
     if plan.campaign.trough:
-        axes.add_collection(PolyCollection(list(footprints(plan.field).values), color=colours, lw=0.5, alpha=alpha))
+        axes.add_collection(PolyCollection(list(footprints(field).values), color=colours, lw=0.5, alpha=alpha))
     else:
-        east, north, _ = plan.field.pivots.T
+        east, north, _ = field.pivots.T
         axes.scatter(east, north, np.clip(4000 / len(plan.field), 5, 40), colours, marker="s", lw=0)
 
 

@@ -34,7 +34,7 @@ def report(plan: FlightPlan) -> Report:
         plan,
         "Soiling flight plan",
         headlines,
-        groups=["measurement"] * len(plan.field),
+        groups=dict.fromkeys(prediction["module"].values.tolist(), "measurement"),
         camera="Raw files, under a clear sky.",
         operator=prepare,
         conditions=Section("Where and when the dust shows", [_sphere_and_day(plan), if_late]),

@@ -89,7 +89,7 @@ def check_size(path: Path, nodes: FacetNodes, cell: float, count: int) -> None:
     if count > most:
         raise InputError(
             f"{path}: {count:,} mirrors are too many to simulate; with this design and map_cell_m the limit is "
-            f"{most:,}. Rehearse a part of the plant."
+            f"{most:,}. Rehearse a part, in a copy of the campaign with a shorter layout; do not fly that copy."
         )
 
 

@@ -127,6 +127,12 @@ class FlightSection(Section):
     """First take-off."""
     home_m: tuple[float, float, float]
     """The take-off point: east, north, up."""
+    measure: tuple[str, ...] = ()
+    """Ids, or patterns with * and ?, of the mirrors to measure; by default all. The route keeps clear of the rest."""
+    measure_table: CampaignPath | None = None
+    """The same as a table with an id column, such as the rows of a plan's table that are still to be flown."""
+    skip: tuple[str, ...] = ()
+    """Ids or patterns of mirrors not to measure."""
     aircraft: Literal["px4", "ardupilot", "dji-mavic-3e"] = "px4"
     """Sets the defaults of speeds, endurance, photo interval and gimbal range, and for the Mavic a nominal [camera]."""
     dji_model: Literal["M3E", "M30", "M300", "M350"] = "M3E"

@@ -49,7 +49,8 @@ def _dialects(path: Path) -> list[Reading]:
         except csv.Error as error:
             raise InputError(f"{path}, line {reader.line_num}: {error}. Check for an unclosed quote.") from None
 
-    return [Reading(rows(separator), separator) for separator in ",;\t| " if separator in text]
+    separators = [one for one in ",;\t|" if one in text] or [","]  # a single column has none
+    return [Reading(rows(separator), separator) for separator in separators + [" "] * (" " in text)]
 
 
 def _sheets(path: Path) -> list[Reading]:

@@ -15,6 +15,7 @@ from skymetrology.errors import counted, listing
 from skymetrology.files.campaign import FlightCampaign, needed
 from skymetrology.files.heliostats import heliostat_columns, read_heliostats
 from skymetrology.files.results import variable
+from skymetrology.files.selection import selected
 from skymetrology.numeric import Array
 from skymetrology.optics.budget import allowed_camera_error, worst_case_normal_error
 from skymetrology.optics.reflection import reflex_radius
@@ -46,10 +47,12 @@ def plan(campaign: FlightCampaign) -> FlightPlan:
     field = read_heliostats(campaign, oriented=False)
     leds = needed(campaign, campaign.leds, "[[leds]]")
     grouping = Grouping(field, Sight(field.mirror, design, campaign.camera.build(), leds))
-    groups, schedule = grouping.schedule(empty_schedule(campaign, field))
+    measured = selected(campaign, field.ids)
+    groups, schedule = grouping.schedule(empty_schedule(campaign, field), measured)
 
     order = np.argsort(np.concatenate([group.members for group in groups]))
-    field = replace(field, object_to_site=np.concatenate([group.field.object_to_site for group in groups])[order])
+    commanded = np.full_like(field.object_to_site, np.nan)
+    commanded[measured] = np.concatenate([group.field.object_to_site for group in groups])[order]
     times = defaultdict(list)
     for sortie in schedule.sorties:
         for time, shot in sortie.photos:
@@ -60,16 +63,18 @@ def plan(campaign: FlightCampaign) -> FlightPlan:
             name: variable("heliostat", np.concatenate([table[name] for table in tables])[order], *meaning)
             for name, meaning in _PREDICTED.items()
         },
-        {"heliostat": list(field.ids)},
+        {"heliostat": list(field.select(measured).ids)},
     )
     for about in sorted(abouts, key=lambda about: len(about["example"]["reflexes_m"]))[MOST_EXAMPLES:]:
         about["example"] = None
-    orientations = {**heliostat_columns(field), **turn_columns(schedule, prediction["group"].values.tolist())}
+    angles = heliostat_columns(replace(field, object_to_site=commanded))
+    orientations = {**angles, **turn_columns(schedule, prediction["group"])}
+    field = replace(field, object_to_site=np.where(np.isnan(commanded), field.object_to_site, commanded))  # or stowed
 
     expected = round(float(prediction["normal_uncertainty"].median()), 3)
     summary = {
         "method": "heliostat",
-        "heliostats": len(field),
+        "heliostats": len(measured),
         "coverage": dict(Counter(prediction["coverage_grade"].values.tolist())),
         "normal_uncertainty_mrad": expected,
         "warnings": list(_warnings(campaign, prediction, expected, design.pattern.target_mrad)),

@@ -45,10 +45,10 @@ class Grouping:
     field: Field
     sight: Sight
 
-    def schedule(self, schedule: Schedule) -> tuple[list[Group], Schedule]:
-        """Halve the field until each part has a meeting point that is safe at the time when its turn comes."""
-        groups, size = list[Group](), len(self.field)
-        waiting, likely, placed = [np.arange(size)], schedule, 0
+    def schedule(self, schedule: Schedule, heliostats: Array) -> tuple[list[Group], Schedule]:
+        """Halve these until each part has a meeting point that is safe at the time when its turn comes."""
+        groups, size = list[Group](), len(heliostats)
+        waiting, likely, placed = [heliostats], schedule, 0
         for heliostat in track(range(size), "Forming groups", size) if size > MANY else range(size):
             while placed <= heliostat:
                 members = waiting.pop()
@@ -137,7 +137,7 @@ class Grouping:
         sight_lines = field.origins + np.linspace(0, 1, 80)[:, None, None] * (point - field.origins)
         for obstacle in airspace.obstacles:
             if obstacle_distance(obstacle, sight_lines).min() < field.mirror.radius:
-                raise UnsafeError(f"{obstacle.name} hides it; check [[obstacles]], or leave it out of the layout")
+                raise UnsafeError(f"{obstacle.name} hides it; check [[obstacles]], or name it in [flight] skip")
 
     def glint_angle(self, group: Group, suns: Array) -> float:
         """The least of any of its mirrors."""

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from skymetrology.files.campaign import FlightCampaign, needed
-from skymetrology.files.heliostats import read_heliostats, shape_coordinates, shape_variables
+from skymetrology.files.heliostats import read_commanded, shape_coordinates, shape_variables
 from skymetrology.files.results import result_dataset, variable
 from skymetrology.files.sections.heliostat import HeliostatEvaluationSection
 from skymetrology.files.stack import Stack
@@ -28,7 +28,7 @@ TURN_SIGMA = (0.05, 0.05, 0.01)  # radians; wide in tilt, so that a stuck helios
 
 def process(campaign: FlightCampaign, workers: int | None) -> xr.Dataset:
     design = needed(campaign, campaign.heliostat, "[heliostat]")
-    field = read_heliostats(campaign, oriented=True)
+    field = read_commanded(campaign)
     survey = Survey(
         field,
         campaign.site.origin_uncertainty_m,
