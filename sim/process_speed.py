@@ -25,6 +25,7 @@ import skymetrology
 PLACE = ["latitude_deg", "longitude_deg", "height_m"]
 LOG = ["file", "time", *PLACE, "position_uncertainty_m", "yaw_deg", "pitch_deg", "roll_deg"]
 APART_M = 100.0
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each run would compile the source, as no installed copy does
 
 
 def repeated(campaign, folder, copies, scale):

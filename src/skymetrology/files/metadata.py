@@ -54,7 +54,8 @@ class Photo:
 def read_metadata(path: Path, name: str) -> Photo:
     """Read the header only. A tag that is absent or malformed is None."""
     try:
-        with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
+        with warnings.catch_warnings(), path.open("rb") as file:
+            warnings.filterwarnings("ignore", module=r"PIL\.")  # only Pillow's, since all threads share the filters
             size, tags, radiometric = None, Image.Exif(), False
             if path.suffix.lower() in RAW_SUFFIXES:  # TIFF inside, but with pixels that Pillow does not know
                 tags.load_from_fp(file)
