@@ -9,7 +9,7 @@ from dataclasses import astuple, dataclass
 from functools import cache, cached_property
 
 import numpy as np
-from scipy.linalg import cho_solve, solve_triangular
+from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.linalg.lapack import dtrtri
 from scipy.optimize import minimize
 
@@ -128,36 +128,29 @@ class Evidence:
 
     def solve(self, spectrum: Spectrum) -> "Surface":
         sigmas = self.basis.sigmas(spectrum)
-        upper = _factorised(self.matrix, sigmas)
-        return Surface(cho_solve((upper, False), self.vector, check_finite=False), upper, sigmas)
-
-
-@compiled
-def _factorised(matrix: Array, sigmas: Array) -> Array:
-    """Compiled, since SciPy's routine keeps the other workers waiting."""
-    precision = matrix.copy()
-    for k in range(len(sigmas)):
-        precision[k, k] += sigmas[k] ** -2
-    return np.linalg.cholesky(precision).T
+        precision = self.matrix.copy().T  # in the order that LAPACK needs
+        precision[np.diag_indices(len(sigmas))] += sigmas**-2.0
+        lower = cholesky(precision, lower=True, overwrite_a=True, check_finite=False)
+        return Surface(cho_solve((lower, True), self.vector, check_finite=False), lower, sigmas)
 
 
 @dataclass(frozen=True)
 class Surface:
     coefficients: Array
-    upper: Array  # Cholesky factor of the precision
+    lower: Array  # Cholesky factor of the precision
     sigmas: Array  # of the prior
 
     def response(self, vectors: Array) -> Array:
         """How the coefficients follow a change (coefficient, n) of the evidence's vector."""
-        return np.asarray(cho_solve((self.upper, False), vectors, check_finite=False))
+        return np.asarray(cho_solve((self.lower, True), vectors, check_finite=False))
 
     def of_each_coefficient(self) -> Array:
         """What the samples alone say of each, given the others' priors: its precision, and that times its value."""
-        variance = (dtrtri(self.upper)[0] ** 2).sum(1)
+        variance = (dtrtri(self.lower, lower=True)[0] ** 2).sum(0)
         return np.array([np.maximum(1 / variance - self.sigmas**-2.0, 0), self.coefficients / variance])
 
     def sigma(self, design: Array) -> Array:
-        whitened = solve_triangular(self.upper, design.T, "T", check_finite=False)
+        whitened = solve_triangular(self.lower, design.T, lower=True, check_finite=False)
         return np.asarray(np.sqrt((whitened**2).sum(0)))
 
 
@@ -177,7 +170,7 @@ def likeliest_spectrum(panels: Sequence[Evidence]) -> Spectrum:
     for remaining in reversed(range(SPECTRUM_ROUNDS)):
         surfaces = [panel.solve(Spectrum(*np.exp(trial))) for panel in panels]
         cost = sum(
-            np.log(np.diag(one.upper) * one.sigmas).sum() - one.coefficients @ panel.vector / 2
+            np.log(np.diag(one.lower) * one.sigmas).sum() - one.coefficients @ panel.vector / 2
             for one, panel in zip(surfaces, panels, strict=True)
         )
         if cost >= lowest:
