@@ -12,7 +12,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import cv2
@@ -80,33 +79,28 @@ def run(label, campaign, workers=1):
     return np.array([seconds, memory, decoding, len(photos)])
 
 
-def two_cores(campaign):
-    """How much faster this machine decodes photos on two cores than on one: no program can gain more."""
-    photos, seconds = sorted(campaign.photos.folder.iterdir())[:200], []
-    for threads in (1, 2):
-        with ThreadPoolExecutor(threads) as pool:
-            start = time.perf_counter()
-            list(pool.map(lambda path: cv2.imread(path).shape, photos))
-            seconds.append(time.perf_counter() - start)
-    return seconds[0] / seconds[1]
+def fastest(rounds, jobs):
+    """For each job, the least of each figure over rounds of all jobs: other users of a machine only ever add time."""
+    return np.min([[run(*job) for job in jobs] for _ in range(rounds)], axis=0)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("campaign", type=Path)
     parser.add_argument("--copies", type=int, default=10)
+    parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     given = skymetrology.load_campaign(options.campaign)
     run("warming up", given, 2)
-    run("as given", given)
     with tempfile.TemporaryDirectory() as scratch:
         few, many = (repeated(given, Path(scratch) / f"given-{n}", n, 1.0) for n in (1, options.copies))
-        small, one = run("1 copy", few), run(f"{options.copies} copies", many)
-        seconds, memory, _, photos = one / small
-        print(f"{photos:.1f} × the photos: {seconds:.1f} × the time, {memory:.2f} × the memory")
-        two = run("the same, two workers", many, 2)
-        print(f"Two workers: {one[0] / two[0]:.2f} × as fast; decoding alone: {two_cores(many):.2f} ×")
         enlarged = np.sqrt(20e6 / (given.camera.width_px * given.camera.height_px))
-        first, second = (run(f"20 MP, {n} ×", repeated(given, Path(scratch) / str(n), n, enlarged)) for n in (1, 4))
-        seconds, _, decoding, count = second - first
-        print(f"Each further 20 MP photo: {seconds / count:.2f} s, {seconds / decoding:.1f} × decoding")
+        jobs = [("as given", given), ("1 copy", few), (f"{options.copies} copies", many), ("two workers", many, 2)]
+        jobs += [(f"20 MP, {n} ×", repeated(given, Path(scratch) / str(n), n, enlarged)) for n in (1, 4)]
+        whole, small, one, two, first, second = fastest(options.rounds, jobs)
+    print(f"The flight as given: {whole[0]:.1f} s, {whole[0] / whole[2]:.1f} × decoding")
+    seconds, memory, _, photos = one / small
+    print(f"{photos:.1f} × the photos: {seconds:.1f} × the time, {memory:.2f} × the memory")
+    print(f"Two workers: {one[0] / two[0]:.2f} × as fast")
+    seconds, _, decoding, count = second - first
+    print(f"Each further 20 MP photo: {seconds / count:.2f} s, {seconds / decoding:.1f} × decoding")
