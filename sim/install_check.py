@@ -1,6 +1,6 @@
 """Installs the package as a user would, from a wheel and from a git URL, and runs every method's demo from each.
 
-It takes a quarter of an hour and needs the package index. The wheel is of the files as they are; the git URL gives
+It takes some minutes and needs the package index. The wheel is of the files as they are; the git URL gives
 the last commit. The dependencies are installed once, with the wheel and without the constraints.
 """
 
@@ -13,8 +13,10 @@ import time
 import venv
 from pathlib import Path
 
+from skymetrology.cli.commands import Method
+
 ROOT = Path(__file__).resolve().parents[1]
-METHODS = sorted(path.parent.name for path in ROOT.glob("missions/*/campaign.toml"))
+METHODS = [method.value for method in Method]
 # Nothing may lead to the checkout, or to code that was compiled from it.
 ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.startswith(("PYTHON", "NUMBA"))}
 
