@@ -70,11 +70,12 @@ def write_result(output: Output, name: str, result: xr.Dataset, workers: int | N
         places = [(key, index) for key, data in maps.items() for index in range(len(data))]
         chunks = in_parallel(lambda place: _chunk(maps[place[0]][place[1]].values), places, f"Writing {name}", workers)
         with h5py.File(stream, "r+") as file:
+            stored = {key: file[key].id for key in maps}
             for (key, index), chunk in zip(places, chunks, strict=True):
                 if stream.failure:
                     return
                 if chunk:
-                    file[key].id.write_direct_chunk((index, 0, 0), chunk)
+                    stored[key].write_direct_chunk((index, 0, 0), chunk)
 
 
 def _chunk(values: Array) -> bytes:

@@ -19,7 +19,7 @@ def selected(campaign: FlightCampaign, ids: Sequence[str]) -> Array:
     wanted = _matching(flight.measure, ids, f"{campaign.path}: [flight] measure")
     if flight.measure_table:
         listed = read_table(flight.measure_table, [Column("id", "text", ID_ALIASES)])["id"]
-        wanted |= _matching([name for name in listed if name], ids, f"{flight.measure_table}: the id column")
+        wanted |= _matching(listed.tolist(), ids, f"{flight.measure_table}: the id column")
     elif not flight.measure:
         wanted = set(ids)
     wanted -= _matching(flight.skip, ids, f"{campaign.path}: [flight] skip")
@@ -38,5 +38,5 @@ def _matching(entries: Sequence[str], ids: Sequence[str], place: str) -> set[str
 
 
 def _like(pattern: str, ids: Sequence[str]) -> list[str]:
-    """Only * and ? are special."""
+    """Only * and ? are special. Without them nothing is searched, so a long list of wrong ids is refused at once."""
     return [name for name in ids if fnmatchcase(name, pattern.replace("[", "[[]"))] if {"*", "?"} & set(pattern) else []

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from functools import cache, lru_cache
-from importlib import import_module
 from importlib.machinery import PathFinder
 from importlib.util import find_spec, module_from_spec
 from types import ModuleType
@@ -36,8 +35,7 @@ def _spa() -> ModuleType:
     """pvlib's module of the algorithm. It needs no other, and is loaded alone since the package is slow to import."""
     package = find_spec("pvlib")
     module = package and PathFinder.find_spec("pvlib.spa", package.submodule_search_locations)
-    if not (module and module.loader):
-        return import_module("pvlib.spa")
+    assert module and module.loader
     module.loader.exec_module(spa := module_from_spec(module))
     return spa
 

@@ -1,7 +1,7 @@
 """The parts of a plan's report that every airborne method has: the route, the sorties, the checks and the briefing."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -25,7 +25,7 @@ def plan_report(
     title: str,
     headlines: Sequence[tuple[str, str]],
     *,
-    groups: Mapping[str, str],
+    groups: Sequence[str | None],
     camera: str,
     operator: str,
     conditions: Section,
@@ -33,14 +33,14 @@ def plan_report(
 ) -> Report:
     """Every flight plan's page, round the method's own parts.
 
-    ``groups`` has each measured mirror's, by id; ``camera`` and ``operator`` are advice for the briefing.
+    ``groups`` has each mirror's, if any; ``camera`` and ``operator`` are advice for the briefing.
     """
     summary, minutes = plan.summary, plan.summary["flight_minutes"]
     aloft = f"{minutes:.0f} min" if minutes < MANY_MINUTES else f"{minutes / 60:.1f} h"
     days = f", on {summary['days']} days" if summary["days"] > 1 else ""
     flying = [(counted(len(plan.sorties), "sortie"), f"{aloft} in the air{days}"), (str(summary["photos"]), "photos")]
     sections = [
-        Section("Route", [route_map(plan, [groups.get(name) for name in plan.field.ids])]),
+        Section("Route", [route_map(plan, groups)]),
         _sorties(plan),
         _briefing(plan, camera, operator),
         conditions,

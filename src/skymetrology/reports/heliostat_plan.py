@@ -68,7 +68,7 @@ def report(plan: FlightPlan) -> Report:
             (f"{summary['coverage'].get('good', 0)} of {summary['heliostats']}", "heliostats well covered"),
             (f"{number_text(summary['normal_uncertainty_mrad'])} mrad", "expected uncertainty, median"),
         ],
-        groups=prediction["group"].to_series().to_dict(),
+        groups=list(plan.tables["orientations.csv"]["group"]),
         camera="LEDs on, and an RTK fix. Expose so that clouds in the mirrors do not clip.",
         operator=operator,
         conditions=Section("Groups", [*[_ROUND_THE_CLOCK] * (summary["days"] > 1), Table(groups, 1)]),

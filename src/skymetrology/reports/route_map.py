@@ -43,9 +43,10 @@ def route_map(plan: FlightPlan, groups: Sequence[str | None]) -> Picture:
         bar = above.inset_axes((1.04, 0.0, 0.025, 0.5))
         figure.colorbar(scale, bar, label="sortie that measures the mirror", ticks=MaxNLocator(integer=True))
         caption = f"Mirrors are shaded by their turn. Lines are {len(drawn)} of the {count} routes; routes.kml has all."
+    names = sortie_names(count)
     for index, colour in zip(drawn, colours, strict=True):
         sortie = plan.sorties[index]
-        above.plot(*sortie.route[:, :2].T, color=colour, lw=1.2, label=sortie_names(count)[index])
+        above.plot(*sortie.route[:, :2].T, color=colour, lw=1.2, label=names[index])
         minutes = [(waypoint.time - sortie.waypoints[0].time).total_seconds() / 60 for waypoint in sortie.waypoints]
         side.plot(minutes, sortie.route[:, 2] - flight.home_m[2], color=colour, lw=1)
     if count <= MOST_ROUTES and len(first) <= MOST_LABELS:

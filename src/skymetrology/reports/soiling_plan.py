@@ -12,7 +12,7 @@ from skymetrology.reports.pictures import new_figure, picture
 
 def report(plan: FlightPlan) -> Report:
     summary, prediction = plan.summary, plan.prediction
-    late = summary["measured_share_if_late"]
+    late, measured = summary["measured_share_if_late"], set(prediction["module"].values)
     if_late = Table(
         {"minutes late": list(map(int, late)), "mirror measured [%]": [round(100 * s) for s in late.values()]}
     )
@@ -34,7 +34,7 @@ def report(plan: FlightPlan) -> Report:
         plan,
         "Soiling flight plan",
         headlines,
-        groups=dict.fromkeys(prediction["module"].values.tolist(), "measurement"),
+        groups=["measurement" if name in measured else None for name in plan.field.ids],
         camera="Raw files, under a clear sky.",
         operator=prepare,
         conditions=Section("Where and when the dust shows", [_sphere_and_day(plan), if_late]),

@@ -53,7 +53,7 @@ def report(plan: FlightPlan) -> Report:
         plan,
         "Trough shape flight plan",
         headlines,
-        groups=prediction["group"].to_series().to_dict(),
+        groups=list(plan.tables["modules.csv"]["group"]),
         camera="An RTK fix. Expose so that clouds in the mirrors do not clip.",
         operator=operator,
         conditions=Section("When to fly", [times]),
