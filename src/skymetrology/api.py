@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeGuard
 
+from skymetrology.checks import Check, checks_in
 from skymetrology.errors import InputError, JobError, listing
 from skymetrology.files.campaign import (
     Campaign,
@@ -17,6 +18,7 @@ from skymetrology.files.campaign import (
     input_files,
     read_camera,
     read_campaign,
+    reading_checks,
     table_sections,
 )
 from skymetrology.files.output import Columns, Output
@@ -54,7 +56,8 @@ def plan(campaign: Campaign, output: PathLike | None = None) -> "Plan":
             planner = partial(plan_series, planner=planner)
         made = planner(campaign)
         made = cleared(made) if isinstance(made, FlightPlan) else made
-    return replace(made, accounts=ledger.within(campaign.path.parent))
+    checks = [*made.checks, *reading_checks(campaign), *ledger.checks]
+    return replace(made, checks=checks, accounts=ledger.within(campaign.path.parent))
 
 
 def _is_series(campaign: Campaign) -> TypeGuard[FlightCampaign]:
@@ -102,7 +105,7 @@ def plan_with_report(campaign: Campaign, output: PathLike) -> tuple["Plan", "Rep
             made = with_captures(made, steps.plan)
         missions = mission_files(made) if isinstance(made, FlightPlan) else {}
         briefing = _write_series(made, folder) if isinstance(made, Series) else steps.briefing(made)
-        report = with_tables(briefing, made.accounts)
+        report = replace(with_tables(briefing, made.accounts), checks=checks_in(made.summary), judges="plan")
     _write_missions(folder, missions, "sortie")
     _write_findings(folder, made.tables, made.summary, report)
     return made, report
@@ -205,13 +208,22 @@ def _evaluate(
     with running(Run(store, scheduler)), reading(campaign) as ledger:
         result = steps.process(campaign, workers)
     accounts = ledger.within(campaign.path.parent)
-    return _accounted(result, accounts), accounts
+    checks = [*_harvest_checks(result), *reading_checks(campaign), *ledger.checks]
+    return _accounted(result, accounts, checks), accounts
+
+
+def _harvest_checks(result: "xr.Dataset") -> list[Check]:
+    """A result in which nothing was measured has failed, whatever its method."""
+    from skymetrology.reports.results.photos import why_nothing
+
+    cause = why_nothing(Harvest.of(result))
+    return [Check("nothing-measured", "failure", cause[0].upper() + cause[1:])] if cause else []
 
 
 def process_with_report(
     campaign: Campaign, output: PathLike, workers: int | None, scheduler: str | None = None
 ) -> tuple["xr.Dataset", "Report"]:
-    from skymetrology.files.results import summary_of, write_result
+    from skymetrology.files.results import checks_of, summary_of, write_result
     from skymetrology.reports.results.gis import field_geojson
     from skymetrology.reports.tables import with_tables
 
@@ -221,7 +233,7 @@ def process_with_report(
     write_result(folder, "result.nc", result, workers)
     if "calibration" in result.attrs and not folder.is_input("calibration.json"):
         folder.write("calibration.json", result.attrs["calibration"] + "\n")
-    report = with_tables(steps.report(result), accounts)
+    report = replace(with_tables(steps.report(result), accounts), checks=checks_of(result))
     _write_findings(folder, steps.tables(result), summary_of(result), report)
     if isinstance(campaign, FlightCampaign):
         folder.write("field.geojson", field_geojson(result, campaign.site.build()))
@@ -296,14 +308,14 @@ def tracking_with_report(
         (seen, doubts), wanted = read_orientations(given), read_wanted(Path(at)) if at else None
         if wanted and (unknown := listing(sorted(set(wanted[0]) - set(seen.ids)))):
             doubts.append(f"{at}: nothing was measured of {unknown}, so predicted.csv leaves them blank.")
-        model, accounts = fit(seen, campaign, doubts), ledger.within(Path())
+        model = fit(seen, campaign, doubts)
     inputs = [one / "result.nc" if one.is_dir() else one for one in given if isinstance(one, Path)]
     inputs += [*([Path(at)] if at else []), *(input_files(campaign) if campaign else [])]
     folder = None if output is None else Output(Path(output), inputs)
     tables = tracking.tables(model) | ({"predicted.csv": tracking.predictions(model, *wanted)} if wanted else {})
     if folder:
         folder.remove_stale("predicted.csv", tables)
-    return _published(folder, model, tracking.report(model), tables, accounts)
+    return _published(folder, model, tracking.report(model), tables, ledger)
 
 
 def locate_markers(
@@ -337,8 +349,8 @@ def markers_with_report(
         dictionary_named(dictionary)
     with accounting(()) as ledger:
         lens, given = read_camera(Path(camera)), read_bars(Path(bars)) if bars else []
-    result = locate(find_photos(Path(photos)), lens, given, dictionary)
-    return _published(folder, result, markers.report(result), markers.tables(result), ledger.within(Path()))
+        result = locate(find_photos(Path(photos)), lens, given, dictionary)
+    return _published(folder, result, markers.report(result), markers.tables(result), ledger)
 
 
 def _published(
@@ -346,13 +358,15 @@ def _published(
     result: "xr.Dataset",
     page: "Report",
     tables: Mapping[str, Columns],
-    accounts: list["Account"],
+    ledger: "Ledger",
 ) -> tuple["xr.Dataset", "Report"]:
     """The result and its report with the tables' accounts; written to the folder, if there is one."""
-    from skymetrology.files.results import summary_of, write_result
+    from skymetrology.files.results import checks_of, summary_of, write_result
     from skymetrology.reports.tables import with_tables
 
-    result, report = _accounted(result, accounts), with_tables(page, accounts)
+    accounts = ledger.within(Path())
+    result = _accounted(result, accounts, ledger.checks)
+    report = replace(with_tables(page, accounts), checks=checks_of(result))
     if folder:
         folder.check("result.nc", *tables)
         write_result(folder, "result.nc", result)
@@ -360,10 +374,10 @@ def _published(
     return result, report
 
 
-def _accounted(result: "xr.Dataset", accounts: list["Account"]) -> "xr.Dataset":
-    from skymetrology.files.results import with_summary
+def _accounted(result: "xr.Dataset", accounts: list["Account"], checks: list[Check]) -> "xr.Dataset":
+    from skymetrology.files.results import with_checks, with_summary
 
-    return with_summary(result, {"tables": [account.summary() for account in accounts]})
+    return with_summary(with_checks(result, checks), {"tables": [account.summary() for account in accounts]})
 
 
 def _folder(output: PathLike, campaign: Campaign) -> Output:

@@ -4,7 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -37,7 +37,7 @@ def in_parallel(
     pool = ThreadPoolExecutor(count)
 
     def outcomes() -> Iterator[Outcome]:
-        futures = (pool.submit(work, item) for item in items)
+        futures = (pool.submit(copy_context().run, work, item) for item in items)
         ahead = deque(islice(futures, AHEAD * count))
         while ahead:
             ahead.extend(islice(futures, 1))

@@ -7,13 +7,16 @@ from datetime import datetime
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import skymetrology
 from skymetrology.cli import display
 from skymetrology.methods import EXAMPLES
+
+if TYPE_CHECKING:
+    from skymetrology.reports.page import Report
 
 app = typer.Typer(
     help="Plan, rehearse and evaluate drone measurements of concentrating solar power plants.",
@@ -27,6 +30,16 @@ app = typer.Typer(
 Example = Annotated[str, typer.Argument(help=f"One of {', '.join(EXAMPLES)}.")]
 CampaignFile = Annotated[Path, typer.Argument(help="A campaign.toml, or its folder.")]
 OutputFolder = Annotated[Path, typer.Option("--output", "-o", help="The folder to write to.")]
+Strict = Annotated[bool, typer.Option("--strict", help="Exit with 1 unless the verdict is good.")]
+
+
+def _conclude(report: "Report", output: Path, strict: bool) -> None:
+    """Show the report. With ``strict``, a verdict other than good ends the command with 1."""
+    display.show_report(report, output / "report.html")
+    if strict and report.verdict != "good":
+        raise skymetrology.JobError(
+            f"the verdict is '{report.verdict}', and --strict was given. {report.reasons[0].message}"
+        )
 
 
 def _print_version(wanted: bool) -> None:
@@ -68,12 +81,12 @@ def init(method: Example, folder: Annotated[Path, typer.Argument()] = Path()) ->
 
 
 @app.command()
-def plan(campaign: CampaignFile, output: OutputFolder) -> None:
+def plan(campaign: CampaignFile, output: OutputFolder, strict: Strict = False) -> None:
     """Write checked missions, a summary and a report."""
     from skymetrology.api import plan_with_report
 
     _, report = plan_with_report(skymetrology.load_campaign(campaign), output)
-    display.show_report(report, output / "report.html")
+    _conclude(report, output, strict)
 
 
 @app.command()
@@ -156,12 +169,13 @@ def process(
     output: OutputFolder,
     workers: Annotated[int | None, typer.Option(min=1, help="All cores by default.")] = None,
     scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address, to use a cluster.")] = None,
+    strict: Strict = False,
 ) -> None:
     """Evaluate the photos. A run that was stopped continues where it was."""
     from skymetrology.api import process_with_report, require_measurement
 
     result, report = process_with_report(loaded := skymetrology.load_campaign(campaign), output, workers, scheduler)
-    display.show_report(report, output / "report.html")
+    _conclude(report, output, strict)
     require_measurement(loaded, result)
 
 
@@ -185,12 +199,13 @@ def fit_tracking(
     output: OutputFolder,
     at: Annotated[Path | None, typer.Option(help="A table of orientations to write the corrections for.")] = None,
     campaign: Annotated[Path | None, typer.Option(help="With the site and the aim point, for yearly errors.")] = None,
+    strict: Strict = False,
 ) -> None:
     """Fit each heliostat's tracking model: the six faults of its mount."""
     from skymetrology.api import tracking_with_report
 
     _, report = tracking_with_report(sources, output, at, skymetrology.load_campaign(campaign) if campaign else None)
-    display.show_report(report, output / "report.html")
+    _conclude(report, output, strict)
 
 
 @app.command()
@@ -202,11 +217,13 @@ def locate_markers(
         Path | None, typer.Option(help="A table of reference bars. Without it, the scale is unknown.")
     ] = None,
     dictionary: Annotated[str | None, typer.Option(help="Such as 4X4_50. By default it is found out.")] = None,
+    strict: Strict = False,
 ) -> None:
     """Find markers' coordinates from photos, for the point-cloud method."""
     from skymetrology.api import markers_with_report
 
-    display.show_report(markers_with_report(folder, camera, output, bars, dictionary)[1], output / "report.html")
+    _, report = markers_with_report(folder, camera, output, bars, dictionary)
+    _conclude(report, output, strict)
 
 
 @app.command()

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     import xarray as xr
 
+    from skymetrology.checks import Check
     from skymetrology.files.tables.accounts import Account
     from skymetrology.reports.page import Report, Table
 
@@ -66,11 +67,24 @@ def show_tables(accounts: Sequence["Account"]) -> None:
 
 
 def show_report(report: "Report", path: Path) -> None:
+    """Print the verdict with its reasons, the headline figures, and what is wrong with the plant."""
+    print(report.verdict_text)
+    _show_checks(report.reasons, "! ")
+    _show_checks(report.notes, "- ")
+    print()
     for figure, meaning in report.headlines:
         print(f"{figure:>14}  {meaning}")
+    if report.defects:
+        print("\nWhat is wrong with the plant:")
+        _show_checks(report.defects, "* ")
     for text in report.attention:
         print(textwrap.fill(text, 110, initial_indent="! ", subsequent_indent="  "))
     print(f"Report: {path}")
+
+
+def _show_checks(checks: Iterable["Check"], bullet: str) -> None:
+    for check in checks:
+        print(textwrap.fill(check.message, 110, initial_indent=bullet, subsequent_indent="  ", break_on_hyphens=False))
 
 
 def show_comparison(comparison: "xr.Dataset") -> None:

@@ -12,6 +12,7 @@ import numpy as np
 import shapely
 from typing_extensions import TypeVar
 
+from skymetrology.checks import Check, quality_summary
 from skymetrology.files.campaign import Campaign, FlightCampaign
 from skymetrology.files.output import Columns
 from skymetrology.findings.base import Findings
@@ -166,12 +167,14 @@ class Plan(Generic[F]):
     findings: F  # the method's own
     _: KW_ONLY
     warnings: Sequence[str] = ()
+    checks: Sequence[Check] = ()
     accounts: Sequence["Account"] = ()  # of the tables that were read
 
     @cached_property
     def summary(self) -> Mapping[str, Any]:
         """The content of `summary.json`."""
-        own = {"method": self.campaign.method, **self.findings.summary(), "warnings": list(self.warnings)}
+        own = {"method": self.campaign.method, **self.findings.summary(), **quality_summary(self.checks)}
+        own["warnings"] += self.warnings
         return own | self._of_flight() | {"tables": [account.summary() for account in self.accounts]}
 
     def _of_flight(self) -> dict[str, Any]:

@@ -4,7 +4,6 @@ import difflib
 import os
 import re
 import tomllib
-import warnings
 from collections.abc import Iterator, Mapping
 from math import prod
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import Any, Literal, Self, TypeVar, get_args
 
 from pydantic import BaseModel, PrivateAttr, ValidationError, model_validator
 
+from skymetrology.checks import Check, record, recording
 from skymetrology.errors import InputError
 from skymetrology.files.sections.aircraft import nominal_camera
 from skymetrology.files.sections.base import Section
@@ -55,6 +55,7 @@ class Campaign(Section):
     tables: tuple[TableSection, ...] = ()
 
     _path: Path = PrivateAttr(Path("campaign.toml"))
+    _checks: tuple[Check, ...] = PrivateAttr(())  # made while it was read
 
     @property
     def path(self) -> Path:
@@ -212,7 +213,19 @@ def read_campaign(
 ) -> Campaign:
     """``schemas`` holds each method's class, by the method's name. A ``text`` stands in for the file's."""
     file = Path(path) / "campaign.toml" if Path(path).is_dir() else Path(path)
-    content = _read_toml(file, text)
+    with recording() as checks:
+        campaign = _validated(file, _read_toml(file, text), schemas)
+        _check_tables(campaign)
+    campaign._checks = tuple(checks)
+    return campaign
+
+
+def reading_checks(campaign: Campaign) -> tuple[Check, ...]:
+    """Return the checks that were made while the campaign's own file was read."""
+    return campaign._checks
+
+
+def _validated(file: Path, content: dict[str, Any], schemas: Mapping[str, type[Campaign]]) -> Campaign:
     if isinstance(content.get("format"), int) and content["format"] > CAMPAIGN_FORMAT:
         raise InputError(f"{file}: campaign format {content['format']} is newer than this release. Upgrade.")
     kind = schemas.get(str(content.get("method")), Campaign)
@@ -225,7 +238,6 @@ def read_campaign(
     except ValidationError as error:
         raise InputError("\n".join(f"{file}: {_explain(problem, kind)}." for problem in error.errors())) from None
     campaign._path = file
-    _check_tables(campaign)
     return campaign
 
 
@@ -267,10 +279,8 @@ def _check_tables(campaign: Campaign) -> None:
         if described.count(path) > 1:
             raise InputError(f"{campaign.path}: [[tables]] describes {table.file.name} twice. Join the two entries.")
         if path not in named:
-            warnings.warn(
-                f"{campaign.path}: [[tables]] describes {table.file}, which no other key names. Correct or remove it.",
-                stacklevel=1,
-            )
+            text = f"[[tables]] describes {table.file.name}, which no other key names. Correct or remove it."
+            record(Check("tables-entry-unused", "note", f"{campaign.path.name}: {text}", subjects=(table.file.name,)))
 
 
 def table_sections(campaign: Campaign) -> list[TableSection]:

@@ -4,11 +4,21 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
-from typing import Any
+from typing import Any, Literal
 
 import jinja2
 
+from skymetrology.checks import Check, Verdict, verdict_of, with_outcome
 from skymetrology.files.output import Columns
+
+VERDICT_TEXTS = {
+    ("measurement", "good"): "Good: no check speaks against this measurement.",
+    ("measurement", "doubtful"): "Doubtful: do not act on these figures until the following is settled.",
+    ("measurement", "failed"): "Failed: this measurement gives nothing to act on.",
+    ("plan", "good"): "Good: no check speaks against this plan.",
+    ("plan", "doubtful"): "Doubtful: settle the following before you carry out this plan.",
+    ("plan", "failed"): "Failed: this plan would not measure what it is meant to.",
+}
 
 
 @dataclass(frozen=True)
@@ -71,9 +81,17 @@ class FieldMap:
 
 
 @dataclass(frozen=True)
+class Folded:
+    """Detail that stays out of sight until the reader asks for it."""
+
+    title: str
+    blocks: Sequence[str | Picture | Table]
+
+
+@dataclass(frozen=True)
 class Section:
     title: str
-    blocks: Sequence[str | Picture | Table | Cards | FieldMap]
+    blocks: Sequence[str | Picture | Table | Cards | FieldMap | Folded]
 
 
 @dataclass(frozen=True)
@@ -83,6 +101,34 @@ class Report:
     headlines: Sequence[tuple[str, str]]  # figure, meaning
     attention: Sequence[str]
     sections: Sequence[Section]
+    checks: Sequence[Check] | None = None  # `api` adds those of the plan or the result; a comparison has none
+    judges: Literal["measurement", "plan"] = "measurement"
+
+    @property
+    def verdict(self) -> Verdict:
+        return verdict_of(self.checks or ())
+
+    @property
+    def verdict_text(self) -> str:
+        """The verdict as a sentence, for the report, the console and the map."""
+        return VERDICT_TEXTS[self.judges, self.verdict]
+
+    @property
+    def reasons(self) -> list[Check]:
+        """The checks that make the verdict worse than good."""
+        return with_outcome(self.checks or (), "failure", "doubt")
+
+    @property
+    def notes(self) -> list[Check]:
+        return with_outcome(self.checks or (), "note")
+
+    @property
+    def passed(self) -> list[Check]:
+        return with_outcome(self.checks or (), "passed")
+
+    @property
+    def defects(self) -> list[Check]:
+        return with_outcome(self.checks or (), "defect")
 
     def html(self) -> str:
         templates = jinja2.Environment(

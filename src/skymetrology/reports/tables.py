@@ -29,6 +29,5 @@ def account_blocks(accounts: Sequence[Account]) -> Iterator[str | Table]:
 def with_tables(report: Report, accounts: Sequence[Account]) -> Report:
     if not accounts:
         return report
-    doubts = [f"{account.file}: {text}" for account in accounts for text in account.warnings]
     section = Section("How the tables were read", list(account_blocks(accounts)))
-    return replace(report, attention=[*report.attention, *doubts], sections=[*report.sections, section])
+    return replace(report, sections=[*report.sections, section])

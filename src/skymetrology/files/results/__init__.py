@@ -2,7 +2,7 @@
 
 import json
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from importlib.metadata import version
 from pathlib import Path
@@ -13,6 +13,7 @@ import h5py
 import numpy as np
 import xarray as xr
 
+from skymetrology.checks import Check, checks_in, quality_summary
 from skymetrology.errors import InputError
 from skymetrology.files.output import Output, to_json
 from skymetrology.files.results.forgiving import ForgivingFile
@@ -56,9 +57,18 @@ def footprints(field: Field) -> xr.Variable:
 
 
 def result_dataset(
-    method: str, variables: Mapping[str, Any], coordinates: Mapping[Any, Any], summary: Mapping[str, Any]
+    method: str,
+    variables: Mapping[str, Any],
+    coordinates: Mapping[Any, Any],
+    summary: Mapping[str, Any],
+    checks: Iterable[Check] | None = None,
 ) -> xr.Dataset:
-    """A result with its format version. The summary travels inside it, as JSON."""
+    """Build a result with its format version. The summary travels inside it as JSON, with the checks' verdict.
+
+    A truth or a comparison is not a measurement, and has no ``checks``.
+    """
+    if checks is not None:
+        summary = {**summary, **quality_summary(checks)}
     about = {"format": RESULT_FORMAT, "method": method, "software": f"skymetrology {version('skymetrology')}"}
     return xr.Dataset(variables, coordinates, about | {"summary": to_json(about | dict(summary))})
 
@@ -69,6 +79,18 @@ def summary_of(result: xr.Dataset) -> dict[str, Any]:
 
 def with_summary(result: xr.Dataset, more: Mapping[str, Any]) -> xr.Dataset:
     return result.assign_attrs(summary=to_json(summary_of(result) | dict(more)))
+
+
+def checks_of(result: xr.Dataset) -> list[Check]:
+    """Return a result's checks of the measurement, and the defects that it found in the plant."""
+    return checks_in(summary_of(result))
+
+
+def with_checks(result: xr.Dataset, more: Iterable[Check]) -> xr.Dataset:
+    """Return the result with further checks, and with the verdict of them all."""
+    summary = summary_of(result)
+    legacy = [] if "quality" in summary else [Check("legacy", "note", text) for text in summary.get("warnings", ())]
+    return with_summary(result, quality_summary([*checks_of(result), *legacy, *more]))
 
 
 def write_result(output: Output, name: str, result: xr.Dataset, workers: int | None = None) -> None:

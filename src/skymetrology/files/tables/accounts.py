@@ -1,6 +1,5 @@
 """The account of how each table was read, for `inspect`, the summary and the report."""
 
-import warnings
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -8,6 +7,7 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from skymetrology.checks import Check, Outcome, record, recording
 from skymetrology.files.sections.tables import TableSection
 from skymetrology.files.text import printable
 
@@ -40,20 +40,22 @@ class Account:
         if text not in self.notes:
             self.notes.append(text)
 
-    def warn(self, text: str, line: int | None = None) -> None:
-        """Once, however often the table is read."""
+    def warn(self, text: str, line: int | None = None, code: str = "table", outcome: Outcome = "note") -> None:
+        """Record a check of this table, once, however often the table is read."""
         text = f"line {line}: {text}" if line else text
         if text not in self.warnings:
             self.warnings.append(text)
-            warnings.warn(f"{self.file}{',' if line else ':'} {text}", stacklevel=2)
+            name = printable(self.file.name)
+            record(Check(code, outcome, f"{name}{',' if line else ':'} {text}", subjects=(name,)))
 
 
 @dataclass(frozen=True)
 class Ledger:
-    """A campaign's [[tables]], and the accounts of the tables that were read for it."""
+    """A campaign's [[tables]], the accounts of the tables that were read for it, and all readers' checks."""
 
     sections: dict[Path, TableSection] = field(default_factory=dict)
     accounts: dict[tuple[Path, Hashable], Account] = field(default_factory=dict)
+    checks: list[Check] = field(default_factory=list)
 
     def within(self, folder: Path) -> list[Account]:
         """With paths as the campaign in ``folder`` gives them."""
@@ -66,12 +68,15 @@ _ledger: ContextVar[Ledger | None] = ContextVar("ledger", default=None)
 @contextmanager
 def accounting(sections: Iterable[TableSection]) -> Iterator[Ledger]:
     """Within it, tables are read as these sections say, and each leaves its account."""
-    ledger = Ledger({one.file.resolve(): one for one in sections}, (_ledger.get() or Ledger()).accounts)
-    outer = _ledger.set(ledger)
-    try:
-        yield ledger
-    finally:
-        _ledger.reset(outer)
+    described = {section.file.resolve(): section for section in sections}
+    accounts = (_ledger.get() or Ledger()).accounts
+    with recording() as checks:
+        ledger = Ledger(described, accounts, checks)
+        outer = _ledger.set(ledger)
+        try:
+            yield ledger
+        finally:
+            _ledger.reset(outer)
 
 
 def open_account(path: Path, purpose: Hashable) -> tuple[Account, TableSection]:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import xarray as xr
 
 from skymetrology.findings.result import Exhibit, Residual, SharedUnknown, Trust
-from skymetrology.reports.page import Picture, Section, Table, plus_minus
+from skymetrology.reports.page import Folded, Picture, Section, Table, plus_minus
 
 TOLD = 0.8  # of the given uncertainty; photos that leave more of it have said next to nothing
 
@@ -23,7 +23,9 @@ _RESIDUALS = (
 
 def trust_section(trust: Trust, result: xr.Dataset) -> Section:
     if not trust.residuals:
-        return Section("Can I trust this?", ["No photo showed the mirrors' outlines, so nothing could be checked."])
+        return Section(
+            "How well the photos fit", ["No photo showed the mirrors' outlines, so nothing could be checked."]
+        )
     photos = [
         Picture(
             one.jpeg,
@@ -34,7 +36,11 @@ def trust_section(trust: Trust, result: xr.Dataset) -> Section:
         for one in map(Exhibit.model_validate, json.loads(result.attrs["outlined_photos"]))
     ]
     unknowns, residuals = _unknowns(trust.shared_unknowns), _residuals(trust.residuals)
-    return Section("Can I trust this?", [_UNKNOWNS, unknowns, _RESIDUALS, residuals, *photos])
+    detail = [
+        Folded("The lens, the GNSS frame and the other unknowns that all photos share", [_UNKNOWNS, unknowns]),
+        Folded("How much the observations scatter", [_RESIDUALS, residuals]),
+    ]
+    return Section("How well the photos fit", [*photos, *detail])
 
 
 def _unknowns(rows: Sequence[SharedUnknown]) -> Table:
