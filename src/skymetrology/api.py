@@ -64,21 +64,19 @@ def _is_series(campaign: Campaign) -> TypeGuard[FlightCampaign]:
     return isinstance(campaign, FlightCampaign) and campaign.is_series
 
 
-def _write_series(series: "Series", folder: Output) -> "Report":
-    """Each flight becomes a campaign of its own, and is planned and checked from there as any other."""
+def _write_series(series: "Series", folder: Output) -> "Series":
+    """Make each flight a campaign of its own, and plan it from there. Return the series with what the gate adds."""
     from skymetrology.files.derived import write_campaign
-    from skymetrology.reports.plans.series import report
 
-    warnings = []
+    checks, answered = list(series.checks), {check.code for check in series.checks}
     for flight, changes in zip(series.findings.flights, series.changes, strict=True):
         own = Output(folder.folder / flight.folder, input_files(series.campaign))
         if any(own.folder.glob("photos/*")):
             raise InputError(f"{own.folder} holds the photos of an earlier series. Choose another folder.")
         write_campaign(series.campaign, own, changes | {"photos.folder": "photos"}, "One flight of a series.")
-        warnings += [
-            f"{flight.folder}: {text}" for text in plan(load_campaign(own.folder), own.folder / "plan").warnings
-        ]
-    return report(replace(series, warnings=warnings))
+        planned = plan(load_campaign(own.folder), own.folder / "plan")
+        checks += [check.within(flight.folder) for check in planned.checks if check.code not in answered]
+    return replace(series, checks=checks)
 
 
 def reading(campaign: Campaign) -> AbstractContextManager["Ledger"]:
@@ -93,6 +91,7 @@ def plan_with_report(campaign: Campaign, output: PathLike) -> tuple["Plan", "Rep
     from skymetrology.drone.plan import FlightPlan
     from skymetrology.planner.heliostat.series import Series
     from skymetrology.planner.sorties.captures import with_captures
+    from skymetrology.reports.plans.series import report as series_briefing
     from skymetrology.reports.tables import with_tables
 
     steps = METHODS[campaign.method].steps()
@@ -104,7 +103,9 @@ def plan_with_report(campaign: Campaign, output: PathLike) -> tuple["Plan", "Rep
         if isinstance(made, FlightPlan):
             made = with_captures(made, steps.plan)
         missions = mission_files(made) if isinstance(made, FlightPlan) else {}
-        briefing = _write_series(made, folder) if isinstance(made, Series) else steps.briefing(made)
+        if isinstance(made, Series):
+            made = _write_series(made, folder)
+        briefing = series_briefing(made) if isinstance(made, Series) else steps.briefing(made)
         report = replace(with_tables(briefing, made.accounts), checks=checks_in(made.summary), judges="plan")
     _write_missions(folder, missions, "sortie")
     _write_findings(folder, made.tables, made.summary, report)

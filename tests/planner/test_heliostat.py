@@ -114,7 +114,7 @@ def test_the_prediction_holds_what_the_photos_leave_unknown(tmp_path):
     untied, held = summary("c", {"heliostat.pattern.tie_legs": "never"}), summary("d", {"camera.self_calibrate": False})
     expected = ordinary["normal_uncertainty_mrad"]
     assert expected == approx(surveyed["normal_uncertainty_mrad"], rel=0.3)  # the legs stand in for the survey's tie
-    assert untied["normal_uncertainty_mrad"] > 5 * expected and "No group has both tie legs" in untied["warnings"][-1]
+    assert untied["normal_uncertainty_mrad"] > 5 * expected and "No group has both tie legs" in untied["warnings"][0]
     assert held["normal_uncertainty_mrad"] > 1.1 * expected
     (group,) = ordinary["groups"]
     assert 0 < group["allowed_camera_error_mm"] < 0.1 / 2**0.5 * group["distance_m"] - 0.3  # the reflexes take a share

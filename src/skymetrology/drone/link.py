@@ -3,7 +3,6 @@
 import math
 import queue
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -16,6 +15,7 @@ from mavsdk.plugins.mavlink_direct.mavlink_direct import MavlinkDirect
 from mavsdk.plugins.mission_raw.mission_raw import MissionItem, MissionRaw, MissionRawError
 from mavsdk.plugins.telemetry.telemetry import Telemetry, TelemetryError
 
+from skymetrology.checks import Check, record
 from skymetrology.drone.mavlink import NO_POSITION, Item, Mission, fence_items, for_ardupilot, stored_items
 from skymetrology.errors import InputError, JobError
 from skymetrology.plant.site import Site
@@ -53,11 +53,11 @@ def upload_mission(mission: Mission, url: str, timeout: float) -> int:
         note = " The new fence is on it." if mission.fence else ""
         transfer("mission", items, plugin.upload_mission, plugin.download_mission, note, int(mission.is_ardupilot))
     if repeated := sum(a == b for a, b in pairwise(requests)):
-        warnings.warn(
+        message = (
             f"{url}: the link loses packets: the vehicle had to repeat {repeated} of {len(requests)} requests. "
-            "The mission arrived whole, but check the antennas before you fly.",
-            stacklevel=1,
+            "The mission arrived whole, but check the antennas before you fly."
         )
+        record(Check("link-loses-packets", "note", message, (url,), repeated, 0, "requests"))
     return len(items)
 
 
@@ -83,7 +83,8 @@ def _check_home(telemetry: Any, mission: Mission, url: str) -> None:
         time.sleep(0.05)
     home = telemetry.home()
     if math.isnan(home.latitude_deg):
-        warnings.warn(f"{url}: the vehicle has no home yet. Take off only from the plan's home.", stacklevel=1)
+        message = f"{url}: the vehicle has no home yet. Take off only from the plan's home."
+        record(Check("vehicle-without-home", "note", message, (url,)))
         return
     offset = Site(*mission.home).from_geodetic(np.array([home.latitude_deg, home.longitude_deg, mission.home[2]]))
     if (distance := float(np.linalg.norm(offset))) > FARTHEST_HOME:

@@ -166,15 +166,18 @@ class Plan(Generic[F]):
     prediction: "xr.Dataset"
     findings: F  # the method's own
     _: KW_ONLY
-    warnings: Sequence[str] = ()
     checks: Sequence[Check] = ()
     accounts: Sequence["Account"] = ()  # of the tables that were read
+
+    @property
+    def warnings(self) -> list[str]:
+        """The messages of the checks that have something to say, the gravest first."""
+        return list(quality_summary(self.checks)["warnings"])
 
     @cached_property
     def summary(self) -> Mapping[str, Any]:
         """The content of `summary.json`."""
         own = {"method": self.campaign.method, **self.findings.summary(), **quality_summary(self.checks)}
-        own["warnings"] += self.warnings
         return own | self._of_flight() | {"tables": [account.summary() for account in self.accounts]}
 
     def _of_flight(self) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from itertools import count
 import numpy as np
 import xarray as xr
 
+from skymetrology.checks import Check, Outcome
 from skymetrology.drone.plan import Plan
 from skymetrology.errors import InputError, JobError, listing
 from skymetrology.files.campaign import BeamCampaign, required
@@ -18,6 +19,7 @@ from skymetrology.files.times import with_zone
 from skymetrology.findings.beam import BeamPlan
 from skymetrology.numeric import Array, dot, length, unit
 from skymetrology.optics.sun import SUN_HALF_ANGLE
+from skymetrology.planner.coverage import LEAST_SHARE
 from skymetrology.planner.safety.light import optics_of
 from skymetrology.plant.frames import azimuth_elevation
 from skymetrology.plant.mirror import Field
@@ -67,9 +69,20 @@ def plan(campaign: BeamCampaign) -> Plan[BeamPlan]:
         end=times[-1].isoformat(),
         normal_uncertainty_mrad=round(1e3 * float(np.median(sigma)), 3),
     )
-    large = listing(np.array(field.ids)[radii > [targets[number].half_size.min() for number in chosen]])
-    warnings = [f"The beams of {large} may not fit on the target. Measure them with the sun behind the tower."]
-    return Plan(campaign, {"run-sheet.csv": sheet}, prediction, findings, warnings=warnings * bool(large))
+    half_sizes = np.array([targets[number].half_size.min() for number in chosen])
+    checks = [_fit_check(np.array(field.ids), radii / half_sizes)]
+    return Plan(campaign, {"run-sheet.csv": sheet}, prediction, findings, checks=checks)
+
+
+def _fit_check(ids: Array, sizes: Array) -> Check:
+    """Ask whether the beams fit on their targets. ``sizes`` are each one's largest width over its target's."""
+    large, largest = tuple(ids[sizes > 1].tolist()), float(sizes.max())
+    if not large:
+        return Check("beams-fit-target", "passed", "Every beam will fit on its target.", (), largest, 1.0)
+    message = f"The beams of {listing(large)} may not fit on the target. Measure them with the sun behind the tower."
+    fitting_share = 1 - len(large) / len(ids)
+    outcome: Outcome = "doubt" if fitting_share < LEAST_SHARE else "note"
+    return Check("beams-fit-target", outcome, message, large, largest, 1.0)
 
 
 def _sunny_times(campaign: BeamCampaign) -> Iterator[datetime]:

@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 import xarray as xr
 
+from skymetrology.checks import Check
 from skymetrology.drone.plan import Plan
 from skymetrology.errors import InputError
 from skymetrology.files.campaign import FluxCampaign, panel_campaigns, required
@@ -19,6 +20,7 @@ from skymetrology.planner import patterns
 from skymetrology.plant.receiver import SHIELD, BentTubes, Receiver
 
 SHIFTS = 5
+LEAST_RADIOMETERS = 2  # so that one can contradict another
 SHIELD_OVER_TUBE = 3.0  # brighter than this many tubes, a pixel saturates at an exposure that suits the tubes
 TRIALS, RAYS = 6, 20_000  # of random bending, and over the panel in each
 
@@ -37,9 +39,16 @@ def plan(campaign: FluxCampaign) -> Plan[FluxPlan]:
         {"overexposed_share": variable("candidate", np.array(shares), "1", "of the panel, mean over the groups")},
         {"candidate": [candidate.name for candidate in options.candidates]},
     )
-    unchecked = "With fewer than two radiometers, nothing checks K. Mount three or more."
     tables, findings = {"run-sheet.csv": _run_sheet(campaign, receiver)}, FluxPlan(groups=groups, candidates=ranking)
-    return Plan(campaign, tables, prediction, findings, warnings=[unchecked] * (len(options.radiometers) < 2))
+    return Plan(campaign, tables, prediction, findings, checks=[_radiometer_check(len(options.radiometers))])
+
+
+def _radiometer_check(count: int) -> Check:
+    if count >= LEAST_RADIOMETERS:
+        message = f"The {count} radiometers will check each other's K."
+        return Check("radiometer-count", "passed", message, (), count, LEAST_RADIOMETERS)
+    message = "With fewer than two radiometers, nothing checks K. Mount three or more."
+    return Check("radiometer-count", "note", message, ("flux.radiometers",), count, LEAST_RADIOMETERS)
 
 
 def _joined(campaign: FluxCampaign, panels: dict[str, Plan[FluxPlan]]) -> Plan[FluxPlan]:
@@ -51,8 +60,8 @@ def _joined(campaign: FluxCampaign, panels: dict[str, Plan[FluxPlan]]) -> Plan[F
         for name, plan in panels.items()
         for one in plan.findings.candidates
     ]
-    warnings = [f"{name}: {text}" for name, plan in panels.items() for text in plan.warnings]
-    return Plan(campaign, {"run-sheet.csv": sheet}, xr.Dataset(), FluxPlan(candidates=ranking), warnings=warnings)
+    checks = [check.within(name) for name, plan in panels.items() for check in plan.checks]
+    return Plan(campaign, {"run-sheet.csv": sheet}, xr.Dataset(), FluxPlan(candidates=ranking), checks=checks)
 
 
 def _overexposed(campaign: FluxCampaign, receiver: Receiver, candidate: CandidateSection) -> float:

@@ -1,18 +1,14 @@
 """Planning a heliostat measurement."""
 
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import replace
-from datetime import datetime, timedelta
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from skymetrology.drone.plan import FlightPlan
-from skymetrology.errors import counted, listing
 from skymetrology.files.campaign import FlightCampaign, required
 from skymetrology.files.layouts.heliostats import heliostat_columns, read_parked
 from skymetrology.files.layouts.selection import selected
@@ -22,29 +18,20 @@ from skymetrology.findings.heliostat import GroupEntry, HeliostatPlan, Reflexes
 from skymetrology.numeric import Array, by_label
 from skymetrology.optics.reflection import allowed_camera_error, reflex_radius, worst_case_normal_error
 from skymetrology.planner.covariance import Errors, predicted_errors
-from skymetrology.planner.heliostat.groups import WAIT, Group, Grouping
+from skymetrology.planner.heliostat.checks import accuracy_check, coverage_check, daylight_check, waiting_checks
+from skymetrology.planner.heliostat.groups import Group, Grouping
 from skymetrology.planner.heliostat.meeting import Sight
 from skymetrology.planner.heliostat.prediction import REFLEX_ERROR_PX, block_of, normal_uncertainty, predicted_reflexes
 from skymetrology.planner.heliostat.strips import strips_for
-from skymetrology.planner.heliostat.ties import TIED_ENOUGH, TIED_FOR_NIGHT, tie_interval
-from skymetrology.planner.sorties.recording import capture_warnings, picture_softness
+from skymetrology.planner.heliostat.ties import tie_interval
+from skymetrology.planner.sorties.recording import capture_checks, picture_softness
 from skymetrology.planner.sorties.schedule import Schedule, empty_schedule
-from skymetrology.planner.sorties.shifts import MINUTE
 from skymetrology.planner.sorties.summary import flying, turn_columns
 from skymetrology.plant.heliostat import coverage
 from skymetrology.plant.mirror import Field
 
 MOST_EXAMPLES = 20  # groups whose worst heliostat's reflexes the summary lists; a whole plant's would fill megabytes
 LIKE_FACETS = 1 / 200  # per metre of focal length; from 100 m, reflexes then move within a third alike
-_SHUT_OUT = (
-    "The light of the other heliostats leaves no safe way at some hours",
-    "Stowing those face down, as [heliostat] stow_deg then says, avoids that.",
-)
-_LOW_SUN = (
-    "The strips' wide groups are safe only with their backs to a low sun",
-    "With a survey tied to GNSS they are flown by night too. [heliostat.pattern] strips = false flies smaller groups "
-    "at any hour, for much longer in the air.",
-)
 
 
 def plan(campaign: FlightCampaign) -> FlightPlan[HeliostatPlan]:
@@ -59,14 +46,15 @@ def plan(campaign: FlightCampaign) -> FlightPlan[HeliostatPlan]:
     field, angles = _commanded(field, is_listed, groups)
 
     tables = {"orientations.csv": {**angles, **turn_columns(schedule, field.ids, prediction["group"])}}
-    warnings = [
-        *capture_warnings(campaign, schedule.sorties),
-        *_warnings(campaign, groups, prediction, findings.normal_uncertainty_mrad, design.pattern.target_mrad),
-        *_too_dark(campaign, suns[0]),
-        *_waits(schedule, empty.start, in_strips),
+    checks = [
+        *capture_checks(campaign, schedule.sorties),
+        daylight_check(campaign, suns[0]),
+        coverage_check(prediction),
+        accuracy_check(campaign, groups, findings.normal_uncertainty_mrad),
+        *waiting_checks(schedule, in_strips),
     ]
     flight = flying(campaign, schedule)
-    return FlightPlan(campaign, tables, prediction, findings, field, schedule.sorties, flight, warnings=warnings)
+    return FlightPlan(campaign, tables, prediction, findings, field, schedule.sorties, flight, checks=checks)
 
 
 def _grouped(grouping: Grouping, schedule: Schedule, measured: Array) -> tuple[list[Group], Schedule, bool]:
@@ -161,50 +149,4 @@ def _predict(
         camera_error_mm=round(1e3 * errors.across, 1),
         allowed_camera_error_mm=round(1e3 * allowed_camera_error(target, mean_reflex_error, distance), 1),
         example=Reflexes(id=group.field.ids[counts.argmin()], reflexes_m=reflexes[counts.argmin()].round(2).tolist()),
-    )
-
-
-def _warnings(
-    campaign: FlightCampaign, groups: list[Group], prediction: xr.Dataset, expected: float, target_mrad: float
-) -> Iterator[str]:
-    poor = prediction["heliostat"].values[prediction["coverage_grade"] == "insufficient"]
-    if len(poor):
-        yield (
-            f"{counted(len(poor), 'heliostat')} will be covered insufficiently: {listing(poor)}. "
-            "Use a meander, with a smaller [heliostat.pattern] step_m."
-        )
-    if expected > target_mrad:
-        yield f"Expect {expected:.2f} mrad, not the target of {target_mrad:g}. {_limit(campaign, groups)}"
-
-
-def _too_dark(campaign: FlightCampaign, first_suns: Array) -> Iterator[str]:
-    if first_suns[:, 2].mean() < 0 and campaign.site.origin_uncertainty_m > TIED_FOR_NIGHT:
-        yield (
-            "The flight begins in the dark, where no outline can find the layout's shift against GNSS, so its photos "
-            "may be useless. Begin by daylight, or tie the survey to GNSS and say so in [site] origin_uncertainty_m."
-        )
-
-
-def _waits(schedule: Schedule, start: datetime, in_strips: bool) -> Iterator[str]:
-    usual, first = schedule.airspace.flight.pause() + MINUTE, schedule.sorties[0].take_off  # rounded up to one
-    pauses = [b.take_off - schedule.shifts.earliest(a.landing + usual) for a, b in pairwise(schedule.sorties)]
-    if waits := [pause for pause in (first - start, *pauses) if pause >= WAIT - MINUTE]:
-        late = f" The first takes off on {first:%d %B at %H:%M}, not at [flight] start." * (first > start)
-        cause, remedy = _LOW_SUN if in_strips else _SHUT_OUT
-        hours = sum(waits, timedelta()) / timedelta(hours=1)
-        yield f"{cause}, so the sorties wait for {hours:.1f} h in all.{late} {remedy}"
-
-
-def _limit(campaign: FlightCampaign, groups: list[Group]) -> str:
-    """What keeps the plan from its target, and the remedy."""
-    shift = campaign.site.origin_uncertainty_m
-    if shift <= TIED_ENOUGH or any(all(group.ties) for group in groups):
-        return (
-            "The drift of GNSS and the errors of the layout do not average out over the photos. They count for less "
-            "from a longer distance, in larger groups, and in groups with tie legs of their own "
-            '([heliostat.pattern] tie_legs = "always").'
-        )
-    return (
-        f"No group has both tie legs, so the layout's shift against GNSS, of about {shift:g} m, is poorly known. "
-        "The legs need daylight, room within the fence, and [heliostat.pattern] tie_legs switched on."
     )

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from skymetrology.checks import Check
 from skymetrology.drone.plan import FlightPlan, Plan
 from skymetrology.errors import JobError
 from skymetrology.files.campaign import FlightCampaign
@@ -44,6 +45,7 @@ def plan_series(campaign: FlightCampaign, planner: Callable[[FlightCampaign], Fl
 
     information, start = np.tile(np.diag(PRIOR**-2.0), (len(measured), 1, 1)), flight.start
     changes, entries = list[dict[str, Any]](), list[SeriesFlight]()
+    checks: list[Check] = []
     for number in range(1, campaign.required_heliostat.pattern.flights + 1):
         ranked = most_telling(np.linalg.inv(information.mean(0)), candidates, duty, USUAL_SIGMA)
         trials = list(_trials(campaign, planner, ranked, start))
@@ -67,10 +69,11 @@ def plan_series(campaign: FlightCampaign, planner: Callable[[FlightCampaign], Fl
                 model_uncertainty_mrad=round(float(np.median(left)), 3),
             )
         )
+        checks += [check.within(entries[-1].folder) for check in plan.checks]
         start = next_minute(max(sortie.landing for sortie in plan.sorties) + flight.pause())
     figures = {"model_uncertainty": variable("heliostat", left, "mrad", "of the tracking model, at work")}
     prediction = xr.Dataset(figures, {"heliostat": list(field.select(measured).ids)})
-    return Series(campaign, {}, prediction, SeriesPlan(flights=entries), changes)
+    return Series(campaign, {}, prediction, SeriesPlan(flights=entries), changes, checks=checks)
 
 
 def _trials(

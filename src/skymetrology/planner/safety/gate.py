@@ -10,6 +10,7 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
+from skymetrology.checks import Check
 from skymetrology.drone.plan import FlightPlan, Sortie, sortie_names
 from skymetrology.errors import JobError, listing
 from skymetrology.files.sections.common import FlightSection
@@ -27,6 +28,22 @@ from skymetrology.plant.frames import heliostat_to_site
 from skymetrology.plant.mirror import Field
 from skymetrology.progress import track
 
+CAUTIONS = {  # what no route can help, by its check's code. Each text has a place for the sorties' names.
+    "return-above-ceiling": (
+        "In {}, an automatic return must climb above the ceiling to clear what lies in its way. Raise the "
+        "aircraft's own height limit above the return height, or it may fly into the obstacle. If that height is "
+        "not permitted, do not fly these: add a home beyond the obstacle to [flight] more_homes_m."
+    ),
+    "return-crosses-fence": (
+        "In {}, an automatic return may cross the fence, as [flight] return_may_cross allows. An autopilot that "
+        "enforces the fence may stop or land there instead."
+    ),
+    "beams-sweep-home": (
+        "While the heliostats of {} slew, concentrated sunlight may sweep over home. Keep every crew and drone "
+        "under cover until they stand, or move [flight] home_m."
+    ),
+}
+
 
 def cleared(plan: FlightPlan, prefix: str = "sortie") -> FlightPlan:
     """The plan, with what the crew must know of its safety. Raises `JobError` if it is not safe."""
@@ -37,8 +54,8 @@ def cleared(plan: FlightPlan, prefix: str = "sortie") -> FlightPlan:
     homes, cautions = airspaces_of_homes(hazards.airspace), dict[str, list[str]]()
     _check_separation(sorties, names, flight)
     standing = _standing_groups(sorties, names, list(groups), flight)
-    checks = zip(names, sorties, standing, strict=True)
-    for name, sortie, theirs in track(checks, "Checking the sorties", len(names), MANY):
+    flights = zip(names, sorties, standing, strict=True)
+    for name, sortie, theirs in track(flights, "Checking the sorties", len(names), MANY):
         airspace = replace(homes[sortie.home], fence=hazards.airspace.fence)
         airspace = airspace.during(sun_during_sortie(site, flight, sortie.take_off))
         for group in theirs:
@@ -48,9 +65,10 @@ def cleared(plan: FlightPlan, prefix: str = "sortie") -> FlightPlan:
         manned = [home.home for home in homes.values()] if flight.drones > 1 else [airspace.home]
         for caution in _cautions(plan, airspace, sortie, [groups[group] for group in theirs], manned):
             cautions.setdefault(caution, []).append(name)
-    warnings = [caution.format(listing(own)) for caution, own in cautions.items()]
-    safety = Safety(safety_warnings=warnings, mirrors_assumed=list(hazards.assumptions))
-    return replace(plan, warnings=[*warnings, *plan.warnings], safety=safety)
+    notes = [Check(code, "note", CAUTIONS[code].format(listing(own)), tuple(own)) for code, own in cautions.items()]
+    passed = Check("route-safe", "passed", "Every leg and every failsafe's way home has passed the safety gate.")
+    safety = Safety(safety_warnings=[note.message for note in notes], mirrors_assumed=list(hazards.assumptions))
+    return replace(plan, checks=[*notes, passed, *plan.checks], safety=safety)
 
 
 def commanded_groups(plan: FlightPlan) -> dict[str, Field]:
@@ -126,22 +144,12 @@ def _problem(airspace: Airspace, sortie: Sortie) -> str | None:
 def _cautions(
     plan: FlightPlan, airspace: Airspace, sortie: Sortie, groups: list[Field], manned: list[Array]
 ) -> Iterator[str]:
-    """What no route can help. Each text has a place for the sorties' names. Crews may wait at the ``manned`` homes."""
+    """Yield the codes of the `CAUTIONS` that hold for this sortie. Crews may wait at the ``manned`` homes."""
     flight = airspace.flight
     if sortie.return_height > flight.ceiling_m:
-        yield (
-            "In {}, an automatic return must climb above the ceiling to clear what lies in its way. Raise the "
-            "aircraft's own height limit above the return height, or it may fly into the obstacle. If that height is "
-            "not permitted, do not fly these: add a home beyond the obstacle to [flight] more_homes_m."
-        )
+        yield "return-above-ceiling"
     if "fence" in flight.return_may_cross and failsafe.leaves_fence(airspace, sortie.route):
-        yield (
-            "In {}, an automatic return may cross the fence, as [flight] return_may_cross allows. An autopilot that "
-            "enforces the fence may stop or land there instead."
-        )
+        yield "return-crosses-fence"
     sun = airspace.light.sun
     if any(strongest_sweep(plan.campaign, group, home, sun) > flight.max_suns for group in groups for home in manned):
-        yield (
-            "While the heliostats of {} slew, concentrated sunlight may sweep over home. Keep every crew and drone "
-            "under cover until they stand, or move [flight] home_m."
-        )
+        yield "beams-sweep-home"

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 
+from skymetrology.checks import Check
 from skymetrology.drone.plan import CORNER_HOLD, SLOWEST_DJI, Shot, Sortie
 from skymetrology.drone.wpml import suits_dji
 from skymetrology.files.campaign import FlightCampaign
@@ -48,18 +49,21 @@ def mean_position_scatter(campaign: FlightCampaign, photos: Sequence[tuple[datet
     return position_scatter(campaign, on_the_move) / math.sqrt(count)
 
 
-def capture_warnings(campaign: FlightCampaign, sorties: Sequence[Sortie]) -> Iterator[str]:
+def capture_checks(campaign: FlightCampaign, sorties: Sequence[Sortie]) -> Iterator[Check]:
+    """Say what speaks against the campaign's way of capturing, if anything."""
     camera = campaign.camera
     if campaign.required_flight.is_video and camera.width_px > WIDEST_VIDEO:
-        yield (
+        message = (
             f"[camera] has {camera.width_px} × {camera.height_px} px, more than most drones film. It must describe "
             "the video, not the photos, or mirrors will fall outside the frames."
         )
+        yield Check("video-size", "doubt", message, ("camera.width_px",), camera.width_px, WIDEST_VIDEO, "px")
     if not suits_dji(sorties):
-        yield (
+        message = (
             f"No .kmz is written, since DJI flies no slower than {SLOWEST_DJI:g} m/s and these pictures need that. "
             "For a DJI aircraft, name it in [flight] aircraft and plan again."
         )
+        yield Check("too-slow-for-dji", "note", message, ("flight.aircraft",))
 
 
 def stored_bytes(campaign: FlightCampaign, sortie: Sortie) -> float:

@@ -1,6 +1,5 @@
 """Still on site: which planned photos are missing or poor, and a mission to take them again."""
 
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -11,6 +10,7 @@ from typing import Any, get_args
 import numpy as np
 from scipy.spatial import KDTree
 
+from skymetrology.checks import Check, record
 from skymetrology.drone.plan import FlightPlan, sortie_names
 from skymetrology.errors import InputError, JobError, UnusablePhotoError
 from skymetrology.files.campaign import FlightCampaign
@@ -76,7 +76,7 @@ def _taken(campaign: FlightCampaign) -> Taken:
         found, skipped = campaign_photos(campaign, folder)
         for name, why in skipped.items():
             if is_video(Path(name.partition("#")[0])):  # it may need only its subtitles, and no second flight
-                warnings.warn(f"{name}: {why}.", stacklevel=1)
+                record(Check("video-skipped", "note", f"{name}: {why}.", (name,)))
         for photo in found:
             with suppress(UnusablePhotoError):
                 position, sigma = recorded_position(photo, campaign)

@@ -1,13 +1,12 @@
 """Planning a trough shape measurement: passes that sweep the absorber's image over the aperture."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import replace
-from datetime import datetime, timedelta
 from functools import partial
 
 import numpy as np
 import xarray as xr
 
+from skymetrology.checks import Check
 from skymetrology.drone.plan import FlightPlan
 from skymetrology.errors import InputError, JobError, listing
 from skymetrology.files.campaign import FlightCampaign
@@ -15,27 +14,24 @@ from skymetrology.files.layouts.selection import selected
 from skymetrology.files.layouts.troughs import read_troughs, trough_columns
 from skymetrology.files.sections.trough import GroundSection, PassesSection
 from skymetrology.findings.trough_shape import TroughPlan, TroughPrediction
-from skymetrology.numeric import Array, length, rms, unit
+from skymetrology.numeric import length, rms, unit
 from skymetrology.planner.safety.airspace import UnsafeError
-from skymetrology.planner.sorties.recording import capture_warnings
+from skymetrology.planner.sorties.recording import capture_checks
 from skymetrology.planner.sorties.schedule import MANY, Schedule, Task, empty_schedule
 from skymetrology.planner.sorties.summary import flying, turn_columns
 from skymetrology.planner.stations import Station, stations_of
+from skymetrology.planner.trough_shape.checks import accuracy_check, pass_checks
+from skymetrology.planner.trough_shape.light import glint_free_windows, light_checks, light_of_passes
 from skymetrology.planner.trough_shape.passes import is_sideways, is_too_long, pass_over, strips_of
-from skymetrology.planner.trough_shape.prediction import TYPICAL_SLOPE_ERROR, flown_budgets, ground_budget, predicted
+from skymetrology.planner.trough_shape.prediction import flown_budgets, ground_budget, predicted
 from skymetrology.planner.trough_shape.sweeps import (
-    LOWEST_SUN,
-    NEAR_ZENITH,
     Sweep,
-    glints,
     half_range,
-    near_focus,
     rating,
     sweep_over,
     turned_round,
 )
 from skymetrology.plant.mirror import Field
-from skymetrology.plant.site import Site
 from skymetrology.plant.trough import Trough, module_angles, module_to_site
 from skymetrology.progress import track
 
@@ -57,19 +53,21 @@ def plan(campaign: FlightCampaign) -> FlightPlan[TroughPlan]:
     part = field.select(selected(campaign, field.ids))
 
     sweeps, schedule, passes = _passes(campaign, trough, part, design.passes)
-    windows = _glint_free_times(schedule.site, sweeps, schedule.sorties[0].take_off)
+    light = light_of_passes(sweeps, schedule)
+    windows = [str(window) for window in glint_free_windows(schedule.site, sweeps, schedule.sorties[0].take_off)]
     budgets = flown_budgets(campaign, trough, part, sweeps, schedule.photos_by_group)
     prediction = predicted(trough, part, sweeps, budgets)
 
     findings = TroughPlan(expected=_expected(prediction, budgets), glint_free_times=windows, passes=passes)
     tables = {"modules.csv": {**trough_columns(field), **turn_columns(schedule, field.ids, prediction["group"])}}
-    warnings = [
-        *capture_warnings(campaign, schedule.sorties),
-        *_warnings(sweeps, schedule, windows, prediction),
-        *_lacking_tubes(sweeps, design.passes),
+    checks = [
+        *capture_checks(campaign, schedule.sorties),
+        *light_checks(sweeps, schedule, light),
+        accuracy_check(prediction, "Fly lower, with finer pixels, or with stops."),
+        *pass_checks(sweeps, design.passes),
     ]
     flight = flying(campaign, schedule)
-    return FlightPlan(campaign, tables, prediction, findings, field, schedule.sorties, flight, warnings=warnings)
+    return FlightPlan(campaign, tables, prediction, findings, field, schedule.sorties, flight, checks=checks)
 
 
 def _passes(
@@ -157,15 +155,6 @@ def _without_stops(
     return list(sweeps.values()), schedule, passes
 
 
-def _glint_free_times(site: Site, sweeps: list[Sweep], day: datetime) -> list[str]:
-    step = timedelta(minutes=5)
-    times = [day.replace(hour=0, minute=0, second=0) + n * step for n in range(288)]
-    suns = site.sun(times)
-    free = (suns[:, 2] > np.sin(LOWEST_SUN)) & ~np.any([glints(sweep, suns) for sweep in sweeps], axis=0)
-    changes = np.flatnonzero(np.diff(np.pad(free, 1).astype(int))).reshape(-1, 2)
-    return [f"{times[start]:%H:%M}–{times[end - 1]:%H:%M}" for start, end in changes]
-
-
 def _expected(prediction: xr.Dataset, budgets: list[dict[str, float]]) -> TroughPrediction:
     budget = {cause: rms(np.array([one[cause] for one in budgets])) for cause in budgets[0]}
     return TroughPrediction(
@@ -176,39 +165,6 @@ def _expected(prediction: xr.Dataset, budgets: list[dict[str, float]]) -> Trough
         uncertainty_budget_mrad={name: round(1e3 * value, 3) for name, value in budget.items()},
         combined_deviation=not budget["absorber position"],
     )
-
-
-def _warnings(sweeps: list[Sweep], schedule: Schedule, windows: list[str], prediction: xr.Dataset) -> Iterator[str]:
-    suns = schedule.site.sun([schedule.photos_by_group[sweep.station.name][0][0] for sweep in sweeps])
-
-    def during(happens: Callable[[Sweep, Array], Array]) -> str:
-        return listing(sweep.station.name for sweep, sun in zip(sweeps, suns, strict=True) if happens(sweep, sun[None]))
-
-    if hot := during(near_focus):
-        yield f"The sun is in or near the focus during {hot}. Never park a dry collector there."
-    if glinting := during(glints):
-        free = f"Glint-free that day: {', '.join(windows)}." if windows else "That day has no glint-free time."
-        yield f"The sun may glint into the camera during {glinting}, which leaves holes in the maps. {free}"
-    if dark := during(lambda _, sun: sun[:, 2] < 0):
-        yield f"It is dark during {dark}, and the band cannot be seen. Choose another [flight] start."
-    if loose := listing(prediction["module"].values[prediction["sdx_uncertainty"].values > 1e3 * TYPICAL_SLOPE_ERROR]):
-        yield (
-            f"The SDX of {loose} will be less certain than a typical mirror's errors are large. "
-            "Fly lower, with finer pixels, or with stops."
-        )
-    if any(abs(sweep.station.elevation - np.pi / 2) > NEAR_ZENITH for sweep in sweeps):
-        yield (
-            "Some collectors are more than 5° from the zenith. Gravity bends them otherwise there, so compare "
-            "like with like."
-        )
-
-
-def _lacking_tubes(sweeps: list[Sweep], options: PassesSection) -> Iterator[str]:
-    if options.locates_tubes and not all(sweep.oblique for sweep in sweeps):
-        yield (
-            "The camera's view is too narrow to see the tubes obliquely in passing, so the result is the combined "
-            'deviation of mirror and absorber. Use a wider lens, or [flight] capture = "stops".'
-        )
 
 
 def _ground_plan(
@@ -234,5 +190,8 @@ def _ground_plan(
     prediction = predicted(trough, facing_camera, [sweep], budgets)
     findings = TroughPlan(expected=_expected(prediction, budgets), photos=len(elevations))
     tables = {"run-sheet.csv": {"photo": np.arange(1, len(elevations) + 1), "elevation_deg": elevations}}
-    warnings = ["Never turn a dry collector into the sun."]
-    return FlightPlan(campaign, tables, prediction, findings, facing_camera, (), warnings=warnings)
+    checks = [
+        Check("dry-collector", "note", "Never turn a dry collector into the sun."),
+        accuracy_check(prediction, "Survey the camera's place better, or use a finer inclinometer or smaller steps."),
+    ]
+    return FlightPlan(campaign, tables, prediction, findings, facing_camera, (), checks=checks)

@@ -50,10 +50,10 @@ def plan_report(
         _sorties(plan),
         _briefing(plan, camera, operator),
         conditions,
-        _checks(plan),
+        _safety_limits(plan),
         *predictions,
     ]
-    return Report(title, plan.campaign.path.name, [*headlines, *flying], plan.warnings, sections)
+    return Report(title, plan.campaign.path.name, [*headlines, *flying], [], sections)
 
 
 def _pictures(plan: FlightPlan) -> str:
@@ -106,7 +106,7 @@ def _sorties(plan: FlightPlan) -> Section:
     return Section("Sorties", [Table(columns, 1), files])
 
 
-def _checks(plan: FlightPlan) -> Section:
+def _safety_limits(plan: FlightPlan) -> Section:
     flight, flown = plan.campaign.required_flight, plan.flight
     rows = [("height above home", f"{flown.highest_above_home_m} m", f"at most {flight.ceiling_m:g} m")]
     rows += [
@@ -133,7 +133,7 @@ def _checks(plan: FlightPlan) -> Section:
         text += " The measured heliostats also keep that limit on the obstacles and the ground."
     if absent := [name for name, given in unchecked.items() if not given]:
         text += f" Not in the campaign, and so not checked: {', '.join(absent)}."
-    return Section("Checks", [Table.of(("check", "planned", "limit"), rows), text])
+    return Section("Safety limits", [Table.of(("check", "planned", "limit"), rows), text])
 
 
 def _briefing(plan: FlightPlan, camera: str, operator: str) -> Section:

@@ -3,7 +3,6 @@
 A meander that outlasts the sun or the shift goes on on the next working day, after a calibration of its own.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import cached_property, partial
@@ -15,7 +14,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from skymetrology.drone.plan import FlightPlan, Shot
-from skymetrology.errors import InputError, JobError, counted, listing
+from skymetrology.errors import InputError, JobError
 from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.layouts.selection import selected
 from skymetrology.files.readings.soiling import cleaned_cells, read_collectors, read_dust
@@ -23,11 +22,17 @@ from skymetrology.files.results import variable
 from skymetrology.files.sections.soiling import RouteSection
 from skymetrology.findings.soiling import SoilingPlan
 from skymetrology.numeric import Array, by_label, length, unit
-from skymetrology.optics.dust_layer import GLINT_ANGLE, LEAST_MIE_RATIO, LOWEST_SUN, OLD_HOURS
+from skymetrology.optics.dust_layer import GLINT_ANGLE, LEAST_MIE_RATIO, LOWEST_SUN
 from skymetrology.optics.mie import Dust
 from skymetrology.planner import patterns
 from skymetrology.planner.safety.airspace import UnsafeError
 from skymetrology.planner.safety.failsafe import safe_places, why_unsafe
+from skymetrology.planner.soiling.checks import (
+    GOOD_ENOUGH,
+    LEAST_CALIBRATION_PHOTOS,
+    LEAST_CALIBRATION_SHARE,
+    soiling_checks,
+)
 from skymetrology.planner.sorties.schedule import MANY, Schedule, Task, empty_schedule
 from skymetrology.planner.sorties.summary import flying
 from skymetrology.plant.camera import Camera
@@ -38,8 +43,6 @@ from skymetrology.progress import track
 
 CALIBRATION, MEASUREMENT = "calibration", "measurement"
 CALIBRATION_MIE_RATIO = 8.0
-LEAST_CALIBRATION_PHOTOS = 6  # as for [soiling.route] calibration_photos
-LEAST_SHARE = 0.2  # of the mirror, from each calibration position
 LOWEST_ELEVATION = np.radians(25.0)
 SUN_IN_MIRROR = np.radians(4.0)  # nearer, the sun's own image may blind the camera
 TELLING_ANGLE = np.radians(45.0)  # further from the sun a photo says little, though it may pass the Mie ratio
@@ -47,7 +50,6 @@ LEAST_FACING = 0.3  # cosine, on every cell. Beyond it a trough's rim hides its 
 WELL_SEEN = 0.3  # of the meander's photos near a cell, that must show it usably
 LEAST_VIEWS = 2
 AIM_LASTS = timedelta(minutes=30)  # then the meander turns after the sun
-GOOD_ENOUGH = 0.7  # of the share of a mirror that the day's best sun lets a meander measure
 DELAYS_MINUTES = (0, 15, 30, 60, 120)
 SAME_SUN = timedelta(minutes=4)  # in which the sun moves by a degree; such photos are judged together
 MOST_POINTS = 1_000_000  # of the meander over the field's bounds
@@ -121,8 +123,8 @@ def plan(campaign: FlightCampaign) -> FlightPlan[SoilingPlan]:
         sun=sun.round(4).tolist(),
     )
     prediction, flight, field = _prediction(work, measured, shares, sun), flying(campaign, schedule), collectors.at(sun)
-    warnings = [*_warnings(findings, prediction, start), *_long_days(schedule)]
-    return FlightPlan(campaign, {}, prediction, findings, field, schedule.sorties, flight, warnings=warnings)
+    checks = list(soiling_checks(findings, prediction, start, _calibration_age(schedule)))
+    return FlightPlan(campaign, {}, prediction, findings, field, schedule.sorties, flight, checks=checks)
 
 
 def _prediction(work: "_Work", measured: Array, shares: Array, sun: Array) -> xr.Dataset:
@@ -147,7 +149,7 @@ def _calibration_shots(coverage: Coverage, schedule: Schedule, index: int, route
         return patterns.aimed_shots(centre + route.radius_m * around, centre, CALIBRATION)
     positions = centre + route.radius_m * sphere()
     suns = schedule.site.sun([schedule.now + half * timedelta(seconds=120 + 10 * count) for half in range(3)])
-    good = np.min([coverage.shares(index, positions, sun) for sun in suns], axis=0) >= 1.1 * LEAST_SHARE
+    good = np.min([coverage.shares(index, positions, sun) for sun in suns], axis=0) >= 1.1 * LEAST_CALIBRATION_SHARE
     if good.sum() < LEAST_CALIBRATION_PHOTOS:
         raise UnsafeError("too few positions see enough of the calibration mirror near the sun; choose another start")
     airspace, positions = schedule.airspace, positions[good]
@@ -297,16 +299,11 @@ class _LateError(UnsafeError):
     """The day's work must end here."""
 
 
-def _long_days(schedule: Schedule) -> list[str]:
+def _calibration_age(schedule: Schedule) -> timedelta:
+    """Return the longest time from a day's calibration to one of that day's photos."""
     photos = schedule.photos_by_group
     calibrated = {schedule.site.solar_day(time): time for time, _ in photos.get(CALIBRATION, ())}
-    ages = (time - calibrated.get(schedule.site.solar_day(time), time) for time, _ in photos[MEASUREMENT])
-    hours = max(ages) / timedelta(hours=1)
-    warning = (
-        f"Photos are taken up to {hours:.1f} hours after their day's calibration, and lose accuracy beyond "
-        f"{OLD_HOURS:g}. Shorter [flight] working_hours spread them over more days."
-    )
-    return [warning] * (hours > OLD_HOURS)
+    return max(time - calibrated.get(schedule.site.solar_day(time), time) for time, _ in photos[MEASUREMENT])
 
 
 def _measured(
@@ -329,26 +326,3 @@ def _measured(
                 views += (in_photo[shown] & coverage.usable(index, positions[own[shown]], sun, ratio)[0]).sum(0)
         shares.append((views >= LEAST_VIEWS).mean())
     return np.array(shares)
-
-
-def _warnings(findings: SoilingPlan, prediction: xr.Dataset, start: datetime) -> Iterator[str]:
-    left_out, calibrating = findings.unsafe_points, findings.calibration_shares
-    day, best = findings.share_by_start, findings.best_start
-    if len(poor := prediction["module"].values[prediction["measured_share"] < 0.5]):
-        remedy = (
-            f"The meander lacks {counted(left_out, 'unsafe point')}. Try another [soiling.route] distance_m"
-            if left_out
-            else "Try a smaller [soiling.route] step_m"
-        )
-        yield f"Less than half of {listing(poor)} will be measured. {remedy}, or another start."
-    if weak := sum(share < LEAST_SHARE for share in calibrating):
-        yield (
-            f"{weak} of {len(calibrating)} calibration photos see less than 20 % of the mirror near the sun, or a "
-            "glint."
-        )
-    now = day.get(f"{start:%H}:{start.minute // 30 * 30:02}", 0.0)
-    if best and now < GOOD_ENOUGH * day[best]:
-        yield (
-            f"A start at {best} would be much better: the meander then measures {100 * day[best]:.0f} % of a "
-            f"mirror, not {100 * now:.0f} %."
-        )

@@ -1,0 +1,50 @@
+"""Whether a trough plan will give the maps that were asked for."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import xarray as xr
+
+from skymetrology.checks import Check
+from skymetrology.errors import listing
+from skymetrology.files.sections.trough import PassesSection
+from skymetrology.planner.trough_shape.prediction import TYPICAL_SLOPE_ERROR
+from skymetrology.planner.trough_shape.sweeps import NEAR_ZENITH, Sweep
+
+
+def accuracy_check(prediction: xr.Dataset, remedy: str) -> Check:
+    """Ask whether the maps will be more certain than the errors that they are to show."""
+    uncertainties, limit = prediction["sdx_uncertainty"].values, 1e3 * TYPICAL_SLOPE_ERROR
+    loose, worst = tuple(prediction["module"].values[uncertainties > limit].tolist()), float(uncertainties.max())
+    if not loose:
+        message = f"The expected uncertainty of SDX is at most {worst:.2f} mrad, less than a typical mirror's errors."
+        return Check("planned-accuracy", "passed", message, (), worst, limit, "mrad")
+    message = f"The SDX of {listing(loose)} will be less certain than a typical mirror's errors are large. {remedy}"
+    return Check("planned-accuracy", "doubt", message, loose, worst, limit, "mrad")
+
+
+def pass_checks(sweeps: Sequence[Sweep], options: PassesSection) -> Iterator[Check]:
+    """Ask whether the passes can locate the tubes, if they are meant to, and say if the collectors are tilted."""
+    if options.locates_tubes:
+        yield _tube_check(sweeps)
+    tilts = np.array([abs(sweep.station.elevation - np.pi / 2) for sweep in sweeps])
+    if tilts.max() > NEAR_ZENITH:
+        tilted = tuple(sweep.station.name for sweep, tilt in zip(sweeps, tilts, strict=True) if tilt > NEAR_ZENITH)
+        message = (
+            "Some collectors are more than 5° from the zenith. Gravity bends them otherwise there, so compare "
+            "like with like."
+        )
+        largest, limit = np.degrees([tilts.max(), NEAR_ZENITH]).round(1).tolist()
+        yield Check("collectors-tilted", "note", message, tilted, largest, limit, "°")
+
+
+def _tube_check(sweeps: Sequence[Sweep]) -> Check:
+    lacking = tuple(sweep.station.name for sweep in sweeps if not sweep.oblique)
+    if not lacking:
+        return Check("oblique-views", "passed", "Every pass sees its tubes obliquely enough to locate them.")
+    message = (
+        "The camera's view is too narrow to see the tubes obliquely in passing, so the result is the combined "
+        'deviation of mirror and absorber. Use a wider lens or [flight] capture = "stops", or ask for no more with '
+        '[trough.passes] kind = "survey".'
+    )
+    return Check("oblique-views", "doubt", message, lacking)
