@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeGuard
 
+from skymetrology import folders
 from skymetrology.checks import Check, checks_in
 from skymetrology.errors import InputError, JobError, listing
 from skymetrology.files.campaign import (
@@ -22,6 +23,8 @@ from skymetrology.files.campaign import (
     table_sections,
 )
 from skymetrology.files.output import Columns, Output
+from skymetrology.files.ownership import Claim, claimed
+from skymetrology.files.ownership.released import COMPARISON_FILES, SUMMARY_AND_REPORT, rehearsal_names, result_names
 from skymetrology.findings.result import Harvest
 from skymetrology.methods import METHODS, schemas
 
@@ -64,21 +67,6 @@ def _is_series(campaign: Campaign) -> TypeGuard[FlightCampaign]:
     return isinstance(campaign, FlightCampaign) and campaign.is_series
 
 
-def _write_series(series: "Series", folder: Output) -> "Series":
-    """Make each flight a campaign of its own, and plan it from there. Return the series with what the gate adds."""
-    from skymetrology.files.derived import write_campaign
-
-    checks, answered = list(series.checks), {check.code for check in series.checks}
-    for flight, changes in zip(series.findings.flights, series.changes, strict=True):
-        own = Output(folder.folder / flight.folder, input_files(series.campaign))
-        if any(own.folder.glob("photos/*")):
-            raise InputError(f"{own.folder} holds the photos of an earlier series. Choose another folder.")
-        write_campaign(series.campaign, own, changes | {"photos.folder": "photos"}, "One flight of a series.")
-        planned = plan(load_campaign(own.folder), own.folder / "plan")
-        checks += [check.within(flight.folder) for check in planned.checks if check.code not in answered]
-    return replace(series, checks=checks)
-
-
 def reading(campaign: Campaign) -> AbstractContextManager["Ledger"]:
     """Within it, tables are read as the campaign's [[tables]] say, and each leaves its account in the ledger."""
     from skymetrology.files.tables.accounts import accounting
@@ -87,6 +75,11 @@ def reading(campaign: Campaign) -> AbstractContextManager["Ledger"]:
 
 
 def plan_with_report(campaign: Campaign, output: PathLike) -> tuple["Plan", "Report"]:
+    with claimed(Path(output), "plan", input_files(campaign), SUMMARY_AND_REPORT) as folder:
+        return _write_plan(campaign, folder)
+
+
+def _write_plan(campaign: Campaign, folder: Claim) -> tuple["Plan", "Report"]:
     from skymetrology.drone.export import mission_files
     from skymetrology.drone.plan import FlightPlan
     from skymetrology.planner.heliostat.series import Series
@@ -98,18 +91,32 @@ def plan_with_report(campaign: Campaign, output: PathLike) -> tuple["Plan", "Rep
     if not steps.briefing:
         raise InputError(f"{campaign.path}: this method has no flight to plan. Use simulate or process.")
     with reading(campaign):
-        folder, made = _folder(output, campaign), plan(campaign)
-        folder.check(*made.tables)
+        made = plan(campaign)
+        folder.holdings.require_free(made.tables)
         if isinstance(made, FlightPlan):
-            made = with_captures(made, steps.plan)
-        missions = mission_files(made) if isinstance(made, FlightPlan) else {}
+            flight_plan = with_captures(made, steps.plan)
+            folders.write_files(folder, mission_files(flight_plan))
+            made = flight_plan
         if isinstance(made, Series):
             made = _write_series(made, folder)
         briefing = series_briefing(made) if isinstance(made, Series) else steps.briefing(made)
         report = replace(with_tables(briefing, made.accounts), checks=checks_in(made.summary), judges="plan")
-    _write_missions(folder, missions, "sortie")
-    _write_findings(folder, made.tables, made.summary, report)
+    flights = [flight.folder for flight in made.findings.flights] if isinstance(made, Series) else []
+    folders.retire_flights(folder, flights, input_files(campaign))
+    folders.write_findings(folder, made.tables, made.summary, report)
     return made, report
+
+
+def _write_series(series: "Series", folder: Claim) -> "Series":
+    """Make each flight a campaign of its own, and plan it as any other. Return the series with what the gate adds."""
+    from skymetrology.files.derived import derived_campaign
+
+    checks, answered = list(series.checks), {check.code for check in series.checks}
+    for flight, changes in zip(series.findings.flights, series.changes, strict=True):
+        plan_folder = folders.write_flight(folder, series.campaign, flight.folder, changes)
+        planned, _ = _write_plan(derived_campaign(series.campaign, changes), plan_folder)
+        checks += [check.within(flight.folder) for check in planned.checks if check.code not in answered]
+    return replace(series, checks=checks)
 
 
 def upload(mission: PathLike, connect: str = "udpin://127.0.0.1:14540", *, timeout_s: float = 5.0) -> int:
@@ -123,15 +130,15 @@ def upload(mission: PathLike, connect: str = "udpin://127.0.0.1:14540", *, timeo
 def simulate(campaign: Campaign, output: PathLike, *, seed: int = 0) -> "xr.Dataset":
     """Fly the plan over a plant with known faults. ``output`` becomes a campaign; the truth is also returned."""
     from skymetrology.files.results import loaded, write_result
-    from skymetrology.simulator.campaigns import check_folder
+    from skymetrology.simulator.campaigns import require_no_other_pictures
 
-    folder = _folder(output, campaign)
-    check_folder(folder)
     if _is_series(campaign):
         raise InputError(f"{campaign.path}: it is a series of flights. Plan it, and simulate each flight's campaign.")
-    with reading(campaign):
-        truth = METHODS[campaign.method].steps().simulate(plan(campaign), folder, seed)
-    write_result(folder, "truth.nc", truth)
+    with claimed(Path(output), "simulate", input_files(campaign), rehearsal_names(campaign.method)) as folder:
+        require_no_other_pictures(folder.holdings)
+        with reading(campaign):
+            truth = METHODS[campaign.method].steps().simulate(plan(campaign), folder, seed)
+        write_result(folder, "truth.nc", truth)
     return loaded(truth, folder.folder / "truth.nc")
 
 
@@ -167,7 +174,8 @@ def review_flight(
     if output is None:
         return findings, []
     files = mission_files(cleared(retake_plan(made, findings, start or datetime.now(UTC)), "retake"), "retake")
-    _write_missions(_folder(output, campaign), files, "retake")
+    with claimed(Path(output), "inspect", input_files(campaign)) as folder:
+        folders.write_files(folder, files)
     return findings, list(files)
 
 
@@ -224,22 +232,21 @@ def _harvest_checks(result: "xr.Dataset") -> list[Check]:
 def process_with_report(
     campaign: Campaign, output: PathLike, workers: int | None, scheduler: str | None = None
 ) -> tuple["xr.Dataset", "Report"]:
-    from skymetrology.files.results import checks_of, summary_of, write_result
+    from skymetrology.files.results import checks_of
     from skymetrology.reports.results.gis import field_geojson
     from skymetrology.reports.tables import with_tables
 
-    folder, steps = _folder(output, campaign), METHODS[campaign.method].steps()
-    folder.remove_abandoned()
-    result, accounts = _evaluate(campaign, workers, Output(folder.folder / "observations"), scheduler)
-    write_result(folder, "result.nc", result, workers)
-    if "calibration" in result.attrs and not folder.is_input("calibration.json"):
-        folder.write("calibration.json", result.attrs["calibration"] + "\n")
-    report = replace(with_tables(steps.report(result), accounts), checks=checks_of(result))
-    _write_findings(folder, steps.tables(result), summary_of(result), report)
-    if isinstance(campaign, FlightCampaign):
-        folder.write("field.geojson", field_geojson(result, campaign.site.build()))
-    if steps.exports:
-        folder.write_set(steps.exports(result, workers), "maps/*.csv", "maps/*.mat", "maps/*.ply")
+    steps = METHODS[campaign.method].steps()
+    with claimed(Path(output), "process", input_files(campaign), result_names(campaign.method)) as folder:
+        folder.remove_abandoned()
+        result, accounts = _evaluate(campaign, workers, Output(folder.folder / "observations"), scheduler)
+        report = replace(with_tables(steps.report(result), accounts), checks=checks_of(result))
+        folders.write_measurement(folder, result, steps.tables(result), report, workers)
+        if isinstance(campaign, FlightCampaign):
+            folder.write("field.geojson", field_geojson(result, campaign.site.build()))
+        if steps.exports:
+            for name, content in steps.exports(result, workers):
+                folder.write(name, content)
     return result, report
 
 
@@ -250,28 +257,40 @@ def compare(
 
     A tracking model stands for its predictions at the other's orientations.
     """
+    from skymetrology.files.results import loaded, write_result
+
+    if output is None:
+        return _differences(result, other, None).load()
+    from skymetrology.reports.comparison import report
+
+    with claimed(Path(output), "compare", _files_among([result, other]), COMPARISON_FILES) as folder:
+        comparison = _differences(result, other, folder)
+        write_result(folder, "comparison.nc", comparison)
+        folder.write("comparison.html", report(comparison).html())
+    return loaded(comparison, folder.folder / "comparison.nc")
+
+
+def _differences(
+    result: "xr.Dataset | PathLike", other: "xr.Dataset | PathLike", scratch: Output | None
+) -> "xr.Dataset":
     import xarray as xr
 
-    from skymetrology.files.results import loaded, read_result, write_result
+    from skymetrology.files.results import read_result
     from skymetrology.processor.comparison import as_predicted, compare_results
 
-    folder = None if output is None else Output(Path(output))
-    if folder:
-        folder.check()
     first, second = (one if isinstance(one, xr.Dataset) else read_result(Path(one)) for one in (result, other))
     if "mount" in first:
         first = as_predicted(first, second)
     elif "mount" in second:
         second = as_predicted(second, first)
     method = METHODS.get(first.attrs["method"])
-    comparison = compare_results(first, second, method.compared if method else (), folder)
-    if not folder:
-        return comparison.load()
-    from skymetrology.reports.comparison import report
+    return compare_results(first, second, method.compared if method else (), scratch)
 
-    write_result(folder, "comparison.nc", comparison)
-    folder.write("comparison.html", report(comparison).html())
-    return loaded(comparison, folder.folder / "comparison.nc")
+
+def _files_among(sources: "Iterable[xr.Dataset | PathLike | None]") -> list[Path]:
+    """Return the files that these sources are read from. A folder stands for its result."""
+    paths = [Path(one) for one in sources if isinstance(one, str | os.PathLike)]
+    return [path / "result.nc" if path.is_dir() else path for path in paths]
 
 
 def fit_tracking(
@@ -305,18 +324,16 @@ def tracking_with_report(
         raise InputError("Name at least one source and, for the corrections at other orientations, an output folder.")
     if not isinstance(campaign, SiteCampaign | None):
         raise InputError(f"{campaign.path}: it has no heliostats. Name a heliostat or a beam campaign.")
-    with accounting(table_sections(campaign) if campaign else ()) as ledger:
-        (seen, doubts), wanted = read_orientations(given), read_wanted(Path(at)) if at else None
-        if wanted and (unknown := listing(sorted(set(wanted[0]) - set(seen.ids)))):
-            doubts.append(f"{at}: nothing was measured of {unknown}, so predicted.csv leaves them blank.")
-        model = fit(seen, campaign, doubts)
-    inputs = [one / "result.nc" if one.is_dir() else one for one in given if isinstance(one, Path)]
-    inputs += [*([Path(at)] if at else []), *(input_files(campaign) if campaign else [])]
-    folder = None if output is None else Output(Path(output), inputs)
-    tables = tracking.tables(model) | ({"predicted.csv": tracking.predictions(model, *wanted)} if wanted else {})
-    if folder:
-        folder.remove_stale("predicted.csv", tables)
-    return _published(folder, model, tracking.report(model), tables, ledger)
+    inputs = [*_files_among([*given, at]), *(input_files(campaign) if campaign else [])]
+    names = [*result_names("tracking"), *(["predicted.csv"] if at else [])]
+    with _claimed_if_given(output, "fit-tracking", inputs, names) as folder:
+        with accounting(table_sections(campaign) if campaign else ()) as ledger:
+            (seen, doubts), wanted = read_orientations(given), read_wanted(Path(at)) if at else None
+            if wanted and (unknown := listing(sorted(set(wanted[0]) - set(seen.ids)))):
+                doubts.append(f"{at}: nothing was measured of {unknown}, so predicted.csv leaves them blank.")
+            model = fit(seen, campaign, doubts)
+        tables = tracking.tables(model) | ({"predicted.csv": tracking.predictions(model, *wanted)} if wanted else {})
+        return _published(folder, model, tracking.report(model), tables, ledger)
 
 
 def locate_markers(
@@ -343,35 +360,37 @@ def markers_with_report(
     from skymetrology.processor.markers import locate
     from skymetrology.reports.results import markers
 
-    folder = None if output is None else Output(Path(output), [Path(one) for one in (photos, camera, bars) if one])
-    if folder:
-        folder.check("points.csv")
     if dictionary:
         dictionary_named(dictionary)
-    with accounting(()) as ledger:
-        lens, given = read_camera(Path(camera)), read_bars(Path(bars)) if bars else []
-        result = locate(find_photos(Path(photos)), lens, given, dictionary)
-    return _published(folder, result, markers.report(result), markers.tables(result), ledger)
+    with _claimed_if_given(output, "locate-markers", _files_among([camera, bars]), result_names("markers")) as folder:
+        with accounting(()) as ledger:
+            lens, given = read_camera(Path(camera)), read_bars(Path(bars)) if bars else []
+            result = locate(find_photos(Path(photos)), lens, given, dictionary)
+        return _published(folder, result, markers.report(result), markers.tables(result), ledger)
+
+
+def _claimed_if_given(
+    output: PathLike | None, command: str, inputs: Iterable[Path], names: Iterable[str]
+) -> AbstractContextManager[Claim | None]:
+    return nullcontext() if output is None else claimed(Path(output), command, inputs, names)
 
 
 def _published(
-    folder: Output | None,
+    folder: Claim | None,
     result: "xr.Dataset",
     page: "Report",
     tables: Mapping[str, Columns],
     ledger: "Ledger",
 ) -> tuple["xr.Dataset", "Report"]:
     """The result and its report with the tables' accounts; written to the folder, if there is one."""
-    from skymetrology.files.results import checks_of, summary_of, write_result
+    from skymetrology.files.results import checks_of
     from skymetrology.reports.tables import with_tables
 
     accounts = ledger.within(Path())
     result = _accounted(result, accounts, ledger.checks)
     report = replace(with_tables(page, accounts), checks=checks_of(result))
     if folder:
-        folder.check("result.nc", *tables)
-        write_result(folder, "result.nc", result)
-        _write_findings(folder, tables, summary_of(result), report)
+        folders.write_measurement(folder, result, tables, report)
     return result, report
 
 
@@ -379,24 +398,3 @@ def _accounted(result: "xr.Dataset", accounts: list["Account"], checks: list[Che
     from skymetrology.files.results import with_checks, with_summary
 
     return with_summary(with_checks(result, checks), {"tables": [account.summary() for account in accounts]})
-
-
-def _folder(output: PathLike, campaign: Campaign) -> Output:
-    folder = Output(Path(output), input_files(campaign))
-    folder.check()
-    return folder
-
-
-def _write_missions(folder: Output, files: Mapping[str, str | bytes], prefix: str) -> None:
-    """An earlier plan's surplus sorties go first, so that they do not outlive a write that fails."""
-    folder.remove_stale(f"{prefix}-[0-9]*", files)
-    folder.write_set(files.items())
-
-
-def _write_findings(
-    folder: Output, tables: Mapping[str, Columns], summary: Mapping[str, Any], report: "Report"
-) -> None:
-    for name, columns in tables.items():
-        folder.write_csv(name, columns)
-    folder.write_json("summary.json", summary)
-    folder.write("report.html", report.html())

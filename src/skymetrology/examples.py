@@ -4,8 +4,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from skymetrology import api
-from skymetrology.errors import InputError, listing
-from skymetrology.files.output import Output
+from skymetrology.errors import InputError
+from skymetrology.files.ownership import claimed
+from skymetrology.files.ownership.holdings import Holdings
+from skymetrology.files.ownership.released import COMPARISON_FILES, rehearsal_names, result_names
 from skymetrology.methods import EXAMPLES, METHODS
 
 if TYPE_CHECKING:
@@ -22,20 +24,26 @@ def example_files(method: str) -> list[Path]:
 
 
 def write_example(method: str, folder: Path) -> list[Path]:
-    """Copy the example. A file that differs from the example's is somebody's work, and stays."""
-    files = {folder / file.name: file.read_bytes() for file in example_files(method)}
-    if edited := [path.name for path, content in files.items() if path.exists() and path.read_bytes() != content]:
-        raise InputError(f"{folder} already holds a different {listing(edited)}. Choose another folder.")
-    for path, content in files.items():
-        Output(folder).write(path.name, content)
-    return list(files)
+    """Copy the example. Its files are the user's from then on, so one that differs from the example's stops this."""
+    files = example_files(method)
+    with claimed(folder, "init", is_recorded=False) as output:
+        for file in files:
+            output.write(file.name, file.read_bytes())
+    return [folder / file.name for file in files]
 
 
 def run_demo(method: str, folder: Path) -> "xr.Dataset":
     """Plan, simulate and process the example, and compare the result with the truth."""
     campaign = api.load_campaign(example_files(method)[0].parent)
+    plan, flight, result = folder / "plan", folder / "flight", folder / "result"
+    Holdings(flight, "simulate").require_free(rehearsal_names(campaign.method))
+    Holdings(result, "process").require_free(result_names(campaign.method))
+    Holdings(result, "compare").require_free(COMPARISON_FILES)
     if METHODS[campaign.method].steps().briefing:
-        api.plan(campaign, folder / "plan")
-    truth = api.simulate(campaign, folder / "flight")
-    result = api.process(api.load_campaign(folder / "flight"), folder / "result")
-    return api.compare(result, truth, folder / "result")
+        api.plan(campaign, plan)
+    else:
+        with claimed(plan, "plan"):
+            pass  # writing nothing removes the plan of another method's demo
+    truth = api.simulate(campaign, flight)
+    measured = api.process(api.load_campaign(flight), result)
+    return api.compare(measured, truth, result)

@@ -82,7 +82,7 @@ def test_nothing_else_makes_mission_files():
             called = (node.func for node in ast.walk(top) if isinstance(node, ast.Call))
             used = {getattr(function, "id", getattr(function, "attr", None)) for function in called}
             callers |= {f"{path.stem}.{getattr(top, 'name', '')}"} if used & writers else set()
-    assert callers == {"api.plan_with_report", "api.review_flight", "export.mission_files"}
+    assert callers == {"api._write_plan", "api.review_flight", "export.mission_files"}
 
 
 @pytest.mark.parametrize(

@@ -80,12 +80,12 @@ def test_only_new_photos_and_changed_settings_cost_work(flight, decoded, tmp_pat
     run(skymetrology.load_campaign(folder))
     aside.rename(last)
     decoded.clear()
-    litter = [tmp_path / "out" / name for name in ("maps/gone.ply", f".{'0' * 32}.part")]
-    for path in litter:
+    users, litter = (tmp_path / "out" / name for name in ("maps/my-survey.csv", f".{'0' * 32}.part"))
+    for path in (users, litter):
         path.touch()
         os.utime(path, (0, 0))
     xr.testing.assert_identical(run(skymetrology.load_campaign(folder)), flight[1])
-    assert not any(path.exists() for path in litter)
+    assert users.exists() and not litter.exists()
     assert decoded == [last]
     run(change_campaign(folder / "campaign.toml", {"site.origin_uncertainty_m": 0.05}))
     assert len(decoded) == 1 + PHOTOS

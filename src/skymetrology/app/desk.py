@@ -1,5 +1,6 @@
 """What is being worked on: the draft, its mirrors, the running job and what the last ones gave. Pages show it."""
 
+import fnmatch
 import io
 import zipfile
 from collections.abc import Callable, Iterable
@@ -22,10 +23,12 @@ from skymetrology.files.layouts.heliostats import read_parked
 from skymetrology.files.layouts.selection import selected
 from skymetrology.files.layouts.troughs import read_troughs
 from skymetrology.files.output import Output, to_json
+from skymetrology.files.ownership.holdings import Holdings
 from skymetrology.files.text import read_bytes
 from skymetrology.numeric import Array
 
 REPORTS = ("plan", "result", "rehearsal-result")  # folders of the output
+MISSION_COMMANDS = {"plan": "plan", "retake": "inspect"}  # by the folder that they write
 
 
 class Desk:
@@ -174,13 +177,19 @@ class Desk:
                 case steps.Processed():
                     self.processed = job.outcome
 
+    def mission_names(self, folder: str, patterns: Iterable[str]) -> list[str]:
+        """Return the matching files of the last plan or retake. The user's own and changed files are not among them."""
+        holdings = Holdings(self.output / folder, MISSION_COMMANDS[folder])
+        matching = {name for pattern in patterns for name in fnmatch.filter(holdings.written, pattern)}
+        return sorted(name for name in matching if holdings.is_own(name))
+
     def missions(self, folder: str, patterns: Iterable[str]) -> bytes:
         """A ZIP file. Missions of a campaign that has changed since are not handed out."""
         self._require_unchanged()
         content = io.BytesIO()
         with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
-            for path in sorted(path for pattern in patterns for path in (self.output / folder).glob(pattern)):
-                archive.write(path, path.name)
+            for name in self.mission_names(folder, patterns):
+                archive.write(self.output / folder / name, name)
         return content.getvalue()
 
 

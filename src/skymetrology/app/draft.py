@@ -75,7 +75,8 @@ class Draft:
         if read_bytes(self.path) != self._saved_bytes or any((folder / n).exists() for n, _ in self._attached.values()):
             raise InputError(f"{self.path} was changed elsewhere, so nothing was saved. Reload it, and edit it again.")
         Output(backups).write(f"{self.path.stem}-{datetime.now():%Y%m%d-%H%M%S-%f}.toml", self._saved_bytes)
-        Output(folder).write_set(self._attached.values())
+        for name, attached in self._attached.values():
+            Output(folder).write(name, attached)
         content = text.replace("\n", "\r\n" if b"\r\n" in self._saved_bytes else "\n").encode()
         with Output(target.parent).file(target.name) as scratch, explained(target):
             scratch.write_bytes(content)

@@ -141,7 +141,7 @@ def _downloads(desk: Desk, step: str, *with_them: str) -> None:
     with ui.grid(columns=2).classes("w-full gap-2"):
         for program, suffix in FORMATS.items():
             own = button(desk, program, partial(download, suffix), "outline dense")
-            if not any((desk.output / step).glob(f"*-[0-9]*{suffix}")):
+            if not desk.mission_names(step, [f"*-[0-9]*{suffix}"]):
                 own.disable().props("color=grey").tooltip(
                     "This format cannot express the flight; the briefing says why."
                 )

@@ -234,10 +234,11 @@ def marker_sheets(
     dictionary: Annotated[str, typer.Option(help="Of the coded markers.")] = "4X4_1000",
 ) -> None:
     """Write markers to print at their true size."""
-    from skymetrology.files.output import Output
+    from skymetrology.files.ownership import claimed_file
     from skymetrology.reports.marker_sheets import sheets
 
-    Output(output.parent).write(output.name, sheets(dictionary, coded, round_targets))
+    with claimed_file(output, "marker-sheets") as folder:
+        folder.write(output.name, sheets(dictionary, coded, round_targets))
     print(f"Wrote {output}. Print it at 100 %, on matt paper.")
 
 

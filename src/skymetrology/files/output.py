@@ -1,4 +1,4 @@
-"""Writing results: atomically, and never over an input."""
+"""Writing files whole, and tables and JSON in the one way that all results share."""
 
 import csv
 import hashlib
@@ -9,11 +9,10 @@ import re
 import time
 import uuid
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -29,30 +28,21 @@ _WINDOWS_DEVICE = r"(?:con|prn|aux|nul|com\d|lpt\d)"
 
 @dataclass(frozen=True)
 class Output:
-    """A folder to write to. A reader sees each file either whole or not at all."""
+    """A folder to write to. A reader sees each file either whole or not at all.
+
+    It replaces whatever has the name, so it suits only caches and names that are known to be free. A command's output
+    goes through `files.ownership.claimed`.
+    """
 
     folder: Path
-    inputs: Collection[Path] = ()
 
-    def check(self, *names: str) -> None:
-        """Refuse names that would replace an input. Call it before long work, to fail early."""
+    def check(self) -> None:
         if self.folder.is_file():
             raise InputError(f"{self.folder} is a file. Give a folder for the output.")
-        for name in names:
-            if self.is_input(name):
-                raise InputError(f"{self.folder / name} is an input and would be replaced. Choose another folder.")
-
-    def is_input(self, name: str) -> bool:
-        return bool(self.inputs) and (self.folder / name).resolve() in self._protected
-
-    @cached_property
-    def _protected(self) -> set[Path]:
-        return {path.resolve() for path in self.inputs}
 
     @contextmanager
     def file(self, name: str) -> Iterator[Path]:
         """A scratch path that becomes ``name`` once the block has finished."""
-        self.check(name)
         target = self.folder / name
         scratch = target.with_name(f".{uuid.uuid4().hex}.part")
         with explained(target):
@@ -76,23 +66,6 @@ class Output:
         writer.writerow(columns)
         writer.writerows([_cell(value) for value in row] for row in zip(*columns.values(), strict=True))
         self.write(name, text.getvalue())
-
-    def write_set(self, files: Iterable[tuple[str, str | bytes]], *patterns: str) -> None:
-        """Write files that belong together, and remove the others that match their ``patterns``."""
-        names = set()
-        for name, content in files:
-            self.write(name, content)
-            names.add(name)
-        for pattern in patterns:
-            self.remove_stale(pattern, names)
-
-    def remove_stale(self, pattern: str, keep: Collection[str]) -> None:
-        """Delete what an earlier, larger run left behind, so that it is not taken for part of this one."""
-        for path in self.folder.glob(pattern):
-            name = path.relative_to(self.folder).as_posix()
-            if name not in keep:
-                self.check(name)
-                path.unlink(missing_ok=True)
 
     def remove_abandoned(self) -> None:
         """Delete the scratch files of runs that were killed. Those of a run that is still writing are young."""

@@ -8,7 +8,7 @@ import numpy as np
 import tifffile
 
 from skymetrology.errors import JobError, UnusablePhotoError, listing
-from skymetrology.files.output import Output
+from skymetrology.files.ownership import claimed_file
 from skymetrology.files.photos.images import SRGB_TO_LINEAR, luminance, read_image
 from skymetrology.files.photos.linear import Levels, read_linear, smooth_flat
 from skymetrology.files.photos.listing import find_photos
@@ -99,8 +99,17 @@ def write_flat_field(folder: Path, target: Path) -> float:
 
     Returns its darkest value.
     """
-    paths, total = find_photos(folder, prefer_raw=True), None
-    for path in paths.values():
+    photos = list(find_photos(folder, prefer_raw=True).values())
+    with claimed_file(target, "calibrate-camera", photos) as output:
+        flat = _flat_field(photos)
+        with output.file(target.name) as path:
+            tifffile.imwrite(path, flat, compression="zlib")
+    return float(flat.min())
+
+
+def _flat_field(photos: list[Path]) -> Array:
+    total = None
+    for path in photos:
         try:
             image = read_linear(path, Levels(response=SRGB_TO_LINEAR)).planes[..., 0]
         except UnusablePhotoError as error:
@@ -111,10 +120,7 @@ def write_flat_field(folder: Path, target: Path) -> float:
             raise JobError(f"{path} has another size than the photos before it. Keep those of one camera setting.")
         total = np.nan_to_num(image / np.nanmean(image), nan=1.0) + (0 if total is None else total)
     assert total is not None
-    flat = smooth_flat(total)
-    with Output(target.parent, list(paths.values())).file(target.name) as path:
-        tifffile.imwrite(path, flat, compression="zlib")
-    return float(flat.min())
+    return smooth_flat(total)
 
 
 def mtf50(path: Path) -> float:

@@ -58,7 +58,6 @@ def simulate(plan: Plan[BeamPlan], output: Output, seed: int) -> xr.Dataset:
         np.array, zip(*in_parallel(take, range(len(field)), "Rendering frames"), strict=True)
     )
     files = [f"frames/{name}.png" for name in names]
-    output.remove_stale(f"frames/{PHOTO_PREFIX}*", files)
     output.write_csv("frames.csv", sheet | {"file": files})
     firsts = {name: sheet["target"].index(name) for name in sheet["target"]}
     described = [

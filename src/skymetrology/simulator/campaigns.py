@@ -3,26 +3,32 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from skymetrology.errors import InputError
+from skymetrology.errors import InputError, listing
 from skymetrology.files.campaign import Campaign
 from skymetrology.files.derived import write_campaign
 from skymetrology.files.output import Output
+from skymetrology.files.ownership.holdings import Holdings
+from skymetrology.files.ownership.released import SIMULATED_HEADING
+from skymetrology.files.photos.log import SUFFIXES
+from skymetrology.files.videos.container import VIDEO_SUFFIXES
 
 PHOTO_PREFIX = "SIM_"
+PICTURE_FOLDERS = ("photos", "calibration", "measurement", "frames")
 
 
-def check_folder(output: Output) -> None:
-    """A rehearsal replaces an earlier rehearsal, but never a real campaign."""
-    output.check("campaign.toml")
-    own = any(output.folder.glob(f"*/{PHOTO_PREFIX}*"))
-    folders = ("photos", "calibration", "measurement", "frames")
-    photos = (path for name in folders for path in output.folder.glob(f"{name}/*"))
-    foreign = [path for path in photos if not path.name.startswith((PHOTO_PREFIX, "."))]
-    if foreign or ((output.folder / "campaign.toml").exists() and not own):
-        raise InputError(f"{output.folder} holds a campaign that was not simulated. Choose another folder.")
+def require_no_other_pictures(holdings: Holdings) -> None:
+    """Refuse a folder in which simulated pictures would join others, since `process` would take them for one flight."""
+    found = (path for name in PICTURE_FOLDERS for path in holdings.folder.glob(f"{name}/[!.]*"))
+    pictures = (path for path in found if path.suffix.lower() in SUFFIXES | VIDEO_SUFFIXES)
+    names = (path.relative_to(holdings.folder).as_posix() for path in pictures)
+    if others := sorted(name for name in names if not holdings.is_own(name)):
+        raise InputError(
+            f"{holdings.folder} holds pictures that were not simulated, or were changed since: {listing(others)}. "
+            "Choose another folder."
+        )
 
 
 def write_simulated(campaign: Campaign, output: Output, changes: Mapping[str, Any], hidden: Sequence[str] = ()) -> None:
     """Write the campaign that evaluates the rehearsal, with no word of the faults."""
     changes = dict.fromkeys(("simulation", *hidden)) | dict(changes)
-    write_campaign(campaign, output, changes, "A simulated campaign. Its truth is in truth.nc.")
+    write_campaign(campaign, output, changes, SIMULATED_HEADING)

@@ -63,11 +63,6 @@ def photograph(
     suns = site.sun([exposure.time for exposure in exposures])
     sky, ground = landscape(campaign.simulation, suns[len(suns) // 2], np.random.default_rng([seed, 2]))
     grid, names = (_ortho_grid(exposures, truth), file_names(truth.ids)) if truth else (None, [])
-    written: set[str] = set()
-
-    def write(name: str, content: str | bytes) -> None:
-        output.write(name, content)
-        written.add(name)
 
     def rendered(exposure: Exposure) -> Array:
         random, faults = np.random.default_rng([seed, 3, exposure.number]), exposure.faults
@@ -81,34 +76,30 @@ def photograph(
         pixels = developed(exposed(radiance, campaign.simulation, random, smeared), faults.contrast, faults.sharpening)
         if truth and grid and not (exposure.clip and (exposure.number - 1) % ORTHO_FRAMES):
             for index, png in _orthos(pixels, exposure, truth, grid).items():
-                write(f"ortho/{PHOTO_PREFIX}{exposure.number:04}-{names[index]}.png", png)
+                output.write(f"ortho/{PHOTO_PREFIX}{exposure.number:04}-{names[index]}.png", png)
         return pixels
 
     def take(exposure: Exposure) -> None:
-        write(f"photos/{PHOTO_PREFIX}{exposure.number:04}.JPG", jpeg(rendered(exposure), exposure, site))
+        output.write(f"photos/{PHOTO_PREFIX}{exposure.number:04}.JPG", jpeg(rendered(exposure), exposure, site))
 
     keys: dict[str, Any] = {"photos": {"folder": "photos"}}
     if exposures[0].clip:
         frames = in_parallel(lambda one: (one, planes(rendered(one))), exposures, "Rendering frames")
-        written.update(_write_videos(campaign, frames, output))
+        _write_videos(campaign, frames, output)
         keys["photos.position_uncertainty_m"] = max(campaign.simulation.gnss_error_m, LEAST_STATED_ERROR)
         keys["site.timezone"] = campaign.site.timezone or "UTC"
     else:
         list(in_parallel(take, exposures, "Rendering photos"))
-    output.remove_stale(f"*/{PHOTO_PREFIX}*", written)
     return keys
 
 
-def _write_videos(campaign: FlightCampaign, frames: Iterable[tuple[Exposure, Array]], output: Output) -> list[str]:
-    names = []
+def _write_videos(campaign: FlightCampaign, frames: Iterable[tuple[Exposure, Array]], output: Output) -> None:
     for clip, own in groupby(frames, lambda frame: frame[0].clip):
         assert clip
         stem = f"photos/{PHOTO_PREFIX}{clip.number:04}"
         with output.file(f"{stem}.MP4") as path:
             write_video(path, clip, own)
         output.write(f"{stem}.SRT", "".join(subtitles(campaign, clip)))
-        names += [f"{stem}.MP4", f"{stem}.SRT"]
-    return names
 
 
 def _ortho_grid(exposures: Sequence[Exposure], truth: Field) -> Grid:

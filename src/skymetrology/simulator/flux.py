@@ -95,7 +95,6 @@ def simulate(plan: Plan[FluxPlan], output: Output, seed: int) -> xr.Dataset:
         output.write(name, _frame(light * exposure, camera, (0.0, 0.0) if by_day else options.faults.drift_px, random))
         for key, value in zip(table, (name, role, group, time, exposure, step["shift_m"]), strict=True):
             table[key].append(value)
-    output.remove_stale(f"frames/{PHOTO_PREFIX}*", table["file"])
     output.write_csv("frames.csv", table)
     shared = float(np.exp(np.random.default_rng([seed, 1]).normal(0, options.radiometer_uncertainty)))
     _write_logs(campaign, output, spots, shining, shared, random)

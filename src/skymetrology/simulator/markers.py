@@ -68,7 +68,7 @@ def photograph_markers(plant: TroughPlant, targets: Array, output: Output, seed:
     sun, scene = direction(2.0, 0.5), plant.scene()
     light = light_at(sun, *landscape(options, sun, random))
 
-    def take(number: int) -> str:
+    def take(number: int) -> None:
         view, field = views[number], plant.field
         in_site = replace(
             view, position=field.to_site(0, view.position), camera_to_site=field.object_to_site[0] @ view.camera_to_site
@@ -77,10 +77,9 @@ def photograph_markers(plant: TroughPlant, targets: Array, output: Output, seed:
         for sticker in stickers:
             _draw(radiance, view, sticker, plant)
         pixels = developed(exposed(radiance, options, np.random.default_rng([seed, 2, number]), False), 0.4, 0.4)
-        output.write(name := f"photos/{PHOTO_PREFIX}{number + 1:04}.JPG", encoded(".jpg", pixels[..., ::-1]))
-        return name
+        output.write(f"photos/{PHOTO_PREFIX}{number + 1:04}.JPG", encoded(".jpg", pixels[..., ::-1]))
 
-    output.remove_stale(f"photos/{PHOTO_PREFIX}*", list(in_parallel(take, range(len(views)), "Rendering photos")))
+    list(in_parallel(take, range(len(views)), "Rendering photos"))
     output.write("camera.toml", tomli_w.dumps({"camera": CAMERA.model_dump(exclude_unset=True)}))
     last = len(corners) - 4
     ends = np.array([(8, last - 4), (12, last), (8, 12), (last - 4, last)])  # along both rims, and across both ends

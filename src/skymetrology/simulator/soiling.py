@@ -78,7 +78,6 @@ def simulate(plan: FlightPlan[SoilingPlan], output: Output, seed: int) -> xr.Dat
         return name
 
     names = list(in_parallel(take, exposures, "Rendering photos"))
-    output.remove_stale(f"*/{PHOTO_PREFIX}*", names)
     even = np.full((campaign.camera.height_px, campaign.camera.width_px, 3), 0.7, np.float32)
     output.write("flat.dng", dng(exposed(even, campaign.simulation, random, smeared=False)))
     _write_logs(campaign, output, exposures, names)

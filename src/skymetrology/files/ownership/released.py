@@ -1,0 +1,208 @@
+"""The names that each command has been released with, and which of them a folder without a manifest holds.
+
+The first releases wrote no manifest. There, a file that only this program writes, such as its `summary.json`, vouches
+for the exact names that went with it. The tables below are history: a new file's name need not be added.
+"""
+
+import json
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from skymetrology.files.output import file_names
+from skymetrology.files.ownership.manifest import stays_inside
+
+SUMMARY_AND_REPORT = ("summary.json", "report.html")
+COMPARISON_FILES = ("comparison.nc", "comparison.html")
+SIMULATED_HEADING = "A simulated campaign. Its truth is in truth.nc."
+SERIES_HEADING = "One flight of a series."
+
+_RESULT_FILES = {
+    "heliostat": ("corrections.csv", "canting.csv", "field.geojson"),
+    "trough-shape": ("module-results.csv", "panel-results.csv", "repairs.csv", "field.geojson"),
+    "soiling": ("cleaning-order.csv", "panel-results.csv", "row-results.csv", "field.geojson"),
+    "flux": ("flux-cells.csv",),
+    "beam": ("beams.csv",),
+    "point-cloud": ("panel-results.csv", "absorber.csv"),
+    "tracking": ("mounts.csv", "measurements.csv"),
+    "markers": ("points.csv",),
+}
+_COMMAND_OF_RESULT = {"tracking": "fit-tracking", "markers": "locate-markers"}  # all others come from `process`
+_SIMULATED_FILES = {
+    "heliostat": ("orientations.csv",),
+    "trough-shape": ("modules.csv",),
+    "soiling": ("layout.csv", "photos.csv", "spots.csv", "weather.csv", "flat.dng"),
+    "flux": ("frames.csv", "radiometers.csv", "weather.csv"),
+    "beam": ("frames.csv",),
+}
+_SIMULATED_DATA = re.compile(
+    r"photos/SIM_\d{4,}\.(JPG|MP4|SRT)|(calibration|measurement)/SIM_\d{4,}\.dng|frames/SIM_\d{4,}\.png"
+    r"|ortho/SIM_\d{4,}-.+\.png|points/SIM_(scan\.ply|markers\.txt)"
+)
+_PLAN_TABLES = {
+    "heliostat": ("orientations.csv",),
+    "trough-shape": ("modules.csv",),
+    "soiling": (),
+    "flux": ("run-sheet.csv",),
+    "beam": ("run-sheet.csv",),
+}
+_PREDICTED_HEADER = "id,normal_azimuth_deg,normal_elevation_deg,predicted_azimuth_deg,"
+_RETAKE_OPENING = "Take off from home"
+
+
+def result_names(method: str) -> tuple[str, ...]:
+    """Return the names that every result of this method takes."""
+    return ("result.nc", *SUMMARY_AND_REPORT, *_RESULT_FILES.get(method, ()))
+
+
+def rehearsal_names(method: str) -> tuple[str, ...]:
+    """Return the names that every rehearsal of this method takes, besides those of its pictures."""
+    return ("campaign.toml", "truth.nc", *_SIMULATED_FILES.get(method, ()))
+
+
+def vouched_for(folder: Path, command: str) -> list[str]:
+    """Return the names that a command took in a folder of which no manifest tells. Not all of them need exist."""
+    try:
+        match command:
+            case "plan":
+                names = list(_of_plan(folder))
+            case "inspect":
+                names = list(_of_retakes(folder))
+            case "simulate":
+                names = list(_of_rehearsal(folder))
+            case "compare":
+                names = list(_of_comparison(folder))
+            case _:
+                names = list(_of_result(folder, command))
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):  # the witness is missing, or is not ours
+        return []
+    return [name for name in names if stays_inside(name)]
+
+
+def _summary(folder: Path) -> dict[str, Any]:
+    return dict(json.loads((folder / "summary.json").read_bytes()))
+
+
+def _is_ours(about: Mapping[str, Any]) -> bool:
+    return str(about.get("software")).startswith("skymetrology ")
+
+
+def _opens_with(path: Path, text: str) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(len(text)) == text.encode()
+
+
+def _attributes(path: Path) -> dict[str, Any]:
+    import h5netcdf
+
+    with h5netcdf.File(path, "r") as file:
+        return dict(file.attrs)
+
+
+def _of_plan(folder: Path) -> Iterator[str]:
+    summary = _summary(folder)
+    is_plan = summary["method"] in _PLAN_TABLES and "warnings" in summary and "software" not in summary
+    if not is_plan:
+        return
+    yield from SUMMARY_AND_REPORT
+    for path in folder.glob("flight-*/campaign.toml"):  # those of an earlier, longer series too
+        if _opens_with(path, f"# {SERIES_HEADING}"):
+            yield from (f"{path.parent.name}/{name}" for name in _derived_campaign(path))
+    if "flights" in summary:
+        return
+    sorties = summary.get("sorties", [])
+    is_from_the_ground = summary["method"] == "trough-shape" and not sorties
+    yield from ("run-sheet.csv",) if is_from_the_ground else _PLAN_TABLES[summary["method"]]
+    if sorties:
+        yield from ("routes.geojson", "routes.kml")
+        yield from _missions(folder, {sortie["file"].removesuffix(".plan") for sortie in sorties})
+
+
+def _of_retakes(folder: Path) -> Iterator[str]:
+    notes = [path for path in folder.glob("retake-[0-9]*.txt") if _opens_with(path, _RETAKE_OPENING)]
+    stems = {path.stem for path in notes if re.fullmatch(r"retake-\d+", path.stem)}
+    yield from (f"{stem}.txt" for stem in stems)
+    yield from _missions(folder, stems)
+
+
+def _missions(folder: Path, stems: set[str]) -> Iterator[str]:
+    """Yield these sorties' files in every format. Litchi's come in lettered parts if one would be too long."""
+    for stem in stems:
+        yield from (f"{stem}.plan", f"{stem}.waypoints", f"{stem}.kmz")
+    for path in folder.glob("*.litchi.csv"):
+        if re.sub(r"z*[a-y]?\.litchi\.csv$", "", path.name) in stems:
+            yield path.name
+
+
+def _of_rehearsal(folder: Path) -> Iterator[str]:
+    about = _attributes(folder / "truth.nc")
+    if not _is_ours(about) or not _opens_with(folder / "campaign.toml", f"# {SIMULATED_HEADING}"):
+        return
+    yield from rehearsal_names(about["method"])
+    yield from _derived_campaign(folder / "campaign.toml")
+    found = (path.relative_to(folder).as_posix() for path in folder.glob("*/SIM_*"))
+    data = [name for name in found if _SIMULATED_DATA.fullmatch(name)]
+    yield from data
+    if about["method"] == "point-cloud" and "photos/SIM_0001.JPG" in data:
+        yield from ("camera.toml", "bars.csv")
+    if about["method"] == "trough-shape" and "[trough.ground]" in (folder / "campaign.toml").read_text("utf-8"):
+        yield "inclinometer.csv"
+
+
+def _derived_campaign(path: Path) -> Iterator[str]:
+    """Yield a derived campaign's name, and those of the copies beside it, which are named after their keys."""
+
+    def copies(table: dict[str, Any], prefix: str) -> Iterator[str]:
+        for key, value in table.items():
+            if isinstance(value, dict):
+                yield from copies(value, f"{prefix}{key}-")
+            elif isinstance(value, str) and value == f"{prefix}{key}{Path(value).suffix}":
+                yield value
+
+    yield path.name
+    yield from copies(tomllib.loads(path.read_text("utf-8")), "")
+
+
+def _of_comparison(folder: Path) -> Iterator[str]:
+    about = _attributes(folder / "comparison.nc")
+    if _is_ours(about) and about["method"] == "comparison":
+        yield from COMPARISON_FILES
+
+
+def _of_result(folder: Path, command: str) -> Iterator[str]:
+    summary = _summary(folder)
+    method = summary["method"]
+    if not _is_ours(summary) or command != _COMMAND_OF_RESULT.get(method, "process"):
+        return
+    yield from result_names(method)
+    if method in ("soiling", "flux"):
+        yield "calibration.json"
+    if method == "tracking" and _opens_with(folder / "predicted.csv", _PREDICTED_HEADER):
+        yield "predicted.csv"
+    if method in ("heliostat", "trough-shape", "point-cloud") and (folder / "result.nc").is_file():
+        yield from _exports(folder / "result.nc", method)
+
+
+def _exports(path: Path, method: str) -> Iterator[str]:
+    """Yield the files of each mirror that the result has measured, and the lists of a point cloud's markers."""
+    import xarray as xr
+
+    with xr.open_dataset(path, engine="h5netcdf") as result:
+        if method == "heliostat":
+            ids, measured = result["heliostat"].values, result["reflexes"].values
+            endings = [".ply"]
+        else:
+            ids, measured = result["module"].values, result["measured_share"].values
+            endings = [f"-{name}.csv" for name in ("sdx", "sdy", "fdx") if name in result]
+            endings += ["-histograms.csv", ".ply", ".mat"]
+        for stem, is_measured in zip(file_names(ids.tolist()), measured, strict=True):
+            if is_measured:
+                yield from (f"maps/{stem}{ending}" for ending in endings)
+        if "marker_id" in result:
+            yield "aligned-points.txt"
+        if "marker_deformation" in result:
+            yield "deformation.txt"
