@@ -11,6 +11,7 @@ from typing import Any, Generic
 
 import numpy as np
 
+from skymetrology.checks import Check as Check_
 from skymetrology.errors import UnusablePhotoError, counted, listing
 from skymetrology.files.output import Output, to_json
 from skymetrology.files.photos.metadata import Photo
@@ -71,6 +72,10 @@ class Placement(Generic[Observation]):
                 figures = dict(zip(_FIGURES, unknown.per_unit * row, strict=True))
                 figures |= {"held": held, "contradicted": unknown in flight.clashes}
                 yield SharedUnknown(flight=number + 1, name=part, unit=unknown.unit, **figures)
+
+    def checks(self, trust: Trust) -> list[Check_]:
+        """Return the checks that all methods which photograph mirrors share."""
+        return [Check_("shared-unknowns", "doubt", text) for text in self.warnings(trust)]
 
     def warnings(self, trust: Trust) -> Iterator[str]:
         if self.unchecked:
