@@ -15,7 +15,7 @@ from rehearsal import varied
 from skymetrology import InputError
 from skymetrology.files.flight_logs import match_times, read_flight_log, with_flight_logs
 from skymetrology.files.photos.metadata import Photo
-from skymetrology.files.photos.positions import position_doubts, recorded_position
+from skymetrology.files.photos.positions import position_checks, recorded_position
 
 START = datetime(2024, 1, 7, 9, 59, 42, tzinfo=UTC)  # GPS week 2296, second 36000
 WEEK, SECOND = 2296, 36000
@@ -187,7 +187,7 @@ def test_heights_need_no_home_where_the_log_knows_the_ellipsoid(tmp_path, name, 
     for changes in ({"flight": None}, {"flight.home_m": [200.0, 0.0, 12.0]}):
         campaign = varied("heliostat", tmp_path / str(*changes), changes)
         assert recorded_position(photos[0], campaign)[0] == approx(PLACES[0], abs=0.003)
-        assert not position_doubts(photos, campaign)
+        assert not list(position_checks(photos, campaign))
 
 
 @pytest.mark.parametrize(
@@ -206,7 +206,7 @@ def test_otherwise_they_rest_on_the_campaigns_home_and_a_guess_is_told(tmp_path,
     photos, campaign = logged_photos(tmp_path, name, **options), varied("heliostat", tmp_path, changes)
     position, sigma = recorded_position(photos[0], campaign)
     assert (position[2], sigma[2]) == approx((up, 5.83 if doubt else 3), abs=0.01)
-    assert [doubt in text for text in position_doubts(photos, campaign)] == [True] * bool(doubt)
+    assert [doubt in check.message for check in position_checks(photos, campaign)] == [True] * bool(doubt)
 
 
 @pytest.mark.parametrize("name", LOGS)

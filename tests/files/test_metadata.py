@@ -180,7 +180,7 @@ def test_exif_and_xmp_are_compared(tmp_path, gps, north, height, doubt):
     one = photo(tmp_path / "a.jpg", dji(**RTK, RelativeAltitude=47.5, RtkStdLat=0.01), gps)
     assert (one.latitude_deg, one.height_m) == approx((37.1 + north / 3600, height), rel=0, abs=1e-9)
     assert (one.rtk, one.relative_height_m) == (("fixed", 47.5) if height == 596 else (None, None))
-    assert [doubt in text for _, text in one.doubts] == [True] * bool(doubt)
+    assert [doubt in each.text for each in one.doubts] == [True] * bool(doubt)
 
 
 def test_a_disagreement_is_told_once_unless_a_log_settles_it(tmp_path):

@@ -47,7 +47,7 @@ def test_the_lever_arm_turns_with_the_aircraft_and_not_with_the_gimbal(tmp_path,
     "gimbal", [(90, -90, 0), (-90, -90, 180), (-90, -89.9, -180), (90, -40, 0), (-90, -140, 180), (90, -30, 90)]
 )
 def test_without_the_aircrafts_attitude_the_nose_follows_the_view_and_the_user_is_told(tmp_path, gimbal):
-    with pytest.warns(UserWarning, match="for 1 photo the aircraft's attitude.*aircraft_yaw_deg"):
+    with pytest.warns(UserWarning, match="For 1 photo the aircraft's attitude.*aircraft_yaw_deg"):
         _, arm, sigma = logged_photo(tmp_path, dict(zip(("yaw_deg", "pitch_deg", "roll_deg"), gimbal, strict=True)))
     assert arm == approx(ARM_HEADING_EAST, abs=1e-4) and sigma == approx((0.039, 0.039, 0.042), abs=1e-3)
 

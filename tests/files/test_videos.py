@@ -1,5 +1,6 @@
 """Small videos written here, with subtitles as DJI's, and the real subtitles of five models."""
 
+import json
 from datetime import UTC, datetime, timedelta
 from fractions import Fraction
 
@@ -13,6 +14,7 @@ from rehearsal import varied
 from scipy.spatial.transform import Rotation
 
 import skymetrology
+from skymetrology.checks import recording
 from skymetrology.errors import UnusablePhotoError
 from skymetrology.files.photos.listing import campaign_photos, read_photos
 from skymetrology.files.photos.positions import recorded_position
@@ -25,7 +27,6 @@ SITE = (37.0946, -2.3566, 546.0)
 CLOCK = datetime(2026, 2, 17, 10, 30)
 CAMERA = {"width_px": 64, "height_px": 48, "fx_px": 60.0, "fy_px": 60.0, "cx_px": 31.5, "cy_px": 23.5}
 ANGLES = "[gb_yaw: 90.0 gb_pitch: -90.0 gb_roll: 0.0]"
-pytestmark = pytest.mark.filterwarnings("ignore:.*RTK fix")
 
 
 def flown(seconds):
@@ -199,6 +200,73 @@ def test_a_video_that_cannot_be_used_is_left_out_with_the_cause(tmp_path, lines,
     frames, skipped = campaign_photos(campaign_with(tmp_path))
     assert not frames and list(skipped) == ["a.mp4"] and cause in skipped["a.mp4"]
     assert cause in skymetrology.inspect(path)[0]["problems"][0]
+
+
+def examined(folder):
+    """Return the frames of a campaign's videos, and the outcome of each check by its code."""
+    with recording() as checks:
+        frames, _ = campaign_photos(campaign_with(folder, position_uncertainty_m=0.015))
+    return frames, {check.code: check.outcome for check in checks}
+
+
+def counted_cues(count, first):
+    return [(start, f"FrameCnt: {first + n + 1}\n{text}") for n, (start, text) in enumerate(cues(count, first))]
+
+
+@pytest.mark.parametrize(
+    ("lines", "outcome", "first_frame", "first_second"),
+    [
+        (cues(62), "passed", 0, 0),
+        (counted_cues(60, first=30), "passed", 0, 1),  # both files were trimmed alike
+        (cues(90)[30:], "passed", 0, 1),  # timed from the start of a split recording
+        (cues(60)[30:], "note", 30, 1),
+        (counted_cues(30, first=30), "doubt", 30, 1),  # cut at the start, and timed from 0 again
+        (cues(30), "doubt", 0, 0),
+    ],
+)
+def test_the_subtitles_are_held_against_the_videos_duration(tmp_path, lines, outcome, first_frame, first_second):
+    write_subtitles(write_video(tmp_path / "video/a.mp4"), lines)
+    frames, outcomes = examined(tmp_path)
+    assert outcomes["subtitles-duration"] == outcome
+    time = next(frame.time for frame in frames if frame.frame == first_frame)
+    assert (time.replace(tzinfo=None) - CLOCK).total_seconds() == approx(first_second, abs=0.02)
+
+
+def test_a_video_that_lost_a_third_of_a_second_is_left_out_and_doubted_beside_a_sound_one(tmp_path):
+    write_subtitles(write_video(tmp_path / "video/a.mp4"), cues(60))
+    write_subtitles(write_video(tmp_path / "video/b.mp4", 50), cues(60, first=60))
+    with recording() as checks:
+        frames, skipped = campaign_photos(campaign_with(tmp_path))
+    assert len(frames) == 60 and "trimmed" in skipped["b.mp4"]
+    assert [(check.code, check.subjects) for check in checks if not check.passed] == [
+        ("subtitles-duration", ("b.mp4",))
+    ]
+
+
+@pytest.mark.parametrize(
+    ("name", "created", "clock", "zone"),
+    [
+        ("DJI_20260217102959_0001.MP4", None, "passed", None),
+        ("DJI_20260217103010_0002.MP4", None, "doubt", None),
+        ("a.mp4", CLOCK, "passed", None),  # local time, as many cameras write it
+        ("a.mp4", CLOCK - timedelta(hours=1), "passed", "passed"),
+        ("a.mp4", CLOCK - timedelta(hours=2), "passed", "doubt"),
+        ("a.mp4", CLOCK - timedelta(hours=1, seconds=40), "doubt", None),
+    ],
+)
+def test_the_subtitles_clock_is_held_against_the_videos_name_and_creation(tmp_path, name, created, clock, zone):
+    write_subtitles(write_video(tmp_path / "video" / name, created=created and created.replace(tzinfo=UTC)), cues(60))
+    outcomes = examined(tmp_path)[1]
+    assert (outcomes["subtitles-clock"], outcomes.get("video-time-zone")) == (clock, zone)
+
+
+def test_the_assumed_fix_and_a_flat_colour_mode_reach_the_summary_once(tmp_path, cli):
+    for n, name in enumerate(("a.mp4", "b.mp4")):
+        write_subtitles(write_video(tmp_path / "video" / name, 12 + n), cues(12, extra=ANGLES + "[color_md : d_log]"))
+    cli("process", campaign_with(tmp_path).path, "-o", tmp_path / "out", "--workers", 1)
+    checks = json.loads((tmp_path / "out/summary.json").read_text())["quality"]["checks"]
+    told = [(one["code"], one["outcome"]) for one in checks if one["subjects"] == ["a.mp4", "b.mp4"]]
+    assert told.count(("video-colour-mode", "doubt")) == told.count(("rtk-assumed", "note")) == 1
 
 
 def test_a_stray_video_among_photos_is_left_out_as_one(tmp_path):

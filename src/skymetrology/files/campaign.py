@@ -13,6 +13,7 @@ from pydantic import BaseModel, PrivateAttr, ValidationError, model_validator
 
 from skymetrology.checks import Check, record, recording
 from skymetrology.errors import InputError
+from skymetrology.files.clocks import zone_checks
 from skymetrology.files.sections.aircraft import nominal_camera
 from skymetrology.files.sections.base import Section
 from skymetrology.files.sections.beam import BeamSection
@@ -216,6 +217,9 @@ def read_campaign(
     with recording() as checks:
         campaign = _validated(file, _read_toml(file, text), schemas)
         _check_tables(campaign)
+        if isinstance(campaign, SiteCampaign):
+            for check in zone_checks(campaign.site.timezone, campaign.site.longitude_deg):
+                record(check)
     campaign._checks = tuple(checks)
     return campaign
 

@@ -3,9 +3,9 @@
 import codecs
 import os
 import re
-import warnings
 from pathlib import Path
 
+from skymetrology.checks import Check, record
 from skymetrology.errors import InputError
 
 MOST_TEXT_BYTES = 200_000_000
@@ -76,11 +76,11 @@ def _windows_1252(path: Path, data: bytes, first_fault: int) -> str:
             f"{place(foreign.start())}: the encoding is neither UTF-8 nor Western Windows-1252. Save the file as UTF-8."
         )
     if accent := re.search(rf"\w{{0,20}}{_ACCENT}\w{{0,20}}", text):
-        warnings.warn(
+        message = (
             f"{place(accent.start())}: read as Windows-1252, which gives '{accent[0]}'. If that is wrong, save the "
-            "file as UTF-8.",
-            stacklevel=2,
+            "file as UTF-8."
         )
+        record(Check("text-encoding", "note", printable(message), (printable(path.name),)))
     return text
 
 

@@ -24,7 +24,8 @@ FIX_INTERVAL = 0.1  # seconds between the positions that the subtitles get
 GIMBAL_TIME = 10.0  # seconds in which a gimbal's error changes by its own size
 SHAKE, SHAKE_TIME = np.radians(0.007), 0.2  # what is left of the airframe's shaking, and how quickly that changes
 WAVES = 24  # enough to look like Gaussian noise
-TAIL = 1.0  # seconds of subtitles after the last frame that is rendered
+TAIL = 1.0  # seconds of subtitles after the last frame that is rendered, if many are not
+MOST_FRAMES = 0.8  # a video with this share of the camera's frames is read as a whole one, and ends with its subtitles
 INSTANT = 1e-3  # seconds over which rates are taken
 
 
@@ -78,7 +79,7 @@ def film(plan: FlightPlan, random: np.random.Generator) -> list[Exposure]:
     shake = Wander.drawn(faults.factor * SHAKE, SHAKE_TIME, random)
     # A subtitle goes with each frame that the camera takes, and repeats the receiver's latest fix.
     phase = random.uniform(0, FIX_INTERVAL)
-    subtitled = [(start - first).total_seconds() + np.arange(own[-1] + TAIL * rate) / rate for _, start, own in takes]
+    subtitled = [(start - first).total_seconds() + _subtitle_times(own, rate) for _, start, own in takes]
     fixed = [np.floor((seconds + phase) / FIX_INTERVAL) * FIX_INTERVAL - phase for seconds in subtitled]
     moments = np.unique(np.concatenate(fixed))
     of_frames = np.concatenate([fixes[ticks] for fixes, (_, _, ticks) in zip(fixed, takes, strict=True)])
@@ -109,6 +110,12 @@ def _takes(sortie: Sortie) -> Iterator[Take]:
     for _, waypoints in groupby(sortie.waypoints, lambda waypoint: waypoint.run is not None):
         if runs := [(one.time - timedelta(0, one.hover + one.run.seconds), one.run) for one in waypoints if one.run]:
             yield Take(runs, float(sortie.route[0, 2]))
+
+
+def _subtitle_times(ticks: Array, rate: float) -> Array:
+    """Return the seconds from a clip's start of all its subtitles, given which of the camera's frames are rendered."""
+    is_whole = len(ticks) > MOST_FRAMES * ticks[-1]
+    return np.arange(ticks[-1] + (1 if is_whole else TAIL * rate)) / rate
 
 
 def _frames(campaign: FlightCampaign, take: Take) -> tuple[datetime, Array] | None:

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ from skymetrology.numeric import Array
 from skymetrology.plant.site import METRES_PER_DEGREE
 
 SAME_FIX, SAME_PLACE = 0.5, 10.0  # metres between two records of one photo: both RTK-fixed, or not
+DATED = 1e9, 4e9  # seconds since 1970, from 2001 to 2096; a log without GNSS time counts from the autopilot's start
 _COUNTERS = re.compile(r"\d{2,}|^\d")
 _ANGLES = GIMBAL_ANGLES + AIRCRAFT_ANGLES  # a photo's own are those of the exposure, so they come first
 
@@ -77,7 +79,7 @@ def with_flight_logs(photos: list[Photo], paths: Sequence[Path]) -> tuple[list[P
             f"{paths[0]}: its entries and the photos' times do not match in one clear way. "
             "Check that it is this flight's log, or set the camera's clock and give a photo log."
         )
-    matched = [_logged(photo, entries[n][1]) for photo, n in zip(timed, partners, strict=True) if n >= 0]
+    matched = [_logged(photo, *entries[n]) for photo, n in zip(timed, partners, strict=True) if n >= 0]
     alone = sorted({photo.name for photo in photos} - {photo.name for photo in matched})
     unmatched = dict.fromkeys(alone, "the flight log has no single entry at its time")
     for number in sorted(set(range(len(entries))) - set(partners.tolist())):
@@ -92,9 +94,11 @@ def _lens_numbers(photos: Sequence[Photo]) -> Array:
     return np.array([numbers[kind] for kind in kinds], int)
 
 
-def _logged(photo: Photo, entry: dict[str, Any]) -> Photo:
+def _logged(photo: Photo, moment: float, entry: dict[str, Any]) -> Photo:
     own = {key: angle for key in _ANGLES if (angle := getattr(photo, key)) is not None}
     logged = replace(photo, **entry | own)
+    if not photo.gnss_time and DATED[0] < moment < DATED[1]:
+        logged = replace(logged, gnss_time=datetime.fromtimestamp(moment, UTC))
     if photo.latitude_deg is None or photo.longitude_deg is None:
         return logged
     north, east = entry["latitude_deg"] - photo.latitude_deg, entry["longitude_deg"] - photo.longitude_deg
@@ -103,5 +107,5 @@ def _logged(photo: Photo, entry: dict[str, Any]) -> Photo:
         text = (
             f"the flight log puts it {apart:.1f} m from its own position, and is used. Check that it is this flight's"
         )
-        return replace(logged, doubts=(*photo.doubts, Doubt("name", text)))
+        return replace(logged, doubts=(*photo.doubts, Doubt("name", text, "flight-log-positions", "doubt")))
     return logged

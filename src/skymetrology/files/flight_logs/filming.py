@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from skymetrology.checks import Check
 from skymetrology.files.flight_logs import read_track
 from skymetrology.files.flight_logs.matching import match_times
 from skymetrology.files.videos.footage import Footage
@@ -36,12 +37,13 @@ def with_tracks(videos: Sequence[Footage], paths: Sequence[Path]) -> list[Footag
             datetime.fromtimestamp(start, UTC),
             (one.part(start, video.video.duration, timing) for one in tracks),
         )
-        doubt = f"its start is known to about {timing:g} s only, and its positions are as uncertain. {_REMEDY}"
+        message = f"its start is known to about {timing:g} s only, and its positions are as uncertain. {_REMEDY}"
+        notes = [Check("video-start", "note", message, (), timing, STATED, "s")] if timing > STATED else []
         return replace(
             video,
             start=time,
             telemetry=max(filter(None, parts), key=lambda part: len(part.times), default=None),
-            doubts=video.doubts + [doubt] * (timing > STATED),
+            checks=video.checks + notes,
             lack=f"no telemetry: the flight log does not cover its start, {time:%Y-%m-%d %H:%M:%S} UTC. {_REMEDY}",
         )
 

@@ -84,7 +84,11 @@ def _listed(campaign: SiteCampaign, oriented: bool) -> tuple[Field, dict[str, Ar
     else:
         layout = required(campaign, design.layout, "[heliostat] layout")
         least_spacing = min(one.size.min() for one in flat) / 2
-        ids, pivots, angles = read_layout(layout, (*ANGLES, _GROUP, *_MAKE), campaign.site, least_spacing)
+        ids, pivots, table = read_layout(layout, (*ANGLES, _GROUP, *_MAKE), campaign.site, least_spacing)
+        commands = [column.name for column in ANGLES]
+        if oriented and table.has(*commands):  # half a command would count as none, and the heliostat as stowed
+            table.require_together(*commands)
+        angles = table
     azimuth, elevation = np.full(len(ids), np.pi), np.full(len(ids), np.pi / 2)
     if oriented:
         azimuth, elevation = (np.radians(angles.get(column.name, np.nan * azimuth)) for column in ANGLES)
@@ -133,7 +137,9 @@ def _makes(campaign: SiteCampaign, flat: tuple[Mirror, ...], pivots: Array, tabl
         raise InputError(f"{layout}: the design {listing(unknown)} is unknown. Add [heliostat.designs.{unknown[0]}].")
     if len(names) == 1 and len(set(listed)) > 1 and layout:
         account_of(layout).warn(
-            "it names several designs, but all count as [heliostat]'s. Add [heliostat.designs.NAME]."
+            "it names several designs, but all count as [heliostat]'s. Add [heliostat.designs.NAME].",
+            code="layout-designs",
+            outcome="doubt",
         )
     numbers, lengths = np.array([names.index(name) if name in names else 0 for name in listed]), []
     for key in _FOCAL_LENGTHS:

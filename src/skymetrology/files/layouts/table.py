@@ -96,7 +96,9 @@ def _horizontal(table: Table, site: SiteSection) -> tuple[tuple[str, str], Place
             if (apart > SAME_PLACE).any():
                 table.account.warn(
                     f"its easting and northing, which were used, lie up to {np.nanmax(apart):.1f} m from its latitude "
-                    f"and longitude. Check that {system.name} is their system."
+                    f"and longitude. Check that {system.name} is their system.",
+                    code="layout-coordinate-system",
+                    outcome="doubt",
                 )
         return GRID, places
     if table.has(*GRID) and not (degrees and np.nanmax(np.abs([table[name] for name in GRID])) > SITE_REACH[1]):
@@ -151,7 +153,8 @@ def check_ground(campaign: SiteCampaign, layout: Path | None, field: Field, terr
         ) + " If the ground slopes that much, give [flight] terrain." * bool(flight and not terrain)
         if is_buried:
             raise InputError(f"{layout}: {text}")
-        account_of(layout).warn(text)
+        # Home and the terrain are on the ground, but the site's origin need not be.
+        account_of(layout).warn(text, code="layout-heights", outcome="doubt" if flight else "note")
 
 
 def _check_spacing(path: Path, ids: tuple[str, ...], pivots: Array, least: float) -> None:

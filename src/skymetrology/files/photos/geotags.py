@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Mapping
+from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
 
 from PIL import ExifTags
 
+from skymetrology.checks import Outcome
 from skymetrology.files.photos.xmp import Xmp, number
 from skymetrology.plant.site import METRES_PER_DEGREE
 
@@ -16,8 +18,12 @@ _Gps = ExifTags.GPS
 
 
 class Doubt(NamedTuple):
+    """What may be wrong with one of a photo's values. Those of a flight become one check for each code."""
+
     field: str  # of `Photo`; a log that replaces its value settles the doubt
     text: str
+    code: str
+    outcome: Outcome = "note"
 
 
 class _Reading(NamedTuple):
@@ -50,7 +56,7 @@ def geotag(xmp: Xmp, gps: Mapping[int, Any]) -> tuple[dict[str, Any], list[Doubt
             "is used, as a later correction above the ellipsoid; give its accuracy as [photos] "
             "position_uncertainty_m, or give a photo log"
         )
-        return fields, [Doubt("latitude_deg", text)]
+        return fields, [Doubt("latitude_deg", text, "photo-geotag-corrected")]
 
     finest = min(filter(None, (xmp_place, exif_place)), key=lambda place: place[0].step, default=None)
     height = xmp_height or exif_height or _decimal(xmp.text("drone-skydio:AbsoluteAltitude"), 1)
@@ -58,7 +64,20 @@ def geotag(xmp: Xmp, gps: Mapping[int, Any]) -> tuple[dict[str, Any], list[Doubt
         f"its heights in EXIF and XMP disagree by {abs(rise):.1f} m, as if above different levels. XMP's is used; if "
         "that is wrong, give the heights in a photo log"
     )
-    return _fields(finest, height) | _quality(xmp, stated), [Doubt("height_m", text)] * bool(rise)
+    doubts = [Doubt("height_m", text, "photo-two-heights")] if rise else []
+    return _fields(finest, height) | _quality(xmp, stated), doubts
+
+
+def gnss_time(gps: Mapping[int, Any]) -> datetime | None:
+    """Return the time of the receiver's last fix, which EXIF keeps in UTC beside the position."""
+    day = str(gps.get(_Gps.GPSDateStamp, "")).strip("\0 ")
+    try:
+        hours, minutes, seconds = map(float, gps.get(_Gps.GPSTimeStamp, ()))
+        midnight = datetime.strptime(day, "%Y:%m:%d").replace(tzinfo=UTC)
+        since_midnight = timedelta(hours=hours, minutes=minutes, seconds=seconds)
+        return midnight + since_midnight if since_midnight else None  # zeros stand for none
+    except (TypeError, ValueError, ArithmeticError):
+        return None
 
 
 def rtk_state(flag: float | None) -> str | None:

@@ -2,7 +2,6 @@
 
 import filecmp
 import os
-import warnings
 import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -14,8 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from skymetrology.checks import Check, record
 from skymetrology.errors import InputError, UnusablePhotoError, listing
 from skymetrology.files.campaign import FlightCampaign, required
+from skymetrology.files.clocks import gnss_clock_checks
 from skymetrology.files.flight_logs import with_flight_logs
 from skymetrology.files.flight_logs.filming import with_tracks
 from skymetrology.files.photos.geotags import PRECISE
@@ -25,17 +26,19 @@ from skymetrology.files.photos.log import LOG_KEYS, SUFFIXES, read_photo_log
 from skymetrology.files.photos.metadata import Photo, read_metadata
 from skymetrology.files.photos.plausibility import (
     alteration,
-    doubts_of,
+    checks_of_doubts,
     numbering_gaps,
     other_optics,
     settled,
     unknown_datum,
     without_dead_gimbals,
 )
-from skymetrology.files.photos.positions import has_position, position_doubts
+from skymetrology.files.photos.positions import has_position, position_checks
 from skymetrology.files.text import printable
+from skymetrology.files.times import with_zone
 from skymetrology.files.videos.container import VIDEO_SUFFIXES, is_video
 from skymetrology.files.videos.footage import NO_ANGLES, frames_of, in_campaign, read_footage
+from skymetrology.files.videos.pairing import ForeignSubtitlesError
 from skymetrology.progress import in_parallel
 
 LITTER = {"__MACOSX", "@eaDir", "$RECYCLE.BIN", "System Volume Information", "lost+found"}  # previews and waste
@@ -110,6 +113,7 @@ def read_photos(
     skipped = dict.fromkeys(numbering_gaps(paths), "missing: the numbering skips it")
     skipped |= {name: f"a duplicate of {original}" for name, original in copies.items()}
     photos, videos = [], []
+    video_checks: list[tuple[str, Check]] = []  # each with its video's name
     for name, path in paths.items():
         try:
             if name not in copies and is_video(path):
@@ -118,6 +122,8 @@ def read_photos(
                 photos.append(read_metadata(path, name))
         except UnusablePhotoError as error:
             skipped[name] = str(error)
+            if isinstance(error, ForeignSubtitlesError):
+                video_checks.append((name, error.check))
     skipped |= {photo.name: THERMAL for photo in photos if photo.thermal}
     photos = recorded = without_dead_gimbals([photo for photo in photos if not photo.thermal])
     if flight_logs and (photos or not videos):
@@ -132,19 +138,31 @@ def read_photos(
         if footage.given.keys() & {"latitude_deg", "longitude_deg", "height_m"}:
             raise InputError(f"{log}: {footage.name} is a video, which has no one position. Leave those cells empty.")
         try:
-            frames, gaps = frames_of(in_campaign(footage, campaign) if campaign else footage, timezone)
+            completed = in_campaign(footage, campaign) if campaign else footage
+            frames, gaps = frames_of(completed, timezone)
         except UnusablePhotoError as error:
-            frames, gaps = [], {footage.name: str(error)}
-        for doubt in footage.doubts if frames else []:
-            warnings.warn(f"{footage.video.path}: {doubt}.", stacklevel=1)
+            skipped[footage.name] = str(error)
+            continue
+        video_checks += [(footage.name, check) for check in completed.checks]
         photos += frames
         skipped |= gaps
     for key, angle in campaign.photos.fixed_angles.items() if campaign and campaign.photos else ():
         photos = [replace(photo, **{key: angle}) if getattr(photo, key) is None else photo for photo in photos]
     photos = settled(recorded, photos)
-    for doubt in doubts_of(photos):
-        warnings.warn(doubt, stacklevel=1)
+    for check in (*_joined(video_checks), *checks_of_doubts(photos)):
+        record(check)
     return photos, skipped
+
+
+def _joined(video_checks: Iterable[tuple[str, Check]]) -> Iterator[Check]:
+    """Yield one check for all the videos that have the same answer to a question, in the words of the first."""
+    kinds: dict[tuple[str, str], dict[str, Check]] = defaultdict(dict)
+    for name, check in video_checks:
+        kinds[check.code, check.outcome][name] = check
+    for checks in kinds.values():
+        first, *others = checks
+        also = f" The same goes for {listing(others, 3)}." if others else ""
+        yield replace(checks[first], message=f"{first}: {checks[first].message}.{also}", subjects=tuple(checks))
 
 
 def campaign_photos(campaign: FlightCampaign, folder: Path | None = None) -> tuple[list[Photo], dict[str, str]]:
@@ -154,18 +172,30 @@ def campaign_photos(campaign: FlightCampaign, folder: Path | None = None) -> tup
     photos, skipped = read_photos(folder or source.folder, source.log, zone, raw, source.flight_logs, campaign)
     unlike, _ = other_optics(photos, campaign.camera)
     photos, skipped = [photo for photo in photos if photo.name not in unlike], skipped | unlike
-    for doubt in _campaign_doubts(photos, campaign):
-        warnings.warn(f"{campaign.path}: {doubt}", stacklevel=1)
+    for check in _campaign_checks(photos, campaign):
+        record(check)
     return photos, skipped
 
 
 def photo_warnings(photos: Sequence[Photo], campaign: FlightCampaign) -> list[str]:
-    """What `campaign_photos` has warned of, for the summary and the report."""
-    return [*doubts_of(photos), *(text[0].upper() + text[1:] for text in _campaign_doubts(photos, campaign))]
+    """Return the notes and doubts about what these photos carry, for the summary's key of this name.
+
+    `campaign_photos` has recorded them as checks already, so they are not to be made into checks again.
+    """
+    checks = (*checks_of_doubts(photos), *_campaign_checks(photos, campaign))
+    return [check.message for check in checks if check.outcome != "passed"]
 
 
-def _campaign_doubts(photos: Sequence[Photo], campaign: FlightCampaign) -> list[str]:
-    return other_optics(photos, campaign.camera)[1] + unknown_datum(photos) + position_doubts(photos, campaign)
+def _campaign_checks(photos: Sequence[Photo], campaign: FlightCampaign) -> Iterator[Check]:
+    yield from other_optics(photos, campaign.camera)[1]
+    yield from unknown_datum(photos)
+    yield from position_checks(photos, campaign)
+    leads = []
+    for photo in photos:
+        if photo.time and photo.gnss_time:
+            with suppress(ValueError):  # a time that cannot be given a zone is refused where it is needed
+                leads.append((with_zone(photo.time, campaign.site.timezone) - photo.gnss_time).total_seconds())
+    yield from gnss_clock_checks(leads, needs_sun=campaign.method == "soiling")
 
 
 def missing_metadata(photo: Photo) -> list[str]:
@@ -185,7 +215,8 @@ def inspect_photos(paths: Iterable[Path]) -> list[dict[str, Any]]:
         found = {path.name: path} if path.is_file() else find_photos(path, videos=True)
         files += found.values()
         if gaps := numbering_gaps(found):
-            warnings.warn(f"{path}: the numbering skips {listing(gaps)}. Look for them on the card.", stacklevel=1)
+            message = f"{path}: the numbering skips {listing(gaps)}. Look for them on the card."
+            record(Check("photo-numbering", "note", message, tuple(gaps)))
     copies = _copies({str(file): file for file in files})
     stills = iter(_photo_entries([file for file in files if not is_video(file)]))
     entries = [_video_entry(file) if is_video(file) else next(stills) for file in files]
@@ -210,7 +241,8 @@ def _video_entry(file: Path) -> dict[str, Any]:
     first, problems, about = Photo(file, printable(file.name)), [], {}
     try:
         footage = read_footage(file, first.name)
-        video, problems = footage.video, list(footage.doubts)
+        video = footage.video
+        problems = [check.message for check in footage.checks if check.outcome != "passed"]
         first = replace(first, size=video.size, time=footage.start)
         count = len(video.times)
         about = {"frames": count, "frame_rate_hz": 1 / video.period, "duration_s": count * video.period}

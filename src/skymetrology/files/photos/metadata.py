@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from PIL import ExifTags
 
-from skymetrology.files.photos.geotags import Doubt, geotag
+from skymetrology.files.photos.geotags import Doubt, geotag, gnss_time
 from skymetrology.files.photos.headers import read_header
 from skymetrology.files.photos.xmp import AIRCRAFT, FROM_NADIR, GIMBAL, Angles, Xmp, number, read_xmp
 from skymetrology.files.times import parse_time
@@ -69,6 +69,7 @@ class Photo:
     lens: Lens = Lens()
     cropped: bool = False  # as an editor's tags say
     doubts: tuple[Doubt, ...] = ()
+    gnss_time: datetime | None = None  # by the receiver, whatever the camera's clock or a log says
 
 
 def own_values(photos: Sequence[Photo | None], *keys: str) -> Array:
@@ -83,11 +84,13 @@ def read_metadata(path: Path, name: str) -> Photo:
     (fields, position_doubts), (gimbal, angle_doubts) = geotag(xmp, header.gps), _gimbal(xmp)
     fields |= zip(GIMBAL_ANGLES + AIRCRAFT_ANGLES, gimbal + xmp.angles(AIRCRAFT), strict=True)
     width, height = number(exif.get(_Tag.ExifImageWidth)), number(exif.get(_Tag.ExifImageHeight))
+    exposed_at = _exposure_time(xmp)
     return Photo(
         path,
         name,
         header.size,
-        time=_time(xmp, exif),
+        time=exposed_at or _clock_time(exif),
+        gnss_time=exposed_at or gnss_time(header.gps),
         exposure_s=number(exif.get(_Tag.ExposureTime), positive=True),
         gain=_gain(exif),
         velocity_m_s=_velocity(xmp),
@@ -109,7 +112,8 @@ def _gimbal(xmp: Xmp) -> tuple[Angles, list[Doubt]]:
         return own, []
     if pitch < BACKWARD:
         text = f"its Camera:Pitch of {pitch:g}° should count from nadir, but would then look backward, and is not used"
-        return (yaw, None, roll), [Doubt("pitch_deg", f"{text}. Give [photos] pitch_deg, or a photo log")]
+        remedy = "Give [photos] pitch_deg, or a photo log"
+        return (yaw, None, roll), [Doubt("pitch_deg", f"{text}. {remedy}", "photo-pitch-backward")]
     yaw, pitch, roll = from_nadir(np.array([[yaw, pitch, roll or 0.0]]))[0].tolist()
     return (yaw, pitch, roll), []
 
@@ -133,14 +137,19 @@ def _velocity(xmp: Xmp) -> tuple[float, float, float] | None:
     return None if north is None or east is None or down is None else (east, north, -down)
 
 
-def _time(xmp: Xmp, exif: Mapping[int, Any]) -> datetime | None:
-    def text(tag: int) -> str:
-        return str(exif.get(tag, "")).strip("\0 :")
-
+def _exposure_time(xmp: Xmp) -> datetime | None:
+    """Return the moment of the exposure as DJI's RTK aircraft take it from the receiver."""
     try:
         return parse_time(xmp.text("dji:UTCAtExposure")).replace(tzinfo=UTC) - GPS_AHEAD_OF_UTC
     except (ValueError, OverflowError):
-        clock, digits = text(_Tag.DateTimeOriginal), text(_Tag.SubsecTimeOriginal)
+        return None
+
+
+def _clock_time(exif: Mapping[int, Any]) -> datetime | None:
+    def text(tag: int) -> str:
+        return str(exif.get(tag, "")).strip("\0 :")
+
+    clock, digits = text(_Tag.DateTimeOriginal), text(_Tag.SubsecTimeOriginal)
     if not digits and text(_Tag.DateTime) in ("", clock):  # the file was not changed since
         digits = text(_Tag.SubsecTime)
     try:

@@ -9,6 +9,7 @@ from itertools import pairwise
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+from skymetrology.checks import Check
 from skymetrology.errors import counted, listing
 from skymetrology.files.photos.geotags import PRECISE, Doubt
 from skymetrology.files.photos.metadata import GIMBAL_ANGLES, Lens, Photo
@@ -41,7 +42,7 @@ def without_dead_gimbals(photos: Sequence[Photo]) -> list[Photo]:
             f"taken as not recorded. Give [photos] {' and '.join(keys[:2])}, or a photo log"
         )
         blank: dict[str, Any] = dict.fromkeys(keys)
-        return replace(photo, doubts=(*photo.doubts, Doubt("yaw_deg", text)), **blank)
+        return replace(photo, doubts=(*photo.doubts, Doubt("yaw_deg", text, "photo-gimbal-unrecorded")), **blank)
 
     return [believed(photo) for photo in photos]
 
@@ -64,8 +65,8 @@ def alteration(photo: Photo) -> str | None:
     return "cropped by an editor" if photo.size and photo.cropped else None
 
 
-def other_optics(photos: Sequence[Photo], camera: CameraSection) -> tuple[dict[str, str], list[str]]:
-    """Of the photos that have [camera]'s size: why some cannot have its lens, zoom or crop, and doubts of the rest."""
+def other_optics(photos: Sequence[Photo], camera: CameraSection) -> tuple[dict[str, str], list[Check]]:
+    """Of the photos that have [camera]'s size: why some cannot have its lens, zoom or crop, and checks of the rest."""
     sized = [one for one in photos if one.frame is None and one.size in (None, (camera.width_px, camera.height_px))]
     equivalent = camera.fx_px * FILM_DIAGONAL / math.hypot(camera.width_px, camera.height_px)
     reasons = {one.name: why for one in sized if (why := _contradiction(one, equivalent))}
@@ -79,12 +80,19 @@ def other_optics(photos: Sequence[Photo], camera: CameraSection) -> tuple[dict[s
         elif whole and alteration(one):
             reasons[one.name] = f"it was {alteration(one)}, unlike the other photos that [camera] describes"
     if not whole and fitting:
-        return reasons, [f"the photos were {alteration(fitting[0])}. [camera] must describe them as they are now."]
-    doubt = (
-        f"the photos state a focal length of {_focal(usual)}, but [camera] fx_px makes it {equivalent:.0f} mm. Check "
-        "that [camera] is this lens's."
-    )
-    return reasons, [doubt] * (_misfit(usual, equivalent) > NOMINAL)
+        message = f"The photos were {alteration(fitting[0])}. [camera] must describe them as they are now."
+        return reasons, [Check("photos-edited", "note", message, ("camera",))]
+    return reasons, [_focal_length_check(usual, equivalent)] if usual.focal_35_mm else []
+
+
+def _focal_length_check(lens: Lens, equivalent: float) -> Check:
+    """Hold the focal length that the photos state against [camera]'s, both as for 35 mm film."""
+    misfit = _misfit(lens, equivalent)
+    stated, given = f"The photos state a focal length of {_focal(lens)}", f"[camera] fx_px makes it {equivalent:.0f} mm"
+    check = Check("stated-focal-length", "passed", f"{stated}, and {given}.", ("camera.fx_px",), misfit, NOMINAL)
+    if misfit <= NOMINAL:
+        return check
+    return replace(check, outcome="doubt", message=f"{stated}, but {given}. Check that [camera] is this lens's.")
 
 
 def _contradiction(photo: Photo, equivalent: float) -> str | None:
@@ -126,19 +134,20 @@ def settled(recorded: Iterable[Photo], completed: Iterable[Photo]) -> list[Photo
     return [replace(photo, doubts=open_doubts(photo)) if photo.doubts else photo for photo in completed]
 
 
-def doubts_of(photos: Iterable[Photo]) -> Iterator[str]:
-    """A line for each kind."""
-    kinds: dict[str, list[tuple[str, str]]] = defaultdict(list)
+def checks_of_doubts(photos: Iterable[Photo]) -> Iterator[Check]:
+    """Yield one check for each kind of doubt that the photos carry, in the words of the first such photo."""
+    kinds: dict[str, dict[str, Doubt]] = defaultdict(dict)
     for photo in photos:
-        for _, text in photo.doubts:
-            kinds[re.sub(r"[-\d.]", "", text)].append((photo.name, text))
-    for (name, text), *others in kinds.values():
-        also = f" The same goes for {listing((other for other, _ in others), 3)}." if others else ""
-        yield f"{name}: {text}.{also}"
+        for doubt in photo.doubts:
+            kinds[doubt.code][photo.name] = doubt
+    for code, doubts in kinds.items():
+        first, *others = doubts
+        also = f" The same goes for {listing(others, 3)}." if others else ""
+        yield Check(code, doubts[first].outcome, f"{first}: {doubts[first].text}.{also}", tuple(doubts))
 
 
-def unknown_datum(photos: Iterable[Photo]) -> list[str]:
-    """A doubt, if some photos' only height is one that a plain receiver gives above sea level."""
+def unknown_datum(photos: Iterable[Photo]) -> list[Check]:
+    """Return a note if some photos' only height is one that a plain receiver gives above sea level."""
     count = sum(
         photo.height_m is not None
         and photo.relative_height_m is None
@@ -147,11 +156,11 @@ def unknown_datum(photos: Iterable[Photo]) -> list[str]:
         and photo.frame is None
         for photo in photos
     )
-    doubt = (
-        f"the height of {counted(count, 'photo')} is taken as above the ellipsoid, though without RTK most cameras "
+    message = (
+        f"The height of {counted(count, 'photo')} is taken as above the ellipsoid, though without RTK most cameras "
         "count it from sea level. If so, give [site] height_m above sea level too, or the heights in a photo log."
     )
-    return [doubt] * bool(count)
+    return [Check("photo-height-datum", "note", message, ("site.height_m",))] if count else []
 
 
 def numbering_gaps(names: Iterable[str]) -> list[str]:

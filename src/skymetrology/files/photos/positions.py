@@ -2,10 +2,11 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from skymetrology.checks import Check
 from skymetrology.errors import UnusablePhotoError, counted
 from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.photos.metadata import Photo
@@ -56,23 +57,23 @@ def recorded_position(photo: Photo, campaign: FlightCampaign) -> tuple[Array, Ar
     return position, sigma
 
 
-def position_doubts(photos: Sequence[Photo], campaign: FlightCampaign) -> list[str]:
-    """What `recorded_position` has to guess for these photos, with the remedy."""
-    doubts = []
+def position_checks(photos: Sequence[Photo], campaign: FlightCampaign) -> Iterator[Check]:
+    """Yield what `recorded_position` has to guess for these photos, with the remedy."""
     homes = Counter(one.home_deg for one in photos if _usable_relative_height(one) is not None)
     if count := sum(count for home, count in homes.items() if _home_is_guessed(home, campaign)):
         assumed = "[flight] home_m, though the log has it elsewhere" if campaign.flight else "the site's origin"
-        doubts.append(
-            f"for {counted(count, 'photo')} only the height above the take-off point is known. That point is taken "
+        message = (
+            f"For {counted(count, 'photo')} only the height above the take-off point is known. That point is taken "
             f"as level with {assumed}, give or take {GUESSED_HOME_SIGMA:g} m. Give the real one as [flight] home_m."
         )
+        yield Check("take-off-point", "doubt" if campaign.flight else "note", message, ("flight.home_m",))
     if count := sum(_needs_lever_arm(one, campaign) and None in _aircraft_angles(one) for one in photos):
-        doubts.append(
-            f"for {counted(count, 'photo')} the aircraft's attitude is not fully known, so [camera] lever_arm_m is "
+        message = (
+            f"For {counted(count, 'photo')} the aircraft's attitude is not fully known, so [camera] lever_arm_m is "
             "turned as if it flew level with its nose along the view, and the positions count as less certain. "
             "Give aircraft_yaw_deg, aircraft_pitch_deg and aircraft_roll_deg in the photo log."
         )
-    return doubts
+        yield Check("lever-arm-attitude", "note", message, ("camera.lever_arm_m",))
 
 
 def _usable_relative_height(photo: Photo) -> float | None:

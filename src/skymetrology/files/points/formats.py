@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from skymetrology.checks import Check, record
 from skymetrology.errors import InputError, counted, listing
 from skymetrology.files.points import scans
 from skymetrology.files.points.lists import MARKER_WIDTHS, Listing, listing_of, read_list, split
@@ -78,8 +78,10 @@ def _start_of(path: Path) -> str:
 def _listed(path: Path, form: Listing) -> Array:
     xyz = read_list(path, form, scans.MOST_SCAN_POINTS + 1)
     scans.check_count(path, len(xyz))
-    if not (whole := np.isfinite(xyz).all(1)).all():
-        warnings.warn(f"{path}: {counted(int((~whole).sum()), 'row')} without X, Y and Z left out.", stacklevel=1)
+    whole = np.isfinite(xyz).all(1)
+    if not whole.all():
+        message = f"{path}: {counted(int((~whole).sum()), 'row')} without X, Y and Z left out. Export all three."
+        record(Check("points-incomplete", "note", message, (path.name,)))
     return np.asarray(xyz[whole])
 
 

@@ -2,7 +2,6 @@
 
 import io
 import re
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from skymetrology.checks import Check, record
 from skymetrology.errors import InputError, JobError
 from skymetrology.files.points.lists import HEAD_BYTES
 from skymetrology.files.text import read_bytes
@@ -52,7 +52,7 @@ def _check_step(path: Path, step: float) -> None:
     if step >= USELESS_STEP:
         raise InputError(text)
     if step >= COARSE_STEP:
-        warnings.warn(text, stacklevel=1)
+        record(Check("scan-rounding", "note", text, (path.name,), 1e3 * step, 1e3 * COARSE_STEP, "mm"))
 
 
 def _check_single_precision(path: Path, xyz: Array, scale: float) -> None:

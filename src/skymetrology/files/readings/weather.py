@@ -84,7 +84,11 @@ def read_weather(path: Path, timezone: str | None, names: Sequence[str] = ("dni_
     columns = [Column(name, aliases=_NAMES[name], required=False, limits=IRRADIANCE) for name in names]
     log = read_log(path, columns, timezone, is_station=bool(_MIDC.search(first)))
     if 0.1 < np.nanmax(log.columns[names[0]], initial=0) < IRRADIANCE[1] / 1000:
-        account_of(path).warn(f"its {names[0]} stays below 2 W/m². If it is in kW/m², say so in the heading.")
+        account_of(path).warn(
+            f"its {names[0]} stays below 2 W/m². If it is in kW/m², say so in the heading.",
+            code="weather-unit",
+            outcome="doubt",
+        )
     return log
 
 

@@ -102,7 +102,12 @@ def _body(sheet: Sheet, account: Account) -> Body:
     for line, row in enumerate(sheet.rows, sheet.first_line):
         first = next((cell for cell in row if cell.strip("-–")), "")  # dashes alone are a rule, or no units
         if _SUMMARY.fullmatch(first) and (body or any(map(is_numeric, row))):
-            account.warn(f"the row '{first}' was left out as a summary of the others.", line)
+            account.warn(
+                f"the row '{first}' was left out as a summary of the others.",
+                line,
+                code="table-summary-row",
+                outcome="note",
+            )
         elif first and row != sheet.headings and row[0] != "#" and not row[0].startswith(marks):
             body.append((line, row))
     return body
@@ -118,13 +123,21 @@ def _matches(path: Path, sheet: Sheet, columns: Sequence[Column], body: Body, ac
                 f"{path}: [[tables]] columns takes {name} from '{sheet.given[name]}', which is not a free column among "
                 f"{listing(sheet.headings, 20)}. Correct it."
             )
-        account.warn(f"[[tables]] columns gives {name}, which is not read here. Use {listing(names, 40)}.")
+        account.warn(
+            f"[[tables]] columns gives {name}, which is not read here. Use {listing(names, 40)}.",
+            code="table-column-unknown",
+            outcome="note",
+        )
     for column, match in matches.items():
         for rival in match.rivals:
             first, second = sheet.headings[match.place], sheet.headings[rival]
             remedy = by_hand_remedy(path, column.name, second)
             if column.spellings[match.rank[-1]].endswith("*"):
-                account.warn(f"'{first}' was read as {column.name}, and not '{second}'. To change that, give {remedy}.")
+                account.warn(
+                    f"'{first}' was read as {column.name}, and not '{second}'. To change that, give {remedy}.",
+                    code="table-column-choice",
+                    outcome="note",
+                )
             elif column.kind != "time part" and _cells(body, match.place) != _cells(body, rival):
                 raise InputError(
                     f"{path}, line {sheet.first_line - 1}: the column {column.name} appears twice, as '{first}' and "
@@ -216,5 +229,7 @@ def _add_times(
     if is_assumed and said:
         table.account.warn(
             f"its times were read in {timezone}, though it starts with '{said[0][:60]}'. "
-            "Give [[tables]] timezone to be sure."
+            "Give [[tables]] timezone to be sure.",
+            code="table-time-zone",
+            outcome="doubt",
         )

@@ -40,13 +40,19 @@ class Account:
         if text not in self.notes:
             self.notes.append(text)
 
-    def warn(self, text: str, line: int | None = None, code: str = "table", outcome: Outcome = "note") -> None:
-        """Record a check of this table, once, however often the table is read."""
-        text = f"line {line}: {text}" if line else text
-        if text not in self.warnings:
+    def warn(self, text: str, line: int | None = None, *, code: str, outcome: Outcome = "note") -> None:
+        """Record a note or a doubt about this table, or about one of its lines."""
+        self.record(Check(code, outcome, text), line)
+
+    def record(self, check: Check, line: int | None = None) -> None:
+        """Record a check of this table under the table's name, once, however often the table is read."""
+        text = f"line {line}: {check.message}" if line else check.message
+        if text in self.warnings:
+            return
+        if check.outcome != "passed":
             self.warnings.append(text)
-            name = printable(self.file.name)
-            record(Check(code, outcome, f"{name}{',' if line else ':'} {text}", subjects=(name,)))
+        name = printable(self.file.name)
+        record(replace(check, message=f"{name}{',' if line else ':'} {text}", subjects=(name, *check.subjects)))
 
 
 @dataclass(frozen=True)

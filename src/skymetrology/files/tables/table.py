@@ -55,8 +55,18 @@ class Table(dict[str, Array]):
         if likely := self.unused_like(pattern):
             self.account.warn(
                 f"it has no {name}, and {listing(map(repr, likely), 4)} went unused. If that is it, give "
-                f"{self.remedy(name, likely[0])}; if not, list it under ignore."
+                f"{self.remedy(name, likely[0])}; if not, list it under ignore.",
+                code="table-column-unused",
+                outcome="note",
             )
+
+    def require_together(self, *names: str) -> None:
+        """Refuse a row that gives only some of these numbers, which mean something only together."""
+        blank = np.full(self.account.rows, np.nan)
+        is_given = np.isfinite([self.get(name, blank) for name in names])
+        for row in np.flatnonzero(is_given.any(0) & ~is_given.all(0))[:1]:
+            given, lacking = names[is_given[:, row].argmax()], names[is_given[:, row].argmin()]
+            raise self.error(f"data row {row + 1} has {given} but no {lacking}. Give both, or neither.")
 
     def error(self, text: str) -> InputError:
         return InputError(f"{self.account.file}: {text}")

@@ -1,8 +1,6 @@
 """A video's frames as photos, each with its time and pose."""
 
-import warnings
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -10,17 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from skymetrology.checks import Check
 from skymetrology.errors import InputError, UnusablePhotoError, counted
 from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.output import rows_of
 from skymetrology.files.photos.metadata import Photo
 from skymetrology.files.photos.positions import is_ellipsoidal
-from skymetrology.files.times import parse_time, with_zone
+from skymetrology.files.times import with_zone
 from skymetrology.files.videos.container import Video, read_video, subtitle_track
+from skymetrology.files.videos.pairing import clock_checks, created_at, timed_from_first_frame
 from skymetrology.files.videos.subtitles import Cue, check_unstabilised, parse_subtitles, read_cues
 from skymetrology.files.videos.telemetry import Telemetry, at_times
 
-OVERRUN = 1.5  # seconds by which a video's own subtitles may outlast it
 NO_TELEMETRY = (
     "no telemetry. Copy its .SRT file beside it (a DJI aircraft writes one if Video Subtitles is switched on), or "
     "name the autopilot's log in [photos] flight_logs"
@@ -28,8 +27,8 @@ NO_TELEMETRY = (
 
 NO_ANGLES = "no gimbal angles; give [photos] yaw_deg and pitch_deg, or each video's in a photo log"
 RTK_ASSUMED = (
-    "subtitles do not say whether the aircraft had an RTK fix, and it is taken to have had one. Give [photos] "
-    "position_uncertainty_m: 0.015 with RTK, about 1.5 without."
+    "its subtitles do not say whether the aircraft had an RTK fix, and it is taken to have had one. Give [photos] "
+    "position_uncertainty_m: 0.015 with RTK, about 1.5 without"
 )
 
 
@@ -41,7 +40,7 @@ class Footage:
     video: Video
     start: datetime | None  # of the first frame
     telemetry: Telemetry | None  # timed from the first frame
-    doubts: list[str]
+    checks: list[Check]  # their messages follow its name
     lack: str = NO_TELEMETRY  # why there is no telemetry
     given: Mapping[str, Any] = field(default_factory=dict)  # `Photo`'s fields that override the telemetry's
 
@@ -61,14 +60,17 @@ def read_footage(path: Path, name: str, campaign: FlightCampaign | None = None) 
             "needs its own [camera]"
         )
     check_unstabilised("\n".join(f"{key}: {value}" for key, value in video.tags.items()))
-    created = None
-    with suppress(ValueError):
-        created = parse_time(video.tags.get("creation_time", ""))
-    if not (cues := _cues(video)):
+    created, cues = created_at(video), _cues(video)
+    if not cues:
         return Footage(name, video, created, None, [])
+    cues, duration_check = timed_from_first_frame(cues, video)
     subtitles = parse_subtitles(cues)
+    checks = list(subtitles.checks)
+    if subtitles.telemetry:
+        timezone = campaign.site.timezone if campaign else None
+        checks += [duration_check, *clock_checks(video, subtitles.start, timezone)]
     lack = "no telemetry: its subtitles hold no position with a height. Wait for a GNSS fix before filming"
-    return Footage(name, video, subtitles.start or created, subtitles.telemetry, subtitles.doubts, lack)
+    return Footage(name, video, subtitles.start or created, subtitles.telemetry, checks, lack)
 
 
 def frames_of(footage: Footage, timezone: str | None) -> tuple[list[Photo], dict[str, str]]:
@@ -115,13 +117,16 @@ def in_campaign(footage: Footage, campaign: FlightCampaign) -> Footage:
     if not all(telemetry.has(key) or key in {**constants, **footage.given} for key in ("yaw_deg", "pitch_deg")):
         raise UnusablePhotoError(NO_ANGLES)
     drift, stated = source.position_uncertainty_m, {*source.model_fields_set, *footage.given}
+    checks = list(footage.checks)
+    if "time" in footage.given:  # the photo log's time replaces the aircraft's clock and its zone
+        checks = [check for check in checks if check.code != "video-time-zone"]
     if "position_from_log" not in constants and "position_uncertainty_m" not in stated:
         drift = 0.0
-        warnings.warn(f"{campaign.path}: {RTK_ASSUMED}", stacklevel=1)
-    return replace(footage, telemetry=replace(telemetry, constants=constants, drift=drift))
+        checks.append(Check("rtk-assumed", "note", RTK_ASSUMED))
+    return replace(footage, telemetry=replace(telemetry, constants=constants, drift=drift), checks=checks)
 
 
-def _cues(video: Video) -> list[Cue]:
+def _cues(video: Video) -> Sequence[Cue]:
     """From the file of the same name, or else from the video's own track."""
     path = video.path
     beside = [path.with_suffix(suffix) for suffix in (".SRT", ".srt", ".Srt")]
@@ -129,11 +134,4 @@ def _cues(video: Video) -> list[Cue]:
     cues = (read_cues(file) if file else []) or subtitle_track(path)
     if file and not cues:
         raise UnusablePhotoError(f"no telemetry: {file.name} holds no subtitles. Copy it from the card again")
-    if cues and cues[-1][0] > video.duration + OVERRUN:
-        if cues[-1][0] - cues[0][0] > video.duration + OVERRUN:
-            raise UnusablePhotoError(
-                f"it lasts {video.duration:.1f} s, but its subtitles {cues[-1][0] - cues[0][0]:.1f} s, so it was "
-                "trimmed or they are another video's. Use both files as the aircraft wrote them"
-            )
-        return [(start - cues[0][0], text) for start, text in cues]  # timed from the start of a split recording
     return cues

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from skymetrology.checks import Check
 from skymetrology.errors import InputError, UnusablePhotoError
 from skymetrology.files.photos.metadata import AIRCRAFT_ANGLES, GIMBAL_ANGLES
 from skymetrology.files.text import read_text
@@ -48,7 +49,7 @@ _FLAT_COLOURS = re.compile(r"color_md ?: ?(\w*(?:log|hlg)\w*)")
 class Subtitles:
     telemetry: Telemetry | None  # None if they hold no position
     start: datetime | None  # of the video, on the aircraft's local clock
-    doubts: list[str]
+    checks: list[Check]
 
 
 def read_cues(path: Path) -> list[Cue]:
@@ -80,9 +81,14 @@ def parse_subtitles(cues: Sequence[Cue]) -> Subtitles:
     zooms = _numbers(some, _ZOOM)
     if (np.isfinite(zooms) & ~np.isin(zooms, _NO_ZOOM)).any():
         raise UnusablePhotoError("the digital zoom was on, so [camera] does not describe it. Film again at 1×")
-    flat = _FLAT_COLOURS.search("\n".join(some).lower())
-    doubts = [f"filmed in the colour mode {flat[1]}, which is read as if it were the normal one"] if flat else []
-    return Subtitles(_telemetry(starts, texts), _start(cues), doubts)
+    checks = []
+    if flat := _FLAT_COLOURS.search("\n".join(some).lower()):
+        message = (
+            f"filmed in the colour mode {flat[1]}, which is read as if it were the normal one. Its flat tones move "
+            "edges and weaken colours, so film in the normal mode"
+        )
+        checks.append(Check("video-colour-mode", "doubt", message))
+    return Subtitles(_telemetry(starts, texts), _start(cues), checks)
 
 
 def _some(texts: Sequence[str]) -> Sequence[str]:

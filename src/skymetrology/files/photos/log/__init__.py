@@ -16,6 +16,7 @@ from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.flight_logs.matching import match_times
 from skymetrology.files.layouts.coordinates import GRID
 from skymetrology.files.photos.log import angles, places
+from skymetrology.files.photos.log.examination import log_checks
 from skymetrology.files.photos.log.names import SUFFIXES, rows_by_name
 from skymetrology.files.photos.metadata import AIRCRAFT_ANGLES, GIMBAL_ANGLES, Photo, own_values
 from skymetrology.files.tables import Column, Table, read_table
@@ -27,7 +28,6 @@ __all__ = ["LOG_KEYS", "SUFFIXES", "read_photo_log"]
 
 _POSITION = ("latitude_deg", "longitude_deg", "height_m", "position_uncertainty_m")
 LOG_KEYS = ("time", *_POSITION, *GIMBAL_ANGLES, "exposure_s", *AIRCRAFT_ANGLES)
-SAME_CLOCK = 600.0  # seconds; a camera's clock drifts by less, and time zones differ by more
 _MAPPING_NAMES = ("label", "imagename", "photoid")  # how Metashape and Pix4D head the photos' names
 _NAMES = ("source file", "file path", "image path", "path", "filename", "photo", "image", *_MAPPING_NAMES)
 _MORE_NAMES = ("photo name", "image file", "image filename", "image id", "picture", "img", "name", "camera")
@@ -82,7 +82,10 @@ def read_photo_log(
     if "enabled" in table:
         rows = {name: row for name, row in rows.items() if table.cells["enabled"][row].lower() not in ("0", "false")}
     _account_for_rows(table, rows, paths, photos, bool(found))
-    return {name: entries[row] for name, row in rows.items()}
+    by_name = {name: entries[row] for name, row in rows.items()}
+    for check in log_checks([photo for photo in photos if photo.name in by_name], by_name, timezone):
+        table.account.record(check)
+    return by_name
 
 
 def _numbering(row: Row) -> dict[str, int]:
@@ -129,17 +132,10 @@ def _by_time(table: Table, photos: Sequence[Photo]) -> dict[str, int]:
 def _times(table: Table, photos: Sequence[Photo | None]) -> list[datetime | None]:
     """The log's, but for those that only repeat the photo's own without its fraction of a second."""
     times: list[datetime | None] = list(table.get("time", [None] * len(photos)))
-    leads = []
     for row, (time, photo) in enumerate(zip(times, photos, strict=True)):
-        if time and photo and photo.time and photo.time.tzinfo:
-            leads.append((time - photo.time).total_seconds())
-            if not time.microsecond and -1 < leads[-1] < 0:
-                times[row] = None
-    if leads and abs(lead := np.median(leads)) > SAME_CLOCK:
-        table.account.warn(
-            f"its times, which were used, are {lead / 3600:+.2f} h from the photos' own. If its zone is misread, give "
-            "[[tables]] timezone."
-        )
+        if time and not time.microsecond and photo and photo.time and photo.time.tzinfo:
+            is_repeated = 0 < (photo.time - time).total_seconds() < 1
+            times[row] = None if is_repeated else time
     return times
 
 
@@ -149,12 +145,16 @@ def _account_for_rows(
     unlisted = [photo.name for photo in photos if photo.name not in rows]
     if lost := [name for name in rows if name not in paths]:
         table.account.warn(
-            f"no photo was found for {counted(len(lost), 'row')}: {listing(lost, 4)}. Check the folder and the names."
+            f"no photo was found for {counted(len(lost), 'row')}: {listing(lost, 4)}. Check the folder and the names.",
+            code="photo-log-missing-photos",
+            outcome="note",
         )
     if unlisted and (has_positions or lost):
         table.account.warn(
             f"it has no row for {counted(len(unlisted), 'photo')}: {listing(unlisted, 4)}. What those carry themselves "
-            "is used, and may be in another frame. Add their rows, or move them away."
+            "is used, and may be in another frame. Add their rows, or move them away.",
+            code="photo-log-missing-rows",
+            outcome="note",
         )
     elif unlisted:
         table.account.note(f"It has no row for {listing(unlisted, 4)}.")

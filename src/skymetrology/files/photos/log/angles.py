@@ -56,7 +56,9 @@ def gimbal_angles(table: Table, north: Array, recorded: Array, is_mapping: bool)
     if (apart := _apart(angles, recorded)).size and apart.max() > SAME_ATTITUDE:
         table.account.warn(
             f"for {counted(int((apart > SAME_ATTITUDE).sum()), 'photo')} its angles, which were used, lie up to "
-            f"{apart.max():.0f}° from the photo's own. Check their convention, and give it as [[tables]] angles."
+            f"{apart.max():.0f}° from the photo's own. Check their convention, and give it as [[tables]] angles.",
+            code="photo-log-angles",
+            outcome="note",
         )
     return angles
 
@@ -72,7 +74,11 @@ def _likeliest(table: Table, given: Array, north: Array, recorded: Array, is_own
         best, reason = min(misses, key=misses.__getitem__), "that agrees with the photos"
     elif is_own:
         if pitch > NEARLY_LEVEL:
-            table.account.warn(f"by its pitch_deg the camera looks up. If that counts from straight down, {remedy}.")
+            table.account.warn(
+                f"by its pitch_deg the camera looks up. If that counts from straight down, {remedy}.",
+                code="photo-log-looks-up",
+                outcome="note",
+            )
         return "gimbal"
     elif is_unnamed and not any(line.strip() and line[0] != "#" for line in table.sheet.preamble):
         level = [name for name in ("nadir", "omega-phi-kappa") if _has_level_horizon(readings[name])]
@@ -89,7 +95,11 @@ def _likeliest(table: Table, given: Array, north: Array, recorded: Array, is_own
     else:
         best, reason = "gimbal" if pitch < -NEARLY_LEVEL else "nadir", "that has the camera look down"
     if best != ("nadir" if is_mapping else "gimbal"):
-        table.account.warn(f"its angles were read as {MEANINGS[best]}, since {reason}. To be sure, {remedy}.")
+        table.account.warn(
+            f"its angles were read as {MEANINGS[best]}, since {reason}. To be sure, {remedy}.",
+            code="photo-log-angle-convention",
+            outcome="note",
+        )
     return best
 
 

@@ -1,4 +1,4 @@
-"""A log's positions and their accuracies, and how they compare with the photos' own."""
+"""A log's positions and their accuracies."""
 
 import math
 import re
@@ -11,6 +11,7 @@ from skymetrology.errors import counted
 from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.layouts import coordinates
 from skymetrology.files.layouts.coordinates import DEGREES, GRID, LOCAL, Places
+from skymetrology.files.photos.log.examination import SAME_GNSS
 from skymetrology.files.photos.metadata import Photo, own_values
 from skymetrology.files.photos.positions import UNSTATED_SIGMA
 from skymetrology.files.tables import Column, Table
@@ -20,7 +21,6 @@ from skymetrology.files.text import NUMBER
 from skymetrology.numeric import Array
 from skymetrology.plant.site import METRES_PER_DEGREE
 
-SAME_RTK, SAME_GNSS = 0.3, 15.0  # metres by which a photo's own position may be off, with an RTK fix and without
 SAME_DIGITS = 0.002  # metres that a conversion between systems may change
 ENOUGH_VALUES = 5  # so many different ones do not all end in zeros by chance
 HEIGHT_HINT = r"alt|h(e|ei|ie|o|ö|oe)(ght|he)|hgt|elev|ellip|cota|^[hz](m|ft|\d|ell|gps|ppk|rtk)?$|[hz]$"
@@ -87,7 +87,9 @@ def read_places(table: Table, campaign: FlightCampaign | None) -> Places | None:
                 f"the ellipsoid, give {table.remedy('height_m', likely[0])}; if not, list it under ignore."
             )
         table.account.warn(
-            f"it has positions but no heights, so the photos' own are used. Give {table.remedy('height_m')}."
+            f"it has positions but no heights, so the photos' own are used. Give {table.remedy('height_m')}.",
+            code="photo-log-no-heights",
+            outcome="note",
         )
     if not places:
         table.warn_of_unused("latitude_deg", r"lat|lon|breite|nor(th|d|te)|east|^[xy]|[xy]$|pos|coord")
@@ -174,13 +176,17 @@ def position_entries(
                 sigmas = np.hypot(sigmas, rounding)
                 table.account.warn(
                     f"it is rounded to {steps[0]:.2g} m, and {steps[1]:.2g} m in height, which is coarser than its "
-                    "accuracy and now limits it. Export more digits; exiftool does with -n."
+                    "accuracy and now limits it. Export more digits; exiftool does with -n.",
+                    code="photo-log-rounding",
+                    outcome="note",
                 )
             entry |= {"position_uncertainty_m": sigmas[0], "height_uncertainty_m": sigmas[1]}
         elif vertical[row] > 0:
             entry["height_uncertainty_m"] = vertical[row]
         entries.append({key: float(value) if isinstance(value, np.floating) else value for key, value in entry.items()})
-    _compare(table, photos, np.where(is_copy, 0, apart), np.where(is_copy, 0, higher))
+    if np.isfinite(apart).any():
+        farthest = np.nanmax(np.where(is_copy, 0, apart))
+        table.account.note(f"Its positions lie up to {farthest:.2f} m beside the photos' own.")
     if campaign:
         told = np.where(is_copy & ~(level > 0), np.nan, height)
         _compare_take_off(table, told - own_values(photos, "relative_height_m")[:, 0], campaign)
@@ -188,7 +194,9 @@ def position_entries(
         if unstated and campaign.photos and "position_uncertainty_m" not in campaign.photos.model_fields_set:
             table.account.warn(
                 f"it states no accuracy for {counted(unstated, 'position')}, so they count as good to "
-                f"{campaign.photos.position_uncertainty_m:g} m. Give theirs as [photos] position_uncertainty_m."
+                f"{campaign.photos.position_uncertainty_m:g} m. Give theirs as [photos] position_uncertainty_m.",
+                code="photo-log-accuracy",
+                outcome="note",
             )
     return entries
 
@@ -220,26 +228,6 @@ def _steps(table: Table, places: Places | None) -> tuple[float, float]:
     return level * (places.metres_per_unit if places else 0.0), height
 
 
-def _compare(table: Table, photos: Sequence[Photo | None], apart: Array, higher: Array) -> None:
-    """``apart`` and ``higher`` are the log's positions against the photos' own, in metres."""
-    is_fixed = np.array([photo is not None and photo.rtk == "fixed" for photo in photos])
-    if np.isfinite(apart).any():
-        table.account.note(f"Its positions lie up to {np.nanmax(apart):.2f} m beside the photos' own.")
-    if (is_far := apart > np.where(is_fixed, SAME_RTK, SAME_GNSS)).any():
-        worst = photos[int(np.where(is_far, apart, 0).argmax())]
-        table.account.warn(
-            f"for {counted(int(is_far.sum()), 'photo')} its position, which was used, lies up to "
-            f"{apart[is_far].max():.1f} m beside the photo's own ({worst and worst.name}). Unless it corrects the base "
-            "station's place, check its coordinate system and that its rows name the right photos."
-        )
-    if (is_off := is_fixed & (np.abs(higher) > SAME_RTK)).any():
-        table.account.warn(
-            f"for {counted(int(is_off.sum()), 'photo')} its height, which was used, differs from the photo's RTK "
-            f"height, typically by {np.median(higher[is_off]):+.1f} m. If it is above sea level, give [[tables]] "
-            "geoid_height_m."
-        )
-
-
 def _compare_take_off(table: Table, heights: Array, campaign: FlightCampaign) -> None:
     """``heights`` are those of the take-off point, by the log and each photo's barometer."""
     home = campaign.site.height_m + (campaign.flight.home_m[2] if campaign.flight else 0.0)
@@ -247,5 +235,7 @@ def _compare_take_off(table: Table, heights: Array, campaign: FlightCampaign) ->
         table.account.warn(
             f"its heights put the take-off point {abs(off):.0f} m {'above' if off > 0 else 'below'} the campaign's. "
             "They and [site] height_m must be above the ellipsoid; if they are above sea level, give [[tables]] "
-            "geoid_height_m."
+            "geoid_height_m.",
+            code="photo-log-take-off",
+            outcome="doubt",
         )
