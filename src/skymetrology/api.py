@@ -49,6 +49,7 @@ def plan(campaign: Campaign, output: PathLike | None = None) -> "Plan":
     if output is not None:
         return plan_with_report(campaign, output)[0]
     from skymetrology.drone.plan import FlightPlan
+    from skymetrology.planner.inputs import input_checks, naming_doubts
     from skymetrology.planner.safety.gate import cleared
 
     planner = METHODS[campaign.method].steps().plan
@@ -57,9 +58,11 @@ def plan(campaign: Campaign, output: PathLike | None = None) -> "Plan":
             from skymetrology.planner.heliostat.series import plan_series
 
             planner = partial(plan_series, planner=planner)
-        made = planner(campaign)
-        made = cleared(made) if isinstance(made, FlightPlan) else made
-    checks = [*made.checks, *reading_checks(campaign), *ledger.checks]
+        of_inputs = [*reading_checks(campaign), *input_checks(campaign)]
+        with naming_doubts(of_inputs):
+            made = planner(campaign)
+            made = cleared(made) if isinstance(made, FlightPlan) else made
+    checks = [*made.checks, *of_inputs, *ledger.checks]
     return replace(made, checks=checks, accounts=ledger.within(campaign.path.parent))
 
 

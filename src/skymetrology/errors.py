@@ -2,13 +2,44 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 
 
-class InputError(Exception):
+@dataclass(frozen=True)
+class Places:
+    """What an error speaks of, so that the map and other programs need not read its message."""
+
+    points: tuple[tuple[float, float, float], ...] = ()  # east, north and up in the site frame
+    mirrors: tuple[str, ...] = ()  # by id
+    obstacles: tuple[str, ...] = ()  # by name
+    keys: tuple[str, ...] = ()  # of the campaign, such as "flight.start"
+
+    def joined(self, other: "Places") -> "Places":
+        """Return these places and the other's."""
+        return Places(
+            points=self.points + other.points,
+            mirrors=self.mirrors + other.mirrors,
+            obstacles=self.obstacles + other.obstacles,
+            keys=self.keys + other.keys,
+        )
+
+
+NOWHERE = Places()
+
+
+class PlacedError(Exception):
+    """An error that carries its `places` beside its message."""
+
+    def __init__(self, message: str = "", places: Places = NOWHERE) -> None:
+        super().__init__(message)
+        self.places = places
+
+
+class InputError(PlacedError):
     """A file, key or argument is wrong. The command line exits with 2."""
 
 
-class JobError(Exception):
+class JobError(PlacedError):
     """The input is valid, but the job cannot be done. The command line exits with 1."""
 
 

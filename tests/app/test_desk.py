@@ -119,7 +119,7 @@ def test_a_job_reports_its_refusal_and_can_be_stopped(tmp_path):
         time.sleep(0.05)
         refused.poll()
     endless.poll()
-    assert "campaign.toml" in refused.error
+    assert "campaign.toml" in refused.error.message
     assert endless.is_over
 
 

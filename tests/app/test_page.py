@@ -94,6 +94,7 @@ def test_from_init_to_a_rehearsed_result(cli, serve, page, tmp_path):
     expect(page.get_by_role("button", name="Cancel")).to_be_hidden()
     pilot.press("Plan")
     pilot.sees("Download the missions", LONG)
+    expect(page.get_by_role("status").filter(has_text="Good: no check speaks against this plan.")).to_be_visible()
     clock = page.get_by_text(" m up")
     before = clock.inner_text()
     page.get_by_role("slider").click(position={"x": 450, "y": 10})

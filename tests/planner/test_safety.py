@@ -22,8 +22,9 @@ from skymetrology.files.layouts.airspace import read_fence
 from skymetrology.files.layouts.heliostats import read_heliostats
 from skymetrology.files.sections.common import OperationSection
 from skymetrology.findings.base import Findings
-from skymetrology.planner.safety.airspace import UnsafeError, points_along
+from skymetrology.planner.safety.airspace import points_along
 from skymetrology.planner.safety.gate import cleared
+from skymetrology.planner.safety.problems import UnsafeError
 from skymetrology.planner.sorties.schedule import Task, empty_schedule
 from skymetrology.threads import single_threaded
 
@@ -151,7 +152,7 @@ def test_a_spike_in_the_terrain_is_not_overlooked(tmp_path):
     points[(points[:, :2] == (60, 22)).all(1), 2] = 40
     campaign = varied("heliostat", tmp_path, {"flight.terrain": write_terrain(tmp_path / "terrain.csv", points)})
     airspace = empty_schedule(campaign).airspace
-    assert "terrain" in airspace.violation(np.array([(40, 20, 45.0), (80, 20, 45.0)]))
+    assert "terrain" in airspace.violation(np.array([(40, 20, 45.0), (80, 20, 45.0)])).text
     assert airspace.violation(np.array([(40, 20, 51.0), (80, 20, 51.0)])) is None
 
 

@@ -15,7 +15,7 @@ import shapely
 from skymetrology import api
 from skymetrology.app import steps
 from skymetrology.app.draft import Draft
-from skymetrology.app.jobs import Job
+from skymetrology.app.jobs import Job, Refusal
 from skymetrology.errors import InputError
 from skymetrology.files.campaign import FlightCampaign, input_files
 from skymetrology.files.layouts.airspace import MOST_FENCE_CORNERS, read_fence, read_terrain
@@ -63,7 +63,7 @@ class Desk:
         """Missions hold only for the campaign that they were made from."""
         self.planned: steps.Planned | None = None
         self.reviewed: steps.Reviewed | None = None
-        self.refusal: str | None = None
+        self.refusal: Refusal | None = None
         self.warnings: list[str] = []
         self.cancel()
 
@@ -167,7 +167,8 @@ class Desk:
             return
         job.poll()
         if job.is_over:
-            self.job, self.refusal, self.warnings = None, job.error, job.warnings
+            has_verdict = isinstance(job.outcome, steps.Planned | steps.Processed)  # which holds the warnings too
+            self.job, self.refusal, self.warnings = None, job.error, [] if has_verdict else job.warnings
             self.version += 1
             match job.outcome:
                 case steps.Planned():

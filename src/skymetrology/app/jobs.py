@@ -9,12 +9,19 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from multiprocessing.connection import Connection
-from typing import Any
+from typing import Any, NamedTuple
 
 from skymetrology import progress
-from skymetrology.errors import InputError, JobError
+from skymetrology.errors import NOWHERE, PlacedError, Places
 
 REPORT_EVERY_S = 0.2
+
+
+class Refusal(NamedTuple):
+    """Why a job was not done, and what the map should mark."""
+
+    message: str
+    places: Places = NOWHERE
 
 
 class Job:
@@ -25,7 +32,7 @@ class Job:
         self.share: float | None = None
         self.warnings: list[str] = []
         self.outcome: Any = None
-        self.error: str | None = None
+        self.error: Refusal | None = None
         context = multiprocessing.get_context("spawn")
         self._news, sender = context.Pipe(duplex=False)
         self._process = context.Process(target=_run, args=(work, sender))
@@ -43,7 +50,7 @@ class Job:
                     case "over", outcome, error:
                         self.outcome, self.error, self.is_over = outcome, error, True
         except (EOFError, OSError):
-            self.error, self.is_over = f"{self.title} ended unexpectedly. The terminal says why.", True
+            self.error, self.is_over = Refusal(f"{self.title} ended unexpectedly. The terminal says why."), True
 
     def cancel(self) -> None:
         """Ends its workers too. Files are written atomically, so none is left in part."""
@@ -70,5 +77,7 @@ def _run(work: Callable[[], Any], news: Connection) -> None:
     warnings.showwarning = lambda message, *_, **__: news.send(("warning", str(message)))
     try:
         news.send(("over", work(), None))
-    except (InputError, JobError, OSError) as error:
-        news.send(("over", None, str(error)))
+    except PlacedError as error:
+        news.send(("over", None, Refusal(str(error), error.places)))
+    except OSError as error:
+        news.send(("over", None, Refusal(str(error))))

@@ -1,6 +1,5 @@
 """The desk as shapes for the map. Each is a Leaflet constructor's name, its places, its style and perhaps a label."""
 
-import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,14 +9,13 @@ from skymetrology.app.desk import Desk
 from skymetrology.app.timeline import Timeline
 from skymetrology.findings.flight import needs_retake
 from skymetrology.numeric import Array, unit
-from skymetrology.planner.safety.airspace import places_named
 from skymetrology.plant.site import Site
 
 Shape = dict[str, Any]
 CHOSEN, IDLE, DANGER, BEAM, DARK = "#2f6fb3", "#aab1b9", "#c62828", "#f2a000", "#263238"
 ROUTES = ("#00796b", "#8e24aa", "#6d4c41", "#d81b60", "#558b2f", "#283593")
 IN_ONE_SHAPE = 20  # mirrors
-_MIRRORS_NAMED = re.compile(r"(?:Heliostat|mirror|pass over) (.+?)(?: cannot| and \d+ more|;)")
+MOST_MARKED = 8  # mirrors of a refusal; the labels of more would hide each other
 
 
 def degrees(site: Site, places: Array) -> Any:
@@ -93,13 +91,14 @@ def troubles(desk: Desk) -> Iterator[Shape]:
 
 
 def refused_places(desk: Desk) -> Iterator[tuple[str, Any]]:
-    text, flight = desk.refusal or "", desk.campaign.flight
-    yield from (("refused here", place) for place in places_named(text))
-    if flight and "take-off is not safe" in text and not places_named(text):
-        yield from (("take-off refused", home) for home in flight.homes)
-    for one in desk.campaign.obstacles:
-        if re.search(rf" (of|on) {re.escape(one.name)};", text):
-            yield "in the way", one.centre_m
-    named = [name for names in _MIRRORS_NAMED.findall(text) for name in names.split(", ")]
-    for index in np.flatnonzero(np.isin(desk.ids, named)):
+    """Yield a label and a place on the map for each point, obstacle and mirror that the refusal carries."""
+    if not desk.refusal:
+        return
+    places = desk.refusal.places
+    for point in places.points:
+        yield "refused here", point
+    for obstacle in desk.campaign.obstacles:
+        if obstacle.name in places.obstacles:
+            yield "in the way", obstacle.centre_m
+    for index in np.flatnonzero(np.isin(desk.ids, places.mirrors))[:MOST_MARKED]:
         yield str(desk.ids[index]), desk.outlines[index].mean(0)

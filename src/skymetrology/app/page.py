@@ -106,9 +106,10 @@ class Page:
         self.save.text = "Saved" if desk.draft.is_saved else "Save"
         self.panel.clear()
         with self.panel:
-            for text in filter(None, [desk.refusal, *desk.warnings]):
-                box = ui.label(panels.brief(desk, text)).props("role=alert").classes("w-full border-l-4 p-2")
-                box.classes("border-red-700 bg-red-50" if text is desk.refusal else "border-amber-500 bg-amber-50")
+            if desk.refusal:
+                panels.alert(panels.brief(desk, desk.refusal.message), panels.GRAVE)
+            for text in desk.warnings:
+                panels.alert(panels.brief(desk, text), panels.CAUTION)
             (panels.planning if self.tabs.value == PLAN else panels.evaluation)(desk)
         self.view.show(with_plan=self.tabs.value == PLAN)
 

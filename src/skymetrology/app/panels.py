@@ -8,6 +8,7 @@ from typing import Any, get_args
 from nicegui import ui
 
 from skymetrology.app.desk import Desk
+from skymetrology.checks import Check
 from skymetrology.errors import InputError, JobError, counted, listing
 from skymetrology.files.sections.aircraft import Aircraft
 from skymetrology.findings.flight import needs_retake
@@ -18,6 +19,10 @@ CAPTURES = {"stops": "Stop for each photo", "moving": "Photos on the move", "vid
 PASSES = {"detail": "Detail, slow", "survey": "Survey, quick"}
 MINUTES = "%Y-%m-%dT%H:%M"
 MOST_NOTES = 30
+GRAVE = "border-red-700 bg-red-50"
+CAUTION = "border-amber-500 bg-amber-50"
+PLAIN = "border-slate-400 bg-slate-50"
+VERDICT_LOOKS = {"good": "border-green-700 bg-green-50", "doubtful": CAUTION, "failed": GRAVE}
 
 
 def attempt(desk: Desk, action: Callable[[], Any]) -> None:
@@ -45,6 +50,10 @@ def remark(text: str) -> None:
     ui.label(text).classes("text-gray-600 text-xs")
 
 
+def alert(text: str, look: str) -> None:
+    ui.label(text).props("role=alert").classes(f"w-full border-l-4 p-2 {look}")
+
+
 def picture(shown: Picture) -> ui.element:
     element = ui.element("img").classes("w-full")
     element.props.update(src=f"data:image/{shown.format};base64,{shown.png}", alt=shown.caption)
@@ -61,23 +70,30 @@ def planning(desk: Desk) -> None:
         if desk.planned and desk.planned.sorties:
             button(desk, "Rehearse", desk.rehearse).tooltip("Render this flight's photos, and process them")
     if desk.planned:
+        _verdict(desk, desk.planned.report)
         _figures(desk.planned.report)
         if sorties := desk.planned.sorties:
             ui.label(f"The plan's first take-off is on {sorties[0].take_off:%d %B at %H:%M}.")
             heading("Download the missions, with their briefing")
             _downloads(desk, "plan", "report.html", "*s.csv")
-        _notes(desk.planned.report.attention, "plan", "Read the briefing before you fly")
+        _notes_and_defects(desk, desk.planned.report, "plan", "Read the briefing before you fly")
 
 
 def _settings(desk: Desk) -> None:
     campaign, flight = desk.campaign, desk.campaign.required_flight
 
     def choice(label: str, key: str, options: Any, value: str) -> None:
-        ui.select(options, label=label, value=value, on_change=lambda e: change(key, e.value)).props("dense")
+        field = ui.select(options, label=label, value=value, on_change=lambda e: change(key, e.value)).props("dense")
+        mark_if_refused(field, key)
 
     def number(label: str, key: str, value: float | None) -> None:
         field = ui.number(label, value=value, placeholder="automatic").props("dense stack-label step=any")
         field.on("change", lambda: change(key, field.value))
+        mark_if_refused(field, key)
+
+    def mark_if_refused(field: ui.element, key: str) -> None:
+        if desk.refusal and key in desk.refusal.places.keys:
+            field.props("error hide-bottom-space")
 
     def change(key: str, value: Any) -> None:
         attempt(desk, lambda: desk.set({key: value}))
@@ -90,6 +106,7 @@ def _settings(desk: Desk) -> None:
     with ui.grid(columns=2).classes("w-full gap-x-3 gap-y-1"):
         start = _time_input(f"First take-off ({flight.start.tzname() or campaign.site.timezone})", flight.start)
         start.classes("col-span-2").on("blur", set_start).on("keydown.enter", set_start)
+        mark_if_refused(start, "flight.start")
         choice("Aircraft", "flight.aircraft", list(get_args(Aircraft)), flight.aircraft)
         if not campaign.needs_stops:
             choice("Capture", "flight.capture", CAPTURES, flight.capture)
@@ -127,10 +144,27 @@ def _figures(report: Report) -> None:
                 remark(meaning)
 
 
-def _notes(notes: Sequence[str], step: str, link: str) -> None:
+def _verdict(desk: Desk, report: Report) -> None:
+    """Show the verdict, and then its reasons."""
+    look = VERDICT_LOOKS[report.verdict]
+    ui.label(report.verdict_text).props("role=status").classes(f"w-full border-l-4 p-2 font-bold {look}")
+    _checks(desk, report.reasons, look)
+
+
+def _notes_and_defects(desk: Desk, report: Report, step: str, link: str) -> None:
+    """Show what has no bearing on the verdict, after a link to the whole report."""
     ui.link(link, f"/report/{step}", new_tab=True)
-    for note in notes[:MOST_NOTES]:
-        ui.label(note).classes("text-xs border-l-4 border-amber-500 bg-amber-50 p-2 w-full")
+    for title, checks in (("Notes", report.notes), ("What is wrong with the plant", report.defects)):
+        if checks:
+            heading(title)
+            _checks(desk, checks, PLAIN)
+
+
+def _checks(desk: Desk, checks: Sequence[Check], look: str) -> None:
+    for check in checks[:MOST_NOTES]:
+        ui.label(brief(desk, check.message)).classes(f"w-full border-l-4 p-2 text-xs {look}")
+    if len(checks) > MOST_NOTES:
+        remark(f"The report has {len(checks) - MOST_NOTES} more.")
 
 
 def _downloads(desk: Desk, step: str, *with_them: str) -> None:
@@ -161,10 +195,11 @@ def evaluation(desk: Desk) -> None:
         _retakes(desk, desk.reviewed.photos, desk.reviewed.files)
     if done := desk.processed:
         heading("Result" if done.folder.name == "result" else "Result of the rehearsal, from rendered photos")
+        _verdict(desk, done.report)
         _figures(done.report)
         picture(done.field.legend)
         remark("Grey is not measured. Click a mirror for its maps.")
-        _notes(done.report.attention, done.folder.name, "Open the report")
+        _notes_and_defects(desk, done.report, done.folder.name, "Open the report")
 
 
 def _retakes(desk: Desk, photos: list[dict[str, Any]], files: list[str]) -> None:

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 from datetime import datetime, timedelta
-from itertools import count
+from itertools import count, islice
 
 import numpy as np
 import xarray as xr
 
 from skymetrology.checks import Check, Outcome
 from skymetrology.drone.plan import Plan
-from skymetrology.errors import InputError, JobError, listing
+from skymetrology.errors import InputError, JobError, Places, listing
 from skymetrology.files.campaign import BeamCampaign, required
 from skymetrology.files.layouts.heliostats import read_heliostats
 from skymetrology.files.layouts.selection import matching
@@ -38,9 +38,14 @@ def plan(campaign: BeamCampaign) -> Plan[BeamPlan]:
     targets = [target.build() for target in options.targets]
 
     facing = np.array([unit(field.pivots - target.middle) @ target.normal for target in targets])
-    if hidden := listing(np.array(field.ids)[facing.max(0) < LEAST_FACING]):
-        raise JobError(f"No target faces {hidden}. Leave those out of [beam] measure, or check the order of corners_m.")
-    chosen, times = facing.argmax(0), [time for _, time in zip(field.ids, _sunny_times(campaign), strict=False)]
+    hidden = tuple(np.array(field.ids)[facing.max(0) < LEAST_FACING].tolist())
+    if hidden:
+        message = (
+            f"No target faces {listing(hidden)}. Leave those out of [beam] measure, or check the order of corners_m."
+        )
+        raise JobError(message, Places(mirrors=hidden, keys=("beam.measure",)))
+    chosen, start = facing.argmax(0), _start(campaign)
+    times = list(islice(_sunny_times(campaign, start), len(field)))
     suns, spots = campaign.site.build().sun(times), np.array([targets[number].middle for number in chosen])
     normals = aimed_normals(field.pivots, field.each(lambda mirror: [mirror.pivot_offset]), suns, spots)
 
@@ -70,7 +75,7 @@ def plan(campaign: BeamCampaign) -> Plan[BeamPlan]:
         normal_uncertainty_mrad=round(1e3 * float(np.median(sigma)), 3),
     )
     half_sizes = np.array([targets[number].half_size.min() for number in chosen])
-    checks = [_fit_check(np.array(field.ids), radii / half_sizes)]
+    checks = [_daylight_check(start, times[0]), _fit_check(np.array(field.ids), radii / half_sizes)]
     return Plan(campaign, {"run-sheet.csv": sheet}, prediction, findings, checks=checks)
 
 
@@ -85,12 +90,26 @@ def _fit_check(ids: Array, sizes: Array) -> Check:
     return Check("beams-fit-target", outcome, message, large, largest, 1.0)
 
 
-def _sunny_times(campaign: BeamCampaign) -> Iterator[datetime]:
+def _daylight_check(start: datetime, first_frame: datetime) -> Check:
+    """Ask whether the run sheet can begin when it was asked to."""
+    if first_frame == start:
+        return Check("daylight", "passed", "The sun is more than 10° high at [beam] start.")
+    message = (
+        f"The sun is less than 10° high at [beam] start, so the run sheet begins on {first_frame:%Y-%m-%d at %H:%M} "
+        "instead. Check the start and its time zone."
+    )
+    return Check("daylight", "doubt", message, ("beam.start",), (first_frame - start) / timedelta(hours=1), 0.0, "h")
+
+
+def _start(campaign: BeamCampaign) -> datetime:
     try:
-        last = start = with_zone(required(campaign, campaign.beam.start, "[beam] start"), campaign.site.timezone)
+        return with_zone(required(campaign, campaign.beam.start, "[beam] start"), campaign.site.timezone)
     except ValueError as error:
-        raise InputError(f"{campaign.path}: [beam] start {error}.") from None
-    site = campaign.site.build()
+        raise InputError(f"{campaign.path}: [beam] start {error}.", Places(keys=("beam.start",))) from None
+
+
+def _sunny_times(campaign: BeamCampaign, start: datetime) -> Iterator[datetime]:
+    site, last = campaign.site.build(), start
     for time in (start + timedelta(minutes=step * campaign.beam.minutes_each) for step in count()):
         if site.sun([time])[0, 2] > LOWEST_SUN:
             yield (last := time)

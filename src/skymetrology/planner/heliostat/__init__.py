@@ -18,7 +18,13 @@ from skymetrology.findings.heliostat import GroupEntry, HeliostatPlan, Reflexes
 from skymetrology.numeric import Array, by_label
 from skymetrology.optics.reflection import allowed_camera_error, reflex_radius, worst_case_normal_error
 from skymetrology.planner.covariance import Errors, predicted_errors
-from skymetrology.planner.heliostat.checks import accuracy_check, coverage_check, daylight_check, waiting_checks
+from skymetrology.planner.heliostat.checks import (
+    accuracy_check,
+    coverage_check,
+    daylight_check,
+    resolution_check,
+    waiting_checks,
+)
 from skymetrology.planner.heliostat.groups import Group, Grouping
 from skymetrology.planner.heliostat.meeting import Sight
 from skymetrology.planner.heliostat.prediction import REFLEX_ERROR_PX, block_of, normal_uncertainty, predicted_reflexes
@@ -49,6 +55,7 @@ def plan(campaign: FlightCampaign) -> FlightPlan[HeliostatPlan]:
     checks = [
         *capture_checks(campaign, schedule.sorties),
         daylight_check(campaign, suns[0]),
+        resolution_check(sight, groups),
         coverage_check(prediction),
         accuracy_check(campaign, groups, findings.normal_uncertainty_mrad),
         *waiting_checks(schedule, in_strips),

@@ -1,6 +1,7 @@
 """Whether a heliostat plan will measure what it was asked to, as well and as soon as it was asked to."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from datetime import timedelta
 from itertools import pairwise
 
@@ -13,11 +14,13 @@ from skymetrology.files.campaign import FlightCampaign
 from skymetrology.numeric import Array
 from skymetrology.planner.coverage import LEAST_SHARE, outcome_of_share
 from skymetrology.planner.heliostat.groups import WAIT, Group
+from skymetrology.planner.heliostat.meeting import Sight
 from skymetrology.planner.heliostat.ties import TIED_ENOUGH, TIED_FOR_NIGHT
 from skymetrology.planner.sorties.schedule import Schedule
 from skymetrology.planner.sorties.shifts import MINUTE
 
 TYPICAL_TRACKING_ERROR_MRAD = 1.0  # a normal that is less certain than this cannot tell a good drive from a poor one
+TOO_FAR = 1.5  # times the distance that the planner would choose, which has about this much to spare
 _SHUT_OUT = (
     "The light of the other heliostats leaves no safe way at some hours",
     "Stowing those face down, as [heliostat] stow_deg then says, avoids that.",
@@ -72,6 +75,25 @@ def _accuracy_limit(campaign: FlightCampaign, groups: Sequence[Group]) -> str:
         f"No group has both tie legs, so the layout's shift against GNSS, of about {shift:g} m, is poorly known. "
         "The legs need daylight, room within the fence, and [heliostat.pattern] tie_legs switched on."
     )
+
+
+def resolution_check(sight: Sight, groups: Sequence[Group]) -> Check:
+    """Ask whether the pictures resolve the facets and the reflexes, as they may not from a distance that was set."""
+    distances = np.array([group.distances.mean() for group in groups])
+    resolved = np.array([replace(sight, mirror=group.field.mirror).resolved_from for group in groups])
+    too_far = tuple(group.name for group, beyond in zip(groups, distances > TOO_FAR * resolved, strict=True) if beyond)
+    worst = int((distances / resolved).argmax())
+    distance, limit = float(distances[worst]), float(TOO_FAR * resolved[worst])
+    if not too_far:
+        return Check(
+            "resolution", "passed", "The pictures resolve the facets and the reflexes.", (), distance, limit, "m"
+        )
+    message = (
+        f"From {distance:.0f} m, the facets or the LEDs' reflexes are too small in the pictures of {listing(too_far)}, "
+        f"and may not be found. Lower [heliostat.pattern] distance_m to {resolved[worst]:.0f}, or check [camera] fx_px "
+        "and [[leds]] radius_m."
+    )
+    return Check("resolution", "doubt", message, too_far, distance, limit, "m")
 
 
 def daylight_check(campaign: FlightCampaign, first_suns: Array) -> Check:

@@ -8,17 +8,22 @@ from itertools import pairwise
 import numpy as np
 
 from skymetrology.drone.plan import Run, Shot
-from skymetrology.errors import JobError, listing
+from skymetrology.errors import Places, listing
 from skymetrology.files.campaign import FlightCampaign
 from skymetrology.numeric import Array, length, unit
 from skymetrology.optics.beams import Beams
 from skymetrology.planner import patterns
 from skymetrology.planner.heliostat.meeting import GLINT, GLINT_ANGLE, Sight
 from skymetrology.planner.heliostat.ties import tie_legs
-from skymetrology.planner.safety.airspace import Airspace, UnsafeError, obstacle_distance
+from skymetrology.planner.safety.airspace import Airspace, obstacle_distance
 from skymetrology.planner.safety.failsafe import clear_heights, why_unsafe
-from skymetrology.planner.safety.light import ANOTHER_START, optics_of
+from skymetrology.planner.safety.light import optics_of
 from skymetrology.planner.safety.patches import of_points
+from skymetrology.planner.safety.problems import (
+    Problem,
+    UnsafeError,
+    of_keys,
+)
 from skymetrology.planner.sorties.legs import Step
 from skymetrology.planner.sorties.runs import pace_for, run_between
 from skymetrology.planner.sorties.schedule import LONGEST_WAIT, MANY, Schedule, Task
@@ -34,10 +39,6 @@ FRAMES_PER_STEP = 2  # frames cost no flying, and fill the gaps that a zigzag le
 SCHEDULING_TRIES = 12  # meeting points to try in earnest before a group is split
 SHUT_OUT_TRIES, LAYER = 2, 10.0  # idle heliostats' light lies in layers, so few points within these metres of height
 WAIT = timedelta(minutes=30)  # in which the sun moves the idle heliostats' focal lines by tens of metres
-
-
-class _ShutOutError(UnsafeError):
-    """By the light of the heliostats that are not measured. A later sun helps, and a smaller group does not."""
 
 
 @dataclass(frozen=True)
@@ -89,11 +90,12 @@ class Grouping:
                 try:
                     group, schedule = self._place(members, name, schedule, likely, tied)
                 except UnsafeError as error:
-                    if waited < LONGEST_WAIT and _should_wait(error, len(members), is_first):
+                    if waited < LONGEST_WAIT and _should_wait(error.problem, len(members), is_first):
                         schedule = likely = likely.postponed(WAIT)
                         waiting, waited = [*waiting, members] if groups else [heliostats], waited + WAIT
                     elif len(members) == 1:
-                        raise JobError(f"Heliostat {self.field.ids[members[0]]} cannot be measured: {error}.") from None
+                        refused = self.field.ids[members[0]]
+                        raise error.refusal(f"Heliostat {refused} cannot be measured: {error}.", [refused]) from None
                     else:
                         waiting += self._halves(members, groups[-1].meeting_point if groups else schedule.airspace.home)
                 else:
@@ -117,7 +119,8 @@ class Grouping:
         pivots, suns, tries = self.field.pivots[members], likely.sun_during_sortie, 0
         optics, idle = optics_of(self.field.select(members)), likely.airspace.during(suns)
         candidates = self.sight.meeting_points(pivots, idle, suns)
-        problem, shut_out = idle.light.problem(of_points(candidates[:1, 0])) or "", list[float]()
+        problem = idle.light.problem(of_points(candidates[:1, 0])) or Problem("no meeting point is safe")
+        shut_out: list[float] = []  # the heights of the points that the idle heliostats' light ruled out
         for point, target in candidates[idle.light.suns(candidates[:, 0]) <= idle.light.limit]:
             if sum(abs(point[2] - height) < LAYER for height in shut_out) >= SHUT_OUT_TRIES:
                 continue
@@ -139,13 +142,14 @@ class Grouping:
                 times = extended.photo_times(name)
                 self.check_glints(group, schedule.site.sun(times[::10] + times[-1:]))
             except UnsafeError as error:
-                problem = str(error)
-                shut_out += [point[2]] * is_shut_out(idle, problem)
+                problem = error.problem
+                if problem.by_idle_mirrors:
+                    shut_out.append(point[2])
                 if tries == SCHEDULING_TRIES:
                     break
             else:
                 return group, extended
-        raise (_ShutOutError if is_shut_out(idle, problem) else UnsafeError)(problem)
+        raise UnsafeError(problem)
 
     def _group(self, members: Array, name: str, point: Array, target: Array, airspace: Airspace) -> Group:
         field = self.aimed_at(point, members, airspace)
@@ -180,7 +184,8 @@ class Grouping:
         on_mirror = min(mirror.size.min() / COVERAGE_CELLS, 2 * mirror.half_sizes.min() / 1.5)
         step = options.step_m or on_mirror / float(self.sight.magnification(distances))
         if size.prod() / step**2 > MOST_PHOTOS:
-            raise UnsafeError(f"it would take over {MOST_PHOTOS} photos; raise [heliostat.pattern] step_m")
+            text = f"it would take over {MOST_PHOTOS} photos; raise [heliostat.pattern] step_m"
+            raise UnsafeError(of_keys(text, "heliostat.pattern.step_m"))
         return size, step
 
     def _zigzag(self, aim: Shot, frame: Array, size: Array, step: float) -> list[Run]:
@@ -213,11 +218,14 @@ class Grouping:
         overlap = np.clip(size / 2 + (size / 2 - np.abs(neighbours[..., :2])) / nearer, 0, size).prod(-1)
         blocked = (overlap * (neighbours[..., 2] > 0)).sum(1) / size.prod() > LARGEST_BLOCKED_SHARE
         if blocked.any():
-            raise UnsafeError(f"neighbours hide {listing(np.array(field.ids)[blocked])}; check the layout and sizes")
+            hidden = tuple(np.array(field.ids)[blocked].tolist())
+            text = f"neighbours hide {listing(hidden)}; check the layout and sizes"
+            raise UnsafeError(Problem(text, Places(mirrors=hidden)))
         sight_lines = field.origins + np.linspace(0, 1, 80)[:, None, None] * (point - field.origins)
         for obstacle in airspace.obstacles:
             if obstacle_distance(obstacle, sight_lines).min() < field.mirror.radius:
-                raise UnsafeError(f"{obstacle.name} hides it; check [[obstacles]], or name it in [flight] skip")
+                text = f"{obstacle.name} hides it; check [[obstacles]], or name it in [flight] skip"
+                raise UnsafeError(Problem(text, Places(obstacles=(obstacle.name,), keys=("flight.skip",))))
 
     def glint_angle(self, group: Group, suns: Array) -> float:
         """The least of any of its mirrors."""
@@ -234,12 +242,8 @@ def group_name(index: int) -> str:
     return f"G{index + 1:02}"
 
 
-def _should_wait(error: UnsafeError, heliostats: int, is_first: bool) -> bool:
+def _should_wait(problem: Problem, heliostats: int, is_first: bool) -> bool:
     """Rather than split the group. The first take-off is the user's choice, and moves only as a last resort."""
-    if isinstance(error, _ShutOutError):
+    if problem.by_idle_mirrors:
         return heliostats == 1 or not is_first
-    return heliostats == 1 and not is_first and ANOTHER_START in str(error)
-
-
-def is_shut_out(airspace: Airspace, problem: str) -> bool:
-    return any(source.name in problem for source in airspace.light.standing)
+    return heliostats == 1 and not is_first and problem.passes_with_time

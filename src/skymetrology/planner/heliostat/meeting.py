@@ -1,6 +1,6 @@
 """Where in the air the axes of some heliostats can meet, so that one photo from there measures them all."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -8,7 +8,14 @@ import numpy as np
 from skymetrology.files.sections.heliostat import HeliostatSection, LedSection
 from skymetrology.numeric import Array, length, unit
 from skymetrology.optics.reflection import angle_between, reflect, reflex_magnification
-from skymetrology.planner.safety.airspace import Airspace, UnsafeError
+from skymetrology.planner.safety.airspace import Airspace
+from skymetrology.planner.safety.problems import (
+    ANOTHER_START,
+    START_KEY,
+    Problem,
+    UnsafeError,
+    of_keys,
+)
 from skymetrology.plant.camera import Camera
 from skymetrology.plant.frames import azimuth_elevation, camera_to_site, direction
 from skymetrology.plant.mirror import Mirror
@@ -22,7 +29,8 @@ FAR_CORNER = 1.4  # the distance of a wide group's furthest heliostat, over that
 AXIS_ELEVATIONS = np.radians([20.0, 85.0])  # near the zenith, the azimuth drive no longer steers the axis
 LEVEL_BEAM = 0.1  # sine of the elevation; a beam this flat soon meets the ground or a neighbour
 WANTED_AXIS = np.radians(5.0)  # off a wanted axis, that weigh as much as a third less distance
-GLINT = "the sun or its image would be in the photos; choose another [flight] start"
+DISTANCE_KEY = "heliostat.pattern.distance_m"
+GLINT = of_keys(f"the sun or its image would be in the photos; {ANOTHER_START}", START_KEY)
 
 _ELEVATIONS, _AZIMUTHS = np.radians(list(product(range(40, 81, 5), range(0, 360, 15)))).T
 _AXES = direction(_AZIMUTHS, _ELEVATIONS)
@@ -54,10 +62,16 @@ class Sight:
         furthest = distances[np.logical_and.accumulate(good)].max(initial=self.reach)
         return self.design.pattern.distance_m or float(furthest)
 
+    @property
+    def resolved_from(self) -> float:
+        """The furthest distance that would be chosen if the campaign set none."""
+        pattern = self.design.pattern.model_copy(update={"distance_m": None})
+        return replace(self, design=self.design.model_copy(update={"pattern": pattern})).furthest
+
     def meeting_points(self, pivots: Array, airspace: Airspace, suns: Array) -> Array:
         """Each point and the camera's aim from it (point, 2, 3), best first. Raises `UnsafeError` if there is none."""
         if np.ptp(pivots[:, :2], axis=0).max() > 2 * self.reach:
-            raise UnsafeError("the group is wider than any photo")
+            raise UnsafeError(Problem("the group is wider than any photo"))
         middle = pivots.mean(0)
         points = self._candidates(middle, airspace)
         offsets = points[:, None] - pivots
@@ -78,9 +92,11 @@ class Sight:
         """At which points (point, mirror) all mirrors can aim and hold their reflexes. Raises `UnsafeError` if none."""
         low, high = np.sin(AXIS_ELEVATIONS)
         good: Array = (normals[..., 2].min(1) > low) & (normals[..., 2].max(1) < high)
-        _need(good, "no distance lies between the clearance and the ceiling; raise [flight] ceiling_m")
+        text = "no distance lies between the clearance and the ceiling; raise [flight] ceiling_m"
+        _need(good, of_keys(text, "flight.ceiling_m"))
         good &= self.magnification(distances) <= LARGEST_MAGNIFICATION
-        _need(good, "the distance is near twice the facets' focal length; change [heliostat.pattern] distance_m")
+        text = "the distance is near twice the facets' focal length; change [heliostat.pattern] distance_m"
+        _need(good, of_keys(text, DISTANCE_KEY))
         return good
 
     def _candidates(self, middle: Array, airspace: Airspace) -> Array:
@@ -114,10 +130,12 @@ class Sight:
         margins = FRAME_MARGIN + self.mirror.radius / distances.min(1)
         pixels, last = self.camera.project(in_camera), np.array([self.camera.width, self.camera.height]) - 1
         good: Array = np.minimum(pixels, last - pixels).min((1, 2)) >= self.camera.fx * margins
-        _need(good, "it does not fit in the photo; raise [heliostat.pattern] distance_m")
+        text = "it does not fit in the photo; raise [heliostat.pattern] distance_m"
+        _need(good, of_keys(text, DISTANCE_KEY))
         off_axis = np.arccos((in_camera[..., 2] / distances).min(1).clip(-1, 1))
         good &= off_axis + margins <= np.radians(min(led.beam_angle_deg for led in self.leds)) / 2
-        _need(good, "it does not fit in the LEDs' beam; check [[leds]] beam_angle_deg")
+        text = "it does not fit in the LEDs' beam; check [[leds]] beam_angle_deg"
+        _need(good, of_keys(text, "leds.beam_angle_deg"))
         return good
 
     def glint_angles(self, normals: Array, distances: Array, pattern_radius: float, suns: Array) -> Array:
@@ -127,6 +145,6 @@ class Sight:
         return np.where(cosines > 0, np.arccos(np.minimum(cosines, 1)) - spread, np.pi)
 
 
-def _need(good: Array, problem: str) -> None:
+def _need(good: Array, problem: Problem) -> None:
     if not good.any():
         raise UnsafeError(problem)

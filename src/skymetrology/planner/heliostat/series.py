@@ -88,7 +88,8 @@ def _trials(
         try:
             plan = planner(campaign.model_copy(update=changes))
         except JobError as error:
-            raise JobError(f"The series' flight at {start:%Y-%m-%d %H:%M} cannot be planned. {error}") from None
+            message = f"The series' flight at {start:%Y-%m-%d %H:%M} cannot be planned. {error}"
+            raise JobError(message, error.places) from None
         yield plan, (azimuth, elevation)
         if np.median(angle_between(plan.field.normals[selected(campaign, plan.field.ids)], wanted)) < NEAR_ENOUGH:
             return

@@ -18,11 +18,15 @@ import numpy as np
 from skymetrology.drone.plan import START_TOLERANCE, Run, Shot
 from skymetrology.numeric import Array, by_label, length, unit
 from skymetrology.planner import patterns
-from skymetrology.planner.heliostat.groups import FRAMES_PER_STEP, Group, Grouping, group_name, is_shut_out
+from skymetrology.planner.heliostat.groups import FRAMES_PER_STEP, Group, Grouping, group_name
 from skymetrology.planner.heliostat.meeting import Sight
 from skymetrology.planner.heliostat.ties import TIED_FOR_NIGHT, tie_legs
-from skymetrology.planner.safety.airspace import SUN_STEP, Airspace, UnsafeError
-from skymetrology.planner.safety.light import ANOTHER_START, beams_of
+from skymetrology.planner.safety.airspace import SUN_STEP, Airspace
+from skymetrology.planner.safety.light import beams_of
+from skymetrology.planner.safety.problems import (
+    Problem,
+    UnsafeError,
+)
 from skymetrology.planner.sorties.legs import Step
 from skymetrology.planner.sorties.runs import Pace, pace_for, run_between
 from skymetrology.planner.sorties.schedule import LONGEST_WAIT, MANY, Schedule, Task
@@ -130,7 +134,7 @@ class Strips:
             except _FullError:
                 return self._continued(attempt.postponed(timedelta()), left, line, number, tied)
             except UnsafeError as error:
-                if not (is_shut_out(attempt.airspace, str(error)) or ANOTHER_START in str(error)):
+                if not (error.problem.by_idle_mirrors or error.problem.passes_with_time):
                     schedule, unplaced = attempt, left[np.abs(east - east[0]) < self.size[0] / 2]
                     break
         grouping = self.grouping if tied else replace(self.grouping, tie_interval=None)
@@ -153,14 +157,14 @@ class Strips:
         self, schedule: Schedule, left: Array, line: float, number: int, tied: bool
     ) -> tuple[list[Group], Schedule]:
         """The most groups that any course makes safe, and that fit the sortie. With tie legs, only one."""
-        problem = UnsafeError()
+        problem = Problem("no course has its back to the sun")
         for course in self._shaded(schedule):
             try:
                 parts = self._parts(course, left, line, schedule, 1 if tied else len(left))
                 return self._added(*self._joined(course, parts, number), schedule, tied)
             except UnsafeError as error:
-                problem = error
-        raise problem
+                problem = error.problem
+        raise UnsafeError(problem)
 
     def _parts(self, course: Course, left: Array, line: float, schedule: Schedule, most: int) -> list[Part]:
         """The strip's next groups: up to a gap, an obstacle or too much light, or until the sortie is full."""
@@ -201,7 +205,7 @@ class Strips:
                 field = grouping.aimed_at(point, left[:count], airspace)
                 break
         else:
-            raise UnsafeError("it cannot be seen from the strip")
+            raise UnsafeError(Problem("it cannot be seen from the strip"))
         frame = heliostat_to_site(*azimuth_elevation(course.axis))
         central = replace(field.select(np.array([0])), pivots=middle[None], object_to_site=frame[None])
         size, step = grouping.extent(central, point, frame)

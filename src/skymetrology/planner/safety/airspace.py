@@ -1,7 +1,6 @@
 """Where the drone may fly."""
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
@@ -12,22 +11,25 @@ import shapely
 from scipy.spatial import KDTree
 
 from skymetrology.drone.plan import START_TOLERANCE, Shot
+from skymetrology.errors import Places
 from skymetrology.files.layouts.airspace import FENCE_MARGIN, Terrain
 from skymetrology.files.sections.common import FlightSection, ObstacleSection
 from skymetrology.numeric import Array, dot, length
 from skymetrology.optics.beams import DIRECTION_MARGIN, POSITION_MARGIN, Beams
-from skymetrology.planner.safety.light import ANOTHER_START, Light
+from skymetrology.planner.safety.light import Light
 from skymetrology.planner.safety.patches import of_legs, of_ways_home
+from skymetrology.planner.safety.problems import (
+    ANOTHER_START,
+    START_KEY,
+    Problem,
+    of_keys,
+)
 from skymetrology.plant.site import EARTH_RADIUS, Site
 
 STEP = 0.5  # legs are checked at points this far apart; half of it is added to every clearance
 SUN_STEP = timedelta(minutes=5)  # the beams' margins cover the sun in between
 BEAM_RANGE = 600.0  # beyond, the sun's size has spread any beam to less than about one sun
 _RANGES = np.arange(0, BEAM_RANGE, 2.0)
-
-
-class UnsafeError(Exception):
-    """A route would break a limit. The message says which, and what the user can change."""
 
 
 @dataclass(frozen=True)
@@ -63,42 +65,62 @@ class Airspace:
     def ceiling(self) -> float:
         return self.flight.home_m[2] + self.flight.ceiling_m
 
-    def violation(self, route: Array) -> str | None:
+    def violation(self, route: Array) -> Problem | None:
         """The first limit that a route (corner, 3) breaks anywhere along its legs, or None."""
-        clearance = self.flight.clearance_m + STEP / 2
+        problem = self._beyond_bounds(route) or self._too_near(route) or self.light.problem(of_legs(route))
+        if problem or self.return_height is None:
+            return problem
+        return self.problem_on_return(route, self.return_height)
+
+    def _beyond_bounds(self, route: Array) -> Problem | None:
+        """Hold a route against the ceiling and the fence."""
         # The autopilot's heights follow the Earth, which curves away under the site frame. A leg peaks at an end.
-        if (route[:, 2] + dot(route[:, :2], route[:, :2]) / (2 * EARTH_RADIUS)).max() > self.ceiling - 0.05:
-            return f"it rises above the ceiling of {self.flight.ceiling_m:g} m; raise [flight] ceiling_m if permitted"
-        if self.fence is not None and not self.fence.covers(
-            shapely.Point(route[0, :2]) if np.ptp(route[:, :2], axis=0).max() == 0 else shapely.LineString(route[:, :2])
-        ):
-            return (
-                f"it leaves the fence or comes within {FENCE_MARGIN:g} m of it, or a failsafe's straight way home "
-                "would; widen [flight] fence, move home_m or add to more_homes_m"
-            )
-        points = points_along(route)
+        heights = route[:, 2] + dot(route[:, :2], route[:, :2]) / (2 * EARTH_RADIUS)
+        if heights.max() > self.ceiling - 0.05:
+            text = f"it rises above the ceiling of {self.flight.ceiling_m:g} m; raise [flight] ceiling_m if permitted"
+            return of_keys(text, "flight.ceiling_m")
+        if self.fence is None:
+            return None
+        is_vertical = np.ptp(route[:, :2], axis=0).max() == 0
+        if self.fence.covers(shapely.Point(route[0, :2]) if is_vertical else shapely.LineString(route[:, :2])):
+            return None
+        text = (
+            f"it leaves the fence or comes within {FENCE_MARGIN:g} m of it, or a failsafe's straight way home "
+            "would; widen [flight] fence, move home_m or add to more_homes_m"
+        )
+        return of_keys(text, "flight.fence", "flight.home_m")
+
+    def _too_near(self, route: Array) -> Problem | None:
+        """Hold a route against the ground, the obstacles and the mirrors."""
+        clearance, points = self.flight.clearance_m + STEP / 2, points_along(route)
         lowest_free = self.terrain.top + clearance if self.terrain else self.floor - 1e-6
         if route[:, 2].min() < lowest_free:
             low = points[points[:, 2] < lowest_free]
             low = low[length((low - self.home)[:, :2]) > 1e-6]  # take-off and landing pass through
+            remedy = "fly further from the mirrors"
             if len(low) and not self.terrain:
-                return f"it runs less than {self.flight.clearance_m:g} m above home; fly further from the mirrors"
+                return Problem(f"it runs less than {self.flight.clearance_m:g} m above home; {remedy}")
             if len(low) and (low[:, 2] < self._ground(low) + clearance).any():
-                return f"it comes within {self.flight.clearance_m:g} m of the terrain; fly further from the mirrors"
+                return Problem(f"it comes within {self.flight.clearance_m:g} m of the terrain; {remedy}")
+        remedy, keys = "move [flight] home_m or the pattern away", ("flight.home_m",)
         for obstacle in self.obstacles:
             if (nearest := obstacle_distance(obstacle, points).min()) < clearance:
-                return f"it comes within {nearest:.1f} m of {obstacle.name}; move [flight] home_m or the pattern away"
+                text = f"it comes within {nearest:.1f} m of {obstacle.name}; {remedy}"
+                return Problem(text, Places(obstacles=(obstacle.name,), keys=keys))
         if mirror := self.nearest_mirror(points, clearance):
             name, gap = mirror
-            return f"it comes within {gap:.1f} m of mirror {name}; move [flight] home_m or the pattern away"
-        if (problem := self.light.problem(of_legs(route))) or self.return_height is None:
-            return problem
-        return self.problem_on_return(route, self.return_height)
+            return Problem(
+                f"it comes within {gap:.1f} m of mirror {name}; {remedy}", Places(mirrors=(name,), keys=keys)
+            )
+        return None
 
-    def problem_on_return(self, route: Array, height: float) -> str | None:
+    def problem_on_return(self, route: Array, height: float) -> Problem | None:
         """The light on a failsafe's way home at this height, from anywhere on the route."""
         problem = self.light.problem(of_ways_home(route, self.home, height))
-        return problem and f"on a failsafe's way home, {problem}, or move [flight] home_m"
+        if not problem:
+            return None
+        text = f"on a failsafe's way home, {problem}, or move [flight] home_m"
+        return problem.reworded(text, Places(keys=("flight.home_m",)))
 
     def nearest_mirror(self, points: Array, within: float) -> tuple[str, float] | None:
         """The id of the mirror that is nearest to any of the points, and the gap; None if it is not ``within``."""
@@ -116,16 +138,17 @@ class Airspace:
         assert self.terrain
         return self.terrain.highest(points[:, :2], self.flight.clearance_m + STEP / 2)
 
-    def hot_spot(self) -> str | None:
+    def hot_spot(self) -> Problem | None:
         """Where the commanded groups would put too much sunlight on an obstacle or the ground, or None."""
         theirs = replace(self.light, standing=())
         for beams in theirs.groups:
             origins, directions = beams.rays(theirs.sun)
-            spots = [("the ground", self._on_ground(origins, directions))]
+            spots: list[tuple[str | None, Array]] = [(None, self._on_ground(origins, directions))]
             spots += [(obstacle.name, _on_obstacle(obstacle, origins, directions)) for obstacle in self.obstacles]
             for name, points in spots:
                 if len(points) and (suns := theirs.suns(points, 0.0).max()) > theirs.limit:
-                    return f"the mirrors would throw up to {suns:.0f} suns on {name}; {ANOTHER_START}"
+                    text = f"the mirrors would throw up to {suns:.0f} suns on {name or 'the ground'}; {ANOTHER_START}"
+                    return Problem(text, Places(obstacles=(name,) if name else (), keys=(START_KEY,)))
         return None
 
     def _on_ground(self, origins: Array, directions: Array) -> Array:
@@ -146,10 +169,11 @@ def sun_during_sortie(site: Site, flight: FlightSection, start: datetime) -> Arr
     return site.sun([start - START_TOLERANCE + n * SUN_STEP for n in range(math.ceil(span / SUN_STEP) + 1)])
 
 
-def gimbal_problem(shots: Sequence[Shot], flight: FlightSection) -> str | None:
+def gimbal_problem(shots: Sequence[Shot], flight: FlightSection) -> Problem | None:
     lowest, highest = map(math.radians, flight.gimbal_pitch_deg)
     if beyond := [shot.pitch for shot in shots if not lowest - 1e-6 <= shot.pitch <= highest]:
-        return f"the gimbal cannot pitch to {math.degrees(beyond[0]):.0f}°; check [flight] gimbal_pitch_deg"
+        text = f"the gimbal cannot pitch to {math.degrees(beyond[0]):.0f}°; check [flight] gimbal_pitch_deg"
+        return of_keys(text, "flight.gimbal_pitch_deg")
     return None
 
 
@@ -176,12 +200,3 @@ def points_along(route: Array) -> Array:
     corners[1:] = np.ceil(length(route[1:] - route[:-1]) / STEP).cumsum()
     numbers = np.arange(corners[-1] + 1)
     return np.array([np.interp(numbers, corners, axis) for axis in route.T]).T
-
-
-def place_name(point: Array) -> str:
-    return "({:.0f} m east, {:.0f} m north, {:.0f} m up)".format(*point)
-
-
-def places_named(message: str) -> list[tuple[float, float]]:
-    """East and north of each `place_name` in a refusal, for a map."""
-    return [(float(east), float(north)) for east, north in re.findall(r"\((-?\d+) m east, (-?\d+) m north", message)]

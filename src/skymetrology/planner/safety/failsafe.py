@@ -8,8 +8,13 @@ import numpy as np
 import shapely
 
 from skymetrology.numeric import Array
-from skymetrology.planner.safety.airspace import Airspace, UnsafeError
+from skymetrology.planner.safety.airspace import Airspace
 from skymetrology.planner.safety.patches import of_each_way_home
+from skymetrology.planner.safety.problems import (
+    Problem,
+    UnsafeError,
+    of_keys,
+)
 
 LEAST_SETTING = 20  # metres; DJI's apps take no lower return height
 HEIGHT_STEP = 10  # metres between the heights that are tried; the beams' margins hide anything finer
@@ -29,16 +34,18 @@ def return_height(airspace: Airspace, route: Array, likely: int, known: int) -> 
     for height in heights:
         if not (problem := airspace.problem_on_return(route, height)):
             return height
-    raise UnsafeError(f"at any return height, {problem}")
+    assert problem, "there is always a height to try"
+    raise UnsafeError(problem.reworded(f"at any return height, {problem}"))
 
 
-def beyond_ceiling(airspace: Airspace, height: float) -> str | None:
+def beyond_ceiling(airspace: Airspace, height: float) -> Problem | None:
     if height <= airspace.flight.ceiling_m or "ceiling" in airspace.flight.return_may_cross:
         return None
-    return (
+    text = (
         f"a failsafe's return needs {height:g} m to clear what lies in its way, which is above the ceiling; "
         "add a home beyond that to [flight] more_homes_m"
     )
+    return of_keys(text, "flight.more_homes_m", "flight.ceiling_m")
 
 
 def _candidates(airspace: Airspace, route: Array) -> list[int]:
@@ -85,11 +92,11 @@ def safe_places(airspace: Airspace, places: Array) -> Array:
     return np.isin(np.arange(len(places)), best)
 
 
-def why_unsafe(airspace: Airspace, places: Array) -> str:
+def why_unsafe(airspace: Airspace, places: Array) -> Problem:
     """The first problem among places that `safe_places` has turned down."""
     lowest = replace(airspace, return_height=_candidates(airspace, places)[0])
     problems = (lowest.violation(place[None]) for place in places)
-    return next(filter(None, problems), "its failsafe needs another return height than the others")
+    return next(filter(None, problems), Problem("its failsafe needs another return height than the others"))
 
 
 def clear_heights(airspace: Airspace, points: Array) -> Iterator[int]:

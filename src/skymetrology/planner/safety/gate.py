@@ -21,6 +21,10 @@ from skymetrology.planner.safety.airspace import Airspace, gimbal_problem, sun_d
 from skymetrology.planner.safety.hazards import read_hazards
 from skymetrology.planner.safety.homes import airspaces_of_homes
 from skymetrology.planner.safety.light import beams_of
+from skymetrology.planner.safety.problems import (
+    Problem,
+    of_keys,
+)
 from skymetrology.planner.safety.slewing import strongest_sweep
 from skymetrology.planner.safety.traffic import gaps, rounds
 from skymetrology.planner.sorties.schedule import MANY
@@ -81,20 +85,20 @@ def commanded_groups(plan: FlightPlan) -> dict[str, Field]:
     return {str(name): field.select(own) for name, own in zip(names, by_label(numbers), strict=True) if name}
 
 
-def _refusal(name: str, problem: str) -> JobError:
-    return JobError(f"{name} is not safe, so nothing was written: {problem}.")
+def _refusal(name: str, problem: Problem) -> JobError:
+    return JobError(f"{name} is not safe, so nothing was written: {problem}.", problem.places)
 
 
 def _check_separation(sorties: Sequence[Sortie], names: list[str], flight: FlightSection) -> None:
     landed: dict[int, datetime] = {}
     for index, (name, sortie) in enumerate(zip(names, sorties, strict=True)):
         if sortie.take_off < landed.get(sortie.drone, sortie.take_off):
-            raise _refusal(name, f"drone {sortie.drone} has not landed by then")
+            raise _refusal(name, Problem(f"drone {sortie.drone} has not landed by then"))
         landed[sortie.drone] = sortie.landing
         for other, gap in gaps(sortie, sorties[:index]):
             if gap < flight.separation_m:
                 problem = f"it or its way home may come within {gap:.0f} m of {names[other]}, at the same time"
-                raise _refusal(name, f"{problem}; check [flight] separation_m")
+                raise _refusal(name, of_keys(f"{problem}; check [flight] separation_m", "flight.separation_m"))
 
 
 def _standing_groups(
@@ -116,27 +120,29 @@ def _standing_groups(
         landing = max(sorties[index].landing for index in together[turn - 1])
         if slewing and take_off - landing < timedelta(minutes=flight.slew_minutes):
             problem = f"it takes off while {listing(slewing)} may still slew. Raise [flight] turnaround_minutes"
-            raise _refusal(names[own[0]], problem)
+            raise _refusal(names[own[0]], of_keys(problem, "flight.turnaround_minutes"))
         for late in (sorties[index] for index in own if sorties[index].take_off > take_off):
             if slewing := [group for group in late.groups if group in known]:
-                raise _refusal(names[own[0]], f"it is in the air while {listing(slewing)} may slew for another drone")
+                problem = f"it is in the air while {listing(slewing)} may slew for another drone"
+                raise _refusal(names[own[0]], Problem(problem))
     standing = {index: in_turn[turn] for turn, own in enumerate(together) for index in own}
     return [standing[index] for index in range(len(sorties))]
 
 
-def _problem(airspace: Airspace, sortie: Sortie) -> str | None:
+def _problem(airspace: Airspace, sortie: Sortie) -> Problem | None:
     flight, route, home = airspace.flight, sortie.route, airspace.home
     if length(route[[0, -1]] - home).max() > 1e-6 or length(route[[1, -2], :2] - home[:2]).max() > 1e-6:
-        return "it does not take off and land vertically at its home"
+        return Problem("it does not take off and land vertically at its home")
     if sortie.seconds > 60 * flight.battery_minutes * (1 - flight.battery_reserve) + 1e-3:
-        return "it lasts into the battery's reserve; check [flight] battery_minutes"
+        return of_keys("it lasts into the battery's reserve; check [flight] battery_minutes", "flight.battery_minutes")
     shots = [shot for _, shot in sortie.photos]
     if problem := gimbal_problem(shots, flight) or airspace.violation(route) or airspace.hot_spot():
         return problem
     if sortie.return_height < (least := failsafe.least_height(airspace, route)):
-        return f"a failsafe's return at {sortie.return_height:g} m is too low, and needs {least} m"
+        return Problem(f"a failsafe's return at {sortie.return_height:g} m is too low, and needs {least} m")
     if "fence" not in flight.return_may_cross and failsafe.leaves_fence(airspace, route):
-        return "a failsafe's straight way home crosses the fence; move [flight] home_m or add to more_homes_m"
+        text = "a failsafe's straight way home crosses the fence; move [flight] home_m or add to more_homes_m"
+        return of_keys(text, "flight.home_m", "flight.more_homes_m")
     height = sortie.return_height
     return failsafe.beyond_ceiling(airspace, height) or airspace.problem_on_return(route, height)
 

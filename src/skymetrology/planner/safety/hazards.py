@@ -17,7 +17,11 @@ from skymetrology.numeric import Array, length
 from skymetrology.optics.beams import Beams, OperatingField
 from skymetrology.optics.fans import Fans
 from skymetrology.planner.safety.airspace import Airspace
-from skymetrology.planner.safety.light import ANOTHER_START, Light, Source, beams_of, optics_of
+from skymetrology.planner.safety.light import Light, Source, beams_of, optics_of
+from skymetrology.planner.safety.problems import (
+    ANOTHER_START,
+    START_KEY,
+)
 from skymetrology.planner.stations import stations_of
 from skymetrology.plant.mirror import Field
 from skymetrology.plant.trough import Trough
@@ -69,7 +73,8 @@ def _heliostat_light(campaign: FlightCampaign, field: Field, is_listed: Array) -
 
     design = campaign.required_heliostat
     if is_listed.any():
-        source = Source(parked(is_listed), "the parked heliostats", f"park them otherwise, or {ANOTHER_START}")
+        remedy = f"park them otherwise, or {ANOTHER_START}"
+        source = Source(parked(is_listed), "the parked heliostats", remedy, (START_KEY,))
         yield source, f"The {counted(int(is_listed.sum()), 'heliostat')} with angles in the layout must stand so."
     if campaign.operation:
         at_work = OperatingField(field.pivots, np.array(campaign.operation.aim_m), optics_of(field))
@@ -84,7 +89,7 @@ def _heliostat_light(campaign: FlightCampaign, field: Field, is_listed: Array) -
             "operator, or give [heliostat] stow_deg or [operation] and plan again."
         )
         assumed = f"Idle heliostats are stowed {stowed}." if "stow_deg" in design.model_fields_set else unknown
-        yield Source(parked(~is_listed), "the stowed heliostats", remedy), assumed
+        yield Source(parked(~is_listed), "the stowed heliostats", remedy, ("heliostat.stow_deg", START_KEY)), assumed
 
 
 def _fans(trough: Trough, field: Field) -> Fans:

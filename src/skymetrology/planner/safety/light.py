@@ -5,15 +5,21 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from skymetrology.errors import Places
 from skymetrology.numeric import Array, length
 from skymetrology.optics.beams import Beams, Optics
 from skymetrology.planner.safety.patches import centres_of, split
+from skymetrology.planner.safety.problems import (
+    ANOTHER_START,
+    START_KEY,
+    Problem,
+    at_points,
+)
 from skymetrology.plant.mirror import Field, Mirror
 
 COARSE_SIZES, FINEST = (16.0, 4.0), 1.0  # metres; patches are cut ever finer, but only where they may be too bright
 BATCH = 200  # places from all over the patches that are tried at once; the first hot one ends the search
 LOWEST_SUN = -0.01  # sine of the elevation; from the air the horizon lies a little lower
-ANOTHER_START = "choose another [flight] start"
 
 
 class Mirrors(Protocol):
@@ -28,6 +34,7 @@ class Source(NamedTuple):
     mirrors: Mirrors
     name: str
     remedy: str
+    keys: tuple[str, ...] = ()  # of the campaign, that the remedy names
 
 
 @dataclass(frozen=True)
@@ -44,7 +51,10 @@ class Light:
 
     @property
     def sources(self) -> list[Source]:
-        return [*self.standing, *(Source(beams, "the measured heliostats", ANOTHER_START) for beams in self.groups)]
+        return [
+            *self.standing,
+            *(Source(beams, "the measured heliostats", ANOTHER_START, (START_KEY,)) for beams in self.groups),
+        ]
 
     def suns(self, points: Array, spread: float = FINEST) -> Array:
         """The most that each point, or any within ``spread`` of it, gets at any moment."""
@@ -122,13 +132,18 @@ class Light:
         hot[hot] = self.suns(places[hot], spread) > self.limit
         return np.asarray(hot[which])
 
-    def problem(self, patches: Array) -> str | None:
+    def problem(self, patches: Array) -> Problem | None:
         """What the patches cross that is too strong, and the remedy; or None."""
         if not (hot := self.hot_places(patches, np.zeros(len(patches), int))):
             return None
         place = hot[0][None]
         worst = max(self.sources, key=lambda source: source.mirrors.suns(place, self.sun, FINEST).max())
-        return f"it crosses sunlight of up to {np.ceil(self.suns(place)[0]):.0f} suns from {worst.name}; {worst.remedy}"
+        suns = np.ceil(self.suns(place)[0])
+        return Problem(
+            f"it crosses sunlight of up to {suns:.0f} suns from {worst.name}; {worst.remedy}",
+            at_points(place[0]).joined(Places(keys=worst.keys)),
+            by_idle_mirrors=any(worst is source for source in self.standing),
+        )
 
 
 def optics_of(heliostats: Field) -> Optics:

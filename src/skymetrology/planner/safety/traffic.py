@@ -10,8 +10,12 @@ from datetime import datetime
 
 from skymetrology.drone.plan import START_TOLERANCE, Sortie
 from skymetrology.optics.beams import Beams
-from skymetrology.planner.safety.airspace import Airspace, UnsafeError
+from skymetrology.planner.safety.airspace import Airspace
 from skymetrology.planner.safety.patches import of_legs
+from skymetrology.planner.safety.problems import (
+    Problem,
+    UnsafeError,
+)
 
 TIME_APART = 2 * START_TOLERANCE  # one drone may be late, and the other early
 
@@ -20,7 +24,7 @@ class CrowdedError(UnsafeError):
     """Another drone or its heliostats are in the way, which waiting helps."""
 
     def __init__(self, until: datetime) -> None:
-        super().__init__("another drone is in the way")
+        super().__init__(Problem("another drone is in the way"))
         self.until = until
 
 

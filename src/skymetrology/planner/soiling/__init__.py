@@ -14,7 +14,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from skymetrology.drone.plan import FlightPlan, Shot
-from skymetrology.errors import InputError, JobError
+from skymetrology.errors import InputError, Places
 from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.layouts.selection import selected
 from skymetrology.files.readings.soiling import cleaned_cells, read_collectors, read_dust
@@ -25,8 +25,14 @@ from skymetrology.numeric import Array, by_label, length, unit
 from skymetrology.optics.dust_layer import GLINT_ANGLE, LEAST_MIE_RATIO, LOWEST_SUN
 from skymetrology.optics.mie import Dust
 from skymetrology.planner import patterns
-from skymetrology.planner.safety.airspace import UnsafeError
 from skymetrology.planner.safety.failsafe import safe_places, why_unsafe
+from skymetrology.planner.safety.problems import (
+    ANOTHER_START,
+    START_KEY,
+    Problem,
+    UnsafeError,
+    of_keys,
+)
 from skymetrology.planner.soiling.checks import (
     GOOD_ENOUGH,
     LEAST_CALIBRATION_PHOTOS,
@@ -104,7 +110,10 @@ def plan(campaign: FlightCampaign) -> FlightPlan[SoilingPlan]:
     try:
         schedule, left_out = work.day_by_day(schedule, _meander_targets(field.select(measured), options.route))
     except UnsafeError as error:
-        raise JobError(f"The soiling flight cannot be planned: {error}. The best start that day is {best}.") from None
+        advice = (
+            f"The best start that day is {best}." if best else "The sun stays too low all day; choose another date."
+        )
+        raise error.refusal(f"The soiling flight cannot be planned: {error}. {advice}") from None
 
     seen = partial(_measured, work.coverage, schedule, campaign.camera.build(), LEAST_MIE_RATIO[options.model])
     shares, some = seen(measured, 0), measured[:: len(measured) // SAMPLED_MIRRORS + 1]
@@ -151,13 +160,16 @@ def _calibration_shots(coverage: Coverage, schedule: Schedule, index: int, route
     suns = schedule.site.sun([schedule.now + half * timedelta(seconds=120 + 10 * count) for half in range(3)])
     good = np.min([coverage.shares(index, positions, sun) for sun in suns], axis=0) >= 1.1 * LEAST_CALIBRATION_SHARE
     if good.sum() < LEAST_CALIBRATION_PHOTOS:
-        raise UnsafeError("too few positions see enough of the calibration mirror near the sun; choose another start")
+        text = f"too few positions see enough of the calibration mirror near the sun; {ANOTHER_START}"
+        raise UnsafeError(Problem(text, Places(mirrors=(coverage.collectors.parked.ids[index],), keys=(START_KEY,))))
     airspace, positions = schedule.airspace, positions[good]
     if (safe := safe_places(airspace, positions)).sum() < LEAST_CALIBRATION_PHOTOS:
-        raise UnsafeError(
+        problem = why_unsafe(airspace, positions[~safe])
+        text = (
             "too few calibration positions are safe, which another [soiling.route] radius_m may help. "
-            f"At one of them, {why_unsafe(airspace, positions[~safe])}"
+            f"At one of them, {problem}"
         )
+        raise UnsafeError(problem.reworded(text, Places(keys=("soiling.route.radius_m",))))
     positions = positions[safe]
     # Choose greedily for new skies (Θ and elevation); the measurement's lie among those that these positions offer.
     usable, lines = coverage.usable(index, positions, suns[1], LEAST_MIE_RATIO["refined"])
@@ -229,6 +241,7 @@ class _Work:
 
     def day_by_day(self, schedule: Schedule, targets: Array) -> tuple[Schedule, int]:
         """With the whole meander; and the number of its points that are left out as unsafe."""
+        _require_sun(schedule)
         (home,) = schedule.shares(self.coverage.collectors.parked.pivots[[self.prepared]])
         lines = [
             _Line(number, line)
@@ -240,10 +253,12 @@ class _Work:
         while lines:
             schedule, lines = self._next_day(schedule, home if self.calibrates else lines[0].home, lines)
         if MEASUREMENT not in schedule.photos_by_group:
-            raise UnsafeError(
+            problem = why_unsafe(schedule.airspace, targets + offset)
+            text = (
                 "no point of the meander is safe, which another [soiling.route] distance_m may help. "
-                f"At one of them, {why_unsafe(schedule.airspace, targets + offset)}"
+                f"At one of them, {problem}"
             )
+            raise UnsafeError(problem.reworded(text, Places(keys=("soiling.route.distance_m",))))
         return schedule, len(targets) - len(schedule.photos_by_group[MEASUREMENT])
 
     def _aim(self, schedule: Schedule, time: datetime) -> tuple[Array, float]:
@@ -286,17 +301,27 @@ class _Work:
         high = compress(times, site.sun(times)[:, 2] > LOWEST_SUN)
         shares = {time: self._aim(schedule, time)[1] for time in high}
         good_enough = GOOD_ENOUGH * max(shares.values(), default=0)
-        problem = "the sun does not suit any of its working hours"
+        problem = of_keys("the sun does not suit any of its working hours", "flight.working_hours")
         for time in sorted(filter(shares.get, shares), key=lambda time: shares[time] < good_enough):
             try:
                 return self._one_day(schedule.opened(time, home), lines)
             except UnsafeError as error:
-                problem = str(error)
-        raise UnsafeError(f"on {day}, {problem}")
+                problem = error.problem
+        raise UnsafeError(problem.reworded(f"on {day}, {problem}"))
 
 
 class _LateError(UnsafeError):
     """The day's work must end here."""
+
+    def __init__(self, text: str) -> None:
+        super().__init__(of_keys(text, START_KEY))
+
+
+def _require_sun(schedule: Schedule) -> None:
+    """Refuse a start at which the dust scatters no sunlight, before any other cause is blamed."""
+    elevation = float(np.degrees(np.arcsin(schedule.site.sun([schedule.start])[0, 2])))
+    if elevation < 0:
+        raise _LateError(f"it is dark at [flight] start, with the sun {-elevation:.0f}° below the horizon")
 
 
 def _calibration_age(schedule: Schedule) -> timedelta:

@@ -9,7 +9,13 @@ import numpy as np
 from skymetrology.drone.plan import CORNER_HOLD, LEAST_SPACING, SLOWEST_DJI, Run, Shot, Waypoint, camera_switches
 from skymetrology.files.sections.common import FlightSection
 from skymetrology.numeric import Array, length
-from skymetrology.planner.safety.airspace import Airspace, UnsafeError, place_name
+from skymetrology.planner.safety.airspace import Airspace
+from skymetrology.planner.safety.problems import (
+    Problem,
+    UnsafeError,
+    at_points,
+    place_name,
+)
 
 LEAST_SPEED = 0.2  # m/s, the least that [flight] speed_m_s may be
 LANDING_HEIGHT, LANDING_SPEED = 10.0, 0.6  # m and m/s; by default ArduPilot lands at 0.5, and PX4 at 0.7
@@ -104,7 +110,7 @@ def _step_aside(airspace: Airspace, start: Array, end: Array) -> Array:
         corner = (start + end) / 2 + 1.5 * LEAST_SPACING * np.array(way)
         if not airspace.violation(np.array([start, corner, end])):
             return np.asarray(corner)
-    raise UnsafeError(f"there is no room to move about {place_name(end)}; change the pattern")
+    raise UnsafeError(Problem(f"there is no room to move about {place_name(end)}; change the pattern", at_points(end)))
 
 
 def interleaved(shots: Sequence[Shot]) -> list[Shot]:

@@ -41,6 +41,16 @@ def position_scatter(campaign: FlightCampaign, on_the_move: bool) -> float:
     return math.hypot(math.sqrt(1 - GNSS_DRIFT_SHARE) * level_gnss_error(campaign), rounding)
 
 
+def frame_position_error(campaign: FlightCampaign, speed: float) -> float:
+    """Return the error in metres, along a run at this speed, of the position that DJI's subtitles give one frame.
+
+    Within the second that a trough's sweep lasts, their rounding does not average out. And they tell a position's
+    time only to a frame.
+    """
+    timing = 1 / campaign.camera.frame_rate_hz / math.sqrt(12)
+    return math.hypot(position_scatter(campaign, on_the_move=False), speed * timing)
+
+
 def mean_position_scatter(campaign: FlightCampaign, photos: Sequence[tuple[datetime, Shot]]) -> float:
     """The same of their mean. Frames that follow each other quickly share their positions' errors."""
     count, on_the_move = float(len(photos)), bool(photos[len(photos) // 2][1].velocity.any())

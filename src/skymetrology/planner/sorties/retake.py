@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from skymetrology.checks import Check, record
 from skymetrology.drone.plan import FlightPlan, sortie_names
-from skymetrology.errors import InputError, JobError, UnusablePhotoError
+from skymetrology.errors import InputError, UnusablePhotoError
 from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.photos.listing import campaign_photos, picture_faults
 from skymetrology.files.photos.metadata import GIMBAL_ANGLES, Photo, own_values
@@ -22,9 +22,11 @@ from skymetrology.files.times import with_zone
 from skymetrology.files.videos.container import is_video
 from skymetrology.findings.flight import needs_retake
 from skymetrology.numeric import Array, length
-from skymetrology.planner.safety.airspace import UnsafeError
 from skymetrology.planner.safety.gate import commanded_groups
-from skymetrology.planner.sorties.schedule import Task, empty_schedule
+from skymetrology.planner.safety.problems import (
+    UnsafeError,
+)
+from skymetrology.planner.sorties.schedule import Schedule, Task, empty_schedule
 from skymetrology.plant.frames import camera_to_site
 
 NEAR_ENOUGH = 0.5  # metres from its waypoint, plus three standard deviations of its position
@@ -179,6 +181,18 @@ def retake_plan(plan: FlightPlan, findings: list[dict[str, Any]], start: datetim
             steps = [step for _, waypoint in own if (step := waypoint.run or waypoint.shot)]
             schedule = schedule.moved_to(home).extended(Task(steps, groups.get(group)))
         except UnsafeError as error:
-            cause = str(error).replace("[flight] start", "--start")
-            raise JobError(f"The photos of {group} cannot be taken again at {start:%H:%M %Z}: {cause}.") from None
+            message = f"The photos of {group} cannot be taken again at {start:%H:%M %Z}: {error}."
+            if error.problem.passes_with_time:
+                message += " For a retake, give the start with --start."
+            raise error.refusal(message) from None
+    if campaign.method != "heliostat":
+        _record_darkness(schedule)
     return replace(plan, campaign=campaign, sorties=schedule.sorties)
+
+
+def _record_darkness(schedule: Schedule) -> None:
+    """Doubt a retake that needs daylight and would have none."""
+    takes_off = [sortie.take_off for sortie in schedule.sorties]
+    if takes_off and schedule.site.sun(takes_off)[:, 2].min() < 0:
+        message = "It is dark during the retake, so its photos will be useless. Give a time by daylight with --start."
+        record(Check("daylight", "doubt", message))

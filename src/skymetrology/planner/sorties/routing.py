@@ -10,7 +10,12 @@ import shapely
 
 from skymetrology.drone.plan import Waypoint
 from skymetrology.numeric import Array, length
-from skymetrology.planner.safety.airspace import STEP, Airspace, UnsafeError, place_name
+from skymetrology.planner.safety.airspace import STEP, Airspace
+from skymetrology.planner.safety.problems import (
+    UnsafeError,
+    at_points,
+    place_name,
+)
 
 CORNER_COST = 5.0  # metres that could be flown in the time that a stop takes
 END_RADII = (50.0, 150.0)  # metres; to pass a tower or the spot where a group's beams meet, and their whole fan
@@ -30,14 +35,16 @@ def safe_way(airspace: Airspace, start: Array, end: Array, earlier: Sequence[Way
         return []
     for place in (start, end):
         if there := airspace.violation(place[None]):
-            raise UnsafeError(f"the waypoint at {place_name(place)} is not safe: {there}")
+            text = f"the waypoint at {place_name(place)} is not safe: {there}"
+            raise UnsafeError(there.reworded(text, at_points(place)))
     # From the end among the beams, most corners are ruled out by their first leg.
     order = -1 if length(end - airspace.home) > length(start - airspace.home) else 1
     first, last = (start, end)[::order]
     for corners in _choices(airspace, first, last, earlier):
         if way := _shortest(airspace, first, last, corners):
             return way[::order]
-    raise UnsafeError(f"no safe way leads from {place_name(start)} to {place_name(end)}: {problem}")
+    text = f"no safe way leads from {place_name(start)} to {place_name(end)}: {problem}"
+    raise UnsafeError(problem.reworded(text, at_points(start, end)))
 
 
 def _choices(airspace: Airspace, start: Array, end: Array, earlier: Sequence[Waypoint]) -> Iterator[Array]:

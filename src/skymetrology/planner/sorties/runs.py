@@ -9,7 +9,7 @@ import numpy as np
 
 from skymetrology.drone.mavlink import ACCEPTANCE_RADIUS
 from skymetrology.drone.plan import SLOWEST_DJI, Run, Shot
-from skymetrology.errors import InputError
+from skymetrology.errors import InputError, Places
 from skymetrology.files.campaign import FlightCampaign
 from skymetrology.numeric import Array, length
 from skymetrology.planner.sorties.legs import LEAST_SPEED, speed_profile
@@ -41,7 +41,8 @@ def pace_for(campaign: FlightCampaign, spacing: float, distance: float) -> Pace:
     if sharp < slowest:
         raise InputError(
             f"{campaign.path}: even at {slowest:g} m/s, pictures from {distance:.0f} m blur by more than [flight] "
-            'motion_blur_px. Shorten [flight] exposure_s, or set capture = "stops".'
+            'motion_blur_px. Shorten [flight] exposure_s, or set capture = "stops".',
+            Places(keys=("flight.exposure_s", "flight.capture")),
         )
     period = 1 / camera.frame_rate_hz if flight.is_video else TRIGGER_MARGIN * flight.photo_interval_s
     speed = max(math.floor(100 * min(flight.speed_m_s, sharp, spacing / period)) / 100, slowest)

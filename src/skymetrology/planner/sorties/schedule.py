@@ -14,15 +14,21 @@ import numpy as np
 
 from skymetrology.drone.mavlink import item_counts
 from skymetrology.drone.plan import START_TOLERANCE, Run, Shot, Sortie, Waypoint
-from skymetrology.errors import InputError
+from skymetrology.errors import InputError, Places
 from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.times import with_zone
 from skymetrology.numeric import Array
 from skymetrology.planner.safety import failsafe
-from skymetrology.planner.safety.airspace import SUN_STEP, Airspace, UnsafeError, gimbal_problem, sun_during_sortie
+from skymetrology.planner.safety.airspace import SUN_STEP, Airspace, gimbal_problem, sun_during_sortie
 from skymetrology.planner.safety.hazards import read_hazards
 from skymetrology.planner.safety.homes import airspaces_of_homes, best_homes
 from skymetrology.planner.safety.light import beams_of
+from skymetrology.planner.safety.problems import (
+    START_KEY,
+    UnsafeError,
+    at_points,
+    of_keys,
+)
 from skymetrology.planner.safety.traffic import CrowdedError, check_company
 from skymetrology.planner.sorties.legs import Corner, Step, flown, interleaved, timed
 from skymetrology.planner.sorties.routing import safe_way
@@ -230,7 +236,7 @@ class Schedule:
             known = self._legs_still_clear(airspace) if task.commanded else max(len(self.outbound) - 1, 0)
             return schedule._with_return_height(self.return_height, known), taken
         except UnsafeError as error:
-            problem = str(error)
+            problem = error.problem
         # The shortest legs have no clear way home, but others may, at a height that suits the photos.
         places = np.array([waypoint.position for waypoint in schedule.outbound if waypoint.aim])
         for height in islice(failsafe.clear_heights(airspace, places), MOST_REROUTES):
@@ -254,7 +260,7 @@ class Schedule:
         path = self.outbound or (on_ground, *fly(on_ground, [(above_home, None)]))
         route = np.array([waypoint.position for waypoint in path])
         if (airspace is not self.airspace or not self.outbound) and (problem := airspace.violation(route)):
-            raise UnsafeError(f"the take-off is not safe: {problem}")
+            raise UnsafeError(problem.reworded(f"the take-off is not safe: {problem}", at_points(airspace.home)))
         earlier = self.sorties[-1].waypoints if self.sorties else ()
         added = fly(path[-1], _corners(airspace, path[-1].position, task.steps, earlier))
         photos = [number for number, waypoint in enumerate(added) if waypoint.aim]
@@ -269,11 +275,13 @@ class Schedule:
                 return replace(self, airspace=airspace, outbound=outbound, homebound=homebound), taken
             taken = sum(len(path) + number < kept for number in photos)
         if homebound[-1].time <= self.start + airspace.flight.longest_sortie:
-            raise UnsafeError("the way there and back does not fit the aircraft; raise [flight] max_mission_items")
-        raise UnsafeError(
+            text = "the way there and back does not fit the aircraft; raise [flight] max_mission_items"
+            raise UnsafeError(of_keys(text, "flight.max_mission_items"))
+        text = (
             "one battery does not last there and back; move [flight] home_m closer, add to more_homes_m, or raise the "
             "speed"
         )
+        raise UnsafeError(of_keys(text, "flight.home_m", "flight.more_homes_m", "flight.speed_m_s"))
 
 
 def next_minute(moment: datetime) -> datetime:
@@ -318,7 +326,8 @@ def empty_schedule(campaign: FlightCampaign) -> Schedule:
     if (earliest := shifts.earliest(start)) != start:
         raise InputError(
             f"{campaign.path}: a sortie at [flight] start does not lie within working_hours on one of working_days. "
-            f"The next that does starts on {earliest.astimezone(shifts.zone):%Y-%m-%d at %H:%M}."
+            f"The next that does starts on {earliest.astimezone(shifts.zone):%Y-%m-%d at %H:%M}.",
+            Places(keys=(START_KEY, "flight.working_hours", "flight.working_days")),
         )
     if airspace.flight.drones > 1 and campaign.method == "heliostat":
         shifts = replace(shifts, first_round=start)

@@ -15,15 +15,19 @@ from skymetrology.files.layouts.troughs import read_troughs, trough_columns
 from skymetrology.files.sections.trough import GroundSection, PassesSection
 from skymetrology.findings.trough_shape import TroughPlan, TroughPrediction
 from skymetrology.numeric import length, rms, unit
-from skymetrology.planner.safety.airspace import UnsafeError
+from skymetrology.planner.coverage import coverage_check
+from skymetrology.planner.safety.problems import (
+    UnsafeError,
+    of_keys,
+)
 from skymetrology.planner.sorties.recording import capture_checks
 from skymetrology.planner.sorties.schedule import MANY, Schedule, Task, empty_schedule
 from skymetrology.planner.sorties.summary import flying, turn_columns
 from skymetrology.planner.stations import Station, stations_of
-from skymetrology.planner.trough_shape.checks import accuracy_check, pass_checks
+from skymetrology.planner.trough_shape.checks import accuracy_check, noise_check, pass_checks
 from skymetrology.planner.trough_shape.light import glint_free_windows, light_checks, light_of_passes
 from skymetrology.planner.trough_shape.passes import is_sideways, is_too_long, pass_over, strips_of
-from skymetrology.planner.trough_shape.prediction import flown_budgets, ground_budget, predicted
+from skymetrology.planner.trough_shape.prediction import cell_noise, flown_budgets, ground_budget, predicted
 from skymetrology.planner.trough_shape.sweeps import (
     Sweep,
     half_range,
@@ -43,6 +47,10 @@ USED_VIEW = 0.85  # of a picture's width; the rest is for errors of the heading 
 # positions' delay, so it keeps its heading once in four passes: first on the third, so that small fields gain too.
 FACES_BACKWARD = (False, True, True, False, True, False, False, True)
 LEAST_GROUND_DISTANCE = 17.0
+_FINER_FLIGHT = "Use finer pixels, a lower [flight] speed_m_s, or stops with more [trough.passes] photos."
+_FINER_GROUND = "Survey the camera's place better, or use a finer inclinometer or a smaller [trough.ground] step_deg."
+_WHOLE_TUBE = "Mirror that looks past the tube's end shows no band. Check [trough] supports_y_m, or fly higher."
+_LOST_PASSES = "Passes in the dark, or with too much noise, measure nothing."
 
 
 def plan(campaign: FlightCampaign) -> FlightPlan[TroughPlan]:
@@ -56,14 +64,19 @@ def plan(campaign: FlightCampaign) -> FlightPlan[TroughPlan]:
     light = light_of_passes(sweeps, schedule)
     windows = [str(window) for window in glint_free_windows(schedule.site, sweeps, schedule.sorties[0].take_off)]
     budgets = flown_budgets(campaign, trough, part, sweeps, schedule.photos_by_group)
-    prediction = predicted(trough, part, sweeps, budgets)
+    noise_mrad = 1e3 * np.array([cell_noise(budget) for budget in budgets])
+    limit_mrad = design.evaluation.largest_uncertainty_mrad
+    is_lost = (light.elevation < 0) | (noise_mrad > limit_mrad)
+    prediction = predicted(trough, part, sweeps, budgets, is_lost)
 
     findings = TroughPlan(expected=_expected(prediction, budgets), glint_free_times=windows, passes=passes)
     tables = {"modules.csv": {**trough_columns(field), **turn_columns(schedule, field.ids, prediction["group"])}}
     checks = [
         *capture_checks(campaign, schedule.sorties),
         *light_checks(sweeps, schedule, light),
-        accuracy_check(prediction, "Fly lower, with finer pixels, or with stops."),
+        noise_check(sweeps, noise_mrad, limit_mrad, _FINER_FLIGHT),
+        _coverage_check(prediction, _LOST_PASSES if is_lost.any() else _WHOLE_TUBE),
+        accuracy_check(prediction, _FINER_FLIGHT),
         *pass_checks(sweeps, design.passes),
     ]
     flight = flying(campaign, schedule)
@@ -116,7 +129,7 @@ def _with_stops(
         try:
             schedule = schedule.extended(Task(sweep.shots, rating=partial(rating, sweep)))
         except UnsafeError as error:
-            raise JobError(f"The pass over {listing(station.ids)} cannot be flown: {error}.") from None
+            raise _refusal(error, station) from None
         sweeps.append(sweep)
     return sweeps, schedule
 
@@ -142,17 +155,25 @@ def _without_stops(
             flown = pass_over(campaign, trough, own, height, schedule.here, backward, sideways)
             try:
                 if len(own) > 1 and is_too_long(campaign, flown):
-                    raise UnsafeError("it takes too much of a battery")
+                    raise UnsafeError(of_keys("it takes too much of a battery", "flight.battery_minutes"))
                 schedule = schedule.extended(Task(flown.runs, rating=partial(rating, flown.sweeps[0])))
             except UnsafeError as error:
                 if len(own) == 1:
-                    raise JobError(f"The pass over {listing(own[0].ids)} cannot be flown: {error}.") from None
+                    raise _refusal(error, own[0]) from None
                 halves = own[: len(own) // 2], own[len(own) // 2 :]
                 waiting += sorted(halves, key=lambda half: -length(half[len(half) // 2].centre - schedule.here))
             else:
                 sweeps |= {sweep.station.name: sweep for sweep in flown.sweeps}
                 passes += 1
     return list(sweeps.values()), schedule, passes
+
+
+def _coverage_check(prediction: xr.Dataset, remedy: str) -> Check:
+    return coverage_check(prediction["module"].values, prediction["coverage"].values, remedy)
+
+
+def _refusal(error: UnsafeError, station: Station) -> JobError:
+    return error.refusal(f"The pass over {listing(station.ids)} cannot be flown: {error}.", station.ids)
 
 
 def _expected(prediction: xr.Dataset, budgets: list[dict[str, float]]) -> TroughPrediction:
@@ -187,11 +208,15 @@ def _ground_plan(
     sweep = Sweep(station, distance, step * distance, [])
     facing_camera = replace(field, object_to_site=np.broadcast_to(station.to_site, field.object_to_site.shape))
     budgets = [ground_budget(trough, sweep, campaign.camera.fx_px, ground)]
-    prediction = predicted(trough, facing_camera, [sweep], budgets)
+    noise_mrad = 1e3 * np.array([cell_noise(budgets[0])])
+    limit_mrad = campaign.required_trough.evaluation.largest_uncertainty_mrad
+    prediction = predicted(trough, facing_camera, [sweep], budgets, is_lost=noise_mrad > limit_mrad)
     findings = TroughPlan(expected=_expected(prediction, budgets), photos=len(elevations))
     tables = {"run-sheet.csv": {"photo": np.arange(1, len(elevations) + 1), "elevation_deg": elevations}}
     checks = [
         Check("dry-collector", "note", "Never turn a dry collector into the sun."),
-        accuracy_check(prediction, "Survey the camera's place better, or use a finer inclinometer or smaller steps."),
+        noise_check([sweep], noise_mrad, limit_mrad, _FINER_GROUND),
+        _coverage_check(prediction, "Put [trough.ground] camera_m further away, opposite the collector's middle."),
+        accuracy_check(prediction, _FINER_GROUND),
     ]
     return FlightPlan(campaign, tables, prediction, findings, facing_camera, (), checks=checks)

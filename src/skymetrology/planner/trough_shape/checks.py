@@ -5,11 +5,16 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import xarray as xr
 
-from skymetrology.checks import Check
+from skymetrology.checks import Check, Outcome
 from skymetrology.errors import listing
 from skymetrology.files.sections.trough import PassesSection
+from skymetrology.numeric import Array
 from skymetrology.planner.trough_shape.prediction import TYPICAL_SLOPE_ERROR
 from skymetrology.planner.trough_shape.sweeps import NEAR_ZENITH, Sweep
+
+# `process` cannot tell the stripes that noise leaves in a map from ripples of the mirror, and allows for finer ripples
+# than it sees. So it may state this many times a cell's noise.
+NOISE_MARGIN = 2.0
 
 
 def accuracy_check(prediction: xr.Dataset, remedy: str) -> Check:
@@ -21,6 +26,22 @@ def accuracy_check(prediction: xr.Dataset, remedy: str) -> Check:
         return Check("planned-accuracy", "passed", message, (), worst, limit, "mrad")
     message = f"The SDX of {listing(loose)} will be less certain than a typical mirror's errors are large. {remedy}"
     return Check("planned-accuracy", "doubt", message, loose, worst, limit, "mrad")
+
+
+def noise_check(sweeps: Sequence[Sweep], noise_mrad: Array, limit_mrad: float, remedy: str) -> Check:
+    """Ask whether the cells will be certain enough for `process` to keep them. ``noise_mrad`` is each sweep's."""
+    worst, safe_mrad = float(noise_mrad.max()), limit_mrad / NOISE_MARGIN
+    noisy = tuple(sweep.station.name for sweep, noise in zip(sweeps, noise_mrad, strict=True) if noise > safe_mrad)
+    if not noisy:
+        message = f"A cell's own noise will be at most {worst:.2f} mrad, low enough for it to be kept."
+        return Check("cell-noise", "passed", message, (), worst, safe_mrad, "mrad")
+    fate = "They will be left out" if worst > limit_mrad else "That is so near that all of them may be left out"
+    message = (
+        f"The cells of {listing(noisy)} will have up to {worst:.2f} mrad of noise, against [trough.evaluation] "
+        f"largest_uncertainty_mrad = {limit_mrad:g}. {fate}. {remedy} Or raise that limit, and accept coarser maps."
+    )
+    outcome: Outcome = "failure" if noise_mrad.min() > limit_mrad else "doubt"
+    return Check("cell-noise", outcome, message, noisy, worst, safe_mrad, "mrad")
 
 
 def pass_checks(sweeps: Sequence[Sweep], options: PassesSection) -> Iterator[Check]:

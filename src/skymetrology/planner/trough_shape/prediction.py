@@ -13,10 +13,10 @@ import xarray as xr
 from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.results import variable
 from skymetrology.files.sections.trough import GroundSection
-from skymetrology.numeric import rms
+from skymetrology.numeric import Array, length, rms
 from skymetrology.optics.trough import focus_distance, turn_sigma
 from skymetrology.planner.covariance import OUTLINE_ERROR_PX, Block, Errors, Photos, predicted_errors
-from skymetrology.planner.sorties.recording import picture_softness, position_scatter
+from skymetrology.planner.sorties.recording import frame_position_error, picture_softness, position_scatter
 from skymetrology.planner.trough_shape.sweeps import OBLIQUE_ANGLES, Sweep
 from skymetrology.plant.mirror import Field
 from skymetrology.plant.tolerances import DESIGN_SCALE, FACET_SEAT, OWN_TURN, SWAY
@@ -26,6 +26,7 @@ EDGE_ERROR_PX, TUBE_ERROR_PX = 0.2, 0.04  # of one point on the band's edge, and
 TYPICAL_SLOPE_ERROR, TYPICAL_WAVE = 2e-3, 0.4  # radians and metres, for the error of interpolating between edges
 MOST_BESIDE = 4  # passes over other rows that count toward a survey's parallax
 OBLIQUE_SLACK = math.radians(0.5)  # a picture on the move falls only near its planned angle
+OWN_TO_A_CELL = ("camera position", "edge position", "interpolation", "sway")  # the rest moves whole panels alike
 
 Budget = dict[str, float]
 
@@ -53,13 +54,35 @@ def flown_budgets(
     blocks = [Block(field.select(sweep.station.members), stations(sweep)) for sweep in sweeps]
     design = campaign.required_trough
     errors = predicted_errors(campaign, blocks, design.layout_uncertainty_m)
-    scatter, sharp_px = position_scatter(campaign, on_the_move=True), camera.fx_px / picture_softness(campaign)
+    sharp_px = camera.fx_px / picture_softness(campaign)
     budgets = []
     for sweep, block, own in zip(sweeps, blocks, errors, strict=True):
         turn = max(own.turn, _least_turn(trough, sweep, block, camera.fx_px, design.evaluation.rim_drift_px))
         turn = turn if sweep.oblique else min(turn, OWN_TURN)  # without the tube's place, the band gives it
-        budgets.append(_budget(trough, sweep, sharp_px, scatter / sweep.distance, replace(own, turn=turn)))
+        scatter = _direction_scatter(campaign, trough, sweep, photos[sweep.station.name])
+        budgets.append(_budget(trough, sweep, sharp_px, scatter, replace(own, turn=turn)))
     return budgets
+
+
+def _direction_scatter(campaign: FlightCampaign, trough: Trough, sweep: Sweep, photos: Photos) -> float:
+    """Return the scatter in radians, from picture to picture, of the camera's direction from the mirror.
+
+    Where the positions come from DJI's subtitles, the outlines help: they give the direction by the parallax between
+    the rims and the vertex. The two estimates are weighted by their variances.
+    """
+    flight = campaign.required_flight
+    if not (flight.is_video and flight.is_dji):
+        return position_scatter(campaign, on_the_move=True) / sweep.distance
+    speed = float(length(np.array([shot.velocity for _, shot in photos])).max())
+    by_subtitles = frame_position_error(campaign, speed) / sweep.distance
+    depth = trough.mirror.bounds[1, 0] ** 2 / (4 * trough.focal_length)
+    by_outlines = OUTLINE_ERROR_PX * sweep.distance / campaign.camera.fx_px / depth
+    return float((by_subtitles**-2 + by_outlines**-2) ** -0.5)
+
+
+def cell_noise(budget: Budget) -> float:
+    """Return the part of a budget that `process` holds against [trough.evaluation] largest_uncertainty_mrad."""
+    return math.hypot(*(budget[cause] for cause in OWN_TO_A_CELL))
 
 
 def ground_budget(trough: Trough, sweep: Sweep, focal_px: float, ground: GroundSection) -> Budget:
@@ -112,7 +135,10 @@ def _budget(trough: Trough, sweep: Sweep, focal_px: float, scatter: float, error
     }
 
 
-def predicted(trough: Trough, field: Field, sweeps: Sequence[Sweep], budgets: Sequence[Budget]) -> xr.Dataset:
+def predicted(
+    trough: Trough, field: Field, sweeps: Sequence[Sweep], budgets: Sequence[Budget], is_lost: Array
+) -> xr.Dataset:
+    """Return each module's figures. The sweeps that ``is_lost`` marks will measure nothing."""
     grid = trough.mirror.grid(0.1)
     cells = grid.points[grid.facet >= 0]
 
@@ -122,17 +148,17 @@ def predicted(trough: Trough, field: Field, sweeps: Sequence[Sweep], budgets: Se
         return float(((y > trough.supports[0]) & (y < trough.supports[-1])).mean())
 
     groups, figures = np.empty(len(field), object), np.zeros((3, len(field)))
-    for sweep, budget in zip(sweeps, budgets, strict=True):
+    for sweep, budget, lost in zip(sweeps, budgets, is_lost, strict=True):
         station = sweep.station
         lenses = field.to_object(station.members, station.centre + station.to_site @ (0, sweep.along, sweep.distance))
         groups[station.members] = station.name
         figures[0, station.members] = sweep.spacing / 2
-        figures[1, station.members] = [coverage(*lens) for lens in lenses.round(2).tolist()]
+        figures[1, station.members] = 0.0 if lost else [coverage(*lens) for lens in lenses.round(2).tolist()]
         figures[2, station.members] = 1e3 * math.hypot(*budget.values())
     variables = {
         "group": variable("module", groups.astype(str), "", "pass"),
         "edge_spacing": variable("module", figures[0], "m", "mean distance between the band's edges on the mirror"),
-        "coverage": variable("module", figures[1], "1", "share of the mirror that shows the tube"),
+        "coverage": variable("module", figures[1], "1", "share of the mirror that will be measured"),
         "sdx_uncertainty": variable("module", figures[2], "mrad", "predicted uncertainty of a cell"),
     }
     return xr.Dataset(variables, {"module": list(field.ids)})

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skymetrology.drone.plan import Shot
-from skymetrology.errors import JobError, listing
+from skymetrology.errors import JobError, Places, listing
 from skymetrology.files.sections.trough import PassesSection
 from skymetrology.numeric import Array
 from skymetrology.optics.trough import band_width
@@ -45,7 +45,8 @@ def sweep_over(trough: Trough, station: Station, height: float, options: PassesS
     if not FLATTEST_SIGHT < elevation - half < elevation + half < np.pi - FLATTEST_SIGHT:
         raise JobError(
             f"{listing(station.ids)} face too low to be seen from the air ({np.degrees(elevation):.0f}°). "
-            "Turn them toward the zenith, or use [trough.ground]."
+            "Turn them toward the zenith, or use [trough.ground].",
+            Places(mirrors=tuple(station.ids)),
         )
     oblique = np.linspace(OBLIQUE_ANGLES[0], OBLIQUE_ANGLES[1], options.oblique_photos * (options.kind == "detail"))
     angles = elevation + np.concatenate([-oblique[::-1], np.linspace(-half, half, options.photos), oblique])

@@ -13,7 +13,7 @@ def report(plan: FlightPlan[TroughPlan]) -> Report:
     expected, prediction = plan.findings.expected, plan.prediction
     headlines = [
         (f"{100 * expected.coverage:.0f} %", f"of {expected.modules} modules' mirror covered"),
-        (f"{expected.sdx_uncertainty_mrad:.2f} mrad", "expected uncertainty of SDX"),
+        (f"{expected.sdx_uncertainty_mrad:.2f} mrad" if expected.coverage else "–", "expected uncertainty of SDX"),
     ]
     each = {
         "module": prediction["module"].values,
