@@ -22,6 +22,7 @@ def test_the_reference_flight_passes_its_score(reference, score, tmp_path):
     summary = json.loads((tmp_path / "summary.json").read_text())
     reasons = {name[-8:-4]: why for name, why in summary["skipped_photos"].items()}
     assert "no position" in reasons["0001"] and "cut off" in reasons["0013"] and "blurred" in reasons["0031"]
+    assert summary["quality"]["verdict"] == "good" and not result["panel_missing"].any()
     assert summary["not_measured"] and result["sdx"].sel(module=list(summary["not_measured"])).isnull().all()
     np.testing.assert_array_equal(loadmat(tmp_path / "maps/A-1.mat")["sdx_mrad"], result["sdx"].sel(module="A-1"))
     features = json.loads((tmp_path / "field.geojson").read_text())["features"]

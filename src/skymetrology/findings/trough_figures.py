@@ -29,6 +29,21 @@ def panel_means(values: Array, grid: Grid, panels: int) -> Array:
     return means
 
 
+def tube_offset(result: xr.Dataset) -> Array:
+    """Return each module's largest distance between the tube and the focal line, in mm."""
+    return np.asarray(np.fmax.reduce(np.hypot(result["absorber_dx"].values, result["absorber_dz"].values), axis=-1))
+
+
+def repairs(result: xr.Dataset) -> dict[str, Array]:
+    """Return each part whose repair would gain intercept, as columns, with the largest gain first."""
+    parts = np.array([*(f"panel {name}" for name in result["panel_name"].values), "absorber", "tracking"])
+    gains = np.column_stack([result[f"{name}_gain"].values for name in ("panel", "absorber", "tracking")])
+    module, part = np.nonzero(gains > 1e-5)
+    order = np.argsort(-gains[module, part], kind="stable")
+    module, part = module[order], part[order]
+    return {"id": result["module"].values[module], "part": parts[part], "gain": gains[module, part].round(5)}
+
+
 @dataclass(frozen=True)
 class ShapeFigures:
     """Derives every figure of a module from its SDX, its tube and its tracking. All sources of SDX share this."""

@@ -4,6 +4,8 @@ from skymetrology.files.sections.trough import TroughEvaluationSection
 from skymetrology.findings.base import Findings, Number, Part
 from skymetrology.findings.result import FlightResult
 
+BAND_NOT_FOUND = "the absorber's image was not found on it"  # why a module that was swept has no figures
+
 
 class TroughPrediction(Part):
     modules: int

@@ -70,7 +70,12 @@ class Block:
     priors: Priors
     start: Poses
     outlines: LineErrors
-    missing: Array  # (object, facet): whether its outline is not there
+    facets: Array  # (object, facet, 2): the samples around each that were tried, and those that fit
+
+    @property
+    def missing(self) -> Array:
+        """(object, facet): whether its outline is not there."""
+        return _missing(self.facets)
 
     def adjusted(self) -> tuple["Block", Solution]:
         """And the block without the outlines that have slipped.
@@ -111,7 +116,7 @@ def block_of(registrations: Sequence[Registration], claims: Claims, shared: Beli
     start = Poses.of(views, field, np.where(IS_LENS & ~shared.held, lens, shared.mean))
     counts = np.zeros((len(field), len(field.mirror), 2))
     np.add.at(counts, np.concatenate(places), np.concatenate([one.facets for one in registrations]))
-    return Block(objects, Priors.of(fixes, field, claims, shared), start, LineErrors(lines, start), _missing(counts))
+    return Block(objects, Priors.of(fixes, field, claims, shared), start, LineErrors(lines, start), counts)
 
 
 def _missing(counts: Array) -> Array:

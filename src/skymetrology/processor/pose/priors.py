@@ -48,6 +48,7 @@ class Priors:
     filmed: Array  # which of them are frames of a video
     shared: Belief
     variances: Variances = Variances()  # noqa: RUF009 (it is a tuple)
+    common_turn: float = 0.0  # as in `Claims`
 
     @classmethod
     def of(cls, fixes: Sequence[Fix], objects: Field, claims: Claims, shared: Belief) -> "Priors":
@@ -55,7 +56,10 @@ class Priors:
         sigma = [[*fix.sigma, *[GIMBAL_SIGMA] * 3] for fix in fixes]
         sigma += [[*[claims.pivot] * 3, *claims.turn]] * len(objects)
         filmed = np.array([fix.is_frame for fix in fixes])
-        return cls(poses, np.maximum(sigma, LEAST_SIGMA), np.array([fix.time for fix in fixes]), filmed, shared)
+        times = np.array([fix.time for fix in fixes])
+        # A single photo can hardly tell a common turn from its own position, and would lose outlines with it.
+        common_turn = claims.common_turn if len(fixes) > 1 else 0.0
+        return cls(poses, np.maximum(sigma, LEAST_SIGMA), times, filmed, shared, common_turn=common_turn)
 
     def position_misses(self, poses: Poses) -> Array:
         """Where these poses would have been recorded, less where they were: (photo, 3)."""
@@ -73,6 +77,8 @@ class Priors:
         own = np.arange(poses.size - COUNT)
         matrix[own, own] += weight.ravel()
         gradient[own] += weight.ravel() * residual[own]
+        if self.common_turn:
+            self._free_common_turn(residual, matrix, gradient)
 
         misses, precision, _ = self._positions(poses)
         weighted, pull = precision @ self._effects.swapaxes(0, 1), precision @ misses[..., None]
@@ -87,6 +93,21 @@ class Priors:
         gradient[-COUNT:] += by_shared @ pull.ravel()
         matrix[-COUNT:, -COUNT:] += self._shared_precision
         gradient[-COUNT:] += self._shared_precision @ residual[-COUNT:]
+
+    def _free_common_turn(self, residual: Array, matrix: Array, gradient: Array) -> None:
+        """Let all objects turn together about the axis of the first, at the cost of one unknown's prior.
+
+        Independent priors would hold the mean of n turns √n times as tightly as one, and an error that all listed
+        angles share would go into the lens. With the weights W, each object's share s of the common turn and its
+        variance c, the weights become W − Ws·(Ws)ᵀ / (sᵀWs + 1/c), by Sherman and Morrison's formula.
+        """
+        axes = self.poses.objects.object_to_site[:, :, 1]
+        shares = axes @ axes[0]  # −1 for an object that is listed the other way round
+        columns = self.poses.object_columns(np.arange(len(axes)))[:, 4]
+        weighted = shares / self.sigma[len(self.times) :, 4] ** 2
+        relief = np.outer(weighted, weighted) / (shares @ weighted + self.common_turn**-2)
+        matrix[np.ix_(columns, columns)] -= relief
+        gradient[columns] -= relief @ residual[columns]
 
     def learnt(self, poses: Poses, covariance: Array) -> "Priors":
         """One round of variance component estimation.

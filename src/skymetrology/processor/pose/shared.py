@@ -41,6 +41,7 @@ class Claims:
     readout: float = tolerances.UNSTATED_READOUT
     holds_lens: bool = False
     holds_readout: bool = False  # while the photos allow: a data sheet beats them wherever the gimbal follows
+    common_turn: float = 0.0  # about their y, which all objects share on top of their own `turn`
 
     @classmethod
     def of(cls, campaign: FlightCampaign, pivot: float, turn: tuple[float, float, float]) -> "Claims":

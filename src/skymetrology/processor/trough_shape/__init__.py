@@ -10,12 +10,13 @@ import xarray as xr
 
 from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.layouts.troughs import read_troughs
-from skymetrology.files.results import footprints, result_dataset, stacked, variable
+from skymetrology.files.results import footprints, result_dataset, stacked, variable, with_checks
 from skymetrology.files.results.stack import Stack
 from skymetrology.findings.trough_figures import ShapeFigures
-from skymetrology.findings.trough_shape import TroughResult
+from skymetrology.findings.trough_shape import BAND_NOT_FOUND, TroughResult
 from skymetrology.numeric import Array, finite_mean, rms
 from skymetrology.plant.mirror import Field
+from skymetrology.plant.trough import Trough
 from skymetrology.processor.batch import observe_photos
 from skymetrology.processor.placement import Placement, place
 from skymetrology.processor.pose.blocks import block_of, partition
@@ -23,12 +24,16 @@ from skymetrology.processor.pose.shared import Belief, Claims
 from skymetrology.processor.pose.survey import Survey
 from skymetrology.processor.thresholds import thresholds_of
 from skymetrology.processor.trough_shape.axes import aligned
+from skymetrology.processor.trough_shape.elevations import Drives, against_listed, raised
+from skymetrology.processor.trough_shape.examination import examine
 from skymetrology.processor.trough_shape.ground import circling_camera
 from skymetrology.processor.trough_shape.module import CAUSES, ModuleFit, ModuleShape
 from skymetrology.processor.trough_shape.observe import Observation, Observer
+from skymetrology.processor.trough_shape.standing import standing_variables, unknown_standing
 from skymetrology.processor.workers import current_run
 
 TURN_SIGMA = (0.005, 0.02, 0.005)  # radians; a module is built level and in line, but may be turned about its axis
+COMMON_TURN_SIGMA = 0.05  # radians; a stale layout is wrong for all modules alike, and by degrees
 LEAST_PHOTOS = 10  # in which the band can lie on a module; fewer are a fly-by, not a sweep
 
 
@@ -41,8 +46,19 @@ class Outcome:
 
 def process(campaign: FlightCampaign, workers: int | None) -> xr.Dataset:
     """After S. Meiser's diploma thesis (TU Clausthal and DLR, 2008), and Prahl and others, SolarPACES 2011."""
-    design, (trough, field) = campaign.required_trough, read_troughs(campaign)
+    trough, listed = read_troughs(campaign)
+    result = _measure(campaign, trough, listed, workers)
+    drives = Drives.of(result, listed)
+    if drives.share_an_offset:
+        # Edges are sought where the layout puts them, and keep a part of its error. So start again from what was found.
+        result = against_listed(_measure(campaign, trough, raised(listed, drives.offset), workers), drives, listed)
+    return with_checks(result, examine(result, campaign, listed, drives.share_an_offset))
+
+
+def _measure(campaign: FlightCampaign, trough: Trough, field: Field, workers: int | None) -> xr.Dataset:
+    design = campaign.required_trough
     ground, claims = design.ground, Claims.of(campaign, design.layout_uncertainty_m, TURN_SIGMA)
+    claims = replace(claims, common_turn=COMMON_TURN_SIGMA)
     survey = Survey(field, replace(claims, origin=ground.camera_uncertainty_m) if ground else claims)
     figures = ShapeFigures(trough, trough.mirror.grid(design.evaluation.map_cell_m), design.evaluation)
 
@@ -88,11 +104,11 @@ def _gathered(
     field: Field, figures: ShapeFigures, outcomes: Iterable[tuple[Outcome | str, list[int]]]
 ) -> tuple[dict[str, xr.Variable], dict[str, str], Array]:
     """The field's variables, why any module has none, and each pass's residual and focal length in pixels."""
-    nothing = stacked([_variables(figures, None, np.nan, np.nan)], "module")
+    nothing = stacked([_variables(figures, None, np.nan, np.nan) | unknown_standing(len(field.mirror))], "module")
     stack, fits = Stack(nothing, len(field), current_run.get().store), []
     reasons = dict.fromkeys(field.ids, "no pass swept the absorber's image over it")
     for outcome, modules in outcomes:
-        why = outcome if isinstance(outcome, str) else "the absorber's image was not found on it"
+        why = outcome if isinstance(outcome, str) else BAND_NOT_FOUND
         reasons |= {field.ids[index]: why for index in modules}
         if isinstance(outcome, str):
             continue
@@ -122,7 +138,9 @@ def _evaluate(
             shapes[own] = shape
     for own, shape in (shapes if ground else aligned(shapes, solution, figures.grid)).items():
         tracking = (np.nan, np.nan) if ground else (-turns[poses.object_columns(own)[4]] - shape.turn, shape.turn_sigma)
-        variables[int(block.objects[own])] = _variables(figures, shape, *tracking)
+        move, to_site = turns[poses.object_columns(own)], poses.objects.object_to_site[own]
+        standing = standing_variables(move, to_site, block.facets[own], shape.sdx, figures.grid)
+        variables[int(block.objects[own])] = _variables(figures, shape, *tracking) | standing
     return Outcome(variables, block.residual_px(poses), poses.camera.fx)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from skymetrology.files.output import Columns
+from skymetrology.findings.trough_figures import repairs, tube_offset
 from skymetrology.findings.trough_shape import TroughModel
 from skymetrology.numeric import Array
 from skymetrology.reports.page import Picture, Section, Table, percent
@@ -65,19 +66,6 @@ def statistics(result: xr.Dataset, prefix: str) -> dict[str, Array]:
     mean, rms = (result[f"{prefix}sdx_{name}"].values.ravel() for name in ("mean", "rms"))
     spread = np.sqrt(np.maximum(rms**2 - mean**2, 0))
     return {"sdx_mean_mrad": mean.round(3), "sdx_std_mrad": spread.round(3), "sdx_rms_mrad": rms.round(3)}
-
-
-def tube_offset(result: xr.Dataset) -> Array:
-    return np.asarray(np.fmax.reduce(np.hypot(result["absorber_dx"].values, result["absorber_dz"].values), axis=-1))
-
-
-def repairs(result: xr.Dataset) -> dict[str, Array]:
-    parts = np.array([*(f"panel {name}" for name in result["panel_name"].values), "absorber", "tracking"])
-    gains = np.column_stack([result[f"{name}_gain"].values for name in ("panel", "absorber", "tracking")])
-    module, part = np.nonzero(gains > 1e-5)
-    order = np.argsort(-gains[module, part], kind="stable")
-    module, part = module[order], part[order]
-    return {"id": result["module"].values[module], "part": parts[part], "gain": gains[module, part].round(5)}
 
 
 def _module_picture(module: xr.Dataset, scale: Scale) -> Picture:

@@ -1,0 +1,145 @@
+"""Whether a finished trough shape result bears its campaign out, and what it cannot tell.
+
+Every check works from the figures of modules and panels, since a plant's maps are on disk.
+"""
+
+import numpy as np
+import xarray as xr
+
+from skymetrology.checks import Check, verdict_of
+from skymetrology.errors import counted, listing
+from skymetrology.files.campaign import FlightCampaign
+from skymetrology.findings.trough_shape import BAND_NOT_FOUND, TroughResult
+from skymetrology.plant.mirror import Field
+from skymetrology.processor.trough_shape.defects import missing_panels, shape_defects
+from skymetrology.processor.trough_shape.dimensions import (
+    band_width_checks,
+    focal_length_checks,
+    given_offset_checks,
+    module_length_checks,
+    supports_check,
+)
+from skymetrology.processor.trough_shape.elevations import Drives, elevation_checks
+
+LOOSE_TRACKING_MRAD = 2.0  # as large as the slope errors of a typical mirror
+THIN_SHARE = 0.8  # of a module's mirror; gaps, supports and the tube's ends cost up to a tenth
+LOST_SHARE = 0.5  # of the mirror that was swept; glare and clouds cost less, and a wrong collector more
+MISPLACED = 6.0  # times the layout's uncertainty; chance does not reach that once in a plant
+LEAST_TYPO = 0.3  # metres; from high up, a poorly seen module may be placed nearly that far off
+ASKEW_MRAD = 15.0  # of a module's axis; its ends would miss its neighbours' by 0.1 m
+
+
+def examine(result: xr.Dataset, campaign: FlightCampaign, listed: Field, elevations_replaced: bool) -> list[Check]:
+    """Return the checks of the campaign's [trough] section and of its layout, and the plant's defects.
+
+    ``elevations_replaced`` says that the photos were evaluated with a common offset added to the listed elevations.
+    """
+    design = campaign.required_trough
+    trough, findings = design.build(), TroughResult.of(result)
+    layout = design.layout.name if design.layout else "[trough.field]"
+    of_collector = [
+        supports_check(trough),
+        *module_length_checks(trough, listed, layout),
+        *_band_found(result, findings),
+        *focal_length_checks(result, trough),
+        *given_offset_checks(result, trough, design.evaluation.absorber_offset_m),
+    ]
+    of_band = band_width_checks(result, trough, campaign.camera.fx_px)
+    of_layout = [
+        *elevation_checks(Drives.of(result, listed), listed, layout, elevations_replaced),
+        *_places(result, design.layout_uncertainty_m, layout),
+        *_axes(result, layout),
+    ]
+    checks = [*of_collector, *of_band, *of_layout, *_limitations(result, findings)]
+
+    diameter = [check for check in of_band if check.code == "absorber-diameter"]
+    if verdict_of([*of_collector, *diameter]) == "good":
+        return [*checks, *missing_panels(result), *shape_defects(result, design.evaluation.absorber_tolerance_m)]
+    message = "No defects of panels and tubes are named while the collector's dimensions are in doubt."
+    return [*checks, Check("defects-withheld", "note", message)]
+
+
+def _band_found(result: xr.Dataset, findings: TroughResult) -> list[Check]:
+    """On a collector that is not the campaign's, the absorber's image is not where it is looked for."""
+    shares = result["measured_share"].values
+    without_band = [name for name, reason in findings.not_measured.items() if reason == BAND_NOT_FOUND]
+    swept = findings.measured + len(without_band)
+    if not swept:
+        return []
+    found = float(shares.sum() / swept)
+    figures = 100 * found, 100 * (1 - LOST_SHARE), "%"
+    shown = f"The absorber's image gave slopes on {100 * found:.0f} % of the modules that it should have swept"
+    if found >= 1 - LOST_SHARE:
+        return [Check("band-found", "passed", f"{shown}.", (), *figures)]
+    message = (
+        f"{shown}. Check [trough] absorber_diameter_m, focal_length_m and glass_diameter_m, and the layout's "
+        "elevation_deg. If they are right, the passes were too short or the photos are badly exposed."
+    )
+    return [Check("band-found", "doubt", message, tuple(without_band), *figures)]
+
+
+def _places(result: xr.Dataset, uncertainty: float, layout: str) -> list[Check]:
+    level, height = result["position_deviation"].values, result["height_deviation"].values
+    misses = np.maximum(level, np.abs(height))
+    if not np.isfinite(misses).any():
+        return []
+    limit = max(MISPLACED * uncertainty, LEAST_TYPO)
+    figures = float(np.nanmax(misses)), limit, "m"
+    misplaced = np.flatnonzero(misses > limit)
+    if not len(misplaced):
+        return [Check("module-places", "passed", f"The modules stand where {layout} puts them.", (), *figures)]
+    ids = result["module"].values
+    names = listing(
+        f"{ids[index]} ({level[index]:.2f} m in east_m or north_m)"
+        if level[index] > abs(height[index])
+        else f"{ids[index]} ({height[index]:+.2f} m in up_m)"
+        for index in misplaced
+    )
+    message = (
+        f"{layout}: against the others, the photos put {counted(len(misplaced), 'module')} elsewhere than listed: "
+        f"{names}. The places that were found have been used. Correct those rows, or raise layout_uncertainty_m."
+    )
+    return [Check("module-places", "doubt", message, tuple(ids[misplaced]), *figures)]
+
+
+def _axes(result: xr.Dataset, layout: str) -> list[Check]:
+    angles = np.abs(result["axis_deviation"].values)
+    if not np.isfinite(angles).any():
+        return []
+    largest, limit = np.degrees([np.nanmax(angles) / 1e3, ASKEW_MRAD / 1e3])
+    askew = tuple(result["module"].values[angles > ASKEW_MRAD])
+    if not askew:
+        return [Check("axis-azimuth", "passed", "The modules' axes run as listed.", (), largest, limit, "deg")]
+    message = (
+        f"{layout}: the axes of {listing(askew)} run up to {largest:.1f}° from axis_azimuth_deg. The bearings that "
+        "were found have been used. Give them from true north, not from a map's or a compass's."
+    )
+    return [Check("axis-azimuth", "doubt", message, askew, largest, limit, "deg")]
+
+
+def _limitations(result: xr.Dataset, findings: TroughResult) -> list[Check]:
+    """Return notes on what the photos could not tell."""
+    ids, notes = result["module"].values, []
+    if findings.combined_deviation:
+        message = (
+            f"The tube of {listing(findings.combined_deviation)} was not located, which takes oblique photos from near "
+            "by. Their maps show the combined deviation of mirror and absorber, not the mirror's shape alone."
+        )
+        notes.append(Check("combined-deviation", "note", message, tuple(findings.combined_deviation)))
+
+    shares = result["measured_share"].values
+    is_thin = (shares > 0) & (shares < THIN_SHARE)
+    if is_thin.any():
+        thin, least, limit = tuple(ids[is_thin]), 100 * shares[is_thin].min(), 100 * THIN_SHARE
+        message = f"Less than {limit:.0f} % of {listing(thin)} was measured; the figures hold only for that."
+        notes.append(Check("thin-coverage", "note", message, thin, least, limit, "%"))
+
+    sigmas = result["tracking_deviation_uncertainty"].values
+    loose = tuple(ids[sigmas > LOOSE_TRACKING_MRAD])
+    if loose:
+        message = (
+            f"The photos have too little parallax to find the tracking of {listing(loose)} within "
+            f"{LOOSE_TRACKING_MRAD:g} mrad. Turn the camera by 180° on every other pass, or fly a detail pass."
+        )
+        notes.append(Check("loose-tracking", "note", message, loose, np.nanmax(sigmas), LOOSE_TRACKING_MRAD, "mrad"))
+    return notes
