@@ -331,10 +331,11 @@ def tracking_with_report(
     names = [*result_names("tracking"), *(["predicted.csv"] if at else [])]
     with _claimed_if_given(output, "fit-tracking", inputs, names) as folder:
         with accounting(table_sections(campaign) if campaign else ()) as ledger:
-            (seen, doubts), wanted = read_orientations(given), read_wanted(Path(at)) if at else None
-            if wanted and (unknown := listing(sorted(set(wanted[0]) - set(seen.ids)))):
-                doubts.append(f"{at}: nothing was measured of {unknown}, so predicted.csv leaves them blank.")
-            model = fit(seen, campaign, doubts)
+            seen, wanted = read_orientations(given), read_wanted(Path(at)) if at else None
+            if wanted and (unknown := tuple(sorted(set(wanted[0].tolist()) - set(seen.ids)))):
+                message = f"{at}: nothing was measured of {listing(unknown)}, so predicted.csv leaves them blank."
+                ledger.checks.append(Check("predictions-blank", "note", message, unknown))
+            model = fit(seen, campaign)
         tables = tracking.tables(model) | ({"predicted.csv": tracking.predictions(model, *wanted)} if wanted else {})
         return _published(folder, model, tracking.report(model), tables, ledger)
 

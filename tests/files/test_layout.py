@@ -106,6 +106,13 @@ def test_two_kinds_of_coordinates_are_compared(tmp_path):
         pivots_of(campaign_with(tmp_path, EMLID, {"site.crs": "EPSG:23030"}))
 
 
+def test_half_a_command_does_not_pass_for_a_stowed_heliostat(tmp_path):
+    campaign = varied("heliostat", tmp_path)
+    campaign.heliostat.layout.write_text("id,east_m,north_m,up_m,azimuth,elevation\nA,0,50,2,180,45\nB,9,50,2,180,\n")
+    with pytest.raises(InputError, match="data row 2 has normal_azimuth_deg but no normal_elevation_deg"):
+        read_heliostats(campaign, oriented=True)
+
+
 def test_mirrors_under_the_ground_are_refused_and_those_that_hover_are_warned_of(tmp_path):
     text = "id,lat,lon,height\nA,37.09509554,-2.35671248,{}"
     with pytest.raises(InputError, match=r"A lies 48 m below \[flight\] home_m.*above sea level"):

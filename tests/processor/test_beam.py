@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import cv2
 import numpy as np
@@ -8,13 +9,17 @@ from pytest import approx
 from real_beams import distances
 from rehearsal import change_campaign, rehearse, varied
 from scipy.stats import multivariate_normal
+from slips import beam as beam_slips
 
 import skymetrology
 from skymetrology.errors import UnusablePhotoError
-from skymetrology.files.results import summary_of
+from skymetrology.files.readings.beam_frames import read_beam_frames
+from skymetrology.files.results import checks_of, summary_of
 from skymetrology.plant.target import aimed_normals
+from skymetrology.processor.beam.examination import input_checks
 from skymetrology.processor.beam.locate import Reference
 from skymetrology.processor.beam.spot import measure_spot
+from skymetrology.reports.results.beam import tables
 
 XY = np.stack(np.meshgrid(*[np.linspace(-4, 4, 192)] * 2), -1)
 DAYLIGHT = 1 + 0.03 * XY[..., 0] - 0.004 * XY[..., 1] ** 2
@@ -97,9 +102,68 @@ def test_a_bad_frame_is_named_and_stops_nothing(rehearsal, tmp_path):
     beam = campaign.beam.model_copy(update={"frames": tmp_path / "frames.csv"})
     result = skymetrology.process(campaign.model_copy(update={"beam": beam}), tmp_path / "out")
     summary = json.loads((tmp_path / "out/summary.json").read_text())
-    assert list(summary["skipped_photos"]) == ["gone", "noise"] and "no normal for SIM_0004" in summary["warnings"][0]
+    assert list(summary["skipped_photos"]) == ["gone", "noise"]
+    told = {check.code: (check.outcome, check.subjects) for check in checks_of(result)}
+    assert told["beam-normals"] == ("note", ("SIM_0004",)) and told["frames-left-out"] == ("doubt", ("gone", "noise"))
     assert result["centroid"].notnull().all("enu").values.tolist() == [True, False, False, True]
-    assert skymetrology.fit_tracking([tmp_path / "out/beams.csv"])["heliostat"].values.tolist() == ["A01"]
+    model = skymetrology.fit_tracking([tmp_path / "out/beams.csv"])
+    assert model["heliostat"].values.tolist() == ["A01"]
+    for heir in (model, skymetrology.fit_tracking([result]), skymetrology.compare(model, rehearsal[1])):
+        assert [check.code for check in checks_of(heir) if not check.passed][:1] == ["source-verdict"]
+        assert summary_of(heir)["quality"]["verdict"] == "doubtful"
+
+
+def spoiled(rehearsal, folder, title):
+    flight = shutil.copytree(rehearsal[0], folder / "flight")
+    shutil.copy(rehearsal[0].parent / "heliostats.csv", folder)
+    beam_slips.SLIPS[title].spoil(flight)
+    return skymetrology.load_campaign(flight)
+
+
+@pytest.mark.parametrize(
+    ("title", "code", "text"),
+    [
+        ("the clock is an hour late", "beam-clock", "60.0 min after"),
+        ("the clock is half a minute ahead", "beam-clock", "30 s before"),
+        ("the clock has twelve hours", "beam-daylight", "the sun is down"),
+        ("one time is mistyped", "beam-commands", "SIM_0003 (its command is for 10.0 min before"),
+        ("the time is filled down", "beam-times-distinct", "at the same time"),
+        ("one frame names a neighbour", "beam-commands", "SIM_0003 (its command is that of the heliostat A03)"),
+        ("left and right are swapped", "target-facing", "behind the target"),
+        ("one corner is mistyped", "target-corners", "0.50 m"),
+    ],
+)
+def test_a_slip_is_named_and_not_blamed_on_the_drives(rehearsal, tmp_path, title, code, text):
+    campaign = spoiled(rehearsal, tmp_path, title)
+    frames = read_beam_frames(campaign)
+    result = rehearsal[1].assign_coords(heliostat=("frame", [frame.heliostat for frame in frames]))
+    checks = input_checks(campaign, frames, result)
+    doubt = next(check for check in checks if check.code == code)
+    assert doubt.outcome == "doubt" and text in doubt.message
+    doubted = {frame.heliostat for frame in frames if frame.name in doubt.subjects}
+    doubted -= {frame.heliostat for frame in frames if frame.name not in doubt.subjects}
+    assert not any(doubted & set(check.subjects) for check in checks if check.outcome == "defect")
+
+
+def test_what_all_beams_miss_by_alike_is_the_targets(rehearsal, tmp_path):
+    result = skymetrology.process(spoiled(rehearsal, tmp_path, "the target is listed 2 m high"), workers=1)
+    (doubt,) = (check for check in checks_of(result) if not check.passed)
+    assert doubt.code == "target-place" and doubt.value == approx(2, abs=0.3)
+
+
+def test_half_a_command_is_refused(rehearsal, tmp_path):
+    with pytest.raises(skymetrology.InputError, match="data row 3 has normal_azimuth_deg but no normal_elevation_deg"):
+        read_beam_frames(spoiled(rehearsal, tmp_path, "one angle of a command is blank"))
+    (tmp_path / "flight/frames.csv").write_text("file,normal_elevation_deg\na.png,40\n")
+    with pytest.raises(skymetrology.InputError, match="but no normal_azimuth_deg"):
+        read_beam_frames(skymetrology.load_campaign(tmp_path / "flight"))
+
+
+def test_a_result_and_its_own_table_count_once(rehearsal, tmp_path):
+    pd.DataFrame(tables(rehearsal[1])["beams.csv"]).to_csv(tmp_path / "beams.csv", index=False)
+    evaluated_again = rehearsal[1].assign(normal=rehearsal[1]["normal"] + 1e-4)
+    model = skymetrology.fit_tracking([rehearsal[1], tmp_path / "beams.csv", evaluated_again])
+    assert summary_of(model)["measurements"] == 6
 
 
 def test_the_run_sheet_waits_for_the_sun_and_needs_a_target_that_faces_the_field(tmp_path):

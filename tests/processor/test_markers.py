@@ -7,14 +7,21 @@ import pytest
 from marker_network import against_opencsp, rehearsed
 
 import skymetrology
+from skymetrology.files.points.markers import Bar
 from skymetrology.files.results import summary_of
 from skymetrology.files.sections.common import CameraSection
+from skymetrology.findings.markers import BarEntry, MarkerResult
 from skymetrology.numeric import rms
 from skymetrology.processor.markers.detection import rays_in
+from skymetrology.processor.markers.examination import network_checks
 from skymetrology.processor.markers.network import UNMATCHED
 from skymetrology.reports.marker_sheets import pages_of
 
 SHORT_MODULE = {"trough.panels_along": 2, "trough.supports_y_m": [-1.7, 1.7]}
+
+
+def bar_entry(left_out_mm):
+    return BarEntry(from_id=0, to_id=4, length_m=2.0, misfit_mm=0.1, misfit_left_out_mm=left_out_mm, problem=None)
 
 
 @pytest.fixture
@@ -30,7 +37,7 @@ def test_real_photos_agree_with_opencsp(laboratory):
     assert len(apart) >= 140
     assert rms(apart) < 2.5
     assert (summary["dictionary"], summary["lens"]) == ("4X4_1000", summary["given_lens"])
-    assert any("disagree with the held lens" in warning for warning in summary["warnings"])
+    assert [check["code"] for check in summary["quality"]["checks"] if not check["passed"]] == ["held-lens"]
 
 
 def test_bad_photos_and_a_wrong_bar_are_named_and_spoil_nothing(laboratory, cli, tmp_path):
@@ -45,6 +52,7 @@ def test_bad_photos_and_a_wrong_bar_are_named_and_spoil_nothing(laboratory, cli,
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     assert summary["skipped_photos"].keys() == {"broken.jpg", "wall.jpg"}
     assert [(bar["from_id"], bar["to_id"]) for bar in summary["bars"] if bar["problem"]] == [(172, 168)]
+    assert [check["code"] for check in summary["quality"]["checks"] if not check["passed"]] == ["bar-used"]
     assert rms(np.array([bar["misfit_left_out_mm"] for bar in summary["bars"][1:]])) < 2
 
 
@@ -60,6 +68,25 @@ def test_a_rehearsed_module_goes_from_photos_to_slope_maps(tmp_path):
     unscaled = summary_of(skymetrology.locate_markers(flight / "photos", flight / "camera.toml"))
     assert not unscaled["is_scaled"]
     assert unscaled["warnings"][0].startswith("The scale is unknown")
+
+
+@pytest.mark.parametrize(
+    ("changes", "marker_width", "code"),
+    [
+        ({}, 0.15, None),
+        ({"lens": [1040.0]}, 0.15, "focal-length"),
+        ({"residual_px": 1.5}, 0.15, "ray-residuals"),
+        ({"bars": [bar_entry(0.5), bar_entry(8.0)]}, 0.15, "bars-agree"),
+        ({}, 15.0, "marker-scale"),  # the bars are in centimetres
+    ],
+)
+def test_the_network_contradicts_a_wrong_lens_bar_or_unit(changes, marker_width, code):
+    sound = {"lens_is_held": False, "given_lens": [1000.0], "lens": [1004.0], "residual_px": 0.1, "photos_used": 20}
+    sound |= {"point_uncertainty_mm": 0.1, "bars": [bar_entry(0.5)] * 2, "skipped_photos": {}, "points_left_out": {}}
+    camera = CameraSection(width_px=1000, height_px=800, fx_px=1000, fy_px=1000, cx_px=500, cy_px=400)
+    bars = [Bar((0, 4), 2.0, 0.001), Bar((8, 12), 2.0, 0.001)]
+    checks = network_checks(MarkerResult.model_construct(**sound | changes), camera, bars, marker_width)
+    assert [check.code for check in checks if not check.passed] == ([code] if code else [])
 
 
 def test_the_sheets_are_read_back_at_their_true_size():

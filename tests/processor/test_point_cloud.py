@@ -11,8 +11,7 @@ from scipy.spatial.transform import Rotation
 import skymetrology
 from skymetrology import InputError, JobError
 from skymetrology.files.points.formats import markers_text, ply, read_points
-from skymetrology.files.results import summary_of
-from skymetrology.reports.results.point_cloud import report
+from skymetrology.files.results import checks_of, summary_of
 
 FOCAL = 1.71
 SHORT = {"trough.panels_along": 2, "trough.supports_y_m": [-1.75, 1.75], "trough.evaluation.map_cell_m": 0.04}
@@ -56,11 +55,16 @@ def checks(result):
     return summary_of(result)["checks"]
 
 
+def codes(result, outcome):
+    return [check.code for check in checks_of(result) if check.outcome == outcome]
+
+
 def test_the_laboratorys_ls3_panels_pass_their_score(reference, score, cli, tmp_path):
     campaign = reference / "real" / "ls3-panels"
     assert cli("process", campaign / "campaign.toml", "-o", tmp_path)[0] == 0
     score(campaign, tmp_path)
-    assert len(json.loads((tmp_path / "summary.json").read_text())["panels_without_points"]) == 2
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert len(summary["panels_without_points"]) == 2 and summary["quality"]["verdict"] == "good"
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2])
@@ -68,9 +72,7 @@ def test_mounting_points_in_any_frame_and_scale_give_angles_and_the_absorber(tmp
     result, _, figures = rehearse("point-cloud", tmp_path, COARSE | {"points.simulation.per_panel": 4}, seed)
     assert figures["panel_angle"]["count"] == 56 and figures["panel_angle"]["rms"] < 0.2
     assert figures["absorber_dx"]["rms"] < 0.3 and figures["absorber_dz"]["rms"] < 0.3
-    assert result["sdx"].isnull().all() and any(
-        "too few points for slope maps" in one for one in report(result).attention
-    )
+    assert result["sdx"].isnull().all() and "point-density" in codes(result, "note") and not codes(result, "doubt")
 
 
 @pytest.fixture(scope="module")
@@ -132,7 +134,7 @@ def test_one_turned_panel_the_sag_and_the_absorber_are_found_and_judged(measure)
     assert summary_of(result)["dz_rms_without_sag_mm"] < 0.2 * summary_of(result)["dz_rms_mm"]
     verdicts = [checks(result)[name]["verdict"] for name in ("panel_angle_mrad", "sag_m", "absorber_m", "twist_mrad")]
     assert verdicts == ["fail", "pass", "pass", "not measured"]
-    assert report(result).attention[0].startswith("Out of tolerance: largest panel angle")
+    assert codes(result, "defect") == ["panel-angle"] and not codes(result, "doubt")
 
 
 def test_a_ring_gives_the_steel_tube_near_it_and_nowhere_else(measure):
@@ -152,7 +154,7 @@ def test_markers_on_the_front_of_the_glass_are_allowed_for(measure):
 def test_a_fit_needs_no_axis_and_says_what_it_hides(measure):
     result = measure(mounts(), {"points.alignment": "fit", "points.axis_ids": None}, turn=(0.3, 2.5, -0.2))
     assert result["marker_position"].values == approx(np.array(list(mounts().values())), abs=1e-4)
-    assert any("aligned by a fit" in text for text in report(result).attention)
+    assert "aligned-by-fit" in codes(result, "note")
 
 
 def test_the_aligned_points_read_back_without_alignment(measure, tmp_path):
@@ -187,6 +189,29 @@ def test_missing_and_stray_markers_are_named_and_nothing_is_filled_in(measure):
     assert summary_of(result)["markers_off_the_mirror"] == ["m0"]
     assert summary_of(result)["panels_with_too_few_points"] == ["1 +x1"]
     assert int(result["panel_angle"].notnull().sum()) == 7 and checks(result)["sag_m"]["verdict"] == "not measured"
+
+
+@pytest.mark.parametrize(
+    ("changes", "code"),
+    [
+        ({"trough.focal_length_m": 1.73}, "design-focal-length"),
+        ({"points.bars": [{"ids": ["bar1a", "bar1b"], "length_m": 4.04}]}, "design-focal-length"),
+        ({"trough.axis_to_vertex_m": 0.01}, "vertex-height"),
+        ({"points.axis_ids": ["front", "beside"]}, "axis-direction"),
+        ({"points.front_to_middle_m": 5.7}, "design-outline"),
+        ({"points.absorber": [{"ids": ["tube1a", "tube1b", "post"]}]}, "absorber-markers"),
+        ({"points.second_file": "second.txt", "points.stable_ids": ["front", "rear", "m0", "m1"]}, "stable-markers"),
+    ],
+)
+def test_an_input_that_the_points_contradict_is_doubted(measure, tmp_path, changes, code):
+    write(tmp_path / "second.txt", mounts() | {"m1": np.add(mounts()["m1"], (0, 0, 0.02))})
+    assert code in codes(measure(mounts() | {"beside": (0, 6.2, 0.015), "post": (0, 1, 1.4)}, changes), "doubt")
+
+
+def test_the_points_tell_their_own_focal_length(measure):
+    result = measure(mounts(), {"trough.focal_length_m": 1.73})
+    (doubt,) = (check for check in checks_of(result) if check.outcome == "doubt")
+    assert "a focal length of 1.710 m" in doubt.message
 
 
 def only(keep):

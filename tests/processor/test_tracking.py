@@ -8,7 +8,7 @@ from rehearsal import varied
 from scipy.spatial.transform import Rotation
 
 import skymetrology
-from skymetrology.files.results import summary_of
+from skymetrology.files.results import checks_of, summary_of
 from skymetrology.optics.reflection import angle_between
 from skymetrology.plant.frames import azimuth_elevation, direction
 from skymetrology.plant.mount import sensitivities, true_normals, turns
@@ -106,6 +106,64 @@ def test_a_leaning_pedestal_needs_a_mechanic_and_a_wrong_zero_does_not(tmp_path)
     assert model["verdict"].values.tolist() == ["new offsets", "mechanic", "good"] and summary_of(model)["is_yearly"]
     assert model["best_offsets"].values[0] == approx([-8, 6], abs=0.25)
     assert pd.read_csv(tmp_path / "out/mounts.csv")["id"].tolist() == ["A02", "A01", "A03"]
+
+
+MEASURED = ["measured_azimuth_deg", "measured_elevation_deg"]
+
+
+def doubts(path):
+    return [check.code for check in checks_of(skymetrology.fit_tracking([path])) if check.outcome == "doubt"]
+
+
+def test_repeated_rows_count_once_in_any_order_and_rounding(tmp_path, faults):
+    table = measured(tmp_path / "m.csv", faults[:3], SPREAD)
+    table.iloc[::-2].round(3).to_csv(tmp_path / "part.csv", index=False)
+    measured(tmp_path / "again.csv", faults[:3], SPREAD, seed=1)
+    once = skymetrology.fit_tracking([tmp_path / "m.csv"])
+    repeated = skymetrology.fit_tracking([tmp_path / "m.csv", tmp_path / "part.csv"])
+    assert repeated["mount_covariance"].equals(once["mount_covariance"])
+    assert "9 repeated rows" in " ".join(summary_of(repeated)["warnings"])
+    assert summary_of(skymetrology.fit_tracking([tmp_path / "m.csv", tmp_path / "again.csv"]))["measurements"] == 36
+
+
+@pytest.mark.parametrize(
+    ("heading", "change", "message"),
+    [
+        (MEASURED[0], lambda angles: angles - 180, "the azimuth from south"),
+        (COMMANDED[0], lambda angles: -angles, "the azimuth anticlockwise"),
+        (MEASURED[1], lambda angles: 90 - angles, "the elevation from the zenith"),
+        (MEASURED[1], lambda angles: -angles, "the elevation with the other sign"),
+        (MEASURED, np.radians, "radians for degrees"),
+        (MEASURED[1], lambda angles: angles.mask(angles.index == 4), "row 5 has measured_azimuth_deg but no"),
+        (COMMANDED[0], lambda angles: angles.mask(angles.index == 4), "row 5 has normal_elevation_deg but no"),
+    ],
+)
+def test_angles_that_count_another_way_or_lack_their_partner_are_refused(tmp_path, faults, heading, change, message):
+    table = measured(tmp_path / "m.csv", faults[:2], SPREAD)
+    table[heading] = change(table[heading])
+    table.to_csv(tmp_path / "m.csv", index=False)
+    with pytest.raises(skymetrology.InputError, match=message):
+        skymetrology.fit_tracking([tmp_path / "m.csv"])
+
+
+@pytest.mark.parametrize(
+    ("headings", "change", "code"),
+    [
+        (MEASURED, lambda table: table[MEASURED].values, None),
+        (COMMANDED + MEASURED, lambda table: table[MEASURED + COMMANDED].values, "orientations-are-measured"),
+        (MEASURED, lambda table: table[COMMANDED].values, "orientations-are-measured"),
+        (MEASURED, lambda table: np.roll(table[MEASURED].values, 1, 0), "orientations-near-commands"),
+        ("id", lambda table: np.roll(table["id"].values, 3), "orientations-scatter"),
+        ("uncertainty_mrad", lambda table: np.degrees(table["uncertainty_mrad"] / 1e3), "orientations-scatter"),
+        (MEASURED[1], lambda table: table[MEASURED[1]] + (table.index == 2), "orientations-outliers"),
+    ],
+)
+def test_a_spoilt_table_is_doubted_and_a_sound_one_is_not(tmp_path, faults, headings, change, code):
+    table = measured(tmp_path / "m.csv", faults[:8], SPREAD)
+    table[headings] = change(table)
+    table.to_csv(tmp_path / "m.csv", index=False)
+    found = doubts(tmp_path / "m.csv")
+    assert code in found if code else not found
 
 
 def test_the_command_refuses_what_it_cannot_use_and_leaves_unknown_heliostats_blank(tmp_path, faults, cli):

@@ -261,8 +261,8 @@ def calibrate_camera(
             raise skymetrology.InputError(f"--board {board}: write the inner corners each way, such as 18x23.")
         calibration = camera_calibration.from_checkerboards(folder, (int(counts[1]), int(counts[2])), k3)
         print(calibration.toml())
-        for warning in calibration.warnings:
-            print(f"Warning: {warning}", file=sys.stderr)
+        for check in calibration.checks:
+            print(f"Warning: {check.message}", file=sys.stderr)
     elif flat_field:
         darkest = camera_calibration.write_flat_field(folder, flat_field)
         print(f"Wrote {flat_field}. Its darkest part gets {100 * darkest:.0f} % of the brightest part's light.")

@@ -88,11 +88,14 @@ def _show_checks(checks: Iterable["Check"], bullet: str) -> None:
 
 
 def show_comparison(comparison: "xr.Dataset") -> None:
-    from skymetrology.reports.comparison import figures_table, remarks
+    from skymetrology.checks import with_outcome
+    from skymetrology.files.results import checks_of
+    from skymetrology.reports.comparison import figures_table
 
+    checks = checks_of(comparison)
+    _show_checks(with_outcome(checks, "doubt"), "! ")
     show_table(figures_table(comparison))
-    for text in remarks(comparison):
-        print(textwrap.fill(text, 110))
+    _show_checks(with_outcome(checks, "note"), "- ")
 
 
 def show_photos(photos: Sequence[Mapping[str, Any]]) -> None:

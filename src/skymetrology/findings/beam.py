@@ -27,7 +27,6 @@ class BeamResult(Result):
     skipped_photos: dict[str, str]
     tracking_offset_rms_mrad: Number
     normal_uncertainty_rms_mrad: Number
-    warnings: list[str]
 
 
 def frame_coordinates(frames: Sequence[tuple[str, str, str | None, datetime | None]]) -> dict[str, Any]:

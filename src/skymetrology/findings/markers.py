@@ -31,4 +31,3 @@ class MarkerResult(Result):
     bars: list[BarEntry]
     skipped_photos: dict[str, str]
     points_left_out: dict[str, str]
-    warnings: list[str]

@@ -9,19 +9,39 @@ from skymetrology.findings.trough_shape import TroughModel
 Verdict = Literal["pass", "fail", "no tolerance", "not measured"]
 
 
-class Check(Findings):
+class Figure(Findings):
     value: Number
     tolerance: float | None
     verdict: Verdict
 
 
-class Checks(Findings):
-    panel_angle_mrad: Check
-    absorber_m: Check
-    sag_m: Check
-    sdx_rms_mrad: Check
-    twist_mrad: Check
-    bar_m: Check
+class Figures(Findings):
+    panel_angle_mrad: Figure
+    absorber_m: Figure
+    sag_m: Figure
+    sdx_rms_mrad: Figure
+    twist_mrad: Figure
+    bar_m: Figure
+
+    def named(self) -> list[tuple[str, str, str, Figure]]:
+        """Return each figure's key, its name and unit for the user, and the figure in that unit."""
+        names = {
+            "panel_angle_mrad": "largest panel angle",
+            "absorber_m": "largest absorber offset",
+            "sag_m": "sag",
+            "sdx_rms_mrad": "SDX, RMS",
+            "twist_mrad": "twist",
+            "bar_m": "misfit of the reference bars",
+        }
+        rows = []
+        for key, name in names.items():
+            figure: Figure = getattr(self, key)
+            unit, factor = ("mm", 1e3) if key.endswith("_m") else ("mrad", 1.0)
+            tolerance = figure.tolerance and factor * figure.tolerance
+            rows.append(
+                (key, name, unit, Figure(value=factor * figure.value, tolerance=tolerance, verdict=figure.verdict))
+            )
+        return rows
 
 
 class PointCloudResult(Result):
@@ -37,4 +57,4 @@ class PointCloudResult(Result):
     dz_rms_without_sag_mm: Number
     intercept: Number
     derived_with: TroughModel
-    checks: Checks
+    checks: Figures  # against their tolerances; the checks of the measurement are under `quality`

@@ -37,7 +37,6 @@ class TrackingResult(Result):
     error_after_mrad: Number
     verdicts: dict[Verdict, int]
     outliers: list[str]
-    warnings: list[str]
 
 
 def faults_of(model: xr.Dataset, ids: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Calibrating a camera in the laboratory: distortion, flat field and sharpness."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import cv2
 import numpy as np
 import tifffile
 
+from skymetrology.checks import Check
 from skymetrology.errors import JobError, UnusablePhotoError, listing
 from skymetrology.files.ownership import claimed_file
 from skymetrology.files.photos.images import SRGB_TO_LINEAR, luminance, read_image
@@ -28,7 +30,7 @@ class Calibration:
     error_px: float
     focal_sigma_px: float
     errors_px: dict[str, float]  # by photo
-    warnings: list[str]
+    checks: list[Check]
 
     def toml(self) -> str:
         camera = self.camera
@@ -44,7 +46,6 @@ def from_checkerboards(folder: Path, board: tuple[int, int], with_k3: bool) -> C
     paths = find_photos(folder)
     boards = in_parallel(lambda path: _corners(path, board), list(paths.values()), "Finding boards")
     outcomes = dict(zip(paths, boards, strict=True))
-    warnings = [f"{name} was left out: {outcome}." for name, outcome in outcomes.items() if isinstance(outcome, str)]
     found = {name: outcome for name, outcome in outcomes.items() if not isinstance(outcome, str)}
     if len(found) < LEAST_BOARDS:
         raise JobError(
@@ -64,17 +65,28 @@ def from_checkerboards(folder: Path, board: tuple[int, int], with_k3: bool) -> C
     camera = Camera(*size, matrix[0, 0], matrix[1, 1], matrix[0, 2], matrix[1, 2], (k1, k2, p1, p2, k3))
     by_photo, focal_sigma = dict(zip(found, np.ravel(errors).tolist(), strict=True)), float(np.ravel(sigmas)[0])
 
-    shares = np.concatenate(pixels).reshape(-1, 2) / size
+    checks = [
+        Check("board-found", "note", f"{name} was left out: {outcome}.", (name,))
+        for name, outcome in outcomes.items()
+        if isinstance(outcome, str)
+    ]
+    checks += _calibration_checks(np.concatenate(pixels).reshape(-1, 2) / size, by_photo, focal_sigma / camera.fx)
+    return Calibration(camera, float(error), focal_sigma, by_photo, checks)
+
+
+def _calibration_checks(places: Array, errors_px: dict[str, float], focal_share: float) -> Iterator[Check]:
+    """Judge the corners' ``places`` as shares of the picture, the photos' errors, and the focal length's sigma."""
     corners = {"top left": (0, 0), "top right": (1, 0), "bottom left": (0, 1), "bottom right": (1, 1)}
-    if bare := [name for name, place in corners.items() if np.abs(shares - place).max(1).min() > CORNER_REACH]:
-        warnings.append(
-            f"No board reaches these corners of the picture: {listing(bare)}. The distortion there is a guess."
-        )
-    if poor := [name for name, value in by_photo.items() if value > max(POOR_FIT_PX, 3 * np.median(errors))]:
-        warnings.append(f"These photos fit badly: {listing(poor)}. Take them again, sharp and with a flat board.")
-    if focal_sigma > POOR_FOCAL_SHARE * camera.fx:
-        warnings.append("The focal length is poorly determined. Add photos with the board tilted by 30° or more.")
-    return Calibration(camera, float(error), focal_sigma, by_photo, warnings)
+    if bare := [name for name, place in corners.items() if np.abs(places - place).max(1).min() > CORNER_REACH]:
+        message = f"No board reaches these corners of the picture: {listing(bare)}. The distortion there is a guess."
+        yield Check("board-coverage", "note", message, tuple(bare))
+    limit = max(POOR_FIT_PX, 3 * float(np.median(list(errors_px.values()))))
+    if poor := tuple(name for name, error in errors_px.items() if error > limit):
+        message = f"These photos fit badly: {listing(poor)}. Take them again, sharp and with a flat board."
+        yield Check("board-fit", "doubt", message, poor, max(errors_px.values()), limit, "px")
+    if focal_share > POOR_FOCAL_SHARE:
+        message = "The focal length is poorly determined. Add photos with the board tilted by 30° or more."
+        yield Check("board-focal-length", "doubt", message, (), 100 * focal_share, 100 * POOR_FOCAL_SHARE, "%")
 
 
 def _corners(path: Path, board: tuple[int, int]) -> tuple[tuple[int, int], Array] | str:

@@ -1,16 +1,18 @@
 """Differences between two results, or between a result and a truth."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from datetime import datetime, timedelta
 
 import numpy as np
 import xarray as xr
 
-from skymetrology.errors import InputError
+from skymetrology.checks import Check
+from skymetrology.errors import InputError, listing
 from skymetrology.files.output import Output
 from skymetrology.files.results import result_dataset, variable
 from skymetrology.files.results.stack import Stack
+from skymetrology.files.results.verdicts import inherited_checks
 from skymetrology.findings.base import Findings
 from skymetrology.findings.result import Comparison, Difference
 from skymetrology.findings.tracking import predicted
@@ -21,6 +23,7 @@ from skymetrology.optics.trough import focus_deviation, tube_deviation
 from skymetrology.plant.frames import azimuth_elevation
 
 LEAST_DAYS = 0.25  # between two soiling results, for a rate to mean anything
+SIGNIFICANT = 2.0  # stated uncertainties
 AT_ONCE = 64  # objects; the maps of a whole plant do not fit in memory
 LABELS, PLACES = ("heliostat", "module"), ("x", "y", "z")
 
@@ -56,7 +59,23 @@ def compare_results(result: xr.Dataset, other: xr.Dataset, names: Iterable[str],
         variables = differences({})
     figures = {name: _figures(one.attrs.get("units", ""), np.array(sums[name])) for name, one in variables.items()}
     findings = Comparison(method_compared=result.attrs["method"], figures=figures, **_kinds(result, other))
-    return result_dataset("comparison", variables, result.coords, findings.summary())
+    checks = [*inherited_checks(result, "the first result"), *inherited_checks(other, "the second result")]
+    return result_dataset("comparison", variables, result.coords, findings.summary(), [*checks, *_notes(findings)])
+
+
+def _notes(findings: Comparison) -> Iterator[Check]:
+    """A difference is no doubt by itself: between two dates, it is what was to be measured."""
+    for name, figure in findings.figures.items():
+        if figure.stated_uncertainty and figure.rms > SIGNIFICANT * figure.stated_uncertainty:
+            ratio = figure.rms / figure.stated_uncertainty
+            message = f"{name} differs by {ratio:.1f} times the stated uncertainty."
+            yield Check("difference-significant", "note", message, (name,), ratio, SIGNIFICANT)
+    if both := tuple(findings.combined_deviation):
+        message = f"For {listing(both)}, both sides are the combined deviation of mirror and absorber."
+        yield Check("compared-combined", "note", message, both)
+    if unlike := tuple(findings.unlike):
+        message = f"For {listing(unlike)}, only one side holds the absorber's offset, so the difference holds it too."
+        yield Check("compared-unlike", "note", message, unlike)
 
 
 def as_predicted(model: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
@@ -66,7 +85,7 @@ def as_predicted(model: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
     commanded, rows = result["commanded_normal"], str(result["commanded_normal"].dims[0])
     normals, sigma = predicted(model, result["heliostat"].values, *azimuth_elevation(commanded.values))
     variables = {"normal": commanded.copy(data=normals), "normal_uncertainty": (rows, 1e3 * sigma)}
-    return xr.Dataset(variables, attrs=result.attrs)
+    return xr.Dataset(variables, attrs=result.attrs | {"summary": model.attrs["summary"]})  # with its verdict
 
 
 def _is_combined(data: xr.Dataset) -> Array:

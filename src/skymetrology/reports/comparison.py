@@ -1,17 +1,14 @@
 """The report of a comparison."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import xarray as xr
 
-from skymetrology.errors import listing
+from skymetrology.files.results import checks_of
 from skymetrology.findings.result import Comparison
 from skymetrology.reports.page import Report, Section, Table
 from skymetrology.reports.pictures import new_figure, picture
 
 MOST_VALUES = 20_000_000  # in a histogram
-SIGNIFICANT = 2.0  # stated uncertainties
 
 
 def figures_table(comparison: xr.Dataset) -> Table:
@@ -20,15 +17,6 @@ def figures_table(comparison: xr.Dataset) -> Table:
         (name, one.units, one.count, one.mean, one.rms, one.largest, one.stated_uncertainty) for name, one in figures
     ]
     return Table.of(("difference in", "unit", "values", "mean", "RMS", "largest", "stated uncertainty"), rows, 3)
-
-
-def remarks(comparison: xr.Dataset) -> Iterator[str]:
-    """Which deviation was compared."""
-    findings = Comparison.of(comparison)
-    if both := listing(findings.combined_deviation):
-        yield f"For {both}, both sides are the combined deviation of mirror and absorber."
-    if unlike := listing(findings.unlike):
-        yield f"For {unlike}, only one side holds the absorber's offset, so the difference holds it too."
 
 
 def report(comparison: xr.Dataset) -> Report:
@@ -41,13 +29,8 @@ def report(comparison: xr.Dataset) -> Report:
         values = data[:: data.size // MOST_VALUES + 1].values
         axes.hist(values[np.isfinite(values)], min(40, 5 + one.count // 4), color="#3b76af")
         axes.set(xlabel=name if one.units == "1" else f"{name} [{one.units}]", yticks=[])
-    attention = [
-        f"{name} differs by {one.rms / one.stated_uncertainty:.1f} times the stated uncertainty."
-        for name, one in figures.items()
-        if one.stated_uncertainty and one.rms > SIGNIFICANT * one.stated_uncertainty
-    ]
     headlines = [(f"{one.rms:.3g} {one.units}".removesuffix(" 1"), f"{name}, RMS") for name, one in figures.items()]
     histograms = picture(figure, "How they are distributed.")
-    section = Section("Differences", [figures_table(comparison), *remarks(comparison), histograms])
+    section = Section("Differences", [figures_table(comparison), histograms])
     subtitle = f"Two {findings.method_compared} results: the first minus the second"
-    return Report("Comparison", subtitle, headlines[:4], attention, [section])
+    return Report("Comparison", subtitle, headlines[:4], [], [section], checks=checks_of(comparison))

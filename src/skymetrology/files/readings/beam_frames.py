@@ -1,6 +1,6 @@
 """The frames of a beam campaign: their table, and their pixels as linear light."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
 
@@ -22,7 +22,7 @@ _COLUMNS = (
     Column("heliostat", "text", ("id", "heliostat id"), required=False),
     Column("time", "time", required=False),
     Column("background", "text", required=False),
-    *ANGLES,
+    *(replace(column, partner="") for column in ANGLES),  # so that one angle alone is refused, and not passed over
 )
 
 
@@ -41,6 +41,7 @@ def read_beam_frames(campaign: BeamCampaign) -> list[BeamFrame]:
     """In the table's order. Files are relative to it."""
     path, targets = required(campaign, campaign.beam.frames, "[beam] frames"), [t.name for t in campaign.beam.targets]
     table, frames = read_table(path, _COLUMNS, campaign.site.timezone), []
+    table.require_together(*(column.name for column in ANGLES))
     files = [path.parent / file.replace("\\", "/") for file in table["file"]]
     are_distinct = len({file.stem for file in files}) == len(files)
     for file, row in zip(files, rows_of(table), strict=True):

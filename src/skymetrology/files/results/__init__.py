@@ -65,7 +65,7 @@ def result_dataset(
 ) -> xr.Dataset:
     """Build a result with its format version. The summary travels inside it as JSON, with the checks' verdict.
 
-    A truth or a comparison is not a measurement, and has no ``checks``.
+    A truth is not a measurement, and has no ``checks``.
     """
     if checks is not None:
         summary = {**summary, **quality_summary(checks)}

@@ -1,18 +1,20 @@
 """Beams on a white target: their centroids and shapes, and the normals of the heliostats that throw them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 
 import cv2
 import numpy as np
 import xarray as xr
 
+from skymetrology.checks import Check, Outcome
 from skymetrology.errors import InputError, UnusablePhotoError, listing
 from skymetrology.files.campaign import BeamCampaign, required
 from skymetrology.files.layouts.heliostats import read_heliostats
 from skymetrology.files.readings.beam_frames import BeamFrame, read_beam_frames, read_light
-from skymetrology.files.results import result_dataset, stacked, variable
+from skymetrology.files.results import result_dataset, stacked, variable, with_checks
 from skymetrology.files.sections.beam import TargetSection
 from skymetrology.findings.beam import BeamResult, frame_coordinates, normal_variables
 from skymetrology.numeric import Array, dot, length, rms, unit
@@ -20,6 +22,7 @@ from skymetrology.plant.frames import direction
 from skymetrology.plant.mirror import Field
 from skymetrology.plant.ortho import homography, mapped, ortho_image
 from skymetrology.plant.target import Target, aimed_normals
+from skymetrology.processor.beam.examination import input_checks
 from skymetrology.processor.beam.locate import Reference
 from skymetrology.processor.beam.spot import Spot, measure_spot
 from skymetrology.processor.thresholds import thresholds_of
@@ -30,6 +33,9 @@ SHOWN_CELLS = 96  # the same in the result
 SATURATED = 0.02  # of a beam's bright part; more flattens it
 CUT = 0.15  # of the peak, at the target's edge
 SUN_RATE = 7.3e-5  # radians a second, at most
+RIVAL = 0.5  # of the measured beam's light; one that has more may well be the listed heliostat's
+MANY_LEFT_OUT = 0.25  # of the frames; more are not lost by accident
+MOST_REASONS = 8  # in one message
 
 
 @dataclass(frozen=True)
@@ -61,11 +67,11 @@ def process(campaign: BeamCampaign, workers: int | None) -> xr.Dataset:
         skipped_photos=skipped,
         tracking_offset_rms_mrad=rms(variables["tracking_offset"].values),
         normal_uncertainty_rms_mrad=rms(variables["normal_uncertainty"].values),
-        warnings=[*_warnings(frames, seen), *_without_normals(campaign, frames, variables["normal"].values, seen)],
         thresholds=thresholds_of(__name__),
     )
     about = [(frame.name, frame.target, frame.heliostat, frame.time) for frame in frames]
-    return result_dataset("beam", variables, frame_coordinates(about), findings.summary())
+    result = result_dataset("beam", variables, frame_coordinates(about), findings.summary())
+    return with_checks(result, [*_beam_checks(result, skipped), *input_checks(campaign, frames, result)])
 
 
 def _reference(campaign: BeamCampaign, target: TargetSection) -> Reference:
@@ -173,21 +179,35 @@ def _heliostats(campaign: BeamCampaign, frames: Sequence[BeamFrame]) -> Field:
     return field.select(np.array([numbers[str(frame.heliostat)] for frame in frames]))
 
 
-def _warnings(frames: Sequence[BeamFrame], seen: Sequence[_Seen | None]) -> Iterator[str]:
-    measured = {frame.name: one for frame, one in zip(frames, seen, strict=True) if one}
-    if names := listing((name for name, one in measured.items() if one.spot.second_beam), 40):
-        yield f"A second beam lies on the target in {names}. The stronger was measured; check that it is the right one."
-    if names := listing((name for name, one in measured.items() if one.spot.edge_level > CUT), 40):
-        yield f"The target's edge cuts the beam in {names}, so its centroid lies too near the middle. Aim it anew."
-    if names := listing((name for name, one in measured.items() if one.saturated > SATURATED), 40):
-        yield f"The beam is saturated in {names}, which widens it and may move its centroid. Shorten the exposure."
-
-
-def _without_normals(
-    campaign: BeamCampaign, frames: Sequence[BeamFrame], normals: Array, seen: Sequence[_Seen | None]
-) -> Iterator[str]:
-    lacking = (
-        frame.name for frame, normal, one in zip(frames, normals, seen, strict=True) if one and np.isnan(normal[0])
-    )
-    if (campaign.heliostat or any(frame.heliostat for frame in frames)) and (names := listing(lacking)):
-        yield f"There is no normal for {names}. That takes [heliostat], and each frame's heliostat and a time by day."
+def _beam_checks(result: xr.Dataset, skipped: Mapping[str, str]) -> Iterator[Check]:
+    """Yield what the pictures themselves show to be amiss. The stated uncertainties allow for all of it."""
+    names = result["frame"].values
+    rival, edge, saturated = (result[name].values for name in ("second_beam", "edge_level", "saturated_share"))
+    if (rival > 0).any():
+        shared, strongest = tuple(names[rival > 0].tolist()), float(np.nanmax(rival))
+        message = (
+            f"A second beam lies on the target in {listing(shared, 40)}, with up to {strongest:.0%} of the first one's "
+            "light. The stronger was measured; check that it is the right one, or take the frame again."
+        )
+        yield Check("beam-alone", "doubt" if strongest > RIVAL else "note", message, shared, strongest, RIVAL)
+    if cut := tuple(names[edge > CUT].tolist()):
+        message = (
+            f"The target's edge cuts the beam in {listing(cut, 40)}, so its centroid lies too near the middle. "
+            "Aim it anew."
+        )
+        yield Check("beam-whole", "note", message, cut, np.nanmax(edge), CUT)
+    if clipped := tuple(names[saturated > SATURATED].tolist()):
+        message = (
+            f"The beam is saturated in {listing(clipped, 40)}, which widens it and may move its centroid. Shorten the "
+            "exposure."
+        )
+        yield Check("beam-saturation", "note", message, clipped, np.nanmax(saturated), SATURATED)
+    if skipped:
+        share = len(skipped) / len(names)
+        message = " ".join(f"{name} was left out: {why}." for name, why in islice(skipped.items(), MOST_REASONS))
+        if share > MANY_LEFT_OUT:
+            message += f" {len(skipped)} of {len(names)} frames are. Check their file and target, and corners_px."
+        elif len(skipped) > MOST_REASONS:
+            message += " beams.csv has the others."
+        outcome: Outcome = "doubt" if share > MANY_LEFT_OUT else "note"
+        yield Check("frames-left-out", outcome, message, tuple(skipped), share, MANY_LEFT_OUT)

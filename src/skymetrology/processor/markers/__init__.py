@@ -17,6 +17,7 @@ from skymetrology.numeric import Array, length, rms
 from skymetrology.plant.camera import Camera
 from skymetrology.processor.markers import detection, matching, orientation, scaling, screening
 from skymetrology.processor.markers.adjustment import Lens, adjust, deformations, point_sigmas
+from skymetrology.processor.markers.examination import network_checks
 from skymetrology.processor.markers.network import UNMATCHED, Network, Rays, marker_sides
 from skymetrology.processor.markers.result import dataset
 from skymetrology.processor.thresholds import thresholds_of
@@ -50,10 +51,10 @@ def locate(
         network, rays = screening.screened(network, offered, lens)
 
     if section.self_calibrate:
-        network, weighted, checks = scaling.scaled(_in_own_frame(network), rays, lens, bars)
+        network, weighted, entries = scaling.scaled(_in_own_frame(network), rays, lens, bars)
         sigmas, lens_error = point_sigmas(network, rays, lens, weighted), np.nan
     else:
-        network, checks, sigmas, lens_error = _with_held_lens(_in_own_frame(network), rays, lens, bars)
+        network, entries, sigmas, lens_error = _with_held_lens(_in_own_frame(network), rays, lens, bars)
     is_round = np.unique(rays.ids) >= FIRST_ROUND_ID
     findings = MarkerResult(
         dictionary=dictionary,
@@ -68,13 +69,13 @@ def locate(
         held_lens_error_mm=1e3 * lens_error,
         given_lens=camera.parameters[:-1].tolist(),
         lens=network.camera.parameters[:-1].tolist(),
-        bars=checks,
+        bars=entries,
         skipped_photos=dict(sorted((_unplaced(network, corners, names) | skipped).items())),
         points_left_out=_unlocated(network, corners),
-        warnings=[],
         thresholds=thresholds_of(__name__),
     )
-    return dataset(network, rays, sigmas, names, findings)
+    checks = network_checks(findings, section, bars, _marker_width(network))
+    return dataset(network, rays, sigmas, names, findings, checks)
 
 
 def _grey(path: Path, camera: Camera) -> Array | str:
@@ -126,8 +127,12 @@ def _in_own_frame(network: Network) -> Network:
     y, _, z = np.linalg.svd(points - middle, full_matrices=False)[2]
     y = y * np.copysign(1, (points[0] - middle) @ -y)
     z = z * np.copysign(1, (network.positions[network.placed].mean(0) - middle) @ z)
-    sides = marker_sides(network.points[: FIRST_ROUND_ID // 4 * 4].reshape(-1, 4, 3))
-    return network.moved(middle, np.column_stack([np.cross(y, z), y, z]), NOMINAL_SIDE / np.nanmedian(sides))
+    return network.moved(middle, np.column_stack([np.cross(y, z), y, z]), NOMINAL_SIDE / _marker_width(network))
+
+
+def _marker_width(network: Network) -> float:
+    """Return the median side of the coded markers."""
+    return float(np.nanmedian(marker_sides(network.points[: FIRST_ROUND_ID // 4 * 4].reshape(-1, 4, 3))))
 
 
 def _with_held_lens(

@@ -3,17 +3,20 @@
 import numpy as np
 import xarray as xr
 
+from skymetrology.checks import verdict_of
 from skymetrology.errors import InputError
 from skymetrology.files.campaign import PointCloudCampaign, required
 from skymetrology.files.points.formats import Points, read_points
 from skymetrology.files.results import result_dataset, stacked, variable
-from skymetrology.findings.point_cloud import Check, Checks, PointCloudResult, Verdict
+from skymetrology.findings.point_cloud import Figure, Figures, PointCloudResult, Verdict
 from skymetrology.findings.trough_figures import ShapeFigures
 from skymetrology.numeric import Array, length, rms
 from skymetrology.plant.trough import Trough
 from skymetrology.processor.point_cloud import alignment
 from skymetrology.processor.point_cloud.alignment import height_errors, on_mirror, panel_turns
 from skymetrology.processor.point_cloud.deformation import deformation
+from skymetrology.processor.point_cloud.examination import input_checks
+from skymetrology.processor.point_cloud.judgement import result_checks
 from skymetrology.processor.point_cloud.maps import slope_maps
 from skymetrology.processor.point_cloud.tube import tube_offsets
 from skymetrology.processor.thresholds import thresholds_of
@@ -52,7 +55,7 @@ def process(campaign: PointCloudCampaign, workers: int | None) -> xr.Dataset:
         dz_rms_without_sag_mm=1e3 * rms(dz - sag(xy[:, 1])),
         intercept=variables["intercept"].values[0],
         derived_with=figures.model,
-        checks=Checks(
+        checks=Figures(
             panel_angle_mrad=_judged(_largest(variables["panel_angle"].values), limits.panel_angle_mrad),
             absorber_m=_judged(_largest(length(rings[:, ::2])), limits.absorber_m),
             sag_m=_judged((sag(-half) + sag(half)) / 2 - sag(0.0) if sag.degree() == 2 else np.nan, limits.sag_m),
@@ -62,7 +65,10 @@ def process(campaign: PointCloudCampaign, workers: int | None) -> xr.Dataset:
         ),
         thresholds=thresholds_of(__name__),
     )
-    return result_dataset("point-cloud", variables, figures.coordinates((options.module,)), findings.summary())
+    moves = variables["marker_deformation"].values / 1e3 if deformed else None
+    checks = list(input_checks(points, on, special, moves, options, trough))
+    checks += result_checks(findings, bool(variables["measured_share"].values[0]), verdict_of(checks) == "good")
+    return result_dataset("point-cloud", variables, figures.coordinates((options.module,)), findings.summary(), checks)
 
 
 def _in_module_frame(campaign: PointCloudCampaign, trough: Trough) -> tuple[Points, Array, Array]:
@@ -105,9 +111,9 @@ def _largest(values: Array) -> float:
     return float(np.fmax.reduce(np.abs(values).ravel(), initial=np.nan))
 
 
-def _judged(value: float, tolerance: float | None) -> Check:
+def _judged(value: float, tolerance: float | None) -> Figure:
     verdict: Verdict = "no tolerance" if tolerance is None else "pass" if abs(value) <= tolerance else "fail"
-    return Check(value=value, tolerance=tolerance, verdict="not measured" if np.isnan(value) else verdict)
+    return Figure(value=value, tolerance=tolerance, verdict="not measured" if np.isnan(value) else verdict)
 
 
 def _check_counts(points: Points, on: Array, special: Array, counts: Array) -> None:

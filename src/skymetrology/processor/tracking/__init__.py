@@ -1,7 +1,6 @@
 """Each heliostat's tracking model, what it leaves of the pointing error, and what to do about the mount."""
 
 from collections import Counter
-from collections.abc import Iterator
 from typing import get_args
 
 import numpy as np
@@ -18,15 +17,15 @@ from skymetrology.numeric import Array, by_label, length, rms
 from skymetrology.plant.frames import azimuth_elevation, direction
 from skymetrology.plant.mount import FAULTS, ZEROS, most_telling, sensitivities, spread_of, usual_angles, working_angles
 from skymetrology.processor.thresholds import thresholds_of
-from skymetrology.processor.tracking.mount import Mount, fit_mount
+from skymetrology.processor.tracking.examination import model_checks
+from skymetrology.processor.tracking.mount import LEAST_POOLED, Mount, fit_mount
 from skymetrology.progress import track
 
 POOLED = 200  # heliostats at most, that tell whether the stated uncertainties are too small for all
-LEAST_POOLED = 5
 SURE = 2.0  # standard deviations, by which a verdict must hold
 
 
-def fit(seen: Orientations, campaign: SiteCampaign | None, warnings: list[str]) -> xr.Dataset:
+def fit(seen: Orientations, campaign: SiteCampaign | None) -> xr.Dataset:
     groups = by_label(seen.ids)
     ids, own = [str(seen.ids[rows[0]]) for rows in groups], [seen[rows] for rows in groups]
     sample = [fit_mount(one).excess for one in own[:: len(own) // POOLED + 1]]
@@ -58,11 +57,11 @@ def fit(seen: Orientations, campaign: SiteCampaign | None, warnings: list[str]) 
             for one, mount in zip(own, mounts, strict=True)
             for n in np.flatnonzero(~mount.used)
         ],
-        warnings=[*warnings, *_warnings(ids, mounts, usual)],
         thresholds=thresholds_of(__name__),
     )
     coordinates = {"heliostat": ids, "fault": list(FAULTS), "other_fault": list(FAULTS)}
-    return result_dataset("tracking", variables, coordinates, findings.summary())
+    checks = model_checks(own, mounts, variables["verdict"].values, usual, findings)
+    return result_dataset("tracking", variables, coordinates, findings.summary(), checks)
 
 
 def _duties(campaign: SiteCampaign, ids: list[str]) -> list[Array]:
@@ -115,13 +114,3 @@ def _measurements(seen: Orientations, mounts: list[Mount]) -> dict[str, xr.Varia
         "measured_uncertainty": variable("measurement", 1e3 * seen.sigma, "mrad", "as stated"),
         "is_used": variable("measurement", used.astype("i1"), "1", "0 where the others contradict it"),
     }
-
-
-def _warnings(ids: list[str], mounts: list[Mount], usual: float) -> Iterator[str]:
-    if usual > 1:
-        yield (
-            f"The measurements scatter {np.sqrt(usual):.1f} times as much as they state. Backlash, wind or sag may do "
-            "that. The uncertainties allow for it."
-        )
-    if names := listing(name for name, mount in zip(ids, mounts, strict=True) if mount.is_inconsistent):
-        yield f"The measurements of {names} disagree, and no single one is to blame. Look for a loose drive."

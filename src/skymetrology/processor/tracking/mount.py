@@ -12,6 +12,7 @@ STEPS = 4
 WRONG = 22.0  # the χ² that one measurement must add; right ones exceed it once in 60,000
 CLEAR_LEAD = 9.0  # in χ², over the next suspect
 LEAST_TO_JUDGE = 3  # measurements; of two that disagree, either may be wrong
+LEAST_POOLED = 5  # heliostats, to tell the scatter that is usual in a field
 UNREPEATABLE = 2.5  # times the stated scatter
 
 

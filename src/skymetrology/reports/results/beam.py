@@ -6,9 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.patches import Ellipse
 
-from skymetrology.errors import listing
 from skymetrology.files.output import Columns
-from skymetrology.files.sections.heliostat import HeliostatEvaluationSection
 from skymetrology.findings.beam import BeamResult
 from skymetrology.plant.frames import azimuth_elevation
 from skymetrology.reports.page import Picture, Report, Section, Table, number_text
@@ -47,17 +45,7 @@ def report(result: xr.Dataset) -> Report:
     places = "Centroids from the target's middle, as the field sees it. beams.csv has them in the site frame too."
     sections = [Section("Beams", [_beams(result)])] if findings.measured else []
     sections.append(Section("Centroids", [places, Table(table, 3)]))
-    left_out = [f"{name} was left out: {why}." for name, why in findings.skipped_photos.items()]
-    return Report("Beams on the target", "", headlines, [*findings.warnings, *_far_off(result), *left_out], sections)
-
-
-def _far_off(result: xr.Dataset) -> list[str]:
-    offsets, limit = result["tracking_offset"].values, HeliostatEvaluationSection().tracking_tolerance_mrad
-    off = offsets > np.maximum(limit, 2 * result["normal_uncertainty"].values)
-    names = listing(
-        f"{name} ({mrad:.1f})" for name, mrad in zip(result["heliostat"].values[off], offsets[off], strict=True)
-    )
-    return [f"Tracking is off by more than {limit:g} mrad on {names}."] if names else []
+    return Report("Beams on the target", "", headlines, [], sections)
 
 
 def _beams(result: xr.Dataset) -> Picture:

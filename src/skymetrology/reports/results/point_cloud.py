@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from skymetrology.errors import listing
 from skymetrology.files.output import Columns
 from skymetrology.files.points.formats import markers_text
 from skymetrology.findings.point_cloud import PointCloudResult
@@ -38,35 +37,8 @@ def exports(result: xr.Dataset, workers: int | None) -> Iterator[tuple[str, byte
 def report(result: xr.Dataset) -> Report:
     findings = PointCloudResult.of(result)
     checks = findings.checks
-    judged = [
-        (name, factor * check.value, check.tolerance and factor * check.tolerance, check.verdict)
-        for name, check, factor in (
-            ("largest panel angle [mrad]", checks.panel_angle_mrad, 1),
-            ("largest absorber offset [mm]", checks.absorber_m, 1e3),
-            ("sag [mm]", checks.sag_m, 1e3),
-            ("SDX, RMS [mrad]", checks.sdx_rms_mrad, 1),
-            ("twist [mrad]", checks.twist_mrad, 1),
-            ("left on the reference bars [mm]", checks.bar_m, 1e3),
-        )
-    ]
-    verdicts, attention = [row[-1] for row in judged], []
-    for name, value, tolerance, verdict in judged:
-        if verdict == "fail":
-            attention.append(f"Out of tolerance: {name} is {value:.2f}, against {tolerance:g}.")
-        elif verdict == "not measured" and tolerance:
-            attention.append(f"A tolerance is set, but this was not measured: {name}.")
-    if findings.alignment == "fit":
-        attention.append(
-            "The points were aligned by a fit to the design, which hides an offset or a turn of the whole mirror. "
-            "The absorber's offset is from the fitted mirror's focal line. "
-            "The end toward the file's +y is taken as the module's +y."
-        )
-    for names, text in (
-        (findings.panels_without_points, "No points lie on panel"),
-        (findings.panels_with_too_few_points, "Too few points lie on panel"),
-        (findings.markers_off_the_mirror, "These markers lie off the design's mirror, and were not used:"),
-    ):
-        attention += [f"{text} {listing(names)}."] * bool(names)
+    judged = [(f"{name} [{unit}]", one.value, one.tolerance, one.verdict) for _, name, unit, one in checks.named()]
+    verdicts = [row[-1] for row in judged]
     front, rear = result["panel_angle"].values[0].T
     angles = Table({"panel": result["panel_name"].values, "front [mrad]": front, "rear [mrad]": rear})
     heights = (
@@ -79,9 +51,6 @@ def report(result: xr.Dataset) -> Report:
     ]
     if result["measured_share"].item():
         sections[1:1] = [*trough_maps.sections(result), Section("Slope along the axis", [_sdy_map(result)])]
-    else:
-        needed = "those need 5 per m², and ripples 40"
-        attention.append(f"There are too few points for slope maps and an intercept factor; {needed}.")
     headlines = [
         (f"{verdicts.count('fail')} of {verdicts.count('fail') + verdicts.count('pass')}", "judged figures fail"),
         (f"{number_text(checks.panel_angle_mrad.value)} mrad", "largest panel angle"),
@@ -89,7 +58,7 @@ def report(result: xr.Dataset) -> Report:
         (f"{number_text(100 * findings.intercept, 1)} %", "intercept factor"),
     ]
     subtitle = f"{findings.module}: {findings.points} points, in the module frame (origin at the vertex, mid-length)"
-    return Report("Collector geometry", subtitle, headlines, attention, sections)
+    return Report("Collector geometry", subtitle, headlines, [], sections)
 
 
 def _sdy_map(result: xr.Dataset) -> Picture:

@@ -1,13 +1,12 @@
 """The report and the tables of a tracking fit."""
 
-from collections.abc import Iterator
 from typing import Any, get_args
 
 import numpy as np
 import xarray as xr
 from matplotlib.ticker import MaxNLocator
 
-from skymetrology.errors import counted, listing
+from skymetrology.errors import counted
 from skymetrology.files.output import Columns
 from skymetrology.findings.tracking import TrackingResult, Verdict, faults_of, predicted
 from skymetrology.numeric import Array
@@ -86,7 +85,7 @@ def report(model: xr.Dataset) -> Report:
         (f"{findings.verdicts['mechanic']} of {findings.heliostats}", "need a mechanic"),
     ]
     subtitle = f"From {counted(findings.measurements, 'measured orientation')}; errors {over}"
-    return Report("Tracking models", subtitle, headlines, list(_attention(ranked, findings)), sections)
+    return Report("Tracking models", subtitle, headlines, [], sections)
 
 
 def _pair(heading: str, values: Array) -> dict[str, Any]:
@@ -100,19 +99,6 @@ def _sigma(model: xr.Dataset) -> Array:
 def _ranked(model: xr.Dataset) -> xr.Dataset:
     urgency = [get_args(Verdict).index(verdict) for verdict in model["verdict"].values]
     return model.isel(heliostat=np.lexsort((-model["error_before"].values, np.array(urgency))))
-
-
-def _attention(model: xr.Dataset, findings: TrackingResult) -> Iterator[str]:
-    ids, verdicts = model["heliostat"].values, model["verdict"].values
-    if names := listing(ids[verdicts == "mechanic"]):
-        yield f"New offsets will not do for {names}. Give the controller the whole model, or send a mechanic."
-    if names := listing(ids[verdicts == "measure again"]):
-        yield f"The orientations of {names} are too few or too alike for a sure model. The table says where to measure."
-    if findings.outliers:
-        yield f"Left out, since the other measurements contradict them: {'; '.join(findings.outliers[:8])}."
-    yield from findings.warnings
-    if not findings.is_yearly:
-        yield "For the errors over a year, name the site and the aim point with --campaign."
 
 
 def _before_and_after(model: xr.Dataset, tolerance: float, caption: str) -> Picture:
