@@ -12,7 +12,7 @@ Number = Annotated[float, BeforeValidator(lambda value: math.nan if value is Non
 
 
 class Findings(BaseModel):
-    """Each field that was given is a key of the summary."""
+    """Each field that was given is a key of the summary. A campaign's section stands with all its defaults."""
 
     model_config = ConfigDict(frozen=True, defer_build=True)
 
@@ -21,7 +21,7 @@ class Findings(BaseModel):
         return cls.model_validate_json(result.attrs["summary"])
 
     def summary(self) -> dict[str, Any]:
-        return self.model_dump(by_alias=True, exclude_unset=True)
+        return self.model_dump(by_alias=True)
 
     @classmethod
     def _parts(cls) -> list[str]:
@@ -35,6 +35,9 @@ class Findings(BaseModel):
     @model_serializer(mode="wrap")
     def _spread(self, dump: Any) -> dict[str, Any]:
         keys: dict[str, Any] = dump(self)
+        for name, field in type(self).model_fields.items():
+            if name not in self.model_fields_set:
+                keys.pop(field.serialization_alias or name, None)
         for name in self._parts():
             keys |= keys.pop(name, {})
         return keys

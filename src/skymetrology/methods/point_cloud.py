@@ -10,7 +10,10 @@ if TYPE_CHECKING:
 
 class PointCloud(Method):
     name = "point-cloud"
-    compared = ("sdx", "sdy", "fdx", "sdx_rms", "absorber_dx", "absorber_dz", "intercept", "panel_angle")
+    compared = (
+        *("sdx", "sdy", "fdx", "sdx_rms", "absorber_dx", "absorber_dz"),
+        *("tracking_deviation", "intercept", "panel_angle"),
+    )
 
     def schema(self) -> type["PointCloudCampaign"]:
         from skymetrology.files.campaign import PointCloudCampaign
