@@ -53,12 +53,14 @@ def write_flight(folder: Claim, series: FlightCampaign, flight: str, changes: Ma
 def retire_flights(folder: Claim, current: list[str], inputs: list[Path]) -> None:
     """Let the flights of an earlier series go that are not among the ``current`` ones.
 
-    One that has been flown loses only its missions, since its photos cannot be processed without the rest.
+    One with photos or an edited campaign loses only its missions, since it cannot be processed without the rest.
     """
     earlier = {name.partition("/")[0] for name in folder.holdings.written if name.endswith("/campaign.toml")}
     for flight in sorted(earlier - set(current)):
         plan = folder.part(f"{flight}/plan", inputs)
-        if _was_flown(folder, flight):
+        campaign = f"{flight}/campaign.toml"
+        is_edited = folder.holdings.is_present(campaign) and not folder.holdings.is_own(campaign)
+        if is_edited or _was_flown(folder, flight):
             folder.spare(name for name in folder.holdings.written if name.startswith(f"{flight}/"))
             plan.spare(name for name in plan.holdings.written if not name.startswith("sortie-"))
 
