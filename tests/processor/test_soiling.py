@@ -33,7 +33,7 @@ def test_the_reference_flight_passes_its_score(reference, score, processed):
     score(reference / "flights/soiling", processed[0])
     order = pd.read_csv(processed[0] / "cleaning-order.csv")
     assert order["cleanliness"].is_monotonic_increasing
-    assert summary_of(processed[1])["spots"]["rmsd"] < 0.032  # the published field test's
+    assert summary_of(processed[1])["spots"]["rmsd"] < 0.02
 
 
 def test_a_second_run_decodes_no_photo(reference, processed, monkeypatch):
