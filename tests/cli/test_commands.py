@@ -3,11 +3,16 @@ import os
 import re
 import subprocess
 import sys
+from contextlib import contextmanager
 
 import pytest
 import xarray as xr
 from defusedxml import ElementTree
 from PIL import Image
+from released_names import write_orientations
+
+from skymetrology.checks import Check, record
+from skymetrology.files.tables import accounts
 
 
 def test_the_heliostat_demo_runs_the_whole_loop(cli, tmp_path):
@@ -101,3 +106,30 @@ def test_marker_sheets_are_a_pdf_with_a_page_for_each_coded_marker(cli, tmp_path
         return int(re.search(rb"/Count (\d+)", (tmp_path / "m.pdf").read_bytes())[1])
 
     assert pages(3) == pages(1) + 2
+
+
+@pytest.mark.parametrize(("outcome", "verdict", "strict_code"), [("note", "good", 0), ("doubt", "doubtful", 1)])
+@pytest.mark.parametrize("command", ["plan", "process", "fit-tracking"])
+def test_strict_turns_a_doubt_into_exit_code_1(cli, tmp_path, monkeypatch, command, outcome, verdict, strict_code):
+    source = {"plan": tmp_path, "process": tmp_path / "flight", "fit-tracking": tmp_path / "measured.csv"}[command]
+    if command == "fit-tracking":
+        write_orientations(source)
+    else:
+        cli("init", "beam" if command == "plan" else "point-cloud", tmp_path)
+    if command == "process":
+        cli("simulate", tmp_path, "-o", source)
+    accounting = accounts.accounting
+
+    @contextmanager
+    def with_a_check(sections):
+        with accounting(sections) as ledger:
+            record(Check("typed-value", outcome, "A typed value looks odd."))
+            yield ledger
+
+    monkeypatch.setattr(accounts, "accounting", with_a_check)
+    code, _, error = cli(command, source, "-o", tmp_path / "out", "--strict")
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    assert (code, summary["quality"]["verdict"]) == (strict_code, verdict)
+    assert ("--strict was given. A typed value looks odd." in error) == bool(strict_code)
+    if strict_code:
+        assert cli(command, source, "-o", tmp_path / "out")[0] == 0

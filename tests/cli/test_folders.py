@@ -3,9 +3,9 @@
 import json
 import shutil
 
-import pandas as pd
 import pytest
 from rehearsal import change_campaign, varied
+from released_names import write_orientations
 
 import skymetrology
 from skymetrology.files.ownership.holdings import Holdings
@@ -36,11 +36,7 @@ def demo(tmp_path_factory):
 
 @pytest.fixture
 def orientations(tmp_path):
-    angles = [(azimuth, elevation) for azimuth in (120, 180, 240) for elevation in (30, 60)]
-    table = pd.DataFrame(angles, columns=["normal_azimuth_deg", "normal_elevation_deg"])
-    table = table.assign(id="A", measured_azimuth_deg=table.iloc[:, 0], measured_elevation_deg=table.iloc[:, 1] + 0.1)
-    table.assign(uncertainty_mrad=0.2).to_csv(tmp_path / "measured.csv", index=False)
-    return tmp_path / "measured.csv"
+    return write_orientations(tmp_path / "measured.csv")
 
 
 def test_planning_into_the_campaigns_folder_keeps_the_flights_files(cli, tmp_path, monkeypatch):
