@@ -62,6 +62,30 @@ def best_focal_length(mirror: Mirror, grid: Grid, slope_errors: Array) -> float:
         return float(0.5 / (power(mirror.slopes(xy, grid.facet)) + power(slope_errors)))
 
 
+def canting_power(mirror: Mirror, facet_slopes: Array) -> float:
+    """Return the 1/f of the paraboloid to which the facets are canted, given their slope errors (facet, xy).
+
+    It is NaN unless two facets were measured.
+    """
+    known = np.isfinite(facet_slopes).all(1)
+    if known.sum() < 2:
+        return np.nan
+    offsets = mirror.centres[known, :2] - mirror.centres[known, :2].mean(0)
+    return float(mirror.powers[0] + 2 * (offsets * facet_slopes[known]).sum() / (offsets**2).sum())
+
+
+def facet_power(mirror: Mirror, grid: Grid, slope_errors: Array) -> float:
+    """Return the 1/f of the facets' own mean curvature, given the slope errors (y, x, xy). NaN without slopes."""
+    known = np.isfinite(slope_errors).all(-1) & (grid.facet >= 0)
+    xy, facets = grid.points[known, :2], grid.facet[known]
+    counts = np.maximum(np.bincount(facets), 1)
+    middles = np.column_stack([np.bincount(facets, along) / counts for along in xy.T])
+    offsets = xy - middles[facets]
+    if not offsets.any():
+        return np.nan
+    return float(mirror.powers[1] + 2 * (offsets * slope_errors[known]).sum() / (offsets**2).sum())
+
+
 def coverage(mirror: Mirror, xy: Array, samples_per_cell: int = 1) -> tuple[float, str]:
     """The share of the mirror's 5 × 5 cells that hold enough of the samples ``xy``, and its grade."""
     shares = (xy - mirror.bounds[0]) / mirror.size

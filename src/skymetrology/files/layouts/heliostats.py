@@ -1,6 +1,7 @@
 """The layout and facet tables of heliostats."""
 
 from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +13,11 @@ from skymetrology.files.layouts.table import check_ground, layout_columns, read_
 from skymetrology.files.output import Columns
 from skymetrology.files.sections.base import check_mirror
 from skymetrology.files.sections.heliostat import DesignSection
-from skymetrology.files.tables import Column, read_table
+from skymetrology.files.tables import Column, Table, read_table
 from skymetrology.files.tables.accounts import account_of
+from skymetrology.files.tables.headings import zone_in
+from skymetrology.files.tables.moments import Clock
+from skymetrology.files.times import day_comes_first
 from skymetrology.numeric import Array, length
 from skymetrology.plant.frames import azimuth_elevation, heliostat_to_site
 from skymetrology.plant.heliostat import facet_grid, heliostat_mirror, regular_field
@@ -25,6 +29,7 @@ ANGLES = (
     Column("normal_elevation_deg", aliases=("elevation", "el"), required=False, limits=(-90, 90), partner=_AZIMUTH),
 )
 _GROUP = Column("group", "text", required=False)
+_TIME = Column("time", "text", required=False)  # as text, since only a check depends on it
 _FOCAL_LENGTHS = ("focal_length_m", "facet_focal_length_m")
 _MAKE = (
     Column("design", "text", required=False, hint="^(design|type|model|make)"),
@@ -52,6 +57,25 @@ def read_commanded(campaign: FlightCampaign) -> Field:
         field = field.select(np.union1d(oriented, selected(campaign, field.ids)))
         _check_oriented(campaign, field)
     return field
+
+
+def read_command_times(campaign: FlightCampaign) -> dict[str, datetime]:
+    """Return, by id, the take-off from which the layout says that each heliostat stands as listed."""
+    field, table = _listed(campaign, oriented=True)
+    if not isinstance(table, Table) or _TIME.name not in table:
+        return {}
+    texts = {name: text for name, text in zip(field.ids, table[_TIME.name], strict=True) if text}
+    zone = "" if table.section.timezone else zone_in(table.use(_TIME.name).heading)
+    clock = Clock(day_comes_first(texts.values()), zone, table.section.timezone or campaign.site.timezone)
+    times = {}
+    for name, text in texts.items():
+        try:
+            times[name] = clock(text)
+        except ValueError as error:
+            problem = f"the time '{text}' of {name} {error}. The times were not compared with the photos'."
+            table.account.warn(problem, code="layout-time")
+            return {}
+    return times
 
 
 def read_parked(campaign: FlightCampaign) -> tuple[Field, Array]:
@@ -84,7 +108,7 @@ def _listed(campaign: SiteCampaign, oriented: bool) -> tuple[Field, dict[str, Ar
     else:
         layout = required(campaign, design.layout, "[heliostat] layout")
         least_spacing = min(one.size.min() for one in flat) / 2
-        ids, pivots, table = read_layout(layout, (*ANGLES, _GROUP, *_MAKE), campaign.site, least_spacing)
+        ids, pivots, table = read_layout(layout, (*ANGLES, _GROUP, _TIME, *_MAKE), campaign.site, least_spacing)
         commands = [column.name for column in ANGLES]
         if oriented and table.has(*commands):  # half a command would count as none, and the heliostat as stowed
             table.require_together(*commands)

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skymetrology.numeric import Array
+from skymetrology.numeric import Array, length
 from skymetrology.plant.mirror import Field, Grid
 from skymetrology.plant.tolerances import SWAY
 from skymetrology.processor.gaussian_process import Kernel, likeliest_kernel
+from skymetrology.processor.heliostat.led_pattern import Pairs, reflex_pairs
 from skymetrology.processor.heliostat.night import Containment
 from skymetrology.processor.heliostat.observe import Observation, Observer
 from skymetrology.processor.heliostat.samples import Samples, accepted
@@ -36,6 +37,9 @@ class Outcome:
     missing: Array  # (object, facet)
     outline_residual_px: float
     sway: list[Scatter]  # empty without reflexes
+    pairs: Pairs  # which show the LEDs' pattern
+    sightings: Array  # (object, led): the reflexes that were found, whether accepted or not
+    distance: float  # between the cameras and the mirrors, in metres
 
 
 def evaluate_block(observations: Sequence[Observation], shared: Belief, observer: Observer, bounds: Array) -> Outcome:
@@ -73,9 +77,34 @@ def evaluate_block(observations: Sequence[Observation], shared: Belief, observer
     else:
         shapes = shapes_of(surfaces, solution, kernel, grid, block.missing)
 
-    scatters = [Scatter("the mirrors' sway in the wind", "mrad", 1e3 * SWAY, 1e3 * sway)] * bool(shapes)
-    seen = np.asarray(block.outlined.any(0)), block.missing, block.residual_px(poses)
-    return Outcome(block.objects, poses.objects, grid, shapes, *seen, scatters)
+    return Outcome(
+        objects=block.objects,
+        field=poses.objects,
+        grid=grid,
+        shapes=shapes,
+        outlined=np.asarray(block.outlined.any(0)),
+        missing=block.missing,
+        outline_residual_px=block.residual_px(poses),
+        sway=[Scatter("the mirrors' sway in the wind", "mrad", 1e3 * SWAY, 1e3 * sway)] if shapes else [],
+        pairs=reflex_pairs(samples, poses),
+        sightings=_sightings(samples, poses, len(observer.leds)),
+        distance=float(np.median([_distance(one) for one in observations])),
+    )
+
+
+def _distance(observation: Observation) -> float:
+    placed = observation.registration
+    return float(np.median(length(placed.listed.origins - placed.view.position)))
+
+
+def _sightings(samples: Samples, poses: Poses, led_count: int) -> Array:
+    """Count the reflexes on the glass, by heliostat and LED."""
+    counts = np.zeros((len(poses.objects), led_count), int)
+    if len(samples):
+        xy, facets, _ = samples.on_mirror(poses)
+        on_glass = samples[poses.objects.mirror.inset(xy, facets) > 0]
+        np.add.at(counts, (on_glass.objects, on_glass.leds), 1)
+    return counts
 
 
 def _learnt(surfaces: Surfaces, poses: Poses, kernel: Kernel, most_noise: float) -> tuple[Kernel, float]:

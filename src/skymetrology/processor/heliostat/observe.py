@@ -52,10 +52,13 @@ class Observer:
         objects = in_view(self.survey, fix) if fix.objects is None else fix.objects
         objects = of_one_design(self.survey.field, objects, fix)
         if not len(objects):
-            raise UnusablePhotoError("no heliostat in the layout is commanded to face it")
+            raise UnusablePhotoError("no heliostat in the layout is commanded to face it; is that this flight's plan?")
         registration = register(image, fix, self.survey, objects)
         if registration is None and np.median(image[::16, ::16]) > DARK_LEVEL:
-            raise UnusablePhotoError("the heliostats' outlines were not found where the layout puts them")
+            raise UnusablePhotoError(
+                "the heliostats' outlines were not found where the layout puts them; if many photos fail so, check the "
+                "layout's places and angles, and the facets' size and count in [heliostat]"
+            )
         registration = registration or self._register_by_reflexes(image, fix, objects)
         lit = facing(registration.listed, registration.view.position, 0.0 if len(registration.lines) else fix.slack)
         found = [self._reflexes_on(image, registration, n) if may else np.zeros(0, REFLEX) for n, may in enumerate(lit)]

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from skymetrology.errors import counted, listing
 from skymetrology.files.output import Columns, file_names
 from skymetrology.findings.heliostat import HeliostatResult
 from skymetrology.numeric import length
@@ -14,11 +13,15 @@ from skymetrology.plant.frames import azimuth_elevation
 from skymetrology.progress import in_parallel
 from skymetrology.reports.page import Card, Cards, FieldMap, Report, Section, Table, number_text, plus_minus
 from skymetrology.reports.pictures import Scale, diverging, field_map, round_limit
-from skymetrology.reports.results.photos import flown_on, not_measured, photos_attention, photos_section
+from skymetrology.reports.results.photos import flown_on, photos_section
 from skymetrology.reports.results.trust import trust_section
 
 MOST_CARDS = 48
-POOR_UNCERTAINTY_MRAD = 0.3
+FOCAL_LENGTHS = (
+    "The best-fit focal length is that of one paraboloid through the whole mirror. Facets that are flatter than the "
+    "paraboloid to which they are canted make it longer than the design's focal_length_m, even on a faultless "
+    "heliostat. Compare it with the faultless figure beside it, and focal_length_m with 'canted to'."
+)
 
 
 def tables(result: xr.Dataset) -> dict[str, Columns]:
@@ -45,6 +48,7 @@ def tables(result: xr.Dataset) -> dict[str, Columns]:
         "reflexes": result["reflexes"].values,
         "coverage": result["coverage_grade"].values,
     }
+    heliostats |= {f"{name}_m": rounded(name) for name in ("design_focal_length", "canting_focal_length")}
     facets = {"id": np.repeat(ids, result.sizes["facet"]), "facet": np.tile(result["facet"].values, len(ids))}
     for name in ("canting", "canting_uncertainty"):
         facets |= {f"{name}_{axis}_mrad": rounded(name)[..., n].ravel() for n, axis in enumerate("xy")}
@@ -94,7 +98,7 @@ def report(result: xr.Dataset) -> Report:
             (f"{number_text(findings.canting_rms_mrad)} mrad", "canting error, RMS per axis"),
             (f"± {number_text(findings.normal_uncertainty_rms_mrad)} mrad", "uncertainty of an orientation"),
         ],
-        [*findings.warnings, *_attention(worst_first, findings), *photos_attention(findings.photo_use)],
+        [],
         [
             Section("Field map", [_map(result, findings)]),
             Section("Corrections", [signs, Table(table)]),
@@ -103,28 +107,6 @@ def report(result: xr.Dataset) -> Report:
             photos_section(findings.photo_use, findings.outline_residual_px),
         ],
     )
-
-
-def _attention(result: xr.Dataset, findings: HeliostatResult) -> Iterator[str]:
-    ids, reasons = result["heliostat"].values, findings.not_measured
-    yield from not_measured(reasons, "heliostat")
-    offsets, limit = result["tracking_offset"].values, findings.tracking_tolerance_mrad
-    if (off := offsets > limit).any():
-        names = listing(f"{name} ({offset:.1f})" for name, offset in zip(ids[off], offsets[off], strict=True))
-        yield f"Tracking is off by more than {limit:g} mrad on {counted(off.sum(), 'heliostat')}: {names}."
-    canting, limit = length(result["canting"].values), findings.canting_tolerance_mrad
-    if places := sorted(np.argwhere(canting > limit).tolist(), key=lambda place: -canting[tuple(place)]):
-        names = listing(f"{ids[h]} facet {facet} ({canting[h, facet]:.1f})" for h, facet in places)
-        yield f"Canting is off by more than {limit:g} mrad on {counted(len(places), 'facet')}: {names}."
-    if gone := [f"{ids[h]} facet {facet}" for h, facet in np.argwhere(result["facet_missing"].values)]:
-        yield f"No photo shows {listing(gone)}, which may be missing or broken."
-    if len(thin := ids[(result["coverage_grade"].values == "insufficient") & np.isfinite(offsets)]):
-        yield f"Reflexes cover too little of {listing(thin)}. Correct the tracking, then fly again in a wider pattern."
-    if findings.night_photos:
-        photos = counted(findings.night_photos, "photo")
-        yield f"Only the reflexes could place {photos}, for want of outlines. The uncertainties allow for that."
-    if findings.normal_uncertainty_rms_mrad > POOR_UNCERTAINTY_MRAD:
-        yield "The uncertainty is high. The usual causes are photos without an RTK fix, and a flight without tie legs."
 
 
 def _map(result: xr.Dataset, findings: HeliostatResult) -> FieldMap:
@@ -151,15 +133,24 @@ def _details(result: xr.Dataset) -> Section:
             ("azimuth offset", plus_minus(one["azimuth_offset"], one["azimuth_offset_uncertainty"], "mrad")),
             ("elevation offset", plus_minus(one["elevation_offset"], one["elevation_offset_uncertainty"], "mrad")),
             ("worst canting", f"{np.nanmax(canting):.2f} mrad, facet {np.nanargmax(canting)}"),
-            ("focal length", _focal_length(float(one["focal_length"]), float(one["focal_length_uncertainty"]))),
+            *_focal_lengths(one),
             ("coverage", f"{one['coverage_grade']}, {one['reflexes']} reflexes"),
         ]
         cards.append(Card(str(one["heliostat"]), [scale.map(one[f"slope_{a}"], f"slope in {a}") for a in "xy"], facts))
     note = "Seen from the front; grey is not measured. Facets count from 0, row by row from the bottom left."
     if len(measured) > MOST_CARDS:
         note += f" These are the {MOST_CARDS} with the largest offsets; result.nc holds all."
-    return Section("Each heliostat", [scale.legend(note), Cards(cards)])
+    return Section("Each heliostat", [FOCAL_LENGTHS, scale.legend(note), Cards(cards)])
 
 
-def _focal_length(value: float, uncertainty: float) -> str:
-    return plus_minus(value, uncertainty, "m", 1) if uncertainty < abs(value) / 2 else "flat, within the uncertainty"
+def _focal_lengths(heliostat: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    value, uncertainty = float(heliostat["focal_length"]), float(heliostat["focal_length_uncertainty"])
+    is_curved = uncertainty < abs(value) / 2
+    yield (
+        "best-fit focal length",
+        plus_minus(value, uncertainty, "m", 1) if is_curved else "flat, within the uncertainty",
+    )
+    for name, label in (("design_focal_length", "if faultless"), ("canting_focal_length", "canted to")):
+        metres = float(heliostat.get(name, np.nan))  # results of earlier releases have neither
+        if not np.isnan(metres):
+            yield label, f"{metres:.1f} m" if np.isfinite(metres) else "flat"
