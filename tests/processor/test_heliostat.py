@@ -10,8 +10,10 @@ from measured_surface import JUELICH
 from processor.exact_outlines import CAMERA, MIRROR
 from pytest import approx
 from rehearsal import IDEAL, SURVEYED, change_campaign, rehearse
+from slips.heliostat import leds
 
 import skymetrology
+from skymetrology.files.results import summary_of
 from skymetrology.plant.camera import View
 from skymetrology.plant.frames import azimuth_elevation, camera_to_site, heliostat_to_site
 from skymetrology.plant.mirror import Field
@@ -33,6 +35,8 @@ def test_the_reference_flight_passes_its_score(reference, score, tmp_path):
     assert list(summary["not_measured"]) == ["AC24"] and "outline suggests" in summary["not_measured"]["AC24"]
     assert list(summary["skipped_photos"]) == ["DJI_0025.JPG"]
     assert list(summary["down_weighted_photos"]) == ["DJI_0018.JPG"]
+    defects = {check["code"]: check["subjects"] for check in summary["defects"]}
+    assert summary["quality"]["verdict"] == "good" and defects["heliostat-stuck"] == ["AC24"]
 
     # Applying the corrections to the true angles must give the commanded ones.
     truth = np.load(flight / "truth.npz")
@@ -42,6 +46,22 @@ def test_the_reference_flight_passes_its_score(reference, score, tmp_path):
     for name, angle in (("azimuth", np.arctan2(east, north) % (2 * np.pi)), ("elevation", np.arcsin(up))):
         corrected = angle + corrections[f"{name}_correction_mrad"].to_numpy() / 1e3
         assert corrected == approx(np.radians(commanded[f"normal_{name}_deg"].to_numpy()), abs=3e-4)
+
+
+@pytest.mark.slow
+def test_three_slips_at_once_are_named_and_leave_the_score(reference, score, tmp_path):
+    flight = reference / "flights/heliostat"
+    shutil.copyfile(flight / "campaign.toml", tmp_path / "campaign.toml")
+    layout = pd.read_csv(flight / "heliostats.csv").assign(time="2026-04-14T08:10:00Z")
+    layout["normal_azimuth_deg"] -= 180
+    layout.to_csv(tmp_path / "heliostats.csv", index=False)
+    leds("colour", lambda colours: colours[[0, 2, 1]])(tmp_path)
+    campaign = change_campaign(tmp_path / "campaign.toml", {"photos.folder": str(flight / "photos")})
+    skymetrology.process(campaign, tmp_path / "result")
+    score(flight, tmp_path / "result")
+    checks = json.loads((tmp_path / "result/summary.json").read_text())["quality"]["checks"]
+    doubts = {check["code"] for check in checks if not check["passed"]}
+    assert doubts == {"layout-reading", "layout-time", "led-offsets"}
 
 
 def test_photos_of_another_site_give_no_result(reference, tmp_path):
@@ -61,6 +81,7 @@ def test_other_scenes(scene, tmp_path):
     result, _, figures = rehearse("heliostat", tmp_path, SCENES[scene] | IDEAL | SURVEYED)
     normal, canting = figures["normal"], figures["canting"]
     assert normal["count"] == 11 and result["normal"].sel(heliostat="C02").isnull().all()
+    assert summary_of(result)["quality"]["verdict"] == "good"
     assert normal["rms"] < 0.15 and canting["rms"] < 0.09
     assert 0.4 < normal["rms"] / normal["stated_uncertainty"] < 1.6
     assert 0.4 < canting["rms"] / canting["stated_uncertainty"] < 1.6

@@ -30,7 +30,7 @@ from skymetrology.plant.mirror import Field, Grid
 from skymetrology.processor.batch import observe_photos
 from skymetrology.processor.heliostat.block import evaluate_block
 from skymetrology.processor.heliostat.commands import offset_checks, time_checks
-from skymetrology.processor.heliostat.design import design_checks, pivot_checks
+from skymetrology.processor.heliostat.design import design_checks, kink_checks, pivot_checks
 from skymetrology.processor.heliostat.evidence import Evidence, GroupEvidence
 from skymetrology.processor.heliostat.leds import SAME_PLACE, LedVerdict, colour_checks, examine_offsets
 from skymetrology.processor.heliostat.misread_angles import likelier_reading, recorded_views
@@ -52,7 +52,7 @@ from skymetrology.processor.thresholds import thresholds_of
 from skymetrology.processor.workers import current_run
 
 TURN_SIGMA = (0.05, 0.05, 0.01)  # radians; wide in tilt, so that a stuck heliostat's outline can say so
-LED_ROUNDS = 2  # wrong LEDs bend a night photo's pose, so their pattern is exact only after one correction
+LED_ROUNDS = 2  # a night photo is placed by the LEDs, so their pattern may be exact only after one correction
 ORDINARY_LOSS = 0.25  # of the photos or heliostats; with more, the layout's angles may have been misread
 
 
@@ -203,7 +203,10 @@ def _result_checks(
         return []
     reflex_share = float(observer.reflex_radius(field.mirror, evidence.distance) / field.mirror.half_sizes.min())
     range_sigma = evidence.distance * campaign.camera.focal_uncertainty_percent / 100
-    of_reflexes = list(reflex_checks(layout, result, evidence.sightings.sum(1), reflex_share))
+    of_reflexes = [
+        *reflex_checks(layout, result, evidence.sightings.sum(1), reflex_share),
+        *kink_checks(evidence.kinks),
+    ]
     of_angles = measurement.angle_checks(layout)
     of_design = list(design_checks(field, result))
     checks = [
@@ -285,6 +288,7 @@ def _evaluate(
         heliostats=np.array(heliostats),
         pairs=outcome.pairs,
         sightings=outcome.sightings[own],
+        kinks=outcome.kinks,
         pivot_moves=np.where(outcome.outlined[own, None], actual.pivots - commanded.pivots, np.nan),
         distance=outcome.distance,
         photo_times=_middle_times(observations, heliostats),

@@ -9,6 +9,7 @@ from skymetrology.numeric import Array, length
 from skymetrology.plant.mirror import Field, Grid
 from skymetrology.plant.tolerances import SWAY
 from skymetrology.processor.gaussian_process import Kernel, likeliest_kernel
+from skymetrology.processor.heliostat.kinks import kink_votes
 from skymetrology.processor.heliostat.led_pattern import Pairs, reflex_pairs
 from skymetrology.processor.heliostat.night import Containment
 from skymetrology.processor.heliostat.observe import Observation, Observer
@@ -39,6 +40,7 @@ class Outcome:
     sway: list[Scatter]  # empty without reflexes
     pairs: Pairs  # which show the LEDs' pattern
     sightings: Array  # (object, led): the reflexes that were found, whether accepted or not
+    kinks: Array  # for each true reflex, whether it contradicts the rest of its facet
     distance: float  # between the cameras and the mirrors, in metres
 
 
@@ -53,6 +55,8 @@ def evaluate_block(observations: Sequence[Observation], shared: Belief, observer
         block, solution = block.adjusted()
         poses, priors = solution.poses, solution.priors
     samples = _samples(observations, block.objects, observer)
+    # Wrong LEDs would bend the poses, so their pattern is taken before the reflexes enter the adjustment.
+    pairs, sightings = reflex_pairs(samples, poses), _sightings(samples, poses, len(observer.leds))
     distances = samples.distances(poses)
     radii = observer.reflex_radius(poses.objects.mirror, distances) * ~samples.is_cell
     margin = distances * EDGE_CLEARANCE_PX / poses.camera.fx + radii
@@ -86,8 +90,9 @@ def evaluate_block(observations: Sequence[Observation], shared: Belief, observer
         missing=block.missing,
         outline_residual_px=block.residual_px(poses),
         sway=[Scatter("the mirrors' sway in the wind", "mrad", 1e3 * SWAY, 1e3 * sway)] if shapes else [],
-        pairs=reflex_pairs(samples, poses),
-        sightings=_sightings(samples, poses, len(observer.leds)),
+        pairs=pairs,
+        sightings=sightings,
+        kinks=kink_votes(samples, poses, facets),
         distance=float(np.median([_distance(one) for one in observations])),
     )
 

@@ -20,6 +20,8 @@ COMMON_CANTING = 1.5  # mrad; the same for the one facet on which they act most
 WILD_SLOPE = 5.0  # mrad; a design that is so far off is doubted even on a single heliostat
 MOSTLY_MISSING = 0.5  # of the heliostats; wind and hail do not take the same facet from so many
 LEAST_FOR_MISSING = 3  # heliostats
+KINKED_SHARE = 0.15  # of the reflexes; an unlisted gap cuts off about half, and a cracked facet here and there fewer
+LEAST_VOTES = 50  # reflexes, for that share to mean anything
 CONTRADICTED = 4.0  # standard deviations
 LEAST_SCATTER = 0.03  # metres; an ordinary survey's error, which the adjustment's priors may hide
 
@@ -38,6 +40,22 @@ def design_checks(commanded: Field, result: xr.Dataset) -> Iterator[Check]:
         if len(part.mirror) > 1:
             yield from _canting_focus(section, part, found)
             yield _arrangement(section, part, found)
+
+
+def kink_checks(kinks: Array) -> Iterator[Check]:
+    """Doubt the count of facets if many true reflexes contradict the rest of their facet, as ``kinks`` says of each."""
+    if len(kinks) < LEAST_VOTES:
+        return
+    share, keys = float(kinks.mean()), ("facet_columns", "facet_rows", "facets")
+    if share <= KINKED_SHARE:
+        yield Check("facet-count", "passed", "Each listed facet is one smooth surface.", keys, share, KINKED_SHARE)
+        return
+    message = (
+        f"{share:.0%} of the reflexes contradict the rest of their facet, so the mirrors seem to have gaps that the "
+        "design has not, and the orientations may be milliradians off. Check [heliostat] facet_columns and facet_rows, "
+        "or its table of facets, and facet_focal_length_m."
+    )
+    yield Check("facet-count", "doubt", message, keys, share, KINKED_SHARE)
 
 
 def pivot_checks(commanded: Field, moves: Array, groups: Sequence[Array], range_sigma: float) -> Iterator[Check]:

@@ -20,6 +20,7 @@ class GroupEvidence:
     heliostats: Array  # indices into the whole field
     pairs: Pairs
     sightings: Array  # (heliostat, led): the reflexes that were found, whether accepted or not
+    kinks: Array  # for each true reflex, whether it contradicts the rest of its facet
     pivot_moves: Array  # (heliostat, enu): as found less as listed, in metres; NaN without an outline
     distance: float  # from the camera, in metres
     photo_times: dict[int, datetime]  # by index into the whole field
@@ -32,6 +33,7 @@ class Evidence:
     groups: list[Array]
     pattern: LedPattern | None
     sightings: Array
+    kinks: Array
     pivot_moves: Array
     distance: float
     photo_times: dict[int, datetime]
@@ -47,6 +49,7 @@ class Evidence:
             groups=[part.heliostats for part in parts],
             pattern=LedPattern.fitted(pairs),
             sightings=sightings,
+            kinks=np.concatenate([np.zeros(0, bool), *(part.kinks for part in parts)]),
             pivot_moves=pivot_moves,
             distance=float(np.median([part.distance for part in parts])) if parts else 0.0,
             photo_times={index: time for part in parts for index, time in part.photo_times.items()},
