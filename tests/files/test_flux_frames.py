@@ -40,6 +40,13 @@ def test_a_white_level_that_would_hide_saturation_stops_even_a_scan(tmp_path, ki
         reader(white_level=white).brightest([frame(tmp_path / "a.png", [[1, 2, highest]], kind)], WHOLE, {})
 
 
+def test_frames_that_clip_below_the_given_white_level_are_refused(tmp_path):
+    wide = FrameReader(FluxCameraSection(width_px=30, height_px=1, white_level=65535))
+    assert wide.read(frame(tmp_path / "chance.png", [[4095] + [7] * 29])).max() == 2 * 4095
+    with pytest.raises(InputError, match="stop at 4095"):
+        wide.read(frame(tmp_path / "clipped.png", [[4095] * 29 + [7]]))
+
+
 def test_dark_frames_replace_the_black_level(tmp_path):
     dark = [frame(tmp_path / f"dark{n}.png", [[n, 10 + n, 20 + n]]) for n in (0, 2)]
     assert reader(dark, black_level=7).read(frame(tmp_path / "a.png", [[51, 51, 51]])).tolist() == [[100, 80, 60]]

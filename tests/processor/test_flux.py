@@ -13,7 +13,7 @@ from rehearsal import change_campaign, rehearse
 
 import skymetrology
 from skymetrology import InputError, JobError
-from skymetrology.files.results import summary_of
+from skymetrology.files.results import checks_of, summary_of
 from skymetrology.processor.flux.artefacts import GAP, SPOT
 from skymetrology.reports.results.flux import report
 
@@ -73,6 +73,11 @@ def warnings_of(result):
     return " ".join(summary_of(result)["warnings"])
 
 
+def outcomes(result):
+    """Return the outcome of each check that did not simply pass, by its code."""
+    return {check.code: check.outcome for check in checks_of(result) if check.outcome != "passed"}
+
+
 def painted(rows, columns, value):
     def change(counts):
         counts[rows, columns] = value
@@ -85,7 +90,8 @@ def test_the_reference_campaign_passes_its_score(reference, score, cli, tmp_path
     campaign = reference / "flights" / "flux"
     assert cli("process", campaign / "campaign.toml", "-o", tmp_path)[0] == 0
     score(campaign, tmp_path)
-    assert json.loads((tmp_path / "summary.json").read_text())["warnings"] == []
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["quality"]["verdict"] == "good" and summary["warnings"] == []
     assert {"calibration.json", "flux-cells.csv", "report.html"} <= {path.name for path in tmp_path.iterdir()}
 
 
@@ -215,10 +221,12 @@ def test_a_gap_in_the_radiometer_log_is_not_bridged(copy):
         copy.process()
 
 
-def test_a_radiometer_clock_that_is_one_frame_off_gives_no_flux(copy):
+def test_a_radiometer_clock_that_is_one_frame_off_is_set_right(copy, clean):
     copy.relog(later(-40))
-    with pytest.raises(JobError, match="left out"):
-        copy.process()
+    result = copy.process()
+    clock = next(check for check in checks_of(result) if check.code == "radiometer-clock")
+    assert clock.outcome == "doubt" and clock.value == approx(-40, abs=10)
+    assert summary_of(result)["power_w"] == approx(summary_of(clean)["power_w"], rel=0.003)
 
 
 def test_the_local_evaluation_needs_no_shield_and_owns_its_error(copy, truth):
@@ -228,7 +236,7 @@ def test_the_local_evaluation_needs_no_shield_and_owns_its_error(copy, truth):
     assert result["reflectance"].mean(("z", "x")).values == approx(1, abs=1e-4)
     assert 0.02 < figures["rms"] < 2 * figures["stated"]
     assert abs(figures["power"]) < 2 * summary["power_uncertainty_w"] / summary["power_w"]
-    assert any('"local"' in text for text in report(result).attention)
+    assert outcomes(result)["local-evaluation"] == "note" and summary["quality"]["verdict"] == "good"
 
 
 def test_a_shield_factor_scales_its_groups_flux(copy, clean):
@@ -304,9 +312,13 @@ def test_panels_join_into_one_unrolled_map(copy, clean, cli, tmp_path):
     np.testing.assert_array_equal(result["flux"], np.hstack([clean["flux"], right["flux"]]))
     np.testing.assert_array_equal(result["group_flux"].sel(group="west")[:, :6], clean["group_flux"].sel(group="west"))
     assert summary_of(result)["power_w"] == approx(summary_of(clean)["power_w"] + summary_of(right)["power_w"])
+    assert summary_of(result)["quality"]["verdict"] == "good"
+    assert any(check.message.startswith("right: ") for check in checks_of(result))
     assert "Calibration of right" in (tmp_path / "out/report.html").read_text()
     assert cli("plan", campaign.path, "-o", tmp_path / "plan")[0] == 0
     assert "Day: right" in (tmp_path / "plan/report.html").read_text()
+    twice = change_campaign(tmp_path / "campaign.toml", {"flux.panels": [panels[0], panels[0] | {"name": "right"}]})
+    assert outcomes(skymetrology.process(twice))["panels-distinct"] == "doubt"
     change_campaign(copy.folder / "campaign.toml", {"flux.rows": 10})
     with pytest.raises(InputError, match="panel 'right' differs"):
         skymetrology.process(campaign)

@@ -15,12 +15,12 @@ PUBLISHED = {  # kW/m², and grey values at 250 µs
 GREY = np.array([400.0, 800, 1000, 700])
 
 
-def test_the_published_pairs_give_the_published_factor_and_a_warning():
+def test_the_published_pairs_give_the_published_factor_and_a_doubt():
     factor = calibration_factor({name: (1e3 * np.array(a), np.array(b)) for name, (a, b) in PUBLISHED.items()})
     assert factor.value == approx(3.15, abs=0.01)
     assert list(factor.by_radiometer.values()) == approx([3.84, 3.47, 3.16, 2.15], abs=0.01)
     assert factor.uncertainty == approx(0.115, abs=0.002)
-    assert len(factor.warnings) == 1 and "disagree" in factor.warnings[0]
+    assert [check.code for check in factor.checks if not check.passed] == ["radiometers-agree"]
 
 
 def test_a_radiometer_is_paired_with_the_place_that_had_its_flux():
@@ -42,7 +42,7 @@ def test_a_radiometer_is_paired_with_the_place_that_had_its_flux():
 def test_one_wild_radiometer_is_named_and_does_not_move_the_factor(flux, reason):
     factor = calibration_factor({"A": (3 * GREY, GREY), "B": (flux, GREY), "C": (3 * GREY, GREY)})
     assert factor.value == approx(3) and list(factor.by_radiometer) == ["A", "C"]
-    assert "Radiometer B" in factor.warnings[0] and reason in factor.warnings[0]
+    assert factor.checks[0].subjects == ("B",) and reason in factor.checks[0].message
 
 
 def test_a_lone_radiometer_is_uncertain_and_a_lone_dead_one_gives_no_factor():

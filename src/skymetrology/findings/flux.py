@@ -41,7 +41,6 @@ class FluxResult(Result):
     time: datetime
     evaluation: str
     gaps_as_seen: bool
-    warnings: list[str]
     skipped_photos: dict[str, str]
     panels: dict[str, "PanelResult"] = {}  # of a large receiver
 

@@ -3,7 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from skymetrology.errors import JobError
+from skymetrology.checks import Check, Outcome, with_outcome
+from skymetrology.errors import InputError, JobError, counted, listing
 from skymetrology.files.campaign import FluxCampaign, panel_campaigns, required
 from skymetrology.files.output import to_json
 from skymetrology.files.readings.flux_frames import FrameReader, read_frames, with_role
@@ -18,6 +19,7 @@ from skymetrology.processor.flux.calibrate import calibrate
 from skymetrology.processor.flux.calibration import Calibration
 from skymetrology.processor.flux.operation import earlier_calibration, group_shares, operation_flux
 from skymetrology.processor.flux.run import Run
+from skymetrology.processor.flux.table import group_checks, row_check, with_tagged_exposures
 from skymetrology.processor.flux.totals import totals, unrolled
 from skymetrology.processor.thresholds import thresholds_of
 
@@ -25,31 +27,48 @@ LOCAL_UNCERTAINTY = 0.2  # of a group's level where the "local" evaluation disca
 AMBIENT_CHANGE = 0.5  # of the calibration's ambient light, which stands in for that of a later frame
 END_OFFSET = 0.25  # of a row; an end row is read on its inner part only
 TRACED_SECTIONS = 48
+MOST_MISSING = 5.0  # % of the cells; beyond that, the power lacks more than good radiometers err by
 
 
 def process(campaign: FluxCampaign, workers: int | None) -> xr.Dataset:
     """After U. Schmidt's master's thesis (RWTH Aachen and DLR, 2024)."""
     if campaign.flux.panels:
         return unrolled(campaign.path, {name: process(one, workers) for name, one in panel_campaigns(campaign).items()})
-    options, receiver = campaign.flux, required(campaign, campaign.receiver, "[receiver]").build()
-    table = required(campaign, options.frames, "[flux] frames")
-    frames = read_frames(table, campaign.site.timezone)
+    receiver = required(campaign, campaign.receiver, "[receiver]").build()
+    table = required(campaign, campaign.flux.frames, "[flux] frames")
+    frames, checks = with_tagged_exposures(table, read_frames(table, campaign.site.timezone))
     reader = FrameReader(required(campaign, campaign.camera, "[camera]"), with_role(frames, "dark"))
-    run, operation = Run(campaign, receiver, table, frames, reader, workers), with_role(frames, "operation")
-    calibration = earlier_calibration(campaign, receiver, operation) if options.calibration else calibrate(run)
+    run = Run(campaign, receiver, table, frames, reader, workers, [*checks, row_check(table, frames)])
+    try:
+        return _panel_result(run)
+    except (InputError, JobError) as error:
+        # A step often fails because of a slip that an earlier step has already found.
+        doubts = [check.message for check in with_outcome(run.checks, "doubt")]
+        if doubts:
+            error.args = ("\n  ".join([f"{error} These doubts may be the cause:", *doubts]),)
+        raise
+
+
+def _panel_result(run: Run) -> xr.Dataset:
+    campaign, options, operation = run.campaign, run.campaign.flux, with_role(run.frames, "operation")
+    calibration = earlier_calibration(run) if options.calibration else calibrate(run)
+    receiver = run.receiver
+    run.checks += group_checks(campaign, list(calibration.flux))
 
     by_group = np.array(list(calibration.flux.values()), float)
     shares = group_shares(campaign, list(calibration.flux), by_group)
     later, time, stray = operation_flux(run, calibration, operation, shares), calibration.time, np.zeros(())
     if options.calibration:  # then the first usable frame is the result
-        if not (usable := np.isfinite(later).any((1, 2))).any():
-            raise JobError(f"{operation[0].path}: {next(iter(run.skipped.values()))}. Check that, or calibrate again.")
+        usable = np.isfinite(later).any((1, 2))
+        if not usable.any():
+            raise JobError(f"{run.table}: no operation frame can be evaluated with {options.calibration.name}.")
         by_group, time = shares * later[usable.argmax()], operation[usable.argmax()].time
         stray = _stray(calibration, shares)
 
     scale = float(np.hypot(calibration.k_uncertainty, options.radiometer_uncertainty))
     level = LOCAL_UNCERTAINTY if calibration.evaluation == "local" else options.lamp_uncertainty
-    sigma, sigma_of_sum = _uncertainty(by_group, scale, level, stray)
+    levels = np.hypot(level, [calibration.level_uncertainty.get(name, 0.0) for name in calibration.flux])
+    sigma, sigma_of_sum = _uncertainty(by_group, scale, levels, stray)
     backs = _tube_back_shares(campaign, receiver, calibration)
     maps = _maps(receiver, calibration, by_group, sigma, backs)
     if operation:
@@ -65,13 +84,36 @@ def process(campaign: FluxCampaign, workers: int | None) -> xr.Dataset:
         tube_back_share=dict(zip(calibration.flux, backs, strict=True)),
         depth_scatter_given=required(campaign, campaign.receiver, "[receiver]").depth_scatter_m is not None,
         overexposed_share=run.overexposed,
-        gaps_as_seen=not reader.camera.position_m,
-        warnings=run.warnings,
+        gaps_as_seen=not run.reader.camera.position_m,
         skipped_photos=run.skipped,
         thresholds=thresholds_of(__name__),
     )
-    result = result_dataset("flux", {str(name): data for name, data in maps.items()}, maps.coords, findings.summary())
+    variables = {str(name): data for name, data in maps.items()}
+    checks = [*run.checks, *_result_checks(findings, maps["flux"].values)]
+    result = result_dataset("flux", variables, maps.coords, findings.summary(), checks)
     return result.assign_attrs(calibration=to_json(calibration_content("flux", calibration), compact=True))
+
+
+def _result_checks(findings: PanelResult, flux: Array) -> list[Check]:
+    """Say what the result lacks, and what it assumes."""
+    missing = 100 * (1 - findings.totals.measured_share)
+    missing_within = 100 * float(np.isnan(flux[1:-1]).mean())  # a slanting view always loses some of the end rows
+    if missing > 0:
+        outcome: Outcome = "doubt" if missing_within > MOST_MISSING else "note"
+        message = f"{missing:.1f} % of the cells are not measured, and are missing from the power."
+    else:
+        outcome, message = "passed", "Every cell is measured."
+    checks = [Check("cells-measured", outcome, message, (), missing_within, MOST_MISSING, "% of the inner rows")]
+    if findings.evaluation == "local":
+        message = (
+            'The "local" evaluation discards how reflectance differs between directions. Take shield frames instead.'
+        )
+        checks.append(Check("local-evaluation", "note", message, ("flux.evaluation",)))
+    if findings.skipped_photos:
+        skipped = tuple(findings.skipped_photos)
+        message = f"{counted(len(skipped), 'frame')} left out: {listing(skipped, 3)}. The report gives the reasons."
+        checks.append(Check("frames-left-out", "note", message, skipped))
+    return checks
 
 
 def _stray(calibration: Calibration, shares: Array) -> Array:
@@ -80,10 +122,10 @@ def _stray(calibration: Calibration, shares: Array) -> Array:
     return np.asarray(AMBIENT_CHANGE * calibration.k * np.array(calibration.ambient, float) / reflectance)
 
 
-def _uncertainty(by_group: Array, scale: float, level: float, stray: Array) -> tuple[Array, float]:
+def _uncertainty(by_group: Array, scale: float, levels: Array, stray: Array) -> tuple[Array, float]:
     """Of each cell, and of their sum, in which only what they share counts: K, stray light and each group's level."""
     flux = by_group.sum(0)
-    shared = np.array([scale * flux, stray + 0 * flux, *(level * by_group)])
+    shared = np.array([scale * flux, stray + 0 * flux, *(levels[:, None, None] * by_group)])
     sigma = np.sqrt((shared**2).sum(0) + (_cell_noise(flux) * flux) ** 2)
     sigma[[0, -1]] = np.hypot(sigma[[0, -1]], END_OFFSET * np.nan_to_num(flux[[1, -2]] - flux[[0, -1]]))
     return sigma, float(np.linalg.norm(shared[:, np.isfinite(flux)].sum(1)))

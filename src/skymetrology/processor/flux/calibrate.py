@@ -2,49 +2,50 @@
 
 import numpy as np
 
-from skymetrology.errors import InputError, JobError, listing
-from skymetrology.files.campaign import required
+from skymetrology.checks import with_outcome
+from skymetrology.errors import InputError, listing
 from skymetrology.files.readings.flux_frames import Frame, with_role
 from skymetrology.numeric import Array, finite_mean
+from skymetrology.processor.flux.ambient import added_light_check, background_checks, daylight_check
 from skymetrology.processor.flux.artefacts import TUBE, cell_means, find_artefacts
 from skymetrology.processor.flux.calibration import Calibration, stored
-from skymetrology.processor.flux.rectify import Panel, following_tubes, gap_openings, outline_corners, rough_corners
+from skymetrology.processor.flux.defocus import Series, examine_exposures, order_check
+from skymetrology.processor.flux.lamps import lamp_strengths
+from skymetrology.processor.flux.rectify import Panel, following_tubes, gap_openings
 from skymetrology.processor.flux.run import Run
-from skymetrology.processor.flux.scans import lit_panels, reflectances
-from skymetrology.processor.flux.shifts import shift_factor
-
-GAP_VIEW = np.radians(8)  # from further aside, a tube that bends 3 mm in depth fakes over 0.4 mm of gap
+from skymetrology.processor.flux.scans import Scan, read_scans, reflectances, scan_checks
+from skymetrology.processor.flux.shading import azimuth_checks, profiles
+from skymetrology.processor.flux.shifts import read_sweep, shift_factor
+from skymetrology.processor.flux.sweep import examine_sweep, peak_checks
+from skymetrology.processor.flux.table import undefocused_groups
+from skymetrology.processor.flux.view import find_panel, true_gaps
 
 
 def calibrate(run: Run) -> Calibration:
-    defocus, backgrounds = run.with_role("defocus"), run.with_role("defocus_background")
+    """Evaluate a campaign's night and day frames. The checks of each step are added to the run."""
+    defocus = run.with_role("defocus")
     groups = [frame.group for frame in defocus]
     _check_groups(run, groups)
-    dni, panel = run.dni(defocus), _find_panel(run, run.reader.read(backgrounds[0]))
-    window, moments = panel.window, [frame.time.timestamp() for frame in backgrounds]
-    unlit = [run.reader.read(frame, window) for frame in backgrounds]
-    panel = following_tubes(panel, unlit[0], run.reader.read(defocus[-1], window), window)
-    gaps = _true_gaps(run, gap_openings(panel, unlit[0], window))
-    # Sunlight shifts the outline by its shadows, so the drift is taken between the ambient frames before and after.
-    drifts = np.array([panel.drift_of(light, window) for light in unlit])
+    run.checks += undefocused_groups(run.table, run.frames)
+    panel, gaps, series = _read_day(run)
+    series, scans = _read_night(run, panel, series)
+    greys = series.greys()
 
-    def resampled(light: Array, frame: Frame) -> Array:
-        x, y = (np.interp(frame.time.timestamp(), moments, axis) for axis in drifts.T)
-        return panel.moved((x, y)).resample(light, window)
-
-    background = np.mean(list(map(resampled, unlit, backgrounds)), axis=0)
-    del unlit
-    steps = [resampled(run.reader.read(frame, window), frame) for frame in defocus]
-    scaled = [(step - background) * float(dni[0] / now) for step, now in zip(steps, dni, strict=True)]
-    greys = dict(zip(groups, -np.diff([*scaled, np.zeros_like(background)], axis=0), strict=True))
-
-    rough = find_artefacts(background, steps) == TUBE
-    scans = lit_panels(run, panel, greys, rough)
-    artefacts = find_artefacts(background, [*steps, *(scan for scan, _ in scans.values())])
+    artefacts = find_artefacts(series.background, [*series.steps, *(scan.light for scan in scans.values())])
     mask = artefacts == TUBE
-    reflectance = reflectances(run, scans, mask)
-    factor = shift_factor(run, panel, {name: scan for name, (scan, _) in scans.items()}, reflectance, mask)
-    run.warnings += factor.warnings
+    lamps = lamp_strengths(run, scans, mask)
+    reflectance = reflectances(run, scans, lamps.strength, mask)
+    if not run.doubts("defocus-order", "scan-groups"):
+        run.checks += azimuth_checks(run.campaign, {name: profiles(grey, mask) for name, grey in greys.items()})
+
+    sweep, agreement = examine_sweep(run, read_sweep(run, panel, scans, greys, reflectance, mask))
+    shifted = sweep.frames[0].group
+    defocused = cell_means(greys[shifted], mask) / reflectance[shifted] / series.dni[0]
+    run.checks += [agreement, *peak_checks(run, sweep, defocused)]
+    run.checks.append(added_light_check(run, [*series.frames, *sweep.frames]))
+    factor = shift_factor(run, sweep)
+    ambient = cell_means(series.background, mask)
+    run.checks.append(daylight_check(run, factor.value * float(finite_mean(ambient))))
     return Calibration(
         time=defocus[0].time,
         evaluation=run.campaign.flux.evaluation,
@@ -55,12 +56,48 @@ def calibrate(run: Run) -> Calibration:
         shading={name: stored(_shading(grey, mask)) for name, grey in greys.items()},
         reflectance={name: stored(values) for name, values in reflectance.items()},
         flux={name: stored(factor.value * cell_means(greys[name], mask) / reflectance[name]) for name in groups},
-        ambient=stored(cell_means(background, mask)),
+        ambient=stored(ambient),
         gaps_m=stored(gaps),
         k=factor.value,
         k_uncertainty=factor.uncertainty,
         k_by_radiometer=factor.by_radiometer,
+        height_m=run.receiver.height,
+        level_uncertainty=lamps.uncertainty,
+        doubts=[check.message for check in with_outcome(run.checks, "doubt")],
     )
+
+
+def _read_day(run: Run) -> tuple[Panel, Array, Series]:
+    """Return the panel along its bent tubes, its gaps' widths, and the defocus series resampled on it."""
+    defocus, backgrounds = run.with_role("defocus"), run.with_role("defocus_background")
+    dni = run.dni(defocus)
+    panel = find_panel(run, run.reader.read(backgrounds[0]), run.reader.read(defocus[-1]))
+    window, moments = panel.window, [frame.time.timestamp() for frame in backgrounds]
+    unlit = [run.reader.read(frame, window) for frame in backgrounds]
+    panel = following_tubes(panel, unlit[0], run.reader.read(defocus[-1], window), window)
+    gaps = true_gaps(run, gap_openings(panel, unlit[0], window))
+    run.checks += background_checks(run, panel)
+    # Sunlight shifts the outline by its shadows, so the drift is taken between the ambient frames before and after.
+    drifts = np.array([panel.drift_of(light, window) for light in unlit])
+
+    def resampled(light: Array, frame: Frame) -> Array:
+        x, y = (np.interp(frame.time.timestamp(), moments, axis) for axis in drifts.T)
+        return panel.moved((x, y)).resample(light, window)
+
+    background = np.mean(list(map(resampled, unlit, backgrounds)), axis=0)
+    del unlit
+    steps = [resampled(run.reader.read(frame, window), frame) for frame in defocus]
+    return panel, gaps, Series(defocus, steps, background, dni)
+
+
+def _read_night(run: Run, panel: Panel, series: Series) -> tuple[Series, dict[str, Scan]]:
+    """Align the scans with the defocus series, check each against the other, and return both for use."""
+    mask = find_artefacts(series.background, series.steps) == TUBE
+    scans = read_scans(run, panel, [frame.group for frame in series.frames], series.greys(), mask)
+    series, scans, exposures = examine_exposures(run, panel, series, scans, mask)
+    run.checks += [exposures, order_check(run, series, mask), *scan_checks(run, scans)]
+    run.overexposed = {name: scan.overexposed for name, scan in scans.items()}
+    return series, scans
 
 
 def _check_groups(run: Run, groups: list[str]) -> None:
@@ -69,11 +106,6 @@ def _check_groups(run: Run, groups: list[str]) -> None:
     wanted = dict.fromkeys([*groups, *(frame.group for frame in run.with_role("shift"))])
     if missing := [name for name in wanted if not with_role(run.frames, "scan", name)]:
         raise InputError(f"{run.table}: group {listing(missing)} has no scan. Scan it too.")
-    if unused := sorted({frame.group for frame in with_role(run.frames, "scan")} - set(wanted)):
-        run.warnings.append(
-            f"Group {listing(unused)} is scanned but never defocused. If it was on, its light is taken for another "
-            "group's; check the names and the defocus frames."
-        )
     if idle := [name for name in wanted if name not in groups]:
         raise InputError(
             f"{run.table}: group {listing(idle)} is shifted but never defocused. Shift one of the measured groups."
@@ -83,33 +115,6 @@ def _check_groups(run: Run, groups: list[str]) -> None:
         raise InputError(
             f'{run.table}: group {listing(missing)} has no shield frame. Add it, or set evaluation = "local".'
         )
-
-
-def _find_panel(run: Run, background: Array) -> Panel:
-    given = required(run.campaign, run.campaign.receiver, "[receiver]").corners_px
-    corners = np.array(given) if given else rough_corners(background, run.receiver)
-    for reach in (1.5, 0.6):
-        corners = outline_corners(background, run.receiver, corners, reach)
-    panel = Panel.straight(run.receiver, corners, run.campaign.flux.rows)
-    if panel.cell_px[0] < 4 or panel.cell_px[1] < 1:
-        raise JobError(
-            f"A cell is only {panel.cell_px[0]:.1f} × {panel.cell_px[1]:.1f} px. Use a longer lens, or "
-            "fewer [flux] rows."
-        )
-    return panel
-
-
-def _true_gaps(run: Run, openings: Array) -> Array:
-    """From the side, round tubes hide part of the gap between them."""
-    if not (position := run.reader.camera.position_m):
-        return openings
-    if abs(aside := np.arctan2(position[0], position[1])) > GAP_VIEW:
-        run.warnings.append(
-            f"Gap widths are not measured: the camera stands {np.degrees(abs(aside)):.0f}° to the side, where a "
-            "tube's bend in depth looks like a gap. The flux is not affected."
-        )
-        return np.asarray(openings * np.nan)
-    return np.asarray(openings + 2 * run.receiver.radius * (1 / np.cos(aside) - 1))
 
 
 def _shading(grey: Array, mask: Array) -> Array:

@@ -28,6 +28,9 @@ class Calibration(BaseModel, frozen=True):
     k: float  # W/m² per corrected count per second
     k_uncertainty: float  # relative
     k_by_radiometer: dict[str, float]
+    height_m: float | None = None  # of the panel
+    level_uncertainty: dict[str, float] = {}  # relative, of the groups whose lamp's strength was replaced
+    doubts: list[str] = []  # of the run that made it; they hold for every frame that it evaluates
 
     @model_validator(mode="after")
     def _one_grid(self) -> Self:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
+from skymetrology.checks import Check, Outcome
 from skymetrology.errors import JobError, listing
 from skymetrology.files.sections.flux import RadiometerSection
 from skymetrology.numeric import Array
@@ -13,7 +14,8 @@ from skymetrology.numeric import Array
 WEAKEST_PAIR = 0.05  # of the strongest
 SINGLE_UNCERTAINTY = 0.03  # one radiometer has no scatter to show; this is a typical calibration's
 LEAST_UNCERTAINTY = 0.003  # a few radiometers can agree by chance
-WIDE_SPREAD = 0.05
+WIDE_SPREAD = 0.05  # between radiometers; those that are calibrated to 3 % seldom scatter by more
+DOUBTFUL_SPREAD = 0.1  # and never by this much
 WIDE_SCATTER = 0.15  # of one radiometer's ratios; the published ones scatter by up to 0.12
 WILD_FACTOR = 3.0  # from the radiometers' median, which no calibration error explains
 Pairs = tuple[Array, Array]  # flux, and corrected grey
@@ -24,53 +26,84 @@ class Factor:
     value: float
     uncertainty: float  # relative
     by_radiometer: dict[str, float]
-    warnings: list[str]
+    checks: list[Check]
+
+
+def paired_greys(radiometer: RadiometerSection, shifts: Array, greys: Sequence[Array], x: Array, z: Array) -> Array:
+    """Return the grey value (b, a) that frame b shows for the radiometer's reading a, or NaN if it is off the panel.
+
+    During shift a, a radiometer at x sees the flux that the panel has at x − a + b during shift b.
+    """
+    found = []
+    for grey, shift in zip(greys, shifts, strict=True):
+        places = np.column_stack(np.broadcast_arrays(radiometer.z_m, radiometer.x_m - shifts + shift))
+        found.append(RegularGridInterpolator((z, x), grey, bounds_error=False)(places))
+    return np.array(found)
 
 
 def pairs_of(
     radiometer: RadiometerSection, fluxes: Array, shifts: Array, greys: Sequence[Array], x: Array, z: Array
 ) -> Pairs:
-    """During shift a, a radiometer at x sees the flux that the panel has at x − a + b during shift b."""
-    found = [
-        RegularGridInterpolator((z, x), grey, bounds_error=False)(
-            np.column_stack(np.broadcast_arrays(radiometer.z_m, radiometer.x_m - shifts + shift))
-        )
-        for grey, shift in zip(greys, shifts, strict=True)
-    ]
-    flux, grey = np.tile(fluxes, len(shifts)), np.concatenate(found)
+    """Return a radiometer's readings, each with every grey value that the frames show for it."""
+    flux, grey = np.tile(fluxes, len(shifts)), paired_greys(radiometer, shifts, greys, x, z).ravel()
     return flux[np.isfinite(grey)], grey[np.isfinite(grey)]
 
 
-def calibration_factor(pairs: Mapping[str, Pairs], left_out: Sequence[str] = ()) -> Factor:
+def left_out(name: str, outcome: Outcome, reason: str) -> Check:
+    """Return the check that says why a radiometer has no part in K."""
+    return Check("radiometer-usable", outcome, f"Radiometer {name} was left out: {reason}", (name,))
+
+
+def calibration_factor(pairs: Mapping[str, Pairs], unused: Sequence[Check] = ()) -> Factor:
     """The mean of the radiometers' mean ratios. One's pairs share its error, so only the scatter between them counts.
 
-    ``left_out`` says why other radiometers have no pairs.
+    ``unused`` says why other radiometers have no pairs.
     """
-    warnings = list(left_out)
+    checks = list(unused)
     strongest = max((grey.max(initial=0) for _, grey in pairs.values()), default=0)
-    own = {}
+    factors = {}
     for name, (flux, grey) in pairs.items():
-        ratios = flux[strong] / grey[strong] if (strong := grey > WEAKEST_PAIR * strongest).any() else None
-        if ratios is None:
-            warnings.append(f"Radiometer {name} was left out: no shift puts a lit, measured cell where it looks.")
+        strong = grey > WEAKEST_PAIR * strongest
+        ratios = flux[strong] / grey[strong]
+        if not strong.any():
+            reason = "no shift puts a lit, measured cell where it looks. Check its x_m and z_m."
+            checks.append(left_out(name, "doubt", reason))
         elif ratios.std() >= WIDE_SCATTER * ratios.mean():
-            warnings.append(
-                f"Radiometer {name} was left out: its readings do not follow the frames. Check its place and clock."
-            )
+            reason = "its readings do not follow the frames. Check its place and clock."
+            checks.append(left_out(name, "doubt", reason))
         else:
-            own[name] = float(ratios.mean())
-    usual = float(np.median(list(own.values()))) if own else 1.0
-    if wild := [name for name, value in own.items() if not 1 / WILD_FACTOR < value / usual < WILD_FACTOR]:
-        warnings.append(f"Radiometer {listing(wild)} was left out: it is far from the others. Check its sensitivity.")
-    own = {name: value for name, value in own.items() if name not in wild}
-    values = np.array(list(own.values()))
-    if not len(values):
-        raise JobError(
-            f"No radiometer gives a calibration. {' '.join(warnings)} Check the log, their places and shift_m."
-        )
-    spread = float(values.std(ddof=1) / values.mean()) if len(values) > 1 else None
-    if spread and spread > WIDE_SPREAD:
-        each = listing(f"{name} {value / values.mean():.2f}" for name, value in own.items())
-        warnings.append(f"The radiometers disagree; over their mean they give {each}. Have them calibrated.")
-    uncertainty = SINGLE_UNCERTAINTY if spread is None else max(spread / np.sqrt(len(values)), LEAST_UNCERTAINTY)
-    return Factor(float(values.mean()), float(uncertainty), own, warnings)
+            factors[name] = float(ratios.mean())
+    usual = float(np.median(list(factors.values()))) if factors else 1.0
+    for name, value in list(factors.items()):
+        if not 1 / WILD_FACTOR < value / usual < WILD_FACTOR:
+            checks.append(left_out(name, "doubt", "it is far from the others. Check its unit, sensitivity and z_m."))
+            del factors[name]
+    if not factors:
+        reasons = " ".join(check.message for check in checks)
+        raise JobError(f"No radiometer gives a calibration. {reasons} Check the log, their places and shift_m.")
+    if not checks:
+        checks.append(Check("radiometer-usable", "passed", "Every radiometer follows the shift frames."))
+
+    values = np.array(list(factors.values()))
+    if len(values) == 1:
+        message = "K rests on one radiometer, so nothing checks its sensitivity or its height. Use three or more."
+        checks.append(Check("radiometers-agree", "note", message, tuple(factors)))
+        return Factor(float(values[0]), SINGLE_UNCERTAINTY, factors, checks)
+    spread = float(values.std(ddof=1) / values.mean())
+    checks.append(_agreement_check(factors, spread))
+    uncertainty = max(spread / np.sqrt(len(values)), LEAST_UNCERTAINTY)
+    return Factor(float(values.mean()), float(uncertainty), factors, checks)
+
+
+def _agreement_check(factors: dict[str, float], spread: float) -> Check:
+    if spread <= WIDE_SPREAD:
+        return Check("radiometers-agree", "passed", "The radiometers give the same K.", (), spread, WIDE_SPREAD)
+    mean = np.mean(list(factors.values()))
+    each = listing(f"{name} {value / mean:.2f}" for name, value in factors.items())
+    message = (
+        f"The radiometers disagree; over their mean they give {each}. The uncertainty allows for that. Have them "
+        "calibrated, unless their z_m or [receiver] height_m is wrong."
+    )
+    if spread <= DOUBTFUL_SPREAD:
+        return Check("radiometers-agree", "note", message, tuple(factors), spread, WIDE_SPREAD)
+    return Check("radiometers-agree", "doubt", message, tuple(factors), spread, DOUBTFUL_SPREAD)

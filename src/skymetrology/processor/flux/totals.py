@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from skymetrology.errors import InputError, JobError
-from skymetrology.files.results import result_dataset, variable
+from skymetrology.checks import Check
+from skymetrology.errors import InputError, JobError, listing
+from skymetrology.files.results import checks_of, result_dataset, variable
 from skymetrology.findings.flux import Centroid, FluxResult, PanelResult, Totals
 from skymetrology.numeric import finite_mean
 
@@ -46,17 +47,36 @@ def unrolled(path: Path, panels: dict[str, xr.Dataset]) -> xr.Dataset:
 
     own = {name: PanelResult.of(result) for name, result in panels.items()}
     times = [one.time for one in own.values()]
-    warnings = [f"{name}: {text}" for name, one in own.items() for text in one.warnings]
-    if max(times) - min(times) > SAME_MOMENT:
-        warnings.append(f"The panels were measured up to {max(times) - min(times)} apart; each shows its own moment.")
+    checks = [check.within(name) for name, result in panels.items() for check in checks_of(result)]
+    checks += _panel_checks(path, own)
     findings = FluxResult(
         totals=totals(joined, sum(one.totals.power_uncertainty_w for one in own.values())),
         time=times[0],
         evaluation="local" if any(one.evaluation == "local" for one in own.values()) else "exact",
         gaps_as_seen=any(one.gaps_as_seen for one in own.values()),
-        warnings=warnings,
         skipped_photos={f"{name}: {file}": why for name in own for file, why in own[name].skipped_photos.items()},
         panels=own,
     )
     variables = {str(name): data.variable for name, data in joined.items()}
-    return result_dataset("flux", variables, joined.coords, findings.summary())
+    return result_dataset("flux", variables, joined.coords, findings.summary(), checks)
+
+
+def _panel_checks(path: Path, panels: dict[str, PanelResult]) -> list[Check]:
+    """Check that the panels are distinct measurements of one moment."""
+    checks = []
+    powers = [panel.totals.power_w for panel in panels.values()]
+    repeated = tuple(name for name, power in zip(panels, powers, strict=True) if powers.count(power) > 1)
+    if repeated:
+        message = (
+            f"{path.name}: the panels {listing(repeated)} have the very same power, so they rest on the same frames. "
+            "Give each of [[flux.panels]] its own campaign."
+        )
+        checks.append(Check("panels-distinct", "doubt", message, repeated))
+    else:
+        checks.append(Check("panels-distinct", "passed", "Each panel has its own measurement."))
+    times = [panel.time for panel in panels.values()]
+    apart = max(times) - min(times)
+    if apart > SAME_MOMENT:
+        message = f"The panels were measured up to {apart} apart; each shows its own moment."
+        checks.append(Check("panel-times", "note", message, (), apart.total_seconds(), SAME_MOMENT.seconds, "s"))
+    return checks

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from skymetrology.errors import counted
 from skymetrology.files.output import Columns
 from skymetrology.findings.flux import FluxResult, PanelResult
 from skymetrology.reports.page import Picture, Report, Section, Table, plus_minus
@@ -47,17 +46,7 @@ def report(result: xr.Dataset) -> Report:
         sections += _panel_sections(one, name and f" of {name}")
     if skipped := findings.skipped_photos:
         sections.append(Section("Frames", [Table({"left out": list(skipped), "why": list(skipped.values())})]))
-    return Report("Receiver flux", f"At {findings.time}", headlines, list(_attention(findings)), sections)
-
-
-def _attention(findings: FluxResult) -> Iterator[str]:
-    if (missing := 1 - findings.totals.measured_share) > 0:
-        yield f"{100 * missing:.1f} % of the cells are not measured, and are missing from the power."
-    yield from findings.warnings
-    if findings.evaluation == "local":
-        yield 'The "local" evaluation discards how reflectance differs between directions. Take shield frames instead.'
-    if findings.skipped_photos:
-        yield f"{counted(len(findings.skipped_photos), 'frame')} left out; see Frames below."
+    return Report("Receiver flux", f"At {findings.time}", headlines, [], sections)
 
 
 def _panel_sections(findings: PanelResult, of: str) -> Iterator[Section]:

@@ -1,0 +1,182 @@
+"""Slips in a flux campaign are named, and what a real, correct campaign does is not taken for one."""
+
+import csv
+import re
+import shutil
+from datetime import datetime
+
+import cv2
+import numpy as np
+import pytest
+from PIL import ExifTags, Image
+from pytest import approx
+from slips import flux as slips
+from slips import keys, try_slip
+
+import skymetrology
+from skymetrology.files.results import checks_of, summary_of
+
+# The check that objects, and whether the flux is right all the same.
+OBJECTIONS = {
+    "shield exposure doubled": ("shield-exposures", True),
+    "shields swapped": ("shield-groups", True),
+    "scan exposures halved": ("shield-exposures", True),
+    "one scan exposure halved": ("scan-exposures", True),
+    "one scan frame in another group": ("frame-rows", True),
+    "first defocus exposure halved": ("defocus-levels", True),
+    "defocus groups swapped": ("scan-groups", False),
+    "defocus time a minute late": ("defocus-order", False),
+    "all shift exposures doubled": ("shift-level", False),
+    "background exposure halved": ("backgrounds", False),
+    "shift exposure doubled": ("shift-frames", True),
+    "shifts in cm": ("shift-frames", True),
+    "shifts of another group": ("shift-group", False),
+    "shift time a minute late": ("radiometer-clock", True),
+    "radiometer log in another zone": ("radiometer-clock", True),
+    "radiometers swapped": ("radiometer-places", True),
+    "radiometers tenfold": ("daylight", False),
+    "cloud logged at a defocus frame": ("defocus-levels", False),
+    "corners anticlockwise": ("corner-order", True),
+    "one tube too few": ("tube-count", True),
+    "panel too wide": ("panel-shape", False),
+    "azimuths' signs": ("group-azimuths", True),
+    "group misspelt": ("group-names", True),
+    "calibration of a doubtful run": ("calibration-sound", False),
+}
+
+
+def process(folder):
+    return skymetrology.process(skymetrology.load_campaign(folder), workers=1)
+
+
+def objections(result):
+    return [check for check in checks_of(result) if not check.passed]
+
+
+def power(result):
+    return summary_of(result)["power_w"]
+
+
+def listed(folder, role=None, group=None):
+    table = csv.DictReader((folder / "frames.csv").read_text().splitlines())
+    return [row for row in table if role in (None, row["role"]) and group in (None, row["group"])]
+
+
+def repaint(folder, rows, change):
+    """Pass the frames' light, in counts over the black level, through ``change``. Saturated pixels stay so."""
+    for row in rows:
+        counts = cv2.imread(str(folder / row["file"]), cv2.IMREAD_ANYDEPTH)
+        changed = np.where(counts == 4095, 4095, 12 + change(counts - 12.0))
+        cv2.imwrite(str(folder / row["file"]), changed.round().clip(0, 4095).astype(np.uint16))
+
+
+@pytest.fixture(scope="module")
+def rehearsed(tmp_path_factory):
+    return slips.SCENES["small"].rehearse(tmp_path_factory.mktemp("flux-checks"), seed=0)
+
+
+@pytest.fixture(scope="module")
+def clean(rehearsed):
+    return process(rehearsed)
+
+
+@pytest.fixture
+def flight(rehearsed, tmp_path):
+    return shutil.copytree(rehearsed, tmp_path / "copy")
+
+
+def test_a_clean_campaign_shows_what_was_examined(clean):
+    passed = {check.code for check in checks_of(clean) if check.outcome == "passed"}
+    assert summary_of(clean)["quality"]["verdict"] == "good"
+    assert passed >= {code for code, _ in OBJECTIONS.values()} - {"corner-order", "calibration-sound"}
+
+
+@pytest.mark.parametrize("title", OBJECTIONS)
+def test_the_first_objection_names_the_slip(flight, clean, title):
+    code, is_mended = OBJECTIONS[title]
+    slips.SLIPS[title].spoil(flight)
+    result = process(flight)
+    first = objections(result)[0]
+    assert (first.code, first.outcome) == (code, "doubt")
+    assert re.search(slips.SLIPS[title].cause, first.message)
+    if is_mended:
+        assert power(result) == approx(power(clean), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "title",
+    [
+        "scan listed as dark",
+        "scan listed as background",
+        "radiometers from the panel's edge",
+        "corners from the top right",
+        "black level too high",
+        "patch on the tubes",
+    ],
+)
+def test_a_refusal_names_the_slip(rehearsed, tmp_path, title):
+    caught, messages = try_slip(slips.SLIPS[title], rehearsed, tmp_path / "spoiled")
+    assert caught, messages
+
+
+def test_a_replaced_lamp_strength_widens_the_uncertainty(flight, clean):
+    slips.SLIPS["shield exposure doubled"].spoil(flight)
+    added = process(flight)["flux_uncertainty"] ** 2 - clean["flux_uncertainty"] ** 2
+    assert float((added**0.5 / clean["group_flux"].sel(group="west")).median()) == approx(0.04, abs=0.003)
+
+
+@pytest.mark.parametrize("brightness", [0.65 * 0.83, 0.28])
+def test_a_shield_that_is_far_from_lambertian_is_no_typo(flight, brightness):
+    shield = cv2.imread(str(flight / listed(flight, "defocus_background")[0]["file"]), cv2.IMREAD_ANYDEPTH) > 400
+    repaint(flight, listed(flight, "shield", "west"), lambda light: np.where(shield, brightness * light, light))
+    result = process(flight)
+    assert objections(result) == []
+    levels = next(check for check in checks_of(result) if check.code == "group-levels")
+    assert levels.outcome == ("note" if brightness < 0.4 else "passed")
+
+
+def test_exposures_that_really_differ_are_no_typo(flight, clean):
+    for role, number in (("defocus", 0), ("shift", 2), ("scan", 1), ("shield", 1)):
+        repaint(flight, [listed(flight, role)[number]], lambda light: light / 2)
+        slips.frames(role, number, "exposure_s", slips.times(0.5))(flight)
+    result = process(flight)
+    assert objections(result) == [] and power(result) == approx(power(clean), rel=0.01)
+
+
+def test_more_heliostats_in_the_shifts_than_in_the_defocus_series_are_no_typo(flight, clean):
+    background = cv2.imread(str(flight / listed(flight, "defocus_background")[0]["file"]), cv2.IMREAD_ANYDEPTH) - 12.0
+    repaint(flight, listed(flight, "defocus"), lambda light: (light + background) / 2)
+    result = process(flight)
+    assert objections(result) == [] and power(result) == approx(power(clean) / 2, rel=0.01)
+
+
+def test_a_spot_that_misses_the_tubes_leaves_only_the_groups_levels_to_check(flight):
+    below_the_panel = np.arange(200)[:, None] > 164
+    repaint(flight, listed(flight, "shield"), lambda light: light * below_the_panel)
+    result = process(flight)
+    assert objections(result) == []
+    assert [check.outcome for check in checks_of(result) if check.code == "shield-exposures"] == ["note"]
+    slips.frames("shield", "west", "exposure_s", slips.times(10))(flight)
+    assert [(check.code, check.subjects) for check in objections(process(flight))] == [("group-levels", ("west",))]
+
+
+def test_a_forgotten_black_level_is_seen_in_the_night(flight):
+    repaint(flight, listed(flight), lambda light: light + 150)
+    assert "black-level" in [check.code for check in objections(process(flight))]
+    keys({"camera.black_level": 162})(flight)
+    assert objections(process(flight)) == []
+
+
+def test_exif_tags_overrule_the_tables_exposure_and_check_its_times(flight, clean):
+    for row in listed(flight):
+        tags = Image.Exif()
+        tags[ExifTags.Base.ExposureTime] = float(row["exposure_s"])
+        tags[ExifTags.Base.DateTimeOriginal] = f"{datetime.fromisoformat(row['time']):%Y:%m:%d %H:%M:%S}"
+        counts = cv2.imread(str(flight / row["file"]), cv2.IMREAD_ANYDEPTH)
+        Image.fromarray(counts).save(flight / row["file"], exif=tags)
+    assert objections(process(flight)) == []
+    slips.frames("defocus", None, "exposure_s", slips.times(2))(flight)
+    slips.frames("defocus", 1, "time", slips.later(15))(flight)
+    result = process(flight)
+    assert {check.code: len(check.subjects) for check in objections(result)} == {"exposure-tags": 3, "time-tags": 1}
+    assert power(result) == approx(power(clean), rel=0.002)
