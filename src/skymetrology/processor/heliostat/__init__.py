@@ -186,11 +186,18 @@ def _with_right_leds(
 
 
 def _photo_times(campaign: FlightCampaign, measurement: _Measurement) -> dict[str, datetime]:
-    """Return, by id, when each heliostat was photographed."""
+    """Return, by id, when each heliostat was photographed.
+
+    One without reflexes may only have stood in the background of another group's flight, so it counts only if none
+    was measured.
+    """
     times: dict[str, datetime] = {}
     for index, time in measurement.harvest.evidence.photo_times.items():
+        name = measurement.field.ids[index]
+        if measurement.measured and name in measurement.harvest.not_measured:
+            continue
         with suppress(ValueError):  # a time without a zone cannot be compared
-            times[measurement.field.ids[index]] = with_zone(time, campaign.site.timezone)
+            times[name] = with_zone(time, campaign.site.timezone)
     return times
 
 

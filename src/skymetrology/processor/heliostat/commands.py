@@ -72,7 +72,7 @@ def offset_checks(
     """
     turns = 1e3 * (normals - commanded.normals)
     is_measured = np.isfinite(turns).all(1)
-    groups = [members for group in groups if len(members := group[is_measured[group]])]
+    groups = [group[is_measured[group]] for group in groups if is_measured[group].any()]
     if is_measured.sum() < 2:
         return
     trends = [_group_trend(commanded, turns, members) for members in groups]

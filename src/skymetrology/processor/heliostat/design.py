@@ -33,7 +33,8 @@ def design_checks(commanded: Field, result: xr.Dataset) -> Iterator[Check]:
         members = members[is_measured[members]]
         if not len(members):
             continue
-        part, found = commanded.select(members), result.isel(heliostat=members)
+        part = commanded.select(members)
+        found = result.isel(heliostat=members)
         name = part.makes.names[part.makes.designs[0]] if part.makes else ""
         section = f"[heliostat.designs.{name}]" if name else "[heliostat]"
         yield _facet_curvature(section, part, found)
@@ -46,7 +47,8 @@ def kink_checks(kinks: Array) -> Iterator[Check]:
     """Doubt the count of facets if many true reflexes contradict the rest of their facet, as ``kinks`` says of each."""
     if len(kinks) < LEAST_VOTES:
         return
-    share, keys = float(kinks.mean()), ("facet_columns", "facet_rows", "facets")
+    share = float(kinks.mean())
+    keys = ("facet_columns", "facet_rows", "facets")
     if share <= KINKED_SHARE:
         yield Check("facet-count", "passed", "Each listed facet is one smooth surface.", keys, share, KINKED_SHARE)
         return
@@ -72,7 +74,8 @@ def pivot_checks(commanded: Field, moves: Array, groups: Sequence[Array], range_
     if not fits:
         return
     excess, sigma = np.median(fits, axis=0).tolist()
-    limit, key = CONTRADICTED * float(np.hypot(sigma, range_sigma)), "pivot_to_mirror_m"
+    limit = CONTRADICTED * float(np.hypot(sigma, range_sigma))
+    key = "pivot_to_mirror_m"
     if abs(excess) <= limit:
         message = f"The mirrors lie as far from their pivots as {key} gives."
         yield Check("pivot-to-mirror", "passed", message, (key,), abs(excess), limit, "m")
@@ -89,7 +92,8 @@ def _along_normals(normals: Array, moves: Array) -> tuple[float, float]:
 
     Only the spread of the normals tells the two apart. The stated origin would help, but it may be the slip.
     """
-    spread, relative = normals - normals.mean(0), moves - moves.mean(0)
+    spread = normals - normals.mean(0)
+    relative = moves - moves.mean(0)
     lever = float((spread**2).sum()) + np.finfo(float).eps
     excess = float((spread * relative).sum()) / lever
     scatter = max(rms(relative - excess * spread), LEAST_SCATTER)
@@ -103,7 +107,8 @@ def _design_powers(part: Field) -> Array:
 
 def _common(errors: Array, least: float, tests: int = 1) -> tuple[Array, Array]:
     """Return the mean over the heliostats, and the size from which it is doubted by Student's t. Both are in mrad."""
-    count, mean = np.isfinite(errors).sum(0), finite_mean(errors, 0)
+    count = np.isfinite(errors).sum(0)
+    mean = finite_mean(errors, 0)
     freedom = np.maximum(count - 1, 1)
     standard_error = np.sqrt(finite_mean((errors - mean) ** 2, 0) / freedom)
     by_chance = stdtrit(freedom, 1 - FALSE_ALARM / (2 * tests)) * standard_error
@@ -115,10 +120,12 @@ def _metres(power: float) -> str:
 
 
 def _facet_curvature(section: str, part: Field, found: xr.Dataset) -> Check:
-    given, measured = _design_powers(part)[:, 1], 1 / found["facet_focal_length"].values
+    given = _design_powers(part)[:, 1]
+    measured = 1 / found["facet_focal_length"].values
     radius = rms(length(part.mirror.half_sizes)) / np.sqrt(3)  # RMS, over a facet's glass
     mean, limit = _common(1e3 * (measured - given) * radius / 2, COMMON_BEND)
-    size, key = abs(float(mean)), "facet_focal_length_m"
+    size = abs(float(mean))
+    key = "facet_focal_length_m"
     if not size > limit:
         message = f"The facets are as flat or as curved as {section} {key} gives."
         return Check("facet-focal-length", "passed", message, (key,), size, float(limit), "mrad")
@@ -133,13 +140,15 @@ def _facet_curvature(section: str, part: Field, found: xr.Dataset) -> Check:
 
 
 def _canting_focus(section: str, part: Field, found: xr.Dataset) -> Iterator[Check]:
-    given, measured = _design_powers(part)[:, 0], 1 / found["canting_focal_length"].values
+    given = _design_powers(part)[:, 0]
+    measured = 1 / found["canting_focal_length"].values
     if np.isnan(measured).all():
         return
     centres = part.mirror.centres[:, :2]
     radius = rms(length(centres - centres.mean(0)))
     mean, limit = _common(1e3 * (measured - given) * radius / 2, COMMON_BEND)
-    size, key = abs(float(mean)), "focal_length_m"
+    size = abs(float(mean))
+    key = "focal_length_m"
     message = (
         f"The facets are canted to {_metres(float(finite_mean(measured)))} on average, where {section} {key} or the "
         f"layout gives {_metres(given.mean())}."
@@ -156,7 +165,8 @@ def _canting_focus(section: str, part: Field, found: xr.Dataset) -> Iterator[Che
 
 def _arrangement(section: str, part: Field, found: xr.Dataset) -> Check:
     """A facet that the design has and the heliostats have not is missing on all, or is canted alike on all."""
-    facets, keys = len(part.mirror), ("facet_columns", "facet_rows", "facets")
+    facets = len(part.mirror)
+    keys = ("facet_columns", "facet_rows", "facets")
     remedy = f"Check {section} facet_columns and facet_rows, or its table of facets, and the facets' size."
     missing_shares = found["facet_missing"].values[:, :facets].mean(0)
     if len(part) >= LEAST_FOR_MISSING and missing_shares.max() > MOSTLY_MISSING:
@@ -170,7 +180,8 @@ def _arrangement(section: str, part: Field, found: xr.Dataset) -> Check:
     means, limits = _common(found["canting"].values[:, :facets] - of_focus, COMMON_CANTING, tests=2 * facets)
     sizes = np.nan_to_num(np.abs(means))
     facet, axis = np.unravel_index(np.argmax(sizes / limits), sizes.shape)
-    size, limit = float(sizes[facet, axis]), float(limits[facet, axis])
+    size = float(sizes[facet, axis])
+    limit = float(limits[facet, axis])
     if size <= limit:
         message = f"The facets are arranged as {section} gives: no canting error is common to its heliostats."
         return Check("facet-arrangement", "passed", message, keys, size, limit, "mrad")

@@ -40,9 +40,11 @@ class Evidence:
 
     @classmethod
     def gathered(cls, parts: Sequence[GroupEvidence], heliostats: int, leds: int) -> Self:
-        sightings, pivot_moves = np.zeros((heliostats, leds), int), np.full((heliostats, 3), np.nan)
+        sightings = np.zeros((heliostats, leds), int)
+        pivot_moves = np.full((heliostats, 3), np.nan)
         for part in parts:
-            sightings[part.heliostats], pivot_moves[part.heliostats] = part.sightings, part.pivot_moves
+            sightings[part.heliostats] = part.sightings
+            pivot_moves[part.heliostats] = part.pivot_moves
         step = sum(len(part.pairs) for part in parts) // MOST_PAIRS + 1
         pairs = Pairs.joined(NO_PAIRS, *(part.pairs[::step] for part in parts))
         return cls(

@@ -22,7 +22,8 @@ def kink_votes(samples: Samples, poses: Poses, facets: Sequence[Facet]) -> Array
     means = np.full((len(poses.objects), len(mirror), 2), np.nan)
     limits = np.full(means.shape[:2], np.nan)
     for facet in facets:
-        kept, place = slopes[facet.samples], (facet.heliostat, facet.number)
+        kept = slopes[facet.samples]
+        place = (facet.heliostat, facet.number)
         means[place] = kept.mean(0)
         limits[place] = max(FAR_OFF, OUTLIER * rms(kept - kept.mean(0)))
     deviations = length(slopes - means[samples.objects, numbers])

@@ -119,7 +119,8 @@ def _gains(samples: Samples, poses: Poses) -> Array:
 def _design(pairs: Pairs, leds: Array) -> Array:
     """Return the differences' derivatives (pair, xy, unknown) by each LED's offset, and last by the facets' bend."""
     by_offsets = np.zeros((len(pairs), 2, len(leds), 3))
-    rows, columns = np.arange(len(pairs)), np.searchsorted(leds, pairs.leds)
+    rows = np.arange(len(pairs))
+    columns = np.searchsorted(leds, pairs.leds)
     by_offsets[rows, :, columns[:, 0]] = pairs.gains[:, 0]
     by_offsets[rows, :, columns[:, 1]] -= pairs.gains[:, 1]
     return np.concatenate([by_offsets.reshape(len(pairs), 2, -1), pairs.steps[..., None]], -1)

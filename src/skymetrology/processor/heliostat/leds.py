@@ -58,7 +58,8 @@ def examine_offsets(leds: Sequence[LedSection], pattern: LedPattern | None, pixe
 
     misses = np.abs(_misses(typed, pattern))
     worst = np.argmax(misses / limits)
-    value, limit = 1e3 * float(misses.flat[worst]), 1e3 * float(limits.flat[worst])
+    value = 1e3 * float(misses.flat[worst])
+    limit = 1e3 * float(limits.flat[worst])
     if fits(typed):
         message = "The reflexes show the LEDs in the order, and at the distances from each other, that [[leds]] gives."
         return LedVerdict(typed, Check("led-offsets", "passed", message, colours, value, limit, "mm"), is_settled=True)

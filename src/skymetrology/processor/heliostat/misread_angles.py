@@ -42,7 +42,8 @@ class Reading:
 def recorded_views(campaign: FlightCampaign) -> tuple[Array, Array]:
     """Return the positions and optical axes (photo, enu) of all photos that record them, whether usable or not."""
     photos, _ = campaign_photos(campaign, required(campaign, campaign.photos, "[photos]").folder)
-    camera, views = campaign.camera.build(), []
+    camera = campaign.camera.build()
+    views = []
     for photo in photos[:: len(photos) // MOST_PHOTOS + 1]:
         with suppress(UnusablePhotoError, ValueError):  # the batch has already given its reason
             views.append(recorded_fix(photo, campaign, camera).view)
@@ -96,7 +97,8 @@ def _readings(field: Field) -> Iterator[Reading]:
 def _axes_met(field: Field, positions: Array, view_axes: Array) -> float:
     """Count the axes that pass a photo which looks their way. One that misses by its mirror's radius counts half."""
     step = len(field) // MOST_HELIOSTATS + 1
-    normals, ways = field.normals[::step], positions - field.pivots[::step, None]
+    normals = field.normals[::step]
+    ways = positions - field.pivots[::step, None]
     along = np.einsum("hpi,hi->hp", ways, normals)
     squared_misses = (ways**2).sum(-1) - along**2
     is_in_view = (along > 0) & (-normals @ view_axes.T > LOOKED_AT)

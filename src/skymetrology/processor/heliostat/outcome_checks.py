@@ -23,7 +23,8 @@ def reflex_checks(layout: str, result: xr.Dataset, spots: Array, reflex_share: f
     ``spots`` counts each heliostat's reflexes before they were sifted. ``reflex_share`` is a reflex's expected radius
     over a facet's half width.
     """
-    tilts, is_measured = result["outline_tilt"].values, result["reflexes"].values > 0
+    tilts = result["outline_tilt"].values
+    is_measured = result["reflexes"].values > 0
     is_lost = ~is_measured & (np.isfinite(tilts) | (spots >= MANY_SPOTS))
     found = int(is_measured.sum() + is_lost.sum())
     if not found:
@@ -95,7 +96,8 @@ def drive_defects(result: xr.Dataset, tolerance: float) -> Iterator[Check]:
 
 def facet_defects(result: xr.Dataset, tolerance: float) -> Iterator[Check]:
     """Name the facets that are missing, or canted further than ``tolerance`` mrad, the worst first."""
-    ids, canting = result["heliostat"].values, length(result["canting"].values)
+    ids = result["heliostat"].values
+    canting = length(result["canting"].values)
     places = sorted(np.argwhere(canting > tolerance).tolist(), key=lambda place: -canting[tuple(place)])
     if places:
         names = listing(f"{ids[index]} facet {facet} ({canting[index, facet]:.1f})" for index, facet in places)
