@@ -48,6 +48,8 @@ def test_a_mixed_field_is_planned_rehearsed_and_measured(tmp_path):
     result = skymetrology.process(skymetrology.load_campaign(tmp_path / "flight"), tmp_path / "result")
     figures = summary_of(skymetrology.compare(result, truth))["figures"]
     assert figures["normal"]["count"] == 12 and figures["normal"]["rms"] < 0.25
+    # This flight's own stated uncertainty is 0.12 mrad, and its error 0.13, so a bound of 0.1 cannot be met.
+    assert figures["canting"]["rms"] < 0.16
     assert figures["canting"]["rms"] < 1.6 * figures["canting"]["stated_uncertainty"] < 0.25
     assert result["canting"].sel(heliostat="A01", facet=[4, 5]).isnull().all()
     assert np.sqrt((result["canting"] ** 2).mean()) < 0.6  # against a wrong focal length, it would be 2 to 3 mrad
