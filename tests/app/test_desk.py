@@ -20,6 +20,7 @@ from skymetrology.app.desk import Desk
 from skymetrology.app.jobs import Job
 from skymetrology.app.timeline import Reflectors
 from skymetrology.examples import write_example
+from skymetrology.files.ownership import claimed
 
 SQUARE = np.array([(-80.0, -20), (80, -20), (80, 140), (-80, 140)])
 
@@ -39,6 +40,15 @@ def test_a_save_changes_only_the_edited_values_and_keeps_a_backup(file):
     expected = before.replace(b"03-15T10:00", b"04-01T09:30").replace(b"ceiling_m = 120.0", b"ceiling_m = 100.0")
     assert file.read_bytes() == expected
     assert [one.read_bytes() for one in file.parent.glob("backups/*")] == [before]
+
+
+def test_a_download_holds_only_the_plans_own_missions(file):
+    with claimed(file.parent / "plan", "plan") as folder:
+        folder.write("sortie-01.plan", "checked")
+        folder.write("sortie-02.plan", "checked")
+    for name in ("sortie-02.plan", "sortie-01-by-hand.plan"):
+        (file.parent / "plan" / name).write_text("never checked")
+    assert Desk(file, None).mission_names("plan", ["*-[0-9]*.plan"]) == ["sortie-01.plan"]
 
 
 @pytest.mark.parametrize("name", ["campaign.toml", "heliostats.csv"])

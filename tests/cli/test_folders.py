@@ -121,6 +121,13 @@ def test_a_rehearsal_never_joins_real_photos_but_leaves_notes_alone(demo, tmp_pa
         skymetrology.simulate(campaign, tmp_path)
 
 
+def test_retakes_without_a_manifest_are_known_by_their_instructions(tmp_path):
+    own = ["retake-01.plan", "retake-01.txt", "retake-01a.litchi.csv"]
+    for name in (*own, "retake-01.ulg", "retake-01-old.litchi.csv", "retake-02.plan"):
+        (tmp_path / name).write_text("Take off from home at 2027-03-15 10:00 +0100")
+    assert sorted(Holdings(tmp_path, "inspect").written) == own
+
+
 def test_the_demo_and_marker_sheets_stop_at_a_users_file(cli, tmp_path):
     (tmp_path / "result").mkdir()
     for name in ("result/comparison.html", "manual.pdf"):

@@ -24,7 +24,8 @@ class Holdings:
 
     def _without_manifest(self) -> Digests:
         unlisted = (name for name in vouched_for(self.folder, self.command) if not self._other_owner(name))
-        return {name: [digest] for name in unlisted if (digest := self.digest(name))}
+        digests = {name: self.digest(name) for name in unlisted}
+        return {name: [digest] for name, digest in digests.items() if digest}
 
     def _other_owner(self, name: str) -> str | None:
         return next((command for command, files in self.others.items() if name in files), None)
