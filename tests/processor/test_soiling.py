@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from rehearsal import IDEAL, change_campaign, rehearse
+from slips.soiling import SLIPS
 from soiling_scenes import SCENES
 
 import skymetrology
@@ -34,10 +35,37 @@ def test_the_reference_flight_passes_its_score(reference, score, processed):
     order = pd.read_csv(processed[0] / "cleaning-order.csv")
     assert order["cleanliness"].is_monotonic_increasing
     assert summary_of(processed[1])["spots"]["rmsd"] < 0.02
+    assert summary_of(processed[1])["quality"]["verdict"] == "good"
+
+
+def doubts_of(result):
+    return [check["code"] for check in summary_of(result)["quality"]["checks"] if not check["passed"]]
+
+
+@pytest.mark.slow
+def test_four_slips_at_once_are_each_named_and_put_right(processed, copy):
+    for title in ("photo log an hour late", "exposure filled down", "strip on the other module"):
+        SLIPS[title].spoil(copy.parent)
+    SLIPS["spots mirrored along the axis"].spoil(copy.parent)
+    result = skymetrology.process(skymetrology.load_campaign(copy))
+    assert set(doubts_of(result)) == {"photo-clock-replaced", "flight-exposure", "cleaned-strip", "spots-replaced"}
+    assert result["cleanliness_mean"].values == pytest.approx(processed[1]["cleanliness_mean"].values, abs=0.003)
+
+
+@pytest.mark.slow
+def test_dust_unlike_the_model_is_not_put_down_to_an_input(reference):
+    result = skymetrology.process(skymetrology.load_campaign(reference / "flights/soiling-field"))
+    assert set(doubts_of(result)) <= {"map-at-spots", "views-agree"}
+
+
+def test_spots_off_the_mirror_are_refused_with_the_likely_slip(copy):
+    SLIPS["spots' x and y swapped"].spoil(copy.parent)
+    with pytest.raises(skymetrology.InputError, match="would lie on it if x_m and y_m are swapped"):
+        skymetrology.process(skymetrology.load_campaign(copy))
 
 
 def test_a_second_run_decodes_no_photo(reference, processed, monkeypatch):
-    monkeypatch.setattr("skymetrology.processor.soiling.read_linear", lambda *_: pytest.fail("decoded again"))
+    monkeypatch.setattr("skymetrology.processor.soiling.flights.read_linear", lambda *_: pytest.fail("decoded again"))
     assert skymetrology.process(skymetrology.load_campaign(reference / "flights/soiling"), processed[0]).identical(
         processed[1]
     )
@@ -50,7 +78,7 @@ def test_a_saved_calibration_replaces_the_flight_and_warns_when_old(processed, c
         change_campaign(copy, {"soiling.calibration_folder": None, "soiling.calibration": "old.json"})
     )
     assert float(np.abs(result["cleanliness"] - processed[1]["cleanliness"]).max()) < 1e-4
-    assert any("hours from the measurement" in text for text in summary_of(result)["warnings"])
+    assert doubts_of(result) == ["calibration-age"]
 
 
 def test_each_days_photos_take_that_days_calibration(processed, copy):

@@ -9,13 +9,14 @@ from skymetrology.errors import InputError, listing
 from skymetrology.files.campaign import FlightCampaign, required
 from skymetrology.files.layouts.heliostats import read_heliostats
 from skymetrology.files.layouts.troughs import read_troughs
-from skymetrology.files.sections.soiling import DustSection
-from skymetrology.files.tables import Column, read_table
+from skymetrology.files.sections.soiling import CleanedSection, DustSection
+from skymetrology.files.tables import Column, Table, read_table
 from skymetrology.numeric import Array
 from skymetrology.optics.mie import DIAMETERS_UM, Dust, dust_of, lognormal
 from skymetrology.plant.mirror import Field
 from skymetrology.plant.sightlines import Collectors
 
+FOOT = 0.3048  # metres
 SPOT_COLUMNS = (
     Column("module", "text", ("id", "heliostat")),
     Column("x_m", limits=(-30, 30)),
@@ -66,10 +67,15 @@ def cleaned_cells(campaign: FlightCampaign, field: Field, xy: Array, margin: flo
             raise InputError(
                 f"{campaign.path}: [soiling] cleaned names '{strip.module}'. The ids are {listing(field.ids)}."
             )
-        low, high = np.sort([strip.x_m, strip.y_m]).T
         index = field.ids.index(strip.module)
-        cells[index] = ((xy > low + margin) & (xy < high - margin)).all(-1) | cells.get(index, False)
+        cells[index] = within_strip(strip, xy, margin) | cells.get(index, False)
     return cells
+
+
+def within_strip(strip: CleanedSection, xy: Array, margin: float) -> Array:
+    """Return which of the places (..., 2) lie ``margin`` inside a strip's border."""
+    low, high = np.sort([strip.x_m, strip.y_m]).T
+    return np.asarray(((xy > low + margin) & (xy < high - margin)).all(-1))
 
 
 def read_spots(campaign: FlightCampaign, field: Field, several_days: bool = False) -> list[Spot]:
@@ -89,7 +95,21 @@ def read_spots(campaign: FlightCampaign, field: Field, several_days: bool = Fals
         if name not in field.ids or (np.abs(xy) > field.mirror.size / 2).any():
             raise InputError(
                 f"{options.spots}: the spot at {x:g}, {y:g} of '{name}' lies on no mirror. Use the layout's ids "
-                f"({listing(field.ids, 3)}), and metres from the mirror's middle."
+                f"({listing(field.ids, 3)}), and metres from the mirror's middle.{_likely_slip(table, field)}"
             )
         spots.append(Spot(field.ids.index(name), xy, reflectance / options.clean_reflectance, time))
     return spots
+
+
+def _likely_slip(table: Table, field: Field) -> str:
+    """Return a sentence on the mistakes that would have moved all the spots off the mirror, or nothing."""
+    places, half_size = np.column_stack([table["x_m"], table["y_m"]]), field.mirror.size / 2
+    meant = {
+        "x_m and y_m are swapped": places[:, ::-1],
+        "they count from a corner": places - half_size,
+        "they are in feet": places * FOOT,
+    }
+    fitting = [slip for slip, moved in meant.items() if (np.abs(moved) <= half_size).all()]
+    if not fitting or (np.abs(places) <= half_size).all():
+        return ""
+    return f" All the spots would lie on it if {', or if '.join(fitting)}."

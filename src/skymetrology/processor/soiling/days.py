@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date, datetime
 
+from skymetrology.checks import Check
 from skymetrology.errors import JobError
 from skymetrology.files.readings.soiling import Spot
 from skymetrology.files.sections.soiling import SoilingSection
@@ -35,7 +36,7 @@ class Calibrations:
     site: Site
     days: list[Calibration]
     left_out: list[tuple[Spot, float]] = field(default_factory=list)  # as found by a calibration without that spot
-    warnings: list[str] = field(default_factory=list)
+    checks: list[Check] = field(default_factory=list)
 
     def for_time(self, time: datetime) -> Calibration:
         """That day's, or else the nearest."""
@@ -59,16 +60,24 @@ def calibrate_days(
         found.days.append(calibration)
         found.left_out += zip(own, left_out, strict=True)
         if min(away):
-            found.warnings.append(f"No spot was read on {day}, so its calibration rests on another day's dust.")
+            message = (
+                f"No spot was read on {day}, so its calibration rests on another day's dust. Check the time column of "
+                "the spots' table, or read them each day."
+            )
+            found.checks.append(Check("spots-day", "doubt", message, (str(day),), min(away), 0, "days"))
     if not found.days:
         raise next(iter(failures.values()))
     if len(found.days) > 1 and not all(spot.time for spot in spots):
-        found.warnings.append(
+        message = (
             "Spots without a time count for every day's calibration, as if the dust had not changed. Read them each "
             "day, and give the spots' table a time column."
         )
+        found.checks.append(Check("spots-day", "doubt", message))
     used = {id(spot) for spot, _ in found.left_out}
     if unused := sum(id(spot) not in used for spot in spots):
-        found.warnings.append(f"Spots that are not used, since their day has no calibration: {unused}.")
-    found.warnings += [f"The calibration flight of {day} is not used. {error}" for day, error in failures.items()]
+        message = f"Spots that are not used, since their day has no calibration: {unused}."
+        found.checks.append(Check("spots-used", "note", message, (), unused))
+    for day, failure in failures.items():
+        message = f"The calibration flight of {day} is not used. {failure}"
+        found.checks.append(Check("calibration-flight", "doubt", message, (str(day),)))
     return found

@@ -1,6 +1,6 @@
 """One mirror's cleanliness from the photos that show it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
 
 import numpy as np
@@ -20,6 +20,7 @@ from skymetrology.processor.soiling.model import Calibration, Model, counted_by,
 from skymetrology.processor.soiling.observe import Observation
 from skymetrology.processor.soiling.readings import Flight
 
+LAYERS = 4  # of what `Mapper` returns
 LARGEST_UNCERTAINTY = 0.04  # of a cell; beyond it the photos say next to nothing
 SKY_SIGMA = 0.01  # of the sky's brightness, where it is freshly calibrated
 LARGEST_SKY_SIGMA = 0.2  # however old the calibration
@@ -32,6 +33,7 @@ class Day:
     calibration: Calibration
     sky_scale: float | None  # the sky's brightness over the calibration's, if a cleaned strip shows it
     sky_time: datetime  # when that brightness was last seen
+    gain: float = 1.0  # the photos' brightness over what their exposures say, where that is wrong beyond doubt
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class Mapper:
     options: SoilingSection
 
     def __call__(self, observations: list[Observation], skies: list[PerezSky], index: int) -> Array:
-        """Cleanliness, its uncertainty, and 1 where a cell lies outside the calibration: (3, y, x).
+        """Return cleanliness, its uncertainty, 1 where a cell lies outside the calibration, and its misfit: (4, y, x).
 
         Dust changes overnight, so days are not averaged: a cell takes the day that is surest of it.
         """
@@ -58,8 +60,9 @@ class Mapper:
         grid, calibration, options = self.grid, day.calibration, self.options
         hours = abs(flight.time - day.sky_time) / timedelta(hours=1)
         sky_sigma = min(SKY_SIGMA + options.sky_drift_per_hour * hours, LARGEST_SKY_SIGMA)
-        maps = np.full((3, grid.facet.size), np.nan, np.float32)
+        maps = np.full((LAYERS, grid.facet.size), np.nan, np.float32)
         if len(readings := counted_by(flight.readings([index]), calibration.model)):
+            readings = replace(readings, dni=day.gain * readings.dni)  # the sky's scale holds the gain already
             model = Model(calibration, readings, day.sky_scale or 1.0)
             depths = solve_depths(model, grid.facet.shape, options.readings_as_one)
             angle = np.radians(options.reflectometer_incidence_deg), options.incidence_exponent
@@ -69,12 +72,14 @@ class Mapper:
             certain = per_depth * np.hypot(depths.sigma, SKY_SIGMA * depths.by_sky) < LARGEST_UNCERTAINTY
             known = certain & (value > 0.2) & (value < 1.1)
             cells, sigma = depths.cells % grid.facet.size, per_depth * np.hypot(depths.sigma, systematic)
-            maps[:2, cells[known]], maps[2, cells] = (value[known], sigma[known]), depths.outside
-        return maps.reshape(3, *grid.facet.shape)
+            maps[:2, cells[known]] = value[known], sigma[known]
+            maps[2:, cells] = depths.outside, depths.misfit
+        return maps.reshape(LAYERS, *grid.facet.shape)
 
     def variables(self, maps: Array) -> dict[str, xr.Variable]:
         """The result's variables for one mirror."""
-        (value, sigma, outside), panels = maps[:, None], len(self.collectors.parked.mirror)
+        value, sigma, outside = maps[:3, None]
+        panels = len(self.collectors.parked.mirror)
         share = np.isfinite(value)[:, self.grid.facet >= 0].mean(1)
         return {
             "cleanliness": variable("module y x", value, "1", "specular reflectance over the clean mirror's"),

@@ -26,6 +26,7 @@ SEEN_WITHIN = np.radians(8.0)  # of a clean patch, for a sky direction to count 
 OUTSIDE_PENALTY = 3.0  # on the error of readings beyond that
 DEPTH_SPREAD = 0.12  # about a mirror's median
 LOCAL_SPREAD = 0.04  # about the median of the cells around
+LEAST_COMPARED = 3  # readings of a cell, for their misfit to mean something
 DEPTHS = np.linspace(0, 0.8, 33) ** 1.5 - 0.004  # tried in each cell: from clean to a cleanliness of a quarter
 
 
@@ -43,6 +44,8 @@ class Calibration(BaseModel, frozen=True):
     noise: float  # relative, of one reading
     scale_uncertainty: float  # relative, of the dust's depth
     spot_cleanliness: list[float]
+    ground_level: float | None = None  # the ground's signal over the daylight, to test a later flight's exposure by
+    camera: tuple[int, int, float] | None = None  # width, height and focal length in pixels
 
 
 def angle_basis(theta: Array, degree: int) -> Array:
@@ -119,6 +122,7 @@ class Depths:
     sigma: Array  # from the readings' scatter; large where two depths explain them alike
     by_sky: Array  # change of depth per relative change of the sky's brightness
     outside: Array  # whether most of what it rests on lies outside the calibration
+    misfit: Array  # the RMS of its signals about the model, as a share of them; NaN with too few readings
 
 
 def solve_depths(model: Model, shape: tuple[int, ...] | None = None, readings_as_one: float = 1.0) -> Depths:
@@ -158,4 +162,13 @@ def solve_depths(model: Model, shape: tuple[int, ...] | None = None, readings_as
     is_resolved = rival > np.interp(depth, DEPTHS, np.gradient(DEPTHS)) * 0.7
     sigma = np.maximum(information**-0.5, np.where(is_resolved, rival, 0))
     outside = total(weight * slope**2 * model.outside) > information / 2
-    return Depths(cells, depth, sigma, -total(weight * slope * model.clean) / information, outside)
+    count = np.bincount(cell, minlength=len(cells))
+    misfit = np.sqrt(total((predicted / signal - 1) ** 2) / np.maximum(count - 1, 1))
+    return Depths(
+        cells=cells,
+        depth=depth,
+        sigma=sigma,
+        by_sky=-total(weight * slope * model.clean) / information,
+        outside=outside,
+        misfit=np.where(count >= LEAST_COMPARED, misfit, np.nan),
+    )

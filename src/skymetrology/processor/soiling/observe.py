@@ -1,7 +1,8 @@
-"""One photo's observations: the red signal in each unmasked cell of each mirror."""
+"""One photo's observations: the red signal in each unmasked cell of each mirror, and that of the ground."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import date, datetime, timedelta
 
 import cv2
 import numpy as np
@@ -24,6 +25,14 @@ PIXELS_PER_CELL = 3  # each way; more add time, not accuracy
 LARGEST_PIXEL = 0.6  # of a cell; mirrors further away than that are left to nearer photos
 ODD_COLOUR = 5.0  # standard deviations
 SURE_SHARE = 0.62  # of the outline. Photos are placed singly here, so a slightly wrong fit would stay
+GROUND_TILES = (6, 8)  # rows and columns into which a photo is divided to record the ground's brightness
+TILE_SAMPLES = 16  # each way
+SUNLIT_QUANTILE = 0.75  # of the ground's brightness; the median may lie in the collectors' shadows
+SHADOW_SHARE = 0.45  # of the sunlit ground's brightness; a clear sky alone gives under a third
+LEAST_DIP = np.sin(np.radians(10.0))  # nearer to the horizon, a tile shows haze or sky
+NOT_FOUND = "no mirror's outline was found where the layout puts it"
+NOT_FOUND_PARKED = f"{NOT_FOUND}; check the layout's angles, and [soiling] tracking"
+NOT_FOUND_TRACKING = f"{NOT_FOUND} at that time; check the photos' clock and time zone, and [soiling] tracking"
 
 
 @dataclass(frozen=True)
@@ -39,6 +48,7 @@ class Observation:
     time: datetime
     sun: Array
     sightings: dict[int, Sighting]
+    ground: Array  # red per unit of exposure in each of `GROUND_TILES`; NaN where a tile shows little ground
 
 
 @dataclass(frozen=True)
@@ -49,6 +59,7 @@ class Observer:
     site: Site
     timezone: str | None
     flat: Array | None
+    clock_offsets: Mapping[date, timedelta]  # added to the times of each day's photos
 
     def __call__(self, photo: LinearPhoto, fix: Fix) -> Observation:
         camera, metadata = fix.view.camera, fix.photo
@@ -59,6 +70,7 @@ class Observer:
             time = with_zone(metadata.time, self.timezone)
         except ValueError as error:
             raise UnusablePhotoError(f"its time {error}") from None
+        time += self.clock_offsets.get(self.site.solar_day(time), timedelta(0))
         sun = self.site.sun([time])[0]
         if sun[2] < LOWEST_SUN:
             raise UnusablePhotoError("the sun was less than 10° high at its time; check the camera's clock")
@@ -66,14 +78,14 @@ class Observer:
         objects = self._in_view(survey, fix)
         registration = register(photo.preview, fix, survey, objects) if len(objects) else None
         if registration is None or registration.confirmed < SURE_SHARE:
-            raise UnusablePhotoError("no mirror's outline was found where the layout puts it")
+            raise UnusablePhotoError(NOT_FOUND_TRACKING if self.collectors.tracking else NOT_FOUND_PARKED)
         planes = photo.planes / (metadata.exposure_s * metadata.gain)
         if self.flat is not None:
             planes /= cv2.resize(self.flat, planes.shape[1::-1])[..., None]
         photo = replace(photo, planes=np.ascontiguousarray(planes, np.float32))
         found = np.flatnonzero(registration.outlined).tolist()
         sightings = {int(objects[n]): self._sighting(photo, survey, registration, n, sun) for n in found}
-        return Observation(registration, time, sun, sightings)
+        return Observation(registration, time, sun, sightings, _ground(photo, registration))
 
     def _in_view(self, survey: Survey, fix: Fix) -> Array:
         candidates = self.survey.near(view := fix.view)
@@ -115,6 +127,39 @@ class Observer:
         usable = np.flatnonzero((cells[:, 0] > 0) & (grid.facet.ravel() >= 0))
         usable = usable[~_odd_colours(cells[usable])]
         return Sighting(lens, usable.astype(np.int32), cells[usable, 0].astype(np.float32))
+
+
+def _ground(photo: LinearPhoto, registration: Registration) -> Array:
+    """Return the brightness of the sunlit ground in each tile of a photo. It is a light meter that no dust affects."""
+    view, field = registration.view, registration.field
+    rows, columns = GROUND_TILES
+    size = (columns * TILE_SAMPLES, rows * TILE_SAMPLES)
+    red = cv2.resize(photo.planes[..., 0], size, interpolation=cv2.INTER_NEAREST)
+    pixels_per_sample = np.array([view.camera.width, view.camera.height]) / size
+
+    is_mirror = np.zeros(red.shape, np.uint8)
+    for corners in view.project(field.to_site(np.arange(len(field))[:, None], field.mirror.corners)):
+        outline = (corners[np.isfinite(corners).all(1)] / pixels_per_sample).clip(-1e4, 1e4)
+        if len(outline):
+            cv2.fillConvexPoly(is_mirror, cv2.convexHull(outline.astype(np.int32)), (1,))
+    red[is_mirror > 0] = np.nan
+    if np.isfinite(red).any():
+        red[red < SHADOW_SHARE * np.nanquantile(red, SUNLIT_QUANTILE)] = np.nan
+
+    tiles = red.reshape(rows, TILE_SAMPLES, columns, TILE_SAMPLES).swapaxes(1, 2).reshape(rows * columns, -1)
+    _, rays = view.rays(tile_centres() * (view.camera.width, view.camera.height))
+    shows_ground = (np.isfinite(tiles).mean(1) > 0.5) & (rays[:, 2] < -LEAST_DIP)
+    brightness = np.full(len(tiles), np.nan, np.float32)
+    if shows_ground.any():
+        brightness[shows_ground] = np.nanmedian(tiles[shows_ground], axis=1)
+    return np.where(brightness > 0, brightness, np.nan)
+
+
+def tile_centres() -> Array:
+    """Return x and y (tile, 2) of the ground's tiles, as shares of the photo's width and height."""
+    rows, columns = GROUND_TILES
+    x, y = np.meshgrid((np.arange(columns) + 0.5) / columns, (np.arange(rows) + 0.5) / rows)
+    return np.column_stack([x.ravel(), y.ravel()])
 
 
 def _odd_colours(cells: Array) -> Array:

@@ -90,6 +90,7 @@ def skies_of(times: Sequence[datetime], suns: Sequence[Array], weather: Log) -> 
     if direct.max() < LEAST_DNI or diffuse.min() <= 0:
         raise InputError(
             f"{weather.path}: DNI reaches {direct.max():.0f} W/m² and DHI falls to {diffuse.min():.0f} W/m² "
-            "during the flight. The method needs a clear sky; check the log's units and times."
+            "during the flight. The method needs a clear sky. Check the log's units, its clock and the photos', and "
+            "that dni_w_m2 and dhi_w_m2 are not swapped."
         )
     return [PerezSky(sun, max(dni, 0.0), dhi) for sun, dni, dhi in zip(suns, direct, diffuse, strict=True)]

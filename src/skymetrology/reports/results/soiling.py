@@ -1,17 +1,16 @@
 """The report and the tables of a soiling result."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
-from skymetrology.errors import counted, listing
 from skymetrology.files.output import Columns
 from skymetrology.findings.soiling import DayEntry, SoilingResult, SpotCheck
 from skymetrology.numeric import by_label, finite_mean
 from skymetrology.reports.page import Card, Cards, Report, Section, Table, number_text, percent
 from skymetrology.reports.pictures import cleanliness_scale, field_map, new_figure, picture
-from skymetrology.reports.results.photos import flown_on, not_measured, photos_attention, photos_section
+from skymetrology.reports.results.photos import flown_on, photos_section
 from skymetrology.reports.results.trust import trust_section
 
 MOST_CARDS = 48
@@ -72,16 +71,7 @@ def report(result: xr.Dataset) -> Report:
         photos_section(findings.photo_use),
     ]
     subtitle = f"{flown_on(findings.photo_use)}, evaluated with the {findings.model} model"
-    return Report("Mirror cleanliness", subtitle, headlines, list(_attention(order, findings)), sections)
-
-
-def _attention(order: Columns, findings: SoilingResult) -> Iterator[str]:
-    limit, means = findings.cleaning_threshold, zip(order["id"], order["cleanliness"], strict=True)
-    if dirty := [f"{name} ({mean:.3f})" for name, mean in means if mean < limit]:
-        yield f"Cleanliness is below {limit:g} on {counted(len(dirty), 'mirror')}: {listing(dirty)}."
-    yield from not_measured(findings.not_measured, "mirror")
-    yield from findings.warnings
-    yield from photos_attention(findings.photo_use)
+    return Report("Mirror cleanliness", subtitle, headlines, [], sections)
 
 
 def _days_section(days: Sequence[DayEntry]) -> Section:

@@ -1,0 +1,175 @@
+"""What a flight's photos say of the light before any calibration.
+
+The sky and the dust both brighten toward the sun, whatever their kind. So the logarithm of a cell's signal is close to
+a sum: a term of the cell, a term of the photo, a smooth function of the angle Θ from the sun, and small terms in the
+sky's elevation, the angle of view and the place in the picture. That linear model needs no weather, strip or spot,
+which makes it a witness against each of them.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from skymetrology.numeric import Array, Rows, robust_spread
+from skymetrology.optics.dust_layer import GLINT_ANGLE
+from skymetrology.plant.camera import Camera
+from skymetrology.plant.mirror import Grid
+from skymetrology.plant.sightlines import Collectors
+from skymetrology.processor.soiling.observe import Observation
+
+NEAREST_ANGLE, FARTHEST_ANGLE = np.radians(6.0), np.radians(90.0)  # from the sun; beyond, the function is level
+SHINING_ANGLE = np.radians(45.0)  # within it, dust adds clearly more light than it takes from the sky's image
+ANGLE_DEGREE = 4
+FITTED_CELLS = 600  # more add time, not accuracy
+LEAST_VIEWS = 3  # of a cell, for it to tell how its brightness changes
+LEAST_SAMPLES = 300  # for a fit of some 30 unknowns beside the cells' own
+PHOTO_PRIOR = 0.01  # the weight, in samples, that holds a photo's term at zero where nothing else settles it
+
+
+@dataclass(frozen=True)
+class Samples(Rows):
+    """One row for each cell in each photo, at any angle from the sun."""
+
+    photo: Array  # its number in the flight
+    cell: Array  # numbered through the whole field
+    log_signal: Array
+    sky: Array  # (sample, 3): the direction that the cell reflects to the camera
+    mu_camera: Array
+    off_axis: Array  # see `off_axis`
+
+    def angles_from(self, suns: Array) -> Array:
+        """Return each sample's Θ, given the direction (photo, 3) to the sun."""
+        return np.asarray(np.arccos(np.einsum("ij,ij->i", self.sky, suns[self.photo]).clip(-1, 1)))
+
+    def thinned(self) -> "Samples":
+        """Return the samples of an even choice among the cells that several photos show."""
+        cells, views = np.unique(self.cell, return_counts=True)
+        cells = cells[views >= LEAST_VIEWS]
+        return self[np.isin(self.cell, cells[:: len(cells) // FITTED_CELLS + 1])]
+
+
+def off_axis(pixels: Array, camera: Camera) -> Array:
+    """Return the squared distance from the picture's middle, which is 1 in its corners. Vignetting grows with it."""
+    half_size = np.array([camera.width, camera.height]) / 2
+    return np.asarray(((pixels - half_size) ** 2).sum(-1) / (half_size @ half_size))
+
+
+def samples_of(
+    observations: Mapping[int, Observation], mirrors: Sequence[int], collectors: Collectors, grid: Grid
+) -> Samples:
+    """Gather all that the photos, given by their numbers, show of these mirrors."""
+    none = np.zeros(0)
+    parts = [Samples(none.astype(int), none.astype(int), none, np.zeros((0, 3)), none, none)]
+    points, facets = grid.points.reshape(-1, 3), grid.facet.ravel()
+    for number, observation in observations.items():
+        registration, sun = observation.registration, observation.sun
+        for index in sorted(observation.sightings.keys() & mirrors):
+            seen = observation.sightings[index]
+            field = collectors.at(sun)
+            lines = collectors.sightlines(field, index, points[seen.cells], facets[seen.cells], seen.lens, sun)
+            in_photo = registration.objects.tolist().index(index)
+            pixels = registration.view.project(registration.field.to_site(in_photo, points[seen.cells]))
+            part = Samples(
+                photo=np.full(len(seen.cells), number),
+                cell=index * len(facets) + seen.cells.astype(int),
+                log_signal=np.log(seen.signal.astype(float)),
+                sky=lines.sky,
+                mu_camera=lines.mu_camera,
+                off_axis=np.nan_to_num(off_axis(pixels, registration.view.camera), nan=1.0),
+            )
+            parts.append(part)
+    return Samples.joined(*parts)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The linear model's coefficients. All terms are logarithms."""
+
+    photos: Array  # their numbers, rising
+    coefficients: Array  # of `_sunless_columns`, then of `_angle_columns`
+    scatter: float  # of the samples about the model
+
+    @property
+    def photo_terms(self) -> dict[int, float]:
+        """How much brighter the mirrors are in each photo than in the median one."""
+        terms = self.coefficients[: len(self.photos)]
+        return dict(zip(self.photos.tolist(), (terms - np.median(terms)).tolist(), strict=True))
+
+    @property
+    def corner_term(self) -> float:
+        """How much brighter a cell is in the picture's corners than in its middle."""
+        return float(self.coefficients[len(self.photos)])
+
+    def cell_terms(self, samples: Samples, suns: Array) -> tuple[Array, Array]:
+        """Return the cells that are seen where dust shines, and their brightness. A dirtier cell is brighter."""
+        theta = samples.angles_from(suns)
+        samples = samples[(theta > GLINT_ANGLE) & (theta < SHINING_ANGLE) & np.isin(samples.photo, self.photos)]
+        design = np.hstack([_sunless_columns(samples, self.photos), _angle_columns(samples, suns)])
+        cells, cell = np.unique(samples.cell, return_inverse=True)
+        return cells, np.bincount(cell, samples.log_signal - design @ self.coefficients) / np.bincount(cell)
+
+
+@dataclass(frozen=True)
+class Brightness:
+    """The linear model of some samples, ready to be fitted for any place of the sun."""
+
+    samples: Samples
+
+    @classmethod
+    def of(cls, samples: Samples) -> "Brightness | None":
+        """Return the model of a choice of these samples, or None if too few cells are seen several times."""
+        chosen = samples.thinned()
+        return cls(chosen) if len(chosen) >= LEAST_SAMPLES else None
+
+    @cached_property
+    def photos(self) -> Array:
+        return np.unique(self.samples.photo)
+
+    def fit(self, suns: Array) -> Fit:
+        """Fit the model robustly, given the direction (photo, 3) to the sun."""
+        design = np.hstack([self._sunless, self._within_cells(_angle_columns(self.samples, suns))])
+        values = self._within_cells(self.samples.log_signal[:, None])[:, 0]
+        coefficients = _robust_solution(design, values)
+        return Fit(self.photos, coefficients, robust_spread(values - design @ coefficients))
+
+    @cached_property
+    def _cell(self) -> Array:
+        return np.unique(self.samples.cell, return_inverse=True)[1]
+
+    @cached_property
+    def _sunless(self) -> Array:
+        return self._within_cells(_sunless_columns(self.samples, self.photos))
+
+    def _within_cells(self, columns: Array) -> Array:
+        """Take each cell's mean off (sample, column), which eliminates the cells' own terms."""
+        views = np.bincount(self._cell)
+        means = np.column_stack([np.bincount(self._cell, column) / views for column in columns.T])
+        return np.asarray(columns - means[self._cell])
+
+
+def _sunless_columns(samples: Samples, photos: Array) -> Array:
+    """Return the columns of the photos' terms, the corner's, the sky's elevation and the angle of view."""
+    is_of_photo = samples.photo[:, None] == photos
+    up = samples.sky[:, 2]
+    return np.column_stack([is_of_photo, samples.off_axis, up, up**2, 1 / samples.mu_camera])
+
+
+def _angle_columns(samples: Samples, suns: Array) -> Array:
+    """Return polynomials in the logarithm of Θ."""
+    theta = samples.angles_from(suns).clip(NEAREST_ANGLE, FARTHEST_ANGLE)
+    share = np.log(theta / NEAREST_ANGLE) / np.log(FARTHEST_ANGLE / NEAREST_ANGLE)
+    return legvander(2 * share - 1, ANGLE_DEGREE)[:, 1:]
+
+
+def _robust_solution(design: Array, values: Array) -> Array:
+    """Solve least squares with Cauchy's weights, since shadows and a mast's image darken single samples."""
+    weights = np.ones(len(values))
+    for _ in range(3):
+        weighted = design.T * weights
+        coefficients = np.linalg.solve(weighted @ design + PHOTO_PRIOR * np.eye(design.shape[1]), weighted @ values)
+        residuals = values - design @ coefficients
+        weights = 1 / (1 + (residuals / (2 * robust_spread(residuals) + 1e-6)) ** 2)
+    return np.asarray(coefficients)

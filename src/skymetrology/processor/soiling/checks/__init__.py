@@ -1,0 +1,38 @@
+"""Cross-examining a soiling campaign: each module holds one kind of input against the other data."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from skymetrology.checks import Check, with_outcome
+
+
+@dataclass
+class Examination:
+    """The checks of one campaign, in the order in which each input rests on those before it.
+
+    A wrong clock spoils the test of the strip, and a wrong strip that of the spots. So once an input is in doubt and
+    was not put right, the tests that rest on it blame nothing more.
+    """
+
+    checks: list[Check] = field(default_factory=list)
+    is_sound: bool = True
+
+    def add(self, checks: Iterable[Check]) -> None:
+        """Add checks that are always said: those that rest on no other input, and those of a replaced one."""
+        self.checks.extend(checks)
+
+    def add_step(self, checks: Iterable[Check]) -> None:
+        """Add checks that rest on all steps so far. A doubt among them ends the blaming."""
+        if self.is_sound:
+            self.add_basis(checks)
+
+    def add_basis(self, checks: Iterable[Check]) -> None:
+        """Add checks that rest on no other input, but on which the later steps rest."""
+        made = list(checks)
+        self.checks.extend(made)
+        if with_outcome(made, "doubt"):
+            self.is_sound = False
+
+    def explaining(self, error: Exception) -> str:
+        """Return an error's message, led by the doubts that are its likeliest cause."""
+        return "\n".join([*(check.message for check in with_outcome(self.checks, "doubt")), str(error)])
