@@ -141,7 +141,9 @@ def test_a_facet_is_believed_to_be_far_off_only_by_several_photos_and_colours(ph
 @pytest.mark.filterwarnings("ignore:.*RTK fix")
 @pytest.mark.slow
 def test_a_video_needs_no_survey_tie(tmp_path):
-    normal = rehearse("heliostat", tmp_path, SCENES["video"])[2]["normal"]
+    result, _, figures = rehearse("heliostat", tmp_path, SCENES["video"])
+    normal = figures["normal"]
+    assert summary_of(result)["quality"]["verdict"] == "good"
     assert normal["count"] == 11 and normal["rms"] < 0.25 and normal["stated_uncertainty"] < 0.25
 
 

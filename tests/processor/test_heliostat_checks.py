@@ -117,6 +117,12 @@ def test_an_led_that_no_slip_explains_is_placed_by_the_others(pattern):
     assert verdict.offsets == approx(BOOM, abs=0.01)
 
 
+def test_the_leds_are_not_blamed_for_what_unlisted_gaps_do_to_their_pattern(pattern):
+    verdict = examine_offsets(typed(1.2 * BOOM), pattern, PIXEL, is_kinked=True)
+    assert verdict.check.outcome == "note" and verdict.offsets == approx(1.2 * BOOM)
+    assert examine_offsets(typed(BOOM[[0, 2, 1]]), pattern, PIXEL, is_kinked=True).offsets == approx(BOOM)
+
+
 def test_two_slips_that_fit_alike_settle_nothing():
     """Two LEDs at right angles look the same with their colours exchanged as with both signs reversed."""
     true = BOOM[:2]

@@ -170,7 +170,8 @@ def _with_right_leds(
     """Evaluate with the LEDs' offsets that the reflexes bear out."""
     for _ in range(LED_ROUNDS):
         evidence, observer = measurement.harvest.evidence, measurement.observer
-        verdict = examine_offsets(campaign.leds, evidence.pattern, evidence.distance / campaign.camera.fx_px)
+        is_kinked = not all(check.passed for check in kink_checks(evidence.kinks))
+        verdict = examine_offsets(campaign.leds, evidence.pattern, evidence.distance / campaign.camera.fx_px, is_kinked)
         if np.allclose(verdict.offsets, observer.led_offsets, rtol=0, atol=SAME_PLACE):
             break
         leds = tuple(

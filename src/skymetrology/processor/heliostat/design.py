@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 
 from skymetrology.checks import Check
 from skymetrology.errors import counted, listing
-from skymetrology.numeric import Array, finite_mean, length, rms
+from skymetrology.numeric import Array, finite_mean, length, rms, robust_spread
 from skymetrology.plant.mirror import Field
 
 FALSE_ALARM = 0.001  # the chance that independent errors look like a common one
@@ -55,7 +55,7 @@ def kink_checks(kinks: Array) -> Iterator[Check]:
     message = (
         f"{share:.0%} of the reflexes contradict the rest of their facet, so the mirrors seem to have gaps that the "
         "design has not, and the orientations may be milliradians off. Check [heliostat] facet_columns and facet_rows, "
-        "or its table of facets, and facet_focal_length_m."
+        "or its table of facets. If those are right, check facet_focal_length_m, pivot_to_mirror_m and the layout."
     )
     yield Check("facet-count", "doubt", message, keys, share, KINKED_SHARE)
 
@@ -96,7 +96,7 @@ def _along_normals(normals: Array, moves: Array) -> tuple[float, float]:
     relative = moves - moves.mean(0)
     lever = float((spread**2).sum()) + np.finfo(float).eps
     excess = float((spread * relative).sum()) / lever
-    scatter = max(rms(relative - excess * spread), LEAST_SCATTER)
+    scatter = max(robust_spread(relative - excess * spread), LEAST_SCATTER)
     return excess, scatter / float(np.sqrt(lever))
 
 

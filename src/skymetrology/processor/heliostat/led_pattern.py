@@ -57,7 +57,7 @@ class LedPattern:
         """Return the robust least-squares pattern, or None if too few pairs show two LEDs."""
         of_two_leds = pairs.leds[pairs.leds[:, 0] != pairs.leds[:, 1]]
         leds = np.flatnonzero(np.bincount(of_two_leds.ravel()) >= LEAST_PAIRS)
-        pairs = pairs[np.isin(pairs.leds, leds).all(1)]
+        pairs = pairs[np.flatnonzero(np.isin(pairs.leds, leds).all(1))]
         if len(leds) < 2:
             return None
         design = _design(pairs, leds)

@@ -39,10 +39,13 @@ class LedVerdict:
     is_settled: bool  # False if the LEDs' common shift, and with it every orientation, stays in doubt
 
 
-def examine_offsets(leds: Sequence[LedSection], pattern: LedPattern | None, pixel_size: float) -> LedVerdict:
+def examine_offsets(
+    leds: Sequence[LedSection], pattern: LedPattern | None, pixel_size: float, is_kinked: bool = False
+) -> LedVerdict:
     """Compare the typed offsets with the pattern that the reflexes show.
 
-    ``pixel_size`` is the width in metres that a pixel covers on the mirrors.
+    ``pixel_size`` is the width in metres that a pixel covers on the mirrors. ``is_kinked`` says that the facets
+    have gaps which the design lacks. Those distort the pattern by centimetres, so only a plain slip is believed then.
     """
     typed = np.array([led.offset_m for led in leds])
     colours = tuple(led.colour for led in leds)
@@ -65,6 +68,9 @@ def examine_offsets(leds: Sequence[LedSection], pattern: LedPattern | None, pixe
         return LedVerdict(typed, Check("led-offsets", "passed", message, colours, value, limit, "mm"), is_settled=True)
 
     explanation = _only_explanation([slip for slip in _slips(typed, colours) if fits(slip.offsets)])
+    if is_kinked and not explanation:
+        message = "[[leds]] offset_m could not be checked, since the facets are not those of the design."
+        return LedVerdict(typed, Check("led-offsets", "note", message, colours), is_settled=True)
     offsets = explanation.offsets if explanation else _anchored(typed, pattern, limits)
     changed = np.flatnonzero(length(offsets - typed) > SAME_PLACE)
     places = "; ".join(f"{colours[led]} at {(offsets[led].round(3) + 0.0).tolist()}" for led in changed)

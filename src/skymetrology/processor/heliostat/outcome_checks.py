@@ -59,6 +59,7 @@ def reflex_checks(layout: str, result: xr.Dataset, spots: Array, reflex_share: f
 
 def limitation_notes(result: xr.Dataset, night_photos: int) -> Iterator[Check]:
     is_thin = (result["coverage_grade"].values == "insufficient") & (result["reflexes"].values > 0)
+    is_thin &= ~result["facet_missing"].values.any(1)  # no wider pattern would fill that hole
     if thin := _ids(result, is_thin):
         message = (
             f"Reflexes cover too little of {listing(thin)}. Correct the tracking, then fly again in a wider pattern."
@@ -102,14 +103,14 @@ def facet_defects(result: xr.Dataset, tolerance: float) -> Iterator[Check]:
     if places:
         names = listing(f"{ids[index]} facet {facet} ({canting[index, facet]:.1f})" for index, facet in places)
         message = f"Canting is off by more than {tolerance:g} mrad on {counted(len(places), 'facet')}: {names}."
-        subjects = _ids(result, (canting > tolerance).any(1))
+        subjects = _ids(result, np.flatnonzero((canting > tolerance).any(1)))
         yield Check("facet-canting", "defect", message, subjects, float(np.nanmax(canting)), tolerance, "mrad")
 
     is_missing = result["facet_missing"].values.astype(bool)
     if is_missing.any():
         names = listing(f"{ids[index]} facet {facet}" for index, facet in np.argwhere(is_missing))
         message = f"No photo shows {names}, which may be missing or broken."
-        yield Check("facet-missing", "defect", message, _ids(result, is_missing.any(1)))
+        yield Check("facet-missing", "defect", message, _ids(result, np.flatnonzero(is_missing.any(1))))
 
 
 def _ids(result: xr.Dataset, chosen: Array) -> tuple[str, ...]:

@@ -143,7 +143,7 @@ def _details(result: xr.Dataset) -> Section:
     return Section("Each heliostat", [FOCAL_LENGTHS, scale.legend(note), Cards(cards)])
 
 
-def _focal_lengths(heliostat: dict[str, Any]) -> Iterator[tuple[str, str]]:
+def _focal_lengths(heliostat: dict[Any, Any]) -> Iterator[tuple[str, str]]:
     value, uncertainty = float(heliostat["focal_length"]), float(heliostat["focal_length_uncertainty"])
     is_curved = uncertainty < abs(value) / 2
     yield (
