@@ -19,7 +19,7 @@ from skymetrology.plant.frames import rotation
 from skymetrology.plant.heliostat import facet_grid, heliostat_mirror
 from skymetrology.plant.mirror import Field
 from skymetrology.processor.pose.blocks import block_of
-from skymetrology.processor.pose.fixes import Fix
+from skymetrology.processor.pose.fixes import Fix, Search
 from skymetrology.processor.pose.registration import register
 from skymetrology.processor.pose.shared import Belief, Claims, loose_sigmas
 from skymetrology.processor.pose.survey import Survey
@@ -45,7 +45,9 @@ class Scene:
 
     def registered(self, fix, image=None):
         try:
-            return register(self.image if image is None else image, fix, Survey(self.field, CLAIMS), self.everyone)
+            return register(
+                self.image if image is None else image, Search(fix), Survey(self.field, CLAIMS), self.everyone
+            )
         except UnusablePhotoError:
             return None
 

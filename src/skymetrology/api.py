@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from skymetrology.drone.plan import Plan
     from skymetrology.files.tables.accounts import Account, Ledger
     from skymetrology.planner.heliostat.series import Series
+    from skymetrology.processor.stages import Job
     from skymetrology.reports.page import Report
 
 PathLike = str | os.PathLike[str]
@@ -183,20 +184,27 @@ def review_flight(
 
 
 def process(
-    campaign: Campaign, output: PathLike | None = None, *, workers: int | None = None, scheduler: str | None = None
+    campaign: Campaign,
+    output: PathLike | None = None,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    maps: bool = True,
 ) -> "xr.Dataset":
     """Evaluate the photos. With ``output``, write the result, the tables, the summary and the report there.
 
     A second run into the same ``output`` measures only new or changed photos, and the maps of a large result are read
     from there as they are used. ``scheduler`` is a Dask address. If no photo can be used, the files are written and
-    JobError is raised.
+    JobError is raised. Without ``maps``, the files for each mirror are left out; `result.nc` still holds every map.
     """
     from skymetrology.files.results import loaded
+    from skymetrology.processor.stages import Job
 
     if output is None:
-        result = _evaluate(campaign, workers, None, scheduler)[0].load()
+        result = _evaluate(campaign, Job(workers=workers, scheduler=scheduler))[0].load()
     else:
-        result = loaded(process_with_report(campaign, output, workers, scheduler)[0], Path(output) / "result.nc")
+        result, _ = process_with_report(campaign, output, workers, scheduler, maps)
+        result = loaded(result, Path(output) / "result.nc")
     if Harvest.of(result).photos_used == 0:
         require_measurement(campaign, result)
     return result
@@ -209,16 +217,14 @@ def require_measurement(campaign: Campaign, result: "xr.Dataset") -> None:
         raise JobError(f"{campaign.path}: {cause}")
 
 
-def _evaluate(
-    campaign: Campaign, workers: int | None, store: Output | None, scheduler: str | None
-) -> tuple["xr.Dataset", list["Account"]]:
-    from skymetrology.processor.workers import Run, running
+def _evaluate(campaign: Campaign, job: "Job") -> tuple["xr.Dataset", list["Account"]]:
+    from skymetrology.processor.stages import running
 
-    if scheduler and not isinstance(campaign, FlightCampaign):
+    if job.scheduler and not isinstance(campaign, FlightCampaign):
         raise InputError(f"{campaign.path}: the {campaign.method} method runs on one machine. Omit --scheduler.")
     steps = METHODS[campaign.method].steps()
-    with running(Run(store, scheduler)), reading(campaign) as ledger:
-        result = steps.process(campaign, workers)
+    with running(job), reading(campaign) as ledger:
+        result = steps.process(campaign, job.workers)
     accounts = ledger.within(campaign.path.parent)
     checks = [*_harvest_checks(result), *reading_checks(campaign), *ledger.checks]
     return _accounted(result, accounts, checks), accounts
@@ -233,24 +239,53 @@ def _harvest_checks(result: "xr.Dataset") -> list[Check]:
 
 
 def process_with_report(
-    campaign: Campaign, output: PathLike, workers: int | None, scheduler: str | None = None
+    campaign: Campaign, output: PathLike, workers: int | None, scheduler: str | None = None, maps: bool = True
 ) -> tuple["xr.Dataset", "Report"]:
     from skymetrology.files.results import checks_of
+    from skymetrology.processor.stages import Job
+    from skymetrology.processor.store import Store
     from skymetrology.reports.results.gis import field_geojson
+    from skymetrology.reports.results.poses import pose_table
     from skymetrology.reports.tables import with_tables
 
     steps = METHODS[campaign.method].steps()
     with claimed(Path(output), "process", input_files(campaign), result_names(campaign.method)) as folder:
         folder.remove_abandoned()
-        result, accounts = _evaluate(campaign, workers, Output(folder.folder / "observations"), scheduler)
+        job = Job(Store(Output(folder.folder / "observations")), workers, scheduler, maps and bool(steps.exports))
+        result, accounts = _evaluate(campaign, job)
         report = replace(with_tables(steps.report(result), accounts), checks=checks_of(result))
         folders.write_measurement(folder, result, steps.tables(result), report, workers)
         if isinstance(campaign, FlightCampaign):
             folder.write("field.geojson", field_geojson(result, campaign.site.build()))
-        if steps.exports:
+            folder.write_csv("poses.csv", pose_table(result))
+            folder.write_json("stages.json", job.summary())
+        if maps and steps.exports:
             for name, content in steps.exports(result, workers):
                 folder.write(name, content)
+        if report.verdict != "failed":  # a slip that spoils a whole run must not cost the work before it
+            job.store.evict_unused()
     return result, report
+
+
+def export_maps(result: PathLike, output: PathLike, modules: Iterable[str] = ()) -> list[str]:
+    """Write the map files of these modules, or of all, from a result. Returns the files' names within ``output``."""
+    from skymetrology.files.results import read_result
+
+    found, wanted = read_result(Path(result)), list(dict.fromkeys(modules))
+    method = METHODS.get(found.attrs["method"])
+    exports = method.steps().exports if method and "measured_share" in found else None
+    if not exports:
+        raise InputError(f"{result}: it has no map files. They are for trough-shape and point-cloud results.")
+    measured = found["module"].values[found["measured_share"].values > 0].tolist()
+    if absent := [name for name in wanted if name not in measured]:
+        raise InputError(f"{result}: it has no map of {listing(absent)}. Its measured modules are {listing(measured)}.")
+    names = []
+    with claimed(Path(output), "export-maps") as folder:
+        folder.spare(folder.holdings.written)  # those of other modules, which were exported before
+        for name, content in exports(found.sel(module=wanted) if wanted else found, None):
+            folder.write(name, content)
+            names.append(name)
+    return names
 
 
 def compare(

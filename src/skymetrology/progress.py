@@ -16,6 +16,13 @@ COLLECT_EVERY = 100_000  # new objects; at Python's 700, searching for garbage t
 AHEAD = 8  # items per worker; enough that a slow one does not leave the others idle
 
 display: ContextVar[Display | None] = ContextVar("display", default=None)
+announcer: ContextVar[Callable[[str], None] | None] = ContextVar("announcer", default=None)
+
+
+def announce(text: str) -> None:
+    """Tell the user what is about to happen, if anybody is watching."""
+    if tell := announcer.get():
+        tell(text)
 
 
 def track(items: Iterable[Item], description: str, total: int, few: int = 0) -> Iterable[Item]:
@@ -24,15 +31,29 @@ def track(items: Iterable[Item], description: str, total: int, few: int = 0) -> 
     return show(items, description, total) if show and total > few else items
 
 
+def duration_text(seconds: float) -> str:
+    """Round a duration as a person would say it."""
+    if seconds < 90:
+        return f"{max(5, 5 * round(seconds / 5))} s"
+    return f"{seconds / 60:.0f} min" if seconds < 90 * 60 else f"{seconds / 3600:.1f} h"
+
+
 def usable_cores() -> int:
     """Fewer than the machine has where a batch system or a container holds the program to some."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def in_parallel(
-    work: Callable[[Item], Outcome], items: Sequence[Item], description: str, workers: int | None = None
+    work: Callable[[Item], Outcome],
+    items: Sequence[Item],
+    description: str,
+    workers: int | None = None,
+    sizes: Sequence[int] | None = None,
 ) -> Iterator[Outcome]:
-    """``work`` for each item, in order, on threads. Only a few outcomes ever wait to be taken."""
+    """Yield the outcome of ``work`` for each item, in order, from threads. Only a few ever wait to be taken.
+
+    The progress counts the items, or else their ``sizes``, such as the frames in each.
+    """
     count = workers or usable_cores()
     pool = ThreadPoolExecutor(count)
 
@@ -43,7 +64,12 @@ def in_parallel(
             ahead.extend(islice(futures, 1))
             yield ahead.popleft().result()
 
+    sizes = sizes or [1] * len(items)
+    steps = iter(track(range(sum(sizes)), description, sum(sizes)))
     try:
-        yield from track(outcomes(), description, len(items))
+        next(steps, None)  # a display counts a step as done when the next is asked for
+        for outcome, size in zip(outcomes(), sizes, strict=True):
+            yield outcome
+            deque(islice(steps, size), maxlen=0)
     finally:
         pool.shutdown(cancel_futures=True)

@@ -9,13 +9,14 @@ from pytest import approx
 
 from skymetrology.files.photos.metadata import Photo
 from skymetrology.numeric import dot
+from skymetrology.processor.frames import flights_of, located
 from skymetrology.processor.heliostat.samples import Samples
 from skymetrology.processor.pose.adjustment import Equations
 from skymetrology.processor.pose.blocks import block_of
-from skymetrology.processor.pose.checks import check, slipped
 from skymetrology.processor.pose.consensus import consensus
-from skymetrology.processor.pose.fixes import Fix, flights_of, with_motion
+from skymetrology.processor.pose.fixes import Fix
 from skymetrology.processor.pose.line_errors import SIDES_PER_SEAT
+from skymetrology.processor.pose.placed import place_block, slipped
 from skymetrology.processor.pose.shared import COUNT, FRAME_SHIFT, PLACE, USUAL, Belief, Claims
 
 CLAIMS = Claims(pivot=0.005, readout=0.003)
@@ -25,6 +26,10 @@ DRIFTED = replace(CAMERA, fx=CAMERA.fx + 6, fy=CAMERA.fy + 6, cx=CAMERA.cx + 5, 
 def flown(camera=CAMERA, seed=0, **faults):
     random = np.random.default_rng(seed)
     return [registration(view, random, **faults) for view in views(camera)]
+
+
+def check(registrations, claims):
+    return place_block(registrations, claims, np.zeros(3))[0]
 
 
 @pytest.fixture(scope="module")
@@ -156,21 +161,61 @@ def test_variances_are_learnt_from_the_residuals():
 
 def test_misplaced_and_slipped_photos_are_named():
     photos = flown()
-    photos[4] = replace(photos[4], fix=photos[4].fix.assuming(np.array([1.0, 0, 0]), 0.5))
-    photos[4] = replace(photos[4], fix=replace(photos[4].fix, shift=np.zeros(3)))
-    assert list(check(photos, CLAIMS).doubts) == [4]
+    recorded = photos[4].fix
+    moved = replace(recorded.view, position=recorded.view.position - (1.0, 0, 0))
+    photos[4] = replace(photos[4], fix=replace(recorded, view=moved))
+    assert list(check(photos, CLAIMS).outliers) == [4]
     assert list(slipped([0.8, 0.9, 0.3, 0.0, 0.85])) == [2]
 
 
-def test_flights_are_split_and_recorded_velocities_take_their_signs_from_the_positions():
-    start, view = datetime(2027, 1, 1, tzinfo=UTC), views()[0]
-    fixes = [
-        Fix(
-            replace(view, position=np.array([4.0 * n, -3.0 * n, 30])),
-            np.ones(3),
-            Photo(Path(), "", time=start + timedelta(seconds=n + 86_400 * (n > 3)), velocity_m_s=(4.1, 3.1, 0.0)),
-        )
-        for n in range(6)
+def test_a_block_moved_to_the_flights_unknowns_is_the_block_adjusted_with_them():
+    photos = flown(DRIFTED, shift=(0.4, -0.3, 0.8))
+    report, placed = place_block(photos, CLAIMS, np.zeros(3), with_covariance=True)
+    shared = consensus([report.evidence], replace(CLAIMS, holds_lens=True)).found
+    moved, (_, again) = placed.given(shared), block_of(photos, CLAIMS, shared.holding_all()).adjusted()
+    sigma = np.sqrt(np.diag(again.covariance))
+    assert (
+        np.abs(placed.poses.minus(again.poses) / sigma).max()
+        > 0.5
+        > np.abs(moved.poses.minus(again.poses) / sigma).max()
+    )
+    assert np.sqrt(np.diag(moved.covariance)) == approx(sigma, rel=0.1)
+
+
+def recorded(paths, seconds, places, **more):
+    """The flights of pictures with these files, times and positions."""
+    start = datetime(2027, 1, 1, tzinfo=UTC)
+    photos = [
+        Photo(Path(path), str(n), time=start + timedelta(seconds=second), frame=n if "MP4" in path else None, **more)
+        for n, (path, second) in enumerate(zip(paths, seconds, strict=True))
     ]
-    assert [flight.tolist() for flight in flights_of(fixes)] == [[0, 1, 2, 3], [4, 5]]
-    assert np.array([fix.view.velocity for fix in with_motion(fixes[:4])]) == approx(np.tile([4.1, -3.1, 0], (4, 1)))
+    view = views()[0]
+
+    def locate(photo):
+        return Fix(replace(view, position=np.array(places[int(photo.name)], float)), np.ones(3))
+
+    return flights_of(located(photos, locate)[0])
+
+
+def numbers(flights):
+    return [[int(frame.photo.name) for frame in flight.frames] for flight in flights]
+
+
+def test_flights_are_split_and_recorded_velocities_take_their_signs_from_the_positions():
+    places = [(4.0 * n, -3.0 * n, 30) for n in range(6)]
+    flights = recorded(["a.jpg"] * 6, [0, 1, 2, 3, 86_404, 86_405], places, velocity_m_s=(4.1, 3.1, 0.0))
+    assert numbers(flights) == [[0, 1, 2, 3], [4, 5]] and {flight.aircraft for flight in flights} == {0}
+    assert np.array([frame.fix.view.velocity for frame in flights[0].frames]) == approx(np.tile([4.1, -3.1, 0], (4, 1)))
+
+
+@pytest.mark.parametrize("names", [("1.MP4", "2.MP4", "3.MP4"), ("a/1.jpg", "b/1.jpg", "c/1.jpg")])
+def test_two_drones_at_once_are_two_flights_and_a_later_recording_joins_the_nearer(names):
+    seconds = [0, 1, 2, 3, 0.5, 1.5, 2.5, 3.5, 10, 11]
+    places = [(second, north, 30) for second, north in zip(seconds, [0] * 4 + [200] * 6, strict=True)]
+    flights = recorded(np.repeat(names, (4, 4, 2)).tolist(), seconds, places)
+    assert numbers(flights) == [[0, 1, 2, 3], [4, 5, 6, 7, 8, 9]] and [one.aircraft for one in flights] == [0, 1]
+
+
+def test_one_drones_photos_in_two_folders_are_one_flight():
+    flights = recorded(["a/1.jpg", "b/1.jpg"] * 3, range(6), [(5 * n, 0, 30) for n in range(6)])
+    assert numbers(flights) == [list(range(6))]

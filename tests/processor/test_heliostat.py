@@ -20,7 +20,7 @@ from skymetrology.plant.mirror import Field
 from skymetrology.processor.heliostat.reflexes import find_reflexes
 from skymetrology.processor.heliostat.samples import Facet, Samples, _well_supported
 from skymetrology.processor.heliostat.visits import with_tie_photos
-from skymetrology.processor.pose.fixes import Fix
+from skymetrology.processor.pose.fixes import Fix, Search
 from skymetrology.processor.pose.shared import Claims
 from skymetrology.processor.pose.survey import Survey
 
@@ -120,7 +120,7 @@ def test_photos_between_two_groups_show_the_one_that_they_aim_at():
 
     def fix(position, east):
         view = View(CAMERA, position, camera_to_site(*azimuth_elevation((east, 0, 0) - position)))
-        return Fix(view, np.full(3, 0.01))
+        return Search(Fix(view, np.full(3, 0.01)))
 
     way = np.array([20, -60, 30.0])
     fixes = [*[fix(meetings[0], 0)] * 3, fix(way, 0), fix(way, 40), *[fix(meetings[1], 40)] * 3]

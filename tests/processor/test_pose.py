@@ -9,8 +9,8 @@ from skymetrology.plant.frames import camera_to_site, heliostat_to_site
 from skymetrology.plant.heliostat import facet_grid, heliostat_mirror
 from skymetrology.plant.mirror import Field
 from skymetrology.plant.projection import NOWHERE, pixel_of, projection
-from skymetrology.processor.pose.blocks import BLOCK_PHOTOS, partition
 from skymetrology.processor.pose.edges import measure_edges
+from skymetrology.processor.pose.partition import BLOCK_OBJECTS, BLOCK_PHOTOS, partition
 from skymetrology.processor.pose.shared import Claims
 from skymetrology.processor.pose.survey import Survey
 
@@ -30,11 +30,28 @@ def test_edges_and_gaps_are_found_to_a_fraction_of_a_pixel(place, gap):
 
 def test_photos_that_chain_across_a_field_fall_into_small_blocks():
     seen = [range(photo // 20, photo // 20 + 3) for photo in range(20_000)]
-    blocks = list(partition(seen))
-    assert sorted(index for _, objects in blocks for index in objects) == list(range(1002))
-    assert max(len(photos) for photos, _ in blocks) <= BLOCK_PHOTOS
-    assert sum(len(photos) for photos, _ in blocks) < 2 * len(seen)
-    assert all(sum(index in seen[photo] for photo in photos) == 60 for photos, own in blocks[:50] for index in own[2:])
+    tiles = list(partition(seen, np.column_stack([np.arange(1002), np.zeros(1002)])))
+    assert sorted(index for tile in tiles for index in tile.objects) == list(range(1002))
+    assert max(len(tile.photos) for tile in tiles) <= BLOCK_PHOTOS
+    assert sum(len(tile.photos) for tile in tiles) < 2 * len(seen)
+    for tile in tiles[1:50]:
+        assert all(sum(index in seen[photo] for photo in tile.photos) == 60 for index in tile.objects)
+
+
+def test_a_survey_falls_into_blocks_whose_size_does_not_grow_with_the_plant():
+    rows, along = np.indices((78, 96)).reshape(2, -1)
+    places = np.column_stack([17.2 * rows, 12.4 * along])
+    cameras = [(east, 43.4 + 99.2 * number) for number in range(12) for east in np.arange(-8, 1340, 8.1)]
+    seen = [np.flatnonzero((np.abs(places - camera) < (46, 81)).all(1)) for camera in cameras]
+    tiles = list(partition(seen, places))
+    assert sorted(index for tile in tiles for index in tile.objects) == list(range(7488))
+    assert max(len(tile.photos) for tile in tiles) <= BLOCK_PHOTOS and len(tiles) < 100
+    assert max(len(tile.with_neighbours) for tile in tiles) <= BLOCK_OBJECTS
+
+
+def test_a_group_whose_mirrors_all_need_the_same_photos_is_not_cut():
+    (tile,) = partition([range(24)] * 300, np.indices((4, 6)).reshape(2, -1).T)
+    assert len(tile.photos) == 300 and len(tile.objects) == 24
 
 
 def test_the_index_finds_every_object_in_a_photo_and_few_others():
@@ -46,8 +63,20 @@ def test_the_index_finds_every_object_in_a_photo_and_few_others():
         position = random.uniform((-400, -400, 0), (400, 400, 80))
         view = View(CAMERA, position, camera_to_site(random.uniform(0, 7), pitch, random.normal(0, 0.05)))
         near = survey.near(view)
-        assert np.isin(np.flatnonzero(CAMERA.contains(view.project(field.origins), margin=-90)), near).all()
+        is_in_reach = np.linalg.norm((pivots - position)[:, :2], axis=1) < max(300, 10 * position[2])
+        is_shown = CAMERA.contains(view.project(field.origins), margin=-90)
+        assert np.isin(np.flatnonzero(is_shown & is_in_reach), near).all()
         assert len(near) < 1000 or pitch > np.radians(-60)
+
+
+def test_a_picture_of_the_horizon_costs_no_more_in_a_larger_field():
+    mirror = heliostat_mirror(facet_grid(1, 1, (3, 3)), (3, 3), 60, np.inf, 0.2)
+    view, counts = View(CAMERA, np.array([0.0, 0, 40]), camera_to_site(0.0, -0.2, 0.0)), []
+    for side in (100, 300):
+        pivots = np.pad(20.0 * (np.indices((side, side)).reshape(2, -1).T - side // 2), ((0, 0), (0, 1)))
+        field = Field(tuple(map(str, range(side**2))), mirror, pivots, heliostat_to_site([np.pi] * side**2, 0.9))
+        counts.append(len(Survey(field, Claims()).near(view)))
+    assert counts[0] == counts[1] < 1500
 
 
 def test_compiled_projection_agrees_with_opencv():

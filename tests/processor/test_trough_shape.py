@@ -10,7 +10,7 @@ from trough_scenes import MISTAKES, SCENES
 import skymetrology
 from skymetrology.files.layouts.troughs import read_troughs
 from skymetrology.processor.panel_surface import Spectrum, basis_for, evidence_of, likeliest_spectrum
-from skymetrology.processor.trough_shape.dips import cells_of, find_dips
+from skymetrology.processor.trough_shape.dips import WHITE, cells_of, find_dips
 from skymetrology.processor.trough_shape.maps import SlopeSamples, slope_map
 from skymetrology.processor.trough_shape.slopes import Edges, Geometry, between_band_and_sky
 
@@ -48,9 +48,10 @@ def test_a_dips_ends_give_the_slope_between_frames():
         [Geometry(trough, lens + 0 * points, points).deviations(np.zeros((7, 2))) for lens in lenses]
     ).transpose(1, 0, 2)
     covered = np.clip((half - np.abs(shown - error)) / np.abs(np.gradient(shown, axis=0)) + 0.5, 0, 1)
-    dips = find_dips(np.repeat((0.4 - 0.38 * covered)[:, None], 2, 1), lenses, trough, 0.03)
-    slopes = [np.interp(dip["frame"], np.arange(70), shown[:, dip["cell"] % len(points)]).mean() for dip in dips]
-    assert len(dips) == 2 * len(points) and slopes == pytest.approx([error] * len(dips), abs=2e-5)
+    series = (WHITE * (0.4 - 0.38 * covered)).astype(np.uint16)
+    dips = find_dips(np.repeat(series[..., None], 2, 2), lenses, trough, 0.03)
+    slopes = [np.interp(dips[:, column], np.arange(70), shown[:, column]).mean(1) for column in range(len(points))]
+    assert np.array(slopes) == pytest.approx(np.full((len(points), 2), error), abs=2e-5)
 
 
 @pytest.mark.parametrize("scene", [name for name in SCENES if name not in ("example", "survey")])

@@ -11,12 +11,13 @@ from skymetrology.errors import InputError, JobError
 
 
 def main() -> None:
-    from skymetrology.cli.display import prepare_streams, show_progress
+    from skymetrology.cli.display import prepare_streams, show_announcement, show_progress
 
     gc.set_threshold(progress.COLLECT_EVERY)
     atexit.register(gc.freeze)  # or Python spends a second on freeing the libraries' objects one by one
     prepare_streams(as_json="--json" in sys.argv)
     token = progress.display.set(show_progress)
+    announcing = progress.announcer.set(show_announcement)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: print(f"Warning: {message}", file=sys.stderr)
@@ -32,3 +33,4 @@ def main() -> None:
         sys.exit(1)
     finally:
         progress.display.reset(token)
+        progress.announcer.reset(announcing)

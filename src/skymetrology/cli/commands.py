@@ -169,14 +169,31 @@ def process(
     output: OutputFolder,
     workers: Annotated[int | None, typer.Option(min=1, help="All cores by default.")] = None,
     scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address, to use a cluster.")] = None,
+    maps: Annotated[
+        bool, typer.Option(help="Write each trough module's map files. result.nc has the maps anyway.")
+    ] = True,
     strict: Strict = False,
 ) -> None:
     """Evaluate the photos. A run that was stopped continues where it was."""
     from skymetrology.api import process_with_report, require_measurement
 
-    result, report = process_with_report(loaded := skymetrology.load_campaign(campaign), output, workers, scheduler)
+    loaded = skymetrology.load_campaign(campaign)
+    result, report = process_with_report(loaded, output, workers, scheduler, maps)
     _conclude(report, output, strict)
     require_measurement(loaded, result)
+
+
+@app.command()
+def export_maps(
+    result: Annotated[Path, typer.Argument(help="A result.nc, or its folder.")],
+    output: OutputFolder,
+    modules: Annotated[list[str] | None, typer.Argument(help="Their ids. All measured ones by default.")] = None,
+) -> None:
+    """Write trough modules' maps as CSV, PLY and MATLAB files, from a result."""
+    from skymetrology.api import export_maps
+
+    names = export_maps(result, output, modules or ())
+    print(f"Wrote {len(names)} files to {output / 'maps'}")
 
 
 @app.command()

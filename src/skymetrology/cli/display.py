@@ -4,11 +4,14 @@ import codecs
 import io
 import sys
 import textwrap
+import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import groupby
 from operator import itemgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from skymetrology.progress import duration_text
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -17,6 +20,8 @@ if TYPE_CHECKING:
     from skymetrology.files.tables.accounts import Account
     from skymetrology.reports.page import Report, Table
 
+LOG_EVERY_S = 120
+SPEED_PERIOD_S = 900  # a video's frames are counted a thousand at a time, so their pace is taken over a long while
 _IN_ASCII = {"±": "+-", "×": "x", "–": "-", "−": "-", "°": " deg", "²": "2", "µ": "u", "…": "..."}
 
 
@@ -35,15 +40,35 @@ def _spell_out(error: UnicodeError) -> tuple[str, int]:
     return _IN_ASCII.get(sign, ascii(sign)[1:-1]), error.start + 1
 
 
+def show_announcement(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
 def show_progress(items: Iterable[Any], description: str, total: int) -> Iterator[Any]:
-    if not sys.stderr.isatty():  # a log gets one line per step
-        print(f"{description} ({total})", file=sys.stderr, flush=True)
-        yield from items
+    """Pass the items on, and show how many are done and how long the rest will take."""
+    if not sys.stderr.isatty():
+        yield from _logged(items, description, total)
         return
     from rich.console import Console
-    from rich.progress import track
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
-    yield from track(items, description, total, console=Console(stderr=True), transient=True)
+    columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+    console = Console(stderr=True)
+    with Progress(*columns, console=console, transient=True, speed_estimate_period=SPEED_PERIOD_S) as bar:
+        yield from bar.track(items, total, description=description)
+
+
+def _logged(items: Iterable[Any], description: str, total: int) -> Iterator[Any]:
+    """A log gets a line at each step's start, and one now and then while a long step lasts."""
+    show_announcement(f"{description} ({total})")
+    start = last_line = time.monotonic()
+    for done, item in enumerate(items):
+        now = time.monotonic()
+        if now - last_line > LOG_EVERY_S and done > total / 50:
+            left = (now - start) * (total - done) / done
+            show_announcement(f"{description}: {done} of {total}, about {duration_text(left)} left")
+            last_line = now
+        yield item
 
 
 def show_table(table: "Table") -> None:

@@ -74,7 +74,6 @@ class FlightResult(Result):
     not_measured: dict[str, str]  # the reason, by id
     photo_use: PhotoUse
     trust: Trust
-    warnings: list[str]
 
 
 class Difference(Findings):

@@ -22,7 +22,7 @@ def panel_means(values: Array, grid: Grid, panels: int) -> Array:
     """Means (..., panel) of maps (..., y, x); NaN for a panel of which too little is known."""
     means = np.full((*values.shape[:-2], panels), np.nan)
     for panel in range(panels):
-        if (grid.facet == panel).any():
+        if panel in grid.windows:
             cells = values[..., *grid.window(panel)].reshape(*values.shape[:-2], -1)
             is_known = np.isfinite(cells).mean(-1) >= LEAST_PANEL_SHARE
             means[..., panel] = np.where(is_known, finite_mean(cells, -1), np.nan)
@@ -62,9 +62,11 @@ class ShapeFigures:
         grid, panels = self.grid, len(self.trough.mirror)
         assumed = np.where(np.isfinite(tube), tube, self.options.absorber_offset_m)
         off = float(np.nan_to_num(tracking))
+        if (assumed == assumed[0]).all():  # then one row of cells stands for all, wherever the slopes are equal too
+            assumed = assumed[:1]
         cells, whole = self._intercept(sdx, assumed, off)
         mean, square = panel_means(np.stack([sdx, sdx**2]), grid, panels)
-        repaired = self._intercept(sdx * 0, assumed, off)[0]
+        repaired = self._intercept(np.zeros(len(grid.x)), assumed, off)[0]
         gain = panel_means(repaired - cells, grid, panels) * self.trough.mirror.areas / self.trough.mirror.areas.sum()
         fdx = focus_deviation(sdx, grid.x, self.trough.focal_length)
         tube_gain = self._intercept(sdx, assumed * 0, off)[1] - whole if np.isfinite(tube).any() else np.nan

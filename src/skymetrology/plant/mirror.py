@@ -123,8 +123,16 @@ class Grid:
 
     def window(self, facet: int) -> tuple[slice, slice]:
         """The rows and columns of one facet's cells."""
-        rows, columns = (np.flatnonzero((self.facet == facet).any(axis)) for axis in (1, 0))
-        return np.s_[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+        return self.windows[facet]
+
+    @cached_property
+    def windows(self) -> dict[int, tuple[slice, slice]]:
+        """Those of every facet that has cells."""
+        windows = {}
+        for facet in np.unique(self.facet[self.facet >= 0]).tolist():
+            rows, columns = (np.flatnonzero((self.facet == facet).any(axis)) for axis in (1, 0))
+            windows[facet] = np.s_[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+        return windows
 
 
 @lru_cache(maxsize=4096)

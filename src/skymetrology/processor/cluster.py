@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 from skymetrology.errors import InputError, JobError
@@ -55,7 +54,8 @@ def _prepared(given: _Opaque) -> Any:
 
 
 def _call(work: Callable[..., Any], given: _Opaque) -> Any:
-    if isinstance(path := given.arguments[0], Path) and not path.is_file():
-        raise JobError(f"A worker cannot read {path}. Mount the photos under the same path on every machine.")
+    for source in getattr(given.arguments[0], "sources", ()):
+        if not source.path.is_file():
+            raise JobError(f"A worker cannot read {source.path}. Mount the photos under the same path everywhere.")
     with single_threaded():
         return work(*given.arguments)

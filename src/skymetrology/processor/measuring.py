@@ -1,35 +1,36 @@
-"""Measuring one flight's photos, or its video's frames, each only once."""
+"""The work of the frames stage: decoding a run of pictures once, and reducing it to observations.
+
+A photo, and a keyframe of a video, has its outlines fitted and is handed to the method's observer. The frames between
+keyframes are only followed, and their luma is handed to the method's sweeper, if it has one.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from skymetrology.errors import JobError, UnusablePhotoError
-from skymetrology.files.output import Output
+from skymetrology.errors import UnusablePhotoError
 from skymetrology.files.photos.images import blur_width, read_image
 from skymetrology.files.photos.metadata import Photo
-from skymetrology.files.videos.container import read_frames
-from skymetrology.numeric import Array, length
-from skymetrology.processor.pose.fitting import Registration
-from skymetrology.processor.pose.fixes import Fix
-from skymetrology.processor.pose.scouting import Guess, scout
-from skymetrology.processor.pose.survey import Survey
-from skymetrology.processor.store import Entry, fingerprint
-from skymetrology.progress import in_parallel
+from skymetrology.files.videos.container import DamagedFrameError, Picture, decode_frames
+from skymetrology.numeric import Array
+from skymetrology.plant.camera import View
+from skymetrology.plant.mirror import Field
+from skymetrology.processor.fingerprints import Source
+from skymetrology.processor.pose.fitting import MirrorsNotFoundError, Registration
+from skymetrology.processor.pose.fixes import Search
+from skymetrology.processor.pose.following import Follower
+from skymetrology.processor.stages import NUMERICAL, Outcome
+from skymetrology.processor.store import packed
 
-NUMERICAL = (ArithmeticError, ValueError)  # numpy's LinAlgError is a ValueError
-RUN_FRAMES = 60  # of a video, that one worker decodes and follows in a row
-BLUR_FRAMES = 2  # of a run, whose blur is measured; the sharper stands for the others
 Decoder = Callable[[Path], tuple[Array, Any]]  # an 8-bit picture, and whatever the observer takes
 
 
 class Placed(Protocol):
-    """A method's observations of one photo: a dataclass."""
+    """A method's observations of one picture: a dataclass."""
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
@@ -37,114 +38,210 @@ class Placed(Protocol):
     def registration(self) -> Registration: ...
 
 
-class Measured(NamedTuple):
-    blur: float
-    outcome: Any  # the observations, the `Entry` that holds them, or why there are none
+@dataclass(frozen=True)
+class Shot:
+    """One picture to be measured."""
+
+    photo: Photo
+    search: Search
+    is_keyframe: bool = True  # a photo always is
 
 
-def photo_of(fix: Fix) -> Photo:
-    assert fix.photo
-    return fix.photo
+@dataclass(frozen=True)
+class Run:
+    """One task: a photo, or frames that follow one another and begin with a keyframe."""
+
+    shots: list[Shot]
+    sources: list[Source]  # the files that hold them, and those of the overrun
+    overrun: list[Shot] = field(default_factory=list)  # the next run's first frames, to finish what is under way
+    is_continued: bool = False  # whether the run before finishes what is under way in its first frame
 
 
-def picture_of(photo: Photo, decode: Decoder | None) -> Array:
-    return next(_pictures([photo], decode))[0]
+@dataclass(frozen=True)
+class Sighted:
+    """What the coordinating process needs to know of a photo or keyframe whose mirrors were found."""
+
+    objects: Array  # that were looked for
+    outlined: Array  # whether each of those was found by its outline
+    weaker: float  # as in `Registration`
+    shift: Array  # its recorded position less that by its outlines
+    blur_px: float
+    part: int  # which part of the outcome holds its observations
 
 
-def loaded(kept: Any) -> Any:
-    if not isinstance(kept, Entry):
-        return kept
-    if measured := kept.load():
-        return measured[1]
-    raise JobError(f"{kept.folder.folder} lost a file during the run. Run the same command again.")
+@dataclass(frozen=True)
+class Swept:
+    """The same of one object's sweep."""
+
+    index: int
+    is_damaged: bool  # whether frames of it did not decode
+    part: int
 
 
-def measure_run(observe: Callable[[Any, Fix], Placed], decode: Decoder | None, fixes: Sequence[Fix]) -> list[Measured]:
-    """One photo, or frames of one video. Each frame starts from where the one before it was found."""
-    measured: list[Measured] = []
-    try:
-        for fix, (image, pixels) in zip(fixes, _pictures([photo_of(fix) for fix in fixes], decode), strict=True):
-            blur, last = float("nan"), measured[-1].outcome if measured else ""
-            try:
-                blur = blur_width(image) if len(measured) < BLUR_FRAMES else min(one.blur for one in measured)
-                start = None if isinstance(last, str) else last.registration.carried_to(fix)
-                measured.append(Measured(blur, observe(pixels, replace(fix, start=start))))
-            except UnusablePhotoError as error:
-                measured.append(Measured(blur, str(error)))
-            except NUMERICAL as error:
-                measured.append(Measured(blur, f"its evaluation failed ({error})"))
-    except (UnusablePhotoError, *NUMERICAL) as error:
-        measured += [Measured(float("nan"), str(error))] * (len(fixes) - len(measured))
-    return measured
+@dataclass(frozen=True)
+class Measured:
+    """The summary of one run."""
+
+    keyframes: dict[str, Sighted | str]  # by name; a text says why it cannot be used
+    unusable_blurs: dict[str, float]  # of those that cannot
+    missed: list[Array]  # for each keyframe in which no outline was found, the objects that were looked for
+    undecoded: dict[str, str]  # the frames that gave no picture, and why
+    damaged: list[str]  # those of them that are damaged
+    followed: int  # frames between keyframes that were used
+    sweeps: list[Swept]
 
 
-def _pictures(photos: Sequence[Photo], decode: Decoder | None) -> Iterator[tuple[Array, Any]]:
-    if decode or photos[0].frame is None:
-        return (decode(photo.path) if decode else (read_image(photo.path),) * 2 for photo in photos)
-    return ((image, image) for _, image in read_frames(photos[0].path, [photo.frame or 0 for photo in photos]))
+class Sweeper(Protocol):
+    """Samples mirrors in every frame while something passes over them, and reduces each such sweep when it ends."""
+
+    def advance(self, shot: Shot, may_begin: bool) -> None:
+        """Begin and end sweeps as this frame's recorded position demands."""
+
+    def sample(self, picture: Picture, view: View, objects: Array, placed: Field) -> None:
+        """Add the current frame to the sweeps under way. ``placed`` holds the ``objects`` as this view sees them."""
+
+    def note_damage(self) -> None:
+        """The current frame did not decode."""
+
+    def is_busy(self) -> bool: ...
+
+    def finish(self) -> Iterator[tuple[int, bool, bytes]]:
+        """Yield each sweep's object, whether it is damaged, and what it was reduced to."""
 
 
 @dataclass(frozen=True)
 class Measurer:
-    call: Callable[[Sequence[Fix]], list[Measured]]  # `measure_run`, wherever the work is done
-    at_once: int
-    store: Output | None
-    settings: str  # a fingerprint of all that `call` knows
-    survey: Survey
-    aim: Callable[[list[Fix]], list[Fix]]
-    spacing: Callable[[Fix], float]
+    """How one method measures pictures."""
 
-    def flight(self, fixes: Sequence[Fix]) -> list[tuple[Fix, Measured]]:
-        """Without the frames that add nothing. The photos that found the flight's shift are not measured again."""
-        probed: dict[tuple[Guess | None, int], Measured] = {}
+    observe: Callable[[Any, Search, Photo], Placed]
+    decode: Decoder | None = None  # for photos that are not read as 8-bit colour
+    sweeper: Callable[[Run], Sweeper] | None = None
 
-        @cache
-        def assuming(guess: Guess) -> list[Fix]:
-            return self.aim([fix.assuming(np.array(guess.shift), guess.slack) for fix in fixes])
+    def __call__(self, run: Run) -> Outcome[Measured]:
+        return _Measuring(self, run).outcome()
 
-        def attempt(guess: Guess, numbers: Sequence[int]) -> list[Registration]:
-            outcomes = self._all([[assuming(guess)[n]] for n in numbers], "Finding the mirrors")
-            placed = {n: one for n, one in zip(numbers, outcomes, strict=True) if not isinstance(one.outcome, str)}
-            probed.update(((guess, number), one) for number, one in placed.items() if not fixes[number].is_frame)
-            return [loaded(one.outcome).registration for one in placed.values()]
 
-        found, under = scout(fixes, self.survey, attempt)
-        wanted = dict(self._telling(assuming(found)))
-        rest = [fix for number, fix in wanted.items() if (under, number) not in probed]
-        outcomes = iter(self._all([list(run) for _, run in groupby(rest, _run_of)], "Measuring photos"))
-        return [(fix, probed.get((under, number)) or next(outcomes)) for number, fix in wanted.items()]
+class _Measuring:
+    """The state of one run while its pictures pass."""
 
-    def _telling(self, fixes: Sequence[Fix]) -> Iterator[tuple[int, Fix]]:
-        """Every photo, and the frames that lie far enough from the one before."""
-        last = np.full(3, np.inf)
-        for number, fix in enumerate(fixes):
-            if not fix.is_frame or length(fix.view.position - last) >= self.spacing(fix):
-                last = fix.view.position
-                yield number, fix
+    def __init__(self, measurer: Measurer, run: Run) -> None:
+        self._measurer = measurer
+        self._run = run
+        has_followed_frames = not all(shot.is_keyframe for shot in run.shots)
+        self._sweeper = measurer.sweeper(run) if measurer.sweeper and has_followed_frames else None
+        self._last: Registration | None = None  # of the keyframe before
+        self._follower: Follower | None = None
+        self._found = Measured(
+            keyframes={}, unusable_blurs={}, missed=[], undecoded={}, damaged=[], followed=0, sweeps=[]
+        )
+        self._followed = 0
+        self._parts: list[bytes] = []
 
-    def _all(self, runs: Sequence[Sequence[Fix]], description: str) -> list[Measured]:
-        return [one for run in in_parallel(self._once, runs, description, self.at_once) for one in run]
+    def outcome(self) -> Outcome[Measured]:
+        run, sweeper = self._run, self._sweeper
+        shots = [*run.shots, *run.overrun] if sweeper else run.shots
+        for number, (shot, picture) in enumerate(zip(shots, self._pictures(shots), strict=True)):
+            if sweeper:
+                is_first_of_continued = number == 0 and run.is_continued
+                sweeper.advance(shot, may_begin=number <= len(run.shots) and not is_first_of_continued)
+                if number >= len(run.shots) and not sweeper.is_busy():
+                    break
+            self._take(shot, picture, is_own=number < len(run.shots))
+        for index, is_damaged, content in sweeper.finish() if sweeper else ():
+            self._found.sweeps.append(Swept(index, is_damaged, self._keep(content)))
+        return Outcome(replace(self._found, followed=self._followed), self._parts)
 
-    def _once(self, fixes: Sequence[Fix]) -> list[Measured]:
-        """With a store, from there if it can be, and with an `Entry` in the observations' place."""
-        path = photo_of(fixes[0]).path.absolute()
-        fixes = [replace(fix.for_search(), photo=replace(photo_of(fix), path=path)) for fix in fixes]
-        if not self.store:
-            return self.call(fixes)
+    def _take(self, shot: Shot, picture: Picture | Path | UnusablePhotoError, is_own: bool) -> None:
+        if isinstance(picture, UnusablePhotoError):
+            self._lose(shot, picture, is_own)
+            return
+        # Once the outlines are lost, the frame at hand stands in for a keyframe, so that the loss stays short.
+        is_placed = not shot.is_keyframe and isinstance(picture, Picture) and self._follow(shot, picture)
+        if shot.is_keyframe or (not is_placed and self._last):
+            is_placed = self._fit(shot, picture, is_kept=is_own and shot.is_keyframe)
+        if is_placed and self._sweeper and self._follower and isinstance(picture, Picture):
+            keyframe = self._follower.keyframe
+            self._sweeper.sample(picture, self._follower.view, keyframe.objects, keyframe.field)
+            self._followed += is_own and not shot.is_keyframe
+
+    def _lose(self, shot: Shot, error: UnusablePhotoError, is_own: bool) -> None:
+        is_damaged = isinstance(error, DamagedFrameError)
+        self._follower = None
+        if is_own:
+            self._found.undecoded[shot.photo.name] = str(error)
+        if is_own and is_damaged:
+            self._found.damaged.append(shot.photo.name)
+        if self._sweeper and is_damaged:
+            self._sweeper.note_damage()
+
+    def _follow(self, shot: Shot, picture: Picture) -> bool:
+        return self._follower is not None and self._follower.follow(picture.luma, shot.search.fix)
+
+    def _fit(self, shot: Shot, picture: Picture | Path, is_kept: bool) -> bool:
+        """Fit the outlines, starting from where the frames before suggest. Return whether that worked."""
+        name, fix, blur = shot.photo.name, shot.search.fix, float("nan")
+        carried = self._last.carried_to(fix) if self._last else None
+        start = self._follower.predict(fix) if self._follower else carried
         try:
-            run = Entry.of(self.store, path, fingerprint(self.settings, fixes))
-        except UnusablePhotoError as error:
-            return [Measured(np.nan, str(error))] * len(fixes)
-        entries = [replace(run, name=fingerprint(run.name, number)) for number in range(len(fixes))]
-        if not all(measured := [entry.load() for entry in entries]):
-            for entry, one in zip(entries, measured := self.call(fixes), strict=True):
-                entry.save(tuple(one))
-        return [
-            Measured(blur, outcome if isinstance(outcome, str) else entry)
-            for entry, (blur, outcome) in zip(entries, measured, strict=True)
-        ]
+            image, pixels = _pixels(picture, self._measurer.decode)
+            blur = blur_width(image) if is_kept else blur
+            observation = self._measurer.observe(pixels, replace(shot.search, start=start), shot.photo)
+        except (UnusablePhotoError, *NUMERICAL) as error:
+            self._last = self._follower = None
+            if is_kept:
+                is_expected = isinstance(error, UnusablePhotoError)
+                self._found.keyframes[name] = str(error) if is_expected else f"its evaluation failed ({error})"
+                self._found.unusable_blurs[name] = blur
+            if is_kept and isinstance(error, MirrorsNotFoundError):
+                self._found.missed.append(error.objects)
+            return False
+        self._last = registration = observation.registration
+        if self._sweeper and isinstance(picture, Picture):
+            self._follower = Follower(registration, picture.luma, self._follower)
+        if is_kept:
+            self._found.keyframes[name] = Sighted(
+                objects=registration.objects,
+                outlined=registration.outlined,
+                weaker=registration.weaker,
+                shift=np.asarray(fix.view.position - registration.view.position),
+                blur_px=blur,
+                part=self._keep(packed(observation)),
+            )
+        return True
+
+    def _keep(self, content: bytes) -> int:
+        self._parts.append(content)
+        return len(self._parts) - 1
+
+    def _pictures(self, shots: Sequence[Shot]) -> Iterator[Picture | Path | UnusablePhotoError]:
+        for path, in_file in groupby(shots, lambda shot: shot.photo.path):
+            yield from _file_pictures(path, [shot.photo.frame for shot in in_file])
 
 
-def _run_of(fix: Fix) -> tuple[object, int]:
-    photo = photo_of(fix)
-    return (photo.name, 0) if photo.frame is None else (photo.path, photo.frame // RUN_FRAMES)
+def _file_pictures(path: Path, frames: Sequence[int | None]) -> Iterator[Picture | Path | UnusablePhotoError]:
+    """Yield a video's frames as they are decoded. A photo stays a path until its pixels are asked for."""
+    if frames[0] is None:
+        yield path
+        return
+    done = 0
+    try:
+        for _, picture in decode_frames(path, [frame or 0 for frame in frames]):
+            done += 1
+            yield picture
+    except UnusablePhotoError as error:
+        yield from [error] * (len(frames) - done)
+
+
+def _pixels(picture: Picture | Path, decode: Decoder | None) -> tuple[Array, Any]:
+    if isinstance(picture, Path) and decode:
+        return decode(picture)
+    image = read_image(picture) if isinstance(picture, Path) else picture.colours()
+    return image, image
+
+
+def picture_of(photo: Photo, decode: Decoder | None) -> Array:
+    """Decode one photo or frame to 8-bit colour."""
+    (picture,) = _file_pictures(photo.path, [photo.frame])
+    if isinstance(picture, UnusablePhotoError):
+        raise picture
+    return _pixels(picture, decode)[0]

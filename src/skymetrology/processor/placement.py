@@ -1,171 +1,259 @@
-"""Placing whole flights: the shared unknowns are solved once for each, and photos that cannot be right are left out.
+"""The poses stage: each block of photos is adjusted once, and each flight's shared unknowns follow from all of them.
 
-Blocks are checked side by side. Each gives back a small matrix, so this costs little on any number of machines.
+A block is adjusted with its shared unknowns left loose, and reports a small matrix of what it says of them. Later
+stages move its solution to the flight's values, which takes one matrix product. See `PlacedBlock.given`.
 """
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Generic
 
 import numpy as np
+import xarray as xr
 
-from skymetrology.checks import Check as Check_
-from skymetrology.errors import UnusablePhotoError, counted, listing
-from skymetrology.files.output import Output, to_json
+from skymetrology.checks import Check
+from skymetrology.errors import UnusablePhotoError
+from skymetrology.files.output import to_json
 from skymetrology.files.photos.metadata import Photo
 from skymetrology.findings.result import Exhibit, Residual, SharedUnknown, Trust
 from skymetrology.numeric import Array
-from skymetrology.processor.batch import Batch, Observation
+from skymetrology.processor import placement_checks
+from skymetrology.processor.batch import Batch, Keyframe, Observation
 from skymetrology.processor.exhibits import drawn_outlines
-from skymetrology.processor.measuring import Placed, picture_of
-from skymetrology.processor.pose.blocks import partition
-from skymetrology.processor.pose.checks import Check, Fitted, check, misplaced, slipped
+from skymetrology.processor.fingerprints import Source
+from skymetrology.processor.measuring import Decoder, picture_of
 from skymetrology.processor.pose.consensus import Consensus, consensus
-from skymetrology.processor.pose.fixes import main_flight
+from skymetrology.processor.pose.partition import Tile, incidence, partition
+from skymetrology.processor.pose.placed import BlockReport, Fitted, misplaced, slipped
 from skymetrology.processor.pose.priors import Scatter
-from skymetrology.processor.pose.shared import PLACE, SHARED, Belief, Claims, given_values
+from skymetrology.processor.pose.shared import PLACE, SHARED, given_values
 from skymetrology.processor.pose.survey import Survey
-from skymetrology.processor.store import Entry, fingerprint
-from skymetrology.processor.workers import current_run
-
-SURPRISING = 2.5  # times the expected scatter, from which the user hears of it
-MISMATCHED = 5.0  # the same for outlines seen from different directions
-DISAGREEING = 3.0  # Birge's ratio, for the same
-_FIGURES = ("given", "given_sigma", "found", "found_sigma")
+from skymetrology.processor.pose_table import CameraPoses, pose_variables
+from skymetrology.processor.pose_tasks import BlockPhotos, BlockTask, Placing, place_task
+from skymetrology.processor.stages import Failure, Outcome, run_stage
+from skymetrology.processor.store import Part
 
 
 @dataclass(frozen=True)
 class Placement(Generic[Observation]):
+    """The outcome of the poses stage."""
+
+    survey: Survey
     batch: Batch[Observation]  # without the photos that cannot be right
+    blocks: list[BlockTask[Observation]]
+    unplaced: dict[int, str]  # the objects whose block could not be used, and why
     given: Array  # what the shared unknowns are changes from
     flights: dict[int, Consensus]
     scatters: list[Scatter]  # of every block
+    displaced: dict[int, float]  # objects that stand far from their listed place, with that distance
+    failures: list[str]  # for each block whose adjustment failed, why
     exhibits: list[Exhibit]
-    unchecked: list[str]  # for each block whose check failed, why
-
-    def belief(self, photos: Sequence[int]) -> Belief:
-        return self.flights[main_flight([self.batch.fixes[n] for n in photos]).flight].found
+    cameras: dict[str, xr.Variable]
 
     def trust(self, scatters: Sequence[Scatter] = ()) -> Trust:
-        """With the scatters that the method found besides."""
+        """Return the shared unknowns and the residuals. ``scatters`` are those that the method has found besides."""
         kinds: dict[tuple[str, str], list[tuple[float, float]]] = {}
         for kind, unit, expected, found in (*self.scatters, *scatters):
             kinds.setdefault((kind, unit), []).append((expected, found))
         pooled = [Scatter(*kind, *np.median(sizes, 0).tolist()) for kind, sizes in kinds.items()]
         return Trust(
             shared_unknowns=[row for number in self.flights for row in self._unknowns(number)],
-            residuals=[Residual(**one._asdict()) for one in pooled],
+            residuals=[Residual(**scatter._asdict()) for scatter in pooled],
         )
 
-    @property
-    def attributes(self) -> dict[str, str]:
-        return {"outlined_photos": to_json([one.summary() for one in self.exhibits], compact=True)}
+    def checks(self, trust: Trust) -> list[Check]:
+        """Return the checks that all methods which photograph mirrors share."""
+        field = self.survey.field
+        return [
+            *placement_checks.of_photos(self.batch),
+            *placement_checks.of_identity(self.batch, self.survey),
+            *placement_checks.of_failures(self.failures),
+            *placement_checks.of_shared_unknowns(self.flights, self.survey.claims),
+            *placement_checks.of_scatters(trust.residuals),
+            *placement_checks.of_places({field.ids[index]: metres for index, metres in self.displaced.items()}),
+        ]
+
+    def attached_to(self, result: xr.Dataset) -> xr.Dataset:
+        """Return the result with the cameras' poses, and with the outlined photos for its report."""
+        outlined = to_json([exhibit.summary() for exhibit in self.exhibits], compact=True)
+        return result.assign(self.cameras).assign_attrs(outlined_photos=outlined)
 
     def _unknowns(self, number: int) -> Iterator[SharedUnknown]:
-        flight, given = self.flights[number], self.given
-        values = np.array([given, flight.claimed.sigma, given + flight.found.mean, flight.found.sigma]).T
+        flight = self.flights[number]
         for unknown in SHARED:
-            place = PLACE[unknown.name]
-            for part, row, held in zip(unknown.parts, values[place], flight.found.held[place].tolist(), strict=True):
-                figures = dict(zip(_FIGURES, unknown.per_unit * row, strict=True))
-                figures |= {"held": held, "contradicted": unknown in flight.clashes}
-                yield SharedUnknown(flight=number + 1, name=part, unit=unknown.unit, **figures)
+            for part, index in zip(unknown.parts, range(len(self.given))[PLACE[unknown.name]], strict=True):
+                yield SharedUnknown(
+                    flight=number + 1,
+                    name=part,
+                    unit=unknown.unit,
+                    given=unknown.per_unit * self.given[index],
+                    given_sigma=unknown.per_unit * flight.claimed.sigma[index],
+                    found=unknown.per_unit * (self.given[index] + flight.found.mean[index]),
+                    found_sigma=unknown.per_unit * flight.found.sigma[index],
+                    held=bool(flight.found.held[index]),
+                    contradicted=unknown in flight.clashes,
+                )
 
-    def checks(self, trust: Trust) -> list[Check_]:
-        """Return the checks that all methods which photograph mirrors share."""
-        return [Check_("shared-unknowns", "doubt", text) for text in self.warnings(trust)]
 
-    def warnings(self, trust: Trust) -> Iterator[str]:
-        if self.unchecked:
-            blocks = counted(len(self.unchecked), "block")
-            yield f"{blocks} told nothing of the lens and the GNSS frame: {listing(self.unchecked, 3)}."
-        for number, flight in self.flights.items():
-            which = f"Flight {number + 1}: " if len(self.flights) > 1 else ""
-            yield from (which + finding for finding in flight.findings)
-            if flight.disagreement > DISAGREEING:
-                yield (
-                    f"{which}The parts of the field disagree on the lens or the GNSS frame, {flight.disagreement:.0f} "
-                    "times as much as they should. The layout may be warped, or the base or the focus may have moved."
-                )
-        for kind, unit, expected, found in (Scatter(**dict(one)) for one in trust.residuals):
-            if kind.endswith("directions") and found > MISMATCHED * expected:
-                yield (
-                    f"The scatter of {kind} is {found:.2f} px, so some outlines were matched wrongly and the result "
-                    "may be worse than stated. Look at the outlined photos, and fly again under fewer clouds."
-                )
-            elif found > SURPRISING * expected and unit != "px":  # the user states nothing of the edges
-                yield (
-                    f"The scatter of {kind} is {found:.3g} {unit}, where {expected:.3g} {unit} was expected. "
-                    "The uncertainties allow for that."
-                )
+@dataclass(frozen=True)
+class _Adjusted:
+    """One block that was adjusted. Its photos are numbered as in the batch."""
+
+    flight: int
+    tile: Tile
+    photos: BlockPhotos[Any]
+    report: BlockReport
+    cameras: CameraPoses
+    placed: Part[Any]
 
 
 def place(
-    batch: Batch[Observation], survey: Survey, workers: int | None, singly: bool = False
+    batch: Batch[Observation], survey: Survey, *, singly: bool = False, with_covariance: bool = False
 ) -> Placement[Observation]:
-    """``singly`` is for mirrors that move between the photos."""
-    placed = (one.registration for one in batch.observations())
-    seen = [(one.objects[one.outlined].tolist(), one.weaker) for one in placed]
-    doubts = slipped([share for _, share in seen])
-    seen_well = [() if number in doubts else objects for number, (objects, _) in enumerate(seen)]
-    blocks = [[n] for n, objects in enumerate(seen_well) if objects] if singly else list(_disjoint(seen_well))
-    outcomes = list(batch.in_blocks(partial(_check, survey.claims), [(b,) for b in blocks], "Placing photos", workers))
-    failed = [
-        f"from {batch.photos[blocks[n][0]].name} on, {one}" for n, one in enumerate(outcomes) if isinstance(one, str)
-    ]
-    checks = [(photos, one) for photos, one in zip(blocks, outcomes, strict=True) if not isinstance(one, str)]
+    """Run the poses stage. ``singly`` is for mirrors that move between the photos.
 
-    flights, trusted = {}, []
-    for number in sorted({fix.flight for fix in batch.fixes}):
-        own = [(photos, one) for photos, one in checks if one.flight == number]
-        astray = _astray([one for _, one in own], survey.field.mirror.size.min())
-        doubts |= {photo: why for n, why in astray.items() for photo in own[n][0]}
-        trusted += (own := [pair for n, pair in enumerate(own) if n not in astray])
-        flights[number] = consensus([one.evidence for _, one in own], survey.claims)
-    doubts |= {photos[n]: why for photos, one in trusted for n, why in one.doubts.items()}
-    shown = [(photos[fit.photo], fit) for photos, one in trusted for fit in one.shown]
-    scatters = [scatter for _, one in trusted for scatter in one.scatters]
-    given = given_values(batch.fixes[0].view.camera) if flights else np.zeros(0)
-    return Placement(batch.without(doubts), given, flights, scatters, list(_exhibits(batch, shown)), failed)
+    ``with_covariance`` saves each block's whole covariance, for a method that carries it into its maps.
+    """
+    reasons = slipped([keyframe.sighted.weaker for keyframe in batch.keyframes])
+    batch = batch.without(reasons)
+    tiles = list(_single_tiles(batch) if singly else _tiles(batch, survey))
+    tasks = [(_block_photos(batch, flight, tile), np.array(batch.guesses[flight].shift)) for flight, tile in tiles]
+    outcomes = run_stage("poses", partial(place_task, survey.claims, with_covariance), tasks, "Adjusting the poses")
 
+    blocks, failures, unplaced = [], [], {}
+    for (flight, tile), (photos, _), saved in zip(tiles, tasks, outcomes, strict=True):
+        placing: Placing | Failure = saved.summary
+        if isinstance(placing, Failure):
+            failures.append(f"from {photos.names[0]} on, {placing.reason}")
+            unplaced |= dict.fromkeys(tile.objects.tolist(), placing.reason)
+        else:
+            blocks.append(_Adjusted(flight, tile, photos, placing.report, placing.cameras, saved.parts[0]))
 
-def _check(claims: Claims, observations: Sequence[Placed]) -> Check:
-    return check([one.registration for one in observations], claims)
-
-
-def _disjoint(objects_by_photo: Sequence[Sequence[int]]) -> Iterator[list[int]]:
-    """Blocks that share no photo, so that none counts twice."""
-    taken: set[int] = set()
-    for photos, _ in partition(objects_by_photo):
-        if own := sorted(set(photos) - taken):
-            yield own
-        taken.update(photos)
-
-
-def _astray(checks: Sequence[Check], mirror_size: float) -> dict[int, str]:
-    """The blocks that lie elsewhere than most."""
-    if len(checks) < 3:
-        return {}
-    shifts, sigma = np.array([one.shift for one in checks]), np.array([one.shift_sigma for one in checks])
-    return misplaced(shifts - np.median(shifts, 0), np.hypot(sigma, np.median(sigma, 0)), mirror_size)
+    astray = _astray(blocks, survey.field.mirror.size.min())
+    for number, why in astray.items():
+        unplaced |= dict.fromkeys(blocks[number].tile.objects.tolist(), f"its photos cannot be right: {why}")
+    trusted = [block for number, block in enumerate(blocks) if number not in astray]
+    flights = _consensus_by_flight(batch, trusted, survey)
+    shown = [(batch.photos[block.tile.photos[fit.photo]], fit) for block in trusted for fit in block.report.shown]
+    cameras = [(block.photos.names, block.cameras, flights[block.flight].found) for block in trusted]
+    return Placement(
+        survey=survey,
+        batch=batch.without(_outliers(blocks, astray)),
+        blocks=[BlockTask(b.tile.objects, b.photos, b.placed, flights[b.flight].found) for b in trusted],
+        unplaced=unplaced,
+        given=given_values(batch.fixes[0].view.camera) if flights else np.zeros(0),
+        flights=flights,
+        scatters=[scatter for block in trusted for scatter in block.report.scatters],
+        displaced={index: metres for block in trusted for index, metres in block.report.displaced.items()},
+        failures=failures,
+        exhibits=_exhibits(shown, batch.decode),
+        cameras=pose_variables(cameras),
+    )
 
 
-def _exhibits(batch: Batch[Any], shown: Sequence[tuple[int, Fitted]]) -> Iterator[Exhibit]:
+def _tiles(batch: Batch[Any], survey: Survey) -> Iterator[tuple[int, Tile]]:
+    """Yield each flight's tiles. An object belongs to the flight that has most photos of it.
+
+    The same aircraft's other flights may add photos to a tile. Another aircraft has another lens, and may not.
+    """
+    shown = [keyframe.sighted.objects for keyframe in batch.keyframes]
+    flight_of = np.array([keyframe.flight for keyframe in batch.keyframes], int)
+    flights = np.unique(flight_of)
+    if not len(flights):
+        return
+    photos_in_flight = incidence(shown, len(survey.field)) @ (flight_of[:, None] == flights).astype(int)
+    owner = flights[photos_in_flight.argmax(1)]
+    for flight in flights.tolist():
+        is_same_aircraft = np.take(batch.aircraft, flight_of) == batch.aircraft[flight]
+        owned = [
+            objects[owner[objects] == flight] if may_add else ()
+            for objects, may_add in zip(shown, is_same_aircraft, strict=True)
+        ]
+        for tile in partition(owned, survey.field.pivots[:, :2]):
+            yield flight, tile
+
+
+def _single_tiles(batch: Batch[Any]) -> Iterator[tuple[int, Tile]]:
+    for number, keyframe in enumerate(batch.keyframes):
+        yield keyframe.flight, Tile(np.array([number]), keyframe.sighted.objects, keyframe.sighted.objects)
+
+
+def _block_photos(batch: Batch[Observation], flight: int, tile: Tile) -> BlockPhotos[Observation]:
+    keyframes = [batch.keyframes[number] for number in tile.photos]
+    return BlockPhotos(
+        names=[keyframe.photo.name for keyframe in keyframes],
+        fixes=[_in_frame_of(flight, keyframe, batch).fix for keyframe in keyframes],
+        observations=[keyframe.observation for keyframe in keyframes],
+        objects=tile.with_neighbours,
+    )
+
+
+def _in_frame_of(flight: int, keyframe: Keyframe[Observation], batch: Batch[Observation]) -> Keyframe[Observation]:
+    """Another flight's base may have stood elsewhere, so its positions count only as well as the search knew them."""
+    if keyframe.flight == flight:
+        return keyframe
+    fix, its_guess = keyframe.fix, batch.guesses[keyframe.flight]
+    position = fix.view.position - its_guess.shift + batch.guesses[flight].shift
+    moved = replace(fix, view=replace(fix.view, position=position), sigma=np.hypot(fix.sigma, its_guess.slack))
+    return replace(keyframe, fix=moved)
+
+
+def _astray(blocks: Sequence[_Adjusted], mirror_size: float) -> dict[int, str]:
+    """Return the blocks that lie elsewhere than most of their flight's, and how far."""
+    astray = {}
+    for flight in {block.flight for block in blocks}:
+        numbers = [number for number, block in enumerate(blocks) if block.flight == flight and block.report.scatters]
+        if len(numbers) < 3:
+            continue
+        shifts = np.array([blocks[number].report.shift for number in numbers])
+        sigma = np.array([blocks[number].report.shift_sigma for number in numbers])
+        far = misplaced(shifts - np.median(shifts, 0), np.hypot(sigma, np.median(sigma, 0)), mirror_size)
+        astray |= {numbers[place]: why for place, why in far.items()}
+    return astray
+
+
+def _consensus_by_flight(batch: Batch[Any], blocks: Sequence[_Adjusted], survey: Survey) -> dict[int, Consensus]:
+    """A photo that stands in several blocks must count once, so each block counts by its share of its photos."""
+    uses = np.zeros(len(batch.keyframes))
+    for block in blocks:
+        uses[block.tile.photos] += 1
+    flights = {}
+    for flight in sorted({keyframe.flight for keyframe in batch.keyframes}):
+        of_flight = [block for block in blocks if block.flight == flight and block.report.scatters]
+        evidence = [block.report.evidence * float(np.mean(1 / uses[block.tile.photos])) for block in of_flight]
+        flights[flight] = consensus(evidence, survey.claims)
+    return flights
+
+
+def _outliers(blocks: Sequence[_Adjusted], astray: dict[int, str]) -> dict[int, str]:
+    """Return the photos that no block could use, and why."""
+    reasons: dict[int, str] = {}
+    used: set[int] = set()
+    for number, block in enumerate(blocks):
+        photos = block.tile.photos.tolist()
+        rejected = dict.fromkeys(range(len(photos)), astray[number]) if number in astray else block.report.outliers
+        reasons |= {photos[place]: why for place, why in rejected.items()}
+        used.update(photo for place, photo in enumerate(photos) if place not in rejected)
+    return {photo: why for photo, why in reasons.items() if photo not in used}
+
+
+def _exhibits(shown: Sequence[tuple[Photo, Fitted]], decode: Decoder | None) -> list[Exhibit]:
+    """Draw the outlines into the worst, a typical and the best of these photos."""
     ranked = sorted(shown, key=lambda pair: pair[1].residual_px)
     ranks = {0: "best", len(ranked) // 2: "typical", len(ranked) - 1: "worst"} if ranked else {}
-    for rank, word in reversed(ranks.items()):
-        photo, fit = batch.photos[ranked[rank][0]], ranked[rank][1]
-        with suppress(UnusablePhotoError):  # it was moved since it was measured, and the result does not need it
-            yield Exhibit(photo=photo.name, fit=word, residual_px=fit.residual_px, jpeg=_drawn(batch, photo, fit))
+    chosen = [(word, *ranked[rank]) for rank, word in reversed(ranks.items())]
+    tasks = [(Source(photo.path), replace(photo, path=photo.path.absolute()), fit) for _, photo, fit in chosen]
+    drawn = run_stage("poses", partial(_draw, decode), tasks, "Drawing the outlines")
+    return [
+        Exhibit(photo=photo.name, fit=word, residual_px=fit.residual_px, jpeg=saved.summary)
+        for (word, photo, fit), saved in zip(chosen, drawn, strict=True)
+        if isinstance(saved.summary, str)
+    ]
 
 
-def _drawn(batch: Batch[Any], photo: Photo, fit: Fitted) -> str:
-    store = current_run.get().store
-    entry = store and Entry.of(Output(store.folder / "outlined"), photo.path, fingerprint(fit))
-    if not (jpeg := entry and entry.load()):
-        jpeg = drawn_outlines(picture_of(photo, batch.decode), fit.view, fit.field)
-        if entry:
-            entry.save(jpeg)
-    return str(jpeg)
+def _draw(decode: Decoder | None, _source: Source, photo: Photo, fit: Fitted) -> Outcome[str | None]:
+    with suppress(UnusablePhotoError):  # it was moved since it was measured, and the result does not need it
+        return Outcome(drawn_outlines(picture_of(photo, decode), fit.view, fit.field))
+    return Outcome(None)

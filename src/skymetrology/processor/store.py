@@ -1,115 +1,181 @@
-"""Each photo's observations, kept on disk so that a run that was stopped continues where it was.
+"""The saved outcomes of the processor's stages, so that no work is done twice.
 
-An entry's name is a digest of the photo's bytes, of everything that its observer was given, and of this package's
-source. So an entry is never stale, only unused, and two runs can share a folder.
+An entry's key is a digest of everything that its outcome depends on: the task's arguments, the bytes of its photos, the
+keys of the earlier outcomes that it reads, and the source of the code that does the work. So an entry is never stale,
+only unused. A run that has finished evicts the entries that it did not use.
+
+An entry holds a small summary, which the coordinating process reads, and parts, which it only passes on as bytes.
 """
 
 import dataclasses
 import hashlib
 import io
 import pickle
+import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache, lru_cache, partial
+from itertools import accumulate, pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 from zoneinfo import ZoneInfo
 
-import numpy as np
-from pydantic import BaseModel
+import xarray as xr
 
-from skymetrology.errors import UnusablePhotoError
+from skymetrology.errors import JobError
 from skymetrology.files.output import Output
+
+Value = TypeVar("Value")
+Summary = TypeVar("Summary")
 
 # A results folder may come from someone else, so loading may build data but not call anything else.
 _DATA_TYPES = {
-    "datetime": {"datetime", "timedelta", "timezone"},
+    "datetime": {"date", "datetime", "timedelta", "timezone"},
     "numpy": {"dtype", "ndarray"},
     "numpy._core.multiarray": {"_reconstruct", "scalar"},
     "numpy._core.numeric": {"_frombuffer"},
     "pathlib": {"PosixPath", "WindowsPath"},
     "pathlib._local": {"PosixPath", "WindowsPath"},
+    "xarray.core.variable": {"Variable"},
     "zoneinfo": {"ZoneInfo"},
 }
+_DATA_MODULES = (
+    "skymetrology.checks",
+    "skymetrology.files.photos.metadata",
+    "skymetrology.plant.",
+    "skymetrology.processor.",
+)
 _DIGEST_SIZE = hashlib.sha256().digest_size
+_KEY = re.compile(r"[0-9a-f]{64}")
 
 
-def fingerprint(*values: Any) -> str:
-    digest = hashlib.sha256()
-    for part in _parts(values):
-        digest.update(len(part).to_bytes(8) + part)
-    return digest.hexdigest()
+def packed(value: Any) -> bytes:
+    """Serialise plain data, arrays, and the dataclasses of the processor and the plant."""
+    buffer = io.BytesIO()
+    pickler = pickle.Pickler(buffer, protocol=5)
+    pickler.dispatch_table = {  # their own ways would need more to be allowed when they are loaded
+        ZoneInfo: lambda zone: (ZoneInfo, (zone.key,)),
+        xr.Variable: lambda variable: (xr.Variable, (variable.dims, variable.values, dict(variable.attrs))),
+    }
+    pickler.dump(value)
+    return buffer.getvalue()
 
 
-def _parts(value: Any) -> Iterator[bytes]:
-    if isinstance(value, np.ndarray):
-        yield from (repr((value.dtype, value.shape)).encode(), value.tobytes())
-    elif isinstance(value, Path):  # a campaign may be moved; what it read from a file is among the values
-        yield value.name.encode(errors="replace")
-    elif isinstance(value, partial):
-        yield from _parts((value.func.__qualname__, value.args, value.keywords))
-    elif dataclasses.is_dataclass(value):
-        yield from _parts([getattr(value, field.name) for field in dataclasses.fields(value)])
-    elif isinstance(value, BaseModel | dict):
-        yield from _parts(list(dict(value).items()))
-    elif isinstance(value, list | tuple):
-        yield str(len(value)).encode()
-        for item in value:
-            yield from _parts(item)
-    else:
-        yield repr(value).encode()
-
-
-@cache
-def _source_digest() -> str:
-    return fingerprint([path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))])
-
-
-@lru_cache(maxsize=8)  # a video is asked for again with each run of its frames
-def _file_digest(path: Path, _size: int, _changed: int) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-@dataclass(frozen=True, slots=True)
-class Entry:
-    """The place of one photo's observations."""
-
-    folder: Output
-    name: str
-
-    @classmethod
-    def of(cls, folder: Output, photo: Path, settings: str) -> "Entry":
-        with suppress(OSError):
-            status = photo.stat()
-            digest = _file_digest(photo, status.st_size, status.st_ctime_ns)
-            return cls(folder, fingerprint(digest, settings, _source_digest()))
-        raise UnusablePhotoError("the file cannot be read")
-
-    def load(self) -> Any:
-        """None if it is absent or damaged."""
-        with suppress(OSError, pickle.UnpicklingError):
-            kept = (self.folder.folder / self.name).read_bytes()
-            if hashlib.sha256(packed := kept[_DIGEST_SIZE:]).digest() == kept[:_DIGEST_SIZE]:
-                return _DataUnpickler(io.BytesIO(packed)).load()
-        return None
-
-    def save(self, value: Any) -> None:
-        pickler = pickle.Pickler(buffer := io.BytesIO(), protocol=5)
-        pickler.dispatch_table = {ZoneInfo: lambda zone: (ZoneInfo, (zone.key,))}  # its own way needs getattr
-        pickler.dump(value)
-        packed = buffer.getvalue()
-        self.folder.write(self.name, hashlib.sha256(packed).digest() + packed)
+def unpacked(data: bytes) -> Any:
+    return _DataUnpickler(io.BytesIO(data)).load()
 
 
 class _DataUnpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         if name in _DATA_TYPES.get(module, ()):
             return super().find_class(module, name)
-        if module.startswith(("skymetrology.files.photos.metadata", "skymetrology.plant.", "skymetrology.processor.")):
+        if module.startswith(_DATA_MODULES):
             kind = getattr(sys.modules.get(module), name, None)
-            if dataclasses.is_dataclass(kind) and getattr(kind, "__module__", None) == module:
+            is_record = dataclasses.is_dataclass(kind) or hasattr(kind, "_fields")
+            if is_record and isinstance(kind, type) and kind.__module__ == module and module != __name__:
                 return kind
         raise pickle.UnpicklingError(f"{module}.{name} is not data")
+
+
+class Part(Generic[Value]):
+    """One large piece of a saved outcome, which is read only where it is needed.
+
+    Sent to another process, it takes its bytes along, so a cluster's workers need not see the output folder.
+    """
+
+    __slots__ = ("_source", "_span", "name")
+
+    def __init__(self, name: str, source: Path | bytes, span: tuple[int, int]) -> None:
+        self.name = name  # it stands for the content in the keys of later stages
+        self._source = source
+        self._span = span
+
+    def read(self) -> bytes:
+        start, end = self._span
+        if isinstance(self._source, bytes):
+            return self._source[start:end]
+        with suppress(OSError), self._source.open("rb") as file:
+            file.seek(start)
+            data = file.read(end - start)
+            if len(data) == end - start:
+                return data
+        raise JobError(f"{self._source.parent} lost a file during the run. Run the same command again.")
+
+    def load(self) -> Value:
+        value: Value = unpacked(self.read())
+        return value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        data = self.read()
+        return Part, (self.name, data, (0, len(data)))
+
+
+@dataclass(frozen=True)
+class Saved(Generic[Summary]):
+    """One task's outcome, as the store holds it."""
+
+    summary: Summary
+    parts: list[Part[Any]]
+
+
+def entry_bytes(summary: Any, parts: Sequence[bytes]) -> bytes:
+    """Lay out an entry: a digest of all that follows, the header's length, the header, and the parts."""
+    header = packed((summary, [len(part) for part in parts]))
+    body = b"".join([len(header).to_bytes(8), header, *parts])
+    return hashlib.sha256(body).digest() + body
+
+
+class Store:
+    """Entries in a folder or, for a run that writes nothing, in memory."""
+
+    def __init__(self, folder: Output | None) -> None:
+        self.folder = folder
+        self._used: set[str] = set()
+
+    def find(self, key: str) -> Saved[Any] | None:
+        """Return the entry, or None if it is absent or damaged."""
+        if not self.folder:
+            return None
+        path = self.folder.folder / key
+        with suppress(OSError, pickle.UnpicklingError):
+            content = path.read_bytes()
+            if _is_whole(content):
+                self._used.add(key)
+                return _saved(key, content, path)
+        return None
+
+    def put(self, key: str, content: bytes) -> Saved[Any]:
+        if not self.folder:
+            return _saved(key, content, content)
+        self.folder.write(key, content)
+        self._used.add(key)
+        return _saved(key, content, self.folder.folder / key)
+
+    def size(self) -> int:
+        """Return the bytes that the entries take on disk."""
+        return sum(path.stat().st_size for path in self._entries())
+
+    def evict_unused(self) -> None:
+        """Remove the entries that this run has not used. Their own digest proves that they are ours."""
+        for path in self._entries():
+            with suppress(OSError):
+                if path.name not in self._used and _is_whole(path.read_bytes()):
+                    path.unlink()
+
+    def _entries(self) -> list[Path]:
+        """Earlier releases kept some in a subfolder."""
+        paths = self.folder.folder.rglob("*") if self.folder else ()
+        return [path for path in paths if _KEY.fullmatch(path.name) and path.is_file()]
+
+
+def _is_whole(content: bytes) -> bool:
+    return hashlib.sha256(memoryview(content)[_DIGEST_SIZE:]).digest() == content[:_DIGEST_SIZE]
+
+
+def _saved(key: str, content: bytes, source: Path | bytes) -> Saved[Any]:
+    header_start = _DIGEST_SIZE + 8
+    header_end = header_start + int.from_bytes(content[_DIGEST_SIZE:header_start])
+    summary, sizes = unpacked(content[header_start:header_end])
+    spans = pairwise(accumulate(sizes, initial=header_end))
+    return Saved(summary, [Part(f"{key}/{number}", source, span) for number, span in enumerate(spans)])

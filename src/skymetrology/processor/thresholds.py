@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 _PACKAGE = "skymetrology.processor."
-_WITHOUT_BEARING = ("workers", "cluster", "exhibits")  # they say how it runs, and how its pictures look
+_WITHOUT_BEARING = ("workers", "cluster", "exhibits", "forecast")  # they say how it runs, and how its pictures look
 
 
 def thresholds_of(module: str) -> dict[str, dict[str, Any]]:

@@ -9,13 +9,10 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor
 from contextlib import contextmanager
-from contextvars import ContextVar
-from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any
 
 from skymetrology.errors import JobError
-from skymetrology.files.output import Output
 from skymetrology.processor.cluster import on_cluster
 from skymetrology.progress import COLLECT_EVERY, usable_cores
 from skymetrology.threads import single_threaded
@@ -27,32 +24,13 @@ IDLE_S = 30  # after which a process ends
 _KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(256 << 20)}
 
 
-@dataclass(frozen=True)
-class Run:
-    """Where observations are kept and computed. Neither changes a result, so the methods need not know."""
-
-    store: Output | None = None
-    scheduler: str | None = None
-
-
-current_run = ContextVar("current_run", default=Run())  # noqa: B039 (it is frozen)
-
-
 @contextmanager
-def running(run: Run) -> Iterator[None]:
-    earlier = current_run.set(run)
-    try:
-        with single_threaded():
-            yield
-    finally:
-        current_run.reset(earlier)
-
-
-@contextmanager
-def workplace(work: Callable[..., Any], workers: int | None, photos: int) -> Iterator[tuple[Callable[..., Any], int]]:
+def workplace(
+    work: Callable[..., Any], workers: int | None, scheduler: str | None, photos: int
+) -> Iterator[tuple[Callable[..., Any], int]]:
     """A stand-in for ``work`` on a flight of so many photos, and how many calls at once keep the workers busy."""
     count = workers or usable_cores()
-    if scheduler := current_run.get().scheduler:
+    if scheduler:
         with on_cluster(scheduler, work) as place:
             yield place
     elif count > 1 and photos >= PHOTOS_FOR_PROCESSES:

@@ -1,7 +1,6 @@
 """`result.nc` and `truth.nc`: versioned NetCDF that plain xarray opens."""
 
 import json
-import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from importlib.metadata import version
@@ -17,8 +16,7 @@ from skymetrology.checks import Check, checks_in, quality_summary
 from skymetrology.errors import InputError
 from skymetrology.files.output import Output, to_json
 from skymetrology.files.results.forgiving import ForgivingFile
-from skymetrology.files.results.stack import is_map
-from skymetrology.numeric import Array
+from skymetrology.files.results.stack import is_map, packed_map
 from skymetrology.plant.mirror import Field, Grid
 from skymetrology.progress import in_parallel
 
@@ -106,7 +104,7 @@ def write_result(output: Output, name: str, result: xr.Dataset, workers: int | N
                 options = {"chunks": (1, *data.shape[1:]), "compression": "gzip", "shuffle": True}
                 file.create_variable(key, data.dims, data.dtype, fillvalue=fill, **options).attrs.update(data.attrs)
         places = [(key, index) for key, data in maps.items() for index in range(len(data))]
-        chunks = in_parallel(lambda place: _chunk(maps[place[0]][place[1]].values), places, f"Writing {name}", workers)
+        chunks = in_parallel(lambda place: packed_map(maps[place[0]], place[1]), places, f"Writing {name}", workers)
         with h5py.File(stream, "r+") as file:
             stored = {key: file[key].id for key in maps}
             for (key, index), chunk in zip(places, chunks, strict=True):
@@ -114,14 +112,6 @@ def write_result(output: Output, name: str, result: xr.Dataset, workers: int | N
                     return
                 if chunk:
                     stored[key].write_direct_chunk((index, 0, 0), chunk)
-
-
-def _chunk(values: Array) -> bytes:
-    """As HDF5's shuffle and gzip filters would make it on their one core. One that is left out reads as NaN."""
-    if np.isnan(values).all():
-        return b""
-    packer = zlib.compressobj(strategy=zlib.Z_RLE)  # measured values repeat nothing but runs
-    return packer.compress(values.ravel().view(np.uint8).reshape(-1, values.itemsize).T.tobytes()) + packer.flush()
 
 
 def loaded(result: xr.Dataset, written: Path) -> xr.Dataset:

@@ -4,7 +4,8 @@ import io
 import tempfile
 import threading
 import weakref
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from skymetrology.files.output import Output, explained
+from skymetrology.files.results.chunks import pack_map, unpack_map
 from skymetrology.numeric import Array
 
 
@@ -34,6 +36,10 @@ class Stack:
         for name, one in variables.items():
             for index, values in zip(objects, one.values, strict=True):
                 self._values[name][index] = values
+
+    def put_packed(self, name: str, index: int, read: Callable[[], bytes]) -> None:
+        """Take one object's map from wherever it lies packed already. ``read`` fetches it when it is needed."""
+        self._values[name].readers[index] = read
 
     def variables(self) -> dict[str, xr.Variable]:
         """A map is read when it is asked for, so select objects before taking `values`."""
@@ -60,6 +66,16 @@ def is_map(variable: xr.Variable | xr.DataArray) -> bool:
     return variable.dims[1:] == ("y", "x")
 
 
+def packed_map(variable: xr.Variable, index: int) -> bytes:
+    """Return one object's map as `pack_map` makes it. Those of a whole `Stack` are packed already."""
+    lazy = variable._data
+    if isinstance(lazy, indexing.LazilyIndexedArray) and isinstance(lazy.array, _Maps):
+        is_in_order = all(isinstance(key, slice) and key.step in (None, 1) for key in lazy.key.tuple)
+        if is_in_order and lazy.shape == lazy.array.shape:
+            return lazy.array.chunk(index)
+    return pack_map(variable[index].values)
+
+
 def _widened(values: Array) -> Array:
     return values.astype(object) if values.dtype.kind == "U" else values  # or a longer text would be cut
 
@@ -74,7 +90,8 @@ class _Maps(BackendArray):
     def __init__(self, blank: Array, count: int, scratch: Output | None) -> None:
         self.shape, self.dtype = (count, *blank.shape), blank.dtype
         self._blank, self._folder = blank, scratch.folder if scratch else None
-        self._offsets: dict[int, int] = {}
+        self._blank_chunk = pack_map(blank)
+        self.readers: dict[int, Callable[[], bytes]] = {}  # of each object's packed map
         self._lock = threading.Lock()
         self._file: IO[bytes] = io.BytesIO()
         if self._folder:
@@ -84,9 +101,10 @@ class _Maps(BackendArray):
             weakref.finalize(self, self._file.close)
 
     def __setitem__(self, index: int, values: Array) -> None:
+        rest = memoryview(pack_map(values.astype(self.dtype)))
         with self._lock, explained(self._folder):
-            self._offsets[index] = self._file.seek(0, io.SEEK_END)
-            rest = memoryview(values.astype(self.dtype).tobytes())
+            start = self._file.seek(0, io.SEEK_END)
+            self.readers[index] = partial(_read_span, self._file, self._lock, start, len(rest))
             while rest:  # on a disk that fills up, a write falls short before it fails
                 rest = rest[self._file.write(rest) :]
 
@@ -101,8 +119,13 @@ class _Maps(BackendArray):
         return maps.reshape(objects.shape + maps.shape[1:])
 
     def _one(self, index: int) -> Array:
-        if index not in self._offsets:
-            return self._blank
-        with self._lock:
-            self._file.seek(self._offsets[index])
-            return np.frombuffer(self._file.read(self._blank.nbytes), self.dtype).reshape(self._blank.shape)
+        return unpack_map(self.chunk(index), self._blank.shape, self.dtype) if index in self.readers else self._blank
+
+    def chunk(self, index: int) -> bytes:
+        return self.readers[index]() if index in self.readers else self._blank_chunk
+
+
+def _read_span(file: IO[bytes], lock: threading.Lock, start: int, size: int) -> bytes:
+    with lock:
+        file.seek(start)
+        return file.read(size)

@@ -26,6 +26,7 @@ BT709, BT601, BT2020 = (0.2126, 0.0722), (0.299, 0.114), (0.2627, 0.0593)
 _MATRICES = {1: BT709, 4: (0.30, 0.11), 5: BT601, 6: BT601, 7: (0.212, 0.087), 9: BT2020, 10: BT2020}
 STANDARD_ROWS = 576  # a video that names no matrix has BT.601 up to this height and BT.709 above, as players assume
 _FULL_RANGE = 2
+DAMAGED = "the video is damaged here; copy it from the card again"
 NO_INDEX = (
     "damaged, or cut off before its index; copy it from the card again. If the power failed while recording, switch "
     "the aircraft on with that card in, so that it can close the file"
@@ -59,37 +60,118 @@ def read_video(path: Path) -> Video:
     return _indexed(path, status.st_size, status.st_mtime_ns)
 
 
+class DamagedFrameError(UnusablePhotoError):
+    """A frame does not decode, and neither do those that build on it."""
+
+
+class Picture:
+    """One decoded frame. Its planes are the decoder's own, and nothing is converted until it is asked for."""
+
+    def __init__(self, frame: "VideoFrame") -> None:
+        self._luma_shares = _MATRICES.get(frame.colorspace, BT709 if frame.height > STANDARD_ROWS else BT601)
+        if frame.format.name not in ("yuv420p", "yuvj420p", "yuv422p", "yuv444p"):
+            frame = frame.reformat(format="yuv420p", dst_color_range=frame.color_range, threads=1)
+        self._frame = frame
+        self.is_full_range = frame.color_range == _FULL_RANGE
+
+    @property
+    def luma(self) -> Array:
+        """The 8-bit luma (row, column). A row may be followed by the decoder's padding, which is not picture."""
+        return self._plane(0)
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """The width and the height in pixels."""
+        return self._frame.width, self._frame.height
+
+    def colours(self) -> Array:
+        """Convert to 8-bit (row, column, blue-green-red).
+
+        FFmpeg's fast conversion is over a level too dark, and its exact one is slower than this.
+        """
+        luma, *chroma = (self._plane(number)[:, : plane.width] for number, plane in enumerate(self._frame.planes))
+        image = cv2.merge([luma, *(cv2.resize(plane, self.size) for plane in chroma)])
+        return cv2.transform(image, colour_matrix(self._luma_shares, self.is_full_range), image)
+
+    def _plane(self, number: int) -> Array:
+        plane = self._frame.planes[number]
+        return np.frombuffer(memoryview(plane), np.uint8).reshape(plane.height, -1)
+
+
 def read_frames(path: Path, indices: Iterable[int]) -> Iterator[tuple[int, Array]]:
-    """Each of the rising ``indices`` with its frame: 8-bit (row, column, blue-green-red), as the sensor saw it.
+    """Yield each of the rising ``indices`` with its frame: 8-bit (row, column, blue-green-red), as the sensor saw it.
 
     Raises `UnusablePhotoError` at the first that is damaged or not in the file.
     """
-    video, done = read_video(path), -1
+    for index, picture in decode_frames(path, indices):
+        if isinstance(picture, UnusablePhotoError):
+            raise picture
+        yield index, picture.colours()
+
+
+def decode_frames(path: Path, indices: Iterable[int]) -> Iterator[tuple[int, Picture | UnusablePhotoError]]:
+    """Yield each of the rising ``indices`` with its picture, or with the reason why it has none.
+
+    A damaged frame costs the frames up to the video's next keyframe. Decoding starts afresh there.
+    """
+    video = read_video(path)
     with _opened(path) as container:
-        stream = container.streams.video[0]
-        stream.codec_context.thread_count = 1  # the callers work in parallel, which takes less CPU in all
-        tick, start = float(stream.time_base or 0), stream.start_time or 0
-        frames, slack = _decoded(container), np.diff(video.times).min(initial=video.period) / tick / 4
+        decoder = _Decoder(video, container)
         for index in indices:
-            if index <= done:
-                raise ValueError(f"frame {index} is asked for after {done}, but the indices must rise")
-            if index >= len(video.times):
-                raise UnusablePhotoError(f"the video ends before frame {index}")
-            wanted = start + video.times[index] / tick
-            if (keyframe := video.keyframes[video.keyframes <= index].max(initial=0)) > done + 1:
-                container.seek(round(start + video.times[keyframe] / tick), stream=stream)
-                frames = _decoded(container)
-            for frame in frames:
-                if frame.is_corrupt:  # those that follow build on it
-                    raise UnusablePhotoError(f"the video is damaged at or before frame {index}")
-                if frame.pts is not None and frame.pts > wanted - slack:
-                    break
+            try:
+                picture = decoder.picture(index)
+            except UnusablePhotoError as error:
+                yield index, error
             else:
-                raise UnusablePhotoError(f"the video ends before frame {index}")
-            if frame.pts > wanted + slack:
+                yield index, picture
+
+
+class _Decoder:
+    """Decodes forward through one open video, and seeks only where that spares work."""
+
+    def __init__(self, video: Video, container: "InputContainer") -> None:
+        self._video = video
+        self._container = container
+        self._stream = container.streams.video[0]
+        self._stream.codec_context.thread_count = 1  # the callers work in parallel, which takes less CPU in all
+        tick = float(self._stream.time_base or 0)
+        self._stamps = (self._stream.start_time or 0) + video.times / tick
+        self._slack = np.diff(video.times).min(initial=video.period) / tick / 4
+        self._frames = _decoded(container)
+        self._last = -1  # the index that was asked for last
+        self._damaged_keyframe: int | None = None  # of the stretch in which decoding has just failed
+
+    def picture(self, index: int) -> Picture:
+        if index <= self._last:
+            raise ValueError(f"frame {index} is asked for after {self._last}, but the indices must rise")
+        previous, self._last = self._last, index
+        if index >= len(self._stamps):
+            raise UnusablePhotoError(f"the video ends before frame {index}")
+        keyframes = self._video.keyframes
+        keyframe = int(keyframes[keyframes <= index].max(initial=0))
+        if keyframe == self._damaged_keyframe:
+            raise DamagedFrameError(DAMAGED)
+        if keyframe > previous + 1 or self._damaged_keyframe is not None:
+            self._container.seek(round(self._stamps[keyframe]), stream=self._stream)
+            self._frames = _decoded(self._container)
+            self._damaged_keyframe = None
+        try:
+            return self._next_at(index)
+        except DamagedFrameError:
+            self._damaged_keyframe = keyframe
+            raise
+
+    def _next_at(self, index: int) -> Picture:
+        wanted = self._stamps[index]
+        for frame in self._frames:
+            if frame.is_corrupt:
+                raise DamagedFrameError(DAMAGED)
+            if frame.pts is None or frame.pts <= wanted - self._slack:
+                continue
+            if frame.pts > wanted + self._slack:
                 raise UnusablePhotoError(f"frame {index} is not where the video's index has it. Use the original file")
-            yield index, _colours(frame)
-            done = index
+            return Picture(frame)
+        raise UnusablePhotoError(f"the video ends before frame {index}")
 
 
 def subtitle_track(path: Path) -> list[tuple[float, str]]:
@@ -129,19 +211,7 @@ def _decoded(container: "InputContainer") -> Iterator["VideoFrame"]:
             if not packet.is_corrupt:  # as the last of a cut-off file is
                 yield from packet.decode()
     except av.InvalidDataError:
-        raise UnusablePhotoError("the video is damaged here; copy it from the card again") from None
-
-
-def _colours(frame: "VideoFrame") -> Array:
-    """FFmpeg's fast conversion is over a level too dark, and its exact one is slower than this."""
-    shares = _MATRICES.get(frame.colorspace, BT709 if frame.height > STANDARD_ROWS else BT601)
-    if frame.format.name not in ("yuv420p", "yuvj420p", "yuv422p", "yuv444p"):
-        frame = frame.reformat(format="yuv420p", dst_color_range=frame.color_range, threads=1)
-    luma, *chroma = (
-        np.frombuffer(memoryview(plane), np.uint8).reshape(plane.height, -1)[:, : plane.width] for plane in frame.planes
-    )
-    image = cv2.merge([luma, *(cv2.resize(plane, (frame.width, frame.height)) for plane in chroma)])
-    return cv2.transform(image, colour_matrix(shares, frame.color_range == _FULL_RANGE), image)
+        raise DamagedFrameError(DAMAGED) from None
 
 
 @lru_cache(maxsize=8)

@@ -21,6 +21,7 @@ from skymetrology.processor.pose.blocks import block_of
 from skymetrology.processor.pose.poses import Poses
 from skymetrology.processor.pose.priors import Scatter
 from skymetrology.processor.pose.shared import Belief
+from skymetrology.processor.pose_tasks import OpenBlock
 
 EDGE_CLEARANCE_PX = 1.0  # between a reflex and its facet's edge; a nearer one is cut or mixes with the gap
 WORST_CENTRE_PX = 0.5  # standard deviation of a reflex's centre in a poor JPEG
@@ -44,17 +45,20 @@ class Outcome:
     distance: float  # between the cameras and the mirrors, in metres
 
 
-def evaluate_block(observations: Sequence[Observation], shared: Belief, observer: Observer, bounds: Array) -> Outcome:
-    dark = np.array([not len(one.registration.lines) for one in observations])
+def evaluate_block(
+    placed: OpenBlock[Observation], shared: Belief, observer: Observer, cell: float, bounds: Array
+) -> Outcome:
+    """Add the reflexes to a block that its outlines have placed, and find each heliostat's shape.
+
+    The maps have cells of ``cell`` metres within the ``bounds``.
+    """
+    dark = np.array([not len(registration.lines) for registration in placed.registrations])
     # Outlines have told the flight all that they can of the shared unknowns. Without any, the reflexes must.
     shared = shared if dark.all() else shared.holding_all()
-    block = block_of([one.registration for one in observations], observer.survey.claims, shared)
-    poses, priors = block.start, block.priors
-    grid = poses.objects.mirror.grid(observer.design.evaluation.map_cell_m, bounds)
-    if not dark.all():
-        block, solution = block.adjusted()
-        poses, priors = solution.poses, solution.priors
-    samples = _samples(observations, block.objects, observer)
+    block = block_of(placed.registrations, observer.survey.claims, shared).keeping(placed.placed.outlined)
+    poses, priors = placed.placed.poses, replace(block.priors, variances=placed.placed.variances)
+    grid = poses.objects.mirror.grid(cell, bounds)
+    samples = _samples(placed.observations, block.objects, observer)
     # Wrong LEDs would bend the poses, so their pattern is taken before the reflexes enter the adjustment.
     pairs, sightings = reflex_pairs(samples, poses), _sightings(samples, poses, len(observer.leds))
     distances = samples.distances(poses)
@@ -93,7 +97,7 @@ def evaluate_block(observations: Sequence[Observation], shared: Belief, observer
         pairs=pairs,
         sightings=sightings,
         kinks=kink_votes(samples, poses, facets),
-        distance=float(np.median([_distance(one) for one in observations])),
+        distance=float(np.median([_distance(one) for one in placed.observations])),
     )
 
 
@@ -127,7 +131,7 @@ def _learnt(surfaces: Surfaces, poses: Poses, kernel: Kernel, most_noise: float)
 def _samples(observations: Sequence[Observation], objects: Array, observer: Observer) -> Samples:
     reflexes = np.concatenate([one.reflexes for one in observations])
     heliostats = np.concatenate([one.registration.objects[one.heliostats] for one in observations])
-    return Samples(
+    samples = Samples(
         photos=np.repeat(np.arange(len(observations)), [len(one.reflexes) for one in observations]),
         objects=np.searchsorted(objects, heliostats),
         pixels=reflexes["pixel"].astype(float),
@@ -135,3 +139,4 @@ def _samples(observations: Sequence[Observation], objects: Array, observer: Obse
         led_offsets=observer.led_offsets[reflexes["led"]],
         is_cell=reflexes["is_cell"],
     )
+    return samples[np.isin(heliostats, objects)]

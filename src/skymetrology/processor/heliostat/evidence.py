@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime
 from typing import Self
 
 import numpy as np
@@ -23,7 +22,6 @@ class GroupEvidence:
     kinks: Array  # for each true reflex, whether it contradicts the rest of its facet
     pivot_moves: Array  # (heliostat, enu): as found less as listed, in metres; NaN without an outline
     distance: float  # from the camera, in metres
-    photo_times: dict[int, datetime]  # by index into the whole field
 
 
 @dataclass(frozen=True)
@@ -36,7 +34,6 @@ class Evidence:
     kinks: Array
     pivot_moves: Array
     distance: float
-    photo_times: dict[int, datetime]
 
     @classmethod
     def gathered(cls, parts: Sequence[GroupEvidence], heliostats: int, leds: int) -> Self:
@@ -54,5 +51,4 @@ class Evidence:
             kinks=np.concatenate([np.zeros(0, bool), *(part.kinks for part in parts)]),
             pivot_moves=pivot_moves,
             distance=float(np.median([part.distance for part in parts])) if parts else 0.0,
-            photo_times={index: time for part in parts for index, time in part.photo_times.items()},
         )

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from skymetrology.errors import UnusablePhotoError
-from skymetrology.files.sections.heliostat import HeliostatSection, LedSection
+from skymetrology.files.photos.metadata import Photo
+from skymetrology.files.sections.heliostat import LedSection
 from skymetrology.numeric import Array, length, robust_spread
 from skymetrology.optics.reflection import reflex_radius
 from skymetrology.plant.camera import LED_COLOURS, View
@@ -16,8 +17,8 @@ from skymetrology.plant.heliostat import reflex_points
 from skymetrology.plant.mirror import Field, Mirror
 from skymetrology.processor.heliostat.reflexes import REFLEX, find_reflexes
 from skymetrology.processor.heliostat.visits import facing, in_view, of_one_design
-from skymetrology.processor.pose.fitting import Registration, search_factor
-from skymetrology.processor.pose.fixes import Fix
+from skymetrology.processor.pose.fitting import MirrorsNotFoundError, Registration, search_factor
+from skymetrology.processor.pose.fixes import Search
 from skymetrology.processor.pose.lines import NO_LINES
 from skymetrology.processor.pose.registration import register
 from skymetrology.processor.pose.search import likely_views
@@ -38,7 +39,7 @@ class Observation:
 @dataclass(frozen=True)
 class Observer:
     survey: Survey
-    design: HeliostatSection
+    with_cells: bool  # whether every lit cell of a wide reflex is a sample, and not just its centre
     leds: tuple[LedSection, ...]
 
     @property
@@ -48,19 +49,20 @@ class Observer:
     def reflex_radius(self, mirror: Mirror, distance: Array | float) -> Array:
         return reflex_radius(distance, mirror.facet_focal_length, max(led.radius_m for led in self.leds))
 
-    def __call__(self, image: Array, fix: Fix) -> Observation:
-        objects = in_view(self.survey, fix) if fix.objects is None else fix.objects
-        objects = of_one_design(self.survey.field, objects, fix)
+    def __call__(self, image: Array, search: Search, _: Photo) -> Observation:
+        objects = in_view(self.survey, search) if search.objects is None else search.objects
+        objects = of_one_design(self.survey.field, objects, search)
         if not len(objects):
             raise UnusablePhotoError("no heliostat in the layout is commanded to face it; is that this flight's plan?")
-        registration = register(image, fix, self.survey, objects)
+        registration = register(image, search, self.survey, objects)
         if registration is None and np.median(image[::16, ::16]) > DARK_LEVEL:
-            raise UnusablePhotoError(
+            reason = (
                 "the heliostats' outlines were not found where the layout puts them; if many photos fail so, check the "
                 "layout's places and angles, and the facets' size and count in [heliostat]"
             )
-        registration = registration or self._register_by_reflexes(image, fix, objects)
-        lit = facing(registration.listed, registration.view.position, 0.0 if len(registration.lines) else fix.slack)
+            raise MirrorsNotFoundError(reason, objects)
+        registration = registration or self._register_by_reflexes(image, search, objects)
+        lit = facing(registration.listed, registration.view.position, 0.0 if len(registration.lines) else search.slack)
         found = [self._reflexes_on(image, registration, n) if may else np.zeros(0, REFLEX) for n, may in enumerate(lit)]
         heliostats = np.repeat(np.arange(len(objects)), [len(reflexes) for reflexes in found])
         return Observation(registration, np.concatenate(found), heliostats)
@@ -85,13 +87,13 @@ class Observer:
         if len(registration.lines):
             hull = cv2.convexHull(((corners - (left, top)) * 16).round().astype(np.int32))
             glass = cv2.fillConvexPoly(np.zeros(crop.shape[:2], np.uint8), hull, (1,), shift=4)
-        reflexes = self._find(crop, view, field.mirror, distance, self.design.evaluation.samples == "cells", glass)
+        reflexes = self._find(crop, view, field.mirror, distance, self.with_cells, glass)
         reflexes["pixel"] += (left, top)
         return np.asarray(reflexes[view.camera.contains(reflexes["pixel"], 4)])
 
-    def _register_by_reflexes(self, image: Array, fix: Fix, objects: Array) -> Registration:
+    def _register_by_reflexes(self, image: Array, search: Search, objects: Array) -> Registration:
         """At night: turn the camera until the reflexes lie where faultless heliostats would show them."""
-        field, view = self.survey.field.select(objects), fix.view
+        field, view = self.survey.field.select(objects), search.view
         distance = float(np.median(length(field.origins - view.position)))
         found = self._find(image, view, field.mirror, distance, with_cells=False)
         points, leds = self._expected_reflexes(field, view, NIGHT_SLACK * distance)
@@ -118,7 +120,7 @@ class Observer:
         if np.median(miss) > NIGHT_SLACK:
             raise UnusablePhotoError("it is too dark for outlines, and its reflexes do not match the layout")
         untried = np.zeros((len(field), len(field.mirror), 2), int)
-        return Registration(fix, objects, field, view, field, NO_LINES, untried)
+        return Registration(search.fix, objects, field, view, field, NO_LINES, untried)
 
     def _expected_reflexes(self, field: Field, view: View, slack: float) -> tuple[Array, Array]:
         """Site points and LED numbers, also up to ``slack`` metres beside the facets."""

@@ -9,8 +9,9 @@ from skymetrology.numeric import Array, dot, length
 from skymetrology.optics.reflection import reflex_magnification
 from skymetrology.plant.camera import View
 from skymetrology.plant.mirror import Field
-from skymetrology.processor.pose.fixes import Fix
+from skymetrology.processor.pose.fixes import Search
 from skymetrology.processor.pose.survey import Survey
+from skymetrology.processor.runs import Pace
 
 FACING = 0.03  # radians of tracking error up to which a heliostat is searched for reflexes
 BEYOND_BORDER = 0.05  # radians; the gimbal's angles are off by this much
@@ -28,47 +29,51 @@ def facing(field: Field, position: Array, sigma: float, share: float = 1.0) -> A
     return np.asarray((along > 0) & (miss < share * (2 * field.mirror.radius + FACING * along) + 3 * sigma))
 
 
-def in_view(survey: Survey, fix: Fix) -> Array:
+def in_view(survey: Survey, search: Search) -> Array:
     """Those in the photo that face it."""
-    field = survey.field.select(near := survey.near(fix.view))
-    return np.asarray(near[facing(field, fix.view.position, fix.doubt.max()) & _shown(field, fix.view)])
+    near = survey.near(search.view)
+    field = survey.field.select(near)
+    return np.asarray(near[facing(field, search.view.position, search.sigma.max()) & _shown(field, search.view)])
 
 
-def of_one_design(field: Field, objects: Array, fix: Fix) -> Array:
+def of_one_design(field: Field, objects: Array, search: Search) -> Array:
     """A photo is fitted to one design. Where several have their reflexes in reach, the photos take turns."""
     if not field.makes or len(designs := [objects[own] for own in field.select(objects).by_design]) < 2:
         return objects
-    lit = [own for own in designs if facing(field.select(own), fix.view.position, 0.0, 0.5).mean() > 0.5]
-    choice = lit or (designs if fix.objects is not None else [max(designs, key=len)])
-    return np.asarray(choice[int(1e3 * fix.recorded_position.sum()) % len(choice)])
+    lit = [own for own in designs if facing(field.select(own), search.view.position, 0.0, 0.5).mean() > 0.5]
+    choice = lit or (designs if search.objects is not None else [max(designs, key=len)])
+    return np.asarray(choice[int(1e3 * search.fix.view.position.sum()) % len(choice)])
 
 
-def with_tie_photos(survey: Survey, fixes: Sequence[Fix]) -> list[Fix]:
+def with_tie_photos(survey: Survey, searches: Sequence[Search]) -> list[Search]:
     """A photo on the way between two groups shows the one that its camera aims at."""
-    visits, aimed = list(_visits([_visited(survey, fix) for fix in fixes])), list(fixes)
+    visits, aimed = list(_visits([_visited(survey, search) for search in searches])), list(searches)
     for number in range(len(visits) + 1):
         groups = [group for _, _, group in visits[max(number - 1, 0) : number + 1]]
-        first, end = visits[number - 1][1] if number else 0, visits[number][0] if visits[number:] else len(fixes)
+        first, end = visits[number - 1][1] if number else 0, visits[number][0] if visits[number:] else len(searches)
         for photo in range(first, end):
-            view = fixes[photo].view
+            view = searches[photo].view
             group = max(groups, key=lambda one: _aim(survey.field.select(one), view), default=np.zeros(0, int))
             if len(shown := group[_shown(survey.field.select(group), view)]):
-                aimed[photo] = replace(fixes[photo], objects=shown)
+                aimed[photo] = replace(searches[photo], objects=shown)
     return aimed
 
 
-def frame_spacing(facet_focal_length: float, height: float, fix: Fix) -> float:
+def frame_pace(facet_focal_length: float, height: float, search: Search) -> Pace:
     """Between a video's frames: close while reflexes move over facets at this ``height``, and wide on the way there."""
-    if fix.objects is not None:
-        return float(np.clip(TIE_TIME * length(fix.view.velocity), PATTERN_STEP, TIE_STEP))
-    distance = (fix.view.position[2] - height) / max(-fix.view.camera_to_site[2, 2], 0.1)
-    return PATTERN_STEP / float(np.clip(abs(reflex_magnification(distance, facet_focal_length)), 1, 2))
+    if search.objects is not None:
+        return Pace(float(np.clip(TIE_TIME * length(search.view.velocity), PATTERN_STEP, TIE_STEP)))
+    distance = (search.view.position[2] - height) / max(-search.view.camera_to_site[2, 2], 0.1)
+    return Pace(PATTERN_STEP / float(np.clip(abs(reflex_magnification(distance, facet_focal_length)), 1, 2)))
 
 
-def _visited(survey: Survey, fix: Fix) -> set[int]:
+def _visited(survey: Survey, search: Search) -> set[int]:
     """Those that it shows facing it. Many frames lead up to a pattern, so a frame must be near to a reflex."""
-    faced = in_view(survey, fix)
-    is_there = not fix.is_frame or facing(survey.field.select(faced), fix.view.position, fix.doubt.max(), 0.5).any()
+    faced = in_view(survey, search)
+    is_there = (
+        not search.fix.is_frame
+        or facing(survey.field.select(faced), search.view.position, search.sigma.max(), 0.5).any()
+    )
     return set(faced.tolist()) if is_there else set()
 
 

@@ -69,13 +69,6 @@ class Solution:
     def covariance(self) -> Array:
         return self.equations.covariance
 
-    def position_variances(self, direction: Array) -> Array:
-        """Of each photo's position along this direction, against the mean of them all."""
-        columns = self.poses.photo_columns(np.arange(len(self.poses.positions)))[:, :3]
-        between = self.covariance[columns[:, :, None, None], columns]
-        covariance = np.einsum("i,aibj,j->ab", direction, between, direction)
-        return np.asarray(np.diag(covariance) - 2 * covariance.mean(0) + covariance.mean())
-
 
 def adjust(poses: Poses, priors: Priors, terms: Sequence[Term], iterations: int = 10, learn: bool = False) -> Solution:
     """With ``learn``, the variances of the positions and of the layout are then estimated from their residuals."""

@@ -1,7 +1,6 @@
-"""Joining photos that were placed singly into blocks, each small enough for one adjustment."""
+"""A block: photos that were placed singly, joined for one adjustment with the objects that they show."""
 
-from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,7 +10,6 @@ from skymetrology.numeric import Array, robust_spread
 from skymetrology.plant.mirror import Field
 from skymetrology.processor.pose.adjustment import Solution, adjust
 from skymetrology.processor.pose.fitting import Registration
-from skymetrology.processor.pose.fixes import of_one_flight
 from skymetrology.processor.pose.line_errors import LineErrors
 from skymetrology.processor.pose.lines import NO_LINES, Lines
 from skymetrology.processor.pose.matching import support
@@ -19,47 +17,11 @@ from skymetrology.processor.pose.poses import Poses
 from skymetrology.processor.pose.priors import Priors
 from skymetrology.processor.pose.shared import IS_LENS, Belief, Claims, lens_changes
 
-BLOCK_PHOTOS = 100  # up to which a block takes in its neighbours; the time to solve it grows with the cube
-SHARED_PHOTOS = 0.8  # an object that shares so many of its photos with a block's first joins it in any case
 MOST_SAMPLES = 160_000  # of a block; beyond, the errors that they share are all that is left
 ROUGH_STEPS = 3  # bring the outlines within a tenth of a pixel of where they end
 UNSLIPPED_PX, UNSLIPPED_SHARE = 0.7, 0.6  # of the usual share of a mirror's samples must lie this near their lines
 MISSING_SHARE = 0.35  # of the share of its outline that the same mirror's best facet shows
 LEAST_TRIED = 100  # samples around a facet, to call it missing
-
-
-def photos_by_object(objects_by_photo: Iterable[Collection[int]]) -> dict[int, set[int]]:
-    photos_of = defaultdict(set)
-    for photo, objects in enumerate(objects_by_photo):
-        for index in objects:
-            photos_of[index].add(photo)
-    return dict(sorted(photos_of.items()))
-
-
-def partition(
-    objects_by_photo: Sequence[Collection[int]], wanted: Collection[int] | None = None
-) -> Iterator[tuple[list[int], list[int]]]:
-    """Photos to adjust together, and the objects to evaluate from them. Each object comes once, with all its photos.
-
-    A block is about one pass or one group, however the photos chain across the field.
-    """
-    photos_of = photos_by_object(objects_by_photo)
-    waiting = set(photos_of if wanted is None else wanted)
-    for seed in sorted(waiting, key=lambda index: (-len(photos_of[index]), index)):
-        own: list[int] = []
-        photos: set[int] = set()
-        candidates = [seed]
-        for index in candidates:  # the list grows with each photo that joins
-            if index not in waiting:
-                continue
-            shared = len(photos_of[index] & photos_of[seed]) >= SHARED_PHOTOS * len(photos_of[index])
-            if shared or len(photos | photos_of[index]) <= max(BLOCK_PHOTOS, len(photos)):
-                candidates += sorted({n for photo in photos_of[index] - photos for n in objects_by_photo[photo]})
-                photos |= photos_of[index]
-                waiting.remove(index)
-                own.append(index)
-        if own:
-            yield sorted(photos), sorted(own)
 
 
 @dataclass(frozen=True)
@@ -78,7 +40,7 @@ class Block:
         return _missing(self.facets)
 
     def adjusted(self) -> tuple["Block", Solution]:
-        """And the block without the outlines that have slipped.
+        """Adjust the block. Return it without the outlines that have slipped, and the solution.
 
         A single photo's fit can bend its mirrors to the edges of clouds or shadows. Among the other photos it cannot.
         """
@@ -88,9 +50,14 @@ class Block:
         fits = np.abs(lines.residuals(rough)) < UNSLIPPED_PX
         fitting, total = (np.bincount(place, w, np.prod(shape)).reshape(shape) for w in (weights * fits, weights))
         slipped = (fitting < UNSLIPPED_SHARE * fitting.sum() / total.sum() * total).any(2)
-        kept = ~slipped[lines.photos, lines.objects]
-        rest = self.outlines if kept.all() else LineErrors(lines[kept], self.start)
-        return replace(self, outlines=rest), adjust(rough, self.priors, [rest.add], learn=True)
+        block = self.keeping(~slipped)
+        return block, adjust(rough, self.priors, [block.outlines.add], learn=True)
+
+    def keeping(self, outlined: Array) -> "Block":
+        """Return the block with only those outlines for which ``outlined`` (photo, object) is true."""
+        lines = self.outlines.lines
+        kept = outlined[lines.photos, lines.objects]
+        return self if kept.all() else replace(self, outlines=LineErrors(lines[kept], self.start))
 
     @cached_property
     def outlined(self) -> Array:
@@ -106,7 +73,7 @@ class Block:
 def block_of(registrations: Sequence[Registration], claims: Claims, shared: Belief) -> Block:
     objects, first = np.unique(np.concatenate([one.objects for one in registrations]), return_index=True)
     everyone = Field.joined([one.listed for one in registrations])
-    field, fixes = everyone.select(first), of_one_flight([one.fix for one in registrations])
+    field, fixes = everyone.select(first), [one.fix for one in registrations]
     places = [np.searchsorted(objects, one.objects) for one in registrations]
     step = sum(len(one.lines) for one in registrations) // MOST_SAMPLES + 1
     thinned = (one.lines[n % step :: step] for n, one in enumerate(registrations))

@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skymetrology.errors import UnusablePhotoError
 from skymetrology.numeric import Array, length
 from skymetrology.plant.camera import View
 from skymetrology.plant.mirror import Field
 from skymetrology.processor.pose.adjustment import adjust
 from skymetrology.processor.pose.edges import WINDOW, measure_edges
-from skymetrology.processor.pose.fixes import Fix
+from skymetrology.processor.pose.fixes import Fix, Search
 from skymetrology.processor.pose.line_errors import LineErrors
 from skymetrology.processor.pose.lines import Lines
 from skymetrology.processor.pose.matching import FIT_PX, Match, by_line, by_mirror, by_sample, support
@@ -23,6 +24,7 @@ from skymetrology.processor.pose.shared import FRAME_SHIFT, USUAL, Belief, Claim
 
 SAMPLE_SPACING_PX = 5.0  # as long as one sample's window, so that each pixel of an edge counts once
 ENOUGH_IN_PHOTO, ENOUGH_ON_OBJECT = 2500, 150  # more samples than these add time, not accuracy
+MOST_IN_PHOTO = 6000  # a survey's frame shows so many mirrors that each needs fewer
 USABLE_SIGMA_PX = 1.0
 CONFIRMED_SHARE = 0.25  # of an object's samples; chance reaches about a tenth on rough ground
 IN_VIEW_SHARE = 0.6  # of the samples expected; a view that pushes most of them out of the photo fits too easily
@@ -31,6 +33,14 @@ BESIDE_PX, CHANCE_SAMPLES = 3, 150
 LEAST_SAMPLES = 12
 FOLLOWING_PX = 4  # by which a frame may lie from where the one before it suggests
 SKY_RIM_SHARE = 0.5  # if fewer rims mirror the sky, those that mirror the ground must serve too
+
+
+class MirrorsNotFoundError(UnusablePhotoError):
+    """The layout puts these objects into the picture, but none of their outlines is there."""
+
+    def __init__(self, reason: str, objects: Array) -> None:
+        super().__init__(reason)
+        self.objects = objects
 
 
 @dataclass(frozen=True)
@@ -52,6 +62,22 @@ class Registration:
     def outlined(self) -> Array:
         """Which of the objects were found by their outline."""
         return np.isin(np.arange(len(self.objects)), self.lines.objects)
+
+    def of_objects(self, wanted: Array) -> "Registration":
+        """Return this registration with only those of its objects that are among the ``wanted`` ones."""
+        is_kept = np.isin(self.objects, wanted)
+        if is_kept.all():
+            return self
+        kept = np.flatnonzero(is_kept)
+        new_numbers = np.cumsum(is_kept) - 1
+        return replace(
+            self,
+            objects=self.objects[kept],
+            listed=self.listed.select(kept),
+            field=self.field.select(kept),
+            lines=self.lines[is_kept[self.lines.objects]].renumbered(0, new_numbers),
+            facets=self.facets[kept],
+        )
 
     def carried_to(self, fix: Fix) -> View | None:
         """This view, moved and turned as the drone recorded on its way to that fix."""
@@ -77,19 +103,19 @@ def search_factor(field: Field, view: View) -> int:
 @dataclass(frozen=True)
 class Fitter:
     image: Array
-    fix: Fix
+    search: Search
     objects: Array
     listed: Field
     claims: Claims
 
     @cached_property
     def factor(self) -> int:
-        return search_factor(self.listed, self.fix.view)
+        return search_factor(self.listed, self.search.view)
 
     @cached_property
     def expected(self) -> Projected:
         """A rough outline, where the recorded pose puts it."""
-        return self._telling(project_outline(self._outlines[0], self.listed, self.fix.view, margin=0))
+        return self._telling(project_outline(self._outlines[0], self.listed, self.search.view, margin=0))
 
     def fit(self, view: View, first: Match = by_sample) -> Registration | None:
         """Match and adjust in turn, with a shrinking reach."""
@@ -105,8 +131,8 @@ class Fitter:
         return self._fitted(self._poses(view), steps)
 
     def _poses(self, view: View) -> Poses:
-        shared = self._priors.shared.mean + lens_changes(view.camera, self.fix.view.camera)
-        return Poses.of([self.fix.placed_like(view, self.listed)], self.listed, shared)
+        shared = self._priors.shared.mean + lens_changes(view.camera, self.search.view.camera)
+        return Poses.of([self.search.fix.placed_like(view, self.listed)], self.listed, shared)
 
     def _fitted(self, poses: Poses, steps: Sequence[_Step]) -> Registration | None:
         for outline, match, reach, priors, iterations in steps:
@@ -129,8 +155,18 @@ class Fitter:
         facets = np.zeros((len(self.listed), len(self.listed.mirror), 2), np.int32)
         votes = np.column_stack([np.ones_like(fits), fits])
         np.add.at(facets, (measured.objects[:, None], seen.facets), votes[:, None])
-        placed = poses.view(0), poses.objects, lines[found[lines.objects]], facets * found[:, None, None]
-        return Registration(self.fix, self.objects, self.listed, *placed, share, weaker, supported)
+        return Registration(
+            fix=self.search.fix,
+            objects=self.objects,
+            listed=self.listed,
+            view=poses.view(0),
+            field=poses.objects,
+            lines=lines[found[lines.objects]],
+            facets=facets * found[:, None, None],
+            confirmed=share,
+            weaker=weaker,
+            support=supported,
+        )
 
     def _chance(self, seen: Projected) -> float:
         """The support a little beside the outline. It is large where mirrors show a busy scene."""
@@ -142,11 +178,12 @@ class Fitter:
     @cached_property
     def _outlines(self) -> tuple[Outline, Outline]:
         """A rough one, and one with up to three times the samples."""
-        field, view = self.listed, self.fix.view
+        field, view = self.listed, self.search.view
         pixel = float(np.median(length(field.origins - view.position))) / view.camera.fx
         pixel = float(1.1 ** np.round(np.log(pixel) / np.log(1.1)))  # in steps, so that photos share their outlines
         most = 3 * len(outline_of(field.mirror, pixel, 3 * SAMPLE_SPACING_PX).points)
-        spacing = SAMPLE_SPACING_PX * max(1, round(most / max(ENOUGH_IN_PHOTO / len(field), ENOUGH_ON_OBJECT)))
+        wanted = min(max(ENOUGH_IN_PHOTO, ENOUGH_ON_OBJECT * len(field)), MOST_IN_PHOTO)
+        spacing = SAMPLE_SPACING_PX * max(1, round(most * len(field) / wanted))
         return outline_of(field.mirror, pixel, 3 * spacing), outline_of(field.mirror, pixel, spacing)
 
     @cached_property
@@ -158,9 +195,9 @@ class Fitter:
     def _priors(self) -> Priors:
         """No tighter than an ordinary crew's, since a single photo cannot tell which claim is wrong."""
         sigma = np.maximum(sigmas(self.claims), USUAL)
-        sigma[FRAME_SHIFT] = self.fix.slack
+        sigma[FRAME_SHIFT] = self.search.slack
         claims = replace(self.claims, pivot=max(self.claims.pivot, Claims.pivot))
-        return Priors.of([self.fix], self.listed, claims, Belief.about(self.fix.shift, sigma))
+        return Priors.of([self.search.fix], self.listed, claims, Belief.about(self.search.shift, sigma))
 
     def _telling(self, seen: Projected) -> Projected:
         has_sky = seen.mirrors_ground.sum() <= (1 - SKY_RIM_SHARE) * seen.is_rim.sum()

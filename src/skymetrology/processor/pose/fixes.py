@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,53 +11,25 @@ from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.photos.listing import missing_metadata
 from skymetrology.files.photos.metadata import Photo
 from skymetrology.files.photos.positions import recorded_position
-from skymetrology.files.times import seconds_of
 from skymetrology.numeric import Array, length
 from skymetrology.plant.camera import Camera, View
 from skymetrology.plant.frames import camera_to_site, rotation_vector
 from skymetrology.plant.mirror import Field
 
-NEAR = 0.5  # metres; how well the layout's place is known to the search once a few photos have found it
 MOVING_INTERVAL = 2.5  # seconds; a drone that stops for each photo takes longer from one to the next
 HOVERING = 0.3  # m/s; a slower drone does not turn its gimbal during a photo either
 SLOW = 1.0  # m/s; skews a photo by too little to matter to the search
-NEW_FLIGHT = 3 * 3600.0  # seconds without a photo, after which the base may stand elsewhere and the lens be another
+NEAR = 0.5  # metres; how well the layout's place is known to the search once a few photos have found it
 
 
 @dataclass(frozen=True)
 class Fix:
-    """A photo's recorded pose, and its position's standard deviations."""
+    """A picture's pose as the drone recorded it, in its GNSS frame."""
 
-    view: View  # less `shift`
-    sigma: Array
-    photo: Photo | None = None
-    shift: Array = field(default_factory=partial(np.zeros, 3))  # GNSS frame less layout, roughly
-    slack: float = NEAR  # that shift's standard deviation
-    objects: Array | None = None  # those that it is meant to show, where only the other photos can tell
-    flight: int = 0
-    start: View | None = None  # of a video's frame, where the one before it suggests
-
-    @property
-    def time(self) -> float:
-        """Seconds from any zero; NaN if unknown."""
-        return seconds_of(self.photo.time) if self.photo and self.photo.time else float("nan")
-
-    @property
-    def is_frame(self) -> bool:
-        """Of a video."""
-        return self.photo is not None and self.photo.frame is not None
-
-    @property
-    def recorded_position(self) -> Array:
-        return np.asarray(self.view.position + self.shift)
-
-    @property
-    def doubt(self) -> Array:
-        """The standard deviations of its position against the layout."""
-        return np.asarray(np.hypot(self.sigma, self.slack))
-
-    def assuming(self, shift: Array, slack: float) -> "Fix":
-        return replace(self, view=replace(self.view, position=self.recorded_position - shift), shift=shift, slack=slack)
+    view: View
+    sigma: Array  # of the position: east, north, up
+    time: float = float("nan")  # seconds from any zero; NaN if unknown
+    is_frame: bool = False  # of a video
 
     def placed_like(self, view: View, shown: Field) -> View:
         """That pose, with the given lens and the recorded motion.
@@ -70,10 +42,32 @@ class Fix:
             spin = following + roll
         return replace(self.view, position=view.position, camera_to_site=view.camera_to_site, spin=spin)
 
-    def for_search(self) -> "Fix":
-        """A slow photo as a still one, so that what is stored of it does not depend on the other photos."""
-        still = View(self.view.camera, self.view.position, self.view.camera_to_site)
-        return replace(self, view=self.view if length(self.view.velocity) > SLOW else still, flight=0)
+    def steadied(self) -> "Fix":
+        """Return a slow photo as a still one, so that what is stored of it does not depend on its neighbours."""
+        if length(self.view.velocity) > SLOW:
+            return self
+        return replace(self, view=View(self.view.camera, self.view.position, self.view.camera_to_site))
+
+
+@dataclass(frozen=True)
+class Search:
+    """Where to look for the mirrors in one picture."""
+
+    fix: Fix
+    shift: Array = field(default_factory=partial(np.zeros, 3))  # GNSS frame less layout, roughly
+    slack: float = NEAR  # that shift's standard deviation
+    objects: Array | None = None  # those that it is meant to show, where only the other photos can tell
+    start: View | None = None  # of a video's frame, where the one before it suggests
+
+    @cached_property
+    def view(self) -> View:
+        """The recorded view, in the layout's frame."""
+        return replace(self.fix.view, position=self.fix.view.position - self.shift)
+
+    @property
+    def sigma(self) -> Array:
+        """The standard deviations of that view's position against the layout."""
+        return np.asarray(np.hypot(self.fix.sigma, self.slack))
 
 
 def check_pixels(width: int, height: int, camera: Camera) -> None:
@@ -99,30 +93,11 @@ def recorded_fix(photo: Photo, campaign: FlightCampaign, camera: Camera) -> Fix:
     check_size(photo, camera)
     position, sigma = recorded_position(photo, campaign)
     angles = np.radians(np.array([photo.yaw_deg, photo.pitch_deg, photo.roll_deg or 0.0], float))
-    return Fix(View(camera, position, camera_to_site(*angles)), sigma, photo)
+    return Fix(View(camera, position, camera_to_site(*angles)), sigma)
 
 
-def flights_of(fixes: Sequence[Fix]) -> list[Array]:
-    """The photos of each flight, in the order in which they were taken."""
-    times = np.array([fix.time for fix in fixes])
-    order = np.argsort(times, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(times[order]) > NEW_FLIGHT) + 1) if len(fixes) else []
-
-
-def main_flight(fixes: Sequence[Fix]) -> Fix:
-    """A fix of the flight that most of these belong to."""
-    flight = np.bincount([fix.flight for fix in fixes]).argmax()
-    return next(fix for fix in fixes if fix.flight == flight)
-
-
-def of_one_flight(fixes: Sequence[Fix]) -> list[Fix]:
-    """Another flight's base may have stood elsewhere, so its positions count only as well as the search knew them."""
-    main = main_flight(fixes)
-    return [fix if fix.flight == main.flight else replace(fix, shift=main.shift, sigma=fix.doubt) for fix in fixes]
-
-
-def with_motion(fixes: Sequence[Fix]) -> list[Fix]:
-    """One flight's fixes, in order, with their velocities and spins.
+def with_motion(fixes: Sequence[Fix], recorded: Array) -> list[Fix]:
+    """Give one flight's fixes their velocities and spins. ``recorded`` (fix, enu) is NaN where no velocity was.
 
     The steps to the neighbouring photos give the spin, the velocity where none is recorded, and otherwise its signs,
     on which makers and models disagree.
@@ -140,7 +115,6 @@ def with_motion(fixes: Sequence[Fix]) -> list[Fix]:
     is_smooth = length(early - late) < length(gentler)  # a step that turns much more leads to another leg
     spins = np.nan_to_num(np.where(is_smooth[:, None], (early + late) / 2, gentler))
 
-    recorded = np.array([(fix.photo and fix.photo.velocity_m_s) or (np.nan,) * 3 for fix in fixes], float)
     agreement, power = np.nansum(recorded * stepped, 0), np.nansum(recorded**2, 0)
     signs = np.where((agreement < -power / 2) & (power > SLOW**2), -1, 1)
     velocities = np.where(np.isnan(recorded), stepped, signs * recorded)

@@ -1,6 +1,6 @@
 """Measured outline samples: their residuals, and the derivatives of those."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,9 @@ from skymetrology.plant.projection import distorted, row_phase
 from skymetrology.processor.pose.poses import OWN, Poses
 from skymetrology.processor.pose.shared import COUNT, IMAGING_BY_SHARED, ON_OUTLINES, outline_effects
 from skymetrology.triples import Triple, at, cross, inner, plus
+
+_SAVED_AS = {"f": "f4", "i": "i4", "b": "?"}
+_USED_AS = {"f": "f8", "i": "i8", "b": "?"}
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,14 @@ class Lines(Rows):
     across: Array  # metres outward from the object's middle
     gain: Array  # pixels per metre outward
     rise: Array  # and per metre along the object's z
+
+    def __getstate__(self) -> dict[str, Array]:
+        """Saved samples take half the room in 32 bits, which still hold a pixel's thousandth."""
+        columns = {column.name: getattr(self, column.name) for column in fields(self)}
+        return {name: values.astype(_SAVED_AS[values.dtype.kind]) for name, values in columns.items()}
+
+    def __setstate__(self, saved: dict[str, Array]) -> None:
+        vars(self).update({name: values.astype(_USED_AS[values.dtype.kind]) for name, values in saved.items()})
 
     def renumbered(self, photo: int, objects: Array) -> "Lines":
         return replace(self, photos=np.full(len(self), photo), objects=objects[self.objects])

@@ -72,6 +72,13 @@ class Poses:
         shared = np.broadcast_to(self.shared_columns, (len(photos), COUNT))
         return np.hstack([self.photo_columns(photos), self.object_columns(objects), shared])
 
+    def position_variances(self, covariance: Array, direction: Array) -> Array:
+        """Return the variance of each photo's position along this direction, against the mean of them all."""
+        columns = self.photo_columns(np.arange(len(self.positions)))[:, :3]
+        between = covariance[columns[:, :, None, None], columns]
+        along = np.einsum("i,aibj,j->ab", direction, between, direction)
+        return np.asarray(np.diag(along) - 2 * along.mean(0) + along.mean())
+
     def moved(self, step: Array) -> "Poses":
         photos, each = len(self.positions), step[:-COUNT].reshape(-1, 6)
         turns, objects = rotation(each[:, 3:]), self.objects

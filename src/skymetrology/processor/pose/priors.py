@@ -52,7 +52,7 @@ class Priors:
 
     @classmethod
     def of(cls, fixes: Sequence[Fix], objects: Field, claims: Claims, shared: Belief) -> "Priors":
-        poses = Poses.of([replace(fix.view, position=fix.recorded_position) for fix in fixes], objects, shared.mean)
+        poses = Poses.of([fix.view for fix in fixes], objects, shared.mean)
         sigma = [[*fix.sigma, *[GIMBAL_SIGMA] * 3] for fix in fixes]
         sigma += [[*[claims.pivot] * 3, *claims.turn]] * len(objects)
         filmed = np.array([fix.is_frame for fix in fixes])

@@ -1,6 +1,7 @@
 """Finding the mirrors in one photo, and making sure that they are not their neighbours."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -9,7 +10,7 @@ from skymetrology.errors import UnusablePhotoError
 from skymetrology.numeric import Array, length
 from skymetrology.plant.camera import View
 from skymetrology.processor.pose.fitting import LEAST_SAMPLES, Fitter, Registration
-from skymetrology.processor.pose.fixes import Fix
+from skymetrology.processor.pose.fixes import Search
 from skymetrology.processor.pose.matching import FIT_PX, by_mirror
 from skymetrology.processor.pose.search import ATTITUDE_RANGE, double_angles, edge_evidence, likely_views, shrunk
 from skymetrology.processor.pose.survey import Survey
@@ -28,37 +29,55 @@ PLAUSIBLE = 5.0  # standard deviations from the recorded position
 NEIGHBOURS, MOST_MOVES = 8, 3
 
 
-def register(image: Array, fix: Fix, survey: Survey, objects: Array) -> Registration | None:
-    """Search coarsely, fit, and compare the fit with its rivals. None if no outline is found."""
-    fitter = Fitter(image, fix, objects, survey.field.select(objects), survey.claims)
-    if fix.start and (best := fitter.follow(fix.start)) and best.weaker > CONVINCING_WEAKER:
-        return best
-    if not (best := _searched(fitter)):
-        return None
-    if best.confirmed < CONVINCING_SHARE:  # the true pose may lie beyond the search, or the photo be upside down
-        best = _best(best, _searched(fitter, 2 * ATTITUDE_RANGE)) or best
-        flipped = _searched(replace(fitter, image=np.ascontiguousarray(image[::-1, ::-1])))
-        if flipped and _merit(flipped) > _merit(best) + CLEAR_LEAD:
-            raise UnusablePhotoError("its outlines fit better upside down; check the gimbal's angles")
+def register(image: Array, search: Search, survey: Survey, objects: Array) -> Registration | None:
+    """Find these objects' outlines in an 8-bit picture: search coarsely, fit, and compare the fit with its rivals.
+
+    Returns None if no outline is found.
+    """
+    fitter = Fitter(image, search, objects, survey.field.select(objects), survey.claims)
+    followed = fitter.follow(search.start) if search.start else None
+    if followed and followed.weaker > CONVINCING_WEAKER:
+        return followed
+    best = _searched(fitter)
+    if best and best.confirmed >= CONVINCING_SHARE:
+        return _unrivalled(fitter, best, survey)
+
+    # The true pose may lie beyond the search, or the photo be upside down.
+    further = _searched(fitter, 2 * ATTITUDE_RANGE)
+    if not best and not (further and further.confirmed >= CONVINCING_SHARE):
+        return None  # so wide a search meets enough by chance, so on its own it must convince
+    best = _best(search, best, further)
+    assert best
+    flipped = _searched(replace(fitter, image=np.ascontiguousarray(image[::-1, ::-1])))
+    if flipped and _merit(search, flipped) > _merit(search, best) + CLEAR_LEAD:
+        raise UnusablePhotoError("its outlines fit better upside down; check the gimbal's angles")
     return _unrivalled(fitter, best, survey)
 
 
 def _searched(fitter: Fitter, attitude_range: float = ATTITUDE_RANGE) -> Registration | None:
-    seen, field, factor, fix = fitter.expected, fitter.listed, fitter.factor, fitter.fix
-    if len(rim := seen.lines[seen.is_rim]) < LEAST_SAMPLES:
+    seen, search = fitter.expected, fitter.search
+    rim = seen.lines[seen.is_rim]
+    if len(rim) < LEAST_SAMPLES:
         return None
-    points, evidence = field.to_site(rim.objects, rim.points), edge_evidence(shrunk(fitter.image, factor))
-    doubts = float(fix.doubt.max()), attitude_range, fitter.claims.focal_px / fix.view.camera.fx
-    views = likely_views(fix.view, points, double_angles(rim.normals), evidence, factor, *doubts)
+    views = likely_views(
+        search.view,
+        points=fitter.listed.to_site(rim.objects, rim.points),
+        expected=double_angles(rim.normals),
+        evidence=edge_evidence(shrunk(fitter.image, fitter.factor)),
+        factor=fitter.factor,
+        position_sigma=float(search.sigma.max()),
+        attitude_range=attitude_range,
+        zoom_sigma=fitter.claims.focal_px / search.view.camera.fx,
+    )
     best = None
     for view in islice(views, TRIES):
         fit = fitter.fit(view)
         if not fit or fit.weaker < UNSLIPPED_WEAKER:
             voted = fitter.fit(view, by_mirror)
-            fit = _best(fit, voted, fitter.fit(fit.view, by_mirror) if fit and not _alike(fit, voted) else None)
-        if (best := _best(best, fit)) and best.confirmed > CONVINCING_SHARE and best.weaker > CONVINCING_WEAKER:
+            fit = _best(search, fit, voted, fitter.fit(fit.view, by_mirror) if fit and not _alike(fit, voted) else None)
+        if (best := _best(search, best, fit)) and best.confirmed > CONVINCING_SHARE and best.weaker > CONVINCING_WEAKER:
             break
-    return _best(best, fitter.fit(best.view)) if best and fix.doubt.max() > FAR else best
+    return _best(search, best, fitter.fit(best.view)) if best and search.sigma.max() > FAR else best
 
 
 def _alike(fit: Registration, other: Registration | None) -> bool:
@@ -68,24 +87,24 @@ def _alike(fit: Registration, other: Registration | None) -> bool:
     return len(pixels) == 2 and not (length(pixels[0] - pixels[1]) > FIT_PX).any()
 
 
-def _best(*fits: Registration | None) -> Registration | None:
-    return max(filter(None, fits), key=_merit, default=None)
+def _best(search: Search, *fits: Registration | None) -> Registration | None:
+    return max(filter(None, fits), key=partial(_merit, search), default=None)
 
 
 def _unrivalled(fitter: Fitter, best: Registration, survey: Survey) -> Registration:
     """Fields repeat. So move the camera by one mirror each way, and follow the better fits until one beats all."""
-    fix = fitter.fix
+    search = fitter.search
     for _ in range(MOST_MOVES):
-        fits = (fitter.fit(view) for view in _shifted_views(best, survey) if _misfit(fix, view) < PLAUSIBLE)
+        fits = (fitter.fit(view) for view in _shifted_views(best, survey) if _misfit(search, view) < PLAUSIBLE)
         apart = best.field.mirror.size.min() / 2
         rivals = [fit for fit in fits if fit and length(fit.view.position - best.view.position) > apart]
-        rival = max(rivals, key=_merit, default=None)
-        if not rival or _merit(best) > _merit(rival) + CLEAR_LEAD:
-            if _misfit(fix, best.view) < PLAUSIBLE:
+        rival = max(rivals, key=partial(_merit, search), default=None)
+        if not rival or _merit(search, best) > _merit(search, rival) + CLEAR_LEAD:
+            if _misfit(search, best.view) < PLAUSIBLE:
                 return best
-            away = length(best.view.position - fix.view.position)
+            away = length(best.view.position - search.view.position)
             raise UnusablePhotoError(f"the outlines fit only {away:.1f} m from its recorded position")
-        if _merit(rival) <= _merit(best):
+        if _merit(search, rival) <= _merit(search, best):
             break
         best = rival
     raise UnusablePhotoError("the outlines fit the neighbouring mirrors about as well")
@@ -99,13 +118,13 @@ def _shifted_views(fit: Registration, survey: Survey) -> list[View]:
     return [replace(fit.view, position=fit.view.position + move) for move in moves]
 
 
-def _misfit(fix: Fix, view: View) -> float:
-    return float(length((view.position - fix.view.position) / fix.doubt))
+def _misfit(search: Search, view: View) -> float:
+    return float(length((view.position - search.view.position) / search.sigma))
 
 
-def _merit(fit: Registration) -> float:
+def _merit(search: Search, fit: Registration) -> float:
     found, corners = np.flatnonzero(fit.outlined)[:, None], fit.field.mirror.corners
     strain = (length(fit.field.to_site(found, corners) - fit.listed.to_site(found, corners)) ** 2).mean(1)
     share = (fit.confirmed + fit.weaker) / 2 + fit.support
     of_strain = float(np.log1p(strain / USUAL_STRAIN**2).mean())
-    return SHARE_MERIT * share - STRAIN_MERIT * of_strain - _misfit(fit.fix, fit.view) ** 2 / 2
+    return SHARE_MERIT * share - STRAIN_MERIT * of_strain - _misfit(search, fit.view) ** 2 / 2

@@ -4,13 +4,12 @@ The search for a shift of metres is slow and can lock on a neighbour. So a few p
 others are searched close by.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from skymetrology.numeric import Array, length
-from skymetrology.processor.pose.fitting import Registration
 from skymetrology.processor.pose.fixes import NEAR, Fix
 from skymetrology.processor.pose.survey import Survey
 
@@ -25,56 +24,53 @@ class Guess(NamedTuple):
     slack: float
 
 
-Attempt = Callable[[Guess, Sequence[int]], list[Registration]]  # those of these photos that could be placed
+def claimed_guess(survey: Survey) -> Guess:
+    """Return what the campaign says of the shift, which stands if no photos agree on another."""
+    return Guess((0.0, 0.0, 0.0), max(survey.claims.origin, NEAR))
 
 
-def scout(fixes: Sequence[Fix], survey: Survey, attempt: Attempt) -> tuple[Guess, Guess | None]:
-    """What to assume for the flight, and the guess under which the probes found that."""
-    claimed = Guess((0.0, 0.0, 0.0), max(survey.claims.origin, NEAR))
-    found: dict[Guess, list[Registration]] = {}
-    for guess, probes in _trials(fixes, survey, claimed):
-        placed = attempt(guess, probes)
-        if placed and not any(len(one.lines) for one in placed):  # at night there are no outlines to tell
-            break
-        found.setdefault(guess, []).extend(one for one in placed if len(one.lines))
-        if agreed := _agreed(found[guess], min(2, len(fixes))):
-            return agreed, guess
-    return claimed, None
+def trials(count: int, survey: Survey, take_off_height: float) -> Iterator[tuple[Guess, list[int]]]:
+    """Yield guesses, the likeliest first, each with the photos to try it on, for a flight of ``count`` photos.
 
-
-def _trials(fixes: Sequence[Fix], survey: Survey, claimed: Guess) -> Iterator[tuple[Guess, list[int]]]:
-    """The probes' numbers double, so that photos which are added later do not change them."""
-    numbers = [1, *(3 << power for power in range(len(fixes).bit_length()))]
-    probes = [number for number in numbers if number < len(fixes)] if len(fixes) > 3 else list(range(len(fixes)))
+    The probes' numbers double, so that photos which are added later do not change them.
+    """
+    numbers = [1, *(3 << power for power in range(count.bit_length()))]
+    probes = [number for number in numbers if number < count] if count > 3 else list(range(count))
+    claimed = claimed_guess(survey)
     wide = max(claimed.slack, UNSURVEYED)
     guesses = [Guess(claimed.shift, wide), claimed]
-    if abs(height := _take_off_height(fixes, survey)) > 2 * wide:
-        guesses.append(Guess((0.0, 0.0, round(height)), wide))
+    if abs(take_off_height) > 2 * wide:
+        guesses.append(Guess((0.0, 0.0, round(take_off_height)), wide))
     for start in range(0, len(probes), PROBES):
         for guess in dict.fromkeys(guesses):
             yield guess, probes[start : start + PROBES]
-    middle = sorted({len(fixes) // 3, len(fixes) // 2})
+    middle = sorted({count // 3, count // 2})
     for height in np.arange(GEOID_STEP, GEOID_RANGE + 1, GEOID_STEP).tolist():
-        yield from ((Guess((0.0, 0.0, up), wide), middle) for up in (height, -height))
+        yield Guess((0.0, 0.0, height), wide), middle
+        yield Guess((0.0, 0.0, -height), wide), middle
 
 
-def _take_off_height(fixes: Sequence[Fix], survey: Survey) -> float:
-    """Over the ground under the mirrors, by the first photo that has both an absolute and a relative height."""
-    for fix in fixes:
-        if fix.photo and fix.photo.relative_height_m is not None:
-            pivots = survey.field.pivots
-            ground = pivots[length(pivots - fix.view.position).argmin(), 2] - survey.field.mirror.size.min() / 2
-            return float(fix.recorded_position[2] - fix.photo.relative_height_m - ground)
-    return 0.0
+def take_off_height(fix: Fix, relative_height: float, survey: Survey) -> float:
+    """Return the take-off point's height over the ground under the mirrors, by a photo that has both heights."""
+    pivots = survey.field.pivots
+    nearest = length(pivots - fix.view.position).argmin()
+    ground = pivots[nearest, 2] - survey.field.mirror.size.min() / 2
+    return float(fix.view.position[2] - relative_height - ground)
 
 
-def _agreed(placed: Sequence[Registration], least: int) -> Guess | None:
-    if len(placed) < least:
+def agreed_guess(shifts: Array, sigmas: Array, least: int) -> Guess | None:
+    """Return the shift that most of the probes agree on, if at least ``least`` of them do.
+
+    ``shifts`` (probe, enu) are their recorded positions less those by the outlines. ``sigmas`` are the former's.
+    """
+    if len(shifts) < least:
         return None
-    shifts = np.array([one.fix.recorded_position - one.view.position for one in placed])
-    sigma: Array = np.hypot([one.fix.sigma.max() for one in placed], NEAR)
-    agree = length(shifts[:, None] - shifts) < AGREEING * np.hypot(sigma[:, None], sigma)
-    if (own := agree[agree.sum(1).argmax()]).sum() < max(least, len(placed) // 2 + 1):
+    sigmas = np.hypot(sigmas, NEAR)
+    agrees = length(shifts[:, None] - shifts) < AGREEING * np.hypot(sigmas[:, None], sigmas)
+    inliers = agrees[agrees.sum(1).argmax()]
+    if inliers.sum() < max(least, len(shifts) // 2 + 1):
         return None
-    east, north, up = np.average(shifts[own], 0, sigma[own] ** -2).tolist()
-    return Guess((east, north, up), NEAR * max(1, round((sigma[own] ** -2).sum() ** -0.5 / NEAR)))
+    weights = sigmas[inliers] ** -2
+    east, north, up = np.average(shifts[inliers], 0, weights).tolist()
+    slack = NEAR * max(1, round(weights.sum() ** -0.5 / NEAR))  # in steps, so that a further probe rarely changes it
+    return Guess((east, north, up), slack)

@@ -19,6 +19,7 @@ from skymetrology.files.results.stack import Stack
 from skymetrology.findings.soiling import DayEntry, SoilingResult, SpotCheck
 from skymetrology.numeric import finite_mean, rms
 from skymetrology.plant.mirror import Grid
+from skymetrology.processor.placement_checks import of_coverage
 from skymetrology.processor.soiling.calibrate import spot_cells
 from skymetrology.processor.soiling.checks import Examination
 from skymetrology.processor.soiling.checks.calibration import HOUR, age_check, spot_choice_checks
@@ -38,19 +39,19 @@ from skymetrology.processor.soiling.maps import LAYERS, Day, Mapper
 from skymetrology.processor.soiling.model import Calibration, Model
 from skymetrology.processor.soiling.preparation import Preparation, prepare
 from skymetrology.processor.soiling.readings import Flight, middle
+from skymetrology.processor.stages import current_job
 from skymetrology.processor.thresholds import thresholds_of
-from skymetrology.processor.workers import current_run
 
 LEAST_STRIP_READINGS = 50  # to rescale the sky
 UNSEEN = "no photo shows it sunlit, and at a usable angle to the sun"
 
 
-def process(campaign: FlightCampaign, workers: int | None) -> xr.Dataset:
+def process(campaign: FlightCampaign, _workers: int | None) -> xr.Dataset:
     """After DLR's airborne soiling measurement. For photovoltaic modules it is in doi:10.3390/rs16142617."""
     options, collectors = campaign.required_soiling, read_collectors(campaign)
     field = collectors.parked
     weather = read_weather(required(campaign, campaign.weather, "[weather]").file, campaign.site.timezone)
-    job = Job(campaign, collectors, field.mirror.grid(options.map_cell_m), weather, workers)
+    job = Job(campaign, collectors, field.mirror.grid(options.map_cell_m), weather)
 
     examination = Examination()
     try:
@@ -65,7 +66,7 @@ def process(campaign: FlightCampaign, workers: int | None) -> xr.Dataset:
     days = {day: _day(job, calibrations.for_time(middle(times[day])), of_strips.get(day)) for day in times}
     days = {day: _with_examined_exposure(job, flown, day, used, examination) for day, used in days.items()}
     mapper = Mapper(collectors, job.grid, prepared.dust, job.site, days, options)
-    variables, cells, failed = _map_field(flown, mapper, workers)
+    variables, cells, failed = _map_field(flown, mapper)
     means = variables["cleanliness_mean"].values
     spots = _spot_check(prepared.spots, calibrations.left_out, variables["cleanliness"], job.grid, field.ids)
 
@@ -96,12 +97,13 @@ def process(campaign: FlightCampaign, workers: int | None) -> xr.Dataset:
         spots=spots,
         photo_use=replace(flown.batch, skipped=skipped).use(),
         trust=trust,
-        warnings=[],
         thresholds=thresholds_of(__name__),
     )
-    checks = [*examination.checks, *flown.placement.checks(trust)]
+    lost = {field.ids[index]: failed.get(index, UNSEEN) for index in flown.photos_of if np.isnan(means[index])}
+    coverage = of_coverage(findings.measured, lost, len(field), "mirror")
+    checks = [*examination.checks, *flown.placement.checks(trust), *coverage]
     stored = to_json(calibration_content("soiling", StoredCalibration.of(calibrations.days)), compact=True)
-    return _dataset(job, variables, findings, checks).assign_attrs(flown.placement.attributes, calibration=stored)
+    return flown.placement.attached_to(_dataset(job, variables, findings, checks)).assign_attrs(calibration=stored)
 
 
 def _day(job: Job, calibration: Calibration, of_strips: Flight | None) -> Day:
@@ -125,17 +127,15 @@ def _entry(day: date, used: Day, times: list[datetime]) -> DayEntry:
     )
 
 
-def _map_field(
-    flown: Flown, mapper: Mapper, workers: int | None
-) -> tuple[dict[str, xr.Variable], Cells, dict[int, str]]:
+def _map_field(flown: Flown, mapper: Mapper) -> tuple[dict[str, xr.Variable], Cells, dict[int, str]]:
     """Return the variables, their sums, and why the evaluation failed for any mirror."""
     nothing = mapper.variables(np.full((LAYERS, *mapper.grid.facet.shape), np.nan, np.float32))
-    stack = Stack(nothing, len(mapper.collectors.parked), current_run.get().store)
+    stack = Stack(nothing, len(mapper.collectors.parked), current_job().scratch)
     blocks = []
     for index in flown.photos_of:
         photos = flown.showing([index])
         blocks.append((photos, [flown.skies[photo] for photo in photos], index))
-    solved = flown.batch.in_blocks(mapper, blocks, "Solving for the dust", workers)
+    solved = flown.batch.in_blocks(mapper, blocks, "Solving for the dust")
     cells, failed = Cells(), {}
     for maps, index in zip(solved, flown.photos_of, strict=True):
         if isinstance(maps, str):

@@ -1,6 +1,6 @@
 """Measuring a folder of photos, and examining what was typed about them: their clock, weather and exposures."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import date, timedelta
 from functools import partial
 from pathlib import Path
@@ -13,6 +13,8 @@ from skymetrology.files.photos.linear import Levels, LinearPhoto, read_flat, rea
 from skymetrology.files.tables import Column, read_table
 from skymetrology.numeric import Array
 from skymetrology.processor.batch import observe_photos
+from skymetrology.processor.forecast import Forecast
+from skymetrology.processor.measuring import Measurer, Shot
 from skymetrology.processor.placement import place
 from skymetrology.processor.pose.shared import Claims
 from skymetrology.processor.pose.survey import Survey
@@ -71,8 +73,9 @@ def _observe(job: Job, folder: Path | None, clock_offsets: Mapping[date, timedel
     flat = read_flat(camera.flat_field, levels) if camera.flat_field else None
 
     observer = Observer(survey, collectors, job.grid, job.site, campaign.site.timezone, flat, clock_offsets)
-    batch = observe_photos(campaign, observer, survey, job.workers, folder=folder, decode=partial(_decode, levels))
-    placement = place(batch, survey, job.workers, singly=True)
+    measurer = Measurer(observer, decode=partial(_decode, levels))
+    batch = observe_photos(campaign, measurer, survey, forecast=_forecast, folder=folder)
+    placement = place(batch, survey, singly=True)
     kind = "calibration" if folder else "measurement"
     return Flown.of(kind, placement, job.site, collectors, job.grid, job.weather)
 
@@ -83,6 +86,11 @@ def _response(path: Path | None) -> Array | None:
         return None
     curve = read_table(path, (Column("level", limits=(0, 255)), Column("linear", limits=(0, 1))))
     return np.asarray(np.interp(np.arange(256), np.sort(curve["level"]), np.sort(curve["linear"])))
+
+
+def _forecast(shots: Sequence[Shot]) -> Forecast:
+    """Developing a raw photo and solving for the dust in it take about half a second."""
+    return Forecast(cpu_seconds=0.5 * len(shots), bytes=0.1e6 * len(shots))
 
 
 def _decode(levels: Levels, path: Path) -> tuple[Array, LinearPhoto]:

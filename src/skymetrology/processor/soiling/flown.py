@@ -17,7 +17,7 @@ from skymetrology.plant.sightlines import Collectors
 from skymetrology.plant.site import Site
 from skymetrology.processor.batch import Batch
 from skymetrology.processor.placement import Placement
-from skymetrology.processor.pose.blocks import photos_by_object
+from skymetrology.processor.pose.partition import photos_by_object
 from skymetrology.processor.soiling.brightness import Brightness, Samples, samples_of
 from skymetrology.processor.soiling.observe import Observation
 from skymetrology.processor.soiling.readings import photos_by_day, skies_of

@@ -28,7 +28,6 @@ class Job:
     collectors: Collectors
     grid: Grid
     weather: Log
-    workers: int | None
 
     @property
     def options(self) -> SoilingSection:

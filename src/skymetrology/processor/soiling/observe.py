@@ -9,6 +9,7 @@ import numpy as np
 
 from skymetrology.errors import UnusablePhotoError
 from skymetrology.files.photos.linear import LinearPhoto
+from skymetrology.files.photos.metadata import Photo
 from skymetrology.files.times import with_zone
 from skymetrology.numeric import Array, length, robust_spread
 from skymetrology.optics.dust_layer import LOWEST_SUN
@@ -16,7 +17,7 @@ from skymetrology.plant.mirror import Grid
 from skymetrology.plant.sightlines import Collectors
 from skymetrology.plant.site import Site
 from skymetrology.processor.pose.fitting import Registration
-from skymetrology.processor.pose.fixes import Fix, check_pixels
+from skymetrology.processor.pose.fixes import Search, check_pixels
 from skymetrology.processor.pose.registration import register
 from skymetrology.processor.pose.survey import Survey
 
@@ -61,10 +62,10 @@ class Observer:
     flat: Array | None
     clock_offsets: Mapping[date, timedelta]  # added to the times of each day's photos
 
-    def __call__(self, photo: LinearPhoto, fix: Fix) -> Observation:
-        camera, metadata = fix.view.camera, fix.photo
+    def __call__(self, photo: LinearPhoto, search: Search, metadata: Photo) -> Observation:
+        camera = search.view.camera
         check_pixels(photo.preview.shape[1], photo.preview.shape[0], camera)
-        if not metadata or not metadata.time or not metadata.exposure_s:
+        if not metadata.time or not metadata.exposure_s:
             raise UnusablePhotoError("its time or exposure is unknown; give both in a photo log")
         try:
             time = with_zone(metadata.time, self.timezone)
@@ -75,8 +76,8 @@ class Observer:
         if sun[2] < LOWEST_SUN:
             raise UnusablePhotoError("the sun was less than 10° high at its time; check the camera's clock")
         survey = replace(self.survey, field=self.collectors.at(sun))
-        objects = self._in_view(survey, fix)
-        registration = register(photo.preview, fix, survey, objects) if len(objects) else None
+        objects = self._in_view(survey, search)
+        registration = register(photo.preview, search, survey, objects) if len(objects) else None
         if registration is None or registration.confirmed < SURE_SHARE:
             raise UnusablePhotoError(NOT_FOUND_TRACKING if self.collectors.tracking else NOT_FOUND_PARKED)
         planes = photo.planes / (metadata.exposure_s * metadata.gain)
@@ -87,8 +88,8 @@ class Observer:
         sightings = {int(objects[n]): self._sighting(photo, survey, registration, n, sun) for n in found}
         return Observation(registration, time, sun, sightings, _ground(photo, registration))
 
-    def _in_view(self, survey: Survey, fix: Fix) -> Array:
-        candidates = self.survey.near(view := fix.view)
+    def _in_view(self, survey: Survey, search: Search) -> Array:
+        candidates = self.survey.near(view := search.view)
         field = survey.field.select(candidates)
         offsets = view.position - field.origins
         reach = LARGEST_PIXEL * float(np.diff(self.grid.x).max(initial=field.mirror.size[0])) * view.camera.fx

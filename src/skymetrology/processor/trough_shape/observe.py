@@ -5,20 +5,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from skymetrology.errors import UnusablePhotoError
+from skymetrology.files.photos.metadata import Photo
 from skymetrology.numeric import Array, length
 from skymetrology.plant.projection import projection
 from skymetrology.plant.trough import Trough
-from skymetrology.processor.pose.fitting import Registration
-from skymetrology.processor.pose.fixes import Fix
+from skymetrology.processor.pose.fitting import MirrorsNotFoundError, Registration
+from skymetrology.processor.pose.fixes import Search
 from skymetrology.processor.pose.registration import register
 from skymetrology.processor.pose.survey import Survey
+from skymetrology.processor.runs import Pace
 from skymetrology.processor.trough_shape.band import STEP, find_steps, line_spacing
-from skymetrology.processor.trough_shape.dips import COARSE_PIXEL, brightness, cells_of
 from skymetrology.processor.trough_shape.tube import find_tube
 
 LARGEST_SLOPE_ERROR = 0.03  # radians; a panel that is mounted the wrong way round reaches about 0.02
-IN_BAND_STEP, OUTSIDE_STEP = 0.003, 0.04  # radians between a video's frames, as the mirrors see them
 WIDEST_ACROSS, WIDEST_ALONG = np.radians(42.0), np.radians(35.0)  # from a module's optical axis
+COARSE_PIXEL = 0.025  # metres, from which a video is evaluated in time, by its sweeps
+LEAST_COLUMNS = 12  # pixels of a mirror within the band's reach, for a step to be found on them
+
+# Radians between a video's frames, as the mirrors see them.
+IN_BAND_STEP, OUTSIDE_STEP = 0.003, 0.04  # from near by, where each frame is searched like a photo
+KEYFRAME_STEP, FOLLOWED_STEP = 0.07, 0.001  # from high up
 
 
 @dataclass(frozen=True)
@@ -27,14 +33,29 @@ class Sighting:
 
     steps: Array  # STEP records
     tube_pixels: Array
-    in_band: bool  # whether the absorber's image can lie on the mirror
-    cells: Array | None = None  # their brightness, instead of the steps
 
 
 @dataclass(frozen=True)
 class Observation:
     registration: Registration
-    sightings: dict[int, Sighting]  # by index into the whole field
+    sightings: dict[int, Sighting]  # by index into the whole field; only where the band or the tube may show
+    in_band: Array  # the modules on which the absorber's image was looked for
+
+
+def band_reach(trough: Trough, height: Array) -> Array:
+    """Return how far beside the lens the absorber's image can lie, in metres, from this height over a module."""
+    return height * (trough.tube_radius / trough.focal_length + 2 * LARGEST_SLOPE_ERROR)
+
+
+def modules_in_view(survey: Survey, search: Search) -> Array:
+    """Return the modules that face the camera and have their middle in its picture."""
+    field, view = survey.field, search.view
+    near = survey.near(view)
+    lens = field.to_object(near, view.position)
+    faces_across = (np.abs(np.arctan2(lens[:, 0], lens[:, 2])) < WIDEST_ACROSS) & (lens[:, 2] > 0)
+    faces_along = np.abs(lens[:, 1]) < np.tan(WIDEST_ALONG) * length(lens[:, ::2])
+    facing = near[faces_across & faces_along]
+    return np.asarray(facing[view.camera.contains(view.project(field.to_site(facing, np.zeros(3))))])
 
 
 @dataclass(frozen=True)
@@ -42,45 +63,49 @@ class Observer:
     survey: Survey
     trough: Trough
 
-    def __call__(self, image: Array, fix: Fix) -> Observation:
-        objects = self._in_view(fix)
+    def __call__(self, image: Array, search: Search, _: Photo) -> Observation:
+        objects = modules_in_view(self.survey, search)
         if not len(objects):
             raise UnusablePhotoError("no module of the layout faces it")
-        registration = register(image, fix, self.survey, objects)
+        registration = register(image, search, self.survey, objects)
         if registration is None:
-            raise UnusablePhotoError("the modules' outlines were not found where the layout puts them")
-        found = np.flatnonzero(registration.outlined).tolist()
-        return Observation(registration, {int(objects[n]): self._sighting(image, registration, n) for n in found})
+            raise MirrorsNotFoundError("the modules' outlines were not found where the layout puts them", objects)
+        sightings, in_band = {}, []
+        if not (search.fix.is_frame and self._is_coarse(search, objects)):
+            for number in np.flatnonzero(registration.outlined).tolist():
+                sightings[int(objects[number])], is_in_band = self._sighting(image, registration, number)
+                in_band += [objects[number]] if is_in_band else []
+        return Observation(registration, sightings, np.array(in_band, int))
 
-    def spacing(self, fix: Fix) -> float:
-        """Between a video's frames: close while the absorber's image crosses a mirror, and wide elsewhere."""
-        lenses = self.survey.field.to_object(self.survey.near(fix.view), fix.view.position)
-        if not len(lenses := lenses[lenses[:, 2] > 0]):
-            return np.inf
-        aside = np.abs(lenses[:, 0]) - self.trough.mirror.bounds[1, 0] - self._reach(lenses[:, 2]) - 3 * fix.slack
-        return float((IN_BAND_STEP if aside.min() < 0 else OUTSIDE_STEP) * np.median(lenses[:, 2]))
+    def pace(self, search: Search) -> Pace:
+        """Use a video's frames closely while the absorber's image may cross a mirror, and sparsely elsewhere."""
+        near = self.survey.near(search.view)
+        lenses = self.survey.field.to_object(near, search.view.position)
+        lenses = lenses[lenses[:, 2] > 0]
+        if not len(lenses):
+            return Pace(OUTSIDE_STEP * max(search.view.position[2] - self.survey.field.pivots[:, 2].min(), 1.0))
+        height = float(np.median(lenses[:, 2]))
+        is_coarse = self._is_coarse(search, near)
+        stride = (KEYFRAME_STEP if is_coarse else OUTSIDE_STEP) * height
+        reach = self.trough.mirror.bounds[1, 0] + band_reach(self.trough, lenses[:, 2]) + 3 * search.slack
+        meets_band = (np.abs(lenses[:, 0]) < reach + stride).any()
+        if is_coarse:
+            return Pace(stride, FOLLOWED_STEP * height if meets_band else np.inf)
+        return Pace(IN_BAND_STEP * height if meets_band else stride)
 
-    def _reach(self, height: Array) -> Array:
-        """How far beside the lens the absorber's image can lie."""
-        return height * (self.trough.tube_radius / self.trough.focal_length + 2 * LARGEST_SLOPE_ERROR)
+    def _is_coarse(self, search: Search, modules: Array) -> bool:
+        heights = self.survey.field.to_object(modules, search.view.position)[:, 2]
+        return bool(np.median(heights[heights > 0]) / search.view.camera.fx > COARSE_PIXEL)
 
-    def _in_view(self, fix: Fix) -> Array:
-        field, near = self.survey.field, self.survey.near(fix.view)
-        lens = field.to_object(near, fix.view.position)
-        facing = (np.abs(np.arctan2(lens[:, 0], lens[:, 2])) < WIDEST_ACROSS) & (lens[:, 2] > 0)
-        near = near[facing & (np.abs(lens[:, 1]) < np.tan(WIDEST_ALONG) * length(lens[:, ::2]))]
-        return np.asarray(near[fix.view.camera.contains(fix.view.project(field.to_site(near, np.zeros(3))))])
-
-    def _sighting(self, image: Array, registration: Registration, index: int) -> Sighting:
+    def _sighting(self, image: Array, registration: Registration, number: int) -> tuple[Sighting, bool]:
+        """Search one module for the band and the tube. Also return whether the band can lie on it."""
         field, view, trough = registration.field, registration.view, self.trough
-        lens, into_photo = field.to_object(index, view.position), projection(view, field, index)
+        lens, into_photo = field.to_object(number, view.position), projection(view, field, number)
         (left, near), (right, far) = trough.mirror.bounds
         pixel = float(length(lens)) / view.camera.fx
-        reach = float(self._reach(lens[2]))
-        x, apart = np.arange(max(left, lens[0] - reach), min(right, lens[0] + reach), pixel), line_spacing(pixel)
-        steps, cells = np.zeros(0, STEP), None
-        if (in_band := len(x) > 12) and registration.fix.is_frame and pixel > COARSE_PIXEL:
-            cells = brightness(image, into_photo, cells_of(trough).points).astype(np.float16)
-        elif in_band:
-            steps = find_steps(image, into_photo, x, np.arange(near + pixel / 2, far, apart), trough.focal_length)
-        return Sighting(steps, find_tube(image, into_photo, lens, view.camera.fx, trough), in_band, cells)
+        reach = float(band_reach(trough, lens[2]))
+        x = np.arange(max(left, lens[0] - reach), min(right, lens[0] + reach), pixel)
+        y = np.arange(near + pixel / 2, far, line_spacing(pixel))
+        is_in_band = len(x) > LEAST_COLUMNS
+        steps = find_steps(image, into_photo, x, y, trough.focal_length) if is_in_band else np.zeros(0, STEP)
+        return Sighting(steps, find_tube(image, into_photo, lens, view.camera.fx, trough)), is_in_band

@@ -1,0 +1,273 @@
+"""The edges stage: from the adjusted poses to each module's slope samples and tube, with their errors."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from skymetrology.numeric import Array, dot, length
+from skymetrology.optics.trough import turn_sigma
+from skymetrology.plant.trough import Trough
+from skymetrology.processor.pose.poses import Poses, Sights
+from skymetrology.processor.pose_tasks import BlockTask, OpenBlock
+from skymetrology.processor.stages import Outcome
+from skymetrology.processor.store import Part, packed
+from skymetrology.processor.trough_shape.band import line_spacing
+from skymetrology.processor.trough_shape.cell_slopes import CellSlopes, SweptCells, joined, offset_between, swept_cells
+from skymetrology.processor.trough_shape.maps import SlopeSamples
+from skymetrology.processor.trough_shape.observe import LARGEST_SLOPE_ERROR, Observation, Sighting
+from skymetrology.processor.trough_shape.slopes import Edges, Geometry, between_band_and_sky, suns_in_module
+from skymetrology.processor.trough_shape.sweeps import Sweep
+from skymetrology.processor.trough_shape.tube import TubeFit, fit_tube, sight_misses
+
+LEAST_PHOTOS = 10  # in which the band can lie on a module; fewer are a fly-by, not a sweep
+PLAUSIBLE = 0.006  # radians; most of any mirror is better than this
+LEAST_PARALLAX = np.radians(25.0)  # between the outermost photos, to triangulate the tube
+PROBE_STEP = 30  # the poses' errors are propagated through one sample in so many, which leaves each panel some
+NUDGE = 1e-5  # metres, for the derivatives by the tube's terms
+
+
+@dataclass(frozen=True)
+class EdgeSettings:
+    """The campaign's keys that this stage depends on."""
+
+    trough: Trough
+    absorber_offset: tuple[float, float]
+    tube_bias_px: float
+    rim_drift_px: float
+    from_the_air: bool
+
+
+@dataclass(frozen=True)
+class ModuleEdges:
+    """One module's slope samples, and how they follow the block's poses. Radians and metres."""
+
+    index: int  # in the whole field
+    number: int  # in its block
+    slopes: SlopeSamples | CellSlopes
+    photo_sigma: Array  # how far each photo's position error may shift all its samples
+    lenses: Array  # (view, 3): from where the samples were seen, in the module's frame
+    tube: TubeFit | None  # its covariance includes the poses' part
+    pose_variances: Array  # (panel,): of a slope
+    tube_variances: Array  # (panel,)
+    turn_sigma: float  # of the module about its axis
+    mean_by_pose: Array  # how its mean deviation follows the adjustment's unknowns
+    # For each further sweep: by how much its slopes exceeded the first one's, and how that follows those unknowns.
+    sweep_offsets: list[tuple[float, Array]] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class FoundEdges:
+    """The summary of one block's edges."""
+
+    swept: list[int]  # the modules that the absorber's image passed over
+    residual_px: float
+    focal_px: float
+
+
+def edges_task(
+    settings: EdgeSettings, task: BlockTask[Observation], suns: Array, sweeps: Mapping[int, Sequence[Part[Sweep]]]
+) -> Outcome[FoundEdges]:
+    """Find the edges of one block's modules. ``suns`` (photo, enu) follow the block's photos, and may be NaN."""
+    block = task.open()
+    placed = block.placed
+    in_band = np.concatenate([observation.in_band for observation in block.observations])
+    swept, modules = [], []
+    for number in np.flatnonzero(np.isin(placed.objects, task.objects)).tolist():
+        index = int(placed.objects[number])
+        is_swept_in_photos = (in_band == index).sum() >= LEAST_PHOTOS
+        if not is_swept_in_photos and index not in sweeps:
+            continue
+        swept.append(index)
+        if not placed.outlined[:, number].any():
+            continue
+        finder = _EdgeFinder(settings, block, number, suns_in_module(placed.poses, number, suns[placed.photos]))
+        edges = finder.from_steps() if is_swept_in_photos else finder.from_sweeps([s.load() for s in sweeps[index]])
+        if edges:
+            modules.append(edges)
+    return Outcome(FoundEdges(swept, placed.residual_px, placed.poses.camera.fx), [packed(modules)])
+
+
+@dataclass(frozen=True)
+class _EdgeFinder:
+    """Works on one module of a block."""
+
+    settings: EdgeSettings
+    block: OpenBlock[Observation]
+    number: int
+    suns: Array  # (photo, 3), in the module's frame
+
+    @property
+    def _poses(self) -> Poses:
+        return self.block.placed.poses
+
+    @property
+    def _covariance(self) -> Array:
+        assert self.block.placed.covariance is not None
+        return self.block.placed.covariance
+
+    @cached_property
+    def _photos(self) -> Array:
+        """Those that hold its outline."""
+        return np.flatnonzero(self.block.placed.outlined[:, self.number])
+
+    @cached_property
+    def _sightings(self) -> dict[int, Sighting]:
+        index = int(self.block.placed.objects[self.number])
+        by_photo = {photo: self.block.observations[photo].sightings.get(index) for photo in self._photos.tolist()}
+        return {photo: sighting for photo, sighting in by_photo.items() if sighting}
+
+    @cached_property
+    def _lenses(self) -> Array:
+        return self._poses.objects.to_object(self.number, self._poses.positions[self._photos])
+
+    @cached_property
+    def _tube_pixels(self) -> tuple[Sights, Array]:
+        """Where the photos show the tube directly, and those places' errors in pixels."""
+        sightings = self._sightings.values()
+        photos = np.repeat(np.array(list(self._sightings), int), [len(one.tube_pixels) for one in sightings])
+        seen = np.concatenate([np.zeros((0, 3)), *(one.tube_pixels for one in sightings)])
+        return Sights(photos, np.full(len(seen), self.number), seen[:, :2]), seen[:, 2]
+
+    @cached_property
+    def _tube(self) -> TubeFit | None:
+        settings, poses = self.settings, self._poses
+        sights, sigmas_px = self._tube_pixels
+        parallax = np.ptp(np.arctan2(self._lenses[:, 0], self._lenses[:, 2]))
+        if not settings.from_the_air or parallax <= LEAST_PARALLAX or not len(sights):
+            return None
+        tilt = poses.objects.object_to_site[self.number, 2, 0]
+        return fit_tube(*sights.rays(poses), sigmas_px, settings.trough, poses.camera.fx, tilt, settings.tube_bias_px)
+
+    @cached_property
+    def _tube_terms(self) -> Array:
+        """As found, or else as the campaign gives them."""
+        if self._tube:
+            return self._tube.terms
+        supports = len(self.settings.trough.supports)
+        terms = np.zeros((2 * supports - 1, 2))
+        terms[:supports] = self.settings.absorber_offset
+        return terms
+
+    def from_steps(self) -> ModuleEdges | None:
+        """Take the steps in the photos that are the band's edges."""
+        trough, poses = self.settings.trough, self._poses
+        sightings = self._sightings.values()
+        if not sum(len(sighting.steps) for sighting in sightings):
+            return None
+        steps = np.concatenate([sighting.steps for sighting in sightings])
+        photos = np.repeat(list(self._sightings), [len(sighting.steps) for sighting in sightings])
+        columns = (steps[name] for name in ("rising", "dark", "bright", "sigma_px"))
+        edges = Edges(photos, np.full(len(steps), self.number), steps["pixel"].astype(float), *columns)
+        geometry = Geometry.of(trough, *edges.rays(poses))
+        centred, grazing = geometry.deviations(self._tube_terms)
+        keep = geometry.unmasked(self.suns[photos], poses.camera.fx)
+        keep &= np.abs(centred) < grazing + LARGEST_SLOPE_ERROR
+        if keep.any():
+            plausible = np.abs(centred - np.where(edges.rising, grazing, -grazing)) < PLAUSIBLE
+            keep[keep] = between_band_and_sky(edges[keep], geometry.points[keep], plausible[keep], trough.panel_length)
+        if not keep.any():
+            return None
+        edges, geometry = edges[keep], geometry[keep]
+        distance = float(np.median(length(geometry.lenses)))
+        samples = SlopeSamples(
+            photos=edges.photos,
+            points=geometry.points,
+            centred=centred[keep],
+            grazing=grazing[keep],
+            couplings=geometry.couplings(),
+            quality=np.hypot(1, edges.sigma_px.astype(float) / 0.4),
+            spacing=line_spacing(distance / poses.camera.fx),
+        )
+        across = poses.objects.object_to_site[self.number, :, 0]
+        scatter = np.sqrt(np.maximum(poses.position_variances(self._covariance, across), 1e-8))
+        probes = edges[::PROBE_STEP]
+        lenses = geometry.lenses[::PROBE_STEP]
+        return self._with_errors(samples, probes, self._slopes_by_pose(probes), lenses, scatter / (2 * distance))
+
+    def from_sweeps(self, sweeps: Sequence[Sweep]) -> ModuleEdges | None:
+        """Take the dips of a video's sweeps. The one with the most cells is the main one, and the others join it."""
+        trough = self.settings.trough
+        photos = {name: number for number, name in enumerate(self.block.names)}
+        placed = [swept_cells(s, trough, self._poses, self.number, photos, self.suns, self._tube_terms) for s in sweeps]
+        ranked = sorted(filter(None, placed), key=lambda sweep: -sweep.weights.sum())
+        if not ranked:
+            return None
+        offsets = np.array([0.0, *(offset_between(sweep, ranked[0]) for sweep in ranked[1:])])
+        comparable = [sweep for sweep, offset in zip(ranked, offsets, strict=True) if np.isfinite(offset)]
+        offsets = offsets[np.isfinite(offsets)]
+
+        probes = Sights.joined(*map(self._panel_probes, comparable))
+        by_pose = self._slopes_by_pose(probes).reshape(len(comparable), len(trough.mirror), -1)
+        means = by_pose.mean(1)
+        slopes = joined(comparable, offsets.tolist(), trough)
+        lenses = np.array([sweep.lens for sweep in comparable])
+        edges = self._with_errors(slopes, probes[: len(trough.mirror)], by_pose[0], lenses, np.zeros(0))
+        edges.sweep_offsets.extend(zip(offsets[1:].tolist(), means[1:] - means[0], strict=True))
+        return edges
+
+    def _panel_probes(self, sweep: SweptCells) -> Sights:
+        """Return the middle of each panel, as the sweep's nearest keyframe sees it."""
+        centres = self._poses.objects.to_site(self.number, self.settings.trough.mirror.centres)
+        pixels = self._poses.view(sweep.photo).project(centres)
+        return Sights(np.full(len(pixels), sweep.photo), np.full(len(pixels), self.number), pixels)
+
+    def _slopes_by_pose(self, probes: Sights) -> Array:
+        trough, terms = self.settings.trough, self._tube_terms
+        return self._derivatives(probes, lambda *rays: Geometry.of(trough, *rays).deviations(terms)[0])
+
+    def _with_errors(
+        self, slopes: SlopeSamples | CellSlopes, probes: Sights, by_pose: Array, lenses: Array, photo_sigma: Array
+    ) -> ModuleEdges:
+        """Propagate the poses' and the tube's covariances to the slopes of the probes, and average them by panel."""
+        trough, poses, covariance, tube = self.settings.trough, self._poses, self._covariance, self._tube
+        geometry = Geometry.of(trough, *probes.rays(poses))
+        of_tube = np.zeros(len(probes))
+        if tube:
+            misses_by_pose = self._derivatives(self._tube_pixels[0], lambda at, rays: sight_misses(at, rays, trough)[0])
+            tube_by_pose = tube.gain @ misses_by_pose
+            base = geometry.deviations(tube.terms)[0]
+            nudges = NUDGE * np.eye(tube.terms.size).reshape(-1, *tube.terms.shape)
+            by_tube = np.column_stack([(geometry.deviations(tube.terms + nudge)[0] - base) / NUDGE for nudge in nudges])
+            by_pose = by_pose + by_tube @ tube_by_pose  # a pose error moves the tube too, and the two partly cancel
+            of_tube = dot(by_tube @ tube.covariance, by_tube)
+            tube = TubeFit(tube.terms, tube.covariance + tube_by_pose @ covariance @ tube_by_pose.T, np.zeros(0))
+
+        about_axis = poses.object_columns(self.number)[4]
+        adjusted_sigma = float(np.sqrt(covariance[about_axis, about_axis]))
+        tracking_sigma = max(adjusted_sigma, self._least_turn_sigma())
+        drift = tracking_sigma**2 - adjusted_sigma**2  # what the outlines' residuals do not show
+        touched = np.flatnonzero(by_pose.any(0))
+        rows = by_pose[:, touched]
+        of_pose = dot(rows @ covariance[np.ix_(touched, touched)], rows) + drift * by_pose[:, about_axis] ** 2
+
+        panel, panels = trough.panel_at(geometry.points[:, :2]), len(trough.mirror)
+        counts = np.maximum(np.bincount(panel, minlength=panels), 1)
+        return ModuleEdges(
+            index=int(self.block.placed.objects[self.number]),
+            number=self.number,
+            slopes=slopes,
+            photo_sigma=photo_sigma,
+            lenses=lenses,
+            tube=tube,
+            pose_variances=np.bincount(panel, of_pose, panels) / counts,
+            tube_variances=np.bincount(panel, of_tube, panels) / counts,
+            turn_sigma=tracking_sigma,
+            mean_by_pose=by_pose.mean(0),
+        )
+
+    def _least_turn_sigma(self) -> float:
+        """From high up, the adjustment's own figure for a module's turn is too small."""
+        if not self.settings.from_the_air:
+            return 0.0
+        lenses, aperture = self._lenses, self.settings.trough.mirror.size[0]
+        pixel = float(np.median(length(lenses))) / self._poses.camera.fx
+        return turn_sigma(pixel, lenses[:, 0] / lenses[:, 2], aperture, self.settings.rim_drift_px)
+
+    def _derivatives(self, sights: Sights, quantity: Callable[[Array, Array], Array]) -> Array:
+        """Return a quantity's derivatives for each sample, as rows over all the adjustment's unknowns."""
+        poses = self._poses
+        rows = np.zeros((len(sights), poses.size))
+        np.put_along_axis(rows, poses.columns(sights.photos, sights.objects), sights.jacobian(poses, quantity), axis=1)
+        return rows
