@@ -13,6 +13,7 @@ import numpy as np
 from skymetrology.drone.plan import CORNER_HOLD, FlightPlan, Run, Shot, Sortie
 from skymetrology.errors import InputError
 from skymetrology.files.campaign import FlightCampaign
+from skymetrology.files.videos.pairing import FEWEST_FRAMES
 from skymetrology.numeric import Array
 from skymetrology.plant.camera import View
 from skymetrology.plant.frames import camera_to_site, rotation_vector
@@ -114,7 +115,7 @@ def _takes(sortie: Sortie) -> Iterator[Take]:
 
 def _subtitle_times(ticks: Array, rate: float) -> Array:
     """Return the seconds from a clip's start of all its subtitles, given which of the camera's frames are rendered."""
-    is_whole = len(ticks) > MOST_FRAMES * ticks[-1]
+    is_whole = len(ticks) >= max(MOST_FRAMES * ticks[-1], FEWEST_FRAMES)
     return np.arange(ticks[-1] + (1 if is_whole else TAIL * rate)) / rate
 
 

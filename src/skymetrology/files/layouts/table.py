@@ -47,7 +47,7 @@ _PLACES = (
 
 def read_layout(
     path: Path, angles: Sequence[Column], site: SiteSection, least_spacing: float
-) -> tuple[tuple[str, ...], Array, dict[str, Array]]:
+) -> tuple[tuple[str, ...], Array, Table]:
     """Ids, pivots (object, enu) and the table, whose azimuths are turned to the site's true north.
 
     Without an id column the rows are numbered from 1.

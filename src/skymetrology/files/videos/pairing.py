@@ -25,6 +25,7 @@ SPARE_TIME = 0.15  # seconds, likewise; `process` finds a lateness of that size 
 THINNED = (
     0.9  # frames for each subtitle, below which a video is a selection of the camera's frames, as a rehearsal's is
 )
+FEWEST_FRAMES = 10  # a video with fewer is such a selection too, since no camera films so briefly
 THINNED_TAIL = 1.5  # seconds that the subtitles of such a video may go on after its last frame
 SAME_START = 4.0  # seconds; a file is named and dated in whole seconds, a moment before its first frame
 ZONE_STEP = 900.0  # seconds; all zones differ by whole quarters of an hour
@@ -57,7 +58,8 @@ def timed_from_first_frame(cues: Sequence[Cue], video: Video) -> tuple[Sequence[
     step = float(np.median(np.diff(starts))) if len(cues) > 1 else video.period
     first, end = starts[0], starts[-1] + step
     duration = video.duration
-    if len(video.times) + video.lost < THINNED * duration / step:  # its last frame does not tell where it ended
+    frames = len(video.times) + video.lost
+    if frames < max(THINNED * duration / step, FEWEST_FRAMES):  # its last frame does not tell where it ended
         duration = float(np.clip(end - first, duration - video.period, duration + THINNED_TAIL))
     excess, slack = end - first - duration, SPARE_CUES * step + SPARE_TIME
     durations = f"it lasts {video.duration:.1f} s, but its subtitles {end - first:.1f} s"

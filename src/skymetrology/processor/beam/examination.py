@@ -130,7 +130,7 @@ def _repeated_times(campaign: BeamCampaign, frames: Sequence[BeamFrame]) -> Iter
     """Two heliostats cannot each have had the same target to themselves at the same moment."""
     turns = {(frame.target, frame.time, frame.heliostat) for frame in frames if frame.time and frame.heliostat}
     users = Counter((target, time) for target, time, _ in turns)
-    repeated = tuple(frame.name for frame in frames if users[frame.target, frame.time] > 1)
+    repeated = tuple(frame.name for frame in frames if frame.time and users[frame.target, frame.time] > 1)
     if repeated and campaign.beam.time_uncertainty_s < QUICKEST_CHANGE:
         message = (
             f"{listing(repeated)} show different heliostats on one target at the same time. Give each frame its own "
@@ -242,7 +242,7 @@ def _command_check(campaign: BeamCampaign, field: Field, shots: _Shots) -> Check
     # A beam that was steered by hand has a command that misses, too. Then most do, and a rival fits by chance.
     usual = float(np.median(aim_misses)) if len(shots) >= LEAST_HELIOSTATS else 0.0
     stands_out = (aim_misses > max(LEAST_MISS, EXPLAINED * usual)) & (offsets > LEAST_MISS)
-    reasons = {}
+    reasons: dict[str, str] = {}
     for row in np.flatnonzero(stands_out | (offsets > WILD_MISS)):
         is_searched = len(reasons) < MOST_SEARCHED
         cause = _likeliest_cause(campaign, field, shots[row : row + 1], aim_misses[row]) if is_searched else None

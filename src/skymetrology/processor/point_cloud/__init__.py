@@ -120,7 +120,8 @@ def _check_counts(points: Points, on: Array, special: Array, counts: Array) -> N
     if on.sum() < 0.3 * (~special).sum():
         raise InputError(
             f"{points.path}: only {on.sum()} of {(~special).sum()} points lie on the design's mirror. "
-            "Check [points] unit and alignment, the axis markers, and [trough] focal_length_m and axis_to_vertex_m."
+            "Check [points] unit, bars, alignment and the axis markers, and [trough] focal_length_m and "
+            "axis_to_vertex_m."
         )
     if counts.max() < LEAST_PER_PANEL:
         raise InputError(

@@ -99,7 +99,8 @@ def by_axis(points: Points, options: PointsSection, trough: Trough, special: Arr
         if np.isnan(turns).all():
             raise InputError(
                 f"{points.path}: no panel has two markers across its width on the design's mirror; they are too few, "
-                "lie in a line along the axis, or lie elsewhere. Check them, axis_ids and [trough] axis_to_vertex_m."
+                "lie in a line along the axis, or lie elsewhere. Check them, [points] axis_ids, bars and unit, and "
+                "[trough] focal_length_m and axis_to_vertex_m."
             )
         angle -= float(finite_mean(turns))
     return aligned

@@ -73,8 +73,9 @@ def _shape_checks(xy: Array, heights: Array, options: PointsSection, trough: Tro
     focal = f"The points have a focal length of {found:.3f} m, and the design {design:.3f} m."
     remedy = f"Check [trough] focal_length_m or preset, and {scale}."
     yield _judged("design-focal-length", focal, remedy, 100 * deeper, 100 * focal_limit, "%")
-    if options.alignment == "fit" or abs(deeper) > focal_limit:  # a fit hides these two, and a wrong scale moves them
+    if options.alignment == "fit":  # which hides the other two
         return
+    height_limit += abs(deeper * trough.axis_to_vertex)  # a wrong scale moves the vertex too
     is_by_axis = options.alignment == "axis"
     level = f"The mirror's vertex lies {1e3 * abs(height):.1f} mm {'above' if height > 0 else 'below'} the design's."
     keys = "[trough] axis_to_vertex_m, [points] axis_ids" if is_by_axis else "the file's origin"
