@@ -65,7 +65,8 @@ def test_links_name_headings_that_exist(page):
 @pytest.mark.parametrize("method", [*METHODS, "tracking"])
 def test_every_guide_has_the_same_parts_and_a_picture(method):
     text = text_of(f"{method}.md")
-    parts = ["Equipment", "Preparing and measuring", "Reading the result", "Method", "Accuracy", "Limits", "Sources"]
+    parts = ["Equipment", "Preparing and measuring", "Reading the result", "What is cross-checked"]
+    parts += ["Method", "Accuracy", "Limits", "Sources"]
     assert re.findall(r"^## (.+)", text, re.MULTILINE) == parts
     assert "](images/" in text
 
