@@ -30,7 +30,7 @@ from skymetrology.processor.heliostat.design import design_checks, kink_checks, 
 from skymetrology.processor.heliostat.kinks import kink_votes
 from skymetrology.processor.heliostat.led_pattern import NO_PAIRS, LedPattern, reflex_pairs
 from skymetrology.processor.heliostat.leds import colour_checks, examine_offsets
-from skymetrology.processor.heliostat.misread_angles import likelier_reading
+from skymetrology.processor.heliostat.misread_angles import aim_checks, likelier_reading
 from skymetrology.processor.heliostat.outcome_checks import reflex_checks
 from skymetrology.processor.heliostat.samples import Samples, accepted
 from skymetrology.processor.pose.poses import Poses
@@ -193,6 +193,13 @@ def test_the_photos_positions_tell_how_the_angles_are_meant(views, misread, caus
     reading = likelier_reading(listed, positions, axes)
     assert (reading and reading.cause) == cause
     assert not reading or reading.field.normals == approx(true.normals)
+
+
+@pytest.mark.parametrize(("aside", "codes"), [(1.0, []), (6.0, ["layout-aim"]), (400.0, ["layout-aim"])])
+def test_axes_that_miss_all_photos_are_another_plans(views, aside, codes):
+    positions, axes = np.array([(view.position, view.camera_to_site[:, 2]) for view in views]).swapaxes(0, 1)
+    listed = aimed_at(MEETING + np.array([aside, 0, 0]))
+    assert list(doubted(aim_checks("plan.csv", listed, positions, axes))) == codes
 
 
 def test_flat_facets_lengthen_the_best_fit_focal_length_but_not_the_cantings():

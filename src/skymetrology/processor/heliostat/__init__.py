@@ -27,7 +27,7 @@ from skymetrology.processor.heliostat.commands import offset_checks, time_checks
 from skymetrology.processor.heliostat.design import design_checks, kink_checks, pivot_checks
 from skymetrology.processor.heliostat.groups import FieldResult, MapSettings, evaluate_groups
 from skymetrology.processor.heliostat.leds import SAME_PLACE, LedVerdict, colour_checks, examine_offsets
-from skymetrology.processor.heliostat.misread_angles import likelier_reading, recorded_views
+from skymetrology.processor.heliostat.misread_angles import aim_checks, likelier_reading, recorded_views
 from skymetrology.processor.heliostat.observe import Observation, Observer
 from skymetrology.processor.heliostat.outcome_checks import (
     drive_defects,
@@ -168,13 +168,16 @@ def _with_right_angles(campaign: FlightCampaign, layout: str, typed: _Measuremen
     lost_heliostats = 1 - typed.measured / max(photographed, 1)
     if max(lost_photos, lost_heliostats) <= ORDINARY_LOSS and all(one.passed for one in typed.angle_checks(layout)):
         return typed, []
-    reading = likelier_reading(typed.field, *recorded_views(campaign))
+    views = recorded_views(campaign)
+    mostly_lost = max(lost_photos, lost_heliostats) > 1 - ORDINARY_LOSS
+    of_aim = list(aim_checks(layout, typed.field, *views)) if mostly_lost else []
+    reading = likelier_reading(typed.field, *views)
     if reading is None:
-        return typed, []
+        return typed, of_aim
     trial = _measure(campaign, reading.field, typed.observer.leds)
     if trial.measured >= max(typed.measured, 1) and all(one.passed for one in trial.angle_checks(layout)):
         return trial, [reading.check(layout)]
-    return typed, []
+    return typed, of_aim
 
 
 def _with_right_leds(campaign: FlightCampaign, measurement: _Measurement) -> tuple[_Measurement, LedVerdict]:

@@ -22,6 +22,8 @@ CLEAR_LEAD = 1.5  # times as many axes as with the typed angles must pass the ph
 LEAST_MET = 1.5  # and more than one axis, which any reading may manage by chance
 LOOKED_AT = 0.7  # the cosine between a normal and the way back along the camera's axis; no lens used here is wider
 MOST_ROWS_SHIFTED = 3  # a header and a row of units shift a pasted column by one or two
+PATTERN_STEP = 1.0  # metres; an axis that runs through a pattern passes nearer than this to one of its photos
+BEST_AXES = 3  # a single one may pass a photo by chance
 MOST_HELIOSTATS, MOST_PHOTOS = 500, 2000  # a sample of this size tells a plant's reading as well as all
 
 
@@ -62,6 +64,20 @@ def likelier_reading(field: Field, positions: Array, view_axes: Array) -> Readin
     return best if _axes_met(best.field, positions, view_axes) > needed else None
 
 
+def aim_checks(layout: str, field: Field, positions: Array, view_axes: Array) -> Iterator[Check]:
+    """Doubt the layout if not even the best of its axes pass through the photos' pattern."""
+    if not len(positions):
+        return
+    miss = float(np.sort(_misses(field, positions, view_axes))[:BEST_AXES].max())
+    if miss > PATTERN_STEP:
+        how = f"pass {miss:.1f} m or more beside" if np.isfinite(miss) else "point away from"
+        message = (
+            f"The axes that the layout {layout} commands {how} the places of the photos, so it may be another "
+            "flight's plan. Set [heliostat] layout to this flight's orientations.csv. If it is that, check [site]."
+        )
+        yield Check("layout-aim", "doubt", message, (layout,), miss, PATTERN_STEP, "m")
+
+
 def _readings(field: Field) -> Iterator[Reading]:
     azimuth, elevation = azimuth_elevation(field.normals)
     azimuths = {
@@ -95,12 +111,16 @@ def _readings(field: Field) -> Iterator[Reading]:
 
 
 def _axes_met(field: Field, positions: Array, view_axes: Array) -> float:
-    """Count the axes that pass a photo which looks their way. One that misses by its mirror's radius counts half."""
+    """Count the axes that pass a photo. One that misses by its mirror's radius counts half."""
+    return float((1 / (1 + (_misses(field, positions, view_axes) / field.mirror.radius) ** 2)).sum())
+
+
+def _misses(field: Field, positions: Array, view_axes: Array) -> Array:
+    """Return the metres by which each of a sample of the axes misses the nearest photo that looks its way, or inf."""
     step = len(field) // MOST_HELIOSTATS + 1
     normals = field.normals[::step]
     ways = positions - field.pivots[::step, None]
     along = np.einsum("hpi,hi->hp", ways, normals)
-    squared_misses = (ways**2).sum(-1) - along**2
+    squared_misses = np.maximum((ways**2).sum(-1) - along**2, 0)
     is_in_view = (along > 0) & (-normals @ view_axes.T > LOOKED_AT)
-    nearest = np.where(is_in_view, squared_misses, np.inf).min(1)
-    return float((1 / (1 + nearest / field.mirror.radius**2)).sum())
+    return np.asarray(np.sqrt(np.where(is_in_view, squared_misses, np.inf).min(1)))
