@@ -60,7 +60,7 @@ def test_the_untied_moving_flight_passes_its_score(reference, score, tmp_path):
     score(flight, tmp_path)
     summary, report = summary_of(result), (tmp_path / "report.html").read_text()
     assert summary["photos_used"] == 66 and not summary["warnings"] and result["facet_missing"].sum() == 1
-    assert "Can I trust this?" in report and "The worst fit" in report and report.count("data:image/jpeg") == 3
+    assert "How well the photos fit" in report and "The worst fit" in report and report.count("data:image/jpeg") == 3
 
 
 @pytest.mark.parametrize("method", STUDIES)

@@ -1,6 +1,5 @@
 """Resuming, worker counts and clusters: none may change a result."""
 
-import hashlib
 import multiprocessing
 import os
 import pickle
@@ -23,11 +22,12 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import skymetrology
 from skymetrology.files.output import Output
 from skymetrology.files.results import summary_of
-from skymetrology.processor import measuring, placement, workers
-from skymetrology.processor.store import Entry
+from skymetrology.processor import measuring, placement, pose_tasks, workers
+from skymetrology.processor.store import Store, entry_bytes
 from skymetrology.threads import single_threaded
 
 PHOTOS = 14
+ENTRIES = PHOTOS + 5  # with one block's poses and maps, and three photos with their outlines drawn in
 
 
 @pytest.fixture(scope="module")
@@ -124,7 +124,7 @@ def test_two_runs_on_one_folder_both_finish_with_a_whole_result(flight, tmp_path
         results = list(pool.map(lambda _: skymetrology.process(campaign, tmp_path, workers=1), range(2)))
     for result in (*results, xr.load_dataset(tmp_path / "result.nc")):
         xr.testing.assert_identical(result, flight[1])
-    assert len(kept(tmp_path)) == PHOTOS and not list(tmp_path.rglob("*.part"))
+    assert len(kept(tmp_path)) == ENTRIES and not list(tmp_path.rglob("*.part"))
 
 
 def test_a_run_that_outlasts_an_earlier_one_gives_the_same_result(flight, monkeypatch):
@@ -149,14 +149,14 @@ def test_a_full_disk_gives_a_remedy_and_leaves_the_earlier_result(flight, decode
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert (tmp_path / "result.nc").read_bytes() == before and not list(tmp_path.rglob("*.part"))
-    assert len(decoded) == len(kept(tmp_path)) == PHOTOS
+    assert len(decoded) == PHOTOS and len(kept(tmp_path)) == ENTRIES
 
 
 def test_a_block_that_cannot_be_solved_is_reported_and_stops_nothing(flight, monkeypatch, tmp_path):
     def singular(*_):
         raise np.linalg.LinAlgError("singular matrix")
 
-    monkeypatch.setattr("skymetrology.processor.heliostat.evaluate_block", singular)
+    monkeypatch.setattr("skymetrology.processor.heliostat.groups.evaluate_block", singular)
     result = skymetrology.process(skymetrology.load_campaign(flight[0]), tmp_path)
     assert result["normal"].isnull().all() and "singular matrix" in (tmp_path / "corrections.csv").read_text()
 
@@ -166,19 +166,19 @@ def test_a_stored_observation_cannot_run_code(tmp_path):
         def __reduce__(self):
             return os.mkdir, (str(tmp_path / "sprung"),)
 
-    (photo := tmp_path / "photo.jpg").write_bytes(b"pixels")
-    entry = Entry.of(Output(tmp_path / "observations"), photo, "")
-    entry.save(1)
-    assert entry.load() == 1
-    packed = pickle.dumps(Trap())
-    kept(tmp_path)[0].write_bytes(hashlib.sha256(packed).digest() + packed)
-    assert entry.load() is None and not (tmp_path / "sprung").exists()
+    store = Store(Output(tmp_path / "observations"))
+    store.put("a" * 64, entry_bytes(1, [pickle.dumps(Trap())]))
+    assert store.find("a" * 64).summary == 1
+    with pytest.raises(pickle.UnpicklingError):
+        store.find("a" * 64).parts[0].load()
+    kept(tmp_path)[0].write_bytes(entry_bytes(Trap(), []))
+    assert store.find("a" * 64) is None and not (tmp_path / "sprung").exists()
 
 
 def test_a_block_whose_check_fails_is_named(flight, monkeypatch):
     def singular(*_):
         raise np.linalg.LinAlgError("singular")
 
-    monkeypatch.setattr(placement, "check", singular)
+    monkeypatch.setattr(pose_tasks, "place_block", singular)
     result = skymetrology.process(skymetrology.load_campaign(flight[0]), workers=1)
     assert any("1 block told nothing" in text and "singular" in text for text in summary_of(result)["warnings"])

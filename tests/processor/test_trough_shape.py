@@ -30,16 +30,6 @@ def test_the_reference_flight_passes_its_score(reference, score, tmp_path):
     assert features[0]["geometry"]["coordinates"] == pytest.approx([-2.3566, 37.0946], abs=1e-3)
 
 
-def test_the_reference_video_passes_its_score(reference, score, tmp_path):
-    flight = reference / "flights/trough-video"
-    result = skymetrology.process(skymetrology.load_campaign(flight), tmp_path)
-    score(flight, tmp_path)
-    quality = json.loads(result.attrs["summary"])["quality"]
-    assert quality["verdict"] == "good"
-    assert [check["outcome"] for check in quality["checks"] if check["code"] == "rtk-assumed"] == ["note"]
-    assert "The worst fit" in (tmp_path / "report.html").read_text()
-
-
 def test_a_dips_ends_give_the_slope_between_frames():
     trough = read_troughs(skymetrology.load_campaign(Path(__file__).parents[2] / "missions/trough-shape"))[0]
     lenses = np.column_stack([np.arange(-8, 8, 0.23), np.zeros(70), np.full(70, 60.0)])

@@ -102,8 +102,6 @@ def show_report(report: "Report", path: Path) -> None:
     if report.defects:
         print("\nWhat is wrong with the plant:")
         _show_checks(report.defects, "* ")
-    for text in report.attention:
-        print(textwrap.fill(text, 110, initial_indent="! ", subsequent_indent="  "))
     print(f"Report: {path}")
 
 

@@ -24,8 +24,9 @@ CONTRADICTING = 10.0  # the same, from which the stated uncertainty is more like
 MISMATCHED = 5.0  # the same for outlines seen from different directions
 DISAGREEING = 3.0  # Birge's ratio between the blocks
 LEAST_LOOKS = 2  # photos in which a mirror was looked for in vain, before it counts as absent
+BY_CHANCE = 0.1  # of those looks may have taken the ground's texture for its outline
 LEAST_ABSENT = 2  # mirrors; a single one may be stowed or hidden
-EXPLAINED = 0.9  # of the mirrors must agree with a shift of the layout, for it to be the likelier story
+EXPLAINED = 0.9  # of the mirrors that are absent must be explained by a shift, for that to be the likelier story
 SHIFT_NEIGHBOURS = 12  # of the middle mirror, whose places give the shifts that are tried
 
 # Unknowns that no key states. Photos that contradict their usual values say something of the day, not of a slip.
@@ -160,7 +161,8 @@ def of_identity(batch: Batch[Any], survey: Survey) -> Iterator[Check]:
             finds[keyframe.sighted.objects] += keyframe.sighted.outlined
     for objects in batch.missed:
         looks[objects] += 1
-    found, absent = np.flatnonzero(finds), np.flatnonzero((looks >= LEAST_LOOKS) & (finds == 0))
+    found = np.flatnonzero(finds > looks / 2)
+    absent = np.flatnonzero((looks >= LEAST_LOOKS) & (finds <= BY_CHANCE * looks))
     if not len(found):
         return
     shift = _explaining_shift(survey, found, absent) if len(absent) >= LEAST_ABSENT else None
@@ -188,7 +190,7 @@ def _explaining_shift(survey: Survey, found: Array, absent: Array) -> Array | No
     for step in candidates[np.argsort(length(candidates), kind="stable")]:
         found_are_listed = listed.query(places[found] + step)[0] < tolerance
         absent_are_listed = listed.query(places[absent] + step)[0] < tolerance
-        if found_are_listed.mean() >= EXPLAINED and absent_are_listed.mean() <= 1 - EXPLAINED:
+        if found_are_listed.all() and absent_are_listed.mean() <= 1 - EXPLAINED:
             return np.asarray(step)
     return None
 

@@ -33,4 +33,4 @@ def report(comparison: xr.Dataset) -> Report:
     histograms = picture(figure, "How they are distributed.")
     section = Section("Differences", [figures_table(comparison), histograms])
     subtitle = f"Two {findings.method_compared} results: the first minus the second"
-    return Report("Comparison", subtitle, headlines[:4], [], [section], checks=checks_of(comparison))
+    return Report("Comparison", subtitle, headlines[:4], [section], checks=checks_of(comparison))

@@ -99,7 +99,6 @@ class Report:
     title: str
     subtitle: str
     headlines: Sequence[tuple[str, str]]  # figure, meaning
-    attention: Sequence[str]
     sections: Sequence[Section]
     checks: Sequence[Check] | None = None  # `api` adds those of the plan or the result; a comparison has none
     judges: Literal["measurement", "plan"] = "measurement"

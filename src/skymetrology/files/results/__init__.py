@@ -86,9 +86,7 @@ def checks_of(result: xr.Dataset) -> list[Check]:
 
 def with_checks(result: xr.Dataset, more: Iterable[Check]) -> xr.Dataset:
     """Return the result with further checks, and with the verdict of them all."""
-    summary = summary_of(result)
-    legacy = [] if "quality" in summary else [Check("legacy", "note", text) for text in summary.get("warnings", ())]
-    return with_summary(result, quality_summary([*checks_of(result), *legacy, *more]))
+    return with_summary(result, quality_summary([*checks_of(result), *more]))
 
 
 def write_result(output: Output, name: str, result: xr.Dataset, workers: int | None = None) -> None:

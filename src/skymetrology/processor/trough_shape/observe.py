@@ -25,6 +25,8 @@ LEAST_COLUMNS = 12  # pixels of a mirror within the band's reach, for a step to 
 # Radians between a video's frames, as the mirrors see them.
 IN_BAND_STEP, OUTSIDE_STEP = 0.003, 0.04  # from near by, where each frame is searched like a photo
 KEYFRAME_STEP, FOLLOWED_STEP = 0.07, 0.001  # from high up
+FULL_FRAME = 50  # modules; a keyframe with fewer tells less and costs less, so such keyframes lie closer
+LEAST_FULLNESS = 0.35
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,8 @@ class Observer:
             return Pace(OUTSIDE_STEP * max(search.view.position[2] - self.survey.field.pivots[:, 2].min(), 1.0))
         height = float(np.median(lenses[:, 2]))
         is_coarse = self._is_coarse(search, near)
-        stride = (KEYFRAME_STEP if is_coarse else OUTSIDE_STEP) * height
+        fullness = np.clip(len(modules_in_view(self.survey, search)) / FULL_FRAME, LEAST_FULLNESS, 1.0)
+        stride = float(KEYFRAME_STEP * fullness if is_coarse else OUTSIDE_STEP) * height
         reach = self.trough.mirror.bounds[1, 0] + band_reach(self.trough, lenses[:, 2]) + 3 * search.slack
         meets_band = (np.abs(lenses[:, 0]) < reach + stride).any()
         if is_coarse:

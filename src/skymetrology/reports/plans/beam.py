@@ -29,4 +29,4 @@ def report(plan: Plan[BeamPlan]) -> Report:
         (f"{findings.normal_uncertainty_mrad:.2f} mrad", "expected uncertainty, median"),
     ]
     sections = [Section("Run sheet", [_STEPS, _SAFETY, Table(table)])]
-    return Report("Beam check plan", plan.campaign.path.name, headlines, [], sections)
+    return Report("Beam check plan", plan.campaign.path.name, headlines, sections)

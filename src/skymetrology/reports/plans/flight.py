@@ -53,7 +53,7 @@ def plan_report(
         _safety_limits(plan),
         *predictions,
     ]
-    return Report(title, plan.campaign.path.name, [*headlines, *flying], [], sections)
+    return Report(title, plan.campaign.path.name, [*headlines, *flying], sections)
 
 
 def _pictures(plan: FlightPlan) -> str:

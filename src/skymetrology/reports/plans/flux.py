@@ -38,7 +38,7 @@ def report(plan: Plan[FluxPlan]) -> Report:
     for panel in dict.fromkeys(step.get("panel") for step in steps):
         own, of = [step for step in steps if step.get("panel") == panel], f": {panel}" if panel else ""
         sections += [_night(own, of), _day(own, of)]
-    return Report("Flux measurement plan", plan.campaign.path.name, headlines, [], sections)
+    return Report("Flux measurement plan", plan.campaign.path.name, headlines, sections)
 
 
 def _night(steps: list[dict[str, Any]], of: str) -> Section:

@@ -28,4 +28,4 @@ def report(plan: Plan[SeriesPlan]) -> Report:
         "The last two columns are uncertainties: of that flight's normals, and of the model from all flights so far."
     )
     sections = [Section("Flights", [_STEPS, Table.of(_HEADINGS, rows), meaning])]
-    return Report("Flights for a tracking model", plan.campaign.path.name, headlines, [], sections)
+    return Report("Flights for a tracking model", plan.campaign.path.name, headlines, sections)

@@ -32,7 +32,7 @@ def report(plan: FlightPlan[TroughPlan]) -> Report:
             "Run sheet", [_GROUND, Table({"photo": sheet["photo"], "elevation [°]": sheet["elevation_deg"]})]
         )
         headlines.append((str(plan.findings.photos), "photos"))
-        return Report(title, plan.campaign.path.name, headlines, [], [predicted, steps])
+        return Report(title, plan.campaign.path.name, headlines, [predicted, steps])
     times = f"Glint-free times on the first day: {', '.join(plan.findings.glint_free_times) or 'none'}."
     if len(plan.sorties) > 1:
         times += (

@@ -45,7 +45,7 @@ def report(result: xr.Dataset) -> Report:
     places = "Centroids from the target's middle, as the field sees it. beams.csv has them in the site frame too."
     sections = [Section("Beams", [_beams(result)])] if findings.measured else []
     sections.append(Section("Centroids", [places, Table(table, 3)]))
-    return Report("Beams on the target", "", headlines, [], sections)
+    return Report("Beams on the target", "", headlines, sections)
 
 
 def _beams(result: xr.Dataset) -> Picture:

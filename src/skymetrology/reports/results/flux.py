@@ -46,7 +46,7 @@ def report(result: xr.Dataset) -> Report:
         sections += _panel_sections(one, name and f" of {name}")
     if skipped := findings.skipped_photos:
         sections.append(Section("Frames", [Table({"left out": list(skipped), "why": list(skipped.values())})]))
-    return Report("Receiver flux", f"At {findings.time}", headlines, [], sections)
+    return Report("Receiver flux", f"At {findings.time}", headlines, sections)
 
 
 def _panel_sections(findings: PanelResult, of: str) -> Iterator[Section]:

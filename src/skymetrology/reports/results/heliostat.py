@@ -98,7 +98,6 @@ def report(result: xr.Dataset) -> Report:
             (f"{number_text(findings.canting_rms_mrad)} mrad", "canting error, RMS per axis"),
             (f"± {number_text(findings.normal_uncertainty_rms_mrad)} mrad", "uncertainty of an orientation"),
         ],
-        [],
         [
             Section("Field map", [_map(result, findings)]),
             Section("Corrections", [signs, Table(table)]),

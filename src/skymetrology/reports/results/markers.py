@@ -57,7 +57,7 @@ def report(result: xr.Dataset) -> Report:
         Section("Lens", [Table(lens, 4)]),
         *[Section("Left out", [Table.of(("what", "why"), left_out)])] * bool(left_out),
     ]
-    return Report("Markers from photos", f"Dictionary {findings.dictionary}", headlines, [], sections)
+    return Report("Markers from photos", f"Dictionary {findings.dictionary}", headlines, sections)
 
 
 def _network(result: xr.Dataset, findings: MarkerResult) -> Picture:

@@ -1,20 +1,8 @@
 """The parts of a result's report that every airborne method has: the photos' fate, and what was not measured."""
 
-from collections.abc import Mapping
-
-from skymetrology.errors import commonest, counted, listing, no_usable_photo
+from skymetrology.errors import commonest, counted, no_usable_photo
 from skymetrology.findings.result import Harvest, PhotoUse
 from skymetrology.reports.page import Section, Table
-
-
-def not_measured(reasons: Mapping[str, str], noun: str) -> list[str]:
-    """One line for each reason, or a single line where there are many."""
-    names: dict[str, list[str]] = {}
-    for name, why in reasons.items():
-        names.setdefault(why, []).append(name)
-    if len(names) > 5:
-        return [f"{counted(len(reasons), noun)} were not measured: {listing(reasons)}. summary.json gives each reason."]
-    return [f"{listing(ids)} {'was' if len(ids) == 1 else 'were'} not measured: {why}." for why, ids in names.items()]
 
 
 def why_nothing(harvest: Harvest) -> str | None:
@@ -26,12 +14,6 @@ def why_nothing(harvest: Harvest) -> str | None:
     if len(skipped := harvest.skipped_photos) > (harvest.photos_used or 0):
         return f"nothing was measured, most likely since most photos were left out.{commonest(skipped, 'photo')}"
     return f"nothing was measured.{commonest(harvest.not_measured, 'mirror')}"
-
-
-def photos_attention(use: PhotoUse) -> list[str]:
-    fates = {"left out": len(use.skipped_photos), "down-weighted": len(use.down_weighted_photos)}
-    parts = [f"{counted(count, 'photo')} {fate}" for fate, count in fates.items() if count]
-    return [*use.photo_warnings, *[" and ".join(parts) + "; see Photos below."] * bool(parts)]
 
 
 def photos_section(use: PhotoUse, residual_px: float = 0.0) -> Section:

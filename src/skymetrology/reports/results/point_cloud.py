@@ -58,7 +58,7 @@ def report(result: xr.Dataset) -> Report:
         (f"{number_text(100 * findings.intercept, 1)} %", "intercept factor"),
     ]
     subtitle = f"{findings.module}: {findings.points} points, in the module frame (origin at the vertex, mid-length)"
-    return Report("Collector geometry", subtitle, headlines, [], sections)
+    return Report("Collector geometry", subtitle, headlines, sections)
 
 
 def _sdy_map(result: xr.Dataset) -> Picture:

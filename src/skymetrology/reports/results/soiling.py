@@ -71,7 +71,7 @@ def report(result: xr.Dataset) -> Report:
         photos_section(findings.photo_use),
     ]
     subtitle = f"{flown_on(findings.photo_use)}, evaluated with the {findings.model} model"
-    return Report("Mirror cleanliness", subtitle, headlines, [], sections)
+    return Report("Mirror cleanliness", subtitle, headlines, sections)
 
 
 def _days_section(days: Sequence[DayEntry]) -> Section:

@@ -85,7 +85,7 @@ def report(model: xr.Dataset) -> Report:
         (f"{findings.verdicts['mechanic']} of {findings.heliostats}", "need a mechanic"),
     ]
     subtitle = f"From {counted(findings.measurements, 'measured orientation')}; errors {over}"
-    return Report("Tracking models", subtitle, headlines, [], sections)
+    return Report("Tracking models", subtitle, headlines, sections)
 
 
 def _pair(heading: str, values: Array) -> dict[str, Any]:

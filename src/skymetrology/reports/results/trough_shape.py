@@ -50,7 +50,7 @@ def report(result: xr.Dataset) -> Report:
         (f"{number_text(100 * findings.intercept, 1)} %", "intercept factor"),
         (f"± {number_text(findings.sdx_uncertainty_mrad)} mrad", "uncertainty of a cell"),
     ]
-    return Report("Trough shape", flown_on(findings.photo_use), headlines, [], sections)
+    return Report("Trough shape", flown_on(findings.photo_use), headlines, sections)
 
 
 _BUDGET_NOTE = (
