@@ -70,7 +70,7 @@ def process(campaign: FlightCampaign, _workers: int | None) -> xr.Dataset:
     means = variables["cleanliness_mean"].values
     spots = _spot_check(prepared.spots, calibrations.left_out, variables["cleanliness"], job.grid, field.ids)
 
-    examination.add(_flat_field_checks(job, [prepared.flown, flown]))
+    examination.add_basis(_flat_field_checks(job, [prepared.flown, flown]))
     examination.add(_calibration_checks(days, times))
     examination.add_step(coverage_checks(cells))
     if spots:
