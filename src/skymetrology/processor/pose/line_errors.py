@@ -8,7 +8,7 @@ of 0.03 px in the mirrors' shapes would pass for centimetres of range.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,10 @@ LEAST_SCALE = 0.5  # however well they fit, no samples count as better than this
 # The same for the errors that they share, of gaps and of edges. A gap's two sides cancel their biases. An edge's bias
 # is alike on every mirror, so the scatter does not show it.
 LEAST_SHARED = (0.1, 1.0)
+# A trough's turn shows best between its rims and its vertex, which lie at different heights. Left to the gaps, it would
+# follow the clouds that they mirror. So a deep mirror's edges count for more where their scatter proves them good.
+LEAST_SHARED_IF_DEEP = (0.1, 0.3)
+DEEP = 0.1  # of a mirror's width; a trough's depth is 0.2, and a heliostat's under 0.03
 SIGHTING_PX, ASPECT_PX = 0.04, 0.05  # expected: about what 8-bit levels and a JPEG's colour leave of an edge's place
 DRIFT_PX = 0.025  # by which a gap shifts within one aspect, as what it mirrors changes
 LASTING = 0.5  # of the sightings' error; so much does not average out, least of all over a video's frames
@@ -56,11 +60,11 @@ _TOP = np.zeros(0, int)  # above the last level
 
 @compiled
 def _level(
-    own: _Groups, weights: Array, values: Array, parents: Array, expected: float, spent: int
+    own: _Groups, weights: Array, values: Array, parents: Array, expected: float, spent: int, least: tuple[float, float]
 ) -> tuple[Array, Array, Array, Array, Array]:
     """A `_Level`. The offsets scatter about the mean of those with the same parent, or else about zero. The adjustment
     has absorbed ``spent`` of them. One that is smaller than its mean's noise cannot be told from it, so none is taken
-    as less."""
+    as less; nor as less than the ``least`` share of the expected size, for gaps and for edges."""
     weight, mean = _means(own.of_member, weights, values)
     off, free = mean.copy(), np.ones(len(mean))
     if len(parents):
@@ -81,7 +85,7 @@ def _level(
         if redundancy > 0:
             scatter = (MAD_TO_SIGMA * np.median(sizes[kind, :count])) ** 2 / left
             noise = np.median(noises[kind, :count])
-            ratio = max(scatter - noise, noise, (LEAST_SHARED[kind] * expected) ** 2) / expected**2
+            ratio = max(scatter - noise, noise, (least[kind] * expected) ** 2) / expected**2
             sigmas[kind] *= np.sqrt(ratio) ** (redundancy / (redundancy + EXPECTED_WEIGHT))
     # Edges that disagree far more than expected betray wrong matches, which the few gaps may share unseen.
     sigmas[0] = max(sigmas[0], sigmas[1] - 2 * expected)
@@ -170,9 +174,10 @@ class LineErrors:
             sigmas[own] *= max(robust_spread(residuals[own] / sigmas[own]), LEAST_SCALE)
         weights = 1 / (sigmas**2 + (residuals / CAUCHY) ** 2)
         photos, objects = len(self.start.positions), len(self.start.objects)
-        sightings = _Level(*_level(sighting, weights, residuals, aspect.of_member, SIGHTING_PX, 6 * (photos - 1)))
+        level = partial(_level, least=self._least_shared)
+        sightings = _Level(*level(sighting, weights, residuals, aspect.of_member, SIGHTING_PX, 6 * (photos - 1)))
         of_sightings = sightings.weight * sightings.kept, sightings.mean
-        aspects = _Level(*_level(aspect, *of_sightings, side.of_member, ASPECT_PX, 4 * objects))
+        aspects = _Level(*level(aspect, *of_sightings, side.of_member, ASPECT_PX, 4 * objects))
         # A gap's main aspect counts as part of its seat, but for what drifts within it. An edge drifts by much more.
         order = np.lexsort((aspects.weight, side.of_member))
         main, variance = order[np.diff(side.of_member[order], append=-1) != 0][~side.is_edge], aspects.variance.copy()
@@ -181,9 +186,14 @@ class LineErrors:
         kept = 1 / (1 + aspects.weight * np.maximum(variance, lasting))
         weights *= (sightings.kept * kept[aspect.of_member])[sighting.of_member]
         in_metres = _Groups(self._side, side.is_edge), weights * gain**2, residuals / gain
-        sides = _Level(*_level(*in_metres, line.of_member, FACET_SEAT, objects))
-        lines = _Level(*_level(line, sides.weight * sides.kept, sides.mean, _TOP, FACET_SEAT, 2 * objects))
+        sides = _Level(*level(*in_metres, line.of_member, FACET_SEAT, objects))
+        lines = _Level(*level(line, sides.weight * sides.kept, sides.mean, _TOP, FACET_SEAT, 2 * objects))
         return _Estimate(sigmas, weights, sightings, aspects, sides, lines)
+
+    @cached_property
+    def _least_shared(self) -> tuple[float, float]:
+        depth, width = np.ptp(self.lines.points[:, 2]), self.start.objects.mirror.size[0]
+        return LEAST_SHARED_IF_DEEP if depth > DEEP * width else LEAST_SHARED
 
     @cached_property
     def _kinds(self) -> list[Array]:
