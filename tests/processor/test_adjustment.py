@@ -17,7 +17,7 @@ from skymetrology.processor.pose.consensus import consensus
 from skymetrology.processor.pose.fixes import Fix
 from skymetrology.processor.pose.line_errors import SIDES_PER_SEAT
 from skymetrology.processor.pose.placed import place_block, slipped
-from skymetrology.processor.pose.shared import COUNT, FRAME_SHIFT, PLACE, USUAL, Belief, Claims
+from skymetrology.processor.pose.shared import COUNT, FRAME_SHIFT, IS_LENS, PLACE, USUAL, Belief, Claims
 
 CLAIMS = Claims(pivot=0.005, readout=0.003)
 DRIFTED = replace(CAMERA, fx=CAMERA.fx + 6, fy=CAMERA.fy + 6, cx=CAMERA.cx + 5, cy=CAMERA.cy - 4)
@@ -122,6 +122,15 @@ def test_lens_shift_and_lag_are_found_with_honest_uncertainties():
         assert not flight.findings and (flight.found.sigma[:7] < 0.25 * USUAL[:7]).all()
         misses.append(((flight.found.mean - true) / flight.found.sigma)[:7])
     assert 0.4 < np.std(misses) < 1.3
+
+
+def test_a_lens_stays_as_calibrated_only_if_the_photos_bear_it_out():
+    claims = replace(CLAIMS, prefers_calibration=True)
+    drifted = consensus([check(flown(DRIFTED), claims).evidence], claims)
+    assert drifted.found.mean == approx(drifted.free.mean)
+    flight = consensus([check(flown(), claims).evidence], claims)
+    assert np.abs(flight.found.mean[IS_LENS]).sum() < 0.1 * np.abs(flight.free.mean[IS_LENS]).sum()
+    assert flight.found.sigma == approx(flight.free.sigma)
 
 
 def test_a_wrong_tie_is_given_up_and_named():

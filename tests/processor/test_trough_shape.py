@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from rehearsal import IDEAL, rehearse
 from scipy.io import loadmat
-from trough_scenes import MISTAKES, SCENES
+from trough_scenes import LOW_SUN, MISTAKES, SCENES
 
 import skymetrology
 from skymetrology.files.layouts.troughs import read_troughs
@@ -23,6 +23,7 @@ def test_the_reference_flight_passes_its_score(reference, score, tmp_path):
     reasons = {name[-8:-4]: why for name, why in summary["skipped_photos"].items()}
     assert "no position" in reasons["0001"] and "cut off" in reasons["0013"] and "blurred" in reasons["0031"]
     assert summary["quality"]["verdict"] == "good" and not result["panel_missing"].any()
+    assert summary["focal_length_px"] == pytest.approx(2400, abs=0.1)  # this lens is as calibrated
     assert summary["not_measured"] and result["sdx"].sel(module=list(summary["not_measured"])).isnull().all()
     np.testing.assert_array_equal(loadmat(tmp_path / "maps/A-1.mat")["sdx_mrad"], result["sdx"].sel(module="A-1"))
     features = json.loads((tmp_path / "field.geojson").read_text())["features"]
@@ -44,12 +45,22 @@ def test_a_dips_ends_give_the_slope_between_frames():
     assert np.array(slopes) == pytest.approx(np.full((len(points), 2), error), abs=2e-5)
 
 
-@pytest.mark.parametrize("scene", [name for name in SCENES if name not in ("example", "survey")])
+@pytest.mark.parametrize("scene", [name for name in SCENES if name not in ("example", "survey", LOW_SUN)])
 def test_other_scenes(scene, tmp_path):
     _, truth, figures = rehearse("trough-shape", tmp_path, SCENES[scene] | IDEAL, evaluation=MISTAKES.get(scene))
     sdx = figures["sdx"]
     assert sdx["rms"] < 0.35 and sdx["count"] > 0.8 * truth["sdx"].count()
     assert 0.4 < sdx["rms"] / sdx["stated_uncertainty"] < 1.6
+
+
+@pytest.mark.slow
+def test_clouds_under_a_low_sun_bias_neither_half_of_a_module(tmp_path):
+    """In this flight the gaps alone turn a module by 0.2 mrad, and bias its halves by as much."""
+    result, truth, _ = rehearse("trough-shape", tmp_path, SCENES[LOW_SUN] | IDEAL, seed=1)
+    error = result["sdx"] - truth["sdx"]
+    for half in (error.sel(x=slice(None, 0)), error.sel(x=slice(0, None))):
+        assert half.mean(("y", "x")).values == pytest.approx([0, 0], abs=0.18)
+    assert result["tracking_deviation"].values == pytest.approx(truth["tracking_deviation"].values, abs=0.15)
 
 
 def test_clouds_that_outnumber_the_band_are_not_taken_for_it():

@@ -1,17 +1,18 @@
 """One value for each shared unknown from all the blocks of a flight, and the test of the campaign's claims."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, expit
 
 from skymetrology.numeric import Array
 from skymetrology.processor.pose.adjustment import Equations
-from skymetrology.processor.pose.shared import COUNT, PLACE, SHARED, Belief, Claims, Unknown, loose_sigmas
+from skymetrology.processor.pose.shared import COUNT, IS_LENS, PLACE, SHARED, Belief, Claims, Unknown, loose_sigmas
 
 CLASH = 1e-3  # the chance of the photos under a claim, below which the claim is given up
 TELLING = 1e-6  # of a prior's variance; photos that take less off it say nothing of that direction
+UNMOVED_ODDS = 0.1  # before any photo, that a lens has not moved since its calibration; most have
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,10 @@ def consensus(blocks: Sequence[Evidence], claims: Claims) -> Consensus:
         chances = {one.name: _chance(free, sigma, one) for one in SHARED if one not in clashes}
         worst = min((one for one in SHARED if one not in clashes), key=lambda one: chances[one.name], default=None)
         if worst is None or chances[worst.name][0] > CLASH:
-            return Consensus(claimed, _posterior(total, sigma, held), free, tuple(clashes), disagreement)
+            found = _posterior(total, sigma, held)
+            if claims.prefers_calibration:
+                found = _with_unmoved_lens(found, sigma)
+            return Consensus(claimed, found, free, tuple(clashes), disagreement)
         place = PLACE[worst.name]
         size = np.abs(roughly[place]).max()
         held[place] = stays = worst.is_lens and claims.holds_lens
@@ -74,6 +78,24 @@ def _posterior(evidence: Evidence, sigma: Array, held: Array | None = None) -> B
     held = np.zeros(COUNT, bool) if held is None else held
     equations = Equations(evidence.matrix + np.diag(sigma**-2), np.flatnonzero(held), np.diag(sigma[held] ** 2))
     return Belief(equations.step(-evidence.vector), equations.covariance, held)
+
+
+def _with_unmoved_lens(posterior: Belief, sigma: Array) -> Belief:
+    """Return to the calibrated lens as far as the photos bear it out. The uncertainty stays that of a free lens.
+
+    Solving for a lens that has not moved only fits the outlines' biases: a pixel of focal length shifts a trough's tube
+    by 0.7 mm. The Bayes factor for such a lens is the posterior's density at no change over the prior's (Savage and
+    Dickey). It is large only if the photos determine the lens well, and find every part of it where it was.
+    """
+    if posterior.held[IS_LENS].any():
+        return posterior
+    change, covariance = posterior.mean[IS_LENS], posterior.covariance[np.ix_(IS_LENS, IS_LENS)]
+    weighted_change = np.linalg.solve(covariance, change)
+    log_narrowing = np.log(sigma[IS_LENS]).sum() - np.linalg.slogdet(covariance)[1] / 2
+    log_bayes_factor = log_narrowing - change @ weighted_change / 2
+    chance_unmoved = expit(np.log(UNMOVED_ODDS) + log_bayes_factor)
+    step_back = posterior.covariance[:, IS_LENS] @ weighted_change
+    return replace(posterior, mean=posterior.mean - chance_unmoved * step_back)
 
 
 def _chance(posterior: Belief, sigma: Array, unknown: Unknown) -> tuple[float, float]:

@@ -64,7 +64,11 @@ def process(campaign: FlightCampaign, _workers: int | None) -> xr.Dataset:
 def _measure(campaign: FlightCampaign, trough: Trough, layout: Field) -> xr.Dataset:
     design = campaign.required_trough
     options, ground = design.evaluation, design.ground
-    claims = replace(Claims.of(campaign, design.layout_uncertainty_m, TURN_SIGMA), common_turn=COMMON_TURN_SIGMA)
+    claims = replace(
+        Claims.of(campaign, design.layout_uncertainty_m, TURN_SIGMA),
+        common_turn=COMMON_TURN_SIGMA,
+        prefers_calibration=True,
+    )
     survey = Survey(layout, replace(claims, origin=ground.camera_uncertainty_m) if ground else claims)
     figures = ShapeFigures(trough, trough.mirror.grid(options.map_cell_m), options)
 
