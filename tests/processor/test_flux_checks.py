@@ -15,6 +15,7 @@ from slips import keys, try_slip
 
 import skymetrology
 from skymetrology.files.results import checks_of, summary_of
+from skymetrology.processor.flux.scans import dim_by_day_too
 
 # The check that objects, and whether the flux is right all the same.
 OBJECTIONS = {
@@ -180,3 +181,11 @@ def test_exif_tags_overrule_the_tables_exposure_and_check_its_times(flight, clea
     result = process(flight)
     assert {check.code: len(check.subjects) for check in objections(result)} == {"exposure-tags": 3, "time-tags": 1}
     assert power(result) == approx(power(clean), rel=0.002)
+
+
+def test_a_tube_that_is_dim_by_night_and_by_day_is_no_hole_in_the_scan():
+    by_night = np.array([[[0.5, 1.0, 1.0, 0.5, 0.1, 0.0]]])
+    by_day = np.array([[[0.5, 1.1, 1.2, 1.2, 1.1, 1.0]]])
+    dark = by_night < 0.6
+    holes = dark & ~dim_by_day_too(dark, by_night, by_day)
+    assert np.flatnonzero(holes).tolist() == [3, 4, 5]

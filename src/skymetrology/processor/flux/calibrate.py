@@ -34,7 +34,7 @@ def calibrate(run: Run) -> Calibration:
     artefacts = find_artefacts(series.background, [*series.steps, *(scan.light for scan in scans.values())])
     mask = artefacts == TUBE
     lamps = lamp_strengths(run, scans, mask)
-    reflectance = reflectances(run, scans, lamps.strength, mask)
+    reflectance = reflectances(run, scans, lamps.strength, greys, mask)
     if not run.doubts("defocus-order", "scan-groups"):
         run.checks += azimuth_checks(run.campaign, {name: profiles(grey, mask) for name, grey in greys.items()})
 

@@ -19,6 +19,7 @@ from skymetrology.progress import in_parallel
 
 UNLIT = 0.6  # of what the other scans lead one to expect
 DARKEST_PAINT = 0.7  # of a panel's brighter cells
+SMOOTH_FLUX = 1.25  # times; the flux changes less from one tube to the next
 SAME_LAMP = 1 / DARKEST_PAINT  # times; the brightest cells of two frames of one scan differ only by their paint
 
 
@@ -172,7 +173,9 @@ def scan_checks(run: Run, scans: dict[str, Scan]) -> list[Check]:
     return checks
 
 
-def reflectances(run: Run, scans: dict[str, Scan], lamps: dict[str, float], mask: Array) -> dict[str, Array]:
+def reflectances(
+    run: Run, scans: dict[str, Scan], lamps: dict[str, float], greys: dict[str, Array], mask: Array
+) -> dict[str, Array]:
     """Return each group's relative reflectance (row, tube). It is NaN where the scan left the panel dark."""
     means = np.array([cell_means(scan.light, mask) / lamps[name] for name, scan in scans.items()])
     if not np.isfinite(means).any((1, 2)).all():
@@ -180,6 +183,8 @@ def reflectances(run: Run, scans: dict[str, Scan], lamps: dict[str, float], mask
     relative = means / np.nanquantile(means, 0.9, axis=(1, 2), keepdims=True)
     expected = np.clip(np.fmax.reduce(relative), DARKEST_PAINT, 1)
     dark = relative < UNLIT * expected
+    by_day = np.array([cell_means(greys[name], mask) for name in scans])
+    dark &= ~dim_by_day_too(dark, means, by_day)
     # A slanting view shows the tubes' ends, which are dark however well the lamp swept them.
     end_rows = next(iter(scans.values())).panel.end_rows[:, None]
     means[dark & end_rows] = np.nan
@@ -208,3 +213,15 @@ def reflectances(run: Run, scans: dict[str, Scan], lamps: dict[str, float], mask
         run.checks.append(Check("tubes-saturated", "note", message, blind))
     local = run.campaign.flux.evaluation == "local"
     return dict(zip(scans, means / finite_mean(means, (1, 2) if local else None)[..., None, None], strict=True))
+
+
+def dim_by_day_too(dark: Array, by_night: Array, by_day: Array) -> Array:
+    """Return the cells (group, row, tube) whose light by day over that by night is like a lit neighbour's.
+
+    Such a tube lies in another's shadow or reflects little that way. A cell that the lamp missed is dim only by night.
+    """
+    with np.errstate(invalid="ignore", divide="ignore"):
+        flux = by_day / by_night
+    of_lit_cells = np.pad(np.where(dark, np.nan, flux), ((0, 0), (0, 0), (1, 1)), constant_values=np.nan)
+    of_neighbours = np.fmax(of_lit_cells[..., :-2], of_lit_cells[..., 2:])
+    return np.asarray((flux > 0) & (flux < SMOOTH_FLUX * of_neighbours))
