@@ -20,9 +20,10 @@ from skymetrology.planner.heliostat.groups import Grouping
 from skymetrology.planner.heliostat.meeting import Sight
 from skymetrology.planner.heliostat.prediction import predicted_reflexes
 from skymetrology.planner.safety import airspace
-from skymetrology.planner.safety.patches import of_legs
+from skymetrology.planner.safety.light import Light, Source
+from skymetrology.planner.safety.patches import COARSE_SIZES, FINEST, centres_of, of_legs, split
 from skymetrology.planner.sorties.schedule import empty_schedule
-from skymetrology.plant.frames import camera_to_site
+from skymetrology.plant.frames import camera_to_site, direction
 from skymetrology.plant.heliostat import reflex_points
 
 
@@ -44,6 +45,46 @@ def test_the_search_from_coarse_to_fine_finds_what_dense_points_find(tmp_path, s
     found = light.hot_places(np.concatenate([of_legs(leg) for leg in legs]), np.arange(len(legs)))
     hot = {n for n, leg in enumerate(legs) if light.suns(airspace.points_along(leg), 0.0).max() > light.limit}
     assert hot and hot <= found.keys() and len(found) < len(legs)
+
+
+def random_light(seed):
+    """A field that lies flat, dense or sparse and on a slope, with a commanded group, under a low or a high sun."""
+    random = np.random.default_rng(seed)
+    power = random.choice([0.0, 1 / 60, 1 / 150, 1 / 500])
+    powers = power * random.uniform(0.7, 1.3, 400) if seed % 5 == 4 else power
+    optics = Optics(3.0, 4.3, powers, 0.6, power * random.integers(2))
+    grid = np.stack(np.meshgrid(np.arange(20), np.arange(20)), -1).reshape(-1, 2) - 9.5
+    places = (grid + random.uniform(-0.1, 0.1, grid.shape) * (seed % 2)) * random.uniform(10, 25)
+    origins = np.column_stack([places, places @ random.uniform(-0.03, 0.03, 2)])
+    stowed = Beams(origins, np.tile((0.0, 0.0, 1.0), (400, 1)), optics)
+    members = origins[random.choice(400, 40, replace=False)]
+    group = Beams(members, unit((0, 60, 190) - members), optics.widest._replace(power=power), meet=True)
+    elevation, azimuth = np.radians(random.choice([1.0, 6.0, 20.0, 45.0, 88.0])), random.uniform(0, 2 * np.pi)
+    suns = direction(azimuth + 0.02 * np.arange(3), elevation + 0.015 * np.arange(-1, 2))
+    return Light(3.0, (Source(stowed, "stowed", ""),), (group,), suns), random
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_compiled_search_decides_as_trying_every_finest_piece_does(seed):
+    light, random = random_light(seed)
+    starts = random.uniform((-200, -200, 5), (200, 200, 120), (60, 1, 1, 3))
+    patches = starts + random.uniform(-1, 1, (60, 2, 2, 3)) * (14, 14, 4)
+    patches[::2, :, 1] = patches[::2, :, 0]  # these are legs
+    pieces, owners = patches, np.arange(len(patches))
+    for size in (*COARSE_SIZES, FINEST):
+        pieces, parents = split(pieces, size)
+        owners = owners[parents]
+    centres, stowed = centres_of(pieces), light.standing[0].mirrors
+    of_stowed = np.minimum(stowed.suns(centres, light.sun, FINEST), stowed.roughly(centres, light.sun, FINEST))
+    suns = (light.groups[0].suns(centres, light.sun, FINEST) + of_stowed).max(0)
+    for share in (0.3, 0.9):  # limits that some of the lit places keep, and some do not
+        limited = replace(light, limit=1.0001 * float(np.quantile(suns[suns > 0], share)))
+        is_hot = suns > limited.limit
+        found = limited.hot_places(patches, np.arange(len(patches)))
+        assert found.keys() == set(owners[is_hot].tolist())
+        assert found.keys() >= limited.plainly_hot_places(patches, np.arange(len(patches))).keys()
+        assert np.array_equal(limited.are_clear(centres), ~is_hot)
+    assert suns.max() > 0
 
 
 def test_no_ray_that_comes_near_an_obstacle_is_passed_over():

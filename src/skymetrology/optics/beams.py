@@ -27,7 +27,7 @@ REGION = 12  # neighbouring clusters, for the same
 
 _Widths = tuple[float, float]  # half of them: in the plane of incidence, and across it
 # What the kernel notes of a beam that may reach a point. Its axis's offset, direction and sagittal axis follow.
-_STRENGTH, _ALONG, _TANGENTIAL, _SAGITTAL, _OFFSET, _DIRECTION, _SIDE, _NOTED = 0, 1, 2, 3, 4, 7, 10, 13
+STRENGTH, ALONG, TANGENTIAL, SAGITTAL, OFFSET, DIRECTION, SIDE, NOTED = 0, 1, 2, 3, 4, 7, 10, 13
 
 
 class Optics(NamedTuple):
@@ -52,7 +52,7 @@ class Optics(NamedTuple):
         return Optics(half_size, radius, power, facet_half_size, power + mismatch)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Beams:
     """Heliostats that stand still.
 
@@ -70,14 +70,13 @@ class Beams:
     def suns(self, points: Array, sun: Array, spread: float = 0.0, enough: float = math.inf) -> Array:
         """(moment, point), for the directions ``sun`` (moment, 3)."""
         points, sun = np.ascontiguousarray(points, float), np.ascontiguousarray(sun, float)
-        return _summed_beams(points, sun, POSITION_MARGIN + spread, self._clustered, self._widest, self.meet, enough)
+        return _summed_beams(points, sun, POSITION_MARGIN + spread, self.clustered, self.widest, self.meet, enough)
 
     def roughly(self, points: Array, sun: Array, spread: float) -> Array:
         """As `suns`, but quick and by height alone, for mirrors that face up. For others it is zero or infinite."""
-        normals = self._clustered[1][:, 1]
-        if (normals[:, :3] @ sun.T + normals[:, 3:]).max() <= 0:
+        if not self.may_be_lit(sun):
             return np.zeros((1, len(points)))
-        if not (spacing := self._level_spacing):
+        if not (spacing := self.level_spacing):
             return np.full((1, len(points)), np.inf)
         heights, which = np.unique(points[:, 2].round(), return_inverse=True)
         lowest, highest = self.origins[:, 2].min(), self.origins[:, 2].max()
@@ -85,14 +84,23 @@ class Beams:
         rises = np.column_stack([heights - highest - margin, heights - lowest + margin])
         return _over_level_field(rises, np.ascontiguousarray(sun[:, 2]), *spacing, self.optics)[:, which]
 
+    def may_be_lit(self, sun: Array) -> bool:
+        """Whether any of these suns (moment, 3) may shine on the front of a mirror."""
+        normals = self.clustered[1][:, 1]
+        return bool((normals[:, :3] @ sun.T + normals[:, 3:]).max() > 0)
+
     @cached_property
-    def _widest(self) -> Optics:
+    def faces_up(self) -> bool:
+        return bool(self.normals[:, 2].min() >= 1 - 1e-9)
+
+    @cached_property
+    def widest(self) -> Optics:
         return self.optics.widest
 
     @cached_property
-    def _level_spacing(self) -> tuple[float, float] | None:
+    def level_spacing(self) -> tuple[float, float] | None:
         """The least distance between two mirrors on the map, and the steepest slope between neighbours."""
-        if len(self.origins) <= CLUSTER or self.normals[:, 2].min() < 1 - 1e-9 or np.ndim(self.optics.power):
+        if len(self.origins) <= CLUSTER or not self.faces_up or np.ndim(self.optics.power):
             return None
         distances, others = KDTree(self.origins[:, :2]).query(self.origins[:, :2], list(range(2, 10)))
         rises = np.abs(self.origins[others, 2] - self.origins[:, 2:])
@@ -104,7 +112,7 @@ class Beams:
         return self.origins[np.nonzero(lit)[1]], reflect(sun[:, None], self.normals)[lit]
 
     @cached_property
-    def _clustered(self) -> tuple[Array, ...]:
+    def clustered(self) -> tuple[Array, ...]:
         """Origins and normals (mirror, 2, 3), neighbours together; bounds of clusters and regions; and optics."""
         order = KDTree(self.origins).indices
         mirrors, optics = np.stack([self.origins, self.normals], 1).astype(float)[order], self.optics.table(len(order))
@@ -123,21 +131,21 @@ def _summed_beams(
     points: Array, sun: Array, margin: float, field: tuple[Array, ...], widest: Optics, meet: bool, enough: float
 ) -> Array:
     mirrors, clusters, regions, optics = field
-    total, near = np.zeros((len(sun), len(points))), np.empty((len(mirrors), _NOTED))
+    total, near = np.zeros((len(sun), len(points))), np.empty((len(mirrors), NOTED))
     for index in range(len(points)):
         for moment in range(len(sun)):
             point, to_sun, count, strongest = at(points[index], 0), at(sun[moment], 0), 0, 0.0
             for region in range(len(regions)):
-                if not _may_reach(point, to_sun, margin, regions[region], widest):
+                if not may_reach(point, to_sun, margin, regions[region], widest):
                     continue
                 for number in range(region * REGION, min((region + 1) * REGION, len(clusters))):
-                    if strongest > enough or not _may_reach(point, to_sun, margin, clusters[number], widest):
+                    if strongest > enough or not may_reach(point, to_sun, margin, clusters[number], widest):
                         continue
                     for mirror in range(number * CLUSTER, min((number + 1) * CLUSTER, len(mirrors))):
-                        if _reaches(point, to_sun, margin, mirrors[mirror], _row(optics, mirror), near[count]):
-                            strongest, count = max(strongest, float(near[count, _STRENGTH])), count + 1
+                        if reaches(point, to_sun, margin, mirrors[mirror], optics_row(optics, mirror), near[count]):
+                            strongest, count = max(strongest, float(near[count, STRENGTH])), count + 1
             total[moment, index] = (
-                near[:count, _STRENGTH].sum() if meet else _overlapping(near[:count], margin, min(enough, 1e9))
+                near[:count, STRENGTH].sum() if meet else _overlapping(near[:count], margin, min(enough, 1e9))
             )
             if total[moment, index] > enough:
                 total[moment:, index] = np.inf
@@ -146,28 +154,36 @@ def _summed_beams(
 
 
 @compiled_inner
-def _row(table: Array, n: int) -> Optics:
+def optics_row(table: Array, n: int) -> Optics:
     return Optics(table[n, 0], table[n, 1], table[n, 2], table[n, 3], table[n, 4])
 
 
 @compiled
 def _over_level_field(rises: Array, sines: Array, spacing: float, slope: float, optics: Optics) -> Array:
-    """(moment, range of heights above the mirrors), for suns of these sines of elevation.
+    """(moment, range of heights above the mirrors), for suns of these sines of elevation."""
+    most = np.zeros((len(sines), len(rises)))
+    for moment, index in np.ndindex(most.shape):
+        most[moment, index] = over_level_field(
+            (rises[index, 0], rises[index, 1]), sines[moment], spacing, slope, optics
+        )
+    return most
+
+
+@compiled_inner
+def over_level_field(rises: tuple[float, float], sine: float, spacing: float, slope: float, optics: Optics) -> float:
+    """Return the most light anywhere between two heights above mirrors that face up, under a sun of this sine.
 
     Beams that share a spot come from mirrors within a rectangle of the map, and only so many fit into that.
     """
-    most = np.zeros((len(sines), len(rises)))
-    for moment, index in np.ndindex(most.shape):
-        sine = max(float(sines[moment]), 0.01)
-        along, foreshortening = max(float(rises[index, 0]), 0.0) / sine, sine - slope * math.sqrt(1 - sine**2)
-        while along < rises[index, 1] / sine:
-            step = 0.5 + 0.02 * along
-            half_widths, slack = _cross_section(along, sine, -step, optics, 1.0)[1], along * CONVERGENCE
-            sides = (2 * half_widths[0] + slack) / max(foreshortening, 1e-3), 2 * half_widths[1] + slack
-            overlapping = _most_within(max(sides) / spacing, min(sides) / spacing)
-            strength = overlapping * beam_strength(along, sine, step / 2, optics)
-            most[moment, index] = max(float(most[moment, index]), strength)
-            along += step
+    most, sine = 0.0, max(sine, 0.01)
+    along, foreshortening = max(rises[0], 0.0) / sine, sine - slope * math.sqrt(1 - sine**2)
+    while along < rises[1] / sine:
+        step = 0.5 + 0.02 * along
+        half_widths, slack = cross_section(along, sine, -step, optics, 1.0)[1], along * CONVERGENCE
+        sides = (2 * half_widths[0] + slack) / max(foreshortening, 1e-3), 2 * half_widths[1] + slack
+        overlapping = _most_within(max(sides) / spacing, min(sides) / spacing)
+        most = max(most, overlapping * beam_strength(along, sine, step / 2, optics))
+        along += step
     return most
 
 
@@ -180,19 +196,19 @@ def _most_within(long: float, short: float) -> int:
 
 
 @compiled_inner
-def _may_reach(point: Triple, sun: Triple, margin: float, cluster: Array, optics: Optics) -> bool:
+def may_reach(point: Triple, sun: Triple, margin: float, cluster: Array, optics: Optics) -> bool:
     """Beams differ in direction by at most twice as much as their normals."""
     normal, way = at(cluster[1], 0), plus(point, -1.0, at(cluster[0], 0))
     if inner(sun, normal) + cluster[1, 3] <= 0:
         return False
     along, squared = max(2 * inner(sun, normal) * inner(way, normal) - inner(way, sun), 0.0), inner(way, way)
     furthest = math.sqrt(squared) + cluster[0, 3] + margin
-    reach = optics.radius * (1 + furthest * optics.power) + _blur(furthest, optics) + margin
+    reach = optics.radius * (1 + furthest * optics.power) + blur(furthest, optics) + margin
     return bool(squared - along**2 < (cluster[0, 3] + 2 * cluster[1, 3] * furthest + math.sqrt(3) * reach) ** 2)
 
 
 @compiled_inner
-def _reaches(point: Triple, sun: Triple, margin: float, mirror: Array, optics: Optics, noted: Array) -> bool:
+def reaches(point: Triple, sun: Triple, margin: float, mirror: Array, optics: Optics, noted: Array) -> bool:
     """Whether the mirror's beam may reach the point; then it is described in ``noted``."""
     normal, way = at(mirror[1], 0), plus(point, -1.0, at(mirror[0], 0))
     cosine = inner(sun, normal)
@@ -202,24 +218,24 @@ def _reaches(point: Triple, sun: Triple, margin: float, mirror: Array, optics: O
         return False
     offset, along, slack = plus(way, -along, direction), max(along, 0.0), margin * optics.power
     tangential, sagittal = abs(cosine - along * optics.power) + slack, abs(1 - along * cosine * optics.power) + slack
-    blur = _blur(along + margin, optics) + margin
-    if inner(offset, offset) > (optics.radius * tangential + blur) ** 2 + (optics.radius * sagittal + blur) ** 2:
+    astray = blur(along + margin, optics) + margin
+    if inner(offset, offset) > (optics.radius * tangential + astray) ** 2 + (optics.radius * sagittal + astray) ** 2:
         return False
     side = cross(sun, normal) if cosine < 1 - 1e-9 else cross(sun, (sun[1] + 1, -sun[2], sun[0]))
     side = plus((0.0, 0.0, 0.0), 1 / math.sqrt(inner(side, side)), side)
-    if abs(inner(offset, side)) > optics.radius * sagittal + blur:
+    if abs(inner(offset, side)) > optics.radius * sagittal + astray:
         return False
-    if abs(inner(offset, cross(side, direction))) > optics.radius * tangential + blur:
+    if abs(inner(offset, cross(side, direction))) > optics.radius * tangential + astray:
         return False
-    noted[_STRENGTH], noted[_ALONG] = beam_strength(along, cosine, margin, optics), along
-    noted[_TANGENTIAL], noted[_SAGITTAL] = _cross_section(along, cosine, -POSITION_MARGIN, optics, 1.0)[1]
+    noted[STRENGTH], noted[ALONG] = beam_strength(along, cosine, margin, optics), along
+    noted[TANGENTIAL], noted[SAGITTAL] = cross_section(along, cosine, -POSITION_MARGIN, optics, 1.0)[1]
     for axis in range(3):
-        noted[_OFFSET + axis], noted[_DIRECTION + axis], noted[_SIDE + axis] = offset[axis], direction[axis], side[axis]
+        noted[OFFSET + axis], noted[DIRECTION + axis], noted[SIDE + axis] = offset[axis], direction[axis], side[axis]
     return True
 
 
 @compiled_inner
-def _blur(along: float, optics: Optics) -> float:
+def blur(along: float, optics: Optics) -> float:
     """How far light may lie outside the beam of a smooth mirror that stands as commanded."""
     of_facets = math.sqrt(2) * optics.facet_half_size * abs(optics.facet_power - optics.power)
     return along * (of_facets + SUN_HALF_ANGLE + DIRECTION_MARGIN)
@@ -234,13 +250,13 @@ def beam_strength(along: float, cosine: float, margin: float, optics: Optics) ->
     """
     most = 0.0
     for stretch in (optics.radius / optics.half_size, optics.half_size / optics.radius):
-        facet, whole = _cross_section(along, cosine, margin, optics, stretch)
+        facet, whole = cross_section(along, cosine, margin, optics, stretch)
         most = max(most, optics.half_size**2 / (whole[0] * whole[1]), optics.facet_half_size**2 / (facet[0] * facet[1]))
     return cosine * most
 
 
 @compiled_inner
-def _cross_section(
+def cross_section(
     along: float, cosine: float, margin: float, optics: Optics, stretch: float
 ) -> tuple[_Widths, _Widths]:
     """Of a facet's beam and of the whole: the narrowest within ``margin``, or for a negative one the widest."""
@@ -263,21 +279,21 @@ def _overlapping(beams: Array, margin: float, enough: float) -> float:
     keeps a beam's two neighbours from counting together."""
     most = 0.0
     for first in range(len(beams)):
-        one, order = beams[first], cross(at(beams[0], _SIDE), at(beams[0], _DIRECTION))
-        side, direction, total = at(one, _SIDE), at(one, _DIRECTION), 0.0
+        one, order = beams[first], cross(at(beams[0], SIDE), at(beams[0], DIRECTION))
+        side, direction, total = at(one, SIDE), at(one, DIRECTION), 0.0
         for other in beams:
-            apart = plus(at(other, _OFFSET), -1.0, at(one, _OFFSET))
+            apart = plus(at(other, OFFSET), -1.0, at(one, OFFSET))
             if inner(apart, order) < 0:
                 continue
-            turn, along = plus(at(other, _DIRECTION), -1.0, direction), max(one[_ALONG], other[_ALONG])
-            slack = along * CONVERGENCE + SUN_MARGIN * abs(one[_ALONG] - other[_ALONG])
+            turn, along = plus(at(other, DIRECTION), -1.0, direction), max(one[ALONG], other[ALONG])
+            slack = along * CONVERGENCE + SUN_MARGIN * abs(one[ALONG] - other[ALONG])
             slack += (margin + along * SUN_MARGIN) * math.sqrt(inner(turn, turn))
-            cosine = abs(inner(side, at(other, _SIDE)))
+            cosine = abs(inner(side, at(other, SIDE)))
             sine = math.sqrt(max(1 - cosine**2, 0.0))
-            tangential = one[_TANGENTIAL] + cosine * other[_TANGENTIAL] + sine * other[_SAGITTAL] + slack
-            sagittal = one[_SAGITTAL] + cosine * other[_SAGITTAL] + sine * other[_TANGENTIAL] + slack
+            tangential = one[TANGENTIAL] + cosine * other[TANGENTIAL] + sine * other[SAGITTAL] + slack
+            sagittal = one[SAGITTAL] + cosine * other[SAGITTAL] + sine * other[TANGENTIAL] + slack
             if abs(inner(apart, side)) < sagittal and abs(inner(apart, cross(side, direction))) < tangential:
-                total += other[_STRENGTH]
+                total += other[STRENGTH]
         most = max(most, total)
         if most > enough:
             break
@@ -313,7 +329,7 @@ def _bundle(offsets: Array, directions: Array, slants: Array, spread: float, tab
     for index in range(len(offsets)):
         offset, mean, strongest, cores = at(offsets[index], 0), 0.0, 0.0, 0.0
         for mirror, slant in enumerate(slants):
-            beyond, optics = inner(offset, at(directions[mirror], 0)), _row(table, mirror)
+            beyond, optics = inner(offset, at(directions[mirror], 0)), optics_row(table, mirror)
             half_size = optics.half_size
             along, beside = slant + beyond, math.sqrt(max(inner(offset, offset) - beyond**2, 0.0)) - spread
             nearest, furthest = max(along - spread, 0.0), along + spread

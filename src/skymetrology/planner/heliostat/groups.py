@@ -19,11 +19,7 @@ from skymetrology.planner.safety.airspace import Airspace, obstacle_distance
 from skymetrology.planner.safety.failsafe import clear_heights, why_unsafe
 from skymetrology.planner.safety.light import optics_of
 from skymetrology.planner.safety.patches import of_points
-from skymetrology.planner.safety.problems import (
-    Problem,
-    UnsafeError,
-    of_keys,
-)
+from skymetrology.planner.safety.problems import Problem, UnsafeError, of_keys
 from skymetrology.planner.sorties.legs import Step
 from skymetrology.planner.sorties.runs import pace_for, run_between
 from skymetrology.planner.sorties.schedule import LONGEST_WAIT, MANY, Schedule, Task
@@ -121,7 +117,7 @@ class Grouping:
         candidates = self.sight.meeting_points(pivots, idle, suns)
         problem = idle.light.problem(of_points(candidates[:1, 0])) or Problem("no meeting point is safe")
         shut_out: list[float] = []  # the heights of the points that the idle heliostats' light ruled out
-        for point, target in candidates[idle.light.suns(candidates[:, 0]) <= idle.light.limit]:
+        for point, target in candidates[idle.light.are_clear(candidates[:, 0])]:
             if sum(abs(point[2] - height) < LAYER for height in shut_out) >= SHUT_OUT_TRIES:
                 continue
             try:

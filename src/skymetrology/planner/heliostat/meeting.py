@@ -9,13 +9,7 @@ from skymetrology.files.sections.heliostat import HeliostatSection, LedSection
 from skymetrology.numeric import Array, length, unit
 from skymetrology.optics.reflection import angle_between, reflect, reflex_magnification
 from skymetrology.planner.safety.airspace import Airspace
-from skymetrology.planner.safety.problems import (
-    ANOTHER_START,
-    START_KEY,
-    Problem,
-    UnsafeError,
-    of_keys,
-)
+from skymetrology.planner.safety.problems import ANOTHER_START, START_KEY, Problem, UnsafeError, of_keys
 from skymetrology.plant.camera import Camera
 from skymetrology.plant.frames import azimuth_elevation, camera_to_site, direction
 from skymetrology.plant.mirror import Mirror

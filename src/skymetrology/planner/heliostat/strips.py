@@ -23,10 +23,7 @@ from skymetrology.planner.heliostat.meeting import Sight
 from skymetrology.planner.heliostat.ties import TIED_FOR_NIGHT, tie_legs
 from skymetrology.planner.safety.airspace import SUN_STEP, Airspace
 from skymetrology.planner.safety.light import beams_of
-from skymetrology.planner.safety.problems import (
-    Problem,
-    UnsafeError,
-)
+from skymetrology.planner.safety.problems import Problem, UnsafeError
 from skymetrology.planner.sorties.legs import Step
 from skymetrology.planner.sorties.runs import Pace, pace_for, run_between
 from skymetrology.planner.sorties.schedule import LONGEST_WAIT, MANY, Schedule, Task

@@ -61,9 +61,9 @@ def tie_legs(
             legs = _candidates(field, axis, tilt, size, airspace.ceiling - 1)
             for places in legs[np.argsort(length(legs[:, 0] - start) + length(end - legs[:, -1]), kind="stable")]:
                 shots = [shot._replace(is_tie=True) for shot in aimed_shots(places, middle, pattern[0].group)]
-                if not airspace.flight.is_video and not airspace.violation(places):
+                if not airspace.flight.is_video and airspace.allows(places):
                     return list(shots)
-                if airspace.flight.is_video and not airspace.violation(_swept(places[FILMED_PLACES]).reshape(-1, 3)):
+                if airspace.flight.is_video and airspace.allows(_swept(places[FILMED_PLACES]).reshape(-1, 3)):
                     return [run for number in FILMED_PLACES for run in _sweeps(campaign, shots[number])]
         return []
 

@@ -18,12 +18,7 @@ from skymetrology.numeric import Array, dot, length
 from skymetrology.optics.beams import DIRECTION_MARGIN, POSITION_MARGIN, Beams
 from skymetrology.planner.safety.light import Light
 from skymetrology.planner.safety.patches import of_legs, of_ways_home
-from skymetrology.planner.safety.problems import (
-    ANOTHER_START,
-    START_KEY,
-    Problem,
-    of_keys,
-)
+from skymetrology.planner.safety.problems import ANOTHER_START, START_KEY, Problem, of_keys
 from skymetrology.plant.site import EARTH_RADIUS, Site
 
 STEP = 0.5  # legs are checked at points this far apart; half of it is added to every clearance
@@ -71,6 +66,16 @@ class Airspace:
         if problem or self.return_height is None:
             return problem
         return self.problem_on_return(route, self.return_height)
+
+    def allows(self, route: Array) -> bool:
+        """Return whether a route has no `violation`, for searches that try many and need no reason."""
+        if not self.light.spares(of_legs(route)) or self._beyond_bounds(route) or self._too_near(route):
+            return False
+        return self.return_height is None or self.is_clear_on_return(route, self.return_height)
+
+    def is_clear_on_return(self, route: Array, height: float) -> bool:
+        """Return whether a route has no `problem_on_return` at this height."""
+        return self.light.spares(of_ways_home(route, self.home, height))
 
     def _beyond_bounds(self, route: Array) -> Problem | None:
         """Hold a route against the ceiling and the fence."""

@@ -7,14 +7,10 @@ from dataclasses import replace
 import numpy as np
 import shapely
 
-from skymetrology.numeric import Array
+from skymetrology.numeric import Array, length
 from skymetrology.planner.safety.airspace import Airspace
 from skymetrology.planner.safety.patches import of_each_way_home
-from skymetrology.planner.safety.problems import (
-    Problem,
-    UnsafeError,
-    of_keys,
-)
+from skymetrology.planner.safety.problems import Problem, UnsafeError, of_keys
 
 LEAST_SETTING = 20  # metres; DJI's apps take no lower return height
 HEIGHT_STEP = 10  # metres between the heights that are tried; the beams' margins hide anything finer
@@ -29,12 +25,13 @@ def return_height(airspace: Airspace, route: Array, likely: int, known: int) -> 
     heights = _candidates(airspace, route)
     if problem := beyond_ceiling(airspace, min(heights)):
         raise UnsafeError(problem)
-    if likely >= min(heights) and not airspace.problem_on_return(route[known:], likely):
+    if likely >= min(heights) and airspace.is_clear_on_return(route[known:], likely):
         return likely
     for height in heights:
-        if not (problem := airspace.problem_on_return(route, height)):
+        if airspace.is_clear_on_return(route, height):
             return height
-    assert problem, "there is always a height to try"
+    problem = airspace.problem_on_return(route, heights[-1])
+    assert problem, "that height was not clear"
     raise UnsafeError(problem.reworded(f"at any return height, {problem}"))
 
 
@@ -66,8 +63,9 @@ def _candidates(airspace: Airspace, route: Array) -> list[int]:
 def least_height(airspace: Airspace, route: Array) -> int:
     clearance, tops = airspace.flight.clearance_m, [airspace.floor - airspace.flight.clearance_m]
     below = shapely.convex_hull(shapely.multipoints(np.vstack([route, airspace.home])[:, :2]))
-    pivots = airspace.mirrors.data
-    near = shapely.contains_xy(below.buffer(clearance + airspace.mirror_radius + 0.5), *pivots[:, :2].T)
+    reach = clearance + airspace.mirror_radius + 0.5
+    pivots = _beside_ways_home(airspace.mirrors.data, route, airspace.home, reach)
+    near = shapely.contains_xy(below.buffer(reach), *pivots[:, :2].T)
     tops.append(pivots[near, 2].max(initial=-np.inf) + airspace.mirror_radius)
     if airspace.terrain:
         tops.append(airspace.terrain.highest_within(below.buffer(clearance + 0.5)))
@@ -79,9 +77,19 @@ def least_height(airspace: Airspace, route: Array) -> int:
     return math.ceil(float(max(tops) + clearance - airspace.home[2]) - 1e-9)
 
 
+def _beside_ways_home(pivots: Array, route: Array, home: Array, reach: float) -> Array:
+    """Return the pivots within reach of the narrow strip that holds the route and home. A plant has few of those."""
+    corners = np.vstack([route, home])[:, :2]
+    east, north = corners[length(corners - home[:2]).argmax()] - home[:2]
+    bearing = math.atan2(east, north)
+    across = np.array([math.cos(bearing), -math.sin(bearing), 0.0])
+    of_corners, of_pivots = corners @ across[:2], pivots @ across
+    return np.asarray(pivots[(of_pivots >= of_corners.min() - reach) & (of_pivots <= of_corners.max() + reach)])
+
+
 def safe_places(airspace: Airspace, places: Array) -> Array:
     """Which break no limit, and have a clear way home at the height that suits the most of them."""
-    safe = np.flatnonzero([not airspace.violation(place[None]) for place in places])
+    safe = np.flatnonzero([airspace.allows(place[None]) for place in places])
     best = safe[:0]
     for height in _candidates(airspace, places[safe]) if len(safe) else ():
         ways = of_each_way_home(places[safe], airspace.home, height)
@@ -102,7 +110,7 @@ def why_unsafe(airspace: Airspace, places: Array) -> Problem:
 def clear_heights(airspace: Airspace, points: Array) -> Iterator[int]:
     """Those at which the ways home from all these points keep out of the light."""
     for height in _candidates(airspace, points):
-        if not airspace.light.problem(np.concatenate(of_each_way_home(points, airspace.home, height))):
+        if airspace.light.spares(np.concatenate(of_each_way_home(points, airspace.home, height))):
             yield height
 
 

@@ -21,10 +21,7 @@ from skymetrology.planner.safety.airspace import Airspace, gimbal_problem, sun_d
 from skymetrology.planner.safety.hazards import read_hazards
 from skymetrology.planner.safety.homes import airspaces_of_homes
 from skymetrology.planner.safety.light import beams_of
-from skymetrology.planner.safety.problems import (
-    Problem,
-    of_keys,
-)
+from skymetrology.planner.safety.problems import Problem, of_keys
 from skymetrology.planner.safety.slewing import strongest_sweep
 from skymetrology.planner.safety.traffic import gaps, rounds
 from skymetrology.planner.sorties.schedule import MANY

@@ -18,10 +18,7 @@ from skymetrology.optics.beams import Beams, OperatingField
 from skymetrology.optics.fans import Fans
 from skymetrology.planner.safety.airspace import Airspace
 from skymetrology.planner.safety.light import Light, Source, beams_of, optics_of
-from skymetrology.planner.safety.problems import (
-    ANOTHER_START,
-    START_KEY,
-)
+from skymetrology.planner.safety.problems import ANOTHER_START, START_KEY
 from skymetrology.planner.stations import stations_of
 from skymetrology.plant.mirror import Field
 from skymetrology.plant.trough import Trough

@@ -1,6 +1,8 @@
 """All the reflected sunlight during a sortie, and where it is too strong."""
 
+import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -8,16 +10,12 @@ import numpy as np
 from skymetrology.errors import Places
 from skymetrology.numeric import Array, length
 from skymetrology.optics.beams import Beams, Optics
-from skymetrology.planner.safety.patches import centres_of, split
-from skymetrology.planner.safety.problems import (
-    ANOTHER_START,
-    START_KEY,
-    Problem,
-    at_points,
-)
+from skymetrology.optics.level_beams import LevelField
+from skymetrology.planner.safety.patches import COARSE_SIZES, FINEST, centres_of, split
+from skymetrology.planner.safety.problems import ANOTHER_START, START_KEY, Problem, at_points
+from skymetrology.planner.safety.search import MOST_MOMENTS, Groups, Idle, are_hot, hot_pieces, no_idle_light
 from skymetrology.plant.mirror import Field, Mirror
 
-COARSE_SIZES, FINEST = (16.0, 4.0), 1.0  # metres; patches are cut ever finer, but only where they may be too bright
 BATCH = 200  # places from all over the patches that are tried at once; the first hot one ends the search
 LOWEST_SUN = -0.01  # sine of the elevation; from the air the horizon lies a little lower
 
@@ -67,6 +65,12 @@ class Light:
             total += self._of_standing(source.mirrors, points, spread, total)
         return np.asarray(total.max(0))
 
+    def are_clear(self, points: Array) -> Array:
+        """Return whether each point (point, 3) keeps the limit at every moment."""
+        if len(self.sun) and self._idle:
+            return ~are_hot(np.ascontiguousarray(points, float), self.sun, self.limit, self._groups, self._idle)
+        return self.suns(points) <= self.limit
+
     def has_layer_at(self, height: float) -> bool:
         """Whether a field that is stowed face up may make this height too bright, all over the site."""
         parked = [source.mirrors for source in self.standing if isinstance(source.mirrors, Beams) and len(self.sun)]
@@ -93,9 +97,37 @@ class Light:
 
     def hot_places(self, patches: Array, owners: Array) -> dict[int, Array]:
         """For each of the patches' owners that gets too much somewhere, one such place."""
+        if not (len(self.sun) and len(patches)):
+            return {}
+        if not self._idle:
+            return self.plainly_hot_places(patches, owners)
+        patches, near = np.ascontiguousarray(patches, float), self._near_groups
+        places = hot_pieces(patches, owners, self.sun, self.limit, self._groups, self._idle, near)
+        return {owner: places[owner] for owner, east in enumerate(places[:, 0].tolist()) if not math.isnan(east)}
+
+    @cached_property
+    def _groups(self) -> Groups:
+        return Groups.of(self.groups)
+
+    @cached_property
+    def _near_groups(self) -> Groups:
+        return Groups.of([self.only_near] if self.only_near else [])
+
+    @cached_property
+    def _idle(self) -> Idle | None:
+        """The standing mirrors as the compiled search takes them. None unless they are dark, or one field faces up."""
+        heliostats = [source.mirrors for source in self.standing if isinstance(source.mirrors, Beams)]
+        if len(heliostats) < len(self.standing) or len(self.sun) > MOST_MOMENTS:
+            return None
+        lit = [beams for beams in heliostats if beams.may_be_lit(self.sun)]
+        if len(lit) > 1 or (lit and not lit[0].faces_up):
+            return None
+        shared = _idle_light(lit[0], self.sun.tobytes()) if lit else no_idle_light()
+        return shared._replace(scratch=shared.field.scratch())  # another thread may be planning with the same
+
+    def plainly_hot_places(self, patches: Array, owners: Array) -> dict[int, Array]:
+        """As `hot_places`, for any mirrors: all patches are cut finer together."""
         found: dict[int, Array] = {}
-        if not len(self.sun):
-            return found
 
         def are_open(owners: Array) -> Array:
             return ~np.isin(owners, list(found)) if found else np.ones(len(owners), bool)
@@ -132,6 +164,10 @@ class Light:
         hot[hot] = self.suns(places[hot], spread) > self.limit
         return np.asarray(hot[which])
 
+    def spares(self, patches: Array) -> bool:
+        """Return whether the patches keep the limit everywhere. That is far quicker than to say why they do not."""
+        return not self.hot_places(patches, np.zeros(len(patches), int))
+
     def problem(self, patches: Array) -> Problem | None:
         """What the patches cross that is too strong, and the remedy; or None."""
         if not (hot := self.hot_places(patches, np.zeros(len(patches), int))):
@@ -144,6 +180,17 @@ class Light:
             at_points(place[0]).joined(Places(keys=worst.keys)),
             by_idle_mirrors=any(worst is source for source in self.standing),
         )
+
+
+@lru_cache(maxsize=2)
+def _level_field(beams: Beams) -> LevelField:
+    return LevelField.of(beams)
+
+
+@lru_cache(maxsize=8)
+def _idle_light(beams: Beams, sun: bytes) -> Idle:
+    """Every route that is tried for one sortie shares this, with the estimates that it has gathered under that sun."""
+    return Idle.of(beams, _level_field(beams), len(np.frombuffer(sun)) // 3)
 
 
 def optics_of(heliostats: Field) -> Optics:

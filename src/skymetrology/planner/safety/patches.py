@@ -6,6 +6,8 @@ import numpy as np
 
 from skymetrology.numeric import Array, compiled
 
+COARSE_SIZES, FINEST = (16.0, 4.0), 1.0  # metres; patches are cut ever finer, but only where they may be too bright
+
 
 def of_points(points: Array) -> Array:
     return np.tile(points[:, None, None], (1, 2, 2, 1))
@@ -45,8 +47,11 @@ def _corners_home(points: Array, home: Array, height: float) -> tuple[Array, Arr
 
 def _between(one: Array, other: Array) -> Array:
     """The strip between two routes of equally many corners."""
-    rungs = np.stack([one, other], 1)
-    return np.stack([rungs[:-1], rungs[1:]], 1) if len(rungs) > 1 else np.stack([rungs, rungs], 1)
+    starts, ends = (slice(None, -1), slice(1, None)) if len(one) > 1 else (slice(None), slice(None))
+    patches = np.empty((max(len(one) - 1, 1), 2, 2, 3))
+    patches[:, 0, 0], patches[:, 0, 1] = one[starts], other[starts]
+    patches[:, 1, 0], patches[:, 1, 1] = one[ends], other[ends]
+    return patches
 
 
 @compiled

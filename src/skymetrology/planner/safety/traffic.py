@@ -12,10 +12,7 @@ from skymetrology.drone.plan import START_TOLERANCE, Sortie
 from skymetrology.optics.beams import Beams
 from skymetrology.planner.safety.airspace import Airspace
 from skymetrology.planner.safety.patches import of_legs
-from skymetrology.planner.safety.problems import (
-    Problem,
-    UnsafeError,
-)
+from skymetrology.planner.safety.problems import Problem, UnsafeError
 
 TIME_APART = 2 * START_TOLERANCE  # one drone may be late, and the other early
 
@@ -67,4 +64,5 @@ def check_company(sorties: Sequence[Sortie], airspaces: Sequence[Airspace]) -> N
 
 def _is_lit(airspace: Airspace, sortie: Sortie, added: Beams) -> bool:
     near = replace(airspace, light=replace(airspace.light, only_near=added))
-    return bool(near.light.problem(of_legs(sortie.route)) or near.problem_on_return(sortie.route, sortie.return_height))
+    route = sortie.route
+    return not (near.light.spares(of_legs(route)) and near.is_clear_on_return(route, sortie.return_height))

@@ -26,13 +26,7 @@ from skymetrology.optics.dust_layer import GLINT_ANGLE, LEAST_MIE_RATIO, LOWEST_
 from skymetrology.optics.mie import Dust
 from skymetrology.planner import patterns
 from skymetrology.planner.safety.failsafe import safe_places, why_unsafe
-from skymetrology.planner.safety.problems import (
-    ANOTHER_START,
-    START_KEY,
-    Problem,
-    UnsafeError,
-    of_keys,
-)
+from skymetrology.planner.safety.problems import ANOTHER_START, START_KEY, Problem, UnsafeError, of_keys
 from skymetrology.planner.soiling.checks import (
     GOOD_ENOUGH,
     LEAST_CALIBRATION_PHOTOS,
@@ -198,7 +192,7 @@ def _best_offset(
     least = schedule.airspace.mirror_radius + schedule.airspace.flight.clearance_m + 1
     allowed = (centre[2] + rise < schedule.ceiling - 1) & (rise > least)
     light = schedule.airspace.light.during(sun[None])
-    score = shares * allowed * (light.suns(centre + distance * directions) <= light.limit)
+    score = shares * allowed * light.are_clear(centre + distance * directions)
     return distance * directions[score.argmax()], float(score.max())
 
 

@@ -10,12 +10,7 @@ from skymetrology.drone.plan import CORNER_HOLD, LEAST_SPACING, SLOWEST_DJI, Run
 from skymetrology.files.sections.common import FlightSection
 from skymetrology.numeric import Array, length
 from skymetrology.planner.safety.airspace import Airspace
-from skymetrology.planner.safety.problems import (
-    Problem,
-    UnsafeError,
-    at_points,
-    place_name,
-)
+from skymetrology.planner.safety.problems import Problem, UnsafeError, at_points, place_name
 
 LEAST_SPEED = 0.2  # m/s, the least that [flight] speed_m_s may be
 LANDING_HEIGHT, LANDING_SPEED = 10.0, 0.6  # m and m/s; by default ArduPilot lands at 0.5, and PX4 at 0.7
@@ -108,7 +103,7 @@ def _step_aside(airspace: Airspace, start: Array, end: Array) -> Array:
     """A corner that is far enough from both ends of a leg."""
     for way in ((0, 0, 1), (1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0), (0, 0, -1)):
         corner = (start + end) / 2 + 1.5 * LEAST_SPACING * np.array(way)
-        if not airspace.violation(np.array([start, corner, end])):
+        if airspace.allows(np.array([start, corner, end])):
             return np.asarray(corner)
     raise UnsafeError(Problem(f"there is no room to move about {place_name(end)}; change the pattern", at_points(end)))
 

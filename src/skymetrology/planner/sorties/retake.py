@@ -23,9 +23,7 @@ from skymetrology.files.videos.container import is_video
 from skymetrology.findings.flight import needs_retake
 from skymetrology.numeric import Array, length
 from skymetrology.planner.safety.gate import commanded_groups
-from skymetrology.planner.safety.problems import (
-    UnsafeError,
-)
+from skymetrology.planner.safety.problems import UnsafeError
 from skymetrology.planner.sorties.schedule import Schedule, Task, empty_schedule
 from skymetrology.plant.frames import camera_to_site
 

@@ -11,11 +11,7 @@ import shapely
 from skymetrology.drone.plan import Waypoint
 from skymetrology.numeric import Array, length
 from skymetrology.planner.safety.airspace import STEP, Airspace
-from skymetrology.planner.safety.problems import (
-    UnsafeError,
-    at_points,
-    place_name,
-)
+from skymetrology.planner.safety.problems import UnsafeError, at_points, place_name
 
 CORNER_COST = 5.0  # metres that could be flown in the time that a stop takes
 END_RADII = (50.0, 150.0)  # metres; to pass a tower or the spot where a group's beams meet, and their whole fan
@@ -30,8 +26,8 @@ def safe_way(airspace: Airspace, start: Array, end: Array, earlier: Sequence[Way
 
     ``earlier`` waypoints only suggest corners; every leg is checked anew.
     """
-    problem = airspace.violation(np.array([start, end]))
-    if not problem:
+    straight = np.array([start, end])
+    if airspace.allows(straight):
         return []
     for place in (start, end):
         if there := airspace.violation(place[None]):
@@ -43,6 +39,8 @@ def safe_way(airspace: Airspace, start: Array, end: Array, earlier: Sequence[Way
     for corners in _choices(airspace, first, last, earlier):
         if way := _shortest(airspace, first, last, corners):
             return way[::order]
+    problem = airspace.violation(straight)
+    assert problem, "the straight leg was not allowed"
     text = f"no safe way leads from {place_name(start)} to {place_name(end)}: {problem}"
     raise UnsafeError(problem.reworded(text, at_points(start, end)))
 
@@ -84,14 +82,14 @@ def _shortest(airspace: Airspace, start: Array, end: Array, corners: Array) -> l
     """A* over the corners, with the straight leg known to be unsafe. A leg is checked only when its turn comes."""
     nodes = np.vstack([start, end, corners])
     to_end = length(nodes - end).tolist()
-    is_unsafe = cache(lambda node: bool(airspace.violation(nodes[[node]])))
+    is_unsafe = cache(lambda node: not airspace.allows(nodes[[node]]))
     parents: dict[int, int] = {}
     queue = [(0.0, 0.0, 0, 0)]
     while queue and 1 not in parents:
         _, flown, node, parent = heapq.heappop(queue)
         if node in parents or (parent, node) == (0, 1):
             continue
-        if (parent and is_unsafe(node)) or (node and airspace.violation(nodes[[parent, node]])):
+        if (parent and is_unsafe(node)) or (node and not airspace.allows(nodes[[parent, node]])):
             continue
         parents[node] = parent
         onward = (flown + length(nodes - nodes[node]) + CORNER_COST).tolist()

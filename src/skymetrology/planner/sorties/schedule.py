@@ -23,12 +23,7 @@ from skymetrology.planner.safety.airspace import SUN_STEP, Airspace, gimbal_prob
 from skymetrology.planner.safety.hazards import read_hazards
 from skymetrology.planner.safety.homes import airspaces_of_homes, best_homes
 from skymetrology.planner.safety.light import beams_of
-from skymetrology.planner.safety.problems import (
-    START_KEY,
-    UnsafeError,
-    at_points,
-    of_keys,
-)
+from skymetrology.planner.safety.problems import START_KEY, UnsafeError, at_points, of_keys
 from skymetrology.planner.safety.traffic import CrowdedError, check_company
 from skymetrology.planner.sorties.legs import Corner, Step, flown, interleaved, timed
 from skymetrology.planner.sorties.routing import safe_way
@@ -249,7 +244,7 @@ class Schedule:
         """The legs so far, if their ways home also keep out of the light of the group that was added last; else 0."""
         route = np.array([waypoint.position for waypoint in self.outbound])
         lit = replace(airspace, light=replace(airspace.light, only_near=airspace.light.groups[-1]))
-        return len(route) - 1 if len(route) and not lit.problem_on_return(route, self.return_height) else 0
+        return len(route) - 1 if len(route) and lit.is_clear_on_return(route, self.return_height) else 0
 
     def _with_return_height(self, likely: int, known: int) -> "Schedule":
         return replace(self, return_height=failsafe.return_height(self.airspace, self.sorties[-1].route, likely, known))
@@ -305,7 +300,7 @@ def _straight(steps: Sequence[Step]) -> list[Corner]:
 def _corners(airspace: Airspace, start: Array, steps: Sequence[Step], earlier: Sequence[Waypoint]) -> list[Corner]:
     """A safe way from ``start`` through the steps. A run takes no detour."""
     straight, corners = _straight(steps), list[Corner]()
-    is_clear = not airspace.violation(np.array([place for place, _ in straight]))
+    is_clear = airspace.allows(np.array([place for place, _ in straight]))
     for number, (place, step) in enumerate(straight):
         if isinstance(step, Run):
             if not is_clear and (problem := airspace.violation(np.array([start, place]))):

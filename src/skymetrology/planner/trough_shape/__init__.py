@@ -16,10 +16,7 @@ from skymetrology.files.sections.trough import GroundSection, PassesSection
 from skymetrology.findings.trough_shape import TroughPlan, TroughPrediction
 from skymetrology.numeric import length, rms, unit
 from skymetrology.planner.coverage import coverage_check
-from skymetrology.planner.safety.problems import (
-    UnsafeError,
-    of_keys,
-)
+from skymetrology.planner.safety.problems import UnsafeError, of_keys
 from skymetrology.planner.sorties.recording import capture_checks
 from skymetrology.planner.sorties.schedule import MANY, Schedule, Task, empty_schedule
 from skymetrology.planner.sorties.summary import flying, turn_columns
