@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
+from dataclasses import dataclass
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -17,6 +18,21 @@ AHEAD = 8  # items per worker; enough that a slow one does not leave the others 
 
 display: ContextVar[Display | None] = ContextVar("display", default=None)
 announcer: ContextVar[Callable[[str], None] | None] = ContextVar("announcer", default=None)
+
+
+@dataclass(frozen=True)
+class Steps:
+    """An item that counts as several steps of the progress, such as a run of frames."""
+
+    count: int
+
+
+def with_steps_done(items: Iterable[Item]) -> Iterator[tuple[int, Item]]:
+    """Yield each item with the number of steps that were done before it. Displays count by this."""
+    done = 0
+    for item in items:
+        yield done, item
+        done += item.count if isinstance(item, Steps) else 1
 
 
 def announce(text: str) -> None:
@@ -65,11 +81,8 @@ def in_parallel(
             yield ahead.popleft().result()
 
     sizes = sizes or [1] * len(items)
-    steps = iter(track(range(sum(sizes)), description, sum(sizes)))
     try:
-        next(steps, None)  # a display counts a step as done when the next is asked for
-        for outcome, size in zip(outcomes(), sizes, strict=True):
+        for _, outcome in zip(track(map(Steps, sizes), description, sum(sizes)), outcomes(), strict=True):
             yield outcome
-            deque(islice(steps, size), maxlen=0)
     finally:
         pool.shutdown(cancel_futures=True)

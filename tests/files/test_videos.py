@@ -238,6 +238,12 @@ def test_a_rehearsals_single_frame_may_have_a_second_of_subtitles(tmp_path):
     assert len(frames) == 1 and outcomes["subtitles-duration"] == "passed"
 
 
+def test_a_rehearsal_of_the_first_releases_opens_with_its_second_of_spare_subtitles(tmp_path):
+    write_subtitles(write_video(tmp_path / "video/SIM_0001.MP4"), cues(89))
+    frames, outcomes = examined(tmp_path)
+    assert len(frames) == 60 and outcomes["subtitles-duration"] == "passed"
+
+
 def test_a_video_that_lost_a_third_of_a_second_is_left_out_and_doubted_beside_a_sound_one(tmp_path):
     write_subtitles(write_video(tmp_path / "video/a.mp4"), cues(60))
     write_subtitles(write_video(tmp_path / "video/b.mp4", 50), cues(60, first=60))

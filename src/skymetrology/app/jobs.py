@@ -64,7 +64,7 @@ class Job:
 def _run(work: Callable[[], Any], news: Connection) -> None:
     def show(items: Iterable[Any], description: str, total: int) -> Iterator[Any]:
         last = 0.0
-        for done, item in enumerate(items):
+        for done, item in progress.with_steps_done(items):
             if time.monotonic() > last + REPORT_EVERY_S:
                 news.send(("progress", description, done / max(total, 1)))
                 last = time.monotonic()

@@ -11,7 +11,7 @@ from operator import itemgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from skymetrology.progress import duration_text
+from skymetrology.progress import duration_text, with_steps_done
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -55,14 +55,17 @@ def show_progress(items: Iterable[Any], description: str, total: int) -> Iterato
     columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
     console = Console(stderr=True)
     with Progress(*columns, console=console, transient=True, speed_estimate_period=SPEED_PERIOD_S) as bar:
-        yield from bar.track(items, total, description=description)
+        task = bar.add_task(description, total=total)
+        for done, item in with_steps_done(items):
+            bar.update(task, completed=done)
+            yield item
 
 
 def _logged(items: Iterable[Any], description: str, total: int) -> Iterator[Any]:
     """A log gets a line at each step's start, and one now and then while a long step lasts."""
     show_announcement(f"{description} ({total})")
     start = last_line = time.monotonic()
-    for done, item in enumerate(items):
+    for done, item in with_steps_done(items):
         now = time.monotonic()
         if now - last_line > LOG_EVERY_S and done > total / 50:
             left = (now - start) * (total - done) / done

@@ -16,6 +16,7 @@ from skymetrology.numeric import Array, compiled, length
 
 PADDING = 1.35  # the waves' domain over the panel's size, so that they force nothing at its edges
 MOST_WAVES = 22  # each way
+LATTICE = (24, 11)  # nodes along x and y at which a slope's uncertainty is computed
 SPECTRUM_LIMITS = ((1e-4, 2e-2), (0.08, 2.0), (0.08, 2.0), (1.5, 20.0))
 SPECTRUM_REACH = (0.7, 0.4, 0.4, 1.4)  # of one step, in logarithms
 SPECTRUM_ROUNDS, SPECTRUM_SETTLED = 4, 5.0  # the second is a gain in the logarithm of the likelihood
@@ -61,13 +62,18 @@ class Basis:
 
     def slope_sigma(self, surface: "Surface", x: Array, y: Array) -> Array:
         """Of ∂h/∂x as a map (y, x), interpolated from a lattice, since it is smooth and dear to compute."""
-        lattice = [np.linspace(places[0], places[-1] + 1e-9, count) for places, count in ((x, 24), (y, 11))]
-        sigma = surface.sigma(self.design(np.stack(np.meshgrid(*lattice), -1).reshape(-1, 2), 0.0, 1.0, 0.0))
+        design, across, along = self._lattice(tuple(x.tolist()), tuple(y.tolist()))
+        return np.asarray(along.T @ surface.sigma(design).reshape(len(along), len(across)) @ across)
+
+    @lru_cache(maxsize=128)  # noqa: B019 (`basis_for` keeps each basis anyway)
+    def _lattice(self, x: tuple[float, ...], y: tuple[float, ...]) -> tuple[Array, Array, Array]:
+        """Return the design of the slopes at the nodes, and the weights (node, cell) that interpolate each way."""
+        nodes = [np.linspace(cells[0], cells[-1] + 1e-9, count) for cells, count in zip((x, y), LATTICE, strict=True)]
         across, along = (
-            np.maximum(1 - np.abs(places - nodes[:, None]) / (nodes[1] - nodes[0]), 0)
-            for places, nodes in zip((x, y), lattice, strict=True)
+            np.maximum(1 - np.abs(np.array(cells) - places[:, None]) / (places[1] - places[0]), 0)
+            for cells, places in zip((x, y), nodes, strict=True)
         )
-        return np.asarray(along.T @ sigma.reshape(11, 24) @ across)
+        return self.design(np.stack(np.meshgrid(*nodes), -1).reshape(-1, 2), 0.0, 1.0, 0.0), across, along
 
     @cached_property
     def _indices(self) -> Array:

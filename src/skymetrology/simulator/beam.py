@@ -12,6 +12,7 @@ from skymetrology.files.campaign import BeamCampaign
 from skymetrology.files.layouts.heliostats import read_heliostats
 from skymetrology.files.output import Output
 from skymetrology.files.photos.images import SRGB_TO_LINEAR, encoded
+from skymetrology.files.photos.metadata import PHOTO_PREFIX
 from skymetrology.files.results import result_dataset, variable
 from skymetrology.findings.beam import BeamPlan, frame_coordinates, normal_variables
 from skymetrology.numeric import Array, dot, unit
@@ -21,7 +22,7 @@ from skymetrology.plant.frames import heliostat_to_site, normal_from_slopes, rot
 from skymetrology.plant.ortho import homography, mapped
 from skymetrology.plant.target import Target
 from skymetrology.progress import in_parallel
-from skymetrology.simulator.campaigns import PHOTO_PREFIX, write_simulated
+from skymetrology.simulator.campaigns import write_simulated
 from skymetrology.simulator.heliostat import Faulty, faulty_heliostats
 
 RAYS, DNI, REFLECTANCE = 300_000, 900.0, 0.92

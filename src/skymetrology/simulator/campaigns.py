@@ -12,7 +12,6 @@ from skymetrology.files.ownership.released import SIMULATED_HEADING
 from skymetrology.files.photos.log import SUFFIXES
 from skymetrology.files.videos.container import VIDEO_SUFFIXES
 
-PHOTO_PREFIX = "SIM_"
 PICTURE_FOLDERS = ("photos", "calibration", "measurement", "frames")
 
 

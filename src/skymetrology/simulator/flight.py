@@ -12,6 +12,7 @@ from skymetrology.errors import InputError
 from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.output import Output, file_names
 from skymetrology.files.photos.images import encoded
+from skymetrology.files.photos.metadata import PHOTO_PREFIX
 from skymetrology.numeric import Array, length
 from skymetrology.plant.mirror import Field, Grid
 from skymetrology.plant.ortho import ortho_image, ortho_pixels
@@ -19,7 +20,6 @@ from skymetrology.progress import in_parallel
 from skymetrology.simulator.camera.jpeg import jpeg
 from skymetrology.simulator.camera.mp4 import planes, subtitles, write_video
 from skymetrology.simulator.camera.sensor import developed, exposed, radiance_image
-from skymetrology.simulator.campaigns import PHOTO_PREFIX
 from skymetrology.simulator.filming import film
 from skymetrology.simulator.navigation import LEAST_STATED_ERROR, Exposure, fly
 from skymetrology.simulator.world.light import landscape, light_at

@@ -14,13 +14,14 @@ from skymetrology.errors import InputError
 from skymetrology.files.campaign import FluxCampaign, required
 from skymetrology.files.output import Output, rows_of
 from skymetrology.files.photos.images import encoded
+from skymetrology.files.photos.metadata import PHOTO_PREFIX
 from skymetrology.files.results import result_dataset, variable
 from skymetrology.files.sections.flux import FluxCameraSection
 from skymetrology.findings.flux import FluxPlan
 from skymetrology.numeric import Array, dot, length, unit
 from skymetrology.plant.receiver import SHIELD, BentTubes
 from skymetrology.progress import track
-from skymetrology.simulator.campaigns import PHOTO_PREFIX, write_simulated
+from skymetrology.simulator.campaigns import write_simulated
 
 NIGHT, DAY = datetime(2027, 4, 9, 21, tzinfo=UTC), datetime(2027, 4, 10, 11, tzinfo=UTC)
 FRAME_INTERVAL = timedelta(seconds=40)

@@ -11,6 +11,7 @@ from scipy.ndimage import map_coordinates
 
 from skymetrology.files.output import Output
 from skymetrology.files.photos.images import encoded
+from skymetrology.files.photos.metadata import PHOTO_PREFIX
 from skymetrology.files.points.markers import (
     DICTIONARIES,
     NOMINAL_SIDE,
@@ -25,7 +26,6 @@ from skymetrology.plant.camera import Camera, View
 from skymetrology.plant.frames import azimuth_elevation, camera_to_site, direction, rotated
 from skymetrology.progress import in_parallel
 from skymetrology.simulator.camera.sensor import developed, exposed, radiance_image
-from skymetrology.simulator.campaigns import PHOTO_PREFIX
 from skymetrology.simulator.flight import NO_LEDS
 from skymetrology.simulator.world.light import landscape, light_at
 from skymetrology.simulator.world.trough_plant import TroughPlant

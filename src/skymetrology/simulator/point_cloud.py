@@ -9,13 +9,14 @@ from scipy.ndimage import map_coordinates
 from skymetrology.drone.plan import Plan
 from skymetrology.files.campaign import PointCloudCampaign
 from skymetrology.files.output import Output
+from skymetrology.files.photos.metadata import PHOTO_PREFIX
 from skymetrology.files.points.formats import UNITS, markers_text, ply
 from skymetrology.files.results import result_dataset, stacked, variable
 from skymetrology.findings.base import Findings
 from skymetrology.numeric import Array
 from skymetrology.plant.frames import rotation
 from skymetrology.plant.mirror import Field
-from skymetrology.simulator.campaigns import PHOTO_PREFIX, write_simulated
+from skymetrology.simulator.campaigns import write_simulated
 from skymetrology.simulator.markers import photograph_markers
 from skymetrology.simulator.world.surface import HEIGHT
 from skymetrology.simulator.world.trough_plant import TroughPlant, faulty_troughs

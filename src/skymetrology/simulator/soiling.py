@@ -12,6 +12,7 @@ from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.layouts.heliostats import heliostat_columns
 from skymetrology.files.layouts.troughs import trough_columns
 from skymetrology.files.output import Columns, Output
+from skymetrology.files.photos.metadata import PHOTO_PREFIX
 from skymetrology.files.readings.soiling import cleaned_cells, read_collectors, read_dust
 from skymetrology.files.results import grid_coordinates, variable
 from skymetrology.files.sections.soiling import SoilingSection
@@ -24,7 +25,7 @@ from skymetrology.plant.mirror import Field, Grid
 from skymetrology.progress import in_parallel
 from skymetrology.simulator.camera.raw import dng
 from skymetrology.simulator.camera.sensor import exposed, radiance_image
-from skymetrology.simulator.campaigns import PHOTO_PREFIX, write_simulated
+from skymetrology.simulator.campaigns import write_simulated
 from skymetrology.simulator.flight import NO_LEDS, exposures_of
 from skymetrology.simulator.heliostat import faulty_heliostats
 from skymetrology.simulator.navigation import Exposure

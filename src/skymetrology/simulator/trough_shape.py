@@ -11,13 +11,14 @@ from skymetrology.drone.plan import FlightPlan, Shot
 from skymetrology.errors import InputError
 from skymetrology.files.layouts.troughs import trough_columns
 from skymetrology.files.output import Output
+from skymetrology.files.photos.metadata import PHOTO_PREFIX
 from skymetrology.files.results import stacked
 from skymetrology.files.results.stack import Stack
 from skymetrology.files.sections.trough import GroundSection
 from skymetrology.findings.trough_shape import TroughPlan
 from skymetrology.plant.frames import azimuth_elevation
 from skymetrology.plant.trough import module_angles
-from skymetrology.simulator.campaigns import PHOTO_PREFIX, write_simulated
+from skymetrology.simulator.campaigns import write_simulated
 from skymetrology.simulator.flight import exposures_of, photograph
 from skymetrology.simulator.navigation import Exposure, fly
 from skymetrology.simulator.truth import flight_truth

@@ -17,6 +17,7 @@ from skymetrology.numeric import Array
 from skymetrology.plant.frames import from_nadir
 
 GPS_AHEAD_OF_UTC = timedelta(seconds=18)  # DJI's "UTCAtExposure" runs on GPS time
+PHOTO_PREFIX = "SIM_"  # of every picture that a rehearsal writes
 GIMBAL_ANGLES = ("yaw_deg", "pitch_deg", "roll_deg")
 AIRCRAFT_ANGLES = ("aircraft_yaw_deg", "aircraft_pitch_deg", "aircraft_roll_deg")
 BACKWARD = -20.0  # degrees from nadir; no gimbal looks farther back, so such a pitch may count from the horizon

@@ -16,17 +16,17 @@ import numpy as np
 from skymetrology.checks import Check
 from skymetrology.errors import UnusablePhotoError
 from skymetrology.files.clocks import SAME_CLOCK
+from skymetrology.files.photos.metadata import PHOTO_PREFIX
 from skymetrology.files.times import parse_time, seconds_of, with_zone
 from skymetrology.files.videos.container import Video
 from skymetrology.files.videos.subtitles import Cue
 
 SPARE_CUES = 2  # an aircraft closes the two files one after the other, so either may have a little more
 SPARE_TIME = 0.15  # seconds, likewise; `process` finds a lateness of that size by itself
-THINNED = (
-    0.9  # frames for each subtitle, below which a video is a selection of the camera's frames, as a rehearsal's is
-)
+THINNED = 0.9  # frames for each subtitle, below which a video is a selection of them, as a rehearsal's is
 FEWEST_FRAMES = 10  # a video with fewer is such a selection too, since no camera films so briefly
 THINNED_TAIL = 1.5  # seconds that the subtitles of such a video may go on after its last frame
+OLD_REHEARSAL_TAIL = 1.0  # seconds by which the first releases let every rehearsed video's subtitles outlast it
 SAME_START = 4.0  # seconds; a file is named and dated in whole seconds, a moment before its first frame
 ZONE_STEP = 900.0  # seconds; all zones differ by whole quarters of an hour
 _FRAME_COUNTER = re.compile(r"(?:Frame|Srt)Cnt ?: ?(\d{1,9})")
@@ -61,6 +61,8 @@ def timed_from_first_frame(cues: Sequence[Cue], video: Video) -> tuple[Sequence[
     frames = len(video.times) + video.lost
     if frames < max(THINNED * duration / step, FEWEST_FRAMES):  # its last frame does not tell where it ended
         duration = float(np.clip(end - first, duration - video.period, duration + THINNED_TAIL))
+    elif video.path.name.startswith(PHOTO_PREFIX) and abs(end - first - duration - OLD_REHEARSAL_TAIL) < 2 * step:
+        duration = end - first
     excess, slack = end - first - duration, SPARE_CUES * step + SPARE_TIME
     durations = f"it lasts {video.duration:.1f} s, but its subtitles {end - first:.1f} s"
 

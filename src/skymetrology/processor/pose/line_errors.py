@@ -53,6 +53,7 @@ class _Level(NamedTuple):
     sigmas: Array  # of the offsets of gaps and of edges
     variance: Array  # of each offset; more for one that stands out
     kept: Array  # the share of its weight that a group has left once its offset is unknown
+    evident: Array  # as `sigmas`, but only as much as the residuals show beyond their noise
 
 
 _TOP = np.zeros(0, int)  # above the last level
@@ -61,7 +62,7 @@ _TOP = np.zeros(0, int)  # above the last level
 @compiled
 def _level(
     own: _Groups, weights: Array, values: Array, parents: Array, expected: float, spent: int, least: tuple[float, float]
-) -> tuple[Array, Array, Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array, Array, Array]:
     """A `_Level`. The offsets scatter about the mean of those with the same parent, or else about zero. The adjustment
     has absorbed ``spent`` of them. One that is smaller than its mean's noise cannot be told from it, so none is taken
     as less; nor as less than the ``least`` share of the expected size, for gaps and for edges."""
@@ -79,6 +80,7 @@ def _level(
             sizes[kind, counts[kind]], noises[kind, counts[kind]] = abs(off[n]) / np.sqrt(free[n]), 1 / weight[n]
             counts[kind] += 1
     left, sigmas = 1 - spent / max(counts[0] + counts[1], 1), np.full(2, expected)
+    evident = sigmas.copy()
     for kind in range(2):
         count = counts[kind]
         redundancy = left * count
@@ -87,13 +89,15 @@ def _level(
             noise = np.median(noises[kind, :count])
             ratio = max(scatter - noise, noise, (least[kind] * expected) ** 2) / expected**2
             sigmas[kind] *= np.sqrt(ratio) ** (redundancy / (redundancy + EXPECTED_WEIGHT))
+            evident[kind] = min(sigmas[kind], np.sqrt(max(scatter - noise, expected**2)))
     # Edges that disagree far more than expected betray wrong matches, which the few gaps may share unseen.
     sigmas[0] = max(sigmas[0], sigmas[1] - 2 * expected)
+    evident[0] = max(evident[0], evident[1] - 2 * expected)
     variance, kept = np.empty(len(mean)), np.empty(len(mean))
     for n in range(len(mean)):
         variance[n] = sigmas[1 if own.is_edge[n] else 0] ** 2 + (off[n] / CAUCHY) ** 2
         kept[n] = 1 / (1 + weight[n] * variance[n])
-    return weight, mean, sigmas, variance, kept
+    return weight, mean, sigmas, variance, kept, evident
 
 
 @compiled
@@ -146,7 +150,7 @@ class LineErrors:
 
     def seat(self, poses: Poses) -> float:
         """How far the facets sit off the design. Coarse pixels alone do not make that more than usual."""
-        seat = self._estimated(self.lines.residuals(poses)).seat
+        seat = float(np.sqrt(2) * self._estimated(self.lines.residuals(poses)).sides.evident[0])
         return min(seat, max(FACET_SEAT, seat - 2 * ASPECT_PX / float(np.median(self.lines.gain))))
 
     def sigmas(self, poses: Poses) -> Array:
@@ -162,9 +166,9 @@ class LineErrors:
                 stated, shown = (float(np.median(sigmas[own])) for sigmas in (self.lines.sigmas, found.sigmas))
                 scatters += [
                     Scatter(f"points on {kind}", "px", stated, shown),
-                    Scatter(f"whole {kind} from photo to photo", "px", SIGHTING_PX, found.sightings.sigmas[number]),
-                    Scatter(f"whole {kind} from other directions", "px", ASPECT_PX, found.aspects.sigmas[number]),
-                    Scatter(f"{kind} from facet to facet", "mm", 1e3 * FACET_SEAT, 1e3 * found.sides.sigmas[number]),
+                    Scatter(f"whole {kind} from photo to photo", "px", SIGHTING_PX, found.sightings.evident[number]),
+                    Scatter(f"whole {kind} from other directions", "px", ASPECT_PX, found.aspects.evident[number]),
+                    Scatter(f"{kind} from facet to facet", "mm", 1e3 * FACET_SEAT, 1e3 * found.sides.evident[number]),
                 ]
         return scatters
 

@@ -27,7 +27,7 @@ from skymetrology.processor.trough_shape.standing import standing_variables
 
 END_REACH = 0.05  # metres past the end of the tube, beyond which the mirror shows nothing of it
 VIEWS_APART = 1.0  # metres along the axis between two views, from which one shows what the other cannot
-STEPS_PER_SIGMA = 12  # maps are rounded so finely against their uncertainty that it grows by under a thousandth
+STEPS_PER_SIGMA = 6  # maps are rounded so finely against their uncertainty that it grows by a thousandth at most
 CAUSES = ("edges and interpolation", "camera poses", "absorber position")
 
 
