@@ -69,7 +69,7 @@ SLIPS = {
     "supports from the module's end": collector("detail", "supports_y_m", [0.0, 1.6, 3.2]),
     "middle support left out": collector("detail", "supports_y_m", [-1.6, 1.6]),
     "axis 0.3 m under the vertex": collector("detail", "axis_to_vertex_m", 0.3),
-    "tube's offset in the wrong unit": collector("ground", "evaluation.absorber_offset_m", [0.0, -0.02]),
+    "tube's offset ten times too large": collector("ground", "evaluation.absorber_offset_m", [0.0, -0.02]),
     "tube's sideways offset, which it has not": collector("survey", "evaluation.absorber_offset_m", [0.02, 0.0]),
     "stale elevations": Slip("survey", layout("elevation_deg", lambda angle: angle - 1.5), "elevation_deg"),
     "elevations in the other sense": Slip("detail", layout("elevation_deg", lambda angle: 180 - angle), "sense"),

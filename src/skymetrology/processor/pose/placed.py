@@ -11,6 +11,7 @@ from skymetrology.plant.mirror import Field
 from skymetrology.processor.pose.adjustment import Solution
 from skymetrology.processor.pose.blocks import Block, block_of
 from skymetrology.processor.pose.consensus import NO_EVIDENCE, Evidence
+from skymetrology.processor.pose.edge_support import edge_support
 from skymetrology.processor.pose.fitting import Registration
 from skymetrology.processor.pose.matching import FIT_PX
 from skymetrology.processor.pose.poses import Poses
@@ -35,6 +36,7 @@ class PlacedBlock:
     variances: Variances  # of the positions and the layout, as learnt
     outlined: Array  # (photo, object): whether the one holds the other's outline
     facets: Array  # as in `Block`
+    edge_support: Array  # (object,): see `edge_support`
     seat: float  # metres by which the facets sit off the design
     residual_px: float
 
@@ -138,6 +140,7 @@ def place_block(
         variances=solution.priors.variances,
         outlined=block.outlined,
         facets=block.facets,
+        edge_support=edge_support(block.outlines.lines, poses),
         seat=block.outlines.seat(poses),
         residual_px=block.residual_px(poses),
     )
@@ -158,6 +161,7 @@ def _without_outlines(block: Block, photos: list[int], loose: Belief) -> tuple[B
         variances=Variances(),
         outlined=block.outlined,
         facets=block.facets,
+        edge_support=np.full(len(block.objects), np.nan),
         seat=np.nan,
         residual_px=np.nan,
     )

@@ -6,17 +6,20 @@ from scipy.spatial import KDTree
 
 from skymetrology.checks import Check
 from skymetrology.errors import listing
+from skymetrology.findings.result import Trust
 from skymetrology.numeric import Array, dot, finite_mean
 from skymetrology.optics.trough import focus_distance
 from skymetrology.plant.mirror import Field
 from skymetrology.plant.tolerances import EDGE_BIAS_PX
 from skymetrology.plant.trough import Trough
+from skymetrology.processor.pose.shared import SHARED
 
 EDGE_DIFFERENCE_MRAD = 0.5  # between the band's edges; good measurements stay near 0.05, poor ones reach 2 to 3
 FEW_MODULES = 0.02  # of those measured; in any plant, a glint or a broken envelope spoils some
 FOCUS_TOLERANCE = 0.003  # of the focal length: the 5 mm to which a tube is set, 1.7 m from the vertex
 WRONG_PARABOLA = 0.015  # of the focal length; a mirror that far off would send much of its light past the tube
 BEYOND_CHANCE = 3.0  # standard deviations
+FAINT_EDGE = 0.5  # of the points on the clearest edge; a true edge gives most of them, and chance about a third
 OVERLAP = 0.15  # metres; two listed places are seldom so wrong against each other
 WIDEST_PYLON = 1.5  # metres between the mirrors on both sides of a drive
 SUPPORT_REACH = 0.1  # of a module's length; the tube ends this near the mirror's ends, or light would be lost
@@ -128,7 +131,7 @@ def given_offset_checks(result: xr.Dataset, trough: Trough, given: tuple[float, 
     focus = np.array([np.median(axis[np.isfinite(axis)]) if np.isfinite(axis).any() else 0.0 for axis in offsets.T])
     # An offset that the tube does not have shows as a mirror that focuses just that far from the design.
     is_echo = np.abs(focus - given) < np.abs(focus)
-    error = float(np.hypot(*(focus * is_echo)))
+    error = float(np.hypot(*np.minimum(np.abs(focus), np.abs(given)) * is_echo))
     limit = 2 * FOCUS_TOLERANCE * trough.focal_length  # the mirror and the tube may each use up their tolerance
     figures = ("absorber_offset_m",), 1e3 * error, 1e3 * limit, "mm"
     if error <= limit:
@@ -138,6 +141,40 @@ def given_offset_checks(result: xr.Dataset, trough: Trough, given: tuple[float, 
         "so the offset adds more to SDX than it explains. Check its signs, its order (dx, dz) and its unit, metres."
     )
     return [Check("given-absorber-offset", "doubt", message, *figures)]
+
+
+def outline_size_check(trust: Trust) -> Check:
+    """Name the keys behind the unknowns of the mirror's size, if the outlines contradict those."""
+    keys = {"design_width": "panel_spans_m", "design_length": "panel_length_m", "edge_trim": "panel_gap_m"}
+    key_of_part = {unknown.parts[0]: keys[unknown.name] for unknown in SHARED if unknown.name in keys}
+    contradicted = [row.name for row in trust.shared_unknowns if row.contradicted and row.name in key_of_part]
+    wrong = list(dict.fromkeys(key_of_part[part] for part in contradicted))
+    if not wrong:
+        return Check("collector-size", "passed", "The outlines have the size that [trough] gives the mirror.")
+    # The parabola's depth tells the range too. If it is wrong, the mirror seems larger or smaller in both directions.
+    if {"panel_spans_m", "panel_length_m"} <= set(wrong):
+        wrong.insert(0, "focal_length_m")
+    message = (
+        f"The outlines are not those of the collector in [trough]. Check {listing(wrong)} against its drawing. "
+        "Spans are measured straight across the aperture, not along the curved glass."
+    )
+    return Check("collector-size", "doubt", message, tuple(wrong))
+
+
+def panel_edge_checks(result: xr.Dataset) -> list[Check]:
+    """Every lengthwise edge of the typed panels must show in the photos of most modules."""
+    supports = result["edge_support"].values
+    if not np.isfinite(supports).any():
+        return []
+    usual = float(np.nanmedian(supports))
+    figures = ("panel_spans_m",), usual, FAINT_EDGE
+    if usual >= FAINT_EDGE:
+        return [Check("panel-edges", "passed", "The photos show each edge of [trough] panel_spans_m.", *figures)]
+    message = (
+        "A rim or a gap along the mirror is not where [trough] panel_spans_m puts it. Give each panel's inner and "
+        "outer edge as its distance from the middle, straight across the aperture and not along the curved glass."
+    )
+    return [Check("panel-edges", "doubt", message, *figures)]
 
 
 def supports_check(trough: Trough) -> Check:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from skymetrology.checks import Check, verdict_of
-from skymetrology.errors import counted, listing
+from skymetrology.errors import listing
 from skymetrology.files.campaign import FlightCampaign
 from skymetrology.findings.trough_shape import BAND_NOT_FOUND, TroughResult
 from skymetrology.plant.mirror import Field
@@ -17,6 +17,8 @@ from skymetrology.processor.trough_shape.dimensions import (
     focal_length_checks,
     given_offset_checks,
     module_length_checks,
+    outline_size_check,
+    panel_edge_checks,
     supports_check,
 )
 from skymetrology.processor.trough_shape.elevations import Drives, elevation_checks
@@ -24,8 +26,6 @@ from skymetrology.processor.trough_shape.elevations import Drives, elevation_che
 LOOSE_TRACKING_MRAD = 2.0  # as large as the slope errors of a typical mirror
 THIN_SHARE = 0.8  # of a module's mirror; gaps, supports and the tube's ends cost up to a tenth
 LOST_SHARE = 0.5  # of the mirror that was swept; glare and clouds cost less, and a wrong collector more
-MISPLACED = 6.0  # times the layout's uncertainty; chance does not reach that once in a plant
-LEAST_TYPO = 0.3  # metres; from high up, a poorly seen module may be placed nearly that far off
 ASKEW_MRAD = 15.0  # of a module's axis; its ends would miss its neighbours' by 0.1 m
 
 
@@ -37,17 +37,20 @@ def examine(result: xr.Dataset, campaign: FlightCampaign, listed: Field, elevati
     design = campaign.required_trough
     trough, findings = design.build(), TroughResult.of(result)
     layout = design.layout.name if design.layout else "[trough.field]"
+    band_found = _band_found(result, findings)
     of_collector = [
         supports_check(trough),
         *module_length_checks(trough, listed, layout),
-        *_band_found(result, findings),
+        outline_size_check(findings.trust),
+        *panel_edge_checks(result),
+        *band_found,
         *focal_length_checks(result, trough),
         *given_offset_checks(result, trough, design.evaluation.absorber_offset_m),
     ]
-    of_band = band_width_checks(result, trough, campaign.camera.fx_px)
+    # Where the band was mostly lost, the edges that remain are false ones, and their distance means nothing.
+    of_band = band_width_checks(result, trough, campaign.camera.fx_px) if verdict_of(band_found) == "good" else []
     of_layout = [
         *elevation_checks(Drives.of(result, listed), listed, layout, elevations_replaced),
-        *_places(result, design.layout_uncertainty_m, layout),
         *_axes(result, layout),
     ]
     checks = [*of_collector, *of_band, *of_layout, *_limitations(result, findings)]
@@ -72,34 +75,10 @@ def _band_found(result: xr.Dataset, findings: TroughResult) -> list[Check]:
     if found >= 1 - LOST_SHARE:
         return [Check("band-found", "passed", f"{shown}.", (), *figures)]
     message = (
-        f"{shown}. Check [trough] absorber_diameter_m, focal_length_m and glass_diameter_m, and the layout's "
+        f"{shown}. Check [trough] absorber_diameter_m, focal_length_m and the panels' sizes, and the layout's "
         "elevation_deg. If they are right, the passes were too short or the photos are badly exposed."
     )
     return [Check("band-found", "doubt", message, tuple(without_band), *figures)]
-
-
-def _places(result: xr.Dataset, uncertainty: float, layout: str) -> list[Check]:
-    level, height = result["position_deviation"].values, result["height_deviation"].values
-    misses = np.maximum(level, np.abs(height))
-    if not np.isfinite(misses).any():
-        return []
-    limit = max(MISPLACED * uncertainty, LEAST_TYPO)
-    figures = float(np.nanmax(misses)), limit, "m"
-    misplaced = np.flatnonzero(misses > limit)
-    if not len(misplaced):
-        return [Check("module-places", "passed", f"The modules stand where {layout} puts them.", (), *figures)]
-    ids = result["module"].values
-    names = listing(
-        f"{ids[index]} ({level[index]:.2f} m in east_m or north_m)"
-        if level[index] > abs(height[index])
-        else f"{ids[index]} ({height[index]:+.2f} m in up_m)"
-        for index in misplaced
-    )
-    message = (
-        f"{layout}: against the others, the photos put {counted(len(misplaced), 'module')} elsewhere than listed: "
-        f"{names}. The places that were found have been used. Correct those rows, or raise layout_uncertainty_m."
-    )
-    return [Check("module-places", "doubt", message, tuple(ids[misplaced]), *figures)]
 
 
 def _axes(result: xr.Dataset, layout: str) -> list[Check]:

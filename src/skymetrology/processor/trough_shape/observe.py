@@ -68,7 +68,7 @@ class Observer:
     def __call__(self, image: Array, search: Search, _: Photo) -> Observation:
         objects = modules_in_view(self.survey, search)
         if not len(objects):
-            raise UnusablePhotoError("no module of the layout faces it")
+            raise UnusablePhotoError("no module faces it, by the layout's places and elevation_deg")
         registration = register(image, search, self.survey, objects)
         if registration is None:
             raise MirrorsNotFoundError("the modules' outlines were not found where the layout puts them", objects)

@@ -153,7 +153,9 @@ def _packed_module(
         tube_sigma=tube_sigma,
         edge_difference=surface.edge_difference,
         reversed_panels=surface.reversed_panels,
-        standing=standing_variables(move, to_site, placed.facets[edges.number], deviation, grid),
+        standing=standing_variables(
+            move, to_site, placed.edge_support[edges.number], placed.facets[edges.number], deviation, grid
+        ),
         tracking=tracking if settings.from_the_air else np.nan,
         tracking_sigma=tracking_sigma if settings.from_the_air else np.nan,
         step_mrad=float(step),

@@ -1,24 +1,26 @@
-"""What a module's outlines show besides its turn: where it stands, how its axis runs, and which panels it lacks."""
+"""What a module's outlines show besides its turn: how its axis runs, and which edges and panels it lacks."""
 
 import numpy as np
 import xarray as xr
 
 from skymetrology.files.results import variable
-from skymetrology.numeric import Array, length
+from skymetrology.numeric import Array
 from skymetrology.plant.mirror import Grid
 from skymetrology.processor.pose.blocks import LEAST_TRIED
 
 FAINT_OUTLINE = 0.7  # of the usual share of a panel's outline; around a hole, the neighbours' edges give up to half
 
 
-def standing_variables(move: Array, to_site: Array, samples: Array, sdx: Array, grid: Grid) -> dict[str, xr.Variable]:
+def standing_variables(
+    move: Array, to_site: Array, edge_support: float, samples: Array, sdx: Array, grid: Grid
+) -> dict[str, xr.Variable]:
     """Return one module's variables.
 
     ``move`` (6) leads from the listed pose to the adjusted one: a shift in the site, and a turn in the module's axes,
-    which ``to_site`` (3, 3) gives. The other arguments are those of `absent_panels`.
+    which ``to_site`` (3, 3) gives. The last three arguments are those of `absent_panels`.
     """
     turn_about_vertical = to_site[2] @ move[3:]
-    return _variables(move[:3], -turn_about_vertical, absent_panels(samples, sdx, grid))
+    return _variables(-turn_about_vertical, edge_support, absent_panels(samples, sdx, grid))
 
 
 def absent_panels(samples: Array, sdx: Array, grid: Grid) -> Array:
@@ -43,13 +45,12 @@ def absent_panels(samples: Array, sdx: Array, grid: Grid) -> Array:
 
 def unknown_standing(panels: int) -> dict[str, xr.Variable]:
     """Return the variables of a module that was not measured."""
-    return _variables(np.full(3, np.nan), np.nan, np.zeros(panels, bool))
+    return _variables(np.nan, np.nan, np.zeros(panels, bool))
 
 
-def _variables(shift: Array, bearing: float, missing: Array) -> dict[str, xr.Variable]:
+def _variables(bearing: float, edge_support: float, missing: Array) -> dict[str, xr.Variable]:
     return {
-        "position_deviation": variable("", length(shift[:2]), "m", "level distance from its listed place"),
-        "height_deviation": variable("", shift[2], "m", "true minus listed height"),
         "axis_deviation": variable("", 1e3 * bearing, "mrad", "true minus listed axis azimuth"),
+        "edge_support": variable("", edge_support, "1", "points on its faintest lengthwise edge, over its clearest"),
         "panel_missing": variable("panel", missing.astype("i1"), "1", "1 where a panel is missing or covered"),
     }
