@@ -61,6 +61,7 @@ def test_the_reference_video_passes_its_score_and_states_its_assumption(processe
     assert stages_that_worked(processed[1]) == ["frames", "poses", "edges", "maps", "figures"]
     (coverage,) = (check for check in checks_of(result) if check.code == "mirrors-measured")
     assert coverage.outcome == "passed" and len(summary["not_measured"]) == 4  # a row that was never flown over
+    assert result["panel_missing"].sum() == result["panel_missing"].sel(module="B-2", panel=9) == 1
     assert "The worst fit" in (processed[1] / "report.html").read_text()
 
 

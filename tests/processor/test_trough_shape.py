@@ -30,8 +30,6 @@ def test_the_reference_flight_passes_its_score(reference, score, tmp_path):
     assert [one["properties"]["intercept"] is None for one in features] == result["intercept"].isnull().values.tolist()
     assert features[0]["geometry"]["coordinates"] == pytest.approx([-2.3566, 37.0946], abs=1e-3)
 
-    assert result["panel_missing"].sum() == result["panel_missing"].sel(module="B-2", panel=9) == 1
-
 
 def test_a_dips_ends_give_the_slope_between_frames():
     trough = read_troughs(skymetrology.load_campaign(Path(__file__).parents[2] / "missions/trough-shape"))[0]
