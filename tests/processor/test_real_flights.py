@@ -14,6 +14,8 @@ from rehearsal import change_campaign, rehearse
 import skymetrology
 from skymetrology.files.results import summary_of
 from skymetrology.numeric import length, rms
+from skymetrology.processor.pose import registration
+from skymetrology.processor.pose.search import ATTITUDE_RANGE
 from skymetrology.threads import single_threaded
 
 LENS = {"camera.fx_px": 2407.2, "camera.fy_px": 2407.2, "camera.cx_px": 1377.6, "camera.cy_px": 901.3}
@@ -93,3 +95,15 @@ def test_real_outlines_lock_on_the_right_mirrors_or_not_at_all(reference, name):
         ratios = scene.scatter_over_stated()
     assert near.count("right") >= 18 and "wrong" not in near + others
     assert min(ratios) > 1 / 1.5 and max(ratios) < 1.5
+
+
+def test_the_wider_search_runs_although_the_narrow_one_found_nothing(reference, monkeypatch):
+    scene = dict(real_outlines.scenes(reference))["juelich_aerial"]
+    ranges, search = [], registration._searched
+
+    def blind_when_narrow(fitter, attitude_range=ATTITUDE_RANGE):
+        ranges.append(attitude_range)
+        return search(fitter, attitude_range) if attitude_range > ATTITUDE_RANGE else None
+
+    monkeypatch.setattr(registration, "_searched", blind_when_narrow)
+    assert scene.verdict(scene.start(2, 0.02, 8.0, exactly=True)) == "right" and max(ranges) == 2 * ATTITUDE_RANGE

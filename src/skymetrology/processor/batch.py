@@ -157,7 +157,8 @@ def observe_photos(
     flights = flights_of(frames)
     job = current_job()
 
-    guesses, shots, probes = [], [], {}
+    guesses, shots = [], []
+    probes: dict[str, _Probe] = {}
     for flight in flights:
         guess, measured_probes = _scout(flight, measurer, survey)
         searches = aim([Search(frame.fix, np.array(guess.shift), guess.slack) for frame in flight.frames])

@@ -122,7 +122,8 @@ def place(
     tasks = [(_block_photos(batch, flight, tile), np.array(batch.guesses[flight].shift)) for flight, tile in tiles]
     outcomes = run_stage("poses", partial(place_task, survey.claims, with_covariance), tasks, "Adjusting the poses")
 
-    blocks, failures, unplaced = [], [], {}
+    blocks, failures = [], []
+    unplaced: dict[int, str] = {}
     for (flight, tile), (photos, _), saved in zip(tiles, tasks, outcomes, strict=True):
         placing: Placing | Failure = saved.summary
         if isinstance(placing, Failure):
@@ -202,7 +203,7 @@ def _in_frame_of(flight: int, keyframe: Keyframe[Observation], batch: Batch[Obse
 
 def _astray(blocks: Sequence[_Adjusted], mirror_size: float) -> dict[int, str]:
     """Return the blocks that lie elsewhere than most of their flight's, and how far."""
-    astray = {}
+    astray: dict[int, str] = {}
     for flight in {block.flight for block in blocks}:
         numbers = [number for number, block in enumerate(blocks) if block.flight == flight and block.report.scatters]
         if len(numbers) < 3:

@@ -65,7 +65,8 @@ def evaluate_groups(blocks: Sequence[BlockTask[Observation]], observer: Observer
     work = partial(_evaluate, observer, settings, map_bounds(field))
     outcomes = run_stage("maps", work, [(block,) for block in blocks], "Fitting the reflexes")
     stack = Stack(_blank_variables(field, settings), len(field), current_job().scratch)
-    lost, residuals, sways, evidence = {}, [], [], []
+    lost: dict[int, str] = {}
+    residuals, sways, evidence = [], [], []
     for block, saved in zip(blocks, outcomes, strict=True):
         group = saved.summary
         if isinstance(group, Failure):

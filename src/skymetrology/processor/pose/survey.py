@@ -28,7 +28,7 @@ class Survey:
         obliquely to be of use, so the cost never depends on the field's size.
         """
         border = _border_directions(view.camera) @ view.camera_to_site.T
-        drops = np.maximum(view.position[2] - self._heights, 0)
+        drops = np.maximum(view.position[2] - self.heights, 0)
         reach = max(drops.max() / LEAST_DEPRESSION, LEAST_REACH)
         level = length(border[:, :2])
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -50,7 +50,7 @@ class Survey:
         return KDTree(self.field.pivots[:, :2])
 
     @cached_property
-    def _heights(self) -> Array:
+    def heights(self) -> Array:
         """The lowest and the highest that any mirror reaches."""
         up, radius = self.field.pivots[:, 2], self.field.mirror.radius
         return np.array([up.min() - radius, up.max() + radius])

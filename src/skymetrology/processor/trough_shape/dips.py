@@ -71,7 +71,7 @@ def sample_cells(
 
 
 @compiled_inner
-def _light(luma: Array, levels: Array, u: float, v: float) -> float:
+def _light(luma: Array, levels: Array, u: np.float32, v: np.float32) -> float:
     """Interpolate in linear light. Unsigned indices spare the check for negative ones."""
     column, row, one = np.uint32(u), np.uint32(v), np.uint32(1)
     right, below = u - np.float32(column), v - np.float32(row)

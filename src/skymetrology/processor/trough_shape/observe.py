@@ -85,7 +85,7 @@ class Observer:
         lenses = self.survey.field.to_object(near, search.view.position)
         lenses = lenses[lenses[:, 2] > 0]
         if not len(lenses):
-            return Pace(OUTSIDE_STEP * max(search.view.position[2] - self.survey.field.pivots[:, 2].min(), 1.0))
+            return Pace(OUTSIDE_STEP * max(search.view.position[2] - self.survey.heights[0], 1.0))
         height = float(np.median(lenses[:, 2]))
         is_coarse = self._is_coarse(search, near)
         fullness = np.clip(len(modules_in_view(self.survey, search)) / FULL_FRAME, LEAST_FULLNESS, 1.0)

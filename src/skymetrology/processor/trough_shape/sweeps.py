@@ -152,4 +152,4 @@ def _one_way(tangents: Array) -> Array:
     way = 1 if highest >= lowest else -1
     frames = np.arange(lowest, highest + way, way)
     furthest = np.maximum.accumulate(tangents[frames])
-    return frames[np.append(True, np.diff(furthest) > 0)]
+    return np.asarray(frames[np.append(True, np.diff(furthest) > 0)])
