@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeGuard
 
 from skymetrology import folders
-from skymetrology.checks import Check, checks_in
+from skymetrology.checks import Check, checks_in, with_outcome
 from skymetrology.errors import InputError, JobError, listing
 from skymetrology.files.campaign import (
     Campaign,
@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from skymetrology.processor.stages import Job
     from skymetrology.reports.page import Report
 
+NOTHING_MEASURED = "nothing-measured"
 PathLike = str | os.PathLike[str]
 
 
@@ -211,10 +212,13 @@ def process(
 
 
 def require_measurement(campaign: Campaign, result: "xr.Dataset") -> None:
-    from skymetrology.reports.results.photos import why_nothing
+    """Raise `JobError` if nothing was measured, with the cause and with the doubts that may explain it."""
+    from skymetrology.files.results import checks_of
 
-    if cause := why_nothing(Harvest.of(result)):
-        raise JobError(f"{campaign.path}: {cause}")
+    reasons = with_outcome(checks_of(result), "failure", "doubt")
+    if any(check.code == NOTHING_MEASURED for check in reasons):
+        first, *others = (check.message for check in reasons)
+        raise JobError("\n".join([f"{campaign.path}: {first[0].lower()}{first[1:]}", *others]))
 
 
 def _evaluate(campaign: Campaign, job: "Job") -> tuple["xr.Dataset", list["Account"]]:
@@ -235,7 +239,7 @@ def _harvest_checks(result: "xr.Dataset") -> list[Check]:
     from skymetrology.reports.results.photos import why_nothing
 
     cause = why_nothing(Harvest.of(result))
-    return [Check("nothing-measured", "failure", cause[0].upper() + cause[1:])] if cause else []
+    return [Check(NOTHING_MEASURED, "failure", cause[0].upper() + cause[1:])] if cause else []
 
 
 def process_with_report(

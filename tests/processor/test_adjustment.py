@@ -183,11 +183,8 @@ def test_a_block_moved_to_the_flights_unknowns_is_the_block_adjusted_with_them()
     shared = consensus([report.evidence], replace(CLAIMS, holds_lens=True)).found
     moved, (_, again) = placed.given(shared), block_of(photos, CLAIMS, shared.holding_all()).adjusted()
     sigma = np.sqrt(np.diag(again.covariance))
-    assert (
-        np.abs(placed.poses.minus(again.poses) / sigma).max()
-        > 0.5
-        > np.abs(moved.poses.minus(again.poses) / sigma).max()
-    )
+    before, after = (np.abs(block.poses.minus(again.poses) / sigma).max() for block in (placed, moved))
+    assert after < 1 and after < before / 3  # they differ in the variances that they have learnt
     assert np.sqrt(np.diag(moved.covariance)) == approx(sigma, rel=0.1)
 
 

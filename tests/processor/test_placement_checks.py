@@ -30,7 +30,7 @@ def identity_check(is_found):
     return check
 
 
-@pytest.mark.parametrize(("is_found", "way"), [(COLUMNS > 0, "17 m west"), (ROWS < 3, "9 m north")])
+@pytest.mark.parametrize(("is_found", "way"), [(COLUMNS > 0, "17 m east"), (ROWS < 3, "9 m south")])
 def test_a_row_that_is_absent_at_the_fields_end_puts_the_names_in_doubt(is_found, way):
     check = identity_check(is_found)
     assert check.outcome == "doubt" and f"positions were {way} off" in check.message

@@ -68,7 +68,7 @@ def test_the_reference_video_passes_its_score_and_states_its_assumption(processe
 def test_the_poses_can_be_looked_at(processed):
     poses = pd.read_csv(processed[1] / "poses.csv")
     assert len(poses) > 10 and poses["file"].str.contains("#").all()
-    assert poses["pitch_deg"].to_numpy() == approx(-90, abs=3) and poses["up_m"].to_numpy() == approx(60, abs=3)
+    assert poses["pitch_deg"].to_numpy() == approx(-90, abs=3) and poses["up_m"].to_numpy() == approx(3.3 + 60, abs=1)
     assert (poses["residual_px"] < 0.6).all() and poses["correction_up_m"].abs().max() < 0.2
 
 

@@ -17,13 +17,13 @@ from skymetrology.files.times import with_zone
 from skymetrology.findings.result import PhotoUse
 from skymetrology.numeric import Array
 from skymetrology.processor.forecast import Forecast, announce_forecast
-from skymetrology.processor.frames import Flight, flights_of, located
-from skymetrology.processor.measuring import Decoder, Measured, Measurer, Placed, Run, Shot, Sighted
+from skymetrology.processor.frames import Flight, flights_of, located, recorded_fix
+from skymetrology.processor.measuring import Decoder, Measured, Measurer, Pace, Placed, Run, Shot, Sighted
 from skymetrology.processor.pose import scouting
-from skymetrology.processor.pose.fixes import Fix, Search, recorded_fix
+from skymetrology.processor.pose.fixes import Fix, Search
 from skymetrology.processor.pose.scouting import Guess
 from skymetrology.processor.pose.survey import Survey
-from skymetrology.processor.runs import Pace, chosen_shots, run_of, runs_of
+from skymetrology.processor.runs import chosen_shots, run_of, runs_of
 from skymetrology.processor.stages import Failure, Outcome, current_job, run_stage
 from skymetrology.processor.store import Part, Saved
 

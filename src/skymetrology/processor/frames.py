@@ -7,10 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from skymetrology.errors import UnusablePhotoError
+from skymetrology.files.campaign import FlightCampaign
+from skymetrology.files.photos.listing import missing_metadata
 from skymetrology.files.photos.metadata import Photo
+from skymetrology.files.photos.positions import recorded_position
 from skymetrology.files.times import seconds_of
 from skymetrology.numeric import Array, length
-from skymetrology.processor.pose.fixes import Fix, with_motion
+from skymetrology.plant.camera import Camera, View
+from skymetrology.plant.frames import camera_to_site
+from skymetrology.processor.pose.fixes import Fix, check_pixels, with_motion
 
 NEW_FLIGHT = 3 * 3600.0  # seconds without a photo, after which the base may stand elsewhere and the lens be another
 FASTEST = 30.0  # m/s; no multicopter flies faster
@@ -31,6 +36,26 @@ class Flight:
 
     frames: list[Frame]
     aircraft: int  # the same for all flights, unless several drones flew at once
+
+
+def check_size(photo: Photo, camera: Camera) -> None:
+    """Refuse a photo whose pixels the camera's intrinsics do not describe."""
+    if photo.size:  # a raw file's is known once it is decoded
+        check_pixels(*photo.size, camera)
+    if photo.undistorted and any(camera.distortion):
+        raise UnusablePhotoError(
+            "the camera has already undistorted it; give [camera] for such photos, with no distortion"
+        )
+
+
+def recorded_fix(photo: Photo, campaign: FlightCampaign, camera: Camera) -> Fix:
+    """Return a photo's pose in the site's axes, as its own metadata or the logs give it."""
+    if problems := missing_metadata(photo):
+        raise UnusablePhotoError(problems[0])
+    check_size(photo, camera)
+    position, sigma = recorded_position(photo, campaign)
+    angles = np.radians(np.array([photo.yaw_deg, photo.pitch_deg, photo.roll_deg or 0.0], float))
+    return Fix(View(camera, position, camera_to_site(*angles)), sigma)
 
 
 def located(photos: Sequence[Photo], locate: Callable[[Photo], Fix]) -> tuple[list[Frame], dict[str, str]]:

@@ -4,6 +4,7 @@ A photo, and a keyframe of a video, has its outlines fitted and is handed to the
 keyframes are only followed, and their luma is handed to the method's sweeper, if it has one.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
@@ -36,6 +37,14 @@ class Placed(Protocol):
 
     @property
     def registration(self) -> Registration: ...
+
+
+@dataclass(frozen=True)
+class Pace:
+    """By how many metres the camera must have moved on from a keyframe before a frame is used again."""
+
+    keyframe: float  # as the next keyframe
+    followed: float = math.inf  # as a frame that is only followed
 
 
 @dataclass(frozen=True)

@@ -2,26 +2,18 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise
 
 from skymetrology.processor.fingerprints import Source
 from skymetrology.processor.frames import Frame
-from skymetrology.processor.measuring import Run, Shot
+from skymetrology.processor.measuring import Pace, Run, Shot
 from skymetrology.processor.pose.fixes import Search
 
 RUN_KEYFRAMES = 60  # so much work is the most that a stopped run loses for each worker
 RUN_FRAMES = 1280  # the same; each run decodes up to a hundred frames of the next, so shorter ones would waste more
 OVERRUN_FRAMES = 400  # more than any sweep has
 UNBROKEN_S = 1.0  # between the last frame of one file and the first of the next, in a recording that was split
-
-
-@dataclass(frozen=True)
-class Pace:
-    """By how many metres the camera must have moved on from a keyframe before a frame is used again."""
-
-    keyframe: float  # as the next keyframe
-    followed: float = math.inf  # as a frame that is only followed
 
 
 def chosen_shots(frames: Sequence[Frame], searches: Sequence[Search], pace_at: Callable[[Search], Pace]) -> list[Shot]:

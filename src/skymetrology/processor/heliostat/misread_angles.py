@@ -16,7 +16,7 @@ from skymetrology.files.photos.listing import campaign_photos
 from skymetrology.numeric import Array
 from skymetrology.plant.frames import azimuth_elevation, heliostat_to_site, wrap
 from skymetrology.plant.mirror import Field
-from skymetrology.processor.pose.fixes import recorded_fix
+from skymetrology.processor.frames import recorded_fix
 
 CLEAR_LEAD = 1.5  # times as many axes as with the typed angles must pass the photos, for a reading to be tried
 LEAST_MET = 1.5  # and more than one axis, which any reading may manage by chance

@@ -9,9 +9,9 @@ from skymetrology.numeric import Array, dot, length
 from skymetrology.optics.reflection import reflex_magnification
 from skymetrology.plant.camera import View
 from skymetrology.plant.mirror import Field
+from skymetrology.processor.measuring import Pace
 from skymetrology.processor.pose.fixes import Search
 from skymetrology.processor.pose.survey import Survey
-from skymetrology.processor.runs import Pace
 
 FACING = 0.03  # radians of tracking error up to which a heliostat is searched for reflexes
 BEYOND_BORDER = 0.05  # radians; the gimbal's angles are off by this much

@@ -7,13 +7,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from skymetrology.errors import UnusablePhotoError
-from skymetrology.files.campaign import FlightCampaign
-from skymetrology.files.photos.listing import missing_metadata
-from skymetrology.files.photos.metadata import Photo
-from skymetrology.files.photos.positions import recorded_position
 from skymetrology.numeric import Array, length
 from skymetrology.plant.camera import Camera, View
-from skymetrology.plant.frames import camera_to_site, rotation_vector
+from skymetrology.plant.frames import rotation_vector
 from skymetrology.plant.mirror import Field
 
 MOVING_INTERVAL = 2.5  # seconds; a drone that stops for each photo takes longer from one to the next
@@ -75,25 +71,6 @@ def check_pixels(width: int, height: int, camera: Camera) -> None:
         raise UnusablePhotoError(
             f"it is {width} × {height} px, but [camera] describes {camera.width} × {camera.height}"
         )
-
-
-def check_size(photo: Photo, camera: Camera) -> None:
-    """Refuse a photo whose pixels the camera's intrinsics do not describe."""
-    if photo.size:  # a raw file's is known once it is decoded
-        check_pixels(*photo.size, camera)
-    if photo.undistorted and any(camera.distortion):
-        raise UnusablePhotoError(
-            "the camera has already undistorted it; give [camera] for such photos, with no distortion"
-        )
-
-
-def recorded_fix(photo: Photo, campaign: FlightCampaign, camera: Camera) -> Fix:
-    if problems := missing_metadata(photo):
-        raise UnusablePhotoError(problems[0])
-    check_size(photo, camera)
-    position, sigma = recorded_position(photo, campaign)
-    angles = np.radians(np.array([photo.yaw_deg, photo.pitch_deg, photo.roll_deg or 0.0], float))
-    return Fix(View(camera, position, camera_to_site(*angles)), sigma)
 
 
 def with_motion(fixes: Sequence[Fix], recorded: Array) -> list[Fix]:

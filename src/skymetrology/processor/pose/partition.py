@@ -71,10 +71,11 @@ def _halved(shown: sparse.csr_array, places: Array, objects: Array) -> Iterator[
         return
     cuts = list(_cuts(places, objects))
     counts = np.array([[len(_photos_of(shown, half)) for half in halves] for halves in cuts])
-    best = counts.sum(1).argmin()
-    if counts[best].max() > USEFUL_CUT * photos and not has_too_many_objects:
+    is_useful = has_too_many_objects | (counts.max(1) <= USEFUL_CUT * photos)
+    if not is_useful.any():
         yield objects
         return
+    best = np.where(is_useful, counts.sum(1), np.inf).argmin()
     for half in cuts[best]:
         yield from _halved(shown, places, half)
 

@@ -17,7 +17,8 @@ from skymetrology.plant.camera import View
 from skymetrology.plant.frames import azimuth_elevation, camera_to_site, rotation
 from skymetrology.plant.mirror import Field
 from skymetrology.plant.trough import module_angles
-from skymetrology.processor.pose.fixes import Fix, check_size
+from skymetrology.processor.frames import check_size
+from skymetrology.processor.pose.fixes import Fix
 
 _READINGS = (
     Column("file", "text", unique=True),

@@ -9,11 +9,11 @@ from skymetrology.files.photos.metadata import Photo
 from skymetrology.numeric import Array, length
 from skymetrology.plant.projection import projection
 from skymetrology.plant.trough import Trough
+from skymetrology.processor.measuring import Pace
 from skymetrology.processor.pose.fitting import MirrorsNotFoundError, Registration
 from skymetrology.processor.pose.fixes import Search
 from skymetrology.processor.pose.registration import register
 from skymetrology.processor.pose.survey import Survey
-from skymetrology.processor.runs import Pace
 from skymetrology.processor.trough_shape.band import STEP, find_steps, line_spacing
 from skymetrology.processor.trough_shape.tube import find_tube
 
