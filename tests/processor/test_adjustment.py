@@ -11,6 +11,7 @@ from skymetrology.files.photos.metadata import Photo
 from skymetrology.numeric import dot
 from skymetrology.processor.frames import flights_of, located
 from skymetrology.processor.heliostat.samples import Samples
+from skymetrology.processor.placement_checks import of_places
 from skymetrology.processor.pose.adjustment import Equations
 from skymetrology.processor.pose.blocks import block_of
 from skymetrology.processor.pose.consensus import consensus
@@ -177,14 +178,26 @@ def test_misplaced_and_slipped_photos_are_named():
     assert list(slipped([0.8, 0.9, 0.3, 0.0, 0.85])) == [2]
 
 
+def test_a_mirror_that_is_listed_at_a_wrong_place_is_named_with_the_column():
+    def place_check(photos):
+        moves = check(photos, CLAIMS).moves
+        return next(of_places({"abcdefghi"[index]: move for index, move in moves.items()}))
+
+    photos = flown()
+    pivots = photos[0].listed.pivots.copy()
+    pivots[4, 1] -= 0.6
+    wrong = place_check([replace(photo, listed=replace(photo.listed, pivots=pivots)) for photo in photos])
+    assert place_check(photos).passed and wrong.subjects == ("e",) and "+0.60 m in north_m" in wrong.message
+
+
 def test_a_block_moved_to_the_flights_unknowns_is_the_block_adjusted_with_them():
-    photos = flown(DRIFTED, shift=(0.4, -0.3, 0.8))
+    photos = flown(shift=(0.4, -0.3, 0.8))
     report, placed = place_block(photos, CLAIMS, np.zeros(3), with_covariance=True)
-    shared = consensus([report.evidence], replace(CLAIMS, holds_lens=True)).found
+    shared = consensus([report.evidence * 30], replace(CLAIMS, holds_lens=True, focal_px=0.1, centre_px=0.1)).found
     moved, (_, again) = placed.given(shared), block_of(photos, CLAIMS, shared.holding_all()).adjusted()
     sigma = np.sqrt(np.diag(again.covariance))
     before, after = (np.abs(block.poses.minus(again.poses) / sigma).max() for block in (placed, moved))
-    assert after < 1 and after < before / 3  # they differ in the variances that they have learnt
+    assert after < 0.5 and before > 2
     assert np.sqrt(np.diag(moved.covariance)) == approx(sigma, rel=0.1)
 
 

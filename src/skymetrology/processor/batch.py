@@ -121,7 +121,7 @@ class Batch(Generic[Observation]):
                 weak[photo.name] = f"{cause}: its position counts as ±{sigma:.2f} m"
         times = sorted(photo.time.isoformat(timespec="seconds") for photo in self.photos if photo.time)
         return PhotoUse(
-            photos_used=len(self.photos) + self.counts.followed * bool(self.photos),
+            photos_used=len(self.photos) + self.counts.followed if self.photos else 0,
             frames_not_needed=self.counts.unneeded,
             first_photo_time=times[0] if times else None,
             skipped_photos=dict(sorted(self.skipped.items())),

@@ -26,7 +26,7 @@ from skymetrology.processor.fingerprints import Source
 from skymetrology.processor.measuring import Decoder, picture_of
 from skymetrology.processor.pose.consensus import Consensus, consensus
 from skymetrology.processor.pose.partition import Tile, incidence, partition
-from skymetrology.processor.pose.placed import BlockReport, Fitted, misplaced, slipped
+from skymetrology.processor.pose.placed import BlockReport, Fitted, Move, misplaced, slipped
 from skymetrology.processor.pose.priors import Scatter
 from skymetrology.processor.pose.shared import PLACE, SHARED, given_values
 from skymetrology.processor.pose.survey import Survey
@@ -47,7 +47,7 @@ class Placement(Generic[Observation]):
     given: Array  # what the shared unknowns are changes from
     flights: dict[int, Consensus]
     scatters: list[Scatter]  # of every block
-    displaced: dict[int, float]  # objects that stand far from their listed place, with that distance
+    moves: dict[int, Move]  # of the objects from their listed places
     failures: list[str]  # for each block whose adjustment failed, why
     exhibits: list[Exhibit]
     cameras: dict[str, xr.Variable]
@@ -72,7 +72,7 @@ class Placement(Generic[Observation]):
             *placement_checks.of_failures(self.failures),
             *placement_checks.of_shared_unknowns(self.flights, self.survey.claims),
             *placement_checks.of_scatters(trust.residuals),
-            *placement_checks.of_places({field.ids[index]: metres for index, metres in self.displaced.items()}),
+            *placement_checks.of_places({field.ids[index]: move for index, move in self.moves.items()}),
         ]
 
     def attached_to(self, result: xr.Dataset) -> xr.Dataset:
@@ -107,6 +107,11 @@ class _Adjusted:
     report: BlockReport
     cameras: CameraPoses
     placed: Part[Any]
+
+    def own_moves(self) -> Iterator[tuple[int, Move]]:
+        """Yield the moves of the tile's objects, without those of the neighbours that only steady it."""
+        objects = set(self.tile.objects.tolist())
+        return ((index, move) for index, move in self.report.moves.items() if index in objects)
 
 
 def place(
@@ -147,7 +152,7 @@ def place(
         given=given_values(batch.fixes[0].view.camera) if flights else np.zeros(0),
         flights=flights,
         scatters=[scatter for block in trusted for scatter in block.report.scatters],
-        displaced={index: metres for block in trusted for index, metres in block.report.displaced.items()},
+        moves={index: move for block in trusted for index, move in block.own_moves()},
         failures=failures,
         exhibits=_exhibits(shown, batch.decode),
         cameras=pose_variables(cameras),

@@ -1,5 +1,6 @@
 """What the photos' poses say of the inputs that all airborne methods share: the positions, the lens and the layout."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -13,6 +14,7 @@ from skymetrology.findings.result import Residual
 from skymetrology.numeric import Array, length
 from skymetrology.processor.batch import Batch
 from skymetrology.processor.pose.consensus import Consensus
+from skymetrology.processor.pose.placed import Move
 from skymetrology.processor.pose.shared import PLACE, Claims
 from skymetrology.processor.pose.survey import Survey
 
@@ -23,6 +25,8 @@ SURPRISING = 2.5  # times the expected scatter, from which the user hears of it
 CONTRADICTING = 10.0  # the same, from which the stated uncertainty is more likely a slip than an underestimate
 MISMATCHED = 5.0  # the same for outlines seen from different directions
 DISAGREEING = 3.0  # Birge's ratio between the blocks
+MISPLACED = 5.5  # standard deviations; chance does not reach that once in a plant
+LEAST_TYPO = 0.2  # metres; a smaller error of the layout is a loose survey, which the scatter tells of
 LEAST_LOOKS = 2  # photos in which a mirror was looked for in vain, before it counts as absent
 BY_CHANCE = 0.1  # of those looks may have taken the ground's texture for its outline
 LEAST_ABSENT = 2  # mirrors; a single one may be stowed or hidden
@@ -138,13 +142,27 @@ def of_scatters(residuals: Sequence[Residual]) -> Iterator[Check]:
                 yield Check("scatter", "note", message, (kind,), found, SURPRISING * expected, unit)
 
 
-def of_places(displaced: Mapping[str, float]) -> Iterator[Check]:
+def of_places(moves: Mapping[str, Move]) -> Iterator[Check]:
     """Name the mirrors that stand far from their listed place."""
-    if displaced:
-        worst_first = sorted(displaced, key=lambda name: -displaced[name])
-        names = listing(f"{name} ({displaced[name]:.2f} m)" for name in worst_first)
-        message = f"The photos put {names} away from the layout's place, and their place was used. Check those rows."
-        yield Check("layout-places", "doubt", message, tuple(worst_first), displaced[worst_first[0]], unit="m")
+    distances = {name: math.hypot(move.east, move.north, move.up) for name, move in moves.items()}
+    misplaced = [name for name, move in moves.items() if move.deviations > MISPLACED and distances[name] > LEAST_TYPO]
+    if not misplaced:
+        if moves:
+            yield Check("layout-places", "passed", "The mirrors stand where the layout puts them.")
+        return
+    misplaced.sort(key=lambda name: -distances[name])
+    names = listing(f"{name} ({_largest_part(moves[name])})" for name in misplaced)
+    message = (
+        f"Against the others, the photos put {counted(len(misplaced), 'mirror')} elsewhere than the layout does: "
+        f"{names}. The places that were found have been used. Correct those rows, or raise layout_uncertainty_m."
+    )
+    yield Check("layout-places", "doubt", message, tuple(misplaced), distances[misplaced[0]], LEAST_TYPO, "m")
+
+
+def _largest_part(move: Move) -> str:
+    parts = {"east_m": move.east, "north_m": move.north, "up_m": move.up}
+    column = max(parts, key=lambda name: abs(parts[name]))
+    return f"{parts[column]:+.2f} m in {column}"
 
 
 def of_identity(batch: Batch[Any], survey: Survey) -> Iterator[Check]:

@@ -69,6 +69,7 @@ class Mark:
     name: str
     text: str
     label_at: tuple[float, float]
+    is_flown: bool = True  # false for one that the flight did not cover, which is no problem
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The pictures that all reports share. Figures are made without pyplot, so nothing global is touched."""
 
 import base64
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -102,8 +102,15 @@ def cleanliness_scale(values: Array) -> Scale:
     return Scale(1 - round_limit(1 - values, 0.05), 1.0, "cleanliness", "YlOrBr_r")
 
 
-def field_map(ids: Sequence[str], outlines: Array, values: Array, texts: Sequence[str], scale: Scale) -> FieldMap:
-    """Objects as polygons (object, corner, east and north), coloured by their values."""
+def field_map(
+    ids: Sequence[str],
+    outlines: Array,
+    values: Array,
+    texts: Sequence[str],
+    scale: Scale,
+    unflown: Collection[str] = (),
+) -> FieldMap:
+    """Draw objects as polygons (object, corner, east and north), coloured by their values, or grey if ``unflown``."""
     drawn = outlines * (1, -1)
     low, size = drawn.min((0, 1)), np.ptp(drawn, axis=(0, 1))
     margin = (0.1 if len(ids) <= MOST_LABELS else 0.03) * max(size[1], size[0] / 2.5)
@@ -115,9 +122,13 @@ def field_map(ids: Sequence[str], outlines: Array, values: Array, texts: Sequenc
     for n, (corners, rgba) in enumerate(zip(drawn, scale.rgba(values), strict=True)):
         points = " ".join(f"{x:.2f},{y:.2f}" for x, y in corners)
         colour = "#{:02x}{:02x}{:02x}".format(*rgba) if np.isfinite(values[n]) else None
-        marks.append(Mark(points, colour, ids[n], texts[n], (round(corners[:, 0].mean(), 2), baselines[n])))
+        label_at = round(corners[:, 0].mean(), 2), baselines[n]
+        marks.append(Mark(points, colour, ids[n], texts[n], label_at, is_flown=ids[n] not in unflown))
     left, top, width, height = np.concatenate([low - margin, size + margin * np.array([2, 3])]).round(2).tolist()
     missing = "dashed red" if label else "blue"  # in a dense field, outlines take the mirror's colour
-    caption = f"North is up; {missing} is not measured. Hover for values, scroll to zoom, double-click to see all."
+    grey = ", and grey not flown over" if unflown else ""
+    caption = (
+        f"North is up; {missing} is not measured{grey}. Hover for values, scroll to zoom, double-click to see all."
+    )
     bar = round_limit(np.array([width / 8]), 0.1)
     return FieldMap((left, top, width, height), marks, label, bar, scale.legend(caption))

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from skymetrology.numeric import Array, length
+from skymetrology.numeric import Array, length, robust_spread
 from skymetrology.plant.camera import View
 from skymetrology.plant.mirror import Field
 from skymetrology.processor.pose.adjustment import Solution
@@ -63,6 +64,15 @@ class Fitted:
     field: Field
 
 
+class Move(NamedTuple):
+    """An object's place by its outlines less that in the layout, in metres."""
+
+    east: float
+    north: float
+    up: float
+    deviations: float  # that distance, in standard deviations of both together
+
+
 @dataclass(frozen=True)
 class BlockReport:
     """What the whole flight needs to know of one block. Photos are numbered as its registrations were given."""
@@ -74,7 +84,7 @@ class BlockReport:
     scatters: list[Scatter]
     shown: list[Fitted]  # its best, its middle and its worst photo
     residuals_px: Array  # of each photo that it kept; NaN for one without outlines
-    displaced: dict[int, float]  # objects that stand far from their listed place, with that distance
+    moves: dict[int, Move]  # by index into the whole field
 
 
 def slipped(shares: Sequence[float]) -> dict[int, str]:
@@ -128,7 +138,7 @@ def place_block(
         scatters=[*block.outlines.scatters(poses), *solution.priors.scatters()],
         shown=_shown(block, poses, kept, residuals) if len(outliers) < len(registrations) else [],
         residuals_px=residuals,
-        displaced=_displaced(block, solution),
+        moves=_moves(block, solution),
     )
     placed = PlacedBlock(
         photos=kept,
@@ -150,7 +160,16 @@ def place_block(
 def _without_outlines(block: Block, photos: list[int], loose: Belief) -> tuple[BlockReport, PlacedBlock]:
     """At night there is nothing to adjust yet, and the photos stay as they were placed singly."""
     unknown = np.full(len(photos), np.nan)
-    report = BlockReport(NO_EVIDENCE, loose.mean[FRAME_SHIFT], loose.sigma[FRAME_SHIFT], {}, [], [], unknown, {})
+    report = BlockReport(
+        evidence=NO_EVIDENCE,
+        shift=loose.mean[FRAME_SHIFT],
+        shift_sigma=loose.sigma[FRAME_SHIFT],
+        outliers={},
+        scatters=[],
+        shown=[],
+        residuals_px=unknown,
+        moves={},
+    )
     placed = PlacedBlock(
         photos=photos,
         objects=block.objects,
@@ -185,15 +204,26 @@ def _outliers(whole: Block, block: Block, solution: Solution) -> dict[int, str]:
     return far | dict.fromkeys(poor.tolist(), POOR_FIT)
 
 
-def _displaced(block: Block, solution: Solution) -> dict[int, float]:
-    """Return the objects whose outlines lie further from the layout than either could be wrong by."""
+def _moves(block: Block, solution: Solution) -> dict[int, Move]:
+    """Return how far each outlined object stands from its listed place, against the others.
+
+    The layout's error is taken from the median, since one typo would inflate the variance that was learnt. An object
+    that is seen worse than most has a larger error of its own.
+    """
     poses, priors = solution.poses, solution.priors
-    moves = poses.objects.pivots - priors.poses.objects.pivots
-    columns = poses.object_columns(np.arange(len(moves)))[:, :3]
-    stated = priors.sigma[len(poses.positions) :, :3] ** 2 * max(1.0, *priors.variances[2:])
-    sigma = np.sqrt(stated + solution.covariance[columns, columns])
-    far = (length(moves / sigma) > OUTLIER) & (length(moves) > poses.objects.mirror.size.min() / 20)
-    return {int(block.objects[number]): float(length(moves[number])) for number in np.flatnonzero(far)}
+    outlined = np.flatnonzero(block.outlined.any(0))
+    if not len(outlined):
+        return {}
+    shifts = (poses.objects.pivots - priors.poses.objects.pivots)[outlined]
+    shifts -= np.median(shifts, 0)
+    stated = priors.sigma[len(poses.positions) + outlined, :3]
+    of_layout = np.maximum(stated, [robust_spread(along_axis) for along_axis in shifts.T])
+    columns = poses.object_columns(outlined)[:, :3]
+    variances = solution.covariance[columns, columns]
+    beyond_usual = np.maximum(variances - np.median(variances, 0), 0)
+    deviations = length(shifts / np.sqrt(of_layout**2 + beyond_usual))
+    figures = np.column_stack([shifts, deviations]).tolist()
+    return {index: Move(*row) for index, row in zip(block.objects[outlined].tolist(), figures, strict=True)}
 
 
 def _residuals_by_photo(block: Block, poses: Poses) -> Array:

@@ -13,7 +13,7 @@ from skymetrology.plant.frames import azimuth_elevation
 from skymetrology.progress import in_parallel
 from skymetrology.reports.page import Card, Cards, FieldMap, Report, Section, Table, number_text, plus_minus
 from skymetrology.reports.pictures import Scale, diverging, field_map, round_limit
-from skymetrology.reports.results.photos import flown_on, photos_section
+from skymetrology.reports.results.photos import flown_on, photos_section, unflown
 from skymetrology.reports.results.trust import trust_section
 
 MOST_CARDS = 48
@@ -117,7 +117,7 @@ def _map(result: xr.Dataset, findings: HeliostatResult) -> FieldMap:
         for name, offset, uncertainty in zip(ids, offsets, result["normal_uncertainty"].values, strict=True)
     ]
     scale = Scale(0, round_limit(offsets, findings.tracking_tolerance_mrad), "tracking offset [mrad]", "YlOrRd")
-    return field_map(ids, outlines, offsets, texts, scale)
+    return field_map(ids, outlines, offsets, texts, scale, unflown(result))
 
 
 def _details(result: xr.Dataset) -> Section:

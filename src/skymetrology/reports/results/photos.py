@@ -1,8 +1,18 @@
 """The parts of a result's report that every airborne method has: the photos' fate, and what was not measured."""
 
+import xarray as xr
+
 from skymetrology.errors import commonest, counted, no_usable_photo
+from skymetrology.files.results import checks_of
 from skymetrology.findings.result import Harvest, PhotoUse
 from skymetrology.reports.page import Section, Table
+
+
+def unflown(result: xr.Dataset) -> set[str]:
+    """Return the ids of the mirrors that have no result because the flight did not cover them."""
+    harvest = Harvest.of(result)
+    lost = {name for check in checks_of(result) if check.code == "mirrors-measured" for name in check.subjects}
+    return harvest.not_measured.keys() - lost if harvest.measured else set()
 
 
 def why_nothing(harvest: Harvest) -> str | None:

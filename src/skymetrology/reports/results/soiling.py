@@ -10,7 +10,7 @@ from skymetrology.findings.soiling import DayEntry, SoilingResult, SpotCheck
 from skymetrology.numeric import by_label, finite_mean
 from skymetrology.reports.page import Card, Cards, Report, Section, Table, number_text, percent
 from skymetrology.reports.pictures import cleanliness_scale, field_map, new_figure, picture
-from skymetrology.reports.results.photos import flown_on, photos_section
+from skymetrology.reports.results.photos import flown_on, photos_section, unflown
 from skymetrology.reports.results.trust import trust_section
 
 MOST_CARDS = 48
@@ -62,7 +62,7 @@ def report(result: xr.Dataset) -> Report:
         (f"± {number_text(findings.cleanliness_uncertainty, 3)}", "uncertainty of a cell"),
     ]
     sections = [
-        Section("Field map", [field_map(ids, result["footprint"].values, means, texts, scale)]),
+        Section("Field map", [field_map(ids, result["footprint"].values, means, texts, scale, unflown(result))]),
         Section("Cleaning order", [Table(ranking, 3), Table(_rows(result), 3)]),
         Section("Maps", [scale.legend("The dirtiest come first; grey is not measured."), Cards(cards)]),
         *([_spots_section(findings.spots)] if findings.spots else []),

@@ -12,7 +12,7 @@ from skymetrology.findings.trough_shape import TroughResult
 from skymetrology.reports.page import FieldMap, Report, Section, Table, number_text
 from skymetrology.reports.pictures import Scale, field_map, round_limit
 from skymetrology.reports.results import trough_maps
-from skymetrology.reports.results.photos import flown_on, photos_section
+from skymetrology.reports.results.photos import flown_on, photos_section, unflown
 from skymetrology.reports.results.trust import trust_section
 
 
@@ -73,4 +73,4 @@ def _field_map(result: xr.Dataset, findings: TroughResult) -> FieldMap:
         for name, lost, rms in zip(ids, loss, result["sdx_rms"].values, strict=True)
     ]
     scale = Scale(0, round_limit(loss, 2.0), "light that misses the tube [%]", "YlOrRd")
-    return field_map(ids, result["footprint"].values, loss, texts, scale)
+    return field_map(ids, result["footprint"].values, loss, texts, scale, unflown(result))
