@@ -35,6 +35,14 @@ def woomera(folder):
     return folder
 
 
+def woomera_face_up(folder):
+    """NSTTF's campaign with Woomera's layout and longer batteries. Its idle heliostats' light is the most to check."""
+    shutil.copytree(REAL / "nsttf", folder, copy_function=shutil.copyfile)
+    layout = str(REAL / "woomera" / "SF_woomera_SolarPILOT.csv")
+    change_campaign(folder / "campaign.toml", {"heliostat.layout": layout, "flight.battery_minutes": 40.0})
+    return folder
+
+
 def copied(source, folder, capture):
     """Another way of capturing. Woomera's photos are a Mavic 3E's, so its video is that aircraft's too."""
     campaign = Path(source) / "campaign.toml" if Path(source).is_dir() else Path(source)
@@ -73,6 +81,8 @@ if __name__ == "__main__":
     timed(REAL / "nsttf")  # compiles the kernels, if they are not cached yet
     with tempfile.TemporaryDirectory() as scratch:
         campaigns = {"NSTTF": REAL / "nsttf", "Woomera": woomera(Path(scratch) / "woomera")}
+        if options.capture == "stops":
+            campaigns["Woomera, face up"] = woomera_face_up(Path(scratch) / "face-up")
         times = []
         for name, campaign in (campaigns | {other: other for other in options.campaigns}).items():
             cpu, about = timed(copied(campaign, Path(scratch) / str(len(times)), options.capture))

@@ -69,10 +69,13 @@ def least_height(airspace: Airspace, route: Array) -> int:
     tops.append(pivots[near, 2].max(initial=-np.inf) + airspace.mirror_radius)
     if airspace.terrain:
         tops.append(airspace.terrain.highest_within(below.buffer(clearance + 0.5)))
-    sectors, lowest = _sectors(airspace, route), np.minimum(route[:-1, 2], route[1:, 2])
+    lowest = np.minimum(route[:-1, 2], route[1:, 2])
     for obstacle in airspace.obstacles:
-        in_the_way = shapely.dwithin(sectors, shapely.Point(obstacle.centre_m), obstacle.radius_m + clearance)
-        if (in_the_way & (lowest < obstacle.height_m + clearance)).any():
+        centre, within = shapely.Point(obstacle.centre_m), obstacle.radius_m + clearance
+        low_legs = np.flatnonzero(lowest < obstacle.height_m + clearance)
+        if not (len(low_legs) and shapely.dwithin(below, centre, within)):
+            continue
+        if shapely.dwithin(_sectors(airspace, route[low_legs], route[low_legs + 1]), centre, within).any():
             tops.append(obstacle.height_m)
     return math.ceil(float(max(tops) + clearance - airspace.home[2]) - 1e-9)
 
@@ -116,10 +119,13 @@ def clear_heights(airspace: Airspace, points: Array) -> Iterator[int]:
 
 def leaves_fence(airspace: Airspace, route: Array) -> bool:
     """No height helps against that."""
-    return airspace.fence is not None and not shapely.covers(airspace.fence, _sectors(airspace, route)).all()
+    return (
+        airspace.fence is not None
+        and not shapely.covers(airspace.fence, _sectors(airspace, route[:-1], route[1:])).all()
+    )
 
 
-def _sectors(airspace: Airspace, route: Array) -> Array:
-    """For each leg, the ground under its ways home."""
-    corners = np.stack(np.broadcast_arrays(route[:-1], route[1:], airspace.home), 1)
+def _sectors(airspace: Airspace, starts: Array, ends: Array) -> Array:
+    """For each leg between these, the ground under its ways home."""
+    corners = np.stack(np.broadcast_arrays(starts, ends, airspace.home), 1)
     return np.asarray(shapely.convex_hull(shapely.multipoints(corners[..., :2])))

@@ -32,7 +32,9 @@ MOST_MOMENTS = 62  # that fit the bits of an integer; that is a sortie of nearly
 KEPT_HEIGHTS, KEPT_BELOW = 512, 128  # whole metres for which the estimate by height is kept, and those under the field
 UNBOUNDED = 1e300  # stands for infinity, which these loops are compiled not to expect
 
-_Cell = tuple[float, int, int, int, int, int]
+# The size of the pieces that it is for, and then in steps of their grid: its axis's column and row, its radius, and
+# the heights of its ends.
+_Cylinder = tuple[float, int, int, int, int, int]
 
 
 class Groups(NamedTuple):
@@ -86,6 +88,11 @@ def no_idle_light() -> Idle:
     return Idle.of(beams, LevelField.of(beams), 1)._replace(is_lit=False)
 
 
+def _without_counting(function: Function) -> Function:
+    """Compile a function that is called often and allocates nothing, but is too long to be inlined."""
+    return compiled(function, _nrt=False)
+
+
 @compiled
 def hot_pieces(
     patches: Array, owners: Array, sun: Array, limit: float, groups: Groups, idle: Idle, only_near: Groups
@@ -95,22 +102,31 @@ def hot_pieces(
     If ``only_near`` holds mirrors, only places that their beams may reach are searched.
     """
     places = np.full((owners.max() + 1, 3), np.nan)
-    known = {(0.0, 0, 0, 0, 0, 0): (0, 0)}  # by cell: the moments that were tried, and those of them that may be hot
-    large, small = COARSE_SIZES
+    # Many pieces lie on top of each other, so each is put into a cylinder that is tried only once.
+    # The key is the cylinder and the moments that were asked for, and the value those of them that may be hot.
+    known = {((0.0, 0, 0, 0, 0, 0), 0): 0}
+    every_moment, (large, small) = 2 ** len(sun) - 1, COARSE_SIZES
     coarse, parents = split(patches, large)
     for index in range(len(coarse)):
-        place = places[owners[parents[index]]]
-        if not np.isnan(place[0]):
+        owner = owners[parents[index]]
+        if not np.isnan(places[owner, 0]):
             continue
-        moments = _doubtful(coarse[index], large, 2 ** len(sun) - 1, known, sun, limit, groups, idle, only_near)
+        cylinder = _cylinder_round(coarse[index], large)
+        if (cylinder, every_moment) not in known:
+            known[cylinder, every_moment] = _doubtful(cylinder, every_moment, sun, limit, groups, idle, only_near)
+        moments = known[cylinder, every_moment]
         if not moments:
             continue
         middling = split(coarse[index : index + 1], small)[0]
         for number in range(len(middling)):
-            still = _doubtful(middling[number], small, moments, known, sun, limit, groups, idle, only_near)
-            if still and _find_hot(
-                split(middling[number : number + 1], FINEST)[0], still, sun, limit, groups, idle, place
-            ):
+            cylinder = _cylinder_round(middling[number], small)
+            if (cylinder, moments) not in known:
+                known[cylinder, moments] = _doubtful(cylinder, moments, sun, limit, groups, idle, only_near)
+            still = known[cylinder, moments]
+            if not still:
+                continue
+            finest = split(middling[number : number + 1], FINEST)[0]
+            if _find_hot(finest, still, sun, limit, groups, idle, places[owner]):
                 break
     return places
 
@@ -125,56 +141,52 @@ def are_hot(points: Array, sun: Array, limit: float, groups: Groups, idle: Idle)
     return hot
 
 
-@compiled
+@_without_counting
 def _find_hot(finest: Array, moments: int, sun: Array, limit: float, groups: Groups, idle: Idle, place: Array) -> bool:
     """Return whether the centre of one of these pieces is hot, and if so put it into ``place``."""
-    for piece in finest:
-        centre = _centre(piece)
+    for index in range(len(finest)):
+        centre = _centre(finest[index])
         if _hot_moments(centre, 0.0, (centre[2], centre[2]), moments, sun, limit, groups, idle):
             place[0], place[1], place[2] = centre
             return True
     return False
 
 
-@compiled
-def _doubtful(
-    piece: Array,
-    size: float,
-    moments: int,
-    known: dict[_Cell, tuple[int, int]],
-    sun: Array,
-    limit: float,
-    groups: Groups,
-    idle: Idle,
-    only_near: Groups,
-) -> int:
-    """Return those of the moments at which a part of the piece may be hot.
+@compiled_inner
+def _grid_steps(size: float) -> tuple[float, float, float]:
+    """Return the steps in metres of the axes, the radii and the ends of the cylinders round pieces of this size."""
+    return size / 2, size / 4, max(size / 8, 1.0)
 
-    Many pieces lie on top of each other. So each is put into an upright cylinder on a grid, which is tried only once.
-    """
-    grid, step = size / 2, size / 4  # of the cylinders' axes, and of their radii
-    rise = max(size / 8, 1.0)  # of their ends
+
+@compiled_inner
+def _cylinder_round(piece: Array, size: float) -> _Cylinder:
+    """Return an upright cylinder on the grid that holds the piece."""
+    axis_step, radius_step, end_step = _grid_steps(size)
     centre = _centre(piece)
-    column, row = round(centre[0] / grid), round(centre[1] / grid)
-    radius, lowest, highest = 0.0, centre[2], centre[2]
+    column, row = round(centre[0] / axis_step), round(centre[1] / axis_step)
+    squared_radius, lowest, highest = 0.0, centre[2], centre[2]
     for first in range(2):
         for second in range(2):
             east, north, up = at(piece[first, second], 0)
-            radius = max(radius, math.sqrt((east - column * grid) ** 2 + (north - row * grid) ** 2))
+            squared_radius = max(squared_radius, (east - column * axis_step) ** 2 + (north - row * axis_step) ** 2)
             lowest, highest = min(lowest, up), max(highest, up)
-    steps, bottom, top = math.ceil(radius / step), math.floor(lowest / rise), math.ceil(highest / rise)
-    cell = size, column, row, steps, bottom, top
-    tried, hot = known.get(cell, (0, 0))
-    untried = moments & ~tried
-    if untried:
-        heights = bottom * rise, top * rise
-        middle = column * grid, row * grid, (heights[0] + heights[1]) / 2
-        reach = math.hypot(steps * step, (heights[1] - heights[0]) / 2)
-        if len(only_near.mirrors):
-            untried = _reached_moments(middle, reach, untried, sun, only_near, idle.scratch[0])
-        hot |= _hot_moments(middle, reach, heights, untried, sun, limit, groups, idle)
-        known[cell] = tried | moments, hot
-    return hot & moments
+    radius = math.ceil(math.sqrt(squared_radius) / radius_step)
+    return size, column, row, radius, math.floor(lowest / end_step), math.ceil(highest / end_step)
+
+
+@_without_counting
+def _doubtful(
+    cylinder: _Cylinder, moments: int, sun: Array, limit: float, groups: Groups, idle: Idle, only_near: Groups
+) -> int:
+    """Return those of the moments at which a place within the cylinder may be hot."""
+    size, column, row, radius, bottom, top = cylinder
+    axis_step, radius_step, end_step = _grid_steps(size)
+    heights = bottom * end_step, top * end_step
+    middle = column * axis_step, row * axis_step, (heights[0] + heights[1]) / 2
+    reach = math.hypot(radius * radius_step, (heights[1] - heights[0]) / 2)
+    if len(only_near.mirrors):
+        moments = _reached_moments(middle, reach, moments, sun, only_near, idle.scratch[0])
+    return _hot_moments(middle, reach, heights, moments, sun, limit, groups, idle)
 
 
 @compiled_inner
@@ -184,11 +196,6 @@ def _centre(piece: Array) -> Triple:
         (piece[0, 0, 1] + piece[0, 1, 1] + piece[1, 0, 1] + piece[1, 1, 1]) / 4,
         (piece[0, 0, 2] + piece[0, 1, 2] + piece[1, 0, 2] + piece[1, 1, 2]) / 4,
     )
-
-
-def _without_counting(function: Function) -> Function:
-    """Compile a function that is called often and allocates nothing, but is too long to be inlined."""
-    return compiled(function, _nrt=False)
 
 
 @_without_counting
