@@ -163,9 +163,8 @@ def _over_level_field(rises: Array, sines: Array, spacing: float, slope: float, 
     """(moment, range of heights above the mirrors), for suns of these sines of elevation."""
     most = np.zeros((len(sines), len(rises)))
     for moment, index in np.ndindex(most.shape):
-        most[moment, index] = over_level_field(
-            (rises[index, 0], rises[index, 1]), sines[moment], spacing, slope, optics
-        )
+        between = float(rises[index, 0]), float(rises[index, 1])
+        most[moment, index] = over_level_field(between, float(sines[moment]), spacing, slope, optics)
     return most
 
 
