@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from skymetrology.numeric import Array, robust_spread
+from skymetrology.numeric import Array, by_label, length, robust_spread
 from skymetrology.plant.mirror import Field
 from skymetrology.processor.pose.adjustment import Solution, adjust
 from skymetrology.processor.pose.fitting import Registration
@@ -20,6 +20,8 @@ from skymetrology.processor.pose.shared import IS_LENS, Belief, Claims, lens_cha
 MOST_SAMPLES = 160_000  # of a block; beyond, the errors that they share are all that is left
 ROUGH_STEPS = 3  # bring the outlines within a tenth of a pixel of where they end
 UNSLIPPED_PX, UNSLIPPED_SHARE = 0.7, 0.6  # of the usual share of a mirror's samples must lie this near their lines
+FAR_FROM_LISTED = 0.15  # metres; a single photo places a mirror several times as well
+LEAST_WITNESSES = 3  # photos
 MISSING_SHARE = 0.35  # of the share of its outline that the same mirror's best facet shows
 LEAST_TRIED = 100  # samples around a facet, to call it missing
 
@@ -80,10 +82,27 @@ def block_of(registrations: Sequence[Registration], claims: Claims, shared: Beli
     lines = Lines.joined(NO_LINES, *(own.renumbered(n, places[n]) for n, own in enumerate(thinned)))
     views = [one.fix.placed_like(one.view, one.listed) for one in registrations]
     lens = np.median([lens_changes(one.view.camera, one.fix.view.camera) for one in registrations], 0)
-    start = Poses.of(views, field, np.where(IS_LENS & ~shared.held, lens, shared.mean))
+    start = Poses.of(
+        views, _where_seen(field, registrations, places), np.where(IS_LENS & ~shared.held, lens, shared.mean)
+    )
     counts = np.zeros((len(field), len(field.mirror), 2))
     np.add.at(counts, np.concatenate(places), np.concatenate([one.facets for one in registrations]))
     return Block(objects, Priors.of(fixes, field, claims, shared), start, LineErrors(lines, start), counts)
+
+
+def _where_seen(listed: Field, registrations: Sequence[Registration], places: Sequence[Array]) -> Field:
+    """Move each object that most of its photos put far from its listed place to where they put it.
+
+    From the listed place, its outlines would count as slipped. ``places`` number each registration's objects.
+    """
+    objects = np.concatenate([numbers[photo.outlined] for photo, numbers in zip(registrations, places, strict=True)])
+    shifts = np.concatenate([(photo.field.pivots - photo.listed.pivots)[photo.outlined] for photo in registrations])
+    pivots = listed.pivots.copy()
+    for sightings in by_label(objects):
+        usual = np.median(shifts[sightings], 0)
+        if len(sightings) >= LEAST_WITNESSES and length(usual) > FAR_FROM_LISTED:
+            pivots[objects[sightings[0]]] += usual
+    return replace(listed, pivots=pivots)
 
 
 def _missing(counts: Array) -> Array:

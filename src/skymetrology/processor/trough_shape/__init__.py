@@ -42,6 +42,7 @@ TURN_SIGMA = (0.005, 0.02, 0.005)  # radians; a module is built level and in lin
 COMMON_TURN_SIGMA = 0.05  # radians; a stale layout is wrong for all modules alike, and by degrees
 
 _NOT_FLOWN = "no pass swept the absorber's image over it"
+_NO_OUTLINE = "its outline was not found where the layout puts it; check its place and its elevation"
 _DAMAGED = "the video is damaged where the absorber's image passed over it"
 _TOO_UNCERTAIN = "every cell is more uncertain than largest_uncertainty_mrad; fly lower, or raise that key"
 
@@ -152,6 +153,7 @@ class _Modules:
                 self.lost |= dict.fromkeys(block.objects.tolist(), saved.summary.reason)
             elif saved.summary.swept:
                 self.lost |= dict.fromkeys(saved.summary.swept, BAND_NOT_FOUND)
+                self.lost |= dict.fromkeys(saved.summary.unplaced, _NO_OUTLINE)
                 self.fits.append(saved.summary)
                 self._edges.append((block, saved.summary, saved.parts[0]))
         self.lost |= dict.fromkeys(batch.damaged_sweeps, _DAMAGED)

@@ -62,6 +62,7 @@ class FoundEdges:
     """The summary of one block's edges."""
 
     swept: list[int]  # the modules that the absorber's image passed over
+    unplaced: list[int]  # those of them whose outline no photo holds
     residual_px: float
     focal_px: float
 
@@ -73,7 +74,7 @@ def edges_task(
     block = task.open()
     placed = block.placed
     in_band = np.concatenate([observation.in_band for observation in block.observations])
-    swept, modules = [], []
+    swept, unplaced, modules = [], [], []
     for number in np.flatnonzero(np.isin(placed.objects, task.objects)).tolist():
         index = int(placed.objects[number])
         is_swept_in_photos = (in_band == index).sum() >= LEAST_PHOTOS
@@ -81,12 +82,13 @@ def edges_task(
             continue
         swept.append(index)
         if not placed.outlined[:, number].any():
+            unplaced.append(index)
             continue
         finder = _EdgeFinder(settings, block, number, suns_in_module(placed.poses, number, suns[placed.photos]))
         edges = finder.from_steps() if is_swept_in_photos else finder.from_sweeps([s.load() for s in sweeps[index]])
         if edges:
             modules.append(edges)
-    return Outcome(FoundEdges(swept, placed.residual_px, placed.poses.camera.fx), [packed(modules)])
+    return Outcome(FoundEdges(swept, unplaced, placed.residual_px, placed.poses.camera.fx), [packed(modules)])
 
 
 @dataclass(frozen=True)
