@@ -12,10 +12,10 @@ import hashlib
 import io
 import pickle
 import re
-import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from importlib import import_module
 from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -70,10 +70,12 @@ class _DataUnpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         if name in _DATA_TYPES.get(module, ()):
             return super().find_class(module, name)
-        if module.startswith(_DATA_MODULES):
-            kind = getattr(sys.modules.get(module), name, None)
+        if module.startswith(_DATA_MODULES) and module != __name__:
+            kind = None
+            with suppress(ImportError):  # a fresh worker may not have needed that module yet
+                kind = getattr(import_module(module), name, None)
             is_record = dataclasses.is_dataclass(kind) or hasattr(kind, "_fields")
-            if is_record and isinstance(kind, type) and kind.__module__ == module and module != __name__:
+            if is_record and isinstance(kind, type) and kind.__module__ == module:
                 return kind
         raise pickle.UnpicklingError(f"{module}.{name} is not data")
 
