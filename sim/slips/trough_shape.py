@@ -23,7 +23,7 @@ SCENES = {
         | {"trough.passes": {"photos": 24, "oblique_photos": 5}},
     ),
     "survey": Scene("trough-survey"),
-    "ground": Scene("trough-shape", ACCURACY_SCENES["from the ground"] | SHORT),
+    "ground": Scene("trough-shape", ACCURACY_SCENES["from the ground"]),
 }
 
 

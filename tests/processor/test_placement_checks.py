@@ -25,7 +25,11 @@ SURVEY = Survey(Field(tuple(map(str, range(20))), MIRROR, PIVOTS, heliostat_to_s
 
 
 def identity_check(is_found):
-    keyframe = SimpleNamespace(sighted=SimpleNamespace(objects=np.arange(20), outlined=is_found))
+    keyframe = SimpleNamespace(
+        sighted=SimpleNamespace(
+            objects=np.arange(20), outlined=np.ones(20, bool), clarity=np.where(is_found, 0.6, 0.12)
+        )
+    )
     (check,) = of_identity(SimpleNamespace(keyframes=[keyframe] * 3, missed=[]), SURVEY)
     return check
 
@@ -53,7 +57,7 @@ def test_each_frames_blur_is_its_own_and_is_held_against_its_own_flight():
     gathered, flights = _Gathered({}, FrameCounts()), []
     for video, widths in blurs.items():
         sighted = {
-            f"{video}#{n}": Sighted(*np.zeros((2, 0)), 1.0, np.zeros(3), blur, 0) for n, blur in enumerate(widths)
+            f"{video}#{n}": Sighted(*np.zeros((3, 0)), 1.0, np.zeros(3), blur, 0) for n, blur in enumerate(widths)
         }
         gathered.add(None, Saved(Measured(sighted, {}, [], {}, [], 0, []), [None]))
         flights.append(Flight([Frame(Photo(Path(video), name), None) for name in sighted], 0))

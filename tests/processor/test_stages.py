@@ -144,6 +144,16 @@ def test_a_damaged_frame_costs_only_the_frames_up_to_the_next_keyframe(again):
 
 
 @pytest.mark.slow
+def test_a_layout_that_is_one_row_off_is_doubted_by_the_row_that_is_not_there(again):
+    flight, _ = again
+    layout = pd.read_csv(flight / "modules.csv")
+    layout.assign(east_m=layout["east_m"] - 17.2).to_csv(flight / "modules.csv", index=False)
+    checks = checks_of(skymetrology.process(skymetrology.load_campaign(flight)))
+    (identity,) = (check for check in checks if check.code == "mirror-identity")
+    assert identity.outcome == "doubt" and identity.subjects == ("A-1", "A-2", "A-3", "A-4")
+
+
+@pytest.mark.slow
 def test_passes_in_opposite_directions_of_a_4k_survey_agree(reference, score, tmp_path):
     build = [sys.executable, reference / "flights/trough-plant/build.py", tmp_path / "plant", "--rows=3"]
     subprocess.run(build, check=True)

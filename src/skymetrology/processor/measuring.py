@@ -72,7 +72,8 @@ class Sighted:
 
     objects: Array  # that were looked for
     outlined: Array  # whether each of those was found by its outline
-    weaker: float  # as in `Registration`
+    clarity: Array  # this and the next as in `Registration`
+    weaker: float
     shift: Array  # its recorded position less that by its outlines
     blur_px: float
     part: int  # which part of the outcome holds its observations
@@ -211,6 +212,7 @@ class _Measuring:
             self._found.keyframes[name] = Sighted(
                 objects=registration.objects,
                 outlined=registration.outlined,
+                clarity=registration.clarity,
                 weaker=registration.weaker,
                 shift=np.asarray(fix.view.position - registration.view.position),
                 blur_px=blur,

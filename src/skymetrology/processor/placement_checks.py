@@ -28,7 +28,8 @@ DISAGREEING = 3.0  # Birge's ratio between the blocks
 MISPLACED = 5.5  # standard deviations; chance does not reach that once in a plant
 LEAST_TYPO = 0.2  # metres; a smaller error of the layout is a loose survey, which the scatter tells of
 LEAST_LOOKS = 2  # photos in which a mirror was looked for in vain, before it counts as absent
-BY_CHANCE = 0.1  # of those looks may have taken the ground's texture for its outline
+BY_CHANCE = 0.35  # of the usual clarity of an outline; bare ground gives about a fifth of it
+CLEARLY_THERE = 0.6  # the same
 LEAST_ABSENT = 2  # mirrors; a single one may be stowed or hidden
 EXPLAINED = 0.9  # of the mirrors that are absent must be explained by a shift, for that to be the likelier story
 SHIFT_NEIGHBOURS = 12  # of the middle mirror, whose places give the shifts that are tried
@@ -172,15 +173,17 @@ def of_identity(batch: Batch[Any], survey: Survey) -> Iterator[Check]:
     are looked for in vain. If one shift of the layout explains all of those, the names are in doubt.
     """
     field = survey.field
-    looks, finds = np.zeros((2, len(field)), int)
+    looks, clarity = np.zeros((2, len(field)))
     for keyframe in batch.keyframes:
         if keyframe.sighted.outlined.any():
             looks[keyframe.sighted.objects] += 1
-            finds[keyframe.sighted.objects] += keyframe.sighted.outlined
+            clarity[keyframe.sighted.objects] += keyframe.sighted.clarity
     for objects in batch.missed:
         looks[objects] += 1
-    found = np.flatnonzero(finds > looks / 2)
-    absent = np.flatnonzero((looks >= LEAST_LOOKS) & (finds <= BY_CHANCE * looks))
+    clarity /= np.maximum(looks, 1)
+    usual = np.quantile(clarity[clarity > 0], 0.75) if clarity.any() else 0.0
+    found = np.flatnonzero(clarity > CLEARLY_THERE * usual)
+    absent = np.flatnonzero((looks >= LEAST_LOOKS) & (clarity < BY_CHANCE * usual))
     if not len(found):
         return
     shift = _explaining_shift(survey, found, absent) if len(absent) >= LEAST_ABSENT else None

@@ -63,6 +63,13 @@ class Registration:
         """Which of the objects were found by their outline."""
         return np.isin(np.arange(len(self.objects)), self.lines.objects)
 
+    @property
+    def clarity(self) -> Array:
+        """For each object, from 0 to 1, how much of its outline is a sharp edge. The ground's texture gives little."""
+        sharp = np.bincount(self.lines.objects, support(np.zeros(1), self.lines.sigmas), len(self.objects))
+        tried = self.facets[..., 0].sum(1) / 2  # each sample is counted for two facets
+        return np.asarray(sharp / np.maximum(tried, 1))
+
     def of_objects(self, wanted: Array) -> "Registration":
         """Return this registration with only those of its objects that are among the ``wanted`` ones."""
         is_kept = np.isin(self.objects, wanted)
