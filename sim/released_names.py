@@ -60,9 +60,9 @@ def plan_only(method, changes, folder):
 
 
 def write_orientations(table):
-    """Write six measured orientations of one heliostat that points 0.1° too high."""
+    """Write six measured orientations of one heliostat that points about 0.1° too high."""
     rows = ["id,normal_azimuth_deg,normal_elevation_deg,measured_azimuth_deg,measured_elevation_deg,uncertainty_mrad"]
-    rows += [f"A,{azimuth},{up},{azimuth},{up + 0.1},0.2" for azimuth in (120, 180, 240) for up in (30, 60)]
+    rows += [f"A,{azimuth},{up},{azimuth},{up + 0.1037},0.2" for azimuth in (120, 180, 240) for up in (30, 60)]
     table.write_text("\n".join(rows))
     return table
 

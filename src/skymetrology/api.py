@@ -116,11 +116,13 @@ def _write_series(series: "Series", folder: Claim) -> "Series":
     """Make each flight a campaign of its own, and plan it as any other. Return the series with what the gate adds."""
     from skymetrology.files.derived import derived_campaign
 
-    checks, answered = list(series.checks), {check.code for check in series.checks}
+    checks = list(series.checks)
+    answered = {(check.code, check.outcome) for check in series.checks}
     for flight, changes in zip(series.findings.flights, series.changes, strict=True):
         plan_folder = folders.write_flight(folder, series.campaign, flight.folder, changes)
         planned, _ = _write_plan(derived_campaign(series.campaign, changes), plan_folder)
-        checks += [check.within(flight.folder) for check in planned.checks if check.code not in answered]
+        news = [check for check in planned.checks if (check.code, check.outcome) not in answered]
+        checks += [check.within(flight.folder) for check in news]
     return replace(series, checks=checks)
 
 

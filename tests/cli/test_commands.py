@@ -23,7 +23,8 @@ def test_the_heliostat_demo_runs_the_whole_loop(cli, tmp_path):
         assert result["canting"].dims == ("heliostat", "facet", "xy") and result["canting"].units == "mrad"
     report = (tmp_path / "result/report.html").read_text()
     places = [
-        report.index(text) for text in ("C02 was not measured", "<h2>Field map", "<h2>Each heliostat", "SIM_0007")
+        report.index(text)
+        for text in ("Is the measurement sound?", "C02 may be stuck", "<h2>Field map", "<h2>Each heliostat", "SIM_0007")
     ]
     assert places == sorted(places) and "RTK float" in report
     assert not re.search(r"""(src|href)=["']?http""", report)

@@ -106,4 +106,4 @@ def test_every_format_runs_the_camera_along_the_runs_and_nowhere_else(tmp_path, 
 
 def test_no_kmz_is_written_for_runs_that_are_too_slow_for_dji(tmp_path):
     plan, _, path = written(tmp_path, "trough-shape", "moving", "px4")
-    assert not path.with_suffix(".kmz").exists() and "No .kmz is written" in plan.summary["warnings"][0]
+    assert not path.with_suffix(".kmz").exists() and "No .kmz is written" in " ".join(plan.summary["warnings"])

@@ -53,7 +53,8 @@ def test_an_ordinary_mistake_is_found_and_costs_little(reference, tmp_path, name
     result = skymetrology.process(changed(flight, tmp_path, changes))
     error, stated = error_and_stated(result, np.load(flight / "truth.npz"))
     assert np.isfinite(error).all() and rms(error) <= min(bound, 1.6 * rms(stated))
-    assert [warning in text for text in summary_of(result)["warnings"]] == [True] * bool(warning)
+    doubts = [check["message"] for check in summary_of(result)["quality"]["checks"] if not check["passed"]]
+    assert warning in doubts[0] if warning else not doubts
 
 
 def test_the_untied_moving_flight_passes_its_score(reference, score, tmp_path):
@@ -61,7 +62,9 @@ def test_the_untied_moving_flight_passes_its_score(reference, score, tmp_path):
     result = skymetrology.process(skymetrology.load_campaign(flight), tmp_path)
     score(flight, tmp_path)
     summary, report = summary_of(result), (tmp_path / "report.html").read_text()
-    assert summary["photos_used"] == 66 and not summary["warnings"] and result["facet_missing"].sum() == 1
+    assert (
+        summary["photos_used"] == 66 and summary["quality"]["verdict"] == "good" and result["facet_missing"].sum() == 1
+    )
     assert "How well the photos fit" in report and "The worst fit" in report and report.count("data:image/jpeg") == 3
 
 

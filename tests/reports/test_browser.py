@@ -48,7 +48,7 @@ def test_a_report_of_ten_thousand_objects_zooms_and_sorts_offline(tmp_path):
     values[[7, 8]] = 5.0, np.nan
     outlines = 10.0 * np.indices((100, 100)).reshape(2, -1).T[:, None] + [(0, 0), (6, 0), (6, 6), (0, 6)]
     blocks = [field_map(ids, outlines, values, ["text"] * len(ids), Scale(0, 3, "mrad", "YlOrRd"))]
-    page = Report("Field", "", [], [], [Section("All", [*blocks, Table({"id": ids, "offset": values})])]).html()
+    page = Report("Field", "", [], [Section("All", [*blocks, Table({"id": ids, "offset": values})])]).html()
     assert len(page) < 20e6 and not re.search(r"(src|href)=.(?!data:)", page)
 
     (tmp_path / "report.html").write_text(page.replace("</body>", PROBE), encoding="utf-8")

@@ -155,7 +155,7 @@ def observe_photos(
         photos, locate or partial(recorded_fix, campaign=campaign, camera=campaign.camera.build())
     )
     flights = flights_of(frames)
-    job = current_job()
+    current_job().pictures = len(frames)
 
     guesses, shots = [], []
     probes: dict[str, _Probe] = {}
@@ -166,7 +166,6 @@ def observe_photos(
         shots.append(chosen_shots(flight.frames, searches, pace))
         probes |= measured_probes
     every_shot = [shot for of_flight in shots for shot in of_flight]
-    job.pictures = len(every_shot)
     announce_forecast(every_shot, forecast(every_shot))
 
     runs = [run for of_flight in shots for run in runs_of(of_flight) if run.shots[0].photo.name not in probes]

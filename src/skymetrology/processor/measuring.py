@@ -45,6 +45,7 @@ class Pace:
 
     keyframe: float  # as the next keyframe
     followed: float = math.inf  # as a frame that is only followed
+    is_held: bool = False  # whether it stands until the next keyframe, and need not be asked for at every frame
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,10 @@ def chosen_shots(frames: Sequence[Frame], searches: Sequence[Search], pace_at: C
         position = search.fix.view.position.tolist()
         if not frame.fix.is_frame:
             shots.append(Shot(frame.photo, search))
-        elif math.dist(position, last_keyframe) >= pace.keyframe:
+            continue
+        if not pace.is_held:
+            pace = pace_at(search)
+        if math.dist(position, last_keyframe) >= pace.keyframe:
             shots.append(Shot(frame.photo, search))
             pace = pace_at(search)
             last_keyframe = last_used = position

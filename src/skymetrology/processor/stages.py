@@ -58,7 +58,7 @@ class Job:
     workers: int | None = None
     scheduler: str | None = None
     writes_map_files: bool = False
-    pictures: int = 0  # that the frames stage measures, which decides whether processes are worth starting
+    pictures: int = 0  # of the campaign, which decides whether processes are worth starting
     times: dict[str, StageTime] = field(default_factory=dict)
 
     def summary(self) -> dict[str, Any]:

@@ -27,7 +27,7 @@ LEAST_SCALE = 0.5  # however well they fit, no samples count as better than this
 LEAST_SHARED = (0.1, 1.0)
 # A trough's turn shows best between its rims and its vertex, which lie at different heights. Left to the gaps, it would
 # follow the clouds that they mirror. So a deep mirror's edges count for more where their scatter proves them good.
-LEAST_SHARED_IF_DEEP = (0.1, 0.3)
+LEAST_SHARED_IF_DEEP = (0.1, 0.5)
 DEEP = 0.1  # of a mirror's width; a trough's depth is 0.2, and a heliostat's under 0.03
 SIGHTING_PX, ASPECT_PX = 0.04, 0.05  # expected: about what 8-bit levels and a JPEG's colour leave of an edge's place
 DRIFT_PX = 0.025  # by which a gap shifts within one aspect, as what it mirrors changes

@@ -80,12 +80,15 @@ class Observer:
         return Observation(registration, sightings, np.array(in_band, int))
 
     def pace(self, search: Search) -> Pace:
-        """Use a video's frames closely while the absorber's image may cross a mirror, and sparsely elsewhere."""
+        """Use a video's frames closely while the absorber's image may cross a mirror, and sparsely elsewhere.
+
+        The pace looks one stride ahead, so it holds until the next keyframe.
+        """
         near = self.survey.near(search.view)
         lenses = self.survey.field.to_object(near, search.view.position)
         lenses = lenses[lenses[:, 2] > 0]
         if not len(lenses):
-            return Pace(OUTSIDE_STEP * max(search.view.position[2] - self.survey.heights[0], 1.0))
+            return Pace(OUTSIDE_STEP * max(search.view.position[2] - self.survey.heights[0], 1.0), is_held=True)
         height = float(np.median(lenses[:, 2]))
         is_coarse = self._is_coarse(search, near)
         fullness = np.clip(len(modules_in_view(self.survey, search)) / FULL_FRAME, LEAST_FULLNESS, 1.0)
@@ -93,8 +96,8 @@ class Observer:
         reach = self.trough.mirror.bounds[1, 0] + band_reach(self.trough, lenses[:, 2]) + 3 * search.slack
         meets_band = (np.abs(lenses[:, 0]) < reach + stride).any()
         if is_coarse:
-            return Pace(stride, FOLLOWED_STEP * height if meets_band else np.inf)
-        return Pace(IN_BAND_STEP * height if meets_band else stride)
+            return Pace(stride, FOLLOWED_STEP * height if meets_band else np.inf, is_held=True)
+        return Pace(IN_BAND_STEP * height if meets_band else stride, is_held=True)
 
     def _is_coarse(self, search: Search, modules: Array) -> bool:
         heights = self.survey.field.to_object(modules, search.view.position)[:, 2]
