@@ -47,6 +47,7 @@ MOST_DEPTH = 20
 THERMAL = "a thermal picture; only those of the visual camera are used"
 OVEREXPOSED = 0.03  # of a photo; sky in the mirrors must not clip
 COARSE = 0.25  # metres; six decimals of a degree stay well below it, and five do not
+SAMPLE_BYTES = 1 << 16  # of two files of one size are compared, before all of them is
 
 
 def find_photos(folder: Path, prefer_raw: bool = False, videos: bool = False) -> dict[str, Path]:
@@ -88,7 +89,9 @@ def _copies(paths: Mapping[str, Path]) -> dict[str, str]:
         with suppress(OSError), paths[name].open("rb") as file:  # an unreadable file is reported when it is decoded
             size = paths[name].stat().st_size
             file.seek(size // 2)
-            others = alike[size, zlib.crc32(file.read(1 << 16))]
+            middle = file.read(SAMPLE_BYTES)
+            file.seek(max(size - SAMPLE_BYTES, 0))  # a video's index and its date lie at its end
+            others = alike[size, zlib.crc32(middle + file.read())]
             if original := next((one for one in others if filecmp.cmp(paths[one], paths[name], shallow=False)), None):
                 copies[name] = original
             elif size:
