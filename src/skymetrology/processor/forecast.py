@@ -13,7 +13,7 @@ from skymetrology.processor.measuring import Shot
 from skymetrology.processor.stages import current_job
 from skymetrology.progress import announce, duration_text, usable_cores
 
-DECODING_S_PER_MEGAPIXEL = 0.006  # of every frame of a video, whether it is used or not
+DECODING_S_PER_MEGAPIXEL = 0.008  # of every frame of a video, whether it is used or not
 FITTING_S_PER_MEGAPIXEL = 0.02  # of each photo and keyframe
 FITTING_S = 0.1  # the part of that which does not grow with the picture, with its share of the adjustment
 KEYFRAME_BYTES = 0.5e6

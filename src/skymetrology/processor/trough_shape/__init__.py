@@ -122,12 +122,12 @@ def _measure(campaign: FlightCampaign, trough: Trough, layout: Field) -> xr.Data
 
 
 def _forecast(survey: Survey, cells: int, shots: Sequence[Shot]) -> Forecast:
-    """Count the modules that the keyframes show. A map's cell takes about 3 bytes in the result, and 40 as files."""
+    """Count the modules that the keyframes show. A cell takes 2 bytes in the store and the result each, 40 as files."""
     keyframes = [shot for shot in shots if shot.is_keyframe]
     modules = len({index for shot in keyframes for index in modules_in_view(survey, shot.search).tolist()})
     is_swept_in_time = len(keyframes) < len(shots)
     cpu_seconds = modules * (0.2 if is_swept_in_time else 1.0)
-    return Forecast(cpu_seconds, modules * (6.0 * cells + 0.25e6), modules * 40.0 * cells)
+    return Forecast(cpu_seconds, modules * (4.0 * cells + 0.3e6), modules * 40.0 * cells)
 
 
 @dataclass
