@@ -14,8 +14,9 @@ from skymetrology.plant.mirror import Field
 from skymetrology.processor.batch import FrameCounts, _Gathered
 from skymetrology.processor.frames import Flight, Frame
 from skymetrology.processor.measuring import Measured, Sighted
-from skymetrology.processor.placement_checks import of_coverage, of_identity
-from skymetrology.processor.pose.shared import Claims
+from skymetrology.processor.placement_checks import beyond_edge_bias, of_coverage, of_identity
+from skymetrology.processor.pose.consensus import Evidence, consensus
+from skymetrology.processor.pose.shared import COUNT, PLACE, Claims
 from skymetrology.processor.pose.survey import Survey
 from skymetrology.processor.store import Saved
 
@@ -44,6 +45,15 @@ def test_a_row_that_is_absent_at_the_fields_end_puts_the_names_in_doubt(is_found
 @pytest.mark.parametrize("absent", [[], [0], [0, 1], [5, 6, 9], [8, 9, 10, 11]])
 def test_stowed_mirrors_do_not(absent):
     assert identity_check(~np.isin(np.arange(20), absent)).passed
+
+
+@pytest.mark.parametrize(("pixel", "is_doubted"), [(0.043, False), (0.012, True)])
+def test_a_width_that_is_off_by_less_than_an_edges_bias_contradicts_nothing(pixel, is_doubted):
+    told = np.zeros(COUNT)
+    told[PLACE["design_width"]] = 1e-5**-2
+    flight = consensus([Evidence(np.diag(told), 0.0011 * told)], Claims())
+    assert flight.found.mean[PLACE["design_width"]] == pytest.approx(0.0011, rel=0.01)
+    assert bool(beyond_edge_bias(flight, np.array([5.77, 12.0]), pixel).clashes) == is_doubted
 
 
 def test_mirrors_that_the_flight_never_came_to_are_no_problem():

@@ -18,12 +18,13 @@ from skymetrology.errors import UnusablePhotoError
 from skymetrology.files.output import to_json
 from skymetrology.files.photos.metadata import Photo
 from skymetrology.findings.result import Exhibit, Residual, SharedUnknown, Trust
-from skymetrology.numeric import Array
+from skymetrology.numeric import Array, length
 from skymetrology.processor import placement_checks
 from skymetrology.processor.batch import Batch, Keyframe, Observation
 from skymetrology.processor.exhibits import drawn_outlines
 from skymetrology.processor.fingerprints import Source
 from skymetrology.processor.measuring import Decoder, picture_of
+from skymetrology.processor.placement_checks import beyond_edge_bias
 from skymetrology.processor.pose.consensus import Consensus, consensus
 from skymetrology.processor.pose.partition import Tile, incidence, partition
 from skymetrology.processor.pose.placed import BlockReport, Fitted, Move, misplaced, slipped
@@ -229,8 +230,18 @@ def _consensus_by_flight(batch: Batch[Any], blocks: Sequence[_Adjusted], survey:
     for flight in sorted({keyframe.flight for keyframe in batch.keyframes}):
         of_flight = [block for block in blocks if block.flight == flight and block.report.scatters]
         evidence = [block.report.evidence * float(np.mean(1 / uses[block.tile.photos])) for block in of_flight]
-        flights[flight] = consensus(evidence, survey.claims)
+        found = consensus(evidence, survey.claims)
+        flights[flight] = beyond_edge_bias(found, survey.field.mirror.size, _pixel_size(of_flight, survey))
     return flights
+
+
+def _pixel_size(blocks: Sequence[_Adjusted], survey: Survey) -> float:
+    """Return the metres that a pixel usually covers on the mirrors of these blocks."""
+    sizes = []
+    for block in blocks:
+        distances = length(block.cameras.positions - survey.field.pivots[block.tile.objects].mean(0))
+        sizes.append(distances.min() / block.photos.fixes[0].view.camera.fx)
+    return float(np.median(sizes)) if sizes else 0.0
 
 
 def _outliers(blocks: Sequence[_Adjusted], astray: dict[int, str]) -> dict[int, str]:

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from skymetrology.checks import Check, Outcome
 from skymetrology.errors import counted, listing
 from skymetrology.findings.result import Residual
 from skymetrology.numeric import Array, length
+from skymetrology.plant.tolerances import EDGE_BIAS_PX
 from skymetrology.processor.batch import Batch
 from skymetrology.processor.pose.consensus import Consensus
 from skymetrology.processor.pose.placed import Move
@@ -83,6 +85,21 @@ def of_failures(failures: Sequence[str]) -> Iterator[Check]:
         blocks = counted(len(failures), "block")
         message = f"{blocks} told nothing of the poses, the lens and the GNSS frame: {listing(failures, 3)}."
         yield Check("block-failed", "doubt", message)
+
+
+def beyond_edge_bias(flight: Consensus, mirror_size: Array, pixel: float) -> Consensus:
+    """Return the flight without the clashes over dimensions that the outlines' own biases could have caused.
+
+    Thousands of mirrors make a few hundredths of a pixel significant, but an edge's bias is alike on all of them. The
+    dimension has been solved for all the same. ``mirror_size`` (xy) and ``pixel`` are in metres.
+    """
+    metres_at_the_edge = {"design_width": mirror_size[0] / 2, "design_length": mirror_size[1] / 2, "edge_trim": 1.0}
+    clashes = []
+    for unknown in flight.clashes:
+        change = abs(flight.free.mean[PLACE[unknown.name]][0])
+        if unknown.name not in metres_at_the_edge or change * metres_at_the_edge[unknown.name] > EDGE_BIAS_PX * pixel:
+            clashes.append(unknown)
+    return replace(flight, clashes=tuple(clashes))
 
 
 def of_shared_unknowns(flights: Mapping[int, Consensus], claims: Claims) -> Iterator[Check]:
