@@ -147,6 +147,7 @@ def test_a_video_needs_no_survey_tie(tmp_path):
     assert normal["count"] == 11 and normal["rms"] < 0.25 and normal["stated_uncertainty"] < 0.25
 
 
+@pytest.mark.slow
 def test_a_wavy_real_surface_does_not_pull_the_cameras_together(reference, tmp_path):
     """A pattern that has shrunk shows as a slope error that grows across every mirror."""
     result, truth, figures = rehearse("heliostat", tmp_path, JUELICH | {"heliostat.pattern.step_m": 0.5}, seed=2)

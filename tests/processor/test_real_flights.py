@@ -48,6 +48,7 @@ def error_and_stated(result, truth):
         ("trough-shape", {"site.height_m": 499.0}, 0.26, "above sea level; the ellipsoid's is +47.0 m"),
     ],
 )
+@pytest.mark.slow
 def test_an_ordinary_mistake_is_found_and_costs_little(reference, tmp_path, name, changes, bound, warning):
     flight = reference / "flights" / name
     result = skymetrology.process(changed(flight, tmp_path, changes))

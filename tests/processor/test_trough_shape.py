@@ -46,6 +46,7 @@ def test_a_dips_ends_give_the_slope_between_frames():
 
 
 @pytest.mark.parametrize("scene", [name for name in SCENES if name not in ("example", "survey", LOW_SUN)])
+@pytest.mark.slow
 def test_other_scenes(scene, tmp_path):
     _, truth, figures = rehearse("trough-shape", tmp_path, SCENES[scene] | IDEAL, evaluation=MISTAKES.get(scene))
     sdx = figures["sdx"]
