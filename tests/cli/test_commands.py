@@ -24,7 +24,13 @@ def test_the_heliostat_demo_runs_the_whole_loop(cli, tmp_path):
     report = (tmp_path / "result/report.html").read_text()
     places = [
         report.index(text)
-        for text in ("Is the measurement sound?", "C02 may be stuck", "<h2>Field map", "<h2>Each heliostat", "SIM_0007")
+        for text in (
+            "Is the measurement sound?",
+            "C02 may be stuck",
+            "<h2>Field map",
+            "<h2>Each heliostat",
+            "<td>SIM_0007",
+        )
     ]
     assert places == sorted(places) and "RTK float" in report
     assert not re.search(r"""(src|href)=["']?http""", report)

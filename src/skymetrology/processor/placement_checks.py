@@ -59,18 +59,18 @@ def of_photos(batch: Batch[Any]) -> Iterator[Check]:
     if skipped and use.photos_used:
         share = len(skipped) / (len(skipped) + len(batch.keyframes))
         reason, count = Counter(skipped.values()).most_common(1)[0]
-        which = "" if count == len(skipped) else f", {count} of them"
-        message = f"{counted(len(skipped), 'photo')} left out{which} for this reason: {reason}."
+        why = "The reason" if count == len(skipped) else f"The reason for {count} of them"
+        message = f"Left out: {listing(skipped, 3)}. {why} is '{reason}'."
         # Photos of the way there, or of other mirrors, are expected. Mirrors that are not where they should be are not.
         share_missed = len(batch.missed) / (len(batch.missed) + len(batch.keyframes))
         if share_missed > MANY_LEFT_OUT:
             message += " Most photos do not fit. Check the layout's angles, the mirrors' dimensions and [camera]."
             yield Check("photos-left-out", "doubt", message, tuple(skipped), share_missed, MANY_LEFT_OUT)
         else:
-            yield Check("photos-left-out", "note", f"{message} The report lists them.", tuple(skipped), share)
+            yield Check("photos-left-out", "note", message, tuple(skipped), share)
     if use.down_weighted_photos:
         names = tuple(use.down_weighted_photos)
-        message = f"{counted(len(names), 'photo')} with a weak GNSS fix, which count for less: {listing(names, 3)}."
+        message = f"A weak GNSS fix gives less weight to {listing(names, 3)}."
         yield Check("photos-weak-fix", "note", message, names)
     if len(set(batch.aircraft)) > 1:
         message = (

@@ -160,6 +160,8 @@ class Store:
 
     def evict_unused(self) -> None:
         """Remove the entries that this run has not used. Their own digest proves that they are ours."""
+        if self.folder:
+            self.folder.remove_abandoned()
         for path in self._entries():
             with suppress(OSError):
                 if path.name not in self._used and _is_whole(path.read_bytes()):
