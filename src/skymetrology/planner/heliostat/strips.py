@@ -31,7 +31,8 @@ from skymetrology.plant.frames import azimuth_elevation, direction, heliostat_to
 from skymetrology.plant.mirror import Field
 from skymetrology.progress import track
 
-AZIMUTHS, ELEVATIONS = np.radians([90.0, 270.0]), np.radians([55.0, 50.0, 45.0, 40.0])  # of a group's axis, best first
+AZIMUTHS = np.radians([90.0, 270.0])  # of a group's axis, best first
+ELEVATIONS = np.radians([55.0, 50.0, 45.0, 40.0])  # of a group's axis, best first
 GRAZING = 0.1  # cosine of the sun's incidence, below which a course is worth checking
 MANY_GROUPS = 40  # about a sortie's
 WAIT = timedelta(minutes=10)  # between the take-offs that are tried

@@ -45,8 +45,10 @@ def pairs_of(
     radiometer: RadiometerSection, fluxes: Array, shifts: Array, greys: Sequence[Array], x: Array, z: Array
 ) -> Pairs:
     """Return a radiometer's readings, each with every grey value that the frames show for it."""
-    flux, grey = np.tile(fluxes, len(shifts)), paired_greys(radiometer, shifts, greys, x, z).ravel()
-    return flux[np.isfinite(grey)], grey[np.isfinite(grey)]
+    flux = np.tile(fluxes, len(shifts))
+    grey = paired_greys(radiometer, shifts, greys, x, z).ravel()
+    seen = np.isfinite(grey)
+    return flux[seen], grey[seen]
 
 
 def left_out(name: str, outcome: Outcome, reason: str) -> Check:

@@ -32,7 +32,8 @@ def scaled(points: Points, options: PointsSection, trough: Trough) -> tuple[Poin
         ends = points.xyz[[points.named(bar.ids, "bars") for bar in options.bars]]
         found, known = length(ends[:, 0] - ends[:, 1]), np.array([bar.length_m for bar in options.bars])
         factor = known @ known / max(found @ known, 1e-12)
-        points, remains = replace(points, xyz=factor * points.xyz), factor * found - known
+        points = replace(points, xyz=factor * points.xyz)
+        remains = factor * found - known
         if (np.abs(remains) > BAR_MISFIT * known).any():
             each = listing(
                 f"{'–'.join(bar.ids)} {size:.4f} m" for bar, size in zip(options.bars, factor * found, strict=True)

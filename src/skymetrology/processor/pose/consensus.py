@@ -103,7 +103,8 @@ def _chance(posterior: Belief, sigma: Array, unknown: Unknown) -> tuple[float, f
 
     Under a prior with the covariance S, the posterior's mean scatters with S less the posterior's covariance.
     """
-    scale = sigma[place := PLACE[unknown.name]]
+    place = PLACE[unknown.name]
+    scale = sigma[place]
     variances, axes = np.linalg.eigh(np.eye(len(scale)) - posterior.covariance[place, place] / np.outer(scale, scale))
     told = variances > TELLING
     misfit = float(((posterior.mean[place] / scale @ axes)[told] ** 2 / variances[told]).sum()) / unknown.caution**2

@@ -45,7 +45,8 @@ def fit_mount(seen: Orientations, usual_excess: float = 1.0) -> Mount:
 def _fitted(seen: Orientations, used: Array) -> Mount:
     """Gauss-Newton with a prior. A mount that points far off is not taken to be well built in other ways."""
     angles, weights = seen.commanded.T, (used * np.sqrt(2) / seen.sigma)[:, None]
-    measured, rows = turns(seen.normals, *angles), sensitivities(*angles)
+    measured = turns(seen.normals, *angles)
+    rows = sensitivities(*angles)
     prior = np.maximum(PRIOR, np.median(np.abs(measured[used]).max(1)) / 2)
     prior[ZEROS] = np.maximum(PRIOR[ZEROS], 2 * prior[ZEROS])
     design = (rows * weights[..., None]).reshape(-1, len(PRIOR))
