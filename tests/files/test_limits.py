@@ -89,13 +89,13 @@ def test_a_plant_too_large_for_the_memory_or_the_disk_loads_but_is_not_simulated
         "trough-shape", tmp_path, {"trough.layout": None, "trough.field": {"loops": 156, "modules_per_row": 24}}
     )
     with pytest.raises(InputError, match=r"7,488 mirrors are too many.*Rehearse a part"):
-        faulty_troughs(campaign.trough, campaign.path, read_troughs(campaign)[1], np.random.default_rng(0))
+        faulty_troughs(campaign.trough, campaign.path, read_troughs(campaign).field, np.random.default_rng(0))
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=10e9))
     with pytest.raises(InputError, match=r"limit is 3,0\d\d by the free space in"):
         faulty_troughs(
             campaign.trough,
             campaign.path,
-            read_troughs(campaign)[1],
+            read_troughs(campaign).field,
             np.random.default_rng(0),
             1,
             Output(tmp_path / "new"),

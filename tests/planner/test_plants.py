@@ -24,7 +24,7 @@ def example(name, folder):
 
 
 def test_the_examples_are_whole_plants(tmp_path):
-    assert len(read_troughs(example("trough-plant", tmp_path / "a"))[1]) == 156 * 48
+    assert len(read_troughs(example("trough-plant", tmp_path / "a")).field) == 156 * 48
     assert len(read_heliostats(example("heliostat-plant", tmp_path / "b"), oriented=False)) == 10_000
 
 

@@ -13,7 +13,7 @@ from skymetrology.plant.trough import module_to_site
 def two_rows_of_five(folder, azimuth=0.0):
     field = {"rows": 2, "modules_per_row": 5, "axis_azimuth_deg": azimuth}
     changes = {"trough.layout": None, "trough.field": field, "trough.faults": None}
-    return read_troughs(varied("trough-shape", folder, changes))[1]
+    return read_troughs(varied("trough-shape", folder, changes)).field
 
 
 def names(stations):

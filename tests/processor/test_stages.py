@@ -165,7 +165,7 @@ def test_passes_in_opposite_directions_of_a_4k_survey_agree(reference, score, tm
 
 
 def test_cells_give_a_reversed_panel_and_no_other_despite_a_wrong_turn_and_false_dips():
-    trough = read_troughs(skymetrology.load_campaign(Path(__file__).parents[2] / "missions/trough-shape"))[0]
+    trough = read_troughs(skymetrology.load_campaign(Path(__file__).parents[2] / "missions/trough-shape")).trough
     cells, random = cells_of(trough), np.random.default_rng(0)
     x = cells.points[..., 0]
     true = 2e-3 * np.sin(3 * x) + 0.012

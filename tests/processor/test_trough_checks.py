@@ -26,7 +26,7 @@ from skymetrology.processor.trough_shape.elevations import Drives, elevation_che
 from skymetrology.processor.trough_shape.standing import absent_panels
 
 CAMPAIGN = skymetrology.load_campaign(Path(__file__).parents[2] / "missions/trough-shape")
-TROUGH = read_troughs(CAMPAIGN)[0]
+TROUGH = read_troughs(CAMPAIGN).trough
 GRID = TROUGH.mirror.grid(0.1)
 
 

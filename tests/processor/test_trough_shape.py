@@ -32,7 +32,7 @@ def test_the_reference_flight_passes_its_score(reference, score, tmp_path):
 
 
 def test_a_dips_ends_give_the_slope_between_frames():
-    trough = read_troughs(skymetrology.load_campaign(Path(__file__).parents[2] / "missions/trough-shape"))[0]
+    trough = read_troughs(skymetrology.load_campaign(Path(__file__).parents[2] / "missions/trough-shape")).trough
     lenses = np.column_stack([np.arange(-8, 8, 0.23), np.zeros(70), np.full(70, 60.0)])
     points, error = cells_of(trough).points[0], 1.3e-3
     shown, half = np.array(
@@ -97,7 +97,7 @@ def test_a_survey_is_measured_through_a_lens_that_is_known_only_by_its_data_shee
 
 @pytest.mark.parametrize("turn", [0.0, 0.016])
 def test_a_turn_that_the_outlines_missed_stays_in_the_map(turn):
-    trough = read_troughs(skymetrology.load_campaign(Path(__file__).parents[2] / "missions/trough-shape"))[0]
+    trough = read_troughs(skymetrology.load_campaign(Path(__file__).parents[2] / "missions/trough-shape")).trough
     points = cells_of(trough).points[:34].reshape(-1, 3).repeat(2, 0)
     geometry = Geometry(trough, np.array([0.0, 0, 60]) + 0 * points, points)
     grazing, photos = geometry.deviations(np.zeros((7, 2)))[1], ((points[:, 0] + 3) * 5).astype(int)

@@ -43,7 +43,7 @@ class Desk:
         draft = Draft(path)
         campaign, flight, site = draft.campaign, draft.campaign.flight, draft.campaign.site.build()
         with api.reading(campaign):
-            field = read_troughs(campaign)[1] if campaign.trough else read_parked(campaign)[0]
+            field = read_troughs(campaign).field if campaign.trough else read_parked(campaign)[0]
             chosen = np.isin(np.arange(len(field.ids)), selected(campaign, field.ids))
             terrain = read_terrain(flight.terrain) if flight and flight.terrain else None
         self.fence = read_fence(flight.fence, site, campaign.site.crs) if flight and flight.fence else None

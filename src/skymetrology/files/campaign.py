@@ -146,6 +146,11 @@ class FlightCampaign(SiteCampaign):
         return required(self, self.soiling, "[soiling]")
 
     @property
+    def is_tracking(self) -> bool:
+        """Whether the mirrors follow the sun while they are measured."""
+        return any(section.tracking for section in (self.trough, self.soiling) if section)
+
+    @property
     def is_series(self) -> bool:
         return self.method == "heliostat" and self.required_heliostat.pattern.flights > 1
 

@@ -1,14 +1,15 @@
 """What a camera sees in the cells of a dusty mirror: the angles to sun and sky, and what is in the way."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
 from skymetrology.numeric import Array, dot, length, unit
 from skymetrology.optics.reflection import reflect
+from skymetrology.plant.drives import facing_sun
 from skymetrology.plant.mirror import Field
-from skymetrology.plant.trough import Trough, module_angles, module_to_site
+from skymetrology.plant.trough import Trough
 
 LEAST_COSINE = 0.25  # flatter than 75°, a dust layer is no longer thin
 LOWEST_SKY = np.sin(np.radians(10.0))  # below, the mirror may show the plant, hills or haze
@@ -28,7 +29,7 @@ class Sightlines:
 
 
 @dataclass(frozen=True)
-class Collectors:
+class Mirrors:
     """Troughs or heliostats, parked as in the layout or following the sun."""
 
     parked: Field
@@ -53,9 +54,7 @@ class Collectors:
             return field
         if self.aim is not None:
             return field.facing(sun + unit(self.aim - field.pivots))
-        azimuth = module_angles(field.object_to_site)[0]
-        level = module_to_site(azimuth, np.pi / 2)
-        return replace(field, object_to_site=module_to_site(azimuth, np.arctan2(sun[2], level[:, :, 0] @ sun)))
+        return facing_sun(field, sun)
 
     def sightlines(self, field: Field, index: int, points: Array, facet: Array, lens: Array, sun: Array) -> Sightlines:
         """``points`` and ``lens`` are in the object's frame and broadcast; ``sun`` is in the site's."""

@@ -14,7 +14,7 @@ from skymetrology.files.tables import Column, Table, read_table
 from skymetrology.numeric import Array
 from skymetrology.optics.mie import DIAMETERS_UM, Dust, dust_of, lognormal
 from skymetrology.plant.mirror import Field
-from skymetrology.plant.sightlines import Collectors
+from skymetrology.plant.sightlines import Mirrors
 
 FOOT = 0.3048  # metres
 SPOT_COLUMNS = (
@@ -34,18 +34,18 @@ class Spot:
     time: datetime | None = None
 
 
-def read_collectors(campaign: FlightCampaign) -> Collectors:
-    tracking = campaign.required_soiling.tracking
+def read_collectors(campaign: FlightCampaign) -> Mirrors:
+    tracking = campaign.is_tracking
     obstacles = tuple((*one.centre_m, one.radius_m, one.height_m) for one in campaign.obstacles)
     if bool(campaign.trough) == bool(campaign.heliostat):
         raise InputError(f"{campaign.path}: a soiling campaign needs either [trough] or [heliostat]. Give one.")
     if campaign.trough:
-        trough, field = read_troughs(campaign)
-        return Collectors(field, trough, tracking, None, obstacles)
+        layout = read_troughs(campaign)
+        return Mirrors(layout.field, layout.trough, tracking, None, obstacles)
     aim = np.array(required(campaign, campaign.operation, "[operation]").aim_m) if tracking else None
     if len((field := read_heliostats(campaign, oriented=not tracking)).by_design) > 1:
         raise InputError(f"{campaign.path}: soiling takes heliostats of one design. Make a campaign for each design.")
-    return Collectors(field, None, tracking, aim, obstacles)
+    return Mirrors(field, None, tracking, aim, obstacles)
 
 
 def read_dust(section: DustSection) -> Dust:

@@ -174,6 +174,11 @@ class TroughSection(Section):
     """Of a support."""
     layout_uncertainty_m: NotNegative = 0.03
     """Each module's own position error, per axis."""
+    tracking: bool = False
+    """The collectors follow the sun while they are measured. The layout then needs no elevations."""
+    drive_log: CampaignPath | None = None
+    """The control room's table of each collector's elevation over time. Without it, tracking
+    collectors are taken to face the sun."""
     field: TroughFieldSection | None = None
     passes: PassesSection = PassesSection()
     ground: GroundSection | None = None

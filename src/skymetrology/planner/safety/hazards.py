@@ -40,7 +40,8 @@ def read_hazards(campaign: FlightCampaign) -> Hazards:
     elif campaign.operation:
         light.append((None, "[operation] names no heliostats, so their beams are unknown and not checked."))
     if campaign.trough:
-        trough, modules = read_troughs(campaign)
+        troughs = read_troughs(campaign)
+        trough, modules = troughs.trough, troughs.field
         fields.append(modules)
         source = Source(_fans(trough, modules), "the troughs", "fly further from them")
         light.append((source, "Each trough stands as in the layout or follows the sun. Both were checked."))

@@ -38,7 +38,7 @@ from skymetrology.planner.sorties.summary import flying
 from skymetrology.plant.camera import Camera
 from skymetrology.plant.frames import azimuth_elevation, camera_to_site, direction
 from skymetrology.plant.mirror import Field
-from skymetrology.plant.sightlines import Collectors, Sightlines
+from skymetrology.plant.sightlines import Mirrors, Sightlines
 from skymetrology.progress import track
 
 CALIBRATION, MEASUREMENT = "calibration", "measurement"
@@ -61,7 +61,7 @@ SAMPLED_MIRRORS = 12  # for the late starts of a large field
 class Coverage:
     """Which cells of a mirror a camera can measure."""
 
-    collectors: Collectors
+    collectors: Mirrors
     dust: Dust
 
     @cached_property

@@ -52,7 +52,8 @@ _LOST_PASSES = "Passes in the dark, or with too much noise, measure nothing."
 
 def plan(campaign: FlightCampaign) -> FlightPlan[TroughPlan]:
     design = campaign.required_trough
-    trough, field = read_troughs(campaign)
+    layout = read_troughs(campaign)
+    trough, field = layout.trough, layout.field
     if design.ground:
         return _ground_plan(campaign, trough, field, design.ground, design.passes)
     part = field.select(selected(campaign, field.ids))

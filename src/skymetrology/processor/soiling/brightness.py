@@ -17,7 +17,7 @@ from skymetrology.numeric import Array, Rows, robust_spread
 from skymetrology.optics.dust_layer import GLINT_ANGLE
 from skymetrology.plant.camera import Camera
 from skymetrology.plant.mirror import Grid
-from skymetrology.plant.sightlines import Collectors
+from skymetrology.plant.sightlines import Mirrors
 from skymetrology.processor.soiling.observe import Observation
 
 NEAREST_ANGLE, FARTHEST_ANGLE = np.radians(6.0), np.radians(90.0)  # from the sun; beyond, the function is level
@@ -58,7 +58,7 @@ def off_axis(pixels: Array, camera: Camera) -> Array:
 
 
 def samples_of(
-    observations: Mapping[int, Observation], mirrors: Sequence[int], collectors: Collectors, grid: Grid
+    observations: Mapping[int, Observation], mirrors: Sequence[int], collectors: Mirrors, grid: Grid
 ) -> Samples:
     """Gather all that the photos, given by their numbers, show of these mirrors."""
     none = np.zeros(0)

@@ -13,7 +13,7 @@ from skymetrology.numeric import Array
 from skymetrology.optics.sky import PerezSky
 from skymetrology.plant.frames import rotation_vector
 from skymetrology.plant.mirror import Grid
-from skymetrology.plant.sightlines import Collectors
+from skymetrology.plant.sightlines import Mirrors
 from skymetrology.plant.site import Site
 from skymetrology.processor.batch import Batch
 from skymetrology.processor.placement import Placement
@@ -30,7 +30,7 @@ class Flown:
     kind: str  # "calibration" or "measurement"
     placement: Placement[Observation]
     site: Site
-    collectors: Collectors
+    collectors: Mirrors
     grid: Grid
     weather: Log
     times: list[datetime]
@@ -41,7 +41,7 @@ class Flown:
 
     @classmethod
     def of(
-        cls, kind: str, placement: Placement[Observation], site: Site, collectors: Collectors, grid: Grid, weather: Log
+        cls, kind: str, placement: Placement[Observation], site: Site, collectors: Mirrors, grid: Grid, weather: Log
     ) -> Self:
         times, suns, grounds, turns, mirrors_in = [], [], [], [], []
         for observation in placement.batch.observations():

@@ -15,7 +15,7 @@ from skymetrology.files.sections.soiling import CleanedSection, SoilingSection
 from skymetrology.numeric import Array
 from skymetrology.optics.mie import Dust
 from skymetrology.plant.mirror import Grid
-from skymetrology.plant.sightlines import Collectors
+from skymetrology.plant.sightlines import Mirrors
 from skymetrology.plant.site import Site
 from skymetrology.processor.soiling.checks.strips import CLEANED_MARGIN
 from skymetrology.processor.soiling.flown import Flown
@@ -25,7 +25,7 @@ from skymetrology.processor.soiling.readings import Flight
 @dataclass(frozen=True)
 class Job:
     campaign: FlightCampaign
-    collectors: Collectors
+    collectors: Mirrors
     grid: Grid
     weather: Log
 

@@ -14,7 +14,7 @@ from skymetrology.optics.dust_layer import cleanliness
 from skymetrology.optics.mie import Dust
 from skymetrology.optics.sky import PerezSky
 from skymetrology.plant.mirror import Grid
-from skymetrology.plant.sightlines import Collectors
+from skymetrology.plant.sightlines import Mirrors
 from skymetrology.plant.site import Site
 from skymetrology.processor.soiling.model import Calibration, Model, counted_by, solve_depths
 from skymetrology.processor.soiling.observe import Observation
@@ -38,7 +38,7 @@ class Day:
 
 @dataclass(frozen=True)
 class Mapper:
-    collectors: Collectors
+    collectors: Mirrors
     grid: Grid
     dust: Dust
     site: Site

@@ -14,7 +14,7 @@ from skymetrology.files.times import with_zone
 from skymetrology.numeric import Array, length, robust_spread
 from skymetrology.optics.dust_layer import LOWEST_SUN
 from skymetrology.plant.mirror import Grid
-from skymetrology.plant.sightlines import Collectors
+from skymetrology.plant.sightlines import Mirrors
 from skymetrology.plant.site import Site
 from skymetrology.processor.pose.fitting import Registration
 from skymetrology.processor.pose.fixes import Search, check_pixels
@@ -55,7 +55,7 @@ class Observation:
 @dataclass(frozen=True)
 class Observer:
     survey: Survey
-    collectors: Collectors
+    collectors: Mirrors
     grid: Grid
     site: Site
     timezone: str | None

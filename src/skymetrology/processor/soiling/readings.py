@@ -14,7 +14,7 @@ from skymetrology.optics.dust_layer import GLINT_ANGLE, WIDEST_ANGLE
 from skymetrology.optics.mie import Dust
 from skymetrology.optics.sky import PerezSky
 from skymetrology.plant.mirror import Grid
-from skymetrology.plant.sightlines import Collectors
+from skymetrology.plant.sightlines import Mirrors
 from skymetrology.plant.site import Site
 from skymetrology.processor.soiling.observe import Observation
 
@@ -41,7 +41,7 @@ class Flight:
 
     observations: Sequence[Observation]
     skies: Sequence[PerezSky]
-    collectors: Collectors
+    collectors: Mirrors
     grid: Grid
     dust: Dust
 

@@ -52,7 +52,8 @@ def process(campaign: FlightCampaign, _workers: int | None) -> xr.Dataset:
 
     After S. Meiser's diploma thesis (TU Clausthal and DLR, 2008), and Prahl and others, SolarPACES 2011.
     """
-    trough, listed = read_troughs(campaign)
+    layout = read_troughs(campaign)
+    trough, listed = layout.trough, layout.field
     result = _measure(campaign, trough, listed)
     drives = Drives.of(result, listed)
     if drives.share_an_offset:
