@@ -62,6 +62,39 @@ AIRCRAFT: dict[str, dict[str, Any]] = {
     "dji-matrice-350": _DJI | {"dji_model": "M350"},
 }
 
+
+class VideoTelemetry(NamedTuple):
+    """The least that an aircraft is known to record while it films."""
+
+    position_step_m: float  # the last digit of its latitude and longitude
+    interval_s: float  # from one new position to the next
+    has_gimbal_angles: bool
+
+
+# An autopilot's log counts in 1e-7°, and holds the gimbal's angles or what was demanded of it.
+_AUTOPILOT_LOG = VideoTelemetry(position_step_m=0.011, interval_s=0.2, has_gimbal_angles=True)
+# Six decimals of a degree. The `djmd` track has no such steps, but no real one has been read yet,
+# so no plan relies on it.
+_DJI_SUBTITLES = VideoTelemetry(position_step_m=0.11, interval_s=0.1, has_gimbal_angles=True)
+# As in the one public sample of a Matrice 300. The Matrice 350 carries the same cameras. Another
+# camera or firmware may write more, which `inspect` shows for a short trial video.
+_OLD_DJI_SUBTITLES = VideoTelemetry(position_step_m=11.0, interval_s=1.0, has_gimbal_angles=False)
+VIDEO_TELEMETRY: dict[str, VideoTelemetry] = {
+    "px4": _AUTOPILOT_LOG,
+    "ardupilot": _AUTOPILOT_LOG,
+    "dji-mavic-3e": _DJI_SUBTITLES,
+    "dji-mavic-3t": _DJI_SUBTITLES,
+    "dji-matrice-3d": _DJI_SUBTITLES,
+    "dji-matrice-4e": _DJI_SUBTITLES,
+    "dji-matrice-30": _DJI_SUBTITLES,
+    "dji-matrice-300": _OLD_DJI_SUBTITLES,
+    "dji-matrice-350": _OLD_DJI_SUBTITLES,
+}
+
+# In seconds. For a shorter exposure the camera takes a photo with its electronic shutter, which
+# rolls. A video always uses that one.
+SHORTEST_MECHANICAL_EXPOSURE: dict[str, float] = {"dji-mavic-3e": 1 / 2000}
+
 # One camera's factory calibration. Each differs: `inspect --json` gives your own.
 MAVIC_3E_CAMERA = {
     "width_px": 5280,
