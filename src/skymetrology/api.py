@@ -41,13 +41,27 @@ NOTHING_MEASURED = "nothing-measured"
 PathLike = str | os.PathLike[str]
 
 
-def load_campaign(path: PathLike) -> Campaign:
-    """Read and check a campaign file, or the `campaign.toml` in a folder. All its errors are raised at once."""
-    return read_campaign(path, schemas())
+def load_campaign(path: PathLike, changes: Mapping[str, Any] | None = None) -> Campaign:
+    """Read and check a campaign file, or the `campaign.toml` in a folder. All its errors are raised at once.
+
+    ``changes`` varies the campaign and leaves its file alone. It maps dotted keys, such as
+    "trough.passes.height_m", to their new values. The value None removes a key or a section.
+    """
+    return read_campaign(path, schemas(), changes=changes)
 
 
-def plan(campaign: Campaign, output: PathLike | None = None) -> "Plan":
+def _as_campaign(given: Campaign | PathLike) -> Campaign:
+    if isinstance(given, Campaign):
+        return given
+    if not isinstance(given, str | os.PathLike):
+        kind = type(given).__name__
+        raise InputError(f"A {kind} is no campaign. Give a campaign's file or folder, or what load_campaign returns.")
+    return load_campaign(given)
+
+
+def plan(campaign: Campaign | PathLike, output: PathLike | None = None) -> "Plan":
     """Plan and check the flight. With ``output``, write the mission files, the summary and the report there."""
+    campaign = _as_campaign(campaign)
     if output is not None:
         return plan_with_report(campaign, output)[0]
     from skymetrology.drone.plan import FlightPlan
@@ -134,11 +148,12 @@ def upload(mission: PathLike, connect: str = "udpin://127.0.0.1:14540", *, timeo
     return upload_mission(read_plan(Path(mission)), connect, timeout_s)
 
 
-def simulate(campaign: Campaign, output: PathLike, *, seed: int = 0) -> "xr.Dataset":
+def simulate(campaign: Campaign | PathLike, output: PathLike, *, seed: int = 0) -> "xr.Dataset":
     """Fly the plan over a plant with known faults. ``output`` becomes a campaign; the truth is also returned."""
     from skymetrology.files.results import loaded, write_result
     from skymetrology.simulator.campaigns import require_no_other_pictures
 
+    campaign = _as_campaign(campaign)
     if _is_series(campaign):
         raise InputError(f"{campaign.path}: it is a series of flights. Plan it, and simulate each flight's campaign.")
     with claimed(Path(output), "simulate", input_files(campaign), rehearsal_names(campaign.method)) as folder:
@@ -187,7 +202,7 @@ def review_flight(
 
 
 def process(
-    campaign: Campaign,
+    campaign: Campaign | PathLike,
     output: PathLike | None = None,
     *,
     workers: int | None = None,
@@ -203,6 +218,7 @@ def process(
     from skymetrology.files.results import loaded
     from skymetrology.processor.stages import Job
 
+    campaign = _as_campaign(campaign)
     if output is None:
         result = _evaluate(campaign, Job(workers=workers, scheduler=scheduler))[0].load()
     else:
@@ -342,14 +358,15 @@ def fit_tracking(
     output: PathLike | None = None,
     *,
     at: PathLike | None = None,
-    campaign: Campaign | None = None,
+    campaign: Campaign | PathLike | None = None,
 ) -> "xr.Dataset":
     """Each heliostat's tracking model, from heliostat or beam results and tables of measured orientations.
 
     With ``output``, write it there, with the corrections for the orientations in the table ``at``. A ``campaign``
     gives the site and the aim point, for the errors over a year.
     """
-    return tracking_with_report(sources, output, at, campaign)[0]
+    read = None if campaign is None else _as_campaign(campaign)
+    return tracking_with_report(sources, output, at, read)[0]
 
 
 def tracking_with_report(

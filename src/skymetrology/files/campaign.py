@@ -5,6 +5,7 @@ import os
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
+from copy import deepcopy
 from math import prod
 from pathlib import Path
 from typing import Any, Literal, Self, TypeVar, get_args
@@ -12,7 +13,7 @@ from typing import Any, Literal, Self, TypeVar, get_args
 from pydantic import BaseModel, PrivateAttr, ValidationError, model_validator
 
 from skymetrology.checks import Check, record, recording
-from skymetrology.errors import InputError
+from skymetrology.errors import InputError, listing
 from skymetrology.files.clocks import zone_checks
 from skymetrology.files.sections.aircraft import nominal_camera
 from skymetrology.files.sections.base import Section
@@ -215,12 +216,20 @@ def _check_pixels(camera: CameraSection | FluxCameraSection) -> None:
 
 
 def read_campaign(
-    path: str | os.PathLike[str], schemas: Mapping[str, type[Campaign]], text: str | None = None
+    path: str | os.PathLike[str],
+    schemas: Mapping[str, type[Campaign]],
+    text: str | None = None,
+    changes: Mapping[str, Any] | None = None,
 ) -> Campaign:
-    """``schemas`` holds each method's class, by the method's name. A ``text`` stands in for the file's."""
+    """Read and check a campaign file, or the one in a folder.
+
+    ``schemas`` holds each method's class, by the method's name. A ``text`` stands in for the
+    file's, and ``changes`` are applied to it as by `changed_content`.
+    """
     file = Path(path) / "campaign.toml" if Path(path).is_dir() else Path(path)
     with recording() as checks:
-        campaign = _validated(file, _read_toml(file, text), schemas)
+        content = _read_toml(file, text)
+        campaign = _validated_with(changes, file, content, schemas) if changes else _validated(file, content, schemas)
         _check_tables(campaign)
         if isinstance(campaign, SiteCampaign):
             for check in zone_checks(campaign.site.timezone, campaign.site.longitude_deg):
@@ -232,6 +241,47 @@ def read_campaign(
 def reading_checks(campaign: Campaign) -> tuple[Check, ...]:
     """Return the checks that were made while the campaign's own file was read."""
     return campaign._checks
+
+
+def changed_content(content: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a changed copy of a campaign's keys.
+
+    ``changes`` names each key as "section.key", and the value None removes it.
+    """
+    changed = deepcopy(dict(content))
+    for dotted, value in changes.items():
+        *sections, key = dotted.split(".")
+        table = changed
+        for section in sections:
+            table = table.get(section, {}) if value is None else table.setdefault(section, {})
+            if not isinstance(table, dict):
+                raise InputError(f"{dotted} cannot be changed, since {section} is no section. Give {section} whole.")
+        table.pop(key, None)
+        if value is not None:
+            table[key] = deepcopy(value)
+    return changed
+
+
+def _validated_with(
+    changes: Mapping[str, Any], file: Path, content: dict[str, Any], schemas: Mapping[str, type[Campaign]]
+) -> Campaign:
+    """Check the changed content. An error names the changes, since the file may not hold its cause."""
+    try:
+        campaign = _validated(file, changed_content(content, changes), schemas)
+        for dotted in changes:
+            if not _is_known_key(type(campaign), dotted):
+                raise InputError(f"{file}: {dotted} is not a known key, so it cannot be removed. Correct its name.")
+    except InputError as error:
+        raise InputError(f"{error}\nIt was read with changes to {listing(list(changes))}.") from None
+    return campaign
+
+
+def _is_known_key(model: type[BaseModel], dotted: str) -> bool:
+    name, _, rest = dotted.partition(".")
+    if name not in model.model_fields:
+        return False
+    section = section_type(model.model_fields[name].annotation)
+    return _is_known_key(section, rest) if section and rest else True
 
 
 def _validated(file: Path, content: dict[str, Any], schemas: Mapping[str, type[Campaign]]) -> Campaign:

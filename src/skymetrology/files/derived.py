@@ -1,13 +1,12 @@
 """Writing a campaign that is derived from another, with copies of its files beside it."""
 
 from collections.abc import Mapping
-from functools import reduce
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
-from skymetrology.files.campaign import Campaign, read_campaign
+from skymetrology.files.campaign import Campaign, changed_content, read_campaign
 from skymetrology.files.output import Output
 from skymetrology.files.text import read_bytes
 
@@ -51,13 +50,7 @@ def write_campaign(
 def _changed(campaign: Campaign, changes: Mapping[str, Any]) -> dict[str, Any]:
     """Return the keys that were given, changed. ``changes`` names keys as "section.key", and None removes one."""
     content = campaign.model_dump(exclude_unset=True, exclude_none=True, exclude={"tables"})
-    for dotted, value in changes.items():
-        *section, key = dotted.split(".")
-        table = reduce(lambda outer, name: outer.setdefault(name, {}), section, content)
-        table.pop(key, None)
-        if value is not None:
-            table[key] = value
-    return content
+    return changed_content(content, changes)
 
 
 def _bring_along(table: dict[str, Any], prefix: str) -> list[tuple[Path, str]]:
