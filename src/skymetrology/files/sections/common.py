@@ -83,7 +83,7 @@ class CameraSection(Section):
     """The same for k1 and k2."""
     lever_arm_m: tuple[float, float, float] = (0.0, 0.0, 0.0)
     """From the antenna to the lens (the aircraft's forward, right and down). Applied to the positions of a photo log
-    and of a PX4 or ArduPilot log."""
+    and of a PX4 or ArduPilot log, less the antenna's offset where the autopilot has applied that."""
 
     @model_validator(mode="after")
     def _centre_in_picture(self) -> Self:
@@ -106,12 +106,15 @@ class PhotosSection(Section):
     flight_logs: tuple[CampaignPath, ...] = ()
     """DJI .MRK files, PX4 .ulg files or ArduPilot .bin or .log files, matched to the photos or videos by time."""
     position_uncertainty_m: Positive = 1.5
-    """Of positions that state neither their uncertainty nor an RTK fix, as in an autopilot's log. A video's subtitles
-    are taken as RTK-fixed, with a warning, unless this is given."""
+    """Of positions that state neither their uncertainty nor an RTK fix, as in an autopilot's log. A DJI video
+    is taken as RTK-fixed unless this is given, with a warning if it does not say so itself."""
     pitch_deg: Annotated[float, Field(ge=-90, le=90)] | None = None
     """Of a fixed gimbal, for photos and logs that do not record it."""
     yaw_deg: Annotated[float, Field(ge=-360, le=360)] | None = None
     """The same for a camera that keeps one heading, from true north."""
+    altitude_above: Literal["home", "sea"] | None = None
+    """What the altitude in a video's subtitles counts from, where they do not say. By default, the
+    site's height tells."""
 
     @property
     def fixed_angles(self) -> dict[str, Any]:
