@@ -179,6 +179,10 @@ class TroughSection(Section):
     drive_log: CampaignPath | None = None
     """The control room's table of each collector's elevation over time. Without it, tracking
     collectors are taken to face the sun."""
+    drive_log_clock_s: Annotated[float, Field(ge=-100_000, le=100_000)] | None = None
+    """Added to the drive log's times. By default the sun shows whether they are right."""
+    drive_log_zenith_deg: Annotated[float, Field(ge=-360, le=360)] | None = None
+    """What the drive log reads when a collector faces straight up. By default the sun shows it."""
     field: TroughFieldSection | None = None
     passes: PassesSection = PassesSection()
     ground: GroundSection | None = None
