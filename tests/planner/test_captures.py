@@ -11,6 +11,7 @@ from skymetrology.errors import InputError, JobError
 from skymetrology.planner import trough_shape
 from skymetrology.planner.safety.gate import cleared
 from skymetrology.planner.sorties import captures
+from skymetrology.planner.trough_shape import scheduling
 
 MAVIC = {"camera": None, "flight.aircraft": "dji-mavic-3e", "flight.capture": "video"}
 
@@ -69,7 +70,7 @@ def test_successive_passes_turn_the_camera_round_and_overlap(tmp_path, modules):
 def test_a_camera_that_always_turned_with_the_flight_would_measure_worse(tmp_path, monkeypatch):
     campaign = troughs(tmp_path, modules=8)
     mixed = skymetrology.plan(campaign).summary["uncertainty_budget_mrad"]["the module's turn"]
-    monkeypatch.setattr(trough_shape, "FACES_BACKWARD", (False, True))
+    monkeypatch.setattr(scheduling, "FACES_BACKWARD", (False, True))
     assert skymetrology.plan(campaign).summary["uncertainty_budget_mrad"]["the module's turn"] > 1.1 * mixed
 
 

@@ -16,11 +16,25 @@ class TroughPrediction(Part):
     combined_deviation: bool
 
 
+class LateStart(Findings):
+    minutes: int
+    mirror_lost: float  # the share of what the plan would measure on time
+
+
+class OperatingPlan(Findings):
+    """What a plan over tracking collectors adds."""
+
+    usable_times: list[str]  # on the first day, while no row hides or shades another
+    elevations_deg: list[float]  # the least and the greatest during the sweeps
+    late_starts: list[LateStart]
+
+
 class TroughPlan(Findings):
     expected: TroughPrediction
     glint_free_times: list[str] = []
     passes: int = 0
     photos: int = 0  # from the ground
+    operation: OperatingPlan | None = None  # if the collectors track the sun
 
 
 class TroughModel(Part):

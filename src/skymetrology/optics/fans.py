@@ -19,7 +19,11 @@ IN_FOCUS = 80.0  # suns on the focal line: the aperture over the tube's diameter
 
 @dataclass(frozen=True)
 class Fans:
-    """Each row stands as listed or follows the sun, whichever is worse."""
+    """Each row stands as listed or follows the sun, whichever is worse.
+
+    A plant at work also defocuses and stows collectors without notice. Then a row may stand at any
+    elevation, so its fan is taken to go all round.
+    """
 
     centres: Array  # (row, 3), on the rotation axes
     to_site: Array  # (row, 3, 3), as listed
@@ -28,6 +32,7 @@ class Fans:
     focal_length: float
     half_aperture: float
     axis_to_focus: float
+    at_any_elevation: bool = False
 
     @property
     def _rim(self) -> float:
@@ -45,9 +50,14 @@ class Fans:
 
     def suns(self, points: Array, sun: Array, spread: float, enough: float = math.inf) -> Array:
         """(moment, point), within `POSITION_MARGIN` plus ``spread`` of each point."""
-        shape = (self._caustic, math.cos(2 * self._rim), math.sin(2 * self._rim), self.axis_to_focus)
+        margins = POSITION_MARGIN + spread + self.strays
+        if self.at_any_elevation:
+            shape = (self._caustic, -1.0, 0.0, 0.0)  # a half fan of 180°, about the rotation axis
+            margins = margins + abs(self.axis_to_focus)
+        else:
+            shape = (self._caustic, math.cos(2 * self._rim), math.sin(2 * self._rim), self.axis_to_focus)
         local, suns = (points - self.centres[:, None]) @ self.to_site, sun @ self.to_site
-        return _summed_fans(local, suns, POSITION_MARGIN + spread + self.strays, self.stretches, shape)
+        return _summed_fans(local, suns, margins, self.stretches, shape)
 
 
 @compiled

@@ -242,7 +242,7 @@ class Strips:
         campaign, points = self.grouping.campaign, np.array([part.point for part in parts.values()])
         crossing = max(part.radius for part in parts.values()) / math.sin(ELEVATIONS.min())
 
-        def groups(places: Array) -> Array:
+        def groups(places: Array, _seconds: Array) -> Array:
             away = length(places[:, None] - points)
             needed = away.min(1) < crossing
             needed[np.abs(away[..., None] - TIE_SHARES * self.size[0]).argmin(0)] = True

@@ -23,6 +23,9 @@ from skymetrology.planner.stations import stations_of
 from skymetrology.plant.mirror import Field
 from skymetrology.plant.trough import Trough
 
+_TROUGHS_PARKED = "Each trough stands as in the layout or follows the sun. Both were checked."
+_TROUGHS_AT_WORK = "Any trough may follow the sun, defocus or stow. Every elevation was checked."
+
 
 @dataclass(frozen=True)
 class Hazards:
@@ -43,8 +46,8 @@ def read_hazards(campaign: FlightCampaign) -> Hazards:
         troughs = read_troughs(campaign)
         trough, modules = troughs.trough, troughs.field
         fields.append(modules)
-        source = Source(_fans(trough, modules), "the troughs", "fly further from them")
-        light.append((source, "Each trough stands as in the layout or follows the sun. Both were checked."))
+        source = Source(_fans(trough, modules, campaign.is_tracking), "the troughs", "fly further from them")
+        light.append((source, _TROUGHS_AT_WORK if campaign.is_tracking else _TROUGHS_PARKED))
     terrain = read_terrain(flight.terrain) if flight.terrain else None
     layouts = [design.layout for design in (campaign.heliostat, campaign.trough) if design]
     for layout, field in zip(layouts, fields, strict=True) if terrain else ():
@@ -90,7 +93,7 @@ def _heliostat_light(campaign: FlightCampaign, field: Field, is_listed: Array) -
         yield Source(parked(~is_listed), "the stowed heliostats", remedy, ("heliostat.stow_deg", START_KEY)), assumed
 
 
-def _fans(trough: Trough, field: Field) -> Fans:
+def _fans(trough: Trough, field: Field, is_tracking: bool) -> Fans:
     """Gaps in a row that are shorter than a module count as mirror."""
     rows, stretches, strays, half = stations_of(field, np.inf), [], [], field.mirror.size[1] / 2
     for row in rows:
@@ -101,4 +104,4 @@ def _fans(trough: Trough, field: Field) -> Fans:
     padded = [own + own[-1:] * (max(map(len, stretches)) - len(own)) for own in stretches]
     centres, to_site = np.array([row.centre for row in rows]), np.array([row.to_site for row in rows])
     shape = trough.focal_length, trough.spans[-1][1], trough.axis_to_vertex + trough.focal_length
-    return Fans(centres, to_site, np.array(padded), np.array(strays), *shape)
+    return Fans(centres, to_site, np.array(padded), np.array(strays), *shape, at_any_elevation=is_tracking)

@@ -110,9 +110,14 @@ def _step_aside(airspace: Airspace, start: Array, end: Array) -> Array:
 
 def interleaved(shots: Sequence[Shot]) -> list[Shot]:
     """Nearly the same order, but hopping past photos that lie too close for Litchi, and coming back for them."""
-    places = [shot.position.tolist() for shot in shots]
-    order, waiting = [0], list(range(1, len(shots)))
+    return [shots[index] for index in hopping_order(np.array([shot.position for shot in shots]))]
+
+
+def hopping_order(positions: Array, least: float = LEAST_SPACING) -> list[int]:
+    """Return the indices of places (place, 3) in an order whose steps are at least so long, where they can be."""
+    places = positions.tolist()
+    order, waiting = [0], list(range(1, len(places)))
     while waiting:
-        far = (n for n, other in enumerate(waiting) if math.dist(places[other], places[order[-1]]) >= LEAST_SPACING)
+        far = (n for n, other in enumerate(waiting) if math.dist(places[other], places[order[-1]]) >= least)
         order.append(waiting.pop(next(far, 0)))
-    return [shots[index] for index in order]
+    return order

@@ -52,11 +52,12 @@ def pace_for(campaign: FlightCampaign, spacing: float, distance: float) -> Pace:
 
 
 def run_between(
-    campaign: FlightCampaign, aim: Shot, end: Array, pace: Pace, groups: Callable[[Array], Array] | None = None
+    campaign: FlightCampaign, aim: Shot, end: Array, pace: Pace, groups: Callable[[Array, Array], Array] | None = None
 ) -> Run:
     """From the place of ``aim``, and with its angles.
 
-    ``groups`` names the group that needs a picture from each place (picture, 3), or gives "" where none does.
+    ``groups`` takes the pictures' places (picture, 3) and their seconds from the start. It names the
+    group that needs each picture, or gives "" where none does.
     """
     flight, way = campaign.required_flight, end - aim.position
     peak, ramp = (float(value[0]) for value in speed_profile(flight, way[None], np.array([pace.speed])))
@@ -66,7 +67,7 @@ def run_between(
         run = replace(run, spacing=run.length / (round(count) - 0.5))
     seconds = _frames(run, campaign.camera.frame_rate_hz) if flight.is_video else _triggers(run)
     places, velocities = run.at(seconds)
-    names = groups(places).tolist() if groups else [aim.group] * len(places)
+    names = groups(places, seconds).tolist() if groups else [aim.group] * len(places)
     pictures = (
         (second, Shot(place, aim.yaw, aim.pitch, name, aim.distance, velocity=velocity))
         for second, place, velocity, name in zip(seconds.tolist(), places, velocities, names, strict=True)

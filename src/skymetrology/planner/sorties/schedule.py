@@ -49,6 +49,15 @@ class Task:
     def aims(self) -> list[Shot]:
         return [step.aim if isinstance(step, Run) else step for step in self.steps]
 
+    def in_flying_order(self) -> "Task":
+        """Return the task with its photos interleaved, where they lie too close together."""
+        steps: list[Step] = []
+        for _, part in groupby(self.steps, lambda step: step.is_tie if isinstance(step, Shot) else None):
+            own = list(part)
+            shots = [step for step in own if isinstance(step, Shot)]
+            steps += interleaved(shots) if shots else own
+        return replace(self, steps=steps)
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -136,17 +145,16 @@ class Schedule:
 
     def extended(self, task: Task) -> "Schedule":
         """With the task added: to the open sortie if it fits whole, or else to new ones. Raises `UnsafeError`."""
-        steps: list[Step] = []
-        for _, part in groupby(task.steps, lambda step: step.is_tie if isinstance(step, Shot) else None):
-            own = list(part)
-            shots = [step for step in own if isinstance(step, Shot)]
-            steps += interleaved(shots) if shots else own
-        schedule = self
+        schedule, task = self, task.in_flying_order()
         while True:
             try:
-                return schedule._extended(replace(task, steps=steps))
+                return schedule._extended(task)
             except CrowdedError as error:
                 schedule = self.opened(next_minute(error.until))
+
+    def with_whole(self, task: Task) -> "Schedule":
+        """With all of the task added to the open sortie, for work that cannot wait. Raises `UnsafeError`."""
+        return self._with_photos(task.in_flying_order(), whole=True)[0]
 
     def _extended(self, task: Task) -> "Schedule":
         schedule = self.ready_for(task)
@@ -154,14 +162,14 @@ class Schedule:
             with suppress(UnsafeError):
                 own = schedule._possible(task)
                 return self._with_photos(own, whole=True)[0] if own.steps else self
-            schedule = self._next_sortie(task)
+            schedule = self.next_sortie(task)
         done = self
         while (task := schedule._possible(task)).steps:
             done, taken = schedule._with_photos(task, whole=False)
             if taken == len(task.steps):
                 break
             task = replace(task, steps=task.steps[taken:])
-            schedule = done._next_sortie(task)
+            schedule = done.next_sortie(task)
         return done
 
     def _possible(self, task: Task) -> Task:
@@ -174,7 +182,7 @@ class Schedule:
         """With a new sortie open if this one lacks the time or the room for the task, even along straight legs."""
         if not self.outbound:
             return self._opened_for(task, self.start) if task.rating and self.start > self.first else self
-        return self if self.has_room_for(task.steps) else self._next_sortie(task)
+        return self if self.has_room_for(task.steps) else self.next_sortie(task)
 
     def has_room_for(self, steps: Sequence[Step], spare: timedelta = timedelta()) -> bool:
         """Whether the open sortie could fly them along straight legs, and still have time to ``spare``."""
@@ -199,9 +207,10 @@ class Schedule:
 
     def postponed(self, wait: timedelta) -> "Schedule":
         """With a new sortie open, that much later than the next one could start."""
-        return self.opened((self._next_sortie(Task(())) if self.outbound else self).start + wait)
+        return self.opened((self.next_sortie(Task(())) if self.outbound else self).start + wait)
 
-    def _next_sortie(self, task: Task) -> "Schedule":
+    def next_sortie(self, task: Task) -> "Schedule":
+        """With the open sortie finished, and a new one open at a time that suits the task."""
         pause = self.airspace.flight.pause(slews=bool(self.airspace.light.groups or task.commanded))
         return self._opened_for(task, next_minute(self.homebound[-1].time + pause))
 

@@ -7,10 +7,10 @@ import xarray as xr
 
 from skymetrology.checks import Check, Outcome
 from skymetrology.errors import listing
-from skymetrology.files.sections.trough import PassesSection
+from skymetrology.files.campaign import FlightCampaign
 from skymetrology.numeric import Array
 from skymetrology.planner.trough_shape.prediction import TYPICAL_SLOPE_ERROR
-from skymetrology.planner.trough_shape.sweeps import NEAR_ZENITH, Sweep
+from skymetrology.planner.trough_shape.sweeps import NEAR_ZENITH, Sweep, locates_tubes
 
 # `process` cannot tell the stripes that noise leaves in a map from ripples of the mirror, and allows for finer ripples
 # than it sees. So it may state this many times a cell's noise.
@@ -44,10 +44,16 @@ def noise_check(sweeps: Sequence[Sweep], noise_mrad: Array, limit_mrad: float, r
     return Check("cell-noise", outcome, message, noisy, worst, safe_mrad, "mrad")
 
 
-def pass_checks(sweeps: Sequence[Sweep], options: PassesSection) -> Iterator[Check]:
+def pass_checks(campaign: FlightCampaign, sweeps: Sequence[Sweep]) -> Iterator[Check]:
     """Ask whether the passes can locate the tubes, if they are meant to, and say if the collectors are tilted."""
-    if options.locates_tubes:
+    if locates_tubes(campaign):
         yield _tube_check(sweeps)
+    elif campaign.required_trough.passes.locates_tubes:
+        message = (
+            "A tube that glows cannot be located, so the passes take no oblique pictures, and the result is "
+            "the combined deviation of mirror and absorber. To locate the tubes, park the collectors."
+        )
+        yield Check("oblique-views", "note", message)
     tilts = np.array([abs(sweep.station.elevation - np.pi / 2) for sweep in sweeps])
     if tilts.max() > NEAR_ZENITH:
         tilted = tuple(sweep.station.name for sweep, tilt in zip(sweeps, tilts, strict=True) if tilt > NEAR_ZENITH)

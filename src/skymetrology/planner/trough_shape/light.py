@@ -1,6 +1,6 @@
 """Whether the sun suits a trough flight, and when it would."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import date, datetime, timedelta
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from skymetrology.checks import Check, Outcome
 from skymetrology.errors import listing
 from skymetrology.numeric import Array
 from skymetrology.planner.sorties.schedule import Schedule
-from skymetrology.planner.trough_shape.sweeps import LOWEST_SUN, Sweep, glints, near_focus
+from skymetrology.planner.trough_shape.sweeps import LOWEST_SUN, Sweep, glints, is_usable, near_focus
 from skymetrology.plant.site import Site
 
 STEP = timedelta(minutes=5)  # of the clock times that are offered
@@ -20,7 +20,7 @@ SEARCH_DAYS, SEARCH_STRIDE = 366, 7  # the sun's path changes slowly, so a good 
 
 
 class Window(NamedTuple):
-    """A part of a day without glints."""
+    """A part of a day that suits a flight."""
 
     first: datetime
     last: datetime
@@ -51,13 +51,37 @@ def light_of_passes(sweeps: Sequence[Sweep], schedule: Schedule) -> PassLight:
 
 def glint_free_windows(site: Site, sweeps: Sequence[Sweep], day: datetime) -> list[Window]:
     """Return the parts of that day in which the sun is high enough, and glints in none of the sweeps."""
+    return _windows(site, sweeps, day, lambda sweep, suns: is_usable(sweep, suns) & ~glints(sweep, suns))
+
+
+def usable_windows(site: Site, sweeps: Sequence[Sweep], day: datetime) -> list[Window]:
+    """Return the parts of that day in which no tracking row hides or shades one of the sweeps."""
+    return _windows(site, sweeps, day, is_usable)
+
+
+def usable_times(site: Site, sweep: Sweep, day: datetime) -> str:
+    """Return advice on when a tracking stretch can be measured, without a full stop."""
+    if windows := usable_windows(site, [sweep], day):
+        return (
+            f"On {day:%Y-%m-%d} they are clear at {_listed(windows)}. Choose a [flight] start, and "
+            "working_hours if you give any, within that"
+        )
+    for days in range(SEARCH_STRIDE, SEARCH_DAYS, SEARCH_STRIDE):
+        later = day + timedelta(days=days)
+        if _is_good_day(windows := usable_windows(site, [sweep], later)):
+            return f"That holds all day. Choose another [flight] start, such as {later:%Y-%m-%d} at {_listed(windows)}"
+    return "That holds all year, so check the rows' places and heights in the layout"
+
+
+def _windows(
+    site: Site, sweeps: Sequence[Sweep], day: datetime, suits: Callable[[Sweep, Array], Array]
+) -> list[Window]:
+    """Return the parts of that day whose suns suit every sweep."""
     midnight = day.replace(hour=0, minute=0, second=0, microsecond=0)
     times = [midnight + number * STEP for number in range(timedelta(days=1) // STEP)]
     suns = site.sun(times)
-    is_free = suns[:, 2] > np.sin(LOWEST_SUN)
-    for sweep in sweeps:
-        is_free &= ~glints(sweep, suns)
-    changes = np.flatnonzero(np.diff(np.pad(is_free, 1).astype(int))).reshape(-1, 2)
+    is_good = np.all([suits(sweep, suns) for sweep in sweeps], axis=0)
+    changes = np.flatnonzero(np.diff(np.pad(is_good, 1).astype(int))).reshape(-1, 2)
     return [Window(times[start], times[end - 1]) for start, end in changes]
 
 
@@ -71,8 +95,10 @@ def light_checks(sweeps: Sequence[Sweep], schedule: Schedule, light: PassLight) 
         day = first_unsuitable.astimezone(schedule.shifts.zone)
         remedy = _better_times(schedule.site, _unlike(sweeps), day)
     yield _daylight_check(names, light.elevation, remedy)
-    yield _glint_check(names, light.glints, remedy)
-    yield _focus_check(names, light.near_focus)
+    is_tracking = sweeps[0].usable is not None
+    yield _glint_check(names, light.glints, remedy, is_tracking)
+    if not is_tracking:
+        yield _focus_check(names, light.near_focus)
 
 
 def _daylight_check(names: Array, elevations: Array, remedy: str) -> Check:
@@ -93,13 +119,14 @@ def _daylight_check(names: Array, elevations: Array, remedy: str) -> Check:
     return Check("daylight", outcome, message, dim, lowest, limit, "°")
 
 
-def _glint_check(names: Array, has_glint: Array, remedy: str) -> Check:
+def _glint_check(names: Array, has_glint: Array, remedy: str, is_tracking: bool) -> Check:
     glinting, share = tuple(names[has_glint].tolist()), float(has_glint.mean())
     if not glinting:
         return Check("sun-glint", "passed", "The sun glints into the camera in no pass.", (), share, MOST_GLINTING)
+    shadow = ", and the drone's shadow fall on the mirrors," if is_tracking else ""
     message = (
-        f"The sun may glint into the camera in {100 * share:.0f} % of the passes ({listing(glinting)}), which leaves "
-        f"holes in their maps. {remedy}"
+        f"The sun may glint into the camera{shadow} in {100 * share:.0f} % of the passes "
+        f"({listing(glinting)}), which leaves holes in their maps. {remedy}"
     )
     return Check("sun-glint", "doubt" if share > MOST_GLINTING else "note", message, glinting, share, MOST_GLINTING)
 
@@ -120,7 +147,8 @@ def _unlike(sweeps: Sequence[Sweep]) -> list[Sweep]:
     kinds = {}
     for sweep in sweeps:
         reach = round(sweep.station.length / sweep.distance, 3)
-        kinds[reach, *sweep.station.to_site.round(3).ravel().tolist()] = sweep
+        axes = sweep.station.to_site[:, 1] if sweep.usable else sweep.station.to_site
+        kinds[reach, sweep.usable, *axes.round(3).ravel().tolist()] = sweep
     return list(kinds.values())
 
 

@@ -18,6 +18,7 @@ from skymetrology.optics.trough import focus_distance, turn_sigma
 from skymetrology.planner.covariance import OUTLINE_ERROR_PX, Block, Errors, Photos, predicted_errors
 from skymetrology.planner.sorties.recording import frame_position_error, picture_softness, position_scatter
 from skymetrology.planner.trough_shape.sweeps import OBLIQUE_ANGLES, Sweep
+from skymetrology.plant.drives import at_elevations
 from skymetrology.plant.mirror import Field
 from skymetrology.plant.tolerances import DESIGN_SCALE, FACET_SEAT, OWN_TURN, SWAY
 from skymetrology.plant.trough import Trough
@@ -26,9 +27,18 @@ EDGE_ERROR_PX, TUBE_ERROR_PX = 0.2, 0.04  # of one point on the band's edge, and
 TYPICAL_SLOPE_ERROR, TYPICAL_WAVE = 2e-3, 0.4  # radians and metres, for the error of interpolating between edges
 MOST_BESIDE = 4  # passes over other rows that count toward a survey's parallax
 OBLIQUE_SLACK = math.radians(0.5)  # a picture on the move falls only near its planned angle
+ONE_EDGE = math.sqrt(2)  # a glowing tube shows most cells one sharp edge, where a dark one shows two
 OWN_TO_A_CELL = ("camera position", "edge position", "interpolation", "sway")  # the rest moves whole panels alike
 
 Budget = dict[str, float]
+
+
+def as_swept(field: Field, sweeps: Sequence[Sweep]) -> Field:
+    """Return the field with each tracking module turned as it will stand while it is swept."""
+    elevations = np.zeros(len(field))
+    for sweep in sweeps:
+        elevations[sweep.station.members] = sweep.station.elevation
+    return at_elevations(field, elevations)
 
 
 def flown_budgets(
@@ -60,7 +70,10 @@ def flown_budgets(
         turn = max(own.turn, _least_turn(trough, sweep, block, camera.fx_px, design.evaluation.rim_drift_px))
         turn = turn if sweep.oblique else min(turn, OWN_TURN)  # without the tube's place, the band gives it
         scatter = _direction_scatter(campaign, trough, sweep, photos[sweep.station.name])
-        budgets.append(_budget(trough, sweep, sharp_px, scatter, replace(own, turn=turn)))
+        budget = _budget(trough, sweep, sharp_px, scatter, replace(own, turn=turn))
+        if campaign.is_tracking:
+            budget |= {cause: ONE_EDGE * budget[cause] for cause in OWN_TO_A_CELL}
+        budgets.append(budget)
     return budgets
 
 
@@ -147,7 +160,7 @@ def predicted(
         y = trough.tube_crossing(cells, np.array(lens))
         return float(((y > trough.supports[0]) & (y < trough.supports[-1])).mean())
 
-    groups, figures = np.empty(len(field), object), np.zeros((3, len(field)))
+    groups, figures = np.empty(len(field), object), np.zeros((4, len(field)))
     for sweep, budget, lost in zip(sweeps, budgets, is_lost, strict=True):
         station = sweep.station
         lenses = field.to_object(station.members, station.centre + station.to_site @ (0, sweep.along, sweep.distance))
@@ -155,10 +168,12 @@ def predicted(
         figures[0, station.members] = sweep.spacing / 2
         figures[1, station.members] = 0.0 if lost else [coverage(*lens) for lens in lenses.round(2).tolist()]
         figures[2, station.members] = 1e3 * math.hypot(*budget.values())
+        figures[3, station.members] = np.degrees(station.elevation)
     variables = {
         "group": variable("module", groups.astype(str), "", "pass"),
         "edge_spacing": variable("module", figures[0], "m", "mean distance between the band's edges on the mirror"),
         "coverage": variable("module", figures[1], "1", "share of the mirror that will be measured"),
         "sdx_uncertainty": variable("module", figures[2], "mrad", "predicted uncertainty of a cell"),
+        "elevation": variable("module", figures[3], "degree", "of the optical axis while it is swept"),
     }
     return xr.Dataset(variables, {"module": list(field.ids)})
