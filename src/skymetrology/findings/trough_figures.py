@@ -1,6 +1,7 @@
 """Every figure of a trough module that follows from its slopes, its tube and its tracking."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,18 @@ from skymetrology.files.results import grid_coordinates, variable
 from skymetrology.files.sections.trough import TroughEvaluationSection
 from skymetrology.findings.trough_shape import TroughModel
 from skymetrology.numeric import Array, finite_mean
-from skymetrology.optics.intercept import intercept, miss_angles
+from skymetrology.optics.intercept import acceptance, accepted_share, intercept, miss_angles
 from skymetrology.optics.trough import focus_deviation
 from skymetrology.plant.mirror import Grid
 from skymetrology.plant.trough import Trough
 
 LEAST_PANEL_SHARE = 0.3  # of a panel's cells, for its statistics to mean anything
+STATES = ("as measured", "tube centred", "panels perfect")  # each on top of the one before
+ACCEPTANCE_BINS = 240  # of 0.5 mrad on a EuroTrough, which gives an intercept to about 0.02 %
+ACCEPTANCE_REACH = 3.0  # times the tube's half width as seen from the vertex; no mirror errs by more
+ACCEPTANCE_STEP = 2.0**-16  # rounded to this, the values pack well
+
+MissAngles = tuple[Array, Array]
 
 
 def panel_means(values: Array, grid: Grid, panels: int) -> Array:
@@ -34,19 +41,75 @@ def tube_offset(result: xr.Dataset) -> Array:
     return np.asarray(np.fmax.reduce(np.hypot(result["absorber_dx"].values, result["absorber_dz"].values), axis=-1))
 
 
-def repairs(result: xr.Dataset) -> dict[str, Array]:
-    """Return each part whose repair would gain intercept, as columns, with the largest gain first."""
-    parts = np.array([*(f"panel {name}" for name in result["panel_name"].values), "absorber", "tracking"])
-    gains = np.column_stack([result[f"{name}_gain"].values for name in ("panel", "absorber", "tracking")])
-    module, part = np.nonzero(gains > 1e-5)
-    order = np.argsort(-gains[module, part], kind="stable")
-    module, part = module[order], part[order]
-    return {"id": result["module"].values[module], "part": parts[part], "gain": gains[module, part].round(5)}
+def intercept_for(sun: TroughEvaluationSection, accepted: Array, ray_angles: Array, tracking: Array | float) -> Array:
+    """Return the intercept (...) of an acceptance (..., ray angle) at a tracking error (...).
+
+    ``ray_angles`` are the middles of the acceptance's bins. All angles are in radians.
+    """
+    half_bin = (ray_angles[1] - ray_angles[0]) / 2
+    edges = np.append(ray_angles - half_bin, ray_angles[-1] + half_bin)
+    return accepted_share(accepted, edges, tracking, sun.sunshape, *_sun_angles(sun))
+
+
+def _sun_angles(sun: TroughEvaluationSection) -> tuple[float, float, float]:
+    """Return the incidence, the Gaussian sun's width and the circumsolar ratio, for `optics`."""
+    return np.radians(sun.incidence_deg), sun.sun_sigma_mrad / 1e3, sun.circumsolar_ratio
+
+
+@dataclass(frozen=True)
+class CrossSection:
+    """As much of a trough as decides where its rays go. Lengths are in metres, and angles in radians."""
+
+    x: Array  # the cells' centres
+    focal_length: float
+    tube_radius: float
+
+    @cached_property
+    def is_sunlit(self) -> Array:
+        """Whether each column of cells lies outside the tube's shadow."""
+        return np.asarray(np.abs(self.x) > self.tube_radius)
+
+    @cached_property
+    def ray_angles(self) -> Array:
+        """The middles of the acceptance's bins."""
+        return np.asarray((self._bin_edges[:-1] + self._bin_edges[1:]) / 2)
+
+    def states(self, sdx: Array, tube: Array, assumed_tube: tuple[float, float]) -> list[MissAngles]:
+        """Return a module's `miss_angles` in each of the `STATES`, for its SDX (y, x) and its tube (y, xz).
+
+        Where the tube is NaN, it lies at ``assumed_tube``. A tube that is NaN throughout stays there.
+        """
+        is_tube_known = np.isfinite(tube).any()
+        present_tube = np.where(np.isfinite(tube), tube, assumed_tube)
+        mended_tube = np.zeros_like(tube) if is_tube_known else present_tube
+
+        as_measured = self._miss_angles(sdx, present_tube)
+        tube_centred = self._miss_angles(sdx, mended_tube) if is_tube_known else as_measured
+        perfect_where_measured = 0 * sdx
+        return [as_measured, tube_centred, self._miss_angles(perfect_where_measured, mended_tube)]
+
+    def acceptance(self, states: list[MissAngles]) -> Array:
+        """Return the acceptance (state, ray angle) of the sunlit cells, as a result stores it."""
+        sunlit = [(np.where(self.is_sunlit, low, np.nan), high) for low, high in states]
+        accepted = np.array([acceptance(angles, self._bin_edges) for angles in sunlit])
+        steps = np.round(accepted / ACCEPTANCE_STEP)
+        return np.asarray(steps * ACCEPTANCE_STEP, "f4")
+
+    @cached_property
+    def _bin_edges(self) -> Array:
+        reach = ACCEPTANCE_REACH * self.tube_radius / self.focal_length
+        return np.linspace(-reach, reach, ACCEPTANCE_BINS + 1)
+
+    def _miss_angles(self, sdx: Array, tube: Array) -> MissAngles:
+        if (tube == tube[0]).all():
+            tube = tube[:1]  # the way to a straight tube is worked out for one row of cells only
+        offsets = tube[:, :1], tube[:, 1:]
+        return miss_angles(sdx, self.x, self.focal_length, self.tube_radius, offsets, np.array(0.0))
 
 
 @dataclass(frozen=True)
 class ShapeFigures:
-    """Derives every figure of a module from its SDX, its tube and its tracking. All sources of SDX share this."""
+    """Derives a module's figures from its SDX, its tube and its tracking, whatever measured those."""
 
     trough: Trough
     grid: Grid
@@ -54,41 +117,33 @@ class ShapeFigures:
 
     @property
     def model(self) -> TroughModel:
-        return TroughModel(focal_length_m=self.trough.focal_length, evaluation=self.options)
+        return TroughModel(
+            focal_length_m=self.trough.focal_length,
+            evaluation=self.options,
+        )
 
     def of_module(self, sdx: Array, tube: Array, tracking: float) -> dict[str, xr.Variable]:
-        """``sdx`` (y, x) and ``tracking`` in radians, ``tube`` (y, xz) in metres. NaN tube and tracking count as
-        given."""
+        """Return a module's variables.
+
+        ``sdx`` (y, x) and ``tracking`` are in radians, and ``tube`` (y, xz) is in metres. A tube
+        that is NaN lies where the campaign assumes it, and a tracking that is NaN is exact.
+        """
         grid, panels = self.grid, len(self.trough.mirror)
-        assumed = np.where(np.isfinite(tube), tube, self.options.absorber_offset_m)
-        off = float(np.nan_to_num(tracking))
-        if (assumed == assumed[0]).all():  # then one row of cells stands for all, wherever the slopes are equal too
-            assumed = assumed[:1]
-        cells, whole = self._intercept(sdx, assumed, off)
         mean, square = panel_means(np.stack([sdx, sdx**2]), grid, panels)
-        repaired = self._intercept(np.zeros(len(grid.x)), assumed, off)[0]
-        gain = panel_means(repaired - cells, grid, panels) * self.trough.mirror.areas / self.trough.mirror.areas.sum()
         fdx = focus_deviation(sdx, grid.x, self.trough.focal_length)
-        tube_gain = self._intercept(sdx, assumed * 0, off)[1] - whole if np.isfinite(tube).any() else np.nan
-        tracking_gain = self._intercept(sdx, assumed, 0.0)[1] - whole if np.isfinite(tracking) else np.nan
         return {
             "sdx": variable("y x", (1e3 * sdx).astype("f4"), "mrad", "slope deviation; positive is too flat"),
             "fdx": variable("y x", (1e3 * fdx).astype("f4"), "mm", "focus deviation; positive passes above"),
-            "local_intercept": variable("y x", cells.astype("f4"), "1", "intercept factor of each cell"),
             "absorber_dx": variable("y", 1e3 * tube[:, 0], "mm", "the tube's offset from the focal line"),
             "absorber_dz": variable("y", 1e3 * tube[:, 1], "mm", "the tube's offset from the focal line"),
             "tracking_deviation": variable("", 1e3 * tracking, "mrad", "true minus listed elevation"),
-            "intercept": variable("", whole, "1", "intercept factor of the measured, unshaded mirror"),
             "sdx_mean": variable("", 1e3 * finite_mean(sdx), "mrad", "mean SDX"),
             "sdx_rms": variable("", 1e3 * np.sqrt(finite_mean(sdx**2)), "mrad", "RMS SDX"),
             "fdx_rms": variable("", 1e3 * np.sqrt(finite_mean(fdx**2)), "mm", "RMS FDX"),
             "measured_share": variable("", np.isfinite(sdx[grid.facet >= 0]).mean(), "1", "of the mirror's area"),
             "panel_sdx_mean": variable("panel", 1e3 * mean, "mrad", "mean SDX"),
             "panel_sdx_rms": variable("panel", 1e3 * np.sqrt(square), "mrad", "RMS SDX"),
-            "panel_intercept": variable("panel", panel_means(cells, grid, panels), "1", "intercept factor"),
-            "panel_gain": variable("panel", gain, "1", "intercept that the module would gain from a perfect panel"),
-            "absorber_gain": variable("", tube_gain, "1", "intercept to gain from a centred tube"),
-            "tracking_gain": variable("", tracking_gain, "1", "intercept to gain from exact tracking"),
+            **self._light(sdx, tube, tracking),
         }
 
     def coordinates(self, ids: tuple[str, ...]) -> dict[str, Any]:
@@ -97,13 +152,54 @@ class ShapeFigures:
             "panel": np.arange(len(self.trough.mirror)),
             "panel_name": ("panel", self.trough.panel_names),
             "panel_of_cell": (("y", "x"), self.grid.facet.astype("i2")),
+            "state": list(STATES),
+            "ray_angle": variable("ray_angle", 1e3 * self._section.ray_angles, "mrad", "across the axis"),
             **grid_coordinates(self.grid),
         }
 
-    def _intercept(self, sdx: Array, tube: Array, tracking: float) -> tuple[Array, float]:
-        trough, options, x = self.trough, self.options, self.grid.x
-        offsets = tube[:, :1], tube[:, 1:]
-        angles = miss_angles(sdx, x, trough.focal_length, trough.tube_radius, offsets, np.array(tracking))
-        sun = (np.radians(options.incidence_deg), options.sun_sigma_mrad / 1e3, options.circumsolar_ratio)
-        cells = intercept(angles, options.sunshape, *sun)
-        return cells, float(finite_mean(cells[:, np.abs(x) > trough.tube_radius]))
+    def _light(self, sdx: Array, tube: Array, tracking: float) -> dict[str, xr.Variable]:
+        """Return the intercept, and the gains of tracking, tube and panels, each on top of the last."""
+        section, options = self._section, self.options
+        states = section.states(sdx, tube, options.absorber_offset_m)
+        as_measured, tube_centred, perfect = states
+        accepted = section.acceptance(states)
+
+        cells = self._cell_intercepts(as_measured, float(np.nan_to_num(tracking)))
+        tracked_cells = self._cell_intercepts(as_measured)
+        is_tube_known = np.isfinite(tube).any()
+        centred_cells = self._cell_intercepts(tube_centred) if is_tube_known else tracked_cells
+        whole, tracked, centred = map(self._sunlit_mean, (cells, tracked_cells, centred_cells))
+        tracking_gain = tracked - whole if np.isfinite(tracking) else np.nan
+        tube_gain = centred - tracked if is_tube_known else np.nan
+
+        by_panel = panel_means(cells, self.grid, len(self.trough.mirror))
+        cell_gains = self._cell_intercepts(perfect) - centred_cells
+        panel_gains = np.where(np.isfinite(by_panel), self._panel_shares(cell_gains), np.nan)
+        return {
+            "local_intercept": variable("y x", cells.astype("f4"), "1", "intercept factor of each cell"),
+            "intercept": variable("", whole, "1", "intercept factor of the measured, unshaded mirror"),
+            "intercept_tracking": variable("", 1e3 * tracking, "mrad", "the tracking error in the intercept"),
+            "acceptance": variable("state ray_angle", accepted, "1", "share of the mirror that hits the tube"),
+            "panel_intercept": variable("panel", by_panel, "1", "intercept factor"),
+            "tracking_gain": variable("", tracking_gain, "1", "intercept to gain from exact tracking"),
+            "absorber_gain": variable("", tube_gain, "1", "intercept to gain after that from a centred tube"),
+            "panel_gain": variable("panel", panel_gains, "1", "intercept to gain after both from a perfect panel"),
+        }
+
+    @cached_property
+    def _section(self) -> CrossSection:
+        return CrossSection(self.grid.x, self.trough.focal_length, self.trough.tube_radius)
+
+    def _cell_intercepts(self, angles: MissAngles, tracking: float = 0.0) -> Array:
+        low, high = angles
+        return intercept((low + tracking, high + tracking), self.options.sunshape, *_sun_angles(self.options))
+
+    def _sunlit_mean(self, values: Array) -> float:
+        return float(finite_mean(values[:, self._section.is_sunlit]))
+
+    def _panel_shares(self, values: Array) -> Array:
+        """Return each panel's part (panel,) in the mean of a map over the measured, sunlit cells."""
+        counts = np.isfinite(values) & self._section.is_sunlit
+        on_panels = counts & (self.grid.facet >= 0)
+        sums = np.bincount(self.grid.facet[on_panels], values[on_panels], len(self.trough.mirror))
+        return np.asarray(sums / max(counts.sum(), 1))

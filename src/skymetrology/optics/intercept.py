@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import ndtr
 
-from skymetrology.numeric import Array
+from skymetrology.numeric import Array, compiled, dot
 from skymetrology.optics.sun import SUN_HALF_ANGLE
 from skymetrology.optics.trough import focus_distance
 
@@ -74,3 +74,63 @@ def intercept(
     """
     low, high = (sun_share_below(angle * np.cos(incidence), shape, sigma, circumsolar_ratio) for angle in angles)
     return np.asarray(high - low)
+
+
+def acceptance(angles: tuple[Array, Array], edges: Array) -> Array:
+    """Return the angular acceptance function of a mirror, as its mean in each bin between ``edges``.
+
+    That is the share of the mirror which sends a ray from this angle onto the tube. It holds all
+    that the intercept needs of a mirror and its tube, whatever the sun and the tracking.
+    ``angles`` are the `miss_angles` of equally large cells without a tracking error. Cells with
+    NaN do not count, and without any other the result is NaN. The ``edges`` rise in even steps.
+    """
+    low, high = np.broadcast_arrays(*angles)
+    step = edges[1] - edges[0]
+    changes, cells = _acceptance_changes(low.ravel(), high.ravel(), edges[0], step, len(edges))
+    if not cells:
+        return np.full(len(edges) - 1, np.nan)
+    return np.asarray(np.cumsum(changes[:-1]).clip(0, cells) / cells)
+
+
+@compiled
+def _acceptance_changes(low: Array, high: Array, first: float, step: float, edges: int) -> tuple[Array, int]:
+    """Count by how many cells each bin exceeds the one before it, and the cells that are known.
+
+    A cell that begins or ends within a bin counts there for the part that it covers.
+    """
+    changes = np.zeros(edges)
+    cells = 0
+    for cell in range(len(low)):
+        if np.isnan(low[cell]) or np.isnan(high[cell]):
+            continue
+        cells += 1
+        for angle, sign in ((low[cell], 1.0), (high[cell], -1.0)):
+            place = min(max((angle - first) / step, 0.0), edges - 1.0)
+            number = min(int(place), edges - 2)
+            covered = number + 1 - place
+            changes[number] += sign * covered
+            changes[number + 1] += sign * (1 - covered)
+    return changes, cells
+
+
+def accepted_share(
+    accepted: Array,
+    edges: Array,
+    tracking: Array | float,
+    shape: Sunshape,
+    incidence: float = 0.0,
+    sigma: float = 2.73e-3,
+    circumsolar_ratio: float = 0.05,
+) -> Array:
+    """Return the intercept (...) of mirrors whose `acceptance` is ``accepted`` (..., bin).
+
+    It is the integral of the acceptance over the sun's profile across the axis. ``tracking`` (...)
+    is as for `miss_angles`, and the sun as for `intercept`. NaN stays NaN.
+    """
+    from_sun = edges + np.asarray(tracking)[..., None]
+    if shape == "point":
+        # Spread over one bin, a point interpolates between the bins instead of jumping.
+        below = np.clip(from_sun / (edges[1] - edges[0]) + 0.5, 0, 1)
+    else:
+        below = sun_share_below(from_sun * np.cos(incidence), shape, sigma, circumsolar_ratio)
+    return dot(accepted, np.diff(below))

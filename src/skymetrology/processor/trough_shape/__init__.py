@@ -12,6 +12,8 @@ from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.layouts.troughs import read_troughs
 from skymetrology.files.results import footprints, result_dataset, stacked, with_checks
 from skymetrology.files.results.stack import Stack
+from skymetrology.findings.collectors import collector_coordinates
+from skymetrology.findings.remedies import with_collectors
 from skymetrology.findings.trough_figures import ShapeFigures
 from skymetrology.findings.trough_shape import BAND_NOT_FOUND, TroughResult
 from skymetrology.numeric import Array, finite_mean, rms
@@ -60,6 +62,7 @@ def process(campaign: FlightCampaign, _workers: int | None) -> xr.Dataset:
         # Edges are sought where the layout puts them, and keep a part of its error. So start again from what was found.
         announce("All modules stand off their listed elevation alike. Measuring again, from the one that was found.")
         result = against_listed(_measure(campaign, trough, raised(listed, drives.offset)), drives, listed)
+    result = with_collectors(result.assign_coords(collector_coordinates(layout.collectors)))
     return with_checks(result, examine(result, campaign, listed, drives.share_an_offset))
 
 

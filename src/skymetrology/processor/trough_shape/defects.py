@@ -5,9 +5,13 @@ import xarray as xr
 
 from skymetrology.checks import Check
 from skymetrology.errors import counted, listing
-from skymetrology.findings.trough_figures import repairs, tube_offset
+from skymetrology.findings.corrections import LEAST_TWIST_MRAD, is_twisted
+from skymetrology.findings.places import Whereabouts
+from skymetrology.findings.repairs import Repairs
+from skymetrology.findings.trough_figures import tube_offset
 
 WORTH_REPAIR = 0.002  # of a module's intercept
+MOST_PANELS = 4  # that a message names with their places
 
 
 def missing_panels(result: xr.Dataset) -> list[Check]:
@@ -15,38 +19,63 @@ def missing_panels(result: xr.Dataset) -> list[Check]:
     if not panels:
         return []
     message = (
-        f"Missing, broken or covered: {listing(panels)}. The photos show that place, but neither a panel's edges nor "
-        "the absorber's image in it."
+        f"Missing, broken or covered: {listing(panels, MOST_PANELS)}. The photos show that place, but "
+        "neither a panel's edges nor the absorber's image in it."
     )
     return [Check("panel-missing", "defect", message, modules, len(panels), 0, "panels")]
 
 
 def shape_defects(result: xr.Dataset, absorber_tolerance: float) -> list[Check]:
     """Return the defects that rest on the collector's typed dimensions. The tolerance is in metres."""
-    return [*_reversed_panels(result), *_repairs(result), *_displaced_absorbers(result, 1e3 * absorber_tolerance)]
+    return [
+        *_twisted_collectors(result),
+        *_reversed_panels(result),
+        *_repairs(result),
+        *_displaced_absorbers(result, 1e3 * absorber_tolerance),
+    ]
 
 
 def _flagged_panels(result: xr.Dataset, flag: str) -> tuple[tuple[str, ...], list[str]]:
     """Return the modules that have such panels, and the panels' full names."""
     modules, panels = np.nonzero(result[flag].values)
-    ids, names = result["module"].values[modules], result["panel_name"].values[panels]
-    return tuple(dict.fromkeys(ids)), [f"{module} panel {name}" for module, name in zip(ids, names, strict=True)]
+    ids, names = result["module"].values, result["panel_name"].values
+    where = Whereabouts.of(result)
+    full_names = [
+        f"{ids[module]} panel {names[panel]} ({where.panel(module, panel)})"
+        for module, panel in zip(modules.tolist(), panels.tolist(), strict=True)
+    ]
+    return tuple(dict.fromkeys(ids[modules])), full_names
+
+
+def _twisted_collectors(result: xr.Dataset) -> list[Check]:
+    twisted = is_twisted(result)
+    if not twisted.any():
+        return []
+    twists = result["collector_twist"].values[twisted]
+    order = np.argsort(-np.abs(twists), kind="stable")
+    names, twists = result["collector"].values[twisted][order], twists[order]
+    named = listing(f"{name} ({twist:+.1f} mrad)" for name, twist in zip(names, twists, strict=True))
+    message = (
+        f"The ends of {counted(len(names), 'collector')} are twisted against the drive: {named}. "
+        "See to the balance and the bearings."
+    )
+    return [Check("collector-twist", "defect", message, tuple(names), abs(twists[0]), LEAST_TWIST_MRAD, "mrad")]
 
 
 def _reversed_panels(result: xr.Dataset) -> list[Check]:
     modules, panels = _flagged_panels(result, "panel_reversed")
     if not panels:
         return []
-    message = f"The shape of {listing(panels)} is that of a panel mounted the wrong way round."
+    message = f"The shape of {listing(panels, MOST_PANELS)} is that of a panel mounted the wrong way round."
     return [Check("panel-reversed", "defect", message, modules, len(panels), 0, "panels")]
 
 
 def _repairs(result: xr.Dataset) -> list[Check]:
-    ranked = repairs(result)
-    is_worth = ranked["gain"] > WORTH_REPAIR
-    if not is_worth.any():
+    ranked = Repairs.of(result)
+    worth = ranked[ranked.gain > WORTH_REPAIR]
+    if not len(worth):
         return []
-    ids, parts, percents = ranked["id"][is_worth], ranked["part"][is_worth], 100 * ranked["gain"][is_worth]
+    ids, parts, percents = result["module"].values[worth.module], worth.parts(result), 100 * worth.gain
     names = (f"{name} {part} (+{gain:.1f} %)" for name, part, gain in zip(ids, parts, percents, strict=True))
     message = f"The repairs that would gain the most intercept: {listing(names, 4)}."
     return [Check("repairs", "defect", message, tuple(dict.fromkeys(ids)), percents[0], 100 * WORTH_REPAIR, "%")]

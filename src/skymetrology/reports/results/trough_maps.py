@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 
 from skymetrology.files.output import Columns
-from skymetrology.findings.trough_figures import repairs, tube_offset
+from skymetrology.findings.repairs import LEAST_GAIN, Instructions, Repairs
+from skymetrology.findings.trough_figures import tube_offset
 from skymetrology.findings.trough_shape import TroughModel
 from skymetrology.numeric import Array
 from skymetrology.reports.page import Picture, Section, Table, percent
@@ -26,16 +27,36 @@ def panel_table(result: xr.Dataset) -> Columns:
 
 
 def sections(result: xr.Dataset) -> list[Section]:
+    return [_repairs_section(result), *_module_sections(result)]
+
+
+def _repairs_section(result: xr.Dataset) -> Section:
+    title, least = "For the mechanics: repairs", f"{100 * LEAST_GAIN:g} %"
+    repairs = Repairs.of(result)
+    if not len(repairs):
+        return Section(title, [f"No single repair would gain {least} of a module's light."])
+
+    shown = repairs[:MOST_REPAIRS]
+    instructions = Instructions(result)
+    columns: Columns = {
+        "module": result["module"].values[shown.module],
+        "part": shown.parts(result),
+        "intercept gained [%]": 100 * shown.gain,
+        "where": instructions.places(shown),
+        "what to do": instructions.tasks(shown),
+    }
     options = TroughModel.of(result).evaluation
-    ranked = repairs(result)
-    count = np.clip(sum(gain >= 5e-5 for gain in ranked["gain"]), 1, MOST_REPAIRS)  # the others would read 0.00
-    top = {key: list(values)[:count] for key, values in ranked.items()}
-    ranking = Table({"module": top["id"], "part": top["part"], "intercept gained [%]": 100 * np.array(top["gain"])})
     how = (
-        f"What a module's intercept would gain if this part were perfect, for a {options.sunshape.capitalize()} sun at "
-        f"{options.incidence_deg:g}° of incidence. Panel '3 +x2' is in the third row from −y, and the second from the "
-        "vertex toward +x."
+        f"What a module's intercept would gain, for a {options.sunshape.capitalize()} sun at "
+        f"{options.incidence_deg:g}° of incidence. The gains add up: they are taken in the order offset, "
+        f"alignment, tube, panels, each on top of those before. Repairs that gain under {least} are left out."
     )
+    if len(shown) < len(repairs):
+        how += f" These are the best {len(shown)} of {len(repairs)}."
+    return Section(title, [how, Table(columns)])
+
+
+def _module_sections(result: xr.Dataset) -> list[Section]:
     order = np.argsort(result["intercept"].fillna(np.inf).values, kind="stable")
     worst = result[[name for name, data in result.data_vars.items() if "x" not in data.dims]].isel(module=order)
     modules = {
@@ -54,7 +75,7 @@ def sections(result: xr.Dataset) -> list[Section]:
     details = [_module_picture(shown.isel(module=n), scale) for n in range(shown.sizes["module"])]
     note = "The lowest intercept comes first. Positive SDX is too flat; grey is not measured."
     note += " The maps folder holds every module."
-    return [Section("Repairs", [how, ranking]), Section("Modules", [Table(modules)]), Section("Maps", [note, *details])]
+    return [Section("Modules", [Table(modules)]), Section("Maps", [note, *details])]
 
 
 def _deviation_of(result: xr.Dataset) -> Array:

@@ -1,37 +1,17 @@
-"""The report and the tables of a trough shape result."""
+"""The report of a trough shape result."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from skymetrology.files.output import Columns
-from skymetrology.findings.trough_figures import repairs, tube_offset
 from skymetrology.findings.trough_shape import TroughResult
 from skymetrology.reports.page import FieldMap, Report, Section, Table, number_text
 from skymetrology.reports.pictures import Scale, field_map, round_limit
 from skymetrology.reports.results import trough_maps
 from skymetrology.reports.results.photos import flown_on, photos_section, unflown
+from skymetrology.reports.results.trough_tables import tables as tables
 from skymetrology.reports.results.trust import trust_section
-
-
-def tables(result: xr.Dataset) -> dict[str, Columns]:
-    findings, ids = TroughResult.of(result), result["module"].values
-    status = dict.fromkeys(findings.combined_deviation, "combined deviation")
-    status |= {name: f"not measured: {why}" for name, why in findings.not_measured.items()}
-    modules: dict[str, Any] = {"id": ids, "status": [status.get(name, "measured") for name in ids]}
-    modules |= trough_maps.statistics(result, "")
-    modules["fdx_rms_mm"] = result["fdx_rms"].values.round(2)
-    modules["absorber_offset_largest_mm"] = tube_offset(result).round(2)
-    modules["tracking_deviation_mrad"] = result["tracking_deviation"].values.round(2)
-    for name in ("intercept", "absorber_gain", "tracking_gain", "measured_share"):
-        modules[name] = result[name].values.round(4)
-    return {
-        "module-results.csv": modules,
-        "panel-results.csv": trough_maps.panel_table(result),
-        "repairs.csv": repairs(result),
-    }
 
 
 def report(result: xr.Dataset) -> Report:
