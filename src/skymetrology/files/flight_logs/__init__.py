@@ -96,7 +96,8 @@ def _lens_numbers(photos: Sequence[Photo]) -> Array:
 
 def _logged(photo: Photo, moment: float, entry: dict[str, Any]) -> Photo:
     own = {key: angle for key in _ANGLES if (angle := getattr(photo, key)) is not None}
-    logged = replace(photo, **entry | own)
+    doubts = (*photo.doubts, *entry.get("doubts", ()))
+    logged = replace(replace(photo, **entry | own), doubts=doubts)
     if not photo.gnss_time and DATED[0] < moment < DATED[1]:
         logged = replace(logged, gnss_time=datetime.fromtimestamp(moment, UTC))
     if photo.latitude_deg is None or photo.longitude_deg is None:
@@ -107,5 +108,5 @@ def _logged(photo: Photo, moment: float, entry: dict[str, Any]) -> Photo:
         text = (
             f"the flight log puts it {apart:.1f} m from its own position, and is used. Check that it is this flight's"
         )
-        return replace(logged, doubts=(*photo.doubts, Doubt("name", text, "flight-log-positions", "doubt")))
+        return replace(logged, doubts=(*doubts, Doubt("name", text, "flight-log-positions", "doubt")))
     return logged

@@ -4,31 +4,73 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from skymetrology.files.flight_logs.entries import Entry, autopilot_fix, geoid_height, gps_seconds, sampled
+from skymetrology.files.flight_logs.entries import (
+    Entry,
+    Fields,
+    Offset,
+    antenna_offset,
+    autopilot_fix,
+    geoid_height,
+    gps_seconds,
+    sampled,
+)
 from skymetrology.files.flight_logs.tracks import VIDEO_START, Track
+from skymetrology.files.photos.geotags import Doubt
 from skymetrology.files.photos.metadata import AIRCRAFT_ANGLES, GIMBAL_ANGLES
+from skymetrology.files.photos.positions import turned_with_aircraft
 from skymetrology.numeric import Array
+from skymetrology.plant.site import METRES_PER_DEGREE
 
 _HOME = 1  # ORGN's Type; 0 is the filter's origin
 _FIX_3D, _RTK_FLOAT = 3, 5  # GPS's Status; 6 is fixed
-Record = Mapping[str, float]
+LONGEST_LAG = 2.0  # seconds from a trigger to the shutter, with time to focus
+Record = Mapping[str, Any]
+_SHUTTER_LAG = Doubt(
+    field="name",
+    text=(
+        "the flight log has only the command to take it (TRIG), and not the camera's answer (CAM). The shutter lags "
+        "that command by 0.1 s or more, in which a moving drone flies on. Check the camera's feedback wire"
+    ),
+    code="shutter-lag",
+)
+
+
+class _Shot(NamedTuple):
+    """A CAM or TRIG record, with what held at its time."""
+
+    record: Record
+    is_exposure: bool  # or only the command for one
+    fix: Record  # the latest; empty if there is none
+    home: tuple[float, float] | None
+
+    @property
+    def seconds(self) -> float:
+        return gps_seconds(self.record["GPSWeek"], self.record["GPSTime"] / 1e3)
 
 
 def read_dataflash(path: Path) -> Iterator[Entry]:
-    """CAM holds the aircraft's attitude, and the MNT record of the same time the gimbal's."""
-    shots: list[tuple[Record, Record, tuple[float, float] | None]] = []  # with the latest fix and home
+    """Yield each photo's time and pose.
+
+    CAM holds the aircraft's attitude, and the MNT record of the same time the gimbal's. With a
+    feedback wire, TRIG is logged at the command, and CAM only if the camera answers.
+    """
+    shots: list[_Shot] = []
     mounts: dict[float, Record] = {}
+    parameters: dict[str, float] = {}
     fixes: list[Record] = []
     geoids: list[float] = []
     home = None
-    for kind, record in _records(path, "CAM", "MNT"):
-        if kind == "CAM":
-            shots.append((record, fixes[-1] if fixes else {}, home))
+    for kind, record in _records(path, "CAM", "TRIG", "MNT", "PARM"):
+        if kind in ("CAM", "TRIG"):
+            shots.append(_Shot(record, kind == "CAM", fixes[-1] if fixes else {}, home))
         elif kind == "MNT":
             mounts.setdefault(record["TimeUS"], record)
+        elif kind == "PARM":
+            parameters[record["Name"]] = record["Value"]
         elif kind == "ORGN":
             home = record["Lat"], record["Lng"]
         elif kind == "GPS":
@@ -36,18 +78,63 @@ def read_dataflash(path: Path) -> Iterator[Entry]:
         else:
             geoids.append(record["Geoid"])
     geoid = geoid_height(np.array(geoids))
-    motion = np.array([fix.get("TimeUS", 0) for fix in fixes], float), np.array([_velocity(fix) for fix in fixes])
-    for shot, fix, home in shots:
-        moment = shot.get("TimeUS", math.nan)
-        height = shot["GPSAlt" if fix.get("Status", 0) >= _RTK_FLOAT and "GPSAlt" in shot else "Alt"]  # or barometric
-        entry = autopilot_fix((shot["Lat"], shot["Lng"], height), geoid, shot["RelAlt"], home, sampled(*motion, moment))
-        attitude = [shot[name if name in shot else name[0]] for name in ("Yaw", "Pitch", "Roll")]
+    fixed_at = np.array([fix.get("TimeUS", 0) for fix in fixes], float)
+    velocities = np.array([_velocity(fix) for fix in fixes])
+    shots, usual_lag = _without_answered_triggers(shots)
+
+    for shot in shots:
+        record = shot.record
+        moment = record.get("TimeUS", math.nan)
+        attitude = [record[name if name in record else name[0]] for name in ("Yaw", "Pitch", "Roll")]
+        receiver = int(shot.fix.get("I", 0)) + 1
+        offset = antenna_offset(parameters, (f"GPS{receiver}_POS_{{}}", f"GPS_POS{receiver}_{{}}"))
+        velocity = sampled(fixed_at, velocities, moment)
+        lag = 0.0 if shot.is_exposure else usual_lag
+        north, east, down = (0.0, 0.0, 0.0) if velocity is None else (lag * velocity).tolist()
+        place = (
+            record["Lat"] + north / METRES_PER_DEGREE,
+            record["Lng"] + east / METRES_PER_DEGREE / math.cos(math.radians(record["Lat"])),
+            _height(shot, offset, attitude) - down,
+        )
+        entry = autopilot_fix(place, geoid, record["RelAlt"] - down, shot.home, velocity)
         entry |= zip(AIRCRAFT_ANGLES, attitude, strict=True)
         entry |= zip(GIMBAL_ANGLES, _gimbal(mounts.get(moment, {}), attitude[0]), strict=True)
-        yield gps_seconds(shot["GPSWeek"], shot["GPSTime"] / 1e3), entry
+        entry["antenna_offset_m"] = offset
+        entry["doubts"] = () if shot.is_exposure else (_SHUTTER_LAG,)
+        yield shot.seconds + lag, entry
+
+
+def _without_answered_triggers(shots: Sequence[_Shot]) -> tuple[list[_Shot], float]:
+    """Return the shots less each trigger that its exposure follows, and the usual seconds between."""
+    kept, lags = [], []
+    following: dict[int, _Shot] = {}  # by camera
+    for shot in reversed(shots):
+        camera = shot.record.get("I", 0)
+        answer = following.get(camera)
+        following[camera] = shot
+        if answer and answer.is_exposure and not shot.is_exposure:
+            lag = (answer.record["TimeUS"] - shot.record["TimeUS"]) / 1e6
+            if lag < LONGEST_LAG:
+                lags.append(lag)
+                continue
+        kept.append(shot)
+    return kept[::-1], float(np.median(lags)) if lags else 0.0
+
+
+def _height(shot: _Shot, offset: Offset, attitude: Sequence[float]) -> float:
+    """Return the height above sea level of the point whose latitude and longitude are logged.
+
+    With RTK the receiver's height beats the filter's, which follows the barometer. But it stays
+    the antenna's, whatever the antenna's ``offset`` is set to.
+    """
+    if shot.fix.get("Status", 0) < _RTK_FLOAT or "GPSAlt" not in shot.record:
+        return float(shot.record["Alt"])
+    _, _, antenna_up = turned_with_aircraft(np.array(offset), *attitude)
+    return float(shot.record["GPSAlt"] - antenna_up)
 
 
 def dataflash_track(path: Path) -> Track | None:
+    """Return the whole flight by the receiver's own fixes, which are the antenna's."""
     log: dict[str, list[Record]] = defaultdict(list)
     for kind, record in _records(path, "ATT", "MNT", "CMD", "MISE", "MAVC"):
         log[kind].append(record)
@@ -83,7 +170,8 @@ def _records(path: Path, *kinds: str) -> Iterator[tuple[str, Record]]:
     wanted, fix = [*kinds, "GPS", "GPA", "ORGN"], None
     with reader(str(path)) as log:
         while message := log.recv_match(type=wanted):
-            kind, record = message.get_type(), message.to_dict()
+            kind = message.get_type()
+            record = Fields(path, kind, message.to_dict())
             if kind == "GPS" and record.get("U", 1):
                 yield kind, (fix := record)
             elif kind == "GPA" and fix and record.get("I") == fix.get("I"):

@@ -1,18 +1,52 @@
 """What the readers of the different logs share."""
 
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime, timedelta
-from typing import Any
+from pathlib import Path
+from typing import Any, NoReturn
 
 import numpy as np
 
+from skymetrology.errors import InputError
 from skymetrology.files.photos.metadata import GPS_AHEAD_OF_UTC
+from skymetrology.files.photos.positions import LARGEST_GEOID
 from skymetrology.numeric import Array
 
 GPS_EPOCH = datetime(1980, 1, 6, tzinfo=UTC)
 LONGEST_GAP = 1.1e6  # microseconds between samples; autopilots log their motion at least once a second
-LARGEST_GEOID = 110.0  # metres; sea level lies nowhere farther from the ellipsoid
 
 Entry = tuple[float, dict[str, Any]]  # seconds, and the fields of `Photo` that it gives
+Offset = tuple[float, float, float]  # forward, right and down, in metres
+NO_OFFSET = (0.0, 0.0, 0.0)
+
+
+class Fields(dict[str, Any]):
+    """The fields of one kind of record. A missing one is blamed on the firmware, not on damage."""
+
+    def __init__(self, path: Path, kind: str, fields: Mapping[str, Any]) -> None:
+        super().__init__(fields)
+        self._path = path
+        self._kind = kind
+
+    def __missing__(self, key: str) -> NoReturn:
+        raise InputError(
+            f"{self._path}: its {self._kind} records have no field {key}, so the firmware that wrote it is too old, "
+            "or newer than this program knows. Update the older of the two, or give the photos' positions in a "
+            "photo log."
+        )
+
+
+def antenna_offset(parameters: Mapping[str, float], patterns: Iterable[str]) -> Offset:
+    """Return the antenna's place in the aircraft, as the autopilot's parameters give it.
+
+    Its filter then gives the position of the aircraft's origin, and no longer the antenna's.
+    ``patterns`` are the names that releases have used, with {} for the axis.
+    """
+    for pattern in patterns:
+        forward, right, down = (float(parameters.get(pattern.format(axis), 0.0)) for axis in "XYZ")
+        if forward or right or down:
+            return forward, right, down
+    return NO_OFFSET
 
 
 def gps_seconds(week: float, seconds: float) -> float:

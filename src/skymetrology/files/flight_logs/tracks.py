@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skymetrology.files.flight_logs.entries import NO_OFFSET, Offset
 from skymetrology.files.videos.telemetry import LONGEST_GAP, Series, Telemetry
 from skymetrology.numeric import Array
 
@@ -22,6 +23,7 @@ class Track:
     homes: Array  # (home, 4): when it was set, and its place
     angles: Mapping[str, Series]
     video_starts: Array  # when the camera was told to record
+    antenna_offset: Offset = NO_OFFSET  # from the places, if they are not the antenna's
 
     def part(self, start: float, duration: float, timing: float) -> Telemetry | None:
         """Timed from ``start``, which is uncertain by ``timing``."""
@@ -39,6 +41,11 @@ class Track:
         if len(self.homes):
             _, *place, height = self.homes[max(int((self.homes[:, 0] <= start).sum()) - 1, 0)].tolist()
             heights["relative_height_m"], home = -height, tuple(place)
-        constants = {"position_from_log": True, "ellipsoidal": self.geoid is not None, "home_deg": home}
+        constants = {
+            "position_from_log": True,
+            "ellipsoidal": self.geoid is not None,
+            "home_deg": home,
+            "antenna_offset_m": self.antenna_offset,
+        }
         angles = {key: during(*series) for key, series in self.angles.items()}
         return Telemetry(times, places, heights, ROUNDING, timing, series=angles, constants=constants)

@@ -71,6 +71,9 @@ class Photo:
     cropped: bool = False  # as an editor's tags say
     doubts: tuple[Doubt, ...] = ()
     gnss_time: datetime | None = None  # by the receiver, whatever the camera's clock or a log says
+    shutter: str | None = None  # "mechanical", or "electronic", which rolls
+    # The antenna's place (forward, right, down) from the logged position, if that is not its own.
+    antenna_offset_m: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
 
 def own_values(photos: Sequence[Photo | None], *keys: str) -> Array:
@@ -100,6 +103,7 @@ def read_metadata(path: Path, name: str) -> Photo:
         thermal=header.radiometric or any(xmp.text(tag) == value for tag, value in _THERMAL.items()),
         factory_intrinsics=_dewarp_data(xmp.text("dji:DewarpData")),
         lens=_lens(xmp, exif),
+        shutter=xmp.text("dji:ShutterType").lower() or None,
         cropped=xmp.text("crs:HasCrop").lower() == xmp.text("crs:AlreadyApplied").lower() == "true",
         doubts=(*position_doubts, *angle_doubts),
         **fields,

@@ -15,6 +15,7 @@ from skymetrology.plant.frames import camera_to_site
 
 UNSTATED_SIGMA = {"fixed": 0.02, "float": 0.4}  # where a photo states its fix but no uncertainty
 FARTHEST = 30_000.0
+LARGEST_GEOID = 110.0  # metres; sea level lies nowhere farther from the ellipsoid
 SAME_HOME = 10.0  # metres; well beyond plain GNSS's error
 RIVAL_HOME = 300.0  # metres further than the nearest; a photo may be taken half of that from its mirrors
 GUESSED_HOME_SIGMA = 5.0  # metres; how far the ground of a graded plant may lie from the assumed height
@@ -52,7 +53,7 @@ def recorded_position(photo: Photo, campaign: FlightCampaign) -> tuple[Array, Ar
         position[2] = home_up + above_home
         sigma[2] = math.hypot(sigma[2], doubt, GUESSED_HOME_SIGMA * _home_is_guessed(photo.home_deg, campaign))
     if _needs_lever_arm(photo, campaign):
-        arm, arm_sigma = _lever_arm(photo, *campaign.camera.lever_arm_m)
+        arm, arm_sigma = _lever_arm(photo, np.add(photo.antenna_offset_m, campaign.camera.lever_arm_m))
         return position + arm, np.hypot(sigma, arm_sigma)
     return position, sigma
 
@@ -74,6 +75,13 @@ def position_checks(photos: Sequence[Photo], campaign: FlightCampaign) -> Iterat
             "Give aircraft_yaw_deg, aircraft_pitch_deg and aircraft_roll_deg in the photo log."
         )
         yield Check("lever-arm-attitude", "note", message, ("camera.lever_arm_m",))
+    offsets = (one.antenna_offset_m for one in photos if _needs_lever_arm(one, campaign))
+    if offset := next(filter(any, offsets), None):
+        message = (
+            "The autopilot has already allowed for its antenna's place ({:.2f}, {:.2f}, {:.2f} m), so only the rest of "
+            "[camera] lever_arm_m is applied. That key must still lead from the antenna to the lens."
+        ).format(*offset)
+        yield Check("lever-arm-autopilot", "note", message, ("camera.lever_arm_m",))
 
 
 def _usable_relative_height(photo: Photo) -> float | None:
@@ -112,15 +120,23 @@ def _aircraft_angles(photo: Photo) -> tuple[float | None, ...]:
     return photo.aircraft_yaw_deg, photo.aircraft_pitch_deg, photo.aircraft_roll_deg
 
 
-def _lever_arm(photo: Photo, forward: float, right: float, down: float) -> tuple[Array, Array]:
-    """From the antenna to the lens in the site frame, and the standard deviations that guessed angles add."""
+def turned_with_aircraft(offset: Array, yaw_deg: float, pitch_deg: float, roll_deg: float) -> Array:
+    """Return an aircraft's forward, right and down ``offset`` as east, north and up."""
+    forward, right, down = offset
+    return np.asarray(camera_to_site(*np.radians([yaw_deg, pitch_deg, roll_deg])) @ (right, down, forward))
+
+
+def _lever_arm(photo: Photo, arm: Array) -> tuple[Array, Array]:
+    """Return the ``arm`` from the logged position to the lens in the site frame, and the standard
+    deviations that guessed angles add."""
+    forward, right, down = arm
     yaw, pitch, roll = angles = _aircraft_angles(photo)
     sigma = np.full(3, GUESSED_ANGLE_SIGMA * math.hypot(forward, right, down) * (None in angles))
     heading = _camera_heading(photo) if yaw is None else math.radians(yaw)
     if heading is None:  # the lens may lie anywhere on a circle
         radius = math.hypot(forward, right)
         return np.array([0.0, 0.0, -down]), np.hypot(sigma, np.array([radius, radius, 0.0]) / math.sqrt(2))
-    return camera_to_site(heading, math.radians(pitch or 0), math.radians(roll or 0)) @ (right, down, forward), sigma
+    return turned_with_aircraft(arm, math.degrees(heading), pitch or 0, roll or 0), sigma
 
 
 def _camera_heading(photo: Photo) -> float | None:

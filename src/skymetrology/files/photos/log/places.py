@@ -161,6 +161,7 @@ def position_entries(
         if np.isfinite(latitude[row]):
             entry["position_from_log"] = True
             if not is_copy[row]:  # what the photo says of its own fix no longer applies
+                entry["antenna_offset_m"] = (0.0, 0.0, 0.0)
                 entry |= {"latitude_deg": latitude[row], "longitude_deg": longitude[row], "rtk": fix}
                 entry |= {"position_uncertainty_m": None, "height_uncertainty_m": None}
         is_exact = is_vouched or (level[row] > 0 and fix != "none")
