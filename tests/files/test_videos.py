@@ -19,7 +19,8 @@ from skymetrology.errors import UnusablePhotoError
 from skymetrology.files.photos.listing import campaign_photos, read_photos
 from skymetrology.files.photos.positions import recorded_position
 from skymetrology.files.videos.container import read_frames, read_video
-from skymetrology.files.videos.subtitles import parse_subtitles, read_cues
+from skymetrology.files.videos.cues import read_cues
+from skymetrology.files.videos.subtitles import parse_subtitles
 from skymetrology.files.videos.telemetry import at_times
 
 RATE = Fraction(30000, 1001)
@@ -122,7 +123,7 @@ def test_the_colour_matrix_and_range_are_the_files(tmp_path, settings, yuv):
 
 def test_the_path_is_smooth_and_as_good_as_it_claims():
     seconds = np.arange(3000) / float(RATE)
-    fields = at_times(parse_subtitles(cues(3000)).telemetry, seconds)
+    fields = at_times(parse_subtitles(cues(3000)).records.telemetry(), seconds)
     path = np.transpose(
         pymap3d.geodetic2enu(fields["latitude_deg"], fields["longitude_deg"], fields["height_m"], *SITE)
     )
@@ -137,9 +138,9 @@ def test_the_path_is_smooth_and_as_good_as_it_claims():
 
 def test_a_glitch_does_not_bend_the_path():
     lines, seconds = cues(90), np.arange(90) / float(RATE)
-    clean = at_times(parse_subtitles(lines).telemetry, seconds)
+    clean = at_times(parse_subtitles(lines).records.telemetry(), seconds)
     lines[40] = lines[40][0], lines[40][1].replace("latitude: 37", "latitude: 31")
-    assert at_times(parse_subtitles(lines).telemetry, seconds)["latitude_deg"] == approx(
+    assert at_times(parse_subtitles(lines).records.telemetry(), seconds)["latitude_deg"] == approx(
         clean["latitude_deg"], abs=1e-6
     )
 
@@ -186,7 +187,7 @@ def test_a_file_that_lost_all_or_part_of_its_index_is_left_out_with_the_remedy(t
     [
         (None, "no telemetry. Copy its .SRT"),
         ([], "holds no subtitles"),
-        ([(0.0, "Our holiday")], "hold no position"),
+        ([(0.0, "Our holiday")], "of an unknown kind: a.SRT"),
         (cues(60, extra=ANGLES + "[eis: RS]"), "stabilisation was on"),
         (cues(60, extra=ANGLES + "[dzoom_ratio: 2.00]"), "digital zoom"),
         (cues(60, extra="[eis: close]"), "no gimbal angles; give [photos] yaw_deg"),
@@ -391,7 +392,8 @@ def test_inspect_describes_a_video_in_one_entry(tmp_path, cli):
 )
 def test_the_subtitles_of_real_models_are_read(reference, name, start, digit, values):
     subtitles = parse_subtitles(read_cues(reference / "real/subtitles" / name))
-    first = {key: column[0] for key, column in at_times(subtitles.telemetry, np.zeros(1)).items()}
+    first = {key: column[0] for key, column in at_times(subtitles.records.telemetry(), np.zeros(1)).items()}
     assert str(subtitles.start).startswith(start) and first["position_uncertainty_m"] > 110e3 * digit / 12**0.5
     assert (first["latitude_deg"], first["longitude_deg"]) == approx(values[:2], abs=max(digit, 1e-5))
-    assert [first.get(key) for key in ("height_m", "relative_height_m", "yaw_deg")] == approx(values[2:], abs=0.2)
+    absolute = first.get("height_m", first.get("altitude"))
+    assert [absolute, first.get("relative_height_m"), first.get("yaw_deg")] == approx(values[2:], abs=0.2)

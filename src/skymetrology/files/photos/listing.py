@@ -7,14 +7,14 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import islice
+from itertools import groupby, islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from skymetrology.checks import Check, record
-from skymetrology.errors import InputError, UnusablePhotoError, listing
+from skymetrology.errors import InputError, UnusablePhotoError, counted, listing
 from skymetrology.files.campaign import FlightCampaign, required
 from skymetrology.files.clocks import gnss_clock_checks
 from skymetrology.files.flight_logs import with_flight_logs
@@ -30,6 +30,7 @@ from skymetrology.files.photos.plausibility import (
     numbering_gaps,
     other_optics,
     settled,
+    shutter_checks,
     unknown_datum,
     without_dead_gimbals,
 )
@@ -37,7 +38,7 @@ from skymetrology.files.photos.positions import has_position, position_checks
 from skymetrology.files.text import printable
 from skymetrology.files.times import with_zone
 from skymetrology.files.videos.container import VIDEO_SUFFIXES, is_video
-from skymetrology.files.videos.footage import NO_ANGLES, frames_of, in_campaign, read_footage
+from skymetrology.files.videos.footage import NO_ANGLES, frame_range, frames_of, in_campaign, read_footage
 from skymetrology.files.videos.pairing import ForeignSubtitlesError
 from skymetrology.progress import in_parallel
 
@@ -46,7 +47,6 @@ MOST_FILES = 1_000_000
 MOST_DEPTH = 20
 THERMAL = "a thermal picture; only those of the visual camera are used"
 OVEREXPOSED = 0.03  # of a photo; sky in the mirrors must not clip
-COARSE = 0.25  # metres; six decimals of a degree stay well below it, and five do not
 SAMPLE_BYTES = 1 << 16  # of two files of one size are compared, before all of them is
 
 
@@ -174,10 +174,31 @@ def campaign_photos(campaign: FlightCampaign, folder: Path | None = None) -> tup
     raw, zone = campaign.method == "soiling", campaign.site.timezone
     photos, skipped = read_photos(folder or source.folder, source.log, zone, raw, source.flight_logs, campaign)
     unlike, _ = other_optics(photos, campaign.camera)
-    photos, skipped = [photo for photo in photos if photo.name not in unlike], skipped | unlike
+    skipped |= _in_stretches(photos, unlike)
+    photos = [photo for photo in photos if photo.name not in unlike]
     for check in _campaign_checks(photos, campaign):
         record(check)
     return photos, skipped
+
+
+def _in_stretches(photos: Sequence[Photo], reasons: Mapping[str, str]) -> dict[str, str]:
+    """Return the ``reasons`` by name, with one entry for a whole video or a stretch of its frames."""
+    joined: dict[str, str] = {}
+    for _, in_file in groupby(photos if reasons else (), lambda photo: photo.path):
+        pictures = list(in_file)
+        for reason, alike in groupby(pictures, lambda photo: reasons.get(photo.name)):
+            if reason is None:
+                continue
+            stretch = list(alike)
+            first, last = stretch[0].frame, stretch[-1].frame
+            video = stretch[0].name.rpartition("#")[0]
+            if first is None or last is None:
+                joined |= {photo.name: reason for photo in stretch}
+            elif len(stretch) == len(pictures):
+                joined[video] = reason
+            else:
+                joined[frame_range(video, first, last)] = f"{counted(len(stretch), 'frame')} left out: {reason}"
+    return joined
 
 
 def photo_warnings(photos: Sequence[Photo], campaign: FlightCampaign) -> list[str]:
@@ -191,6 +212,7 @@ def photo_warnings(photos: Sequence[Photo], campaign: FlightCampaign) -> list[st
 
 def _campaign_checks(photos: Sequence[Photo], campaign: FlightCampaign) -> Iterator[Check]:
     yield from other_optics(photos, campaign.camera)[1]
+    yield from shutter_checks(photos, campaign.camera)
     yield from unknown_datum(photos)
     yield from position_checks(photos, campaign)
     leads = []
@@ -252,8 +274,6 @@ def _video_entry(file: Path) -> dict[str, Any]:
         frames, gaps = frames_of(footage, None)
         first = replace(frames[0], name=first.name)
         problems += missing_metadata(first) + list(gaps.values())
-        if (sigma := np.median([frame.position_uncertainty_m or 0.0 for frame in frames])) > COARSE:
-            problems.append(f"its subtitles give the position to {sigma:.1f} m only")
     except UnusablePhotoError as error:
         problems.append(str(error))
     return _entry(first, problems) | about
@@ -301,6 +321,7 @@ def _entry(photo: Photo, problems: list[str]) -> dict[str, Any]:
     width, height = photo.size or (None, None)
     entry = {"file": photo.name} | {key: getattr(photo, key) for key in LOG_KEYS}
     entry |= {"path": printable(str(photo.path)), "width_px": width, "height_px": height, "rtk": photo.rtk}
+    entry["shutter"] = photo.shutter
     entry |= {"frames": None, "frame_rate_hz": None, "duration_s": None, "problems": problems}
     return entry | {"time": photo.time and photo.time.isoformat(), "camera": _factory_camera(photo)}
 

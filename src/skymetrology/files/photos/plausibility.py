@@ -2,12 +2,12 @@
 
 import math
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import astuple, replace
 from itertools import pairwise
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, NamedTuple
 
 from skymetrology.checks import Check
 from skymetrology.errors import counted, listing
@@ -21,9 +21,26 @@ FILM_DIAGONAL = math.hypot(36, 24)  # mm
 SAME_FOCAL = 1.01  # ratio of two focal lengths that count as one setting
 NOMINAL = 1.2  # ratio; a 35 mm equivalent is rounded, and stays the same in a 16:9 mode
 OTHER_LENS = 1.5  # ratio that no such rounding explains
+VIDEO_CROP = 1.5  # ratio; a video may use so much less of the sensor, and states the same equivalent
+HOVERING = 0.5  # m/s; a rolling shutter skews a slower photo by less than RTK's error
 LONGEST_GAP = 20  # a longer jump in the numbering is another flight, not lost photos
 _TIMESTAMP = re.compile(r"(?<!\d)(\d\d)?\d\d([-_.T ]?\d\d){5}(?!\d)")
 _COUNTER = re.compile(r"(|.*\D)(\d{4,5}|(?<!\*\D)\d{3}|(?<=[A-Z])\d{7})(\D*)")  # 3 digits after a time: milliseconds
+
+
+class _Optics(NamedTuple):
+    """All that a picture says of its lens and its crop."""
+
+    lens: Lens
+    alteration: str | None = None
+    is_filmed: bool = False
+
+    def misfit(self, equivalent: float) -> float:
+        """Return the ratio by which [camera]'s 35 mm equivalent is too long or too short for it."""
+        stated = self.lens.focal_35_mm
+        if self.is_filmed and stated and stated < equivalent:
+            return max(equivalent / VIDEO_CROP / stated, 1.0)
+        return _misfit(self.lens, equivalent)
 
 
 def without_dead_gimbals(photos: Sequence[Photo]) -> list[Photo]:
@@ -66,28 +83,41 @@ def alteration(photo: Photo) -> str | None:
 
 
 def other_optics(photos: Sequence[Photo], camera: CameraSection) -> tuple[dict[str, str], list[Check]]:
-    """Of the photos that have [camera]'s size: why some cannot have its lens, zoom or crop, and checks of the rest."""
-    sized = [one for one in photos if one.frame is None and one.size in (None, (camera.width_px, camera.height_px))]
+    """Hold the photos and frames of [camera]'s size against its lens, zoom and crop.
+
+    Returns by name why some cannot have been taken with it, and the checks of the rest.
+    """
     equivalent = camera.fx_px * FILM_DIAGONAL / math.hypot(camera.width_px, camera.height_px)
-    reasons = {one.name: why for one in sized if (why := _contradiction(one, equivalent))}
-    fitting = [one for one in sized if one.name not in reasons]
-    counts = Counter(one.lens for one in fitting if one.lens != Lens())
-    usual = min(counts, key=lambda lens: (max(_misfit(lens, equivalent), NOMINAL), -counts[lens]), default=Lens())
-    whole = any(not alteration(one) for one in fitting)
-    for one in fitting:
-        if not _same_setting(one.lens, usual):
-            reasons[one.name] = f"its focal length is {_focal(one.lens)}, but [camera] is taken for {_focal(usual)}"
-        elif whole and alteration(one):
-            reasons[one.name] = f"it was {alteration(one)}, unlike the other photos that [camera] describes"
-    if not whole and fitting:
-        message = f"The photos were {alteration(fitting[0])}. [camera] must describe them as they are now."
-        return reasons, [Check("photos-edited", "note", message, ("camera",))]
-    return reasons, [_focal_length_check(usual, equivalent)] if usual.focal_35_mm else []
+    names: dict[_Optics, list[str]] = defaultdict(list)
+    for photo in photos:
+        if photo.size in (None, (camera.width_px, camera.height_px)):
+            names[_Optics(photo.lens, alteration(photo), photo.frame is not None)].append(photo.name)
+    reasons = {optics: why for optics in names if (why := _contradiction(optics, equivalent))}
+    fitting = [optics for optics in names if optics not in reasons]
+
+    def rank(optics: _Optics) -> tuple[float, int]:
+        count = sum(len(names[other]) for other in fitting if other.lens == optics.lens)
+        return max(_misfit(optics.lens, equivalent), NOMINAL), -count
+
+    usual = min((optics for optics in fitting if optics.lens != Lens()), key=rank, default=_Optics(Lens()))
+    is_any_whole = any(not optics.alteration for optics in fitting)
+    for optics in fitting:
+        if not _same_setting(optics.lens, usual.lens):
+            reasons[optics] = (
+                f"its focal length is {_focal(optics.lens)}, but [camera] is taken for {_focal(usual.lens)}"
+            )
+        elif is_any_whole and optics.alteration:
+            reasons[optics] = f"it was {optics.alteration}, unlike the other photos that [camera] describes"
+    by_name = {name: why for optics, why in reasons.items() for name in names[optics]}
+    if fitting and not is_any_whole:
+        message = f"The photos were {fitting[0].alteration}. [camera] must describe them as they are now."
+        return by_name, [Check("photos-edited", "note", message, ("camera",))]
+    return by_name, [_focal_length_check(usual, equivalent)] if usual.lens.focal_35_mm else []
 
 
-def _focal_length_check(lens: Lens, equivalent: float) -> Check:
+def _focal_length_check(optics: _Optics, equivalent: float) -> Check:
     """Hold the focal length that the photos state against [camera]'s, both as for 35 mm film."""
-    misfit = _misfit(lens, equivalent)
+    lens, misfit = optics.lens, optics.misfit(equivalent)
     stated, given = f"The photos state a focal length of {_focal(lens)}", f"[camera] fx_px makes it {equivalent:.0f} mm"
     check = Check("stated-focal-length", "passed", f"{stated}, and {given}.", ("camera.fx_px",), misfit, NOMINAL)
     if misfit <= NOMINAL:
@@ -95,12 +125,12 @@ def _focal_length_check(lens: Lens, equivalent: float) -> Check:
     return replace(check, outcome="doubt", message=f"{stated}, but {given}. Check that [camera] is this lens's.")
 
 
-def _contradiction(photo: Photo, equivalent: float) -> str | None:
+def _contradiction(optics: _Optics, equivalent: float) -> str | None:
     """Makers differ on whether the focal length includes a digital zoom, so that passes only where it clearly fits."""
-    lens, misfit = photo.lens, _misfit(photo.lens, equivalent)
+    lens, misfit = optics.lens, optics.misfit(equivalent)
     if lens.digital_zoom > 1 and not misfit < NOMINAL < _misfit(replace(lens, digital_zoom=1.0), equivalent):
         return f"it has a digital zoom of {lens.digital_zoom:.3g}×, which [camera] does not describe; take it at 1×"
-    if misfit > OTHER_LENS and not alteration(photo):
+    if misfit > OTHER_LENS and not optics.alteration:
         return (
             f"its focal length is {_focal(lens)}, but [camera] fx_px makes it {equivalent:.0f} mm; give the [camera] "
             "of this lens and zoom"
@@ -122,6 +152,33 @@ def _same_setting(one: Lens, other: Lens) -> bool:
 def _focal(lens: Lens) -> str:
     stated = f"{lens.focal_35_mm:g} mm (35 mm equivalent)" if lens.focal_35_mm else f"{lens.focal_mm or 0:.4g} mm"
     return stated + f" with a digital zoom of {lens.digital_zoom:.3g}×" * (lens.digital_zoom > 1)
+
+
+def shutter_checks(photos: Sequence[Photo], camera: CameraSection) -> Iterator[Check]:
+    """Hold the shutters that the photos state against [camera] readout_s, which is one for all.
+
+    Only a photo taken on the move is skewed, so for the others a mismatch is merely noted.
+    """
+    electronic = [photo for photo in photos if photo.shutter == "electronic"]
+    mechanical = [photo for photo in photos if photo.shutter == "mechanical"]
+    is_stated = "readout_s" in camera.model_fields_set
+    avoid = "A Mavic 3E keeps its mechanical shutter for exposures of 1/2000 s or longer."
+    if electronic and mechanical:
+        is_rolling = camera.readout_s > 0 if is_stated else len(electronic) > len(mechanical)
+        odd = mechanical if is_rolling else electronic
+        problem = f"unlike the others, and one [camera] readout_s cannot describe both kinds. {avoid}"
+    elif electronic and is_stated and not camera.readout_s:
+        odd = electronic
+        problem = f"which rolls, but [camera] has readout_s = 0. Give a [camera] without that key. {avoid}"
+    elif mechanical and camera.readout_s:
+        odd = mechanical
+        problem = f"which does not roll, but [camera] has readout_s = {camera.readout_s:g}. Set it to 0."
+    else:
+        return
+    names = tuple(photo.name for photo in odd)
+    is_still = all(photo.velocity_m_s and math.hypot(*photo.velocity_m_s) < HOVERING for photo in odd)
+    message = f"The camera took {listing(names, 3)} with its {odd[0].shutter} shutter, {problem}"
+    yield Check("shutter-type", "note" if is_still else "doubt", message, names)
 
 
 def settled(recorded: Iterable[Photo], completed: Iterable[Photo]) -> list[Photo]:
@@ -153,7 +210,7 @@ def unknown_datum(photos: Iterable[Photo]) -> list[Check]:
         and photo.relative_height_m is None
         and not (photo.ellipsoidal or photo.position_from_log or photo.rtk in ("fixed", "float"))
         and (photo.position_uncertainty_m or math.inf) > PRECISE
-        and photo.frame is None
+        and photo.frame is None  # `videos.heights` says it of a video
         for photo in photos
     )
     message = (

@@ -1,6 +1,6 @@
 """A video file: its index of frames, and their pixels."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
@@ -19,6 +19,7 @@ from skymetrology.numeric import Array
 if TYPE_CHECKING:
     from av import VideoFrame
     from av.container import InputContainer
+    from av.stream import Stream
 
 VIDEO_SUFFIXES = {".mp4", ".mov"}
 # The shares of red and blue in luma, by the matrix's number in ITU-T H.273.
@@ -26,6 +27,8 @@ BT709, BT601, BT2020 = (0.2126, 0.0722), (0.299, 0.114), (0.2627, 0.0593)
 _MATRICES = {1: BT709, 4: (0.30, 0.11), 5: BT601, 6: BT601, 7: (0.212, 0.087), 9: BT2020, 10: BT2020}
 STANDARD_ROWS = 576  # a video that names no matrix has BT.601 up to this height and BT.709 above, as players assume
 _FULL_RANGE = 2
+_FLAT_TRANSFERS = {9: "log", 10: "log", 16: "PQ", 18: "HLG"}  # by their numbers in ITU-T H.273
+EVEN_TICKS = 1  # by which the steps of a constant frame rate differ, since times are whole ticks
 DAMAGED = "the video is damaged here; copy it from the card again"
 NO_INDEX = (
     "damaged, or cut off before its index; copy it from the card again. If the power failed while recording, switch "
@@ -45,6 +48,7 @@ class Video:
     lost: int  # frames that the index lists beyond the file's end
     duration: float  # as recorded, so with the lost frames
     tags: Mapping[str, str]
+    start: float  # of the first frame, in seconds on the time line that the file's tracks share
 
 
 def is_video(path: Path) -> bool:
@@ -69,6 +73,7 @@ class Picture:
 
     def __init__(self, frame: "VideoFrame") -> None:
         self._luma_shares = _MATRICES.get(frame.colorspace, BT709 if frame.height > STANDARD_ROWS else BT601)
+        self.transfer = frame.color_trc  # its tone curve, by the number in ITU-T H.273
         if frame.format.name not in ("yuv420p", "yuvj420p", "yuv422p", "yuv444p"):
             frame = frame.reformat(format="yuv420p", dst_color_range=frame.color_range, threads=1)
         self._frame = frame
@@ -135,7 +140,7 @@ class _Decoder:
         self._stream = container.streams.video[0]
         self._stream.codec_context.thread_count = 1  # the callers work in parallel, which takes less CPU in all
         tick = float(self._stream.time_base or 0)
-        self._stamps = (self._stream.start_time or 0) + video.times / tick
+        self._stamps = (video.start + video.times) / tick
         self._slack = np.diff(video.times).min(initial=video.period) / tick / 4
         self._frames = _decoded(container)
         self._last = -1  # the index that was asked for last
@@ -174,23 +179,54 @@ class _Decoder:
         raise UnusablePhotoError(f"the video ends before frame {index}")
 
 
-def subtitle_track(path: Path) -> list[tuple[float, str]]:
-    """The start in seconds and the text of each subtitle in the file itself."""
+def flat_transfer(video: Video) -> str | None:
+    """Return the name of the video's tone curve, if that is a flat one for scenes of high contrast.
+
+    Many files state it only within the coded stream, so the first frame is decoded.
+    """
+    ((_, picture),) = decode_frames(video.path, [0])
+    return _FLAT_TRANSFERS.get(picture.transfer) if isinstance(picture, Picture) else None
+
+
+def subtitle_track(video: Video) -> list[tuple[float, str]]:
+    """Return the start in seconds from the first frame, and the text, of each subtitle in the file."""
+    with _opened(video.path) as container:
+        tracks = container.streams.subtitles
+        samples = list(_samples(container, tracks[0], video.start)) if tracks else []
+    cues = []
+    for start, data in samples:
+        text = data[2 : 2 + int.from_bytes(data[:2])]  # it follows its length
+        if text:
+            cues.append((start, text.decode(errors="replace")))
+    return cues
+
+
+def data_track(video: Video, is_wanted: Callable[[bytes], bool]) -> list[tuple[float, bytes]]:
+    """Return the samples of the data track whose first sample ``is_wanted``, or none.
+
+    Each comes with its time in seconds from the first frame.
+    """
+    with _opened(video.path) as container:
+        count = len(container.streams.data)
+    for number in range(count):
+        with _opened(video.path) as container:
+            samples = _samples(container, container.streams.data[number], video.start)
+            first = next(samples, None)
+            if first and is_wanted(first[1]):
+                return [first, *samples]
+    return []
+
+
+def _samples(container: "InputContainer", track: "Stream", start: float) -> Iterator[tuple[float, bytes]]:
     import av
 
-    with _opened(path) as container:
-        if not container.streams.subtitles:
-            return []
-        track = container.streams.subtitles[0]
-        for stream in container.streams:
-            if stream.index != track.index:
-                stream.discard = av.stream.Discard.all  # or the whole file would be read
-        packets = ((packet.pts, bytes(packet)) for packet in container.demux(track) if not packet.is_corrupt)
-        return [
-            (float(pts * (track.time_base or 0)), data[2 : 2 + int.from_bytes(data[:2])].decode(errors="replace"))
-            for pts, data in packets
-            if pts is not None and len(data) > 2  # the text follows its length
-        ]
+    for stream in container.streams:
+        if stream.index != track.index:
+            stream.discard = av.stream.Discard.all  # or the whole file would be read
+    tick = float(track.time_base or 0)
+    for packet in container.demux(track):
+        if packet.pts is not None and not packet.is_corrupt:
+            yield packet.pts * tick - start, bytes(packet)
 
 
 def colour_matrix(luma_shares: tuple[float, float], full_range: bool) -> Array:
@@ -218,34 +254,81 @@ def _decoded(container: "InputContainer") -> Iterator["VideoFrame"]:
 def _indexed(path: Path, file_size: int, _modified: int) -> Video:
     with _opened(path) as container:
         stream = container.streams.video[0]
-        entries = [(one.timestamp, one.is_keyframe, one.pos + one.size, one.is_discard) for one in stream.index_entries]
-        size, tick = (stream.codec_context.width, stream.codec_context.height), float(stream.time_base or 0)
+        codec = stream.codec_context
+        size = (codec.width, codec.height)
+        if codec.width * codec.height > MOST_PIXELS:
+            raise UnusablePhotoError(TOO_MANY_PIXELS)
+        tick = float(stream.time_base or 0)
         length = (stream.duration or 1) * tick
         tags = {key.lower(): value for key, value in (stream.metadata | container.metadata).items()}
-        is_reordered = bool(entries) and entries[0][0] != stream.start_time
-    if size[0] * size[1] > MOST_PIXELS:
-        raise UnusablePhotoError(TOO_MANY_PIXELS)
-    stamps, is_key, ends, hidden = np.array(entries, np.int64).reshape(-1, 4).T
-    stamps, is_key, ends = stamps[hidden == 0], is_key[hidden == 0], ends[hidden == 0]
-    if (held := int((ends <= file_size).sum())) == 0:
+        stamps, key_stamps, lost = _shown_frames(container, file_size)
+    if not len(stamps):
         raise UnusablePhotoError("the video is cut off before its first frame; copy it from the card again")
     times = (stamps - stamps[0]) * tick
     period = float(np.median(np.diff(times))) if len(times) > 1 else length
-    keys = np.flatnonzero(is_key[:held])
-    if is_reordered:
-        keys = np.searchsorted(times, _shown_at(path, times[keys]) - tick / 2)
-    return Video(path, size, times[:held], period, keys[keys < held], len(times) - held, times[-1] + period, tags)
+    keyframes = np.unique(np.searchsorted(stamps, key_stamps - EVEN_TICKS))
+    return Video(
+        path=path,
+        size=size,
+        times=times,
+        period=period,
+        keyframes=keyframes[keyframes < len(times)],
+        lost=lost,
+        duration=times[-1] + (1 + lost) * period,
+        tags=tags,
+        start=float(stamps[0] * tick),
+    )
 
 
-def _shown_at(path: Path, decoded_at: Array) -> Array:
-    """The index lists frames in the order of decoding. A keyframe may be shown later than its place there."""
-    with _opened(path) as container:
-        stream = container.streams.video[0]
-        tick, start, stamps = float(stream.time_base or 0), stream.start_time or 0, []
-        for time in decoded_at:
-            container.seek(round(start + time / tick), stream=stream)
-            stamps += [packet.pts for packet in islice(container.demux(stream), 1) if packet.pts is not None]
-    return np.asarray((np.unique(stamps) - start) * tick)
+def _shown_frames(container: "InputContainer", file_size: int) -> tuple[Array, Array, int]:
+    """Return the rising time stamps of the frames that are shown and of the keyframes, in ticks,
+    and the count of frames beyond the file's end.
+
+    The index gives the times at which frames are decoded, and with B-frames they are shown in
+    another order. At a constant rate that changes only which of them are the keyframes. Otherwise
+    each frame's own stamp is needed, which means reading the whole file.
+    """
+    stream = container.streams.video[0]
+    entries = [(one.timestamp, one.is_keyframe, one.pos + one.size, one.is_discard) for one in stream.index_entries]
+    decoded_at, is_key, ends, is_hidden = np.array(entries, np.int64).reshape(-1, 4).T
+    is_held = ends <= file_size
+    lost = int((~is_held & (is_hidden == 0)).sum())
+    steps = np.diff(decoded_at)
+    stamps = decoded_at[is_held] - decoded_at[:1] + (stream.start_time or 0)
+    key_stamps = stamps[is_key[is_held] == 1]
+    is_reordered = stream.codec_context.has_b_frames or (decoded_at[:1] != stream.start_time).any()
+    if not is_held.any() or not (is_reordered or is_hidden.any()):
+        return stamps, key_stamps, lost
+
+    is_even = len(steps) > 0 and np.ptp(steps) <= EVEN_TICKS and not is_hidden.any()
+    if is_even and _ends_evenly(container, stamps):
+        return stamps, _keyframes_shown_at(container, key_stamps), lost
+    container.seek(int(decoded_at[0]), stream=stream)
+    shown = [
+        (packet.pts, packet.is_keyframe)
+        for packet in container.demux(stream)
+        if packet.pts is not None and not (packet.is_discard or packet.is_corrupt)
+    ]
+    shown_at, is_key = np.array(shown, np.int64).reshape(-1, 2).T
+    return np.unique(shown_at), shown_at[is_key == 1], lost
+
+
+def _ends_evenly(container: "InputContainer", stamps: Array) -> bool:
+    """Whether the last frames are shown at these stamps, which the index cannot tell of them."""
+    stream = container.streams.video[0]
+    container.seek(int(stamps[-1]), stream=stream)
+    last = max((packet.pts for packet in container.demux(stream) if packet.pts is not None), default=0)
+    return bool(abs(last - stamps[-1]) <= EVEN_TICKS)
+
+
+def _keyframes_shown_at(container: "InputContainer", in_decoding_order: Array) -> Array:
+    """A keyframe may be shown later than its place in the index."""
+    stream = container.streams.video[0]
+    stamps: list[int] = []
+    for stamp in in_decoding_order.tolist():
+        container.seek(stamp, stream=stream)
+        stamps += [packet.pts for packet in islice(container.demux(stream), 1) if packet.pts is not None]
+    return np.array(stamps, np.int64)
 
 
 @contextmanager

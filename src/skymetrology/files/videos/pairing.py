@@ -16,10 +16,14 @@ import numpy as np
 from skymetrology.checks import Check
 from skymetrology.errors import UnusablePhotoError
 from skymetrology.files.clocks import SAME_CLOCK
-from skymetrology.files.photos.metadata import PHOTO_PREFIX
+from skymetrology.files.photos.metadata import GIMBAL_ANGLES, PHOTO_PREFIX
 from skymetrology.files.times import parse_time, seconds_of, with_zone
 from skymetrology.files.videos.container import Video
-from skymetrology.files.videos.subtitles import Cue
+from skymetrology.files.videos.cues import Cue
+from skymetrology.files.videos.records import Records
+from skymetrology.files.videos.telemetry import nearest_rows
+from skymetrology.numeric import Array, length
+from skymetrology.plant.site import METRES_PER_DEGREE
 
 SPARE_CUES = 2  # an aircraft closes the two files one after the other, so either may have a little more
 SPARE_TIME = 0.15  # seconds, likewise; `process` finds a lateness of that size by itself
@@ -29,6 +33,9 @@ THINNED_TAIL = 1.5  # seconds that the subtitles of such a video may go on after
 OLD_REHEARSAL_TAIL = 1.0  # seconds by which the first releases let every rehearsed video's subtitles outlast it
 SAME_START = 4.0  # seconds; a file is named and dated in whole seconds, a moment before its first frame
 ZONE_STEP = 900.0  # seconds; all zones differ by whole quarters of an hour
+SAME_RENEWAL = 0.15  # seconds; the subtitles and the track may take up a new position a frame apart
+SAME_PLACE = 0.1  # metres by which their positions may differ, beyond the rounding and that time
+SAME_ANGLE = 2.0  # degrees, likewise
 _FRAME_COUNTER = re.compile(r"(?:Frame|Srt)Cnt ?: ?(\d{1,9})")
 _TIME_IN_NAME = re.compile(r"DJI_(\d{14})_")
 _REMEDY = "Use the video and its .SRT file as the aircraft wrote them"
@@ -47,6 +54,60 @@ def created_at(video: Video) -> datetime | None:
     with suppress(ValueError):
         return parse_time(video.tags.get("creation_time", ""))
     return None
+
+
+def _named_at(video: Video) -> datetime | None:
+    """Return the time in the name that a DJI aircraft gave the file, which is on its local clock."""
+    if named := _TIME_IN_NAME.match(video.path.name):
+        with suppress(ValueError):
+            return parse_time(named[1])
+    return None
+
+
+def dated_at(video: Video) -> datetime | None:
+    """Return the video's start to about a second, by its creation time or its name.
+
+    A creation time that equals the name's is local too, though it claims to be UTC.
+    """
+    created, named = created_at(video), _named_at(video)
+    if created and named and abs(seconds_of(created) - seconds_of(named)) <= SAME_START:
+        return named
+    return created or named
+
+
+def comparison_with_track(subtitles: Records, track: Records) -> Check:
+    """Hold the subtitles' positions, heights and gimbal angles against the `djmd` track's."""
+    rows = subtitles.usable_rows
+    in_track = track.usable_rows[nearest_rows(track.times[track.usable_rows], subtitles.times[rows])]
+    metres_per_degree = METRES_PER_DEGREE * np.array([1, math.cos(math.radians(track.places[in_track[0], 0]))])
+    path = track.places[in_track] * metres_per_degree
+    span = subtitles.times[rows[-1]] - subtitles.times[rows[0]]
+    speed = length(np.diff(path, axis=0)).sum() / span
+    rounding = METRES_PER_DEGREE * subtitles.level_step
+    level_limit = SAME_PLACE + rounding + speed * SAME_RENEWAL
+
+    # For each quantity: how far apart they are in each row, how far they may be, and the unit.
+    differences: dict[str, tuple[Array, float, str]] = {
+        "positions": (length(subtitles.places[rows] * metres_per_degree - path), level_limit, "m")
+    }
+    for key in sorted(subtitles.heights.keys() & track.heights.keys()):
+        name = "heights" if key == "height_m" else "heights above home"
+        differences[name] = (subtitles.heights[key][rows] - track.heights[key][in_track], level_limit, "m")
+    for key in GIMBAL_ANGLES:
+        turns = (subtitles.series[key][rows] - track.series[key][in_track] + 180) % 360 - 180
+        differences[f"gimbal {key.removesuffix('_deg')}s"] = (turns[np.isfinite(turns)], SAME_ANGLE, "°")
+
+    for name, (apart, limit, unit) in differences.items():
+        usual = float(np.median(np.abs(apart))) if len(apart) else 0.0
+        if usual > limit:
+            message = (
+                f"the {name} in its subtitles differ from those in its own djmd track by {usual:.2f} {unit}, so the "
+                f"subtitles may be another clip's. They are ignored, and the track is used. {_REMEDY}"
+            )
+            return Check("subtitles-track", "doubt", message, (), usual, limit, unit)
+    usual = float(np.median(differences["positions"][0]))
+    message = f"its subtitles agree with its djmd track to {usual:.2f} m, and the track is used"
+    return Check("subtitles-track", "passed", message, (), usual, level_limit, "m")
 
 
 def timed_from_first_frame(cues: Sequence[Cue], video: Video) -> tuple[Sequence[Cue], Check]:
@@ -95,10 +156,7 @@ def clock_checks(video: Video, start: datetime | None, timezone: str | None) -> 
     if start is None:
         return
     created = created_at(video)
-    witnesses = [created] if created else []
-    if named := _TIME_IN_NAME.match(video.path.name):
-        with suppress(ValueError):
-            witnesses.append(parse_time(named[1]))
+    witnesses = [time for time in (created, _named_at(video)) if time]
     if not witnesses:
         return
     leads = [seconds_of(start) - seconds_of(witness) for witness in witnesses]

@@ -1,70 +1,71 @@
-"""The telemetry that DJI's aircraft write as a video's subtitles."""
+"""The telemetry that DJI's and Autel's aircraft write as a video's subtitles."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from pathlib import Path
 
 import numpy as np
 
 from skymetrology.checks import Check
-from skymetrology.errors import InputError, UnusablePhotoError
+from skymetrology.errors import UnusablePhotoError
 from skymetrology.files.photos.metadata import AIRCRAFT_ANGLES, GIMBAL_ANGLES
-from skymetrology.files.text import read_text
-from skymetrology.files.videos.telemetry import LEAST_SAMPLES, Telemetry
-from skymetrology.numeric import Array
+from skymetrology.files.photos.positions import FARTHEST
+from skymetrology.files.videos.cues import Cue
+from skymetrology.files.videos.heights import LONE_ALTITUDE
+from skymetrology.files.videos.records import Records, check_unzoomed
+from skymetrology.numeric import Array, length
+from skymetrology.plant.site import Site
 
-SLOWEST_RENEWAL = 0.2  # seconds; a position that stands for longer was renewed to the same value
-USUAL_RENEWAL = 0.1
 CLOCK_SLIP = 2.0  # seconds between clock and video; some clocks show whole seconds only
 CLOCK_READINGS = 200  # enough to average the clock's jitter
-STAMP_ROUNDING = 0.002  # seconds; subtitles are timed in whole milliseconds
+ZOOM_UNITS = 10_000  # some models count the digital zoom in ten-thousandths
 
-Cue = tuple[float, str]  # its start in the video in seconds, and its text
 _NUMBER = r"([-+]?\d+(?:\.\d+)?)"
-_TIMING = re.compile(r"^ *(\d+):(\d\d):(\d\d)[,.](\d{3}) *-->.*\n", re.MULTILINE)
 _CLOCK = re.compile(r"(\d{4})[-./](\d\d?)[-./](\d\d?)[ T](\d\d?):(\d\d):(\d\d)(?:[.,:](\d{3}))?")
-_NAMED = re.compile(rf"latitude ?: ?{_NUMBER}[],] ?\[?longt?itude ?: ?{_NUMBER}[],]")
-_PAIR = re.compile(rf"(?:GPS|RTK) ?\( ?{_NUMBER}, ?{_NUMBER}, ?[-\d.]+(M?) ?\)")
-_HOME = re.compile(rf"HOME ?\( ?{_NUMBER}, ?{_NUMBER}")
+_NAMED_PLACE = re.compile(rf"latitude ?: ?{_NUMBER}[],] ?\[?longt?itude ?: ?{_NUMBER}[],]")
+_COORDINATE = rf"(?:([NSEW]): ?)?{_NUMBER}"  # Autel puts the hemisphere before it
+_PAIR = re.compile(rf"(?:GPS|RTK) ?\( ?{_COORDINATE}, ?{_COORDINATE}(?:, ?([-\d.]+ ?[Mm]?))? ?\)")
+_HOME = re.compile(rf"HOME ?\( ?{_COORDINATE}, ?{_COORDINATE}")
+# Each value has a pattern for each way in which some model writes it.
 _HEIGHTS = {
-    "height_m": [rf"abs_alt ?: ?{_NUMBER}[] ,]", rf"\[altitude ?: ?{_NUMBER}]"],
-    "relative_height_m": [rf"rel_alt ?: ?{_NUMBER}[] ,]", rf"BAROMETER ?[:(] ?{_NUMBER}[M)\s]", rf" H {_NUMBER}m"],
+    "height_m": [rf"abs_alt ?: ?{_NUMBER}[] ,]"],
+    "relative_height_m": [
+        rf"rel_alt ?: ?{_NUMBER}[] ,]",
+        rf"BAROMETER ?[:(] ?{_NUMBER}(?:[Mm)\s]|$)",
+        rf" H {_NUMBER}m",
+        rf"\bHb ?: ?{_NUMBER}(?:[Mm\s]|$)",
+    ],
 }
+# A whole number after a pair counts satellites, and one with decimals is an altitude.
+_ALTITUDE = [rf"\[altitude ?: ?{_NUMBER} ?]", r"GPS ?\([^,)]*,[^,)]*, ?([-+]?\d+\.\d+) ?[Mm]? ?\)"]
 _SKIPPED = r"[^,)]*, ?"
 _ANGLES = {
     key: [rf"{name}{axis} ?: ?{_NUMBER}[] ,]", rf"{letter}\.PRY ?\({_SKIPPED * place}{_NUMBER}[^\d.]"]
     for keys, name, letter in ((GIMBAL_ANGLES, "gb_", "G"), (AIRCRAFT_ANGLES, "drone_", "F"))
     for key, axis, place in zip(keys, ("yaw", "pitch", "roll"), (2, 0, 1), strict=True)
 }
-_SHUTTER = [rf"shutter ?: ?1/{_NUMBER}]", rf"SS {_NUMBER},"]
-_ZOOM = [rf"dzoom_ratio ?: ?{_NUMBER}[],]", rf"DZOOM {_NUMBER},"]
-_NO_ZOOM = (1, 10_000)  # some models count ten-thousandths
+_SHUTTER = [rf"shutter ?: ?1/{_NUMBER}]", rf"SS {_NUMBER},", rf"(?:SHUTTER|Shutter|TV): ?(?:1/)?{_NUMBER}\s"]
+_FOCAL_MILLIMETRES = [r"focal_len ?: ?(\d+\.\d+|\d\d?) ?]"]
+_FOCAL_TENTHS = [r"focal_len ?: ?(\d{3,}) ?]"]
+_ZOOM = [rf"dzoom(?:_ratio)? ?: ?{_NUMBER}[],]", rf"DZOOM {_NUMBER},"]
 _STABILISER = re.compile(r"\b(?:eis|stabili[sz]ation|rocksteady) ?[:=] ?(?!off|close|0|no\b|none|false|disable)(\w+)")
 _FLAT_COLOURS = re.compile(r"color_md ?: ?(\w*(?:log|hlg)\w*)")
+_NO_PLACE = (np.nan, np.nan)
 
 
 @dataclass(frozen=True)
 class Subtitles:
-    telemetry: Telemetry | None  # None if they hold no position
+    """What a video's subtitles say."""
+
+    records: Records | None  # None if they are of an unknown kind
     start: datetime | None  # of the video, on the aircraft's local clock
+    flat_colours: str | None  # the name of a log or HLG colour mode, if one was on
     checks: list[Check]
 
 
-def read_cues(path: Path) -> list[Cue]:
-    """Of a SubRip file."""
-    try:
-        _, *parts = _TIMING.split(read_text(path))
-    except InputError as error:
-        raise UnusablePhotoError(f"its subtitles cannot be read: {error}") from None
-    return [
-        (3600 * int(hours) + 60 * int(minutes) + int(seconds) + int(thousandths) / 1e3, text)
-        for hours, minutes, seconds, thousandths, text in zip(*[iter(parts)] * 5, strict=True)
-    ]
-
-
 def check_unstabilised(text: str) -> None:
+    """Refuse a video whose subtitles or tags say that it was stabilised electronically."""
     if found := _STABILISER.search(text.lower()):
         raise UnusablePhotoError(
             f"electronic stabilisation was on ({found[0]}), which warps each frame differently. Switch it off and "
@@ -72,23 +73,31 @@ def check_unstabilised(text: str) -> None:
         )
 
 
-def parse_subtitles(cues: Sequence[Cue]) -> Subtitles:
-    starts, texts = np.array([start for start, _ in cues]), [text for _, text in cues]
-    if len(back := np.flatnonzero(np.diff(starts) < 0)):
-        raise UnusablePhotoError(f"the subtitles' times run backward at number {back[0] + 2}. Use the original file")
-    some = _some(texts)
-    check_unstabilised("\n".join(some))
-    zooms = _numbers(some, _ZOOM)
-    if (np.isfinite(zooms) & ~np.isin(zooms, _NO_ZOOM)).any():
-        raise UnusablePhotoError("the digital zoom was on, so [camera] does not describe it. Film again at 1×")
-    checks = []
-    if flat := _FLAT_COLOURS.search("\n".join(some).lower()):
-        message = (
-            f"filmed in the colour mode {flat[1]}, which is read as if it were the normal one. Its flat tones move "
-            "edges and weaken colours, so film in the normal mode"
+def parse_subtitles(cues: Sequence[Cue], site: Site | None = None) -> Subtitles:
+    """Read the subtitles' values. The ``site`` settles which of two bare numbers is the latitude."""
+    starts = np.array([start for start, _ in cues])
+    texts = [text for _, text in cues]
+    backward = np.flatnonzero(np.diff(starts) < 0)
+    if len(backward):
+        raise UnusablePhotoError(
+            f"the subtitles' times run backward at number {backward[0] + 2}. Use the original file"
         )
-        checks.append(Check("video-colour-mode", "doubt", message))
-    return Subtitles(_telemetry(starts, texts), _start(cues), checks)
+    sample = "\n".join(_some(texts))
+    check_unstabilised(sample)
+    zooms = _numbers(_some(texts), _ZOOM)
+    check_unzoomed(np.where(zooms >= ZOOM_UNITS, zooms / ZOOM_UNITS, zooms))
+    flat = _FLAT_COLOURS.search(sample.lower())
+    flat_colours = flat[1] if flat else None
+    if not re.search(r"latitude ?:|(?:GPS|RTK) ?\(", sample):
+        return Subtitles(None, _start(cues), flat_colours, [])
+
+    places, home, checks = _places(texts, site)
+    shutter = _numbers(texts, _SHUTTER)
+    series = {key: _numbers(texts, patterns) for key, patterns in _ANGLES.items()}
+    series["exposure_s"] = 1 / np.where(shutter > 0, shutter, np.nan)
+    series["focal_35_mm"] = _focal_lengths(texts)
+    records = Records(starts, places, _heights(texts), series, {"home_deg": home} if home else {})
+    return Subtitles(records, _start(cues), flat_colours, checks)
 
 
 def _some(texts: Sequence[str]) -> Sequence[str]:
@@ -96,72 +105,79 @@ def _some(texts: Sequence[str]) -> Sequence[str]:
 
 
 def _numbers(texts: Sequence[str], patterns: Sequence[str]) -> Array:
-    """Each text's value by the pattern that this model follows; NaN where it has none."""
+    """Return each text's value by the pattern that this model follows, or NaN where it has none."""
     for pattern in map(re.compile, patterns):
         if any(map(pattern.search, _some(texts))):
             return np.array([found[1] if found else "nan" for found in map(pattern.search, texts)], float)
     return np.full(len(texts), np.nan)
 
 
-def _place(text: str) -> tuple[str, str]:
-    """Latitude and longitude. A pair starts with the longitude, unless a height in metres follows it."""
-    if found := _NAMED.search(text):
-        return found[1], found[2]
-    if found := _PAIR.search(text):
-        return (found[1], found[2]) if found[3] else (found[2], found[1])
-    return "nan", "nan"
+def _heights(texts: Sequence[str]) -> dict[str, Array]:
+    """Return the heights whose datum is stated, or else an altitude whose datum is not."""
+    found = {key: _numbers(texts, patterns) for key, patterns in _HEIGHTS.items()}
+    stated = {key: values for key, values in found.items() if np.isfinite(values).any()}
+    if stated:
+        return stated
+    altitudes = _numbers(texts, _ALTITUDE)
+    return {LONE_ALTITUDE: altitudes} if np.isfinite(altitudes).any() else {}
 
 
-def _last_digit(values: Array) -> float:
-    """The coarsest step that all are multiples of, since some models pad with zeros."""
-    return next((10.0**-n for n in range(9) if np.allclose(values.round(n), values, 0, 1e-11)), 1e-9)
+def _focal_lengths(texts: Sequence[str]) -> Array:
+    """Return the 35 mm equivalents in millimetres. Older models write 24 mm as 240."""
+    millimetres = np.fmax(_numbers(texts, _FOCAL_MILLIMETRES), _numbers(texts, _FOCAL_TENTHS) / 10)
+    return np.where(millimetres > 0, millimetres, np.nan)
 
 
-def _telemetry(starts: Array, texts: Sequence[str]) -> Telemetry | None:
-    heights = {key: _numbers(texts, patterns) for key, patterns in _HEIGHTS.items()}
-    heights = {key: values for key, values in heights.items() if np.isfinite(values).any()}
-    if not heights:
-        return None
-    places = np.column_stack([np.array([_place(text) for text in texts], float), next(iter(heights.values()))])
-    fixed = (np.abs(places[:, :2]) <= (90, 180)).all(1) & places[:, :2].any(1)  # zeros stand for no fix
-    rows = np.flatnonzero(fixed & np.isfinite(list(heights.values())).all(0) & (np.diff(starts, prepend=-1) > 0))
-    if len(rows) < LEAST_SAMPLES:
-        return None
-    renewed, times, timing = _renewals(starts[rows], places[rows])
-    rows = rows[renewed]
-    texts = [texts[row] for row in rows.tolist()]
-    series = {key: (times, _numbers(texts, patterns)) for key, patterns in _ANGLES.items()}
-    shutter = _numbers(texts, _SHUTTER)
-    home = _HOME.search(texts[0])
-    return Telemetry(
-        times,
-        places[rows],
-        {key: float(np.median(values[rows] - places[rows, 2])) for key, values in heights.items()},
-        np.array([*[_last_digit(places[rows, :2])] * 2, min(_last_digit(places[rows, 2]), 0.1)]),
-        timing,
-        series=series | {"exposure_s": (times, 1 / np.where(shutter > 0, shutter, np.nan))},
-        constants={"home_deg": (float(home[2]), float(home[1]))} if home else {},
+def _places(texts: Sequence[str], site: Site | None) -> tuple[Array, tuple[float, float] | None, list[Check]]:
+    """Return the latitudes and longitudes (text, 2), those of home, and what was assumed."""
+    first_pair = next(filter(None, map(_PAIR.search, texts)), None)
+    if first_pair is None:
+        named = [found.groups() if found else _NO_PLACE for found in map(_NAMED_PLACE.search, texts)]
+        return np.array(named, float), None, []
+    pairs = np.array([_signed(_PAIR.search(text)) for text in texts])
+    is_latitude_first, checks = _order(first_pair, pairs, site)
+    order = [0, 1] if is_latitude_first else [1, 0]
+    home = np.array(_signed(_HOME.search(texts[-1])))[order]
+    has_home = np.isfinite(home).all() and home.any()
+    return pairs[:, order], (float(home[0]), float(home[1])) if has_home else None, checks
+
+
+def _signed(pair: re.Match[str] | None) -> tuple[float, float]:
+    """Return the two numbers of a pair in their own order, with south and west negative."""
+    if pair is None:
+        return _NO_PLACE
+    first = -abs(float(pair[2])) if pair[1] in ("S", "W") else float(pair[2])
+    second = -abs(float(pair[4])) if pair[3] in ("S", "W") else float(pair[4])
+    return first, second
+
+
+def _order(example: re.Match[str], pairs: Array, site: Site | None) -> tuple[bool, list[Check]]:
+    """Tell whether the ``pairs`` (text, 2) begin with the latitude, and say if that is a guess.
+
+    Models differ. Those that count satellites after a pair begin with the longitude, and the
+    Matrice 300, which puts a height with an M there, with the latitude. Others may do either.
+    """
+    hemisphere, third = example[1], example[5] or ""
+    if hemisphere:
+        return hemisphere in ("N", "S"), []
+    fixed = pairs[np.isfinite(pairs).all(1) & pairs.any(1)]
+    if not len(fixed):
+        return True, []
+    first, second = np.median(fixed, 0)
+    if max(abs(first), abs(second)) > 90:
+        return abs(second) > 90, []
+    if site:
+        readings = np.array([[first, second, 0.0], [second, first, 0.0]])
+        as_written, swapped = length(site.from_geodetic(readings)) < FARTHEST
+        if as_written != swapped:
+            return bool(as_written), []
+    if third.isdecimal() or third.endswith("M"):
+        return third.endswith("M"), []
+    message = (
+        f"its subtitles do not say which number is the latitude, and the first ({first:.4f}) is taken for it. "
+        "In a campaign, a [site] near either place settles that"
     )
-
-
-def _renewals(starts: Array, places: Array) -> tuple[Array, Array, float]:
-    """The subtitles in which the position is new, when it was renewed, and that time's standard deviation."""
-    step = float(np.median(np.diff(starts)))
-    changes = np.flatnonzero(np.diff(places, axis=0).any(1)) + 1  # the first subtitle's position is of unknown age
-    if step > SLOWEST_RENEWAL / 2 or len(changes) < LEAST_SAMPLES:
-        return np.arange(len(starts)), starts, min(step, USUAL_RENEWAL) / np.sqrt(12)
-    period = min(float(np.median(np.diff(starts[changes]))), SLOWEST_RENEWAL)
-    rows = np.arange(len(starts))
-    since = rows - changes[np.maximum(np.searchsorted(changes, rows, "right") - 1, 0)]
-    lasts = np.append(starts[changes], starts[-1])[np.searchsorted(changes, rows, "right")] - starts
-    rows = np.flatnonzero((since == 0) | ((since % max(round(period / step), 1) == 0) & (lasts > SLOWEST_RENEWAL)))
-    # A new position waits for the next frame. Where it comes on a steady beat, the waits can be told and removed.
-    beat, times = 1 / round(1 / period), starts[rows]
-    beats = beat * np.round(np.cumsum(np.round(np.diff(starts[changes], prepend=starts[changes[0]]) / beat)))
-    waits = starts[changes] - beats
-    if step / 2 < np.ptp(waits) < step + STAMP_ROUNDING:
-        return rows, times - np.interp(times, starts[changes], waits - (waits.min() + waits.max()) / 2), STAMP_ROUNDING
-    return rows, times, step / np.sqrt(12)
+    return True, [Check("subtitles-latitude", "doubt", message)]
 
 
 def _start(cues: Sequence[Cue]) -> datetime | None:

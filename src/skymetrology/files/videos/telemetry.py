@@ -21,6 +21,8 @@ LEAST_SAMPLES = 3  # to show an acceleration
 FASTEST = 30.0  # m/s; no multicopter flies faster
 SCATTER_WINDOW = 1.0  # seconds either way, over which the samples' scatter about the path is taken
 FLIP_DEG = 90.0  # a larger step of an angle is another way to write the attitude, and not a turn
+PLAIN_DRIFT = 1.5  # metres; the slow error of a receiver without RTK
+RTK_LOST = "rtk_lost"  # the key of a series that is 1 while the aircraft says that it has no RTK
 
 Series = tuple[Array, Array]  # rising seconds, and the values
 
@@ -44,7 +46,7 @@ class Telemetry:
 
 def at_times(telemetry: Telemetry, times: Array) -> dict[str, Array]:
     """`Photo`'s fields at rising times; NaN where nothing was recorded."""
-    values, drift = np.full((len(times), 8), np.nan), telemetry.drift
+    values = np.full((len(times), 8), np.nan)
     for part in np.split(np.arange(len(telemetry.times)), np.flatnonzero(np.diff(telemetry.times) > LONGEST_GAP) + 1):
         if len(part) < LEAST_SAMPLES:
             continue
@@ -55,11 +57,13 @@ def at_times(telemetry: Telemetry, times: Array) -> dict[str, Array]:
             values[near] = _path(sampled, telemetry.places[part], telemetry.rounding, telemetry.timing, times[near])
     fields = {"latitude_deg": values[:, 0], "longitude_deg": values[:, 1], "velocity_m_s": values[:, 3:6]}
     fields |= {key: values[:, 2] + offset for key, offset in telemetry.height_keys.items()}
-    fields["position_uncertainty_m"] = np.hypot(values[:, 6], drift)
-    fields["height_uncertainty_m"] = np.hypot(values[:, 7], 2 * drift)
     for key, series in telemetry.series.items():
         if (known := np.isfinite(series[1])).any():
             fields[key] = _interpolated(series[0][known], series[1][known], times, key)
+    is_rtk_lost = fields.pop(RTK_LOST, np.zeros(len(times))) == 1
+    drift = np.maximum(telemetry.drift, PLAIN_DRIFT * is_rtk_lost)
+    fields["position_uncertainty_m"] = np.hypot(values[:, 6], drift)
+    fields["height_uncertainty_m"] = np.hypot(values[:, 7], 2 * drift)
     return fields
 
 
@@ -73,7 +77,7 @@ def _path(sampled: Array, places: Array, rounding: Array, timing: float, times: 
         sampled, points = sampled[possible], points[possible]
     least = np.hypot(steps / math.sqrt(12), LEAST_NOISE)  # along a steady course, rounding does not average out
     span = min(sampled[0], times[0]), max(sampled[-1], times[-1])
-    away = np.abs(times - sampled[_nearest(sampled, times)])
+    away = np.abs(times - sampled[nearest_rows(sampled, times)])
     first, last = np.searchsorted(sampled, [sampled - SCATTER_WINDOW, sampled + SCATTER_WINDOW])
     axes = []
     for along, noise in zip(points.T, least, strict=True):
@@ -128,13 +132,14 @@ def _spline(weights: Array, times: Array) -> tuple[Array, Array]:
     return (own * basis).sum(0), (own * rates).sum(0)
 
 
-def _nearest(sampled: Array, times: Array) -> Array:
+def nearest_rows(sampled: Array, times: Array) -> Array:
+    """Return for each of the ``times`` the nearest of the rising ``sampled`` ones, by its number."""
     return np.searchsorted((sampled[1:] + sampled[:-1]) / 2, times)
 
 
 def _interpolated(sampled: Array, values: Array, times: Array, key: str) -> Array:
     """Angles turn evenly from sample to sample; the camera's settings step."""
-    nearest = _nearest(sampled, times)
+    nearest = nearest_rows(sampled, times)
     held = np.where(np.abs(sampled[nearest] - times) > LONGEST_GAP, np.nan, values[nearest])
     if key not in GIMBAL_ANGLES + AIRCRAFT_ANGLES:
         return held

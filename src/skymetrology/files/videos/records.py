@@ -1,0 +1,128 @@
+"""What an aircraft wrote beside a video's frames, in its subtitles or in its metadata track."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from skymetrology.errors import UnusablePhotoError
+from skymetrology.files.photos.metadata import LEAST_ZOOM
+from skymetrology.files.videos.telemetry import LEAST_SAMPLES, Telemetry
+from skymetrology.numeric import Array
+
+SLOWEST_RENEWAL = 0.2  # seconds; a position that stands for longer was renewed to the same value
+USUAL_RENEWAL = 0.1
+STAMP_ROUNDING = 0.002  # seconds; subtitles are timed in whole milliseconds
+FINEST_DIGIT = 1e-9  # degrees; a tenth of a millimetre
+COARSEST_HEIGHT_DIGIT = 0.1  # metres; a height in whole metres is that of a steady flight
+
+
+@dataclass(frozen=True)
+class Records:
+    """One row for each subtitle or sample. Values are named as in `Photo`, and NaN where absent."""
+
+    times: Array  # in seconds from the first frame; they never fall
+    places: Array  # (row, 2): latitude and longitude
+    heights: Mapping[str, Array]  # only the kinds that the aircraft records
+    series: Mapping[str, Array]  # angles and the camera's settings
+    constants: Mapping[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def is_fixed(self) -> Array:
+        """Whether each row has a position. Zeros stand for no fix."""
+        is_on_earth = (np.abs(self.places) <= (90, 180)).all(1)
+        return np.asarray(is_on_earth & self.places.any(1))
+
+    @cached_property
+    def usable_rows(self) -> Array:
+        """The rows that have a position, all heights, and a time of their own."""
+        is_usable = self.is_fixed & (np.diff(self.times, prepend=-np.inf) > 0)
+        for heights in self.heights.values():
+            is_usable &= np.isfinite(heights)
+        return np.flatnonzero(is_usable)
+
+    @cached_property
+    def level_step(self) -> float:
+        """The last digit of the latitudes and longitudes, in degrees."""
+        return _last_digit(self.places[self.usable_rows])
+
+    def lack(self, source: str) -> str | None:
+        """Say why the records give no path, if so. ``source`` names where they were found."""
+        if not self.is_fixed.any():
+            return f"the aircraft had no position to write into {source}. Wait for a GNSS fix before filming"
+        if not self.heights:
+            return (
+                f"this model records no height: {source} has only latitude and longitude. Film with "
+                "another aircraft, or take photos"
+            )
+        if len(self.usable_rows) < LEAST_SAMPLES:
+            return f"{source} has fewer than {LEAST_SAMPLES} positions, which give no path. Film for longer"
+        return None
+
+    def telemetry(self) -> Telemetry:
+        """Return the rows in which the position is new. The records must not `lack` anything."""
+        rows = self.usable_rows
+        first_height = next(iter(self.heights.values()))
+        places = np.column_stack([self.places, first_height])
+        renewed, times, timing = _renewals(self.times[rows], places[rows])
+        rows = rows[renewed]
+        places = places[rows]
+        height_step = min(_last_digit(places[:, 2]), COARSEST_HEIGHT_DIGIT)
+        offsets = {key: float(np.median(values[rows] - places[:, 2])) for key, values in self.heights.items()}
+        return Telemetry(
+            times=times,
+            places=places,
+            height_keys=offsets,
+            rounding=np.array([self.level_step, self.level_step, height_step]),
+            timing=timing,
+            series={key: (times, values[rows]) for key, values in self.series.items()},
+            constants=self.constants,
+        )
+
+
+def check_unzoomed(digital_zooms: Array) -> None:
+    """Refuse a video that was cropped and enlarged. NaN and 0 stand for no zoom, like 1."""
+    if (digital_zooms > LEAST_ZOOM).any():
+        raise UnusablePhotoError("the digital zoom was on, so [camera] does not describe it. Film again at 1×")
+
+
+def _last_digit(values: Array) -> float:
+    """Return the coarsest step that all are multiples of, since some models pad with zeros."""
+    for decimals in range(9):
+        if np.allclose(values.round(decimals), values, rtol=0, atol=1e-11):
+            return 10.0**-decimals
+    return FINEST_DIGIT
+
+
+def _renewals(starts: Array, places: Array) -> tuple[Array, Array, float]:
+    """Find the rows in which the position is new, since each is repeated for several frames.
+
+    Returns those rows, the times at which their positions were renewed, and the standard deviation
+    of those times.
+    """
+    rows = np.arange(len(starts))
+    step = float(np.median(np.diff(starts)))
+    changes = np.flatnonzero(np.diff(places, axis=0).any(1)) + 1  # the first row's is of unknown age
+    if step > SLOWEST_RENEWAL / 2 or len(changes) < LEAST_SAMPLES:
+        return rows, starts, min(step, USUAL_RENEWAL) / np.sqrt(12)
+
+    changed_at = starts[changes]
+    period = min(float(np.median(np.diff(changed_at))), SLOWEST_RENEWAL)
+    next_change = np.searchsorted(changes, rows, "right")
+    rows_since_change = rows - changes[np.maximum(next_change - 1, 0)]
+    stands_for = np.append(changed_at, starts[-1])[next_change] - starts
+    is_due = rows_since_change % max(round(period / step), 1) == 0
+    rows = np.flatnonzero((rows_since_change == 0) | (is_due & (stands_for > SLOWEST_RENEWAL)))
+    times = starts[rows]
+
+    # A new position waits for the next frame. Where it comes on a steady beat, the waits can be
+    # told and removed.
+    beat = 1 / round(1 / period)
+    beats_between = np.round(np.diff(changed_at, prepend=changed_at[0]) / beat)
+    waits = changed_at - beat * np.cumsum(beats_between)
+    if step / 2 < np.ptp(waits) < step + STAMP_ROUNDING:
+        uneven_waits = waits - (waits.min() + waits.max()) / 2
+        return rows, times - np.interp(times, changed_at, uneven_waits), STAMP_ROUNDING
+    return rows, times, step / np.sqrt(12)
