@@ -33,7 +33,8 @@ def whole(plant, folder):
     if not example:
         return skymetrology.load_campaign(copied(woomera(folder / "woomera"), folder / "plant", "video"))
     shutil.copytree(MISSIONS / example, folder / "plant")
-    subprocess.run([sys.executable, folder / "plant/layout.py"], check=True)
+    for script in folder.glob("plant/layout.py"):
+        subprocess.run([sys.executable, script], check=True)
     return change_campaign(folder / "plant/campaign.toml", changes)
 
 

@@ -19,12 +19,14 @@ from skymetrology.files.layouts.troughs import read_troughs
 
 def example(name, folder):
     shutil.copytree(Path(__file__).parents[2] / "missions" / name, folder, dirs_exist_ok=True)
-    runpy.run_path(str(folder / "layout.py"))
+    for script in folder.glob("layout.py"):
+        runpy.run_path(str(script))
     return skymetrology.load_campaign(folder)
 
 
 def test_the_examples_are_whole_plants(tmp_path):
-    assert len(read_troughs(example("trough-plant", tmp_path / "a")).field) == 156 * 48
+    troughs = read_troughs(example("trough-plant", tmp_path / "a"))
+    assert (len(set(troughs.collectors.loops)), len(troughs.collectors), len(troughs.field)) == (156, 624, 7488)
     assert len(read_heliostats(example("heliostat-plant", tmp_path / "b"), oriented=False)) == 10_000
 
 

@@ -15,7 +15,7 @@ from skymetrology.files.output import Columns
 from skymetrology.files.sections.common import SiteSection
 from skymetrology.files.tables import Column, Table, read_table
 from skymetrology.files.tables.accounts import account_of
-from skymetrology.files.tables.headings import ELLIPSOID, GROUND, SEA_LEVEL
+from skymetrology.files.tables.headings import ELLIPSOID, GROUND, SEA_LEVEL, bare_name
 from skymetrology.numeric import Array, length
 from skymetrology.plant.mirror import Field
 
@@ -33,8 +33,9 @@ BURIED = 15.0  # metres below that steepest slope; a take-off from a roof explai
 
 ID_ALIASES = ("name", "heliostat", "heliostat id", "module", "module id", "label", "point name", "point id", "point")
 _DATUMS = (ELLIPSOID, "", SEA_LEVEL, GROUND)
-_PLACES = (
-    Column("id", "text", ID_ALIASES, required=False, unique=True, hint="id$|name|^n[or]$|number|tag|helio|module"),
+_ID = Column("id", "text", ID_ALIASES, required=False, unique=True, hint="id$|name|^n[or]$|number|tag|helio|module")
+VERTICAL = ("up_m", "height_m")
+PLACES = (
     Column("east_m", required=False),
     Column("north_m", required=False),
     *coordinates.GRID_COLUMNS,
@@ -52,33 +53,75 @@ def read_layout(
 
     Without an id column the rows are numbered from 1.
     """
-    table = read_table(path, (*_PLACES, *angles))
-    pair, places = _horizontal(table, site)
-    if not (vertical := next((name for name in ("up_m", "height_m") if name in table), None)):
+    table = read_table(path, (_ID, *PLACES, *angles))
+    pivots, north = places_in_site(table, site)
+    if not any(name in table for name in VERTICAL):
         raise table.lacks("up_m", alternative=", nor height_m,")
-    table.leave_out(*(column.name for column in _PLACES[1:] if column.name not in (*pair, vertical)))
-    pivots = np.column_stack([table[name] for name in (*pair, vertical)])
     ids = tuple(table.get("id", map(str, range(1, len(pivots) + 1))))
-    if incomplete := [row for row, name in enumerate(ids, 1) if name is None or np.isnan(pivots[row - 1]).any()]:
-        raise table.error(f"data row {incomplete[0]} lacks its id or a coordinate. Fill it in or remove the row.")
-    use = table.use(vertical)
-    has_datum = use.datum or table.section.geoid_height_m is not None
-    if is_absolute := vertical == "height_m" and use.datum != GROUND and bool(places or has_datum):
-        pivots[:, 2] = coordinates.ellipsoidal_heights(table) - site.height_m
-    else:
-        use.datum = "the site's origin"
-    if places:
-        in_site, north = _in_site(places, pivots[:, 2], site)
-        pivots = in_site if is_absolute else np.column_stack([in_site[:, :2], pivots[:, 2]])
-        table |= {name: values + np.degrees(north) for name, values in table.items() if name.endswith("azimuth_deg")}
-    if not np.abs(pivots[:, :2]).max() <= SITE_REACH[1] or np.abs(pivots[:, 2]).max() > LARGEST_HEIGHT:
+    if None in ids:
+        raise table.error(f"data row {ids.index(None) + 1} lacks its id. Fill it in or remove the row.")
+    for name in table:
+        if name.endswith("azimuth_deg"):
+            table[name] = table[name] + np.degrees(north)
+    require_near_site(table, ids, pivots)
+    check_spacing(path, ids, pivots, least_spacing)
+    return ids, pivots, table
+
+
+def places_in_site(table: Table, site: SiteSection) -> tuple[Array, Array]:
+    """Return a table's points (row, enu), and the true bearing of its north at each, in radians.
+
+    The table was read with the columns `PLACES`. Without heights, its points lie at the origin's.
+    """
+    pair, places = _horizontal(table, site)
+    vertical = next((name for name in VERTICAL if name in table), None)
+    table.leave_out(*(column.name for column in PLACES if column.name not in (*pair, vertical)))
+    up = table[vertical] if vertical else np.zeros(table.account.rows)
+    points = np.column_stack([table[pair[0]], table[pair[1]], up])
+    if (is_incomplete := np.isnan(points).any(1)).any():
+        raise table.error(f"data row {is_incomplete.argmax() + 1} lacks a coordinate. Fill it in or remove the row.")
+
+    is_absolute = False
+    if vertical:
+        use = table.use(vertical)
+        has_datum = use.datum or table.section.geoid_height_m is not None
+        is_absolute = vertical == "height_m" and use.datum != GROUND and bool(places or has_datum)
+        if is_absolute:
+            points[:, 2] = coordinates.ellipsoidal_heights(table) - site.height_m
+        else:
+            use.datum = "the site's origin"
+    if not places:
+        return points, np.zeros(len(points))
+    in_site, north = _in_site(places, points[:, 2], site)
+    if not is_absolute:
+        in_site[:, 2] = points[:, 2]
+    return in_site, north
+
+
+def require_near_site(table: Table, names: Sequence[str], points: Array) -> None:
+    """Refuse points (row, enu) that cannot be of the site, as a wrong unit or system makes them."""
+    if not np.abs(points[:, :2]).max() <= SITE_REACH[1] or np.abs(points[:, 2]).max() > LARGEST_HEIGHT:
         raise table.error(
-            f"{ids[np.abs(pivots).max(1).argmax()]} lies far from [site]. Give metres from the site's origin, or say "
+            f"{names[np.abs(points).max(1).argmax()]} lies far from [site]. Give metres from the site's origin, or say "
             "in the headings that they are millimetres or feet; for a map projection, set [site] crs; heights are then "
             "above the ellipsoid."
         )
-    _check_spacing(path, ids, pivots, least_spacing)
-    return ids, pivots, table
+
+
+def require_known_axes(table: Table, east: str, north: str) -> None:
+    """Refuse a Y column before an X column, since surveyors in many countries mean east by Y."""
+    if {east, north} & table.section.columns.keys():
+        return
+    headings = table.use(north).heading, table.use(east).heading
+    letters = [bare_name(heading, is_time=False, is_height=False).removesuffix("m") for heading in headings]
+    first, second = map(table.sheet.headings.index, headings)
+    if letters == ["y", "x"] and first < second:
+        raise table.error(
+            f"is '{headings[0]}' east or north? It stands before '{headings[1]}', and with the columns in this "
+            "order surveyors mean Y as east and X as north. Head them east_m and north_m, or give "
+            f'[[tables]] file = "{table.account.file.name}", columns = {{ east_m = "{headings[0]}", '
+            f'north_m = "{headings[1]}" }}.'
+        )
 
 
 def _horizontal(table: Table, site: SiteSection) -> tuple[tuple[str, str], Places | None]:
@@ -102,6 +145,7 @@ def _horizontal(table: Table, site: SiteSection) -> tuple[tuple[str, str], Place
                 )
         return GRID, places
     if table.has(*GRID) and not (degrees and np.nanmax(np.abs([table[name] for name in GRID])) > SITE_REACH[1]):
+        require_known_axes(table, *GRID)
         return GRID, None
     if not degrees:
         raise table.lacks(*LOCAL, alternative=", nor latitude_deg, longitude_deg,")
@@ -157,7 +201,8 @@ def check_ground(campaign: SiteCampaign, layout: Path | None, field: Field, terr
         account_of(layout).warn(text, code="layout-heights", outcome="doubt" if flight else "note")
 
 
-def _check_spacing(path: Path, ids: tuple[str, ...], pivots: Array, least: float) -> None:
+def check_spacing(path: Path, ids: tuple[str, ...], pivots: Array, least: float) -> None:
+    """Refuse a layout whose closest pair stands nearer than ``least`` metres, or absurdly far apart."""
     if len(ids) > 1:
         distance, neighbour = KDTree(pivots).query(pivots, 2)
         closest = int(distance[:, 1].argmin())

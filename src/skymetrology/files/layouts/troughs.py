@@ -1,24 +1,26 @@
-"""The layout table of troughs."""
+"""Where a plant's troughs stand: from a table of modules, a line for each collector, or a grid."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
 from skymetrology.files.campaign import FlightCampaign, required
-from skymetrology.files.layouts.table import check_ground, layout_columns, read_layout, row_name
+from skymetrology.files.layouts.collector_lines import holds_lines, read_collector_lines
+from skymetrology.files.layouts.collector_names import collectors_of
+from skymetrology.files.layouts.setting_out import ZENITH_DEG, set_out_grid, set_out_lines
+from skymetrology.files.layouts.table import check_ground, check_spacing, layout_columns, read_layout
+from skymetrology.files.layouts.trough_columns import AZIMUTH, COLLECTOR, ELEVATION, LOOP
+from skymetrology.files.layouts.trough_spacing import spacing_checks
 from skymetrology.files.output import Columns
-from skymetrology.files.tables import Column
+from skymetrology.files.sections.trough import TroughSection
+from skymetrology.files.tables.accounts import Account, account_of
 from skymetrology.plant.collectors import Collectors
-from skymetrology.plant.heliostat import facet_grid
 from skymetrology.plant.mirror import Field
 from skymetrology.plant.trough import Trough, module_angles, module_to_site
 
-ZENITH_DEG = 90.0
-
-_AZIMUTH = Column("axis_azimuth_deg", aliases=("azimuth", "az"), limits=(-360, 360))
-_ELEVATION = Column("elevation_deg", aliases=("el",), limits=(-30, 210))
-_COLLECTOR = Column("collector", "text", required=False)
-_LOOP = Column("loop", "text", required=False)
+# These say how to set out modules, so they mean nothing beside a table of modules.
+SETTING_OUT_KEYS = ("axis_height_m", "module_pitch_m", "drive_gap_m")
 
 
 @dataclass(frozen=True)
@@ -28,34 +30,66 @@ class TroughLayout:
     trough: Trough
     field: Field  # tracking modules without a listed elevation face the zenith
     collectors: Collectors
+    has_elevations: bool = True  # false with [trough] tracking, where they change all the time
+
+    def columns(self) -> Columns:
+        """Return the layout as a table of modules, which reads back as the same plant."""
+        columns = dict(trough_columns(self.field))
+        if not self.has_elevations:
+            del columns[ELEVATION.name]
+        columns[COLLECTOR.name] = self.collectors.module_collectors
+        if any(self.collectors.loops):
+            columns[LOOP.name] = self.collectors.module_loops
+        return columns
 
 
 def read_troughs(campaign: FlightCampaign) -> TroughLayout:
+    """Return the campaign's modules and collectors, and record every doubt about them."""
     design = campaign.required_trough
     trough = design.build()
-    if grid := design.field:
-        rows = grid.rows or 2 * (grid.loops or 0)
-        pitch = (trough.mirror.size[1] + grid.module_gap_m, grid.row_spacing_m)
-        along, across = facet_grid(grid.modules_per_row, rows, pitch).T
-        level = module_to_site(np.radians(grid.axis_azimuth_deg), np.pi / 2)
-        pivots = np.column_stack([across, along]) @ level[:, :2].T + grid.centre_m
-        ids = tuple(f"{row_name(row)}-{number + 1}" for row in range(rows) for number in range(grid.modules_per_row))
-        angles = np.tile([grid.axis_azimuth_deg, grid.elevation_deg], (len(ids), 1)).T
-        collectors = [name.partition("-")[0] for name in ids]
-        loops = [""] * len(ids)
+    if design.field:
+        field, collectors = set_out_grid(design, trough.mirror)
+        account = Account(campaign.path)
+        _note_unused_keys(design, account, ("axis_height_m", "module_pitch_m"), "[trough.field]")
     else:
-        layout = required(campaign, design.layout, "[trough] layout")
-        columns = (_AZIMUTH, replace(_ELEVATION, required=not campaign.is_tracking), _COLLECTOR, _LOOP)
-        ids, pivots, table = read_layout(layout, columns, campaign.site, least_spacing=trough.mirror.size.min() / 2)
-        angles = np.array([table[_AZIMUTH.name], table.get(_ELEVATION.name, np.full(len(ids), ZENITH_DEG))])
-        collectors = [str(name) for name in table.get(_COLLECTOR.name, ids)]
-        loops = [str(name or "") for name in table.get(_LOOP.name, [""] * len(ids))]
-    field = Field(ids, trough.mirror, pivots, module_to_site(*np.radians(angles)))
-    check_ground(campaign, design.layout, field)
-    return TroughLayout(trough, field, Collectors.named(field, collectors, loops))
+        path = required(campaign, design.layout, "[trough] layout")
+        read = _from_lines if holds_lines(path) else _from_modules
+        field, collectors = read(campaign, path, trough)
+        check_ground(campaign, path, field)
+        account = account_of(path)
+    for check in spacing_checks(trough, field, is_listed=not design.field):
+        account.record(check)
+    return TroughLayout(trough, field, collectors, has_elevations=not design.tracking)
+
+
+def _from_lines(campaign: FlightCampaign, path: Path, trough: Trough) -> tuple[Field, Collectors]:
+    lines = read_collector_lines(path, campaign.site)
+    field, collectors = set_out_lines(campaign, lines, trough)
+    check_spacing(path, field.ids, field.pivots, least=trough.mirror.size.min() / 2)
+    return field, collectors
+
+
+def _from_modules(campaign: FlightCampaign, path: Path, trough: Trough) -> tuple[Field, Collectors]:
+    design = campaign.required_trough
+    columns = (AZIMUTH, replace(ELEVATION, required=not campaign.is_tracking), COLLECTOR, LOOP)
+    ids, pivots, table = read_layout(path, columns, campaign.site, least_spacing=trough.mirror.size.min() / 2)
+    listed = table.get(ELEVATION.name, np.full(len(ids), np.nan))
+    elevations = np.nan_to_num(listed, nan=ZENITH_DEG)
+    object_to_site = module_to_site(np.radians(table[AZIMUTH.name]), np.radians(elevations))
+    field = Field(ids, trough.mirror, pivots, object_to_site)
+    _note_unused_keys(design, table.account, SETTING_OUT_KEYS, "a table of modules")
+    return field, collectors_of(field, table, design)
+
+
+def _note_unused_keys(design: TroughSection, account: Account, keys: tuple[str, ...], kind: str) -> None:
+    if unused := [key for key in keys if key in design.model_fields_set]:
+        account.warn(
+            f"{kind} places every module itself, so [trough] {' and '.join(unused)} went unused.",
+            code="layout-keys-unused",
+        )
 
 
 def trough_columns(field: Field) -> Columns:
-    """The field as a layout table."""
+    """Return the modules' places and angles as a table."""
     azimuth, elevation = np.degrees(module_angles(field.object_to_site)).round(6)
-    return {**layout_columns(field), "axis_azimuth_deg": azimuth, "elevation_deg": elevation}
+    return {**layout_columns(field), AZIMUTH.name: azimuth, ELEVATION.name: elevation}

@@ -35,6 +35,8 @@ class TroughFieldSection(Section):
     """Between the rows' axes."""
     module_gap_m: NotNegative = 0.38
     """Between the mirrors of neighbouring modules."""
+    collector_gap_m: Annotated[float, Field(ge=0, le=100)] = 0.0
+    """How much wider that gap is between two collectors of a row."""
     centre_m: tuple[float, float, float] = (0.0, 0.0, 3.3)
     """The middle of the field: east, north, and the axes' height."""
     axis_azimuth_deg: float = 0.0
@@ -151,7 +153,19 @@ class TroughSection(Section):
     preset: Literal["EuroTrough", "LS-3"] | None = None
     """Fills in that collector's known dimensions. Keys that you give take precedence."""
     layout: CampaignPath | None = None
-    """The layout table."""
+    """A table of modules, or one line along each collector's axis: as KML, KMZ, GeoJSON, a
+    shapefile or a table of end points. See [layouts](layouts.md)."""
+    modules_per_collector: Annotated[int, Field(ge=1, le=100)] | None = None
+    """The modules on one drive. By default the lines' lengths or the table's gaps tell."""
+    axis_height_m: Annotated[float, Field(ge=0, le=12)] | None = None
+    """For collector lines: how far the rotation axis lies above them. Lines without heights lie on
+    the ground, and need it."""
+    module_pitch_m: Annotated[float, Field(ge=0.1, le=300)] | None = None
+    """For collector lines: from one module's middle to the next. By default the modules share each
+    line's length evenly."""
+    drive_gap_m: Annotated[float, Field(ge=0, le=5)] = 0.0
+    """For collector lines and [trough.field]: how much wider the gap is at the drive, in the middle
+    of each collector."""
     focal_length_m: Annotated[float, Field(gt=0, le=20)]
     """Of the parabola."""
     panel_spans_m: Annotated[tuple[tuple[NotNegative, Positive], ...], Field(min_length=1)]
@@ -205,6 +219,8 @@ class TroughSection(Section):
             raise ValueError("glass_diameter_m is less than absorber_diameter_m")
         if self.layout and self.field:
             raise ValueError("give either layout or a [trough.field] table, not both")
+        if self.field and self.field.modules_per_row % (self.modules_per_collector or 1):
+            raise ValueError("[trough.field] modules_per_row must be a multiple of modules_per_collector")
         self.check_maps(self.evaluation.map_cell_m)
         return self
 

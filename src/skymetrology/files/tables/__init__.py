@@ -13,7 +13,7 @@ import numpy as np
 
 from skymetrology.errors import InputError, listing
 from skymetrology.files.tables import moments
-from skymetrology.files.tables.accounts import Account, Use, open_account
+from skymetrology.files.tables.accounts import Account, Use, open_account, section_of
 from skymetrology.files.tables.columns import Column, Match, matches_in, stated_unit
 from skymetrology.files.tables.header import Numbering, Sheet, by_hand_remedy, is_numeric, locate
 from skymetrology.files.tables.headings import datum_in, day_first_in, is_remark, simplified, unit_key, zone_in
@@ -22,7 +22,7 @@ from skymetrology.files.tables.table import Table
 from skymetrology.files.tables.values import BLANKS, converted, doubtful_thousands, plain_numbers, to_number, to_text
 from skymetrology.files.times import day_comes_first
 
-__all__ = ["Column", "Table", "read_table"]
+__all__ = ["Column", "Table", "columns_in", "read_table"]
 
 ERRORS_SHOWN = 10
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|summe|suma|somme|gesamt|mean|average|mittelwert):?", re.IGNORECASE)
@@ -88,6 +88,16 @@ def read_table(
         if column.hint and column.name not in table:
             table.warn_of_unused(column.name, column.hint)
     return table
+
+
+def columns_in(path: Path, columns: Sequence[Column]) -> set[str]:
+    """Return the names of those columns that a file's header has, to tell which kind of table it is."""
+    section = section_of(path)
+    try:
+        sheet = locate(path, columns, section, numbering=None)
+    except InputError:
+        return set()  # reading the table will say why
+    return {column.name for column in matches_in(sheet.header, columns, sheet.given)}
 
 
 def _cells(body: Body, place: int) -> list[str]:

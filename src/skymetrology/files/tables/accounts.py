@@ -88,8 +88,14 @@ def accounting(sections: Iterable[TableSection]) -> Iterator[Ledger]:
 def open_account(path: Path, purpose: Hashable) -> tuple[Account, TableSection]:
     """A table's account, which is the same each time it is read for one purpose, and what the campaign says of it."""
     ledger = _ledger.get() or Ledger()
+    return ledger.accounts.setdefault((path, purpose), Account(path)), section_of(path)
+
+
+def section_of(path: Path) -> TableSection:
+    """Return what the campaign's [[tables]] say of a file, which is nothing for most."""
+    ledger = _ledger.get() or Ledger()
     section = ledger.sections.get(path.resolve()) if ledger.sections else None
-    return ledger.accounts.setdefault((path, purpose), Account(path)), section or TableSection(file=path)
+    return section or TableSection(file=path)
 
 
 def account_of(path: Path) -> Account:

@@ -22,9 +22,21 @@ class Table(dict[str, Array]):
     sheet: Sheet
     cells: dict[str, list[str]]  # as written
     factors: dict[str, float] = field(default_factory=dict)  # applied to the columns that state their unit
+    full_names: dict[str, str] = field(default_factory=dict)  # in the whole table, if this is a `part`
 
     def use(self, name: str) -> Use:
-        return next(use for use in self.account.columns if use.read_as == name)
+        full_name = self.full_names.get(name, name)
+        return next(use for use in self.account.columns if use.read_as == full_name)
+
+    def part(self, prefix: str) -> "Table":
+        """Return the table with this prefix taken off the names that have it, such as 'start_'."""
+        full_names = {name.removeprefix(prefix): name for name in self if name.startswith(prefix)}
+        full_names = {name: name for name in self} | full_names
+        cells = {name: self.cells[full] for name, full in full_names.items() if full in self.cells}
+        factors = {name: self.factors[full] for name, full in full_names.items() if full in self.factors}
+        part = Table(self.account, self.section, self.sheet, cells, factors, full_names)
+        part.update({name: self[full] for name, full in full_names.items()})
+        return part
 
     def unit_of(self, name: str) -> tuple[str, float]:
         """The unit that the heading of a length's column of text states, and its factor."""
@@ -37,7 +49,8 @@ class Table(dict[str, Array]):
 
     def leave_out(self, *names: str) -> None:
         """Counts these columns as unused after all."""
-        for use in [use for use in self.account.columns if use.read_as in names]:
+        full_names = [self.full_names.get(name, name) for name in names]
+        for use in [use for use in self.account.columns if use.read_as in full_names]:
             self.pop(use.read_as, None)
             self.account.columns.remove(use)
             self.account.unused.append(use.heading)

@@ -26,6 +26,7 @@ _SEXAGESIMAL = re.compile(
     r"([-+NSEW]?) ?(\d+(?:\.\d+)?)(?:(?: ?(?:°|º|deg|d|:) ?| )(?:(\d+(?:\.\d+)?)(?:(?: ?['′’:] ?| )"
     r"(?:(\d+(?:\.\d+)?) ?(?:\"|″|”|'')?)?)?)?)? ?([NSEW]?)"
 )
+_HEMISPHERES = {"latitude_deg": "NS", "longitude_deg": "EW", "easting_m": "NSEW", "northing_m": "NSEW"}
 _FRACTION = re.compile(r"(\d+)/([1-9]\d*)")
 _WITH_UNIT = re.compile(r"([-+]?[\d.]+) ?([^\d.].*?)(?: (Above|Below) Sea Level)?")  # as exiftool prints a height
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
@@ -111,7 +112,7 @@ def to_number(column: Column, factor: float, table_has_points: bool, forgiving: 
 
 def _notation(column: Column, factor: float, text: str) -> float:
     """Degrees with minutes and seconds, a fraction of a second, or a number with the column's unit; else NaN."""
-    hemispheres = {"latitude_deg": "NS", "longitude_deg": "EW"}.get(column.name, "NSEW" * ("ing_m" in column.name))
+    hemispheres = next((letters for ending, letters in _HEMISPHERES.items() if column.name.endswith(ending)), "")
     if hemispheres and factor == 1 and (angle := _SEXAGESIMAL.fullmatch(text)):
         degrees, minutes, seconds = (float(part or 0) for part in angle.group(2, 3, 4))
         if (sign := angle[1] + angle[5]) in ("", "+", "-", *hemispheres) and max(minutes, seconds) <= 60:

@@ -1,0 +1,171 @@
+"""A layout with one line for each collector, from a drawing or from a table of end points."""
+
+import re
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from skymetrology.errors import InputError, listing
+from skymetrology.files.drawings import is_drawing, read_drawing
+from skymetrology.files.layouts.collector_names import counts_anew_in_each_loop, note_names_within_loops
+from skymetrology.files.layouts.drawn_lines import lines_in_drawing
+from skymetrology.files.layouts.lines import CollectorLines
+from skymetrology.files.layouts.table import PLACES, VERTICAL, places_in_site, require_near_site
+from skymetrology.files.layouts.trough_columns import AZIMUTH, COLLECTOR, ELEVATION, LOOP
+from skymetrology.files.sections.common import SiteSection
+from skymetrology.files.tables import Column, Table, columns_in, read_table
+from skymetrology.numeric import Array
+
+_END_WORDS = {"start_": ("start", "from", "begin", "1"), "end_": ("end", "to", "2")}
+_PLACE_WORDS = {
+    "east_m": ("east",),
+    "north_m": ("north",),
+    "easting_m": ("easting", "x", "e"),
+    "northing_m": ("northing", "y", "n"),
+    "latitude_deg": ("latitude", "lat"),
+    "longitude_deg": ("longitude", "lon", "long", "lng"),
+    "up_m": ("up",),
+    "height_m": ("height", "z", "altitude", "alt"),
+}
+_NAME = replace(COLLECTOR, aliases=(*COLLECTOR.aliases, "name", "id", "label"))
+_PARKED = replace(ELEVATION, required=False)
+_LOOP_IN_NAME = re.compile(r"((?:L|loop|lazo)[ _-]?\d+)[\W_]+\w+", re.IGNORECASE)
+
+
+def _end_columns(prefix: str) -> list[Column]:
+    """Return the columns of one end's place, under headings such as start_east_m, x_from or lat1."""
+    columns = []
+    for column in PLACES:
+        pairs = [(end, place) for place in _PLACE_WORDS[column.name] for end in _END_WORDS[prefix]]
+        aliases = [f"{place} {end}" for end, place in pairs] + [f"{end} {place}" for end, place in pairs]
+        partner = prefix + column.partner if column.partner else ""
+        columns.append(replace(column, name=prefix + column.name, aliases=tuple(aliases), partner=partner))
+    return columns
+
+
+_ENDS = [column for prefix in _END_WORDS for column in _end_columns(prefix)]
+_HEIGHTS = [column for column in PLACES if column.name in VERTICAL]
+
+
+def holds_lines(path: Path) -> bool:
+    """Return whether a layout gives a line for each collector, and not a row for each module."""
+    if is_drawing(path):
+        return True
+    found = columns_in(path, [*_ENDS, *PLACES, AZIMUTH, COLLECTOR])
+    if _has_both_ends(found):
+        return True
+    return COLLECTOR.name in found and AZIMUTH.name not in found
+
+
+def _has_both_ends(columns: set[str]) -> bool:
+    return all(any(name.startswith(prefix) for name in columns) for prefix in _END_WORDS)
+
+
+def read_collector_lines(path: Path, site: SiteSection) -> CollectorLines:
+    """Return the lines of a layout that `holds_lines`, each with a name of its own."""
+    if is_drawing(path):
+        lines = lines_in_drawing(read_drawing(path, site.crs), site.build())
+    elif _has_both_ends(columns_in(path, _ENDS)):
+        lines = _from_rows_with_both_ends(path, site)
+    else:
+        lines = _from_pairs_of_rows(path, site)
+    return _with_loops(_with_distinct_names(lines))
+
+
+def _from_rows_with_both_ends(path: Path, site: SiteSection) -> CollectorLines:
+    table = read_table(path, [_NAME, LOOP, *_ENDS, *_HEIGHTS, _PARKED])
+    _leave_out_zero_heights(table)
+    parts = [table.part(prefix) for prefix in _END_WORDS]
+    with_heights = [any(name in part for name in VERTICAL) for part in parts]
+    if any(with_heights) and not all(with_heights):
+        raise table.error("only one end of each line has a height. Give both, or neither.")
+    ends = np.stack([places_in_site(part, site)[0] for part in parts], axis=1)
+    return _lines_of(table, np.arange(len(ends)), ends, has_heights=all(with_heights))
+
+
+def _from_pairs_of_rows(path: Path, site: SiteSection) -> CollectorLines:
+    """Read a surveyor's list of points, in which each collector's name stands twice."""
+    table = read_table(path, [replace(COLLECTOR, required=True), LOOP, *PLACES, _PARKED])
+    _leave_out_zero_heights(table)
+    rows_by_collector: dict[tuple[str, str], list[int]] = {}
+    for row, name in enumerate(table[COLLECTOR.name]):
+        loop = table[LOOP.name][row] if LOOP.name in table else ""
+        rows_by_collector.setdefault((loop, name), []).append(row)
+    for (_, name), rows in rows_by_collector.items():
+        if len(rows) != 2:
+            raise table.error(
+                f"it has no column {AZIMUTH.name}, as a table of modules needs. Nor is it a table of end "
+                f"points, since the collector {name} has not two rows but {len(rows)}. Add the azimuth of "
+                f"each module, or give {table.remedy(AZIMUTH.name)}, or give both ends of each collector."
+            )
+    pairs = np.array(list(rows_by_collector.values()))
+    points, _ = places_in_site(table, site)
+    return _lines_of(table, pairs[:, 0], points[pairs], has_heights=any(name in table for name in VERTICAL))
+
+
+def _leave_out_zero_heights(table: Table) -> None:
+    """Drop heights that are all blank or 0, as programs export those of a flat drawing."""
+    heights = [name for name in table if name.endswith(VERTICAL)]
+    if not any(np.nan_to_num(table[name]).any() for name in heights):
+        table.leave_out(*heights)
+
+
+def _lines_of(table: Table, rows: Array, ends: Array, has_heights: bool) -> CollectorLines:
+    """Return the lines with these ends, and with what these rows of the table say of them."""
+    blank = np.full(table.account.rows, None)
+    names = [name or "" for name in table.get(COLLECTOR.name, blank)[rows]]
+    loops = [loop or "" for loop in table.get(LOOP.name, blank)[rows]]
+    labels = [name or f"data row {row + 1}" for name, row in zip(names, rows, strict=True)]
+    require_near_site(table, labels, np.abs(ends).max(axis=1))
+    return CollectorLines(
+        account=table.account,
+        names=names,
+        loops=loops,
+        ends=ends,
+        is_above_ground=np.full(len(rows), not has_heights),
+        has_heights=np.full(len(rows), has_heights),
+        elevations_deg=table.get(ELEVATION.name, blank)[rows].astype(float),
+    )
+
+
+def _with_distinct_names(lines: CollectorLines) -> CollectorLines:
+    """Keep the user's names. Join them to their loops', or number the lines, only where they must."""
+    count, path = len(lines.names), lines.account.file
+    if not any(lines.names) or (count > 1 and len(set(lines.names)) == 1):
+        names = [f"C{number + 1:0{len(str(count))}}" for number in range(count)]
+        lines.account.warn(
+            f"its lines have no names of their own, so they are called {listing(names, 2)}, in the file's "
+            "order. Name them as the control room does.",
+            code="collector-names",
+        )
+        return replace(lines, names=names)
+    if not all(lines.names):
+        nameless = [number + 1 for number, name in enumerate(lines.names) if not name]
+        raise InputError(
+            f"{path}: of its {count} lines, number {listing(nameless)} has no name. Name each "
+            "collector, and remove the lines that are none."
+        )
+
+    if len(set(lines.names)) < count and all(lines.loops):
+        within_loops = [f"{loop}-{name}" for loop, name in zip(lines.loops, lines.names, strict=True)]
+        if counts_anew_in_each_loop(lines.names, lines.loops):
+            note_names_within_loops(lines.account, within_loops[0])
+            lines = replace(lines, names=within_loops)
+    if repeated := [name for name, uses in Counter(lines.names).items() if uses > 1]:
+        raise InputError(
+            f"{path}: more than one line is called {listing(repeated)}. Give each collector one "
+            "line, and a name of its own."
+        )
+    return lines
+
+
+def _with_loops(lines: CollectorLines) -> CollectorLines:
+    """Where no loop is given, take it from names such as L01-3."""
+    matches = [_LOOP_IN_NAME.fullmatch(name) for name in lines.names]
+    if any(lines.loops) or not all(matches):
+        return lines
+    loops = [match[1] for match in matches if match]
+    lines.account.note(f"Each collector's loop is taken from its name: {lines.names[0]} is in {loops[0]}.")
+    return replace(lines, loops=loops)

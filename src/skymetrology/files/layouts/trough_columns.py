@@ -1,0 +1,15 @@
+"""The columns of trough layouts, beside those of their places."""
+
+from skymetrology.files.tables import Column
+
+AZIMUTH = Column("axis_azimuth_deg", aliases=("azimuth", "az"), limits=(-360, 360))
+ELEVATION = Column("elevation_deg", aliases=("el",), limits=(-30, 210))
+# Operators call a collector a solar collector assembly, or SCA.
+COLLECTOR = Column(
+    "collector",
+    "text",
+    aliases=("collector id", "collector name", "collector no", "sca", "sca id", "sca name", "sca no", "colector"),
+    required=False,
+    hint="[ck]oll?e[ck]t|^sca|drive",
+)
+LOOP = Column("loop", "text", aliases=("loop id", "loop name", "loop no", "lazo"), required=False, hint="loop")
