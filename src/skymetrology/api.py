@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeGuard
 
 from skymetrology import folders
-from skymetrology.checks import Check, checks_in, with_outcome
+from skymetrology.checks import Check, checks_in, record, with_outcome
 from skymetrology.errors import InputError, JobError, listing
 from skymetrology.files.campaign import (
     Campaign,
@@ -31,7 +31,8 @@ from skymetrology.methods import METHODS, schemas
 if TYPE_CHECKING:
     import xarray as xr
 
-    from skymetrology.drone.plan import Plan
+    from skymetrology.drone.plan import FlightPlan, Plan
+    from skymetrology.files.flights.flown import Flown
     from skymetrology.files.tables.accounts import Account, Ledger
     from skymetrology.planner.heliostat.series import Series
     from skymetrology.processor.stages import Job
@@ -93,9 +94,23 @@ def reading(campaign: Campaign) -> AbstractContextManager["Ledger"]:
     return accounting(table_sections(campaign))
 
 
-def plan_with_report(campaign: Campaign, output: PathLike) -> tuple["Plan", "Report"]:
+def plan_with_report(campaign: Campaign, output: PathLike, home: Path | None = None) -> tuple["Plan", "Report"]:
+    """Plan into ``output``, and keep the plan as a flight if that lies in the campaign's folder.
+
+    The plan that it replaces is always kept. Both go to the `flights` of ``home``, if that is given.
+    """
+    from skymetrology import flights
+    from skymetrology.files.flights.logbook import home_of, keep_plan
+
     with claimed(Path(output), "plan", input_files(campaign), SUMMARY_AND_REPORT) as folder:
-        return _write_plan(campaign, folder)
+        made, report = _write_plan(campaign, folder)
+        if not isinstance(campaign, FlightCampaign):
+            return made, report
+        recorded = flights.write_record(folder, made, campaign, list(report.headlines))
+        flights.keep_replaced_plan(folder, recorded, home or home_of(campaign, Path(output)))
+    if home or home_of(campaign, Path(output)) == campaign.path.parent:
+        keep_plan(Path(output), home or campaign.path.parent)
+    return made, report
 
 
 def _write_plan(campaign: Campaign, folder: Claim) -> tuple["Plan", "Report"]:
@@ -180,25 +195,79 @@ def inspect_campaign(campaign: Campaign) -> list[dict[str, Any]]:
     return inspect_campaign_photos(campaign) if isinstance(campaign, FlightCampaign) and campaign.photos else []
 
 
+def find_flight(campaign: Campaign, output: PathLike | None, name: str | None = None) -> "Flown | None":
+    """Return the campaign as its photos were flown, or None if its method has no flights."""
+    if not isinstance(campaign, FlightCampaign):
+        if name:
+            raise InputError(f"{campaign.path}: the {campaign.method} method has no flights. Omit --flight.")
+        return None
+    from skymetrology.files.flights.flown import as_flown
+
+    return as_flown(campaign, None if output is None else Path(output), name)
+
+
+def result_folder(campaign: Campaign, flown: "Flown | None") -> Path:
+    """Return the folder for the result of the flight that was found, which gets its own if need be."""
+    from skymetrology.files.flights.logbook import keep_plan
+
+    flight = flown.flight if flown else None
+    if flight and flight.plan_folder and not flight.folder:
+        flight = keep_plan(flight.plan_folder, campaign.path.parent)
+    if not flight or not flight.folder:
+        raise InputError(f"{campaign.path}: no planned flight was found to keep the result with. Give --output.")
+    return flight.folder / "result"
+
+
 def review_flight(
-    campaign: Campaign, output: PathLike | None, start: datetime | None
+    campaign: Campaign, output: PathLike | None, start: datetime | None, flown: "Flown | None" = None
 ) -> tuple[list[dict[str, Any]], list[str]]:
     """Each planned photo's fate and, with ``output``, the names of the mission files that take the poor ones again."""
+    from skymetrology import flights
     from skymetrology.drone.export import mission_files
-    from skymetrology.drone.plan import FlightPlan
     from skymetrology.planner.safety.gate import cleared
     from skymetrology.planner.sorties.retake import retake_plan, review
 
-    made = plan(campaign)
-    if not isinstance(made, FlightPlan) or not made.sorties:
-        raise InputError(f"{campaign.path}: this campaign has no flight to check. Name the photos instead.")
+    made = _planned_again(campaign, flown or find_flight(campaign, output), for_missions=output is not None)
     findings = review(made)
     if output is None:
         return findings, []
-    files = mission_files(cleared(retake_plan(made, findings, start or datetime.now(UTC)), "retake"), "retake")
+    assert isinstance(campaign, FlightCampaign)
+    with reading(campaign):
+        retake = cleared(retake_plan(made, findings, start or datetime.now(UTC)), "retake")
+        files = mission_files(retake, "retake")
     with claimed(Path(output), "inspect", input_files(campaign)) as folder:
         folders.write_files(folder, files)
+        if files:
+            flights.write_record(folder, retake, campaign, [], "retake")
     return findings, list(files)
+
+
+def _planned_again(campaign: Campaign, flown: "Flown | None", for_missions: bool) -> "FlightPlan":
+    """Make the plan that the photos were taken by, and return it with the campaign that holds today."""
+    from skymetrology import flights
+    from skymetrology.drone.plan import FlightPlan
+    from skymetrology.files.flights.flown import for_retake
+
+    flight = flown.flight if flown else None
+    planned = flight.required_plan.planned_campaign(flown.campaign) if flown and flight else None
+    made = plan(planned or campaign)
+    if not isinstance(made, FlightPlan) or not made.sorties:
+        raise InputError(f"{campaign.path}: this campaign has no flight to check. Name the photos instead.")
+    if not flown or not flight:
+        return made
+
+    assert isinstance(campaign, FlightCampaign)
+    for check in flown.checks:
+        record(check)
+    if not flights.has_same_routes(made, flight.required_plan):
+        cause = f"The plan of flight {flight.name} comes out otherwise today, since an input or the release has changed"
+        if for_missions and campaign.method == "heliostat":
+            raise JobError(
+                f"{cause}, so a retake would be checked against the wrong angles. Process the photos, and plan a new "
+                "flight for the heliostats that are not measured."
+            )
+        record(Check("plan-changed", "doubt", f"{cause}, so good photos may be listed as missing.", (flight.name,)))
+    return replace(made, campaign=for_retake(campaign, flown.campaign, made.campaign))
 
 
 def process(
@@ -220,7 +289,8 @@ def process(
 
     campaign = _as_campaign(campaign)
     if output is None:
-        result = _evaluate(campaign, Job(workers=workers, scheduler=scheduler))[0].load()
+        job = Job(workers=workers, scheduler=scheduler)
+        result = _evaluate(campaign, job, find_flight(campaign, None))[0].load()
     else:
         result, _ = process_with_report(campaign, output, workers, scheduler, maps)
         result = loaded(result, Path(output) / "result.nc")
@@ -239,16 +309,20 @@ def require_measurement(campaign: Campaign, result: "xr.Dataset") -> None:
         raise JobError("\n".join([f"{campaign.path}: {first[0].lower()}{first[1:]}", *others]))
 
 
-def _evaluate(campaign: Campaign, job: "Job") -> tuple["xr.Dataset", list["Account"]]:
+def _evaluate(campaign: Campaign, job: "Job", flown: "Flown | None") -> tuple["xr.Dataset", list["Account"]]:
+    from skymetrology.files.flights.logbook import PLAN_KEY
+    from skymetrology.files.results import with_summary
     from skymetrology.processor.stages import running
 
     if job.scheduler and not isinstance(campaign, FlightCampaign):
         raise InputError(f"{campaign.path}: the {campaign.method} method runs on one machine. Omit --scheduler.")
     steps = METHODS[campaign.method].steps()
     with running(job), reading(campaign) as ledger:
-        result = steps.process(campaign, job.workers)
+        result = steps.process(flown.campaign if flown else campaign, job.workers)
+    if flown and flown.flight:
+        result = with_summary(result, {PLAN_KEY: flown.flight.required_plan.id})
     accounts = ledger.within(campaign.path.parent)
-    checks = [*_harvest_checks(result), *reading_checks(campaign), *ledger.checks]
+    checks = [*_harvest_checks(result), *(flown.checks if flown else ()), *reading_checks(campaign), *ledger.checks]
     return _accounted(result, accounts, checks), accounts
 
 
@@ -261,8 +335,15 @@ def _harvest_checks(result: "xr.Dataset") -> list[Check]:
 
 
 def process_with_report(
-    campaign: Campaign, output: PathLike, workers: int | None, scheduler: str | None = None, maps: bool = True
+    campaign: Campaign,
+    output: PathLike,
+    workers: int | None,
+    scheduler: str | None = None,
+    maps: bool = True,
+    flown: "Flown | None" = None,
 ) -> tuple["xr.Dataset", "Report"]:
+    """Evaluate into ``output``. ``flown`` is from `find_flight`, if the caller has chosen the flight."""
+    from skymetrology import flights
     from skymetrology.files.results import checks_of
     from skymetrology.processor.stages import Job
     from skymetrology.processor.store import Store
@@ -271,10 +352,11 @@ def process_with_report(
     from skymetrology.reports.tables import with_tables
 
     steps = METHODS[campaign.method].steps()
+    flown = flown or find_flight(campaign, output)
     with claimed(Path(output), "process", input_files(campaign), result_names(campaign.method)) as folder:
         folder.remove_abandoned()
         job = Job(Store(Output(folder.folder / "observations")), workers, scheduler, maps and bool(steps.exports))
-        result, accounts = _evaluate(campaign, job)
+        result, accounts = _evaluate(campaign, job, flown)
         report = replace(with_tables(steps.report(result), accounts), checks=checks_of(result))
         folders.write_measurement(folder, result, steps.tables(result), report, workers)
         if isinstance(campaign, FlightCampaign):
@@ -284,6 +366,7 @@ def process_with_report(
         if maps and steps.exports:
             for name, content in steps.exports(result, workers):
                 folder.write(name, content)
+        flights.keep_replaced_result(folder)
         if report.verdict != "failed":  # a slip that spoils a whole run must not cost the work before it
             job.store.evict_unused()
     return result, report

@@ -13,6 +13,7 @@ class Places:
     mirrors: tuple[str, ...] = ()  # by id
     obstacles: tuple[str, ...] = ()  # by name
     keys: tuple[str, ...] = ()  # of the campaign, such as "flight.start"
+    bystanders: tuple[str, ...] = ()  # those of the mirrors that were only being planned for
 
     def joined(self, other: "Places") -> "Places":
         """Return these places and the other's."""
@@ -21,7 +22,12 @@ class Places:
             mirrors=self.mirrors + other.mirrors,
             obstacles=self.obstacles + other.obstacles,
             keys=self.keys + other.keys,
+            bystanders=self.bystanders + other.bystanders,
         )
+
+    @property
+    def mirrors_at_fault(self) -> tuple[str, ...]:
+        return tuple(name for name in self.mirrors if name not in self.bystanders)
 
 
 NOWHERE = Places()

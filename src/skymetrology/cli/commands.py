@@ -30,6 +30,9 @@ app = typer.Typer(
 Example = Annotated[str, typer.Argument(help=f"One of {', '.join(EXAMPLES)}.")]
 CampaignFile = Annotated[Path, typer.Argument(help="A campaign.toml, or its folder.")]
 OutputFolder = Annotated[Path, typer.Option("--output", "-o", help="The folder to write to.")]
+FlightName = Annotated[
+    str | None, typer.Option("--flight", help="A folder's name under flights. By default the latest with photos.")
+]
 Strict = Annotated[bool, typer.Option("--strict", help="Exit with 1 unless the verdict is good.")]
 
 
@@ -136,16 +139,17 @@ def inspect(
     start: Annotated[
         datetime | None, typer.Option(help="Of that mission, in the site's time zone. Now by default.")
     ] = None,
+    flight: FlightName = None,
 ) -> None:
     """Say what each photo carries and what is wrong with it; with a campaign, which planned photos to take again."""
-    from skymetrology.api import inspect_campaign, reading, review_flight
+    from skymetrology.api import find_flight, inspect_campaign, reading, review_flight
     from skymetrology.files.output import to_json
 
     if len(paths) == 1 and paths[0].suffix.lower() == ".toml":
         campaign = skymetrology.load_campaign(paths[0])
         with reading(campaign) as ledger:
-            if getattr(campaign, "flight", None) or output or start:
-                found, files = review_flight(campaign, output, start)
+            if getattr(campaign, "flight", None) or output or start or flight:
+                found, files = review_flight(campaign, output, start, find_flight(campaign, output, flight))
                 show = partial(display.show_review, files=files, folder=output)
             else:
                 found, show = inspect_campaign(campaign), partial(display.show_photos)
@@ -153,8 +157,8 @@ def inspect(
             display.show_tables(accounts := ledger.within(campaign.path.parent))
             if not (found or accounts):
                 print("The campaign is valid, and has no photos or tables to inspect. `process` checks its data.")
-    elif output or start:
-        raise skymetrology.InputError("--output and --start need a campaign.toml as the only path.")
+    elif output or start or flight:
+        raise skymetrology.InputError("--output, --start and --flight need a campaign.toml as the only path.")
     else:
         found, show = skymetrology.inspect(paths), partial(display.show_photos)
     if as_json:
@@ -166,7 +170,10 @@ def inspect(
 @app.command()
 def process(
     campaign: CampaignFile,
-    output: OutputFolder,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="The folder to write to. By default the flight's own.")
+    ] = None,
+    flight: FlightName = None,
     workers: Annotated[int | None, typer.Option(min=1, help="All cores by default.")] = None,
     scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address, to use a cluster.")] = None,
     maps: Annotated[
@@ -175,10 +182,12 @@ def process(
     strict: Strict = False,
 ) -> None:
     """Evaluate the photos. A run that was stopped continues where it was."""
-    from skymetrology.api import process_with_report, require_measurement
+    from skymetrology.api import find_flight, process_with_report, require_measurement, result_folder
 
     loaded = skymetrology.load_campaign(campaign)
-    result, report = process_with_report(loaded, output, workers, scheduler, maps)
+    flown = find_flight(loaded, output, flight)
+    output = output or result_folder(loaded, flown)
+    result, report = process_with_report(loaded, output, workers, scheduler, maps, flown)
     _conclude(report, output, strict)
     require_measurement(loaded, result)
 

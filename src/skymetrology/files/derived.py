@@ -13,10 +13,15 @@ from skymetrology.files.text import read_bytes
 
 def derived_campaign(campaign: Campaign, changes: Mapping[str, Any]) -> Campaign:
     """Return the campaign that `write_campaign` would write, but with the original's files in place of the copies."""
+    text = tomli_w.dumps(campaign_content(campaign, changes))
+    return read_campaign(campaign.path, {campaign.method: type(campaign)}, text)
+
+
+def campaign_content(campaign: Campaign, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the changed keys as a file in the campaign's own folder would give them."""
     content = _changed(campaign, changes)
     content["tables"] = [one.model_dump(exclude_unset=True) for one in campaign.tables]
-    text = tomli_w.dumps(_with_paths_from(campaign.path.parent, content))
-    return read_campaign(campaign.path, {campaign.method: type(campaign)}, text)
+    return dict(_with_paths_from(campaign.path.parent, content))
 
 
 def _with_paths_from(folder: Path, value: Any) -> Any:

@@ -1,5 +1,6 @@
 """The layout and facet tables of heliostats."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 from skymetrology.errors import InputError, listing
 from skymetrology.files.campaign import FlightCampaign, SiteCampaign, required
 from skymetrology.files.layouts.selection import selected
-from skymetrology.files.layouts.table import check_ground, layout_columns, read_layout, row_name
+from skymetrology.files.layouts.table import ID_ALIASES, check_ground, layout_columns, read_layout, row_name
 from skymetrology.files.output import Columns
 from skymetrology.files.sections.base import check_mirror
 from skymetrology.files.sections.heliostat import DesignSection
@@ -28,6 +29,7 @@ ANGLES = (
     Column(_AZIMUTH, aliases=("azimuth", "az"), required=False, limits=(-360, 360), hint="azi|bearing"),
     Column("normal_elevation_deg", aliases=("elevation", "el"), required=False, limits=(-90, 90), partner=_AZIMUTH),
 )
+_ID = Column("id", "text", ID_ALIASES, unique=True)
 _GROUP = Column("group", "text", required=False)
 _TIME = Column("time", "text", required=False)  # as text, since only a check depends on it
 _FOCAL_LENGTHS = ("focal_length_m", "facet_focal_length_m")
@@ -52,6 +54,8 @@ def read_heliostats(campaign: SiteCampaign, *, oriented: bool) -> Field:
 
 def read_commanded(campaign: FlightCampaign) -> Field:
     """As commanded, without the stowed ones: those that have no orientation and that the flight does not measure."""
+    if table := campaign.required_heliostat.orientations:
+        return _commanded_by(campaign, table)
     field = _listed(campaign, oriented=True)[0]
     if len(oriented := np.flatnonzero(np.isfinite(field.normals).all(1))) < len(field):
         field = field.select(np.union1d(oriented, selected(campaign, field.ids)))
@@ -59,12 +63,52 @@ def read_commanded(campaign: FlightCampaign) -> Field:
     return field
 
 
+def _commanded_by(campaign: FlightCampaign, path: Path) -> Field:
+    """Return the layout's heliostats that a table of orientations commands, turned as it says."""
+    field = _listed(campaign, oriented=False)[0]
+    normals, _ = read_orientations(path)
+    if unknown := sorted(normals.keys() - set(field.ids)):
+        raise InputError(f"{path}: the layout lacks {listing(unknown)}. Give both tables the same ids.")
+    if not normals:
+        raise InputError(f"{path}: no row has angles. Name the table that the control room was given.")
+    field = field.select(np.flatnonzero([name in normals for name in field.ids]))
+    azimuth, elevation = azimuth_elevation(np.array([normals[name] for name in field.ids]))
+    return replace(field, object_to_site=heliostat_to_site(azimuth, elevation))
+
+
+def read_orientations(path: Path) -> tuple[dict[str, Array], Table]:
+    """Return the commanded normals by id, without the stowed heliostats, and the whole table."""
+    table = read_table(path, (_ID, *ANGLES, _GROUP, _TIME))
+    commands = [column.name for column in ANGLES]
+    if not table.has(*commands):
+        raise table.lacks(*commands)
+    table.require_together(*commands)
+    azimuth, elevation = (np.radians(table[name]) for name in commands)
+    return _by_id(table[_ID.name].tolist(), heliostat_to_site(azimuth, elevation)[..., 2]), table
+
+
+def read_listed_normals(campaign: FlightCampaign) -> dict[str, Array]:
+    """Return, by id, the normals of the heliostats whose angles the layout gives."""
+    field = _listed(campaign, oriented=True)[0]
+    return _by_id(field.ids, field.normals)
+
+
+def _by_id(ids: Sequence[str], normals: Array) -> dict[str, Array]:
+    return {name: normal for name, normal in zip(ids, normals, strict=True) if np.isfinite(normal).all()}
+
+
 def read_command_times(campaign: FlightCampaign) -> dict[str, datetime]:
-    """Return, by id, the take-off from which the layout says that each heliostat stands as listed."""
-    field, table = _listed(campaign, oriented=True)
+    """Return, by id, the take-off from which each heliostat is said to stand as commanded."""
+    table: dict[str, Array]
+    if path := campaign.required_heliostat.orientations:
+        table = read_orientations(path)[1]
+        ids = tuple(table[_ID.name])
+    else:
+        field, table = _listed(campaign, oriented=True)
+        ids = field.ids
     if not isinstance(table, Table) or _TIME.name not in table:
         return {}
-    texts = {name: text for name, text in zip(field.ids, table[_TIME.name], strict=True) if text}
+    texts = {name: text for name, text in zip(ids, table[_TIME.name], strict=True) if text}
     zone = "" if table.section.timezone else zone_in(table.use(_TIME.name).heading)
     clock = Clock(day_comes_first(texts.values()), zone, table.section.timezone or campaign.site.timezone)
     times = {}
@@ -129,8 +173,8 @@ def _check_oriented(campaign: SiteCampaign, field: Field) -> None:
         layout = campaign.required_heliostat.layout
         raise InputError(
             f"{layout or campaign.path}: no normal_azimuth_deg and normal_elevation_deg for heliostat "
-            f"{field.ids[unknown.argmax()]}. Processing needs the commanded orientations: "
-            "set [heliostat] layout to the plan's orientations.csv, and leave [flight] as it was planned."
+            f"{field.ids[unknown.argmax()]}. Processing needs the commanded orientations, "
+            "and no plan was found that the photos fit. Name their plan's orientations.csv as [heliostat] orientations."
         )
 
 

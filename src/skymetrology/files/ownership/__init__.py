@@ -30,6 +30,7 @@ class Claim(Output):
         self._staged: dict[str, str] = {}  # the digests of the new files, by name
         self._spared: set[str] = set()
         self._parts: list[Claim] = []
+        self._aside: Path | None = None
 
     @contextmanager
     def file(self, name: str) -> Iterator[Path]:
@@ -38,6 +39,15 @@ class Claim(Output):
             path.parent.mkdir(parents=True, exist_ok=True)
             yield path
             self._staged[name] = digest_of(path)
+
+    @property
+    def digests(self) -> dict[str, str]:
+        """The SHA-256 of each file that this run has written so far, by name."""
+        return dict(self._staged)
+
+    def set_aside(self, target: Path) -> None:
+        """Let the earlier run's files move to this new folder, except those in subfolders."""
+        self._aside = target
 
     def spare(self, names: Iterable[str]) -> None:
         """Let these files of an earlier run stay, although this run does not write them."""
@@ -52,7 +62,8 @@ class Claim(Output):
     def _publish(self) -> list[Path]:
         """Exchange the earlier run's files for the new ones. Returns the paths of those that were taken out."""
         claims = [self, *self._parts]
-        return carry_out([Exchange(one.holdings, one._staged, one._spared, one._is_recorded) for one in claims])
+        exchanges = [Exchange(one.holdings, one._staged, one._spared, one._is_recorded, one._aside) for one in claims]
+        return carry_out(exchanges)
 
 
 @contextmanager

@@ -22,9 +22,18 @@ class Exchange:
     """What becomes of each file in one folder. Making it raises InputError if a new file's name is taken."""
 
     def __init__(
-        self, holdings: Holdings, staged: Mapping[str, str], spared: Collection[str], is_recorded: bool
+        self,
+        holdings: Holdings,
+        staged: Mapping[str, str],
+        spared: Collection[str],
+        is_recorded: bool,
+        aside: Path | None,
     ) -> None:
-        """``staged`` holds the digests of the new files, which wait in the work folder."""
+        """``staged`` holds the digests of the new files, which wait in the work folder.
+
+        The earlier run's files are discarded, unless there is a folder to set them ``aside`` in.
+        """
+        self._aside = aside
         self._holdings, self._is_recorded = holdings, is_recorded
         self._folder = holdings.folder
         self._kept: Digests = {}
@@ -55,7 +64,12 @@ class Exchange:
 
     def outward(self) -> list[Move]:
         names = sorted(self._outgoing, key=lambda name: name not in SEALS)
-        return [(self._folder / name, self._folder / OLD_FILES / name) for name in names]
+        return [(self._folder / name, self._way_out(name)) for name in names]
+
+    def _way_out(self, name: str) -> Path:
+        if self._aside and "/" not in name:
+            return self._aside / name
+        return self._folder / OLD_FILES / name
 
     def inward(self) -> list[Move]:
         names = sorted(self._incoming, key=lambda name: name in SEALS)

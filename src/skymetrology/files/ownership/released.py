@@ -14,6 +14,7 @@ from typing import Any
 from skymetrology.files.output import file_names
 from skymetrology.files.ownership.manifest import stays_inside
 
+PLAN_RECORD = "as-planned.json"
 SUMMARY_AND_REPORT = ("summary.json", "report.html")
 COMPARISON_FILES = ("comparison.nc", "comparison.html")
 SIMULATED_HEADING = "A simulated campaign. Its truth is in truth.nc."
@@ -109,6 +110,7 @@ def _of_plan(folder: Path) -> Iterator[str]:
     if not is_plan:
         return
     yield from SUMMARY_AND_REPORT
+    yield from _record(folder)
     for path in folder.glob("flight-*/campaign.toml"):  # those of an earlier, longer series too
         if _opens_with(path, f"# {SERIES_HEADING}"):
             yield from (f"{path.parent.name}/{name}" for name in _derived_campaign(path))
@@ -127,6 +129,14 @@ def _of_retakes(folder: Path) -> Iterator[str]:
     stems = {path.stem for path in notes if re.fullmatch(r"retake-\d+", path.stem)}
     yield from (f"{stem}.txt" for stem in stems)
     yield from _missions(folder, stems)
+    if stems:
+        yield from _record(folder)
+
+
+def _record(folder: Path) -> Iterator[str]:
+    """Yield the name of a plan's record, for a folder that was copied without its hidden files."""
+    if _opens_with(folder / PLAN_RECORD, '{"format":'):
+        yield PLAN_RECORD
 
 
 def _missions(folder: Path, stems: set[str]) -> Iterator[str]:

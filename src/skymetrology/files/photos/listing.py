@@ -35,6 +35,7 @@ from skymetrology.files.photos.plausibility import (
     without_dead_gimbals,
 )
 from skymetrology.files.photos.positions import has_position, position_checks
+from skymetrology.files.sections.common import PhotosSection
 from skymetrology.files.text import printable
 from skymetrology.files.times import with_zone
 from skymetrology.files.videos.container import VIDEO_SUFFIXES, is_video
@@ -173,12 +174,31 @@ def campaign_photos(campaign: FlightCampaign, folder: Path | None = None) -> tup
     source = required(campaign, campaign.photos, "[photos]")
     raw, zone = campaign.method == "soiling", campaign.site.timezone
     photos, skipped = read_photos(folder or source.folder, source.log, zone, raw, source.flight_logs, campaign)
+    if source.skip:
+        left_out = _left_out(campaign, source)
+        photos = [photo for photo in photos if file_of(photo.name) not in left_out]
+        skipped = {name: why for name, why in skipped.items() if file_of(name) not in left_out}
     unlike, _ = other_optics(photos, campaign.camera)
     skipped |= _in_stretches(photos, unlike)
     photos = [photo for photo in photos if photo.name not in unlike]
     for check in _campaign_checks(photos, campaign):
         record(check)
     return photos, skipped
+
+
+def file_of(name: str) -> str:
+    """Return the file's name for that of a photo, a video's frame or a stretch of frames."""
+    video = name.rpartition("#")[0]
+    return video if is_video(Path(video)) else name
+
+
+def _left_out(campaign: FlightCampaign, source: PhotosSection) -> set[str]:
+    if absent := sorted(set(source.skip) - find_photos(source.folder, campaign.method == "soiling", True).keys()):
+        raise InputError(
+            f"{campaign.path}: [photos] skip names {listing(absent)}, which {source.folder} lacks. "
+            "Give each file's path within that folder."
+        )
+    return set(source.skip)
 
 
 def _in_stretches(photos: Sequence[Photo], reasons: Mapping[str, str]) -> dict[str, str]:

@@ -101,6 +101,8 @@ class PhotosSection(Section):
 
     folder: CampaignPath
     """Of photos, or of videos with their subtitles. Searched with its subfolders."""
+    skip: tuple[str, ...] = ()
+    """Photos and videos to leave out, by their paths within that folder."""
     log: CampaignPath | None = None
     """A table of positions and angles, which overrides what the photos carry."""
     flight_logs: tuple[CampaignPath, ...] = ()

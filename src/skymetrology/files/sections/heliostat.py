@@ -156,7 +156,10 @@ class HeliostatSection(DesignSection):
     """The heliostats' design and places."""
 
     layout: CampaignPath | None = None
-    """The layout table. For `process` it must hold the commanded orientations."""
+    """The layout table."""
+    orientations: CampaignPath | None = None
+    """For `process`: a table of the commanded angles by id, such as a plan's orientations.csv. By
+    default they are those of the [plan that the photos fit](flights.md), or else the layout's."""
     layout_uncertainty_m: NotNegative = 0.02
     """Each pivot's own position error, per axis."""
     stow_deg: tuple[Annotated[float, Field(ge=-360, le=360)], Annotated[float, Field(ge=-90, le=90)]] = (180.0, 90.0)

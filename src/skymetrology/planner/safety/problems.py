@@ -40,7 +40,8 @@ class UnsafeError(Exception):
 
     def refusal(self, message: str, mirrors: Iterable[str] = ()) -> JobError:
         """Return the error that the user gets, with the problem's places and the mirrors that it concerns."""
-        return JobError(message, self.problem.places.joined(Places(mirrors=tuple(mirrors))))
+        others = tuple(name for name in mirrors if name not in self.problem.places.mirrors)
+        return JobError(message, self.problem.places.joined(Places(mirrors=others, bystanders=others)))
 
 
 def of_keys(text: str, *keys: str) -> Problem:

@@ -1,5 +1,6 @@
 """Still on site: which planned photos are missing or poor, and a mission to take them again."""
 
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -11,8 +12,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from skymetrology.checks import Check, record
-from skymetrology.drone.plan import FlightPlan, sortie_names
-from skymetrology.errors import InputError, UnusablePhotoError
+from skymetrology.drone.plan import FlightPlan, Sortie, sortie_names
+from skymetrology.errors import InputError, JobError, Places, UnusablePhotoError
 from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.photos.listing import campaign_photos, picture_faults
 from skymetrology.files.photos.metadata import GIMBAL_ANGLES, Photo, own_values
@@ -23,10 +24,11 @@ from skymetrology.files.videos.container import is_video
 from skymetrology.findings.flight import needs_retake
 from skymetrology.numeric import Array, length
 from skymetrology.planner.safety.gate import commanded_groups
-from skymetrology.planner.safety.problems import UnsafeError
+from skymetrology.planner.safety.problems import START_KEY, Problem, UnsafeError
 from skymetrology.planner.sorties.schedule import Schedule, Task, empty_schedule
 from skymetrology.plant.frames import camera_to_site
 
+RETAKE_START = "retake.start"  # among a refusal's keys, it stands for the retake's take-off
 NEAR_ENOUGH = 0.5  # metres from its waypoint, plus three standard deviations of its position
 OFF_TRACK = 1.0  # the same on the move, where the wind pushes the aircraft about
 LEAST_SHARE = 0.75  # of the pictures planned for a pass over a group; a slow card leaves fewer, without any wide gap
@@ -166,7 +168,7 @@ def retake_plan(plan: FlightPlan, findings: list[dict[str, Any]], start: datetim
     try:
         start = with_zone(start, plan.campaign.site.timezone)
     except ValueError as error:
-        raise InputError(f"{plan.campaign.path}: the start {error}.") from None
+        raise InputError(f"{plan.campaign.path}: the start {error}.", Places(keys=(RETAKE_START,))) from None
     any_time = {"working_hours": None, "working_days": get_args(Weekday), "drones": 1}  # one crew, at its own time
     flight = plan.campaign.required_flight.model_copy(update={"start": start, **any_time})
     campaign = plan.campaign.model_copy(update={"flight": flight})
@@ -179,18 +181,33 @@ def retake_plan(plan: FlightPlan, findings: list[dict[str, Any]], start: datetim
             steps = [step for _, waypoint in own if (step := waypoint.run or waypoint.shot)]
             schedule = schedule.moved_to(home).extended(Task(steps, groups.get(group)))
         except UnsafeError as error:
-            message = f"The photos of {group} cannot be taken again at {start:%H:%M %Z}: {error}."
-            if error.problem.passes_with_time:
-                message += " For a retake, give the start with --start."
-            raise error.refusal(message) from None
-    if campaign.method != "heliostat":
-        _record_darkness(schedule)
-    return replace(plan, campaign=campaign, sorties=schedule.sorties)
+            raise _refusal(error.problem, group, start) from None
+    checks = list(_darkness_checks(plan, schedule))
+    for check in checks:
+        record(check)
+    return replace(plan, campaign=campaign, sorties=schedule.sorties, checks=checks)
 
 
-def _record_darkness(schedule: Schedule) -> None:
-    """Doubt a retake that needs daylight and would have none."""
-    takes_off = [sortie.take_off for sortie in schedule.sorties]
-    if takes_off and schedule.site.sun(takes_off)[:, 2].min() < 0:
-        message = "It is dark during the retake, so its photos will be useless. Give a time by daylight with --start."
-        record(Check("daylight", "doubt", message))
+def _refusal(problem: Problem, group: str, start: datetime) -> JobError:
+    """A retake has a start of its own, so the campaign's cannot mend it."""
+    text = problem.text.replace("another [flight] start", "another --start")
+    message = f"The photos of {group} cannot be taken again at {start:%H:%M %Z}: {text}."
+    if problem.passes_with_time and text == problem.text:
+        message += " Try another --start."
+    keys = tuple(RETAKE_START if key == START_KEY else key for key in problem.places.keys)
+    return JobError(message, replace(problem.places, keys=keys))
+
+
+def _darkness_checks(plan: FlightPlan, retake: Schedule) -> Iterator[Check]:
+    """Doubt a retake in the dark, unless it belongs to a flight over heliostats by night."""
+
+    def is_dark(sorties: Sequence[Sortie]) -> bool:
+        times = [time for sortie in sorties for time in (sortie.take_off, sortie.landing)]
+        return bool(times) and retake.site.sun(times)[:, 2].min() < 0
+
+    is_heliostat = plan.campaign.method == "heliostat"
+    if not is_dark(retake.sorties) or (is_heliostat and is_dark(plan.sorties)):
+        return
+    harm = "will show no outlines, unlike the flight's" if is_heliostat else "will be useless"
+    message = f"It is dark during the retake, so its photos {harm}. Choose a --start by daylight."
+    yield Check("daylight", "doubt", message, (RETAKE_START,))

@@ -93,7 +93,7 @@ def process(campaign: FlightCampaign, _workers: int | None) -> xr.Dataset:
     with the right ones.
     """
     design, leds = campaign.required_heliostat, required(campaign, campaign.leds, "[[leds]]")
-    layout = (design.layout or campaign.path).name
+    layout = (design.orientations or design.layout or campaign.path).name
     measurement = _measure(campaign, read_commanded(campaign), leds)
     measurement, reading_checks = _with_right_angles(campaign, layout, measurement)
     measurement, led_verdict = _with_right_leds(campaign, measurement)

@@ -42,7 +42,7 @@ def time_checks(layout: str, planned: Mapping[str, datetime], photographed: Mapp
     message = (
         f"{layout} may be the plan of another flight: it gives {planned[worst]:%Y-%m-%d %H:%M} for {worst}, whose "
         f"photos are from {taken:%Y-%m-%d %H:%M}. The corrections of {counted(len(stale), 'heliostat')} hold only if "
-        "the plant was commanded to its angles. Set [heliostat] layout to this flight's orientations.csv. If that plan "
+        "the plant was commanded to its angles. Name this flight's table as [heliostat] orientations. If that plan "
         "was only flown at another time, or the camera's clock is wrong, correct or remove the layout's time column."
     )
     yield Check("layout-time", "doubt", message, (layout, *stale), apart, OTHER_FLIGHT, "h")
@@ -95,8 +95,8 @@ def offset_checks(
     message = (
         f"{counted(len(names), 'heliostat')} ({listing(names, 3)}) stand off the angles of {layout} together, by "
         f"{size:.1f} mrad, which separate drives do not. Do not apply the corrections. Most likely the layout is "
-        "another flight's plan, or its rows or its north are shifted: set [heliostat] layout to the angles that were "
-        "commanded."
+        "another flight's plan, or its rows or its north are shifted: give the angles that were commanded as "
+        "[heliostat] orientations."
     )
     if size < WILD_OFFSET:
         message += (

@@ -73,7 +73,7 @@ def aim_checks(layout: str, field: Field, positions: Array, view_axes: Array) ->
         how = f"pass {miss:.1f} m or more beside" if np.isfinite(miss) else "point away from"
         message = (
             f"The axes that the layout {layout} commands {how} the places of the photos, so it may be another "
-            "flight's plan. Set [heliostat] layout to this flight's orientations.csv. If it is that, check [site]."
+            "flight's plan. Name this flight's table as [heliostat] orientations. If it is that, check [site]."
         )
         yield Check("layout-aim", "doubt", message, (layout,), miss, PATTERN_STEP, "m")
 

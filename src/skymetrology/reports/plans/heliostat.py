@@ -55,8 +55,7 @@ def report(plan: FlightPlan[HeliostatPlan]) -> Report:
     operator = (
         "Before each take-off, command that sortie's groups as in orientations.csv, and send the earlier ones back. "
         "Tell the pilot when all stand still, and move none until the pilot reports the landing. Stow the heliostats "
-        "that have no angles there, unless [operation] has them at work. "
-        "Afterwards, give orientations.csv as the campaign's layout for processing."
+        "that have no angles there, unless [operation] has them at work."
     )
     meaning = (
         "One reflex gives a normal to (reflex error + camera error) / distance. Over a whole group the random parts "

@@ -7,8 +7,8 @@ from skymetrology.reports.plans.captures import duration_text
 
 _STEPS = (
     "Each folder holds one flight's campaign.toml, and its missions and briefing under plan. Read each briefing, and "
-    "command the heliostats as its orientations.csv says. Put the photos beside that campaign, make those orientations "
-    "its layout, and process it. Then give all the results to fit-tracking."
+    "command the heliostats as its orientations.csv says. Put the photos beside that campaign, and "
+    "process it. Then give all the results to fit-tracking."
 )
 _HEADINGS = ("folder", "take-off", "minutes", "azimuth [°]", "elevation [°]", "a normal [mrad]", "the model [mrad]")
 

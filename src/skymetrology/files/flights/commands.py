@@ -1,0 +1,116 @@
+"""What a plan told the control room, held against the campaign's own table and against other plans."""
+
+from collections.abc import Sequence
+from datetime import timedelta, tzinfo
+from pathlib import Path
+
+import numpy as np
+
+from skymetrology.errors import InputError
+from skymetrology.files.campaign import FlightCampaign
+from skymetrology.files.flights.logbook import Flight
+from skymetrology.files.flights.matching import USUAL_DELAY, Match, photo_time
+from skymetrology.files.layouts.heliostats import read_command_times, read_listed_normals, read_orientations
+from skymetrology.files.layouts.troughs import read_troughs
+from skymetrology.files.tables import Column, read_table
+from skymetrology.numeric import Array, length
+from skymetrology.plant.trough import module_angles
+
+SAME_ANGLES = 1e-4  # radians; two plans' commands that differ by less give the same corrections
+LOGGED_ANGLES = 0.02  # radians; a table this near the plan's is taken for what the plant really did
+SAME_ELEVATION_DEG = 0.01
+_ID = Column("id", "text")
+_GROUP = Column("group", "text", required=False)
+_ELEVATION = Column("elevation_deg", required=False)
+
+
+def measured_ids(flight: Flight) -> set[str]:
+    """Return the mirrors that the plan's table puts into a group. A plan without a table has none."""
+    for name in ("orientations.csv", "modules.csv"):
+        if path := _table(flight, name):
+            table = read_table(path, (_ID, _GROUP))
+            groups = table.get(_GROUP.name, table[_ID.name])
+            return {mirror for mirror, group in zip(table[_ID.name], groups, strict=True) if group}
+    return set()
+
+
+def angles_differ(flight: Flight, other: Flight) -> bool:
+    """Return whether two plans command different angles, or different heliostats."""
+    first, second = _planned_normals(flight), _planned_normals(other)
+    return first.keys() != second.keys() or _largest_turn(first, second) > SAME_ANGLES
+
+
+def own_angles_stand(campaign: FlightCampaign, flight: Flight, matches: Sequence[Match], zone: tzinfo) -> bool:
+    """Return whether the campaign's own table, and not the plan's, holds what was commanded.
+
+    A layout's angles may be those of parked heliostats or of an earlier flight, and then give way.
+    """
+    if campaign.required_heliostat.orientations:
+        return True
+    planned = _planned_normals(flight)
+    try:
+        own, own_times = read_listed_normals(campaign), read_command_times(campaign)
+    except InputError:
+        return False  # as for a layout that names an earlier plan's table, which has gone
+    if not planned.keys() & own.keys():
+        return False
+    if not all(match.is_on_time for match in matches):
+        return True
+
+    times = [own_times[name] for name in planned if name in own_times]
+    if times:
+        first_photo = photo_time(matches[0].photos[0], zone)
+        assert first_photo, "it is on time"
+        own_delay = min(abs(first_photo - time) for time in times)
+        plan_delay = min(abs(first_photo - one.take_off) for one in flight.required_plan.sorties)
+        if abs(own_delay - plan_delay) > timedelta(seconds=1):
+            return own_delay < plan_delay - USUAL_DELAY
+        if _is_another_plans(campaign, flight):
+            return False
+    return planned.keys() <= own.keys() and _largest_turn(planned, own) < LOGGED_ANGLES
+
+
+def _is_another_plans(campaign: FlightCampaign, flight: Flight) -> bool:
+    """Return whether the layout is the table of a plan that was kept beside this one, unchanged."""
+    layout = campaign.required_heliostat.layout
+    if not layout or not flight.folder:
+        return False
+    tables = flight.folder.parent.glob("*/plan/orientations.csv")
+    others = [table for table in tables if table.parent != flight.plan_folder]
+    return any(table.read_bytes() == layout.read_bytes() for table in others)
+
+
+def parked_otherwise(campaign: FlightCampaign, flight: Flight) -> Path | None:
+    """Return the plan's table of modules, if the layout has given them other elevations since."""
+    path = _table(flight, "modules.csv")
+    if not path:
+        return None
+    table = read_table(path, (_ID, _ELEVATION))
+    if _ELEVATION.name not in table:
+        return None
+    field = read_troughs(campaign).field
+    listed = dict(zip(field.ids, np.degrees(module_angles(field.object_to_site)[1]), strict=True))
+    planned = zip(table[_ID.name], table[_ELEVATION.name], strict=True)
+    turns = [abs(listed[name] - elevation) for name, elevation in planned if name in listed]
+    return path if max(turns, default=0.0) > SAME_ELEVATION_DEG else None
+
+
+def _table(flight: Flight, name: str) -> Path | None:
+    path = flight.plan_folder and flight.plan_folder / name
+    return path if path and path.is_file() else None
+
+
+def _planned_normals(flight: Flight) -> dict[str, Array]:
+    path = _table(flight, "orientations.csv")
+    if not path:
+        raise InputError(
+            f"{flight.plan_folder}: orientations.csv has gone, so the angles of flight {flight.name} are unknown. "
+            "Put it back, or name the control room's copy as [heliostat] orientations."
+        )
+    measured = measured_ids(flight)
+    return {name: normal for name, normal in read_orientations(path)[0].items() if name in measured}
+
+
+def _largest_turn(first: dict[str, Array], second: dict[str, Array]) -> float:
+    """Return the largest angle in radians between the normals of the heliostats that both have."""
+    return max((float(length(first[name] - second[name])) for name in first.keys() & second.keys()), default=0.0)

@@ -1,0 +1,269 @@
+"""The campaign as one of its flights was flown: with that flight's photos, and its plan's angles."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import UTC, tzinfo
+from pathlib import Path
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from skymetrology.checks import Check
+from skymetrology.errors import InputError, counted, listing
+from skymetrology.files.campaign import FlightCampaign, table_sections
+from skymetrology.files.flights.commands import angles_differ, measured_ids, own_angles_stand, parked_otherwise
+from skymetrology.files.flights.logbook import Flight, flight_named, holds_files, planned_flights
+from skymetrology.files.flights.matching import Match, match_photos
+from skymetrology.files.flights.records import DRIVE_LOG_KEYS, LIMIT_KEYS, silently
+from skymetrology.files.photos.listing import file_of, read_photos
+from skymetrology.files.photos.metadata import Photo
+from skymetrology.files.sections.common import PhotosSection
+from skymetrology.files.tables.accounts import accounting
+
+FLIGHT_KEY = "flight"  # a refusal or a check carries it if naming the flight would settle the matter
+
+
+@dataclass(frozen=True)
+class Flown:
+    """What to evaluate. Without a ``flight``, no plan was found and the campaign is as it was given."""
+
+    campaign: FlightCampaign
+    flight: Flight | None = None
+    checks: Sequence[Check] = ()
+
+
+@dataclass(frozen=True)
+class _Source:
+    """A folder of photos, sorted by their plans."""
+
+    folder: Path
+    photos: list[Photo]
+    matches: list[Match]
+
+    def of(self, flight: Flight) -> list[Match]:
+        return [match for match in self.matches if match.flight is flight]
+
+    @property
+    def flights(self) -> list[Flight]:
+        """Those that it has photos of, the one that was flown last at the end."""
+        latest_first = {match.flight.name: match.flight for match in reversed(self.matches)}
+        return list(reversed(latest_first.values()))
+
+    @property
+    def is_of_no_plan(self) -> bool:
+        return bool(self.photos) and not self.matches
+
+
+def site_zone(campaign: FlightCampaign) -> tzinfo:
+    """Return the zone of the site's clocks: its own, or else the one that the start was given in."""
+    if campaign.site.timezone:
+        return ZoneInfo(campaign.site.timezone)
+    return (campaign.flight and campaign.flight.start.tzinfo) or UTC
+
+
+def as_flown(
+    campaign: FlightCampaign, output: Path | None = None, name: str | None = None, *, or_another: bool = False
+) -> Flown:
+    """Find the photos' plan, and return the campaign as that flight was flown.
+
+    Without a ``name``, that is the latest flight that has photos. With ``or_another``, that one also
+    stands in for a named flight that has none. Plans are also looked for beside ``output``.
+    """
+    flights = planned_flights(campaign, output)
+    named = flight_named(flights, name) if name else None
+    if not flights:
+        return Flown(campaign)
+
+    # Whatever the readers have to say of the photos, they say when these are evaluated.
+    return silently(lambda: _found(campaign, flights, named, or_another))
+
+
+def for_retake(campaign: FlightCampaign, flown: FlightCampaign, planned: FlightCampaign) -> FlightCampaign:
+    """Return the flown campaign with the flight as it was planned, but within today's limits.
+
+    Today's homes serve too, unless some have been removed.
+    """
+    if campaign.site.build() != planned.site.build():
+        raise InputError(
+            f"{campaign.path}: [site] has moved since this flight was planned, so its photos cannot be held against "
+            "the plan. Process them, and plan a new flight for the mirrors that are not measured."
+        )
+    today, then = campaign.flight or planned.required_flight, planned.required_flight
+    keys = LIMIT_KEYS | ({"home_m", "more_homes_m"} if len(today.homes) >= len(then.homes) else set())
+    flight = then.model_copy(update={key: getattr(today, key) for key in keys})
+    return flown.model_copy(update={"flight": flight})
+
+
+def _found(campaign: FlightCampaign, flights: list[Flight], named: Flight | None, or_another: bool) -> Flown:
+    with accounting(table_sections(campaign)):
+        sources = []
+        for folder, owner in _photo_folders(campaign, flights, named):
+            source = _sorted(campaign, folder, flights, named or owner)
+            sources.append(source)
+            if named and source.of(named):
+                return _flown(campaign, named, source, is_named=True)
+            if named and source.is_of_no_plan and (owner is named or not or_another):
+                return _off_route(campaign, named, source)
+            if not named and owner:
+                break  # the other flights that have photos of their own are older
+
+        if named and not or_another:
+            others = [flight.name for source in sources for flight in source.flights]
+            found = f" The photos there are of {listing(others)}." if others else ""
+            raise InputError(f"Flight {named.name} has no photos. Copy them to {_where(campaign, named)}.{found}")
+        if not sources or sources[0].is_of_no_plan:
+            return _without_plan(campaign, sources)
+        candidates = [(source.flights[-1], source) for source in sources if source.matches]
+        if not candidates:
+            return Flown(campaign)
+        flight, source = max(candidates, key=lambda pair: pair[0].required_plan.take_off)
+        return _flown(campaign, flight, source, is_named=False)
+
+
+def _photo_folders(
+    campaign: FlightCampaign, flights: list[Flight], named: Flight | None
+) -> Iterator[tuple[Path, Flight | None]]:
+    """Yield the folders that hold files, each with the flight that owns it, the likeliest first."""
+    if named and named.folder and named.has_photos():
+        yield named.folder / "photos", named
+    if campaign.photos and holds_files(campaign.photos.folder):
+        yield campaign.photos.folder, None
+    for flight in reversed(flights):
+        if flight is not named and flight.folder and flight.has_photos():
+            yield flight.folder / "photos", flight
+
+
+def _where(campaign: FlightCampaign, flight: Flight) -> str:
+    folders = [flight.folder and flight.folder / "photos", campaign.photos and campaign.photos.folder]
+    return " or ".join(str(folder) for folder in folders if folder)
+
+
+def _sorted(campaign: FlightCampaign, folder: Path, flights: list[Flight], expected: Flight | None) -> _Source:
+    given = campaign.photos or PhotosSection(folder=folder)
+    try:
+        photos, _ = read_photos(
+            folder,
+            given.log,
+            campaign.site.timezone,
+            prefer_raw=campaign.method == "soiling",
+            flight_logs=given.flight_logs,
+            campaign=campaign if given.log else None,  # an earlier flight may have had another camera
+        )
+    except InputError:
+        photos = []  # the evaluation refuses them in its own words
+    origin_sigma = campaign.site.origin_uncertainty_m
+    return _Source(folder, photos, match_photos(photos, flights, site_zone(campaign), origin_sigma, expected))
+
+
+def _without_plan(campaign: FlightCampaign, sources: list[_Source]) -> Flown:
+    if not sources:
+        return Flown(campaign)
+    message = "The photos lie on the route of no flight that was planned here, so the campaign is taken as it stands."
+    return Flown(_with_photos(campaign, sources[0].folder, ()), None, [Check("flight-plan", "note", message)])
+
+
+def _off_route(campaign: FlightCampaign, flight: Flight, source: _Source) -> Flown:
+    """The user says that these photos are the flight's, although they do not lie on its route."""
+    flown = _with_photos(_as_planned(campaign, flight), source.folder, ())
+    message = (
+        f"The photos in {source.folder} do not lie on the route of flight {flight.name}, whose plan was used. "
+        "Check that they are that flight's."
+    )
+    if campaign.method == "heliostat":
+        flown = _with_orientations(flown, flight)
+    return Flown(flown, flight, [Check("flight-plan", "doubt", message, (flight.name,))])
+
+
+def _flown(campaign: FlightCampaign, flight: Flight, source: _Source, is_named: bool) -> Flown:
+    matches = source.of(flight)
+    others = [other for other in source.flights if other is not flight]
+    joined = [] if is_named else [other for other in others if _belongs_with(campaign, flight, other, source)]
+    left_out = [other for other in others if other not in joined]
+    files = {file_of(photo.name) for other in left_out for match in source.of(other) for photo in match.photos}
+
+    flown = campaign if joined else _as_planned(campaign, flight)
+    flown = _with_photos(flown, source.folder, sorted(files))
+    planned = f"flight {flight.name}, planned for {flight.required_plan.take_off:%Y-%m-%d %H:%M}"
+    how = "time and place" if all(match.is_on_time for match in matches) else "place, though not by their time"
+    message = f"By their {how}, the photos are those of {planned}."
+    checks = []
+    if campaign.method == "heliostat" and not own_angles_stand(campaign, flight, matches, site_zone(campaign)):
+        flown = _with_orientations(flown, flight)
+        message += " The commanded angles are those of its plan."
+        checks += [] if is_named else _rival_checks(flight, matches)
+    if joined:
+        message += f" Those of {listing(one.name for one in joined)} were evaluated with them."
+    if left_out:
+        names = tuple(other.name for other in left_out)
+        text = (
+            f"{source.folder} also holds {counted(len(files), 'file')} of {listing(names)}, which this result leaves "
+            "out. Evaluate each flight by itself."
+        )
+        checks.append(Check("other-flights", "note", text, (FLIGHT_KEY, *names)))
+    return Flown(flown, flight, [Check("flight-plan", "note", message, (flight.name,)), *checks])
+
+
+def _belongs_with(campaign: FlightCampaign, flight: Flight, other: Flight, source: _Source) -> bool:
+    """Return whether two flights' photos make one result, as the parts of one survey do.
+
+    Two flights over the same mirrors do not, since a repair may lie between them. Soiling keeps its
+    days apart by itself, and heliostats need one table with the angles of both.
+    """
+    if campaign.method == "soiling":
+        return True
+    if measured_ids(flight) & measured_ids(other):
+        return False
+    if campaign.method != "heliostat":
+        return True
+    zone = site_zone(campaign)
+    return all(own_angles_stand(campaign, one, source.of(one), zone) for one in (flight, other))
+
+
+def _rival_checks(flight: Flight, matches: list[Match]) -> list[Check]:
+    """Doubt the choice of a plan if the photos fit another nearly as well, and its angles differ."""
+    largest = max(matches, key=lambda match: len(match.photos))
+    rivals = tuple(rival.name for rival in largest.rivals if angles_differ(flight, rival))
+    if not rivals:
+        return []
+    message = (
+        f"The photos also fit the plan of {listing(rivals)}, which commands other angles than that of {flight.name}. "
+        "Ask the control room which table it was given, and evaluate that flight."
+    )
+    return [Check("flight-plan-ambiguous", "doubt", message, (FLIGHT_KEY, flight.name, *rivals))]
+
+
+def _as_planned(campaign: FlightCampaign, flight: Flight) -> FlightCampaign:
+    """Return the campaign with the keys that belong to the flight, if it has gone on to another since.
+
+    All other keys stay, so that a corrected lens or design serves earlier flights too.
+    """
+    planned = flight.required_plan.planned_campaign(campaign)
+    if not planned or not campaign.flight:
+        return campaign
+    own, then = campaign.flight, planned.required_flight
+    if (own.start, own.aircraft, own.capture) == (then.start, then.aircraft, then.capture):
+        return campaign
+
+    changes: dict[str, Any] = {"flight": then}
+    if (campaign.camera.width_px, campaign.camera.height_px) != (planned.camera.width_px, planned.camera.height_px):
+        changes["camera"] = planned.camera
+    if campaign.trough and planned.trough:
+        keys: dict[str, Any] = {"passes": planned.trough.passes, "tracking": planned.trough.tracking}
+        if not planned.is_tracking:
+            keys |= dict.fromkeys(DRIVE_LOG_KEYS)
+            if table := parked_otherwise(campaign, flight):
+                keys |= {"layout": table, "field": None}
+        changes["trough"] = campaign.trough.model_copy(update=keys)
+    return campaign.model_copy(update=changes)
+
+
+def _with_photos(campaign: FlightCampaign, folder: Path, skipped: Sequence[str]) -> FlightCampaign:
+    given = campaign.photos or PhotosSection(folder=folder)
+    photos = given.model_copy(update={"folder": folder, "skip": (*given.skip, *skipped)})
+    return campaign.model_copy(update={"photos": photos})
+
+
+def _with_orientations(campaign: FlightCampaign, flight: Flight) -> FlightCampaign:
+    assert flight.plan_folder
+    table = flight.plan_folder / "orientations.csv"
+    heliostats = campaign.required_heliostat.model_copy(update={"orientations": table})
+    return campaign.model_copy(update={"heliostat": heliostats})
