@@ -1,6 +1,7 @@
 """What goes into the output folder of a plan, a series and a result."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -37,7 +38,8 @@ def write_measurement(
     write_result(folder, "result.nc", result, workers)
     if "calibration" in result.attrs and not folder.holdings.is_input("calibration.json"):
         folder.write("calibration.json", result.attrs["calibration"] + "\n")
-    write_findings(folder, tables, summary_of(result), report)
+    every_table = {**report.files, **{name: report.files.get(name, "") for name in tables}}
+    write_findings(folder, tables, summary_of(result), replace(report, files=every_table))
 
 
 def write_flight(folder: Claim, series: FlightCampaign, flight: str, changes: Mapping[str, Any]) -> Claim:

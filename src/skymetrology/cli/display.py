@@ -95,13 +95,18 @@ def show_tables(accounts: Sequence["Account"]) -> None:
 
 
 def show_report(report: "Report", path: Path) -> None:
-    """Print the verdict with its reasons, the headline figures, and what is wrong with the plant."""
+    """Print the verdict with its reasons, the headline figures, the actions and the defects."""
     print(report.verdict_text)
     _show_checks(report.reasons, "! ")
     _show_checks(report.notes, "- ")
     print()
     for figure, meaning in report.headlines:
         print(f"{figure:>14}  {meaning}")
+    if report.best_actions:
+        print("\nWhat is worth doing:")
+    for action in report.best_actions:
+        listed = f", in {action.table}" if action.table else ""
+        print(f"{action.worth:>14}  {action.what} (for {action.who}{listed})")
     if report.defects:
         print("\nWhat is wrong with the plant:")
         _show_checks(report.defects, "* ")

@@ -80,6 +80,10 @@ class Whereabouts:
         ]
         return ", ".join(filter(None, parts))
 
+    def part(self, module: int, panel: int) -> str:
+        """Return the whole way to a panel, from its loop on."""
+        return "; ".join(filter(None, [self.module(module), self.panel(module, panel)]))
+
     def _in_collector(self, module: int) -> str:
         step = int(self.steps[module])
         if step == 0:

@@ -80,11 +80,10 @@ class Instructions:
         self._is_twisted = is_twisted(result) if "collector" in result.dims else np.zeros(len(self._turns), bool)
 
     def places(self, repairs: Repairs) -> list[str]:
-        places = []
-        for module, panel in zip(repairs.module, repairs.panel, strict=True):
-            in_module = self._where.panel(module, panel) if panel != NO_PANEL else ""
-            places.append("; ".join(filter(None, [self._where.module(module), in_module])))
-        return places
+        return [
+            self._where.module(module) if panel == NO_PANEL else self._where.part(module, panel)
+            for module, panel in zip(repairs.module, repairs.panel, strict=True)
+        ]
 
     def tasks(self, repairs: Repairs) -> list[str]:
         tasks = []

@@ -122,11 +122,12 @@ class ShapeFigures:
             evaluation=self.options,
         )
 
-    def of_module(self, sdx: Array, tube: Array, tracking: float) -> dict[str, xr.Variable]:
+    def of_module(self, sdx: Array, tube: Array, tracking: float, aim: float | None = None) -> dict[str, xr.Variable]:
         """Return a module's variables.
 
         ``sdx`` (y, x) and ``tracking`` are in radians, and ``tube`` (y, xz) is in metres. A tube
         that is NaN lies where the campaign assumes it, and a tracking that is NaN is exact.
+        ``aim`` is the error that costs light, where that is not the ``tracking`` deviation.
         """
         grid, panels = self.grid, len(self.trough.mirror)
         mean, square = panel_means(np.stack([sdx, sdx**2]), grid, panels)
@@ -143,7 +144,7 @@ class ShapeFigures:
             "measured_share": variable("", np.isfinite(sdx[grid.facet >= 0]).mean(), "1", "of the mirror's area"),
             "panel_sdx_mean": variable("panel", 1e3 * mean, "mrad", "mean SDX"),
             "panel_sdx_rms": variable("panel", 1e3 * np.sqrt(square), "mrad", "RMS SDX"),
-            **self._light(sdx, tube, tracking),
+            **self._light(sdx, tube, tracking if aim is None else aim),
         }
 
     def coordinates(self, ids: tuple[str, ...]) -> dict[str, Any]:

@@ -1,8 +1,8 @@
 """A report as data, and as one HTML file that loads nothing from anywhere."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from importlib.metadata import version
 from typing import Any, Literal
 
@@ -11,6 +11,7 @@ import jinja2
 from skymetrology.checks import Check, Verdict, verdict_of, with_outcome
 from skymetrology.files.output import Columns
 
+MOST_ACTIONS = 3  # that a reader takes in at a glance
 VERDICT_TEXTS = {
     ("measurement", "good"): "Good: no check speaks against this measurement.",
     ("measurement", "doubtful"): "Doubtful: do not act on these figures until the following is settled.",
@@ -33,6 +34,7 @@ class Table:
     columns: Columns  # by heading
     decimals: int = 2
     scrolls: bool = True  # if it is long; false where no row may be overlooked
+    decimals_of: Mapping[str, int] = field(default_factory=dict)  # by heading, where they differ
 
     @classmethod
     def of(cls, headings: Sequence[str], rows: Iterable[Sequence[Any]], decimals: int = 2) -> "Table":
@@ -42,10 +44,11 @@ class Table:
     @property
     def rows(self) -> list[list[tuple[str, bool]]]:
         """Each cell's text, and whether it is a number."""
-        return [
-            [(number_text(value, self.decimals), not isinstance(value, str)) for value in row]
-            for row in zip(*self.columns.values(), strict=True)
-        ]
+        columns = []
+        for heading, values in self.columns.items():
+            decimals = self.decimals_of.get(heading, self.decimals)
+            columns.append([(number_text(value, decimals), not isinstance(value, str)) for value in values])
+        return [list(row) for row in zip(*columns, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,16 @@ class Cards:
 
 
 @dataclass(frozen=True)
+class Label:
+    """Where and how an object's name is written on the field map."""
+
+    at: tuple[float, float]
+    size: float  # metres
+    turn_deg: float  # clockwise
+    ink: str
+
+
+@dataclass(frozen=True)
 class Mark:
     """One object on the field map."""
 
@@ -68,17 +81,30 @@ class Mark:
     colour: str | None  # None: not measured
     name: str
     text: str
-    label_at: tuple[float, float]
+    label: Label | None
     is_flown: bool = True  # false for one that the flight did not cover, which is no problem
+
+
+@dataclass(frozen=True)
+class Layer:
+    """One way to see the field: by its mirrors, or by groups of them."""
+
+    noun: str
+    marks: Sequence[Mark]
+    is_dense: bool  # so many that they are drawn wider than they are
 
 
 @dataclass(frozen=True)
 class FieldMap:
     view_box: tuple[float, float, float, float]
-    marks: Sequence[Mark]
-    label_size: float
+    layers: Sequence[Layer]  # the first is shown first, and the last holds the single mirrors
     scale_bar: float  # metres
     legend: Picture
+
+    @property
+    def marks(self) -> Sequence[Mark]:
+        """The single mirrors."""
+        return self.layers[-1].marks
 
 
 @dataclass(frozen=True)
@@ -96,13 +122,38 @@ class Section:
 
 
 @dataclass(frozen=True)
+class Action:
+    """A piece of work that a result calls for."""
+
+    what: str  # an imperative without a full stop: "Wash 12 loops"
+    worth: str  # a short figure with its unit: "+1.2 % light"
+    who: str  # "the control room"
+    detail: str = ""  # a sentence or two, such as where to begin
+    table: str = ""  # the file beside the report that lists the work
+
+
+@dataclass(frozen=True)
 class Report:
+    """A page that reads from the verdict over the actions and the field map down to the detail."""
+
     title: str
     subtitle: str
     headlines: Sequence[tuple[str, str]]  # figure, meaning
     sections: Sequence[Section]
     checks: Sequence[Check] | None = None  # `api` adds those of the plan or the result; a comparison has none
     judges: Literal["measurement", "plan"] = "measurement"
+    actions: Sequence[Action] | None = None  # the most valuable first; None if it is not that kind of report
+    files: Mapping[str, str] = field(default_factory=dict)  # beside the report, each with what it is for
+
+    @property
+    def best_actions(self) -> Sequence[Action]:
+        return (self.actions or ())[:MOST_ACTIONS]
+
+    @property
+    def opens_with_map(self) -> bool:
+        """Whether the first section holds the field map, which then stands before the defects."""
+        first_blocks = self.sections[0].blocks if self.sections else ()
+        return any(isinstance(block, FieldMap) for block in first_blocks)
 
     @property
     def verdict(self) -> Verdict:

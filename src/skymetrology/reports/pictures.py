@@ -1,8 +1,8 @@
 """The pictures that all reports share. Figures are made without pyplot, so nothing global is touched."""
 
 import base64
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import cv2
@@ -17,10 +17,14 @@ from matplotlib.image import AxesImage
 
 from skymetrology.files.photos.images import encoded
 from skymetrology.files.points.formats import ply
-from skymetrology.numeric import Array
-from skymetrology.reports.page import FieldMap, Mark, Picture
+from skymetrology.numeric import Array, finite_mean, length
+from skymetrology.reports.outlines import joint_outline, members_of
+from skymetrology.reports.page import FieldMap, Label, Layer, Mark, Picture
 
-MOST_LABELS = 300
+MOST_LABELS = 1500  # the collectors of any plant, which a browser still draws at once
+DENSE = 300  # objects on a field map; more are too small to see at their true size
+LETTER_WIDTH = 0.62  # of the font's size
+EVEN_CONTRAST = 0.18  # the relative luminance on which black and white are equally readable (WCAG 2)
 UNMEASURED = (205, 208, 212, 255)
 # For plots, as small as the usual settings and four times as fast.
 _QUICK_PNG = (cv2.IMWRITE_PNG_COMPRESSION, 3, cv2.IMWRITE_PNG_FILTER, cv2.IMWRITE_PNG_FILTER_NONE)
@@ -102,6 +106,16 @@ def cleanliness_scale(values: Array) -> Scale:
     return Scale(1 - round_limit(1 - values, 0.05), 1.0, "cleanliness", "YlOrBr_r")
 
 
+@dataclass(frozen=True)
+class Groups:
+    """What the mirrors of a field map are gathered in, such as collectors or loops."""
+
+    noun: str
+    names: Sequence[str]  # of each mirror's group
+    texts: Mapping[str, str] = field(default_factory=dict)  # by group; by default its value
+    values: Mapping[str, float] = field(default_factory=dict)  # by group; by default its mirrors' mean
+
+
 def field_map(
     ids: Sequence[str],
     outlines: Array,
@@ -109,26 +123,93 @@ def field_map(
     texts: Sequence[str],
     scale: Scale,
     unflown: Collection[str] = (),
+    groups: Groups | None = None,
 ) -> FieldMap:
-    """Draw objects as polygons (object, corner, east and north), coloured by their values, or grey if ``unflown``."""
+    """Draw objects as rectangles (object, corner, east and north), coloured by their values.
+
+    Those that are ``unflown`` are grey. With ``groups`` the map opens on those, and the reader can
+    switch to the single objects.
+    """
+    is_flown = [name not in unflown for name in ids]
+    layers = [_layer("module", ids, outlines, values, texts, is_flown, scale)]
+    if groups and 1 < len(set(groups.names)) < len(ids):
+        layers.insert(0, _group_layer(groups, outlines, values, np.array(is_flown), scale))
+
     drawn = outlines * (1, -1)
     low, size = drawn.min((0, 1)), np.ptp(drawn, axis=(0, 1))
-    margin = (0.1 if len(ids) <= MOST_LABELS else 0.03) * max(size[1], size[0] / 2.5)
-    label = float(np.ptp(drawn, axis=1).min(1).mean()) / 2.8 if len(ids) <= MOST_LABELS else 0.0
-    # A long mirror has room for its name, and a neighbour right below it.
-    is_long = np.ptp(drawn[..., 1], axis=1) > 4.5 * label
-    baselines = np.where(is_long, drawn[..., 1].mean(1) + 0.35 * label, drawn[..., 1].max(1) + 1.1 * label).round(2)
-    marks = []
-    for n, (corners, rgba) in enumerate(zip(drawn, scale.rgba(values), strict=True)):
-        points = " ".join(f"{x:.2f},{y:.2f}" for x, y in corners)
-        colour = "#{:02x}{:02x}{:02x}".format(*rgba) if np.isfinite(values[n]) else None
-        label_at = round(corners[:, 0].mean(), 2), baselines[n]
-        marks.append(Mark(points, colour, ids[n], texts[n], label_at, is_flown=ids[n] not in unflown))
-    left, top, width, height = np.concatenate([low - margin, size + margin * np.array([2, 3])]).round(2).tolist()
-    missing = "dashed red" if label else "blue"  # in a dense field, outlines take the mirror's colour
-    grey = ", and grey not flown over" if unflown else ""
-    caption = (
-        f"North is up; {missing} is not measured{grey}. Hover for values, scroll to zoom, double-click to see all."
-    )
+    is_dense = layers[-1].is_dense
+    margin = (0.02 if is_dense else 0.06) * max(size[1], size[0] / 2.5)
+    left, top = (low - margin).round(2).tolist()
+    room_for_scale_bar = 0.06 * max(size[1], size[0] / 2.5)
+    width, height = (size + 2 * margin + (0, room_for_scale_bar)).round(2).tolist()
+
+    caption = "North is up."
+    if (np.isnan(values) & is_flown).any():
+        caption += " White with a broken edge is not measured."
+    if unflown:
+        caption += " Grey was not flown over."
+    caption += " Hover for values, scroll to zoom, double-click to see all."
     bar = round_limit(np.array([width / 8]), 0.1)
-    return FieldMap((left, top, width, height), marks, label, bar, scale.legend(caption))
+    return FieldMap((left, top, width, height), layers, bar, scale.legend(caption))
+
+
+def _group_layer(groups: Groups, outlines: Array, values: Array, is_flown: Array, scale: Scale) -> Layer:
+    members = members_of(groups.names)
+    names = list(members)
+    means = [groups.values.get(name, float(finite_mean(values[members[name]]))) for name in names]
+    texts = [
+        groups.texts.get(name) or (f"{scale.label} {mean:.3g}" if np.isfinite(mean) else "not measured")
+        for name, mean in zip(names, means, strict=True)
+    ]
+    joint = np.array([joint_outline(outlines[mirrors]) for mirrors in members.values()])
+    any_flown = [bool(is_flown[mirrors].any()) for mirrors in members.values()]
+    return _layer(groups.noun, names, joint, np.array(means), texts, any_flown, scale)
+
+
+def _layer(
+    noun: str,
+    names: Sequence[str],
+    outlines: Array,
+    values: Array,
+    texts: Sequence[str],
+    is_flown: Sequence[bool],
+    scale: Scale,
+) -> Layer:
+    drawn = outlines * (1, -1)  # a page's y runs downward
+    colours = scale.rgba(values)
+    marks = []
+    for index, name in enumerate(names):
+        corners, rgba = drawn[index], colours[index]
+        mark = Mark(
+            outline=" ".join(f"{x:.2f},{y:.2f}" for x, y in corners),
+            colour="#{:02x}{:02x}{:02x}".format(*rgba) if np.isfinite(values[index]) else None,
+            name=name,
+            text=texts[index],
+            label=_label(name, corners, rgba) if len(names) <= MOST_LABELS else None,
+            is_flown=is_flown[index],
+        )
+        marks.append(mark)
+    return Layer(noun, marks, is_dense=len(names) > DENSE)
+
+
+def _label(name: str, corners: Array, rgba: Array) -> Label:
+    """Write a name in its rectangle: along the rectangle if that is long, and else level."""
+    narrow, long = sorted(np.diff(corners[:3], axis=0), key=length)
+    width, extent = float(length(narrow)), float(length(long))
+    along_deg = np.degrees(np.arctan2(long[1], long[0]))
+    upright_deg = (along_deg + 91) % 180 - 91  # a name on a north-south row reads from below
+    fitting = 0.9 * extent / (LETTER_WIDTH * max(len(name), 1))
+    x, y = corners.mean(0).round(2).tolist()
+    return Label(
+        at=(x, y),
+        size=round(float(np.clip(fitting, 0.25 * width, 0.6 * width)), 2),
+        turn_deg=round(float(upright_deg), 1) if extent > 1.5 * width else 0.0,
+        ink=ink_on(rgba),
+    )
+
+
+def ink_on(rgba: Array) -> str:
+    """Return black or white, whichever is easier to read on this colour."""
+    linear = (rgba[:3] / 255) ** 2.2
+    luminance = linear @ (0.2126, 0.7152, 0.0722)
+    return "#000" if luminance > EVEN_CONTRAST else "#fff"

@@ -1,33 +1,78 @@
-"""A result as GeoJSON, for a GIS."""
+"""A result as GeoJSON, for a GIS. A GIS takes one kind of shape as a layer, so each has its own file."""
+
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from skymetrology.files.output import to_json
+from skymetrology.numeric import Array
 from skymetrology.plant.site import Site
+from skymetrology.reports.outlines import joint_outline, members_of, mirror_outlines
+
+DEGREE_DECIMALS = 8  # a millimetre
+FIGURE_DECIMALS = 5
+
+_NAMING_COORDINATES = {"module_collector": "collector", "module_loop": "loop"}
 
 
-def field_geojson(result: xr.Dataset, site: Site) -> str:
-    """A point for each mirror, with every figure that it has one of; null where that was not measured."""
+def gis_files(result: xr.Dataset, site: Site) -> dict[str, str]:
+    """Return the mirrors as points and as outlines and, where the result has any, the collectors' outlines.
+
+    Each feature has every figure of which its object has one, and null where that was not measured.
+    """
     label = "heliostat" if "heliostat" in result.dims else "module"
-    places = result["position" if label == "heliostat" else "footprint"].values
-    east_north = places[:, :2] if label == "heliostat" else places.mean(1)
-    latitude, longitude, _ = site.to_geodetic(np.pad(east_north, ((0, 0), (0, 1)))).round(8).T
-    figures = {"id": result[label].values} | {
-        _column(str(name), data.attrs.get("units", "")): data.values.round(5) if data.dtype.kind == "f" else data.values
-        for name, data in result.data_vars.items()
-        if data.dims == (label,)
+    outlines = mirror_outlines(result)
+    figures = _figures(result, label)
+    for coordinate, column in _NAMING_COORDINATES.items():
+        if coordinate in result:
+            figures[column] = result[coordinate].values
+
+    middles = _on_earth(outlines.mean(1), site)
+    points = [{"type": "Point", "coordinates": middle} for middle in middles]
+    files = {
+        "field.geojson": _collection(points, figures),
+        "field-outlines.geojson": _collection(_polygons(outlines, site), figures),
     }
+    if "collector" in result.dims and "module_collector" in result:
+        members = members_of(result["module_collector"].values.tolist())
+        joint = np.array([joint_outline(outlines[members[name]]) for name in result["collector"].values])
+        files["collectors.geojson"] = _collection(_polygons(joint, site), _figures(result, "collector"))
+    return files
+
+
+def _figures(result: xr.Dataset, label: str) -> dict[str, Array]:
+    figures = {"id": result[label].values}
+    for name, data in result.data_vars.items():
+        if data.dims != (label,):
+            continue
+        units = data.attrs.get("units", "")
+        column = str(name) if units in ("", "1") else f"{name}_{units}"
+        figures[column] = data.values.round(FIGURE_DECIMALS) if data.dtype.kind == "f" else data.values
+    return figures
+
+
+def _on_earth(east_north: Array, site: Site) -> Array:
+    """Return the longitude and latitude (..., 2) of places (..., 2) in the site's level."""
+    flat = east_north.reshape(-1, 2)
+    places = np.column_stack([flat, np.zeros(len(flat))])
+    latitude, longitude, _ = site.to_geodetic(places).round(DEGREE_DECIMALS).T
+    return np.column_stack([longitude, latitude]).reshape(east_north.shape)
+
+
+def _polygons(outlines: Array, site: Site) -> list[dict[str, Any]]:
+    closed = np.concatenate([outlines, outlines[:, :1]], axis=1)
+    return [{"type": "Polygon", "coordinates": [ring]} for ring in _on_earth(closed, site)]
+
+
+def _collection(geometries: list[dict[str, Any]], figures: dict[str, Array]) -> str:
+    rows = zip(*(values.tolist() for values in figures.values()), strict=True)
     features = [
-        {
-            "type": "Feature",
-            "geometry": {"type": "Point", "coordinates": [longitude[index], latitude[index]]},
-            "properties": {name: values[index] for name, values in figures.items()},
-        }
-        for index in range(len(east_north))
+        {"type": "Feature", "geometry": geometry, "properties": dict(zip(figures, row, strict=True))}
+        for geometry, row in zip(geometries, rows, strict=True)
     ]
     return to_json({"type": "FeatureCollection", "features": features}, compact=True) + "\n"
 
 
-def _column(name: str, units: str) -> str:
-    return name if units in ("", "1") else f"{name}_{units}"
+def field_geojson(result: xr.Dataset, site: Site) -> str:
+    return gis_files(result, site)["field.geojson"]

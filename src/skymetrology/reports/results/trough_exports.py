@@ -74,8 +74,11 @@ def _as_text(table: Array, decimals: Array) -> Array:
 
 def _histograms(module: xr.Dataset) -> bytes:
     sdx, panels = module["sdx"].values.clip(*HISTOGRAM_MRAD[[0, -1]]), module["panel_of_cell"].values
-    rows = [["panel", *(f"{'from ' * int(low < 0)}{low:g} to {low + 0.5:g} mrad" for low in HISTOGRAM_MRAD[:-1])]]
-    rows += [[n, *np.histogram(sdx[panels == n], HISTOGRAM_MRAD)[0]] for n in module["panel"].values]
+    bins = [f"{'from ' * int(low < 0)}{low:g} to {low + 0.5:g} mrad" for low in HISTOGRAM_MRAD[:-1]]
+    rows = [["panel", *bins, "panel_name"]]
+    for number, name in zip(module["panel"].values, module["panel_name"].values, strict=True):
+        counts, _ = np.histogram(sdx[panels == number], HISTOGRAM_MRAD)
+        rows.append([number, *counts, name])
     return "".join(",".join(map(str, row)) + "\n" for row in rows).encode()
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from skymetrology.files.output import Columns
+from skymetrology.findings.places import Whereabouts
 from skymetrology.findings.repairs import LEAST_GAIN, Instructions, Repairs
 from skymetrology.findings.trough_figures import tube_offset
 from skymetrology.findings.trough_shape import TroughModel
@@ -58,23 +59,37 @@ def _repairs_section(result: xr.Dataset) -> Section:
 
 def _module_sections(result: xr.Dataset) -> list[Section]:
     order = np.argsort(result["intercept"].fillna(np.inf).values, kind="stable")
-    worst = result[[name for name, data in result.data_vars.items() if "x" not in data.dims]].isel(module=order)
-    modules = {
-        "module": worst["module"].values,
-        "deviation of": _deviation_of(worst),
-        "intercept [%]": 100 * worst["intercept"].values,
-        "SDX RMS [mrad]": worst["sdx_rms"].values,
-        "SDX mean [mrad]": worst["sdx_mean"].values,
-        "FDX RMS [mm]": worst["fdx_rms"].values,
-        "largest tube offset [mm]": tube_offset(worst),
-        "tracking [mrad]": worst["tracking_deviation"].values,
-        "measured [%]": percent(worst["measured_share"].values),
+    figures = {
+        "module": result["module"].values,
+        "deviation of": _deviation_of(result),
+        "intercept [%]": 100 * result["intercept"].values,
+        "SDX RMS [mrad]": result["sdx_rms"].values,
+        "SDX mean [mrad]": result["sdx_mean"].values,
+        "FDX RMS [mm]": result["fdx_rms"].values,
+        "largest tube offset [mm]": tube_offset(result),
+        "tracking [mrad]": result["tracking_deviation"].values,
     }
-    shown = result.isel(module=order[result["measured_share"].values[order] > 0][:MOST_DETAILS]).load()
+    modules: dict[str, Any] = {
+        heading: values[order]
+        for heading, values in figures.items()
+        if values.dtype.kind != "f" or np.isfinite(values).any()
+    }
+    shares = result["measured_share"].values[order]
+    modules["measured [%]"] = percent(shares)
+
+    shown = result.isel(module=order[shares > 0][:MOST_DETAILS]).load()
     scale = diverging(shown["sdx"].values, "SDX [mrad]", 2.0)
-    details = [_module_picture(shown.isel(module=n), scale) for n in range(shown.sizes["module"])]
-    note = "The lowest intercept comes first. Positive SDX is too flat; grey is not measured."
-    note += " The maps folder holds every module."
+    where = Whereabouts.of(shown)
+    details = []
+    for index in range(shown.sizes["module"]):
+        end, side = where.toward(index, "+y"), where.toward(index, "+x")
+        bearings = f"The {end} end is on the right, and the {side} side on top."
+        details.append(_module_picture(shown.isel(module=index), scale, bearings))
+    note = (
+        "The lowest intercept comes first. Positive SDX is too flat; grey is not measured. "
+        "Panel '3 +x2' is the third from the left, and the second from the middle upward. "
+        "result.nc holds every module's maps."
+    )
     return [Section("Modules", [Table(modules)]), Section("Maps", [note, *details])]
 
 
@@ -89,26 +104,40 @@ def statistics(result: xr.Dataset, prefix: str) -> dict[str, Array]:
     return {"sdx_mean_mrad": mean.round(3), "sdx_std_mrad": spread.round(3), "sdx_rms_mrad": rms.round(3)}
 
 
-def _module_picture(module: xr.Dataset, scale: Scale) -> Picture:
-    figure = new_figure(4.8, fixed=True)
+def _module_picture(module: xr.Dataset, scale: Scale, bearings: str) -> Picture:
+    """Draw a module's map with its histogram and, if the tube was located, the tube below it."""
+    has_tube = bool(module["absorber_dx"].notnull().any())
+    figure = new_figure(4.8 if has_tube else 3.7, fixed=True)
+    bottom = 0.34 if has_tube else 0.14
+    height = 0.98 - bottom
     x, y, sdx = module["x"].values, module["y"].values, module["sdx"].values
-    axes = figure.add_axes((0.07, 0.34, 0.66, 0.64))
+
+    axes = figure.add_axes((0.07, bottom, 0.66, height))
     image = scale.show(axes, sdx.T, y, x)
     axes.set(ylabel="x [m]")
-    figure.colorbar(image, figure.add_axes((0.745, 0.36, 0.012, 0.6)))
-    histogram = figure.add_axes((0.83, 0.36, 0.15, 0.6))
-    counts, edges = np.histogram(sdx[np.isfinite(sdx)].clip(scale.low, scale.high), 40, (scale.low, scale.high))
+    figure.colorbar(image, figure.add_axes((0.745, bottom, 0.012, height)))
+
+    histogram = figure.add_axes((0.83, bottom, 0.15, height))
+    limits = scale.low, scale.high
+    counts, edges = np.histogram(sdx[np.isfinite(sdx)].clip(*limits), 40, limits)
     histogram.stairs(counts, edges, orientation="horizontal", fill=True, color="0.55")
-    histogram.set(ylim=(scale.low, scale.high), xticks=[], yticks=[], ylabel=scale.label, xlabel="mirror area")
-    tube = figure.add_axes((0.07, 0.1, 0.66, 0.17))
-    tube.set(xlabel="y [m]", ylabel="tube [mm]", xlim=axes.get_xlim())
-    if module["absorber_dx"].notnull().any():
+    histogram.set(ylim=limits, xticks=[], yticks=[], ylabel=scale.label, xlabel="mirror area")
+
+    if has_tube:
+        tube = figure.add_axes((0.07, 0.1, 0.66, 0.17))
+        tube.set(xlabel="y [m]", ylabel="tube [mm]", xlim=axes.get_xlim())
         tube.axhline(0, color="0.7", lw=0.8)
         for name in ("dx", "dz"):
             tube.plot(y, module[f"absorber_{name}"].values, label=name)
         tube.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     else:
-        tube.text(0.5, 0.5, "the absorber was not measured", ha="center", va="center", transform=tube.transAxes)
-        tube.set(yticks=[])
-    facts = f"SDX of the {_deviation_of(module)} {float(module['sdx_rms']):.2f} mrad RMS"
-    return picture(figure, f"{module['module'].item()}: {facts}, intercept {100 * float(module['intercept']):.1f} %.")
+        axes.set(xlabel="y [m]")
+    return picture(figure, _caption(module, bearings))
+
+
+def _caption(module: xr.Dataset, bearings: str) -> str:
+    rms, intercept = float(module["sdx_rms"]), float(module["intercept"])
+    return (
+        f"{module['module'].item()}: SDX of the {_deviation_of(module)} {rms:.2f} mrad RMS, "
+        f"intercept {100 * intercept:.1f} %. {bearings}"
+    )

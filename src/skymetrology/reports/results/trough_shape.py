@@ -5,24 +5,45 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
+from skymetrology.findings.corrections import Advice, Corrections
 from skymetrology.findings.trough_shape import TroughResult
-from skymetrology.reports.page import FieldMap, Report, Section, Table, number_text
-from skymetrology.reports.pictures import Scale, field_map, round_limit
+from skymetrology.numeric import finite_mean
+from skymetrology.reports.page import FieldMap, Picture, Report, Section, Table, number_text, plus_minus
+from skymetrology.reports.pictures import Groups, Scale, field_map, literal, new_figure, picture, round_limit
 from skymetrology.reports.results import trough_maps
 from skymetrology.reports.results.photos import flown_on, photos_section, unflown
+from skymetrology.reports.results.trough_actions import actions
+from skymetrology.reports.results.trough_tables import collector_table, has_twist_against_elevation
 from skymetrology.reports.results.trough_tables import tables as tables
 from skymetrology.reports.results.trust import trust_section
+
+MOST_TWISTS = 8  # collectors in one plot, which its colours tell apart
+
+_FILES = {
+    "collectors.csv": "for the control room",
+    "repairs.csv": "for the mechanics",
+    "module-results.csv": "every module",
+    "panel-results.csv": "every panel",
+}
+_BUDGET_NOTE = (
+    "For one cell of the SDX maps. The camera poses include the lens and the other shared unknowns. "
+    "SDY, the slope along the axis, cannot be seen this way; it matters about a tenth as much as SDX."
+)
 
 
 def report(result: xr.Dataset) -> Report:
     findings = TroughResult.of(result)
-    sections = [
-        Section("Field map", [_field_map(result, findings)]),
-        *trough_maps.sections(result),
-        Section("Uncertainty budget", [_BUDGET_NOTE, budget_table(findings.uncertainty_budget_mrad)]),
-        trust_section(findings.trust, result),
-        photos_section(findings.photo_use, findings.outline_residual_px),
-    ]
+    sections = [Section("Field map", [_field_map(result, findings)])]
+    if result["collector_offset"].count():
+        sections.append(_collectors_section(result))
+    if has_twist_against_elevation(result):
+        sections.append(Section("Twist against elevation", [_twist_picture(result)]))
+    if findings.measured:
+        budget = budget_table(findings.uncertainty_budget_mrad)
+        sections += [*trough_maps.sections(result), Section("Uncertainty budget", [_BUDGET_NOTE, budget])]
+    sections.append(trust_section(findings.trust, result))
+    sections.append(photos_section(findings.photo_use, findings.outline_residual_px))
+
     meaning = "combined deviation, RMS" if findings.combined_deviation else "slope deviation SDX, RMS"
     headlines = [
         (f"{findings.measured} of {findings.modules}", "modules measured"),
@@ -30,13 +51,14 @@ def report(result: xr.Dataset) -> Report:
         (f"{number_text(100 * findings.intercept, 1)} %", "intercept factor"),
         (f"± {number_text(findings.sdx_uncertainty_mrad)} mrad", "uncertainty of a cell"),
     ]
-    return Report("Trough shape", flown_on(findings.photo_use), headlines, sections)
-
-
-_BUDGET_NOTE = (
-    "For one cell of the SDX maps. The camera poses include the lens and the other shared unknowns. "
-    "SDY, the slope along the axis, cannot be seen this way; it matters about a tenth as much as SDX."
-)
+    return Report(
+        title="Trough shape",
+        subtitle=flown_on(findings.photo_use),
+        headlines=headlines,
+        sections=sections,
+        actions=actions(result),
+        files=_FILES,
+    )
 
 
 def budget_table(budget: Mapping[str, float | None]) -> Table:
@@ -52,5 +74,82 @@ def _field_map(result: xr.Dataset, findings: TroughResult) -> FieldMap:
         findings.not_measured.get(name) or f"intercept {100 - lost:.1f} %, {kinds[name]} {rms:.2f} mrad RMS"
         for name, lost, rms in zip(ids, loss, result["sdx_rms"].values, strict=True)
     ]
+    collectors = Groups("collector", result["module_collector"].values.tolist(), _collector_texts(result))
     scale = Scale(0, round_limit(loss, 2.0), "light that misses the tube [%]", "YlOrRd")
-    return field_map(ids, result["footprint"].values, loss, texts, scale, unflown(result))
+    return field_map(ids, result["footprint"].values, loss, texts, scale, unflown(result), collectors)
+
+
+def _collector_texts(result: xr.Dataset) -> dict[str, str]:
+    figures = ("collector", "collector_intercept", "collector_offset", "collector_offset_uncertainty")
+    return {
+        name: f"intercept {100 * intercept:.1f} %, offset {plus_minus(offset, sigma, 'mrad', 1)}"
+        for name, intercept, offset, sigma in zip(*(result[one].values for one in figures), strict=True)
+        if np.isfinite(intercept)
+    }
+
+
+def _collectors_section(result: xr.Dataset) -> Section:
+    listed = {name: np.array(values) for name, values in collector_table(result).items()}
+    reasons = np.where(listed["advice"] == Advice.APPLY.value, "Yes.", listed["advice"])
+    columns = {
+        "collector": listed["collector"],
+        "correction [°]": listed["correction_deg"],
+        "± [°]": listed["correction_uncertainty_deg"],
+        "sense": listed["sense"],
+        "intercept gained [%]": 100 * listed["gain"],
+        "twist [mrad]": listed["twist_mrad"],
+        "± [mrad]": listed["twist_uncertainty_mrad"],
+        "recommended?": reasons,
+    }
+    if np.isnan(listed["twist_mrad"]).all():
+        del columns["twist [mrad]"], columns["± [mrad]"]
+    order = np.lexsort([-listed["gain"], ~listed["recommended"]])
+    ranked = {heading: values[order] for heading, values in columns.items()}
+    how = "Add the correction to the collector's commanded elevation. The one that gains most comes first."
+    table = Table(ranked, decimals_of={"correction [°]": 3, "± [°]": 3})
+    return Section("For the control room: offsets", [how, *_limits_of_offsets(result), table])
+
+
+def _limits_of_offsets(result: xr.Dataset) -> list[str]:
+    """Return what the reader must know of the offsets' uncertainty."""
+    common, relative = (
+        np.degrees(finite_mean(result[f"collector_offset_{share}_uncertainty"].values) / 1e3)
+        for share in ("common", "relative")
+    )
+    sentences = []
+    if common > relative:
+        sentences.append(
+            f"All corrections share an error of ± {common:.3f}°, while each is known to ± {relative:.3f}° "
+            "against the others."
+        )
+    if Advice.MAYBE_COMMON in Corrections.of(result).advice:
+        sentences.append(
+            "To bring all collectors in line nonetheless, use relative_correction_deg in collectors.csv, and "
+            "find the offset that they then share from the loops' outlet temperatures."
+        )
+    return [" ".join(sentences)] if sentences else []
+
+
+def _twist_picture(result: xr.Dataset) -> Picture:
+    twists, elevations = result["band_twist"].values, result["band_elevation"].values
+    sigmas = result["band_twist_uncertainty"].values
+    is_known = np.isfinite(twists)
+    candidates = np.flatnonzero(is_known.sum(1) > 1)
+    largest = np.nanmax(np.abs(twists[candidates]), axis=1)
+    shown = candidates[np.argsort(-largest, kind="stable")[:MOST_TWISTS]]
+
+    figure = new_figure(3.4, 8.0)
+    axes = figure.subplots()
+    axes.axhline(0, color="0.7", lw=0.8)
+    lines = []
+    for collector in shown:
+        known = collector, is_known[collector]
+        lines.append(axes.errorbar(elevations[known], twists[known], sigmas[known], marker="o", capsize=2))
+    names = [literal(name) for name in result["collector"].values[shown]]
+    axes.legend(lines, names, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    axes.set(xlabel="elevation [°]", ylabel="twist [mrad]")
+    caption = (
+        "The most twisted collectors. A twist that changes with the elevation comes from an unbalance or from "
+        "friction; one that stays was built in. twist.csv has all."
+    )
+    return picture(figure, caption)

@@ -25,6 +25,8 @@ def tables(result: xr.Dataset) -> dict[str, Columns]:
         "module-results.csv": _module_table(result),
         "panel-results.csv": trough_maps.panel_table(result),
     }
+    if result["panel_missing"].any():
+        files["missing-panels.csv"] = _missing_panel_table(result)
     if has_twist_against_elevation(result):
         files["twist.csv"] = twist_table(result)
     return files
@@ -84,6 +86,17 @@ def repair_table(result: xr.Dataset) -> Columns:
         "collector": grouping.names[collectors],
         "place": instructions.places(repairs),
         "task": instructions.tasks(repairs),
+    }
+
+
+def _missing_panel_table(result: xr.Dataset) -> Columns:
+    """Return the panels to replace. They have no row among the repairs, since no intercept counts them."""
+    modules, panels = np.nonzero(result["panel_missing"].values)
+    where = Whereabouts.of(result)
+    return {
+        "id": result["module"].values[modules],
+        "panel_name": result["panel_name"].values[panels],
+        "place": list(map(where.part, modules.tolist(), panels.tolist())),
     }
 
 
