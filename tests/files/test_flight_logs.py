@@ -11,11 +11,13 @@ import pytest
 from files.made_logs import dataflash_bytes, ulog_bytes
 from pytest import approx
 from rehearsal import varied
+from scipy.spatial.transform import Rotation
 
 from skymetrology import InputError
-from skymetrology.files.flight_logs import match_times, read_flight_log, with_flight_logs
+from skymetrology.files.flight_logs import match_times, read_flight_log, read_track, with_flight_logs
 from skymetrology.files.photos.metadata import Photo
 from skymetrology.files.photos.positions import position_checks, recorded_position
+from skymetrology.files.videos.telemetry import at_times
 
 START = datetime(2024, 1, 7, 9, 59, 42, tzinfo=UTC)  # GPS week 2296, second 36000
 WEEK, SECOND = 2296, 36000
@@ -35,7 +37,7 @@ def mrk():
     ).encode()
 
 
-def ulog(gnss="metres", home=HOME):
+def ulog(gnss="metres", home=HOME, parameters=None, more_topics=None, has_gimbal=True):
     """With a gimbal that looks straight down, east at the top, under an aircraft that heads north and tilts."""
 
     receivers = {
@@ -45,8 +47,9 @@ def ulog(gnss="metres", home=HOME):
     }
     ticks = [round(1e6 * (100 + moment)) for moment in MOMENTS]
     nose_down = np.array([np.cos(np.radians(5)), 0, -np.sin(np.radians(5)), 0])
+    captured = (0.5, 0.5, -0.5, 0.5) if has_gimbal else nose_down
     captures = [
-        (tick, round(1e6 * (START.timestamp() + moment)), latitude, longitude, height - GEOID, 0.5, 0.5, -0.5, 0.5, 1)
+        (tick, round(1e6 * (START.timestamp() + moment)), latitude, longitude, height - GEOID, *captured, 1)
         for tick, moment, (latitude, longitude, height) in zip(ticks, MOMENTS, GEODETIC, strict=True)
     ]
     topics = {
@@ -68,7 +71,7 @@ def ulog(gnss="metres", home=HOME):
             [(tick + side * 50_000, 3 + side, 4, -0.5) for tick in ticks[:-1] for side in (-1, 1)],
         ),
     }
-    return ulog_bytes(topics)
+    return ulog_bytes(topics | (more_topics or {}), parameters)
 
 
 def dataflash_records(geoid=("Und", -GEOID), home=HOME, status=3, drift=0.0, mount=None, angles=("R", "P", "Y")):
@@ -215,6 +218,113 @@ def test_the_lever_arm_leads_from_an_autopilots_antenna_to_the_lens(tmp_path, na
     campaign = varied("heliostat", tmp_path, {"camera.lever_arm_m": [0.2, 0.1, 0.3]})
     arm = (0, 0, 0) if name == "a.MRK" else (0.1, 0.1449, -0.3302)
     assert recorded_position(logged_photos(tmp_path, name)[0], campaign)[0] == approx(PLACES[0] + arm, abs=0.003)
+
+
+# Half a metre above the aircraft's origin and 0.1 m behind it, while the lens is 0.3 m below it.
+ANTENNA, ANTENNA_TO_LENS = (-0.1, 0.0, -0.5), [0.3, 0.1, 0.8]
+ORIGIN_TO_LENS = (0.1, 0.1449, -0.3302)  # east, north and up, with the nose 10° down
+
+
+@pytest.mark.parametrize("pattern", ["EKF2_GPS_POS_{}", "SENS_GPS0_OFF{}", "SENS_GNSS0_OFF{}"])
+def test_an_antenna_offset_that_px4_has_applied_is_not_applied_again(tmp_path, pattern):
+    campaign = varied("heliostat", tmp_path, {"camera.lever_arm_m": ANTENNA_TO_LENS})
+    photos = logged_photos(tmp_path, "a.ulg", parameters=dict(zip(map(pattern.format, "XYZ"), ANTENNA, strict=True)))
+    assert recorded_position(photos[0], campaign)[0] == approx(PLACES[0] + ORIGIN_TO_LENS, abs=0.003)
+    assert [check.code for check in position_checks(photos, campaign)] == ["lever-arm-autopilot"]
+
+
+@pytest.mark.parametrize(("pattern", "status"), [("GPS_POS1_{}", 3), ("GPS1_POS_{}", 6)])
+def test_an_antenna_offset_that_ardupilot_has_applied_is_not_applied_again(tmp_path, pattern, status):
+    """With RTK the height is the receiver's own, which stays the antenna's."""
+    names = map(pattern.format, "XYZ")
+    records = [("PARM", {"TimeUS": 1, "Name": n, "Value": value}) for n, value in zip(names, ANTENNA, strict=True)]
+    antenna_up = 0.5 * np.cos(np.radians(10)) + 0.1 * np.sin(np.radians(10))
+    for kind, fields in dataflash_records(status=status):
+        records.append((kind, fields | {"GPSAlt": fields["GPSAlt"] + antenna_up} if kind == "CAM" else fields))
+    (tmp_path / "a.bin").write_bytes(dataflash_bytes(records, binary=True))
+    photo = with_flight_logs(photos_at(MOMENTS), [tmp_path / "a.bin"])[0][0]
+    campaign = varied("heliostat", tmp_path, {"camera.lever_arm_m": ANTENNA_TO_LENS})
+    assert recorded_position(photo, campaign)[0] == approx(PLACES[0] + ORIGIN_TO_LENS, abs=0.003)
+
+
+def test_ardupilots_triggers_place_the_photos_if_the_camera_never_answered(tmp_path):
+    records = [("TRIG" if kind == "CAM" else kind, fields) for kind, fields in dataflash_records()]
+    (tmp_path / "a.log").write_bytes(dataflash_bytes(records, binary=False))
+    photos, unmatched = with_flight_logs(photos_at(MOMENTS), [tmp_path / "a.log"])
+    campaign = varied("heliostat", tmp_path)
+    assert np.array([recorded_position(photo, campaign)[0] for photo in photos]) == approx(PLACES, abs=0.012)
+    assert not unmatched and all(photo.doubts[0].code == "shutter-lag" for photo in photos)
+
+
+def test_a_trigger_whose_answer_was_lost_moves_on_by_the_others_lag(tmp_path):
+    """The drone flies 4 m/s east, 3 north and 0.5 up, and its shutter lags by 0.05 s."""
+    records = []
+    for kind, fields in dataflash_records():
+        if kind == "CAM":
+            place = PLACES[GEODETIC[:, 0] == fields["Lat"]][0] - 0.05 * np.array([4, 3, 0.5])
+            latitude, longitude, height = map(float, pymap3d.enu2geodetic(*place, *HOME, 546.0))
+            earlier = {"TimeUS": fields["TimeUS"] - 50_000, "GPSTime": fields["GPSTime"] - 50}
+            records.append(("TRIG", fields | earlier | {"Lat": latitude, "Lng": longitude, "Alt": height - GEOID}))
+        if kind != "CAM" or fields["Lat"] != GEODETIC[2, 0]:
+            records.append((kind, fields))
+    (tmp_path / "a.bin").write_bytes(dataflash_bytes(records, binary=True))
+    photos, unmatched = with_flight_logs(photos_at(MOMENTS), [tmp_path / "a.bin"])
+    campaign = varied("heliostat", tmp_path)
+    assert np.array([recorded_position(photo, campaign)[0] for photo in photos]) == approx(PLACES, abs=0.012)
+    assert not unmatched and [photo.name for photo in photos if photo.doubts] == ["2.jpg"]
+
+
+def test_a_log_of_a_firmware_without_todays_fields_is_called_too_old(tmp_path):
+    fix = {"Status": 3, "TimeMS": 1000 * SECOND, "Week": WEEK, "Lat": 37.1, "Lng": -2.3, "Alt": 556.0, "T": 100_000}
+    (tmp_path / "a.log").write_bytes(dataflash_bytes([("GPS", fix)] * 5, binary=False))
+    with pytest.raises(InputError, match=r"GPS records have no field GWk.*too old") as refusal:
+        read_track(tmp_path / "a.log")
+    assert "damaged" not in str(refusal.value)
+
+
+COMMAND = "uint32_t command;float param1;float param2;float param3;float param5;float param7;", "I5f"
+DEMANDS = {  # each asks for a pitch of −60°, and a yaw 10° to the right of the nose
+    "message": {
+        "gimbal_manager_set_attitude": (
+            "float[4] q;uint32_t flags;",
+            "4fI",
+            [(1, *Rotation.from_euler("ZY", (10, -60), True).as_quat()[[3, 0, 1, 2]], 12)],
+        )
+    },
+    "command": {"vehicle_command": (*COMMAND, [(1, 1000, -30, 0, np.nan, 12, 0), (2, 1000, -60, 10, np.nan, 12, 0)])},
+    "old command": {"vehicle_command": (*COMMAND, [(1, 205, -60, 0, 10, 0, 2), (2, 400, 1, 0, 0, 0, 0)])},
+}
+
+
+@pytest.mark.parametrize(("demand", "angles"), [*((name, (10, -60)) for name in DEMANDS), (None, (0, None))])
+def test_the_aircrafts_attitude_in_a_px4_capture_is_not_taken_for_the_cameras(tmp_path, demand, angles):
+    photo = logged_photos(tmp_path, "a.ulg", has_gimbal=False, more_topics=DEMANDS.get(demand))[0]
+    assert (photo.yaw_deg, photo.pitch_deg) == approx(angles, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("gnss", "demand"), [("sensor_gnss", "message"), ("vehicle_gnss", "command"), ("sensor_gps", "old command")]
+)
+def test_a_default_px4_log_gives_a_video_its_geoid_and_the_demanded_attitude(tmp_path, gnss, demand):
+    """The demand came long before the video, and holds while the aircraft turns from east to south."""
+    ticks = range(100_000_000, 110_000_001, 200_000)
+    fix = (round(1e6 * START.timestamp()), 496.0, 496.0 + GEOID)
+    suffix = "_m" * (gnss == "sensor_gps")
+    receiver = f"uint64_t time_utc_usec;double altitude_msl{suffix};double altitude_ellipsoid{suffix};"
+    topics = {gnss: (receiver, "Qdd", [(ticks[0], *fix)])}
+    if gnss == "vehicle_gnss":
+        topics = {
+            "sensor_gnss": (receiver, "", []),
+            gnss: ("sensor_gnss receiver;", "QQdd", [(ticks[0], ticks[0], *fix)]),
+        }
+    headings = Rotation.from_euler("Z", np.linspace(90, 180, len(ticks))[:, None], True).as_quat()[:, [3, 0, 1, 2]]
+    topics["vehicle_attitude"] = ("float[4] q;", "4f", [(t, *q) for t, q in zip(ticks, headings, strict=True)])
+    topics["vehicle_global_position"] = ("double lat;double lon;float alt;", "ddf", [(t, *HOME, 556.0) for t in ticks])
+    (tmp_path / "a.ulg").write_bytes(ulog_bytes(topics | DEMANDS[demand], {"EKF2_GPS_POS_Z": -0.5}))
+    telemetry = read_track(tmp_path / "a.ulg").part(START.timestamp() + 4, duration=2, timing=0.02)
+    frame = {key: values[0] for key, values in at_times(telemetry, np.array([1.0])).items()}
+    assert (frame["height_m"], frame["yaw_deg"], frame["pitch_deg"]) == approx((606, 145, -60), abs=0.01)
+    assert telemetry.constants["antenna_offset_m"] == (0, 0, -0.5)
 
 
 @pytest.mark.parametrize("name", LOGS)

@@ -15,6 +15,7 @@ from rehearsal import varied
 from scipy.spatial.transform import Rotation
 
 import skymetrology
+from skymetrology.checks import recording
 from skymetrology.errors import UnusablePhotoError
 from skymetrology.files.photos.images import read_image
 from skymetrology.files.photos.listing import campaign_photos, read_photos
@@ -256,6 +257,27 @@ def test_the_summary_and_the_report_keep_the_warnings(tmp_path, cli):
     cli("process", campaign.path, "-o", tmp_path / "out")
     (warning,) = json.loads((tmp_path / "out/summary.json").read_text())["photo_warnings"]
     assert "XMP disagree by 1.54 m" in warning and "XMP disagree" in (tmp_path / "out/report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("shutters", "camera", "speed", "odd", "outcome"),
+    [
+        (["Electronic", "Electronic"], {"readout_s": 0.0}, 5.0, ("0.jpg", "1.jpg"), "doubt"),
+        (["Electronic", "Electronic"], {"readout_s": 0.0}, 0.1, ("0.jpg", "1.jpg"), "note"),
+        (["Mechanical", "Electronic"], {"readout_s": 0.0}, 5.0, ("1.jpg",), "doubt"),
+        (["Mechanical", "Mechanical"], {"readout_s": 0.02}, 5.0, ("0.jpg", "1.jpg"), "doubt"),
+        (["Mechanical", "Mechanical"], {"readout_s": 0.0}, 5.0, None, None),
+        (["Electronic", "Electronic"], {}, 5.0, None, None),
+    ],
+)
+def test_the_shutter_that_a_photo_states_is_held_against_the_readout(tmp_path, shutters, camera, speed, odd, outcome):
+    motion = {"FlightXSpeed": speed, "FlightYSpeed": 0, "FlightZSpeed": 0}
+    for n, shutter in enumerate(shutters):
+        photo(tmp_path / f"photos/{n}.jpg", dji(**RTK, **motion, ShutterType=shutter))
+    with recording() as checks:
+        in_campaign(tmp_path, **camera)
+    told = [(check.subjects, check.outcome) for check in checks if check.code == "shutter-type"]
+    assert told == [(odd, outcome)] * bool(odd)
 
 
 def test_a_height_of_unknown_datum_is_told(tmp_path):

@@ -9,6 +9,18 @@ import numpy as np
 import pymap3d
 import pytest
 from files.made_logs import dataflash_bytes, ulog_bytes
+from files.made_videos import (
+    ANGLES,
+    CLOCK,
+    RATE,
+    SITE,
+    campaign_with,
+    cues,
+    flown,
+    read_in_campaign,
+    write_subtitles,
+    write_video,
+)
 from pytest import approx
 from rehearsal import varied
 from scipy.spatial.transform import Rotation
@@ -22,67 +34,6 @@ from skymetrology.files.videos.container import read_frames, read_video
 from skymetrology.files.videos.cues import read_cues
 from skymetrology.files.videos.subtitles import parse_subtitles
 from skymetrology.files.videos.telemetry import at_times
-
-RATE = Fraction(30000, 1001)
-SITE = (37.0946, -2.3566, 546.0)
-CLOCK = datetime(2026, 2, 17, 10, 30)
-CAMERA = {"width_px": 64, "height_px": 48, "fx_px": 60.0, "fy_px": 60.0, "cx_px": 31.5, "cy_px": 23.5}
-ANGLES = "[gb_yaw: 90.0 gb_pitch: -90.0 gb_roll: 0.0]"
-
-
-def flown(seconds):
-    """East, north and up of a weaving flight at 7 m/s."""
-    return np.stack([7 * seconds, 2 * np.sin(seconds / 2), 60 + 0 * seconds], -1)
-
-
-def cues(count, first=0, extra=ANGLES):
-    """Positions are renewed ten times a second, and rounded."""
-    seconds = (first + np.arange(count)) / float(RATE)
-    places = zip(*pymap3d.enu2geodetic(*flown(np.floor(10 * seconds + 0.37) / 10 - 0.037).T, *SITE), strict=True)
-    return [
-        (
-            int(1e3 * n / RATE) / 1e3,
-            f"{(CLOCK + timedelta(seconds=seconds[n])).isoformat(' ', 'milliseconds')}\n[shutter: 1/800.0] [latitude: "
-            f"{latitude:.6f}] [longitude: {longitude:.6f}] [rel_alt: {up - 546:.3f} abs_alt: {up:.3f}] {extra}",
-        )
-        for n, (latitude, longitude, up) in enumerate(places)
-    ]
-
-
-def write_subtitles(path, lines):
-    stamps = [f"{CLOCK.min + timedelta(seconds=start):%H:%M:%S,%f}"[:-3] for start, _ in lines]
-    blocks = (f"{n + 1}\n{stamps[n]} --> {stamps[n]}\n{text}\n\n" for n, (_, text) in enumerate(lines))
-    path.with_suffix(".SRT").write_text("".join(blocks))
-
-
-def write_video(path, count=60, yuv=None, track=(), options=None, created=None, **settings):
-    """Frame n has the luma 20 + 3 n, unless ``yuv`` is given."""
-    path.parent.mkdir(exist_ok=True)
-    with av.open(str(path), "w", options=options or {}) as file:
-        file.metadata.update({"creation_time": created.isoformat()} if created else {})
-        stream = file.add_stream("libx264", RATE, {"x264-params": "keyint=12:scenecut=0:bframes=2:b-adapt=0:qp=4"})
-        stream.width, stream.height = 64, 48
-        for key, value in settings.items():
-            setattr(stream.codec_context, key, value)
-        if track:
-            text = file.add_stream("mov_text")
-            text.codec_context.subtitle_header, text.time_base = b"[Script Info]\n", Fraction(1, 1000)
-        for n in range(count):
-            planes = np.repeat(np.array(yuv or (20 + 3 * n % 210, 128, 128), np.uint8), (3072, 768, 768))
-            file.mux(stream.encode(av.VideoFrame.from_ndarray(planes.reshape(72, 64), "yuv420p")))
-        file.mux(stream.encode())
-        for start, line in track:
-            packet = av.Packet(len(line).to_bytes(2) + line.encode())
-            packet.stream, packet.time_base, packet.duration = text, Fraction(1, 1000), 33
-            packet.pts = packet.dts = round(1e3 * start)
-            file.mux(packet)
-    return path
-
-
-def campaign_with(folder, /, **changes):
-    site = dict(zip(("site.latitude_deg", "site.longitude_deg", "site.height_m"), SITE, strict=True))
-    photos = {f"photos.{key}": value for key, value in {"folder": "video", **changes}.items()}
-    return varied("trough-shape", folder, site | photos | {"site.timezone": "Europe/Madrid", "camera": CAMERA})
 
 
 @pytest.mark.parametrize("indices", [range(60), [0, 1, 13, 14, 35, 36, 59], [47], []])
@@ -106,6 +57,42 @@ def test_frames_that_are_decoded_after_a_later_keyframe_are_found(tmp_path):
     assert read_video(tmp_path / "a.mov").keyframes.tolist() == [0, 12, 24, 36]
     found = {index: image.mean() for index, image in read_frames(tmp_path / "a.mov", [11, 24, 35, 39])}
     assert found == approx({n: (4 + 3 * n) * 255 / 219 for n in (11, 24, 35, 39)}, abs=1)
+
+
+@pytest.mark.parametrize(
+    ("steps_ms", "hidden"),
+    [
+        ([40] * 29, 3),  # an edit list hides the first frames, as after a lossless cut
+        ([40] * 29, 13),
+        ([40, 80, 17, 130, 40, 40] * 4 + [40] * 5, 0),
+        ([40, 80, 17, 130, 40, 40] * 4 + [40] * 5, 2),
+        ([40] * 28 + [200], 0),  # which the times of decoding do not show
+    ],
+)
+def test_b_frames_are_read_with_an_edit_list_or_a_variable_rate(tmp_path, steps_ms, hidden):
+    path, stamps = tmp_path / "a.mp4", np.cumsum([0, *steps_ms])
+    stamps -= stamps[hidden]
+    with av.open(str(path), "w") as file:
+        options = {"x264-params": "keyint=10:scenecut=0:bframes=3:b-adapt=0:qp=4"}
+        stream = file.add_stream("libx264", 25, options, width=64, height=48)
+        stream.time_base = stream.codec_context.time_base = Fraction(1, 1000)
+        for n, stamp in enumerate(stamps.tolist()):
+            planes = np.repeat(np.array((20 + 6 * n, 128, 128), np.uint8), (3072, 768, 768))
+            frame = av.VideoFrame.from_ndarray(planes.reshape(72, 64), "yuv420p")
+            frame.pts, frame.time_base = stamp, Fraction(1, 1000)
+            file.mux(stream.encode(frame))
+        file.mux(stream.encode())
+    assert read_video(path).times == approx(stamps[hidden:] / 1e3)
+    count = 30 - hidden
+    for indices in (range(count), [0, count - 1], [9], [count - 3]):
+        found = {index: image.mean() for index, image in read_frames(path, indices)}
+        assert found == approx({n: (4 + 6 * (n + hidden)) * 255 / 219 for n in indices}, abs=1)
+
+
+def test_hlg_that_only_the_streams_tag_shows_is_doubted(tmp_path):
+    write_subtitles(write_video(tmp_path / "video/a.mp4", 12, color_trc=18), cues(12))
+    check = read_in_campaign(campaign_with(tmp_path))[2]["video-colour-mode"]
+    assert check.outcome == "doubt" and "HLG" in check.message
 
 
 @pytest.mark.parametrize(
@@ -205,9 +192,8 @@ def test_a_video_that_cannot_be_used_is_left_out_with_the_cause(tmp_path, lines,
 
 def examined(folder):
     """Return the frames of a campaign's videos, and the outcome of each check by its code."""
-    with recording() as checks:
-        frames, _ = campaign_photos(campaign_with(folder, position_uncertainty_m=0.015))
-    return frames, {check.code: check.outcome for check in checks}
+    frames, _, checks = read_in_campaign(campaign_with(folder, position_uncertainty_m=0.015))
+    return frames, {code: check.outcome for code, check in checks.items()}
 
 
 def counted_cues(count, first):

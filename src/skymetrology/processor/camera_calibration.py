@@ -1,27 +1,35 @@
 """Calibrating a camera in the laboratory: distortion, flat field and sharpness."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import cv2
 import numpy as np
 import tifffile
+from scipy.optimize import minimize_scalar
 
 from skymetrology.checks import Check
-from skymetrology.errors import JobError, UnusablePhotoError, listing
+from skymetrology.errors import JobError, UnusablePhotoError, commonest, counted, listing
 from skymetrology.files.ownership import claimed_file
 from skymetrology.files.photos.images import SRGB_TO_LINEAR, luminance, read_image
 from skymetrology.files.photos.linear import Levels, read_linear, smooth_flat
 from skymetrology.files.photos.listing import find_photos
 from skymetrology.numeric import Array
 from skymetrology.plant.camera import Camera
-from skymetrology.progress import in_parallel
+from skymetrology.processor.checkerboards import BoardView, find_boards
 
 LEAST_BOARDS = 3
 CORNER_REACH = 0.2  # of the picture's size; a board's corner must come this near to each corner of the picture
 POOR_FIT_PX = 1.0
 POOR_FOCAL_SHARE = 0.005
+ODD_FIT = 3.0  # times the median error of the views, from which one does not belong with the others
+LEAST_ODD_PX = 0.3  # a view that fits better than this does no harm, however well the others fit
+MOST_ODD_SHARE = 0.25  # of the views; if more fit badly, the fault is not theirs
+LEAST_STRETCH = 0.002  # of a print; a smaller one is within the errors of a calibration
+MOST_STRETCH = 0.15  # "fit to page" between paper formats stretches by less
+ALIKE_FITS = 1.02  # ratio of two fits' errors that does not tell which is right
+UNEQUAL_FOCAL_LENGTHS = 0.005  # pixels are square, so a larger difference is a fault
 
 
 @dataclass(frozen=True)
@@ -29,7 +37,7 @@ class Calibration:
     camera: Camera
     error_px: float
     focal_sigma_px: float
-    errors_px: dict[str, float]  # by photo
+    errors_px: dict[str, float]  # by photo or frame
     checks: list[Check]
 
     def toml(self) -> str:
@@ -42,68 +50,106 @@ class Calibration:
 
 
 def from_checkerboards(folder: Path, board: tuple[int, int], with_k3: bool) -> Calibration:
-    """``board`` counts inner corners. k3 is left at 0 unless asked for: without the picture's corners it runs wild."""
-    paths = find_photos(folder)
-    boards = in_parallel(lambda path: _corners(path, board), list(paths.values()), "Finding boards")
-    outcomes = dict(zip(paths, boards, strict=True))
-    found = {name: outcome for name, outcome in outcomes.items() if not isinstance(outcome, str)}
-    if len(found) < LEAST_BOARDS:
+    """Calibrate from a folder of photos or videos of a checkerboard, or from one video.
+
+    ``board`` counts inner corners. k3 is left at 0 unless asked for, since it runs wild unless the
+    boards reach the picture's corners.
+    """
+    views, left_out = find_boards(folder, board)
+    if len(views) < LEAST_BOARDS:
         raise JobError(
-            f"{folder}: a board of {board[0]} × {board[1]} inner corners shows in {len(found)} photos; {LEAST_BOARDS} "
-            "are needed. Count the corners where four squares meet, and keep the whole board in the picture."
+            f"{folder}: a board of {board[0]} × {board[1]} inner corners shows in {counted(len(views), 'view')}; "
+            f"{LEAST_BOARDS} different ones of one picture size are needed. Count the corners where four squares meet, "
+            f"and keep the whole board in the picture.{commonest(left_out, 'file')}"
         )
-    if len(sizes := {size for size, _ in found.values()}) > 1:
-        raise JobError(
-            f"{folder}: the photos have different sizes ({listing(sizes)}). Keep those of one camera setting."
+    most_odd = min(int(MOST_ODD_SHARE * len(views)), len(views) - LEAST_BOARDS)
+    calibration = _with_best_print(views, board, with_k3)
+    for _ in range(most_odd):  # one at a time, since an odd view bends the fit of the others
+        errors = calibration.errors_px
+        worst, usual = max(errors, key=errors.__getitem__), float(np.median(list(errors.values())))
+        if errors[worst] < max(ODD_FIT * usual, LEAST_ODD_PX):
+            break
+        left_out[worst] = (
+            f"it fits to {errors[worst]:.2f} px and the others to {usual:.2f}, as if it were blurred, or had another "
+            "zoom or focus"
         )
-    (size,), pixels = sizes, [corners for _, corners in found.values()]
-    points = np.pad(np.indices(board, np.float32).T.reshape(-1, 2), ((0, 0), (0, 1)))
+        views = [view for view in views if view.name != worst]
+        calibration = _with_best_print(views, board, with_k3)
+    notes = [Check("board-found", "note", f"{name} was left out: {why}.", (name,)) for name, why in left_out.items()]
+    return replace(calibration, checks=[*notes, *calibration.checks, *_calibration_checks(calibration, views)])
+
+
+def _with_best_print(views: Sequence[BoardView], board: tuple[int, int], with_k3: bool) -> Calibration:
+    """Fit the camera to a board of true squares, or to one that the printer has stretched.
+
+    A stretched print makes fx and fy differ. Pixels are square, so the stretch is found with the
+    two held equal, and believed unless that fits worse.
+    """
+    flags = 0 if with_k3 else cv2.CALIB_FIX_K3
+    true_squares = _fitted(views, board, stretch=1.0, flags=flags)
+
+    def stretched(stretch: float) -> Calibration:
+        return _fitted(views, board, stretch, flags | cv2.CALIB_FIX_ASPECT_RATIO)
+
+    search = minimize_scalar(
+        lambda stretch: stretched(stretch).error_px ** 2,
+        bounds=(1 - MOST_STRETCH, 1 + MOST_STRETCH),
+        options={"xatol": LEAST_STRETCH / 20},
+    )
+    excess = float(search.x) - 1
+    square_pixels = stretched(1 + excess)
+    if abs(excess) < LEAST_STRETCH or square_pixels.error_px > ALIKE_FITS * true_squares.error_px:
+        return true_squares
+    message = (
+        f"The print is stretched: its squares are {abs(excess):.1%} {'longer' if excess > 0 else 'shorter'} along the "
+        f"side with {board[0]} corners than along the other. That is allowed for, with fx_px and fy_px held equal. "
+        "Measure the board, and print it at 100 % next time."
+    )
+    check = Check("board-stretched", "note", message, (), 100 * excess, 100 * LEAST_STRETCH, "%")
+    return replace(square_pixels, checks=[check])
+
+
+def _fitted(views: Sequence[BoardView], board: tuple[int, int], stretch: float, flags: int) -> Calibration:
+    """Fit the camera with OpenCV's ``flags``, to squares ``stretch`` times as wide as they are high."""
+    rows, columns = np.indices(board[::-1]).reshape(2, -1)
+    points = np.column_stack([stretch * columns, rows, np.zeros(len(rows))]).astype(np.float32)
+    size = views[0].size
     error, matrix, distortion, _, _, sigmas, _, errors = cv2.calibrateCameraExtended(
-        [points] * len(pixels), pixels, size, np.eye(3), np.zeros(5), flags=0 if with_k3 else cv2.CALIB_FIX_K3
+        [points] * len(views), [view.corners for view in views], size, np.eye(3), np.zeros(5), flags=flags
     )
     k1, k2, p1, p2, k3 = np.ravel(distortion)[:5].tolist()
-    camera = Camera(*size, matrix[0, 0], matrix[1, 1], matrix[0, 2], matrix[1, 2], (k1, k2, p1, p2, k3))
-    by_photo, focal_sigma = dict(zip(found, np.ravel(errors).tolist(), strict=True)), float(np.ravel(sigmas)[0])
-
-    checks = [
-        Check("board-found", "note", f"{name} was left out: {outcome}.", (name,))
-        for name, outcome in outcomes.items()
-        if isinstance(outcome, str)
-    ]
-    checks += _calibration_checks(np.concatenate(pixels).reshape(-1, 2) / size, by_photo, focal_sigma / camera.fx)
-    return Calibration(camera, float(error), focal_sigma, by_photo, checks)
+    (fx, _, cx), (_, fy, cy), _ = matrix.tolist()
+    return Calibration(
+        camera=Camera(*size, fx, fy, cx, cy, (k1, k2, p1, p2, k3)),
+        error_px=float(error),
+        focal_sigma_px=float(np.ravel(sigmas)[:2].max()),
+        errors_px=dict(zip([view.name for view in views], np.ravel(errors).tolist(), strict=True)),
+        checks=[],
+    )
 
 
-def _calibration_checks(places: Array, errors_px: dict[str, float], focal_share: float) -> Iterator[Check]:
-    """Judge the corners' ``places`` as shares of the picture, the photos' errors, and the focal length's sigma."""
+def _calibration_checks(calibration: Calibration, views: Sequence[BoardView]) -> Iterator[Check]:
+    """Judge how the boards cover the picture, how well they fit, and what they tell of the lens."""
+    camera, errors_px = calibration.camera, calibration.errors_px
+    places = np.concatenate([view.corners for view in views]) / (camera.width, camera.height)
     corners = {"top left": (0, 0), "top right": (1, 0), "bottom left": (0, 1), "bottom right": (1, 1)}
     if bare := [name for name, place in corners.items() if np.abs(places - place).max(1).min() > CORNER_REACH]:
         message = f"No board reaches these corners of the picture: {listing(bare)}. The distortion there is a guess."
         yield Check("board-coverage", "note", message, tuple(bare))
-    limit = max(POOR_FIT_PX, 3 * float(np.median(list(errors_px.values()))))
-    if poor := tuple(name for name, error in errors_px.items() if error > limit):
-        message = f"These photos fit badly: {listing(poor)}. Take them again, sharp and with a flat board."
-        yield Check("board-fit", "doubt", message, poor, max(errors_px.values()), limit, "px")
+    if poor := tuple(name for name, error in errors_px.items() if error > POOR_FIT_PX):
+        message = f"These views fit badly: {listing(poor)}. Take them again, sharp, at rest and with a flat board."
+        yield Check("board-fit", "doubt", message, poor, max(errors_px.values()), POOR_FIT_PX, "px")
+    focal_share = calibration.focal_sigma_px / camera.fx
     if focal_share > POOR_FOCAL_SHARE:
-        message = "The focal length is poorly determined. Add photos with the board tilted by 30° or more."
+        message = "The focal length is poorly determined. Add views with the board tilted by 30° or more."
         yield Check("board-focal-length", "doubt", message, (), 100 * focal_share, 100 * POOR_FOCAL_SHARE, "%")
-
-
-def _corners(path: Path, board: tuple[int, int]) -> tuple[tuple[int, int], Array] | str:
-    try:
-        grey = cv2.cvtColor(read_image(path), cv2.COLOR_BGR2GRAY)
-    except UnusablePhotoError as error:
-        return str(error)
-    factor = max(1, round(grey.shape[1] / 1600))
-    small = cv2.resize(grey, None, fx=1 / factor, fy=1 / factor, interpolation=cv2.INTER_AREA)
-    found, corners = cv2.findChessboardCorners(small, board)
-    if not found:
-        return "the whole board was not found in it"
-    corners = ((corners.reshape(-1, 1, 2) + 0.5) * factor - 0.5).astype(np.float32)
-    square = np.linalg.norm(np.diff(corners.reshape(board[1], board[0], 2), axis=1), axis=2).min()
-    window = int(np.clip(square / 3, 2, 15))
-    stop = (cv2.TERM_CRITERIA_EPS | cv2.TERM_CRITERIA_COUNT, 40, 1e-3)
-    return (grey.shape[1], grey.shape[0]), cv2.cornerSubPix(grey, corners, (window, window), (-1, -1), stop)
+    inequality = abs(camera.fy / camera.fx - 1)
+    if inequality > UNEQUAL_FOCAL_LENGTHS:
+        message = (
+            f"fx_px and fy_px differ by {inequality:.1%}, but pixels are square. The pictures may have been resized, "
+            "or the board may be bent or stretched."
+        )
+        yield Check("board-square-pixels", "doubt", message, (), 100 * inequality, 100 * UNEQUAL_FOCAL_LENGTHS, "%")
 
 
 def write_flat_field(folder: Path, target: Path) -> float:
