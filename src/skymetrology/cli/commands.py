@@ -270,7 +270,7 @@ def marker_sheets(
 
 @app.command()
 def calibrate_camera(
-    folder: Annotated[Path, typer.Argument(help="Photos of a checkerboard, an even surface or a slanted edge.")],
+    folder: Annotated[Path, typer.Argument(help="Photos of a board, an even surface or an edge; or a board's video.")],
     board: Annotated[str | None, typer.Option(help="Inner corners, such as 18x23. Prints a [camera] table.")] = None,
     k3: Annotated[bool, typer.Option("--k3", help="With --board: also fit k3, for wide lenses.")] = False,
     flat_field: Annotated[Path | None, typer.Option(help="Write the flat field to this TIFF file.")] = None,
