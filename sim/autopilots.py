@@ -135,6 +135,8 @@ class PX4(Copter):
         "MIS_YAW_ERR": 12,
         "MPC_ACC_HOR": 3,
         "MPC_JERK_AUTO": 4,
+        "RTL_RETURN_ALT": 60.0,
+        "RTL_CONE_ANG": 45,
     }
 
     def keep(self, item):
@@ -206,7 +208,14 @@ class ArduPilot(Copter):
 
     kind, capacity = mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA, 650
     cruise, climb, descent, landing = 10.0, 2.5, 1.5, ((10, 0.5),)
-    defaults: ClassVar = {"WP_YAW_BEHAVIOR": 2, "WPNAV_ACCEL": 250, "WPNAV_ACCEL_Z": 100, "WPNAV_JERK": 1}
+    defaults: ClassVar = {
+        "WP_YAW_BEHAVIOR": 2,
+        "WPNAV_ACCEL": 250,
+        "WPNAV_ACCEL_Z": 100,
+        "WPNAV_JERK": 1,
+        "RTL_ALT": 1500,
+        "RTL_CONE_SLOPE": 3.0,
+    }
 
     def keep(self, item):
         """Change the item as it would read back; the answer is the autopilot's."""

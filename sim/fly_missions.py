@@ -13,7 +13,7 @@ import numpy as np
 import pymap3d
 from rehearsal import change_campaign
 from scipy.spatial import KDTree
-from vehicle import BRIEFED, Vehicle, free_port
+from vehicle import BRIEFED, Vehicle, free_port, returning_at
 
 import skymetrology
 
@@ -29,7 +29,9 @@ def planned(source, folder, aircraft, capture="stops"):
 
 def flown(path, ardupilot, parameters=BRIEFED):
     """Upload a `.plan`, which reads it back, and fly what the vehicle then holds."""
-    home = json.loads(path.read_text())["mission"]["plannedHomePosition"]
+    content = json.loads(path.read_text())
+    home = content["mission"]["plannedHomePosition"]
+    parameters = returning_at(content["skymetrologyReturnHeight"]) | (parameters or {})
     with Vehicle(port := free_port(), ardupilot, home=home, beat_s=0.02, parameters=parameters) as vehicle:
         skymetrology.upload(path, f"udpin://127.0.0.1:{port}")
     return vehicle.fly()

@@ -7,6 +7,7 @@ import argparse
 import random
 import secrets
 import socket
+import struct
 import threading
 import time
 from contextlib import suppress
@@ -24,7 +25,8 @@ class Vehicle:
 
     ``tamper`` may change each item as it is stored. ``loss`` is the share of packets lost each way, ``capacity`` the
     most items that it holds, and after ``silent_after`` items of an upload its link dies. ``home`` is latitude,
-    longitude and height, ``beat_s`` the time between heartbeats, and ``parameters`` change the autopilot's defaults.
+    longitude and height, ``beat_s`` the time between heartbeats, and ``parameters`` change the autopilot's defaults. A
+    parameter has the type of its value, and one that is None does not exist.
     """
 
     def __init__(
@@ -117,6 +119,16 @@ class Vehicle:
             capabilities = mavlink.MAV_PROTOCOL_CAPABILITY_MISSION_INT | mavlink.MAV_PROTOCOL_CAPABILITY_MAVLINK2
             self._link.autopilot_version_send(capabilities, 0, 0, 0, 0, [0] * 8, [0] * 8, [0] * 8, 0, 0, 1)
 
+    def _on_param_request_read(self, message, sender):
+        """Neither autopilot answers for a name that it lacks. PX4 sends an integer's bytes, and ArduPilot its value."""
+        value = self.autopilot.parameters.get(message.param_id)
+        if value is None:
+            return
+        kind = mavlink.MAV_PARAM_TYPE_INT32 if isinstance(value, int) else mavlink.MAV_PARAM_TYPE_REAL32
+        if isinstance(value, int) and not self.ardupilot:
+            (value,) = struct.unpack("<f", struct.pack("<i", value))
+        self._link.param_value_send(message.param_id.encode(), value, kind, len(self.autopilot.parameters), 65535)
+
     def _on_mission_count(self, message, sender):
         if message.count > self.capacity:
             self._link.mission_ack_send(*sender, mavlink.MAV_MISSION_NO_SPACE, message.mission_type)
@@ -154,6 +166,11 @@ class Vehicle:
         item = self.stored[message.mission_type][message.seq]
         item.target_system, item.target_component = sender
         self._link.send(item)
+
+
+def returning_at(height):
+    """The parameters of both autopilots for a return at this height in metres, as the briefing gives them."""
+    return {"RTL_RETURN_ALT": float(height), "RTL_CONE_ANG": 0, "RTL_ALT": round(100 * height), "RTL_CONE_SLOPE": 0.0}
 
 
 def free_port():

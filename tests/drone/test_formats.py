@@ -18,7 +18,7 @@ from mavsdk.plugins.mission_raw.mission_raw import MissionRaw
 from pymavlink import mavwp
 from pytest import approx
 from rehearsal import varied
-from vehicle import MISSION, Vehicle, free_port
+from vehicle import MISSION, Vehicle, free_port, returning_at
 
 import skymetrology
 from skymetrology.drone.export import mission_files
@@ -137,7 +137,8 @@ def test_the_trough_methods_photos_survive_every_format_across_the_date_line(tmp
 
 def test_mavsdk_imports_every_sortie_and_the_first_uploads(nsttf):
     home = json.loads(nsttf.files[0].read_text())["mission"]["plannedHomePosition"][:2]
-    with Vehicle(port := free_port(), home=home) as vehicle:
+    briefed = returning_at(nsttf.plan.sorties[0].return_height)
+    with Vehicle(port := free_port(), home=home, parameters=briefed) as vehicle:
         configuration = mavsdk.Configuration.create_with_component_type(mavsdk.ComponentType.GROUND_STATION)
         with mavsdk.Mavsdk(configuration) as link:
             link.add_any_connection(f"udpin://127.0.0.1:{port}")

@@ -3,7 +3,7 @@ import time
 
 import pytest
 from rehearsal import varied
-from vehicle import FENCE, MISSION, Vehicle, free_port
+from vehicle import FENCE, MISSION, Vehicle, free_port, returning_at
 
 import skymetrology
 from skymetrology import InputError, JobError
@@ -24,9 +24,14 @@ def mission(tmp_path_factory):
     return folder / "plan" / "sortie-01.plan"
 
 
+def return_height(mission):
+    return json.loads((mission.parent / "summary.json").read_text())["sorties"][0]["return_height_m"]
+
+
 def stand_in(mission, north_deg=0.0, **options):
     latitude, longitude, _ = json.loads(mission.read_text())["mission"]["plannedHomePosition"]
-    return Vehicle(free_port(), **{"home": (latitude + north_deg, longitude)} | options)
+    briefed = {"home": (latitude + north_deg, longitude), "parameters": returning_at(return_height(mission))}
+    return Vehicle(free_port(), **briefed | options)
 
 
 def upload(mission, vehicle):
@@ -67,6 +72,33 @@ def test_ardupilot_keeps_the_take_off_and_a_heading_for_every_photo(mission):
     assert commands[:2] == [16, 22]
     assert commands.count(CONDITION_YAW) == commands[1:].count(16) > commands.count(PHOTO) > 0
     assert vehicle.stored[MISSION][-1].param4 == 1  # whatever is sent, a landing reads back so
+
+
+@pytest.mark.parametrize(
+    ("ardupilot", "parameters", "advice"),
+    [
+        (False, {"RTL_RETURN_ALT": 5.0, "RTL_CONE_ANG": 0}, r"return at 5 m: set RTL_RETURN_ALT = {0}\.$"),
+        (False, {"RTL_RETURN_ALT": 500.0}, r"return at 500 m: .* lower near home: set RTL_CONE_ANG = 0"),
+        (True, {"RTL_ALT": 500}, r"return at 5 m: set RTL_ALT = {0}00\. .* set RTL_CONE_SLOPE = 0"),
+        # Centimetres, typed into the newer parameter.
+        (True, {"RTL_ALT": None, "RTL_ALT_M": 6000.0}, r"return at 6000 m: set RTL_ALT_M = {0}\. "),
+        (False, {"RTL_RETURN_ALT": None}, r"did not give its return height. Make sure of RTL_RETURN_ALT = {0} "),
+    ],
+)
+def test_a_vehicle_that_would_return_otherwise_is_named_with_the_setting(mission, ardupilot, parameters, advice):
+    vehicle = stand_in(mission, ardupilot=ardupilot, parameters=parameters)
+    before = dict(vehicle.autopilot.parameters)
+    with pytest.warns(UserWarning, match=advice.format(round(return_height(mission)))):
+        assert_holds(upload(mission, vehicle), mission)
+    assert vehicle.autopilot.parameters == before
+
+
+def test_a_plan_that_another_program_saved_is_sent_with_a_reminder_of_the_return_height(mission, tmp_path):
+    content = json.loads(mission.read_text())
+    del content["skymetrologyReturnHeight"]
+    (tmp_path / "saved.plan").write_text(json.dumps(content))
+    with pytest.warns(UserWarning, match="names no return height"):
+        assert_holds(upload(tmp_path / "saved.plan", stand_in(mission)), mission)
 
 
 @pytest.mark.filterwarnings("ignore:.*loses packets")

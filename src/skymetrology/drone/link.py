@@ -16,6 +16,7 @@ from mavsdk.plugins.mission_raw.mission_raw import MissionItem, MissionRaw, Miss
 from mavsdk.plugins.telemetry.telemetry import Telemetry, TelemetryError
 
 from skymetrology.checks import Check, record
+from skymetrology.drone.failsafe import return_check
 from skymetrology.drone.mavlink import NO_POSITION, Item, Mission, fence_items, for_ardupilot, stored_items
 from skymetrology.errors import InputError, JobError
 from skymetrology.plant.site import Site
@@ -52,6 +53,7 @@ def upload_mission(mission: Mission, url: str, timeout: float) -> int:
         items = _raw(stored_items(mission), _MISSION)
         note = " The new fence is on it." if mission.fence else ""
         transfer("mission", items, plugin.upload_mission, plugin.download_mission, note, int(mission.is_ardupilot))
+        record(return_check(system, mission, url))
     if repeated := sum(a == b for a, b in pairwise(requests)):
         message = (
             f"{url}: the link loses packets: the vehicle had to repeat {repeated} of {len(requests)} requests. "

@@ -56,6 +56,7 @@ class Mission:
     speed: float
     fence: tuple[tuple[bool, list[list[float]]], ...] = ()  # whether to stay inside, and latitudes and longitudes
     is_ardupilot: bool = False  # the items' dialect; otherwise PX4's
+    return_height: float | None = None  # metres above home, at which a failsafe's way home was checked
 
 
 def mission_of(sortie: Sortie, site: Site, flight: FlightSection, fence: shapely.Polygon | None) -> Mission:
@@ -79,7 +80,8 @@ def mission_of(sortie: Sortie, site: Site, flight: FlightSection, fence: shapely
     rings = [np.array(ring.coords[:-1]) for ring in (fence.exterior, *fence.interiors)] if fence else []
     corners = [site.to_geodetic(np.pad(ring, ((0, 0), (0, 1))))[:, :2].round(7).tolist() for ring in rings]
     home = (top.latitude, top.longitude, round(float(site.to_geodetic(sortie.route[0])[2]), 2))
-    return Mission(home, tuple(items), flight.speed_m_s, tuple((n == 0, ring) for n, ring in enumerate(corners)))
+    polygons = tuple((n == 0, ring) for n, ring in enumerate(corners))
+    return Mission(home, tuple(items), flight.speed_m_s, polygons, return_height=sortie.return_height)
 
 
 def _camera_items(stop: Stop, flight: FlightSection) -> list[Item]:

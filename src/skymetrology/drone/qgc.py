@@ -16,6 +16,7 @@ from skymetrology.files.text import read_text
 MOST_ITEMS = 20_000  # even doubled in ArduPilot's dialect, they fit MAVLink's 16-bit count
 MOST_BYTES = 20_000_000  # room for that many items, indented as QGroundControl saves them
 DEEPEST_NESTING = 32  # a plan has about 6 levels
+RETURN_HEIGHT_KEY = "skymetrologyReturnHeight"  # for `upload`; ground stations pass over it
 _PX4, _ARDUPILOT, _QUADROTOR, _RELATIVE = 12, 3, 2, 1
 
 
@@ -24,6 +25,7 @@ def plan_text(mission: Mission) -> str:
         "fileType": "Plan",
         "version": 1,
         "groundStation": "skymetrology",
+        RETURN_HEIGHT_KEY: mission.return_height,
         "mission": {
             "version": 2,
             "firmwareType": _ARDUPILOT if mission.is_ardupilot else _PX4,
@@ -72,11 +74,12 @@ def read_plan(path: Path) -> Mission:
         fence = _fence(content.get("geoFence", {}), path)
         home = _place(f"{path}, home", *map(float, mission["plannedHomePosition"]))
         speed = float(mission.get("hoverSpeed", 5))
+        return_height = float(content[RETURN_HEIGHT_KEY]) if content.get(RETURN_HEIGHT_KEY) is not None else None
     except (ValueError, KeyError, TypeError, AttributeError, OverflowError, RecursionError) as error:
         raise InputError(f"{path}: not a QGroundControl plan ({error!r:.100}). Name a sortie-NN.plan.") from None
     if not items:
         raise InputError(f"{path}: the plan has no items. Uploading it would only erase the vehicle's mission.")
-    return Mission(home, items, speed, fence, mission.get("firmwareType") == _ARDUPILOT)
+    return Mission(home, items, speed, fence, mission.get("firmwareType") == _ARDUPILOT, return_height)
 
 
 def _nesting(text: str) -> int:

@@ -8,13 +8,15 @@ from skymetrology.checks import Check
 from skymetrology.drone.plan import CORNER_HOLD, SLOWEST_DJI, Shot, Sortie
 from skymetrology.drone.wpml import suits_dji
 from skymetrology.files.campaign import FlightCampaign
+from skymetrology.files.sections.aircraft import VIDEO_TELEMETRY
 from skymetrology.numeric import rms
 from skymetrology.plant.tolerances import GNSS_BY_AXIS, GNSS_DRIFT_SHARE
 
 LENS_BLUR_PX = 0.6  # one standard deviation, of a sharp photo
 COMPRESSION = 1.5  # assumed: how much less surely a video's frame shows an edge or a reflex than a photo does
-SUBTITLE_ROUNDING = 0.11 / math.sqrt(12)  # metres; DJI's subtitles give six decimals of a degree
-FIX_INTERVAL = 0.1  # seconds between the positions of a video
+# Metres between the positions that a video's telemetry can tell apart. Beyond, no frame can be
+# placed on its own mirror, which is a few metres wide.
+COARSEST_POSITIONS = 1.0
 SMOOTH_FOR = 1.0  # seconds over which a path is smooth enough for its positions to be averaged
 USUAL_VIDEO, WIDEST_VIDEO = (3840, 2160), 4096  # pixels; few drones film more than 4K
 JPEG_BYTES, RAW_BYTES = 0.5, 2.0  # per pixel
@@ -36,8 +38,11 @@ def level_gnss_error(campaign: FlightCampaign) -> float:
 def position_scatter(campaign: FlightCampaign, on_the_move: bool) -> float:
     """Of one picture's position, per level axis and without the drift. Rounding averages out only on the move."""
     flight = campaign.required_flight
-    rounding = SUBTITLE_ROUNDING * (flight.is_video and flight.is_dji)
-    rounding *= math.sqrt(FIX_INTERVAL / SMOOTH_FOR) if on_the_move else 1.0
+    rounding = 0.0
+    if flight.is_video:
+        telemetry = VIDEO_TELEMETRY[flight.aircraft]
+        fixes = max(SMOOTH_FOR / telemetry.interval_s, 1.0) if on_the_move else 1.0
+        rounding = telemetry.position_step_m / math.sqrt(12 * fixes)
     return math.hypot(math.sqrt(1 - GNSS_DRIFT_SHARE) * level_gnss_error(campaign), rounding)
 
 
@@ -59,6 +64,13 @@ def mean_position_scatter(campaign: FlightCampaign, photos: Sequence[tuple[datet
     return position_scatter(campaign, on_the_move) / math.sqrt(count)
 
 
+def has_usable_telemetry(campaign: FlightCampaign) -> bool:
+    """Return whether the aircraft is known to record enough of each picture's pose."""
+    flight = campaign.required_flight
+    telemetry = VIDEO_TELEMETRY[flight.aircraft]
+    return not flight.is_video or (telemetry.has_gimbal_angles and telemetry.position_step_m <= COARSEST_POSITIONS)
+
+
 def capture_checks(campaign: FlightCampaign, sorties: Sequence[Sortie]) -> Iterator[Check]:
     """Say what speaks against the campaign's way of capturing, if anything."""
     camera = campaign.camera
@@ -68,12 +80,27 @@ def capture_checks(campaign: FlightCampaign, sorties: Sequence[Sortie]) -> Itera
             "the video, not the photos, or mirrors will fall outside the frames."
         )
         yield Check("video-size", "doubt", message, ("camera.width_px",), camera.width_px, WIDEST_VIDEO, "px")
+    if not has_usable_telemetry(campaign):
+        yield _telemetry_check(campaign.required_flight.aircraft)
     if not suits_dji(sorties):
         message = (
             f"No .kmz is written, since DJI flies no slower than {SLOWEST_DJI:g} m/s and these pictures need that. "
             "For a DJI aircraft, name it in [flight] aircraft and plan again."
         )
         yield Check("too-slow-for-dji", "note", message, ("flight.aircraft",))
+
+
+def _telemetry_check(aircraft: str) -> Check:
+    telemetry = VIDEO_TELEMETRY[aircraft]
+    angles = "" if telemetry.has_gimbal_angles else ", and no gimbal angles"
+    message = (
+        f"As far as is known, the video of a {aircraft} has positions only in steps of "
+        f"{telemetry.position_step_m:g} m{angles}, so its frames cannot be placed. Its photos carry both: "
+        'set [flight] capture = "moving" or "stops". If your camera may write more, film a short trial and '
+        "give it to `skymetrology inspect`."
+    )
+    subjects = ("flight.capture", "flight.aircraft")
+    return Check("video-telemetry", "failure", message, subjects, telemetry.position_step_m, COARSEST_POSITIONS, "m")
 
 
 def stored_bytes(campaign: FlightCampaign, sortie: Sortie) -> float:

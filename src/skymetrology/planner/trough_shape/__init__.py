@@ -17,7 +17,7 @@ from skymetrology.files.sections.trough import GroundSection, PassesSection
 from skymetrology.findings.trough_shape import OperatingPlan, TroughPlan, TroughPrediction
 from skymetrology.numeric import length, rms, unit
 from skymetrology.planner.coverage import coverage_check
-from skymetrology.planner.sorties.recording import capture_checks
+from skymetrology.planner.sorties.recording import capture_checks, has_usable_telemetry
 from skymetrology.planner.sorties.schedule import Schedule
 from skymetrology.planner.sorties.summary import flying, turn_columns
 from skymetrology.planner.stations import stations_of
@@ -34,7 +34,7 @@ LEAST_GROUND_DISTANCE = 17.0
 _FINER_FLIGHT = "Use finer pixels, a lower [flight] speed_m_s, or stops with more [trough.passes] photos."
 _FINER_GROUND = "Survey the camera's place better, or use a finer inclinometer or a smaller [trough.ground] step_deg."
 _WHOLE_TUBE = "Mirror that looks past the tube's end shows no band. Check [trough] supports_y_m, or fly higher."
-_LOST_PASSES = "Passes in the dark, or with too much noise, measure nothing."
+_LOST_PASSES = "Passes in the dark, with too much noise or without poses measure nothing."
 
 
 def plan(campaign: FlightCampaign) -> FlightPlan[TroughPlan]:
@@ -59,7 +59,7 @@ def plan(campaign: FlightCampaign) -> FlightPlan[TroughPlan]:
     budgets = flown_budgets(campaign, trough, part, sweeps, schedule.photos_by_group)
     noise_mrad = 1e3 * np.array([cell_noise(budget) for budget in budgets])
     limit_mrad = design.evaluation.largest_uncertainty_mrad
-    is_lost = (light.elevation < 0) | (noise_mrad > limit_mrad)
+    is_lost = (light.elevation < 0) | (noise_mrad > limit_mrad) | (not has_usable_telemetry(campaign))
     prediction = predicted(trough, part, sweeps, budgets, is_lost)
 
     findings = TroughPlan(
