@@ -321,6 +321,9 @@ def _evaluate(campaign: Campaign, job: "Job", flown: "Flown | None") -> tuple["x
         result = steps.process(flown.campaign if flown else campaign, job.workers)
     if flown and flown.flight:
         result = with_summary(result, {PLAN_KEY: flown.flight.required_plan.id})
+    if isinstance(campaign, FlightCampaign):  # so that `energy` can tell another site's weather
+        site = {"latitude_deg": campaign.site.latitude_deg, "longitude_deg": campaign.site.longitude_deg}
+        result = with_summary(result, {"site": site})
     accounts = ledger.within(campaign.path.parent)
     checks = [*_harvest_checks(result), *(flown.checks if flown else ()), *reading_checks(campaign), *ledger.checks]
     return _accounted(result, accounts, checks), accounts
@@ -455,10 +458,12 @@ def fit_tracking(
 def tracking_with_report(
     sources: "Iterable[xr.Dataset | PathLike]", output: PathLike | None, at: PathLike | None, campaign: Campaign | None
 ) -> tuple["xr.Dataset", "Report"]:
+    import numpy as np
     import xarray as xr
 
     from skymetrology.files.readings.orientations import read_orientations, read_wanted
     from skymetrology.files.tables.accounts import accounting
+    from skymetrology.findings.commands import Commands
     from skymetrology.processor.tracking import fit
     from skymetrology.reports.results import tracking
 
@@ -477,7 +482,12 @@ def tracking_with_report(
                 message = f"{at}: nothing was measured of {listing(unknown)}, so predicted.csv leaves them blank."
                 ledger.checks.append(Check("predictions-blank", "note", message, unknown))
             model = fit(seen, campaign)
-        tables = tracking.tables(model) | ({"predicted.csv": tracking.predictions(model, *wanted)} if wanted else {})
+        tables = tracking.tables(model)
+        if wanted:
+            ids, degrees = wanted
+            commands = Commands.of(model, ids, np.radians(degrees.T))
+            ledger.checks.extend(commands.checks())
+            tables["predicted.csv"] = tracking.predictions(model, commands)
         return _published(folder, model, tracking.report(model), tables, ledger)
 
 

@@ -1,17 +1,21 @@
 import json
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from pytest import approx
 from rehearsal import varied
 from scipy.spatial.transform import Rotation
 
 import skymetrology
 from skymetrology.files.results import checks_of, summary_of
+from skymetrology.findings.commands import offset_corrections
 from skymetrology.optics.reflection import angle_between
 from skymetrology.plant.frames import azimuth_elevation, direction
-from skymetrology.plant.mount import sensitivities, true_normals, turns
+from skymetrology.plant.mount import commands_for, sensitivities, true_normals, turns
+from skymetrology.processor.tracking import mount
 
 SPREAD = [(120, 25), (150, 60), (180, 35), (210, 65), (240, 30), (180, 75)]
 BETWEEN = [(140, 40), (165, 50), (200, 45), (225, 40)]
@@ -176,3 +180,64 @@ def test_the_command_refuses_what_it_cannot_use_and_leaves_unknown_heliostats_bl
     assert code == 2 and "would count twice" in error
     code, _, error = cli("fit-tracking", tmp_path / "at.csv", "-o", tmp_path / "out")
     assert code == 2 and "measured_azimuth_deg" in error
+
+
+def test_no_command_near_the_zenith_is_worse_than_none(tmp_path):
+    faults = np.random.default_rng(2).normal(0, 3e-3, (200, 6))
+    measured(tmp_path / "m.csv", faults, SPREAD)
+    wanted = [(180, 90), (75, 89.9), (200, 89.5), (300, 88)]
+    rows = [(f"H{number:02}", *angles) for number in range(len(faults)) for angles in wanted]
+    pd.DataFrame(rows, columns=["id", *COMMANDED]).to_csv(tmp_path / "at.csv", index=False)
+    model = skymetrology.fit_tracking([tmp_path / "m.csv"], tmp_path / "out", at=tmp_path / "at.csv")
+    table = pd.read_csv(tmp_path / "out/predicted.csv")
+    is_given = table["corrected_azimuth_deg"].notna().to_numpy()
+    given, own_faults = table[is_given], faults.repeat(len(wanted), 0)[is_given]
+
+    def misses(columns):
+        commands = np.radians(given[columns].values)
+        reached = np.array([chained(own, *angles) for own, angles in zip(own_faults, commands, strict=True)])
+        return 1e3 * angle_between(reached, direction(*np.radians(given[COMMANDED].values.T)))
+
+    corrected = misses(["corrected_azimuth_deg", "corrected_elevation_deg"])
+    assert (corrected < misses(COMMANDED) + 2 * given["uncertainty_mrad"]).all()
+    assert np.median(np.abs(corrected - given["corrected_miss_mrad"])) < 0.5
+    assert given["corrected_elevation_deg"].max() <= 90
+    assert is_given[len(wanted) - 1 :: len(wanted)].mean() > 0.97 and not is_given.all()
+    withheld = next(check for check in checks_of(model) if check.code == "corrections-withheld")
+    assert set(withheld.subjects) == set(table["id"][~is_given])
+
+
+def test_a_command_is_exact_wherever_the_mount_can_reach(faults):
+    azimuth, elevation = np.radians([np.linspace(-170, 350, len(faults)), np.linspace(-5, 88.5, len(faults))])
+    reached = true_normals(faults, *commands_for(faults, azimuth, elevation))
+    assert angle_between(reached, direction(azimuth, elevation)).max() < 1e-9
+
+
+@pytest.mark.parametrize(("elevation", "is_given"), [(5, True), (45, True), (88, True), (89.9, False), (90, False)])
+def test_one_flights_correction_is_withheld_near_the_zenith(elevation, is_given):
+    command = np.radians([180.0, elevation])
+    normal = chained(1e-3 * np.array([3, 0, 0, -1, 0, 0]), *command)
+    azimuth_offset, elevation_offset = 1e3 * (np.array(azimuth_elevation(normal)) - command)
+    result = xr.Dataset(
+        {
+            "normal": (("heliostat", "enu"), [normal]),
+            "commanded_normal": (("heliostat", "enu"), [direction(*command)]),
+            "azimuth_offset": ("heliostat", [azimuth_offset]),
+            "elevation_offset": ("heliostat", [elevation_offset]),
+        }
+    )
+    expected = [-azimuth_offset, -elevation_offset] if is_given else [np.nan, np.nan]
+    assert offset_corrections(result)[:, 0] == approx(expected, nan_ok=True)
+
+
+@pytest.mark.parametrize("sizes_deg", [np.geomspace(0.3, 17, 30), np.full(30, 0.3)], ids=["unlike", "alike"])
+def test_many_outliers_are_all_left_out_in_a_few_fits(tmp_path, faults, monkeypatch, sizes_deg):
+    orientations = np.random.default_rng(3).uniform((120, 20), (240, 70), (600, 2)).round(3)
+    table = measured(tmp_path / "m.csv", faults[:1], orientations)
+    table.loc[::20, "measured_elevation_deg"] += sizes_deg
+    table.to_csv(tmp_path / "m.csv", index=False)
+    fits = Mock(wraps=mount._fitted)
+    monkeypatch.setattr(mount, "_fitted", fits)
+    model = skymetrology.fit_tracking([tmp_path / "m.csv"])
+    assert np.flatnonzero(model["is_used"].values == 0).tolist() == list(range(0, 600, 20))
+    assert fits.call_count < 20

@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 
 from skymetrology.numeric import Array, unit
-from skymetrology.plant.frames import azimuth_elevation, direction, rotated, rotation, wrap
+from skymetrology.plant.frames import azimuth_elevation, direction, rotated, rotated_back, rotation, wrap
 from skymetrology.plant.site import Site
 
 FAULTS = {
@@ -46,16 +46,37 @@ def sensitivities(azimuth: Array, elevation: Array) -> Array:
 
 def turns(normals: Array, azimuth: Array, elevation: Array) -> Array:
     """(..., 2): how far normals lie clockwise of these angles, and above them. It holds near the zenith too."""
-    axes = np.stack([direction(azimuth + np.pi / 2, 0.0), direction(azimuth, elevation + np.pi / 2)], -2)
+    axes = _clockwise_and_up(azimuth, elevation)
     return np.asarray(np.arctan2(rotated(axes, normals), (normals * direction(azimuth, elevation)).sum(-1)[..., None]))
 
 
 def commands_for(faults: Array, azimuth: Array, elevation: Array) -> Array:
-    """The angles (2, ...) to command so that the mirror faces these."""
-    wanted = command = np.array([azimuth, elevation])
-    for _ in range(5):
-        command = command + wrap(wanted - azimuth_elevation(true_normals(faults, *command)))
-    return np.asarray(command)
+    """Return the angles (2, ...) to command so that the mirror faces these, or as near as it can.
+
+    This undoes the steps of `true_normals` in closed form. Skew and a tilted mirror leave a cone
+    about the pedestal's axis that the normal cannot enter, and no command lies beyond the zenith.
+    """
+    east, north, azimuth_zero, elevation_zero, skew, sideways = np.moveaxis(faults, -1, 0)
+    leaning = rotation(np.stack([-north, east, 0 * east], -1))
+    upright = rotated_back(leaning, direction(azimuth, elevation))
+    upright_azimuth, _ = azimuth_elevation(upright)
+
+    sine = (upright[..., 2] + np.sin(sideways) * np.sin(skew)) / (np.cos(sideways) * np.cos(skew))
+    commanded_elevation = np.clip(np.arcsin(np.clip(sine, -1, 1)) - elevation_zero, -np.pi / 2, np.pi / 2)
+    raised = commanded_elevation + elevation_zero
+    right = np.sin(sideways) * np.cos(skew) + np.cos(sideways) * np.sin(raised) * np.sin(skew)
+    ahead = np.cos(sideways) * np.cos(raised)
+    commanded_azimuth = upright_azimuth - np.arctan2(right, ahead) - azimuth_zero
+    return np.array([azimuth + wrap(commanded_azimuth - azimuth), commanded_elevation])
+
+
+def site_sensitivities(azimuth: Array, elevation: Array) -> Array:
+    """(..., enu, fault): `sensitivities` in the site frame, where two commands' can be compared."""
+    return np.asarray(_clockwise_and_up(azimuth, elevation).mT @ sensitivities(azimuth, elevation))
+
+
+def _clockwise_and_up(azimuth: Array, elevation: Array) -> Array:
+    return np.stack([direction(azimuth + np.pi / 2, 0.0), direction(azimuth, elevation + np.pi / 2)], -2)
 
 
 def working_angles(site: Site, pivot: Array, aim: Array) -> Array:

@@ -7,6 +7,7 @@ import xarray as xr
 
 from skymetrology.checks import Check
 from skymetrology.errors import counted, listing
+from skymetrology.findings.commands import offset_corrections
 from skymetrology.numeric import Array, length, rms
 
 POOR_UNCERTAINTY = 0.3  # mrad; what a commercial system states
@@ -65,6 +66,13 @@ def limitation_notes(result: xr.Dataset, night_photos: int) -> Iterator[Check]:
             f"Reflexes cover too little of {listing(thin)}. Correct the tracking, then fly again in a wider pattern."
         )
         yield Check("reflex-coverage", "note", message, thin)
+    is_withheld = np.isfinite(result["tracking_offset"].values) & np.isnan(offset_corrections(result)[0])
+    if withheld := _ids(result, is_withheld):
+        message = (
+            f"corrections.csv gives no correction for {listing(withheld)}. So near the zenith, one orientation does "
+            "not tell which command would help. Measure them again at a lower elevation."
+        )
+        yield Check("corrections-withheld", "note", message, withheld)
     if night_photos:
         photos = counted(night_photos, "photo")
         message = f"Only the reflexes could place {photos}, for want of outlines. The uncertainties allow for that."

@@ -28,8 +28,7 @@ SURE = 2.0  # standard deviations, by which a verdict must hold
 def fit(seen: Orientations, campaign: SiteCampaign | None) -> xr.Dataset:
     groups = by_label(seen.ids)
     ids, own = [str(seen.ids[rows[0]]) for rows in groups], [seen[rows] for rows in groups]
-    sample = [fit_mount(one).excess for one in own[:: len(own) // POOLED + 1]]
-    usual = float(np.median(sample)) if len(sample) >= LEAST_POOLED else 1.0
+    usual = _usual_excess(own)
     mounts = [fit_mount(one, usual) for one in track(own, "Fitting mounts", len(own))]
 
     options = campaign.required_heliostat.evaluation if campaign else HeliostatEvaluationSection()
@@ -62,6 +61,14 @@ def fit(seen: Orientations, campaign: SiteCampaign | None) -> xr.Dataset:
     coordinates = {"heliostat": ids, "fault": list(FAULTS), "other_fault": list(FAULTS)}
     checks = model_checks(own, mounts, variables["verdict"].values, usual, findings)
     return result_dataset("tracking", variables, coordinates, findings.summary(), checks)
+
+
+def _usual_excess(by_heliostat: list[Orientations]) -> float:
+    """Return the variance of the field's measurements over the stated one, or 1 for a few heliostats."""
+    if len(by_heliostat) < LEAST_POOLED:
+        return 1.0
+    sample = by_heliostat[:: len(by_heliostat) // POOLED + 1]
+    return float(np.median([fit_mount(one).excess for one in sample]))
 
 
 def _duties(campaign: SiteCampaign, ids: list[str]) -> list[Array]:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from skymetrology.files.output import Columns, file_names
+from skymetrology.findings.commands import offset_corrections
 from skymetrology.findings.heliostat import HeliostatResult
 from skymetrology.numeric import length
 from skymetrology.plant.frames import azimuth_elevation
@@ -27,6 +28,7 @@ FOCAL_LENGTHS = (
 def tables(result: xr.Dataset) -> dict[str, Columns]:
     ids, reasons = result["heliostat"].values, HeliostatResult.of(result).not_measured
     azimuth, elevation = np.degrees(azimuth_elevation(result["normal"].values)).round(5)
+    azimuth_correction, elevation_correction = offset_corrections(result).round(3)
 
     def rounded(name: str) -> Any:
         return result[name].values.astype(float).round(3)
@@ -34,8 +36,8 @@ def tables(result: xr.Dataset) -> dict[str, Columns]:
     heliostats = {
         "id": ids,
         "status": [f"not measured: {reasons[name]}" if name in reasons else "measured" for name in ids],
-        "azimuth_correction_mrad": -rounded("azimuth_offset"),
-        "elevation_correction_mrad": -rounded("elevation_offset"),
+        "azimuth_correction_mrad": azimuth_correction,
+        "elevation_correction_mrad": elevation_correction,
         "azimuth_uncertainty_mrad": rounded("azimuth_offset_uncertainty"),
         "elevation_uncertainty_mrad": rounded("elevation_offset_uncertainty"),
         "measured_azimuth_deg": azimuth,
@@ -75,12 +77,13 @@ def exports(result: xr.Dataset, workers: int | None) -> Iterator[tuple[str, byte
 def report(result: xr.Dataset) -> Report:
     findings = HeliostatResult.of(result)
     worst_first = result.isel(heliostat=np.argsort(-result["tracking_offset"].fillna(np.inf).values, kind="stable"))
+    azimuth_correction, elevation_correction = offset_corrections(worst_first)
     table = {
         "heliostat": worst_first["heliostat"].values,
         "tracking offset [mrad]": worst_first["tracking_offset"].values,
         "± [mrad]": worst_first["normal_uncertainty"].values,
-        "correct azimuth by [mrad]": -worst_first["azimuth_offset"].values,
-        "correct elevation by [mrad]": -worst_first["elevation_offset"].values,
+        "correct azimuth by [mrad]": azimuth_correction,
+        "correct elevation by [mrad]": elevation_correction,
         "slope error RMS [mrad]": worst_first["slope_rms"].values,
         "reflexes": worst_first["reflexes"].values,
         "coverage": worst_first["coverage_grade"].values,

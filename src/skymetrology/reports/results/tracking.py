@@ -8,10 +8,11 @@ from matplotlib.ticker import MaxNLocator
 
 from skymetrology.errors import counted
 from skymetrology.files.output import Columns
-from skymetrology.findings.tracking import TrackingResult, Verdict, faults_of, predicted
+from skymetrology.findings.commands import Commands
+from skymetrology.findings.tracking import TrackingResult, Verdict, predicted
 from skymetrology.numeric import Array
 from skymetrology.plant.frames import azimuth_elevation, wrap
-from skymetrology.plant.mount import FAULTS, commands_for
+from skymetrology.plant.mount import FAULTS
 from skymetrology.reports.page import Picture, Report, Section, Table, number_text, plus_minus
 from skymetrology.reports.pictures import Scale, field_map, literal, new_figure, picture, round_limit
 
@@ -44,16 +45,23 @@ def tables(model: xr.Dataset) -> dict[str, Columns]:
     return {"mounts.csv": mounts, "measurements.csv": measurements}
 
 
-def predictions(model: xr.Dataset, ids: Array, degrees: Array) -> Columns:
-    """Where each row's command leads, and what to command instead. Blank for a heliostat that the model lacks."""
-    angles, faults = np.radians(degrees.T), faults_of(model, ids)[0]
-    normals, sigma = predicted(model, ids, *angles)
-    changes = wrap(commands_for(np.nan_to_num(faults), *angles) - angles) + 0 * faults[:, 0]
-    found = degrees.T + np.degrees(wrap(azimuth_elevation(normals) - angles))
-    columns = {"id": ids, **_pair("normal_{}_deg", degrees.T), **_pair("predicted_{}_deg", found.round(6))}
-    columns |= _pair("{}_correction_mrad", (1e3 * changes).round(3))
-    columns |= _pair("corrected_{}_deg", (degrees.T + np.degrees(changes)).round(6))
-    return columns | {"uncertainty_mrad": (1e3 * sigma).round(3)}
+def predictions(model: xr.Dataset, commands: Commands) -> Columns:
+    """Return where each row's command leads, and what to command instead.
+
+    A heliostat that the model lacks is blank, and so is a correction that is withheld.
+    """
+    wanted = commands.wanted
+    normals, sigma = predicted(model, commands.ids, *wanted)
+    reached = wanted + wrap(azimuth_elevation(normals) - wanted)
+    return {
+        "id": commands.ids,
+        **_pair("normal_{}_deg", np.degrees(wanted).round(10)),
+        **_pair("predicted_{}_deg", np.degrees(reached).round(6)),
+        **_pair("{}_correction_mrad", (1e3 * (commands.corrected - wanted)).round(3)),
+        **_pair("corrected_{}_deg", np.degrees(commands.corrected).round(6)),
+        "uncertainty_mrad": (1e3 * sigma).round(3),
+        "corrected_miss_mrad": (1e3 * commands.miss).round(3),
+    }
 
 
 def report(model: xr.Dataset) -> Report:
