@@ -117,7 +117,7 @@ def test_a_route_is_sampled_at_its_corners_and_every_half_metre():
 def test_the_interpolated_sun_is_the_computed_one(place):
     times = [datetime(2027, 3, 15, tzinfo=UTC) + timedelta(seconds=97.3 * n) for n in range(1000)]
     exact = sun_direction(times, *place)
-    error = angle_between(interpolated_sun_direction(times, *place), exact)
+    error = angle_between(interpolated_sun_direction(np.array([time.timestamp() for time in times]), *place), exact)
     assert error[exact[:, 2] > 0].max() < 1e-5 and error.max() < 0.011
 
 

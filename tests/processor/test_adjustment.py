@@ -9,7 +9,7 @@ from pytest import approx
 
 from skymetrology.files.photos.metadata import Photo
 from skymetrology.numeric import dot
-from skymetrology.processor.frames import flights_of, located
+from skymetrology.processor.frames import clock_seconds, flights_of, located
 from skymetrology.processor.heliostat.samples import Samples
 from skymetrology.processor.placement_checks import of_places
 from skymetrology.processor.pose.adjustment import Equations
@@ -213,7 +213,7 @@ def recorded(paths, seconds, places, **more):
     def locate(photo):
         return Fix(replace(view, position=np.array(places[int(photo.name)], float)), np.ones(3))
 
-    return flights_of(located(photos, locate)[0])
+    return flights_of(located(photos, locate, clock_seconds)[0])
 
 
 def numbers(flights):

@@ -15,6 +15,7 @@ from skymetrology.files.layouts.troughs import read_troughs
 from skymetrology.findings.trough_figures import ShapeFigures
 from skymetrology.optics.trough import normal_angle
 from skymetrology.plant.camera import View
+from skymetrology.plant.collectors import Collectors
 from skymetrology.plant.frames import camera_to_site
 from skymetrology.plant.mirror import Field
 from skymetrology.plant.trough import module_angles, module_to_site
@@ -22,7 +23,7 @@ from skymetrology.processor.pose.fixes import Fix
 from skymetrology.processor.pose.priors import Priors
 from skymetrology.processor.pose.shared import Belief, Claims
 from skymetrology.processor.trough_shape import dimensions
-from skymetrology.processor.trough_shape.elevations import Drives, elevation_checks, raised
+from skymetrology.processor.trough_shape.elevations import DriveDeviations, elevation_checks, raised
 from skymetrology.processor.trough_shape.standing import absent_panels
 
 CAMPAIGN = skymetrology.load_campaign(Path(__file__).parents[2] / "missions/trough-shape")
@@ -45,7 +46,8 @@ def judged_rows(deviations_deg, elevation_deg=90.0):
     result = xr.Dataset(
         {"tracking_deviation": ("module", tracking), "tracking_deviation_uncertainty": ("module", sigma)}
     )
-    drives = Drives.of(result, field)
+    rows = [name.partition("-")[0] for name in field.ids]
+    drives = DriveDeviations.of(result, Collectors.named(field, rows, rows))
     return elevation_checks(drives, field, "modules.csv", drives.share_an_offset)
 
 
@@ -104,7 +106,9 @@ def result_of(focus=(0.0, 0.0), tube_dz=np.nan, edge_difference=0.0):
     figures = ShapeFigures(TROUGH, GRID, CAMPAIGN.trough.evaluation)
     module = xr.Dataset(figures.of_module(sdx, np.tile([0, tube_dz], (len(GRID.y), 1)), 0.0))
     module["absorber_dz_uncertainty"] = xr.ones_like(module["absorber_dz"])
-    return module.assign(combined=int(np.isnan(tube_dz)), edge_difference=edge_difference).expand_dims(module=["A-1"])
+    return module.assign(
+        combined=int(np.isnan(tube_dz)), edge_difference=edge_difference, band_lit_share=0.0
+    ).expand_dims(module=["A-1"])
 
 
 def test_the_panels_means_give_the_focus():
@@ -141,12 +145,6 @@ def test_the_bands_width_gives_the_diameter():
     assert check.outcome == "doubt" and "tube of 80 mm" in check.message
     healthy = dimensions.band_width_checks(result_of(edge_difference=-0.1), TROUGH, 2400.0)
     assert [check.outcome for check in healthy] == ["passed", "passed"]
-
-
-@pytest.mark.parametrize(("panels", "outcome"), [(5, "doubt"), (6, "doubt"), (7, "passed"), (8, "doubt")])
-def test_the_layouts_spacing_counts_the_panels(panels, outcome):
-    (check,) = dimensions.module_length_checks(replace(TROUGH, panels_along=panels), field_of(2), "modules.csv")
-    assert check.outcome == outcome
 
 
 def test_supports_must_be_counted_from_the_middle():

@@ -40,7 +40,7 @@ def test_a_dips_ends_give_the_slope_between_frames():
     ).transpose(1, 0, 2)
     covered = np.clip((half - np.abs(shown - error)) / np.abs(np.gradient(shown, axis=0)) + 0.5, 0, 1)
     series = (WHITE * (0.4 - 0.38 * covered)).astype(np.uint16)
-    dips = find_dips(np.repeat(series[..., None], 2, 2), lenses, trough, 0.03)
+    dips, _ = find_dips(np.repeat(series[..., None], 2, 2), lenses, trough, 0.03)
     slopes = [np.interp(dips[:, column], np.arange(70), shown[:, column]).mean(1) for column in range(len(points))]
     assert np.array(slopes) == pytest.approx(np.full((len(points), 2), error), abs=2e-5)
 

@@ -4,6 +4,7 @@ from skymetrology.files.campaign import BeamCampaign, Campaign, FlightCampaign, 
 from skymetrology.files.layouts.heliostats import read_heliostats
 from skymetrology.files.layouts.troughs import read_troughs
 from skymetrology.files.readings.beam_frames import read_beam_frames
+from skymetrology.files.readings.drives import read_drives
 from skymetrology.files.readings.flux_frames import read_frames
 from skymetrology.files.readings.soiling import SPOT_COLUMNS
 from skymetrology.files.readings.weather import read_radiometers, read_weather
@@ -16,7 +17,7 @@ def read_tables(campaign: Campaign) -> None:
         read_heliostats(campaign, oriented=False)
     if isinstance(campaign, FlightCampaign):
         if campaign.trough:
-            read_troughs(campaign)
+            read_drives(campaign, read_troughs(campaign))
         if campaign.weather:
             read_weather(campaign.weather.file, campaign.site.timezone)
         if campaign.soiling and campaign.soiling.spots:

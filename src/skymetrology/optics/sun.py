@@ -41,16 +41,15 @@ def _spa() -> ModuleType:
     return spa
 
 
-def interpolated_sun_direction(
-    times: Sequence[datetime], latitude_deg: float, longitude_deg: float, height: float
-) -> Array:
+def interpolated_sun_direction(seconds: Array, latitude_deg: float, longitude_deg: float, height: float) -> Array:
     """As `sun_direction`, from tables that are kept: far faster where a few times are asked for again and again.
 
+    ``seconds`` (time,) count from the start of 1970 in UTC.
     It differs by under 0.01 mrad, except in the minute in which refraction sets in below the horizon.
     """
-    steps, share = np.divmod([time.timestamp() / TABLE_STEP for time in times], 1)
+    steps, share = np.divmod(seconds / TABLE_STEP, 1)
     tables, rows = np.array(np.divmod(steps, TABLE_ROWS), int)
-    ends = np.empty((len(times), 2, 3))
+    ends = np.empty((len(seconds), 2, 3))
     for table in set(tables.tolist()):
         ends[tables == table] = _table(table, latitude_deg, longitude_deg, height)[rows[tables == table, None] + (0, 1)]
     return unit(ends[:, 0] + share[:, None] * (ends[:, 1] - ends[:, 0]))

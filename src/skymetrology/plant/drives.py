@@ -1,13 +1,21 @@
-"""The elevation of tracking troughs, as the sun sets it."""
+"""The elevation of tracking troughs over time: as the sun sets it, and as their drives logged it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from skymetrology.numeric import Array, dot
 from skymetrology.plant.frames import UP
 from skymetrology.plant.mirror import Field
+from skymetrology.plant.site import Site
 from skymetrology.plant.trough import module_angles, module_to_site
+
+DRIVE_STEP = np.radians(0.1)  # a drive waits until the sun has moved by about this much
+DEAD_BAND_SIGMA = DRIVE_STEP / np.sqrt(12)  # of a stepping drive about the sun
+FASTEST_SUN = np.radians(0.6) / 60  # per second across an axis, at noon in winter
+LONGEST_GAP = 900.0  # seconds between two rows, over which the sun's way is still a straight line
+UNSEEN_STEP_SHARE = 0.41  # √(1/6): the RMS by which a ramp misses a step somewhere within it
 
 
 def sun_elevations(field: Field, sun: Array) -> Array:
@@ -29,3 +37,88 @@ def at_elevations(field: Field, elevations: Array | float) -> Field:
 def facing_sun(field: Field, sun: Array) -> Field:
     """Return the field as it stands when every module tracks the sun without error."""
     return at_elevations(field, sun_elevations(field, sun))
+
+
+class Commanded(NamedTuple):
+    """The elevations at which modules were meant to stand, in radians. The arrays are alike in shape."""
+
+    elevations: Array
+    sigmas: Array  # for a step that the log does not show, and for its rounding
+    is_logged: Array  # elsewhere the sun stands in for the log
+
+
+@dataclass(frozen=True)
+class DriveRecord:
+    """What the log holds of one collector's drive."""
+
+    times: Array  # seconds since 1970, rising
+    elevations: Array  # radians, about the axis of the collector's first module
+    is_on_change: bool  # a row is written whenever the drive moves, and not at fixed intervals
+    sigma: float  # of a row, from its rounding and from a clock that had to be guessed
+
+    def at(self, times: Array) -> Commanded:
+        """Return the drive's elevation at these times (time,), wherever rows lie about them."""
+        later = np.searchsorted(self.times, times, side="right").clip(1, len(self.times) - 1)
+        interval = self.times[later] - self.times[later - 1]
+        is_within = (times >= self.times[0]) & (times <= self.times[-1])
+        if self.is_on_change:
+            return Commanded(self.elevations[later - 1], np.full(len(times), self.sigma), is_within)
+
+        change = np.abs(self.elevations[later] - self.elevations[later - 1])
+        beyond_tracking = np.maximum(change - FASTEST_SUN * interval - 2 * DRIVE_STEP, 0)
+        unseen = UNSEEN_STEP_SHARE * (np.minimum(change, DRIVE_STEP) + beyond_tracking)
+        return Commanded(
+            elevations=np.interp(times, self.times, self.elevations),
+            sigmas=np.hypot(unseen, self.sigma),
+            is_logged=is_within & ((interval <= LONGEST_GAP) | (change == 0)),
+        )
+
+
+@dataclass(frozen=True)
+class Drives:
+    """The elevation of every module of a tracking plant, at any time.
+
+    Modules are numbered as in ``field``, and times are seconds since the start of 1970 in UTC.
+    """
+
+    site: Site
+    field: Field
+    of_module: Array  # (module,): the number of its collector
+    is_reversed: Array  # (module,): whether it is listed the other way round than its collector's first
+    records: tuple[DriveRecord | None, ...]  # of each collector; None where the log has none
+    offset: float = 0.0  # radians that the photos have shown to be missing from every elevation
+
+    def sun_elevations(self, modules: Array, times: Array) -> Array:
+        """Return the elevations (module, time) at which these modules would face the sun."""
+        suns = self.site.sun_at(times)
+        level = np.cross(self.field.object_to_site[modules, :, 1], UP)
+        return np.asarray(np.arctan2(suns[:, 2], level @ suns.T))
+
+    def sun_rate(self, module: int, time: float) -> float:
+        """Return the radians by which the sun raises a module's elevation in a second."""
+        now, later = self.sun_elevations(np.array([module]), np.array([time, time + 1.0]))[0]
+        return float(later - now)
+
+    def commanded(self, modules: Array, times: Array) -> Commanded:
+        """Return the elevations (module, time) by the log, and by the sun where the log is silent."""
+        elevations = self.sun_elevations(modules, times)
+        sigmas = np.full(elevations.shape, DEAD_BAND_SIGMA)
+        is_logged = np.zeros(elevations.shape, bool)
+        collectors = self.of_module[modules]
+        for collector in np.unique(collectors).tolist():
+            record = self.records[collector]
+            if record is None:
+                continue
+            rows = collectors == collector
+            logged = record.at(times)
+            is_reversed = self.is_reversed[modules[rows], None]
+            about_own_axis = np.where(is_reversed, np.pi - logged.elevations, logged.elevations)
+            elevations[rows] = np.where(logged.is_logged, about_own_axis, elevations[rows])
+            sigmas[rows] = np.where(logged.is_logged, logged.sigmas, sigmas[rows])
+            is_logged[rows] = logged.is_logged
+        return Commanded(elevations + self.offset, sigmas, is_logged)
+
+    def field_at(self, modules: Array, time: float) -> Field:
+        """Return these modules as they were commanded to stand at that time."""
+        elevations = self.commanded(modules, np.array([time])).elevations[:, 0]
+        return at_elevations(self.field.select(modules), elevations)

@@ -37,6 +37,17 @@ def rotation(vectors: Array) -> Array:
     return np.asarray(Rotation.from_rotvec(np.array(vectors).reshape(-1, 3)).as_matrix().reshape(*vectors.shape, 3))
 
 
+def about_y(angles: ArrayLike) -> Array:
+    """Matrices (..., 3, 3) that turn about the y axis by these angles, from z toward x."""
+    cosine, sine = np.cos(angles), np.sin(angles)
+    matrices = np.zeros((*np.shape(angles), 3, 3))
+    matrices[..., 1, 1] = 1.0
+    matrices[..., 0, 0] = matrices[..., 2, 2] = cosine
+    matrices[..., 0, 2] = sine
+    matrices[..., 2, 0] = -sine
+    return matrices
+
+
 def rotated(matrices: Array, vectors: Array) -> Array:
     """Each vector multiplied by its matrix; leading axes broadcast."""
     return np.asarray(np.einsum("...ij,...j->...i", matrices, vectors))

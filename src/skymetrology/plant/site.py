@@ -33,7 +33,11 @@ class Site:
 
     def sun(self, times: Sequence[datetime]) -> Array:
         """Unit vectors (time, 3) toward the sun."""
-        return interpolated_sun_direction(times, self.latitude_deg, self.longitude_deg, self.height)
+        return self.sun_at(np.array([time.timestamp() for time in times]))
+
+    def sun_at(self, seconds: Array) -> Array:
+        """Unit vectors (time, 3) toward the sun, at seconds since the start of 1970 in UTC."""
+        return interpolated_sun_direction(seconds, self.latitude_deg, self.longitude_deg, self.height)
 
     def solar_day(self, time: datetime) -> date:
         """By the sun, so that no clock's midnight divides a day's photos."""

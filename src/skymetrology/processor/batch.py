@@ -17,7 +17,7 @@ from skymetrology.files.times import with_zone
 from skymetrology.findings.result import PhotoUse
 from skymetrology.numeric import Array
 from skymetrology.processor.forecast import Forecast, announce_forecast
-from skymetrology.processor.frames import Flight, flights_of, located, recorded_fix
+from skymetrology.processor.frames import Flight, clock_seconds, flights_of, located, recorded_fix, universal_seconds
 from skymetrology.processor.measuring import Decoder, Measured, Measurer, Pace, Placed, Run, Shot, Sighted
 from skymetrology.processor.pose import scouting
 from skymetrology.processor.pose.fixes import Fix, Search
@@ -76,6 +76,12 @@ class Batch(Generic[Observation]):
     @cached_property
     def fixes(self) -> list[Fix]:
         return [keyframe.fix for keyframe in self.keyframes]
+
+    def searches(self) -> list[Search]:
+        """Return each photo's recorded pose, with where its flight found the layout."""
+        guesses = [self.guesses[keyframe.flight] for keyframe in self.keyframes]
+        pairs = zip(self.fixes, guesses, strict=True)
+        return [Search(fix, np.array(guess.shift), guess.slack) for fix, guess in pairs]
 
     def observations(self, photos: Iterable[int] | None = None) -> Iterator[Observation]:
         """Load the observations of these photos, or of all, into this process."""
@@ -151,9 +157,9 @@ def observe_photos(
     of a flight's pictures which objects it is meant to show. ``pace`` says which frames of a video are worth using.
     """
     photos, skipped = campaign_photos(campaign, folder or required(campaign, campaign.photos, "[photos]").folder)
-    frames, unplaced = located(
-        photos, locate or partial(recorded_fix, campaign=campaign, camera=campaign.camera.build())
-    )
+    locate = locate or partial(recorded_fix, campaign=campaign, camera=campaign.camera.build())
+    seconds_at = partial(universal_seconds, timezone=campaign.site.timezone) if survey.drives else clock_seconds
+    frames, unplaced = located(photos, locate, seconds_at)
     flights = flights_of(frames)
     current_job().pictures = len(frames)
 

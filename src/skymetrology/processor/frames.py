@@ -11,7 +11,7 @@ from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.photos.listing import missing_metadata
 from skymetrology.files.photos.metadata import Photo
 from skymetrology.files.photos.positions import recorded_position
-from skymetrology.files.times import seconds_of
+from skymetrology.files.times import seconds_of, with_zone
 from skymetrology.numeric import Array, length
 from skymetrology.plant.camera import Camera, View
 from skymetrology.plant.frames import camera_to_site
@@ -58,18 +58,34 @@ def recorded_fix(photo: Photo, campaign: FlightCampaign, camera: Camera) -> Fix:
     return Fix(View(camera, position, camera_to_site(*angles)), sigma)
 
 
-def located(photos: Sequence[Photo], locate: Callable[[Photo], Fix]) -> tuple[list[Frame], dict[str, str]]:
+def located(
+    photos: Sequence[Photo], locate: Callable[[Photo], Fix], seconds_at: Callable[[Photo], float]
+) -> tuple[list[Frame], dict[str, str]]:
     """Return the pictures that have a pose, and by name why the others have none."""
     frames, skipped = [], {}
     for photo in photos:
         try:
-            fix = locate(photo)
+            fix = replace(locate(photo), time=seconds_at(photo), is_frame=photo.frame is not None)
         except (UnusablePhotoError, ValueError) as error:
             skipped[photo.name] = str(error)
             continue
-        time = seconds_of(photo.time) if photo.time else float("nan")
-        frames.append(Frame(photo, replace(fix, time=time, is_frame=photo.frame is not None)))
+        frames.append(Frame(photo, fix))
     return frames, skipped
+
+
+def clock_seconds(photo: Photo) -> float:
+    """Return a photo's time by its own clock, which serves for intervals; NaN if it has none."""
+    return seconds_of(photo.time) if photo.time else float("nan")
+
+
+def universal_seconds(photo: Photo, timezone: str | None) -> float:
+    """Return a photo's time since the start of 1970 in UTC, which tracking mirrors need."""
+    if not photo.time:
+        raise UnusablePhotoError("it has no time, which tracking collectors need; give it in a photo log")
+    try:
+        return with_zone(photo.time, timezone).timestamp()
+    except ValueError as error:
+        raise UnusablePhotoError(f"its time {error}") from None
 
 
 def flights_of(frames: Sequence[Frame]) -> list[Flight]:

@@ -4,7 +4,7 @@ Each table leaves an account of which column was read as what, and of those that
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,7 +14,7 @@ import numpy as np
 from skymetrology.errors import InputError, listing
 from skymetrology.files.tables import moments
 from skymetrology.files.tables.accounts import Account, Use, open_account, section_of
-from skymetrology.files.tables.columns import Column, Match, matches_in, stated_unit
+from skymetrology.files.tables.columns import Column, Match, by_hand, matches_in, stated_unit
 from skymetrology.files.tables.header import Numbering, Sheet, by_hand_remedy, is_numeric, locate
 from skymetrology.files.tables.headings import datum_in, day_first_in, is_remark, simplified, unit_key, zone_in
 from skymetrology.files.tables.readings import Row
@@ -36,11 +36,13 @@ def read_table(
     *,
     numbering: Numbering | None = None,
     forgiving: bool = False,
+    further: Callable[[Sequence[str]], Mapping[int, Column]] | None = None,
 ) -> Table:
     """The wanted columns by name. Blank numbers are NaN, blank texts and times None; absent columns are left out.
 
     ``numbering`` lets a table do without a header. ``forgiving`` is for a weather station's raw file, which has
-    fields without a heading and impossible readings.
+    fields without a heading and impossible readings. ``further`` is for a table with a column for each
+    of many things: it is given the headings, and returns more columns to read, by their places.
     """
     account, section = open_account(path, tuple(column.name for column in columns))
     time = next((column for column in columns if column.kind == "time"), None)
@@ -49,6 +51,10 @@ def read_table(
     sheet = locate(path, sought, section, numbering)
     body = _body(sheet, account)
     matches = _matches(path, sheet, sought, body, account)
+    taken = {match.place for match in matches.values()}
+    for place, column in further(sheet.header).items() if further else ():
+        if place not in taken and (match := by_hand(sheet.header, column, place + 1)):
+            matches[column] = match
     remarks = _take_remarks(body, [match.place for column, match in matches.items() if column.kind != "text"])
     if not body:
         raise InputError(f"{path}: there are no rows below the header. Add the data.")

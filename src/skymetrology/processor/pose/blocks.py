@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from skymetrology.numeric import Array, by_label, length, robust_spread
+from skymetrology.plant.frames import rotated_back
 from skymetrology.plant.mirror import Field
 from skymetrology.processor.pose.adjustment import Solution, adjust
 from skymetrology.processor.pose.fitting import Registration
@@ -21,6 +22,7 @@ MOST_SAMPLES = 160_000  # of a block; beyond, the errors that they share are all
 ROUGH_STEPS = 3  # bring the outlines within a tenth of a pixel of where they end
 UNSLIPPED_PX, UNSLIPPED_SHARE = 0.7, 0.6  # of the usual share of a mirror's samples must lie this near their lines
 FAR_FROM_LISTED = 0.15  # metres; a single photo places a mirror several times as well
+STANDING_STILL = 1e-9  # radians; a smaller turn is rounding
 LEAST_WITNESSES = 3  # photos
 MISSING_SHARE = 0.35  # of the share of its outline that the same mirror's best facet shows
 LEAST_TRIED = 100  # samples around a facet, to call it missing
@@ -85,9 +87,29 @@ def block_of(registrations: Sequence[Registration], claims: Claims, shared: Beli
     start = Poses.of(
         views, _where_seen(field, registrations, places), np.where(IS_LENS & ~shared.held, lens, shared.mean)
     )
+    start = replace(start, drive_turns=_drive_turns(field, registrations, places))
     counts = np.zeros((len(field), len(field.mirror), 2))
     np.add.at(counts, np.concatenate(places), np.concatenate([one.facets for one in registrations]))
     return Block(objects, Priors.of(fixes, field, claims, shared), start, LineErrors(lines, start), counts)
+
+
+def _drive_turns(listed: Field, registrations: Sequence[Registration], places: Sequence[Array]) -> Array | None:
+    """Return how far each object is listed turned about its y in each photo; None if all stand still.
+
+    Where a photo does not show an object, the nearest photo in time that does stands in for it.
+    """
+    turns = np.full((len(registrations), len(listed)), np.nan)
+    for number, (photo, objects) in enumerate(zip(registrations, places, strict=True)):
+        normals = rotated_back(listed.object_to_site[objects], photo.listed.normals)
+        turns[number, objects] = np.arctan2(normals[:, 0], normals[:, 2])
+    if not (np.abs(turns) > STANDING_STILL).any():
+        return None
+    times = np.array([photo.fix.time for photo in registrations])
+    for of_object in turns.T:
+        is_shown = np.isfinite(of_object)
+        nearest = np.abs(times[~is_shown, None] - times[is_shown]).argmin(1)
+        of_object[~is_shown] = of_object[is_shown][nearest]
+    return turns
 
 
 def _where_seen(listed: Field, registrations: Sequence[Registration], places: Sequence[Array]) -> Field:

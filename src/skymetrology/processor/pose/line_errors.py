@@ -210,7 +210,7 @@ class LineErrors:
     def _groups(self) -> list[_Groups]:
         """Sightings, aspects, sides and lines."""
         lines, poses = self.lines, self.start
-        lens = poses.objects.to_object(np.arange(len(poses.objects)), poses.positions[:, None])
+        lens = poses.lenses(np.arange(len(poses.positions))[:, None], np.arange(len(poses.objects)))
         steps = np.round(np.arctan2(lens[..., :2], lens[..., 2:]) / ASPECT_STEP).astype(int) + 16
         line = 2 * (lines.objects * (lines.line.max() + 1) + lines.line) + lines.is_edge
         side = line * len(poses.objects.mirror) + lines.facet

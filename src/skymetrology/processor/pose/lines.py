@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from skymetrology.numeric import Array, Rows, compiled_inner
+from skymetrology.plant.frames import about_y, rotated
 from skymetrology.plant.projection import distorted, row_phase
 from skymetrology.processor.pose.poses import OWN, Poses
 from skymetrology.processor.pose.shared import COUNT, IMAGING_BY_SHARED, ON_OUTLINES, outline_effects
@@ -50,12 +51,19 @@ class Lines(Rows):
     def linearised(self, poses: Poses) -> Array:
         """For each sample, its residual's derivatives by `Poses.columns`, and then the residual."""
         objects, rows = poses.objects, np.empty((len(self), OWN + COUNT + 1))
-        samples = self.photos, self.objects, self.points, self.pixels, self.normals
+        samples = self.photos, self.objects, self._driven_points(poses), self.pixels, self.normals
         arrays = poses.positions, poses.camera_to_site, poses.velocities, poses.spins
         state = tuple(np.ascontiguousarray(one, float) for one in (*arrays, objects.pivots, objects.object_to_site))
         sizes = float(poses.given_camera.height), float(objects.mirror.pivot_offset)
         _linearise(samples, state, poses.imaging, self._effects, poses.shared, *sizes, rows)
         return rows
+
+    def _driven_points(self, poses: Poses) -> Array:
+        """Return the points as each object's drive has turned them by the time of their photo."""
+        if poses.drive_turns is None:
+            return self.points
+        turns = about_y(poses.drive_turns[self.photos, self.objects])
+        return np.ascontiguousarray(rotated(turns, self.points + poses.lift) - poses.lift)
 
     @cached_property
     def _effects(self) -> Array:

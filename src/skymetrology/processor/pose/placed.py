@@ -239,6 +239,6 @@ def _shown(block: Block, poses: Poses, photos: Sequence[int], residuals: Array) 
     chosen = dict.fromkeys([order[0], order[len(order) // 2], order[-1]]) if order else {}
     fitted = []
     for number in chosen:
-        field = poses.objects.select(np.flatnonzero(block.outlined[number]))
+        field = poses.objects_in(number).select(np.flatnonzero(block.outlined[number]))
         fitted.append(Fitted(photos[number], float(residuals[number]), poses.view(number), field))
     return fitted

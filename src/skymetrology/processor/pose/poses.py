@@ -2,6 +2,8 @@
 
 The unknowns, in order: for each photo a shift and a turn in site axes; for each object a shift in site axes and a
 turn about its pivot in its own axes; then the shared ones.
+
+A tracking trough stands at another elevation in each photo. Its drive's turn is known, and comes on top of its pose.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,7 +14,7 @@ import numpy as np
 
 from skymetrology.numeric import Array, Rows, dot
 from skymetrology.plant.camera import Camera, View
-from skymetrology.plant.frames import rotated, rotated_back, rotation, rotation_vector
+from skymetrology.plant.frames import about_y, rotated, rotated_back, rotation, rotation_vector
 from skymetrology.plant.mirror import Field
 from skymetrology.processor.pose.shared import COUNT, IMAGING_BY_SHARED, USUAL, given_imaging
 
@@ -30,6 +32,7 @@ class Poses:
     spins: Array  # (photo, 2, 3), as recorded: across the optical axis, and about it
     objects: Field
     shared: Array
+    drive_turns: Array | None = None  # (photo, object): radians about its y; None if all objects stand still
 
     @classmethod
     def of(cls, views: Sequence[View], objects: Field, shared: Array) -> "Poses":
@@ -55,6 +58,27 @@ class Poses:
     def view(self, photo: int | Array) -> View:
         motion = self.velocities[photo], self.imaging[-2:] / self.camera.readout @ self.spins[photo]
         return View(self.camera, self.positions[photo], self.camera_to_site[photo], *motion)
+
+    def object_axes(self, photos: int | Array, objects: int | Array) -> Array:
+        """Return the rotations (..., 3, 3) from these objects to the site, as they stand in these photos."""
+        axes = self.objects.object_to_site[objects]
+        if self.drive_turns is None:
+            return np.asarray(axes)
+        return np.asarray(axes @ about_y(self.drive_turns[photos, objects]))
+
+    def objects_in(self, photo: int) -> Field:
+        """Return the objects as they stand in one photo."""
+        return replace(self.objects, object_to_site=self.object_axes(photo, np.arange(len(self.objects))))
+
+    def lenses(self, photos: Array, objects: int | Array) -> Array:
+        """Return where these photos were taken (..., 3), in these objects' frames."""
+        about_pivot = self.positions[photos] - self.objects.pivots[objects]
+        return np.asarray(rotated_back(self.object_axes(photos, objects), about_pivot) - self.lift)
+
+    @property
+    def lift(self) -> Array:
+        """The way from an object's pivot to its origin, in its own frame."""
+        return np.array([0, 0, self.objects.mirror.pivot_offset])
 
     def photo_columns(self, photos: int | Array) -> Array:
         """The unknowns (..., 6) of these photos."""
@@ -86,7 +110,7 @@ class Poses:
         moved = replace(objects, pivots=pivots, object_to_site=axes)
         positions, attitudes = self.positions + each[:photos, :3], turns[:photos] @ self.camera_to_site
         shared = self.shared + step[-COUNT:]
-        return Poses(self.given_camera, positions, attitudes, self.velocities, self.spins, moved, shared)
+        return replace(self, positions=positions, camera_to_site=attitudes, objects=moved, shared=shared)
 
     def minus(self, other: "Poses") -> Array:
         """The step that leads from ``other`` to these poses."""
@@ -108,8 +132,9 @@ class Sights(Rows):
     def rays(self, poses: Poses) -> tuple[Array, Array]:
         """Origins and directions, each in its object's frame."""
         origins, directions = poses.view(self.photos).rays(self.pixels)
-        field = poses.objects
-        return field.to_object(self.objects, origins), rotated_back(field.object_to_site[self.objects], directions)
+        axes = poses.object_axes(self.photos, self.objects)
+        about_pivot = rotated_back(axes, origins - poses.objects.pivots[self.objects])
+        return about_pivot - poses.lift, rotated_back(axes, directions)
 
     def jacobian(self, poses: Poses, quantity: Callable[[Array, Array], Array]) -> Array:
         """Derivatives (..., sample, column), by `Poses.columns`, of values (..., sample) that each follow from one ray.
@@ -121,12 +146,14 @@ class Sights(Rows):
         base, nudges = quantity(origins, directions), NUDGE * np.eye(3)
         by_origin = np.stack([quantity(origins + nudge, directions) - base for nudge in nudges], -1) / NUDGE
         by_direction = np.stack([quantity(origins, directions + nudge) - base for nudge in nudges], -1) / NUDGE
-        to_site, by_turn = poses.objects.object_to_site[self.objects], np.cross(directions, by_direction)
-        arms = origins + np.array([0, 0, poses.objects.mirror.pivot_offset])
+        to_site, by_turn = poses.object_axes(self.photos, self.objects), np.cross(directions, by_direction)
+        by_object_turn = -np.cross(origins + poses.lift, by_origin) - by_turn
+        if poses.drive_turns is not None:  # the unknown turn is about the axes before the drive's
+            by_object_turn = rotated(about_y(poses.drive_turns[self.photos, self.objects]), by_object_turn)
         by_shift, by_shared = rotated(to_site, by_origin), np.zeros((*base.shape, COUNT))
         for part in np.flatnonzero(IMAGING_BY_SHARED.any(0)):
             step = 1e-3 * USUAL[part]
             lenses, rays = self.rays(replace(poses, shared=poses.shared + step * np.eye(COUNT)[part]))
             by_shared[..., part] = (dot(by_origin, lenses - origins) + dot(by_direction, rays - directions)) / step
-        own = [by_shift, rotated(to_site, by_turn), -by_shift, -np.cross(arms, by_origin) - by_turn]
+        own = [by_shift, rotated(to_site, by_turn), -by_shift, by_object_turn]
         return np.concatenate([*own, by_shared], -1)

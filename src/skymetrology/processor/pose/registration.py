@@ -34,7 +34,7 @@ def register(image: Array, search: Search, survey: Survey, objects: Array) -> Re
 
     Returns None if no outline is found.
     """
-    fitter = Fitter(image, search, objects, survey.field.select(objects), survey.claims)
+    fitter = Fitter(image, search, objects, survey.listed(objects, search.fix.time), survey.claims)
     followed = fitter.follow(search.start) if search.start else None
     if followed and followed.weaker > CONVINCING_WEAKER:
         return followed

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from skymetrology.numeric import Array, length
 from skymetrology.plant.camera import Camera, View
+from skymetrology.plant.drives import Drives
 from skymetrology.plant.mirror import Field
 from skymetrology.processor.pose.shared import Claims
 
@@ -20,6 +21,11 @@ LEAST_REACH = 300.0  # metres, for a camera on or near the ground
 class Survey:
     field: Field
     claims: Claims
+    drives: Drives | None = None  # of troughs that track; their elevations in `field` then mean nothing
+
+    def listed(self, objects: Array, time: float) -> Field:
+        """Return these objects as they should stand at that time, in seconds since 1970."""
+        return self.drives.field_at(objects, time) if self.drives else self.field.select(objects)
 
     def near(self, view: View) -> Array:
         """Return the objects that may lie in a picture, in rising order.

@@ -1,6 +1,6 @@
 """Trough shape from the edges of the absorber's reflection."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from skymetrology.files.campaign import FlightCampaign
-from skymetrology.files.layouts.troughs import read_troughs
+from skymetrology.files.layouts.troughs import TroughLayout, read_troughs
+from skymetrology.files.readings.drives import read_drives
 from skymetrology.files.results import footprints, result_dataset, stacked, with_checks
 from skymetrology.files.results.stack import Stack
 from skymetrology.findings.collectors import collector_coordinates
@@ -17,8 +18,7 @@ from skymetrology.findings.remedies import with_collectors
 from skymetrology.findings.trough_figures import ShapeFigures
 from skymetrology.findings.trough_shape import BAND_NOT_FOUND, TroughResult
 from skymetrology.numeric import Array, finite_mean, rms
-from skymetrology.plant.mirror import Field
-from skymetrology.plant.trough import Trough
+from skymetrology.plant.drives import Drives
 from skymetrology.processor.batch import observe_photos
 from skymetrology.processor.forecast import Forecast
 from skymetrology.processor.measuring import Measurer, Shot
@@ -31,11 +31,24 @@ from skymetrology.processor.stages import Failure, current_job, run_stage
 from skymetrology.processor.store import Part
 from skymetrology.processor.thresholds import thresholds_of
 from skymetrology.processor.trough_shape.edges import EdgeSettings, FoundEdges, edges_task
-from skymetrology.processor.trough_shape.elevations import Drives, against_listed, raised
-from skymetrology.processor.trough_shape.examination import examine
+from skymetrology.processor.trough_shape.elevations import (
+    DriveDeviations,
+    against_listed,
+    clock_check,
+    elevation_checks,
+    raised,
+)
+from skymetrology.processor.trough_shape.examination import examine, layout_name
 from skymetrology.processor.trough_shape.figures import DERIVED_MAPS, blank_variables, figures_task
 from skymetrology.processor.trough_shape.ground import circling_camera
 from skymetrology.processor.trough_shape.observe import Observation, Observer, modules_in_view
+from skymetrology.processor.trough_shape.operation import (
+    log_coverage_check,
+    logged_off_sun,
+    off_sun_checks,
+    state_text,
+    stepped_check,
+)
 from skymetrology.processor.trough_shape.shapes import CAUSES, MapSettings, maps_task
 from skymetrology.processor.trough_shape.sweeps import TroughSweeper
 from skymetrology.progress import announce
@@ -55,18 +68,30 @@ def process(campaign: FlightCampaign, _workers: int | None) -> xr.Dataset:
     After S. Meiser's diploma thesis (TU Clausthal and DLR, 2008), and Prahl and others, SolarPACES 2011.
     """
     layout = read_troughs(campaign)
-    trough, listed = layout.trough, layout.field
-    result = _measure(campaign, trough, listed)
-    drives = Drives.of(result, listed)
-    if drives.share_an_offset:
+    drives = read_drives(campaign, layout)
+    result, sun_rate = _measure(campaign, layout, drives)
+    first = DriveDeviations.of(result, layout.collectors)
+    if first.share_an_offset:
         # Edges are sought where the layout puts them, and keep a part of its error. So start again from what was found.
         announce("All modules stand off their listed elevation alike. Measuring again, from the one that was found.")
-        result = against_listed(_measure(campaign, trough, raised(listed, drives.offset)), drives, listed)
+        found_layout = replace(layout, field=raised(layout.field, first.offset))
+        result, _ = _measure(campaign, found_layout, drives and replace(drives, offset=first.offset))
+        result = against_listed(result, first, layout.collectors)
+
+    deviations = DriveDeviations.of(result, layout.collectors)
+    if not deviations.modules:
+        of_elevations = []
+    elif drives:
+        of_elevations = [clock_check(deviations, sun_rate, first.share_an_offset)]
+    else:
+        of_elevations = elevation_checks(deviations, layout.field, layout_name(campaign), first.share_an_offset)
     result = with_collectors(result.assign_coords(collector_coordinates(layout.collectors)))
-    return with_checks(result, examine(result, campaign, listed, drives.share_an_offset))
+    return with_checks(result, examine(result, campaign, of_elevations))
 
 
-def _measure(campaign: FlightCampaign, trough: Trough, layout: Field) -> xr.Dataset:
+def _measure(campaign: FlightCampaign, layout: TroughLayout, drives: Drives | None) -> tuple[xr.Dataset, float]:
+    """Run the five stages. Also return by how many radians a second the sun turned tracking collectors."""
+    trough, listed = layout.trough, layout.field
     design = campaign.required_trough
     options, ground = design.evaluation, design.ground
     claims = replace(
@@ -74,7 +99,7 @@ def _measure(campaign: FlightCampaign, trough: Trough, layout: Field) -> xr.Data
         common_turn=COMMON_TURN_SIGMA,
         prefers_calibration=True,
     )
-    survey = Survey(layout, replace(claims, origin=ground.camera_uncertainty_m) if ground else claims)
+    survey = Survey(listed, replace(claims, origin=ground.camera_uncertainty_m) if ground else claims, drives)
     figures = ShapeFigures(trough, trough.mirror.grid(options.map_cell_m), options)
 
     observer = Observer(survey, trough)
@@ -83,7 +108,7 @@ def _measure(campaign: FlightCampaign, trough: Trough, layout: Field) -> xr.Data
         Measurer(observer, sweeper=partial(TroughSweeper, survey, trough)),
         survey,
         forecast=partial(_forecast, survey, figures.grid.facet.size),
-        locate=circling_camera(campaign, ground, layout) if ground else None,
+        locate=circling_camera(campaign, ground, listed) if ground else None,
         pace=observer.pace,
     )
     placement = place(batch, survey, with_covariance=True)
@@ -91,22 +116,36 @@ def _measure(campaign: FlightCampaign, trough: Trough, layout: Field) -> xr.Data
     suns = batch.suns(campaign) * (np.nan if ground else 1)
     modules = _Modules(placement)
     edge_settings = EdgeSettings(
-        trough, options.absorber_offset_m, options.tube_bias_px, options.rim_drift_px, not ground
+        trough=trough,
+        absorber_offset=options.absorber_offset_m,
+        tube_bias_px=options.tube_bias_px,
+        rim_drift_px=options.rim_drift_px,
+        from_the_air=not ground,
+        drives=drives,
+    )
+    map_settings = MapSettings(
+        trough=trough,
+        cell=options.map_cell_m,
+        largest_uncertainty=options.largest_uncertainty_mrad / 1e3,
+        from_the_air=not ground,
+        collectors=layout.collectors.of_module,
+        blocks=len(placement.blocks),
     )
     modules.find_edges(edge_settings, {photo.name: sun for photo, sun in zip(batch.photos, suns, strict=True)})
-    modules.fit_maps(MapSettings(trough, options.map_cell_m, options.largest_uncertainty_mrad / 1e3, not ground))
-    variables = modules.derive_figures(figures) | {"footprint": footprints(layout)}
+    modules.fit_maps(map_settings)
+    variables = modules.derive_figures(figures) | {"footprint": footprints(listed)}
 
     measured = np.isfinite(variables["sdx_rms"].values)
-    lost = {layout.ids[index]: why for index, why in sorted(modules.lost.items()) if not measured[index]}
-    not_measured = {layout.ids[index]: _NOT_FLOWN for index in np.flatnonzero(~measured)} | lost
+    off_sun = logged_off_sun(survey, batch.searches())
+    not_measured, swept_in_vain = _reasons(layout, measured, modules.lost, off_sun)
+    lost = {listed.ids[index]: modules.lost[index] for index in swept_in_vain}
     budget = finite_mean(variables["sdx_variance"].values, 0)
     trust = placement.trust()
     findings = TroughResult(
-        modules=len(layout),
+        modules=len(listed),
         measured=int(measured.sum()),
         not_measured=not_measured,
-        combined_deviation=[layout.ids[index] for index in np.flatnonzero(variables["combined"].values)],
+        combined_deviation=[listed.ids[index] for index in np.flatnonzero(variables["combined"].values)],
         sdx_rms_mrad=rms(variables["sdx_rms"].values),
         sdx_uncertainty_mrad=float(np.sqrt(budget.sum())),
         uncertainty_budget_mrad=dict(zip(CAUSES, np.sqrt(budget), strict=True)),
@@ -120,9 +159,39 @@ def _measure(campaign: FlightCampaign, trough: Trough, layout: Field) -> xr.Data
         trust=trust,
         thresholds=thresholds_of(__name__),
     )
-    checks = [*placement.checks(trust), *of_coverage(findings.measured, lost, len(layout), "module")]
-    coordinates = figures.coordinates(layout.ids) | {"cause": list(CAUSES)}
-    return placement.attached_to(result_dataset("trough-shape", variables, coordinates, findings.summary(), checks))
+    checks = [*placement.checks(trust), *of_coverage(findings.measured, lost, len(listed), "module")]
+    coordinates = figures.coordinates(listed.ids) | {"cause": list(CAUSES)}
+    result = placement.attached_to(result_dataset("trough-shape", variables, coordinates, findings.summary(), checks))
+    if not drives:
+        return result, 0.0
+    of_operation = [
+        *log_coverage_check(result, layout.collectors, design.drive_log.name if design.drive_log else None),
+        *off_sun_checks(result, layout.collectors, off_sun, swept_in_vain),
+        *stepped_check(layout.collectors, [index for fit in modules.fits for index in fit.stepped]),
+    ]
+    visits = max(int(result["visit_elevation"].count("visit").max()), 1)
+    result = with_checks(result.isel(visit=slice(visits)), of_operation)
+    return result, drives.sun_rate(0, batch.fixes[0].time) if batch.fixes else 0.0
+
+
+def _reasons(
+    layout: TroughLayout, measured: Array, lost: Mapping[int, str], off_sun: Mapping[int, float]
+) -> tuple[dict[str, str], list[int]]:
+    """Return why each module has no map, and those modules that should have had one.
+
+    ``off_sun`` holds the collectors that the drive log shows away from the sun.
+    """
+    reasons, swept_in_vain = {}, []
+    for index in np.flatnonzero(~measured).tolist():
+        name, collector = layout.field.ids[index], int(layout.collectors.of_module[index])
+        if collector in off_sun:
+            reasons[name] = f"its collector was {state_text(off_sun[collector])}"
+        elif index in lost:
+            reasons[name] = lost[index]
+            swept_in_vain.append(index)
+        else:
+            reasons[name] = _NOT_FLOWN
+    return reasons, swept_in_vain
 
 
 def _forecast(survey: Survey, cells: int, shots: Sequence[Shot]) -> Forecast:
@@ -175,10 +244,11 @@ class _Modules:
 
     def derive_figures(self, figures: ShapeFigures) -> dict[str, xr.Variable]:
         """Return the whole field's variables. Their maps stay packed in the store until they are read or written."""
-        blank = stacked([blank_variables(figures)], "module")
+        is_tracking = self.placement.survey.drives is not None
+        blank = stacked([blank_variables(figures, is_tracking)], "module")
         stack = Stack(blank, len(self.placement.survey.field), current_job().scratch)
         tasks = [([(shape, sdx) for shape, sdx, _ in block.values()],) for block in self._maps]
-        outcomes = run_stage("figures", partial(figures_task, figures), tasks, "Deriving the figures")
+        outcomes = run_stage("figures", partial(figures_task, figures, is_tracking), tasks, "Deriving the figures")
         for block, saved in zip(self._maps, outcomes, strict=True):
             if isinstance(saved.summary, Failure):
                 self.lost |= dict.fromkeys(block, saved.summary.reason)

@@ -2,26 +2,25 @@
 
 import numpy as np
 import xarray as xr
-from scipy.spatial import KDTree
 
 from skymetrology.checks import Check
 from skymetrology.errors import listing
 from skymetrology.findings.result import Trust
-from skymetrology.numeric import Array, dot, finite_mean
+from skymetrology.numeric import Array, finite_mean
 from skymetrology.optics.trough import focus_distance
-from skymetrology.plant.mirror import Field
 from skymetrology.plant.tolerances import EDGE_BIAS_PX
 from skymetrology.plant.trough import Trough
 from skymetrology.processor.pose.shared import SHARED
+from skymetrology.processor.trough_shape.glow import DIM_FLANKS
 
 EDGE_DIFFERENCE_MRAD = 0.5  # between the band's edges; good measurements stay near 0.05, poor ones reach 2 to 3
+HARMLESS_BLOOM_PX = 1.5  # of each edge; what is uneven of that stays below a cell's noise
+WIDEST_BLOOM_PX = 5.0  # a picture that blooms more shows no outlines either
 FEW_MODULES = 0.02  # of those measured; in any plant, a glint or a broken envelope spoils some
 FOCUS_TOLERANCE = 0.003  # of the focal length: the 5 mm to which a tube is set, 1.7 m from the vertex
 WRONG_PARABOLA = 0.015  # of the focal length; a mirror that far off would send much of its light past the tube
 BEYOND_CHANCE = 3.0  # standard deviations
 FAINT_EDGE = 0.5  # of the points on the clearest edge; a true edge gives most of them, and chance about a third
-OVERLAP = 0.15  # metres; two listed places are seldom so wrong against each other
-WIDEST_PYLON = 1.5  # metres between the mirrors on both sides of a drive
 SUPPORT_REACH = 0.1  # of a module's length; the tube ends this near the mirror's ends, or light would be lost
 
 
@@ -30,10 +29,15 @@ def band_width_checks(result: xr.Dataset, trough: Trough, focal_px: float) -> li
 
     Each edge lies r / 2·|RF| of slope from the band's middle. So a radius that is wrong by Δr parts the slopes from the
     two edges by Δr / |RF|, on every module alike. A camera that moves all edges by b pixels adds b / ``focal_px``.
+    A glowing tube's edges bloom outward, or dim inward. What those explain is no fault of the diameter.
     """
-    differences = result["edge_difference"].values
-    if not np.isfinite(differences).any():
+    excesses, is_lit = result["edge_difference"].values, result["band_lit_share"].values > 0
+    if not np.isfinite(excesses).any():
         return []
+    dimmest = -DIM_FLANKS * trough.tube_radius / trough.focal_length
+    blooms = np.where(is_lit, excesses.clip(1e3 * dimmest, 1e3 * WIDEST_BLOOM_PX / focal_px), 0.0)
+    differences = excesses - blooms
+    of_bloom = _bloom_checks(blooms[is_lit & np.isfinite(blooms)] / 1e3 * focal_px)
     common = float(np.nanmedian(differences))
     per_metre = np.mean(1 / focus_distance(trough.mirror.corners[:, 0], trough.focal_length))
     given = 2 * trough.tube_radius
@@ -44,7 +48,7 @@ def band_width_checks(result: xr.Dataset, trough: Trough, focal_px: float) -> li
     if abs(common) <= limit:
         message = f"{shown}, which bears out [trough] absorber_diameter_m."
         passed = Check("absorber-diameter", "passed", message, ("absorber_diameter_m",), *figures)
-        return [passed, _each_band(result, limit)]
+        return [passed, _each_band(result, np.abs(differences), limit), *of_bloom]
 
     message = (
         f"{shown}, but [trough] absorber_diameter_m is {given:g}. The intercept is wrong with it. Give the outer "
@@ -54,8 +58,19 @@ def band_width_checks(result: xr.Dataset, trough: Trough, focal_px: float) -> li
     return [Check("absorber-diameter", "doubt", message, ("absorber_diameter_m",), *figures)]
 
 
-def _each_band(result: xr.Dataset, limit: float) -> Check:
-    differences = np.abs(result["edge_difference"].values)
+def _bloom_checks(blooms_px: Array) -> list[Check]:
+    """Judge the exposure by how far the edges of the lit bands have moved outward."""
+    if not len(blooms_px):
+        return []
+    usual = max(float(np.median(blooms_px)), 0.0)
+    found = f"The glowing tube's edges bloom outward by {usual:.1f} px, which has been taken out."
+    if usual <= HARMLESS_BLOOM_PX:
+        return [Check("band-bloom", "passed", found, (), usual, HARMLESS_BLOOM_PX, "px")]
+    message = f"{found} It adds to the maps' uncertainty, so halve the exposure for the next flight."
+    return [Check("band-bloom", "note", message, (), usual, HARMLESS_BLOOM_PX, "px")]
+
+
+def _each_band(result: xr.Dataset, differences: Array, limit: float) -> Check:
     unhealthy = tuple(result["module"].values[differences > limit])
     figures = float(np.nanmax(differences)), limit, "mrad"
     if not unhealthy:
@@ -192,28 +207,3 @@ def supports_check(trough: Trough) -> Check:
         "panels of one module."
     )
     return Check("supports", "doubt", message, *figures)
-
-
-def module_length_checks(trough: Trough, field: Field, layout: str) -> list[Check]:
-    """The modules of a row stand end to end, so their spacing in the layout gives their length."""
-    aperture, module_length = trough.mirror.size
-    places, axes = field.pivots[:, :2], field.object_to_site[:, :2, 1]
-    # Further apart than this, the layout has left out the modules between them.
-    first, second = KDTree(places).query_pairs(2 * module_length - OVERLAP, output_type="ndarray").T
-    steps = places[second] - places[first]
-    in_line = np.abs(dot(steps, axes[first, ::-1] * (1, -1))) < aperture / 2
-    if not in_line.any():
-        return []
-    spacing = float(np.quantile(np.abs(dot(steps, axes[first]))[in_line], 0.25))
-    gap = spacing - float(module_length)
-    widest = max(trough.panel_length, WIDEST_PYLON)
-    keys = "panels_along", "panel_length_m"
-    shown = f"Modules of {module_length:.2f} m stand {spacing:.2f} m apart"
-    if -OVERLAP <= gap <= widest:
-        return [Check("module-length", "passed", f"{shown} in their rows.", keys, gap, widest, "m")]
-    consequence, limit = ("overlap", -OVERLAP) if gap < 0 else ("leave room for more panels", widest)
-    message = (
-        f"{shown} in {layout}, so they {consequence}. Check [trough] panels_along, panel_length_m and panel_gap_m, "
-        "and the layout's unit."
-    )
-    return [Check("module-length", "doubt", message, keys, gap, limit, "m")]

@@ -1,11 +1,13 @@
 """The band's edges in time, for a video from so high up that a panel is only a few dozen pixels wide.
 
 As the drone passes, each cell of the mirror goes dark for some frames. The two ends of that dip are edges of the band,
-and finding them needs no room beside the cell.
+and finding them needs no room beside the cell. A tube in operation glows, and its dip is a peak; see `glow`. The same
+search finds both, with the sign of the brightness turned, and the pixels decide which it is.
 """
 
 from functools import cache, lru_cache
 
+import cv2
 import numpy as np
 
 from skymetrology.files.photos.images import SRGB_TO_LINEAR
@@ -23,6 +25,10 @@ LEAST_CONTRAST = 1.6  # of the sky against the band
 WIDTH_TOLERANCE = 0.35  # of the width that the tube's diameter gives a dip
 LARGEST_STEP = 0.6  # of half that width, between two frames
 CORE = 0.8  # of that width is surely dark, wherever between two frames the dip begins
+LIT_CORE = 0.6  # of that width surely glows, even as the rim sees it
+LIT_WIDTHS = (0.5, 1.5)  # of that width; the unlit side takes up to a quarter off, and bloom adds to it
+ONE_KIND = 0.6  # of a module's cells; if so many have a dip of one kind, the other kind is not looked for
+NEIGHBOURHOOD = (15, 9)  # cells along and across, whose majority decides between a dark and a lit band
 _LOGARITHMS = np.log(np.arange(8, UNSEEN + 9, 16) + DARKEST).astype(np.float32)  # for each 16 levels
 
 
@@ -94,35 +100,47 @@ def slopes_shown(lenses: Array, trough: Trough) -> tuple[Array, Array]:
     return slopes.T.copy(), half_widths
 
 
-def find_dips(series: Array, lenses: Array, trough: Trough, largest_error: float) -> Array:
-    """Return the frames (y, x, 2), with their fractions, at which each cell goes dark and bright again; NaN if none.
+def find_dips(series: Array, lenses: Array, trough: Trough, largest_error: float) -> tuple[Array, Array]:
+    """Return the frames (y, x, 2), with their fractions, at which the band reaches each cell and leaves it.
 
+    They are NaN where it was not found. Also return where the band was lit (y, x).
     ``series`` (frame, x, y) is from `sample_cells`. ``lenses`` (frame, 3) must rise across the trough.
     """
-    return _dips(series, *slopes_shown(lenses, trough), largest_error).transpose(1, 0, 2)
+    slopes, half_widths = slopes_shown(lenses, trough)
+    dark = _dips(series, slopes, half_widths, largest_error, False)
+    has_dark = np.isfinite(dark[..., 0])
+    if has_dark.mean() > ONE_KIND:
+        return dark.transpose(1, 0, 2), np.zeros(has_dark.shape[::-1], bool)
+    lit = _dips(series, slopes, half_widths, largest_error, True)
+    votes = np.isfinite(lit[..., 0]).astype(np.float32) - has_dark
+    is_lit = cv2.blur(votes, NEIGHBOURHOOD) > 0
+    return np.where(is_lit[..., None], lit, dark).transpose(1, 0, 2), is_lit.T.copy()
 
 
 @compiled
-def _dips(series: Array, slopes: Array, half_widths: Array, largest_error: float) -> Array:
+def _dips(series: Array, slopes: Array, half_widths: Array, largest_error: float, is_lit: bool) -> Array:
     frames, columns, rows = series.shape
     found = np.full((columns, rows, 2), np.nan, np.float32)
     running = np.zeros((frames + 1, rows), np.float32)
     middles = np.empty(rows, np.int32)
+    sign = np.float32(-1 if is_lit else 1)
+    core = LIT_CORE if is_lit else CORE
+    narrowest, widest = LIT_WIDTHS if is_lit else (1 - WIDTH_TOLERANCE, 1 + WIDTH_TOLERANCE)
     for column in range(columns):
         slope, half = slopes[column], half_widths[column]
         for frame in range(frames):
             for row in range(rows):
-                running[frame + 1, row] = running[frame, row] + _LOGARITHMS[series[frame, column, row] >> 4]
-        if not _darkest_stretches(running, slope, CORE * half, largest_error, middles):
+                running[frame + 1, row] = running[frame, row] + sign * _LOGARITHMS[series[frame, column, row] >> 4]
+        if not _darkest_stretches(running, slope, core * half, largest_error, middles):
             continue
         for row in range(rows):
             levels = series[:, column, row]
-            start = _end(levels, slope, middles[row], half, -1)
-            end = _end(levels, slope, middles[row], half, 1)
+            start = _end(levels, slope, middles[row], half, -1, is_lit)
+            end = _end(levels, slope, middles[row], half, 1, is_lit)
             if start < 0 or end < 0:
                 continue
             width = _between(slope, end) - _between(slope, start)
-            if abs(width / (2 * half) - 1) < WIDTH_TOLERANCE:
+            if narrowest < width / (2 * half) < widest:
                 found[column, row, 0], found[column, row, 1] = start, end
     return found
 
@@ -153,22 +171,33 @@ def _darkest_stretches(running: Array, slope: Array, reach: float, largest_error
 
 
 @compiled_inner
-def _end(levels: Array, slope: Array, middle: int, half: float, way: int) -> float:
-    """Return the frame of the steepest rise on this way out of the dip, placed by the area under it; −1 if none."""
+def _end(levels: Array, slope: Array, middle: int, half: float, way: int, is_lit: bool) -> float:
+    """Return the frame of the steepest change on this way out of the band, placed by the area under it; −1 if none.
+
+    Out of a dark band that is the largest ratio, since clouds make larger differences. Out of a lit one it is the
+    largest difference, since the largest ratio lies out in the bloom.
+    """
+    nearest, furthest = (0.2, 2.0) if is_lit else (0.4, 1.6)  # half widths; a lit band has no sure middle
     frame, best, steepest = middle, -1, 0.0
-    while 2 <= frame < len(levels) - 2 and abs(slope[frame] - slope[middle]) < 1.6 * half:
-        if abs(slope[frame + way] - slope[middle]) > 0.4 * half:
-            rise = _LOGARITHMS[levels[frame + way] >> 4] - _LOGARITHMS[levels[frame] >> 4]
-            if rise > steepest:
-                best, steepest = frame, rise
+    while 2 <= frame < len(levels) - 2 and abs(slope[frame] - slope[middle]) < furthest * half:
+        if abs(slope[frame + way] - slope[middle]) > nearest * half:
+            if is_lit:
+                change = float(levels[frame]) - float(levels[frame + way])
+            else:
+                change = _LOGARITHMS[levels[frame + way] >> 4] - _LOGARITHMS[levels[frame] >> 4]
+            if change > steepest:
+                best, steepest = frame, change
         frame += way
     if best < 0 or abs(slope[best + way] - slope[best]) > LARGEST_STEP * half:
         return -1.0
     inner, outer = float(levels[best]), float(levels[best + way])
-    dark, bright = min(float(levels[best - way]), inner), max(float(levels[best + 2 * way]), outer)
+    inside, outside = float(levels[best - way]), float(levels[best + 2 * way])
+    band = max(inside, inner) if is_lit else min(inside, inner)
+    sky = min(outside, outer) if is_lit else max(outside, outer)
+    dark, bright = min(band, sky), max(band, sky)
     if bright == UNSEEN or bright + DARKEST <= LEAST_CONTRAST * (dark + DARKEST):
         return -1.0
-    return best + way * ((2 * bright - inner - outer) / (bright - dark) - 0.5)
+    return best + way * ((inner + outer - 2 * sky) / (band - sky) - 0.5)
 
 
 @compiled_inner

@@ -1,28 +1,36 @@
 """The edges stage: from the adjusted poses to each module's slope samples and tube, with their errors."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from skymetrology.numeric import Array, dot, length
 from skymetrology.optics.trough import turn_sigma
-from skymetrology.plant.trough import Trough
+from skymetrology.plant.drives import Drives
+from skymetrology.plant.frames import about_y, rotated_back
+from skymetrology.plant.mirror import Field
+from skymetrology.plant.trough import Trough, module_angles
 from skymetrology.processor.pose.poses import Poses, Sights
 from skymetrology.processor.pose_tasks import BlockTask, OpenBlock
 from skymetrology.processor.stages import Outcome
 from skymetrology.processor.store import Part, packed
 from skymetrology.processor.trough_shape.band import line_spacing
-from skymetrology.processor.trough_shape.cell_slopes import CellSlopes, SweptCells, joined, offset_between, swept_cells
+from skymetrology.processor.trough_shape.cell_slopes import CellSlopes, SweptCells, joined, offset_between, swept_edges
+from skymetrology.processor.trough_shape.drive_steps import Step
 from skymetrology.processor.trough_shape.maps import SlopeSamples
 from skymetrology.processor.trough_shape.observe import LARGEST_SLOPE_ERROR, Observation, Sighting
-from skymetrology.processor.trough_shape.slopes import Edges, Geometry, between_band_and_sky, suns_in_module
+from skymetrology.processor.trough_shape.slopes import Edges, Geometry, band_edges
 from skymetrology.processor.trough_shape.sweeps import Sweep
 from skymetrology.processor.trough_shape.tube import TubeFit, fit_tube, sight_misses
+from skymetrology.processor.trough_shape.visits import PlacedSweep, Visit, VisitedCells, visited_cells
 
 LEAST_PHOTOS = 10  # in which the band can lie on a module; fewer are a fly-by, not a sweep
-PLAUSIBLE = 0.006  # radians; most of any mirror is better than this
+GLOWING_SHARE = 0.1  # of the edges; from there on the glow on its flanks would mislead the tube's triangulation
+UNPLACED_STEP = 0.25e-3  # radians RMS; a sweep that a step spoils by more is left out, if another is better
+QUICK_SWEEP = 10.0  # seconds; a slower sweep spans several steps, which then act like sway
 LEAST_PARALLAX = np.radians(25.0)  # between the outermost photos, to triangulate the tube
 PROBE_STEP = 30  # the poses' errors are propagated through one sample in so many, which leaves each panel some
 NUDGE = 1e-5  # metres, for the derivatives by the tube's terms
@@ -37,6 +45,7 @@ class EdgeSettings:
     tube_bias_px: float
     rim_drift_px: float
     from_the_air: bool
+    drives: Drives | None  # None for parked troughs
 
 
 @dataclass(frozen=True)
@@ -53,6 +62,9 @@ class ModuleEdges:
     tube_variances: Array  # (panel,)
     turn_sigma: float  # of the module about its axis
     mean_by_pose: Array  # how its mean deviation follows the adjustment's unknowns
+    shared_variance: float = 0.0  # of parts of its map, from bloom and from the steps of its drive
+    lit_share: float = 0.0  # of its edges, on which the tube glowed
+    visits: list[Visit] = field(default_factory=list)  # of a tracking module: its main sweep, then the further ones
     # For each further sweep: by how much its slopes exceeded the first one's, and how that follows those unknowns.
     sweep_offsets: list[tuple[float, Array]] = field(default_factory=list)
 
@@ -63,6 +75,7 @@ class FoundEdges:
 
     swept: list[int]  # the modules that the absorber's image passed over
     unplaced: list[int]  # those of them whose outline no photo holds
+    stepped: list[int]  # those of which a sweep was left out, for a step of the drive
     residual_px: float
     focal_px: float
 
@@ -74,7 +87,9 @@ def edges_task(
     block = task.open()
     placed = block.placed
     in_band = np.concatenate([observation.in_band for observation in block.observations])
-    swept, unplaced, modules = [], [], []
+    swept, unplaced = [], []
+    in_photos: list[_EdgeFinder] = []
+    in_sweeps: list[_EdgeFinder] = []
     for number in np.flatnonzero(np.isin(placed.objects, task.objects)).tolist():
         index = int(placed.objects[number])
         is_swept_in_photos = (in_band == index).sum() >= LEAST_PHOTOS
@@ -84,11 +99,37 @@ def edges_task(
         if not placed.outlined[:, number].any():
             unplaced.append(index)
             continue
-        finder = _EdgeFinder(settings, block, number, suns_in_module(placed.poses, number, suns[placed.photos]))
-        edges = finder.from_steps() if is_swept_in_photos else finder.from_sweeps([s.load() for s in sweeps[index]])
-        if edges:
-            modules.append(edges)
-    return Outcome(FoundEdges(swept, unplaced, placed.residual_px, placed.poses.camera.fx), [packed(modules)])
+        finder = _EdgeFinder(settings, block, number, suns[placed.photos])
+        (in_photos if is_swept_in_photos else in_sweeps).append(finder)
+
+    placed_sweeps = [sweep for finder in in_sweeps for sweep in finder.placed_sweeps(sweeps[finder.index])]
+    visited = visited_cells(placed_sweeps, settings.trough, settings.drives)
+    steady = {index: _without_steps(visits) for index, visits in visited.items()}
+    found = [finder.from_steps() for finder in in_photos]
+    found += [finder.from_sweeps(steady[finder.index]) for finder in in_sweeps if finder.index in steady]
+    modules = sorted(filter(None, found), key=lambda edges: edges.index)
+    summary = FoundEdges(
+        swept=swept,
+        unplaced=unplaced,
+        stepped=[index for index, visits in visited.items() if len(steady[index]) < len(visits)],
+        residual_px=placed.residual_px,
+        focal_px=placed.poses.camera.fx,
+    )
+    return Outcome(summary, [packed(modules)])
+
+
+def _without_steps(visits: list[VisitedCells]) -> list[VisitedCells]:
+    """Leave out the sweeps in which a step of the drive could not be placed, unless that is all of them."""
+    steady = [visited for visited in visits if visited.step_variance < UNPLACED_STEP**2]
+    return steady or visits
+
+
+class _Band(NamedTuple):
+    """The band's edges on one module, from all its photos. See `band_edges`."""
+
+    edges: Edges
+    geometry: Geometry
+    sides: Array
 
 
 @dataclass(frozen=True)
@@ -98,7 +139,12 @@ class _EdgeFinder:
     settings: EdgeSettings
     block: OpenBlock[Observation]
     number: int
-    suns: Array  # (photo, 3), in the module's frame
+    suns: Array  # (photo, enu)
+
+    @property
+    def index(self) -> int:
+        """Its number in the whole field."""
+        return int(self.block.placed.objects[self.number])
 
     @property
     def _poses(self) -> Poses:
@@ -116,13 +162,12 @@ class _EdgeFinder:
 
     @cached_property
     def _sightings(self) -> dict[int, Sighting]:
-        index = int(self.block.placed.objects[self.number])
-        by_photo = {photo: self.block.observations[photo].sightings.get(index) for photo in self._photos.tolist()}
+        by_photo = {photo: self.block.observations[photo].sightings.get(self.index) for photo in self._photos.tolist()}
         return {photo: sighting for photo, sighting in by_photo.items() if sighting}
 
     @cached_property
     def _lenses(self) -> Array:
-        return self._poses.objects.to_object(self.number, self._poses.positions[self._photos])
+        return self._poses.lenses(self._photos, self.number)
 
     @cached_property
     def _tube_pixels(self) -> tuple[Sights, Array]:
@@ -139,79 +184,127 @@ class _EdgeFinder:
         parallax = np.ptp(np.arctan2(self._lenses[:, 0], self._lenses[:, 2]))
         if not settings.from_the_air or parallax <= LEAST_PARALLAX or not len(sights):
             return None
+        if self._band and (self._band.sides != 0).mean() > GLOWING_SHARE:
+            return None
         tilt = poses.objects.object_to_site[self.number, 2, 0]
         return fit_tube(*sights.rays(poses), sigmas_px, settings.trough, poses.camera.fx, tilt, settings.tube_bias_px)
 
     @cached_property
     def _tube_terms(self) -> Array:
         """As found, or else as the campaign gives them."""
-        if self._tube:
-            return self._tube.terms
+        return self._tube.terms if self._tube else self._given_tube_terms
+
+    @cached_property
+    def _given_tube_terms(self) -> Array:
         supports = len(self.settings.trough.supports)
         terms = np.zeros((2 * supports - 1, 2))
         terms[:supports] = self.settings.absorber_offset
         return terms
 
-    def from_steps(self) -> ModuleEdges | None:
-        """Take the steps in the photos that are the band's edges."""
-        trough, poses = self.settings.trough, self._poses
-        sightings = self._sightings.values()
+    @cached_property
+    def _band(self) -> _Band | None:
+        """The steps in the photos that are the band's edges; None if there are none."""
+        poses, sightings = self._poses, self._sightings.values()
         if not sum(len(sighting.steps) for sighting in sightings):
             return None
         steps = np.concatenate([sighting.steps for sighting in sightings])
         photos = np.repeat(list(self._sightings), [len(sighting.steps) for sighting in sightings])
         columns = (steps[name] for name in ("rising", "dark", "bright", "sigma_px"))
         edges = Edges(photos, np.full(len(steps), self.number), steps["pixel"].astype(float), *columns)
-        geometry = Geometry.of(trough, *edges.rays(poses))
-        centred, grazing = geometry.deviations(self._tube_terms)
-        keep = geometry.unmasked(self.suns[photos], poses.camera.fx)
-        keep &= np.abs(centred) < grazing + LARGEST_SLOPE_ERROR
-        if keep.any():
-            plausible = np.abs(centred - np.where(edges.rising, grazing, -grazing)) < PLAUSIBLE
-            keep[keep] = between_band_and_sky(edges[keep], geometry.points[keep], plausible[keep], trough.panel_length)
+        geometry = Geometry.of(self.settings.trough, *edges.rays(poses))
+        centred, grazing = geometry.deviations(self._given_tube_terms)
+        suns = rotated_back(poses.object_axes(photos, self.number), self.suns[photos])
+        keep = geometry.unmasked(suns, poses.camera.fx) & (np.abs(centred) < grazing + LARGEST_SLOPE_ERROR)
         if not keep.any():
             return None
         edges, geometry = edges[keep], geometry[keep]
+        is_edge, sides = band_edges(edges, geometry, centred[keep], grazing[keep])
+        return _Band(edges[is_edge], geometry[is_edge], sides[is_edge]) if is_edge.any() else None
+
+    def from_steps(self) -> ModuleEdges | None:
+        """Turn the band's edges in single photos into slope samples."""
+        if not self._band:
+            return None
+        poses, (edges, geometry, sides) = self._poses, self._band
+        centred, grazing = geometry.deviations(self._tube_terms)
         distance = float(np.median(length(geometry.lenses)))
         samples = SlopeSamples(
             photos=edges.photos,
             points=geometry.points,
-            centred=centred[keep],
-            grazing=grazing[keep],
+            centred=centred,
+            grazing=grazing,
+            sides=sides,
             couplings=geometry.couplings(),
             quality=np.hypot(1, edges.sigma_px.astype(float) / 0.4),
             spacing=line_spacing(distance / poses.camera.fx),
         )
-        across = poses.objects.object_to_site[self.number, :, 0]
+        across = poses.object_axes(int(edges.photos[0]), self.number)[:, 0]
         scatter = np.sqrt(np.maximum(poses.position_variances(self._covariance, across), 1e-8))
         probes = edges[::PROBE_STEP]
         lenses = geometry.lenses[::PROBE_STEP]
-        return self._with_errors(samples, probes, self._slopes_by_pose(probes), lenses, scatter / (2 * distance))
+        found = self._with_errors(samples, probes, self._slopes_by_pose(probes), lenses, scatter / (2 * distance))
+        found = replace(found, lit_share=float((sides != 0).mean()))
+        drives = self.settings.drives
+        return self._with_drive(found, drives, np.unique(edges.photos)) if drives else found
 
-    def from_sweeps(self, sweeps: Sequence[Sweep]) -> ModuleEdges | None:
-        """Take the dips of a video's sweeps. The one with the most cells is the main one, and the others join it."""
-        trough = self.settings.trough
+    def _with_drive(self, found: ModuleEdges, drives: Drives, photos: Array) -> ModuleEdges:
+        """Add how the module stood in these photos, and the errors from the steps of its drive."""
+        all_times = np.array([photo.fix.time for photo in self.block.registrations])
+        times = all_times[photos]
+        found = replace(found, visits=[Visit.during(drives, self.index, times)])
+        if 0 < np.ptp(times) < QUICK_SWEEP:
+            step = Step.expected(drives, self.index, times.min(), times.max())
+            return replace(found, shared_variance=step.slope_variance())
+        turn_sigmas = drives.commanded(np.array([self.index]), all_times).sigmas[0]
+        return replace(found, photo_sigma=np.hypot(found.photo_sigma, turn_sigmas / 2))
+
+    def placed_sweeps(self, parts: Sequence[Part[Sweep]]) -> Iterator[PlacedSweep]:
+        """Yield the edges of each sweep that the block's keyframes can place."""
+        trough, drives = self.settings.trough, self.settings.drives
         photos = {name: number for number, name in enumerate(self.block.names)}
-        placed = [swept_cells(s, trough, self._poses, self.number, photos, self.suns, self._tube_terms) for s in sweeps]
-        ranked = sorted(filter(None, placed), key=lambda sweep: -sweep.weights.sum())
-        if not ranked:
-            return None
-        offsets = np.array([0.0, *(offset_between(sweep, ranked[0]) for sweep in ranked[1:])])
-        comparable = [sweep for sweep, offset in zip(ranked, offsets, strict=True) if np.isfinite(offset)]
-        offsets = offsets[np.isfinite(offsets)]
+        for part in parts:
+            sweep = part.load()
+            visit = Visit.during(drives, self.index, sweep.times) if drives else None
+            edges = swept_edges(sweep, trough, self._poses, self._standing(visit), photos, self.suns, self._tube_terms)
+            if edges:
+                yield PlacedSweep(self.index, edges, visit)
 
-        probes = Sights.joined(*map(self._panel_probes, comparable))
-        by_pose = self._slopes_by_pose(probes).reshape(len(comparable), len(trough.mirror), -1)
+    def _standing(self, visit: Visit | None) -> Field:
+        """Return a field of this module alone, as it stood during a visit."""
+        module = self._poses.objects.select(np.array([self.number]))
+        if not visit:
+            return module
+        _, listed = module_angles(self.block.placed.recorded.objects.object_to_site[self.number])
+        return replace(module, object_to_site=module.object_to_site @ about_y(listed - visit.commanded))
+
+    def from_sweeps(self, visits: Sequence[VisitedCells]) -> ModuleEdges:
+        """Join the slopes of a video's sweeps. The one with the most cells is the main one."""
+        trough = self.settings.trough
+        ranked = sorted(visits, key=lambda visited: -visited.cells.weights.sum())
+        offsets = np.array([0.0, *(offset_between(visited.cells, ranked[0].cells) for visited in ranked[1:])])
+        comparable = [visited for visited, offset in zip(ranked, offsets, strict=True) if np.isfinite(offset)]
+        offsets = offsets[np.isfinite(offsets)]
+        sweeps = [visited.cells for visited in comparable]
+
+        probes = Sights.joined(*map(self._panel_probes, sweeps))
+        by_pose = self._slopes_by_pose(probes).reshape(len(sweeps), len(trough.mirror), -1)
         means = by_pose.mean(1)
-        slopes = joined(comparable, offsets.tolist(), trough)
-        lenses = np.array([sweep.lens for sweep in comparable])
+        slopes = joined(sweeps, offsets.tolist(), trough)
+        lenses = np.array([sweep.lens for sweep in sweeps])
         edges = self._with_errors(slopes, probes[: len(trough.mirror)], by_pose[0], lenses, np.zeros(0))
-        edges.sweep_offsets.extend(zip(offsets[1:].tolist(), means[1:] - means[0], strict=True))
-        return edges
+        of_steps = sum(visited.step_variance for visited in comparable) / len(comparable) ** 2
+        of_bloom = np.mean([sweep.bloom_variance for sweep in sweeps])
+        return replace(
+            edges,
+            shared_variance=float(of_steps + of_bloom),
+            lit_share=sweeps[0].lit_share,
+            visits=[visited.visit for visited in comparable if visited.visit],
+            sweep_offsets=list(zip(offsets[1:].tolist(), means[1:] - means[0], strict=True)),
+        )
 
     def _panel_probes(self, sweep: SweptCells) -> Sights:
         """Return the middle of each panel, as the sweep's nearest keyframe sees it."""
-        centres = self._poses.objects.to_site(self.number, self.settings.trough.mirror.centres)
+        centres = self._poses.objects_in(sweep.photo).to_site(self.number, self.settings.trough.mirror.centres)
         pixels = self._poses.view(sweep.photo).project(centres)
         return Sights(np.full(len(pixels), sweep.photo), np.full(len(pixels), self.number), pixels)
 
@@ -247,7 +340,7 @@ class _EdgeFinder:
         panel, panels = trough.panel_at(geometry.points[:, :2]), len(trough.mirror)
         counts = np.maximum(np.bincount(panel, minlength=panels), 1)
         return ModuleEdges(
-            index=int(self.block.placed.objects[self.number]),
+            index=self.index,
             number=self.number,
             slopes=slopes,
             photo_sigma=photo_sigma,

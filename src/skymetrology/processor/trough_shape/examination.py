@@ -3,25 +3,24 @@
 Every check works from the figures of modules and panels, since a plant's maps are on disk.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
 
-from skymetrology.checks import Check, verdict_of
+from skymetrology.checks import Check, recording, verdict_of
 from skymetrology.errors import listing
 from skymetrology.files.campaign import FlightCampaign
 from skymetrology.findings.trough_shape import BAND_NOT_FOUND, TroughResult
-from skymetrology.plant.mirror import Field
 from skymetrology.processor.trough_shape.defects import missing_panels, shape_defects
 from skymetrology.processor.trough_shape.dimensions import (
     band_width_checks,
     focal_length_checks,
     given_offset_checks,
-    module_length_checks,
     outline_size_check,
     panel_edge_checks,
     supports_check,
 )
-from skymetrology.processor.trough_shape.elevations import Drives, elevation_checks
 
 LOOSE_TRACKING_MRAD = 2.0  # as large as the slope errors of a typical mirror
 THIN_SHARE = 0.8  # of a module's mirror; gaps, supports and the tube's ends cost up to a tenth
@@ -29,18 +28,17 @@ LOST_SHARE = 0.5  # of the mirror that was swept; glare and clouds cost less, an
 ASKEW_MRAD = 15.0  # of a module's axis; its ends would miss its neighbours' by 0.1 m
 
 
-def examine(result: xr.Dataset, campaign: FlightCampaign, listed: Field, elevations_replaced: bool) -> list[Check]:
+def examine(result: xr.Dataset, campaign: FlightCampaign, of_elevations: Sequence[Check]) -> list[Check]:
     """Return the checks of the campaign's [trough] section and of its layout, and the plant's defects.
 
-    ``elevations_replaced`` says that the photos were evaluated with a common offset added to the listed elevations.
+    ``of_elevations`` are the checks of how the modules stood, which take their place among the others.
     """
     design = campaign.required_trough
     trough, findings = design.build(), TroughResult.of(result)
-    layout = design.layout.name if design.layout else "[trough.field]"
+    layout = layout_name(campaign)
     band_found = _band_found(result, findings)
     of_collector = [
         supports_check(trough),
-        *module_length_checks(trough, listed, layout),
         outline_size_check(findings.trust),
         *panel_edge_checks(result),
         *band_found,
@@ -49,17 +47,22 @@ def examine(result: xr.Dataset, campaign: FlightCampaign, listed: Field, elevati
     ]
     # Where the band was mostly lost, the edges that remain are false ones, and their distance means nothing.
     of_band = band_width_checks(result, trough, campaign.camera.fx_px) if verdict_of(band_found) == "good" else []
-    of_layout = [
-        *elevation_checks(Drives.of(result, listed), listed, layout, elevations_replaced),
-        *_axes(result, layout),
-    ]
+    of_layout = [*of_elevations, *_axes(result, layout)]
     checks = [*of_collector, *of_band, *of_layout, *_limitations(result, findings)]
 
     diameter = [check for check in of_band if check.code == "absorber-diameter"]
-    if verdict_of([*of_collector, *diameter]) == "good":
+    with recording() as of_readers:
+        spacing = [check for check in of_readers if check.code == "module-length"]
+    if verdict_of([*of_collector, *diameter, *spacing]) == "good":
         return [*checks, *missing_panels(result), *shape_defects(result, design.evaluation.absorber_tolerance_m)]
     message = "No defects of panels and tubes are named while the collector's dimensions are in doubt."
     return [*checks, Check("defects-withheld", "note", message)]
+
+
+def layout_name(campaign: FlightCampaign) -> str:
+    """Return where the modules are listed, for a message."""
+    layout = campaign.required_trough.layout
+    return layout.name if layout else "[trough.field]"
 
 
 def _band_found(result: xr.Dataset, findings: TroughResult) -> list[Check]:
@@ -101,8 +104,9 @@ def _limitations(result: xr.Dataset, findings: TroughResult) -> list[Check]:
     ids, notes = result["module"].values, []
     if findings.combined_deviation:
         message = (
-            f"The tube of {listing(findings.combined_deviation)} was not located, which takes oblique photos from near "
-            "by. Their maps show the combined deviation of mirror and absorber, not the mirror's shape alone."
+            f"The tube of {listing(findings.combined_deviation)} was not located, which takes a tube that does not "
+            "glow, and oblique photos from near by. Their maps show the combined deviation of mirror and absorber, "
+            "not the mirror's shape alone."
         )
         notes.append(Check("combined-deviation", "note", message, tuple(findings.combined_deviation)))
 
@@ -116,9 +120,12 @@ def _limitations(result: xr.Dataset, findings: TroughResult) -> list[Check]:
     sigmas = result["tracking_deviation_uncertainty"].values
     loose = tuple(ids[sigmas > LOOSE_TRACKING_MRAD])
     if loose:
+        remedy = "Turn the camera by 180° on every other pass, or fly a detail pass."
+        if "pointing_error" in result:
+            remedy = "Calibrate the camera, or fly both before and after noon."
         message = (
             f"The photos have too little parallax to find the tracking of {listing(loose)} within "
-            f"{LOOSE_TRACKING_MRAD:g} mrad. Turn the camera by 180° on every other pass, or fly a detail pass."
+            f"{LOOSE_TRACKING_MRAD:g} mrad. {remedy}"
         )
         notes.append(Check("loose-tracking", "note", message, loose, np.nanmax(sigmas), LOOSE_TRACKING_MRAD, "mrad"))
     return notes

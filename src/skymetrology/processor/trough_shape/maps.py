@@ -44,6 +44,7 @@ class SlopeSamples:
     points: Array  # (sample, 3)
     centred: Array  # the deviation if the ray met the tube's centre
     grazing: Array  # what the tube's radius adds or takes off
+    sides: Array  # of the tube, ±1 where the step itself tells, and 0 elsewhere
     couplings: tuple[Array, Array, Array]
     quality: Array  # relative standard deviations
     spacing: float  # between samples along an edge
@@ -101,7 +102,7 @@ class SlopeMap:
 def slope_map(samples: SlopeSamples, trough: Trough, grid: Grid, photo_sigma: Array) -> SlopeMap | None:
     """``photo_sigma`` is how far each photo's pose error may shift all its samples. Wind adds a sway to that."""
     thin = slice(None, None, len(samples.centred) // ROBUST_SAMPLES + 1)
-    turn = float(_likeliest_tilt(samples.centred[thin], samples.grazing[thin]))
+    turn = float(_likeliest_tilt(samples.centred[thin], samples.grazing[thin], samples.sides[thin]))
     turn *= abs(turn) > ROBUST_SCALES[0]  # outlines may miss a module's turn by more than any panel is out of shape
     samples, numbers = replace(samples, centred=samples.centred - turn), trough.panel_at(samples.points[:, :2])
     panels = [panel for run in by_label(numbers) if (panel := _sorted_out(samples, run, int(numbers[run[0]]), trough))]
@@ -197,24 +198,24 @@ def _sorted_out(samples: SlopeSamples, run: Array, number: int, trough: Trough) 
     half = tuple(trough.mirror.half_sizes[number].round(6))
     xy, couplings = samples.points[run, :2] - trough.mirror.centres[number, :2], [c[run] for c in samples.couplings]
     basis, centred, grazing = basis_for(half, SMOOTH_WAVE), samples.centred[run], samples.grazing[run]
-    design = basis.design(xy, *couplings)
+    design, known = basis.design(xy, *couplings), samples.sides[run]
     # A reversed panel is off by as much as the two sides differ, so it is tried as a second starting point.
     x, height = samples.points[run, 0], trough.reversed_height(number)
     if_reversed = couplings[0] * height(x) + couplings[1] * height.deriv()(x)
-    misfits = [np.median(np.abs(np.abs(centred - start) - grazing)) for start in (0, if_reversed)]
+    misfits = [np.median(np.abs(_misses(centred - start, grazing, known))) for start in (0, if_reversed)]
     is_reversed = bool(misfits[1] < REVERSED_GAIN * misfits[0])
     if is_reversed:
         centred = centred - if_reversed
     thin = slice(None, None, len(run) // ROBUST_SAMPLES + 1)
     share = min(1, samples.spacing * thin.step / ROBUST_LENGTH)
-    fitted = _likeliest_tilt(centred[thin], grazing[thin])
-    sides = np.where(centred > fitted, 1.0, -1.0)
+    fitted = _likeliest_tilt(centred[thin], grazing[thin], known[thin])
+    sides = _sides(centred - fitted, known)
     residual = centred - sides * grazing - fitted
     for scale in ROBUST_SCALES:  # the surface grows freer as the tolerance narrows
         weights = share / (scale * (1 + (residual / scale) ** 2 / 3)) ** 2
         evidence = evidence_of(basis, design[thin], (centred - sides * grazing)[thin], weights[thin])
         fitted = design @ evidence.solve(ROBUST_SPECTRUM).coefficients
-        sides = np.where(centred > fitted, 1.0, -1.0)
+        sides = _sides(centred - fitted, known)
         residual = centred - sides * grazing - fitted
     keep = np.abs(residual) < max(OUTLIER * robust_spread(residual), 2 * ROBUST_SCALES[-1])
     keep &= np.abs(residual) < 0.3 * grazing
@@ -225,10 +226,20 @@ def _sorted_out(samples: SlopeSamples, run: Array, number: int, trough: Trough) 
     return Panel(number, run[keep], xy[keep], basis, design[keep], sides[keep], values, is_reversed)
 
 
-def _likeliest_tilt(centred: Array, grazing: Array) -> Array:
+def _sides(centred: Array, known: Array) -> Array:
+    """Return the side of the tube that each sample is nearer to, unless its side is ``known``."""
+    nearer = np.where(centred > 0, 1.0, -1.0)
+    return np.where(known == 0, nearer, known)
+
+
+def _misses(centred: Array, grazing: Array, known: Array) -> Array:
+    return np.asarray(centred - _sides(centred, known) * grazing)
+
+
+def _likeliest_tilt(centred: Array, grazing: Array, known: Array) -> Array:
     """The true tilt explains the edges of both sides. One that takes each side for the other explains half of them."""
     tilts = np.linspace(-2, 2, 61) * TILT_SIGMA
-    misses = (np.abs(centred - tilts[:, None]) - grazing) / ROBUST_SCALES[1]
+    misses = _misses(centred - tilts[:, None], grazing, known) / ROBUST_SCALES[1]
     return np.asarray(tilts[(np.exp(-(misses**2 + (tilts[:, None] / TILT_SIGMA) ** 2) / 2)).sum(1).argmax()])
 
 

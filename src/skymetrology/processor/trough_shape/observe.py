@@ -7,6 +7,7 @@ import numpy as np
 from skymetrology.errors import UnusablePhotoError
 from skymetrology.files.photos.metadata import Photo
 from skymetrology.numeric import Array, length
+from skymetrology.plant.mirror import Field
 from skymetrology.plant.projection import projection
 from skymetrology.plant.trough import Trough
 from skymetrology.processor.measuring import Pace
@@ -27,6 +28,10 @@ IN_BAND_STEP, OUTSIDE_STEP = 0.003, 0.04  # from near by, where each frame is se
 KEYFRAME_STEP, FOLLOWED_STEP = 0.07, 0.001  # from high up
 FULL_FRAME = 50  # modules; a keyframe with fewer tells less and costs less, so such keyframes lie closer
 LEAST_FULLNESS = 0.35
+SAME_ROW = 3.0  # metres across the axis, within which modules stand in one row
+
+_PARKED_CAUSES = "by the layout's places and elevation_deg"
+_TRACKING_CAUSES = "by the layout and the sun at its time; check the camera's clock and [site] timezone"
 
 
 @dataclass(frozen=True)
@@ -51,13 +56,34 @@ def band_reach(trough: Trough, height: Array) -> Array:
 
 def modules_in_view(survey: Survey, search: Search) -> Array:
     """Return the modules that face the camera and have their middle in its picture."""
-    field, view = survey.field, search.view
+    view = search.view
     near = survey.near(view)
-    lens = field.to_object(near, view.position)
+    field = survey.listed(near, search.fix.time)
+    lens = lenses_over(field, search)
     faces_across = (np.abs(np.arctan2(lens[:, 0], lens[:, 2])) < WIDEST_ACROSS) & (lens[:, 2] > 0)
     faces_along = np.abs(lens[:, 1]) < np.tan(WIDEST_ALONG) * length(lens[:, ::2])
-    facing = near[faces_across & faces_along]
-    return np.asarray(facing[view.camera.contains(view.project(field.to_site(facing, np.zeros(3))))])
+    facing = np.flatnonzero(faces_across & faces_along)
+    is_in_picture = view.camera.contains(view.project(field.origins[facing]))
+    return np.asarray(near[facing[is_in_picture]])
+
+
+def lenses_over(field: Field, search: Search) -> Array:
+    """Return the recorded position (module, 3) in the frame of each of these modules."""
+    return field.to_object(np.arange(len(field)), search.view.position)
+
+
+def _height_on_axis(lenses: Array) -> float:
+    """Return the camera's distance from the modules whose optical axes it is nearest to.
+
+    In an oblique view the other rows in the picture lie much nearer, or much further away.
+    """
+    facing = lenses[lenses[:, 2] > 0]
+    beside = np.abs(facing[:, 0])
+    return float(np.median(facing[beside <= beside.min() + SAME_ROW, 2]))
+
+
+def _is_coarse(search: Search, lenses: Array) -> bool:
+    return _height_on_axis(lenses) / search.view.camera.fx > COARSE_PIXEL
 
 
 @dataclass(frozen=True)
@@ -68,12 +94,14 @@ class Observer:
     def __call__(self, image: Array, search: Search, _: Photo) -> Observation:
         objects = modules_in_view(self.survey, search)
         if not len(objects):
-            raise UnusablePhotoError("no module faces it, by the layout's places and elevation_deg")
+            causes = _TRACKING_CAUSES if self.survey.drives else _PARKED_CAUSES
+            raise UnusablePhotoError(f"no module faces it, {causes}")
         registration = register(image, search, self.survey, objects)
         if registration is None:
-            raise MirrorsNotFoundError("the modules' outlines were not found where the layout puts them", objects)
+            where = f"where they should be {_TRACKING_CAUSES}" if self.survey.drives else "where the layout puts them"
+            raise MirrorsNotFoundError(f"the modules' outlines were not found {where}", objects)
         sightings, in_band = {}, []
-        if not (search.fix.is_frame and self._is_coarse(search, objects)):
+        if not (search.fix.is_frame and _is_coarse(search, lenses_over(registration.listed, search))):
             for number in np.flatnonzero(registration.outlined).tolist():
                 sightings[int(objects[number])], is_in_band = self._sighting(image, registration, number)
                 in_band += [objects[number]] if is_in_band else []
@@ -85,12 +113,12 @@ class Observer:
         The pace looks one stride ahead, so it holds until the next keyframe.
         """
         near = self.survey.near(search.view)
-        lenses = self.survey.field.to_object(near, search.view.position)
+        lenses = lenses_over(self.survey.listed(near, search.fix.time), search)
         lenses = lenses[lenses[:, 2] > 0]
         if not len(lenses):
             return Pace(OUTSIDE_STEP * max(search.view.position[2] - self.survey.heights[0], 1.0), is_held=True)
-        height = float(np.median(lenses[:, 2]))
-        is_coarse = self._is_coarse(search, near)
+        height = _height_on_axis(lenses)
+        is_coarse = _is_coarse(search, lenses)
         fullness = np.clip(len(modules_in_view(self.survey, search)) / FULL_FRAME, LEAST_FULLNESS, 1.0)
         stride = float(KEYFRAME_STEP * fullness if is_coarse else OUTSIDE_STEP) * height
         reach = self.trough.mirror.bounds[1, 0] + band_reach(self.trough, lenses[:, 2]) + 3 * search.slack
@@ -98,10 +126,6 @@ class Observer:
         if is_coarse:
             return Pace(stride, FOLLOWED_STEP * height if meets_band else np.inf, is_held=True)
         return Pace(IN_BAND_STEP * height if meets_band else stride, is_held=True)
-
-    def _is_coarse(self, search: Search, modules: Array) -> bool:
-        heights = self.survey.field.to_object(modules, search.view.position)[:, 2]
-        return bool(np.median(heights[heights > 0]) / search.view.camera.fx > COARSE_PIXEL)
 
     def _sighting(self, image: Array, registration: Registration, number: int) -> tuple[Sighting, bool]:
         """Search one module for the band and the tube. Also return whether the band can lie on it."""

@@ -24,6 +24,7 @@ from skymetrology.processor.trough_shape.cell_slopes import CellSlopes
 from skymetrology.processor.trough_shape.edges import ModuleEdges
 from skymetrology.processor.trough_shape.maps import slope_map
 from skymetrology.processor.trough_shape.standing import standing_variables
+from skymetrology.processor.trough_shape.turns import ModuleTurn, module_turn
 
 END_REACH = 0.05  # metres past the end of the tube, beyond which the mirror shows nothing of it
 VIEWS_APART = 1.0  # metres along the axis between two views, from which one shows what the other cannot
@@ -39,6 +40,8 @@ class MapSettings:
     cell: float
     largest_uncertainty: float
     from_the_air: bool
+    collectors: Array  # (module,): the number of each one's collector
+    blocks: int  # in which the flight was adjusted
 
     @cached_property
     def grid(self) -> Grid:
@@ -55,8 +58,8 @@ class ModuleShape:
     edge_difference: float
     reversed_panels: Sequence[int]
     standing: dict[str, xr.Variable]  # what its outlines show
-    tracking: float
-    tracking_sigma: float
+    lit_share: float
+    turn: ModuleTurn
     step_mrad: float  # to which its maps are rounded
 
 
@@ -90,18 +93,29 @@ def maps_task(
     surfaces = [surface for surface in fitted if np.isfinite(surface.deviation).any()]
     too_uncertain = sorted({one.edges.index for one in fitted} - {one.edges.index for one in surfaces})
 
-    without_tube = [surface for surface in surfaces if settings.from_the_air and not surface.edges.tube]
-    corrections = {}
-    if without_tube and placed.covariance is not None:
-        means = np.array([finite_mean(surface.deviation) for surface in without_tube])
-        found = axis_corrections([surface.edges for surface in without_tube], means, placed.poses, placed.covariance)
-        corrections = {surface.edges.index: one for surface, one in zip(without_tube, found, strict=True)}
+    corrections: dict[int, AxisCorrection] = {}
+    for has_tube in (False, True):
+        alike = [surface for surface in surfaces if bool(surface.edges.tube) == has_tube]
+        corrections |= _corrections(settings, alike, placed, by_band=settings.from_the_air and not has_tube)
 
-    turns = placed.poses.minus(placed.recorded)
+    moves = placed.poses.minus(placed.recorded)
     parts = []
     for surface in surfaces:
-        parts += _packed_module(settings, surface, corrections.get(surface.edges.index), placed, turns)
+        parts += _packed_module(settings, surface, corrections[surface.edges.index], placed, moves)
     return Outcome(Mapped([surface.edges.index for surface in surfaces], too_uncertain), parts)
+
+
+def _corrections(
+    settings: MapSettings, surfaces: Sequence[_Surface], placed: PlacedBlock, by_band: bool
+) -> dict[int, AxisCorrection]:
+    """Return the turns of these modules: by the band too, or by their outlines alone."""
+    if not surfaces:
+        return {}
+    modules = [surface.edges for surface in surfaces]
+    indices = [module.index for module in modules]
+    means = np.array([finite_mean(surface.deviation) for surface in surfaces]) if by_band else None
+    found = axis_corrections(modules, means, placed, settings.collectors[indices], settings.blocks)
+    return dict(zip(indices, found, strict=True))
 
 
 def _surface(settings: MapSettings, edges: ModuleEdges, spectrum: Spectrum) -> _Surface | None:
@@ -126,16 +140,16 @@ def _shows_tube(trough: Trough, grid: Grid, lens: Array) -> Array:
 
 
 def _packed_module(
-    settings: MapSettings, surface: _Surface, correction: AxisCorrection | None, placed: PlacedBlock, turns: Array
+    settings: MapSettings, surface: _Surface, correction: AxisCorrection, placed: PlacedBlock, moves: Array
 ) -> list[bytes]:
     trough, grid, edges = settings.trough, settings.grid, surface.edges
     deviation, of_poses = surface.deviation, edges.pose_variances
-    move, to_site = turns[placed.poses.object_columns(edges.number)], placed.poses.objects.object_to_site[edges.number]
-    tracking, tracking_sigma = -move[4], edges.turn_sigma
-    if correction:
+    move = moves[placed.poses.object_columns(edges.number)]
+    to_site = placed.poses.objects.object_to_site[edges.number]
+    if correction.variance is not None:
         deviation = deviation + np.float32(correction.deviation)
         of_poses = np.maximum(of_poses - of_poses.mean(), 0) + max(correction.variance, OWN_TURN**2 / 2)
-        tracking, tracking_sigma = tracking - correction.turn, correction.turn_sigma
+    of_poses = of_poses + edges.shared_variance
 
     is_known = np.isfinite(deviation)
     of_seats = (placed.seat * grid.x / (2 * focus_distance(grid.x, trough.focal_length) ** 2)) ** 2
@@ -156,8 +170,8 @@ def _packed_module(
         standing=standing_variables(
             move, to_site, placed.edge_support[edges.number], placed.facets[edges.number], deviation, grid
         ),
-        tracking=tracking if settings.from_the_air else np.nan,
-        tracking_sigma=tracking_sigma if settings.from_the_air else np.nan,
+        lit_share=edges.lit_share,
+        turn=module_turn(move[4], correction, edges.visits) if settings.from_the_air else ModuleTurn(),
         step_mrad=float(step),
     )
     sdx_mrad = (-1e3 * np.sign(grid.x)).astype(np.float32) * deviation

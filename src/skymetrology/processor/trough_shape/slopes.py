@@ -7,14 +7,18 @@ import numpy as np
 from skymetrology.numeric import Array, by_label, length, unit
 from skymetrology.optics.reflection import reflect
 from skymetrology.optics.trough import focus_distance, normal_angle
-from skymetrology.plant.frames import rotated_back
 from skymetrology.plant.trough import SLEEVE_LENGTH, Trough
-from skymetrology.processor.pose.poses import Poses, Sights
+from skymetrology.processor.pose.poses import Sights
+from skymetrology.processor.trough_shape.glow import lit_side, sees_both_edges_lit
 
 MASK_MARGIN_PX = 4.5  # a step's window must stay clear of whatever is masked
 BAND_SPREAD = 2.0  # patches of dust make the band up to this much brighter than usual
 BELOW_SKY = 0.85  # room for noise in the sky's own level
 PATCH_WIDTH = 0.5  # metres
+PLAUSIBLE = 0.006  # radians; most of any mirror is better than this
+CLEARLY_LIT = 2.0  # times the contrast of a dark band, which the unlit edge of a lit one has too
+LEAST_LIT_SHARE = 0.2  # of a module's contrast; less is clouds in the photos that hardly show the band
+DIMMEST_GLOW = 0.5  # of its usual brightness; a step that ends lower leads to a cloud
 
 
 def on_parabola(lenses: Array, rays: Array, focal_length: float) -> Array:
@@ -109,5 +113,30 @@ def between_band_and_sky(edges: Edges, points: Array, plausible: Array, panel_le
     return np.asarray(across & (edges.dark < BELOW_SKY * darkest_sky))
 
 
-def suns_in_module(poses: Poses, module: int, suns: Array) -> Array:
-    return rotated_back(poses.objects.object_to_site[module], suns)
+def band_edges(edges: Edges, geometry: Geometry, centred: Array, grazing: Array) -> tuple[Array, Array]:
+    """Return which steps are edges of the tube, and for those of a lit band on which side of it.
+
+    The side is ±1 as in `optics.trough.normal_angle`, and 0 for a dark band, whose steps cannot
+    tell. ``centred`` and ``grazing`` are from `Geometry.deviations`. Each photo's band is dark or
+    lit, whichever explains more of the contrast near its expected edges.
+    """
+    trough, x = geometry.trough, geometry.points[:, 0]
+    side_if_dark = np.where(edges.rising, 1.0, -1.0)
+    fits_dark = np.abs(centred - side_if_dark * grazing) < PLAUSIBLE
+    fits_lit = np.abs(centred + side_if_dark * grazing) < PLAUSIBLE
+    contrast = edges.bright.astype(float) - edges.dark
+    for_dark, for_lit = (np.bincount(edges.photos, contrast * fits) for fits in (fits_dark, fits_lit))
+    is_lit_photo = for_lit > CLEARLY_LIT * for_dark
+    if for_lit[is_lit_photo].sum() < LEAST_LIT_SHARE * for_dark.sum():
+        is_lit_photo[:] = False
+    is_lit = is_lit_photo[edges.photos]
+
+    is_edge = np.zeros(len(edges), bool)
+    if not is_lit.all():
+        dark = ~is_lit
+        is_edge[dark] = between_band_and_sky(edges[dark], geometry.points[dark], fits_dark[dark], trough.panel_length)
+    if is_lit.any():
+        glow = np.median(edges.bright[is_lit & fits_lit])
+        is_of_tube = (-side_if_dark == lit_side(x)) | sees_both_edges_lit(x, trough.focal_length)
+        is_edge |= is_lit & is_of_tube & (edges.bright > DIMMEST_GLOW * glow)
+    return is_edge, np.where(is_lit, -side_if_dark, 0.0)

@@ -18,7 +18,7 @@ from skymetrology.processor.measuring import Run, Shot
 from skymetrology.processor.pose.survey import Survey
 from skymetrology.processor.store import packed
 from skymetrology.processor.trough_shape.dips import cells_of, find_dips, luma_levels, sample_cells
-from skymetrology.processor.trough_shape.observe import LARGEST_SLOPE_ERROR, band_reach, modules_in_view
+from skymetrology.processor.trough_shape.observe import LARGEST_SLOPE_ERROR, band_reach, lenses_over, modules_in_view
 
 LEAST_FRAMES = 10  # fewer are a fly-by, not a sweep
 MOST_FRAMES = 1000  # of one sweep; a drone that lingers longer adds nothing but memory
@@ -29,7 +29,9 @@ TICKS = 64  # to a frame, in which a dip's ends are saved
 class Sweep:
     """One passage of the band over one module. Its frames are ordered by the lens's x in that module."""
 
-    ticks: Array  # (y, x, 2): when each cell goes dark and bright again; 0 where it has no dip
+    ticks: Array  # (y, x, 2): when the band reaches each cell and leaves it; 0 where it was not found
+    is_lit: Array  # (y, x): whether the band was brighter than the sky there
+    times: Array  # (frame,): seconds
     positions: Array  # (frame, enu) as recorded, in the GNSS frame
     skews: Array  # (frame, enu): the velocity times the module's row's phase, which the readout time makes a distance
     travelled: Array  # (frame,): metres along the recorded path
@@ -68,6 +70,7 @@ class TroughSweeper:
         self._keyframes = np.flatnonzero([shot.is_keyframe for shot in self._shots])
         self._number = -1
         self._candidates = np.zeros(0, int)
+        self._listed = survey.field.select(self._candidates)
         self._in_band: set[int] = set()
         self._under_way: dict[int, _Series] = {}
         self._finished: list[tuple[int, bool, bytes]] = []
@@ -76,7 +79,8 @@ class TroughSweeper:
         self._number += 1
         if shot.is_keyframe:
             self._candidates = modules_in_view(self._survey, shot.search)
-        lenses = self._survey.field.to_object(self._candidates, shot.search.view.position)
+            self._listed = self._survey.listed(self._candidates, shot.search.fix.time)
+        lenses = lenses_over(self._listed, shot.search)
         reach = self._trough.mirror.bounds[1, 0] + band_reach(self._trough, lenses[:, 2])
         in_band = set(self._candidates[np.abs(lenses[:, 0]) < reach].tolist())
         for index in sorted(self._under_way.keys() - in_band):
@@ -116,7 +120,9 @@ class TroughSweeper:
         if len(series.shots) < LEAST_FRAMES:
             return
         search = self._shots[0].search
-        lenses = self._survey.field.to_object(index, self._positions[series.shots] - search.shift)
+        times = np.array([self._shots[number].search.fix.time for number in series.shots])
+        module = self._survey.listed(np.array([index]), float(times.mean()))
+        lenses = module.to_object(0, self._positions[series.shots] - search.shift)
         order = _one_way(lenses[:, 0] / lenses[:, 2])
         has_crossed = lenses[order[0], 0] < self._trough.mirror.bounds[1, 0] and (
             lenses[order[-1], 0] > self._trough.mirror.bounds[0, 0]
@@ -124,13 +130,15 @@ class TroughSweeper:
         if len(order) < LEAST_FRAMES or not has_crossed:
             return
         brightness = np.stack([series.brightness[number] for number in order])
-        dips = find_dips(brightness, lenses[order], self._trough, LARGEST_SLOPE_ERROR)
+        dips, is_lit = find_dips(brightness, lenses[order], self._trough, LARGEST_SLOPE_ERROR)
         shots = np.array(series.shots)[order]
         velocities = np.array([self._shots[number].search.fix.view.velocity for number in shots])
         phases = row_phase(np.array(series.rows)[order], search.fix.view.camera.height)
         about = self._keyframes_about(series.shots[0], series.shots[-1])
         sweep = Sweep(
             ticks=np.nan_to_num(dips * TICKS).round().astype(np.uint16),
+            is_lit=is_lit,
+            times=times[order],
             positions=self._positions[shots],
             skews=velocities * phases[:, None],
             travelled=self._travelled[shots],
