@@ -34,6 +34,11 @@ def test_times_outside_the_log_are_named(tmp_path):
 
 
 TEN_UTC = datetime.fromisoformat("2026-04-21T10:00Z")
+CAMS = (
+    "# Time reference: Universal time (UT)\n# Summarization (integration) period: 0 year 0 month 0 day 0 h 15 min 0 s\n"
+    "# Observation period;Clear sky BNI;DHI;BNI\n2026-04-21T10:00:00.0/2026-04-21T10:15:00.0;230;17.5;212.5"
+)
+LONG_PREAMBLE = "Time, DNI and more are logged.\n" + "".join(f"Gain of channel {n},1.0{n}\n" for n in range(3000))
 
 
 @pytest.mark.filterwarnings("error")
@@ -53,6 +58,16 @@ TEN_UTC = datetime.fromisoformat("2026-04-21T10:00Z")
         "time,dni,dhi\n2026-04-21 04:00 MDT,850,70",
         "time,tz,dni,dhi\n2026-04-21 11:00,+01:00,850,70",
         "Station: PSA\nTime zone: UTC+1\ntime,dni,dhi\n2026-04-21 11:00,850,70",
+        "Time zone: 1\ntime,dni,dhi\n2026-04-21 11:00,850,70",
+        "Station;Solar One;UTC offset [h];-7.0\ntime;dni;dhi\n2026-04-21 03:00;850;70",
+        "Source;Local Time Zone;Time Zone;Solar Zenith Units\nNSRDB;1;0;Degree\ntime;dni;dhi\n2026-04-21 10:00;850;70",
+        "Source,Time Zone,Elevation,Local Time Zone,DNI Units\nNSRDB,0,500.5,1,w/m2\n"
+        "Year,Month,Day,Hour,Minute,DNI,DHI\n2026,4,21,10,0,850,70",
+        "Source,Time Zone,Local Time Zone\nNSRDB,5.5,5.5\nYear,Month,Day,Hour,Minute,DNI,DHI\n2026,4,21,15,30,850,70",
+        '0,"Guadix, Spain",NA,1,37,-2,500,"See https://example.org"\nObservationTime(LST),Clear Sky DNI,'
+        "Direct Normal Irradiance (DNI) W/m2,Diffuse Horizontal Irradiance (DIF) W/m2\n04/21/2026 11:00,900,850,70",
+        CAMS,
+        pytest.param(LONG_PREAMBLE + "Time zone: UTC+3\ntime,dni,dhi\n2026-04-21 13:00,850,70", id="long preamble"),
         "Date\tTime\tDNI\tDHI\n[dd.mm.yyyy]\t[hh:mm:ss]\t[W/m2]\t[W/m2]\n21.04.2026\t12:00:00\t850,0\t70",
         "date,time (UTC),dni,dhi\n20260421,1000,850,70",
         "Year,Month,Day,Hour,Minute,DNI,DHI\n2026,4,21,12,0,850,70",
@@ -84,3 +99,12 @@ def test_a_heading_tells_whether_the_day_comes_first(tmp_path):
 def test_a_radiometers_code_is_blank_but_its_flux_is_not(tmp_path):
     (tmp_path / "r.csv").write_text("time,R1 [W/m2]\n2026-04-21T10:00Z,-9999\n2026-04-21T10:01Z,9999\n")
     assert read_radiometers(tmp_path / "r.csv", ["R1"], None).columns["R1_w_m2"] == approx([np.nan, 9999], nan_ok=True)
+
+
+def test_solar_time_and_sparse_readings_are_named_as_the_cause(tmp_path):
+    (tmp_path / "w.csv").write_text(CAMS.replace("Universal time (UT)", "True solar time (TST)"))
+    with pytest.raises(InputError, match="true solar time"):
+        read_weather(tmp_path / "w.csv", None)
+    (tmp_path / "w.csv").write_text("time,dni,dhi\n2026-04-21T09:30Z,850,70\n2026-04-21T10:30Z,850,70")
+    with pytest.raises(InputError, match="60 minutes apart"):
+        read_weather(tmp_path / "w.csv", None).at("dni_w_m2", [TEN_UTC])

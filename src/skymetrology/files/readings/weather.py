@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from skymetrology.errors import InputError, listing
+from skymetrology.files.readings.weather_services import IRRADIANCE, read_service, service_of
 from skymetrology.files.tables import Column, read_table
-from skymetrology.files.tables.accounts import Use, account_of, open_account
-from skymetrology.files.text import read_bytes, read_whole
+from skymetrology.files.tables.accounts import account_of, section_of
+from skymetrology.files.text import read_bytes
 from skymetrology.numeric import Array
 
 LONGEST_GAP = 300.0  # seconds between readings; more, and a cloud could hide in it
-IRRADIANCE = (-50.0, 1600.0)  # instruments read a little below zero at night
 _NAMES = {
     "dni_w_m2": ("direct normal", "direct normal irradiance", "bni", "direct normal*", "dni*"),
     "dhi_w_m2": ("diffuse horizontal", "diffuse horizontal irradiance", "diffuse", "dif", "diffuse horiz*", "dhi*"),
@@ -41,6 +41,13 @@ class Log:
             missed = dict.fromkeys(
                 f"{time.astimezone(UTC):%Y-%m-%d %H:%M:%S}" for time, ok in zip(times, covered, strict=True) if not ok
             )
+            gaps = (seconds[after] - seconds[after - 1])[~covered]
+            if np.isfinite(gaps).all():
+                raise InputError(
+                    f"{self.path}: no {name} for {listing(missed, 4)} UTC, where its readings lie "
+                    f"{gaps.max() / 60:.0f} minutes apart. A cloud could pass unseen: give a log with a "
+                    f"reading at least every {LONGEST_GAP / 60:g} minutes."
+                )
             first, last = (datetime.fromtimestamp(moment, UTC) for moment in self.seconds[[0, -1]])
             raise InputError(
                 f"{self.path}: no {name} for {listing(missed, 4)} UTC. It runs from {first:%Y-%m-%d %H:%M:%S} to "
@@ -77,10 +84,12 @@ def read_radiometers(path: Path, names: Sequence[str], timezone: str | None) -> 
 
 
 def read_weather(path: Path, timezone: str | None, names: Sequence[str] = ("dni_w_m2", "dhi_w_m2")) -> Log:
-    """Any table, or a SURFRAD station's file."""
-    first, second, *_ = *read_bytes(path, 2000).decode("latin-1").splitlines(), "", ""
-    if " m version " in second:
-        return _surfrad(path, names)
+    """Read any table, or a file of one of the `SERVICES`, unless [[tables]] says how to read that."""
+    by_hand = section_of(path)
+    service = None if by_hand.columns or by_hand.timezone else service_of(path)
+    if service:
+        return Log(path, *read_service(path, service, names))
+    first, *_ = *read_bytes(path, 2000).decode("latin-1").splitlines(), ""
     columns = [Column(name, aliases=_NAMES[name], required=False, limits=IRRADIANCE) for name in names]
     log = read_log(path, columns, timezone, is_station=bool(_MIDC.search(first)))
     if 0.1 < np.nanmax(log.columns[names[0]], initial=0) < IRRADIANCE[1] / 1000:
@@ -90,20 +99,3 @@ def read_weather(path: Path, timezone: str | None, names: Sequence[str] = ("dni_
             outcome="doubt",
         )
     return log
-
-
-def _surfrad(path: Path, names: Sequence[str]) -> Log:
-    from pvlib import iotools
-
-    read_whole(path)  # for its limit of size
-    try:
-        frame = iotools.read_surfrad(path.resolve())[0]
-        found = {name: frame[name[:3]].where(frame[f"{name[:3]}_flag"] == 0) for name in names}
-    except (ValueError, KeyError, IndexError, TypeError) as error:
-        raise InputError(f"{path}: not a readable station file ({error!r}). Download it again.") from None
-    columns = {name: np.array(values.where(values.between(*IRRADIANCE)), float) for name, values in found.items()}
-    account = open_account(path, "SURFRAD")[0]
-    account.rows, account.columns = len(frame), [Use("year to minute", "time", zone="UTC")]
-    account.columns += [Use(name[:3], name, "W/m²", blank_rows=int(np.isnan(columns[name]).sum())) for name in names]
-    account.note("A SURFRAD file. Flagged readings count as blank, and its other instruments are not used.")
-    return Log(path, np.array([time.timestamp() for time in frame.index]), columns)

@@ -1,7 +1,9 @@
 """Finding a table in a file: the separator or sheet, the header, and the rows below it."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -12,7 +14,9 @@ from skymetrology.files.tables.columns import Column, by_hand, matches_in
 from skymetrology.files.tables.headings import simplified
 from skymetrology.files.tables.readings import MOST_ROWS, Reading, Row, check_rows, readings_of
 
-HEADER_WITHIN_ROWS = 50
+HEADER_WITHIN_ROWS = 50  # these are all tried as the header; further down, only likely rows are
+ROWS_TO_DATA = 4  # from a header to the first row of numbers; a logger puts units and the like between
+MOST_LATE_HEADERS = 2000  # likely rows that are tried; a text with more is no table
 Given = Mapping[str, str | int]
 Numbering = Callable[[Row], Given]  # the columns of a table without a header, from its first row
 _NUMERIC = re.compile(r"[-+−]?[.,]?\d")
@@ -58,11 +62,20 @@ def locate(path: Path, columns: Sequence[Column], section: TableSection, numberi
     def sheet(reading: Reading, start: int, header: Row, headings: Row, given: Given, has_header: bool) -> Sheet:
         rows = heads[reading] + list(islice(reading.rows, MOST_ROWS))
         check_rows(path, len(rows))
-        preamble = list(reading.lines or map(" ".join, heads[reading]))[: start - has_header]
+        above = start - has_header
+        preamble = reading.first_lines(above) or ["\t".join(row) for row in rows[:above]]
         return Sheet(header, headings, given, rows[start:], start + 1, reading.separator, preamble, has_header)
 
     fits = {(one, n): fit(one, n) for one, rows in heads.items() for n in range(min(len(rows), HEADER_WITHIN_ROWS))}
     best = max(fits, key=fits.__getitem__, default=None)
+    is_long = any(len(rows) > HEADER_WITHIN_ROWS for rows in heads.values())
+    if is_long and not (best and _is_plain_header(heads[best[0]], best[1], fits[best][0], len(columns))):
+        # A second reading searches, so that the first keeps its rows and its errors.
+        for reading, searched in zip(heads, readings_of(path), strict=True):
+            if late := _late_header(searched, columns, named):
+                heads[reading] += islice(reading.rows, late + ROWS_TO_DATA)
+                fits[reading, late] = fit(reading, late)
+        best = max(fits, key=lambda place: (*fits[place], place[1] >= HEADER_WITHIN_ROWS), default=None)
     is_found = best and fits[best][0] and sum(map(is_numeric, headings_of(*best))) <= fits[best][0]
     if not is_found and (unheaded := _unheaded(heads, columns, section.columns, numbering)):
         reading, index, given = unheaded
@@ -71,12 +84,45 @@ def locate(path: Path, columns: Sequence[Column], section: TableSection, numberi
     if not best or not fits[best][0]:
         names = [column.name for column in columns if column.required] or [column.name for column in columns[:4]]
         raise InputError(
-            f"{path}: no header found in its first {HEADER_WITHIN_ROWS} rows. Start the table with one, such as: "
+            f"{path}: no header found. Start the table with one, such as: "
             f"{', '.join(names)}. Or give headings or column numbers in the campaign: {by_hand_remedy(path, names[0])}."
         )
     if len(sheets := {one.sheet for (one, _), found in fits.items() if found[0] == fits[best][0]}) > 1:
         raise InputError(f"{path}: the sheets {listing(sorted(sheets))} each hold such a table. Keep only one.")
     return sheet(best[0], best[1] + 1, header_of(*best), headings_of(*best), section.columns, True)
+
+
+def _is_plain_header(rows: list[Row], index: int, matched: int, sought: int) -> bool:
+    """Return whether a row names mostly known columns or several, and stands above rows of numbers."""
+    header, below = rows[index], rows[index + 1 : index + 1 + ROWS_TO_DATA]
+    is_above_data = any(len(row) >= matched and _holds_numbers(row) for row in below)
+    return matched == sought or (is_above_data and matched >= 3 and not _holds_numbers(header))
+
+
+def _holds_numbers(row: Row) -> bool:
+    return any(map(is_numeric, row))
+
+
+def _late_header(reading: Reading, columns: Sequence[Column], given: Given) -> int | None:
+    """Return the number of the row that fits best as a header, of those below the first rows."""
+    best, most = None, 0
+    with suppress(InputError):  # this may not be the file's separator
+        for index, row in islice(_rows_above_numbers(reading), MOST_LATE_HEADERS):
+            matched = len(matches_in(_headings(row, reading.separator), columns, given))
+            if matched > most:
+                best, most = index, matched
+    return best
+
+
+def _rows_above_numbers(reading: Reading) -> Iterator[tuple[int, Row]]:
+    """Yield each late row of words that has numbers closely below it, with its own number."""
+    wordy: deque[tuple[int, Row]] = deque(maxlen=ROWS_TO_DATA)
+    for index, row in islice(enumerate(reading.rows), HEADER_WITHIN_ROWS, MOST_ROWS):
+        if _holds_numbers(row):
+            yield from wordy
+            wordy.clear()
+        elif any(row):
+            wordy.append((index, row))
 
 
 def _headings(row: Row, separator: str) -> Row:

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
+from itertools import islice
+from operator import itemgetter
 
 from skymetrology.files.tables.columns import Column
 from skymetrology.files.tables.headings import zone_in
@@ -28,7 +30,10 @@ ALIASES: tuple[str, ...] = ("timestamp", "datetime", "date and time", "time of d
 ALIASES += ("zeit", "uhrzeit", "hora", "unix time", "epoch")
 _CLOCK_ONLY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?(?![\d:]).{0,10}|\d{1,4}|\d{6}")
 _ZONE_AFTER = re.compile(r"(.*:\d\d\S*(?: [AP]M)?) (?![AP]M)([-+A-Z].*)")
-_ZONE_LINE = re.compile(r"time[ _]?zone|\btz\b|\btimes?(tamps?)? (are|is|in)\b|time (reference|system|base)", re.I)
+_ZONE_KEY = re.compile(
+    r"time[ _]?zone|\btz\b|utc[ _]offset|\btimes?(tamps?)? (are|is|in)\b|time (reference|system|base)", re.IGNORECASE
+)
+_CELL_BORDER = re.compile(r"[;\t|]|,(?! )")
 
 
 def joined(parts: Mapping[str, list[str]]) -> tuple[list[str], list[str]]:
@@ -63,7 +68,34 @@ def _clock(cell: str) -> str:
 
 
 def preamble_zone(lines: Sequence[str]) -> str:
-    return next((zone for line in lines if _ZONE_LINE.search(line) and (zone := zone_in(line))), "")
+    """Return the zone that the lines above a header give as the value of a key such as 'Time zone'.
+
+    The value follows its key, or stands below it in a row of values. A local zone counts last, since
+    files in UTC state one too.
+    """
+    found = []
+    for line, next_line in zip(lines, [*lines[1:], ""], strict=False):
+        cells, cells_below = _CELL_BORDER.split(line), _CELL_BORDER.split(next_line)
+        has_values_below = len(cells) == len(cells_below) > 2
+        for place, cell in enumerate(cells):
+            if not (key := _ZONE_KEY.search(cell)):
+                continue
+            beside = cells[place + 1 : place + 2]
+            below = cells_below[place : place + 1] if has_values_below else []
+            zones = filter(None, map(_zone_value, [cell[key.end() :], *beside, *below]))
+            is_local = "local" in cell[: key.start()].lower()
+            found += [(is_local, zone) for zone in islice(zones, 1)]
+    return min(found, key=itemgetter(0), default=(False, ""))[1]
+
+
+def _zone_value(text: str) -> str:
+    """Return the zone that a key's value names. A bare number is hours ahead of UTC."""
+    value = re.sub(r"^\s*[\[(](h|hours?)[\])]", "", text).strip(' :="')
+    if hours := re.fullmatch(r"([-+]?)(0?\d|1[0-4])(\.\d+)? ?h?", value):
+        return f"UTC{hours[1] or '+'}{hours[2]}{hours[3] or ''}"
+    zone = zone_in(value)
+    is_other_key = zone == "SOLAR" and "time" not in value.lower()  # such as a solar zenith angle
+    return "" if is_other_key else zone
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,8 @@ import io
 import re
 import zipfile
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import islice
 from operator import itemgetter
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from skymetrology.files.text import MOST_TEXT_BYTES, read_text, read_whole
 
 MOST_ROWS = 1_048_576  # as in a spreadsheet
 MOST_COLUMNS = 1000
-PREAMBLE_LENGTH = 20_000  # characters; a coordinate system in WKT takes a tenth of that
+LONGEST_PREAMBLE_LINE = 20_000  # characters; a coordinate system in WKT takes a tenth of that
 Row = tuple[str, ...]  # the garbage collector soon ignores tuples of text, but walks lists again and again
 
 
@@ -26,7 +27,12 @@ class Reading:
     rows: Iterator[Row]
     separator: str = ""
     sheet: str = ""
-    lines: tuple[str, ...] = ()  # the first of a text, as they are written
+    text: str = field(default="", compare=False, repr=False)  # empty for a workbook
+
+    def first_lines(self, count: int) -> list[str]:
+        """Return the first lines of a text, as they are written."""
+        lines = islice(re.finditer(r".*\n|.+", self.text), count)
+        return [line[0][:LONGEST_PREAMBLE_LINE].rstrip("\n") for line in lines]
 
 
 def readings_of(path: Path) -> list[Reading]:
@@ -51,8 +57,7 @@ def _dialects(path: Path) -> list[Reading]:
             raise InputError(f"{path}, line {reader.line_num}: {error}. Check for an unclosed quote.") from None
 
     separators = [one for one in ",;\t|" if one in text] or [","]  # a single column has none
-    lines = tuple(text[:PREAMBLE_LENGTH].split("\n"))
-    return [Reading(rows(separator), separator, lines=lines) for separator in separators + [" "] * (" " in text)]
+    return [Reading(rows(separator), separator, text=text) for separator in separators + [" "] * (" " in text)]
 
 
 def _sheets(path: Path) -> list[Reading]:
