@@ -12,6 +12,7 @@ import tifffile
 from pyproj import Transformer
 from pyproj.exceptions import ProjError
 
+from skymetrology.app.geotiff import system_of
 from skymetrology.errors import InputError
 from skymetrology.files.photos.images import encoded
 from skymetrology.numeric import Array
@@ -97,5 +98,6 @@ def _in_degrees(tags: dict[str, Any], pixels: Array) -> Array:
     else:
         tie = np.ravel(tags["ModelTiepoint"])
         places = tie[3:5] + (pixels - tie[:2]) * tags["ModelPixelScale"][:2] * (1, -1)
-    system = int(tags.get("ProjectedCSTypeGeoKey") or tags["GeographicTypeGeoKey"])
-    return np.column_stack(Transformer.from_crs(system, 4326, always_xy=True).transform(*places.T))
+    system, to_its_unit = system_of(tags)
+    to_degrees = Transformer.from_crs(system, 4326, always_xy=True)
+    return np.column_stack(to_degrees.transform(*(to_its_unit * places).T))

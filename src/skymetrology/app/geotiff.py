@@ -1,0 +1,52 @@
+"""The coordinate system of a GeoTIFF, which its keys give as one code or by its parts."""
+
+from typing import Any
+
+from pyproj import CRS
+from pyproj.crs import CoordinateOperation, Datum, GeographicCRS, ProjectedCRS  # type: ignore[attr-defined]
+from pyproj.crs.coordinate_operation import TransverseMercatorConversion
+
+USER_DEFINED = 32767  # in place of a code, it says that other keys give the parts
+PROJECTED, TRANSVERSE_MERCATOR, METRE = 1, 1, 9001  # GeoTIFF's codes
+METRES_PER_UNIT = {METRE: 1.0, 9002: 0.3048, 9003: 1200 / 3937}
+
+
+def system_of(keys: dict[str, Any]) -> tuple[CRS, float]:
+    """Return the system, and the factor that takes the file's coordinates to that system's unit."""
+    if code := _code(keys, "ProjectedCSTypeGeoKey"):
+        return CRS.from_epsg(code), 1.0
+    geographic = _geographic(keys)
+    if keys.get("GTModelTypeGeoKey") != PROJECTED and "ProjectedCSTypeGeoKey" not in keys:
+        return geographic, 1.0
+    unit = _code(keys, "ProjLinearUnitsGeoKey") or METRE
+    if unit not in METRES_PER_UNIT:
+        raise ValueError("its coordinates are neither metres nor feet")
+    conversion = _projection(keys, METRES_PER_UNIT[unit])
+    return ProjectedCRS(conversion, geodetic_crs=geographic), METRES_PER_UNIT[unit]
+
+
+def _code(keys: dict[str, Any], name: str) -> int | None:
+    code = int(keys.get(name, USER_DEFINED))
+    return None if code in (0, USER_DEFINED) else code
+
+
+def _geographic(keys: dict[str, Any]) -> CRS:
+    if code := _code(keys, "GeographicTypeGeoKey"):
+        return CRS.from_epsg(code)
+    if code := _code(keys, "GeogGeodeticDatumGeoKey"):
+        return GeographicCRS(datum=Datum.from_epsg(code))
+    raise ValueError("it names no datum")
+
+
+def _projection(keys: dict[str, Any], metres_per_unit: float) -> CoordinateOperation:
+    if code := _code(keys, "ProjectionGeoKey"):
+        return CoordinateOperation.from_epsg(code)
+    if keys.get("ProjCoordTransGeoKey") != TRANSVERSE_MERCATOR:
+        raise ValueError("its projection has no code")
+    return TransverseMercatorConversion(
+        latitude_natural_origin=keys.get("ProjNatOriginLatGeoKey", 0.0),
+        longitude_natural_origin=keys["ProjNatOriginLongGeoKey"],
+        false_easting=keys.get("ProjFalseEastingGeoKey", 0.0) * metres_per_unit,
+        false_northing=keys.get("ProjFalseNorthingGeoKey", 0.0) * metres_per_unit,
+        scale_factor_natural_origin=keys.get("ProjScaleAtNatOriginGeoKey", 1.0),
+    )
