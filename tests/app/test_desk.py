@@ -98,7 +98,7 @@ def test_what_was_drawn_is_read_back_and_no_other_file_is_replaced(file):
     desk.save()
     again, campaign = Desk(file, None), load_campaign(file)
     assert file.with_name("fence.geojson").read_text() == "another campaign's"
-    assert np.array(again.fence.exterior.coords)[:4] == pytest.approx(SQUARE, abs=0.01)
+    assert np.array(again.fence.allowed.exterior.coords)[:4] == pytest.approx(SQUARE, abs=0.01)
     assert again.ids[~again.chosen].tolist() == ["A01", "A02", "A03", "A04"]
     assert campaign.flight.more_homes_m == ((50, 10, 0.5),)
     assert [(one.name, one.height_m) for one in campaign.obstacles] == [('a "mast" \\ 1', 29.5)]

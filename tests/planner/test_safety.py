@@ -18,7 +18,7 @@ import skymetrology
 from skymetrology import InputError, JobError
 from skymetrology.drone.export import mission_files
 from skymetrology.drone.plan import FlightPlan, Shot
-from skymetrology.files.layouts.airspace import read_fence
+from skymetrology.files.layouts.fence import read_fence
 from skymetrology.files.layouts.heliostats import read_heliostats
 from skymetrology.files.sections.common import OperationSection
 from skymetrology.findings.base import Findings
@@ -247,7 +247,7 @@ def test_no_failsafe_cuts_across_a_hole_in_the_fence_unless_the_campaign_allows_
     assert any("may cross the fence" in warning for warning in cleared(behind).summary["warnings"])
     with pytest.raises(JobError, match="straight way home crosses the fence"):
         cleared(replace(behind, campaign=strict))
-    with pytest.raises(UnsafeError, match="straight way home would"):
+    with pytest.raises(UnsafeError, match="straight way home would cross a no-fly zone, hole 1"):
         sorties(strict, (110, 20, 30))
     (across,) = sorties(strict, (110, -30, 30), (110, 70, 30))  # the straight leg between these lies behind the hole
     ways_home = shapely.linestrings([[place[:2], across.route[0, :2]] for place in points_along(across.route)])
@@ -266,11 +266,11 @@ def test_a_kml_fence_keeps_its_hole_and_a_wrong_one_is_refused(tmp_path):
     site, path = varied("heliostat", tmp_path).site.build(), tmp_path / "fence.kml"
     polygon = f"<Polygon>{ring('outer', 100)}{ring('inner', 10)}</Polygon>"
     path.write_text(f'<kml xmlns="http://www.opengis.net/kml/2.2"><Placemark>{polygon}</Placemark></kml>')
-    assert read_fence(path, site).area == pytest.approx(200**2 - 20**2, rel=1e-4)
+    assert read_fence(path, site).allowed.area == pytest.approx(200**2 - 20**2, rel=1e-4)
     for rings, message in (
         ([[(37.09, -2.35), (37.1, -2.35), (37.1, -2.36)]], "longitude first"),
         ([[(-2.35, 37.09), (-2.36, 37.1), (-2.35, 37.1), (-2.36, 37.09)]], "not a simple polygon"),
-        ([[(-2.35, 37.09)]], "3 to 1000 corners"),
+        ([[(-2.35, 37.09)]], "not readable as GeoJSON"),
     ):
         (tmp_path / "fence.json").write_text(json.dumps({"type": "Polygon", "coordinates": rings}))
         with pytest.raises(InputError, match=message):

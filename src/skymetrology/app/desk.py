@@ -18,7 +18,8 @@ from skymetrology.app.draft import Draft
 from skymetrology.app.jobs import Job, Refusal
 from skymetrology.errors import InputError
 from skymetrology.files.campaign import FlightCampaign, input_files
-from skymetrology.files.layouts.airspace import MOST_FENCE_CORNERS, read_fence, read_terrain
+from skymetrology.files.layouts.airspace import read_terrain
+from skymetrology.files.layouts.fence import MOST_FENCE_CORNERS, Area, Fence, fence_of
 from skymetrology.files.layouts.heliostats import read_parked
 from skymetrology.files.layouts.selection import selected
 from skymetrology.files.layouts.troughs import read_troughs
@@ -46,8 +47,9 @@ class Desk:
             field = read_troughs(campaign).field if campaign.trough else read_parked(campaign)[0]
             chosen = np.isin(np.arange(len(field.ids)), selected(campaign, field.ids))
             terrain = read_terrain(flight.terrain) if flight and flight.terrain else None
-        self.fence = read_fence(flight.fence, site, campaign.site.crs) if flight and flight.fence else None
+            fence = fence_of(campaign)
         self.draft, self.site, self.chosen, self._terrain = draft, site, chosen, terrain
+        self.fence = fence
         self.ids, self.outlines, self._stamps = np.array(field.ids), field.footprints, _stamps(campaign)
         self.processed: steps.Processed | None = None
         self._edited()
@@ -84,15 +86,17 @@ class Desk:
         self.chosen = chosen
 
     def set_fence(self, corners: Array | None) -> None:
+        """Replace the fence's boundary and keep its no-fly zones, or remove the whole fence."""
         if corners is None:
             self.draft.set({"flight.fence": None})
+            self.fence = None
         elif not (3 <= len(corners) <= MOST_FENCE_CORNERS and shapely.Polygon(corners).is_valid):
             raise InputError("A fence needs at least three corners, and sides that do not cross. Draw it again.")
         else:
-            ring = self.site.to_geodetic(np.pad([*corners, corners[0]], ((0, 0), (0, 1))))[:, 1::-1].round(8)
-            content = to_json({"type": "Polygon", "coordinates": [ring]}, compact=True) + "\n"
-            self.draft.attach("flight.fence", "fence.geojson", content.encode())
-        self.fence = None if corners is None else shapely.Polygon(corners)
+            boundary = Area("boundary", is_kept_in=True, outline=shapely.Polygon(corners))
+            self.fence = Fence((boundary, *(self.fence.no_fly_zones if self.fence else ())))
+            content = {"type": "FeatureCollection", "features": self.fence.features(self.site)}
+            self.draft.attach("flight.fence", "fence.geojson", f"{to_json(content, compact=True)}\n".encode())
         self._edited()
 
     def ground(self, place: Array, otherwise: float) -> float:

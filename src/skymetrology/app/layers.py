@@ -50,8 +50,12 @@ def mirrors(desk: Desk, colours: Array) -> Iterator[Shape]:
 
 def limits(desk: Desk) -> Iterator[Shape]:
     site, flight = desk.site, desk.campaign.flight
-    for ring in (desk.fence.exterior, *desk.fence.interiors) if desk.fence else ():
-        yield _shape("polyline", site, np.array(ring.coords), color=DANGER, weight=2)
+    for area in desk.fence.areas if desk.fence else ():
+        ring = np.array(area.outline.exterior.coords)
+        if area.is_kept_in:
+            yield _shape("polyline", site, ring, color=DANGER, weight=2)
+        else:
+            yield _shape("polygon", site, ring, f"No-fly zone: {area.label}", color=DANGER, weight=2, fillOpacity=0.2)
     for one in desk.campaign.obstacles:
         yield _shape("circle", site, one.centre_m, one.name, radius=one.radius_m, color=DARK, weight=1, fillOpacity=0.6)
         reach = one.radius_m + (flight.clearance_m if flight else 0)

@@ -64,7 +64,9 @@ class MapView:
         parts += [np.add.outer((-one.radius_m, one.radius_m), one.centre_m) for one in desk.campaign.obstacles]
         parts += [home[:2] for home in desk.campaign.flight.homes] if desk.campaign.flight else []
         parts += [sortie.route[:, :2] for sortie in desk.planned.sorties] if desk.planned else []
-        places = np.vstack([*parts, *([np.reshape(desk.fence.bounds, (2, 2))] if desk.fence else [])])
+        if desk.fence and desk.fence.boundary:
+            parts.append(np.reshape(desk.fence.boundary.outline.bounds, (2, 2)))
+        places = np.vstack(parts)
         return layers.degrees(desk.site, np.array([places.min(0), places.max(0)]))
 
     def draw(self, name: str, shapes: Iterable[layers.Shape]) -> None:

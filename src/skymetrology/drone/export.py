@@ -11,7 +11,7 @@ from skymetrology.drone.stops import stops_of
 from skymetrology.drone.waypoints import waypoints_text
 from skymetrology.drone.wpml import kmz, suits_dji
 from skymetrology.errors import counted
-from skymetrology.files.layouts.airspace import read_fence
+from skymetrology.files.layouts.fence import fence_of
 from skymetrology.progress import in_parallel
 
 
@@ -20,7 +20,7 @@ def mission_files(plan: FlightPlan, prefix: str = "sortie") -> dict[str, str | b
     if not plan.sorties:
         return {}
     site, flight = plan.campaign.site.build(), plan.campaign.required_flight
-    fence = read_fence(flight.fence, site, plan.campaign.site.crs) if flight.fence else None
+    fence = fence_of(plan.campaign)
     names = sortie_names(len(plan.sorties), prefix)
     for_dji = suits_dji(plan.sorties)
 

@@ -1,4 +1,4 @@
-"""Routes and photo footprints for a GIS or Google Earth."""
+"""Routes, photo footprints and the fence for a GIS or Google Earth."""
 
 import json
 from collections.abc import Iterator
@@ -9,6 +9,7 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 import numpy as np
 
 from skymetrology.drone.plan import FlightPlan
+from skymetrology.files.layouts.fence import fence_of
 from skymetrology.plant.frames import camera_to_site
 
 FARTHEST = 400.0  # metres; where a photo reaches the horizon, its footprint ends here
@@ -17,6 +18,8 @@ MOST_FOOTPRINTS = 5000  # more would choke a viewer, so a larger plan shows one 
 
 def map_files(plan: FlightPlan, names: list[str]) -> dict[str, str]:
     features = [*_routes(plan, names), *_footprints(plan, names)]
+    if fence := fence_of(plan.campaign):
+        features += fence.features(plan.campaign.site.build())
     return {
         "routes.geojson": json.dumps({"type": "FeatureCollection", "features": features}, allow_nan=False),
         "routes.kml": _kml(features),

@@ -8,11 +8,9 @@ from functools import lru_cache
 from itertools import chain
 from typing import NamedTuple
 
-import numpy as np
-import shapely
-
 from skymetrology.drone.plan import CORNER_HOLD, Sortie, Waypoint, camera_switches
 from skymetrology.drone.stops import Stop, stops_of
+from skymetrology.files.layouts.fence import Fence
 from skymetrology.files.sections.common import FlightSection
 from skymetrology.plant.site import Site
 
@@ -38,6 +36,8 @@ class Command(IntEnum):
     VIDEO_STOP = 2501
     FENCE_INSIDE = 5001
     FENCE_OUTSIDE = 5002
+    FENCE_CIRCLE_INSIDE = 5003
+    FENCE_CIRCLE_OUTSIDE = 5004
 
 
 class Item(NamedTuple):
@@ -49,17 +49,25 @@ class Item(NamedTuple):
     place: tuple[float, ...] = (0.0, 0.0, 0.0)
 
 
+class FenceArea(NamedTuple):
+    """A polygon or a circle of a mission's fence."""
+
+    is_kept_in: bool
+    places: list[list[float]]  # latitude and longitude of each corner, or of the circle's middle
+    radius: float | None = None  # of a circle, in metres
+
+
 @dataclass(frozen=True)
 class Mission:
     home: tuple[float, ...]
     items: tuple[Item, ...]
     speed: float
-    fence: tuple[tuple[bool, list[list[float]]], ...] = ()  # whether to stay inside, and latitudes and longitudes
+    fence: tuple[FenceArea, ...] = ()
     is_ardupilot: bool = False  # the items' dialect; otherwise PX4's
     return_height: float | None = None  # metres above home, at which a failsafe's way home was checked
 
 
-def mission_of(sortie: Sortie, site: Site, flight: FlightSection, fence: shapely.Polygon | None) -> Mission:
+def mission_of(sortie: Sortie, site: Site, flight: FlightSection, fence: Fence | None) -> Mission:
     """A sortie in PX4's dialect. It ends with a landing, since a return-to-launch would leave the planned route."""
     top, *stops = stops_of(sortie, site, flight.is_video)
     items = [
@@ -77,11 +85,17 @@ def mission_of(sortie: Sortie, site: Site, flight: FlightSection, fence: shapely
         items.append(Item(Command.WAYPOINT, ABOVE_HOME, arrival, (stop.latitude, stop.longitude, stop.height)))
         items += _camera_items(stop, flight)
     items.append(Item(Command.LAND, ABOVE_HOME, (0, 0, 0, NAN), (top.latitude, top.longitude, 0.0)))
-    rings = [np.array(ring.coords[:-1]) for ring in (fence.exterior, *fence.interiors)] if fence else []
-    corners = [site.to_geodetic(np.pad(ring, ((0, 0), (0, 1))))[:, :2].round(7).tolist() for ring in rings]
     home = (top.latitude, top.longitude, round(float(site.to_geodetic(sortie.route[0])[2]), 2))
-    polygons = tuple((n == 0, ring) for n, ring in enumerate(corners))
+    polygons = _fence_areas(fence, site)
     return Mission(home, tuple(items), flight.speed_m_s, polygons, return_height=sortie.return_height)
+
+
+def _fence_areas(fence: Fence | None, site: Site) -> tuple[FenceArea, ...]:
+    areas = []
+    for area in fence.areas if fence else ():
+        places = [area.middle_deg(site).tolist()] if area.radius else area.corners_deg(site).tolist()
+        areas.append(FenceArea(area.is_kept_in, places, area.radius))
+    return tuple(areas)
 
 
 def _camera_items(stop: Stop, flight: FlightSection) -> list[Item]:
@@ -97,11 +111,16 @@ def _camera_items(stop: Stop, flight: FlightSection) -> list[Item]:
 
 
 def fence_items(mission: Mission) -> tuple[Item, ...]:
-    return tuple(
-        Item(Command.FENCE_INSIDE if inside else Command.FENCE_OUTSIDE, ABOVE_SEA, (len(ring), 0, 0, 0), (*corner, 0.0))
-        for inside, ring in mission.fence
-        for corner in ring
-    )
+    """Return an item for each corner of the fence's polygons, and then one for each circle."""
+    corners, circles = [], []
+    for area in mission.fence:
+        if area.radius:
+            command = Command.FENCE_CIRCLE_INSIDE if area.is_kept_in else Command.FENCE_CIRCLE_OUTSIDE
+            circles.append(Item(command, ABOVE_SEA, (area.radius, 0, 0, 0), (*area.places[0], 0.0)))
+        else:
+            command = Command.FENCE_INSIDE if area.is_kept_in else Command.FENCE_OUTSIDE
+            corners += [Item(command, ABOVE_SEA, (len(area.places), 0, 0, 0), (*place, 0.0)) for place in area.places]
+    return (*corners, *circles)
 
 
 def item_counts(waypoints: Sequence[Waypoint], flight: FlightSection) -> list[int]:

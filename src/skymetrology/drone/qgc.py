@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from skymetrology.drone.mavlink import NO_POSITION, Item, Mission
+from skymetrology.drone.mavlink import NO_POSITION, FenceArea, Item, Mission
 from skymetrology.errors import InputError
-from skymetrology.files.layouts.airspace import MOST_FENCE_CORNERS
+from skymetrology.files.layouts.fence import LARGEST_RADIUS, MOST_FENCE_CORNERS
 from skymetrology.files.text import read_text
 
 MOST_ITEMS = 20_000  # even doubled in ArduPilot's dialect, they fit MAVLink's 16-bit count
@@ -36,15 +36,22 @@ def plan_text(mission: Mission) -> str:
             "plannedHomePosition": mission.home,
             "items": "ITEMS",
         },
-        "geoFence": {
-            "version": 2,
-            "circles": [],
-            "polygons": [{"version": 1, "inclusion": inside, "polygon": ring} for inside, ring in mission.fence],
-        },
+        "geoFence": _geo_fence(mission.fence),
         "rallyPoints": {"version": 2, "points": []},
     }
     items = (f'\n{{"doJumpId": {number}, {_members(item)}}}' for number, item in enumerate(mission.items, 1))
     return json.dumps(content, allow_nan=False).replace('"ITEMS"', f"[{','.join(items)}]") + "\n"
+
+
+def _geo_fence(areas: tuple[FenceArea, ...]) -> dict[str, Any]:
+    circles, polygons = [], []
+    for area in areas:
+        entry = {"version": 1, "inclusion": area.is_kept_in}
+        if area.radius:
+            circles.append(entry | {"circle": {"center": area.places[0], "radius": area.radius}})
+        else:
+            polygons.append(entry | {"polygon": area.places})
+    return {"version": 2, "circles": circles, "polygons": polygons}
 
 
 @lru_cache  # two of a photo's three items are always the same
@@ -89,16 +96,22 @@ def _nesting(text: str) -> int:
     return int(steps[steps != 0].cumsum().max(initial=0))
 
 
-def _fence(entry: dict[str, Any], path: Path) -> tuple[tuple[bool, list[list[float]]], ...]:
-    if entry.get("circles"):
-        raise InputError(f"{path}: circular fences are not supported. Upload it with QGroundControl.")
-    polygons = entry.get("polygons", ())
-    if (count := sum(len(one["polygon"]) for one in polygons)) > MOST_FENCE_CORNERS:
+def _fence(entry: dict[str, Any], path: Path) -> tuple[FenceArea, ...]:
+    def on_earth(place: Any) -> list[float]:
+        latitude, longitude = map(float, place)
+        return [*_place(f"{path}, fence", latitude, longitude, 0)[:2]]
+
+    polygons, circles = entry.get("polygons", ()), entry.get("circles", ())
+    count = len(circles) + sum(len(one["polygon"]) for one in polygons)
+    if count > MOST_FENCE_CORNERS:
         raise InputError(f"{path}: a fence of {count} corners, more than the limit of {MOST_FENCE_CORNERS}. Redraw it.")
-    return tuple(
-        (bool(one["inclusion"]), [[*_place(f"{path}, fence", float(x), float(y), 0)[:2]] for x, y in one["polygon"]])
-        for one in polygons
-    )
+    areas = [FenceArea(bool(one["inclusion"]), list(map(on_earth, one["polygon"]))) for one in polygons]
+    for one in circles:
+        radius = float(one["circle"]["radius"])
+        if not 0 < radius <= LARGEST_RADIUS:
+            raise InputError(f"{path}: a circle of its fence has a radius of {radius:g} m. Redraw it.")
+        areas.append(FenceArea(bool(one["inclusion"]), [on_earth(one["circle"]["center"])], radius))
+    return tuple(areas)
 
 
 def _item(entry: dict[str, Any], where: str) -> Item:

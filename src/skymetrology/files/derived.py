@@ -7,6 +7,7 @@ from typing import Any
 import tomli_w
 
 from skymetrology.files.campaign import Campaign, changed_content, read_campaign
+from skymetrology.files.drawings.shapefiles import companions
 from skymetrology.files.output import Output
 from skymetrology.files.text import read_bytes
 
@@ -43,6 +44,8 @@ def write_campaign(
     copies = _bring_along(content, "")
     for source, name in copies:
         output.write(subfolder + name, read_bytes(source))
+        for suffix, companion in companions(source).items():
+            output.write(subfolder + Path(name).stem + suffix, read_bytes(companion))
     renamed = {source.resolve(): name for source, name in copies}
     described = [one for one in campaign.tables if one.file.resolve() in renamed]
     if described:

@@ -158,8 +158,8 @@ class FlightSection(Section):
     max_mission_items: Annotated[int, Field(ge=20, le=20_000)] = USUAL_ROOM["PX4"]
     """The most that the aircraft holds: MAVLink items, or DJI's waypoints. A sortie ends before it has more."""
     fence: CampaignPath | None = None
-    """A GeoJSON or KML file with one polygon to stay within. Projected coordinates are in the system that the GeoJSON
-    names, or else in [site] crs."""
+    """A KML, KMZ or GeoJSON file or a shapefile, with an area to stay within and any no-fly zones.
+    See [safety](safety.md#the-fence)."""
     terrain: CampaignPath | None = None
     """A table of the ground's east_m, north_m and up_m. Without it the ground is taken as level with home."""
     ceiling_m: Positive = 120.0

@@ -12,7 +12,8 @@ from scipy.spatial import KDTree
 
 from skymetrology.drone.plan import START_TOLERANCE, Shot
 from skymetrology.errors import Places
-from skymetrology.files.layouts.airspace import FENCE_MARGIN, Terrain
+from skymetrology.files.layouts.airspace import Terrain
+from skymetrology.files.layouts.fence import FENCE_MARGIN, Area
 from skymetrology.files.sections.common import FlightSection, ObstacleSection
 from skymetrology.numeric import Array, dot, length
 from skymetrology.optics.beams import DIRECTION_MARGIN, POSITION_MARGIN, Beams
@@ -35,9 +36,10 @@ class Airspace:
     mirrors: KDTree  # of the pivots, which the mirrors stay within `mirror_radius` of
     mirror_radius: float
     light: Light
-    fence: shapely.Polygon | None = None  # already shrunk by its margin
+    fence: shapely.Polygon | None = None  # what it allows, already shrunk by its margin
     terrain: Terrain | None = None
     return_height: float | None = None  # if given, a failsafe's ways home at this height must keep out of the light too
+    no_fly_zones: tuple[Area, ...] = ()  # the fence leaves these out already; they give a problem its name
 
     def during(self, sun: Array) -> "Airspace":
         """For a new sortie under these suns (moment, 3)."""
@@ -87,8 +89,28 @@ class Airspace:
         if self.fence is None:
             return None
         is_vertical = np.ptp(route[:, :2], axis=0).max() == 0
-        if self.fence.covers(shapely.Point(route[0, :2]) if is_vertical else shapely.LineString(route[:, :2])):
-            return None
+        track = shapely.Point(route[0, :2]) if is_vertical else shapely.LineString(route[:, :2])
+        return None if self.fence.covers(track) else self._fence_problem(track)
+
+    def _fence_problem(self, track: shapely.Geometry) -> Problem:
+        """Say which part of the fence is in the way of a track that it does not allow."""
+        outlines = [zone.outline for zone in self.no_fly_zones]
+        entered = np.flatnonzero(shapely.dwithin(outlines, track, FENCE_MARGIN))
+        if len(entered):
+            zone = self.no_fly_zones[entered[0]].label
+            text = (
+                f"it enters or comes within {FENCE_MARGIN:g} m of a no-fly zone, {zone}; leave the mirrors "
+                "there out with [flight] skip, move home_m, or correct the fence"
+            )
+            return of_keys(text, "flight.fence", "flight.home_m")
+        ways_home = shapely.MultiPoint([self.home[:2], *shapely.get_coordinates(track)]).convex_hull
+        crossed = np.flatnonzero(shapely.dwithin(outlines, ways_home, FENCE_MARGIN))
+        if len(crossed) and "fence" not in self.flight.return_may_cross:
+            text = (
+                f"a failsafe's straight way home would cross a no-fly zone, {self.no_fly_zones[crossed[0]].label}; "
+                "move [flight] home_m, or add a home beyond it to more_homes_m"
+            )
+            return of_keys(text, "flight.fence", "flight.home_m", "flight.more_homes_m")
         text = (
             f"it leaves the fence or comes within {FENCE_MARGIN:g} m of it, or a failsafe's straight way home "
             "would; widen [flight] fence, move home_m or add to more_homes_m"

@@ -36,8 +36,8 @@ CAUTIONS = {  # what no route can help, by its check's code. Each text has a pla
         "not permitted, do not fly these: add a home beyond the obstacle to [flight] more_homes_m."
     ),
     "return-crosses-fence": (
-        "In {}, an automatic return may cross the fence, as [flight] return_may_cross allows. An autopilot that "
-        "enforces the fence may stop or land there instead."
+        "In {}, an automatic return may cross the fence or a no-fly zone, as [flight] return_may_cross allows. "
+        "An autopilot that enforces the fence may stop or land there instead."
     ),
     "beams-sweep-home": (
         "While the heliostats of {} slew, concentrated sunlight may sweep over home. Keep every crew and drone "

@@ -9,7 +9,8 @@ from scipy.spatial import KDTree
 
 from skymetrology.errors import counted
 from skymetrology.files.campaign import FlightCampaign
-from skymetrology.files.layouts.airspace import FENCE_MARGIN, read_fence, read_terrain
+from skymetrology.files.layouts.airspace import read_terrain
+from skymetrology.files.layouts.fence import FENCE_MARGIN, fence_of
 from skymetrology.files.layouts.heliostats import read_parked
 from skymetrology.files.layouts.table import check_ground
 from skymetrology.files.layouts.troughs import read_troughs
@@ -34,7 +35,7 @@ class Hazards:
 
 
 def read_hazards(campaign: FlightCampaign) -> Hazards:
-    flight, site = campaign.required_flight, campaign.site.build()
+    flight = campaign.required_flight
     fields, light = [], list[tuple[Source | None, str]]()
     if campaign.heliostat:
         heliostats, is_listed = read_parked(campaign)
@@ -52,8 +53,8 @@ def read_hazards(campaign: FlightCampaign) -> Hazards:
     layouts = [design.layout for design in (campaign.heliostat, campaign.trough) if design]
     for layout, field in zip(layouts, fields, strict=True) if terrain else ():
         check_ground(campaign, layout, field, terrain)
-    drawn = read_fence(flight.fence, site, campaign.site.crs) if flight.fence else None
-    fence = drawn.buffer(-FENCE_MARGIN, join_style="mitre") if drawn else None
+    drawn = fence_of(campaign)
+    fence = drawn.allowed.buffer(-FENCE_MARGIN, join_style="mitre") if drawn else None
     shapely.prepare(fence)
     airspace = Airspace(
         flight,
@@ -64,6 +65,7 @@ def read_hazards(campaign: FlightCampaign) -> Hazards:
         Light(flight.max_suns, tuple(source for source, _ in light if source)),
         fence,
         terrain,
+        no_fly_zones=drawn.no_fly_zones if drawn else (),
     )
     return Hazards(airspace, tuple(text for _, text in light))
 

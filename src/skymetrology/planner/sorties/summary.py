@@ -11,7 +11,7 @@ import xarray as xr
 
 from skymetrology.drone.plan import START_TOLERANCE, Sortie, sortie_names
 from skymetrology.files.campaign import FlightCampaign
-from skymetrology.files.layouts.airspace import read_fence
+from skymetrology.files.layouts.fence import fence_of
 from skymetrology.files.output import Columns
 from skymetrology.findings.flight import Flying, Shift, SortieEntry
 from skymetrology.planner.safety.airspace import obstacle_distance, points_along
@@ -23,8 +23,8 @@ from skymetrology.planner.sorties.schedule import Schedule
 def flying(campaign: FlightCampaign, schedule: Schedule) -> Flying:
     """Times, lengths and the closest approaches, for the summary and the report."""
     sorties, flight, to_fence = schedule.sorties, schedule.airspace.flight, None
-    if flight.fence:
-        edge = read_fence(flight.fence, schedule.site, campaign.site.crs).boundary
+    if fence := fence_of(campaign):
+        edge = fence.allowed.boundary
         to_fence = round(min(edge.distance(shapely.LineString(sortie.route[:, :2])) for sortie in sorties), 1)
     apart = [gap for index, sortie in enumerate(sorties) for _, gap in gaps(sortie, sorties[:index])]
     shifts = _shifts(schedule)

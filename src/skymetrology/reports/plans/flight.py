@@ -8,7 +8,7 @@ import numpy as np
 from skymetrology.drone.plan import FlightPlan
 from skymetrology.drone.wpml import suits_dji
 from skymetrology.errors import counted, listing
-from skymetrology.files.layouts.airspace import FENCE_MARGIN
+from skymetrology.files.layouts.fence import FENCE_MARGIN
 from skymetrology.files.output import Columns
 from skymetrology.findings.flight import Shift, SortieEntry
 from skymetrology.optics.beams import POSITION_MARGIN

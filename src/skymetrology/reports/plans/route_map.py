@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
-from matplotlib.patches import Circle
+from matplotlib.patches import Circle, Polygon
 from matplotlib.ticker import MaxNLocator
 
 from skymetrology.drone.plan import FlightPlan, sortie_names
-from skymetrology.files.layouts.airspace import read_fence
+from skymetrology.files.layouts.fence import Fence, fence_of
 from skymetrology.numeric import Array
 from skymetrology.plant.mirror import Field
 from skymetrology.reports.page import Picture
@@ -81,10 +81,18 @@ def _draw_limits(axes: Axes, plan: FlightPlan) -> None:
         box = {"facecolor": "white", "alpha": 0.8, "lw": 0, "pad": 1}
         text = literal(f"{obstacle.name}, {obstacle.height_m:g} m")
         axes.annotate(text, edge, (-4, 0), textcoords="offset points", ha="right", va="center", size=9, bbox=box)
-    if flight.fence:
-        fence = read_fence(flight.fence, plan.campaign.site.build(), plan.campaign.site.crs)
-        for number, ring in enumerate((fence.exterior, *fence.interiors)):
-            axes.plot(*ring.xy, color="firebrick", lw=1, label=None if number else "fence")
+    if fence := fence_of(plan.campaign):
+        _draw_fence(axes, fence)
+
+
+def _draw_fence(axes: Axes, fence: Fence) -> None:
+    """Draw the boundary and the no-fly zones. A zone does not widen the map, since it may lie far off."""
+    if fence.boundary:
+        axes.plot(*fence.boundary.outline.exterior.xy, color="firebrick", lw=1, label="fence")
+    for number, zone in enumerate(fence.no_fly_zones):
+        label = None if number else "no-fly zone"
+        corners = np.array(zone.outline.exterior.coords)
+        axes.add_artist(Polygon(corners, fill=False, hatch="///", color="firebrick", lw=1, label=label))
 
 
 def _draw_homes(axes: Axes, plan: FlightPlan) -> None:

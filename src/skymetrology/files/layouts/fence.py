@@ -1,0 +1,237 @@
+"""The fence: an area to stay within, and no-fly zones to stay out of.
+
+Every feature of its file is kept in, kept out of, or refused by name.
+"""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+
+from skymetrology.errors import counted, listing
+from skymetrology.files.campaign import FlightCampaign
+from skymetrology.files.drawings import FURTHEST, Drawing, Feature, read_drawing
+from skymetrology.files.drawings.features import as_text
+from skymetrology.numeric import Array
+from skymetrology.plant.site import Site
+
+FENCE_MARGIN = 2.0  # metres that a route keeps from the fence, for the aircraft's size and how far it strays
+MOST_FENCE_CORNERS = 1000
+CIRCLE_CORNERS = 48  # the polygon that stands for a circle then differs from it by 0.2 % of its radius
+LARGEST_RADIUS = 50_000.0  # metres; an airport's zone has about a tenth of that
+CLOSING_GAP = 2.0  # metres between the ends of a path that was closed by hand
+
+_ROLE_ATTRIBUTES = ("geofence_type", "fence", "role")  # these must say which it is, if they are given
+_DESCRIPTIONS = ("restriction", "type", "kind", "zone", "name", "label", "title")
+_KEEP_OUT = re.compile(r"no[\W_]?fl(y|ight)|nfz|(keep|stay)[\W_]?out|exclu[sd]|prohibi|forbidden|flugverbot", re.I)
+_KEEP_IN = re.compile(r"dfence|(keep|stay)[\W_]?in|inclu[sd]", re.IGNORECASE)
+_TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+
+
+@dataclass(frozen=True)
+class Area:
+    """One area of a fence, in metres east and north of the site. It holds at every height."""
+
+    label: str  # for messages
+    is_kept_in: bool
+    outline: shapely.Polygon  # without holes; for a circle, a polygon on the safe side of it
+    radius: float | None = None  # of a circle about the outline's middle
+
+    def corners_deg(self, site: Site) -> Array:
+        """Return the latitude and longitude (corner, 2) of each corner, once."""
+        return _in_degrees(shapely.get_coordinates(self.outline)[:-1], site)
+
+    def middle_deg(self, site: Site) -> Array:
+        """Return the latitude and longitude of its middle."""
+        return np.asarray(_in_degrees(shapely.get_coordinates(self.outline.centroid), site)[0])
+
+
+def _in_degrees(places: Array, site: Site) -> Array:
+    level = np.column_stack([places, np.zeros(len(places))])
+    return site.to_geodetic(level)[:, :2].round(7)  # as finely as MAVLink holds them
+
+
+@dataclass(frozen=True)
+class Fence:
+    """At most one area to stay within, and any number to stay out of."""
+
+    areas: tuple[Area, ...]
+
+    @property
+    def boundary(self) -> Area | None:
+        """The area to stay within."""
+        return next((area for area in self.areas if area.is_kept_in), None)
+
+    @property
+    def no_fly_zones(self) -> tuple[Area, ...]:
+        """The areas to stay out of."""
+        return tuple(area for area in self.areas if not area.is_kept_in)
+
+    @cached_property
+    def allowed(self) -> shapely.Geometry:
+        """Where the drone may be. The zones may cut it into several polygons."""
+        everywhere = shapely.box(-FURTHEST, -FURTHEST, FURTHEST, FURTHEST)
+        within = self.boundary.outline if self.boundary else everywhere
+        if not self.no_fly_zones:
+            return within
+        return within.difference(shapely.union_all([zone.outline for zone in self.no_fly_zones]))
+
+    def features(self, site: Site) -> list[dict[str, Any]]:
+        """Return the areas as GeoJSON polygons, which read back as the same fence."""
+        features = []
+        for area in self.areas:
+            ring = area.corners_deg(site)[:, ::-1].tolist()
+            role = "keep-in" if area.is_kept_in else "keep-out"
+            geometry = {"type": "Polygon", "coordinates": [[*ring, ring[0]]]}
+            properties = {"name": area.label.replace("'", ""), "fence": role}
+            features.append({"type": "Feature", "geometry": geometry, "properties": properties})
+        return features
+
+
+def fence_of(campaign: FlightCampaign) -> Fence | None:
+    """Return the campaign's fence, if it has one."""
+    if not (campaign.flight and campaign.flight.fence):
+        return None
+    return read_fence(campaign.flight.fence, campaign.site.build(), campaign.site.crs)
+
+
+def read_fence(path: Path, site: Site, crs: str | None = None) -> Fence:
+    """Return the areas of a drawing. Coordinates that cannot be degrees are in ``crs``, unless it names its own."""
+    drawing = read_drawing(path, crs)
+    areas = [area for feature in _features_in_force(drawing) for area in _areas_of(drawing, feature, site)]
+    if not areas:
+        raise drawing.error("it holds no area. Draw a polygon round the place where the drone may fly.")
+    boundaries = [area.label for area in areas if area.is_kept_in]
+    if len(boundaries) > 1:
+        raise drawing.error(
+            f"it holds {len(boundaries)} areas that are not marked as no-fly zones: {listing(boundaries)}. Keep "
+            "one to stay within. Put 'no-fly' into the name of each one to stay out of, and remove the rest."
+        )
+    corners = sum(1 if area.radius else len(area.outline.exterior.coords) - 1 for area in areas)
+    if corners > MOST_FENCE_CORNERS:
+        raise drawing.error(
+            f"the fence has {counted(corners, 'corner')}. Redraw it with at most {MOST_FENCE_CORNERS}, "
+            "counting those of its no-fly zones."
+        )
+    fence = Fence(tuple(areas))
+    if fence.boundary:
+        drawing.account.note(f"Routes stay within {fence.boundary.label}.")
+    if fence.no_fly_zones:
+        drawing.account.note(f"Routes stay out of {listing(zone.label for zone in fence.no_fly_zones)}.")
+    return fence
+
+
+def _features_in_force(drawing: Drawing) -> list[Feature]:
+    """Return the features but for pictures and those that are switched off, which are warned of."""
+    in_force = []
+    for feature in drawing.features:
+        if _truth(feature, "enable", "enabled") is False:
+            reason = "is switched off in the file, so routes may cross it"
+        elif feature.kind.endswith("Overlay"):
+            reason = "is a picture, so routes take no account of what it shows"
+        else:
+            in_force.append(feature)
+            continue
+        drawing.account.warn(f"{feature.label} {reason}.", code="fence-feature-unused")
+    return in_force
+
+
+def _truth(feature: Feature, *attributes: str) -> bool | None:
+    return _TRUTHS.get(as_text(feature.attribute(attributes)).lower())
+
+
+def _is_kept_in(drawing: Drawing, feature: Feature) -> bool:
+    """Return what a feature says of itself, or else its folders. An unmarked one is to be stayed within."""
+    role = as_text(feature.attribute(_ROLE_ATTRIBUTES))
+    if role and not (_KEEP_OUT.search(role) or _KEEP_IN.search(role)):
+        raise drawing.error(
+            f"{feature.label} is marked as '{role}', which is neither an area to stay within nor a no-fly "
+            "zone. Mark it as keep-in or keep-out, or remove it."
+        )
+    inclusion = _truth(feature, "inclusion")  # QGroundControl's word
+    if inclusion is not None and not role:
+        return inclusion
+    descriptions = [as_text(feature.attribute([name])) for name in _DESCRIPTIONS]
+    for text in (role, *descriptions, *reversed(feature.folders)):
+        if _KEEP_OUT.search(text):
+            return False
+        if _KEEP_IN.search(text):
+            return True
+    return True
+
+
+def _areas_of(drawing: Drawing, feature: Feature, site: Site) -> list[Area]:
+    if not feature.parts:
+        raise drawing.error(
+            f"{feature.label} ({feature.kind}) has no outline that can be read. "
+            "Draw it as a polygon in this file, or remove it."
+        )
+    is_kept_in = _is_kept_in(drawing, feature)
+    has_outline = any(part.geom_type != "Point" for part in feature.parts)
+    areas = []
+    for part in feature.parts:
+        on_map = drawing.on_map(feature, part, site)
+        if part.geom_type != "Point":
+            areas += _outlined(drawing, feature, on_map, is_kept_in)
+        elif not has_outline or _radius_text(feature):
+            areas.append(_circle(drawing, feature, on_map, is_kept_in))
+        else:
+            drawing.account.note(f"The point of {feature.label} was taken as the place of its label.")
+    return areas
+
+
+def _radius_text(feature: Feature) -> str:
+    return as_text(feature.attribute(("radius_m", "radius")) or None)
+
+
+def _circle(drawing: Drawing, feature: Feature, centre: shapely.Point, is_kept_in: bool) -> Area:
+    text = _radius_text(feature)
+    if not text:
+        raise drawing.error(
+            f"{feature.label} is a point without a radius, so it cannot be kept in or out of. Give it an "
+            "attribute radius_m, draw a polygon round it, or remove it. A mast belongs in [[obstacles]]."
+        )
+    number = re.fullmatch(r"(\d+(?:\.\d*)?) ?m?", text)
+    if not number or not 0 < float(number[1]) <= LARGEST_RADIUS:
+        raise drawing.error(
+            f"the radius '{text}' of {feature.label} is not a number of metres up to {LARGEST_RADIUS:g}. Correct it."
+        )
+    radius = float(number[1])
+    # A boundary's corners lie on its circle, and a no-fly zone's sides touch theirs.
+    to_corners = radius if is_kept_in else radius / np.cos(np.pi / CIRCLE_CORNERS)
+    outline = centre.buffer(to_corners, quad_segs=CIRCLE_CORNERS // 4)
+    return Area(f"the circle {feature.label} of {radius:g} m radius", is_kept_in, outline, radius)
+
+
+def _outlined(drawing: Drawing, feature: Feature, shape: shapely.Geometry, is_kept_in: bool) -> list[Area]:
+    """Return the area within a polygon or a closed path. A boundary's holes are no-fly zones."""
+    polygon = shape if shape.geom_type == "Polygon" else _closed(drawing, feature, shape)
+    if not polygon.is_valid:
+        raise drawing.error(
+            f"{feature.label} is not a simple polygon ({shapely.is_valid_reason(polygon)}). Redraw it with at "
+            "least three corners, and sides that do not cross."
+        )
+    areas = [Area(feature.label, is_kept_in, shapely.Polygon(polygon.exterior))]
+    if is_kept_in:
+        holes = enumerate(polygon.interiors, 1)
+        areas += [Area(f"hole {number} of {feature.label}", False, shapely.Polygon(hole)) for number, hole in holes]
+    elif polygon.interiors:
+        drawing.account.warn(
+            f"the no-fly zone {feature.label} has a hole, which is kept out of too.", code="fence-feature-unused"
+        )
+    return areas
+
+
+def _closed(drawing: Drawing, feature: Feature, path: shapely.LineString) -> shapely.Polygon:
+    corners = shapely.get_coordinates(path)
+    gap = float(np.hypot(*(corners[-1] - corners[0])))
+    if gap > CLOSING_GAP or len(corners) < 4:
+        raise drawing.error(
+            f"{feature.label} is a line that encloses nothing: its ends lie {gap:.0f} m apart. Close it, draw "
+            "a polygon round it, or remove it."
+        )
+    return shapely.Polygon(corners[:-1])
