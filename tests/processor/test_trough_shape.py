@@ -102,6 +102,7 @@ def test_a_turn_that_the_outlines_missed_stays_in_the_map(turn):
     geometry = Geometry(trough, np.array([0.0, 0, 60]) + 0 * points, points)
     grazing, photos = geometry.deviations(np.zeros((7, 2)))[1], ((points[:, 0] + 3) * 5).astype(int)
     centred = turn + grazing * (-1) ** np.arange(len(points)) + np.random.default_rng(0).normal(0, 3e-4, len(points))
-    samples = SlopeSamples(photos, points, centred, grazing, geometry.couplings(), np.ones(len(points)), 0.1)
+    sides = np.zeros(len(points))
+    samples = SlopeSamples(photos, points, centred, grazing, sides, geometry.couplings(), np.ones(len(points)), 0.1)
     fitted = slope_map(samples, trough, trough.mirror.grid(0.1), np.full(photos.max() + 1, 1e-4))
     assert np.nanmedian(fitted.deviation) == pytest.approx(turn, abs=1e-4) and np.nanmedian(fitted.sigma) < 3e-4
