@@ -19,7 +19,7 @@ from skymetrology.plant.ortho import ortho_image, ortho_pixels
 from skymetrology.progress import in_parallel
 from skymetrology.simulator.camera.jpeg import jpeg
 from skymetrology.simulator.camera.mp4 import planes, subtitles, write_video
-from skymetrology.simulator.camera.sensor import developed, exposed, radiance_image
+from skymetrology.simulator.camera.sensor import bloomed, developed, exposed, radiance_image
 from skymetrology.simulator.filming import film
 from skymetrology.simulator.navigation import LEAST_STATED_ERROR, Exposure, fly
 from skymetrology.simulator.world.light import landscape, light_at
@@ -49,19 +49,25 @@ def exposures_of(plan: FlightPlan, random: np.random.Generator) -> list[Exposure
 def photograph(
     campaign: FlightCampaign,
     exposures: Sequence[Exposure],
-    truth: Field | None,
+    truth_of: Callable[[Exposure], Field] | None,
     scene_of: Callable[[Exposure], Scene],
     output: Output,
     seed: int,
     leds: Array = NO_LEDS,
+    *,
+    sunshine: Array | None = None,
+    bloom: float = 0.0,
 ) -> dict[str, Any]:
-    """Write every photo or video and, given the ``truth``, ortho-images made with the true poses.
+    """Write every photo or video and, given ``truth_of``, ortho-images with the true poses.
 
-    Returns the campaign's keys that lead to them.
+    ``sunshine`` is the share of the direct light that each picture gets, by default all. For
+    ``bloom``, see `sensor.bloomed`. Returns the campaign's keys that lead to them.
     """
     site = campaign.site.build()
     suns = site.sun([exposure.time for exposure in exposures])
+    direct = np.ones(len(exposures)) if sunshine is None else sunshine
     sky, ground = landscape(campaign.simulation, suns[len(suns) // 2], np.random.default_rng([seed, 2]))
+    truth = truth_of(exposures[0]) if truth_of else None
     grid, names = (_ortho_grid(exposures, truth), file_names(truth.ids)) if truth else (None, [])
 
     def rendered(exposure: Exposure) -> Array:
@@ -71,11 +77,12 @@ def photograph(
             scene = swaying(scene_of(exposure), faults.sway, seconds, [seed, 6])
         else:
             scene = swayed(scene_of(exposure), faults.sway, random)
-        radiance = radiance_image(scene, light_at(suns[exposure.number - 1], sky, ground), exposure.view, leds)
+        light = light_at(suns[exposure.number - 1], sky, ground, direct[exposure.number - 1])
+        radiance = bloomed(radiance_image(scene, light, exposure.view, leds), bloom)
         smeared = exposure.number in campaign.simulation.blurred_photos
         pixels = developed(exposed(radiance, campaign.simulation, random, smeared), faults.contrast, faults.sharpening)
-        if truth and grid and not (exposure.clip and (exposure.number - 1) % ORTHO_FRAMES):
-            for index, png in _orthos(pixels, exposure, truth, grid).items():
+        if truth_of and grid and not (exposure.clip and (exposure.number - 1) % ORTHO_FRAMES):
+            for index, png in _orthos(pixels, exposure, truth_of(exposure), grid).items():
                 output.write(f"ortho/{PHOTO_PREFIX}{exposure.number:04}-{names[index]}.png", png)
         return pixels
 

@@ -61,7 +61,7 @@ def simulate(plan: FlightPlan[HeliostatPlan], output: Output, seed: int) -> xr.D
     scene = joined([build_scene(p.field, p.errors, p.ground, built=own) for p, own in zip(parts, built, strict=True)])
     order = np.argsort(np.concatenate(designs))
     field = Field.joined([part.field for part in parts]).select(order)
-    changes = photograph(campaign, exposures, field, lambda _: scene, output, seed, _leds(campaign))
+    changes = photograph(campaign, exposures, lambda _: field, lambda _: scene, output, seed, _leds(campaign))
     output.write_csv("orientations.csv", plan.tables["orientations.csv"])
     changes["heliostat.layout"] = "orientations.csv"
     write_simulated(campaign, output, changes, hidden=("heliostat.field", "heliostat.faults"))

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from skymetrology.files.sections.base import CampaignPath, Count, Id, NotNegative, Positive, Section, check_mirror
+from skymetrology.files.sections.operating import OperatingSection
 from skymetrology.plant.trough import Trough
 
 _LUZ_PANELS = {
@@ -202,6 +203,7 @@ class TroughSection(Section):
     ground: GroundSection | None = None
     evaluation: TroughEvaluationSection = TroughEvaluationSection()
     faults: TroughFaultsSection = TroughFaultsSection()
+    simulation: OperatingSection = OperatingSection()
 
     @model_validator(mode="before")
     @classmethod
@@ -221,6 +223,8 @@ class TroughSection(Section):
             raise ValueError("give either layout or a [trough.field] table, not both")
         if self.field and self.field.modules_per_row % (self.modules_per_collector or 1):
             raise ValueError("[trough.field] modules_per_row must be a multiple of modules_per_collector")
+        if self.simulation.model_fields_set and not self.tracking:
+            raise ValueError("[trough.simulation] is for a plant in operation. Set tracking = true, or remove it")
         self.check_maps(self.evaluation.map_cell_m)
         return self
 

@@ -20,6 +20,7 @@ FEW_RAYS, MANY_RAYS = 2, 8  # per pixel near objects: at first, and again where 
 BUSY = 0.03  # change of the square root of brightness within 3 pixels
 SMEAR_PX = 9  # of a photo that is to be blurred
 READ_NOISE = 0.1  # of the shot noise at full scale
+BLOOM_PX = 2.0  # standard deviation of the halo about a saturated pixel; an assumption
 SHARPENING_PX = 1.0  # standard deviation of the unsharp mask
 _SRGB = np.interp(np.linspace(0, 1, 1 << 14), SRGB_TO_LINEAR, np.linspace(0, 1, 256))
 # Looking 16 random bits up among the normal distribution's quantiles is several times as fast as drawing from it.
@@ -36,6 +37,15 @@ def radiance_image(scene: Scene, light: Light, view: View, leds: Array) -> Array
     render(scene, light, drone, rays, np.maximum(more * FEW_RAYS * near, 1), image)
     render(scene, light, drone, rays, more * MANY_RAYS * near * _busy_blocks(image), image)
     return image
+
+
+def bloomed(radiance: Array, share: float) -> Array:
+    """Return the image with this share of its light above white spread into the pixels around."""
+    if not share:
+        return radiance
+    excess = np.maximum(radiance - 1, 0)
+    halo = cv2.GaussianBlur(excess, (0, 0), BLOOM_PX)
+    return np.asarray(radiance + np.float32(share) * (halo - excess))
 
 
 def exposed(radiance: Array, options: SimulationSection, random: np.random.Generator, smeared: bool) -> Array:

@@ -1,5 +1,6 @@
 """What a bundle of neighbouring rays meets first. Places are measured from the eye, along the site's axes."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from skymetrology.simulator.tracer.lanes import Lanes, Mask, gather_four, inline
 from skymetrology.simulator.tracer.vectors import (
     Vector,
     along,
+    arccos,
     chosen,
     clipped,
     minus,
@@ -46,6 +48,7 @@ class Hit(NamedTuple):
     material: Lanes
     normal: Vector
     dust: Lanes  # optical depth, of a mirror
+    glow: Lanes  # of a tube in concentrated light, see `Absorber`
 
 
 @inlined
@@ -54,7 +57,8 @@ def first_hit(scene: Scene, eye: Array, start: Vector, direction: Vector, wanted
     rays, down = _rays(start, direction), wanted & (direction[2] < -1e-6)
     low, high = offset(scene.extent[0], eye), offset(scene.extent[1], eye)
     distance = np.where(down, (low[2] - start[2]) * rays.inverse[2], np.where(wanted, FAR, 0.0))
-    best = Hit(distance, np.where(down, GROUND, SKY), (spread(0.0), spread(0.0), spread(1.0)), spread(0.0))
+    upward = spread(0.0), spread(0.0), spread(1.0)
+    best = Hit(distance, np.where(down, GROUND, SKY), upward, spread(0.0), spread(0.0))
     for mast in range(len(scene.masts)):
         best = _post_hit(offset(scene.masts[mast], eye), MAST_RADIUS, rays, best)
     near, far = _inside(rays, low, high, best.distance)
@@ -79,7 +83,7 @@ def first_hit(scene: Scene, eye: Array, start: Vector, direction: Vector, wanted
                 top = offset(scene.posts[index], eye)
                 best = _slab_hit((top[0], top[1], low[2] + SLAB_HEIGHT), scene.foundation, rays, best)
                 best = _object_hit(scene, index, eye, rays, _post_hit(top, POST_RADIUS, rays, best))
-    return Hit(best.distance, best.material, unit(best.normal), best.dust)
+    return Hit(best.distance, best.material, unit(best.normal), best.dust, best.glow)
 
 
 @inlined
@@ -122,6 +126,7 @@ def _nearer(best: Hit, met: Mask, distance: Lanes, material: Lanes, normal: Vect
         np.where(met, material, best.material),
         chosen(met, normal, best.normal),
         best.dust,
+        np.where(met, 0.0, best.glow),
     )
 
 
@@ -168,7 +173,7 @@ def _object_hit(scene: Scene, index: int, eye: Array, in_site: Rays, before: Hit
             if f[0] + o[0] <= right and f[0] + o[2] >= left and f[1] + o[1] <= top and f[1] + o[3] >= bottom:
                 best = _facet_hit(scene, index, facet, rays, near, best)
     normal = chosen(best.distance < before.distance, rotated(to_site, best.normal), before.normal)
-    return Hit(best.distance, best.material, normal, best.dust)
+    return Hit(best.distance, best.material, normal, best.dust, best.glow)
 
 
 @inlined
@@ -211,7 +216,23 @@ def _tube_hit(absorber: Absorber, index: int, rays: Rays, best: Hit) -> Hit:
     t = closest - np.sqrt(np.maximum(room, 0.0) * flat)
     material = np.where(solid, np.where(sleeve, WHITE, TUBE), GLASS)
     met = within & (solid | (miss_squared > GLASS_RIM**2 * envelope))
-    return _nearer(best, met, t, material, (t * ray[0] - x, spread(0.0), t * ray[2] - z))
+    outward = t * ray[0] - x, spread(0.0), t * ray[2] - z
+    hit = _nearer(best, met, t, material, outward)
+    if not len(absorber.glow):
+        return hit
+    way_along = (start[1] + t * ray[1] - first) * (1 / (last - first))
+    is_glowing = solid & (hit.distance < best.distance)
+    glow = np.where(is_glowing, _glow_at(absorber.glow[index], way_along, unit(outward)), hit.glow)
+    return Hit(hit.distance, hit.material, hit.normal, hit.dust, glow)
+
+
+@inlined
+def _glow_at(glow: Array, way_along: Lanes, normal: Vector) -> Lanes:
+    """One tube's glow, at a share of its length and where its surface faces this way."""
+    from_vertex = arccos(-normal[2]) * np.where(normal[0] < 0.0, -1.0, 1.0)
+    column = (from_vertex + math.pi) * ((glow.shape[1] - 1) / math.tau)
+    row = clipped(way_along, 0.0, 1.0) * (glow.shape[0] - 1)
+    return value_at(glow, column, row)
 
 
 @inlined
@@ -244,7 +265,7 @@ def _facet_hit(scene: Scene, index: int, facet: int, rays: Rays, near: Lanes, be
         met = met & _within(outline, x, y, 0.0) & (distance > FAULT_REACH) & (distance < best.distance)
         if len(scene.dust):
             dust = np.where(met, value_at(scene.dust[index, facet], column, row), best.dust)
-            best = Hit(best.distance, best.material, best.normal, dust)
+            best = Hit(best.distance, best.material, best.normal, dust, best.glow)
         back = descent < 0.0
         normal = scaled((f[5] + kx * x + slope_x, f[6] + ky * y + slope_y, spread(-1.0)), np.where(back, 1.0, -1.0))
         dx, dy = x - dropping[0], y - dropping[1]

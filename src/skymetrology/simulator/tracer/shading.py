@@ -12,8 +12,8 @@ from skymetrology.simulator.tracer.lanes import Lanes, Mask, gather, inlined, sp
 from skymetrology.simulator.tracer.vectors import (
     Vector,
     along,
+    arccos,
     chosen,
-    clipped,
     cross,
     dot,
     minus,
@@ -75,6 +75,7 @@ def radiance(scene: Scene, light: Light, drone: Drone, in_camera: Vector, time: 
         if np.any(matt):
             albedo, shine = _albedo(light, drone.position, place, hit.material), along(skylight, sunlight, facing)
             seen = albedo[0] * shine[0], albedo[1] * shine[1], albedo[2] * shine[2]
+            seen = along(seen, sunlight, hit.glow)
             total = chosen(matt, along(total, seen, kept), total)
         cosine = -dot(direction, hit.normal)
         leaving = along(direction, hit.normal, 2.0 * cosine)
@@ -154,8 +155,8 @@ def _dust_layer(
     forward = (tau_sun + tau_camera) * path_camera * np.where(abs(gap) < 0.1, series, (tau_sun - tau_camera) / gap)
     backward = (1.0 + REFLECTANCE**2 * both) * (1.0 - both) * mu_sun / (mu_sun + mu_camera)
     sun, steps = vector(light.sun), (len(light.phase) - 1) / math.pi
-    ahead = gather(light.phase, _arccos(dot(sun, leaving)) * steps + 0.5)
-    back = gather(light.phase, _arccos(dot(sun, arriving)) * steps + 0.5)
+    ahead = gather(light.phase, arccos(dot(sun, leaving)) * steps + 0.5)
+    back = gather(light.phase, arccos(dot(sun, arriving)) * steps + 0.5)
     return math.pi * (REFLECTANCE * ahead * forward + back * backward), tau_camera
 
 
@@ -167,11 +168,3 @@ def _decay(x: Lanes) -> Lanes:
     for _ in range(3):
         value = value * value
     return value
-
-
-@inlined
-def _arccos(cosine: Lanes) -> Lanes:
-    """Within 7e-5, by Hastings's polynomial."""
-    x = clipped(abs(cosine), 0.0, 1.0)
-    angle = np.sqrt(1.0 - x) * (1.5707288 + x * (-0.2121144 + x * (0.0742610 - x * 0.0187293)))
-    return np.where(cosine < 0.0, math.pi - angle, angle)

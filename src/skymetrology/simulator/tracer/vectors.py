@@ -1,5 +1,7 @@
 """Vectors as tuples, so that they live in registers. A component is `Lanes`, or one number for all lanes."""
 
+import math
+
 import numpy as np
 
 from skymetrology.numeric import Array
@@ -72,6 +74,14 @@ def rotated_back(rotation: Array, a: Vector) -> Vector:
 @inlined
 def clipped(values: Lanes, low: float, high: float) -> Lanes:
     return np.minimum(np.maximum(values, low), high)
+
+
+@inlined
+def arccos(cosine: Lanes) -> Lanes:
+    """Within 7e-5, by Hastings's polynomial."""
+    x = clipped(abs(cosine), 0.0, 1.0)
+    angle = np.sqrt(1.0 - x) * (1.5707288 + x * (-0.2121144 + x * (0.0742610 - x * 0.0187293)))
+    return np.where(cosine < 0.0, math.pi - angle, angle)
 
 
 @inlined

@@ -56,10 +56,13 @@ def landscape(options: SimulationSection, sun: Array, random: np.random.Generato
     return sky.astype(np.float32), ground.astype(np.float32)
 
 
-def light_at(sun: Array, sky: Array, ground: Array) -> Light:
-    """The light for one photo. It fades through civil twilight to night."""
+def light_at(sun: Array, sky: Array, ground: Array, sunshine: float = 1.0) -> Light:
+    """The light for one photo. It fades through civil twilight to night.
+
+    ``sunshine`` is the share of the direct light that passes the clouds.
+    """
     daylight = float(np.interp(np.degrees(np.arcsin(sun[2])), [-6, 5], [NIGHT, 1]))
-    sunlight = SUNLIGHT * daylight * (sun[2] > 0)
+    sunlight = SUNLIGHT * sunshine * daylight * (sun[2] > 0)
     return Light(sun, sunlight, SKYLIGHT * daylight, sky, daylight, ground, PHASE.astype(np.float32))
 
 

@@ -26,6 +26,9 @@ class Absorber(NamedTuple):
     glass_radius: float
     support_half_width: float
     stray: float = 0.0  # at least how far the tube gets from the straight line at the height of its first node
+    # Its radiance in concentrated light over that of white paint in the sun: (object, node, angle),
+    # with the angle evenly from −π to π, round from the vertex's side. Empty for a parked plant.
+    glow: Array = np.zeros((0, 0, 0), np.float32)
 
 
 NO_ABSORBER = Absorber(np.zeros((0, 0, 2), np.float32), np.zeros(0), 0.0, 0.0, 0.0)
@@ -100,6 +103,17 @@ def build_scene(
         posts=field.pivots - np.array([0, 0, 2 * POST_RADIUS]),
         foundation=float(built.foundation),
         masts=np.ascontiguousarray(built.masts),
+        **_indexed(bounds),
+    )
+
+
+def posed(scene: Scene, field: Field) -> Scene:
+    """Return the scene with its objects turned about their pivots as in ``field``."""
+    ground = float(scene.extent[0, 2])
+    bounds = _bounds(field, scene.box, ground, max(POST_RADIUS, scene.foundation))
+    return scene._replace(
+        origins=np.ascontiguousarray(field.origins),
+        object_to_site=np.ascontiguousarray(field.object_to_site, np.float32),
         **_indexed(bounds),
     )
 

@@ -1,6 +1,6 @@
 """A field of troughs with known faults, for every method that photographs them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -66,27 +66,35 @@ def faulty_troughs(
     design: TroughSection,
     path: Path,
     listed: Field,
-    random: np.random.Generator,
+    random: np.random.Generator | Sequence[np.random.Generator],
     factor: float = 1.0,
     scratch: Output | None = None,
 ) -> TroughPlant:
     """Its panels' outlines are still as drawn. ``factor`` scales the pivots' errors. With ``scratch``, the
-    surfaces wait on disk."""
+    surfaces wait on disk.
+
+    With a generator for each module, a module's faults do not depend on which others are built.
+    """
     trough = design.build()
     faults, count, supports = design.faults, len(listed), len(trough.supports)
-    tracking = random.normal(0, faults.tracking_mrad / 1e3, count)
+    randoms = [random] * count if isinstance(random, np.random.Generator) else random
+
+    def drawn(mean: float, deviation: float, *shape: int) -> Array:
+        return np.array([own.normal(mean, deviation, shape) for own in randoms])
+
+    tracking = drawn(0, faults.tracking_mrad / 1e3)
     field = replace(
         listed,
-        pivots=listed.pivots + random.normal(0, factor * design.layout_uncertainty_m, listed.pivots.shape),
+        pivots=listed.pivots + drawn(0, factor * design.layout_uncertainty_m, 3),
         object_to_site=listed.object_to_site @ rotation(np.outer(-tracking, (0, 1, 0))),
     )
     tube = np.zeros((count, 2 * supports - 1, 2))
-    tube[:, :supports] = random.normal(0, faults.absorber_offset_m, (count, supports, 2))
-    sag = faults.absorber_sag_m * random.normal(1, 0.25, (count, supports - 1, 1))
+    tube[:, :supports] = drawn(0, faults.absorber_offset_m, supports, 2)
+    sag = faults.absorber_sag_m * drawn(1, 0.25, supports - 1, 1)
     tube[:, supports:] = -sag * field.object_to_site[:, None, 2, ::2]  # downward, however the module is tilted
     nodes = facet_nodes(trough.mirror, min(faults.waviness_length_m / 8, 0.04))
     check_size(path, nodes, design.evaluation.map_cell_m, count, scratch)
-    shapes = _measured(trough, field, nodes, faults) if faults.slope_map else _random(nodes, count, faults, random)
+    shapes = _measured(trough, field, nodes, faults) if faults.slope_map else _random(nodes, faults, randoms)
     errors = spooled((shape.astype(np.float32) for shape in shapes), scratch)
     for wrong in faults.reversed_panels:
         if wrong.module not in field.ids or wrong.panel >= len(trough.mirror):
@@ -96,12 +104,12 @@ def faulty_troughs(
             )
         x, height = nodes.xy[wrong.panel, 0, :, 0], trough.reversed_height(wrong.panel)
         errors[field.ids.index(wrong.module), wrong.panel] += np.stack([height.deriv()(x), 0 * x, height(x)], -1)
-    dust = spooled((dust_depth(nodes, faults.dust, random).astype(np.float32) for _ in range(count)), scratch)
+    dust = spooled((dust_depth(nodes, faults.dust, own).astype(np.float32) for own in randoms), scratch)
     return TroughPlant(trough, field, tracking, nodes, errors, tube, dust, as_drawn(field))
 
 
-def _random(nodes: FacetNodes, count: int, faults: TroughFaultsSection, random: np.random.Generator) -> Iterator[Array]:
-    for _ in range(count):
+def _random(nodes: FacetNodes, faults: TroughFaultsSection, randoms: Sequence[np.random.Generator]) -> Iterator[Array]:
+    for random in randoms:
         tilts, bends = random.normal(size=(2, len(nodes.mirror), 2)) / 1e3
         smooth = nodes.bent(faults.panel_tilt_mrad * tilts, faults.panel_curvature_mrad_m * bends)
         yield smooth + nodes.wavy(faults.waviness_mrad / 1e3, faults.waviness_length_m, random)

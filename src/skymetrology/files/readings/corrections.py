@@ -1,0 +1,44 @@
+"""The corrections that a result's collectors.csv asks the control room for."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from skymetrology.errors import InputError, listing
+from skymetrology.files.tables import Column, read_table
+from skymetrology.numeric import Array
+
+LARGEST_CORRECTION_DEG = 5.0  # a collector that is further off is out of focus, and was not measured
+_YES, _NO = ("true", "yes", "1"), ("false", "no", "0")
+_COLUMNS = (
+    Column("collector", "text", unique=True),
+    Column("correction_deg", required=False, limits=(-LARGEST_CORRECTION_DEG, LARGEST_CORRECTION_DEG)),
+    Column("recommended", "text", required=False),
+)
+
+
+def read_corrections(path: Path, collectors: Sequence[str]) -> Array:
+    """Return the correction to apply to each of these collectors, in radians.
+
+    It is 0 for one that the table omits, leaves blank or does not recommend. A table without the
+    column `recommended` recommends all.
+    """
+    table = read_table(path, _COLUMNS)
+    if "correction_deg" not in table:
+        raise table.lacks("correction_deg")
+    names = [str(name) for name in table["collector"]]
+    if unknown := [name for name in names if name not in collectors]:
+        raise InputError(
+            f"{path}: the layout has no collector {listing(unknown)}. Name the collectors.csv of this plant."
+        )
+
+    answers = table.get("recommended", ["yes"] * len(names))
+    corrections = np.zeros(len(collectors))
+    for name, degrees, answer in zip(names, table["correction_deg"], answers, strict=True):
+        word = str(answer or "no").lower()
+        if word not in (*_YES, *_NO):
+            raise InputError(f"{path}: recommended is '{answer}' for {name}. Write true or false.")
+        if word in _YES and np.isfinite(degrees):
+            corrections[collectors.index(name)] = np.radians(degrees)
+    return corrections
