@@ -25,5 +25,5 @@ lint: .venv/.extras
 	touch $@
 
 .venv/.extras: .venv/.installed
-	$(INSTALL) ".[app,cluster,scan,test]"
+	$(INSTALL) ".[app,cluster,sam,scan,test]"
 	touch $@

@@ -11,8 +11,10 @@ from skymetrology.errors import InputError, JobError
 if TYPE_CHECKING:
     from skymetrology.api import (
         compare,
+        energy,
         fit_tracking,
         inspect,
+        intercept,
         load_campaign,
         locate_markers,
         plan,
@@ -29,8 +31,10 @@ __all__ = [
     "JobError",
     "Plan",
     "compare",
+    "energy",
     "fit_tracking",
     "inspect",
+    "intercept",
     "load_campaign",
     "locate_markers",
     "plan",

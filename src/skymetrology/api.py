@@ -30,6 +30,7 @@ from skymetrology.methods import METHODS, schemas
 
 if TYPE_CHECKING:
     import xarray as xr
+    from numpy.typing import ArrayLike
 
     from skymetrology.drone.plan import FlightPlan, Plan
     from skymetrology.files.flights.flown import Flown
@@ -439,6 +440,85 @@ def _files_among(sources: "Iterable[xr.Dataset | PathLike | None]") -> list[Path
     return [path / "result.nc" if path.is_dir() else path for path in paths]
 
 
+def energy(
+    results: "xr.Dataset | PathLike | Iterable[xr.Dataset | PathLike]",
+    output: PathLike | None = None,
+    *,
+    weather: PathLike | None = None,
+    sam_case: PathLike | None = None,
+    sam: bool = True,
+) -> "xr.Dataset":
+    """What the faults and the dirt in these results of one plant cost over a year, and what each remedy brings.
+
+    Troughs need the ``weather`` of a typical year. With ``sam``, and if it is installed, SAM gives the
+    electricity of the exported ``sam_case``, or else of a default plant. With ``output``, write the
+    result, the tables, the summary and the report there.
+    """
+    return energy_with_report(results, output, weather=weather, sam_case=sam_case, sam=sam)[0]
+
+
+def energy_with_report(
+    results: "xr.Dataset | PathLike | Iterable[xr.Dataset | PathLike]",
+    output: PathLike | None,
+    *,
+    weather: PathLike | None,
+    sam_case: PathLike | None,
+    sam: bool,
+) -> tuple["xr.Dataset", "Report"]:
+    from skymetrology.files.tables.accounts import accounting
+    from skymetrology.processor.energy import evaluate
+    from skymetrology.reports.results import energy as pages
+
+    given = _datasets_and_paths(results)
+    year_file, case_file = (None if path is None else Path(path) for path in (weather, sam_case))
+    inputs = _files_among([*given, weather, sam_case])
+    with _claimed_if_given(output, "energy", inputs, [*result_names("energy"), *pages.FILES]) as folder:
+        with accounting(()) as ledger:
+            result = evaluate(given, year_file, case_file, runs_sam=sam)
+        if folder:
+            folder.write_json("sam-factors.json", pages.sam_inputs(result))
+        return _published(folder, result, pages.report(result), pages.tables(result), ledger)
+
+
+def _datasets_and_paths(
+    sources: "xr.Dataset | PathLike | Iterable[xr.Dataset | PathLike]",
+) -> "list[xr.Dataset | Path]":
+    """Return one source or several as a list."""
+    import xarray as xr
+
+    several = [sources] if isinstance(sources, str | os.PathLike | xr.Dataset) else sources
+    return [one if isinstance(one, xr.Dataset) else Path(one) for one in several]
+
+
+def intercept(
+    result: "xr.Dataset | PathLike",
+    *,
+    incidence_deg: float | None = None,
+    sunshape: str | None = None,
+    circumsolar_ratio: float | None = None,
+    sun_sigma_mrad: float | None = None,
+    tracking_mrad: "ArrayLike | None" = None,
+) -> "xr.DataArray":
+    """Each trough module's intercept factor for another sun, angle or tracking error, from the result alone.
+
+    The sun's keys are those of [trough.evaluation]. ``tracking_mrad`` is one error for all modules, or
+    one for each. What is not given stays as in the result's own `intercept`.
+    """
+    from skymetrology.files.results import read_result
+    from skymetrology.processor.energy.other_sun import intercept_under
+
+    keys = {
+        "incidence_deg": incidence_deg,
+        "sunshape": sunshape,
+        "circumsolar_ratio": circumsolar_ratio,
+        "sun_sigma_mrad": sun_sigma_mrad,
+    }
+    given = {key: value for key, value in keys.items() if value is not None}
+    if isinstance(result, str | os.PathLike):
+        return intercept_under(read_result(Path(result)), os.fspath(result), given, tracking_mrad)
+    return intercept_under(result, "the result", given, tracking_mrad)
+
+
 def fit_tracking(
     sources: "Iterable[xr.Dataset | PathLike]",
     output: PathLike | None = None,
@@ -459,7 +539,6 @@ def tracking_with_report(
     sources: "Iterable[xr.Dataset | PathLike]", output: PathLike | None, at: PathLike | None, campaign: Campaign | None
 ) -> tuple["xr.Dataset", "Report"]:
     import numpy as np
-    import xarray as xr
 
     from skymetrology.files.readings.orientations import read_orientations, read_wanted
     from skymetrology.files.tables.accounts import accounting
@@ -467,8 +546,7 @@ def tracking_with_report(
     from skymetrology.processor.tracking import fit
     from skymetrology.reports.results import tracking
 
-    several = [sources] if isinstance(sources, str | os.PathLike | xr.Dataset) else sources
-    given = [one if isinstance(one, xr.Dataset) else Path(one) for one in several]
+    given = _datasets_and_paths(sources)
     if not given or (at and output is None):
         raise InputError("Name at least one source and, for the corrections at other orientations, an output folder.")
     if not isinstance(campaign, SiteCampaign | None):

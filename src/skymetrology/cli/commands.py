@@ -218,6 +218,22 @@ def compare(
 
 
 @app.command()
+def energy(
+    results: Annotated[list[Path], typer.Argument(help="Trough, soiling, heliostat or tracking results of one plant.")],
+    output: OutputFolder,
+    weather: Annotated[Path | None, typer.Option(help="A typical year, as a TMY3, EPW or NSRDB file.")] = None,
+    sam_case: Annotated[Path | None, typer.Option(help="Your plant's SAM case, as JSON.")] = None,
+    sam: Annotated[bool, typer.Option(help="Run SAM for the electricity, if it is installed.")] = True,
+    strict: Strict = False,
+) -> None:
+    """Say what the measured faults and dirt cost over a year, and what each remedy would bring."""
+    from skymetrology.api import energy_with_report
+
+    _, report = energy_with_report(results, output, weather=weather, sam_case=sam_case, sam=sam)
+    _conclude(report, output, strict)
+
+
+@app.command()
 def fit_tracking(
     sources: Annotated[
         list[Path], typer.Argument(help="Heliostat or beam results, or tables of measured orientations.")

@@ -120,6 +120,7 @@ class ShapeFigures:
         return TroughModel(
             focal_length_m=self.trough.focal_length,
             evaluation=self.options,
+            mirror_area_m2=float(self.trough.mirror.areas.sum()),
         )
 
     def of_module(self, sdx: Array, tube: Array, tracking: float, aim: float | None = None) -> dict[str, xr.Variable]:

@@ -42,6 +42,7 @@ class TroughModel(Part):
 
     focal_length_m: float
     evaluation: TroughEvaluationSection
+    mirror_area_m2: float | None = None  # of one module's panels; older results do not state it
 
 
 class TroughResult(FlightResult):

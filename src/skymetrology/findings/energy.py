@@ -1,0 +1,98 @@
+"""The findings of `energy`: what a plant's faults and dirt cost over a year."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from skymetrology.findings.base import Findings, Number
+from skymetrology.findings.result import Result
+
+AS_MEASURED = "as measured"
+SAM_CASE_DEFAULT = "SAM's default plant"
+SAM_COLLECTOR_TYPES = 4  # SAM takes each factor as a list, with one value for each
+
+
+@dataclass(frozen=True)
+class RemedyText:
+    """What the user is told of one remedy."""
+
+    fault: str
+    action: str
+    who: str
+    table: str  # of the source result, which says what to do
+
+
+TROUGH_REMEDIES = {  # in the order in which they are counted, each on top of those before it
+    "offset": RemedyText("drive offsets", "Correct the drives' offsets", "control room", "collectors.csv"),
+    "alignment": RemedyText("alignment and twist", "Align the modules", "mechanics", "repairs.csv"),
+    "tube": RemedyText("tubes off the focus", "Centre the tubes", "mechanics", "repairs.csv"),
+    "panels": RemedyText("mirror shape", "Adjust or replace panels", "mechanics", "repairs.csv"),
+    "washing": RemedyText("dirt", "Wash the mirrors", "washing crew", "cleaning-order.csv"),
+}
+HELIOSTAT_REMEDIES = {
+    "offset": RemedyText("tracking offsets", "Correct the offsets", "control room", "corrections.csv or mounts.csv"),
+    "model": RemedyText("the mounts' other faults", "Apply the tracking models", "control room", "mounts.csv"),
+    "canting": RemedyText("canting", "Cant the facets", "mechanics", "canting.csv"),
+}
+
+
+def stage_after(remedy: str) -> str:
+    """Return the name of the plant's state after this remedy and all before it."""
+    return f"after {remedy}"
+
+
+class Weather(Findings):
+    file: str
+    kind: str
+    latitude_deg: float
+    longitude_deg: float
+    dni_kwh_m2: float
+
+
+class TroughRemedy(Findings):
+    """What one remedy would bring the plant in a year."""
+
+    remedy: str
+    light_share: Number  # of the sunlight on the mirrors
+    light_share_uncertainty: Number
+    light_mwh: Number
+    electricity_mwh: Number
+
+
+class Electricity(Findings):
+    """What SAM's physical trough model gives, as net MWh a year."""
+
+    case: str
+    sam_version: str
+    aperture_m2: float  # of the plant that these figures are for
+    case_factors: dict[str, float]  # that the case had before the measured ones replaced them
+    as_measured_mwh: float
+    after_repairs_mwh: float
+    after_remedies_mwh: float  # the repairs and washing
+
+
+class EnergyResult(Result):
+    plant: Literal["trough", "heliostat"]
+    sources: list[str]
+    measured: int
+    sam_factors: dict[str, dict[str, Number]]  # by stage, and then by SAM's name; NaN if not measured
+
+
+class TroughEnergy(EnergyResult):
+    weather: Weather
+    modules: int
+    aperture_m2: float
+    sunlight_mwh: float  # on the mirrors, in a year
+    yearly_intercept: Number
+    yearly_intercept_if_perfect: Number
+    yearly_cleanliness: Number
+    remedies: list[TroughRemedy]  # those that were measured, the one worth most first
+    electricity: Electricity | None
+
+
+class HeliostatEnergy(EnergyResult):
+    heliostats: int
+    optical_error_before_mrad: Number
+    optical_error_after_mrad: Number
+    pointing_error_mrad: Number  # per axis, like the two above and the one below
+    slope_error_mrad: Number
+    cleanliness: Number

@@ -1,0 +1,202 @@
+"""Each trough module's place, and its intercept and cleanliness over a year."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from skymetrology.checks import Check, record
+from skymetrology.errors import counted, listing
+from skymetrology.files.readings.typical_year import TypicalYear
+from skymetrology.files.sections.trough import TroughEvaluationSection
+from skymetrology.findings.collectors import ErrorShares
+from skymetrology.findings.remedies import REMEDIES, intercept_levels
+from skymetrology.numeric import Array, length
+from skymetrology.optics.dust_layer import optical_depth
+from skymetrology.optics.yearly import INCIDENCES, cleanliness_by_incidence, light_by_incidence
+from skymetrology.processor.energy.sources import Source, newest_rows
+from skymetrology.progress import track
+
+LEVELS = ["as_measured", *(f"after_{remedy}" for remedy in REMEDIES)]  # columns of yearly intercepts
+RIM_ANGLE = np.radians(80.0)  # of nearly all power troughs; 10° more adds 3 % to the loss by dirt
+USUAL_REFLECTOMETER_DEG = 15.0  # for results that do not state its angle
+TRACKING_STEP_MRAD = 0.5  # each way, to find how the intercept follows the tracking
+SAME_PLACE_M = 5.0  # under half a module's length, and more than any layout's error
+
+
+@dataclass(frozen=True)
+class YearlyLight:
+    """The year's direct light on a trough's aperture, for any direction of its axis."""
+
+    by_azimuth: Array  # (whole degree from 0 to 179, incidence) in kWh/m²
+
+    @classmethod
+    def of(cls, year: TypicalYear, azimuths_deg: Array) -> Self:
+        suns, dni = year.sunlight
+        by_azimuth = np.full((180, len(INCIDENCES)), np.nan)
+        for azimuth in np.unique(azimuths_deg):
+            by_azimuth[azimuth] = light_by_incidence(suns, dni, np.radians(azimuth))
+        return cls(by_azimuth)
+
+    def sums(self, azimuths_deg: Array) -> Array:
+        """Return the light (module,) in kWh/m²."""
+        return np.asarray(self.by_azimuth[azimuths_deg].sum(1))
+
+    def weights(self, azimuths_deg: Array) -> Array:
+        """Return the share (module, incidence) of the light that arrives at each angle."""
+        return np.asarray(self.by_azimuth[azimuths_deg] / self.sums(azimuths_deg)[:, None])
+
+
+def axis_azimuths(source: Source) -> Array:
+    """Return the bearing of each module's axis in whole degrees from 0 to 179; 0 if it is not known."""
+    if "footprint" not in source.result:
+        return np.zeros(len(source.ids), int)
+    corners = source.result["footprint"].values
+    east, north = (corners[:, 3] - corners[:, 0]).T
+    return np.asarray(np.round(np.degrees(np.arctan2(east, north))).astype(int) % 180)
+
+
+def plant_modules(sources: Sequence[Source]) -> pd.DataFrame:
+    """Return a table, by id, of every module that the sources list, measured or not.
+
+    Where they differ, shape results go before soiling results, and newer before older ones. A soiling
+    result that has no id in common with the shape results adds no modules.
+    """
+    shapes = [source for source in reversed(sources) if source.kind == "shape"]
+    soilings = [source for source in reversed(sources) if source.kind == "soiling"]
+    shape_ids = {name for source in shapes for name in source.ids}
+    parts = [_places(source) for source in shapes]
+    for source in soilings:
+        if shapes and shape_ids.isdisjoint(source.ids):
+            message = (
+                f"{source.name} has no id in common with the shape results, so only its mean cleanliness counts. "
+                "Give both campaigns the same layout to see the dirt of each collector."
+            )
+            record(Check("soiling-ids-unmatched", "note", message, (source.name,)))
+        else:
+            parts.append(_places(source))
+
+    listed = pd.concat(parts)
+    modules = listed.groupby(level=0, sort=False).first()  # each column's first value that is known
+    _examine_places(listed, modules)
+    modules["collector"] = modules["collector"].fillna(modules.index.to_series())
+    return modules.fillna({"loop": "", "azimuth_deg": 0}).astype({"azimuth_deg": int})
+
+
+def footprints_of(modules: pd.DataFrame) -> Array:
+    """Return the outlines (module, corner, east and north) in a table of `plant_modules`."""
+    return np.asarray(modules[[f"corner_{number}" for number in range(8)]].to_numpy(float).reshape(-1, 4, 2))
+
+
+def _places(source: Source) -> pd.DataFrame:
+    has_places = "footprint" in source.result
+    corners = source.result["footprint"].values if has_places else np.full((len(source.ids), 4, 2), np.nan)
+    if not has_places:
+        message = f"{source.name} does not say where its modules stand. Unless another result does, they run north."
+        record(Check("axis-assumed", "note", message, (source.name,)))
+    columns = {
+        "collector": source.values("module_collector", None),
+        "loop": [loop or None for loop in source.values("module_loop", "")],
+        "area_m2": source.mirror_area,
+        "azimuth_deg": axis_azimuths(source) if has_places else np.nan,
+    }
+    columns |= {f"corner_{number}": values for number, values in enumerate(corners.reshape(-1, 8).T)}
+    return pd.DataFrame(columns, index=source.ids)
+
+
+def _examine_places(listed: pd.DataFrame, modules: pd.DataFrame) -> None:
+    middles = footprints_of(listed).mean(1)
+    kept_middles = footprints_of(modules.loc[listed.index]).mean(1)
+    is_elsewhere = length(middles - kept_middles) > SAME_PLACE_M
+    if moved := tuple(dict.fromkeys(listed.index[is_elsewhere])):
+        message = (
+            f"The results put {counted(len(moved), 'module')} at different places, such as {listing(moved, 3)}. "
+            "Each id was taken for one module. Give all campaigns of a plant one [site] and one layout."
+        )
+        record(Check("modules-one-place", "doubt", message, moved))
+
+
+def yearly_shapes(sources: Sequence[Source], plant: pd.DataFrame, light: YearlyLight) -> pd.DataFrame:
+    """Return, for each module whose shape was measured, its yearly intercepts at the `LEVELS` and more."""
+    return newest_rows(sources, "shape", partial(_shape_figures, plant=plant, light=light))
+
+
+def _shape_figures(source: Source, plant: pd.DataFrame, light: YearlyLight) -> dict[str, Any]:
+    result = source.result
+    weights = light.weights(plant.loc[source.ids, "azimuth_deg"].to_numpy())
+    sun = TroughEvaluationSection(**source.summary.get("evaluation", {}))
+
+    def levels_at(incidence: float, tracking_mrad: Array | None = None) -> Array:
+        oblique = sun.model_copy(update={"incidence_deg": float(np.degrees(incidence))})
+        return intercept_levels(result, oblique, tracking_mrad)
+
+    reached = np.flatnonzero(weights.any(0))
+    yearly = np.zeros((len(weights), len(LEVELS)))
+    for number in track(reached, "Weighing the intercept over the year", len(reached)):
+        yearly += weights[:, number, None] * levels_at(INCIDENCES[number])
+
+    tracking = result["intercept_tracking"].values
+    usual_incidence = float(weights.mean(0) @ INCIDENCES)
+    raised, lowered = (levels_at(usual_incidence, tracking + sign * TRACKING_STEP_MRAD)[:, 0] for sign in (1, -1))
+    per_mrad = (raised - lowered) / (2 * TRACKING_STEP_MRAD)
+    has_tube = np.isfinite(result["absorber_dx"].values).any(1) if "absorber_dx" in result else False
+    return {
+        **dict(zip(LEVELS, yearly.T, strict=True)),
+        "perfect_head_on": levels_at(0.0)[:, -1],
+        "has_tracking": np.isfinite(tracking),
+        "has_tube": has_tube,
+        **{f"by_{share}_error": per_mrad * sigma for share, sigma in _tracking_sigmas(source).items()},
+    }
+
+
+def _tracking_sigmas(source: Source) -> dict[str, Array]:
+    """Return the tracking's uncertainty in mrad, by what shares it. If that is unknown, all drives may."""
+    if "tracking_deviation" not in source.result:
+        return dict.fromkeys(("common", "collector", "own"), source.values("tracking_deviation"))
+    shares = ErrorShares.of(source.result)
+    common = np.where(np.isfinite(shares.common), shares.common, shares.whole)
+    return {"common": np.sqrt(common), "collector": np.sqrt(shares.collector), "own": np.sqrt(shares.own)}
+
+
+def yearly_dirt(sources: Sequence[Source], plant: pd.DataFrame, light: YearlyLight) -> pd.DataFrame:
+    """Return, for each module whose dirt is known, its cleanliness over the year and that one's uncertainty.
+
+    Where a survey sampled a loop, the loop's figure stands for its modules that were not measured.
+    """
+    sampled = [_with_loops(source) if source.kind == "soiling" else source for source in sources]
+    return newest_rows(sampled, "soiling", partial(_dirt_figures, plant=plant, light=light))
+
+
+def _with_loops(source: Source) -> Source:
+    result = source.result
+    if "loop_cleanliness" not in result:
+        return source
+    by_loop = result[["loop_cleanliness", "loop_cleanliness_uncertainty"]].to_dataframe()
+    of_loop = by_loop.reindex(result["module_loop"].values)
+    cleanliness = np.where(source.is_measured, source.values("cleanliness_mean"), of_loop["loop_cleanliness"])
+    own_sigma = source.values("cleanliness_mean_uncertainty")
+    sigma = np.where(source.is_measured, own_sigma, of_loop["loop_cleanliness_uncertainty"])
+    filled = result.assign(cleanliness_mean=("module", cleanliness), cleanliness_mean_uncertainty=("module", sigma))
+    return replace(source, result=filled, is_measured=np.isfinite(cleanliness))
+
+
+def _dirt_figures(source: Source, plant: pd.DataFrame, light: YearlyLight) -> dict[str, Any]:
+    usual_azimuth = plant["azimuth_deg"].mode()[0]
+    azimuths = plant["azimuth_deg"].reindex(source.ids, fill_value=usual_azimuth).to_numpy()
+    weights = light.weights(azimuths)
+    stated_angle = source.summary.get("reflectometer_incidence_deg")
+    reflectometer = np.radians(USUAL_REFLECTOMETER_DEG if stated_angle is None else stated_angle)
+    stated_exponent = source.summary.get("incidence_exponent")
+    exponent = 1.0 if stated_exponent is None else stated_exponent
+
+    def over_the_year(cleanliness: Array) -> Array:
+        depth = optical_depth(cleanliness, reflectometer, exponent)
+        return np.asarray((weights * cleanliness_by_incidence(depth, RIM_ANGLE, exponent)).sum(1))
+
+    measured = source.values("cleanliness_mean").astype(float)
+    sigma = source.values("cleanliness_mean_uncertainty", source.summary.get("cleanliness_uncertainty") or np.nan)
+    yearly = over_the_year(measured)
+    return {"cleanliness": yearly, "cleanliness_uncertainty": over_the_year(measured + sigma) - yearly}

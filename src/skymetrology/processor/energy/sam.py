@@ -1,0 +1,181 @@
+"""Running the physical trough model of NREL's System Advisor Model (SAM), through PySAM."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib.metadata import version
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skymetrology.checks import Check, record
+from skymetrology.errors import InputError, JobError, counted, listing
+from skymetrology.files.readings.typical_year import CALENDAR_YEAR, HOURS, TypicalYear
+from skymetrology.files.sam_case import SamCase
+from skymetrology.findings.energy import AS_MEASURED, SAM_CASE_DEFAULT, SAM_COLLECTOR_TYPES, Electricity, stage_after
+from skymetrology.progress import in_parallel
+
+DEFAULTS = "PhysicalTroughNone"  # PySAM's name for the default plant without a financial model
+DEFAULT_APERTURE_M2 = 965_632.0  # that the default plant's field has
+LEAST_APERTURE_M2 = 100_000.0  # about 20 loops; a smaller plant's pipes and cycle would not be a power plant's
+APERTURE_TOLERANCE = 0.1  # by which a case's mirrors may differ from the results', which count no gaps
+SAM_FACTORS = ("TrackingError", "GeomEffects", "Rho_mirror_clean", "Dirt_mirror", "Error")
+WEATHER_SERIES = {"dn": "dni", "tdry": "temp_air", "tdew": "temp_dew", "wspd": "wind_speed", "pres": "pressure"}
+# A case gives neither the weather nor the span of time, and may not make SAM run programs or write files.
+NOT_FROM_A_CASE = ("file_name", "solar_resource", "time_start", "time_stop", "sim_type")
+EXTERNAL_SOLVER = "ampl"
+
+
+@dataclass(frozen=True)
+class _Run:
+    net_mwh: float
+    aperture_m2: float
+
+
+def electricity(
+    factors: Mapping[str, Mapping[str, float]],
+    year: TypicalYear,
+    case: SamCase | None,
+    *,
+    aperture: float,
+    axis_azimuth_deg: float,
+) -> Electricity | None:
+    """Return the plant's yearly output as measured, after the repairs, and after washing too.
+
+    ``factors`` are SAM's, by stage. The plant is the user's ``case``, or else SAM's default one with
+    this ``aperture`` in m² and this axis. If SAM cannot be run, a note says why, and the result is None.
+    """
+    if obstacle := _obstacle(year):
+        if case:
+            raise JobError(f"{case.path} cannot be run. {obstacle}")
+        record(Check("sam-not-run", "note", f"The electricity was not worked out. {obstacle}"))
+        return None
+
+    inputs = _case_inputs(case) if case else _default_inputs(aperture, axis_azimuth_deg)
+    inputs["solar_resource_data"] = _resource(year)
+    stages = [_replacements(factors[stage]) for stage in (AS_MEASURED, stage_after("panels"), stage_after("washing"))]
+    distinct = [stage for number, stage in enumerate(stages) if stage not in stages[:number]]
+    outcomes = list(in_parallel(lambda stage: _run(inputs | stage, case), distinct, "Running SAM's years"))
+    as_measured, repaired, washed = (outcomes[distinct.index(stage)] for stage in stages)
+
+    if case:
+        record(_aperture_check(case, as_measured.aperture_m2, aperture))
+    else:
+        message = (
+            f"The electricity is that of {SAM_CASE_DEFAULT}, scaled to {aperture:,.0f} m² of mirrors. "
+            "For your own receivers, storage and turbine, name your case with --sam-case."
+        )
+        record(Check("sam-default-plant", "note", message))
+    scale = 1.0 if case else aperture / as_measured.aperture_m2
+    unchanged = _model(inputs)
+    return Electricity(
+        case=case.path.name if case else SAM_CASE_DEFAULT,
+        sam_version=version("nrel-pysam"),
+        aperture_m2=scale * as_measured.aperture_m2,
+        case_factors={name: unchanged.value(name)[0] for name in SAM_FACTORS},
+        as_measured_mwh=scale * as_measured.net_mwh,
+        after_repairs_mwh=scale * repaired.net_mwh,
+        after_remedies_mwh=scale * washed.net_mwh,
+    )
+
+
+def _obstacle(year: TypicalYear) -> str | None:
+    if not find_spec("PySAM"):
+        return "It takes SAM. Install that with: pip install 'skymetrology[sam]'"
+    if lacking := [name for name in WEATHER_SERIES.values() if name not in year.series]:
+        return f"SAM needs the weather's {listing(lacking)}. Download {year.name} again with those."
+    return None
+
+
+def _model(inputs: Mapping[str, Any]) -> Any:
+    """Return SAM's default plant with these inputs."""
+    from PySAM import TroughPhysical
+
+    model = TroughPhysical.default(DEFAULTS)
+    for name, value in inputs.items():
+        model.value(name, value)
+    return model
+
+
+def _default_inputs(aperture: float, axis_azimuth_deg: float) -> dict[str, Any]:
+    """Size the turbine so that SAM, which keeps its solar multiple and hours of storage, builds this field."""
+    size = max(aperture, LEAST_APERTURE_M2) / DEFAULT_APERTURE_M2
+    from_north = (axis_azimuth_deg + 90) % 180 - 90
+    return {"P_ref": size * _model({}).value("P_ref"), "azimuth": from_north}
+
+
+def _case_inputs(case: SamCase) -> dict[str, Any]:
+    """Return those of a case's inputs that the model takes, and note what is left over on either side."""
+    model = _model({})
+    groups = model.export()
+    groups.pop("Outputs", None)
+    known = {name for group in groups for name in dir(getattr(model, group)) if not name.startswith("_")}
+    known -= {"assign", "export", "replace"}
+
+    inputs, unused = {}, []
+    for name, value in case.inputs.items():
+        if name.startswith(NOT_FROM_A_CASE) or EXTERNAL_SOLVER in name.split("_"):
+            continue
+        if name not in known:
+            unused.append(name)
+            continue
+        try:
+            model.value(name, value)
+        except Exception as error:  # PySAM raises no narrower kind
+            raise InputError(f"{case.path}: SAM refuses its {name} ({error}). Export the case again.") from None
+        inputs[name] = value
+
+    defaults = [name for group in groups.values() for name in group if not name.startswith(NOT_FROM_A_CASE)]
+    if lacking := [name for name in defaults if name not in inputs]:
+        message = (
+            f"{case.path.name} lacks {counted(len(lacking), 'input')} of this SAM release, which keep their "
+            f"defaults: {listing(lacking)}. Export it from the same release if they matter."
+        )
+        record(Check("sam-case-defaults", "note", message, tuple(lacking)))
+    if unused:
+        message = f"SAM's trough model does not take {listing(unused)} of {case.path.name}."
+        record(Check("sam-case-unused", "note", message, tuple(unused)))
+    return inputs
+
+
+def _resource(year: TypicalYear) -> dict[str, Any]:
+    """Return the weather as SAM takes it from memory, so that it runs the very year that was weighed."""
+    middles = pd.date_range(f"{CALENDAR_YEAR}-01-01 00:30", periods=HOURS, freq="h")
+    return {
+        "lat": year.latitude_deg,
+        "lon": year.longitude_deg,
+        "elev": year.height_m,
+        "tz": year.utc_offset_h,
+        **{part: getattr(middles, part).tolist() for part in ("year", "month", "day", "hour", "minute")},
+        **{key: year.series[name].tolist() for key, name in WEATHER_SERIES.items()},
+        "df": [0.0] * HOURS,  # SAM asks for diffuse light, of which a trough uses none
+    }
+
+
+def _replacements(factors: Mapping[str, float]) -> dict[str, list[float]]:
+    """Return the measured factors for all collector types. The case keeps those that were not measured."""
+    return {name: [value] * SAM_COLLECTOR_TYPES for name, value in factors.items() if np.isfinite(value)}
+
+
+def _run(inputs: Mapping[str, Any], case: SamCase | None) -> _Run:
+    model = _model(inputs)
+    try:
+        model.execute(0)
+    except Exception as error:  # PySAM raises no narrower kind
+        cause = " ".join(str(error).split())
+        if case:
+            raise InputError(f"{case.path}: SAM cannot run it ({cause}). Check that it runs in SAM.") from None
+        raise JobError(f"SAM cannot run its default plant ({cause}). Name a case, or add --no-sam.") from None
+    return _Run(net_mwh=model.Outputs.annual_energy / 1e3, aperture_m2=model.Outputs.total_aperture)
+
+
+def _aperture_check(case: SamCase, of_case: float, of_results: float) -> Check:
+    ratio = of_results / of_case
+    message = f"{case.path.name} has {of_case:,.0f} m² of mirrors, and the results list {of_results:,.0f} m²."
+    if ratio > 1 + APERTURE_TOLERANCE:
+        return Check("sam-case-size", "doubt", f"{message} Check that the case is this plant's.", (), ratio)
+    if ratio < 1 - APERTURE_TOLERANCE:
+        message += " The electricity is that of the whole case, with all its mirrors like those that were measured."
+        return Check("sam-case-size", "note", message, (), ratio)
+    return Check("sam-case-size", "passed", message, (), ratio)
