@@ -18,9 +18,10 @@ import skymetrology
 from skymetrology.files.results import summary_of
 
 MISSIONS = Path(__file__).parents[1] / "missions"
+PARKED = {"trough.tracking": False, "flight.start": "2027-11-02T09:00:00"}
 PLANTS = {
-    "trough-survey": ("trough-plant", {"trough.passes.kind": "survey"}),
-    "trough-detail": ("trough-plant", {"trough.passes.kind": "detail"}),
+    "trough-survey": ("trough-plant", PARKED | {"trough.passes.kind": "survey"}),
+    "trough-detail": ("trough-plant", PARKED | {"trough.passes.kind": "detail"}),
     "heliostat-plant": ("heliostat-plant", {}),
     "heliostat-plant-surveyed": ("heliostat-plant", SURVEYED),
     "woomera": (None, {}),

@@ -17,21 +17,25 @@ import skymetrology
 
 _FIVE = ("heliostat", "trough-shape", "heliostat", "soiling of heliostats", "heliostat")
 KINDS = (*_FIVE, "soiling of troughs", *_FIVE, "trough-shape")  # in turn; few of those that are slow and never bright
+OPERATING = "operating troughs"
 MOMENTS, RETURNS = 3, 20  # tried in each sortie: times of the sun, and places at which the failsafe begins
 RAYS, FINE_RAYS, FINE_POINTS = 300, 8000, 40  # per mirror: for all points, and again for the brightest
 STRAY = 1.0  # metres by which the aircraft misses its route
 
 
-def random_campaign(seed, folder, changes=None):
+def random_campaign(seed, folder, changes=None, kind=None):
     """The site's kind and its campaign: anywhere between the tropics and 45°, mostly by day, on sloping ground."""
-    random, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
+    random, kind = np.random.default_rng(seed), kind or KINDS[seed % len(KINDS)]
     slope, bearing, longitude = random.normal(0, 0.02, 2), random.uniform(0, 360), random.uniform(-180, 180)
     has_troughs, is_soiling = "trough" in kind, "soiling" in kind
-    layout, keys = (_troughs if has_troughs else _heliostats)(random, is_soiling)
+    if kind == OPERATING:
+        layout, keys = _operating_troughs(random)
+    else:
+        layout, keys = (_troughs if has_troughs else _heliostats)(random, is_soiling)
     layout["id"], places = [f"M{number}" for number in range(len(layout))], layout[["east_m", "north_m"]].to_numpy()
     layout["up_m"] = 4 + places @ slope
     home = (np.abs(places).max() * 1.5 + random.uniform(20, 70)) * trace.toward(bearing, 0)[:2]
-    hour = random.uniform(9, 15) if is_soiling else random.uniform(5, 19)
+    hour = random.uniform(9, 15) if is_soiling or kind == OPERATING else random.uniform(5, 19)
     start = pd.Timestamp("2027-01-01", tz="UTC") + timedelta(int(random.integers(365)), hours=hour - longitude / 15)
     masts = [
         {"name": f"mast {n}", "centre_m": centre.tolist(), "radius_m": random.uniform(0.3, 4), "height_m": height}
@@ -52,7 +56,8 @@ def random_campaign(seed, folder, changes=None):
     if is_soiling:
         keys |= {"soiling.cleaned": [{"module": "M0"}], "soiling.route.step_m": 12.0}
         keys |= {"soiling.route.distance_m": random.uniform(30, 60), "soiling.route.calibration_photos": 8}
-    campaign = varied("soiling" if is_soiling else kind, folder, keys | (changes or {}))
+    example = "soiling" if is_soiling else "trough-shape" if has_troughs else kind
+    campaign = varied(example, folder, keys | (changes or {}))
     layout.to_csv(Path(folder) / "layout.csv", index=False)
     corners = 1000.0 * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
     terrain = pd.DataFrame(np.column_stack([corners, corners @ slope]), columns=["east_m", "north_m", "up_m"])
@@ -115,6 +120,18 @@ def _troughs(random, is_soiling):
     return layout, {"trough": design} | ({"soiling.tracking": bool(random.integers(2))} if is_soiling else {})
 
 
+def _operating_troughs(random):
+    """Rows of any bearing that follow the sun, flown in any way and as low as 14 m."""
+    focal_length, azimuth = random.uniform(0.8, 3.5), random.uniform(0, 360)
+    rim = float(np.clip(focal_length * random.uniform(0.8, 2), 1, 4))
+    layout = _grid(random.integers(1, 7), random.integers(1, 5), (2 * rim * random.uniform(2.2, 3.2), 12.4), azimuth)
+    layout["axis_azimuth_deg"] = azimuth
+    design = {"preset": "EuroTrough", "layout": "layout.csv", "tracking": True, "focal_length_m": focal_length}
+    design |= {"axis_to_vertex_m": random.uniform(-0.3, 0.3), "panel_spans_m": [[0.04, rim]]}
+    design["passes"] = {"kind": "survey", "photos": 10, "height_m": random.uniform(14, 70)}
+    return layout, {"trough": design, "flight.capture": str(random.choice(["stops", "moving", "video"]))}
+
+
 def along(corners, step):
     return np.vstack([np.linspace(a, b, 2 + int(np.linalg.norm(b - a) / step)) for a, b in pairwise(corners)])
 
@@ -134,6 +151,11 @@ def _poses(plan, layout, sortie, sun, random):
     if campaign.trough:
         azimuth = layout["axis_azimuth_deg"].to_numpy()
         following = np.degrees(np.arctan2(sun[2], trace.toward(azimuth + 90, 0 * azimuth) @ sun))
+        if campaign.trough.tracking:  # the control room defocuses some, and others are on their way to stow
+            state = random.choice(["at work", "defocused", "anywhere"], len(layout), p=[0.6, 0.2, 0.2])
+            elevations = following + (state == "defocused") * random.uniform(-10, 10, len(layout))
+            elevations = np.where(state == "anywhere", random.uniform(-10, 190, len(layout)), elevations)
+            return trace.trough_frames(azimuth, elevations)
         at_work = tracking | (random.random(len(layout)) < 0.5)
         return trace.trough_frames(azimuth, np.where(at_work, following, layout["elevation_deg"]))
     angles, columns = (
@@ -201,9 +223,9 @@ def judged(plan, seed=0):
     return {"route": route, "return": back, "room": -lack}
 
 
-def outcome(seed, changes=None):
+def outcome(seed, changes=None, kind=None):
     with tempfile.TemporaryDirectory() as folder:
-        kind, campaign = random_campaign(seed, folder, changes)
+        kind, campaign = random_campaign(seed, folder, changes, kind)
         try:
             plan = skymetrology.plan(campaign)
         except skymetrology.JobError as error:
@@ -216,10 +238,13 @@ if __name__ == "__main__":
     parser.add_argument("--sites", type=int, default=1000)
     parser.add_argument("--first", type=int, default=0, help="the first site's seed")
     parser.add_argument("--blind", action="store_true", help="plan without a limit on sunlight, to see what it averts")
+    parser.add_argument("--operating", action="store_true", help="only trough plants that follow the sun")
     options = parser.parse_args()
     planned, refused = defaultdict(list), Counter()
     for seed in range(options.first, options.first + options.sites):
-        one = outcome(seed, {"flight.max_suns": 1e9} if options.blind else None)
+        one = outcome(
+            seed, {"flight.max_suns": 1e9} if options.blind else None, OPERATING if options.operating else None
+        )
         print(json.dumps(one), flush=True)
         refused[one["kind"]] += "refused" in one
         planned[one["kind"]] += [one] * ("refused" not in one)

@@ -108,10 +108,27 @@ def test_the_date_that_is_offered_for_a_day_of_glints_is_the_first_good_one(tmp_
 def test_cells_that_are_too_noisy_to_be_kept_are_not_promised(tmp_path):
     coarse = WIDE_LENS | {"flight.aircraft": "dji-mavic-3e"}
     limit = "trough.evaluation.largest_uncertainty_mrad"
-    assert objections(planned("trough-survey", tmp_path / "near", coarse))["cell-noise"].outcome == "doubt"
-    assert "cell-noise" not in objections(planned("trough-survey", tmp_path / "lax", coarse | {limit: 2.0}))
-    strict = planned("trough-survey", tmp_path / "strict", coarse | {limit: 0.3})
+    # Rehearsed, this video keeps 96 % of the mirror, 75 % under a limit of 0.32 mrad, and 40 % under 0.22.
+    usual = planned("trough-survey", tmp_path / "usual", coarse)
+    assert "cell-noise" not in objections(usual) and usual.summary["coverage"] == pytest.approx(0.96, abs=0.02)
+    for mrad, kept in ((0.32, 0.75), (0.22, 0.40)):
+        tight = planned("trough-survey", tmp_path / str(mrad), coarse | {limit: mrad})
+        assert "% of them will be left out" in objections(tight)["cell-noise"].message
+        assert tight.summary["coverage"] == pytest.approx(kept, abs=0.1)
+    strict = planned("trough-survey", tmp_path / "strict", coarse | {limit: 0.1})
     assert strict.summary["quality"]["verdict"] == "failed" and strict.summary["coverage"] == 0
+
+
+@pytest.mark.parametrize("example", ["trough-survey", "heliostat"])
+def test_video_is_not_promised_for_an_aircraft_whose_subtitles_cannot_place_a_frame(example, tmp_path):
+    plan = planned(example, tmp_path, {"flight.aircraft": "dji-matrice-300", "flight.capture": "video"})
+    assert plan.summary["quality"]["verdict"] == "failed"
+    assert "steps of 11 m, and no gimbal angles" in objections(plan)["video-telemetry"].message
+    assert example == "heliostat" or plan.summary["coverage"] == 0
+    with_photos = planned(
+        example, tmp_path / "photos", {"flight.aircraft": "dji-matrice-300", "flight.capture": "stops"}
+    )
+    assert "video-telemetry" not in objections(with_photos)
 
 
 def test_a_missed_target_that_the_user_set_is_doubted(tmp_path):

@@ -1,14 +1,20 @@
 """Plans over collectors that follow the sun. The sun is pvlib's, and the geometry is worked out here."""
 
-from datetime import timedelta
+from datetime import datetime, timedelta
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pvlib
 import pytest
+from fly_missions import flown, in_site
 from rehearsal import varied
+from safety_sites import OPERATING, outcome
 
 import skymetrology
+from skymetrology.files.photos.metadata import Photo
+from skymetrology.planner.safety.gate import cleared
+from skymetrology.planner.sorties import retake
 
 RIM, FOCAL_LENGTH, TUBE_RADIUS, ROW_SPACING = 2.887, 1.71, 0.035, 17.0
 
@@ -50,13 +56,13 @@ def is_centred(beside, distance):
     return abs(angles.min() + angles.max()) / 2 < 3e-3
 
 
-def every_picture(plan):
+def every_picture(plan, frames=200):
     """Return all that the camera takes, and not only those that are needed on time."""
     photos = []
     for waypoint in (waypoint for sortie in plan.sorties for waypoint in sortie.waypoints):
         if run := waypoint.run:
             begin = waypoint.time - timedelta(seconds=waypoint.hover + run.seconds)
-            seconds = np.linspace(0, run.seconds, 200)
+            seconds = np.linspace(0, run.seconds, frames)
             for second, place in zip(seconds, run.at(seconds)[0], strict=True):
                 photos.append((begin + timedelta(seconds=second), run.aim._replace(position=place)))
         else:
@@ -157,3 +163,56 @@ def test_detail_passes_over_glowing_tubes_promise_the_combined_deviation_only(tm
     plan = planned(tmp_path, "2027-02-17T12:00:00", trough__passes={"kind": "detail"})
     assert plan.summary["combined_deviation"] and "elevation_deg" not in plan.tables["modules.csv"]
     assert any("tube that glows" in warning for warning in plan.summary["warnings"])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # of the random sites' time zone and collectors
+@pytest.mark.parametrize("seed", [2, 3])
+def test_an_independent_trace_finds_no_hot_place_over_a_random_operating_plant(seed):
+    traced = outcome(seed, kind=OPERATING)
+    assert max(traced["route"], traced["return"]) <= 3 and traced["room"] >= 0
+
+
+@pytest.mark.parametrize(("aircraft", "capture"), [("px4", "video"), ("ardupilot", "stops")])
+def test_the_stand_in_sees_every_row_on_its_optical_axis_by_its_own_clock(aircraft, capture, tmp_path):
+    plan = planned(tmp_path, "2027-02-17T11:30:00", 0.0, capture, tmp_path / "plan", flight__aircraft=aircraft)
+    photos = []
+    for number, sortie in enumerate(plan.sorties, 1):
+        taken = flown(tmp_path / "plan" / f"sortie-{number:02}.plan", aircraft == "ardupilot").photos
+        places = in_site([photo.position for photo in taken], plan.campaign)
+        for photo, place in zip(taken, places, strict=True):
+            shot = sortie.photos[0][1]._replace(position=place, pitch=np.radians(photo.pitch))
+            photos.append((sortie.take_off + timedelta(seconds=photo.time), shot))
+    for module in range(len(plan.field)):
+        beside, _ = off_axis(plan, module, photos)
+        is_near = np.abs(beside) < 5.2  # the rim, and half of the band from 80 m
+        across = np.sort(beside[is_near])
+        assert across[0] < -4.5 and across[-1] > 4.5 and np.diff(across).max() < 0.45
+        near = [photo for photo, wanted in zip(photos, is_near, strict=True) if wanted]
+        pitches = np.array([shot.pitch for _, shot in near])
+        assert np.abs(pitches + drive_angles(plan, [time for time, _ in near])).max() < np.radians(2)
+
+
+def reviewed(plan, photos, monkeypatch):
+    """Return the review of a flight that took pictures at just these times and places."""
+    files = [Photo(Path("flight.mp4"), str(number), time=time) for number, (time, _) in enumerate(photos)]
+    places = np.array([shot.position for _, shot in photos])
+    taken = retake.Taken(files, places, np.full(len(files), 0.02), [None] * len(files))
+    monkeypatch.setattr(retake, "_taken", lambda _: taken)
+    return retake.review(plan)
+
+
+def test_a_row_that_a_late_flight_missed_is_named_and_gets_a_new_pass_for_the_afternoon(tmp_path, monkeypatch):
+    plan = planned(tmp_path, "2027-02-17T11:00:00", site__origin_uncertainty_m=0.05)
+    filmed = every_picture(plan, frames=2000)
+    assert not any(one["problem"] for one in reviewed(plan, filmed, monkeypatch))
+
+    late = [(time + timedelta(minutes=25), shot) for time, shot in filmed]
+    findings = reviewed(plan, late, monkeypatch)
+    missed = {shot.group for (_, shot), one in zip(plan.photos, findings, strict=True) if one["problem"]}
+    assert missed == {"P01"}  # its axis has turned west, beyond the pass's end
+
+    again = cleared(retake.retake_plan(plan, findings, datetime.fromisoformat("2027-02-17T15:00:00")), "retake")
+    assert is_centred(*off_axis(again, 0, again.photos))
+    assert not any(one["problem"] for one in reviewed(plan, late + every_picture(again, frames=2000), monkeypatch))
+    with pytest.raises(skymetrology.JobError, match="Choose a --start within"):
+        retake.retake_plan(plan, findings, datetime.fromisoformat("2027-02-17T18:00:00"))

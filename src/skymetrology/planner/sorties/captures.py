@@ -18,7 +18,7 @@ from skymetrology.findings.flight import CaptureCost, CaptureRefused
 from skymetrology.findings.heliostat import HeliostatPlan
 from skymetrology.findings.trough_shape import TroughPlan
 from skymetrology.numeric import Array, by_label, dot
-from skymetrology.planner.sorties.recording import USUAL_VIDEO
+from skymetrology.planner.sorties.recording import USUAL_VIDEO, has_usable_telemetry
 
 MOST_SAMPLED = 150  # heliostats, or stretches of a trough's row; more take longer to plan than the comparison is worth
 LEAST_MODULES = 8  # of a sample, along the rows; fewer detail passes would not tell the lens's centre from the delay
@@ -34,9 +34,15 @@ def with_captures(plan: FlightPlan, planner: Callable[[FlightCampaign], FlightPl
     for capture in get_args(Capture):
         try:
             other = plan if capture == plan.flight.capture else planner(_changed(campaign, capture, sample))
-            ways.append(_scaled(plan, other) if sample and other is not plan else _cost(other))
         except (InputError, JobError) as error:
             ways.append(CaptureRefused(capture=capture, problem=str(error).removeprefix(f"{campaign.path}: ")))
+            continue
+        if has_usable_telemetry(other.campaign):
+            ways.append(_scaled(plan, other) if sample and other is not plan else _cost(other))
+        else:
+            ways.append(
+                CaptureRefused(capture=capture, problem="This aircraft's video is not known to carry its poses.")
+            )
     return replace(plan, captures=ways)
 
 

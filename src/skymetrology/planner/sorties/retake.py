@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime
-from itertools import groupby
+from itertools import compress, groupby
 from pathlib import Path
 from typing import Any, get_args
 
@@ -26,6 +26,8 @@ from skymetrology.numeric import Array, length
 from skymetrology.planner.safety.gate import commanded_groups
 from skymetrology.planner.safety.problems import START_KEY, Problem, UnsafeError
 from skymetrology.planner.sorties.schedule import Schedule, Task, empty_schedule
+from skymetrology.planner.trough_shape.rows import as_at_zenith
+from skymetrology.planner.trough_shape.scheduling import flown_over
 from skymetrology.plant.frames import camera_to_site
 
 RETAKE_START = "retake.start"  # among a refusal's keys, it stands for the retake's take-off
@@ -55,8 +57,7 @@ def review(plan: FlightPlan) -> list[dict[str, Any]]:
     """For each planned photo: its sortie, number and place, the nearest file, and what is wrong, or None."""
     taken, names = _taken(plan.campaign), sortie_names(len(plan.sorties))
     rows = [(names[n], k) for n, sortie in enumerate(plan.sorties) for k in range(1, len(sortie.photos) + 1)]
-    match = _on_the_move if any(sortie.runs for sortie in plan.sorties) else _at_stops
-    partners = match(plan, taken, 1 + 4 * plan.campaign.site.origin_uncertainty_m) if taken.photos else [-1] * len(rows)
+    partners = _matched(plan, taken) if taken.photos else [-1] * len(rows)
     started = {sortie for (sortie, _), partner in zip(rows, partners, strict=True) if partner >= 0}
     return [
         {
@@ -89,23 +90,53 @@ def _taken(campaign: FlightCampaign) -> Taken:
     return Taken(photos, np.array(places), np.array(sigmas), faults)
 
 
-def _at_stops(plan: FlightPlan, taken: Taken, most_shift: float) -> Array:
+def _follows_the_sun(plan: FlightPlan) -> bool:
+    """Return whether the places of the plan's pictures hold only for their own minute."""
+    return plan.campaign.method == "trough-shape" and plan.campaign.is_tracking
+
+
+def _matched(plan: FlightPlan, taken: Taken) -> Array:
+    """Return each planned picture's partner among the taken ones, or −1."""
     planned = np.array([shot.position for _, shot in plan.photos])
+    if _follows_the_sun(plan):
+        site = plan.campaign.site.build()
+        planned = as_at_zenith(site, plan.field, planned, [time for time, _ in plan.photos])
+        taken = replace(taken, places=as_at_zenith(site, plan.field, taken.places, _times(plan.campaign, taken.photos)))
+    match = _on_the_move if any(sortie.runs for sortie in plan.sorties) else _at_stops
+    return match(plan, planned, taken, 1 + 4 * plan.campaign.site.origin_uncertainty_m)
+
+
+def _times(campaign: FlightCampaign, photos: Sequence[Photo]) -> list[datetime]:
+    times = []
+    for photo in photos:
+        time = photo.gnss_time or photo.time
+        if time is None or not (time.tzinfo or campaign.site.timezone):
+            raise InputError(
+                f"{photo.path}: it has no time with a zone, so where the tracking collectors stood is unknown. "
+                "Give [site] timezone, or the times in a [photos] log."
+            )
+        times.append(with_zone(time, campaign.site.timezone))
+    return times
+
+
+def _at_stops(plan: FlightPlan, planned: Array, taken: Taken, most_shift: float) -> Array:
     return _partners(planned, taken.places + _shift(taken.places, planned, most_shift), taken.sigmas, taken.poor)
 
 
-def _on_the_move(plan: FlightPlan, taken: Taken, most_shift: float) -> Array:
+def _on_the_move(plan: FlightPlan, positions: Array, taken: Taken, most_shift: float) -> Array:
     """Pictures have no fixed places. Each planned one needs a good one near by, with the camera turned the same way.
 
     Only the ends of runs show a shift along them.
     """
     shots = [shot for _, shot in plan.photos]
     waypoints = [waypoint for sortie in plan.sorties for waypoint in sortie.waypoints if waypoint.photos]
-    ends = np.array([(one.photos[0][1].position, one.photos[-1][1].position) for one in waypoints]).reshape(-1, 3)
+    counts = np.array([len(waypoint.photos) for waypoint in waypoints])
+    ends = positions[np.column_stack([counts.cumsum() - counts, counts.cumsum() - 1]).ravel()]
     ends = ends[KDTree(taken.places).query(ends)[0] < most_shift]
     places = taken.places - (_shift(ends, taken.places, most_shift) if len(ends) else 0)
-    recorded = _with_heading(places, np.radians(np.nan_to_num(own_values(taken.photos, *GIMBAL_ANGLES))))
-    planned = _with_heading(np.array([one.position for one in shots]), np.array([(s.yaw, s.pitch, 0.0) for s in shots]))
+    lever = 0.0 if _follows_the_sun(plan) else HEADING_LEVER  # at another hour the camera may face the other way
+    recorded = _with_heading(places, np.radians(np.nan_to_num(own_values(taken.photos, *GIMBAL_ANGLES))), lever)
+    planned = _with_heading(positions, np.array([(shot.yaw, shot.pitch, 0.0) for shot in shots]), lever)
     runs = [one.run for one in waypoints if one.run]
     reach = OFF_TRACK + 3 * np.median(taken.sigmas) + max(run.spacing / 2 + LATEST * run.peak for run in runs)
     partners = np.full(len(shots), -1)
@@ -113,16 +144,17 @@ def _on_the_move(plan: FlightPlan, taken: Taken, most_shift: float) -> Array:
         distances, nearest = KDTree(recorded[among]).query(planned, distance_upper_bound=reach)
         partners[np.isfinite(distances)] = among[nearest[np.isfinite(distances)]]
     distances, nearest = KDTree(planned).query(recorded[good], distance_upper_bound=reach)
-    groups = np.unique([f"{shot.group} {shot.yaw:.1f}" for shot in shots], return_inverse=True)[1]
+    sweeps = [f"{shot.group} {shot.yaw:.1f}" if lever else shot.group for shot in shots]
+    groups = np.unique(sweeps, return_inverse=True)[1]
     wanted = np.bincount(groups)
     is_thin = np.bincount(groups[nearest[np.isfinite(distances)]], minlength=len(wanted)) < LEAST_SHARE * wanted
     is_served = np.isin(np.arange(len(shots)), nearest)
     return np.where(is_thin[groups] & ~is_served & np.isin(partners, good), -1, partners)
 
 
-def _with_heading(places: Array, angles: Array) -> Array:
+def _with_heading(places: Array, angles: Array, lever: float) -> Array:
     """Each place and, so that a pass is not taken for the one back, a lever toward the right of its picture."""
-    return np.hstack([places, HEADING_LEVER * camera_to_site(*angles.T)[..., 0]])
+    return np.hstack([places, lever * camera_to_site(*angles.T)[..., 0]])
 
 
 def _weak_fix(photo: Photo, method: str) -> str | None:
@@ -163,7 +195,7 @@ def _partners(planned: Array, places: Array, sigmas: Array, poor: Array) -> Arra
 def retake_plan(plan: FlightPlan, findings: list[dict[str, Any]], start: datetime) -> FlightPlan:
     """Sorties from ``start`` for the photos with a problem, checked like any other, with the mirrors as before.
 
-    A run is flown again whole.
+    A run is flown again whole. Tracking troughs have turned by then, so they get new passes.
     """
     try:
         start = with_zone(start, plan.campaign.site.timezone)
@@ -172,20 +204,39 @@ def retake_plan(plan: FlightPlan, findings: list[dict[str, Any]], start: datetim
     any_time = {"working_hours": None, "working_days": get_args(Weekday), "drones": 1}  # one crew, at its own time
     flight = plan.campaign.required_flight.model_copy(update={"start": start, **any_time})
     campaign = plan.campaign.model_copy(update={"flight": flight})
+    is_needed = np.array([needs_retake(one["problem"]) for one in findings])
+    again = _new_passes if _follows_the_sun(plan) else _same_places
+    schedule = again(plan, campaign, is_needed)
+    checks = list(_darkness_checks(plan, schedule))
+    for check in checks:
+        record(check)
+    return replace(plan, campaign=campaign, sorties=schedule.sorties, checks=checks)
+
+
+def _same_places(plan: FlightPlan, campaign: FlightCampaign, is_needed: Array) -> Schedule:
     planned = [(sortie.home, waypoint) for sortie in plan.sorties for waypoint in sortie.waypoints]
     owners = np.repeat(np.arange(len(planned)), [len(waypoint.photos) for _, waypoint in planned])
-    again = [planned[n] for n in np.unique(owners[[needs_retake(one["problem"]) for one in findings]])]
+    again = [planned[n] for n in np.unique(owners[is_needed])]
     schedule, groups = empty_schedule(campaign), commanded_groups(plan)
     for (home, group), own in groupby(again, lambda one: (one[0], one[1].photos[0][1].group)):
         try:
             steps = [step for _, waypoint in own if (step := waypoint.run or waypoint.shot)]
             schedule = schedule.moved_to(home).extended(Task(steps, groups.get(group)))
         except UnsafeError as error:
-            raise _refusal(error.problem, group, start) from None
-    checks = list(_darkness_checks(plan, schedule))
-    for check in checks:
-        record(check)
-    return replace(plan, campaign=campaign, sorties=schedule.sorties, checks=checks)
+            raise _refusal(error.problem, group, campaign.required_flight.start) from None
+    return schedule
+
+
+def _new_passes(plan: FlightPlan, campaign: FlightCampaign, is_needed: Array) -> Schedule:
+    groups = {shot.group for _, shot in compress(plan.photos, is_needed)}
+    chosen = np.flatnonzero([group in groups for group in plan.tables["modules.csv"]["group"]])
+    if not len(chosen):
+        return empty_schedule(campaign)
+    try:
+        return flown_over(campaign, campaign.required_trough.build(), plan.field, chosen).schedule
+    except JobError as error:
+        keys = tuple(RETAKE_START if key == START_KEY else key for key in error.places.keys)
+        raise JobError(str(error).replace("[flight] start", "--start"), replace(error.places, keys=keys)) from None
 
 
 def _refusal(problem: Problem, group: str, start: datetime) -> JobError:

@@ -11,7 +11,7 @@ from skymetrology.drone.plan import FlightPlan
 from skymetrology.errors import InputError
 from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.layouts.selection import selected
-from skymetrology.files.layouts.troughs import read_troughs, trough_columns
+from skymetrology.files.layouts.troughs import TroughLayout, read_troughs
 from skymetrology.files.output import Columns
 from skymetrology.files.sections.trough import GroundSection, PassesSection
 from skymetrology.findings.trough_shape import OperatingPlan, TroughPlan, TroughPrediction
@@ -22,9 +22,17 @@ from skymetrology.planner.sorties.schedule import Schedule
 from skymetrology.planner.sorties.summary import flying, turn_columns
 from skymetrology.planner.stations import stations_of
 from skymetrology.planner.trough_shape.checks import accuracy_check, noise_check, pass_checks
+from skymetrology.planner.trough_shape.control_room import control_room_table
 from skymetrology.planner.trough_shape.late import late_starts
 from skymetrology.planner.trough_shape.light import glint_free_windows, light_checks, light_of_passes, usable_windows
-from skymetrology.planner.trough_shape.prediction import as_swept, cell_noise, flown_budgets, ground_budget, predicted
+from skymetrology.planner.trough_shape.prediction import (
+    as_swept,
+    cell_noise,
+    flown_budgets,
+    ground_budget,
+    kept_shares,
+    predicted,
+)
 from skymetrology.planner.trough_shape.scheduling import flown_over
 from skymetrology.planner.trough_shape.sweeps import Sweep, half_range
 from skymetrology.plant.mirror import Field
@@ -34,7 +42,7 @@ LEAST_GROUND_DISTANCE = 17.0
 _FINER_FLIGHT = "Use finer pixels, a lower [flight] speed_m_s, or stops with more [trough.passes] photos."
 _FINER_GROUND = "Survey the camera's place better, or use a finer inclinometer or a smaller [trough.ground] step_deg."
 _WHOLE_TUBE = "Mirror that looks past the tube's end shows no band. Check [trough] supports_y_m, or fly higher."
-_LOST_PASSES = "Passes in the dark, with too much noise or without poses measure nothing."
+_LOST_PASSES = "Darkness, noise or missing poses cost the rest."
 
 
 def plan(campaign: FlightCampaign) -> FlightPlan[TroughPlan]:
@@ -59,8 +67,10 @@ def plan(campaign: FlightCampaign) -> FlightPlan[TroughPlan]:
     budgets = flown_budgets(campaign, trough, part, sweeps, schedule.photos_by_group)
     noise_mrad = 1e3 * np.array([cell_noise(budget) for budget in budgets])
     limit_mrad = design.evaluation.largest_uncertainty_mrad
-    is_lost = (light.elevation < 0) | (noise_mrad > limit_mrad) | (not has_usable_telemetry(campaign))
-    prediction = predicted(trough, part, sweeps, budgets, is_lost)
+    is_video = campaign.required_flight.is_video
+    is_seen = (light.elevation >= 0) & has_usable_telemetry(campaign)
+    kept = is_seen * kept_shares(noise_mrad / limit_mrad, is_video)
+    prediction = predicted(trough, part, sweeps, budgets, kept)
 
     findings = TroughPlan(
         expected=_expected(prediction, budgets),
@@ -68,12 +78,12 @@ def plan(campaign: FlightCampaign) -> FlightPlan[TroughPlan]:
         passes=flown.passes,
         operation=_operation(trough, sweeps, schedule) if campaign.is_tracking else None,
     )
-    tables = {"modules.csv": _modules_table(campaign, field, schedule, prediction)}
+    tables = _tables(campaign, layout, schedule, prediction["group"])
     checks = [
         *capture_checks(campaign, schedule.sorties),
         *light_checks(sweeps, schedule, light),
-        noise_check(sweeps, noise_mrad, limit_mrad, _FINER_FLIGHT),
-        _coverage_check(prediction, _LOST_PASSES if is_lost.any() else _WHOLE_TUBE),
+        noise_check(sweeps, noise_mrad, limit_mrad, is_video, _FINER_FLIGHT),
+        _coverage_check(prediction, _LOST_PASSES if kept.min() < 1 else _WHOLE_TUBE),
         accuracy_check(prediction, _FINER_FLIGHT),
         *pass_checks(campaign, sweeps),
     ]
@@ -96,11 +106,12 @@ def _operation(trough: Trough, sweeps: Sequence[Sweep], schedule: Schedule) -> O
     )
 
 
-def _modules_table(campaign: FlightCampaign, field: Field, schedule: Schedule, prediction: xr.Dataset) -> Columns:
-    columns = {**trough_columns(field), **turn_columns(schedule, field.ids, prediction["group"])}
-    if campaign.is_tracking:
-        del columns["elevation_deg"]  # nobody is to command it
-    return columns
+def _tables(
+    campaign: FlightCampaign, layout: TroughLayout, schedule: Schedule, groups: xr.DataArray
+) -> dict[str, Columns]:
+    turns = turn_columns(schedule, layout.field.ids, groups)
+    control_room = control_room_table(layout, list(turns["group"]), schedule.sorties, campaign.is_tracking)
+    return {"modules.csv": {**layout.columns(), **turns}, "control-room.csv": control_room}
 
 
 def _coverage_check(prediction: xr.Dataset, remedy: str) -> Check:
@@ -141,12 +152,14 @@ def _ground_plan(
     budgets = [ground_budget(trough, sweep, campaign.camera.fx_px, ground)]
     noise_mrad = 1e3 * np.array([cell_noise(budgets[0])])
     limit_mrad = campaign.required_trough.evaluation.largest_uncertainty_mrad
-    prediction = predicted(trough, facing_camera, [sweep], budgets, is_lost=noise_mrad > limit_mrad)
+    prediction = predicted(
+        trough, facing_camera, [sweep], budgets, kept_shares(noise_mrad / limit_mrad, is_video=False)
+    )
     findings = TroughPlan(expected=_expected(prediction, budgets), photos=len(elevations))
     tables = {"run-sheet.csv": {"photo": np.arange(1, len(elevations) + 1), "elevation_deg": elevations}}
     checks = [
         Check("dry-collector", "note", "Never turn a dry collector into the sun."),
-        noise_check([sweep], noise_mrad, limit_mrad, _FINER_GROUND),
+        noise_check([sweep], noise_mrad, limit_mrad, is_video=False, remedy=_FINER_GROUND),
         _coverage_check(prediction, "Put [trough.ground] camera_m further away, opposite the collector's middle."),
         accuracy_check(prediction, _FINER_GROUND),
     ]

@@ -9,11 +9,11 @@ from skymetrology.checks import Check, Outcome
 from skymetrology.errors import listing
 from skymetrology.files.campaign import FlightCampaign
 from skymetrology.numeric import Array
-from skymetrology.planner.trough_shape.prediction import TYPICAL_SLOPE_ERROR
+from skymetrology.planner.trough_shape.prediction import TYPICAL_SLOPE_ERROR, kept_shares
 from skymetrology.planner.trough_shape.sweeps import NEAR_ZENITH, Sweep, locates_tubes
 
-# `process` cannot tell the stripes that noise leaves in a map from ripples of the mirror, and allows for finer ripples
-# than it sees. So it may state this many times a cell's noise.
+# In photos, `process` cannot tell the stripes that noise leaves in a map from ripples of the mirror,
+# and allows for finer ripples than it sees. So it may state this many times a cell's noise.
 NOISE_MARGIN = 2.0
 
 
@@ -28,19 +28,27 @@ def accuracy_check(prediction: xr.Dataset, remedy: str) -> Check:
     return Check("planned-accuracy", "doubt", message, loose, worst, limit, "mrad")
 
 
-def noise_check(sweeps: Sequence[Sweep], noise_mrad: Array, limit_mrad: float, remedy: str) -> Check:
+def noise_check(sweeps: Sequence[Sweep], noise_mrad: Array, limit_mrad: float, is_video: bool, remedy: str) -> Check:
     """Ask whether the cells will be certain enough for `process` to keep them. ``noise_mrad`` is each sweep's."""
-    worst, safe_mrad = float(noise_mrad.max()), limit_mrad / NOISE_MARGIN
+    worst = float(noise_mrad.max())
+    safe_mrad = limit_mrad if is_video else limit_mrad / NOISE_MARGIN
     noisy = tuple(sweep.station.name for sweep, noise in zip(sweeps, noise_mrad, strict=True) if noise > safe_mrad)
     if not noisy:
         message = f"A cell's own noise will be at most {worst:.2f} mrad, low enough for it to be kept."
         return Check("cell-noise", "passed", message, (), worst, safe_mrad, "mrad")
-    fate = "They will be left out" if worst > limit_mrad else "That is so near that all of them may be left out"
+
+    kept = kept_shares(noise_mrad / limit_mrad, is_video)
+    if kept.min() == 1:
+        fate = "That is so near that all of them may be left out"
+    elif kept.min() == 0:
+        fate = "They will be left out"
+    else:
+        fate = f"Up to {np.ceil(100 * (1 - kept.min())):.0f} % of them will be left out"
     message = (
         f"The cells of {listing(noisy)} will have up to {worst:.2f} mrad of noise, against [trough.evaluation] "
         f"largest_uncertainty_mrad = {limit_mrad:g}. {fate}. {remedy} Or raise that limit, and accept coarser maps."
     )
-    outcome: Outcome = "failure" if noise_mrad.min() > limit_mrad else "doubt"
+    outcome: Outcome = "failure" if kept.max() == 0 else "doubt"
     return Check("cell-noise", outcome, message, noisy, worst, safe_mrad, "mrad")
 
 

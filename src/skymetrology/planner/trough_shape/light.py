@@ -62,10 +62,7 @@ def usable_windows(site: Site, sweeps: Sequence[Sweep], day: datetime) -> list[W
 def usable_times(site: Site, sweep: Sweep, day: datetime) -> str:
     """Return advice on when a tracking stretch can be measured, without a full stop."""
     if windows := usable_windows(site, [sweep], day):
-        return (
-            f"On {day:%Y-%m-%d} they are clear at {_listed(windows)}. Choose a [flight] start, and "
-            "working_hours if you give any, within that"
-        )
+        return f"On {day:%Y-%m-%d} they are clear at {_listed(windows)}. Choose a [flight] start within that"
     for days in range(SEARCH_STRIDE, SEARCH_DAYS, SEARCH_STRIDE):
         later = day + timedelta(days=days)
         if _is_good_day(windows := usable_windows(site, [sweep], later)):

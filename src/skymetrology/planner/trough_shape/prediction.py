@@ -28,6 +28,9 @@ TYPICAL_SLOPE_ERROR, TYPICAL_WAVE = 2e-3, 0.4  # radians and metres, for the err
 MOST_BESIDE = 4  # passes over other rows that count toward a survey's parallax
 OBLIQUE_SLACK = math.radians(0.5)  # a picture on the move falls only near its planned angle
 ONE_EDGE = math.sqrt(2)  # a glowing tube shows most cells one sharp edge, where a dark one shows two
+# A video gives most cells many frames, so they fall out only gradually as the noise of one frame
+# exceeds the limit. At this many times the limit, none is left.
+VIDEO_NOISE_RANGE = 5.0
 OWN_TO_A_CELL = ("camera position", "edge position", "interpolation", "sway")  # the rest moves whole panels alike
 
 Budget = dict[str, float]
@@ -98,6 +101,13 @@ def cell_noise(budget: Budget) -> float:
     return math.hypot(*(budget[cause] for cause in OWN_TO_A_CELL))
 
 
+def kept_shares(noise: Array, is_video: bool) -> Array:
+    """Return the share of the cells that `process` keeps, for a `cell_noise` in units of its limit."""
+    if not is_video:
+        return np.asarray(noise <= 1, float)
+    return np.asarray(np.interp(noise, (1.0, VIDEO_NOISE_RANGE), (1.0, 0.0)))
+
+
 def ground_budget(trough: Trough, sweep: Sweep, focal_px: float, ground: GroundSection) -> Budget:
     """One viewpoint tells nothing of the mirror's size."""
     place = ground.camera_uncertainty_m
@@ -149,9 +159,9 @@ def _budget(trough: Trough, sweep: Sweep, focal_px: float, scatter: float, error
 
 
 def predicted(
-    trough: Trough, field: Field, sweeps: Sequence[Sweep], budgets: Sequence[Budget], is_lost: Array
+    trough: Trough, field: Field, sweeps: Sequence[Sweep], budgets: Sequence[Budget], kept: Array
 ) -> xr.Dataset:
-    """Return each module's figures. The sweeps that ``is_lost`` marks will measure nothing."""
+    """Return each module's figures. ``kept`` is the share of each sweep's cells that darkness and noise leave."""
     grid = trough.mirror.grid(0.1)
     cells = grid.points[grid.facet >= 0]
 
@@ -161,12 +171,12 @@ def predicted(
         return float(((y > trough.supports[0]) & (y < trough.supports[-1])).mean())
 
     groups, figures = np.empty(len(field), object), np.zeros((4, len(field)))
-    for sweep, budget, lost in zip(sweeps, budgets, is_lost, strict=True):
+    for sweep, budget, share in zip(sweeps, budgets, kept, strict=True):
         station = sweep.station
         lenses = field.to_object(station.members, station.centre + station.to_site @ (0, sweep.along, sweep.distance))
         groups[station.members] = station.name
         figures[0, station.members] = sweep.spacing / 2
-        figures[1, station.members] = 0.0 if lost else [coverage(*lens) for lens in lenses.round(2).tolist()]
+        figures[1, station.members] = [share * coverage(*lens) for lens in lenses.round(2).tolist()]
         figures[2, station.members] = 1e3 * math.hypot(*budget.values())
         figures[3, station.members] = np.degrees(station.elevation)
     variables = {

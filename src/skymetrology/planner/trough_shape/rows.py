@@ -1,5 +1,6 @@
 """How a row's optical axis moves during a pass, and at which elevations its neighbours hide it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import Self
@@ -72,6 +73,19 @@ def turned_to(station: Station, elevation: float) -> Station:
     """Return the stretch, turned about its axis to this elevation."""
     azimuth, _ = module_angles(station.to_site)
     return replace(station, to_site=module_to_site(azimuth, elevation))
+
+
+def as_at_zenith(site: Site, field: Field, places: Array, times: Sequence[datetime]) -> Array:
+    """Return where cameras (picture, 3) would be if the tracking rows under them faced the zenith.
+
+    Pictures that come out at one place show the band on the same part of the mirror, at whatever hour.
+    """
+    _, nearest = KDTree(field.pivots[:, :2]).query(places[:, :2])
+    right = np.cross(field.object_to_site[nearest, :, 1], UP)
+    suns = site.sun(times)
+    heights = places[:, 2] - field.pivots[nearest, 2]
+    toward_sun = heights * dot(suns, right) / suns[:, 2].clip(min=1e-3)
+    return np.asarray(places - toward_sun[:, None] * right)
 
 
 def open_sky(field: Field) -> Array:
