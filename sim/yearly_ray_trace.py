@@ -95,6 +95,8 @@ def main():
     parser.add_argument("--tube-diameter", type=float, default=0.07, help="in metres")
     options = parser.parse_args()
     result, energy = xr.open_dataset(options.result), xr.open_dataset(options.energy)
+    if "intercept_tracking" in result:  # for tracking troughs, the error against the sun and not the log
+        result["tracking_deviation"] = result["intercept_tracking"].fillna(0)
     summary, year = json.loads(result.attrs["summary"]), year_of_suns(options.tmy3)
     for name, stated in energy["yearly_intercept"].to_series().dropna().items():
         traced = traced_intercept(

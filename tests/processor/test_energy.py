@@ -240,6 +240,7 @@ def test_the_command_writes_its_tables_and_says_how_to_get_sam(plant, tmp_path, 
     write_result(Output(tmp_path), "result.nc", plant)
     code, out, _ = cli("energy", tmp_path, "--weather", GREENSBORO, "-o", tmp_path / "out", "--strict")
     assert code == 0 and "skymetrology[sam]" in out and "Correct the drives' offsets" in out
+    assert "<h2>Electricity</h2>" in (tmp_path / "out/report.html").read_text("utf-8")
     losses = pd.read_csv(tmp_path / "out/losses.csv")
     stored = xr.load_dataset(tmp_path / "out/result.nc")
     assert losses["total_mwh"].is_monotonic_decreasing and losses["washing_share"].isna().all()

@@ -40,7 +40,8 @@ class Commands:
         """Find the commands by a tracking model, and keep those that it shows to be better than none."""
         faults, covariance = faults_of(model, ids)
         is_known = np.isfinite(faults[:, 0]) & np.isfinite(wanted).all(0)
-        faults, angles = np.nan_to_num(faults), np.nan_to_num(wanted)
+        faults = np.nan_to_num(faults)
+        angles = np.nan_to_num(wanted)
 
         corrected = commands_for(faults, *angles)
         target = direction(*angles)

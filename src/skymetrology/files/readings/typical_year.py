@@ -214,7 +214,7 @@ def _examine_gaps(path: Path, dni: Array) -> None:
             f"{path.name} lacks the DNI of {counted(gaps, 'hour')}. The same time of the nearest days stands in. "
             "Use a complete file if there is one."
         )
-        record(Check("weather-year-gaps", outcome, message, (path.name,), share, FEW_GAPS))
+        record(Check("weather-year-gaps", outcome, message, (path.name,), value=share, limit=FEW_GAPS))
 
 
 def _examine(path: Path, year: TypicalYear) -> None:
@@ -232,4 +232,4 @@ def _examine(path: Path, year: TypicalYear) -> None:
             f"{100 * dark_share:.0f} % of the DNI of {path.name} comes while the sun is down, and was left out. "
             "Check the time zone and the longitude's sign in its header."
         )
-    record(Check("weather-year-clock", outcome, message, (path.name,), dark_share, DARK_SHARE))
+    record(Check("weather-year-clock", outcome, message, (path.name,), value=dark_share, limit=DARK_SHARE))

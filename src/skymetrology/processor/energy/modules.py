@@ -21,7 +21,7 @@ from skymetrology.processor.energy.sources import Source, newest_rows
 from skymetrology.progress import track
 
 LEVELS = ["as_measured", *(f"after_{remedy}" for remedy in REMEDIES)]  # columns of yearly intercepts
-RIM_ANGLE = np.radians(80.0)  # of nearly all power troughs; 10° more adds 3 % to the loss by dirt
+USUAL_RIM_ANGLE = np.radians(80.0)  # of nearly all power troughs, for results without a focal length
 USUAL_REFLECTOMETER_DEG = 15.0  # for results that do not state its angle
 TRACKING_STEP_MRAD = 0.5  # each way, to find how the intercept follows the tracking
 SAME_PLACE_M = 5.0  # under half a module's length, and more than any layout's error
@@ -191,10 +191,13 @@ def _dirt_figures(source: Source, plant: pd.DataFrame, light: YearlyLight) -> di
     reflectometer = np.radians(USUAL_REFLECTOMETER_DEG if stated_angle is None else stated_angle)
     stated_exponent = source.summary.get("incidence_exponent")
     exponent = 1.0 if stated_exponent is None else stated_exponent
+    rim_angle = USUAL_RIM_ANGLE
+    if focal_length := source.summary.get("focal_length_m"):
+        rim_angle = 2 * np.arctan(float(source.result["x"].max()) / (2 * focal_length))
 
     def over_the_year(cleanliness: Array) -> Array:
         depth = optical_depth(cleanliness, reflectometer, exponent)
-        return np.asarray((weights * cleanliness_by_incidence(depth, RIM_ANGLE, exponent)).sum(1))
+        return np.asarray((weights * cleanliness_by_incidence(depth, rim_angle, exponent)).sum(1))
 
     measured = source.values("cleanliness_mean").astype(float)
     sigma = source.values("cleanliness_mean_uncertainty", source.summary.get("cleanliness_uncertainty") or np.nan)

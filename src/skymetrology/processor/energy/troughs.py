@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from pymap3d.haversine import anglesep
 
-from skymetrology.checks import Check
+from skymetrology.checks import Check, Outcome
 from skymetrology.files.readings.typical_year import TypicalYear
 from skymetrology.files.results import result_dataset, variable
 from skymetrology.files.sam_case import SamCase
@@ -92,7 +92,8 @@ class _Plant:
     def is_measured(self) -> Array:
         """Whether (module, remedy) each remedy's fault was measured."""
         tracking, tube = (self.shapes[name].to_numpy(float) > 0 for name in ("has_tracking", "has_tube"))
-        panels, dirt = self.shapes["as_measured"].notna(), self.dirt["cleanliness"].notna()
+        panels = self.shapes["as_measured"].notna()
+        dirt = self.dirt["cleanliness"].notna()
         return np.column_stack([tracking, tracking, tube, panels, dirt])
 
     @cached_property
@@ -270,11 +271,13 @@ def _site_checks(sources: Sequence[Source], year: TypicalYear) -> Iterator[Check
     place = year.longitude_deg, year.latitude_deg
     distance = max(KM_PER_DEGREE * anglesep(site["longitude_deg"], site["latitude_deg"], *place) for site in sites)
     message = f"{year.name} is of a place {distance:,.0f} km from the plant."
+    outcome: Outcome = "passed"
     if distance > FARTHEST_WEATHER_KM:
+        outcome = "doubt"
         message += " The figures are those of the plant if it stood there. Name a typical year of its own site."
-        yield Check("weather-year-site", "doubt", message, (year.name,), distance, FARTHEST_WEATHER_KM, "km")
-    else:
-        yield Check("weather-year-site", "passed", message, (year.name,), distance, FARTHEST_WEATHER_KM, "km")
+    yield Check(
+        "weather-year-site", outcome, message, (year.name,), value=distance, limit=FARTHEST_WEATHER_KM, unit="km"
+    )
 
 
 def _coverage_notes(plant: _Plant) -> Iterator[Check]:

@@ -235,6 +235,7 @@ def _result_checks(
     ]
     of_angles = measurement.angle_checks(layout)
     of_design = list(design_checks(field, result))
+    tolerances = campaign.required_heliostat.evaluation
     checks = [
         leds.check,
         *colour_checks(campaign.leds, evidence.sightings.sum(0)),
@@ -242,9 +243,8 @@ def _result_checks(
         *of_design,
         *pivot_checks(field, evidence.pivot_moves, evidence.groups, range_sigma),
         *of_reflexes,
-        *limitation_notes(result, measurement.night_photos),
+        *limitation_notes(result, measurement.night_photos, tolerances.tracking_tolerance_mrad),
     ]
-    tolerances = campaign.required_heliostat.evaluation
     if leds.is_settled and all(check.passed for check in (*of_reflexes, *of_angles)):
         checks += drive_defects(result, tolerances.tracking_tolerance_mrad)
     if all(check.passed for check in (*of_reflexes, *of_design)):

@@ -58,14 +58,18 @@ def reflex_checks(layout: str, result: xr.Dataset, spots: Array, reflex_share: f
     yield Check("reflexes-found", "doubt", message, _ids(result, is_lost), share, LEAST_MEASURED)
 
 
-def limitation_notes(result: xr.Dataset, night_photos: int) -> Iterator[Check]:
+def limitation_notes(result: xr.Dataset, night_photos: int, tolerance: float) -> Iterator[Check]:
+    """Say what was measured only in part. A heliostat tracks well within ``tolerance`` mrad."""
     is_thin = (result["coverage_grade"].values == "insufficient") & (result["reflexes"].values > 0)
     is_thin &= ~result["facet_missing"].values.any(1)  # no wider pattern would fill that hole
-    if thin := _ids(result, is_thin):
-        message = (
-            f"Reflexes cover too little of {listing(thin)}. Correct the tracking, then fly again in a wider pattern."
-        )
-        yield Check("reflex-coverage", "note", message, thin)
+    is_off = result["tracking_offset"].values > tolerance
+    remedies = (
+        (is_thin & is_off, "Correct the tracking, then fly again in a wider pattern."),
+        (is_thin & ~is_off, "Look for a broken or covered facet, or fly again in a wider pattern."),
+    )
+    for chosen, remedy in remedies:
+        if thin := _ids(result, chosen):
+            yield Check("reflex-coverage", "note", f"Reflexes cover too little of {listing(thin)}. {remedy}", thin)
     is_withheld = np.isfinite(result["tracking_offset"].values) & np.isnan(offset_corrections(result)[0])
     if withheld := _ids(result, is_withheld):
         message = (

@@ -9,6 +9,7 @@ import xarray as xr
 
 from skymetrology.errors import counted, listing
 from skymetrology.files.output import Columns
+from skymetrology.files.results import checks_of
 from skymetrology.findings.energy import (
     AS_MEASURED,
     HELIOSTAT_REMEDIES,
@@ -72,6 +73,10 @@ def sam_inputs(result: xr.Dataset) -> dict[str, Any]:
     return {name: [value] * SAM_COLLECTOR_TYPES for name, value in known.items()}
 
 
+def _sources_section(findings: EnergyResult) -> Section:
+    return Section("Results that were used", [Table({"result, the oldest first": findings.sources})])
+
+
 def _factor_columns(findings: EnergyResult) -> dict[str, Array]:
     stages = findings.sam_factors.values()
     return {name: np.array([stage[name] for stage in stages]) for name in findings.sam_factors[AS_MEASURED]}
@@ -130,14 +135,15 @@ def _trough_report(result: xr.Dataset) -> Report:
     sections = [
         *_map_section(result),
         Section("What each remedy brings", [_gains_picture(findings), _remedy_table(findings), _COUNTING]),
-        *_electricity_section(findings),
+        *_electricity_section(result, findings),
         Section("Factors for SAM", [_TROUGH_FACTORS, _factor_table(findings)]),
         Section("Each collector", [_collector_table(_worst_first(result))]),
+        _sources_section(findings),
     ]
     subtitle = (
-        f"{counted(findings.modules, 'module')} with {findings.aperture_m2:,.0f} m² of mirrors, under "
-        f"{findings.weather.dni_kwh_m2:,.0f} kWh/m² of DNI a year ({findings.weather.file}); "
-        f"from {listing(findings.sources, 3)}"
+        f"A plant of {counted(findings.modules, 'module')} and {findings.aperture_m2:,.0f} m², of which "
+        f"{findings.measured} modules were measured, under {findings.weather.dni_kwh_m2:,.0f} kWh/m² of DNI a year "
+        f"({findings.weather.file})"
     )
     worthwhile = [remedy for remedy in findings.remedies if remedy.light_share >= LEAST_GAIN]
     actions = [_trough_action(result, remedy) for remedy in worthwhile]
@@ -153,9 +159,11 @@ def _trough_action(result: xr.Dataset, remedy: TroughRemedy) -> Action:
     text = TROUGH_REMEDIES[remedy.remedy]
     light = f"+{100 * remedy.light_share:.2f} % light"
     if math.isfinite(remedy.electricity_mwh):
-        worth, detail = f"{_mwh(remedy.electricity_mwh, '+')} a year", f"That is electricity, from {light}."
+        worth = _mwh(remedy.electricity_mwh, "+")
+        detail = f"That is a year's electricity, from {light}."
     else:
-        worth, detail = light, f"That is {_mwh(remedy.light_mwh)} of sunlight a year."
+        worth = light
+        detail = f"That is {_mwh(remedy.light_mwh)} of sunlight a year."
     detail += f" {_where_to_begin(result, remedy.remedy)} The result's {text.table} says what to do."
     return Action(what=text.action, worth=worth, who=f"the {text.who}", detail=detail)
 
@@ -166,7 +174,8 @@ def _where_to_begin(result: xr.Dataset, remedy: str) -> str:
     loops = result["collector_loop"].to_series()[gains.index]
     noun = "collector"
     if remedy == "washing" and (loops != "").all():
-        gains, noun = gains.groupby(loops).sum(), "loop"
+        gains = gains.groupby(loops).sum()
+        noun = "loop"
     gains = gains.sort_values(ascending=False, kind="stable")
     count = int((gains.cumsum() < gains.sum() / 2).sum()) + 1
     return (
@@ -189,14 +198,17 @@ def _field_map(result: xr.Dataset) -> FieldMap:
     module_gains = result["module_gain"]
     losses = 100 * module_gains.sum("remedy", min_count=1).values
     ids = result["module"].values.tolist()
+    scale = Scale(0, round_limit(losses, 1.0), "light lost over the year [%]", "YlOrRd")
+    unmeasured = {name for name, loss in zip(ids, losses, strict=True) if np.isnan(loss)}
+    collectors = Groups("collector", result["module_collector"].values.tolist(), collector_texts, by_collector)
     return field_map(
         ids,
         result["footprint"].values,
         losses,
         [_loss_text(gains) for gains in module_gains.values],
-        Scale(0, round_limit(losses, 1.0), "light lost over the year [%]", "YlOrRd"),
-        unflown={name for name, loss in zip(ids, losses, strict=True) if np.isnan(loss)},
-        groups=Groups("collector", result["module_collector"].values.tolist(), collector_texts, by_collector),
+        scale,
+        unflown=unmeasured,
+        groups=collectors,
     )
 
 
@@ -239,9 +251,12 @@ def _remedy_table(findings: TroughEnergy) -> Table:
     return Table(columns, decimals_of={heading: decimals for heading in columns if "MWh" in heading})
 
 
-def _electricity_section(findings: TroughEnergy) -> Iterator[Section]:
+def _electricity_section(result: xr.Dataset, findings: TroughEnergy) -> Iterator[Section]:
     output = findings.electricity
     if not output:
+        reasons = [check.message for check in checks_of(result) if check.code == "sam-not-run"]
+        if reasons:
+            yield Section("Electricity", reasons)
         return
     stages = {AS_MEASURED: output.as_measured_mwh}
     if math.isfinite(findings.yearly_intercept):
@@ -341,8 +356,6 @@ def _heliostat_report(result: xr.Dataset) -> Report:
         )
         for remedy, gain in _error_gains(findings).items()
     ]
-    subtitle = (
-        f"{findings.measured} of {counted(findings.heliostats, 'heliostat')}; from {listing(findings.sources, 3)}"
-    )
-    sections = [Section("Optical error for SAM", blocks)]
+    subtitle = f"{findings.measured} of {counted(findings.heliostats, 'heliostat')} were measured"
+    sections = [Section("Optical error for SAM", blocks), _sources_section(findings)]
     return Report("What it is worth", subtitle, headlines, sections, actions=actions, files=FILES)

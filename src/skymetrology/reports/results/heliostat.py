@@ -12,8 +12,10 @@ from skymetrology.findings.heliostat import HeliostatResult
 from skymetrology.numeric import length
 from skymetrology.plant.frames import azimuth_elevation
 from skymetrology.progress import in_parallel
+from skymetrology.reports.outlines import mirror_outlines
 from skymetrology.reports.page import Card, Cards, FieldMap, Report, Section, Table, number_text, plus_minus
 from skymetrology.reports.pictures import Scale, diverging, field_map, round_limit
+from skymetrology.reports.results.heliostat_actions import VALUATION, flight_actions
 from skymetrology.reports.results.photos import flown_on, photos_section, unflown
 from skymetrology.reports.results.trust import trust_section
 
@@ -103,24 +105,24 @@ def report(result: xr.Dataset) -> Report:
         ],
         [
             Section("Field map", [_map(result, findings)]),
-            Section("Corrections", [signs, Table(table)]),
+            Section("Corrections", [signs, Table(table), VALUATION]),
             _details(worst_first),
             trust_section(findings.trust, result),
             photos_section(findings.photo_use, findings.outline_residual_px),
         ],
+        actions=flight_actions(result) if findings.measured else None,
+        files={"corrections.csv": "for the control room", "canting.csv": "for the mechanics"},
     )
 
 
 def _map(result: xr.Dataset, findings: HeliostatResult) -> FieldMap:
     ids, offsets = result["heliostat"].values.tolist(), result["tracking_offset"].values
-    half = max(float(result["x"].max()), 0.5)
-    outlines = result["position"].values[:, None, :2] + half * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
     texts = [
         findings.not_measured.get(name) or plus_minus(offset, uncertainty, "mrad")
         for name, offset, uncertainty in zip(ids, offsets, result["normal_uncertainty"].values, strict=True)
     ]
     scale = Scale(0, round_limit(offsets, findings.tracking_tolerance_mrad), "tracking offset [mrad]", "YlOrRd")
-    return field_map(ids, outlines, offsets, texts, scale, unflown(result))
+    return field_map(ids, mirror_outlines(result), offsets, texts, scale, unflown(result))
 
 
 def _details(result: xr.Dataset) -> Section:

@@ -15,6 +15,7 @@ from skymetrology.plant.frames import azimuth_elevation, wrap
 from skymetrology.plant.mount import FAULTS
 from skymetrology.reports.page import Picture, Report, Section, Table, number_text, plus_minus
 from skymetrology.reports.pictures import Scale, field_map, literal, new_figure, picture, round_limit
+from skymetrology.reports.results.heliostat_actions import VALUATION, model_actions
 
 _ERRORS = {"error_before": "now", "error_with_offsets": "with new offsets", "error_after": "with the model"}
 MOST_NAMED = 60  # along an axis
@@ -82,8 +83,8 @@ def report(model: xr.Dataset) -> Report:
     meanings = Table({"fault": [name.replace("_", " ") for name in FAULTS], "meaning": FAULTS.values()})
     errors = f"Errors are those of the normal, as root mean squares {over}. A beam's is about twice as large."
     sections = [
-        Section("Pointing error", [_before_and_after(ranked, findings.tolerance_mrad, errors), *_map(model)]),
-        Section("What each heliostat needs", [_VERDICTS.format(findings.tolerance_mrad), Table(ranking)]),
+        Section("Pointing error", [*_map(model), _before_and_after(ranked, findings.tolerance_mrad, errors)]),
+        Section("What each heliostat needs", [_VERDICTS.format(findings.tolerance_mrad), Table(ranking), VALUATION]),
         Section("Faults of the mounts", [meanings, Table({"heliostat": ids, **faults})]),
     ]
     headlines = [
@@ -93,7 +94,8 @@ def report(model: xr.Dataset) -> Report:
         (f"{findings.verdicts['mechanic']} of {findings.heliostats}", "need a mechanic"),
     ]
     subtitle = f"From {counted(findings.measurements, 'measured orientation')}; errors {over}"
-    return Report("Tracking models", subtitle, headlines, sections)
+    files = {"mounts.csv": "for the control room and the mechanics", "measurements.csv": "what the fit leaves"}
+    return Report("Tracking models", subtitle, headlines, sections, actions=model_actions(model), files=files)
 
 
 def _pair(heading: str, values: Array) -> dict[str, Any]:
