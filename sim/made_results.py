@@ -80,11 +80,15 @@ def made_result(
         tubes = np.tile(tube(module), (len(grid.y), 1)) * if_measured[module]
         modules.append(figures.of_module(slopes / 1e3, tubes / 1e3, deviation / 1e3))
     common, shared, _ = sigmas
+    tube_sigmas = np.full((len(field), len(grid.y)), 0.5)
     no_panels = np.zeros((len(field), len(EUROTROUGH.mirror)), "i1")
     variables = stacked(modules, "module") | {
         "tracking_deviation_uncertainty": variable("module", np.linalg.norm(sigmas) * if_measured, "mrad", ""),
         "tracking_common_uncertainty": variable("module", common * if_measured, "mrad", ""),
         "tracking_collector_uncertainty": variable("module", shared * if_measured, "mrad", ""),
+        "sdx_variance": variable("module cause", 0.3**2 * if_measured[:, None], "mrad2", ""),
+        "absorber_dx_uncertainty": variable("module y", tube_sigmas, "mm", ""),
+        "absorber_dz_uncertainty": variable("module y", tube_sigmas, "mm", ""),
         "panel_missing": variable("module panel", no_panels, "1", ""),
         "panel_reversed": variable("module panel", no_panels.copy(), "1", ""),
         "footprint": footprints(field),

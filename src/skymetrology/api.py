@@ -351,7 +351,7 @@ def process_with_report(
     from skymetrology.files.results import checks_of
     from skymetrology.processor.stages import Job
     from skymetrology.processor.store import Store
-    from skymetrology.reports.results.gis import field_geojson
+    from skymetrology.reports.results.gis import gis_files
     from skymetrology.reports.results.poses import pose_table
     from skymetrology.reports.tables import with_tables
 
@@ -364,7 +364,7 @@ def process_with_report(
         report = replace(with_tables(steps.report(result), accounts), checks=checks_of(result))
         folders.write_measurement(folder, result, steps.tables(result), report, workers)
         if isinstance(campaign, FlightCampaign):
-            folder.write("field.geojson", field_geojson(result, campaign.site.build()))
+            folders.write_files(folder, gis_files(result, campaign.site.build()))
             folder.write_csv("poses.csv", pose_table(result))
             folder.write_json("stages.json", job.summary())
         if maps and steps.exports:
@@ -402,17 +402,20 @@ def compare(
 ) -> "xr.Dataset":
     """``result`` minus ``other``; each is a dataset, a file or its folder. With ``output``, write a report there.
 
+    Of two measurements, ``result`` is the later, and the summary's ``changes`` tell what changed.
     A tracking model stands for its predictions at the other's orientations.
     """
     from skymetrology.files.results import loaded, write_result
 
     if output is None:
         return _differences(result, other, None).load()
-    from skymetrology.reports.comparison import report
+    from skymetrology.reports.comparison import report, tables
 
     with claimed(Path(output), "compare", _files_among([result, other]), COMPARISON_FILES) as folder:
         comparison = _differences(result, other, folder)
         write_result(folder, "comparison.nc", comparison)
+        for name, columns in tables(comparison).items():
+            folder.write_csv(name, columns)
         folder.write("comparison.html", report(comparison).html())
     return loaded(comparison, folder.folder / "comparison.nc")
 

@@ -173,10 +173,28 @@ def test_the_recommended_corrections_bring_the_collectors_in_line(sigmas):
 def test_no_correction_is_recommended_twice_or_for_a_defocused_collector_or_in_doubt():
     deviations = np.array([[5.0], [5.0], [9.0], [40.0]])
     pointing = {"pointing_error": ("module", [5.3, 0.2, 4.0, 40.0])}
-    advice = Corrections.of(made_result(deviations, more=pointing)).advice
-    assert advice == [Advice.APPLY, Advice.POINTS_RIGHT, Advice.REPLACE, Advice.INSPECT]
+    result = made_result(deviations, more=pointing)
+    listed = table(result, "collectors.csv")
+    assert listed.recommended.tolist() == [True, False, False, False]
+    assert listed.pointing_correction_deg[2] == approx(-np.degrees(4e-3), abs=1e-4)
+    advice = Corrections.of(result).advice
+    assert advice == [Advice.APPLY, Advice.POINTS_RIGHT, Advice.BY_THE_SUN, Advice.INSPECT]
     in_doubt = made_result(deviations, checks=[Check("layout-elevations", "doubt", "Stale.")])
     assert set(Corrections.of(in_doubt).advice) == {Advice.DOUBTFUL}
+
+
+@pytest.mark.parametrize(
+    ("subjects", "recommended"),
+    [
+        (("1B-2",), [True, False, True, True]),
+        (("1A", "1D-1"), [False, True, True, False]),
+        (("1A-1", "1B-1", "1C-1"), [False] * 4),
+        (("1B-2", "drives.csv"), [False] * 4),
+    ],
+)
+def test_a_doubt_about_a_few_modules_holds_up_only_their_collectors(subjects, recommended):
+    result = made_result(np.full((4, 2), 5.0), checks=[Check("band-edges", "doubt", "Glare.", subjects)])
+    assert Corrections.of(result).recommended.tolist() == recommended
 
 
 def test_gains_add_up_to_what_a_perfect_module_would_gain_and_the_list_to_no_more_than_its_loss():

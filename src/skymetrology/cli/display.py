@@ -121,10 +121,17 @@ def _show_checks(checks: Iterable["Check"], bullet: str) -> None:
 def show_comparison(comparison: "xr.Dataset") -> None:
     from skymetrology.checks import with_outcome
     from skymetrology.files.results import checks_of
+    from skymetrology.findings.changes import WithChanges
+    from skymetrology.reports.changes import conclusions, dates, tally_table
     from skymetrology.reports.comparison import figures_table
 
     checks = checks_of(comparison)
     _show_checks(with_outcome(checks, "doubt"), "! ")
+    changes = WithChanges.of(comparison).changes
+    if changes:
+        print(dates(changes), *conclusions(changes), "", sep="\n")
+        show_table(tally_table(changes))
+        print("\nAll differences, after minus before:")
     show_table(figures_table(comparison))
     _show_checks(with_outcome(checks, "note"), "- ")
 

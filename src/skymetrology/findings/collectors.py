@@ -38,7 +38,12 @@ class Grouping:
     @classmethod
     def of(cls, result: xr.Dataset) -> Self:
         """Read the grouping. In a result that names no collectors, each module stands alone."""
-        labels = result.get("module_collector", result["module"]).values.tolist()
+        return cls.by(result.get("module_collector", result["module"]).values)
+
+    @classmethod
+    def by(cls, module_labels: Array) -> Self:
+        """Gather the modules that have the same label, such as their loop's name."""
+        labels = module_labels.tolist()
         numbers = {name: number for number, name in enumerate(dict.fromkeys(labels))}
         of_module = np.array([numbers[name] for name in labels], int)
         return cls(np.array(list(numbers), str), of_module)

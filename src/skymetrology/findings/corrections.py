@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
-from skymetrology.checks import verdict_of
+from skymetrology.checks import with_outcome
 from skymetrology.files.results import checks_of
-from skymetrology.findings.collectors import twist_by_chance
+from skymetrology.findings.collectors import Grouping, twist_by_chance
 from skymetrology.numeric import Array
 
 SIGNIFICANT = 2.0  # standard uncertainties; chance gets that far in one case of twenty
@@ -17,23 +17,20 @@ LARGEST_OFFSET_MRAD = 1e3 * np.radians(0.75)  # no sensor's zero is this far off
 DEAD_BAND_MRAD = 2.0  # by which a drive's steps leave its commanded angle off the sun's
 TWIST_SIGNIFICANT = 3.0  # standard deviations; twice would name thirty sound collectors in a plant
 LEAST_TWIST_MRAD = 2.0  # with less, the ends lose under 0.2 % of their light
+LOCAL_SHARE = 0.5  # of the measured collectors; a doubt about more of them has a cause that all may share
 
 
 class Advice(Enum):
     """What to do about a collector's offset. The value says it to the control room."""
 
     APPLY = "Add the correction to the commanded elevation."
-    REPLACE = "Its logged angle was off the sun's already. Enter this correction instead of the present one."
+    BY_THE_SUN = "Add pointing_correction_deg instead, since its logged angle was off the sun's already."
     NOT_MEASURED = "It was not measured."
     DOUBTFUL = "Do not apply it until the doubts in the report are settled."
     INSPECT = "Too large for a sensor's zero. Find out whether it was defocused, or its drive is stuck."
     POINTS_RIGHT = "Leave it. It points at the sun, since its logged angle holds a correction already."
     WITHIN_UNCERTAINTY = "Leave it. The correction is within what the measurement may err by."
     MAYBE_COMMON = "Leave it. The error that the measurement has in common for all drives may explain it."
-
-    @property
-    def is_recommended(self) -> bool:
-        return self in (Advice.APPLY, Advice.REPLACE)
 
 
 @dataclass(frozen=True)
@@ -52,18 +49,18 @@ class Corrections:
         from_others = offsets - _median_of_working(offsets)
         is_real = _is_beyond_error(offsets, from_others, sigma, relative_sigma)
 
-        pointing = result.get("collector_pointing_error", result["collector_offset"]).values
-        is_commanded_off_sun = np.abs(pointing - offsets) > DEAD_BAND_MRAD
-        points_right = np.abs(pointing) <= np.maximum(SIGNIFICANT * sigma, DEAD_BAND_MRAD / 2)
+        in_effect = offsets_in_effect(result)
+        is_commanded_off_sun = np.abs(in_effect - offsets) > 0
+        points_right = np.abs(in_effect) <= np.maximum(SIGNIFICANT * sigma, DEAD_BAND_MRAD / 2)
         stands_out = np.abs(offsets) > SIGNIFICANT * relative_sigma
 
         # Each collector gets the first advice whose condition it meets.
         conditions = {
             Advice.NOT_MEASURED: np.isnan(offsets),
-            Advice.DOUBTFUL: np.full(len(offsets), verdict_of(checks_of(result)) != "good"),
-            Advice.INSPECT: np.fmax(np.abs(offsets), np.abs(pointing)) > LARGEST_OFFSET_MRAD,
+            Advice.DOUBTFUL: _is_in_doubt(result),
+            Advice.INSPECT: np.abs(in_effect) > LARGEST_OFFSET_MRAD,
             Advice.POINTS_RIGHT: is_commanded_off_sun & points_right,
-            Advice.REPLACE: is_commanded_off_sun & is_real,
+            Advice.BY_THE_SUN: is_commanded_off_sun,
             Advice.APPLY: is_real,
             Advice.MAYBE_COMMON: stands_out,
             Advice.WITHIN_UNCERTAINTY: np.ones(len(offsets), bool),
@@ -74,11 +71,50 @@ class Corrections:
 
     @property
     def recommended(self) -> Array:
-        return np.array([advice.is_recommended for advice in self.advice])
+        return self.advised(Advice.APPLY)
 
     def advised(self, advice: Advice) -> Array:
         """Return whether each collector has this advice."""
         return np.array([one is advice for one in self.advice])
+
+
+def error_in_effect(deviation: Array | float, pointing_error: Array | float) -> Array:
+    """Return the tracking error that costs light: the deviation from the log, or else from the sun.
+
+    A correction that goes into the sensor's zero shows in the deviation. One that is added to the
+    set point moves the logged angle along, and shows only against the sun. A log that lies much
+    further off the sun is that of a collector that was defocused, which is no fault of its own.
+    """
+    commanded_off_sun = np.abs(pointing_error - deviation)
+    holds_correction = (commanded_off_sun > DEAD_BAND_MRAD) & (commanded_off_sun <= LARGEST_OFFSET_MRAD)
+    return np.where(holds_correction, pointing_error, deviation)
+
+
+def offsets_in_effect(collectors: xr.Dataset) -> Array:
+    """Return the `error_in_effect` of each collector."""
+    offsets = collectors["collector_offset"]
+    return error_in_effect(offsets.values, collectors.get("collector_pointing_error", offsets).values)
+
+
+def _is_in_doubt(result: xr.Dataset) -> Array:
+    """Return whether a doubt of the result bears on each collector.
+
+    One that names only a few measured modules or collectors bears on those, so that glare on one
+    module does not hold up a plant. Any other, such as a doubt of the lens, bears on all.
+    """
+    grouping = Grouping.of(result)
+    is_measured = np.isfinite(result["tracking_deviation"].values)
+    collectors = grouping.of_module[is_measured]
+    collector_of = dict(zip(grouping.names[collectors].tolist(), collectors, strict=True))
+    collector_of |= dict(zip(result["module"].values[is_measured].tolist(), collectors, strict=True))
+
+    in_doubt = np.zeros(len(grouping.names), bool)
+    for doubt in with_outcome(checks_of(result), "failure", "doubt"):
+        concerned = {collector_of.get(subject) for subject in doubt.subjects}
+        if not concerned or None in concerned or len(concerned) > LOCAL_SHARE * len(set(collectors)):
+            return np.ones_like(in_doubt)
+        in_doubt[np.array(list(concerned))] = True
+    return in_doubt
 
 
 def _median_of_working(offsets: Array) -> float:

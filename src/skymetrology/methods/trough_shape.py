@@ -13,7 +13,8 @@ class TroughShape(Flown):
         from skymetrology.processor.trough_shape import process
         from skymetrology.reports.plans.trough_shape import report as briefing
         from skymetrology.reports.results.trough_exports import exports
-        from skymetrology.reports.results.trough_shape import report, tables
+        from skymetrology.reports.results.trough_shape import report
+        from skymetrology.reports.results.trough_tables import tables
         from skymetrology.simulator.trough_shape import simulate
 
         return steps_of(self.schema(), plan, briefing, simulate, process, report, tables, exports)

@@ -14,6 +14,7 @@ from skymetrology.files.results import result_dataset, variable
 from skymetrology.files.results.stack import Stack
 from skymetrology.files.results.verdicts import inherited_checks
 from skymetrology.findings.base import Findings
+from skymetrology.findings.changes import WithChanges
 from skymetrology.findings.result import Comparison, Difference
 from skymetrology.findings.tracking import predicted
 from skymetrology.findings.trough_shape import TroughModel
@@ -21,6 +22,7 @@ from skymetrology.numeric import Array, finite_mean, length
 from skymetrology.optics.reflection import angle_between
 from skymetrology.optics.trough import focus_deviation, tube_deviation
 from skymetrology.plant.frames import azimuth_elevation
+from skymetrology.processor.changes import find_changes
 
 LEAST_DAYS = 0.25  # between two soiling results, for a rate to mean anything
 SIGNIFICANT = 2.0  # stated uncertainties
@@ -33,7 +35,10 @@ class _Dated(Findings):
 
 
 def compare_results(result: xr.Dataset, other: xr.Dataset, names: Iterable[str], scratch: Output | None) -> xr.Dataset:
-    """``result`` minus ``other`` in these variables, for the objects that both hold and on the cells of ``result``."""
+    """``result`` minus ``other`` in these variables, for the objects that both hold and on the cells of ``result``.
+
+    Between two measurements it also tells what got better or worse, with ``result`` as the later one.
+    """
     if not (shared := [name for name in names if name in result and name in other]):
         raise InputError(
             f"A {result.attrs['method']} result and a {other.attrs['method']} result have nothing in common. "
@@ -60,16 +65,27 @@ def compare_results(result: xr.Dataset, other: xr.Dataset, names: Iterable[str],
     figures = {name: _figures(one.attrs.get("units", ""), np.array(sums[name])) for name, one in variables.items()}
     findings = Comparison(method_compared=result.attrs["method"], figures=figures, **_kinds(result, other))
     checks = [*inherited_checks(result, "the first result"), *inherited_checks(other, "the second result")]
-    return result_dataset("comparison", variables, result.coords, findings.summary(), [*checks, *_notes(findings)])
+    checks += _tube_notes(findings)
+    summary = findings.summary()
+    if found := find_changes(result, other):
+        variables |= found.variables
+        summary |= WithChanges(changes=found.changes).summary()
+        checks += found.checks
+    else:
+        checks += _large_differences(findings)
+    return result_dataset("comparison", variables, result.coords, summary, checks)
 
 
-def _notes(findings: Comparison) -> Iterator[Check]:
+def _large_differences(findings: Comparison) -> Iterator[Check]:
     """A difference is no doubt by itself: between two dates, it is what was to be measured."""
     for name, figure in findings.figures.items():
         if figure.stated_uncertainty and figure.rms > SIGNIFICANT * figure.stated_uncertainty:
             ratio = figure.rms / figure.stated_uncertainty
             message = f"{name} differs by {ratio:.1f} times the stated uncertainty."
             yield Check("difference-significant", "note", message, (name,), ratio, SIGNIFICANT)
+
+
+def _tube_notes(findings: Comparison) -> Iterator[Check]:
     if both := tuple(findings.combined_deviation):
         message = f"For {listing(both)}, both sides are the combined deviation of mirror and absorber."
         yield Check("compared-combined", "note", message, both)

@@ -147,7 +147,7 @@ def field_map(
     if (np.isnan(values) & is_flown).any():
         caption += " White with a broken edge is not measured."
     if unflown:
-        caption += " Grey was not flown over."
+        caption += " Grey was not covered."
     caption += " Hover for values, scroll to zoom, double-click to see all."
     bar = round_limit(np.array([width / 8]), 0.1)
     return FieldMap((left, top, width, height), layers, bar, scale.legend(caption))

@@ -7,6 +7,7 @@ import xarray as xr
 
 from skymetrology.files.results import stacked, variable
 from skymetrology.files.results.chunks import pack_map, rounded, unpack_map
+from skymetrology.findings.corrections import error_in_effect
 from skymetrology.findings.trough_figures import ShapeFigures
 from skymetrology.numeric import Array
 from skymetrology.processor.stages import Outcome
@@ -61,7 +62,8 @@ def _variables(figures: ShapeFigures, shape: ModuleShape, sdx: Array) -> dict[st
     is_combined = np.isnan(shape.tube).all() and np.isfinite(shape.variances).all()
     is_reversed = np.isin(np.arange(len(figures.trough.mirror)), shape.reversed_panels).astype("i1")
     difference = 1e3 * shape.edge_difference
-    return figures.of_module(sdx, shape.tube, shape.turn.deviation) | {
+    aim_mrad = error_in_effect(1e3 * shape.turn.deviation, 1e3 * shape.turn.pointing)
+    return figures.of_module(sdx, shape.tube, shape.turn.deviation, float(aim_mrad) / 1e3) | {
         **shape.standing,
         "sdx_variance": variable("cause", 1e6 * shape.variances, "mrad2", "mean, by cause"),
         "absorber_dx_uncertainty": variable("y", 1e3 * shape.tube_sigma[:, 0], "mm", "of absorber_dx"),

@@ -72,7 +72,3 @@ def _collection(geometries: list[dict[str, Any]], figures: dict[str, Array]) -> 
         for geometry, row in zip(geometries, rows, strict=True)
     ]
     return to_json({"type": "FeatureCollection", "features": features}, compact=True) + "\n"
-
-
-def field_geojson(result: xr.Dataset, site: Site) -> str:
-    return gis_files(result, site)["field.geojson"]

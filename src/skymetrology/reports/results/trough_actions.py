@@ -59,6 +59,17 @@ def _of_drives(result: xr.Dataset) -> Iterator[Valued]:
             table="collectors.csv",
         )
 
+    by_the_sun = corrections.advised(Advice.BY_THE_SUN)
+    if by_the_sun.any():
+        yield _valued(
+            result,
+            gains[by_the_sun],
+            what=f"Revise the set point of {counted(int(by_the_sun.sum()), 'collector')}",
+            who="the control room",
+            detail=f"The log has {listing(grouping.names[by_the_sun], 4)} off the sun. Add pointing_correction_deg.",
+            table="collectors.csv",
+        )
+
     astray = corrections.advised(Advice.INSPECT)
     if astray.any():
         yield _valued(

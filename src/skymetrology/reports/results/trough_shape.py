@@ -14,7 +14,6 @@ from skymetrology.reports.results import trough_maps
 from skymetrology.reports.results.photos import flown_on, photos_section, unflown
 from skymetrology.reports.results.trough_actions import actions
 from skymetrology.reports.results.trough_tables import collector_table, has_twist_against_elevation
-from skymetrology.reports.results.trough_tables import tables as tables
 from skymetrology.reports.results.trust import trust_section
 
 MOST_TWISTS = 8  # collectors in one plot, which its colours tell apart

@@ -62,6 +62,7 @@ def collector_table(result: xr.Dataset) -> Columns:
         "common_uncertainty_deg": in_degrees(figure("offset_common_uncertainty")),
         "relative_correction_deg": in_degrees(corrections.relative),
         "relative_uncertainty_deg": in_degrees(figure("offset_relative_uncertainty")),
+        "pointing_correction_deg": in_degrees(-figure("pointing_error")),
         "offset_mrad": figure("offset").round(2),
         "pointing_error_mrad": figure("pointing_error").round(2),
         "twist_uncertainty_mrad": figure("twist_uncertainty").round(2),
@@ -127,7 +128,7 @@ def _module_table(result: xr.Dataset) -> Columns:
     modules["absorber_offset_largest_mm"] = tube_offset(result).round(2)
     modules["tracking_deviation_mrad"] = result["tracking_deviation"].values.round(2)
     for name in ("intercept", "absorber_gain", "tracking_gain", "measured_share", "offset_gain", "alignment_gain"):
-        modules[name] = result[name].values.round(4)
+        modules[name] = result[name].values.round(4) + 0.0
     for name in ("tracking_deviation_uncertainty", "pointing_error", "pointing_error_uncertainty"):
         if name in result:
             modules[f"{name}_mrad"] = result[name].values.round(2)

@@ -1,0 +1,275 @@
+"""The figures by which each method tells whether a repair or a wash has helped."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from skymetrology.files.results import summary_of
+from skymetrology.findings.changes import Overall
+from skymetrology.findings.collectors import ErrorShares, Grouping, collector_variables
+from skymetrology.findings.corrections import LARGEST_OFFSET_MRAD, offsets_in_effect
+from skymetrology.findings.remedies import intercept_levels
+from skymetrology.findings.trough_figures import tube_offset
+from skymetrology.findings.trough_shape import TroughModel
+from skymetrology.numeric import Array, finite_mean, length, rms
+
+Pair = tuple[xr.Dataset, xr.Dataset]  # before and after, of the same mirrors in the same order
+
+
+@dataclass(frozen=True)
+class Figure:
+    """One figure of some objects, such as the offsets of collectors. Arrays are (2, object): before and after."""
+
+    name: str
+    subject: str  # what the objects are
+    unit: str
+    names: Array  # (object,)
+    of_mirror: Array  # (mirror, any): the objects that each mirror is part of, or consists of
+    values: Array
+    own_sigma: Array | float = 0.0  # the error that differs from object to object
+    common_sigma: Array | float = 0.0  # and the one that they share
+    ideal: float = 0.0
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """A method's figures for a pair of results."""
+
+    mapped: Array  # (2, mirror): each mirror's value of the first overall figure
+    overall: list[Overall]
+    figures: list[Figure]
+
+
+def _both(pair: Pair, name: str) -> Array:
+    return np.array([result[name].values for result in pair], float)
+
+
+def _have(pair: Pair, *names: str) -> bool:
+    return all(name in result for result in pair for name in names)
+
+
+def _each_its_own(result: xr.Dataset, label: str) -> tuple[Array, Array]:
+    """Return `Figure.names` and `Figure.of_mirror` for a figure of whole mirrors."""
+    return result[label].values, np.arange(result.sizes[label])[:, None]
+
+
+def _parts(ids: Array, noun: str, parts: Array) -> tuple[Array, Array]:
+    """Return `Figure.names` and `Figure.of_mirror` for a figure of panels or facets."""
+    names = np.array([f"{mirror} {noun} {part}" for mirror in ids for part in parts])
+    return names, np.arange(len(names)).reshape(len(ids), -1)
+
+
+def of_troughs(pair: Pair) -> Assessment:
+    """Judge the intercept, and what each remedy acts on: offsets, twist, alignment, tubes and panels."""
+    intercepts = 100 * _intercepts(pair)
+    before, after = finite_mean(intercepts, 1)
+    sigma = 100 * math.hypot(*map(_intercept_sigma, pair))
+    overall = [Overall(figure="intercept", unit="%", before=before, after=after, uncertainty=sigma)]
+
+    figures: list[Figure] = []
+    if _have(pair, "tracking_deviation", "tracking_deviation_uncertainty"):
+        figures += _of_tracking(pair)
+        overall += _between_collectors(figures[0])
+    return Assessment(intercepts, overall, [*figures, *_of_tubes(pair), *_of_panels(pair)])
+
+
+def is_same_sun(pair: Pair) -> bool:
+    """Return whether the intercepts of two trough results are for the same sun."""
+    keys = {"sunshape", "circumsolar_ratio", "sun_sigma_mrad", "incidence_deg"}
+    before, after = (TroughModel.of(result).evaluation.model_dump(include=keys) for result in pair)
+    return before == after
+
+
+def _intercepts(pair: Pair) -> Array:
+    """Return both results' intercepts for one sun: the later result's, if the earlier can be referred to it."""
+    intercepts = _both(pair, "intercept")
+    if is_same_sun(pair):
+        return intercepts
+    for changed, kept in ((0, 1), (1, 0)):
+        if "acceptance" in pair[changed]:
+            sun = TroughModel.of(pair[kept]).evaluation
+            intercepts[changed] = intercept_levels(pair[changed], sun)[:, 0]
+            return intercepts
+    return np.full_like(intercepts, np.nan)
+
+
+def _intercept_sigma(result: xr.Dataset) -> float:
+    """Return the uncertainty of the mean intercept that comes from the tracking's.
+
+    It is how far the mean moves if all modules err alike by their uncertainty, or else if each
+    collector errs by its own, whichever is more.
+    """
+    if not {"acceptance", "tracking_deviation_uncertainty"} <= result.keys():
+        return np.nan
+    tracking = result["intercept_tracking"].values
+    sigma = result["tracking_deviation_uncertainty"].values
+    lower, middle, upper = (
+        intercept_levels(result, tracking_mrad=tracking + step * sigma)[:, 0] for step in (-1, 0, 1)
+    )
+    grouping = Grouping.of(result)
+    moves = np.array([grouping.total(lower - middle), grouping.total(upper - middle)]) / len(tracking)
+    alike = rms(moves.sum(1))
+    independent = rms(length(moves))
+    return max(alike, independent) if np.isfinite(sigma).any() else np.nan
+
+
+def _of_tracking(pair: Pair) -> Iterator[Figure]:
+    """Yield the collectors' offsets, and then their twists and the modules' alignment."""
+    grouping = Grouping.of(pair[1])
+    before, after = (xr.Dataset(collector_variables(result)) for result in pair)
+    collectors = before, after
+    objects = grouping.names, grouping.of_module[:, None]
+    yield Figure(
+        "offset",
+        "collector",
+        "mrad",
+        *objects,
+        values=np.array([offsets_in_effect(one) for one in collectors]),
+        own_sigma=_both(collectors, "collector_offset_relative_uncertainty"),
+        common_sigma=np.nan_to_num(_both(collectors, "collector_offset_common_uncertainty")),
+    )
+    twists, twist_sigmas = _both(collectors, "collector_twist"), _both(collectors, "collector_twist_uncertainty")
+    yield Figure("twist", "collector", "mrad", *objects, values=twists, own_sigma=twist_sigmas)
+
+    has_neighbours = grouping.sizes[grouping.of_module] > 1
+    misalignments = np.array([grouping.centred(one) for one in _both(pair, "tracking_deviation")])
+    yield Figure(
+        "alignment",
+        "module",
+        "mrad",
+        *_each_its_own(pair[1], "module"),
+        values=np.where(has_neighbours, misalignments, np.nan),
+        own_sigma=np.sqrt([ErrorShares.of(result).own for result in pair]),
+    )
+
+
+def _between_collectors(offsets: Figure) -> list[Overall]:
+    """Return the offsets' standard deviation, in which the error common to all drives has no part.
+
+    A collector that was defocused or stuck in either result says nothing of the others' zeros.
+    """
+    is_working = (np.abs(offsets.values) <= LARGEST_OFFSET_MRAD).all(0)
+    count = int(is_working.sum())
+    if count < 2:
+        return []
+    before, after = offsets.values[:, is_working].std(1)
+    sigmas = np.asarray(offsets.own_sigma)[:, is_working]
+    sigma = rms(np.hypot(*sigmas)) / np.sqrt(count)
+    return [Overall(figure="offsets between collectors", unit="mrad", before=before, after=after, uncertainty=sigma)]
+
+
+def _of_tubes(pair: Pair) -> Iterator[Figure]:
+    if not _have(pair, "absorber_dx_uncertainty", "absorber_dz_uncertainty"):
+        return
+    across, up = _both(pair, "absorber_dx_uncertainty"), _both(pair, "absorber_dz_uncertainty")
+    yield Figure(
+        "tube offset",
+        "module",
+        "mm",
+        *_each_its_own(pair[1], "module"),
+        values=np.array([tube_offset(result) for result in pair]),
+        own_sigma=finite_mean(np.fmax(across, up), -1),
+    )
+
+
+def _of_panels(pair: Pair) -> Iterator[Figure]:
+    """Yield the panels' RMS slope deviations, unless only one result has the tube's offset in them.
+
+    An error changes an RMS by at most its own RMS, which is taken as two standard deviations.
+    """
+    before, after = pair
+    if not _have(pair, "panel_sdx_rms") or before.sizes["panel"] != after.sizes["panel"]:
+        return
+    is_alike = np.asarray(before.get("combined", 0)) == np.asarray(after.get("combined", 0))
+    values = np.where(np.reshape(is_alike, (-1, 1)), _both(pair, "panel_sdx_rms"), np.nan)
+    cell_sigmas = np.array([_cell_sigma(result) for result in pair])
+    yield Figure(
+        "slope deviation",
+        "panel",
+        "mrad",
+        *_parts(after["module"].values, "panel", after["panel_name"].values),
+        values=values.reshape(2, -1),
+        own_sigma=np.repeat(cell_sigmas / 2, after.sizes["panel"], axis=1),
+    )
+
+
+def _cell_sigma(result: xr.Dataset) -> Array:
+    """Return the uncertainty (module,) of a cell of SDX. Only a result without a budget has its maps read."""
+    if "sdx_variance" in result:
+        return np.asarray(np.sqrt(result["sdx_variance"].values.sum(1)))
+    if "sdx_uncertainty" in result:
+        return np.array([rms(cells.values) for cells in result["sdx_uncertainty"]])
+    return np.full(result.sizes["module"], np.nan)
+
+
+def of_heliostats(pair: Pair) -> Assessment:
+    """Judge each heliostat's tracking offset, and each facet's canting."""
+    _, after = pair
+    offsets, sigmas = _both(pair, "tracking_offset"), _both(pair, "normal_uncertainty")
+    figures = [Figure("tracking offset", "heliostat", "mrad", *_each_its_own(after, "heliostat"), offsets, sigmas)]
+    overall = [_rms_of(figures[0])]
+    if _have(pair, "canting", "canting_uncertainty"):
+        canting = Figure(
+            "canting",
+            "facet",
+            "mrad",
+            *_parts(after["heliostat"].values, "facet", after["facet"].values),
+            values=length(_both(pair, "canting")).reshape(2, -1),
+            own_sigma=_both(pair, "canting_uncertainty").max(-1).reshape(2, -1),
+        )
+        figures.append(canting)
+        overall.append(_rms_of(canting))
+    return Assessment(offsets, overall, figures)
+
+
+def _rms_of(figure: Figure) -> Overall:
+    """Return the RMS over all objects. Their errors may be largely common, so they are not averaged down."""
+    in_both = np.isfinite(figure.values).all(0)
+    before, after = map(rms, figure.values[:, in_both])
+    sigma = math.hypot(*map(rms, np.asarray(figure.own_sigma)[:, in_both]))
+    return Overall(figure=f"{figure.name}, RMS", unit=figure.unit, before=before, after=after, uncertainty=sigma)
+
+
+def of_soiling(pair: Pair) -> Assessment:
+    """Judge the cleanliness of loops and of mirrors. Most of its error is the calibration's, which all share."""
+    _, after = pair
+    cleanliness = 100 * _both(pair, "cleanliness_mean")
+    sigmas = 100 * np.array([_cleanliness_sigma(result) for result in pair])
+    mirrors = _each_its_own(after, "module")
+    figures = [Figure("cleanliness", "mirror", "%", *mirrors, cleanliness, common_sigma=sigmas, ideal=np.inf)]
+
+    if "module_loop" in after and all(after["module_loop"].values):
+        loops = Grouping.by(after["module_loop"].values)
+        of_loops = Figure(
+            "cleanliness",
+            "loop",
+            "%",
+            loops.names,
+            loops.of_module[:, None],
+            values=np.array([loops.mean(one) for one in cleanliness]),
+            common_sigma=np.array([loops.mean(one) for one in sigmas]),
+            ideal=np.inf,
+        )
+        figures.insert(0, of_loops)
+    earlier, later = finite_mean(cleanliness, 1)
+    sigma = np.hypot(*finite_mean(sigmas, 1))
+    overall = Overall(figure="cleanliness", unit="%", before=earlier, after=later, uncertainty=sigma)
+    return Assessment(cleanliness, [overall], figures)
+
+
+def _cleanliness_sigma(result: xr.Dataset) -> Array:
+    """Return the uncertainty of each mirror's mean. Older results tell only a cell's, which is no less."""
+    if "cleanliness_mean_uncertainty" in result:
+        return np.asarray(result["cleanliness_mean_uncertainty"].values)
+    return np.full(result.sizes["module"], summary_of(result).get("cleanliness_uncertainty"), float)
+
+
+# By the variable that a method's results have for each mirror that was measured.
+ASSESSORS: dict[str, Callable[[Pair], Assessment]] = {
+    "intercept": of_troughs,
+    "tracking_offset": of_heliostats,
+    "cleanliness_mean": of_soiling,
+}
