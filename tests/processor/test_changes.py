@@ -135,6 +135,11 @@ def test_corrected_heliostats_are_better(tmp_path):
     assert "H1: from 2.0 to 2.1 mrad, within the uncertainty" in (tmp_path / "comparison.html").read_text("utf-8")
 
 
+def test_two_beam_results_have_differences_and_no_changes():
+    beams = heliostats(np.array([1.0, 2.0])).rename(heliostat="frame")
+    assert find_changes(beams, beams) is None
+
+
 def test_a_washed_loop_is_better_and_one_that_was_left_is_worse(tmp_path):
     field, collectors = made_layout(12, 1)
 

@@ -19,6 +19,7 @@ SIGNIFICANT = 2.0  # standard uncertainties, for a single object or an error tha
 FALSE_ALARM = 0.2  # the chance that an unchanged field has any object named in a figure, however large it is
 LIKE_ORIENTATION_DEG = 15.0  # an hour of tracking; further apart, twist and a mount's faults show differently
 
+MIRRORS = ("module", "heliostat")  # a beam result has frames instead, which no second run repeats
 _GROUPING = ("module_collector", "module_loop", "from_drive")
 
 
@@ -41,6 +42,8 @@ def find_changes(after: xr.Dataset, before: xr.Dataset) -> Found | None:
     if key is None or _is_truth(after) or _is_truth(before):
         return None
     (label,) = map(str, after[key].dims)
+    if label not in MIRRORS:
+        return None
     in_both = np.isfinite(after[key].values) & np.isfinite(before[key].values)
     if not in_both.any():
         return None
