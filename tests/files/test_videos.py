@@ -160,6 +160,19 @@ def test_a_cut_off_file_gives_the_frames_that_it_has(tmp_path):
         list(read_frames(path, [36]))
 
 
+def test_a_cut_off_file_of_a_variable_rate_keeps_its_recorded_duration(tmp_path):
+    path = tmp_path / "a.mp4"
+    with av.open(str(path), "w", options={"movflags": "faststart"}) as file:
+        stream = file.add_stream("libx264", 25, {"tune": "zerolatency"}, width=64, height=48)
+        for stamp in [*range(20), 50, 99]:
+            frame = av.VideoFrame.from_ndarray(np.full((72, 64), stamp, np.uint8), "yuv420p")
+            frame.pts, frame.time_base = stamp, Fraction(1, 25)
+            file.mux(stream.encode(frame))
+        file.mux(stream.encode())
+    path.write_bytes(path.read_bytes()[:-3])
+    assert (read_video(path).lost, read_video(path).duration) == approx((1, 4.0))
+
+
 @pytest.mark.parametrize("lost_bytes", [200, 600, 1200, 2000])
 def test_a_file_that_lost_all_or_part_of_its_index_is_left_out_with_the_remedy(tmp_path, lost_bytes):
     path = write_video(tmp_path / "a.mp4")  # with the index last, as DJI writes it

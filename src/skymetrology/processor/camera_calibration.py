@@ -66,7 +66,8 @@ def from_checkerboards(folder: Path, board: tuple[int, int], with_k3: bool) -> C
     calibration = _with_best_print(views, board, with_k3)
     for _ in range(most_odd):  # one at a time, since an odd view bends the fit of the others
         errors = calibration.errors_px
-        worst, usual = max(errors, key=errors.__getitem__), float(np.median(list(errors.values())))
+        worst = max(errors, key=errors.__getitem__)
+        usual = float(np.median(list(errors.values())))
         if errors[worst] < max(ODD_FIT * usual, LEAST_ODD_PX):
             break
         left_out[worst] = (
@@ -105,7 +106,7 @@ def _with_best_print(views: Sequence[BoardView], board: tuple[int, int], with_k3
         f"side with {board[0]} corners than along the other. That is allowed for, with fx_px and fy_px held equal. "
         "Measure the board, and print it at 100 % next time."
     )
-    check = Check("board-stretched", "note", message, (), 100 * excess, 100 * LEAST_STRETCH, "%")
+    check = Check("board-stretched", "note", message, value=100 * excess, limit=100 * LEAST_STRETCH, unit="%")
     return replace(square_pixels, checks=[check])
 
 
@@ -138,18 +139,22 @@ def _calibration_checks(calibration: Calibration, views: Sequence[BoardView]) ->
         yield Check("board-coverage", "note", message, tuple(bare))
     if poor := tuple(name for name, error in errors_px.items() if error > POOR_FIT_PX):
         message = f"These views fit badly: {listing(poor)}. Take them again, sharp, at rest and with a flat board."
-        yield Check("board-fit", "doubt", message, poor, max(errors_px.values()), POOR_FIT_PX, "px")
+        yield Check("board-fit", "doubt", message, poor, value=max(errors_px.values()), limit=POOR_FIT_PX, unit="px")
     focal_share = calibration.focal_sigma_px / camera.fx
     if focal_share > POOR_FOCAL_SHARE:
         message = "The focal length is poorly determined. Add views with the board tilted by 30° or more."
-        yield Check("board-focal-length", "doubt", message, (), 100 * focal_share, 100 * POOR_FOCAL_SHARE, "%")
+        yield Check(
+            "board-focal-length", "doubt", message, value=100 * focal_share, limit=100 * POOR_FOCAL_SHARE, unit="%"
+        )
     inequality = abs(camera.fy / camera.fx - 1)
     if inequality > UNEQUAL_FOCAL_LENGTHS:
         message = (
             f"fx_px and fy_px differ by {inequality:.1%}, but pixels are square. The pictures may have been resized, "
             "or the board may be bent or stretched."
         )
-        yield Check("board-square-pixels", "doubt", message, (), 100 * inequality, 100 * UNEQUAL_FOCAL_LENGTHS, "%")
+        yield Check(
+            "board-square-pixels", "doubt", message, value=100 * inequality, limit=100 * UNEQUAL_FOCAL_LENGTHS, unit="%"
+        )
 
 
 def write_flat_field(folder: Path, target: Path) -> float:

@@ -159,7 +159,8 @@ def dataflash_track(path: Path) -> Track | None:
     starts = in_utc([one for one in commands if one.get("CId", one.get("Cmd")) == VIDEO_START])
     homes = np.column_stack([in_utc(log["ORGN"]), _columns(log["ORGN"], "Lat", "Lng", "Alt")])
     geoid = geoid_height(_columns(log["GPA"], "Geoid")[:, 0])
-    return Track(times, _columns(fixes, "Lat", "Lng", "Alt"), geoid, homes, angles, starts)
+    places = _columns(fixes, "Lat", "Lng", "Alt")
+    return Track(times, places, geoid=geoid, homes=homes, angles=angles, video_starts=starts)
 
 
 def _records(path: Path, *kinds: str) -> Iterator[tuple[str, Record]]:

@@ -119,7 +119,9 @@ def _focal_length_check(optics: _Optics, equivalent: float) -> Check:
     """Hold the focal length that the photos state against [camera]'s, both as for 35 mm film."""
     lens, misfit = optics.lens, optics.misfit(equivalent)
     stated, given = f"The photos state a focal length of {_focal(lens)}", f"[camera] fx_px makes it {equivalent:.0f} mm"
-    check = Check("stated-focal-length", "passed", f"{stated}, and {given}.", ("camera.fx_px",), misfit, NOMINAL)
+    check = Check(
+        "stated-focal-length", "passed", f"{stated}, and {given}.", ("camera.fx_px",), value=misfit, limit=NOMINAL
+    )
     if misfit <= NOMINAL:
         return check
     return replace(check, outcome="doubt", message=f"{stated}, but {given}. Check that [camera] is this lens's.")

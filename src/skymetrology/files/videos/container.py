@@ -261,11 +261,16 @@ def _indexed(path: Path, file_size: int, _modified: int) -> Video:
         tick = float(stream.time_base or 0)
         length = (stream.duration or 1) * tick
         tags = {key.lower(): value for key, value in (stream.metadata | container.metadata).items()}
-        stamps, key_stamps, lost = _shown_frames(container, file_size)
+        entries = [(one.timestamp, one.is_keyframe, one.pos + one.size, one.is_discard) for one in stream.index_entries]
+        decoded_at, is_key, ends, is_hidden = np.array(entries, np.int64).reshape(-1, 4).T
+        is_held = ends <= file_size
+        stamps, key_stamps = _shown_frames(container, decoded_at[is_held], is_key[is_held] == 1, bool(is_hidden.any()))
     if not len(stamps):
         raise UnusablePhotoError("the video is cut off before its first frame; copy it from the card again")
     times = (stamps - stamps[0]) * tick
     period = float(np.median(np.diff(times))) if len(times) > 1 else length
+    lost = int((~is_held & (is_hidden == 0)).sum())
+    recorded_span = np.ptp(decoded_at[is_hidden == 0]) * tick if lost else times[-1]
     keyframes = np.unique(np.searchsorted(stamps, key_stamps - EVEN_TICKS))
     return Video(
         path=path,
@@ -274,43 +279,40 @@ def _indexed(path: Path, file_size: int, _modified: int) -> Video:
         period=period,
         keyframes=keyframes[keyframes < len(times)],
         lost=lost,
-        duration=times[-1] + (1 + lost) * period,
+        duration=recorded_span + period,
         tags=tags,
         start=float(stamps[0] * tick),
     )
 
 
-def _shown_frames(container: "InputContainer", file_size: int) -> tuple[Array, Array, int]:
-    """Return the rising time stamps of the frames that are shown and of the keyframes, in ticks,
-    and the count of frames beyond the file's end.
+def _shown_frames(
+    container: "InputContainer", decoded_at: Array, is_key: Array, hides_some: bool
+) -> tuple[Array, Array]:
+    """Return the rising time stamps of the frames that are shown, and those of the keyframes.
 
-    The index gives the times at which frames are decoded, and with B-frames they are shown in
-    another order. At a constant rate that changes only which of them are the keyframes. Otherwise
-    each frame's own stamp is needed, which means reading the whole file.
+    The index gives the ticks at which frames are decoded, and with B-frames they are shown in
+    another order. At a constant rate that changes only which of them are the keyframes. Otherwise,
+    or if an edit list ``hides_some``, each frame's own stamp is needed, and the whole file is read.
     """
     stream = container.streams.video[0]
-    entries = [(one.timestamp, one.is_keyframe, one.pos + one.size, one.is_discard) for one in stream.index_entries]
-    decoded_at, is_key, ends, is_hidden = np.array(entries, np.int64).reshape(-1, 4).T
-    is_held = ends <= file_size
-    lost = int((~is_held & (is_hidden == 0)).sum())
-    steps = np.diff(decoded_at)
-    stamps = decoded_at[is_held] - decoded_at[:1] + (stream.start_time or 0)
-    key_stamps = stamps[is_key[is_held] == 1]
-    is_reordered = stream.codec_context.has_b_frames or (decoded_at[:1] != stream.start_time).any()
-    if not is_held.any() or not (is_reordered or is_hidden.any()):
-        return stamps, key_stamps, lost
+    if not len(decoded_at):
+        return decoded_at, decoded_at
+    stamps = decoded_at - decoded_at[0] + (stream.start_time or 0)
+    is_reordered = stream.codec_context.has_b_frames or decoded_at[0] != stream.start_time
+    if not is_reordered and not hides_some:
+        return stamps, stamps[is_key]
 
-    is_even = len(steps) > 0 and np.ptp(steps) <= EVEN_TICKS and not is_hidden.any()
-    if is_even and _ends_evenly(container, stamps):
-        return stamps, _keyframes_shown_at(container, key_stamps), lost
+    is_even = len(stamps) > 1 and np.ptp(np.diff(stamps)) <= EVEN_TICKS
+    if is_even and not hides_some and _ends_evenly(container, stamps):
+        return stamps, _keyframes_shown_at(container, stamps[is_key])
     container.seek(int(decoded_at[0]), stream=stream)
     shown = [
         (packet.pts, packet.is_keyframe)
         for packet in container.demux(stream)
         if packet.pts is not None and not (packet.is_discard or packet.is_corrupt)
     ]
-    shown_at, is_key = np.array(shown, np.int64).reshape(-1, 2).T
-    return np.unique(shown_at), shown_at[is_key == 1], lost
+    shown_at, is_shown_key = np.array(shown, np.int64).reshape(-1, 2).T
+    return np.unique(shown_at), shown_at[is_shown_key == 1]
 
 
 def _ends_evenly(container: "InputContainer", stamps: Array) -> bool:

@@ -77,13 +77,14 @@ def read_footage(path: Path, name: str, campaign: FlightCampaign | None = None) 
         )
         checks.append(Check("video-colour-mode", "doubt", message))
     if not own.records:
-        return Footage(name, video, own.start or created_at(video), None, checks, own.lack or NO_TELEMETRY)
+        start = own.start or created_at(video)
+        return Footage(name, video, start, telemetry=None, checks=checks, lack=own.lack or NO_TELEMETRY)
 
     telemetry = own.records.telemetry()
     step = METRES_PER_DEGREE * own.records.level_step
     if step > COARSE_STEP and len(np.unique(telemetry.places[:, :2], axis=0)) > 1:
         message = f"its subtitles give the position in steps of {step:.0f} m only, so the result is less certain"
-        checks.append(Check("video-position-steps", "note", message, (), step, COARSE_STEP, "m"))
+        checks.append(Check("video-position-steps", "note", message, value=step, limit=COARSE_STEP, unit="m"))
     if not campaign and LONE_ALTITUDE in telemetry.height_keys:
         telemetry = with_altitude_as("height_m", telemetry)
         checks.append(Check("video-altitude", "note", f"{UNKNOWN_DATUM}. In a campaign, the site's height tells"))

@@ -69,7 +69,8 @@ def dated_at(video: Video) -> datetime | None:
 
     A creation time that equals the name's is local too, though it claims to be UTC.
     """
-    created, named = created_at(video), _named_at(video)
+    created = created_at(video)
+    named = _named_at(video)
     if created and named and abs(seconds_of(created) - seconds_of(named)) <= SAME_START:
         return named
     return created or named
@@ -104,10 +105,10 @@ def comparison_with_track(subtitles: Records, track: Records) -> Check:
                 f"the {name} in its subtitles differ from those in its own djmd track by {usual:.2f} {unit}, so the "
                 f"subtitles may be another clip's. They are ignored, and the track is used. {_REMEDY}"
             )
-            return Check("subtitles-track", "doubt", message, (), usual, limit, unit)
+            return Check("subtitles-track", "doubt", message, value=usual, limit=limit, unit=unit)
     usual = float(np.median(differences["positions"][0]))
     message = f"its subtitles agree with its djmd track to {usual:.2f} m, and the track is used"
-    return Check("subtitles-track", "passed", message, (), usual, level_limit, "m")
+    return Check("subtitles-track", "passed", message, value=usual, limit=level_limit, unit="m")
 
 
 def timed_from_first_frame(cues: Sequence[Cue], video: Video) -> tuple[Sequence[Cue], Check]:
@@ -128,17 +129,21 @@ def timed_from_first_frame(cues: Sequence[Cue], video: Video) -> tuple[Sequence[
     durations = f"it lasts {video.duration:.1f} s, but its subtitles {end - first:.1f} s"
 
     def doubt(text: str) -> Check:
-        return Check("subtitles-duration", "doubt", f"{durations}{text}. {_REMEDY}", (), excess, slack, "s")
+        return Check(
+            "subtitles-duration", "doubt", f"{durations}{text}. {_REMEDY}", value=excess, limit=slack, unit="s"
+        )
 
     if excess > slack:
         raise ForeignSubtitlesError(doubt(", so it was trimmed or they are another video's"))
     if excess >= -slack:
         is_continued = end > duration + slack  # timed from the start of a split recording
-        agreed = Check("subtitles-duration", "passed", "its subtitles last as long as it does", (), excess, slack, "s")
+        agreed = Check(
+            "subtitles-duration", "passed", "its subtitles last as long as it does", value=excess, limit=slack, unit="s"
+        )
         return _shifted(cues, -first if is_continued else 0.0), agreed
     if abs(end - duration) <= slack:
         message = f"its subtitles lack the first {first:.1f} s, so those frames are left out. {_REMEDY}"
-        return cues, Check("subtitles-duration", "note", message, (), excess, slack, "s")
+        return cues, Check("subtitles-duration", "note", message, value=excess, limit=slack, unit="s")
     counter = _FRAME_COUNTER.search(cues[0][1])
     lost_at_start = (int(counter[1]) - 1) * step if counter else math.nan
     if abs(lost_at_start + excess) <= slack:
@@ -166,9 +171,11 @@ def clock_checks(video: Video, start: datetime | None, timezone: str | None) -> 
             f"its subtitles start at {start:%Y-%m-%d %H:%M:%S}, but it is dated {witnesses[-1]:%Y-%m-%d %H:%M:%S}, "
             f"so they may be another clip's, and with them all its positions. {_REMEDY}"
         )
-        yield Check("subtitles-clock", "doubt", message, (), apart, SAME_START, "s")
+        yield Check("subtitles-clock", "doubt", message, value=apart, limit=SAME_START, unit="s")
         return
-    yield Check("subtitles-clock", "passed", "its subtitles start when it was created", (), apart, SAME_START, "s")
+    yield Check(
+        "subtitles-clock", "passed", "its subtitles start when it was created", value=apart, limit=SAME_START, unit="s"
+    )
     if created and timezone and abs(leads[0]) > SAME_CLOCK and abs(math.remainder(leads[0], ZONE_STEP)) <= SAME_START:
         yield from _zone_checks(start, created, timezone)
 
@@ -180,11 +187,13 @@ def _zone_checks(start: datetime, created: datetime, timezone: str) -> Iterator[
     except ValueError:  # the start is refused when the frames are timed
         return
     if abs(lead) <= SAME_CLOCK:
-        yield Check("video-time-zone", "passed", "its clock is in [site] timezone", (), lead, SAME_CLOCK, "s")
+        yield Check(
+            "video-time-zone", "passed", "its clock is in [site] timezone", value=lead, limit=SAME_CLOCK, unit="s"
+        )
         return
     hours_ahead = (seconds_of(start) - seconds_of(created)) / 3600
     message = (
         f"by its creation time the aircraft's clock ran on UTC{hours_ahead:+.2f} h, but it is read in {timezone}, "
         f"which moves its times by {lead / 3600:+.2f} h. Correct [site] timezone, or give its start in a photo log"
     )
-    yield Check("video-time-zone", "doubt", message, (), lead, SAME_CLOCK, "s")
+    yield Check("video-time-zone", "doubt", message, value=lead, limit=SAME_CLOCK, unit="s")

@@ -9,7 +9,6 @@ import numpy as np
 
 from skymetrology.checks import Check
 from skymetrology.errors import UnusablePhotoError
-from skymetrology.files.photos.metadata import AIRCRAFT_ANGLES, GIMBAL_ANGLES
 from skymetrology.files.photos.positions import FARTHEST
 from skymetrology.files.videos.cues import Cue
 from skymetrology.files.videos.heights import LONE_ALTITUDE
@@ -40,10 +39,13 @@ _HEIGHTS = {
 # A whole number after a pair counts satellites, and one with decimals is an altitude.
 _ALTITUDE = [rf"\[altitude ?: ?{_NUMBER} ?]", r"GPS ?\([^,)]*,[^,)]*, ?([-+]?\d+\.\d+) ?[Mm]? ?\)"]
 _SKIPPED = r"[^,)]*, ?"
-_ANGLES = {
-    key: [rf"{name}{axis} ?: ?{_NUMBER}[] ,]", rf"{letter}\.PRY ?\({_SKIPPED * place}{_NUMBER}[^\d.]"]
-    for keys, name, letter in ((GIMBAL_ANGLES, "gb_", "G"), (AIRCRAFT_ANGLES, "drone_", "F"))
-    for key, axis, place in zip(keys, ("yaw", "pitch", "roll"), (2, 0, 1), strict=True)
+_ANGLES = {  # by name, or as the place in a triple of pitch, roll and yaw
+    "yaw_deg": [rf"gb_yaw ?: ?{_NUMBER}[] ,]", rf"G\.PRY ?\({_SKIPPED * 2}{_NUMBER}[^\d.]"],
+    "pitch_deg": [rf"gb_pitch ?: ?{_NUMBER}[] ,]", rf"G\.PRY ?\({_NUMBER}[^\d.]"],
+    "roll_deg": [rf"gb_roll ?: ?{_NUMBER}[] ,]", rf"G\.PRY ?\({_SKIPPED}{_NUMBER}[^\d.]"],
+    "aircraft_yaw_deg": [rf"drone_yaw ?: ?{_NUMBER}[] ,]", rf"F\.PRY ?\({_SKIPPED * 2}{_NUMBER}[^\d.]"],
+    "aircraft_pitch_deg": [rf"drone_pitch ?: ?{_NUMBER}[] ,]", rf"F\.PRY ?\({_NUMBER}[^\d.]"],
+    "aircraft_roll_deg": [rf"drone_roll ?: ?{_NUMBER}[] ,]", rf"F\.PRY ?\({_SKIPPED}{_NUMBER}[^\d.]"],
 }
 _SHUTTER = [rf"shutter ?: ?1/{_NUMBER}]", rf"SS {_NUMBER},", rf"(?:SHUTTER|Shutter|TV): ?(?:1/)?{_NUMBER}\s"]
 _FOCAL_MILLIMETRES = [r"focal_len ?: ?(\d+\.\d+|\d\d?) ?]"]
@@ -187,7 +189,7 @@ def _start(cues: Sequence[Cue]) -> datetime | None:
         if found := _CLOCK.search(text):
             year, month, day, hour, minute, second = map(int, found.groups()[:6])
             try:
-                clock = datetime(year, month, day, hour, minute, second)
+                clock = datetime(year, month, day, hour=hour, minute=minute, second=second)
                 starts.append(clock + timedelta(seconds=int(found[7] or 500) / 1e3 - start))
             except (ValueError, OverflowError):
                 raise UnusablePhotoError(f"the subtitles' '{found[0]}' is no date. Use the original file") from None
