@@ -12,7 +12,8 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
-from skymetrology.files.campaign import Campaign, section_type
+from skymetrology.files.campaign import Campaign
+from skymetrology.files.sections.base import section_type
 from skymetrology.methods import METHODS
 
 PAGE = Path(__file__).with_name("campaign.md")

@@ -49,7 +49,7 @@ def test_removing_a_key_does_not_add_its_section(troughs):
     [
         ({"trough.passes.heigth_m": 20}, "Did you mean height_m"),
         ({"trough.passes.heigth_m": None}, "not a known key"),
-        ({"trough.passes.height_m": -1}, "greater than 0"),
+        ({"trough.passes.height_m": -1}, "at least 1"),
         ({"site.latitude_deg.north": 3}, "latitude_deg is no section"),
     ],
 )

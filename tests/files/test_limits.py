@@ -28,9 +28,17 @@ from skymetrology.simulator.world.trough_plant import faulty_troughs
     ("method", "changes", "message"),
     [
         ("heliostat", {"heliostat.facet_columns": 10**6}, r"\[heliostat\].*1,000 facets"),
-        ("heliostat", {"heliostat.facet_rows": 10**400}, "facet_rows: is too large"),
-        ("heliostat", {"heliostat.facet_gap_m": 1e4}, "300 m. Give its sizes and gaps in metres"),
-        ("heliostat", {"heliostat.facet_gap_m": 30, "heliostat.evaluation.map_cell_m": 0.01}, "Raise map_cell_m"),
+        ("heliostat", {"heliostat.facet_rows": 10**400}, "facet_rows must be at most"),
+        (
+            "heliostat",
+            {"heliostat.facet_gap_m": 5, "heliostat.facet_columns": 60},
+            "300 m. Give its sizes and gaps in metres",
+        ),
+        (
+            "heliostat",
+            {"heliostat.facet_width_m": 30, "heliostat.facet_height_m": 30, "heliostat.evaluation.map_cell_m": 0.01},
+            "Raise map_cell_m",
+        ),
         ("heliostat", {"simulation.blur_px": 1e6}, "blur_px"),
         ("trough-shape", {"trough.panels_along": 10**5}, r"\[trough\].*1,000 facets or panels"),
         ("trough-shape", {"trough.panels_along": 70, "trough.evaluation.map_cell_m": 0.005}, "10,000,000 map cells"),

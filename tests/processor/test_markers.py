@@ -78,6 +78,7 @@ def test_a_rehearsed_module_goes_from_photos_to_slope_maps(tmp_path):
         ({"residual_px": 1.5}, 0.15, "ray-residuals"),
         ({"bars": [bar_entry(0.5), bar_entry(8.0)]}, 0.15, "bars-agree"),
         ({}, 15.0, "marker-scale"),  # the bars are in centimetres
+        ({"lens_is_held": True, "held_lens_error_mm": 90.0, "bars": [bar_entry(80.0)] * 2}, 15.0, "marker-scale"),
     ],
 )
 def test_the_network_contradicts_a_wrong_lens_bar_or_unit(changes, marker_width, code):

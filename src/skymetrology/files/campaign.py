@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from copy import deepcopy
 from math import prod
 from pathlib import Path
-from typing import Any, Literal, Self, TypeVar, get_args
+from typing import Any, Literal, Self, TypeVar
 
 from pydantic import BaseModel, PrivateAttr, ValidationError, model_validator
 
@@ -16,7 +16,7 @@ from skymetrology.checks import Check, record, recording
 from skymetrology.errors import InputError, listing
 from skymetrology.files.clocks import zone_checks
 from skymetrology.files.sections.aircraft import nominal_camera
-from skymetrology.files.sections.base import Section
+from skymetrology.files.sections.base import Section, section_type
 from skymetrology.files.sections.beam import BeamSection
 from skymetrology.files.sections.common import (
     CameraSection,
@@ -27,6 +27,7 @@ from skymetrology.files.sections.common import (
     SimulationSection,
     SiteSection,
 )
+from skymetrology.files.sections.explaining import explanations
 from skymetrology.files.sections.flux import FluxCameraSection, FluxSection, FluxSiteSection, ReceiverSection
 from skymetrology.files.sections.heliostat import HeliostatSection, LedSection
 from skymetrology.files.sections.points import PointsSection
@@ -295,7 +296,7 @@ def _validated(file: Path, content: dict[str, Any], schemas: Mapping[str, type[C
     try:
         campaign = kind.model_validate(content, context={"folder": file.parent})
     except ValidationError as error:
-        raise InputError("\n".join(f"{file}: {_explain(problem, kind)}." for problem in error.errors())) from None
+        raise InputError("\n".join(f"{file}: {text}." for text in explanations(error, kind))) from None
     campaign._path = file
     return campaign
 
@@ -307,7 +308,7 @@ def read_camera(file: Path) -> CameraSection:
         camera = CameraSection.model_validate(content.get("camera", content), context={"folder": file.parent})
         _check_pixels(camera)
     except ValidationError as error:
-        problems = (f"{file}: [camera] {_explain(problem, CameraSection)}." for problem in error.errors())
+        problems = (f"{file}: [camera] {text}." for text in explanations(error, CameraSection))
         raise InputError("\n".join(problems)) from None
     except ValueError as error:
         raise InputError(f"{file}: {error}.") from None
@@ -381,13 +382,6 @@ def input_files(campaign: Campaign) -> list[Path]:
     return [campaign.path, *paths(campaign.model_dump(exclude={"tables"}))]
 
 
-def section_type(annotation: Any) -> type[BaseModel] | None:
-    """The section within an annotation such as ``tuple[LedSection, ...]``, if there is one."""
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        return annotation
-    return next(filter(None, map(section_type, get_args(annotation))), None)
-
-
 def _with_literal_backslashes(toml: str) -> str:
     """No key takes a control character, so a backslash between double quotes is that of a Windows path."""
 
@@ -395,26 +389,3 @@ def _with_literal_backslashes(toml: str) -> str:
         return _ESCAPE.sub(lambda escape: escape[1] or "\\\\", text[0]) if text[0].startswith('"') else text[0]
 
     return _TOML_TEXT.sub(literal, toml)
-
-
-def _explain(problem: Mapping[str, Any], model: type[BaseModel]) -> str:
-    tables, key = [], ""
-    for part in problem["loc"]:
-        if isinstance(part, int):
-            key += f" (entry {part + 1})"
-        elif part in model.model_fields and (inner := section_type(model.model_fields[part].annotation)):
-            model = inner
-            tables.append(part)
-        else:
-            key = f"{key} {part}"
-    place = (f"[{'.'.join(tables)}]" * bool(tables) + key).strip()
-    match problem["type"]:
-        case "extra_forbidden":
-            nearest = difflib.get_close_matches(problem["loc"][-1].lower(), model.model_fields, 1, 0.5)
-            hint = f"Did you mean {nearest[0]}?" if nearest else f"Known here: {', '.join(model.model_fields)}."
-            return f"{place} is not a known key. {hint} Correct or remove it"
-        case "missing":
-            return f"{place} is missing. Add it"
-        case "value_error":
-            return f"{place}: {problem['ctx']['error']}".removeprefix(": ")
-    return f"{place}: {problem['msg'].replace('Input should', 'it should')}, but is {problem['input']!r}"

@@ -160,12 +160,26 @@ def _listed(campaign: SiteCampaign, oriented: bool) -> tuple[Field, dict[str, Ar
     azimuth, elevation = np.full(len(ids), np.pi), np.full(len(ids), np.pi / 2)
     if oriented:
         azimuth, elevation = (np.radians(angles.get(column.name, np.nan * azimuth)) for column in ANGLES)
+    _check_aims(campaign, ids, pivots, reach=max(one.radius for one in flat))
     makes = _makes(campaign, flat, pivots, angles)
     is_mixed = makes.designs.any() or np.ptp(makes.powers, axis=0).any() or "focal_length_m" in angles
     mirror = makes.typical if is_mixed else focused(flat[0], *makes.powers[0].tolist())
     field = Field(ids, mirror, pivots, heliostat_to_site(azimuth, elevation), makes if is_mixed else None)
     check_ground(campaign, design.layout, field)
     return field, angles
+
+
+def _check_aims(campaign: SiteCampaign, ids: tuple[str, ...], pivots: Array, reach: float) -> None:
+    """Refuse an aim point that lies within a mirror's ``reach`` of its pivot, where no beam can go."""
+    for name, section in (("heliostat", campaign.heliostat), ("operation", campaign.operation)):
+        if not (section and section.aim_m):
+            continue
+        distances = length(pivots - section.aim_m)
+        if distances.min() < reach:
+            raise InputError(
+                f"{campaign.path}: [{name}] aim_m lies {distances.min():.1f} m from the pivot of heliostat "
+                f"{ids[distances.argmin()]}. Give the receiver's middle: east, north and up."
+            )
 
 
 def _check_oriented(campaign: SiteCampaign, field: Field) -> None:

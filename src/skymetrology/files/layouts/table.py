@@ -100,12 +100,17 @@ def places_in_site(table: Table, site: SiteSection) -> tuple[Array, Array]:
 
 def require_near_site(table: Table, names: Sequence[str], points: Array) -> None:
     """Refuse points (row, enu) that cannot be of the site, as a wrong unit or system makes them."""
-    if not np.abs(points[:, :2]).max() <= SITE_REACH[1] or np.abs(points[:, 2]).max() > LARGEST_HEIGHT:
-        raise table.error(
-            f"{names[np.abs(points).max(1).argmax()]} lies far from [site]. Give metres from the site's origin, or say "
-            "in the headings that they are millimetres or feet; for a map projection, set [site] crs; heights are then "
-            "above the ellipsoid."
-        )
+    is_far = ~(np.abs(points) <= (SITE_REACH[1], SITE_REACH[1], LARGEST_HEIGHT))
+    if not is_far.any():
+        return
+    row, axis = np.argwhere(is_far)[0]
+    columns_of_axis = (*zip(LOCAL, GRID, DEGREES, strict=True), VERTICAL)[axis]
+    headings = [use.heading for use in table.account.columns if use.read_as.endswith(columns_of_axis)]
+    raise table.error(
+        f"by its {' or '.join(headings) or 'place'}, {names[row]} lies far from [site]. Give metres from the site's "
+        "origin, or say in the headings that they are millimetres or feet; for a map projection, set [site] "
+        "crs; heights are then above the ellipsoid."
+    )
 
 
 def require_known_axes(table: Table, east: str, north: str) -> None:

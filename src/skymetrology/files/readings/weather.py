@@ -16,6 +16,7 @@ from skymetrology.files.text import read_bytes
 from skymetrology.numeric import Array
 
 LONGEST_GAP = 300.0  # seconds between readings; more, and a cloud could hide in it
+FLUX = (-1e5, 1e8)  # W/m² on a radiometer; no concentrator can pass 63 MW/m², the sun's own surface
 _NAMES = {
     "dni_w_m2": ("direct normal", "direct normal irradiance", "bni", "direct normal*", "dni*"),
     "dhi_w_m2": ("diffuse horizontal", "diffuse horizontal irradiance", "diffuse", "dif", "diffuse horiz*", "dhi*"),
@@ -80,7 +81,7 @@ def read_log(path: Path, columns: Sequence[Column], timezone: str | None, is_sta
 
 
 def read_radiometers(path: Path, names: Sequence[str], timezone: str | None) -> Log:
-    return read_log(path, [Column(f"{name}_w_m2", required=False) for name in names], timezone)
+    return read_log(path, [Column(f"{name}_w_m2", required=False, limits=FLUX) for name in names], timezone)
 
 
 def read_weather(path: Path, timezone: str | None, names: Sequence[str] = ("dni_w_m2", "dhi_w_m2")) -> Log:

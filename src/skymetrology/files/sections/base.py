@@ -4,7 +4,7 @@ import unicodedata
 from collections.abc import Sequence
 from math import prod
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
@@ -54,13 +54,6 @@ def _known_system(name: str) -> str:
     return name
 
 
-def _countable(count: int) -> int:
-    """Python reads whole numbers of any size, but cannot calculate with them all."""
-    if count >= 2**63:
-        raise ValueError("is too large for TOML. Reduce it")
-    return count
-
-
 # As in tables, ids that look the same are the same, whether their accents are composed or not.
 Id = Annotated[str, Field(coerce_numbers_to_str=True), AfterValidator(lambda text: unicodedata.normalize("NFC", text))]
 TimeZone = Annotated[str, AfterValidator(_known_zone)]
@@ -69,8 +62,32 @@ CampaignPath = Annotated[Path, BeforeValidator(_beside_campaign)]
 Positive = Annotated[float, Field(gt=0)]
 NotNegative = Annotated[float, Field(ge=0)]
 Share = Annotated[float, Field(ge=0, le=1)]
-Count = Annotated[int, Field(ge=1), AfterValidator(_countable)]
-FocalLength = Annotated[float, Field(gt=0, allow_inf_nan=True)]
+Count = Annotated[int, Field(ge=1, le=100_000_000)]
+FocalLength = Annotated[float, Field(ge=0.5, allow_inf_nan=True)]
+
+# Every number has bounds. They are wide enough for any real plant, and catch a wrong unit or a slip.
+SitePlace = Annotated[float, Field(ge=-20_000, le=20_000)]  # metres east or north of the origin
+SiteHeight = Annotated[float, Field(ge=-1000, le=1000)]  # metres above it
+SitePoint = tuple[SitePlace, SitePlace, SiteHeight]
+PlaceUncertainty = Annotated[float, Field(ge=0, le=100)]  # metres
+Offset = Annotated[float, Field(ge=-5, le=5)]  # metres between parts of one aircraft or one mount
+TubeOffset = Annotated[float, Field(ge=-0.5, le=0.5)]  # metres from where an absorber belongs
+Spacing = Annotated[float, Field(ge=0.1, le=1000)]  # metres between mirrors
+Distance = Annotated[float, Field(ge=1, le=2000)]  # metres from the camera to the mirrors
+AngleError = Annotated[float, Field(ge=0, le=200)]  # mrad
+AngleTolerance = Annotated[float, Field(ge=1e-4, le=1000)]  # mrad
+LengthTolerance = Annotated[float, Field(ge=1e-7, le=1)]  # metres
+PictureSide = Annotated[int, Field(ge=8, le=100_000)]  # pixels
+PixelPlace = Annotated[float, Field(ge=-100_000, le=100_000)]
+Pixel = tuple[PixelPlace, PixelPlace]
+GreyLevel = Annotated[float, Field(ge=0, le=2**32)]
+
+
+def section_type(annotation: Any) -> type[BaseModel] | None:
+    """The section within an annotation such as ``tuple[LedSection, ...]``, if there is one."""
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(section_type, get_args(annotation))), None)
 
 
 class Section(BaseModel):

@@ -6,11 +6,16 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from skymetrology.files.sections.base import CampaignPath, Id, NotNegative, Positive, Section
+from skymetrology.files.sections.base import (
+    CampaignPath,
+    Id,
+    Pixel,
+    PlaceUncertainty,
+    Section,
+    SitePoint,
+)
 from skymetrology.plant.target import Target
 
-Point = tuple[float, float, float]
-Pixel = tuple[float, float]
 FLAT_ENOUGH = 0.02  # of its diagonal, by which a target's corners may lie off a rectangle
 
 
@@ -19,7 +24,7 @@ class TargetSection(Section):
 
     name: Id
     """As the frames' table calls it."""
-    corners_m: tuple[Point, Point, Point, Point]
+    corners_m: tuple[SitePoint, SitePoint, SitePoint, SitePoint]
     """East, north and up."""
     reference: CampaignPath | None = None
     """A frame in which the corners are given. Needed for `process`."""
@@ -53,17 +58,17 @@ class BeamSection(Section):
     targets: Annotated[tuple[TargetSection, ...], Field(min_length=1)]
     response: Literal["auto", "srgb", "linear"] = "auto"
     """The frames' tone curve. With "auto", sRGB for 8 bits and linear for more."""
-    target_uncertainty_m: NotNegative = 0.02
+    target_uncertainty_m: PlaceUncertainty = 0.02
     """Of a target's place against the layout, per axis, with the error of its corners in the reference frame."""
-    time_uncertainty_s: NotNegative = 1.0
+    time_uncertainty_s: Annotated[float, Field(ge=0, le=3600)] = 1.0
     """Of the frames' times. A second turns a normal by 0.04 mrad."""
     start: datetime | None = None
     """Of the run sheet that `plan` writes."""
     measure: tuple[Id, ...] = ()
     """The heliostats in it: ids, or patterns with * and ?. All by default."""
-    minutes_each: Positive = 1.0
+    minutes_each: Annotated[float, Field(ge=0.01, le=1440)] = 1.0
     """For bringing one heliostat onto the target, and off it again."""
-    ambient_w_m2: Positive = 300.0
+    ambient_w_m2: Annotated[float, Field(ge=0.01, le=2000)] = 300.0
     """Only for `simulate`: the daylight on the target, beside a beam of 900 W/m² of DNI."""
 
     @model_validator(mode="after")

@@ -10,15 +10,24 @@ from skymetrology.files.sections.base import (
     CampaignPath,
     CoordinateSystem,
     Count,
-    NotNegative,
-    Positive,
+    GreyLevel,
+    Offset,
+    PictureSide,
+    PixelPlace,
+    PlaceUncertainty,
     Section,
     Share,
+    SiteHeight,
+    SitePlace,
+    SitePoint,
     TimeZone,
 )
 from skymetrology.plant.camera import Camera
 from skymetrology.plant.site import Site
 
+Radial = Annotated[float, Field(ge=-1000, le=1000)]  # a long lens's k3 can reach hundreds
+Tangential = Annotated[float, Field(ge=-1, le=1)]
+Pitch = Annotated[float, Field(ge=-180, le=180)]
 Capture = Literal["stops", "moving", "video"]
 Weekday = Literal["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 
@@ -37,7 +46,7 @@ class SiteSection(Section):
     crs: CoordinateSystem | None = None
     """The system of a table's easting and northing (or x and y), such as "EPSG:25830". A layout's azimuths are then
     from grid north."""
-    origin_uncertainty_m: NotNegative = 2.0
+    origin_uncertainty_m: PlaceUncertainty = 2.0
     """How far the whole layout may be shifted against the drone's GNSS frame. The default suits an RTK base that was
     not surveyed."""
 
@@ -48,25 +57,25 @@ class SiteSection(Section):
 class CameraSection(Section):
     """The camera as it records, in OpenCV's convention. A video has its own size, crop and readout time."""
 
-    width_px: Count
+    width_px: PictureSide
     """Width of the photos."""
-    height_px: Count
+    height_px: PictureSide
     """Height of the photos."""
-    fx_px: Positive
+    fx_px: Annotated[float, Field(ge=10, le=1e6)]
     """Focal length along x."""
-    fy_px: Positive
+    fy_px: Annotated[float, Field(ge=10, le=1e6)]
     """Focal length along y."""
-    cx_px: float
+    cx_px: PixelPlace
     """Principal point; the centre of the top-left pixel is 0."""
-    cy_px: float
+    cy_px: PixelPlace
     """Principal point, downward."""
-    distortion: tuple[float, float, float, float, float] = (0.0, 0.0, 0.0, 0.0, 0.0)
+    distortion: tuple[Radial, Radial, Tangential, Tangential, Radial] = (0.0, 0.0, 0.0, 0.0, 0.0)
     """k1, k2, p1, p2, k3."""
     flat_field: CampaignPath | None = None
     """For soiling: a raw photo of an even surface, or the file that `calibrate-camera --flat-field` makes."""
-    black_level: NotNegative = 0.0
+    black_level: GreyLevel = 0.0
     """Of linear TIFFs. Raw files state their own."""
-    white_level: Positive | None = None
+    white_level: Annotated[float, Field(ge=0.001, le=2**32)] | None = None
     """Of linear TIFFs; 65535 by default."""
     readout_s: Annotated[float, Field(ge=0, le=0.2)] = 0.0
     """A rolling shutter's time from the top row to the bottom one. Give 0 for a global or mechanical shutter. Without
@@ -77,11 +86,11 @@ class CameraSection(Section):
     """Let the adjustment refine the lens. With false it is held, and its uncertainties go into the result's."""
     focal_uncertainty_percent: Annotated[float, Field(ge=0, le=20)] = 0.3
     """How far the focal length may have drifted since its calibration."""
-    centre_uncertainty_px: NotNegative = 5.0
+    centre_uncertainty_px: Annotated[float, Field(ge=0, le=1000)] = 5.0
     """The same for the principal point."""
     distortion_uncertainty: Annotated[float, Field(ge=0, le=1)] = 0.005
     """The same for k1 and k2."""
-    lever_arm_m: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    lever_arm_m: tuple[Offset, Offset, Offset] = (0.0, 0.0, 0.0)
     """From the antenna to the lens (the aircraft's forward, right and down). Applied to the positions of a photo log
     and of a PX4 or ArduPilot log, less the antenna's offset where the autopilot has applied that."""
 
@@ -107,7 +116,7 @@ class PhotosSection(Section):
     """A table of positions and angles, which overrides what the photos carry."""
     flight_logs: tuple[CampaignPath, ...] = ()
     """DJI .MRK files, PX4 .ulg files or ArduPilot .bin or .log files, matched to the photos or videos by time."""
-    position_uncertainty_m: Positive = 1.5
+    position_uncertainty_m: Annotated[float, Field(ge=1e-4, le=100)] = 1.5
     """Of positions that state neither their uncertainty nor an RTK fix, as in an autopilot's log. A DJI video
     is taken as RTK-fixed unless this is given, with a warning if it does not say so itself."""
     pitch_deg: Annotated[float, Field(ge=-90, le=90)] | None = None
@@ -133,15 +142,15 @@ class FlightSection(Section):
     any."""
     working_days: Annotated[tuple[Weekday, ...], Field(min_length=1)] = get_args(Weekday)
     """The days on which those hours begin."""
-    home_m: tuple[float, float, float]
+    home_m: SitePoint
     """The take-off point: east, north, up."""
-    more_homes_m: Annotated[tuple[tuple[float, float, float], ...], Field(max_length=99)] = ()
+    more_homes_m: Annotated[tuple[SitePoint, ...], Field(max_length=99)] = ()
     """Homes 2, 3 and so on. Each mirror is measured from the nearest. See [missions](missions.md#homes-and-drones)."""
     move_minutes: Annotated[float, Field(ge=0, le=1440)] = 20.0
     """From a landing at one home to the take-off at another."""
-    drones: Annotated[int, Field(ge=1)] = 1
+    drones: Annotated[int, Field(ge=1, le=100)] = 1
     """How many fly at once, all of one type, each with its own crew and from its own home."""
-    separation_m: Annotated[float, Field(ge=10)] = 30.0
+    separation_m: Annotated[float, Field(ge=10, le=10_000)] = 30.0
     """Least level distance between the routes and ways home of drones that may be in the air together."""
     measure: tuple[str, ...] = ()
     """Ids, or patterns with * and ?, of the mirrors to measure; by default all. The route keeps clear of the rest."""
@@ -162,42 +171,42 @@ class FlightSection(Section):
     See [safety](safety.md#the-fence)."""
     terrain: CampaignPath | None = None
     """A table of the ground's east_m, north_m and up_m. Without it the ground is taken as level with home."""
-    ceiling_m: Positive = 120.0
+    ceiling_m: Annotated[float, Field(ge=5, le=1500)] = 120.0
     """Greatest height above home."""
     return_may_cross: tuple[Literal["ceiling", "fence"], ...] = ("ceiling",)
     """The limits that a failsafe's straight way home may break, with a warning. See
     [safety](safety.md#the-failsafes-way-home)."""
-    clearance_m: Annotated[float, Field(ge=2)] = 10.0
+    clearance_m: Annotated[float, Field(ge=2, le=200)] = 10.0
     """Least distance from mirrors, obstacles and terrain, and least height above home between take-off and landing."""
-    battery_minutes: Positive = 25.0
+    battery_minutes: Annotated[float, Field(ge=1, le=600)] = 25.0
     """Flight time on one battery."""
     battery_reserve: Annotated[float, Field(ge=0, lt=1)] = 0.2
     """The share of that time left unused."""
-    turnaround_minutes: NotNegative = 10.0
+    turnaround_minutes: Annotated[float, Field(ge=0, le=1440)] = 10.0
     """Time on the ground between sorties."""
     slew_minutes: Annotated[float, Field(ge=0, le=600)] = 10.0
     """The longest that heliostats take to reach a command. All drones wait on the ground meanwhile."""
     speed_m_s: Annotated[float, Field(ge=0.2, le=15)] = 5.0
     """Horizontal speed."""
-    climb_m_s: Positive = 2.0
+    climb_m_s: Annotated[float, Field(ge=0.1, le=20)] = 2.0
     """Vertical speed, on average over the way up and down."""
-    acceleration_m_s2: Positive = 2.5
+    acceleration_m_s2: Annotated[float, Field(ge=0.1, le=30)] = 2.5
     """As the aircraft is set up, for the flying times."""
-    jerk_m_s3: Positive = 1.2
+    jerk_m_s3: Annotated[float, Field(ge=0.05, le=1000)] = 1.2
     """Decides the time of a short step. PX4 brakes early, so give it 0.3 times its MPC_JERK_AUTO, not all of it."""
     settle_s: Annotated[float, Field(ge=0, le=30)] = 2.0
     """Hover before each photo. It is longer where a turn needs it."""
-    photo_interval_s: Positive = 2.0
+    photo_interval_s: Annotated[float, Field(ge=0.01, le=60)] = 2.0
     """The camera's shortest time between photos."""
-    gimbal_pitch_deg: tuple[float, float] = (-90.0, 30.0)
+    gimbal_pitch_deg: tuple[Pitch, Pitch] = (-90.0, 30.0)
     """The gimbal's range."""
-    exposure_s: Positive = 0.001
+    exposure_s: Annotated[float, Field(ge=1e-6, le=10)] = 0.001
     """The longest that will be used."""
-    motion_blur_px: Positive = 0.5
+    motion_blur_px: Annotated[float, Field(ge=0.01, le=100)] = 0.5
     """Limits the speed, so that a picture taken on the move stays this sharp."""
-    max_suns: Positive = 3.0
+    max_suns: Annotated[float, Field(ge=0.1, le=10_000)] = 3.0
     """Most reflected sunlight allowed on the route or an obstacle, in multiples of direct sunlight."""
-    position_uncertainty_m: Positive = 0.015
+    position_uncertainty_m: Annotated[float, Field(ge=1e-4, le=100)] = 0.015
     """Expected GNSS error per photo and axis, for the predicted accuracy."""
 
     @model_validator(mode="before")
@@ -253,18 +262,18 @@ class ObstacleSection(Section):
 
     name: str
     """Shown in messages and on the map."""
-    centre_m: tuple[float, float]
+    centre_m: tuple[SitePlace, SitePlace]
     """East, north."""
-    radius_m: Positive
+    radius_m: Annotated[float, Field(ge=0.01, le=5000)]
     """Large enough to hold guy wires and platforms."""
-    height_m: float
+    height_m: SiteHeight
     """Its top, in the site frame."""
 
 
 class OperationSection(Section):
     """A heliostat field that is in operation during the flight."""
 
-    aim_m: tuple[float, float, float]
+    aim_m: SitePoint
     """The receiver or stand-by point that its beams meet in: east, north, up."""
 
 
@@ -285,7 +294,7 @@ class SimulationSection(Section):
     """Render every frame of a video. By default it holds only those that the plan needs, each at its own time."""
     clutter: bool = True
     """A mast in front of a mirror, white foundations, puddles and droppings."""
-    missing_facets: Annotated[int, Field(ge=0)] = 1
+    missing_facets: Annotated[int, Field(ge=0, le=1_000_000)] = 1
     """Facets or panels that the measured mirrors lack. Every mirror keeps at least one."""
     ground: Literal["grass", "sand", "red-soil", "concrete"] = "grass"
     """The ground's colour."""
@@ -295,15 +304,15 @@ class SimulationSection(Section):
     """Standard deviation of the lens blur."""
     vignetting: Share = 0.25
     """Light lost in the corners."""
-    noise: NotNegative = 0.006
+    noise: Share = 0.006
     """Shot noise at full scale, as a share of it."""
-    gnss_error_m: NotNegative = 0.01
+    gnss_error_m: Annotated[float, Field(ge=0, le=20)] = 0.01
     """As the photos state it, per horizontal axis; twice that in height. Above 0.05 they carry no RTK fix."""
-    gimbal_error_deg: NotNegative = 0.3
+    gimbal_error_deg: Annotated[float, Field(ge=0, le=20)] = 0.3
     """Per photo and axis."""
-    compass_error_deg: float = 1.5
+    compass_error_deg: Annotated[float, Field(ge=-180, le=180)] = 1.5
     """The same for all photos."""
-    hover_error_m: NotNegative = 0.04
+    hover_error_m: Annotated[float, Field(ge=0, le=5)] = 0.04
     """How far the drone misses each waypoint, per axis, and how far it wanders in a second."""
     blurred_photos: tuple[Count, ...] = ()
     """Numbers of photos, from 1, to smear."""

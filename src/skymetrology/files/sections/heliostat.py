@@ -5,15 +5,22 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from skymetrology.files.sections.base import (
+    AngleError,
+    AngleTolerance,
     CampaignPath,
     Count,
+    Distance,
     FocalLength,
     Id,
-    NotNegative,
-    Positive,
+    Offset,
+    PlaceUncertainty,
     Section,
+    SitePoint,
+    Spacing,
     check_mirror,
 )
+
+SpiralAngle = Annotated[float, Field(ge=-360_000, le=360_000)]  # a thousand turns
 
 
 class LedSection(Section):
@@ -21,11 +28,11 @@ class LedSection(Section):
 
     colour: Literal["red", "green", "blue", "yellow", "cyan", "magenta"]
     """As the camera sees it."""
-    offset_m: tuple[float, float, float]
+    offset_m: tuple[Offset, Offset, Offset]
     """Right, down and forward of the lens."""
-    radius_m: Positive
+    radius_m: Annotated[float, Field(ge=1e-4, le=2)]
     """Of the luminous face."""
-    beam_angle_deg: Annotated[float, Field(gt=0, le=180)] = 180.0
+    beam_angle_deg: Annotated[float, Field(ge=1, le=180)] = 180.0
     """Full angle of its beam. A narrow beam makes for smaller groups."""
 
 
@@ -36,11 +43,11 @@ class HeliostatFieldSection(Section):
     """From south to north."""
     columns: Count
     """From west to east."""
-    row_spacing_m: Positive
+    row_spacing_m: Spacing
     """Between rows."""
-    column_spacing_m: Positive
+    column_spacing_m: Spacing
     """Within a row."""
-    centre_m: tuple[float, float, float]
+    centre_m: SitePoint
     """The middle of the field: east, north, and the pivots' height."""
     staggered: bool = True
     """Shift every other row by half a spacing."""
@@ -51,19 +58,19 @@ class PatternSection(Section):
 
     kind: Literal["meander", "spiral", "line"] = "meander"
     """A line runs along the axis, and is for studies."""
-    distance_m: Positive | None = None
+    distance_m: Distance | None = None
     """From a group's middle to its meeting point."""
-    step_m: Positive | None = None
+    step_m: Annotated[float, Field(ge=0.01, le=500)] | None = None
     """Between a meander's photos."""
     count: Annotated[int, Field(ge=2, le=5000)] | None = None
     """Photos of a spiral or a line."""
-    radius_m: tuple[NotNegative, NotNegative] | None = None
+    radius_m: tuple[Annotated[float, Field(ge=0, le=500)], Annotated[float, Field(ge=0, le=500)]] | None = None
     """A spiral's radius at its start and its end."""
-    angle_deg: tuple[float, float] | None = None
+    angle_deg: tuple[SpiralAngle, SpiralAngle] | None = None
     """A spiral's angle at its start and its end."""
-    length_m: Positive = 20.0
+    length_m: Annotated[float, Field(ge=0.01, le=2000)] = 20.0
     """Of a line."""
-    tracking_error_mrad: NotNegative = 4.0
+    tracking_error_mrad: AngleError = 4.0
     """The largest tracking error to allow for, per axis."""
     tie_legs: Literal["auto", "always", "never"] = "auto"
     """Two legs of photos from far apart, which stand in for a survey tied to GNSS. With "auto" the first group gets
@@ -75,7 +82,7 @@ class PatternSection(Section):
     """Azimuth and elevation of the normals to measure at, or as near as light and room allow."""
     flights: Annotated[int, Field(ge=1, le=20)] = 1
     """More than one plans a [series](tracking.md#planning-the-flights) at well-spread orientations."""
-    target_mrad: Positive = 0.1
+    target_mrad: AngleTolerance = 0.1
     """The accuracy for which the error budget is inverted."""
 
 
@@ -86,29 +93,29 @@ class HeliostatEvaluationSection(Section):
     """One normal per reflex, or one for every cell of a large reflex."""
     samples_per_cell: Count = 1
     """Samples that fill one of the 5 × 5 cells of the coverage grade."""
-    map_cell_m: Annotated[float, Field(ge=0.01)] = 0.1
+    map_cell_m: Annotated[float, Field(ge=0.01, le=5)] = 0.1
     """Cell size of the slope maps."""
-    tracking_tolerance_mrad: Positive = 2.0
+    tracking_tolerance_mrad: AngleTolerance = 2.0
     """Larger tracking offsets need attention."""
-    canting_tolerance_mrad: Positive = 1.5
+    canting_tolerance_mrad: AngleTolerance = 1.5
     """Facets canted further than this need attention."""
 
 
 class HeliostatFaultsSection(Section):
     """The faults that the simulator builds in. Angles are standard deviations per axis."""
 
-    tracking_mrad: NotNegative = 1.5
+    tracking_mrad: AngleError = 1.5
     """Of whole heliostats, anew in each rehearsal."""
-    mount_mrad: NotNegative = 0.0
+    mount_mrad: AngleError = 0.0
     """Of each of a mount's six [faults](tracking.md#method). They follow from its id and mount_seed, so that all
     rehearsals meet the same."""
-    mount_seed: Annotated[int, Field(ge=0)] = 0
+    mount_seed: Annotated[int, Field(ge=0, le=2**63 - 1)] = 0
     """For another set of mounts."""
-    canting_mrad: NotNegative = 0.5
+    canting_mrad: AngleError = 0.5
     """Of facets."""
-    waviness_mrad: NotNegative = 0.25
+    waviness_mrad: AngleError = 0.25
     """Within facets."""
-    waviness_length_m: Positive = 0.3
+    waviness_length_m: Annotated[float, Field(ge=0.01, le=30)] = 0.3
     """Correlation length of the waviness."""
     slope_map: CampaignPath | None = None
     """A result.nc whose measured slope maps replace canting and waviness; or an HDF5 file of one heliostat's `Points`
@@ -126,18 +133,18 @@ class DesignSection(Section):
     """Facets side by side."""
     facet_rows: Count = 1
     """Facets above each other."""
-    facet_width_m: Annotated[float, Field(gt=0, le=30)]
+    facet_width_m: Annotated[float, Field(ge=0.05, le=30)]
     """Of one facet."""
-    facet_height_m: Annotated[float, Field(gt=0, le=30)]
+    facet_height_m: Annotated[float, Field(ge=0.05, le=30)]
     """Of one facet."""
-    facet_gap_m: NotNegative = 0.0
+    facet_gap_m: Annotated[float, Field(ge=0, le=5)] = 0.0
     """Between the facets of a grid."""
     focal_length_m: FocalLength | Literal["slant_range"]
     """Of the paraboloid to which the facets are canted; inf for none. With "slant_range", each heliostat's own
     distance from aim_m. The layout's column of this name overrides it."""
     facet_focal_length_m: FocalLength | Literal["slant_range"] = float("inf")
     """Of each facet's own curvature; inf for flat facets. Otherwise as focal_length_m."""
-    pivot_to_mirror_m: float = 0.0
+    pivot_to_mirror_m: Offset = 0.0
     """From the layout's pivot to the mirror's centre, along the normal."""
 
     @model_validator(mode="after")
@@ -160,11 +167,11 @@ class HeliostatSection(DesignSection):
     orientations: CampaignPath | None = None
     """For `process`: a table of the commanded angles by id, such as a plan's orientations.csv. By
     default they are those of the [plan that the photos fit](flights.md), or else the layout's."""
-    layout_uncertainty_m: NotNegative = 0.02
+    layout_uncertainty_m: PlaceUncertainty = 0.02
     """Each pivot's own position error, per axis."""
     stow_deg: tuple[Annotated[float, Field(ge=-360, le=360)], Annotated[float, Field(ge=-90, le=90)]] = (180.0, 90.0)
     """Azimuth and elevation of an idle heliostat's normal, for the sunlight checks: [180, -90] is face down."""
-    aim_m: tuple[float, float, float] | None = None
+    aim_m: SitePoint | None = None
     """The receiver's middle: east, north, up. For slant ranges, and for the pointing errors over a year. By default
     that of [operation], which also tells the sunlight checks that the field is at work."""
     designs: dict[str, DesignSection] = {}

@@ -4,7 +4,14 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from skymetrology.files.sections.base import CampaignPath, Count, Id, NotNegative, Positive, Section
+from skymetrology.files.sections.base import (
+    AngleTolerance,
+    CampaignPath,
+    Id,
+    LengthTolerance,
+    Section,
+    TubeOffset,
+)
 
 
 class BarSection(Section):
@@ -12,7 +19,7 @@ class BarSection(Section):
 
     ids: tuple[Id, Id]
     """Its markers."""
-    length_m: Positive
+    length_m: Annotated[float, Field(ge=0.001, le=100)]
     """Its calibrated length."""
 
 
@@ -21,24 +28,24 @@ class TubeRingSection(Section):
 
     ids: Annotated[tuple[Id, ...], Field(min_length=3)]
     """Three or more."""
-    eccentricity_m: tuple[float, float] = (0.0, 0.0)
+    eccentricity_m: tuple[TubeOffset, TubeOffset] = (0.0, 0.0)
     """dx and dz from the ring's centre to the steel tube's."""
 
 
 class TolerancesSection(Section):
     """The largest magnitudes that pass. What is left out is not judged."""
 
-    panel_angle_mrad: Positive | None = None
+    panel_angle_mrad: AngleTolerance | None = None
     """Of any panel."""
-    absorber_m: Positive | None = 0.005
+    absorber_m: LengthTolerance | None = 0.005
     """From the focal line."""
-    sag_m: Positive | None = None
+    sag_m: LengthTolerance | None = None
     """In the module's middle."""
-    sdx_rms_mrad: Positive | None = None
+    sdx_rms_mrad: AngleTolerance | None = None
     """Of the module."""
-    twist_mrad: Positive | None = None
+    twist_mrad: AngleTolerance | None = None
     """From end to end, between the two positions."""
-    bar_m: Positive | None = None
+    bar_m: LengthTolerance | None = None
     """What remains on the reference bars after scaling."""
 
 
@@ -48,11 +55,11 @@ class PointsSimulationSection(Section):
     kind: Literal["markers", "photos", "scan"] = "markers"
     """Markers come with axis points, bars and rings on the tube. Photos show a module with markers, for
     [`locate-markers`](markers.md); give them 16 to 36 per_panel."""
-    per_panel: Annotated[Count, Field(ge=4)] = 144
+    per_panel: Annotated[int, Field(ge=4, le=20_000_000)] = 144
     """Points on each panel; 4 are its mounting points."""
-    noise_m: NotNegative = 0.0001
+    noise_m: Annotated[float, Field(ge=0, le=0.1)] = 0.0001
     """Per coordinate."""
-    sag_m: float = 0.002
+    sag_m: Annotated[float, Field(ge=-0.5, le=0.5)] = 0.002
     """Of the structure, downward."""
 
 
@@ -71,9 +78,9 @@ class PointsSection(Section):
     frame."""
     axis_ids: tuple[Id, Id] | None = None
     """The front and the rear marker on the rotation axis. y runs from front to rear."""
-    front_to_middle_m: Positive | None = None
+    front_to_middle_m: Annotated[float, Field(ge=0.01, le=300)] | None = None
     """From the front marker to the mirror's middle; half way to the rear one by default."""
-    marker_height_m: float = 0.0
+    marker_height_m: Annotated[float, Field(ge=-0.5, le=0.5)] = 0.0
     """From the reflecting surface to the markers, toward the focus: the glass's thickness, for markers on its front."""
     bars: tuple[BarSection, ...] = ()
     absorber: tuple[TubeRingSection, ...] = ()

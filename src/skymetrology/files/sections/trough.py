@@ -5,9 +5,28 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from skymetrology.files.sections.base import CampaignPath, Count, Id, NotNegative, Positive, Section, check_mirror
+from skymetrology.files.sections.base import (
+    MOST_FACETS,
+    AngleError,
+    AngleTolerance,
+    CampaignPath,
+    Count,
+    Distance,
+    Id,
+    LengthTolerance,
+    Offset,
+    PlaceUncertainty,
+    Section,
+    SitePoint,
+    Spacing,
+    TubeOffset,
+    check_mirror,
+)
 from skymetrology.files.sections.operating import OperatingSection
 from skymetrology.plant.trough import Trough
+
+FromVertex = Annotated[float, Field(ge=0, le=30)]  # metres across the aperture
+AlongModule = Annotated[float, Field(ge=-300, le=300)]  # metres from its middle
 
 _LUZ_PANELS = {
     "focal_length_m": 1.71,
@@ -32,15 +51,15 @@ class TroughFieldSection(Section):
     """Rows side by side, toward the right of the axis."""
     modules_per_row: Count
     """Modules end to end."""
-    row_spacing_m: Positive = 17.0
+    row_spacing_m: Spacing = 17.0
     """Between the rows' axes."""
-    module_gap_m: NotNegative = 0.38
+    module_gap_m: Annotated[float, Field(ge=0, le=100)] = 0.38
     """Between the mirrors of neighbouring modules."""
     collector_gap_m: Annotated[float, Field(ge=0, le=100)] = 0.0
     """How much wider that gap is between two collectors of a row."""
-    centre_m: tuple[float, float, float] = (0.0, 0.0, 3.3)
+    centre_m: SitePoint = (0.0, 0.0, 3.3)
     """The middle of the field: east, north, and the axes' height."""
-    axis_azimuth_deg: float = 0.0
+    axis_azimuth_deg: Annotated[float, Field(ge=-360, le=360)] = 0.0
     """Compass bearing of the axes."""
     elevation_deg: Annotated[float, Field(ge=-30, le=210)] = 90.0
     """90 is the zenith; less leans to the right of the axis."""
@@ -57,15 +76,15 @@ class PassesSection(Section):
 
     kind: Literal["detail", "survey"] = "detail"
     """A survey flies high over many rows, without oblique photos, and gives the combined deviation."""
-    height_m: Positive | None = None
+    height_m: Distance | None = None
     """Above the axes; 20 to 30 for detail, by the focal length, and 120 or just under the ceiling for a survey."""
     photos: Annotated[int, Field(ge=10, le=500)] = 44
     """Per sweep of the absorber's image over one row."""
     oblique_photos: Annotated[int, Field(ge=0, le=20)] = 8
     """On each side of a detail pass, to locate the tube."""
-    slope_error_mrad: NotNegative = 5.0
+    slope_error_mrad: AngleError = 5.0
     """The largest slope error to allow for at the rims."""
-    tracking_error_mrad: NotNegative = 5.0
+    tracking_error_mrad: AngleError = 5.0
     """The largest tracking error to allow for."""
 
     @property
@@ -76,15 +95,15 @@ class PassesSection(Section):
 class GroundSection(Section):
     """The ground variant: a fixed camera, and a collector that is turned in steps."""
 
-    camera_m: tuple[float, float, float]
+    camera_m: SitePoint
     """The lens: east, north, up. More than 17 m from the collector."""
-    camera_uncertainty_m: Positive = 0.02
+    camera_uncertainty_m: Annotated[float, Field(ge=1e-5, le=100)] = 0.02
     """Of that place against the layout, per axis."""
     inclinometer: CampaignPath | None = None
     """A table with the columns file and elevation_deg, one row per photo. Needed for `process`."""
-    inclinometer_uncertainty_deg: Positive = 0.02
+    inclinometer_uncertainty_deg: Annotated[float, Field(ge=1e-5, le=5)] = 0.02
     """Of one reading."""
-    step_deg: Annotated[float, Field(ge=0.005)] = 0.25
+    step_deg: Annotated[float, Field(ge=0.005, le=10)] = 0.25
     """Between photos, for `plan` and `simulate`."""
 
 
@@ -93,23 +112,23 @@ class TroughEvaluationSection(Section):
 
     map_cell_m: Annotated[float, Field(ge=0.005, le=0.5)] = 0.025
     """Cell size of the maps; 0.01 for point clouds."""
-    largest_uncertainty_mrad: Positive = 1.0
+    largest_uncertainty_mrad: AngleTolerance = 1.0
     """Cells that the samples determine less well than this are not measured."""
-    absorber_offset_m: tuple[float, float] = (0.0, 0.0)
+    absorber_offset_m: tuple[TubeOffset, TubeOffset] = (0.0, 0.0)
     """The tube's dx and dz from the focal line, where the photos do not give them."""
-    absorber_tolerance_m: Positive = 0.005
+    absorber_tolerance_m: LengthTolerance = 0.005
     """Larger offsets need attention."""
-    tube_bias_px: NotNegative = 0.03
+    tube_bias_px: Annotated[float, Field(ge=0, le=10)] = 0.03
     """How far a highlight on one side of the tube shifts its centre in all photos alike. It limits the absorber's
     uncertainty. The default is an assumption for a dull tube; raise it for a shiny one."""
-    rim_drift_px: NotNegative = 0.025
+    rim_drift_px: Annotated[float, Field(ge=0, le=10)] = 0.025
     """How far the rims' edges shift along a pass, as what they mirror changes. It limits the tracking deviation's
     uncertainty. The default was found on a rendered survey."""
     sunshape: Literal["pillbox", "gaussian", "buie", "point"] = "buie"
     """For the intercept factor."""
     circumsolar_ratio: Annotated[float, Field(ge=0.01, le=0.8)] = 0.05
     """Of Buie's sunshape."""
-    sun_sigma_mrad: Positive = 2.73
+    sun_sigma_mrad: Annotated[float, Field(ge=0.01, le=100)] = 2.73
     """Of the Gaussian sunshape."""
     incidence_deg: Annotated[float, Field(ge=0, lt=85)] = 0.0
     """The sun's angle along the axis, for the intercept factor."""
@@ -120,29 +139,29 @@ class ReversedPanelSection(Section):
 
     module: Id
     """Its module's id."""
-    panel: Annotated[int, Field(ge=0)]
+    panel: Annotated[int, Field(ge=0, le=MOST_FACETS)]
     """From 0, row by row from −y, and from −x within a row."""
 
 
 class TroughFaultsSection(Section):
     """The faults that the simulator builds in, as standard deviations."""
 
-    tracking_mrad: NotNegative = 2.0
+    tracking_mrad: AngleError = 2.0
     """Of whole modules."""
-    panel_tilt_mrad: NotNegative = 1.2
+    panel_tilt_mrad: AngleError = 1.2
     """Of panels, about both axes."""
-    panel_curvature_mrad_m: NotNegative = 1.5
+    panel_curvature_mrad_m: AngleError = 1.5
     """Change of slope per metre across a panel."""
-    waviness_mrad: NotNegative = 1.2
+    waviness_mrad: AngleError = 1.2
     """Within panels, per axis."""
-    waviness_length_m: Positive = 0.35
+    waviness_length_m: Annotated[float, Field(ge=0.01, le=30)] = 0.35
     """Correlation length of the waviness."""
     reversed_panels: tuple[ReversedPanelSection, ...] = ()
     slope_map: CampaignPath | None = None
     """A result.nc whose measured SDX replaces the panels' errors."""
-    absorber_offset_m: NotNegative = 0.003
+    absorber_offset_m: Annotated[float, Field(ge=0, le=0.2)] = 0.003
     """At each support, per axis."""
-    absorber_sag_m: NotNegative = 0.003
+    absorber_sag_m: Annotated[float, Field(ge=0, le=0.2)] = 0.003
     """The mean sag in the middle of a span."""
     dust: Annotated[float, Field(ge=0, le=0.6)] = 0.05
     """Mean loss of specular reflectance."""
@@ -167,27 +186,27 @@ class TroughSection(Section):
     drive_gap_m: Annotated[float, Field(ge=0, le=5)] = 0.0
     """For collector lines and [trough.field]: how much wider the gap is at the drive, in the middle
     of each collector."""
-    focal_length_m: Annotated[float, Field(gt=0, le=20)]
+    focal_length_m: Annotated[float, Field(ge=0.05, le=20)]
     """Of the parabola."""
-    panel_spans_m: Annotated[tuple[tuple[NotNegative, Positive], ...], Field(min_length=1)]
+    panel_spans_m: Annotated[tuple[tuple[FromVertex, FromVertex], ...], Field(min_length=1)]
     """From the vertex to each panel's inner and outer edge, across the aperture; the same on both sides."""
-    panel_length_m: Annotated[float, Field(gt=0, le=30)]
+    panel_length_m: Annotated[float, Field(ge=0.05, le=30)]
     """Along the axis."""
-    panel_gap_m: NotNegative = 0.02
+    panel_gap_m: Annotated[float, Field(ge=0, le=5)] = 0.02
     """Between panels along the axis."""
     panels_along: Count
     """Rows of panels in a module."""
-    axis_to_vertex_m: float = 0.0
+    axis_to_vertex_m: Offset = 0.0
     """From the rotation axis to the vertex, toward the focus."""
-    absorber_diameter_m: Annotated[float, Field(gt=0, le=0.5)]
+    absorber_diameter_m: Annotated[float, Field(ge=0.002, le=0.5)]
     """Of the steel tube."""
-    glass_diameter_m: Positive | None = None
+    glass_diameter_m: Annotated[float, Field(ge=0.002, le=1)] | None = None
     """Of its envelope; none by default."""
-    supports_y_m: Annotated[tuple[float, ...], Field(min_length=2, max_length=200)] | None = None
+    supports_y_m: Annotated[tuple[AlongModule, ...], Field(min_length=2, max_length=200)] | None = None
     """Where the tube's supports stand; at the module's ends by default. The tube ends at the outer ones."""
-    support_width_m: Positive = 0.06
+    support_width_m: Annotated[float, Field(ge=0.001, le=1)] = 0.06
     """Of a support."""
-    layout_uncertainty_m: NotNegative = 0.03
+    layout_uncertainty_m: PlaceUncertainty = 0.03
     """Each module's own position error, per axis."""
     tracking: bool = False
     """The collectors follow the sun while they are measured. The layout then needs no elevations."""

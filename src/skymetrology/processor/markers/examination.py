@@ -22,8 +22,11 @@ def network_checks(
 ) -> Iterator[Check]:
     """Judge the inputs by the adjusted network, in which the coded markers are ``marker_width`` metres wide."""
     if bars:
+        scale_check = _scale_check(marker_width)
+        yield scale_check
+        if not scale_check.passed:
+            return  # every length is then wrong, so the other checks would blame the bars' ends or the lens
         yield from _bar_checks(findings, bars)
-        yield _scale_check(marker_width)
     else:
         message = (
             f"The scale is unknown, since no bar was given. The markers are taken as {1e3 * NOMINAL_SIDE:g} mm wide, "
@@ -75,7 +78,11 @@ def _scale_check(marker_width: float) -> Check:
     if MARKER_WIDTHS[0] <= marker_width <= MARKER_WIDTHS[1]:
         return Check("marker-scale", "passed", message, (), marker_width, MARKER_WIDTHS[1], "m")
     limit = float(np.clip(marker_width, *MARKER_WIDTHS))
-    return Check("marker-scale", "doubt", f"{message} Check that length_m is in metres.", (), marker_width, limit, "m")
+    message += (
+        " So the bars' lengths are not in metres, and no coordinate is. Convert length_m, or put the unit "
+        "into its heading, such as length_cm."
+    )
+    return Check("marker-scale", "doubt", message, (), marker_width, limit, "m")
 
 
 def _held_lens_check(findings: MarkerResult) -> Check:
