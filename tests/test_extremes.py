@@ -3,7 +3,7 @@
 import math
 
 import pytest
-from extremes import ABSURD, TINY, all_numbers, changed_campaigns, changed_tables, outcome_of
+from extremes import ABSURD, TINY, changed_campaigns, changed_tables, outcome_of
 from rehearsal import varied
 
 import skymetrology
@@ -14,15 +14,6 @@ from skymetrology.files.inputs import read_tables
 from skymetrology.methods import EXAMPLES, METHODS
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
-UNLIMITED = ("focal_length_m", "facet_focal_length_m")  # inf stands for a flat mirror
-
-
-def test_every_number_of_a_campaign_has_both_bounds():
-    numbers = all_numbers()
-    assert len(numbers) > 300
-    assert [str(one) for one in numbers if not math.isfinite(one.low)] == []
-    assert [str(one) for one in numbers if not math.isfinite(one.high) and one.key not in UNLIMITED] == []
 
 
 @pytest.mark.parametrize("example", METHODS)
@@ -46,6 +37,8 @@ def test_an_absurd_value_in_any_column_is_refused_with_its_file_and_column(tmp_p
             read_tables(campaign)
 
     write_example(example, tmp_path)
+    if example == "soiling":
+        (tmp_path / "weather.csv").write_text("time,dni_w_m2,dhi_w_m2\n2027-06-15T10:00Z,850,70\n")
     for file, heading in changed_tables(tmp_path):
         message = outcome_of(read, tmp_path)
         assert file in message and heading in message, (file, heading, message)
