@@ -7,8 +7,13 @@ from rehearsal import chosen_runs, rehearse
 
 # The error that radiometers share passes into the flux one to one, and would hide the method's own.
 TRUE_SCALE = {"flux.radiometer_uncertainty": 0.0}
+# A steady lamp and camera and a Lambertian shield, which leave the errors of the image processing.
+STEADY = TRUE_SCALE | {
+    f"flux.faults.{key}": 0.0 for key in ("lamp_drift", "camera_drift", "shield_error", "cosine_error")
+}
+STEADY |= {"flux.lamp_uncertainty": 0.004}
 # Six tubes and two groups, for tests that process one campaign many times.
-SMALL = TRUE_SCALE | {
+SMALL = STEADY | {
     "camera.width_px": 130,
     "camera.height_px": 200,
     "receiver": {"width_m": 0.3, "height_m": 0.5, "tubes": 6, "tube_diameter_m": 0.048, "shield_distance_m": 0.06},
@@ -32,7 +37,7 @@ SCENES = {
     "tubes bent by 3 mm": {"flux.faults.bend_m": 0.003},
     "small": SMALL,
 }
-SCENES = {name: TRUE_SCALE | changes for name, changes in SCENES.items()} | {"ordinary radiometers": {}}
+SCENES = {name: STEADY | changes for name, changes in SCENES.items()} | {"ordinary night and radiometers": {}}
 
 
 def errors(result, truth):

@@ -1,10 +1,11 @@
 import numpy as np
 from pytest import approx
+from tube_backs import DEPTH_SCATTER, published_sections, traced
 
 from skymetrology.optics.tube_backs import tube_back_share
 
 RADIUS, PITCH, SHIELD = 0.0184, 0.03775, 0.06
-PUBLISHED = {5: 0.036, 30: 0.020, 44: 0.014, 62: 0.0045}  # by azimuth
+AZIMUTHS = (5, 30, 44, 62)
 
 
 def sections(sideways, depth, count=60):
@@ -14,7 +15,7 @@ def sections(sideways, depth, count=60):
 
 
 def shares(centres):
-    return [tube_back_share(centres, RADIUS, SHIELD, np.radians(azimuth)) for azimuth in PUBLISHED]
+    return [tube_back_share(centres, RADIUS, SHIELD, np.radians(azimuth)) for azimuth in AZIMUTHS]
 
 
 def test_black_tubes_take_all_that_the_shield_returns_through_narrow_gaps():
@@ -28,11 +29,14 @@ def test_touching_tubes_and_a_black_shield_give_nothing():
     assert tube_back_share(sections(0.002, 0, 1), RADIUS, SHIELD, 0.0, shield_reflectance=0.0) == 0
 
 
-def test_the_share_falls_with_azimuth_as_the_published_one_does():
-    # The tubes' scatter in depth is not published. One value, 8 mm, has to serve all four azimuths.
-    traced = shares(sections(0.0015, 0.008))
-    assert np.all(np.diff(traced) < 0)
-    assert traced == approx(list(PUBLISHED.values()), rel=0.3)
+def test_the_published_gaps_give_the_published_share_of_frontal_light():
+    share = traced(published_sections(depth_scatter=0.0), azimuth_deg=0.0)
+    assert 0.034 <= share <= 0.038
+
+
+def test_the_published_oblique_shares_are_not_reproduced_as_the_manual_says():
+    centres = published_sections(depth_scatter=DEPTH_SCATTER)
+    assert 0 < traced(centres, azimuth_deg=30.0) < 0.02 / 4
 
 
 def test_tubes_in_one_plane_close_their_gaps_to_oblique_light():

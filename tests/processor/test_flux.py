@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 import pytest
 import xarray as xr
+from flux_honesty import end_log_after_the_shifts
 from flux_scenes import SCENES, SMALL, errors
 from pytest import approx
 from rehearsal import change_campaign, rehearse
@@ -231,6 +232,7 @@ def test_a_radiometer_clock_that_is_one_frame_off_is_set_right(copy, clean):
 
 def test_the_local_evaluation_needs_no_shield_and_owns_its_error(copy, truth):
     copy.drop(copy.frames("shield"))
+    end_log_after_the_shifts(copy.folder)
     result = copy.process({"flux.evaluation": "local", "flux.shield_patch_m": None})
     figures, summary = errors(result, truth), summary_of(result)
     assert result["reflectance"].mean(("z", "x")).values == approx(1, abs=1e-4)
@@ -239,7 +241,9 @@ def test_the_local_evaluation_needs_no_shield_and_owns_its_error(copy, truth):
     assert outcomes(result)["local-evaluation"] == "note" and summary["quality"]["verdict"] == "good"
 
 
-def test_a_shield_factor_scales_its_groups_flux(copy, clean):
+def test_a_shield_factor_scales_its_groups_flux(copy):
+    end_log_after_the_shifts(copy.folder)
+    clean = copy.process()
     groups = [SMALL["flux.groups"][0], SMALL["flux.groups"][1] | {"shield_factor": 1.25}]
     ratio = (copy.process({"flux.groups": groups})["group_flux"] / clean["group_flux"]).median(("z", "x"))
     assert ratio.sel(group=["middle", "west"]).values == approx([1, 0.8], abs=0.001)
@@ -331,7 +335,27 @@ def test_what_radiometers_share_is_drawn_and_stated_by_default(tmp_path, clean):
     assert summary_of(result)["k_uncertainty"] == approx(np.hypot(0.03, summary_of(clean)["k_uncertainty"]), rel=0.01)
 
 
-def test_the_lamps_uncertainty_enters_with_each_groups_flux(copy, clean):
-    added = copy.process({"flux.lamp_uncertainty": 0.05})["flux_uncertainty"] ** 2 - clean["flux_uncertainty"] ** 2
-    expected = (0.05**2 - 0.004**2) * (clean["group_flux"] ** 2).sum("group", skipna=False)
+def test_without_the_days_levels_the_lamps_uncertainty_enters_all_but_the_shifted_group(copy):
+    end_log_after_the_shifts(copy.folder)
+    steady, usual = copy.process(), copy.process({"flux.lamp_uncertainty": None})
+    added = usual["flux_uncertainty"] ** 2 - steady["flux_uncertainty"] ** 2
+    expected = 2 * (0.17**2 - 0.004**2) * steady["group_flux"].sel(group="west", drop=True) ** 2
     xr.testing.assert_allclose(added, expected, rtol=1e-3)
+    assert outcomes(usual)["day-levels"] == "note" and "level of group west" in warnings_of(usual)
+
+
+def test_a_day_of_frames_is_listed_and_drawn_and_a_broken_one_is_left_out(copy, clean):
+    (frame,) = copy.frames("defocus")[:1]
+    (copy.folder / "broken.png").write_bytes(b"no picture")
+    frames = [frame | later(600 * number)(frame) for number in range(24)]
+    frames[0]["file"] = "broken.png"
+    campaign = change_campaign(copy.folder / "campaign.toml", operating(copy, clean, frames))
+    result = skymetrology.process(campaign, copy.folder / "out", workers=2)
+    assert list(summary_of(result)["skipped_photos"]) == ["broken.png"]
+    rows = copy.rows("out/operation.csv")
+    assert [row["time"] for row in rows] == [one["time"] for one in frames]
+    assert [float(row["power_w"]) for row in rows[1:]] == approx([summary_of(clean)["power_w"]] * 23, rel=0.01)
+    stored = xr.load_dataset(copy.folder / "out/result.nc")["operation_flux"].values
+    assert np.isnan(stored[0]).all()
+    np.testing.assert_allclose(stored[23], result["flux"].values)
+    assert "24 frames, which operation.csv lists" in (copy.folder / "out/report.html").read_text()

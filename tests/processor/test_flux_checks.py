@@ -8,6 +8,7 @@ from datetime import datetime
 import cv2
 import numpy as np
 import pytest
+from flux_honesty import end_log_after_the_shifts
 from PIL import ExifTags, Image
 from pytest import approx
 from slips import flux as slips
@@ -120,7 +121,9 @@ def test_a_refusal_names_the_slip(rehearsed, tmp_path, title):
     assert caught, messages
 
 
-def test_a_replaced_lamp_strength_widens_the_uncertainty(flight, clean):
+def test_a_replaced_lamp_strength_widens_the_uncertainty(flight):
+    end_log_after_the_shifts(flight)
+    clean = process(flight)
     slips.SLIPS["shield exposure doubled"].spoil(flight)
     added = process(flight)["flux_uncertainty"] ** 2 - clean["flux_uncertainty"] ** 2
     assert float((added**0.5 / clean["group_flux"].sel(group="west")).median()) == approx(0.04, abs=0.003)
@@ -147,6 +150,8 @@ def test_exposures_that_really_differ_are_no_typo(flight, clean):
 def test_more_heliostats_in_the_shifts_than_in_the_defocus_series_are_no_typo(flight, clean):
     background = cv2.imread(str(flight / listed(flight, "defocus_background")[0]["file"]), cv2.IMREAD_ANYDEPTH) - 12.0
     repaint(flight, listed(flight, "defocus"), lambda light: (light + background) / 2)
+    assert [check.code for check in objections(process(flight))] == ["defocus-radiometers"]  # they saw no such change
+    end_log_after_the_shifts(flight)
     result = process(flight)
     assert objections(result) == [] and power(result) == approx(power(clean) / 2, rel=0.01)
 

@@ -23,6 +23,35 @@ def test_the_published_pairs_give_the_published_factor_and_a_doubt():
     assert [check.code for check in factor.checks if not check.passed] == ["radiometers-agree"]
 
 
+def factor_of(factors, daylight_slope=np.nan):
+    """Radiometers with these K, evenly from the top to the bottom of the panel's middle 60 %."""
+    names = "ABCD"[: len(factors)]
+    pairs = {name: (value * GREY, GREY) for name, value in zip(names, factors, strict=True)}
+    heights = dict(zip(names, np.linspace(0.3, -0.3, len(names)), strict=True))
+    factor = calibration_factor(pairs, (), heights, daylight_slope)
+    return factor, {check.code: check for check in factor.checks if check.outcome != "passed"}
+
+
+def test_radiometers_on_a_line_are_a_gradient_and_do_not_disagree():
+    factor, remarks = factor_of(3 * np.exp(0.22 * np.linspace(0.3, -0.3, 4)) * [1.002, 0.997, 1.0, 1.001])
+    assert factor.gradient.slope == approx(0.22, abs=0.01) and factor.value == approx(3, rel=0.002)
+    assert list(remarks) == ["k-gradient"] and "K rises by 22" in remarks["k-gradient"].message
+
+
+def test_the_same_values_out_of_order_are_radiometers_that_disagree():
+    factor, remarks = factor_of(3 * np.exp(0.22 * np.array([0.1, -0.3, 0.3, -0.1])), daylight_slope=0.0)
+    assert abs(factor.gradient.slope) < 0.01 and factor.uncertainty == approx(0.028, abs=0.003)
+    assert "radiometers-agree" in remarks and "K rises" not in str(remarks)
+
+
+def test_the_daylight_decides_what_radiometers_like_the_published_ones_leave_open():
+    published = [3.84, 3.47, 3.16, 2.15]
+    undecided, remarks = factor_of(published)
+    assert 0.5 < undecided.gradient.probability < 0.9 and "exchange" in remarks["k-gradient"].message
+    assert factor_of(published, daylight_slope=0.8)[0].gradient.probability > 0.95
+    assert factor_of(published, daylight_slope=0.0)[0].gradient.probability < 0.5
+
+
 def test_a_radiometer_is_paired_with_the_place_that_had_its_flux():
     def spot(x, z):
         return np.exp(-(x**2) / 0.4 - (z - 0.2) ** 2)

@@ -50,6 +50,10 @@ class PanelResult(FluxResult):
 
     k_w_m2_s_per_count: float
     k_uncertainty: float
+    k_gradient: float = 0.0  # the change of ln K from the panel's bottom to its top
+    k_gradient_uncertainty: float = 0.0
+    group_level: dict[str, float] = {}  # each group's flux over that which the night alone gave
+    group_level_uncertainty: dict[str, float] = {}  # relative
     k_by_radiometer: dict[str, float]
     tube_back_share: dict[str, Number]  # by group
     depth_scatter_given: bool

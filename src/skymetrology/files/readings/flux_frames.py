@@ -37,8 +37,8 @@ Window = tuple[slice, slice]
 WHOLE: Window = (slice(None), slice(None))
 
 
-class _UnreadableError(InputError):
-    """A scan can do without one of its frames; no other role can."""
+class UnreadableFrameError(InputError):
+    """A scan or a day of operation can do without one of its frames; no other role can."""
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class FrameReader:
             try:
                 light = self.read(frame, window)
                 highest = light if highest is None else np.maximum(highest, light, out=highest)
-            except _UnreadableError as error:
+            except UnreadableFrameError as error:
                 skipped[frame.path.name] = str(error).removeprefix(f"{frame.path}: ")
         return highest
 
@@ -126,7 +126,7 @@ class FrameReader:
         try:
             counts = decode(path, cv2.IMREAD_ANYDEPTH)
         except UnusablePhotoError as error:
-            raise _UnreadableError(f"{path}: {error}. Restore it, or take it out of the campaign.") from None
+            raise UnreadableFrameError(f"{path}: {error}. Restore it, or take it out of the campaign.") from None
         if counts.shape != (self.camera.height_px, self.camera.width_px):
             raise InputError(
                 f"{path}: it is {counts.shape[1]} × {counts.shape[0]} px. Check [camera] width_px and height_px."

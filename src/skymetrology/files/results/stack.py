@@ -62,8 +62,8 @@ def spooled(arrays: Iterable[Array], scratch: Output | None) -> Array:
 
 
 def is_map(variable: xr.Variable | xr.DataArray) -> bool:
-    """Whether it holds a map for each object."""
-    return variable.dims[1:] == ("y", "x")
+    """Whether it holds a map for each object, or for each of a receiver's frames."""
+    return variable.dims[1:] == ("y", "x") or variable.dims == ("frame", "z", "x")
 
 
 def packed_map(variable: xr.Variable, index: int) -> bytes:

@@ -47,7 +47,7 @@ class ReceiverSection(Section):
     """From the tubes' axes back to the shield, for tracing the light on the tube backs."""
     depth_scatter_m: NotNegative | None = None
     """Standard deviation of the tubes' places toward the field, which the camera cannot see. It lets oblique light
-    through. By default as much as they bend sideways."""
+    through. The published panel had 0.0034. By default as much as they bend sideways."""
     tube_reflectance: Share = 0.035
     """For that trace."""
     shield_reflectance: Share = 0.88
@@ -135,6 +135,16 @@ class FluxFaultsSection(Section):
     """How far the picture moves between the night and the day."""
     radiometer_error: NotNegative = 0.005
     """Relative standard deviation of each radiometer's own error. Their common one is [flux] radiometer_uncertainty."""
+    lamp_drift: Annotated[float, Field(ge=0, le=0.3)] = 0.03
+    """Relative standard deviation of the lamp's change from the start of a scan to its shield frame."""
+    camera_drift: Annotated[float, Field(ge=0, le=0.3)] = 0.01
+    """The same for the camera's gain, in an hour."""
+    shield_error: Annotated[float, Field(ge=0, le=0.4)] = 0.17
+    """The same for the shield's brightness from group to group, cut off at twice this."""
+    cosine_error: Annotated[float, Field(ge=0, le=0.3)] = 0.05
+    """Standard deviation of the radiometers' relative error for oblique light, over 1 − cos(incidence)."""
+    scan_gradient: Annotated[float, Field(ge=-1, le=1)] = 0.0
+    """By how much more every scan lights the panel's top than its bottom, as a logarithm."""
     peak_w_m2: Positive = 8000.0
     """Of a typical group."""
 
@@ -156,9 +166,9 @@ class FluxSection(Section):
     """The radiometers' table."""
     radiometer_uncertainty: NotNegative = 0.03
     """Relative, and common to all radiometers, so their scatter cannot show it. Take it from their certificates."""
-    lamp_uncertainty: NotNegative = 0.004
-    """Relative, of each group's level against the others: the lamp's strength and the DNI scaling together. Take it
-    from the scatter of repeated shield frames. The default supposes a steady lamp and a matt shield."""
+    lamp_uncertainty: NotNegative = 0.17
+    """Relative, of each group's level as the night gives it: the drift of lamp and camera, and the
+    shield's departure from a Lambertian one. The default is the scatter of the published groups."""
     spotlight_width_m: Positive = 0.8
     """Of the evenly lit part of its spot, for the run sheet."""
     radiometers: tuple[RadiometerSection, ...] = ()

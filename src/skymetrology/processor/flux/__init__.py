@@ -11,21 +11,19 @@ from skymetrology.files.readings.flux_frames import FrameReader, read_frames, wi
 from skymetrology.files.results import result_dataset, variable
 from skymetrology.files.results.calibrations import calibration_content
 from skymetrology.findings.flux import PanelResult
-from skymetrology.numeric import Array, robust_spread
+from skymetrology.numeric import Array
 from skymetrology.optics.tube_backs import tube_back_share
 from skymetrology.plant.receiver import Receiver
 from skymetrology.processor.flux.artefacts import KINDS, RIM
 from skymetrology.processor.flux.calibrate import calibrate
 from skymetrology.processor.flux.calibration import Calibration
-from skymetrology.processor.flux.operation import earlier_calibration, group_shares, operation_flux
+from skymetrology.processor.flux.operation import earlier_calibration, group_shares, operation_variables
 from skymetrology.processor.flux.run import Run
 from skymetrology.processor.flux.table import group_checks, row_check, with_tagged_exposures
 from skymetrology.processor.flux.totals import totals, unrolled
+from skymetrology.processor.flux.uncertainty import flux_uncertainty, level_covariance, stray_flux
 from skymetrology.processor.thresholds import thresholds_of
 
-LOCAL_UNCERTAINTY = 0.2  # of a group's level where the "local" evaluation discards it; published levels differ by this
-AMBIENT_CHANGE = 0.5  # of the calibration's ambient light, which stands in for that of a later frame
-END_OFFSET = 0.25  # of a row; an end row is read on its inner part only
 TRACED_SECTIONS = 48
 MOST_MISSING = 5.0  # % of the cells; beyond that, the power lacks more than good radiometers err by
 
@@ -57,29 +55,33 @@ def _panel_result(run: Run) -> xr.Dataset:
 
     by_group = np.array(list(calibration.flux.values()), float)
     shares = group_shares(campaign, list(calibration.flux), by_group)
-    later, time, stray = operation_flux(run, calibration, operation, shares), calibration.time, np.zeros(())
+    later = operation_variables(run, calibration, operation, shares) if operation else {}
+    time, stray = calibration.time, np.zeros(())
     if options.calibration:  # then the first usable frame is the result
-        usable = np.isfinite(later).any((1, 2))
-        if not usable.any():
+        usable = np.flatnonzero(later["operation_measured_share"].values)
+        if not len(usable):
             raise JobError(f"{run.table}: no operation frame can be evaluated with {options.calibration.name}.")
-        by_group, time = shares * later[usable.argmax()], operation[usable.argmax()].time
-        stray = _stray(calibration, shares)
+        by_group, time = shares * later["operation_flux"][usable[0]].values, operation[usable[0]].time
+        stray = stray_flux(calibration, shares)
 
-    scale = float(np.hypot(calibration.k_uncertainty, options.radiometer_uncertainty))
-    level = LOCAL_UNCERTAINTY if calibration.evaluation == "local" else options.lamp_uncertainty
-    levels = np.hypot(level, [calibration.level_uncertainty.get(name, 0.0) for name in calibration.flux])
-    sigma, sigma_of_sum = _uncertainty(by_group, scale, levels, stray)
+    sigma, sigma_of_sum = flux_uncertainty(options, calibration, by_group, stray)
+    level_errors = np.sqrt(np.diag(level_covariance(options, calibration)).clip(0))
     backs = _tube_back_shares(campaign, receiver, calibration)
     maps = _maps(receiver, calibration, by_group, sigma, backs)
     if operation:
-        maps["operation_flux"] = variable("frame z x", later, "W/m2", "flux in each operation frame")
+        maps = maps.assign(later)
         maps.coords["frame"] = [frame.path.name for frame in operation]
+        maps.coords["frame_time"] = ("frame", [frame.time.isoformat() for frame in operation])
     findings = PanelResult(
         totals=totals(maps, sigma_of_sum * float(maps["cell_area"][0])),
         time=time,
         evaluation=calibration.evaluation,
         k_w_m2_s_per_count=calibration.k,
-        k_uncertainty=scale,
+        k_uncertainty=float(np.hypot(calibration.k_uncertainty, options.radiometer_uncertainty)),
+        k_gradient=calibration.k_slope,
+        k_gradient_uncertainty=calibration.k_slope_uncertainty,
+        group_level=calibration.levels,
+        group_level_uncertainty=dict(zip(calibration.flux, level_errors, strict=True)),
         k_by_radiometer=calibration.k_by_radiometer,
         tube_back_share=dict(zip(calibration.flux, backs, strict=True)),
         depth_scatter_given=required(campaign, campaign.receiver, "[receiver]").depth_scatter_m is not None,
@@ -88,7 +90,7 @@ def _panel_result(run: Run) -> xr.Dataset:
         skipped_photos=run.skipped,
         thresholds=thresholds_of(__name__),
     )
-    variables = {str(name): data for name, data in maps.items()}
+    variables = {str(name): data.variable for name, data in maps.items()}
     checks = [*run.checks, *_result_checks(findings, maps["flux"].values)]
     result = result_dataset("flux", variables, maps.coords, findings.summary(), checks)
     return result.assign_attrs(calibration=to_json(calibration_content("flux", calibration), compact=True))
@@ -106,7 +108,8 @@ def _result_checks(findings: PanelResult, flux: Array) -> list[Check]:
     checks = [Check("cells-measured", outcome, message, (), missing_within, MOST_MISSING, "% of the inner rows")]
     if findings.evaluation == "local":
         message = (
-            'The "local" evaluation discards how reflectance differs between directions. Take shield frames instead.'
+            'The "local" evaluation discards how reflectance differs between directions, except where the '
+            "radiometers measure a group's level by day. Take shield frames too."
         )
         checks.append(Check("local-evaluation", "note", message, ("flux.evaluation",)))
     if findings.skipped_photos:
@@ -114,21 +117,6 @@ def _result_checks(findings: PanelResult, flux: Array) -> list[Check]:
         message = f"{counted(len(skipped), 'frame')} left out: {listing(skipped, 3)}. The report gives the reasons."
         checks.append(Check("frames-left-out", "note", message, skipped))
     return checks
-
-
-def _stray(calibration: Calibration, shares: Array) -> Array:
-    """The flux by which another day's ambient light may be misread."""
-    reflectance = (shares * np.array(list(calibration.reflectance.values()), float)).sum(0)
-    return np.asarray(AMBIENT_CHANGE * calibration.k * np.array(calibration.ambient, float) / reflectance)
-
-
-def _uncertainty(by_group: Array, scale: float, levels: Array, stray: Array) -> tuple[Array, float]:
-    """Of each cell, and of their sum, in which only what they share counts: K, stray light and each group's level."""
-    flux = by_group.sum(0)
-    shared = np.array([scale * flux, stray + 0 * flux, *(levels[:, None, None] * by_group)])
-    sigma = np.sqrt((shared**2).sum(0) + (_cell_noise(flux) * flux) ** 2)
-    sigma[[0, -1]] = np.hypot(sigma[[0, -1]], END_OFFSET * np.nan_to_num(flux[[1, -2]] - flux[[0, -1]]))
-    return sigma, float(np.linalg.norm(shared[:, np.isfinite(flux)].sum(1)))
 
 
 def _maps(receiver: Receiver, calibration: Calibration, by_group: Array, sigma: Array, backs: Array) -> xr.Dataset:
@@ -150,13 +138,6 @@ def _maps(receiver: Receiver, calibration: Calibration, by_group: Array, sigma: 
     }
     places = {"x": variable("x", receiver.x, "m", "tube"), "z": variable("z", receiver.z(rows), "m", "row")}
     return xr.Dataset(variables, {**places, "group": list(calibration.flux)})
-
-
-def _cell_noise(flux: Array) -> float:
-    """Relative. A flux spot is smooth from tube to tube, so what a third difference leaves is error."""
-    with np.errstate(invalid="ignore", divide="ignore"):
-        rough = np.diff(np.log(flux), min(3, flux.shape[1] - 1), axis=1) / np.sqrt(20)
-    return float(np.nan_to_num(robust_spread(rough[np.isfinite(rough)])))
 
 
 def _tube_back_shares(campaign: FluxCampaign, receiver: Receiver, calibration: Calibration) -> Array:

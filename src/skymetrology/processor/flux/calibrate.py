@@ -10,7 +10,9 @@ from skymetrology.processor.flux.ambient import added_light_check, background_ch
 from skymetrology.processor.flux.artefacts import TUBE, cell_means, find_artefacts
 from skymetrology.processor.flux.calibration import Calibration, stored
 from skymetrology.processor.flux.defocus import Series, examine_exposures, order_check
+from skymetrology.processor.flux.gradient import slope_with_height
 from skymetrology.processor.flux.lamps import lamp_strengths
+from skymetrology.processor.flux.levels import day_levels, weighed_levels
 from skymetrology.processor.flux.rectify import Panel, following_tubes, gap_openings
 from skymetrology.processor.flux.run import Run
 from skymetrology.processor.flux.scans import Scan, read_scans, reflectances, scan_checks
@@ -18,6 +20,7 @@ from skymetrology.processor.flux.shading import azimuth_checks, profiles
 from skymetrology.processor.flux.shifts import read_sweep, shift_factor
 from skymetrology.processor.flux.sweep import examine_sweep, peak_checks
 from skymetrology.processor.flux.table import undefocused_groups
+from skymetrology.processor.flux.uncertainty import night_errors
 from skymetrology.processor.flux.view import find_panel, true_gaps
 
 
@@ -43,9 +46,22 @@ def calibrate(run: Run) -> Calibration:
     defocused = cell_means(greys[shifted], mask) / reflectance[shifted] / series.dni[0]
     run.checks += [agreement, *peak_checks(run, sweep, defocused)]
     run.checks.append(added_light_check(run, [*series.frames, *sweep.frames]))
-    factor = shift_factor(run, sweep)
     ambient = cell_means(series.background, mask)
+    factor, readings = shift_factor(run, sweep, daylight_slope=-slope_with_height(ambient / reflectance[shifted]))
     run.checks.append(daylight_check(run, factor.value * float(finite_mean(ambient))))
+
+    cells = np.array([cell_means(greys[name], mask) for name in groups])
+    by_night = np.array([reflectance[name] for name in groups])
+    levels = weighed_levels(
+        run,
+        groups,
+        shifted,
+        night_errors=night_errors(run.campaign.flux, run.campaign.flux.evaluation, groups, lamps.uncertainty),
+        reflectances=finite_mean(by_night, (1, 2)),
+        day=day_levels(run, readings, factor, cells / by_night),
+    )
+    heights = run.receiver.z(len(ambient))[:, None] / run.receiver.height
+    corrected = by_night / levels.factors[:, None, None] / factor.gradient.at(heights)
     return Calibration(
         time=defocus[0].time,
         evaluation=run.campaign.flux.evaluation,
@@ -54,8 +70,8 @@ def calibrate(run: Run) -> Calibration:
         borders_m=panel.borders.round(6).tolist(),
         artefacts=["".join(map(str, line)) for line in artefacts.reshape(-1, artefacts[0, 0].size).tolist()],
         shading={name: stored(_shading(grey, mask)) for name, grey in greys.items()},
-        reflectance={name: stored(values) for name, values in reflectance.items()},
-        flux={name: stored(factor.value * cell_means(greys[name], mask) / reflectance[name]) for name in groups},
+        reflectance=dict(zip(groups, stored(corrected), strict=True)),
+        flux=dict(zip(groups, stored(factor.value * cells / corrected), strict=True)),
         ambient=stored(ambient),
         gaps_m=stored(gaps),
         k=factor.value,
@@ -63,6 +79,11 @@ def calibrate(run: Run) -> Calibration:
         k_by_radiometer=factor.by_radiometer,
         height_m=run.receiver.height,
         level_uncertainty=lamps.uncertainty,
+        levels=dict(zip(groups, levels.factors.tolist(), strict=True)),
+        level_covariance=levels.covariance.tolist(),
+        k_slope=factor.gradient.slope,
+        k_slope_uncertainty=factor.gradient.uncertainty,
+        k_pivot=factor.gradient.pivot,
         doubts=[check.message for check in with_outcome(run.checks, "doubt")],
     )
 

@@ -21,7 +21,7 @@ class Calibration(BaseModel, frozen=True):
     borders_m: list[list[float]]
     artefacts: list[str]  # a digit for each sample; a string for each line of samples
     shading: dict[str, list[Map]]  # by group: (row, tube, sample across), over the cell's mean
-    reflectance: dict[str, Map]  # by group
+    reflectance: dict[str, Map]  # by group, with its level and K's gradient taken in
     flux: dict[str, Map]  # by group, W/m²; its shares serve later frames
     ambient: Map  # counts per second
     gaps_m: Map
@@ -30,6 +30,11 @@ class Calibration(BaseModel, frozen=True):
     k_by_radiometer: dict[str, float]
     height_m: float | None = None  # of the panel
     level_uncertainty: dict[str, float] = {}  # relative, of the groups whose lamp's strength was replaced
+    levels: dict[str, float] = {}  # each group's flux over that which the night alone gave
+    level_covariance: list[list[float]] | None = None  # (group, group), of the levels' logarithms
+    k_slope: float = 0.0  # see `gradient.Gradient`
+    k_slope_uncertainty: float = 0.0
+    k_pivot: float = 0.0
     doubts: list[str] = []  # of the run that made it; they hold for every frame that it evaluates
 
     @model_validator(mode="after")
@@ -39,6 +44,10 @@ class Calibration(BaseModel, frozen=True):
         same_groups = self.flux and list(self.flux) == list(self.reflectance) == list(self.shading)
         if not same_groups or maps.shape[1:] != (rows, borders - 1):
             raise ValueError("its maps do not belong together")
+        if self.level_covariance is not None:
+            covariance = np.array(self.level_covariance)
+            if covariance.shape != (len(self.flux),) * 2 or not np.linalg.eigvalsh(covariance).min() > -1e-9:
+                raise ValueError("its levels do not belong to its groups")
         return self
 
     def artefact_kinds(self) -> Array:

@@ -26,7 +26,8 @@ from skymetrology.processor.flux.shading import likeliest_group, profiles, shadi
 LEAST_COUNTS = 10  # in the patch; with fewer, rounding alone errs by 3 %
 EVEN_SPOT = 0.9  # of the patch's light; where the shield has as much, it lies in the even part of the spot
 SPOT_UNEVENNESS = 0.04  # relative standard deviation of the light within that part
-SIGMAS = 4.0  # of that and the lamp's uncertainty together; a night of 20 groups hardly ever exceeds it by chance
+LAMP_DRIFT = 0.04  # relative, from a scan to its shield frame; at most this of lamp_uncertainty
+SIGMAS = 4.0  # of those two together; a night of 20 groups hardly ever exceeds it by chance
 COMMON_LIMIT = 1.5  # times; a spot that peaks in its middle shifts all groups alike, which K takes up
 UNEVEN_PATCH = 2.0  # times, from its darkest to its brightest tenth; such a patch is not within the spot
 LEVEL_LIMIT = 2.25  # times; three standard deviations of the published groups' 17 %, on a shield that is 35 % off
@@ -66,7 +67,7 @@ def lamp_strengths(run: Run, scans: dict[str, Scan], mask: Array) -> Lamps:
     ratios = [shield.over_scan for shield in shields if np.isfinite(shield.over_scan)]
     common = float(np.median(ratios)) if len(ratios) > 2 else 1.0
     common = common if fold(common) < COMMON_LIMIT else 1.0
-    limit = 1 + SIGMAS * float(np.hypot(SPOT_UNEVENNESS, options.lamp_uncertainty))
+    limit = 1 + SIGMAS * float(np.hypot(SPOT_UNEVENNESS, min(options.lamp_uncertainty, LAMP_DRIFT)))
     contradicted = [
         shield for shield in shields if np.isfinite(shield.over_scan) if fold(shield.over_scan / common) > limit
     ]

@@ -1,20 +1,26 @@
 """Frames of the running plant, evaluated with a calibration."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 
 from skymetrology.checks import Check
 from skymetrology.errors import InputError, listing
 from skymetrology.files.campaign import FluxCampaign, required
-from skymetrology.files.readings.flux_frames import Frame, with_role
+from skymetrology.files.readings.flux_frames import Frame, UnreadableFrameError, with_role
+from skymetrology.files.results import variable
 from skymetrology.files.results.calibrations import read_calibration
+from skymetrology.files.results.stack import Stack
 from skymetrology.numeric import Array, finite_mean
 from skymetrology.processor.flux.artefacts import TUBE, cell_means
 from skymetrology.processor.flux.calibration import Calibration
 from skymetrology.processor.flux.limits import fold, judged
 from skymetrology.processor.flux.rectify import Panel
 from skymetrology.processor.flux.run import Run
+from skymetrology.processor.stages import current_job
+from skymetrology.progress import in_parallel
 
 LEVEL_LIMIT = 4.0  # times; the DNI and the field's cosine each change by up to a factor of two over a working day
 MISMATCHED = (
@@ -60,48 +66,103 @@ def group_shares(campaign: FluxCampaign, names: list[str], by_group: Array) -> A
         return np.asarray(shares / shares.sum(0))
 
 
-def operation_flux(run: Run, calibration: Calibration, frames: Sequence[Frame], shares: Array) -> Array:
+@dataclass(frozen=True)
+class _Evaluation:
+    """One frame's flux (row, tube). It is NaN throughout if the frame was left out."""
+
+    flux: Array
+    problem: str = ""  # why it was left out
+    saturated_cells: int = 0
+
+
+def operation_variables(
+    run: Run, calibration: Calibration, frames: Sequence[Frame], shares: Array
+) -> dict[str, xr.Variable]:
+    """Return each frame's flux and totals, and add their checks to the run.
+
+    The frames are evaluated on all cores. Their maps wait on disk, so that memory does not grow
+    with their number.
+    """
+    rows, tubes = shares.shape[1:]
+    cell_area = run.receiver.pitch * run.receiver.height / rows
+    stack = Stack(_variables(np.full((rows, tubes), np.nan), cell_area), len(frames), current_job().scratch)
+    mismatched, saturated, mean_fluxes = [], {}, {}
+    evaluations = in_parallel(_evaluator(run, calibration, shares), frames, "Evaluating frames", run.workers)
+    for number, (frame, evaluation) in enumerate(zip(frames, evaluations, strict=True)):
+        stack.put([number], _variables(evaluation.flux, cell_area))
+        if evaluation.problem:
+            run.skipped[frame.name] = evaluation.problem
+        if evaluation.problem == MISMATCHED:
+            mismatched.append(frame.name)
+        if evaluation.saturated_cells:
+            saturated[frame.name] = evaluation.saturated_cells
+        if np.isfinite(evaluation.flux).any():
+            mean_fluxes[frame.name] = float(finite_mean(evaluation.flux))
+
+    run.checks += _frame_checks(mismatched, saturated)
+    run.checks += _level_checks(run, calibration, shares, mean_fluxes)
+    return stack.variables()
+
+
+def _evaluator(run: Run, calibration: Calibration, shares: Array) -> Callable[[Frame], _Evaluation]:
     """E = K g / Σ x A. That is exact here, because the shares x are of the flux and not of the grey value."""
     panel = Panel(run.receiver, np.array(calibration.corners_px), np.array(calibration.borders_m))
     mask, window = calibration.artefact_kinds() == TUBE, panel.window
-    parts, maps = shares * np.array(list(calibration.reflectance.values()), float), []
+    parts = shares * np.array(list(calibration.reflectance.values()), float)
     shading = (parts[..., None] * np.array(list(calibration.shading.values()), float)).sum(0)
     reflectance, pattern = parts.sum(0), np.broadcast_to(shading[:, None], mask.shape)
     ambient = np.array(calibration.ambient, float)
-    mismatched = []
-    for frame in frames:
-        light = run.reader.read(frame, window)
+    nothing = np.full(reflectance.shape, np.nan)
+
+    def evaluate(frame: Frame) -> _Evaluation:
+        try:
+            light = run.reader.read(frame, window)
+        except UnreadableFrameError as error:
+            return _Evaluation(nothing, problem=str(error).removeprefix(f"{frame.path}: "))
         # Ambient light would flatten the shading, and so shift the match.
         drifted, agrees = panel.matched(light - float(finite_mean(ambient)), window, pattern, mask)
         grey = cell_means(drifted.resample(light, window), mask) - ambient
         lost = np.isnan(grey) & np.isfinite(reflectance)
         on_shield = lost[[0, -1]].mean(1).max() > 0.5  # an end row that has slid off the tubes
         if on_shield or not agrees:
-            run.skipped[frame.name] = MISMATCHED
-            mismatched.append(frame.name)
-            grey[:] = np.nan
-        elif lost.any():
-            message = f"{frame.name} is saturated in {lost.sum()} cells, which are not measured. Expose shorter."
-            run.checks.append(Check("operation-saturated", "note", message, (frame.name,), lost.sum(), 0, "cells"))
-        maps.append(calibration.k * grey / reflectance)
+            return _Evaluation(nothing, problem=MISMATCHED)
+        return _Evaluation(calibration.k * grey / reflectance, saturated_cells=int(lost.sum()))
+
+    return evaluate
+
+
+def _variables(flux: Array, cell_area: float) -> dict[str, xr.Variable]:
+    """Return one frame's variables, each with a first dimension of length 1."""
+    measured = flux[np.isfinite(flux)]
+    power, peak = (measured.sum() * cell_area, measured.max()) if measured.size else (np.nan, np.nan)
+    return {
+        "operation_flux": variable("frame z x", flux[None], "W/m2", "flux in each operation frame"),
+        "operation_power": variable("frame", [power], "W", "incident on the measured cells"),
+        "operation_peak_flux": variable("frame", [peak], "W/m2", "of the brightest cell"),
+        "operation_measured_share": variable("frame", [measured.size / flux.size], "1", "of the cells"),
+    }
+
+
+def _frame_checks(mismatched: list[str], saturated: dict[str, int]) -> list[Check]:
+    """Name the frames that show other tubes than the calibration, and those with saturated cells."""
+    checks = []
+    if saturated:
+        most = max(saturated.values())
+        message = f"{listing(saturated, 3)} is saturated in up to {most} cells, which are not measured. Expose shorter."
+        checks.append(Check("operation-saturated", "note", message, tuple(saturated), most, 0, "cells"))
     if mismatched:
         message = f"{listing(mismatched)} was left out: {MISMATCHED}. Check [flux] calibration and the groups' share."
-        run.checks.append(Check("operation-view", "doubt", message, tuple(mismatched)))
-    elif frames:
-        run.checks.append(Check("operation-view", "passed", "The operation frames show the calibration's tubes."))
-    run.checks += _level_checks(run, calibration, shares, dict(zip(frames, maps, strict=True)))
-    return np.array(maps)
+        checks.append(Check("operation-view", "doubt", message, tuple(mismatched)))
+    else:
+        checks.append(Check("operation-view", "passed", "The operation frames show the calibration's tubes."))
+    return checks
 
 
-def _level_checks(run: Run, calibration: Calibration, shares: Array, maps: dict[Frame, Array]) -> list[Check]:
+def _level_checks(run: Run, calibration: Calibration, shares: Array, mean_fluxes: dict[str, float]) -> list[Check]:
     """Compare each frame's mean flux with what the groups that are on gave at the calibration."""
     are_on = finite_mean(shares, (1, 2)) > 0
-    calibrated = np.array(list(calibration.flux.values()), float)[are_on].sum(0)
-    ratios = {
-        frame.name: float(finite_mean(flux) / finite_mean(calibrated))
-        for frame, flux in maps.items()
-        if np.isfinite(flux).any()
-    }
+    calibrated = float(finite_mean(np.array(list(calibration.flux.values()), float)[are_on].sum(0)))
+    ratios = {name: mean_flux / calibrated for name, mean_flux in mean_fluxes.items()}
     if not ratios:
         return []
     outliers = [name for name, ratio in ratios.items() if fold(ratio) > LEVEL_LIMIT]

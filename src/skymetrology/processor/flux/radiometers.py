@@ -10,6 +10,7 @@ from skymetrology.checks import Check, Outcome
 from skymetrology.errors import JobError, listing
 from skymetrology.files.sections.flux import RadiometerSection
 from skymetrology.numeric import Array
+from skymetrology.processor.flux.gradient import SURE, Gradient, gradient_check, weighed_gradient
 
 WEAKEST_PAIR = 0.05  # of the strongest
 SINGLE_UNCERTAINTY = 0.03  # one radiometer has no scatter to show; this is a typical calibration's
@@ -23,9 +24,10 @@ Pairs = tuple[Array, Array]  # flux, and corrected grey
 
 @dataclass(frozen=True)
 class Factor:
-    value: float
+    value: float  # at the gradient's pivot
     uncertainty: float  # relative
     by_radiometer: dict[str, float]
+    gradient: Gradient
     checks: list[Check]
 
 
@@ -56,10 +58,17 @@ def left_out(name: str, outcome: Outcome, reason: str) -> Check:
     return Check("radiometer-usable", outcome, f"Radiometer {name} was left out: {reason}", (name,))
 
 
-def calibration_factor(pairs: Mapping[str, Pairs], unused: Sequence[Check] = ()) -> Factor:
+def calibration_factor(
+    pairs: Mapping[str, Pairs],
+    unused: Sequence[Check] = (),
+    heights: Mapping[str, float] | None = None,
+    daylight_slope: float = np.nan,
+    lamp_uncertainty: float = np.inf,
+) -> Factor:
     """The mean of the radiometers' mean ratios. One's pairs share its error, so only the scatter between them counts.
 
-    ``unused`` says why other radiometers have no pairs.
+    ``unused`` says why other radiometers have no pairs. With the radiometers' ``heights``, K may
+    change with height; see `gradient.weighed_gradient`.
     """
     checks = list(unused)
     strongest = max((grey.max(initial=0) for _, grey in pairs.values()), default=0)
@@ -87,14 +96,27 @@ def calibration_factor(pairs: Mapping[str, Pairs], unused: Sequence[Check] = ())
         checks.append(Check("radiometer-usable", "passed", "Every radiometer follows the shift frames."))
 
     values = np.array(list(factors.values()))
+    own_heights = np.array([heights[name] if heights else 0.0 for name in factors])
+    gradient = weighed_gradient(values, own_heights, daylight_slope, lamp_uncertainty) if heights else Gradient()
+    at_pivot = values / gradient.at(own_heights)
+    spread = _spread(values)
+    if heights:
+        checks.append(gradient_check(gradient, radiometers_differ=spread > WIDE_SPREAD))
     if len(values) == 1:
         message = "K rests on one radiometer, so nothing checks its sensitivity or its height. Use three or more."
         checks.append(Check("radiometers-agree", "note", message, tuple(factors)))
-        return Factor(float(values[0]), SINGLE_UNCERTAINTY, factors, checks)
-    spread = float(values.std(ddof=1) / values.mean())
-    checks.append(_agreement_check(factors, spread))
-    uncertainty = max(spread / np.sqrt(len(values)), LEAST_UNCERTAINTY)
-    return Factor(float(values.mean()), float(uncertainty), factors, checks)
+        return Factor(float(values[0]), SINGLE_UNCERTAINTY, factors, gradient, checks)
+
+    judged_values = at_pivot if gradient.probability > SURE else values
+    checks.append(_agreement_check(dict(zip(factors, judged_values, strict=True)), _spread(judged_values)))
+    variance = (1 - gradient.probability) * spread**2 + gradient.probability * gradient.scatter**2
+    uncertainty = max(np.sqrt(variance / len(values)), LEAST_UNCERTAINTY)
+    return Factor(float(at_pivot.mean()), float(uncertainty), factors, gradient, checks)
+
+
+def _spread(values: Array) -> float:
+    """Return the relative standard deviation, which is 0 for a single value."""
+    return float(values.std(ddof=1) / values.mean()) if len(values) > 1 else 0.0
 
 
 def _agreement_check(factors: dict[str, float], spread: float) -> Check:

@@ -61,8 +61,11 @@ def _group_check(run: Run, listed: str, seen: str) -> Check:
     return Check("shift-group", "doubt", message, (listed, seen))
 
 
-def shift_factor(run: Run, sweep: Sweep) -> Factor:
-    """Pair the sweep with the radiometers' log, once the log's clock and the radiometers' places are examined."""
+def shift_factor(run: Run, sweep: Sweep, daylight_slope: float) -> tuple[Factor, Readings]:
+    """Pair the sweep with the radiometers' log, once the log's clock and the radiometers' places are examined.
+
+    Also returns the log as it was read. For ``daylight_slope``, see `gradient.weighed_gradient`.
+    """
     options, idle = run.campaign.flux, run.with_role("shift_background")
     radiometers = required(run.campaign, options.radiometers, "[flux] radiometers")
     names = [one.name for one in radiometers]
@@ -97,6 +100,8 @@ def shift_factor(run: Run, sweep: Sweep) -> Factor:
     if answering and frames_are_sound:
         readings, checks = examine_places(run, readings)
         run.checks += checks
-    factor = calibration_factor({one.name: readings.pairs(one) for one in readings.radiometers}, unused)
+    pairs = {one.name: readings.pairs(one) for one in readings.radiometers}
+    heights = {one.name: one.z_m / run.receiver.height for one in readings.radiometers}
+    factor = calibration_factor(pairs, unused, heights, daylight_slope, options.lamp_uncertainty)
     run.checks += factor.checks
-    return factor
+    return factor, readings

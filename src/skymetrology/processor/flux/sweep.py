@@ -106,7 +106,7 @@ def examine_sweep(run: Run, sweep: Sweep) -> tuple[Sweep, Check]:
         return sweep, doubt(message, "shift_m", "receiver.width_m")
 
     outliers = _outliers(pairs)
-    if outliers:
+    if outliers and not run.doubts("shift-group"):  # with another group's reflectance, sound frames differ too
         names = [sweep.frames[number].name for number in outliers]
         run.skipped |= dict.fromkeys(names, "it does not show the focus that the other shift frames show")
         message = (

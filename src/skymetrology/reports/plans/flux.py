@@ -13,6 +13,7 @@ _NIGHT = (
 )
 _DAY = (
     "By day, keep the camera where it is. Wait 20 s after each change and 10 s after each frame, for the radiometers. "
+    "Log them until the last frame, since they measure each group's level as it goes off. "
     "run-sheet.csv lists every step of the night and the day."
 )
 _DOING = {
