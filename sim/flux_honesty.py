@@ -54,7 +54,8 @@ def end_log_after_the_shifts(flight):
 
 def miscalibrate_radiometers(flight, seed):
     """Give each radiometer an error of its own, and all a common one, as their certificates allow."""
-    rows, random = table_rows(flight / "radiometers.csv"), np.random.default_rng([seed, 9])
+    rows = table_rows(flight / "radiometers.csv")
+    random = np.random.default_rng([seed, 9])
     common = random.normal(1, RADIOMETER_ERROR)
     gains = {name: common * random.normal(1, RADIOMETER_ERROR) for name in rows[0] if name != "time"}
     scaled = [row | {name: gain * float(row[name]) for name, gain in gains.items()} for row in rows]
@@ -93,7 +94,8 @@ def evaluated(folder, case, seed):
         flight = shutil.copytree(rendered(folder, rendering, seed), Path(scratch) / "flight")
         spoil(flight, seed)
         result = skymetrology.process(skymetrology.load_campaign(flight), workers=1)
-        figures, summary = errors(result, read_result(flight)), summary_of(result)
+        figures = errors(result, read_result(flight))
+        summary = summary_of(result)
     stated_power = (1 + figures["power"]) * summary["power_uncertainty_w"] / summary["power_w"]
     checks = summary["quality"]["checks"]
     remarks = [check["code"] + "!" * (not check["passed"]) for check in checks if check["outcome"] != "passed"]

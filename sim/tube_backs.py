@@ -47,7 +47,8 @@ def azimuth_within(angle_deg):
 
 
 if __name__ == "__main__":
-    level, staggered = published_sections(0.0, draws=4), published_sections(DEPTH_SCATTER)
+    level = published_sections(0.0, draws=4)
+    staggered = published_sections(DEPTH_SCATTER)
     trials = {
         "the published gaps": lambda angle: traced(level, angle),
         "and 3.4 mm in depth": lambda angle: traced(staggered, angle),

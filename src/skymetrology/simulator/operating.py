@@ -174,11 +174,14 @@ class TrackingTruth:
 def tracking_truth(operation: Operation, exposures: Sequence[Exposure]) -> TrackingTruth:
     """Return how the modules stood while they were measured."""
     count = len(operation.built)
-    in_all, in_sweeps, sweep_pictures = np.zeros((3, count)), np.zeros((3, count)), np.zeros(count)
+    in_all = np.zeros((3, count))
+    in_sweeps = np.zeros((3, count))
+    sweep_pictures = np.zeros(count)
     suns = operation.site.sun([exposure.time for exposure in exposures])
     for exposure, sun in zip(exposures, suns, strict=True):
         encoders = operation.drives.encoders(sun)
-        read, deviations = encoders[operation.of_module], operation.deviations(encoders)
+        read = encoders[operation.of_module]
+        deviations = operation.deviations(encoders)
         field = at_elevations(operation.plant.field, read + deviations)
         angles = np.array([deviations, read + deviations - sun_elevations(field, sun), read])
         shows_band = _shows_band(field, exposure)

@@ -5,47 +5,59 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from skymetrology.files.sections.base import CampaignPath, Count, Id, NotNegative, Positive, Section, Share, TimeZone
+from skymetrology.files.sections.base import (
+    CampaignPath,
+    GreyLevel,
+    Id,
+    PictureSide,
+    Pixel,
+    Section,
+    Share,
+    SiteHeight,
+    SitePlace,
+    TimeZone,
+)
 from skymetrology.numeric import Array
 from skymetrology.plant.frames import direction
 from skymetrology.plant.receiver import Receiver
 
-Pixel = tuple[float, float]
+OnReceiver = Annotated[float, Field(ge=-100, le=100)]  # metres from its middle
+CameraPlace = tuple[SitePlace, Annotated[float, Field(ge=0.1, le=20_000)], SiteHeight]
 
 
 class FluxCameraSection(Section):
     """The fixed camera."""
 
-    width_px: Count
+    width_px: PictureSide
     """Width of the frames."""
-    height_px: Count
+    height_px: PictureSide
     """Height of the frames."""
-    black_level: NotNegative = 0.0
+    black_level: GreyLevel = 0.0
     """The grey value without light."""
-    white_level: Positive | None = None
+    white_level: Annotated[float, Field(ge=0.001, le=2**32)] | None = None
     """The grey value of saturation, such as 4095 for 12 bits in a 16-bit file. By default the file's largest."""
     flat_field: CampaignPath | None = None
     """A frame of an even surface."""
-    position_m: tuple[float, Positive, float] | None = None
+    position_m: CameraPlace | None = None
     """x, y, z. Needed to simulate, and to turn the gaps as seen into true widths."""
 
 
 class ReceiverSection(Section):
     """One flat panel of upright tubes."""
 
-    width_m: Annotated[float, Field(gt=0, le=50)]
+    width_m: Annotated[float, Field(ge=0.01, le=50)]
     """Over the outer tubes."""
-    height_m: Annotated[float, Field(gt=0, le=50)]
+    height_m: Annotated[float, Field(ge=0.01, le=50)]
     """Of the tubes."""
     tubes: Annotated[int, Field(ge=2, le=1000)]
     """How many."""
-    tube_diameter_m: Positive
+    tube_diameter_m: Annotated[float, Field(ge=0.001, le=1)]
     """Outside."""
     corners_px: tuple[Pixel, Pixel, Pixel, Pixel] | None = None
     """Rough, clockwise from the top left. Needed only if the panel is not the largest dark thing in the frames."""
-    shield_distance_m: Positive | None = None
+    shield_distance_m: Annotated[float, Field(ge=0.001, le=5)] | None = None
     """From the tubes' axes back to the shield, for tracing the light on the tube backs."""
-    depth_scatter_m: NotNegative | None = None
+    depth_scatter_m: Annotated[float, Field(ge=0, le=0.5)] | None = None
     """Standard deviation of the tubes' places toward the field, which the camera cannot see. It lets oblique light
     through. The published panel had 0.0034. By default as much as they bend sideways."""
     tube_reflectance: Share = 0.035
@@ -67,9 +79,9 @@ class ReceiverSection(Section):
 class PatchSection(Section):
     """A rectangle on the receiver's plane."""
 
-    x: tuple[float, float]
+    x: tuple[OnReceiver, OnReceiver]
     """From and to."""
-    z: tuple[float, float]
+    z: tuple[OnReceiver, OnReceiver]
     """From and to."""
 
 
@@ -78,9 +90,9 @@ class RadiometerSection(Section):
 
     name: Id
     """Its column in the log is NAME_w_m2."""
-    x_m: float
+    x_m: OnReceiver
     """Its place."""
-    z_m: float
+    z_m: OnReceiver
     """Its place."""
 
 
@@ -93,7 +105,7 @@ class GroupSection(Section):
     """Of the group as the receiver sees it, from its normal toward +x."""
     elevation_deg: Annotated[float, Field(gt=-85, lt=85)] = -25.0
     """Negative below the receiver."""
-    shield_factor: Positive = 1.0
+    shield_factor: Annotated[float, Field(ge=0.01, le=100)] = 1.0
     """The shield's brightness toward the camera for this direction, over a Lambertian one's."""
     share: Share | None = None
     """Of the flux in `operation` frames, in place of the measured shares. Give it for all groups or none."""
@@ -111,7 +123,7 @@ class CandidateSection(Section):
 
     name: str
     """Shown in the ranking."""
-    position_m: tuple[float, Positive, float] | None = None
+    position_m: CameraPlace | None = None
     """x, y, z, for predicting the gap reflections."""
     frames: CampaignPath | None = None
     """A frames table of trial scans and shield frames from there, which takes precedence."""
@@ -129,11 +141,11 @@ class PanelSection(Section):
 class FluxFaultsSection(Section):
     """What the simulator builds in."""
 
-    bend_m: NotNegative = 0.0015
+    bend_m: Annotated[float, Field(ge=0, le=0.1)] = 0.0015
     """Standard deviation of the tubes' bending."""
-    drift_px: tuple[float, float] = (0.0, 0.0)
+    drift_px: tuple[Annotated[float, Field(ge=-1000, le=1000)], Annotated[float, Field(ge=-1000, le=1000)]] = (0.0, 0.0)
     """How far the picture moves between the night and the day."""
-    radiometer_error: NotNegative = 0.005
+    radiometer_error: Share = 0.005
     """Relative standard deviation of each radiometer's own error. Their common one is [flux] radiometer_uncertainty."""
     lamp_drift: Annotated[float, Field(ge=0, le=0.3)] = 0.03
     """Relative standard deviation of the lamp's change from the start of a scan to its shield frame."""
@@ -145,7 +157,7 @@ class FluxFaultsSection(Section):
     """Standard deviation of the radiometers' relative error for oblique light, over 1 − cos(incidence)."""
     scan_gradient: Annotated[float, Field(ge=-1, le=1)] = 0.0
     """By how much more every scan lights the panel's top than its bottom, as a logarithm."""
-    peak_w_m2: Positive = 8000.0
+    peak_w_m2: Annotated[float, Field(ge=1, le=1e7)] = 8000.0
     """Of a typical group."""
 
 
@@ -164,12 +176,12 @@ class FluxSection(Section):
     """Where the shield frames are read."""
     radiometer_log: CampaignPath | None = None
     """The radiometers' table."""
-    radiometer_uncertainty: NotNegative = 0.03
+    radiometer_uncertainty: Share = 0.03
     """Relative, and common to all radiometers, so their scatter cannot show it. Take it from their certificates."""
-    lamp_uncertainty: NotNegative = 0.17
+    lamp_uncertainty: Share = 0.17
     """Relative, of each group's level as the night gives it: the drift of lamp and camera, and the
     shield's departure from a Lambertian one. The default is the scatter of the published groups."""
-    spotlight_width_m: Positive = 0.8
+    spotlight_width_m: Annotated[float, Field(ge=0.01, le=100)] = 0.8
     """Of the evenly lit part of its spot, for the run sheet."""
     radiometers: tuple[RadiometerSection, ...] = ()
     groups: tuple[GroupSection, ...] = ()

@@ -62,7 +62,8 @@ def weighed_gradient(factors: Array, heights: Array, daylight_slope: float, lamp
     ``daylight_slope`` is the slope that would make the daylight even, or NaN if it is not known.
     A lamp that is known to be steadier than `EVEN_SLOPE` makes any slope that much less likely.
     """
-    logs, pivot = np.log(factors), float(heights.mean())
+    logs = np.log(factors)
+    pivot = float(heights.mean())
     residuals = logs - logs.mean() - _SLOPES[:, None] * (heights - pivot)
     squares = (residuals**2).sum(1)
     # The log-probabilities are on (slope, scatter). K's own level is integrated out.
@@ -110,12 +111,14 @@ def gradient_check(gradient: Gradient, radiometers_differ: bool) -> Check:
             "for that. Check that the lamp stays steady through a scan, and the radiometers' z_m."
         )
         is_steep = abs(gradient.slope) > STEEP
-        return Check(code, "doubt" if is_steep else "note", message, (), percent, 100 * STEEP, "%")
+        return Check(code, "doubt" if is_steep else "note", message, value=percent, limit=100 * STEEP, unit="%")
     if gradient.probability > 1 - SURE and radiometers_differ:
         message = (
             "The radiometers may disagree, or K may change with height, which is "
             f"{100 * gradient.probability:.0f} % likely. The flux allows for both: its K {trend}. "
             "To decide, exchange the top and bottom radiometers and repeat the shifts."
         )
-        return Check(code, "note", message, (), percent, 100 * STEEP, "%")
-    return Check(code, "passed", "Nothing shows that K changes with height.", (), percent, 100 * STEEP, "%")
+        return Check(code, "note", message, value=percent, limit=100 * STEEP, unit="%")
+    return Check(
+        code, "passed", "Nothing shows that K changes with height.", value=percent, limit=100 * STEEP, unit="%"
+    )

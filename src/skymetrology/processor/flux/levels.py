@@ -109,7 +109,8 @@ def _continued(run: Run, spot: Array, radiometer: RadiometerSection) -> tuple[fl
     The logarithm of a focus is nearly a quadratic. What a cubic term across the tubes would change
     counts as error.
     """
-    receiver, rows = run.receiver, len(spot)
+    receiver = run.receiver
+    rows = len(spot)
     across, up = np.meshgrid(receiver.x - radiometer.x_m, receiver.z(rows) - radiometer.z_m)
     distances = np.sort(np.abs(across[0]))
     if distances[0] > FURTHEST * receiver.width or len(distances) < FIT_TUBES:
@@ -124,7 +125,9 @@ def _continued(run: Run, spot: Array, radiometer: RadiometerSection) -> tuple[fl
     if not is_between_rows or is_fitted.any(0).sum() < FIT_TUBES or is_fitted.sum() < is_near.sum() / 2:
         return np.nan, np.nan
 
-    x, z, logs = across[is_fitted] / reach, up[is_fitted] / height, np.log(spot[is_fitted])
+    x = across[is_fitted] / reach
+    z = up[is_fitted] / height
+    logs = np.log(spot[is_fitted])
     terms = np.column_stack([np.ones(len(x)), x, z, x * z, z**2, x**2, x**3])
     quadratic, *_ = np.linalg.lstsq(terms[:, :-1], logs)
     cubic, *_ = np.linalg.lstsq(terms, logs)
@@ -144,7 +147,8 @@ def weighed_levels(
     anchor = names.index(shifted)
     if not _is_closed(run, shifted, day.logs[anchor], day.errors[anchor]):
         day = DayLevels(*np.full((2, len(names)), np.nan))
-    logs, errors = day.logs.copy(), day.errors.copy()
+    logs = day.logs.copy()
+    errors = day.errors.copy()
     logs[anchor], errors[anchor] = 0.0, 0.0
     is_known = np.isfinite(logs)
 
@@ -174,18 +178,19 @@ def _is_closed(run: Run, shifted: str, log_level: float, error: float) -> bool:
     """Check that the shifted group gives the same K when it goes off as when it is shifted."""
     if np.isnan(log_level):
         return True
-    code, ratio = "defocus-radiometers", float(np.exp(log_level))
+    code = "defocus-radiometers"
+    ratio = float(np.exp(log_level))
     limit = 1 + max(CLOSURE_LIMIT, FAR * error)
     if fold(ratio) <= limit:
         message = "The radiometers give the same K in the defocus series as in the shifts."
-        run.checks.append(Check(code, "passed", message, (), fold(ratio), limit, "times"))
+        run.checks.append(Check(code, "passed", message, value=fold(ratio), limit=limit, unit="times"))
         return True
     message = (
         f"{run.table.name}: when group {shifted} goes off, the radiometers lose {ratio:.2f} times what the "
         "panel shows with the shifts' K. Check the exposure_s and time of the defocus and shift "
         "frames, and that the camera's gain was the same in both."
     )
-    run.checks.append(Check(code, "doubt", message, (shifted,), fold(ratio), limit, "times"))
+    run.checks.append(Check(code, "doubt", message, (shifted,), value=fold(ratio), limit=limit, unit="times"))
     return False
 
 

@@ -107,10 +107,12 @@ def operation_variables(
 def _evaluator(run: Run, calibration: Calibration, shares: Array) -> Callable[[Frame], _Evaluation]:
     """E = K g / Σ x A. That is exact here, because the shares x are of the flux and not of the grey value."""
     panel = Panel(run.receiver, np.array(calibration.corners_px), np.array(calibration.borders_m))
-    mask, window = calibration.artefact_kinds() == TUBE, panel.window
+    mask = calibration.artefact_kinds() == TUBE
+    window = panel.window
     parts = shares * np.array(list(calibration.reflectance.values()), float)
     shading = (parts[..., None] * np.array(list(calibration.shading.values()), float)).sum(0)
-    reflectance, pattern = parts.sum(0), np.broadcast_to(shading[:, None], mask.shape)
+    reflectance = parts.sum(0)
+    pattern = np.broadcast_to(shading[:, None], mask.shape)
     ambient = np.array(calibration.ambient, float)
     nothing = np.full(reflectance.shape, np.nan)
 

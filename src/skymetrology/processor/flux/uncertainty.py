@@ -42,7 +42,8 @@ def flux_uncertainty(
 
     Each cause that the cells share is a map of what one standard deviation of it would change.
     """
-    flux, rows = by_group.sum(0), by_group.shape[1]
+    flux = by_group.sum(0)
+    rows = by_group.shape[1]
     heights = (np.arange(rows)[:, None] + 0.5) / rows - 0.5
     variances, modes = np.linalg.eigh(level_covariance(options, calibration))
     level_changes = np.tensordot((modes * np.sqrt(variances.clip(0))).T, by_group, 1)
