@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from skymetrology.files.sections.base import CampaignPath, Count, Id, NotNegative, Section, Share
+from skymetrology.files.sections.base import AngleError, CampaignPath, Count, Id, Section, Share
 
 
 class OperatingSection(Section):
@@ -13,11 +13,11 @@ class OperatingSection(Section):
     It needs [trough] tracking.
     """
 
-    offset_mrad: NotNegative = 3.0
+    offset_mrad: AngleError = 3.0
     """Standard deviation of the error of each drive's zero."""
-    twist_mrad: NotNegative = 1.0
+    twist_mrad: AngleError = 1.0
     """Standard deviation of the twist from the drive to a collector's ends, at the zenith."""
-    unbalance_mrad: NotNegative = 2.0
+    unbalance_mrad: AngleError = 2.0
     """Standard deviation of the further twist that grows as the cosine of the elevation."""
     drive_step_deg: Annotated[float, Field(ge=0, le=1)] = 0.1
     """The mean step in which the drives follow the sun. With 0 they turn smoothly."""
@@ -39,7 +39,7 @@ class OperatingSection(Section):
     corrections: CampaignPath | None = None
     """The collectors.csv of an earlier result. Its recommended corrections are applied to the
     drives' zeros."""
-    plant_seed: Annotated[int, Field(ge=0)] | None = None
+    plant_seed: Annotated[int, Field(ge=0, le=2**63 - 1)] | None = None
     """Fly over the plant that this seed builds. `--seed` then draws only the flight."""
 
     @model_validator(mode="after")
