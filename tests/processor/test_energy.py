@@ -268,13 +268,14 @@ def exported_case(path, **changes):
 
 def test_sam_gets_the_case_with_only_the_measured_factors_replaced(plant, tmp_path, monkeypatch):
     case = exported_case(tmp_path / "case.json", P_ref=55.0, Dirt_mirror=[0.9] * 4, is_ampl_engine=1, colour="red")
-    models = []
+    models, apertures = [], set()
 
     def run(inputs, case):
         models.append(sam._model(inputs))
-        return sam._Run(net_mwh=1000 * inputs["TrackingError"][0] * inputs["GeomEffects"][0], aperture_m2=100.0)
+        apertures.add(sam._designed_aperture(inputs, case))
+        return 1000 * inputs["TrackingError"][0] * inputs["GeomEffects"][0]
 
-    monkeypatch.setattr(sam, "_run", run)
+    monkeypatch.setattr(sam, "_net_mwh", run)
     energy = skymetrology.energy(plant, tmp_path / "out", weather=GREENSBORO, sam_case=case)
     summary = summary_of(energy)
     assert {(model.value("P_ref"), model.value("Dirt_mirror")[0]) for model in models} == {(55.0, 0.9)}
@@ -284,7 +285,8 @@ def test_sam_gets_the_case_with_only_the_measured_factors_replaced(plant, tmp_pa
     }
     gained = summary["electricity"]["after_remedies_mwh"] - summary["electricity"]["as_measured_mwh"]
     assert sum(remedy["electricity_mwh"] for remedy in summary["remedies"]) == approx(gained) and gained > 50
-    assert outcomes(energy)["sam-case-size"] == "doubt" and outcomes(energy)["sam-case-unused"] == "note"
+    assert apertures == {summary["electricity"]["aperture_m2"]}, "better mirrors must not shrink the field"
+    assert outcomes(energy)["sam-case-size"] == "note" and outcomes(energy)["sam-case-unused"] == "note"
 
     with pytest.raises(InputError, match="SAM refuses its P_ref"):
         skymetrology.energy(plant, weather=GREENSBORO, sam_case=exported_case(case, P_ref="large"))

@@ -26,7 +26,7 @@ TROUGH_REMEDIES = {  # in the order in which they are counted, each on top of th
     "alignment": RemedyText("alignment and twist", "Align the modules", "mechanics", "repairs.csv"),
     "tube": RemedyText("tubes off the focus", "Centre the tubes", "mechanics", "repairs.csv"),
     "panels": RemedyText("mirror shape", "Adjust or replace panels", "mechanics", "repairs.csv"),
-    "washing": RemedyText("dirt", "Wash the mirrors", "washing crew", "cleaning-order.csv"),
+    "washing": RemedyText("dirt", "Wash the mirrors", "washing crew", "washing.csv or cleaning-order.csv"),
 }
 HELIOSTAT_REMEDIES = {
     "offset": RemedyText("tracking offsets", "Correct the offsets", "control room", "corrections.csv or mounts.csv"),

@@ -1,7 +1,6 @@
 """Running the physical trough model of NREL's System Advisor Model (SAM), through PySAM."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from importlib.metadata import version
 from importlib.util import find_spec
 from typing import Any
@@ -17,7 +16,7 @@ from skymetrology.findings.energy import AS_MEASURED, SAM_CASE_DEFAULT, SAM_COLL
 from skymetrology.progress import in_parallel
 
 DEFAULTS = "PhysicalTroughNone"  # PySAM's name for the default plant without a financial model
-DEFAULT_APERTURE_M2 = 965_632.0  # that the default plant's field has
+DESIGN_ONLY = {"sim_type": 2}  # SAM then sizes the plant, and runs no year
 LEAST_APERTURE_M2 = 100_000.0  # about 20 loops; a smaller plant's pipes and cycle would not be a power plant's
 APERTURE_TOLERANCE = 0.1  # by which a case's mirrors may differ from the results', which count no gaps
 SAM_FACTORS = ("TrackingError", "GeomEffects", "Rho_mirror_clean", "Dirt_mirror", "Error")
@@ -25,12 +24,6 @@ WEATHER_SERIES = {"dn": "dni", "tdry": "temp_air", "tdew": "temp_dew", "wspd": "
 # A case gives neither the weather nor the span of time, and may not make SAM run programs or write files.
 NOT_FROM_A_CASE = ("file_name", "solar_resource", "time_start", "time_stop", "sim_type")
 EXTERNAL_SOLVER = "ampl"
-
-
-@dataclass(frozen=True)
-class _Run:
-    net_mwh: float
-    aperture_m2: float
 
 
 def electricity(
@@ -52,31 +45,36 @@ def electricity(
         record(Check("sam-not-run", "note", f"The electricity was not worked out. {obstacle}"))
         return None
 
-    inputs = _case_inputs(case) if case else _default_inputs(aperture, axis_azimuth_deg)
-    inputs["solar_resource_data"] = _resource(year)
+    weather = {"solar_resource_data": _resource(year)}
+    inputs = weather | (_case_inputs(case) if case else _default_inputs(aperture, axis_azimuth_deg, weather))
+    # SAM sizes a field by its optics, and would give a plant with better mirrors fewer loops. It
+    # rounds the given area up to whole loops.
+    built_aperture = _designed_aperture(inputs, case)
+    inputs |= {"use_solar_mult_or_aperture_area": 1, "specified_total_aperture": built_aperture - 1}
+
     stages = [_replacements(factors[stage]) for stage in (AS_MEASURED, stage_after("panels"), stage_after("washing"))]
     distinct = [stage for number, stage in enumerate(stages) if stage not in stages[:number]]
-    outcomes = list(in_parallel(lambda stage: _run(inputs | stage, case), distinct, "Running SAM's years"))
+    outcomes = list(in_parallel(lambda stage: _net_mwh(inputs | stage, case), distinct, "Running SAM's years"))
     as_measured, repaired, washed = (outcomes[distinct.index(stage)] for stage in stages)
 
     if case:
-        record(_aperture_check(case, as_measured.aperture_m2, aperture))
+        record(_aperture_check(case, built_aperture, aperture))
     else:
         message = (
             f"The electricity is that of {SAM_CASE_DEFAULT}, scaled to {aperture:,.0f} m² of mirrors. "
             "For your own receivers, storage and turbine, name your case with --sam-case."
         )
         record(Check("sam-default-plant", "note", message))
-    scale = 1.0 if case else aperture / as_measured.aperture_m2
+    scale = 1.0 if case else aperture / built_aperture
     unchanged = _model(inputs)
     return Electricity(
         case=case.path.name if case else SAM_CASE_DEFAULT,
         sam_version=version("nrel-pysam"),
-        aperture_m2=scale * as_measured.aperture_m2,
+        aperture_m2=scale * built_aperture,
         case_factors={name: unchanged.value(name)[0] for name in SAM_FACTORS},
-        as_measured_mwh=scale * as_measured.net_mwh,
-        after_repairs_mwh=scale * repaired.net_mwh,
-        after_remedies_mwh=scale * washed.net_mwh,
+        as_measured_mwh=scale * as_measured,
+        after_repairs_mwh=scale * repaired,
+        after_remedies_mwh=scale * washed,
     )
 
 
@@ -98,9 +96,9 @@ def _model(inputs: Mapping[str, Any]) -> Any:
     return model
 
 
-def _default_inputs(aperture: float, axis_azimuth_deg: float) -> dict[str, Any]:
+def _default_inputs(aperture: float, axis_azimuth_deg: float, weather: Mapping[str, Any]) -> dict[str, Any]:
     """Size the turbine so that SAM, which keeps its solar multiple and hours of storage, builds this field."""
-    size = max(aperture, LEAST_APERTURE_M2) / DEFAULT_APERTURE_M2
+    size = max(aperture, LEAST_APERTURE_M2) / _designed_aperture(weather, None)
     from_north = (axis_azimuth_deg + 90) % 180 - 90
     return {"P_ref": size * _model({}).value("P_ref"), "azimuth": from_north}
 
@@ -158,7 +156,17 @@ def _replacements(factors: Mapping[str, float]) -> dict[str, list[float]]:
     return {name: [value] * SAM_COLLECTOR_TYPES for name, value in factors.items() if np.isfinite(value)}
 
 
-def _run(inputs: Mapping[str, Any], case: SamCase | None) -> _Run:
+def _designed_aperture(inputs: Mapping[str, Any], case: SamCase | None) -> float:
+    model = _executed({**inputs, **DESIGN_ONLY}, case)
+    return float(model.Outputs.total_aperture)
+
+
+def _net_mwh(inputs: Mapping[str, Any], case: SamCase | None) -> float:
+    model = _executed(inputs, case)
+    return float(model.Outputs.annual_energy / 1e3)
+
+
+def _executed(inputs: Mapping[str, Any], case: SamCase | None) -> Any:
     model = _model(inputs)
     try:
         model.execute(0)
@@ -167,7 +175,7 @@ def _run(inputs: Mapping[str, Any], case: SamCase | None) -> _Run:
         if case:
             raise InputError(f"{case.path}: SAM cannot run it ({cause}). Check that it runs in SAM.") from None
         raise JobError(f"SAM cannot run its default plant ({cause}). Name a case, or add --no-sam.") from None
-    return _Run(net_mwh=model.Outputs.annual_energy / 1e3, aperture_m2=model.Outputs.total_aperture)
+    return model
 
 
 def _aperture_check(case: SamCase, of_case: float, of_results: float) -> Check:

@@ -141,9 +141,8 @@ def _trough_report(result: xr.Dataset) -> Report:
         _sources_section(findings),
     ]
     subtitle = (
-        f"A plant of {counted(findings.modules, 'module')} and {findings.aperture_m2:,.0f} m², of which "
-        f"{findings.measured} modules were measured, under {findings.weather.dni_kwh_m2:,.0f} kWh/m² of DNI a year "
-        f"({findings.weather.file})"
+        f"{findings.measured} of {counted(findings.modules, 'module')} measured; {findings.aperture_m2:,.0f} m² of "
+        f"mirrors under {findings.weather.dni_kwh_m2:,.0f} kWh/m² of DNI a year ({findings.weather.file})"
     )
     worthwhile = [remedy for remedy in findings.remedies if remedy.light_share >= LEAST_GAIN]
     actions = [_trough_action(result, remedy) for remedy in worthwhile]
