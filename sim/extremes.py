@@ -28,7 +28,7 @@ from skymetrology.methods import METHODS
 
 ABSURD = (1e30, -1e30, 1e9, -1e9)
 TINY = 1e-30
-PATIENCE_S = 20  # of CPU, for one command on a small example
+PATIENCE_S = 8  # of CPU, for one command on a small example
 
 
 @dataclass(frozen=True)
@@ -179,11 +179,15 @@ def main():
         return number.limits() if is_chosen else []
 
     def command(campaign):
+        if not options.simulate:
+            return skymetrology.plan(campaign)
         with tempfile.TemporaryDirectory() as output:
-            (skymetrology.simulate if options.simulate else skymetrology.plan)(campaign, output)
+            return skymetrology.simulate(campaign, output)
 
     for example in options.examples:
         with tempfile.TemporaryDirectory() as folder:
+            write_example(example, Path(folder))
+            command(skymetrology.load_campaign(folder))  # compiles the loops, which must not count as a hang
             for number, value in changed_campaigns(example, Path(folder), values_of):
                 outcome = outcome_of(command, Path(folder))
                 if outcome and number.key not in outcome:

@@ -73,3 +73,8 @@ def test_an_aim_point_on_a_heliostat_is_refused(tmp_path, key):
     changes = {"heliostat.layout": None, "heliostat.field": field, "heliostat.focal_length_m": "slant_range"}
     with pytest.raises(InputError, match=r"aim_m lies 0.0 m from the pivot of heliostat A01"):
         skymetrology.plan(varied("heliostat", tmp_path, changes | {key: [0, 55, 2]}))
+
+
+def test_a_home_at_the_sites_own_height_is_named(tmp_path):
+    with pytest.raises(InputError, match=r"543 m below \[flight\] home_m. The third number"):
+        skymetrology.plan(varied("trough-survey", tmp_path, {"flight.home_m": [-35, -10, 546]}))

@@ -5,7 +5,7 @@ import pymap3d
 import pytest
 from pyproj import Geod, Proj
 from pytest import approx
-from rehearsal import varied
+from rehearsal import change_campaign, varied
 
 from skymetrology import InputError, plan
 from skymetrology.api import reading
@@ -142,3 +142,14 @@ def test_the_summary_and_the_report_say_how_the_layout_was_read(tmp_path):
 def test_only_a_likely_column_is_offered_as_the_facets_focal_length(tmp_path, recwarn, heading, is_doubted):
     read_heliostats(campaign_with(tmp_path, f"id,x,y,z,{heading}\nA,0,55,2,120\n"), oriented=False)
     assert any("facet_focal_length_m" in str(one.message) for one in recwarn) == is_doubted
+
+
+def test_a_y_before_an_x_is_questioned_until_the_campaign_says_which_is_east(tmp_path):
+    campaign = varied("heliostat", tmp_path)
+    (tmp_path / "heliostats.csv").write_text("Point;Y;X;Z\nH0;-10.0;55.0;2.2\n")
+    with pytest.raises(InputError, match="is 'Y' east or north"):
+        read_heliostats(campaign, oriented=False)
+    by_hand = [{"file": "heliostats.csv", "columns": {"east_m": "Y", "north_m": "X"}}]
+    campaign = change_campaign(campaign.path, {"tables": by_hand})
+    with reading(campaign):
+        assert read_heliostats(campaign, oriented=False).pivots[0] == approx([-10, 55, 2.2])

@@ -66,6 +66,9 @@ LONG_PREAMBLE = "Time, DNI and more are logged.\n" + "".join(f"Gain of channel {
         "Source,Time Zone,Local Time Zone\nNSRDB,5.5,5.5\nYear,Month,Day,Hour,Minute,DNI,DHI\n2026,4,21,15,30,850,70",
         '0,"Guadix, Spain",NA,1,37,-2,500,"See https://example.org"\nObservationTime(LST),Clear Sky DNI,'
         "Direct Normal Irradiance (DNI) W/m2,Diffuse Horizontal Irradiance (DIF) W/m2\n04/21/2026 11:00,900,850,70",
+        "0;Guadix;NA;1;37,1;-2,4;500\nObservationTime(LST);Direct Normal Irradiance (DNI) W/m2;"
+        "Diffuse Horizontal Irradiance (DIF) W/m2\n04/21/2026 11:00;850,0;70\n;;",
+        "Source, Time Zone, Elevation\nNSRDB, 0, 500\ntime, dni, dhi\n2026-04-21 10:00, 850, 70",
         CAMS,
         pytest.param(LONG_PREAMBLE + "Time zone: UTC+3\ntime,dni,dhi\n2026-04-21 13:00,850,70", id="long preamble"),
         "Date\tTime\tDNI\tDHI\n[dd.mm.yyyy]\t[hh:mm:ss]\t[W/m2]\t[W/m2]\n21.04.2026\t12:00:00\t850,0\t70",

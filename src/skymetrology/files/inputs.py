@@ -1,6 +1,8 @@
 """Reading what a campaign names without evaluating it, for `inspect`."""
 
 from skymetrology.files.campaign import BeamCampaign, Campaign, FlightCampaign, FluxCampaign, SiteCampaign
+from skymetrology.files.layouts.airspace import read_terrain
+from skymetrology.files.layouts.fence import fence_of
 from skymetrology.files.layouts.heliostats import read_heliostats
 from skymetrology.files.layouts.troughs import read_troughs
 from skymetrology.files.readings.beam_frames import read_beam_frames
@@ -12,12 +14,15 @@ from skymetrology.files.tables import read_table
 
 
 def read_tables(campaign: Campaign) -> None:
-    """Its layouts and logs, so that each is checked and leaves its account. The photo log is read with the photos."""
+    """Read its layouts, fence and logs, so that each leaves its account. The photo log goes with the photos."""
     if isinstance(campaign, SiteCampaign) and campaign.heliostat:
         read_heliostats(campaign, oriented=False)
     if isinstance(campaign, FlightCampaign):
         if campaign.trough:
             read_drives(campaign, read_troughs(campaign))
+        fence_of(campaign)
+        if campaign.flight and campaign.flight.terrain:
+            read_terrain(campaign.flight.terrain)
         if campaign.weather:
             read_weather(campaign.weather.file, campaign.site.timezone)
         if campaign.soiling and campaign.soiling.spots:

@@ -179,7 +179,7 @@ def check_ground(campaign: SiteCampaign, layout: Path | None, field: Field, terr
     Without a ``terrain``, only home tells where the ground is, or else the site's origin, and only nearby.
     """
     flight = campaign.flight if isinstance(campaign, FlightCampaign) else None
-    if not layout or (flight and flight.terrain and not terrain):
+    if (not layout and (terrain or not flight)) or (flight and flight.terrain and not terrain):
         return
     home = np.array(flight.home_m if flight else (0.0, 0.0, 0.0))
     if terrain:
@@ -194,16 +194,22 @@ def check_ground(campaign: SiteCampaign, layout: Path | None, field: Field, terr
     if excess.max() > 0:
         worst, others = excess.argmax(), int((excess > 0).sum()) - 1
         more = f", and {counted(others, 'other')} off it too" if terrain and others else ""
-        text = (
-            f"{field.ids[worst]} lies {abs(above[worst]):.0f} m {'above' if above[worst] > 0 else 'below'} {ground}"
-            f"{more}. Are the layout's heights "
-            "above sea level, or in feet? They and [site] height_m must be in metres above the WGS 84 ellipsoid; "
-            "[[tables]] geoid_height_m converts a table's."
-        ) + " If the ground slopes that much, give [flight] terrain." * bool(flight and not terrain)
+        side = "above" if above[worst] > 0 else "below"
+        sentences = [f"{field.ids[worst]} lies {abs(above[worst]):.0f} m {side} {ground}{more}."]
+        if flight and not terrain:
+            sentences.append("The third number of home_m counts from [site] height_m, and is usually near 0.")
+        if layout:
+            sentences.append(
+                "Are the layout's heights above sea level, or in feet? They and [site] height_m must be in metres "
+                "above the WGS 84 ellipsoid; [[tables]] geoid_height_m converts a table's."
+            )
+        if flight and not terrain:
+            sentences.append("If the ground slopes that much, give [flight] terrain.")
+        file, text = layout or campaign.path, " ".join(sentences)
         if is_buried:
-            raise InputError(f"{layout}: {text}")
+            raise InputError(f"{file}: {text}")
         # Home and the terrain are on the ground, but the site's origin need not be.
-        account_of(layout).warn(text, code="layout-heights", outcome="doubt" if flight else "note")
+        account_of(file).warn(text, code="layout-heights", outcome="doubt" if flight else "note")
 
 
 def check_spacing(path: Path, ids: tuple[str, ...], pivots: Array, least: float) -> None:

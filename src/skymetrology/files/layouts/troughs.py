@@ -55,8 +55,8 @@ def read_troughs(campaign: FlightCampaign) -> TroughLayout:
         path = required(campaign, design.layout, "[trough] layout")
         read = _from_lines if holds_lines(path) else _from_modules
         field, collectors = read(campaign, path, trough)
-        check_ground(campaign, path, field)
         account = account_of(path)
+    check_ground(campaign, design.layout, field)
     for check in spacing_checks(trough, field, is_listed=not design.field):
         account.record(check)
     return TroughLayout(trough, field, collectors, has_elevations=not design.tracking)

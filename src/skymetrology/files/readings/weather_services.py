@@ -48,7 +48,7 @@ def _nsrdb(text: str) -> "DataFrame":
     import pandas as pd
     from pvlib import iotools
 
-    names, values, body = text.split("\n", 2)
+    names, values, body = _plain_csv(text).split("\n", 2)
     header = dict(zip(*csv.reader([names, values]), strict=False))
     hours_ahead = float(header["Time Zone"])
     if not abs(hours_ahead) <= 14:
@@ -64,7 +64,7 @@ def _solar_anywhere(text: str) -> "DataFrame":
     """The rows are in local standard time, whose offset is the first line's fourth field."""
     from pvlib import iotools
 
-    first_line, body = text.split("\n", 1)
+    first_line, body = _plain_csv(text).split("\n", 1)
     hours_ahead = float(next(csv.reader([first_line]))[3])
     # pvlib stumbles over a comma in the site's name, and over remarks that it does not expect.
     plain = f"0,site,state,{hours_ahead},0,0,0,LatLon Resolution: 0\n"
@@ -85,6 +85,19 @@ def _cams(text: str) -> "DataFrame":
     return rows
 
 
+def _plain_csv(text: str) -> str:
+    """Return a table as it was before a spreadsheet saved it: with commas, decimal points and no empty rows."""
+    second_line = text.split("\n", 2)[1]
+    separator = max(",;\t", key=second_line.count)
+    plain = io.StringIO()
+    writer = csv.writer(plain, lineterminator="\n")
+    for row in csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True):
+        cells = [cell.strip() if separator == "," else cell.strip().replace(",", ".") for cell in row]
+        if any(cell.strip("-") for cell in cells):
+            writer.writerow(cells)
+    return plain.getvalue()
+
+
 def _through_file(read: Callable[[Path], tuple["DataFrame", object]], text: str) -> "DataFrame":
     """Give the text to a reader that takes nothing but a file."""
     with tempfile.TemporaryDirectory() as folder:
@@ -97,7 +110,7 @@ def _through_file(read: Callable[[Path], tuple["DataFrame", object]], text: str)
 SERVICES = (
     Service("SURFRAD", r".*\n.* m version ", _surfrad, "Flagged readings count as blank."),
     Service("NSRDB", r"Source,.*Time Zone.*\n.*\nYear,Month,Day,Hour,Minute", _nsrdb, _BY_SATELLITE),
-    Service("SolarAnywhere", r".*\n(?=.*,).*ObservationTime\(LST\),", _solar_anywhere, _BY_SATELLITE),
+    Service("SolarAnywhere", r".*\n.*ObservationTime\(LST\)", _solar_anywhere, _BY_SATELLITE),
     Service("CAMS", r"(#.*\n)+# Observation period;", _cams, _BY_SATELLITE),
 )
 
@@ -125,7 +138,7 @@ def read_service(path: Path, service: Service, names: Sequence[str]) -> tuple[Ar
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).partition("\n")[0]
         raise InputError(
             f"{path}: it looks like {service.name} weather, but cannot be read ({cause}). Download it again, "
-            "and do not save it from a spreadsheet."
+            "and use it as it comes."
         ) from None
     if missing := [name[:3].upper() for name in names if name not in found]:
         raise InputError(f"{path}: this {service.name} file has no {missing[0]}. Download it with that column.")

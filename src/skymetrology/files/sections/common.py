@@ -97,7 +97,10 @@ class CameraSection(Section):
     @model_validator(mode="after")
     def _centre_in_picture(self) -> Self:
         if not (0.2 < self.cx_px / self.width_px < 0.8 and 0.2 < self.cy_px / self.height_px < 0.8):
-            raise ValueError("cx_px and cy_px lie far from the picture's middle. Count them from the top-left pixel")
+            raise ValueError(
+                "cx_px and cy_px lie far from the picture's middle. Count them from the top-left pixel, "
+                "and check width_px and height_px"
+            )
         return self
 
     def build(self) -> Camera:

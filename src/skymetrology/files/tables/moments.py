@@ -33,7 +33,7 @@ _ZONE_AFTER = re.compile(r"(.*:\d\d\S*(?: [AP]M)?) (?![AP]M)([-+A-Z].*)")
 _ZONE_KEY = re.compile(
     r"time[ _]?zone|\btz\b|utc[ _]offset|\btimes?(tamps?)? (are|is|in)\b|time (reference|system|base)", re.IGNORECASE
 )
-_CELL_BORDER = re.compile(r"[;\t|]|,(?! )")
+_CELL_BORDER = re.compile(r"[,;\t|]")
 
 
 def joined(parts: Mapping[str, list[str]]) -> tuple[list[str], list[str]]:

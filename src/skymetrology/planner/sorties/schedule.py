@@ -282,8 +282,8 @@ class Schedule:
             text = "the way there and back does not fit the aircraft; raise [flight] max_mission_items"
             raise UnsafeError(of_keys(text, "flight.max_mission_items"))
         text = (
-            "one battery does not last there and back; move [flight] home_m closer, add to more_homes_m, or raise the "
-            "speed"
+            "one battery does not last there and back; move [flight] home_m closer, add to more_homes_m, or check "
+            "speed_m_s, climb_m_s, battery_minutes and battery_reserve"
         )
         raise UnsafeError(of_keys(text, "flight.home_m", "flight.more_homes_m", "flight.speed_m_s"))
 
