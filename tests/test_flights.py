@@ -149,6 +149,21 @@ def test_two_plans_that_the_photos_cannot_tell_apart_are_a_doubt(field):
     assert superseded(read_logbook(named.campaign, folder)) == {"2027-06-20"}
 
 
+def test_a_late_sortie_stays_with_its_flight_and_not_with_a_draft_for_that_hour(tmp_path):
+    varied("trough-shape", tmp_path, {"trough.passes.photos": 12})
+    plan_for(tmp_path, "2027-02-17T12:00:00")
+    flown = plan_for(tmp_path, "2027-02-17T11:00:00")
+    take_photos(flown, tmp_path / "photos", prefix="first")
+    take_photos(flown, tmp_path / "photos", timedelta(hours=1), prefix="second")
+    assert found(tmp_path).campaign.photos.skip == ()
+
+    after_repair = plan_for(tmp_path, "2027-02-24T11:00:00")
+    take_photos(after_repair, tmp_path / "photos", prefix="after")
+    latest = found(tmp_path)
+    assert latest.flight.name == "2027-02-24"
+    assert {name.partition("_")[0] for name in latest.campaign.photos.skip} == {"first", "second"}
+
+
 def test_a_plan_of_the_first_releases_is_found_and_kept(field):
     folder, _, june = field
     as_released(folder)
@@ -169,17 +184,6 @@ def test_an_output_elsewhere_leaves_the_campaigns_folder_alone(tmp_path):
     assert is_commanded_as(found(folder, output=output / "result"), march)
     other = shutil.copytree(folder, tmp_path / "another-field")
     assert found(other, output=output / "result").flight is None
-
-
-def test_a_plan_stays_current_until_a_key_or_a_file_that_it_rests_on_changes(field):
-    folder, _, _ = field
-    campaign = change_campaign(folder / "campaign.toml", {"photos.folder": "card"})
-    march, june = (flight.plan for flight in read_logbook(campaign, folder))
-    assert (march.is_of(campaign), march.is_safe_in(campaign), june.is_of(campaign)) == (False, True, True)
-    assert not june.is_safe_in(change_campaign(campaign.path, {"obstacles": None}))
-    with (folder / "heliostats.csv").open("a") as layout:
-        layout.write("Z01,40,90,2.2\n")
-    assert not june.is_safe_in(campaign)
 
 
 def test_an_earlier_flights_retake_heeds_todays_obstacles_and_the_dark(field):

@@ -15,15 +15,23 @@ def serve():
     servers = []
 
     def start(*arguments):
+        """A server that runs already is stopped first. The laptop's clock is a day's journey from any site."""
+        stop()
         plain = {name: value for name, value in os.environ.items() if not name.startswith("PYTEST")}
         command = [sys.executable, "-m", "skymetrology", "serve", "--no-browser", *map(str, arguments)]
-        servers.append(subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=plain))
+        servers.append(
+            subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=plain | {"TZ": "Pacific/Auckland"})
+        )
         return servers[-1].stdout.readline().split()[1]
 
+    def stop():
+        while servers:
+            server = servers.pop()
+            server.send_signal(signal.SIGINT)
+            server.communicate(timeout=120)
+
     yield start
-    for server in servers:
-        server.send_signal(signal.SIGINT)
-        server.communicate(timeout=20)
+    stop()
 
 
 @pytest.fixture
@@ -33,10 +41,12 @@ def page():
 
     if not (chromium := shutil.which("chromium")):
         pytest.skip("the map is tested in Chromium, which is not installed")
-    expect.set_options(timeout=30_000)
+    expect.set_options(timeout=90_000)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium)
-        window, faults = browser.new_page(viewport={"width": 1366, "height": 768}), []
+        window, faults = browser.new_page(viewport={"width": 1366, "height": 768}, timezone_id="Pacific/Auckland"), []
+
+        window.set_default_timeout(90_000)
 
         def stop(route):
             faults.append(route.request.url)

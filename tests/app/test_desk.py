@@ -1,8 +1,11 @@
 """Edits, saving, jobs and backgrounds, without a browser."""
 
+import io
 import os
+import shutil
 import sqlite3
 import time
+import zipfile
 from contextlib import closing
 from datetime import datetime
 from functools import partial
@@ -12,15 +15,20 @@ import numpy as np
 import pytest
 import tifffile
 from pyproj import Transformer
+from rehearsal import varied
 
-from skymetrology import InputError, load_campaign
+import skymetrology
+from skymetrology import InputError, JobError, load_campaign
 from skymetrology.app import layers
 from skymetrology.app.background import read_background
+from skymetrology.app.cameras import changes_for_aircraft, changes_for_camera, is_toy
+from skymetrology.app.controls import in_page_words, remedies
 from skymetrology.app.desk import Desk
-from skymetrology.app.jobs import Job
+from skymetrology.app.fields import parse_number
+from skymetrology.app.jobs import Job, Refusal
 from skymetrology.app.timeline import Reflectors
 from skymetrology.examples import write_example
-from skymetrology.files.ownership import claimed
+from skymetrology.files.new_campaign import camera_keys
 
 SQUARE = np.array([(-80.0, -20), (80, -20), (80, 140), (-80, 140)])
 
@@ -42,13 +50,71 @@ def test_a_save_changes_only_the_edited_values_and_keeps_a_backup(file):
     assert [one.read_bytes() for one in file.parent.glob("backups/*")] == [before]
 
 
-def test_a_download_holds_only_the_plans_own_missions(file):
-    with claimed(file.parent / "plan", "plan") as folder:
-        folder.write("sortie-01.plan", "checked")
-        folder.write("sortie-02.plan", "checked")
-    for name in ("sortie-02.plan", "sortie-01-by-hand.plan"):
-        (file.parent / "plan" / name).write_text("never checked")
-    assert Desk(file, None).mission_names("plan", ["*-[0-9]*.plan"]) == ["sortie-01.plan"]
+@pytest.fixture(scope="module")
+def planned(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("planned")
+    quick = {"heliostat.pattern.step_m": 1.0, "heliostat.pattern.tie_legs": "never", "flight.measure": ["A01"]}
+    skymetrology.plan(varied("heliostat", folder, quick), folder / "plan")
+    return folder
+
+
+@pytest.fixture
+def desk(planned, tmp_path):
+    """A desk that is opened on a plan which the command line made, in a folder that has moved since."""
+    return Desk(shutil.copytree(planned, tmp_path / "moved"), None)
+
+
+def missions(desk):
+    (flight,) = desk.shelf.flights
+    content = desk.missions(flight.plan, flight.plan_folder, ["*-[0-9]*.plan"])
+    return zipfile.ZipFile(io.BytesIO(content)).namelist()
+
+
+def test_a_download_holds_only_the_plans_own_unchanged_missions(desk):
+    _, folder = desk.shelf.current
+    (folder / "sortie-01-by-hand.plan").write_text("never checked")
+    assert missions(desk) == ["sortie-01.plan"]
+    (folder / "sortie-01.plan").write_text("never checked")
+    with pytest.raises(InputError, match="changed or removed after it was checked"):
+        missions(desk)
+
+
+def test_a_plan_is_shown_for_its_own_settings_and_handed_out_within_its_own_limits(desk):
+    desk.set({"photos.folder": "card"})
+    assert desk.shelf.current
+    desk.set({"flight.start": datetime(2027, 4, 1, 9, 30)})
+    assert not desk.shelf.current and missions(desk)
+    desk.set_obstacle("crane", np.array([0.0, 90]), 5, 60)
+    with pytest.raises(InputError, match="Plan again"):
+        missions(desk)
+    desk.reload()
+    assert desk.shelf.current and missions(desk)
+    with (desk.output / "heliostats.csv").open("a") as layout:
+        layout.write("Z01,40,90,2.2\n")
+    desk.reload()
+    with pytest.raises(InputError, match="Plan again"):
+        missions(desk)
+
+
+def test_only_reports_and_their_tables_are_served(desk):
+    assert desk.shelf.published("flights/2027-03-15/plan/orientations.csv")
+    assert desk.shelf.published("plan").name == "report.html"
+    assert (desk.output / "plan/sortie-01.litchi.csv").exists()
+    for name in ("campaign.toml", "heliostats.csv", "plan/sortie-01.litchi.csv", "../moved/plan/report.html"):
+        assert desk.shelf.published(name) is None
+
+
+def test_an_edit_or_another_button_never_stops_a_job(desk):
+    desk.job = job = Job("Processing", partial(time.sleep, 600))
+    try:
+        desk.set_home(0, np.array([30.0, 20]))
+        desk.reload()
+        with pytest.raises(InputError, match="Processing is still going on"):
+            desk.plan()
+        desk.poll()
+        assert desk.job is job and not job.is_over
+    finally:
+        desk.cancel()
 
 
 @pytest.mark.parametrize("name", ["campaign.toml", "heliostats.csv"])
@@ -57,7 +123,7 @@ def test_a_file_that_was_changed_elsewhere_stops_the_save_and_the_downloads(file
     desk.set({"flight.ceiling_m": 90.0})
     other.write_text(theirs := other.read_text() + "\n")
     os.utime(other, (0, 0))
-    for action in (desk.save, partial(desk.missions, "plan", ["*"])):
+    for action in (desk.save, partial(desk.missions, None, file.parent, ["*"])):
         with pytest.raises(InputError, match="changed elsewhere"):
             action()
     assert other.read_text() == theirs
@@ -65,11 +131,51 @@ def test_a_file_that_was_changed_elsewhere_stops_the_save_and_the_downloads(file
     assert desk.campaign.flight.ceiling_m == 120
 
 
-def test_a_new_obstacle_withdraws_the_missions_of_the_plan_and_of_the_retake(file):
+@pytest.mark.parametrize(("text", "number"), [("0,4", 0.4), (" .4 ", 0.4), ("0,125", 0.125), ("−3", -3), ("", None)])
+def test_a_typed_number_may_have_a_decimal_comma(text, number):
+    assert parse_number(text, "Spacing") == number
+
+
+@pytest.mark.parametrize("text", ["1,200", "0,4,", "1.200,5", "4 m", "nan", "1e999", "1_0"])
+def test_a_number_that_may_be_misread_is_asked_about(text):
+    with pytest.raises(InputError, match="Spacing: "):
+        parse_number(text, "Spacing")
+
+
+def test_messages_name_the_pages_controls():
+    message = (
+        "raise [flight] ceiling_m, move home_m or add to more_homes_m, or try another --start; see [site] height_m"
+    )
+    assert in_page_words(message, "trough-shape") == (
+        "raise “Ceiling”, move the home or add to the homes, or try another “Retake's take-off”; see [site] height_m"
+    )
+    assert remedies(("flight.more_homes_m", "leds.offset_m", "flight.start")) == [
+        "add a home with “Home”",
+        "change “First take-off”",
+    ]
+
+
+def test_a_refusal_rings_what_is_at_fault_and_no_mirror_that_was_only_to_be_measured(file):
     desk = Desk(file, None)
-    desk.planned = desk.reviewed = object()
-    desk.add_obstacle("crane", np.array([0.0, 90]), 5, 60)
-    assert (desk.planned, desk.reviewed) == (None, None)
+    desk.set({"flight.battery_minutes": 0.5})
+    with pytest.raises(JobError, match="one battery does not last") as refused:
+        skymetrology.plan(desk.campaign)
+    desk.refusal = Refusal(str(refused.value), refused.value.places)
+    assert refused.value.places.mirrors
+    assert [label for label, _ in layers.refused_places(desk)] == ["refused from this home"]
+
+
+def test_nothing_that_was_chosen_for_an_examples_camera_outlasts_it(tmp_path):
+    write_example("trough-survey", tmp_path)
+    desk = Desk(tmp_path, None)
+    assert is_toy(desk.campaign) and changes_for_aircraft(desk.draft, "ardupilot") is None
+    desk.set(changes_for_aircraft(desk.draft, "dji-mavic-3e"))
+    assert (desk.campaign.camera.width_px, desk.campaign.trough.passes.height_m) == (3840, None)
+    assert desk.campaign.soiling is None and desk.campaign.heliostat is None
+    desk.set(changes_for_camera(desk.draft, "px4", camera_keys(5280, 3956, 24)))
+    assert desk.campaign.camera.fx_px == pytest.approx(3713, rel=0.02)  # a Mavic 3E's, as calibrated
+    desk.set(changes_for_aircraft(desk.draft, "dji-mavic-3e"))
+    assert desk.campaign.camera.width_px == 5280
 
 
 def test_a_refused_edit_changes_nothing(file):
@@ -93,8 +199,8 @@ def test_what_was_drawn_is_read_back_and_no_other_file_is_replaced(file):
     desk.set_fence(SQUARE)
     desk.lasso(np.array([(-20, 50), (20, 50), (20, 58), (-20, 58)]), "remove")
     desk.set_home(1, np.array([50.0, 10]))
-    desk.add_obstacle('a "mast" \\ 1', np.array([-50.0, 0]), 2, 30)
-    desk.remove_obstacle(0)
+    desk.set_obstacle('a "mast" \\ 1', np.array([-50.0, 0]), 2, 30)
+    desk.remove_obstacle(desk.campaign.obstacles[0])
     desk.save()
     again, campaign = Desk(file, None), load_campaign(file)
     assert file.with_name("fence.geojson").read_text() == "another campaign's"

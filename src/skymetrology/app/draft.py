@@ -25,34 +25,45 @@ class Draft:
     def __init__(self, path: Path) -> None:
         self.path = path / "campaign.toml" if path.is_dir() else path
         self._saved_text, self._saved_bytes = campaign_text(self.path), read_bytes(self.path)
-        self.campaign = self._checked(self._saved_text)
+        self.text = self._saved_text
+        self.campaign = self._checked(self.text)
         self._document: Any = tomlkit.parse(self._saved_text)
         self._attached: dict[str, tuple[str, bytes]] = {}  # by key: a new file's name and content
 
     @property
     def is_saved(self) -> bool:
-        return bool(self._document.as_string() == self._saved_text)
+        return self.text == self._saved_text
+
+    def given(self, section: str) -> dict[str, Any]:
+        """Return the keys that the file itself gives in a dotted section, by their dotted names."""
+        table = reduce(lambda outer, name: outer.get(name, {}), section.split("."), self._document)
+        return {f"{section}.{key}": value for key, value in table.items()}
 
     def set(self, changes: Mapping[str, Any]) -> None:
         """Keys are named as "section.subsection.key". None removes one."""
         document = copy.deepcopy(self._document)
         for dotted, value in changes.items():
             *section, key = dotted.split(".")
-            table = reduce(_subtable, section, document)
             if value is None:
-                table.pop(key, None)
-            elif isinstance(value, list) and len(str(value)) > 100:
+                reduce(lambda outer, name: outer.get(name, {}), section, document).pop(key, None)
+                continue
+            table = reduce(_subtable, section, document)
+            if isinstance(value, list) and len(str(value)) > 100:
                 table[key] = tomlkit.array(json.dumps(value, ensure_ascii=False)).multiline(True)
             else:
                 table[key] = value
         self._accept(document)
         self._attached = {key: file for key, file in self._attached.items() if key not in changes}
 
-    def add_obstacle(self, obstacle: Mapping[str, Any]) -> None:
+    def set_obstacle(self, obstacle: Mapping[str, Any], index: int | None) -> None:
+        """Change the obstacle of this index, or else add one."""
         document = copy.deepcopy(self._document)
         if "obstacles" not in document:
             document["obstacles"] = tomlkit.aot()
-        document["obstacles"].append(dict(obstacle))
+        if index is None:
+            document["obstacles"].append(dict(obstacle))
+        else:
+            document["obstacles"][index].update(obstacle)
         self._accept(document)
 
     def remove_obstacle(self, index: int) -> None:
@@ -71,7 +82,7 @@ class Draft:
         """The campaign is replaced last and in one step, so that it never names a file that is not there."""
         if self.is_saved:
             return
-        folder, target, text = self.path.parent, self.path.resolve(), self._document.as_string()
+        folder, target, text = self.path.parent, self.path.resolve(), self.text
         if read_bytes(self.path) != self._saved_bytes or any((folder / n).exists() for n, _ in self._attached.values()):
             raise InputError(f"{self.path} was changed elsewhere, so nothing was saved. Reload it, and edit it again.")
         Output(backups).write(f"{self.path.stem}-{datetime.now():%Y%m%d-%H%M%S-%f}.toml", self._saved_bytes)
@@ -84,7 +95,9 @@ class Draft:
         self._saved_text, self._saved_bytes, self._attached = text, content, {}
 
     def _accept(self, document: Any) -> None:
-        self.campaign, self._document = self._checked(document.as_string()), document
+        text = document.as_string()
+        self.campaign = self._checked(text)
+        self._document, self.text = document, text
 
     def _checked(self, text: str) -> FlightCampaign:
         campaign = read_campaign(self.path, schemas(), text)

@@ -1,10 +1,12 @@
 // Draws the shapes that layers.py makes, and reports what the user draws. Labels are always set as text.
+const MOST_NAMED = 80; // collectors; the names of more would hide the field
+
 window.sky = {
   groups: {},
   corners: [],
   mode: null,
 
-  start(id, bounds) {
+  start(id, bounds, collectors) {
     const map = (this.map = getElement(id).map);
     for (const type of ["mousemove", "move", "zoom", "mouseover", "mouseout", "layeradd", "layerremove"]) {
       // The wrapper would pass each of these on to Vue.
@@ -26,18 +28,56 @@ window.sky = {
       if (this.mode === "fence" && event.key === "Enter") this.finish(this.corners);
     });
     map.on("click", (event) => this.click(event));
-    new ResizeObserver(() => map.invalidateSize({ animate: false })).observe(element);
-    map.invalidateSize();
+    map.on("moveend", () => this.arrangeLabels());
+    for (const type of ["pointerdown", "wheel", "keydown"]) {
+      element.addEventListener(type, () => (this.fitted = null), { capture: true, passive: true });
+    }
+    new ResizeObserver(() => {
+      map.invalidateSize({ animate: false });
+      if (this.fitted) this.fit(this.fitted);
+    }).observe(element);
+    this.collectors = collectors;
     this.fit(bounds);
   },
 
+  // The bounds stay in view as the map's size changes, until the user takes hold of it.
   fit(bounds) {
+    this.fitted = bounds;
+    this.map.invalidateSize({ animate: false });
     this.map.fitBounds(bounds, { padding: [50, 50], animate: false });
   },
+
+  // Hides each label that would cover a home or a more important label.
+  arrangeLabels() {
+    this.nameCollectors();
+    const taken = [...document.querySelectorAll(".home")].map((home) => home.getBoundingClientRect());
+    const covers = (a, b) => a.left < b.right && b.left < a.right && a.top < b.bottom && b.top < a.bottom;
+    const layers = ["troubles", "limits", "moment", "collectors"].flatMap((name) => this.groups[name]?.getLayers() ?? []);
+    const labels = layers.map((layer) => (layer.getTooltip() ?? layer).getElement?.());
+    for (const label of labels.filter((one) => one?.matches(".leaflet-tooltip"))) {
+      const box = label.getBoundingClientRect();
+      const isFree = !taken.some((other) => covers(box, other));
+      label.style.visibility = isFree ? "" : "hidden";
+      if (isFree) taken.push(box);
+    }
+  },
+
+  nameCollectors() {
+    const view = this.map.getBounds();
+    const inView = this.collectors.filter(([, place]) => view.contains(place));
+    const options = { permanent: true, direction: "center", className: "collector" };
+    const named = inView.length <= MOST_NAMED ? inView : [];
+    const labels = named.map(([name, place]) => L.tooltip(options).setLatLng(place).setContent(this.text(name)));
+    this.groups.collectors?.remove();
+    this.groups.collectors = L.layerGroup(labels).addTo(this.map);
+  },
+
+  text: (textContent) => Object.assign(document.createElement("span"), { textContent }),
 
   draw(name, shapes) {
     this.groups[name]?.remove();
     this.groups[name] = L.layerGroup(shapes.map((shape) => this.layer(name, shape))).addTo(this.map);
+    if (name !== "sketch") this.arrangeLabels();
   },
 
   layer(name, { kind, places, style, label, home, reveal }) {
@@ -47,8 +87,8 @@ window.sky = {
         : { renderer: this.renderers[name], interactive: false };
     const layer = L[kind](places, { ...style, ...own });
     if (label) {
-      const text = Object.assign(document.createElement("span"), { textContent: label });
-      layer.bindTooltip(text, { permanent: true, direction: "right", offset: [10, 0] });
+      const beside = kind === "circleMarker" ? style.radius + 2 : 10;
+      layer.bindTooltip(this.text(label), { permanent: true, direction: "right", offset: [beside, 0] });
     }
     layer.on("dragend", () => emitEvent("home", { index: home, place: this.pair(layer.getLatLng()) }));
     if (reveal) this.map.panInside(places, { padding: [80, 80], animate: false });

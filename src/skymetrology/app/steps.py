@@ -1,53 +1,110 @@
-"""What the page's buttons start. Each calls the API as its command does, and returns what the map shows of it."""
+"""What the page's buttons start. Each calls the API as its command does, and says where the outcome is."""
 
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from skymetrology import api
-from skymetrology.app.timeline import Timeline, timelines
-from skymetrology.drone.plan import FlightPlan
-from skymetrology.reports.page import FieldMap, Report
+from skymetrology.errors import InputError
+from skymetrology.files.campaign import FlightCampaign, read_campaign
+from skymetrology.files.flights.flown import Flown, as_flown
+from skymetrology.files.flights.logbook import keep_plan
+from skymetrology.files.flights.records import read_record
+from skymetrology.files.results import read_result
+from skymetrology.methods import METHODS, schemas
+from skymetrology.reports import comparison
+from skymetrology.reports.page import Report
+
+
+class Work(NamedTuple):
+    """The campaign as it was when a button was pressed, so that later edits cannot reach the job."""
+
+    path: Path
+    text: str
+    output: Path
+
+    def campaign(self) -> FlightCampaign:
+        campaign = read_campaign(self.path, schemas(), self.text)
+        assert isinstance(campaign, FlightCampaign)
+        return campaign
+
+    def flown(self, flight: str | None) -> tuple[Flown, Path]:
+        """Find the photos' flight, preferably this one. Also return the folder for what comes of them."""
+        flown = as_flown(self.campaign(), self.output, flight, or_another=True)
+        if not flown.flight or not flown.flight.plan_folder:
+            return flown, self.output
+        kept = flown.flight if flown.flight.folder else keep_plan(flown.flight.plan_folder, self.output)
+        assert kept and kept.folder
+        return flown, kept.folder
 
 
 @dataclass(frozen=True)
 class Planned:
-    report: Report
-    sorties: list[Timeline]
+    plan_id: str
 
 
 @dataclass(frozen=True)
 class Reviewed:
+    plan_id: str
     photos: list[dict[str, Any]]
-    files: list[str]
 
 
 @dataclass(frozen=True)
 class Processed:
-    report: Report
     folder: Path
 
-    @property
-    def field(self) -> FieldMap:
-        return next(one for section in self.report.sections for one in section.blocks if isinstance(one, FieldMap))
+
+@dataclass(frozen=True)
+class Derived:
+    """A comparison, or a year's energy, of the result in ``source``."""
+
+    source: Path
+    title: str
+    report: Report
+    page: Path
 
 
-def plan(campaign: Path, folder: Path) -> Planned:
-    made, report = api.plan_with_report(api.load_campaign(campaign), folder)
-    return Planned(report, timelines(made) if isinstance(made, FlightPlan) else [])
+def plan(work: Work) -> Planned:
+    api.plan_with_report(work.campaign(), work.output / "plan", home=work.output)
+    record = read_record(work.output / "plan")
+    assert record
+    return Planned(record.id)
 
 
-def rehearse(campaign: Path, flight: Path, folder: Path) -> Processed:
-    api.simulate(api.load_campaign(campaign), flight)
-    return process(flight, folder)
+def rehearse(work: Work, flight: Path, folder: Path) -> Processed:
+    api.simulate(work.campaign(), flight)
+    api.process_with_report(api.load_campaign(flight), folder, None)
+    return Processed(folder)
 
 
-def review(campaign: Path, folder: Path | None, start: datetime | None) -> Reviewed:
-    return Reviewed(*api.review_flight(api.load_campaign(campaign), folder, start))
+def review(work: Work, flight: str | None, start: datetime | None) -> Reviewed:
+    """Check the photos. With a ``start``, also write the missions that take the poor ones again."""
+    flown, folder = work.flown(flight)
+    if not flown.flight:
+        raise InputError("No photos were found that lie on a planned route. Copy them to the flight's folder first.")
+    photos, _ = api.review_flight(work.campaign(), folder / "retake" if start else None, start, flown)
+    return Reviewed(flown.flight.required_plan.id, photos)
 
 
-def process(campaign: Path, folder: Path) -> Processed:
-    result, report = api.process_with_report(loaded := api.load_campaign(campaign), folder, None)
-    api.require_measurement(loaded, result)
-    return Processed(report, folder)
+def process(work: Work, flight: str | None) -> Processed:
+    flown, folder = work.flown(flight)
+    if not flown.campaign.photos or not flown.campaign.photos.folder.exists():
+        raise InputError("No photos were found. Copy them to the flight's folder first.")
+    api.process_with_report(work.campaign(), folder / "result", None, flown=flown)
+    return Processed(folder / "result")
+
+
+def compare(source: Path, later: Path, earlier: Path, title: str, folder: Path) -> Derived:
+    differences = api.compare(later, earlier, folder)
+    return Derived(source, title, comparison.report(differences), folder / "comparison.html")
+
+
+def energy(source: Path, weather: Path | None, sam_case: Path | None, folder: Path) -> Derived:
+    _, report = api.energy_with_report(source, folder, weather=weather, sam_case=sam_case, sam=True)
+    return Derived(source, "Energy over a year", report, folder / "report.html")
+
+
+def stored_report(folder: Path) -> Report:
+    with read_result(folder) as result:
+        return METHODS[result.attrs["method"]].steps().report(result)

@@ -1,15 +1,19 @@
 """A sortie from moment to moment, for the time slider. It only illustrates; the safety gate has its own model."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from pathlib import Path
 
 import numpy as np
 
-from skymetrology.drone.plan import FlightPlan, Sortie, sortie_names
-from skymetrology.files.layouts.heliostats import read_parked
+from skymetrology.errors import InputError
+from skymetrology.files.campaign import FlightCampaign
+from skymetrology.files.flights.records import SortieRecord, silently
+from skymetrology.files.layouts.heliostats import read_orientations
 from skymetrology.numeric import Array, dot, unit
 from skymetrology.optics.reflection import reflect
-from skymetrology.planner.safety.gate import commanded_groups
+from skymetrology.plant.drives import facing_sun
 from skymetrology.plant.mirror import Field
 from skymetrology.plant.site import Site
 
@@ -26,7 +30,7 @@ class Reflectors:
     aim: Array | None = None  # where they send the light, if they are at work
 
     def beams(self, sun: Array, ceiling: float) -> Array:
-        """Lines (beam, end, 3) up to the ceiling, or down to the ground."""
+        """Return lines (beam, end, 3) up to the ceiling, or down to the ground."""
         lit = ((dot(sun, self.normals) > 0) | (self.aim is not None)) & (sun[2] > 0)
         origins = self.origins[lit]
         directions = reflect(sun, self.normals[lit]) if self.aim is None else unit(self.aim - origins)
@@ -37,52 +41,73 @@ class Reflectors:
 
 @dataclass(frozen=True)
 class Timeline:
-    name: str
-    take_off: datetime
-    seconds: Array  # (corner,) since the take-off
+    """A recorded sortie over the field as the map has it."""
+
+    sortie: SortieRecord
+    campaign: FlightCampaign
+    field: Field
     route: Array  # (corner, 3)
-    measured: Reflectors
-    others: Reflectors | None
+    commanded: dict[str, Array]  # the normals of the sortie's heliostats, by id
+
+    @classmethod
+    def of(cls, sortie: SortieRecord, campaign: FlightCampaign, field: Field, plan_folder: Path) -> "Timeline":
+        commanded = silently(lambda: _commanded(sortie, plan_folder / "orientations.csv"))
+        return cls(sortie, campaign, field, route_of(sortie, campaign.site.build()), commanded)
 
     def time(self, seconds: float) -> datetime:
-        return self.take_off + timedelta(seconds=seconds)
+        return self.sortie.take_off + timedelta(seconds=seconds)
 
     def drone(self, seconds: float) -> Array:
-        return np.array([np.interp(seconds, self.seconds, axis) for axis in self.route.T])
+        return np.array([np.interp(seconds, self.sortie.seconds, axis) for axis in self.route.T])
 
-    def sun(self, site: Site, seconds: float) -> Array:
-        return np.asarray(site.sun([self.time(seconds)])[0])
+    def sun(self, seconds: float) -> Array:
+        return np.asarray(self.campaign.site.build().sun([self.time(seconds)])[0])
+
+    def measured(self, sun: Array) -> Reflectors:
+        """Return the mirrors that the sortie is about: its heliostats, or the troughs under its route."""
+        if trough := self.campaign.trough:
+            return self._rims(trough.focal_length_m, sun)
+        own = [index for index, name in enumerate(self.field.ids) if name in self.commanded]
+        normals = np.array([self.commanded[self.field.ids[index]] for index in own]).reshape(-1, 3)
+        return _some_of(self.field.pivots[own], normals)
+
+    def others(self) -> Reflectors | None:
+        """Return the heliostats that are parked or at work."""
+        if self.campaign.trough:
+            return None
+        idle = [index for index, name in enumerate(self.field.ids) if name not in self.commanded]
+        aim = np.array(self.campaign.operation.aim_m) if self.campaign.operation else None
+        return _some_of(self.field.pivots[idle], self.field.normals[idle], aim)
+
+    def _rims(self, focal_length: float, sun: Array) -> Reflectors:
+        low, high = self.route[:, :2].min(0) - FAN_LENGTH, self.route[:, :2].max(0) + FAN_LENGTH
+        places = self.field.pivots[:, :2]
+        near = np.flatnonzero(((low < places) & (places < high)).all(1))
+        troughs = self.field.select(near[:: 2 * len(near) // MOST_BEAMS + 1])
+        if self.campaign.is_tracking:
+            troughs = facing_sun(troughs, sun)
+
+        origins, normals = [], []
+        for x in troughs.mirror.size[0] * np.array([-0.5, 0.5]):
+            rim, normal = np.array([x, 0, x**2 / (4 * focal_length)]), unit(np.array([-x, 0, 2 * focal_length]))
+            origins.append(troughs.pivots + troughs.object_to_site @ rim)
+            normals.append(troughs.object_to_site @ normal)
+        return Reflectors(np.vstack(origins), np.vstack(normals), FAN_LENGTH)
 
 
-def timelines(plan: FlightPlan) -> list[Timeline]:
-    campaign, groups = plan.campaign, commanded_groups(plan)
-    parked = read_parked(campaign)[0] if campaign.heliostat else None
-    aim = np.array(campaign.operation.aim_m) if campaign.operation else None
-
-    def of(name: str, sortie: Sortie) -> Timeline:
-        own = [groups[group] for group in sortie.groups if group in groups]
-        busy = {name for group in own for name in group.ids}
-        idle = parked and parked.select(np.flatnonzero([name not in busy for name in parked.ids]))
-        measured = _rims(plan.field, campaign.trough.focal_length_m, sortie) if campaign.trough else _centres(own)
-        seconds = np.array([(point.time - sortie.take_off).total_seconds() for point in sortie.waypoints])
-        return Timeline(name, sortie.take_off, seconds, sortie.route, measured, _centres([idle], aim) if idle else None)
-
-    return list(map(of, sortie_names(len(plan.sorties)), plan.sorties))
+def route_of(sortie: SortieRecord, site: Site) -> Array:
+    return site.from_geodetic(np.array(sortie.route))
 
 
-def _centres(fields: list[Field], aim: Array | None = None) -> Reflectors:
-    origins = np.vstack([np.empty((0, 3)), *(field.pivots for field in fields)])
-    normals = np.vstack([np.empty((0, 3)), *(field.normals for field in fields)])
+def _commanded(sortie: SortieRecord, path: Path) -> dict[str, Array]:
+    """Return the normals of the sortie's groups. A plan of troughs has no such table, and gives none."""
+    with suppress(InputError, KeyError):
+        normals, table = read_orientations(path)
+        rows = zip(table["id"], table["group"], strict=True)
+        return {name: normals[name] for name, group in rows if group in sortie.groups}
+    return {}
+
+
+def _some_of(origins: Array, normals: Array, aim: Array | None = None) -> Reflectors:
     step = len(origins) // MOST_BEAMS + 1
     return Reflectors(origins[::step], normals[::step], aim=aim)
-
-
-def _rims(field: Field, focal_length: float, sortie: Sortie) -> Reflectors:
-    """Of the troughs under the route, as the layout has them."""
-    low, high = sortie.route[:, :2].min(0) - FAN_LENGTH, sortie.route[:, :2].max(0) + FAN_LENGTH
-    near = np.flatnonzero(((low < field.pivots[:, :2]) & (field.pivots[:, :2] < high)).all(1))
-    near = near[:: 2 * len(near) // MOST_BEAMS + 1]
-    rims = [np.array([x, 0, x**2 / (4 * focal_length)]) for x in field.mirror.size[0] * np.array([-0.5, 0.5])]
-    origins = [field.pivots[near] + field.object_to_site[near] @ rim for rim in rims]
-    normals = [field.object_to_site[near] @ unit(np.array([-rim[0], 0, 2 * focal_length])) for rim in rims]
-    return Reflectors(np.vstack(origins), np.vstack(normals), FAN_LENGTH)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from skymetrology.checks import Check
+from skymetrology.checks import Check, Outcome
 from skymetrology.errors import InputError, counted, listing
 from skymetrology.files.campaign import FlightCampaign, table_sections
 from skymetrology.files.flights.commands import angles_differ, measured_ids, own_angles_stand, parked_otherwise
@@ -189,14 +189,14 @@ def _flown(campaign: FlightCampaign, flight: Flight, source: _Source, is_named: 
     if campaign.method == "heliostat" and not own_angles_stand(campaign, flight, matches, site_zone(campaign)):
         flown = _with_orientations(flown, flight)
         message += " The commanded angles are those of its plan."
-        checks += [] if is_named else _rival_checks(flight, matches)
+        checks += _rival_checks(flight, matches, "note" if is_named else "doubt")
     if joined:
         message += f" Those of {listing(one.name for one in joined)} were evaluated with them."
     if left_out:
         names = tuple(other.name for other in left_out)
         text = (
             f"{source.folder} also holds {counted(len(files), 'file')} of {listing(names)}, which this result leaves "
-            "out. Evaluate each flight by itself."
+            "out. Choose each in turn with --flight."
         )
         checks.append(Check("other-flights", "note", text, (FLIGHT_KEY, *names)))
     return Flown(flown, flight, [Check("flight-plan", "note", message, (flight.name,)), *checks])
@@ -218,17 +218,17 @@ def _belongs_with(campaign: FlightCampaign, flight: Flight, other: Flight, sourc
     return all(own_angles_stand(campaign, one, source.of(one), zone) for one in (flight, other))
 
 
-def _rival_checks(flight: Flight, matches: list[Match]) -> list[Check]:
-    """Doubt the choice of a plan if the photos fit another nearly as well, and its angles differ."""
+def _rival_checks(flight: Flight, matches: list[Match], outcome: Outcome) -> list[Check]:
+    """Question the choice of a plan if the photos fit another nearly as well, and its angles differ."""
     largest = max(matches, key=lambda match: len(match.photos))
     rivals = tuple(rival.name for rival in largest.rivals if angles_differ(flight, rival))
     if not rivals:
         return []
     message = (
         f"The photos also fit the plan of {listing(rivals)}, which commands other angles than that of {flight.name}. "
-        "Ask the control room which table it was given, and evaluate that flight."
+        "Ask the control room which table it was given, and choose that one with --flight."
     )
-    return [Check("flight-plan-ambiguous", "doubt", message, (FLIGHT_KEY, flight.name, *rivals))]
+    return [Check("flight-plan-ambiguous", outcome, message, (FLIGHT_KEY, flight.name, *rivals))]
 
 
 def _as_planned(campaign: FlightCampaign, flight: Flight) -> FlightCampaign:

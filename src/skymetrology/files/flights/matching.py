@@ -8,7 +8,7 @@ Crews are often late, and sometimes by days, so the time's term has a Cauchy dis
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta, tzinfo
 from itertools import pairwise
 
@@ -35,6 +35,8 @@ SHIFT_ROUNDS = 25
 HEIGHT_TRIALS = (10, 50, 90)  # percentiles of the route's height, at which the outing is first tried
 MOST_TRIED = 12  # plans, the nearest in time
 RIVAL_COST = 4.0  # a plan that costs less than this more than the best is not ruled out
+CHANGE_COST = 10.0  # of going on to another plan within one shift; as much as being two hours late
+SAME_SHIFT = timedelta(hours=12)
 EXPECTED_BONUS = 6.0  # for the flight that the user named, or in whose folder the photos lie
 
 
@@ -67,7 +69,7 @@ def match_photos(
     shift_sigma = max(origin_uncertainty_m, LEAST_SHIFT_SIGMA)
     sorties = {flight.name: _sorties_of(flight) for flight in flights}
     latest_first = list(reversed(flights))
-    matches = []
+    choices = []
     for outing in _outings(photos, zone):
         middle = photo_time(outing[len(outing) // 2], zone)
         delays = {name: _delay(middle, own) for name, own in sorties.items()}
@@ -82,10 +84,37 @@ def match_photos(
             if math.isfinite(cost):
                 fitting.append(Match(flight, outing, delay, cost))
         if fitting:
-            best = min(fitting, key=lambda match: match.cost)
-            close = [one.flight for one in fitting if one is not best and one.cost < best.cost + RIVAL_COST]
-            matches.append(Match(best.flight, outing, best.delay, best.cost, tuple(close)))
+            choices.append(fitting)
+
+    matches = []
+    for best, fitting in zip(_cheapest_sequence(choices, zone), choices, strict=True):
+        close = [one.flight for one in fitting if one is not best and one.cost < best.cost + RIVAL_COST]
+        matches.append(replace(best, rivals=tuple(close)))
     return matches
+
+
+def _cheapest_sequence(choices: list[list[Match]], zone: tzinfo) -> list[Match]:
+    """Return one match of each outing, so that their costs and the changes of plan cost least.
+
+    Without a cost for a change, a late sortie would be taken for that of a plan which was made for
+    a later hour and never flown. This is Viterbi's algorithm.
+    """
+    ways: list[tuple[float, list[Match]]] = [(0.0, [])]
+    for fitting in choices:
+        longer = []
+        for match in fitting:
+            costs = [cost + _change_cost(way, match, zone) for cost, way in ways]
+            cheapest = int(np.argmin(costs))
+            longer.append((costs[cheapest] + match.cost, [*ways[cheapest][1], match]))
+        ways = longer
+    return min(ways, key=lambda way: way[0])[1]
+
+
+def _change_cost(earlier: list[Match], match: Match, zone: tzinfo) -> float:
+    if not earlier or earlier[-1].flight is match.flight:
+        return 0.0
+    last, first = photo_time(earlier[-1].photos[-1], zone), photo_time(match.photos[0], zone)
+    return CHANGE_COST if last and first and first - last < SAME_SHIFT else 0.0
 
 
 def photo_time(photo: Photo, zone: tzinfo) -> datetime | None:

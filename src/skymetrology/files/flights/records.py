@@ -92,17 +92,6 @@ class PlanRecord(BaseModel):
         assert isinstance(planned, FlightCampaign)
         return planned
 
-    def is_of(self, campaign: FlightCampaign) -> bool:
-        """Return whether planning this campaign now would start from the same keys and files."""
-        planned = self.planned_campaign(campaign)
-        if planned is None or not self.is_safe_in(campaign):
-            return False
-        return planning_keys(planned) == planning_keys(campaign)
-
-    def is_safe_in(self, campaign: FlightCampaign) -> bool:
-        """Return whether all that the safety gate held its routes against is still as it was."""
-        return self.surroundings == surroundings_digest(campaign)
-
 
 def silently(read: Callable[[], Value]) -> Value:
     """Read something on the side, so that it leaves no warning, check or account in the job at hand."""
@@ -111,13 +100,9 @@ def silently(read: Callable[[], Value]) -> Value:
         return contextvars.Context().run(read)
 
 
-def planning_keys(campaign: FlightCampaign) -> dict[str, Any]:
-    """Return the keys that the campaign gives, without those that only the evaluation reads."""
-    return campaign_content(campaign, dict.fromkeys(EVALUATION_ONLY))
-
-
 def planning_text(campaign: FlightCampaign) -> str:
-    return tomli_w.dumps(planning_keys(campaign))
+    """Return the campaign's keys as TOML, without those that only the evaluation reads."""
+    return tomli_w.dumps(campaign_content(campaign, dict.fromkeys(EVALUATION_ONLY)))
 
 
 def campaign_name(campaign: FlightCampaign) -> str:

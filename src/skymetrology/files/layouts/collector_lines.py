@@ -45,7 +45,7 @@ def _end_columns(prefix: str) -> list[Column]:
     return columns
 
 
-_ENDS = [column for prefix in _END_WORDS for column in _end_columns(prefix)]
+END_COLUMNS = [column for prefix in _END_WORDS for column in _end_columns(prefix)]
 _HEIGHTS = [column for column in PLACES if column.name in VERTICAL]
 
 
@@ -53,7 +53,7 @@ def holds_lines(path: Path) -> bool:
     """Return whether a layout gives a line for each collector, and not a row for each module."""
     if is_drawing(path):
         return True
-    found = columns_in(path, [*_ENDS, *PLACES, AZIMUTH, COLLECTOR])
+    found = columns_in(path, [*END_COLUMNS, *PLACES, AZIMUTH, COLLECTOR])
     if _has_both_ends(found):
         return True
     return COLLECTOR.name in found and AZIMUTH.name not in found
@@ -67,7 +67,7 @@ def read_collector_lines(path: Path, site: SiteSection) -> CollectorLines:
     """Return the lines of a layout that `holds_lines`, each with a name of its own."""
     if is_drawing(path):
         lines = lines_in_drawing(read_drawing(path, site.crs), site.build())
-    elif _has_both_ends(columns_in(path, _ENDS)):
+    elif _has_both_ends(columns_in(path, END_COLUMNS)):
         lines = _from_rows_with_both_ends(path, site)
     else:
         lines = _from_pairs_of_rows(path, site)
@@ -75,7 +75,7 @@ def read_collector_lines(path: Path, site: SiteSection) -> CollectorLines:
 
 
 def _from_rows_with_both_ends(path: Path, site: SiteSection) -> CollectorLines:
-    table = read_table(path, [_NAME, LOOP, *_ENDS, *_HEIGHTS, _PARKED])
+    table = read_table(path, [_NAME, LOOP, *END_COLUMNS, *_HEIGHTS, _PARKED])
     _leave_out_zero_heights(table)
     parts = [table.part(prefix) for prefix in _END_WORDS]
     with_heights = [any(name in part for name in VERTICAL) for part in parts]

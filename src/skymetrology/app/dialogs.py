@@ -1,0 +1,169 @@
+"""The questions that open over the map: an obstacle, a home, the fence, the camera and one mirror's maps."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nicegui import ui
+
+from skymetrology.app.cameras import changes_for_camera
+from skymetrology.app.desk import Desk
+from skymetrology.app.fields import count_in, number_in, number_input, positive_in
+from skymetrology.app.widgets import REFUSED, picture, plain_button, remark, worded
+from skymetrology.errors import InputError, counted
+from skymetrology.files.new_campaign import camera_keys
+from skymetrology.files.sections.aircraft import nominal_camera
+from skymetrology.files.sections.common import ObstacleSection
+from skymetrology.numeric import Array
+from skymetrology.reports.page import Mark
+from skymetrology.reports.results.mirror import mirror_maps
+
+Action = Callable[[], Any]
+
+
+class Question:
+    """A card of fields. It is answered once, however often its button or Enter is pressed."""
+
+    def __init__(self, desk: Desk, dialog: ui.dialog, title: str) -> None:
+        self._desk, self._dialog, self._is_answered = desk, dialog, False
+        with dialog.clear():
+            self.card = ui.card().classes("w-96 items-stretch gap-2")
+        with self.card:
+            ui.label(title).classes("text-lg font-bold")
+
+    def ask(self, actions: dict[str, Action]) -> None:
+        """Open it with a button for each action. Enter in a field stands for the first."""
+        first = next(iter(actions.values()))
+        for field in self.card.descendants():
+            if isinstance(field, ui.input):
+                field.on("keydown.enter", lambda: self._answer(first), [])
+        with self.card:
+            self._error = ui.label().props("role=alert").classes("text-red-700 empty:hidden")
+            with ui.row().classes("gap-2"):
+                for text, action in actions.items():
+                    self._button(text, action, "" if action is first else "outline")
+                plain_button("Close", self._dialog.close, "flat")
+        self._dialog.open()
+
+    def _button(self, text: str, action: Action, look: str) -> None:
+        plain_button(text, lambda: self._answer(action), look)
+
+    def _answer(self, action: Action) -> None:
+        if self._is_answered:
+            return
+        try:
+            action()
+        except REFUSED as error:
+            self._error.text = worded(self._desk, str(error))
+        else:
+            self._is_answered = True
+            self._dialog.close()
+
+
+def ask_new_obstacle(desk: Desk, dialog: ui.dialog, centre: Array, radius: float) -> None:
+    name = f"obstacle {len(desk.campaign.obstacles) + 1}"
+    _ask_obstacle(desk, dialog, name, centre.round(1), max(round(radius, 1), 1), None)
+
+
+def ask_obstacle(desk: Desk, dialog: ui.dialog, obstacle: ObstacleSection) -> None:
+    _ask_obstacle(desk, dialog, obstacle.name, np.array(obstacle.centre_m), obstacle.radius_m, obstacle)
+
+
+def _ask_obstacle(
+    desk: Desk, dialog: ui.dialog, name: str, centre: Array, radius: float, known: ObstacleSection | None
+) -> None:
+    question = Question(desk, dialog, "Obstacle" if known else "New obstacle")
+    height = round(known.height_m - desk.ground(centre), 2) if known else None
+    with question.card:
+        name_field = ui.input("Name", value=name).props("dense")
+        height_field = number_input("Height above the ground [m]", height).props("autofocus")
+        radius_field = number_input("Radius with guy wires [m]", radius)
+        place = _place_fields(centre)
+
+    def keep() -> None:
+        new_name = (name_field.value or "").strip()
+        if not new_name:
+            raise InputError("An obstacle needs a name.")
+        desk.set_obstacle(new_name, place(), positive_in(radius_field), positive_in(height_field), known)
+
+    if known:
+        question.ask({"Change obstacle": keep, "Remove obstacle": lambda: desk.remove_obstacle(known)})
+    else:
+        question.ask({"Add obstacle": keep})
+
+
+def _place_fields(place: Array) -> Callable[[], Array]:
+    """Add fields for a place, and return the function that reads them."""
+    with ui.grid(columns=2).classes("gap-x-3"):
+        fields = [number_input("East [m]", place[0]), number_input("North [m]", place[1])]
+    return lambda: np.array([number_in(field) for field in fields])
+
+
+def ask_home(desk: Desk, dialog: ui.dialog, index: int) -> None:
+    homes = desk.campaign.required_flight.homes
+    home = np.array(homes[index])
+    latitude, longitude, _ = desk.site.to_geodetic(home)
+    question = Question(desk, dialog, f"Home {index + 1}")
+    with question.card:
+        remark(f"It lies at latitude {latitude:.6f}° and longitude {longitude:.6f}°.")
+        place = _place_fields(home)
+        up = number_input("Ground above the site's origin [m]", home[2])
+    actions: dict[str, Action] = {"Change home": lambda: desk.set_home(index, place(), number_in(up))}
+    if len(homes) > 1:
+        actions["Remove home"] = lambda: desk.set_home(index, None)
+    question.ask(actions)
+
+
+def ask_fence(desk: Desk, dialog: ui.dialog) -> None:
+    assert desk.fence
+    question = Question(desk, dialog, "Fence")
+    with question.card:
+        boundary = "a boundary" if desk.fence.boundary else "no boundary"
+        zones = counted(len(desk.fence.no_fly_zones), "no-fly zone")
+        ui.label(f"It has {boundary} and {zones}. “Fence” above the map draws a new boundary.")
+    question.ask({"Remove fence": lambda: desk.set_fence(None)})
+
+
+class CameraFields:
+    """What a camera's data sheet says, for the start page and the dialog."""
+
+    def __init__(self) -> None:
+        with ui.grid(columns=2).classes("w-full gap-x-3"):
+            self._width = number_input("Picture width [px]")
+            self._height = number_input("Picture height [px]")
+        self._focal_length = number_input("Focal length, 35 mm equivalent [mm]").classes("w-full")
+        remark("Give those of the photos or the video that you will record. Processing refines the lens.")
+
+    def keys(self) -> dict[str, Any]:
+        return camera_keys(count_in(self._width), count_in(self._height), positive_in(self._focal_length))
+
+
+def ask_camera(desk: Desk, dialog: ui.dialog, aircraft: str) -> None:
+    question = Question(desk, dialog, f"The camera of the {aircraft}")
+    with question.card:
+        fields = CameraFields()
+        if desk.draft.given("camera"):
+            remark("This replaces the whole of the present camera, with any calibration.")
+
+    def use(camera: dict[str, Any] | None) -> None:
+        desk.set(changes_for_camera(desk.draft, aircraft, camera))
+
+    actions: dict[str, Action] = {"Use this camera": lambda: use(fields.keys())}
+    if nominal_camera(aircraft, desk.campaign.required_flight.capture):
+        actions["Use the aircraft's own"] = lambda: use(None)
+    question.ask(actions)
+
+
+def show_mirror(dialog: ui.dialog, folder: Path, mark: Mark, whereabouts: str) -> None:
+    with dialog.clear(), ui.card().style("width: 760px; max-width: 90vw"):
+        with ui.row().classes("w-full items-center no-wrap"):
+            ui.label(f"{mark.name}: {mark.text}").classes("text-lg font-bold grow")
+            plain_button("Close", dialog.close, "flat")
+        if whereabouts:
+            remark(whereabouts)
+        if mark.colour:
+            maps = mirror_maps(folder, mark.name)
+            picture(maps)
+            remark(maps.caption)
+    dialog.open()

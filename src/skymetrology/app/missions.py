@@ -1,0 +1,55 @@
+"""A plan's or a retake's times and downloads, as both panels show them."""
+
+from functools import partial
+from pathlib import Path
+
+from nicegui import ui
+
+from skymetrology.app.desk import Desk
+from skymetrology.app.shelf import matching
+from skymetrology.app.widgets import CAUTION, alert, button, heading, remark
+from skymetrology.files.flights.flown import site_zone
+from skymetrology.files.flights.records import PlanRecord
+
+FORMATS = {"QGroundControl": ".plan", "Mission Planner": ".waypoints", "DJI Pilot": ".kmz", "Litchi": ".litchi.csv"}
+BRIEFINGS = ("report.html", "retake-*.txt")
+MOST_LISTED = 6  # sorties; the briefing has them all
+
+
+def sortie_list(desk: Desk, plan: PlanRecord) -> None:
+    """Say when each sortie takes off by the site's clocks, how high it flies and how high it returns."""
+    zone = site_zone(desk.campaign)
+    for sortie in plan.sorties[:MOST_LISTED]:
+        take_off = sortie.take_off.astimezone(zone)
+        heights = [corner[2] for corner in sortie.route]
+        ui.label(
+            f"{sortie.name} takes off on {take_off.day} {take_off:%B %Y at %H:%M %Z}. It lasts "
+            f"{sortie.seconds[-1] / 60:.1f} min, and flies up to {max(heights) - heights[0]:.0f} m above home. "
+            f"Set the return height to {sortie.return_height_m:g} m."
+        )
+    if len(plan.sorties) > MOST_LISTED:
+        remark(f"{len(plan.sorties) - MOST_LISTED} more sorties follow. The list under the map shows each.")
+
+
+def downloads(desk: Desk, plan: PlanRecord, folder: Path, title: str) -> None:
+    """Offer the missions in each format, as long as all that they were checked against still holds."""
+    if plan.surroundings is None:
+        alert("An earlier release made this plan, and kept no record of its limits. Plan again to fly.", CAUTION)
+        return
+    if not desk.shelf.is_safe(plan):
+        alert("The site or its limits have changed since these missions were checked. Plan again to fly.", CAUTION)
+        return
+
+    def download(suffix: str) -> None:
+        tables = [name for name in plan.files if name.endswith(".csv") and not name.endswith(FORMATS["Litchi"])]
+        content = desk.missions(plan, folder, [f"*-[0-9]*{suffix}", *BRIEFINGS, *tables])
+        name = f"{folder.name}-{plan.take_off:%Y-%m-%d}{suffix.replace('.', '-')}.zip"
+        ui.download.content(content, name)
+
+    heading(title)
+    with ui.grid(columns=2).classes("w-full gap-2"):
+        for program, suffix in FORMATS.items():
+            own = button(desk, program, partial(download, suffix), "outline dense")
+            if not matching(plan.files, [f"*-[0-9]*{suffix}"]):
+                own.disable().props("color=grey")
+                own.tooltip("This format cannot express the flight; the briefing says why.")

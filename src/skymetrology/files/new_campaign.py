@@ -1,0 +1,181 @@
+"""A first campaign for a plant of which there is only a layout. Nothing in it comes from an example."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from datetime import datetime, time, timedelta
+from pathlib import Path
+from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import shapely
+import tomli_w
+from pyproj import CRS
+from pyproj.exceptions import CRSError
+
+from skymetrology.errors import InputError
+from skymetrology.files import drawings
+from skymetrology.files.campaign import FlightCampaign, read_campaign
+from skymetrology.files.layouts import coordinates
+from skymetrology.files.layouts.collector_lines import END_COLUMNS
+from skymetrology.files.layouts.heliostats import read_parked
+from skymetrology.files.layouts.table import HIGHEST_PIVOT, PLACES
+from skymetrology.files.layouts.troughs import read_troughs
+from skymetrology.files.ownership import claimed
+from skymetrology.files.ownership.manifest import MANIFEST
+from skymetrology.files.sections.aircraft import nominal_camera
+from skymetrology.files.tables import Table, read_table
+from skymetrology.numeric import Array, length
+
+LAYOUT_SUFFIXES = (*drawings.SUFFIXES, ".csv", ".tsv", ".txt", ".xlsx")
+HEADING = "# Started on the map. Paths are relative to this file. docs/campaign.md lists every key.\n"
+FIRST_TAKE_OFF = time(11)  # of the next day, by the site's clocks
+HOME_BESIDE_FIELD = 40.0  # metres; clear of the mirrors, and of a trough's focused light
+USUAL_PIVOT = 3.0  # metres above the ground, where the layout does not show the ground
+FULL_FRAME_DIAGONAL_MM = math.hypot(36, 24)
+
+
+class Origin(NamedTuple):
+    latitude_deg: float
+    longitude_deg: float
+    height_m: float | None  # if the layout has heights that do not count from the ground
+
+
+def files_in(folder: Path, suffixes: Collection[str]) -> list[str]:
+    """Return the paths of the user's files of these kinds in a folder, its subfolders and its flights."""
+    places = [folder, *folder.glob("[!.]*/"), *folder.glob("flights/[!.]*/")]
+    own = [place for place in places if place == folder or not (place / MANIFEST).exists()]
+    files = [path for place in own for path in place.glob("[!.]*") if path.suffix.lower() in suffixes]
+    return sorted(path.relative_to(folder).as_posix() for path in files)
+
+
+def origin_of(layout: Path, crs: str | None = None) -> Origin | None:
+    """Return the middle of a layout, or None if its coordinates do not say where on earth it is.
+
+    ``crs`` is the system of projected coordinates whose file does not name one.
+    """
+    try:
+        system = CRS(crs) if crs else None
+    except CRSError:
+        raise InputError(f"The coordinate system '{crs}' is not known. Use a code such as EPSG:25830.") from None
+    if drawings.is_drawing(layout):
+        geometries = [feature.geometry for feature in drawings.read_drawing(layout, crs).features]
+        heights = shapely.get_coordinates(geometries, include_z=True)[:, 2]
+        return Origin(*drawings.middle_of_drawing(layout, crs), _absolute_height(heights))
+
+    table = read_table(layout, [*PLACES, *END_COLUMNS])
+    if any(name.startswith("start_") for name in table):
+        table = table.part("start_")
+    places = _on_earth(table, system)
+    if places is None:
+        return None
+    latitude, longitude = (float(np.nanmedian(axis)) for axis in (places.latitude_deg, places.longitude_deg))
+    return Origin(round(latitude, 6), round(longitude, 6), _absolute_height(table.get("height_m", np.empty(0))))
+
+
+def _on_earth(table: Table, given: CRS | None) -> coordinates.Places | None:
+    """Return the places of the columns that the layout's reader will use, unless they are the site's own."""
+    if table.has(*coordinates.LOCAL):
+        return None
+    system = coordinates.map_system(table, None) or given
+    if table.has(*coordinates.GRID) and system:
+        return coordinates.from_map(table, system)
+    if table.has(*coordinates.DEGREES):
+        return coordinates.in_degrees(*(table[name] for name in coordinates.DEGREES))
+    return None
+
+
+def _absolute_height(heights: Array) -> float | None:
+    known = heights[np.isfinite(heights)]
+    if not len(known) or (known.min() >= 0 and known.max() <= HIGHEST_PIVOT):
+        return None
+    return round(float(np.median(known)), 1)
+
+
+def camera_keys(width_px: int, height_px: int, equivalent_focal_mm: float) -> dict[str, Any]:
+    """Return a [camera] from a data sheet, with uncertainties that leave the lens to the adjustment.
+
+    The equivalent focal length gives the same view across the diagonal of 36 × 24 mm.
+    """
+    focal_px = round(equivalent_focal_mm * math.hypot(width_px, height_px) / FULL_FRAME_DIAGONAL_MM, 1)
+    return {
+        "width_px": width_px,
+        "height_px": height_px,
+        "fx_px": focal_px,
+        "fy_px": focal_px,
+        "cx_px": (width_px - 1) / 2,
+        "cy_px": (height_px - 1) / 2,
+        "focal_uncertainty_percent": 5.0,  # data sheets round, and a video is cropped
+        "centre_uncertainty_px": round(0.01 * width_px, 1),
+        "distortion_uncertainty": 0.1,
+    }
+
+
+def led_keys(distance_m: float, radius_m: float) -> list[dict[str, Any]]:
+    """Return [[leds]] with red above the lens, green to its left and blue to its right."""
+    offsets = {"red": [0.0, -distance_m, 0.0], "green": [-distance_m, 0.0, 0.0], "blue": [distance_m, 0.0, 0.0]}
+    return [{"colour": colour, "offset_m": offset, "radius_m": radius_m} for colour, offset in offsets.items()]
+
+
+@dataclass(frozen=True)
+class NewCampaign:
+    """What the user has said. The dictionaries hold campaign keys, of which those with None are left out."""
+
+    method: str
+    site: dict[str, Any]
+    mirrors: dict[str, Any]  # of [heliostat] for that method, and otherwise of [trough]
+    aircraft: str
+    camera: dict[str, Any] | None  # None is the aircraft's own
+    leds: list[dict[str, Any]]
+
+    def write(self, folder: Path) -> None:
+        """Write `campaign.toml`, once it and its layout have been read without an error."""
+        if self.method == "heliostat" and drawings.is_drawing(Path(self.mirrors["layout"])):
+            raise InputError("Heliostats need a table with a row for each, not a drawing. Export its points as CSV.")
+        content = self._content()
+        flight = content.pop("flight")
+        camera = self.camera or nominal_camera(self.aircraft, flight["capture"])
+        without_flight = _checked(folder, content | {"camera": camera})
+        field = read_troughs(without_flight).field if without_flight.trough else read_parked(without_flight)[0]
+
+        content["flight"] = flight | {"home_m": _home_beside(field.pivots)}
+        _checked(folder, content)
+        with claimed(folder, "init", is_recorded=False) as output:
+            output.write("campaign.toml", HEADING + tomli_w.dumps(content))
+
+    def _content(self) -> dict[str, Any]:
+        tomorrow = datetime.now(ZoneInfo(self.site["timezone"])).date() + timedelta(days=1)
+        content: dict[str, Any] = {"format": 1, "method": self.method, "site": _given(self.site)}
+        if self.camera:
+            content["camera"] = self.camera
+        flight = {"aircraft": self.aircraft, "start": datetime.combine(tomorrow, FIRST_TAKE_OFF)}
+        if self.method == "heliostat":
+            content |= {"leds": self.leds, "heliostat": _given(self.mirrors)}
+            flight["capture"] = "moving"
+        elif self.method == "soiling":
+            content |= {"trough": _given(self.mirrors), "soiling": {"calibration_folder": "calibration"}}
+            flight["capture"] = "stops"
+        else:
+            content["trough"] = _given(self.mirrors) | {"passes": {"kind": "survey"}}
+            flight["capture"] = "moving" if self.camera else "video"  # a data sheet's size is the photos'
+        return content | {"photos": {"folder": "photos"}, "flight": flight}
+
+
+def _given(keys: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in keys.items() if value is not None}
+
+
+def _checked(folder: Path, content: dict[str, Any]) -> FlightCampaign:
+    campaign = read_campaign(folder / "campaign.toml", {content["method"]: FlightCampaign}, tomli_w.dumps(content))
+    assert isinstance(campaign, FlightCampaign)
+    return campaign
+
+
+def _home_beside(pivots: Array) -> list[float]:
+    """Return a first home off the field's south-west corner, for the user to move."""
+    place = pivots[:, :2].min(0) - HOME_BESIDE_FIELD / math.sqrt(2)
+    nearest = pivots[length(pivots[:, :2] - place).argmin(), 2]
+    stands_on_origin = 1.0 <= nearest <= HIGHEST_PIVOT
+    up = 0.0 if stands_on_origin else nearest - USUAL_PIVOT
+    return [round(float(value), 1) for value in (*place, up)]
