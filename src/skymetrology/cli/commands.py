@@ -148,7 +148,8 @@ def inspect(
     if len(paths) == 1 and paths[0].suffix.lower() == ".toml":
         campaign = skymetrology.load_campaign(paths[0])
         with reading(campaign) as ledger:
-            if getattr(campaign, "flight", None) or output or start or flight:
+            was_flown = getattr(campaign, "flight", None) and getattr(campaign, "photos", None)
+            if was_flown or output or start or flight:
                 found, files = review_flight(campaign, output, start, find_flight(campaign, output, flight))
                 show = partial(display.show_review, files=files, folder=output)
             else:

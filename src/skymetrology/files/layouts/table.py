@@ -226,7 +226,7 @@ def check_spacing(path: Path, ids: tuple[str, ...], pivots: Array, least: float)
 
 
 def layout_columns(field: Field) -> Columns:
-    east, north, up = field.pivots.T.round(5)
+    east, north, up = field.pivots.T.round(5) + 0.0  # which turns −0 into 0
     return {"id": field.ids, "east_m": east, "north_m": north, "up_m": up}
 
 

@@ -92,4 +92,4 @@ def _note_unused_keys(design: TroughSection, account: Account, keys: tuple[str, 
 def trough_columns(field: Field) -> Columns:
     """Return the modules' places and angles as a table."""
     azimuth, elevation = np.degrees(module_angles(field.object_to_site)).round(6)
-    return {**layout_columns(field), AZIMUTH.name: azimuth, ELEVATION.name: elevation}
+    return {**layout_columns(field), AZIMUTH.name: azimuth % 360, ELEVATION.name: elevation}

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 IRRADIANCE = (-50.0, 1600.0)  # instruments read a little below zero at night
 OPENING_BYTES = 100_000  # hold any service's header
+_TIMES = ("Year", "Month", "Day", "Hour", "Minute", "ObservationTime(LST)", "Observation period")
 _BY_SATELLITE = "Its values are modelled from satellite pictures, and miss small clouds."
 
 
@@ -152,5 +153,6 @@ def read_service(path: Path, service: Service, names: Sequence[str]) -> tuple[Ar
     account.columns = [Use("the file's times", "time", zone="UTC")]
     for name, values in columns.items():
         account.columns.append(Use(name[:3].upper(), name, "W/m²", blank_rows=int(np.isnan(values).sum())))
-    account.note(f"It comes from {service.name}. {service.remark} Its other columns are not used.")
+    account.note(f"It comes from {service.name}. {service.remark}")
+    account.unused = [str(heading) for heading in rows if heading not in _TIMES and f"{heading}_w_m2" not in names]
     return seconds, columns
