@@ -214,15 +214,20 @@ def test_sandias_field_is_covered_safely(nsttf):
 
 def test_the_briefing_says_what_the_pilot_and_the_operator_need(nsttf):
     page = (nsttf.folder / "report.html").read_text()
-    for words in ("relative to home", "Batteries", "Wind", "Plant operator", "height to 72 m", "not checked: a fence"):
+    for words in (
+        "relative to home",
+        "Batteries",
+        "Wind",
+        "For the control room",
+        "height to 72 m",
+        "not checked: a fence",
+    ):
         assert words in page
-    longest = max(nsttf.files, key=lambda path: len(read_plan(path)[0]))
+    longest = max(nsttf.files, key=lambda path: len(json.loads(path.read_text())["mission"]["items"]))
     items = len(json.loads(longest.read_text())["mission"]["items"])
-    assert f"{longest.stem} has the most waypoints" in page and f"{items} items on PX4" in page
-    for words in ("TRIG_MODE", "NAV_MC_ALT_RAD", "RTL_RETURN_ALT", "RTL_ALT", "WP_YAW_BEHAVIOR", "more than 500 items"):
+    assert f"with {items} items" in page and f"Try {longest.stem} before you travel" in page
+    for words in ("TRIG_MODE", "NAV_MC_ALT_RAD", "RTL_RETURN_ALT", "max_mission_items is 500", "return height [m]"):
         assert words in page
-    assert "DJI usually holds" in page and "may return without climbing" in page
-    assert "return height [m]" in page and "no speed under" not in page
 
 
 @pytest.mark.parametrize("aircraft", ["px4", "ardupilot"])
@@ -276,4 +281,4 @@ def test_dji_is_never_asked_for_less_than_1_m_s_and_the_briefing_says_so(tmp_pat
         for key in ("waypointSpeed", "autoFlightSpeed", "globalTransitionalSpeed"):
             assert {float(speed.text) for speed in document.iterfind(".//{*}" + key)} == {1}
         assert min(float(hover.text) for hover in document.iterfind(".//{*}hoverTime")) > 0
-    assert "no speed under 1 m/s" in (tmp_path / "plan/report.html").read_text()
+    assert ("no speed under 1 m/s" in (tmp_path / "plan/report.html").read_text()) == (aircraft != "px4")

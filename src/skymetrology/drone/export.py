@@ -2,6 +2,8 @@
 
 from string import ascii_lowercase
 
+import numpy as np
+
 from skymetrology.drone.litchi import litchi_parts
 from skymetrology.drone.maps import map_files
 from skymetrology.drone.mavlink import for_ardupilot, mission_of
@@ -42,19 +44,38 @@ def mission_files(plan: FlightPlan, prefix: str = "sortie") -> dict[str, str | b
             files[f"{name}{letter}.litchi.csv"] = part
         return files
 
-    every: dict[str, str | bytes] = dict(map_files(plan, names) if prefix == "sortie" else {})
+    every: dict[str, str | bytes] = {}
+    if prefix == "sortie":
+        every |= {**map_files(plan, names), "sorties.csv": _sorties_table(plan, names)}
     for files in in_parallel(of_sortie, range(len(names)), "Writing missions"):
         every |= files
     return every
 
 
+def _sorties_table(plan: FlightPlan, names: list[str]) -> str:
+    """Return what the pilot needs of every sortie, for a campaign that has too many for the briefing's pages."""
+    homes = plan.campaign.site.build().to_geodetic(np.array(plan.campaign.required_flight.homes))
+    rows = ["sortie,take_off,minutes,return_height_m,drone,home,home_latitude_deg,home_longitude_deg"]
+    for name, sortie in zip(names, plan.sorties, strict=True):
+        latitude, longitude, _ = homes[sortie.home - 1]
+        rows.append(
+            f"{name},{sortie.take_off.isoformat(timespec='seconds')},{sortie.seconds / 60:.1f},"
+            f"{sortie.return_height:g},{sortie.drone},{sortie.home},{latitude:.7f},{longitude:.7f}"
+        )
+    return "\n".join(rows) + "\n"
+
+
 def _instructions(plan: FlightPlan, sortie: Sortie) -> str:
     notes = (*plan.cleared.mirrors_assumed, *plan.cleared.safety_warnings)
     groups, flight = ", ".join(sortie.groups), plan.campaign.required_flight
+    if plan.campaign.is_tracking:
+        mirrors = "The mirrors go on tracking the sun"
+    else:
+        mirrors = f"The mirrors of {groups} must stand as planned from take-off to landing"
     return (
         f"Take off from home{f' {sortie.home}' * bool(flight.more_homes_m)} at {sortie.take_off:%Y-%m-%d %H:%M %z}, "
         f"give or take {START_TOLERANCE.total_seconds() / 60:g} minutes; at any other time, write this mission again.\n"
         f"It takes {counted(len(sortie.photos), 'photo')} in {sortie.seconds / 60:.1f} minutes.\n"
         f"Set the failsafe's return height to {sortie.return_height:g} m above home, as the plan's briefing explains.\n"
-        f"The mirrors of {groups} must stand as planned from take-off to landing, and only the plan's drones may fly.\n"
+        f"{mirrors}, and only the plan's drones may fly.\n"
     ) + "".join(f"{note}\n" for note in notes)

@@ -52,6 +52,11 @@ class Table:
 
 
 @dataclass(frozen=True)
+class Checklist:
+    steps: Mapping[str, str]  # what to do, by topic
+
+
+@dataclass(frozen=True)
 class Card:
     title: str
     pictures: Sequence[Picture]
@@ -118,7 +123,7 @@ class Folded:
 @dataclass(frozen=True)
 class Section:
     title: str
-    blocks: Sequence[str | Picture | Table | Cards | FieldMap | Folded]
+    blocks: Sequence[str | Picture | Table | Checklist | Cards | FieldMap | Folded]
 
 
 @dataclass(frozen=True)
@@ -144,6 +149,7 @@ class Report:
     judges: Literal["measurement", "plan"] = "measurement"
     actions: Sequence[Action] | None = None  # the most valuable first; None if it is not that kind of report
     files: Mapping[str, str] = field(default_factory=dict)  # beside the report, each with what it is for
+    printed_sections: int | None = None  # of a briefing, the first so many go on paper; otherwise all
 
     @property
     def best_actions(self) -> Sequence[Action]:

@@ -23,6 +23,7 @@ from skymetrology.planner.trough_shape.sweeps import (
     Sweep,
     aimed_across,
     locates_tubes,
+    shift_allowance,
     sweep_over,
 )
 from skymetrology.plant.frames import UP
@@ -144,7 +145,7 @@ def pass_over(
     """
     options, frame, elevation = campaign.required_trough.passes, _frame(strip[0]), turning.middle
     model = sweep_over(trough, turned_to(strip[0], elevation), view.height, options)
-    half = model.reach[1]
+    half = model.reach[1] + shift_allowance(campaign, model.distance)
     pace = pace_for(campaign, model.spacing / np.sin(elevation), model.distance)
     widest = _widest_oblique(campaign, trough, model.distance, view.sideways)
     oblique = _oblique_angles(widest, half, options.oblique_photos * locates_tubes(campaign))

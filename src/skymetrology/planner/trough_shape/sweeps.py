@@ -24,6 +24,7 @@ NEAR_FOCUS = np.radians(4.0)  # a sun this near the optical plane heats the tube
 LOWEST_SUN = np.radians(5.0)  # below, the sky is too dim for short exposures
 # Of a sweep's stops, on each side, for a start that is early or late. More would not fit a mission.
 MOST_SPARE_STOPS = 0.25
+LARGEST_SHIFT = 2.0  # metres; a larger one shows even without RTK when the crew checks its home
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,16 @@ def half_range(trough: Trough, distance: float, options: PassesSection) -> float
     band = float(band_width(distance, trough.tube_radius, rim, trough.focal_length))
     errors = (2 * options.slope_error_mrad + options.tracking_error_mrad) / 1e3
     return float(np.arctan((rim + band / 2) / distance) + errors)
+
+
+def shift_allowance(campaign: FlightCampaign, distance: float) -> float:
+    """Return the angle by which a tracking sweep is widened each way, for the layout's shift against GNSS.
+
+    A dark band that stops short of a rim has shown it one of its edges. Of a glowing band only the
+    trailing one may count.
+    """
+    shift = min(campaign.site.origin_uncertainty_m, LARGEST_SHIFT) if campaign.is_tracking else 0.0
+    return shift / distance
 
 
 def aimed_across(station: Station, position: Array, elevation: float, height: float) -> Shot:
@@ -90,7 +101,7 @@ def sweep_with_stops(
     options = campaign.required_trough.passes
     sweep = sweep_over(trough, turned_to(station, turning.middle), height, options)
     half = sweep.reach[1]
-    band = _band_angles(half, options.photos, turning)
+    band = _band_angles(half, options.photos, turning, shift_allowance(campaign, sweep.distance))
     oblique = np.linspace(
         OBLIQUE_ANGLES[0], OBLIQUE_ANGLES[1], options.oblique_photos if locates_tubes(campaign) else 0
     )
@@ -115,11 +126,11 @@ def sweep_with_stops(
     return replace(sweep, shots=shots, oblique=tuple(oblique.tolist()), reach=(float(band[0]), float(band[-1])))
 
 
-def _band_angles(half: float, photos: int, turning: Turning) -> Array:
-    """Return the stops' angles from the optical axis, with spare ones for an early or late start."""
+def _band_angles(half: float, photos: int, turning: Turning, shift: float) -> Array:
+    """Return the stops' angles from the optical axis, with spare ones for the ``shift`` and a late start."""
     step = 2 * half / (photos - 1)
     drift = np.abs(turning.extremes - np.sort(turning.on_time)).max()
-    spare = min(math.ceil(drift / step), int(MOST_SPARE_STOPS * photos))
+    spare = min(math.ceil((drift + shift) / step), int(MOST_SPARE_STOPS * photos))
     widened = half + spare * step
     return np.linspace(-widened, widened, photos + 2 * spare)
 

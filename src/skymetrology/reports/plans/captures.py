@@ -1,10 +1,15 @@
 """What a plan's report says of the way of capturing: the camera's settings, and the other ways beside it."""
 
+import math
+
 from skymetrology.drone.plan import FlightPlan
+from skymetrology.files.sections.aircraft import SHORTEST_MECHANICAL_EXPOSURE
 from skymetrology.findings.flight import CaptureCost, CaptureRefused
 from skymetrology.reports.page import Section, Table
 
 MANY_MINUTES = 180  # longer flying times read better in hours
+# Assumed: a tube that reflects 4 % of 30 suns is so many times as bright as the sand round it.
+GLOW_FACTOR = 4
 _WAYS = {"stops": "a stop for each photo", "moving": "photos on the move", "video": "video"}
 
 
@@ -19,11 +24,14 @@ def capture_rows(plan: FlightPlan) -> dict[str, str]:
     each = f", and up to {_size_text(most)} for one sortie" * (len(plan.sorties) > 1)
     rows = {"Storage": f"About {_size_text(flown.storage_gb)}{each}."}
     if flown.capture == "video":
+        if plan.campaign.required_flight.is_dji:
+            telemetry = "Choose the wide lens, and switch subtitles on. The mission starts and stops the recording."
+        else:
+            telemetry = "The autopilot must start and stop the recording, which a trigger wire cannot. Keep its log."
         rows["Video"] = (
             f"Before the take-off, set the camera to video of {camera.width_px} × {camera.height_px} px at "
-            f"{camera.frame_rate_hz:g} frames a second, with electronic stabilisation off and DJI's subtitles on. "
-            "The mission starts and stops the recording. On PX4 and ArduPilot that needs a camera which the autopilot "
-            "commands, not a mere trigger wire; keep the flight log."
+            f"{camera.frame_rate_hz:g} frames a second, in normal colours (no HLG or D-Log), without zoom, "
+            f"and with electronic stabilisation off. Calibrate it in this mode. {telemetry}"
         )
     elif flown.capture == "moving":
         spacing = min(run.spacing for sortie in plan.sorties for run in sortie.runs)
@@ -32,6 +40,41 @@ def capture_rows(plan: FlightPlan) -> dict[str, str]:
             "and count the photos: a slow card drops some, and an app may raise so short a distance."
         )
     return rows
+
+
+def exposure_text(plan: FlightPlan) -> str:
+    """Give both ends of the exposure: a longer one blurs, and a shorter one may change the shutter."""
+    campaign, flight = plan.campaign, plan.campaign.required_flight
+    longest = flight.exposure_s
+    shortest = None if flight.is_video else SHORTEST_MECHANICAL_EXPOSURE.get(flight.aircraft)
+    if shortest is None:
+        if flight.is_video:
+            short_end = "Any shorter one will do, since a video's shutter always rolls."
+        else:
+            short_end = "Go no shorter than a mechanical shutter can, if the camera has one."
+        text = f"Manual: {_fraction(longest)} at the longest, or the pictures blur. {short_end}"
+    elif longest < shortest:
+        text = (
+            f"Manual: {_fraction(longest)} or shorter. Under {_fraction(shortest)} this camera uses its rolling "
+            "electronic shutter, so give its [camera] readout_s."
+        )
+    else:
+        text = (
+            f"Manual, from {_fraction(longest)} to {_fraction(shortest)}. A longer one blurs, and a shorter one uses "
+            "the rolling electronic shutter."
+        )
+    if not (campaign.method == "trough-shape" and campaign.is_tracking):
+        return text
+    for_the_band = max(longest / GLOW_FACTOR, min(shortest or 0.0, longest))
+    return (
+        f"{text} The tubes glow, so start at {_fraction(for_the_band)}, and set aperture and ISO "
+        f"until the meter shows −{math.log2(GLOW_FACTOR):g} EV. If the bright band in the mirrors is still pure "
+        "white, go darker."
+    )
+
+
+def _fraction(seconds: float) -> str:
+    return f"1/{1 / seconds:.0f} s" if seconds < 1 else f"{seconds:g} s"
 
 
 def captures_section(plan: FlightPlan) -> list[Section]:

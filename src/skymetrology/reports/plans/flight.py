@@ -1,27 +1,25 @@
-"""The parts of a plan's report that every airborne method has: the route, the sorties, the checks and the briefing."""
+"""The parts of a plan's report that every airborne method has.
 
-from collections.abc import Sequence
+It opens with what the crew takes to the field on two pages: the checklist, the sorties, the control
+room's part and the route. The rest is for the screen.
+"""
+
+from collections.abc import Mapping, Sequence
 from datetime import date
 
-import numpy as np
-
 from skymetrology.drone.plan import FlightPlan
-from skymetrology.drone.wpml import suits_dji
-from skymetrology.errors import counted, listing
+from skymetrology.errors import counted
 from skymetrology.files.layouts.fence import FENCE_MARGIN
 from skymetrology.files.output import Columns
 from skymetrology.findings.flight import Shift, SortieEntry
-from skymetrology.optics.beams import POSITION_MARGIN
-from skymetrology.plant.site import EARTH_RADIUS
 from skymetrology.reports.page import Report, Section, Table
-from skymetrology.reports.plans.autopilots import autopilot_rows
-from skymetrology.reports.plans.captures import capture_rows, captures_section, duration_text
+from skymetrology.reports.plans.autopilots import aircraft_name
+from skymetrology.reports.plans.captures import captures_section, duration_text
+from skymetrology.reports.plans.checklist import checklist
 from skymetrology.reports.plans.route_map import route_map
 
-WIND_LIMIT = 6  # m/s
-HARMLESS_SHIFT = 0.3  # metres; about the margin that patterns have for tracking errors
-SPOILT_BY_SHIFT = {"heliostat": "a meander misses the meeting point", "trough-shape": "a pass misses one rim"}
-MOST_NAMED = 30  # groups in a sortie's row; a pass over a plant has hundreds
+MOST_NAMED = 8  # groups in a sortie's row, which is to fit one line
+MOST_PRINTED = 16  # sorties, about a long day's
 
 
 def plan_report(
@@ -34,26 +32,42 @@ def plan_report(
     operator: str,
     conditions: Section,
     predictions: Sequence[Section],
+    if_late: str = "",
+    measures: Mapping[str, str] | None = None,
 ) -> Report:
     """Every flight plan's page, round the method's own parts.
 
-    ``groups`` has each mirror's, if any; ``camera`` and ``operator`` are advice for the briefing.
+    ``groups`` has each mirror's, if any. ``camera``, ``operator`` and ``if_late`` are advice for the
+    briefing. ``measures`` says by a sortie's name what it measures, where its groups would not.
     """
     flown, aloft = plan.flight, duration_text(plan.flight.flight_minutes)
     days = f", on {flown.days} days" if flown.days > 1 else ""
     flying = [(counted(len(plan.sorties), "sortie"), f"{aloft} in the air{days}")]
     flying.append((str(flown.photos), _pictures(plan)))
-    sections = [
+
+    # The first to fly, since the sorties are numbered home by home.
+    by_time = sorted(range(len(plan.sorties)), key=lambda number: plan.sorties[number].take_off)
+    printed = sorted(by_time[:MOST_PRINTED])
+    first_sorties = _sorties(plan, [flown.sorties[number] for number in printed], measures)
+    steps = checklist(plan, [plan.sorties[number] for number in printed], camera, if_late)
+    has_more = len(printed) < len(plan.sorties)
+    more = f"These are the first of {len(plan.sorties)}. sorties.csv lists all, with their homes and return heights."
+    on_paper = [
+        Section(f"Checklist for {aircraft_name(plan)}", [steps]),
+        Section("Sorties", [first_sorties, more] if has_more else [first_sorties]),
+        Section("For the control room", [operator]),
         Section("Route", [route_map(plan, groups)]),
+    ]
+    on_screen = [
+        conditions,
         *captures_section(plan),
         *_days(plan),
-        _sorties(plan),
-        _briefing(plan, camera, operator),
-        conditions,
+        *([Section("All sorties", [_sorties(plan, flown.sorties, measures)])] if has_more else []),
         _safety_limits(plan),
         *predictions,
     ]
-    return Report(title, plan.campaign.path.name, [*headlines, *flying], sections)
+    sections = [*on_paper, *on_screen]
+    return Report(title, plan.campaign.path.name, [*headlines, *flying], sections, printed_sections=len(on_paper))
 
 
 def _pictures(plan: FlightPlan) -> str:
@@ -86,24 +100,19 @@ def _crew_columns(plan: FlightPlan, rows: Sequence[Shift | SortieEntry]) -> dict
     return drones | ({"home": [row.home for row in rows]} if flight.more_homes_m else {})
 
 
-def _sorties(plan: FlightPlan) -> Section:
-    sorties = plan.flight.sorties
+def _sorties(plan: FlightPlan, sorties: Sequence[SortieEntry], measures: Mapping[str, str] | None) -> Table:
+    names = [sortie.file.removesuffix(".plan") for sortie in sorties]
+    offset = sorties[0].start[19:]  # all keep that of the first take-off
     columns: Columns = {
-        "sortie": [sortie.file.removesuffix(".plan") for sortie in sorties],
+        "sortie": names,
         **_crew_columns(plan, sorties),
-        "take-off": [sortie.start[:16].replace("T", " ") + " UTC" + sortie.start[19:] for sortie in sorties],
+        f"take-off [UTC{offset}]": [sortie.start[:16].replace("T", " ") for sortie in sorties],
         "minutes": [sortie.minutes for sortie in sorties],
-        "length [m]": [sortie.length_m for sortie in sorties],
         _pictures(plan): [sortie.photos for sortie in sorties],
         "return height [m]": [sortie.return_height_m for sortie in sorties],
-        "measures": [_measured(sortie.groups) for sortie in sorties],
+        "measures": [measures[name] for name in names] if measures else [_measured(one.groups) for one in sorties],
     }
-    kmz = ", .kmz (DJI Pilot 2)" * suits_dji(plan.sorties)
-    files = (
-        f"Each sortie comes as .plan (QGroundControl, and the upload command), .waypoints (Mission Planner){kmz} and "
-        ".litchi.csv. All fly the same route; routes.kml and routes.geojson show it on a map."
-    )
-    return Section("Sorties", [Table(columns, 1), files])
+    return Table(columns, 1, decimals_of={"return height [m]": 0})
 
 
 def _safety_limits(plan: FlightPlan) -> Section:
@@ -134,82 +143,3 @@ def _safety_limits(plan: FlightPlan) -> Section:
     if absent := [name for name, given in unchecked.items() if not given]:
         text += f" Not in the campaign, and so not checked: {', '.join(absent)}."
     return Section("Safety limits", [Table.of(("check", "planned", "limit"), rows), text])
-
-
-def _briefing(plan: FlightPlan, camera: str, operator: str) -> Section:
-    """What the pilot takes to the field on paper."""
-    flight = plan.campaign.required_flight
-    reserve = f"{100 * flight.battery_reserve:.0f} % left on landing"
-    rows = {
-        **_homes(plan),
-        **_frame_check(plan),
-        **_several_drones(plan),
-        "Batteries": (
-            f"{counted(len(plan.sorties), 'charge')}, each good for {flight.battery_minutes:g} minutes, with {reserve}."
-        ),
-        "Take-off": f"Within {plan.flight.start_tolerance_minutes:g} minutes of its time; otherwise plan again.",
-        "Wind": f"Below {WIND_LIMIT} m/s; more shakes the mirrors, and the times assume none.",
-        "Camera": f"Manual exposure of 1/{1 / flight.exposure_s:.0f} s or shorter, fixed focus, no dewarping. {camera}",
-        **capture_rows(plan),
-        "Plant operator": operator,
-        "Sunlight": " ".join(plan.cleared.mirrors_assumed),
-        "Failsafe": _failsafe(plan),
-        **autopilot_rows(plan),
-    }
-    return Section("Briefing", [Table({"topic": list(rows), "what to do": list(rows.values())}, scrolls=False)])
-
-
-def _homes(plan: FlightPlan) -> dict[str, str]:
-    homes, site = plan.campaign.required_flight.homes, plan.campaign.site.build()
-    places = ["{:.6f}, {:.6f}".format(*place) for place in site.to_geodetic(np.array(homes))]
-    if len(homes) == 1:
-        return {"Home": f"{places[0]}. Take off from there: every height is relative to home."}
-    rows = {"Homes": "Take off from the sortie's own, and restart the aircraft there: every height is relative to it."}
-    for number, place in enumerate(places, 1):
-        own = [sortie for sortie in plan.sorties if sortie.home == number]
-        drones = listing(map(str, sorted({sortie.drone for sortie in own})))
-        use = f"{counted(len(own), 'sortie')} of drone {drones}" if own else "Not used: no mirror is nearest to it"
-        rows[f"Home {number}"] = f"{place}. {use}."
-    return rows
-
-
-def _several_drones(plan: FlightPlan) -> dict[str, str]:
-    if plan.flight.drones == 1:
-        return {}
-    text = (
-        "Their routes and ways home lie apart, or else their times. So a late sortie, or one flown by hand, concerns "
-        "every pilot: stay in radio contact. Keep each drone's pictures in a folder of their own, and process them "
-        "with that drone's [camera]."
-    )
-    if "orientations.csv" in plan.tables:
-        text += (
-            " The drones take off together, in rounds. No heliostat may move until the last pilot has reported the "
-            "landing, and nobody takes off until the operator reports that all groups of the round stand."
-        )
-    return {"Drones": text}
-
-
-def _frame_check(plan: FlightPlan) -> dict[str, str]:
-    """Processing finds a shift between the layout and GNSS, but the flight is over by then."""
-    shift, spoilt = plan.campaign.site.origin_uncertainty_m, SPOILT_BY_SHIFT.get(plan.campaign.method)
-    allowed = HARMLESS_SHIFT if spoilt else POSITION_MARGIN
-    if shift < allowed:
-        return {}
-    return {
-        "Check home first": (
-            f"The layout may lie {shift:g} m off the drone's GNSS frame. Then {f'{spoilt}, and ' if spoilt else ''}the "
-            "route may be that much nearer to beams and obstacles. Stand the drone on the spot that home_m names in "
-            f"the layout, and read its position{' with an RTK fix' if spoilt else ''}. If that is more than "
-            f"{allowed:g} m ({np.degrees(allowed / EARTH_RADIUS):.6f}°) from its place above, correct [site] "
-            "latitude_deg and longitude_deg by the difference, and plan again."
-        )
-    }
-
-
-def _failsafe(plan: FlightPlan) -> str:
-    heights = {sortie.return_height for sortie in plan.sorties}
-    height = f"{min(heights):g} m above home" if len(heights) == 1 else "the sortie's own, from the table above"
-    return (
-        f"Set the return height to {height}. A higher one is not safer: it may lead through a beam. The way home was "
-        "checked from every point of the route: straight up to that height, level to above home, and down."
-    )

@@ -1,8 +1,11 @@
 """The report of a trough shape plan."""
 
-from skymetrology.drone.plan import FlightPlan
-from skymetrology.findings.trough_shape import TroughPlan
+from skymetrology.drone.plan import START_TOLERANCE, FlightPlan
+from skymetrology.errors import counted
+from skymetrology.files.output import Columns
+from skymetrology.findings.trough_shape import OperatingPlan, TroughPlan
 from skymetrology.reports.page import Report, Section, Table, percent
+from skymetrology.reports.plans.control_room import collectors_by_sortie
 from skymetrology.reports.plans.flight import plan_report
 from skymetrology.reports.results.trough_shape import budget_table
 
@@ -10,45 +13,100 @@ _GROUND = "Fix the camera, aimed at the collector's middle. At each elevation ta
 
 
 def report(plan: FlightPlan[TroughPlan]) -> Report:
-    expected, prediction = plan.findings.expected, plan.prediction
+    expected, operation = plan.findings.expected, plan.findings.operation
     headlines = [
         (f"{100 * expected.coverage:.0f} %", f"of {expected.modules} modules' mirror covered"),
         (f"{expected.sdx_uncertainty_mrad:.2f} mrad" if expected.coverage else "–", "expected uncertainty of SDX"),
     ]
-    each = {
-        "module": prediction["module"].values,
-        "pass": prediction["group"].values,
-        "edge spacing [mm]": (1e3 * prediction["edge_spacing"].values).round().astype(int),
-        "coverage [%]": percent(prediction["coverage"].values),
-        "SDX uncertainty [mrad]": prediction["sdx_uncertainty"].values,
-    }
-    notes = "Mirror that looks past the tube's end cannot be measured."
-    if expected.combined_deviation:
-        notes += " There are no oblique photos, so the result is the combined deviation of mirror and absorber."
-    predicted = Section("Prediction", [notes, budget_table(expected.uncertainty_budget_mrad), Table(each)])
     if not plan.sorties:
         sheet, title = plan.tables["run-sheet.csv"], "Trough shape from the ground"
         steps = Section(
             "Run sheet", [_GROUND, Table({"photo": sheet["photo"], "elevation [°]": sheet["elevation_deg"]})]
         )
         headlines.append((str(plan.findings.photos), "photos"))
-        return Report(title, plan.campaign.path.name, headlines, [predicted, steps])
-    times = f"Glint-free times on the first day: {', '.join(plan.findings.glint_free_times) or 'none'}."
-    if len(plan.sorties) > 1:
-        times += (
-            " After the first, each sortie waits for daylight and, if a day brings that, a sun without focus or glint."
-        )
-    operator = (
-        "Park each sortie's collectors as in modules.csv, from its take-off to its landing. Never turn a dry collector "
-        "into the sun."
-    )
+        return Report(title, plan.campaign.path.name, headlines, [_prediction(plan), steps])
     return plan_report(
         plan,
         "Trough shape flight plan",
         headlines,
         groups=list(plan.tables["modules.csv"]["group"]),
-        camera="An RTK fix. Expose so that clouds in the mirrors do not clip.",
-        operator=operator,
-        conditions=Section("When to fly", [times]),
-        predictions=[predicted],
+        camera="An RTK fix." if operation else "An RTK fix. Expose so that clouds in the mirrors do not clip.",
+        operator=_drive_log_request(plan) if operation else _parking_request(plan),
+        conditions=_hours(plan, operation) if operation else _glint_free_hours(plan),
+        predictions=[_prediction(plan)],
+        if_late=_if_late(operation) if operation else "",
+        measures=collectors_by_sortie(plan),
     )
+
+
+def _prediction(plan: FlightPlan[TroughPlan]) -> Section:
+    """The expected figures of each collector, or from the ground of each module."""
+    expected, figures = plan.findings.expected, plan.prediction.to_dataframe()
+    noun = "collector" if plan.sorties else "module"
+    if plan.sorties:
+        modules = plan.tables["modules.csv"]
+        figures["collector"] = figures.index.map(dict(zip(modules["id"], modules["collector"], strict=True)))
+    means = figures.groupby(noun, sort=False).mean(numeric_only=True)
+    each: Columns = {
+        noun: list(means.index),
+        "elevation [°]": means["elevation"].round().astype(int).tolist(),
+        "edge spacing [mm]": (1e3 * means["edge_spacing"]).round().astype(int).tolist(),
+        "coverage [%]": percent(means["coverage"]),
+        "SDX uncertainty [mrad]": means["sdx_uncertainty"].tolist(),
+    }
+    notes = "Mirror that looks past the tube's end cannot be measured."
+    if expected.combined_deviation:
+        notes += " There are no oblique photos, so the result is the combined deviation of mirror and absorber."
+    return Section("Prediction", [notes, budget_table(expected.uncertainty_budget_mrad), Table(each)])
+
+
+def _parking_request(plan: FlightPlan[TroughPlan]) -> str:
+    elevations = set(plan.tables["control-room.csv"]["elevation_deg"])
+    angle = (
+        f"at an elevation of {min(elevations):g}° (90° is the zenith)" if len(elevations) == 1 else "at their angles"
+    )
+    return (
+        f"Park each sortie's collectors {angle}, from its take-off to its landing. control-room.csv lists them with "
+        "their times and angles. Never turn a dry collector into the sun."
+    )
+
+
+def _drive_log_request(plan: FlightPlan[TroughPlan]) -> str:
+    collectors = counted(len(set(plan.tables["control-room.csv"]["collector"])), "collector")
+    first = min(sortie.take_off for sortie in plan.sorties) - START_TOLERANCE
+    last = max(sortie.landing for sortie in plan.sorties) + START_TOLERANCE
+    until = f"{last:%H:%M}" if last.date() == first.date() else f"{last:%Y-%m-%d %H:%M}"
+    offset = first.isoformat(timespec="minutes")[16:]
+    return (
+        f"The plant stays at work. Afterwards, please export the drive log of the {collectors} in control-room.csv, "
+        f"from {first:%Y-%m-%d %H:%M} to {until} (UTC{offset}): the time, the collector and its angle, at every step "
+        "of the drive or every few seconds."
+    )
+
+
+def _if_late(operation: OperatingPlan) -> str:
+    costs = {late.minutes: round(100 * late.mirror_lost) for late in operation.late_starts}
+    free = [f"nothing up to {minutes} minutes" for minutes, lost in costs.items() if not lost]
+    losses = [f"{lost} % at {minutes} minutes" for minutes, lost in costs.items() if lost]
+    listed = ", ".join(free[-1:] + losses)
+    return f"The collectors turn away from the route. Of the mirror, a late start loses {listed}."
+
+
+def _hours(plan: FlightPlan[TroughPlan], operation: OperatingPlan) -> Section:
+    lowest, highest = operation.elevations_deg
+    text = (
+        f"On the first day, no row hides or shades another at {', '.join(operation.usable_times)}. Of that, "
+        f"{', '.join(plan.findings.glint_free_times) or 'no time'} is free of glints and of the drone's shadow. "
+        f"The collectors are swept at elevations from {lowest:.0f}° to {highest:.0f}°, where 90° is the zenith. "
+        "Each sortie is laid out for its own time, and fits no other."
+    )
+    return Section("When to fly", [text])
+
+
+def _glint_free_hours(plan: FlightPlan[TroughPlan]) -> Section:
+    times = f"Glint-free times on the first day: {', '.join(plan.findings.glint_free_times) or 'none'}."
+    if len(plan.sorties) > 1:
+        times += (
+            " After the first, each sortie waits for daylight and, if a day brings that, a sun without focus or glint."
+        )
+    return Section("When to fly", [times])

@@ -1,0 +1,101 @@
+"""The checklist with which a flight's briefing opens: what the pilot does, in that order."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from skymetrology.drone.plan import FlightPlan, Sortie
+from skymetrology.errors import counted
+from skymetrology.optics.beams import POSITION_MARGIN
+from skymetrology.plant.site import EARTH_RADIUS
+from skymetrology.reports.page import Checklist
+from skymetrology.reports.plans.autopilots import autopilot_rows, loading_row
+from skymetrology.reports.plans.captures import capture_rows, exposure_text
+
+WIND_LIMIT = 6  # m/s
+HARMLESS_SHIFT = 0.3  # metres; about the margin that patterns have for tracking errors
+SPOILT_BY_SHIFT = {"heliostat": "a meander misses the meeting point", "trough-shape": "a pass misses one rim"}
+
+
+def checklist(plan: FlightPlan, printed: Sequence[Sortie], camera: str, if_late: str) -> Checklist:
+    """Return the steps for the campaign's aircraft alone.
+
+    ``printed`` are the sorties that stand on the same paper. ``camera`` and ``if_late`` are the
+    method's own advice.
+    """
+    flight = plan.campaign.required_flight
+    reserve = f"{100 * flight.battery_reserve:.0f} % left on landing"
+    tolerance = f"{plan.flight.start_tolerance_minutes:g} minutes"
+    return Checklist(
+        {
+            "Missions": loading_row(plan),
+            "Batteries": (
+                f"{counted(len(plan.sorties), 'charge')}, each good for {flight.battery_minutes:g} minutes, "
+                f"with {reserve}."
+            ),
+            **capture_rows(plan),
+            "Camera": f"Fixed focus, no dewarping. {camera}",
+            "Exposure": exposure_text(plan),
+            "Failsafe": _failsafe(plan),
+            **autopilot_rows(plan),
+            "Home": _homes(plan, printed),
+            **_frame_check(plan),
+            **_several_drones(plan),
+            "Sunlight": " ".join(plan.cleared.mirrors_assumed),
+            "Wind": f"Below {WIND_LIMIT} m/s; more shakes the mirrors, and the times assume none.",
+            "Take-off": f"Within {tolerance} of its time; otherwise plan again. {if_late}".strip(),
+        }
+    )
+
+
+def _homes(plan: FlightPlan, printed: Sequence[Sortie]) -> str:
+    homes, site = plan.campaign.required_flight.homes, plan.campaign.site.build()
+    places = [f"{latitude:.6f}, {longitude:.6f}" for latitude, longitude, _ in site.to_geodetic(np.array(homes))]
+    if len(homes) == 1:
+        return f"{places[0]}. Take off from there: every height is relative to home."
+    used = sorted({sortie.home for sortie in printed})
+    listed = " ".join(f"Home {number}: {places[number - 1]}." for number in used)
+    return f"{listed} Take off from the sortie's own, and restart the aircraft there: every height is relative to it."
+
+
+def _several_drones(plan: FlightPlan) -> dict[str, str]:
+    if plan.flight.drones == 1:
+        return {}
+    text = (
+        "Their routes and ways home lie apart, or else their times. So a late sortie, or one flown by hand, concerns "
+        "every pilot: stay in radio contact. Keep each drone's pictures in a folder of their own, and process them "
+        "with that drone's [camera]."
+    )
+    if "orientations.csv" in plan.tables:
+        text += (
+            " The drones take off together, in rounds. No heliostat may move until the last pilot has reported the "
+            "landing, and nobody takes off until the operator reports that all groups of the round stand."
+        )
+    return {"Drones": text}
+
+
+def _frame_check(plan: FlightPlan) -> dict[str, str]:
+    """Processing finds a shift between the layout and GNSS, but the flight is over by then."""
+    shift, spoilt = plan.campaign.site.origin_uncertainty_m, SPOILT_BY_SHIFT.get(plan.campaign.method)
+    allowed = HARMLESS_SHIFT if spoilt else POSITION_MARGIN
+    if shift < allowed:
+        return {}
+    fix = " with an RTK fix" if spoilt else ""
+    harm = f"{spoilt}, and " if spoilt else ""
+    return {
+        "Check home": (
+            f"Stand the drone on the spot that home_m names in the layout, and read its position{fix}. If that is "
+            f"more than {allowed:g} m ({np.degrees(allowed / EARTH_RADIUS):.6f}°) from its place above, correct [site] "
+            f"latitude_deg and longitude_deg by the difference, and plan again. The layout may lie {shift:g} m off. "
+            f"Then {harm}the route may be that much nearer to beams and obstacles."
+        )
+    }
+
+
+def _failsafe(plan: FlightPlan) -> str:
+    heights = {sortie.return_height for sortie in plan.sorties}
+    height = f"{min(heights):g} m above home" if len(heights) == 1 else "the sortie's own, from the table of sorties"
+    return (
+        f"Set the return height to {height}. A higher one is not safer: it may lead through a beam. The way home was "
+        "checked from every point of the route: straight up to that height, level to above home, and down."
+    )
