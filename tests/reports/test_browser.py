@@ -9,15 +9,17 @@ import numpy as np
 import pytest
 
 from skymetrology.reports.page import Report, Section, Table
-from skymetrology.reports.pictures import Scale, field_map
+from skymetrology.reports.pictures import Groups, Scale, field_map
 
 PROBE = """<script>
 const map = document.querySelector("svg.field"), before = map.viewBox.baseVal.width;
 map.dispatchEvent(new WheelEvent("wheel", {deltaY: -1, clientX: 300, clientY: 300, cancelable: true}));
+const visible = () => map.querySelectorAll("g:not(.off) polygon").length, rows = visible();
+document.querySelectorAll(".layers input")[1].click();
 document.querySelectorAll("th")[1].click();
 const ids = () => [...document.querySelectorAll("tbody td:first-child")].map(cell => cell.textContent);
 const shown = ids(), find = text => {
-  const input = document.querySelector("input");
+  const input = document.querySelector(".find input");
   input.value = text;
   input.dispatchEvent(new Event("input"));
   return ids();
@@ -27,8 +29,9 @@ find("H8");
 document.querySelector("button").click();
 document.body.textContent = JSON.stringify({
   zoom: map.viewBox.baseVal.width / before,
-  marks: map.querySelectorAll("polygon").length,
-  hover: map.querySelector("polygon title").textContent,
+  rows,
+  marks: visible(),
+  hover: map.querySelector("g:not(.off) polygon title").textContent,
   shown: shown.length,
   first: shown[0],
   found,
@@ -47,7 +50,8 @@ def test_a_report_of_ten_thousand_objects_zooms_and_sorts_offline(tmp_path):
     values = np.random.default_rng(0).uniform(0, 3, len(ids))
     values[[7, 8]] = 5.0, np.nan
     outlines = 10.0 * np.indices((100, 100)).reshape(2, -1).T[:, None] + [(0, 0), (6, 0), (6, 6), (0, 6)]
-    blocks = [field_map(ids, outlines, values, ["text"] * len(ids), Scale(0, 3, "mrad", "YlOrRd"))]
+    rows = Groups("row", [f"R{number // 100}" for number in range(len(ids))])
+    blocks = [field_map(ids, outlines, values, ["text"] * len(ids), Scale(0, 3, "mrad", "YlOrRd"), groups=rows)]
     page = Report("Field", "", [], [Section("All", [*blocks, Table({"id": ids, "offset": values})])]).html()
     assert len(page) < 20e6 and not re.search(r"(src|href)=.(?!data:)", page)
 
@@ -59,6 +63,7 @@ def test_a_report_of_ten_thousand_objects_zooms_and_sorts_offline(tmp_path):
     found = json.loads(html.unescape(re.search(r"<body>(\{.*\})", dom.decode())[1]))
     assert found.pop("zoom") == pytest.approx(0.8)
     assert found == {
+        "rows": 100,
         "marks": 10_000,
         "hover": f"{ids[0]}: text",
         "first": "H7",

@@ -42,12 +42,13 @@ def conclusions(changes: Changes) -> list[str]:
 
 def _conclusion(overall: Overall) -> str:
     change = overall.after - overall.before
-    course = f"{overall.figure.capitalize()}: from {overall.before:.2f} to {overall.after:.2f} {overall.unit}"
+    name = overall.figure[0].upper() + overall.figure[1:]
+    course = f"{name}: from {overall.before:.2f} to {overall.after:.2f} {overall.unit}"
     if np.isnan(overall.uncertainty):
         return f"{course}, a change of {change:+z.2f}."
     amount = f"{change:+z.2f} ± {overall.uncertainty:.2f}"
     if abs(change) <= SIGNIFICANT * overall.uncertainty:
-        return f"{course}. The change of {amount} is within the uncertainty."
+        return f"{course}. The change of {amount} may be the measurements' error."
     is_better = (change > 0) == _is_more_better(overall)
     return f"{course}. That is {'better' if is_better else 'worse'}, by {amount.lstrip('+-')}."
 

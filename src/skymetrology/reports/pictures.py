@@ -193,17 +193,20 @@ def _layer(
 
 
 def _label(name: str, corners: Array, rgba: Array) -> Label:
-    """Write a name in its rectangle: along the rectangle if that is long, and else level."""
+    """Write a name in its rectangle: level, or else along a long rectangle that is too narrow for that."""
     narrow, long = sorted(np.diff(corners[:3], axis=0), key=length)
     width, extent = float(length(narrow)), float(length(long))
     along_deg = np.degrees(np.arctan2(long[1], long[0]))
     upright_deg = (along_deg + 91) % 180 - 91  # a name on a north-south row reads from below
     fitting = 0.9 * extent / (LETTER_WIDTH * max(len(name), 1))
+    size = float(np.clip(fitting, 0.25 * width, 0.6 * width))
+    fits_across = LETTER_WIDTH * size * len(name) < 0.9 * width
+    is_level = fits_across or extent < 1.5 * width
     x, y = corners.mean(0).round(2).tolist()
     return Label(
         at=(x, y),
-        size=round(float(np.clip(fitting, 0.25 * width, 0.6 * width)), 2),
-        turn_deg=round(float(upright_deg), 1) if extent > 1.5 * width else 0.0,
+        size=round(size, 2),
+        turn_deg=0.0 if is_level else round(float(upright_deg), 1),
         ink=ink_on(rgba),
     )
 

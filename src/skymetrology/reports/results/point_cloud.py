@@ -11,6 +11,7 @@ from skymetrology.findings.point_cloud import PointCloudResult
 from skymetrology.reports.page import Picture, Report, Section, Table, number_text
 from skymetrology.reports.pictures import diverging, new_figure, picture
 from skymetrology.reports.results import trough_exports, trough_maps
+from skymetrology.reports.results.trough_actions import repair_actions
 
 
 def tables(result: xr.Dataset) -> dict[str, Columns]:
@@ -58,7 +59,8 @@ def report(result: xr.Dataset) -> Report:
         (f"{number_text(100 * findings.intercept, 1)} %", "intercept factor"),
     ]
     subtitle = f"{findings.module}: {findings.points} points, in the module frame (origin at the vertex, mid-length)"
-    return Report("Collector geometry", subtitle, headlines, sections)
+    # A module may fail its tolerances and still lose no light, so an empty list is not shown as all being well.
+    return Report("Collector geometry", subtitle, headlines, sections, actions=repair_actions(result) or None)
 
 
 def _sdy_map(result: xr.Dataset) -> Picture:

@@ -25,9 +25,17 @@ def actions(result: xr.Dataset) -> list[Action]:
     """Return one action for each kind of work, with the one that gains most first."""
     if not result["intercept"].count():
         return []
-    valued = [*_of_drives(result), *_of_repairs(result), *_of_missing_panels(result)]
-    valued.sort(key=lambda pair: -pair[0])
-    return [action for _, action in valued]
+    return _ranked([*_of_drives(result), *_of_repairs(result, "repairs.csv"), *_of_missing_panels(result)])
+
+
+def repair_actions(result: xr.Dataset) -> list[Action]:
+    """Return the actions for a single module that has no drive and no list of repairs."""
+    return _ranked(list(_of_repairs(result, table="")))
+
+
+def _ranked(valued: list[Valued]) -> list[Action]:
+    largest_first = sorted(valued, key=lambda pair: -pair[0])
+    return [action for _, action in largest_first]
 
 
 def _valued(result: xr.Dataset, gains: Array, *, what: str, who: str, detail: str, table: str = "") -> Valued:
@@ -82,7 +90,7 @@ def _of_drives(result: xr.Dataset) -> Iterator[Valued]:
         )
 
 
-def _of_repairs(result: xr.Dataset) -> Iterator[Valued]:
+def _of_repairs(result: xr.Dataset, table: str) -> Iterator[Valued]:
     repairs = Repairs.of(result)
     instructions = Instructions(result)
     for remedy, (verb, noun) in _WORK.items():
@@ -101,7 +109,7 @@ def _of_repairs(result: xr.Dataset) -> Iterator[Valued]:
             what=f"{verb} {counted(len(of_kind), noun)}",
             who="the mechanics",
             detail=f"{_few_that_matter(of_kind.gain)}Begin with {located}. {task}",
-            table="repairs.csv",
+            table=table,
         )
 
 

@@ -17,6 +17,7 @@ from skymetrology.reports.results.trough_tables import collector_table, has_twis
 from skymetrology.reports.results.trust import trust_section
 
 MOST_TWISTS = 8  # collectors in one plot, which its colours tell apart
+LEAST_LOSS_SCALE = 5.0  # percent; a faultless module loses about 1 %, and should not look alarming
 
 _FILES = {
     "collectors.csv": "for the control room",
@@ -74,7 +75,7 @@ def _field_map(result: xr.Dataset, findings: TroughResult) -> FieldMap:
         for name, lost, rms in zip(ids, loss, result["sdx_rms"].values, strict=True)
     ]
     collectors = Groups("collector", result["module_collector"].values.tolist(), _collector_texts(result))
-    scale = Scale(0, round_limit(loss, 2.0), "light that misses the tube [%]", "YlOrRd")
+    scale = Scale(0, round_limit(loss, LEAST_LOSS_SCALE), "light that misses the tube [%]", "YlOrRd")
     return field_map(ids, result["footprint"].values, loss, texts, scale, unflown(result), collectors)
 
 
