@@ -1,4 +1,7 @@
-"""Each collector's offset and twist, from the tracking deviations of its modules. Angles are in mrad."""
+"""Each collector's offset and twist, from the tracking deviations of its modules.
+
+Angles are in mrad.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -10,9 +13,11 @@ from skymetrology.files.results import variable
 from skymetrology.numeric import Array, finite_mean
 from skymetrology.plant.collectors import Collectors
 
-USUAL_SCATTER_MRAD = 1.5  # of modules about their collector's mean, where too few were measured to tell
+# The scatter of modules about their collector's mean, where too few were measured to tell.
+USUAL_SCATTER_MRAD = 1.5
 LEAST_FREEDOM = 4  # degrees of freedom, for a scatter that is worth more than the usual one
-LEAST_LEVER = 0.1  # spread of the modules' places, in half collectors; with less, a twist is a guess
+# The least spread of the modules' places, in half collectors. With less, a twist is a guess.
+LEAST_LEVER = 0.1
 ELEVATION_BAND_DEG = 15.0  # an hour of tracking, within which the twist hardly changes
 LEAST_TORQUE_SPREAD = 0.1  # of cos(elevation), which two passes 15° apart near the zenith exceed
 
@@ -193,7 +198,9 @@ def _offsets(grouping: Grouping, deviations: Array, shares: ErrorShares) -> dict
 
 
 def _scatter(grouping: Grouping, residuals: Array, fitted: int) -> float:
-    """Return the field's standard deviation of modules about a fit of so many terms to each collector."""
+    """Return the field's standard deviation of modules about a fit of so many terms to each
+    collector.
+    """
     freedom = np.maximum(grouping.count(residuals) - fitted, 0).sum()
     if freedom < LEAST_FREEDOM:
         return USUAL_SCATTER_MRAD
@@ -201,7 +208,7 @@ def _scatter(grouping: Grouping, residuals: Array, fitted: int) -> float:
 
 
 def _places(result: xr.Dataset, grouping: Grouping) -> Array:
-    """Return each module's distance from its drive, as a share of the way to the collector's end."""
+    """Return each module's distance from its drive, as a share of the way to the end."""
     if "from_drive" not in result:
         return np.zeros(result.sizes["module"])
     distances = np.abs(result["from_drive"].values)
@@ -229,7 +236,7 @@ def _twist(grouping: Grouping, places: Array, deviations: Array, variances: Arra
 def _twist_against_elevation(
     result: xr.Dataset, grouping: Grouping, places: Array, shares: ErrorShares
 ) -> dict[str, xr.Variable]:
-    """Return the twist in each band of elevations, and the part of it that an unbalance explains."""
+    """Return the twist in each band of elevations, and the part that an unbalance explains."""
     elevations = result["visit_elevation"].values
     deviations = result["visit_tracking_deviation"].values
     variances = _own_variances_of_visits(result, shares)
@@ -278,7 +285,8 @@ def _own_variances_of_visits(result: xr.Dataset, shares: ErrorShares) -> Array:
 
 
 def _unbalance(twists: Array, sigmas: Array, elevations_deg: Array) -> tuple[Array, Array]:
-    """Fit twist = constant + unbalance · cos(elevation) to each collector's bands (collector, band).
+    """Fit twist = constant + unbalance · cos(elevation) to each collector's bands (collector,
+    band).
 
     A centre of gravity off the axis, along the optical axis, pulls with a torque of that form.
     Modules that were mounted askew add the same at every elevation, and go into the constant.

@@ -1,4 +1,7 @@
-"""Which collectors' offsets the control room should correct, and why not the others. Angles are in mrad."""
+"""Which collectors' offsets the control room should correct, and why not the others.
+
+Angles are in mrad.
+"""
 
 from dataclasses import dataclass
 from enum import Enum
@@ -13,11 +16,13 @@ from skymetrology.findings.collectors import Grouping, twist_by_chance
 from skymetrology.numeric import Array
 
 SIGNIFICANT = 2.0  # standard uncertainties; chance gets that far in one case of twenty
-LARGEST_OFFSET_MRAD = 1e3 * np.radians(0.75)  # no sensor's zero is this far off while the loop still heats
+# No sensor's zero is this far off while the loop still heats.
+LARGEST_OFFSET_MRAD = 1e3 * np.radians(0.75)
 DEAD_BAND_MRAD = 2.0  # by which a drive's steps leave its commanded angle off the sun's
 TWIST_SIGNIFICANT = 3.0  # standard deviations; twice would name thirty sound collectors in a plant
 LEAST_TWIST_MRAD = 2.0  # with less, the ends lose under 0.2 % of their light
-LOCAL_SHARE = 0.5  # of the measured collectors; a doubt about more of them has a cause that all may share
+# A doubt about more than this share of the measured collectors has a cause that all may share.
+LOCAL_SHARE = 0.5
 
 
 class Advice(Enum):
@@ -38,7 +43,8 @@ class Corrections:
     """The corrections (collector,) of a result that has been through `remedies.with_collectors`."""
 
     correction: Array  # to add to the commanded elevation
-    relative: Array  # the same, less the field's median: it brings a collector in line with the others
+    # The correction less the field's median: it brings a collector in line with the others.
+    relative: Array
     advice: list[Advice]
 
     @classmethod
@@ -118,7 +124,10 @@ def _is_in_doubt(result: xr.Dataset) -> Array:
 
 
 def _median_of_working(offsets: Array) -> float:
-    """Return the median offset of the drives in working order. A single one has none to compare with."""
+    """Return the median offset of the drives in working order.
+
+    A single one has none to compare with.
+    """
     working = offsets[np.abs(offsets) <= LARGEST_OFFSET_MRAD]
     return float(np.median(working)) if len(working) > 1 else np.nan
 
@@ -126,10 +135,11 @@ def _median_of_working(offsets: Array) -> float:
 def _is_beyond_error(offsets: Array, from_others: Array, sigma: Array, relative_sigma: Array) -> Array:
     """Return whether each offset is the drive's, and not the measurement's.
 
-    A corrected collector is left with the measurement's error, so its offset must exceed that. Twice
-    the uncertainty is enough by itself. Once is enough for a collector that stands that far from
-    the other collectors too, to the same side: an error common to all drives cannot cause that.
-    Asking twice of all would leave large differences standing wherever the common share dominates.
+    A corrected collector is left with the measurement's error, so its offset must exceed that.
+    Twice the uncertainty is enough by itself. Once is enough for a collector that stands that far
+    from the other collectors too, to the same side: an error common to all drives cannot cause
+    that. Asking twice of all would leave large differences standing wherever the common share
+    dominates.
     """
     size = np.abs(offsets)
     apart = from_others * np.sign(offsets)
@@ -138,7 +148,9 @@ def _is_beyond_error(offsets: Array, from_others: Array, sigma: Array, relative_
 
 
 def is_twisted(result: xr.Dataset) -> Array:
-    """Return whether each collector's twist is more than its error and its modules' scatter would make."""
+    """Return whether each collector's twist is more than its error and its modules' scatter would
+    make.
+    """
     sigma = np.fmax(result["collector_twist_uncertainty"].values, twist_by_chance(result))
     return np.asarray(
         np.abs(result["collector_twist"].values) > np.maximum(TWIST_SIGNIFICANT * sigma, LEAST_TWIST_MRAD)

@@ -31,7 +31,8 @@ class Whereabouts:
 
     collectors: Array  # (module,): the name of its collector; empty for a module that stands alone
     loops: Array
-    steps: Array  # 1 for the first module from the drive toward +y, −1 toward −y, and 0 at the drive
+    # 1 for the first module from the drive toward +y, −1 toward −y, and 0 at the drive.
+    steps: Array
     bearings_deg: Array  # of +y; NaN for a module that has no place on a site
     panel_names: Array
 
@@ -50,14 +51,18 @@ class Whereabouts:
         )
 
     def toward(self, module: int, axis: str) -> str:
-        """Return the point of the compass of a module's '+x', '-x', '+y' or '-y', or else that axis."""
+        """Return the point of the compass of a module's '+x', '-x', '+y' or '-y', or else that
+        axis.
+        """
         bearing = self.bearings_deg[module] + _BEARINGS_FROM_Y_DEG[axis]
         if np.isnan(bearing):
             return axis.replace("-", "−")
         return _COMPASS[round(bearing / 45) % len(_COMPASS)]
 
     def sense(self, module: int, turn: float) -> str:
-        """Return where a module faces more once ``turn`` is added to its elevation: 'toward the west'."""
+        """Return where a module faces more once ``turn`` is added to its elevation: 'toward the
+        west'.
+        """
         if np.isnan(turn) or turn == 0:
             return ""
         return f"toward the {self.toward(module, '-x' if turn > 0 else '+x')}"
@@ -70,7 +75,9 @@ class Whereabouts:
         return ", ".join(parts)
 
     def panel(self, module: int, panel: int) -> str:
-        """Return a place in a module, such as 'east side, outer row, second panel from the south end'."""
+        """Return a place in a module, such as 'east side, outer row, second panel from the south
+        end'.
+        """
         along, side, row = _parts_of_name(self.panel_names[panel])
         *_, rows = _parts_of_name(self.panel_names[-1])
         parts = [
@@ -115,7 +122,7 @@ def _steps_from_drive(grouping: Grouping, from_drive: Array) -> Array:
 
 
 def _bearings_deg(result: xr.Dataset) -> Array:
-    """Return the compass bearing of each module's +y, along which its footprint's last side runs."""
+    """Return the compass bearing of each module's +y, which is its footprint's last side."""
     if "footprint" not in result:
         return np.full(result.sizes["module"], np.nan)
     corners = result["footprint"].values

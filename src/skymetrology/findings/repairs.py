@@ -1,4 +1,4 @@
-"""The mechanics' work on a trough field: which modules to turn, and which tubes and panels to mend."""
+"""The mechanics' work: which modules to turn, and which tubes and panels to mend."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -11,8 +11,10 @@ from skymetrology.findings.corrections import is_twisted
 from skymetrology.findings.places import Whereabouts
 from skymetrology.numeric import Array, Rows
 
-LEAST_GAIN = 0.001  # of a module's intercept; less is not worth the walk, and stays in the full tables
-TILT_SHARE = 0.5  # of a panel's mean square SDX; if its mean makes up more, shimming mends most of it
+# A smaller gain of a module's intercept is not worth the walk, and stays in the full tables.
+LEAST_GAIN = 0.001
+# If a panel's tilt makes up more than this of its mean square SDX, shimming mends most of it.
+TILT_SHARE = 0.5
 NO_PANEL = -1
 
 _PARTS = {"alignment": "tracking", "tube": "absorber"}  # as `repairs.csv` names them
@@ -39,7 +41,9 @@ class Repairs(Rows):
         return listed[np.argsort(-listed.gain, kind="stable")]
 
     def parts(self, result: xr.Dataset) -> list[str]:
-        """Return the part that each repair concerns: 'tracking', 'absorber' or such as 'panel 3 +x2'."""
+        """Return the part that each repair concerns: 'tracking', 'absorber' or such as 'panel 3
+        +x2'.
+        """
         panel_names = result["panel_name"].values
         pairs = zip(self.remedy, self.panel, strict=True)
         return [_PARTS.get(remedy) or f"panel {panel_names[panel]}" for remedy, panel in pairs]

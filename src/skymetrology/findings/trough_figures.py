@@ -19,7 +19,8 @@ from skymetrology.plant.trough import Trough
 LEAST_PANEL_SHARE = 0.3  # of a panel's cells, for its statistics to mean anything
 STATES = ("as measured", "tube centred", "panels perfect")  # each on top of the one before
 ACCEPTANCE_BINS = 240  # of 0.5 mrad on a EuroTrough, which gives an intercept to about 0.02 %
-ACCEPTANCE_REACH = 3.0  # times the tube's half width as seen from the vertex; no mirror errs by more
+# The bins reach this many half widths of the tube, as seen from the vertex. No mirror errs by more.
+ACCEPTANCE_REACH = 3.0
 ACCEPTANCE_STEP = 2.0**-16  # rounded to this, the values pack well
 
 MissAngles = tuple[Array, Array]
@@ -58,7 +59,10 @@ def _sun_angles(sun: TroughEvaluationSection) -> tuple[float, float, float]:
 
 @dataclass(frozen=True)
 class CrossSection:
-    """As much of a trough as decides where its rays go. Lengths are in metres, and angles in radians."""
+    """As much of a trough as decides where its rays go.
+
+    Lengths are in metres, and angles in radians.
+    """
 
     x: Array  # the cells' centres
     focal_length: float
@@ -75,9 +79,11 @@ class CrossSection:
         return np.asarray((self._bin_edges[:-1] + self._bin_edges[1:]) / 2)
 
     def states(self, sdx: Array, tube: Array, assumed_tube: tuple[float, float]) -> list[MissAngles]:
-        """Return a module's `miss_angles` in each of the `STATES`, for its SDX (y, x) and its tube (y, xz).
+        """Return a module's `miss_angles` in each of the `STATES`, for its SDX (y, x) and its tube
+        (y, xz).
 
-        Where the tube is NaN, it lies at ``assumed_tube``. A tube that is NaN throughout stays there.
+        Where the tube is NaN, it lies at ``assumed_tube``. A tube that is NaN throughout stays
+        there.
         """
         is_tube_known = np.isfinite(tube).any()
         present_tube = np.where(np.isfinite(tube), tube, assumed_tube)
@@ -109,7 +115,7 @@ class CrossSection:
 
 @dataclass(frozen=True)
 class ShapeFigures:
-    """Derives a module's figures from its SDX, its tube and its tracking, whatever measured those."""
+    """Derives a module's figures from its SDX, its tube and its tracking, from any source."""
 
     trough: Trough
     grid: Grid
@@ -160,7 +166,9 @@ class ShapeFigures:
         }
 
     def _light(self, sdx: Array, tube: Array, tracking: float) -> dict[str, xr.Variable]:
-        """Return the intercept, and the gains of tracking, tube and panels, each on top of the last."""
+        """Return the intercept, and the gains of tracking, tube and panels, each on top of the
+        last.
+        """
         section, options = self._section, self.options
         states = section.states(sdx, tube, options.absorber_offset_m)
         as_measured, tube_centred, perfect = states
@@ -200,7 +208,7 @@ class ShapeFigures:
         return float(finite_mean(values[:, self._section.is_sunlit]))
 
     def _panel_shares(self, values: Array) -> Array:
-        """Return each panel's part (panel,) in the mean of a map over the measured, sunlit cells."""
+        """Return each panel's part in the mean of a map over the measured, sunlit cells."""
         counts = np.isfinite(values) & self._section.is_sunlit
         on_panels = counts & (self.grid.facet >= 0)
         sums = np.bincount(self.grid.facet[on_panels], values[on_panels], len(self.trough.mirror))

@@ -77,12 +77,13 @@ def intercept(
 
 
 def acceptance(angles: tuple[Array, Array], edges: Array) -> Array:
-    """Return the angular acceptance function of a mirror, as its mean in each bin between ``edges``.
+    """Return the angular acceptance function of a mirror, as its mean in each bin between
+    ``edges``.
 
     That is the share of the mirror which sends a ray from this angle onto the tube. It holds all
-    that the intercept needs of a mirror and its tube, whatever the sun and the tracking.
-    ``angles`` are the `miss_angles` of equally large cells without a tracking error. Cells with
-    NaN do not count, and without any other the result is NaN. The ``edges`` rise in even steps.
+    that the intercept needs of a mirror and its tube, whatever the sun and the tracking. ``angles``
+    are the `miss_angles` of equally large cells without a tracking error. Cells with NaN do not
+    count, and without any other the result is NaN. The ``edges`` rise in even steps.
     """
     low, high = np.broadcast_arrays(*angles)
     step = edges[1] - edges[0]

@@ -21,7 +21,10 @@ Pair = tuple[xr.Dataset, xr.Dataset]  # before and after, of the same mirrors in
 
 @dataclass(frozen=True)
 class Figure:
-    """One figure of some objects, such as the offsets of collectors. Arrays are (2, object): before and after."""
+    """One figure of some objects, such as the offsets of collectors.
+
+    Arrays are (2, object): before and after.
+    """
 
     name: str
     subject: str  # what the objects are
@@ -63,7 +66,9 @@ def _parts(ids: Array, noun: str, parts: Array) -> tuple[Array, Array]:
 
 
 def of_troughs(pair: Pair) -> Assessment:
-    """Judge the intercept, and what each remedy acts on: offsets, twist, alignment, tubes and panels."""
+    """Judge the intercept, and what each remedy acts on: offsets, twist, alignment, tubes and
+    panels.
+    """
     intercepts = 100 * _intercepts(pair)
     before, after = finite_mean(intercepts, 1)
     sigma = 100 * math.hypot(*map(_intercept_sigma, pair))
@@ -84,7 +89,9 @@ def is_same_sun(pair: Pair) -> bool:
 
 
 def _intercepts(pair: Pair) -> Array:
-    """Return both results' intercepts for one sun: the later result's, if the earlier can be referred to it."""
+    """Return both results' intercepts for one sun: the later result's, if the earlier can be
+    referred to it.
+    """
     intercepts = _both(pair, "intercept")
     if is_same_sun(pair):
         return intercepts
@@ -131,7 +138,8 @@ def _of_tracking(pair: Pair) -> Iterator[Figure]:
         own_sigma=_both(collectors, "collector_offset_relative_uncertainty"),
         common_sigma=np.nan_to_num(_both(collectors, "collector_offset_common_uncertainty")),
     )
-    twists, twist_sigmas = _both(collectors, "collector_twist"), _both(collectors, "collector_twist_uncertainty")
+    twists = _both(collectors, "collector_twist")
+    twist_sigmas = _both(collectors, "collector_twist_uncertainty")
     yield Figure("twist", "collector", "mrad", *objects, values=twists, own_sigma=twist_sigmas)
 
     has_neighbours = grouping.sizes[grouping.of_module] > 1
@@ -164,7 +172,8 @@ def _between_collectors(offsets: Figure) -> list[Overall]:
 def _of_tubes(pair: Pair) -> Iterator[Figure]:
     if not _have(pair, "absorber_dx_uncertainty", "absorber_dz_uncertainty"):
         return
-    across, up = _both(pair, "absorber_dx_uncertainty"), _both(pair, "absorber_dz_uncertainty")
+    across = _both(pair, "absorber_dx_uncertainty")
+    up = _both(pair, "absorber_dz_uncertainty")
     yield Figure(
         "tube offset",
         "module",
@@ -197,7 +206,10 @@ def _of_panels(pair: Pair) -> Iterator[Figure]:
 
 
 def _cell_sigma(result: xr.Dataset) -> Array:
-    """Return the uncertainty (module,) of a cell of SDX. Only a result without a budget has its maps read."""
+    """Return the uncertainty (module,) of a cell of SDX.
+
+    Only a result without a budget has its maps read.
+    """
     if "sdx_variance" in result:
         return np.asarray(np.sqrt(result["sdx_variance"].values.sum(1)))
     if "sdx_uncertainty" in result:
@@ -208,9 +220,16 @@ def _cell_sigma(result: xr.Dataset) -> Array:
 def of_heliostats(pair: Pair) -> Assessment:
     """Judge each heliostat's tracking offset, and each facet's canting."""
     _, after = pair
-    offsets, sigmas = _both(pair, "tracking_offset"), _both(pair, "normal_uncertainty")
-    figures = [Figure("tracking offset", "heliostat", "mrad", *_each_its_own(after, "heliostat"), offsets, sigmas)]
-    overall = [_rms_of(figures[0])]
+    tracking = Figure(
+        "tracking offset",
+        "heliostat",
+        "mrad",
+        *_each_its_own(after, "heliostat"),
+        values=_both(pair, "tracking_offset"),
+        own_sigma=_both(pair, "normal_uncertainty"),
+    )
+    figures = [tracking]
+    overall = [_rms_of(tracking)]
     if _have(pair, "canting", "canting_uncertainty"):
         canting = Figure(
             "canting",
@@ -222,11 +241,14 @@ def of_heliostats(pair: Pair) -> Assessment:
         )
         figures.append(canting)
         overall.append(_rms_of(canting))
-    return Assessment(offsets, overall, figures)
+    return Assessment(tracking.values, overall, figures)
 
 
 def _rms_of(figure: Figure) -> Overall:
-    """Return the RMS over all objects. Their errors may be largely common, so they are not averaged down."""
+    """Return the RMS over all objects.
+
+    Their errors may be largely common, so they are not averaged down.
+    """
     in_both = np.isfinite(figure.values).all(0)
     before, after = map(rms, figure.values[:, in_both])
     sigma = math.hypot(*map(rms, np.asarray(figure.own_sigma)[:, in_both]))
@@ -234,7 +256,10 @@ def _rms_of(figure: Figure) -> Overall:
 
 
 def of_soiling(pair: Pair) -> Assessment:
-    """Judge the cleanliness of loops and of mirrors. Most of its error is the calibration's, which all share."""
+    """Judge the cleanliness of loops and of mirrors.
+
+    Most of its error is the calibration's, which all share.
+    """
     _, after = pair
     cleanliness = 100 * _both(pair, "cleanliness_mean")
     sigmas = 100 * np.array([_cleanliness_sigma(result) for result in pair])
@@ -261,7 +286,10 @@ def of_soiling(pair: Pair) -> Assessment:
 
 
 def _cleanliness_sigma(result: xr.Dataset) -> Array:
-    """Return the uncertainty of each mirror's mean. Older results tell only a cell's, which is no less."""
+    """Return the uncertainty of each mirror's mean.
+
+    Older results tell only a cell's, which is no less.
+    """
     if "cleanliness_mean_uncertainty" in result:
         return np.asarray(result["cleanliness_mean_uncertainty"].values)
     return np.full(result.sizes["module"], summary_of(result).get("cleanliness_uncertainty"), float)

@@ -1,4 +1,4 @@
-"""Whether it helped: what got better or worse between two measurements, beyond their uncertainty."""
+"""What got better or worse between two measurements, beyond their uncertainty."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,8 +16,10 @@ from skymetrology.optics.reflection import angle_between
 from skymetrology.processor.change_figures import ASSESSORS, Figure, Pair, is_same_sun
 
 SIGNIFICANT = 2.0  # standard uncertainties, for a single object or an error that all share
-FALSE_ALARM = 0.2  # the chance that an unchanged field has any object named in a figure, however large it is
-LIKE_ORIENTATION_DEG = 15.0  # an hour of tracking; further apart, twist and a mount's faults show differently
+# The chance that an unchanged field has any object named in a figure, however large it is.
+FALSE_ALARM = 0.2
+# An hour of tracking; further apart, twist and a mount's faults show differently.
+LIKE_ORIENTATION_DEG = 15.0
 
 MIRRORS = ("module", "heliostat")  # a beam result has frames instead, which no second run repeats
 _GROUPING = ("module_collector", "module_loop", "from_drive")
@@ -180,11 +182,13 @@ def _caveats(pair: Pair, changes: Changes) -> Iterator[Check]:
             f"The mirrors stood {apart_deg:.0f}° apart in the two flights. Tracking errors change with the "
             "orientation, so a part of the changes may be no repair's."
         )
-        yield Check("compared-orientations", "note", message, (), apart_deg, LIKE_ORIENTATION_DEG, "deg")
+        yield Check("compared-orientations", "note", message, value=apart_deg, limit=LIKE_ORIENTATION_DEG, unit="deg")
 
 
 def _orientations_apart_deg(pair: Pair) -> float:
-    """Return the mean angle between the mirrors' two orientations, or NaN if the results do not hold them."""
+    """Return the mean angle between the mirrors' two orientations, or NaN if the results do not
+    hold them.
+    """
     if all("commanded_normal" in result for result in pair):
         before, after = (result["commanded_normal"].values for result in pair)
         return float(np.degrees(finite_mean(angle_between(before, after))))

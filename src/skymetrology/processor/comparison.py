@@ -35,9 +35,11 @@ class _Dated(Findings):
 
 
 def compare_results(result: xr.Dataset, other: xr.Dataset, names: Iterable[str], scratch: Output | None) -> xr.Dataset:
-    """``result`` minus ``other`` in these variables, for the objects that both hold and on the cells of ``result``.
+    """``result`` minus ``other`` in these variables, for the objects that both hold and on the
+    cells of ``result``.
 
-    Between two measurements it also tells what got better or worse, with ``result`` as the later one.
+    Between two measurements it also tells what got better or worse, with ``result`` as the later
+    one.
     """
     if not (shared := [name for name in names if name in result and name in other]):
         raise InputError(

@@ -104,7 +104,10 @@ def _listed(comparison: xr.Dataset, outcome: str) -> Section:
 
 
 def _map(comparison: xr.Dataset, mapped: Overall) -> FieldMap:
-    """Colour each mirror by its change. One of which no figure changed beyond its limit stays white."""
+    """Colour each mirror by its change.
+
+    One of which no figure changed beyond its limit stays white.
+    """
     (label,) = comparison["after"].dims
     before, after, changed = (comparison[name].values for name in ("before", "after", "changed"))
     shown = (after - before) * changed
@@ -117,7 +120,7 @@ def _map(comparison: xr.Dataset, mapped: Overall) -> FieldMap:
     ids = comparison[label].values.tolist()
     not_in_both = set(comparison[label].values[np.isnan(shown)].tolist())
     groups = _groups(comparison, mapped.unit)
-    return field_map(ids, mirror_outlines(comparison), shown, texts, scale, not_in_both, groups)
+    return field_map(ids, mirror_outlines(comparison), shown, texts, scale, unflown=not_in_both, groups=groups)
 
 
 def _groups(comparison: xr.Dataset, unit: str) -> Groups | None:

@@ -24,7 +24,8 @@ from skymetrology.reports.page import FieldMap, Label, Layer, Mark, Picture
 MOST_LABELS = 1500  # the collectors of any plant, which a browser still draws at once
 DENSE = 300  # objects on a field map; more are too small to see at their true size
 LETTER_WIDTH = 0.62  # of the font's size
-EVEN_CONTRAST = 0.18  # the relative luminance on which black and white are equally readable (WCAG 2)
+# The relative luminance on which black and white are equally readable (WCAG 2).
+EVEN_CONTRAST = 0.18
 UNMEASURED = (205, 208, 212, 255)
 # For plots, as small as the usual settings and four times as fast.
 _QUICK_PNG = (cv2.IMWRITE_PNG_COMPRESSION, 3, cv2.IMWRITE_PNG_FILTER, cv2.IMWRITE_PNG_FILTER_NONE)
@@ -113,7 +114,8 @@ class Groups:
     noun: str
     names: Sequence[str]  # of each mirror's group
     texts: Mapping[str, str] = field(default_factory=dict)  # by group; by default its value
-    values: Mapping[str, float] = field(default_factory=dict)  # by group; by default its mirrors' mean
+    # Each group's value; by default it is the mean of its mirrors.
+    values: Mapping[str, float] = field(default_factory=dict)
 
 
 def field_map(
@@ -131,12 +133,13 @@ def field_map(
     switch to the single objects.
     """
     is_flown = [name not in unflown for name in ids]
-    layers = [_layer("module", ids, outlines, values, texts, is_flown, scale)]
+    layers = [_layer("module", ids, outlines, values, texts=texts, is_flown=is_flown, scale=scale)]
     if groups and 1 < len(set(groups.names)) < len(ids):
         layers.insert(0, _group_layer(groups, outlines, values, np.array(is_flown), scale))
 
     drawn = outlines * (1, -1)
-    low, size = drawn.min((0, 1)), np.ptp(drawn, axis=(0, 1))
+    low = drawn.min((0, 1))
+    size = np.ptp(drawn, axis=(0, 1))
     is_dense = layers[-1].is_dense
     margin = (0.02 if is_dense else 0.06) * max(size[1], size[0] / 2.5)
     left, top = (low - margin).round(2).tolist()
@@ -163,7 +166,7 @@ def _group_layer(groups: Groups, outlines: Array, values: Array, is_flown: Array
     ]
     joint = np.array([joint_outline(outlines[mirrors]) for mirrors in members.values()])
     any_flown = [bool(is_flown[mirrors].any()) for mirrors in members.values()]
-    return _layer(groups.noun, names, joint, np.array(means), texts, any_flown, scale)
+    return _layer(groups.noun, names, joint, np.array(means), texts=texts, is_flown=any_flown, scale=scale)
 
 
 def _layer(
@@ -193,9 +196,12 @@ def _layer(
 
 
 def _label(name: str, corners: Array, rgba: Array) -> Label:
-    """Write a name in its rectangle: level, or else along a long rectangle that is too narrow for that."""
+    """Write a name in its rectangle: level, or else along a long rectangle that is too narrow for
+    that.
+    """
     narrow, long = sorted(np.diff(corners[:3], axis=0), key=length)
-    width, extent = float(length(narrow)), float(length(long))
+    width = float(length(narrow))
+    extent = float(length(long))
     along_deg = np.degrees(np.arctan2(long[1], long[0]))
     upright_deg = (along_deg + 91) % 180 - 91  # a name on a north-south row reads from below
     fitting = 0.9 * extent / (LETTER_WIDTH * max(len(name), 1))

@@ -22,7 +22,7 @@ def missing_panels(result: xr.Dataset) -> list[Check]:
         f"Missing, broken or covered: {listing(panels, MOST_PANELS)}. The photos show that place, but "
         "neither a panel's edges nor the absorber's image in it."
     )
-    return [Check("panel-missing", "defect", message, modules, len(panels), 0, "panels")]
+    return [Check("panel-missing", "defect", message, modules, value=len(panels), limit=0, unit="panels")]
 
 
 def shape_defects(result: xr.Dataset, absorber_tolerance: float) -> list[Check]:
@@ -59,7 +59,10 @@ def _twisted_collectors(result: xr.Dataset) -> list[Check]:
         f"The ends of {counted(len(names), 'collector')} are twisted against the drive: {named}. "
         "See to the balance and the bearings."
     )
-    return [Check("collector-twist", "defect", message, tuple(names), abs(twists[0]), LEAST_TWIST_MRAD, "mrad")]
+    largest = abs(twists[0])
+    return [
+        Check("collector-twist", "defect", message, tuple(names), value=largest, limit=LEAST_TWIST_MRAD, unit="mrad")
+    ]
 
 
 def _reversed_panels(result: xr.Dataset) -> list[Check]:
@@ -67,7 +70,7 @@ def _reversed_panels(result: xr.Dataset) -> list[Check]:
     if not panels:
         return []
     message = f"The shape of {listing(panels, MOST_PANELS)} is that of a panel mounted the wrong way round."
-    return [Check("panel-reversed", "defect", message, modules, len(panels), 0, "panels")]
+    return [Check("panel-reversed", "defect", message, modules, value=len(panels), limit=0, unit="panels")]
 
 
 def _repairs(result: xr.Dataset) -> list[Check]:
@@ -75,19 +78,24 @@ def _repairs(result: xr.Dataset) -> list[Check]:
     worth = ranked[ranked.gain > WORTH_REPAIR]
     if not len(worth):
         return []
-    ids, parts, percents = result["module"].values[worth.module], worth.parts(result), 100 * worth.gain
+    ids = result["module"].values[worth.module]
+    parts = worth.parts(result)
+    percents = 100 * worth.gain
     names = (f"{name} {part} (+{gain:.1f} %)" for name, part, gain in zip(ids, parts, percents, strict=True))
     message = f"The repairs that would gain the most intercept: {listing(names, 4)}."
-    return [Check("repairs", "defect", message, tuple(dict.fromkeys(ids)), percents[0], 100 * WORTH_REPAIR, "%")]
+    modules = tuple(dict.fromkeys(ids))
+    return [Check("repairs", "defect", message, modules, value=percents[0], limit=100 * WORTH_REPAIR, unit="%")]
 
 
 def _displaced_absorbers(result: xr.Dataset, tolerance_mm: float) -> list[Check]:
-    ids, offsets = result["module"].values, tube_offset(result)
+    ids = result["module"].values
+    offsets = tube_offset(result)
     displaced = [index for index in np.argsort(-offsets, kind="stable") if offsets[index] > tolerance_mm]
     if not displaced:
         return []
     names = listing(f"{ids[index]} ({offsets[index]:.1f} mm)" for index in displaced)
     modules = counted(len(displaced), "module")
     message = f"The absorber is more than {tolerance_mm:g} mm off the focal line in {modules}: {names}."
-    subjects, largest = tuple(ids[displaced]), offsets[displaced[0]]
-    return [Check("absorber-off-focus", "defect", message, subjects, largest, tolerance_mm, "mm")]
+    subjects = tuple(ids[displaced])
+    largest = offsets[displaced[0]]
+    return [Check("absorber-off-focus", "defect", message, subjects, value=largest, limit=tolerance_mm, unit="mm")]

@@ -1,4 +1,7 @@
-"""A result as GeoJSON, for a GIS. A GIS takes one kind of shape as a layer, so each has its own file."""
+"""A result as GeoJSON, for a GIS.
+
+A GIS takes one kind of shape as a layer, so each has its own file.
+"""
 
 from typing import Any
 
@@ -17,7 +20,8 @@ _NAMING_COORDINATES = {"module_collector": "collector", "module_loop": "loop"}
 
 
 def gis_files(result: xr.Dataset, site: Site) -> dict[str, str]:
-    """Return the mirrors as points and as outlines and, where the result has any, the collectors' outlines.
+    """Return the mirrors as points and as outlines and, where the result has any, the collectors'
+    outlines.
 
     Each feature has every figure of which its object has one, and null where that was not measured.
     """

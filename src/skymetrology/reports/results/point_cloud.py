@@ -59,7 +59,8 @@ def report(result: xr.Dataset) -> Report:
         (f"{number_text(100 * findings.intercept, 1)} %", "intercept factor"),
     ]
     subtitle = f"{findings.module}: {findings.points} points, in the module frame (origin at the vertex, mid-length)"
-    # A module may fail its tolerances and still lose no light, so an empty list is not shown as all being well.
+    # A module may fail its tolerances and still lose no light, so an empty list is not shown as all
+    # being well.
     return Report("Collector geometry", subtitle, headlines, sections, actions=repair_actions(result) or None)
 
 

@@ -39,7 +39,9 @@ def _ranked(valued: list[Valued]) -> list[Action]:
 
 
 def _valued(result: xr.Dataset, gains: Array, *, what: str, who: str, detail: str, table: str = "") -> Valued:
-    """Value an action that gains these shares of single modules' light, over all that were measured."""
+    """Value an action that gains these shares of single modules' light, over all that were
+    measured.
+    """
     gain = float(np.nansum(gains)) / int(result["intercept"].count())
     decimals = 1 if gain >= 0.01 else 2
     worth = f"+{100 * gain:.{decimals}f} % light" if gain >= 1e-4 else "under 0.01 %"
@@ -101,7 +103,8 @@ def _of_repairs(result: xr.Dataset, table: str) -> Iterator[Valued]:
         name = result["module"].values[best.module[0]]
         if remedy == "panels":
             name = f"{name} {best.parts(result)[0]}"
-        (place,), (task,) = instructions.places(best), instructions.tasks(best)
+        (place,) = instructions.places(best)
+        (task,) = instructions.tasks(best)
         located = f"{name} ({place})" if place else name
         yield _valued(
             result,
@@ -122,7 +125,7 @@ def _few_that_matter(gains: Array) -> str:
 
 
 def _of_missing_panels(result: xr.Dataset) -> Iterator[Valued]:
-    """The intercept is that of the mirror that is there, so a missing panel is worth its area besides."""
+    """Value a missing panel by its area, since the intercept counts only the mirror that is there."""
     modules, panels = np.nonzero(result["panel_missing"].values)
     if not len(modules):
         return
@@ -130,7 +133,8 @@ def _of_missing_panels(result: xr.Dataset) -> Iterator[Valued]:
     cells = np.bincount(panel_of_cell[panel_of_cell >= 0], minlength=result.sizes["panel"])
     gains = cells[panels] / cells.sum() * result["intercept"].values[modules]
 
-    module, panel = int(modules[0]), int(panels[0])
+    module = int(modules[0])
+    panel = int(panels[0])
     where = Whereabouts.of(result)
     name = f"{result['module'].values[module]} panel {result['panel_name'].values[panel]}"
     yield _valued(

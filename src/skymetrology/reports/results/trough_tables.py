@@ -91,7 +91,10 @@ def repair_table(result: xr.Dataset) -> Columns:
 
 
 def _missing_panel_table(result: xr.Dataset) -> Columns:
-    """Return the panels to replace. They have no row among the repairs, since no intercept counts them."""
+    """Return the panels to replace.
+
+    They have no row among the repairs, since no intercept counts them.
+    """
     modules, panels = np.nonzero(result["panel_missing"].values)
     where = Whereabouts.of(result)
     return {
