@@ -26,11 +26,16 @@ EXAMPLE = "trough-operating"
 SITE = Site(37.0946, -2.3566, 546.0)  # the example's
 DAY = datetime(2027, 3, 15, 6, tzinfo=UTC)
 ELEVATIONS_DEG = (45.0, 135.0)
-SMALL = {  # modules of three panels along, so that a small picture holds a collector
-    "camera.width_px": 720,
-    "camera.cx_px": 361.0,
-    "trough.panels_along": 3,
-    "trough.supports_y_m": [-2.65, 2.65],
+SURVEY = {  # three collectors of eight modules, in pixels of 5.6 cm as a 4K camera has from 150 m
+    "camera.width_px": 1840,
+    "camera.height_px": 880,
+    "camera.fx_px": 1600.0,
+    "camera.fy_px": 1600.0,
+    "camera.cx_px": 921.0,
+    "camera.cy_px": 438.5,
+    "trough.field.modules_per_row": 8,
+    "trough.passes.height_m": 90.0,
+    "trough.passes.tracking_error_mrad": 25.0,  # renders the frames that a shifted GNSS frame needs
 }
 SCENES = {
     "cloud": {"trough.simulation.cloud_photos": [45, 105]},
@@ -54,7 +59,7 @@ def flown(folder, changes, seed):
     if (folder / "truth.nc").exists():
         return read_result(folder / "truth.nc")
     with tempfile.TemporaryDirectory() as scratch:
-        return skymetrology.simulate(varied(EXAMPLE, scratch, SMALL | changes), folder, seed=seed)
+        return skymetrology.simulate(varied(EXAMPLE, scratch, SURVEY | changes), folder, seed=seed)
 
 
 def flown_through_the_day(folder):
@@ -64,7 +69,7 @@ def flown_through_the_day(folder):
     with tempfile.TemporaryDirectory() as scratch, claimed(folder, "simulate") as output:
         plans = []
         for elevation in DAY_ELEVATIONS_DEG:
-            changes = SMALL | {"flight.start": start_at(elevation)}
+            changes = SURVEY | {"flight.start": start_at(elevation)}
             plans.append(skymetrology.plan(varied(EXAMPLE, Path(scratch) / str(elevation), changes)))
         sorties = tuple(sortie for plan in plans for sortie in plan.sorties)
         write_result(output, "truth.nc", simulate(replace(plans[0], sorties=sorties), output, seed=0))

@@ -169,7 +169,12 @@ class _Measuring:
         # Once the outlines are lost, the frame at hand stands in for a keyframe, so that the loss stays short.
         is_placed = not shot.is_keyframe and isinstance(picture, Picture) and self._follow(shot, picture)
         if shot.is_keyframe or (not is_placed and self._last):
+            follower, last = self._follower, self._last
             is_placed = self._fit(shot, picture, is_kept=is_own and shot.is_keyframe)
+            if not is_placed and shot.is_keyframe and follower and isinstance(picture, Picture):
+                # One keyframe without outlines need not cut the sweeps, while the one before still holds.
+                is_placed = follower.follow(picture.luma, shot.search.fix)
+                self._follower, self._last = (follower, last) if is_placed else (None, None)
         if is_placed and self._sweeper and self._follower and isinstance(picture, Picture):
             keyframe = self._follower.keyframe
             self._sweeper.sample(picture, self._follower.view, keyframe.objects, keyframe.field)

@@ -19,6 +19,7 @@ from skymetrology.files.output import to_json
 from skymetrology.files.photos.metadata import Photo
 from skymetrology.findings.result import Exhibit, Residual, SharedUnknown, Trust
 from skymetrology.numeric import Array, length
+from skymetrology.plant.tolerances import EDGE_BIAS_PX
 from skymetrology.processor import placement_checks
 from skymetrology.processor.batch import Batch, Keyframe, Observation
 from skymetrology.processor.exhibits import drawn_outlines
@@ -29,12 +30,14 @@ from skymetrology.processor.pose.consensus import Consensus, consensus
 from skymetrology.processor.pose.partition import Tile, incidence, partition
 from skymetrology.processor.pose.placed import BlockReport, Fitted, Move, misplaced, slipped
 from skymetrology.processor.pose.priors import Scatter
-from skymetrology.processor.pose.shared import PLACE, SHARED, given_values
+from skymetrology.processor.pose.shared import PLACE, SHARED, Claims, given_values
 from skymetrology.processor.pose.survey import Survey
 from skymetrology.processor.pose_table import CameraPoses, pose_variables
 from skymetrology.processor.pose_tasks import BlockPhotos, BlockTask, Placing, place_task
 from skymetrology.processor.stages import Failure, Outcome, run_stage
 from skymetrology.processor.store import Part
+
+ROW_BIASES = 3.0  # standard deviations of a row's bias, by which one of its edges may be off in every photo
 
 
 @dataclass(frozen=True)
@@ -116,17 +119,24 @@ class _Adjusted:
 
 
 def place(
-    batch: Batch[Observation], survey: Survey, *, singly: bool = False, with_covariance: bool = False
+    batch: Batch[Observation],
+    survey: Survey,
+    *,
+    singly: bool = False,
+    with_covariance: bool = False,
+    row_bias_px: float = 0.0,
 ) -> Placement[Observation]:
     """Run the poses stage. ``singly`` is for mirrors that move between the photos.
 
     ``with_covariance`` saves each block's whole covariance, for a method that carries it into its maps.
+    ``row_bias_px`` is that of `Claims`, which only the adjustment of several photos needs.
     """
     reasons = slipped([keyframe.sighted.weaker for keyframe in batch.keyframes])
     batch = batch.without(reasons)
     tiles = list(_single_tiles(batch) if singly else _tiles(batch, survey))
     tasks = [(_block_photos(batch, flight, tile), np.array(batch.guesses[flight].shift)) for flight, tile in tiles]
-    outcomes = run_stage("poses", partial(place_task, survey.claims, with_covariance), tasks, "Adjusting the poses")
+    claims = replace(survey.claims, row_bias_px=row_bias_px)
+    outcomes = run_stage("poses", partial(place_task, claims, with_covariance), tasks, "Adjusting the poses")
 
     blocks, failures = [], []
     unplaced: dict[int, str] = {}
@@ -142,7 +152,7 @@ def place(
     for number, why in astray.items():
         unplaced |= dict.fromkeys(blocks[number].tile.objects.tolist(), f"its photos cannot be right: {why}")
     trusted = [block for number, block in enumerate(blocks) if number not in astray]
-    flights = _consensus_by_flight(batch, trusted, survey)
+    flights = _consensus_by_flight(batch, trusted, survey, claims)
     shown = [(batch.photos[block.tile.photos[fit.photo]], fit) for block in trusted for fit in block.report.shown]
     cameras = [(block.photos.names, block.cameras, flights[block.flight].found) for block in trusted]
     return Placement(
@@ -221,7 +231,9 @@ def _astray(blocks: Sequence[_Adjusted], mirror_size: float) -> dict[int, str]:
     return astray
 
 
-def _consensus_by_flight(batch: Batch[Any], blocks: Sequence[_Adjusted], survey: Survey) -> dict[int, Consensus]:
+def _consensus_by_flight(
+    batch: Batch[Any], blocks: Sequence[_Adjusted], survey: Survey, claims: Claims
+) -> dict[int, Consensus]:
     """A photo that stands in several blocks must count once, so each block counts by its share of its photos."""
     uses = np.zeros(len(batch.keyframes))
     for block in blocks:
@@ -230,8 +242,9 @@ def _consensus_by_flight(batch: Batch[Any], blocks: Sequence[_Adjusted], survey:
     for flight in sorted({keyframe.flight for keyframe in batch.keyframes}):
         of_flight = [block for block in blocks if block.flight == flight and block.report.scatters]
         evidence = [block.report.evidence * float(np.mean(1 / uses[block.tile.photos])) for block in of_flight]
-        found = consensus(evidence, survey.claims)
-        flights[flight] = beyond_edge_bias(found, survey.field.mirror.size, _pixel_size(of_flight, survey))
+        found = consensus(evidence, claims)
+        bias_px = EDGE_BIAS_PX + ROW_BIASES * claims.row_bias_px
+        flights[flight] = beyond_edge_bias(found, survey.field.mirror.size, bias_px * _pixel_size(of_flight, survey))
     return flights
 
 

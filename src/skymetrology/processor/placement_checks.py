@@ -13,7 +13,6 @@ from skymetrology.checks import Check, Outcome
 from skymetrology.errors import counted, listing
 from skymetrology.findings.result import Residual
 from skymetrology.numeric import Array, length
-from skymetrology.plant.tolerances import EDGE_BIAS_PX
 from skymetrology.processor.batch import Batch
 from skymetrology.processor.pose.consensus import Consensus
 from skymetrology.processor.pose.placed import Move
@@ -87,17 +86,17 @@ def of_failures(failures: Sequence[str]) -> Iterator[Check]:
         yield Check("block-failed", "doubt", message)
 
 
-def beyond_edge_bias(flight: Consensus, mirror_size: Array, pixel: float) -> Consensus:
+def beyond_edge_bias(flight: Consensus, mirror_size: Array, bias: float) -> Consensus:
     """Return the flight without the clashes over dimensions that the outlines' own biases could have caused.
 
     Thousands of mirrors make a few hundredths of a pixel significant, but an edge's bias is alike on all of them. The
-    dimension has been solved for all the same. ``mirror_size`` (xy) and ``pixel`` are in metres.
+    dimension has been solved for all the same. ``mirror_size`` (xy) and that ``bias`` are in metres.
     """
     metres_at_the_edge = {"design_width": mirror_size[0] / 2, "design_length": mirror_size[1] / 2, "edge_trim": 1.0}
     clashes = []
     for unknown in flight.clashes:
         change = abs(flight.free.mean[PLACE[unknown.name]][0])
-        if unknown.name not in metres_at_the_edge or change * metres_at_the_edge[unknown.name] > EDGE_BIAS_PX * pixel:
+        if unknown.name not in metres_at_the_edge or change * metres_at_the_edge[unknown.name] > bias:
             clashes.append(unknown)
     return replace(flight, clashes=tuple(clashes))
 

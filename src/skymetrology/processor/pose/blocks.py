@@ -61,7 +61,7 @@ class Block:
         """Return the block with only those outlines for which ``outlined`` (photo, object) is true."""
         lines = self.outlines.lines
         kept = outlined[lines.photos, lines.objects]
-        return self if kept.all() else replace(self, outlines=LineErrors(lines[kept], self.start))
+        return self if kept.all() else replace(self, outlines=replace(self.outlines, lines=lines[kept]))
 
     @cached_property
     def outlined(self) -> Array:
@@ -90,7 +90,8 @@ def block_of(registrations: Sequence[Registration], claims: Claims, shared: Beli
     start = replace(start, drive_turns=_drive_turns(field, registrations, places))
     counts = np.zeros((len(field), len(field.mirror), 2))
     np.add.at(counts, np.concatenate(places), np.concatenate([one.facets for one in registrations]))
-    return Block(objects, Priors.of(fixes, field, claims, shared), start, LineErrors(lines, start), counts)
+    outlines = LineErrors(lines, start, claims.row_bias_px)
+    return Block(objects, Priors.of(fixes, field, claims, shared), start, outlines, counts)
 
 
 def _drive_turns(listed: Field, registrations: Sequence[Registration], places: Sequence[Array]) -> Array | None:

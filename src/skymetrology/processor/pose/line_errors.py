@@ -19,6 +19,7 @@ from skymetrology.processor.pose.elimination import add_by_object
 from skymetrology.processor.pose.lines import Lines
 from skymetrology.processor.pose.poses import Poses
 from skymetrology.processor.pose.priors import Scatter
+from skymetrology.processor.pose.row_bias import RowBias
 
 CAUCHY = 2.5  # standard deviations at which a residual has half its weight
 LEAST_SCALE = 0.5  # however well they fit, no samples count as better than this share of their stated error
@@ -113,6 +114,7 @@ def _means(groups: Array, weights: Array, values: Array) -> tuple[Array, Array]:
 class _Estimate(NamedTuple):
     sigmas: Array  # of each sample
     weights: Array  # less what its sighting's and its aspect's errors take
+    within_rows: Array  # those weights before a row's bias takes its share
     sightings: _Level
     aspects: _Level
     sides: _Level  # this and the next in metres
@@ -128,6 +130,7 @@ class _Estimate(NamedTuple):
 class LineErrors:
     lines: Lines
     start: Poses  # tells from which direction each photo sees each object
+    row_bias_px: float = 0.0  # as in `Claims`
 
     def add(self, poses: Poses, matrix: Array, gradient: Array) -> None:
         """The offsets of sides and lines are eliminated on the spot. One with the variance s², which its residuals hold
@@ -147,6 +150,8 @@ class LineErrors:
         factors = np.sqrt(left_up), following, np.sqrt(left_across), kept * np.sqrt(left_line)[line]
         samples = rows, found.weights, lines.gain.copy(), lines.rise.copy(), side
         add_by_object(samples, self._spans, line, factors, 6 * len(poses.positions), matrix, gradient)
+        if self._row_bias:
+            self._row_bias.add_differences(rows, found.within_rows, matrix, gradient)
 
     def seat(self, poses: Poses) -> float:
         """How far the facets sit off the design. Coarse pixels alone do not make that more than usual."""
@@ -189,10 +194,17 @@ class LineErrors:
         lasting = (LASTING * np.take(sightings.sigmas, aspect.is_edge)) ** 2
         kept = 1 / (1 + aspects.weight * np.maximum(variance, lasting))
         weights *= (sightings.kept * kept[aspect.of_member])[sighting.of_member]
+        within_rows = weights
+        if self._row_bias:
+            weights = weights * self._row_bias.kept_shares(weights)
         in_metres = _Groups(self._side, side.is_edge), weights * gain**2, residuals / gain
         sides = _Level(*level(*in_metres, line.of_member, FACET_SEAT, objects))
         lines = _Level(*level(line, sides.weight * sides.kept, sides.mean, _TOP, FACET_SEAT, 2 * objects))
-        return _Estimate(sigmas, weights, sightings, aspects, sides, lines)
+        return _Estimate(sigmas, weights, within_rows, sightings, aspects, sides, lines)
+
+    @cached_property
+    def _row_bias(self) -> RowBias | None:
+        return RowBias(self.lines, self.start, self.row_bias_px) if self.row_bias_px else None
 
     @cached_property
     def _least_shared(self) -> tuple[float, float]:

@@ -42,6 +42,7 @@ class Claims:
     holds_lens: bool = False
     holds_readout: bool = False  # while the photos allow: a data sheet beats them wherever the gimbal follows
     common_turn: float = 0.0  # about their y, which all objects share on top of their own `turn`
+    row_bias_px: float = 0.0  # by which what a row mirrors shifts all its long lines in a photo alike
     prefers_calibration: bool = False  # where the outlines bear it out; for a method with nothing else on the lens
 
     @classmethod

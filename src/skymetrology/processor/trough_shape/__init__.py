@@ -55,6 +55,8 @@ from skymetrology.progress import announce
 
 TURN_SIGMA = (0.005, 0.02, 0.005)  # radians; a module is built level and in line, but may be turned about its axis
 COMMON_TURN_SIGMA = 0.05  # radians; a stale layout is wrong for all modules alike, and by degrees
+# In operation, the glow and the images of the horizon and the next row run along the mirrors' long edges and gaps.
+OPERATING_ROW_BIAS_PX = 0.15
 
 _NOT_FLOWN = "no pass swept the absorber's image over it"
 _NO_OUTLINE = "its outline was not found where the layout puts it; check its place and its elevation"
@@ -111,7 +113,7 @@ def _measure(campaign: FlightCampaign, layout: TroughLayout, drives: Drives | No
         locate=circling_camera(campaign, ground, listed) if ground else None,
         pace=observer.pace,
     )
-    placement = place(batch, survey, with_covariance=True)
+    placement = place(batch, survey, with_covariance=True, row_bias_px=OPERATING_ROW_BIAS_PX if drives else 0.0)
 
     suns = batch.suns(campaign) * (np.nan if ground else 1)
     modules = _Modules(placement)

@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skymetrology.numeric import Array, finite_mean
+from skymetrology.numeric import Array
 from skymetrology.plant.mirror import Field
 from skymetrology.plant.trough import Trough
 from skymetrology.processor.pose.poses import Poses
 from skymetrology.processor.trough_shape.dips import cells_of
-from skymetrology.processor.trough_shape.glow import UNEVEN_BLOOM, lit_side, sees_both_edges_lit
+from skymetrology.processor.trough_shape.glow import UNEVEN_BLOOM, from_vertex, glow_angles, has_odd_width, lit_sides
 from skymetrology.processor.trough_shape.slopes import Geometry
 from skymetrology.processor.trough_shape.sweeps import Sweep
 
 CELL_MARGIN_PX = 1.0  # between a cell and whatever is masked
 USUAL_MISFIT = 0.1  # of a dip's width; a dip that is off by this much counts half
-FADING_MISFIT = 0.25  # the same where one end is only the fading glow, which varies with the mirror's errors
 ONE_EDGE_WEIGHT = 0.5  # of a slope from one edge, against the mean of two
+DISAGREEING = 4e-3  # radians between two sweeps' slopes of one cell; their noise is under a quarter of that
 LEAST_SHARED_CELLS = 500  # for two sweeps to be compared
 
 
@@ -34,9 +34,13 @@ class SweptEdges:
     widths: Array  # that the tube gives a dip
     times: Array  # (y, x, 2): of the two ends, in seconds
     is_lit: Array
-    has_two_edges: Array  # else one end is only where the glow fades
+    sides: Array  # ±1 where only that end is an edge and the other is where the glow fades; else 0
     lens: Array  # in the module's frame, as it crossed the optical axis
     photo: int  # the block's keyframe that is nearest to that
+
+    @property
+    def has_two_edges(self) -> Array:
+        return np.asarray(np.isfinite(self.middles) & (self.sides == 0))
 
     def turned(self, rises: Array) -> "SweptEdges":
         """Return these edges for a module whose elevation was higher by ``rises`` (y, x, 2) at the two ends.
@@ -106,14 +110,18 @@ def swept_edges(
 
     maps = np.full((3, *has_dip.shape), np.nan)
     maps[:, has_dip] = np.where(is_clear, [middles, seen_width - 2 * grazing, 2 * grazing], np.nan)
-    is_used = np.isfinite(maps[0])
+    is_lit = np.isfinite(maps[0]) & sweep.is_lit
+    sides = np.zeros(is_lit.shape)
+    if is_lit.any():
+        angles = from_vertex(cells[0, :, 0], trough.focal_length)
+        sides = is_lit * lit_sides(angles - glow_angles(np.where(is_lit, maps[1], np.nan), angles))
     return SweptEdges(
         middles=maps[0],
         excesses=maps[1],
         widths=maps[2],
         times=np.interp(dips, frames, sweep.times),
-        is_lit=is_used & sweep.is_lit,
-        has_two_edges=is_used & (~sweep.is_lit | sees_both_edges_lit(cells[..., 0], trough.focal_length)),
+        is_lit=is_lit,
+        sides=sides,
         lens=lenses[crossing],
         photo=photo,
     )
@@ -123,22 +131,21 @@ def _interpolated(places: Array, known_places: Array, vectors: Array) -> Array:
     return np.column_stack([np.interp(places, known_places, component) for component in vectors.T])
 
 
-def swept_cells(edges: SweptEdges, trough: Trough, bloom: float) -> SweptCells:
+def swept_cells(edges: SweptEdges, bloom: float) -> SweptCells:
     """Take each cell's slope from the middle of its two edges, or else from its one lit edge.
 
     ``bloom`` is the excess of a lit band, half of which lies at each edge.
     """
     is_used = np.isfinite(edges.middles)
-    has_one_edge = is_used & ~edges.has_two_edges
+    has_one_edge = edges.sides != 0
     excesses = edges.excesses - bloom * edges.is_lit
-    sides = lit_side(cells_of(trough).x)
-    deviations = np.where(has_one_edge, edges.middles + sides * excesses / 2, edges.middles)
+    deviations = edges.middles + edges.sides * excesses / 2
 
     weights = 1 / (1 + (excesses / edges.widths / USUAL_MISFIT) ** 2)
-    if has_one_edge.any():
-        unlit = finite_mean(np.where(has_one_edge, excesses, np.nan), 0)
-        of_one_edge = ONE_EDGE_WEIGHT / (1 + ((excesses - unlit) / edges.widths / FADING_MISFIT) ** 2)
-        weights = np.where(has_one_edge, of_one_edge, weights)
+    weights = np.where(has_one_edge, ONE_EDGE_WEIGHT, weights)
+    if edges.is_lit.any():
+        is_false = edges.is_lit & has_odd_width(np.where(edges.is_lit, edges.excesses / edges.widths, np.nan))
+        deviations[is_false] = weights[is_false] = np.nan
 
     of_bloom = (UNEVEN_BLOOM * bloom / 2) ** 2 * has_one_edge.sum() / is_used.sum()
     measured_excesses = edges.excesses[edges.has_two_edges]
@@ -173,6 +180,9 @@ def joined(sweeps: Sequence[SweptCells], offsets: Sequence[float], trough: Troug
     with np.errstate(invalid="ignore"):
         deviation = np.nansum(weights * deviations, 0) / total
         obliquity = (weights * obliquities).sum(0) / total
+    # Where the sweeps disagree, one of them has taken a cloud's edge, and nothing tells which.
+    disagree = np.fmax.reduce(deviations) - np.fmin.reduce(deviations) > DISAGREEING
+    deviation[disagree], total[disagree] = np.nan, 0.0
     return CellSlopes(
         deviations_mrad=(1e3 * deviation).astype("f2"),
         weights=total.astype("f2"),

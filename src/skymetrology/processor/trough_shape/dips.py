@@ -16,6 +16,7 @@ from skymetrology.optics.trough import focus_distance, normal_angle
 from skymetrology.plant.mirror import Grid
 from skymetrology.plant.projection import Projection, pixel_of
 from skymetrology.plant.trough import Trough
+from skymetrology.processor.trough_shape.glow import DIMMEST_GLOW
 
 CELL = (0.05, 0.1)  # metres across and along
 WHITE = 65_534  # a cell's brightness is kept as a whole number, in linear light
@@ -25,8 +26,10 @@ LEAST_CONTRAST = 1.6  # of the sky against the band
 WIDTH_TOLERANCE = 0.35  # of the width that the tube's diameter gives a dip
 LARGEST_STEP = 0.6  # of half that width, between two frames
 CORE = 0.8  # of that width is surely dark, wherever between two frames the dip begins
-LIT_CORE = 0.6  # of that width surely glows, even as the rim sees it
-LIT_WIDTHS = (0.5, 1.5)  # of that width; the unlit side takes up to a quarter off, and bloom adds to it
+LIT_CORE = 0.25  # of that width glows, even as the rim sees it when the glow has moved to the other side
+LIT_WIDTHS = (0.15, 1.5)  # of that width; the unlit side takes up to most of it, and bloom adds to it
+PAST_GLOW = 0.35  # of a peak's brightness; what lies beyond the first darker frame is not the tube's glow
+DARK_VOTE = 0.7  # against a lit cell's 1, since a half-lit band can pass for a narrow dark one too
 ONE_KIND = 0.6  # of a module's cells; if so many have a dip of one kind, the other kind is not looked for
 NEIGHBOURHOOD = (15, 9)  # cells along and across, whose majority decides between a dark and a lit band
 _LOGARITHMS = np.log(np.arange(8, UNSEEN + 9, 16) + DARKEST).astype(np.float32)  # for each 16 levels
@@ -112,9 +115,22 @@ def find_dips(series: Array, lenses: Array, trough: Trough, largest_error: float
     if has_dark.mean() > ONE_KIND:
         return dark.transpose(1, 0, 2), np.zeros(has_dark.shape[::-1], bool)
     lit = _dips(series, slopes, half_widths, largest_error, True)
-    votes = np.isfinite(lit[..., 0]).astype(np.float32) - has_dark
+    _drop_dim_peaks(lit, series)
+    votes = np.isfinite(lit[..., 0]).astype(np.float32) - np.float32(DARK_VOTE) * has_dark
     is_lit = cv2.blur(votes, NEIGHBOURHOOD) > 0
     return np.where(is_lit[..., None], lit, dark).transpose(1, 0, 2), is_lit.T.copy()
+
+
+def _drop_dim_peaks(peaks: Array, series: Array) -> None:
+    """Blank the peaks (x, y, 2) that are much dimmer than the module's others. They are clouds."""
+    columns, rows = np.nonzero(np.isfinite(peaks[..., 0]))
+    if not len(columns):
+        return
+    start, end = peaks[columns, rows].T
+    within = np.round(start + np.array([[0.25], [0.5], [0.75]]) * (end - start)).astype(int)
+    levels = series[within, columns, rows].max(0)
+    is_dim = levels < DIMMEST_GLOW * np.median(levels)
+    peaks[columns[is_dim], rows[is_dim]] = np.nan
 
 
 @compiled
@@ -177,11 +193,13 @@ def _end(levels: Array, slope: Array, middle: int, half: float, way: int, is_lit
     Out of a dark band that is the largest ratio, since clouds make larger differences. Out of a lit one it is the
     largest difference, since the largest ratio lies out in the bloom.
     """
-    nearest, furthest = (0.2, 2.0) if is_lit else (0.4, 1.6)  # half widths; a lit band has no sure middle
+    nearest, furthest = (0.0, 2.3) if is_lit else (0.4, 1.6)  # half widths; a lit band has no sure middle
     frame, best, steepest = middle, -1, 0.0
     while 2 <= frame < len(levels) - 2 and abs(slope[frame] - slope[middle]) < furthest * half:
         if abs(slope[frame + way] - slope[middle]) > nearest * half:
             if is_lit:
+                if levels[frame] < PAST_GLOW * levels[middle]:
+                    break
                 change = float(levels[frame]) - float(levels[frame + way])
             else:
                 change = _LOGARITHMS[levels[frame + way] >> 4] - _LOGARITHMS[levels[frame] >> 4]

@@ -103,7 +103,7 @@ def edges_task(
         (in_photos if is_swept_in_photos else in_sweeps).append(finder)
 
     placed_sweeps = [sweep for finder in in_sweeps for sweep in finder.placed_sweeps(sweeps[finder.index])]
-    visited = visited_cells(placed_sweeps, settings.trough, settings.drives)
+    visited = visited_cells(placed_sweeps, settings.drives)
     steady = {index: _without_steps(visits) for index, visits in visited.items()}
     found = [finder.from_steps() for finder in in_photos]
     found += [finder.from_sweeps(steady[finder.index]) for finder in in_sweeps if finder.index in steady]
@@ -287,7 +287,10 @@ class _EdgeFinder:
         sweeps = [visited.cells for visited in comparable]
 
         probes = Sights.joined(*map(self._panel_probes, sweeps))
-        by_pose = self._slopes_by_pose(probes).reshape(len(sweeps), len(trough.mirror), -1)
+        centres = np.tile(trough.mirror.centres, (len(sweeps), 1))
+        # A dip belongs to its cell whatever the camera's attitude was, so only the lens's place counts.
+        by_pose = self._derivatives(probes, lambda at, _: Geometry(trough, at, centres).deviations(self._tube_terms)[0])
+        by_pose = by_pose.reshape(len(sweeps), len(trough.mirror), -1)
         means = by_pose.mean(1)
         slopes = joined(sweeps, offsets.tolist(), trough)
         lenses = np.array([sweep.lens for sweep in sweeps])

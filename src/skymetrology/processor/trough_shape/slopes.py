@@ -9,7 +9,7 @@ from skymetrology.optics.reflection import reflect
 from skymetrology.optics.trough import focus_distance, normal_angle
 from skymetrology.plant.trough import SLEEVE_LENGTH, Trough
 from skymetrology.processor.pose.poses import Sights
-from skymetrology.processor.trough_shape.glow import lit_side, sees_both_edges_lit
+from skymetrology.processor.trough_shape.glow import DIMMEST_GLOW, from_vertex, lit_sides
 
 MASK_MARGIN_PX = 4.5  # a step's window must stay clear of whatever is masked
 BAND_SPREAD = 2.0  # patches of dust make the band up to this much brighter than usual
@@ -18,7 +18,6 @@ PATCH_WIDTH = 0.5  # metres
 PLAUSIBLE = 0.006  # radians; most of any mirror is better than this
 CLEARLY_LIT = 2.0  # times the contrast of a dark band, which the unlit edge of a lit one has too
 LEAST_LIT_SHARE = 0.2  # of a module's contrast; less is clouds in the photos that hardly show the band
-DIMMEST_GLOW = 0.5  # of its usual brightness; a step that ends lower leads to a cloud
 
 
 def on_parabola(lenses: Array, rays: Array, focal_length: float) -> Array:
@@ -137,6 +136,6 @@ def band_edges(edges: Edges, geometry: Geometry, centred: Array, grazing: Array)
         is_edge[dark] = between_band_and_sky(edges[dark], geometry.points[dark], fits_dark[dark], trough.panel_length)
     if is_lit.any():
         glow = np.median(edges.bright[is_lit & fits_lit])
-        is_of_tube = (-side_if_dark == lit_side(x)) | sees_both_edges_lit(x, trough.focal_length)
+        is_of_tube = lit_sides(from_vertex(x, trough.focal_length)) != side_if_dark
         is_edge |= is_lit & is_of_tube & (edges.bright > DIMMEST_GLOW * glow)
     return is_edge, np.where(is_lit, -side_if_dark, 0.0)

@@ -10,7 +10,6 @@ import numpy as np
 
 from skymetrology.numeric import Array, by_label
 from skymetrology.plant.drives import DRIVE_STEP, Drives
-from skymetrology.plant.trough import Trough
 from skymetrology.processor.trough_shape.cell_slopes import SweptCells, SweptEdges, swept_cells
 from skymetrology.processor.trough_shape.drive_steps import Excess, Step
 
@@ -67,9 +66,7 @@ class VisitedCells:
     step_variance: float  # across the map, from a step of the drive that could not be placed
 
 
-def visited_cells(
-    sweeps: Sequence[PlacedSweep], trough: Trough, drives: Drives | None
-) -> Mapping[int, list[VisitedCells]]:
+def visited_cells(sweeps: Sequence[PlacedSweep], drives: Drives | None) -> Mapping[int, list[VisitedCells]]:
     """Return each module's slopes in each of its sweeps, corrected for the drives' steps and the bloom."""
     groups = list(_by_collector_and_pass(sweeps, drives))
     usual = {is_lit: _usual_excess(groups, is_lit) for is_lit in (False, True)}
@@ -82,7 +79,7 @@ def visited_cells(
             variance = step.slope_variance()
         bloom = _bloom(edges, usual[True].mean)
         for sweep, of_module in zip(group, edges, strict=True):
-            cells = swept_cells(of_module, trough, bloom)
+            cells = swept_cells(of_module, bloom)
             by_module.setdefault(sweep.module, []).append(VisitedCells(cells, sweep.visit, variance))
     return by_module
 
