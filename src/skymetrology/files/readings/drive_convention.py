@@ -11,7 +11,7 @@ from itertools import product
 import numpy as np
 
 from skymetrology.checks import Check
-from skymetrology.numeric import Array, robust_spread
+from skymetrology.numeric import Array, by_label, robust_spread
 
 ROUND_ZENITHS = (90.0, 0.0, 180.0, -90.0)  # what logs usually read when a collector faces up
 ZONE_STEP, ZONE_RANGE = 1800.0, 14 * 3600.0  # seconds; time zones lie so far apart, and from UTC
@@ -19,6 +19,8 @@ CLOCK_STEP, CLOCK_RANGE = 15.0, 1800.0  # seconds, for a clock that is set by ha
 NEAR_SUN_DEG = 0.5  # leaves room for the corrections that a control room has typed in
 LEAST_FOLLOWING = 0.25  # of the rows by day; with fewer, the log is of something else
 ABOUT_AS_GOOD = 0.9  # of the best score, from which the plainer reading is taken
+LARGEST_SCATTER_DEG = 0.2  # drives that step by 0.1° scatter by 0.04°, and unrelated angles by over 0.3°
+CLOSER = 0.75  # of another reading's scatter; chance does not make so large a difference
 COMMON_LEAD_DEG = 0.08  # a control may keep all drives half a step ahead of the sun, or behind it
 
 
@@ -57,18 +59,35 @@ class Sample:
     def follows_sun(self, convention: Convention) -> bool:
         leads = self.leads(convention)
         by_day = leads[np.isfinite(leads)]
-        return bool(len(by_day) and (np.abs(by_day) < NEAR_SUN_DEG).mean() >= LEAST_FOLLOWING)
+        are_enough = len(by_day) and (np.abs(by_day) < NEAR_SUN_DEG).mean() >= LEAST_FOLLOWING
+        return bool(are_enough and self.scatter(convention) < LARGEST_SCATTER_DEG)
+
+    def scatter(self, convention: Convention) -> float:
+        """Return the degrees by which tracking collectors scatter about their own usual lead."""
+        leads = self._tracking_leads(convention)
+        if not leads:
+            return np.inf
+        return robust_spread(np.concatenate([of_one - np.median(of_one) for of_one in leads]))
+
+    def fits_closer(self, convention: Convention, other: Convention) -> bool:
+        """Return whether one reading follows the sun clearly better than another."""
+        if self.score(other) < self.score(convention) / 2:
+            return True
+        return self.follows_sun(convention) and self.scatter(convention) < CLOSER * self.scatter(other)
 
     def common_lead(self, convention: Convention) -> tuple[float, float]:
         """Return the degrees by which the usual collector leads the sun, and how many chance explains."""
-        leads = self.leads(convention)
-        is_tracking = np.abs(leads) < 2 * NEAR_SUN_DEG
-        collectors = np.unique(self.collectors[is_tracking])
-        if not len(collectors):
+        usual = np.array([np.median(leads) for leads in self._tracking_leads(convention)])
+        if not len(usual):
             return np.inf, COMMON_LEAD_DEG
-        usual = np.array([np.median(leads[is_tracking & (self.collectors == one)]) for one in collectors])
         middle = float(np.median(usual))
         return middle, COMMON_LEAD_DEG + 3 * robust_spread(usual - middle) / np.sqrt(len(usual))
+
+    def _tracking_leads(self, convention: Convention) -> list[Array]:
+        """Return each collector's leads in the rows in which it is near the sun."""
+        leads = self.leads(convention)
+        rows = np.flatnonzero(np.abs(leads) < 2 * NEAR_SUN_DEG)
+        return [leads[rows[members]] for members in by_label(self.collectors[rows])] if len(rows) else []
 
 
 @dataclass(frozen=True)
@@ -88,7 +107,7 @@ def examine_log(sample: Sample, clock_s: float | None, zenith_deg: float | None)
     fitted = _fitted(sample, zeniths, clock_s, zenith_deg)
 
     lead, limit = sample.common_lead(plain)
-    is_rivalled = fitted is not None and sample.score(plain) < sample.score(fitted) / 2
+    is_rivalled = fitted is not None and sample.fits_closer(fitted, plain)
     if sample.follows_sun(plain) and abs(lead) <= limit and not is_rivalled:
         return Reading(plain, True, _plain_check(plain, clock_s, lead, limit))
     if fitted and sample.follows_sun(fitted):
@@ -130,13 +149,15 @@ def _fitted(
 
     Within an hour the two look alike. Then the zero is taken, which keeps the log at its own time.
     """
-    candidates = []
+    by_zero = by_clock = None
     if zenith_deg is None:
-        candidates += [_with_own_zero(sample, Convention(clock_s or 0.0, sense=sense)) for sense in (1, -1)]
+        moved = (_with_own_zero(sample, Convention(clock_s or 0.0, sense=sense)) for sense in (1, -1))
+        by_zero = max(moved, key=sample.score)
     if clock_s is None:
-        near = _conventions(_offsets(CLOCK_STEP, CLOCK_RANGE), zeniths)
-        candidates.append(max(near, key=sample.score))
-    return _best(sample, iter(candidates)) if candidates else None
+        by_clock = max(_conventions(_offsets(CLOCK_STEP, CLOCK_RANGE), zeniths), key=sample.score)
+    if by_zero and by_clock:
+        return by_clock if sample.fits_closer(by_clock, by_zero) else by_zero
+    return by_zero or by_clock
 
 
 def _with_own_zero(sample: Sample, convention: Convention) -> Convention:

@@ -15,7 +15,7 @@ from skymetrology.plant.drives import DEAD_BAND_SIGMA, DriveRecord, Drives
 from skymetrology.plant.frames import UP
 from skymetrology.plant.site import Site
 
-SAMPLED_ROWS = 600  # are held against the sun
+SAMPLED_ROWS, SAMPLED_COLLECTORS = 900, 40  # are held against the sun
 LOWEST_SUN = np.sin(np.radians(10.0))  # below, collectors are stowed
 JITTER_S = 0.5  # by which a row of a sampled log may be early or late
 LARGEST_STEP_DEG = 0.15  # a log whose rows differ by more has skipped steps
@@ -72,10 +72,12 @@ def _records(campaign: FlightCampaign, layout: TroughLayout, axes: Array) -> dic
 
 
 def _sample(logged: Mapping[int, LoggedAngles], axes: Array, site: Site) -> Sample:
+    random = np.random.default_rng(0)
+    logged = {number: logged[number] for number in random.permutation(list(logged))[:SAMPLED_COLLECTORS].tolist()}
     collectors = np.repeat(list(logged), [len(rows.times) for rows in logged.values()])
     times = np.concatenate([rows.times for rows in logged.values()])
     degrees = np.concatenate([rows.degrees for rows in logged.values()])
-    chosen = np.random.default_rng(0).permutation(len(times))[:SAMPLED_ROWS]
+    chosen = random.permutation(len(times))[:SAMPLED_ROWS]
     level = np.cross(axes[collectors[chosen]], UP)
 
     @lru_cache(maxsize=4)

@@ -114,7 +114,8 @@ def swept_edges(
     sides = np.zeros(is_lit.shape)
     if is_lit.any():
         angles = from_vertex(cells[0, :, 0], trough.focal_length)
-        sides = is_lit * lit_sides(angles - glow_angles(np.where(is_lit, maps[1], np.nan), angles))
+        misfits = np.where(is_lit, maps[1] / maps[2], np.nan)
+        sides = is_lit * lit_sides(angles - glow_angles(misfits, angles))
     return SweptEdges(
         middles=maps[0],
         excesses=maps[1],

@@ -265,6 +265,8 @@ class _EdgeFinder:
         for part in parts:
             sweep = part.load()
             visit = Visit.during(drives, self.index, sweep.times) if drives else None
+            if visit and not visit.is_steady:
+                continue
             edges = swept_edges(sweep, trough, self._poses, self._standing(visit), photos, self.suns, self._tube_terms)
             if edges:
                 yield PlacedSweep(self.index, edges, visit)

@@ -13,7 +13,7 @@ from scipy.ndimage import median_filter, uniform_filter
 from skymetrology.numeric import Array
 
 BOTH_EDGES_LIT = np.radians(10.0)  # of φ, each way from the glow's middle
-FURTHEST_GLOW = np.radians(45.0)  # of φ, to which the glow's middle may move while most light still meets the tube
+NEARLY_WHOLE = 0.1  # of the tube's width; a step of the drive changes the band's by under half of that
 GLOW_PATCH = (21, 9)  # cells along and across, over which the band's width is averaged
 FILLED = 0.3  # of a patch's cells must have a width
 USUAL_COLUMNS = 15  # of cells; the image of a cloud is narrower than half of that
@@ -28,17 +28,19 @@ def from_vertex(x: Array, focal_length: float) -> Array:
     return np.asarray(2 * np.arctan(x / (2 * focal_length)))
 
 
-def glow_angles(excesses: Array, angles: Array) -> Array:
-    """Return φ (y, 1) of the glow's middle in each row of cells, which is where the lit band is widest.
+def glow_angles(misfits: Array, angles: Array) -> Array:
+    """Return φ (y, 1) of the glow's middle in each row of cells: the middle of those that see it about whole.
 
-    ``excesses`` (y, x) say by how much it is wider than the tube, and are NaN where it is not lit.
-    ``angles`` (x,) are the columns' φ.
+    ``misfits`` (y, x) are the shares by which the lit band is wider than the tube, and NaN where it
+    is not lit. ``angles`` (x,) are the columns' φ.
     """
-    filled = uniform_filter(np.isfinite(excesses).astype(float), GLOW_PATCH)
-    sums = uniform_filter(np.nan_to_num(excesses), GLOW_PATCH)
-    is_candidate = (filled > FILLED) & (np.abs(angles) < FURTHEST_GLOW)
-    means = np.where(is_candidate, sums / np.maximum(filled, FILLED), -np.inf)
-    return np.where(is_candidate.any(1), angles[means.argmax(1)], 0.0)[:, None]
+    filled = uniform_filter(np.isfinite(misfits).astype(float), GLOW_PATCH)
+    sums = uniform_filter(np.nan_to_num(misfits), GLOW_PATCH)
+    means = np.where(filled > FILLED, sums / np.maximum(filled, FILLED), -np.inf)
+    is_whole = means > means.max(1, keepdims=True) - NEARLY_WHOLE
+    first = angles[is_whole.argmax(1)]
+    last = angles[::-1][is_whole[:, ::-1].argmax(1)]
+    return np.asarray((first + last)[:, None] / 2)
 
 
 def has_odd_width(misfits: Array) -> Array:

@@ -160,6 +160,7 @@ def _packed_module(
     variances = np.array([of_edges[is_known].mean(dtype=float), *(by_panel @ cells_by_panel / is_known.sum())])
     step = 2 ** np.floor(np.log2(1e3 * np.sqrt(variances.sum()) / STEPS_PER_SIGMA))
 
+    turn = module_turn(move[4], correction, edges.visits, placed.poses.camera.fx)
     tube, tube_sigma = _tube_along(edges, trough, grid)
     shape = ModuleShape(
         variances=variances,
@@ -171,7 +172,7 @@ def _packed_module(
             move, to_site, placed.edge_support[edges.number], placed.facets[edges.number], deviation, grid
         ),
         lit_share=edges.lit_share,
-        turn=module_turn(move[4], correction, edges.visits) if settings.from_the_air else ModuleTurn(),
+        turn=turn if settings.from_the_air else ModuleTurn(),
         step_mrad=float(step),
     )
     sdx_mrad = (-1e3 * np.sign(grid.x)).astype(np.float32) * deviation

@@ -14,6 +14,7 @@ from skymetrology.processor.trough_shape.visits import Visit
 
 MOST_VISITS = 8  # of a module are listed singly; any further ones still count in the means
 CLOCK_SIGMA = 0.15e-3  # radians that the sun moves in the two seconds by which a clock may be off
+SAMPLING_PX = 0.4  # by which one frame's outlines misplace a glowing collector, and with it the band
 
 _no_visits = partial(np.zeros, 0)
 
@@ -53,7 +54,7 @@ class ModuleTurn:
         }
 
 
-def module_turn(adjusted: float, correction: AxisCorrection, visits: Sequence[Visit]) -> ModuleTurn:
+def module_turn(adjusted: float, correction: AxisCorrection, visits: Sequence[Visit], focal_px: float) -> ModuleTurn:
     """Refer a module's turn about its y, by the outlines and then by the band, to its elevations.
 
     A turn about y lowers the elevation. ``visits`` is empty for a parked module.
@@ -70,17 +71,19 @@ def module_turn(adjusted: float, correction: AxisCorrection, visits: Sequence[Vi
     leads = commanded - [visit.sun for visit in visits]
     drive_variances = np.array([visit.commanded_sigma**2 for visit in visits])
     of_drive = drive_variances.sum() / len(visits) ** 2
+    of_sampling = (SAMPLING_PX / focal_px) ** 2
+    measured_variance = correction.mean_turn_variance + of_sampling + CLOCK_SIGMA**2
     in_time = np.argsort([visit.time for visit in visits])
     return ModuleTurn(
         deviation=float(deviations.mean()),
-        sigma=np.sqrt(correction.mean_turn_variance + of_drive + CLOCK_SIGMA**2),
+        sigma=np.sqrt(measured_variance + of_drive),
         common_sigma=np.sqrt(correction.common_variance + CLOCK_SIGMA**2),
-        collector_sigma=np.sqrt(correction.collector_variance + of_drive),
+        collector_sigma=np.sqrt(correction.collector_variance + of_sampling + of_drive),
         pointing=float((deviations + leads).mean()),
-        pointing_sigma=np.sqrt(correction.mean_turn_variance + CLOCK_SIGMA**2),
+        pointing_sigma=np.sqrt(measured_variance),
         logged_share=float(np.mean([visit.is_logged for visit in visits])),
         visit_deviations=deviations[in_time],
-        visit_sigmas=np.sqrt(correction.turn_variances + drive_variances + CLOCK_SIGMA**2)[in_time],
+        visit_sigmas=np.sqrt(correction.turn_variances + of_sampling + drive_variances + CLOCK_SIGMA**2)[in_time],
         visit_elevations=commanded[in_time],
     )
 

@@ -14,6 +14,7 @@ from skymetrology.processor.trough_shape.cell_slopes import SweptCells, SweptEdg
 from skymetrology.processor.trough_shape.drive_steps import Excess, Step
 
 SAME_VISIT = 10.0  # seconds between the sweeps of two modules; the next pass comes later
+STEADY = 3 * DRIVE_STEP  # a drive that moves further against the sun is not tracking
 MOSTLY = 0.5  # of a sweep's cells, for the whole to count as lit
 LEAST_BLOOM_CELLS = 50  # with two lit edges, to show the bloom
 
@@ -27,6 +28,7 @@ class Visit:
     commanded_sigma: float
     sun: float  # the elevation at which it would have faced the sun
     is_logged: bool
+    is_steady: bool  # false if the drive did more than follow the sun, as when it is defocused just then
 
     @classmethod
     def during(cls, drives: Drives, module: int, times: Array) -> "Visit":
@@ -41,6 +43,7 @@ class Visit:
             commanded_sigma=float(commanded.sigmas.mean() / np.sqrt(steps)),
             sun=float(sun.mean()),
             is_logged=bool(commanded.is_logged.all()),
+            is_steady=bool(np.ptp(commanded.elevations - sun) < STEADY and commanded.sigmas.max() < STEADY),
         )
 
 
