@@ -173,6 +173,13 @@ def test_a_plan_of_the_first_releases_is_found_and_kept(field):
     flown = found(folder)
     assert flown.flight.name == "2027-06-20" and is_commanded_as(flown, june)
 
+    for name, time in (("result", "2027-06-20T12:03:00"), ("last-year", "2026-05-02T09:00:00+02:00")):
+        (folder / name).mkdir()
+        (folder / name / "result.nc").touch()
+        (folder / name / "summary.json").write_text(json.dumps({"method": "heliostat", "first_photo_time": time}))
+    results = {one.name: [result.folder.name for result in one.results] for one in read_logbook(flown.campaign, folder)}
+    assert results == {"2026-05-02 without a plan": ["last-year"], "2027-06-20": ["result"], "2027-09-01": []}
+
 
 def test_an_output_elsewhere_leaves_the_campaigns_folder_alone(tmp_path):
     folder, output = tmp_path / "field", tmp_path / "out"

@@ -1,6 +1,7 @@
 """Files as each stored format first wrote them. Later releases must open them, so a sample is never changed."""
 
 import json
+import shutil
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from pytest import approx
 
 import skymetrology
 from skymetrology import InputError
+from skymetrology.files.flights.records import read_record
 from skymetrology.files.results import read_result, summary_of
 from skymetrology.files.results.calibrations import read_calibration
 from skymetrology.processor.flux.calibration import Calibration as FluxCalibration
@@ -33,6 +35,16 @@ def test_result_format_1():
     assert (sdx.sizes, sdx.units, float(sdx[0, 0])) == ({"y": 24, "x": 12}, "mrad", approx(-0.6483, abs=1e-4))
     figures = summary_of(skymetrology.compare(result.assign(sdx=result["sdx"] + 1), SAMPLES / "result-1.nc"))["figures"]
     assert (figures["sdx"]["count"], figures["sdx"]["mean"]) == (288, approx(1))
+
+
+def test_plan_record_format_1(tmp_path):
+    shutil.copyfile(SAMPLES / "as-planned-1.json", tmp_path / "as-planned.json")
+    plan = read_record(tmp_path)
+    assert (plan.method, plan.take_off) == ("heliostat", datetime(2027, 3, 15, 9, tzinfo=UTC))
+    assert plan.sorties[0].route[0] == approx((37.0948, -2.3563, 546.0), abs=1e-4)
+    assert "route-safe" in [check.code for check in plan.checks] and "orientations.csv" in plan.files
+    planned = plan.planned_campaign(skymetrology.load_campaign(SAMPLES / "campaign-1.toml"))
+    assert (planned.flight.measure, planned.heliostat.layout) == (("A01", "A02"), SAMPLES / "heliostats.csv")
 
 
 def test_flux_calibration_format_1():
