@@ -7,7 +7,7 @@ from datetime import timedelta
 import numpy as np
 import pandas as pd
 import pytest
-from rehearsal import IDEAL, change_campaign, varied
+from rehearsal import IDEAL, SURVEYED, change_campaign, varied
 
 import skymetrology
 from skymetrology import InputError, JobError, api
@@ -220,7 +220,7 @@ def test_a_record_of_a_later_release_is_refused(field):
 @pytest.mark.slow
 def test_two_days_on_the_command_line_lose_nothing(cli, tmp_path):
     folder = tmp_path / "field"
-    varied("heliostat", folder, QUICK | IDEAL | {"heliostat.pattern.step_m": 0.7})
+    varied("heliostat", folder, QUICK | IDEAL | SURVEYED | {"heliostat.pattern.step_m": 0.7})
     for start, distance in ((MARCH, 75.0), (JUNE, 60.0)):
         plan_for(folder, start, {"heliostat.pattern.distance_m": distance})
         skymetrology.simulate(folder, tmp_path / start[:10])

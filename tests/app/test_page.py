@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from playwright.sync_api import expect
-from rehearsal import IDEAL, change_campaign, varied
+from rehearsal import IDEAL, SURVEYED, change_campaign, varied
 
 import skymetrology
 from skymetrology.app.layers import CHOSEN, degrees
@@ -262,7 +262,7 @@ def test_typing_drawing_and_refusals(cli, serve, page, tmp_path):
 def test_two_flights_with_a_restart_between_them(serve, page, tmp_path):
     folder = tmp_path / "north-field"
     quick = {"heliostat.pattern.step_m": 0.7, "heliostat.pattern.tie_legs": "never", "flight.measure": ["A01", "A02"]}
-    varied("heliostat", folder, IDEAL | quick)
+    varied("heliostat", folder, IDEAL | SURVEYED | quick)
     pilot = Pilot(page, folder)
     flights = page.get_by_label("Flights").locator(".q-item")
 

@@ -37,6 +37,7 @@ class Desk:
         self.job: Job | None = None
         self.version = 0  # rises whenever pages have something new to show
         self.edition = 0  # rises when the files are read again, and pages must start afresh
+        self.is_planning = True  # or else evaluating; a page that is loaded again keeps its tab
         self.refusal: Refusal | None = None
         self.warnings: list[str] = []
         self.reviews: dict[str, steps.Reviewed] = {}  # by the plan's id

@@ -57,7 +57,7 @@ class Page:
 
     async def start(self) -> None:
         await self.view.start(self.background)
-        self.tabs.on_value_change(self._follow)
+        self.tabs.on_value_change(self._turned)
         self._timer = ui.timer(FOLLOW_EVERY_S, self._follow)
 
     def _side_bar(self) -> None:
@@ -69,7 +69,7 @@ class Page:
         with ui.tabs().props("dense no-caps").classes("w-full shrink-0") as self.tabs:
             ui.tab(PLAN)
             ui.tab(AFTER)
-        self.tabs.value = PLAN if desk.campaign.flight else AFTER
+        self.tabs.value = PLAN if desk.is_planning and desk.campaign.flight else AFTER
 
         self.plan_panel: PlanPanel | None = None
         with ui.column().classes(PANEL).bind_visibility_from(self.tabs, "value", value=PLAN):
@@ -114,6 +114,10 @@ class Page:
             self.plan_panel.settings.commit()
         self.desk.save()
 
+    def _turned(self) -> None:
+        self.desk.is_planning = self.tabs.value == PLAN
+        self._follow()
+
     def _follow(self) -> None:
         desk = self.desk
         if desk.edition != self._edition:  # the site, the mirrors and even the method may be others now
@@ -133,7 +137,6 @@ class Page:
         if job:
             self.stage.text = f"{job.stage}, {time.monotonic() - job.started:.0f} s"
             self.share.value = job.share or 0
-            self.share.props["indeterminate"] = job.share is None
         self.save.text = "Saved" if desk.draft.is_saved else "Save"
         if self.plan_panel:
             self.plan_panel.follow()

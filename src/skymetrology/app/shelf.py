@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 from skymetrology.app import steps
 from skymetrology.files.campaign import FlightCampaign
-from skymetrology.files.flights.logbook import Flight, StoredResult, read_logbook, read_stored_result
+from skymetrology.files.flights.logbook import Flight, StoredResult, read_logbook, read_stored_result, superseded
 from skymetrology.files.flights.records import PlanRecord, planning_text, read_record, surroundings_digest
 from skymetrology.files.ownership.manifest import stays_inside
 from skymetrology.reports.page import Report
@@ -48,8 +48,8 @@ class Shelf:
         self.hold_against(campaign)
 
         same = [one for one in flights if self.selected and _is_same(one, self.selected)]
-        with_result = [one for one in flights if one.results and one.name != REHEARSAL]
-        candidates = same or with_result or flights
+        replaced = superseded(flights)
+        candidates = same or [one for one in flights if one.name not in replaced]
         self.select(candidates[-1] if candidates else None)
 
     def hold_against(self, campaign: FlightCampaign) -> None:

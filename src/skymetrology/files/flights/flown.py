@@ -258,7 +258,8 @@ def _as_planned(campaign: FlightCampaign, flight: Flight) -> FlightCampaign:
 
 def _with_photos(campaign: FlightCampaign, folder: Path, skipped: Sequence[str]) -> FlightCampaign:
     given = campaign.photos or PhotosSection(folder=folder)
-    photos = given.model_copy(update={"folder": folder, "skip": (*given.skip, *skipped)})
+    skipped_by_user = given.skip if folder == given.folder else ()
+    photos = given.model_copy(update={"folder": folder, "skip": (*skipped_by_user, *skipped)})
     return campaign.model_copy(update={"photos": photos})
 
 

@@ -198,7 +198,7 @@ def read_logbook(campaign: FlightCampaign, home: Path, ignored: Iterable[Path] =
     folders = [folder for folder in folders if folder not in set(ignored)]
     folders += [earlier for folder in folders for earlier in _subfolders(folder / EARLIER)]
     results = [one for one in map(read_stored_result, folders) if one and one.method == campaign.method]
-    results.sort(key=lambda result: result.written, reverse=True)
+    results.sort(key=lambda result: (result.folder.parent.name != EARLIER, result.written), reverse=True)
 
     by_flight: dict[str, list[StoredResult]] = {flight.name: [] for flight in flights}
     unplanned: dict[str, list[StoredResult]] = {}

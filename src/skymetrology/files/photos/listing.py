@@ -174,7 +174,7 @@ def campaign_photos(campaign: FlightCampaign, folder: Path | None = None) -> tup
     source = required(campaign, campaign.photos, "[photos]")
     raw, zone = campaign.method == "soiling", campaign.site.timezone
     photos, skipped = read_photos(folder or source.folder, source.log, zone, raw, source.flight_logs, campaign)
-    if source.skip:
+    if source.skip and folder in (None, source.folder):
         left_out = _left_out(campaign, source)
         photos = [photo for photo in photos if file_of(photo.name) not in left_out]
         skipped = {name: why for name, why in skipped.items() if file_of(name) not in left_out}
