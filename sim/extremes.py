@@ -1,4 +1,4 @@
-"""Give every number of a campaign, and every column of its tables, absurd values and its own limits.
+"""Give every number of a campaign, and every column of its tables, extreme values.
 
 The keys come from the schema, so a new one is tried without being listed here. A command must
 succeed, or refuse with a message that names what was changed. It must never end in a traceback.
@@ -93,7 +93,7 @@ def all_numbers():
 
 
 def with_value(content, defaults, number, value):
-    """Return a campaign's content with one number changed, or None if the campaign has no such place.
+    """Return a campaign's content with one number changed, or None if it has no such place.
 
     ``defaults`` is the whole campaign as it was loaded, and gives the rest of a list that is left out.
     """
@@ -116,7 +116,7 @@ def with_value(content, defaults, number, value):
 
 
 def changed_campaigns(example, folder, values_of):
-    """Write the example with each number at each of its values in turn, and yield that number and value."""
+    """Write the example with each number at each of its values in turn, and yield both."""
     write_example(example, folder)
     path = folder / "campaign.toml"
     original = path.read_text("utf-8")
@@ -131,7 +131,7 @@ def changed_campaigns(example, folder, values_of):
 
 
 def changed_tables(folder, values=ABSURD):
-    """Write each table with each number of its first row at each value in turn, and yield the file and heading."""
+    """Write each table with each number of its first row changed, and yield file and heading."""
     for path in sorted(folder.glob("*.csv")):
         original = path.read_text("utf-8")
         headings, first, *others = csv.reader(original.splitlines())
@@ -187,7 +187,7 @@ def main():
     for example in options.examples:
         with tempfile.TemporaryDirectory() as folder:
             write_example(example, Path(folder))
-            command(skymetrology.load_campaign(folder))  # compiles the loops, which must not count as a hang
+            command(skymetrology.load_campaign(folder))  # compiles the loops, which is no hang
             for number, value in changed_campaigns(example, Path(folder), values_of):
                 outcome = outcome_of(command, Path(folder))
                 if outcome and number.key not in outcome:

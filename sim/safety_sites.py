@@ -243,7 +243,7 @@ if __name__ == "__main__":
     planned, refused = defaultdict(list), Counter()
     for seed in range(options.first, options.first + options.sites):
         one = outcome(
-            seed, {"flight.max_suns": 1e9} if options.blind else None, OPERATING if options.operating else None
+            seed, {"flight.max_suns": 10_000} if options.blind else None, OPERATING if options.operating else None
         )
         print(json.dumps(one), flush=True)
         refused[one["kind"]] += "refused" in one

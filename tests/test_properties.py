@@ -8,6 +8,8 @@ from contextlib import suppress
 import numpy as np
 import openpyxl
 import pytest
+import shapefile
+from files.made_drawings import ORIGIN, feature, placemark, write_geojson, write_kml, write_shapefile
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -16,6 +18,7 @@ from PIL import ExifTags, Image
 from skymetrology import load_campaign
 from skymetrology.errors import InputError, UnusablePhotoError
 from skymetrology.examples import example_files
+from skymetrology.files.layouts.fence import read_fence
 from skymetrology.files.output import Output, file_names
 from skymetrology.files.photos.metadata import read_metadata
 from skymetrology.files.tables import Column, read_table
@@ -188,3 +191,32 @@ def test_an_id_stays_text_in_tables_and_file_names(folder, name):
     assert written[0] not in "=+-@"
     assert read_table(folder / "ids.csv", COLUMNS[:2])["id"].tolist() == [name]
     assert not set(file_names([name])[0]) & set('<>/\\.:"')
+
+
+SQUARE = [(-200, -200), (-200, 200), (200, 200), (200, -200), (-200, -200)]
+
+
+@pytest.fixture(scope="module")
+def fences(folder):
+    """The bytes of one fence in each format, by file name."""
+    circle = feature("Point", [(9, 9)], name="no-fly", radius=5)
+    write_geojson(folder / "json.json", [feature("Polygon", SQUARE), circle])
+    write_kml(folder / "kml.kml", placemark("Plant", SQUARE, "Polygon"))
+    write_kml(folder / "kmz.kmz", placemark("Plant", SQUARE))
+    for name in ("shp", "dbf"):
+        write_shapefile(folder / f"{name}.shp", {"Plant": SQUARE}, shapefile.POLYGON)
+    return {name: (folder / name).read_bytes() for name in ("json.json", "kml.kml", "kmz.kmz", "shp.shp", "dbf.dbf")}
+
+
+@pytest.mark.parametrize("name", ["json.json", "kml.kml", "kmz.kmz", "shp.shp", "dbf.dbf"])
+@seeded
+@given(st.data())
+def test_altered_drawings_give_a_valid_fence_or_a_message(folder, fences, name, data):
+    (folder / name).write_bytes(data.draw(altered(fences[name])))
+    named = folder / name.replace(".dbf", ".shp")
+    try:
+        fence = read_fence(named, Site(*ORIGIN))
+    except InputError as error:
+        assert named.name in str(error)
+    else:
+        assert fence.areas and fence.allowed.is_valid

@@ -78,6 +78,9 @@ def objections(flight):
 def try_slip(slip, flight, scratch):
     """Spoil a copy of the flight in the new folder ``scratch``. Return whether it was caught, and the objections."""
     shutil.copytree(flight, scratch)
-    slip.spoil(scratch)
-    messages = objections(scratch)
+    try:
+        slip.spoil(scratch)
+        messages = objections(scratch)
+    except skymetrology.InputError as error:  # the changed key lies beyond its bounds
+        messages = [str(error)]
     return any(re.search(slip.cause, message) for message in messages), messages

@@ -205,3 +205,13 @@ def test_a_bad_link_or_plan_is_refused(mission, tmp_path):
     (tmp_path / "bad.plan").write_text(json.dumps(content))
     with pytest.raises(InputError, match="item 1: latitude 95"):
         skymetrology.upload(tmp_path / "bad.plan", f"udpin://127.0.0.1:{free_port()}")
+
+
+def test_a_no_fly_circle_reaches_the_vehicle(mission, tmp_path):
+    content = json.loads(mission.read_text())
+    circle = {"center": [37.0951, -2.3571], "radius": 12.5}
+    content["geoFence"]["circles"] = [{"version": 1, "inclusion": False, "circle": circle}]
+    changed = tmp_path / mission.name
+    changed.write_text(json.dumps(content))
+    last = upload(changed, stand_in(mission)).stored[FENCE][-1]
+    assert (last.command, last.param1, last.x, last.y) == (5004, 12.5, 370951000, -23571000)

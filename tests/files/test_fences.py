@@ -13,7 +13,9 @@ import skymetrology
 from skymetrology import InputError, JobError
 from skymetrology.drone.mavlink import Command, fence_items
 from skymetrology.drone.qgc import read_plan
-from skymetrology.files.layouts.fence import read_fence
+from skymetrology.files.derived import write_campaign
+from skymetrology.files.layouts.fence import fence_of, read_fence
+from skymetrology.files.output import Output
 from skymetrology.plant.site import Site
 
 SITE = Site(37.0946, -2.3566, 546.0)
@@ -141,6 +143,8 @@ def test_a_zone_that_is_switched_off_is_warned_of_and_an_unknown_kind_refused(tm
 
     with pytest.warns(UserWarning, match="'Shed' is switched off"):
         assert not with_zone(geofence_type="nfz", enable=False).no_fly_zones
+    with pytest.warns(UserWarning, match="'Shed' holds at every height, so its upperLimit went unused"):
+        assert with_zone(geofence_type="nfz", upperLimit=30).no_fly_zones
     with pytest.raises(InputError, match="'Shed' is marked as 'noland'"):
         with_zone(geofence_type="noland")
 
@@ -173,3 +177,10 @@ def test_a_route_goes_round_a_no_fly_circle_and_the_mission_carries_it(tmp_path)
     assert [item.command for item in items] == [Command.FENCE_INSIDE] * 4 + [Command.FENCE_CIRCLE_OUTSIDE]
     shown = json.loads((tmp_path / "plan/routes.geojson").read_text())["features"][-1]
     assert shown["properties"] == {"name": "the circle tanks of 8 m radius", "fence": "keep-out"}
+
+
+def test_a_derived_campaign_takes_a_shapefiles_companions_along(tmp_path):
+    write_shapefile(tmp_path / "plant.shp", {"Plant": BOUNDARY}, shapefile.POLYGON)
+    campaign = varied("trough-survey", tmp_path, {"flight.fence": "plant.shp"})
+    write_campaign(campaign, Output(tmp_path / "copy"), {"photos": None}, "A copy")
+    assert fence_of(skymetrology.load_campaign(tmp_path / "copy")).allowed.equals(fence_of(campaign).allowed)

@@ -49,8 +49,8 @@ from skymetrology.simulator.world.trough_plant import faulty_troughs
             {"trough.panels_along": 170, "trough.panel_spans_m": [[0, 8]], "soiling.map_cell_m": 0.02},
             "map cells",
         ),
-        ("flux", {"flux.spotlight_width_m": 1e-300}, "20,000 frames. Raise .* spotlight_width_m"),
-        ("flux", {"camera.width_px": 10**6}, "160 megapixels"),
+        ("flux", {"flux.spotlight_width_m": 0.01}, "20,000 frames. Raise .* spotlight_width_m"),
+        ("flux", {"camera.width_px": 10**5, "camera.height_px": 10**5}, "160 megapixels"),
         ("point-cloud", {"points.simulation.per_panel": 10**6}, "2,000,000 points. Reduce per_panel"),
     ],
 )

@@ -227,7 +227,7 @@ FIT = {"points.alignment": "fit"}
     [
         (mounts(), {"points.unit": "m", "points.bars": None}, r"Check \[points\] unit"),
         (mounts(), {"points.unit": "cm", "points.bars": None}, r"Check \[points\] unit"),
-        (mounts(), {"points.bars": [{"ids": ["bar1a", "bar1b"], "length_m": 4000.0}]}, "unit and bars"),
+        (mounts(), {"points.bars": [{"ids": ["bar1a", "bar1b"], "length_m": 40.0}]}, "unit and bars"),
         (mounts(), {"points.bars": [{"ids": ["bar1a", "bar1b"], "length_m": n} for n in (4, 4.05)]}, "bars disagree"),
         (mounts(), {"points.axis_ids": ["front", "back"]}, "no marker back, which .* axis_ids"),
         (mounts(), {"points.axis_ids": None}, r"needs \[points\] axis_ids"),

@@ -137,6 +137,6 @@ def _runs_between_wide_gaps(field: Field, row: Array) -> list[Array]:
 
 
 def parts_turned_alike(field: Field, row: Array) -> list[Array]:
-    """Cut a row wherever neighbours are listed at different elevations, which no one drive gives."""
+    """Cut a row where neighbours are listed at different elevations, as no drive turns them."""
     _, elevations = module_angles(field.object_to_site[row])
     return np.split(row, np.flatnonzero(np.abs(np.diff(elevations)) > SAME_ELEVATION) + 1)

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from skymetrology.errors import counted, listing
+from skymetrology.files.drawings import is_drawing
 from skymetrology.files.output import Columns
 from skymetrology.files.tables.accounts import Account
 from skymetrology.reports.page import Report, Section, Table
@@ -12,9 +13,16 @@ from skymetrology.reports.page import Report, Section, Table
 def account_blocks(accounts: Sequence[Account]) -> Iterator[str | Table]:
     """For each table a few sentences, and what each column was read as."""
     for account in accounts:
-        unused = f"Not used: {listing(account.unused, 40)}." if account.unused else "Every column was used."
-        yield " ".join([f"{account.file}: {counted(account.rows, 'row')}.", *account.notes, unused])
+        entry, part = ("feature", "attribute") if is_drawing(account.file) else ("row", "column")
+        sentences = [f"{account.file}: {counted(account.rows, entry)}.", *account.notes]
         uses = account.columns
+        if account.unused:
+            sentences.append(f"Not used: {listing(account.unused, 40)}.")
+        elif uses:
+            sentences.append(f"Every {part} was used.")
+        yield " ".join(sentences)
+        if not uses:
+            continue
         columns: Columns = {
             "column": [use.heading for use in uses],
             "read as": [use.read_as for use in uses],

@@ -21,7 +21,7 @@ __all__ = ["Drawing", "Feature", "is_drawing", "middle_of_drawing", "read_drawin
 
 SUFFIXES = (".kml", ".kmz", ".geojson", ".json", ".shp")
 UNREAD_SUFFIXES = (".dbf", ".shx", ".prj", ".zip", ".dxf", ".dwg", ".gpkg")  # of drawings too
-FURTHEST = 100_000.0  # metres from the site; a feature beyond is in another system, or of another plant
+FURTHEST = 100_000.0  # metres from the site; beyond, a feature is in another system
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,8 @@ class Drawing:
             if np.abs(places).max() > FURTHEST:
                 order = f"in {self.system.name}, east first" if self.system.is_projected else "longitude first"
                 raise self.error(
-                    f"{feature.label} lies far from [site], at latitude {latitude[0]:.4f} and longitude "
-                    f"{longitude[0]:.4f}. Check [site]. The coordinates must be {order}."
+                    f"{feature.label} lies far from [site], at latitude {latitude[0]:.4f} and "
+                    f"longitude {longitude[0]:.4f}. Check [site]. The coordinates must be {order}."
                 )
             return places[:, :2]
 
@@ -81,7 +81,7 @@ def read_drawing(path: Path, crs: str | None = None) -> Drawing:
 
 
 def middle_of_drawing(path: Path, crs: str | None = None) -> tuple[float, float]:
-    """Return the latitude and longitude of a drawing's middle in degrees, as an origin for a new site."""
+    """Return the latitude and longitude of a drawing's middle, as the origin of a new site."""
     drawing = read_drawing(path, crs)
     corners = shapely.get_coordinates([feature.geometry for feature in drawing.features])
     if not len(corners):
@@ -106,8 +106,8 @@ def _drawn(path: Path) -> Drawn:
             return read_shapefile(path)
         case suffix if suffix in UNREAD_SUFFIXES:
             raise InputError(
-                f"{path}: a {path.suffix} file is not read. Name a KML, KMZ or GeoJSON file, or the .shp "
-                "of an unpacked shapefile. QGIS converts other formats to these."
+                f"{path}: a {path.suffix} file is not read. Name a KML, KMZ or GeoJSON file, or "
+                "the .shp of an unpacked shapefile. QGIS converts other formats to these."
             )
     from skymetrology.files.drawings.geojson import read_geojson
 
@@ -156,8 +156,8 @@ def _in_degrees(path: Path, geometries: Array, system: "CRS") -> Array:
         longitude, latitude = to_degrees.transform(corners[:, 0], corners[:, 1])
         if not (np.all(np.abs(latitude) <= 90) and np.all(np.abs(longitude) <= 360)):
             raise InputError(
-                f"{path}: its coordinates cannot be in {system.name}, or they lie far from [site]. They must "
-                "be east or longitude first. Export it again in WGS 84."
+                f"{path}: its coordinates cannot be in {system.name}, or they lie far from [site]. "
+                "They must be east or longitude first. Export it again in WGS 84."
             )
         return np.column_stack([longitude, latitude, corners[:, 2] * metres_per_unit])
 

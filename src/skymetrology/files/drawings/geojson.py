@@ -17,7 +17,7 @@ _MALFORMED = (ValueError, KeyError, TypeError, AttributeError, IndexError, Overf
 
 
 def read_geojson(path: Path) -> Drawn:
-    """Return a file's features. Members beside a feature's properties count among its attributes."""
+    """Return a file's features. Members beside the properties count as attributes too."""
     try:
         content = json.loads(read_text(path))
         nodes = list(_feature_nodes(content))

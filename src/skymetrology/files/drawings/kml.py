@@ -56,8 +56,8 @@ def _unpacked(path: Path) -> bytes:
         members = [one for one in members if not Path(one.filename).name.startswith(".")]
         if len(members) != 1:
             raise InputError(
-                f"{path}: it holds {len(members)} KML files, not one. Open it in Google Earth, and save "
-                "the folder that you need."
+                f"{path}: it holds {len(members)} KML files, not one. Open it in Google Earth, and "
+                "save the folder that you need."
             )
         if members[0].file_size > MOST_TEXT_BYTES:
             raise InputError(f"{path}: it unpacks to more than the limit of {MOST_TEXT_BYTES / 1e6:g} MB.")
@@ -119,8 +119,9 @@ def _feature(path: Path, number: int, element: Element, folders: tuple[str, ...]
     except (FastKMLError, ShapelyError, ValueError, TypeError, AttributeError):
         label = Feature(number, kinds[0], None, attributes).label
         raise InputError(
-            f"{path}: the coordinates of {label} do not make a {kinds[0]}. They must be longitude,latitude "
-            "with decimal points, and a space between the corners. Draw or export it again."
+            f"{path}: the coordinates of {label} do not make a {kinds[0]}. They must be "
+            "longitude,latitude with decimal points, and a space between the corners. Draw or "
+            "export it again."
         ) from None
     geometry = parts[0] if len(parts) == 1 else shapely.GeometryCollection(parts)
     altitude = _ALTITUDES.get(element.findtext(".//altitudeMode", "").strip(), "clamped")

@@ -1,4 +1,4 @@
-"""ESRI shapefiles: the shapes of a .shp, with the attributes and the system of the files beside it."""
+"""ESRI shapefiles: the shapes of a .shp, with the attributes and system that lie beside it."""
 
 import codecs
 import io
@@ -29,7 +29,7 @@ def companions(path: Path) -> dict[str, Path]:
 
 
 def read_shapefile(path: Path) -> Drawn:
-    """Return a shapefile's features. Without a .dbf they have no attributes, and without a .prj no system."""
+    """Return a shapefile's features. Its attributes need a .dbf, and its system a .prj."""
     beside = companions(path)
     data = read_whole(path)
     stated_size = 2 * int.from_bytes(data[24:28], "big")  # the header counts words of 16 bits

@@ -35,7 +35,7 @@ _LOOP_IN_NAME = re.compile(r"((?:L|loop|lazo)[ _-]?\d+)[\W_]+\w+", re.IGNORECASE
 
 
 def _end_columns(prefix: str) -> list[Column]:
-    """Return the columns of one end's place, under headings such as start_east_m, x_from or lat1."""
+    """Return the columns of one end's place, headed such as start_east_m, x_from or lat1."""
     columns = []
     for column in PLACES:
         pairs = [(end, place) for place in _PLACE_WORDS[column.name] for end in _END_WORDS[prefix]]
@@ -96,9 +96,10 @@ def _from_pairs_of_rows(path: Path, site: SiteSection) -> CollectorLines:
     for (_, name), rows in rows_by_collector.items():
         if len(rows) != 2:
             raise table.error(
-                f"it has no column {AZIMUTH.name}, as a table of modules needs. Nor is it a table of end "
-                f"points, since the collector {name} has not two rows but {len(rows)}. Add the azimuth of "
-                f"each module, or give {table.remedy(AZIMUTH.name)}, or give both ends of each collector."
+                f"it has no column {AZIMUTH.name}, as a table of modules needs. Nor is it a table "
+                f"of end points, since the collector {name} has not two rows but {len(rows)}. Add "
+                f"the azimuth of each module, or give {table.remedy(AZIMUTH.name)}, or give both "
+                "ends of each collector."
             )
     pairs = np.array(list(rows_by_collector.values()))
     points, _ = places_in_site(table, site)
@@ -131,13 +132,13 @@ def _lines_of(table: Table, rows: Array, ends: Array, has_heights: bool) -> Coll
 
 
 def _with_distinct_names(lines: CollectorLines) -> CollectorLines:
-    """Keep the user's names. Join them to their loops', or number the lines, only where they must."""
+    """Keep the user's names. Add the loop's, or number the lines, only where that is needed."""
     count, path = len(lines.names), lines.account.file
     if not any(lines.names) or (count > 1 and len(set(lines.names)) == 1):
         names = [f"C{number + 1:0{len(str(count))}}" for number in range(count)]
         lines.account.warn(
-            f"its lines have no names of their own, so they are called {listing(names, 2)}, in the file's "
-            "order. Name them as the control room does.",
+            f"its lines have no names of their own, so they are called {listing(names, 2)}, in the "
+            "file's order. Name them as the control room does.",
             code="collector-names",
         )
         return replace(lines, names=names)

@@ -70,7 +70,7 @@ def _as_named(field: Field, table: Table, names: list[str], loops: list[str]) ->
 
 
 def counts_anew_in_each_loop(names: list[str], loops: list[str]) -> bool:
-    """Return whether most names recur in several loops, as 1 to 4 would. A typo makes only one recur."""
+    """Return whether most names recur in several loops. A typo makes only one recur."""
     loops_with_name = Counter(name for name, _ in set(zip(names, loops, strict=True)))
     recurring = sum(count > 1 for count in loops_with_name.values())
     return all(loops) and 2 * recurring > len(loops_with_name)
@@ -106,14 +106,15 @@ def _misplaced_module(field: Field, names: Sequence[str]) -> str | None:
             if is_at_fault.any():
                 odd, sound = field.ids[modules[is_at_fault.argmax()]], field.ids[modules[central]]
                 return (
-                    f"{odd} and {sound} are both on the collector {names[modules[0]]}, but {fault}. "
-                    "A collector is the modules on one drive: correct the name, the place or the azimuth."
+                    f"{odd} and {sound} are both on the collector {names[modules[0]]}, but "
+                    f"{fault}. A collector is the modules on one drive: correct the name, the "
+                    "place or the azimuth."
                 )
     return _enclosed_module(field, names)
 
 
 def _enclosed_module(field: Field, names: Sequence[str]) -> str | None:
-    """Return a sentence on the first module that stands between two modules of another collector."""
+    """Return a sentence on the first module that stands amid another collector's."""
     for row in rows_of(field):
         last_seen: dict[str, int] = {}
         for place, module in enumerate(row):
@@ -139,14 +140,14 @@ def _agreed_loops(field: Field, names: list[str], loops: list[str]) -> list[str]
         other_module, other_loop = first_to_name.setdefault(name, (module, loop))
         if loop != other_loop:
             raise _ContradictionError(
-                f"{other_module} puts the collector {name} into the loop {other_loop}, and {module} "
-                f"puts it into {loop}. Correct one of them."
+                f"{other_module} puts the collector {name} into the loop {other_loop}, and "
+                f"{module} puts it into {loop}. Correct one of them."
             )
     return [first_to_name[name][1] if name in first_to_name else "" for name in names]
 
 
 def _check_sizes(collectors: Collectors, table: Table, size: int | None) -> None:
-    """Doubt collectors whose modules are not as many as the campaign says, or as the others have."""
+    """Doubt collectors with more or fewer modules than the campaign or the others have."""
     counts = np.bincount(collectors.of_module)
     usual = size or int(np.bincount(counts).argmax())
     odd = [f"{name} has {count}" for name, count in zip(collectors.names, counts, strict=True) if count != usual]
@@ -163,7 +164,7 @@ def _check_sizes(collectors: Collectors, table: Table, size: int | None) -> None
 
 
 def _inferred(field: Field, table: Table, design: TroughSection, loops: list[str]) -> Collectors:
-    """Find the collectors from the gaps. A module whose collector nothing shows counts as its own."""
+    """Find the collectors from the gaps. Where those show none, each module is its own."""
     groups: list[Array] = []
     unplaced: list[int] = []
     for row in rows_of(field):
@@ -218,8 +219,9 @@ def _note_inference(field: Field, table: Table, groups: list[Array], unplaced: l
     remedy = "Add a collector column, or give [trough] modules_per_collector"
     if unplaced:
         table.account.warn(
-            f"it names no collectors, and its gaps do not show those of {listing((field.ids[n] for n in unplaced), 3)}."
-            f" Each of these modules counts as a collector. {remedy}.",
+            "it names no collectors, and its gaps do not show those of "
+            f"{listing((field.ids[n] for n in unplaced), 3)}. Each of these modules counts as a "
+            f"collector. {remedy}.",
             code="collectors-unknown",
         )
     sizes = sorted({len(modules) for modules in groups})

@@ -31,7 +31,7 @@ _ATTRIBUTES = {
 
 
 def lines_in_drawing(drawing: Drawing, site: Site) -> CollectorLines:
-    """Return every line of a drawing as a collector's. Whatever else it holds is named and left out."""
+    """Return each line of a drawing as a collector's. The rest is named and left out."""
     lines = [(feature, line) for feature in drawing.features for line in _lines_of(feature)]
     _account_for_others(drawing, has_lines=bool(lines))
     features = [feature for feature, _ in lines]
@@ -72,22 +72,22 @@ def _account_for_others(drawing: Drawing, has_lines: bool) -> None:
         raise drawing.error(f"it holds no open line{only}. Draw one line along each collector's axis.")
     if others:
         drawing.account.warn(
-            f"only its open lines are collectors, so it was read without {listing(others, 4)}. A fence "
-            "belongs in [flight] fence, and a building in [[obstacles]].",
+            f"only its open lines are collectors, so it was read without {listing(others, 4)}. A "
+            "fence belongs in [flight] fence, and a building in [[obstacles]].",
             code="drawing-features-unused",
         )
 
 
 def _attribute(drawing: Drawing, features: list[Feature], column: str) -> list[str]:
-    """Return each line's text under the attribute that serves as this column, and note which that is."""
+    """Return each line's text under the attribute that serves as this column."""
     by_hand = drawing.section.columns.get(column)
     candidates = {name: _texts(features, name) for name in ([str(by_hand)] if by_hand else _ATTRIBUTES[column])}
     filled = [name for name, texts in candidates.items() if any(texts)]
     if by_hand and not filled:
         known = dict.fromkeys(key for feature in features for key in feature.attributes)
         raise drawing.error(
-            f"[[tables]] columns takes {column} from '{by_hand}', which is not among its attributes "
-            f"{listing(known, 20)}. Correct it."
+            f"[[tables]] columns takes {column} from '{by_hand}', which is not among its "
+            f"attributes {listing(known, 20)}. Correct it."
         )
     # Exports from CAD call every line by its layer, and keep its own name in another attribute.
     varied = [name for name in filled if len(set(candidates[name])) > 1]
@@ -140,8 +140,8 @@ def _ends_on_map(drawing: Drawing, feature: Feature, line: shapely.LineString, s
     bend = shapely.hausdorff_distance(on_map, shapely.LineString(ends))
     if bend > BENT:
         raise drawing.error(
-            f"{feature.label} bends by {bend:.1f} m, so it is not a collector's axis. Draw one straight "
-            "line for each collector, and remove pipes and roads."
+            f"{feature.label} bends by {bend:.1f} m, so it is not a collector's axis. Draw one "
+            "straight line for each collector, and remove pipes and roads."
         )
     return ends
 
@@ -162,7 +162,7 @@ def _are_absolute(features: list[Feature], heights: Array, site: Site) -> Array:
 
 
 def _site_heights(drawing: Drawing, feature: Feature, ends: Array, site: Site) -> Array:
-    """Return how far a line's ends (end, enu) lie above the site's origin, given their absolute heights."""
+    """Return the heights in the site frame of ends (end, enu) whose heights are absolute."""
     geoid = drawing.section.geoid_height_m
     if geoid is None and (feature.altitude == "sea level" or drawing.system.is_compound):
         raise drawing.error(
@@ -175,8 +175,8 @@ def _site_heights(drawing: Drawing, feature: Feature, ends: Array, site: Site) -
     above_origin = ends[:, 2] + (geoid or 0.0) - site.height
     if np.abs(above_origin).max() > LARGEST_HEIGHT:
         raise drawing.error(
-            f"{feature.label} has a height of {ends[0, 2]:g} m, far from [site] height_m. Correct one of "
-            "them, or save the lines without heights."
+            f"{feature.label} has a height of {ends[0, 2]:g} m, far from [site] height_m. Correct "
+            "one of them, or save the lines without heights."
         )
     # The ellipsoid curves away below the site frame's level.
     level = np.column_stack([ends[:, :2], np.zeros(2)])

@@ -19,16 +19,19 @@ from skymetrology.files.drawings.features import as_text
 from skymetrology.numeric import Array
 from skymetrology.plant.site import Site
 
-FENCE_MARGIN = 2.0  # metres that a route keeps from the fence, for the aircraft's size and how far it strays
+FENCE_MARGIN = 2.0  # metres that a route keeps from it, for the aircraft's size and straying
 MOST_FENCE_CORNERS = 1000
-CIRCLE_CORNERS = 48  # the polygon that stands for a circle then differs from it by 0.2 % of its radius
+CIRCLE_CORNERS = 48  # such a polygon differs from its circle by 0.2 % of the radius
 LARGEST_RADIUS = 50_000.0  # metres; an airport's zone has about a tenth of that
 CLOSING_GAP = 2.0  # metres between the ends of a path that was closed by hand
 
-_ROLE_ATTRIBUTES = ("geofence_type", "fence", "role")  # these must say which it is, if they are given
+_ROLE_ATTRIBUTES = ("geofence_type", "fence", "role")  # if given, these must say in or out
 _DESCRIPTIONS = ("restriction", "type", "kind", "zone", "name", "label", "title")
-_KEEP_OUT = re.compile(r"no[\W_]?fl(y|ight)|nfz|(keep|stay)[\W_]?out|exclu[sd]|prohibi|forbidden|flugverbot", re.I)
-_KEEP_IN = re.compile(r"dfence|(keep|stay)[\W_]?in|inclu[sd]", re.IGNORECASE)
+_KEEP_OUT = re.compile(
+    r"no[\W_]?fl(y|ight)|nfz|(keep|stay)[\W_]?out|exclu(sion|ded?\b)|prohibi|forbidden|flugverbot", re.IGNORECASE
+)
+_KEEP_IN = re.compile(r"dfence|(keep|stay)[\W_]?in|inclu(sion|ded?\b)", re.IGNORECASE)
+_HEIGHT_LIMIT = re.compile(r"(max|min|upper|lower).?(alt|height|limit)|ceiling|^(altitude|height)$", re.IGNORECASE)
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -100,7 +103,7 @@ def fence_of(campaign: FlightCampaign) -> Fence | None:
 
 
 def read_fence(path: Path, site: Site, crs: str | None = None) -> Fence:
-    """Return the areas of a drawing. Coordinates that cannot be degrees are in ``crs``, unless it names its own."""
+    """Return a drawing's areas. Without a system of its own, it is in degrees or in ``crs``."""
     drawing = read_drawing(path, crs)
     areas = [area for feature in _features_in_force(drawing) for area in _areas_of(drawing, feature, site)]
     if not areas:
@@ -108,14 +111,15 @@ def read_fence(path: Path, site: Site, crs: str | None = None) -> Fence:
     boundaries = [area.label for area in areas if area.is_kept_in]
     if len(boundaries) > 1:
         raise drawing.error(
-            f"it holds {len(boundaries)} areas that are not marked as no-fly zones: {listing(boundaries)}. Keep "
-            "one to stay within. Put 'no-fly' into the name of each one to stay out of, and remove the rest."
+            f"it holds {len(boundaries)} areas that are not marked as no-fly zones: "
+            f"{listing(boundaries)}. Keep one to stay within. Put 'no-fly' into the name of each "
+            "one to stay out of, and remove the rest."
         )
     corners = sum(1 if area.radius else len(area.outline.exterior.coords) - 1 for area in areas)
     if corners > MOST_FENCE_CORNERS:
         raise drawing.error(
-            f"the fence has {counted(corners, 'corner')}. Redraw it with at most {MOST_FENCE_CORNERS}, "
-            "counting those of its no-fly zones."
+            f"the fence has {counted(corners, 'corner')}. Redraw it with at most "
+            f"{MOST_FENCE_CORNERS}, counting those of its no-fly zones."
         )
     fence = Fence(tuple(areas))
     if fence.boundary:
@@ -129,6 +133,7 @@ def _features_in_force(drawing: Drawing) -> list[Feature]:
     """Return the features but for pictures and those that are switched off, which are warned of."""
     in_force = []
     for feature in drawing.features:
+        _warn_of_heights(drawing, feature)
         if _truth(feature, "enable", "enabled") is False:
             reason = "is switched off in the file, so routes may cross it"
         elif feature.kind.endswith("Overlay"):
@@ -140,17 +145,28 @@ def _features_in_force(drawing: Drawing) -> list[Feature]:
     return in_force
 
 
+def _warn_of_heights(drawing: Drawing, feature: Feature) -> None:
+    """Say that a limit of height on an area is not read, since a user may count on it."""
+    limits = [key for key, value in feature.attributes.items() if value and _HEIGHT_LIMIT.search(key)]
+    if limits:
+        drawing.account.warn(
+            f"{feature.label} holds at every height, so its {listing(limits)} went unused. Limit "
+            "the height with [flight] ceiling_m.",
+            code="fence-feature-unused",
+        )
+
+
 def _truth(feature: Feature, *attributes: str) -> bool | None:
     return _TRUTHS.get(as_text(feature.attribute(attributes)).lower())
 
 
 def _is_kept_in(drawing: Drawing, feature: Feature) -> bool:
-    """Return what a feature says of itself, or else its folders. An unmarked one is to be stayed within."""
+    """Return what a feature or else its folder says. An unmarked one is to be stayed within."""
     role = as_text(feature.attribute(_ROLE_ATTRIBUTES))
     if role and not (_KEEP_OUT.search(role) or _KEEP_IN.search(role)):
         raise drawing.error(
-            f"{feature.label} is marked as '{role}', which is neither an area to stay within nor a no-fly "
-            "zone. Mark it as keep-in or keep-out, or remove it."
+            f"{feature.label} is marked as '{role}', which is neither an area to stay within nor a "
+            "no-fly zone. Mark it as keep-in or keep-out, or remove it."
         )
     inclusion = _truth(feature, "inclusion")  # QGroundControl's word
     if inclusion is not None and not role:
@@ -192,8 +208,9 @@ def _circle(drawing: Drawing, feature: Feature, centre: shapely.Point, is_kept_i
     text = _radius_text(feature)
     if not text:
         raise drawing.error(
-            f"{feature.label} is a point without a radius, so it cannot be kept in or out of. Give it an "
-            "attribute radius_m, draw a polygon round it, or remove it. A mast belongs in [[obstacles]]."
+            f"{feature.label} is a point without a radius, so it cannot be kept in or out of. Give "
+            "it an attribute radius_m, draw a polygon round it, or remove it. A mast belongs in "
+            "[[obstacles]]."
         )
     number = re.fullmatch(r"(\d+(?:\.\d*)?) ?m?", text)
     if not number or not 0 < float(number[1]) <= LARGEST_RADIUS:
@@ -212,8 +229,8 @@ def _outlined(drawing: Drawing, feature: Feature, shape: shapely.Geometry, is_ke
     polygon = shape if shape.geom_type == "Polygon" else _closed(drawing, feature, shape)
     if not polygon.is_valid:
         raise drawing.error(
-            f"{feature.label} is not a simple polygon ({shapely.is_valid_reason(polygon)}). Redraw it with at "
-            "least three corners, and sides that do not cross."
+            f"{feature.label} is not a simple polygon ({shapely.is_valid_reason(polygon)}). Redraw "
+            "it with at least three corners, and sides that do not cross."
         )
     areas = [Area(feature.label, is_kept_in, shapely.Polygon(polygon.exterior))]
     if is_kept_in:
@@ -231,7 +248,7 @@ def _closed(drawing: Drawing, feature: Feature, path: shapely.LineString) -> sha
     gap = float(np.hypot(*(corners[-1] - corners[0])))
     if gap > CLOSING_GAP or len(corners) < 4:
         raise drawing.error(
-            f"{feature.label} is a line that encloses nothing: its ends lie {gap:.0f} m apart. Close it, draw "
-            "a polygon round it, or remove it."
+            f"{feature.label} is a line that encloses nothing: its ends lie {gap:.0f} m apart. "
+            "Close it, draw a polygon round it, or remove it."
         )
     return shapely.Polygon(corners[:-1])

@@ -17,11 +17,11 @@ from skymetrology.plant.trough import Trough, module_to_site
 ZENITH_DEG = 90.0
 USUAL_SIZES = (12, 10, 8)  # modules in a collector, the commonest first
 USUAL_PITCH = 1.03  # in module lengths; the EuroTrough's 12.02 m of mirror stand 12.4 m apart
-LENGTH_TOLERANCE = 1.0  # metres between lines of equal collectors; more, and their modules are misplaced
-LEVEL_SLOPE = 0.002  # steeper, and a module's ends lie over 1 cm off the level axis that it is given
+LENGTH_TOLERANCE = 1.0  # metres between the lines of equal collectors
+LEVEL_SLOPE = 0.002  # steeper, and a module's ends lie over 1 cm off its level axis
 SAME_HEIGHT = 1.0  # metres within which lines are taken to lie at the axes' height already
 NORTH_EAST = np.sqrt([0.5, 0.5])
-NEARLY_PARALLEL = np.radians(10.0)  # lines this near to the plant's main direction all point one way
+NEARLY_PARALLEL = np.radians(10.0)  # lines this near to the main direction all point one way
 
 
 def set_out_grid(design: TroughSection, mirror: Mirror) -> tuple[Field, Collectors]:
@@ -83,8 +83,8 @@ def set_out_lines(campaign: FlightCampaign, lines: CollectorLines, trough: Troug
 
     lines.account.note(
         f"{counted(len(ids), 'module')} were set out in {counted(len(counts), 'collector')}, "
-        f"{np.median(pitches):.2f} m apart, with {design.drive_gap_m:g} m more at each drive. Those of "
-        f"{lines.names[0]} count toward {np.degrees(azimuths[0]).round(1) % 360:.1f}°."
+        f"{np.median(pitches):.2f} m apart, with {design.drive_gap_m:g} m more at each drive. "
+        f"Those of {lines.names[0]} count toward {np.degrees(azimuths[0]).round(1) % 360:.1f}°."
     )
     names, loops = [lines.names[n] for n in of_module], [lines.loops[n] for n in of_module]
     return field, Collectors.named(field, names, loops)
@@ -95,8 +95,9 @@ def _axis_ends(campaign: FlightCampaign, lines: CollectorLines) -> Array:
     axis_height = campaign.required_trough.axis_height_m
     if axis_height is None and not lines.has_heights.all():
         raise InputError(
-            f"{lines.account.file}: {lines.names[lines.has_heights.argmin()]} has no heights, so it lies on the "
-            "ground. Give [trough] axis_height_m: how far the rotation axis lies above the ground."
+            f"{lines.account.file}: {lines.names[lines.has_heights.argmin()]} has no heights, so "
+            "it lies on the ground. Give [trough] axis_height_m: how far the rotation axis lies "
+            "above the ground."
         )
     terrain = campaign.flight.terrain if campaign.flight else None
     ground = read_terrain(terrain).height(lines.ends[..., :2]) if terrain else np.zeros(lines.ends.shape[:2])
@@ -114,8 +115,9 @@ def _axis_ends(campaign: FlightCampaign, lines: CollectorLines) -> Array:
 def _check_height_added_once(lines: CollectorLines, above_ground: float, axis_height: float) -> None:
     if abs(above_ground - axis_height) < min(SAME_HEIGHT, axis_height / 2):
         lines.account.warn(
-            f"its lines lie {above_ground:.1f} m above the ground already, and [trough] axis_height_m "
-            f"adds {axis_height:g} m. If they are the axes themselves, remove that key.",
+            f"its lines lie {above_ground:.1f} m above the ground already, and [trough] "
+            f"axis_height_m adds {axis_height:g} m. If they are the axes themselves, remove that "
+            "key.",
             code="layout-heights",
             outcome="doubt",
         )
@@ -150,8 +152,8 @@ def _module_counts(design: TroughSection, lines: CollectorLines, trough: Trough,
     if counts.max() > MOST_MODULES:
         longest = counts.argmax()
         raise InputError(
-            f"{lines.account.file}: {lines.names[longest]} is {lengths[longest]:.1f} m long, which makes "
-            f"{counts[longest]} modules. Draw one line for each collector, or give [trough] "
+            f"{lines.account.file}: {lines.names[longest]} is {lengths[longest]:.1f} m long, which "
+            f"makes {counts[longest]} modules. Draw one line for each collector, or give [trough] "
             "modules_per_collector if one drive turns so many."
         )
     sizes = " or ".join(map(str, np.unique(counts)))
@@ -170,10 +172,11 @@ def _pitches(design: TroughSection, lines: CollectorLines, trough: Trough, lengt
         line, module_length = misfits[0], trough.mirror.size[1]
         others = f" So it is with {listing((lines.names[n] for n in misfits[1:]), 4)}." if misfits[1:] else ""
         raise InputError(
-            f"{lines.account.file}: {lines.names[line]} is {lengths[line]:.1f} m long, which does not fit "
-            f"{counted(counts[line], 'module')} of {module_length:.2f} m.{others} Draw each line from one "
-            "end of a collector to the other, remove lines that are no collectors, and check [trough] "
-            "modules_per_collector, panels_along and panel_length_m."
+            f"{lines.account.file}: {lines.names[line]} is {lengths[line]:.1f} m long, which does "
+            f"not fit {counted(counts[line], 'module')} of {module_length:.2f} m.{others} Draw "
+            "each line from one end of a collector to the other, remove lines that are no "
+            "collectors, and check [trough] modules_per_collector, panels_along and "
+            "panel_length_m."
         )
 
     usual_pitch = design.module_pitch_m or float(np.median(pitches))
@@ -182,9 +185,9 @@ def _pitches(design: TroughSection, lines: CollectorLines, trough: Trough, lengt
         worst = np.abs(excess).argmax()
         yardstick = "[trough] module_pitch_m makes it" if design.module_pitch_m else "most are"
         lines.account.warn(
-            f"{lines.names[worst]} is {abs(excess[worst]):.1f} m {'longer' if excess[worst] > 0 else 'shorter'} "
-            f"than {yardstick}, so its modules may be misplaced. Check the ends of "
-            f"{listing(np.array(lines.names)[is_odd], 4)}.",
+            f"{lines.names[worst]} is {abs(excess[worst]):.1f} m "
+            f"{'longer' if excess[worst] > 0 else 'shorter'} than {yardstick}, so its modules may "
+            f"be misplaced. Check the ends of {listing(np.array(lines.names)[is_odd], 4)}.",
             code="collector-lengths",
             outcome="doubt",
         )
@@ -195,8 +198,8 @@ def _note_slopes(lines: CollectorLines, spans: Array) -> None:
     slopes = np.abs(spans[:, 2]) / length(spans[:, :2])
     if slopes.max() > LEVEL_SLOPE:
         lines.account.warn(
-            f"{lines.names[slopes.argmax()]} slopes by {slopes.max():.1%}. Each module is set out at its own "
-            "height, but with a level axis.",
+            f"{lines.names[slopes.argmax()]} slopes by {slopes.max():.1%}. Each module is set out "
+            "at its own height, but with a level axis.",
             code="collector-slopes",
         )
 
@@ -206,8 +209,8 @@ def _elevations_deg(campaign: FlightCampaign, lines: CollectorLines) -> Array:
     if is_unknown.any() and not campaign.is_tracking:
         which = "its collectors" if is_unknown.all() else listing(np.array(lines.names)[is_unknown], 4)
         lines.account.warn(
-            f"it gives no elevation_deg for {which}, which are taken as parked at the zenith. For a "
-            "plant in operation, set [trough] tracking = true.",
+            f"it gives no elevation_deg for {which}, which are taken as parked at the zenith. For "
+            "a plant in operation, set [trough] tracking = true.",
             code="collector-elevations",
         )
     return np.where(is_unknown, ZENITH_DEG, lines.elevations_deg)

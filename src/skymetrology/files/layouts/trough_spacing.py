@@ -31,10 +31,10 @@ def _lone_module_checks(field: Field, rows: list[Array]) -> list[Check]:
     if len(lone) < FEWEST_LONE_MODULES or 2 * len(lone) <= len(field):
         return []
     message = (
-        f"each row of it counts as one module of {field.mirror.size[1]:.1f} m, but {len(lone)} of its "
-        f"{len(field)} have no neighbour end to end. If they are whole collectors, give each one's two "
-        "end points and [trough] modules_per_collector. Otherwise list every module, since only those "
-        "listed are measured and kept clear of."
+        f"each row of it counts as one module of {field.mirror.size[1]:.1f} m, but {len(lone)} of "
+        f"its {len(field)} have no neighbour end to end. If they are whole collectors, give each "
+        "one's two end points and [trough] modules_per_collector. Otherwise list every module, "
+        "since only those listed are measured and kept clear of."
     )
     return [Check("module-spacing", "doubt", message, tuple(lone))]
 
@@ -58,8 +58,8 @@ def module_length_check(trough: Trough, spacing: float) -> Check:
         return Check("module-length", "passed", f"{shown} in their rows.", _DESIGN_KEYS, gap, widest, "m")
     consequence, limit = ("overlap", -OVERLAP) if gap < 0 else ("leave room for more panels", widest)
     message = (
-        f"{shown}, so they {consequence}. Check [trough] panels_along, panel_length_m and panel_gap_m, "
-        "and the layout's unit."
+        f"{shown}, so they {consequence}. Check [trough] panels_along, panel_length_m and "
+        "panel_gap_m, and the layout's unit."
     )
     return Check("module-length", "doubt", message, _DESIGN_KEYS, gap, limit, "m")
 
@@ -79,6 +79,7 @@ def _row_checks(field: Field) -> list[Check]:
     names = field.ids[first[pair]], field.ids[second[pair]]
     message = (
         f"{names[0]} and {names[1]} stand {across[pair]:.2f} m apart across their axes, but are "
-        f"{aperture:.2f} m wide. Check [trough] panel_spans_m, the axes' azimuth and the layout's unit."
+        f"{aperture:.2f} m wide. Check [trough] panel_spans_m, the axes' azimuth and the layout's "
+        "unit."
     )
     return [Check("row-spacing", "doubt", message, names, float(across[pair]), float(aperture), "m")]

@@ -31,7 +31,7 @@ class Service:
 
     name: str
     opening: str  # a pattern that the file's text begins with
-    read: Callable[[str], "DataFrame"]  # from the text to columns dni and dhi in W/m², by zone-aware time
+    read: Callable[[str], "DataFrame"]  # from the text to dni and dhi in W/m², by zone-aware time
     remark: str
 
 
@@ -45,7 +45,7 @@ def _surfrad(text: str) -> "DataFrame":
 
 
 def _nsrdb(text: str) -> "DataFrame":
-    """The rows are in the header's Time Zone, which is not its Local Time Zone if UTC was ordered."""
+    """The rows are in the header's Time Zone, which may be UTC and not its Local Time Zone."""
     import pandas as pd
     from pvlib import iotools
 
@@ -87,7 +87,7 @@ def _cams(text: str) -> "DataFrame":
 
 
 def _plain_csv(text: str) -> str:
-    """Return a table as it was before a spreadsheet saved it: with commas, decimal points and no empty rows."""
+    """Undo a spreadsheet's saving: return commas, decimal points and no empty rows."""
     second_line = text.split("\n", 2)[1]
     separator = max(",;\t", key=second_line.count)
     plain = io.StringIO()
@@ -130,7 +130,7 @@ def _decoded(data: bytes) -> str:
 
 
 def read_service(path: Path, service: Service, names: Sequence[str]) -> tuple[Array, dict[str, Array]]:
-    """Return the seconds since 1970, and the columns dni_w_m2 or dhi_w_m2, with NaN for impossible readings."""
+    """Return the seconds since 1970 and the named columns, with NaN for impossible readings."""
     try:
         rows = service.read(_decoded(read_whole(path))).sort_index()
         seconds = np.array([time.timestamp() for time in rows.index])
@@ -138,8 +138,8 @@ def read_service(path: Path, service: Service, names: Sequence[str]) -> tuple[Ar
     except (ValueError, LookupError, TypeError, AttributeError, OverflowError, csv.Error) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).partition("\n")[0]
         raise InputError(
-            f"{path}: it looks like {service.name} weather, but cannot be read ({cause}). Download it again, "
-            "and use it as it comes."
+            f"{path}: it looks like {service.name} weather, but cannot be read ({cause}). Download "
+            "it again, and use it as it comes."
         ) from None
     if missing := [name[:3].upper() for name in names if name not in found]:
         raise InputError(f"{path}: this {service.name} file has no {missing[0]}. Download it with that column.")

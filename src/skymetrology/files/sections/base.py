@@ -77,7 +77,7 @@ Distance = Annotated[float, Field(ge=1, le=2000)]  # metres from the camera to t
 AngleError = Annotated[float, Field(ge=0, le=200)]  # mrad
 AngleTolerance = Annotated[float, Field(ge=1e-4, le=1000)]  # mrad
 LengthTolerance = Annotated[float, Field(ge=1e-7, le=1)]  # metres
-PictureSide = Annotated[int, Field(ge=8, le=100_000)]  # pixels
+PictureSide = Annotated[int, Field(ge=1, le=100_000)]  # pixels
 PixelPlace = Annotated[float, Field(ge=-100_000, le=100_000)]
 Pixel = tuple[PixelPlace, PixelPlace]
 GreyLevel = Annotated[float, Field(ge=0, le=2**32)]

@@ -61,9 +61,9 @@ class CameraSection(Section):
     """Width of the photos."""
     height_px: PictureSide
     """Height of the photos."""
-    fx_px: Annotated[float, Field(ge=10, le=1e6)]
+    fx_px: Annotated[float, Field(ge=1, le=1e6)]
     """Focal length along x."""
-    fy_px: Annotated[float, Field(ge=10, le=1e6)]
+    fy_px: Annotated[float, Field(ge=1, le=1e6)]
     """Focal length along y."""
     cx_px: PixelPlace
     """Principal point; the centre of the top-left pixel is 0."""
@@ -181,7 +181,7 @@ class FlightSection(Section):
     [safety](safety.md#the-failsafes-way-home)."""
     clearance_m: Annotated[float, Field(ge=2, le=200)] = 10.0
     """Least distance from mirrors, obstacles and terrain, and least height above home between take-off and landing."""
-    battery_minutes: Annotated[float, Field(ge=1, le=600)] = 25.0
+    battery_minutes: Annotated[float, Field(ge=0.1, le=600)] = 25.0
     """Flight time on one battery."""
     battery_reserve: Annotated[float, Field(ge=0, lt=1)] = 0.2
     """The share of that time left unused."""

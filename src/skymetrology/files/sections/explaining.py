@@ -15,7 +15,7 @@ LONGEST_VALUE = 80  # characters of a wrong value that are quoted
 
 
 def explanations(error: ValidationError, model: type[BaseModel]) -> list[str]:
-    """Return a sentence without its full stop for each true cause, with the place and the remedy."""
+    """Return a sentence for each true cause, with place and remedy but no full stop."""
     problems = error.errors()
     first_at_place: dict[str, str] = {}
     for problem in problems:
@@ -34,7 +34,7 @@ def _follows_from_others(problem: Problem, problems: Sequence[Problem]) -> bool:
 
 
 def _place(location: Sequence[str | int], model: type[BaseModel]) -> tuple[str, type[BaseModel]]:
-    """Return a key's place as the file shows it, such as '[flight] home_m (entry 3)', and its section."""
+    """Return a key's place, such as '[flight] home_m (entry 3)', and its section."""
     tables: list[str] = []
     within = ""
     is_named_table = has_key = False
@@ -71,9 +71,8 @@ def _explanation(problem: Problem, place: str, section: type[BaseModel]) -> str:
             return f"{place}: {context['error']}".removeprefix(": ")
         case kind if kind in _LIMITS:
             limit = _LIMITS[kind]
-            return (
-                f"{place} must be {_LIMIT_WORDS[limit]} {context[limit]:.12g}, but is {given}. Check its value and unit"
-            )
+            allowed = f"{_LIMIT_WORDS[limit]} {context[limit]:.12g}"
+            return f"{place} must be {allowed}, but is {given}. Check its value and unit"
         case "too_short":
             return f"{place} needs at least {context['min_length']} in its list, but has {context['actual_length']}"
         case "too_long":
