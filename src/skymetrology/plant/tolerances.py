@@ -10,6 +10,7 @@ GNSS_DRIFT_TIME = 60.0  # seconds over which that part keeps 1/e of its correlat
 GNSS_BY_AXIS = np.array([1.0, 1.0, 2.0])  # its errors east, north and up, over that along a level axis
 TIME_LAG = 0.12  # seconds by which positions are early or late; 30 to 200 ms occur
 DECENTRING = 1e-4  # of p1 and p2, since the lens's calibration
+OTHER_DISTORTION = 0.03  # a change of k1 that is no drift and no error of a fit, but another lens
 READOUT_SHARE = 0.1  # of a readout time from a data sheet
 UNSTATED_READOUT = 0.025  # seconds; rolling shutters take 15 to 35 ms
 DESIGN_SCALE = 0.0003  # of a mirror's frame against its drawing: steel, 25 K from the workshop's temperature

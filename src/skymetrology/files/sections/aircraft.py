@@ -111,18 +111,21 @@ MAVIC_3E_LENS = {
     "distortion_uncertainty": 0.01,
     "readout_s": 0.0,  # it has a mechanical shutter
 }
-# Its 4K video, taken as the sensor's whole width. The true crop is not published, and the shutter rolls.
+# Its 4K video, whose shutter rolls. DJI does not say whether it is dewarped. That of the Mavic 3 and
+# 3 Pro is: their users find k1 from +0.013 to +0.024, and focal lengths from 2,699 to 2,862 px. If it
+# is not, it has the photos' distortion, and 2,701 px across the sensor's whole width. This lens lies
+# halfway, and is uncertain enough to be either.
 MAVIC_3E_VIDEO = {
     "width_px": 3840,
     "height_px": 2160,
-    "fx_px": 2700.6,
-    "fy_px": 2700.6,
+    "fx_px": 2750.0,
+    "fy_px": 2750.0,
     "cx_px": 1919.5,
     "cy_px": 1079.5,
-    "distortion": MAVIC_3E_LENS["distortion"],
+    "distortion": [-0.046, 0.007, 0.0, 0.0, -0.0135],
     "focal_uncertainty_percent": 3.0,
     "centre_uncertainty_px": 20.0,
-    "distortion_uncertainty": 0.01,
+    "distortion_uncertainty": 0.04,
 }
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import chdtrc, expit
 
 from skymetrology.numeric import Array
+from skymetrology.plant.tolerances import OTHER_DISTORTION
 from skymetrology.processor.pose.adjustment import Equations
 from skymetrology.processor.pose.shared import COUNT, IS_LENS, PLACE, SHARED, Belief, Claims, Unknown, loose_sigmas
 
@@ -107,7 +108,9 @@ def _chance(posterior: Belief, sigma: Array, unknown: Unknown) -> tuple[float, f
     scale = sigma[place]
     variances, axes = np.linalg.eigh(np.eye(len(scale)) - posterior.covariance[place, place] / np.outer(scale, scale))
     told = variances > TELLING
-    misfit = float(((posterior.mean[place] / scale @ axes)[told] ** 2 / variances[told]).sum()) / unknown.caution**2
+    is_gross = unknown.name == "radial_distortion" and abs(posterior.mean[place][0]) > OTHER_DISTORTION
+    caution = 1.0 if is_gross else unknown.caution  # no bias of the outlines passes for another lens
+    misfit = float(((posterior.mean[place] / scale @ axes)[told] ** 2 / variances[told]).sum()) / caution**2
     return float(chdtrc(max(told.sum(), 1), misfit)), -misfit
 
 

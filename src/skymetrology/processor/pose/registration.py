@@ -9,6 +9,7 @@ import numpy as np
 from skymetrology.errors import UnusablePhotoError
 from skymetrology.numeric import Array, length
 from skymetrology.plant.camera import View
+from skymetrology.plant.tolerances import OTHER_DISTORTION
 from skymetrology.processor.pose.fitting import LEAST_SAMPLES, Fitter, Registration
 from skymetrology.processor.pose.fixes import Search
 from skymetrology.processor.pose.matching import FIT_PX, by_mirror
@@ -28,6 +29,9 @@ CLEAR_LEAD = np.log(100)
 PLAUSIBLE = 5.0  # standard deviations from the recorded position
 NEIGHBOURS, MOST_MOVES = 8, 3
 
+# Standard deviations, three of which span what dewarping does to k1 and to the focal length.
+UNKNOWN_DISTORTION, UNKNOWN_FOCAL_SHARE = 0.05, 0.025
+
 
 def register(image: Array, search: Search, survey: Survey, objects: Array) -> Registration | None:
     """Find these objects' outlines in an 8-bit picture: search coarsely, fit, and compare the fit with its rivals.
@@ -35,12 +39,21 @@ def register(image: Array, search: Search, survey: Survey, objects: Array) -> Re
     Returns None if no outline is found.
     """
     fitter = Fitter(image, search, objects, survey.listed(objects, search.fix.time), survey.claims)
+    if search.start and _is_other_lens(search.start, search):
+        fitter = _with_unknown_lens(fitter)
     followed = fitter.follow(search.start) if search.start else None
     if followed and followed.weaker > CONVINCING_WEAKER:
         return followed
     best = _searched(fitter)
     if best and best.confirmed >= CONVINCING_SHARE:
         return _unrivalled(fitter, best, survey)
+
+    # A camera may dewarp its video and not its photos, so [camera] may have the wrong distortion.
+    if search.fix.is_frame and fitter.claims.distortion < OTHER_DISTORTION:
+        freed = _with_unknown_lens(fitter)
+        found = _searched(freed)
+        if found and found.confirmed >= CONVINCING_SHARE and _is_other_lens(found.view, search):
+            return _unrivalled(freed, found, survey)
 
     # The true pose may lie beyond the search, or the photo be upside down.
     further = _searched(fitter, 2 * ATTITUDE_RANGE)
@@ -52,6 +65,18 @@ def register(image: Array, search: Search, survey: Survey, objects: Array) -> Re
     if flipped and _merit(search, flipped) > _merit(search, best) + CLEAR_LEAD:
         raise UnusablePhotoError("its outlines fit better upside down; check the gimbal's angles")
     return _unrivalled(fitter, best, survey)
+
+
+def _is_other_lens(view: View, search: Search) -> bool:
+    return abs(view.camera.distortion[0] - search.view.camera.distortion[0]) > OTHER_DISTORTION
+
+
+def _with_unknown_lens(fitter: Fitter) -> Fitter:
+    """Return the fitter without the campaign's claims on the lens. The adjustment then tests those."""
+    claims = fitter.claims
+    focal_px = max(claims.focal_px, UNKNOWN_FOCAL_SHARE * fitter.search.view.camera.fx)
+    distortion = max(claims.distortion, UNKNOWN_DISTORTION)
+    return replace(fitter, claims=replace(claims, focal_px=focal_px, distortion=distortion))
 
 
 def _searched(fitter: Fitter, attitude_range: float = ATTITUDE_RANGE) -> Registration | None:
@@ -68,6 +93,7 @@ def _searched(fitter: Fitter, attitude_range: float = ATTITUDE_RANGE) -> Registr
         position_sigma=float(search.sigma.max()),
         attitude_range=attitude_range,
         zoom_sigma=fitter.claims.focal_px / search.view.camera.fx,
+        distortion_sigma=fitter.claims.distortion,
     )
     best = None
     for view in islice(views, TRIES):

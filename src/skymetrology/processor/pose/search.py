@@ -12,6 +12,8 @@ from skymetrology.plant.frames import rotation
 
 ATTITUDE_RANGE = np.radians(4.5)  # each way; gimbal and compass together are seldom off by more than 3°
 MOST_POINTS = 160
+LENS_STEP = 1.5  # small pixels by which the outlines differ from one lens that is tried to the next
+MOST_LENS_STEPS = 8  # each way; they reach from a pinhole to the widest lens of a survey drone
 FAINT_GRADIENT = 4.0  # grey levels per small pixel; much stronger edges all count the same
 
 
@@ -75,12 +77,14 @@ def likely_views(
     position_sigma: float,
     attitude_range: float = ATTITUDE_RANGE,
     zoom_sigma: float = 0.0,
+    distortion_sigma: float = 0.0,
 ) -> Iterator[View]:
     """The views near ``view`` in which site ``points`` meet most of the ``expected`` evidence, the best first.
 
     ``evidence`` is of an image shrunk by ``factor``. Turns about the three camera axes are tried, and moves along
     the line of sight. A move sideways looks so much like a turn that the two are tried as one, each with the share
-    that its variance suggests. So are a move along the sight and a zoom, whose ``zoom_sigma`` is relative.
+    that its variance suggests. So are a move along the sight and a zoom, whose ``zoom_sigma`` is relative. Where
+    ``distortion_sigma``, that of k1, is too large for one lens to serve, the views have the best of several.
     """
     # Edges of both directions count alike, or a trough's long rims would outvote the ends that fix its scale.
     alike = (expected @ expected[0] > 0).astype(int)
@@ -120,6 +124,9 @@ def likely_views(
         best = _scores(evidence, (pixels[known] + 0.5) / factor, moves * steps[:, None, None], expected[known], counts)
         return best[..., 4].copy(), best[..., :4] * steps
 
+    starts = _with_other_lenses(view, points, distortion_sigma, factor)
+    if len(starts) > 1:
+        view = max(starts, key=lambda start: scan(*linearised(start), ranges, 2.0)[0].max())
     pixels, moves = linearised(view)
     scores, changes = scan(pixels, moves, ranges, 2.0)
     peaks = np.argwhere((scores >= cv2.dilate(scores, np.ones((3, 3)))) & (scores > 0))
@@ -134,6 +141,23 @@ def likely_views(
         rough = changed(rough, np.linalg.lstsq(slopes[:, known].reshape(4, -1).T, (met - now)[known].ravel())[0])
         fine_scores, fine_changes = scan(*linearised(rough), near, 0.8)
         yield changed(rough, fine_changes.reshape(-1, 4)[fine_scores.argmax()])
+
+
+def _with_other_lenses(view: View, points: Array, sigma: float, factor: int) -> list[View]:
+    """Return the view with each k1 that must be tried within three ``sigma``, the given one first.
+
+    A change d of k1 moves a point at the radius r by d·f·r³, of which a zoom takes up three quarters.
+    """
+    lens = view.camera
+    in_camera = (points - view.position) @ view.camera_to_site
+    radius = (length(in_camera[:, :2]) / in_camera[:, 2]).max()
+    step = 4 * LENS_STEP * factor / (lens.fx * radius**3)
+    k1, k2, p1, p2, k3 = lens.distortion
+    views = [view]
+    for change in step * np.arange(1, min(int(3 * sigma / step), MOST_LENS_STEPS) + 1):
+        for other_k1 in (k1 - change, k1 + change):
+            views.append(replace(view, camera=replace(lens, distortion=(float(other_k1), k2, p1, p2, k3))))
+    return views
 
 
 @compiled
