@@ -1,13 +1,20 @@
 from dataclasses import replace
-from datetime import time
+from datetime import UTC, datetime, time
 
 import numpy as np
+import pandas as pd
 import pytest
 from rehearsal import varied
+from scipy.spatial import KDTree
+from scipy.spatial.distance import pdist
 
 import skymetrology
-from skymetrology.files.readings.soiling import read_collectors
+from skymetrology.files.readings.soiling import read_mirrors
+from skymetrology.planner.soiling import targets
+from skymetrology.planner.soiling.coverage import tried_places
+from skymetrology.plant.drives import DriveRecord, facing_sun
 from skymetrology.plant.mirror import Field
+from skymetrology.plant.trough import module_angles
 
 
 def test_every_calibration_position_sees_a_fifth_of_the_mirror_and_the_spiral_does_not(tmp_path):
@@ -40,9 +47,76 @@ def test_a_meander_that_outlasts_the_shift_goes_on_with_a_new_calibration(tmp_pa
 )
 def test_a_cell_that_an_obstacle_shades_or_hides_is_not_clear(tmp_path, centre, top, is_clear):
     mast = {"name": "mast", "centre_m": centre, "radius_m": 0.3, "height_m": top}
-    collectors = replace(read_collectors(varied("soiling", tmp_path, {"obstacles": [mast]})), trough=None)
-    mirror, xy = collectors.parked.mirror, np.array([(-1.0, 0.0), (1.4, 0.0), (2.4, 0.0)])
+    mirrors = replace(read_mirrors(varied("soiling", tmp_path, {"obstacles": [mast]})), trough=None)
+    mirror, xy = mirrors.parked.mirror, np.array([(-1.0, 0.0), (1.4, 0.0), (2.4, 0.0)])
     field, facets = Field(("A",), mirror, np.zeros((1, 3)), np.eye(3)[None]), mirror.nearest_facet(xy)
     lens, sun = np.array([1.5, 10.0, 20.0]), np.array([-0.5, -0.5, np.sqrt(0.5)])
-    clear = collectors.clear(field, 0, mirror.surface(xy, facets), facets, lens, sun, 0.01)
+    standing = replace(mirrors, parked=field).standing(0, sun)
+    clear = standing.clear(mirror.surface(xy, facets), facets, lens, 0.01)
     assert clear.tolist() == [True, is_clear, True]
+
+
+def test_the_plan_suggests_spots_that_its_calibration_can_measure(tmp_path):
+    plan = skymetrology.plan(varied("soiling", tmp_path), tmp_path / "plan")
+    spots = pd.read_csv(tmp_path / "plan/suggested-spots.csv")
+    assert len(spots) == 8 and set(spots["module"]) == {"A-2"} and spots["reflectance"].isna().all()
+    assert (spots["y_m"].abs() > 1.2).all()  # the strip ends at 0.85
+    assert pdist(spots[["x_m", "y_m"]][:4]).min() > 2
+    assert min(spot.views for spot in plan.findings.suggested_spots) >= 4
+    assert plan.prediction["module_collector"].size == plan.prediction["module_loop"].size == 2
+
+
+def test_a_plan_that_measures_little_says_so(tmp_path):
+    plan = skymetrology.plan(varied("soiling", tmp_path, {"soiling.route.step_m": 16.0}), tmp_path / "plan")
+    assert 0.1 < plan.summary["measured_share"] < 0.75
+    assert plan.summary["quality"]["verdict"] == "doubtful"
+    assert "of the mirror that it was asked to" in (tmp_path / "plan/report.html").read_text()
+
+
+def test_a_sample_crosses_every_collector_of_the_plant_and_favours_no_place(tmp_path):
+    campaign = varied("soiling-plant", tmp_path)
+    mirrors = read_mirrors(campaign)
+    everyone = np.arange(len(mirrors.parked))
+    sampled, lines = targets.sample(mirrors.parked, everyone, mirrors.loops, campaign.soiling.route, np.zeros(3))
+    assert np.unique(mirrors.loops[sampled], return_counts=True)[1].tolist() == [4] * 156
+    assert len(set(mirrors.collectors.of_module[sampled])) == 624
+    places = np.bincount(sampled % 12)
+    assert len(places) == 12 and places.max() < 2 * places.min()
+    to_nearest_photo, _ = KDTree(np.concatenate(lines)).query(mirrors.parked.pivots[sampled])
+    assert to_nearest_photo.max() < campaign.soiling.route.step_m
+
+
+def test_a_sample_needs_loops(tmp_path):
+    with pytest.raises(skymetrology.InputError, match="no loop is known for A-1"):
+        skymetrology.plan(varied("soiling", tmp_path, {"soiling.route.kind": "sample"}))
+
+
+@pytest.mark.slow
+def test_the_plant_is_sampled_in_four_hours_of_flight(tmp_path):
+    summary = skymetrology.plan(varied("soiling-plant", tmp_path)).summary
+    assert summary["sampled_loops"] == 156 and summary["flight_minutes"] < 240
+    assert summary["quality"]["verdict"] == "good"
+
+
+def test_one_mirror_is_turned_without_the_rest_of_the_field(tmp_path, monkeypatch):
+    mirrors, turned = read_mirrors(varied("soiling-plant", tmp_path)), []
+
+    def counting(field, sun):
+        turned.append(len(field))
+        return facing_sun(field, sun)
+
+    monkeypatch.setattr("skymetrology.plant.sightlines.facing_sun", counting)
+    standing = mirrors.standing(4000, np.array([0.0, -0.6, 0.8]))
+    assert standing.clear(*tried_places(standing), np.array([0.0, 20.0, 30.0]), 0.03).any()
+    assert sum(turned) == 9
+
+
+def test_troughs_stand_as_their_drive_log_says(tmp_path):
+    start = datetime(2023, 12, 15, 12, 0, tzinfo=UTC)
+    campaign = varied("soiling", tmp_path, {"soiling.tracking": True})
+    mirrors = read_mirrors(campaign, as_flown=True)
+    record = DriveRecord(start.timestamp() + np.array([-60.0, 60.0]), np.radians([85.0, 85.0]), False, 0.0)
+    logged = replace(mirrors, drives=replace(mirrors.drives, records=(record,) * len(mirrors.collectors)))
+    (sun,) = campaign.site.build().sun([start])
+    elevations = [module_angles(one.standing(1, sun, start).object_to_site)[1] for one in (mirrors, logged)]
+    assert np.degrees(elevations) == pytest.approx([np.degrees(np.arctan2(sun[2], sun[0])), 85.0], abs=0.01)

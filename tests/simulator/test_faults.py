@@ -85,7 +85,7 @@ def test_a_missing_facet_shows_the_foundation_and_a_dropping_or_a_mast_hides_the
     hidden = rendered(LEVEL, ABOVE) - rendered(LEVEL, ABOVE, droppings=np.array([[[0.5, 0.2, 0.1]]]))
     assert (hidden.sum(), *centroid(hidden)) == approx((np.pi * 100, 199.5, 129.5), rel=0.01)
     view = View(ABOVE.camera, np.array([0, -30, 42.0]), camera_to_site(0, -np.arctan(4 / 3)))
-    hidden = rendered(LEVEL, view) - rendered(LEVEL, view, masts=np.array([[0, -6.0, 20]]))
+    hidden = rendered(LEVEL, view) - rendered(LEVEL, view, masts=np.array([[0, -6.0, 20, MAST_RADIUS]]))
     assert hidden[150].sum() == approx(2 * MAST_RADIUS * 5000 / 40, rel=0.02)
 
 

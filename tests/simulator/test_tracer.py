@@ -13,7 +13,7 @@ from skymetrology.plant.mirror import Field
 from skymetrology.simulator.camera.sensor import exposed, radiance_image
 from skymetrology.simulator.flight import NO_LEDS
 from skymetrology.simulator.tracer.lanes import LANES, gather, lane_numbers
-from skymetrology.simulator.tracer.shading import REFLECTANCE, SKYLIGHT_KEPT
+from skymetrology.simulator.tracer.shading import REFLECTANCE
 from skymetrology.simulator.tracer.vectors import value_at, vector_at
 from skymetrology.simulator.world.light import Light
 from skymetrology.simulator.world.scene import build_scene
@@ -74,7 +74,7 @@ def test_dust_is_as_bright_as_single_scattering_makes_it(depth, sun_deg):
     both = tau_sun * tau_camera
     backward = (1 + REFLECTANCE**2 * both) * (1 - both) * mu_sun / (mu_sun + mu_camera)
     dust = np.pi * (np.exp(-np.arccos(sun @ leaving)) * forward + np.exp(-np.arccos(sun @ arriving)) * backward)
-    sky = 0.01 * REFLECTANCE * (SKYLIGHT_KEPT + (1 - SKYLIGHT_KEPT) * tau_camera**2)
+    sky = 0.01 * REFLECTANCE * (0.5 + 0.5 * tau_camera**2)
     assert seen[2, 2] == approx(dust + sky, rel=3e-4)
 
 

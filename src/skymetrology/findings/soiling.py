@@ -6,6 +6,14 @@ from skymetrology.findings.base import Findings, Number
 from skymetrology.findings.result import FlightResult
 
 
+class SuggestedSpot(Findings):
+    module: str
+    x_m: float
+    y_m: float
+    panel: str
+    views: int  # calibration photos that can measure it
+
+
 class SoilingPlan(Findings):
     modules: int
     calibration_module: str
@@ -16,6 +24,8 @@ class SoilingPlan(Findings):
     best_start: str | None
     share_by_start: dict[str, float]
     sun: list[float]
+    suggested_spots: list[SuggestedSpot] = []
+    sampled_loops: int | None = None  # of a survey by sampling
 
 
 class DayEntry(Findings):
@@ -49,3 +59,7 @@ class SoilingResult(FlightResult):
     sky_scale: float | None
     days: list[DayEntry]
     spots: SpotCheck | None
+    # What it takes to carry the cleanliness to other angles of incidence; None in older results.
+    reflectometer_incidence_deg: float | None = None
+    incidence_exponent: float | None = None
+    focal_length_m: float | None = None  # of troughs

@@ -5,6 +5,7 @@ from skymetrology.methods.steps import Flown, Steps, steps_of
 
 class Soiling(Flown):
     name = "soiling"
+    further_examples = ("soiling-plant",)
     compared = ("cleanliness",)
 
     def steps(self) -> Steps:

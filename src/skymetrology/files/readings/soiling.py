@@ -9,6 +9,7 @@ from skymetrology.errors import InputError, listing
 from skymetrology.files.campaign import FlightCampaign, required
 from skymetrology.files.layouts.heliostats import read_heliostats
 from skymetrology.files.layouts.troughs import read_troughs
+from skymetrology.files.readings.drives import read_drives
 from skymetrology.files.sections.soiling import CleanedSection, DustSection
 from skymetrology.files.tables import Column, Table, read_table
 from skymetrology.numeric import Array
@@ -34,18 +35,25 @@ class Spot:
     time: datetime | None = None
 
 
-def read_collectors(campaign: FlightCampaign) -> Mirrors:
+def read_mirrors(campaign: FlightCampaign, *, as_flown: bool = False) -> Mirrors:
+    """Return the campaign's mirrors. Only ``as_flown`` is a drive log read, which a plan cannot have yet."""
     tracking = campaign.is_tracking
     obstacles = tuple((*one.centre_m, one.radius_m, one.height_m) for one in campaign.obstacles)
     if bool(campaign.trough) == bool(campaign.heliostat):
         raise InputError(f"{campaign.path}: a soiling campaign needs either [trough] or [heliostat]. Give one.")
     if campaign.trough:
         layout = read_troughs(campaign)
-        return Mirrors(layout.field, layout.trough, tracking, None, obstacles)
+        return Mirrors(
+            parked=layout.field,
+            trough=layout.trough,
+            tracking=tracking,
+            obstacles=obstacles,
+            collectors=layout.collectors,
+            drives=read_drives(campaign, layout) if as_flown else None,
+        )
     aim = np.array(required(campaign, campaign.operation, "[operation]").aim_m) if tracking else None
-    if len((field := read_heliostats(campaign, oriented=not tracking)).by_design) > 1:
-        raise InputError(f"{campaign.path}: soiling takes heliostats of one design. Make a campaign for each design.")
-    return Mirrors(field, None, tracking, aim, obstacles)
+    field = read_heliostats(campaign, oriented=not tracking)
+    return Mirrors(field, None, tracking, aim=aim, obstacles=obstacles)
 
 
 def read_dust(section: DustSection) -> Dust:
@@ -92,7 +100,7 @@ def read_spots(campaign: FlightCampaign, field: Field, several_days: bool = Fals
     times, spots = table.get("time", [None] * len(table["module"])), []
     for name, x, y, reflectance, time in zip(*(table[column.name] for column in SPOT_COLUMNS), times, strict=True):
         xy = np.array([x, y])
-        if name not in field.ids or (np.abs(xy) > field.mirror.size / 2).any():
+        if name not in field.ids or (np.abs(xy) > field.own_mirror(field.ids.index(name)).size / 2).any():
             raise InputError(
                 f"{options.spots}: the spot at {x:g}, {y:g} of '{name}' lies on no mirror. Use the layout's ids "
                 f"({listing(field.ids, 3)}), and metres from the mirror's middle.{_likely_slip(table, field)}"

@@ -16,7 +16,7 @@ from numpy.polynomial.legendre import legvander
 from skymetrology.numeric import Array, Rows, robust_spread
 from skymetrology.optics.dust_layer import GLINT_ANGLE
 from skymetrology.plant.camera import Camera
-from skymetrology.plant.mirror import Grid
+from skymetrology.plant.grids import Grids
 from skymetrology.plant.sightlines import Mirrors
 from skymetrology.processor.soiling.observe import Observation
 
@@ -58,27 +58,26 @@ def off_axis(pixels: Array, camera: Camera) -> Array:
 
 
 def samples_of(
-    observations: Mapping[int, Observation], mirrors: Sequence[int], collectors: Mirrors, grid: Grid
+    observations: Mapping[int, Observation], objects: Sequence[int], mirrors: Mirrors, grids: Grids
 ) -> Samples:
     """Gather all that the photos, given by their numbers, show of these mirrors."""
     none = np.zeros(0)
     parts = [Samples(none.astype(int), none.astype(int), none, np.zeros((0, 3)), none, none)]
-    points, facets = grid.points.reshape(-1, 3), grid.facet.ravel()
     for number, observation in observations.items():
-        registration, sun = observation.registration, observation.sun
-        for index in sorted(observation.sightings.keys() & mirrors):
+        view = observation.registration.view
+        for index in sorted(observation.sightings.keys() & objects):
             seen = observation.sightings[index]
-            field = collectors.at(sun)
-            lines = collectors.sightlines(field, index, points[seen.cells], facets[seen.cells], seen.lens, sun)
-            in_photo = registration.objects.tolist().index(index)
-            pixels = registration.view.project(registration.field.to_site(in_photo, points[seen.cells]))
+            points, facets = grids.cells(index, seen.cells)
+            standing = observation.standing(mirrors, index)
+            lines = standing.sightlines(points, facets, seen.lens)
+            pixels = view.project(standing.to_site(points))
             part = Samples(
                 photo=np.full(len(seen.cells), number),
-                cell=index * len(facets) + seen.cells.astype(int),
+                cell=index * grids.size + seen.cells.astype(int),
                 log_signal=np.log(seen.signal.astype(float)),
                 sky=lines.sky,
                 mu_camera=lines.mu_camera,
-                off_axis=np.nan_to_num(off_axis(pixels, registration.view.camera), nan=1.0),
+                off_axis=np.nan_to_num(off_axis(pixels, view.camera), nan=1.0),
             )
             parts.append(part)
     return Samples.joined(*parts)

@@ -8,11 +8,11 @@ from skymetrology.checks import Check
 from skymetrology.errors import JobError
 from skymetrology.files.readings.soiling import Spot
 from skymetrology.files.sections.soiling import SoilingSection
-from skymetrology.numeric import Array
 from skymetrology.plant.site import Site
 from skymetrology.processor.soiling.calibrate import calibrate
 from skymetrology.processor.soiling.model import Calibration
 from skymetrology.processor.soiling.readings import Flight
+from skymetrology.processor.soiling.views import Strips
 
 
 class StoredCalibration(Calibration, frozen=True):
@@ -37,6 +37,7 @@ class Calibrations:
     days: list[Calibration]
     left_out: list[tuple[Spot, float]] = field(default_factory=list)  # as found by a calibration without that spot
     checks: list[Check] = field(default_factory=list)
+    spots_of: dict[date, list[Spot]] = field(default_factory=dict)  # those read on each day that has a calibration
 
     def for_time(self, time: datetime) -> Calibration:
         """That day's, or else the nearest."""
@@ -45,7 +46,7 @@ class Calibrations:
 
 
 def calibrate_days(
-    site: Site, flights: Mapping[date, Flight], cleaned: Array, spots: Sequence[Spot], options: SoilingSection
+    site: Site, flights: Mapping[date, Flight], strips: Strips, spots: Sequence[Spot], options: SoilingSection
 ) -> Calibrations:
     """A day that cannot be calibrated is left to the others. Raises `JobError` if none can."""
     found, failures = Calibrations(site, []), {}
@@ -53,12 +54,13 @@ def calibrate_days(
         away = [abs((site.solar_day(spot.time) - day).days) if spot.time else 0 for spot in spots]
         own = [spot for spot, days in zip(spots, away, strict=True) if days == min(away)]
         try:
-            calibration, left_out = calibrate(flight, cleaned, own, options)
+            calibration, left_out = calibrate(flight, strips, own, options)
         except JobError as error:
             failures[day] = error
             continue
         found.days.append(calibration)
         found.left_out += zip(own, left_out, strict=True)
+        found.spots_of[day] = [] if min(away) else own
         if min(away):
             message = (
                 f"No spot was read on {day}, so its calibration rests on another day's dust. Check the time column of "

@@ -66,18 +66,18 @@ def _has_weather(flown: Flown, offsets: Mapping[date, timedelta]) -> bool:
 
 
 def _observe(job: Job, folder: Path | None, clock_offsets: Mapping[date, timedelta]) -> Flown:
-    campaign, camera, collectors = job.campaign, job.campaign.camera, job.collectors
+    campaign, camera, mirrors = job.campaign, job.campaign.camera, job.mirrors
     levels = Levels(camera.black_level, camera.white_level, _response(job.options.response_curve))
     design = required(campaign, campaign.trough or campaign.heliostat, "[trough]")
-    survey = Survey(collectors.parked, Claims.of(campaign, design.layout_uncertainty_m, (TURN_SIGMA,) * 3))
+    survey = Survey(mirrors.parked, Claims.of(campaign, design.layout_uncertainty_m, (TURN_SIGMA,) * 3))
     flat = read_flat(camera.flat_field, levels) if camera.flat_field else None
 
-    observer = Observer(survey, collectors, job.grid, job.site, campaign.site.timezone, flat, clock_offsets)
+    observer = Observer(survey, mirrors, job.grids, job.site, campaign.site.timezone, flat, clock_offsets)
     measurer = Measurer(observer, decode=partial(_decode, levels))
     batch = observe_photos(campaign, measurer, survey, forecast=_forecast, folder=folder)
     placement = place(batch, survey, singly=True)
     kind = "calibration" if folder else "measurement"
-    return Flown.of(kind, placement, job.site, collectors, job.grid, job.weather)
+    return Flown.of(kind, placement, job.site, mirrors, job.grids, job.weather)
 
 
 def _response(path: Path | None) -> Array | None:

@@ -12,7 +12,7 @@ from skymetrology.files.readings.weather import Log
 from skymetrology.numeric import Array
 from skymetrology.optics.sky import PerezSky
 from skymetrology.plant.frames import rotation_vector
-from skymetrology.plant.mirror import Grid
+from skymetrology.plant.grids import Grids
 from skymetrology.plant.sightlines import Mirrors
 from skymetrology.plant.site import Site
 from skymetrology.processor.batch import Batch
@@ -30,8 +30,8 @@ class Flown:
     kind: str  # "calibration" or "measurement"
     placement: Placement[Observation]
     site: Site
-    collectors: Mirrors
-    grid: Grid
+    mirrors: Mirrors
+    grids: Grids
     weather: Log
     times: list[datetime]
     suns: Array  # (photo, 3)
@@ -41,7 +41,7 @@ class Flown:
 
     @classmethod
     def of(
-        cls, kind: str, placement: Placement[Observation], site: Site, collectors: Mirrors, grid: Grid, weather: Log
+        cls, kind: str, placement: Placement[Observation], site: Site, mirrors: Mirrors, grids: Grids, weather: Log
     ) -> Self:
         times, suns, grounds, turns, mirrors_in = [], [], [], [], []
         for observation in placement.batch.observations():
@@ -54,8 +54,8 @@ class Flown:
             kind=kind,
             placement=placement,
             site=site,
-            collectors=collectors,
-            grid=grid,
+            mirrors=mirrors,
+            grids=grids,
             weather=weather,
             times=times,
             suns=np.array(suns),
@@ -95,10 +95,10 @@ class Flown:
         mirrors, views = np.unique(shown, return_counts=True)
         return [int(index) for index in mirrors[np.argsort(-views, kind="stable")[:count]]]
 
-    def samples(self, mirrors: Sequence[int], day: date) -> Samples:
-        photos = sorted(set(self.showing(mirrors)) & set(self.days[day]))
+    def samples(self, objects: Sequence[int], day: date) -> Samples:
+        photos = sorted(set(self.showing(objects)) & set(self.days[day]))
         observations = dict(zip(photos, self.batch.observations(photos), strict=True))
-        return samples_of(observations, mirrors, self.collectors, self.grid)
+        return samples_of(observations, objects, self.mirrors, self.grids)
 
     @cached_property
     def witnesses(self) -> dict[date, Brightness | None]:

@@ -14,19 +14,20 @@ from skymetrology.files.readings.weather import Log
 from skymetrology.files.sections.soiling import CleanedSection, SoilingSection
 from skymetrology.numeric import Array
 from skymetrology.optics.mie import Dust
-from skymetrology.plant.mirror import Grid
+from skymetrology.plant.grids import Grids
 from skymetrology.plant.sightlines import Mirrors
 from skymetrology.plant.site import Site
 from skymetrology.processor.soiling.checks.strips import CLEANED_MARGIN
 from skymetrology.processor.soiling.flown import Flown
 from skymetrology.processor.soiling.readings import Flight
+from skymetrology.processor.soiling.views import Strips
 
 
 @dataclass(frozen=True)
 class Job:
     campaign: FlightCampaign
-    collectors: Mirrors
-    grid: Grid
+    mirrors: Mirrors
+    grids: Grids
     weather: Log
 
     @property
@@ -46,13 +47,18 @@ class Job:
     @cached_property
     def strips(self) -> dict[int, Array]:
         """For each mirror with a cleaned part, which of its cells are clean."""
-        return cleaned_cells(self.campaign, self.collectors.parked, self.grid.points[..., :2], CLEANED_MARGIN)
+        return cleaned_cells(self.campaign, self.mirrors.parked, self.grids.common.points[..., :2], CLEANED_MARGIN)
 
-    @property
-    def cleaned(self) -> Array:
-        """The clean cells, numbered through the whole field."""
-        cells = (index * self.grid.facet.size + np.flatnonzero(is_clean) for index, is_clean in self.strips.items())
-        return np.concatenate([np.zeros(0, int), *cells])
+    @cached_property
+    def cleaned(self) -> Strips:
+        """The strips' cells, numbered through the whole field."""
+
+        def cells_within(margin: float) -> Array:
+            by_mirror = cleaned_cells(self.campaign, self.mirrors.parked, self.grids.common.points[..., :2], margin)
+            cells = [index * self.grids.size + np.flatnonzero(is_inside) for index, is_inside in by_mirror.items()]
+            return np.concatenate([np.zeros(0, int), *cells])
+
+        return Strips(clean=cells_within(CLEANED_MARGIN), touched=cells_within(-CLEANED_MARGIN))
 
     def with_strips(self, strips: Iterable[CleanedSection]) -> Self:
         options = self.options.model_copy(update={"cleaned": tuple(strips)})
@@ -62,4 +68,4 @@ class Job:
         """Load these photos' observations, and divide them into days."""
         chosen = list(photos)
         observations, skies = list(flown.batch.observations(chosen)), [flown.skies[photo] for photo in chosen]
-        return Flight(observations, skies, self.collectors, self.grid, dust).by_day(self.site)
+        return Flight(observations, skies, self.mirrors, self.grids, dust).by_day(self.site)

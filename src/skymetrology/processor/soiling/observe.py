@@ -1,6 +1,6 @@
 """One photo's observations: the red signal in each unmasked cell of each mirror, and that of the ground."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
 
@@ -11,10 +11,11 @@ from skymetrology.errors import UnusablePhotoError
 from skymetrology.files.photos.linear import LinearPhoto
 from skymetrology.files.photos.metadata import Photo
 from skymetrology.files.times import with_zone
-from skymetrology.numeric import Array, length, robust_spread
+from skymetrology.numeric import Array, dot, length, robust_spread
 from skymetrology.optics.dust_layer import LOWEST_SUN
-from skymetrology.plant.mirror import Grid
-from skymetrology.plant.sightlines import Mirrors
+from skymetrology.plant.grids import Grids
+from skymetrology.plant.mirror import Field
+from skymetrology.plant.sightlines import LEAST_COSINE, Mirrors, Standing
 from skymetrology.plant.site import Site
 from skymetrology.processor.pose.fitting import Registration
 from skymetrology.processor.pose.fixes import Search, check_pixels
@@ -24,6 +25,7 @@ from skymetrology.processor.pose.survey import Survey
 MASK_MARGIN_PX = 2.0
 PIXELS_PER_CELL = 3  # each way; more add time, not accuracy
 LARGEST_PIXEL = 0.6  # of a cell; mirrors further away than that are left to nearer photos
+ALWAYS_WITHIN = 2.0  # times the nearest mirror's distance; no photo is likely to be much nearer
 ODD_COLOUR = 5.0  # standard deviations
 SURE_SHARE = 0.62  # of the outline. Photos are placed singly here, so a slightly wrong fit would stay
 GROUND_TILES = (6, 8)  # rows and columns into which a photo is divided to record the ground's brightness
@@ -51,12 +53,16 @@ class Observation:
     sightings: dict[int, Sighting]
     ground: Array  # red per unit of exposure in each of `GROUND_TILES`; NaN where a tile shows little ground
 
+    def standing(self, mirrors: Mirrors, index: int) -> Standing:
+        """Return one of the mirrors as it stood for this photo."""
+        return mirrors.standing(index, self.sun, self.time)
+
 
 @dataclass(frozen=True)
 class Observer:
     survey: Survey
-    collectors: Mirrors
-    grid: Grid
+    mirrors: Mirrors
+    grids: Grids
     site: Site
     timezone: str | None
     flat: Array | None
@@ -75,36 +81,67 @@ class Observer:
         sun = self.site.sun([time])[0]
         if sun[2] < LOWEST_SUN:
             raise UnusablePhotoError("the sun was less than 10° high at its time; check the camera's clock")
-        survey = replace(self.survey, field=self.collectors.at(sun))
-        objects = self._in_view(survey, search)
-        registration = register(photo.preview, search, survey, objects) if len(objects) else None
-        if registration is None or registration.confirmed < SURE_SHARE:
-            raise UnusablePhotoError(NOT_FOUND_TRACKING if self.collectors.tracking else NOT_FOUND_PARKED)
+        registrations = self._registrations(photo, search, sun, time)
+        if not registrations:
+            raise UnusablePhotoError(NOT_FOUND_TRACKING if self.mirrors.tracking else NOT_FOUND_PARKED)
         planes = photo.planes / (metadata.exposure_s * metadata.gain)
         if self.flat is not None:
             planes /= cv2.resize(self.flat, planes.shape[1::-1])[..., None]
         photo = replace(photo, planes=np.ascontiguousarray(planes, np.float32))
-        found = np.flatnonzero(registration.outlined).tolist()
-        sightings = {int(objects[n]): self._sighting(photo, survey, registration, n, sun) for n in found}
-        return Observation(registration, time, sun, sightings, _ground(photo, registration))
+        sightings = {}
+        for registration in registrations:
+            for own in np.flatnonzero(registration.outlined).tolist():
+                index = int(registration.objects[own])
+                standing = self.mirrors.standing(index, sun, time)
+                sightings[index] = self._sighting(photo, registration, own, standing)
+        return Observation(registrations[0], time, sun, sightings, _ground(photo, registrations))
 
-    def _in_view(self, survey: Survey, search: Search) -> Array:
-        candidates = self.survey.near(view := search.view)
-        field = survey.field.select(candidates)
+    def _registrations(self, photo: LinearPhoto, search: Search, sun: Array, time: datetime) -> list[Registration]:
+        """Fit the photo to the mirrors of each design that it shows, the most numerous first.
+
+        Only the mirrors about the photo are turned to the sun, so the field's size costs nothing.
+        """
+        near = self.survey.near(search.view)
+        if not len(near):
+            return []
+        field = self.mirrors.at(sun, near, time)
+        survey = replace(self.survey, field=field)
+        is_in_view = self._is_in_view(field, search)
+        designs = [members[is_in_view[members]] for members in field.by_design]
+
+        registrations, refusal = [], None
+        for objects in sorted(filter(len, designs), key=len, reverse=True):
+            try:
+                registration = register(photo.preview, search, survey, objects)
+            except UnusablePhotoError as error:
+                refusal = refusal or error
+                continue
+            if registration and registration.confirmed >= SURE_SHARE:
+                registrations.append(replace(registration, objects=near[registration.objects]))
+        if refusal and not registrations:
+            raise refusal
+        return registrations
+
+    def _is_in_view(self, field: Field, search: Search) -> Array:
+        """Return which mirrors the photo shows from the front, and near enough to resolve their cells."""
+        view = search.view
         offsets = view.position - field.origins
-        reach = LARGEST_PIXEL * float(np.diff(self.grid.x).max(initial=field.mirror.size[0])) * view.camera.fx
-        near = np.flatnonzero((length(offsets) < reach) & ((offsets * field.normals).sum(1) > 0.25 * length(offsets)))
+        distances = length(offsets)
+        resolved_within = LARGEST_PIXEL * self.grids.cell_size.min() * view.camera.fx
+        is_facing = dot(offsets, field.normals) > LEAST_COSINE * distances
         along = np.outer([-0.3, 0, 0.3], (0, field.mirror.size[1], 0))
-        is_shown = view.camera.contains(view.project(field.to_site(near[:, None], along))).any(1)
-        return np.asarray(candidates[near[is_shown]])
+        pixels = view.project(field.to_site(np.arange(len(field))[:, None], along))
+        is_shown = is_facing & view.camera.contains(pixels).any(1)
+        nearest = distances[is_shown].min(initial=np.inf)
+        return np.asarray(is_shown & (distances < max(resolved_within, ALWAYS_WITHIN * nearest)))
 
-    def _sighting(
-        self, photo: LinearPhoto, survey: Survey, registration: Registration, own: int, sun: Array
-    ) -> Sighting:
+    def _sighting(self, photo: LinearPhoto, registration: Registration, own: int, standing: Standing) -> Sighting:
         """Each red pixel is followed to the mirror, so that none mixes with a masked neighbour."""
-        view, index, field, grid = registration.view, int(registration.objects[own]), registration.field, self.grid
-        lens, mirror = field.to_object(own, view.position), field.mirror
-        pixel, cell = float(length(lens)) / view.camera.fx, mirror.size / grid.facet.shape[::-1]
+        view, field, mirror = registration.view, registration.field, standing.mirror
+        grid = self.grids.of(standing.index)
+        lens = field.to_object(own, view.position)
+        pixel = float(length(lens)) / view.camera.fx
+        cell = self.grids.cell_size
         outline = view.project(field.to_site(own, grid.points[::2, ::2].reshape(-1, 3)))
         outline = outline[view.camera.contains(outline)]
         shown = np.zeros(photo.planes.shape[:2], np.uint8)
@@ -118,10 +155,8 @@ class Observer:
         points, facets = mirror.intersect(field.to_object(own, origins), rays @ field.object_to_site[own])
         values = photo.planes[rows, columns]
         clear = np.isfinite(values[:, 0]) & (mirror.inset(points[:, :2], facets) > 0)
-        clear[clear] = self.collectors.clear(
-            survey.field, index, points[clear], facets[clear], lens, sun, MASK_MARGIN_PX * pixel
-        )
-        flat = ((points[clear, :2] - mirror.bounds[0]) // cell).astype(int) @ (1, len(grid.x))
+        clear[clear] = standing.clear(points[clear], facets[clear], lens, MASK_MARGIN_PX * pixel)
+        flat = self.grids.cell_of(points[clear, :2])
         with np.errstate(invalid="ignore"):
             count = np.bincount(flat, minlength=grid.facet.size)
             cells = np.column_stack([np.bincount(flat, colour, grid.facet.size) / count for colour in values[clear].T])
@@ -130,19 +165,20 @@ class Observer:
         return Sighting(lens, usable.astype(np.int32), cells[usable, 0].astype(np.float32))
 
 
-def _ground(photo: LinearPhoto, registration: Registration) -> Array:
+def _ground(photo: LinearPhoto, registrations: Sequence[Registration]) -> Array:
     """Return the brightness of the sunlit ground in each tile of a photo. It is a light meter that no dust affects."""
-    view, field = registration.view, registration.field
+    view = registrations[0].view
     rows, columns = GROUND_TILES
     size = (columns * TILE_SAMPLES, rows * TILE_SAMPLES)
     red = cv2.resize(photo.planes[..., 0], size, interpolation=cv2.INTER_NEAREST)
     pixels_per_sample = np.array([view.camera.width, view.camera.height]) / size
 
     is_mirror = np.zeros(red.shape, np.uint8)
-    for corners in view.project(field.to_site(np.arange(len(field))[:, None], field.mirror.corners)):
-        outline = (corners[np.isfinite(corners).all(1)] / pixels_per_sample).clip(-1e4, 1e4)
-        if len(outline):
-            cv2.fillConvexPoly(is_mirror, cv2.convexHull(outline.astype(np.int32)), (1,))
+    for field in (registration.field for registration in registrations):
+        for corners in view.project(field.to_site(np.arange(len(field))[:, None], field.mirror.corners)):
+            outline = (corners[np.isfinite(corners).all(1)] / pixels_per_sample).clip(-1e4, 1e4)
+            if len(outline):
+                cv2.fillConvexPoly(is_mirror, cv2.convexHull(outline.astype(np.int32)), (1,))
     red[is_mirror > 0] = np.nan
     if np.isfinite(red).any():
         red[red < SHADOW_SHARE * np.nanquantile(red, SUNLIT_QUANTILE)] = np.nan

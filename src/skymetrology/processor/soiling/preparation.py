@@ -42,7 +42,7 @@ class Preparation:
 
 def prepare(job: Job, examination: Examination) -> Preparation:
     """Return the calibration and what it rests on, and add the checks of those inputs."""
-    campaign, options, field = job.campaign, job.options, job.collectors.parked
+    campaign, options, field = job.campaign, job.options, job.mirrors.parked
     spots, dust = read_spots(campaign, field), read_dust(options.dust)
     has_strips = bool(job.strips)  # a strip on an unknown mirror is refused before any photo is read
     if bool(options.calibration) == bool(options.calibration_folder):
@@ -79,7 +79,7 @@ def _with_examined_strips(job: Job, flown: Flown, spots: Sequence[Spot], examina
             continue
         mirrors = sorted({*flown.most_seen(photos, CANDIDATE_MIRRORS), *job.strips})
         cells, terms = brightness.fit(flown.suns).cell_terms(flown.samples(mirrors, day), flown.suns)
-        witness = strip_witness(cells, terms, job.grid, job.collectors.parked.ids, spots)
+        witness = strip_witness(cells, terms, job.grids.common, job.mirrors.parked.ids, spots)
         strips = []
         for strip in job.options.cleaned:
             if len(job.options.cleaned) > 1 and strip.module not in witness.brightness:
@@ -99,7 +99,7 @@ def _from_examined_spots(
     job: Job, flown: Flown, dust: Dust, spots: list[Spot], examination: Examination
 ) -> tuple[Calibrations, list[Spot]]:
     """Calibrate with the spots as given, or as the photos show them beyond doubt. Return those that were used."""
-    options, ids = job.options, job.collectors.parked.ids
+    options, ids = job.options, job.mirrors.parked.ids
     table, everyone = required(job.campaign, options.spots, "[soiling] spots").name, range(len(flown.times))
     flights = job.by_day(flown, dust, everyone)
 

@@ -13,7 +13,7 @@ from skymetrology.numeric import Array, Rows
 from skymetrology.optics.dust_layer import GLINT_ANGLE, WIDEST_ANGLE
 from skymetrology.optics.mie import Dust
 from skymetrology.optics.sky import PerezSky
-from skymetrology.plant.mirror import Grid
+from skymetrology.plant.grids import Grids
 from skymetrology.plant.sightlines import Mirrors
 from skymetrology.plant.site import Site
 from skymetrology.processor.soiling.observe import Observation
@@ -24,6 +24,7 @@ LEAST_DNI = 200.0  # with less sun the dust hardly shines
 @dataclass(frozen=True)
 class Readings(Rows):
     cells: Array  # object · cells per object + the cell's flat index
+    photo: Array  # its number in the `Flight`
     signal: Array
     mu_sun: Array
     mu_camera: Array
@@ -35,14 +36,30 @@ class Readings(Rows):
     backward: Array  # P(Θb)
 
 
+_NONE = np.zeros(0)
+NO_READINGS = Readings(
+    cells=_NONE.astype(int),
+    photo=_NONE.astype(int),
+    signal=_NONE,
+    mu_sun=_NONE,
+    mu_camera=_NONE,
+    theta=_NONE,
+    sky=np.zeros((0, 3)),
+    radiance=_NONE,
+    dni=_NONE,
+    forward=_NONE,
+    backward=_NONE,
+)
+
+
 @dataclass(frozen=True)
 class Flight:
     """Photos of one flight, with the sky of each."""
 
     observations: Sequence[Observation]
     skies: Sequence[PerezSky]
-    collectors: Mirrors
-    grid: Grid
+    mirrors: Mirrors
+    grids: Grids
     dust: Dust
 
     @property
@@ -57,21 +74,32 @@ class Flight:
 
     def readings(self, objects: Sequence[int]) -> Readings:
         """Those clear of the glint, and near enough to the sun."""
-        none = np.zeros(0)
-        parts = [Readings(none.astype(int), none, none, none, none, np.zeros((0, 3)), none, none, none, none)]
-        points, facets = self.grid.points.reshape(-1, 3), self.grid.facet.ravel()
-        for observation, sky in zip(self.observations, self.skies, strict=True):
-            for index in observation.sightings.keys() & objects:
-                seen, sun = observation.sightings[index], observation.sun
-                field, cells = self.collectors.at(sun), seen.cells
-                lines = self.collectors.sightlines(field, index, points[cells], facets[cells], seen.lens, sun)
-                angles = lines.mu_sun, lines.mu_camera, lines.theta, lines.sky
-                light = sky.radiance(lines.sky), np.full(len(cells), sky.dni)
-                phases = self.dust.at(lines.theta), self.dust.at(lines.theta_back)
-                parts.append(Readings(index * len(facets) + cells, seen.signal, *angles, *light, *phases))
+        parts = [NO_READINGS]
+        for photo, observation in enumerate(self.observations):
+            shown = sorted(observation.sightings.keys() & objects)
+            parts += [self._readings_in(photo, index) for index in shown]
         found = Readings.joined(*parts)
         is_lit = (found.mu_sun > 0) & (found.mu_camera > 0)
         return found[is_lit & (found.theta > GLINT_ANGLE) & (found.theta < WIDEST_ANGLE)]
+
+    def _readings_in(self, photo: int, index: int) -> Readings:
+        observation, sky = self.observations[photo], self.skies[photo]
+        seen = observation.sightings[index]
+        points, facets = self.grids.cells(index, seen.cells)
+        lines = observation.standing(self.mirrors, index).sightlines(points, facets, seen.lens)
+        return Readings(
+            cells=index * self.grids.size + seen.cells.astype(int),
+            photo=np.full(len(points), photo),
+            signal=seen.signal,
+            mu_sun=lines.mu_sun,
+            mu_camera=lines.mu_camera,
+            theta=lines.theta,
+            sky=lines.sky,
+            radiance=sky.radiance(lines.sky),
+            dni=np.full(len(points), sky.dni),
+            forward=self.dust.at(lines.theta),
+            backward=self.dust.at(lines.theta_back),
+        )
 
 
 def photos_by_day(site: Site, times: Sequence[datetime]) -> dict[date, list[int]]:

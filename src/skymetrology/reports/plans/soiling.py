@@ -3,6 +3,7 @@
 import numpy as np
 
 from skymetrology.drone.plan import FlightPlan
+from skymetrology.errors import counted
 from skymetrology.findings.soiling import SoilingPlan
 from skymetrology.numeric import Array
 from skymetrology.plant.frames import azimuth_elevation
@@ -19,16 +20,20 @@ def report(plan: FlightPlan[SoilingPlan]) -> Report:
     if_late = Table({"minutes late": list(map(int, late)), "mirror measured [%]": percent(late.values())})
     each = Table({"mirror": prediction["module"].values, "measured [%]": percent(prediction["measured_share"].values)})
     prepare = (
-        f"Clean the strip on {findings.calibration_module} that the campaign names, and read at least 4 "
-        "dirty spots beside it with the reflectometer. Log DNI and DHI."
+        f"Clean the strip on {findings.calibration_module} that the campaign names. After the calibration flight, "
+        "read at least 4 dirty spots beside it with the reflectometer. Log DNI and DHI."
     )
     if plan.flight.days > 1:
-        prepare += " Do that anew on each day, before its calibration flight, and note each reading's time."
+        prepare += " Do that anew on each day, and note each reading's time."
     left_out = f"Points of the meander that are not safe, and so left out: {findings.unsafe_points}."
     headlines = [
         (f"{100 * findings.measured_share:.0f} %", "of the mirror measured"),
         (findings.best_start or "–", "best start that day"),
     ]
+    if findings.sampled_loops:
+        headlines[0] = (f"{100 * findings.measured_share:.0f} %", "of each sampled module measured")
+        headlines.insert(0, (counted(findings.sampled_loops, "loop"), f"sampled at {findings.modules} modules"))
+    coverage = Section("Predicted coverage", [left_out, each] if findings.unsafe_points else [each])
     return plan_report(
         plan,
         "Soiling flight plan",
@@ -37,8 +42,21 @@ def report(plan: FlightPlan[SoilingPlan]) -> Report:
         camera="Raw files, under a clear sky.",
         operator=prepare,
         conditions=Section("Where and when the dust shows", [_sphere_and_day(plan), _IF_LATE, if_late]),
-        predictions=[Section("Predicted coverage", [*[left_out] * bool(findings.unsafe_points), each])],
+        predictions=[*_spots_section(findings), coverage],
     )
+
+
+def _spots_section(findings: SoilingPlan) -> list[Section]:
+    if not findings.suggested_spots:
+        return []
+    advice = (
+        "The calibration photos see these places best. Read the first four at least, each on the dirtiest glass "
+        "nearby, and enter where you did and what you read in suggested-spots.csv. Copy that beside the campaign, and "
+        "name it as [soiling] spots. Mark the places only after the flights, since tape disturbs the photos."
+    )
+    headings = ("mirror", "panel", "x [m]", "y [m]", "photos that can measure it")
+    rows = [(spot.module, spot.panel, spot.x_m, spot.y_m, spot.views) for spot in findings.suggested_spots]
+    return [Section("Where to read the reflectometer", [advice, Table.of(headings, rows)])]
 
 
 def _sphere_and_day(plan: FlightPlan[SoilingPlan]) -> Picture:

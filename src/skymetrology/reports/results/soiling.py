@@ -1,34 +1,63 @@
 """The report and the tables of a soiling result."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from skymetrology.files.output import Columns
 from skymetrology.findings.soiling import DayEntry, SoilingResult, SpotCheck
-from skymetrology.numeric import by_label, finite_mean
-from skymetrology.reports.page import Card, Cards, Report, Section, Table, number_text, percent
-from skymetrology.reports.pictures import cleanliness_scale, field_map, new_figure, picture
+from skymetrology.numeric import Array, by_label, finite_mean
+from skymetrology.reports.page import Card, Cards, FieldMap, Report, Section, Table, number_text, percent, plus_minus
+from skymetrology.reports.pictures import Groups, Scale, cleanliness_scale, field_map, new_figure, picture
 from skymetrology.reports.results.photos import flown_on, photos_section, unflown
 from skymetrology.reports.results.trust import trust_section
+from skymetrology.reports.results.washing import LOOPS_TABLE, MIRRORS_TABLE, loops_table, washing_actions
 
 MOST_CARDS = 48
+_FILES = {
+    LOOPS_TABLE: "for the washing crew: every loop, the dirtiest first",
+    MIRRORS_TABLE: "every mirror, the dirtiest first",
+    "row-results.csv": "every row",
+    "panel-results.csv": "every panel",
+}
+_MAPS_NOTE = "The dirtiest come first. Grey is not measured, and under thick dust a cell shows its upper bound."
+_LOOPS_NOTE = (
+    "The uncertainty includes the sampling error, which comes from the modules that were not measured. "
+    "The gain is the light that washing would add to all the measured loops together."
+)
 
 
 def tables(result: xr.Dataset) -> dict[str, Columns]:
-    ids, means = result["module"].values, result["cleanliness_mean"].values
+    ids = result["module"].values
+    panels: Columns = {
+        "id": np.repeat(ids, result.sizes["panel"]),
+        "panel_name": np.tile(result["panel_name"].values, len(ids)),
+        "cleanliness": result["panel_cleanliness"].values.round(4).ravel(),
+    }
+    found = {MIRRORS_TABLE: _mirrors(result), "panel-results.csv": panels, "row-results.csv": _rows(result)}
+    if "loop" in result.dims:
+        found[LOOPS_TABLE] = loops_table(result, SoilingResult.of(result).cleaning_threshold)
+    return found
+
+
+def _mirrors(result: xr.Dataset) -> Columns:
+    means = result["cleanliness_mean"].values
     order = np.argsort(means, kind="stable")  # NaN comes last
-    modules: Columns = {
-        "order": [rank if np.isfinite(mean) else None for rank, mean in enumerate(means[order], 1)],
-        "id": ids[order],
+    columns = {
+        "order": np.where(np.isfinite(means[order]), np.arange(1, len(means) + 1, dtype=object), np.array(None)),
+        "id": result["module"].values[order],
         "row": result["row"].values[order],
         "cleanliness": means[order].round(4),
         "measured_share": result["measured_share"].values[order].round(3),
     }
-    panels = {"id": np.repeat(ids, result.sizes["panel"]), "panel_name": np.tile(result["panel_name"].values, len(ids))}
-    panels["cleanliness"] = result["panel_cleanliness"].values.round(4).ravel()
-    return {"cleaning-order.csv": modules, "panel-results.csv": panels, "row-results.csv": _rows(result)}
+    if "cleanliness_mean_uncertainty" in result:
+        columns["cleanliness_uncertainty"] = result["cleanliness_mean_uncertainty"].values[order].round(4)
+    if "module_collector" in result:
+        columns["collector"] = result["module_collector"].values[order]
+        columns["loop"] = result["module_loop"].values[order]
+    return columns
 
 
 def _rows(result: xr.Dataset) -> Columns:
@@ -39,39 +68,99 @@ def _rows(result: xr.Dataset) -> Columns:
 
 
 def report(result: xr.Dataset) -> Report:
-    findings, ids, means = SoilingResult.of(result), result["module"].values.tolist(), result["cleanliness_mean"].values
-    order = tables(result)["cleaning-order.csv"]
-    shown = result.isel(module=np.argsort(means, kind="stable")[: min(MOST_CARDS, findings.measured)])
-    scale = cleanliness_scale(shown["cleanliness"].values)
-    texts = [
-        findings.not_measured.get(name) or f"cleanliness {mean:.3f}" for name, mean in zip(ids, means, strict=True)
-    ]
-    headings = {"order": "order", "mirror": "id", "row of": "row", "cleanliness": "cleanliness"}
-    ranking = {heading: order[key] for heading, key in headings.items()}
-    ranking["measured [%]"] = percent(order["measured_share"])
-    maps, view = shown["cleanliness"].values, "from the front"
-    if result.sizes["y"] > 1.5 * result.sizes["x"]:
-        maps, view = maps.mT, "y to the right, x up"
-    cards = [
-        Card(str(name), [scale.map(cells, view)], [("mean", f"{mean:.3f}")])
-        for name, cells, mean in zip(shown["module"].values, maps, shown["cleanliness_mean"].values, strict=True)
-    ]
+    findings = SoilingResult.of(result)
+    dirtiest = np.argsort(result["cleanliness_mean"].values, kind="stable")[: min(MOST_CARDS, findings.measured)]
+    shown = result.isel(module=dirtiest)
+    maps = shown["cleanliness"].values
+    if "cleanliness_at_most" in shown:
+        maps = np.where(np.isfinite(maps), maps, shown["cleanliness_at_most"].values)
+    scale = cleanliness_scale(maps)
+
+    sections = [Section("Field map", [_field_map(result, findings)])]
+    if "loop" in result.dims:
+        sections.append(_loops_section(result, findings))
+    sections.append(_mirrors_section(result, findings))
+    sections.append(Section("Maps", [scale.legend(_MAPS_NOTE), _cards(shown, maps, scale)]))
+    if findings.spots:
+        sections.append(_spots_section(findings.spots))
+    if len(findings.days) > 1:
+        sections.append(_days_section(findings.days))
+    sections += [trust_section(findings.trust, result), photos_section(findings.photo_use)]
+
     headlines = [
         (f"{findings.measured} of {findings.modules}", "mirrors measured"),
         (number_text(findings.cleanliness, 3), "mean cleanliness"),
         (f"± {number_text(findings.cleanliness_uncertainty, 3)}", "uncertainty of a cell"),
     ]
-    sections = [
-        Section("Field map", [field_map(ids, result["footprint"].values, means, texts, scale, unflown(result))]),
-        Section("Cleaning order", [Table(ranking, 3), Table(_rows(result), 3)]),
-        Section("Maps", [scale.legend("The dirtiest come first; grey is not measured."), Cards(cards)]),
-        *([_spots_section(findings.spots)] if findings.spots else []),
-        *([_days_section(findings.days)] if len(findings.days) > 1 else []),
-        trust_section(findings.trust, result),
-        photos_section(findings.photo_use),
+    if "loop" in result.dims:
+        headlines.insert(0, (f"{int(result['loop_cleanliness'].count())} of {result.sizes['loop']}", "loops measured"))
+    written = tables(result)
+    return Report(
+        title="Mirror cleanliness",
+        subtitle=f"{flown_on(findings.photo_use)}, evaluated with the {findings.model} model",
+        headlines=headlines,
+        sections=sections,
+        actions=washing_actions(result, findings.cleaning_threshold),
+        files={name: purpose for name, purpose in _FILES.items() if name in written},
+    )
+
+
+def _field_map(result: xr.Dataset, findings: SoilingResult) -> FieldMap:
+    ids, means = result["module"].values.tolist(), result["cleanliness_mean"].values
+    texts = [
+        findings.not_measured.get(name) or f"cleanliness {mean:.3f}" for name, mean in zip(ids, means, strict=True)
     ]
-    subtitle = f"{flown_on(findings.photo_use)}, evaluated with the {findings.model} model"
-    return Report("Mirror cleanliness", subtitle, headlines, sections)
+    loops = None
+    if "loop" in result.dims:
+        names = result["loop"].values.tolist()
+        values = dict(zip(names, result["loop_cleanliness"].values.tolist(), strict=True))
+        sigmas = dict(zip(names, result["loop_cleanliness_uncertainty"].values.tolist(), strict=True))
+        measured = [name for name in names if np.isfinite(values[name])]
+        loop_texts = {name: f"cleanliness {plus_minus(values[name], sigmas[name], '', 3)}" for name in measured}
+        loops = Groups("loop", result["module_loop"].values.tolist(), loop_texts, values)
+    return field_map(ids, result["footprint"].values, means, texts, cleanliness_scale(means), unflown(result), loops)
+
+
+def _loops_section(result: xr.Dataset, findings: SoilingResult) -> Section:
+    measured = int(result["loop_cleanliness"].count())
+    listed = {
+        name: np.array(values)[:measured] for name, values in loops_table(result, findings.cleaning_threshold).items()
+    }
+    columns = {
+        "order": listed["order"],
+        "loop": listed["loop"],
+        "wash": listed["wash"],
+        "cleanliness": listed["cleanliness"],
+        "±": listed["cleanliness_uncertainty"],
+        "sampling error": listed["sampling_error"],
+        "modules measured": listed["modules_measured"],
+        "gain [%]": 100 * listed["gain"],
+    }
+    return Section("Loops to wash", [Table(columns, 3, decimals_of={"gain [%]": 2}), _LOOPS_NOTE])
+
+
+def _mirrors_section(result: xr.Dataset, findings: SoilingResult) -> Section:
+    listed = {name: np.array(values)[: findings.measured] for name, values in _mirrors(result).items()}
+    columns: dict[str, Any] = {"order": listed["order"], "mirror": listed["id"]}
+    columns |= {"loop": listed["loop"]} if "loop" in result.dims else {"row of": listed["row"]}
+    columns["cleanliness"] = listed["cleanliness"]
+    if "cleanliness_uncertainty" in listed:
+        columns["±"] = listed["cleanliness_uncertainty"]
+    columns["measured [%]"] = percent(listed["measured_share"])
+    note = "A strip that was cleaned for the calibration is on its mirror's map, but not in any mean."
+    rows = [] if "loop" in result.dims else [Table(_rows(result), 3)]
+    return Section("Cleaning order", [Table(columns, 3), note, *rows])
+
+
+def _cards(shown: xr.Dataset, maps: Array, scale: Scale) -> Cards:
+    view = "from the front"
+    if shown.sizes["y"] > 1.5 * shown.sizes["x"]:
+        maps, view = maps.mT, "y to the right, x up"
+    cards = [
+        Card(str(name), [scale.map(cells, view)], [("mean", f"{mean:.3f}")])
+        for name, cells, mean in zip(shown["module"].values, maps, shown["cleanliness_mean"].values, strict=True)
+    ]
+    return Cards(cards)
 
 
 def _days_section(days: Sequence[DayEntry]) -> Section:

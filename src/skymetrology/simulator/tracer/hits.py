@@ -24,7 +24,6 @@ from skymetrology.simulator.tracer.vectors import (
     vector,
     vector_at,
 )
-from skymetrology.simulator.world.as_built import MAST_RADIUS
 from skymetrology.simulator.world.scene import POST_RADIUS, STRIPS, Absorber, Scene
 
 SKY, GROUND, MIRROR, STEEL, TUBE, WHITE, GLASS = map(float, range(7))  # white are sleeves, slabs and droppings
@@ -60,7 +59,7 @@ def first_hit(scene: Scene, eye: Array, start: Vector, direction: Vector, wanted
     upward = spread(0.0), spread(0.0), spread(1.0)
     best = Hit(distance, np.where(down, GROUND, SKY), upward, spread(0.0), spread(0.0))
     for mast in range(len(scene.masts)):
-        best = _post_hit(offset(scene.masts[mast], eye), MAST_RADIUS, rays, best)
+        best = _post_hit(offset(scene.masts[mast], eye), scene.masts[mast, 3], rays, best)
     near, far = _inside(rays, low, high, best.distance)
     if not np.any(near < far):
         return best

@@ -25,7 +25,7 @@ from skymetrology.simulator.tracer.vectors import (
     vector_at,
     zero,
 )
-from skymetrology.simulator.world.light import Light
+from skymetrology.simulator.world.light import SAND_TEXEL, Light
 from skymetrology.simulator.world.scene import Scene
 
 BOUNCES = 5  # enough for the glass's rim, a trough, the rim again and one more mirror
@@ -33,7 +33,6 @@ REFLECTANCE = 0.94
 STEEL_ALBEDO, TUBE_ALBEDO, WHITE_ALBEDO = 0.45, 0.045, 0.8
 GLASS_RIM_TRANSMITS = 0.75
 PAST_THE_RIM = 0.02  # a ray goes on from here, so that it does not meet the same rim again
-SKYLIGHT_KEPT = 0.5  # of what dust scatters out of the sky's image; the rest of the sky scatters this much in
 LEAST_COSINE = 0.02  # the path through a flat layer of dust would grow without end at grazing angles
 SUN_RADIANCE = 200.0  # far less than the real sun's, but enough to saturate and spread
 GROUND_TEXELS_PER_M = 8.0
@@ -80,9 +79,11 @@ def radiance(scene: Scene, light: Light, drone: Drone, in_camera: Vector, time: 
         cosine = -dot(direction, hit.normal)
         leaving = along(direction, hit.normal, 2.0 * cosine)
         if np.any(dusty):
-            scattered, through = _dust_layer(light, hit, direction, leaving, facing, cosine)
+            sand = _sand_share(light, drone.position, place)
+            scattered, through = _dust_layer(light, hit, sand, direction, leaving, facing, cosine)
             total = along(total, sunlight, np.where(dusty & (facing > 0.0), kept * scattered, 0.0))
-            kept = np.where(dusty, kept * (SKYLIGHT_KEPT + (1 - SKYLIGHT_KEPT) * through * through), kept)
+            lost = (1 - light.dust.skylight_kept) * (1.0 - through * through)
+            kept = np.where(dusty, kept * (1.0 - lost), kept)
         total = along(total, skylight, np.where(glass, kept * (1 - GLASS_RIM_TRANSMITS), 0.0))
         kept = kept * np.where(mirror, REFLECTANCE, np.where(glass, GLASS_RIM_TRANSMITS, 0.0))
         direction = chosen(mirror, leaving, direction)
@@ -143,8 +144,26 @@ def _drone_radiance(drone: Drone, place: Vector, direction: Vector, time: Lanes,
 
 
 @inlined
+def _sand_share(light: Light, eye: Array, place: Vector) -> Lanes:
+    size = len(light.dust.sand_share)
+    u = (place[0] + eye[0]) * (1 / (SAND_TEXEL * size))
+    v = (place[1] + eye[1]) * (1 / (SAND_TEXEL * size))
+    row = np.floor((v - np.floor(v)) * size)
+    return gather(light.dust.sand_share, (row + u - np.floor(u)) * size)
+
+
+@inlined
+def _phase(light: Light, sand: Lanes, cosine: Lanes) -> Lanes:
+    """The albedo times the phase function of dust with this share of sand."""
+    half_turns = arccos(cosine) * (1 / math.pi)
+    of_dust = gather(light.phase, half_turns * (len(light.phase) - 1) + 0.5)
+    of_sand = gather(light.dust.sand_phase, half_turns * (len(light.dust.sand_phase) - 1) + 0.5)
+    return of_dust + sand * (of_sand - of_dust)
+
+
+@inlined
 def _dust_layer(
-    light: Light, hit: Hit, arriving: Vector, leaving: Vector, mu_sun: Lanes, mu_camera: Lanes
+    light: Light, hit: Hit, sand: Lanes, arriving: Vector, leaving: Vector, mu_sun: Lanes, mu_camera: Lanes
 ) -> tuple[Lanes, Lanes]:
     """Sunlight that thin dust sends to the camera, over a white surface's in the sun; and its transmittance."""
     mu_sun, mu_camera = np.maximum(mu_sun, LEAST_COSINE), np.maximum(mu_camera, LEAST_COSINE)
@@ -154,9 +173,9 @@ def _dust_layer(
     series = np.sqrt(both) * (1.0 + gap * gap * (1 / 24))  # where the difference below would lose its digits
     forward = (tau_sun + tau_camera) * path_camera * np.where(abs(gap) < 0.1, series, (tau_sun - tau_camera) / gap)
     backward = (1.0 + REFLECTANCE**2 * both) * (1.0 - both) * mu_sun / (mu_sun + mu_camera)
-    sun, steps = vector(light.sun), (len(light.phase) - 1) / math.pi
-    ahead = gather(light.phase, arccos(dot(sun, leaving)) * steps + 0.5)
-    back = gather(light.phase, arccos(dot(sun, arriving)) * steps + 0.5)
+    forward = forward * (1.0 + light.dust.rescattered * (path_sun + path_camera))
+    ahead = _phase(light, sand, dot(vector(light.sun), leaving))
+    back = _phase(light, sand, dot(vector(light.sun), arriving))
     return math.pi * (REFLECTANCE * ahead * forward + back * backward), tau_camera
 
 

@@ -33,7 +33,7 @@ class AsBuilt:
     seats: Array  # (object, facet, xyz)
     missing: Array  # (object, facet)
     droppings: Array  # (object, facet, 3): x and y from the facet's centre, and the radius; 0 for none
-    masts: Array  # (mast, 3): their tops
+    masts: Array  # (mast, 4): each one's top, and its radius
     foundation: float  # half width of the slab under each post
 
     @classmethod
@@ -54,11 +54,11 @@ class AsBuilt:
         half = (1 + self.scale) * field.mirror.half_sizes - self.trim
         return np.stack([middle - half, middle + half], -2)
 
-    def uncovered(self, index: int, field: Field, grid: Grid) -> Array:
-        """The share (y, x) of each cell that droppings leave free, counting each to the cell of its middle."""
+    def uncovered(self, index: int, field: Field, grid: Grid, bounds: Array) -> Array:
+        """The share (y, x) of each cell that droppings leave free. The grid tiles the ``bounds``."""
         x, y = (field.mirror.centres[:, :2] + self.droppings[index, :, :2]).T
-        areas = np.pi * self.droppings[index, :, 2] ** 2 * grid.facet.size / field.mirror.size.prod()
-        covered = np.histogram2d(y, x, grid.facet.shape, field.mirror.bounds.T[::-1], weights=areas)[0]
+        areas = np.pi * self.droppings[index, :, 2] ** 2 * grid.facet.size / np.ptp(bounds, axis=0).prod()
+        covered = np.histogram2d(y, x, grid.facet.shape, bounds.T[::-1], weights=areas)[0]
         return np.asarray(np.maximum(1 - covered, 0))
 
     def summary(self, ids: Sequence[str]) -> dict[str, Any]:
@@ -67,13 +67,14 @@ class AsBuilt:
             "silver_trim_mm": 1e3 * self.trim,
             "missing_facets": [{"id": ids[n], "facet": facet} for n, facet in np.argwhere(self.missing).tolist()],
             "droppings": int(np.count_nonzero(self.droppings[..., 2])),
-            "mast_tops_m": self.masts.tolist(),
+            "mast_tops_m": self.masts[:, :3].tolist(),
+            "mast_radii_m": self.masts[:, 3].tolist(),
         }
 
 
 def as_drawn(field: Field) -> AsBuilt:
     nothing = np.zeros((len(field), len(field.mirror), 3))
-    return AsBuilt(0.0, 0.0, nothing, np.zeros(nothing.shape[:2], bool), nothing, np.zeros((0, 3)), 0.0)
+    return AsBuilt(0.0, 0.0, nothing, np.zeros(nothing.shape[:2], bool), nothing, np.zeros((0, 4)), 0.0)
 
 
 def as_built(
@@ -93,6 +94,7 @@ def as_built(
     radii[list(tended)] = 0.0
     target = int(random.choice(measured if len(measured) else 1))
     mast = _mast(field, target, np.array([one.shot.position for one in exposures]), random)
+    mast = np.column_stack([mast, np.full(len(mast), MAST_RADIUS)])
     return AsBuilt(
         scale=factor * scale,
         trim=factor * trim,

@@ -26,6 +26,19 @@ PUDDLE_ALBEDO = np.array([0.16, 0.24, 0.42])  # sunlit, it is as bright and blue
 PHASE = 0.74 * (1 - 0.86**2) / (4 * np.pi * (1 + 0.86**2 - 2 * 0.86 * np.cos(np.linspace(0, np.pi, 721))) ** 1.5)
 
 
+class RealDust(NamedTuple):
+    """How the dust departs from one kind in a layer that scatters once."""
+
+    sand_phase: Array  # of a second kind, as `Light.phase`
+    sand_share: Array  # (north, east): its share of the dust, repeating, with `SAND_TEXEL` metres a step
+    skylight_kept: float  # of what dust scatters out of the sky's image; the rest of the sky scatters this much in
+    rescattered: float  # of the light that dust scatters twice, the share that still arrives
+
+
+SAND_TEXEL = 0.25
+ONE_KIND = RealDust(np.zeros(2, np.float32), np.zeros((1, 1), np.float32), skylight_kept=0.5, rescattered=0.0)
+
+
 class Light(NamedTuple):
     sun: Array  # unit vector
     sunlight: Array  # radiance of a white surface that faces the sun
@@ -34,6 +47,7 @@ class Light(NamedTuple):
     sky_scale: float
     ground: Array  # (north, east, colour): albedo, repeating
     phase: Array  # the dust's albedo times its phase function in 1/sr, evenly from 0 to π
+    dust: RealDust = ONE_KIND
 
 
 def landscape(options: SimulationSection, sun: Array, random: np.random.Generator) -> tuple[Array, Array]:

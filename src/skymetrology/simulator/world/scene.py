@@ -50,7 +50,7 @@ class Scene(NamedTuple):
     absorber: Absorber
     posts: Array  # (object, 3): the top of an upright post
     foundation: float  # half width of the slab at each post's foot
-    masts: Array  # (mast, 3): their tops
+    masts: Array  # (mast, 4): each one's top, and its radius
     bounds: Array  # (object, 2, 3): lowest and highest corner in the site, with post and foundation
     extent: Array  # (2, 3): the same for all objects together; it stands on the ground
     # A grid over the extent lists each object in the cell of its middle, so that a ray tests only those on its way.
@@ -133,6 +133,8 @@ def joined(scenes: Sequence[Scene]) -> Scene:
         return scenes[0]
     parts: dict[str, Any] = {name: together(name, 0.0) for name in ("seats", "droppings", "errors")}
     parts |= {name: together(name) for name in ("origins", "object_to_site", "curvature", "posts", "masts")}
+    if len(scenes[0].dust):
+        parts["dust"] = together("dust", 0.0)
     return scenes[0]._replace(
         box=np.array([box[:, 0].min(0), box[:, 1].max(0)]),
         mirror_top=max(one.mirror_top for one in scenes),

@@ -1,18 +1,20 @@
 """The finished maps: how much of them can be believed, and which mirrors need washing."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from skymetrology.checks import Check
+from skymetrology.checks import Check, Outcome
 from skymetrology.errors import counted, listing
 from skymetrology.numeric import Array
+from skymetrology.processor.soiling.maps import Maps
 
 NOTABLE_SHARE = 0.03  # of the cells
 MOST_SHARE = 0.5  # beyond it, what is said of some cells is true of the map
 LARGEST_MISFIT = 0.05  # of a cell's signals about the model; worth about 0.04 of cleanliness, the most that is kept
-TOO_CLEAN_SHARE = 0.15  # of the cells; an unlisted mast's shadow takes a few per cent
+TOO_CLEAN_SHARE = 0.15  # of the cells; shadows are left out before
+NOTABLE_SHADOW = 0.01  # of a mirror's cells in view
 
 
 @dataclass
@@ -26,12 +28,19 @@ class Cells:
     compared: int = 0  # seen often enough to have a misfit
     misfitting: int = 0
     variance: float = 0.0
+    shaded: int = 0  # these do not count as seen
+    shaded_mirrors: list[str] = field(default_factory=list)
 
-    def add(self, maps: Array) -> None:
-        """Count one mirror's cells, as `Mapper` returns them."""
-        cleanliness, sigma, outside, misfit = maps
+    def add(self, name: str, maps: Maps) -> None:
+        """Count one mirror's cells."""
+        cleanliness, sigma = np.where(maps.is_given, [maps.cleanliness, maps.sigma], np.nan)
+        outside, misfit = maps.outside, maps.misfit
         self.seen += int(np.isfinite(outside).sum())
-        self.kept += int(np.isfinite(cleanliness).sum())
+        self.kept += int(maps.is_given.sum())
+        shaded = int((maps.shaded > 0).sum())
+        self.shaded += shaded
+        if shaded > NOTABLE_SHADOW * np.isfinite(maps.shaded).sum():
+            self.shaded_mirrors.append(name)
         self.outside += int((outside > 0).sum())
         self.too_clean += int((cleanliness > 1 + 3 * sigma).sum())
         self.compared += int(np.isfinite(misfit).sum())
@@ -68,8 +77,8 @@ def coverage_checks(cells: Cells) -> Iterator[Check]:
     yield _share_check(
         "cells-kept",
         1 - cells.kept / cells.seen,
-        "of the cells in view were too uncertain to keep",
-        "That happens most under thick dust, so the means may be too clean.",
+        "of the cells in view have only a bound",
+        "Under thick dust the signal flattens. See cleanliness_at_most; the means count those cells too.",
     )
     yield _share_check(
         "within-calibration",
@@ -77,6 +86,22 @@ def coverage_checks(cells: Cells) -> Iterator[Check]:
         "of the cells were seen under a sky or an angle that the calibration did not see",
         "See outside_calibration, and fly the calibration route that the plan gives.",
     )
+
+
+def shadow_check(cells: Cells) -> Iterator[Check]:
+    """Name the mirrors on which the photos show a shadow of something that the campaign does not list."""
+    if not cells.seen + cells.shaded:
+        return
+    share = cells.shaded / (cells.seen + cells.shaded)
+    if not cells.shaded_mirrors:
+        yield Check("shadows", "passed", "The photos show no shadow that was not expected.", (), share, MOST_SHARE)
+        return
+    message = (
+        f"A shadow lies on {listing(cells.shaded_mirrors)}, or glass that reads cleaner than a washed mirror. Those "
+        f"cells, {100 * share:.0f} % of all in view, were left out. List what casts it under [[obstacles]]."
+    )
+    outcome: Outcome = "doubt" if share > MOST_SHARE else "note"
+    yield Check("shadows", outcome, message, tuple(cells.shaded_mirrors), share, MOST_SHARE)
 
 
 def _share_check(code: str, share: float, finding: str, advice: str) -> Check:

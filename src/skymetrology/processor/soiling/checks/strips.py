@@ -17,6 +17,7 @@ BAND_WIDTH = 0.5  # metres: the narrowest strip that the manual allows
 CLEAN_QUANTILE = 0.75  # a part is as clean as this share of its cells; a stain or a mast's image is not held against it
 LEAST_CELLS = 10
 PLAIN_CONTRAST = 0.08  # of brightness, as a logarithm; a loss of about 0.05, and twice what the fit leaves
+WASHED_CONTRAST = 0.12  # a whole strip that is this much darker than the dust around it is no accident
 DIRTY_SPOTS = 0.9  # dust that leaves less cleanliness than this always shines more than a cleaned strip
 
 
@@ -81,6 +82,8 @@ class StripWitness:
         excess, limit = self._excess(strip)
         if by is not None:
             return excess <= limit and around - inside > by
+        if around - inside > WASHED_CONTRAST:  # anything darker still is a shadow
+            return True
         is_like_the_dust = self.spots_cleanliness < DIRTY_SPOTS and inside >= around
         return excess <= limit and not is_like_the_dust
 

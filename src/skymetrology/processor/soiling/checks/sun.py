@@ -93,12 +93,12 @@ def sun_checks(flown: Flown, source: str) -> tuple[list[Check], dict[date, timed
         found = find_sun(brightness, flown.times, flown.site) if brightness else None
         turn = np.median(flown.turns[photos], axis=0)
         tilt_deg = float(np.degrees(length(turn[:2])))  # a turn about the vertical is the compass's error
-        angles = angles_check(tilt_deg, found, flown.collectors.tracking, flight, source)
+        angles = angles_check(tilt_deg, found, flown.mirrors.tracking, flight, source)
         checks.append(angles)
         if not angles.passed:
             continue
         checks.append(clock_check(found, flight, source))
-        if found and found.is_elsewhere and found.zone_offset and not flown.collectors.tracking:
+        if found and found.is_elsewhere and found.zone_offset and not flown.mirrors.tracking:
             zone_offsets[day] = found.zone_offset
     return checks, zone_offsets
 

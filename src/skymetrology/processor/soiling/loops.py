@@ -1,0 +1,104 @@
+"""Each loop's mean cleanliness from those of its modules that were measured.
+
+The sampling error is the extension variance of geostatistics. With γ(d) half the mean squared
+difference of two modules a distance d apart, S the measured modules and L all of the loop,
+
+    variance = 2 · mean γ(S, L) − mean γ(S, S) − mean γ(L, L).
+
+So neighbours count for less than modules far apart, and a loop that was measured whole has no such
+error. One γ is fitted to all loops together, relative to each loop's loss.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import xarray as xr
+from scipy.optimize import nnls
+from scipy.spatial.distance import cdist, pdist
+
+from skymetrology.files.results import variable
+from skymetrology.numeric import Array, by_label
+
+RANGES = np.array([1e-3, 25.0, 100.0])  # metres: a module's own part, a patch of the field, a collector
+LEAST_LOSS = 0.02  # added to a loop's loss, since even a washed loop's modules differ
+LEAST_PAIRS = 10  # of modules in the same loop, to fit γ to
+ASSUMED_SPREAD = 0.3  # of the loss from module to module, where the pairs are fewer
+GOOD_SHARE = 0.5  # of a module; one of which less was seen counts only in a loop that has no better
+
+
+@dataclass(frozen=True)
+class Modules:
+    """What is known of each module of the field."""
+
+    loops: Array  # names; empty for one that is not to count in any
+    places: Array  # (module, east and north)
+    means: Array  # NaN where it was not measured
+    sigmas: Array
+    seen_shares: Array
+
+
+@dataclass(frozen=True)
+class Variogram:
+    sills: Array  # one for each of `RANGES`, in squared shares of a loop's loss
+
+    @classmethod
+    def fitted(cls, modules: Modules, samples: list[Array]) -> Self:
+        """Fit it to the pairs within each of the loops' samples."""
+        distances, halves = [np.zeros(0)], [np.zeros(0)]
+        for sample in filter(len, samples):
+            relative = modules.means[sample] / _scale(modules.means[sample])
+            distances.append(pdist(modules.places[sample]))
+            halves.append(pdist(relative[:, None], "sqeuclidean") / 2)
+        if sum(map(len, distances)) < LEAST_PAIRS:
+            return cls(np.full(len(RANGES), ASSUMED_SPREAD**2 / len(RANGES)))
+        sills, _ = nnls(_shapes(np.concatenate(distances)), np.concatenate(halves))
+        return cls(sills)
+
+    def mean(self, places: Array, others: Array) -> float:
+        """Return the mean γ between two sets of places."""
+        return float((_shapes(cdist(places, others)) @ self.sills).mean())
+
+
+def loop_variables(modules: Modules) -> dict[str, xr.Variable]:
+    """Return the variables on the dimension `loop`, in the layout's order; none if no loop is named."""
+    loops = [members for members in by_label(modules.loops) if modules.loops[members[0]]]
+    if not loops:
+        return {}
+    loops.sort(key=lambda members: members[0])
+    samples = [_sample(modules, members) for members in loops]
+    variogram = Variogram.fitted(modules, samples)
+
+    means, sampling, measuring = np.full((3, len(loops)), np.nan)
+    for number, (members, sample) in enumerate(zip(loops, samples, strict=True)):
+        if not len(sample):
+            continue
+        measured, whole = modules.places[sample], modules.places[members]
+        variance = 2 * variogram.mean(measured, whole) - variogram.mean(measured, measured)
+        variance -= variogram.mean(whole, whole)
+        means[number] = modules.means[sample].mean()
+        sampling[number] = _scale(modules.means[sample]) * np.sqrt(max(variance, 0))
+        measuring[number] = modules.sigmas[sample].mean()  # they share a calibration and a sky
+
+    names = np.array([modules.loops[members[0]] for members in loops], str)
+    return {
+        "loop": variable("loop", names, "", "its name"),
+        "loop_cleanliness": variable("loop", means, "1", "mean of its measured modules"),
+        "loop_cleanliness_uncertainty": variable("loop", np.hypot(sampling, measuring), "1", "sampling included"),
+        "loop_sampling_error": variable("loop", sampling, "1", "from the modules that were not measured"),
+        "loop_modules_measured": variable("loop", [len(sample) for sample in samples], "1", "that count in its mean"),
+    }
+
+
+def _sample(modules: Modules, members: Array) -> Array:
+    measured = members[np.isfinite(modules.means[members])]
+    well_seen = measured[modules.seen_shares[measured] >= GOOD_SHARE]
+    return np.asarray(well_seen if len(well_seen) else measured)
+
+
+def _scale(means: Array) -> float:
+    return max(1 - float(means.mean()), 0.0) + LEAST_LOSS
+
+
+def _shapes(distances: Array) -> Array:
+    return np.asarray(-np.expm1(-distances[..., None] / RANGES))

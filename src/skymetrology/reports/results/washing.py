@@ -1,0 +1,85 @@
+"""The washing crew's list, and the actions that open a soiling report."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import xarray as xr
+
+from skymetrology.errors import counted, listing
+from skymetrology.files.output import Columns
+from skymetrology.numeric import Array
+from skymetrology.reports.page import MOST_ACTIONS, Action
+
+LOOPS_TABLE, MIRRORS_TABLE = "washing.csv", "cleaning-order.csv"
+NAMED = 6  # in an action, before the rest is left to the table
+
+
+@dataclass(frozen=True)
+class WashingOrder:
+    """The units that are washed as one, the dirtiest first: loops where they are known, or else mirrors."""
+
+    noun: str
+    table: str
+    order: Array  # of the result's loops or modules; those that were not measured come last
+    names: Array
+    cleanliness: Array
+    mirrors: Array  # how many each has
+
+    @classmethod
+    def of(cls, result: xr.Dataset) -> Self:
+        if "loop" in result.dims:
+            noun, table, means = "loop", LOOPS_TABLE, result["loop_cleanliness"].values
+            names = result["loop"].values
+            mirrors = (result["module_loop"].values == names[:, None]).sum(1)
+        else:
+            noun, table, means = "mirror", MIRRORS_TABLE, result["cleanliness_mean"].values
+            names, mirrors = result["module"].values, np.ones(len(means), int)
+        order = np.argsort(means, kind="stable")
+        return cls(noun, table, order, names[order], means[order], mirrors[order])
+
+    @property
+    def gains(self) -> Array:
+        """The light that washing each would add, as a share of what all measured ones now reflect."""
+        reflected = max(float(np.nansum(self.mirrors * self.cleanliness)), 1e-9)
+        return np.asarray(self.mirrors * np.maximum(1 - self.cleanliness, 0) / reflected)
+
+
+def loops_table(result: xr.Dataset, threshold: float) -> Columns:
+    """Return the crew's list of a result that has loops."""
+    washing = WashingOrder.of(result)
+    loops = result.isel(loop=washing.order)
+    is_measured = np.isfinite(washing.cleanliness)
+    verdicts = np.where(washing.cleanliness < threshold, "yes", "no")
+    return {
+        "order": [rank if measured else None for rank, measured in enumerate(is_measured, 1)],
+        "loop": washing.names,
+        "wash": np.where(is_measured, verdicts, "not measured"),
+        "cleanliness": washing.cleanliness.round(4),
+        "cleanliness_uncertainty": loops["loop_cleanliness_uncertainty"].values.round(4),
+        "sampling_error": loops["loop_sampling_error"].values.round(4),
+        "modules": washing.mirrors,
+        "modules_measured": loops["loop_modules_measured"].values,
+        "gain": washing.gains.round(5),
+    }
+
+
+def washing_actions(result: xr.Dataset, threshold: float) -> list[Action]:
+    """Divide what is dirtier than the threshold into a few rounds of washing, the most valuable first."""
+    washing = WashingOrder.of(result)
+    dirty = np.flatnonzero(washing.cleanliness < threshold)
+    rounds = [members for members in np.array_split(dirty, MOST_ACTIONS) if len(members)]
+    gains = washing.gains
+    rounds.sort(key=lambda members: -gains[members].sum())
+    return [_action(washing, members, float(gains[members].sum())) for members in rounds]
+
+
+def _action(washing: WashingOrder, members: Array, gain: float) -> Action:
+    names, values = washing.names[members].tolist(), washing.cleanliness[members]
+    if len(members) == 1:
+        what = f"Wash {washing.noun} {names[0]}"
+        detail = f"Its cleanliness is {values[0]:.3f}."
+    else:
+        what = f"Wash {counted(len(members), washing.noun)}, numbers {members[0] + 1} to {members[-1] + 1} of the list"
+        detail = f"Their cleanliness is {values[0]:.3f} to {values[-1]:.3f}: {listing(names, NAMED)}."
+    return Action(what, f"+{100 * gain:.1f} % light", "the washing crew", detail, washing.table)

@@ -1,0 +1,156 @@
+"""A dusty field of troughs, or of heliostats of any designs, with the things that shade it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from skymetrology.files.campaign import FlightCampaign
+from skymetrology.files.readings.soiling import within_strip
+from skymetrology.numeric import Array, length, unit
+from skymetrology.optics.dust_layer import cleanliness, optical_depth
+from skymetrology.plant.frames import UP
+from skymetrology.plant.grids import Grids
+from skymetrology.plant.mirror import Field
+from skymetrology.simulator.heliostat import Faulty, faulty_heliostats
+from skymetrology.simulator.navigation import Exposure
+from skymetrology.simulator.world.as_built import AsBuilt, as_built
+from skymetrology.simulator.world.dust import dust_depth
+from skymetrology.simulator.world.scene import Scene, build_scene, joined
+from skymetrology.simulator.world.surface import check_size
+from skymetrology.simulator.world.trough_plant import TroughPlant, faulty_troughs
+
+MIRROR_RANGE = (0.7, 1.3)  # of the mean loss, from one mirror to the next
+LOOP_RANGE = (0.3, 1.2)  # the same for loops, which were washed on different days
+DRIFT, DRIFT_LENGTH = 0.2, 200.0  # of the loss along the loops, and its wavelength in metres
+MOST_LOSS = 0.8
+SPOT_RADIUS = 0.3  # metres, of the glass that [soiling.faults] spot_cleanliness sets
+MAST_ROOM = 1.0  # metres from any mirror
+MAST_DISTANCES = np.arange(4.0, 40.0)  # metres beyond the shaded mirror's radius, toward the sun
+
+
+@dataclass(frozen=True)
+class Design:
+    """The mirrors of one design, as they really are."""
+
+    members: Array  # their numbers in the field
+    plant: TroughPlant | Faulty
+    depth: Array  # (object, facet, y, x): of the dust
+    built: AsBuilt
+
+    def scene(self, turns: Array) -> Scene:
+        """Return it with each mirror of the field turned by a rotation (object, 3, 3) in the site."""
+        plant = self.plant
+        field = replace(plant.field, object_to_site=turns[self.members] @ plant.field.object_to_site)
+        if isinstance(plant, TroughPlant):
+            return replace(plant, field=field, dust=self.depth, built=self.built).scene()
+        return build_scene(field, plant.errors, plant.ground, dust=self.depth, built=self.built)
+
+
+@dataclass(frozen=True)
+class DustyField:
+    listed: Field  # as it is commanded at the start
+    designs: Sequence[Design]
+
+    @property
+    def _order(self) -> Array:
+        return np.argsort(np.concatenate([design.members for design in self.designs]))
+
+    @property
+    def actual(self) -> Field:
+        """The true poses at the start."""
+        return Field.joined([design.plant.field for design in self.designs]).select(self._order)
+
+    @property
+    def built(self) -> AsBuilt:
+        facets = int(self.listed.each(len).max())
+        return AsBuilt.joined([design.built for design in self.designs], self._order, facets)
+
+    def scene(self, commanded: Field) -> Scene:
+        turns = commanded.object_to_site @ self.listed.object_to_site.mT
+        return joined([design.scene(turns) for design in self.designs])
+
+    def set_spots(self, index: int, places: Array, value: float, incidence: tuple[float, float]) -> None:
+        """Give the glass about some places (spot, 2) of one mirror this cleanliness."""
+        for design in self.designs:
+            for own in np.flatnonzero(design.members == index):
+                distances = length(design.plant.nodes.xy[..., None, :] - places).min(-1)
+                design.depth[own][distances < SPOT_RADIUS] = optical_depth(np.array(value), *incidence)
+
+    def cleanliness(self, grids: Grids, incidence: tuple[float, float]) -> Array:
+        """Return the true maps (object, y, x). Droppings count as lost reflectance."""
+        maps = np.full((len(self.listed), *grids.common.facet.shape), np.nan)
+        for design in self.designs:
+            grid = grids.of(int(design.members[0]))
+            for own, index in enumerate(design.members):
+                maps[index] = cleanliness(design.plant.nodes.on_grid(design.depth[own], grid), *incidence)
+                maps[index] *= design.built.uncovered(own, design.plant.field, grid, grids.bounds)
+                maps[index][design.built.missing[own][grid.facet]] = np.nan
+        return maps
+
+
+def dusty_field(
+    campaign: FlightCampaign, listed: Field, loops: Array, measured: Array, exposures: Sequence[Exposure], seed: int
+) -> DustyField:
+    """Build the ``listed`` mirrors with their faults, their dust and their cleaned strips."""
+    options = campaign.required_soiling
+    random = np.random.default_rng([seed, 0])
+    plants = _plants(campaign, listed, random)
+    losses = _losses(options.faults.mean_loss, listed, loops, random)
+
+    designs = []
+    for members, plant in zip(listed.by_design, plants, strict=True):
+        check_size(campaign.path, plant.nodes, options.map_cell_m, len(members))
+        depth = np.array([dust_depth(plant.nodes, loss, random) for loss in losses[members]], np.float32)
+        tended = []
+        for strip in options.cleaned:
+            if strip.module in plant.field.ids:
+                tended.append(plant.field.ids.index(strip.module))
+                depth[tended[-1]][within_strip(strip, plant.nodes.xy, 0.0)] = 0.0
+        own_measured = np.flatnonzero(np.isin(members, measured))
+        built = as_built(campaign, plant.field, own_measured, exposures, np.random.default_rng([seed, 4]), tended)
+        designs.append(Design(members, plant, depth, built))
+
+    sun = campaign.site.build().sun([exposures[-1].time])[0]
+    masts = [designs[0].built.masts]
+    masts += [np.array([[*one.centre_m, one.height_m, one.radius_m]]) for one in campaign.obstacles]
+    if campaign.simulation.clutter and options.faults.shadow_width_m:
+        masts.append(_shading_mast(listed, int(random.choice(measured)), sun, options.faults.shadow_width_m, random))
+    designs[0] = replace(designs[0], built=replace(designs[0].built, masts=np.vstack(masts)))
+    return DustyField(listed, designs)
+
+
+def _plants(campaign: FlightCampaign, listed: Field, random: np.random.Generator) -> Sequence[TroughPlant | Faulty]:
+    """Return the mirrors of each design with their faults."""
+    factor = campaign.simulation.fault_factor
+    if campaign.trough:
+        return [faulty_troughs(campaign.trough, campaign.path, listed, random, factor)]
+    return faulty_heliostats(campaign, listed, random, factor)
+
+
+def _losses(mean_loss: float, field: Field, loops: Array, random: np.random.Generator) -> Array:
+    """Return each mirror's mean loss. Where there are several loops, it also varies with them and along them."""
+    losses = mean_loss * random.uniform(*MIRROR_RANGE, len(field))
+    names, loop = np.unique(loops, return_inverse=True)
+    if len(names) > 1:
+        along = field.pivots @ field.object_to_site[0, :, 1]
+        phases = random.uniform(0, 2 * np.pi, len(names))[loop]
+        losses *= random.uniform(*LOOP_RANGE, len(names))[loop]
+        losses *= 1 + DRIFT * np.sin(2 * np.pi * along / DRIFT_LENGTH + phases)
+    return np.asarray(np.minimum(losses, MOST_LOSS))
+
+
+def _shading_mast(field: Field, target: int, sun: Array, width: float, random: np.random.Generator) -> Array:
+    """Return the top and the radius (1, 4) of a mast whose shadow crosses the target; none if there is no room."""
+    mirror = field.own_mirror(target)
+    sunward = unit(sun * (1, 1, 0) + 1e-9)
+    aside = random.uniform(-0.3, 0.3) * mirror.size.min() * np.cross(sunward, UP)
+    distances = mirror.radius + MAST_DISTANCES
+    feet = field.pivots[target] + aside + distances[:, None] * sunward
+    _, nearest = KDTree(field.pivots).query(feet)
+    in_nearest = field.to_object(nearest, feet)
+    has_room = (np.abs(in_nearest[:, :2]) > field.mirror.size / 2 + width / 2 + MAST_ROOM).any(1)
+    rises = (distances + mirror.radius) * sun[2] / length(sun[:2]) + mirror.radius
+    masts = np.column_stack([feet + rises[:, None] * UP, np.full(len(feet), width / 2)])
+    return np.asarray(masts[has_room][:1])
