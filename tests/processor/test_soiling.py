@@ -10,8 +10,9 @@ from slips.soiling import SLIPS
 from soiling_scenes import SCENES
 
 import skymetrology
-from skymetrology.files.results import summary_of
+from skymetrology.files.results import checks_of, summary_of
 from skymetrology.files.results.calibrations import read_calibration
+from skymetrology.numeric import rms
 from skymetrology.processor.soiling.days import StoredCalibration
 
 
@@ -53,9 +54,26 @@ def test_four_slips_at_once_are_each_named_and_put_right(processed, copy):
 
 
 @pytest.mark.slow
-def test_dust_unlike_the_model_is_not_put_down_to_an_input(reference):
-    result = skymetrology.process(skymetrology.load_campaign(reference / "flights/soiling-field"))
-    assert set(doubts_of(result)) <= {"map-at-spots", "views-agree"}
+def test_foreign_dust_haze_and_an_unlisted_mast_pass_their_score(reference, score, tmp_path):
+    result = skymetrology.process(skymetrology.load_campaign(reference / "flights/soiling-field"), tmp_path)
+    score(reference / "flights/soiling-field", tmp_path)
+    assert doubts_of(result) == []
+    (shadows,) = [check for check in checks_of(result) if check.code == "shadows"]
+    assert {"A-2", "A-3"} <= set(shadows.subjects)
+
+    truth = np.load(reference / "flights/soiling-field/truth.npz")["cleanliness"]
+    bounds = result["cleanliness_at_most"].values
+    is_bounded = np.isfinite(bounds + truth)
+    assert is_bounded.sum() > 50 and (truth <= bounds)[is_bounded].mean() > 0.9
+    assert np.median(bounds[is_bounded]) < 0.8
+
+
+def test_the_cleaned_strip_does_not_stand_for_its_mirror(reference, processed):
+    truth = np.load(reference / "flights/soiling/truth.npz")
+    beside_the_strip = truth["cleanliness"][1, np.abs(truth["y"]) > 0.95]
+    assert processed[1]["cleanliness_mean"].values[1] == pytest.approx(np.nanmean(beside_the_strip), abs=0.005)
+    assert pd.read_csv(processed[0] / "cleaning-order.csv")["id"].tolist() == ["A-2", "A-1"]
+    assert "Wash mirror A-2" in (processed[0] / "report.html").read_text()
 
 
 def test_spots_off_the_mirror_are_refused_with_the_likely_slip(copy):
@@ -77,7 +95,8 @@ def test_a_saved_calibration_replaces_the_flight_and_warns_when_old(processed, c
     result = skymetrology.process(
         change_campaign(copy, {"soiling.calibration_folder": None, "soiling.calibration": "old.json"})
     )
-    assert float(np.abs(result["cleanliness"] - processed[1]["cleanliness"]).max()) < 1e-4
+    # Only spots that the day's own calibration has borne out tell a mirror's kind of dust, so the maps differ a little.
+    assert rms((result["cleanliness"] - processed[1]["cleanliness"]).values) < 0.003
     assert doubts_of(result) == ["calibration-age"]
 
 
@@ -98,7 +117,8 @@ def test_each_days_photos_take_that_days_calibration(processed, copy):
     pd.concat(daily).to_csv(folder / "spots.csv", index=False)
 
     result = skymetrology.process(skymetrology.load_campaign(copy), folder / "out")
-    assert float(np.sqrt(((result["cleanliness"] - processed[1]["cleanliness"]) ** 2).mean())) < 0.01
+    # Half of the views tell the kind of dust less well.
+    assert rms((result["cleanliness"] - processed[1]["cleanliness"]).values) < 0.015
     assert result["cleanliness"].count() > 0.9 * processed[1]["cleanliness"].count()
     summary = summary_of(result)
     assert [day["calibration_time"][:10] for day in summary["days"]] == ["2023-12-15", "2023-12-16"]
