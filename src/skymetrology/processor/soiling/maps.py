@@ -226,7 +226,9 @@ def _judged(fitted: Fitted, posterior: Posterior, options: SoilingSection) -> Ma
     least_depth = posterior.quantile(BOUND_CHANCE) - BOUND_SIGMAS * np.sqrt(common**2 + of_patches**2 + thinner**2)
 
     views = np.bincount(cell)
-    misfit = np.sqrt(np.bincount(cell, residuals**2) / np.maximum(views - 1, 1))
+    # The weights keep a mast's image in one photo from speaking against the model.
+    mean_square = np.bincount(cell, weights * residuals**2) / np.bincount(cell, weights)
+    misfit = np.sqrt(mean_square * views / np.maximum(views - 1, 1))
     kind = fitted.unknowns.sun @ adjusted.values
     return Maps(
         cleanliness=value,
