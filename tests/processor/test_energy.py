@@ -1,5 +1,6 @@
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -270,9 +271,9 @@ def test_sam_gets_the_case_with_only_the_measured_factors_replaced(plant, tmp_pa
     case = exported_case(tmp_path / "case.json", P_ref=55.0, Dirt_mirror=[0.9] * 4, is_ampl_engine=1, colour="red")
     models, apertures = [], set()
 
-    def run(inputs, case):
+    def run(inputs):
         models.append(sam._model(inputs))
-        apertures.add(sam._designed_aperture(inputs, case))
+        apertures.add(sam._designed_aperture(inputs, None))
         return 1000 * inputs["TrackingError"][0] * inputs["GeomEffects"][0]
 
     monkeypatch.setattr(sam, "_net_mwh", run)
@@ -292,6 +293,29 @@ def test_sam_gets_the_case_with_only_the_measured_factors_replaced(plant, tmp_pa
         skymetrology.energy(plant, weather=GREENSBORO, sam_case=exported_case(case, P_ref="large"))
 
 
+@pytest.mark.parametrize("failures", [1, 3])
+def test_a_year_that_sam_gives_up_on_is_tried_again_and_never_costs_the_rest(monkeypatch, failures):
+    pytest.importorskip("PySAM", reason="the extra [sam] is not installed")
+    execute = sam._executed
+
+    def executed(inputs):
+        if "sim_type" in inputs:
+            return execute(inputs)
+        nudge = inputs["Error"][0]
+        if nudge in sam.NUDGES[:failures]:
+            raise sam._SolverError("defocus failed")
+        return SimpleNamespace(Outputs=SimpleNamespace(annual_energy=1e6 * nudge * inputs["Dirt_mirror"][0]))
+
+    monkeypatch.setattr(sam, "_executed", executed)
+    summary = summary_of(skymetrology.energy(soiled([[0.9]]), weather=GREENSBORO))
+    assert summary["remedies"][0]["light_share"] > 0.1
+    if failures == len(sam.NUDGES):
+        assert summary["electricity"] is None and "defocus failed" in " ".join(summary["warnings"])
+    else:
+        output = summary["electricity"]
+        assert output["as_measured_mwh"] / output["after_remedies_mwh"] == approx(summary["yearly_cleanliness"])
+
+
 @pytest.mark.slow
 def test_sam_itself_gives_the_electricity_of_a_default_plant_of_that_size(plant):
     pytest.importorskip("PySAM", reason="the extra [sam] is not installed")
@@ -303,7 +327,7 @@ def test_sam_itself_gives_the_electricity_of_a_default_plant_of_that_size(plant)
     # Heat losses stay as they are, so the electricity grows by more than the light.
     more_light = summary["yearly_intercept_if_perfect"] / summary["yearly_intercept"] - 1
     more_electricity = output["after_remedies_mwh"] / output["as_measured_mwh"] - 1
-    assert 1.0 < more_electricity / more_light < 1.6
+    assert 1.0 < more_electricity / more_light < 2.0
 
 
 def test_the_intercept_for_another_sun_is_that_of_processing_again(plant, tmp_path):

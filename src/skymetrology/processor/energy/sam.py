@@ -24,6 +24,14 @@ WEATHER_SERIES = {"dn": "dni", "tdry": "temp_air", "tdew": "temp_dew", "wspd": "
 # A case gives neither the weather nor the span of time, and may not make SAM run programs or write files.
 NOT_FROM_A_CASE = ("file_name", "solar_resource", "time_start", "time_stop", "sim_type")
 EXTERNAL_SOLVER = "ampl"
+# SAM's solver now and then fails at one hour of a year. The year is then run again with these shares
+# of the light, and scaled back, which leaves an error of under 0.1 % of the output.
+NUDGES = (1.0, 0.9995, 1.001)
+LONGEST_REASON = 300  # characters, from the end of SAM's log
+
+
+class _SolverError(Exception):
+    """SAM gave up. The message is its own reason."""
 
 
 def electricity(
@@ -54,7 +62,12 @@ def electricity(
 
     stages = [_replacements(factors[stage]) for stage in (AS_MEASURED, stage_after("panels"), stage_after("washing"))]
     distinct = [stage for number, stage in enumerate(stages) if stage not in stages[:number]]
-    outcomes = list(in_parallel(lambda stage: _net_mwh(inputs | stage, case), distinct, "Running SAM's years"))
+    try:
+        outcomes = list(in_parallel(lambda stage: _net_mwh(inputs | stage), distinct, "Running SAM's years"))
+    except _SolverError as error:
+        message = f"The electricity was not worked out, since SAM gave up ({error}). Try the factors in SAM itself."
+        record(Check("sam-not-run", "doubt" if case else "note", message))
+        return None
     as_measured, repaired, washed = (outcomes[distinct.index(stage)] for stage in stages)
 
     if case:
@@ -157,24 +170,36 @@ def _replacements(factors: Mapping[str, float]) -> dict[str, list[float]]:
 
 
 def _designed_aperture(inputs: Mapping[str, Any], case: SamCase | None) -> float:
-    model = _executed({**inputs, **DESIGN_ONLY}, case)
+    try:
+        model = _executed({**inputs, **DESIGN_ONLY})
+    except _SolverError as error:
+        if case:
+            raise InputError(f"{case.path}: SAM cannot build it ({error}). Check that it runs in SAM.") from None
+        raise JobError(f"SAM cannot build its default plant ({error}). Name a case, or add --no-sam.") from None
     return float(model.Outputs.total_aperture)
 
 
-def _net_mwh(inputs: Mapping[str, Any], case: SamCase | None) -> float:
-    model = _executed(inputs, case)
-    return float(model.Outputs.annual_energy / 1e3)
+def _net_mwh(inputs: Mapping[str, Any]) -> float:
+    general_factors = _model(inputs).value("Error")
+    for nudge in NUDGES:
+        try:
+            model = _executed({**inputs, "Error": [nudge * factor for factor in general_factors]})
+        except _SolverError as error:
+            failure = error
+        else:
+            return float(model.Outputs.annual_energy / 1e3 / nudge)
+    raise failure
 
 
-def _executed(inputs: Mapping[str, Any], case: SamCase | None) -> Any:
+def _executed(inputs: Mapping[str, Any]) -> Any:
+    """Return the model after its run. Keep it in a variable: PySAM frees its outputs along with it."""
     model = _model(inputs)
     try:
         model.execute(0)
     except Exception as error:  # PySAM raises no narrower kind
-        cause = " ".join(str(error).split())
-        if case:
-            raise InputError(f"{case.path}: SAM cannot run it ({cause}). Check that it runs in SAM.") from None
-        raise JobError(f"SAM cannot run its default plant ({cause}). Name a case, or add --no-sam.") from None
+        log = " ".join(str(error).split())
+        _, _, reason = log.rpartition("exec fail(trough_physical): ")
+        raise _SolverError(reason[-LONGEST_REASON:]) from None
     return model
 
 
