@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 from datetime import datetime, time
 from inspect import getdoc
+from itertools import groupby
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
@@ -84,9 +85,16 @@ def _kind(annotation: Any, metadata: Any = ()) -> str:
     if origin is Literal:
         return ", ".join(f"`{json.dumps(part)}`" for part in parts)
     rules = [rule for item in metadata for rule in getattr(item, "metadata", [item])]
-    bounds = [f"{sign} {getattr(rule, key):g}" for key, sign in BOUNDS.items() for rule in rules if hasattr(rule, key)]
-    listed = ", ".join("…" if part is ... else _kind(part) for part in parts)
+    bounds = [
+        f"{sign} {getattr(rule, key):.10g}" for key, sign in BOUNDS.items() for rule in rules if hasattr(rule, key)
+    ]
+    kinds = ["…" if part is ... else _kind(part) for part in parts]
+    listed = ", ".join(f"{len(run)} × {run[0]}" if len(run) > 1 else run[0] for run in _runs(kinds))
     return _line(f"[{listed}]" if origin is tuple else KINDS[annotation], " and ".join(bounds))
+
+
+def _runs(kinds: list[str]) -> list[list[str]]:
+    return [list(run) for _, run in groupby(kinds)]
 
 
 def _default(field: FieldInfo) -> str:

@@ -3,7 +3,7 @@
 import math
 
 import pytest
-from extremes import ABSURD, TINY, changed_campaigns, changed_tables, outcome_of
+from extremes import ABSURD, TINY, all_numbers, changed_campaigns, changed_tables, outcome_of
 from rehearsal import varied
 
 import skymetrology
@@ -14,6 +14,16 @@ from skymetrology.files.inputs import read_tables
 from skymetrology.methods import EXAMPLES, METHODS
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+UNLIMITED = ("focal_length_m", "facet_focal_length_m")  # inf stands for a flat mirror
+
+
+def test_every_number_of_a_campaign_has_both_bounds():
+    numbers = all_numbers()
+    assert len(numbers) > 300
+    assert [str(one) for one in numbers if not math.isfinite(one.low)] == []
+    assert [str(one) for one in numbers if not math.isfinite(one.high) and one.key not in UNLIMITED] == []
 
 
 @pytest.mark.parametrize("example", METHODS)

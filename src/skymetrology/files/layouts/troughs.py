@@ -34,9 +34,10 @@ class TroughLayout:
 
     def columns(self) -> Columns:
         """Return the layout as a table of modules, which reads back as the same plant."""
-        columns = dict(trough_columns(self.field))
-        if not self.has_elevations:
-            del columns[ELEVATION.name]
+        azimuth, elevation = np.degrees(module_angles(self.field.object_to_site)).round(6)
+        columns = {**layout_columns(self.field), AZIMUTH.name: azimuth % 360}
+        if self.has_elevations:
+            columns[ELEVATION.name] = elevation
         columns[COLLECTOR.name] = self.collectors.module_collectors
         if any(self.collectors.loops):
             columns[LOOP.name] = self.collectors.module_loops
@@ -87,9 +88,3 @@ def _note_unused_keys(design: TroughSection, account: Account, keys: tuple[str, 
             f"{kind} places every module itself, so [trough] {' and '.join(unused)} went unused.",
             code="layout-keys-unused",
         )
-
-
-def trough_columns(field: Field) -> Columns:
-    """Return the modules' places and angles as a table."""
-    azimuth, elevation = np.degrees(module_angles(field.object_to_site)).round(6)
-    return {**layout_columns(field), AZIMUTH.name: azimuth % 360, ELEVATION.name: elevation}
