@@ -19,11 +19,13 @@ import skymetrology
 from skymetrology.files.ownership import claimed
 from skymetrology.files.results import read_result, summary_of, write_result
 from skymetrology.numeric import rms
+from skymetrology.optics.trough import tube_deviation
 from skymetrology.plant.site import Site
 from skymetrology.simulator.trough_shape import simulate
 
 EXAMPLE = "trough-operating"
 SITE = Site(37.0946, -2.3566, 546.0)  # the example's
+FOCAL_LENGTH = 1.71
 DAY = datetime(2027, 3, 15, 6, tzinfo=UTC)
 ELEVATIONS_DEG = (45.0, 135.0)
 SURVEY = {  # three collectors of eight modules, in pixels of 5.6 cm as a 4K camera has from 150 m
@@ -38,7 +40,7 @@ SURVEY = {  # three collectors of eight modules, in pixels of 5.6 cm as a 4K cam
     "trough.passes.tracking_error_mrad": 25.0,  # renders the frames that a shifted GNSS frame needs
 }
 SCENES = {
-    "cloud": {"trough.simulation.cloud_photos": [45, 105]},
+    "cloud": {"trough.simulation.cloud_photos": [60, 140]},
     "defocused": {"trough.simulation.defocused": ["B"]},
     "stowed": {"trough.simulation.stowed": ["B"]},
     "day": {},
@@ -87,10 +89,19 @@ class Errors:
 
     between: np.ndarray  # of the difference between each two collectors' offsets
     between_stated: np.ndarray
+    optical: np.ndarray  # the same against the optical axes, which are what a correction must aim
     common: float  # of the mean of all collectors' offsets
     common_stated: float
     sdx: float
     sdx_stated: float
+
+
+def optical_turns(truth):
+    """Return the mrad by which each module's optical axis lies above its structure's, for its mirror and tube."""
+    x = truth["x"].values
+    tube = np.stack([truth["absorber_dx"], truth["absorber_dz"]], -1)[:, :, None] / 1e3
+    combined = truth["sdx"] + 1e3 * tube_deviation(x, FOCAL_LENGTH, tube, 0 * tube)
+    return -2 * (combined * np.sign(x)).mean(["y", "x"])
 
 
 def evaluated(folder, truth):
@@ -98,6 +109,7 @@ def evaluated(folder, truth):
     sdx = summary_of(skymetrology.compare(result, truth))["figures"]["sdx"]
     error = result["tracking_deviation"] - truth["tracking_deviation"]
     offset_errors = by_collector(error)
+    optical_errors = by_collector(error - optical_turns(truth))
 
     common = result["tracking_common_uncertainty"]
     shared = result["tracking_collector_uncertainty"]
@@ -111,6 +123,7 @@ def evaluated(folder, truth):
     return Errors(
         between=offset_errors[first] - offset_errors[second],
         between_stated=np.sqrt(variances[first] + variances[second]),
+        optical=optical_errors[first] - optical_errors[second],
         common=float(offset_errors[measured].mean()),
         common_stated=float(np.sqrt((common**2).mean() + mean_variance)),
         sdx=sdx["rms"],
@@ -125,6 +138,7 @@ def print_line(label, flights):
         error = rms(np.hstack([getattr(one, name) for one in flights]))
         stated = rms(np.hstack([getattr(one, f"{name}_stated") for one in flights]))
         line += f" {error:8.3f} {stated:6.3f} {error / stated:5.2f}"
+    line += f" {rms(np.hstack([one.optical for one in flights])):12.3f}"
     print(line, flush=True)
 
 
@@ -133,7 +147,7 @@ def study(folder, options):
     seeds = {f"seed-{seed:02}": (seed, elevation, {}) for seed, elevation in enumerate(elevations)}
     scenes = {name: (0, SCENE_ELEVATION_DEG, SCENES[name]) for name in options.scenes}
     print("In mrad: the error, the stated uncertainty and their ratio")
-    print(f"{'':18} {'between collectors':>21} {'common to all':>21} {'SDX':>21}")
+    print(f"{'':18} {'between collectors':>21} {'common to all':>21} {'SDX':>21} {'optical axes':>12}")
     of_seeds = []
     for name, (seed, elevation, changes) in (seeds | scenes).items():
         if name == "day":

@@ -13,6 +13,7 @@ from skymetrology.plant.trough import module_angles, module_to_site
 
 DRIVE_STEP = np.radians(0.1)  # a drive waits until the sun has moved by about this much
 DEAD_BAND_SIGMA = DRIVE_STEP / np.sqrt(12)  # of a stepping drive about the sun
+DEFOCUSED = np.radians(0.75)  # from the sun; most of the light then misses the tube
 FASTEST_SUN = np.radians(0.6) / 60  # per second across an axis, at noon in winter
 LONGEST_GAP = 900.0  # seconds between two rows, over which the sun's way is still a straight line
 UNSEEN_STEP_SHARE = 0.41  # √(1/6): the RMS by which a ramp misses a step somewhere within it

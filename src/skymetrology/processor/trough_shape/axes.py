@@ -23,7 +23,7 @@ from skymetrology.processor.trough_shape.visits import visit_labels
 SLIPPED = 2.0  # standard deviations; an outline that misses its module's turn by more counts for less
 SWEEP_SIGMA = 0.15e-3  # radians between two sweeps of a module that stands still, from sway and the path's wobble
 MOVED = 3.0  # standard deviations between them, from which the module may have been turned in the meantime
-TWIST_RATE = 4e-3  # radians by which unbalance may turn a module, for each radian of elevation
+UNBALANCE_SIGMA = 4e-3  # radians by which an unbalance may turn a module; so wide that the passes decide
 ABOUT_Y = 4  # of an object's six unknowns
 
 
@@ -96,7 +96,7 @@ def _visit_covariance(modules: Sequence[ModuleEdges], collectors: Array) -> Arra
     """Return the prior (visit, visit) of how each module stood off its usual turn; zero for parked ones.
 
     A collector's modules share what the log leaves open of their drive. Each has its own twist,
-    which grows with the distance from the mean of its elevations.
+    which is the same whenever it stands at the same elevation.
     """
     visits = [visit for module in modules for visit in module.visits]
     if not visits:
@@ -104,9 +104,18 @@ def _visit_covariance(modules: Sequence[ModuleEdges], collectors: Array) -> Arra
     labels = visit_labels(collectors, np.array([visit.time for visit in visits]))
     drive_sigmas = np.array([visit.commanded_sigma for visit in visits])
     elevations = [np.array([visit.commanded for visit in module.visits]) for module in modules]
-    twists = [TWIST_RATE * (of_module - of_module.mean()) for of_module in elevations]
-    of_twists = block_diag(*(np.diag(twist**2) for twist in twists))
+    of_twists = block_diag(*map(_twist_covariance, elevations))
     return np.asarray((labels[:, None] == labels) * np.outer(drive_sigmas, drive_sigmas) + of_twists)
+
+
+def _twist_covariance(elevations: Array) -> Array:
+    """Return the prior (visit, visit) of one module's twist at these elevations, less its mean.
+
+    The torque of an unbalance is a sum of the elevation's cosine and sine.
+    """
+    torques = np.column_stack([np.cos(elevations), np.sin(elevations)])
+    torques -= torques.mean(0)
+    return np.asarray(UNBALANCE_SIGMA**2 * torques @ torques.T)
 
 
 def _observations(

@@ -25,6 +25,7 @@ DARKEST = 0.003 * WHITE  # what is darker is noise
 LEAST_CONTRAST = 1.6  # of the sky against the band
 WIDTH_TOLERANCE = 0.35  # of the width that the tube's diameter gives a dip
 LARGEST_STEP = 0.6  # of half that width, between two frames
+LARGEST_GAP = 1.5  # the same, for frames that are missing within a dip
 CORE = 0.8  # of that width is surely dark, wherever between two frames the dip begins
 LIT_CORE = 0.25  # of that width glows, even as the rim sees it when the glow has moved to the other side
 LIT_WIDTHS = (0.15, 1.5)  # of that width; the unlit side takes up to most of it, and bloom adds to it
@@ -111,14 +112,32 @@ def find_dips(series: Array, lenses: Array, trough: Trough, largest_error: float
     """
     slopes, half_widths = slopes_shown(lenses, trough)
     dark = _dips(series, slopes, half_widths, largest_error, False)
+    _drop_cut_columns(dark, slopes, half_widths)
     has_dark = np.isfinite(dark[..., 0])
     if has_dark.mean() > ONE_KIND:
         return dark.transpose(1, 0, 2), np.zeros(has_dark.shape[::-1], bool)
     lit = _dips(series, slopes, half_widths, largest_error, True)
+    _drop_cut_columns(lit, slopes, half_widths)
     _drop_dim_peaks(lit, series)
     votes = np.isfinite(lit[..., 0]).astype(np.float32) - np.float32(DARK_VOTE) * has_dark
     is_lit = cv2.blur(votes, NEIGHBOURHOOD) > 0
     return np.where(is_lit[..., None], lit, dark).transpose(1, 0, 2), is_lit.T.copy()
+
+
+def _drop_cut_columns(dips: Array, slopes: Array, half_widths: Array) -> None:
+    """Blank the dips (x, y, 2) of the columns over which the frames do not show the whole band pass.
+
+    Where a pass ends early or frames are missing, the best dip that is left is a cloud's.
+    """
+    columns, rows = np.nonzero(np.isfinite(dips[..., 0]))
+    if not len(columns):
+        return
+    middles = dips[columns, rows].mean(1).astype(int)
+    usual = np.median(slopes[columns, middles])
+    low, high = (usual - half_widths)[:, None], (usual + half_widths)[:, None]
+    are_apart = np.diff(slopes) > LARGEST_GAP * half_widths[:, None]
+    has_gap = (are_apart & (slopes[:, 1:] > low) & (slopes[:, :-1] < high)).any(1)
+    dips[has_gap | (slopes[:, 0] > low[:, 0]) | (slopes[:, -1] < high[:, 0])] = np.nan
 
 
 def _drop_dim_peaks(peaks: Array, series: Array) -> None:

@@ -209,6 +209,10 @@ class _EdgeFinder:
             return None
         steps = np.concatenate([sighting.steps for sighting in sightings])
         photos = np.repeat(list(self._sightings), [len(sighting.steps) for sighting in sightings])
+        is_tracking = self._is_tracking_in(photos)
+        steps, photos = steps[is_tracking], photos[is_tracking]
+        if not len(steps):
+            return None
         columns = (steps[name] for name in ("rising", "dark", "bright", "sigma_px"))
         edges = Edges(photos, np.full(len(steps), self.number), steps["pixel"].astype(float), *columns)
         geometry = Geometry.of(self.settings.trough, *edges.rays(poses))
@@ -220,6 +224,19 @@ class _EdgeFinder:
         edges, geometry = edges[keep], geometry[keep]
         is_edge, sides = band_edges(edges, geometry, centred[keep], grazing[keep])
         return _Band(edges[is_edge], geometry[is_edge], sides[is_edge]) if is_edge.any() else None
+
+    @cached_property
+    def _times(self) -> Array:
+        return np.array([photo.fix.time for photo in self.block.registrations])
+
+    def _is_tracking_in(self, photos: Array) -> Array:
+        """Return for each of these photos whether the module may be measured in it, as a parked one always may."""
+        drives = self.settings.drives
+        if not drives:
+            return np.ones(len(photos), bool)
+        numbers, of_sample = np.unique(photos, return_inverse=True)
+        visits = [Visit.during(drives, self.index, self._times[[number]]) for number in numbers]
+        return np.array([visit.is_tracking for visit in visits])[of_sample]
 
     def from_steps(self) -> ModuleEdges | None:
         """Turn the band's edges in single photos into slope samples."""
@@ -249,13 +266,12 @@ class _EdgeFinder:
 
     def _with_drive(self, found: ModuleEdges, drives: Drives, photos: Array) -> ModuleEdges:
         """Add how the module stood in these photos, and the errors from the steps of its drive."""
-        all_times = np.array([photo.fix.time for photo in self.block.registrations])
-        times = all_times[photos]
+        times = self._times[photos]
         found = replace(found, visits=[Visit.during(drives, self.index, times)])
         if 0 < np.ptp(times) < QUICK_SWEEP:
             step = Step.expected(drives, self.index, times.min(), times.max())
             return replace(found, shared_variance=step.slope_variance())
-        turn_sigmas = drives.commanded(np.array([self.index]), all_times).sigmas[0]
+        turn_sigmas = drives.commanded(np.array([self.index]), self._times).sigmas[0]
         return replace(found, photo_sigma=np.hypot(found.photo_sigma, turn_sigmas / 2))
 
     def placed_sweeps(self, parts: Sequence[Part[Sweep]]) -> Iterator[PlacedSweep]:
@@ -265,7 +281,7 @@ class _EdgeFinder:
         for part in parts:
             sweep = part.load()
             visit = Visit.during(drives, self.index, sweep.times) if drives else None
-            if visit and not visit.is_steady:
+            if visit and not visit.is_tracking:
                 continue
             edges = swept_edges(sweep, trough, self._poses, self._standing(visit), photos, self.suns, self._tube_terms)
             if edges:

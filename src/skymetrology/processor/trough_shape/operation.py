@@ -10,12 +10,11 @@ from skymetrology.checks import Check
 from skymetrology.errors import counted, listing
 from skymetrology.numeric import by_label
 from skymetrology.plant.collectors import Collectors
-from skymetrology.plant.drives import DEAD_BAND_SIGMA
+from skymetrology.plant.drives import DEAD_BAND_SIGMA, DEFOCUSED
 from skymetrology.processor.pose.fixes import Search
 from skymetrology.processor.pose.survey import Survey
 from skymetrology.processor.trough_shape.observe import modules_in_view
 
-DEFOCUSED = np.radians(0.75)  # from the sun; most of the light then misses the tube
 STOWED = np.radians(15.0)  # no control room defocuses by more
 LOOK_INTERVAL = 2.0  # seconds between the pictures at whose times the log is looked at
 MOSTLY_LOGGED = 0.5  # of the visits; a log that covers fewer is of another time or plant

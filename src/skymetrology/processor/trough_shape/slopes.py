@@ -9,15 +9,17 @@ from skymetrology.optics.reflection import reflect
 from skymetrology.optics.trough import focus_distance, normal_angle
 from skymetrology.plant.trough import SLEEVE_LENGTH, Trough
 from skymetrology.processor.pose.poses import Sights
-from skymetrology.processor.trough_shape.glow import DIMMEST_GLOW, from_vertex, lit_sides
+from skymetrology.processor.trough_shape.glow import from_vertex, lit_sides
 
 MASK_MARGIN_PX = 4.5  # a step's window must stay clear of whatever is masked
 BAND_SPREAD = 2.0  # patches of dust make the band up to this much brighter than usual
 BELOW_SKY = 0.85  # room for noise in the sky's own level
 PATCH_WIDTH = 0.5  # metres
 PLAUSIBLE = 0.006  # radians; most of any mirror is better than this
-CLEARLY_LIT = 2.0  # times the contrast of a dark band, which the unlit edge of a lit one has too
-LEAST_LIT_SHARE = 0.2  # of a module's contrast; less is clouds in the photos that hardly show the band
+ABOVE_SKY = 1.1  # times the brightest cloud, from which a level is the glow's
+SKY_TAIL = 0.02  # of the clouds' levels lie beyond what counts as the darkest and the brightest sky
+CLOUDY_SHARE = 0.1  # of all steps; so many beside the band are not glints or stray parts of it
+LEAST_LIT_SHARE = 0.2  # of the steps that fit a dark band; fewer lit ones are glints
 
 
 def on_parabola(lenses: Array, rays: Array, focal_length: float) -> Array:
@@ -115,27 +117,32 @@ def between_band_and_sky(edges: Edges, points: Array, plausible: Array, panel_le
 def band_edges(edges: Edges, geometry: Geometry, centred: Array, grazing: Array) -> tuple[Array, Array]:
     """Return which steps are edges of the tube, and for those of a lit band on which side of it.
 
-    The side is ±1 as in `optics.trough.normal_angle`, and 0 for a dark band, whose steps cannot
-    tell. ``centred`` and ``grazing`` are from `Geometry.deviations`. Each photo's band is dark or
-    lit, whichever explains more of the contrast near its expected edges.
+    The side is ±1 as in `optics.trough.normal_angle`, and 0 for a dark edge, whose step cannot
+    tell. ``centred`` and ``grazing`` are from `Geometry.deviations`. A step is the glow's if it
+    leads to a level above that of the clouds.
     """
     trough, x = geometry.trough, geometry.points[:, 0]
     side_if_dark = np.where(edges.rising, 1.0, -1.0)
     fits_dark = np.abs(centred - side_if_dark * grazing) < PLAUSIBLE
     fits_lit = np.abs(centred + side_if_dark * grazing) < PLAUSIBLE
-    contrast = edges.bright.astype(float) - edges.dark
-    for_dark, for_lit = (np.bincount(edges.photos, contrast * fits) for fits in (fits_dark, fits_lit))
-    is_lit_photo = for_lit > CLEARLY_LIT * for_dark
-    if for_lit[is_lit_photo].sum() < LEAST_LIT_SHARE * for_dark.sum():
-        is_lit_photo[:] = False
-    is_lit = is_lit_photo[edges.photos]
+    darkest_sky, brightest_sky = _sky_levels(edges, np.abs(centred) > grazing + 2 * PLAUSIBLE, fits_lit)
+    is_glow = edges.bright > ABOVE_SKY * brightest_sky
+    if (is_glow & fits_lit).sum() <= LEAST_LIT_SHARE * fits_dark.sum():
+        return between_band_and_sky(edges, geometry.points, fits_dark, trough.panel_length), np.zeros(len(edges))
 
-    is_edge = np.zeros(len(edges), bool)
-    if not is_lit.all():
-        dark = ~is_lit
-        is_edge[dark] = between_band_and_sky(edges[dark], geometry.points[dark], fits_dark[dark], trough.panel_length)
-    if is_lit.any():
-        glow = np.median(edges.bright[is_lit & fits_lit])
-        is_of_tube = lit_sides(from_vertex(x, trough.focal_length)) != side_if_dark
-        is_edge |= is_lit & is_of_tube & (edges.bright > DIMMEST_GLOW * glow)
-    return is_edge, np.where(is_lit, -side_if_dark, 0.0)
+    is_of_tube = lit_sides(from_vertex(x, trough.focal_length)) != side_if_dark
+    is_lit_edge = is_glow & is_of_tube
+    leads_to_sky = ~is_glow & (edges.dark < BELOW_SKY * darkest_sky) & (edges.bright > darkest_sky)
+    is_dark_edge = leads_to_sky & (centred * side_if_dark > 0)  # where the glow fades, it is brighter inward
+    return is_lit_edge | is_dark_edge, np.where(is_lit_edge, -side_if_dark, 0.0)
+
+
+def _sky_levels(edges: Edges, is_beside_band: Array, fits_lit: Array) -> tuple[float, float]:
+    """Return the darkest and the brightest sky: from the edges of clouds, or else from beside a lit band."""
+    if is_beside_band.sum() > CLOUDY_SHARE * len(edges):
+        clouds = edges[is_beside_band]
+        return float(np.quantile(clouds.dark, SKY_TAIL)), float(np.quantile(clouds.bright, 1 - SKY_TAIL))
+    if not fits_lit.any():
+        return 0.0, np.inf
+    darkest, brightest = np.quantile(edges.dark[fits_lit], [SKY_TAIL, 1 - SKY_TAIL])
+    return float(darkest), float(brightest)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skymetrology.numeric import Array, by_label
-from skymetrology.plant.drives import DRIVE_STEP, Drives
+from skymetrology.plant.drives import DEFOCUSED, DRIVE_STEP, Drives
 from skymetrology.processor.trough_shape.cell_slopes import SweptCells, SweptEdges, swept_cells
 from skymetrology.processor.trough_shape.drive_steps import Excess, Step
 
@@ -28,7 +28,7 @@ class Visit:
     commanded_sigma: float
     sun: float  # the elevation at which it would have faced the sun
     is_logged: bool
-    is_steady: bool  # false if the drive did more than follow the sun, as when it is defocused just then
+    is_tracking: bool  # false if the log shows it defocused, or on its way there
 
     @classmethod
     def during(cls, drives: Drives, module: int, times: Array) -> "Visit":
@@ -37,13 +37,15 @@ class Visit:
         commanded = drives.commanded(modules, times)
         sun = drives.sun_elevations(modules, times)
         steps = min(1 + np.ptp(sun) / DRIVE_STEP, len(times))
+        leads = commanded.elevations - drives.offset - sun
+        is_steady = np.ptp(leads) < STEADY and commanded.sigmas.max() < STEADY
         return cls(
             time=float(times.mean()),
             commanded=float(commanded.elevations.mean()),
             commanded_sigma=float(commanded.sigmas.mean() / np.sqrt(steps)),
             sun=float(sun.mean()),
             is_logged=bool(commanded.is_logged.all()),
-            is_steady=bool(np.ptp(commanded.elevations - sun) < STEADY and commanded.sigmas.max() < STEADY),
+            is_tracking=bool(is_steady and np.abs(leads).max() <= DEFOCUSED),
         )
 
 
