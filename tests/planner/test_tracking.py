@@ -73,9 +73,9 @@ def every_picture(plan, frames=200):
 @pytest.mark.parametrize(
     ("capture", "azimuth", "start", "elevation"),
     [
-        ("video", 0.0, "2027-02-17T11:20:00", 47),
+        ("video", 0.0, "2027-02-17T11:00:00", 41),
         ("video", 0.0, "2027-02-17T13:20:00", 90),
-        ("moving", 180.0, "2027-02-17T15:00:00", 42),
+        ("moving", 180.0, "2027-02-17T15:00:00", 45),
         ("video", 90.0, "2027-04-20T11:00:00", 64),
         ("stops", 0.0, "2027-02-17T15:00:00", 129),
         ("stops", 270.0, "2027-04-20T11:00:00", 116),
@@ -84,7 +84,8 @@ def every_picture(plan, frames=200):
 def test_the_planned_pictures_sweep_the_band_over_a_row_that_follows_the_sun(
     capture, azimuth, start, elevation, tmp_path
 ):
-    plan = planned(tmp_path, start, azimuth, capture)
+    # Without an allowance for the layout's shift, neighbouring rows share no pictures.
+    plan = planned(tmp_path, start, azimuth, capture, site__origin_uncertainty_m=0.01)
     assert plan.prediction["elevation"].values == pytest.approx(elevation, abs=6)
     camera = plan.campaign.camera
     for module, group in enumerate(plan.prediction["group"].values):
@@ -100,6 +101,15 @@ def test_the_planned_pictures_sweep_the_band_over_a_row_that_follows_the_sun(
             sight = plan.field.pivots[module] - shot.position
             angles = [np.arctan2(way @ right_of(plan), -way[2]) for way in (forward, sight)]
             assert abs(angles[0] - angles[1]) < np.arctan(camera.cy_px / camera.fy_px) - RIM / distance.mean()
+
+
+def test_the_planned_pictures_reach_further_where_the_layout_may_be_shifted(tmp_path):
+    reaches = []
+    for shift in (0.01, 2.0):
+        plan = planned(tmp_path / str(shift), "2027-02-17T13:20:00", site__origin_uncertainty_m=shift)
+        beside, _ = off_axis(plan, 2, [photo for photo in plan.photos if photo[1].group == "P02"])
+        reaches.append(np.array([-beside.min(), beside.max()]))
+    assert reaches[1] - reaches[0] == pytest.approx([2.0, 2.0], abs=0.25)
 
 
 @pytest.mark.parametrize("capture", ["video", "stops"])
@@ -216,3 +226,8 @@ def test_a_row_that_a_late_flight_missed_is_named_and_gets_a_new_pass_for_the_af
     assert not any(one["problem"] for one in reviewed(plan, late + every_picture(again, frames=2000), monkeypatch))
     with pytest.raises(skymetrology.JobError, match="Choose a --start within"):
         retake.retake_plan(plan, findings, datetime.fromisoformat("2027-02-17T18:00:00"))
+
+
+def test_a_sweep_with_more_stops_than_a_mission_holds_is_refused_and_not_split(tmp_path):
+    with pytest.raises(skymetrology.JobError, match=r"max_mission_items. A sweep over tracking .* fit one sortie"):
+        planned(tmp_path, "2027-02-17T12:00:00", capture="stops", flight__max_mission_items=100)

@@ -33,7 +33,8 @@ def return_check(system: Any, mission: Mission, url: str) -> Check:
         )
         return Check("return-height", "note", message, (url,))
 
-    parameters, planned = Param(system), mission.return_height
+    parameters = Param(system)
+    planned = mission.return_height
     heights = ARDUPILOT_HEIGHTS if mission.is_ardupilot else PX4_HEIGHTS
     for height in heights:
         value = _read(parameters, height)

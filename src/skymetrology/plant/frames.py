@@ -15,13 +15,17 @@ _CROSS = np.cross(_IDENTITY, _IDENTITY[:, None]).reshape(3, 9)  # v @ this holds
 
 def direction(azimuth: ArrayLike, elevation: ArrayLike) -> Array:
     """Unit vectors (..., 3) from a compass bearing and an elevation."""
-    azimuth, elevation = np.broadcast_arrays(azimuth, elevation)
-    return np.stack([np.sin(azimuth) * np.cos(elevation), np.cos(azimuth) * np.cos(elevation), np.sin(elevation)], -1)
+    level = np.cos(elevation)
+    east = np.sin(azimuth) * level
+    vectors = np.empty((*np.shape(east), 3))
+    vectors[..., 0], vectors[..., 1], vectors[..., 2] = east, np.cos(azimuth) * level, np.sin(elevation)
+    return vectors
 
 
 def azimuth_elevation(vectors: Array) -> tuple[Array, Array]:
     """The compass bearing in 0..2π and the elevation of vectors (..., 3)."""
-    east, north, up = np.moveaxis(vectors, -1, 0)
+    vectors = np.asarray(vectors)
+    east, north, up = vectors[..., 0], vectors[..., 1], vectors[..., 2]
     return np.arctan2(east, north) % (2 * np.pi), np.arctan2(up, np.hypot(east, north))
 
 
@@ -63,8 +67,9 @@ def camera_to_site(yaw: ArrayLike, pitch: ArrayLike, roll: ArrayLike = 0.0) -> A
     yaw, pitch, roll = np.broadcast_arrays(yaw, pitch, roll)
     forward = direction(yaw, pitch)
     level_right = direction(yaw + np.pi / 2, 0.0)
-    right = np.cos(roll)[..., None] * level_right + np.sin(roll)[..., None] * np.cross(forward, level_right)
-    return np.stack([right, np.cross(forward, right), forward], -1)
+    level_down = direction(yaw, pitch - np.pi / 2)
+    cosine, sine = np.cos(roll)[..., None], np.sin(roll)[..., None]
+    return np.stack([cosine * level_right + sine * level_down, cosine * level_down - sine * level_right, forward], -1)
 
 
 def gimbal_degrees(right: Array, view: Array, at_nadir: float = 1e-6) -> Array:

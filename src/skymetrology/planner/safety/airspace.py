@@ -18,7 +18,7 @@ from skymetrology.files.sections.common import FlightSection, ObstacleSection
 from skymetrology.numeric import Array, dot, length
 from skymetrology.optics.beams import DIRECTION_MARGIN, POSITION_MARGIN, Beams
 from skymetrology.planner.safety.light import Light
-from skymetrology.planner.safety.patches import of_legs, of_ways_home
+from skymetrology.planner.safety.patches import narrowest_first, of_legs, of_ways_home
 from skymetrology.planner.safety.problems import ANOTHER_START, START_KEY, Problem, of_keys
 from skymetrology.plant.site import EARTH_RADIUS, Site
 
@@ -77,7 +77,7 @@ class Airspace:
 
     def is_clear_on_return(self, route: Array, height: float) -> bool:
         """Return whether a route has no `problem_on_return` at this height."""
-        return self.light.spares(of_ways_home(route, self.home, height))
+        return self.light.spares(narrowest_first(of_ways_home(route, self.home, height)))
 
     def _beyond_bounds(self, route: Array) -> Problem | None:
         """Hold a route against the ceiling and the fence."""
@@ -119,9 +119,16 @@ class Airspace:
 
     def _too_near(self, route: Array) -> Problem | None:
         """Hold a route against the ground, the obstacles and the mirrors."""
-        clearance, points = self.flight.clearance_m + STEP / 2, points_along(route)
+        clearance = self.flight.clearance_m + STEP / 2
+        low_corner, high_corner = route.min(0).tolist(), route.max(0).tolist()
         lowest_free = self.terrain.top + clearance if self.terrain else self.floor - 1e-6
-        if route[:, 2].min() < lowest_free:
+        above_mirrors = self.mirrors.maxes[2] + self.mirror_radius + clearance
+        obstacles = [one for one in self.obstacles if _reaches_box(one, clearance, low_corner, high_corner)]
+        if low_corner[2] >= max(lowest_free, above_mirrors) and not obstacles:
+            return None
+
+        points = points_along(route)
+        if low_corner[2] < lowest_free:
             low = points[points[:, 2] < lowest_free]
             low = low[length((low - self.home)[:, :2]) > 1e-6]  # take-off and landing pass through
             remedy = "fly further from the mirrors"
@@ -130,7 +137,7 @@ class Airspace:
             if len(low) and (low[:, 2] < self._ground(low) + clearance).any():
                 return Problem(f"it comes within {self.flight.clearance_m:g} m of the terrain; {remedy}")
         remedy, keys = "move [flight] home_m or the pattern away", ("flight.home_m",)
-        for obstacle in self.obstacles:
+        for obstacle in obstacles:
             if (nearest := obstacle_distance(obstacle, points).min()) < clearance:
                 text = f"it comes within {nearest:.1f} m of {obstacle.name}; {remedy}"
                 return Problem(text, Places(obstacles=(obstacle.name,), keys=keys))
@@ -212,6 +219,13 @@ def _on_obstacle(obstacle: ObstacleSection, origins: Array, directions: Array) -
     near = length(offsets - closest[:, None] * directions[:, :2]) < obstacle.radius_m + margins[-1]
     paths = origins[near, None] + _RANGES[:, None] * directions[near, None]
     return np.asarray(paths[obstacle_distance(obstacle, paths) < margins])
+
+
+def _reaches_box(obstacle: ObstacleSection, clearance: float, low: list[float], high: list[float]) -> bool:
+    """Return whether an obstacle may come within the clearance of the box between these two corners."""
+    (east, north), reach = obstacle.centre_m, obstacle.radius_m + clearance
+    is_beside = low[0] - reach <= east <= high[0] + reach and low[1] - reach <= north <= high[1] + reach
+    return is_beside and low[2] <= obstacle.height_m + clearance
 
 
 def obstacle_distance(obstacle: ObstacleSection, points: Array) -> Array:

@@ -51,7 +51,7 @@ def _candidates(airspace: Airspace, route: Array) -> list[int]:
     Low ones spare the battery. But one above all obstacles also serves where the pilot has left the route.
     """
     ceiling = math.floor(airspace.flight.ceiling_m)
-    least = max(least_height(airspace, route), min(LEAST_SETTING, ceiling))
+    least = least_height(airspace, route, at_least=min(LEAST_SETTING, ceiling))
     if least > ceiling:
         return [least + HEIGHT_STEP * number for number in range(MOST_ABOVE_CEILING)]
     top = max((obstacle.height_m for obstacle in airspace.obstacles), default=-1e9) - airspace.flight.home_m[2]
@@ -60,24 +60,35 @@ def _candidates(airspace: Airspace, route: Array) -> list[int]:
     return sorted(heights, key=lambda height: (height < over_all, height))
 
 
-def least_height(airspace: Airspace, route: Array) -> int:
-    clearance, tops = airspace.flight.clearance_m, [airspace.floor - airspace.flight.clearance_m]
-    below = shapely.convex_hull(shapely.multipoints(np.vstack([route, airspace.home])[:, :2]))
-    reach = clearance + airspace.mirror_radius + 0.5
-    pivots = _beside_ways_home(airspace.mirrors.data, route, airspace.home, reach)
-    near = shapely.contains_xy(below.buffer(reach), *pivots[:, :2].T)
-    tops.append(pivots[near, 2].max(initial=-np.inf) + airspace.mirror_radius)
+def least_height(airspace: Airspace, route: Array, at_least: int) -> int:
+    """Return the lowest return height from ``at_least`` on that clears all that is solid on the route's ways home."""
+    clearance, home = airspace.flight.clearance_m, airspace.home
+    cleared = home[2] + at_least - clearance  # nothing lower than this needs a closer look
+    tops = [cleared, airspace.floor - clearance]
+    if airspace.mirrors.maxes[2] + airspace.mirror_radius > cleared:
+        reach = clearance + airspace.mirror_radius + 0.5
+        pivots = _beside_ways_home(airspace.mirrors.data, route, home, reach)
+        near = shapely.contains_xy(_ground_under(route, home).buffer(reach), *pivots[:, :2].T)
+        tops.append(pivots[near, 2].max(initial=-np.inf) + airspace.mirror_radius)
     if airspace.terrain:
-        tops.append(airspace.terrain.highest_within(below.buffer(clearance + 0.5)))
+        tops.append(airspace.terrain.highest_within(_ground_under(route, home).buffer(clearance + 0.5)))
+
     lowest = np.minimum(route[:-1, 2], route[1:, 2])
     for obstacle in airspace.obstacles:
-        centre, within = shapely.Point(obstacle.centre_m), obstacle.radius_m + clearance
         low_legs = np.flatnonzero(lowest < obstacle.height_m + clearance)
-        if not (len(low_legs) and shapely.dwithin(below, centre, within)):
+        if obstacle.height_m <= cleared or not len(low_legs):
+            continue
+        centre, within = shapely.Point(obstacle.centre_m), obstacle.radius_m + clearance
+        if not shapely.dwithin(_ground_under(route, home), centre, within):
             continue
         if shapely.dwithin(_sectors(airspace, route[low_legs], route[low_legs + 1]), centre, within).any():
             tops.append(obstacle.height_m)
-    return math.ceil(float(max(tops) + clearance - airspace.home[2]) - 1e-9)
+    return math.ceil(float(max(tops) + clearance - home[2]) - 1e-9)
+
+
+def _ground_under(route: Array, home: Array) -> shapely.Geometry:
+    """Return an area that holds the route and all its ways home."""
+    return shapely.convex_hull(shapely.linestrings(np.vstack([route, home])[:, :2]))
 
 
 def _beside_ways_home(pivots: Array, route: Array, home: Array, reach: float) -> Array:

@@ -135,7 +135,7 @@ def _problem(airspace: Airspace, sortie: Sortie) -> Problem | None:
     shots = [shot for _, shot in sortie.photos]
     if problem := gimbal_problem(shots, flight) or airspace.violation(route) or airspace.hot_spot():
         return problem
-    if sortie.return_height < (least := failsafe.least_height(airspace, route)):
+    if sortie.return_height < (least := failsafe.least_height(airspace, route, int(sortie.return_height))):
         return Problem(f"a failsafe's return at {sortie.return_height:g} m is too low, and needs {least} m")
     if "fence" not in flight.return_may_cross and failsafe.leaves_fence(airspace, route):
         text = "a failsafe's straight way home crosses the fence; move [flight] home_m or add to more_homes_m"

@@ -36,6 +36,14 @@ def of_each_way_home(points: Array, home: Array, height: float) -> Array:
     return np.stack([np.stack([ways[:, :-1], ways[:, 1:]], 2)] * 2, 3)
 
 
+def narrowest_first(patches: Array) -> Array:
+    """Return the patches in the order of their work: a short leg's ways home have few pieces, a long one's many."""
+    first_sides = np.abs(patches[:, 1] - patches[:, 0]).max((1, 2))
+    second_sides = np.abs(patches[:, :, 1] - patches[:, :, 0]).max((1, 2))
+    pieces = (first_sides + COARSE_SIZES[0]) * (second_sides + COARSE_SIZES[0])
+    return np.asarray(patches[np.argsort(pieces, kind="stable")])
+
+
 def centres_of(patches: Array) -> Array:
     return np.asarray(np.einsum("pabi->pi", patches) / 4)
 

@@ -81,6 +81,12 @@ class Idle(NamedTuple):
         return cls(True, field, beams.level_spacing or (0.0, 0.0), by_height, field.scratch())
 
 
+# The suns, the limit, the commanded groups, the idle mirrors, and the only beams that can matter, if any.
+_Scene = tuple[Array, float, Groups, Idle, Groups]
+# For a cylinder and the moments that were asked for, those of them that may be hot.
+_Known = dict[tuple[_Cylinder, int], int]
+
+
 @cache
 def no_idle_light() -> Idle:
     """Return a field that throws no light. The compiled loops take only one type, so it has one mirror."""
@@ -103,32 +109,53 @@ def hot_pieces(
     """
     places = np.full((owners.max() + 1, 3), np.nan)
     # Many pieces lie on top of each other, so each is put into a cylinder that is tried only once.
-    # The key is the cylinder and the moments that were asked for, and the value those of them that may be hot.
     known = {((0.0, 0, 0, 0, 0, 0), 0): 0}
+    scene = sun, limit, groups, idle, only_near
     every_moment, (large, small) = 2 ** len(sun) - 1, COARSE_SIZES
-    coarse, parents = split(patches, large)
-    for index in range(len(coarse)):
-        owner = owners[parents[index]]
-        if not np.isnan(places[owner, 0]):
+    for index in range(len(patches)):
+        place = places[owners[index]]
+        if not np.isnan(place[0]):
             continue
-        cylinder = _cylinder_round(coarse[index], large)
-        if (cylinder, every_moment) not in known:
-            known[cylinder, every_moment] = _doubtful(cylinder, every_moment, sun, limit, groups, idle, only_near)
-        moments = known[cylinder, every_moment]
-        if not moments:
-            continue
-        middling = split(coarse[index : index + 1], small)[0]
-        for number in range(len(middling)):
-            cylinder = _cylinder_round(middling[number], small)
-            if (cylinder, moments) not in known:
-                known[cylinder, moments] = _doubtful(cylinder, moments, sun, limit, groups, idle, only_near)
-            still = known[cylinder, moments]
-            if not still:
-                continue
-            finest = split(middling[number : number + 1], FINEST)[0]
-            if _find_hot(finest, still, sun, limit, groups, idle, places[owner]):
+        coarse = split(patches[index : index + 1], large)[0]
+        number = -1
+        while True:
+            number, moments = _next_doubtful(coarse, number + 1, large, every_moment, known, scene)
+            if not moments:
+                break
+            middling = split(coarse[number : number + 1], small)[0]
+            if _search_finer(middling, moments, known, scene, place):
                 break
     return places
+
+
+@compiled
+def _search_finer(middling: Array, moments: int, known: _Known, scene: _Scene, place: Array) -> bool:
+    """Return whether one of the middling pieces is hot at one of the moments, and if so put where into ``place``."""
+    sun, limit, groups, idle, _ = scene
+    number = -1
+    while True:
+        number, still = _next_doubtful(middling, number + 1, COARSE_SIZES[1], moments, known, scene)
+        if not still:
+            return False
+        finest = split(middling[number : number + 1], FINEST)[0]
+        if _find_hot(finest, still, sun, limit, groups, idle, place):
+            return True
+
+
+@compiled
+def _next_doubtful(
+    pieces: Array, first: int, size: float, moments: int, known: _Known, scene: _Scene
+) -> tuple[int, int]:
+    """Return the next piece from ``first`` on that may be hot, and at which of the moments, or 0."""
+    sun, limit, groups, idle, only_near = scene
+    for number in range(first, len(pieces)):
+        cylinder = _cylinder_round(pieces[number], size)
+        if (cylinder, moments) not in known:
+            known[cylinder, moments] = _doubtful(cylinder, moments, sun, limit, groups, idle, only_near)
+        doubtful = known[cylinder, moments]
+        if doubtful:
+            return number, doubtful
+    return len(pieces), 0
 
 
 @compiled

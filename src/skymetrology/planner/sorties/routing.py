@@ -84,12 +84,17 @@ def _shortest(airspace: Airspace, start: Array, end: Array, corners: Array) -> l
     to_end = length(nodes - end).tolist()
     is_unsafe = cache(lambda node: not airspace.allows(nodes[[node]]))
     parents: dict[int, int] = {}
+    missed: set[int] = set()
     queue = [(0.0, 0.0, 0, 0)]
     while queue and 1 not in parents:
         _, flown, node, parent = heapq.heappop(queue)
         if node in parents or (parent, node) == (0, 1):
             continue
-        if (parent and is_unsafe(node)) or (node and not airspace.allows(nodes[[parent, node]])):
+        # A corner that one leg did not reach may be unsafe itself, which spares the others their check.
+        if node in missed and is_unsafe(node):
+            continue
+        if node and not airspace.allows(nodes[[parent, node]]):
+            missed.add(node)
             continue
         parents[node] = parent
         onward = (flown + length(nodes - nodes[node]) + CORNER_COST).tolist()

@@ -44,6 +44,11 @@ FACES_BACKWARD = (False, True, True, False, True, False, False, True)
 # turns by about a milliradian in ten. The later tries are for a pass whose detours keep changing.
 TIMING_TOLERANCES = (5.0, 5.0, 5.0, 15.0, 30.0, 60.0)
 
+_WHOLE_SWEEP = (
+    " A sweep over tracking collectors must fit one sortie, so fewer [trough.passes] photos help too, "
+    'or [flight] capture = "video".'
+)
+
 # Lays a pass out for a row's turning, and for the place that the drone comes from.
 Layout = Callable[[Turning, Array], Pass]
 
@@ -62,13 +67,16 @@ class Flown:
 
 def flown_over(campaign: FlightCampaign, trough: Trough, field: Field, chosen: Array) -> Flown:
     """Return the passes over the ``chosen`` modules of the field, home by home."""
-    schedule, part, sky = empty_schedule(campaign), field.select(chosen), None
+    schedule = empty_schedule(campaign)
+    part = field.select(chosen)
+    sky = None
     if campaign.is_tracking:
         part = at_elevations(part, np.pi / 2)  # they all turn alike, whatever the layout lists
         sky = open_sky(field)[chosen]
     planner = _Planner(campaign, trough, _view(campaign, trough, part, schedule), sky)
 
-    stations, flown = stations_of(part, planner.view.span), Flown(schedule)
+    stations = stations_of(part, planner.view.span)
+    flown = Flown(schedule)
     centres = np.array([station.centre for station in stations])
     for home, own in schedule.shares(centres).items():
         flown = replace(flown, schedule=flown.schedule.moved_to(home))
@@ -80,7 +88,8 @@ def flown_over(campaign: FlightCampaign, trough: Trough, field: Field, chosen: A
 
 
 def _view(campaign: FlightCampaign, trough: Trough, part: Field, schedule: Schedule) -> View:
-    camera, options = campaign.camera.build(), campaign.required_trough.passes
+    camera = campaign.camera.build()
+    options = campaign.required_trough.passes
     has_stops = campaign.required_flight.capture == "stops"
     detail = float(np.clip(HEIGHT_IN_FOCAL_LENGTHS * trough.focal_length, *DETAIL_HEIGHTS))
     survey = min(SURVEY_HEIGHT, schedule.ceiling - part.pivots[:, 2].max() - 1)
@@ -110,7 +119,7 @@ class _Planner:
             try:
                 flown = flown.with_pass(*self._added(flown.schedule, [station], layout))
             except UnsafeError as error:
-                raise _refusal(error, station) from None
+                raise _refusal(error, station, _WHOLE_SWEEP if self._is_too_much(error) else "") from None
         return flown
 
     def without_stops(self, flown: Flown, stations: Sequence[Station]) -> Flown:
@@ -121,7 +130,8 @@ class _Planner:
         """
         strips = list(strips_of(stations, self.view.span))
         for number, strip in enumerate(strips * 2 if len(strips) == 1 else strips):
-            waiting, backward = [strip], FACES_BACKWARD[number % len(FACES_BACKWARD)]
+            waiting = [strip]
+            backward = FACES_BACKWARD[number % len(FACES_BACKWARD)]
             while waiting:
                 own = waiting.pop()
                 layout = partial(self._runs_over, own, backward)
@@ -132,6 +142,12 @@ class _Planner:
                         raise _refusal(error, own[0]) from None
                     waiting += _halves(own, flown.schedule.here)
         return flown
+
+    def _is_too_much(self, error: UnsafeError) -> bool:
+        """Return whether a tracking sweep has overrun the battery or the mission, as a parked one would not."""
+        return self.sky is not None and bool(
+            {"flight.max_mission_items", "flight.speed_m_s"} & {*error.problem.places.keys}
+        )
 
     def _stops_over(self, station: Station, is_turned: bool, turning: Turning, here: Array) -> Pass:
         sweep = sweep_with_stops(self.campaign, self.trough, station, self.view.height, turning, here)
@@ -229,5 +245,5 @@ def _check_usable(schedule: Schedule, model: Sweep, times: list[datetime]) -> No
     raise UnsafeError(of_keys(text, START_KEY))
 
 
-def _refusal(error: UnsafeError, station: Station) -> JobError:
-    return error.refusal(f"The pass over {listing(station.ids)} cannot be flown: {error}.", station.ids)
+def _refusal(error: UnsafeError, station: Station, advice: str = "") -> JobError:
+    return error.refusal(f"The pass over {listing(station.ids)} cannot be flown: {error}.{advice}", station.ids)

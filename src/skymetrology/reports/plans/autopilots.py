@@ -23,9 +23,9 @@ def loading_row(plan: FlightPlan) -> str:
     if flight.is_dji:
         files, unit = "the .kmz files in DJI Pilot 2, or the .litchi.csv files in Litchi", "waypoints"
     elif flight.aircraft == "ardupilot":
-        files, unit = "the .plan files with `skymetrology upload`, or the .waypoints files in Mission Planner", "items"
+        files, unit = "the .plan files with the upload command, or the .waypoints files in Mission Planner", "items"
     else:
-        files, unit = "the .plan files with `skymetrology upload`, or in QGroundControl", "items"
+        files, unit = "the .plan files with the upload command, or in QGroundControl", "items"
     return (
         f"Load {files}. Try {longest} before you travel: it is the longest, with {max(sizes)} {unit} "
         f"([flight] max_mission_items is {flight.max_mission_items}). "

@@ -49,7 +49,8 @@ def checklist(plan: FlightPlan, printed: Sequence[Sortie], camera: str, if_late:
 
 
 def _homes(plan: FlightPlan, printed: Sequence[Sortie]) -> str:
-    homes, site = plan.campaign.required_flight.homes, plan.campaign.site.build()
+    homes = plan.campaign.required_flight.homes
+    site = plan.campaign.site.build()
     places = [f"{latitude:.6f}, {longitude:.6f}" for latitude, longitude, _ in site.to_geodetic(np.array(homes))]
     if len(homes) == 1:
         return f"{places[0]}. Take off from there: every height is relative to home."
@@ -76,7 +77,8 @@ def _several_drones(plan: FlightPlan) -> dict[str, str]:
 
 def _frame_check(plan: FlightPlan) -> dict[str, str]:
     """Processing finds a shift between the layout and GNSS, but the flight is over by then."""
-    shift, spoilt = plan.campaign.site.origin_uncertainty_m, SPOILT_BY_SHIFT.get(plan.campaign.method)
+    shift = plan.campaign.site.origin_uncertainty_m
+    spoilt = SPOILT_BY_SHIFT.get(plan.campaign.method)
     allowed = HARMLESS_SHIFT if spoilt else POSITION_MARGIN
     if shift < allowed:
         return {}

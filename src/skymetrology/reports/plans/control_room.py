@@ -15,7 +15,8 @@ def collectors_by_sortie(plan: FlightPlan) -> dict[str, str]:
     table, modules = plan.tables["control-room.csv"], plan.tables["modules.csv"]
     all_collectors = list(dict.fromkeys(modules["collector"]))
     all_loops = list(dict.fromkeys(modules.get("loop", ())))
-    collectors, loops = defaultdict(list), defaultdict(list)
+    collectors = defaultdict(list)
+    loops = defaultdict(list)
     for sortie, collector, loop in zip(table["sortie"], table["collector"], table["loop"], strict=True):
         collectors[sortie].append(collector)
         loops[sortie].append(loop)

@@ -55,7 +55,7 @@ def plan_report(
     on_paper = [
         Section(f"Checklist for {aircraft_name(plan)}", [steps]),
         Section("Sorties", [first_sorties, more] if has_more else [first_sorties]),
-        Section("For the control room", [operator]),
+        Section("On the ground" if plan.campaign.method == "soiling" else "For the control room", [operator]),
         Section("Route", [route_map(plan, groups)]),
     ]
     on_screen = [
