@@ -35,6 +35,8 @@ def _coverage_remedy(findings: SoilingPlan, share_at_start: float) -> str:
     causes = []
     if findings.best_start and share_at_start < BETTER_START * findings.share_by_start[findings.best_start]:
         causes.append(f"The sun suits the mirrors better with a [flight] start at {findings.best_start}.")
+    if findings.sampled_loops:
+        causes.append("A crossing needs many views of a module: make [soiling.route] distance_m nine times step_m.")
     if findings.unsafe_points:
         lacking = counted(findings.unsafe_points, "unsafe point")
         causes.append(f"The meander lacks {lacking}. Try another [soiling.route] distance_m, or another start.")
