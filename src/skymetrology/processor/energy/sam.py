@@ -17,7 +17,7 @@ from skymetrology.progress import in_parallel
 
 DEFAULTS = "PhysicalTroughNone"  # PySAM's name for the default plant without a financial model
 DESIGN_ONLY = {"sim_type": 2}  # SAM then sizes the plant, and runs no year
-LEAST_APERTURE_M2 = 100_000.0  # about 20 loops; a smaller plant's pipes and cycle would not be a power plant's
+LEAST_APERTURE_M2 = 500_000.0  # a 50 MW plant; SAM's solver gives up on one of a fifth of that
 APERTURE_TOLERANCE = 0.1  # by which a case's mirrors may differ from the results', which count no gaps
 SAM_FACTORS = ("TrackingError", "GeomEffects", "Rho_mirror_clean", "Dirt_mirror", "Error")
 WEATHER_SERIES = {"dn": "dni", "tdry": "temp_air", "tdew": "temp_dew", "wspd": "wind_speed", "pres": "pressure"}
