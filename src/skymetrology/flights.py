@@ -1,4 +1,6 @@
-"""What the commands do to keep flights: they record plans, keep them, and set earlier results aside."""
+"""What the commands do to keep flights: they record plans, keep them, and set earlier results
+aside.
+"""
 
 from datetime import datetime
 from pathlib import Path
@@ -81,7 +83,9 @@ def has_same_routes(plan: FlightPlan, record: PlanRecord) -> bool:
 
 
 def keep_replaced_plan(folder: Claim, new: PlanRecord, home: Path) -> None:
-    """Give the plan that this run is about to replace a flight of its own, since it may have been flown."""
+    """Give the plan that this run is about to replace a flight of its own, since it may have been
+    flown.
+    """
     earlier = read_record(folder.folder)
     if earlier and not _is_same_plan(earlier, new):
         keep_plan(folder.folder, home)
@@ -95,7 +99,8 @@ def _is_same_plan(earlier: PlanRecord, new: PlanRecord) -> bool:
 
 
 def keep_replaced_result(folder: Claim) -> None:
-    """Let the result that this run is about to replace move to `earlier`, unless the new one equals it.
+    """Let the result that this run is about to replace move to `earlier`, unless the new one equals
+    it.
 
     The files of single mirrors are not kept, since `result.nc` holds their maps.
     """

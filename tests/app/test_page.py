@@ -126,7 +126,8 @@ class Pilot:
 
 def overlapping(page, selector):
     """Return the pairs of visible elements that cover each other."""
-    boxes = [(one.inner_text(), one.bounding_box()) for one in page.locator(selector).filter(visible=True).all()]
+    read = "(all) => all.map((one) => [one.innerText, one.getBoundingClientRect().toJSON()])"
+    boxes = page.locator(selector).filter(visible=True).evaluate_all(read)
     assert len(boxes) > 1
 
     def cover(first, second, start, size):
@@ -290,7 +291,7 @@ def test_two_flights_with_a_restart_between_them(serve, page, tmp_path):
     pilot.press("Plan retake")
     pilot.gets("It is dark during the retake")
     pilot.sees(re.compile(r"retake-01 takes off on 15 March 2027 at 23:00 CET.*return height to \d+ m"))
-    expect(page.get_by_label("Sortie").first).to_contain_text("retake-01")
+    expect(page.get_by_label("Sortie").first).to_have_value("retake-01")
     pilot.snap("retake")
 
     pilot.press("Process")
@@ -319,7 +320,7 @@ def test_two_flights_with_a_restart_between_them(serve, page, tmp_path):
     pilot.press("Process")
     pilot.gets("the photos are those of flight 2027-06-20")
     pilot.sees("Click a mirror for its maps")
-    expect(page.get_by_role("status").first).to_contain_text("this measurement")
+    expect(page.get_by_role("status").filter(has_text=re.compile("^(Good|Doubtful): ")).first).to_be_in_viewport()
 
     june = folder / "flights/2027-06-20/result"
     assert pilot.download("corrections.csv").read_bytes() == (june / "corrections.csv").read_bytes()

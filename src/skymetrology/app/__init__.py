@@ -1,4 +1,7 @@
-"""`serve`: one page on which a campaign is started, planned and evaluated. It holds no planning logic."""
+"""`serve`: one page on which a campaign is started, planned and evaluated.
+
+It holds no planning logic.
+"""
 
 import secrets
 import socket

@@ -25,7 +25,10 @@ def is_toy(campaign: FlightCampaign) -> bool:
 
 
 def changes_for_camera(draft: Draft, aircraft: str, camera: dict[str, Any] | None) -> dict[str, Any]:
-    """Return the changes that put this camera on this aircraft. None is the aircraft's own camera."""
+    """Return the changes that put this camera on this aircraft.
+
+    None is the aircraft's own camera.
+    """
     leftovers = dict.fromkeys(TUNED_TO_CAMERA) if is_toy(draft.campaign) else {}
     return {"flight.aircraft": aircraft, "camera": camera, **leftovers}
 

@@ -98,7 +98,10 @@ def in_page_words(message: str, method: str) -> str:
 
 
 def _spelling(key: str) -> str:
-    """Return a pattern for a key as messages write it. A plain word counts only after its section."""
+    """Return a pattern for a key as messages write it.
+
+    A plain word counts only after its section.
+    """
     if key in _SPELLED:
         return _SPELLED[key]
     section, _, name = key.rpartition(".")

@@ -1,4 +1,7 @@
-"""What is being worked on: the draft, its mirrors, the flights and the running job. Pages show it."""
+"""What is being worked on: the draft, its mirrors, the flights and the running job.
+
+Pages show it.
+"""
 
 from collections.abc import Callable, Iterable
 from datetime import datetime
@@ -48,7 +51,9 @@ class Desk:
         self.shelf = Shelf(self.output, self.campaign)
 
     def _open(self, path: Path) -> None:
-        """Read everything before changing anything, so that a file with an error leaves the desk as it was."""
+        """Read everything before changing anything, so that a file with an error leaves the desk as
+        it was.
+        """
         draft = Draft(path)
         campaign, flight = draft.campaign, draft.campaign.flight
         with api.reading(campaign):
@@ -124,13 +129,19 @@ class Desk:
         self._edited()
 
     def ground(self, place: Array, otherwise: float | None = None) -> float:
-        """Return the terrain's height at a place. Without a terrain it is ``otherwise``, or the first home's."""
+        """Return the terrain's height at a place.
+
+        Without a terrain it is ``otherwise``, or the first home's.
+        """
         if self._terrain:
             return float(self._terrain.height(place[None])[0])
         return self.campaign.required_flight.home_m[2] if otherwise is None else otherwise
 
     def set_home(self, index: int, place: Array | None, up: float | None = None) -> None:
-        """Move a home, add one after the last, or remove one. Without ``up`` it stands on the ground."""
+        """Move a home, add one after the last, or remove one.
+
+        Without ``up`` it stands on the ground.
+        """
         homes = [list(home) for home in self.campaign.required_flight.homes]
         if place is None:
             del homes[index]
@@ -179,7 +190,10 @@ class Desk:
         self._start("Rehearsing", partial(steps.rehearse, self._work(), *folders))
 
     def review(self, start: datetime | None = None) -> None:
-        """Check the photos. With a ``start``, also write the missions that take the poor ones again."""
+        """Check the photos.
+
+        With a ``start``, also write the missions that take the poor ones again.
+        """
         title = "Planning the retake" if start else "Checking"
         self._start(title, partial(steps.review, self._work(), self._flight_name(), start))
 
@@ -253,7 +267,7 @@ class Desk:
                 self.warnings = [text for text in dict.fromkeys(job.warnings) if text not in in_verdict]
             case steps.Processed(folder):
                 self.shelf.select_result(folder)
-                self.derived = []
+                self.derived, self.reviews = [], {}
             case steps.Derived():
                 others = [one for one in self.derived if one.page != job.outcome.page]
                 self.derived = [job.outcome, *others]
@@ -265,7 +279,9 @@ class Desk:
         return self.reviews.get(flight.plan.id) if flight and flight.plan else None
 
     def missions(self, plan: PlanRecord, folder: Path, patterns: Iterable[str]) -> bytes:
-        """Return a ZIP file of a plan's matching files, unless they or their surroundings have changed."""
+        """Return a ZIP file of a plan's matching files, unless they or their surroundings have
+        changed.
+        """
         self._require_unchanged()
         if not self.shelf.is_safe(plan):
             raise InputError("The site or its limits have changed since these missions were checked. Plan again.")

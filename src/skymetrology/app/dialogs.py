@@ -1,4 +1,6 @@
-"""The questions that open over the map: an obstacle, a home, the fence, the camera and one mirror's maps."""
+"""The questions that open over the map: an obstacle, a home, the fence, the camera and one mirror's
+maps.
+"""
 
 from collections.abc import Callable
 from pathlib import Path

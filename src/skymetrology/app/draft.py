@@ -79,7 +79,9 @@ class Draft:
         self._attached[key] = free, content
 
     def save(self, backups: Path) -> None:
-        """The campaign is replaced last and in one step, so that it never names a file that is not there."""
+        """The campaign is replaced last and in one step, so that it never names a file that is not
+        there.
+        """
         if self.is_saved:
             return
         folder, target, text = self.path.parent, self.path.resolve(), self.text

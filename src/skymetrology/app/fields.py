@@ -1,4 +1,7 @@
-"""Fields that are typed into. They are built once, so that no click or keystroke is lost to a redraw."""
+"""Fields that are typed into.
+
+They are built once, so that no click or keystroke is lost to a redraw.
+"""
 
 import math
 import re
@@ -59,7 +62,9 @@ def time_input(label: str) -> ui.input:
 
 
 def file_choice(label: str, folder: Path, suffixes: Collection[str], name: str | None = None) -> ui.select:
-    """Return a list of the folder's files of these kinds, which is read again whenever it is opened."""
+    """Return a list of the folder's files of these kinds, which is read again whenever it is
+    opened.
+    """
 
     def names() -> list[str]:
         chosen = [name] if name else []
@@ -101,7 +106,9 @@ class Entry:
     """A field whose text goes into the campaign when the user leaves it or presses Enter."""
 
     def __init__(self, field: ui.input, read: Callable[[], str], write: Callable[[str], Any]) -> None:
-        """``read`` gives the campaign's value as text, and ``write`` raises `InputError` at a bad one."""
+        """``read`` gives the campaign's value as text, and ``write`` raises `InputError` at a bad
+        one.
+        """
         self.field, self._read, self._write = field, read, write
         self.error: str | None = None  # why its present text was not taken
         self._shown = field.value = read()
@@ -120,7 +127,10 @@ class Entry:
             self._shown = self.field.value = self._read()
 
     def follow(self) -> None:
-        """Show the campaign's value if something else has changed it. Otherwise leave the typing alone."""
+        """Show the campaign's value if something else has changed it.
+
+        Otherwise leave the typing alone.
+        """
         if (text := self._read()) != self._shown:
             self._shown = self.field.value = text
             self.error = None

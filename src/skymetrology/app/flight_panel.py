@@ -40,8 +40,9 @@ class FlightPanel:
         self._parts += [
             widgets.refusal_part(desk),
             Part(self._review, lambda: desk.reviewed and desk.reviewed.photos),
-            Part(self._retake, self._retake_state),
+            self._retake_part(is_on_top=True),
             *results.parts(),
+            self._retake_part(is_on_top=False),
             Part(self._plan, self._plan_state),
         ]
 
@@ -154,9 +155,21 @@ class FlightPanel:
         field.on("keydown.enter", lambda: attempt(desk, plan), [])
         button(desk, "Plan retake", plan, "outline dense").classes("w-full")
 
-    def _retake_state(self) -> Any:
-        shelf = self.desk.shelf
-        return shelf.retake and (shelf.retake.id, shelf.is_safe(shelf.retake))
+    def _retake_part(self, is_on_top: bool) -> Part:
+        """The retake stands above the result only while the photos are being checked."""
+
+        def is_here() -> bool:
+            return is_on_top == bool(self.desk.reviewed)
+
+        def state() -> Any:
+            shelf = self.desk.shelf
+            return is_here() and shelf.retake and (shelf.retake.id, shelf.is_safe(shelf.retake))
+
+        def build() -> None:
+            if is_here():
+                self._retake()
+
+        return Part(build, state)
 
     def _retake(self) -> None:
         desk, flight, retake = self.desk, self.desk.shelf.selected, self.desk.shelf.retake

@@ -1,4 +1,7 @@
-"""The desk as shapes for the map. Each is a Leaflet constructor's name, its places, its style and perhaps a label."""
+"""The desk as shapes for the map.
+
+Each is a Leaflet constructor's name, its places, its style and perhaps a label.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -134,7 +137,9 @@ def troubles(desk: Desk, is_planning: bool) -> Iterator[Shape]:
 
 
 def refused_places(desk: Desk) -> Iterator[tuple[str, Any]]:
-    """Yield a label and a place for each point, obstacle, mirror and home that a refusal finds at fault."""
+    """Yield a label and a place for each point, obstacle, mirror and home that a refusal finds at
+    fault.
+    """
     places = _refused(desk)
     for point in places.points:
         yield "refused here", point

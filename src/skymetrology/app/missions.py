@@ -17,15 +17,17 @@ MOST_LISTED = 6  # sorties; the briefing has them all
 
 
 def sortie_list(desk: Desk, plan: PlanRecord) -> None:
-    """Say when each sortie takes off by the site's clocks, how high it flies and how high it returns."""
+    """Say when each sortie takes off by the site's clocks, how high it flies and how high it
+    returns.
+    """
     zone = site_zone(desk.campaign)
     for sortie in plan.sorties[:MOST_LISTED]:
         take_off = sortie.take_off.astimezone(zone)
         heights = [corner[2] for corner in sortie.route]
         ui.label(
             f"{sortie.name} takes off on {take_off.day} {take_off:%B %Y at %H:%M %Z}. It lasts "
-            f"{sortie.seconds[-1] / 60:.1f} min, and flies up to {max(heights) - heights[0]:.0f} m above home. "
-            f"Set the return height to {sortie.return_height_m:g} m."
+            f"{sortie.seconds[-1] / 60:.1f} min, and flies up to {max(heights) - heights[0]:.0f} m "
+            f"above home. Set the return height to {sortie.return_height_m:g} m."
         )
     if len(plan.sorties) > MOST_LISTED:
         remark(f"{len(plan.sorties) - MOST_LISTED} more sorties follow. The list under the map shows each.")

@@ -120,7 +120,8 @@ class Page:
 
     def _follow(self) -> None:
         desk = self.desk
-        if desk.edition != self._edition:  # the site, the mirrors and even the method may be others now
+        # The site, the mirrors and even the method may be others now.
+        if desk.edition != self._edition:
             self._timer.deactivate()
             ui.navigate.reload()
             return

@@ -89,7 +89,10 @@ class ResultParts:
                 button(self.desk, table.name, partial(_download, table), "outline dense size=sm icon=download")
 
     def _others(self) -> list[Flight]:
-        """Return the flights that the shown result can be compared with. A rehearsal is of no real plant."""
+        """Return the flights that the shown result can be compared with.
+
+        A rehearsal is of no real plant.
+        """
         flights = [one for one in self.shelf.flights if one.results and one.name != REHEARSAL]
         if not any(one is self.shelf.selected for one in flights):
             return []

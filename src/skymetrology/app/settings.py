@@ -144,7 +144,10 @@ class Settings:
         return f"{self.desk.draft.path.name} also sets {'; '.join(others)}." if others else ""
 
     def commit(self) -> None:
-        """Take over what has been typed. Raise `InputError` if a field holds something that cannot be."""
+        """Take over what has been typed.
+
+        Raise `InputError` if a field holds something that cannot be.
+        """
         for entry in self._entries.values():
             entry.commit()
         if errors := self.errors():

@@ -1,4 +1,7 @@
-"""The flights on disk, and which of them the page shows. All of it is read back from the folders."""
+"""The flights on disk, and which of them the page shows.
+
+All of it is read back from the folders.
+"""
 
 import fnmatch
 import io
@@ -37,7 +40,10 @@ class Shelf:
         self.read(campaign)
 
     def read(self, campaign: FlightCampaign) -> None:
-        """Read the folders again. The selected flight stays selected, and otherwise the latest is."""
+        """Read the folders again.
+
+        The selected flight stays selected, and otherwise the latest is.
+        """
         self._roots = [self.output, campaign.path.parent]
         self._latest_plan = read_record(self.output / "plan")
         flights = read_logbook(campaign, self.output, ignored=[self.output / REHEARSAL_RESULT])
@@ -63,7 +69,9 @@ class Shelf:
                 self.current = plan, folder
 
     def is_safe(self, plan: PlanRecord) -> bool:
-        """Return whether the site, the obstacles and the limits are still those that it was checked with."""
+        """Return whether the site, the obstacles and the limits are still those that it was checked
+        with.
+        """
         return plan.surroundings == self._surroundings
 
     def select(self, flight: Flight | None, result: StoredResult | None = None) -> None:
@@ -83,12 +91,18 @@ class Shelf:
                     self.select(flight, result)
 
     def folder_for(self, name: str) -> Path:
-        """Return the selected flight's subfolder of this name. Flights without a folder share the output's."""
+        """Return the selected flight's subfolder of this name.
+
+        Flights without a folder share the output's.
+        """
         folder = self.selected.folder if self.selected else None
         return (folder or self.output) / name
 
     def report(self) -> Future[Report] | None:
-        """Return the shown result's report. A thread makes it, since a plant's takes many seconds."""
+        """Return the shown result's report.
+
+        A thread makes it, since a plant's takes many seconds.
+        """
         if not self.result:
             return None
         key = self.result.folder, self.result.written.timestamp()
@@ -109,7 +123,10 @@ class Shelf:
         return page.resolve().as_uri()
 
     def published(self, name: str) -> Path | None:
-        """Return the report of this name, or a table that lies beside one. No other file is served."""
+        """Return the report of this name, or a table that lies beside one.
+
+        No other file is served.
+        """
         if not stays_inside(name):
             return None
         for root in self._roots:

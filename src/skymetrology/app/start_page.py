@@ -42,7 +42,8 @@ class StartPage:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._is_started = False
-        self._zoned_place: tuple[float, float] | None = None  # for which the zone was last suggested
+        # For which the zone was last suggested.
+        self._zoned_place: tuple[float, float] | None = None
         ui.colors(primary=layers.CHOSEN)
         with ui.column().classes("w-full max-w-xl mx-auto gap-2 no-wrap"):
             ui.label(f"Start a campaign in {folder.resolve().name}").classes("text-xl font-bold")
@@ -66,8 +67,9 @@ class StartPage:
         self.layout = file_choice("Layout file", self.folder, LAYOUT_SUFFIXES, names[0] if len(names) == 1 else None)
         self.layout.on_value_change(self._read_layout)
         remark(
-            f"Copy it into {self.folder.resolve()}. It is a table of mirrors, or for troughs a line along each "
-            "collector: as KML, KMZ, GeoJSON, a shapefile or a table of end points."
+            f"Copy it into {self.folder.resolve()}. It is a table of mirrors, or for troughs a "
+            "line along each collector: as KML, KMZ, GeoJSON, a shapefile or a table of end "
+            "points."
         )
         heading("Site")
         self.found = remark()

@@ -1,4 +1,7 @@
-"""What the page's buttons start. Each calls the API as its command does, and says where the outcome is."""
+"""What the page's buttons start.
+
+Each calls the API as its command does, and says where the outcome is.
+"""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -30,7 +33,10 @@ class Work(NamedTuple):
         return campaign
 
     def flown(self, flight: str | None) -> tuple[Flown, Path]:
-        """Find the photos' flight, preferably this one. Also return the folder for what comes of them."""
+        """Find the photos' flight, preferably this one.
+
+        Also return the folder for what comes of them.
+        """
         flown = as_flown(self.campaign(), self.output, flight, or_another=True)
         if not flown.flight or not flown.flight.plan_folder:
             return flown, self.output

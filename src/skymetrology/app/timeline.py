@@ -1,4 +1,7 @@
-"""A sortie from moment to moment, for the time slider. It only illustrates; the safety gate has its own model."""
+"""A sortie from moment to moment, for the time slider.
+
+It only illustrates; the safety gate has its own model.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -64,7 +67,9 @@ class Timeline:
         return np.asarray(self.campaign.site.build().sun([self.time(seconds)])[0])
 
     def measured(self, sun: Array) -> Reflectors:
-        """Return the mirrors that the sortie is about: its heliostats, or the troughs under its route."""
+        """Return the mirrors that the sortie is about: its heliostats, or the troughs under its
+        route.
+        """
         if trough := self.campaign.trough:
             return self._rims(trough.focal_length_m, sun)
         own = [index for index, name in enumerate(self.field.ids) if name in self.commanded]
@@ -100,7 +105,10 @@ def route_of(sortie: SortieRecord, site: Site) -> Array:
 
 
 def _commanded(sortie: SortieRecord, path: Path) -> dict[str, Array]:
-    """Return the normals of the sortie's groups. A plan of troughs has no such table, and gives none."""
+    """Return the normals of the sortie's groups.
+
+    A plan of troughs has no such table, and gives none.
+    """
     with suppress(InputError, KeyError):
         normals, table = read_orientations(path)
         rows = zip(table["id"], table["group"], strict=True)

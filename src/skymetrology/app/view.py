@@ -41,7 +41,7 @@ class MapView:
         self._fitted: set[str] = set()  # the ids of the plans that the map has zoomed to
         ui.add_css(STYLE)
         ui.add_head_html(f"<script>{Path(__file__).with_name('map.js').read_text()}</script>")
-        options = {"maxZoom": DEEPEST_ZOOM, "zoomSnap": 0.25, "boxZoom": False}
+        options = {"maxZoom": DEEPEST_ZOOM, "zoomSnap": 0.25, "boxZoom": False, "fadeAnimation": False}
         self.leaflet = ui.leaflet(options=options).classes("w-full grow h-0")
         self.leaflet.clear_layers()  # it comes with a background from the internet
         self.bar = ui.row().classes("w-full items-center no-wrap px-4 gap-2 border-t bg-white empty:hidden")
@@ -70,7 +70,8 @@ class MapView:
             parts.append(np.add.outer((-obstacle.radius_m, obstacle.radius_m), obstacle.centre_m))
         if desk.campaign.flight:
             parts += [home[:2] for home in desk.campaign.flight.homes]
-        if self._plan and desk.shelf.is_safe(self._plan):  # any other may be of a site that has moved
+        # Any other may be of a site that has moved.
+        if self._plan and desk.shelf.is_safe(self._plan):
             parts += [route_of(sortie, desk.site)[:, :2] for sortie in self._plan.sorties]
         if desk.fence and desk.fence.boundary:
             parts.append(np.reshape(desk.fence.boundary.outline.bounds, (2, 2)))
@@ -78,7 +79,9 @@ class MapView:
         return layers.degrees(desk.site, np.array([places.min(0), places.max(0)]))
 
     def draw(self, name: str, shapes: Iterable[layers.Shape]) -> None:
-        """Replace a layer's shapes if they have changed, so that a home that is being dragged stays in the hand."""
+        """Replace a layer's shapes if they have changed, so that a home that is being dragged stays
+        in the hand.
+        """
         listed = list(shapes)
         if listed != self._drawn.get(name):
             self._drawn[name] = listed
@@ -106,13 +109,17 @@ class MapView:
                 self.fit()
 
     def _plan_to_show(self, is_planning: bool) -> tuple[PlanRecord | None, Path | None]:
-        """Return the routes that the tab is about, and the folder of the plan that commands their mirrors."""
+        """Return the routes that the tab is about, and the folder of the plan that commands their
+        mirrors.
+        """
         shelf, flight = self.desk.shelf, self.desk.shelf.selected
         if is_planning:
             return shelf.current or (None, None)
         if not flight:
             return None, None
-        return shelf.retake or (None if flight.results else flight.plan), flight.plan_folder
+        if flight.results and not self.desk.reviewed:
+            return None, None  # routes would hide the result's colours
+        return shelf.retake or flight.plan, flight.plan_folder
 
     def _show_sortie(self, plan: PlanRecord | None, folder: Path | None, index: int) -> None:
         desk = self.desk

@@ -38,7 +38,10 @@ class Part:
 
 
 def attempt(desk: Desk, action: Callable[[], Any]) -> bool:
-    """Return whether an action was carried out. If not, say why, and let the page go back to what holds."""
+    """Return whether an action was carried out.
+
+    If not, say why, and let the page go back to what holds.
+    """
     try:
         action()
     except REFUSED as error:

@@ -1,4 +1,7 @@
-"""A first campaign for a plant of which there is only a layout. Nothing in it comes from an example."""
+"""A first campaign for a plant of which there is only a layout.
+
+Nothing in it comes from an example.
+"""
 
 import math
 from collections.abc import Collection
@@ -43,7 +46,9 @@ class Origin(NamedTuple):
 
 
 def files_in(folder: Path, suffixes: Collection[str]) -> list[str]:
-    """Return the paths of the user's files of these kinds in a folder, its subfolders and its flights."""
+    """Return the paths of the user's files of these kinds in a folder, its subfolders and its
+    flights.
+    """
     places = [folder, *folder.glob("[!.]*/"), *folder.glob("flights/[!.]*/")]
     own = [place for place in places if place == folder or not (place / MANIFEST).exists()]
     files = [path for place in own for path in place.glob("[!.]*") if path.suffix.lower() in suffixes]
@@ -75,7 +80,9 @@ def origin_of(layout: Path, crs: str | None = None) -> Origin | None:
 
 
 def _on_earth(table: Table, given: CRS | None) -> coordinates.Places | None:
-    """Return the places of the columns that the layout's reader will use, unless they are the site's own."""
+    """Return the places of the columns that the layout's reader will use, unless they are the
+    site's own.
+    """
     if table.has(*coordinates.LOCAL):
         return None
     system = coordinates.map_system(table, None) or given
@@ -94,7 +101,8 @@ def _absolute_height(heights: Array) -> float | None:
 
 
 def camera_keys(width_px: int, height_px: int, equivalent_focal_mm: float) -> dict[str, Any]:
-    """Return a [camera] from a data sheet, with uncertainties that leave the lens to the adjustment.
+    """Return a [camera] from a data sheet, with uncertainties that leave the lens to the
+    adjustment.
 
     The equivalent focal length gives the same view across the diagonal of 36 × 24 mm.
     """
@@ -120,7 +128,10 @@ def led_keys(distance_m: float, radius_m: float) -> list[dict[str, Any]]:
 
 @dataclass(frozen=True)
 class NewCampaign:
-    """What the user has said. The dictionaries hold campaign keys, of which those with None are left out."""
+    """What the user has said.
+
+    The dictionaries hold campaign keys, of which those with None are left out.
+    """
 
     method: str
     site: dict[str, Any]
@@ -158,7 +169,8 @@ class NewCampaign:
             flight["capture"] = "stops"
         else:
             content["trough"] = _given(self.mirrors) | {"passes": {"kind": "survey"}}
-            flight["capture"] = "moving" if self.camera else "video"  # a data sheet's size is the photos'
+            # A data sheet's size is the photos'.
+            flight["capture"] = "moving" if self.camera else "video"
         return content | {"photos": {"folder": "photos"}, "flight": flight}
 
 

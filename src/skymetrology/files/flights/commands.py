@@ -25,7 +25,10 @@ _ELEVATION = Column("elevation_deg", required=False)
 
 
 def measured_ids(flight: Flight) -> set[str]:
-    """Return the mirrors that the plan's table puts into a group. A plan without a table has none."""
+    """Return the mirrors that the plan's table puts into a group.
+
+    A plan without a table has none.
+    """
     for name in ("orientations.csv", "modules.csv"):
         if path := _table(flight, name):
             table = read_table(path, (_ID, _GROUP))
@@ -104,8 +107,9 @@ def _planned_normals(flight: Flight) -> dict[str, Array]:
     path = _table(flight, "orientations.csv")
     if not path:
         raise InputError(
-            f"{flight.plan_folder}: orientations.csv has gone, so the angles of flight {flight.name} are unknown. "
-            "Put it back, or name the control room's copy as [heliostat] orientations."
+            f"{flight.plan_folder}: orientations.csv has gone, so the angles of flight "
+            f"{flight.name} are unknown. Put it back, or name the control room's copy as "
+            "[heliostat] orientations."
         )
     measured = measured_ids(flight)
     return {name: normal for name, normal in read_orientations(path)[0].items() if name in measured}

@@ -19,12 +19,16 @@ from skymetrology.files.photos.metadata import Photo
 from skymetrology.files.sections.common import PhotosSection
 from skymetrology.files.tables.accounts import accounting
 
-FLIGHT_KEY = "flight"  # a refusal or a check carries it if naming the flight would settle the matter
+# A refusal or a check carries it if naming the flight would settle the matter.
+FLIGHT_KEY = "flight"
 
 
 @dataclass(frozen=True)
 class Flown:
-    """What to evaluate. Without a ``flight``, no plan was found and the campaign is as it was given."""
+    """What to evaluate.
+
+    Without a ``flight``, no plan was found and the campaign is as it was given.
+    """
 
     campaign: FlightCampaign
     flight: Flight | None = None
@@ -65,8 +69,8 @@ def as_flown(
 ) -> Flown:
     """Find the photos' plan, and return the campaign as that flight was flown.
 
-    Without a ``name``, that is the latest flight that has photos. With ``or_another``, that one also
-    stands in for a named flight that has none. Plans are also looked for beside ``output``.
+    Without a ``name``, that is the latest flight that has photos. With ``or_another``, that one
+    also stands in for a named flight that has none. Plans are also looked for beside ``output``.
     """
     flights = planned_flights(campaign, output)
     named = flight_named(flights, name) if name else None
@@ -84,8 +88,9 @@ def for_retake(campaign: FlightCampaign, flown: FlightCampaign, planned: FlightC
     """
     if campaign.site.build() != planned.site.build():
         raise InputError(
-            f"{campaign.path}: [site] has moved since this flight was planned, so its photos cannot be held against "
-            "the plan. Process them, and plan a new flight for the mirrors that are not measured."
+            f"{campaign.path}: [site] has moved since this flight was planned, so its photos "
+            "cannot be held against the plan. Process them, and plan a new flight for the mirrors "
+            "that are not measured."
         )
     today, then = campaign.flight or planned.required_flight, planned.required_flight
     keys = LIMIT_KEYS | ({"home_m", "more_homes_m"} if len(today.homes) >= len(then.homes) else set())
@@ -146,7 +151,8 @@ def _sorted(campaign: FlightCampaign, folder: Path, flights: list[Flight], expec
             campaign.site.timezone,
             prefer_raw=campaign.method == "soiling",
             flight_logs=given.flight_logs,
-            campaign=campaign if given.log else None,  # an earlier flight may have had another camera
+            # An earlier flight may have had another camera.
+            campaign=campaign if given.log else None,
         )
     except InputError:
         photos = []  # the evaluation refuses them in its own words
@@ -165,8 +171,8 @@ def _off_route(campaign: FlightCampaign, flight: Flight, source: _Source) -> Flo
     """The user says that these photos are the flight's, although they do not lie on its route."""
     flown = _with_photos(_as_planned(campaign, flight), source.folder, ())
     message = (
-        f"The photos in {source.folder} do not lie on the route of flight {flight.name}, whose plan was used. "
-        "Check that they are that flight's."
+        f"The photos in {source.folder} do not lie on the route of flight {flight.name}, whose "
+        "plan was used. Check that they are that flight's."
     )
     if campaign.method == "heliostat":
         flown = _with_orientations(flown, flight)
@@ -195,8 +201,8 @@ def _flown(campaign: FlightCampaign, flight: Flight, source: _Source, is_named: 
     if left_out:
         names = tuple(other.name for other in left_out)
         text = (
-            f"{source.folder} also holds {counted(len(files), 'file')} of {listing(names)}, which this result leaves "
-            "out. Choose each in turn with --flight."
+            f"{source.folder} also holds {counted(len(files), 'file')} of {listing(names)}, which "
+            "this result leaves out. Choose each in turn with --flight."
         )
         checks.append(Check("other-flights", "note", text, (FLIGHT_KEY, *names)))
     return Flown(flown, flight, [Check("flight-plan", "note", message, (flight.name,)), *checks])
@@ -219,20 +225,24 @@ def _belongs_with(campaign: FlightCampaign, flight: Flight, other: Flight, sourc
 
 
 def _rival_checks(flight: Flight, matches: list[Match], outcome: Outcome) -> list[Check]:
-    """Question the choice of a plan if the photos fit another nearly as well, and its angles differ."""
+    """Question the choice of a plan if the photos fit another nearly as well, and its angles
+    differ.
+    """
     largest = max(matches, key=lambda match: len(match.photos))
     rivals = tuple(rival.name for rival in largest.rivals if angles_differ(flight, rival))
     if not rivals:
         return []
     message = (
-        f"The photos also fit the plan of {listing(rivals)}, which commands other angles than that of {flight.name}. "
-        "Ask the control room which table it was given, and choose that one with --flight."
+        f"The photos also fit the plan of {listing(rivals)}, which commands other angles than that "
+        f"of {flight.name}. Ask the control room which table it was given, and choose that one "
+        "with --flight."
     )
     return [Check("flight-plan-ambiguous", outcome, message, (FLIGHT_KEY, flight.name, *rivals))]
 
 
 def _as_planned(campaign: FlightCampaign, flight: Flight) -> FlightCampaign:
-    """Return the campaign with the keys that belong to the flight, if it has gone on to another since.
+    """Return the campaign with the keys that belong to the flight, if it has gone on to another
+    since.
 
     All other keys stay, so that a corrected lens or design serves earlier flights too.
     """

@@ -92,7 +92,10 @@ def home_of(campaign: FlightCampaign, output: Path) -> Path:
 
 
 def keep_plan(plan_folder: Path, home: Path) -> Flight | None:
-    """Give the plan in a folder a flight of its own, unless it has one. Returns None without sorties."""
+    """Give the plan in a folder a flight of its own, unless it has one.
+
+    Returns None without sorties.
+    """
     plan = read_record(plan_folder)
     if not plan or not plan.sorties:
         return None
@@ -214,7 +217,10 @@ def read_logbook(campaign: FlightCampaign, home: Path, ignored: Iterable[Path] =
 
 
 def _flight_of(result: StoredResult, flights: list[Flight]) -> Flight | None:
-    """A result names its plan. One of an earlier release goes with a plan of that release, by time."""
+    """A result names its plan.
+
+    One of an earlier release goes with a plan of that release, by time.
+    """
     for flight in reversed(flights):
         plan = flight.required_plan
         if result.plan_id == plan.id:

@@ -3,7 +3,8 @@
 Photos are split into outings at the pauses between them, and each outing is held against each plan.
 Its cost is twice the negative logarithm of a likelihood, with three terms: how far the photos lie
 from the route, how far the whole outing had to be shifted for that, and how late or early it was.
-Crews are often late, and sometimes by days, so the time's term has a Cauchy distribution's long tails.
+Crews are often late, and sometimes by days, so the time's term has a Cauchy distribution's long
+tails.
 """
 
 import math
@@ -32,7 +33,8 @@ PLAIN_GNSS = 1.5  # metres, for positions that state neither an uncertainty nor 
 LEAST_SHIFT_SIGMA = 0.5  # metres
 LARGEST_SHIFT = 4.0  # standard deviations of the site's origin
 SHIFT_ROUNDS = 25
-HEIGHT_TRIALS = (10, 50, 90)  # percentiles of the route's height, at which the outing is first tried
+# Percentiles of the route's height, at which the outing is first tried.
+HEIGHT_TRIALS = (10, 50, 90)
 MOST_TRIED = 12  # plans, the nearest in time
 RIVAL_COST = 4.0  # a plan that costs less than this more than the best is not ruled out
 CHANGE_COST = 10.0  # of going on to another plan within one shift; as much as being two hours late
@@ -62,9 +64,10 @@ def match_photos(
     origin_uncertainty_m: float,
     expected: Flight | None = None,
 ) -> list[Match]:
-    """Return the best plan of each outing, in the order of time. Outings that fit none are left out.
+    """Return the best plan of each outing, in the order of time.
 
-    Times without a zone are in ``zone``. Of plans that fit alike, the last in ``flights`` is taken.
+    Outings that fit none are left out. Times without a zone are in ``zone``. Of plans that fit
+    alike, the last in ``flights`` is taken.
     """
     shift_sigma = max(origin_uncertainty_m, LEAST_SHIFT_SIGMA)
     sorties = {flight.name: _sorties_of(flight) for flight in flights}

@@ -1,4 +1,6 @@
-"""`as-planned.json`: what a plan's folder must remember, so that it can be read back on any later day."""
+"""`as-planned.json`: what a plan's folder must remember, so that it can be read back on any later
+day.
+"""
 
 import contextvars
 import hashlib
@@ -85,7 +87,10 @@ class PlanRecord(BaseModel):
         return [name for name in present if digest_of(folder / name) == self.files[name]]
 
     def planned_campaign(self, campaign: FlightCampaign) -> FlightCampaign | None:
-        """Return the campaign as it was then. Its paths count from the present campaign's folder."""
+        """Return the campaign as it was then.
+
+        Its paths count from the present campaign's folder.
+        """
         if self.campaign is None:
             return None
         planned = silently(lambda: read_campaign(campaign.path, {self.method: FlightCampaign}, self.campaign))
@@ -94,7 +99,9 @@ class PlanRecord(BaseModel):
 
 
 def silently(read: Callable[[], Value]) -> Value:
-    """Read something on the side, so that it leaves no warning, check or account in the job at hand."""
+    """Read something on the side, so that it leaves no warning, check or account in the job at
+    hand.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return contextvars.Context().run(read)
