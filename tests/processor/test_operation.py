@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from rehearsal import varied
 
 import skymetrology
 from skymetrology.files.layouts.troughs import read_troughs
@@ -172,3 +173,24 @@ def test_the_reference_flight_passes_its_score_with_and_without_its_log(tmp_path
     assert scored.returncode == 0, scored.stdout.decode()
     assert summary_of(result)["quality"]["verdict"] == "good"
     assert outcomes(result)["drive-log-coverage"]["outcome"] == ("passed" if has_log else "note")
+
+
+@pytest.mark.slow
+def test_defocused_and_stowed_collectors_are_named_and_spoil_no_other_map(tmp_path):
+    changes = {
+        "trough.field.rows": 4,
+        "trough.simulation.defocused": ["B"],
+        "trough.simulation.stowed": ["D"],
+        "trough.simulation.cloud_photos": [130, 400],
+    }
+    truth = skymetrology.simulate(varied("trough-operating", tmp_path, changes), tmp_path / "flight", seed=0)
+    campaign = tmp_path / "flight/campaign.toml"
+    for code in ("collectors-defocused", "collectors-not-tracking"):
+        result = skymetrology.process(campaign, workers=1)
+        assert outcomes(result)[code]["subjects"] == ["B", "D"]
+        assert (result["sdx_rms"].notnull() == result["module_collector"].isin(["A", "C"])).all()
+        sdx = summary_of(skymetrology.compare(result, truth))["figures"]["sdx"]
+        assert sdx["rms"] < 1.5 * sdx["stated_uncertainty"] < 1.2
+        misses = (result["pointing_error"] - truth["pointing_error"]) / result["pointing_error_uncertainty"]
+        assert np.abs(misses).max() < 3
+        campaign.write_text(campaign.read_text().replace('drive_log = "drives.csv"', ""))

@@ -88,6 +88,7 @@ class Drives:
     is_reversed: Array  # (module,): whether it is listed the other way round than its collector's first
     records: tuple[DriveRecord | None, ...]  # of each collector; None where the log has none
     offset: float = 0.0  # radians that the photos have shown to be missing from every elevation
+    face_down: tuple[int, ...] = ()  # collectors that the photos have shown not to track, and that are not looked for
 
     def sun_elevations(self, modules: Array, times: Array) -> Array:
         """Return the elevations (module, time) at which these modules would face the sun."""
@@ -117,6 +118,7 @@ class Drives:
             elevations[rows] = np.where(logged.is_logged, about_own_axis, elevations[rows])
             sigmas[rows] = np.where(logged.is_logged, logged.sigmas, sigmas[rows])
             is_logged[rows] = logged.is_logged
+        elevations[np.isin(collectors, self.face_down)] = -np.pi / 2
         return Commanded(elevations + self.offset, sigmas, is_logged)
 
     def field_at(self, modules: Array, time: float) -> Field:

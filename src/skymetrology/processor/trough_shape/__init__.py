@@ -45,9 +45,11 @@ from skymetrology.processor.trough_shape.observe import Observation, Observer, m
 from skymetrology.processor.trough_shape.operation import (
     log_coverage_check,
     logged_off_sun,
+    misleading_collectors,
     off_sun_checks,
     state_text,
     stepped_check,
+    with_earlier_absences,
 )
 from skymetrology.processor.trough_shape.shapes import CAUSES, MapSettings, maps_task
 from skymetrology.processor.trough_shape.sweeps import TroughSweeper
@@ -72,6 +74,12 @@ def process(campaign: FlightCampaign, _workers: int | None) -> xr.Dataset:
     layout = read_troughs(campaign)
     drives = read_drives(campaign, layout)
     result, sun_rate = _measure(campaign, layout, drives)
+    with_all = result
+    misleading = misleading_collectors(result, layout.collectors)
+    if drives and misleading:
+        announce("Some collectors did not track. Measuring again, without looking for them.")
+        drives = replace(drives, face_down=misleading)
+        result, _ = _measure(campaign, layout, drives)
     first = DriveDeviations.of(result, layout.collectors)
     if first.share_an_offset:
         # Edges are sought where the layout puts them, and keep a part of its error. So start again from what was found.
@@ -79,6 +87,8 @@ def process(campaign: FlightCampaign, _workers: int | None) -> xr.Dataset:
         found_layout = replace(layout, field=raised(layout.field, first.offset))
         result, _ = _measure(campaign, found_layout, drives and replace(drives, offset=first.offset))
         result = against_listed(result, first, layout.collectors)
+    if misleading:
+        result = with_earlier_absences(result, with_all)
 
     deviations = DriveDeviations.of(result, layout.collectors)
     if not deviations.modules:
@@ -139,7 +149,7 @@ def _measure(campaign: FlightCampaign, layout: TroughLayout, drives: Drives | No
 
     measured = np.isfinite(variables["sdx_rms"].values)
     off_sun = logged_off_sun(survey, batch.searches())
-    not_measured, swept_in_vain = _reasons(layout, measured, modules.lost, off_sun)
+    not_measured, swept_in_vain = _reasons(layout, measured, modules.lost, _states(off_sun, drives))
     lost = {listed.ids[index]: modules.lost[index] for index in swept_in_vain}
     budget = finite_mean(variables["sdx_variance"].values, 0)
     trust = placement.trust()
@@ -176,18 +186,23 @@ def _measure(campaign: FlightCampaign, layout: TroughLayout, drives: Drives | No
     return result, drives.sun_rate(0, batch.fixes[0].time) if batch.fixes else 0.0
 
 
+def _states(off_sun: Mapping[int, float], drives: Drives | None) -> dict[int, str]:
+    unlogged = dict.fromkeys(drives.face_down if drives else (), "not found facing the sun")
+    return unlogged | {number: state_text(angle) for number, angle in off_sun.items()}
+
+
 def _reasons(
-    layout: TroughLayout, measured: Array, lost: Mapping[int, str], off_sun: Mapping[int, float]
+    layout: TroughLayout, measured: Array, lost: Mapping[int, str], states: Mapping[int, str]
 ) -> tuple[dict[str, str], list[int]]:
     """Return why each module has no map, and those modules that should have had one.
 
-    ``off_sun`` holds the collectors that the drive log shows away from the sun.
+    ``states`` describes the collectors that did not track.
     """
     reasons, swept_in_vain = {}, []
     for index in np.flatnonzero(~measured).tolist():
         name, collector = layout.field.ids[index], int(layout.collectors.of_module[index])
-        if collector in off_sun:
-            reasons[name] = f"its collector was {state_text(off_sun[collector])}"
+        if collector in states:
+            reasons[name] = f"its collector was {states[collector]}"
         elif index in lost:
             reasons[name] = lost[index]
             swept_in_vain.append(index)

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from skymetrology.checks import Check
+from skymetrology.checks import Check, quality_summary
 from skymetrology.errors import counted, listing
+from skymetrology.files.results import checks_of, with_summary
 from skymetrology.numeric import by_label
 from skymetrology.plant.collectors import Collectors
 from skymetrology.plant.drives import DEAD_BAND_SIGMA, DEFOCUSED
@@ -17,6 +18,8 @@ from skymetrology.processor.trough_shape.observe import modules_in_view
 
 STOWED = np.radians(15.0)  # no control room defocuses by more
 LOOK_INTERVAL = 2.0  # seconds between the pictures at whose times the log is looked at
+NOT_TRACKING = "collectors-not-tracking"
+MANY_ASTRAY = 0.05  # of the collectors; fewer seldom make up enough of one picture to bend its outlines
 MOSTLY_LOGGED = 0.5  # of the visits; a log that covers fewer is of another time or plant
 
 
@@ -85,8 +88,35 @@ def off_sun_checks(
             f"No module of {listing(names)} showed the tube's image where a tracking collector would. "
             "Ask the control room whether they were stowed or defocused, and fly over them again."
         )
-        checks.append(Check("collectors-not-tracking", "note", message, names))
+        checks.append(Check(NOT_TRACKING, "note", message, names))
     return checks
+
+
+def misleading_collectors(result: xr.Dataset, collectors: Collectors) -> tuple[int, ...]:
+    """Return the collectors that were sought facing the sun and did not, if they are many.
+
+    Outlines that are degrees off bend a picture's fit, and with it the maps of the next rows.
+    """
+    names = {name for check in checks_of(result) if check.code == NOT_TRACKING for name in check.subjects}
+    measured = np.unique(collectors.of_module[np.isfinite(result["sdx_rms"].values)])
+    if len(names) < MANY_ASTRAY * (len(names) + len(measured)):
+        return ()
+    return tuple(number for number, name in enumerate(collectors.names) if name in names)
+
+
+def with_earlier_absences(result: xr.Dataset, first: xr.Dataset) -> xr.Dataset:
+    """Carry over what an evaluation has found of the collectors that the next one did not look for.
+
+    A row that is absent at the field's end may still mean that the layout is shifted by a row.
+    """
+    kept = [check for check in checks_of(first) if check.code == NOT_TRACKING]
+    for check in checks_of(first):
+        if check.code == "mirror-identity" and not check.passed:
+            remedy = "If those collectors were only stowed, a [trough] drive_log settles this."
+            kept.append(replace(check, message=f"{check.message} {remedy}"))
+    replaced = {check.code for check in kept}
+    others = [check for check in checks_of(result) if check.code not in replaced]
+    return with_summary(result, quality_summary([*others, *kept]))
 
 
 def log_coverage_check(result: xr.Dataset, collectors: Collectors, log_name: str | None) -> list[Check]:
