@@ -1,16 +1,19 @@
 from dataclasses import replace
-from datetime import UTC, datetime, time
+from datetime import UTC, datetime, time, timedelta
 
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from rehearsal import varied
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
 import skymetrology
 from skymetrology.files.readings.soiling import read_mirrors
+from skymetrology.findings.soiling import SoilingPlan
 from skymetrology.planner.soiling import targets
+from skymetrology.planner.soiling.checks import soiling_checks
 from skymetrology.planner.soiling.coverage import tried_places
 from skymetrology.plant.drives import DriveRecord, facing_sun
 from skymetrology.plant.mirror import Field
@@ -66,11 +69,22 @@ def test_the_plan_suggests_spots_that_its_calibration_can_measure(tmp_path):
     assert plan.prediction["module_collector"].size == plan.prediction["module_loop"].size == 2
 
 
-def test_a_plan_that_measures_little_says_so(tmp_path):
-    plan = skymetrology.plan(varied("soiling", tmp_path, {"soiling.route.step_m": 16.0}), tmp_path / "plan")
-    assert 0.1 < plan.summary["measured_share"] < 0.75
-    assert plan.summary["quality"]["verdict"] == "doubtful"
-    assert "of the mirror that it was asked to" in (tmp_path / "plan/report.html").read_text()
+def test_a_plan_that_measures_57_percent_is_doubtful():
+    findings = SoilingPlan(
+        modules=2,
+        calibration_module="A",
+        calibration_shares=[],
+        measured_share=0.57,
+        measured_share_if_late={},
+        unsafe_points=0,
+        best_start=None,
+        share_by_start={},
+        sun=[0.0, -0.6, 0.8],
+    )
+    prediction = xr.Dataset({"measured_share": ("module", [0.7, 0.44])}, {"module": ["A", "B"]})
+    (check,) = soiling_checks(findings, prediction, datetime(2024, 3, 20, 12, tzinfo=UTC), timedelta(0))
+    assert (check.outcome, check.subjects) == ("doubt", ("B",))
+    assert "57 %" in check.message and "step_m" in check.message
 
 
 def test_a_sample_crosses_every_collector_of_the_plant_and_favours_no_place(tmp_path):
