@@ -20,8 +20,8 @@ def contents(folder):
 
 
 def as_first_released(folder):
-    """The first releases wrote the same names, but no manifest."""
-    for path in list(folder.rglob(MANIFEST)):
+    """The first releases wrote the same names, but no manifest and no table of sorties."""
+    for path in [*folder.rglob(MANIFEST), *folder.rglob("sorties.csv")]:
         path.unlink()
 
 

@@ -49,7 +49,7 @@ def test_a_choice_that_finds_nothing_is_refused(tmp_path, changes, message):
 def test_the_route_avoids_a_mirror_that_it_does_not_measure(tmp_path, method, section):
     campaign = varied(method, tmp_path, {"flight.home_m": [-90.0, -60.0, 0.0]})
     alone = skymetrology.plan(campaign, tmp_path / "alone")
-    ((name, _),) = alone.tables.items()
+    (name,) = alone.tables.keys() - {"control-room.csv"}
     route = flown_points(tmp_path / "alone/sortie-01.plan", campaign.site)
     in_the_way = route[np.abs(np.hypot(*(route[:, :2] - (-90, -60)).T) - 35).argmin()]
     layout = pd.read_csv(tmp_path / "alone" / name)

@@ -337,9 +337,10 @@ def test_what_radiometers_share_is_drawn_and_stated_by_default(tmp_path, clean):
 
 def test_without_the_days_levels_the_lamps_uncertainty_enters_all_but_the_shifted_group(copy):
     end_log_after_the_shifts(copy.folder)
-    steady, usual = copy.process(), copy.process({"flux.lamp_uncertainty": None})
-    added = usual["flux_uncertainty"] ** 2 - steady["flux_uncertainty"] ** 2
-    expected = 2 * (0.17**2 - 0.004**2) * steady["group_flux"].sel(group="west", drop=True) ** 2
+    # A small lamp_uncertainty also bounds the drift within a scan, so two large ones are compared.
+    usual, worse = (copy.process({"flux.lamp_uncertainty": share}) for share in (None, 0.3))
+    added = worse["flux_uncertainty"] ** 2 - usual["flux_uncertainty"] ** 2
+    expected = 2 * (0.3**2 - 0.17**2) * usual["group_flux"].sel(group="west", drop=True) ** 2
     xr.testing.assert_allclose(added, expected, rtol=1e-3)
     assert outcomes(usual)["day-levels"] == "note" and "level of group west" in warnings_of(usual)
 

@@ -22,13 +22,16 @@ from skymetrology.files.sections.base import (
 
 SpiralAngle = Annotated[float, Field(ge=-360_000, le=360_000)]  # a thousand turns
 
+# Wide enough for millimetres, which the reflexes show and `process` undoes.
+LedOffset = Annotated[float, Field(ge=-5000, le=5000)]
+
 
 class LedSection(Section):
     """One LED beside the camera. Each needs its own colour."""
 
     colour: Literal["red", "green", "blue", "yellow", "cyan", "magenta"]
     """As the camera sees it."""
-    offset_m: tuple[Offset, Offset, Offset]
+    offset_m: tuple[LedOffset, LedOffset, LedOffset]
     """Right, down and forward of the lens."""
     radius_m: Annotated[float, Field(ge=1e-4, le=2)]
     """Of the luminous face."""
