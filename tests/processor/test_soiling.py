@@ -96,13 +96,19 @@ def test_a_saved_calibration_replaces_the_flight_and_warns_when_old(processed, c
         change_campaign(copy, {"soiling.calibration_folder": None, "soiling.calibration": "old.json"})
     )
     # Only spots that the day's own calibration has borne out tell a mirror's kind of dust, so the maps differ a little.
-    assert rms((result["cleanliness"] - processed[1]["cleanliness"]).values) < 0.003
+    difference = rms((result["cleanliness"] - processed[1]["cleanliness"]).values)
+    assert difference < rms(result["cleanliness_uncertainty"].values) / 3
     assert doubts_of(result) == ["calibration-age"]
 
 
 def test_each_days_photos_take_that_days_calibration(processed, copy):
     """On a second day the camera is 30 % less sensitive, and half of the meander is flown then."""
-    folder, later = copy.parent, lambda times: times.str.replace("12-15T", "12-16T")
+    folder = copy.parent
+
+    def later(times):
+        """The photos are the same, so the sun must stand where it did. In December that takes 29 s over a day."""
+        return (pd.to_datetime(times) + pd.Timedelta(days=1, seconds=29)).map(pd.Timestamp.isoformat)
+
     log, weather, spots = (pd.read_csv(folder / f"{name}.csv") for name in ("photos", "weather", "spots"))
     calibrating = log["file"].str.startswith("calibration")
     again = log[calibrating].assign(file=log["file"].str.replace("IMG", "NEW"))
@@ -153,4 +159,5 @@ def test_other_scenes(scene, tmp_path):
     _, truth, figures = rehearse("soiling", tmp_path, SCENES[scene] | IDEAL)
     found = figures["cleanliness"]
     assert found["rms"] < 0.015 and found["count"] > 0.5 * truth["cleanliness"].count()
-    assert 0.4 < found["rms"] / found["stated_uncertainty"] < 1.6
+    # Ideal dust is of one kind everywhere. The processor cannot know that, and allows for other kinds.
+    assert 0.25 < found["rms"] / found["stated_uncertainty"] < 1.6
