@@ -42,6 +42,7 @@ def test_the_gate_sees_each_heliostats_own_beam(tmp_path):
     assert beams_of(field, meet=True).suns(points, sun) == approx(expected, rel=1e-4) and expected.min() > 0
 
 
+@pytest.mark.slow
 def test_a_mixed_field_is_planned_rehearsed_and_measured(tmp_path):
     campaign = mixed("heliostat", tmp_path, SURVEYED | {"heliostat.faults.stuck": None})
     truth = skymetrology.simulate(campaign, tmp_path / "flight")

@@ -64,6 +64,7 @@ def test_the_route_avoids_a_mirror_that_it_does_not_measure(tmp_path, method, se
     assert table["id"][table["group"].isna()].tolist() == ["other"]
 
 
+@pytest.mark.slow
 def test_a_soiling_meander_covers_only_the_part(tmp_path):
     whole = skymetrology.plan(varied("soiling", tmp_path, ROWS))
     part = skymetrology.plan(

@@ -56,6 +56,7 @@ def test_bad_photos_and_a_wrong_bar_are_named_and_spoil_nothing(laboratory, cli,
     assert rms(np.array([bar["misfit_left_out_mm"] for bar in summary["bars"][1:]])) < 2
 
 
+@pytest.mark.slow
 def test_a_rehearsed_module_goes_from_photos_to_slope_maps(tmp_path):
     errors, stated, result, figures = rehearsed(tmp_path, SHORT_MODULE, seed=0)
     assert len(errors) == 8 * 16

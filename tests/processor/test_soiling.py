@@ -101,6 +101,7 @@ def test_a_saved_calibration_replaces_the_flight_and_warns_when_old(processed, c
     assert doubts_of(result) == ["calibration-age"]
 
 
+@pytest.mark.slow
 def test_each_days_photos_take_that_days_calibration(processed, copy):
     """On a second day the camera is 30 % less sensitive, and half of the meander is flown then."""
     folder = copy.parent
@@ -151,10 +152,8 @@ def test_two_dates_give_the_soiling_rate(processed):
     assert skymetrology.compare(later, before)["soiling_rate"].values == pytest.approx(0.004, abs=1e-6)
 
 
-@pytest.mark.parametrize(
-    "scene",
-    [pytest.param(name, marks=[pytest.mark.slow] * (name != "heliostats")) for name in SCENES if name != "example"],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("scene", [name for name in SCENES if name != "example"])
 def test_other_scenes(scene, tmp_path):
     _, truth, figures = rehearse("soiling", tmp_path, SCENES[scene] | IDEAL)
     found = figures["cleanliness"]
