@@ -153,29 +153,34 @@ class Mapper:
     options: SoilingSection
 
     def __call__(self, observations: list[Observation], skies: list[PerezSky], index: int) -> Maps:
-        """Dust changes overnight, so days are not averaged: a cell takes the day that is surest of it."""
+        """Dust changes overnight, so days are not averaged: a cell takes the day with most views of it.
+
+        The day that is surest would not do. Too thin a layer always seems surer than the true one.
+        """
         flight = Flight(observations, skies, self.mirrors, self.grids, self.dust)
         by_day = [self._of_day(own, self.days[day], index) for day, own in flight.by_day(self.site).items()]
-        doubts = [np.where(np.isfinite(maps.sigma), maps.sigma, 1.0 + np.isnan(maps.shaded)) for maps in by_day]
-        surest = np.argmin(doubts, axis=0)
-        return Maps(*np.take_along_axis(np.array(by_day), surest[None, None], 0)[0])
+        merits = [views + np.isfinite(maps.shaded) / 2 for maps, views in by_day]
+        best = np.argmax(merits, axis=0)
+        return Maps(*np.take_along_axis(np.array([maps for maps, _ in by_day]), best[None, None], 0)[0])
 
-    def _of_day(self, flight: Flight, day: Day, index: int) -> Maps:
+    def _of_day(self, flight: Flight, day: Day, index: int) -> tuple[Maps, Array]:
+        """Return one day's maps, and how many readings (y, x) each cell has."""
         options, shape = self.options, self.grids.common.facet.shape
         hours = abs(flight.time - day.sky_time) / timedelta(hours=1)
         drift = min(options.sky_drift_per_hour * hours, LARGEST_SKY_SIGMA)
         fitted = fit_views(flight, [index], day, self.strips, day.sky_change_covariance + sky_covariance(drift))
-        maps = Maps.blank(shape)
+        maps, views = Maps.blank(shape), np.zeros(shape)
         if fitted is None:
-            return maps
+            return maps, views
         maps.shaded.flat[fitted.shaded % self.grids.size] = 1
         maps.misfit.flat[fitted.foreign % self.grids.size] = FOREIGN
         if not len(fitted.views):
-            return maps
+            return maps, views
+        np.add.at(views.reshape(-1), fitted.views.readings.cells % self.grids.size, 1)
         posterior = solve_map(fitted.model, fitted.adjusted.noise, shape, options.readings_as_one)
         for layer, values in zip(maps, _judged(fitted, posterior, options), strict=True):
             layer.flat[posterior.cells % self.grids.size] = values
-        return maps
+        return maps, views
 
 
 def _of_flatness(model: Model, cell: Array, depth: Array, weights: Array, sense: int) -> Array:

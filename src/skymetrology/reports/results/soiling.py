@@ -170,7 +170,8 @@ def _days_section(days: Sequence[DayEntry]) -> Section:
         "calibration of": [f"{day.calibration_time:%Y-%m-%d %H:%M}" for day in days],
         "its age [h]": [day.calibration_age_hours for day in days],
     }
-    return Section("Days", [Table(columns, 1), "A cell that was seen on several days has the value of the surest."])
+    note = "A cell that was seen on several days has the value of the day with most views of it."
+    return Section("Days", [Table(columns, 1), note])
 
 
 def _spots_section(spots: SpotCheck) -> Section:
