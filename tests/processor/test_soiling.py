@@ -157,6 +157,8 @@ def test_two_dates_give_the_soiling_rate(processed):
 def test_other_scenes(scene, tmp_path):
     _, truth, figures = rehearse("soiling", tmp_path, SCENES[scene] | IDEAL)
     found = figures["cleanliness"]
-    assert found["rms"] < 0.015 and found["count"] > 0.5 * truth["cleanliness"].count()
+    # The views of the mixed field are too alike to tell each mirror's kind of dust, and its uncertainty says so.
+    largest_error = 0.03 if scene == "heliostats of two designs" else 0.015
+    assert found["rms"] < largest_error and found["count"] > 0.5 * truth["cleanliness"].count()
     # Ideal dust is of one kind everywhere. The processor cannot know that, and allows for other kinds.
     assert 0.25 < found["rms"] / found["stated_uncertainty"] < 1.6
