@@ -57,7 +57,7 @@ def filmed(glow, lit_to_deg=110.0, moved_deg=0.0, bloom=0.0, rises=0.0):
     return np.repeat(levels.T[..., None], len(GRID.y), 2).astype(np.uint16)
 
 
-def edges_of(series) -> SweptEdges:
+def edges_of(series, placed_by="first") -> SweptEdges:
     dips, is_lit = find_dips(series, LENSES, TROUGH, 0.03)
     module = replace(LAYOUT.field.select([0]), pivots=np.zeros((1, 3)), object_to_site=np.eye(3)[None])
     view = View(CAMPAIGN.camera.build(), LENSES[0], camera_to_site(0.0, -np.pi / 2))
@@ -65,6 +65,7 @@ def edges_of(series) -> SweptEdges:
         ticks=np.nan_to_num(dips * TICKS).round().astype(np.uint16),
         is_lit=is_lit,
         times=TIMES,
+        placed_by=np.broadcast_to(placed_by, len(LENSES)).tolist(),
         positions=LENSES,
         skews=0 * LENSES,
         travelled=LENSES[:, 0],
@@ -106,6 +107,12 @@ def test_the_bands_width_gives_the_bloom_which_is_taken_off_the_lit_edge():
     assert bloom == pytest.approx(1.2e-3, abs=0.1e-3)
     assert np.abs(slope_errors(edges)).max() > 0.5e-3
     assert np.abs(slope_errors(edges, bloom)).max() < 0.15e-3
+
+
+def test_frames_whose_keyframe_has_slipped_give_no_slopes():
+    edges = edges_of(filmed(0.9), np.where(LENSES[:, 0] < -1.5, "slipped", "first"))
+    assert np.isfinite(edges.middles[:, GRID.x > 0.5]).mean() > 0.55
+    assert np.isnan(edges.middles[:, GRID.x < -1]).all()
 
 
 def unknown_step():

@@ -1,6 +1,6 @@
 """From a sweep's dips to the slope of each cell, once the poses are adjusted."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -83,7 +83,7 @@ def swept_edges(
     may be NaN, and ``tube`` holds the terms of `Trough.tube_basis`.
     """
     known = [number for number, name in enumerate(sweep.keyframes) if name in photos]
-    dips = sweep.dips
+    dips = _well_placed_dips(sweep, photos)
     has_dip = np.isfinite(dips[..., 0])
     if not known or not has_dip.any():
         return None
@@ -126,6 +126,18 @@ def swept_edges(
         lens=lenses[crossing],
         photo=photo,
     )
+
+
+def _well_placed_dips(sweep: Sweep, keyframes: Container[str]) -> Array:
+    """Return the dips without those that end in frames whose keyframe the adjustment has left out.
+
+    Such a keyframe's outlines have slipped, so its frames were sampled beside their cells.
+    """
+    is_misplaced = np.array([bool(name) and name not in keyframes for name in sweep.placed_by])
+    dips = sweep.dips
+    touches = np.interp(dips, np.arange(len(is_misplaced)), is_misplaced) > 0
+    dips[touches.any(-1)] = np.nan
+    return dips
 
 
 def _interpolated(places: Array, known_places: Array, vectors: Array) -> Array:

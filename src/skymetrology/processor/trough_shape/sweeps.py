@@ -32,6 +32,7 @@ class Sweep:
     ticks: Array  # (y, x, 2): when the band reaches each cell and leaves it; 0 where it was not found
     is_lit: Array  # (y, x): whether the band was brighter than the sky there
     times: Array  # (frame,): seconds
+    placed_by: list[str]  # for each frame, the keyframe whose outlines placed its cells; empty if it was its own
     positions: Array  # (frame, enu) as recorded, in the GNSS frame
     skews: Array  # (frame, enu): the velocity times the module's row's phase, which the readout time makes a distance
     travelled: Array  # (frame,): metres along the recorded path
@@ -52,6 +53,7 @@ class _Series:
     shots: list[int] = field(default_factory=list)  # numbered within the run
     brightness: list[Array] = field(default_factory=list)
     rows: list[float] = field(default_factory=list)  # of the picture, in which the module lies
+    placed_by: list[str] = field(default_factory=list)
     is_damaged: bool = False
 
 
@@ -71,6 +73,8 @@ class TroughSweeper:
         self._number = -1
         self._candidates = np.zeros(0, int)
         self._listed = survey.field.select(self._candidates)
+        self._placed: Field | None = None
+        self._placed_by = ""
         self._in_band: set[int] = set()
         self._under_way: dict[int, _Series] = {}
         self._finished: list[tuple[int, bool, bytes]] = []
@@ -90,6 +94,9 @@ class TroughSweeper:
         self._in_band = in_band
 
     def sample(self, picture: Picture, view: View, objects: Array, placed: Field) -> None:
+        if placed is not self._placed:
+            shot = self._shots[self._number]
+            self._placed, self._placed_by = placed, shot.photo.name if shot.is_keyframe else ""
         points = cells_of(self._trough).points
         luma, levels = picture.luma, luma_levels(picture.is_full_range)
         numbers = {index: number for number, index in enumerate(objects.tolist())}
@@ -100,6 +107,7 @@ class TroughSweeper:
             brightness = np.empty(points.shape[1::-1], np.uint16)
             sample_cells(luma, picture.size, levels, into_photo, points, brightness)
             series.shots.append(self._number)
+            series.placed_by.append(self._placed_by)
             series.brightness.append(brightness)
             series.rows.append(pixel_of(into_photo, 0.0, 0.0, 0.0)[1])
 
@@ -139,6 +147,7 @@ class TroughSweeper:
             ticks=np.nan_to_num(dips * TICKS).round().astype(np.uint16),
             is_lit=is_lit,
             times=times[order],
+            placed_by=[series.placed_by[number] for number in order],
             positions=self._positions[shots],
             skews=velocities * phases[:, None],
             travelled=self._travelled[shots],
