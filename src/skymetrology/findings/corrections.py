@@ -14,10 +14,11 @@ from skymetrology.checks import with_outcome
 from skymetrology.files.results import checks_of
 from skymetrology.findings.collectors import Grouping, twist_by_chance
 from skymetrology.numeric import Array
+from skymetrology.plant.drives import DEFOCUSED
 
 SIGNIFICANT = 2.0  # standard uncertainties; chance gets that far in one case of twenty
 # No sensor's zero is this far off while the loop still heats.
-LARGEST_OFFSET_MRAD = 1e3 * np.radians(0.75)
+LARGEST_OFFSET_MRAD = 1e3 * DEFOCUSED
 DEAD_BAND_MRAD = 2.0  # by which a drive's steps leave its commanded angle off the sun's
 TWIST_SIGNIFICANT = 3.0  # standard deviations; twice would name thirty sound collectors in a plant
 LEAST_TWIST_MRAD = 2.0  # with less, the ends lose under 0.2 % of their light

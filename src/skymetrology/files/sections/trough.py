@@ -258,14 +258,14 @@ class TroughSection(Section):
     def build(self) -> Trough:
         half_length = self.panels_along * (self.panel_length_m + self.panel_gap_m) / 2
         return Trough(
-            self.focal_length_m,
-            self.panel_spans_m,
-            self.panel_length_m,
-            self.panel_gap_m,
-            self.panels_along,
-            self.axis_to_vertex_m,
-            self.absorber_diameter_m / 2,
-            (self.glass_diameter_m or self.absorber_diameter_m) / 2,
-            self.supports_y_m or (-half_length, half_length),
-            self.support_width_m,
+            focal_length=self.focal_length_m,
+            spans=self.panel_spans_m,
+            panel_length=self.panel_length_m,
+            panel_gap=self.panel_gap_m,
+            panels_along=self.panels_along,
+            axis_to_vertex=self.axis_to_vertex_m,
+            tube_radius=self.absorber_diameter_m / 2,
+            glass_radius=(self.glass_diameter_m or self.absorber_diameter_m) / 2,
+            supports=self.supports_y_m or (-half_length, half_length),
+            support_width=self.support_width_m,
         )

@@ -67,5 +67,6 @@ class Job:
     def by_day(self, flown: Flown, dust: Dust, photos: Iterable[int]) -> dict[date, Flight]:
         """Load these photos' observations, and divide them into days."""
         chosen = list(photos)
-        observations, skies = list(flown.batch.observations(chosen)), [flown.skies[photo] for photo in chosen]
+        observations = list(flown.batch.observations(chosen))
+        skies = [flown.skies[photo] for photo in chosen]
         return Flight(observations, skies, self.mirrors, self.grids, dust).by_day(self.site)

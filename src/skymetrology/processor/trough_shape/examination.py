@@ -113,7 +113,9 @@ def _limitations(result: xr.Dataset, findings: TroughResult) -> list[Check]:
     shares = result["measured_share"].values
     is_thin = (shares > 0) & (shares < THIN_SHARE)
     if is_thin.any():
-        thin, least, limit = tuple(ids[is_thin]), 100 * shares[is_thin].min(), 100 * THIN_SHARE
+        thin = tuple(ids[is_thin])
+        least = 100 * shares[is_thin].min()
+        limit = 100 * THIN_SHARE
         message = f"Less than {limit:.0f} % of {listing(thin)} was measured; the figures hold only for that."
         notes.append(Check("thin-coverage", "note", message, thin, least, limit, "%"))
 

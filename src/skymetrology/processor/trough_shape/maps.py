@@ -112,7 +112,8 @@ def slope_map(samples: SlopeSamples, trough: Trough, grid: Grid, photo_sigma: Ar
     errors = _learnt(samples, panels, photo_sigma, start)
     ripple = basis_for(panels[0].basis.half_size, FINEST_WAVE).slope_beyond(SMOOTH_WAVE, errors.spectrum)
     if ripple > RIPPLED * errors.noise and samples.spacing < FINEST_WAVE / 2:
-        panels, ripple = [panel.rippled(samples) for panel in panels], 0.0
+        panels = [panel.rippled(samples) for panel in panels]
+        ripple = 0.0
         errors = _learnt(samples, panels, photo_sigma, start)
     fit = _jointly(samples, panels, photo_sigma, errors)
 
