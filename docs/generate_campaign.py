@@ -44,7 +44,10 @@ BOUNDS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤", "min_length": "length 
 def page() -> str:
     parts, seen = [INTRODUCTION, _keys(Campaign)], set()
     for kind in dict.fromkeys(method.schema() for method in METHODS.values()):
-        parts.append(f"## Sections for {', '.join(name for name, one in METHODS.items() if one.schema() is kind)}\n")
+        parts.append(
+            "## Sections for"
+            f" {', '.join(name for name, one in METHODS.items() if one.schema() is kind)}\n"
+        )
         parts.extend(_sections(kind, "", seen))
     return "\n".join(parts)
 
@@ -52,7 +55,11 @@ def page() -> str:
 def _sections(model: type[BaseModel], prefix: str, seen: set[tuple[str, type]]) -> Iterator[str]:
     for name, field in model.model_fields.items():
         if section := section_type(field.annotation):
-            title = f"[[{prefix}{name}]]" if get_origin(field.annotation) is tuple else f"[{prefix}{name}]"
+            title = (
+                f"[[{prefix}{name}]]"
+                if get_origin(field.annotation) is tuple
+                else f"[{prefix}{name}]"
+            )
             title = f"[{prefix}{name}.NAME]" if get_origin(field.annotation) is dict else title
             yield f"### `{title}`\n"
             notes = ["Required." * field.is_required(), getdoc(section), field.description]
@@ -67,7 +74,8 @@ def _sections(model: type[BaseModel], prefix: str, seen: set[tuple[str, type]]) 
 
 def _keys(model: type[BaseModel]) -> str:
     rows = [
-        f"| `{name}` | {_kind(field.annotation, field.metadata)} | {_default(field)} | {_line(field.description)} |\n"
+        f"| `{name}` | {_kind(field.annotation, field.metadata)} | {_default(field)} |"
+        f" {_line(field.description)} |\n"
         for name, field in model.model_fields.items()
         if not section_type(field.annotation)
     ]
@@ -86,7 +94,10 @@ def _kind(annotation: Any, metadata: Any = ()) -> str:
         return ", ".join(f"`{json.dumps(part)}`" for part in parts)
     rules = [rule for item in metadata for rule in getattr(item, "metadata", [item])]
     bounds = [
-        f"{sign} {getattr(rule, key):.10g}" for key, sign in BOUNDS.items() for rule in rules if hasattr(rule, key)
+        f"{sign} {getattr(rule, key):.10g}"
+        for key, sign in BOUNDS.items()
+        for rule in rules
+        if hasattr(rule, key)
     ]
     kinds = ["…" if part is ... else _kind(part) for part in parts]
     listed = ", ".join(f"{len(run)} × {run[0]}" if len(run) > 1 else run[0] for run in _runs(kinds))

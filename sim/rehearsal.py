@@ -13,7 +13,11 @@ import skymetrology
 from skymetrology.examples import write_example
 from skymetrology.files.results import summary_of
 
-IDEAL = {"simulation.fault_factor": 0.0, "simulation.clutter": False, "simulation.missing_facets": 0}
+IDEAL = {
+    "simulation.fault_factor": 0.0,
+    "simulation.clutter": False,
+    "simulation.missing_facets": 0,
+}
 SURVEYED = {"site.origin_uncertainty_m": 0.003, "heliostat.layout_uncertainty_m": 0.005}
 
 
@@ -46,14 +50,18 @@ def rehearse(method, folder, changes=None, seed=0, evaluation=None):
     """
     folder = Path(folder)
     truth = skymetrology.simulate(varied(method, folder, changes), folder / "flight", seed=seed)
-    result = skymetrology.process(change_campaign(folder / "flight" / "campaign.toml", evaluation or {}))
+    result = skymetrology.process(
+        change_campaign(folder / "flight" / "campaign.toml", evaluation or {})
+    )
     return result, truth, summary_of(skymetrology.compare(result, truth))["figures"]
 
 
 def chosen_runs(description, scenes):
     """The command line of a scenes script: each scene and seed to run."""
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("scenes", nargs="*", default=list(scenes), help=f"any of: {', '.join(scenes)}")
+    parser.add_argument(
+        "scenes", nargs="*", default=list(scenes), help=f"any of: {', '.join(scenes)}"
+    )
     parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
     return product(options.scenes, range(options.seeds))

@@ -11,7 +11,9 @@ import skymetrology.cli
 @pytest.fixture(scope="session")
 def reference():
     """The folder of reference flights and real data, which is not part of the project."""
-    folder = Path(os.environ.get("SKYMETROLOGY_REFERENCE_DATA", Path(__file__).parents[2] / "shared"))
+    folder = Path(
+        os.environ.get("SKYMETROLOGY_REFERENCE_DATA", Path(__file__).parents[2] / "shared")
+    )
     if not (folder / "flights").is_dir():
         pytest.skip(f"no reference data in {folder}; set SKYMETROLOGY_REFERENCE_DATA")
     return folder

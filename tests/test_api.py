@@ -29,7 +29,11 @@ def test_a_verb_refuses_what_is_no_campaign(tmp_path, verb):
 
 def test_changes_vary_the_campaign_and_leave_its_file_alone(troughs):
     before = (troughs / "campaign.toml").read_bytes()
-    changes = {"trough.passes.photos": np.int64(30), "trough.layout": "other.csv", "trough.field": None}
+    changes = {
+        "trough.passes.photos": np.int64(30),
+        "trough.layout": "other.csv",
+        "trough.field": None,
+    }
     design = load_campaign(troughs, changes).trough
     assert (design.passes.photos, design.layout, design.field) == (30, troughs / "other.csv", None)
     assert (troughs / "campaign.toml").read_bytes() == before

@@ -50,7 +50,9 @@ def test_links_and_commands_lead_somewhere(page):
     text = page.read_text("utf-8")
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", text)
     assert [target for target in targets if not (page.parent / target).exists()] == []
-    for command, rest in re.findall(r"(?:^|`|bin/)skymetrology ([a-z][a-z-]+) ([^`\n#]*)", text, re.MULTILINE):
+    for command, rest in re.findall(
+        r"(?:^|`|bin/)skymetrology ([a-z][a-z-]+) ([^`\n#]*)", text, re.MULTILINE
+    ):
         if command in COMMANDS:
             assert set(re.findall(r"--[a-z][\w-]+", rest)) <= options_of(command) | {"--help"}
 
@@ -58,8 +60,12 @@ def test_links_and_commands_lead_somewhere(page):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_name_headings_that_exist(page):
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)", page.read_text("utf-8")):
-        headings = re.findall(r"^#+ (.+)", (page.parent / (target or page.name)).read_text("utf-8"), re.MULTILINE)
-        assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings], target
+        headings = re.findall(
+            r"^#+ (.+)", (page.parent / (target or page.name)).read_text("utf-8"), re.MULTILINE
+        )
+        assert anchor in [
+            re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
+        ], target
 
 
 @pytest.mark.parametrize("method", [*METHODS, "tracking"])
@@ -76,7 +82,9 @@ def test_the_source_files_that_a_page_names_exist(page):
     paths = re.findall(r"(?:`|python )(\w[\w/-]*/\w+\.py)", page.read_text("utf-8"))
     folders = (ROOT, ROOT / "src/skymetrology")
     assert [
-        path for path in paths if "my_method" not in path and not any((one / path).exists() for one in folders)
+        path
+        for path in paths
+        if "my_method" not in path and not any((one / path).exists() for one in folders)
     ] == []
 
 
@@ -90,8 +98,10 @@ def test_the_api_page_gives_every_public_name_with_its_parameters():
 
 
 def test_every_study_imports_code_that_exists():
-    studies = ", ".join(path.stem for path in sorted((ROOT / "sim").glob("*.py")))
-    done = subprocess.run([sys.executable, "-B", "-c", f"import {studies}"], cwd=ROOT / "sim", capture_output=True)
+    scripts = [path.relative_to(ROOT) for path in sorted((ROOT / "sim").glob("*/*.py"))]
+    modules = ", ".join(".".join(path.with_suffix("").parts) for path in scripts)
+    command = [sys.executable, "-B", "-c", f"import {modules}"]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
 
 

@@ -3,10 +3,17 @@
 import math
 
 import pytest
-from extremes import ABSURD, TINY, all_numbers, changed_campaigns, changed_tables, outcome_of
-from rehearsal import varied
 
 import skymetrology
+from sim.rehearsal import varied
+from sim.studies.extremes import (
+    ABSURD,
+    TINY,
+    all_numbers,
+    changed_campaigns,
+    changed_tables,
+    outcome_of,
+)
 from skymetrology import InputError
 from skymetrology.api import reading
 from skymetrology.examples import write_example
@@ -23,7 +30,9 @@ def test_every_number_of_a_campaign_has_both_bounds():
     numbers = all_numbers()
     assert len(numbers) > 300
     assert [str(one) for one in numbers if not math.isfinite(one.low)] == []
-    assert [str(one) for one in numbers if not math.isfinite(one.high) and one.key not in UNLIMITED] == []
+    assert [
+        str(one) for one in numbers if not math.isfinite(one.high) and one.key not in UNLIMITED
+    ] == []
 
 
 @pytest.mark.parametrize("example", METHODS)
@@ -35,7 +44,11 @@ def test_an_absurd_value_of_any_key_is_refused_by_that_keys_name(tmp_path, examp
     tried = 0
     for number, value in changed_campaigns(example, tmp_path, absurd_values):
         message = outcome_of(lambda campaign: None, tmp_path)
-        assert number.key in message and not message.startswith("BROKE"), (str(number), value, message)
+        assert number.key in message and not message.startswith("BROKE"), (
+            str(number),
+            value,
+            message,
+        )
         tried += 1
     assert tried > 20
 
@@ -57,7 +70,11 @@ def test_an_absurd_value_in_any_column_is_refused_with_its_file_and_column(tmp_p
 @pytest.mark.parametrize(
     ("example", "changes", "message"),
     [
-        ("heliostat", {"flight.home_m": [0, 0, 1e9]}, r"\[flight\] home_m \(entry 3\) must be at most 1000, .*unit\.$"),
+        (
+            "heliostat",
+            {"flight.home_m": [0, 0, 1e9]},
+            r"\[flight\] home_m \(entry 3\) must be at most 1000, .*unit\.$",
+        ),
         (
             "heliostat",
             {"heliostat.focal_length_m": -1},
@@ -79,8 +96,18 @@ def test_a_message_gives_the_true_cause_and_no_other(tmp_path, example, changes,
 
 @pytest.mark.parametrize("key", ["heliostat.aim_m", "operation.aim_m"])
 def test_an_aim_point_on_a_heliostat_is_refused(tmp_path, key):
-    field = {"rows": 1, "columns": 1, "row_spacing_m": 9, "column_spacing_m": 9, "centre_m": [0, 55, 2]}
-    changes = {"heliostat.layout": None, "heliostat.field": field, "heliostat.focal_length_m": "slant_range"}
+    field = {
+        "rows": 1,
+        "columns": 1,
+        "row_spacing_m": 9,
+        "column_spacing_m": 9,
+        "centre_m": [0, 55, 2],
+    }
+    changes = {
+        "heliostat.layout": None,
+        "heliostat.field": field,
+        "heliostat.focal_length_m": "slant_range",
+    }
     with pytest.raises(InputError, match=r"aim_m lies 0.0 m from the pivot of heliostat A01"):
         skymetrology.plan(varied("heliostat", tmp_path, changes | {key: [0, 55, 2]}))
 

@@ -21,7 +21,9 @@ def test_the_walk_through_leads_from_an_empty_folder_to_a_repair_list(cli, tmp_p
     assert set(lines_of("text")) <= set(printed)
     named = re.findall(r"`(loop/[\w/-]+\.\w+)`", PAGE)
     assert [name for name in named if not Path(name).exists()] == []
-    first, *others = csv.DictReader(Path("loop/result/repairs.csv").read_text("utf-8-sig").splitlines())
+    first, *others = csv.DictReader(
+        Path("loop/result/repairs.csv").read_text("utf-8-sig").splitlines()
+    )
     assert f"{first['id']} {first['part']}" in lines_of("text")[0]
     assert float(first["gain"]) > 0.001
     assert all(float(first["gain"]) > 10 * float(other["gain"]) for other in others)

@@ -7,9 +7,9 @@ from datetime import timedelta
 import numpy as np
 import pandas as pd
 import pytest
-from rehearsal import IDEAL, SURVEYED, change_campaign, varied
 
 import skymetrology
+from sim.rehearsal import IDEAL, SURVEYED, change_campaign, varied
 from skymetrology import InputError, JobError, api
 from skymetrology.files.flights.flown import as_flown
 from skymetrology.files.flights.logbook import read_logbook, superseded
@@ -20,7 +20,11 @@ from skymetrology.files.photos.listing import campaign_photos
 from skymetrology.simulator.camera.jpeg import jpeg
 from skymetrology.simulator.flight import fly
 
-QUICK = {"heliostat.pattern.step_m": 1.0, "heliostat.pattern.tie_legs": "never", "flight.measure": ["A01", "A02"]}
+QUICK = {
+    "heliostat.pattern.step_m": 1.0,
+    "heliostat.pattern.tie_legs": "never",
+    "flight.measure": ["A01", "A02"],
+}
 MARCH, JUNE = "2027-03-15T10:00:00", "2027-06-20T12:00:00"
 
 
@@ -86,13 +90,19 @@ def test_photos_find_their_plan_after_another_has_replaced_it(field, late):
 
 def test_the_place_decides_when_the_cameras_clock_is_of_another_day(field):
     folder, march, june = field
-    take_photos(march, folder / "photos", june.sorties[0].take_off - march.sorties[0].take_off - timedelta(days=9))
+    take_photos(
+        march,
+        folder / "photos",
+        june.sorties[0].take_off - march.sorties[0].take_off - timedelta(days=9),
+    )
     assert found(folder).flight.name == "2027-03-15"
 
 
 def test_an_earlier_flights_table_as_the_layout_gives_way_to_the_photos_plan(field):
     folder, _, june = field
-    change_campaign(folder / "campaign.toml", {"heliostat.layout": "flights/2027-03-15/plan/orientations.csv"})
+    change_campaign(
+        folder / "campaign.toml", {"heliostat.layout": "flights/2027-03-15/plan/orientations.csv"}
+    )
     take_photos(june, folder / "photos")
     assert is_commanded_as(found(folder), june)
 
@@ -105,7 +115,10 @@ def test_the_angles_that_the_plant_logged_stand_and_so_does_a_named_table(field)
     logged.to_csv(folder / "logged.csv", index=False)
     change_campaign(folder / "campaign.toml", {"heliostat.layout": "logged.csv"})
     assert found(folder).campaign.heliostat.orientations is None
-    change_campaign(folder / "campaign.toml", {"heliostat.orientations": "flights/2027-03-15/plan/orientations.csv"})
+    change_campaign(
+        folder / "campaign.toml",
+        {"heliostat.orientations": "flights/2027-03-15/plan/orientations.csv"},
+    )
     assert is_commanded_as(found(folder), march)
 
 
@@ -143,7 +156,9 @@ def test_two_plans_that_the_photos_cannot_tell_apart_are_a_doubt(field):
     folder, _, june = field
     plan_for(folder, JUNE, {"heliostat.pattern.distance_m": 60.3})
     take_photos(june, folder / "photos")
-    assert [check.code for check in found(folder).checks if not check.passed] == ["flight-plan-ambiguous"]
+    assert [check.code for check in found(folder).checks if not check.passed] == [
+        "flight-plan-ambiguous"
+    ]
     named = found(folder, "2027-06-20")
     assert is_commanded_as(named, june) and all(check.passed for check in named.checks)
     assert superseded(read_logbook(named.campaign, folder)) == {"2027-06-20"}
@@ -173,12 +188,24 @@ def test_a_plan_of_the_first_releases_is_found_and_kept(field):
     flown = found(folder)
     assert flown.flight.name == "2027-06-20" and is_commanded_as(flown, june)
 
-    for name, time in (("result", "2027-06-20T12:03:00"), ("last-year", "2026-05-02T09:00:00+02:00")):
+    for name, time in (
+        ("result", "2027-06-20T12:03:00"),
+        ("last-year", "2026-05-02T09:00:00+02:00"),
+    ):
         (folder / name).mkdir()
         (folder / name / "result.nc").touch()
-        (folder / name / "summary.json").write_text(json.dumps({"method": "heliostat", "first_photo_time": time}))
-    results = {one.name: [result.folder.name for result in one.results] for one in read_logbook(flown.campaign, folder)}
-    assert results == {"2026-05-02 without a plan": ["last-year"], "2027-06-20": ["result"], "2027-09-01": []}
+        (folder / name / "summary.json").write_text(
+            json.dumps({"method": "heliostat", "first_photo_time": time})
+        )
+    results = {
+        one.name: [result.folder.name for result in one.results]
+        for one in read_logbook(flown.campaign, folder)
+    }
+    assert results == {
+        "2026-05-02 without a plan": ["last-year"],
+        "2027-06-20": ["result"],
+        "2027-09-01": [],
+    }
 
 
 def test_an_output_elsewhere_leaves_the_campaigns_folder_alone(tmp_path):
@@ -240,7 +267,12 @@ def test_two_days_on_the_command_line_lose_nothing(cli, tmp_path):
     process("2027-06-20")
 
     march, june = read_logbook(skymetrology.load_campaign(folder), folder)
-    assert [one.folder for one in june.results] == [folder / "flights/2027-06-20/result", folder / "result"]
+    assert [one.folder for one in june.results] == [
+        folder / "flights/2027-06-20/result",
+        folder / "result",
+    ]
     for flight in (march, june):
         errors = skymetrology.compare(flight.results[0].folder, tmp_path / flight.name)
-        assert np.nanmax(np.abs(errors["elevation_offset"])) < 1.0  # mrad; the other day's angles leave over 20
+        assert (
+            np.nanmax(np.abs(errors["elevation_offset"])) < 1.0
+        )  # mrad; the other day's angles leave over 20

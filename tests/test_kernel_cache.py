@@ -17,13 +17,19 @@ from toy.helper import scaled
 def kernel(x):
     return scaled(x) + OFFSET
 """
-HELPER = "from skymetrology.numeric import compiled\n\n@compiled\ndef scaled(x):\n    return {} * x\n"
+HELPER = (
+    "from skymetrology.numeric import compiled\n\n@compiled\ndef scaled(x):\n    return {} * x\n"
+)
 
 
 @pytest.fixture
 def toy(tmp_path):
     (package := tmp_path / "toy").mkdir()
-    for name, text in {"kernel": KERNEL, "helper": HELPER.format(2), "constants": "OFFSET = 1"}.items():
+    for name, text in {
+        "kernel": KERNEL,
+        "helper": HELPER.format(2),
+        "constants": "OFFSET = 1",
+    }.items():
         (package / f"{name}.py").write_text(text)
     return package
 
@@ -45,7 +51,9 @@ def test_a_kernel_follows_a_helper_and_a_constant_in_other_files(toy, tmp_path):
     assert run(toy, tmp_path) == (35, 0)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="the user's cache folder is named by XDG_CACHE_HOME")
+@pytest.mark.skipif(
+    sys.platform != "linux", reason="the user's cache folder is named by XDG_CACHE_HOME"
+)
 def test_a_read_only_install_caches_with_the_user_or_not_at_all(toy, tmp_path):
     (blocked := toy / "__pycache__").touch()  # a file in the folder's place stops root too
     assert [run(toy, tmp_path / "home"), run(toy, tmp_path / "home")] == [(21, 0), (21, 1)]
@@ -60,5 +68,8 @@ def test_a_cache_that_names_a_module_which_is_gone_is_made_anew(toy, tmp_path):
 
 
 def test_the_tracers_key_holds_each_of_its_files():
-    folder, key = Path(tracer.__file__).parent, set(_ingredients(tracer.render, "skymetrology", set()))
+    folder, key = (
+        Path(tracer.__file__).parent,
+        set(_ingredients(tracer.render, "skymetrology", set())),
+    )
     assert [path.name for path in folder.glob("*.py") if _source(str(path)) not in key] == []

@@ -9,7 +9,14 @@ import numpy as np
 import openpyxl
 import pytest
 import shapefile
-from files.made_drawings import ORIGIN, feature, placemark, write_geojson, write_kml, write_shapefile
+from files.made_drawings import (
+    ORIGIN,
+    feature,
+    placemark,
+    write_geojson,
+    write_kml,
+    write_shapefile,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -29,8 +36,16 @@ from skymetrology.plant.site import Site
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 
-COLUMNS = (Column("id", "text", unique=True), Column("east_m", limits=(-100, 100)), Column("time", "time"))
-ROWS = [["id", "east [mm]", "time"], ["007", 1500.5, "2026-04-21T07:30:00Z"], ["Süd", -2, "21.04.2026 09:30"]]
+COLUMNS = (
+    Column("id", "text", unique=True),
+    Column("east_m", limits=(-100, 100)),
+    Column("time", "time"),
+)
+ROWS = [
+    ["id", "east [mm]", "time"],
+    ["007", 1500.5, "2026-04-21T07:30:00Z"],
+    ["Süd", -2, "21.04.2026 09:30"],
+]
 
 
 def within(reach):
@@ -63,9 +78,25 @@ def saved(save):
 
 def photo(kind):
     exif = Image.Exif()
-    exif[ExifTags.IFD.Exif] = {33434: 0.001, 33437: 2.8, 34855: 100, 36867: "2026:04:21 09:30:00", 40962: 8, 40963: 8}
-    exif[ExifTags.IFD.GPSInfo] = {1: "N", 2: (37.0, 5.0, 1.5), 3: "W", 4: (2.0, 21.0, 3.5), 6: 540.0}
-    xmp = b'drone-dji:GimbalYawDegree="10" drone-dji:RtkFlag="50" drone-dji:UTCAtExposure="2026-04-21T07:30:18"'
+    exif[ExifTags.IFD.Exif] = {
+        33434: 0.001,
+        33437: 2.8,
+        34855: 100,
+        36867: "2026:04:21 09:30:00",
+        40962: 8,
+        40963: 8,
+    }
+    exif[ExifTags.IFD.GPSInfo] = {
+        1: "N",
+        2: (37.0, 5.0, 1.5),
+        3: "W",
+        4: (2.0, 21.0, 3.5),
+        6: 540.0,
+    }
+    xmp = (
+        b'drone-dji:GimbalYawDegree="10" drone-dji:RtkFlag="50"'
+        b' drone-dji:UTCAtExposure="2026-04-21T07:30:18"'
+    )
     return saved(lambda file: Image.new("L", (8, 8)).save(file, kind, exif=exif.tobytes(), xmp=xmp))
 
 
@@ -111,7 +142,9 @@ def test_a_turn_survives_its_matrix(turn):
 def test_frames_are_right_handed_and_turn_back(angles, point):
     for matrix in (frames.camera_to_site(*angles), frames.heliostat_to_site(*angles[:2])):
         assert np.linalg.det(matrix) == pytest.approx(1)
-        assert_allclose(frames.rotated_back(matrix, frames.rotated(matrix, point)), point, atol=1e-9)
+        assert_allclose(
+            frames.rotated_back(matrix, frames.rotated(matrix, point)), point, atol=1e-9
+        )
 
 
 @seeded
@@ -122,9 +155,18 @@ def test_site_points_survive_latitude_and_longitude(latitude, longitude, height,
 
 
 @seeded
-@given(st.floats(3700, 12000), within(0.12), within(0.01), within(0.001), st.floats(0, 5279), st.floats(0, 3955))
+@given(
+    st.floats(3700, 12000),
+    within(0.12),
+    within(0.01),
+    within(0.001),
+    st.floats(0, 5279),
+    st.floats(0, 3955),
+)
 def test_a_pixel_survives_its_ray(focal, k1, k2, tangential, x, y):
-    camera = Camera(5280, 3956, focal, focal, 2647.0, 1969.3, (k1, k2, tangential, -tangential, 0.0))
+    camera = Camera(
+        5280, 3956, focal, focal, 2647.0, 1969.3, (k1, k2, tangential, -tangential, 0.0)
+    )
     assert_allclose(camera.project(camera.rays(np.array([x, y]))), (x, y), atol=0.01)
 
 
@@ -135,18 +177,30 @@ def test_a_photo_is_the_same_when_the_site_is_turned_and_moved(angles, turn, shi
     view = View(camera, np.array([3.0, -20, 40]), frames.camera_to_site(*angles))
     point = view.position + view.camera_to_site @ (5, -3, 30)
     clockwise = frames.rotation(-turn * frames.UP)
-    moved = View(camera, clockwise @ view.position + shift, frames.camera_to_site(angles[0] + turn, *angles[1:]))
-    assert_allclose(moved.project(clockwise @ point + shift), view.project(point), atol=1e-6, equal_nan=False)
+    moved = View(
+        camera,
+        clockwise @ view.position + shift,
+        frames.camera_to_site(angles[0] + turn, *angles[1:]),
+    )
+    assert_allclose(
+        moved.project(clockwise @ point + shift), view.project(point), atol=1e-6, equal_nan=False
+    )
 
 
-@pytest.mark.parametrize(("name", "kind"), [("a.jpg", "JPEG"), ("a.tif", "TIFF"), ("a.dng", "TIFF")])
+@pytest.mark.parametrize(
+    ("name", "kind"), [("a.jpg", "JPEG"), ("a.tif", "TIFF"), ("a.dng", "TIFF")]
+)
 @seeded
 @given(st.data())
 def test_altered_photos_give_metadata_or_a_reason(folder, name, kind, data):
     (folder / name).write_bytes(data.draw(altered(photo(kind))))
     with suppress(UnusablePhotoError):
         found = read_metadata(folder / name, name)
-        assert found.gain > 0 and abs(found.latitude_deg or 0) <= 90 and np.isfinite(found.height_m or 0)
+        assert (
+            found.gain > 0
+            and abs(found.latitude_deg or 0) <= 90
+            and np.isfinite(found.height_m or 0)
+        )
 
 
 TEXT = "".join(",".join(map(str, row)) + "\n" for row in ROWS)
@@ -205,7 +259,10 @@ def fences(folder):
     write_kml(folder / "kmz.kmz", placemark("Plant", SQUARE))
     for name in ("shp", "dbf"):
         write_shapefile(folder / f"{name}.shp", {"Plant": SQUARE}, shapefile.POLYGON)
-    return {name: (folder / name).read_bytes() for name in ("json.json", "kml.kml", "kmz.kmz", "shp.shp", "dbf.dbf")}
+    return {
+        name: (folder / name).read_bytes()
+        for name in ("json.json", "kml.kml", "kmz.kmz", "shp.shp", "dbf.dbf")
+    }
 
 
 @pytest.mark.parametrize("name", ["json.json", "kml.kml", "kmz.kmz", "shp.shp", "dbf.dbf"])

@@ -22,4 +22,6 @@ while len(lines) < COUNT:
         east, north = radius * math.sin(bearing), radius * math.cos(bearing)
         lines.append(f"R{ring:02}-{number + 1:03},{east:.2f},{north:.2f},{PIVOT_HEIGHT}")
     radius, ring = radius + ring_spacing(radius), ring + 1
-Path(__file__).with_name("heliostats.csv").write_text("\n".join(["id,east_m,north_m,up_m", *lines]) + "\n")
+Path(__file__).with_name("heliostats.csv").write_text(
+    "\n".join(["id,east_m,north_m,up_m", *lines]) + "\n"
+)

@@ -24,8 +24,13 @@ from skymetrology.files.campaign import (
 )
 from skymetrology.files.output import Columns, Output
 from skymetrology.files.ownership import Claim, claimed
-from skymetrology.files.ownership.released import COMPARISON_FILES, SUMMARY_AND_REPORT, rehearsal_names, result_names
-from skymetrology.findings.result import Harvest
+from skymetrology.files.ownership.released import (
+    COMPARISON_FILES,
+    SUMMARY_AND_REPORT,
+    rehearsal_names,
+    result_names,
+)
+from skymetrology.findings.result import MeasuredCount
 from skymetrology.methods import METHODS, schemas
 
 if TYPE_CHECKING:
@@ -57,7 +62,10 @@ def _as_campaign(given: Campaign | PathLike) -> Campaign:
         return given
     if not isinstance(given, str | os.PathLike):
         kind = type(given).__name__
-        raise InputError(f"A {kind} is no campaign. Give a campaign's file or folder, or what load_campaign returns.")
+        raise InputError(
+            f"A {kind} is no campaign. Give a campaign's file or folder, or what load_campaign"
+            " returns."
+        )
     return load_campaign(given)
 
 
@@ -95,7 +103,9 @@ def reading(campaign: Campaign) -> AbstractContextManager["Ledger"]:
     return accounting(table_sections(campaign))
 
 
-def plan_with_report(campaign: Campaign, output: PathLike, home: Path | None = None) -> tuple["Plan", "Report"]:
+def plan_with_report(
+    campaign: Campaign, output: PathLike, home: Path | None = None
+) -> tuple["Plan", "Report"]:
     """Plan into ``output``, and keep the plan as a flight if that lies in the campaign's folder.
 
     The plan that it replaces is always kept. Both go to the `flights` of ``home``, if that is given.
@@ -124,7 +134,9 @@ def _write_plan(campaign: Campaign, folder: Claim) -> tuple["Plan", "Report"]:
 
     steps = METHODS[campaign.method].steps()
     if not steps.briefing:
-        raise InputError(f"{campaign.path}: this method has no flight to plan. Use simulate or process.")
+        raise InputError(
+            f"{campaign.path}: this method has no flight to plan. Use simulate or process."
+        )
     with reading(campaign):
         made = plan(campaign)
         folder.holdings.require_free(made.tables)
@@ -135,8 +147,12 @@ def _write_plan(campaign: Campaign, folder: Claim) -> tuple["Plan", "Report"]:
         if isinstance(made, Series):
             made = _write_series(made, folder)
         briefing = series_briefing(made) if isinstance(made, Series) else steps.briefing(made)
-        report = replace(with_tables(briefing, made.accounts), checks=checks_in(made.summary), judges="plan")
-    flights = [flight.folder for flight in made.findings.flights] if isinstance(made, Series) else []
+        report = replace(
+            with_tables(briefing, made.accounts), checks=checks_in(made.summary), judges="plan"
+        )
+    flights = (
+        [flight.folder for flight in made.findings.flights] if isinstance(made, Series) else []
+    )
     folders.retire_flights(folder, flights, input_files(campaign))
     folders.write_findings(folder, made.tables, made.summary, report)
     return made, report
@@ -156,7 +172,9 @@ def _write_series(series: "Series", folder: Claim) -> "Series":
     return replace(series, checks=checks)
 
 
-def upload(mission: PathLike, connect: str = "udpin://127.0.0.1:14540", *, timeout_s: float = 5.0) -> int:
+def upload(
+    mission: PathLike, connect: str = "udpin://127.0.0.1:14540", *, timeout_s: float = 5.0
+) -> int:
     """Send a ``.plan`` to a vehicle, read it back and compare. Returns the number of items; never arms or starts."""
     from skymetrology.drone.link import upload_mission
     from skymetrology.drone.qgc import read_plan
@@ -171,8 +189,13 @@ def simulate(campaign: Campaign | PathLike, output: PathLike, *, seed: int = 0) 
 
     campaign = _as_campaign(campaign)
     if _is_series(campaign):
-        raise InputError(f"{campaign.path}: it is a series of flights. Plan it, and simulate each flight's campaign.")
-    with claimed(Path(output), "simulate", input_files(campaign), rehearsal_names(campaign.method)) as folder:
+        raise InputError(
+            f"{campaign.path}: it is a series of flights. Plan it, and simulate each flight's"
+            " campaign."
+        )
+    with claimed(
+        Path(output), "simulate", input_files(campaign), rehearsal_names(campaign.method)
+    ) as folder:
         require_no_other_pictures(folder.holdings)
         with reading(campaign):
             truth = METHODS[campaign.method].steps().simulate(plan(campaign), folder, seed)
@@ -193,14 +216,22 @@ def inspect_campaign(campaign: Campaign) -> list[dict[str, Any]]:
     from skymetrology.files.photos.listing import inspect_campaign_photos
 
     read_tables(campaign)
-    return inspect_campaign_photos(campaign) if isinstance(campaign, FlightCampaign) and campaign.photos else []
+    return (
+        inspect_campaign_photos(campaign)
+        if isinstance(campaign, FlightCampaign) and campaign.photos
+        else []
+    )
 
 
-def find_flight(campaign: Campaign, output: PathLike | None, name: str | None = None) -> "Flown | None":
+def find_flight(
+    campaign: Campaign, output: PathLike | None, name: str | None = None
+) -> "Flown | None":
     """Return the campaign as its photos were flown, or None if its method has no flights."""
     if not isinstance(campaign, FlightCampaign):
         if name:
-            raise InputError(f"{campaign.path}: the {campaign.method} method has no flights. Omit --flight.")
+            raise InputError(
+                f"{campaign.path}: the {campaign.method} method has no flights. Omit --flight."
+            )
         return None
     from skymetrology.files.flights.flown import as_flown
 
@@ -215,12 +246,17 @@ def result_folder(campaign: Campaign, flown: "Flown | None") -> Path:
     if flight and flight.plan_folder and not flight.folder:
         flight = keep_plan(flight.plan_folder, campaign.path.parent)
     if not flight or not flight.folder:
-        raise InputError(f"{campaign.path}: no planned flight was found to keep the result with. Give --output.")
+        raise InputError(
+            f"{campaign.path}: no planned flight was found to keep the result with. Give --output."
+        )
     return flight.folder / "result"
 
 
 def review_flight(
-    campaign: Campaign, output: PathLike | None, start: datetime | None, flown: "Flown | None" = None
+    campaign: Campaign,
+    output: PathLike | None,
+    start: datetime | None,
+    flown: "Flown | None" = None,
 ) -> tuple[list[dict[str, Any]], list[str]]:
     """Each planned photo's fate and, with ``output``, the names of the mission files that take the poor ones again."""
     from skymetrology import flights
@@ -228,7 +264,9 @@ def review_flight(
     from skymetrology.planner.safety.gate import cleared
     from skymetrology.planner.sorties.retake import retake_plan, review
 
-    made = _planned_again(campaign, flown or find_flight(campaign, output), for_missions=output is not None)
+    made = _planned_again(
+        campaign, flown or find_flight(campaign, output), for_missions=output is not None
+    )
     findings = review(made)
     if output is None:
         return findings, []
@@ -253,7 +291,9 @@ def _planned_again(campaign: Campaign, flown: "Flown | None", for_missions: bool
     planned = flight.required_plan.planned_campaign(flown.campaign) if flown and flight else None
     made = plan(planned or campaign)
     if not isinstance(made, FlightPlan) or not made.sorties:
-        raise InputError(f"{campaign.path}: this campaign has no flight to check. Name the photos instead.")
+        raise InputError(
+            f"{campaign.path}: this campaign has no flight to check. Name the photos instead."
+        )
     if not flown or not flight:
         return made
 
@@ -261,13 +301,23 @@ def _planned_again(campaign: Campaign, flown: "Flown | None", for_missions: bool
     for check in flown.checks:
         record(check)
     if not flights.has_same_routes(made, flight.required_plan):
-        cause = f"The plan of flight {flight.name} comes out otherwise today, since an input or the release has changed"
+        cause = (
+            f"The plan of flight {flight.name} comes out otherwise today, since an input or the"
+            " release has changed"
+        )
         if for_missions and campaign.method == "heliostat":
             raise JobError(
-                f"{cause}, so a retake would be checked against the wrong angles. Process the photos, and plan a new "
-                "flight for the heliostats that are not measured."
+                f"{cause}, so a retake would be checked against the wrong angles. Process the"
+                " photos, and plan a new flight for the heliostats that are not measured."
             )
-        record(Check("plan-changed", "doubt", f"{cause}, so good photos may be listed as missing.", (flight.name,)))
+        record(
+            Check(
+                "plan-changed",
+                "doubt",
+                f"{cause}, so good photos may be listed as missing.",
+                (flight.name,),
+            )
+        )
     return replace(made, campaign=for_retake(campaign, flown.campaign, made.campaign))
 
 
@@ -295,7 +345,7 @@ def process(
     else:
         result, _ = process_with_report(campaign, output, workers, scheduler, maps)
         result = loaded(result, Path(output) / "result.nc")
-    if Harvest.of(result).photos_used == 0:
+    if MeasuredCount.of(result).photos_used == 0:
         require_measurement(campaign, result)
     return result
 
@@ -310,23 +360,35 @@ def require_measurement(campaign: Campaign, result: "xr.Dataset") -> None:
         raise JobError("\n".join([f"{campaign.path}: {first[0].lower()}{first[1:]}", *others]))
 
 
-def _evaluate(campaign: Campaign, job: "Job", flown: "Flown | None") -> tuple["xr.Dataset", list["Account"]]:
+def _evaluate(
+    campaign: Campaign, job: "Job", flown: "Flown | None"
+) -> tuple["xr.Dataset", list["Account"]]:
     from skymetrology.files.flights.logbook import PLAN_KEY
     from skymetrology.files.results import with_summary
     from skymetrology.processor.stages import running
 
     if job.scheduler and not isinstance(campaign, FlightCampaign):
-        raise InputError(f"{campaign.path}: the {campaign.method} method runs on one machine. Omit --scheduler.")
+        raise InputError(
+            f"{campaign.path}: the {campaign.method} method runs on one machine. Omit --scheduler."
+        )
     steps = METHODS[campaign.method].steps()
     with running(job), reading(campaign) as ledger:
         result = steps.process(flown.campaign if flown else campaign, job.workers)
     if flown and flown.flight:
         result = with_summary(result, {PLAN_KEY: flown.flight.required_plan.id})
     if isinstance(campaign, FlightCampaign):  # so that `energy` can tell another site's weather
-        site = {"latitude_deg": campaign.site.latitude_deg, "longitude_deg": campaign.site.longitude_deg}
+        site = {
+            "latitude_deg": campaign.site.latitude_deg,
+            "longitude_deg": campaign.site.longitude_deg,
+        }
         result = with_summary(result, {"site": site})
     accounts = ledger.within(campaign.path.parent)
-    checks = [*_harvest_checks(result), *(flown.checks if flown else ()), *reading_checks(campaign), *ledger.checks]
+    checks = [
+        *_harvest_checks(result),
+        *(flown.checks if flown else ()),
+        *reading_checks(campaign),
+        *ledger.checks,
+    ]
     return _accounted(result, accounts, checks), accounts
 
 
@@ -334,7 +396,7 @@ def _harvest_checks(result: "xr.Dataset") -> list[Check]:
     """A result in which nothing was measured has failed, whatever its method."""
     from skymetrology.reports.results.photos import why_nothing
 
-    cause = why_nothing(Harvest.of(result))
+    cause = why_nothing(MeasuredCount.of(result))
     return [Check(NOTHING_MEASURED, "failure", cause[0].upper() + cause[1:])] if cause else []
 
 
@@ -357,9 +419,16 @@ def process_with_report(
 
     steps = METHODS[campaign.method].steps()
     flown = flown or find_flight(campaign, output)
-    with claimed(Path(output), "process", input_files(campaign), result_names(campaign.method)) as folder:
+    with claimed(
+        Path(output), "process", input_files(campaign), result_names(campaign.method)
+    ) as folder:
         folder.remove_abandoned()
-        job = Job(Store(Output(folder.folder / "observations")), workers, scheduler, maps and bool(steps.exports))
+        job = Job(
+            Store(Output(folder.folder / "observations")),
+            workers,
+            scheduler,
+            maps and bool(steps.exports),
+        )
         result, accounts = _evaluate(campaign, job, flown)
         report = replace(with_tables(steps.report(result), accounts), checks=checks_of(result))
         folders.write_measurement(folder, result, steps.tables(result), report, workers)
@@ -371,7 +440,9 @@ def process_with_report(
             for name, content in steps.exports(result, workers):
                 folder.write(name, content)
         flights.keep_replaced_result(folder)
-        if report.verdict != "failed":  # a slip that spoils a whole run must not cost the work before it
+        if (
+            report.verdict != "failed"
+        ):  # a slip that spoils a whole run must not cost the work before it
             job.store.evict_unused()
     return result, report
 
@@ -384,10 +455,15 @@ def export_maps(result: PathLike, output: PathLike, modules: Iterable[str] = ())
     method = METHODS.get(found.attrs["method"])
     exports = method.steps().exports if method and "measured_share" in found else None
     if not exports:
-        raise InputError(f"{result}: it has no map files. They are for trough-shape and point-cloud results.")
+        raise InputError(
+            f"{result}: it has no map files. They are for trough-shape and point-cloud results."
+        )
     measured = found["module"].values[found["measured_share"].values > 0].tolist()
     if absent := [name for name in wanted if name not in measured]:
-        raise InputError(f"{result}: it has no map of {listing(absent)}. Its measured modules are {listing(measured)}.")
+        raise InputError(
+            f"{result}: it has no map of {listing(absent)}. Its measured modules are"
+            f" {listing(measured)}."
+        )
     names = []
     with claimed(Path(output), "export-maps") as folder:
         folder.spare(folder.holdings.written)  # those of other modules, which were exported before
@@ -411,7 +487,9 @@ def compare(
         return _differences(result, other, None).load()
     from skymetrology.reports.comparison import report, tables
 
-    with claimed(Path(output), "compare", _files_among([result, other]), COMPARISON_FILES) as folder:
+    with claimed(
+        Path(output), "compare", _files_among([result, other]), COMPARISON_FILES
+    ) as folder:
         comparison = _differences(result, other, folder)
         write_result(folder, "comparison.nc", comparison)
         for name, columns in tables(comparison).items():
@@ -428,7 +506,9 @@ def _differences(
     from skymetrology.files.results import read_result
     from skymetrology.processor.comparison import as_predicted, compare_results
 
-    first, second = (one if isinstance(one, xr.Dataset) else read_result(Path(one)) for one in (result, other))
+    first, second = (
+        one if isinstance(one, xr.Dataset) else read_result(Path(one)) for one in (result, other)
+    )
     if "mount" in first:
         first = as_predicted(first, second)
     elif "mount" in second:
@@ -475,7 +555,9 @@ def energy_with_report(
     given = _datasets_and_paths(results)
     year_file, case_file = (None if path is None else Path(path) for path in (weather, sam_case))
     inputs = _files_among([*given, weather, sam_case])
-    with _claimed_if_given(output, "energy", inputs, [*result_names("energy"), *pages.FILES]) as folder:
+    with _claimed_if_given(
+        output, "energy", inputs, [*result_names("energy"), *pages.FILES]
+    ) as folder:
         with accounting(()) as ledger:
             result = evaluate(given, year_file, case_file, runs_sam=sam)
         if folder:
@@ -539,7 +621,10 @@ def fit_tracking(
 
 
 def tracking_with_report(
-    sources: "Iterable[xr.Dataset | PathLike]", output: PathLike | None, at: PathLike | None, campaign: Campaign | None
+    sources: "Iterable[xr.Dataset | PathLike]",
+    output: PathLike | None,
+    at: PathLike | None,
+    campaign: Campaign | None,
 ) -> tuple["xr.Dataset", "Report"]:
     import numpy as np
 
@@ -551,16 +636,24 @@ def tracking_with_report(
 
     given = _datasets_and_paths(sources)
     if not given or (at and output is None):
-        raise InputError("Name at least one source and, for the corrections at other orientations, an output folder.")
+        raise InputError(
+            "Name at least one source and, for the corrections at other orientations, an output"
+            " folder."
+        )
     if not isinstance(campaign, SiteCampaign | None):
-        raise InputError(f"{campaign.path}: it has no heliostats. Name a heliostat or a beam campaign.")
+        raise InputError(
+            f"{campaign.path}: it has no heliostats. Name a heliostat or a beam campaign."
+        )
     inputs = [*_files_among([*given, at]), *(input_files(campaign) if campaign else [])]
     names = [*result_names("tracking"), *(["predicted.csv"] if at else [])]
     with _claimed_if_given(output, "fit-tracking", inputs, names) as folder:
         with accounting(table_sections(campaign) if campaign else ()) as ledger:
             seen, wanted = read_orientations(given), read_wanted(Path(at)) if at else None
             if wanted and (unknown := tuple(sorted(set(wanted[0].tolist()) - set(seen.ids)))):
-                message = f"{at}: nothing was measured of {listing(unknown)}, so predicted.csv leaves them blank."
+                message = (
+                    f"{at}: nothing was measured of {listing(unknown)}, so predicted.csv leaves"
+                    " them blank."
+                )
                 ledger.checks.append(Check("predictions-blank", "note", message, unknown))
             model = fit(seen, campaign)
         tables = tracking.tables(model)
@@ -588,7 +681,11 @@ def locate_markers(
 
 
 def markers_with_report(
-    photos: PathLike, camera: PathLike, output: PathLike | None, bars: PathLike | None, dictionary: str | None
+    photos: PathLike,
+    camera: PathLike,
+    output: PathLike | None,
+    bars: PathLike | None,
+    dictionary: str | None,
 ) -> tuple["xr.Dataset", "Report"]:
     from skymetrology.files.photos.listing import find_photos
     from skymetrology.files.points.markers import dictionary_named, read_bars
@@ -598,7 +695,9 @@ def markers_with_report(
 
     if dictionary:
         dictionary_named(dictionary)
-    with _claimed_if_given(output, "locate-markers", _files_among([camera, bars]), result_names("markers")) as folder:
+    with _claimed_if_given(
+        output, "locate-markers", _files_among([camera, bars]), result_names("markers")
+    ) as folder:
         with accounting(()) as ledger:
             lens, given = read_camera(Path(camera)), read_bars(Path(bars)) if bars else []
             result = locate(find_photos(Path(photos)), lens, given, dictionary)
@@ -630,7 +729,11 @@ def _published(
     return result, report
 
 
-def _accounted(result: "xr.Dataset", accounts: list["Account"], checks: list[Check]) -> "xr.Dataset":
+def _accounted(
+    result: "xr.Dataset", accounts: list["Account"], checks: list[Check]
+) -> "xr.Dataset":
     from skymetrology.files.results import with_checks, with_summary
 
-    return with_summary(with_checks(result, checks), {"tables": [account.summary() for account in accounts]})
+    return with_summary(
+        with_checks(result, checks), {"tables": [account.summary() for account in accounts]}
+    )

@@ -98,7 +98,10 @@ def quality_summary(checks: Iterable[Check]) -> dict[str, Any]:
     distinct = {(check.code, check.message): check for check in checks}.values()
     of_measurement = with_outcome(distinct, "failure", "doubt", "note", "passed")
     return {
-        "quality": {"verdict": verdict_of(of_measurement), "checks": [check.summary() for check in of_measurement]},
+        "quality": {
+            "verdict": verdict_of(of_measurement),
+            "checks": [check.summary() for check in of_measurement],
+        },
         "defects": [check.summary() for check in with_outcome(distinct, "defect")],
         "warnings": [check.message for check in of_measurement if check.outcome != "passed"],
     }

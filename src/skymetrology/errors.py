@@ -66,8 +66,13 @@ def counted(count: int, noun: str) -> str:
 
 def commonest(reasons: Mapping[str, str], noun: str) -> str:
     """A line for each of the reasons that most of these names share."""
-    return "".join(f"\n  {counted(count, noun)}: {why}" for why, count in Counter(reasons.values()).most_common(5))
+    return "".join(
+        f"\n  {counted(count, noun)}: {why}"
+        for why, count in Counter(reasons.values()).most_common(5)
+    )
 
 
 def no_usable_photo(skipped: Mapping[str, str]) -> str:
-    return f"no photo can be used. Check [site], [camera] and the layout.{commonest(skipped, 'photo')}"
+    return (
+        f"no photo can be used. Check [site], [camera] and the layout.{commonest(skipped, 'photo')}"
+    )

@@ -19,7 +19,9 @@ def example_files(method: str) -> list[Path]:
     if method not in EXAMPLES:
         raise InputError(f"There is no example '{method}'. Choose one of {', '.join(EXAMPLES)}.")
     package = Path(__file__).parent
-    missions = package / "missions" if (package / "missions").is_dir() else package.parents[1] / "missions"
+    missions = (
+        package / "missions" if (package / "missions").is_dir() else package.parents[1] / "missions"
+    )
     return sorted((missions / method).iterdir())
 
 

@@ -56,7 +56,9 @@ def write_record(
 def sortie_records(plan: FlightPlan, prefix: str = "sortie") -> list[SortieRecord]:
     site = plan.campaign.site.build()
     names = sortie_names(len(plan.sorties), prefix)
-    return [_sortie_record(name, sortie, site) for name, sortie in zip(names, plan.sorties, strict=True)]
+    return [
+        _sortie_record(name, sortie, site) for name, sortie in zip(names, plan.sorties, strict=True)
+    ]
 
 
 def _sortie_record(name: str, sortie: Sortie, site: Site) -> SortieRecord:

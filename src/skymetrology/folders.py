@@ -22,7 +22,9 @@ def write_files(folder: Claim, files: Mapping[str, str | bytes]) -> None:
         folder.write(name, content)
 
 
-def write_findings(folder: Claim, tables: Mapping[str, Columns], summary: Mapping[str, Any], report: "Report") -> None:
+def write_findings(
+    folder: Claim, tables: Mapping[str, Columns], summary: Mapping[str, Any], report: "Report"
+) -> None:
     for name, columns in tables.items():
         folder.write_csv(name, columns)
     folder.write_json("summary.json", summary)
@@ -30,7 +32,11 @@ def write_findings(folder: Claim, tables: Mapping[str, Columns], summary: Mappin
 
 
 def write_measurement(
-    folder: Claim, result: "xr.Dataset", tables: Mapping[str, Columns], report: "Report", workers: int | None = None
+    folder: Claim,
+    result: "xr.Dataset",
+    tables: Mapping[str, Columns],
+    report: "Report",
+    workers: int | None = None,
 ) -> None:
     """Write a result with its tables, summary and report, and its calibration unless that was the input."""
     from skymetrology.files.results import summary_of, write_result
@@ -42,13 +48,20 @@ def write_measurement(
     write_findings(folder, tables, summary_of(result), replace(report, files=every_table))
 
 
-def write_flight(folder: Claim, series: FlightCampaign, flight: str, changes: Mapping[str, Any]) -> Claim:
+def write_flight(
+    folder: Claim, series: FlightCampaign, flight: str, changes: Mapping[str, Any]
+) -> Claim:
     """Write the campaign of one flight of a series into the subfolder ``flight``. Returns the folder for its plan."""
     from skymetrology.files.derived import write_campaign
 
     if _was_flown(folder, flight):
-        raise InputError(f"{folder.folder / flight} holds the photos of an earlier series. Choose another folder.")
-    write_campaign(series, folder, {**changes, "photos.folder": "photos"}, SERIES_HEADING, f"{flight}/")
+        raise InputError(
+            f"{folder.folder / flight} holds the photos of an earlier series. Choose another"
+            " folder."
+        )
+    write_campaign(
+        series, folder, {**changes, "photos.folder": "photos"}, SERIES_HEADING, f"{flight}/"
+    )
     return folder.part(f"{flight}/plan", input_files(series))
 
 
@@ -57,7 +70,11 @@ def retire_flights(folder: Claim, current: list[str], inputs: list[Path]) -> Non
 
     One with photos or an edited campaign loses only its missions, since it cannot be processed without the rest.
     """
-    earlier = {name.partition("/")[0] for name in folder.holdings.written if name.endswith("/campaign.toml")}
+    earlier = {
+        name.partition("/")[0]
+        for name in folder.holdings.written
+        if name.endswith("/campaign.toml")
+    }
     for flight in sorted(earlier - set(current)):
         plan = folder.part(f"{flight}/plan", inputs)
         campaign = f"{flight}/campaign.toml"

@@ -40,7 +40,12 @@ class _Cache(FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
             return super().load_overload(signature, context)  # type: ignore[no-untyped-call]
-        except (ImportError, AttributeError, EOFError, UnpicklingError):  # damaged, or of a class that has moved
+        except (
+            ImportError,
+            AttributeError,
+            EOFError,
+            UnpicklingError,
+        ):  # damaged, or of a class that has moved
             with suppress(OSError):
                 self.flush()  # type: ignore[no-untyped-call]
             return None
@@ -59,10 +64,17 @@ def _ingredients(value: Any, package: str, met: set[int]) -> Iterator[bytes]:
             yield from _ingredients(item, package, met)
     elif isinstance(value, int | float | complex | str | np.generic | np.dtype | slice):
         yield repr(value).encode()
-    elif callable(value) and id(value) not in met and str(getattr(value, "__module__", "")).startswith(package):
+    elif (
+        callable(value)
+        and id(value) not in met
+        and str(getattr(value, "__module__", "")).startswith(package)
+    ):
         met.add(id(value))
         function = getattr(value, "py_func", value)
-        yield from (_source(inspect.getfile(function)), repr(getattr(value, "targetoptions", "")).encode())
+        yield from (
+            _source(inspect.getfile(function)),
+            repr(getattr(value, "targetoptions", "")).encode(),
+        )
         names = sorted(_names(function.__code__)) if inspect.isfunction(function) else []
         for name in names:
             used = function.__globals__.get(name)
@@ -71,7 +83,9 @@ def _ingredients(value: Any, package: str, met: set[int]) -> Iterator[bytes]:
 
 
 def _names(code: CodeType) -> set[str]:
-    return set(code.co_names).union(*(_names(inner) for inner in code.co_consts if isinstance(inner, CodeType)))
+    return set(code.co_names).union(
+        *(_names(inner) for inner in code.co_consts if isinstance(inner, CodeType))
+    )
 
 
 @cache

@@ -61,7 +61,9 @@ def robust_spread(values: Array) -> float:
     """Standard deviation about zero from the median absolute value, which outliers hardly move."""
     if not values.size:
         return float("nan")
-    ordered = np.sort(np.abs(values), axis=None)  # numpy sorts several times as fast as it takes a median
+    ordered = np.sort(
+        np.abs(values), axis=None
+    )  # numpy sorts several times as fast as it takes a median
     if np.isnan(ordered[-1]):
         return float("nan")
     return MAD_TO_SIGMA * float(ordered[(values.size - 1) // 2] + ordered[values.size // 2]) / 2
@@ -70,7 +72,11 @@ def robust_spread(values: Array) -> float:
 def by_label(labels: Array) -> list[Array]:
     """For each distinct label in rising order, the indices that carry it."""
     order = np.argsort(labels, kind="stable")
-    return np.split(order, np.flatnonzero(labels[order[1:]] != labels[order[:-1]]) + 1) if len(labels) else []
+    return (
+        np.split(order, np.flatnonzero(labels[order[1:]] != labels[order[:-1]]) + 1)
+        if len(labels)
+        else []
+    )
 
 
 @dataclass(frozen=True)
@@ -85,4 +91,9 @@ class Rows:
 
     @classmethod
     def joined(cls, *parts: Self) -> Self:
-        return cls(*(np.concatenate([getattr(part, column.name) for part in parts]) for column in fields(cls)))
+        return cls(
+            *(
+                np.concatenate([getattr(part, column.name) for part in parts])
+                for column in fields(cls)
+            )
+        )

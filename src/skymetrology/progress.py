@@ -82,7 +82,9 @@ def in_parallel(
 
     sizes = sizes or [1] * len(items)
     try:
-        for _, outcome in zip(track(map(Steps, sizes), description, sum(sizes)), outcomes(), strict=True):
+        for _, outcome in zip(
+            track(map(Steps, sizes), description, sum(sizes)), outcomes(), strict=True
+        ):
             yield outcome
     finally:
         pool.shutdown(cancel_futures=True)

@@ -18,9 +18,18 @@ def serve():
         """A server that runs already is stopped first. The laptop's clock is a day's journey from any site."""
         stop()
         plain = {name: value for name, value in os.environ.items() if not name.startswith("PYTEST")}
-        command = [sys.executable, "-m", "skymetrology", "serve", "--no-browser", *map(str, arguments)]
+        command = [
+            sys.executable,
+            "-m",
+            "skymetrology",
+            "serve",
+            "--no-browser",
+            *map(str, arguments),
+        ]
         servers.append(
-            subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=plain | {"TZ": "Pacific/Auckland"})
+            subprocess.Popen(
+                command, stdout=subprocess.PIPE, text=True, env=plain | {"TZ": "Pacific/Auckland"}
+            )
         )
         return servers[-1].stdout.readline().split()[1]
 
@@ -44,7 +53,12 @@ def page():
     expect.set_options(timeout=90_000)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium)
-        window, faults = browser.new_page(viewport={"width": 1366, "height": 768}, timezone_id="Pacific/Auckland"), []
+        window, faults = (
+            browser.new_page(
+                viewport={"width": 1366, "height": 768}, timezone_id="Pacific/Auckland"
+            ),
+            [],
+        )
 
         window.set_default_timeout(90_000)
 
@@ -54,7 +68,10 @@ def page():
 
         window.context.route(lambda address: not address.startswith("http://127.0.0.1:"), stop)
         window.on("pageerror", lambda error: faults.append(str(error)))
-        window.on("console", lambda line: "Content Security Policy" in line.text and faults.append(line.text))
+        window.on(
+            "console",
+            lambda line: "Content Security Policy" in line.text and faults.append(line.text),
+        )
         yield window
         browser.close()
     assert faults == []

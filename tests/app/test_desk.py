@@ -15,9 +15,9 @@ import numpy as np
 import pytest
 import tifffile
 from pyproj import Transformer
-from rehearsal import varied
 
 import skymetrology
+from sim.rehearsal import varied
 from skymetrology import InputError, JobError, load_campaign
 from skymetrology.app import layers
 from skymetrology.app.background import read_background
@@ -45,7 +45,9 @@ def test_a_save_changes_only_the_edited_values_and_keeps_a_backup(file):
     desk.set({"flight.start": datetime(2027, 4, 1, 9, 30), "flight.ceiling_m": 100.0})
     assert file.read_bytes() == before
     desk.save()
-    expected = before.replace(b"03-15T10:00", b"04-01T09:30").replace(b"ceiling_m = 120.0", b"ceiling_m = 100.0")
+    expected = before.replace(b"03-15T10:00", b"04-01T09:30").replace(
+        b"ceiling_m = 120.0", b"ceiling_m = 100.0"
+    )
     assert file.read_bytes() == expected
     assert [one.read_bytes() for one in file.parent.glob("backups/*")] == [before]
 
@@ -53,7 +55,11 @@ def test_a_save_changes_only_the_edited_values_and_keeps_a_backup(file):
 @pytest.fixture(scope="module")
 def planned(tmp_path_factory):
     folder = tmp_path_factory.mktemp("planned")
-    quick = {"heliostat.pattern.step_m": 1.0, "heliostat.pattern.tie_legs": "never", "flight.measure": ["A01"]}
+    quick = {
+        "heliostat.pattern.step_m": 1.0,
+        "heliostat.pattern.tie_legs": "never",
+        "flight.measure": ["A01"],
+    }
     skymetrology.plan(varied("heliostat", folder, quick), folder / "plan")
     return folder
 
@@ -100,7 +106,12 @@ def test_only_reports_and_their_tables_are_served(desk):
     assert desk.shelf.published("flights/2027-03-15/plan/orientations.csv")
     assert desk.shelf.published("plan").name == "report.html"
     assert (desk.output / "plan/sortie-01.litchi.csv").exists()
-    for name in ("campaign.toml", "heliostats.csv", "plan/sortie-01.litchi.csv", "../moved/plan/report.html"):
+    for name in (
+        "campaign.toml",
+        "heliostats.csv",
+        "plan/sortie-01.litchi.csv",
+        "../moved/plan/report.html",
+    ):
         assert desk.shelf.published(name) is None
 
 
@@ -131,7 +142,9 @@ def test_a_file_that_was_changed_elsewhere_stops_the_save_and_the_downloads(file
     assert desk.campaign.flight.ceiling_m == 120
 
 
-@pytest.mark.parametrize(("text", "number"), [("0,4", 0.4), (" .4 ", 0.4), ("0,125", 0.125), ("−3", -3), ("", None)])
+@pytest.mark.parametrize(
+    ("text", "number"), [("0,4", 0.4), (" .4 ", 0.4), ("0,125", 0.125), ("−3", -3), ("", None)]
+)
 def test_a_typed_number_may_have_a_decimal_comma(text, number):
     assert parse_number(text, "Spacing") == number
 
@@ -144,10 +157,13 @@ def test_a_number_that_may_be_misread_is_asked_about(text):
 
 def test_messages_name_the_pages_controls():
     message = (
-        "raise [flight] ceiling_m, move home_m or add to more_homes_m, or try another --start; see [site] height_m"
+        "raise [flight] ceiling_m, move home_m or add to more_homes_m, or try another --start; see"
+        " [site] height_m"
     )
-    assert in_page_words(message, "trough-shape") == (
-        "raise “Ceiling”, move the home or add to the homes, or try another “Retake's take-off”; see [site] height_m"
+    assert (
+        in_page_words(message, "trough-shape")
+        == "raise “Ceiling”, move the home or add to the homes, or try another “Retake's take-off”;"
+        " see [site] height_m"
     )
     assert remedies(("flight.more_homes_m", "leds.offset_m", "flight.start")) == [
         "add a home with “Home”",
@@ -173,7 +189,9 @@ def test_nothing_that_was_chosen_for_an_examples_camera_outlasts_it(tmp_path):
     assert (desk.campaign.camera.width_px, desk.campaign.trough.passes.height_m) == (3840, None)
     assert desk.campaign.soiling is None and desk.campaign.heliostat is None
     desk.set(changes_for_camera(desk.draft, "px4", camera_keys(5280, 3956, 24)))
-    assert desk.campaign.camera.fx_px == pytest.approx(3713, rel=0.02)  # a Mavic 3E's, as calibrated
+    assert desk.campaign.camera.fx_px == pytest.approx(
+        3713, rel=0.02
+    )  # a Mavic 3E's, as calibrated
     desk.set(changes_for_aircraft(desk.draft, "dji-mavic-3e"))
     assert desk.campaign.camera.width_px == 5280
 
@@ -193,7 +211,9 @@ def test_a_refused_edit_changes_nothing(file):
 
 def test_what_was_drawn_is_read_back_and_no_other_file_is_replaced(file):
     file.with_name("fence.geojson").write_text("another campaign's")
-    file.with_name("ground.csv").write_text("east_m,north_m,up_m\n-200,-200,-2\n200,-200,2\n200,200,2\n-200,200,-2\n")
+    file.with_name("ground.csv").write_text(
+        "east_m,north_m,up_m\n-200,-200,-2\n200,-200,2\n200,200,2\n-200,200,-2\n"
+    )
     file.write_text(file.read_text().replace("[flight]\n", '[flight]\nterrain = "ground.csv"\n'))
     desk = Desk(file, None)
     desk.set_fence(SQUARE)
@@ -221,7 +241,10 @@ def test_a_whole_plant_is_drawn_in_batches_and_its_selection_survives(tmp_path):
     desk.save()
     assert Desk(tmp_path, None).chosen.sum() == 4000
     shapes = list(layers.mirrors(desk, layers.mirror_colours(desk)))
-    assert sum(len(one["places"]) for one in shapes if one["style"]["fillColor"] == layers.CHOSEN) == 4000
+    assert (
+        sum(len(one["places"]) for one in shapes if one["style"]["fillColor"] == layers.CHOSEN)
+        == 4000
+    )
     assert len(shapes) <= 500
     desk.choose(np.ones(10_000, bool))
     desk.save()
@@ -229,7 +252,10 @@ def test_a_whole_plant_is_drawn_in_batches_and_its_selection_survives(tmp_path):
 
 
 def test_a_job_reports_its_refusal_and_can_be_stopped(tmp_path):
-    refused, endless = Job("Reading", partial(load_campaign, tmp_path)), Job("Waiting", partial(time.sleep, 600))
+    refused, endless = (
+        Job("Reading", partial(load_campaign, tmp_path)),
+        Job("Waiting", partial(time.sleep, 600)),
+    )
     endless.cancel()
     while not refused.is_over:
         time.sleep(0.05)
@@ -249,13 +275,22 @@ def test_an_orthophoto_in_utm_lies_where_its_coordinates_say(tmp_path):
     pixels = np.zeros((400, 600, 3), np.uint8)
     pixels[98:102, 448:452, 0] = 255
     keys = (1, 1, 0, 2, 1024, 0, 1, 1, 3072, 0, 1, 25830)
-    tags = [(33550, "d", 3, (0.5, 0.5, 0)), (33922, "d", 6, (0, 0, 0, 750_000, 4_105_000, 0)), (34735, "H", 12, keys)]
+    tags = [
+        (33550, "d", 3, (0.5, 0.5, 0)),
+        (33922, "d", 6, (0, 0, 0, 750_000, 4_105_000, 0)),
+        (34735, "H", 12, keys),
+    ]
     tifffile.imwrite(tmp_path / "ortho.tif", pixels, extratags=tags)
     photo = read_background(tmp_path / "ortho.tif")
     red = cv2.imdecode(np.frombuffer(photo.png, np.uint8), cv2.IMREAD_COLOR)[..., 2]
-    (row, column), ((south, west), (north, east)) = np.argwhere(red > 100).mean(0) + 0.5, photo.bounds
+    (row, column), ((south, west), (north, east)) = (
+        np.argwhere(red > 100).mean(0) + 0.5,
+        photo.bounds,
+    )
     shown = north - (north - south) * row / 400, west + (east - west) * column / 600
-    assert Transformer.from_crs(4326, 25830).transform(*shown) == pytest.approx((750_225, 4_104_950), abs=0.25)
+    assert Transformer.from_crs(4326, 25830).transform(*shown) == pytest.approx(
+        (750_225, 4_104_950), abs=0.25
+    )
     tifffile.imwrite(tmp_path / "plain.tif", pixels)
     with pytest.raises(InputError, match="no georeference"):
         read_background(tmp_path / "plain.tif")
@@ -267,4 +302,7 @@ def test_tiles_count_their_rows_from_the_south(tmp_path):
         database.execute("create table tiles (zoom_level, tile_column, tile_row, tile_data)")
         database.execute("insert into tiles values (11, 327, 1256, ?)", [png])
     tiles = read_background(tmp_path / "site.mbtiles")
-    assert (tiles.tile(11, 327, 791), tiles.tile(11, 327, 1256)) == (png, None)  # the specification's example
+    assert (tiles.tile(11, 327, 791), tiles.tile(11, 327, 1256)) == (
+        png,
+        None,
+    )  # the specification's example

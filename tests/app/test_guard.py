@@ -28,14 +28,24 @@ def test_only_the_key_from_the_own_page_opens_anything(cli, serve, tmp_path):
 
     assert address.hostname == "127.0.0.1"
     cookie = get(f"/?{address.query}").getheader("set-cookie").partition(";")[0]
-    routes = {"/": 200, "/report/plan": 200, "/report/..": 404, "/campaign.toml": 404, "/background/0/0/0": 404}
+    routes = {
+        "/": 200,
+        "/report/plan": 200,
+        "/report/..": 404,
+        "/campaign.toml": 404,
+        "/background/0/0/0": 404,
+    }
     routes |= {f"/_nicegui/{nicegui.__version__}/static/nicegui.js": 200, WEBSOCKET: 101}
     for path, status in routes.items():
         extra = UPGRADE if path == WEBSOCKET else {}
         assert get(path, Cookie=cookie, **extra).status == status, path
         assert get(path, **extra).status in (401, 403), path
         assert get(path, Cookie=cookie[:-1] + "é", **extra).status in (401, 403), path
-        for foreign in ({"Host": "example.org"}, {"Origin": "http://127.0.0.1:1"}, {"Origin": "null"}):
+        for foreign in (
+            {"Host": "example.org"},
+            {"Origin": "http://127.0.0.1:1"},
+            {"Origin": "null"},
+        ):
             assert get(path, Cookie=cookie, **extra, **foreign).status == 403, (path, foreign)
 
 

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from playwright.sync_api import expect
-from rehearsal import IDEAL, SURVEYED, change_campaign, varied
 
 import skymetrology
+from sim.rehearsal import IDEAL, SURVEYED, change_campaign, varied
 from skymetrology.app.layers import CHOSEN, degrees
 from skymetrology.plant.site import Site
 
@@ -59,26 +59,34 @@ class Pilot:
         self.page.keyboard.type(text, delay=KEYSTROKE)
 
     def choose(self, label, option):
-        field = self.page.locator(".q-select").filter(has=self.page.get_by_text(label, exact=True), visible=True)
+        field = self.page.locator(".q-select").filter(
+            has=self.page.get_by_text(label, exact=True), visible=True
+        )
         field.click()
         self.page.get_by_role("option", name=option).click()
         expect(self.page.get_by_role("listbox")).to_have_count(0)
 
     def turn_to(self, tab):
         self.page.get_by_role("tab", name=tab).click()
-        expect(self.button(re.compile("rocess" if tab == AFTER else "^(Save and plan|Plan)$"))).to_be_visible()
+        expect(
+            self.button(re.compile("rocess" if tab == AFTER else "^(Save and plan|Plan)$"))
+        ).to_be_visible()
 
     def plan(self):
         self.press(re.compile("^(Save and plan|Plan)$"))
 
     def take(self, tool):
         self.press(tool)
-        expect(self.page.locator(".leaflet-container:is([data-tool]):not([data-tool=''])")).to_be_visible()
+        expect(
+            self.page.locator(".leaflet-container:is([data-tool]):not([data-tool=''])")
+        ).to_be_visible()
 
     def pixel(self, place):
         self.page.wait_for_function(MAP_IS_STILL)
         corner = self.page.locator(".leaflet-container").bounding_box()
-        point = self.page.evaluate("at => sky.map.latLngToContainerPoint(at)", degrees(self.site, np.array(place)))
+        point = self.page.evaluate(
+            "at => sky.map.latLngToContainerPoint(at)", degrees(self.site, np.array(place))
+        )
         return corner["x"] + point["x"], corner["y"] + point["y"]
 
     def drag(self, first, *others):
@@ -110,7 +118,9 @@ class Pilot:
 
     def gets(self, text):
         """Wait for a job's outcome, but fail at once at a refusal."""
-        expect(self.text(text).or_(self.page.get_by_role("alert")).first).to_be_visible(timeout=LONG)
+        expect(self.text(text).or_(self.page.get_by_role("alert")).first).to_be_visible(
+            timeout=LONG
+        )
         assert self.text(text).is_visible(), self.page.get_by_role("alert").all_inner_texts()
 
     def download(self, name):
@@ -131,10 +141,18 @@ def overlapping(page, selector):
     assert len(boxes) > 1
 
     def cover(first, second, start, size):
-        return min(first[start] + first[size], second[start] + second[size]) - max(first[start], second[start]) > 1
+        return (
+            min(first[start] + first[size], second[start] + second[size])
+            - max(first[start], second[start])
+            > 1
+        )
 
     pairs = combinations(boxes, 2)
-    return [(a, b) for (a, one), (b, two) in pairs if cover(one, two, "x", "width") and cover(one, two, "y", "height")]
+    return [
+        (a, b)
+        for (a, one), (b, two) in pairs
+        if cover(one, two, "x", "width") and cover(one, two, "y", "height")
+    ]
 
 
 def write_drawing(path):
@@ -147,7 +165,9 @@ def write_drawing(path):
         marks.append(
             f"<Placemark><name>L01-{number}</name><LineString><coordinates>{line}</coordinates></LineString></Placemark>"
         )
-    path.write_text(f'<kml xmlns="http://www.opengis.net/kml/2.2"><Document>{"".join(marks)}</Document></kml>')
+    path.write_text(
+        f'<kml xmlns="http://www.opengis.net/kml/2.2"><Document>{"".join(marks)}</Document></kml>'
+    )
 
 
 def test_from_a_folder_with_only_a_drawing_to_a_downloaded_mission(cli, serve, page, tmp_path):
@@ -183,11 +203,18 @@ def test_from_a_folder_with_only_a_drawing_to_a_downloaded_mission(cli, serve, p
     archive = pilot.download("DJI Pilot")
 
     saved = skymetrology.load_campaign(folder)
-    assert (saved.trough.axis_height_m, saved.trough.tracking, saved.flight.ceiling_m) == (3.3, True, 100)
+    assert (saved.trough.axis_height_m, saved.trough.tracking, saved.flight.ceiling_m) == (
+        3.3,
+        True,
+        100,
+    )
     assert cli("plan", folder, "-o", tmp_path / "again")[0] == 0
     with zipfile.ZipFile(archive) as missions:
         assert missions.read("sortie-01.kmz") == (tmp_path / "again/sortie-01.kmz").read_bytes()
-        assert set(pd.read_csv(missions.open("control-room.csv"))["collector"]) == {"L01-1", "L01-4"}
+        assert set(pd.read_csv(missions.open("control-room.csv"))["collector"]) == {
+            "L01-1",
+            "L01-4",
+        }
 
     page.set_viewport_size({"width": 800, "height": 700})
     page.wait_for_function(MAP_IS_STILL)
@@ -200,7 +227,9 @@ def test_from_a_folder_with_only_a_drawing_to_a_downloaded_mission(cli, serve, p
 def test_typing_drawing_and_refusals(cli, serve, page, tmp_path):
     folder = tmp_path / "north-field"
     cli("init", "heliostat", folder)
-    comments = [line.partition("#")[2] for line in (folder / "campaign.toml").read_text().splitlines()]
+    comments = [
+        line.partition("#")[2] for line in (folder / "campaign.toml").read_text().splitlines()
+    ]
     pilot = Pilot(page, folder)
     pilot.open(serve(folder))
     pilot.sees("So small a camera suits only rehearsals")
@@ -257,12 +286,19 @@ def test_typing_drawing_and_refusals(cli, serve, page, tmp_path):
         pilot.press("Reload")
     pilot.sees_map()
     expect(page.get_by_title("Home 1")).to_be_in_viewport()
-    assert page.evaluate("sky.groups.mirrors.getLayers().every((one) => sky.map.getBounds().contains(one.getBounds()))")
+    assert page.evaluate(
+        "sky.groups.mirrors.getLayers().every((one) =>"
+        " sky.map.getBounds().contains(one.getBounds()))"
+    )
 
 
 def test_two_flights_with_a_restart_between_them(serve, page, tmp_path):
     folder = tmp_path / "north-field"
-    quick = {"heliostat.pattern.step_m": 0.7, "heliostat.pattern.tie_legs": "never", "flight.measure": ["A01", "A02"]}
+    quick = {
+        "heliostat.pattern.step_m": 0.7,
+        "heliostat.pattern.tie_legs": "never",
+        "flight.measure": ["A01", "A02"],
+    }
     varied("heliostat", folder, IDEAL | SURVEYED | quick)
     pilot = Pilot(page, folder)
     flights = page.get_by_label("Flights").locator(".q-item")
@@ -278,7 +314,9 @@ def test_two_flights_with_a_restart_between_them(serve, page, tmp_path):
     pilot.snap("plan")
     pilot.press("Rehearse")
     pilot.gets("Result of the rehearsal")
-    shutil.copytree(folder / "rehearsal/photos", folder / "flights/2027-03-15/photos", dirs_exist_ok=True)
+    shutil.copytree(
+        folder / "rehearsal/photos", folder / "flights/2027-03-15/photos", dirs_exist_ok=True
+    )
     flights.filter(has_text="2027-03-15").click()
     pilot.sees(str(folder / "flights/2027-03-15/photos"))
     pilot.press("Check photos")
@@ -290,7 +328,9 @@ def test_two_flights_with_a_restart_between_them(serve, page, tmp_path):
     start.fill("2027-03-15T23:00")
     pilot.press("Plan retake")
     pilot.gets("It is dark during the retake")
-    pilot.sees(re.compile(r"retake-01 takes off on 15 March 2027 at 23:00 CET.*return height to \d+ m"))
+    pilot.sees(
+        re.compile(r"retake-01 takes off on 15 March 2027 at 23:00 CET.*return height to \d+ m")
+    )
     expect(page.get_by_label("Sortie").first).to_have_value("retake-01")
     pilot.snap("retake")
 
@@ -320,13 +360,17 @@ def test_two_flights_with_a_restart_between_them(serve, page, tmp_path):
     pilot.press("Process")
     pilot.gets("the photos are those of flight 2027-06-20")
     pilot.sees("Click a mirror for its maps")
-    expect(page.get_by_role("status").filter(has_text=re.compile("^(Good|Doubtful): ")).first).to_be_in_viewport()
+    expect(
+        page.get_by_role("status").filter(has_text=re.compile("^(Good|Doubtful): ")).first
+    ).to_be_in_viewport()
 
     june = folder / "flights/2027-06-20/result"
     assert pilot.download("corrections.csv").read_bytes() == (june / "corrections.csv").read_bytes()
     assert json.loads((june / "summary.json").read_text())["measured"] == 2
     errors = skymetrology.compare(june, tmp_path / "june")
-    assert np.nanmax(np.abs(errors["elevation_offset"])) < 1.0  # mrad; March's angles would leave over 20
+    assert (
+        np.nanmax(np.abs(errors["elevation_offset"])) < 1.0
+    )  # mrad; March's angles would leave over 20
     assert (folder / "flights/2027-03-15/result/result.nc").read_bytes() == first_result
 
     pilot.press("Compare")

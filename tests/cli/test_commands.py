@@ -9,8 +9,8 @@ import pytest
 import xarray as xr
 from defusedxml import ElementTree
 from PIL import Image
-from released_names import write_orientations
 
+from sim.maintenance.released_names import write_orientations
 from skymetrology.checks import Check, record
 from skymetrology.files.tables import accounts
 
@@ -20,7 +20,10 @@ def test_the_heliostat_demo_runs_the_whole_loop(cli, tmp_path):
     assert code == 0 and "Rendering photos" in error
     assert float(re.search(r"normal +mrad +11 +\S+ +(\S+)", out)[1]) < 0.25  # it has no survey tie
     with xr.open_dataset(tmp_path / "result/result.nc") as result:
-        assert result["canting"].dims == ("heliostat", "facet", "xy") and result["canting"].units == "mrad"
+        assert (
+            result["canting"].dims == ("heliostat", "facet", "xy")
+            and result["canting"].units == "mrad"
+        )
     report = (tmp_path / "result/report.html").read_text()
     places = [
         report.index(text)
@@ -77,7 +80,9 @@ def test_printing_works_in_an_ascii_locale(tmp_path):
 
     def inspect(*options):
         command = [sys.executable, "-m", "skymetrology", "inspect", tmp_path, *options]
-        return subprocess.run(command, capture_output=True, check=True, env=os.environ | {"PYTHONIOENCODING": "ascii"})
+        return subprocess.run(
+            command, capture_output=True, check=True, env=os.environ | {"PYTHONIOENCODING": "ascii"}
+        )
 
     assert re.search(r"S\\xfcd\.jpg +- ", inspect().stdout.decode("ascii"))
     assert json.loads(inspect("--json").stdout)[0]["file"] == "Süd.jpg"
@@ -93,11 +98,15 @@ def test_a_file_name_that_is_not_utf_8_is_shown_escaped(cli, tmp_path):
 def test_help_imports_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "skymetrology", "--help"]
     run = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert "process" in run.stdout and not re.search(r"\| +(numpy|pydantic|rich)$", run.stderr, re.MULTILINE)
+    assert "process" in run.stdout and not re.search(
+        r"\| +(numpy|pydantic|rich)$", run.stderr, re.MULTILINE
+    )
 
 
 @pytest.mark.parametrize(("flight", "table"), [("soiling", "weather.csv"), ("flux", "frames.csv")])
-def test_inspect_says_how_the_tables_of_a_campaign_without_a_plan_are_read(cli, reference, flight, table):
+def test_inspect_says_how_the_tables_of_a_campaign_without_a_plan_are_read(
+    cli, reference, flight, table
+):
     code, out, _ = cli("inspect", reference / "flights" / flight / "campaign.toml")
     assert code == 0 and re.search(rf"{table}: \d+ rows", out)
 
@@ -109,16 +118,26 @@ def test_inspect_says_so_if_there_is_nothing_to_inspect(cli, tmp_path):
 
 def test_marker_sheets_are_a_pdf_with_a_page_for_each_coded_marker(cli, tmp_path):
     def pages(coded):
-        assert cli("marker-sheets", "-o", tmp_path / "m.pdf", "--coded", coded, "--round", 0)[0] == 0
+        assert (
+            cli("marker-sheets", "-o", tmp_path / "m.pdf", "--coded", coded, "--round", 0)[0] == 0
+        )
         return int(re.search(rb"/Count (\d+)", (tmp_path / "m.pdf").read_bytes())[1])
 
     assert pages(3) == pages(1) + 2
 
 
-@pytest.mark.parametrize(("outcome", "verdict", "strict_code"), [("note", "good", 0), ("doubt", "doubtful", 1)])
+@pytest.mark.parametrize(
+    ("outcome", "verdict", "strict_code"), [("note", "good", 0), ("doubt", "doubtful", 1)]
+)
 @pytest.mark.parametrize("command", ["plan", "process", "fit-tracking"])
-def test_strict_turns_a_doubt_into_exit_code_1(cli, tmp_path, monkeypatch, command, outcome, verdict, strict_code):
-    source = {"plan": tmp_path, "process": tmp_path / "flight", "fit-tracking": tmp_path / "measured.csv"}[command]
+def test_strict_turns_a_doubt_into_exit_code_1(
+    cli, tmp_path, monkeypatch, command, outcome, verdict, strict_code
+):
+    source = {
+        "plan": tmp_path,
+        "process": tmp_path / "flight",
+        "fit-tracking": tmp_path / "measured.csv",
+    }[command]
     if command == "fit-tracking":
         write_orientations(source)
     else:

@@ -4,14 +4,18 @@ import json
 import shutil
 
 import pytest
-from rehearsal import change_campaign, varied
-from released_names import write_orientations
 
 import skymetrology
+from sim.maintenance.released_names import write_orientations
+from sim.rehearsal import change_campaign, varied
 from skymetrology.files.ownership.holdings import Holdings
 from skymetrology.files.ownership.manifest import MANIFEST
 
-QUICK = {"heliostat.pattern.step_m": 1.0, "heliostat.pattern.tie_legs": "never", "flight.measure": ["A01"]}
+QUICK = {
+    "heliostat.pattern.step_m": 1.0,
+    "heliostat.pattern.tie_legs": "never",
+    "flight.measure": ["A01"],
+}
 
 
 def contents(folder):
@@ -21,6 +25,7 @@ def contents(folder):
 
 def as_first_released(folder):
     """The first releases wrote the same names, but no manifest and no table of sorties."""
+    shutil.rmtree(folder / "flights", ignore_errors=True)  # nor did they keep flights
     for path in [*folder.rglob(MANIFEST), *folder.rglob("sorties.csv")]:
         path.unlink()
 
@@ -49,7 +54,9 @@ def test_planning_into_the_campaigns_folder_keeps_the_flights_files(cli, tmp_pat
     planned = contents(tmp_path)
     as_first_released(tmp_path)
     assert cli("plan", ".", "-o", ".")[0] == 0
-    assert contents(tmp_path).keys() == planned.keys() and contents(tmp_path).items() > users.items()
+    assert (
+        contents(tmp_path).keys() == planned.keys() and contents(tmp_path).items() > users.items()
+    )
     (tmp_path / "sortie-01.plan").write_text("changed in the ground station")
     code, _, error = cli("plan", ".", "-o", ".")
     assert code == 2 and "sortie-01.plan: it was changed" in error
@@ -57,12 +64,23 @@ def test_planning_into_the_campaigns_folder_keeps_the_flights_files(cli, tmp_pat
 
 @pytest.mark.parametrize("is_old", [False, True])
 def test_a_shorter_series_removes_the_surplus_flights(tmp_path, is_old):
-    campaign, folder = varied("heliostat", tmp_path, QUICK | {"heliostat.pattern.flights": 3}), tmp_path / "series"
+    campaign, folder = (
+        varied("heliostat", tmp_path, QUICK | {"heliostat.pattern.flights": 3}),
+        tmp_path / "series",
+    )
     series = skymetrology.plan(campaign, folder)
-    of_flights = [check for check in series.summary["quality"]["checks"] if check["message"].startswith("flight-3: ")]
+    of_flights = [
+        check
+        for check in series.summary["quality"]["checks"]
+        if check["message"].startswith("flight-3: ")
+    ]
     third = json.loads((folder / "flight-3/plan/summary.json").read_text())
-    codes = [{check["code"] for check in checks} for checks in (of_flights, third["quality"]["checks"])]
-    assert codes[0] and codes[0] <= codes[1] <= {check["code"] for check in series.summary["quality"]["checks"]}
+    codes = [
+        {check["code"] for check in checks} for checks in (of_flights, third["quality"]["checks"])
+    ]
+    assert codes[0] and codes[0] <= codes[1] <= {
+        check["code"] for check in series.summary["quality"]["checks"]
+    }
     (folder / "flight-2/photos").mkdir()
     (folder / "flight-2/photos/DJI_0001.JPG").touch()
     if is_old:
@@ -75,16 +93,26 @@ def test_a_shorter_series_removes_the_surplus_flights(tmp_path, is_old):
     skymetrology.plan(change_campaign(campaign.path, {"heliostat.pattern.flights": 1}), folder)
     assert [path.name for path in folder.glob("flight-*")] == ["flight-2"]
     assert [path.parent for path in folder.rglob("*.plan")] == [folder]
-    assert (folder / "flight-2/campaign.toml").exists() and (folder / "flight-2/plan/orientations.csv").exists()
+    assert (folder / "flight-2/campaign.toml").exists() and (
+        folder / "flight-2/plan/orientations.csv"
+    ).exists()
 
 
 @pytest.mark.parametrize(
     ("subfolder", "command"), [("flight", "simulate"), ("result", "process"), ("result", "compare")]
 )
-def test_a_folder_without_a_manifest_proves_the_same_files_and_no_others(demo, tmp_path, subfolder, command):
+def test_a_folder_without_a_manifest_proves_the_same_files_and_no_others(
+    demo, tmp_path, subfolder, command
+):
     folder = shutil.copytree(demo / subfolder, tmp_path / "old")
     as_first_released(folder)
-    for name in ("maps/my-survey.csv", "maps/B-7.ply", "predicted.csv", "points/SIM_notes.txt", "weather.csv"):
+    for name in (
+        "maps/my-survey.csv",
+        "maps/B-7.ply",
+        "predicted.csv",
+        "points/SIM_notes.txt",
+        "weather.csv",
+    ):
         (folder / name).parent.mkdir(exist_ok=True)
         (folder / name).write_text("mine")
     assert Holdings(folder, command).written == Holdings(demo / subfolder, command).written != {}
@@ -105,7 +133,10 @@ def test_fit_tracking_removes_only_its_own_predictions(cli, orientations, tmp_pa
     folder = tmp_path / "model"
     assert cli("fit-tracking", orientations, "--at", orientations, "-o", folder)[0] == 0
     as_first_released(folder)
-    assert cli("fit-tracking", orientations, "-o", folder)[0] == 0 and not (folder / "predicted.csv").exists()
+    assert (
+        cli("fit-tracking", orientations, "-o", folder)[0] == 0
+        and not (folder / "predicted.csv").exists()
+    )
     (folder / "predicted.csv").write_text("mine")
     assert cli("fit-tracking", orientations, "-o", folder)[0] == 0
     assert cli("fit-tracking", orientations, "--at", orientations, "-o", folder)[0] == 2
@@ -134,5 +165,9 @@ def test_the_demo_and_marker_sheets_stop_at_a_users_file(cli, tmp_path):
     for name in ("result/comparison.html", "manual.pdf"):
         (tmp_path / name).write_text("mine")
     before = contents(tmp_path)
-    assert cli("demo", "beam", "-o", tmp_path)[0] == cli("marker-sheets", "-o", tmp_path / "manual.pdf")[0] == 2
+    assert (
+        cli("demo", "beam", "-o", tmp_path)[0]
+        == cli("marker-sheets", "-o", tmp_path / "manual.pdf")[0]
+        == 2
+    )
     assert contents(tmp_path) == before

@@ -24,6 +24,8 @@ def test_a_wheel_carries_the_examples_and_the_page_and_works_outside_the_checkou
         }
     (package / "missions/heliostat/only-in-the-wheel.txt").touch()
     command = [sys.executable, "-m", "skymetrology", "init", "heliostat", "mine"]
-    subprocess.run(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(package.parent)}, check=True)
+    subprocess.run(
+        command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(package.parent)}, check=True
+    )
     written = {path.name for path in (tmp_path / "mine").iterdir()}
     assert written >= {"campaign.toml", "heliostats.csv", "only-in-the-wheel.txt"}

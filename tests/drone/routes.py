@@ -18,9 +18,14 @@ def flown_points(path, site):
     """Points at most 0.1 m apart along a .plan's route, from the ground to the ground."""
     mission = json.loads(path.read_text())["mission"]
     home = mission["plannedHomePosition"]
-    places = [[*home[:2], 0], *(item["params"][4:] for item in mission["items"] if item["frame"] == 3)]
+    places = [
+        [*home[:2], 0],
+        *(item["params"][4:] for item in mission["items"] if item["frame"] == 3),
+    ]
     corners = in_site(places, home[2], site)
-    return np.vstack([np.linspace(a, b, 2 + int(10 * np.linalg.norm(b - a))) for a, b in pairwise(corners)])
+    return np.vstack(
+        [np.linspace(a, b, 2 + int(10 * np.linalg.norm(b - a))) for a, b in pairwise(corners)]
+    )
 
 
 def cylinder_distance(points, centre, radius, height):
@@ -43,6 +48,8 @@ def traced_suns(points, field, normals, sun, random):
         rays = 2 * cosine[:, None] * local - incoming
         rays /= np.linalg.norm(rays, axis=1, keepdims=True)
         along = points @ rays.T - (starts * rays).sum(1)
-        squared = (points**2).sum(1)[:, None] - 2 * points @ starts.T + (starts**2).sum(1) - along**2
+        squared = (
+            (points**2).sum(1)[:, None] - 2 * points @ starts.T + (starts**2).sum(1) - along**2
+        )
         total += ((squared < 1) & (along > 0)) @ cosine.clip(0) * mirror.areas.sum() / count / np.pi
     return total

@@ -8,20 +8,27 @@ import numpy as np
 import pymap3d
 import pytest
 import shapely
-from autopilots import IMAGE_CAPTURE, STEP, WAYPOINT
 from drone.routes import cylinder_distance, traced_suns
-from fly_missions import flown, in_site, misses
 from pymavlink import mavwp
-from rehearsal import varied
 from scipy.spatial import KDTree
 
 import skymetrology
+from sim.rehearsal import varied
+from sim.stand_ins.autopilots import IMAGE_CAPTURE, STEP, WAYPOINT
+from sim.studies.fly_missions import flown, in_site, misses
 from skymetrology.drone.export import mission_files
 from skymetrology.drone.plan import Shot
 from skymetrology.planner.sorties.schedule import Task, empty_schedule
 
 # A photo's place is held to half of the finest pattern's step, and the route to a waypoint's acceptance radius.
-TOLERANCES = {"place_m": 0.1, "speed_m_s": 0.1, "yaw_deg": 0.5, "pitch_deg": 0.51, "route_m": 0.2, "time_percent": 10}
+TOLERANCES = {
+    "place_m": 0.1,
+    "speed_m_s": 0.1,
+    "yaw_deg": 0.5,
+    "pitch_deg": 0.51,
+    "route_m": 0.2,
+    "time_percent": 10,
+}
 each_autopilot = pytest.mark.parametrize("aircraft", ["px4", "ardupilot"])
 
 
@@ -29,10 +36,17 @@ def flown_as_planned(path, sortie, campaign, aircraft):
     """The flown path in the site frame."""
     flight = flown(path, aircraft == "ardupilot")
     found = misses(flight, sortie, campaign)
-    assert not {name: found[name] for name, most in TOLERANCES.items() if not abs(found[name]) <= most}, path.name
+    assert not {
+        name: found[name] for name, most in TOLERANCES.items() if not abs(found[name]) <= most
+    }, path.name
     assert all(photo.is_level for photo in flight.photos)
-    assert np.diff([photo.time for photo in flight.photos]).min(initial=60) >= campaign.flight.photo_interval_s
-    assert flight.seconds <= 60 * campaign.flight.battery_minutes * (1 - campaign.flight.battery_reserve / 2)
+    assert (
+        np.diff([photo.time for photo in flight.photos]).min(initial=60)
+        >= campaign.flight.photo_interval_s
+    )
+    assert flight.seconds <= 60 * campaign.flight.battery_minutes * (
+        1 - campaign.flight.battery_reserve / 2
+    )
     assert np.linalg.norm(np.diff(flight.path, 2, axis=0)[:-2], axis=1).max() / STEP**2 < 3.1
     return in_site(flight.path, campaign)
 
@@ -59,11 +73,17 @@ def test_the_flown_path_keeps_every_limit_on_a_detour(tmp_path, aircraft):
     corners = [(-40, -70), (120, -70), (120, 110), (-40, 110)]
     ring = [pymap3d.enu2geodetic(*corner, 0, 37.0946, -2.3566, 546)[1::-1] for corner in corners]
     (tmp_path / "fence.json").write_text(json.dumps({"type": "Polygon", "coordinates": [ring]}))
-    changes = {"flight.aircraft": aircraft, "flight.fence": "fence.json", "flight.home_m": [110.0, -60.0, 0.0]}
+    changes = {
+        "flight.aircraft": aircraft,
+        "flight.fence": "fence.json",
+        "flight.home_m": [110.0, -60.0, 0.0],
+    }
     changes |= {"flight.ceiling_m": 100.0, "heliostat.pattern.step_m": 3.0}
     direct = skymetrology.plan(varied("heliostat", tmp_path, changes)).sorties[0]
     mast = (direct.route[0, :2] + direct.photos[0][1].position[:2]) / 2
-    changes["obstacles"] = [{"name": "mast", "centre_m": mast.tolist(), "radius_m": 1.0, "height_m": 150.0}]
+    changes["obstacles"] = [
+        {"name": "mast", "centre_m": mast.tolist(), "radius_m": 1.0, "height_m": 150.0}
+    ]
     (tmp_path / "again").mkdir()
     campaign = varied("heliostat", tmp_path / "again", changes | {"flight.fence": "../fence.json"})
     plan = skymetrology.plan(campaign, tmp_path / "plan")
@@ -79,9 +99,12 @@ def test_the_flown_path_keeps_every_limit_on_a_detour(tmp_path, aircraft):
 def turning_plan(folder, aircraft):
     """Photos a step apart, between which nose and gimbal swing widely. The first and the last lie straight up."""
     campaign = varied("heliostat", folder, {"flight.aircraft": aircraft, "flight.settle_s": 1.5})
-    aims = np.radians([(0, -90), (180, -90), (350, 20), (80, -60), (260, -90), (261, 30), (261, 30)])
+    aims = np.radians(
+        [(0, -90), (180, -90), (350, 20), (80, -60), (260, -90), (261, 30), (261, 30)]
+    )
     shots = [
-        Shot(np.array([25.0 + min(n, 5), 20, 11 + 2 * (n == 6)]), *aim, "G") for n, aim in enumerate(aims.tolist())
+        Shot(np.array([25.0 + min(n, 5), 20, 11 + 2 * (n == 6)]), *aim, "G")
+        for n, aim in enumerate(aims.tolist())
     ]
     schedule = empty_schedule(campaign).extended(Task(shots))
     plan = replace(skymetrology.plan(campaign), sorties=schedule.sorties)
@@ -99,13 +122,20 @@ def test_no_photo_is_taken_in_mid_turn(tmp_path, aircraft):
         item["params"][0] = 0 if item["command"] == WAYPOINT else item["params"][0]
     path.write_text(json.dumps(content))
     hasty = misses(flown(path, aircraft == "ardupilot"), sortie, campaign)
-    assert hasty["yaw_deg"] > 5 and hasty["pitch_deg"] > 5  # so the vehicle does not wait of its own accord
+    assert (
+        hasty["yaw_deg"] > 5 and hasty["pitch_deg"] > 5
+    )  # so the vehicle does not wait of its own accord
 
 
-def test_what_the_briefing_asks_of_px4_is_needed_and_ardupilots_photos_survive_its_default(tmp_path):
+def test_what_the_briefing_asks_of_px4_is_needed_and_ardupilots_photos_survive_its_default(
+    tmp_path,
+):
     path, sortie, campaign = turning_plan(tmp_path, "px4")
     assert not flown(path, False, {}).photos
-    assert misses(flown(path, False, {"TRIG_MODE": 4}), sortie, campaign)["place_m"] > TOLERANCES["place_m"]
+    assert (
+        misses(flown(path, False, {"TRIG_MODE": 4}), sortie, campaign)["place_m"]
+        > TOLERANCES["place_m"]
+    )
     assert misses(flown(path, True, {}), sortie, campaign)["yaw_deg"] < TOLERANCES["yaw_deg"]
 
 
@@ -118,9 +148,13 @@ def size_in_own_format(path, aircraft):
         return archive.read("wpmz/waylines.wpml").count(b"<Placemark>")
 
 
-@pytest.mark.parametrize(("aircraft", "limit"), [("px4", 70), ("ardupilot", 90), ("dji-matrice-4e", 25)])
+@pytest.mark.parametrize(
+    ("aircraft", "limit"), [("px4", 70), ("ardupilot", 90), ("dji-matrice-4e", 25)]
+)
 def test_a_long_mission_becomes_whole_sorties_that_fill_the_aircraft(tmp_path, aircraft, limit):
-    whole = skymetrology.plan(varied("trough-shape", tmp_path / "whole", {"flight.aircraft": aircraft}))
+    whole = skymetrology.plan(
+        varied("trough-shape", tmp_path / "whole", {"flight.aircraft": aircraft})
+    )
     changes = {"flight.aircraft": aircraft, "flight.max_mission_items": limit}
     plan = skymetrology.plan(varied("trough-shape", tmp_path, changes), tmp_path / "plan")
     paths = sorted(tmp_path.glob("plan/*.plan"))

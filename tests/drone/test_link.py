@@ -2,10 +2,10 @@ import json
 import time
 
 import pytest
-from rehearsal import varied
-from vehicle import FENCE, MISSION, Vehicle, free_port, returning_at
 
 import skymetrology
+from sim.rehearsal import varied
+from sim.stand_ins.vehicle import FENCE, MISSION, Vehicle, free_port, returning_at
 from skymetrology import InputError, JobError
 
 ARM, START_MISSION, SET_MODE, PHOTO, CONDITION_YAW = 400, 300, 176, 2000, 115
@@ -18,19 +18,30 @@ POND = [[-2.3578, 37.0932], [-2.3575, 37.0932], [-2.3575, 37.0935]]
 def mission(tmp_path_factory):
     """A few photos, inside a fence with a hole."""
     folder = tmp_path_factory.mktemp("mission")
-    (folder / "fence.json").write_text(json.dumps({"type": "Polygon", "coordinates": [OUTSIDE, POND]}))
-    changes = {"flight.fence": "fence.json", "heliostat.pattern.step_m": 3.0, "heliostat.pattern.tie_legs": "never"}
+    (folder / "fence.json").write_text(
+        json.dumps({"type": "Polygon", "coordinates": [OUTSIDE, POND]})
+    )
+    changes = {
+        "flight.fence": "fence.json",
+        "heliostat.pattern.step_m": 3.0,
+        "heliostat.pattern.tie_legs": "never",
+    }
     skymetrology.plan(varied("heliostat", folder, changes), folder / "plan")
     return folder / "plan" / "sortie-01.plan"
 
 
 def return_height(mission):
-    return json.loads((mission.parent / "summary.json").read_text())["sorties"][0]["return_height_m"]
+    return json.loads((mission.parent / "summary.json").read_text())["sorties"][0][
+        "return_height_m"
+    ]
 
 
 def stand_in(mission, north_deg=0.0, **options):
     latitude, longitude, _ = json.loads(mission.read_text())["mission"]["plannedHomePosition"]
-    briefed = {"home": (latitude + north_deg, longitude), "parameters": returning_at(return_height(mission))}
+    briefed = {
+        "home": (latitude + north_deg, longitude),
+        "parameters": returning_at(return_height(mission)),
+    }
     return Vehicle(free_port(), **briefed | options)
 
 
@@ -42,7 +53,10 @@ def upload(mission, vehicle):
 
 def planned_places(mission):
     items = json.loads(mission.read_text())["mission"]["items"]
-    return [(round(1e7 * x), round(1e7 * y), z) for *_, x, y, z in (i["params"] for i in items if i["frame"] == 3)]
+    return [
+        (round(1e7 * x), round(1e7 * y), z)
+        for *_, x, y, z in (i["params"] for i in items if i["frame"] == 3)
+    ]
 
 
 def assert_holds(vehicle, mission):
@@ -56,7 +70,10 @@ def assert_holds(vehicle, mission):
 
 
 def test_px4_holds_the_files_items_and_is_never_started(mission):
-    vehicle, items = upload(mission, stand_in(mission)), json.loads(mission.read_text())["mission"]["items"]
+    vehicle, items = (
+        upload(mission, stand_in(mission)),
+        json.loads(mission.read_text())["mission"]["items"],
+    )
     assert_holds(vehicle, mission)
     commands = [item.command for item in vehicle.stored[MISSION]]
     assert commands == [item["command"] for item in items]
@@ -77,15 +94,29 @@ def test_ardupilot_keeps_the_take_off_and_a_heading_for_every_photo(mission):
 @pytest.mark.parametrize(
     ("ardupilot", "parameters", "advice"),
     [
-        (False, {"RTL_RETURN_ALT": 5.0, "RTL_CONE_ANG": 0}, r"return at 5 m: set RTL_RETURN_ALT = {0}\.$"),
-        (False, {"RTL_RETURN_ALT": 500.0}, r"return at 500 m: .* lower near home: set RTL_CONE_ANG = 0"),
+        (
+            False,
+            {"RTL_RETURN_ALT": 5.0, "RTL_CONE_ANG": 0},
+            r"return at 5 m: set RTL_RETURN_ALT = {0}\.$",
+        ),
+        (
+            False,
+            {"RTL_RETURN_ALT": 500.0},
+            r"return at 500 m: .* lower near home: set RTL_CONE_ANG = 0",
+        ),
         (True, {"RTL_ALT": 500}, r"return at 5 m: set RTL_ALT = {0}00\. .* set RTL_CONE_SLOPE = 0"),
         # Centimetres, typed into the newer parameter.
         (True, {"RTL_ALT": None, "RTL_ALT_M": 6000.0}, r"return at 6000 m: set RTL_ALT_M = {0}\. "),
-        (False, {"RTL_RETURN_ALT": None}, r"did not give its return height. Make sure of RTL_RETURN_ALT = {0} "),
+        (
+            False,
+            {"RTL_RETURN_ALT": None},
+            r"did not give its return height. Make sure of RTL_RETURN_ALT = {0} ",
+        ),
     ],
 )
-def test_a_vehicle_that_would_return_otherwise_is_named_with_the_setting(mission, ardupilot, parameters, advice):
+def test_a_vehicle_that_would_return_otherwise_is_named_with_the_setting(
+    mission, ardupilot, parameters, advice
+):
     vehicle = stand_in(mission, ardupilot=ardupilot, parameters=parameters)
     before = dict(vehicle.autopilot.parameters)
     with pytest.warns(UserWarning, match=advice.format(round(return_height(mission)))):
@@ -93,7 +124,9 @@ def test_a_vehicle_that_would_return_otherwise_is_named_with_the_setting(mission
     assert vehicle.autopilot.parameters == before
 
 
-def test_a_plan_that_another_program_saved_is_sent_with_a_reminder_of_the_return_height(mission, tmp_path):
+def test_a_plan_that_another_program_saved_is_sent_with_a_reminder_of_the_return_height(
+    mission, tmp_path
+):
     content = json.loads(mission.read_text())
     del content["skymetrologyReturnHeight"]
     (tmp_path / "saved.plan").write_text(json.dumps(content))
@@ -146,27 +179,39 @@ def test_a_vehicle_without_a_home_gets_the_mission_and_the_pilot_a_warning(missi
 
 
 def test_a_full_vehicle_is_reported_with_what_it_holds(mission):
-    with pytest.raises(JobError, match=r"no room for \d+ items.*mission of 0 items.*new fence.*max_mission_items"):
+    with pytest.raises(
+        JobError, match=r"no room for \d+ items.*mission of 0 items.*new fence.*max_mission_items"
+    ):
         upload(mission, stand_in(mission, capacity=10))
 
 
 def test_a_fence_that_does_not_fit_is_not_blamed_on_the_mission(mission):
-    with pytest.raises(JobError, match=r"no room for 7 items.*mission is unchanged. Draw a fence with fewer corners"):
+    with pytest.raises(
+        JobError,
+        match=r"no room for 7 items.*mission is unchanged. Draw a fence with fewer corners",
+    ):
         upload(mission, stand_in(mission, capacity=5))
 
 
 def edited(mission, folder, firmware, command):
     """The plan with its second item, which claims PX4's gimbal, changed."""
     content = json.loads(mission.read_text())
-    content["mission"]["firmwareType"], content["mission"]["items"][1]["command"] = firmware, command
+    content["mission"]["firmwareType"], content["mission"]["items"][1]["command"] = (
+        firmware,
+        command,
+    )
     (folder / "edited.plan").write_text(json.dumps(content))
     return folder / "edited.plan"
 
 
 @pytest.mark.parametrize(("firmware", "command"), [(12, CONDITION_YAW), (3, GIMBAL_CONTROL)])
-def test_a_command_that_the_autopilot_refuses_is_not_blamed_on_the_link(mission, tmp_path, firmware, command):
+def test_a_command_that_the_autopilot_refuses_is_not_blamed_on_the_link(
+    mission, tmp_path, firmware, command
+):
     with pytest.raises(JobError, match=r"refuses an item \(UNSUPPORTED\).*firmware"):
-        upload(edited(mission, tmp_path, firmware, command), stand_in(mission, ardupilot=firmware == 3))
+        upload(
+            edited(mission, tmp_path, firmware, command), stand_in(mission, ardupilot=firmware == 3)
+        )
 
 
 def test_a_plan_for_ardupilot_is_not_sent_to_px4(mission, tmp_path):
@@ -178,7 +223,9 @@ def test_a_plan_for_ardupilot_is_not_sent_to_px4(mission, tmp_path):
 
 def test_a_link_lost_half_way_forbids_the_flight(mission):
     vehicle = stand_in(mission, ardupilot=True, silent_after=12)
-    with pytest.raises(JobError, match=r"link was lost while sending the mission.*half of it: do not fly"):
+    with pytest.raises(
+        JobError, match=r"link was lost while sending the mission.*half of it: do not fly"
+    ):
         upload(mission, vehicle)
     assert len(vehicle.stored[MISSION]) == 12
 
@@ -193,7 +240,9 @@ def test_a_vehicle_that_alters_the_mission_is_caught(mission):
 
 def test_no_vehicle_is_an_error_within_seconds(mission, cli):
     start = time.monotonic()
-    code, _, error = cli("upload", mission, "--connect", f"udpin://127.0.0.1:{free_port()}", "--timeout", 0.5)
+    code, _, error = cli(
+        "upload", mission, "--connect", f"udpin://127.0.0.1:{free_port()}", "--timeout", 0.5
+    )
     assert code == 1 and "no vehicle answered" in error and time.monotonic() - start < 20
 
 

@@ -5,9 +5,9 @@ import io
 import numpy as np
 import pandas as pd
 import pyproj
-from rehearsal import varied
 
 import skymetrology
+from sim.rehearsal import varied
 from skymetrology.drone.litchi import litchi_parts
 from skymetrology.drone.stops import Stop
 from skymetrology.files.sections.common import FlightSection
@@ -27,12 +27,16 @@ def test_a_long_way_to_the_field_gets_waypoints_on_the_line_that_was_checked(tmp
     airborne = plan.sorties[0].route[1:-1]
     assert len(table) == len(airborne) + 2 and legs_of(table).max() <= 1999
     assert abs(legs_of(table).sum() - np.linalg.norm(np.diff(airborne, axis=0), axis=1).sum()) < 1
-    assert (table["actiontype3"] == 2).sum() == (table["actiontype1"] == 3).sum() > 0  # every video starts and stops
+    assert (
+        (table["actiontype3"] == 2).sum() == (table["actiontype1"] == 3).sum() > 0
+    )  # every video starts and stops
 
 
 def test_a_mission_of_over_30_km_is_cut_into_parts_and_a_long_run_keeps_its_trigger():
     flight = FlightSection(start="2027-02-17T11:00:00", home_m=(0, 0, 0), capture="moving")
-    corners = [Stop(37 + 0.045 * (number % 2), -3.0, 100.0, 15.0, 0.0, -90.0, None) for number in range(9)]
+    corners = [
+        Stop(37 + 0.045 * (number % 2), -3.0, 100.0, 15.0, 0.0, -90.0, None) for number in range(9)
+    ]
     corners[2] = corners[2]._replace(hover=1.0, spacing=2.5)
     corners[3] = corners[3]._replace(ends_run=True)
     parts = [pd.read_csv(io.StringIO(part)) for part in litchi_parts(corners, flight)]

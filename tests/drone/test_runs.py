@@ -7,22 +7,34 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import pytest
-from autopilots import CAMERA, TRIGGER_DISTANCE, VIDEO_START, VIDEO_STOP
-from fly_missions import flown, misses
 from pymavlink import mavwp
-from rehearsal import varied
 
 import skymetrology
+from sim.rehearsal import varied
+from sim.stand_ins.autopilots import CAMERA, TRIGGER_DISTANCE, VIDEO_START, VIDEO_STOP
+from sim.studies.fly_missions import flown, misses
 from skymetrology.drone.export import mission_files
 from skymetrology.drone.mavlink import item_counts
 
-FIELD = {"trough.layout": None, "trough.field": {"rows": 2, "modules_per_row": 2}, "flight.home_m": [0, -40, 0]}
+FIELD = {
+    "trough.layout": None,
+    "trough.field": {"rows": 2, "modules_per_row": 2},
+    "flight.home_m": [0, -40, 0],
+}
 # As with stops, but a picture on the move may also miss its place by half the way between two frames at 5 m/s.
-TOLERANCES = {"place_m": 0.1 + 5 / 30 / 2, "yaw_deg": 0.5, "pitch_deg": 0.51, "route_m": 0.2, "time_percent": 10}
+TOLERANCES = {
+    "place_m": 0.1 + 5 / 30 / 2,
+    "yaw_deg": 0.5,
+    "pitch_deg": 0.51,
+    "route_m": 0.2,
+    "time_percent": 10,
+}
 
 
 def written(folder, method, capture, aircraft):
-    changes = {"flight.capture": capture, "flight.aircraft": aircraft} | (FIELD if method == "trough-shape" else {})
+    changes = {"flight.capture": capture, "flight.aircraft": aircraft} | (
+        FIELD if method == "trough-shape" else {}
+    )
     plan = skymetrology.plan(varied(method, folder, changes))
     for name, content in mission_files(plan).items():
         (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
@@ -38,19 +50,28 @@ def written(folder, method, capture, aircraft):
         ("heliostat", "moving", "px4"),
     ],
 )
-def test_the_stand_in_takes_the_planned_pictures_on_the_checked_route(tmp_path, method, capture, aircraft):
+def test_the_stand_in_takes_the_planned_pictures_on_the_checked_route(
+    tmp_path, method, capture, aircraft
+):
     plan, sortie, path = written(tmp_path, method, capture, aircraft)
     flight = flown(path, aircraft == "ardupilot")
     found = misses(flight, sortie, plan.campaign)
-    assert not {name: found[name] for name, most in TOLERANCES.items() if not abs(found[name]) <= most}
+    assert not {
+        name: found[name] for name, most in TOLERANCES.items() if not abs(found[name]) <= most
+    }
     assert found["speed_m_s"] > 0.9 * min(run.peak for run in sortie.runs)
     if capture == "moving":
-        assert np.diff([photo.time for photo in flight.photos]).min() >= plan.campaign.flight.photo_interval_s
+        assert (
+            np.diff([photo.time for photo in flight.photos]).min()
+            >= plan.campaign.flight.photo_interval_s
+        )
     pixels = plan.campaign.camera.width_px * plan.campaign.camera.height_px
     stored = len(flight.photos) * pixels * (0.5 if capture == "moving" else 0.065) / 1e9
     assert plan.summary["storage_gb"] == pytest.approx(stored, rel=0.4)
     items = json.loads(path.read_text())["mission"]["items"]
-    assert sum(item_counts(sortie.waypoints, plan.campaign.flight)) == len(items) + (aircraft == "ardupilot")
+    assert sum(item_counts(sortie.waypoints, plan.campaign.flight)) == len(items) + (
+        aircraft == "ardupilot"
+    )
 
 
 def legs_in_waypoints(path):
@@ -61,7 +82,11 @@ def legs_in_waypoints(path):
         if item.frame == 3:
             legs.append(state)
         elif item.command in CAMERA:
-            state = {VIDEO_START: "video", VIDEO_STOP: None, TRIGGER_DISTANCE: item.param1 or None}.get(item.command)
+            state = {
+                VIDEO_START: "video",
+                VIDEO_STOP: None,
+                TRIGGER_DISTANCE: item.param1 or None,
+            }.get(item.command)
     return legs
 
 
@@ -77,7 +102,9 @@ def legs_in_wpml(path):
         legs.append(state)
         for group in mark.iterfind("{*}actionGroup"):
             if group.findtext(".//{*}actionTriggerType") == "multipleDistance":
-                assert [int(group.findtext(f"{{*}}actionGroup{end}Index")) for end in ("Start", "End")] == [
+                assert [
+                    int(group.findtext(f"{{*}}actionGroup{end}Index")) for end in ("Start", "End")
+                ] == [
                     number,
                     number + 1,
                 ]
@@ -100,10 +127,18 @@ def legs_in_litchi(path):
 def test_every_format_runs_the_camera_along_the_runs_and_nowhere_else(tmp_path, method, capture):
     _, sortie, path = written(tmp_path, method, capture, "dji-matrice-4e")
     runs = [waypoint.run for waypoint in sortie.waypoints[2:]]
-    wanted = [run and ("video" if capture == "video" else pytest.approx(run.spacing, rel=0.02)) for run in runs]
-    assert any(runs) and legs_in_waypoints(path) == legs_in_wpml(path) == legs_in_litchi(path) == wanted
+    wanted = [
+        run and ("video" if capture == "video" else pytest.approx(run.spacing, rel=0.02))
+        for run in runs
+    ]
+    assert (
+        any(runs)
+        and legs_in_waypoints(path) == legs_in_wpml(path) == legs_in_litchi(path) == wanted
+    )
 
 
 def test_no_kmz_is_written_for_runs_that_are_too_slow_for_dji(tmp_path):
     plan, _, path = written(tmp_path, "trough-shape", "moving", "px4")
-    assert not path.with_suffix(".kmz").exists() and "No .kmz is written" in " ".join(plan.summary["warnings"])
+    assert not path.with_suffix(".kmz").exists() and "No .kmz is written" in " ".join(
+        plan.summary["warnings"]
+    )

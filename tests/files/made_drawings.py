@@ -31,7 +31,10 @@ def placemark(name, corners, kind="LineString", settings="", data=""):
 
 
 def write_kml(path, body):
-    text = f'<?xml version="1.0"?>\n<kml xmlns="http://www.opengis.net/kml/2.2"><Document>{body}</Document></kml>'
+    text = (
+        '<?xml version="1.0"?>\n<kml'
+        f' xmlns="http://www.opengis.net/kml/2.2"><Document>{body}</Document></kml>'
+    )
     if path.suffix == ".kmz":
         with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
             archive.writestr("doc.kml", text)
@@ -43,7 +46,11 @@ def write_kml(path, body):
 def feature(kind, corners, **properties):
     in_degrees = degrees(corners)
     coordinates = {"Point": in_degrees[0], "LineString": in_degrees, "Polygon": [in_degrees]}[kind]
-    return {"type": "Feature", "geometry": {"type": kind, "coordinates": coordinates}, "properties": properties}
+    return {
+        "type": "Feature",
+        "geometry": {"type": kind, "coordinates": coordinates},
+        "properties": properties,
+    }
 
 
 def write_geojson(path, features):
@@ -57,7 +64,11 @@ def write_shapefile(path, shapes, kind=shapefile.POLYLINE, crs="EPSG:25830"):
     with shapefile.Writer(path, kind) as writer:
         writer.field("SCA_ID", "C")
         for name, corners in shapes.items():
-            add = {shapefile.POLYLINE: writer.line, shapefile.POLYLINEZ: writer.linez, shapefile.POLYGON: writer.poly}
+            add = {
+                shapefile.POLYLINE: writer.line,
+                shapefile.POLYLINEZ: writer.linez,
+                shapefile.POLYGON: writer.poly,
+            }
             add[kind]([[to_map.transform(*corner) for corner in degrees(corners)]])
             writer.record(name)
     path.with_suffix(".prj").write_text(CRS(crs).to_wkt("WKT1_ESRI"))

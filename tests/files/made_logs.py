@@ -10,7 +10,10 @@ def ulog_bytes(topics, parameters=None):
         return struct.pack("<Hc", len(payload), kind) + payload
 
     parts = [b"ULog\x01\x12\x35\x01" + bytes(8)]
-    parts += [message(b"F", f"{name}:uint64_t timestamp;{fields}".encode()) for name, (fields, *_) in topics.items()]
+    parts += [
+        message(b"F", f"{name}:uint64_t timestamp;{fields}".encode())
+        for name, (fields, *_) in topics.items()
+    ]
     for name, value in (parameters or {}).items():
         key = f"float {name}".encode()
         parts.append(message(b"P", bytes([len(key)]) + key + struct.pack("<f", value)))
@@ -29,15 +32,26 @@ def dataflash_bytes(records, binary):
     for number, (name, fields) in enumerate(dict(records).items(), 140):
         types = "".join(codes.get(type(value), "d") for value in fields.values())
         layouts[name] = "<" + types.replace("N", "16s")
-        definitions[name] = (number, 3 + struct.calcsize(layouts[name]), name, types, ",".join(fields))
+        definitions[name] = (
+            number,
+            3 + struct.calcsize(layouts[name]),
+            name,
+            types,
+            ",".join(fields),
+        )
     if not binary:
         lines = [("FMT", *one) for one in definitions.values()]
         lines += [(name, *fields.values()) for name, fields in records]
         return "".join(", ".join(map(str, line)) + "\n" for line in lines).encode()
     parts = []
     for number, size, *texts in definitions.values():
-        parts.append(b"\xa3\x95\x80" + struct.pack("<BB4s16s64s", number, size, *(text.encode() for text in texts)))
+        parts.append(
+            b"\xa3\x95\x80"
+            + struct.pack("<BB4s16s64s", number, size, *(text.encode() for text in texts))
+        )
     for name, fields in records:
         values = [value.encode() if isinstance(value, str) else value for value in fields.values()]
-        parts.append(b"\xa3\x95" + bytes([definitions[name][0]]) + struct.pack(layouts[name], *values))
+        parts.append(
+            b"\xa3\x95" + bytes([definitions[name][0]]) + struct.pack(layouts[name], *values)
+        )
     return b"".join(parts)

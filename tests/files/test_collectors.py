@@ -4,7 +4,15 @@ import numpy as np
 import pytest
 import shapefile
 import tomli_w
-from files.made_drawings import ORIGIN, degrees, feature, placemark, write_geojson, write_kml, write_shapefile
+from files.made_drawings import (
+    ORIGIN,
+    degrees,
+    feature,
+    placemark,
+    write_geojson,
+    write_kml,
+    write_shapefile,
+)
 from pytest import approx
 
 import skymetrology
@@ -33,7 +41,11 @@ def read(folder, layout=None, tables=(), flight=None, **keys):
         "format": 1,
         "method": "trough-shape",
         "site": dict(zip(("latitude_deg", "longitude_deg", "height_m"), ORIGIN, strict=True)),
-        "flight": {"aircraft": "dji-mavic-3e", "start": "2027-03-12T11:30:00Z", "home_m": [-35, -10, 0]},
+        "flight": {
+            "aircraft": "dji-mavic-3e",
+            "start": "2027-03-12T11:30:00Z",
+            "home_m": [-35, -10, 0],
+        },
         "trough": {"preset": "EuroTrough", **keys},
         "tables": list(tables),
     }
@@ -55,9 +67,19 @@ def table(folder, *lines):
 def row_of_modules(folder, extra_gaps, count, collectors=None, loops=None):
     """Write one row of modules. ``extra_gaps`` widens the gap before each of some modules."""
     north = np.cumsum([PITCH + extra_gaps.get(number, 0) for number in range(count)])
-    columns = {"id": [f"M{number + 1}" for number in range(count)], "east_m": [0] * count, "north_m": north}
-    columns |= {"up_m": [3.3] * count, "axis_azimuth_deg": [0] * count, "elevation_deg": [90] * count}
-    columns |= {name: values for name, values in (("collector", collectors), ("loop", loops)) if values}
+    columns = {
+        "id": [f"M{number + 1}" for number in range(count)],
+        "east_m": [0] * count,
+        "north_m": north,
+    }
+    columns |= {
+        "up_m": [3.3] * count,
+        "axis_azimuth_deg": [0] * count,
+        "elevation_deg": [90] * count,
+    }
+    columns |= {
+        name: values for name, values in (("collector", collectors), ("loop", loops)) if values
+    }
     Output(folder).write_csv("layout.csv", columns)
     return folder / "layout.csv"
 
@@ -77,7 +99,9 @@ def sizes(troughs):
         ({}, 24, {"modules_per_collector": 8}, [8, 8, 8]),
     ],
 )
-def test_collectors_are_inferred_from_the_gaps_and_that_is_said(tmp_path, extra_gaps, count, keys, expected):
+def test_collectors_are_inferred_from_the_gaps_and_that_is_said(
+    tmp_path, extra_gaps, count, keys, expected
+):
     troughs, checks = read(tmp_path, row_of_modules(tmp_path, extra_gaps, count), **keys)
     assert sizes(troughs) == expected
     assert list(checks) == ["collectors-inferred"]
@@ -102,10 +126,16 @@ def test_the_drive_stands_in_the_widest_gap_or_else_in_the_middle(tmp_path):
     [
         (["A", "", "", "", "B", "B"], None, "blank for M2, M3, M4"),
         (["A", "B", "A", "B", "B", "B"], None, "M2 of the collector B stands between M1 and M3"),
-        (["A"] * 3 + ["B"] * 3, ["1", "7", "1", "1", "1", "1"], "collector A into the loop 1, and M2 puts it into 7"),
+        (
+            ["A"] * 3 + ["B"] * 3,
+            ["1", "7", "1", "1", "1", "1"],
+            "collector A into the loop 1, and M2 puts it into 7",
+        ),
     ],
 )
-def test_contradictory_names_are_refused_if_drives_are_looked_up_and_else_doubted(tmp_path, collectors, loops, message):
+def test_contradictory_names_are_refused_if_drives_are_looked_up_and_else_doubted(
+    tmp_path, collectors, loops, message
+):
     layout = row_of_modules(tmp_path, {}, 6, collectors, loops)
     with pytest.raises(InputError, match=message):
         read(tmp_path, layout, tracking=True)
@@ -114,7 +144,11 @@ def test_contradictory_names_are_refused_if_drives_are_looked_up_and_else_doubte
 
 
 def test_names_that_count_anew_in_each_loop_are_joined_to_the_loops(tmp_path):
-    rows = [f"{loop}{n},{east},{n * PITCH},3.3,0,1,{loop}" for loop, east in (("P", 0), ("Q", 17)) for n in range(2)]
+    rows = [
+        f"{loop}{n},{east},{n * PITCH},3.3,0,1,{loop}"
+        for loop, east in (("P", 0), ("Q", 17))
+        for n in range(2)
+    ]
     layout = table(tmp_path, "id,east_m,north_m,up_m,azimuth,SCA,Loop", *rows)
     collectors = read(tmp_path, layout, tracking=True)[0].collectors
     assert (collectors.names, collectors.loops) == (("P-1", "Q-1"), ("P", "Q"))
@@ -141,9 +175,13 @@ def test_a_generated_field_has_collectors_and_loops_and_reads_back_from_its_tabl
 
 def loop_in(format_name, folder):
     if format_name in ("kml", "kmz"):
-        return write_kml(folder / f"loop.{format_name}", "".join(placemark(*line) for line in LOOP.items()))
+        return write_kml(
+            folder / f"loop.{format_name}", "".join(placemark(*line) for line in LOOP.items())
+        )
     if format_name == "geojson":
-        return write_geojson(folder / "loop.geojson", [feature("LineString", LOOP[name], Name=name) for name in LOOP])
+        return write_geojson(
+            folder / "loop.geojson", [feature("LineString", LOOP[name], Name=name) for name in LOOP]
+        )
     if format_name == "shapefile":
         return write_shapefile(folder / "loop.shp", LOOP)
     if format_name == "both ends":
@@ -153,8 +191,12 @@ def loop_in(format_name, folder):
     return table(folder, "collector;x;y;z", *rows)
 
 
-@pytest.mark.parametrize("format_name", ["kml", "kmz", "geojson", "shapefile", "both ends", "points"])
-def test_every_format_of_lines_gives_the_same_modules_whichever_way_they_were_drawn(tmp_path, format_name):
+@pytest.mark.parametrize(
+    "format_name", ["kml", "kmz", "geojson", "shapefile", "both ends", "points"]
+)
+def test_every_format_of_lines_gives_the_same_modules_whichever_way_they_were_drawn(
+    tmp_path, format_name
+):
     troughs, checks = read(tmp_path, loop_in(format_name, tmp_path), **ON_THE_GROUND)
     assert troughs.collectors.names == tuple(LOOP)
     assert troughs.collectors.loops == ("L01",) * 4
@@ -173,7 +215,9 @@ def test_all_axes_of_a_plant_point_one_way(tmp_path, drawn, expected):
         start = np.array([200.0 * number, 200.0 * number])
         end = start + 148.8 * np.array([np.sin(bearing), np.cos(bearing)])
         rows.append(",".join(map(str, [f"S{number}", *start, *end])))
-    troughs, _ = read(tmp_path, table(tmp_path, "name,x_start,y_start,x_end,y_end", *rows), **ON_THE_GROUND)
+    troughs, _ = read(
+        tmp_path, table(tmp_path, "name,x_start,y_start,x_end,y_end", *rows), **ON_THE_GROUND
+    )
     azimuths = np.degrees(module_angles(troughs.field.object_to_site)[0])
     assert azimuths == approx(np.full(48, expected or azimuths[0]), abs=0.6)
 
@@ -181,7 +225,9 @@ def test_all_axes_of_a_plant_point_one_way(tmp_path, drawn, expected):
 def test_a_given_pitch_and_drive_gap_place_the_modules_about_the_lines_middle(tmp_path):
     keys = {"module_pitch_m": 12.3, "drive_gap_m": 0.8}
     troughs, _ = read(tmp_path, loop_in("kml", tmp_path), **ON_THE_GROUND, **keys)
-    assert troughs.field.pivots[[0, 5, 6], 1] == approx([84.4 - 68.05, 84.4 - 6.55, 84.4 + 6.55], abs=0.002)
+    assert troughs.field.pivots[[0, 5, 6], 1] == approx(
+        [84.4 - 68.05, 84.4 - 6.55, 84.4 + 6.55], abs=0.002
+    )
 
 
 def test_heights_count_from_what_the_drawing_says(tmp_path):
@@ -194,16 +240,26 @@ def test_heights_count_from_what_the_drawing_says(tmp_path):
 
     def kml(height, mode):
         return write_kml(
-            tmp_path / "a.kml", placemark("A", at(height), settings=f"<altitudeMode>{mode}</altitudeMode>")
+            tmp_path / "a.kml",
+            placemark("A", at(height), settings=f"<altitudeMode>{mode}</altitudeMode>"),
         )
 
     on_the_axis = (approx(3.3, abs=0.002), [])
     assert up(kml(700, "clampToGround"), axis_height_m=3.3) == on_the_axis
     assert up(kml(3.3, "relativeToGround")) == on_the_axis
-    assert up(kml(499.3, "absolute"), tables=[{"file": "a.kml", "geoid_height_m": 50.0}]) == on_the_axis
-    assert up(write_shapefile(tmp_path / "a.shp", {"A": at(549.3)}, shapefile.POLYLINEZ)) == on_the_axis
     assert (
-        up(write_geojson(tmp_path / "a.json", [feature("LineString", at(546), id="A")]), axis_height_m=3.3)
+        up(kml(499.3, "absolute"), tables=[{"file": "a.kml", "geoid_height_m": 50.0}])
+        == on_the_axis
+    )
+    assert (
+        up(write_shapefile(tmp_path / "a.shp", {"A": at(549.3)}, shapefile.POLYLINEZ))
+        == on_the_axis
+    )
+    assert (
+        up(
+            write_geojson(tmp_path / "a.json", [feature("LineString", at(546), id="A")]),
+            axis_height_m=3.3,
+        )
         == on_the_axis
     )
     assert up(kml(3.3, "relativeToGround"), axis_height_m=3.3)[1] == ["layout-heights"]
@@ -220,16 +276,24 @@ def test_heights_count_from_what_the_drawing_says(tmp_path):
 def test_loops_come_from_folders_or_attributes_and_other_features_are_named(tmp_path):
     lines = list(LOOP.values())
     folders = [
-        f"<Folder><name>Loop {loop}</name>{placemark(1, lines[first])}{placemark(2, lines[first + 1])}</Folder>"
+        "<Folder><name>Loop"
+        f" {loop}</name>{placemark(1, lines[first])}{placemark(2, lines[first + 1])}</Folder>"
         for loop, first in ((7, 0), (8, 2))
     ]
     gate = placemark("Gate", [(-50, 0)], "Point")
-    troughs, checks = read(tmp_path, write_kml(tmp_path / "a.kml", "".join(folders) + gate), **ON_THE_GROUND)
+    troughs, checks = read(
+        tmp_path, write_kml(tmp_path / "a.kml", "".join(folders) + gate), **ON_THE_GROUND
+    )
     assert troughs.collectors.names == ("Loop 7-1", "Loop 7-2", "Loop 8-1", "Loop 8-2")
     assert "'Gate' (Point)" in checks["drawing-features-unused"].message
 
-    features = [feature("LineString", ends, Name="Polyline", Tag=f"S{n}", LOOP=7.0) for n, ends in enumerate(lines)]
-    collectors = read(tmp_path, write_geojson(tmp_path / "a.json", features), **ON_THE_GROUND)[0].collectors
+    features = [
+        feature("LineString", ends, Name="Polyline", Tag=f"S{n}", LOOP=7.0)
+        for n, ends in enumerate(lines)
+    ]
+    collectors = read(tmp_path, write_geojson(tmp_path / "a.json", features), **ON_THE_GROUND)[
+        0
+    ].collectors
     assert (collectors.names, collectors.loops) == (("S0", "S1", "S2", "S3"), ("7",) * 4)
 
 
@@ -259,7 +323,9 @@ def test_the_lines_lengths_give_the_number_of_modules_and_an_odd_one_is_doubted(
 
 def test_a_table_of_collectors_is_not_taken_for_modules_in_silence(tmp_path):
     rows = [f"{name},{ends[0][0]},{np.mean(ends, 0)[1]},3.3,0,90" for name, ends in LOOP.items()]
-    _, checks = read(tmp_path, table(tmp_path, "id,east_m,north_m,up_m,azimuth,elevation_deg", *rows))
+    _, checks = read(
+        tmp_path, table(tmp_path, "id,east_m,north_m,up_m,azimuth,elevation_deg", *rows)
+    )
     assert checks["module-spacing"].outcome == "doubt"
     assert "whole collectors" in checks["module-spacing"].message
 
@@ -277,4 +343,6 @@ def test_rows_closer_than_the_aperture_are_doubted(tmp_path):
 
 def test_a_drawing_tells_where_its_site_is(tmp_path):
     longitude, latitude = degrees([(8.6, 159.9)])[0]
-    assert middle_of_drawing(loop_in("shapefile", tmp_path)) == approx((latitude, longitude), abs=2e-6)
+    assert middle_of_drawing(loop_in("shapefile", tmp_path)) == approx(
+        (latitude, longitude), abs=2e-6
+    )

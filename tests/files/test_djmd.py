@@ -53,7 +53,9 @@ def message(fields):
     return data
 
 
-def samples(protocol="dvtm_wm265e.proto", status=(PLAIN,) * COUNT, in_degrees=False, zoom=1.0, focal_mm=24):
+def samples(
+    protocol="dvtm_wm265e.proto", status=(PLAIN,) * COUNT, in_degrees=False, zoom=1.0, focal_mm=24
+):
     """The flight of `cues`, with the gimbal's yaw at 90° and its pitch at −90°."""
     renewed_at = np.floor(10 * SECONDS + 0.37) / 10 - 0.037
     places = np.transpose(pymap3d.enu2geodetic(*flown(renewed_at).T, *SITE)).tolist()
@@ -73,7 +75,9 @@ def samples(protocol="dvtm_wm265e.proto", status=(PLAIN,) * COUNT, in_degrees=Fa
 
 
 def filmed(folder, name="a.mp4", created=None, **options):
-    return write_video(folder / "video" / name, COUNT, djmd=list(samples(**options)), created=created)
+    return write_video(
+        folder / "video" / name, COUNT, djmd=list(samples(**options)), created=created
+    )
 
 
 @pytest.mark.parametrize("options", [{}, {"in_degrees": True}, {"protocol": "dvtm_wa345e.proto"}])
@@ -88,7 +92,11 @@ def test_the_track_alone_gives_the_path_without_the_subtitles_steps(tmp_path, op
     assert errors[6:-6].std(0).max() < 0.008  # the subtitles' rounding alone is 0.111 m / √12
     frame = frames[40]
     assert (frame.yaw_deg, frame.pitch_deg, frame.roll_deg) == (90, -90, 0)
-    assert (frame.aircraft_yaw_deg, frame.aircraft_pitch_deg, frame.aircraft_roll_deg) == (88.5, -4.2, 1.5)
+    assert (frame.aircraft_yaw_deg, frame.aircraft_pitch_deg, frame.aircraft_roll_deg) == (
+        88.5,
+        -4.2,
+        1.5,
+    )
     assert "rtk-assumed" in checks
 
 
@@ -115,7 +123,9 @@ def test_exiftool_reads_the_same_values(tmp_path, protocol):
     if protocol != "dvtm_wa345e.proto":
         ours["ShutterSpeed"] = records.series["exposure_s"]
     for name, values in ours.items():
-        assert [tags[f"Doc{n + 1}:{name}"] for n in range(COUNT)] == approx(values, rel=0, abs=1e-10), name
+        assert [tags[f"Doc{n + 1}:{name}"] for n in range(COUNT)] == approx(
+            values, rel=0, abs=1e-10
+        ), name
 
 
 def test_subtitles_that_agree_add_their_clock_and_lens(tmp_path):
@@ -124,19 +134,27 @@ def test_subtitles_that_agree_add_their_clock_and_lens(tmp_path):
     frames, _, checks = read_in_campaign(campaign_with(tmp_path))
     assert checks["subtitles-track"].outcome == "passed" and checks["subtitles-track"].value < 0.06
     assert (frames[40].aircraft_yaw_deg, frames[40].lens.focal_35_mm) == (88.5, 24)
-    assert frames[0].time.timestamp() == approx(datetime(2026, 2, 17, 9, 30, tzinfo=UTC).timestamp(), abs=0.002)
+    assert frames[0].time.timestamp() == approx(
+        datetime(2026, 2, 17, 9, 30, tzinfo=UTC).timestamp(), abs=0.002
+    )
 
 
 @pytest.mark.parametrize(
     ("lines", "code", "outcome"),
     [
         (cues(COUNT, first=30), "subtitles-track", "doubt"),
-        (cues(COUNT, extra="[gb_yaw: -90.0 gb_pitch: -90.0 gb_roll: 0.0]"), "subtitles-track", "doubt"),
+        (
+            cues(COUNT, extra="[gb_yaw: -90.0 gb_pitch: -90.0 gb_roll: 0.0]"),
+            "subtitles-track",
+            "doubt",
+        ),
         (cues(2 * COUNT), "subtitles-duration", "doubt"),
         ([(0.0, "Our holiday")], "subtitles-track", "note"),
     ],
 )
-def test_subtitles_that_do_not_agree_are_named_and_the_track_is_used(tmp_path, lines, code, outcome):
+def test_subtitles_that_do_not_agree_are_named_and_the_track_is_used(
+    tmp_path, lines, code, outcome
+):
     write_subtitles(filmed(tmp_path), lines)
     campaign = campaign_with(tmp_path)
     frames, _, checks = read_in_campaign(campaign)
@@ -147,7 +165,9 @@ def test_subtitles_that_do_not_agree_are_named_and_the_track_is_used(tmp_path, l
 def test_the_fix_that_the_track_states_sets_the_frames_uncertainty(tmp_path):
     filmed(tmp_path, status=[RTK] * 40 + [PLAIN] * 30 + [NO_FIX] * 20)
     frames, skipped, checks = read_in_campaign(campaign_with(tmp_path))
-    assert frames[20].position_uncertainty_m < 0.1 and frames[55].position_uncertainty_m == approx(1.5, abs=0.01)
+    assert frames[20].position_uncertainty_m < 0.1 and frames[55].position_uncertainty_m == approx(
+        1.5, abs=0.01
+    )
     assert "rtk-assumed" not in checks and "no position" in str(skipped)
 
 
@@ -188,4 +208,6 @@ def test_damaged_samples_are_passed_over(tmp_path):
 @pytest.mark.parametrize("created", [None, CLOCK, CLOCK.replace(hour=9)])
 def test_the_files_name_or_date_gives_the_time_whichever_zone_that_is_in(tmp_path, created):
     filmed(tmp_path, "DJI_20260217103000_0001_V.MP4", created and created.replace(tzinfo=UTC))
-    assert read_in_campaign(campaign_with(tmp_path))[0][0].time == datetime(2026, 2, 17, 9, 30, tzinfo=UTC)
+    assert read_in_campaign(campaign_with(tmp_path))[0][0].time == datetime(
+        2026, 2, 17, 9, 30, tzinfo=UTC
+    )

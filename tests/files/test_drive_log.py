@@ -121,7 +121,9 @@ def test_a_wrong_zone_is_found_by_the_sun(tmp_path, hours):
 
 
 @pytest.mark.parametrize(("late_s", "span_s"), [(60, 600), (-90, 600), (420, 4 * 3600)])
-def test_a_clock_that_is_minutes_off_does_not_pass_for_an_offset_of_all_drives(tmp_path, late_s, span_s):
+def test_a_clock_that_is_minutes_off_does_not_pass_for_an_offset_of_all_drives(
+    tmp_path, late_s, span_s
+):
     log = long_log(late_s=late_s, span_s=span_s, interval_s=10)
     drives, (check,) = drives_of(tmp_path, log)
     assert_right(drives, 0.15)
@@ -134,11 +136,19 @@ def test_a_clock_that_is_minutes_off_does_not_pass_for_an_offset_of_all_drives(t
 
 def test_a_wide_log_is_read_by_its_tags_and_without_its_set_points(tmp_path):
     seconds = np.arange(0, 600, 2)
-    tags = [f"SF/L01_{name[3:]:0>2}/{kind}" for name in NAMES for kind in ("Angle SP [°]", "Angle [°]", "Temp")]
+    tags = [
+        f"SF/L01_{name[3:]:0>2}/{kind}"
+        for name in NAMES
+        for kind in ("Angle SP [°]", "Angle [°]", "Temp")
+    ]
     rows = []
     for second, angles in zip(seconds, stepped(seconds).T, strict=True):
         local = (START + timedelta(hours=1, seconds=int(second))).strftime("%d.%m.%Y %H:%M:%S")
-        cells = [f"{value:.2f}".replace(".", ",") for angle in angles for value in (angle + 0.3, angle, 390)]
+        cells = [
+            f"{value:.2f}".replace(".", ",")
+            for angle in angles
+            for value in (angle + 0.3, angle, 390)
+        ]
         rows.append(";".join([local, *cells]))
     drives, (check,) = drives_of(tmp_path, "\n".join([";".join(["Timestamp", *tags]), *rows]))
     assert_right(drives)
@@ -168,7 +178,9 @@ def test_a_log_with_a_row_for_each_step_holds_its_angles_between_them(tmp_path):
     ]
     drives, _ = drives_of(tmp_path, "\n".join(["time,collector,elevation_deg", *rows]))
     inner = seconds[60:500]
-    assert np.degrees(commanded(drives, inner).elevations) == pytest.approx(stepped(inner), abs=0.006)
+    assert np.degrees(commanded(drives, inner).elevations) == pytest.approx(
+        stepped(inner), abs=0.006
+    )
 
 
 @pytest.mark.parametrize("interval_s", [2, 10, 60])

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from PIL import Image
-from rehearsal import varied
 
+from sim.rehearsal import varied
 from skymetrology.checks import recording
 from skymetrology.files.campaign import reading_checks
 from skymetrology.files.clocks import zone_checks
@@ -23,7 +23,9 @@ KEYS = ("time", "latitude_deg", "longitude_deg", "height_m", "exposure_s")
 
 def flight(rtk="fixed", noise=0.0, seed=0):
     """Return forty photos along two legs of a meander, 6 m and 2 s apart, whose positions may wander."""
-    wander = np.random.default_rng(seed).normal(0, noise, 2) + np.random.default_rng(seed).normal(0, noise / 4, (40, 2))
+    wander = np.random.default_rng(seed).normal(0, noise, 2) + np.random.default_rng(seed).normal(
+        0, noise / 4, (40, 2)
+    )
     return [
         Photo(
             Path(f"{n:04}.jpg"),
@@ -40,13 +42,19 @@ def flight(rtk="fixed", noise=0.0, seed=0):
 
 
 def log_of(photos):
-    return [{key: getattr(photo, key) for key in KEYS} | {"position_from_log": True} for photo in photos]
+    return [
+        {key: getattr(photo, key) for key in KEYS} | {"position_from_log": True} for photo in photos
+    ]
 
 
 def remarks(photos, rows):
     """Return the notes and doubts by their codes."""
     entries = {photo.name: row for photo, row in zip(photos, rows, strict=True)}
-    return {check.code: check for check in log_checks(photos, entries, None) if check.outcome != "passed"}
+    return {
+        check.code: check
+        for check in log_checks(photos, entries, None)
+        if check.outcome != "passed"
+    }
 
 
 def outcomes(photos, rows):
@@ -54,7 +62,10 @@ def outcomes(photos, rows):
 
 
 def added(key, amount, rows=range(40)):
-    return [row | {key: row[key] + amount} if n in rows else row for n, row in enumerate(log_of(flight()))]
+    return [
+        row | {key: row[key] + amount} if n in rows else row
+        for n, row in enumerate(log_of(flight()))
+    ]
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -65,7 +76,10 @@ def test_a_log_that_corrects_plain_gnss_is_believed(seed):
 @pytest.mark.parametrize(
     ("rows", "expected"),
     [
-        (added("latitude_deg", 1.2 * METRE), {"photo-log-positions": "note"}),  # the base station's place
+        (
+            added("latitude_deg", 1.2 * METRE),
+            {"photo-log-positions": "note"},
+        ),  # the base station's place
         (added("latitude_deg", 1.2 * METRE, [7]), {"photo-log-positions": "doubt"}),
         (added("latitude_deg", 200 * METRE), {"photo-log-positions": "doubt"}),
         (added("height_m", 2.0), {"photo-log-heights": "note"}),
@@ -73,7 +87,10 @@ def test_a_log_that_corrects_plain_gnss_is_believed(seed):
         (added("time", timedelta(hours=1)), {"photo-log-clock": "note"}),  # the camera's clock
         (added("time", timedelta(seconds=40), range(30, 40)), {"photo-log-pace": "doubt"}),
         (added("exposure_s", 0.00005), {}),
-        ([row | {"exposure_s": 0.001} for row in log_of(flight())], {"photo-log-exposures": "doubt"}),
+        (
+            [row | {"exposure_s": 0.001} for row in log_of(flight())],
+            {"photo-log-exposures": "doubt"},
+        ),
         ([row | {"time": row["time"].replace(second=0)} for row in log_of(flight())], {}),
     ],
 )
@@ -129,14 +146,22 @@ def test_a_zone_is_held_against_the_longitude(zone, longitude, outcome):
 
 @pytest.mark.filterwarnings("ignore:.*No place keeps")
 def test_a_campaign_carries_the_check_of_its_zone(tmp_path):
-    campaign = varied("beam", tmp_path, {"site.timezone": "America/Santiago", "site.longitude_deg": 69.0})
-    assert [(check.code, check.outcome) for check in reading_checks(campaign)] == [("site-time-zone", "doubt")]
+    campaign = varied(
+        "beam", tmp_path, {"site.timezone": "America/Santiago", "site.longitude_deg": 69.0}
+    )
+    assert [(check.code, check.outcome) for check in reading_checks(campaign)] == [
+        ("site-time-zone", "doubt")
+    ]
 
 
 @pytest.mark.filterwarnings("ignore:The times of")
 @pytest.mark.parametrize(
     ("method", "clock", "outcome"),
-    [("soiling", "11:30:02", "passed"), ("soiling", "10:30:02", "doubt"), ("heliostat", "10:30:02", "note")],
+    [
+        ("soiling", "11:30:02", "passed"),
+        ("soiling", "10:30:02", "doubt"),
+        ("heliostat", "10:30:02", "note"),
+    ],
 )
 def test_a_cameras_clock_is_held_against_its_receivers(tmp_path, method, clock, outcome):
     campaign = varied(method, tmp_path, {"photos.folder": "photos", "photos.log": None})

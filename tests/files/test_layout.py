@@ -5,8 +5,8 @@ import pymap3d
 import pytest
 from pyproj import Geod, Proj
 from pytest import approx
-from rehearsal import change_campaign, varied
 
+from sim.rehearsal import change_campaign, varied
 from skymetrology import InputError, plan
 from skymetrology.api import reading
 from skymetrology.files.layouts.heliostats import read_heliostats
@@ -35,7 +35,8 @@ def test_latitudes_and_longitudes_give_the_sites_metres(tmp_path, origin):
 
 
 @pytest.mark.parametrize(
-    ("origin", "crs"), [((37.1, -5.5), "EPSG:25830"), ((-31.0, 137.6), "EPSG:32753"), ((34.96, -106.5), "EPSG:2258")]
+    ("origin", "crs"),
+    [((37.1, -5.5), "EPSG:25830"), ((-31.0, 137.6), "EPSG:32753"), ((34.96, -106.5), "EPSG:2258")],
 )
 def test_a_row_along_grid_north_is_turned_to_true_north(tmp_path, origin, crs):
     """The last system is in feet."""
@@ -46,7 +47,9 @@ def test_a_row_along_grid_north_is_turned_to_true_north(tmp_path, origin, crs):
     assert pivots == approx(PIVOTS, abs=1e-3)
     bearing = Geod(ellps="WGS84").inv(longitude, latitude, *projection(x, y + 10, inverse=True))[0]
     assert np.abs(bearing).min() > 0.1
-    assert table["axis_azimuth_deg"] == approx(bearing, abs=0.005)  # the meridians converge by this much in 500 m
+    assert table["axis_azimuth_deg"] == approx(
+        bearing, abs=0.005
+    )  # the meridians converge by this much in 500 m
 
 
 def test_swapped_coordinates_and_a_missing_system_are_named(tmp_path):
@@ -95,7 +98,9 @@ def test_a_survey_gives_the_pivot(tmp_path, text, changes):
 
 @pytest.mark.parametrize(("unit", "factor"), [("ft", 1), ("US survey feet", 1), ("m", 1200 / 3937)])
 def test_a_unit_in_the_heading_is_not_applied_twice(tmp_path, unit, factor):
-    site = SiteSection(latitude_deg=34.9623, longitude_deg=-106.5096, height_m=1680, crs="EPSG:2258")
+    site = SiteSection(
+        latitude_deg=34.9623, longitude_deg=-106.5096, height_m=1680, crs="EPSG:2258"
+    )
     row = [1562638.18 * factor], [1441773.51 * factor], [5519.03]
     pivots = read(tmp_path, f"Easting ({unit}),Northing ({unit}),Height (ft)", row, site)[0]
     assert pivots[0] == approx((-0.08, 30.49, 2.2), abs=0.01)
@@ -108,8 +113,12 @@ def test_two_kinds_of_coordinates_are_compared(tmp_path):
 
 def test_half_a_command_does_not_pass_for_a_stowed_heliostat(tmp_path):
     campaign = varied("heliostat", tmp_path)
-    campaign.heliostat.layout.write_text("id,east_m,north_m,up_m,azimuth,elevation\nA,0,50,2,180,45\nB,9,50,2,180,\n")
-    with pytest.raises(InputError, match="data row 2 has normal_azimuth_deg but no normal_elevation_deg"):
+    campaign.heliostat.layout.write_text(
+        "id,east_m,north_m,up_m,azimuth,elevation\nA,0,50,2,180,45\nB,9,50,2,180,\n"
+    )
+    with pytest.raises(
+        InputError, match="data row 2 has normal_azimuth_deg but no normal_elevation_deg"
+    ):
         read_heliostats(campaign, oriented=True)
 
 
@@ -133,13 +142,21 @@ def test_the_summary_and_the_report_say_how_the_layout_was_read(tmp_path):
         plan(campaign_with(tmp_path, text), tmp_path / "plan")
     (account,) = json.loads((tmp_path / "plan/summary.json").read_text())["tables"]
     assert (account["file"], account["unused"]) == ("heliostats.csv", ["Tag", "maker"])
-    assert [account["columns"][2][key] for key in ("heading", "unit", "datum")] == ["Z [mm]", "mm", "the site's origin"]
+    assert [account["columns"][2][key] for key in ("heading", "unit", "datum")] == [
+        "Z [mm]",
+        "mm",
+        "the site's origin",
+    ]
     report = (tmp_path / "plan/report.html").read_text("utf-8")
     assert "Not used: Tag, maker." in report and "went unused" in report
 
 
-@pytest.mark.parametrize(("heading", "is_doubted"), [("Facet Width", False), ("Facet radius", True)])
-def test_only_a_likely_column_is_offered_as_the_facets_focal_length(tmp_path, recwarn, heading, is_doubted):
+@pytest.mark.parametrize(
+    ("heading", "is_doubted"), [("Facet Width", False), ("Facet radius", True)]
+)
+def test_only_a_likely_column_is_offered_as_the_facets_focal_length(
+    tmp_path, recwarn, heading, is_doubted
+):
     read_heliostats(campaign_with(tmp_path, f"id,x,y,z,{heading}\nA,0,55,2,120\n"), oriented=False)
     assert any("facet_focal_length_m" in str(one.message) for one in recwarn) == is_doubted
 

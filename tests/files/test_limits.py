@@ -7,9 +7,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import tifffile
-from flux_scenes import SMALL
-from rehearsal import varied
 
+from sim.rehearsal import varied
+from sim.studies.flux_scenes import SMALL
 from skymetrology import InputError, plan
 from skymetrology.errors import UnusablePhotoError
 from skymetrology.files.layouts.troughs import read_troughs
@@ -36,22 +36,38 @@ from skymetrology.simulator.world.trough_plant import faulty_troughs
         ),
         (
             "heliostat",
-            {"heliostat.facet_width_m": 30, "heliostat.facet_height_m": 30, "heliostat.evaluation.map_cell_m": 0.01},
+            {
+                "heliostat.facet_width_m": 30,
+                "heliostat.facet_height_m": 30,
+                "heliostat.evaluation.map_cell_m": 0.01,
+            },
             "Raise map_cell_m",
         ),
         ("heliostat", {"simulation.blur_px": 1e6}, "blur_px"),
         ("trough-shape", {"trough.panels_along": 10**5}, r"\[trough\].*1,000 facets or panels"),
-        ("trough-shape", {"trough.panels_along": 70, "trough.evaluation.map_cell_m": 0.005}, "10,000,000 map cells"),
+        (
+            "trough-shape",
+            {"trough.panels_along": 70, "trough.evaluation.map_cell_m": 0.005},
+            "10,000,000 map cells",
+        ),
         ("trough-shape", {"trough.ground": {"camera_m": [32, 0, 6], "step_deg": 1e-9}}, "step_deg"),
         ("soiling", {"soiling.route.step_m": 1e-3}, r"\[soiling.route\] step_m"),
         (
             "soiling",
-            {"trough.panels_along": 170, "trough.panel_spans_m": [[0, 8]], "soiling.map_cell_m": 0.02},
+            {
+                "trough.panels_along": 170,
+                "trough.panel_spans_m": [[0, 8]],
+                "soiling.map_cell_m": 0.02,
+            },
             "map cells",
         ),
         ("flux", {"flux.spotlight_width_m": 0.01}, "20,000 frames. Raise .* spotlight_width_m"),
         ("flux", {"camera.width_px": 10**5, "camera.height_px": 10**5}, "160 megapixels"),
-        ("point-cloud", {"points.simulation.per_panel": 10**6}, "2,000,000 points. Reduce per_panel"),
+        (
+            "point-cloud",
+            {"points.simulation.per_panel": 10**6},
+            "2,000,000 points. Reduce per_panel",
+        ),
     ],
 )
 def test_absurd_sizes_in_a_campaign_are_refused(tmp_path, method, changes, message):
@@ -64,11 +80,19 @@ def test_absurd_sizes_in_a_campaign_are_refused(tmp_path, method, changes, messa
     [
         (
             "heliostat",
-            {"heliostat.facet_columns": 10, "heliostat.facet_rows": 12, "heliostat.evaluation.map_cell_m": 0.01},
+            {
+                "heliostat.facet_columns": 10,
+                "heliostat.facet_rows": 12,
+                "heliostat.evaluation.map_cell_m": 0.01,
+            },
         ),
         (
             "trough-shape",
-            {"trough.panel_spans_m": [[0, 3.75]], "trough.panels_along": 14, "trough.evaluation.map_cell_m": 0.005},
+            {
+                "trough.panel_spans_m": [[0, 3.75]],
+                "trough.panels_along": 14,
+                "trough.evaluation.map_cell_m": 0.005,
+            },
         ),
         ("trough-shape", {"trough.panels_along": 87}),
         (
@@ -85,19 +109,29 @@ def test_the_largest_real_designs_load(tmp_path, method, changes):
 
 
 def test_a_table_of_too_many_facets_is_refused(tmp_path):
-    changes = {"heliostat.facets": "facets.csv", "heliostat.facet_columns": None, "heliostat.facet_rows": None}
+    changes = {
+        "heliostat.facets": "facets.csv",
+        "heliostat.facet_columns": None,
+        "heliostat.facet_rows": None,
+    }
     campaign = varied("heliostat", tmp_path, changes)
     (tmp_path / "facets.csv").write_text("x_m,y_m\n" + "0,0\n" * 50_000)
     with pytest.raises(InputError, match=r"facets.csv: .*1,000 facets"):
         plan(campaign)
 
 
-def test_a_plant_too_large_for_the_memory_or_the_disk_loads_but_is_not_simulated(tmp_path, monkeypatch):
+def test_a_plant_too_large_for_the_memory_or_the_disk_loads_but_is_not_simulated(
+    tmp_path, monkeypatch
+):
     campaign = varied(
-        "trough-shape", tmp_path, {"trough.layout": None, "trough.field": {"loops": 156, "modules_per_row": 24}}
+        "trough-shape",
+        tmp_path,
+        {"trough.layout": None, "trough.field": {"loops": 156, "modules_per_row": 24}},
     )
     with pytest.raises(InputError, match=r"7,488 mirrors are too many.*Rehearse a part"):
-        faulty_troughs(campaign.trough, campaign.path, read_troughs(campaign).field, np.random.default_rng(0))
+        faulty_troughs(
+            campaign.trough, campaign.path, read_troughs(campaign).field, np.random.default_rng(0)
+        )
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=10e9))
     with pytest.raises(InputError, match=r"limit is 3,0\d\d by the free space in"):
         faulty_troughs(
@@ -135,7 +169,10 @@ def test_a_frame_with_too_many_pixels_is_not_unpacked(tmp_path):
 @pytest.mark.parametrize(
     ("name", "head"),
     [
-        ("a.ply", "ply\nformat ascii 1.0\nelement vertex 2000000000\nproperty float x\nend_header\n"),
+        (
+            "a.ply",
+            "ply\nformat ascii 1.0\nelement vertex 2000000000\nproperty float x\nend_header\n",
+        ),
         ("a.pcd", "FIELDS x y z\nWIDTH 40000\nHEIGHT 40000\nDATA ascii\n"),
     ],
 )

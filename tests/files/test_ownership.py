@@ -23,7 +23,11 @@ def run(folder, files, command="process", **options):
 
 
 def everything(folder):
-    return {path.relative_to(folder).as_posix(): path.read_text() for path in folder.rglob("*") if path.is_file()}
+    return {
+        path.relative_to(folder).as_posix(): path.read_text()
+        for path in folder.rglob("*")
+        if path.is_file()
+    }
 
 
 def visible(folder):
@@ -39,7 +43,8 @@ def test_its_stale_files_go_and_the_users_stay(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "cause"), [("maps/a.csv", "changed after it was written"), ("maps/d.csv", "no record that")]
+    ("name", "cause"),
+    [("maps/a.csv", "changed after it was written"), ("maps/d.csv", "no record that")],
 )
 def test_a_taken_name_stops_the_run_with_nothing_written(tmp_path, name, cause):
     run(tmp_path, FIRST)
@@ -52,9 +57,15 @@ def test_a_taken_name_stops_the_run_with_nothing_written(tmp_path, name, cause):
 
 def test_a_known_name_is_checked_before_the_work_and_again_after_it(tmp_path):
     run(tmp_path, FIRST)
-    with pytest.raises(InputError, match="belongs to `process`"), claimed(tmp_path, "plan", names=["summary.json"]):
+    with (
+        pytest.raises(InputError, match="belongs to `process`"),
+        claimed(tmp_path, "plan", names=["summary.json"]),
+    ):
         pytest.fail("the work began")
-    with pytest.raises(InputError, match="changed after"), claimed(tmp_path, "process", names=SECOND) as output:
+    with (
+        pytest.raises(InputError, match="changed after"),
+        claimed(tmp_path, "process", names=SECOND) as output,
+    ):
         output.write("summary.json", "2")
         (tmp_path / "summary.json").write_text("edited meanwhile")
 
@@ -142,7 +153,10 @@ def test_a_file_that_cannot_be_moved_leaves_the_earlier_result_whole(tmp_path, m
             raise PermissionError(13, "in use")
         move(source, target)
 
-    with monkeypatch.context() as patch, pytest.raises(JobError, match=r"d\.csv: cannot be written \(in use"):
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(JobError, match=r"d\.csv: cannot be written \(in use"),
+    ):
         patch.setattr(exchange.shutil, "move", in_use)
         run(tmp_path, SECOND)
     assert visible(tmp_path) == FIRST
@@ -195,7 +209,9 @@ def test_a_second_run_waits_for_the_first_and_says_so(tmp_path):
     is_waiting = threading.Event()
 
     def second():
-        progress.display.set(lambda items, text, _: (text.startswith("Waiting") and is_waiting.set(), items)[1])
+        progress.display.set(
+            lambda items, text, _: (text.startswith("Waiting") and is_waiting.set(), items)[1]
+        )
         run(tmp_path, SECOND)
 
     thread = threading.Thread(target=second)

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from PIL import ExifTags, Image
 from pytest import approx
-from rehearsal import varied
 
 import skymetrology
+from sim.rehearsal import varied
 from skymetrology.errors import InputError, JobError, UnusablePhotoError
 from skymetrology.files.photos import listing as photo_folders
 from skymetrology.files.photos.images import read_image
@@ -20,7 +20,9 @@ from skymetrology.files.photos.listing import find_photos, read_photos
 def write_photo(path, xmp=b"", size=(64, 48), **options):
     """Noise that differs from one path to the next."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    pixels = np.random.default_rng(list(os.fsencode(path.name))).integers(0, 255, (*size[::-1], 3), np.uint8)
+    pixels = np.random.default_rng(list(os.fsencode(path.name))).integers(
+        0, 255, (*size[::-1], 3), np.uint8
+    )
     Image.fromarray(pixels).save(path, xmp=xmp, **options)
     return pixels
 
@@ -46,7 +48,10 @@ def test_real_photos_give_exiftools_values(reference, cli):
 
 
 def test_misspelt_and_malformed_xmp_is_read(tmp_path):
-    xmp = b'<x drone-dji:GpsLatitude="-33.5" drone-dji:GpsLongtitude="+151.25"<drone-dji:RtkFlag>34</drone-dji:RtkFlag>'
+    xmp = (
+        b'<x drone-dji:GpsLatitude="-33.5"'
+        b' drone-dji:GpsLongtitude="+151.25"<drone-dji:RtkFlag>34</drone-dji:RtkFlag>'
+    )
     write_photo(tmp_path / "a.jpg", xmp)
     (photo,) = skymetrology.inspect(tmp_path)
     assert (photo["latitude_deg"], photo["longitude_deg"], photo["rtk"], photo["yaw_deg"]) == (
@@ -71,7 +76,9 @@ def test_the_log_overrides_the_photo_and_missing_photos_are_named(tmp_path):
             tmp_path / "photos" / f"DJI_000{number}.JPG",
             b'drone-dji:GimbalYawDegree="10" drone-dji:GimbalPitchDegree="-5"',
         )
-    (tmp_path / "log.csv").write_text("file,yaw_deg,pitch_deg\nphotos\\DJI_0001.JPG,20,\nDJI_0009.JPG,0,0\n")
+    (tmp_path / "log.csv").write_text(
+        "file,yaw_deg,pitch_deg\nphotos\\DJI_0001.JPG,20,\nDJI_0009.JPG,0,0\n"
+    )
     photos, skipped = read_photos(tmp_path / "photos", tmp_path / "log.csv", None)
     assert [(photo.yaw_deg, photo.pitch_deg) for photo in photos] == [(20, -5), (10, -5)]
     assert sorted(skipped) == ["DJI_0002.JPG", "DJI_0009.JPG"]
@@ -79,7 +86,9 @@ def test_the_log_overrides_the_photo_and_missing_photos_are_named(tmp_path):
 
 def test_subfolders_are_searched_and_litter_is_not(tmp_path):
     touch(tmp_path, "a.JPG", "day 2/Süd.jpeg", "odd.jpg/b.tif", "._a.JPG", "Thumbs.db", "a.MRK")
-    touch(tmp_path, ".Trashes/c.jpg", "__MACOSX/a.JPG", "@eaDir/a.JPG/thumb.jpg", "$RECYCLE.BIN/d.jpg")
+    touch(
+        tmp_path, ".Trashes/c.jpg", "__MACOSX/a.JPG", "@eaDir/a.JPG/thumb.jpg", "$RECYCLE.BIN/d.jpg"
+    )
     assert list(find_photos(tmp_path)) == ["a.JPG", "day 2/Süd.jpeg", "odd.jpg/b.tif"]
 
 
@@ -89,7 +98,9 @@ def test_of_a_raw_and_jpeg_pair_one_is_used(tmp_path):
     assert list(find_photos(tmp_path, prefer_raw=True)) == ["a.DNG", "b.dng", "c.jpg"]
 
 
-@pytest.mark.parametrize("rows", ["Süd.DNG,20", "SU\u0308D.jpg,20", "Süd.JPG,20\nSüd.DNG,30", "copy/Süd (1).JPG,20"])
+@pytest.mark.parametrize(
+    "rows", ["Süd.DNG,20", "SU\u0308D.jpg,20", "Süd.JPG,20\nSüd.DNG,30", "copy/Süd (1).JPG,20"]
+)
 def test_a_log_row_finds_the_file_that_is_used(tmp_path, rows):
     write_photo(tmp_path / "Süd.JPG")
     touch(tmp_path, "Süd.DNG", "copy/Süd (1).JPG")
@@ -142,11 +153,17 @@ def test_a_rotation_flag_leaves_the_pixels_as_the_sensor_saw_them(tmp_path, suff
         ((64, 48), {"GpsLatitude": -2, "GpsLongitude": 37}, "latitude and longitude are swapped"),
     ],
 )
-def test_photos_that_do_not_fit_the_campaign_are_refused_with_the_reason(tmp_path, size, tags, reason):
+def test_photos_that_do_not_fit_the_campaign_are_refused_with_the_reason(
+    tmp_path, size, tags, reason
+):
     changes = {"site.latitude_deg": 37, "site.longitude_deg": -2, "photos.folder": "photos"}
     camera = {"width_px": 64, "height_px": 48, "fx_px": 60, "fy_px": 60, "cx_px": 32, "cy_px": 24}
-    campaign = varied("heliostat", tmp_path, changes | {"camera": camera | {"distortion": [-0.1, 0, 0, 0, 0]}})
-    campaign.heliostat.layout.write_text("id,east_m,north_m,up_m,azimuth,elevation\nA,0,50,2,180,45\n")
+    campaign = varied(
+        "heliostat", tmp_path, changes | {"camera": camera | {"distortion": [-0.1, 0, 0, 0, 0]}}
+    )
+    campaign.heliostat.layout.write_text(
+        "id,east_m,north_m,up_m,azimuth,elevation\nA,0,50,2,180,45\n"
+    )
     pose = {
         "GpsLatitude": 37,
         "GpsLongitude": -2,
@@ -165,7 +182,9 @@ def test_too_many_pixels_are_refused_from_the_header(tmp_path, side):
     write_photo(tmp_path / "a.png")
     png = (tmp_path / "a.png").read_bytes()
     header = b"IHDR" + struct.pack(">II", side, side) + png[24:29]
-    (tmp_path / "a.png").write_bytes(png[:12] + header + struct.pack(">I", zlib.crc32(header)) + png[33:])
+    (tmp_path / "a.png").write_bytes(
+        png[:12] + header + struct.pack(">I", zlib.crc32(header)) + png[33:]
+    )
     with pytest.raises(UnusablePhotoError, match="limit of 160 megapixels"):
         read_image(tmp_path / "a.png")
     assert "limit of 160 megapixels" in skymetrology.inspect(tmp_path)[0]["problems"][0]

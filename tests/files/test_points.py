@@ -34,9 +34,16 @@ def write_las(path, xyz, step=1e-4, system=None):
 def write_e57(path, xyz):
     """From two stations, of which the second is turned half round."""
     with pytest.importorskip("pye57").E57(str(path), mode="w") as file:
-        for part, turn, signs in ((xyz[::2], (1.0, 0, 0, 0), 1), (xyz[1::2], (0, 0, 0, 1.0), (-1, -1, 1))):
+        for part, turn, signs in (
+            (xyz[::2], (1.0, 0, 0, 0), 1),
+            (xyz[1::2], (0, 0, 0, 1.0), (-1, -1, 1)),
+        ):
             columns = dict(
-                zip(("cartesianX", "cartesianY", "cartesianZ"), ((part - xyz[0]) * signs).T.copy(), strict=True)
+                zip(
+                    ("cartesianX", "cartesianY", "cartesianZ"),
+                    ((part - xyz[0]) * signs).T.copy(),
+                    strict=True,
+                )
             )
             file.write_scan_raw(columns, rotation=np.array(turn), translation=xyz[0])
 
@@ -44,11 +51,15 @@ def write_e57(path, xyz):
 def write(path, xyz):
     count = len(xyz)
     headers = {
-        ".ply": f"ply\nformat binary_little_endian 1.0\nelement vertex {count}\n"
-        + "".join(f"property double {axis}\n" for axis in "xyz")
-        + "end_header\n",
-        ".pcd": f"FIELDS x y z\nSIZE 8 8 8\nTYPE F F F\nCOUNT 1 1 1\n"
-        f"WIDTH {count}\nHEIGHT 1\nPOINTS {count}\nDATA binary\n",
+        ".ply": (
+            f"ply\nformat binary_little_endian 1.0\nelement vertex {count}\n"
+            + "".join(f"property double {axis}\n" for axis in "xyz")
+            + "end_header\n"
+        ),
+        ".pcd": (
+            "FIELDS x y z\nSIZE 8 8 8\nTYPE F F F\nCOUNT 1 1 1\n"
+            f"WIDTH {count}\nHEIGHT 1\nPOINTS {count}\nDATA binary\n"
+        ),
     }
     if path.suffix in headers:
         path.write_bytes(headers[path.suffix].encode() + xyz.tobytes())
@@ -128,7 +139,9 @@ def test_the_limit_on_points_is_exact(open3d, tmp_path, monkeypatch, suffix):
 )
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_plain_list_may_have_more_columns_and_any_separator(tmp_path, header, row, encoding):
-    text = header + "".join(row.format(n=n, x=x, y=y, z=z) + "\r\n" for n, (x, y, z) in enumerate(FEW))
+    text = header + "".join(
+        row.format(n=n, x=x, y=y, z=z) + "\r\n" for n, (x, y, z) in enumerate(FEW)
+    )
     for content in (text, *[text.replace(".", ",")] * ("," not in row)):
         (tmp_path / "scan.txt").write_bytes(content.encode(encoding))
         points = read_points(tmp_path / "scan.txt", "m")

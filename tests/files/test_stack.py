@@ -8,7 +8,13 @@ import xarray as xr
 import skymetrology
 from skymetrology.files import results
 from skymetrology.files.output import Output
-from skymetrology.files.results import read_result, result_dataset, summary_of, variable, write_result
+from skymetrology.files.results import (
+    read_result,
+    result_dataset,
+    summary_of,
+    variable,
+    write_result,
+)
 from skymetrology.files.results.stack import Stack
 
 
@@ -25,7 +31,11 @@ def field(count, shape, scratch, offset=0.0):
     ramp = np.arange(np.prod(shape), dtype="f4").reshape(shape) % 7
     for index in [*range(2, count), 0]:
         stack.put([index], module(ramp + index + offset, "measured"))
-    coordinates = {"module": [f"M{n}" for n in range(count)], "y": np.arange(shape[0]), "x": np.arange(shape[1])}
+    coordinates = {
+        "module": [f"M{n}" for n in range(count)],
+        "y": np.arange(shape[0]),
+        "x": np.arange(shape[1]),
+    }
     return result_dataset("trough-shape", stack.variables(), coordinates, {})
 
 
@@ -46,13 +56,22 @@ def test_a_large_field_is_written_and_compared_in_little_memory(tmp_path, monkey
     skymetrology.compare(*[field(3, (2, 3), None).load()] * 2, tmp_path / "imports")
     tracemalloc.start()
     for name, offset in (("before", 0.0), ("after", 0.5)):
-        write_result(folder := Output(tmp_path / name), "result.nc", result := field(100, (300, 200), folder, offset))
+        write_result(
+            folder := Output(tmp_path / name),
+            "result.nc",
+            result := field(100, (300, 200), folder, offset),
+        )
     errors = skymetrology.compare(tmp_path / "after", tmp_path / "before", tmp_path / "errors")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < result.nbytes / 2
     figures = summary_of(errors)["figures"]["sdx"]
-    assert (figures["count"], figures["mean"], figures["rms"], figures["largest"]) == (99 * 60_000, 0.5, 0.5, 0.5)
+    assert (figures["count"], figures["mean"], figures["rms"], figures["largest"]) == (
+        99 * 60_000,
+        0.5,
+        0.5,
+        0.5,
+    )
     assert errors["sdx"][[0, 1, 99], 5, 5].values == pytest.approx([0.5, np.nan, 0.5], nan_ok=True)
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "after/result.nc"), result)
 

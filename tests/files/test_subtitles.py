@@ -14,9 +14,9 @@ from files.made_videos import (
     write_video,
 )
 from pytest import approx
-from rehearsal import change_campaign
 
 import skymetrology
+from sim.rehearsal import change_campaign
 from skymetrology.files.photos.positions import recorded_position
 
 NAMED = "[latitude: 37.094600] [longitude: -2.356600]"
@@ -60,7 +60,10 @@ def test_without_a_site_the_order_of_two_bare_numbers_is_doubted(tmp_path):
 
 def test_autels_substation_file_is_read(tmp_path):
     write_video(tmp_path / "a.MP4", 120)
-    lines = ["[Events]", "Format: Layer, Start, End, Style, Name, MarginL, MarginR, MarginV, Effect, Text"]
+    lines = [
+        "[Events]",
+        "Format: Layer, Start, End, Style, Name, MarginL, MarginR, MarginV, Effect, Text",
+    ]
     for second in range(4):
         text = AUTEL.format(clock=CLOCK + timedelta(seconds=second)).replace("\n", "\\N")
         lines.append(f"Dialogue: 0,0:00:0{second}.00,0:00:0{second + 1}.00,Default,,0,0,0,,{text}")
@@ -97,7 +100,9 @@ def test_subtitles_without_a_path_name_their_own_fault(tmp_path, text, cause):
         (140.0, 100, "sea", -40, None),
     ],
 )
-def test_the_sites_height_tells_what_a_lone_altitude_counts_from(tmp_path, site_height, altitude, stated, up, outcome):
+def test_the_sites_height_tells_what_a_lone_altitude_counts_from(
+    tmp_path, site_height, altitude, stated, up, outcome
+):
     path = hovering(tmp_path, f"{NAMED} [altitude: {altitude}.000000]", altitude_above=stated).path
     campaign = change_campaign(path, {"site.height_m": site_height})
     frames, _, checks = read_in_campaign(campaign)
@@ -106,19 +111,27 @@ def test_the_sites_height_tells_what_a_lone_altitude_counts_from(tmp_path, site_
     assert ("photo-height-datum" in checks) == (frames[0].relative_height_m is None)
 
 
-@pytest.mark.parametrize(("wide", "zoomed"), [("24.00", "48.00"), ("240", "1620"), ("24.00", "28.00")])
+@pytest.mark.parametrize(
+    ("wide", "zoomed"), [("24.00", "48.00"), ("240", "1620"), ("24.00", "28.00")]
+)
 def test_frames_of_another_zoom_or_lens_are_left_out(tmp_path, wide, zoomed):
-    wide_cues, zoomed_cues = (cues(30, extra=f"{ANGLES} [focal_len: {focal}]") for focal in (wide, zoomed))
+    wide_cues, zoomed_cues = (
+        cues(30, extra=f"{ANGLES} [focal_len: {focal}]") for focal in (wide, zoomed)
+    )
     write_subtitles(write_video(tmp_path / "video/a.mp4", 30), wide_cues[:21] + zoomed_cues[21:])
     write_subtitles(write_video(tmp_path / "video/b.mp4", 10), zoomed_cues[:10])
     path = campaign_with(tmp_path).path
-    frames, skipped, checks = read_in_campaign(change_campaign(path, {"camera.fx_px": 48.0, "camera.fy_px": 48.0}))
+    frames, skipped, checks = read_in_campaign(
+        change_campaign(path, {"camera.fx_px": 48.0, "camera.fy_px": 48.0})
+    )
     assert {frame.path.name for frame in frames} == {"a.mp4"} and len(frames) == approx(21, abs=2)
     assert len(skipped) == 2 and "its focal length is" in skipped["b.mp4"]
     assert checks["stated-focal-length"].outcome == "passed"
 
 
 def test_a_video_may_be_cropped_against_its_stated_focal_length(tmp_path):
-    write_subtitles(write_video(tmp_path / "video/a.mp4", 12), cues(12, extra=f"{ANGLES} [focal_len: 24.00]"))
+    write_subtitles(
+        write_video(tmp_path / "video/a.mp4", 12), cues(12, extra=f"{ANGLES} [focal_len: 24.00]")
+    )
     frames, _, checks = read_in_campaign(campaign_with(tmp_path))  # whose view is that of 32 mm
     assert len(frames) == 12 and checks["stated-focal-length"].outcome == "passed"

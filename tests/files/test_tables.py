@@ -48,7 +48,10 @@ def assert_plain(table):
         PLAIN.replace("2026-04-21T07:30:00Z", '"April 21, 2026 9:30 AM"'),
         PLAIN.replace("time", "time (UTC)").replace("Z", ""),
         PLAIN.replace("id,east_m,time", " ID , East (m) ,Time"),
-        PLAIN.replace("east_m", "X [mm]").replace("1.5", "1500").replace("-2.25", "-2250").replace(",3,", ",3000,"),
+        PLAIN.replace("east_m", "X [mm]")
+        .replace("1.5", "1500")
+        .replace("-2.25", "-2250")
+        .replace(",3,", ",3000,"),
         PLAIN.replace("2026-04-21T07:30:00Z", "21.04.2026 09:30"),
         PLAIN.replace("2026-04-21T07:30:00Z", "4/21/2026 9:30:00 AM"),
     ],
@@ -63,7 +66,8 @@ def test_windows_1252_is_read_with_a_warning_that_shows_the_guess(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "encoding"), [("Юг", "cp1251"), ("Б1", "cp1251"), ("东1", "gbk"), ("남쪽", "cp949"), ("南側", "cp932")]
+    ("name", "encoding"),
+    [("Юг", "cp1251"), ("Б1", "cp1251"), ("东1", "gbk"), ("남쪽", "cp949"), ("南側", "cp932")],
 )
 def test_other_code_pages_are_refused(tmp_path, name, encoding):
     with pytest.raises(InputError, match=r"line 4: .* UTF-8"):
@@ -72,7 +76,9 @@ def test_other_code_pages_are_refused(tmp_path, name, encoding):
 
 def test_a_dash_in_the_units_row_means_no_unit(tmp_path):
     (tmp_path / "spots.csv").write_text("module,x,y_m,reflectance\n-,mm,-,[-]\nA,1500,2,0.9\n")
-    table = read_table(tmp_path / "spots.csv", (Column("x_m"), Column("y_m"), Column("reflectance")))
+    table = read_table(
+        tmp_path / "spots.csv", (Column("x_m"), Column("y_m"), Column("reflectance"))
+    )
     assert [values.tolist() for values in table.values()] == [[1.5], [2], [0.9]]
 
 
@@ -116,7 +122,9 @@ def test_a_workbook_with_two_such_tables_is_refused(tmp_path):
 
 
 def test_a_workbook_with_xml_entities_is_refused(tmp_path):
-    path = change_workbook(write_workbook(tmp_path / "t.xlsx"), lambda sheet: b'<!DOCTYPE w [<!ENTITY a "b">]>' + sheet)
+    path = change_workbook(
+        write_workbook(tmp_path / "t.xlsx"), lambda sheet: b'<!DOCTYPE w [<!ENTITY a "b">]>' + sheet
+    )
     with pytest.raises(InputError, match="not a readable workbook"):
         read_table(path, COLUMNS, "UTC")
 
@@ -127,7 +135,9 @@ def test_the_limits_of_size_are_refused(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="larger than the limit of 1 MB"):
         read_text(tmp_path / "table.csv", 1_000_000)
     monkeypatch.setattr(readings, "MOST_TEXT_BYTES", 1_000_000)
-    path = change_workbook(write_workbook(tmp_path / "table.xlsx"), lambda sheet: sheet + b" " * 1_000_000)
+    path = change_workbook(
+        write_workbook(tmp_path / "table.xlsx"), lambda sheet: sheet + b" " * 1_000_000
+    )
     with pytest.raises(InputError, match="unpacks to more than the limit of 1 MB"):
         read_table(path, COLUMNS)
 
@@ -148,13 +158,25 @@ def test_the_limits_of_size_are_refused(tmp_path, monkeypatch):
         ("id,east_m,time\n", "no rows"),
         (PLAIN.encode().replace(b"5E10", b"5\xe910"), "line 3: byte 0xE9 is not UTF-8"),
         (PLAIN.replace("time\n", "time\n,mm,\n"), "heading says m, the row below mm"),
-        (PLAIN.replace("time", "time (CET)").replace("Z", ""), "is headed CET, but Europe/Berlin is on summer time"),
-        (PLAIN.replace("time", "solar time").replace("Z", ""), "is headed SOLAR, which is no known time zone"),
+        (
+            PLAIN.replace("time", "time (CET)").replace("Z", ""),
+            "is headed CET, but Europe/Berlin is on summer time",
+        ),
+        (
+            PLAIN.replace("time", "solar time").replace("Z", ""),
+            "is headed SOLAR, which is no known time zone",
+        ),
         (PLAIN.replace("5E10", "5E\x1b10"), "control character"),
-        (PLAIN.replace("time", "time,note").replace("Z", 'Z,"loose', 1), "line 2: a quoted field runs on"),
+        (
+            PLAIN.replace("time", "time,note").replace("Z", 'Z,"loose', 1),
+            "line 2: a quoted field runs on",
+        ),
         (PLAIN.replace(",", " ").replace("1.5", ""), "line 2: a field is missing"),
         (PLAIN.replace("1.5", '"1,012"').replace("-2.25", "2"), "could mark decimals or thousands"),
-        (PLAIN.replace(",", ";").replace("1.5", "1.012").replace("-2.25", "2"), "could mark decimals or thousands"),
+        (
+            PLAIN.replace(",", ";").replace("1.5", "1.012").replace("-2.25", "2"),
+            "could mark decimals or thousands",
+        ),
     ],
 )
 def test_what_is_ambiguous_or_wrong_is_named(tmp_path, content, message):

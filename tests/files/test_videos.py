@@ -22,10 +22,10 @@ from files.made_videos import (
     write_video,
 )
 from pytest import approx
-from rehearsal import varied
 from scipy.spatial.transform import Rotation
 
 import skymetrology
+from sim.rehearsal import varied
 from skymetrology.checks import recording
 from skymetrology.errors import UnusablePhotoError
 from skymetrology.files.photos.listing import campaign_photos, read_photos
@@ -47,7 +47,9 @@ def test_the_frames_asked_for_are_the_ones_given(tmp_path, indices):
 
 
 def test_frames_that_are_decoded_after_a_later_keyframe_are_found(tmp_path):
-    with av.open(str(tmp_path / "a.mov"), "w") as file:  # H.265 in 10 bits, whose groups of frames are open
+    with av.open(
+        str(tmp_path / "a.mov"), "w"
+    ) as file:  # H.265 in 10 bits, whose groups of frames are open
         options = {"x265-params": "keyint=12:scenecut=0:bframes=3:b-adapt=0:qp=4:log-level=none"}
         stream = file.add_stream("libx265", 30, options, width=64, height=48, pix_fmt="yuv420p10le")
         for n in range(40):
@@ -55,7 +57,9 @@ def test_frames_that_are_decoded_after_a_later_keyframe_are_found(tmp_path):
             file.mux(stream.encode(av.VideoFrame.from_ndarray(planes.reshape(72, 64), "yuv420p")))
         file.mux(stream.encode())
     assert read_video(tmp_path / "a.mov").keyframes.tolist() == [0, 12, 24, 36]
-    found = {index: image.mean() for index, image in read_frames(tmp_path / "a.mov", [11, 24, 35, 39])}
+    found = {
+        index: image.mean() for index, image in read_frames(tmp_path / "a.mov", [11, 24, 35, 39])
+    }
     assert found == approx({n: (4 + 3 * n) * 255 / 219 for n in (11, 24, 35, 39)}, abs=1)
 
 
@@ -112,13 +116,17 @@ def test_the_path_is_smooth_and_as_good_as_it_claims():
     seconds = np.arange(3000) / float(RATE)
     fields = at_times(parse_subtitles(cues(3000)).records.telemetry(), seconds)
     path = np.transpose(
-        pymap3d.geodetic2enu(fields["latitude_deg"], fields["longitude_deg"], fields["height_m"], *SITE)
+        pymap3d.geodetic2enu(
+            fields["latitude_deg"], fields["longitude_deg"], fields["height_m"], *SITE
+        )
     )
     lag = np.mean(flown(seconds)[:, 0] - path[:, 0]) / 7
     assert lag == approx(0.5 / RATE, abs=0.002)  # half a frame's wait
     errors = path - flown(seconds - lag)
     assert errors.std(0).max() < 0.02 and np.abs(errors[:, :2]).max() < 0.1
-    assert 0.032 < np.median(fields["position_uncertainty_m"]) < 0.05  # rounding alone is 0.111 m / √12
+    assert (
+        0.032 < np.median(fields["position_uncertainty_m"]) < 0.05
+    )  # rounding alone is 0.111 m / √12
     velocity = (flown(seconds + 0.01) - flown(seconds - 0.01)) / 0.02
     assert (fields["velocity_m_s"] - velocity).std(0).max() < 0.1
 
@@ -139,11 +147,24 @@ def test_a_split_recording_gives_one_series_of_frames_from_a_file_and_from_a_tra
     with pytest.warns(UserWarning, match="RTK fix.*position_uncertainty_m"):
         frames, skipped = campaign_photos(campaign)
     assert not skipped and [frame.frame for frame in frames] == 2 * list(range(60))
-    assert (frames[61].name, frames[61].size, frames[61].exposure_s) == ("DJI_0002.MP4#000001", (64, 48), 1 / 800)
-    seconds = np.array([(frame.time - datetime(2026, 2, 17, 9, 30, tzinfo=UTC)).total_seconds() for frame in frames])
+    assert (frames[61].name, frames[61].size, frames[61].exposure_s) == (
+        "DJI_0002.MP4#000001",
+        (64, 48),
+        1 / 800,
+    )
+    seconds = np.array(
+        [
+            (frame.time - datetime(2026, 2, 17, 9, 30, tzinfo=UTC)).total_seconds()
+            for frame in frames
+        ]
+    )
     assert seconds == approx(np.arange(120) / float(RATE), abs=1e-3)
-    assert np.array([recorded_position(one, campaign)[0] for one in frames]) == approx(flown(seconds), abs=0.3)
-    plain = campaign_photos(campaign_with(tmp_path / "b", folder="../video", position_uncertainty_m=1.5))[0]
+    assert np.array([recorded_position(one, campaign)[0] for one in frames]) == approx(
+        flown(seconds), abs=0.3
+    )
+    plain = campaign_photos(
+        campaign_with(tmp_path / "b", folder="../video", position_uncertainty_m=1.5)
+    )[0]
     assert plain[9].position_uncertainty_m == approx(1.5, abs=0.01)
 
 
@@ -174,12 +195,16 @@ def test_a_cut_off_file_of_a_variable_rate_keeps_its_recorded_duration(tmp_path)
 
 
 @pytest.mark.parametrize("lost_bytes", [200, 600, 1200, 2000])
-def test_a_file_that_lost_all_or_part_of_its_index_is_left_out_with_the_remedy(tmp_path, lost_bytes):
+def test_a_file_that_lost_all_or_part_of_its_index_is_left_out_with_the_remedy(
+    tmp_path, lost_bytes
+):
     path = write_video(tmp_path / "a.mp4")  # with the index last, as DJI writes it
     write_subtitles(path, cues(60))
     path.write_bytes(path.read_bytes()[:-lost_bytes])
     frames, skipped = read_photos(tmp_path, None, None)
-    assert not frames and "cut off before its index; copy it from the card again" in skipped["a.mp4"]
+    assert (
+        not frames and "cut off before its index; copy it from the card again" in skipped["a.mp4"]
+    )
 
 
 @pytest.mark.parametrize(
@@ -210,7 +235,10 @@ def examined(folder):
 
 
 def counted_cues(count, first):
-    return [(start, f"FrameCnt: {first + n + 1}\n{text}") for n, (start, text) in enumerate(cues(count, first))]
+    return [
+        (start, f"FrameCnt: {first + n + 1}\n{text}")
+        for n, (start, text) in enumerate(cues(count, first))
+    ]
 
 
 @pytest.mark.parametrize(
@@ -224,7 +252,9 @@ def counted_cues(count, first):
         (cues(30), "doubt", 0, 0),
     ],
 )
-def test_the_subtitles_are_held_against_the_videos_duration(tmp_path, lines, outcome, first_frame, first_second):
+def test_the_subtitles_are_held_against_the_videos_duration(
+    tmp_path, lines, outcome, first_frame, first_second
+):
     write_subtitles(write_video(tmp_path / "video/a.mp4"), lines)
     frames, outcomes = examined(tmp_path)
     assert outcomes["subtitles-duration"] == outcome
@@ -266,25 +296,37 @@ def test_a_video_that_lost_a_third_of_a_second_is_left_out_and_doubted_beside_a_
         ("a.mp4", CLOCK - timedelta(hours=1, seconds=40), "doubt", None),
     ],
 )
-def test_the_subtitles_clock_is_held_against_the_videos_name_and_creation(tmp_path, name, created, clock, zone):
-    write_subtitles(write_video(tmp_path / "video" / name, created=created and created.replace(tzinfo=UTC)), cues(60))
+def test_the_subtitles_clock_is_held_against_the_videos_name_and_creation(
+    tmp_path, name, created, clock, zone
+):
+    write_subtitles(
+        write_video(tmp_path / "video" / name, created=created and created.replace(tzinfo=UTC)),
+        cues(60),
+    )
     outcomes = examined(tmp_path)[1]
     assert (outcomes["subtitles-clock"], outcomes.get("video-time-zone")) == (clock, zone)
 
 
 def test_the_assumed_fix_and_a_flat_colour_mode_reach_the_summary_once(tmp_path, cli):
     for n, name in enumerate(("a.mp4", "b.mp4")):
-        write_subtitles(write_video(tmp_path / "video" / name, 12 + n), cues(12, extra=ANGLES + "[color_md : d_log]"))
+        write_subtitles(
+            write_video(tmp_path / "video" / name, 12 + n),
+            cues(12, extra=ANGLES + "[color_md : d_log]"),
+        )
     cli("process", campaign_with(tmp_path).path, "-o", tmp_path / "out", "--workers", 1)
     checks = json.loads((tmp_path / "out/summary.json").read_text())["quality"]["checks"]
-    told = [(one["code"], one["outcome"]) for one in checks if one["subjects"] == ["a.mp4", "b.mp4"]]
+    told = [
+        (one["code"], one["outcome"]) for one in checks if one["subjects"] == ["a.mp4", "b.mp4"]
+    ]
     assert told.count(("video-colour-mode", "doubt")) == told.count(("rtk-assumed", "note")) == 1
 
 
 def test_a_stray_video_among_photos_is_left_out_as_one(tmp_path):
     write_subtitles(write_video(tmp_path / "photos/a.mp4"), cues(60))
     frames, skipped = campaign_photos(varied("trough-shape", tmp_path))
-    assert not frames and list(skipped) == ["a.mp4"] and "64 × 48 px, but [camera]" in skipped["a.mp4"]
+    assert (
+        not frames and list(skipped) == ["a.mp4"] and "64 × 48 px, but [camera]" in skipped["a.mp4"]
+    )
 
 
 def test_frames_without_a_fix_are_left_out_together(tmp_path):
@@ -299,22 +341,35 @@ def test_the_campaign_and_the_photo_log_give_missing_angles(tmp_path):
         write_subtitles(write_video(tmp_path / "video" / name, 30 + n), cues(30, extra=""))
     (tmp_path / "log.csv").write_text("file,yaw_deg\nb.mp4,270\n")
     frames, _ = campaign_photos(campaign_with(tmp_path, log="log.csv", yaw_deg=90, pitch_deg=-90))
-    assert [(one.yaw_deg, one.pitch_deg) for one in (frames[0], frames[-1])] == [(90, -90), (270, -90)]
+    assert [(one.yaw_deg, one.pitch_deg) for one in (frames[0], frames[-1])] == [
+        (90, -90),
+        (270, -90),
+    ]
 
 
 def autopilot_log(name, starts):
     """Half a minute of the same flight, with the nose to the east and the gimbal 10° to the right of it."""
     seconds = np.arange(0, 30, 0.2)
-    ticks, utc = (1e6 * (seconds + 100)).round().astype(int).tolist(), CLOCK.replace(tzinfo=UTC).timestamp()
+    ticks, utc = (
+        (1e6 * (seconds + 100)).round().astype(int).tolist(),
+        CLOCK.replace(tzinfo=UTC).timestamp(),
+    )
     places = (np.transpose(pymap3d.enu2geodetic(*flown(seconds).T, *SITE)) - (0, 0, 50)).tolist()
     commands = [round(1e6 * (start + 100)) for start in starts]
     if name.endswith(".ulg"):
-        nose, gimbal = (Rotation.from_euler("ZY", one, True).as_quat()[[3, 0, 1, 2]] for one in ((90, 0), (10, -80)))
+        nose, gimbal = (
+            Rotation.from_euler("ZY", one, True).as_quat()[[3, 0, 1, 2]]
+            for one in ((90, 0), (10, -80))
+        )
         receiver = "uint64_t time_utc_usec;int32_t alt;int32_t alt_ellipsoid;"
         place = "double lat;double lon;float alt;"
         return ulog_bytes(
             {
-                "vehicle_global_position": (place, "ddf", [(t, *one) for t, one in zip(ticks, places, strict=True)]),
+                "vehicle_global_position": (
+                    place,
+                    "ddf",
+                    [(t, *one) for t, one in zip(ticks, places, strict=True)],
+                ),
                 "sensor_gps": (receiver, "Qii", [(ticks[0], round(1e6 * utc), 496_000, 546_000)]),
                 "vehicle_attitude": ("float[4] q;", "4f", [(t, *nose) for t in ticks]),
                 "gimbal_device_attitude_status": (
@@ -322,11 +377,17 @@ def autopilot_log(name, starts):
                     "4fH",
                     [(t, *gimbal, 12) for t in ticks],
                 ),
-                "vehicle_command": ("uint32_t command;", "I", [(1, 400), *((t, 2500) for t in commands)]),
+                "vehicle_command": (
+                    "uint32_t command;",
+                    "I",
+                    [(1, 400), *((t, 2500) for t in commands)],
+                ),
             }
         )
     week, second = divmod(utc + 18 - datetime(1980, 1, 6, tzinfo=UTC).timestamp(), 604800)
-    records = [("CMD", {"TimeUS": 1, "CNum": n, "CId": kind}) for n, kind in enumerate((16, 22, 2500, 21))]
+    records = [
+        ("CMD", {"TimeUS": 1, "CNum": n, "CId": kind}) for n, kind in enumerate((16, 22, 2500, 21))
+    ]
     records += [("CMD", {"TimeUS": t, "CNum": 2, "CId": 2500}) for t in commands]
     for t, moment, (latitude, longitude, height) in zip(ticks, seconds, places, strict=True):
         fix = {"Status": 6, "GMS": round(1e3 * (second + moment)), "GWk": int(week)}
@@ -341,12 +402,18 @@ def autopilot_log(name, starts):
 
 @pytest.mark.filterwarnings("ignore:.*its start is known")
 @pytest.mark.parametrize("name", ["a.ulg", "a.bin"])
-@pytest.mark.parametrize(("commands", "clock_error", "timing"), [((3, 20), 4321, 0.5), ((), 0, 1.0)])
-def test_an_autopilots_log_places_videos_without_subtitles(tmp_path, name, commands, clock_error, timing):
+@pytest.mark.parametrize(
+    ("commands", "clock_error", "timing"), [((3, 20), 4321, 0.5), ((), 0, 1.0)]
+)
+def test_an_autopilots_log_places_videos_without_subtitles(
+    tmp_path, name, commands, clock_error, timing
+):
     starts = [3, 3 + 60 / float(RATE), 20]  # the second file continues the first
     for n, start in enumerate(starts):
         write_video(
-            tmp_path / f"video/{n}.mp4", created=CLOCK + timedelta(seconds=int(start) + clock_error), yuv=(n, 9, 9)
+            tmp_path / f"video/{n}.mp4",
+            created=CLOCK + timedelta(seconds=int(start) + clock_error),
+            yuv=(n, 9, 9),
         )
     (tmp_path / name).write_bytes(autopilot_log(name, commands))
     campaign = campaign_with(tmp_path, flight_logs=[name], position_uncertainty_m=0.02)
@@ -355,8 +422,12 @@ def test_an_autopilots_log_places_videos_without_subtitles(tmp_path, name, comma
     assert not skipped and frames[-1].time.timestamp() == approx(
         CLOCK.replace(tzinfo=UTC).timestamp() + seconds[-1], abs=1e-3
     )
-    assert np.array([recorded_position(one, campaign)[0] for one in frames]) == approx(flown(seconds), abs=0.01)
-    assert (frames[70].yaw_deg, frames[70].pitch_deg, frames[70].aircraft_yaw_deg) == approx((100, -80, 90), abs=0.01)
+    assert np.array([recorded_position(one, campaign)[0] for one in frames]) == approx(
+        flown(seconds), abs=0.01
+    )
+    assert (frames[70].yaw_deg, frames[70].pitch_deg, frames[70].aircraft_yaw_deg) == approx(
+        (100, -80, 90), abs=0.01
+    )
     assert frames[70].position_uncertainty_m == approx(7 * timing, abs=0.01)
 
 
@@ -365,18 +436,27 @@ def test_the_photo_log_starts_a_video_that_the_flight_log_cannot_place(tmp_path)
     (tmp_path / "a.ulg").write_bytes(autopilot_log("a.ulg", ()))
     (tmp_path / "log.csv").write_text("file,time\na.mp4,2026-02-17T10:30:05.5Z\n")
     assert (
-        "does not cover its start" in read_photos(tmp_path, None, None, False, [tmp_path / "a.ulg"])[1]["video/a.mp4"]
+        "does not cover its start"
+        in read_photos(tmp_path, None, None, False, [tmp_path / "a.ulg"])[1]["video/a.mp4"]
     )
     campaign = campaign_with(tmp_path, flight_logs=["a.ulg"], log="log.csv")
-    assert recorded_position(campaign_photos(campaign)[0][0], campaign)[0] == approx(flown(np.array(5.5)), abs=0.01)
+    assert recorded_position(campaign_photos(campaign)[0][0], campaign)[0] == approx(
+        flown(np.array(5.5)), abs=0.01
+    )
 
 
 def test_inspect_describes_a_video_in_one_entry(tmp_path, cli):
     write_subtitles(write_video(tmp_path / "a.mp4"), cues(60))
     (tmp_path / "b.mp4").write_bytes((tmp_path / "a.mp4").read_bytes()[:40])
     good, bad = skymetrology.inspect(tmp_path)
-    assert (good["frames"], good["pitch_deg"], good["problems"]) == (60, -90, []) and "cut off" in bad["problems"][0]
-    assert "a.mp4: 60 frames of 64 × 48 px in 2.0 s, at 29.97 a second" in cli("inspect", tmp_path)[1]
+    assert (good["frames"], good["pitch_deg"], good["problems"]) == (
+        60,
+        -90,
+        [],
+    ) and "cut off" in bad["problems"][0]
+    assert (
+        "a.mp4: 60 frames of 64 × 48 px in 2.0 s, at 29.97 a second" in cli("inspect", tmp_path)[1]
+    )
 
 
 @pytest.mark.parametrize(
@@ -391,8 +471,18 @@ def test_inspect_describes_a_video_in_one_entry(tmp_path, cli):
 )
 def test_the_subtitles_of_real_models_are_read(reference, name, start, digit, values):
     subtitles = parse_subtitles(read_cues(reference / "real/subtitles" / name))
-    first = {key: column[0] for key, column in at_times(subtitles.records.telemetry(), np.zeros(1)).items()}
-    assert str(subtitles.start).startswith(start) and first["position_uncertainty_m"] > 110e3 * digit / 12**0.5
-    assert (first["latitude_deg"], first["longitude_deg"]) == approx(values[:2], abs=max(digit, 1e-5))
+    first = {
+        key: column[0]
+        for key, column in at_times(subtitles.records.telemetry(), np.zeros(1)).items()
+    }
+    assert (
+        str(subtitles.start).startswith(start)
+        and first["position_uncertainty_m"] > 110e3 * digit / 12**0.5
+    )
+    assert (first["latitude_deg"], first["longitude_deg"]) == approx(
+        values[:2], abs=max(digit, 1e-5)
+    )
     absolute = first.get("height_m", first.get("altitude"))
-    assert [absolute, first.get("relative_height_m"), first.get("yaw_deg")] == approx(values[2:], abs=0.2)
+    assert [absolute, first.get("relative_height_m"), first.get("yaw_deg")] == approx(
+        values[2:], abs=0.2
+    )

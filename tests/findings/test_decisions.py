@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from made_results import EUROTROUGH, figures_for, made_layout, made_result
 from pytest import approx
 
+from sim.stand_ins.made_results import EUROTROUGH, figures_for, made_layout, made_result
 from skymetrology.checks import Check
 from skymetrology.errors import InputError
 from skymetrology.findings.corrections import Advice, Corrections, is_twisted
@@ -46,7 +46,11 @@ def angles_only(deviations, sigmas):
 
 def measured(random, truth, sigmas):
     common, shared, own = sigmas
-    errors = random.normal(0, common) + random.normal(0, shared, (len(truth), 1)) + random.normal(0, own, truth.shape)
+    errors = (
+        random.normal(0, common)
+        + random.normal(0, shared, (len(truth), 1))
+        + random.normal(0, own, truth.shape)
+    )
     return angles_only(truth + errors, sigmas)
 
 
@@ -60,7 +64,9 @@ def test_the_acceptance_gives_the_published_intercept_of_a_point_sun():
 
 @pytest.mark.parametrize("sunshape", ["buie", "gaussian", "pillbox"])
 @pytest.mark.parametrize("incidence_deg", [0.0, 55.0])
-def test_the_stored_acceptance_gives_the_intercept_of_the_maps_for_another_sun(sunshape, incidence_deg):
+def test_the_stored_acceptance_gives_the_intercept_of_the_maps_for_another_sun(
+    sunshape, incidence_deg
+):
     grid = figures_for().grid
     sdx = np.random.default_rng(0).normal(0.5, 3, grid.facet.shape)
     result = made_result([[6.0, -2.0]], sdx=lambda *_: sdx, tube=lambda _: (7.0, -9.0))
@@ -69,7 +75,9 @@ def test_the_stored_acceptance_gives_the_intercept_of_the_maps_for_another_sun(s
     def from_map(slopes, tube, tracking):
         slopes = np.where(grid.facet >= 0, slopes, np.nan)
         angles = miss_angles(slopes, grid.x, 1.71, 0.035, tube, tracking)
-        return np.nanmean(intercept(angles, sunshape, np.radians(incidence_deg))[:, np.abs(grid.x) > 0.035])
+        return np.nanmean(
+            intercept(angles, sunshape, np.radians(incidence_deg))[:, np.abs(grid.x) > 0.035]
+        )
 
     off_focus = (0.007, -0.009)
     expected = [from_map(sdx / 1e3, off_focus, tracking) for tracking in (6e-3, 4e-3, 0)]
@@ -78,7 +86,9 @@ def test_the_stored_acceptance_gives_the_intercept_of_the_maps_for_another_sun(s
 
 
 def test_offset_and_twist_are_those_that_were_built_in():
-    result = made_result([3.0 + 5.0 * TOWARD_END, np.full(8, -2.0), np.full(8, np.nan)], sigmas=(1.2, 0.3, 0.8))
+    result = made_result(
+        [3.0 + 5.0 * TOWARD_END, np.full(8, -2.0), np.full(8, np.nan)], sigmas=(1.2, 0.3, 0.8)
+    )
     listed = table(result, "collectors.csv")
     assert list(listed)[:5] == [
         "collector",
@@ -113,12 +123,16 @@ def test_the_stated_uncertainties_hold_also_for_half_measured_collectors():
 
 def test_a_result_without_collectors_or_shares_gets_its_angles_and_claims_no_more():
     newer = made_result([[1.0, 3.0]], sigmas=(0.6, 0, 0.8))
-    unsplit = with_collectors(newer.drop_vars(["tracking_common_uncertainty", "tracking_collector_uncertainty"]))
+    unsplit = with_collectors(
+        newer.drop_vars(["tracking_common_uncertainty", "tracking_collector_uncertainty"])
+    )
     assert unsplit["collector_offset_uncertainty"].values == approx([1.0])
     assert unsplit["collector_offset_common_uncertainty"].isnull().all()
 
     older = newer.drop_vars(["module_collector", "module_loop", "from_drive", "acceptance"])
-    assert with_collectors(older)["collector_offset"].to_series().to_dict() == approx({"1A-1": 1.0, "1A-2": 3.0})
+    assert with_collectors(older)["collector_offset"].to_series().to_dict() == approx(
+        {"1A-1": 1.0, "1A-2": 3.0}
+    )
     with pytest.raises(InputError, match="Process its campaign again"):
         intercept_levels(older)
 
@@ -137,10 +151,14 @@ def test_twist_against_elevation_tells_an_unbalance_from_modules_mounted_askew()
     assert result["collector_unbalance"].item() == approx(4.0, abs=0.03)
     listed = table(result, "twist.csv")
     assert listed.elevation_deg.tolist() == [46, 91, 134]
-    assert np.diff(listed.twist_mrad) == approx(4.0 * np.diff(np.cos(np.radians(elevations[:3]))), abs=0.04)
+    assert np.diff(listed.twist_mrad) == approx(
+        4.0 * np.diff(np.cos(np.radians(elevations[:3]))), abs=0.04
+    )
 
 
-@pytest.mark.parametrize(("azimuth_deg", "word"), [(0, "west"), (180, "east"), (90, "north"), (-40, "south-west")])
+@pytest.mark.parametrize(
+    ("azimuth_deg", "word"), [(0, "west"), (180, "east"), (90, "north"), (-40, "south-west")]
+)
 def test_the_sense_in_words_is_where_the_correction_turns_the_optical_axis(azimuth_deg, word):
     listed = table(made_result([[-5.0]], azimuth_deg=azimuth_deg), "collectors.csv")
     assert listed.sense.item() == f"toward the {word}"
@@ -193,7 +211,9 @@ def test_no_correction_is_recommended_twice_or_for_a_defocused_collector_or_in_d
     ],
 )
 def test_a_doubt_about_a_few_modules_holds_up_only_their_collectors(subjects, recommended):
-    result = made_result(np.full((4, 2), 5.0), checks=[Check("band-edges", "doubt", "Glare.", subjects)])
+    result = made_result(
+        np.full((4, 2), 5.0), checks=[Check("band-edges", "doubt", "Glare.", subjects)]
+    )
     assert Corrections.of(result).recommended.tolist() == recommended
 
 
@@ -202,14 +222,21 @@ def test_gains_add_up_to_what_a_perfect_module_would_gain_and_the_list_to_no_mor
     tilts = random.normal(0, 3, (48, 28))
     tubes = random.normal(0, 8, (48, 2))
     deviations = random.normal(0, 4, (6, 1)) + random.normal(0, 4, (6, 8))
-    result = made_result(deviations, sdx=lambda module, grid: tilts[module, grid.facet], tube=tubes.__getitem__)
+    result = made_result(
+        deviations, sdx=lambda module, grid: tilts[module, grid.facet], tube=tubes.__getitem__
+    )
 
     gains = (
-        result["offset_gain"] + result["alignment_gain"] + result["absorber_gain"] + result["panel_gain"].sum("panel")
+        result["offset_gain"]
+        + result["alignment_gain"]
+        + result["absorber_gain"]
+        + result["panel_gain"].sum("panel")
     )
     perfect = made_result([[0.0]])["intercept"].item()
     assert (result["intercept"] + gains).values == approx(perfect, abs=1e-9)
-    assert (result["offset_gain"] < -0.01).any()  # the case in which leaving rows out could overstate the rest
+    assert (
+        result["offset_gain"] < -0.01
+    ).any()  # the case in which leaving rows out could overstate the rest
 
     listed = table(result, "repairs.csv")
     promised = listed.groupby("id").gain.sum()
@@ -237,10 +264,15 @@ def test_each_repair_says_where_it_is_and_which_way_to_go():
     assert listed.place.to_dict() == {
         "1A-1": "loop 1, collector 1A, fourth module south of the drive",
         "1A-4": "loop 1, collector 1A, first module south of the drive",
-        "1A-7": "loop 1, collector 1A, third module north of the drive; "
-        "east side, outer row, second panel from the south end",
+        "1A-7": (
+            "loop 1, collector 1A, third module north of the drive; "
+            "east side, outer row, second panel from the south end"
+        ),
     }
-    assert "by 7.0 ± 0.2 mrad toward the east, which lifts its west rim by 20 mm" in listed.task["1A-1"]
+    assert (
+        "by 7.0 ± 0.2 mrad toward the east, which lifts its west rim by 20 mm"
+        in listed.task["1A-1"]
+    )
     assert "20 mm toward the west side and 6 mm away from the mirror" in listed.task["1A-4"]
     assert "outer edge up: it lies 7.0 mrad too flat" in listed.task["1A-7"]
 

@@ -1,18 +1,21 @@
 """Users' programs read keys, columns and variables by name, so every name of a release stays.
 
-A release's sample comes from `python sim/released_names.py` at that release, and is never changed.
+A release's sample comes from `python -m sim.maintenance.released_names` at that release, and is never changed.
 """
 
 import json
 from pathlib import Path
 
 import pytest
-from released_names import CASES, SEPARATOR, written_names
 
+from sim.maintenance.released_names import CASES, SEPARATOR, written_names
 from skymetrology.files.sections.trough import TroughEvaluationSection
 from skymetrology.findings.trough_shape import TroughModel
 
-RELEASES = {path.stem: json.loads(path.read_text("utf-8")) for path in Path(__file__).parent.glob("names-*.json")}
+RELEASES = {
+    path.stem: json.loads(path.read_text("utf-8"))
+    for path in Path(__file__).parent.glob("names-*.json")
+}
 QUICK = ("point-cloud", "tracking", "ground", "candidates")
 
 
@@ -33,5 +36,7 @@ def test_every_released_name_is_still_written(case, tmp_path):
 
 
 def test_a_section_stands_in_a_summary_with_its_defaults():
-    summary = TroughModel(focal_length_m=1.71, evaluation=TroughEvaluationSection(incidence_deg=10.0)).summary()
+    summary = TroughModel(
+        focal_length_m=1.71, evaluation=TroughEvaluationSection(incidence_deg=10.0)
+    ).summary()
     assert summary["evaluation"].keys() == TroughEvaluationSection.model_fields.keys()

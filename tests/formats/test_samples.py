@@ -24,16 +24,32 @@ SAMPLES = Path(__file__).parent
 
 def test_campaign_format_1():
     campaign = skymetrology.load_campaign(SAMPLES / "campaign-1.toml")
-    assert (campaign.method, campaign.site.latitude_deg, campaign.camera.cx_px) == ("trough-shape", 37.09, 999.5)
-    assert (campaign.trough.focal_length_m, campaign.trough.layout) == (1.71, SAMPLES / "modules.csv")
-    assert campaign.flight.start == datetime(2026, 4, 21, 9, 30) and campaign.obstacles[0].name == "mast"
+    assert (campaign.method, campaign.site.latitude_deg, campaign.camera.cx_px) == (
+        "trough-shape",
+        37.09,
+        999.5,
+    )
+    assert (campaign.trough.focal_length_m, campaign.trough.layout) == (
+        1.71,
+        SAMPLES / "modules.csv",
+    )
+    assert (
+        campaign.flight.start == datetime(2026, 4, 21, 9, 30)
+        and campaign.obstacles[0].name == "mast"
+    )
 
 
 def test_result_format_1():
     result = read_result(SAMPLES / "result-1.nc")
     sdx = result["sdx"].sel(module="A-1")
-    assert (sdx.sizes, sdx.units, float(sdx[0, 0])) == ({"y": 24, "x": 12}, "mrad", approx(-0.6483, abs=1e-4))
-    figures = summary_of(skymetrology.compare(result.assign(sdx=result["sdx"] + 1), SAMPLES / "result-1.nc"))["figures"]
+    assert (sdx.sizes, sdx.units, float(sdx[0, 0])) == (
+        {"y": 24, "x": 12},
+        "mrad",
+        approx(-0.6483, abs=1e-4),
+    )
+    figures = summary_of(
+        skymetrology.compare(result.assign(sdx=result["sdx"] + 1), SAMPLES / "result-1.nc")
+    )["figures"]
     assert (figures["sdx"]["count"], figures["sdx"]["mean"]) == (288, approx(1))
 
 
@@ -42,37 +58,65 @@ def test_plan_record_format_1(tmp_path):
     plan = read_record(tmp_path)
     assert (plan.method, plan.take_off) == ("heliostat", datetime(2027, 3, 15, 9, tzinfo=UTC))
     assert plan.sorties[0].route[0] == approx((37.0948, -2.3563, 546.0), abs=1e-4)
-    assert "route-safe" in [check.code for check in plan.checks] and "orientations.csv" in plan.files
+    assert (
+        "route-safe" in [check.code for check in plan.checks] and "orientations.csv" in plan.files
+    )
     planned = plan.planned_campaign(skymetrology.load_campaign(SAMPLES / "campaign-1.toml"))
-    assert (planned.flight.measure, planned.heliostat.layout) == (("A01", "A02"), SAMPLES / "heliostats.csv")
+    assert (planned.flight.measure, planned.heliostat.layout) == (
+        ("A01", "A02"),
+        SAMPLES / "heliostats.csv",
+    )
 
 
 def test_flux_calibration_format_1():
     calibration = read_calibration(SAMPLES / "flux-calibration-1.json", "flux", FluxCalibration)
-    assert (calibration.k, calibration.size_px, calibration.flux["west"][2]) == (0.25, (32, 48), [3900, None])
+    assert (calibration.k, calibration.size_px, calibration.flux["west"][2]) == (
+        0.25,
+        (32, 48),
+        [3900, None],
+    )
 
 
 def test_soiling_calibration_format_1():
-    calibration = read_calibration(SAMPLES / "soiling-calibration-1.json", "soiling", SoilingCalibration)
-    assert (calibration.time, calibration.theta_range) == (datetime(2026, 4, 21, 9, 30, tzinfo=UTC), (0.2, 0.9))
+    calibration = read_calibration(
+        SAMPLES / "soiling-calibration-1.json", "soiling", SoilingCalibration
+    )
+    assert (calibration.time, calibration.theta_range) == (
+        datetime(2026, 4, 21, 9, 30, tzinfo=UTC),
+        (0.2, 0.9),
+    )
 
 
 def test_a_flux_calibration_that_process_wrote_of_a_rehearsal():
-    calibration = read_calibration(SAMPLES / "flux-calibration-1-rehearsed.json", "flux", FluxCalibration)
+    calibration = read_calibration(
+        SAMPLES / "flux-calibration-1-rehearsed.json", "flux", FluxCalibration
+    )
     assert (calibration.k, calibration.size_px) == (approx(0.0068543), (130, 200))
-    assert list(calibration.flux) == ["middle", "west"] and calibration.flux["middle"][0][0] == approx(7339.27)
+    assert list(calibration.flux) == ["middle", "west"] and calibration.flux["middle"][0][
+        0
+    ] == approx(7339.27)
     assert calibration.artefact_kinds().shape == (8, 10, 6, 13) and calibration.gaps_m[0][0] is None
 
 
 def test_a_soiling_calibration_that_process_wrote_of_a_rehearsal():
-    calibration = read_calibration(SAMPLES / "soiling-calibration-1-rehearsed.json", "soiling", SoilingCalibration)
-    assert (calibration.model, calibration.theta_range) == ("refined", approx((0.20977, 1.00176), abs=1e-5))
+    calibration = read_calibration(
+        SAMPLES / "soiling-calibration-1-rehearsed.json", "soiling", SoilingCalibration
+    )
+    assert (calibration.model, calibration.theta_range) == (
+        "refined",
+        approx((0.20977, 1.00176), abs=1e-5),
+    )
     # Its sky model must still mean what it did: it reproduces the clean patches that it was fitted to.
     _, _, up, theta, ratio = np.array(calibration.patches).T
-    assert np.median(np.abs(np.exp(sky_basis(theta, up) @ calibration.sky) / ratio - 1)) < calibration.noise
+    assert (
+        np.median(np.abs(np.exp(sky_basis(theta, up) @ calibration.sky) / ratio - 1))
+        < calibration.noise
+    )
 
 
-@pytest.mark.parametrize(("version", "message"), [(2, "newer than this release"), ("GRIB", "not written by")])
+@pytest.mark.parametrize(
+    ("version", "message"), [(2, "newer than this release"), ("GRIB", "not written by")]
+)
 def test_a_result_of_another_format_is_refused(tmp_path, version, message):
     result = xr.load_dataset(SAMPLES / "result-1.nc").assign_attrs(format=version)
     result.to_netcdf(tmp_path / "result.nc", engine="h5netcdf")

@@ -21,7 +21,9 @@ from skymetrology.plant.frames import azimuth_elevation, direction
 
 def test_the_bisector_reflects_the_light_into_the_camera():
     point, camera, light = np.array([[1.0, 2, 0], [0, 0, 50], [0.3, 0, 50]])
-    leaving = reflect((light - point) / np.linalg.norm(light - point), bisector(point, camera, light))
+    leaving = reflect(
+        (light - point) / np.linalg.norm(light - point), bisector(point, camera, light)
+    )
     assert angle_between(leaving, camera - point) < 1e-12
 
 
@@ -41,7 +43,9 @@ def test_error_budget_and_its_inverse():
 
 def test_sun_matches_the_example_in_nrels_report():
     time = datetime(2003, 10, 17, 12, 30, 30, tzinfo=timezone(timedelta(hours=-7)))
-    azimuth, elevation = np.degrees(azimuth_elevation(sun_direction([time], 39.742476, -105.1786, 1830.14)[0]))
+    azimuth, elevation = np.degrees(
+        azimuth_elevation(sun_direction([time], 39.742476, -105.1786, 1830.14)[0])
+    )
     assert (azimuth, 90 - elevation) == approx((194.34024, 50.11162), abs=2e-3)
 
 
@@ -52,4 +56,6 @@ def test_sun_is_that_of_pvlibs_public_function(latitude, longitude, height):
     times = pd.date_range("2027-01-01", periods=500, freq="1037min", tz="Asia/Kolkata")
     sun = get_solarposition(times, latitude, longitude, height)
     expected = direction(*np.radians(sun[["azimuth", "apparent_elevation"]].to_numpy().T))
-    assert sun_direction(times.to_pydatetime(), latitude, longitude, height) == approx(expected, abs=1e-6)
+    assert sun_direction(times.to_pydatetime(), latitude, longitude, height) == approx(
+        expected, abs=1e-6
+    )

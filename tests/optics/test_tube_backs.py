@@ -1,7 +1,7 @@
 import numpy as np
 from pytest import approx
-from tube_backs import DEPTH_SCATTER, published_sections, traced
 
+from sim.studies.tube_backs import DEPTH_SCATTER, published_sections, traced
 from skymetrology.optics.tube_backs import tube_back_share
 
 RADIUS, PITCH, SHIELD = 0.0184, 0.03775, 0.06

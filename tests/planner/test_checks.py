@@ -5,10 +5,10 @@ import re
 from datetime import datetime, time, timedelta
 
 import pytest
-from plan_slips import MAVIC, NIGHT, SITES, SLIPS, SUMMER, WIDE_LENS, moved
-from rehearsal import varied
 
 import skymetrology
+from sim.rehearsal import varied
+from sim.studies.plan_slips import MAVIC, NIGHT, SITES, SLIPS, SUMMER, WIDE_LENS, moved
 from skymetrology import JobError
 from skymetrology.checks import checks_in, with_outcome
 from skymetrology.planner.inputs import input_checks
@@ -20,10 +20,14 @@ def planned(example, folder, changes=None):
 
 
 def objections(plan):
-    return {check.code: check for check in with_outcome(checks_in(plan.summary), "failure", "doubt")}
+    return {
+        check.code: check for check in with_outcome(checks_in(plan.summary), "failure", "doubt")
+    }
 
 
-@pytest.mark.parametrize("example", ["beam", "flux", "heliostat", "soiling", "trough-shape", "trough-survey"])
+@pytest.mark.parametrize(
+    "example", ["beam", "flux", "heliostat", "soiling", "trough-shape", "trough-survey"]
+)
 def test_an_example_is_good_and_says_what_was_examined(tmp_path, example):
     plan = planned(example, tmp_path)
     assert plan.summary["quality"]["verdict"] == "good"
@@ -97,11 +101,21 @@ def test_a_trough_retake_in_the_dark_is_warned_of(tmp_path):
 
 
 def test_the_date_that_is_offered_for_a_day_of_glints_is_the_first_good_one(tmp_path):
-    glinting = objections(planned("trough-shape", tmp_path / "june", {"flight.start": SUMMER}))["sun-glint"]
-    day, first = re.search(r"next good date .*? is (\S+), at (\d\d:\d\d)", glinting.message).groups()
+    glinting = objections(planned("trough-shape", tmp_path / "june", {"flight.start": SUMMER}))[
+        "sun-glint"
+    ]
+    day, first = re.search(
+        r"next good date .*? is (\S+), at (\d\d:\d\d)", glinting.message
+    ).groups()
     start = datetime.fromisoformat(f"{day}T{first}")
-    assert "sun-glint" not in objections(planned("trough-shape", tmp_path / "offered", {"flight.start": start}))
-    eve = planned("trough-shape", tmp_path / "eve", {"flight.start": datetime.combine(start, time(10)) - timedelta(1)})
+    assert "sun-glint" not in objections(
+        planned("trough-shape", tmp_path / "offered", {"flight.start": start})
+    )
+    eve = planned(
+        "trough-shape",
+        tmp_path / "eve",
+        {"flight.start": datetime.combine(start, time(10)) - timedelta(1)},
+    )
     assert f"next good date for [flight] start is {day}" in objections(eve)["sun-glint"].message
 
 
@@ -110,7 +124,9 @@ def test_cells_that_are_too_noisy_to_be_kept_are_not_promised(tmp_path):
     limit = "trough.evaluation.largest_uncertainty_mrad"
     # Rehearsed, this video keeps 96 % of the mirror, 75 % under a limit of 0.32 mrad, and 40 % under 0.22.
     usual = planned("trough-survey", tmp_path / "usual", coarse)
-    assert "cell-noise" not in objections(usual) and usual.summary["coverage"] == pytest.approx(0.96, abs=0.02)
+    assert "cell-noise" not in objections(usual) and usual.summary["coverage"] == pytest.approx(
+        0.96, abs=0.02
+    )
     for mrad, kept in ((0.32, 0.75), (0.22, 0.40)):
         tight = planned("trough-survey", tmp_path / str(mrad), coarse | {limit: mrad})
         assert "% of them will be left out" in objections(tight)["cell-noise"].message
@@ -120,24 +136,34 @@ def test_cells_that_are_too_noisy_to_be_kept_are_not_promised(tmp_path):
 
 
 @pytest.mark.parametrize("example", ["trough-survey", "heliostat"])
-def test_video_is_not_promised_for_an_aircraft_whose_subtitles_cannot_place_a_frame(example, tmp_path):
-    plan = planned(example, tmp_path, {"flight.aircraft": "dji-matrice-300", "flight.capture": "video"})
+def test_video_is_not_promised_for_an_aircraft_whose_subtitles_cannot_place_a_frame(
+    example, tmp_path
+):
+    plan = planned(
+        example, tmp_path, {"flight.aircraft": "dji-matrice-300", "flight.capture": "video"}
+    )
     assert plan.summary["quality"]["verdict"] == "failed"
     assert "steps of 11 m, and no gimbal angles" in objections(plan)["video-telemetry"].message
     assert example == "heliostat" or plan.summary["coverage"] == 0
     with_photos = planned(
-        example, tmp_path / "photos", {"flight.aircraft": "dji-matrice-300", "flight.capture": "stops"}
+        example,
+        tmp_path / "photos",
+        {"flight.aircraft": "dji-matrice-300", "flight.capture": "stops"},
     )
     assert "video-telemetry" not in objections(with_photos)
 
 
 def test_a_missed_target_that_the_user_set_is_doubted(tmp_path):
-    assert "planned-accuracy" in objections(planned("heliostat", tmp_path, {"heliostat.pattern.target_mrad": 0.1}))
+    assert "planned-accuracy" in objections(
+        planned("heliostat", tmp_path, {"heliostat.pattern.target_mrad": 0.1})
+    )
 
 
 def test_soiling_in_the_dark_is_refused_for_that_and_a_doubted_input_is_named(tmp_path):
     with pytest.raises(JobError, match=r"it is dark.*The cause may be this.*UTC offset") as refusal:
-        planned("soiling", tmp_path, {"flight.start": datetime.fromisoformat("2023-12-15T13:00-08:00")})
+        planned(
+            "soiling", tmp_path, {"flight.start": datetime.fromisoformat("2023-12-15T13:00-08:00")}
+        )
     assert "flight.start" in refusal.value.places.keys
 
 

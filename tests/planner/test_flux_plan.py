@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from flux_scenes import SMALL
-from rehearsal import varied
 
 import skymetrology
+from sim.rehearsal import varied
+from sim.studies.flux_scenes import SMALL
 from skymetrology import InputError
 
 PLACES = {"in line": [1.4, 40.0, -18.0], "aside": [16.0, 35.0, -12.0]}
@@ -21,23 +21,36 @@ def test_the_run_sheet_lights_the_whole_panel_and_takes_every_group_off(tmp_path
         assert ((sheet["role"] == "shield") & (sheet["group"] == group)).sum() == 1
     assert sheet["group"][sheet["role"] == "defocus"].tolist() == ["middle", "far", "east", "west"]
     assert sheet["shift_m"][sheet["role"] == "shift"].tolist() == [-0.2, 0.0, 0.2, 0.4, 0.6]
-    assert "all groups on; after this frame, take middle off" in (tmp_path / "plan/report.html").read_text()
+    assert (
+        "all groups on; after this frame, take middle off"
+        in (tmp_path / "plan/report.html").read_text()
+    )
 
 
 def test_prediction_and_trial_frames_both_rank_the_place_in_line_with_a_group_last(tmp_path):
     overexposed = {}
     for name, place in PLACES.items():
         skymetrology.simulate(
-            varied("flux", tmp_path / name, SMALL | {"camera.position_m": place}), tmp_path / name / "trial"
+            varied("flux", tmp_path / name, SMALL | {"camera.position_m": place}),
+            tmp_path / name / "trial",
         )
     for source, candidates in {
         "prediction": [{"name": name, "position_m": place} for name, place in PLACES.items()],
-        "trial frames": [{"name": name, "frames": f"../{name}/trial/frames.csv"} for name in PLACES],
+        "trial frames": [
+            {"name": name, "frames": f"../{name}/trial/frames.csv"} for name in PLACES
+        ],
     }.items():
-        ranking = skymetrology.plan(varied("flux", tmp_path / source, SMALL | {"flux.candidates": candidates})).summary
-        assert [(one["name"], one["from"]) for one in ranking["candidates"]] == [("aside", source), ("in line", source)]
+        ranking = skymetrology.plan(
+            varied("flux", tmp_path / source, SMALL | {"flux.candidates": candidates})
+        ).summary
+        assert [(one["name"], one["from"]) for one in ranking["candidates"]] == [
+            ("aside", source),
+            ("in line", source),
+        ]
         overexposed[source] = [one["overexposed_share"] for one in ranking["candidates"]]
-    assert all(aside < 0.5 * in_line and 0.005 < in_line < 0.1 for aside, in_line in overexposed.values()), overexposed
+    assert all(
+        aside < 0.5 * in_line and 0.005 < in_line < 0.1 for aside, in_line in overexposed.values()
+    ), overexposed
 
 
 def test_a_candidate_without_a_place_or_frames_is_named(tmp_path):

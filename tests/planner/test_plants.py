@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 from drone.routes import cylinder_distance, flown_points, traced_suns
-from rehearsal import change_campaign
 from scipy.spatial import KDTree
 
 import skymetrology
+from sim.rehearsal import change_campaign
 from skymetrology.drone.plan import sortie_names
 from skymetrology.files.layouts.heliostats import read_heliostats
 from skymetrology.files.layouts.troughs import read_troughs
@@ -26,8 +26,14 @@ def example(name, folder):
 
 def test_the_examples_are_whole_plants(tmp_path):
     troughs = read_troughs(example("trough-plant", tmp_path / "a"))
-    assert (len(set(troughs.collectors.loops)), len(troughs.collectors), len(troughs.field)) == (156, 624, 7488)
-    assert len(read_heliostats(example("heliostat-plant", tmp_path / "b"), oriented=False)) == 10_000
+    assert (len(set(troughs.collectors.loops)), len(troughs.collectors), len(troughs.field)) == (
+        156,
+        624,
+        7488,
+    )
+    assert (
+        len(read_heliostats(example("heliostat-plant", tmp_path / "b"), oriented=False)) == 10_000
+    )
 
 
 def test_the_sorties_of_a_whole_plant_sort_in_the_order_of_flight():
@@ -50,16 +56,27 @@ def test_long_legs_keep_clear_of_the_tower_the_mirrors_and_the_beams(tmp_path):
         assert KDTree(plan.field.pivots).query(route)[0].min() > 10 + np.hypot(3, 3)
         field = plan.field.select(np.flatnonzero(np.isin(plan.prediction["group"], sortie.groups)))
         for sun in campaign.site.build().sun([sortie.waypoints[0].time, sortie.waypoints[-1].time]):
-            assert traced_suns(route[::50], field, field.normals, sun, np.random.default_rng(0)).max() < 3
+            assert (
+                traced_suns(route[::50], field, field.normals, sun, np.random.default_rng(0)).max()
+                < 3
+            )
 
 
 def test_sorties_wait_while_the_stowed_fields_focal_lines_shut_the_drone_out(tmp_path):
     campaign = example("heliostat-plant", tmp_path)
-    changes = {"measure": ("R30-001", "R30-100"), "start": datetime(2027, 3, 15, 15, 20), "battery_minutes": 9.0}
+    changes = {
+        "measure": ("R30-001", "R30-100"),
+        "start": datetime(2027, 3, 15, 15, 20),
+        "battery_minutes": 9.0,
+    }
     campaign = campaign.model_copy(update={"flight": campaign.flight.model_copy(update=changes)})
     assert "the sorties wait" in skymetrology.plan(campaign).summary["warnings"][-1]
-    face_down = campaign.model_copy(update={"heliostat": campaign.heliostat.model_copy(update={"stow_deg": (0, -90)})})
-    assert not any("wait" in warning for warning in skymetrology.plan(face_down).summary["warnings"])
+    face_down = campaign.model_copy(
+        update={"heliostat": campaign.heliostat.model_copy(update={"stow_deg": (0, -90)})}
+    )
+    assert not any(
+        "wait" in warning for warning in skymetrology.plan(face_down).summary["warnings"]
+    )
 
 
 def test_a_wide_field_is_filmed_in_strips_and_in_a_fraction_of_the_time(tmp_path):
@@ -76,4 +93,9 @@ def test_a_wide_field_is_filmed_in_strips_and_in_a_fraction_of_the_time(tmp_path
     (sortie,) = plan.sorties
     route = np.vstack([np.linspace(a, b, 12) for a, b in pairwise(sortie.route)])
     for sun in campaign.site.build().sun([sortie.take_off, sortie.landing]):
-        assert traced_suns(route[::5], plan.field, plan.field.normals, sun, np.random.default_rng(0)).max() < 3
+        assert (
+            traced_suns(
+                route[::5], plan.field, plan.field.normals, sun, np.random.default_rng(0)
+            ).max()
+            < 3
+        )

@@ -5,11 +5,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from rehearsal import varied
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
 import skymetrology
+from sim.rehearsal import varied
 from skymetrology.files.readings.soiling import read_mirrors
 from skymetrology.findings.soiling import SoilingPlan
 from skymetrology.planner.soiling import targets
@@ -23,7 +23,9 @@ from skymetrology.plant.trough import module_angles
 def test_every_calibration_position_sees_a_fifth_of_the_mirror_and_the_spiral_does_not(tmp_path):
     """The example is the published case: 15 December 2023, 12:00 UTC, at 37.09° N, 2.36° W."""
     summary = skymetrology.plan(varied("soiling", tmp_path / "sphere"), tmp_path / "plan").summary
-    spiral = skymetrology.plan(varied("soiling", tmp_path / "spiral", {"soiling.route.calibration": "spiral"})).summary
+    spiral = skymetrology.plan(
+        varied("soiling", tmp_path / "spiral", {"soiling.route.calibration": "spiral"})
+    ).summary
     assert len(summary["calibration_shares"]) == 16 and min(summary["calibration_shares"]) >= 0.2
     assert sum(share >= 0.2 for share in spiral["calibration_shares"]) < 8
     assert summary["measured_share_if_late"]["120"] < summary["measured_share_if_late"]["0"]
@@ -31,7 +33,10 @@ def test_every_calibration_position_sees_a_fifth_of_the_mirror_and_the_spiral_do
 
 
 def test_a_meander_that_outlasts_the_shift_goes_on_with_a_new_calibration(tmp_path):
-    changes = {"flight.working_hours": [time(13), time(13, 15)], "flight.working_days": ["Mon", "Fri"]}
+    changes = {
+        "flight.working_hours": [time(13), time(13, 15)],
+        "flight.working_days": ["Mon", "Fri"],
+    }
     changes |= {"flight.battery_minutes": 6.5, "soiling.route.step_m": 5.0}
     plan = skymetrology.plan(varied("soiling", tmp_path, changes))
     assert [shift["day"] for shift in plan.summary["shifts"]] == ["2023-12-15", "2023-12-18"]
@@ -52,7 +57,10 @@ def test_a_cell_that_an_obstacle_shades_or_hides_is_not_clear(tmp_path, centre, 
     mast = {"name": "mast", "centre_m": centre, "radius_m": 0.3, "height_m": top}
     mirrors = replace(read_mirrors(varied("soiling", tmp_path, {"obstacles": [mast]})), trough=None)
     mirror, xy = mirrors.parked.mirror, np.array([(-1.0, 0.0), (1.4, 0.0), (2.4, 0.0)])
-    field, facets = Field(("A",), mirror, np.zeros((1, 3)), np.eye(3)[None]), mirror.nearest_facet(xy)
+    field, facets = (
+        Field(("A",), mirror, np.zeros((1, 3)), np.eye(3)[None]),
+        mirror.nearest_facet(xy),
+    )
     lens, sun = np.array([1.5, 10.0, 20.0]), np.array([-0.5, -0.5, np.sqrt(0.5)])
     standing = replace(mirrors, parked=field).standing(0, sun)
     clear = standing.clear(mirror.surface(xy, facets), facets, lens, 0.01)
@@ -82,7 +90,9 @@ def test_a_plan_that_measures_57_percent_is_doubtful():
         sun=[0.0, -0.6, 0.8],
     )
     prediction = xr.Dataset({"measured_share": ("module", [0.7, 0.44])}, {"module": ["A", "B"]})
-    (check,) = soiling_checks(findings, prediction, datetime(2024, 3, 20, 12, tzinfo=UTC), timedelta(0))
+    (check,) = soiling_checks(
+        findings, prediction, datetime(2024, 3, 20, 12, tzinfo=UTC), timedelta(0)
+    )
     assert (check.outcome, check.subjects) == ("doubt", ("B",))
     assert "57 %" in check.message and "step_m" in check.message
 
@@ -91,7 +101,9 @@ def test_a_sample_crosses_every_collector_of_the_plant_and_favours_no_place(tmp_
     campaign = varied("soiling-plant", tmp_path)
     mirrors = read_mirrors(campaign)
     everyone = np.arange(len(mirrors.parked))
-    sampled, lines = targets.sample(mirrors.parked, everyone, mirrors.loops, campaign.soiling.route, np.zeros(3))
+    sampled, lines = targets.sample(
+        mirrors.parked, everyone, mirrors.loops, campaign.soiling.route, np.zeros(3)
+    )
     assert np.unique(mirrors.loops[sampled], return_counts=True)[1].tolist() == [4] * 156
     assert len(set(mirrors.collectors.of_module[sampled])) == 624
     places = np.bincount(sampled % 12)
@@ -129,8 +141,16 @@ def test_troughs_stand_as_their_drive_log_says(tmp_path):
     start = datetime(2023, 12, 15, 12, 0, tzinfo=UTC)
     campaign = varied("soiling", tmp_path, {"soiling.tracking": True})
     mirrors = read_mirrors(campaign, as_flown=True)
-    record = DriveRecord(start.timestamp() + np.array([-60.0, 60.0]), np.radians([85.0, 85.0]), False, 0.0)
-    logged = replace(mirrors, drives=replace(mirrors.drives, records=(record,) * len(mirrors.collectors)))
+    record = DriveRecord(
+        start.timestamp() + np.array([-60.0, 60.0]), np.radians([85.0, 85.0]), False, 0.0
+    )
+    logged = replace(
+        mirrors, drives=replace(mirrors.drives, records=(record,) * len(mirrors.collectors))
+    )
     (sun,) = campaign.site.build().sun([start])
-    elevations = [module_angles(one.standing(1, sun, start).object_to_site)[1] for one in (mirrors, logged)]
-    assert np.degrees(elevations) == pytest.approx([np.degrees(np.arctan2(sun[2], sun[0])), 85.0], abs=0.01)
+    elevations = [
+        module_angles(one.standing(1, sun, start).object_to_site)[1] for one in (mirrors, logged)
+    ]
+    assert np.degrees(elevations) == pytest.approx(
+        [np.degrees(np.arctan2(sun[2], sun[0])), 85.0], abs=0.01
+    )

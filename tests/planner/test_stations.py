@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from pytest import approx
-from rehearsal import varied
 
+from sim.rehearsal import varied
 from skymetrology.files.layouts.troughs import read_troughs
 from skymetrology.planner.stations import stations_of
 from skymetrology.plant.trough import module_to_site
@@ -21,7 +21,9 @@ def names(stations):
 
 
 @pytest.mark.parametrize("azimuth", [0.0, 70.0, 200.0])
-def test_stretches_go_along_one_row_and_back_along_the_next_in_any_order_of_the_layout(tmp_path, azimuth):
+def test_stretches_go_along_one_row_and_back_along_the_next_in_any_order_of_the_layout(
+    tmp_path, azimuth
+):
     field = two_rows_of_five(tmp_path, azimuth).select(np.random.default_rng(0).permutation(10))
     stations = stations_of(field, span=26.0)
     assert names(stations) == ["A-1 A-2", "A-3 A-4", "A-5", "B-5", "B-3 B-4", "B-1 B-2"]

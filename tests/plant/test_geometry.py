@@ -6,22 +6,34 @@ from pytest import approx
 from skymetrology.optics.reflection import bisector
 from skymetrology.plant.camera import Camera, View
 from skymetrology.plant.frames import camera_to_site, heliostat_to_site, rotation, rotation_vector
-from skymetrology.plant.heliostat import best_focal_length, coverage, facet_grid, heliostat_mirror, reflex_points
+from skymetrology.plant.heliostat import (
+    best_focal_length,
+    coverage,
+    facet_grid,
+    heliostat_mirror,
+    reflex_points,
+)
 from skymetrology.plant.mirror import Field
 from skymetrology.plant.ortho import ortho_image, ortho_pixels
 from skymetrology.plant.site import Site
 
-M3E = Camera(5280, 3956, 3713.29, 3713.29, 2647.0, 1969.3, (-0.1126, 0.0149, -0.0001, 0.0002, -0.0271))
+M3E = Camera(
+    5280, 3956, 3713.29, 3713.29, 2647.0, 1969.3, (-0.1126, 0.0149, -0.0001, 0.0002, -0.0271)
+)
 CURVED = heliostat_mirror(facet_grid(2, 2, (1.0, 1.0)), (1.0, 1.0), 50.0, 50.0, 0.2)
 
 
 def test_yaw_90_at_nadir_puts_east_at_the_top():
     right, down, forward = camera_to_site(np.pi / 2, -np.pi / 2).T
-    assert np.array([right, -down, forward]) == approx(np.array([[0, -1, 0], [1, 0, 0], [0, 0, -1]]))
+    assert np.array([right, -down, forward]) == approx(
+        np.array([[0, -1, 0], [1, 0, 0], [0, 0, -1]])
+    )
 
 
 def test_roll_180_at_nadir_is_the_opposite_yaw():
-    assert camera_to_site(-np.pi / 2, -np.pi / 2, np.pi) == approx(camera_to_site(np.pi / 2, -np.pi / 2))
+    assert camera_to_site(-np.pi / 2, -np.pi / 2, np.pi) == approx(
+        camera_to_site(np.pi / 2, -np.pi / 2)
+    )
 
 
 def test_positive_roll_lowers_the_right_side():
@@ -42,7 +54,9 @@ def test_projection_agrees_with_opencv_and_inverts_up_to_the_corners():
     pixels = np.array([[0.0, 0], [5279, 3955], [2647, 1969.3], [100, 3000]])
     rays = M3E.rays(pixels)
     matrix = np.array([[M3E.fx, 0, M3E.cx], [0, M3E.fy, M3E.cy], [0, 0, 1]])
-    theirs = cv2.projectPoints(rays, np.zeros(3), np.zeros(3), matrix, np.array(M3E.distortion))[0][:, 0]
+    theirs = cv2.projectPoints(rays, np.zeros(3), np.zeros(3), matrix, np.array(M3E.distortion))[0][
+        :, 0
+    ]
     assert M3E.project(rays) == approx(theirs, abs=1e-6)
     assert theirs == approx(pixels, abs=0.01)
 
@@ -62,7 +76,9 @@ def test_facets_count_from_the_bottom_left():
 def test_the_predicted_reflex_obeys_the_law_of_reflection():
     camera, led, facet = np.array([0.1, 0.2, 60]), np.array([0.4, 0.2, 60]), np.array(3)
     xy = reflex_points(CURVED, (camera + led) / 2, facet)
-    assert bisector(CURVED.surface(xy, facet), camera, led) == approx(CURVED.normals(xy, facet), abs=2e-6)
+    assert bisector(CURVED.surface(xy, facet), camera, led) == approx(
+        CURVED.normals(xy, facet), abs=2e-6
+    )
 
 
 def test_best_focal_length_follows_an_added_curvature_despite_holes():
@@ -75,7 +91,12 @@ def test_best_focal_length_follows_an_added_curvature_despite_holes():
 
 @pytest.mark.parametrize(
     ("empty", "grade"),
-    [([0, 24], "good"), ([0, 2, 4], "acceptable"), ([0, 1, 5, 6], "insufficient"), (range(0, 25, 2), "insufficient")],
+    [
+        ([0, 24], "good"),
+        ([0, 2, 4], "acceptable"),
+        ([0, 1, 5, 6], "insufficient"),
+        (range(0, 25, 2), "insufficient"),
+    ],
 )
 def test_coverage_grade(empty, grade):
     cells = np.delete(facet_grid(5, 5, (0.4, 0.4)), list(empty), axis=0)
@@ -85,7 +106,9 @@ def test_coverage_grade(empty, grade):
 
 def test_an_ortho_image_has_x_along_its_columns_and_nan_outside_the_photo():
     field = Field(("a",), CURVED, np.zeros((1, 3)), heliostat_to_site([np.pi], [0.0]))
-    view = View(Camera(60, 200, 500, 500, 19.5, 99.5), np.array([0, -10.2, 0]), camera_to_site(0, 0))
+    view = View(
+        Camera(60, 200, 500, 500, 19.5, 99.5), np.array([0, -10.2, 0]), camera_to_site(0, 0)
+    )
     ramp = np.tile(np.arange(60, dtype=np.float32), (200, 1))
     grid = CURVED.grid(0.25)
     ortho = ortho_image(ramp, ortho_pixels(view, field, 0, grid))

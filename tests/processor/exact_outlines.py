@@ -20,10 +20,17 @@ FIELD = Field(tuple("abcdefghi"), MIRROR, PIVOTS, heliostat_to_site([np.pi] * 9,
 
 def views(camera=CAMERA):
     """Two legs in opposite directions."""
-    places = [(east, north, up, way) for north, up, way in ((-30, 25, 1), (-12, 38, -1)) for east in range(-20, 21, 8)]
+    places = [
+        (east, north, up, way)
+        for north, up, way in ((-30, 25, 1), (-12, 38, -1))
+        for east in range(-20, 21, 8)
+    ]
     return [
         View(
-            camera, np.array(at, float), camera_to_site(*azimuth_elevation(-np.array(at))), np.array([5.0 * way, 0, 0])
+            camera,
+            np.array(at, float),
+            camera_to_site(*azimuth_elevation(-np.array(at))),
+            np.array([5.0 * way, 0, 0]),
         )
         for *at, way in places
     ]
@@ -35,5 +42,10 @@ def registration(view, random, shift=(0, 0, 0), lag=0.0, noise_px=0.1, position_
     pixels = lines.pixels + random.normal(0, noise_px, lines.pixels.shape)
     recorded = view.position + shift - lag * view.velocity + random.normal(0, position_sigma, 3)
     fix = Fix(replace(view, camera=CAMERA, position=recorded), np.full(3, 0.01))
-    lines, everyone = replace(lines, pixels=pixels, sigmas=np.full(len(lines), 0.1)), np.arange(len(FIELD))
-    return Registration(fix, everyone, FIELD, view, FIELD, lines, np.zeros((len(FIELD), len(MIRROR), 2)), 1.0, 1.0)
+    lines, everyone = (
+        replace(lines, pixels=pixels, sigmas=np.full(len(lines), 0.1)),
+        np.arange(len(FIELD)),
+    )
+    return Registration(
+        fix, everyone, FIELD, view, FIELD, lines, np.zeros((len(FIELD), len(MIRROR), 2)), 1.0, 1.0
+    )

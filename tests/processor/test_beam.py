@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
-from real_beams import distances
-from rehearsal import change_campaign, rehearse, varied
 from scipy.stats import multivariate_normal
-from slips import beam as beam_slips
 
 import skymetrology
+from sim.rehearsal import change_campaign, rehearse, varied
+from sim.studies.real_beams import distances
+from sim.studies.slips import beam as beam_slips
 from skymetrology.errors import UnusablePhotoError
 from skymetrology.files.readings.beam_frames import read_beam_frames
 from skymetrology.files.results import checks_of, summary_of
@@ -68,7 +68,9 @@ def test_a_second_beam_a_cut_one_and_none_are_told_apart():
 
 def test_the_normal_bisects_from_the_mirror_and_not_from_its_pivot():
     sun, spot = np.array([0.0, 0, 1]), np.array([0.0, 10, 0.5 * np.sqrt(0.5)])
-    assert aimed_normals(np.zeros(3), np.array([0.5]), sun, spot) == approx([0, 0.5**0.5, 0.5**0.5], abs=1e-5)
+    assert aimed_normals(np.zeros(3), np.array([0.5]), sun, spot) == approx(
+        [0, 0.5**0.5, 0.5**0.5], abs=1e-5
+    )
 
 
 def test_a_rehearsal_lies_within_its_uncertainty(rehearsal):
@@ -80,8 +82,13 @@ def test_a_rehearsal_lies_within_its_uncertainty(rehearsal):
 
 def test_a_result_feeds_a_tracking_model_that_gives_its_normals_back(rehearsal):
     result = rehearsal[1]
-    figures = summary_of(skymetrology.compare(skymetrology.fit_tracking([result]), result))["figures"]
-    assert figures["normal"]["count"] == 6 and figures["normal"]["rms"] < 0.1 * result["tracking_offset"].mean()
+    figures = summary_of(skymetrology.compare(skymetrology.fit_tracking([result]), result))[
+        "figures"
+    ]
+    assert (
+        figures["normal"]["count"] == 6
+        and figures["normal"]["rms"] < 0.1 * result["tracking_offset"].mean()
+    )
 
 
 def test_the_target_is_found_after_a_pan_and_a_zoom(rehearsal):
@@ -94,22 +101,39 @@ def test_the_target_is_found_after_a_pan_and_a_zoom(rehearsal):
 
 def test_a_bad_frame_is_named_and_stops_nothing(rehearsal, tmp_path):
     table = pd.read_csv(rehearsal[0] / "frames.csv").head(4)
-    table["file"] = [rehearsal[0] / table["file"][0], "gone.png", "noise.png", rehearsal[0] / table["file"][3]]
+    table["file"] = [
+        rehearsal[0] / table["file"][0],
+        "gone.png",
+        "noise.png",
+        rehearsal[0] / table["file"][3],
+    ]
     table.loc[3, "time"] = None
     table.to_csv(tmp_path / "frames.csv", index=False)
-    cv2.imwrite(str(tmp_path / "noise.png"), np.random.default_rng(0).integers(90, 200, (900, 900), np.uint8))
+    cv2.imwrite(
+        str(tmp_path / "noise.png"),
+        np.random.default_rng(0).integers(90, 200, (900, 900), np.uint8),
+    )
     campaign = skymetrology.load_campaign(rehearsal[0])
     beam = campaign.beam.model_copy(update={"frames": tmp_path / "frames.csv"})
     result = skymetrology.process(campaign.model_copy(update={"beam": beam}), tmp_path / "out")
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     assert list(summary["skipped_photos"]) == ["gone", "noise"]
     told = {check.code: (check.outcome, check.subjects) for check in checks_of(result)}
-    assert told["beam-normals"] == ("note", ("SIM_0004",)) and told["frames-left-out"] == ("doubt", ("gone", "noise"))
+    assert told["beam-normals"] == ("note", ("SIM_0004",)) and told["frames-left-out"] == (
+        "doubt",
+        ("gone", "noise"),
+    )
     assert result["centroid"].notnull().all("enu").values.tolist() == [True, False, False, True]
     model = skymetrology.fit_tracking([tmp_path / "out/beams.csv"])
     assert model["heliostat"].values.tolist() == ["A01"]
-    for heir in (model, skymetrology.fit_tracking([result]), skymetrology.compare(model, rehearsal[1])):
-        assert [check.code for check in checks_of(heir) if not check.passed][:1] == ["source-verdict"]
+    for heir in (
+        model,
+        skymetrology.fit_tracking([result]),
+        skymetrology.compare(model, rehearsal[1]),
+    ):
+        assert [check.code for check in checks_of(heir) if not check.passed][:1] == [
+            "source-verdict"
+        ]
         assert summary_of(heir)["quality"]["verdict"] == "doubtful"
 
 
@@ -128,7 +152,11 @@ def spoiled(rehearsal, folder, title):
         ("the clock has twelve hours", "beam-daylight", "the sun is down"),
         ("one time is mistyped", "beam-commands", "SIM_0003 (its command is for 10.0 min before"),
         ("the time is filled down", "beam-times-distinct", "at the same time"),
-        ("one frame names a neighbour", "beam-commands", "SIM_0003 (its command is that of the heliostat A03)"),
+        (
+            "one frame names a neighbour",
+            "beam-commands",
+            "SIM_0003 (its command is that of the heliostat A03)",
+        ),
         ("left and right are swapped", "target-facing", "behind the target"),
         ("one corner is mistyped", "target-corners", "0.50 m"),
     ],
@@ -146,13 +174,18 @@ def test_a_slip_is_named_and_not_blamed_on_the_drives(rehearsal, tmp_path, title
 
 
 def test_what_all_beams_miss_by_alike_is_the_targets(rehearsal, tmp_path):
-    result = skymetrology.process(spoiled(rehearsal, tmp_path, "the target is listed 2 m high"), workers=1)
+    result = skymetrology.process(
+        spoiled(rehearsal, tmp_path, "the target is listed 2 m high"), workers=1
+    )
     (doubt,) = (check for check in checks_of(result) if not check.passed)
     assert doubt.code == "target-place" and doubt.value == approx(2, abs=0.3)
 
 
 def test_half_a_command_is_refused(rehearsal, tmp_path):
-    with pytest.raises(skymetrology.InputError, match="data row 3 has normal_azimuth_deg but no normal_elevation_deg"):
+    with pytest.raises(
+        skymetrology.InputError,
+        match="data row 3 has normal_azimuth_deg but no normal_elevation_deg",
+    ):
         read_beam_frames(spoiled(rehearsal, tmp_path, "one angle of a command is blank"))
     (tmp_path / "flight/frames.csv").write_text("file,normal_elevation_deg\na.png,40\n")
     with pytest.raises(skymetrology.InputError, match="but no normal_azimuth_deg"):
@@ -167,11 +200,17 @@ def test_a_result_and_its_own_table_count_once(rehearsal, tmp_path):
 
 
 def test_the_run_sheet_waits_for_the_sun_and_needs_a_target_that_faces_the_field(tmp_path):
-    plan = skymetrology.plan(varied("beam", tmp_path, {"beam.start": "2027-03-15T22:00:00"}), tmp_path / "plan")
+    plan = skymetrology.plan(
+        varied("beam", tmp_path, {"beam.start": "2027-03-15T22:00:00"}), tmp_path / "plan"
+    )
     assert plan.summary["start"].startswith("2027-03-16T08:")
     mirrored = [[-4.0, 5.5, 34.0], [4.0, 5.5, 34.0], [-4.0, 5.5, 26.0], [4.0, 5.5, 26.0]]
-    campaign = change_campaign(tmp_path / "campaign.toml", {"beam.targets": [{"name": "t", "corners_m": mirrored}]})
+    campaign = change_campaign(
+        tmp_path / "campaign.toml", {"beam.targets": [{"name": "t", "corners_m": mirrored}]}
+    )
     with pytest.raises(skymetrology.JobError, match="No target faces A01"):
         skymetrology.plan(campaign)
     with pytest.raises(skymetrology.InputError, match="must go upper left"):
-        change_campaign(campaign.path, {"beam.targets": [{"name": "t", "corners_m": mirrored[::-1]}]})
+        change_campaign(
+            campaign.path, {"beam.targets": [{"name": "t", "corners_m": mirrored[::-1]}]}
+        )

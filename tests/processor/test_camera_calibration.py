@@ -14,7 +14,10 @@ from skymetrology.processor.camera_calibration import mtf50
 
 
 def write_srgb(path, linear):
-    cv2.imwrite(str(path), np.dstack([np.interp(linear, SRGB_TO_LINEAR, np.arange(256)).round().astype("u1")] * 3))
+    cv2.imwrite(
+        str(path),
+        np.dstack([np.interp(linear, SRGB_TO_LINEAR, np.arange(256)).round().astype("u1")] * 3),
+    )
 
 
 def board_pictures(count, stretch=1.0, focal_px=600.0, seed=0):
@@ -29,7 +32,9 @@ def board_pictures(count, stretch=1.0, focal_px=600.0, seed=0):
         place = np.array([*random.uniform(-0.05, 0.05, 2), 0.6 * focal_px / 600])
         homography = doubled_lens @ np.column_stack([turn[:, :2], place]) @ to_metres
         doubled = cv2.warpPerspective(printed, homography, (1280, 960), borderValue=220)
-        yield cv2.GaussianBlur(cv2.resize(doubled, (640, 480), interpolation=cv2.INTER_AREA), (0, 0), 0.7)
+        yield cv2.GaussianBlur(
+            cv2.resize(doubled, (640, 480), interpolation=cv2.INTER_AREA), (0, 0), 0.7
+        )
 
 
 def calibrated(cli, source, pictures=()):
@@ -46,7 +51,11 @@ def calibrated(cli, source, pictures=()):
 def test_a_stretched_print_is_found_and_allowed_for(tmp_path, cli, stretch):
     focal_lengths, warnings = calibrated(cli, tmp_path, board_pictures(8, stretch))
     assert focal_lengths == approx((600, 600), abs=1.5)
-    assert (f"squares are {abs(stretch - 1):.1%}" in warnings) == ("stretched" in warnings) == (stretch != 1)
+    assert (
+        (f"squares are {abs(stretch - 1):.1%}" in warnings)
+        == ("stretched" in warnings)
+        == (stretch != 1)
+    )
 
 
 @pytest.mark.parametrize("oddity", ["size", "zoom", "no board"])
@@ -66,10 +75,14 @@ def test_a_video_gives_one_view_of_each_pose_at_which_the_camera_rested(tmp_path
     """On the way to each pose, the rolling shutter skews the frames."""
     monkeypatch.setattr("skymetrology.processor.checkerboards.MOST_STRETCHES", 8)
     with av.open(str(tmp_path / "a.mp4"), "w") as file:
-        stream = file.add_stream("libx264", 30, {"qp": "12", "preset": "ultrafast"}, width=640, height=480)
+        stream = file.add_stream(
+            "libx264", 30, {"qp": "12", "preset": "ultrafast"}, width=640, height=480
+        )
         for picture in board_pictures(8):
             for skew in (0.06, 0.03, 0.0, 0.0):
-                skewed = cv2.warpAffine(picture, np.array([[1, skew, 0], [0, 1, 0.0]]), (640, 480), borderValue=220)
+                skewed = cv2.warpAffine(
+                    picture, np.array([[1, skew, 0], [0, 1, 0.0]]), (640, 480), borderValue=220
+                )
                 file.mux(stream.encode(av.VideoFrame.from_ndarray(skewed, "gray")))
         file.mux(stream.encode())
     for source in (tmp_path, tmp_path / "a.mp4"):
@@ -96,9 +109,18 @@ def test_a_gaussian_edge_has_the_closed_forms_mtf50(tmp_path):
 
 def test_the_flat_field_is_the_lenses_vignetting(tmp_path, cli):
     y, x = np.indices((300, 400))
-    vignetting, random = 1 / (1 + ((x - 200) ** 2 + (y - 150) ** 2) / 500**2) ** 2, np.random.default_rng(0)
+    vignetting, random = (
+        1 / (1 + ((x - 200) ** 2 + (y - 150) ** 2) / 500**2) ** 2,
+        np.random.default_rng(0),
+    )
     (tmp_path / "wall").mkdir()
     for number in range(3):
-        write_srgb(tmp_path / f"wall/{number}.jpg", (0.3 + 0.1 * number) * vignetting * random.normal(1, 0.02, x.shape))
+        write_srgb(
+            tmp_path / f"wall/{number}.jpg",
+            (0.3 + 0.1 * number) * vignetting * random.normal(1, 0.02, x.shape),
+        )
     assert cli("calibrate-camera", tmp_path / "wall", "--flat-field", tmp_path / "flat.tif")[0] == 0
-    assert np.abs(cv2.resize(tifffile.imread(tmp_path / "flat.tif"), (400, 300)) - vignetting).max() < 0.02
+    assert (
+        np.abs(cv2.resize(tifffile.imread(tmp_path / "flat.tif"), (400, 300)) - vignetting).max()
+        < 0.02
+    )

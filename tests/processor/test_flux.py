@@ -7,12 +7,12 @@ import cv2
 import numpy as np
 import pytest
 import xarray as xr
-from flux_honesty import end_log_after_the_shifts
-from flux_scenes import SCENES, SMALL, errors
 from pytest import approx
-from rehearsal import change_campaign, rehearse
 
 import skymetrology
+from sim.rehearsal import change_campaign, rehearse
+from sim.studies.flux_honesty import end_log_after_the_shifts
+from sim.studies.flux_scenes import SCENES, SMALL, errors
 from skymetrology import InputError, JobError
 from skymetrology.files.results import checks_of, summary_of
 from skymetrology.processor.flux.artefacts import GAP, SPOT
@@ -93,7 +93,9 @@ def test_the_reference_campaign_passes_its_score(reference, score, cli, tmp_path
     score(campaign, tmp_path)
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert summary["quality"]["verdict"] == "good" and summary["warnings"] == []
-    assert {"calibration.json", "flux-cells.csv", "report.html"} <= {path.name for path in tmp_path.iterdir()}
+    assert {"calibration.json", "flux-cells.csv", "report.html"} <= {
+        path.name for path in tmp_path.iterdir()
+    }
 
 
 def test_other_tubes_with_drift_and_no_corners(tmp_path):
@@ -110,10 +112,14 @@ def test_other_tubes_with_drift_and_no_corners(tmp_path):
 
 def test_the_totals_are_those_of_the_truth(clean, truth):
     summary, flux = summary_of(clean), truth["flux"].where(clean["flux"].notnull())
-    assert summary["power_w"] == approx(float(flux.sum()) * 0.05 * 0.025, abs=2 * summary["power_uncertainty_w"])
+    assert summary["power_w"] == approx(
+        float(flux.sum()) * 0.05 * 0.025, abs=2 * summary["power_uncertainty_w"]
+    )
     assert summary["peak_flux_w_m2"] == approx(float(flux.max()), rel=0.02)
     for axis in "xz":
-        assert summary["centroid_m"][axis] == approx(float((flux * flux[axis]).sum() / flux.sum()), abs=0.002)
+        assert summary["centroid_m"][axis] == approx(
+            float((flux * flux[axis]).sum() / flux.sum()), abs=0.002
+        )
 
 
 @pytest.mark.parametrize(("white", "kind"), [(255, np.uint8), (65535, np.uint16)])
@@ -126,7 +132,9 @@ def test_8_and_16_bit_tiff_give_the_12_bit_flux(copy, clean, white, kind):
     copy.write(rows)
     result = copy.process({"camera.white_level": None, "camera.black_level": 12 * white / 4095})
     assert float((result["flux"] - clean["flux"]).std()) < 0.005 * float(clean["flux"].mean())
-    assert summary_of(result)["mean_flux_w_m2"] == approx(summary_of(clean)["mean_flux_w_m2"], rel=0.01)
+    assert summary_of(result)["mean_flux_w_m2"] == approx(
+        summary_of(clean)["mean_flux_w_m2"], rel=0.01
+    )
 
 
 def test_a_glint_on_a_tube_is_told_from_a_gap_and_kept_out(copy, clean):
@@ -204,7 +212,9 @@ def test_radiometers_logged_in_kilowatts_give_no_flux(copy):
 
 
 def later(seconds):
-    return lambda row: {"time": (datetime.fromisoformat(row["time"]) + timedelta(seconds=seconds)).isoformat()}
+    return lambda row: {
+        "time": (datetime.fromisoformat(row["time"]) + timedelta(seconds=seconds)).isoformat()
+    }
 
 
 @pytest.mark.parametrize("name", ["radiometers.csv", "weather.csv"])
@@ -217,7 +227,10 @@ def test_a_log_that_misses_the_frames_is_named(copy, name):
 def test_a_gap_in_the_radiometer_log_is_not_bridged(copy):
     frame = copy.frames("shift")[2]
     rows, at = copy.rows("radiometers.csv"), datetime.fromisoformat(frame["time"])
-    copy.write([row for row in rows if abs(datetime.fromisoformat(row["time"]) - at).seconds > 25], "radiometers.csv")
+    copy.write(
+        [row for row in rows if abs(datetime.fromisoformat(row["time"]) - at).seconds > 25],
+        "radiometers.csv",
+    )
     with pytest.raises(InputError, match=f"within 10 s of {frame['file'].removeprefix('frames/')}"):
         copy.process()
 
@@ -238,21 +251,28 @@ def test_the_local_evaluation_needs_no_shield_and_owns_its_error(copy, truth):
     assert result["reflectance"].mean(("z", "x")).values == approx(1, abs=1e-4)
     assert 0.02 < figures["rms"] < 2 * figures["stated"]
     assert abs(figures["power"]) < 2 * summary["power_uncertainty_w"] / summary["power_w"]
-    assert outcomes(result)["local-evaluation"] == "note" and summary["quality"]["verdict"] == "good"
+    assert (
+        outcomes(result)["local-evaluation"] == "note" and summary["quality"]["verdict"] == "good"
+    )
 
 
 def test_a_shield_factor_scales_its_groups_flux(copy):
     end_log_after_the_shifts(copy.folder)
     clean = copy.process()
     groups = [SMALL["flux.groups"][0], SMALL["flux.groups"][1] | {"shield_factor": 1.25}]
-    ratio = (copy.process({"flux.groups": groups})["group_flux"] / clean["group_flux"]).median(("z", "x"))
+    ratio = (copy.process({"flux.groups": groups})["group_flux"] / clean["group_flux"]).median(
+        ("z", "x")
+    )
     assert ratio.sel(group=["middle", "west"]).values == approx([1, 0.8], abs=0.001)
 
 
 def test_the_tube_backs_are_traced_given_or_unknown(copy, clean):
     traced = summary_of(clean)["tube_back_share"]
     assert traced["middle"] == approx(0.88 * 2 / 50, rel=0.3) and traced["west"] < 0.002
-    assert summary_of(copy.process({"receiver.depth_scatter_m": 0.01}))["tube_back_share"]["west"] > 0.005
+    assert (
+        summary_of(copy.process({"receiver.depth_scatter_m": 0.01}))["tube_back_share"]["west"]
+        > 0.005
+    )
     result = copy.process({"flux.groups": [{"name": "west", "tube_back_share": 0.02}]})
     assert summary_of(result)["tube_back_share"] == {"middle": None, "west": 0.02}
     assert summary_of(result)["tube_back_power_w"] is None
@@ -276,14 +296,18 @@ def test_a_calibration_serves_a_later_frame_from_a_drifted_camera(copy, clean, t
     copy.repaint(frames, lambda counts: np.roll(counts, (-1, 3), (0, 1)))
     result = copy.process(operating(copy, clean, frames))
     assert errors(result, truth)["rms"] < 0.02 and errors(result, truth)["measured"] > 0.98
-    assert (result["flux_uncertainty"] > clean["flux_uncertainty"]).sum() > 100  # the ambient light is not known
+    assert (
+        result["flux_uncertainty"] > clean["flux_uncertainty"]
+    ).sum() > 100  # the ambient light is not known
     assert "Operation frames" in report(result).html()
 
 
 def test_given_shares_serve_a_frame_with_other_groups_on(copy, clean):
     groups = [{"name": "middle", "share": 0.0}, {"name": "west", "share": 1.0}]
     changes = operating(copy, clean, copy.frames("defocus")[1:])
-    ratio = copy.process(changes | {"flux.groups": groups})["flux"] / clean["group_flux"].sel(group="west")
+    ratio = copy.process(changes | {"flux.groups": groups})["flux"] / clean["group_flux"].sel(
+        group="west"
+    )
     assert float(ratio.median()) == approx(1, abs=0.01) and float(ratio.std()) < 0.02
     with pytest.raises(InputError, match="for exactly middle, west"):
         copy.process({"flux.groups": groups[1:]})
@@ -303,7 +327,11 @@ def test_another_panels_calibration_is_refused(copy, clean):
 
 
 def test_panels_join_into_one_unrolled_map(copy, clean, cli, tmp_path):
-    five = {"receiver.tubes": 5, "receiver.tube_diameter_m": 0.058, "flux.groups": SMALL["flux.groups"][:1]}
+    five = {
+        "receiver.tubes": 5,
+        "receiver.tube_diameter_m": 0.058,
+        "flux.groups": SMALL["flux.groups"][:1],
+    }
     right = rehearse("flux", tmp_path / "right", SMALL | five, seed=1)[0]
     panels = [
         {"name": "left", "campaign": "copy/campaign.toml"},
@@ -314,14 +342,20 @@ def test_panels_join_into_one_unrolled_map(copy, clean, cli, tmp_path):
     result = skymetrology.process(campaign, tmp_path / "out")
     assert result["x"].values == approx([*(clean["x"].values - 0.15), *(right["x"].values + 0.15)])
     np.testing.assert_array_equal(result["flux"], np.hstack([clean["flux"], right["flux"]]))
-    np.testing.assert_array_equal(result["group_flux"].sel(group="west")[:, :6], clean["group_flux"].sel(group="west"))
-    assert summary_of(result)["power_w"] == approx(summary_of(clean)["power_w"] + summary_of(right)["power_w"])
+    np.testing.assert_array_equal(
+        result["group_flux"].sel(group="west")[:, :6], clean["group_flux"].sel(group="west")
+    )
+    assert summary_of(result)["power_w"] == approx(
+        summary_of(clean)["power_w"] + summary_of(right)["power_w"]
+    )
     assert summary_of(result)["quality"]["verdict"] == "good"
     assert any(check.message.startswith("right: ") for check in checks_of(result))
     assert "Calibration of right" in (tmp_path / "out/report.html").read_text()
     assert cli("plan", campaign.path, "-o", tmp_path / "plan")[0] == 0
     assert "Day: right" in (tmp_path / "plan/report.html").read_text()
-    twice = change_campaign(tmp_path / "campaign.toml", {"flux.panels": [panels[0], panels[0] | {"name": "right"}]})
+    twice = change_campaign(
+        tmp_path / "campaign.toml", {"flux.panels": [panels[0], panels[0] | {"name": "right"}]}
+    )
     assert outcomes(skymetrology.process(twice))["panels-distinct"] == "doubt"
     change_campaign(copy.folder / "campaign.toml", {"flux.rows": 10})
     with pytest.raises(InputError, match="panel 'right' differs"):
@@ -332,7 +366,9 @@ def test_what_radiometers_share_is_drawn_and_stated_by_default(tmp_path, clean):
     result, truth, _ = rehearse("flux", tmp_path, SMALL | {"flux.radiometer_uncertainty": None})
     gain = summary_of(truth)["radiometer_gain"]
     assert gain != 1 and float((result["flux"] / clean["flux"]).mean()) == approx(gain, abs=5e-4)
-    assert summary_of(result)["k_uncertainty"] == approx(np.hypot(0.03, summary_of(clean)["k_uncertainty"]), rel=0.01)
+    assert summary_of(result)["k_uncertainty"] == approx(
+        np.hypot(0.03, summary_of(clean)["k_uncertainty"]), rel=0.01
+    )
 
 
 def test_without_the_days_levels_the_lamps_uncertainty_enters_all_but_the_shifted_group(copy):
@@ -355,7 +391,9 @@ def test_a_day_of_frames_is_listed_and_drawn_and_a_broken_one_is_left_out(copy, 
     assert list(summary_of(result)["skipped_photos"]) == ["broken.png"]
     rows = copy.rows("out/operation.csv")
     assert [row["time"] for row in rows] == [one["time"] for one in frames]
-    assert [float(row["power_w"]) for row in rows[1:]] == approx([summary_of(clean)["power_w"]] * 23, rel=0.01)
+    assert [float(row["power_w"]) for row in rows[1:]] == approx(
+        [summary_of(clean)["power_w"]] * 23, rel=0.01
+    )
     stored = xr.load_dataset(copy.folder / "out/result.nc")["operation_flux"].values
     assert np.isnan(stored[0]).all()
     np.testing.assert_allclose(stored[23], result["flux"].values)

@@ -8,13 +8,13 @@ from datetime import datetime
 import cv2
 import numpy as np
 import pytest
-from flux_honesty import end_log_after_the_shifts
 from PIL import ExifTags, Image
 from pytest import approx
-from slips import flux as slips
-from slips import keys, try_slip
 
 import skymetrology
+from sim.studies.flux_honesty import end_log_after_the_shifts
+from sim.studies.slips import flux as slips
+from sim.studies.slips import keys, try_slip
 from skymetrology.files.results import checks_of, summary_of
 from skymetrology.processor.flux.scans import dim_by_day_too
 
@@ -90,7 +90,10 @@ def flight(rehearsed, tmp_path):
 def test_a_clean_campaign_shows_what_was_examined(clean):
     passed = {check.code for check in checks_of(clean) if check.outcome == "passed"}
     assert summary_of(clean)["quality"]["verdict"] == "good"
-    assert passed >= {code for code, _ in OBJECTIONS.values()} - {"corner-order", "calibration-sound"}
+    assert passed >= {code for code, _ in OBJECTIONS.values()} - {
+        "corner-order",
+        "calibration-sound",
+    }
 
 
 @pytest.mark.parametrize("title", OBJECTIONS)
@@ -126,13 +129,24 @@ def test_a_replaced_lamp_strength_widens_the_uncertainty(flight):
     clean = process(flight)
     slips.SLIPS["shield exposure doubled"].spoil(flight)
     added = process(flight)["flux_uncertainty"] ** 2 - clean["flux_uncertainty"] ** 2
-    assert float((added**0.5 / clean["group_flux"].sel(group="west")).median()) == approx(0.04, abs=0.003)
+    assert float((added**0.5 / clean["group_flux"].sel(group="west")).median()) == approx(
+        0.04, abs=0.003
+    )
 
 
 @pytest.mark.parametrize("brightness", [0.65 * 0.83, 0.28])
 def test_a_shield_that_is_far_from_lambertian_is_no_typo(flight, brightness):
-    shield = cv2.imread(str(flight / listed(flight, "defocus_background")[0]["file"]), cv2.IMREAD_ANYDEPTH) > 400
-    repaint(flight, listed(flight, "shield", "west"), lambda light: np.where(shield, brightness * light, light))
+    shield = (
+        cv2.imread(
+            str(flight / listed(flight, "defocus_background")[0]["file"]), cv2.IMREAD_ANYDEPTH
+        )
+        > 400
+    )
+    repaint(
+        flight,
+        listed(flight, "shield", "west"),
+        lambda light: np.where(shield, brightness * light, light),
+    )
     result = process(flight)
     assert objections(result) == []
     levels = next(check for check in checks_of(result) if check.code == "group-levels")
@@ -148,9 +162,16 @@ def test_exposures_that_really_differ_are_no_typo(flight, clean):
 
 
 def test_more_heliostats_in_the_shifts_than_in_the_defocus_series_are_no_typo(flight, clean):
-    background = cv2.imread(str(flight / listed(flight, "defocus_background")[0]["file"]), cv2.IMREAD_ANYDEPTH) - 12.0
+    background = (
+        cv2.imread(
+            str(flight / listed(flight, "defocus_background")[0]["file"]), cv2.IMREAD_ANYDEPTH
+        )
+        - 12.0
+    )
     repaint(flight, listed(flight, "defocus"), lambda light: (light + background) / 2)
-    assert [check.code for check in objections(process(flight))] == ["defocus-radiometers"]  # they saw no such change
+    assert [check.code for check in objections(process(flight))] == [
+        "defocus-radiometers"
+    ]  # they saw no such change
     end_log_after_the_shifts(flight)
     result = process(flight)
     assert objections(result) == [] and power(result) == approx(power(clean) / 2, rel=0.01)
@@ -161,9 +182,13 @@ def test_a_spot_that_misses_the_tubes_leaves_only_the_groups_levels_to_check(fli
     repaint(flight, listed(flight, "shield"), lambda light: light * below_the_panel)
     result = process(flight)
     assert objections(result) == []
-    assert [check.outcome for check in checks_of(result) if check.code == "shield-exposures"] == ["note"]
+    assert [check.outcome for check in checks_of(result) if check.code == "shield-exposures"] == [
+        "note"
+    ]
     slips.frames("shield", "west", "exposure_s", slips.times(10))(flight)
-    assert [(check.code, check.subjects) for check in objections(process(flight))] == [("group-levels", ("west",))]
+    assert [(check.code, check.subjects) for check in objections(process(flight))] == [
+        ("group-levels", ("west",))
+    ]
 
 
 def test_a_forgotten_black_level_is_seen_in_the_night(flight):
@@ -177,14 +202,19 @@ def test_exif_tags_overrule_the_tables_exposure_and_check_its_times(flight, clea
     for row in listed(flight):
         tags = Image.Exif()
         tags[ExifTags.Base.ExposureTime] = float(row["exposure_s"])
-        tags[ExifTags.Base.DateTimeOriginal] = f"{datetime.fromisoformat(row['time']):%Y:%m:%d %H:%M:%S}"
+        tags[ExifTags.Base.DateTimeOriginal] = (
+            f"{datetime.fromisoformat(row['time']):%Y:%m:%d %H:%M:%S}"
+        )
         counts = cv2.imread(str(flight / row["file"]), cv2.IMREAD_ANYDEPTH)
         Image.fromarray(counts).save(flight / row["file"], exif=tags)
     assert objections(process(flight)) == []
     slips.frames("defocus", None, "exposure_s", slips.times(2))(flight)
     slips.frames("defocus", 1, "time", slips.later(15))(flight)
     result = process(flight)
-    assert {check.code: len(check.subjects) for check in objections(result)} == {"exposure-tags": 3, "time-tags": 1}
+    assert {check.code: len(check.subjects) for check in objections(result)} == {
+        "exposure-tags": 3,
+        "time-tags": 1,
+    }
     assert power(result) == approx(power(clean), rel=0.002)
 
 

@@ -4,12 +4,12 @@ import shutil
 
 import numpy as np
 import pytest
-from flux_honesty import PANEL, end_log_after_the_shifts, table_rows, write_rows
-from flux_scenes import errors
 from pytest import approx
-from rehearsal import change_campaign, varied
 
 import skymetrology
+from sim.rehearsal import change_campaign, varied
+from sim.studies.flux_honesty import PANEL, end_log_after_the_shifts, table_rows, write_rows
+from sim.studies.flux_scenes import errors
 from skymetrology.files.results import checks_of, summary_of
 from skymetrology.simulator.flux import IDLE_W_M2
 
@@ -44,7 +44,10 @@ def test_the_day_mends_the_nights_levels_and_an_uneven_scan(flight, night):
     truth, result = night[1], processed(flight)
     summary = summary_of(result)
     assert np.abs(level_errors(result, truth)).max() < 0.03 and errors(result, truth)["rms"] < 0.02
-    assert summary["k_gradient"] == approx(0.15, abs=0.04) and remarks(result)["k-gradient"].outcome == "note"
+    assert (
+        summary["k_gradient"] == approx(0.15, abs=0.04)
+        and remarks(result)["k-gradient"].outcome == "note"
+    )
     assert summary["quality"]["verdict"] == "good"
 
     end_log_after_the_shifts(flight)
@@ -66,7 +69,11 @@ def test_radiometers_that_are_shaded_from_one_group_do_not_overrule_the_night(fl
     log = table_rows(flight / "radiometers.csv")
     times = [row["time"] for row in log]
     first, last = times.index(series[0]["time"]), times.index(series[-1]["time"])
-    shaded = {name: 0.75 * (float(value) - IDLE_W_M2) for name, value in log[last].items() if name != "time"}
+    shaded = {
+        name: 0.75 * (float(value) - IDLE_W_M2)
+        for name, value in log[last].items()
+        if name != "time"
+    }
     for row in log[first - 9 : last + 10]:  # while the last group is on
         row.update({name: float(row[name]) - lost for name, lost in shaded.items()})
     write_rows(flight / "radiometers.csv", log)

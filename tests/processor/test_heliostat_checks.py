@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 from processor.exact_outlines import CAMERA
 from pytest import approx
-from rehearsal import varied
 
+from sim.rehearsal import varied
 from skymetrology.files.layouts.heliostats import read_command_times
 from skymetrology.files.sections.heliostat import LedSection
 from skymetrology.numeric import unit
@@ -53,7 +53,9 @@ def aimed_at(point):
 def typed(offsets):
     return [
         LedSection(colour=colour, offset_m=tuple(offset), radius_m=0.025)
-        for colour, offset in zip(("red", "green", "blue"), np.asarray(offsets).tolist(), strict=False)
+        for colour, offset in zip(
+            ("red", "green", "blue"), np.asarray(offsets).tolist(), strict=False
+        )
     ]
 
 
@@ -64,7 +66,10 @@ def doubted(checks):
 @pytest.fixture(scope="module")
 def views():
     attitude = camera_to_site(*azimuth_elevation(-MEETING))
-    return [View(CAMERA, MEETING + attitude[:, :2] @ step, attitude) for step in facet_grid(7, 6, (0.45, 0.45))]
+    return [
+        View(CAMERA, MEETING + attitude[:, :2] @ step, attitude)
+        for step in facet_grid(7, 6, (0.45, 0.45))
+    ]
 
 
 @pytest.fixture(scope="module")
@@ -86,7 +91,9 @@ def reflexes(views):
 @pytest.fixture(scope="module")
 def pattern(reflexes):
     samples, poses = reflexes
-    return LedPattern.fitted(reflex_pairs(replace(samples, led_offsets=100 * samples.led_offsets), poses))
+    return LedPattern.fitted(
+        reflex_pairs(replace(samples, led_offsets=100 * samples.led_offsets), poses)
+    )
 
 
 def test_the_reflexes_give_the_leds_pattern_whatever_was_typed(pattern):
@@ -112,7 +119,9 @@ def test_an_ordinary_slip_in_the_leds_is_named_and_undone(pattern, offsets, caus
 
 
 def test_an_led_that_no_slip_explains_is_placed_by_the_others(pattern):
-    verdict = examine_offsets(typed(BOOM + np.diag([0, 0.12, 0]) - np.outer([0, 1, 0], [0.1, 0, 0])), pattern, PIXEL)
+    verdict = examine_offsets(
+        typed(BOOM + np.diag([0, 0.12, 0]) - np.outer([0, 1, 0], [0.1, 0, 0])), pattern, PIXEL
+    )
     assert not verdict.is_settled and verdict.check.subjects == ("green",)
     assert verdict.offsets == approx(BOOM, abs=0.01)
 
@@ -120,7 +129,9 @@ def test_an_led_that_no_slip_explains_is_placed_by_the_others(pattern):
 def test_the_leds_are_not_blamed_for_what_unlisted_gaps_do_to_their_pattern(pattern):
     verdict = examine_offsets(typed(1.2 * BOOM), pattern, PIXEL, is_kinked=True)
     assert verdict.check.outcome == "note" and verdict.offsets == approx(1.2 * BOOM)
-    assert examine_offsets(typed(BOOM[[0, 2, 1]]), pattern, PIXEL, is_kinked=True).offsets == approx(BOOM)
+    assert examine_offsets(
+        typed(BOOM[[0, 2, 1]]), pattern, PIXEL, is_kinked=True
+    ).offsets == approx(BOOM)
 
 
 def test_two_slips_that_fit_alike_settle_nothing():
@@ -134,7 +145,9 @@ def test_two_slips_that_fit_alike_settle_nothing():
 def test_leds_that_cannot_be_compared_are_noted_and_an_absent_colour_is_doubted():
     assert examine_offsets(typed(BOOM), LedPattern.fitted(NO_PAIRS), PIXEL).check.outcome == "note"
     assert not doubted(colour_checks(typed(BOOM), np.array([300, 280, 120])))
-    assert doubted(colour_checks(typed(BOOM), np.array([300, 4, 290])))["led-colours"].subjects == ("green",)
+    assert doubted(colour_checks(typed(BOOM), np.array([300, 4, 290])))["led-colours"].subjects == (
+        "green",
+    )
 
 
 def test_a_layout_is_doubted_for_its_times_beyond_an_ordinary_delay():
@@ -146,7 +159,9 @@ def test_a_layout_is_doubted_for_its_times_beyond_an_ordinary_delay():
 
 
 @pytest.mark.parametrize(("heading", "hour"), [("time", 9), ("Time (UTC)", 10)])
-def test_the_layouts_times_are_read_in_their_zone_and_a_bad_one_stops_nothing(tmp_path, heading, hour):
+def test_the_layouts_times_are_read_in_their_zone_and_a_bad_one_stops_nothing(
+    tmp_path, heading, hour
+):
     campaign = varied("heliostat", tmp_path)
     table = f"id,east_m,north_m,up_m,{heading}\na,0,50,2,2027-03-15 10:00\nb,7,50,2,{{}}\n"
     (tmp_path / "heliostats.csv").write_text(table.format(""))
@@ -160,16 +175,23 @@ def angle_doubts(listed_meeting, scatter_mrad, seed, groups=EVERYONE, one_drive_
     errors = np.random.default_rng(seed).normal(0, scatter_mrad / 1e3, (12, 3))
     errors[0, 0] += one_drive_mrad / 1e3
     normals = unit(aimed_at(MEETING).normals + errors)
-    return doubted(offset_checks("plan.csv", aimed_at(listed_meeting), normals, np.full(12, 0.2), groups))
+    return doubted(
+        offset_checks("plan.csv", aimed_at(listed_meeting), normals, np.full(12, 0.2), groups)
+    )
 
 
 @pytest.mark.parametrize("groups", [EVERYONE, np.split(np.arange(12), 4)])
 def test_independent_drives_are_not_taken_for_a_wrong_layout(groups):
-    alarms = [bool(angle_doubts(MEETING, 4.0, seed, groups, one_drive_mrad=30.0 * (seed % 2))) for seed in range(200)]
+    alarms = [
+        bool(angle_doubts(MEETING, 4.0, seed, groups, one_drive_mrad=30.0 * (seed % 2)))
+        for seed in range(200)
+    ]
     assert sum(alarms) <= 2
 
 
-@pytest.mark.parametrize("meeting", [MEETING + np.array([0.4, 0, 0]), MEETING + np.array([5, 0, 0]), 1.1 * MEETING])
+@pytest.mark.parametrize(
+    "meeting", [MEETING + np.array([0.4, 0, 0]), MEETING + np.array([5, 0, 0]), 1.1 * MEETING]
+)
 def test_another_meeting_point_is_the_layouts_fault(meeting):
     assert "another flight's plan" in angle_doubts(meeting, 1.5, seed=0)["layout-angles"].message
 
@@ -180,24 +202,38 @@ def test_another_meeting_point_is_the_layouts_fault(meeting):
         (lambda azimuth, elevation: (azimuth, elevation), None),
         (lambda azimuth, elevation: (azimuth + 0.1, elevation), None),
         (lambda azimuth, elevation: (azimuth - np.pi, elevation), "the azimuths count from south"),
-        (lambda azimuth, elevation: (np.pi / 2 - azimuth, elevation), "the azimuths count anticlockwise from east"),
-        (lambda azimuth, elevation: (azimuth, np.pi / 2 - elevation), "the elevations are zenith angles"),
+        (
+            lambda azimuth, elevation: (np.pi / 2 - azimuth, elevation),
+            "the azimuths count anticlockwise from east",
+        ),
+        (
+            lambda azimuth, elevation: (azimuth, np.pi / 2 - elevation),
+            "the elevations are zenith angles",
+        ),
         (lambda *angles: np.radians(angles), "the angles are in radians"),
         (lambda *angles: np.roll(angles, 1, axis=1), "each place's angles stand 1 row below it"),
     ],
 )
 def test_the_photos_positions_tell_how_the_angles_are_meant(views, misread, cause):
     true = aimed_at(MEETING)
-    listed = replace(true, object_to_site=heliostat_to_site(*misread(*azimuth_elevation(true.normals))))
-    positions, axes = np.array([(view.position, view.camera_to_site[:, 2]) for view in views]).swapaxes(0, 1)
+    listed = replace(
+        true, object_to_site=heliostat_to_site(*misread(*azimuth_elevation(true.normals)))
+    )
+    positions, axes = np.array(
+        [(view.position, view.camera_to_site[:, 2]) for view in views]
+    ).swapaxes(0, 1)
     reading = likelier_reading(listed, positions, axes)
     assert (reading and reading.cause) == cause
     assert not reading or reading.field.normals == approx(true.normals)
 
 
-@pytest.mark.parametrize(("aside", "codes"), [(1.0, []), (6.0, ["layout-aim"]), (400.0, ["layout-aim"])])
+@pytest.mark.parametrize(
+    ("aside", "codes"), [(1.0, []), (6.0, ["layout-aim"]), (400.0, ["layout-aim"])]
+)
 def test_axes_that_miss_all_photos_are_another_plans(views, aside, codes):
-    positions, axes = np.array([(view.position, view.camera_to_site[:, 2]) for view in views]).swapaxes(0, 1)
+    positions, axes = np.array(
+        [(view.position, view.camera_to_site[:, 2]) for view in views]
+    ).swapaxes(0, 1)
     listed = aimed_at(MEETING + np.array([aside, 0, 0]))
     assert list(doubted(aim_checks("plan.csv", listed, positions, axes))) == codes
 
@@ -214,16 +250,24 @@ def test_flat_facets_lengthen_the_best_fit_focal_length_but_not_the_cantings():
 
 
 def measured_design(canted_to=65.0, facet_focal_length=1e5, twist_mrad=0.0, missing=()):
-    slopes = np.random.default_rng(0).normal(0, 0.7e-3, (12, 4, 2)) + CENTRES / 2 * (1 / canted_to - 1 / 65)
+    slopes = np.random.default_rng(0).normal(0, 0.7e-3, (12, 4, 2)) + CENTRES / 2 * (
+        1 / canted_to - 1 / 65
+    )
     slopes += twist_mrad / 1e3 * np.sign(CENTRES[:, ::-1])
     is_missing = np.zeros((12, 4), "i1")
     is_missing[list(missing), 2] = 1
     return xr.Dataset(
         {
             "reflexes": ("heliostat", np.full(12, 90)),
-            "canting": (("heliostat", "facet", "xy"), -1e3 * (slopes - slopes.mean(1, keepdims=True))),
+            "canting": (
+                ("heliostat", "facet", "xy"),
+                -1e3 * (slopes - slopes.mean(1, keepdims=True)),
+            ),
             "facet_missing": (("heliostat", "facet"), is_missing),
-            "canting_focal_length": ("heliostat", [1 / canting_power(MIRROR, one) for one in slopes]),
+            "canting_focal_length": (
+                "heliostat",
+                [1 / canting_power(MIRROR, one) for one in slopes],
+            ),
             "facet_focal_length": ("heliostat", np.full(12, facet_focal_length)),
         }
     )
@@ -247,9 +291,13 @@ def test_what_all_heliostats_share_is_the_designs_fault(truth, codes):
 def test_a_gap_that_the_design_lacks_is_told_from_stray_spots(reflexes, columns, outcome):
     samples, poses = reflexes
     width = 3.25 / columns
-    listed = heliostat_mirror(facet_grid(columns, 2, (width, 1.295)), (width - 0.02, 1.275), 65.0, np.inf, 0.175)
+    listed = heliostat_mirror(
+        facet_grid(columns, 2, (width, 1.295)), (width - 0.02, 1.275), 65.0, np.inf, 0.175
+    )
     poses = replace(poses, objects=replace(poses.objects, mirror=listed))
-    facets = accepted(samples, poses, Kernel(), 2e-4, np.zeros(len(samples)), np.zeros((12, len(listed)), bool))
+    facets = accepted(
+        samples, poses, Kernel(), 2e-4, np.zeros(len(samples)), np.zeros((12, len(listed)), bool)
+    )
     assert [check.outcome for check in kink_checks(kink_votes(samples, poses, facets))] == [outcome]
 
 
@@ -263,11 +311,22 @@ def test_a_wrong_pivot_distance_is_told_from_a_wrong_origin():
 
 @pytest.mark.parametrize(
     ("tilt", "spots", "reflex_share", "cause"),
-    [(3, 0, 0.02, "LEDs were on"), (90, 0, 0.02, "plan.csv"), (3, 80, 0.02, "facet_rows"), (3, 80, 2.0, "radius_m")],
+    [
+        (3, 0, 0.02, "LEDs were on"),
+        (90, 0, 0.02, "plan.csv"),
+        (3, 80, 0.02, "facet_rows"),
+        (3, 80, 2.0, "radius_m"),
+    ],
 )
 def test_a_field_without_reflexes_names_its_likeliest_cause(tilt, spots, reflex_share, cause):
-    variables = {"outline_tilt": ("heliostat", np.full(4, float(tilt))), "reflexes": ("heliostat", np.zeros(4, int))}
+    variables = {
+        "outline_tilt": ("heliostat", np.full(4, float(tilt))),
+        "reflexes": ("heliostat", np.zeros(4, int)),
+    }
     result = xr.Dataset(variables, {"heliostat": list("abcd")})
     assert (
-        cause in doubted(reflex_checks("plan.csv", result, np.full(4, spots), reflex_share))["reflexes-found"].message
+        cause
+        in doubted(reflex_checks("plan.csv", result, np.full(4, spots), reflex_share))[
+            "reflexes-found"
+        ].message
     )

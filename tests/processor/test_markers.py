@@ -4,9 +4,9 @@ import shutil
 import cv2
 import numpy as np
 import pytest
-from marker_network import against_opencsp, rehearsed
 
 import skymetrology
+from sim.studies.marker_network import against_opencsp, rehearsed
 from skymetrology.files.points.markers import Bar
 from skymetrology.files.results import summary_of
 from skymetrology.files.sections.common import CameraSection
@@ -21,7 +21,14 @@ SHORT_MODULE = {"trough.panels_along": 2, "trough.supports_y_m": [-1.7, 1.7]}
 
 
 def bar_entry(left_out_mm):
-    return BarEntry(from_id=0, to_id=4, length_m=2.0, misfit_mm=0.1, misfit_left_out_mm=left_out_mm, problem=None)
+    return BarEntry(
+        from_id=0,
+        to_id=4,
+        length_m=2.0,
+        misfit_mm=0.1,
+        misfit_left_out_mm=left_out_mm,
+        problem=None,
+    )
 
 
 @pytest.fixture
@@ -37,22 +44,41 @@ def test_real_photos_agree_with_opencsp(laboratory):
     assert len(apart) >= 140
     assert rms(apart) < 2.5
     assert (summary["dictionary"], summary["lens"]) == ("4X4_1000", summary["given_lens"])
-    assert [check["code"] for check in summary["quality"]["checks"] if not check["passed"]] == ["held-lens"]
+    assert [check["code"] for check in summary["quality"]["checks"] if not check["passed"]] == [
+        "held-lens"
+    ]
 
 
 def test_bad_photos_and_a_wrong_bar_are_named_and_spoil_nothing(laboratory, cli, tmp_path):
-    photos = shutil.copytree(laboratory / "photos", tmp_path / "photos", copy_function=shutil.copyfile)
+    photos = shutil.copytree(
+        laboratory / "photos", tmp_path / "photos", copy_function=shutil.copyfile
+    )
     photos.chmod(0o755)
     (photos / "broken.jpg").write_bytes(b"\xff\xd8 cut short")
     cv2.imwrite(str(photos / "wall.jpg"), np.full((1152, 1728), 128, np.uint8))
-    (tmp_path / "camera.toml").write_text((laboratory / "camera.toml").read_text().replace("= false", "= true"))
-    (tmp_path / "bars.csv").write_text((laboratory / "bars.csv").read_text().replace("3.421", "3.521"))
-    files = "--camera", tmp_path / "camera.toml", "--bars", tmp_path / "bars.csv", "-o", tmp_path / "out"
+    (tmp_path / "camera.toml").write_text(
+        (laboratory / "camera.toml").read_text().replace("= false", "= true")
+    )
+    (tmp_path / "bars.csv").write_text(
+        (laboratory / "bars.csv").read_text().replace("3.421", "3.521")
+    )
+    files = (
+        "--camera",
+        tmp_path / "camera.toml",
+        "--bars",
+        tmp_path / "bars.csv",
+        "-o",
+        tmp_path / "out",
+    )
     assert cli("locate-markers", photos, *files)[0] == 0
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     assert summary["skipped_photos"].keys() == {"broken.jpg", "wall.jpg"}
-    assert [(bar["from_id"], bar["to_id"]) for bar in summary["bars"] if bar["problem"]] == [(172, 168)]
-    assert [check["code"] for check in summary["quality"]["checks"] if not check["passed"]] == ["bar-used"]
+    assert [(bar["from_id"], bar["to_id"]) for bar in summary["bars"] if bar["problem"]] == [
+        (172, 168)
+    ]
+    assert [check["code"] for check in summary["quality"]["checks"] if not check["passed"]] == [
+        "bar-used"
+    ]
     assert rms(np.array([bar["misfit_left_out_mm"] for bar in summary["bars"][1:]])) < 2
 
 
@@ -79,15 +105,34 @@ def test_a_rehearsed_module_goes_from_photos_to_slope_maps(tmp_path):
         ({"residual_px": 1.5}, 0.15, "ray-residuals"),
         ({"bars": [bar_entry(0.5), bar_entry(8.0)]}, 0.15, "bars-agree"),
         ({}, 15.0, "marker-scale"),  # the bars are in centimetres
-        ({"lens_is_held": True, "held_lens_error_mm": 90.0, "bars": [bar_entry(80.0)] * 2}, 15.0, "marker-scale"),
+        (
+            {"lens_is_held": True, "held_lens_error_mm": 90.0, "bars": [bar_entry(80.0)] * 2},
+            15.0,
+            "marker-scale",
+        ),
     ],
 )
 def test_the_network_contradicts_a_wrong_lens_bar_or_unit(changes, marker_width, code):
-    sound = {"lens_is_held": False, "given_lens": [1000.0], "lens": [1004.0], "residual_px": 0.1, "photos_used": 20}
-    sound |= {"point_uncertainty_mm": 0.1, "bars": [bar_entry(0.5)] * 2, "skipped_photos": {}, "points_left_out": {}}
-    camera = CameraSection(width_px=1000, height_px=800, fx_px=1000, fy_px=1000, cx_px=500, cy_px=400)
+    sound = {
+        "lens_is_held": False,
+        "given_lens": [1000.0],
+        "lens": [1004.0],
+        "residual_px": 0.1,
+        "photos_used": 20,
+    }
+    sound |= {
+        "point_uncertainty_mm": 0.1,
+        "bars": [bar_entry(0.5)] * 2,
+        "skipped_photos": {},
+        "points_left_out": {},
+    }
+    camera = CameraSection(
+        width_px=1000, height_px=800, fx_px=1000, fy_px=1000, cx_px=500, cy_px=400
+    )
     bars = [Bar((0, 4), 2.0, 0.001), Bar((8, 12), 2.0, 0.001)]
-    checks = network_checks(MarkerResult.model_construct(**sound | changes), camera, bars, marker_width)
+    checks = network_checks(
+        MarkerResult.model_construct(**sound | changes), camera, bars, marker_width
+    )
     assert [check.code for check in checks if not check.passed] == ([code] if code else [])
 
 
@@ -100,14 +145,18 @@ def test_the_sheets_are_read_back_at_their_true_size():
         grey = np.ascontiguousarray(np.asarray(canvas.buffer_rgba())[..., 0])
         grey = cv2.GaussianBlur(np.pad(grey, 1500, constant_values=255), (0, 0), 1)
         height, width = grey.shape
-        lens = CameraSection(width_px=width, height_px=height, fx_px=5000, fy_px=5000, cx_px=2000, cy_px=2000)
+        lens = CameraSection(
+            width_px=width, height_px=height, fx_px=5000, fy_px=5000, cx_px=2000, cy_px=2000
+        )
         return rays_in(grey, 0, lens.build(), "5X5_1000")
 
     _, coded, dots = pages_of("5X5_1000", 2, 7)
     corners, targets = read(coded), read(dots)
     pixels = corners.pixels[corners.ids != UNMATCHED]
     assert corners.ids[:4].tolist() == [4, 5, 6, 7]
-    assert (pixels - pixels[0]) / 5 == pytest.approx(150 * np.array([(0, 0), (1, 0), (1, 1), (0, 1)]), abs=0.25)
+    assert (pixels - pixels[0]) / 5 == pytest.approx(
+        150 * np.array([(0, 0), (1, 0), (1, 1), (0, 1)]), abs=0.25
+    )
     assert np.sqrt(targets.ellipses[:, 0, 0]) / 5 == pytest.approx([20] * 7, abs=0.1)
 
 
@@ -116,6 +165,13 @@ def test_a_bar_needs_two_points(cli, tmp_path):
         "width_px = 64\nheight_px = 48\nfx_px = 50\nfy_px = 50\ncx_px = 32\ncy_px = 24"
     )
     (tmp_path / "bars.csv").write_text("from_id,to_id,length_m\nleft,4,1.5\n")
-    files = "--camera", tmp_path / "camera.toml", "--bars", tmp_path / "bars.csv", "-o", tmp_path / "out"
+    files = (
+        "--camera",
+        tmp_path / "camera.toml",
+        "--bars",
+        tmp_path / "bars.csv",
+        "-o",
+        tmp_path / "out",
+    )
     code, _, error = cli("locate-markers", tmp_path, *files)
     assert (code, "does not join two points" in error) == (2, True)

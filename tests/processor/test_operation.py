@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from rehearsal import varied
 
 import skymetrology
+from sim.rehearsal import varied
 from skymetrology.files.layouts.troughs import read_troughs
 from skymetrology.files.results import summary_of
 from skymetrology.plant.camera import View
@@ -25,7 +25,10 @@ from skymetrology.processor.trough_shape.drive_steps import MOMENTS, Excess, Ste
 from skymetrology.processor.trough_shape.glow import from_vertex
 from skymetrology.processor.trough_shape.sweeps import TICKS, Sweep
 
-FLIGHTS = Path(os.environ.get("SKYMETROLOGY_REFERENCE_DATA", Path(__file__).parents[3] / "shared")) / "flights"
+FLIGHTS = (
+    Path(os.environ.get("SKYMETROLOGY_REFERENCE_DATA", Path(__file__).parents[3] / "shared"))
+    / "flights"
+)
 CAMPAIGN = skymetrology.load_campaign(Path(__file__).parents[2] / "missions/trough-shape")
 LAYOUT = read_troughs(CAMPAIGN)
 TROUGH = LAYOUT.trough
@@ -45,7 +48,9 @@ def filmed(glow, lit_to_deg=110.0, moved_deg=0.0, bloom=0.0, rises=0.0):
     seen = shown + ERROR + np.asarray(rises) / 2  # from the tube's centre; its side +1 comes first
 
     def covered(start, end):
-        return np.clip((end[:, None] - seen) / step + 0.5, 0, 1) - np.clip((start[:, None] - seen) / step + 0.5, 0, 1)
+        return np.clip((end[:, None] - seen) / step + 0.5, 0, 1) - np.clip(
+            (start[:, None] - seen) / step + 0.5, 0, 1
+        )
 
     angles = from_vertex(GRID.x, TROUGH.focal_length) - np.radians(moved_deg)
     reach = np.radians(lit_to_deg)
@@ -59,7 +64,9 @@ def filmed(glow, lit_to_deg=110.0, moved_deg=0.0, bloom=0.0, rises=0.0):
 
 def edges_of(series, placed_by="first") -> SweptEdges:
     dips, is_lit = find_dips(series, LENSES, TROUGH, 0.03)
-    module = replace(LAYOUT.field.select([0]), pivots=np.zeros((1, 3)), object_to_site=np.eye(3)[None])
+    module = replace(
+        LAYOUT.field.select([0]), pivots=np.zeros((1, 3)), object_to_site=np.eye(3)[None]
+    )
     view = View(CAMPAIGN.camera.build(), LENSES[0], camera_to_site(0.0, -np.pi / 2))
     sweep = Sweep(
         ticks=np.nan_to_num(dips * TICKS).round().astype(np.uint16),
@@ -74,7 +81,9 @@ def edges_of(series, placed_by="first") -> SweptEdges:
         keyframes_positions=LENSES[:1],
     )
     poses = Poses.of([view], module, np.zeros(COUNT))
-    return swept_edges(sweep, TROUGH, poses, module, {"first": 0}, np.full((1, 3), np.nan), np.zeros((7, 2)))
+    return swept_edges(
+        sweep, TROUGH, poses, module, {"first": 0}, np.full((1, 3), np.nan), np.zeros((7, 2))
+    )
 
 
 def slope_errors(edges, bloom=0.0):
@@ -145,7 +154,9 @@ def test_a_step_somewhere_in_a_sweep_leaves_a_twelfth_of_its_square():
 
 def test_a_rays_derivatives_hold_for_a_module_that_its_drive_has_turned():
     field = replace(LAYOUT.field.select([0]), mirror=replace(TROUGH.mirror, pivot_offset=0.3))
-    view = View(CAMPAIGN.camera.build(), field.pivots[0] + (8, 1, 30), camera_to_site(-np.pi / 2, -1.3))
+    view = View(
+        CAMPAIGN.camera.build(), field.pivots[0] + (8, 1, 30), camera_to_site(-np.pi / 2, -1.3)
+    )
     poses = replace(Poses.of([view], field, np.zeros(COUNT)), drive_turns=np.array([[0.3]]))
     sights = Sights(np.zeros(1, int), np.zeros(1, int), np.array([[900.0, 700.0]]))
 
@@ -156,8 +167,13 @@ def test_a_rays_derivatives_hold_for_a_module_that_its_drive_has_turned():
         return origins @ (1.0, 0.4, -0.2) + 30 * directions @ (0.5, -1.0, 0.1)
 
     nudges = 1e-6 * np.eye(poses.size)[:12]
-    nudged = [quantity(*sights.rays(poses.moved(nudge))) - quantity(*sights.rays(poses)) for nudge in nudges]
-    assert sights.jacobian(poses, quantity)[0, :12] == pytest.approx(np.ravel(nudged) / 1e-6, abs=1e-3)
+    nudged = [
+        quantity(*sights.rays(poses.moved(nudge))) - quantity(*sights.rays(poses))
+        for nudge in nudges
+    ]
+    assert sights.jacobian(poses, quantity)[0, :12] == pytest.approx(
+        np.ravel(nudged) / 1e-6, abs=1e-3
+    )
 
 
 def outcomes(result):
@@ -176,7 +192,9 @@ def test_the_reference_flight_passes_its_score_with_and_without_its_log(tmp_path
     if not has_log:
         campaign.write_text(campaign.read_text().replace('drive_log = "drives.csv"', ""))
     result = skymetrology.process(campaign, tmp_path / "out", workers=1, maps=False)
-    scored = subprocess.run([sys.executable, FLIGHTS / "score.py", flight, tmp_path / "out"], capture_output=True)
+    scored = subprocess.run(
+        [sys.executable, FLIGHTS / "score.py", flight, tmp_path / "out"], capture_output=True
+    )
     assert scored.returncode == 0, scored.stdout.decode()
     assert summary_of(result)["quality"]["verdict"] == "good"
     assert outcomes(result)["drive-log-coverage"]["outcome"] == ("passed" if has_log else "note")
@@ -190,7 +208,9 @@ def test_defocused_and_stowed_collectors_are_named_and_spoil_no_other_map(tmp_pa
         "trough.simulation.stowed": ["D"],
         "trough.simulation.cloud_photos": [130, 400],
     }
-    truth = skymetrology.simulate(varied("trough-operating", tmp_path, changes), tmp_path / "flight", seed=0)
+    truth = skymetrology.simulate(
+        varied("trough-operating", tmp_path, changes), tmp_path / "flight", seed=0
+    )
     campaign = tmp_path / "flight/campaign.toml"
     for code in ("collectors-defocused", "collectors-not-tracking"):
         result = skymetrology.process(campaign, workers=1)
@@ -200,6 +220,8 @@ def test_defocused_and_stowed_collectors_are_named_and_spoil_no_other_map(tmp_pa
         errors = np.abs(skymetrology.compare(result, truth)["sdx"] / result["sdx_uncertainty"])
         usual, rare = np.nanquantile(errors, [0.68, 0.99])
         assert usual < 1.3 and rare < 4.5 and result["sdx_uncertainty"].mean() < 0.8
-        misses = (result["pointing_error"] - truth["pointing_error"]) / result["pointing_error_uncertainty"]
+        misses = (result["pointing_error"] - truth["pointing_error"]) / result[
+            "pointing_error_uncertainty"
+        ]
         assert np.abs(misses).max() < 3
         campaign.write_text(campaign.read_text().replace('drive_log = "drives.csv"', ""))

@@ -16,13 +16,16 @@ from skymetrology.processor.frames import Flight, Frame
 from skymetrology.processor.measuring import Measured, Sighted
 from skymetrology.processor.placement_checks import beyond_edge_bias, of_coverage, of_identity
 from skymetrology.processor.pose.consensus import Evidence, consensus
-from skymetrology.processor.pose.shared import COUNT, PLACE, Claims
+from skymetrology.processor.pose.shared import COUNT, PLACE, StatedUncertainties
 from skymetrology.processor.pose.survey import Survey
 from skymetrology.processor.store import Saved
 
 COLUMNS, ROWS = np.indices((5, 4)).reshape(2, -1)
 PIVOTS = np.column_stack([17.0 * COLUMNS, 9.0 * ROWS, 0 * ROWS])
-SURVEY = Survey(Field(tuple(map(str, range(20))), MIRROR, PIVOTS, heliostat_to_site([np.pi] * 20, 0.9)), Claims())
+SURVEY = Survey(
+    Field(tuple(map(str, range(20))), MIRROR, PIVOTS, heliostat_to_site([np.pi] * 20, 0.9)),
+    StatedUncertainties(),
+)
 
 
 def identity_check(is_found):
@@ -51,7 +54,7 @@ def test_stowed_mirrors_do_not(absent):
 def test_a_width_that_is_off_by_less_than_an_edges_bias_contradicts_nothing(pixel, is_doubted):
     told = np.zeros(COUNT)
     told[PLACE["design_width"]] = 1e-5**-2
-    flight = consensus([Evidence(np.diag(told), 0.0011 * told)], Claims())
+    flight = consensus([Evidence(np.diag(told), 0.0011 * told)], StatedUncertainties())
     assert flight.found.mean[PLACE["design_width"]] == pytest.approx(0.0011, rel=0.01)
     assert bool(beyond_edge_bias(flight, np.array([5.77, 12.0]), 0.2 * pixel).clashes) == is_doubted
 
@@ -59,7 +62,9 @@ def test_a_width_that_is_off_by_less_than_an_edges_bias_contradicts_nothing(pixe
 def test_mirrors_that_the_flight_never_came_to_are_no_problem():
     assert [check.outcome for check in of_coverage(10, {}, 7488, "module")] == ["passed"]
     assert [check.outcome for check in of_coverage(10, {"a": "glare"}, 7488, "module")] == ["note"]
-    assert [check.outcome for check in of_coverage(1, dict.fromkeys("abc", "glare"), 7488, "module")] == ["doubt"]
+    assert [
+        check.outcome for check in of_coverage(1, dict.fromkeys("abc", "glare"), 7488, "module")
+    ] == ["doubt"]
 
 
 def test_each_frames_blur_is_its_own_and_is_held_against_its_own_flight():
@@ -67,7 +72,8 @@ def test_each_frames_blur_is_its_own_and_is_held_against_its_own_flight():
     gathered, flights = _Gathered({}, FrameCounts()), []
     for video, widths in blurs.items():
         sighted = {
-            f"{video}#{n}": Sighted(*np.zeros((3, 0)), 1.0, np.zeros(3), blur, 0) for n, blur in enumerate(widths)
+            f"{video}#{n}": Sighted(*np.zeros((3, 0)), 1.0, np.zeros(3), blur, 0)
+            for n, blur in enumerate(widths)
         }
         gathered.add(None, Saved(Measured(sighted, {}, [], {}, [], 0, []), [None]))
         flights.append(Flight([Frame(Photo(Path(video), name), None) for name in sighted], 0))

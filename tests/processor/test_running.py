@@ -16,10 +16,10 @@ import cv2
 import numpy as np
 import pytest
 import xarray as xr
-from rehearsal import change_campaign
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import skymetrology
+from sim.rehearsal import change_campaign
 from skymetrology.files.output import Output
 from skymetrology.files.results import summary_of
 from skymetrology.processor import measuring, placement, pose_tasks, workers
@@ -27,7 +27,9 @@ from skymetrology.processor.store import Store, entry_bytes
 from skymetrology.threads import single_threaded
 
 PHOTOS = 14
-ENTRIES = PHOTOS + 5  # with one block's poses and maps, and three photos with their outlines drawn in
+ENTRIES = (
+    PHOTOS + 5
+)  # with one block's poses and maps, and three photos with their outlines drawn in
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +37,11 @@ def flight(reference, tmp_path_factory):
     """Part of the heliostat reference flight, and its result from one undisturbed worker."""
     source, folder = reference / "flights/heliostat", tmp_path_factory.mktemp("flight")
     (folder / "photos").mkdir()
-    for path in [source / "campaign.toml", source / "heliostats.csv", *sorted(source.glob("photos/*"))[:PHOTOS]]:
+    for path in [
+        source / "campaign.toml",
+        source / "heliostats.csv",
+        *sorted(source.glob("photos/*"))[:PHOTOS],
+    ]:
         shutil.copyfile(path, folder / path.relative_to(source))
     return folder, skymetrology.process(skymetrology.load_campaign(folder), workers=1)
 
@@ -62,7 +68,16 @@ def wait_until(condition):
 
 def test_a_killed_run_continues_and_gives_the_same_result(flight, decoded, tmp_path):
     folder, expected = flight
-    command = [sys.executable, "-m", "skymetrology", "process", folder / "campaign.toml", "-o", tmp_path, "--workers=1"]
+    command = [
+        sys.executable,
+        "-m",
+        "skymetrology",
+        "process",
+        folder / "campaign.toml",
+        "-o",
+        tmp_path,
+        "--workers=1",
+    ]
     with subprocess.Popen(command) as run:
         wait_until(lambda: len(kept(tmp_path)) >= 3)
         run.kill()
@@ -76,11 +91,16 @@ def test_a_killed_run_continues_and_gives_the_same_result(flight, decoded, tmp_p
 def test_only_new_photos_and_changed_settings_cost_work(flight, decoded, tmp_path):
     folder = shutil.copytree(flight[0], tmp_path / "flight")
     last = max(folder.glob("photos/*"))
-    aside, run = last.rename(tmp_path / last.name), partial(skymetrology.process, output=tmp_path / "out")
+    aside, run = (
+        last.rename(tmp_path / last.name),
+        partial(skymetrology.process, output=tmp_path / "out"),
+    )
     run(skymetrology.load_campaign(folder))
     aside.rename(last)
     decoded.clear()
-    users, litter = (tmp_path / "out" / name for name in ("maps/my-survey.csv", f".{'0' * 32}.part"))
+    users, litter = (
+        tmp_path / "out" / name for name in ("maps/my-survey.csv", f".{'0' * 32}.part")
+    )
     for path in (users, litter):
         path.touch()
         os.utime(path, (0, 0))
@@ -93,12 +113,30 @@ def test_only_new_photos_and_changed_settings_cost_work(flight, decoded, tmp_pat
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_result(flight, decoded, tmp_path):
     distributed = pytest.importorskip("distributed")
-    options = {"n_workers": 0, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    options = {
+        "n_workers": 0,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "protocol": "tcp",
+    }
     with distributed.LocalCluster(**options) as cluster:
-        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address, "--nthreads=1"]
-        command += ["--no-nanny", "--no-dashboard", "--host=127.0.0.1", "--dashboard-address=127.0.0.1:0"]
+        command = [
+            sys.executable,
+            "-m",
+            "distributed.cli.dask_worker",
+            cluster.scheduler_address,
+            "--nthreads=1",
+        ]
+        command += [
+            "--no-nanny",
+            "--no-dashboard",
+            "--host=127.0.0.1",
+            "--dashboard-address=127.0.0.1:0",
+        ]
         processes = [subprocess.Popen(command) for _ in range(2)]
-        killer = threading.Thread(target=lambda: (wait_until(lambda: len(kept(tmp_path)) >= 3), processes[0].kill()))
+        killer = threading.Thread(
+            target=lambda: (wait_until(lambda: len(kept(tmp_path)) >= 3), processes[0].kill())
+        )
         try:
             wait_until(lambda: len(cluster.scheduler.workers) == 2)
             killer.start()
@@ -114,14 +152,18 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_result(flight, decoded, tm
 
 def test_processes_give_the_same_result_as_threads(flight, decoded, monkeypatch):
     monkeypatch.setattr(workers, "PHOTOS_FOR_PROCESSES", PHOTOS)
-    xr.testing.assert_identical(skymetrology.process(skymetrology.load_campaign(flight[0]), workers=2), flight[1])
+    xr.testing.assert_identical(
+        skymetrology.process(skymetrology.load_campaign(flight[0]), workers=2), flight[1]
+    )
     assert not decoded and len(multiprocessing.active_children()) == 2
 
 
 def test_two_runs_on_one_folder_both_finish_with_a_whole_result(flight, tmp_path):
     campaign = skymetrology.load_campaign(flight[0])
     with ThreadPoolExecutor(2) as pool:
-        results = list(pool.map(lambda _: skymetrology.process(campaign, tmp_path, workers=1), range(2)))
+        results = list(
+            pool.map(lambda _: skymetrology.process(campaign, tmp_path, workers=1), range(2))
+        )
     for result in (*results, xr.load_dataset(tmp_path / "result.nc")):
         xr.testing.assert_identical(result, flight[1])
     assert len(kept(tmp_path)) == ENTRIES and not list(tmp_path.rglob("*.part"))
@@ -133,15 +175,24 @@ def test_a_run_that_outlasts_an_earlier_one_gives_the_same_result(flight, monkey
     with threadpool_limits(2):
         before = threadpool_info(), cv2.getNumThreads()
         earlier.enter_context(single_threaded())
-        xr.testing.assert_identical(skymetrology.process(skymetrology.load_campaign(flight[0]), workers=1), flight[1])
+        xr.testing.assert_identical(
+            skymetrology.process(skymetrology.load_campaign(flight[0]), workers=1), flight[1]
+        )
         assert (threadpool_info(), cv2.getNumThreads()) == before
 
 
 def test_a_full_disk_gives_a_remedy_and_leaves_the_earlier_result(flight, decoded, tmp_path):
     resource, campaign = pytest.importorskip("resource"), skymetrology.load_campaign(flight[0])
     skymetrology.process(campaign, tmp_path)
-    before, limits = (tmp_path / "result.nc").read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
-    for room in (10_000, len(before) * 2 // 3, len(before) - 1000):  # too little for the maps, and then for the result
+    before, limits = (
+        (tmp_path / "result.nc").read_bytes(),
+        resource.getrlimit(resource.RLIMIT_FSIZE),
+    )
+    for room in (
+        10_000,
+        len(before) * 2 // 3,
+        len(before) - 1000,
+    ):  # too little for the maps, and then for the result
         resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
         try:
             with pytest.raises(skymetrology.JobError, match="Free some space"):
@@ -158,7 +209,10 @@ def test_a_block_that_cannot_be_solved_is_reported_and_stops_nothing(flight, mon
 
     monkeypatch.setattr("skymetrology.processor.heliostat.groups.evaluate_block", singular)
     result = skymetrology.process(skymetrology.load_campaign(flight[0]), tmp_path)
-    assert result["normal"].isnull().all() and "singular matrix" in (tmp_path / "corrections.csv").read_text()
+    assert (
+        result["normal"].isnull().all()
+        and "singular matrix" in (tmp_path / "corrections.csv").read_text()
+    )
 
 
 def test_a_stored_observation_cannot_run_code(tmp_path):
@@ -181,4 +235,7 @@ def test_a_block_whose_check_fails_is_named(flight, monkeypatch):
 
     monkeypatch.setattr(pose_tasks, "place_block", singular)
     result = skymetrology.process(skymetrology.load_campaign(flight[0]), workers=1)
-    assert any("1 block told nothing" in text and "singular" in text for text in summary_of(result)["warnings"])
+    assert any(
+        "1 block told nothing" in text and "singular" in text
+        for text in summary_of(result)["warnings"]
+    )

@@ -5,11 +5,11 @@ import cv2
 import numpy as np
 import pandas as pd
 import pytest
-from rehearsal import IDEAL, change_campaign, rehearse
-from slips.soiling import SLIPS
-from soiling_scenes import SCENES
 
 import skymetrology
+from sim.rehearsal import IDEAL, change_campaign, rehearse
+from sim.studies.slips.soiling import SLIPS
+from sim.studies.soiling_scenes import SCENES
 from skymetrology.files.results import checks_of, summary_of
 from skymetrology.files.results.calibrations import read_calibration
 from skymetrology.numeric import rms
@@ -19,7 +19,9 @@ from skymetrology.processor.soiling.days import StoredCalibration
 @pytest.fixture(scope="module")
 def processed(reference, tmp_path_factory):
     folder = tmp_path_factory.mktemp("soiling")
-    return folder, skymetrology.process(skymetrology.load_campaign(reference / "flights/soiling"), folder)
+    return folder, skymetrology.process(
+        skymetrology.load_campaign(reference / "flights/soiling"), folder
+    )
 
 
 @pytest.fixture
@@ -40,7 +42,9 @@ def test_the_reference_flight_passes_its_score(reference, score, processed):
 
 
 def doubts_of(result):
-    return [check["code"] for check in summary_of(result)["quality"]["checks"] if not check["passed"]]
+    return [
+        check["code"] for check in summary_of(result)["quality"]["checks"] if not check["passed"]
+    ]
 
 
 @pytest.mark.slow
@@ -49,13 +53,22 @@ def test_four_slips_at_once_are_each_named_and_put_right(processed, copy):
         SLIPS[title].spoil(copy.parent)
     SLIPS["spots mirrored along the axis"].spoil(copy.parent)
     result = skymetrology.process(skymetrology.load_campaign(copy))
-    assert set(doubts_of(result)) == {"photo-clock-replaced", "flight-exposure", "cleaned-strip", "spots-replaced"}
-    assert result["cleanliness_mean"].values == pytest.approx(processed[1]["cleanliness_mean"].values, abs=0.003)
+    assert set(doubts_of(result)) == {
+        "photo-clock-replaced",
+        "flight-exposure",
+        "cleaned-strip",
+        "spots-replaced",
+    }
+    assert result["cleanliness_mean"].values == pytest.approx(
+        processed[1]["cleanliness_mean"].values, abs=0.003
+    )
 
 
 @pytest.mark.slow
 def test_foreign_dust_haze_and_an_unlisted_mast_pass_their_score(reference, score, tmp_path):
-    result = skymetrology.process(skymetrology.load_campaign(reference / "flights/soiling-field"), tmp_path)
+    result = skymetrology.process(
+        skymetrology.load_campaign(reference / "flights/soiling-field"), tmp_path
+    )
     score(reference / "flights/soiling-field", tmp_path)
     assert doubts_of(result) == []
     (shadows,) = [check for check in checks_of(result) if check.code == "shadows"]
@@ -71,7 +84,9 @@ def test_foreign_dust_haze_and_an_unlisted_mast_pass_their_score(reference, scor
 def test_the_cleaned_strip_does_not_stand_for_its_mirror(reference, processed):
     truth = np.load(reference / "flights/soiling/truth.npz")
     beside_the_strip = truth["cleanliness"][1, np.abs(truth["y"]) > 0.95]
-    assert processed[1]["cleanliness_mean"].values[1] == pytest.approx(np.nanmean(beside_the_strip), abs=0.005)
+    assert processed[1]["cleanliness_mean"].values[1] == pytest.approx(
+        np.nanmean(beside_the_strip), abs=0.005
+    )
     assert pd.read_csv(processed[0] / "cleaning-order.csv")["id"].tolist() == ["A-2", "A-1"]
     assert "Wash mirror A-2" in (processed[0] / "report.html").read_text()
 
@@ -83,17 +98,22 @@ def test_spots_off_the_mirror_are_refused_with_the_likely_slip(copy):
 
 
 def test_a_second_run_decodes_no_photo(reference, processed, monkeypatch):
-    monkeypatch.setattr("skymetrology.processor.soiling.flights.read_linear", lambda *_: pytest.fail("decoded again"))
-    assert skymetrology.process(skymetrology.load_campaign(reference / "flights/soiling"), processed[0]).identical(
-        processed[1]
+    monkeypatch.setattr(
+        "skymetrology.processor.soiling.flights.read_linear",
+        lambda *_: pytest.fail("decoded again"),
     )
+    assert skymetrology.process(
+        skymetrology.load_campaign(reference / "flights/soiling"), processed[0]
+    ).identical(processed[1])
 
 
 def test_a_saved_calibration_replaces_the_flight_and_warns_when_old(processed, copy):
     saved = json.loads((processed[0] / "calibration.json").read_text())
     (copy.parent / "old.json").write_text(json.dumps(saved).replace("2023-12-15T", "2023-12-14T"))
     result = skymetrology.process(
-        change_campaign(copy, {"soiling.calibration_folder": None, "soiling.calibration": "old.json"})
+        change_campaign(
+            copy, {"soiling.calibration_folder": None, "soiling.calibration": "old.json"}
+        )
     )
     # Only spots that the day's own calibration has borne out tell a mirror's kind of dust, so the maps differ a little.
     difference = rms((result["cleanliness"] - processed[1]["cleanliness"]).values)
@@ -108,9 +128,13 @@ def test_each_days_photos_take_that_days_calibration(processed, copy):
 
     def later(times):
         """The photos are the same, so the sun must stand where it did. In December that takes 29 s over a day."""
-        return (pd.to_datetime(times) + pd.Timedelta(days=1, seconds=29)).map(pd.Timestamp.isoformat)
+        return (pd.to_datetime(times) + pd.Timedelta(days=1, seconds=29)).map(
+            pd.Timestamp.isoformat
+        )
 
-    log, weather, spots = (pd.read_csv(folder / f"{name}.csv") for name in ("photos", "weather", "spots"))
+    log, weather, spots = (
+        pd.read_csv(folder / f"{name}.csv") for name in ("photos", "weather", "spots")
+    )
     calibrating = log["file"].str.startswith("calibration")
     again = log[calibrating].assign(file=log["file"].str.replace("IMG", "NEW"))
     for old, new in zip(log["file"][calibrating], again["file"], strict=True):
@@ -119,7 +143,9 @@ def test_each_days_photos_take_that_days_calibration(processed, copy):
     second = pd.concat([again, postponed])
     second = second.assign(time=later(second["time"]), exposure_s=second["exposure_s"] / 0.7)
     pd.concat([log.drop(postponed.index), second]).to_csv(folder / "photos.csv", index=False)
-    pd.concat([weather, weather.assign(time=later(weather["time"]))]).to_csv(folder / "weather.csv", index=False)
+    pd.concat([weather, weather.assign(time=later(weather["time"]))]).to_csv(
+        folder / "weather.csv", index=False
+    )
     daily = [spots.assign(time=f"2023-12-{day}T11:30:00Z") for day in (15, 16)]
     pd.concat(daily).to_csv(folder / "spots.csv", index=False)
 
@@ -138,7 +164,9 @@ def test_each_days_photos_take_that_days_calibration(processed, copy):
 def test_jpegs_are_refused_with_the_reason(copy):
     shutil.rmtree(copy.parent / "calibration")
     (copy.parent / "calibration").mkdir()
-    cv2.imwrite(str(copy.parent / "calibration/IMG_0001.jpg"), np.full((800, 1200, 3), 90, np.uint8))
+    cv2.imwrite(
+        str(copy.parent / "calibration/IMG_0001.jpg"), np.full((800, 1200, 3), 90, np.uint8)
+    )
     log = copy.parent / "photos.csv"
     log.write_text(log.read_text().replace("calibration/IMG_0001.dng", "calibration/IMG_0001.jpg"))
     with pytest.raises(skymetrology.JobError, match="response_curve"):
@@ -149,7 +177,9 @@ def test_two_dates_give_the_soiling_rate(processed):
     before = processed[1]
     later = before.assign(cleanliness=before["cleanliness"] - 0.04)
     later.attrs["summary"] = before.attrs["summary"].replace("2023-12-15T", "2023-12-25T")
-    assert skymetrology.compare(later, before)["soiling_rate"].values == pytest.approx(0.004, abs=1e-6)
+    assert skymetrology.compare(later, before)["soiling_rate"].values == pytest.approx(
+        0.004, abs=1e-6
+    )
 
 
 @pytest.mark.slow

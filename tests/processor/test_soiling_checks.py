@@ -19,12 +19,22 @@ from skymetrology.plant.camera import Camera
 from skymetrology.plant.mirror import Grid
 from skymetrology.plant.site import Site
 from skymetrology.processor.soiling.brightness import Brightness, Samples
-from skymetrology.processor.soiling.checks import Examination, cells, exposure, spots, strips, sun, weather
+from skymetrology.processor.soiling.checks import (
+    Examination,
+    cells,
+    exposure,
+    spots,
+    strips,
+    sun,
+    weather,
+)
 from skymetrology.processor.soiling.days import Calibrations
 from skymetrology.processor.soiling.observe import tile_centres
 
 SITE = Site(-28.3, 21.1, 850.0)
-TIMES = [datetime(2026, 3, 9, 8, 30, tzinfo=UTC) + timedelta(seconds=20 * photo) for photo in range(12)]
+TIMES = [
+    datetime(2026, 3, 9, 8, 30, tzinfo=UTC) + timedelta(seconds=20 * photo) for photo in range(12)
+]
 IDS = ["A", "B"]
 
 
@@ -37,12 +47,19 @@ def brightness():
     sky = unit(suns[photo] + random.normal(0, 0.35, (len(photo), 3)))
     theta = np.arccos((sky * suns[photo]).sum(1))
     dust = random.uniform(0.5, 1.5, 60)[cell]
-    log_signal = np.log(dust * (1 + 8 * np.exp(-4 * theta))) + 0.25 * (photo == 3) + random.normal(0, 0.02, len(photo))
-    return Brightness(Samples(photo, cell, log_signal, sky, *random.uniform(0.5, 1, (2, len(photo)))))
+    log_signal = (
+        np.log(dust * (1 + 8 * np.exp(-4 * theta)))
+        + 0.25 * (photo == 3)
+        + random.normal(0, 0.02, len(photo))
+    )
+    return Brightness(
+        Samples(photo, cell, log_signal, sky, *random.uniform(0.5, 1, (2, len(photo))))
+    )
 
 
 @pytest.mark.parametrize(
-    ("minutes", "outcome", "zone_minutes"), [(0, "passed", None), (18, "doubt", None), (-120, "doubt", 120)]
+    ("minutes", "outcome", "zone_minutes"),
+    [(0, "passed", None), (18, "doubt", None), (-120, "doubt", 120)],
 )
 def test_the_photos_show_how_far_their_clock_is_off(brightness, minutes, outcome, zone_minutes):
     found = sun.find_sun(brightness, [time + timedelta(minutes=minutes) for time in TIMES], SITE)
@@ -53,11 +70,16 @@ def test_the_photos_show_how_far_their_clock_is_off(brightness, minutes, outcome
 
 def test_a_wrong_season_is_put_down_to_the_date(brightness):
     found = sun.find_sun(brightness, [time.replace(month=6) for time in TIMES], SITE)
-    assert "date" in sun.clock_check(found, "the flight", "photos.csv").message and found.zone_offset is None
+    assert (
+        "date" in sun.clock_check(found, "the flight", "photos.csv").message
+        and found.zone_offset is None
+    )
 
 
 def test_the_sun_tells_a_wrong_layout_from_a_wrong_gimbal():
-    in_place, elsewhere = (sun.SunFound(timedelta(0), angle, gain, True) for angle, gain in ((0.4, 1.0), (5.0, 2.0)))
+    in_place, elsewhere = (
+        sun.SunFound(timedelta(0), angle, gain, True) for angle, gain in ((0.4, 1.0), (5.0, 2.0))
+    )
     outcomes = [
         sun.angles_check(tilt, found, False, "the flight", "photos.csv").outcome
         for tilt, found in ((0.5, elsewhere), (5.0, in_place), (5.0, elsewhere))
@@ -83,7 +105,9 @@ def test_the_mirrors_show_one_photos_exposure(brightness):
     ],
 )
 def test_an_exposure_is_blamed_for_what_ground_and_strip_share(ground, strip, outcome, gain):
-    assert exposure.flight_exposure_check(ground, strip, "the flight", "photos.csv").outcome == outcome
+    assert (
+        exposure.flight_exposure_check(ground, strip, "the flight", "photos.csv").outcome == outcome
+    )
     assert exposure.exposure_error(ground, strip) == approx(gain)
 
 
@@ -99,25 +123,38 @@ def test_vignetting_counts_only_if_the_mirrors_show_it_too():
 
 
 @pytest.mark.parametrize(
-    ("dni", "dhi", "cause"), [(900, 90, None), (900, 780, "global"), (210, 400, "swapped"), (900, 0.09, "unit")]
+    ("dni", "dhi", "cause"),
+    [(900, 90, None), (900, 780, "global"), (210, 400, "swapped"), (900, 0.09, "unit")],
 )
 def test_irradiances_that_no_clear_sky_gives(dni, dhi, cause):
-    check = weather.irradiance_check([PerezSky(SITE.sun(TIMES)[0], dni, dhi)], "weather.csv", "the flight")
+    check = weather.irradiance_check(
+        [PerezSky(SITE.sun(TIMES)[0], dni, dhi)], "weather.csv", "the flight"
+    )
     assert check.passed if cause is None else not check.passed and cause in check.message
 
 
 @pytest.mark.parametrize(("hours", "outcome"), [(0, "passed"), (1, "doubt"), (-1, "doubt")])
 def test_a_days_weather_log_shows_its_clock_by_sunrise_and_sunset(hours, outcome):
-    times = [TIMES[0].replace(hour=0) + timedelta(minutes=minutes) for minutes in range(0, 23 * 60, 5)]
+    times = [
+        TIMES[0].replace(hour=0) + timedelta(minutes=minutes) for minutes in range(0, 23 * 60, 5)
+    ]
     dni = 900 * np.clip(10 * SITE.sun(times)[:, 2], 0, 1)
-    log = Log(Path("weather.csv"), np.array([time.timestamp() + 3600 * hours for time in times]), {"dni_w_m2": dni})
+    log = Log(
+        Path("weather.csv"),
+        np.array([time.timestamp() + 3600 * hours for time in times]),
+        {"dni_w_m2": dni},
+    )
     assert [check.outcome for check in weather.night_check(log, SITE, TIMES)] == [outcome]
 
 
 def test_a_cloud_that_the_ground_does_not_show_is_put_down_to_the_logs_clock():
     dni = np.where(np.arange(len(TIMES)) % 6 < 2, 400.0, 900.0)
-    log = Log(Path("weather.csv"), np.array([time.timestamp() for time in TIMES]), {"dni_w_m2": dni})
-    (shaded,), (lit,) = (weather.cloud_checks(log, TIMES, dni, levels) for levels in (np.ones(len(dni)), 1 / dni))
+    log = Log(
+        Path("weather.csv"), np.array([time.timestamp() for time in TIMES]), {"dni_w_m2": dni}
+    )
+    (shaded,), (lit,) = (
+        weather.cloud_checks(log, TIMES, dni, levels) for levels in (np.ones(len(dni)), 1 / dni)
+    )
     assert not shaded.passed and "Clouds passed" in shaded.message
     assert not lit.passed and "clock" in lit.message
 
@@ -152,7 +189,10 @@ def dust_at(index, xy):
 def calibrated(tried, noise=0.005):
     """Stand in for a calibration that finds the dust of `dust_at`, with some noise."""
     errors = np.random.default_rng(1).normal(0, noise, len(tried))
-    found = [(spot, dust_at(spot.index, spot.xy) + error) for spot, error in zip(tried, errors, strict=True)]
+    found = [
+        (spot, dust_at(spot.index, spot.xy) + error)
+        for spot, error in zip(tried, errors, strict=True)
+    ]
     return Calibrations(SITE, [], found)
 
 
@@ -186,13 +226,20 @@ def test_spots_that_scatter_as_in_the_published_test_are_left_as_they_are():
     assert spots.agreement_check(roughly(SPOTS).left_out, IDS, "spots.csv").passed
 
 
-@pytest.mark.parametrize(("given", "outcome"), [(0.94, "passed"), (1.0, "doubt"), (0.88, "doubt"), (0.7, "doubt")])
+@pytest.mark.parametrize(
+    ("given", "outcome"), [(0.94, "passed"), (1.0, "doubt"), (0.88, "doubt"), (0.7, "doubt")]
+)
 def test_the_spots_line_gives_the_clean_reflectance(given, outcome):
     found = [
         (replace(spot, cleanliness=spot.cleanliness * 0.94 / given), value)
         for spot, value in calibrated(SPOTS).left_out
     ]
-    assert spots.clean_reflectance_check(found, SoilingSection(clean_reflectance=given), "spots.csv").outcome == outcome
+    assert (
+        spots.clean_reflectance_check(
+            found, SoilingSection(clean_reflectance=given), "spots.csv"
+        ).outcome
+        == outcome
+    )
 
 
 def test_a_map_that_misses_two_good_spots_blames_no_input():
@@ -204,7 +251,9 @@ def test_a_map_that_misses_two_good_spots_blames_no_input():
 
 
 def test_dirty_mirrors_are_a_defect_and_come_dirtiest_first():
-    (check,) = cells.cleanliness_check(["A", "B", "C", "D"], np.array([0.9, 0.99, np.nan, 0.7]), 0.95)
+    (check,) = cells.cleanliness_check(
+        ["A", "B", "C", "D"], np.array([0.9, 0.99, np.nan, 0.7]), 0.95
+    )
     assert (check.outcome, check.subjects) == ("defect", ("D", "A"))
 
 
@@ -213,4 +262,6 @@ def test_an_input_in_doubt_ends_the_blaming_and_explains_a_later_failure():
     examination.add_step([Check("photo-clock", "doubt", "The clock is off.")])
     examination.add_step([Check("spots-agree", "doubt", "The spots are off.")])
     assert [check.code for check in examination.checks] == ["photo-clock"]
-    assert examination.explaining(JobError("No calibration.")) == "The clock is off.\nNo calibration."
+    assert (
+        examination.explaining(JobError("No calibration.")) == "The clock is off.\nNo calibration."
+    )

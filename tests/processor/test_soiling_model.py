@@ -49,7 +49,9 @@ def test_the_map_takes_the_thin_root_where_single_cells_cannot_tell():
     assert solve_cells(model, NOISE).sigma.mean() > 0.05
     posterior = solve_map(model, NOISE, SHAPE)
     assert np.abs(posterior.mean - depth.ravel()).max() < 0.05
-    assert 0.5 < np.std((posterior.mean - depth.ravel()) / posterior.sigma) < 1.3  # this dust is very smooth
+    assert (
+        0.5 < np.std((posterior.mean - depth.ravel()) / posterior.sigma) < 1.3
+    )  # this dust is very smooth
 
 
 def test_thick_dust_is_found_where_the_views_show_it():
@@ -62,13 +64,18 @@ def test_a_washed_panel_and_a_dropping_keep_their_edges():
     depth = np.full(SHAPE, 0.08)
     depth[10:20, 5:15] = 0.0
     depth[30, 20] = 0.02
-    found = solve_map(seen(depth, [0.5, 0.7, 0.9], [4.0, 3.0, 2.0]), NOISE, SHAPE).mean.reshape(SHAPE)
+    found = solve_map(seen(depth, [0.5, 0.7, 0.9], [4.0, 3.0, 2.0]), NOISE, SHAPE).mean.reshape(
+        SHAPE
+    )
     assert found == approx(depth, abs=0.02)
 
 
 def test_readings_that_count_as_one_widen_the_uncertainty():
     model = seen(patchy(0.06), [0.5, 0.7, 0.9], [4.0, 3.0, 2.0])
-    alone, shared = solve_map(model, NOISE, SHAPE), solve_map(model, NOISE, SHAPE, readings_as_one=4.0)
+    alone, shared = (
+        solve_map(model, NOISE, SHAPE),
+        solve_map(model, NOISE, SHAPE, readings_as_one=4.0),
+    )
     assert shared.mean == approx(alone.mean, abs=0.02)
     assert shared.sigma.mean() > 1.2 * alone.sigma.mean()
 
@@ -77,11 +84,15 @@ def test_readings_that_count_as_one_widen_the_uncertainty():
     ("cosines", "forwards", "is_told"),
     [([0.35, 0.5, 0.7, 0.95], [6.0, 1.0, 4.0, 2.0], True), ([0.6] * 4, [3.0] * 4, False)],
 )
-def test_darker_dust_is_fitted_where_the_views_tell_it_and_else_stays_uncertain(cosines, forwards, is_told):
+def test_darker_dust_is_fitted_where_the_views_tell_it_and_else_stays_uncertain(
+    cosines, forwards, is_told
+):
     depth = patchy(0.07)
     model = seen(depth, cosines, forwards, brightness=np.exp(-0.25))
     unknown = np.full(depth.size, np.nan)
-    sites = Sites(model.cells, np.arange(depth.size) // 5, np.full(depth.size, 0.05), unknown, unknown)
+    sites = Sites(
+        model.cells, np.arange(depth.size) // 5, np.full(depth.size, 0.05), unknown, unknown
+    )
     brightness = Unknowns.of(np.ones((len(model), 1)), 0.2, sun=True)
     adjusted = adjust(model, brightness, sites, patches=np.arange(len(model)) // 100)
     sigma = np.sqrt(adjusted.covariance[0, 0])
@@ -146,7 +157,9 @@ def loops_of(measured, seed):
 def test_the_sampling_error_is_that_of_the_loops_means(neighbours, seed):
     found, truth = loops_of(lambda loop: (np.arange(24) + loop) % 12 < neighbours, seed)
     error = found["loop_cleanliness"].values - truth
-    assert np.sqrt(np.mean(error**2) / np.mean(found["loop_sampling_error"].values ** 2)) == approx(1, abs=0.3)
+    assert np.sqrt(np.mean(error**2) / np.mean(found["loop_sampling_error"].values ** 2)) == approx(
+        1, abs=0.3
+    )
 
 
 def test_a_loop_that_was_measured_whole_has_no_sampling_error_and_an_unflown_one_no_mean():

@@ -12,9 +12,9 @@ import pandas as pd
 import pytest
 import xarray as xr
 from pytest import approx
-from rehearsal import change_campaign
 
 import skymetrology
+from sim.rehearsal import change_campaign
 from skymetrology.files.layouts.troughs import read_troughs
 from skymetrology.files.results import checks_of, summary_of
 from skymetrology.files.results.chunks import pack_map, rounded, unpack_map
@@ -37,7 +37,9 @@ def processed(reference, tmp_path_factory):
     """The reference video, and the folder of its result without map files."""
     folder = tmp_path_factory.mktemp("video")
     flight = writable_copy(reference / "flights/trough-video", folder / "trough-video")
-    skymetrology.process(skymetrology.load_campaign(flight), folder / "result", workers=1, maps=False)
+    skymetrology.process(
+        skymetrology.load_campaign(flight), folder / "result", workers=1, maps=False
+    )
     return flight, folder / "result"
 
 
@@ -56,11 +58,15 @@ def test_the_reference_video_passes_its_score_and_states_its_assumption(processe
     score(*processed)
     result = xr.load_dataset(processed[1] / "result.nc")
     summary = summary_of(result)
-    assert summary["quality"]["verdict"] == "good" and any("RTK fix" in text for text in summary["warnings"])
+    assert summary["quality"]["verdict"] == "good" and any(
+        "RTK fix" in text for text in summary["warnings"]
+    )
     assert [check.outcome for check in checks_of(result) if check.code == "rtk-assumed"] == ["note"]
     assert stages_that_worked(processed[1]) == ["frames", "poses", "edges", "maps", "figures"]
     (coverage,) = (check for check in checks_of(result) if check.code == "mirrors-measured")
-    assert coverage.outcome == "passed" and len(summary["not_measured"]) == 4  # a row that was never flown over
+    assert (
+        coverage.outcome == "passed" and len(summary["not_measured"]) == 4
+    )  # a row that was never flown over
     assert result["panel_missing"].sum() == result["panel_missing"].sel(module="B-2", panel=9) == 1
     assert "The worst fit" in (processed[1] / "report.html").read_text()
 
@@ -68,7 +74,9 @@ def test_the_reference_video_passes_its_score_and_states_its_assumption(processe
 def test_the_poses_can_be_looked_at(processed):
     poses = pd.read_csv(processed[1] / "poses.csv")
     assert len(poses) > 10 and poses["file"].str.contains("#").all()
-    assert poses["pitch_deg"].to_numpy() == approx(-90, abs=3) and poses["up_m"].to_numpy() == approx(3.3 + 60, abs=1)
+    assert poses["pitch_deg"].to_numpy() == approx(-90, abs=3) and poses[
+        "up_m"
+    ].to_numpy() == approx(3.3 + 60, abs=1)
     assert (poses["residual_px"] < 0.6).all() and poses["correction_up_m"].abs().max() < 0.2
 
 
@@ -81,7 +89,9 @@ def test_the_poses_can_be_looked_at(processed):
         ({"trough.evaluation.absorber_offset_m": [0.0, -0.002]}, ["edges", "maps", "figures"]),
     ],
 )
-def test_a_changed_key_repeats_only_the_stages_after_it_and_evicts_what_it_replaced(again, changes, repeated):
+def test_a_changed_key_repeats_only_the_stages_after_it_and_evicts_what_it_replaced(
+    again, changes, repeated
+):
     flight, result = again
     (notes := result / "observations" / ("0" * 64)).write_text("not ours, whatever its name")
     entries = set(result.glob("observations/*"))
@@ -91,11 +101,19 @@ def test_a_changed_key_repeats_only_the_stages_after_it_and_evicts_what_it_repla
     assert len(now) == len(entries) and len(now - entries) == len(repeated) and notes in now
 
 
-@pytest.mark.parametrize("module", ["measuring", "pose_tasks", "trough_shape.shapes", "heliostat.groups"])
+@pytest.mark.parametrize(
+    "module", ["measuring", "pose_tasks", "trough_shape.shapes", "heliostat.groups"]
+)
 def test_no_saved_work_depends_on_the_reports_or_on_the_checks_of_results(module):
-    files = {path.as_posix() for path in fingerprints.source_files(f"skymetrology.processor.{module}")}
+    files = {
+        path.as_posix() for path in fingerprints.source_files(f"skymetrology.processor.{module}")
+    }
     assert any(name.endswith("plant/camera.py") for name in files)
-    assert not [name for name in files if "/reports/" in name or name.endswith(("_checks.py", "examination.py"))]
+    assert not [
+        name
+        for name in files
+        if "/reports/" in name or name.endswith(("_checks.py", "examination.py"))
+    ]
 
 
 def test_maps_are_exported_later_as_they_would_have_been_written(again, cli):
@@ -105,7 +123,9 @@ def test_maps_are_exported_later_as_they_would_have_been_written(again, cli):
     assert cli("export-maps", result, "B-1", "-o", result.parent / "some")[0] == 0
     assert cli("process", flight, "-o", result)[0] == 0
     for name in ("A-2-sdx.csv", "B-1.ply"):
-        assert (result.parent / "some/maps" / name).read_bytes() == (result / "maps" / name).read_bytes()
+        assert (result.parent / "some/maps" / name).read_bytes() == (
+            result / "maps" / name
+        ).read_bytes()
     assert len(list(result.parent.glob("some/maps/*.ply"))) == 2
     code, _, error = cli("export-maps", result, "D-1", "-o", result.parent / "some")
     assert code == 2 and "no map of D-1" in error
@@ -155,7 +175,12 @@ def test_a_layout_that_is_one_row_off_is_doubted_by_the_row_that_is_not_there(ag
 
 @pytest.mark.slow
 def test_passes_in_opposite_directions_of_a_4k_survey_agree(reference, score, tmp_path):
-    build = [sys.executable, reference / "flights/trough-plant/build.py", tmp_path / "plant", "--rows=3"]
+    build = [
+        sys.executable,
+        reference / "flights/trough-plant/build.py",
+        tmp_path / "plant",
+        "--rows=3",
+    ]
     subprocess.run(build, check=True)
     result = skymetrology.process(
         skymetrology.load_campaign(tmp_path / "plant"), tmp_path / "out", workers=1, maps=False
@@ -165,13 +190,21 @@ def test_passes_in_opposite_directions_of_a_4k_survey_agree(reference, score, tm
 
 
 def test_cells_give_a_reversed_panel_and_no_other_despite_a_wrong_turn_and_false_dips():
-    trough = read_troughs(skymetrology.load_campaign(Path(__file__).parents[2] / "missions/trough-shape")).trough
+    trough = read_troughs(
+        skymetrology.load_campaign(Path(__file__).parents[2] / "missions/trough-shape")
+    ).trough
     cells, random = cells_of(trough), np.random.default_rng(0)
     x = cells.points[..., 0]
     true = 2e-3 * np.sin(3 * x) + 0.012
-    true += (cells.facet == 5) * trough.reversed_height(5).deriv()(x) / (1 + (x / 2 / trough.focal_length) ** 2)
+    true += (
+        (cells.facet == 5)
+        * trough.reversed_height(5).deriv()(x)
+        / (1 + (x / 2 / trough.focal_length) ** 2)
+    )
     seen = true + random.normal(0, 3e-4, x.shape) + (random.random(x.shape) < 0.03) * 0.02
-    seen[cells.facet == 9] = random.uniform(-0.03, 0.03, (cells.facet == 9).sum())  # the ground, through a hole
+    seen[cells.facet == 9] = random.uniform(
+        -0.03, 0.03, (cells.facet == 9).sum()
+    )  # the ground, through a hole
     slopes = CellSlopes(1e3 * seen, np.ones(x.shape), np.zeros(x.shape), 0.0)
     fitted = cell_map(slopes, trough, cells, shared_spectrum([slopes], trough))
     assert fitted.reversed_panels == [5] and np.isnan(fitted.deviation[cells.facet == 9]).all()
@@ -183,4 +216,7 @@ def test_a_packed_map_comes_back_as_it_was_and_rounding_shrinks_it():
     values[3] = np.nan
     np.testing.assert_array_equal(unpack_map(pack_map(values), values.shape, values.dtype), values)
     coarse = rounded(values, 1 / 32)
-    assert np.nanmax(np.abs(coarse - values)) <= 1 / 64 and len(pack_map(coarse)) < len(pack_map(values)) / 2
+    assert (
+        np.nanmax(np.abs(coarse - values)) <= 1 / 64
+        and len(pack_map(coarse)) < len(pack_map(values)) / 2
+    )

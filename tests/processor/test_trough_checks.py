@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from slips import objections, try_slip
-from slips.trough_shape import SCENES, SLIPS
 
 import skymetrology
+from sim.studies.slips import objections, try_slip
+from sim.studies.slips.trough_shape import SCENES, SLIPS
 from skymetrology.files.layouts.troughs import read_troughs
 from skymetrology.findings.trough_figures import ShapeFigures
 from skymetrology.optics.trough import normal_angle
@@ -21,7 +21,7 @@ from skymetrology.plant.mirror import Field
 from skymetrology.plant.trough import module_angles, module_to_site
 from skymetrology.processor.pose.fixes import Fix
 from skymetrology.processor.pose.priors import Priors
-from skymetrology.processor.pose.shared import Belief, Claims
+from skymetrology.processor.pose.shared import SharedEstimate, StatedUncertainties
 from skymetrology.processor.trough_shape import dimensions
 from skymetrology.processor.trough_shape.elevations import DriveDeviations, elevation_checks, raised
 from skymetrology.processor.trough_shape.standing import absent_panels
@@ -35,7 +35,9 @@ def field_of(rows, per_row=4, elevation_deg=90.0):
     row, place = np.divmod(np.arange(rows * per_row), per_row)
     pivots = np.column_stack([17.0 * row, 12.4 * place, 0 * row])
     axes = module_to_site(np.zeros(len(row)), np.radians(elevation_deg))
-    return Field(tuple(f"{r}-{p}" for r, p in zip(row, place, strict=True)), TROUGH.mirror, pivots, axes)
+    return Field(
+        tuple(f"{r}-{p}" for r, p in zip(row, place, strict=True)), TROUGH.mirror, pivots, axes
+    )
 
 
 def judged_rows(deviations_deg, elevation_deg=90.0):
@@ -44,7 +46,10 @@ def judged_rows(deviations_deg, elevation_deg=90.0):
     tracking = 1e3 * np.radians(np.repeat(deviations_deg, 4))
     sigma = np.ones(len(field))
     result = xr.Dataset(
-        {"tracking_deviation": ("module", tracking), "tracking_deviation_uncertainty": ("module", sigma)}
+        {
+            "tracking_deviation": ("module", tracking),
+            "tracking_deviation_uncertainty": ("module", sigma),
+        }
     )
     rows = [name.partition("-")[0] for name in field.ids]
     drives = DriveDeviations.of(result, Collectors.named(field, rows, rows))
@@ -64,7 +69,9 @@ def judged_rows(deviations_deg, elevation_deg=90.0):
         ([2.0, -1.5, 0.0, 1.2, -3.0], ["passed", "doubt"]),
     ],
 )
-def test_what_rows_share_is_the_layouts_fault_and_what_one_has_is_its_drives(deviations_deg, outcomes):
+def test_what_rows_share_is_the_layouts_fault_and_what_one_has_is_its_drives(
+    deviations_deg, outcomes
+):
     assert [check.outcome for check in judged_rows(deviations_deg)] == outcomes
 
 
@@ -81,14 +88,24 @@ def test_rows_that_lean_the_other_way_name_the_sense():
 
 
 def test_a_raised_field_has_higher_elevations():
-    assert module_angles(raised(field_of(1), 0.02).object_to_site)[1] == pytest.approx([np.pi / 2 + 0.02] * 4)
+    assert module_angles(raised(field_of(1), 0.02).object_to_site)[1] == pytest.approx(
+        [np.pi / 2 + 0.02] * 4
+    )
 
 
 @pytest.mark.parametrize("rows", [1, 20])
 def test_a_common_turn_costs_no_more_for_many_modules_than_for_few(rows):
-    field, claims = field_of(rows), Claims(turn=(0.005, 0.02, 0.005), common_turn=0.05)
-    fix = Fix(View(CAMPAIGN.camera.build(), np.array([0, 0, 60.0]), camera_to_site(0.0, -np.pi / 2)), np.ones(3))
-    priors = Priors.of([fix, fix], field, claims, Belief.claimed(claims))
+    field, stated_uncertainties = (
+        field_of(rows),
+        StatedUncertainties(turn=(0.005, 0.02, 0.005), common_turn=0.05),
+    )
+    fix = Fix(
+        View(CAMPAIGN.camera.build(), np.array([0, 0, 60.0]), camera_to_site(0.0, -np.pi / 2)),
+        np.ones(3),
+    )
+    priors = Priors.of(
+        [fix, fix], field, stated_uncertainties, SharedEstimate.claimed(stated_uncertainties)
+    )
     turned = replace(priors.poses, objects=raised(field, 0.05))
     matrix, gradient = np.zeros((turned.size, turned.size)), np.zeros(turned.size)
     priors.add(turned, matrix, gradient)
@@ -100,7 +117,9 @@ def test_a_common_turn_costs_no_more_for_many_modules_than_for_few(rows):
 def result_of(focus=(0.0, 0.0), tube_dz=np.nan, edge_difference=0.0):
     """Return one module whose mirror focuses this far from the typed focal line. NaN is a tube that was not located."""
     section = GRID.points[0, :, ::2]
-    towards_focus = normal_angle(section, section + np.array([0, 100]), np.add(focus, (0, TROUGH.focal_length)), 0, 0)
+    towards_focus = normal_angle(
+        section, section + np.array([0, 100]), np.add(focus, (0, TROUGH.focal_length)), 0, 0
+    )
     deviation = towards_focus - np.arctan(GRID.x / (2 * TROUGH.focal_length))
     sdx = np.where(GRID.facet >= 0, -np.sign(GRID.x) * deviation, np.nan)
     figures = ShapeFigures(TROUGH, GRID, CAMPAIGN.trough.evaluation)
@@ -158,7 +177,9 @@ def test_a_panel_that_was_merely_not_seen_is_not_missing():
     samples = np.tile([1000, 850], (28, 1))
     samples[[missing, in_glare, *never_swept], 1] = 300
     samples[out_of_view] = 20, 0
-    sdx = np.where(np.isin(GRID.facet, [-1, missing, out_of_view, without_band, *never_swept]), np.nan, 0.0)
+    sdx = np.where(
+        np.isin(GRID.facet, [-1, missing, out_of_view, without_band, *never_swept]), np.nan, 0.0
+    )
     assert np.flatnonzero(absent_panels(samples, sdx, GRID)).tolist() == [missing]
 
 
@@ -174,7 +195,8 @@ def test_a_clean_rehearsal_is_not_doubted(flight):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "title", ["absorber 10 mm too thick", "focal length rounded up by 2 cm", "aperture 2 % too wide"]
+    "title",
+    ["absorber 10 mm too thick", "focal length rounded up by 2 cm", "aperture 2 % too wide"],
 )
 def test_a_slip_is_named(title, flight, tmp_path):
     caught, messages = try_slip(SLIPS[title], flight, tmp_path / "spoiled")
@@ -184,14 +206,20 @@ def test_a_slip_is_named(title, flight, tmp_path):
 @pytest.mark.slow
 def test_stale_elevations_do_not_vanish_into_the_lens(reference, tmp_path):
     source = reference / "flights/trough-video"
-    (tmp_path / "modules.csv").write_text((source / "modules.csv").read_text().replace(",90.00", ",88.50"))
+    (tmp_path / "modules.csv").write_text(
+        (source / "modules.csv").read_text().replace(",90.00", ",88.50")
+    )
     video = json.dumps(str(source / "video"))
-    (tmp_path / "campaign.toml").write_text((source / "campaign.toml").read_text().replace('"video"', video))
+    (tmp_path / "campaign.toml").write_text(
+        (source / "campaign.toml").read_text().replace('"video"', video)
+    )
     with pytest.warns(UserWarning, match="RTK fix"):
         result = skymetrology.process(skymetrology.load_campaign(tmp_path))
     truth = np.load(source / "truth.npz")
     measured = result.sel(module=truth["module"])
-    errors = measured["tracking_deviation"].values - truth["tracking_deviation"] - 1e3 * np.radians(1.5)
+    errors = (
+        measured["tracking_deviation"].values - truth["tracking_deviation"] - 1e3 * np.radians(1.5)
+    )
     sigma = float(measured["tracking_deviation_uncertainty"].mean())
     assert abs(errors.mean()) < 1.5 * sigma and sigma < 2.5
     checks = json.loads(result.attrs["summary"])["quality"]["checks"]

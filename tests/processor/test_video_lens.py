@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from video_lens import LENSES, cameras, evaluated, simulated
 
+from sim.studies.video_lens import LENSES, cameras, evaluated, simulated
 from skymetrology.files.sections.aircraft import MAVIC_3E_VIDEO
 
 SHRINK = 3  # 720p from 40 m
@@ -12,8 +12,13 @@ SHRINK = 3  # 720p from 40 m
 @pytest.mark.parametrize("lens", LENSES.values(), ids=list(LENSES))
 def test_either_lens_lies_within_two_sigma_of_the_nominal_one(lens):
     nominal = MAVIC_3E_VIDEO
-    assert abs(lens["fx_px"] / nominal["fx_px"] - 1) < 2 * nominal["focal_uncertainty_percent"] / 100
-    assert np.abs(np.subtract(lens["distortion"], nominal["distortion"])).max() < 2 * nominal["distortion_uncertainty"]
+    assert (
+        abs(lens["fx_px"] / nominal["fx_px"] - 1) < 2 * nominal["focal_uncertainty_percent"] / 100
+    )
+    assert (
+        np.abs(np.subtract(lens["distortion"], nominal["distortion"])).max()
+        < 2 * nominal["distortion_uncertainty"]
+    )
 
 
 @pytest.mark.slow

@@ -49,17 +49,43 @@ def test_a_report_of_ten_thousand_objects_zooms_and_sorts_offline(tmp_path):
     ids = ["<script>window.injected=1</script>", *(f"H{number}" for number in range(1, 10_000))]
     values = np.random.default_rng(0).uniform(0, 3, len(ids))
     values[[7, 8]] = 5.0, np.nan
-    outlines = 10.0 * np.indices((100, 100)).reshape(2, -1).T[:, None] + [(0, 0), (6, 0), (6, 6), (0, 6)]
+    outlines = 10.0 * np.indices((100, 100)).reshape(2, -1).T[:, None] + [
+        (0, 0),
+        (6, 0),
+        (6, 6),
+        (0, 6),
+    ]
     rows = Groups("row", [f"R{number // 100}" for number in range(len(ids))])
-    blocks = [field_map(ids, outlines, values, ["text"] * len(ids), Scale(0, 3, "mrad", "YlOrRd"), groups=rows)]
-    page = Report("Field", "", [], [Section("All", [*blocks, Table({"id": ids, "offset": values})])]).html()
+    blocks = [
+        field_map(
+            ids, outlines, values, ["text"] * len(ids), Scale(0, 3, "mrad", "YlOrRd"), groups=rows
+        )
+    ]
+    page = Report(
+        "Field", "", [], [Section("All", [*blocks, Table({"id": ids, "offset": values})])]
+    ).html()
     assert len(page) < 20e6 and not re.search(r"(src|href)=.(?!data:)", page)
 
     (tmp_path / "report.html").write_text(page.replace("</body>", PROBE), encoding="utf-8")
-    offline = ["--disable-background-networking", "--disable-component-update", "--host-resolver-rules=MAP * ~NOTFOUND"]
-    as_root = ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)  # or Chromium would not start
-    command = [browser, "--headless", *as_root, f"--user-data-dir={tmp_path / 'profile'}", *offline, "--dump-dom"]
-    dom = subprocess.run([*command, (tmp_path / "report.html").as_uri()], capture_output=True, timeout=240).stdout
+    offline = [
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--host-resolver-rules=MAP * ~NOTFOUND",
+    ]
+    as_root = ["--no-sandbox"] * (
+        hasattr(os, "geteuid") and os.geteuid() == 0
+    )  # or Chromium would not start
+    command = [
+        browser,
+        "--headless",
+        *as_root,
+        f"--user-data-dir={tmp_path / 'profile'}",
+        *offline,
+        "--dump-dom",
+    ]
+    dom = subprocess.run(
+        [*command, (tmp_path / "report.html").as_uri()], capture_output=True, timeout=240
+    ).stdout
     found = json.loads(html.unescape(re.search(r"<body>(\{.*\})", dom.decode())[1]))
     assert found.pop("zoom") == pytest.approx(0.8)
     assert found == {

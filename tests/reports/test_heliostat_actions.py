@@ -4,8 +4,16 @@ from pytest import approx
 
 from skymetrology.files.results import result_dataset, with_checks
 from skymetrology.plant.frames import direction
-from skymetrology.processor.heliostat.outcome_checks import drive_defects, facet_defects, limitation_notes
-from skymetrology.reports.results.heliostat_actions import caught_share, flight_actions, model_actions
+from skymetrology.processor.heliostat.outcome_checks import (
+    drive_defects,
+    facet_defects,
+    limitation_notes,
+)
+from skymetrology.reports.results.heliostat_actions import (
+    caught_share,
+    flight_actions,
+    model_actions,
+)
 
 IDS = ["sound", "off", "stuck", "canted", "lacking", "covered"]
 
@@ -25,7 +33,14 @@ def field():
         "slope_rms": [0.6, 0.6, np.nan, 1.7, 0.6, 0.6],
         "outline_tilt": [np.nan, np.nan, 80.0, np.nan, np.nan, np.nan],
         "reflexes": [90, 20, 0, 90, 60, 60],
-        "coverage_grade": ["good", "insufficient", "insufficient", "good", "insufficient", "insufficient"],
+        "coverage_grade": [
+            "good",
+            "insufficient",
+            "insufficient",
+            "good",
+            "insufficient",
+            "insufficient",
+        ],
     }
     variables = {name: ("heliostat", values) for name, values in by_heliostat.items()} | {
         "canting": (("heliostat", "facet", "xy"), canting),
@@ -43,7 +58,9 @@ def test_the_caught_share_is_that_of_random_rays():
 
 def test_a_flights_actions_are_ranked_by_the_light_that_they_bring():
     result = field()
-    actions = flight_actions(with_checks(result, [*drive_defects(result, 2.0), *facet_defects(result, 1.5)]))
+    actions = flight_actions(
+        with_checks(result, [*drive_defects(result, 2.0), *facet_defects(result, 1.5)])
+    )
     assert [action.what for action in actions] == [
         "Check the drives of 1 heliostat",
         "Correct the offsets of 1 heliostat",
@@ -59,8 +76,12 @@ def test_nothing_is_recommended_for_what_a_doubted_input_may_explain():
 
 
 def test_only_a_heliostat_that_is_off_is_told_to_correct_its_tracking():
-    notes = [check for check in limitation_notes(field(), 0, 2.0) if check.code == "reflex-coverage"]
-    told = {name: "Correct the tracking" in check.message for check in notes for name in check.subjects}
+    notes = [
+        check for check in limitation_notes(field(), 0, 2.0) if check.code == "reflex-coverage"
+    ]
+    told = {
+        name: "Correct the tracking" in check.message for check in notes for name in check.subjects
+    }
     assert told == {"off": True, "covered": False}
 
 
@@ -74,4 +95,8 @@ def test_a_models_actions_follow_its_verdicts():
     variables = {name: ("heliostat", values) for name, values in by_heliostat.items()}
     variables["next_orientation"] = (("heliostat", "angle"), np.tile([120.0, 20.0], (4, 1)))
     actions = model_actions(xr.Dataset(variables, {"heliostat": list("ABCD")}))
-    assert [action.detail.split(",")[0] for action in actions] == ["Begin with C", "Begin with B", "Begin with D"]
+    assert [action.detail.split(",")[0] for action in actions] == [
+        "Begin with C",
+        "Begin with B",
+        "Begin with D",
+    ]

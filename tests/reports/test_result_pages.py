@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import shapely
-from made_results import made_result
 from matplotlib import colormaps
 from pytest import approx
 
+from sim.stand_ins.made_results import made_result
 from skymetrology.checks import Check
 from skymetrology.plant.site import Site
 from skymetrology.reports.page import Action, Report
@@ -25,7 +25,9 @@ from skymetrology.reports.results.trough_tables import tables
 def result():
     """Four collectors of two modules: one with an offset, one with a module askew, one sound, and one unseen."""
     deviations = [[11.0, 11.0], [8.0, -8.0], [0.0, 0.0], [np.nan, np.nan]]
-    made = made_result(deviations, tube=lambda module: (20.0, 0.0) if module == 4 else (np.nan, np.nan))
+    made = made_result(
+        deviations, tube=lambda module: (20.0, 0.0) if module == 4 else (np.nan, np.nan)
+    )
     made["panel_missing"][5, 0] = 1
     return made
 
@@ -47,7 +49,14 @@ def test_the_actions_are_ranked_by_what_they_bring_the_field(result):
 def test_the_page_reads_from_the_verdict_over_three_actions_and_the_map_to_the_detail(result):
     defect = Check("repairs", "defect", "A defect.")
     page = replace(report(result), checks=[defect]).html()
-    landmarks = ["Is the measurement sound", "Correct the offset", "Align 2", "by collector", "A defect.", "Modules<"]
+    landmarks = [
+        "Is the measurement sound",
+        "Correct the offset",
+        "Align 2",
+        "by collector",
+        "A defect.",
+        "Modules<",
+    ]
     places = [page.index(text) for text in landmarks]
     assert places == sorted(places)
     assert "Centre 1 tube" not in page and "absorber was not measured" not in page
@@ -57,7 +66,9 @@ def test_the_page_reads_from_the_verdict_over_three_actions_and_the_map_to_the_d
 def test_a_doubtful_result_defers_its_actions_and_a_failed_one_has_none():
     def page(outcome):
         work = Action("Wash <b>", "+1 %", "the crew", table="a#b.csv")
-        return Report("Title", "", [], [], checks=[Check("code", outcome, "Why.")], actions=[work]).html()
+        return Report(
+            "Title", "", [], [], checks=[Check("code", outcome, "Why.")], actions=[work]
+        ).html()
 
     assert "once the doubts are settled" in page("doubt") and "Wash" not in page("failure")
     assert "Wash &lt;b&gt;" in page("passed") and 'href="a%23b.csv"' in page("passed")
@@ -67,9 +78,16 @@ def test_a_group_takes_its_mirrors_mean_and_their_joint_outline(result):
     values = np.array([1, 3, 0, np.nan, 0, 0, np.nan, np.nan])
     scale = Scale(0, 4, "loss", "YlOrRd")
     groups = Groups("collector", result["module_collector"].values)
-    drawn = field_map(result["module"].values, result["footprint"].values, values, [""] * 8, scale, groups=groups)
+    drawn = field_map(
+        result["module"].values, result["footprint"].values, values, [""] * 8, scale, groups=groups
+    )
     collectors, modules = drawn.layers
-    assert [mark.text for mark in collectors.marks] == ["loss 2", "loss 0", "loss 0", "not measured"]
+    assert [mark.text for mark in collectors.marks] == [
+        "loss 2",
+        "loss 0",
+        "loss 0",
+        "not measured",
+    ]
     corners = np.array([pair.split(",") for pair in collectors.marks[0].outline.split()], float)
     assert np.ptp(corners, axis=0) == approx([5.774, 12.4 + 12.02], abs=0.02)
     assert drawn.marks is modules.marks
@@ -94,4 +112,6 @@ def test_the_points_stay_and_the_outlines_surround_them(result):
         assert point["geometry"]["type"] == "Point" and point["properties"] == module["properties"]
         for feature in (module, collectors[number // 2]):
             outline = shapely.geometry.shape(feature["geometry"])
-            assert outline.exterior.is_ccw and outline.contains(shapely.geometry.shape(point["geometry"]))
+            assert outline.exterior.is_ccw and outline.contains(
+                shapely.geometry.shape(point["geometry"])
+            )

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
-from rehearsal import varied
 
 import skymetrology
+from sim.rehearsal import varied
 from skymetrology.errors import InputError
 from skymetrology.files.layouts.troughs import read_troughs
 from skymetrology.files.readings.corrections import read_corrections
@@ -25,7 +25,14 @@ from skymetrology.simulator.world.trough_plant import faulty_troughs
 ZENITH = np.array([0.0, 0.0, 1.0])
 DEGREES = np.degrees(ANGLES)
 TINY = {  # too coarse to measure, but quick
-    "camera": {"width_px": 160, "height_px": 120, "fx_px": 300.0, "fy_px": 300.0, "cx_px": 80.0, "cy_px": 60.0},
+    "camera": {
+        "width_px": 160,
+        "height_px": 120,
+        "fx_px": 300.0,
+        "fy_px": 300.0,
+        "cx_px": 80.0,
+        "cy_px": 60.0,
+    },
     "trough.panels_along": 3,
     "trough.supports_y_m": [-2.65, 2.65],
     "trough.passes.photos": 10,
@@ -68,23 +75,33 @@ def test_a_sun_in_the_south_leaves_the_southern_end_of_a_collector_dark(layout):
     from_end = np.linspace(0, 12.2, PLACES)
     assert glow[southern, from_end < 1.7].max() == 0  # the vertex's light travels f · tan 45°
     assert glow[second, from_end < 1.2].min() > 0.5  # its neighbour lights it
-    assert glow[second, PLACES // 2] == approx(np.sqrt(0.5) * glow_of(layout)[0, PLACES // 2, len(ANGLES) // 2])
+    assert glow[second, PLACES // 2] == approx(
+        np.sqrt(0.5) * glow_of(layout)[0, PLACES // 2, len(ANGLES) // 2]
+    )
 
 
 def test_the_mirror_shows_the_glow_of_the_tubes_side_that_it_faces(campaign, layout):
-    perfect = dict.fromkeys(("tracking_mrad", "panel_tilt_mrad", "panel_curvature_mrad_m", "waviness_mrad"), 0.0)
+    perfect = dict.fromkeys(
+        ("tracking_mrad", "panel_tilt_mrad", "panel_curvature_mrad_m", "waviness_mrad"), 0.0
+    )
     perfect |= dict.fromkeys(("absorber_offset_m", "absorber_sag_m", "dust"), 0.0)
-    design = campaign.trough.model_copy(update={"faults": campaign.trough.faults.model_copy(update=perfect)})
+    design = campaign.trough.model_copy(
+        update={"faults": campaign.trough.faults.model_copy(update=perfect)}
+    )
     field = layout.field.select(np.array([0]))
     scene = faulty_troughs(design, campaign.path, field, np.random.default_rng(0), 0.0).scene()
     glow = np.tile(4 + ANGLES, (1, PLACES, 1)).astype(np.float32)
     scene = scene._replace(absorber=scene.absorber._replace(glow=glow))
     black = np.zeros((2, 2, 3), np.float32)
     along_the_tube = np.array([0.0, 1.0, 0.0])  # so that it adds no light of its own
-    light = Light(along_the_tube, np.ones(3), np.zeros(3), black, 1.0, black, np.zeros(2, np.float32))
+    light = Light(
+        along_the_tube, np.ones(3), np.zeros(3), black, 1.0, black, np.zeros(2, np.float32)
+    )
     camera = Camera(16, 16, 1e5, 1e5, 7.5, 7.5, (0.0,) * 5, 0.0)
     for x in (-2.4, -0.8, 1.2):
-        view = View(camera, field.to_site(0, np.array([x, 0.3, 40.0])), camera_to_site(0.0, -np.pi / 2))
+        view = View(
+            camera, field.to_site(0, np.array([x, 0.3, 40.0])), camera_to_site(0.0, -np.pi / 2)
+        )
         seen = radiance_image(scene, light, view, NO_LEDS)[..., 0].mean() / REFLECTANCE
         assert seen == approx(4 + 2 * np.arctan(x / (2 * 1.71)), abs=0.02)
 
@@ -129,7 +146,9 @@ def test_only_recommended_corrections_are_applied(tmp_path):
 
 @pytest.mark.slow
 def test_the_log_and_the_truth_agree_and_a_second_flight_finds_the_same_plant_corrected(tmp_path):
-    first = skymetrology.simulate(varied("trough-operating", tmp_path / "first", TINY), tmp_path / "before", seed=3)
+    first = skymetrology.simulate(
+        varied("trough-operating", tmp_path / "first", TINY), tmp_path / "before", seed=3
+    )
     written = skymetrology.load_campaign(tmp_path / "before")
     assert written.is_tracking and "offset_mrad" not in written.path.read_text()
     assert "elevation_deg" not in pd.read_csv(written.trough.layout)
@@ -138,18 +157,25 @@ def test_the_log_and_the_truth_agree_and_a_second_flight_finds_the_same_plant_co
     assert log["elevation_deg"].values == approx(log["elevation_deg"].round(2).values, abs=1e-9)
     logged = log.groupby("collector")["elevation_deg"].mean().values
     assert logged == approx(first["drive_elevation"].values, abs=0.3)
-    assert np.abs(first["pointing_error"] - first["tracking_deviation"]).max() < np.radians(0.058) * 1e3
+    assert (
+        np.abs(first["pointing_error"] - first["tracking_deviation"]).max()
+        < np.radians(0.058) * 1e3
+    )
     offsets = first["collector_offset"].values
     assert first["tracking_deviation"].groupby("module_collector").mean().values == approx(offsets)
 
-    table = pd.DataFrame({"collector": first["collector"], "correction_deg": -np.degrees(offsets / 1e3)})
+    table = pd.DataFrame(
+        {"collector": first["collector"], "correction_deg": -np.degrees(offsets / 1e3)}
+    )
     table.to_csv(tmp_path / "collectors.csv", index=False)
     again = {
         "trough.simulation.plant_seed": 3,
         "trough.simulation.corrections": str(tmp_path / "collectors.csv"),
         "flight.start": datetime(2027, 3, 16, 14, 30),
     }
-    second = skymetrology.simulate(varied("trough-operating", tmp_path / "second", TINY | again), tmp_path / "after")
+    second = skymetrology.simulate(
+        varied("trough-operating", tmp_path / "second", TINY | again), tmp_path / "after"
+    )
     np.testing.assert_array_equal(second["sdx"], first["sdx"])
     assert second["drive_offset"].values == approx(first["drive_offset"].values - offsets)
     cosines = [np.cos(np.radians(one["drive_elevation"].values)) for one in (first, second)]
@@ -168,4 +194,6 @@ def test_the_log_and_the_truth_agree_and_a_second_flight_finds_the_same_plant_co
 )
 def test_a_rehearsal_that_cannot_be_built_says_why(tmp_path, changes, words):
     with pytest.raises(InputError, match=words):
-        skymetrology.simulate(varied("trough-operating", tmp_path, TINY | changes), tmp_path / "flight")
+        skymetrology.simulate(
+            varied("trough-operating", tmp_path, TINY | changes), tmp_path / "flight"
+        )

@@ -41,14 +41,18 @@ class Home:
             self.desk.cancel()
 
 
-def serve(campaign: Path, output: Path | None, port: int, background: Path | None, opens_browser: bool) -> None:
+def serve(
+    campaign: Path, output: Path | None, port: int, background: Path | None, opens_browser: bool
+) -> None:
     """Serve the page until the process is interrupted. Port 0 is any free one."""
     home = Home(campaign, output)
     ground = read_background(background) if background else None
     try:
         listener = socket.create_server((LOOPBACK, port))
     except OSError as error:
-        raise JobError(f"Port {port} cannot be used ({error.strerror}). Omit --port to get a free one.") from None
+        raise JobError(
+            f"Port {port} cannot be used ({error.strerror}). Omit --port to get a free one."
+        ) from None
     port, key = listener.getsockname()[1], secrets.token_urlsafe(24)
     site = FastAPI(openapi_url=None)
 
@@ -59,7 +63,9 @@ def serve(campaign: Path, output: Path | None, port: int, background: Path | Non
 
     @site.get("/background/{zoom}/{column}/{row}")
     def tile(zoom: int, column: int, row: int) -> Response:
-        content = ground.tile(zoom, column, row) if isinstance(ground, Tiles) else ground and ground.png
+        content = (
+            ground.tile(zoom, column, row) if isinstance(ground, Tiles) else ground and ground.png
+        )
         return Response(content) if content else Response(status_code=404)
 
     @ui.page("/", response_timeout=60)
@@ -76,5 +82,7 @@ def serve(campaign: Path, output: Path | None, port: int, background: Path | Non
     print(f"Open {address}\nOnly this computer can reach it. Ctrl+C stops it.", flush=True)
     if opens_browser:
         webbrowser.open(address)
-    config = uvicorn.Config(Guard(site, key, port, ONLINE_HOST), log_level="warning", timeout_graceful_shutdown=2)
+    config = uvicorn.Config(
+        Guard(site, key, port, ONLINE_HOST), log_level="warning", timeout_graceful_shutdown=2
+    )
     uvicorn.Server(config).run([listener])

@@ -29,7 +29,9 @@ class Tiles:
     path: Path
 
     def ask(self, query: str, *values: int) -> Any:
-        with closing(sqlite3.connect(f"{self.path.resolve().as_uri()}?mode=ro", uri=True)) as database:
+        with closing(
+            sqlite3.connect(f"{self.path.resolve().as_uri()}?mode=ro", uri=True)
+        ) as database:
             return database.execute(query, values).fetchone()
 
     @property
@@ -40,7 +42,9 @@ class Tiles:
         """Rows count from the north, and in the file from the south."""
         if not (0 <= zoom <= 30 and 0 <= column < 2**zoom and 0 <= row < 2**zoom):
             return None
-        query = "select tile_data from tiles where zoom_level = ? and tile_column = ? and tile_row = ?"
+        query = (
+            "select tile_data from tiles where zoom_level = ? and tile_column = ? and tile_row = ?"
+        )
         found = self.ask(query, zoom, column, 2**zoom - 1 - row)
         return bytes(found[0]) if found else None
 
@@ -61,8 +65,8 @@ def read_background(path: Path) -> Tiles | Orthophoto:
         return Tiles(path)
     except (OSError, ValueError, KeyError, ImportError, sqlite3.Error, ProjError) as error:
         raise InputError(
-            f"{path}: it cannot be the background ({error}). Give an 8-bit GeoTIFF with an EPSG code, compressed with "
-            "Deflate, or an MBTiles file of PNG or JPEG tiles."
+            f"{path}: it cannot be the background ({error}). Give an 8-bit GeoTIFF with an EPSG"
+            " code, compressed with Deflate, or an MBTiles file of PNG or JPEG tiles."
         ) from None
 
 
@@ -80,11 +84,15 @@ def _orthophoto(path: Path) -> Orthophoto:
     corners = _in_degrees(tags, square * (width, height))
     shrink = min(1.0, LONGEST_SIDE / max(pixels.shape[:2]))
     pixels = cv2.resize(pixels, None, fx=shrink, fy=shrink, interpolation=cv2.INTER_AREA)
-    code = {1: cv2.COLOR_GRAY2BGRA, 3: cv2.COLOR_RGB2BGRA, 4: cv2.COLOR_RGBA2BGRA}[np.atleast_3d(pixels).shape[2]]
+    code = {1: cv2.COLOR_GRAY2BGRA, 3: cv2.COLOR_RGB2BGRA, 4: cv2.COLOR_RGBA2BGRA}[
+        np.atleast_3d(pixels).shape[2]
+    ]
     # Over a plant, degrees are as good as linear in any projection.
     size, low, high = np.array(pixels.shape[1::-1]), corners.min(0), corners.max(0)
     upright = (corners - (low[0], high[1])) / (high - low) * (1, -1) * size
-    warp = cv2.getPerspectiveTransform((square * size - 0.5).astype("f4"), (upright - 0.5).astype("f4"))
+    warp = cv2.getPerspectiveTransform(
+        (square * size - 0.5).astype("f4"), (upright - 0.5).astype("f4")
+    )
     pixels = cv2.warpPerspective(cv2.cvtColor(pixels, code), warp, size.tolist())
     return Orthophoto(encoded(".png", pixels), [low[::-1].tolist(), high[::-1].tolist()])
 

@@ -24,7 +24,9 @@ def is_toy(campaign: FlightCampaign) -> bool:
     return campaign.camera.width_px * campaign.camera.height_px < least
 
 
-def changes_for_camera(draft: Draft, aircraft: str, camera: dict[str, Any] | None) -> dict[str, Any]:
+def changes_for_camera(
+    draft: Draft, aircraft: str, camera: dict[str, Any] | None
+) -> dict[str, Any]:
     """Return the changes that put this camera on this aircraft.
 
     None is the aircraft's own camera.

@@ -33,7 +33,9 @@ NUMBERS = {
     "flight.max_mission_items": Number("Most waypoints", is_whole=True),
     "flight.separation_m": Number("Between drones [m]"),
     "trough.passes.photos": Number("Photos in a sweep", "trough-shape", is_whole=True),
-    "trough.evaluation.largest_uncertainty_mrad": Number("Noisiest cell kept [mrad]", "trough-shape"),
+    "trough.evaluation.largest_uncertainty_mrad": Number(
+        "Noisiest cell kept [mrad]", "trough-shape"
+    ),
     "soiling.route.radius_m": Number("Calibration radius [m]", "soiling"),
 }
 LABELS = {key: number.label for key, number in NUMBERS.items()} | {
@@ -81,7 +83,11 @@ def quoted(key: str) -> str:
 
 def remedies(keys: tuple[str, ...]) -> list[str]:
     """Return what can be done on the page about each of a refusal's keys that has a control."""
-    ways = [DRAWN[key].how if key in DRAWN else f"change {quoted(key)}" for key in keys if key in DRAWN | LABELS]
+    ways = [
+        DRAWN[key].how if key in DRAWN else f"change {quoted(key)}"
+        for key in keys
+        if key in DRAWN | LABELS
+    ]
     return list(dict.fromkeys(ways))
 
 
@@ -91,7 +97,11 @@ def in_page_words(message: str, method: str) -> str:
     This only rewords. What the page marks and offers comes from a refusal's `Places`.
     """
     names = {key: drawn.noun for key, drawn in DRAWN.items()}
-    names |= {key: quoted(key) for key in LABELS if key not in NUMBERS or NUMBERS[key].method in (None, method)}
+    names |= {
+        key: quoted(key)
+        for key in LABELS
+        if key not in NUMBERS or NUMBERS[key].method in (None, method)
+    }
     for key, name in names.items():
         message = re.sub(_spelling(key), name, message)
     return message

@@ -16,7 +16,15 @@ from skymetrology import api
 from skymetrology.app import steps
 from skymetrology.app.draft import Draft
 from skymetrology.app.jobs import Job, Refusal
-from skymetrology.app.shelf import COMPARISON, ENERGY, REHEARSAL, REHEARSAL_RESULT, Shelf, matching, zipped
+from skymetrology.app.shelf import (
+    COMPARISON,
+    ENERGY,
+    REHEARSAL,
+    REHEARSAL_RESULT,
+    Shelf,
+    matching,
+    zipped,
+)
 from skymetrology.errors import InputError
 from skymetrology.files.campaign import FlightCampaign, input_files
 from skymetrology.files.flights.logbook import Flight
@@ -109,8 +117,12 @@ class Desk:
     def choose(self, chosen: Array) -> None:
         if not chosen.any():
             raise InputError("That would leave no mirror to measure. Draw round their middles.")
-        changes: dict[str, Any] = dict.fromkeys(("flight.measure", "flight.measure_table", "flight.skip"))
-        key, listed = ("flight.measure", chosen) if chosen.mean() <= 0.5 else ("flight.skip", ~chosen)
+        changes: dict[str, Any] = dict.fromkeys(
+            ("flight.measure", "flight.measure_table", "flight.skip")
+        )
+        key, listed = (
+            ("flight.measure", chosen) if chosen.mean() <= 0.5 else ("flight.skip", ~chosen)
+        )
         self.set(changes | {key: self.ids[listed].tolist() or None})
         self.chosen = chosen
 
@@ -120,12 +132,16 @@ class Desk:
             self.draft.set({"flight.fence": None})
             self.fence = None
         elif not (3 <= len(corners) <= MOST_FENCE_CORNERS and shapely.Polygon(corners).is_valid):
-            raise InputError("A fence needs at least three corners, and sides that do not cross. Draw it again.")
+            raise InputError(
+                "A fence needs at least three corners, and sides that do not cross. Draw it again."
+            )
         else:
             boundary = Area("boundary", is_kept_in=True, outline=shapely.Polygon(corners))
             self.fence = Fence((boundary, *(self.fence.no_fly_zones if self.fence else ())))
             content = {"type": "FeatureCollection", "features": self.fence.features(self.site)}
-            self.draft.attach("flight.fence", "fence.geojson", f"{to_json(content, compact=True)}\n".encode())
+            self.draft.attach(
+                "flight.fence", "fence.geojson", f"{to_json(content, compact=True)}\n".encode()
+            )
         self._edited()
 
     def ground(self, place: Array, otherwise: float | None = None) -> float:
@@ -152,11 +168,21 @@ class Desk:
         self.set({"flight.home_m": homes[0], "flight.more_homes_m": homes[1:] or None})
 
     def set_obstacle(
-        self, name: str, centre: Array, radius: float, height: float, replaced: ObstacleSection | None = None
+        self,
+        name: str,
+        centre: Array,
+        radius: float,
+        height: float,
+        replaced: ObstacleSection | None = None,
     ) -> None:
         """Add an obstacle, or change the ``replaced`` one. ``height`` is above the ground."""
         top = round(height + self.ground(centre), 2)
-        keys = {"name": name, "centre_m": centre.round(2).tolist(), "radius_m": radius, "height_m": top}
+        keys = {
+            "name": name,
+            "centre_m": centre.round(2).tolist(),
+            "radius_m": radius,
+            "height_m": top,
+        }
         self.draft.set_obstacle(keys, self._index_of(replaced) if replaced else None)
         self._edited()
 
@@ -178,7 +204,9 @@ class Desk:
 
     def _require_unchanged(self) -> None:
         if changed := [path for path, stamp in self._stamps.items() if _stamp(path) != stamp]:
-            raise InputError(f"{changed[0]} was changed elsewhere, so the map is out of date. Press Reload.")
+            raise InputError(
+                f"{changed[0]} was changed elsewhere, so the map is out of date. Press Reload."
+            )
 
     def plan(self) -> None:
         if self.job and self.job.title == PLANNING:
@@ -209,15 +237,23 @@ class Desk:
         (earlier, earlier_folder), (later, later_folder) = sides
         title = f"{later.name} against {earlier.name}"
         folder = (later.folder or self.output) / COMPARISON
-        self._start("Comparing", partial(steps.compare, result.folder, later_folder, earlier_folder, title, folder))
+        self._start(
+            "Comparing",
+            partial(steps.compare, result.folder, later_folder, earlier_folder, title, folder),
+        )
 
     def energy(self, weather: Path | None, sam_case: Path | None) -> None:
         """Work out what the shown result's faults cost over a typical year of this weather."""
         result = self.shelf.result
         assert result
         if self.campaign.trough and not weather:
-            raise InputError("Choose a typical year. Copy its TMY3, EPW or NSRDB file into the campaign's folder.")
-        work = partial(steps.energy, result.folder, weather, sam_case, self.shelf.folder_for(ENERGY))
+            raise InputError(
+                "Choose a typical year. Copy its TMY3, EPW or NSRDB file into the campaign's"
+                " folder."
+            )
+        work = partial(
+            steps.energy, result.folder, weather, sam_case, self.shelf.folder_for(ENERGY)
+        )
         self._start("Working out the energy", work)
 
     def _flight_name(self) -> str | None:
@@ -263,8 +299,14 @@ class Desk:
             case steps.Reviewed(plan_id):
                 self.reviews[plan_id] = job.outcome
                 self.shelf.select_plan(plan_id)
-                in_verdict = [check.message for check in self.shelf.retake.checks] if self.shelf.retake else []
-                self.warnings = [text for text in dict.fromkeys(job.warnings) if text not in in_verdict]
+                in_verdict = (
+                    [check.message for check in self.shelf.retake.checks]
+                    if self.shelf.retake
+                    else []
+                )
+                self.warnings = [
+                    text for text in dict.fromkeys(job.warnings) if text not in in_verdict
+                ]
             case steps.Processed(folder):
                 self.shelf.select_result(folder)
                 self.derived, self.reviews = [], {}
@@ -284,7 +326,9 @@ class Desk:
         """
         self._require_unchanged()
         if not self.shelf.is_safe(plan):
-            raise InputError("The site or its limits have changed since these missions were checked. Plan again.")
+            raise InputError(
+                "The site or its limits have changed since these missions were checked. Plan again."
+            )
         names = matching(plan.files, patterns)
         if changed := sorted(set(names) - set(plan.intact_files(folder))):
             raise InputError(

@@ -69,11 +69,18 @@ def ask_new_obstacle(desk: Desk, dialog: ui.dialog, centre: Array, radius: float
 
 
 def ask_obstacle(desk: Desk, dialog: ui.dialog, obstacle: ObstacleSection) -> None:
-    _ask_obstacle(desk, dialog, obstacle.name, np.array(obstacle.centre_m), obstacle.radius_m, obstacle)
+    _ask_obstacle(
+        desk, dialog, obstacle.name, np.array(obstacle.centre_m), obstacle.radius_m, obstacle
+    )
 
 
 def _ask_obstacle(
-    desk: Desk, dialog: ui.dialog, name: str, centre: Array, radius: float, known: ObstacleSection | None
+    desk: Desk,
+    dialog: ui.dialog,
+    name: str,
+    centre: Array,
+    radius: float,
+    known: ObstacleSection | None,
 ) -> None:
     question = Question(desk, dialog, "Obstacle" if known else "New obstacle")
     height = round(known.height_m - desk.ground(centre), 2) if known else None
@@ -87,10 +94,14 @@ def _ask_obstacle(
         new_name = (name_field.value or "").strip()
         if not new_name:
             raise InputError("An obstacle needs a name.")
-        desk.set_obstacle(new_name, place(), positive_in(radius_field), positive_in(height_field), known)
+        desk.set_obstacle(
+            new_name, place(), positive_in(radius_field), positive_in(height_field), known
+        )
 
     if known:
-        question.ask({"Change obstacle": keep, "Remove obstacle": lambda: desk.remove_obstacle(known)})
+        question.ask(
+            {"Change obstacle": keep, "Remove obstacle": lambda: desk.remove_obstacle(known)}
+        )
     else:
         question.ask({"Add obstacle": keep})
 
@@ -111,7 +122,9 @@ def ask_home(desk: Desk, dialog: ui.dialog, index: int) -> None:
         remark(f"It lies at latitude {latitude:.6f}° and longitude {longitude:.6f}°.")
         place = _place_fields(home)
         up = number_input("Ground above the site's origin [m]", home[2])
-    actions: dict[str, Action] = {"Change home": lambda: desk.set_home(index, place(), number_in(up))}
+    actions: dict[str, Action] = {
+        "Change home": lambda: desk.set_home(index, place(), number_in(up))
+    }
     if len(homes) > 1:
         actions["Remove home"] = lambda: desk.set_home(index, None)
     question.ask(actions)
@@ -135,10 +148,15 @@ class CameraFields:
             self._width = number_input("Picture width [px]")
             self._height = number_input("Picture height [px]")
         self._focal_length = number_input("Focal length, 35 mm equivalent [mm]").classes("w-full")
-        remark("Give those of the photos or the video that you will record. Processing refines the lens.")
+        remark(
+            "Give those of the photos or the video that you will record. Processing refines the"
+            " lens."
+        )
 
     def keys(self) -> dict[str, Any]:
-        return camera_keys(count_in(self._width), count_in(self._height), positive_in(self._focal_length))
+        return camera_keys(
+            count_in(self._width), count_in(self._height), positive_in(self._focal_length)
+        )
 
 
 def ask_camera(desk: Desk, dialog: ui.dialog, aircraft: str) -> None:

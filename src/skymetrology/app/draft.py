@@ -85,9 +85,16 @@ class Draft:
         if self.is_saved:
             return
         folder, target, text = self.path.parent, self.path.resolve(), self.text
-        if read_bytes(self.path) != self._saved_bytes or any((folder / n).exists() for n, _ in self._attached.values()):
-            raise InputError(f"{self.path} was changed elsewhere, so nothing was saved. Reload it, and edit it again.")
-        Output(backups).write(f"{self.path.stem}-{datetime.now():%Y%m%d-%H%M%S-%f}.toml", self._saved_bytes)
+        if read_bytes(self.path) != self._saved_bytes or any(
+            (folder / n).exists() for n, _ in self._attached.values()
+        ):
+            raise InputError(
+                f"{self.path} was changed elsewhere, so nothing was saved. Reload it, and edit it"
+                " again."
+            )
+        Output(backups).write(
+            f"{self.path.stem}-{datetime.now():%Y%m%d-%H%M%S-%f}.toml", self._saved_bytes
+        )
         for name, attached in self._attached.values():
             Output(folder).write(name, attached)
         content = text.replace("\n", "\r\n" if b"\r\n" in self._saved_bytes else "\n").encode()
@@ -104,7 +111,9 @@ class Draft:
     def _checked(self, text: str) -> FlightCampaign:
         campaign = read_campaign(self.path, schemas(), text)
         if not isinstance(campaign, FlightCampaign):
-            raise InputError(f"{self.path}: the {campaign.method} method has no flight over a field. Use `plan`.")
+            raise InputError(
+                f"{self.path}: the {campaign.method} method has no flight over a field. Use `plan`."
+            )
         return campaign
 
 

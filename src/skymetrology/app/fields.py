@@ -30,7 +30,9 @@ def parse_number(text: str, label: str) -> float | None:
         raise InputError(f"{label}: is {text} meant as {whole} or as {decimal}? Type one of those.")
     number = float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else math.nan
     if not math.isfinite(number):
-        raise InputError(f"{label}: “{text}” is not a number. Type one such as 0.4, without its unit.")
+        raise InputError(
+            f"{label}: “{text}” is not a number. Type one such as 0.4, without its unit."
+        )
     return number
 
 
@@ -52,16 +54,22 @@ def number_text(value: float | None) -> str:
     return "" if value is None else f"{value:.10g}"
 
 
-def number_input(label: str, value: float | None = None, placeholder: str | None = None) -> ui.input:
+def number_input(
+    label: str, value: float | None = None, placeholder: str | None = None
+) -> ui.input:
     """Return a field of text, since a browser's field for numbers drops a comma and reads 0,4 as 4."""
-    return ui.input(label, value=number_text(value), placeholder=placeholder).props("dense stack-label")
+    return ui.input(label, value=number_text(value), placeholder=placeholder).props(
+        "dense stack-label"
+    )
 
 
 def time_input(label: str) -> ui.input:
     return ui.input(label).props("dense stack-label type=datetime-local")
 
 
-def file_choice(label: str, folder: Path, suffixes: Collection[str], name: str | None = None) -> ui.select:
+def file_choice(
+    label: str, folder: Path, suffixes: Collection[str], name: str | None = None
+) -> ui.select:
     """Return a list of the folder's files of these kinds, which is read again whenever it is
     opened.
     """
@@ -105,7 +113,9 @@ def mark(field: ui.element, is_at_fault: bool) -> None:
 class Entry:
     """A field whose text goes into the campaign when the user leaves it or presses Enter."""
 
-    def __init__(self, field: ui.input, read: Callable[[], str], write: Callable[[str], Any]) -> None:
+    def __init__(
+        self, field: ui.input, read: Callable[[], str], write: Callable[[str], Any]
+    ) -> None:
         """``read`` gives the campaign's value as text, and ``write`` raises `InputError` at a bad
         one.
         """

@@ -54,7 +54,10 @@ class FlightPanel:
         for part in self._parts:
             part.follow()
         if self._retake_start and not self._retake_start.is_deleted:
-            mark(self._retake_start, desk.refusal is not None and RETAKE_START in desk.refusal.places.keys)
+            mark(
+                self._retake_start,
+                desk.refusal is not None and RETAKE_START in desk.refusal.places.keys,
+            )
 
     def _list_state(self) -> Any:
         shelf = self.desk.shelf
@@ -67,13 +70,26 @@ class FlightPanel:
             remark("No flight has been planned yet. Each plan becomes one, and stays here.")
             return
         replaced = superseded(shelf.flights) - {shelf.selected.name if shelf.selected else ""}
-        listed = [flight for flight in shelf.flights if self._shows_replaced or flight.name not in replaced]
-        with ui.list().props("dense bordered separator aria-label=Flights").classes("w-full max-h-44 overflow-y-auto"):
+        listed = [
+            flight
+            for flight in shelf.flights
+            if self._shows_replaced or flight.name not in replaced
+        ]
+        with (
+            ui.list()
+            .props("dense bordered separator aria-label=Flights")
+            .classes("w-full max-h-44 overflow-y-auto")
+        ):
             for flight in reversed(listed):
                 self._item(flight)
         if replaced and not self._shows_replaced:
             text = f"Show {counted(len(replaced), 'plan')} that a later one replaced"
-            button(self.desk, text, partial(setattr, self, "_shows_replaced", True), "flat dense size=sm")
+            button(
+                self.desk,
+                text,
+                partial(setattr, self, "_shows_replaced", True),
+                "flat dense size=sm",
+            )
 
     def _item(self, flight: Flight) -> None:
         desk = self.desk
@@ -100,7 +116,9 @@ class FlightPanel:
 
     def _inputs_state(self) -> Any:
         selected = self.desk.shelf.selected
-        return selected and selected.folder, [(key, value_of(self.desk, key)) for key in self._table_keys()]
+        return selected and selected.folder, [
+            (key, value_of(self.desk, key)) for key in self._table_keys()
+        ]
 
     def _inputs(self) -> None:
         desk, flight = self.desk, self.desk.shelf.selected
@@ -108,7 +126,9 @@ class FlightPanel:
             folder = (flight.folder / "photos").resolve()
             remark(f"Copy this flight's photos to {folder}.").classes("break-all")
         elif desk.campaign.photos:
-            remark(f"Copy the photos to {desk.campaign.photos.folder.resolve()}.").classes("break-all")
+            remark(f"Copy the photos to {desk.campaign.photos.folder.resolve()}.").classes(
+                "break-all"
+            )
         for key in self._table_keys():
             self._table_choice(key)
 
@@ -132,12 +152,17 @@ class FlightPanel:
             return
         photos = desk.reviewed.photos
         poor = [photo for photo in photos if needs_retake(photo["problem"])]
-        heading(f"{counted(len(poor), 'photo')} of {len(photos)} to take again" + (", in red" if poor else ""))
+        heading(
+            f"{counted(len(poor), 'photo')} of {len(photos)} to take again"
+            + (", in red" if poor else "")
+        )
         with ui.column().classes("w-full gap-0 max-h-20 overflow-y-auto no-wrap empty:hidden"):
             for photo in poor[:MOST_NOTES]:
                 name = photo["file"] or f"{photo['sortie']} photo {photo['photo']}"
                 remark(f"{name}: {photo['problem']}")
-        if waiting := dict.fromkeys(photo["sortie"] for photo in photos if photo["problem"] == "not flown"):
+        if waiting := dict.fromkeys(
+            photo["sortie"] for photo in photos if photo["problem"] == "not flown"
+        ):
             remark(f"Not flown: {listing(waiting)}.")
         if poor:
             self._retake_question()
@@ -178,24 +203,38 @@ class FlightPanel:
         heading("Retake")
         widgets.verdict(desk, retake.checks, "plan")
         missions.sortie_list(desk, retake)
-        remark("The mirrors must stand as in the flight's plan. At any other time, plan the retake again.")
+        remark(
+            "The mirrors must stand as in the flight's plan. At any other time, plan the retake"
+            " again."
+        )
         missions.downloads(desk, retake, flight.folder / "retake", "Download the retake's missions")
         widgets.notes_and_defects(desk, retake.checks)
 
     def _plan_state(self) -> Any:
         flight = self.desk.shelf.selected
-        return flight and flight.plan and (flight.plan_folder, self.desk.shelf.is_safe(flight.plan), _state(flight))
+        return (
+            flight
+            and flight.plan
+            and (flight.plan_folder, self.desk.shelf.is_safe(flight.plan), _state(flight))
+        )
 
     def _plan(self) -> None:
         desk, flight = self.desk, self.desk.shelf.selected
         if not flight or not flight.plan or not flight.plan_folder:
             return
         fold = ui.expansion("Its plan", value=not flight.results).classes("w-full")
-        with fold.props("dense dense-toggle header-class='px-0 font-bold'"), ui.column().classes("w-full gap-2"):
+        with (
+            fold.props("dense dense-toggle header-class='px-0 font-bold'"),
+            ui.column().classes("w-full gap-2"),
+        ):
             widgets.verdict(desk, flight.plan.checks, "plan")
             widgets.figures(flight.plan.headlines)
             missions.sortie_list(desk, flight.plan)
-            ui.link("Read its briefing", desk.shelf.address(flight.plan_folder / "report.html"), new_tab=True)
+            ui.link(
+                "Read its briefing",
+                desk.shelf.address(flight.plan_folder / "report.html"),
+                new_tab=True,
+            )
             missions.downloads(desk, flight.plan, flight.plan_folder, "Download its missions again")
 
 

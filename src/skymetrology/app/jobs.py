@@ -50,7 +50,10 @@ class Job:
                     case "over", outcome, error:
                         self.outcome, self.error, self.is_over = outcome, error, True
         except (EOFError, OSError):
-            self.error, self.is_over = Refusal(f"{self.title} ended unexpectedly. The terminal says why."), True
+            self.error, self.is_over = (
+                Refusal(f"{self.title} ended unexpectedly. The terminal says why."),
+                True,
+            )
 
     def cancel(self) -> None:
         """Ends its workers too. Files are written atomically, so none is left in part."""

@@ -67,7 +67,14 @@ def mirrors(desk: Desk, colours: Array) -> Iterator[Shape]:
         is_outlined = colour != CHOSEN and len(colours) < MOST_OUTLINED
         outlines = desk.outlines[colours == colour]
         for some in np.array_split(outlines[:, None], -(-len(outlines) // IN_ONE_SHAPE)):
-            yield _shape("polygon", desk.site, some, color=EDGE if is_outlined else colour, fillColor=colour, **style)
+            yield _shape(
+                "polygon",
+                desk.site,
+                some,
+                color=EDGE if is_outlined else colour,
+                fillColor=colour,
+                **style,
+            )
 
 
 def collector_names(desk: Desk) -> list[tuple[str, Any]]:
@@ -95,19 +102,33 @@ def limits(desk: Desk) -> Iterator[Shape]:
     for obstacle in desk.campaign.obstacles:
         centre, style = obstacle.centre_m, {"color": DARK, "weight": 1}
         label = (
-            f"{obstacle.name}, {obstacle.height_m - desk.ground(np.array(centre)):.0f} m" if flight else obstacle.name
+            f"{obstacle.name}, {obstacle.height_m - desk.ground(np.array(centre)):.0f} m"
+            if flight
+            else obstacle.name
         )
         reach = obstacle.radius_m + (flight.clearance_m if flight else 0)
-        yield _shape("circle", site, centre, label, radius=obstacle.radius_m, fillOpacity=0.6, **style)
-        yield _shape("circle", site, centre, None, radius=reach, dashArray="3 4", fill=False, **style)
+        yield _shape(
+            "circle", site, centre, label, radius=obstacle.radius_m, fillOpacity=0.6, **style
+        )
+        yield _shape(
+            "circle", site, centre, None, radius=reach, dashArray="3 4", fill=False, **style
+        )
     for index, home in enumerate(flight.homes if flight else ()):
-        yield _shape("marker", site, home, draggable=True, title=f"Home {index + 1}: drag to move") | {"home": index}
+        yield _shape(
+            "marker", site, home, draggable=True, title=f"Home {index + 1}: drag to move"
+        ) | {"home": index}
 
 
 def routes(desk: Desk, sorties: Sequence[SortieRecord], shown: int) -> Iterator[Shape]:
     for index, sortie in enumerate(sorties):
         style: dict[str, Any] = {"weight": 2} if index == shown else {"weight": 1, "opacity": 0.4}
-        yield _shape("polyline", desk.site, route_of(sortie, desk.site), color=ROUTES[index % len(ROUTES)], **style)
+        yield _shape(
+            "polyline",
+            desk.site,
+            route_of(sortie, desk.site),
+            color=ROUTES[index % len(ROUTES)],
+            **style,
+        )
 
 
 def moment(desk: Desk, timeline: Timeline, seconds: float) -> Iterator[Shape]:
@@ -120,9 +141,30 @@ def moment(desk: Desk, timeline: Timeline, seconds: float) -> Iterator[Shape]:
             yield _shape("polyline", site, beams, color=BEAM, weight=1.5, opacity=opacity)
     if sun[2] > 0:
         toward = drone[:2] + unit(sun[:2]) * max(np.ptp(route[:, :2], axis=0).max() / 4, 10)
-        yield _shape("polyline", site, np.array([drone[:2], toward]), color=BEAM, weight=2, dashArray="2 5")
-        yield _shape("circleMarker", site, toward, "sun", radius=8, color=BEAM, fillColor="#ffe14d", fillOpacity=1)
-    yield _shape("circleMarker", site, drone, "drone", radius=6, color="white", weight=2, fillColor=DARK, fillOpacity=1)
+        yield _shape(
+            "polyline", site, np.array([drone[:2], toward]), color=BEAM, weight=2, dashArray="2 5"
+        )
+        yield _shape(
+            "circleMarker",
+            site,
+            toward,
+            "sun",
+            radius=8,
+            color=BEAM,
+            fillColor="#ffe14d",
+            fillOpacity=1,
+        )
+    yield _shape(
+        "circleMarker",
+        site,
+        drone,
+        "drone",
+        radius=6,
+        color="white",
+        weight=2,
+        fillColor=DARK,
+        fillOpacity=1,
+    )
 
 
 def troubles(desk: Desk, is_planning: bool) -> Iterator[Shape]:
@@ -130,7 +172,9 @@ def troubles(desk: Desk, is_planning: bool) -> Iterator[Shape]:
     for photo in desk.reviewed.photos if desk.reviewed and not is_planning else ():
         if needs_retake(photo["problem"]):
             place = photo["east_m"], photo["north_m"]
-            yield _shape("circleMarker", desk.site, place, radius=4, color=DANGER, weight=1, fillOpacity=0.7)
+            yield _shape(
+                "circleMarker", desk.site, place, radius=4, color=DANGER, weight=1, fillOpacity=0.7
+            )
     for number, (label, place) in enumerate(refused_places(desk)):
         style = {"radius": 20, "color": DANGER, "weight": 3, "fillOpacity": 0.15}
         yield _shape("circleMarker", desk.site, place, label, **style) | {"reveal": number == 0}
@@ -152,7 +196,9 @@ def refused_places(desk: Desk) -> Iterator[tuple[str, Any]]:
     is_placed = places.points or places.obstacles or places.mirrors_at_fault
     if "flight.home_m" in places.keys and not is_placed and desk.campaign.flight:
         homes = np.array(desk.campaign.flight.homes)
-        wanted = desk.field.pivots[np.isin(desk.ids, places.bystanders) if places.bystanders else desk.chosen]
+        wanted = desk.field.pivots[
+            np.isin(desk.ids, places.bystanders) if places.bystanders else desk.chosen
+        ]
         yield "refused from this home", homes[length(homes - wanted.mean(0)).argmin()]
 
 

@@ -11,7 +11,12 @@ from skymetrology.app.widgets import CAUTION, alert, button, heading, remark
 from skymetrology.files.flights.flown import site_zone
 from skymetrology.files.flights.records import PlanRecord
 
-FORMATS = {"QGroundControl": ".plan", "Mission Planner": ".waypoints", "DJI Pilot": ".kmz", "Litchi": ".litchi.csv"}
+FORMATS = {
+    "QGroundControl": ".plan",
+    "Mission Planner": ".waypoints",
+    "DJI Pilot": ".kmz",
+    "Litchi": ".litchi.csv",
+}
 BRIEFINGS = ("report.html", "retake-*.txt")
 MOST_LISTED = 6  # sorties; the briefing has them all
 
@@ -30,20 +35,35 @@ def sortie_list(desk: Desk, plan: PlanRecord) -> None:
             f"above home. Set the return height to {sortie.return_height_m:g} m."
         )
     if len(plan.sorties) > MOST_LISTED:
-        remark(f"{len(plan.sorties) - MOST_LISTED} more sorties follow. The list under the map shows each.")
+        remark(
+            f"{len(plan.sorties) - MOST_LISTED} more sorties follow. The list under the map shows"
+            " each."
+        )
 
 
 def downloads(desk: Desk, plan: PlanRecord, folder: Path, title: str) -> None:
     """Offer the missions in each format, as long as all that they were checked against still holds."""
     if plan.surroundings is None:
-        alert("An earlier release made this plan, and kept no record of its limits. Plan again to fly.", CAUTION)
+        alert(
+            "An earlier release made this plan, and kept no record of its limits. Plan again to"
+            " fly.",
+            CAUTION,
+        )
         return
     if not desk.shelf.is_safe(plan):
-        alert("The site or its limits have changed since these missions were checked. Plan again to fly.", CAUTION)
+        alert(
+            "The site or its limits have changed since these missions were checked. Plan again to"
+            " fly.",
+            CAUTION,
+        )
         return
 
     def download(suffix: str) -> None:
-        tables = [name for name in plan.files if name.endswith(".csv") and not name.endswith(FORMATS["Litchi"])]
+        tables = [
+            name
+            for name in plan.files
+            if name.endswith(".csv") and not name.endswith(FORMATS["Litchi"])
+        ]
         content = desk.missions(plan, folder, [f"*-[0-9]*{suffix}", *BRIEFINGS, *tables])
         name = f"{folder.name}-{plan.take_off:%Y-%m-%d}{suffix.replace('.', '-')}.zip"
         ui.download.content(content, name)

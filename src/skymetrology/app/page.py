@@ -47,7 +47,9 @@ class Page:
             with ui.column().classes("grow h-full gap-0 min-w-0 no-wrap"):
                 self._tool_bar()
                 with ui.element().classes("relative w-full"):
-                    self.hint = ui.label().classes("absolute top-2 left-16 z-[1000] px-3 py-1 rounded bg-amber-100")
+                    self.hint = ui.label().classes(
+                        "absolute top-2 left-16 z-[1000] px-3 py-1 rounded bg-amber-100"
+                    )
                     self.hint.classes("shadow pointer-events-none empty:hidden")
                 self.view = MapView(desk)
         ui.on("drawn", lambda event: attempt(desk, partial(self._drawn, event.args["places"])))
@@ -63,8 +65,12 @@ class Page:
     def _side_bar(self) -> None:
         desk = self.desk
         with ui.row().classes("w-full items-center no-wrap px-4 h-12 gap-1 shrink-0 border-b"):
-            ui.label(desk.draft.path.resolve().parent.name).classes("text-lg font-bold grow truncate")
-            button(desk, "Reload", desk.reload, "flat dense").tooltip("Read the files again, and drop unsaved edits")
+            ui.label(desk.draft.path.resolve().parent.name).classes(
+                "text-lg font-bold grow truncate"
+            )
+            button(desk, "Reload", desk.reload, "flat dense").tooltip(
+                "Read the files again, and drop unsaved edits"
+            )
             self.save = button(desk, "Save", self._save, "flat dense").classes("w-14 shrink-0")
         with ui.tabs().props("dense no-caps").classes("w-full shrink-0") as self.tabs:
             ui.tab(PLAN)
@@ -76,11 +82,16 @@ class Page:
             if desk.campaign.flight:
                 self.plan_panel = PlanPanel(desk, self.dialog, partial(self.tabs.set_value, AFTER))
             else:
-                remark("This campaign has no [flight] table. To plan, add one with start and home_m, and press Reload.")
+                remark(
+                    "This campaign has no [flight] table. To plan, add one with start and home_m,"
+                    " and press Reload."
+                )
         with ui.column().classes(PANEL).bind_visibility_from(self.tabs, "value", value=AFTER):
             self.flight_panel = FlightPanel(desk)
 
-        with ui.column().classes("w-full p-4 gap-1 border-t bg-slate-100 shrink-0") as self.progress:
+        with ui.column().classes(
+            "w-full p-4 gap-1 border-t bg-slate-100 shrink-0"
+        ) as self.progress:
             with ui.row().classes("w-full items-center no-wrap"):
                 self.stage = ui.label().classes("grow")
                 button(desk, "Cancel", desk.cancel, "outline dense")
@@ -89,20 +100,26 @@ class Page:
     def _tool_bar(self) -> None:
         desk = self.desk
         group = "items-center no-wrap gap-1"
-        with ui.row().classes("w-full items-center px-3 py-1 min-h-12 gap-x-4 gap-y-0 shrink-0 border-b"):
+        with ui.row().classes(
+            "w-full items-center px-3 py-1 min-h-12 gap-x-4 gap-y-0 shrink-0 border-b"
+        ):
             if desk.campaign.flight:
                 with ui.row().classes(group):
                     ui.label("Mirrors:").classes("text-gray-600")
                     self._tool_buttons("Select", "Add", "Remove")
                     button(desk, "All", self._choose_all, TOOL_LOOK)
                 if desk.has_collectors:
-                    ui.checkbox("Whole collectors").props("dense").bind_value(self, "whole_collectors")
+                    ui.checkbox("Whole collectors").props("dense").bind_value(
+                        self, "whole_collectors"
+                    )
                 with ui.row().classes(group):
                     ui.label("Draw:").classes("text-gray-600")
                     self._tool_buttons("Fence", "Obstacle", "Home")
             with ui.row().classes(f"{group} ml-auto"):
                 button(desk, "Zoom to all", lambda: self.view.fit(), TOOL_LOOK)
-                online = ui.checkbox("Online map", on_change=lambda event: self.view.set_online(bool(event.value)))
+                online = ui.checkbox(
+                    "Online map", on_change=lambda event: self.view.set_online(bool(event.value))
+                )
                 online.props("dense").tooltip("Fetches tiles of this area from OpenStreetMap")
 
     def _tool_buttons(self, *names: str) -> None:
@@ -171,11 +188,17 @@ class Page:
         elif self.tool == "Home":
             desk.set_home(len(desk.campaign.required_flight.homes), places[0])
         elif self.tool == "Obstacle":
-            dialogs.ask_new_obstacle(desk, self.dialog, places[0], float(length(places[-1] - places[0])))
+            dialogs.ask_new_obstacle(
+                desk, self.dialog, places[0], float(length(places[-1] - places[0]))
+            )
         elif len(places) < 4:
             raise InputError("Keep the button down, and drag a loop round the mirrors.")
         else:
-            desk.lasso(places, "only" if self.tool == "Select" else self.tool.lower(), self.whole_collectors)
+            desk.lasso(
+                places,
+                "only" if self.tool == "Select" else self.tool.lower(),
+                self.whole_collectors,
+            )
 
     def _picked(self, place: Array) -> None:
         """Open the obstacle or the mirror at a place that was clicked."""
@@ -190,9 +213,14 @@ class Page:
             return
         mark = layers.result_marks(desk).get(name) if self.tabs.value == AFTER else None
         if mark and desk.shelf.result:
-            dialogs.show_mirror(self.dialog, desk.shelf.result.folder, mark, self._whereabouts(index))
+            dialogs.show_mirror(
+                self.dialog, desk.shelf.result.folder, mark, self._whereabouts(index)
+            )
         else:
-            ui.notify(f"{name} is {'' if desk.chosen[index] else 'not '}to be measured. {self._whereabouts(index)}")
+            ui.notify(
+                f"{name} is {'' if desk.chosen[index] else 'not '}to be measured."
+                f" {self._whereabouts(index)}"
+            )
 
     def _whereabouts(self, module: int) -> str:
         collectors = self.desk.collectors

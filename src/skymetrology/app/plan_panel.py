@@ -63,7 +63,9 @@ class PlanPanel:
             things.append((obstacle.name, partial(dialogs.ask_obstacle, desk, dialog, obstacle)))
         with ui.row().classes("gap-1 max-h-24 overflow-y-auto"):
             for name, ask in things:
-                button(desk, name, ask, "dense rounded color=grey-3 text-color=black padding='0 10px'")
+                button(
+                    desk, name, ask, "dense rounded color=grey-3 text-color=black padding='0 10px'"
+                )
 
     def _plan_state(self) -> Any:
         current = self.desk.shelf.current
@@ -78,11 +80,18 @@ class PlanPanel:
     def _outcome(self) -> None:
         desk = self.desk
         if not desk.shelf.current or self.settings.errors():
-            remark("Check where home lies, and draw every mast and building. The plan avoids only what it is told of.")
+            remark(
+                "Check where home lies, and draw every mast and building. The plan avoids only what"
+                " it is told of."
+            )
             return
         plan, folder = desk.shelf.current
         missions.sortie_list(desk, plan)
-        ui.link("Read the briefing before you fly", desk.shelf.address(folder / "report.html"), new_tab=True)
+        ui.link(
+            "Read the briefing before you fly",
+            desk.shelf.address(folder / "report.html"),
+            new_tab=True,
+        )
         if plan.sorties:
             missions.downloads(desk, plan, folder, "Download the missions, with their briefing")
             rehearse = button(desk, "Rehearse", self._rehearse, "flat dense").classes("w-full")

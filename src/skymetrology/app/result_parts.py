@@ -32,9 +32,15 @@ class ResultParts:
             Part(self._verdict, self._result_state),
             Part(self._figures, lambda: (self._result_state(), self._is_read())),
             Part(self._tables, self._result_state),
-            Part(self._comparison, lambda: (self._result_state(), [one.name for one in self._others()])),
+            Part(
+                self._comparison,
+                lambda: (self._result_state(), [one.name for one in self._others()]),
+            ),
             Part(self._energy, self._result_state),
-            Part(self._derived, lambda: (self._result_state(), [id(one) for one in self.desk.derived])),
+            Part(
+                self._derived,
+                lambda: (self._result_state(), [id(one) for one in self.desk.derived]),
+            ),
             Part(self._notes, self._result_state),
         ]
 
@@ -56,7 +62,10 @@ class ResultParts:
             heading("Result, from rendered photos" if result.is_rendered else "Result")
         widgets.verdict(self.desk, result.checks, "measurement")
         if len(flight.results) > 1:
-            runs = {number: f"{one.written:%Y-%m-%d %H:%M:%S}" for number, one in enumerate(flight.results)}
+            runs = {
+                number: f"{one.written:%Y-%m-%d %H:%M:%S}"
+                for number, one in enumerate(flight.results)
+            }
             run = ui.select(runs, label="Processed on", value=flight.results.index(result))
             run.props("dense options-dense").classes("w-full")
             run.on_value_change(lambda event: self._select_run(flight.results[event.value].folder))
@@ -70,7 +79,11 @@ class ResultParts:
             return
         report = self.shelf.finished_report()
         if not report:
-            remark("Its figures cannot be read here. Open the report." if self._is_read() else "Reading its figures…")
+            remark(
+                "Its figures cannot be read here. Open the report."
+                if self._is_read()
+                else "Reading its figures…"
+            )
             return
         widgets.figures(report.headlines)
         _actions(report)
@@ -86,7 +99,12 @@ class ResultParts:
         ui.link(link, self.shelf.address(page), new_tab=True)
         with ui.row().classes("gap-1 empty:hidden"):
             for table in tables_in(page.parent):
-                button(self.desk, table.name, partial(_download, table), "outline dense size=sm icon=download")
+                button(
+                    self.desk,
+                    table.name,
+                    partial(_download, table),
+                    "outline dense size=sm icon=download",
+                )
 
     def _others(self) -> list[Flight]:
         """Return the flights that the shown result can be compared with.
@@ -110,7 +128,11 @@ class ResultParts:
             self.desk.compare(other)
 
         with ui.row().classes("w-full no-wrap items-end gap-2"):
-            choice = ui.select(names, label="Compare with", value=names[-1]).props("dense").classes("grow min-w-0")
+            choice = (
+                ui.select(names, label="Compare with", value=names[-1])
+                .props("dense")
+                .classes("grow min-w-0")
+            )
             button(self.desk, "Compare", compare, "outline dense")
 
     def _energy(self) -> None:
@@ -124,7 +146,10 @@ class ResultParts:
                 choices.append(file_choice("SAM case, if any", folder, (".json",)))
 
         def work_out() -> None:
-            weather, sam_case = [folder / one.value if one.value else None for one in choices] or [None, None]
+            weather, sam_case = [folder / one.value if one.value else None for one in choices] or [
+                None,
+                None,
+            ]
             self.desk.energy(weather, sam_case)
 
         button(self.desk, "What is it worth?", work_out, "outline dense").classes("w-full")

@@ -46,7 +46,9 @@ def value_of(desk: Desk, key: str) -> Any:
 class Choice:
     """A list or a tick box for one key."""
 
-    def __init__(self, desk: Desk, key: str, field: ui.select | ui.checkbox, change: Callable[[Any], Any]) -> None:
+    def __init__(
+        self, desk: Desk, key: str, field: ui.select | ui.checkbox, change: Callable[[Any], Any]
+    ) -> None:
         self.field, self._value = field, partial(value_of, desk, key)
         self.follow()
 
@@ -81,8 +83,14 @@ class Settings:
             self._numbers("main")
         if campaign.trough:
             box = ui.checkbox(LABELS["trough.tracking"]).props("dense")
-            self._choices["trough.tracking"] = Choice(desk, "trough.tracking", box, self._set_tracking)
-        with ui.expansion("More settings").props("dense dense-toggle header-class=px-0").classes("w-full") as more:
+            self._choices["trough.tracking"] = Choice(
+                desk, "trough.tracking", box, self._set_tracking
+            )
+        with (
+            ui.expansion("More settings")
+            .props("dense dense-toggle header-class=px-0")
+            .classes("w-full") as more
+        ):
             with ui.grid(columns=2).classes(GRID):
                 self._numbers("more")
             remark(self._other_keys())
@@ -99,7 +107,13 @@ class Settings:
 
         def write(text: str) -> None:
             start = parse_time(text, label)
-            desk.set({"flight.start": start if desk.campaign.site.timezone else start.replace(tzinfo=zone)})
+            desk.set(
+                {
+                    "flight.start": start
+                    if desk.campaign.site.timezone
+                    else start.replace(tzinfo=zone)
+                }
+            )
 
         field = time_input(f"{label} ({zone})").classes("col-span-2")
         self._entries["flight.start"] = Entry(field, read, write)
@@ -108,7 +122,9 @@ class Settings:
         for key, number in NUMBERS.items():
             if number.place == place and number.method in (None, self.desk.campaign.method):
                 field = number_input(number.label, placeholder="automatic")
-                self._entries[key] = Entry(field, partial(self._text, key), partial(self._set_number, key))
+                self._entries[key] = Entry(
+                    field, partial(self._text, key), partial(self._set_number, key)
+                )
 
     def _text(self, key: str) -> str:
         return number_text(value_of(self.desk, key))
@@ -118,8 +134,12 @@ class Settings:
         self.desk.set({key: parse(text, NUMBERS[key].label)})
 
     def _choice(self, key: str, options: Any, change: Callable[[Any], Any] | None = None) -> None:
-        field = ui.select(options, label=LABELS[key]).props("dense options-dense").classes("min-w-0")
-        self._choices[key] = Choice(self.desk, key, field, change or (lambda value: self.desk.set({key: value})))
+        field = (
+            ui.select(options, label=LABELS[key]).props("dense options-dense").classes("min-w-0")
+        )
+        self._choices[key] = Choice(
+            self.desk, key, field, change or (lambda value: self.desk.set({key: value}))
+        )
 
     def _set_aircraft(self, aircraft: str) -> None:
         changes = changes_for_aircraft(self.desk.draft, aircraft)
@@ -139,7 +159,11 @@ class Settings:
     def _other_keys(self) -> str:
         """Name what else the file sets for the plan, so that nothing decides it unseen."""
         shown = {*self._entries, *self._choices, *DRAWN}
-        given = {key: value for section in PLANNING_SECTIONS for key, value in self.desk.draft.given(section).items()}
+        given = {
+            key: value
+            for section in PLANNING_SECTIONS
+            for key, value in self.desk.draft.given(section).items()
+        }
         others = [f"{key} = {value}" for key, value in given.items() if key not in shown]
         return f"{self.desk.draft.path.name} also sets {'; '.join(others)}." if others else ""
 
@@ -167,7 +191,9 @@ class Settings:
             choice.follow()
             if isinstance(choice.field, ui.select):
                 mark(choice.field, key in refused)
-        if refused != self._marked and any(key in NUMBERS and NUMBERS[key].place == "more" for key in refused):
+        if refused != self._marked and any(
+            key in NUMBERS and NUMBERS[key].place == "more" for key in refused
+        ):
             self._more.open()
         self._marked = refused
 
@@ -188,7 +214,10 @@ class Settings:
         def build() -> None:
             remark(text())
             if is_toy(desk.campaign):
-                advice = "So small a camera suits only rehearsals. For a real flight, choose your aircraft or “Camera”."
+                advice = (
+                    "So small a camera suits only rehearsals. For a real flight, choose your"
+                    " aircraft or “Camera”."
+                )
                 ui.label(advice).classes(f"w-full border-l-4 p-2 text-xs {CAUTION}")
 
         return Part(build, lambda: (text(), is_toy(desk.campaign)))
@@ -216,6 +245,14 @@ def _height_text(desk: Desk) -> str:
         height = value_of(desk, "trough.passes.height_m")
         chosen = f"at the height that suits a {value_of(desk, 'trough.passes.kind')} pass."
         return f"{height:g} m above the axes." if height else chosen
-    key = "soiling.route.distance_m" if campaign.method == "soiling" else "heliostat.pattern.distance_m"
+    key = (
+        "soiling.route.distance_m"
+        if campaign.method == "soiling"
+        else "heliostat.pattern.distance_m"
+    )
     distance = value_of(desk, key)
-    return f"{distance:g} m from the mirrors." if distance else "at the distance that suits the mirrors."
+    return (
+        f"{distance:g} m from the mirrors."
+        if distance
+        else "at the distance that suits the mirrors."
+    )

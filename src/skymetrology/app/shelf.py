@@ -13,8 +13,19 @@ from urllib.parse import quote
 
 from skymetrology.app import steps
 from skymetrology.files.campaign import FlightCampaign
-from skymetrology.files.flights.logbook import Flight, StoredResult, read_logbook, read_stored_result, superseded
-from skymetrology.files.flights.records import PlanRecord, planning_text, read_record, surroundings_digest
+from skymetrology.files.flights.logbook import (
+    Flight,
+    StoredResult,
+    read_logbook,
+    read_stored_result,
+    superseded,
+)
+from skymetrology.files.flights.records import (
+    PlanRecord,
+    planning_text,
+    read_record,
+    surroundings_digest,
+)
 from skymetrology.files.ownership.manifest import stays_inside
 from skymetrology.reports.page import Report
 
@@ -65,7 +76,13 @@ class Shelf:
         self.current: tuple[PlanRecord, Path] | None = None
         for plan, folder in [(self._latest_plan, self.output / "plan"), *plans]:
             is_latest = plan and self._latest_plan and plan.id == self._latest_plan.id
-            if plan and folder and self.is_safe(plan) and plan.campaign == keys and (is_latest or not self.current):
+            if (
+                plan
+                and folder
+                and self.is_safe(plan)
+                and plan.campaign == keys
+                and (is_latest or not self.current)
+            ):
                 self.current = plan, folder
 
     def is_safe(self, plan: PlanRecord) -> bool:
@@ -133,7 +150,11 @@ class Shelf:
             path = root / name / PAGES[0] if (root / name).is_dir() else root / name
             is_beside_page = any(path.with_name(page).is_file() for page in PAGES)
             is_within = path.resolve().is_relative_to(root.resolve())
-            if path.is_file() and is_within and (path.name in PAGES or (_is_table(path) and is_beside_page)):
+            if (
+                path.is_file()
+                and is_within
+                and (path.name in PAGES or (_is_table(path) and is_beside_page))
+            ):
                 return path
         return None
 

@@ -23,7 +23,13 @@ from skymetrology.app.fields import (
 from skymetrology.app.widgets import GRAVE, REFUSED, heading, plain_button, remark
 from skymetrology.errors import InputError
 from skymetrology.files.layouts.collector_lines import holds_lines
-from skymetrology.files.new_campaign import LAYOUT_SUFFIXES, NewCampaign, files_in, led_keys, origin_of
+from skymetrology.files.new_campaign import (
+    LAYOUT_SUFFIXES,
+    NewCampaign,
+    files_in,
+    led_keys,
+    origin_of,
+)
 from skymetrology.files.sections.aircraft import Aircraft, nominal_camera
 from skymetrology.files.sections.trough import PRESETS
 
@@ -64,7 +70,9 @@ class StartPage:
 
     def _layout_fields(self) -> None:
         names = files_in(self.folder, LAYOUT_SUFFIXES)
-        self.layout = file_choice("Layout file", self.folder, LAYOUT_SUFFIXES, names[0] if len(names) == 1 else None)
+        self.layout = file_choice(
+            "Layout file", self.folder, LAYOUT_SUFFIXES, names[0] if len(names) == 1 else None
+        )
         self.layout.on_value_change(self._read_layout)
         remark(
             f"Copy it into {self.folder.resolve()}. It is a table of mirrors, or for troughs a "
@@ -80,13 +88,21 @@ class StartPage:
             self.zone = ui.select(sorted(available_timezones()), label="Time zone", with_input=True)
             self.zone.props("dense options-dense stack-label")
             self.crs = ui.input("Coordinate system", placeholder="if projected, such as EPSG:25830")
-            self.crs.props("dense stack-label").classes("col-span-2").on("change", self._read_layout, [])
-        remark("The height is above the WGS 84 ellipsoid, not the sea. An RTK drone on the ground shows it.")
+            self.crs.props("dense stack-label").classes("col-span-2").on(
+                "change", self._read_layout, []
+            )
+        remark(
+            "The height is above the WGS 84 ellipsoid, not the sea. An RTK drone on the ground"
+            " shows it."
+        )
 
     def _trough_fields(self) -> None:
         heading("Collector")
         self.preset = _choice("Collector", [*PRESETS, OTHER_COLLECTOR], None)
-        with self._shown_if(self.preset, lambda name: name == OTHER_COLLECTOR), ui.grid(columns=2).classes(GRID):
+        with (
+            self._shown_if(self.preset, lambda name: name == OTHER_COLLECTOR),
+            ui.grid(columns=2).classes(GRID),
+        ):
             self.trough_sizes = {
                 "focal_length_m": number_input("Focal length [m]"),
                 "absorber_diameter_m": number_input("Absorber's diameter [m]"),
@@ -94,12 +110,17 @@ class StartPage:
             }
             self.panels_along = number_input("Panels along a module")
             self.panel_edges = number_input(
-                "Each panel's inner and outer edge, from the vertex [m]", placeholder="such as 0.04 1.62 1.64 2.89"
+                "Each panel's inner and outer edge, from the vertex [m]",
+                placeholder="such as 0.04 1.62 1.64 2.89",
             ).classes("col-span-2")
         with ui.grid(columns=2).classes(GRID) as self.line_fields:
             self.axis_height = number_input("Axis above the lines [m]")
-            self.modules = number_input("Modules in a collector", placeholder="from the lines' lengths")
-        self.tracking = ui.checkbox("The collectors follow the sun during the flight", value=True).props("dense")
+            self.modules = number_input(
+                "Modules in a collector", placeholder="from the lines' lengths"
+            )
+        self.tracking = ui.checkbox(
+            "The collectors follow the sun during the flight", value=True
+        ).props("dense")
 
     def _heliostat_fields(self) -> None:
         heading("Heliostat")
@@ -118,12 +139,17 @@ class StartPage:
             self.curvature = number_input("A facet's focal length [m]", placeholder="flat")
             self.led_distance = number_input("From the lens to each LED [m]")
             self.led_radius = number_input("An LED's radius [m]")
-        remark("Seen from behind the camera, the red LED is above the lens, the green left and the blue right.")
+        remark(
+            "Seen from behind the camera, the red LED is above the lens, the green left and the"
+            " blue right."
+        )
 
     def _aircraft_fields(self) -> None:
         heading("Aircraft")
         self.aircraft = _choice("Aircraft", list(get_args(Aircraft)), None)
-        with self._shown_if(self.aircraft, lambda name: bool(name) and not nominal_camera(name, None)):
+        with self._shown_if(
+            self.aircraft, lambda name: bool(name) and not nominal_camera(name, None)
+        ):
             self.camera = CameraFields()
 
     def _read_layout(self) -> None:
@@ -143,10 +169,15 @@ class StartPage:
         if origin and origin.height_m is not None:
             self.height.value = number_text(origin.height_m)
         if origin:
-            self.found.text = "This is the middle of the layout. Check the time zone, since the sun is placed by it."
+            self.found.text = (
+                "This is the middle of the layout. Check the time zone, since the sun is placed"
+                " by it."
+            )
             self._suggest_zone()
         else:
-            self.found.text = "The layout is in metres. Give the place that they count from, or their system."
+            self.found.text = (
+                "The layout is in metres. Give the place that they count from, or their system."
+            )
 
     def _crs(self) -> str | None:
         return (self.crs.value or "").strip() or None
@@ -186,7 +217,11 @@ class StartPage:
         }
         is_heliostat = self.method.value == "heliostat"
         mirrors = self._heliostat() if is_heliostat else self._trough()
-        leds = led_keys(positive_in(self.led_distance), positive_in(self.led_radius)) if is_heliostat else []
+        leds = (
+            led_keys(positive_in(self.led_distance), positive_in(self.led_radius))
+            if is_heliostat
+            else []
+        )
         aircraft = _chosen(self.aircraft)
         return NewCampaign(
             method=_chosen(self.method),
@@ -201,12 +236,17 @@ class StartPage:
         keys: dict[str, Any] = {"tracking": bool(self.tracking.value)}
         if _chosen(self.preset) == OTHER_COLLECTOR:
             keys |= {key: positive_in(field) for key, field in self.trough_sizes.items()}
-            keys |= {"panels_along": count_in(self.panels_along), "panel_spans_m": self._panel_spans()}
+            keys |= {
+                "panels_along": count_in(self.panels_along),
+                "panel_spans_m": self._panel_spans(),
+            }
         else:
             keys["preset"] = self.preset.value
         if self.line_fields.visible:
             keys["axis_height_m"] = number_in(self.axis_height)
-            keys["modules_per_collector"] = parse_whole(self.modules.value or "", self.modules.label or "")
+            keys["modules_per_collector"] = parse_whole(
+                self.modules.value or "", self.modules.label or ""
+            )
         return keys
 
     def _panel_spans(self) -> list[list[float | None]]:
@@ -214,20 +254,32 @@ class StartPage:
         texts = (self.panel_edges.value or "").replace(";", " ").replace(", ", " ").split()
         edges = [parse_number(text, label) for text in texts]
         if not edges or len(edges) % 2:
-            raise InputError(f"{label}: give two numbers for each panel of one side, with spaces between them.")
+            raise InputError(
+                f"{label}: give two numbers for each panel of one side, with spaces between them."
+            )
         return [edges[first : first + 2] for first in range(0, len(edges), 2)]
 
     def _heliostat(self) -> dict[str, Any]:
         keys: dict[str, Any] = {key: count_in(field) for key, field in self.facet_counts.items()}
         keys |= {key: positive_in(field) for key, field in self.facet_sizes.items()}
-        keys |= {"facet_gap_m": number_in(self.facet_gap), "pivot_to_mirror_m": number_in(self.pivot_to_mirror)}
-        for key, field in (("focal_length_m", self.canting), ("facet_focal_length_m", self.curvature)):
+        keys |= {
+            "facet_gap_m": number_in(self.facet_gap),
+            "pivot_to_mirror_m": number_in(self.pivot_to_mirror),
+        }
+        for key, field in (
+            ("focal_length_m", self.canting),
+            ("facet_focal_length_m", self.curvature),
+        ):
             keys[key] = positive_in(field) if (field.value or "").strip() else float("inf")
         return keys
 
 
 def _choice(label: str, options: Any, value: str | None) -> ui.select:
-    return ui.select(options, label=label, value=value).props("dense options-dense stack-label").classes("w-full")
+    return (
+        ui.select(options, label=label, value=value)
+        .props("dense options-dense stack-label")
+        .classes("w-full")
+    )
 
 
 def _chosen(field: ui.select) -> str:

@@ -40,7 +40,11 @@ class Work(NamedTuple):
         flown = as_flown(self.campaign(), self.output, flight, or_another=True)
         if not flown.flight or not flown.flight.plan_folder:
             return flown, self.output
-        kept = flown.flight if flown.flight.folder else keep_plan(flown.flight.plan_folder, self.output)
+        kept = (
+            flown.flight
+            if flown.flight.folder
+            else keep_plan(flown.flight.plan_folder, self.output)
+        )
         assert kept and kept.folder
         return flown, kept.folder
 
@@ -88,8 +92,13 @@ def review(work: Work, flight: str | None, start: datetime | None) -> Reviewed:
     """Check the photos. With a ``start``, also write the missions that take the poor ones again."""
     flown, folder = work.flown(flight)
     if not flown.flight:
-        raise InputError("No photos were found that lie on a planned route. Copy them to the flight's folder first.")
-    photos, _ = api.review_flight(work.campaign(), folder / "retake" if start else None, start, flown)
+        raise InputError(
+            "No photos were found that lie on a planned route. Copy them to the flight's folder"
+            " first."
+        )
+    photos, _ = api.review_flight(
+        work.campaign(), folder / "retake" if start else None, start, flown
+    )
     return Reviewed(flown.flight.required_plan.id, photos)
 
 

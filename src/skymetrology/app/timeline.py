@@ -36,7 +36,9 @@ class Reflectors:
         """Return lines (beam, end, 3) up to the ceiling, or down to the ground."""
         lit = ((dot(sun, self.normals) > 0) | (self.aim is not None)) & (sun[2] > 0)
         origins = self.origins[lit]
-        directions = reflect(sun, self.normals[lit]) if self.aim is None else unit(self.aim - origins)
+        directions = (
+            reflect(sun, self.normals[lit]) if self.aim is None else unit(self.aim - origins)
+        )
         room = np.where(directions[:, 2] > 0, ceiling - origins[:, 2], 3.0)
         lengths = np.minimum(room / np.abs(directions[:, 2]).clip(1e-6), self.reach)
         return np.stack([origins, origins + lengths[:, None] * directions], 1)
@@ -53,7 +55,9 @@ class Timeline:
     commanded: dict[str, Array]  # the normals of the sortie's heliostats, by id
 
     @classmethod
-    def of(cls, sortie: SortieRecord, campaign: FlightCampaign, field: Field, plan_folder: Path) -> "Timeline":
+    def of(
+        cls, sortie: SortieRecord, campaign: FlightCampaign, field: Field, plan_folder: Path
+    ) -> "Timeline":
         commanded = silently(lambda: _commanded(sortie, plan_folder / "orientations.csv"))
         return cls(sortie, campaign, field, route_of(sortie, campaign.site.build()), commanded)
 
@@ -94,7 +98,10 @@ class Timeline:
 
         origins, normals = [], []
         for x in troughs.mirror.size[0] * np.array([-0.5, 0.5]):
-            rim, normal = np.array([x, 0, x**2 / (4 * focal_length)]), unit(np.array([-x, 0, 2 * focal_length]))
+            rim, normal = (
+                np.array([x, 0, x**2 / (4 * focal_length)]),
+                unit(np.array([-x, 0, 2 * focal_length])),
+            )
             origins.append(troughs.pivots + troughs.object_to_site @ rim)
             normals.append(troughs.object_to_site @ normal)
         return Reflectors(np.vstack(origins), np.vstack(normals), FAN_LENGTH)

@@ -41,10 +41,17 @@ class MapView:
         self._fitted: set[str] = set()  # the ids of the plans that the map has zoomed to
         ui.add_css(STYLE)
         ui.add_head_html(f"<script>{Path(__file__).with_name('map.js').read_text()}</script>")
-        options = {"maxZoom": DEEPEST_ZOOM, "zoomSnap": 0.25, "boxZoom": False, "fadeAnimation": False}
+        options = {
+            "maxZoom": DEEPEST_ZOOM,
+            "zoomSnap": 0.25,
+            "boxZoom": False,
+            "fadeAnimation": False,
+        }
         self.leaflet = ui.leaflet(options=options).classes("w-full grow h-0")
         self.leaflet.clear_layers()  # it comes with a background from the internet
-        self.bar = ui.row().classes("w-full items-center no-wrap px-4 gap-2 border-t bg-white empty:hidden")
+        self.bar = ui.row().classes(
+            "w-full items-center no-wrap px-4 gap-2 border-t bg-white empty:hidden"
+        )
 
     async def start(self, background: Tiles | Orthophoto | None) -> None:
         await self.leaflet.initialized()
@@ -57,8 +64,14 @@ class MapView:
             call("background", "imageOverlay", "/background/0/0/0", background.bounds)
 
     def set_online(self, is_on: bool) -> None:
-        options = {"maxZoom": DEEPEST_ZOOM, "maxNativeZoom": 19, "attribution": "© OpenStreetMap contributors"}
-        call("background", "tileLayer" if is_on else None, ONLINE_HOST + "/{z}/{x}/{y}.png", options)
+        options = {
+            "maxZoom": DEEPEST_ZOOM,
+            "maxNativeZoom": 19,
+            "attribution": "© OpenStreetMap contributors",
+        }
+        call(
+            "background", "tileLayer" if is_on else None, ONLINE_HOST + "/{z}/{x}/{y}.png", options
+        )
 
     def fit(self) -> None:
         call("fit", self._bounds())
@@ -137,7 +150,9 @@ class MapView:
             height = timeline.drone(seconds)[2] - timeline.route[0, 2]
             time = timeline.time(seconds).astimezone(site_zone(desk.campaign))
             clock.text = f"{time:%d %b %H:%M:%S}, {height:.0f} m up"
-            sun.text = f"Sun at {azimuth % 360:.0f}°, {elevation:.0f}° high" if elevation > 0 else "Night"
+            sun.text = (
+                f"Sun at {azimuth % 360:.0f}°, {elevation:.0f}° high" if elevation > 0 else "Night"
+            )
             chart.options["series"][1]["data"] = [[seconds / 60, height]]
             chart.update()
 
@@ -158,8 +173,16 @@ class MapView:
 
 def _profile(timeline: Timeline) -> dict[str, Any]:
     minutes = np.array(timeline.sortie.seconds) / 60
-    heights = np.column_stack([minutes, timeline.route[:, 2] - timeline.route[0, 2]]).round(2).tolist()
-    line = {"type": "line", "data": heights, "symbol": "none", "areaStyle": {"opacity": 0.15}, "color": layers.CHOSEN}
+    heights = (
+        np.column_stack([minutes, timeline.route[:, 2] - timeline.route[0, 2]]).round(2).tolist()
+    )
+    line = {
+        "type": "line",
+        "data": heights,
+        "symbol": "none",
+        "areaStyle": {"opacity": 0.15},
+        "color": layers.CHOSEN,
+    }
     return {
         "animation": False,
         "grid": {"left": 50, "right": 40, "top": 26, "bottom": 20},

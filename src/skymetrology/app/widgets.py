@@ -45,7 +45,13 @@ def attempt(desk: Desk, action: Callable[[], Any]) -> bool:
     try:
         action()
     except REFUSED as error:
-        ui.notify(worded(desk, str(error)), type="negative", multi_line=True, timeout=10_000, close_button="OK")
+        ui.notify(
+            worded(desk, str(error)),
+            type="negative",
+            multi_line=True,
+            timeout=10_000,
+            close_button="OK",
+        )
         desk.version += 1
         return False
     return True
@@ -63,7 +69,11 @@ def worded(desk: Desk, message: str) -> str:
 
 
 def plain_button(text: str, action: Callable[[], Any], look: str = "outline") -> ui.button:
-    return ui.button(text).props(f"no-caps unelevated {look}").on("click", action, js_handler=FIRST_CLICK)
+    return (
+        ui.button(text)
+        .props(f"no-caps unelevated {look}")
+        .on("click", action, js_handler=FIRST_CLICK)
+    )
 
 
 def button(desk: Desk, text: str, action: Callable[[], Any], look: str = "outline") -> ui.button:
@@ -100,7 +110,9 @@ def verdict(desk: Desk, checks: Sequence[Check], judges: Literal["measurement", 
     """Show the verdict, and then its reasons."""
     found = verdict_of(checks)
     look = VERDICT_LOOKS[found]
-    ui.label(VERDICT_TEXTS[judges, found]).props("role=status").classes(f"w-full border-l-4 p-2 font-bold {look}")
+    ui.label(VERDICT_TEXTS[judges, found]).props("role=status").classes(
+        f"w-full border-l-4 p-2 font-bold {look}"
+    )
     check_list(desk, with_outcome(checks, "failure", "doubt"), look)
 
 

@@ -14,7 +14,9 @@ def main() -> None:
     from skymetrology.cli.display import prepare_streams, show_announcement, show_progress
 
     gc.set_threshold(progress.COLLECT_EVERY)
-    atexit.register(gc.freeze)  # or Python spends a second on freeing the libraries' objects one by one
+    atexit.register(
+        gc.freeze
+    )  # or Python spends a second on freeing the libraries' objects one by one
     prepare_streams(as_json="--json" in sys.argv)
     token = progress.display.set(show_progress)
     announcing = progress.announcer.set(show_announcement)
@@ -26,10 +28,15 @@ def main() -> None:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
     except MemoryError:
-        print("Error: out of memory. Use fewer --workers, larger map cells or a smaller field.", file=sys.stderr)
+        print(
+            "Error: out of memory. Use fewer --workers, larger map cells or a smaller field.",
+            file=sys.stderr,
+        )
         sys.exit(1)
     except OSError as error:
-        print(f"Error: {error}. Check the path, its permissions and the free space.", file=sys.stderr)
+        print(
+            f"Error: {error}. Check the path, its permissions and the free space.", file=sys.stderr
+        )
         sys.exit(1)
     finally:
         progress.display.reset(token)

@@ -31,7 +31,10 @@ Example = Annotated[str, typer.Argument(help=f"One of {', '.join(EXAMPLES)}.")]
 CampaignFile = Annotated[Path, typer.Argument(help="A campaign.toml, or its folder.")]
 OutputFolder = Annotated[Path, typer.Option("--output", "-o", help="The folder to write to.")]
 FlightName = Annotated[
-    str | None, typer.Option("--flight", help="A folder's name under flights. By default the latest with photos.")
+    str | None,
+    typer.Option(
+        "--flight", help="A folder's name under flights. By default the latest with photos."
+    ),
 ]
 Strict = Annotated[bool, typer.Option("--strict", help="Exit with 1 unless the verdict is good.")]
 
@@ -41,7 +44,8 @@ def _conclude(report: "Report", output: Path, strict: bool) -> None:
     display.show_report(report, output / "report.html")
     if strict and report.verdict != "good":
         raise skymetrology.JobError(
-            f"the verdict is '{report.verdict}', and --strict was given. {report.reasons[0].message}"
+            f"the verdict is '{report.verdict}', and --strict was given."
+            f" {report.reasons[0].message}"
         )
 
 
@@ -55,7 +59,9 @@ def _print_version(wanted: bool) -> None:
 
 @app.callback()
 def options(
-    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
 ) -> None:
     pass
 
@@ -68,7 +74,11 @@ def demo(method: Example = "heliostat", output: OutputFolder = Path("demo")) -> 
     comparison = run_demo(method, output)
     print("Errors against the simulated truth:")
     display.show_comparison(comparison)
-    reports = {"Plan": "plan/report.html", "Result": "result/report.html", "Errors": "result/comparison.html"}
+    reports = {
+        "Plan": "plan/report.html",
+        "Result": "result/report.html",
+        "Errors": "result/comparison.html",
+    }
     for name, file in reports.items():
         if (output / file).exists():
             print(f"{name}: {output / file}")
@@ -95,14 +105,22 @@ def plan(campaign: CampaignFile, output: OutputFolder, strict: Strict = False) -
 @app.command()
 def serve(
     campaign: CampaignFile = Path(),
-    output: Annotated[Path | None, typer.Option("--output", "-o", help="By default the campaign's folder.")] = None,
-    port: Annotated[int, typer.Option(min=0, max=65535, help="On 127.0.0.1. 0 takes a free one.")] = 0,
-    background: Annotated[Path | None, typer.Option(help="A GeoTIFF or an MBTiles file to lay under the map.")] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="By default the campaign's folder.")
+    ] = None,
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, help="On 127.0.0.1. 0 takes a free one.")
+    ] = 0,
+    background: Annotated[
+        Path | None, typer.Option(help="A GeoTIFF or an MBTiles file to lay under the map.")
+    ] = None,
     browser: Annotated[bool, typer.Option(help="Open the page in the browser.")] = True,
 ) -> None:
     """Edit, plan and evaluate a campaign on a map, in the browser and offline."""
     if not all(map(find_spec, ("nicegui", "tomlkit"))):
-        raise skymetrology.JobError("The map needs more packages. Install them with: pip install 'skymetrology[app]'")
+        raise skymetrology.JobError(
+            "The map needs more packages. Install them with: pip install 'skymetrology[app]'"
+        )
     from skymetrology.app import serve
 
     serve(campaign, output, port, background, browser)
@@ -111,11 +129,16 @@ def serve(
 @app.command()
 def upload(
     mission: Annotated[Path, typer.Argument(help="A sortie-NN.plan.")],
-    connect: Annotated[str, typer.Option(help="Such as serial:///dev/ttyUSB0:57600.")] = "udpin://127.0.0.1:14540",
+    connect: Annotated[
+        str, typer.Option(help="Such as serial:///dev/ttyUSB0:57600.")
+    ] = "udpin://127.0.0.1:14540",
     timeout: Annotated[float, typer.Option(min=0.1, help="Seconds to wait for a vehicle.")] = 5.0,
 ) -> None:
     """Send a mission, read it back and compare. Never arms or starts the vehicle."""
-    print(f"Uploaded {skymetrology.upload(mission, connect, timeout_s=timeout)} items, and read them back equal.")
+    print(
+        f"Uploaded {skymetrology.upload(mission, connect, timeout_s=timeout)} items, and read them"
+        " back equal."
+    )
 
 
 @app.command()
@@ -131,13 +154,19 @@ def simulate(
 
 @app.command()
 def inspect(
-    paths: Annotated[list[Path], typer.Argument(help="Photos, videos, folders of them, or one campaign.toml.")],
+    paths: Annotated[
+        list[Path], typer.Argument(help="Photos, videos, folders of them, or one campaign.toml.")
+    ],
     as_json: Annotated[bool, typer.Option("--json", help="Print a list of objects.")] = False,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="With a campaign: write a mission to take photos again.")
+        Path | None,
+        typer.Option(
+            "--output", "-o", help="With a campaign: write a mission to take photos again."
+        ),
     ] = None,
     start: Annotated[
-        datetime | None, typer.Option(help="Of that mission, in the site's time zone. Now by default.")
+        datetime | None,
+        typer.Option(help="Of that mission, in the site's time zone. Now by default."),
     ] = None,
     flight: FlightName = None,
 ) -> None:
@@ -150,16 +179,23 @@ def inspect(
         with reading(campaign) as ledger:
             was_flown = getattr(campaign, "flight", None) and getattr(campaign, "photos", None)
             if was_flown or output or start or flight:
-                found, files = review_flight(campaign, output, start, find_flight(campaign, output, flight))
+                found, files = review_flight(
+                    campaign, output, start, find_flight(campaign, output, flight)
+                )
                 show = partial(display.show_review, files=files, folder=output)
             else:
                 found, show = inspect_campaign(campaign), partial(display.show_photos)
         with redirect_stdout(sys.stderr if as_json else sys.stdout):
             display.show_tables(accounts := ledger.within(campaign.path.parent))
             if not (found or accounts):
-                print("The campaign is valid, and has no photos or tables to inspect. `process` checks its data.")
+                print(
+                    "The campaign is valid, and has no photos or tables to inspect. `process`"
+                    " checks its data."
+                )
     elif output or start or flight:
-        raise skymetrology.InputError("--output, --start and --flight need a campaign.toml as the only path.")
+        raise skymetrology.InputError(
+            "--output, --start and --flight need a campaign.toml as the only path."
+        )
     else:
         found, show = skymetrology.inspect(paths), partial(display.show_photos)
     if as_json:
@@ -172,18 +208,27 @@ def inspect(
 def process(
     campaign: CampaignFile,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="The folder to write to. By default the flight's own.")
+        Path | None,
+        typer.Option("--output", "-o", help="The folder to write to. By default the flight's own."),
     ] = None,
     flight: FlightName = None,
     workers: Annotated[int | None, typer.Option(min=1, help="All cores by default.")] = None,
-    scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address, to use a cluster.")] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(help="A Dask scheduler's address, to use a cluster.")
+    ] = None,
     maps: Annotated[
-        bool, typer.Option(help="Write each trough module's map files. result.nc has the maps anyway.")
+        bool,
+        typer.Option(help="Write each trough module's map files. result.nc has the maps anyway."),
     ] = True,
     strict: Strict = False,
 ) -> None:
     """Evaluate the photos. A run that was stopped continues where it was."""
-    from skymetrology.api import find_flight, process_with_report, require_measurement, result_folder
+    from skymetrology.api import (
+        find_flight,
+        process_with_report,
+        require_measurement,
+        result_folder,
+    )
 
     loaded = skymetrology.load_campaign(campaign)
     flown = find_flight(loaded, output, flight)
@@ -197,7 +242,9 @@ def process(
 def export_maps(
     result: Annotated[Path, typer.Argument(help="A result.nc, or its folder.")],
     output: OutputFolder,
-    modules: Annotated[list[str] | None, typer.Argument(help="Their ids. All measured ones by default.")] = None,
+    modules: Annotated[
+        list[str] | None, typer.Argument(help="Their ids. All measured ones by default.")
+    ] = None,
 ) -> None:
     """Write trough modules' maps as CSV, PLY and MATLAB files, from a result."""
     from skymetrology.api import export_maps
@@ -210,7 +257,9 @@ def export_maps(
 def compare(
     result: Annotated[Path, typer.Argument(help="A result.nc, or its folder.")],
     other: Annotated[Path, typer.Argument(help="Another one, or a truth.nc.")],
-    output: Annotated[Path | None, typer.Option("--output", "-o", help="Also write a report here.")] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Also write a report here.")
+    ] = None,
 ) -> None:
     """Differences between two results: the first minus the second."""
     display.show_comparison(skymetrology.compare(result, other, output))
@@ -220,11 +269,18 @@ def compare(
 
 @app.command()
 def energy(
-    results: Annotated[list[Path], typer.Argument(help="Trough, soiling, heliostat or tracking results of one plant.")],
+    results: Annotated[
+        list[Path],
+        typer.Argument(help="Trough, soiling, heliostat or tracking results of one plant."),
+    ],
     output: OutputFolder,
-    weather: Annotated[Path | None, typer.Option(help="A typical year, as a TMY3, EPW or NSRDB file.")] = None,
+    weather: Annotated[
+        Path | None, typer.Option(help="A typical year, as a TMY3, EPW or NSRDB file.")
+    ] = None,
     sam_case: Annotated[Path | None, typer.Option(help="Your plant's SAM case, as JSON.")] = None,
-    sam: Annotated[bool, typer.Option(help="Run SAM for the electricity, if it is installed.")] = True,
+    sam: Annotated[
+        bool, typer.Option(help="Run SAM for the electricity, if it is installed.")
+    ] = True,
     strict: Strict = False,
 ) -> None:
     """Say what the measured faults and dirt cost over a year, and what each remedy would bring."""
@@ -237,29 +293,41 @@ def energy(
 @app.command()
 def fit_tracking(
     sources: Annotated[
-        list[Path], typer.Argument(help="Heliostat or beam results, or tables of measured orientations.")
+        list[Path],
+        typer.Argument(help="Heliostat or beam results, or tables of measured orientations."),
     ],
     output: OutputFolder,
-    at: Annotated[Path | None, typer.Option(help="A table of orientations to write the corrections for.")] = None,
-    campaign: Annotated[Path | None, typer.Option(help="With the site and the aim point, for yearly errors.")] = None,
+    at: Annotated[
+        Path | None, typer.Option(help="A table of orientations to write the corrections for.")
+    ] = None,
+    campaign: Annotated[
+        Path | None, typer.Option(help="With the site and the aim point, for yearly errors.")
+    ] = None,
     strict: Strict = False,
 ) -> None:
     """Fit each heliostat's tracking model: the six faults of its mount."""
     from skymetrology.api import tracking_with_report
 
-    _, report = tracking_with_report(sources, output, at, skymetrology.load_campaign(campaign) if campaign else None)
+    _, report = tracking_with_report(
+        sources, output, at, skymetrology.load_campaign(campaign) if campaign else None
+    )
     _conclude(report, output, strict)
 
 
 @app.command()
 def locate_markers(
     folder: Annotated[Path, typer.Argument(help="Photos of coded markers and round targets.")],
-    camera: Annotated[Path, typer.Option(help="A TOML file with their [camera], as calibrate-camera prints it.")],
+    camera: Annotated[
+        Path, typer.Option(help="A TOML file with their [camera], as calibrate-camera prints it.")
+    ],
     output: OutputFolder,
     bars: Annotated[
-        Path | None, typer.Option(help="A table of reference bars. Without it, the scale is unknown.")
+        Path | None,
+        typer.Option(help="A table of reference bars. Without it, the scale is unknown."),
     ] = None,
-    dictionary: Annotated[str | None, typer.Option(help="Such as 4X4_50. By default it is found out.")] = None,
+    dictionary: Annotated[
+        str | None, typer.Option(help="Such as 4X4_50. By default it is found out.")
+    ] = None,
     strict: Strict = False,
 ) -> None:
     """Find markers' coordinates from photos, for the point-cloud method."""
@@ -273,7 +341,9 @@ def locate_markers(
 def marker_sheets(
     output: Annotated[Path, typer.Option("--output", "-o", help="The PDF file to write.")],
     coded: Annotated[int, typer.Option(min=0, help="Coded markers, one on each page.")] = 24,
-    round_targets: Annotated[int, typer.Option("--round", min=0, max=10_000, help="Round targets.")] = 480,
+    round_targets: Annotated[
+        int, typer.Option("--round", min=0, max=10_000, help="Round targets.")
+    ] = 480,
     dictionary: Annotated[str, typer.Option(help="Of the coded markers.")] = "4X4_1000",
 ) -> None:
     """Write markers to print at their true size."""
@@ -287,28 +357,50 @@ def marker_sheets(
 
 @app.command()
 def calibrate_camera(
-    folder: Annotated[Path, typer.Argument(help="Photos of a board, an even surface or an edge; or a board's video.")],
-    board: Annotated[str | None, typer.Option(help="Inner corners, such as 18x23. Prints a [camera] table.")] = None,
-    k3: Annotated[bool, typer.Option("--k3", help="With --board: also fit k3, for wide lenses.")] = False,
-    flat_field: Annotated[Path | None, typer.Option(help="Write the flat field to this TIFF file.")] = None,
-    slanted_edge: Annotated[bool, typer.Option("--slanted-edge", help="Print each photo's MTF50.")] = False,
+    folder: Annotated[
+        Path,
+        typer.Argument(help="Photos of a board, an even surface or an edge; or a board's video."),
+    ],
+    board: Annotated[
+        str | None, typer.Option(help="Inner corners, such as 18x23. Prints a [camera] table.")
+    ] = None,
+    k3: Annotated[
+        bool, typer.Option("--k3", help="With --board: also fit k3, for wide lenses.")
+    ] = False,
+    flat_field: Annotated[
+        Path | None, typer.Option(help="Write the flat field to this TIFF file.")
+    ] = None,
+    slanted_edge: Annotated[
+        bool, typer.Option("--slanted-edge", help="Print each photo's MTF50.")
+    ] = False,
 ) -> None:
     """Find a camera's distortion, flat field or sharpness."""
     if [board is not None, flat_field is not None, slanted_edge].count(True) != 1:
-        raise skymetrology.InputError("Give exactly one of --board, --flat-field and --slanted-edge.")
+        raise skymetrology.InputError(
+            "Give exactly one of --board, --flat-field and --slanted-edge."
+        )
     from skymetrology.files.photos.listing import find_photos
     from skymetrology.processor import camera_calibration
 
     if board is not None:
         if not (counts := re.fullmatch(r"([3-9]|[1-9]\d+)[xX×]([3-9]|[1-9]\d+)", board)):
-            raise skymetrology.InputError(f"--board {board}: write the inner corners each way, such as 18x23.")
-        calibration = camera_calibration.from_checkerboards(folder, (int(counts[1]), int(counts[2])), k3)
+            raise skymetrology.InputError(
+                f"--board {board}: write the inner corners each way, such as 18x23."
+            )
+        calibration = camera_calibration.from_checkerboards(
+            folder, (int(counts[1]), int(counts[2])), k3
+        )
         print(calibration.toml())
         for check in calibration.checks:
             print(f"Warning: {check.message}", file=sys.stderr)
     elif flat_field:
         darkest = camera_calibration.write_flat_field(folder, flat_field)
-        print(f"Wrote {flat_field}. Its darkest part gets {100 * darkest:.0f} % of the brightest part's light.")
+        print(
+            f"Wrote {flat_field}. Its darkest part gets {100 * darkest:.0f} % of the brightest"
+            " part's light."
+        )
     else:
-        for name, path in ({folder.name: folder} if folder.is_file() else find_photos(folder)).items():
+        for name, path in (
+            {folder.name: folder} if folder.is_file() else find_photos(folder)
+        ).items():
             print(f"{name}: MTF50 {camera_calibration.mtf50(path):.3f} cycles per pixel")

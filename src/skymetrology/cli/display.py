@@ -30,7 +30,9 @@ def prepare_streams(as_json: bool) -> None:
     codecs.register_error("spell-out", _spell_out)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(encoding="utf-8" if as_json and stream is sys.stdout else None, errors="spell-out")
+            stream.reconfigure(
+                encoding="utf-8" if as_json and stream is sys.stdout else None, errors="spell-out"
+            )
 
 
 def _spell_out(error: UnicodeError) -> tuple[str, int]:
@@ -50,11 +52,24 @@ def show_progress(items: Iterable[Any], description: str, total: int) -> Iterato
         yield from _logged(items, description, total)
         return
     from rich.console import Console
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+    from rich.progress import (
+        BarColumn,
+        MofNCompleteColumn,
+        Progress,
+        TextColumn,
+        TimeRemainingColumn,
+    )
 
-    columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+    columns = (
+        TextColumn("{task.description}"),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeRemainingColumn(),
+    )
     console = Console(stderr=True)
-    with Progress(*columns, console=console, transient=True, speed_estimate_period=SPEED_PERIOD_S) as bar:
+    with Progress(
+        *columns, console=console, transient=True, speed_estimate_period=SPEED_PERIOD_S
+    ) as bar:
         task = bar.add_task(description, total=total)
         for done, item in with_steps_done(items):
             bar.update(task, completed=done)
@@ -79,7 +94,10 @@ def show_table(table: "Table") -> None:
     headings = [(heading, bool(rows) and rows[0][n][1]) for n, heading in enumerate(table.columns)]
     widths = [max(len(text) for text, _ in column) for column in zip(headings, *rows, strict=True)]
     for row in (headings, *rows):
-        cells = [text.rjust(w) if number else text.ljust(w) for (text, number), w in zip(row, widths, strict=True)]
+        cells = [
+            text.rjust(w) if number else text.ljust(w)
+            for (text, number), w in zip(row, widths, strict=True)
+        ]
         print("  ".join(cells).rstrip())
 
 
@@ -115,7 +133,15 @@ def show_report(report: "Report", path: Path) -> None:
 
 def _show_checks(checks: Iterable["Check"], bullet: str) -> None:
     for check in checks:
-        print(textwrap.fill(check.message, 110, initial_indent=bullet, subsequent_indent="  ", break_on_hyphens=False))
+        print(
+            textwrap.fill(
+                check.message,
+                110,
+                initial_indent=bullet,
+                subsequent_indent="  ",
+                break_on_hyphens=False,
+            )
+        )
 
 
 def show_comparison(comparison: "xr.Dataset") -> None:
@@ -140,14 +166,20 @@ def show_photos(photos: Sequence[Mapping[str, Any]]) -> None:
     from skymetrology.reports.page import Table, number_text
 
     decimals = {"latitude_deg": 7, "longitude_deg": 7, "height_m": 2, "yaw_deg": 1, "pitch_deg": 1}
-    columns = {"file": [photo["file"] for photo in photos], "time": [(photo["time"] or "–")[:19] for photo in photos]}
-    columns |= {key: [number_text(photo[key], places) for photo in photos] for key, places in decimals.items()}
+    columns = {
+        "file": [photo["file"] for photo in photos],
+        "time": [(photo["time"] or "–")[:19] for photo in photos],
+    }
+    columns |= {
+        key: [number_text(photo[key], places) for photo in photos]
+        for key, places in decimals.items()
+    }
     show_table(Table(columns | {"rtk": [photo["rtk"] or "–" for photo in photos]}))
     videos = [photo for photo in photos if photo["frames"]]
     for one in videos:
         print(
-            f"{one['file']}: {one['frames']} frames of {one['width_px']} × {one['height_px']} px in "
-            f"{one['duration_s']:.1f} s, at {one['frame_rate_hz']:.4g} a second"
+            f"{one['file']}: {one['frames']} frames of {one['width_px']} × {one['height_px']} px in"
+            f" {one['duration_s']:.1f} s, at {one['frame_rate_hz']:.4g} a second"
         )
     for photo in photos:
         for problem in photo["problems"]:
@@ -156,11 +188,15 @@ def show_photos(photos: Sequence[Mapping[str, Any]]) -> None:
     print(f"{counts}; with problems: {sum(bool(photo['problems']) for photo in photos)}")
 
 
-def show_review(findings: Sequence[Mapping[str, Any]], files: Sequence[str], folder: Path | None) -> None:
+def show_review(
+    findings: Sequence[Mapping[str, Any]], files: Sequence[str], folder: Path | None
+) -> None:
     from skymetrology.findings.flight import needs_retake
 
     again = [one for one in findings if needs_retake(one["problem"])]
-    for (sortie, problem, file), group in groupby(findings, itemgetter("sortie", "problem", "file")):
+    for (sortie, problem, file), group in groupby(
+        findings, itemgetter("sortie", "problem", "file")
+    ):
         if needs_retake(problem):
             first, *rest = (one["photo"] for one in group)
             photos = f"photos {first} to {rest[-1]}" if rest else f"photo {first}"

@@ -31,7 +31,9 @@ def mission_files(plan: FlightPlan, prefix: str = "sortie") -> dict[str, str | b
         stops = stops_of(sortie, site, flight.is_video)
         mission = mission_of(sortie, site, flight, fence)
         files: dict[str, str | bytes] = {
-            f"{name}.plan": plan_text(for_ardupilot(mission) if flight.aircraft == "ardupilot" else mission),
+            f"{name}.plan": plan_text(
+                for_ardupilot(mission) if flight.aircraft == "ardupilot" else mission
+            ),
             f"{name}.waypoints": waypoints_text(mission),
         }
         if for_dji:
@@ -55,7 +57,9 @@ def mission_files(plan: FlightPlan, prefix: str = "sortie") -> dict[str, str | b
 def _sorties_table(plan: FlightPlan, names: list[str]) -> str:
     """Return what the pilot needs of every sortie, for a campaign that has too many for the briefing's pages."""
     homes = plan.campaign.site.build().to_geodetic(np.array(plan.campaign.required_flight.homes))
-    rows = ["sortie,take_off,minutes,return_height_m,drone,home,home_latitude_deg,home_longitude_deg"]
+    rows = [
+        "sortie,take_off,minutes,return_height_m,drone,home,home_latitude_deg,home_longitude_deg"
+    ]
     for name, sortie in zip(names, plan.sorties, strict=True):
         latitude, longitude, _ = homes[sortie.home - 1]
         rows.append(
@@ -73,9 +77,11 @@ def _instructions(plan: FlightPlan, sortie: Sortie) -> str:
     else:
         mirrors = f"The mirrors of {groups} must stand as planned from take-off to landing"
     return (
-        f"Take off from home{f' {sortie.home}' * bool(flight.more_homes_m)} at {sortie.take_off:%Y-%m-%d %H:%M %z}, "
-        f"give or take {START_TOLERANCE.total_seconds() / 60:g} minutes; at any other time, write this mission again.\n"
-        f"It takes {counted(len(sortie.photos), 'photo')} in {sortie.seconds / 60:.1f} minutes.\n"
-        f"Set the failsafe's return height to {sortie.return_height:g} m above home, as the plan's briefing explains.\n"
-        f"{mirrors}, and only the plan's drones may fly.\n"
-    ) + "".join(f"{note}\n" for note in notes)
+        f"Take off from home{f' {sortie.home}' * bool(flight.more_homes_m)} at"
+        f" {sortie.take_off:%Y-%m-%d %H:%M %z}, give or take"
+        f" {START_TOLERANCE.total_seconds() / 60:g} minutes; at any other time, write this mission"
+        f" again.\nIt takes {counted(len(sortie.photos), 'photo')} in {sortie.seconds / 60:.1f}"
+        f" minutes.\nSet the failsafe's return height to {sortie.return_height:g} m above home, as"
+        f" the plan's briefing explains.\n{mirrors}, and only the plan's drones may fly.\n"
+        + "".join(f"{note}\n" for note in notes)
+    )

@@ -18,7 +18,10 @@ class Parameter(NamedTuple):
 
 # Each firmware has one of its autopilot's names. ArduPilot Copter 4.7 went over to metres.
 PX4_HEIGHTS = (Parameter("RTL_RETURN_ALT", is_integer=False),)
-ARDUPILOT_HEIGHTS = (Parameter("RTL_ALT", is_integer=True, per_metre=100), Parameter("RTL_ALT_M", is_integer=False))
+ARDUPILOT_HEIGHTS = (
+    Parameter("RTL_ALT", is_integer=True, per_metre=100),
+    Parameter("RTL_ALT_M", is_integer=False),
+)
 # Unless this is 0, the vehicle returns lower near home.
 PX4_CONE = Parameter("RTL_CONE_ANG", is_integer=True)
 ARDUPILOT_CONE = Parameter("RTL_CONE_SLOPE", is_integer=False)
@@ -42,7 +45,10 @@ def return_check(system: Any, mission: Mission, url: str) -> Check:
             break
     else:
         settings = " or ".join(_setting(height, planned) for height in heights)
-        message = f"{url}: the vehicle did not give its return height. Make sure of {settings} before you fly."
+        message = (
+            f"{url}: the vehicle did not give its return height. Make sure of {settings} before you"
+            " fly."
+        )
         return Check("return-height", "note", message, (url,))
 
     metres, faults = value / height.per_metre, []
@@ -54,7 +60,9 @@ def return_check(system: Any, mission: Mission, url: str) -> Check:
     if not faults:
         message = f"{url}: the vehicle returns at the planned {planned:g} m."
         return Check("return-height", "passed", message, (url,), metres, planned, "m")
-    message = f"{url}: do not fly yet. The way home was checked only at {planned:g} m. {' '.join(faults)}"
+    message = (
+        f"{url}: do not fly yet. The way home was checked only at {planned:g} m. {' '.join(faults)}"
+    )
     return Check("return-height", "doubt", message, (url,), metres, planned, "m")
 
 

@@ -21,7 +21,14 @@ _HEADER = [
     *("latitude", "longitude", "altitude(m)", "heading(deg)"),
     *("curvesize(m)", "rotationdir", "gimbalmode", "gimbalpitchangle"),
     *(f"action{part}{number}" for number in range(1, ACTIONS + 1) for part in ("type", "param")),
-    *("altitudemode", "speed(m/s)", "poi_latitude", "poi_longitude", "poi_altitude(m)", "poi_altitudemode"),
+    *(
+        "altitudemode",
+        "speed(m/s)",
+        "poi_latitude",
+        "poi_longitude",
+        "poi_altitude(m)",
+        "poi_altitudemode",
+    ),
     *("photo_timeinterval", "photo_distinterval"),
 ]
 
@@ -34,7 +41,10 @@ def litchi_parts(stops: Sequence[Stop], flight: FlightSection) -> list[str]:
     while first < len(legs):
         flown = legs[first : first + MOST_WAYPOINTS - 1].cumsum()
         last = first + int((flown <= LONGEST_MISSION).sum())
-        rows = [_row(stops, number, flight, is_first=number == first) for number in range(first, last + 1)]
+        rows = [
+            _row(stops, number, flight, is_first=number == first)
+            for number in range(first, last + 1)
+        ]
         parts.append("\n".join([",".join(_HEADER), *rows]) + "\n")
         first = last
     return parts
@@ -44,7 +54,9 @@ def _row(stops: Sequence[Stop], number: int, flight: FlightSection, is_first: bo
     stop = stops[number]
     actions = [] if is_first else _actions(stop, flight)
     actions += [_NO_ACTION] * (ACTIONS - len(actions))
-    interval = -1 if flight.is_video or stop.spacing is None else stop.spacing  # up to the next waypoint
+    interval = (
+        -1 if flight.is_video or stop.spacing is None else stop.spacing
+    )  # up to the next waypoint
     onward = stops[min(number + 1, len(stops) - 1)].speed
     return (
         f"{stop.latitude:.7f},{stop.longitude:.7f},{stop.height},{stop.yaw},0.2,0,0,0,"
@@ -53,7 +65,9 @@ def _row(stops: Sequence[Stop], number: int, flight: FlightSection, is_first: bo
 
 
 def _leg_lengths(stops: Sequence[Stop]) -> Array:
-    latitudes, longitudes, heights = np.array([(stop.latitude, stop.longitude, stop.height) for stop in stops]).T
+    latitudes, longitudes, heights = np.array(
+        [(stop.latitude, stop.longitude, stop.height) for stop in stops]
+    ).T
     places = np.column_stack(pymap3d.geodetic2ecef(latitudes, longitudes, heights))
     return length(np.diff(places, axis=0))
 

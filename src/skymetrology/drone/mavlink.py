@@ -16,8 +16,15 @@ from skymetrology.plant.site import Site
 
 ABOVE_SEA, NO_POSITION, ABOVE_HOME = 0, 2, 3  # MAV_FRAME
 ACCEPTANCE_RADIUS = 0.2  # metres; autopilots default to 2, which is wider than most patterns' steps
-HORIZON_LOCK = 12  # gimbal flags: roll (4) and pitch (8) against the horizon, while yaw follows the nose
-AUTOPILOT_IN_CONTROL = (-2, -2, -1, -1)  # of the gimbal; PX4 denies a mission's gimbal commands without it
+HORIZON_LOCK = (
+    12  # gimbal flags: roll (4) and pitch (8) against the horizon, while yaw follows the nose
+)
+AUTOPILOT_IN_CONTROL = (
+    -2,
+    -2,
+    -1,
+    -1,
+)  # of the gimbal; PX4 denies a mission's gimbal commands without it
 NAN = math.nan
 
 
@@ -64,47 +71,82 @@ class Mission:
     speed: float
     fence: tuple[FenceArea, ...] = ()
     is_ardupilot: bool = False  # the items' dialect; otherwise PX4's
-    return_height: float | None = None  # metres above home, at which a failsafe's way home was checked
+    return_height: float | None = (
+        None  # metres above home, at which a failsafe's way home was checked
+    )
 
 
 def mission_of(sortie: Sortie, site: Site, flight: FlightSection, fence: Fence | None) -> Mission:
     """A sortie in PX4's dialect. It ends with a landing, since a return-to-launch would leave the planned route."""
     top, *stops = stops_of(sortie, site, flight.is_video)
     items = [
-        Item(Command.TAKEOFF, ABOVE_HOME, (0, 0, 0, NAN), (top.latitude, top.longitude, top.height)),
+        Item(
+            Command.TAKEOFF, ABOVE_HOME, (0, 0, 0, NAN), (top.latitude, top.longitude, top.height)
+        ),
         Item(Command.GIMBAL_CONTROL, NO_POSITION, AUTOPILOT_IN_CONTROL),
     ]
     pitch = speed = NAN
     for stop in stops:
         if stop.speed != speed:
             items.append(Item(Command.CHANGE_SPEED, NO_POSITION, (1, speed := stop.speed, -1, 0)))
-        if round(stop.pitch) != pitch:  # a fraction of a degree is not worth an item of the vehicle's memory
+        if (
+            round(stop.pitch) != pitch
+        ):  # a fraction of a degree is not worth an item of the vehicle's memory
             pitch = round(stop.pitch)
-            items.append(Item(Command.GIMBAL_PITCH_YAW, NO_POSITION, (pitch, 0, NAN, NAN), (HORIZON_LOCK, 0, 0)))
-        arrival = (CORNER_HOLD if stop.hover is None else stop.hover, ACCEPTANCE_RADIUS, 0, stop.yaw)
-        items.append(Item(Command.WAYPOINT, ABOVE_HOME, arrival, (stop.latitude, stop.longitude, stop.height)))
+            items.append(
+                Item(
+                    Command.GIMBAL_PITCH_YAW,
+                    NO_POSITION,
+                    (pitch, 0, NAN, NAN),
+                    (HORIZON_LOCK, 0, 0),
+                )
+            )
+        arrival = (
+            CORNER_HOLD if stop.hover is None else stop.hover,
+            ACCEPTANCE_RADIUS,
+            0,
+            stop.yaw,
+        )
+        items.append(
+            Item(
+                Command.WAYPOINT, ABOVE_HOME, arrival, (stop.latitude, stop.longitude, stop.height)
+            )
+        )
         items += _camera_items(stop, flight)
     items.append(Item(Command.LAND, ABOVE_HOME, (0, 0, 0, NAN), (top.latitude, top.longitude, 0.0)))
     home = (top.latitude, top.longitude, round(float(site.to_geodetic(sortie.route[0])[2]), 2))
     polygons = _fence_areas(fence, site)
-    return Mission(home, tuple(items), flight.speed_m_s, polygons, return_height=sortie.return_height)
+    return Mission(
+        home, tuple(items), flight.speed_m_s, polygons, return_height=sortie.return_height
+    )
 
 
 def _fence_areas(fence: Fence | None, site: Site) -> tuple[FenceArea, ...]:
     areas = []
     for area in fence.areas if fence else ():
-        places = [area.middle_deg(site).tolist()] if area.radius else area.corners_deg(site).tolist()
+        places = (
+            [area.middle_deg(site).tolist()] if area.radius else area.corners_deg(site).tolist()
+        )
         areas.append(FenceArea(area.is_kept_in, places, area.radius))
     return tuple(areas)
 
 
 def _camera_items(stop: Stop, flight: FlightSection) -> list[Item]:
     if flight.is_video:
-        start, end = (Item(command, NO_POSITION, (0, 0, 0, 0)) for command in (Command.VIDEO_START, Command.VIDEO_STOP))
+        start, end = (
+            Item(command, NO_POSITION, (0, 0, 0, 0))
+            for command in (Command.VIDEO_START, Command.VIDEO_STOP)
+        )
     else:
-        start = Item(Command.TRIGGER_DISTANCE, NO_POSITION, (stop.spacing or 0, 0, 1, 0))  # with one photo at once
+        start = Item(
+            Command.TRIGGER_DISTANCE, NO_POSITION, (stop.spacing or 0, 0, 1, 0)
+        )  # with one photo at once
         end = Item(Command.TRIGGER_DISTANCE, NO_POSITION, (0, 0, 0, 0))
-    hold = Item(Command.DELAY, NO_POSITION, (flight.hold_after_photo if stop.is_photo else CORNER_HOLD, -1, -1, -1))
+    hold = Item(
+        Command.DELAY,
+        NO_POSITION,
+        (flight.hold_after_photo if stop.is_photo else CORNER_HOLD, -1, -1, -1),
+    )
     if stop.is_photo:
         return [Item(Command.IMAGE_CAPTURE, NO_POSITION, (0, 0, 1, 0)), hold]
     return [end] * stop.ends_run + [start, hold] * (stop.spacing is not None)
@@ -115,11 +157,16 @@ def fence_items(mission: Mission) -> tuple[Item, ...]:
     corners, circles = [], []
     for area in mission.fence:
         if area.radius:
-            command = Command.FENCE_CIRCLE_INSIDE if area.is_kept_in else Command.FENCE_CIRCLE_OUTSIDE
+            command = (
+                Command.FENCE_CIRCLE_INSIDE if area.is_kept_in else Command.FENCE_CIRCLE_OUTSIDE
+            )
             circles.append(Item(command, ABOVE_SEA, (area.radius, 0, 0, 0), (*area.places[0], 0.0)))
         else:
             command = Command.FENCE_INSIDE if area.is_kept_in else Command.FENCE_OUTSIDE
-            corners += [Item(command, ABOVE_SEA, (len(area.places), 0, 0, 0), (*place, 0.0)) for place in area.places]
+            corners += [
+                Item(command, ABOVE_SEA, (len(area.places), 0, 0, 0), (*place, 0.0))
+                for place in area.places
+            ]
     return (*corners, *circles)
 
 
@@ -135,12 +182,21 @@ def item_counts(waypoints: Sequence[Waypoint], flight: FlightSection) -> list[in
         changes = (waypoint.speed != speed) + (aim not in (None, pitch))
         counts.append(1 + (flight.aircraft == "ardupilot") + changes + camera)
         pitch, speed = pitch if aim is None else aim, waypoint.speed
-    return [1, 1, *counts, 1]  # ArduPilot's home or PX4's claim to the gimbal, the take-off, and the landing
+    return [
+        1,
+        1,
+        *counts,
+        1,
+    ]  # ArduPilot's home or PX4's claim to the gimbal, the take-off, and the landing
 
 
 def for_ardupilot(mission: Mission) -> Mission:
     """The same flight in ArduPilot's dialect, with every value as it will read back."""
-    items = mission.items if mission.is_ardupilot else chain.from_iterable(map(_translated, mission.items))
+    items = (
+        mission.items
+        if mission.is_ardupilot
+        else chain.from_iterable(map(_translated, mission.items))
+    )
     return replace(mission, items=tuple(map(_as_ardupilot_keeps, items)), is_ardupilot=True)
 
 
@@ -159,7 +215,9 @@ def _translated(item: Item) -> tuple[Item, ...]:
 
 @lru_cache  # many items recur with every photo
 def _as_ardupilot_keeps(item: Item) -> Item:
-    first, second, third, fourth = [0.0 if math.isnan(value) else value for value in item.parameters]
+    first, second, third, fourth = [
+        0.0 if math.isnan(value) else value for value in item.parameters
+    ]
     kept: dict[int, tuple[float, ...]] = {
         Command.WAYPOINT: (math.ceil(first), 0, 0, 0),
         Command.TAKEOFF: (0, 0, 0, 0),

@@ -28,7 +28,9 @@ if TYPE_CHECKING:
 LEAST_SPACING = 0.62  # metres between consecutive waypoints; Litchi refuses less than 0.6
 CORNER_HOLD = 1.0  # seconds where no photo is taken; without a hold, an autopilot cuts the corner
 SLOWEST_DJI = 1.0  # m/s; it takes no lower speed
-START_TOLERANCE = timedelta(minutes=10)  # how early or late a sortie may start for the sunlight checks to hold
+START_TOLERANCE = timedelta(
+    minutes=10
+)  # how early or late a sortie may start for the sunlight checks to hold
 AT_REST = np.zeros(3)
 F = TypeVar("F", bound=Findings, default=Findings, covariant=True)
 
@@ -55,7 +57,9 @@ class Run:
     spacing: float  # metres between pictures
     peak: float  # the speed that it reaches
     ramp: float  # seconds to reach that, and to stop again
-    pictures: tuple[tuple[float, Shot], ...] = ()  # those that the method needs, by their seconds from the start
+    pictures: tuple[
+        tuple[float, Shot], ...
+    ] = ()  # those that the method needs, by their seconds from the start
 
     @property
     def length(self) -> float:
@@ -67,11 +71,18 @@ class Run:
 
     def at(self, seconds: Array) -> tuple[Array, Array]:
         """Positions and velocities (moment, 3). Over a share u of a ramp, the speed changes by 3u² − 2u³ of all."""
-        since = np.stack([seconds, seconds - self.length / self.peak])  # stopping is starting backward, later
+        since = np.stack(
+            [seconds, seconds - self.length / self.peak]
+        )  # stopping is starting backward, later
         u = (since / self.ramp).clip(0, 1)
-        gone, pace = self.ramp * (u**3 - u**4 / 2) + (since - self.ramp).clip(0), 3 * u**2 - 2 * u**3
+        gone, pace = (
+            self.ramp * (u**3 - u**4 / 2) + (since - self.ramp).clip(0),
+            3 * u**2 - 2 * u**3,
+        )
         cruise = (self.end - self.aim.position) * self.peak / self.length
-        return self.aim.position + np.outer(gone[0] - gone[1], cruise), np.outer(pace[0] - pace[1], cruise)
+        return self.aim.position + np.outer(gone[0] - gone[1], cruise), np.outer(
+            pace[0] - pace[1], cruise
+        )
 
 
 class Waypoint(NamedTuple):
@@ -113,7 +124,9 @@ class Sortie:
     """One battery's flight in straight legs. It starts and ends on the ground at home, vertically."""
 
     waypoints: tuple[Waypoint, ...]
-    return_height: float  # metres above home, to which a failsafe climbs, if it is lower, to fly straight home
+    return_height: (
+        float  # metres above home, to which a failsafe climbs, if it is lower, to fly straight home
+    )
     home: int = 1  # its number among the campaign's
     drone: int = 1
 
@@ -177,8 +190,14 @@ class Plan(Generic[F]):
     @cached_property
     def summary(self) -> Mapping[str, Any]:
         """The content of `summary.json`."""
-        own = {"method": self.campaign.method, **self.findings.summary(), **quality_summary(self.checks)}
-        return own | self._of_flight() | {"tables": [account.summary() for account in self.accounts]}
+        own = {
+            "method": self.campaign.method,
+            **self.findings.summary(),
+            **quality_summary(self.checks),
+        }
+        return (
+            own | self._of_flight() | {"tables": [account.summary() for account in self.accounts]}
+        )
 
     def _of_flight(self) -> dict[str, Any]:
         return {}
@@ -204,8 +223,15 @@ class FlightPlan(Plan[F]):
         return self.safety
 
     def _of_flight(self) -> dict[str, Any]:
-        keys = {key: value for part in (self.flying, self.safety) if part for key, value in part.summary().items()}
-        return keys | ({"captures": [way.summary() for way in self.captures]} if self.captures else {})
+        keys = {
+            key: value
+            for part in (self.flying, self.safety)
+            if part
+            for key, value in part.summary().items()
+        }
+        return keys | (
+            {"captures": [way.summary() for way in self.captures]} if self.captures else {}
+        )
 
     @property
     def photos(self) -> list[tuple[datetime, Shot]]:

@@ -18,7 +18,9 @@ class Stop(NamedTuple):
     pitch: float
     hover: float | None  # seconds before the photo or the run; None at a mere corner
     ends_run: bool = False  # the camera stops here
-    spacing: float | None = None  # the camera starts here, for a run with these level metres between its pictures
+    spacing: float | None = (
+        None  # the camera starts here, for a run with these level metres between its pictures
+    )
 
     @property
     def is_photo(self) -> bool:
@@ -31,13 +33,23 @@ def stops_of(sortie: Sortie, site: Site, is_video: bool) -> list[Stop]:
     A corner has the aim of the next photo, so that the aircraft turns on the way; after the last, it keeps its aim.
     """
     geodetic = site.to_geodetic(sortie.route)
-    places = np.column_stack([geodetic[:, :2].round(7), (geodetic[:, 2] - geodetic[0, 2]).round(2)]).tolist()
+    places = np.column_stack(
+        [geodetic[:, :2].round(7), (geodetic[:, 2] - geodetic[0, 2]).round(2)]
+    ).tolist()
     stops, aim = [], sortie.photos[-1][1]
     switches = camera_switches([waypoint.run for waypoint in sortie.waypoints], is_video)
-    for waypoint, place, (ends_run, run) in list(zip(sortie.waypoints, places, switches, strict=True))[-2:0:-1]:
+    for waypoint, place, (ends_run, run) in list(
+        zip(sortie.waypoints, places, switches, strict=True)
+    )[-2:0:-1]:
         aim = waypoint.aim or aim
         angles = round(math.degrees(aim.yaw) % 360, 1) % 360, math.degrees(aim.pitch)
         hover = waypoint.hover if waypoint.shot or run else None
-        spacing = round(run.spacing * math.dist(run.aim.position[:2], run.end[:2]) / run.length, 4) if run else None
-        stops.append(Stop(place[0], place[1], place[2], waypoint.speed, *angles, hover, ends_run, spacing))
+        spacing = (
+            round(run.spacing * math.dist(run.aim.position[:2], run.end[:2]) / run.length, 4)
+            if run
+            else None
+        )
+        stops.append(
+            Stop(place[0], place[1], place[2], waypoint.speed, *angles, hover, ends_run, spacing)
+        )
     return stops[::-1]

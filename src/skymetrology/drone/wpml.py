@@ -26,8 +26,14 @@ def kmz(sortie: Sortie, stops: Sequence[Stop], flight: FlightSection) -> bytes:
     """Heights are relative to the take-off point: the two files disagree on what an absolute height is."""
     moment = round(1e3 * sortie.waypoints[0].time.timestamp())
     blanks, speed = _blanks(stops), max(flight.speed_m_s, SLOWEST_DJI)
-    coordinates = {"coordinateMode": "WGS84", "heightMode": "relativeToStartPoint", "positioningType": "GPS"}
-    own = dict.fromkeys(("useGlobalHeight", "useGlobalSpeed", "useGlobalHeadingParam", "useGlobalTurnParam"), 0)
+    coordinates = {
+        "coordinateMode": "WGS84",
+        "heightMode": "relativeToStartPoint",
+        "positioningType": "GPS",
+    }
+    own = dict.fromkeys(
+        ("useGlobalHeight", "useGlobalSpeed", "useGlobalHeadingParam", "useGlobalTurnParam"), 0
+    )
     editable = _elements(
         templateType="waypoint",
         templateId=0,
@@ -40,8 +46,12 @@ def kmz(sortie: Sortie, stops: Sequence[Stop], flight: FlightSection) -> bytes:
         globalWaypointTurnMode=_STOP_AT_POINT,
         globalUseStraightLine=1,
     )
-    editable += _placemarks(blanks, flight, _elements(ellipsoidHeight="{height}", height="{height}", **own))
-    editable += _elements(payloadParam={"payloadPositionIndex": 0, "imageFormat": DJI_CODES[flight.dji_model].lens})
+    editable += _placemarks(
+        blanks, flight, _elements(ellipsoidHeight="{height}", height="{height}", **own)
+    )
+    editable += _elements(
+        payloadParam={"payloadPositionIndex": 0, "imageFormat": DJI_CODES[flight.dji_model].lens}
+    )
     flown = _elements(
         templateId=0,
         executeHeightMode="relativeToStartPoint",
@@ -51,14 +61,21 @@ def kmz(sortie: Sortie, stops: Sequence[Stop], flight: FlightSection) -> bytes:
         autoFlightSpeed=speed,
     )
     flown += _placemarks(blanks, flight, _elements(executeHeight="{height}"))
-    settings, file = _settings(stops[0].height, sortie.return_height, speed, DJI_CODES[flight.dji_model]), io.BytesIO()
+    settings, file = (
+        _settings(stops[0].height, sortie.return_height, speed, DJI_CODES[flight.dji_model]),
+        io.BytesIO(),
+    )
     documents = {
-        "template.kml": _document(_elements(createTime=moment, updateTime=moment) + settings, editable),
+        "template.kml": _document(
+            _elements(createTime=moment, updateTime=moment) + settings, editable
+        ),
         "waylines.wpml": _document(settings, flown),
     }
     with zipfile.ZipFile(file, "w") as archive:
         for name, document in documents.items():
-            archive.writestr(zipfile.ZipInfo(f"wpmz/{name}"), document, zipfile.ZIP_DEFLATED, compresslevel=1)
+            archive.writestr(
+                zipfile.ZipInfo(f"wpmz/{name}"), document, zipfile.ZIP_DEFLATED, compresslevel=1
+            )
     return file.getvalue()
 
 
@@ -88,7 +105,11 @@ def _settings(take_off_height: float, return_height: float, speed: float, codes:
         "globalTransitionalSpeed": speed,
         "globalRTHHeight": return_height,
         "droneInfo": {"droneEnumValue": codes.drone, "droneSubEnumValue": codes.variant},
-        "payloadInfo": {"payloadEnumValue": codes.payload, "payloadSubEnumValue": 0, "payloadPositionIndex": 0},
+        "payloadInfo": {
+            "payloadEnumValue": codes.payload,
+            "payloadSubEnumValue": 0,
+            "payloadPositionIndex": 0,
+        },
     }
     return _elements(missionConfig=settings)
 
@@ -104,7 +125,15 @@ def _blanks(stops: Sequence[Stop]) -> list[dict[str, str]]:
             "yaw": str(_whole_degrees(stop.yaw)),
             "pitch": f"{stop.pitch:.1f}",
             "hover": str(max(stop.hover or 0, _SHORTEST_HOVER)),
-            "work": "photo" if stop.is_photo else "run" if stop.spacing else "end" if stop.ends_run else "corner",
+            "work": (
+                "photo"
+                if stop.is_photo
+                else "run"
+                if stop.spacing
+                else "end"
+                if stop.ends_run
+                else "corner"
+            ),
             "spacing": str(stop.spacing),
             "next": str(index + 1),
             "spare": str(len(stops) + index),  # the id of a second action group
@@ -115,18 +144,27 @@ def _blanks(stops: Sequence[Stop]) -> list[dict[str, str]]:
 
 def _placemarks(blanks: list[dict[str, str]], flight: FlightSection, heights: str) -> str:
     """A waypoint has some sixty elements, so they are laid out once and only filled in for each."""
-    head = "<Placemark>\n<Point><coordinates>{place}</coordinates></Point>\n" + _elements(index="{index}") + heights
+    head = (
+        "<Placemark>\n<Point><coordinates>{place}</coordinates></Point>\n"
+        + _elements(index="{index}")
+        + heights
+    )
     head += _elements(
         waypointSpeed="{speed}",
         waypointHeadingParam=_heading("{yaw}"),
         waypointTurnParam={"waypointTurnMode": _STOP_AT_POINT, "waypointTurnDampingDist": 0},
         useStraightLine=1,
     )
-    forms = {work: re.split("[{}]", f"{head}{_action_groups(work, flight)}</Placemark>\n") for work in get_args(_Work)}
+    forms = {
+        work: re.split("[{}]", f"{head}{_action_groups(work, flight)}</Placemark>\n")
+        for work in get_args(_Work)
+    }
     pieces: list[str] = []
     for values in blanks:
         form = forms[values["work"]]
-        pieces += map(values.get, form, form)  # a blank's name gives its value, and other text stays
+        pieces += map(
+            values.get, form, form
+        )  # a blank's name gives its value, and other text stays
     return "".join(pieces)
 
 
@@ -153,7 +191,9 @@ def _action_groups(work: _Work, flight: FlightSection) -> str:
         "gimbalPitchRotateEnable": 1,
         "gimbalPitchRotateAngle": "{pitch}",
     }
-    gimbal |= {f"gimbal{axis}Rotate{part}": 0 for axis in ("Roll", "Yaw") for part in ("Enable", "Angle")}
+    gimbal |= {
+        f"gimbal{axis}Rotate{part}": 0 for axis in ("Roll", "Yaw") for part in ("Enable", "Angle")
+    }
     gimbal |= {"gimbalRotateTimeEnable": 0, "gimbalRotateTime": 0, "payloadPositionIndex": 0}
     lens = DJI_CODES[flight.dji_model].lens
     file = {"fileSuffix": "wp{index}", "payloadPositionIndex": 0, "useGlobalPayloadLensIndex": 0}
@@ -173,7 +213,9 @@ def _action_groups(work: _Work, flight: FlightSection) -> str:
     return groups
 
 
-def _group(name: str, last: str, trigger: dict[str, str], actions: Sequence[tuple[str, object]]) -> str:
+def _group(
+    name: str, last: str, trigger: dict[str, str], actions: Sequence[tuple[str, object]]
+) -> str:
     head = _elements(
         actionGroupId=name,
         actionGroupStartIndex="{index}",
@@ -182,7 +224,13 @@ def _group(name: str, last: str, trigger: dict[str, str], actions: Sequence[tupl
         actionTrigger=trigger,
     )
     steps = "".join(
-        _elements(action={"actionId": number, "actionActuatorFunc": function, "actionActuatorFuncParam": parameters})
+        _elements(
+            action={
+                "actionId": number,
+                "actionActuatorFunc": function,
+                "actionActuatorFuncParam": parameters,
+            }
+        )
         for number, (function, parameters) in enumerate(actions)
     )
     return _elements(actionGroup=head + steps) if actions else ""

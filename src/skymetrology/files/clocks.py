@@ -7,7 +7,9 @@ from zoneinfo import ZoneInfo
 
 from skymetrology.checks import Check
 
-FARTHEST_ZONE = 3.5  # hours from solar time; western China and Alaska, the farthest in the world, are within it
+FARTHEST_ZONE = (
+    3.5  # hours from solar time; western China and Alaska, the farthest in the world, are within it
+)
 SAME_CLOCK = 600.0  # seconds; a camera's clock drifts by less, and time zones differ by more
 _WINTER_AND_SUMMER = datetime(2026, 1, 15), datetime(2026, 7, 15)
 
@@ -15,16 +17,32 @@ _WINTER_AND_SUMMER = datetime(2026, 1, 15), datetime(2026, 7, 15)
 def zone_checks(timezone: str | None, longitude_deg: float) -> Iterator[Check]:
     """Hold the site's zone against its longitude. UTC is right anywhere, since loggers are often set to it."""
     zone = ZoneInfo(timezone or "UTC")
-    hours_ahead = [(zone.utcoffset(day) or timedelta()) / timedelta(hours=1) for day in _WINTER_AND_SUMMER]
+    hours_ahead = [
+        (zone.utcoffset(day) or timedelta()) / timedelta(hours=1) for day in _WINTER_AND_SUMMER
+    ]
     if not any(hours_ahead):
         return
     from_sun = abs((min(hours_ahead) - longitude_deg / 15 + 12) % 24 - 12)
-    message = f"[site] timezone {timezone} is {from_sun:.1f} h from the sun's time at longitude_deg {longitude_deg:g}."
+    message = (
+        f"[site] timezone {timezone} is {from_sun:.1f} h from the sun's time at longitude_deg"
+        f" {longitude_deg:g}."
+    )
     is_far = from_sun > FARTHEST_ZONE
     if is_far:
-        message += " No place keeps such a time. Check the zone, and that a longitude in the west is negative."
+        message += (
+            " No place keeps such a time. Check the zone, and that a longitude in the west is"
+            " negative."
+        )
     subjects = ("site.timezone", "site.longitude_deg")
-    yield Check("site-time-zone", "doubt" if is_far else "passed", message, subjects, from_sun, FARTHEST_ZONE, "h")
+    yield Check(
+        "site-time-zone",
+        "doubt" if is_far else "passed",
+        message,
+        subjects,
+        from_sun,
+        FARTHEST_ZONE,
+        "h",
+    )
 
 
 def gnss_clock_checks(leads: Sequence[float], needs_sun: bool) -> Iterator[Check]:
@@ -41,9 +59,16 @@ def gnss_clock_checks(leads: Sequence[float], needs_sun: bool) -> Iterator[Check
         return
     lead = median(wrong)
     message = (
-        f"The times of {len(wrong)} of {len(leads)} photos, which were used, are {lead / 3600:+.2f} h from the GNSS "
-        "receiver's. Set [site] timezone to the zone of the camera's clock, or give the right times in a photo log."
+        f"The times of {len(wrong)} of {len(leads)} photos, which were used, are {lead / 3600:+.2f}"
+        " h from the GNSS receiver's. Set [site] timezone to the zone of the camera's clock, or"
+        " give the right times in a photo log."
     )
     yield Check(
-        "photo-clock-gnss", "doubt" if needs_sun else "note", message, ("site.timezone",), lead, SAME_CLOCK, "s"
+        "photo-clock-gnss",
+        "doubt" if needs_sun else "note",
+        message,
+        ("site.timezone",),
+        lead,
+        SAME_CLOCK,
+        "s",
     )

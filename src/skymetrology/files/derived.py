@@ -32,12 +32,18 @@ def _with_paths_from(folder: Path, value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_with_paths_from(folder, item) for item in value]
     if isinstance(value, Path):
-        return (value.relative_to(folder) if value.is_relative_to(folder) else value.absolute()).as_posix()
+        return (
+            value.relative_to(folder) if value.is_relative_to(folder) else value.absolute()
+        ).as_posix()
     return value
 
 
 def write_campaign(
-    campaign: Campaign, output: Output, changes: Mapping[str, Any], heading: str, subfolder: str = ""
+    campaign: Campaign,
+    output: Output,
+    changes: Mapping[str, Any],
+    heading: str,
+    subfolder: str = "",
 ) -> None:
     """Write the changed campaign into the output folder, or into a ``subfolder`` of it that ends with a slash."""
     content = _changed(campaign, changes)
@@ -50,7 +56,8 @@ def write_campaign(
     described = [one for one in campaign.tables if one.file.resolve() in renamed]
     if described:
         content["tables"] = [
-            one.model_dump(exclude_unset=True) | {"file": renamed[one.file.resolve()]} for one in described
+            one.model_dump(exclude_unset=True) | {"file": renamed[one.file.resolve()]}
+            for one in described
         ]
     output.write(f"{subfolder}campaign.toml", f"# {heading}\n" + tomli_w.dumps(content))
 

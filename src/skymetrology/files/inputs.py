@@ -1,6 +1,12 @@
 """Reading what a campaign names without evaluating it, for `inspect`."""
 
-from skymetrology.files.campaign import BeamCampaign, Campaign, FlightCampaign, FluxCampaign, SiteCampaign
+from skymetrology.files.campaign import (
+    BeamCampaign,
+    Campaign,
+    FlightCampaign,
+    FluxCampaign,
+    SiteCampaign,
+)
 from skymetrology.files.layouts.airspace import read_terrain
 from skymetrology.files.layouts.fence import fence_of
 from skymetrology.files.layouts.heliostats import read_heliostats

@@ -32,7 +32,9 @@ from skymetrology.files.tables import Table, read_table
 from skymetrology.numeric import Array, length
 
 LAYOUT_SUFFIXES = (*drawings.SUFFIXES, ".csv", ".tsv", ".txt", ".xlsx")
-HEADING = "# Started on the map. Paths are relative to this file. docs/campaign.md lists every key.\n"
+HEADING = (
+    "# Started on the map. Paths are relative to this file. docs/campaign.md lists every key.\n"
+)
 FIRST_TAKE_OFF = time(11)  # of the next day, by the site's clocks
 HOME_BESIDE_FIELD = 40.0  # metres; clear of the mirrors, and of a trough's focused light
 USUAL_PIVOT = 3.0  # metres above the ground, where the layout does not show the ground
@@ -51,7 +53,9 @@ def files_in(folder: Path, suffixes: Collection[str]) -> list[str]:
     """
     places = [folder, *folder.glob("[!.]*/"), *folder.glob("flights/[!.]*/")]
     own = [place for place in places if place == folder or not (place / MANIFEST).exists()]
-    files = [path for place in own for path in place.glob("[!.]*") if path.suffix.lower() in suffixes]
+    files = [
+        path for place in own for path in place.glob("[!.]*") if path.suffix.lower() in suffixes
+    ]
     return sorted(path.relative_to(folder).as_posix() for path in files)
 
 
@@ -63,7 +67,9 @@ def origin_of(layout: Path, crs: str | None = None) -> Origin | None:
     try:
         system = CRS(crs) if crs else None
     except CRSError:
-        raise InputError(f"The coordinate system '{crs}' is not known. Use a code such as EPSG:25830.") from None
+        raise InputError(
+            f"The coordinate system '{crs}' is not known. Use a code such as EPSG:25830."
+        ) from None
     if drawings.is_drawing(layout):
         geometries = [feature.geometry for feature in drawings.read_drawing(layout, crs).features]
         heights = shapely.get_coordinates(geometries, include_z=True)[:, 2]
@@ -75,8 +81,14 @@ def origin_of(layout: Path, crs: str | None = None) -> Origin | None:
     places = _on_earth(table, system)
     if places is None:
         return None
-    latitude, longitude = (float(np.nanmedian(axis)) for axis in (places.latitude_deg, places.longitude_deg))
-    return Origin(round(latitude, 6), round(longitude, 6), _absolute_height(table.get("height_m", np.empty(0))))
+    latitude, longitude = (
+        float(np.nanmedian(axis)) for axis in (places.latitude_deg, places.longitude_deg)
+    )
+    return Origin(
+        round(latitude, 6),
+        round(longitude, 6),
+        _absolute_height(table.get("height_m", np.empty(0))),
+    )
 
 
 def _on_earth(table: Table, given: CRS | None) -> coordinates.Places | None:
@@ -106,7 +118,9 @@ def camera_keys(width_px: int, height_px: int, equivalent_focal_mm: float) -> di
 
     The equivalent focal length gives the same view across the diagonal of 36 × 24 mm.
     """
-    focal_px = round(equivalent_focal_mm * math.hypot(width_px, height_px) / FULL_FRAME_DIAGONAL_MM, 1)
+    focal_px = round(
+        equivalent_focal_mm * math.hypot(width_px, height_px) / FULL_FRAME_DIAGONAL_MM, 1
+    )
     return {
         "width_px": width_px,
         "height_px": height_px,
@@ -122,8 +136,15 @@ def camera_keys(width_px: int, height_px: int, equivalent_focal_mm: float) -> di
 
 def led_keys(distance_m: float, radius_m: float) -> list[dict[str, Any]]:
     """Return [[leds]] with red above the lens, green to its left and blue to its right."""
-    offsets = {"red": [0.0, -distance_m, 0.0], "green": [-distance_m, 0.0, 0.0], "blue": [distance_m, 0.0, 0.0]}
-    return [{"colour": colour, "offset_m": offset, "radius_m": radius_m} for colour, offset in offsets.items()]
+    offsets = {
+        "red": [0.0, -distance_m, 0.0],
+        "green": [-distance_m, 0.0, 0.0],
+        "blue": [distance_m, 0.0, 0.0],
+    }
+    return [
+        {"colour": colour, "offset_m": offset, "radius_m": radius_m}
+        for colour, offset in offsets.items()
+    ]
 
 
 @dataclass(frozen=True)
@@ -143,12 +164,19 @@ class NewCampaign:
     def write(self, folder: Path) -> None:
         """Write `campaign.toml`, once it and its layout have been read without an error."""
         if self.method == "heliostat" and drawings.is_drawing(Path(self.mirrors["layout"])):
-            raise InputError("Heliostats need a table with a row for each, not a drawing. Export its points as CSV.")
+            raise InputError(
+                "Heliostats need a table with a row for each, not a drawing. Export its points as"
+                " CSV."
+            )
         content = self._content()
         flight = content.pop("flight")
         camera = self.camera or nominal_camera(self.aircraft, flight["capture"])
         without_flight = _checked(folder, content | {"camera": camera})
-        field = read_troughs(without_flight).field if without_flight.trough else read_parked(without_flight)[0]
+        field = (
+            read_troughs(without_flight).field
+            if without_flight.trough
+            else read_parked(without_flight)[0]
+        )
 
         content["flight"] = flight | {"home_m": _home_beside(field.pivots)}
         _checked(folder, content)
@@ -165,7 +193,10 @@ class NewCampaign:
             content |= {"leds": self.leds, "heliostat": _given(self.mirrors)}
             flight["capture"] = "moving"
         elif self.method == "soiling":
-            content |= {"trough": _given(self.mirrors), "soiling": {"calibration_folder": "calibration"}}
+            content |= {
+                "trough": _given(self.mirrors),
+                "soiling": {"calibration_folder": "calibration"},
+            }
             flight["capture"] = "stops"
         else:
             content["trough"] = _given(self.mirrors) | {"passes": {"kind": "survey"}}
@@ -179,7 +210,9 @@ def _given(keys: dict[str, Any]) -> dict[str, Any]:
 
 
 def _checked(folder: Path, content: dict[str, Any]) -> FlightCampaign:
-    campaign = read_campaign(folder / "campaign.toml", {content["method"]: FlightCampaign}, tomli_w.dumps(content))
+    campaign = read_campaign(
+        folder / "campaign.toml", {content["method"]: FlightCampaign}, tomli_w.dumps(content)
+    )
     assert isinstance(campaign, FlightCampaign)
     return campaign
 

@@ -64,7 +64,9 @@ class Output:
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow(columns)
-        writer.writerows([_cell(value) for value in row] for row in zip(*columns.values(), strict=True))
+        writer.writerows(
+            [_cell(value) for value in row] for row in zip(*columns.values(), strict=True)
+        )
         self.write(name, text.getvalue())
 
     def remove_abandoned(self) -> None:
@@ -82,7 +84,9 @@ def explained(target: Path | None) -> Iterator[None]:
         yield
     except OSError as error:
         cause = error.strerror or error
-        raise JobError(f"{target}: cannot be written ({cause}). Free some space or use another folder.") from None
+        raise JobError(
+            f"{target}: cannot be written ({cause}). Free some space or use another folder."
+        ) from None
 
 
 def rows_of(columns: Columns) -> list[dict[str, Any]]:
@@ -91,7 +95,9 @@ def rows_of(columns: Columns) -> list[dict[str, Any]]:
 
 def to_json(content: Any, compact: bool = False) -> str:
     """Strict JSON: NaN becomes null, times ISO 8601."""
-    return json.dumps(_plain(content), indent=None if compact else 1, ensure_ascii=False, allow_nan=False)
+    return json.dumps(
+        _plain(content), indent=None if compact else 1, ensure_ascii=False, allow_nan=False
+    )
 
 
 def file_names(ids: Sequence[str]) -> list[str]:
@@ -100,9 +106,11 @@ def file_names(ids: Sequence[str]) -> list[str]:
     names = [unsafe.sub(lambda match: f"%{ord(match[0]):02X}", text) for text in ids]
     uses = Counter(name.casefold() for name in names)
     return [
-        name
-        if uses[name.casefold()] == 1 and len(name.encode()) <= LONGEST_NAME
-        else f"{name[: LONGEST_NAME // 5]}~{hashlib.sha256(text.encode()).hexdigest()[:16]}"
+        (
+            name
+            if uses[name.casefold()] == 1 and len(name.encode()) <= LONGEST_NAME
+            else f"{name[: LONGEST_NAME // 5]}~{hashlib.sha256(text.encode()).hexdigest()[:16]}"
+        )
         for name, text in zip(names, ids, strict=True)
     ]
 

@@ -19,7 +19,10 @@ class SamCase:
 
 def read_sam_case(path: Path) -> SamCase:
     """Read the inputs, which SAM writes in one flat object, and PySAM's `export` in groups."""
-    remedy = "In SAM, choose Generate code and PySAM JSON, and name the file that ends in _trough_physical.json."
+    remedy = (
+        "In SAM, choose Generate code and PySAM JSON, and name the file that ends in"
+        " _trough_physical.json."
+    )
     try:
         content = json.loads(read_text(path))
     except (ValueError, RecursionError):
@@ -32,5 +35,9 @@ def read_sam_case(path: Path) -> SamCase:
         is_group = isinstance(value, dict) and name[:1].isupper()
         inputs |= value if is_group else {name: value}
     if lacking := [name for name in TELLING_INPUTS if name not in inputs]:
-        raise InputError(f"{path}: it lacks {lacking[0]}, so it is no physical trough power plant. {remedy}")
-    return SamCase(path, {name.replace(".", "_").replace(":", "_"): value for name, value in inputs.items()})
+        raise InputError(
+            f"{path}: it lacks {lacking[0]}, so it is no physical trough power plant. {remedy}"
+        )
+    return SamCase(
+        path, {name.replace(".", "_").replace(":", "_"): value for name, value in inputs.items()}
+    )

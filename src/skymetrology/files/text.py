@@ -24,9 +24,13 @@ def read_bytes(path: Path, most: int = -1) -> bytes:
         with path.open("rb") as file:
             return file.read(most)
     except FileNotFoundError:
-        raise InputError(f"{path}: no such file. Check the name; paths in a campaign are relative to it.") from None
+        raise InputError(
+            f"{path}: no such file. Check the name; paths in a campaign are relative to it."
+        ) from None
     except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}). Name a file that you may read.") from None
+        raise InputError(
+            f"{path}: cannot be read ({error.strerror}). Name a file that you may read."
+        ) from None
     except ValueError:
         raise InputError(f"{str(path)!r} is not a possible file name. Correct it.") from None
 
@@ -34,7 +38,9 @@ def read_bytes(path: Path, most: int = -1) -> bytes:
 def read_whole(path: Path, most: int = MOST_TEXT_BYTES) -> bytes:
     """The file, unless it has more than ``most`` bytes."""
     if len(data := read_bytes(path, most + 1)) > most:
-        raise InputError(f"{path}: larger than the limit of {most / 1e6:g} MB. Check that it is the right file.")
+        raise InputError(
+            f"{path}: larger than the limit of {most / 1e6:g} MB. Check that it is the right file."
+        )
     return data
 
 
@@ -53,7 +59,11 @@ def read_text(path: Path, most: int = MOST_TEXT_BYTES) -> str:
     try:
         text = data.decode(encoding).lstrip("\ufeff")
     except UnicodeDecodeError as error:
-        text = _windows_1252(path, data, error.start) if encoding == "utf-8" and b"\0" not in data else None
+        text = (
+            _windows_1252(path, data, error.start)
+            if encoding == "utf-8" and b"\0" not in data
+            else None
+        )
     if text is None or "\0" in text:
         raise InputError(f"{path}: this is not a text file in a known encoding. Save it as UTF-8.")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
@@ -68,17 +78,18 @@ def _windows_1252(path: Path, data: bytes, first_fault: int) -> str:
     text = data.decode("cp1252", "replace")  # one character for each byte
     if not data.decode("utf-8", "ignore").isascii():
         raise InputError(
-            f"{place(first_fault)}: byte 0x{data[first_fault]:02X} is not UTF-8, though other parts of the file are. "
-            "Retype that character, or save the file as UTF-8."
+            f"{place(first_fault)}: byte 0x{data[first_fault]:02X} is not UTF-8, though other parts"
+            " of the file are. Retype that character, or save the file as UTF-8."
         )
     if foreign := re.search(r"[^\0-\x7f]", _WESTERN.sub(lambda match: " " * len(match[0]), text)):
         raise InputError(
-            f"{place(foreign.start())}: the encoding is neither UTF-8 nor Western Windows-1252. Save the file as UTF-8."
+            f"{place(foreign.start())}: the encoding is neither UTF-8 nor Western Windows-1252."
+            " Save the file as UTF-8."
         )
     if accent := re.search(rf"\w{{0,20}}{_ACCENT}\w{{0,20}}", text):
         message = (
-            f"{place(accent.start())}: read as Windows-1252, which gives '{accent[0]}'. If that is wrong, save the "
-            "file as UTF-8."
+            f"{place(accent.start())}: read as Windows-1252, which gives '{accent[0]}'. If that is"
+            " wrong, save the file as UTF-8."
         )
         record(Check("text-encoding", "note", printable(message), (printable(path.name),)))
     return text

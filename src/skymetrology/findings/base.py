@@ -8,7 +8,9 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, model_serializer, m
 if TYPE_CHECKING:
     from xarray import Dataset
 
-Number = Annotated[float, BeforeValidator(lambda value: math.nan if value is None else value)]  # JSON has no NaN
+Number = Annotated[
+    float, BeforeValidator(lambda value: math.nan if value is None else value)
+]  # JSON has no NaN
 
 
 class Findings(BaseModel):
@@ -25,7 +27,11 @@ class Findings(BaseModel):
 
     @classmethod
     def _parts(cls) -> list[str]:
-        return [name for name, field in cls.model_fields.items() if Part in getattr(field.annotation, "__mro__", ())]
+        return [
+            name
+            for name, field in cls.model_fields.items()
+            if Part in getattr(field.annotation, "__mro__", ())
+        ]
 
     @model_validator(mode="before")
     @classmethod

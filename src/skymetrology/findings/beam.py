@@ -29,7 +29,9 @@ class BeamResult(Result):
     normal_uncertainty_rms_mrad: Number
 
 
-def frame_coordinates(frames: Sequence[tuple[str, str, str | None, datetime | None]]) -> dict[str, Any]:
+def frame_coordinates(
+    frames: Sequence[tuple[str, str, str | None, datetime | None]],
+) -> dict[str, Any]:
     """From each frame's name, target, heliostat and time."""
     names, targets, heliostats, times = zip(*frames, strict=True)
     return {
@@ -44,6 +46,10 @@ def frame_coordinates(frames: Sequence[tuple[str, str, str | None, datetime | No
 def normal_variables(normals: Array, commanded: Array) -> dict[str, xr.Variable]:
     return {
         "normal": variable("frame enu", normals, "1", "mean normal of the heliostat"),
-        "commanded_normal": variable("frame enu", commanded, "1", "as listed, or else aimed at the target's middle"),
-        "tracking_offset": variable("frame", 1e3 * angle_between(normals, commanded), "mrad", "off the command"),
+        "commanded_normal": variable(
+            "frame enu", commanded, "1", "as listed, or else aimed at the target's middle"
+        ),
+        "tracking_offset": variable(
+            "frame", 1e3 * angle_between(normals, commanded), "mrad", "off the command"
+        ),
     }

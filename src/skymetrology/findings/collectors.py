@@ -130,13 +130,21 @@ def collector_variables(result: xr.Dataset) -> dict[str, xr.Variable]:
     places = _places(result, grouping)
     twist, twist_sigma = _twist(grouping, places, deviations, shares.own)
 
-    loops = result["module_loop"].values if "module_loop" in result else np.full(len(deviations), "")
+    loops = (
+        result["module_loop"].values if "module_loop" in result else np.full(len(deviations), "")
+    )
     variables = {
-        "collector_loop": _figure(grouping.first(loops), "", "its loop; empty if that is not known"),
+        "collector_loop": _figure(
+            grouping.first(loops), "", "its loop; empty if that is not known"
+        ),
         "collector_modules": _figure(grouping.sizes, "1", "modules on its drive"),
-        "collector_modules_measured": _figure(grouping.count(deviations), "1", "of those, measured"),
+        "collector_modules_measured": _figure(
+            grouping.count(deviations), "1", "of those, measured"
+        ),
         **_offsets(grouping, deviations, shares),
-        "collector_twist": _figure(twist, "mrad", "fitted deviation at the ends less that at the drive"),
+        "collector_twist": _figure(
+            twist, "mrad", "fitted deviation at the ends less that at the drive"
+        ),
         "collector_twist_uncertainty": _figure(twist_sigma, "mrad", "of collector_twist"),
     }
     if "pointing_error" in result:
@@ -192,8 +200,12 @@ def _offsets(grouping: Grouping, deviations: Array, shares: ErrorShares) -> dict
     return {
         "collector_offset": _figure(grouping.mean(deviations), "mrad", "mean tracking_deviation"),
         "collector_offset_uncertainty": _figure(whole, "mrad", "of collector_offset, all told"),
-        "collector_offset_common_uncertainty": _figure(common, "mrad", "the share common to all drives"),
-        "collector_offset_relative_uncertainty": _figure(relative, "mrad", "the share of this drive alone"),
+        "collector_offset_common_uncertainty": _figure(
+            common, "mrad", "the share common to all drives"
+        ),
+        "collector_offset_relative_uncertainty": _figure(
+            relative, "mrad", "the share of this drive alone"
+        ),
     }
 
 
@@ -219,7 +231,9 @@ def _places(result: xr.Dataset, grouping: Grouping) -> Array:
     return np.asarray(distances / ends[grouping.of_module])
 
 
-def _twist(grouping: Grouping, places: Array, deviations: Array, variances: Array) -> tuple[Array, Array]:
+def _twist(
+    grouping: Grouping, places: Array, deviations: Array, variances: Array
+) -> tuple[Array, Array]:
     """Return each collector's slope of the deviations over the places, and its uncertainty.
 
     The line is fitted without weights, so that a truth gives what a flawless measurement would.
@@ -263,12 +277,20 @@ def _twist_against_elevation(
     dimensions = "collector elevation_band"
     middles = ELEVATION_BAND_DEG * visited_bands
     return {
-        "elevation_band": variable("elevation_band", middles, "deg", "middle of a band of elevations"),
-        "band_elevation": variable(dimensions, seen_at, "deg", "mean elevation of the passes in it"),
-        "band_twist": variable(dimensions, twists, "mrad", "collector_twist from those passes alone"),
+        "elevation_band": variable(
+            "elevation_band", middles, "deg", "middle of a band of elevations"
+        ),
+        "band_elevation": variable(
+            dimensions, seen_at, "deg", "mean elevation of the passes in it"
+        ),
+        "band_twist": variable(
+            dimensions, twists, "mrad", "collector_twist from those passes alone"
+        ),
         "band_twist_uncertainty": variable(dimensions, sigmas, "mrad", "of band_twist"),
         "collector_unbalance": _figure(unbalance, "mrad", "the twist's factor of cos(elevation)"),
-        "collector_unbalance_uncertainty": _figure(unbalance_sigma, "mrad", "of collector_unbalance"),
+        "collector_unbalance_uncertainty": _figure(
+            unbalance_sigma, "mrad", "of collector_unbalance"
+        ),
     }
 
 

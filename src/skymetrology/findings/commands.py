@@ -64,23 +64,33 @@ class Commands:
         """Name the rows whose correction is withheld, falls short, or swings the heliostat far."""
         if self.is_withheld.any():
             message = (
-                f"predicted.csv gives no correction for {self._rows(self.is_withheld)}. So near the zenith, "
-                "no command is surely better than the uncorrected one. Leave those as they are."
+                f"predicted.csv gives no correction for {self._rows(self.is_withheld)}. So near the"
+                " zenith, no command is surely better than the uncorrected one. Leave those as"
+                " they are."
             )
             yield Check("corrections-withheld", "note", message, self._ids(self.is_withheld))
         falls_short = self.miss > NEGLIGIBLE
         if falls_short.any():
             worst = 1e3 * float(np.nanmax(self.miss))
             message = (
-                f"No command up to 90° makes the mirror face the wanted way in {self._rows(falls_short)}. "
-                f"predicted.csv gives the nearest, which misses by up to {worst:.1f} mrad."
+                "No command up to 90° makes the mirror face the wanted way in"
+                f" {self._rows(falls_short)}. predicted.csv gives the nearest, which misses by up"
+                f" to {worst:.1f} mrad."
             )
-            yield Check("corrections-fall-short", "note", message, self._ids(falls_short), worst, unit="mrad")
+            yield Check(
+                "corrections-fall-short",
+                "note",
+                message,
+                self._ids(falls_short),
+                worst,
+                unit="mrad",
+            )
         swings = np.abs(self.corrected[0] - self.wanted[0]) > WIDE_SWING
         if swings.any():
             message = (
-                f"The correction turns the azimuth by over {np.degrees(WIDE_SWING):.0f}° in {self._rows(swings)}, "
-                "as it must near the zenith. Check that the drive may turn so far."
+                f"The correction turns the azimuth by over {np.degrees(WIDE_SWING):.0f}° in"
+                f" {self._rows(swings)}, as it must near the zenith. Check that the drive may turn"
+                " so far."
             )
             yield Check("corrections-swing", "note", message, self._ids(swings))
 

@@ -30,13 +30,21 @@ class Advice(Enum):
     """What to do about a collector's offset. The value says it to the control room."""
 
     APPLY = "Add the correction to the commanded elevation."
-    BY_THE_SUN = "Add pointing_correction_deg instead, since its logged angle was off the sun's already."
+    BY_THE_SUN = (
+        "Add pointing_correction_deg instead, since its logged angle was off the sun's already."
+    )
     NOT_MEASURED = "It was not measured."
     DOUBTFUL = "Do not apply it until the doubts in the report are settled."
-    INSPECT = "Too large for a sensor's zero. Find out whether it was defocused, or its drive is stuck."
-    POINTS_RIGHT = "Leave it. It points at the sun, since its logged angle holds a correction already."
+    INSPECT = (
+        "Too large for a sensor's zero. Find out whether it was defocused, or its drive is stuck."
+    )
+    POINTS_RIGHT = (
+        "Leave it. It points at the sun, since its logged angle holds a correction already."
+    )
     WITHIN_UNCERTAINTY = "Leave it. The correction is within what the measurement may err by."
-    MAYBE_COMMON = "Leave it. The error that the measurement has in common for all drives may explain it."
+    MAYBE_COMMON = (
+        "Leave it. The error that the measurement has in common for all drives may explain it."
+    )
 
 
 @dataclass(frozen=True)
@@ -93,14 +101,18 @@ def error_in_effect(deviation: Array | float, pointing_error: Array | float) -> 
     further off the sun is that of a collector that was defocused, which is no fault of its own.
     """
     commanded_off_sun = np.abs(pointing_error - deviation)
-    holds_correction = (commanded_off_sun > DEAD_BAND_MRAD) & (commanded_off_sun <= LARGEST_OFFSET_MRAD)
+    holds_correction = (commanded_off_sun > DEAD_BAND_MRAD) & (
+        commanded_off_sun <= LARGEST_OFFSET_MRAD
+    )
     return np.where(holds_correction, pointing_error, deviation)
 
 
 def offsets_in_effect(collectors: xr.Dataset) -> Array:
     """Return the `error_in_effect` of each collector."""
     offsets = collectors["collector_offset"]
-    return error_in_effect(offsets.values, collectors.get("collector_pointing_error", offsets).values)
+    return error_in_effect(
+        offsets.values, collectors.get("collector_pointing_error", offsets).values
+    )
 
 
 def _is_in_doubt(result: xr.Dataset) -> Array:
@@ -113,12 +125,18 @@ def _is_in_doubt(result: xr.Dataset) -> Array:
     is_measured = np.isfinite(result["tracking_deviation"].values)
     collectors = grouping.of_module[is_measured]
     collector_of = dict(zip(grouping.names[collectors].tolist(), collectors, strict=True))
-    collector_of |= dict(zip(result["module"].values[is_measured].tolist(), collectors, strict=True))
+    collector_of |= dict(
+        zip(result["module"].values[is_measured].tolist(), collectors, strict=True)
+    )
 
     in_doubt = np.zeros(len(grouping.names), bool)
     for doubt in with_outcome(checks_of(result), "failure", "doubt"):
         concerned = {collector_of.get(subject) for subject in doubt.subjects}
-        if not concerned or None in concerned or len(concerned) > LOCAL_SHARE * len(set(collectors)):
+        if (
+            not concerned
+            or None in concerned
+            or len(concerned) > LOCAL_SHARE * len(set(collectors))
+        ):
             return np.ones_like(in_doubt)
         in_doubt[np.array(list(concerned))] = True
     return in_doubt
@@ -133,7 +151,9 @@ def _median_of_working(offsets: Array) -> float:
     return float(np.median(working)) if len(working) > 1 else np.nan
 
 
-def _is_beyond_error(offsets: Array, from_others: Array, sigma: Array, relative_sigma: Array) -> Array:
+def _is_beyond_error(
+    offsets: Array, from_others: Array, sigma: Array, relative_sigma: Array
+) -> Array:
     """Return whether each offset is the drive's, and not the measurement's.
 
     A corrected collector is left with the measurement's error, so its offset must exceed that.
@@ -154,5 +174,6 @@ def is_twisted(result: xr.Dataset) -> Array:
     """
     sigma = np.fmax(result["collector_twist_uncertainty"].values, twist_by_chance(result))
     return np.asarray(
-        np.abs(result["collector_twist"].values) > np.maximum(TWIST_SIGNIFICANT * sigma, LEAST_TWIST_MRAD)
+        np.abs(result["collector_twist"].values)
+        > np.maximum(TWIST_SIGNIFICANT * sigma, LEAST_TWIST_MRAD)
     )

@@ -22,15 +22,23 @@ class RemedyText:
 
 
 TROUGH_REMEDIES = {  # in the order in which they are counted, each on top of those before it
-    "offset": RemedyText("drive offsets", "Correct the drives' offsets", "control room", "collectors.csv"),
+    "offset": RemedyText(
+        "drive offsets", "Correct the drives' offsets", "control room", "collectors.csv"
+    ),
     "alignment": RemedyText("alignment and twist", "Align the modules", "mechanics", "repairs.csv"),
     "tube": RemedyText("tubes off the focus", "Centre the tubes", "mechanics", "repairs.csv"),
     "panels": RemedyText("mirror shape", "Adjust or replace panels", "mechanics", "repairs.csv"),
-    "washing": RemedyText("dirt", "Wash the mirrors", "washing crew", "washing.csv or cleaning-order.csv"),
+    "washing": RemedyText(
+        "dirt", "Wash the mirrors", "washing crew", "washing.csv or cleaning-order.csv"
+    ),
 }
 HELIOSTAT_REMEDIES = {
-    "offset": RemedyText("tracking offsets", "Correct the offsets", "control room", "corrections.csv or mounts.csv"),
-    "model": RemedyText("the mounts' other faults", "Apply the tracking models", "control room", "mounts.csv"),
+    "offset": RemedyText(
+        "tracking offsets", "Correct the offsets", "control room", "corrections.csv or mounts.csv"
+    ),
+    "model": RemedyText(
+        "the mounts' other faults", "Apply the tracking models", "control room", "mounts.csv"
+    ),
     "canting": RemedyText("canting", "Cant the facets", "mechanics", "canting.csv"),
 }
 
@@ -74,7 +82,9 @@ class EnergyResult(Result):
     plant: Literal["trough", "heliostat"]
     sources: list[str]
     measured: int
-    sam_factors: dict[str, dict[str, Number]]  # by stage, and then by SAM's name; NaN if not measured
+    sam_factors: dict[
+        str, dict[str, Number]
+    ]  # by stage, and then by SAM's name; NaN if not measured
 
 
 class TroughEnergy(EnergyResult):

@@ -65,20 +65,34 @@ def shape_variables(
     """
     mirror = actual.mirror
     mean = finite_mean(facet_slopes, axis=1)  # all facets have the same area
-    normal = rotated(actual.object_to_site, unit(normal_from_slopes(mirror.tilts + mean[:, None]).mean(1)))
-    azimuth, elevation = wrap(np.subtract(azimuth_elevation(normal), azimuth_elevation(commanded.normals)))
+    normal = rotated(
+        actual.object_to_site, unit(normal_from_slopes(mirror.tilts + mean[:, None]).mean(1))
+    )
+    azimuth, elevation = wrap(
+        np.subtract(azimuth_elevation(normal), azimuth_elevation(commanded.normals))
+    )
     maps = maps - mean[:, None, None]
-    focal_length = [best_focal_length(actual.own_mirror(index), grid, one) for index, one in enumerate(maps)]
+    focal_length = [
+        best_focal_length(actual.own_mirror(index), grid, one) for index, one in enumerate(maps)
+    ]
     slope_x, slope_y = np.moveaxis(1e3 * maps, -1, 0).astype(np.float32)
     canting = 1e3 * (mean[:, None] - facet_slopes)
     return {
         "normal": variable("heliostat enu", normal, "1", "area-weighted mean normal"),
-        "azimuth_offset": variable("heliostat", 1e3 * azimuth, "mrad", "true minus commanded azimuth"),
-        "elevation_offset": variable("heliostat", 1e3 * elevation, "mrad", "true minus commanded elevation"),
-        "canting": variable("heliostat facet xy", canting, "mrad", "facet normal minus design, less the mean"),
+        "azimuth_offset": variable(
+            "heliostat", 1e3 * azimuth, "mrad", "true minus commanded azimuth"
+        ),
+        "elevation_offset": variable(
+            "heliostat", 1e3 * elevation, "mrad", "true minus commanded elevation"
+        ),
+        "canting": variable(
+            "heliostat facet xy", canting, "mrad", "facet normal minus design, less the mean"
+        ),
         "slope_x": variable("heliostat y x", slope_x, "mrad", "dz/dx minus design, less the mean"),
         "slope_y": variable("heliostat y x", slope_y, "mrad", "dz/dy minus design, less the mean"),
-        "focal_length": variable("heliostat", focal_length, "m", "focal length of the best-fit paraboloid"),
+        "focal_length": variable(
+            "heliostat", focal_length, "m", "focal length of the best-fit paraboloid"
+        ),
     }
 
 
@@ -94,7 +108,9 @@ def shape_coordinates(field: Field, grid: Grid) -> dict[str, Any]:
 
 def map_bounds(field: Field) -> Array:
     """Of the cells that the maps of all designs share."""
-    bounds = np.array([mirror.bounds for mirror in (field.makes.flat if field.makes else [field.mirror])])
+    bounds = np.array(
+        [mirror.bounds for mirror in (field.makes.flat if field.makes else [field.mirror])]
+    )
     return np.array([bounds[:, 0].min(0), bounds[:, 1].max(0)])
 
 
@@ -102,9 +118,11 @@ def with_most_facets(variables: Mapping[str, xr.Variable], part: Field) -> dict[
     """A design's variables, with blanks for the facets that other designs of its field have beyond its own."""
     more = (0, _most_facets(part) - len(part.mirror))
     return {
-        name: one.pad({"facet": more}, constant_values=np.nan if one.dtype.kind == "f" else 0)
-        if "facet" in one.dims
-        else one
+        name: (
+            one.pad({"facet": more}, constant_values=np.nan if one.dtype.kind == "f" else 0)
+            if "facet" in one.dims
+            else one
+        )
         for name, one in variables.items()
     }
 

@@ -42,8 +42,12 @@ def with_acceptance(result: xr.Dataset, name: str) -> xr.Dataset:
         accepted[index] = modules.acceptance(index, section)
     ray_angles = variable("ray_angle", 1e3 * section.ray_angles, "mrad", "across the axis")
     return result.assign_coords(state=list(STATES), ray_angle=ray_angles).assign(
-        acceptance=variable("module state ray_angle", accepted, "1", "share of the mirror that hits the tube"),
-        intercept_tracking=variable("module", modules.tracking_mrad, "mrad", "the tracking error in the intercept"),
+        acceptance=variable(
+            "module state ray_angle", accepted, "1", "share of the mirror that hits the tube"
+        ),
+        intercept_tracking=variable(
+            "module", modules.tracking_mrad, "mrad", "the tracking error in the intercept"
+        ),
     )
 
 
@@ -73,7 +77,9 @@ class _Modules:
         section = self.section(tube_radius)
         as_measured = self.acceptance(index, section)[0]
         tracking = np.nan_to_num(self.tracking_mrad[index]) / 1e3
-        return float(intercept_for(self.model.evaluation, as_measured, section.ray_angles, tracking))
+        return float(
+            intercept_for(self.model.evaluation, as_measured, section.ray_angles, tracking)
+        )
 
 
 def _tube_radius(modules: _Modules, name: str) -> float:
@@ -86,5 +92,7 @@ def _tube_radius(modules: _Modules, name: str) -> float:
 
     thinnest, thickest = TUBE_RADII
     if stored[index] > 1 - LEAST_SPILL or not excess(thinnest) < 0 < excess(thickest):
-        raise InputError(f"{name}: the tube's diameter cannot be told from it. Process its campaign again.")
+        raise InputError(
+            f"{name}: the tube's diameter cannot be told from it. Process its campaign again."
+        )
     return float(brentq(excess, thinnest, thickest, xtol=RADIUS_TOLERANCE))

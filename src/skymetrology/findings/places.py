@@ -11,8 +11,28 @@ from skymetrology.numeric import Array, by_label
 
 AT_THE_DRIVE_M = 0.5  # a module whose middle is nearer to the drive lies on neither side of it
 
-_COMPASS = ("north", "north-east", "east", "south-east", "south", "south-west", "west", "north-west")
-_ORDINALS = ("first", "second", "third", "fourth", "fifth", "sixth", "seventh", "eighth", "ninth", "tenth")
+_COMPASS = (
+    "north",
+    "north-east",
+    "east",
+    "south-east",
+    "south",
+    "south-west",
+    "west",
+    "north-west",
+)
+_ORDINALS = (
+    "first",
+    "second",
+    "third",
+    "fourth",
+    "fifth",
+    "sixth",
+    "seventh",
+    "eighth",
+    "ninth",
+    "tenth",
+)
 _BEARINGS_FROM_Y_DEG = {"+y": 0, "+x": 90, "-y": 180, "-x": 270}
 
 

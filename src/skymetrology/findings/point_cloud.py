@@ -39,7 +39,14 @@ class Figures(Findings):
             unit, factor = ("mm", 1e3) if key.endswith("_m") else ("mrad", 1.0)
             tolerance = figure.tolerance and factor * figure.tolerance
             rows.append(
-                (key, name, unit, Figure(value=factor * figure.value, tolerance=tolerance, verdict=figure.verdict))
+                (
+                    key,
+                    name,
+                    unit,
+                    Figure(
+                        value=factor * figure.value, tolerance=tolerance, verdict=figure.verdict
+                    ),
+                )
             )
         return rows
 

@@ -19,7 +19,9 @@ REMEDIES = ("offset", "alignment", "tube", "panels")
 
 
 def intercept_levels(
-    result: xr.Dataset, evaluation: TroughEvaluationSection | None = None, tracking_mrad: Array | None = None
+    result: xr.Dataset,
+    evaluation: TroughEvaluationSection | None = None,
+    tracking_mrad: Array | None = None,
 ) -> Array:
     """Return each module's intercept (module, 5): as measured, and after each of the `REMEDIES`.
 
@@ -53,7 +55,9 @@ def intercept_levels(
     return np.column_stack(levels)
 
 
-def with_collectors(result: xr.Dataset, evaluation: TroughEvaluationSection | None = None) -> xr.Dataset:
+def with_collectors(
+    result: xr.Dataset, evaluation: TroughEvaluationSection | None = None
+) -> xr.Dataset:
     """Return a trough result or truth with all that follows once whole collectors are known.
 
     That is each collector's offset and twist, and the split of `tracking_gain` between the offset
@@ -67,7 +71,9 @@ def with_collectors(result: xr.Dataset, evaluation: TroughEvaluationSection | No
 
     if "intercept" in result:
         mean_intercept = grouping.mean(result["intercept"].values)
-        result["collector_intercept"] = variable("collector", mean_intercept, "1", "of its measured modules")
+        result["collector_intercept"] = variable(
+            "collector", mean_intercept, "1", "of its measured modules"
+        )
     if "acceptance" not in result:
         return result
 
@@ -76,7 +82,11 @@ def with_collectors(result: xr.Dataset, evaluation: TroughEvaluationSection | No
     alignment_gain = np.where(np.isfinite(tracking_gain), levels[:, 2] - levels[:, 1], np.nan)
     offset_gain = tracking_gain - alignment_gain
     return result.assign(
-        offset_gain=variable("module", offset_gain, "1", "intercept to gain from its collector's correction"),
+        offset_gain=variable(
+            "module", offset_gain, "1", "intercept to gain from its collector's correction"
+        ),
         alignment_gain=variable("module", alignment_gain, "1", "then, from turning the module"),
-        collector_offset_gain=variable("collector", grouping.mean(offset_gain), "1", "mean offset_gain"),
+        collector_offset_gain=variable(
+            "collector", grouping.mean(offset_gain), "1", "mean offset_gain"
+        ),
     )

@@ -63,7 +63,13 @@ def credited_gains(result: xr.Dataset) -> Array:
 
     of_panels = gain("panel_gain").clip(min=0)
     of_all_panels = of_panels.sum(1)
-    steps = [np.zeros(count), gain("offset_gain"), gain("alignment_gain"), gain("absorber_gain"), of_all_panels]
+    steps = [
+        np.zeros(count),
+        gain("offset_gain"),
+        gain("alignment_gain"),
+        gain("absorber_gain"),
+        of_all_panels,
+    ]
     loss = 1 - np.nan_to_num(result["intercept"].values, nan=1.0)
     reached = np.minimum(np.cumsum(steps, axis=0), loss)
     _, alignment, tube, panels = np.diff(np.maximum.accumulate(reached), axis=0)
@@ -77,11 +83,15 @@ class Instructions:
 
     def __init__(self, result: xr.Dataset) -> None:
         self._where = Whereabouts.of(result)
-        self._values = {str(name): data.values for name, data in result.variables.items() if data.ndim <= 2}
+        self._values = {
+            str(name): data.values for name, data in result.variables.items() if data.ndim <= 2
+        }
         self._grouping = Grouping.of(result)
         self._turns = -self._grouping.centred(result["tracking_deviation"].values)
         self._turn_sigmas = np.sqrt(ErrorShares.of(result).own)
-        self._is_twisted = is_twisted(result) if "collector" in result.dims else np.zeros(len(self._turns), bool)
+        self._is_twisted = (
+            is_twisted(result) if "collector" in result.dims else np.zeros(len(self._turns), bool)
+        )
 
     def places(self, repairs: Repairs) -> list[str]:
         return [
@@ -91,7 +101,9 @@ class Instructions:
 
     def tasks(self, repairs: Repairs) -> list[str]:
         tasks = []
-        for module, remedy, panel in zip(repairs.module, repairs.remedy, repairs.panel, strict=True):
+        for module, remedy, panel in zip(
+            repairs.module, repairs.remedy, repairs.panel, strict=True
+        ):
             if remedy == "alignment":
                 tasks.append(self._alignment(module))
             elif remedy == "tube":
@@ -104,12 +116,18 @@ class Instructions:
         turn = self._turns[module]
         rim_mm = abs(turn) * self._values["x"].max()
         rising_side = self._where.toward(module, "+x" if turn > 0 else "-x")
-        task = f"Turn the module {self._turn(module)}, which lifts its {rising_side} rim by {rim_mm:.0f} mm."
+        task = (
+            f"Turn the module {self._turn(module)}, which lifts its {rising_side} rim by"
+            f" {rim_mm:.0f} mm."
+        )
         collector = self._grouping.of_module[module]
         if not self._is_twisted[collector]:
             return task
         twist = abs(self._values["collector_twist"][collector])
-        return f"{task} First see to the balance and the bearings: its collector is twisted by {twist:.1f} mrad."
+        return (
+            f"{task} First see to the balance and the bearings: its collector is twisted by"
+            f" {twist:.1f} mrad."
+        )
 
     def _turn(self, module: int) -> str:
         turn, sigma = self._turns[module], self._turn_sigmas[module]
@@ -117,7 +135,10 @@ class Instructions:
 
     def _hidden_misalignment(self, module: int) -> str:
         """Return a warning where the module's misalignment makes up for its tube's offset."""
-        if "alignment_gain" not in self._values or not self._values["alignment_gain"][module] < -LEAST_GAIN:
+        if (
+            "alignment_gain" not in self._values
+            or not self._values["alignment_gain"][module] < -LEAST_GAIN
+        ):
             return ""
         return f" The gain needs the module turned too, {self._turn(module)}."
 
@@ -129,17 +150,23 @@ class Instructions:
         side = self._where.toward(module, "-x" if across[worst] > 0 else "+x")
         height = "toward the mirror" if up[worst] > 0 else "away from the mirror"
         return (
-            f"Centre the tube. Where it is furthest off, {abs(along):.1f} m from the module's middle toward the "
-            f"{end} end, move it {abs(across[worst]):.0f} mm toward the {side} side and "
-            f"{abs(up[worst]):.0f} mm {height}."
+            f"Centre the tube. Where it is furthest off, {abs(along):.1f} m from the module's"
+            f" middle toward the {end} end, move it {abs(across[worst]):.0f} mm toward the {side}"
+            f" side and {abs(up[worst]):.0f} mm {height}."
         )
 
     def _panel(self, module: int, panel: int) -> str:
         if "panel_reversed" in self._values and self._values["panel_reversed"][module, panel]:
             return "Turn the panel round: it seems to be mounted with its inner edge outward."
-        mean, rms = self._values["panel_sdx_mean"][module, panel], self._values["panel_sdx_rms"][module, panel]
+        mean, rms = (
+            self._values["panel_sdx_mean"][module, panel],
+            self._values["panel_sdx_rms"][module, panel],
+        )
         if mean**2 < TILT_SHARE * rms**2:
-            return f"Check the panel's mounts for strain, or replace it: its shape is off by {rms:.1f} mrad RMS."
+            return (
+                f"Check the panel's mounts for strain, or replace it: its shape is off by {rms:.1f}"
+                " mrad RMS."
+            )
         fault, edge = ("flat", "outer") if mean > 0 else ("steep", "inner")
         return f"Shim the panel's {edge} edge up: it lies {abs(mean):.1f} mrad too {fault}."
 

@@ -14,7 +14,7 @@ class Result(Findings):
     thresholds: dict[str, dict[str, Any]] = {}  # the constants of each step, in the code's units
 
 
-class Harvest(Findings):
+class MeasuredCount(Findings):
     """As much of any result as tells whether something was measured."""
 
     measured: int | None = None
@@ -86,7 +86,11 @@ class Difference(Findings):
 
 
 class Comparison(Findings):
-    method_compared: str = Field(serialization_alias="of", validation_alias=AliasChoices("of", "method_compared"))
+    method_compared: str = Field(
+        serialization_alias="of", validation_alias=AliasChoices("of", "method_compared")
+    )
     figures: dict[str, Difference]
-    combined_deviation: list[str] = []  # modules whose SDX holds the absorber's offset on both sides
+    combined_deviation: list[
+        str
+    ] = []  # modules whose SDX holds the absorber's offset on both sides
     unlike: list[str] = []  # and on one side only

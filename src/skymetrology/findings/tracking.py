@@ -30,7 +30,9 @@ class SeriesPlan(Findings):
 class TrackingResult(Result):
     heliostats: int
     measurements: int
-    is_yearly: bool  # whether the errors are over a year of work, or only about the measured orientations
+    is_yearly: (
+        bool  # whether the errors are over a year of work, or only about the measured orientations
+    )
     tolerance_mrad: float
     error_before_mrad: Number
     error_with_offsets_mrad: Number
@@ -45,7 +47,9 @@ def faults_of(model: xr.Dataset, ids: Array) -> tuple[Array, Array]:
     return own["mount"].values / 1e3, own["mount_covariance"].values / 1e6
 
 
-def predicted(model: xr.Dataset, ids: Array, azimuth: Array, elevation: Array) -> tuple[Array, Array]:
+def predicted(
+    model: xr.Dataset, ids: Array, azimuth: Array, elevation: Array
+) -> tuple[Array, Array]:
     """The normals at these commanded angles, and their uncertainties as the root sum of squares of both axes."""
     (faults, covariance), rows = faults_of(model, ids), sensitivities(azimuth, elevation)
     normals = true_normals(np.nan_to_num(faults), azimuth, elevation) + 0 * faults[:, :1]

@@ -39,10 +39,16 @@ def panel_means(values: Array, grid: Grid, panels: int) -> Array:
 
 def tube_offset(result: xr.Dataset) -> Array:
     """Return each module's largest distance between the tube and the focal line, in mm."""
-    return np.asarray(np.fmax.reduce(np.hypot(result["absorber_dx"].values, result["absorber_dz"].values), axis=-1))
+    return np.asarray(
+        np.fmax.reduce(
+            np.hypot(result["absorber_dx"].values, result["absorber_dz"].values), axis=-1
+        )
+    )
 
 
-def intercept_for(sun: TroughEvaluationSection, accepted: Array, ray_angles: Array, tracking: Array | float) -> Array:
+def intercept_for(
+    sun: TroughEvaluationSection, accepted: Array, ray_angles: Array, tracking: Array | float
+) -> Array:
     """Return the intercept (...) of an acceptance (..., ray angle) at a tracking error (...).
 
     ``ray_angles`` are the middles of the acceptance's bins. All angles are in radians.
@@ -78,7 +84,9 @@ class CrossSection:
         """The middles of the acceptance's bins."""
         return np.asarray((self._bin_edges[:-1] + self._bin_edges[1:]) / 2)
 
-    def states(self, sdx: Array, tube: Array, assumed_tube: tuple[float, float]) -> list[MissAngles]:
+    def states(
+        self, sdx: Array, tube: Array, assumed_tube: tuple[float, float]
+    ) -> list[MissAngles]:
         """Return a module's `miss_angles` in each of the `STATES`, for its SDX (y, x) and its tube
         (y, xz).
 
@@ -129,7 +137,9 @@ class ShapeFigures:
             mirror_area_m2=float(self.trough.mirror.areas.sum()),
         )
 
-    def of_module(self, sdx: Array, tube: Array, tracking: float, aim: float | None = None) -> dict[str, xr.Variable]:
+    def of_module(
+        self, sdx: Array, tube: Array, tracking: float, aim: float | None = None
+    ) -> dict[str, xr.Variable]:
         """Return a module's variables.
 
         ``sdx`` (y, x) and ``tracking`` are in radians, and ``tube`` (y, xz) is in metres. A tube
@@ -140,15 +150,27 @@ class ShapeFigures:
         mean, square = panel_means(np.stack([sdx, sdx**2]), grid, panels)
         fdx = focus_deviation(sdx, grid.x, self.trough.focal_length)
         return {
-            "sdx": variable("y x", (1e3 * sdx).astype("f4"), "mrad", "slope deviation; positive is too flat"),
-            "fdx": variable("y x", (1e3 * fdx).astype("f4"), "mm", "focus deviation; positive passes above"),
-            "absorber_dx": variable("y", 1e3 * tube[:, 0], "mm", "the tube's offset from the focal line"),
-            "absorber_dz": variable("y", 1e3 * tube[:, 1], "mm", "the tube's offset from the focal line"),
-            "tracking_deviation": variable("", 1e3 * tracking, "mrad", "true minus listed elevation"),
+            "sdx": variable(
+                "y x", (1e3 * sdx).astype("f4"), "mrad", "slope deviation; positive is too flat"
+            ),
+            "fdx": variable(
+                "y x", (1e3 * fdx).astype("f4"), "mm", "focus deviation; positive passes above"
+            ),
+            "absorber_dx": variable(
+                "y", 1e3 * tube[:, 0], "mm", "the tube's offset from the focal line"
+            ),
+            "absorber_dz": variable(
+                "y", 1e3 * tube[:, 1], "mm", "the tube's offset from the focal line"
+            ),
+            "tracking_deviation": variable(
+                "", 1e3 * tracking, "mrad", "true minus listed elevation"
+            ),
             "sdx_mean": variable("", 1e3 * finite_mean(sdx), "mrad", "mean SDX"),
             "sdx_rms": variable("", 1e3 * np.sqrt(finite_mean(sdx**2)), "mrad", "RMS SDX"),
             "fdx_rms": variable("", 1e3 * np.sqrt(finite_mean(fdx**2)), "mm", "RMS FDX"),
-            "measured_share": variable("", np.isfinite(sdx[grid.facet >= 0]).mean(), "1", "of the mirror's area"),
+            "measured_share": variable(
+                "", np.isfinite(sdx[grid.facet >= 0]).mean(), "1", "of the mirror's area"
+            ),
             "panel_sdx_mean": variable("panel", 1e3 * mean, "mrad", "mean SDX"),
             "panel_sdx_rms": variable("panel", 1e3 * np.sqrt(square), "mrad", "RMS SDX"),
             **self._light(sdx, tube, tracking if aim is None else aim),
@@ -161,7 +183,9 @@ class ShapeFigures:
             "panel_name": ("panel", self.trough.panel_names),
             "panel_of_cell": (("y", "x"), self.grid.facet.astype("i2")),
             "state": list(STATES),
-            "ray_angle": variable("ray_angle", 1e3 * self._section.ray_angles, "mrad", "across the axis"),
+            "ray_angle": variable(
+                "ray_angle", 1e3 * self._section.ray_angles, "mrad", "across the axis"
+            ),
             **grid_coordinates(self.grid),
         }
 
@@ -186,14 +210,28 @@ class ShapeFigures:
         cell_gains = self._cell_intercepts(perfect) - centred_cells
         panel_gains = np.where(np.isfinite(by_panel), self._panel_shares(cell_gains), np.nan)
         return {
-            "local_intercept": variable("y x", cells.astype("f4"), "1", "intercept factor of each cell"),
-            "intercept": variable("", whole, "1", "intercept factor of the measured, unshaded mirror"),
-            "intercept_tracking": variable("", 1e3 * tracking, "mrad", "the tracking error in the intercept"),
-            "acceptance": variable("state ray_angle", accepted, "1", "share of the mirror that hits the tube"),
+            "local_intercept": variable(
+                "y x", cells.astype("f4"), "1", "intercept factor of each cell"
+            ),
+            "intercept": variable(
+                "", whole, "1", "intercept factor of the measured, unshaded mirror"
+            ),
+            "intercept_tracking": variable(
+                "", 1e3 * tracking, "mrad", "the tracking error in the intercept"
+            ),
+            "acceptance": variable(
+                "state ray_angle", accepted, "1", "share of the mirror that hits the tube"
+            ),
             "panel_intercept": variable("panel", by_panel, "1", "intercept factor"),
-            "tracking_gain": variable("", tracking_gain, "1", "intercept to gain from exact tracking"),
-            "absorber_gain": variable("", tube_gain, "1", "intercept to gain after that from a centred tube"),
-            "panel_gain": variable("panel", panel_gains, "1", "intercept to gain after both from a perfect panel"),
+            "tracking_gain": variable(
+                "", tracking_gain, "1", "intercept to gain from exact tracking"
+            ),
+            "absorber_gain": variable(
+                "", tube_gain, "1", "intercept to gain after that from a centred tube"
+            ),
+            "panel_gain": variable(
+                "panel", panel_gains, "1", "intercept to gain after both from a perfect panel"
+            ),
         }
 
     @cached_property
@@ -202,7 +240,9 @@ class ShapeFigures:
 
     def _cell_intercepts(self, angles: MissAngles, tracking: float = 0.0) -> Array:
         low, high = angles
-        return intercept((low + tracking, high + tracking), self.options.sunshape, *_sun_angles(self.options))
+        return intercept(
+            (low + tracking, high + tracking), self.options.sunshape, *_sun_angles(self.options)
+        )
 
     def _sunlit_mean(self, values: Array) -> float:
         return float(finite_mean(values[:, self._section.is_sunlit]))

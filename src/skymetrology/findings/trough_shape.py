@@ -4,7 +4,9 @@ from skymetrology.files.sections.trough import TroughEvaluationSection
 from skymetrology.findings.base import Findings, Number, Part
 from skymetrology.findings.result import FlightResult
 
-BAND_NOT_FOUND = "the absorber's image was not found on it"  # why a module that was swept has no figures
+BAND_NOT_FOUND = (  # why a module that was swept has no figures
+    "the absorber's image was not found on it"
+)
 
 
 class TroughPrediction(Part):

@@ -5,7 +5,15 @@ from skymetrology.methods.steps import Flown, Steps, steps_of
 
 class Heliostat(Flown):
     name = "heliostat"
-    compared = ("normal", "azimuth_offset", "elevation_offset", "canting", "slope_x", "slope_y", "focal_length")
+    compared = (
+        "normal",
+        "azimuth_offset",
+        "elevation_offset",
+        "canting",
+        "slope_x",
+        "slope_y",
+        "focal_length",
+    )
 
     def steps(self) -> Steps:
         from skymetrology.planner.heliostat import plan

@@ -15,13 +15,17 @@ if TYPE_CHECKING:
 
 C = TypeVar("C", bound="Campaign")
 P = TypeVar("P", bound="Plan")
-Exports = Callable[["Dataset", int | None], Iterable[tuple[str, bytes]]]  # files by name, made by so many workers
+Exports = Callable[
+    ["Dataset", int | None], Iterable[tuple[str, bytes]]
+]  # files by name, made by so many workers
 
 
 class Steps(NamedTuple):
     plan: Callable[[Any], Any]
     briefing: Callable[[Any], Report] | None  # None if there is nothing to plan
-    simulate: Callable[[Any, Output, int], Dataset]  # writes a campaign like a real one, and returns the truth
+    simulate: Callable[
+        [Any, Output, int], Dataset
+    ]  # writes a campaign like a real one, and returns the truth
     process: Callable[[Any, int | None], Dataset]
     report: Callable[[Dataset], Report]
     tables: Callable[[Dataset], Mapping[str, Columns]]  # by file name

@@ -5,7 +5,16 @@ from skymetrology.methods.steps import Flown, Steps, steps_of
 
 class TroughShape(Flown):
     name = "trough-shape"
-    compared = ("sdx", "sdy", "fdx", "sdx_rms", "absorber_dx", "absorber_dz", "tracking_deviation", "intercept")
+    compared = (
+        "sdx",
+        "sdy",
+        "fdx",
+        "sdx_rms",
+        "absorber_dx",
+        "absorber_dz",
+        "tracking_deviation",
+        "intercept",
+    )
     further_examples = ("trough-survey", "trough-operating", "trough-plant")
 
     def steps(self) -> Steps:

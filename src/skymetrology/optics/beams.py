@@ -20,8 +20,12 @@ from skymetrology.triples import Triple, at, cross, inner, plus
 POSITION_MARGIN = 2.0  # metres: the aircraft's size, and how far it strays
 SUN_MARGIN = 0.011  # radians: half the sun's path in five minutes
 DIRECTION_MARGIN = SUN_MARGIN + 0.014  # and twice a large tracking error
-CONVERGENCE = 0.004  # radians by which parallel beams may close in; their soft edges allow for as much again
-SMALLEST_SPOT = 0.44  # metres, half its side; an aircraft 1 m across averages over anything narrower
+CONVERGENCE = (
+    0.004  # radians by which parallel beams may close in; their soft edges allow for as much again
+)
+SMALLEST_SPOT = (
+    0.44  # metres, half its side; an aircraft 1 m across averages over anything narrower
+)
 CLUSTER = 32  # neighbouring mirrors, which are passed over together where their beams miss a point
 REGION = 12  # neighbouring clusters, for the same
 
@@ -67,10 +71,14 @@ class Beams:
     optics: Optics
     meet: bool = False
 
-    def suns(self, points: Array, sun: Array, spread: float = 0.0, enough: float = math.inf) -> Array:
+    def suns(
+        self, points: Array, sun: Array, spread: float = 0.0, enough: float = math.inf
+    ) -> Array:
         """(moment, point), for the directions ``sun`` (moment, 3)."""
         points, sun = np.ascontiguousarray(points, float), np.ascontiguousarray(sun, float)
-        return _summed_beams(points, sun, POSITION_MARGIN + spread, self.clustered, self.widest, self.meet, enough)
+        return _summed_beams(
+            points, sun, POSITION_MARGIN + spread, self.clustered, self.widest, self.meet, enough
+        )
 
     def roughly(self, points: Array, sun: Array, spread: float) -> Array:
         """As `suns`, but quick and by height alone, for mirrors that face up. For others it is zero or infinite."""
@@ -82,7 +90,9 @@ class Beams:
         lowest, highest = self.origins[:, 2].min(), self.origins[:, 2].max()
         margin = 0.5 + POSITION_MARGIN + spread
         rises = np.column_stack([heights - highest - margin, heights - lowest + margin])
-        return _over_level_field(rises, np.ascontiguousarray(sun[:, 2]), *spacing, self.optics)[:, which]
+        return _over_level_field(rises, np.ascontiguousarray(sun[:, 2]), *spacing, self.optics)[
+            :, which
+        ]
 
     def may_be_lit(self, sun: Array) -> bool:
         """Whether any of these suns (moment, 3) may shine on the front of a mirror."""
@@ -102,7 +112,9 @@ class Beams:
         """The least distance between two mirrors on the map, and the steepest slope between neighbours."""
         if len(self.origins) <= CLUSTER or not self.faces_up or np.ndim(self.optics.power):
             return None
-        distances, others = KDTree(self.origins[:, :2]).query(self.origins[:, :2], list(range(2, 10)))
+        distances, others = KDTree(self.origins[:, :2]).query(
+            self.origins[:, :2], list(range(2, 10))
+        )
         rises = np.abs(self.origins[others, 2] - self.origins[:, 2:])
         return float(distances.min()), float((rises / np.maximum(distances, 1e-3)).max())
 
@@ -115,7 +127,10 @@ class Beams:
     def clustered(self) -> tuple[Array, ...]:
         """Origins and normals (mirror, 2, 3), neighbours together; bounds of clusters and regions; and optics."""
         order = KDTree(self.origins).indices
-        mirrors, optics = np.stack([self.origins, self.normals], 1).astype(float)[order], self.optics.table(len(order))
+        mirrors, optics = (
+            np.stack([self.origins, self.normals], 1).astype(float)[order],
+            self.optics.table(len(order)),
+        )
         return mirrors, _bounds(mirrors, CLUSTER), _bounds(mirrors, CLUSTER * REGION), optics[order]
 
 
@@ -123,12 +138,23 @@ def _bounds(mirrors: Array, count: int) -> Array:
     """For each ``count`` mirrors in a row: the origin and the normal of the most central, each with its radius."""
     parts = np.array_split(mirrors, range(count, len(mirrors), count))
     middles = [part[length(part[:, 0] - part[:, 0].mean(0)).argmin()] for part in parts]
-    return np.dstack([middles, [length(part - middle).max(0) for part, middle in zip(parts, middles, strict=True)]])
+    return np.dstack(
+        [
+            middles,
+            [length(part - middle).max(0) for part, middle in zip(parts, middles, strict=True)],
+        ]
+    )
 
 
 @compiled
 def _summed_beams(
-    points: Array, sun: Array, margin: float, field: tuple[Array, ...], widest: Optics, meet: bool, enough: float
+    points: Array,
+    sun: Array,
+    margin: float,
+    field: tuple[Array, ...],
+    widest: Optics,
+    meet: bool,
+    enough: float,
 ) -> Array:
     mirrors, clusters, regions, optics = field
     total, near = np.zeros((len(sun), len(points))), np.empty((len(mirrors), NOTED))
@@ -139,13 +165,29 @@ def _summed_beams(
                 if not may_reach(point, to_sun, margin, regions[region], widest):
                     continue
                 for number in range(region * REGION, min((region + 1) * REGION, len(clusters))):
-                    if strongest > enough or not may_reach(point, to_sun, margin, clusters[number], widest):
+                    if strongest > enough or not may_reach(
+                        point, to_sun, margin, clusters[number], widest
+                    ):
                         continue
-                    for mirror in range(number * CLUSTER, min((number + 1) * CLUSTER, len(mirrors))):
-                        if reaches(point, to_sun, margin, mirrors[mirror], optics_row(optics, mirror), near[count]):
-                            strongest, count = max(strongest, float(near[count, STRENGTH])), count + 1
+                    for mirror in range(
+                        number * CLUSTER, min((number + 1) * CLUSTER, len(mirrors))
+                    ):
+                        if reaches(
+                            point,
+                            to_sun,
+                            margin,
+                            mirrors[mirror],
+                            optics_row(optics, mirror),
+                            near[count],
+                        ):
+                            strongest, count = (
+                                max(strongest, float(near[count, STRENGTH])),
+                                count + 1,
+                            )
             total[moment, index] = (
-                near[:count, STRENGTH].sum() if meet else _overlapping(near[:count], margin, min(enough, 1e9))
+                near[:count, STRENGTH].sum()
+                if meet
+                else _overlapping(near[:count], margin, min(enough, 1e9))
             )
             if total[moment, index] > enough:
                 total[moment:, index] = np.inf
@@ -159,17 +201,23 @@ def optics_row(table: Array, n: int) -> Optics:
 
 
 @compiled
-def _over_level_field(rises: Array, sines: Array, spacing: float, slope: float, optics: Optics) -> Array:
+def _over_level_field(
+    rises: Array, sines: Array, spacing: float, slope: float, optics: Optics
+) -> Array:
     """(moment, range of heights above the mirrors), for suns of these sines of elevation."""
     most = np.zeros((len(sines), len(rises)))
     for moment, index in np.ndindex(most.shape):
         between = float(rises[index, 0]), float(rises[index, 1])
-        most[moment, index] = over_level_field(between, float(sines[moment]), spacing, slope, optics)
+        most[moment, index] = over_level_field(
+            between, float(sines[moment]), spacing, slope, optics
+        )
     return most
 
 
 @compiled_inner
-def over_level_field(rises: tuple[float, float], sine: float, spacing: float, slope: float, optics: Optics) -> float:
+def over_level_field(
+    rises: tuple[float, float], sine: float, spacing: float, slope: float, optics: Optics
+) -> float:
     """Return the most light anywhere between two heights above mirrors that face up, under a sun of this sine.
 
     Beams that share a spot come from mirrors within a rectangle of the map, and only so many fit into that.
@@ -200,14 +248,22 @@ def may_reach(point: Triple, sun: Triple, margin: float, cluster: Array, optics:
     normal, way = at(cluster[1], 0), plus(point, -1.0, at(cluster[0], 0))
     if inner(sun, normal) + cluster[1, 3] <= 0:
         return False
-    along, squared = max(2 * inner(sun, normal) * inner(way, normal) - inner(way, sun), 0.0), inner(way, way)
+    along, squared = (
+        max(2 * inner(sun, normal) * inner(way, normal) - inner(way, sun), 0.0),
+        inner(way, way),
+    )
     furthest = math.sqrt(squared) + cluster[0, 3] + margin
     reach = optics.radius * (1 + furthest * optics.power) + blur(furthest, optics) + margin
-    return bool(squared - along**2 < (cluster[0, 3] + 2 * cluster[1, 3] * furthest + math.sqrt(3) * reach) ** 2)
+    return bool(
+        squared - along**2
+        < (cluster[0, 3] + 2 * cluster[1, 3] * furthest + math.sqrt(3) * reach) ** 2
+    )
 
 
 @compiled_inner
-def reaches(point: Triple, sun: Triple, margin: float, mirror: Array, optics: Optics, noted: Array) -> bool:
+def reaches(
+    point: Triple, sun: Triple, margin: float, mirror: Array, optics: Optics, noted: Array
+) -> bool:
     """Whether the mirror's beam may reach the point; then it is described in ``noted``."""
     normal, way = at(mirror[1], 0), plus(point, -1.0, at(mirror[0], 0))
     cosine = inner(sun, normal)
@@ -216,9 +272,15 @@ def reaches(point: Triple, sun: Triple, margin: float, mirror: Array, optics: Op
     if cosine <= 0 or along < -margin:
         return False
     offset, along, slack = plus(way, -along, direction), max(along, 0.0), margin * optics.power
-    tangential, sagittal = abs(cosine - along * optics.power) + slack, abs(1 - along * cosine * optics.power) + slack
+    tangential, sagittal = (
+        abs(cosine - along * optics.power) + slack,
+        abs(1 - along * cosine * optics.power) + slack,
+    )
     astray = blur(along + margin, optics) + margin
-    if inner(offset, offset) > (optics.radius * tangential + astray) ** 2 + (optics.radius * sagittal + astray) ** 2:
+    if (
+        inner(offset, offset)
+        > (optics.radius * tangential + astray) ** 2 + (optics.radius * sagittal + astray) ** 2
+    ):
         return False
     side = cross(sun, normal) if cosine < 1 - 1e-9 else cross(sun, (sun[1] + 1, -sun[2], sun[0]))
     side = plus((0.0, 0.0, 0.0), 1 / math.sqrt(inner(side, side)), side)
@@ -227,9 +289,15 @@ def reaches(point: Triple, sun: Triple, margin: float, mirror: Array, optics: Op
     if abs(inner(offset, cross(side, direction))) > optics.radius * tangential + astray:
         return False
     noted[STRENGTH], noted[ALONG] = beam_strength(along, cosine, margin, optics), along
-    noted[TANGENTIAL], noted[SAGITTAL] = cross_section(along, cosine, -POSITION_MARGIN, optics, 1.0)[1]
+    noted[TANGENTIAL], noted[SAGITTAL] = cross_section(
+        along, cosine, -POSITION_MARGIN, optics, 1.0
+    )[1]
     for axis in range(3):
-        noted[OFFSET + axis], noted[DIRECTION + axis], noted[SIDE + axis] = offset[axis], direction[axis], side[axis]
+        noted[OFFSET + axis], noted[DIRECTION + axis], noted[SIDE + axis] = (
+            offset[axis],
+            direction[axis],
+            side[axis],
+        )
     return True
 
 
@@ -250,7 +318,11 @@ def beam_strength(along: float, cosine: float, margin: float, optics: Optics) ->
     most = 0.0
     for stretch in (optics.radius / optics.half_size, optics.half_size / optics.radius):
         facet, whole = cross_section(along, cosine, margin, optics, stretch)
-        most = max(most, optics.half_size**2 / (whole[0] * whole[1]), optics.facet_half_size**2 / (facet[0] * facet[1]))
+        most = max(
+            most,
+            optics.half_size**2 / (whole[0] * whole[1]),
+            optics.facet_half_size**2 / (facet[0] * facet[1]),
+        )
     return cosine * most
 
 
@@ -261,12 +333,23 @@ def cross_section(
     """Of a facet's beam and of the whole: the narrowest within ``margin``, or for a negative one the widest."""
     least = max((along - margin) * SUN_HALF_ANGLE, SMALLEST_SPOT)
     small, large = optics.facet_half_size, optics.half_size
-    facet = _half_widths(along, cosine, margin, (small * stretch, small / stretch), optics.facet_power, (least, least))
-    return facet, _half_widths(along, cosine, margin, (large * stretch, large / stretch), optics.power, facet)
+    facet = _half_widths(
+        along,
+        cosine,
+        margin,
+        (small * stretch, small / stretch),
+        optics.facet_power,
+        (least, least),
+    )
+    return facet, _half_widths(
+        along, cosine, margin, (large * stretch, large / stretch), optics.power, facet
+    )
 
 
 @compiled_inner
-def _half_widths(along: float, cosine: float, margin: float, sides: _Widths, power: float, least: _Widths) -> _Widths:
+def _half_widths(
+    along: float, cosine: float, margin: float, sides: _Widths, power: float, least: _Widths
+) -> _Widths:
     tangential = sides[0] * (abs(cosine - along * power) - margin * power)
     sagittal = sides[1] * (abs(1 - along * cosine * power) - margin * cosine * power)
     return max(tangential, least[0]), max(sagittal, least[1])
@@ -289,9 +372,14 @@ def _overlapping(beams: Array, margin: float, enough: float) -> float:
             slack += (margin + along * SUN_MARGIN) * math.sqrt(inner(turn, turn))
             cosine = abs(inner(side, at(other, SIDE)))
             sine = math.sqrt(max(1 - cosine**2, 0.0))
-            tangential = one[TANGENTIAL] + cosine * other[TANGENTIAL] + sine * other[SAGITTAL] + slack
+            tangential = (
+                one[TANGENTIAL] + cosine * other[TANGENTIAL] + sine * other[SAGITTAL] + slack
+            )
             sagittal = one[SAGITTAL] + cosine * other[SAGITTAL] + sine * other[TANGENTIAL] + slack
-            if abs(inner(apart, side)) < sagittal and abs(inner(apart, cross(side, direction))) < tangential:
+            if (
+                abs(inner(apart, side)) < sagittal
+                and abs(inner(apart, cross(side, direction))) < tangential
+            ):
                 total += other[STRENGTH]
         most = max(most, total)
         if most > enough:
@@ -307,11 +395,19 @@ class OperatingField:
     aim: Array
     optics: Optics
 
-    def suns(self, points: Array, sun: Array, spread: float = 0.0, enough: float = math.inf) -> Array:
+    def suns(
+        self, points: Array, sun: Array, spread: float = 0.0, enough: float = math.inf
+    ) -> Array:
         """(moment, point); the same at each moment."""
         slants = length(self.aim - self.origins)
-        offsets, directions = np.ascontiguousarray(points - self.aim), (self.aim - self.origins) / slants[:, None]
-        return np.tile(_bundle(offsets, directions, slants, spread, self.optics.table(len(slants))), (len(sun), 1))
+        offsets, directions = (
+            np.ascontiguousarray(points - self.aim),
+            (self.aim - self.origins) / slants[:, None],
+        )
+        return np.tile(
+            _bundle(offsets, directions, slants, spread, self.optics.table(len(slants))),
+            (len(sun), 1),
+        )
 
     roughly = suns
 
@@ -330,7 +426,10 @@ def _bundle(offsets: Array, directions: Array, slants: Array, spread: float, tab
         for mirror, slant in enumerate(slants):
             beyond, optics = inner(offset, at(directions[mirror], 0)), optics_row(table, mirror)
             half_size = optics.half_size
-            along, beside = slant + beyond, math.sqrt(max(inner(offset, offset) - beyond**2, 0.0)) - spread
+            along, beside = (
+                slant + beyond,
+                math.sqrt(max(inner(offset, offset) - beyond**2, 0.0)) - spread,
+            )
             nearest, furthest = max(along - spread, 0.0), along + spread
             at_aim, by_design = abs(beyond) / slant, abs(1 - along * optics.power)
             widest = half_size * max(at_aim + spread / slant, by_design + spread * optics.power)
@@ -339,7 +438,9 @@ def _bundle(offsets: Array, directions: Array, slants: Array, spread: float, tab
                 continue
             at_aim, by_design = max(at_aim - spread / slant, 0.0), by_design - spread * optics.power
             reach = math.sqrt(2) * half_size * at_aim + POSITION_MARGIN + nearest * DIRECTION_MARGIN
-            strength = (half_size / max(half_size * min(at_aim, by_design), nearest * SUN_HALF_ANGLE, 1e-3)) ** 2
+            strength = (
+                half_size / max(half_size * min(at_aim, by_design), nearest * SUN_HALF_ANGLE, 1e-3)
+            ) ** 2
             mean += 8 * half_size**2 / (math.pi * reach**2)
             strongest, cores = max(strongest, strength), cores + strength * (outside < 0)
         total[index] = max(mean, strongest, cores)

@@ -39,7 +39,9 @@ def forward_scattering(depth: Array, mu_sun: Array, mu_camera: Array) -> Array:
     return np.asarray((sun + camera) * camera * depth / mu_camera * np.expm1(excess) / excess)
 
 
-def backward_scattering(depth: Array, mu_sun: Array, mu_camera: Array, reflectance: Array | float) -> Array:
+def backward_scattering(
+    depth: Array, mu_sun: Array, mu_camera: Array, reflectance: Array | float
+) -> Array:
     """Gb = (1 + ρ² τs τc)(1 − τs τc) μs/(μs + μc): light scattered once, with no reflection or with two."""
     both = np.exp(-depth / mu_sun - depth / mu_camera)
     return np.asarray((1 + reflectance**2 * both) * (1 - both) * mu_sun / (mu_sun + mu_camera))

@@ -46,7 +46,9 @@ class Fans:
     def roughly(self, points: Array, sun: Array, spread: float) -> Array:
         """As `suns`, as if every row were endless and shone all round."""
         margins = POSITION_MARGIN + spread + self.strays + abs(self.axis_to_focus)
-        return _all_round(np.ascontiguousarray(points, float), self.centres, self.to_site, margins, self._caustic)[None]
+        return _all_round(
+            np.ascontiguousarray(points, float), self.centres, self.to_site, margins, self._caustic
+        )[None]
 
     def suns(self, points: Array, sun: Array, spread: float, enough: float = math.inf) -> Array:
         """(moment, point), within `POSITION_MARGIN` plus ``spread`` of each point."""
@@ -55,25 +57,36 @@ class Fans:
             shape = (self._caustic, -1.0, 0.0, 0.0)  # a half fan of 180°, about the rotation axis
             margins = margins + abs(self.axis_to_focus)
         else:
-            shape = (self._caustic, math.cos(2 * self._rim), math.sin(2 * self._rim), self.axis_to_focus)
+            shape = (
+                self._caustic,
+                math.cos(2 * self._rim),
+                math.sin(2 * self._rim),
+                self.axis_to_focus,
+            )
         local, suns = (points - self.centres[:, None]) @ self.to_site, sun @ self.to_site
         return _summed_fans(local, suns, margins, self.stretches, shape)
 
 
 @compiled
-def _all_round(points: Array, centres: Array, to_site: Array, margins: Array, caustic: float) -> Array:
+def _all_round(
+    points: Array, centres: Array, to_site: Array, margins: Array, caustic: float
+) -> Array:
     total = np.zeros(len(points))
     for index, row in np.ndindex(len(points), len(centres)):
         along, squared = 0.0, 0.0
         for axis in range(3):
             offset = points[index, axis] - centres[row, axis]
             along, squared = along + offset * to_site[row, axis, 1], squared + offset**2
-        total[index] += _strength(math.sqrt(max(squared - along**2, 0.0)) - float(margins[row]), caustic)
+        total[index] += _strength(
+            math.sqrt(max(squared - along**2, 0.0)) - float(margins[row]), caustic
+        )
     return total
 
 
 @compiled
-def _summed_fans(points: Array, suns: Array, margins: Array, stretches: Array, shape: tuple[float, ...]) -> Array:
+def _summed_fans(
+    points: Array, suns: Array, margins: Array, stretches: Array, shape: tuple[float, ...]
+) -> Array:
     """``points`` (row, point, 3) and ``suns`` (row, moment, 3) are in each row's frame."""
     total = np.zeros((suns.shape[1], points.shape[1]))
     for row, moment in np.ndindex(suns.shape[:2]):
@@ -83,7 +96,9 @@ def _summed_fans(points: Array, suns: Array, margins: Array, stretches: Array, s
         for index in range(points.shape[1]):
             point, margin = points[row, index], float(margins[row])
             as_listed = _fan(point, (0.0, 1.0), (-x, z), slant, own, margin, shape)
-            total[moment, index] += max(as_listed, _fan(point, (x, z), (x, z), slant, own, margin, shape))
+            total[moment, index] += max(
+                as_listed, _fan(point, (x, z), (x, z), slant, own, margin, shape)
+            )
     return total
 
 
@@ -108,7 +123,10 @@ def _fan(
     x, z = point[0] - axis_to_focus * facing[0], point[2] - axis_to_focus * facing[1]
     distance, near = math.sqrt(x * x + z * z), caustic + margin
     astray = (distance + near) * DIRECTION_MARGIN * (1 + slant**2)
-    beside_fan = abs(x * middle[1] - z * middle[0]) * cos_half_fan - (x * middle[0] + z * middle[1]) * sin_half_fan
+    beside_fan = (
+        abs(x * middle[1] - z * middle[0]) * cos_half_fan
+        - (x * middle[0] + z * middle[1]) * sin_half_fan
+    )
     if cos_half_fan > 0 and beside_fan > near + astray:
         return 0.0
     # Light that arrives beyond a stretch's end has come a long way, however near the point is to the focal line.

@@ -14,7 +14,9 @@ Sunshape = Literal["pillbox", "gaussian", "buie", "point"]
 AUREOLE_HALF_ANGLE = 43.6e-3
 
 
-def sun_share_below(angle: Array, shape: Sunshape, sigma: float = 2.73e-3, circumsolar_ratio: float = 0.05) -> Array:
+def sun_share_below(
+    angle: Array, shape: Sunshape, sigma: float = 2.73e-3, circumsolar_ratio: float = 0.05
+) -> Array:
     """The share of the sun's light whose angle from its centre, along one axis, is below ``angle``.
 
     ``sigma`` applies to the Gaussian sun, and ``circumsolar_ratio`` to Buie's.
@@ -27,7 +29,9 @@ def sun_share_below(angle: Array, shape: Sunshape, sigma: float = 2.73e-3, circu
         u = np.clip(angle / SUN_HALF_ANGLE, -1, 1)
         return np.asarray(0.5 + (np.arcsin(u) + u * np.sqrt(1 - u * u)) / np.pi)
     table = _buie_table(circumsolar_ratio)  # even steps, so indexing replaces a search
-    place = (np.nan_to_num(angle / AUREOLE_HALF_ANGLE).clip(-1, 1) + 1) * ((len(table) - 1) / 2) + 0.5
+    place = (np.nan_to_num(angle / AUREOLE_HALF_ANGLE).clip(-1, 1) + 1) * (
+        (len(table) - 1) / 2
+    ) + 0.5
     return np.asarray(table[place.astype(int)] + 0 * angle)
 
 
@@ -38,16 +42,28 @@ def _buie_table(ratio: float) -> Array:
     Buie, Monger and Dey (2003), doi:10.1016/S0038-092X(03)00125-7.
     """
     mrad = np.arange(0.025, 1e3 * AUREOLE_HALF_ANGLE, 0.05)
-    kappa, gamma = 0.9 * np.log(13.5 * ratio) * ratio**-0.3, 2.2 * np.log(0.52 * ratio) * ratio**0.43 - 0.1
+    kappa, gamma = (
+        0.9 * np.log(13.5 * ratio) * ratio**-0.3,
+        2.2 * np.log(0.52 * ratio) * ratio**0.43 - 0.1,
+    )
     disc = np.cos(0.326 * mrad) / np.cos(0.308 * mrad)
     rings = np.where(mrad <= 1e3 * SUN_HALF_ANGLE, disc, np.exp(kappa) * mrad**gamma) * mrad
     angles = np.linspace(-1, 1, 873) * AUREOLE_HALF_ANGLE
     below = 0.5 + np.arcsin(np.clip(1e3 * angles[:, None] / mrad, -1, 1)) / np.pi
-    return np.asarray(np.interp(np.linspace(-1, 1, 1 << 15), angles / AUREOLE_HALF_ANGLE, below @ rings / rings.sum()))
+    return np.asarray(
+        np.interp(
+            np.linspace(-1, 1, 1 << 15), angles / AUREOLE_HALF_ANGLE, below @ rings / rings.sum()
+        )
+    )
 
 
 def miss_angles(
-    sdx: Array, x: Array, focal_length: float, tube_radius: float, tube_offset: tuple[Array, Array], tracking: Array
+    sdx: Array,
+    x: Array,
+    focal_length: float,
+    tube_radius: float,
+    tube_offset: tuple[Array, Array],
+    tracking: Array,
 ) -> tuple[Array, Array]:
     """The two angles, from the sun's central ray after the mirror, between which light meets the tube.
 
@@ -72,7 +88,10 @@ def intercept(
 
     In the cross-section the sun looks wider by 1/cos(incidence). Light lost past the collector's end is not counted.
     """
-    low, high = (sun_share_below(angle * np.cos(incidence), shape, sigma, circumsolar_ratio) for angle in angles)
+    low, high = (
+        sun_share_below(angle * np.cos(incidence), shape, sigma, circumsolar_ratio)
+        for angle in angles
+    )
     return np.asarray(high - low)
 
 
@@ -94,7 +113,9 @@ def acceptance(angles: tuple[Array, Array], edges: Array) -> Array:
 
 
 @compiled
-def _acceptance_changes(low: Array, high: Array, first: float, step: float, edges: int) -> tuple[Array, int]:
+def _acceptance_changes(
+    low: Array, high: Array, first: float, step: float, edges: int
+) -> tuple[Array, int]:
     """Count by how many cells each bin exceeds the one before it, and the cells that are known.
 
     A cell that begins or ends within a bin counts there for the part that it covers.

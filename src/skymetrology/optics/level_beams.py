@@ -33,7 +33,9 @@ MOST_CELLS = 200  # along the longer side of the grid
 SMALLEST_CELL = 5.0  # metres; a beam and its margins are wider
 # What is noted of each beam that reaches a point: its axis's offset and its half width, in the plane of incidence
 # (tangential) and across it (sagittal).
-_STRENGTH, _ALONG, _TANGENTIAL_OFFSET, _SAGITTAL_OFFSET, _TANGENTIAL_WIDTH, _SAGITTAL_WIDTH = range(6)
+_STRENGTH, _ALONG, _TANGENTIAL_OFFSET, _SAGITTAL_OFFSET, _TANGENTIAL_WIDTH, _SAGITTAL_WIDTH = range(
+    6
+)
 
 
 class LevelField(NamedTuple):
@@ -98,26 +100,38 @@ def level_suns(
 
 @compiled_inner
 def _gather(
-    point: Triple, sun: Triple, margin: float, reach: float, field: LevelField, noted: Array, beams: Array
+    point: Triple,
+    sun: Triple,
+    margin: float,
+    reach: float,
+    field: LevelField,
+    noted: Array,
+    beams: Array,
 ) -> int:
     """Note the beams that may come within the margin of the point, and return their number."""
     nearest, furthest, half_width = _strip(point, sun, margin, field)
     level = math.sqrt(sun[0] ** 2 + sun[1] ** 2)
-    east, north = (sun[0] / level, sun[1] / level) if level > 1e-9 else (1.0, 0.0)  # from the point toward the strip
+    east, north = (
+        (sun[0] / level, sun[1] / level) if level > 1e-9 else (1.0, 0.0)
+    )  # from the point toward the strip
     x, y = point[0] - field.low[0], point[1] - field.low[1]
     west_end = x + min(nearest * east, furthest * east) - half_width * abs(north)
     east_end = x + max(nearest * east, furthest * east) + half_width * abs(north)
     south_end = y + min(nearest * north, furthest * north) - half_width * abs(east)
     north_end = y + max(nearest * north, furthest * north) + half_width * abs(east)
     rows, columns, count = field.firsts.shape[0], field.firsts.shape[1] - 1, 0
-    for row in range(_cell_of(south_end, field.cell, rows), _cell_of(north_end + field.cell, field.cell, rows)):
+    for row in range(
+        _cell_of(south_end, field.cell, rows), _cell_of(north_end + field.cell, field.cell, rows)
+    ):
         west, to_east = west_end, east_end
         if abs(north) > 1e-3:  # only a part of the row lies in a strip that runs askew
             middle = x + ((row + 0.5) * field.cell - y) * east / north
             half_cut = (half_width + field.cell / 2 * abs(east)) / abs(north)
             west, to_east = max(west, middle - half_cut), min(to_east, middle + half_cut)
         first = field.firsts[row, _cell_of(west, field.cell, columns)]
-        for mirror in range(first, field.firsts[row, _cell_of(to_east + field.cell, field.cell, columns)]):
+        for mirror in range(
+            first, field.firsts[row, _cell_of(to_east + field.cell, field.cell, columns)]
+        ):
             optics = optics_row(field.optics, mirror)
             if reaches(point, sun, margin, field.mirrors[mirror], optics, noted):
                 _note(noted, sun[2], reach, optics, beams, count)
@@ -131,7 +145,9 @@ def _cell_of(metres: float, cell: float, count: int) -> int:
 
 
 @compiled_inner
-def _strip(point: Triple, sun: Triple, margin: float, field: LevelField) -> tuple[float, float, float]:
+def _strip(
+    point: Triple, sun: Triple, margin: float, field: LevelField
+) -> tuple[float, float, float]:
     """Return where the point's light may come from: between two distances toward the sun, and how far aside.
 
     After a way s, a beam and its margins reach at most w = w₀ + w₁·s from its axis. With the sun at the elevation e, a
@@ -145,7 +161,10 @@ def _strip(point: Triple, sun: Triple, margin: float, field: LevelField) -> tupl
     for axis in range(3):
         longest += max(abs(point[axis] - field.low[axis]), abs(point[axis] - field.high[axis]))
     if sine > growth * cosine:
-        longest = min(longest, max(point[2] - field.low[2] + at_mirror * cosine, 0.0) / (sine - growth * cosine))
+        longest = min(
+            longest,
+            max(point[2] - field.low[2] + at_mirror * cosine, 0.0) / (sine - growth * cosine),
+        )
     shortest = (point[2] - field.high[2] - at_mirror * cosine) / (sine + growth * cosine)
     half_width = at_mirror + growth * longest
     nearest = (shortest if shortest > 0 else -margin) * cosine - half_width * sine
@@ -153,7 +172,9 @@ def _strip(point: Triple, sun: Triple, margin: float, field: LevelField) -> tupl
 
 
 @compiled_inner
-def _note(noted: Array, cosine: float, reach: float, optics: Optics, beams: Array, number: int) -> None:
+def _note(
+    noted: Array, cosine: float, reach: float, optics: Optics, beams: Array, number: int
+) -> None:
     """Copy what decides a beam's overlaps. Its widths are the widest that it has within the reach."""
     along, side, offset = noted[ALONG], at(noted, SIDE), at(noted, OFFSET)
     tangential, sagittal = cross_section(along, cosine, -POSITION_MARGIN - reach, optics, 1.0)[1]
@@ -176,8 +197,12 @@ def _overlapping(beams: Array, count: int, enough: float) -> float:
             slack = max(along, other_along) * CONVERGENCE + SUN_MARGIN * abs(along - other_along)
             ahead = beams[_TANGENTIAL_OFFSET, other] - beams[_TANGENTIAL_OFFSET, one]
             aside = abs(beams[_SAGITTAL_OFFSET, other] - beams[_SAGITTAL_OFFSET, one])
-            overlaps_ahead = ahead < beams[_TANGENTIAL_WIDTH, one] + beams[_TANGENTIAL_WIDTH, other] + slack
-            overlaps_aside = aside < beams[_SAGITTAL_WIDTH, one] + beams[_SAGITTAL_WIDTH, other] + slack
+            overlaps_ahead = (
+                ahead < beams[_TANGENTIAL_WIDTH, one] + beams[_TANGENTIAL_WIDTH, other] + slack
+            )
+            overlaps_aside = (
+                aside < beams[_SAGITTAL_WIDTH, one] + beams[_SAGITTAL_WIDTH, other] + slack
+            )
             total += beams[_STRENGTH, other] * ((ahead >= -1e-9) & overlaps_ahead & overlaps_aside)
         if total > enough:
             return total

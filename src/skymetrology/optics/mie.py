@@ -31,7 +31,10 @@ class Dust:
 def lognormal(mean_um: float, deviation_um: float) -> Array:
     """Particles per µm at `DIAMETERS_UM`, up to a factor, for a number distribution of this mean and deviation."""
     variance = np.log1p((deviation_um / mean_um) ** 2)
-    return np.asarray(np.exp(-((np.log(DIAMETERS_UM / mean_um) + variance / 2) ** 2) / (2 * variance)) / DIAMETERS_UM)
+    return np.asarray(
+        np.exp(-((np.log(DIAMETERS_UM / mean_um) + variance / 2) ** 2) / (2 * variance))
+        / DIAMETERS_UM
+    )
 
 
 def dust_of(number_density: Array) -> Dust:
@@ -39,14 +42,22 @@ def dust_of(number_density: Array) -> Dust:
     phases, extinction, scattering, asymmetry = _by_diameter()
     area = number_density * np.gradient(DIAMETERS_UM) * DIAMETERS_UM**2
     total = area @ scattering
-    return Dust(area @ phases / total, float(area @ asymmetry / total), float(total / (area @ extinction)))
+    return Dust(
+        area @ phases / total, float(area @ asymmetry / total), float(total / (area @ extinction))
+    )
 
 
 @cache
 def _by_diameter() -> tuple[Array, Array, Array, Array]:
     """Per diameter and averaged over the spectrum: Q_sca·P, Q_ext, Q_sca and Q_sca·g. Kept on disk."""
-    key = hashlib.sha256(np.concatenate([[REFRACTIVE_INDEX], RED_NM, ANGLES, DIAMETERS_UM]).tobytes()).hexdigest()[:16]
-    path = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "skymetrology" / f"mie-{key}.npy"
+    key = hashlib.sha256(
+        np.concatenate([[REFRACTIVE_INDEX], RED_NM, ANGLES, DIAMETERS_UM]).tobytes()
+    ).hexdigest()[:16]
+    path = (
+        Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        / "skymetrology"
+        / f"mie-{key}.npy"
+    )
     try:
         table = np.load(path)
     except (OSError, ValueError, EOFError):
@@ -72,5 +83,7 @@ def _compute() -> Array:
             size = np.pi * diameter * 1e3 / nm
             extinction, scattering, _, asymmetry = miepython.efficiencies_mx(REFRACTIVE_INDEX, size)
             phase = miepython.i_unpolarized(REFRACTIVE_INDEX, size, np.cos(ANGLES), norm="one")
-            row += weight * np.concatenate([[extinction, scattering, scattering * asymmetry], scattering * phase])
+            row += weight * np.concatenate(
+                [[extinction, scattering, scattering * asymmetry], scattering * phase]
+            )
     return table

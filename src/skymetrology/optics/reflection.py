@@ -31,9 +31,13 @@ def reflex_magnification(distance: float | Array, focal_length: float) -> Array:
         return np.asarray(1 / (1 - np.asarray(distance) / (2 * focal_length)))
 
 
-def reflex_radius(distance: float | Array, focal_length: float, light_radius: float, lens_radius: float = 0.0) -> Array:
+def reflex_radius(
+    distance: float | Array, focal_length: float, light_radius: float, lens_radius: float = 0.0
+) -> Array:
     """Radius on the mirror of a light's reflex: half the sum of both radii, magnified. All in metres."""
-    return np.asarray(np.abs(reflex_magnification(distance, focal_length)) * (light_radius + lens_radius) / 2)
+    return np.asarray(
+        np.abs(reflex_magnification(distance, focal_length)) * (light_radius + lens_radius) / 2
+    )
 
 
 def worst_case_normal_error(reflex_error: float, camera_error: float, distance: float) -> float:

@@ -62,7 +62,11 @@ class PerezSky:
     @cached_property
     def parameters(self) -> Array:
         """a to e."""
-        row, z, delta = int(np.searchsorted(CLEARNESS_EDGES, self.clearness, "right")), self.zenith, self.brightness
+        row, z, delta = (
+            int(np.searchsorted(CLEARNESS_EDGES, self.clearness, "right")),
+            self.zenith,
+            self.brightness,
+        )
         x1, x2, x3, x4 = _COEFFICIENTS[row].T
         values = x1 + x2 * z + delta * (x3 + x4 * z)
         if row == 0:
@@ -79,12 +83,19 @@ class PerezSky:
         a, b, c, d, e = self.parameters
         cosine = np.clip(directions @ self.sun, -1, 1)
         gradation = 1 + a * np.exp(min(b, -1e-3) / np.maximum(directions[..., 2], 0.01))
-        return np.asarray(np.maximum(gradation * (1 + c * np.exp(d * np.arccos(cosine)) + e * cosine**2), 1e-6))
+        return np.asarray(
+            np.maximum(gradation * (1 + c * np.exp(d * np.arccos(cosine)) + e * cosine**2), 1e-6)
+        )
 
     @cached_property
     def _scale(self) -> float:
         # Points spread evenly over the disc are directions spread by the cosine, as a level sensor weighs them.
         count = 4000
-        radius, angle = np.sqrt((np.arange(count) + 0.5) / count), np.arange(count) * np.pi * (3 - np.sqrt(5))
-        directions = np.column_stack([radius * np.cos(angle), radius * np.sin(angle), np.sqrt(1 - radius**2)])
+        radius, angle = (
+            np.sqrt((np.arange(count) + 0.5) / count),
+            np.arange(count) * np.pi * (3 - np.sqrt(5)),
+        )
+        directions = np.column_stack(
+            [radius * np.cos(angle), radius * np.sin(angle), np.sqrt(1 - radius**2)]
+        )
         return float(self.dhi / (np.pi * self._relative(directions).mean()))

@@ -28,7 +28,9 @@ def band_width(distance: float, tube_radius: float, x: Array, focal_length: floa
     return np.asarray(2 * distance * tube_radius / focus_distance(x, focal_length))
 
 
-def normal_angle(point: Array, camera: Array, tube: Array, tube_radius: float, side: Array | float) -> Array:
+def normal_angle(
+    point: Array, camera: Array, tube: Array, tube_radius: float, side: Array | float
+) -> Array:
     """The normal at a mirror point where the camera's ray grazes the tube, as its angle from +z toward −x.
 
     Places are (..., xz). ``side`` is +1 where the ray passes the tube clockwise of its centre (toward +x, as seen from

@@ -32,8 +32,14 @@ LONGEST_NIGHT = timedelta(days=2)
 
 
 def plan(campaign: BeamCampaign) -> Plan[BeamPlan]:
-    options, design, field = campaign.beam, campaign.required_heliostat, read_heliostats(campaign, oriented=False)
-    wanted = matching(options.measure, field.ids, f"{campaign.path}: [beam] measure") or set(field.ids)
+    options, design, field = (
+        campaign.beam,
+        campaign.required_heliostat,
+        read_heliostats(campaign, oriented=False),
+    )
+    wanted = matching(options.measure, field.ids, f"{campaign.path}: [beam] measure") or set(
+        field.ids
+    )
     field = field.select(np.flatnonzero([name in wanted for name in field.ids]))
     targets = [target.build() for target in options.targets]
 
@@ -41,18 +47,27 @@ def plan(campaign: BeamCampaign) -> Plan[BeamPlan]:
     hidden = tuple(np.array(field.ids)[facing.max(0) < LEAST_FACING].tolist())
     if hidden:
         message = (
-            f"No target faces {listing(hidden)}. Leave those out of [beam] measure, or check the order of corners_m."
+            f"No target faces {listing(hidden)}. Leave those out of [beam] measure, or check the"
+            " order of corners_m."
         )
         raise JobError(message, Places(mirrors=hidden, keys=("beam.measure",)))
     chosen, start = facing.argmax(0), _start(campaign)
     times = list(islice(_sunny_times(campaign, start), len(field)))
-    suns, spots = campaign.site.build().sun(times), np.array([targets[number].middle for number in chosen])
-    normals = aimed_normals(field.pivots, field.each(lambda mirror: [mirror.pivot_offset]), suns, spots)
+    suns, spots = (
+        campaign.site.build().sun(times),
+        np.array([targets[number].middle for number in chosen]),
+    )
+    normals = aimed_normals(
+        field.pivots, field.each(lambda mirror: [mirror.pivot_offset]), suns, spots
+    )
 
     distances, cosines = length(spots - field.pivots), dot(suns, normals)
     radii = _beam_radii(field, distances, cosines) / facing.max(0)
     sigma = (
-        np.hypot(options.target_uncertainty_m, design.layout_uncertainty_m) / distances / 2 * np.hypot(1, 1 / cosines)
+        np.hypot(options.target_uncertainty_m, design.layout_uncertainty_m)
+        / distances
+        / 2
+        * np.hypot(1, 1 / cosines)
     )
     prediction = xr.Dataset(
         {
@@ -65,7 +80,11 @@ def plan(campaign: BeamCampaign) -> Plan[BeamPlan]:
         {"heliostat": list(field.ids)},
     )
     azimuth, elevation = np.degrees(azimuth_elevation(normals)).round(6)
-    sheet = {"file": [f"frames/{name}.png" for name in file_names(field.ids)], "heliostat": field.ids, "time": times}
+    sheet = {
+        "file": [f"frames/{name}.png" for name in file_names(field.ids)],
+        "heliostat": field.ids,
+        "time": times,
+    }
     sheet |= {"target": [options.targets[number].name for number in chosen]}
     sheet |= {"normal_azimuth_deg": azimuth, "normal_elevation_deg": elevation}
     findings = BeamPlan(
@@ -83,8 +102,13 @@ def _fit_check(ids: Array, sizes: Array) -> Check:
     """Ask whether the beams fit on their targets. ``sizes`` are each one's largest width over its target's."""
     large, largest = tuple(ids[sizes > 1].tolist()), float(sizes.max())
     if not large:
-        return Check("beams-fit-target", "passed", "Every beam will fit on its target.", (), largest, 1.0)
-    message = f"The beams of {listing(large)} may not fit on the target. Measure them with the sun behind the tower."
+        return Check(
+            "beams-fit-target", "passed", "Every beam will fit on its target.", (), largest, 1.0
+        )
+    message = (
+        f"The beams of {listing(large)} may not fit on the target. Measure them with the sun behind"
+        " the tower."
+    )
     fitting_share = 1 - len(large) / len(ids)
     outcome: Outcome = "doubt" if fitting_share < LEAST_SHARE else "note"
     return Check("beams-fit-target", outcome, message, large, largest, 1.0)
@@ -95,17 +119,29 @@ def _daylight_check(start: datetime, first_frame: datetime) -> Check:
     if first_frame == start:
         return Check("daylight", "passed", "The sun is more than 10° high at [beam] start.")
     message = (
-        f"The sun is less than 10° high at [beam] start, so the run sheet begins on {first_frame:%Y-%m-%d at %H:%M} "
-        "instead. Check the start and its time zone."
+        "The sun is less than 10° high at [beam] start, so the run sheet begins on"
+        f" {first_frame:%Y-%m-%d at %H:%M} instead. Check the start and its time zone."
     )
-    return Check("daylight", "doubt", message, ("beam.start",), (first_frame - start) / timedelta(hours=1), 0.0, "h")
+    return Check(
+        "daylight",
+        "doubt",
+        message,
+        ("beam.start",),
+        (first_frame - start) / timedelta(hours=1),
+        0.0,
+        "h",
+    )
 
 
 def _start(campaign: BeamCampaign) -> datetime:
     try:
-        return with_zone(required(campaign, campaign.beam.start, "[beam] start"), campaign.site.timezone)
+        return with_zone(
+            required(campaign, campaign.beam.start, "[beam] start"), campaign.site.timezone
+        )
     except ValueError as error:
-        raise InputError(f"{campaign.path}: [beam] start {error}.", Places(keys=("beam.start",))) from None
+        raise InputError(
+            f"{campaign.path}: [beam] start {error}.", Places(keys=("beam.start",))
+        ) from None
 
 
 def _sunny_times(campaign: BeamCampaign, start: datetime) -> Iterator[datetime]:
@@ -114,12 +150,18 @@ def _sunny_times(campaign: BeamCampaign, start: datetime) -> Iterator[datetime]:
         if site.sun([time])[0, 2] > LOWEST_SUN:
             yield (last := time)
         elif time - last > LONGEST_NIGHT:
-            raise JobError(f"After {last:%Y-%m-%d} the sun stays under 10°. Choose another [beam] start.")
+            raise JobError(
+                f"After {last:%Y-%m-%d} the sun stays under 10°. Choose another [beam] start."
+            )
 
 
 def _beam_radii(field: Field, distances: Array, cosines: Array) -> Array:
     """Off its axis a mirror focuses at f·cos i in the plane of incidence, and at f/cos i across it."""
     optics = optics_of(field)
-    blur = np.maximum(np.abs(cosines - distances * optics.power), np.abs(1 - distances * cosines * optics.power))
+    blur = np.maximum(
+        np.abs(cosines - distances * optics.power), np.abs(1 - distances * cosines * optics.power)
+    )
     flat = optics.facet_half_size * np.abs(1 - distances * optics.facet_power)
-    return np.asarray(np.maximum(optics.radius * blur, flat) + distances * (SUN_HALF_ANGLE + 2 * SLOPE_ERROR))
+    return np.asarray(
+        np.maximum(optics.radius * blur, flat) + distances * (SUN_HALF_ANGLE + 2 * SLOPE_ERROR)
+    )

@@ -8,7 +8,9 @@ from skymetrology.numeric import Array
 
 LEAST_SHARE = 0.75  # of what was asked for. Rims, shadows and a tube's ends cost a sound plan up to about 15 %
 HARDLY_ANY = 0.1  # a plan that measures less than this share is not worth flying
-POOR_SHARE = 0.5  # a mirror of which less is measured is named, since its mean no longer stands for it
+POOR_SHARE = (
+    0.5  # a mirror of which less is measured is named, since its mean no longer stands for it
+)
 
 
 def coverage_check(ids: Array, shares: Array, remedy: str) -> Check:

@@ -12,7 +12,10 @@ from skymetrology.plant.frames import azimuth_elevation
 def meander(size: Array, step: float, least: int = 2) -> Array:
     """Rows to and fro, with a photo in the middle of each cell of a rectangle. Cells are at most ``step`` wide."""
     counts = np.maximum(least, np.ceil(size / step - 1e-9))
-    across, up = ((np.arange(count) + 0.5 - count / 2) * side / count for side, count in zip(size, counts, strict=True))
+    across, up = (
+        (np.arange(count) + 0.5 - count / 2) * side / count
+        for side, count in zip(size, counts, strict=True)
+    )
     x, y = np.meshgrid(across, up)
     x[1::2] = x[1::2, ::-1]
     return np.column_stack([x.ravel(), y.ravel(), np.zeros(x.size)])
@@ -31,7 +34,9 @@ def through_zigzag(size: Array, step: float, least: int) -> Array:
     legs = max(least, 2 * int(size[0] / step / 2) + 1)
     half_width, half_height = size * (1 - 1 / legs) / 2
     across = np.pad(np.linspace(-half_width, half_width, legs - 1), 1, "edge")
-    return np.column_stack([across, (-1.0) ** np.arange(1, legs + 2) * half_height, np.zeros(legs + 1)])
+    return np.column_stack(
+        [across, (-1.0) ** np.arange(1, legs + 2) * half_height, np.zeros(legs + 1)]
+    )
 
 
 def spiral(radius: tuple[float, float], angle: tuple[float, float], count: int) -> Array:
@@ -49,7 +54,9 @@ def aimed_shots(positions: Array, target: Array, group: str) -> list[Shot]:
     """A photo from each position, with the gimbal on ``target``."""
     yaws, pitches = azimuth_elevation(target - positions)
     distances = length(target - positions)
-    return list(map(Shot, positions, yaws.tolist(), pitches.tolist(), repeat(group), distances.tolist()))
+    return list(
+        map(Shot, positions, yaws.tolist(), pitches.tolist(), repeat(group), distances.tolist())
+    )
 
 
 def short_tour(points: Array, start: Array) -> Array:
@@ -61,7 +68,9 @@ def short_tour(points: Array, start: Array) -> Array:
     while improved:
         improved = False
         for i, j in combinations(range(1, len(path) - 1), 2):
-            now, swapped = (length(path[[i - 1, j + 1]] - path[ends]).sum() for ends in ([i, j], [j, i]))
+            now, swapped = (
+                length(path[[i - 1, j + 1]] - path[ends]).sum() for ends in ([i, j], [j, i])
+            )
             if swapped < now - 1e-6:
                 path[i : j + 1], improved = path[i : j + 1][::-1].copy(), True
     return path[1:-1]

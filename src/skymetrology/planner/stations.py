@@ -11,7 +11,9 @@ from skymetrology.plant.mirror import Field
 from skymetrology.plant.trough import module_angles
 
 IN_LINE = 0.3  # metres by which the axes of one row may miss each other
-LEVEL = 3.0  # metres by which the modules in one photo may differ in height, a tenth of a detail pass's
+LEVEL = (
+    3.0  # metres by which the modules in one photo may differ in height, a tenth of a detail pass's
+)
 ALIKE_DEG = (0.5, 0.1)  # in azimuth and elevation; one pass serves modules that differ by less
 
 
@@ -52,7 +54,11 @@ def stations_of(field: Field, span: float) -> list[Station]:
             first = end
         for own, size in stretches[:: (-1) ** number]:
             ids, centre = tuple(field.ids[index] for index in own), field.pivots[own].mean(0)
-            stations.append(Station(f"P{len(stations) + 1:02}", own, ids, centre, field.object_to_site[own[0]], size))
+            stations.append(
+                Station(
+                    f"P{len(stations) + 1:02}", own, ids, centre, field.object_to_site[own[0]], size
+                )
+            )
     return stations
 
 

@@ -29,7 +29,10 @@ def distorted(x: Any, y: Any, distortion: Distortion) -> tuple[Any, Any]:
     k1, k2, p1, p2, k3 = distortion
     r2 = x * x + y * y
     radial = 1 + r2 * (k1 + r2 * (k2 + r2 * k3))
-    return x * radial + 2 * p1 * x * y + p2 * (r2 + 2 * x * x), y * radial + p1 * (r2 + 2 * y * y) + 2 * p2 * x * y
+    return (
+        x * radial + 2 * p1 * x * y + p2 * (r2 + 2 * x * x),
+        y * radial + p1 * (r2 + 2 * y * y) + 2 * p2 * x * y,
+    )
 
 
 def row_phase(row: Any, height: float) -> Any:
@@ -54,7 +57,11 @@ class Camera:
             x, y = in_camera[..., 0] / in_camera[..., 2], in_camera[..., 1] / in_camera[..., 2]
             u, v = distorted(x, y, self.distortion)
             valid = (in_camera[..., 2] > 0) & (x * x + y * y < self.fold_radius**2)
-            return np.where(valid[..., None], np.stack([self.fx * u + self.cx, self.fy * v + self.cy], -1), np.nan)
+            return np.where(
+                valid[..., None],
+                np.stack([self.fx * u + self.cx, self.fy * v + self.cy], -1),
+                np.nan,
+            )
 
     def rays(self, pixels: Array) -> Array:
         """Unit vectors (..., 3) in the camera frame through pixels (..., 2)."""
@@ -62,7 +69,9 @@ class Camera:
         radii, seen = _radial_curve(self.distortion)
         shrink = np.interp(np.hypot(u, v), seen[1:], radii[1:] / seen[1:])
         x, y = u * shrink, v * shrink
-        for _ in range(8):  # what the table and the tangential terms leave is small, and shrinks fast
+        for _ in range(
+            8
+        ):  # what the table and the tangential terms leave is small, and shrinks fast
             seen_u, seen_v = distorted(x, y, self.distortion)
             x, y = x + (u - seen_u) * shrink, y + (v - seen_v) * shrink
         return unit(np.stack([x, y, np.ones_like(x)], -1))
@@ -111,7 +120,9 @@ class View:
     position: Array
     camera_to_site: Array
     velocity: Array = field(default_factory=partial(np.zeros, 3))
-    spin: Array = field(default_factory=partial(np.zeros, 3))  # radians per second about the site's axes
+    spin: Array = field(
+        default_factory=partial(np.zeros, 3)
+    )  # radians per second about the site's axes
 
     @property
     def is_skewed(self) -> bool:
@@ -132,5 +143,10 @@ class View:
 
         The view's arrays may hold one pose for each pixel.
         """
-        times, directions = self.camera.row_times(pixels), rotated(self.camera_to_site, self.camera.rays(pixels))
-        return self.position + times * self.velocity, unit(directions + times * np.cross(self.spin, directions))
+        times, directions = (
+            self.camera.row_times(pixels),
+            rotated(self.camera_to_site, self.camera.rays(pixels)),
+        )
+        return self.position + times * self.velocity, unit(
+            directions + times * np.cross(self.spin, directions)
+        )

@@ -43,7 +43,9 @@ class Collectors:
         return [self.loops[number] for number in self.of_module]
 
     @classmethod
-    def named(cls, field: Field, module_collectors: Sequence[str], module_loops: Sequence[str]) -> "Collectors":
+    def named(
+        cls, field: Field, module_collectors: Sequence[str], module_loops: Sequence[str]
+    ) -> "Collectors":
         """Group the modules by their collectors' names, and find each collector's drive."""
         loop_of = dict(zip(module_collectors, module_loops, strict=True))
         number_of = {name: number for number, name in enumerate(loop_of)}
@@ -102,7 +104,9 @@ def rows_of(field: Field) -> list[Array]:
     is_joined = is_parallel & (across < aperture / 4)
 
     links = np.ones(is_joined.sum()), (first[is_joined], second[is_joined])
-    _, labels = connected_components(coo_array(links, shape=(len(field), len(field))), directed=False)
+    _, labels = connected_components(
+        coo_array(links, shape=(len(field), len(field))), directed=False
+    )
     return [modules[np.argsort(along_axis(field, modules))] for modules in by_label(labels)]
 
 

@@ -85,10 +85,14 @@ class Drives:
     site: Site
     field: Field
     of_module: Array  # (module,): the number of its collector
-    is_reversed: Array  # (module,): whether it is listed the other way round than its collector's first
+    is_reversed: (
+        Array  # (module,): whether it is listed the other way round than its collector's first
+    )
     records: tuple[DriveRecord | None, ...]  # of each collector; None where the log has none
     offset: float = 0.0  # radians that the photos have shown to be missing from every elevation
-    face_down: tuple[int, ...] = ()  # collectors that the photos have shown not to track, and that are not looked for
+    face_down: tuple[
+        int, ...
+    ] = ()  # collectors that the photos have shown not to track, and that are not looked for
 
     def sun_elevations(self, modules: Array, times: Array) -> Array:
         """Return the elevations (module, time) at which these modules would face the sun."""

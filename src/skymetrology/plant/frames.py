@@ -18,7 +18,11 @@ def direction(azimuth: ArrayLike, elevation: ArrayLike) -> Array:
     level = np.cos(elevation)
     east = np.sin(azimuth) * level
     vectors = np.empty((*np.shape(east), 3))
-    vectors[..., 0], vectors[..., 1], vectors[..., 2] = east, np.cos(azimuth) * level, np.sin(elevation)
+    vectors[..., 0], vectors[..., 1], vectors[..., 2] = (
+        east,
+        np.cos(azimuth) * level,
+        np.sin(elevation),
+    )
     return vectors
 
 
@@ -36,9 +40,15 @@ def wrap(angle: Array) -> Array:
 
 def rotation(vectors: Array) -> Array:
     """Matrices (..., 3, 3) that turn about each vector by its length."""
-    from scipy.spatial.transform import Rotation  # not on import, since reading a campaign needs no SciPy
+    from scipy.spatial.transform import (
+        Rotation,
+    )  # not on import, since reading a campaign needs no SciPy
 
-    return np.asarray(Rotation.from_rotvec(np.array(vectors).reshape(-1, 3)).as_matrix().reshape(*vectors.shape, 3))
+    return np.asarray(
+        Rotation.from_rotvec(np.array(vectors).reshape(-1, 3))
+        .as_matrix()
+        .reshape(*vectors.shape, 3)
+    )
 
 
 def about_y(angles: ArrayLike) -> Array:
@@ -69,13 +79,22 @@ def camera_to_site(yaw: ArrayLike, pitch: ArrayLike, roll: ArrayLike = 0.0) -> A
     level_right = direction(yaw + np.pi / 2, 0.0)
     level_down = direction(yaw, pitch - np.pi / 2)
     cosine, sine = np.cos(roll)[..., None], np.sin(roll)[..., None]
-    return np.stack([cosine * level_right + sine * level_down, cosine * level_down - sine * level_right, forward], -1)
+    return np.stack(
+        [
+            cosine * level_right + sine * level_down,
+            cosine * level_down - sine * level_right,
+            forward,
+        ],
+        -1,
+    )
 
 
 def gimbal_degrees(right: Array, view: Array, at_nadir: float = 1e-6) -> Array:
     """The inverse of `camera_to_site`, from two of its axes (n, 3). Within ``at_nadir`` radians, a turn is all yaw."""
     level = length(view[:, :2])
-    yaw = np.where(level > at_nadir, np.arctan2(view[:, 0], view[:, 1]), np.arctan2(-right[:, 1], right[:, 0]))
+    yaw = np.where(
+        level > at_nadir, np.arctan2(view[:, 0], view[:, 1]), np.arctan2(-right[:, 1], right[:, 0])
+    )
     level_right = direction(yaw + np.pi / 2, 0.0)
     roll = np.arctan2(dot(right, np.cross(view, level_right)), dot(right, level_right))
     return np.asarray(np.degrees(np.column_stack([yaw, np.arctan2(view[:, 2], level), roll])))

@@ -27,7 +27,9 @@ class Grids:
         design_of = np.zeros(len(field), int)
         for design, own in enumerate(members):
             design_of[own] = design
-        return cls(tuple(mirror.grid(cell, common_bounds) for mirror in mirrors), design_of, common_bounds)
+        return cls(
+            tuple(mirror.grid(cell, common_bounds) for mirror in mirrors), design_of, common_bounds
+        )
 
     def select(self, objects: Array) -> Self:
         """Return the same grids for a part of the field."""

@@ -16,16 +16,27 @@ def facet_grid(columns: int, rows: int, pitch: tuple[float, float]) -> Array:
 
 
 def heliostat_mirror(
-    centres: Array, facet_size: tuple[float, float], focal_length: float, facet_focal_length: float, pivot_offset: float
+    centres: Array,
+    facet_size: tuple[float, float],
+    focal_length: float,
+    facet_focal_length: float,
+    pivot_offset: float,
 ) -> Mirror:
     """Facets canted to the paraboloid of ``focal_length``. Centres given as (x, y) only are also placed on it."""
-    level, half_sizes = np.zeros((len(centres), 2)), np.tile(np.array(facet_size) / 2, (len(centres), 1))
+    level, half_sizes = (
+        np.zeros((len(centres), 2)),
+        np.tile(np.array(facet_size) / 2, (len(centres), 1)),
+    )
     in_space = np.pad(centres, ((0, 0), (0, 3 - centres.shape[1])))
-    flat = Mirror(in_space, half_sizes, level, np.zeros(2), pivot_offset, is_dished=centres.shape[1] == 2)
+    flat = Mirror(
+        in_space, half_sizes, level, np.zeros(2), pivot_offset, is_dished=centres.shape[1] == 2
+    )
     return focused(flat, 1 / focal_length, 1 / facet_focal_length)
 
 
-def regular_field(rows: int, columns: int, row_spacing: float, column_spacing: float, staggered: bool) -> Array:
+def regular_field(
+    rows: int, columns: int, row_spacing: float, column_spacing: float, staggered: bool
+) -> Array:
     """Positions (heliostat, east and north) about (0, 0), row by row from the south-west."""
     positions = facet_grid(columns, rows, (column_spacing, row_spacing))
     if staggered and rows > 1:
@@ -33,7 +44,9 @@ def regular_field(rows: int, columns: int, row_spacing: float, column_spacing: f
     return positions
 
 
-def reflex_points(mirror: Mirror, between: Array, facet: Array, slope_error: Array | float = 0.0) -> Array:
+def reflex_points(
+    mirror: Mirror, between: Array, facet: Array, slope_error: Array | float = 0.0
+) -> Array:
     """Where on each (extended) facet the normal points at ``between``, the middle of camera and LED: (..., xy).
 
     ``between`` (..., 3) is in the heliostat's frame. ``slope_error`` (..., 2) is added to the design's slopes.
@@ -93,5 +106,11 @@ def coverage(mirror: Mirror, xy: Array, samples_per_cell: int = 1) -> tuple[floa
     full = np.bincount(x * COVERAGE_CELLS + y, minlength=COVERAGE_CELLS**2) >= samples_per_cell
     if (share := float(full.mean())) > GOOD_SHARE:
         return share, "good"
-    beside_full = np.lib.stride_tricks.sliding_window_view(np.pad(full.reshape(COVERAGE_CELLS, -1), 1), (3, 3))
-    return share, "acceptable" if share >= INSUFFICIENT_SHARE and beside_full.any((2, 3)).all() else "insufficient"
+    beside_full = np.lib.stride_tricks.sliding_window_view(
+        np.pad(full.reshape(COVERAGE_CELLS, -1), 1), (3, 3)
+    )
+    return share, (
+        "acceptable"
+        if share >= INSUFFICIENT_SHARE and beside_full.any((2, 3)).all()
+        else "insufficient"
+    )

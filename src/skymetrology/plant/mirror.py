@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 
 from skymetrology.numeric import Array, by_label, length
-from skymetrology.plant.frames import azimuth_elevation, heliostat_to_site, normal_from_slopes, rotated, rotated_back
+from skymetrology.plant.frames import (
+    azimuth_elevation,
+    heliostat_to_site,
+    normal_from_slopes,
+    rotated,
+    rotated_back,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +29,9 @@ class Mirror:
     tilts: Array  # (facet, xy): dz/dx and dz/dy at the centre
     curvature: Array  # (xy,): 1/2f, the same for all facets
     pivot_offset: float  # from the layout's point to the object's origin, along z
-    is_dished: bool = True  # whether a heliostat's facet centres lie on the paraboloid that they are canted to
+    is_dished: bool = (
+        True  # whether a heliostat's facet centres lie on the paraboloid that they are canted to
+    )
 
     def __len__(self) -> int:
         return len(self.centres)
@@ -57,7 +65,9 @@ class Mirror:
     def powers(self) -> Array:
         """A heliostat's 1/f: that of its facets' canting, and that of each facet."""
         offsets, own = self.centres[:, :2] - self.centres[:, :2].mean(0), 2 * self.curvature[0]
-        return np.array([2 * (self.tilts * offsets).sum() / (offsets**2).sum() if len(self) > 1 else own, own])
+        return np.array(
+            [2 * (self.tilts * offsets).sum() / (offsets**2).sum() if len(self) > 1 else own, own]
+        )
 
     @property
     def facet_focal_length(self) -> float:
@@ -90,7 +100,9 @@ class Mirror:
         facet = np.broadcast_to(np.arange(len(self))[:, None], xy.shape[:2])
         return self.surface(xy, facet), facet
 
-    def intersect(self, origins: Array, rays: Array, facet: Array | None = None) -> tuple[Array, Array]:
+    def intersect(
+        self, origins: Array, rays: Array, facet: Array | None = None
+    ) -> tuple[Array, Array]:
         """Where rays (n, 3) in the object's frame meet the given or else the nearest facet: points and facets."""
         points = origins - (origins[..., 2] / rays[..., 2])[..., None] * rays
         for step in range(6):  # Newton's method along the ray
@@ -105,9 +117,14 @@ class Mirror:
         """Cells of about this size (x, y) that tile these bounds, or else the mirror's own."""
         corner, far = self.bounds if bounds is None else bounds
         counts = np.maximum(1, np.round((far - corner) / np.asarray(cell))).astype(int)
-        x, y = (corner[n] + (np.arange(counts[n]) + 0.5) * (far - corner)[n] / counts[n] for n in (0, 1))
+        x, y = (
+            corner[n] + (np.arange(counts[n]) + 0.5) * (far - corner)[n] / counts[n] for n in (0, 1)
+        )
         xy = np.stack(np.meshgrid(x, y), -1)
-        inside = [self.half_sizes[:, n] - np.abs(along[:, None] - self.centres[:, n]) for n, along in enumerate((x, y))]
+        inside = [
+            self.half_sizes[:, n] - np.abs(along[:, None] - self.centres[:, n])
+            for n, along in enumerate((x, y))
+        ]
         facet = np.array([np.minimum(inside[0], row).argmax(1) for row in inside[1]])
         return Grid(x, y, self.surface(xy, facet), np.where(self.inset(xy, facet) >= 0, facet, -1))
 
@@ -158,7 +175,9 @@ class Makes:
     @property
     def typical(self) -> Mirror:
         """The largest of their designs, with the mean of its powers. Rounded, so that like groups share one mirror."""
-        largest = max(set(self.designs.tolist()) or {0}, key=lambda number: self.flat[number].radius)
+        largest = max(
+            set(self.designs.tolist()) or {0}, key=lambda number: self.flat[number].radius
+        )
         powers = self.powers[self.designs == largest]
         return focused(self.flat[largest], *(powers.sum(0) / max(len(powers), 1)).round(5).tolist())
 
@@ -190,7 +209,9 @@ class Field:
 
     @property
     def origins(self) -> Array:
-        return np.asarray(self.pivots + self.each(lambda mirror: [mirror.pivot_offset]) * self.normals)
+        return np.asarray(
+            self.pivots + self.each(lambda mirror: [mirror.pivot_offset]) * self.normals
+        )
 
     @property
     def by_design(self) -> list[Array]:
@@ -203,7 +224,11 @@ class Field:
 
     def own_mirror(self, index: int) -> Mirror:
         makes = self.makes
-        return focused(makes.flat[makes.designs[index]], *makes.powers[index].tolist()) if makes else self.mirror
+        return (
+            focused(makes.flat[makes.designs[index]], *makes.powers[index].tolist())
+            if makes
+            else self.mirror
+        )
 
     def slopes(self, index: int | Array, xy: Array, facet: Array) -> Array:
         """As `Mirror.slopes`, on the objects ``index``."""
@@ -216,10 +241,18 @@ class Field:
     def footprints(self) -> Array:
         """Each mirror's corners (object, corner, east and north), as if it were laid level; for maps."""
         x_axis, y_axis = np.moveaxis(self.object_to_site[:, :2, :2], -1, 0)
-        is_steep = length(y_axis) < length(x_axis) - 1e-6  # a heliostat's x stays level, and a trough's y
+        is_steep = (
+            length(y_axis) < length(x_axis) - 1e-6
+        )  # a heliostat's x stays level, and a trough's y
         y_axis = np.where(is_steep[:, None], x_axis[:, ::-1] * (-1, 1), y_axis)
-        corners = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)]) * self.each(lambda mirror: [mirror.size]) / 2
-        return np.asarray(self.pivots[:, None, :2] + corners @ np.stack([y_axis[:, ::-1] * (1, -1), y_axis], 1))
+        corners = (
+            np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
+            * self.each(lambda mirror: [mirror.size])
+            / 2
+        )
+        return np.asarray(
+            self.pivots[:, None, :2] + corners @ np.stack([y_axis[:, ::-1] * (1, -1), y_axis], 1)
+        )
 
     def to_site(self, index: int | Array, points: Array) -> Array:
         """Points (..., 3) of the objects ``index`` in the site frame."""
@@ -238,7 +271,13 @@ class Field:
     def select(self, index: Array) -> "Field":
         makes = self.makes and self.makes.select(index)
         mirror = makes.typical if makes else self.mirror
-        return Field(tuple(self.ids[i] for i in index), mirror, self.pivots[index], self.object_to_site[index], makes)
+        return Field(
+            tuple(self.ids[i] for i in index),
+            mirror,
+            self.pivots[index],
+            self.object_to_site[index],
+            makes,
+        )
 
     @classmethod
     def joined(cls, parts: Sequence["Field"]) -> "Field":
@@ -246,8 +285,13 @@ class Field:
         makes, own = parts[0].makes, [part.makes for part in parts if part.makes]
         if makes:
             makes = replace(
-                makes, designs=np.hstack([m.designs for m in own]), powers=np.vstack([m.powers for m in own])
+                makes,
+                designs=np.hstack([m.designs for m in own]),
+                powers=np.vstack([m.powers for m in own]),
             )
         ids = tuple(name for part in parts for name in part.ids)
-        pivots, axes = np.vstack([part.pivots for part in parts]), np.vstack([part.object_to_site for part in parts])
+        pivots, axes = (
+            np.vstack([part.pivots for part in parts]),
+            np.vstack([part.object_to_site for part in parts]),
+        )
         return cls(ids, makes.typical if makes else parts[0].mirror, pivots, axes, makes)

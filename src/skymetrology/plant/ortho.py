@@ -11,7 +11,9 @@ from skymetrology.plant.projection import Projection, pixel_of, projection, with
 
 def ortho_pixels(view: View, field: Field, index: int, grid: Grid) -> Array:
     """Where each cell lies in the photo: (y, x, 2), NaN outside it."""
-    return _project(grid.points, projection(view, field, index), (view.camera.height, view.camera.width))
+    return _project(
+        grid.points, projection(view, field, index), (view.camera.height, view.camera.width)
+    )
 
 
 @compiled
@@ -19,7 +21,9 @@ def _project(points: Array, into_photo: Projection, shape: tuple[int, int]) -> A
     pixels = np.full((points.shape[0], points.shape[1], 2), np.nan, np.float32)
     for row in range(points.shape[0]):
         for column in range(points.shape[1]):
-            u, v = pixel_of(into_photo, points[row, column, 0], points[row, column, 1], points[row, column, 2])
+            u, v = pixel_of(
+                into_photo, points[row, column, 0], points[row, column, 1], points[row, column, 2]
+            )
             if within(shape, u, v, 0.0):
                 pixels[row, column, 0], pixels[row, column, 1] = u, v
     return pixels
@@ -31,13 +35,17 @@ def ortho_image(image: Array, pixels: Array) -> Array:
     Cells outside the photo are NaN in a float image and black in any other.
     """
     outside = np.nan if image.dtype.kind == "f" else 0.0
-    x, y = (cv2.patchNaNs(np.array(pixels[..., axis], np.float32, order="C"), -9.0) for axis in (0, 1))
+    x, y = (
+        cv2.patchNaNs(np.array(pixels[..., axis], np.float32, order="C"), -9.0) for axis in (0, 1)
+    )
     return cv2.remap(image, x, y, cv2.INTER_LINEAR, borderValue=(outside,) * 4)
 
 
 def homography(points: Array, images: Array) -> Array:
     """The projective map (3, 3) that takes four points of a plane to these four."""
-    return np.asarray(cv2.getPerspectiveTransform(points.astype(np.float32), images.astype(np.float32)))
+    return np.asarray(
+        cv2.getPerspectiveTransform(points.astype(np.float32), images.astype(np.float32))
+    )
 
 
 def mapped(projective: Array, x: Array, y: Array) -> Array:

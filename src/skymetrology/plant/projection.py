@@ -16,10 +16,24 @@ def projection(view: View, field: Field, index: int) -> Projection:
     """From one object's frame into the photo: a 3 × 4 matrix to the camera's frame; the lens; and the camera's move
     and turn from the top row to the bottom one, in its own frame."""
     lens, turn = view.camera, view.camera_to_site.T @ field.object_to_site[index]
-    origin = view.camera_to_site.T @ (field.pivots[index] - view.position) + turn[:, 2] * field.mirror.pivot_offset
+    origin = (
+        view.camera_to_site.T @ (field.pivots[index] - view.position)
+        + turn[:, 2] * field.mirror.pivot_offset
+    )
     motion = lens.readout * np.array([view.velocity, view.spin]) @ view.camera_to_site
-    inner = [lens.fx, lens.fy, lens.cx, lens.cy, *lens.distortion, lens.fold_radius**2, lens.height, view.is_skewed]
-    return tuple(np.concatenate([np.column_stack([turn, origin]).ravel(), inner, motion.ravel()]).tolist())
+    inner = [
+        lens.fx,
+        lens.fy,
+        lens.cx,
+        lens.cy,
+        *lens.distortion,
+        lens.fold_radius**2,
+        lens.height,
+        view.is_skewed,
+    ]
+    return tuple(
+        np.concatenate([np.column_stack([turn, origin]).ravel(), inner, motion.ravel()]).tolist()
+    )
 
 
 @compiled_inner

@@ -32,7 +32,9 @@ class Receiver:
     @property
     def corners(self) -> Array:
         """(x, z), clockwise from the top left."""
-        return np.asarray(np.array([(-1, 1), (1, 1), (1, -1), (-1, -1)]) * (self.width / 2, self.height / 2))
+        return np.asarray(
+            np.array([(-1, 1), (1, 1), (1, -1), (-1, -1)]) * (self.width / 2, self.height / 2)
+        )
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,9 @@ class BentTubes:
     bends: Array  # (tube, xy, mode): sine waves between the tubes' ends
 
     @classmethod
-    def at_random(cls, receiver: Receiver, spread: float, random: np.random.Generator) -> "BentTubes":
+    def at_random(
+        cls, receiver: Receiver, spread: float, random: np.random.Generator
+    ) -> "BentTubes":
         return cls(receiver, random.normal(0, spread, (receiver.tubes, 2, 2)) * (1.0, 0.4))
 
     def centres(self, tube: Array, z: Array) -> Array:
@@ -70,7 +74,11 @@ class BentTubes:
             missed_by = ((offset - closest[:, None] * rays[:, :2]) ** 2).sum(1)
             with np.errstate(invalid="ignore"):
                 t = closest - np.sqrt((receiver.radius**2 - missed_by) / flat)
-            hit = (t > 1e-6) & (t < best) & (np.abs(start[:, 2] + t * rays[:, 2]) < receiver.height / 2)
+            hit = (
+                (t > 1e-6)
+                & (t < best)
+                & (np.abs(start[:, 2] + t * rays[:, 2]) < receiver.height / 2)
+            )
             best[hit], which[hit] = t[hit], tube[hit]
             normals[hit, :2] = (t[hit, None] * rays[hit, :2] - offset[hit]) / receiver.radius
         shield_y = -max(receiver.shield_distance, 1.5 * receiver.radius)
@@ -79,5 +87,8 @@ class BentTubes:
 
     def sunlit(self, points: Array, normals: Array, light: Array) -> Array:
         """Irradiance at surface points, over that on the plane, for light from the direction ``light``."""
-        shaded = self.first_hit(points + 1e-5 * normals, np.broadcast_to(light, points.shape))[0] != SHIELD
+        shaded = (
+            self.first_hit(points + 1e-5 * normals, np.broadcast_to(light, points.shape))[0]
+            != SHIELD
+        )
         return np.asarray(np.maximum(normals @ light, 0) / light[1] * ~shaded)

@@ -19,7 +19,9 @@ LOWEST_SKY = np.sin(np.radians(10.0))  # below, the mirror may show the plant, h
 SLOPE_ALLOWANCE = 0.03  # metres by which slope errors move a reflected ray near the tube
 NEIGHBOURS = 8
 ENDLESS = 1e6  # metres, of a ray into the sky
-RAY_SPREAD = 0.01  # radians, for a far obstacle: the sun's half shadow, and twice a mirror's slope error
+RAY_SPREAD = (
+    0.01  # radians, for a far obstacle: the sun's half shadow, and twice a mirror's slope error
+)
 
 
 @dataclass(frozen=True)
@@ -47,10 +49,16 @@ class Mirrors:
     def rows(self) -> list[str]:
         """For each object, the id of the first in its row: a line along the troughs' axis, or from west to east."""
         field = self.parked
-        across = np.cross(field.object_to_site[0, :, 1], (0, 0, 1)) if self.trough else np.array([0.0, 1, 0])
+        across = (
+            np.cross(field.object_to_site[0, :, 1], (0, 0, 1))
+            if self.trough
+            else np.array([0.0, 1, 0])
+        )
         order = np.argsort(field.pivots @ across, kind="stable")
         row = np.empty(len(field), int)
-        row[order] = np.append(0, np.cumsum(np.diff((field.pivots @ across)[order]) > field.mirror.size[0] / 2))
+        row[order] = np.append(
+            0, np.cumsum(np.diff((field.pivots @ across)[order]) > field.mirror.size[0] / 2)
+        )
         return [field.ids[first] for first in np.unique(row, return_index=True)[1][row]]
 
     @cached_property
@@ -149,14 +157,22 @@ class Standing:
         clear &= lines.sky[..., 2] > LOWEST_SKY
 
         to_lens = unit(lens - points)
-        stretch = np.hypot(1, to_lens[..., :2] / np.maximum(lines.mu_camera, LEAST_COSINE)[..., None])
-        inset = self.mirror.half_sizes[facet] - np.abs(points[..., :2] - self.mirror.centres[facet, :2])
+        stretch = np.hypot(
+            1, to_lens[..., :2] / np.maximum(lines.mu_camera, LEAST_COSINE)[..., None]
+        )
+        inset = self.mirror.half_sizes[facet] - np.abs(
+            points[..., :2] - self.mirror.centres[facet, :2]
+        )
         clear &= (inset > margin * stretch).all(-1)
 
         points = np.broadcast_to(points, to_lens.shape)
         to_sun = np.broadcast_to(self.sun @ to_site, points.shape)
         to_sky = lines.sky @ to_site
-        for rays, spare in ((to_lens, margin), (to_sun, margin), (to_sky, margin + SLOPE_ALLOWANCE)):
+        for rays, spare in (
+            (to_lens, margin),
+            (to_sun, margin),
+            (to_sky, margin + SLOPE_ALLOWANCE),
+        ):
             clear[clear] = ~self._blocked(points[clear], rays[clear], spare)
 
         for obstacle in self.mirrors.obstacles:
@@ -171,7 +187,9 @@ class Standing:
         trough = self.mirrors.trough
         blocked = np.zeros(len(points), bool)
         if trough:
-            blocked = trough.obstructed(points, rays, margin) | trough.meets_itself(points, rays, 3 * margin)
+            blocked = trough.obstructed(points, rays, margin) | trough.meets_itself(
+                points, rays, 3 * margin
+            )
         others = self._neighbours
         for other, offset in enumerate(self._alone.origins - others.origins):
             mirror = others.own_mirror(other)
@@ -180,7 +198,9 @@ class Standing:
             turn = self.object_to_site.T @ others.object_to_site[other]
             start = origin + points @ turn
             way = rays @ turn
-            if trough and abs(origin[0]) < high[0]:  # in the same row, whose mirror `meets_itself` covers
+            if (
+                trough and abs(origin[0]) < high[0]
+            ):  # in the same row, whose mirror `meets_itself` covers
                 blocked |= trough.obstructed(start, way, margin)
                 continue
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -191,10 +211,15 @@ class Standing:
         return blocked
 
 
-def _meets(obstacle: tuple[float, ...], starts: Array, rays: Array, margin: float, reach: Array | float) -> Array:
+def _meets(
+    obstacle: tuple[float, ...], starts: Array, rays: Array, margin: float, reach: Array | float
+) -> Array:
     """Whether unit rays come near a cylinder while they are below its top, and within their ``reach``."""
     *centre, radius, top = obstacle
     offsets, level = np.array(centre) - starts[..., :2], rays[..., :2]
     reach = np.minimum(reach, (top - starts[..., 2]) / np.maximum(rays[..., 2], 1e-9))
     along = np.clip(dot(offsets, level) / np.maximum(dot(level, level), 1e-12), 0, reach)
-    return np.asarray((reach > 0) & (length(offsets - along[..., None] * level) < radius + margin + RAY_SPREAD * along))
+    return np.asarray(
+        (reach > 0)
+        & (length(offsets - along[..., None] * level) < radius + margin + RAY_SPREAD * along)
+    )

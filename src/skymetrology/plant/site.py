@@ -23,7 +23,12 @@ class Site:
     def to_geodetic(self, points: Array) -> Array:
         """Latitude and longitude in degrees and ellipsoidal height (..., 3) of site points (..., 3)."""
         east, north, up = np.moveaxis(points, -1, 0)
-        return np.stack(pymap3d.enu2geodetic(east, north, up, self.latitude_deg, self.longitude_deg, self.height), -1)
+        return np.stack(
+            pymap3d.enu2geodetic(
+                east, north, up, self.latitude_deg, self.longitude_deg, self.height
+            ),
+            -1,
+        )
 
     def from_geodetic(self, places: Array) -> Array:
         """The inverse of `to_geodetic`."""
@@ -37,7 +42,9 @@ class Site:
 
     def sun_at(self, seconds: Array) -> Array:
         """Unit vectors (time, 3) toward the sun, at seconds since the start of 1970 in UTC."""
-        return interpolated_sun_direction(seconds, self.latitude_deg, self.longitude_deg, self.height)
+        return interpolated_sun_direction(
+            seconds, self.latitude_deg, self.longitude_deg, self.height
+        )
 
     def solar_day(self, time: datetime) -> date:
         """By the sun, so that no clock's midnight divides a day's photos."""

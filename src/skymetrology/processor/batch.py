@@ -17,8 +17,24 @@ from skymetrology.files.times import with_zone
 from skymetrology.findings.result import PhotoUse
 from skymetrology.numeric import Array
 from skymetrology.processor.forecast import Forecast, announce_forecast
-from skymetrology.processor.frames import Flight, clock_seconds, flights_of, located, recorded_fix, universal_seconds
-from skymetrology.processor.measuring import Decoder, Measured, Measurer, Pace, Placed, Run, Shot, Sighted
+from skymetrology.processor.frames import (
+    Flight,
+    clock_seconds,
+    flights_of,
+    located,
+    recorded_fix,
+    universal_seconds,
+)
+from skymetrology.processor.measuring import (
+    Decoder,
+    Measured,
+    Measurer,
+    Pace,
+    Placed,
+    Shot,
+    ShotSequence,
+    Sighted,
+)
 from skymetrology.processor.pose import scouting
 from skymetrology.processor.pose.fixes import Fix, Search
 from skymetrology.processor.pose.scouting import Guess
@@ -65,7 +81,9 @@ class Batch(Generic[Observation]):
     aircraft: list[int]  # of each flight
     sweeps: dict[int, list[Part[Any]]]  # by object
     damaged_sweeps: set[int]  # the objects whose sweep lacks damaged frames
-    missed: list[Array]  # for each picture in which no outline was found, the objects that were looked for
+    missed: list[
+        Array
+    ]  # for each picture in which no outline was found, the objects that were looked for
     counts: FrameCounts
     warnings: Sequence[str] = ()  # about what the photos recorded
 
@@ -101,7 +119,10 @@ class Batch(Generic[Observation]):
 
         For each block (photos, *rest) in turn, yield ``work(their observations, *rest)``, or why that failed.
         """
-        tasks = [([self.keyframes[number].observation for number in photos], *rest) for photos, *rest in blocks]
+        tasks = [
+            ([self.keyframes[number].observation for number in photos], *rest)
+            for photos, *rest in blocks
+        ]
         for saved in run_stage("maps", partial(_on_observations, work), tasks, description):
             yield saved.summary.reason if isinstance(saved.summary, Failure) else saved.summary
 
@@ -125,7 +146,9 @@ class Batch(Generic[Observation]):
             if photo.rtk == "float" or sigma > WEAK_FIX_RATIO * best:
                 cause = "RTK float" if photo.rtk == "float" else "a weak fix"
                 weak[photo.name] = f"{cause}: its position counts as ±{sigma:.2f} m"
-        times = sorted(photo.time.isoformat(timespec="seconds") for photo in self.photos if photo.time)
+        times = sorted(
+            photo.time.isoformat(timespec="seconds") for photo in self.photos if photo.time
+        )
         return PhotoUse(
             photos_used=len(self.photos) + self.counts.followed if self.photos else 0,
             frames_not_needed=self.counts.unneeded,
@@ -136,7 +159,9 @@ class Batch(Generic[Observation]):
         )
 
 
-def _on_observations(work: Callable[..., Value], parts: Sequence[Part[Any]], *rest: Any) -> Outcome[Value]:
+def _on_observations(
+    work: Callable[..., Value], parts: Sequence[Part[Any]], *rest: Any
+) -> Outcome[Value]:
     return Outcome(work([part.load() for part in parts], *rest))
 
 
@@ -156,9 +181,15 @@ def observe_photos(
     ``forecast`` tells what the later stages will cost. ``locate`` replaces the recorded poses. ``aim`` may tell each
     of a flight's pictures which objects it is meant to show. ``pace`` says which frames of a video are worth using.
     """
-    photos, skipped = campaign_photos(campaign, folder or required(campaign, campaign.photos, "[photos]").folder)
+    photos, skipped = campaign_photos(
+        campaign, folder or required(campaign, campaign.photos, "[photos]").folder
+    )
     locate = locate or partial(recorded_fix, campaign=campaign, camera=campaign.camera.build())
-    seconds_at = partial(universal_seconds, timezone=campaign.site.timezone) if survey.drives else clock_seconds
+    seconds_at = (
+        partial(universal_seconds, timezone=campaign.site.timezone)
+        if survey.drives
+        else clock_seconds
+    )
     frames, unplaced = located(photos, locate, seconds_at)
     flights = flights_of(frames)
     current_job().pictures = len(frames)
@@ -167,22 +198,35 @@ def observe_photos(
     probes: dict[str, _Probe] = {}
     for flight in flights:
         guess, measured_probes = _scout(flight, measurer, survey)
-        searches = aim([Search(frame.fix, np.array(guess.shift), guess.slack) for frame in flight.frames])
+        searches = aim(
+            [Search(frame.fix, np.array(guess.shift), guess.slack) for frame in flight.frames]
+        )
         guesses.append(guess)
         shots.append(chosen_shots(flight.frames, searches, pace))
         probes |= measured_probes
     every_shot = [shot for of_flight in shots for shot in of_flight]
     announce_forecast(every_shot, forecast(every_shot))
 
-    runs = [run for of_flight in shots for run in runs_of(of_flight) if run.shots[0].photo.name not in probes]
+    runs = [
+        run
+        for of_flight in shots
+        for run in runs_of(of_flight)
+        if run.shots[0].photo.name not in probes
+    ]
     sizes = [len(run.shots) for run in runs]
     noun = "frames" if any(frame.fix.is_frame for frame in frames) else "photos"
     saved = run_stage("frames", measurer, [(run,) for run in runs], f"Measuring {noun}", sizes)
-    gathered = _Gathered(skipped | unplaced, FrameCounts(len(frames) - len(every_shot), wanted=len(every_shot)))
+    gathered = _Gathered(
+        skipped | unplaced, FrameCounts(len(frames) - len(every_shot), wanted=len(every_shot))
+    )
     for run, outcome in (*probes.values(), *zip(runs, saved, strict=True)):
         gathered.add(run, outcome)
 
-    keyframes = [keyframe for number, flight in enumerate(flights) for keyframe in gathered.sharp(flight, number)]
+    keyframes = [
+        keyframe
+        for number, flight in enumerate(flights)
+        for keyframe in gathered.sharp(flight, number)
+    ]
     return Batch(
         keyframes=keyframes,
         skipped=gathered.skipped,
@@ -197,7 +241,7 @@ def observe_photos(
     )
 
 
-_Probe = tuple[Run, Saved[Measured | Failure]]
+_Probe = tuple[ShotSequence, Saved[Measured | Failure]]
 
 
 def _scout(flight: Flight, measurer: Measurer, survey: Survey) -> tuple[Guess, dict[str, _Probe]]:
@@ -206,7 +250,9 @@ def _scout(flight: Flight, measurer: Measurer, survey: Survey) -> tuple[Guess, d
     Also return, by name, the photos that agreed on it, which need not be measured again.
     """
     frames = flight.frames
-    with_both_heights = next((frame for frame in frames if frame.photo.relative_height_m is not None), None)
+    with_both_heights = next(
+        (frame for frame in frames if frame.photo.relative_height_m is not None), None
+    )
     take_off = 0.0
     if with_both_heights:
         take_off = scouting.take_off_height(
@@ -215,7 +261,10 @@ def _scout(flight: Flight, measurer: Measurer, survey: Survey) -> tuple[Guess, d
 
     found: dict[Guess, dict[int, tuple[Sighted, _Probe]]] = {}
     for guess, numbers in scouting.trials(len(frames), survey, take_off):
-        shots = [Shot(frames[n].photo, Search(frames[n].fix, np.array(guess.shift), guess.slack)) for n in numbers]
+        shots = [
+            Shot(frames[n].photo, Search(frames[n].fix, np.array(guess.shift), guess.slack))
+            for n in numbers
+        ]
         runs = [run_of([shot]) for shot in shots]
         outcomes = run_stage("frames", measurer, [(run,) for run in runs], "Finding the mirrors")
         placed = {}
@@ -235,7 +284,11 @@ def _scout(flight: Flight, measurer: Measurer, survey: Survey) -> tuple[Guess, d
 
 
 def _only_keyframe(saved: Saved[Measured | Failure]) -> Sighted | str | None:
-    return None if isinstance(saved.summary, Failure) else next(iter(saved.summary.keyframes.values()), None)
+    return (
+        None
+        if isinstance(saved.summary, Failure)
+        else next(iter(saved.summary.keyframes.values()), None)
+    )
 
 
 class _Gathered:
@@ -250,7 +303,7 @@ class _Gathered:
         self._sighted: dict[str, tuple[Sighted, Part[Any]]] = {}
         self._blurs: dict[str, float] = {}
 
-    def add(self, run: Run, saved: Saved[Measured | Failure]) -> None:
+    def add(self, run: ShotSequence, saved: Saved[Measured | Failure]) -> None:
         measured = saved.summary
         if isinstance(measured, Failure):
             self.skipped |= {shot.photo.name: measured.reason for shot in run.shots}

@@ -20,7 +20,9 @@ from skymetrology.plant.camera import Camera
 from skymetrology.processor.checkerboards import BoardView, find_boards
 
 LEAST_BOARDS = 3
-CORNER_REACH = 0.2  # of the picture's size; a board's corner must come this near to each corner of the picture
+CORNER_REACH = (
+    0.2  # of the picture's size; a board's corner must come this near to each corner of the picture
+)
 POOR_FIT_PX = 1.0
 POOR_FOCAL_SHARE = 0.005
 ODD_FIT = 3.0  # times the median error of the views, from which one does not belong with the others
@@ -46,7 +48,12 @@ class Calibration:
         lines += [f"#   {name!r}: {error:.3f} px" for name, error in self.errors_px.items()]
         lines += ["[camera]", f"width_px = {camera.width}", f"height_px = {camera.height}"]
         lines += [f"{name}_px = {getattr(camera, name):.2f}" for name in ("fx", "fy", "cx", "cy")]
-        return "\n".join([*lines, f"distortion = {np.round(camera.distortion, 6).tolist()}  # k1, k2, p1, p2, k3"])
+        return "\n".join(
+            [
+                *lines,
+                f"distortion = {np.round(camera.distortion, 6).tolist()}  # k1, k2, p1, p2, k3",
+            ]
+        )
 
 
 def from_checkerboards(folder: Path, board: tuple[int, int], with_k3: bool) -> Calibration:
@@ -58,9 +65,10 @@ def from_checkerboards(folder: Path, board: tuple[int, int], with_k3: bool) -> C
     views, left_out = find_boards(folder, board)
     if len(views) < LEAST_BOARDS:
         raise JobError(
-            f"{folder}: a board of {board[0]} × {board[1]} inner corners shows in {counted(len(views), 'view')}; "
-            f"{LEAST_BOARDS} different ones of one picture size are needed. Count the corners where four squares meet, "
-            f"and keep the whole board in the picture.{commonest(left_out, 'file')}"
+            f"{folder}: a board of {board[0]} × {board[1]} inner corners shows in"
+            f" {counted(len(views), 'view')}; {LEAST_BOARDS} different ones of one picture size are"
+            " needed. Count the corners where four squares meet, and keep the whole board in the"
+            f" picture.{commonest(left_out, 'file')}"
         )
     most_odd = min(int(MOST_ODD_SHARE * len(views)), len(views) - LEAST_BOARDS)
     calibration = _with_best_print(views, board, with_k3)
@@ -71,16 +79,23 @@ def from_checkerboards(folder: Path, board: tuple[int, int], with_k3: bool) -> C
         if errors[worst] < max(ODD_FIT * usual, LEAST_ODD_PX):
             break
         left_out[worst] = (
-            f"it fits to {errors[worst]:.2f} px and the others to {usual:.2f}, as if it were blurred, or had another "
-            "zoom or focus"
+            f"it fits to {errors[worst]:.2f} px and the others to {usual:.2f}, as if it were"
+            " blurred, or had another zoom or focus"
         )
         views = [view for view in views if view.name != worst]
         calibration = _with_best_print(views, board, with_k3)
-    notes = [Check("board-found", "note", f"{name} was left out: {why}.", (name,)) for name, why in left_out.items()]
-    return replace(calibration, checks=[*notes, *calibration.checks, *_calibration_checks(calibration, views)])
+    notes = [
+        Check("board-found", "note", f"{name} was left out: {why}.", (name,))
+        for name, why in left_out.items()
+    ]
+    return replace(
+        calibration, checks=[*notes, *calibration.checks, *_calibration_checks(calibration, views)]
+    )
 
 
-def _with_best_print(views: Sequence[BoardView], board: tuple[int, int], with_k3: bool) -> Calibration:
+def _with_best_print(
+    views: Sequence[BoardView], board: tuple[int, int], with_k3: bool
+) -> Calibration:
     """Fit the camera to a board of true squares, or to one that the printer has stretched.
 
     A stretched print makes fx and fy differ. Pixels are square, so the stretch is found with the
@@ -102,21 +117,31 @@ def _with_best_print(views: Sequence[BoardView], board: tuple[int, int], with_k3
     if abs(excess) < LEAST_STRETCH or square_pixels.error_px > ALIKE_FITS * true_squares.error_px:
         return true_squares
     message = (
-        f"The print is stretched: its squares are {abs(excess):.1%} {'longer' if excess > 0 else 'shorter'} along the "
-        f"side with {board[0]} corners than along the other. That is allowed for, with fx_px and fy_px held equal. "
-        "Measure the board, and print it at 100 % next time."
+        f"The print is stretched: its squares are {abs(excess):.1%}"
+        f" {'longer' if excess > 0 else 'shorter'} along the side with {board[0]} corners than"
+        " along the other. That is allowed for, with fx_px and fy_px held equal. Measure the"
+        " board, and print it at 100 % next time."
     )
-    check = Check("board-stretched", "note", message, value=100 * excess, limit=100 * LEAST_STRETCH, unit="%")
+    check = Check(
+        "board-stretched", "note", message, value=100 * excess, limit=100 * LEAST_STRETCH, unit="%"
+    )
     return replace(square_pixels, checks=[check])
 
 
-def _fitted(views: Sequence[BoardView], board: tuple[int, int], stretch: float, flags: int) -> Calibration:
+def _fitted(
+    views: Sequence[BoardView], board: tuple[int, int], stretch: float, flags: int
+) -> Calibration:
     """Fit the camera with OpenCV's ``flags``, to squares ``stretch`` times as wide as they are high."""
     rows, columns = np.indices(board[::-1]).reshape(2, -1)
     points = np.column_stack([stretch * columns, rows, np.zeros(len(rows))]).astype(np.float32)
     size = views[0].size
     error, matrix, distortion, _, _, sigmas, _, errors = cv2.calibrateCameraExtended(
-        [points] * len(views), [view.corners for view in views], size, np.eye(3), np.zeros(5), flags=flags
+        [points] * len(views),
+        [view.corners for view in views],
+        size,
+        np.eye(3),
+        np.zeros(5),
+        flags=flags,
     )
     k1, k2, p1, p2, k3 = np.ravel(distortion)[:5].tolist()
     (fx, _, cx), (_, fy, cy), _ = matrix.tolist()
@@ -133,27 +158,62 @@ def _calibration_checks(calibration: Calibration, views: Sequence[BoardView]) ->
     """Judge how the boards cover the picture, how well they fit, and what they tell of the lens."""
     camera, errors_px = calibration.camera, calibration.errors_px
     places = np.concatenate([view.corners for view in views]) / (camera.width, camera.height)
-    corners = {"top left": (0, 0), "top right": (1, 0), "bottom left": (0, 1), "bottom right": (1, 1)}
-    if bare := [name for name, place in corners.items() if np.abs(places - place).max(1).min() > CORNER_REACH]:
-        message = f"No board reaches these corners of the picture: {listing(bare)}. The distortion there is a guess."
+    corners = {
+        "top left": (0, 0),
+        "top right": (1, 0),
+        "bottom left": (0, 1),
+        "bottom right": (1, 1),
+    }
+    if bare := [
+        name
+        for name, place in corners.items()
+        if np.abs(places - place).max(1).min() > CORNER_REACH
+    ]:
+        message = (
+            f"No board reaches these corners of the picture: {listing(bare)}. The distortion there"
+            " is a guess."
+        )
         yield Check("board-coverage", "note", message, tuple(bare))
     if poor := tuple(name for name, error in errors_px.items() if error > POOR_FIT_PX):
-        message = f"These views fit badly: {listing(poor)}. Take them again, sharp, at rest and with a flat board."
-        yield Check("board-fit", "doubt", message, poor, value=max(errors_px.values()), limit=POOR_FIT_PX, unit="px")
+        message = (
+            f"These views fit badly: {listing(poor)}. Take them again, sharp, at rest and with a"
+            " flat board."
+        )
+        yield Check(
+            "board-fit",
+            "doubt",
+            message,
+            poor,
+            value=max(errors_px.values()),
+            limit=POOR_FIT_PX,
+            unit="px",
+        )
     focal_share = calibration.focal_sigma_px / camera.fx
     if focal_share > POOR_FOCAL_SHARE:
-        message = "The focal length is poorly determined. Add views with the board tilted by 30° or more."
+        message = (
+            "The focal length is poorly determined. Add views with the board tilted by 30° or more."
+        )
         yield Check(
-            "board-focal-length", "doubt", message, value=100 * focal_share, limit=100 * POOR_FOCAL_SHARE, unit="%"
+            "board-focal-length",
+            "doubt",
+            message,
+            value=100 * focal_share,
+            limit=100 * POOR_FOCAL_SHARE,
+            unit="%",
         )
     inequality = abs(camera.fy / camera.fx - 1)
     if inequality > UNEQUAL_FOCAL_LENGTHS:
         message = (
-            f"fx_px and fy_px differ by {inequality:.1%}, but pixels are square. The pictures may have been resized, "
-            "or the board may be bent or stretched."
+            f"fx_px and fy_px differ by {inequality:.1%}, but pixels are square. The pictures may"
+            " have been resized, or the board may be bent or stretched."
         )
         yield Check(
-            "board-square-pixels", "doubt", message, value=100 * inequality, limit=100 * UNEQUAL_FOCAL_LENGTHS, unit="%"
+            "board-square-pixels",
+            "doubt",
+            message,
+            value=100 * inequality,
+            limit=100 * UNEQUAL_FOCAL_LENGTHS,
+            unit="%",
         )
 
 
@@ -178,9 +238,14 @@ def _flat_field(photos: list[Path]) -> Array:
         except UnusablePhotoError as error:
             raise JobError(f"{path}: {error}. Remove it from the folder.") from None
         if np.isnan(image).mean() > 0.01 or np.nanmean(image) < 0.03:
-            raise JobError(f"{path} is saturated or too dark for a flat field. Expose for about half of white.")
+            raise JobError(
+                f"{path} is saturated or too dark for a flat field. Expose for about half of white."
+            )
         if total is not None and image.shape != total.shape:
-            raise JobError(f"{path} has another size than the photos before it. Keep those of one camera setting.")
+            raise JobError(
+                f"{path} has another size than the photos before it. Keep those of one camera"
+                " setting."
+            )
         total = np.nan_to_num(image / np.nanmean(image), nan=1.0) + (0 if total is None else total)
     assert total is not None
     return smooth_flat(total)
@@ -203,17 +268,22 @@ def mtf50(path: Path) -> float:
     inside = reach < places.min() and places.max() < image.shape[1] - reach
     if not (straight and inside and np.radians(2) < abs(np.arctan(slope)) < np.radians(20)):
         raise JobError(
-            f"{path}: no single straight edge slanted by 2° to 20°. Crop the photo to one, with {reach} px each side."
+            f"{path}: no single straight edge slanted by 2° to 20°. Crop the photo to one, with"
+            f" {reach} px each side."
         )
     distance = (np.arange(image.shape[1]) - (slope * rows + start)[:, None]) / np.hypot(1, slope)
     near = np.abs(distance) < reach
     index = ((distance[near] + reach) * bins).astype(int)
     counts = np.bincount(index)
     filled = np.flatnonzero(counts)
-    edge = np.interp(np.arange(len(counts)), filled, np.bincount(index, image[near])[filled] / counts[filled])
+    edge = np.interp(
+        np.arange(len(counts)), filled, np.bincount(index, image[near])[filled] / counts[filled]
+    )
     spread = np.diff(edge) * np.hamming(len(edge) - 1)
     frequencies = np.fft.rfftfreq(2048, 1 / bins)
     # Binning and differencing each blur by one bin, which is not the camera's doing.
-    contrast = np.abs(np.fft.rfft(spread, 2048)) / abs(spread.sum()) / np.sinc(frequencies / bins) ** 2
+    contrast = (
+        np.abs(np.fft.rfft(spread, 2048)) / abs(spread.sum()) / np.sinc(frequencies / bins) ** 2
+    )
     first = max(int(np.argmax(contrast < 0.5)), 1)
     return float(np.interp(0.5, contrast[[first, first - 1]], frequencies[[first, first - 1]]))

@@ -117,7 +117,9 @@ def _intercept_sigma(result: xr.Dataset) -> float:
         intercept_levels(result, tracking_mrad=tracking + step * sigma)[:, 0] for step in (-1, 0, 1)
     )
     grouping = Grouping.of(result)
-    moves = np.array([grouping.total(lower - middle), grouping.total(upper - middle)]) / len(tracking)
+    moves = np.array([grouping.total(lower - middle), grouping.total(upper - middle)]) / len(
+        tracking
+    )
     alike = rms(moves.sum(1))
     independent = rms(length(moves))
     return max(alike, independent) if np.isfinite(sigma).any() else np.nan
@@ -166,7 +168,15 @@ def _between_collectors(offsets: Figure) -> list[Overall]:
     before, after = offsets.values[:, is_working].std(1)
     sigmas = np.asarray(offsets.own_sigma)[:, is_working]
     sigma = rms(np.hypot(*sigmas)) / np.sqrt(count)
-    return [Overall(figure="offsets between collectors", unit="mrad", before=before, after=after, uncertainty=sigma)]
+    return [
+        Overall(
+            figure="offsets between collectors",
+            unit="mrad",
+            before=before,
+            after=after,
+            uncertainty=sigma,
+        )
+    ]
 
 
 def _of_tubes(pair: Pair) -> Iterator[Figure]:
@@ -252,7 +262,13 @@ def _rms_of(figure: Figure) -> Overall:
     in_both = np.isfinite(figure.values).all(0)
     before, after = map(rms, figure.values[:, in_both])
     sigma = math.hypot(*map(rms, np.asarray(figure.own_sigma)[:, in_both]))
-    return Overall(figure=f"{figure.name}, RMS", unit=figure.unit, before=before, after=after, uncertainty=sigma)
+    return Overall(
+        figure=f"{figure.name}, RMS",
+        unit=figure.unit,
+        before=before,
+        after=after,
+        uncertainty=sigma,
+    )
 
 
 def of_soiling(pair: Pair) -> Assessment:
@@ -264,7 +280,11 @@ def of_soiling(pair: Pair) -> Assessment:
     cleanliness = 100 * _both(pair, "cleanliness_mean")
     sigmas = 100 * np.array([_cleanliness_sigma(result) for result in pair])
     mirrors = _each_its_own(after, "module")
-    figures = [Figure("cleanliness", "mirror", "%", *mirrors, cleanliness, common_sigma=sigmas, ideal=np.inf)]
+    figures = [
+        Figure(
+            "cleanliness", "mirror", "%", *mirrors, cleanliness, common_sigma=sigmas, ideal=np.inf
+        )
+    ]
 
     if "module_loop" in after and all(after["module_loop"].values):
         loops = Grouping.by(after["module_loop"].values)
@@ -281,7 +301,9 @@ def of_soiling(pair: Pair) -> Assessment:
         figures.insert(0, of_loops)
     earlier, later = finite_mean(cleanliness, 1)
     sigma = np.hypot(*finite_mean(sigmas, 1))
-    overall = Overall(figure="cleanliness", unit="%", before=earlier, after=later, uncertainty=sigma)
+    overall = Overall(
+        figure="cleanliness", unit="%", before=earlier, after=later, uncertainty=sigma
+    )
     return Assessment(cleanliness, [overall], figures)
 
 

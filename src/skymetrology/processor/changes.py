@@ -67,13 +67,25 @@ def find_changes(after: xr.Dataset, before: xr.Dataset) -> Found | None:
         return widened
 
     mapped, (earlier, later) = assessment.overall[0], assessment.mapped
-    has_changed = np.any([np.zeros(changes.mirrors, bool), *(one.of_mirrors for one in judged)], axis=0)
+    has_changed = np.any(
+        [np.zeros(changes.mirrors, bool), *(one.of_mirrors for one in judged)], axis=0
+    )
     variables = {
-        "before": variable(label, for_all_mirrors(earlier), mapped.unit, f"{mapped.figure} in the second result"),
-        "after": variable(label, for_all_mirrors(later), mapped.unit, f"{mapped.figure} in the first result"),
-        "changed": variable(label, for_all_mirrors(has_changed), "1", "1 where a figure changed beyond its limit"),
+        "before": variable(
+            label, for_all_mirrors(earlier), mapped.unit, f"{mapped.figure} in the second result"
+        ),
+        "after": variable(
+            label, for_all_mirrors(later), mapped.unit, f"{mapped.figure} in the first result"
+        ),
+        "changed": variable(
+            label, for_all_mirrors(has_changed), "1", "1 where a figure changed beyond its limit"
+        ),
         **(concatenated([one.rows() for one in judged]) if judged else {}),
-        **{name: after[name].variable for name in ("footprint", "position", "commanded_normal") if name in after},
+        **{
+            name: after[name].variable
+            for name in ("footprint", "position", "commanded_normal")
+            if name in after
+        },
     }
     return Found(changes, variables, list(_caveats(pair, changes)))
 
@@ -151,13 +163,17 @@ class _Judged:
             return np.full(len(changed), text)
 
         return {
-            "change_id": variable("change", figure.names[changed].astype(str), "", "the object that changed"),
+            "change_id": variable(
+                "change", figure.names[changed].astype(str), "", "the object that changed"
+            ),
             "change_subject": variable("change", for_each(figure.subject), "", "what it is"),
             "change_figure": variable("change", for_each(figure.name), "", "in what it changed"),
             "change_outcome": variable("change", outcomes, "", "better or worse"),
             "change_before": variable("change", before, "", "in change_unit"),
             "change_after": variable("change", after, "", "in change_unit"),
-            "change_limit": variable("change", self.limit[changed], "", "the largest change that chance explains"),
+            "change_limit": variable(
+                "change", self.limit[changed], "", "the largest change that chance explains"
+            ),
             "change_unit": variable("change", for_each(figure.unit), "", "of the figure"),
         }
 
@@ -174,15 +190,26 @@ def _caveats(pair: Pair, changes: Changes) -> Iterator[Check]:
         remedy = "So they are not compared. Process both with the same [trough.evaluation]."
         is_referred = np.isfinite(changes.overall[0].after)
         outcome = "The change in intercept is given for one of them." if is_referred else remedy
-        yield Check("compared-suns", "note", f"The two intercepts were derived for different suns. {outcome}")
+        yield Check(
+            "compared-suns",
+            "note",
+            f"The two intercepts were derived for different suns. {outcome}",
+        )
 
     apart_deg = _orientations_apart_deg(pair)
     if apart_deg > LIKE_ORIENTATION_DEG:
         message = (
-            f"The mirrors stood {apart_deg:.0f}° apart in the two flights. Tracking errors change with the "
-            "orientation, so a part of the changes may be no repair's."
+            f"The mirrors stood {apart_deg:.0f}° apart in the two flights. Tracking errors change"
+            " with the orientation, so a part of the changes may be no repair's."
         )
-        yield Check("compared-orientations", "note", message, value=apart_deg, limit=LIKE_ORIENTATION_DEG, unit="deg")
+        yield Check(
+            "compared-orientations",
+            "note",
+            message,
+            value=apart_deg,
+            limit=LIKE_ORIENTATION_DEG,
+            unit="deg",
+        )
 
 
 def _orientations_apart_deg(pair: Pair) -> float:

@@ -42,7 +42,9 @@ def find_boards(source: Path, board: tuple[int, int]) -> tuple[list[BoardView], 
     paths = {source.name: source} if source.is_file() else find_photos(source, videos=True)
     views, left_out = [], {}
     photos = [name for name, path in paths.items() if not is_video(path)]
-    outcomes = in_parallel(lambda name: _in_photo(paths[name], name, board), photos, "Finding boards")
+    outcomes = in_parallel(
+        lambda name: _in_photo(paths[name], name, board), photos, "Finding boards"
+    )
     for name, outcome in zip(photos, outcomes, strict=True):
         if isinstance(outcome, str):
             left_out[name] = outcome
@@ -58,7 +60,9 @@ def find_boards(source: Path, board: tuple[int, int]) -> tuple[list[BoardView], 
     usual = max(sizes, key=sizes.__getitem__, default=(0, 0))
     for view in views:
         if view.size != usual:
-            left_out[view.file] = "it has {} × {} px, and most views {} × {}".format(*view.size, *usual)
+            left_out[view.file] = "it has {} × {} px, and most views {} × {}".format(
+                *view.size, *usual
+            )
     return [view for view in views if view.size == usual], left_out
 
 
@@ -85,7 +89,11 @@ def _in_video(path: Path, name: str, board: tuple[int, int]) -> list[BoardView]:
             return None
         index, picture = steadiest
         corners = _corners(cv2.cvtColor(picture.colours(), cv2.COLOR_BGR2GRAY), board)
-        return None if corners is None else BoardView(frame_name(name, index), name, video.size, corners)
+        return (
+            None
+            if corners is None
+            else BoardView(frame_name(name, index), name, video.size, corners)
+        )
 
     views: list[BoardView] = []
     for view in filter(None, in_parallel(look, stretches, "Finding boards")):

@@ -34,7 +34,9 @@ class _Dated(Findings):
     time: datetime | None = None
 
 
-def compare_results(result: xr.Dataset, other: xr.Dataset, names: Iterable[str], scratch: Output | None) -> xr.Dataset:
+def compare_results(
+    result: xr.Dataset, other: xr.Dataset, names: Iterable[str], scratch: Output | None
+) -> xr.Dataset:
     """``result`` minus ``other`` in these variables, for the objects that both hold and on the
     cells of ``result``.
 
@@ -43,8 +45,8 @@ def compare_results(result: xr.Dataset, other: xr.Dataset, names: Iterable[str],
     """
     if not (shared := [name for name in names if name in result and name in other]):
         raise InputError(
-            f"A {result.attrs['method']} result and a {other.attrs['method']} result have nothing in common. "
-            "Compare results of one method."
+            f"A {result.attrs['method']} result and a {other.attrs['method']} result have nothing"
+            " in common. Compare results of one method."
         )
     result, other = _aligned(result, other)
     days, sums = _days_between(result, other), defaultdict(list)
@@ -58,15 +60,27 @@ def compare_results(result: xr.Dataset, other: xr.Dataset, names: Iterable[str],
 
     if label := next((label for label in LABELS if label in result.dims), None):
         count = result.sizes[label]
-        stack = Stack(differences({label: slice(0, 1)}), count, scratch)  # each is like the first until it is put
+        stack = Stack(
+            differences({label: slice(0, 1)}), count, scratch
+        )  # each is like the first until it is put
         for start in range(1, count, AT_ONCE):
-            stack.put(range(count)[part := slice(start, start + AT_ONCE)], differences({label: part}))
+            stack.put(
+                range(count)[part := slice(start, start + AT_ONCE)], differences({label: part})
+            )
         variables = stack.variables()
     else:
         variables = differences({})
-    figures = {name: _figures(one.attrs.get("units", ""), np.array(sums[name])) for name, one in variables.items()}
-    findings = Comparison(method_compared=result.attrs["method"], figures=figures, **_kinds(result, other))
-    checks = [*inherited_checks(result, "the first result"), *inherited_checks(other, "the second result")]
+    figures = {
+        name: _figures(one.attrs.get("units", ""), np.array(sums[name]))
+        for name, one in variables.items()
+    }
+    findings = Comparison(
+        method_compared=result.attrs["method"], figures=figures, **_kinds(result, other)
+    )
+    checks = [
+        *inherited_checks(result, "the first result"),
+        *inherited_checks(other, "the second result"),
+    ]
     checks += _tube_notes(findings)
     summary = findings.summary()
     if found := find_changes(result, other):
@@ -89,26 +103,42 @@ def _large_differences(findings: Comparison) -> Iterator[Check]:
 
 def _tube_notes(findings: Comparison) -> Iterator[Check]:
     if both := tuple(findings.combined_deviation):
-        message = f"For {listing(both)}, both sides are the combined deviation of mirror and absorber."
+        message = (
+            f"For {listing(both)}, both sides are the combined deviation of mirror and absorber."
+        )
         yield Check("compared-combined", "note", message, both)
     if unlike := tuple(findings.unlike):
-        message = f"For {listing(unlike)}, only one side holds the absorber's offset, so the difference holds it too."
+        message = (
+            f"For {listing(unlike)}, only one side holds the absorber's offset, so the difference"
+            " holds it too."
+        )
         yield Check("compared-unlike", "note", message, unlike)
 
 
 def as_predicted(model: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
     """The result's normals as a tracking model predicts them from its commands."""
     if "commanded_normal" not in result:
-        raise InputError("A tracking model can be compared only with a result of the heliostat or the beam method.")
+        raise InputError(
+            "A tracking model can be compared only with a result of the heliostat or the beam"
+            " method."
+        )
     commanded, rows = result["commanded_normal"], str(result["commanded_normal"].dims[0])
-    normals, sigma = predicted(model, result["heliostat"].values, *azimuth_elevation(commanded.values))
+    normals, sigma = predicted(
+        model, result["heliostat"].values, *azimuth_elevation(commanded.values)
+    )
     variables = {"normal": commanded.copy(data=normals), "normal_uncertainty": (rows, 1e3 * sigma)}
-    return xr.Dataset(variables, attrs=result.attrs | {"summary": model.attrs["summary"]})  # with its verdict
+    return xr.Dataset(
+        variables, attrs=result.attrs | {"summary": model.attrs["summary"]}
+    )  # with its verdict
 
 
 def _is_combined(data: xr.Dataset) -> Array:
     """For each module, whether its SDX holds the tube's offset too."""
-    return data["combined"].values == 1 if "combined" in data else np.zeros(data.sizes.get("module", 0), bool)
+    return (
+        data["combined"].values == 1
+        if "combined" in data
+        else np.zeros(data.sizes.get("module", 0), bool)
+    )
 
 
 def _knows_tube(data: xr.Dataset) -> Array:
@@ -122,8 +152,14 @@ def _kinds(result: xr.Dataset, other: xr.Dataset) -> dict[str, list[str]]:
     if not (either := _is_combined(result) | _is_combined(other)).any():
         return {}
     both = np.all([_is_combined(one) | _knows_tube(one) for one in (result, other)], 0)
-    measured, ids = np.all([one["sdx_rms"].notnull() for one in (result, other)], 0), result["module"].values
-    return {"combined_deviation": ids[both & either].tolist(), "unlike": ids[measured & either & ~both].tolist()}
+    measured, ids = (
+        np.all([one["sdx_rms"].notnull() for one in (result, other)], 0),
+        result["module"].values,
+    )
+    return {
+        "combined_deviation": ids[both & either].tolist(),
+        "unlike": ids[measured & either & ~both].tolist(),
+    }
 
 
 def _like(model: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
@@ -133,7 +169,9 @@ def _like(model: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
     about, x = TroughModel.of(model), data["x"].values
     focal_length, assumed = about.focal_length_m, np.array(about.evaluation.absorber_offset_m)
     tubes = np.stack([data["absorber_dx"].values, data["absorber_dz"].values], -1)[:, :, None] / 1e3
-    added = np.where(wanted[:, None, None], 1e3 * tube_deviation(x, focal_length, tubes, assumed), 0).astype("f4")
+    added = np.where(
+        wanted[:, None, None], 1e3 * tube_deviation(x, focal_length, tubes, assumed), 0
+    ).astype("f4")
     sdx = data["sdx"].values + added
     changed = {
         "sdx": sdx,
@@ -151,13 +189,23 @@ def _days_between(result: xr.Dataset, other: xr.Dataset) -> float:
 def _aligned(result: xr.Dataset, other: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
     for label in set(LABELS) & set(result.dims) | ({"frame"} if "centroid" in result else set()):
         if label not in other.indexes:
-            raise InputError("Drone and beam measure at other orientations. Compare each with fit-tracking's result.")
+            raise InputError(
+                "Drone and beam measure at other orientations. Compare each with fit-tracking's"
+                " result."
+            )
         shared = result[label].values[result.indexes[label].isin(other.indexes[label])]
         if not len(shared):
-            raise InputError(f"The two results share no {label} id. Compare results of the same layout.")
+            raise InputError(
+                f"The two results share no {label} id. Compare results of the same layout."
+            )
         result, other = result.sel({label: shared}), other.sel({label: shared})
-    if "facet" in result.dims and other.sizes.get("facet", result.sizes["facet"]) != result.sizes["facet"]:
-        raise InputError("The two results have different numbers of facets. Compare results of the same design.")
+    if (
+        "facet" in result.dims
+        and other.sizes.get("facet", result.sizes["facet"]) != result.sizes["facet"]
+    ):
+        raise InputError(
+            "The two results have different numbers of facets. Compare results of the same design."
+        )
     return result, other
 
 
@@ -168,8 +216,14 @@ def _on_cells_of(result: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
     return other
 
 
-def _differences(ours: xr.Dataset, theirs: xr.Dataset, names: list[str], days: float) -> dict[str, xr.Variable]:
-    found = {name: _difference(ours[name], theirs[name]) for name in names if ours[name].shape == theirs[name].shape}
+def _differences(
+    ours: xr.Dataset, theirs: xr.Dataset, names: list[str], days: float
+) -> dict[str, xr.Variable]:
+    found = {
+        name: _difference(ours[name], theirs[name])
+        for name in names
+        if ours[name].shape == theirs[name].shape
+    }
     if "cleanliness" in found and abs(days) > LEAST_DAYS:
         rate = -finite_mean(found["cleanliness"].values, (1, 2)) / days
         found["soiling_rate"] = variable("module", rate, "1/day", "cleanliness lost per day")
@@ -178,9 +232,16 @@ def _differences(ours: xr.Dataset, theirs: xr.Dataset, names: list[str], days: f
 
 def _difference(ours: xr.DataArray, theirs: xr.DataArray) -> xr.Variable:
     if ours.name == "centroid":
-        return variable("frame", 1e3 * length(ours.values - theirs.values), "mm", "distance between")
+        return variable(
+            "frame", 1e3 * length(ours.values - theirs.values), "mm", "distance between"
+        )
     if "enu" in ours.dims:
-        return variable(str(ours.dims[0]), 1e3 * angle_between(ours.values, theirs.values), "mrad", "angle between")
+        return variable(
+            str(ours.dims[0]),
+            1e3 * angle_between(ours.values, theirs.values),
+            "mrad",
+            "angle between",
+        )
     with np.errstate(invalid="ignore"):
         values = ours.values - theirs.values
     return xr.Variable(ours.dims, values, ours.attrs | {"long_name": "first minus second"})
@@ -208,5 +269,7 @@ def _figures(units: str, sums: Array) -> Difference:
             mean=total / count,
             rms=np.sqrt(squares / count),
             largest=sums[:, 0].max() if count else np.nan,
-            stated_uncertainty=np.sqrt(np.divide(stated[1::2], stated[::2]).sum()) if stated else np.nan,
+            stated_uncertainty=(
+                np.sqrt(np.divide(stated[1::2], stated[::2]).sum()) if stated else np.nan
+            ),
         )

@@ -63,7 +63,9 @@ def _pieces(value: Any, modules: set[str]) -> Iterator[bytes]:
         yield value.__qualname__.encode()
     elif dataclasses.is_dataclass(value):
         modules.add(type(value).__module__)
-        yield from _pieces([getattr(value, field.name) for field in dataclasses.fields(value)], modules)
+        yield from _pieces(
+            [getattr(value, field.name) for field in dataclasses.fields(value)], modules
+        )
     elif isinstance(value, BaseModel | dict):
         yield from _pieces(list(dict(value).items()), modules)
     else:

@@ -15,7 +15,9 @@ from skymetrology.progress import announce, duration_text, usable_cores
 
 DECODING_S_PER_MEGAPIXEL = 0.008  # of every frame of a video, whether it is used or not
 FITTING_S_PER_MEGAPIXEL = 0.02  # of each photo and keyframe
-FITTING_S = 0.1  # the part of that which does not grow with the picture, with its share of the adjustment
+FITTING_S = (
+    0.1  # the part of that which does not grow with the picture, with its share of the adjustment
+)
 KEYFRAME_BYTES = 0.5e6
 SPARE = 1.15  # of the expected size must be free
 
@@ -43,12 +45,17 @@ def announce_forecast(shots: Sequence[Shot], of_mirrors: Forecast) -> None:
         + of_mirrors.cpu_seconds
     )
     cores = min(job.workers or usable_cores(), usable_cores())
-    text = f"Expect about {duration_text(cpu_seconds / cores)} on {cores} {'core' if cores == 1 else 'cores'}"
+    text = (
+        f"Expect about {duration_text(cpu_seconds / cores)} on {cores}"
+        f" {'core' if cores == 1 else 'cores'}"
+    )
     if job.scratch:
         map_files = of_mirrors.map_file_bytes if job.writes_map_files else 0.0
         expected = keyframes * KEYFRAME_BYTES + of_mirrors.bytes + map_files
         saved = job.store.size()
-        _require_room(job.scratch.folder, max(expected - saved, of_mirrors.bytes / 3 + map_files), map_files)
+        _require_room(
+            job.scratch.folder, max(expected - saved, of_mirrors.bytes / 3 + map_files), map_files
+        )
         text += f", and {size_text(expected)} of disk"
         text += ". What an earlier run has saved will shorten that" if saved > expected / 4 else ""
     announce(f"{text}.")
@@ -69,7 +76,9 @@ def _frames_to_decode(shots: Sequence[Shot]) -> int:
 
 
 def _require_room(folder: Path, needed: float, map_files: float) -> None:
-    existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+    existing = next(
+        path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
+    )
     free = shutil.disk_usage(existing).free
     if free >= SPARE * needed:
         return
@@ -77,5 +86,6 @@ def _require_room(folder: Path, needed: float, map_files: float) -> None:
     if map_files and free >= SPARE * (needed - map_files):
         remedy += f" With --no-maps, {size_text(needed - map_files)} would do."
     raise JobError(
-        f"{folder.parent}: the run needs about {size_text(needed)}, but {size_text(free)} are free. {remedy}"
+        f"{folder.parent}: the run needs about {size_text(needed)}, but {size_text(free)} are free."
+        f" {remedy}"
     )

@@ -17,7 +17,9 @@ from skymetrology.plant.camera import Camera, View
 from skymetrology.plant.frames import camera_to_site
 from skymetrology.processor.pose.fixes import Fix, check_pixels, with_motion
 
-NEW_FLIGHT = 3 * 3600.0  # seconds without a photo, after which the base may stand elsewhere and the lens be another
+NEW_FLIGHT = (
+    3 * 3600.0
+)  # seconds without a photo, after which the base may stand elsewhere and the lens be another
 FASTEST = 30.0  # m/s; no multicopter flies faster
 APART = 5.0  # metres between two recordings' positions at one time, which no error of GNSS explains
 
@@ -44,7 +46,8 @@ def check_size(photo: Photo, camera: Camera) -> None:
         check_pixels(*photo.size, camera)
     if photo.undistorted and any(camera.distortion):
         raise UnusablePhotoError(
-            "the camera has already undistorted it; give [camera] for such photos, with no distortion"
+            "the camera has already undistorted it; give [camera] for such photos, with no"
+            " distortion"
         )
 
 
@@ -81,7 +84,9 @@ def clock_seconds(photo: Photo) -> float:
 def universal_seconds(photo: Photo, timezone: str | None) -> float:
     """Return a photo's time since the start of 1970 in UTC, which tracking mirrors need."""
     if not photo.time:
-        raise UnusablePhotoError("it has no time, which tracking collectors need; give it in a photo log")
+        raise UnusablePhotoError(
+            "it has no time, which tracking collectors need; give it in a photo log"
+        )
     try:
         return with_zone(photo.time, timezone).timestamp()
     except ValueError as error:
@@ -116,7 +121,9 @@ class _Recording:
 
     @classmethod
     def of(cls, frames: list[Frame]) -> "_Recording":
-        timed = sorted((frame.fix for frame in frames if np.isfinite(frame.fix.time)), key=lambda fix: fix.time)
+        timed = sorted(
+            (frame.fix for frame in frames if np.isfinite(frame.fix.time)), key=lambda fix: fix.time
+        )
         positions = np.reshape([fix.view.position for fix in timed], (-1, 3))
         return cls(frames, np.array([fix.time for fix in timed]), positions)
 
@@ -152,7 +159,9 @@ def _by_aircraft(frames: Sequence[Frame]) -> list[list[Frame]]:
         path = frame.photo.path
         by_source.setdefault(path if frame.fix.is_frame else path.parent, []).append(frame)
     fleet: list[list[_Recording]] = []
-    for recording in sorted(map(_Recording.of, by_source.values()), key=lambda recording: recording.start):
+    for recording in sorted(
+        map(_Recording.of, by_source.values()), key=lambda recording: recording.start
+    ):
         free = [taken for taken in fleet if not any(map(recording.is_concurrent_with, taken))]
         if free:
             min(free, key=lambda taken: recording.remoteness(taken[-1])).append(recording)

@@ -47,7 +47,9 @@ def likeliest_kernel(
     ``most_noise`` keeps outliers from passing themselves off as noise.
     """
     most_facets, most_samples = 24, 120
-    chosen = [(p[:: len(p) // most_samples + 1], s[:: len(p) // most_samples + 1]) for p, s in facets]
+    chosen = [
+        (p[:: len(p) // most_samples + 1], s[:: len(p) // most_samples + 1]) for p, s in facets
+    ]
     chosen = chosen[:: len(chosen) // most_facets + 1]
 
     def cost(logarithms: Array) -> float:
@@ -58,9 +60,22 @@ def likeliest_kernel(
             total += misfit + slopes.shape[1] * np.log(np.diag(factor[0])).sum()
         return total
 
-    limits = np.log([(2e-5, 2e-2), (2e-5, 5e-3), (facet_size / 12, facet_size / 2), (most_noise / 10, most_noise)])
+    limits = np.log(
+        [
+            (2e-5, 2e-2),
+            (2e-5, 5e-3),
+            (facet_size / 12, facet_size / 2),
+            (most_noise / 10, most_noise),
+        ]
+    )
     first = np.log([start.bend, start.waviness, start.length, start.noise]).clip(*limits.T)
-    best = minimize(cost, first, method="L-BFGS-B", bounds=limits, options={"maxfun": 60, "eps": 1e-4, "ftol": 1e-5})
+    best = minimize(
+        cost,
+        first,
+        method="L-BFGS-B",
+        bounds=limits,
+        options={"maxfun": 60, "eps": 1e-4, "ftol": 1e-5},
+    )
     return Kernel(*np.exp(best.x))
 
 

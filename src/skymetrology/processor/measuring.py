@@ -45,7 +45,9 @@ class Pace:
 
     keyframe: float  # as the next keyframe
     followed: float = math.inf  # as a frame that is only followed
-    is_held: bool = False  # whether it stands until the next keyframe, and need not be asked for at every frame
+    is_held: bool = (
+        False  # whether it stands until the next keyframe, and need not be asked for at every frame
+    )
 
 
 @dataclass(frozen=True)
@@ -58,13 +60,17 @@ class Shot:
 
 
 @dataclass(frozen=True)
-class Run:
+class ShotSequence:
     """One task: a photo, or frames that follow one another and begin with a keyframe."""
 
     shots: list[Shot]
     sources: list[Source]  # the files that hold them, and those of the overrun
-    overrun: list[Shot] = field(default_factory=list)  # the next run's first frames, to finish what is under way
-    is_continued: bool = False  # whether the run before finishes what is under way in its first frame
+    overrun: list[Shot] = field(
+        default_factory=list
+    )  # the next run's first frames, to finish what is under way
+    is_continued: bool = (
+        False  # whether the run before finishes what is under way in its first frame
+    )
 
 
 @dataclass(frozen=True)
@@ -95,7 +101,9 @@ class Measured:
 
     keyframes: dict[str, Sighted | str]  # by name; a text says why it cannot be used
     unusable_blurs: dict[str, float]  # of those that cannot
-    missed: list[Array]  # for each keyframe in which no outline was found, the objects that were looked for
+    missed: list[
+        Array
+    ]  # for each keyframe in which no outline was found, the objects that were looked for
     undecoded: dict[str, str]  # the frames that gave no picture, and why
     damaged: list[str]  # those of them that are damaged
     followed: int  # frames between keyframes that were used
@@ -126,16 +134,16 @@ class Measurer:
 
     observe: Callable[[Any, Search, Photo], Placed]
     decode: Decoder | None = None  # for photos that are not read as 8-bit colour
-    sweeper: Callable[[Run], Sweeper] | None = None
+    sweeper: Callable[[ShotSequence], Sweeper] | None = None
 
-    def __call__(self, run: Run) -> Outcome[Measured]:
+    def __call__(self, run: ShotSequence) -> Outcome[Measured]:
         return _Measuring(self, run).outcome()
 
 
 class _Measuring:
     """The state of one run while its pictures pass."""
 
-    def __init__(self, measurer: Measurer, run: Run) -> None:
+    def __init__(self, measurer: Measurer, run: ShotSequence) -> None:
         self._measurer = measurer
         self._run = run
         has_followed_frames = not all(shot.is_keyframe for shot in run.shots)
@@ -143,7 +151,13 @@ class _Measuring:
         self._last: Registration | None = None  # of the keyframe before
         self._follower: Follower | None = None
         self._found = Measured(
-            keyframes={}, unusable_blurs={}, missed=[], undecoded={}, damaged=[], followed=0, sweeps=[]
+            keyframes={},
+            unusable_blurs={},
+            missed=[],
+            undecoded={},
+            damaged=[],
+            followed=0,
+            sweeps=[],
         )
         self._followed = 0
         self._parts: list[bytes] = []
@@ -154,7 +168,9 @@ class _Measuring:
         for number, (shot, picture) in enumerate(zip(shots, self._pictures(shots), strict=True)):
             if sweeper:
                 is_first_of_continued = number == 0 and run.is_continued
-                sweeper.advance(shot, may_begin=number <= len(run.shots) and not is_first_of_continued)
+                sweeper.advance(
+                    shot, may_begin=number <= len(run.shots) and not is_first_of_continued
+                )
                 if number >= len(run.shots) and not sweeper.is_busy():
                     break
             self._take(shot, picture, is_own=number < len(run.shots))
@@ -167,7 +183,9 @@ class _Measuring:
             self._lose(shot, picture, is_own)
             return
         # Once the outlines are lost, the frame at hand stands in for a keyframe, so that the loss stays short.
-        is_placed = not shot.is_keyframe and isinstance(picture, Picture) and self._follow(shot, picture)
+        is_placed = (
+            not shot.is_keyframe and isinstance(picture, Picture) and self._follow(shot, picture)
+        )
         if shot.is_keyframe or (not is_placed and self._last):
             follower, last = self._follower, self._last
             is_placed = self._fit(shot, picture, is_kept=is_own and shot.is_keyframe)
@@ -201,12 +219,16 @@ class _Measuring:
         try:
             image, pixels = _pixels(picture, self._measurer.decode)
             blur = blur_width(image) if is_kept else blur
-            observation = self._measurer.observe(pixels, replace(shot.search, start=start), shot.photo)
+            observation = self._measurer.observe(
+                pixels, replace(shot.search, start=start), shot.photo
+            )
         except (UnusablePhotoError, *NUMERICAL) as error:
             self._last = self._follower = None
             if is_kept:
                 is_expected = isinstance(error, UnusablePhotoError)
-                self._found.keyframes[name] = str(error) if is_expected else f"its evaluation failed ({error})"
+                self._found.keyframes[name] = (
+                    str(error) if is_expected else f"its evaluation failed ({error})"
+                )
                 self._found.unusable_blurs[name] = blur
             if is_kept and isinstance(error, MirrorsNotFoundError):
                 self._found.missed.append(error.objects)
@@ -235,7 +257,9 @@ class _Measuring:
             yield from _file_pictures(path, [shot.photo.frame for shot in in_file])
 
 
-def _file_pictures(path: Path, frames: Sequence[int | None]) -> Iterator[Picture | Path | UnusablePhotoError]:
+def _file_pictures(
+    path: Path, frames: Sequence[int | None]
+) -> Iterator[Picture | Path | UnusablePhotoError]:
     """Yield a video's frames as they are decoded. A photo stays a path until its pixels are asked for."""
     if frames[0] is None:
         yield path

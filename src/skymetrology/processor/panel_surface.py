@@ -19,7 +19,10 @@ MOST_WAVES = 22  # each way
 LATTICE = (24, 11)  # nodes along x and y at which a slope's uncertainty is computed
 SPECTRUM_LIMITS = ((1e-4, 2e-2), (0.08, 2.0), (0.08, 2.0), (1.5, 20.0))
 SPECTRUM_REACH = (0.7, 0.4, 0.4, 1.4)  # of one step, in logarithms
-SPECTRUM_ROUNDS, SPECTRUM_SETTLED = 4, 5.0  # the second is a gain in the logarithm of the likelihood
+SPECTRUM_ROUNDS, SPECTRUM_SETTLED = (
+    4,
+    5.0,
+)  # the second is a gain in the logarithm of the likelihood
 SPECTRUM_PANELS = 9  # so many tell its four numbers well enough
 POWERS = np.array([(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2), (3, 0), (4, 0)])
 # Tilt, bend and twist, and the shape of a panel mounted the wrong way round, in metres at the panel's edge.
@@ -43,14 +46,23 @@ class Basis:
 
     @cached_property
     def _orders(self) -> Array:
-        counts = np.minimum(np.ceil(2 * PADDING * np.array(self.half_size) / self.finest), MOST_WAVES).astype(int) + 1
+        counts = (
+            np.minimum(
+                np.ceil(2 * PADDING * np.array(self.half_size) / self.finest), MOST_WAVES
+            ).astype(int)
+            + 1
+        )
         orders = np.indices(counts).reshape(2, -1).T[1:]
         return np.asarray(orders[((orders / counts) ** 2).sum(1) < 1])
 
-    def design(self, xy: Array, height: Array | float, slope_x: Array | float, slope_y: Array | float) -> Array:
+    def design(
+        self, xy: Array, height: Array | float, slope_x: Array | float, slope_y: Array | float
+    ) -> Array:
         """Rows (sample, coefficient) of height · h + slope_x · ∂h/∂x + slope_y · ∂h/∂y, at ``xy`` from the centre."""
         x, dx, y, dy = (table for axis in (0, 1) for table in self._tables(xy[:, axis], axis))
-        height, slope_x, slope_y = (np.reshape(factor, (-1, 1)) for factor in (height, slope_x, slope_y))
+        height, slope_x, slope_y = (
+            np.reshape(factor, (-1, 1)) for factor in (height, slope_x, slope_y)
+        )
         return _products(height * x + slope_x * dx, y, slope_y * x, dy, self._indices)
 
     def on_grid(self, coefficients: Array, x: Array, y: Array, axis: int) -> Array:
@@ -68,12 +80,19 @@ class Basis:
     @lru_cache(maxsize=128)  # noqa: B019 (`basis_for` keeps each basis anyway)
     def _lattice(self, x: tuple[float, ...], y: tuple[float, ...]) -> tuple[Array, Array, Array]:
         """Return the design of the slopes at the nodes, and the weights (node, cell) that interpolate each way."""
-        nodes = [np.linspace(cells[0], cells[-1] + 1e-9, count) for cells, count in zip((x, y), LATTICE, strict=True)]
+        nodes = [
+            np.linspace(cells[0], cells[-1] + 1e-9, count)
+            for cells, count in zip((x, y), LATTICE, strict=True)
+        ]
         across, along = (
             np.maximum(1 - np.abs(np.array(cells) - places[:, None]) / (places[1] - places[0]), 0)
             for cells, places in zip((x, y), nodes, strict=True)
         )
-        return self.design(np.stack(np.meshgrid(*nodes), -1).reshape(-1, 2), 0.0, 1.0, 0.0), across, along
+        return (
+            self.design(np.stack(np.meshgrid(*nodes), -1).reshape(-1, 2), 0.0, 1.0, 0.0),
+            across,
+            along,
+        )
 
     @cached_property
     def _indices(self) -> Array:
@@ -81,7 +100,9 @@ class Basis:
 
     def _tables(self, place: Array, axis: int) -> tuple[Array, Array]:
         """Five powers and then the cosines, and their derivatives."""
-        return _powers_and_waves(place.astype(float), float(self.half_size[axis]), self._orders[:, axis].max() + 1)
+        return _powers_and_waves(
+            place.astype(float), float(self.half_size[axis]), self._orders[:, axis].max() + 1
+        )
 
     @cached_property
     def _wave_numbers(self) -> Array:
@@ -90,7 +111,9 @@ class Basis:
     def slope_beyond(self, half_wave: float, spectrum: Spectrum) -> float:
         """The standard deviation of the slopes of its waves that are shorter than this."""
         finer = length(self._wave_numbers) > np.pi / half_wave
-        return float(length((self.sigmas(spectrum)[len(POWERS) :] * self._wave_numbers[:, 0])[finer]) / 2)
+        return float(
+            length((self.sigmas(spectrum)[len(POWERS) :] * self._wave_numbers[:, 0])[finer]) / 2
+        )
 
     @lru_cache(maxsize=16)  # noqa: B019 (`basis_for` keeps each basis anyway)
     def sigmas(self, spectrum: Spectrum) -> Array:
@@ -112,7 +135,10 @@ def _powers_and_waves(place: Array, half: float, waves: int) -> tuple[Array, Arr
     for n in range(len(place)):
         values[n, 0] = 1.0
         for k in range(1, 5):
-            values[n, k], slopes[n, k] = values[n, k - 1] * place[n] / half, k * values[n, k - 1] / half
+            values[n, k], slopes[n, k] = (
+                values[n, k - 1] * place[n] / half,
+                k * values[n, k - 1] / half,
+            )
         wave, turn = 1 + 0j, np.exp(1j * number * (place[n] + PADDING * half))
         for k in range(waves):
             values[n, 5 + k], slopes[n, 5 + k] = wave.real, -k * number * wave.imag
@@ -142,7 +168,9 @@ class Evidence:
         sigmas = self.basis.sigmas(spectrum)
         precision = self.matrix.copy()
         precision.flat[:: len(sigmas) + 1] += sigmas**-2.0
-        lower, failed = dpotrf(precision.T, lower=True, overwrite_a=True)  # scipy's checks would take as long again
+        lower, failed = dpotrf(
+            precision.T, lower=True, overwrite_a=True
+        )  # scipy's checks would take as long again
         if failed:
             raise np.linalg.LinAlgError("a panel's equations have no solution")
         return Surface(dpotrs(lower, self.vector, lower=True)[0], lower, sigmas)
@@ -161,7 +189,9 @@ class Surface:
     def of_each_coefficient(self) -> Array:
         """What the samples alone say of each, given the others' priors: its precision, and that times its value."""
         variance = (self._whitener**2).sum(0)
-        return np.array([np.maximum(1 / variance - self.sigmas**-2.0, 0), self.coefficients / variance])
+        return np.array(
+            [np.maximum(1 / variance - self.sigmas**-2.0, 0), self.coefficients / variance]
+        )
 
     def sigma(self, design: Array) -> Array:
         return length(design @ self._whitener.T)
@@ -201,7 +231,9 @@ def likeliest_spectrum(panels: Sequence[Evidence]) -> Spectrum:
         for one, panel in zip(surfaces, panels, strict=True):
             told[panel.basis].append(one.of_each_coefficient())
         arrays = {basis: np.stack(each, 1) for basis, each in told.items()}
-        bounds = np.clip(best[:, None] + np.outer(SPECTRUM_REACH, (-1, 1)), *np.log(SPECTRUM_LIMITS).T[..., None])
+        bounds = np.clip(
+            best[:, None] + np.outer(SPECTRUM_REACH, (-1, 1)), *np.log(SPECTRUM_LIMITS).T[..., None]
+        )
         trial = minimize(_unlikeliness, best, (arrays,), "L-BFGS-B", bounds=bounds, tol=1e-4).x
     return Spectrum(*np.exp(best))
 
@@ -210,5 +242,7 @@ def _unlikeliness(logarithms: Array, told: dict[Basis, Array]) -> float:
     total = 0.0
     for basis, (precision, pull) in told.items():
         variance = basis.sigmas(Spectrum(*np.exp(logarithms))) ** 2
-        total += (np.log1p(variance * precision) - pull**2 * variance / (1 + variance * precision)).sum() / 2
+        total += (
+            np.log1p(variance * precision) - pull**2 * variance / (1 + variance * precision)
+        ).sum() / 2
     return total

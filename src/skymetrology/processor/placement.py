@@ -30,14 +30,16 @@ from skymetrology.processor.pose.consensus import Consensus, consensus
 from skymetrology.processor.pose.partition import Tile, incidence, partition
 from skymetrology.processor.pose.placed import BlockReport, Fitted, Move, misplaced, slipped
 from skymetrology.processor.pose.priors import Scatter
-from skymetrology.processor.pose.shared import PLACE, SHARED, Claims, given_values
+from skymetrology.processor.pose.shared import PLACE, SHARED, StatedUncertainties, given_values
 from skymetrology.processor.pose.survey import Survey
 from skymetrology.processor.pose_table import CameraPoses, pose_variables
 from skymetrology.processor.pose_tasks import BlockPhotos, BlockTask, Placing, place_task
 from skymetrology.processor.stages import Failure, Outcome, run_stage
 from skymetrology.processor.store import Part
 
-ROW_BIASES = 3.0  # standard deviations of a row's bias, by which one of its edges may be off in every photo
+ROW_BIASES = (
+    3.0  # standard deviations of a row's bias, by which one of its edges may be off in every photo
+)
 
 
 @dataclass(frozen=True)
@@ -74,9 +76,11 @@ class Placement(Generic[Observation]):
             *placement_checks.of_photos(self.batch),
             *placement_checks.of_identity(self.batch, self.survey),
             *placement_checks.of_failures(self.failures),
-            *placement_checks.of_shared_unknowns(self.flights, self.survey.claims),
+            *placement_checks.of_shared_unknowns(self.flights, self.survey.stated_uncertainties),
             *placement_checks.of_scatters(trust.residuals),
-            *placement_checks.of_places({field.ids[index]: move for index, move in self.moves.items()}),
+            *placement_checks.of_places(
+                {field.ids[index]: move for index, move in self.moves.items()}
+            ),
         ]
 
     def attached_to(self, result: xr.Dataset) -> xr.Dataset:
@@ -87,7 +91,9 @@ class Placement(Generic[Observation]):
     def _unknowns(self, number: int) -> Iterator[SharedUnknown]:
         flight = self.flights[number]
         for unknown in SHARED:
-            for part, index in zip(unknown.parts, range(len(self.given))[PLACE[unknown.name]], strict=True):
+            for part, index in zip(
+                unknown.parts, range(len(self.given))[PLACE[unknown.name]], strict=True
+            ):
                 yield SharedUnknown(
                     flight=number + 1,
                     name=part,
@@ -129,14 +135,22 @@ def place(
     """Run the poses stage. ``singly`` is for mirrors that move between the photos.
 
     ``with_covariance`` saves each block's whole covariance, for a method that carries it into its maps.
-    ``row_bias_px`` is that of `Claims`, which only the adjustment of several photos needs.
+    ``row_bias_px`` is that of `StatedUncertainties`, which only the adjustment of several photos needs.
     """
     reasons = slipped([keyframe.sighted.weaker for keyframe in batch.keyframes])
     batch = batch.without(reasons)
     tiles = list(_single_tiles(batch) if singly else _tiles(batch, survey))
-    tasks = [(_block_photos(batch, flight, tile), np.array(batch.guesses[flight].shift)) for flight, tile in tiles]
-    claims = replace(survey.claims, row_bias_px=row_bias_px)
-    outcomes = run_stage("poses", partial(place_task, claims, with_covariance), tasks, "Adjusting the poses")
+    tasks = [
+        (_block_photos(batch, flight, tile), np.array(batch.guesses[flight].shift))
+        for flight, tile in tiles
+    ]
+    stated_uncertainties = replace(survey.stated_uncertainties, row_bias_px=row_bias_px)
+    outcomes = run_stage(
+        "poses",
+        partial(place_task, stated_uncertainties, with_covariance),
+        tasks,
+        "Adjusting the poses",
+    )
 
     blocks, failures = [], []
     unplaced: dict[int, str] = {}
@@ -146,19 +160,31 @@ def place(
             failures.append(f"from {photos.names[0]} on, {placing.reason}")
             unplaced |= dict.fromkeys(tile.objects.tolist(), placing.reason)
         else:
-            blocks.append(_Adjusted(flight, tile, photos, placing.report, placing.cameras, saved.parts[0]))
+            blocks.append(
+                _Adjusted(flight, tile, photos, placing.report, placing.cameras, saved.parts[0])
+            )
 
     astray = _astray(blocks, survey.field.mirror.size.min())
     for number, why in astray.items():
-        unplaced |= dict.fromkeys(blocks[number].tile.objects.tolist(), f"its photos cannot be right: {why}")
+        unplaced |= dict.fromkeys(
+            blocks[number].tile.objects.tolist(), f"its photos cannot be right: {why}"
+        )
     trusted = [block for number, block in enumerate(blocks) if number not in astray]
-    flights = _consensus_by_flight(batch, trusted, survey, claims)
-    shown = [(batch.photos[block.tile.photos[fit.photo]], fit) for block in trusted for fit in block.report.shown]
-    cameras = [(block.photos.names, block.cameras, flights[block.flight].found) for block in trusted]
+    flights = _consensus_by_flight(batch, trusted, survey, stated_uncertainties)
+    shown = [
+        (batch.photos[block.tile.photos[fit.photo]], fit)
+        for block in trusted
+        for fit in block.report.shown
+    ]
+    cameras = [
+        (block.photos.names, block.cameras, flights[block.flight].found) for block in trusted
+    ]
     return Placement(
         survey=survey,
         batch=batch.without(_outliers(blocks, astray)),
-        blocks=[BlockTask(b.tile.objects, b.photos, b.placed, flights[b.flight].found) for b in trusted],
+        blocks=[
+            BlockTask(b.tile.objects, b.photos, b.placed, flights[b.flight].found) for b in trusted
+        ],
         unplaced=unplaced,
         given=given_values(batch.fixes[0].view.camera) if flights else np.zeros(0),
         flights=flights,
@@ -180,7 +206,9 @@ def _tiles(batch: Batch[Any], survey: Survey) -> Iterator[tuple[int, Tile]]:
     flights = np.unique(flight_of)
     if not len(flights):
         return
-    photos_in_flight = incidence(shown, len(survey.field)) @ (flight_of[:, None] == flights).astype(int)
+    photos_in_flight = incidence(shown, len(survey.field)) @ (flight_of[:, None] == flights).astype(
+        int
+    )
     owner = flights[photos_in_flight.argmax(1)]
     for flight in flights.tolist():
         is_same_aircraft = np.take(batch.aircraft, flight_of) == batch.aircraft[flight]
@@ -194,7 +222,10 @@ def _tiles(batch: Batch[Any], survey: Survey) -> Iterator[tuple[int, Tile]]:
 
 def _single_tiles(batch: Batch[Any]) -> Iterator[tuple[int, Tile]]:
     for number, keyframe in enumerate(batch.keyframes):
-        yield keyframe.flight, Tile(np.array([number]), keyframe.sighted.objects, keyframe.sighted.objects)
+        yield (
+            keyframe.flight,
+            Tile(np.array([number]), keyframe.sighted.objects, keyframe.sighted.objects),
+        )
 
 
 def _block_photos(batch: Batch[Observation], flight: int, tile: Tile) -> BlockPhotos[Observation]:
@@ -207,13 +238,17 @@ def _block_photos(batch: Batch[Observation], flight: int, tile: Tile) -> BlockPh
     )
 
 
-def _in_frame_of(flight: int, keyframe: Keyframe[Observation], batch: Batch[Observation]) -> Keyframe[Observation]:
+def _in_frame_of(
+    flight: int, keyframe: Keyframe[Observation], batch: Batch[Observation]
+) -> Keyframe[Observation]:
     """Another flight's base may have stood elsewhere, so its positions count only as well as the search knew them."""
     if keyframe.flight == flight:
         return keyframe
     fix, its_guess = keyframe.fix, batch.guesses[keyframe.flight]
     position = fix.view.position - its_guess.shift + batch.guesses[flight].shift
-    moved = replace(fix, view=replace(fix.view, position=position), sigma=np.hypot(fix.sigma, its_guess.slack))
+    moved = replace(
+        fix, view=replace(fix.view, position=position), sigma=np.hypot(fix.sigma, its_guess.slack)
+    )
     return replace(keyframe, fix=moved)
 
 
@@ -221,18 +256,27 @@ def _astray(blocks: Sequence[_Adjusted], mirror_size: float) -> dict[int, str]:
     """Return the blocks that lie elsewhere than most of their flight's, and how far."""
     astray: dict[int, str] = {}
     for flight in {block.flight for block in blocks}:
-        numbers = [number for number, block in enumerate(blocks) if block.flight == flight and block.report.scatters]
+        numbers = [
+            number
+            for number, block in enumerate(blocks)
+            if block.flight == flight and block.report.scatters
+        ]
         if len(numbers) < 3:
             continue
         shifts = np.array([blocks[number].report.shift for number in numbers])
         sigma = np.array([blocks[number].report.shift_sigma for number in numbers])
-        far = misplaced(shifts - np.median(shifts, 0), np.hypot(sigma, np.median(sigma, 0)), mirror_size)
+        far = misplaced(
+            shifts - np.median(shifts, 0), np.hypot(sigma, np.median(sigma, 0)), mirror_size
+        )
         astray |= {numbers[place]: why for place, why in far.items()}
     return astray
 
 
 def _consensus_by_flight(
-    batch: Batch[Any], blocks: Sequence[_Adjusted], survey: Survey, claims: Claims
+    batch: Batch[Any],
+    blocks: Sequence[_Adjusted],
+    survey: Survey,
+    stated_uncertainties: StatedUncertainties,
 ) -> dict[int, Consensus]:
     """A photo that stands in several blocks must count once, so each block counts by its share of its photos."""
     uses = np.zeros(len(batch.keyframes))
@@ -241,10 +285,15 @@ def _consensus_by_flight(
     flights = {}
     for flight in sorted({keyframe.flight for keyframe in batch.keyframes}):
         of_flight = [block for block in blocks if block.flight == flight and block.report.scatters]
-        evidence = [block.report.evidence * float(np.mean(1 / uses[block.tile.photos])) for block in of_flight]
-        found = consensus(evidence, claims)
-        bias_px = EDGE_BIAS_PX + ROW_BIASES * claims.row_bias_px
-        flights[flight] = beyond_edge_bias(found, survey.field.mirror.size, bias_px * _pixel_size(of_flight, survey))
+        evidence = [
+            block.report.evidence * float(np.mean(1 / uses[block.tile.photos]))
+            for block in of_flight
+        ]
+        found = consensus(evidence, stated_uncertainties)
+        bias_px = EDGE_BIAS_PX + ROW_BIASES * stated_uncertainties.row_bias_px
+        flights[flight] = beyond_edge_bias(
+            found, survey.field.mirror.size, bias_px * _pixel_size(of_flight, survey)
+        )
     return flights
 
 
@@ -252,7 +301,9 @@ def _pixel_size(blocks: Sequence[_Adjusted], survey: Survey) -> float:
     """Return the metres that a pixel usually covers on the mirrors of these blocks."""
     sizes = []
     for block in blocks:
-        distances = length(block.cameras.positions - survey.field.pivots[block.tile.objects].mean(0))
+        distances = length(
+            block.cameras.positions - survey.field.pivots[block.tile.objects].mean(0)
+        )
         sizes.append(distances.min() / block.photos.fixes[0].view.camera.fx)
     return float(np.median(sizes)) if sizes else 0.0
 
@@ -263,7 +314,11 @@ def _outliers(blocks: Sequence[_Adjusted], astray: dict[int, str]) -> dict[int, 
     used: set[int] = set()
     for number, block in enumerate(blocks):
         photos = block.tile.photos.tolist()
-        rejected = dict.fromkeys(range(len(photos)), astray[number]) if number in astray else block.report.outliers
+        rejected = (
+            dict.fromkeys(range(len(photos)), astray[number])
+            if number in astray
+            else block.report.outliers
+        )
         reasons |= {photos[place]: why for place, why in rejected.items()}
         used.update(photo for place, photo in enumerate(photos) if place not in rejected)
     return {photo: why for photo, why in reasons.items() if photo not in used}
@@ -274,7 +329,10 @@ def _exhibits(shown: Sequence[tuple[Photo, Fitted]], decode: Decoder | None) -> 
     ranked = sorted(shown, key=lambda pair: pair[1].residual_px)
     ranks = {0: "best", len(ranked) // 2: "typical", len(ranked) - 1: "worst"} if ranked else {}
     chosen = [(word, *ranked[rank]) for rank, word in reversed(ranks.items())]
-    tasks = [(Source(photo.path), replace(photo, path=photo.path.absolute()), fit) for _, photo, fit in chosen]
+    tasks = [
+        (Source(photo.path), replace(photo, path=photo.path.absolute()), fit)
+        for _, photo, fit in chosen
+    ]
     drawn = run_stage("poses", partial(_draw, decode), tasks, "Drawing the outlines")
     return [
         Exhibit(photo=photo.name, fit=word, residual_px=fit.residual_px, jpeg=saved.summary)
@@ -283,7 +341,11 @@ def _exhibits(shown: Sequence[tuple[Photo, Fitted]], decode: Decoder | None) -> 
     ]
 
 
-def _draw(decode: Decoder | None, _source: Source, photo: Photo, fit: Fitted) -> Outcome[str | None]:
-    with suppress(UnusablePhotoError):  # it was moved since it was measured, and the result does not need it
+def _draw(
+    decode: Decoder | None, _source: Source, photo: Photo, fit: Fitted
+) -> Outcome[str | None]:
+    with suppress(
+        UnusablePhotoError
+    ):  # it was moved since it was measured, and the result does not need it
         return Outcome(drawn_outlines(picture_of(photo, decode), fit.view, fit.field))
     return Outcome(None)

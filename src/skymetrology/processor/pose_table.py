@@ -10,7 +10,7 @@ from skymetrology.files.results import variable
 from skymetrology.numeric import Array
 from skymetrology.plant.frames import gimbal_degrees, rotation
 from skymetrology.processor.pose.placed import BlockReport, PlacedBlock
-from skymetrology.processor.pose.shared import COUNT, FRAME_SHIFT, Belief
+from skymetrology.processor.pose.shared import COUNT, FRAME_SHIFT, SharedEstimate
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,9 @@ class CameraPoses:
         )
 
 
-def pose_variables(blocks: Sequence[tuple[Sequence[str], CameraPoses, Belief]]) -> dict[str, xr.Variable]:
+def pose_variables(
+    blocks: Sequence[tuple[Sequence[str], CameraPoses, SharedEstimate]],
+) -> dict[str, xr.Variable]:
     """Take each photo's pose from the block that outlines most mirrors in it, given its flight's shared unknowns."""
     rows: dict[str, Array] = {}
     for names, cameras, shared in blocks:
@@ -50,7 +52,9 @@ def pose_variables(blocks: Sequence[tuple[Sequence[str], CameraPoses, Belief]]) 
         attitudes = rotation(steps[:, 3:]) @ cameras.camera_to_site
         angles = gimbal_degrees(attitudes[:, :, 0], attitudes[:, :, 2])
         corrections = positions + shared.mean[FRAME_SHIFT] - cameras.recorded
-        table = np.column_stack([positions, angles, corrections, cameras.residuals_px, cameras.outlined])
+        table = np.column_stack(
+            [positions, angles, corrections, cameras.residuals_px, cameras.outlined]
+        )
         for number, row in zip(cameras.photos, table, strict=True):
             if names[number] not in rows or row[-1] > rows[names[number]][-1]:
                 rows[names[number]] = row
@@ -60,9 +64,17 @@ def pose_variables(blocks: Sequence[tuple[Sequence[str], CameraPoses, Belief]]) 
         "photo": xr.Variable("photo", np.array(ordered, str)),
         "enu": xr.Variable("enu", ["east", "north", "up"]),
         "angle": xr.Variable("angle", ["yaw", "pitch", "roll"]),
-        "camera_position": variable("photo enu", table[:, 0:3], "m", "of the lens in the site, as adjusted"),
-        "camera_angles": variable("photo angle", table[:, 3:6], "deg", "yaw, pitch and roll, as adjusted"),
-        "camera_correction": variable("photo enu", table[:, 6:9], "m", "adjusted less recorded, frame shift aside"),
+        "camera_position": variable(
+            "photo enu", table[:, 0:3], "m", "of the lens in the site, as adjusted"
+        ),
+        "camera_angles": variable(
+            "photo angle", table[:, 3:6], "deg", "yaw, pitch and roll, as adjusted"
+        ),
+        "camera_correction": variable(
+            "photo enu", table[:, 6:9], "m", "adjusted less recorded, frame shift aside"
+        ),
         "camera_residual": variable("photo", table[:, 9], "px", "RMS miss of its outlines"),
-        "camera_mirrors": variable("photo", table[:, 10].astype("i4"), "1", "mirrors that it outlines in its block"),
+        "camera_mirrors": variable(
+            "photo", table[:, 10].astype("i4"), "1", "mirrors that it outlines in its block"
+        ),
     }

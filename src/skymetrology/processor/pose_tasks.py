@@ -8,7 +8,7 @@ from skymetrology.processor.measuring import Placed
 from skymetrology.processor.pose.fitting import Registration
 from skymetrology.processor.pose.fixes import Fix
 from skymetrology.processor.pose.placed import BlockReport, PlacedBlock, place_block
-from skymetrology.processor.pose.shared import Belief, Claims
+from skymetrology.processor.pose.shared import SharedEstimate, StatedUncertainties
 from skymetrology.processor.pose_table import CameraPoses
 from skymetrology.processor.stages import Outcome
 from skymetrology.processor.store import Part, packed
@@ -39,11 +39,18 @@ class Placing:
 
 
 def place_task(
-    claims: Claims, with_covariance: bool, photos: BlockPhotos[Observation], shift: Array
+    stated_uncertainties: StatedUncertainties,
+    with_covariance: bool,
+    photos: BlockPhotos[Observation],
+    shift: Array,
 ) -> Outcome[Placing]:
-    registrations = [photos.registration(number, part.load()) for number, part in enumerate(photos.observations)]
-    report, placed = place_block(registrations, claims, shift, with_covariance)
-    unburdened = replace(placed, poses=replace(placed.poses), recorded=replace(placed.recorded))  # of cached values
+    registrations = [
+        photos.registration(number, part.load()) for number, part in enumerate(photos.observations)
+    ]
+    report, placed = place_block(registrations, stated_uncertainties, shift, with_covariance)
+    unburdened = replace(
+        placed, poses=replace(placed.poses), recorded=replace(placed.recorded)
+    )  # of cached values
     return Outcome(Placing(report, CameraPoses.of(placed, report)), [packed(unburdened)])
 
 
@@ -64,10 +71,15 @@ class BlockTask(Generic[Observation]):
     objects: Array  # those to evaluate from it
     photos: BlockPhotos[Observation]
     placed: Part[PlacedBlock]
-    shared: Belief  # of its flight
+    shared: SharedEstimate  # of its flight
 
     def open(self) -> OpenBlock[Observation]:
         placed = self.placed.load().given(self.shared)
         observations = [self.photos.observations[number].load() for number in placed.photos]
         registrations = list(map(self.photos.registration, placed.photos, observations))
-        return OpenBlock(placed, [self.photos.names[number] for number in placed.photos], observations, registrations)
+        return OpenBlock(
+            placed,
+            [self.photos.names[number] for number in placed.photos],
+            observations,
+            registrations,
+        )

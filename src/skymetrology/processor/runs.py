@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from skymetrology.processor.fingerprints import Source
 from skymetrology.processor.frames import Frame
-from skymetrology.processor.measuring import Pace, Run, Shot
+from skymetrology.processor.measuring import Pace, Shot, ShotSequence
 from skymetrology.processor.pose.fixes import Search
 
 RUN_KEYFRAMES = 60  # so much work is the most that a stopped run loses for each worker
@@ -16,7 +16,9 @@ OVERRUN_FRAMES = 400  # more than any sweep has
 UNBROKEN_S = 1.0  # between the last frame of one file and the first of the next, in a recording that was split
 
 
-def chosen_shots(frames: Sequence[Frame], searches: Sequence[Search], pace_at: Callable[[Search], Pace]) -> list[Shot]:
+def chosen_shots(
+    frames: Sequence[Frame], searches: Sequence[Search], pace_at: Callable[[Search], Pace]
+) -> list[Shot]:
     """Return every photo, and the frames of videos that lie far enough from the one before."""
     shots = []
     pace = Pace(0.0)
@@ -38,7 +40,7 @@ def chosen_shots(frames: Sequence[Frame], searches: Sequence[Search], pace_at: C
     return shots
 
 
-def runs_of(shots: Sequence[Shot]) -> Iterator[Run]:
+def runs_of(shots: Sequence[Shot]) -> Iterator[ShotSequence]:
     """Yield a run for each photo, and runs of about equal length for each unbroken stretch of video."""
     for stretch in _stretches(shots):
         keyframes = [number for number, shot in enumerate(stretch) if shot.is_keyframe]
@@ -50,15 +52,26 @@ def runs_of(shots: Sequence[Shot]) -> Iterator[Run]:
             yield run_of(stretch[start:end], overrun, is_continued=start > 0)
 
 
-def run_of(shots: Sequence[Shot], overrun: Sequence[Shot] = (), is_continued: bool = False) -> Run:
+def run_of(
+    shots: Sequence[Shot], overrun: Sequence[Shot] = (), is_continued: bool = False
+) -> ShotSequence:
     """Make a task that holds nothing which depends on other pictures, so that their coming or going keeps its key."""
     everything = [_on_its_own(shot) for shot in (*shots, *overrun)]
     paths = dict.fromkeys(shot.photo.path for shot in everything)
-    return Run(everything[: len(shots)], [Source(path) for path in paths], everything[len(shots) :], is_continued)
+    return ShotSequence(
+        everything[: len(shots)],
+        [Source(path) for path in paths],
+        everything[len(shots) :],
+        is_continued,
+    )
 
 
 def _on_its_own(shot: Shot) -> Shot:
-    photo = shot.photo if shot.photo.path.is_absolute() else replace(shot.photo, path=shot.photo.path.absolute())
+    photo = (
+        shot.photo
+        if shot.photo.path.is_absolute()
+        else replace(shot.photo, path=shot.photo.path.absolute())
+    )
     return replace(shot, photo=photo, search=replace(shot.search, fix=shot.search.fix.steadied()))
 
 

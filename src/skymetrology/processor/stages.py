@@ -65,7 +65,9 @@ class Job:
         """Return the content of `stages.json`."""
         stages = {name: asdict(spent) for name, spent in self.times.items()}
         for spent in stages.values():
-            spent.update(seconds=round(spent["seconds"], 2), cpu_seconds=round(spent["cpu_seconds"], 2))
+            spent.update(
+                seconds=round(spent["seconds"], 2), cpu_seconds=round(spent["cpu_seconds"], 2)
+            )
         return {"format": 1, "stages": stages}
 
     @property
@@ -109,7 +111,10 @@ def run_stage(
     settings = fingerprint(work)
     spent = job.times.setdefault(stage, StageTime())
     start = time.monotonic()
-    with workplace(partial(_attempt, work), job.workers, job.scheduler, job.pictures) as (call, at_once):
+    with workplace(partial(_attempt, work), job.workers, job.scheduler, job.pictures) as (
+        call,
+        at_once,
+    ):
 
         def once(task: tuple[Any, ...]) -> tuple[Saved[Any], float | None]:
             key = fingerprint(settings, task)

@@ -56,7 +56,10 @@ def packed(value: Any) -> bytes:
     pickler = pickle.Pickler(buffer, protocol=5)
     pickler.dispatch_table = {  # their own ways would need more to be allowed when they are loaded
         ZoneInfo: lambda zone: (ZoneInfo, (zone.key,)),
-        xr.Variable: lambda variable: (xr.Variable, (variable.dims, variable.values, dict(variable.attrs))),
+        xr.Variable: lambda variable: (
+            xr.Variable,
+            (variable.dims, variable.values, dict(variable.attrs)),
+        ),
     }
     pickler.dump(value)
     return buffer.getvalue()
@@ -102,7 +105,9 @@ class Part(Generic[Value]):
             data = file.read(end - start)
             if len(data) == end - start:
                 return data
-        raise JobError(f"{self._source.parent} lost a file during the run. Run the same command again.")
+        raise JobError(
+            f"{self._source.parent} lost a file during the run. Run the same command again."
+        )
 
     def load(self) -> Value:
         value: Value = unpacked(self.read())
@@ -182,4 +187,6 @@ def _saved(key: str, content: bytes, source: Path | bytes) -> Saved[Any]:
     header_end = header_start + int.from_bytes(content[_DIGEST_SIZE:header_start])
     summary, sizes = unpacked(content[header_start:header_end])
     spans = pairwise(accumulate(sizes, initial=header_end))
-    return Saved(summary, [Part(f"{key}/{number}", source, span) for number, span in enumerate(spans)])
+    return Saved(
+        summary, [Part(f"{key}/{number}", source, span) for number, span in enumerate(spans)]
+    )

@@ -34,7 +34,9 @@ def workplace(
         with on_cluster(scheduler, work) as place:
             yield place
     elif count > 1 and photos >= PHOTOS_FOR_PROCESSES:
-        from loky import get_reusable_executor  # unlike multiprocessing, it does not run the user's script again
+        from loky import (
+            get_reusable_executor,
+        )  # unlike multiprocessing, it does not run the user's script again
 
         pool = get_reusable_executor(
             count, timeout=IDLE_S, initializer=_start, initargs=(os.getpid(),), env=_KEEP_MEMORY
@@ -52,7 +54,9 @@ def _start(parent: int) -> None:
 
     gc.set_threshold(COLLECT_EVERY)
     atexit.register(gc.freeze)  # as in the command line, whose end waits for this one
-    if os.name == "posix":  # there, the worker of a killed run would wait for ever to hand over its result
+    if (
+        os.name == "posix"
+    ):  # there, the worker of a killed run would wait for ever to hand over its result
         threading.Thread(target=end_with_parent, daemon=True).start()
 
 

@@ -19,8 +19,9 @@ LEAST_SCALE = 0.5  # of the map, in % or mrad, so that a trifle is never drawn i
 SIGNIFICANT = 2.0  # standard uncertainties
 
 _LIMITS = (
-    "A change counts if it exceeds the limit: at least twice the uncertainty of the two results together, and "
-    "more in a large field, where chance would otherwise name many. Where nothing counts, the map is white."
+    "A change counts if it exceeds the limit: at least twice the uncertainty of the two results"
+    " together, and more in a large field, where chance would otherwise name many. Where nothing"
+    " counts, the map is white."
 )
 
 
@@ -60,27 +61,43 @@ def _is_more_better(overall: Overall) -> bool:
 
 def headlines(changes: Changes) -> list[tuple[str, str]]:
     figures = [
-        (f"{number_text(one.before)} → {number_text(one.after)} {one.unit}", one.figure) for one in changes.overall
+        (f"{number_text(one.before)} → {number_text(one.after)} {one.unit}", one.figure)
+        for one in changes.overall
     ]
     for tally in changes.tallies[:1]:
-        figures.append((f"{tally.better} better, {tally.worse} worse", f"{tally.subject}s, in their {tally.figure}"))
+        figures.append(
+            (
+                f"{tally.better} better, {tally.worse} worse",
+                f"{tally.subject}s, in their {tally.figure}",
+            )
+        )
     return figures
 
 
 def tally_table(changes: Changes) -> Table:
-    rows = [(one.figure, f"{one.subject}s", one.better, one.worse, one.unchanged) for one in changes.tallies]
+    rows = [
+        (one.figure, f"{one.subject}s", one.better, one.worse, one.unchanged)
+        for one in changes.tallies
+    ]
     return Table.of(("figure", "of", "better", "worse", "neither"), rows)
 
 
 def change_table(comparison: xr.Dataset) -> Columns:
     """Return a row for each figure of each object that changed beyond its limit."""
-    texts = {name: comparison[f"change_{name}"].values for name in ("id", "subject", "figure", "outcome")}
-    numbers = {name: comparison[f"change_{name}"].values.round(3) for name in ("before", "after", "limit")}
+    texts = {
+        name: comparison[f"change_{name}"].values for name in ("id", "subject", "figure", "outcome")
+    }
+    numbers = {
+        name: comparison[f"change_{name}"].values.round(3) for name in ("before", "after", "limit")
+    }
     return {**texts, **numbers, "unit": comparison["change_unit"].values}
 
 
 def sections(comparison: xr.Dataset, changes: Changes) -> list[Section]:
-    extent = f"The figures are those of the {counted(changes.mirrors, 'mirror')} that were measured both times."
+    extent = (
+        f"The figures are those of the {counted(changes.mirrors, 'mirror')} that were measured both"
+        " times."
+    )
     opening: list[str | FieldMap | Table] = [" ".join([*conclusions(changes), extent])]
     if "footprint" in comparison or "position" in comparison:
         opening.append(_map(comparison, changes.overall[0]))
@@ -99,7 +116,11 @@ def _listed(comparison: xr.Dataset, outcome: str) -> Section:
     if not len(rows):
         return Section(title, ["Nothing, beyond the uncertainty."])
     shown = Table({name: values[rows[:MOST_ROWS]] for name, values in table.items()})
-    rest = [f"These are {MOST_ROWS} of {len(rows)}; {CHANGES_FILE} has all."] if len(rows) > MOST_ROWS else []
+    rest = (
+        [f"These are {MOST_ROWS} of {len(rows)}; {CHANGES_FILE} has all."]
+        if len(rows) > MOST_ROWS
+        else []
+    )
     return Section(title, [shown, *rest])
 
 
@@ -120,7 +141,9 @@ def _map(comparison: xr.Dataset, mapped: Overall) -> FieldMap:
     ids = comparison[label].values.tolist()
     not_in_both = set(comparison[label].values[np.isnan(shown)].tolist())
     groups = _groups(comparison, mapped.unit)
-    return field_map(ids, mirror_outlines(comparison), shown, texts, scale, unflown=not_in_both, groups=groups)
+    return field_map(
+        ids, mirror_outlines(comparison), shown, texts, scale, unflown=not_in_both, groups=groups
+    )
 
 
 def _groups(comparison: xr.Dataset, unit: str) -> Groups | None:
@@ -138,4 +161,6 @@ def _groups(comparison: xr.Dataset, unit: str) -> Groups | None:
 def _course(before: float, after: float, changed: float, unit: str) -> str:
     if np.isnan(after - before):
         return "not measured both times"
-    return f"from {before:.1f} to {after:.1f} {unit}" + ("" if changed else ", within the uncertainty")
+    return f"from {before:.1f} to {after:.1f} {unit}" + (
+        "" if changed else ", within the uncertainty"
+    )

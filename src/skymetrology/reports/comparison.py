@@ -17,9 +17,12 @@ MOST_VALUES = 20_000_000  # in a histogram
 def figures_table(comparison: xr.Dataset) -> Table:
     figures = Comparison.of(comparison).figures.items()
     rows = [
-        (name, one.units, one.count, one.mean, one.rms, one.largest, one.stated_uncertainty) for name, one in figures
+        (name, one.units, one.count, one.mean, one.rms, one.largest, one.stated_uncertainty)
+        for name, one in figures
     ]
-    return Table.of(("difference in", "unit", "values", "mean", "RMS", "largest", "stated uncertainty"), rows, 3)
+    return Table.of(
+        ("difference in", "unit", "values", "mean", "RMS", "largest", "stated uncertainty"), rows, 3
+    )
 
 
 def tables(comparison: xr.Dataset) -> dict[str, Columns]:
@@ -46,7 +49,10 @@ def report(comparison: xr.Dataset) -> Report:
             checks=checks_of(comparison),
             files=dict.fromkeys(tables(comparison), "all that changed"),
         )
-    headlines = [(f"{one.rms:.3g} {one.units}".removesuffix(" 1"), f"{name}, RMS") for name, one in figures.items()]
+    headlines = [
+        (f"{one.rms:.3g} {one.units}".removesuffix(" 1"), f"{name}, RMS")
+        for name, one in figures.items()
+    ]
     subtitle = f"Two {findings.method_compared} results: the first minus the second"
     section = Section("Differences", differences)
     return Report("Comparison", subtitle, headlines[:4], [section], checks=checks_of(comparison))

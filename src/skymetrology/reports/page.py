@@ -14,7 +14,10 @@ from skymetrology.files.output import Columns
 MOST_ACTIONS = 3  # that a reader takes in at a glance
 VERDICT_TEXTS = {
     ("measurement", "good"): "Good: no check speaks against this measurement.",
-    ("measurement", "doubtful"): "Doubtful: do not act on these figures until the following is settled.",
+    (
+        "measurement",
+        "doubtful",
+    ): "Doubtful: do not act on these figures until the following is settled.",
     ("measurement", "failed"): "Failed: this measurement gives nothing to act on.",
     ("plan", "good"): "Good: no check speaks against this plan.",
     ("plan", "doubtful"): "Doubtful: settle the following before you carry out this plan.",
@@ -37,9 +40,13 @@ class Table:
     decimals_of: Mapping[str, int] = field(default_factory=dict)  # by heading, where they differ
 
     @classmethod
-    def of(cls, headings: Sequence[str], rows: Iterable[Sequence[Any]], decimals: int = 2) -> "Table":
+    def of(
+        cls, headings: Sequence[str], rows: Iterable[Sequence[Any]], decimals: int = 2
+    ) -> "Table":
         listed = list(rows)
-        return cls({heading: [row[n] for row in listed] for n, heading in enumerate(headings)}, decimals)
+        return cls(
+            {heading: [row[n] for row in listed] for n, heading in enumerate(headings)}, decimals
+        )
 
     @property
     def rows(self) -> list[list[tuple[str, bool]]]:
@@ -47,7 +54,9 @@ class Table:
         columns = []
         for heading, values in self.columns.items():
             decimals = self.decimals_of.get(heading, self.decimals)
-            columns.append([(number_text(value, decimals), not isinstance(value, str)) for value in values])
+            columns.append(
+                [(number_text(value, decimals), not isinstance(value, str)) for value in values]
+            )
         return [list(row) for row in zip(*columns, strict=True)]
 
 
@@ -145,11 +154,19 @@ class Report:
     subtitle: str
     headlines: Sequence[tuple[str, str]]  # figure, meaning
     sections: Sequence[Section]
-    checks: Sequence[Check] | None = None  # `api` adds those of the plan or the result; a comparison has none
+    checks: Sequence[Check] | None = (
+        None  # `api` adds those of the plan or the result; a comparison has none
+    )
     judges: Literal["measurement", "plan"] = "measurement"
-    actions: Sequence[Action] | None = None  # the most valuable first; None if it is not that kind of report
-    files: Mapping[str, str] = field(default_factory=dict)  # beside the report, each with what it is for
-    printed_sections: int | None = None  # of a briefing, the first so many go on paper; otherwise all
+    actions: Sequence[Action] | None = (
+        None  # the most valuable first; None if it is not that kind of report
+    )
+    files: Mapping[str, str] = field(
+        default_factory=dict
+    )  # beside the report, each with what it is for
+    printed_sections: int | None = (
+        None  # of a briefing, the first so many go on paper; otherwise all
+    )
 
     @property
     def best_actions(self) -> Sequence[Action]:
@@ -196,7 +213,9 @@ class Report:
             undefined=jinja2.StrictUndefined,
         )
         templates.filters["kind"] = lambda block: type(block).__name__
-        return templates.get_template("page.html").render(report=self, version=version("skymetrology"))
+        return templates.get_template("page.html").render(
+            report=self, version=version("skymetrology")
+        )
 
 
 def percent(shares: Iterable[Any]) -> list[int | None]:

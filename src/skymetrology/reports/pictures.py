@@ -67,15 +67,28 @@ class Scale:
 
     def show(self, axes: Axes, values: Array, across: Array, up: Array) -> AxesImage:
         """Draw a map (up, across) with these cell centres."""
-        x, y = (c[[0, -1]] + np.array([-0.5, 0.5]) * np.ptp(c) / max(len(c) - 1, 1) for c in (across, up))
+        x, y = (
+            c[[0, -1]] + np.array([-0.5, 0.5]) * np.ptp(c) / max(len(c) - 1, 1)
+            for c in (across, up)
+        )
         colours = colormaps[self.colours].with_extremes(bad=tuple(np.array(UNMEASURED) / 255))
         limits, box = Normalize(self.low, self.high), (x[0], x[1], y[0], y[1])
-        return axes.imshow(values, colours, limits, aspect="auto", interpolation="nearest", origin="lower", extent=box)
+        return axes.imshow(
+            values,
+            colours,
+            limits,
+            aspect="auto",
+            interpolation="nearest",
+            origin="lower",
+            extent=box,
+        )
 
     def legend(self, caption: str) -> Picture:
         figure = Figure((5, 0.62), dpi=100)
         mapping = ScalarMappable(Normalize(self.low, self.high), self.colours)
-        bar = figure.colorbar(mapping, figure.add_axes((0.04, 0.7, 0.92, 0.24)), orientation="horizontal")
+        bar = figure.colorbar(
+            mapping, figure.add_axes((0.04, 0.7, 0.92, 0.24)), orientation="horizontal"
+        )
         bar.set_label(self.label, fontsize=9, labelpad=1)
         bar.ax.tick_params(labelsize=9)
         return picture(figure, caption)
@@ -95,7 +108,9 @@ def round_limit(values: Array, least: float) -> float:
     known = np.abs(values[np.isfinite(values)])
     wanted = max(float(np.quantile(known, 0.98)) if known.size else 0.0, least)
     power = 10 ** np.floor(np.log10(wanted))
-    return float(next(step * power for step in (1, 1.5, 2, 3, 4, 5, 6, 8, 10) if step * power >= wanted))
+    return float(
+        next(step * power for step in (1, 1.5, 2, 3, 4, 5, 6, 8, 10) if step * power >= wanted)
+    )
 
 
 def diverging(values: Array, label: str, least: float) -> Scale:
@@ -156,17 +171,22 @@ def field_map(
     return FieldMap((left, top, width, height), layers, bar, scale.legend(caption))
 
 
-def _group_layer(groups: Groups, outlines: Array, values: Array, is_flown: Array, scale: Scale) -> Layer:
+def _group_layer(
+    groups: Groups, outlines: Array, values: Array, is_flown: Array, scale: Scale
+) -> Layer:
     members = members_of(groups.names)
     names = list(members)
     means = [groups.values.get(name, float(finite_mean(values[members[name]]))) for name in names]
     texts = [
-        groups.texts.get(name) or (f"{scale.label} {mean:.3g}" if np.isfinite(mean) else "not measured")
+        groups.texts.get(name)
+        or (f"{scale.label} {mean:.3g}" if np.isfinite(mean) else "not measured")
         for name, mean in zip(names, means, strict=True)
     ]
     joint = np.array([joint_outline(outlines[mirrors]) for mirrors in members.values()])
     any_flown = [bool(is_flown[mirrors].any()) for mirrors in members.values()]
-    return _layer(groups.noun, names, joint, np.array(means), texts=texts, is_flown=any_flown, scale=scale)
+    return _layer(
+        groups.noun, names, joint, np.array(means), texts=texts, is_flown=any_flown, scale=scale
+    )
 
 
 def _layer(

@@ -27,7 +27,8 @@ def account_blocks(accounts: Sequence[Account]) -> Iterator[str | Table]:
             "column": [use.heading for use in uses],
             "read as": [use.read_as for use in uses],
             "unit, zone or datum": [
-                " above ".join(filter(None, (use.unit or use.zone, use.datum))) or "–" for use in uses
+                " above ".join(filter(None, (use.unit or use.zone, use.datum))) or "–"
+                for use in uses
             ],
             "blank rows": [use.blank_rows for use in uses],
         }

@@ -22,12 +22,14 @@ def require_no_other_pictures(holdings: Holdings) -> None:
     names = (path.relative_to(holdings.folder).as_posix() for path in pictures)
     if others := sorted(name for name in names if not holdings.is_own(name)):
         raise InputError(
-            f"{holdings.folder} holds pictures that were not simulated, or were changed since: {listing(others)}. "
-            "Choose another folder."
+            f"{holdings.folder} holds pictures that were not simulated, or were changed since:"
+            f" {listing(others)}. Choose another folder."
         )
 
 
-def write_simulated(campaign: Campaign, output: Output, changes: Mapping[str, Any], hidden: Sequence[str] = ()) -> None:
+def write_simulated(
+    campaign: Campaign, output: Output, changes: Mapping[str, Any], hidden: Sequence[str] = ()
+) -> None:
     """Write the campaign that evaluates the rehearsal, with no word of the faults."""
     changes = dict.fromkeys(("simulation", *hidden)) | dict(changes)
     write_campaign(campaign, output, changes, SIMULATED_HEADING)

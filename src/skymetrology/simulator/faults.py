@@ -16,7 +16,9 @@ SWAY_RANGE = (0.5, 2.5)  # 0.1 to 0.5 mrad
 READOUT_RANGE = (0.6, 1.4)  # 15 to 35 ms
 # Together these move a mirror's edge by 0.1 to 0.3 px. See `sensor.developed` for their meaning.
 CONTRAST_RANGE, SHARPENING_RANGE = (0.3, 0.6), (0.4, 1.0)
-HOME_HEIGHT_ERROR = 0.3  # metres, of the height above take-off: the barometer's drift, and the listed home's error
+HOME_HEIGHT_ERROR = (
+    0.3  # metres, of the height above take-off: the barometer's drift, and the listed home's error
+)
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,9 @@ def flight_faults(campaign: FlightCampaign, random: np.random.Generator) -> Flig
         home_height_error=factor * random.normal(0, HOME_HEIGHT_ERROR),
         time_lag=factor * random.normal(0, tolerances.TIME_LAG),
         sway=factor * tolerances.SWAY * float(np.exp(random.uniform(*np.log(SWAY_RANGE)))),
-        contrast=min(factor * random.uniform(*CONTRAST_RANGE), 1.0),  # a steeper curve would turn back on itself
+        contrast=min(
+            factor * random.uniform(*CONTRAST_RANGE), 1.0
+        ),  # a steeper curve would turn back on itself
         sharpening=factor * random.uniform(*SHARPENING_RANGE),
         camera=_drifted(campaign.camera, factor, random),
     )
@@ -67,7 +71,9 @@ def _drifted(given: CameraSection, factor: float, random: np.random.Generator) -
         readout = listed.readout * np.exp(factor * random.normal(0, tolerances.READOUT_SHARE))
     else:
         readout = factor * tolerances.UNSTATED_READOUT * random.uniform(*READOUT_RANGE)
-    sigmas = np.repeat([given.centre_uncertainty_px, given.distortion_uncertainty, tolerances.DECENTRING], 2)
+    sigmas = np.repeat(
+        [given.centre_uncertainty_px, given.distortion_uncertainty, tolerances.DECENTRING], 2
+    )
     while True:
         parameters = listed.parameters
         parameters[:2] *= np.exp(factor * random.normal(0, given.focal_uncertainty_percent / 100))

@@ -22,7 +22,9 @@ RTK_FIXED_LIMIT = 0.05
 RTK_FLOAT_ERROR = 0.25
 LEAST_STATED_ERROR = 0.001  # metres; 0 would count as unknown
 HOVER_TIME = 1.0  # seconds in which a drone wanders by its hover error
-LONGEST_LEG = 60.0  # seconds between planned photos; more is a transit or a landing, which keeps its time
+LONGEST_LEG = (
+    60.0  # seconds between planned photos; more is a transit or a landing, which keeps its time
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,9 @@ class Clip:
     rate: float  # frames a second
     aim: Shot
     home_up: float  # from which the recorded heights above home count
-    positions: Array  # as recorded with each frame that the camera takes, whether it is rendered or not
+    positions: (
+        Array  # as recorded with each frame that the camera takes, whether it is rendered or not
+    )
 
 
 @dataclass(frozen=True)
@@ -56,26 +60,38 @@ def fly(
 ) -> list[Exposure]:
     options, faults = campaign.simulation, flight_faults(campaign, random)
     start, shots = photos[0][0], [shot for _, shot in photos]
-    seconds, velocities, spins = _motion(campaign, np.array([(t - start).total_seconds() for t, _ in photos]), shots)
+    seconds, velocities, spins = _motion(
+        campaign, np.array([(t - start).total_seconds() for t, _ in photos]), shots
+    )
     wander = gnss_wander(seconds, random)
     exposures = []
     for index, shot in enumerate(shots):
-        error, rtk = options.gnss_error_m, "fixed" if options.gnss_error_m <= RTK_FIXED_LIMIT else "none"
+        error, rtk = (
+            options.gnss_error_m,
+            ("fixed" if options.gnss_error_m <= RTK_FIXED_LIMIT else "none"),
+        )
         noise = faults.factor * error * wander[index]
         if index + 1 in options.float_photos:
             error, rtk, noise = RTK_FLOAT_ERROR, "float", RTK_FLOAT_ERROR * wander[index]
         position = random.normal(shot.position, options.hover_error_m)
         velocity = random.normal(velocities[index], options.hover_error_m / HOVER_TIME)
-        angles = np.radians(random.normal((options.compass_error_deg, 0, 0), options.gimbal_error_deg))
+        angles = np.radians(
+            random.normal((options.compass_error_deg, 0, 0), options.gimbal_error_deg)
+        )
         attitude = camera_to_site(shot.yaw + angles[0], shot.pitch + angles[1], angles[2])
         view = View(faults.camera, position, attitude, velocity, spins[index])
         recorded = position - faults.time_lag * velocity + faults.frame_shift + noise * GNSS_BY_AXIS
-        time, stated = start + timedelta(seconds=seconds[index]), max(error, LEAST_STATED_ERROR) * GNSS_BY_AXIS
+        time, stated = (
+            start + timedelta(seconds=seconds[index]),
+            max(error, LEAST_STATED_ERROR) * GNSS_BY_AXIS,
+        )
         exposures.append(Exposure(index + 1, time, shot, view, recorded, stated, rtk, faults))
     return exposures
 
 
-def _motion(campaign: FlightCampaign, planned: Array, shots: Sequence[Shot]) -> tuple[Array, Array, Array]:
+def _motion(
+    campaign: FlightCampaign, planned: Array, shots: Sequence[Shot]
+) -> tuple[Array, Array, Array]:
     """Each photo's seconds from the first, velocity and spin: as planned, or on a smooth path through its stops."""
     options, places = campaign.simulation, np.array([shot.position for shot in shots])
     if not options.capture_speed_m_s or len(shots) < 2:
@@ -84,8 +100,15 @@ def _motion(campaign: FlightCampaign, planned: Array, shots: Sequence[Shot]) -> 
     seconds = np.zeros(len(shots))
     for photo, leg in enumerate(length(np.diff(places, axis=0)), 1):
         arrival = seconds[photo - 1] + max(leg / options.capture_speed_m_s, interval)
-        seconds[photo] = max(arrival, planned[photo]) if planned[photo] - planned[photo - 1] > LONGEST_LEG else arrival
-    yaws, pitches = np.unwrap([shot.yaw for shot in shots]), np.array([shot.pitch for shot in shots])
+        seconds[photo] = (
+            max(arrival, planned[photo])
+            if planned[photo] - planned[photo - 1] > LONGEST_LEG
+            else arrival
+        )
+    yaws, pitches = (
+        np.unwrap([shot.yaw for shot in shots]),
+        np.array([shot.pitch for shot in shots]),
+    )
     rates = np.gradient(np.column_stack([yaws, pitches]), seconds, axis=0) * options.gimbal_follows
     spins = -rates[:, :1] * UP + rates[:, 1:] * camera_to_site(yaws, pitches)[..., 0]
     return seconds, np.gradient(places, seconds, axis=0), spins

@@ -108,7 +108,9 @@ def operation_of(
 
     faults = collector_faults(len(names), options, plant_random)
     if options.corrections:
-        faults = replace(faults, offsets=faults.offsets + read_corrections(options.corrections, names))
+        faults = replace(
+            faults, offsets=faults.offsets + read_corrections(options.corrections, names)
+        )
     site = campaign.site.build()
     sun_path = list(site.sun([start, start + timedelta(minutes=1)]))
     return Operation(
@@ -196,7 +198,9 @@ def tracking_truth(operation: Operation, exposures: Sequence[Exposure]) -> Track
 def _shows_band(field: Field, exposure: Exposure) -> Array:
     """Return which modules the picture holds while the camera stands before their aperture."""
     camera_in_module = field.to_object(np.arange(len(field)), exposure.view.position)
-    is_before = (camera_in_module[:, 2] > 0) & (np.abs(camera_in_module[:, 0]) < field.mirror.size[0] / 2)
+    is_before = (camera_in_module[:, 2] > 0) & (
+        np.abs(camera_in_module[:, 0]) < field.mirror.size[0] / 2
+    )
     is_in_picture = exposure.view.camera.contains(exposure.view.project(field.origins))
     return np.asarray(is_before & is_in_picture)
 
@@ -211,11 +215,17 @@ def truth_variables(operation: Operation, truth: TrackingTruth) -> xr.Dataset:
         return variable("collector", 1e3 * radians[numbers], "mrad", meaning)
 
     variables = {
-        "pointing_error": variable("module", 1e3 * truth.pointing_errors, "mrad", "true elevation minus the sun's"),
-        "misalignment": variable("module", 1e3 * operation.plant.tracking, "mrad", "the module's own turn"),
+        "pointing_error": variable(
+            "module", 1e3 * truth.pointing_errors, "mrad", "true elevation minus the sun's"
+        ),
+        "misalignment": variable(
+            "module", 1e3 * operation.plant.tracking, "mrad", "the module's own turn"
+        ),
         "drive_offset": on_collectors(faults.offsets, "true minus read elevation at the drive"),
         "zenith_twist": on_collectors(faults.twists, "the ends less the drive, at the zenith"),
         "unbalance_twist": on_collectors(faults.unbalances, "further twist over cos(elevation)"),
         "drive_elevation": variable("collector", np.degrees(elevations), "degree", "mean, as read"),
     }
-    return xr.Dataset(variables, {"collector": np.array(operation.layout.collectors.names)[numbers]})
+    return xr.Dataset(
+        variables, {"collector": np.array(operation.layout.collectors.names)[numbers]}
+    )

@@ -42,21 +42,36 @@ def simulate(plan: Plan[Findings], output: Output, seed: int) -> xr.Dataset:
     heights = _heights(plant, steps)
     xyz = trough.mirror.facet_points(steps)[0]
     sag = options.sag_m * (1 - (2 * xyz[..., 1] / trough.mirror.size[1]) ** 2)
-    stand_off = campaign.points.marker_height_m * np.hypot(1, xyz[..., 0] / (2 * trough.focal_length))
+    stand_off = campaign.points.marker_height_m * np.hypot(
+        1, xyz[..., 0] / (2 * trough.focal_length)
+    )
     xyz[..., 2] += heights - sag + stand_off
     turn, shift = rotation(random.normal(0, 0.4 if is_scan else 2, 3)), random.normal(0, 10, 3)
     changes: dict[str, Any] = {"points.unit": "mm"}
     placed: dict[str, xr.Variable] = {}
     if options.kind == "photos":
         corners, on_axis = photograph_markers(plant, xyz.reshape(-1, 3), output, seed)
-        changes = {"points.file": "markers/points.csv", "points.alignment": "axis", "points.axis_ids": on_axis}
+        changes = {
+            "points.file": "markers/points.csv",
+            "points.alignment": "axis",
+            "points.axis_ids": on_axis,
+        }
         changes |= dict.fromkeys(("points.bars", "points.absorber", "points.unit"))
-        placed["corner_position"] = variable("corner xyz", corners, "m", "of the coded markers, by id")
-        placed["target_position"] = variable("target xyz", xyz.reshape(-1, 3), "m", "of the round targets")
+        placed["corner_position"] = variable(
+            "corner xyz", corners, "m", "of the coded markers, by id"
+        )
+        placed["target_position"] = variable(
+            "target xyz", xyz.reshape(-1, 3), "m", "of the round targets"
+        )
     elif is_scan:
         along = random.uniform(trough.supports[0], trough.supports[-1], xyz.size // 60)
-        cloud = np.vstack([xyz.reshape(-1, 3), _on_tube(plant, along, random.uniform(0, 2 * np.pi, len(along)))])
-        noise, is_stray = random.normal(0, 1, cloud.shape), random.random((len(cloud), 1)) < STRAY_SHARE
+        cloud = np.vstack(
+            [xyz.reshape(-1, 3), _on_tube(plant, along, random.uniform(0, 2 * np.pi, len(along)))]
+        )
+        noise, is_stray = (
+            random.normal(0, 1, cloud.shape),
+            random.random((len(cloud), 1)) < STRAY_SHARE,
+        )
         cloud += noise * np.where(is_stray, 0.3, options.noise_m)
         changes |= {"points.file": f"points/{PHOTO_PREFIX}scan.ply", "points.alignment": "fit"}
         output.write(changes["points.file"], ply((cloud @ turn.T + shift) / UNITS["mm"]))
@@ -64,10 +79,26 @@ def simulate(plan: Plan[Findings], output: Output, seed: int) -> xr.Dataset:
         markers, named = _markers(plant, xyz.reshape(-1, 3))
         noisy = random.normal(np.array(list(markers.values())), options.noise_m)
         seen = noisy @ turn.T * random.uniform(0.97, 1.03) + shift
-        changes |= {"points.file": f"points/{PHOTO_PREFIX}markers.txt", "points.alignment": "axis"} | named
-        output.write(changes["points.file"], markers_text("Simulated, in an arbitrary frame", list(markers), seen))
-    hidden = ("trough.faults", "points.simulation", "points.second_file", "points.front_to_middle_m")
-    write_simulated(campaign, output, changes, hidden + ("points.bars", "points.absorber", "points.axis_ids") * is_scan)
+        changes |= {
+            "points.file": f"points/{PHOTO_PREFIX}markers.txt",
+            "points.alignment": "axis",
+        } | named
+        output.write(
+            changes["points.file"],
+            markers_text("Simulated, in an arbitrary frame", list(markers), seen),
+        )
+    hidden = (
+        "trough.faults",
+        "points.simulation",
+        "points.second_file",
+        "points.front_to_middle_m",
+    )
+    write_simulated(
+        campaign,
+        output,
+        changes,
+        hidden + ("points.bars", "points.absorber", "points.axis_ids") * is_scan,
+    )
 
     figures, (module,) = plant.truth(campaign.trough.evaluation, np.array([np.nan]))
     angles = -1e3 * np.sign(trough.mirror.centres[:, :1]) * _panel_turns(plant, steps, heights)
@@ -78,21 +109,27 @@ def simulate(plan: Plan[Findings], output: Output, seed: int) -> xr.Dataset:
 
 def _heights(plant: TroughPlant, steps: Array) -> Array:
     """(panel, point)."""
-    places = np.array(np.meshgrid(*[(steps + 1) / 2 * (plant.nodes.count - 1)] * 2, indexing="ij")).reshape(2, -1)
+    places = np.array(
+        np.meshgrid(*[(steps + 1) / 2 * (plant.nodes.count - 1)] * 2, indexing="ij")
+    ).reshape(2, -1)
     panels = plant.errors[0, ..., HEIGHT].astype(float)
     return np.array([map_coordinates(panel, places, mode="nearest") for panel in panels])
 
 
 def _panel_turns(plant: TroughPlant, steps: Array, heights: Array) -> Array:
     mirror, rows = plant.trough.mirror, heights.reshape(len(heights), len(steps), -1)
-    slopes = rows @ steps / (steps @ steps) / mirror.half_sizes[:, :1] / (1 + mirror.tilts[:, :1] ** 2)
+    slopes = (
+        rows @ steps / (steps @ steps) / mirror.half_sizes[:, :1] / (1 + mirror.tilts[:, :1] ** 2)
+    )
     return np.column_stack([slopes[:, steps <= 0].mean(1), slopes[:, steps > 0].mean(1)])
 
 
 def _on_tube(plant: TroughPlant, y: Array, angles: Array) -> Array:
     trough, radius = plant.trough, plant.trough.glass_radius
     dx, dz = (trough.tube_basis(y) @ plant.tube[0]).T
-    return np.column_stack([dx + radius * np.cos(angles), y, trough.focal_length + dz + radius * np.sin(angles)])
+    return np.column_stack(
+        [dx + radius * np.cos(angles), y, trough.focal_length + dz + radius * np.sin(angles)]
+    )
 
 
 def _markers(plant: TroughPlant, on_mirror: Array) -> tuple[dict[str, Array], dict[str, Any]]:
@@ -103,10 +140,21 @@ def _markers(plant: TroughPlant, on_mirror: Array) -> tuple[dict[str, Array], di
         markers[name] = np.array([0, way * half[1], -trough.axis_to_vertex])
     bars = [{"ids": [f"bar{n}a", f"bar{n}b"], "length_m": BAR_LENGTH} for n in (1, 2, 3)]
     for n, x in ((1, -half[0]), (2, 0.0), (3, half[0])):
-        markers |= {f"bar{n}{end}": np.array([x, way * BAR_LENGTH / 2, -0.5]) for end, way in (("a", -1), ("b", 1))}
+        markers |= {
+            f"bar{n}{end}": np.array([x, way * BAR_LENGTH / 2, -0.5])
+            for end, way in (("a", -1), ("b", 1))
+        }
     rings = []
-    for n, y in enumerate(np.linspace(trough.supports[0], trough.supports[-1], 6 * len(trough.supports) - 5), 1):
+    for n, y in enumerate(
+        np.linspace(trough.supports[0], trough.supports[-1], 6 * len(trough.supports) - 5), 1
+    ):
         ids = [f"tube{n}{letter}" for letter in "abcd"]
-        markers.update(zip(ids, _on_tube(plant, np.full(4, y), np.arange(4) * np.pi / 2), strict=True))
+        markers.update(
+            zip(ids, _on_tube(plant, np.full(4, y), np.arange(4) * np.pi / 2), strict=True)
+        )
         rings.append({"ids": ids})
-    return markers, {"points.axis_ids": ["front", "rear"], "points.bars": bars, "points.absorber": rings}
+    return markers, {
+        "points.axis_ids": ["front", "rear"],
+        "points.bars": bars,
+        "points.absorber": rings,
+    }

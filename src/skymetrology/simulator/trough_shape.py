@@ -39,7 +39,9 @@ from skymetrology.simulator.world.part import near_route
 from skymetrology.simulator.world.trough_plant import TroughPlant, faulty_troughs
 
 DRIVE_LOG = "drives.csv"
-GROUND_DAY = datetime(2027, 3, 15, 10, tzinfo=UTC)  # with [flight] start missing: local solar time on any fine day
+GROUND_DAY = datetime(
+    2027, 3, 15, 10, tzinfo=UTC
+)  # with [flight] start missing: local solar time on any fine day
 
 
 @dataclass(frozen=True)
@@ -69,14 +71,24 @@ def simulate(plan: FlightPlan[TroughPlan], output: Output, seed: int) -> xr.Data
 
     plant = rehearsal.plant
     figures, modules = plant.truth(design.evaluation, rehearsal.deviations)
-    stack = Stack(stacked([next(modules)], "module"), len(plan.field), output)  # each is like the first until it is put
+    stack = Stack(
+        stacked([next(modules)], "module"), len(plan.field), output
+    )  # each is like the first until it is put
     for index, module in enumerate(modules, 1):
         stack.put([index], stacked([module], "module"))
     built = layout_numbers(layout, plan.field)
-    grouping = {name: values[built] for name, values in collector_coordinates(layout.collectors).items()}
+    grouping = {
+        name: values[built] for name, values in collector_coordinates(layout.collectors).items()
+    }
     coordinates = figures.coordinates(plan.field.ids) | grouping
     truth = flight_truth(
-        plan, plant.field, plant.built, rehearsal.exposures, stack.variables(), coordinates, {"seed": seed}
+        plan,
+        plant.field,
+        plant.built,
+        rehearsal.exposures,
+        stack.variables(),
+        coordinates,
+        {"seed": seed},
     )
     # `with_collectors` reads the pointing errors, but replaces all that lies on the collectors.
     truth = with_collectors(truth.assign(rehearsal.further.data_vars), design.evaluation)
@@ -87,9 +99,18 @@ def _parked(plan: FlightPlan, measured: Array, output: Output, seed: int) -> _Re
     """Photograph troughs that stand still, or that are turned before a camera on the ground."""
     campaign, design = plan.campaign, plan.campaign.required_trough
     factor, random = campaign.simulation.fault_factor, np.random.default_rng([seed, 1])
-    plant = faulty_troughs(design, campaign.path, plan.field, np.random.default_rng([seed, 0]), factor, output)
-    exposures = _on_a_tripod(plan, design.ground, random) if design.ground else exposures_of(plan, random)
-    plant = replace(plant, built=as_built(campaign, plant.field, measured, exposures, np.random.default_rng([seed, 4])))
+    plant = faulty_troughs(
+        design, campaign.path, plan.field, np.random.default_rng([seed, 0]), factor, output
+    )
+    exposures = (
+        _on_a_tripod(plan, design.ground, random) if design.ground else exposures_of(plan, random)
+    )
+    plant = replace(
+        plant,
+        built=as_built(
+            campaign, plant.field, measured, exposures, np.random.default_rng([seed, 4])
+        ),
+    )
     if design.ground:
         keys = _turn_in_steps(plan, plant, exposures, design.ground, output, seed)
     else:
@@ -98,7 +119,9 @@ def _parked(plan: FlightPlan, measured: Array, output: Output, seed: int) -> _Re
     return _Rehearsal(plant, exposures, keys, deviations=plant.tracking, further=xr.Dataset())
 
 
-def _in_operation(plan: FlightPlan, layout: TroughLayout, measured: Array, output: Output, seed: int) -> _Rehearsal:
+def _in_operation(
+    plan: FlightPlan, layout: TroughLayout, measured: Array, output: Output, seed: int
+) -> _Rehearsal:
     """Photograph troughs that follow the sun, and write their drive log."""
     campaign, design = plan.campaign, plan.campaign.required_trough
     plant_seed = seed if design.simulation.plant_seed is None else design.simulation.plant_seed
@@ -110,8 +133,12 @@ def _in_operation(plan: FlightPlan, layout: TroughLayout, measured: Array, outpu
     randoms = [np.random.default_rng([plant_seed, 0, number]) for number in numbers]
     (midway_sun,) = campaign.site.build().sun([exposures[len(exposures) // 2].time])
     listed = facing_sun(plan.field, midway_sun)
-    plant = faulty_troughs(design, campaign.path, listed, randoms, campaign.simulation.fault_factor, output)
-    built = as_built(campaign, plant.field, measured, exposures, np.random.default_rng([plant_seed, 4]))
+    plant = faulty_troughs(
+        design, campaign.path, listed, randoms, campaign.simulation.fault_factor, output
+    )
+    built = as_built(
+        campaign, plant.field, measured, exposures, np.random.default_rng([plant_seed, 4])
+    )
     plant = replace(plant, built=built)
     operation = operation_of(
         campaign,
@@ -135,13 +162,20 @@ def _in_operation(plan: FlightPlan, layout: TroughLayout, measured: Array, outpu
     output.write_csv(DRIVE_LOG, drive_log(operation, exposures))
     tracking = tracking_truth(operation, exposures)
     keys["trough.drive_log"] = DRIVE_LOG
-    return _Rehearsal(plant, exposures, keys, tracking.deviations, truth_variables(operation, tracking))
+    return _Rehearsal(
+        plant, exposures, keys, tracking.deviations, truth_variables(operation, tracking)
+    )
 
 
-def _on_a_tripod(plan: FlightPlan, ground: GroundSection, random: np.random.Generator) -> list[Exposure]:
+def _on_a_tripod(
+    plan: FlightPlan, ground: GroundSection, random: np.random.Generator
+) -> list[Exposure]:
     campaign, place = plan.campaign, np.array(ground.camera_m)
     if campaign.simulation.capture_speed_m_s:
-        raise InputError(f"{campaign.path}: with [trough.ground] the camera stands still. Remove capture_speed_m_s.")
+        raise InputError(
+            f"{campaign.path}: with [trough.ground] the camera stands still. Remove"
+            " capture_speed_m_s."
+        )
     yaw, pitch = azimuth_elevation(plan.field.pivots.mean(0) - place)
     start = GROUND_DAY - timedelta(hours=campaign.site.longitude_deg / 15)
     (first,) = fly(campaign, [(start, Shot(place, float(yaw), float(pitch), ""))], random)
@@ -154,13 +188,27 @@ def _on_a_tripod(plan: FlightPlan, ground: GroundSection, random: np.random.Gene
 
 
 def _turn_in_steps(
-    plan: FlightPlan, plant: TroughPlant, exposures: list[Exposure], ground: GroundSection, output: Output, seed: int
+    plan: FlightPlan,
+    plant: TroughPlant,
+    exposures: list[Exposure],
+    ground: GroundSection,
+    output: Output,
+    seed: int,
 ) -> dict[str, Any]:
     campaign, random = plan.campaign, np.random.default_rng([seed, 5])
     elevations = np.radians(np.array(plan.tables["run-sheet.csv"]["elevation_deg"]))
     turns = elevations - module_angles(plan.field.object_to_site[0])[1]
-    keys = photograph(campaign, exposures, None, lambda exposure: plant.scene(turns[exposure.number - 1]), output, seed)
-    readings = random.normal(np.degrees(elevations + plant.tracking.mean()), ground.inclinometer_uncertainty_deg)
+    keys = photograph(
+        campaign,
+        exposures,
+        None,
+        lambda exposure: plant.scene(turns[exposure.number - 1]),
+        output,
+        seed,
+    )
+    readings = random.normal(
+        np.degrees(elevations + plant.tracking.mean()), ground.inclinometer_uncertainty_deg
+    )
     files = [f"{PHOTO_PREFIX}{exposure.number:04}.JPG" for exposure in exposures]
     output.write_csv("inclinometer.csv", {"file": files, "elevation_deg": readings.round(4)})
     return keys | {"trough.ground.inclinometer": "inclinometer.csv"}

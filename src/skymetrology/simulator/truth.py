@@ -26,17 +26,38 @@ def flight_truth(
     label = "heliostat" if "heliostat" in coordinates else "module"
     part = "facet" if label == "heliostat" else "panel"
     views = [exposure.view for exposure in exposures]
-    recorded, attitudes = [one.recorded_position for one in exposures], [view.camera_to_site for view in views]
+    recorded, attitudes = (
+        [one.recorded_position for one in exposures],
+        [view.camera_to_site for view in views],
+    )
     drawn = {
-        "pivot_error": variable(f"{label} enu", field.pivots - plan.field.pivots, "m", "true minus listed pivot"),
-        "seat_error": variable(f"{label} {part} xyz", 1e3 * built.seats, "mm", "a facet's place minus its design"),
-        "camera_position": variable("photo enu", [view.position for view in views], "m", "of the lens, middle row"),
-        "camera_velocity": variable("photo enu", [view.velocity for view in views], "m/s", "of the lens"),
-        "camera_spin": variable("photo enu", [view.spin for view in views], "rad/s", "about the site's axes"),
+        "pivot_error": variable(
+            f"{label} enu", field.pivots - plan.field.pivots, "m", "true minus listed pivot"
+        ),
+        "seat_error": variable(
+            f"{label} {part} xyz", 1e3 * built.seats, "mm", "a facet's place minus its design"
+        ),
+        "camera_position": variable(
+            "photo enu", [view.position for view in views], "m", "of the lens, middle row"
+        ),
+        "camera_velocity": variable(
+            "photo enu", [view.velocity for view in views], "m/s", "of the lens"
+        ),
+        "camera_spin": variable(
+            "photo enu", [view.spin for view in views], "rad/s", "about the site's axes"
+        ),
         "camera_to_site": variable("photo enu xyz", attitudes, "1", "the camera's axes as columns"),
-        "recorded_position": variable("photo enu", recorded, "m", "what the photo says, in the site frame"),
+        "recorded_position": variable(
+            "photo enu", recorded, "m", "what the photo says, in the site frame"
+        ),
     }
-    axes = {"enu": ["east", "north", "up"], "xyz": ["x", "y", "z"], "photo": np.arange(1, len(exposures) + 1)}
+    axes = {
+        "enu": ["east", "north", "up"],
+        "xyz": ["x", "y", "z"],
+        "photo": np.arange(1, len(exposures) + 1),
+    }
     faults = exposures[0].faults.summary() | built.summary(field.ids)
     about = {**summary, "photos": len(exposures), "faults": faults}
-    return result_dataset(plan.campaign.method, {**variables, **drawn}, {**axes, **coordinates}, about)
+    return result_dataset(
+        plan.campaign.method, {**variables, **drawn}, {**axes, **coordinates}, about
+    )

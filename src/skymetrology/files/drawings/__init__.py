@@ -44,7 +44,11 @@ class Drawing:
             geodetic = np.column_stack([latitude, longitude, np.full(len(corners), site.height)])
             places = site.from_geodetic(geodetic)
             if np.abs(places).max() > FURTHEST:
-                order = f"in {self.system.name}, east first" if self.system.is_projected else "longitude first"
+                order = (
+                    f"in {self.system.name}, east first"
+                    if self.system.is_projected
+                    else "longitude first"
+                )
                 raise self.error(
                     f"{feature.label} lies far from [site], at latitude {latitude[0]:.4f} and "
                     f"longitude {longitude[0]:.4f}. Check [site]. The coordinates must be {order}."
@@ -76,7 +80,10 @@ def read_drawing(path: Path, crs: str | None = None) -> Drawing:
     account.rows = len(drawn.features)
     account.note(f"Coordinates are in {system.name}.")
     in_degrees = _in_degrees(path, geometries, system)
-    features = [replace(one, geometry=geometry) for one, geometry in zip(drawn.features, in_degrees, strict=True)]
+    features = [
+        replace(one, geometry=geometry)
+        for one, geometry in zip(drawn.features, in_degrees, strict=True)
+    ]
     return Drawing(features, system, account, section)
 
 
@@ -118,16 +125,21 @@ def _assumed_system(account: Account, corners: Array, crs: str | None) -> str:
     """Return the system of a file that states none."""
     path = account.file
     is_shapefile = path.suffix.lower() == ".shp"
-    missing = f"{path.with_suffix('.prj').name} is missing" if is_shapefile else "it names no system"
+    missing = (
+        f"{path.with_suffix('.prj').name} is missing" if is_shapefile else "it names no system"
+    )
     is_projected = np.abs(corners).max(initial=0) > 360
     if is_projected and not crs:
         raise InputError(
-            f"{path}: its coordinates are not degrees, and {missing}. Export it in WGS 84, or set [site] crs."
+            f"{path}: its coordinates are not degrees, and {missing}. Export it in WGS 84, or set"
+            " [site] crs."
         )
     system = crs if crs and is_projected else "EPSG:4326"
     if is_shapefile:
         taken_as = f"[site] crs, {system}" if is_projected else "degrees of WGS 84"
-        account.warn(f"{missing}, so its coordinates were read as {taken_as}.", code="drawing-system")
+        account.warn(
+            f"{missing}, so its coordinates were read as {taken_as}.", code="drawing-system"
+        )
     return system
 
 
@@ -164,5 +176,7 @@ def _in_degrees(path: Path, geometries: Array, system: "CRS") -> Array:
     try:
         to_degrees = Transformer.from_crs(system.to_2d(), "EPSG:4326", always_xy=True)
     except ProjError:
-        raise InputError(f"{path}: {system.name} cannot be converted to WGS 84. Export it in WGS 84.") from None
+        raise InputError(
+            f"{path}: {system.name} cannot be converted to WGS 84. Export it in WGS 84."
+        ) from None
     return np.asarray(shapely.transform(geometries, converted, include_z=True))

@@ -25,7 +25,11 @@ class Feature:
 
     def attribute(self, names: Iterable[str]) -> Any:
         """Return the first of these attributes that is filled in, in any case, or None."""
-        filled = {simplified(key): value for key, value in self.attributes.items() if value not in (None, "")}
+        filled = {
+            simplified(key): value
+            for key, value in self.attributes.items()
+            if value not in (None, "")
+        }
         return next((filled[key] for key in map(simplified, names) if key in filled), None)
 
     @property

@@ -13,7 +13,16 @@ from skymetrology.files.drawings.features import Drawn, Feature
 from skymetrology.files.text import read_text
 
 _STRUCTURE = ("type", "geometry", "properties", "crs", "bbox", "coordinates", "geometries")
-_MALFORMED = (ValueError, KeyError, TypeError, AttributeError, IndexError, OverflowError, RecursionError, ShapelyError)
+_MALFORMED = (
+    ValueError,
+    KeyError,
+    TypeError,
+    AttributeError,
+    IndexError,
+    OverflowError,
+    RecursionError,
+    ShapelyError,
+)
 
 
 def read_geojson(path: Path) -> Drawn:
@@ -22,12 +31,17 @@ def read_geojson(path: Path) -> Drawn:
         content = json.loads(read_text(path))
         nodes = list(_feature_nodes(content))
         features = [_feature(number, node) for number, node in enumerate(nodes, 1)]
-        stated = [node.get("crs") for node in (content, *nodes, *(one.get("geometry") or {} for one in nodes))]
+        stated = [
+            node.get("crs")
+            for node in (content, *nodes, *(one.get("geometry") or {} for one in nodes))
+        ]
         systems = {_system(crs["properties"]) for crs in stated if crs}
     except _MALFORMED as error:
         raise InputError(f"{path}: not readable as GeoJSON ({error!r}). Export it again.") from None
     if len(systems) > 1:
-        raise InputError(f"{path}: it mixes {' and '.join(sorted(systems))}. Export it in one system.")
+        raise InputError(
+            f"{path}: it mixes {' and '.join(sorted(systems))}. Export it in one system."
+        )
     return Drawn(features, systems.pop() if systems else None)
 
 
@@ -41,7 +55,12 @@ def _feature_nodes(node: Any) -> Iterator[Any]:
 
 def _feature(number: int, node: Any) -> Feature:
     drawn = node.get("geometry") if node["type"] == "Feature" else node
-    beside = {key: value for part in (drawn or {}, node) for key, value in part.items() if key not in _STRUCTURE}
+    beside = {
+        key: value
+        for part in (drawn or {}, node)
+        for key, value in part.items()
+        if key not in _STRUCTURE
+    }
     attributes = beside | (node.get("properties") or {})
     if not drawn:
         return Feature(number, "feature without a geometry", None, attributes)
@@ -52,4 +71,8 @@ def _feature(number: int, node: Any) -> Feature:
 
 
 def _system(properties: Any) -> str:
-    return f"EPSG:{properties['code']}" if "code" in properties else str(properties.get("name", properties))
+    return (
+        f"EPSG:{properties['code']}"
+        if "code" in properties
+        else str(properties.get("name", properties))
+    )

@@ -40,9 +40,13 @@ def read_kml(path: Path) -> Drawn:
         for element in root.iter():
             element.tag = element.tag.rpartition("}")[2]  # each edition has its own namespace
         found = enumerate(_feature_elements([root], ()), 1)
-        features = [_feature(path, number, element, folders) for number, (element, folders) in found]
+        features = [
+            _feature(path, number, element, folders) for number, (element, folders) in found
+        ]
     except DefusedXmlException:
-        raise InputError(f"{path}: it declares XML entities, which are not read. Export it again.") from None
+        raise InputError(
+            f"{path}: it declares XML entities, which are not read. Export it again."
+        ) from None
     except (ParseError, ValueError, LookupError, RecursionError) as error:
         raise InputError(f"{path}: not readable as KML ({error}). Export it again.") from None
     return Drawn(features, "EPSG:4326")
@@ -60,7 +64,9 @@ def _unpacked(path: Path) -> bytes:
                 "save the folder that you need."
             )
         if members[0].file_size > MOST_TEXT_BYTES:
-            raise InputError(f"{path}: it unpacks to more than the limit of {MOST_TEXT_BYTES / 1e6:g} MB.")
+            raise InputError(
+                f"{path}: it unpacks to more than the limit of {MOST_TEXT_BYTES / 1e6:g} MB."
+            )
         return archive.read(members[0])
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError) as error:
         raise InputError(f"{path}: not a readable KMZ archive ({error}). Save it again.") from None
@@ -84,18 +90,27 @@ def _with_prefixes_declared(data: bytes) -> bytes:
     if not root:
         return data
     opening_tag = data[root.start() : data.find(b">", root.end())]
-    in_use = {element or attribute for element, attribute in _PREFIX_IN_USE.findall(data)} - {b"xml", b"xmlns"}
+    in_use = {element or attribute for element, attribute in _PREFIX_IN_USE.findall(data)} - {
+        b"xml",
+        b"xmlns",
+    }
     declared = set(re.findall(rb"xmlns:(\w+)", opening_tag))
-    declarations = b"".join(b' xmlns:%s="urn:%s"' % (prefix, prefix) for prefix in sorted(in_use - declared))
+    declarations = b"".join(
+        b' xmlns:%s="urn:%s"' % (prefix, prefix) for prefix in sorted(in_use - declared)
+    )
     return data[: root.end()] + declarations + data[root.end() :]
 
 
-def _feature_elements(elements: list[Element], folders: tuple[str, ...]) -> Iterator[tuple[Element, tuple[str, ...]]]:
+def _feature_elements(
+    elements: list[Element], folders: tuple[str, ...]
+) -> Iterator[tuple[Element, tuple[str, ...]]]:
     for element in elements:
         if element.tag in ("Placemark", *_OTHER_FEATURES):
             yield element, folders
         elif element.tag == "Folder":
-            yield from _feature_elements(list(element), (*folders, element.findtext("name", "").strip()))
+            yield from _feature_elements(
+                list(element), (*folders, element.findtext("name", "").strip())
+            )
         else:
             yield from _feature_elements(list(element), folders)
 
@@ -112,7 +127,9 @@ def _feature(path: Path, number: int, element: Element, folders: tuple[str, ...]
     drawn = list(_geometry_elements(element))
     kinds = [one.tag for one in drawn]
     if not drawn or not set(kinds) <= _GEOMETRIES.keys():
-        kind = next((kind for kind in kinds if kind in _UNREAD_GEOMETRIES), "placemark without a geometry")
+        kind = next(
+            (kind for kind in kinds if kind in _UNREAD_GEOMETRIES), "placemark without a geometry"
+        )
         return Feature(number, kind, None, attributes, folders)
     try:
         parts = [_geometry(one) for one in drawn]
@@ -145,7 +162,9 @@ def _geometry(element: Element) -> shapely.Geometry:
         boundary = Element("innerBoundaryIs")
         boundary.append(hole)
         bare.append(boundary)
-    parsed = _GEOMETRIES[element.tag].class_from_element(ns="", name_spaces={"kml": ""}, element=bare, strict=True)
+    parsed = _GEOMETRIES[element.tag].class_from_element(
+        ns="", name_spaces={"kml": ""}, element=bare, strict=True
+    )
     geometry = shapely.geometry.shape(parsed.geometry)
     if len(getattr(geometry, "interiors", ())) != len(bare.findall("innerBoundaryIs")):
         raise ValueError("a hole was lost")

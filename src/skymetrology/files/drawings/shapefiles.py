@@ -17,14 +17,26 @@ from skymetrology.files.drawings.features import Drawn, Feature
 from skymetrology.files.text import read_text, read_whole
 
 COMPANION_SUFFIXES = (".shx", ".dbf", ".prj", ".cpg")
-_DAMAGED = (shapefile.ShapefileException, struct.error, ShapelyError, ValueError, LookupError, TypeError, OverflowError)
+_DAMAGED = (
+    shapefile.ShapefileException,
+    struct.error,
+    ShapelyError,
+    ValueError,
+    LookupError,
+    TypeError,
+    OverflowError,
+)
 
 
 def companions(path: Path) -> dict[str, Path]:
     """Return the files that belong to a shapefile, by their suffix. Other files have none."""
     if path.suffix.lower() != ".shp":
         return {}
-    spellings = [path.with_suffix(cased) for suffix in COMPANION_SUFFIXES for cased in (suffix.upper(), suffix)]
+    spellings = [
+        path.with_suffix(cased)
+        for suffix in COMPANION_SUFFIXES
+        for cased in (suffix.upper(), suffix)
+    ]
     return {file.suffix.lower(): file for file in spellings if file.is_file()}
 
 
@@ -34,8 +46,14 @@ def read_shapefile(path: Path) -> Drawn:
     data = read_whole(path)
     stated_size = 2 * int.from_bytes(data[24:28], "big")  # the header counts words of 16 bits
     if not data.startswith(b"\0\0\x27\x0a") or len(data) < stated_size:
-        raise InputError(f"{path}: not a shapefile, or one that was cut off. Export or copy it again.")
-    streams = {suffix[1:]: io.BytesIO(read_whole(beside[suffix])) for suffix in (".shx", ".dbf") if suffix in beside}
+        raise InputError(
+            f"{path}: not a shapefile, or one that was cut off. Export or copy it again."
+        )
+    streams = {
+        suffix[1:]: io.BytesIO(read_whole(beside[suffix]))
+        for suffix in (".shx", ".dbf")
+        if suffix in beside
+    }
     try:
         with warnings.catch_warnings(action="ignore"):
             reader = shapefile.Reader(shp=io.BytesIO(data), encoding=_encoding(beside), **streams)
@@ -43,10 +61,18 @@ def read_shapefile(path: Path) -> Drawn:
             records = _records(reader) if ".dbf" in beside else [{}] * len(shapes)
             if len(records) != len(shapes):
                 raise ValueError(f"its .dbf has {len(records)} records for {len(shapes)} shapes")
-            pairs = [(shape, record) for shape, record in zip(shapes, records, strict=True) if record is not None]
-            features = [_feature(number, shape, record) for number, (shape, record) in enumerate(pairs, 1)]
+            pairs = [
+                (shape, record)
+                for shape, record in zip(shapes, records, strict=True)
+                if record is not None
+            ]
+            features = [
+                _feature(number, shape, record) for number, (shape, record) in enumerate(pairs, 1)
+            ]
     except UnicodeDecodeError:
-        raise InputError(f"{path}: the encoding of its .dbf is not known. Export it again as UTF-8.") from None
+        raise InputError(
+            f"{path}: the encoding of its .dbf is not known. Export it again as UTF-8."
+        ) from None
     except _DAMAGED as error:
         raise InputError(f"{path}: not a readable shapefile ({error}). Export it again.") from None
     return Drawn(features, read_text(beside[".prj"]).strip() if ".prj" in beside else None)
@@ -57,7 +83,9 @@ def _encoding(beside: dict[str, Path]) -> str:
     if ".cpg" in beside:
         stated = read_text(beside[".cpg"]).strip()
         code_page = re.fullmatch(r"(?:ANSI )?(\d{3,4})", stated)
-        return codecs.lookup(f"cp{code_page[1]}" if code_page else stated.replace("88591", "8859-1")).name
+        return codecs.lookup(
+            f"cp{code_page[1]}" if code_page else stated.replace("88591", "8859-1")
+        ).name
     table = read_whole(beside[".dbf"]) if ".dbf" in beside else b""
     header_size = int.from_bytes(table[8:10], "little")
     is_utf_8 = "\ufffd" not in table[header_size:].decode(errors="replace")
@@ -75,6 +103,8 @@ def _feature(number: int, shape: Any, attributes: dict[str, Any]) -> Feature:
         return Feature(number, f"{shape.shapeTypeName} shape", None, attributes)
     geometry = shapely.geometry.shape(shape.__geo_interface__)
     if shape.shapeType == shapefile.POLYLINEZ:  # the library keeps the heights apart
-        corners = [(*point[:2], height) for point, height in zip(shape.points, shape.z, strict=True)]
+        corners = [
+            (*point[:2], height) for point, height in zip(shape.points, shape.z, strict=True)
+        ]
         geometry = shapely.set_coordinates(shapely.force_3d(geometry), corners)
     return Feature(number, geometry.geom_type, geometry, attributes)

@@ -32,8 +32,9 @@ Record = Mapping[str, Any]
 _SHUTTER_LAG = Doubt(
     field="name",
     text=(
-        "the flight log has only the command to take it (TRIG), and not the camera's answer (CAM). The shutter lags "
-        "that command by 0.1 s or more, in which a moving drone flies on. Check the camera's feedback wire"
+        "the flight log has only the command to take it (TRIG), and not the camera's answer (CAM)."
+        " The shutter lags that command by 0.1 s or more, in which a moving drone flies on. Check"
+        " the camera's feedback wire"
     ),
     code="shutter-lag",
 )
@@ -85,7 +86,9 @@ def read_dataflash(path: Path) -> Iterator[Entry]:
     for shot in shots:
         record = shot.record
         moment = record.get("TimeUS", math.nan)
-        attitude = [record[name if name in record else name[0]] for name in ("Yaw", "Pitch", "Roll")]
+        attitude = [
+            record[name if name in record else name[0]] for name in ("Yaw", "Pitch", "Roll")
+        ]
         receiver = int(shot.fix.get("I", 0)) + 1
         offset = antenna_offset(parameters, (f"GPS{receiver}_POS_{{}}", f"GPS_POS{receiver}_{{}}"))
         velocity = sampled(fixed_at, velocities, moment)
@@ -150,9 +153,17 @@ def dataflash_track(path: Path) -> Track | None:
     angles = {key: (flown, values) for key, values in zip(AIRCRAFT_ANGLES, aircraft, strict=True)}
     if mounts := [mount for mount in log["MNT"] if not mount.get("I")]:
         aimed_at = in_utc(mounts)
-        headings = np.interp(aimed_at, flown, np.unwrap(aircraft[0], period=360)) if len(flown) else aimed_at * np.nan
-        gimbal = np.array([_gimbal(*pair) for pair in zip(mounts, headings.tolist(), strict=True)], float).T
-        angles |= {key: (aimed_at, values) for key, values in zip(GIMBAL_ANGLES, gimbal, strict=True)}
+        headings = (
+            np.interp(aimed_at, flown, np.unwrap(aircraft[0], period=360))
+            if len(flown)
+            else aimed_at * np.nan
+        )
+        gimbal = np.array(
+            [_gimbal(*pair) for pair in zip(mounts, headings.tolist(), strict=True)], float
+        ).T
+        angles |= {
+            key: (aimed_at, values) for key, values in zip(GIMBAL_ANGLES, gimbal, strict=True)
+        }
     else:
         angles["yaw_deg"] = flown, aircraft[0]
     commands = [*(log["MISE"] or _executed(log["CMD"])), *log["MAVC"]]
@@ -176,13 +187,24 @@ def _records(path: Path, *kinds: str) -> Iterator[tuple[str, Record]]:
             if kind == "GPS" and record.get("U", 1):
                 yield kind, (fix := record)
             elif kind == "GPA" and fix and record.get("I") == fix.get("I"):
-                yield kind, {"Geoid": record["AEl"] - fix["Alt"] if "AEl" in record else -record.get("Und", 0.0)}
+                yield (
+                    kind,
+                    {
+                        "Geoid": (
+                            record["AEl"] - fix["Alt"]
+                            if "AEl" in record
+                            else -record.get("Und", 0.0)
+                        )
+                    },
+                )
             elif kind in kinds or (kind == "ORGN" and record["Type"] == _HOME):
                 yield kind, record
 
 
 def _columns(records: Sequence[Record], *keys: str) -> Array:
-    return np.array([[record[key] for key in keys] for record in records], float).reshape(-1, len(keys))
+    return np.array([[record[key] for key in keys] for record in records], float).reshape(
+        -1, len(keys)
+    )
 
 
 def _executed(commands: Sequence[Record]) -> Iterator[Record]:
@@ -205,6 +227,12 @@ def _gimbal(mount: Record, heading: float) -> list[float | None]:
 
     A yaw counts from north (E) or from the nose (B). Without any, the camera looks along the nose.
     """
-    yaws = [mount.get(key, math.nan) + heading * key.endswith("B") for key in ("YawE", "YawB", "DYawE", "DYawB")]
+    yaws = [
+        mount.get(key, math.nan) + heading * key.endswith("B")
+        for key in ("YawE", "YawB", "DYawE", "DYawB")
+    ]
     tilts = [[mount.get(key, math.nan) for key in (name, f"D{name}")] for name in ("Pitch", "Roll")]
-    return [next(filter(math.isfinite, options), None) for options in ([*(yaw % 360 for yaw in yaws), heading], *tilts)]
+    return [
+        next(filter(math.isfinite, options), None)
+        for options in ([*(yaw % 360 for yaw in yaws), heading], *tilts)
+    ]

@@ -13,7 +13,9 @@ from skymetrology.files.photos.positions import LARGEST_GEOID
 from skymetrology.numeric import Array
 
 GPS_EPOCH = datetime(1980, 1, 6, tzinfo=UTC)
-LONGEST_GAP = 1.1e6  # microseconds between samples; autopilots log their motion at least once a second
+LONGEST_GAP = (
+    1.1e6  # microseconds between samples; autopilots log their motion at least once a second
+)
 
 Entry = tuple[float, dict[str, Any]]  # seconds, and the fields of `Photo` that it gives
 Offset = tuple[float, float, float]  # forward, right and down, in metres
@@ -30,9 +32,9 @@ class Fields(dict[str, Any]):
 
     def __missing__(self, key: str) -> NoReturn:
         raise InputError(
-            f"{self._path}: its {self._kind} records have no field {key}, so the firmware that wrote it is too old, "
-            "or newer than this program knows. Update the older of the two, or give the photos' positions in a "
-            "photo log."
+            f"{self._path}: its {self._kind} records have no field {key}, so the firmware that"
+            " wrote it is too old, or newer than this program knows. Update the older of the two,"
+            " or give the photos' positions in a photo log."
         )
 
 

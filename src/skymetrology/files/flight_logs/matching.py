@@ -34,7 +34,9 @@ def match_times(photos: Array, log: Array, lenses: Array | None = None) -> Array
     elif (offset := _clear_offset(fits, photos, log, tolerance)) is not None:
         nearest, misses = _paired(photos + offset, log)
         partners = np.where(np.abs(misses) < tolerance, nearest, -1)
-        _, pair, count = np.unique(lenses * (len(log) + 1) + partners + 1, return_inverse=True, return_counts=True)
+        _, pair, count = np.unique(
+            lenses * (len(log) + 1) + partners + 1, return_inverse=True, return_counts=True
+        )
         partners[count[pair] > 1] = -1
     return partners if (partners >= 0).sum() >= min(len(photos), len(log)) / 2 else None
 
@@ -49,15 +51,22 @@ def _offsets(photos: Array, log: Array, tolerance: float) -> list[tuple[float, f
     """Scores and offsets, the best first. A photo that meets its entry exactly scores 1."""
     fits = []
     for offset in np.unique(np.round(log - np.sort(photos)[:: len(photos) // 3 + 1, None], 1)):
-        for reach in (2 * tolerance, tolerance):  # the second time without the photos beyond the log's ends
+        for reach in (
+            2 * tolerance,
+            tolerance,
+        ):  # the second time without the photos beyond the log's ends
             misses = _paired(photos + offset, log)[1]
             offset += misses[np.abs(misses) < reach].mean() if (np.abs(misses) < reach).any() else 0
         misses = _paired(photos + offset, log)[1]
-        fits.append((float(np.maximum(1 - (misses / (2 * tolerance)) ** 2, 0).sum()), float(offset)))
+        fits.append(
+            (float(np.maximum(1 - (misses / (2 * tolerance)) ** 2, 0).sum()), float(offset))
+        )
     return sorted(fits, reverse=True)
 
 
-def _clear_offset(fits: list[tuple[float, float]], photos: Array, log: Array, tolerance: float) -> float | None:
+def _clear_offset(
+    fits: list[tuple[float, float]], photos: Array, log: Array, tolerance: float
+) -> float | None:
     """Evenly spaced photos fit almost as well one step on. The unevenness that fractions of a second show settles
     that, or else a clock that is right but for its zone."""
 
@@ -68,7 +77,9 @@ def _clear_offset(fits: list[tuple[float, float]], photos: Array, log: Array, to
 
     def rivals(offset: float, margin: float) -> list[float]:
         least = fits[0][0] - margin * max(1, round(len(photos) / len(log)))  # each lens scores
-        return [other for score, other in fits if score > least and abs(other - offset) > 2 * tolerance]
+        return [
+            other for score, other in fits if score > least and abs(other - offset) > 2 * tolerance
+        ]
 
     best = fits[0][1]
     if (photos % 1).any():
@@ -78,7 +89,9 @@ def _clear_offset(fits: list[tuple[float, float]], photos: Array, log: Array, to
             return sharpest
     if not (tied := rivals(best, ALIKE)):
         return best
-    return next((one for one in (best, *tied) if abs(math.remainder(one, ZONE_STEP)) < tolerance), None)
+    return next(
+        (one for one in (best, *tied) if abs(math.remainder(one, ZONE_STEP)) < tolerance), None
+    )
 
 
 def _in_order(seconds: Array, log: Array, rough: float) -> Array:
@@ -89,8 +102,14 @@ def _in_order(seconds: Array, log: Array, rough: float) -> Array:
     """
     order, offsets = np.argsort(seconds, kind="stable"), rough + np.arange(-3, 3, 0.005)
     starts = seconds[order, None] + offsets
-    exact, loose = (_earliest(starts - jitter, 1 + 2 * jitter, log) for jitter in (0.0, LATENCY_JITTER))
-    jitter, early = (0.0, exact) if (exact >= 0).sum(0).max() >= (loose >= 0).sum(0).max() else (LATENCY_JITTER, loose)
+    exact, loose = (
+        _earliest(starts - jitter, 1 + 2 * jitter, log) for jitter in (0.0, LATENCY_JITTER)
+    )
+    jitter, early = (
+        (0.0, exact)
+        if (exact >= 0).sum(0).max() >= (loose >= 0).sum(0).max()
+        else (LATENCY_JITTER, loose)
+    )
     best = (early >= 0).sum(0) == (early >= 0).sum(0).max()
     backward = _earliest(-(starts[::-1, best] + 1 + jitter), 1 + 2 * jitter, -log[::-1])[::-1]
     pairings = np.hstack([early[:, best], np.where(backward >= 0, len(log) - 1 - backward, -1)])
@@ -99,7 +118,11 @@ def _in_order(seconds: Array, log: Array, rough: float) -> Array:
 
 def _earliest(starts: Array, width: float, log: Array) -> Array:
     """For windows (photo, offset) in rising order, the first entry in each that no earlier one has taken, or −1."""
-    partners, taken, padded = np.full(starts.shape, -1), np.full(starts.shape[1], -1), np.append(log, np.inf)
+    partners, taken, padded = (
+        np.full(starts.shape, -1),
+        np.full(starts.shape[1], -1),
+        np.append(log, np.inf),
+    )
     for photo, start in enumerate(starts):
         entry = np.maximum(taken + 1, np.searchsorted(log, start))
         partners[photo] = np.where(padded[entry] < start + width, entry, -1)

@@ -31,13 +31,19 @@ _GNSS_HEIGHTS = (  # above the ellipsoid and above sea level, and their unit in 
 )
 _GIMBAL_STATUS, _GIMBAL_DEMAND = "gimbal_device_attitude_status", "gimbal_manager_set_attitude"
 _ALWAYS_READ = ("home_position", "vehicle_attitude", "vehicle_command", _GIMBAL_DEMAND, *_GNSS)
-_YAW_LOCK, _YAW_FROM_NOSE, _YAW_FROM_NORTH = 16, 32, 64  # a gimbal's flags; the first counts only without the others
+_YAW_LOCK, _YAW_FROM_NOSE, _YAW_FROM_NORTH = (
+    16,
+    32,
+    64,
+)  # a gimbal's flags; the first counts only without the others
 _MOUNT_CONTROL, _GIMBAL_PITCH_YAW = 205, 1000  # the commands with which missions aim a gimbal
 _AIMED_BY_ANGLES = 2  # MAV_MOUNT_MODE_MAVLINK_TARGETING
 _QUATERNION = ("q[1]", "q[2]", "q[3]", "q[0]")  # in SciPy's order
 _PLACE = ("lat", "lon", "alt")
 _NED_TO_ENU = np.array([[0, 1, 0], [1, 0, 0], [0, 0, -1]])
-AT_NADIR = 0.0045  # radians, within which a gimbal's jitter would swing the view's bearing all round
+AT_NADIR = (
+    0.0045  # radians, within which a gimbal's jitter would swing the view's bearing all round
+)
 SAME_ATTITUDE = 3.0  # degrees; an aircraft turns by less between two records of its attitude
 Topic = Mapping[str, Array]
 
@@ -72,10 +78,16 @@ def read_ulog(path: Path) -> Iterator[Entry]:
     log = _read(path, "camera_capture", "vehicle_local_position")
     shots, homes = log.topics.get("camera_capture"), log.topics.get("home_position")
     if shots is None:
-        raise InputError(f"{path}: it records no photo. Name the log of this flight. PX4 needs TRIG_MODE above 0.")
+        raise InputError(
+            f"{path}: it records no photo. Name the log of this flight. PX4 needs TRIG_MODE"
+            " above 0."
+        )
     geoid = _geoid(log.gnss)
     if homes is None and geoid is None:
-        raise InputError(f"{path}: it has no home_position, so its heights cannot be used. Give a photo log instead.")
+        raise InputError(
+            f"{path}: it has no home_position, so its heights cannot be used. Give a photo log"
+            " instead."
+        )
     motion = _series(log.topics.get("vehicle_local_position"), ("vx", "vy", "vz"))
     flown_at, quaternions = _series(log.topics.get("vehicle_attitude"), _QUATERNION)
     is_flipped = (quaternions[1:] * quaternions[:-1]).sum(1) < 0
@@ -87,10 +99,18 @@ def read_ulog(path: Path) -> Iterator[Entry]:
         latitude, longitude, height = (float(shots[key][n]) for key in _PLACE)
         above_home = home = None
         if homes is not None:
-            latest = max(int(np.searchsorted(homes["timestamp"], moment, "right")) - 1, 0)  # set at each arming
+            latest = max(
+                int(np.searchsorted(homes["timestamp"], moment, "right")) - 1, 0
+            )  # set at each arming
             above_home = height - float(homes["alt"][latest])
-            home = (float(homes["lat"][latest]), float(homes["lon"][latest])) if "lat" in homes else None
-        entry = autopilot_fix((latitude, longitude, height), geoid, above_home, home, sampled(*motion, moment))
+            home = (
+                (float(homes["lat"][latest]), float(homes["lon"][latest]))
+                if "lat" in homes
+                else None
+            )
+        entry = autopilot_fix(
+            (latitude, longitude, height), geoid, above_home, home, sampled(*motion, moment)
+        )
         entry["antenna_offset_m"] = log.antenna_offset
         captured = _angles(np.array([[shots[key][n] for key in _QUATERNION]]))[0]
         entry |= zip(GIMBAL_ANGLES, captured.tolist(), strict=True)
@@ -111,7 +131,9 @@ def ulog_track(path: Path) -> Track | None:
     is_timed = log.gnss.get("time_utc_usec", np.zeros(0)) > 0
     if "vehicle_global_position" not in log.topics or not is_timed.any():
         return None
-    boot = np.median(log.gnss["time_utc_usec"][is_timed].astype(float) - log.gnss["timestamp"][is_timed])
+    boot = np.median(
+        log.gnss["time_utc_usec"][is_timed].astype(float) - log.gnss["timestamp"][is_timed]
+    )
 
     def in_utc(microseconds: Array) -> Array:
         return np.asarray((microseconds + boot) / 1e6)
@@ -124,10 +146,14 @@ def ulog_track(path: Path) -> Track | None:
         gimbal = _demands(log).held_until(aircraft.times if len(aircraft.times) else placed_at)
     headings = np.full(len(gimbal.times), np.nan)
     if len(aircraft.times):
-        headings = np.interp(gimbal.times, aircraft.times, np.unwrap(aircraft.angles[:, 0], period=360))
+        headings = np.interp(
+            gimbal.times, aircraft.times, np.unwrap(aircraft.angles[:, 0], period=360)
+        )
 
     angles = {}
-    for axis, (gimbal_key, aircraft_key) in enumerate(zip(GIMBAL_ANGLES, AIRCRAFT_ANGLES, strict=True)):
+    for axis, (gimbal_key, aircraft_key) in enumerate(
+        zip(GIMBAL_ANGLES, AIRCRAFT_ANGLES, strict=True)
+    ):
         angles[aircraft_key] = in_utc(aircraft.times), aircraft.angles[:, axis]
         angles[gimbal_key] = in_utc(gimbal.times), gimbal.from_north(headings)[:, axis]
     if not len(gimbal.times):
@@ -162,7 +188,9 @@ def _read(path: Path, *names: str) -> _Log:
 def _series(topic: Topic | None, keys: tuple[str, ...]) -> tuple[Array, Array]:
     if topic is None:
         return np.empty(0), np.empty((0, len(keys)))
-    return topic["timestamp"].astype(float), np.column_stack([topic[key] for key in keys]).astype(float)
+    return topic["timestamp"].astype(float), np.column_stack([topic[key] for key in keys]).astype(
+        float
+    )
 
 
 def _geoid(gnss: Topic) -> float | None:
@@ -202,7 +230,9 @@ def _demands(log: _Log) -> _Attitudes:
         yaw = np.where(is_pitch_yaw, second, third)
         roll = np.where(is_pitch_yaw, 0.0, second)
         angles = np.nan_to_num(np.column_stack([yaw, pitch, roll]))
-        parts.append(_Attitudes(times[rows], angles[rows], _is_from_nose(is_pitch_yaw[rows] * flags[rows])))
+        parts.append(
+            _Attitudes(times[rows], angles[rows], _is_from_nose(is_pitch_yaw[rows] * flags[rows]))
+        )
     times, angles, is_from_nose = (np.concatenate(columns) for columns in zip(*parts, strict=True))
     order = np.argsort(times, kind="stable")
     return _Attitudes(times[order], angles[order], is_from_nose[order])

@@ -39,7 +39,9 @@ class Track:
             return None
         heights, home = {"height_m": self.geoid or 0.0}, None
         if len(self.homes):
-            _, *place, height = self.homes[max(int((self.homes[:, 0] <= start).sum()) - 1, 0)].tolist()
+            _, *place, height = self.homes[
+                max(int((self.homes[:, 0] <= start).sum()) - 1, 0)
+            ].tolist()
             heights["relative_height_m"], home = -height, tuple(place)
         constants = {
             "position_from_log": True,
@@ -48,4 +50,6 @@ class Track:
             "antenna_offset_m": self.antenna_offset,
         }
         angles = {key: during(*series) for key, series in self.angles.items()}
-        return Telemetry(times, places, heights, ROUNDING, timing, series=angles, constants=constants)
+        return Telemetry(
+            times, places, heights, ROUNDING, timing, series=angles, constants=constants
+        )

@@ -10,7 +10,11 @@ from skymetrology.errors import InputError
 from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.flights.logbook import Flight
 from skymetrology.files.flights.matching import USUAL_DELAY, Match, photo_time
-from skymetrology.files.layouts.heliostats import read_command_times, read_listed_normals, read_orientations
+from skymetrology.files.layouts.heliostats import (
+    read_command_times,
+    read_listed_normals,
+    read_orientations,
+)
 from skymetrology.files.layouts.troughs import read_troughs
 from skymetrology.files.tables import Column, read_table
 from skymetrology.numeric import Array, length
@@ -43,7 +47,9 @@ def angles_differ(flight: Flight, other: Flight) -> bool:
     return first.keys() != second.keys() or _largest_turn(first, second) > SAME_ANGLES
 
 
-def own_angles_stand(campaign: FlightCampaign, flight: Flight, matches: Sequence[Match], zone: tzinfo) -> bool:
+def own_angles_stand(
+    campaign: FlightCampaign, flight: Flight, matches: Sequence[Match], zone: tzinfo
+) -> bool:
     """Return whether the campaign's own table, and not the plan's, holds what was commanded.
 
     A layout's angles may be those of parked heliostats or of an earlier flight, and then give way.
@@ -117,4 +123,7 @@ def _planned_normals(flight: Flight) -> dict[str, Array]:
 
 def _largest_turn(first: dict[str, Array], second: dict[str, Array]) -> float:
     """Return the largest angle in radians between the normals of the heliostats that both have."""
-    return max((float(length(first[name] - second[name])) for name in first.keys() & second.keys()), default=0.0)
+    return max(
+        (float(length(first[name] - second[name])) for name in first.keys() & second.keys()),
+        default=0.0,
+    )

@@ -10,7 +10,12 @@ from zoneinfo import ZoneInfo
 from skymetrology.checks import Check, Outcome
 from skymetrology.errors import InputError, counted, listing
 from skymetrology.files.campaign import FlightCampaign, table_sections
-from skymetrology.files.flights.commands import angles_differ, measured_ids, own_angles_stand, parked_otherwise
+from skymetrology.files.flights.commands import (
+    angles_differ,
+    measured_ids,
+    own_angles_stand,
+    parked_otherwise,
+)
 from skymetrology.files.flights.logbook import Flight, flight_named, holds_files, planned_flights
 from skymetrology.files.flights.matching import Match, match_photos
 from skymetrology.files.flights.records import DRIVE_LOG_KEYS, LIMIT_KEYS, silently
@@ -65,7 +70,11 @@ def site_zone(campaign: FlightCampaign) -> tzinfo:
 
 
 def as_flown(
-    campaign: FlightCampaign, output: Path | None = None, name: str | None = None, *, or_another: bool = False
+    campaign: FlightCampaign,
+    output: Path | None = None,
+    name: str | None = None,
+    *,
+    or_another: bool = False,
 ) -> Flown:
     """Find the photos' plan, and return the campaign as that flight was flown.
 
@@ -81,7 +90,9 @@ def as_flown(
     return silently(lambda: _found(campaign, flights, named, or_another))
 
 
-def for_retake(campaign: FlightCampaign, flown: FlightCampaign, planned: FlightCampaign) -> FlightCampaign:
+def for_retake(
+    campaign: FlightCampaign, flown: FlightCampaign, planned: FlightCampaign
+) -> FlightCampaign:
     """Return the flown campaign with the flight as it was planned, but within today's limits.
 
     Today's homes serve too, unless some have been removed.
@@ -93,12 +104,16 @@ def for_retake(campaign: FlightCampaign, flown: FlightCampaign, planned: FlightC
             "that are not measured."
         )
     today, then = campaign.flight or planned.required_flight, planned.required_flight
-    keys = LIMIT_KEYS | ({"home_m", "more_homes_m"} if len(today.homes) >= len(then.homes) else set())
+    keys = LIMIT_KEYS | (
+        {"home_m", "more_homes_m"} if len(today.homes) >= len(then.homes) else set()
+    )
     flight = then.model_copy(update={key: getattr(today, key) for key in keys})
     return flown.model_copy(update={"flight": flight})
 
 
-def _found(campaign: FlightCampaign, flights: list[Flight], named: Flight | None, or_another: bool) -> Flown:
+def _found(
+    campaign: FlightCampaign, flights: list[Flight], named: Flight | None, or_another: bool
+) -> Flown:
     with accounting(table_sections(campaign)):
         sources = []
         for folder, owner in _photo_folders(campaign, flights, named):
@@ -114,7 +129,9 @@ def _found(campaign: FlightCampaign, flights: list[Flight], named: Flight | None
         if named and not or_another:
             others = [flight.name for source in sources for flight in source.flights]
             found = f" The photos there are of {listing(others)}." if others else ""
-            raise InputError(f"Flight {named.name} has no photos. Copy them to {_where(campaign, named)}.{found}")
+            raise InputError(
+                f"Flight {named.name} has no photos. Copy them to {_where(campaign, named)}.{found}"
+            )
         if not sources or sources[0].is_of_no_plan:
             return _without_plan(campaign, sources)
         candidates = [(source.flights[-1], source) for source in sources if source.matches]
@@ -138,11 +155,16 @@ def _photo_folders(
 
 
 def _where(campaign: FlightCampaign, flight: Flight) -> str:
-    folders = [flight.folder and flight.folder / "photos", campaign.photos and campaign.photos.folder]
+    folders = [
+        flight.folder and flight.folder / "photos",
+        campaign.photos and campaign.photos.folder,
+    ]
     return " or ".join(str(folder) for folder in folders if folder)
 
 
-def _sorted(campaign: FlightCampaign, folder: Path, flights: list[Flight], expected: Flight | None) -> _Source:
+def _sorted(
+    campaign: FlightCampaign, folder: Path, flights: list[Flight], expected: Flight | None
+) -> _Source:
     given = campaign.photos or PhotosSection(folder=folder)
     try:
         photos, _ = read_photos(
@@ -157,14 +179,21 @@ def _sorted(campaign: FlightCampaign, folder: Path, flights: list[Flight], expec
     except InputError:
         photos = []  # the evaluation refuses them in its own words
     origin_sigma = campaign.site.origin_uncertainty_m
-    return _Source(folder, photos, match_photos(photos, flights, site_zone(campaign), origin_sigma, expected))
+    return _Source(
+        folder, photos, match_photos(photos, flights, site_zone(campaign), origin_sigma, expected)
+    )
 
 
 def _without_plan(campaign: FlightCampaign, sources: list[_Source]) -> Flown:
     if not sources:
         return Flown(campaign)
-    message = "The photos lie on the route of no flight that was planned here, so the campaign is taken as it stands."
-    return Flown(_with_photos(campaign, sources[0].folder, ()), None, [Check("flight-plan", "note", message)])
+    message = (
+        "The photos lie on the route of no flight that was planned here, so the campaign is taken"
+        " as it stands."
+    )
+    return Flown(
+        _with_photos(campaign, sources[0].folder, ()), None, [Check("flight-plan", "note", message)]
+    )
 
 
 def _off_route(campaign: FlightCampaign, flight: Flight, source: _Source) -> Flown:
@@ -182,17 +211,32 @@ def _off_route(campaign: FlightCampaign, flight: Flight, source: _Source) -> Flo
 def _flown(campaign: FlightCampaign, flight: Flight, source: _Source, is_named: bool) -> Flown:
     matches = source.of(flight)
     others = [other for other in source.flights if other is not flight]
-    joined = [] if is_named else [other for other in others if _belongs_with(campaign, flight, other, source)]
+    joined = (
+        []
+        if is_named
+        else [other for other in others if _belongs_with(campaign, flight, other, source)]
+    )
     left_out = [other for other in others if other not in joined]
-    files = {file_of(photo.name) for other in left_out for match in source.of(other) for photo in match.photos}
+    files = {
+        file_of(photo.name)
+        for other in left_out
+        for match in source.of(other)
+        for photo in match.photos
+    }
 
     flown = campaign if joined else _as_planned(campaign, flight)
     flown = _with_photos(flown, source.folder, sorted(files))
     planned = f"flight {flight.name}, planned for {flight.required_plan.take_off:%Y-%m-%d %H:%M}"
-    how = "time and place" if all(match.is_on_time for match in matches) else "place, though not by their time"
+    how = (
+        "time and place"
+        if all(match.is_on_time for match in matches)
+        else "place, though not by their time"
+    )
     message = f"By their {how}, the photos are those of {planned}."
     checks = []
-    if campaign.method == "heliostat" and not own_angles_stand(campaign, flight, matches, site_zone(campaign)):
+    if campaign.method == "heliostat" and not own_angles_stand(
+        campaign, flight, matches, site_zone(campaign)
+    ):
         flown = _with_orientations(flown, flight)
         message += " The commanded angles are those of its plan."
         checks += _rival_checks(flight, matches, "note" if is_named else "doubt")
@@ -254,10 +298,16 @@ def _as_planned(campaign: FlightCampaign, flight: Flight) -> FlightCampaign:
         return campaign
 
     changes: dict[str, Any] = {"flight": then}
-    if (campaign.camera.width_px, campaign.camera.height_px) != (planned.camera.width_px, planned.camera.height_px):
+    if (campaign.camera.width_px, campaign.camera.height_px) != (
+        planned.camera.width_px,
+        planned.camera.height_px,
+    ):
         changes["camera"] = planned.camera
     if campaign.trough and planned.trough:
-        keys: dict[str, Any] = {"passes": planned.trough.passes, "tracking": planned.trough.tracking}
+        keys: dict[str, Any] = {
+            "passes": planned.trough.passes,
+            "tracking": planned.trough.tracking,
+        }
         if not planned.is_tracking:
             keys |= dict.fromkeys(DRIVE_LOG_KEYS)
             if table := parked_otherwise(campaign, flight):

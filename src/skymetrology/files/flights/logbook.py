@@ -136,7 +136,9 @@ def planned_flights(campaign: FlightCampaign, output: Path | None = None) -> lis
     if output and home_of(campaign, output) != own:
         found += _flights_in(output)
         others = [flight for home in _homes_beside(output) for flight in _flights_in(home)]
-        found += [one for one in others if one.required_plan.campaign_name == campaign_name(campaign)]
+        found += [
+            one for one in others if one.required_plan.campaign_name == campaign_name(campaign)
+        ]
 
     by_id: dict[str, Flight] = {}
     for flight in sorted(found, key=lambda one: one.folder is None):
@@ -194,14 +196,20 @@ def flight_named(flights: Iterable[Flight], name: str) -> Flight:
     return by_name[name]
 
 
-def read_logbook(campaign: FlightCampaign, home: Path, ignored: Iterable[Path] = ()) -> list[Flight]:
+def read_logbook(
+    campaign: FlightCampaign, home: Path, ignored: Iterable[Path] = ()
+) -> list[Flight]:
     """Return the campaign's flights with their results, except those in the ``ignored`` folders."""
     flights = planned_flights(campaign, home)
     folders = [home, *_subfolders(home), *(path / "result" for path in _subfolders(home / FLIGHTS))]
     folders = [folder for folder in folders if folder not in set(ignored)]
     folders += [earlier for folder in folders for earlier in _subfolders(folder / EARLIER)]
-    results = [one for one in map(read_stored_result, folders) if one and one.method == campaign.method]
-    results.sort(key=lambda result: (result.folder.parent.name != EARLIER, result.written), reverse=True)
+    results = [
+        one for one in map(read_stored_result, folders) if one and one.method == campaign.method
+    ]
+    results.sort(
+        key=lambda result: (result.folder.parent.name != EARLIER, result.written), reverse=True
+    )
 
     by_flight: dict[str, list[StoredResult]] = {flight.name: [] for flight in flights}
     unplanned: dict[str, list[StoredResult]] = {}
@@ -226,7 +234,9 @@ def _flight_of(result: StoredResult, flights: list[Flight]) -> Flight | None:
         if result.plan_id == plan.id:
             return flight
         if result.plan_id is None and plan.campaign is None and result.first_photo:
-            first_photo = result.first_photo.replace(tzinfo=result.first_photo.tzinfo or plan.take_off.tzinfo)
+            first_photo = result.first_photo.replace(
+                tzinfo=result.first_photo.tzinfo or plan.take_off.tzinfo
+            )
             if plan.take_off - ON_TIME < first_photo < plan.landing + ON_TIME:
                 return flight
     return None
@@ -258,7 +268,9 @@ def superseded(logbook: list[Flight]) -> set[str]:
     names = set()
     for number, (flight, plan) in enumerate(kept):
         later_plans = [later for _, later in kept[number + 1 :]]
-        is_taken = any(one.take_off <= plan.landing and plan.take_off <= one.landing for one in later_plans)
+        is_taken = any(
+            one.take_off <= plan.landing and plan.take_off <= one.landing for one in later_plans
+        )
         if is_taken and not flight.results and not flight.has_photos():
             names.add(flight.name)
     return names

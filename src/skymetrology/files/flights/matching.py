@@ -91,7 +91,9 @@ def match_photos(
 
     matches = []
     for best, fitting in zip(_cheapest_sequence(choices, zone), choices, strict=True):
-        close = [one.flight for one in fitting if one is not best and one.cost < best.cost + RIVAL_COST]
+        close = [
+            one.flight for one in fitting if one is not best and one.cost < best.cost + RIVAL_COST
+        ]
         matches.append(replace(best, rivals=tuple(close)))
     return matches
 
@@ -133,7 +135,9 @@ def _sorties_of(flight: Flight) -> list[SortieRecord]:
 
 def _outings(photos: Sequence[Photo], zone: tzinfo) -> Iterator[list[Photo]]:
     """Yield the photos with a position, split at the pauses. Those without a time go together."""
-    placed = [one for one in photos if one.latitude_deg is not None and one.longitude_deg is not None]
+    placed = [
+        one for one in photos if one.latitude_deg is not None and one.longitude_deg is not None
+    ]
     timed = [(time, photo) for photo in placed if (time := photo_time(photo, zone))]
     timed.sort(key=lambda pair: pair[0])
     if untimed := [photo for photo in placed if not photo_time(photo, zone)]:
@@ -163,7 +167,9 @@ def _nearest_day(time: datetime | None, sorties: Sequence[SortieRecord]) -> Sequ
     return near or sorties
 
 
-def _place_cost(outing: Sequence[Photo], sorties: Sequence[SortieRecord], shift_sigma: float) -> float:
+def _place_cost(
+    outing: Sequence[Photo], sorties: Sequence[SortieRecord], shift_sigma: float
+) -> float:
     """Return the cost of the photos' places on these routes, or infinity if they are not on them.
 
     The outing is shifted onto the routes by iterating closest points. Its height is free, since
@@ -189,7 +195,9 @@ def _place_cost(outing: Sequence[Photo], sorties: Sequence[SortieRecord], shift_
         level_shift = float(length(shift[:2]))
         if np.median(misses) < reach and level_shift < LARGEST_SHIFT * shift_sigma + reach:
             miss = rms(np.minimum(misses, reach))
-            costs.append((miss / math.hypot(USUAL_MISS, sigma)) ** 2 + (level_shift / shift_sigma) ** 2)
+            costs.append(
+                (miss / math.hypot(USUAL_MISS, sigma)) ** 2 + (level_shift / shift_sigma) ** 2
+            )
     return min(costs)
 
 

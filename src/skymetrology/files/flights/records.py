@@ -34,7 +34,12 @@ ID_DIGITS = 16
 LIMIT_KEYS = {"fence", "terrain", "ceiling_m", "clearance_m", "max_suns", "return_may_cross"}
 DRIVE_LOG_KEYS = ("drive_log", "drive_log_clock_s", "drive_log_zenith_deg")
 # These decide nothing about a route.
-EVALUATION_ONLY = ("photos", "simulation", "heliostat.orientations", *(f"trough.{key}" for key in DRIVE_LOG_KEYS))
+EVALUATION_ONLY = (
+    "photos",
+    "simulation",
+    "heliostat.orientations",
+    *(f"trough.{key}" for key in DRIVE_LOG_KEYS),
+)
 
 
 class SortieRecord(BaseModel):
@@ -93,7 +98,9 @@ class PlanRecord(BaseModel):
         """
         if self.campaign is None:
             return None
-        planned = silently(lambda: read_campaign(campaign.path, {self.method: FlightCampaign}, self.campaign))
+        planned = silently(
+            lambda: read_campaign(campaign.path, {self.method: FlightCampaign}, self.campaign)
+        )
         assert isinstance(planned, FlightCampaign)
         return planned
 
@@ -125,14 +132,18 @@ def surroundings_digest(campaign: FlightCampaign) -> str:
     keys: list[Any] = [section.model_dump(exclude_defaults=True) for section in sections if section]
     for mirrors in (campaign.trough, campaign.heliostat):
         keys.append(mirrors and mirrors.model_dump(exclude=unrelated, exclude_defaults=True))
-    keys.append(campaign.flight and campaign.flight.model_dump(include={*LIMIT_KEYS, "measure_table"}))
+    keys.append(
+        campaign.flight and campaign.flight.model_dump(include={*LIMIT_KEYS, "measure_table"})
+    )
     keys.append(campaign.is_tracking)
     return short_digest(json.dumps(keys, default=_file_or_text, sort_keys=True))
 
 
 def _file_or_text(value: object) -> str:
     if isinstance(value, Path):
-        return " ".join(digest_of(path) for path in (value, *companions(value).values()) if path.is_file())
+        return " ".join(
+            digest_of(path) for path in (value, *companions(value).values()) if path.is_file()
+        )
     return str(value)
 
 
@@ -155,7 +166,9 @@ def read_record(folder: Path) -> PlanRecord | None:
     try:
         content = json.loads(path.read_bytes())
         if content["format"] > RECORD_FORMAT:
-            raise InputError(f"{path}: its format {content['format']} is newer than this release. Upgrade.")
+            raise InputError(
+                f"{path}: its format {content['format']} is newer than this release. Upgrade."
+            )
         return PlanRecord.model_validate(content)
     except (ValueError, KeyError, TypeError):
         return _of_earlier_release(folder)  # it is damaged, but the plan's other files may not be
@@ -173,7 +186,10 @@ def _of_earlier_release(folder: Path) -> PlanRecord | None:
             id=plan_id(to_json(summary["sorties"]), sorties),
             method=summary["method"],
             headlines=[
-                (counted(len(sorties), "sortie"), f"{summary['flight_minutes']:.0f} min in the air"),
+                (
+                    counted(len(sorties), "sortie"),
+                    f"{summary['flight_minutes']:.0f} min in the air",
+                ),
                 (str(summary["photos"]), "photos"),
             ],
             checks=checks_in(summary),

@@ -23,7 +23,9 @@ class Terrain:
         from scipy.interpolate import LinearNDInterpolator
 
         self._between = LinearNDInterpolator(points[:, :2], points[:, 2])
-        with single_threaded():  # its first use solves a tiny system per triangle, which threads make very slow
+        with (
+            single_threaded()
+        ):  # its first use solves a tiny system per triangle, which threads make very slow
             self._between(points[0, :2])
         self._points, self._tree = points, KDTree(points[:, :2])
         self.top = float(points[:, 2].max())
@@ -44,7 +46,9 @@ class Terrain:
 
     def highest_within(self, area: shapely.Polygon) -> float:
         inside = self._points[shapely.contains_xy(area, *self._points[:, :2].T), 2]
-        return float(np.append(inside, self.height(shapely.get_coordinates(area.segmentize(0.5)))).max())
+        return float(
+            np.append(inside, self.height(shapely.get_coordinates(area.segmentize(0.5)))).max()
+        )
 
 
 def read_terrain(path: Path) -> Terrain:

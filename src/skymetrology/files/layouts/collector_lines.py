@@ -9,7 +9,10 @@ import numpy as np
 
 from skymetrology.errors import InputError, listing
 from skymetrology.files.drawings import is_drawing, read_drawing
-from skymetrology.files.layouts.collector_names import counts_anew_in_each_loop, note_names_within_loops
+from skymetrology.files.layouts.collector_names import (
+    counts_anew_in_each_loop,
+    note_names_within_loops,
+)
 from skymetrology.files.layouts.drawn_lines import lines_in_drawing
 from skymetrology.files.layouts.lines import CollectorLines
 from skymetrology.files.layouts.table import PLACES, VERTICAL, places_in_site, require_near_site
@@ -39,9 +42,13 @@ def _end_columns(prefix: str) -> list[Column]:
     columns = []
     for column in PLACES:
         pairs = [(end, place) for place in _PLACE_WORDS[column.name] for end in _END_WORDS[prefix]]
-        aliases = [f"{place} {end}" for end, place in pairs] + [f"{end} {place}" for end, place in pairs]
+        aliases = [f"{place} {end}" for end, place in pairs] + [
+            f"{end} {place}" for end, place in pairs
+        ]
         partner = prefix + column.partner if column.partner else ""
-        columns.append(replace(column, name=prefix + column.name, aliases=tuple(aliases), partner=partner))
+        columns.append(
+            replace(column, name=prefix + column.name, aliases=tuple(aliases), partner=partner)
+        )
     return columns
 
 
@@ -103,7 +110,9 @@ def _from_pairs_of_rows(path: Path, site: SiteSection) -> CollectorLines:
             )
     pairs = np.array(list(rows_by_collector.values()))
     points, _ = places_in_site(table, site)
-    return _lines_of(table, pairs[:, 0], points[pairs], has_heights=any(name in table for name in VERTICAL))
+    return _lines_of(
+        table, pairs[:, 0], points[pairs], has_heights=any(name in table for name in VERTICAL)
+    )
 
 
 def _leave_out_zero_heights(table: Table) -> None:
@@ -150,7 +159,9 @@ def _with_distinct_names(lines: CollectorLines) -> CollectorLines:
         )
 
     if len(set(lines.names)) < count and all(lines.loops):
-        within_loops = [f"{loop}-{name}" for loop, name in zip(lines.loops, lines.names, strict=True)]
+        within_loops = [
+            f"{loop}-{name}" for loop, name in zip(lines.loops, lines.names, strict=True)
+        ]
         if counts_anew_in_each_loop(lines.names, lines.loops):
             note_names_within_loops(lines.account, within_loops[0])
             lines = replace(lines, names=within_loops)
@@ -168,5 +179,7 @@ def _with_loops(lines: CollectorLines) -> CollectorLines:
     if any(lines.loops) or not all(matches):
         return lines
     loops = [match[1] for match in matches if match]
-    lines.account.note(f"Each collector's loop is taken from its name: {lines.names[0]} is in {loops[0]}.")
+    lines.account.note(
+        f"Each collector's loop is taken from its name: {lines.names[0]} is in {loops[0]}."
+    )
     return replace(lines, loops=loops)

@@ -43,7 +43,11 @@ def collectors_of(field: Field, table: Table, design: TroughSection) -> Collecto
     except _ContradictionError as error:
         if design.tracking:
             raise table.error(str(error)) from None
-        table.account.warn(f"{error} Its collectors and loops were not used.", code="collector-names", outcome="doubt")
+        table.account.warn(
+            f"{error} Its collectors and loops were not used.",
+            code="collector-names",
+            outcome="doubt",
+        )
         return _inferred(field, table, design, [""] * len(field))
     _check_sizes(collectors, table, design.modules_per_collector)
     return collectors
@@ -56,7 +60,8 @@ def _texts(table: Table, column: str, count: int) -> list[str]:
 def _as_named(field: Field, table: Table, names: list[str], loops: list[str]) -> Collectors:
     if nameless := [module for module, name in zip(field.ids, names, strict=True) if not name]:
         raise _ContradictionError(
-            f"the collector is blank for {listing(nameless)}. Name it in every row, or remove the column."
+            f"the collector is blank for {listing(nameless)}. Name it in every row, or remove the"
+            " column."
         )
     if problem := _misplaced_module(field, names):
         within_loops = [f"{loop}-{name}" for loop, name in zip(loops, names, strict=True)]
@@ -79,7 +84,8 @@ def counts_anew_in_each_loop(names: list[str], loops: list[str]) -> bool:
 def note_names_within_loops(account: Account, example: str) -> None:
     """Tell the user that each collector's name was joined to its loop's."""
     account.warn(
-        f"its collectors' names recur in several loops, so each is called by both, such as {example}.",
+        "its collectors' names recur in several loops, so each is called by both, such as"
+        f" {example}.",
         code="collector-names",
     )
 
@@ -150,7 +156,11 @@ def _check_sizes(collectors: Collectors, table: Table, size: int | None) -> None
     """Doubt collectors with more or fewer modules than the campaign or the others have."""
     counts = np.bincount(collectors.of_module)
     usual = size or int(np.bincount(counts).argmax())
-    odd = [f"{name} has {count}" for name, count in zip(collectors.names, counts, strict=True) if count != usual]
+    odd = [
+        f"{name} has {count}"
+        for name, count in zip(collectors.names, counts, strict=True)
+        if count != usual
+    ]
     if not odd:
         return
     if size:
@@ -159,7 +169,10 @@ def _check_sizes(collectors: Collectors, table: Table, size: int | None) -> None
             "or give a line for each collector instead."
         )
     else:
-        text = f"most collectors have {counted(usual, 'module')}, but {listing(odd, 4)}. Check their names."
+        text = (
+            f"most collectors have {counted(usual, 'module')}, but {listing(odd, 4)}. Check their"
+            " names."
+        )
     table.account.warn(text, code="collector-sizes", outcome="doubt" if size else "note")
 
 
@@ -187,7 +200,11 @@ def _parts_on_other_drives(field: Field, row: Array, loops: list[str]) -> list[A
     """Cut a row where the loop or the listed elevation changes."""
     row_loops = np.array([loops[module] for module in row])
     loop_starts = np.flatnonzero(row_loops[1:] != row_loops[:-1]) + 1
-    return [part for in_loop in np.split(row, loop_starts) for part in parts_turned_alike(field, in_loop)]
+    return [
+        part
+        for in_loop in np.split(row, loop_starts)
+        for part in parts_turned_alike(field, in_loop)
+    ]
 
 
 def _names_for(field: Field, groups: list[Array]) -> list[str]:
@@ -215,7 +232,9 @@ def _shared_stem(ids: list[str]) -> str:
     return re.sub(r"[\W_]+[A-Za-z]?$", "", without_number)
 
 
-def _note_inference(field: Field, table: Table, groups: list[Array], unplaced: list[int], names: list[str]) -> None:
+def _note_inference(
+    field: Field, table: Table, groups: list[Array], unplaced: list[int], names: list[str]
+) -> None:
     remedy = "Add a collector column, or give [trough] modules_per_collector"
     if unplaced:
         table.account.warn(
@@ -228,7 +247,8 @@ def _note_inference(field: Field, table: Table, groups: list[Array], unplaced: l
     if max(sizes, default=1) == 1:
         return
     found = (
-        f"{counted(len(groups), 'collector')} of {' or '.join(map(str, sizes))} modules, such as {names[groups[0][0]]}"
+        f"{counted(len(groups), 'collector')} of {' or '.join(map(str, sizes))} modules, such as"
+        f" {names[groups[0][0]]}"
     )
     table.account.warn(
         f"it names no collectors, so they were inferred from its gaps: {found}. If that is wrong, "

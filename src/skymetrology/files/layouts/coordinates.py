@@ -16,12 +16,28 @@ from skymetrology.plant.site import METRES_PER_DEGREE
 if TYPE_CHECKING:
     from pyproj import CRS
 
-LOCAL, GRID, DEGREES = ("east_m", "north_m"), ("easting_m", "northing_m"), ("longitude_deg", "latitude_deg")
+LOCAL, GRID, DEGREES = (
+    ("east_m", "north_m"),
+    ("easting_m", "northing_m"),
+    ("longitude_deg", "latitude_deg"),
+)
 NEAR_DEG = 0.3  # places further from the site than this are not of it
 LATITUDES = ("lat", "gps latitude", "gps lat", "y/latitude*")
 LONGITUDES = ("lon", "long", "lng", "gps longitude", "gps longtitude", "gps lon", "x/longitude*")
 HEIGHTS = ("z", "z/altitude", "loc z", "pos z", "z up", "altitude", "alt", "hgt", "h")
-_EASTINGS = ("x", "x/easting", "x/longitude", "loc x", "pos x", "x east", "utm x", "utm e", "e", "coordinate1", "x est")
+_EASTINGS = (
+    "x",
+    "x/easting",
+    "x/longitude",
+    "loc x",
+    "pos x",
+    "x east",
+    "utm x",
+    "utm e",
+    "e",
+    "coordinate1",
+    "x est",
+)
 _NORTHINGS = (
     "y",
     "y/northing",
@@ -64,13 +80,19 @@ def stated_system(table: Table) -> "CRS | None":
 
     if table.section.crs or not found:
         return CRS(table.section.crs)
-    text = f"EPSG:{(32600 if found['half'] in 'Nn' else 32700) + int(found['zone'])}" if found["zone"] else found[0]
+    text = (
+        f"EPSG:{(32600 if found['half'] in 'Nn' else 32700) + int(found['zone'])}"
+        if found["zone"]
+        else found[0]
+    )
     try:
         return CRS(text.replace("::", ":") if found["code"] else text)
     except CRSError:
         if re.match(r'GEOGCS\["WGS ?84"', text):
             return CRS("EPSG:4326")
-        raise table.error(f"its coordinate system '{text[:60]}' is not known. Give it as [[tables]] crs.") from None
+        raise table.error(
+            f"its coordinate system '{text[:60]}' is not known. Give it as [[tables]] crs."
+        ) from None
 
 
 def map_system(table: Table, site: SiteSection | None) -> "CRS | None":
@@ -83,7 +105,12 @@ def map_system(table: Table, site: SiteSection | None) -> "CRS | None":
 
 
 def in_degrees(x: Array, y: Array) -> Places:
-    return Places((x + 180) % 360 - 180 if np.nanmax(np.abs(x)) > 180 else x, y, np.zeros(len(x)), METRES_PER_DEGREE)
+    return Places(
+        (x + 180) % 360 - 180 if np.nanmax(np.abs(x)) > 180 else x,
+        y,
+        np.zeros(len(x)),
+        METRES_PER_DEGREE,
+    )
 
 
 def from_map(table: Table, system: "CRS", swapped: bool = False) -> Places:
@@ -103,15 +130,21 @@ def from_map(table: Table, system: "CRS", swapped: bool = False) -> Places:
     table.account.note(f"Coordinates are in {system.name}.")
     to_degrees = Transformer.from_crs(system.to_2d(), "EPSG:4326", always_xy=True).transform
     longitude, latitude = to_degrees(x, y)
-    bearing = Geod(ellps="WGS84").inv(longitude, latitude, *to_degrees(x, y + (1 if system.is_projected else 1e-5)))[0]
-    return Places(longitude, latitude, np.radians(bearing), unit if system.is_projected else METRES_PER_DEGREE)
+    bearing = Geod(ellps="WGS84").inv(
+        longitude, latitude, *to_degrees(x, y + (1 if system.is_projected else 1e-5))
+    )[0]
+    return Places(
+        longitude, latitude, np.radians(bearing), unit if system.is_projected else METRES_PER_DEGREE
+    )
 
 
 def is_near(places: Places, site: SiteSection) -> bool:
     """Whether most of them are."""
     with np.errstate(invalid="ignore"):
         east = (places.longitude_deg - site.longitude_deg + 180) % 360 - 180
-    off = np.hypot(east * math.cos(math.radians(site.latitude_deg)), places.latitude_deg - site.latitude_deg)
+    off = np.hypot(
+        east * math.cos(math.radians(site.latitude_deg)), places.latitude_deg - site.latitude_deg
+    )
     return bool(2 * np.sum(off < NEAR_DEG) > np.sum(~np.isnan(places.latitude_deg)))
 
 
@@ -125,12 +158,17 @@ def ellipsoidal_heights(table: Table) -> Array:
             use.unit, heights = axis.unit_name, heights * axis.unit_conversion_factor
     if geoid is None and use.datum == SEA_LEVEL:
         raise table.error(
-            f"'{use.heading}' is above sea level, but heights must be above the WGS 84 ellipsoid. Export those, or "
-            "give [[tables]] geoid_height_m: the height of sea level above the ellipsoid at the site."
+            f"'{use.heading}' is above sea level, but heights must be above the WGS 84 ellipsoid."
+            " Export those, or give [[tables]] geoid_height_m: the height of sea level above the"
+            " ellipsoid at the site."
         )
     if geoid is not None and use.datum == ELLIPSOID:
-        raise table.error(f"'{use.heading}' is above the ellipsoid already. Remove [[tables]] geoid_height_m.")
-    use.datum = (use.datum or f"{ELLIPSOID} (assumed)") if geoid is None else f"{SEA_LEVEL} ({geoid:+g} m)"
+        raise table.error(
+            f"'{use.heading}' is above the ellipsoid already. Remove [[tables]] geoid_height_m."
+        )
+    use.datum = (
+        (use.datum or f"{ELLIPSOID} (assumed)") if geoid is None else f"{SEA_LEVEL} ({geoid:+g} m)"
+    )
     return np.asarray(heights + (geoid or 0.0))
 
 

@@ -49,7 +49,9 @@ def lines_in_drawing(drawing: Drawing, site: Site) -> CollectorLines:
     return CollectorLines(
         account=drawing.account,
         names=_numbered_within_features(features, values[COLLECTOR.name]),
-        loops=values[LOOP.name] if any(values[LOOP.name]) else _loops_from_folders(drawing, features),
+        loops=(
+            values[LOOP.name] if any(values[LOOP.name]) else _loops_from_folders(drawing, features)
+        ),
         ends=ends,
         is_above_ground=~is_absolute,
         has_heights=has_heights,
@@ -59,7 +61,9 @@ def lines_in_drawing(drawing: Drawing, site: Site) -> CollectorLines:
 
 def _lines_of(feature: Feature) -> list[shapely.LineString]:
     """Return a feature's open lines. Pieces that meet end to end are one line."""
-    pieces = [part for part in feature.parts if part.geom_type == "LineString" and not part.is_closed]
+    pieces = [
+        part for part in feature.parts if part.geom_type == "LineString" and not part.is_closed
+    ]
     if len(pieces) < 2:
         return pieces
     return list(shapely.get_parts(shapely.line_merge(shapely.MultiLineString(pieces))))
@@ -69,7 +73,9 @@ def _account_for_others(drawing: Drawing, has_lines: bool) -> None:
     others = [f"{one.label} ({one.kind})" for one in drawing.features if not _lines_of(one)]
     if not has_lines:
         only = f", only {listing(others, 4)}" if others else ""
-        raise drawing.error(f"it holds no open line{only}. Draw one line along each collector's axis.")
+        raise drawing.error(
+            f"it holds no open line{only}. Draw one line along each collector's axis."
+        )
     if others:
         drawing.account.warn(
             f"only its open lines are collectors, so it was read without {listing(others, 4)}. A "
@@ -81,7 +87,10 @@ def _account_for_others(drawing: Drawing, has_lines: bool) -> None:
 def _attribute(drawing: Drawing, features: list[Feature], column: str) -> list[str]:
     """Return each line's text under the attribute that serves as this column."""
     by_hand = drawing.section.columns.get(column)
-    candidates = {name: _texts(features, name) for name in ([str(by_hand)] if by_hand else _ATTRIBUTES[column])}
+    candidates = {
+        name: _texts(features, name)
+        for name in ([str(by_hand)] if by_hand else _ATTRIBUTES[column])
+    }
     filled = [name for name, texts in candidates.items() if any(texts)]
     if by_hand and not filled:
         known = dict.fromkeys(key for feature in features for key in feature.attributes)
@@ -101,12 +110,17 @@ def _attribute(drawing: Drawing, features: list[Feature], column: str) -> list[s
 
 
 def _texts(features: list[Feature], attribute: str) -> list[str]:
-    return [unicodedata.normalize("NFC", as_text(feature.attribute([attribute]))) for feature in features]
+    return [
+        unicodedata.normalize("NFC", as_text(feature.attribute([attribute])))
+        for feature in features
+    ]
 
 
 def _account_for_attributes(drawing: Drawing, features: list[Feature]) -> None:
     used = {simplified(use.heading) for use in drawing.account.columns}
-    attributes = dict.fromkeys(key for feature in features for key, value in feature.attributes.items() if value)
+    attributes = dict.fromkeys(
+        key for feature in features for key, value in feature.attributes.items() if value
+    )
     drawing.account.unused = [key for key in attributes if simplified(key) not in used]
 
 
@@ -129,7 +143,9 @@ def _loops_from_folders(drawing: Drawing, features: list[Feature]) -> list[str]:
     are_numbered = all(re.search(r"\d|loop|lazo", folder, re.IGNORECASE) for folder in sizes)
     if not sizes or not are_numbered or max(sizes.values()) > MOST_IN_LOOP:
         return [""] * len(features)
-    drawing.account.note(f"Its folders were read as {counted(len(sizes), 'loop')}: {listing(sizes, 3)}.")
+    drawing.account.note(
+        f"Its folders were read as {counted(len(sizes), 'loop')}: {listing(sizes, 3)}."
+    )
     return folders
 
 
@@ -158,7 +174,9 @@ def _are_absolute(features: list[Feature], heights: Array, site: Site) -> Array:
     altitudes = np.array([feature.altitude for feature in features])
     are_small = heights.min() >= 0 and heights.max() <= HIGHEST_AXIS
     is_site_as_low = abs(site.height - np.median(heights)) < HIGHEST_AXIS
-    return np.asarray((altitudes == "sea level") | ((altitudes == "unstated") & (is_site_as_low or not are_small)))
+    return np.asarray(
+        (altitudes == "sea level") | ((altitudes == "unstated") & (is_site_as_low or not are_small))
+    )
 
 
 def _site_heights(drawing: Drawing, feature: Feature, ends: Array, site: Site) -> Array:
@@ -166,8 +184,10 @@ def _site_heights(drawing: Drawing, feature: Feature, ends: Array, site: Site) -
     geoid = drawing.section.geoid_height_m
     if geoid is None and (feature.altitude == "sea level" or drawing.system.is_compound):
         raise drawing.error(
-            f"the heights of {feature.label} are above sea level, but must be above the WGS 84 ellipsoid. "
-            f'Give [[tables]] file = "{drawing.account.file.name}" with geoid_height_m: the height of sea '
+            f"the heights of {feature.label} are above sea level, but must be above the WGS 84"
+            " ellipsoid. "
+            f'Give [[tables]] file = "{drawing.account.file.name}" with geoid_height_m: the height'
+            " of sea "
             "level above the ellipsoid at the site. Or save the lines without heights."
         )
     datum = "the ellipsoid (assumed)" if geoid is None else f"sea level ({geoid:+g} m)"
@@ -188,7 +208,11 @@ def _elevations_deg(drawing: Drawing, features: list[Feature], texts: list[str])
     for line, text in enumerate(texts):
         try:
             if text:
-                elevations[line] = to_number(ELEVATION, factor=1.0, table_has_points=False, forgiving=False, text=text)
+                elevations[line] = to_number(
+                    ELEVATION, factor=1.0, table_has_points=False, forgiving=False, text=text
+                )
         except ValueError as error:
-            raise drawing.error(f"the {ELEVATION.name} '{text}' of {features[line].label} {error}.") from None
+            raise drawing.error(
+                f"the {ELEVATION.name} '{text}' of {features[line].label} {error}."
+            ) from None
     return elevations

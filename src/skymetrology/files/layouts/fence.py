@@ -28,10 +28,13 @@ CLOSING_GAP = 2.0  # metres between the ends of a path that was closed by hand
 _ROLE_ATTRIBUTES = ("geofence_type", "fence", "role")  # if given, these must say in or out
 _DESCRIPTIONS = ("restriction", "type", "kind", "zone", "name", "label", "title")
 _KEEP_OUT = re.compile(
-    r"no[\W_]?fl(y|ight)|nfz|(keep|stay)[\W_]?out|exclu(sion|ded?\b)|prohibi|forbidden|flugverbot", re.IGNORECASE
+    r"no[\W_]?fl(y|ight)|nfz|(keep|stay)[\W_]?out|exclu(sion|ded?\b)|prohibi|forbidden|flugverbot",
+    re.IGNORECASE,
 )
 _KEEP_IN = re.compile(r"dfence|(keep|stay)[\W_]?in|inclu(sion|ded?\b)", re.IGNORECASE)
-_HEIGHT_LIMIT = re.compile(r"(max|min|upper|lower).?(alt|height|limit)|ceiling|^(altitude|height)$", re.IGNORECASE)
+_HEIGHT_LIMIT = re.compile(
+    r"(max|min|upper|lower).?(alt|height|limit)|ceiling|^(altitude|height)$", re.IGNORECASE
+)
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -105,9 +108,15 @@ def fence_of(campaign: FlightCampaign) -> Fence | None:
 def read_fence(path: Path, site: Site, crs: str | None = None) -> Fence:
     """Return a drawing's areas. Without a system of its own, it is in degrees or in ``crs``."""
     drawing = read_drawing(path, crs)
-    areas = [area for feature in _features_in_force(drawing) for area in _areas_of(drawing, feature, site)]
+    areas = [
+        area
+        for feature in _features_in_force(drawing)
+        for area in _areas_of(drawing, feature, site)
+    ]
     if not areas:
-        raise drawing.error("it holds no area. Draw a polygon round the place where the drone may fly.")
+        raise drawing.error(
+            "it holds no area. Draw a polygon round the place where the drone may fly."
+        )
     boundaries = [area.label for area in areas if area.is_kept_in]
     if len(boundaries) > 1:
         raise drawing.error(
@@ -125,7 +134,9 @@ def read_fence(path: Path, site: Site, crs: str | None = None) -> Fence:
     if fence.boundary:
         drawing.account.note(f"Routes stay within {fence.boundary.label}.")
     if fence.no_fly_zones:
-        drawing.account.note(f"Routes stay out of {listing(zone.label for zone in fence.no_fly_zones)}.")
+        drawing.account.note(
+            f"Routes stay out of {listing(zone.label for zone in fence.no_fly_zones)}."
+        )
     return fence
 
 
@@ -147,7 +158,9 @@ def _features_in_force(drawing: Drawing) -> list[Feature]:
 
 def _warn_of_heights(drawing: Drawing, feature: Feature) -> None:
     """Say that a limit of height on an area is not read, since a user may count on it."""
-    limits = [key for key, value in feature.attributes.items() if value and _HEIGHT_LIMIT.search(key)]
+    limits = [
+        key for key, value in feature.attributes.items() if value and _HEIGHT_LIMIT.search(key)
+    ]
     if limits:
         drawing.account.warn(
             f"{feature.label} holds at every height, so its {listing(limits)} went unused. Limit "
@@ -196,7 +209,9 @@ def _areas_of(drawing: Drawing, feature: Feature, site: Site) -> list[Area]:
         elif not has_outline or _radius_text(feature):
             areas.append(_circle(drawing, feature, on_map, is_kept_in))
         else:
-            drawing.account.note(f"The point of {feature.label} was taken as the place of its label.")
+            drawing.account.note(
+                f"The point of {feature.label} was taken as the place of its label."
+            )
     return areas
 
 
@@ -215,7 +230,8 @@ def _circle(drawing: Drawing, feature: Feature, centre: shapely.Point, is_kept_i
     number = re.fullmatch(r"(\d+(?:\.\d*)?) ?m?", text)
     if not number or not 0 < float(number[1]) <= LARGEST_RADIUS:
         raise drawing.error(
-            f"the radius '{text}' of {feature.label} is not a number of metres up to {LARGEST_RADIUS:g}. Correct it."
+            f"the radius '{text}' of {feature.label} is not a number of metres up to"
+            f" {LARGEST_RADIUS:g}. Correct it."
         )
     radius = float(number[1])
     # A boundary's corners lie on its circle, and a no-fly zone's sides touch theirs.
@@ -224,7 +240,9 @@ def _circle(drawing: Drawing, feature: Feature, centre: shapely.Point, is_kept_i
     return Area(f"the circle {feature.label} of {radius:g} m radius", is_kept_in, outline, radius)
 
 
-def _outlined(drawing: Drawing, feature: Feature, shape: shapely.Geometry, is_kept_in: bool) -> list[Area]:
+def _outlined(
+    drawing: Drawing, feature: Feature, shape: shapely.Geometry, is_kept_in: bool
+) -> list[Area]:
     """Return the area within a polygon or a closed path. A boundary's holes are no-fly zones."""
     polygon = shape if shape.geom_type == "Polygon" else _closed(drawing, feature, shape)
     if not polygon.is_valid:
@@ -235,10 +253,14 @@ def _outlined(drawing: Drawing, feature: Feature, shape: shapely.Geometry, is_ke
     areas = [Area(feature.label, is_kept_in, shapely.Polygon(polygon.exterior))]
     if is_kept_in:
         holes = enumerate(polygon.interiors, 1)
-        areas += [Area(f"hole {number} of {feature.label}", False, shapely.Polygon(hole)) for number, hole in holes]
+        areas += [
+            Area(f"hole {number} of {feature.label}", False, shapely.Polygon(hole))
+            for number, hole in holes
+        ]
     elif polygon.interiors:
         drawing.account.warn(
-            f"the no-fly zone {feature.label} has a hole, which is kept out of too.", code="fence-feature-unused"
+            f"the no-fly zone {feature.label} has a hole, which is kept out of too.",
+            code="fence-feature-unused",
         )
     return areas
 

@@ -10,7 +10,13 @@ import numpy as np
 from skymetrology.errors import InputError, listing
 from skymetrology.files.campaign import FlightCampaign, SiteCampaign, required
 from skymetrology.files.layouts.selection import selected
-from skymetrology.files.layouts.table import ID_ALIASES, check_ground, layout_columns, read_layout, row_name
+from skymetrology.files.layouts.table import (
+    ID_ALIASES,
+    check_ground,
+    layout_columns,
+    read_layout,
+    row_name,
+)
 from skymetrology.files.output import Columns
 from skymetrology.files.sections.base import check_mirror
 from skymetrology.files.sections.heliostat import DesignSection
@@ -26,8 +32,16 @@ from skymetrology.plant.mirror import Field, Makes, Mirror, focused
 
 _AZIMUTH = "normal_azimuth_deg"
 ANGLES = (
-    Column(_AZIMUTH, aliases=("azimuth", "az"), required=False, limits=(-360, 360), hint="azi|bearing"),
-    Column("normal_elevation_deg", aliases=("elevation", "el"), required=False, limits=(-90, 90), partner=_AZIMUTH),
+    Column(
+        _AZIMUTH, aliases=("azimuth", "az"), required=False, limits=(-360, 360), hint="azi|bearing"
+    ),
+    Column(
+        "normal_elevation_deg",
+        aliases=("elevation", "el"),
+        required=False,
+        limits=(-90, 90),
+        partner=_AZIMUTH,
+    ),
 )
 _ID = Column("id", "text", ID_ALIASES, unique=True)
 _GROUP = Column("group", "text", required=False)
@@ -68,9 +82,13 @@ def _commanded_by(campaign: FlightCampaign, path: Path) -> Field:
     field = _listed(campaign, oriented=False)[0]
     normals, _ = read_orientations(path)
     if unknown := sorted(normals.keys() - set(field.ids)):
-        raise InputError(f"{path}: the layout lacks {listing(unknown)}. Give both tables the same ids.")
+        raise InputError(
+            f"{path}: the layout lacks {listing(unknown)}. Give both tables the same ids."
+        )
     if not normals:
-        raise InputError(f"{path}: no row has angles. Name the table that the control room was given.")
+        raise InputError(
+            f"{path}: no row has angles. Name the table that the control room was given."
+        )
     field = field.select(np.flatnonzero([name in normals for name in field.ids]))
     azimuth, elevation = azimuth_elevation(np.array([normals[name] for name in field.ids]))
     return replace(field, object_to_site=heliostat_to_site(azimuth, elevation))
@@ -94,7 +112,9 @@ def read_listed_normals(campaign: FlightCampaign) -> dict[str, Array]:
 
 
 def _by_id(ids: Sequence[str], normals: Array) -> dict[str, Array]:
-    return {name: normal for name, normal in zip(ids, normals, strict=True) if np.isfinite(normal).all()}
+    return {
+        name: normal for name, normal in zip(ids, normals, strict=True) if np.isfinite(normal).all()
+    }
 
 
 def read_command_times(campaign: FlightCampaign) -> dict[str, datetime]:
@@ -110,13 +130,18 @@ def read_command_times(campaign: FlightCampaign) -> dict[str, datetime]:
         return {}
     texts = {name: text for name, text in zip(ids, table[_TIME.name], strict=True) if text}
     zone = "" if table.section.timezone else zone_in(table.use(_TIME.name).heading)
-    clock = Clock(day_comes_first(texts.values()), zone, table.section.timezone or campaign.site.timezone)
+    clock = Clock(
+        day_comes_first(texts.values()), zone, table.section.timezone or campaign.site.timezone
+    )
     times = {}
     for name, text in texts.items():
         try:
             times[name] = clock(text)
         except ValueError as error:
-            problem = f"the time '{text}' of {name} {error}. The times were not compared with the photos'."
+            problem = (
+                f"the time '{text}' of {name} {error}. The times were not compared with the"
+                " photos'."
+            )
             table.account.warn(problem, code="layout-time")
             return {}
     return times
@@ -137,34 +162,57 @@ def read_parked(campaign: FlightCampaign) -> tuple[Field, Array]:
         if campaign.method == "heliostat" and "group" in table:
             is_listed &= ~table["group"].astype(bool)
     stowed = heliostat_to_site(*np.radians(campaign.required_heliostat.stow_deg))
-    return replace(field, object_to_site=np.where(is_listed[:, None, None], field.object_to_site, stowed)), is_listed
+    return (
+        replace(
+            field, object_to_site=np.where(is_listed[:, None, None], field.object_to_site, stowed)
+        ),
+        is_listed,
+    )
 
 
 def _listed(campaign: SiteCampaign, oriented: bool) -> tuple[Field, dict[str, Array]]:
     """And the layout's table. Unless ``oriented``, every mirror faces up."""
     design = campaign.required_heliostat
-    flat = tuple(_flat_mirror(one, design.evaluation.map_cell_m) for one in design.all_designs.values())
+    flat = tuple(
+        _flat_mirror(one, design.evaluation.map_cell_m) for one in design.all_designs.values()
+    )
     angles: dict[str, Array] = {}
     if grid := design.field:
-        places = regular_field(grid.rows, grid.columns, grid.row_spacing_m, grid.column_spacing_m, grid.staggered)
+        places = regular_field(
+            grid.rows, grid.columns, grid.row_spacing_m, grid.column_spacing_m, grid.staggered
+        )
         pivots = np.pad(places, ((0, 0), (0, 1))) + grid.centre_m
-        ids = tuple(f"{row_name(row)}{column + 1:02}" for row in range(grid.rows) for column in range(grid.columns))
+        ids = tuple(
+            f"{row_name(row)}{column + 1:02}"
+            for row in range(grid.rows)
+            for column in range(grid.columns)
+        )
     else:
         layout = required(campaign, design.layout, "[heliostat] layout")
         least_spacing = min(one.size.min() for one in flat) / 2
-        ids, pivots, table = read_layout(layout, (*ANGLES, _GROUP, _TIME, *_MAKE), campaign.site, least_spacing)
+        ids, pivots, table = read_layout(
+            layout, (*ANGLES, _GROUP, _TIME, *_MAKE), campaign.site, least_spacing
+        )
         commands = [column.name for column in ANGLES]
-        if oriented and table.has(*commands):  # half a command would count as none, and the heliostat as stowed
+        if oriented and table.has(
+            *commands
+        ):  # half a command would count as none, and the heliostat as stowed
             table.require_together(*commands)
         angles = table
     azimuth, elevation = np.full(len(ids), np.pi), np.full(len(ids), np.pi / 2)
     if oriented:
-        azimuth, elevation = (np.radians(angles.get(column.name, np.nan * azimuth)) for column in ANGLES)
+        azimuth, elevation = (
+            np.radians(angles.get(column.name, np.nan * azimuth)) for column in ANGLES
+        )
     _check_aims(campaign, ids, pivots, reach=max(one.radius for one in flat))
     makes = _makes(campaign, flat, pivots, angles)
-    is_mixed = makes.designs.any() or np.ptp(makes.powers, axis=0).any() or "focal_length_m" in angles
+    is_mixed = (
+        makes.designs.any() or np.ptp(makes.powers, axis=0).any() or "focal_length_m" in angles
+    )
     mirror = makes.typical if is_mixed else focused(flat[0], *makes.powers[0].tolist())
-    field = Field(ids, mirror, pivots, heliostat_to_site(azimuth, elevation), makes if is_mixed else None)
+    field = Field(
+        ids, mirror, pivots, heliostat_to_site(azimuth, elevation), makes if is_mixed else None
+    )
     check_ground(campaign, design.layout, field)
     return field, angles
 
@@ -177,8 +225,9 @@ def _check_aims(campaign: SiteCampaign, ids: tuple[str, ...], pivots: Array, rea
         distances = length(pivots - section.aim_m)
         if distances.min() < reach:
             raise InputError(
-                f"{campaign.path}: [{name}] aim_m lies {distances.min():.1f} m from the pivot of heliostat "
-                f"{ids[distances.argmin()]}. Give the receiver's middle: east, north and up."
+                f"{campaign.path}: [{name}] aim_m lies {distances.min():.1f} m from the pivot of"
+                f" heliostat {ids[distances.argmin()]}. Give the receiver's middle: east, north"
+                " and up."
             )
 
 
@@ -186,19 +235,27 @@ def _check_oriented(campaign: SiteCampaign, field: Field) -> None:
     if (unknown := np.isnan(field.normals).any(1)).any():
         layout = campaign.required_heliostat.layout
         raise InputError(
-            f"{layout or campaign.path}: no normal_azimuth_deg and normal_elevation_deg for heliostat "
-            f"{field.ids[unknown.argmax()]}. Processing needs the commanded orientations, "
-            "and no plan was found that the photos fit. Name their plan's orientations.csv as [heliostat] orientations."
+            f"{layout or campaign.path}: no normal_azimuth_deg and normal_elevation_deg for"
+            f" heliostat {field.ids[unknown.argmax()]}. Processing needs the commanded"
+            " orientations, and no plan was found that the photos fit. Name their plan's"
+            " orientations.csv as [heliostat] orientations."
         )
 
 
 def heliostat_columns(field: Field) -> Columns:
     """The field as a layout table."""
     azimuth, elevation = np.degrees(azimuth_elevation(field.normals)).round(6)
-    columns = {**layout_columns(field), "normal_azimuth_deg": azimuth, "normal_elevation_deg": elevation}
+    columns = {
+        **layout_columns(field),
+        "normal_azimuth_deg": azimuth,
+        "normal_elevation_deg": elevation,
+    }
     if makes := field.makes:
         lengths = (1 / np.where(makes.powers > 0, makes.powers, np.nan)).round(3).T
-        columns |= {"design": np.array(makes.names)[makes.designs], **dict(zip(_FOCAL_LENGTHS, lengths, strict=True))}
+        columns |= {
+            "design": np.array(makes.names)[makes.designs],
+            **dict(zip(_FOCAL_LENGTHS, lengths, strict=True)),
+        }
     return columns
 
 
@@ -210,16 +267,22 @@ def _flat_mirror(design: DesignSection, cell: float) -> Mirror:
     return heliostat_mirror(centres, size, np.inf, np.inf, design.pivot_to_mirror_m)
 
 
-def _makes(campaign: SiteCampaign, flat: tuple[Mirror, ...], pivots: Array, table: dict[str, Array]) -> Makes:
+def _makes(
+    campaign: SiteCampaign, flat: tuple[Mirror, ...], pivots: Array, table: dict[str, Array]
+) -> Makes:
     """What the layout leaves blank is as in each heliostat's design, and that as in [heliostat]."""
     designs = campaign.required_heliostat.all_designs
     names, layout = tuple(designs), campaign.required_heliostat.layout
     listed = [name or "" for name in table.get("design", [""] * len(pivots))]
     if unknown := sorted(set(listed) - set(names)) if len(names) > 1 else ():
-        raise InputError(f"{layout}: the design {listing(unknown)} is unknown. Add [heliostat.designs.{unknown[0]}].")
+        raise InputError(
+            f"{layout}: the design {listing(unknown)} is unknown. Add"
+            f" [heliostat.designs.{unknown[0]}]."
+        )
     if len(names) == 1 and len(set(listed)) > 1 and layout:
         account_of(layout).warn(
-            "it names several designs, but all count as [heliostat]'s. Add [heliostat.designs.NAME].",
+            "it names several designs, but all count as [heliostat]'s. Add"
+            " [heliostat.designs.NAME].",
             code="layout-designs",
             outcome="doubt",
         )
@@ -229,7 +292,9 @@ def _makes(campaign: SiteCampaign, flat: tuple[Mirror, ...], pivots: Array, tabl
         own = np.array([np.nan if one == "slant_range" else one for one in given])
         own = np.where(np.isfinite(table[key]), table[key], own) if key in table else own
         if np.isnan(own).any():
-            aim = required(campaign, campaign.aim, "[heliostat] aim_m, from which slant ranges count,")
+            aim = required(
+                campaign, campaign.aim, "[heliostat] aim_m, from which slant ranges count,"
+            )
             own = np.where(np.isnan(own), length(aim - pivots), own)
         lengths.append(own)
     return Makes(names, flat, numbers, 1 / np.column_stack(lengths))
@@ -239,13 +304,17 @@ def _facets(path: Path, size: tuple[float, float], cell: float) -> Array:
     """Facet centres, renumbered row by row from the bottom left."""
     centres = np.column_stack(list(read_table(path, _FACETS).values()))
     if np.isnan(centres).any():
-        raise InputError(f"{path}: z is empty for some facets. Give it for all, or remove the column.")
+        raise InputError(
+            f"{path}: z is empty for some facets. Give it for all, or remove the column."
+        )
     try:
         check_mirror(len(centres), np.ptp(centres[:, :2], axis=0) + size, cell)
     except ValueError as error:
         raise InputError(f"{path}: {error}.") from None
     overlap = (np.abs(centres[:, None, :2] - centres[:, :2]) < np.array(size) - 1e-3).all(-1)
     if overlap.sum() > len(centres):
-        raise InputError(f"{path}: facets of {size[0]} × {size[1]} m overlap here. Check the sizes and the unit.")
+        raise InputError(
+            f"{path}: facets of {size[0]} × {size[1]} m overlap here. Check the sizes and the unit."
+        )
     row = np.round((centres[:, 1] - centres[:, 1].min()) / size[1] * 2)
     return centres[np.lexsort((centres[:, 0], row))]

@@ -24,7 +24,10 @@ def selected(campaign: FlightCampaign, ids: Sequence[str]) -> Array:
         wanted = set(ids)
     wanted -= matching(flight.skip, ids, f"{campaign.path}: [flight] skip")
     if not wanted:
-        raise InputError(f"{campaign.path}: no mirror is left to measure. Shorten [flight] skip, or measure more.")
+        raise InputError(
+            f"{campaign.path}: no mirror is left to measure. Shorten [flight] skip, or measure"
+            " more."
+        )
     return np.flatnonzero([name in wanted for name in ids])
 
 
@@ -33,10 +36,17 @@ def matching(entries: Sequence[str], ids: Sequence[str], place: str) -> set[str]
     known = set(ids)
     found = {entry: [entry] if entry in known else _like(entry, ids) for entry in entries}
     if unknown := [entry for entry, names in found.items() if not names]:
-        raise InputError(f"{place} names {listing(unknown)}, which the layout lacks. Use its ids: {listing(ids)}.")
+        raise InputError(
+            f"{place} names {listing(unknown)}, which the layout lacks. Use its ids:"
+            f" {listing(ids)}."
+        )
     return {name for names in found.values() for name in names}
 
 
 def _like(pattern: str, ids: Sequence[str]) -> list[str]:
     """Only * and ? are special. Without them nothing is searched, so a long list of wrong ids is refused at once."""
-    return [name for name in ids if fnmatchcase(name, pattern.replace("[", "[[]"))] if {"*", "?"} & set(pattern) else []
+    return (
+        [name for name in ids if fnmatchcase(name, pattern.replace("[", "[[]"))]
+        if {"*", "?"} & set(pattern)
+        else []
+    )

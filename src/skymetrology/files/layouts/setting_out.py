@@ -45,10 +45,17 @@ def set_out_grid(design: TroughSection, mirror: Mirror) -> tuple[Field, Collecto
     for row in range(rows):
         letters = row_name(row)
         ids += [f"{letters}-{number + 1}" for number in numbers]
-        collectors += [f"{letters}{n + 1}" if collector_in_row.any() else letters for n in collector_in_row]
+        collectors += [
+            f"{letters}{n + 1}" if collector_in_row.any() else letters for n in collector_in_row
+        ]
         loops += [f"L{row // 2 + 1:0{len(str(rows // 2))}}"] * len(numbers)
     azimuths = np.full(len(ids), np.radians(grid.axis_azimuth_deg))
-    field = Field(tuple(ids), mirror, pivots.reshape(-1, 3), module_to_site(azimuths, np.radians(grid.elevation_deg)))
+    field = Field(
+        tuple(ids),
+        mirror,
+        pivots.reshape(-1, 3),
+        module_to_site(azimuths, np.radians(grid.elevation_deg)),
+    )
     return field, Collectors.named(field, collectors, loops)
 
 
@@ -59,7 +66,9 @@ def _usual_size(modules_per_row: int) -> int:
     return next((size for size in USUAL_SIZES if modules_per_row % size == 0), USUAL_SIZES[0])
 
 
-def set_out_lines(campaign: FlightCampaign, lines: CollectorLines, trough: Trough) -> tuple[Field, Collectors]:
+def set_out_lines(
+    campaign: FlightCampaign, lines: CollectorLines, trough: Trough
+) -> tuple[Field, Collectors]:
     """Return the modules along each collector's line, numbered from 1 along +y."""
     design = campaign.required_trough
     ends = _pointing_one_way(_axis_ends(campaign, lines))
@@ -79,7 +88,12 @@ def set_out_lines(campaign: FlightCampaign, lines: CollectorLines, trough: Troug
     of_module = np.repeat(np.arange(len(counts)), counts)
     azimuths = np.arctan2(spans[:, 0], spans[:, 1])
     elevations = np.radians(_elevations_deg(campaign, lines))
-    field = Field(tuple(ids), trough.mirror, np.vstack(pivots), module_to_site(azimuths, elevations)[of_module])
+    field = Field(
+        tuple(ids),
+        trough.mirror,
+        np.vstack(pivots),
+        module_to_site(azimuths, elevations)[of_module],
+    )
 
     lines.account.note(
         f"{counted(len(ids), 'module')} were set out in {counted(len(counts), 'collector')}, "
@@ -100,19 +114,27 @@ def _axis_ends(campaign: FlightCampaign, lines: CollectorLines) -> Array:
             "above the ground."
         )
     terrain = campaign.flight.terrain if campaign.flight else None
-    ground = read_terrain(terrain).height(lines.ends[..., :2]) if terrain else np.zeros(lines.ends.shape[:2])
+    ground = (
+        read_terrain(terrain).height(lines.ends[..., :2])
+        if terrain
+        else np.zeros(lines.ends.shape[:2])
+    )
     ends = lines.ends.copy()
     ends[lines.is_above_ground, :, 2] += ground[lines.is_above_ground]
     if not axis_height:
         return ends
 
     if lines.has_heights.any():
-        _check_height_added_once(lines, float(np.median((ends[..., 2] - ground)[lines.has_heights])), axis_height)
+        _check_height_added_once(
+            lines, float(np.median((ends[..., 2] - ground)[lines.has_heights])), axis_height
+        )
     ends[..., 2] += axis_height
     return ends
 
 
-def _check_height_added_once(lines: CollectorLines, above_ground: float, axis_height: float) -> None:
+def _check_height_added_once(
+    lines: CollectorLines, above_ground: float, axis_height: float
+) -> None:
     if abs(above_ground - axis_height) < min(SAME_HEIGHT, axis_height / 2):
         lines.account.warn(
             f"its lines lie {above_ground:.1f} m above the ground already, and [trough] "
@@ -122,7 +144,9 @@ def _check_height_added_once(lines: CollectorLines, above_ground: float, axis_he
             outcome="doubt",
         )
     else:
-        lines.account.note(f"Its heights are the ground's, and the axes lie {axis_height:g} m above them.")
+        lines.account.note(
+            f"Its heights are the ground's, and the axes lie {axis_height:g} m above them."
+        )
 
 
 def _pointing_one_way(ends: Array) -> Array:
@@ -144,7 +168,9 @@ def _pointing_one_way(ends: Array) -> Array:
     return np.where(is_reversed[:, None, None], ends[:, ::-1], ends)
 
 
-def _module_counts(design: TroughSection, lines: CollectorLines, trough: Trough, lengths: Array) -> Array:
+def _module_counts(
+    design: TroughSection, lines: CollectorLines, trough: Trough, lengths: Array
+) -> Array:
     if design.modules_per_collector:
         return np.full(len(lengths), design.modules_per_collector)
     pitch = design.module_pitch_m or USUAL_PITCH * trough.mirror.size[1]
@@ -158,19 +184,28 @@ def _module_counts(design: TroughSection, lines: CollectorLines, trough: Trough,
         )
     sizes = " or ".join(map(str, np.unique(counts)))
     lines.account.warn(
-        f"by the lines' lengths, each collector has {sizes} modules. Give [trough] modules_per_collector to be sure.",
+        f"by the lines' lengths, each collector has {sizes} modules. Give [trough]"
+        " modules_per_collector to be sure.",
         code="collectors-inferred",
     )
     return counts
 
 
-def _pitches(design: TroughSection, lines: CollectorLines, trough: Trough, lengths: Array, counts: Array) -> Array:
+def _pitches(
+    design: TroughSection, lines: CollectorLines, trough: Trough, lengths: Array, counts: Array
+) -> Array:
     """Return the distance between each collector's modules. Refuse a line that they do not fit."""
     pitches: Array = (lengths - design.drive_gap_m) / counts
-    misfits = [line for line, pitch in enumerate(pitches) if not module_length_check(trough, pitch).passed]
+    misfits = [
+        line for line, pitch in enumerate(pitches) if not module_length_check(trough, pitch).passed
+    ]
     if misfits:
         line, module_length = misfits[0], trough.mirror.size[1]
-        others = f" So it is with {listing((lines.names[n] for n in misfits[1:]), 4)}." if misfits[1:] else ""
+        others = (
+            f" So it is with {listing((lines.names[n] for n in misfits[1:]), 4)}."
+            if misfits[1:]
+            else ""
+        )
         raise InputError(
             f"{lines.account.file}: {lines.names[line]} is {lengths[line]:.1f} m long, which does "
             f"not fit {counted(counts[line], 'module')} of {module_length:.2f} m.{others} Draw "
@@ -207,7 +242,9 @@ def _note_slopes(lines: CollectorLines, spans: Array) -> None:
 def _elevations_deg(campaign: FlightCampaign, lines: CollectorLines) -> Array:
     is_unknown = np.isnan(lines.elevations_deg)
     if is_unknown.any() and not campaign.is_tracking:
-        which = "its collectors" if is_unknown.all() else listing(np.array(lines.names)[is_unknown], 4)
+        which = (
+            "its collectors" if is_unknown.all() else listing(np.array(lines.names)[is_unknown], 4)
+        )
         lines.account.warn(
             f"it gives no elevation_deg for {which}, which are taken as parked at the zenith. For "
             "a plant in operation, set [trough] tracking = true.",

@@ -25,24 +25,60 @@ if TYPE_CHECKING:
 SITE_REACH = (-20_000.0, 20_000.0)  # beyond this a layout is in a map projection, or in millimetres
 LARGEST_SPACING = 500.0  # neighbours further apart than this betray a wrong unit
 LARGEST_HEIGHT = 500.0  # above or below [site] height_m
-SAME_PLACE = 0.5  # metres between a row's two kinds of coordinates; more, and they are in different datums
+SAME_PLACE = (
+    0.5  # metres between a row's two kinds of coordinates; more, and they are in different datums
+)
 HIGHEST_PIVOT = 12.0  # metres above the ground; the largest heliostats have 8
 ROUGH_GROUND = 3.0  # metres that a terrain table, or the ground beside home, may be off
 USUAL_SLOPE, STEEPEST_SLOPE = 0.05, 0.2  # of the ground between home and the nearest mirror
 BURIED = 15.0  # metres below that steepest slope; a take-off from a roof explains less
 
-ID_ALIASES = ("name", "heliostat", "heliostat id", "module", "module id", "label", "point name", "point id", "point")
+ID_ALIASES = (
+    "name",
+    "heliostat",
+    "heliostat id",
+    "module",
+    "module id",
+    "label",
+    "point name",
+    "point id",
+    "point",
+)
 _DATUMS = (ELLIPSOID, "", SEA_LEVEL, GROUND)
-_ID = Column("id", "text", ID_ALIASES, required=False, unique=True, hint="id$|name|^n[or]$|number|tag|helio|module")
+_ID = Column(
+    "id",
+    "text",
+    ID_ALIASES,
+    required=False,
+    unique=True,
+    hint="id$|name|^n[or]$|number|tag|helio|module",
+)
 VERTICAL = ("up_m", "height_m")
 PLACES = (
     Column("east_m", required=False),
     Column("north_m", required=False),
     *coordinates.GRID_COLUMNS,
-    Column("latitude_deg", aliases=coordinates.LATITUDES, required=False, limits=(-180, 180), partner="longitude_deg"),
-    Column("longitude_deg", aliases=coordinates.LONGITUDES, required=False, limits=(-180, 360), partner="latitude_deg"),
+    Column(
+        "latitude_deg",
+        aliases=coordinates.LATITUDES,
+        required=False,
+        limits=(-180, 180),
+        partner="longitude_deg",
+    ),
+    Column(
+        "longitude_deg",
+        aliases=coordinates.LONGITUDES,
+        required=False,
+        limits=(-180, 360),
+        partner="latitude_deg",
+    ),
     Column("up_m", required=False),
-    Column("height_m", aliases=(*coordinates.HEIGHTS, "elevation", "elev"), required=False, datums=_DATUMS),
+    Column(
+        "height_m",
+        aliases=(*coordinates.HEIGHTS, "elevation", "elev"),
+        required=False,
+        datums=_DATUMS,
+    ),
 )
 
 
@@ -59,7 +95,9 @@ def read_layout(
         raise table.lacks("up_m", alternative=", nor height_m,")
     ids = tuple(table.get("id", map(str, range(1, len(pivots) + 1))))
     if None in ids:
-        raise table.error(f"data row {ids.index(None) + 1} lacks its id. Fill it in or remove the row.")
+        raise table.error(
+            f"data row {ids.index(None) + 1} lacks its id. Fill it in or remove the row."
+        )
     for name in table:
         if name.endswith("azimuth_deg"):
             table[name] = table[name] + np.degrees(north)
@@ -79,7 +117,10 @@ def places_in_site(table: Table, site: SiteSection) -> tuple[Array, Array]:
     up = table[vertical] if vertical else np.zeros(table.account.rows)
     points = np.column_stack([table[pair[0]], table[pair[1]], up])
     if (is_incomplete := np.isnan(points).any(1)).any():
-        raise table.error(f"data row {is_incomplete.argmax() + 1} lacks a coordinate. Fill it in or remove the row.")
+        raise table.error(
+            f"data row {is_incomplete.argmax() + 1} lacks a coordinate. Fill it in or remove the"
+            " row."
+        )
 
     is_absolute = False
     if vertical:
@@ -105,11 +146,13 @@ def require_near_site(table: Table, names: Sequence[str], points: Array) -> None
         return
     row, axis = np.argwhere(is_far)[0]
     columns_of_axis = (*zip(LOCAL, GRID, DEGREES, strict=True), VERTICAL)[axis]
-    headings = [use.heading for use in table.account.columns if use.read_as.endswith(columns_of_axis)]
+    headings = [
+        use.heading for use in table.account.columns if use.read_as.endswith(columns_of_axis)
+    ]
     raise table.error(
-        f"by its {' or '.join(headings) or 'place'}, {names[row]} lies far from [site]. Give metres from the site's "
-        "origin, or say in the headings that they are millimetres or feet; for a map projection, set [site] "
-        "crs; heights are then above the ellipsoid."
+        f"by its {' or '.join(headings) or 'place'}, {names[row]} lies far from [site]. Give metres"
+        " from the site's origin, or say in the headings that they are millimetres or feet; for a"
+        " map projection, set [site] crs; heights are then above the ellipsoid."
     )
 
 
@@ -118,38 +161,48 @@ def require_known_axes(table: Table, east: str, north: str) -> None:
     if {east, north} & table.section.columns.keys():
         return
     headings = table.use(north).heading, table.use(east).heading
-    letters = [bare_name(heading, is_time=False, is_height=False).removesuffix("m") for heading in headings]
+    letters = [
+        bare_name(heading, is_time=False, is_height=False).removesuffix("m") for heading in headings
+    ]
     first, second = map(table.sheet.headings.index, headings)
     if letters == ["y", "x"] and first < second:
         raise table.error(
-            f"is '{headings[0]}' east or north? It stands before '{headings[1]}', and with the columns in this "
+            f"is '{headings[0]}' east or north? It stands before '{headings[1]}', and with the"
+            " columns in this "
             "order surveyors mean Y as east and X as north. Head them east_m and north_m, or give "
-            f'[[tables]] file = "{table.account.file.name}", columns = {{ east_m = "{headings[0]}", '
+            f'[[tables]] file = "{table.account.file.name}", columns = {{ east_m ='
+            f' "{headings[0]}", '
             f'north_m = "{headings[1]}" }}.'
         )
 
 
 def _horizontal(table: Table, site: SiteSection) -> tuple[tuple[str, str], Places | None]:
     """The pair of columns that serves, and its places unless it is in the site's own metres."""
-    degrees = coordinates.in_degrees(*(table[name] for name in DEGREES)) if table.has(*DEGREES) else None
+    degrees = (
+        coordinates.in_degrees(*(table[name] for name in DEGREES)) if table.has(*DEGREES) else None
+    )
     if table.has(*LOCAL):
         return LOCAL, None
     if table.has(*GRID) and (system := coordinates.map_system(table, site)):
         places = coordinates.from_map(table, system)
-        if not is_near(places, site) and is_near(coordinates.from_map(table, system, swapped=True), site):
+        if not is_near(places, site) and is_near(
+            coordinates.from_map(table, system, swapped=True), site
+        ):
             raise table.error("its two coordinates are swapped. Exchange the headings.")
         if degrees and is_near(places, site):
             level = np.zeros(len(places.north))
             apart = length(_in_site(places, level, site)[0] - _in_site(degrees, level, site)[0])
             if (apart > SAME_PLACE).any():
                 table.account.warn(
-                    f"its easting and northing, which were used, lie up to {np.nanmax(apart):.1f} m from its latitude "
-                    f"and longitude. Check that {system.name} is their system.",
+                    f"its easting and northing, which were used, lie up to {np.nanmax(apart):.1f} m"
+                    f" from its latitude and longitude. Check that {system.name} is their system.",
                     code="layout-coordinate-system",
                     outcome="doubt",
                 )
         return GRID, places
-    if table.has(*GRID) and not (degrees and np.nanmax(np.abs([table[name] for name in GRID])) > SITE_REACH[1]):
+    if table.has(*GRID) and not (
+        degrees and np.nanmax(np.abs([table[name] for name in GRID])) > SITE_REACH[1]
+    ):
         require_known_axes(table, *GRID)
         return GRID, None
     if not degrees:
@@ -165,7 +218,9 @@ def _in_site(places: Places, up: Array, site: SiteSection) -> tuple[Array, Array
 
     def to_site(latitude: Array) -> Array:
         with np.errstate(invalid="ignore"):
-            geodetic = np.column_stack([np.clip(latitude, -90, 90), places.longitude_deg, up + site.height_m])
+            geodetic = np.column_stack(
+                [np.clip(latitude, -90, 90), places.longitude_deg, up + site.height_m]
+            )
             return site.build().from_geodetic(geodetic)
 
     points = to_site(places.latitude_deg)
@@ -173,7 +228,9 @@ def _in_site(places: Places, up: Array, site: SiteSection) -> tuple[Array, Array
     return points, np.arctan2(meridian[:, 0], meridian[:, 1]) + places.north
 
 
-def check_ground(campaign: SiteCampaign, layout: Path | None, field: Field, terrain: "Terrain | None" = None) -> None:
+def check_ground(
+    campaign: SiteCampaign, layout: Path | None, field: Field, terrain: "Terrain | None" = None
+) -> None:
     """Refuses mirrors that lie under the ground, and warns of those that may, or that hover.
 
     Without a ``terrain``, only home tells where the ground is, or else the site's origin, and only nearby.
@@ -188,7 +245,10 @@ def check_ground(campaign: SiteCampaign, layout: Path | None, field: Field, terr
     else:
         distances = length(field.pivots[:, :2] - home[:2])
         above = np.where(distances == distances.min(), field.pivots[:, 2] - home[2], 0.0)
-        ground, slack = "[flight] home_m" if flight else "[site] height_m", ROUGH_GROUND + USUAL_SLOPE * distances.min()
+        ground, slack = (
+            ("[flight] home_m" if flight else "[site] height_m"),
+            ROUGH_GROUND + USUAL_SLOPE * distances.min(),
+        )
         is_buried = bool(flight) and above.min() < -BURIED - STEEPEST_SLOPE * distances.min()
     excess = np.maximum(-above, above - HIGHEST_PIVOT) - slack
     if excess.max() > 0:
@@ -197,11 +257,14 @@ def check_ground(campaign: SiteCampaign, layout: Path | None, field: Field, terr
         side = "above" if above[worst] > 0 else "below"
         sentences = [f"{field.ids[worst]} lies {abs(above[worst]):.0f} m {side} {ground}{more}."]
         if flight and not terrain:
-            sentences.append("The third number of home_m counts from [site] height_m, and is usually near 0.")
+            sentences.append(
+                "The third number of home_m counts from [site] height_m, and is usually near 0."
+            )
         if layout:
             sentences.append(
-                "Are the layout's heights above sea level, or in feet? They and [site] height_m must be in metres "
-                "above the WGS 84 ellipsoid; [[tables]] geoid_height_m converts a table's."
+                "Are the layout's heights above sea level, or in feet? They and [site] height_m"
+                " must be in metres above the WGS 84 ellipsoid; [[tables]] geoid_height_m converts"
+                " a table's."
             )
         if flight and not terrain:
             sentences.append("If the ground slopes that much, give [flight] terrain.")
@@ -220,8 +283,8 @@ def check_spacing(path: Path, ids: tuple[str, ...], pivots: Array, least: float)
         if not least <= distance[closest, 1] <= LARGEST_SPACING:
             first, second = (ids[i] for i in sorted(neighbour[closest]))
             raise InputError(
-                f"{path}: the closest pair, {first} and {second}, stands {distance[closest, 1]:.3g} m apart. "
-                "Give metres, not millimetres or degrees, and each object once."
+                f"{path}: the closest pair, {first} and {second}, stands {distance[closest, 1]:.3g}"
+                " m apart. Give metres, not millimetres or degrees, and each object once."
             )
 
 

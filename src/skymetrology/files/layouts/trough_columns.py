@@ -8,8 +8,19 @@ ELEVATION = Column("elevation_deg", aliases=("el",), limits=(-30, 210))
 COLLECTOR = Column(
     "collector",
     "text",
-    aliases=("collector id", "collector name", "collector no", "sca", "sca id", "sca name", "sca no", "colector"),
+    aliases=(
+        "collector id",
+        "collector name",
+        "collector no",
+        "sca",
+        "sca id",
+        "sca name",
+        "sca no",
+        "colector",
+    ),
     required=False,
     hint="[ck]oll?e[ck]t|^sca|drive",
 )
-LOOP = Column("loop", "text", aliases=("loop id", "loop name", "loop no", "lazo"), required=False, hint="loop")
+LOOP = Column(
+    "loop", "text", aliases=("loop id", "loop name", "loop no", "lazo"), required=False, hint="loop"
+)

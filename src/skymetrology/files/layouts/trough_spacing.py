@@ -55,8 +55,12 @@ def module_length_check(trough: Trough, spacing: float) -> Check:
     widest = max(trough.panel_length, WIDEST_PYLON)
     shown = f"modules of {module_length:.2f} m stand {spacing:.2f} m apart"
     if -OVERLAP <= gap <= widest:
-        return Check("module-length", "passed", f"{shown} in their rows.", _DESIGN_KEYS, gap, widest, "m")
-    consequence, limit = ("overlap", -OVERLAP) if gap < 0 else ("leave room for more panels", widest)
+        return Check(
+            "module-length", "passed", f"{shown} in their rows.", _DESIGN_KEYS, gap, widest, "m"
+        )
+    consequence, limit = (
+        ("overlap", -OVERLAP) if gap < 0 else ("leave room for more panels", widest)
+    )
     message = (
         f"{shown}, so they {consequence}. Check [trough] panels_along, panel_length_m and "
         "panel_gap_m, and the layout's unit."
@@ -68,7 +72,9 @@ def _row_checks(field: Field) -> list[Check]:
     """Doubt modules that stand side by side so closely that their mirrors would collide."""
     aperture, module_length = field.mirror.size
     places, axes = field.pivots[:, :2], field.object_to_site[:, :2, 1]
-    first, second = KDTree(places).query_pairs(np.hypot(aperture, module_length / 2), output_type="ndarray").T
+    first, second = (
+        KDTree(places).query_pairs(np.hypot(aperture, module_length / 2), output_type="ndarray").T
+    )
     steps = places[second] - places[first]
     along = dot(steps, axes[first])
     across = length(steps - along[:, None] * axes[first])
@@ -82,4 +88,6 @@ def _row_checks(field: Field) -> list[Check]:
         f"{aperture:.2f} m wide. Check [trough] panel_spans_m, the axes' azimuth and the layout's "
         "unit."
     )
-    return [Check("row-spacing", "doubt", message, names, float(across[pair]), float(aperture), "m")]
+    return [
+        Check("row-spacing", "doubt", message, names, float(across[pair]), float(aperture), "m")
+    ]

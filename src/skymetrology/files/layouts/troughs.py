@@ -9,7 +9,12 @@ from skymetrology.files.campaign import FlightCampaign, required
 from skymetrology.files.layouts.collector_lines import holds_lines, read_collector_lines
 from skymetrology.files.layouts.collector_names import collectors_of
 from skymetrology.files.layouts.setting_out import ZENITH_DEG, set_out_grid, set_out_lines
-from skymetrology.files.layouts.table import check_ground, check_spacing, layout_columns, read_layout
+from skymetrology.files.layouts.table import (
+    check_ground,
+    check_spacing,
+    layout_columns,
+    read_layout,
+)
 from skymetrology.files.layouts.trough_columns import AZIMUTH, COLLECTOR, ELEVATION, LOOP
 from skymetrology.files.layouts.trough_spacing import spacing_checks
 from skymetrology.files.output import Columns
@@ -73,7 +78,9 @@ def _from_lines(campaign: FlightCampaign, path: Path, trough: Trough) -> tuple[F
 def _from_modules(campaign: FlightCampaign, path: Path, trough: Trough) -> tuple[Field, Collectors]:
     design = campaign.required_trough
     columns = (AZIMUTH, replace(ELEVATION, required=not campaign.is_tracking), COLLECTOR, LOOP)
-    ids, pivots, table = read_layout(path, columns, campaign.site, least_spacing=trough.mirror.size.min() / 2)
+    ids, pivots, table = read_layout(
+        path, columns, campaign.site, least_spacing=trough.mirror.size.min() / 2
+    )
     listed = table.get(ELEVATION.name, np.full(len(ids), np.nan))
     elevations = np.nan_to_num(listed, nan=ZENITH_DEG)
     object_to_site = module_to_site(np.radians(table[AZIMUTH.name]), np.radians(elevations))
@@ -82,7 +89,9 @@ def _from_modules(campaign: FlightCampaign, path: Path, trough: Trough) -> tuple
     return field, collectors_of(field, table, design)
 
 
-def _note_unused_keys(design: TroughSection, account: Account, keys: tuple[str, ...], kind: str) -> None:
+def _note_unused_keys(
+    design: TroughSection, account: Account, keys: tuple[str, ...], kind: str
+) -> None:
     if unused := [key for key in keys if key in design.model_fields_set]:
         account.warn(
             f"{kind} places every module itself, so [trough] {' and '.join(unused)} went unused.",

@@ -55,20 +55,30 @@ class Claim(Output):
 
     def part(self, subfolder: str, inputs: Iterable[Path]) -> "Claim":
         """Claim a subfolder that is also an output folder by itself. Its files appear together with this one's."""
-        part = _hold(self.folder / subfolder, self.holdings.command, inputs, self._held, self._is_recorded)
+        part = _hold(
+            self.folder / subfolder, self.holdings.command, inputs, self._held, self._is_recorded
+        )
         self._parts.append(part)
         return part
 
     def _publish(self) -> list[Path]:
         """Exchange the earlier run's files for the new ones. Returns the paths of those that were taken out."""
         claims = [self, *self._parts]
-        exchanges = [Exchange(one.holdings, one._staged, one._spared, one._is_recorded, one._aside) for one in claims]
+        exchanges = [
+            Exchange(one.holdings, one._staged, one._spared, one._is_recorded, one._aside)
+            for one in claims
+        ]
         return carry_out(exchanges)
 
 
 @contextmanager
 def claimed(
-    folder: Path, command: str, inputs: Iterable[Path] = (), names: Iterable[str] = (), *, is_recorded: bool = True
+    folder: Path,
+    command: str,
+    inputs: Iterable[Path] = (),
+    names: Iterable[str] = (),
+    *,
+    is_recorded: bool = True,
 ) -> Iterator[Claim]:
     """Hold a folder for one run of a command, waiting for any other run that holds it.
 
@@ -93,7 +103,9 @@ def claimed_file(path: Path, command: str, inputs: Iterable[Path] = ()) -> Itera
         yield claim
 
 
-def _hold(folder: Path, command: str, inputs: Iterable[Path], held: ExitStack, is_recorded: bool) -> Claim:
+def _hold(
+    folder: Path, command: str, inputs: Iterable[Path], held: ExitStack, is_recorded: bool
+) -> Claim:
     """Lock the folder and empty its work folder. When ``held`` is closed, no trace of either is left."""
     Output(folder).check()
     absent = [path for path in (folder, *folder.parents) if not path.exists()]
@@ -121,7 +133,9 @@ def _locked(folder: Path) -> Iterator[None]:
         yield
     finally:
         with suppress(OSError):  # Windows refuses, and there the library removes the file
-            (folder / LOCK).unlink()  # a waiting run notices that its file is gone, and makes a new one
+            (
+                folder / LOCK
+            ).unlink()  # a waiting run notices that its file is gone, and makes a new one
         lock.release()
 
 

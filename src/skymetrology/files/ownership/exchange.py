@@ -79,8 +79,9 @@ class Exchange:
         self._record(self._kept | self._incoming)
         if self._changed:
             message = (
-                f"{self._folder}: an earlier run's {listing(self._changed)} stayed, having been changed since. "
-                "It is no part of the new output, so move it away before it is taken for that."
+                f"{self._folder}: an earlier run's {listing(self._changed)} stayed, having been"
+                " changed since. It is no part of the new output, so move it away before it is"
+                " taken for that."
             )
             record(Check("changed-file-left", "note", message, tuple(self._changed)))
 
@@ -89,7 +90,9 @@ class Exchange:
         if not self._is_recorded:
             return
         others = {  # the user may have deleted another command's file, and so freed its name
-            command: {name: digests for name, digests in theirs.items() if name not in self._incoming}
+            command: {
+                name: digests for name, digests in theirs.items() if name not in self._incoming
+            }
             for command, theirs in holdings.others.items()
         }
         write_manifest(holdings.folder, others | {holdings.command: files})
@@ -117,7 +120,9 @@ def _move_all(moves: list[Move]) -> None:
                 if target.parent not in made:
                     target.parent.mkdir(parents=True, exist_ok=True)
                     made.add(target.parent)
-                shutil.move(source, target)  # it renames, unless a subfolder is a link to another disk
+                shutil.move(
+                    source, target
+                )  # it renames, unless a subfolder is a link to another disk
             done.append((source, target))
     except BaseException:
         for source, target in reversed(done):

@@ -16,14 +16,20 @@ class Holdings:
     def __init__(self, folder: Path, command: str, inputs: Iterable[Path] = ()) -> None:
         self.folder, self.command = folder, command
         self._inputs = {path.resolve() for path in inputs}
-        self._digest_by_state: dict[tuple[str, int, int, int], str] = {}  # so that a large result is read once
+        self._digest_by_state: dict[
+            tuple[str, int, int, int], str
+        ] = {}  # so that a large result is read once
         manifest = read_manifest(folder)
         self.others = {other: files for other, files in manifest.items() if other != command}
-        self.written: Digests = manifest[command] if command in manifest else self._without_manifest()
+        self.written: Digests = (
+            manifest[command] if command in manifest else self._without_manifest()
+        )
         self._by_folded_name = {name.casefold(): name for name in self.written}
 
     def _without_manifest(self) -> Digests:
-        unlisted = (name for name in vouched_for(self.folder, self.command) if not self._other_owner(name))
+        unlisted = (
+            name for name in vouched_for(self.folder, self.command) if not self._other_owner(name)
+        )
         digests = {name: self.digest(name) for name in unlisted}
         return {name: [digest] for name, digest in digests.items() if digest}
 
@@ -68,10 +74,13 @@ class Holdings:
             if self.is_present(name) and (objection := self._objection(name)):
                 taken[objection].append(name)
         if taken:
-            reasons = "".join(f"\n  {listing(names)}: {objection}" for objection, names in taken.items())
+            reasons = "".join(
+                f"\n  {listing(names)}: {objection}" for objection, names in taken.items()
+            )
             raise InputError(
-                f"{self.folder}: nothing was written, since `{self.command}` would replace what is not its own:"
-                f"{reasons}\nChoose another folder or name for the output, or move these files away."
+                f"{self.folder}: nothing was written, since `{self.command}` would replace what is"
+                f" not its own:{reasons}\nChoose another folder or name for the output, or move"
+                " these files away."
             )
 
     def _objection(self, name: str) -> str | None:
@@ -89,6 +98,10 @@ class Holdings:
     def _as_written(self, name: str) -> str:
         """Return the earlier spelling of a name, on a file system that ignores case."""
         earlier = self._by_folded_name.get(name.casefold(), name)
-        if name in self.written or earlier == name or not (self.digest(earlier) and self.digest(name)):
+        if (
+            name in self.written
+            or earlier == name
+            or not (self.digest(earlier) and self.digest(name))
+        ):
             return name
         return earlier if (self.folder / earlier).samefile(self.folder / name) else name

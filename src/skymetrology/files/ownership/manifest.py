@@ -14,7 +14,9 @@ from skymetrology.files.output import explained
 
 MANIFEST = ".skymetrology-files.json"
 MANIFEST_FORMAT = 1
-WORK_FOLDER = ".skymetrology-work"  # whatever is in there belongs to the run at hand, or to one that was killed
+WORK_FOLDER = (  # whatever is in there belongs to the run at hand, or to one that was killed
+    ".skymetrology-work"
+)
 
 # A file has two digests only while a run is exchanging the old one for the new one.
 Digests = dict[str, list[str]]  # by the file's name within the folder
@@ -37,7 +39,9 @@ def read_manifest(folder: Path) -> Manifest:
     try:
         content = json.loads(path.read_bytes())
         if content["format"] > MANIFEST_FORMAT:
-            raise InputError(f"{folder} was written by a newer release. Upgrade, or choose another folder.")
+            raise InputError(
+                f"{folder} was written by a newer release. Upgrade, or choose another folder."
+            )
         return {command: _digests(files) for command, files in content["commands"].items()}
     except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError, AttributeError):
         return {}
@@ -59,7 +63,9 @@ def write_manifest(folder: Path, manifest: Manifest) -> None:
         if commands:
             content = {"format": MANIFEST_FORMAT, "commands": commands}
             scratch.parent.mkdir(exist_ok=True)
-            scratch.write_text(json.dumps(content, indent=1, sort_keys=True) + "\n", "ascii", newline="\n")
+            scratch.write_text(
+                json.dumps(content, indent=1, sort_keys=True) + "\n", "ascii", newline="\n"
+            )
             scratch.replace(path)
         else:
             path.unlink(missing_ok=True)

@@ -30,7 +30,10 @@ _RESULT_FILES = {
     "tracking": ("mounts.csv", "measurements.csv"),
     "markers": ("points.csv",),
 }
-_COMMAND_OF_RESULT = {"tracking": "fit-tracking", "markers": "locate-markers"}  # all others come from `process`
+_COMMAND_OF_RESULT = {
+    "tracking": "fit-tracking",
+    "markers": "locate-markers",
+}  # all others come from `process`
 _SIMULATED_FILES = {
     "heliostat": ("orientations.csv",),
     "trough-shape": ("modules.csv",),
@@ -77,7 +80,13 @@ def vouched_for(folder: Path, command: str) -> list[str]:
                 names = list(_of_comparison(folder))
             case _:
                 names = list(_of_result(folder, command))
-    except (OSError, ValueError, KeyError, TypeError, AttributeError):  # the witness is missing, or is not ours
+    except (
+        OSError,
+        ValueError,
+        KeyError,
+        TypeError,
+        AttributeError,
+    ):  # the witness is missing, or is not ours
         return []
     return [name for name in names if stays_inside(name)]
 
@@ -106,7 +115,9 @@ def _attributes(path: Path) -> dict[str, Any]:
 
 def _of_plan(folder: Path) -> Iterator[str]:
     summary = _summary(folder)
-    is_plan = summary["method"] in _PLAN_TABLES and "warnings" in summary and "software" not in summary
+    is_plan = (
+        summary["method"] in _PLAN_TABLES and "warnings" in summary and "software" not in summary
+    )
     if not is_plan:
         return
     yield from SUMMARY_AND_REPORT
@@ -125,7 +136,9 @@ def _of_plan(folder: Path) -> Iterator[str]:
 
 
 def _of_retakes(folder: Path) -> Iterator[str]:
-    notes = [path for path in folder.glob("retake-[0-9]*.txt") if _opens_with(path, _RETAKE_OPENING)]
+    notes = [
+        path for path in folder.glob("retake-[0-9]*.txt") if _opens_with(path, _RETAKE_OPENING)
+    ]
     stems = {path.stem for path in notes if re.fullmatch(r"retake-\d+", path.stem)}
     yield from (f"{stem}.txt" for stem in stems)
     yield from _missions(folder, stems)
@@ -159,7 +172,9 @@ def _of_rehearsal(folder: Path) -> Iterator[str]:
     yield from data
     if about["method"] == "point-cloud" and "photos/SIM_0001.JPG" in data:
         yield from ("camera.toml", "bars.csv")
-    if about["method"] == "trough-shape" and "[trough.ground]" in (folder / "campaign.toml").read_text("utf-8"):
+    if about["method"] == "trough-shape" and "[trough.ground]" in (
+        folder / "campaign.toml"
+    ).read_text("utf-8"):
         yield "inclinometer.csv"
 
 

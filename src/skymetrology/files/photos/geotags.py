@@ -39,7 +39,12 @@ def geotag(xmp: Xmp, gps: Mapping[int, Any]) -> tuple[dict[str, Any], list[Doubt
     exif_place = _place(_degrees(gps, _Gps.GPSLatitude), _degrees(gps, _Gps.GPSLongitude))
     xmp_place = _place(
         _decimal(xmp.text("dji:GpsLatitude", "dji:Latitude", "drone-skydio:Latitude"), 6),
-        _decimal(xmp.text("dji:GpsLongitude", "dji:GpsLongtitude", "dji:Longitude", "drone-skydio:Longitude"), 6),
+        _decimal(
+            xmp.text(
+                "dji:GpsLongitude", "dji:GpsLongtitude", "dji:Longitude", "drone-skydio:Longitude"
+            ),
+            6,
+        ),
     )
     if xmp_place and not (gps.get(_Gps.GPSLatitudeRef) and gps.get(_Gps.GPSLongitudeRef)):
         exif_place = None  # its hemisphere is unknown
@@ -48,21 +53,25 @@ def geotag(xmp: Xmp, gps: Mapping[int, Any]) -> tuple[dict[str, Any], list[Doubt
     stated = number(gps.get(_Gps.GPSHPositioningError), positive=True)
 
     if level or 0 < abs(rise) < OTHER_DATUM:  # what XMP says of the old fix no longer applies
-        fields = _fields(exif_place or xmp_place, exif_height or xmp_height) | {"position_uncertainty_m": stated}
+        fields = _fields(exif_place or xmp_place, exif_height or xmp_height) | {
+            "position_uncertainty_m": stated
+        }
         fields["relative_height_m"] = None if exif_height else xmp.number("dji:RelativeAltitude")
         fields["ellipsoidal"] = bool(exif_height)
         text = (
-            f"its positions in EXIF and XMP disagree by {level:.2f} m across and {abs(rise):.2f} m in height. EXIF's "
-            "is used, as a later correction above the ellipsoid; give its accuracy as [photos] "
-            "position_uncertainty_m, or give a photo log"
+            f"its positions in EXIF and XMP disagree by {level:.2f} m across and {abs(rise):.2f} m"
+            " in height. EXIF's is used, as a later correction above the ellipsoid; give its"
+            " accuracy as [photos] position_uncertainty_m, or give a photo log"
         )
         return fields, [Doubt("latitude_deg", text, "photo-geotag-corrected")]
 
-    finest = min(filter(None, (xmp_place, exif_place)), key=lambda place: place[0].step, default=None)
+    finest = min(
+        filter(None, (xmp_place, exif_place)), key=lambda place: place[0].step, default=None
+    )
     height = xmp_height or exif_height or _decimal(xmp.text("drone-skydio:AbsoluteAltitude"), 1)
     text = (
-        f"its heights in EXIF and XMP disagree by {abs(rise):.1f} m, as if above different levels. XMP's is used; if "
-        "that is wrong, give the heights in a photo log"
+        f"its heights in EXIF and XMP disagree by {abs(rise):.1f} m, as if above different levels."
+        " XMP's is used; if that is wrong, give the heights in a photo log"
     )
     doubts = [Doubt("height_m", text, "photo-two-heights")] if rise else []
     return _fields(finest, height) | _quality(xmp, stated), doubts
@@ -88,21 +97,33 @@ def rtk_state(flag: float | None) -> str | None:
 
 
 def _fields(place: _Place | None, height: _Reading | None) -> dict[str, Any]:
-    readings = zip(("latitude_deg", "longitude_deg", "height_m"), (*(place or (None, None)), height), strict=True)
+    readings = zip(
+        ("latitude_deg", "longitude_deg", "height_m"),
+        (*(place or (None, None)), height),
+        strict=True,
+    )
     return {key: reading.value for key, reading in readings if reading}
 
 
 def _quality(xmp: Xmp, stated: float | None) -> dict[str, Any]:
     tags = ("dji:RtkStdLat", "dji:RtkStdLon", "Camera:GPSXYAccuracy", "drone-skydio:GPSXYAccuracy")
     level = max(filter(None, (xmp.number(tag, positive=True) for tag in tags)), default=stated)
-    above = ["dji:RelativeAltitude"] + ["Camera:AboveGroundAltitude"] * (level is None or level > PRECISE)
-    vertical = xmp.number("dji:RtkStdHgt", "Camera:GPSZAccuracy", "drone-skydio:GPSZAccuracy", positive=True)
+    above = ["dji:RelativeAltitude"] + ["Camera:AboveGroundAltitude"] * (
+        level is None or level > PRECISE
+    )
+    vertical = xmp.number(
+        "dji:RtkStdHgt", "Camera:GPSZAccuracy", "drone-skydio:GPSZAccuracy", positive=True
+    )
     return {
         "position_uncertainty_m": level,
         "height_uncertainty_m": vertical,
         "relative_height_m": xmp.number(*above),
         "rtk": rtk_state(xmp.number("dji:RtkFlag")),
-        "ellipsoidal": xmp.text("Camera:VertCS").lower() == "ellipsoidal" and level is not None and level <= PRECISE,
+        "ellipsoidal": (
+            xmp.text("Camera:VertCS").lower() == "ellipsoidal"
+            and level is not None
+            and level <= PRECISE
+        ),
     }
 
 
@@ -118,7 +139,9 @@ def _apart(one: _Place | None, other: _Place | None) -> float:
     if not one or not other:
         return 0.0
     along_parallel = METRES_PER_DEGREE * math.cos(math.radians(one[0].value))
-    return math.hypot(_excess(one[0], other[0], METRES_PER_DEGREE), _excess(one[1], other[1], along_parallel))
+    return math.hypot(
+        _excess(one[0], other[0], METRES_PER_DEGREE), _excess(one[1], other[1], along_parallel)
+    )
 
 
 def _place(latitude: _Reading | None, longitude: _Reading | None) -> _Place | None:
@@ -132,7 +155,11 @@ def _place(latitude: _Reading | None, longitude: _Reading | None) -> _Place | No
 def _decimal(text: str, least_places: int) -> _Reading | None:
     """Fewer places than cameras write are trailing zeros that were left off."""
     value = number(text)
-    return None if value is None else _Reading(value, 10.0 ** -max(len(text.partition(".")[2]), least_places))
+    return (
+        None
+        if value is None
+        else _Reading(value, 10.0 ** -max(len(text.partition(".")[2]), least_places))
+    )
 
 
 def _rational(value: Any, unit: float = 1.0) -> _Reading | None:
@@ -140,7 +167,9 @@ def _rational(value: Any, unit: float = 1.0) -> _Reading | None:
     if (size := number(value)) is None:
         return None
     parts = getattr(value, "denominator", 10**9)
-    return _Reading(unit * size, unit / next((10**n for n in range(10) if 10**n % parts == 0), parts))
+    return _Reading(
+        unit * size, unit / next((10**n for n in range(10) if 10**n % parts == 0), parts)
+    )
 
 
 def _degrees(gps: Mapping[int, Any], tag: int) -> _Reading | None:

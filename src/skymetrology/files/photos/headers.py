@@ -35,7 +35,9 @@ class Header:
 def read_header(path: Path) -> Header:
     try:
         with warnings.catch_warnings(), path.open("rb") as file:
-            warnings.filterwarnings("ignore", module=r"PIL\.")  # only Pillow's, since all threads share the filters
+            warnings.filterwarnings(
+                "ignore", module=r"PIL\."
+            )  # only Pillow's, since all threads share the filters
             head = file.read(16)
             header = _tiff(file, head) if head[:2] in _BYTE_ORDERS else _picture(file)
     except FileNotFoundError:
@@ -66,7 +68,8 @@ def _picture(file: IO[bytes]) -> Header:
         header,
         size=image.size,
         xmp=b"".join(packets) or image.info.get("xmp") or header.xmp,
-        radiometric=payload >= 2 * image.width * image.height or any(d.startswith(b"FLIR\0") for _, d in segments),
+        radiometric=payload >= 2 * image.width * image.height
+        or any(d.startswith(b"FLIR\0") for _, d in segments),
     )
 
 
@@ -78,26 +81,39 @@ def _tiff(file: IO[bytes], head: bytes) -> Header:
     tags.load_from_fp(file, int.from_bytes(first, "little" if tags.endian == "<" else "big"))
     header = _directories(tags)
     if not head.startswith(_PANASONIC):
-        size = (int(tags[_Tag.ImageWidth]), int(tags[_Tag.ImageLength])) if _Tag.ImageWidth in tags else None
+        size = (
+            (int(tags[_Tag.ImageWidth]), int(tags[_Tag.ImageLength]))
+            if _Tag.ImageWidth in tags
+            else None
+        )
         return replace(header, size=size, xmp=header.xmp or _stray_xmp(file))
     exif = {_Tag.ISOSpeedRatings: tags.get(_PANASONIC_ISO), **header.exif}
     try:  # most of its tags are those of the JPEG inside it
         preview = _picture(io.BytesIO(tags[_PANASONIC_PREVIEW]))
     except (KeyError, OSError):
         return replace(header, exif=exif)
-    return Header(None, {**preview.exif, **exif}, header.gps or preview.gps, header.xmp or preview.xmp)
+    return Header(
+        None, {**preview.exif, **exif}, header.gps or preview.gps, header.xmp or preview.xmp
+    )
 
 
 def _stray_xmp(file: IO[bytes]) -> bytes:
     """A packet that the first directory does not point to, as when it belongs to a later page."""
     with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
         start = content.find(b"<x:xmpmeta", 0)
-        return content[start : start + MOST_XMP_BYTES].partition(b"</x:xmpmeta>")[0] if start >= 0 else b""
+        return (
+            content[start : start + MOST_XMP_BYTES].partition(b"</x:xmpmeta>")[0]
+            if start >= 0
+            else b""
+        )
 
 
 def _directories(tags: Image.Exif) -> Header:
     """A DNG may keep in its first directory what a JPEG keeps in the EXIF one."""
     xmp = tags.get(_Tag.XMLPacket, b"")
     xmp = xmp[0] if isinstance(xmp, tuple) and len(xmp) == 1 else xmp
-    exif, gps = {**tags, **tags.get_ifd(ExifTags.IFD.Exif)}, dict(tags.get_ifd(ExifTags.IFD.GPSInfo))
+    exif, gps = (
+        {**tags, **tags.get_ifd(ExifTags.IFD.Exif)},
+        dict(tags.get_ifd(ExifTags.IFD.GPSInfo)),
+    )
     return Header(None, exif, gps, xmp.encode() if isinstance(xmp, str) else bytes(xmp))

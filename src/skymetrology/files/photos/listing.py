@@ -39,11 +39,23 @@ from skymetrology.files.sections.common import PhotosSection
 from skymetrology.files.text import printable
 from skymetrology.files.times import with_zone
 from skymetrology.files.videos.container import VIDEO_SUFFIXES, is_video
-from skymetrology.files.videos.footage import NO_ANGLES, frame_range, frames_of, in_campaign, read_footage
+from skymetrology.files.videos.footage import (
+    NO_ANGLES,
+    frame_range,
+    frames_of,
+    in_campaign,
+    read_footage,
+)
 from skymetrology.files.videos.pairing import ForeignSubtitlesError
 from skymetrology.progress import in_parallel
 
-LITTER = {"__MACOSX", "@eaDir", "$RECYCLE.BIN", "System Volume Information", "lost+found"}  # previews and waste
+LITTER = {
+    "__MACOSX",
+    "@eaDir",
+    "$RECYCLE.BIN",
+    "System Volume Information",
+    "lost+found",
+}  # previews and waste
 MOST_FILES = 1_000_000
 MOST_DEPTH = 20
 THERMAL = "a thermal picture; only those of the visual camera are used"
@@ -58,20 +70,38 @@ def find_photos(folder: Path, prefer_raw: bool = False, videos: bool = False) ->
         raise InputError(f"{folder}: no such file or folder. Check the path to the photos.")
     files = list(islice(_files(folder, MOST_DEPTH), MOST_FILES + 1))
     if len(files) > MOST_FILES:
-        raise InputError(f"{folder}: holds more than the limit of {MOST_FILES:,} files. Name the flight's own folder.")
+        raise InputError(
+            f"{folder}: holds more than the limit of {MOST_FILES:,} files. Name the flight's own"
+            " folder."
+        )
     suffixes = SUFFIXES | VIDEO_SUFFIXES if videos else SUFFIXES
     files = [path for path in files if path.suffix.lower() in suffixes]
-    second_best = {path for path in files if (path.suffix.lower() in RAW_SUFFIXES) != prefer_raw and not is_video(path)}
-    stems = {path.with_suffix("") for path in files if path not in second_best and not is_video(path)}
+    second_best = {
+        path
+        for path in files
+        if (path.suffix.lower() in RAW_SUFFIXES) != prefer_raw and not is_video(path)
+    }
+    stems = {
+        path.with_suffix("") for path in files if path not in second_best and not is_video(path)
+    }
     kept = (path for path in files if path not in second_best or path.with_suffix("") not in stems)
-    if not (photos := dict(sorted((printable(path.relative_to(folder).as_posix()), path) for path in kept))):
-        raise InputError(f"{folder}: holds no photos ({', '.join(sorted(suffixes))}). Check the path.")
+    if not (
+        photos := dict(
+            sorted((printable(path.relative_to(folder).as_posix()), path) for path in kept)
+        )
+    ):
+        raise InputError(
+            f"{folder}: holds no photos ({', '.join(sorted(suffixes))}). Check the path."
+        )
     return photos
 
 
 def _files(folder: Path, depth: int) -> Iterator[Path]:
     if depth < 0:
-        raise InputError(f"{folder}: folders are nested more than {MOST_DEPTH} deep. Name the flight's own folder.")
+        raise InputError(
+            f"{folder}: folders are nested more than {MOST_DEPTH} deep. Name the flight's own"
+            " folder."
+        )
     try:
         with os.scandir(folder) as entries:
             for entry in entries:
@@ -79,7 +109,9 @@ def _files(folder: Path, depth: int) -> Iterator[Path]:
                     path = folder / entry.name
                     yield from _files(path, depth - 1) if entry.is_dir() else [path]
     except OSError as error:
-        raise InputError(f"{folder}: cannot be read ({error.strerror}). Move it away, or allow access.") from None
+        raise InputError(
+            f"{folder}: cannot be read ({error.strerror}). Move it away, or allow access."
+        ) from None
 
 
 def _copies(paths: Mapping[str, Path]) -> dict[str, str]:
@@ -87,13 +119,18 @@ def _copies(paths: Mapping[str, Path]) -> dict[str, str]:
     alike: dict[tuple[int, int], list[str]] = defaultdict(list)
     copies = {}
     for name in sorted(paths, key=len):
-        with suppress(OSError), paths[name].open("rb") as file:  # an unreadable file is reported when it is decoded
+        with (
+            suppress(OSError),
+            paths[name].open("rb") as file,
+        ):  # an unreadable file is reported when it is decoded
             size = paths[name].stat().st_size
             file.seek(size // 2)
             middle = file.read(SAMPLE_BYTES)
             file.seek(max(size - SAMPLE_BYTES, 0))  # a video's index and its date lie at its end
             others = alike[size, zlib.crc32(middle + file.read())]
-            if original := next((one for one in others if filecmp.cmp(paths[one], paths[name], shallow=False)), None):
+            if original := next(
+                (one for one in others if filecmp.cmp(paths[one], paths[name], shallow=False)), None
+            ):
                 copies[name] = original
             elif size:
                 others.append(name)
@@ -134,13 +171,21 @@ def read_photos(
         photos, unmatched = with_flight_logs(photos, flight_logs)
         skipped |= unmatched
     entries = read_photo_log(log, folder, paths, copies, photos, timezone, campaign) if log else {}
-    skipped |= dict.fromkeys(entries.keys() - paths, "missing: the photo log lists it, but there is no such file")
+    skipped |= dict.fromkeys(
+        entries.keys() - paths, "missing: the photo log lists it, but there is no such file"
+    )
     photos = [replace(photo, **entries.get(photo.name, {})) for photo in photos]
     rows = [entries.get(one.name, {}) for one in videos]
-    videos = [replace(one, start=row.get("time", one.start), given=row) for one, row in zip(videos, rows, strict=True)]
+    videos = [
+        replace(one, start=row.get("time", one.start), given=row)
+        for one, row in zip(videos, rows, strict=True)
+    ]
     for footage in with_tracks(videos, flight_logs):
         if footage.given.keys() & {"latitude_deg", "longitude_deg", "height_m"}:
-            raise InputError(f"{log}: {footage.name} is a video, which has no one position. Leave those cells empty.")
+            raise InputError(
+                f"{log}: {footage.name} is a video, which has no one position. Leave those cells"
+                " empty."
+            )
         try:
             completed = in_campaign(footage, campaign) if campaign else footage
             frames, gaps = frames_of(completed, timezone)
@@ -151,7 +196,10 @@ def read_photos(
         photos += frames
         skipped |= gaps
     for key, angle in campaign.photos.fixed_angles.items() if campaign and campaign.photos else ():
-        photos = [replace(photo, **{key: angle}) if getattr(photo, key) is None else photo for photo in photos]
+        photos = [
+            replace(photo, **{key: angle}) if getattr(photo, key) is None else photo
+            for photo in photos
+        ]
     photos = settled(recorded, photos)
     for check in (*_joined(video_checks), *checks_of_doubts(photos)):
         record(check)
@@ -166,14 +214,22 @@ def _joined(video_checks: Iterable[tuple[str, Check]]) -> Iterator[Check]:
     for checks in kinds.values():
         first, *others = checks
         also = f" The same goes for {listing(others, 3)}." if others else ""
-        yield replace(checks[first], message=f"{first}: {checks[first].message}.{also}", subjects=tuple(checks))
+        yield replace(
+            checks[first],
+            message=f"{first}: {checks[first].message}.{also}",
+            subjects=tuple(checks),
+        )
 
 
-def campaign_photos(campaign: FlightCampaign, folder: Path | None = None) -> tuple[list[Photo], dict[str, str]]:
+def campaign_photos(
+    campaign: FlightCampaign, folder: Path | None = None
+) -> tuple[list[Photo], dict[str, str]]:
     """As `read_photos`, less those that [camera] does not describe. ``folder`` replaces that of [photos]."""
     source = required(campaign, campaign.photos, "[photos]")
     raw, zone = campaign.method == "soiling", campaign.site.timezone
-    photos, skipped = read_photos(folder or source.folder, source.log, zone, raw, source.flight_logs, campaign)
+    photos, skipped = read_photos(
+        folder or source.folder, source.log, zone, raw, source.flight_logs, campaign
+    )
     if source.skip and folder in (None, source.folder):
         left_out = _left_out(campaign, source)
         photos = [photo for photo in photos if file_of(photo.name) not in left_out]
@@ -193,7 +249,9 @@ def file_of(name: str) -> str:
 
 
 def _left_out(campaign: FlightCampaign, source: PhotosSection) -> set[str]:
-    if absent := sorted(set(source.skip) - find_photos(source.folder, campaign.method == "soiling", True).keys()):
+    if absent := sorted(
+        set(source.skip) - find_photos(source.folder, campaign.method == "soiling", True).keys()
+    ):
         raise InputError(
             f"{campaign.path}: [photos] skip names {listing(absent)}, which {source.folder} lacks. "
             "Give each file's path within that folder."
@@ -217,7 +275,9 @@ def _in_stretches(photos: Sequence[Photo], reasons: Mapping[str, str]) -> dict[s
             elif len(stretch) == len(pictures):
                 joined[video] = reason
             else:
-                joined[frame_range(video, first, last)] = f"{counted(len(stretch), 'frame')} left out: {reason}"
+                joined[frame_range(video, first, last)] = (
+                    f"{counted(len(stretch), 'frame')} left out: {reason}"
+                )
     return joined
 
 
@@ -238,8 +298,14 @@ def _campaign_checks(photos: Sequence[Photo], campaign: FlightCampaign) -> Itera
     leads = []
     for photo in photos:
         if photo.time and photo.gnss_time:
-            with suppress(ValueError):  # a time that cannot be given a zone is refused where it is needed
-                leads.append((with_zone(photo.time, campaign.site.timezone) - photo.gnss_time).total_seconds())
+            with suppress(
+                ValueError
+            ):  # a time that cannot be given a zone is refused where it is needed
+                leads.append(
+                    (
+                        with_zone(photo.time, campaign.site.timezone) - photo.gnss_time
+                    ).total_seconds()
+                )
     yield from gnss_clock_checks(leads, needs_sun=campaign.method == "soiling")
 
 
@@ -249,7 +315,9 @@ def missing_metadata(photo: Photo) -> list[str]:
     if not has_position(photo):
         problems.append("no position; give one in a photo log")
     if photo.yaw_deg is None or photo.pitch_deg is None:
-        problems.append("no gimbal angles; give them in a photo log" if photo.frame is None else NO_ANGLES)
+        problems.append(
+            "no gimbal angles; give them in a photo log" if photo.frame is None else NO_ANGLES
+        )
     return problems
 
 
@@ -276,9 +344,14 @@ def inspect_campaign_photos(campaign: FlightCampaign) -> list[dict[str, Any]]:
     photos, skipped = campaign_photos(campaign)
     firsts = list({photo.path: photo for photo in reversed(photos)}.values())[::-1]
     faults = [[fault] if fault else [] for fault in picture_faults(firsts)]
-    entries = [_entry(one, fault + missing_metadata(one)) for one, fault in zip(firsts, faults, strict=True)]
+    entries = [
+        _entry(one, fault + missing_metadata(one))
+        for one, fault in zip(firsts, faults, strict=True)
+    ]
     folder = required(campaign, campaign.photos, "[photos]").folder
-    return entries + [_entry(Photo(folder / name, name), [reason]) for name, reason in skipped.items()]
+    return entries + [
+        _entry(Photo(folder / name, name), [reason]) for name, reason in skipped.items()
+    ]
 
 
 def _video_entry(file: Path) -> dict[str, Any]:
@@ -290,7 +363,11 @@ def _video_entry(file: Path) -> dict[str, Any]:
         problems = [check.message for check in footage.checks if check.outcome != "passed"]
         first = replace(first, size=video.size, time=footage.start)
         count = len(video.times)
-        about = {"frames": count, "frame_rate_hz": 1 / video.period, "duration_s": count * video.period}
+        about = {
+            "frames": count,
+            "frame_rate_hz": 1 / video.period,
+            "duration_s": count * video.period,
+        }
         frames, gaps = frames_of(footage, None)
         first = replace(frames[0], name=first.name)
         problems += missing_metadata(first) + list(gaps.values())
@@ -324,12 +401,22 @@ def picture_faults(photos: Sequence[Photo]) -> list[str | None]:
         if photo.frame is not None:
             return np.nan, None
         try:
-            raw = read_linear(photo.path, Levels()) if photo.path.suffix.lower() in RAW_SUFFIXES else None
+            raw = (
+                read_linear(photo.path, Levels())
+                if photo.path.suffix.lower() in RAW_SUFFIXES
+                else None
+            )
             image = raw.preview if raw else read_image(photo.path)
         except UnusablePhotoError as error:
             return np.nan, str(error)
-        clipped = np.isnan(raw.planes[::4, ::4, 0]).mean() if raw else (image[::8, ::8].min(2) >= 253).mean()
-        fault = f"overexposed: {100 * clipped:.0f} % of it is white" if clipped > OVEREXPOSED else None
+        clipped = (
+            np.isnan(raw.planes[::4, ::4, 0]).mean()
+            if raw
+            else (image[::8, ::8].min(2) >= 253).mean()
+        )
+        fault = (
+            f"overexposed: {100 * clipped:.0f} % of it is white" if clipped > OVEREXPOSED else None
+        )
         return (np.nan, None) if photo.thermal else (blur_width(image), fault)
 
     seen = list(in_parallel(look, photos, "Inspecting photos"))
@@ -340,7 +427,12 @@ def picture_faults(photos: Sequence[Photo]) -> list[str | None]:
 def _entry(photo: Photo, problems: list[str]) -> dict[str, Any]:
     width, height = photo.size or (None, None)
     entry = {"file": photo.name} | {key: getattr(photo, key) for key in LOG_KEYS}
-    entry |= {"path": printable(str(photo.path)), "width_px": width, "height_px": height, "rtk": photo.rtk}
+    entry |= {
+        "path": printable(str(photo.path)),
+        "width_px": width,
+        "height_px": height,
+        "rtk": photo.rtk,
+    }
     entry["shutter"] = photo.shutter
     entry |= {"frames": None, "frame_rate_hz": None, "duration_s": None, "problems": problems}
     return entry | {"time": photo.time and photo.time.isoformat(), "camera": _factory_camera(photo)}
@@ -350,8 +442,14 @@ def _doubts(photo: Photo) -> list[str]:
     doubts = [THERMAL] * photo.thermal + [doubt.text for doubt in photo.doubts]
     if photo.rtk == "float":
         doubts.append("RTK float: the position is good to decimetres only")
-    elif photo.rtk != "fixed" and photo.latitude_deg is not None and (photo.position_uncertainty_m or np.inf) > PRECISE:
-        doubts.append("no RTK fix: the position is good to metres, and the height is not ellipsoidal")
+    elif (
+        photo.rtk != "fixed"
+        and photo.latitude_deg is not None
+        and (photo.position_uncertainty_m or np.inf) > PRECISE
+    ):
+        doubts.append(
+            "no RTK fix: the position is good to metres, and the height is not ellipsoidal"
+        )
     if altered := alteration(photo):
         doubts.append(f"{altered}, so the camera's intrinsics no longer apply")
     if (zoom := photo.lens.digital_zoom) > 1:
@@ -363,11 +461,23 @@ def _doubts(photo: Photo) -> list[str]:
 
 def _factory_camera(photo: Photo) -> dict[str, Any] | None:
     """The maker's calibration as a [camera] table, if it still applies to these pixels."""
-    if not photo.factory_intrinsics or not photo.size or photo.undistorted or photo.size != photo.original_size:
+    if (
+        not photo.factory_intrinsics
+        or not photo.size
+        or photo.undistorted
+        or photo.size != photo.original_size
+    ):
         return None
     if photo.cropped or photo.lens.digital_zoom > 1:
         return None
     fx, fy, cx, cy, *distortion = photo.factory_intrinsics
     width, height = photo.size
     centre = {"cx_px": width / 2 + cx, "cy_px": height / 2 + cy}
-    return {"width_px": width, "height_px": height, "fx_px": fx, "fy_px": fy, **centre, "distortion": distortion}
+    return {
+        "width_px": width,
+        "height_px": height,
+        "fx_px": fx,
+        "fy_px": fy,
+        **centre,
+        "distortion": distortion,
+    }

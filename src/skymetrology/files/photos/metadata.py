@@ -11,7 +11,15 @@ from PIL import ExifTags
 
 from skymetrology.files.photos.geotags import Doubt, geotag, gnss_time
 from skymetrology.files.photos.headers import read_header
-from skymetrology.files.photos.xmp import AIRCRAFT, FROM_NADIR, GIMBAL, Angles, Xmp, number, read_xmp
+from skymetrology.files.photos.xmp import (
+    AIRCRAFT,
+    FROM_NADIR,
+    GIMBAL,
+    Angles,
+    Xmp,
+    number,
+    read_xmp,
+)
 from skymetrology.files.times import parse_time
 from skymetrology.numeric import Array
 from skymetrology.plant.frames import from_nadir
@@ -20,9 +28,15 @@ GPS_AHEAD_OF_UTC = timedelta(seconds=18)  # DJI's "UTCAtExposure" runs on GPS ti
 PHOTO_PREFIX = "SIM_"  # of every picture that a rehearsal writes
 GIMBAL_ANGLES = ("yaw_deg", "pitch_deg", "roll_deg")
 AIRCRAFT_ANGLES = ("aircraft_yaw_deg", "aircraft_pitch_deg", "aircraft_roll_deg")
-BACKWARD = -20.0  # degrees from nadir; no gimbal looks farther back, so such a pitch may count from the horizon
+BACKWARD = (
+    -20.0
+)  # degrees from nadir; no gimbal looks farther back, so such a pitch may count from the horizon
 LEAST_ZOOM = 1.005  # 0 and 1 both stand for none
-_THERMAL = {"dji:ImageSource": "InfraredCamera", "drone-skydio:CameraSource": "INFRARED", "Camera:BandName": "LWIR"}
+_THERMAL = {
+    "dji:ImageSource": "InfraredCamera",
+    "drone-skydio:CameraSource": "INFRARED",
+    "Camera:BandName": "LWIR",
+}
 _Tag = ExifTags.Base
 
 
@@ -60,12 +74,18 @@ class Photo:
     original_size: tuple[int, int] | None = None
     undistorted: bool = False
     thermal: bool = False
-    factory_intrinsics: tuple[float, ...] | None = None  # fx, fy, cx, cy from the centre, k1, k2, p1, p2, k3
+    factory_intrinsics: tuple[float, ...] | None = (
+        None  # fx, fy, cx, cy from the centre, k1, k2, p1, p2, k3
+    )
     aircraft_yaw_deg: float | None = None  # the airframe's attitude, counted like the gimbal's
     aircraft_pitch_deg: float | None = None
     aircraft_roll_deg: float | None = None
-    ellipsoidal: bool = False  # a flight log vouches that height_m is above the ellipsoid, even without RTK
-    home_deg: tuple[float, float] | None = None  # latitude and longitude of the point that relative_height_m is above
+    ellipsoidal: bool = (
+        False  # a flight log vouches that height_m is above the ellipsoid, even without RTK
+    )
+    home_deg: tuple[float, float] | None = (
+        None  # latitude and longitude of the point that relative_height_m is above
+    )
     frame: int | None = None  # its index, if path is a video
     lens: Lens = Lens()
     cropped: bool = False  # as an editor's tags say
@@ -100,7 +120,8 @@ def read_metadata(path: Path, name: str) -> Photo:
         velocity_m_s=_velocity(xmp),
         original_size=(int(width), int(height)) if width and height else None,
         undistorted=xmp.number("dji:DewarpFlag") == 1,
-        thermal=header.radiometric or any(xmp.text(tag) == value for tag, value in _THERMAL.items()),
+        thermal=header.radiometric
+        or any(xmp.text(tag) == value for tag, value in _THERMAL.items()),
         factory_intrinsics=_dewarp_data(xmp.text("dji:DewarpData")),
         lens=_lens(xmp, exif),
         shutter=xmp.text("dji:ShutterType").lower() or None,
@@ -116,7 +137,10 @@ def _gimbal(xmp: Xmp) -> tuple[Angles, list[Doubt]]:
     if None not in own[:2] or yaw is None or pitch is None:
         return own, []
     if pitch < BACKWARD:
-        text = f"its Camera:Pitch of {pitch:g}° should count from nadir, but would then look backward, and is not used"
+        text = (
+            f"its Camera:Pitch of {pitch:g}° should count from nadir, but would then look backward,"
+            " and is not used"
+        )
         remedy = "Give [photos] pitch_deg, or a photo log"
         return (yaw, None, roll), [Doubt("pitch_deg", f"{text}. {remedy}", "photo-pitch-backward")]
     yaw, pitch, roll = from_nadir(np.array([[yaw, pitch, roll or 0.0]]))[0].tolist()
@@ -124,7 +148,10 @@ def _gimbal(xmp: Xmp) -> tuple[Angles, list[Doubt]]:
 
 
 def _lens(xmp: Xmp, exif: Mapping[int, Any]) -> Lens:
-    zooms = number(exif.get(_Tag.DigitalZoomRatio)), xmp.number("dji:DigitalZoomRatio", "exif:DigitalZoomRatio")
+    zooms = (
+        number(exif.get(_Tag.DigitalZoomRatio)),
+        xmp.number("dji:DigitalZoomRatio", "exif:DigitalZoomRatio"),
+    )
     return Lens(
         number(exif.get(_Tag.FocalLength), positive=True),
         number(exif.get(_Tag.FocalLengthIn35mmFilm), positive=True),
@@ -133,7 +160,10 @@ def _lens(xmp: Xmp, exif: Mapping[int, Any]) -> Lens:
 
 
 def _gain(exif: Mapping[int, Any]) -> float:
-    iso, f_number = number(exif.get(_Tag.ISOSpeedRatings), positive=True), number(exif.get(_Tag.FNumber))
+    iso, f_number = (
+        number(exif.get(_Tag.ISOSpeedRatings), positive=True),
+        number(exif.get(_Tag.FNumber)),
+    )
     return (iso or 100) / 100 / (f_number if f_number and 0.5 <= f_number <= 256 else 1) ** 2
 
 
@@ -165,5 +195,7 @@ def _clock_time(exif: Mapping[int, Any]) -> datetime | None:
 
 
 def _dewarp_data(text: str) -> tuple[float, ...] | None:
-    numbers = tuple(n for part in text.partition(";")[2].split(",") if (n := number(part)) is not None)
+    numbers = tuple(
+        n for part in text.partition(";")[2].split(",") if (n := number(part)) is not None
+    )
     return numbers if len(numbers) == 9 else None

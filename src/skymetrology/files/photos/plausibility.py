@@ -21,11 +21,15 @@ FILM_DIAGONAL = math.hypot(36, 24)  # mm
 SAME_FOCAL = 1.01  # ratio of two focal lengths that count as one setting
 NOMINAL = 1.2  # ratio; a 35 mm equivalent is rounded, and stays the same in a 16:9 mode
 OTHER_LENS = 1.5  # ratio that no such rounding explains
-VIDEO_CROP = 1.5  # ratio; a video may use so much less of the sensor, and states the same equivalent
+VIDEO_CROP = (
+    1.5  # ratio; a video may use so much less of the sensor, and states the same equivalent
+)
 HOVERING = 0.5  # m/s; a rolling shutter skews a slower photo by less than RTK's error
 LONGEST_GAP = 20  # a longer jump in the numbering is another flight, not lost photos
 _TIMESTAMP = re.compile(r"(?<!\d)(\d\d)?\d\d([-_.T ]?\d\d){5}(?!\d)")
-_COUNTER = re.compile(r"(|.*\D)(\d{4,5}|(?<!\*\D)\d{3}|(?<=[A-Z])\d{7})(\D*)")  # 3 digits after a time: milliseconds
+_COUNTER = re.compile(
+    r"(|.*\D)(\d{4,5}|(?<!\*\D)\d{3}|(?<=[A-Z])\d{7})(\D*)"
+)  # 3 digits after a time: milliseconds
 
 
 class _Optics(NamedTuple):
@@ -55,24 +59,39 @@ def without_dead_gimbals(photos: Sequence[Photo]) -> list[Photo]:
         if not keys or any(getattr(photo, key) != 0 for key in keys[:2]):
             return photo
         text = (
-            f"its gimbal's {'angles are' if len(keys) > 1 else 'yaw is'} exactly 0 while the aircraft turns, which is "
-            f"taken as not recorded. Give [photos] {' and '.join(keys[:2])}, or a photo log"
+            f"its gimbal's {'angles are' if len(keys) > 1 else 'yaw is'} exactly 0 while the"
+            " aircraft turns, which is taken as not recorded. Give [photos]"
+            f" {' and '.join(keys[:2])}, or a photo log"
         )
         blank: dict[str, Any] = dict.fromkeys(keys)
-        return replace(photo, doubts=(*photo.doubts, Doubt("yaw_deg", text, "photo-gimbal-unrecorded")), **blank)
+        return replace(
+            photo,
+            doubts=(*photo.doubts, Doubt("yaw_deg", text, "photo-gimbal-unrecorded")),
+            **blank,
+        )
 
     return [believed(photo) for photo in photos]
 
 
 def _unrecorded_angles(photos: Sequence[Photo]) -> tuple[str, ...]:
     headings = [photo.aircraft_yaw_deg for photo in photos if photo.aircraft_yaw_deg is not None]
-    if any(photo.yaw_deg or photo.yaw_deg is None for photo in photos if photo.aircraft_yaw_deg is not None):
+    if any(
+        photo.yaw_deg or photo.yaw_deg is None
+        for photo in photos
+        if photo.aircraft_yaw_deg is not None
+    ):
         headings = []  # the gimbal does report a yaw
-    at_rest = [one.aircraft_yaw_deg or 0 for one in photos if one.yaw_deg == one.pitch_deg == 0 and not one.roll_deg]
+    at_rest = [
+        one.aircraft_yaw_deg or 0
+        for one in photos
+        if one.yaw_deg == one.pitch_deg == 0 and not one.roll_deg
+    ]
     turns = any(abs(math.remainder(heading - headings[0], 360)) > TURNED for heading in headings)
     if turns and any(photo.pitch_deg for photo in photos):
         return GIMBAL_ANGLES[:1]
-    return GIMBAL_ANGLES * (turns or any(abs(math.remainder(heading, 360)) > TURNED for heading in at_rest))
+    return GIMBAL_ANGLES * (
+        turns or any(abs(math.remainder(heading, 360)) > TURNED for heading in at_rest)
+    )
 
 
 def alteration(photo: Photo) -> str | None:
@@ -82,7 +101,9 @@ def alteration(photo: Photo) -> str | None:
     return "cropped by an editor" if photo.size and photo.cropped else None
 
 
-def other_optics(photos: Sequence[Photo], camera: CameraSection) -> tuple[dict[str, str], list[Check]]:
+def other_optics(
+    photos: Sequence[Photo], camera: CameraSection
+) -> tuple[dict[str, str], list[Check]]:
     """Hold the photos and frames of [camera]'s size against its lens, zoom and crop.
 
     Returns by name why some cannot have been taken with it, and the checks of the rest.
@@ -91,7 +112,9 @@ def other_optics(photos: Sequence[Photo], camera: CameraSection) -> tuple[dict[s
     names: dict[_Optics, list[str]] = defaultdict(list)
     for photo in photos:
         if photo.size in (None, (camera.width_px, camera.height_px)):
-            names[_Optics(photo.lens, alteration(photo), photo.frame is not None)].append(photo.name)
+            names[_Optics(photo.lens, alteration(photo), photo.frame is not None)].append(
+                photo.name
+            )
     reasons = {optics: why for optics in names if (why := _contradiction(optics, equivalent))}
     fitting = [optics for optics in names if optics not in reasons]
 
@@ -99,18 +122,25 @@ def other_optics(photos: Sequence[Photo], camera: CameraSection) -> tuple[dict[s
         count = sum(len(names[other]) for other in fitting if other.lens == optics.lens)
         return max(_misfit(optics.lens, equivalent), NOMINAL), -count
 
-    usual = min((optics for optics in fitting if optics.lens != Lens()), key=rank, default=_Optics(Lens()))
+    usual = min(
+        (optics for optics in fitting if optics.lens != Lens()), key=rank, default=_Optics(Lens())
+    )
     is_any_whole = any(not optics.alteration for optics in fitting)
     for optics in fitting:
         if not _same_setting(optics.lens, usual.lens):
             reasons[optics] = (
-                f"its focal length is {_focal(optics.lens)}, but [camera] is taken for {_focal(usual.lens)}"
+                f"its focal length is {_focal(optics.lens)}, but [camera] is taken for"
+                f" {_focal(usual.lens)}"
             )
         elif is_any_whole and optics.alteration:
-            reasons[optics] = f"it was {optics.alteration}, unlike the other photos that [camera] describes"
+            reasons[optics] = (
+                f"it was {optics.alteration}, unlike the other photos that [camera] describes"
+            )
     by_name = {name: why for optics, why in reasons.items() for name in names[optics]}
     if fitting and not is_any_whole:
-        message = f"The photos were {fitting[0].alteration}. [camera] must describe them as they are now."
+        message = (
+            f"The photos were {fitting[0].alteration}. [camera] must describe them as they are now."
+        )
         return by_name, [Check("photos-edited", "note", message, ("camera",))]
     return by_name, [_focal_length_check(usual, equivalent)] if usual.lens.focal_35_mm else []
 
@@ -118,24 +148,41 @@ def other_optics(photos: Sequence[Photo], camera: CameraSection) -> tuple[dict[s
 def _focal_length_check(optics: _Optics, equivalent: float) -> Check:
     """Hold the focal length that the photos state against [camera]'s, both as for 35 mm film."""
     lens, misfit = optics.lens, optics.misfit(equivalent)
-    stated, given = f"The photos state a focal length of {_focal(lens)}", f"[camera] fx_px makes it {equivalent:.0f} mm"
+    stated, given = (
+        f"The photos state a focal length of {_focal(lens)}",
+        f"[camera] fx_px makes it {equivalent:.0f} mm",
+    )
     check = Check(
-        "stated-focal-length", "passed", f"{stated}, and {given}.", ("camera.fx_px",), value=misfit, limit=NOMINAL
+        "stated-focal-length",
+        "passed",
+        f"{stated}, and {given}.",
+        ("camera.fx_px",),
+        value=misfit,
+        limit=NOMINAL,
     )
     if misfit <= NOMINAL:
         return check
-    return replace(check, outcome="doubt", message=f"{stated}, but {given}. Check that [camera] is this lens's.")
+    return replace(
+        check,
+        outcome="doubt",
+        message=f"{stated}, but {given}. Check that [camera] is this lens's.",
+    )
 
 
 def _contradiction(optics: _Optics, equivalent: float) -> str | None:
     """Makers differ on whether the focal length includes a digital zoom, so that passes only where it clearly fits."""
     lens, misfit = optics.lens, optics.misfit(equivalent)
-    if lens.digital_zoom > 1 and not misfit < NOMINAL < _misfit(replace(lens, digital_zoom=1.0), equivalent):
-        return f"it has a digital zoom of {lens.digital_zoom:.3g}×, which [camera] does not describe; take it at 1×"
+    if lens.digital_zoom > 1 and not misfit < NOMINAL < _misfit(
+        replace(lens, digital_zoom=1.0), equivalent
+    ):
+        return (
+            f"it has a digital zoom of {lens.digital_zoom:.3g}×, which [camera] does not describe;"
+            " take it at 1×"
+        )
     if misfit > OTHER_LENS and not optics.alteration:
         return (
-            f"its focal length is {_focal(lens)}, but [camera] fx_px makes it {equivalent:.0f} mm; give the [camera] "
-            "of this lens and zoom"
+            f"its focal length is {_focal(lens)}, but [camera] fx_px makes it {equivalent:.0f} mm;"
+            " give the [camera] of this lens and zoom"
         )
     return None
 
@@ -148,11 +195,17 @@ def _misfit(lens: Lens, equivalent: float) -> float:
 
 def _same_setting(one: Lens, other: Lens) -> bool:
     pairs = zip(astuple(one), astuple(other), strict=True)
-    return one == other or all(max(pair) < SAME_FOCAL * min(pair) for pair in pairs if None not in pair)
+    return one == other or all(
+        max(pair) < SAME_FOCAL * min(pair) for pair in pairs if None not in pair
+    )
 
 
 def _focal(lens: Lens) -> str:
-    stated = f"{lens.focal_35_mm:g} mm (35 mm equivalent)" if lens.focal_35_mm else f"{lens.focal_mm or 0:.4g} mm"
+    stated = (
+        f"{lens.focal_35_mm:g} mm (35 mm equivalent)"
+        if lens.focal_35_mm
+        else f"{lens.focal_mm or 0:.4g} mm"
+    )
     return stated + f" with a digital zoom of {lens.digital_zoom:.3g}×" * (lens.digital_zoom > 1)
 
 
@@ -168,17 +221,26 @@ def shutter_checks(photos: Sequence[Photo], camera: CameraSection) -> Iterator[C
     if electronic and mechanical:
         is_rolling = camera.readout_s > 0 if is_stated else len(electronic) > len(mechanical)
         odd = mechanical if is_rolling else electronic
-        problem = f"unlike the others, and one [camera] readout_s cannot describe both kinds. {avoid}"
+        problem = (
+            f"unlike the others, and one [camera] readout_s cannot describe both kinds. {avoid}"
+        )
     elif electronic and is_stated and not camera.readout_s:
         odd = electronic
-        problem = f"which rolls, but [camera] has readout_s = 0. Give a [camera] without that key. {avoid}"
+        problem = (
+            "which rolls, but [camera] has readout_s = 0. Give a [camera] without that key."
+            f" {avoid}"
+        )
     elif mechanical and camera.readout_s:
         odd = mechanical
-        problem = f"which does not roll, but [camera] has readout_s = {camera.readout_s:g}. Set it to 0."
+        problem = (
+            f"which does not roll, but [camera] has readout_s = {camera.readout_s:g}. Set it to 0."
+        )
     else:
         return
     names = tuple(photo.name for photo in odd)
-    is_still = all(photo.velocity_m_s and math.hypot(*photo.velocity_m_s) < HOVERING for photo in odd)
+    is_still = all(
+        photo.velocity_m_s and math.hypot(*photo.velocity_m_s) < HOVERING for photo in odd
+    )
     message = f"The camera took {listing(names, 3)} with its {odd[0].shutter} shutter, {problem}"
     yield Check("shutter-type", "note" if is_still else "doubt", message, names)
 
@@ -188,9 +250,15 @@ def settled(recorded: Iterable[Photo], completed: Iterable[Photo]) -> list[Photo
     before = {photo.name: photo for photo in recorded}
 
     def open_doubts(photo: Photo) -> tuple[Doubt, ...]:
-        return tuple(one for one in photo.doubts if getattr(photo, one.field) == getattr(before[photo.name], one.field))
+        return tuple(
+            one
+            for one in photo.doubts
+            if getattr(photo, one.field) == getattr(before[photo.name], one.field)
+        )
 
-    return [replace(photo, doubts=open_doubts(photo)) if photo.doubts else photo for photo in completed]
+    return [
+        replace(photo, doubts=open_doubts(photo)) if photo.doubts else photo for photo in completed
+    ]
 
 
 def checks_of_doubts(photos: Iterable[Photo]) -> Iterator[Check]:
@@ -202,7 +270,9 @@ def checks_of_doubts(photos: Iterable[Photo]) -> Iterator[Check]:
     for code, doubts in kinds.items():
         first, *others = doubts
         also = f" The same goes for {listing(others, 3)}." if others else ""
-        yield Check(code, doubts[first].outcome, f"{first}: {doubts[first].text}.{also}", tuple(doubts))
+        yield Check(
+            code, doubts[first].outcome, f"{first}: {doubts[first].text}.{also}", tuple(doubts)
+        )
 
 
 def unknown_datum(photos: Iterable[Photo]) -> list[Check]:
@@ -216,8 +286,9 @@ def unknown_datum(photos: Iterable[Photo]) -> list[Check]:
         for photo in photos
     )
     message = (
-        f"The height of {counted(count, 'photo')} is taken as above the ellipsoid, though without RTK most cameras "
-        "count it from sea level. If so, give [site] height_m above sea level too, or the heights in a photo log."
+        f"The height of {counted(count, 'photo')} is taken as above the ellipsoid, though without"
+        " RTK most cameras count it from sea level. If so, give [site] height_m above sea level"
+        " too, or the heights in a photo log."
     )
     return [Check("photo-height-datum", "note", message, ("site.height_m",))] if count else []
 

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 # Real XMP is often not well-formed XML, so the tags are picked out as text, as attributes or as elements.
-_TAG = re.compile(r"(?<![\w/-])([\w-]+):(\w+)(?:\s*=\s*[\"']([^\"']*)|>\s*(?:<rdf:Seq>\s*<rdf:li>)?([^<]+)</)")
+_TAG = re.compile(
+    r"(?<![\w/-])([\w-]+):(\w+)(?:\s*=\s*[\"']([^\"']*)|>\s*(?:<rdf:Seq>\s*<rdf:li>)?([^<]+)</)"
+)
 _SKYDIO_ATTITUDE = re.compile(r"<drone-skydio:(\w+NED)\b(.*?)(?:/>|</drone-skydio:\1>)", re.DOTALL)
 _LIKE_DJI = {"drone-dji", "dji", "drone", "drone-autel"}  # Autel copies DJI's tags
 _AXES = ("Yaw", "Pitch", "Roll")
@@ -19,7 +21,9 @@ Angles = tuple[float | None, float | None, float | None]
 
 @dataclass(frozen=True)
 class Xmp:
-    tags: dict[str, str]  # by prefix:name in lower case, since programs that rewrite a file change the case
+    tags: dict[
+        str, str
+    ]  # by prefix:name in lower case, since programs that rewrite a file change the case
 
     def text(self, *names: str) -> str:
         """Of the first of these tags that is there."""
@@ -33,17 +37,25 @@ class Xmp:
 
     def angles(self, patterns: tuple[str, ...]) -> Angles:
         """Yaw, pitch and roll in degrees."""
-        yaw, pitch, roll = (self.number(*(pattern.format(axis) for pattern in patterns)) for axis in _AXES)
+        yaw, pitch, roll = (
+            self.number(*(pattern.format(axis) for pattern in patterns)) for axis in _AXES
+        )
         return yaw, pitch, roll
 
 
 def read_xmp(packet: bytes) -> Xmp:
     text = packet.decode("latin-1")
     found = _TAG.findall(text)
-    found += [(name, *tag[1:]) for name, body in _SKYDIO_ATTITUDE.findall(text) for tag in _TAG.findall(body)]
+    found += [
+        (name, *tag[1:])
+        for name, body in _SKYDIO_ATTITUDE.findall(text)
+        for tag in _TAG.findall(body)
+    ]
     return Xmp(
         {
-            f"{'dji' if prefix.lower() in _LIKE_DJI else prefix}:{name}".lower(): (attribute or element).strip()
+            f"{'dji' if prefix.lower() in _LIKE_DJI else prefix}:{name}".lower(): (
+                (attribute or element).strip()
+            )
             for prefix, name, attribute, element in reversed(found)
         }
     )

@@ -20,7 +20,19 @@ from skymetrology.numeric import Array
 UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 _LOCATED = re.compile(r"""\W*id\W+x_m\W+y_m\W+z_m\b""", re.IGNORECASE)
 _KIND = Column("kind", "text", required=False)
-OTHER_FORMATS = {".ptx", ".ptg", ".fls", ".zfs", ".rcp", ".rcs", ".rxp", ".bin", ".obj", ".stl", ".xlsx"}
+OTHER_FORMATS = {
+    ".ptx",
+    ".ptg",
+    ".fls",
+    ".zfs",
+    ".rcp",
+    ".rcs",
+    ".rxp",
+    ".bin",
+    ".obj",
+    ".stl",
+    ".xlsx",
+}
 
 
 @dataclass(frozen=True)
@@ -36,7 +48,8 @@ class Points:
         places = {name: index for index, name in enumerate(self.ids)}
         if missing := [name for name in ids if name not in places]:
             raise InputError(
-                f"{self.path}: there is no marker {listing(missing)}, which [points] {role} names. Correct the ids."
+                f"{self.path}: there is no marker {listing(missing)}, which [points] {role} names."
+                " Correct the ids."
             )
         return np.array([places[name] for name in ids], int)
 
@@ -44,7 +57,10 @@ class Points:
 def read_points(path: Path, unit: str) -> Points:
     scale, suffix = UNITS[unit], path.suffix.lower()
     if suffix in OTHER_FORMATS:
-        raise InputError(f"{path}: this format is not read. Export it as {', '.join(scans.SCAN_READERS)} or text.")
+        raise InputError(
+            f"{path}: this format is not read. Export it as {', '.join(scans.SCAN_READERS)} or"
+            " text."
+        )
     if suffix in scans.SCAN_READERS:
         xyz = scans.SCAN_READERS[suffix](path, scale)
         return _scan(path, xyz if np.isfinite(xyz).all() else xyz[np.isfinite(xyz).all(1)])
@@ -59,9 +75,16 @@ def read_points(path: Path, unit: str) -> Points:
 
 def _located(path: Path) -> Points:
     """A table whose headings name the unit, as `locate-markers` writes it."""
-    table = read_table(path, [Column("id", "text", unique=True), *map(Column, ("x_m", "y_m", "z_m")), _KIND])
+    table = read_table(
+        path, [Column("id", "text", unique=True), *map(Column, ("x_m", "y_m", "z_m")), _KIND]
+    )
     corners = table["id"][table["kind"] == "corner"].tolist() if "kind" in table else []
-    return Points(path, np.column_stack([table[f"{axis}_m"] for axis in "xyz"]), table["id"].tolist(), coded=corners)
+    return Points(
+        path,
+        np.column_stack([table[f"{axis}_m"] for axis in "xyz"]),
+        table["id"].tolist(),
+        coded=corners,
+    )
 
 
 def _scan(path: Path, xyz: Array) -> Points:
@@ -70,7 +93,10 @@ def _scan(path: Path, xyz: Array) -> Points:
 
 
 def _start_of(path: Path) -> str:
-    with suppress(OSError), path.open("rb") as file:  # the readers explain what is wrong with a file
+    with (
+        suppress(OSError),
+        path.open("rb") as file,
+    ):  # the readers explain what is wrong with a file
         return file.read(200).replace(b"\0", b"").decode("ascii", "ignore")
     return ""
 
@@ -80,7 +106,10 @@ def _listed(path: Path, form: Listing) -> Array:
     scans.check_count(path, len(xyz))
     whole = np.isfinite(xyz).all(1)
     if not whole.all():
-        message = f"{path}: {counted(int((~whole).sum()), 'row')} without X, Y and Z left out. Export all three."
+        message = (
+            f"{path}: {counted(int((~whole).sum()), 'row')} without X, Y and Z left out. Export all"
+            " three."
+        )
         record(Check("points-incomplete", "note", message, (path.name,)))
     return np.asarray(xyz[whole])
 
@@ -88,7 +117,9 @@ def _listed(path: Path, form: Listing) -> Array:
 def _read_markers(path: Path, scale: float, form: Listing | None) -> Points:
     """`ID X Y Z`, then optionally further numbers. Whatever precedes the first such line is the header."""
     rows: dict[str, list[str]] = {}
-    widths, columns = ((*MARKER_WIDTHS, form.width), form.columns) if form else (MARKER_WIDTHS, (1, 2, 3))
+    widths, columns = (
+        ((*MARKER_WIDTHS, form.width), form.columns) if form else (MARKER_WIDTHS, (1, 2, 3))
+    )
     for number, line in enumerate(unicodedata.normalize("NFC", read_text(path)).splitlines(), 1):
         cells = split(line) or ["#"]
         if (name := cells[0]).startswith("#"):
@@ -96,27 +127,47 @@ def _read_markers(path: Path, scale: float, form: Listing | None) -> Points:
         xyz = [cells[column] for column in columns if column < len(cells)]
         if len(cells) in widths and len(xyz) == 3 and all(map(NUMBER.fullmatch, xyz)):
             if name in rows:
-                raise InputError(f"{path}, line {number}: marker {name} appears twice. Each id must be unique.")
+                raise InputError(
+                    f"{path}, line {number}: marker {name} appears twice. Each id must be unique."
+                )
             rows[name] = xyz
         elif any(cells) and (rows or (form and number > form.header_lines)):
-            raise InputError(f"{path}, line {number}: '{line[:50]}' is not ID X Y Z. Use a dot as decimal mark.")
+            raise InputError(
+                f"{path}, line {number}: '{line[:50]}' is not ID X Y Z. Use a dot as decimal mark."
+            )
     if not rows:
-        raise InputError(f"{path}: no line of ID X Y Z or of X Y Z found. Export in the protocol's format, or a scan.")
+        raise InputError(
+            f"{path}: no line of ID X Y Z or of X Y Z found. Export in the protocol's format, or a"
+            " scan."
+        )
     return Points(path, scale * np.array(list(rows.values()), float), list(rows))
 
 
-def markers_text(header: str, ids: Sequence[str], xyz: Array, deviations: Array | None = None) -> str:
+def markers_text(
+    header: str, ids: Sequence[str], xyz: Array, deviations: Array | None = None
+) -> str:
     """The protocol's format, in millimetres. Deviations follow standard deviations of 0, which stand for unknown."""
     values = 1e3 * (xyz if deviations is None else np.hstack([xyz, 0 * xyz, deviations]))
     columns = "ID X Y Z" + " SX SY SZ DX DY DZ" * (deviations is not None)
-    lines = [name + "".join(f" {value:.4f}" for value in row) for name, row in zip(ids, values.tolist(), strict=True)]
+    lines = [
+        name + "".join(f" {value:.4f}" for value in row)
+        for name, row in zip(ids, values.tolist(), strict=True)
+    ]
     return "\n".join([f"# {header}", f"# {columns} in mm", *lines, ""])
 
 
 def ply(xyz: Array, colours: Array | None = None) -> bytes:
     """Binary PLY of points (n, 3), with 8-bit colours (n, 3) if given."""
     columns = dict(zip("xyz", xyz.T.astype("<f4"), strict=True))
-    columns |= {} if colours is None else dict(zip(("red", "green", "blue"), colours.T.astype("u1"), strict=True))
-    properties = "".join(f"property {'float' if name in 'xyz' else 'uchar'} {name}\n" for name in columns)
-    header = f"ply\nformat binary_little_endian 1.0\nelement vertex {len(xyz)}\n{properties}end_header\n"
+    columns |= (
+        {}
+        if colours is None
+        else dict(zip(("red", "green", "blue"), colours.T.astype("u1"), strict=True))
+    )
+    properties = "".join(
+        f"property {'float' if name in 'xyz' else 'uchar'} {name}\n" for name in columns
+    )
+    header = (
+        f"ply\nformat binary_little_endian 1.0\nelement vertex {len(xyz)}\n{properties}end_header\n"
+    )
     return header.encode() + np.rec.fromarrays(list(columns.values())).tobytes()

@@ -11,7 +11,11 @@ from skymetrology.files.text import NUMBER, read_bytes
 from skymetrology.numeric import Array
 
 HEAD_BYTES = 65_536
-MARKER_WIDTHS = (4, 7, 10)  # the protocol's ID X Y Z, with standard deviations, and with deviations too
+MARKER_WIDTHS = (
+    4,
+    7,
+    10,
+)  # the protocol's ID X Y Z, with standard deviations, and with deviations too
 _AXES = ("x|east|easting", "y|north|northing", "z|up|height|elev|elevation|altitude")
 _HEADING = r"(?:cartesian|coord_?)?(?:{})(?:_?[mc]?m)?"
 _NO_ID = re.compile(r"i|intensity|reflectance|amplitude|(gps_?)?time", re.IGNORECASE)
@@ -36,8 +40,12 @@ def listing_of(path: Path) -> Listing | None:
     head = read_bytes(path, HEAD_BYTES)
     wide = head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     encoding = "utf-16" if wide else "utf-8-sig"
-    lines = re.split(r"\r\n?|\n", head.decode(encoding, "replace"))[: -1 if len(head) == HEAD_BYTES else None]
-    rows = [(number, cells) for number, line in enumerate(lines) if _holds_point(cells := split(line))]
+    lines = re.split(r"\r\n?|\n", head.decode(encoding, "replace"))[
+        : -1 if len(head) == HEAD_BYTES else None
+    ]
+    rows = [
+        (number, cells) for number, line in enumerate(lines) if _holds_point(cells := split(line))
+    ]
     if not rows:
         return None
     # A header may hold a few numbers too, so the commonest form of row is the table's.
@@ -51,16 +59,29 @@ def listing_of(path: Path) -> Listing | None:
     columns, has_ids = ((1, 2, 3), True) if _starts_with_ids(table) else ((0, 1, 2), False)
     for number in range(start):
         names, places = _headings(lines[number])
-        if (len(names), places) == (width, (width - 2, width - 1)) or (width, len(names), places) == (3, 4, (1, 2, 3)):
+        if (len(names), places) == (width, (width - 2, width - 1)) or (
+            width,
+            len(names),
+            places,
+        ) == (3, 4, (1, 2, 3)):
             raise InputError(
-                f"{path}, line {number + 1}: the rows below hold only two of X, Y and Z. Export all three."
+                f"{path}, line {number + 1}: the rows below hold only two of X, Y and Z. Export all"
+                " three."
             )
         if len(places) == 3 and len(names) == width:
-            columns, has_ids = places, 0 not in places and bool(names[0]) and not _NO_ID.fullmatch(names[0])
-        elif len(places) == 3 and separator == "," and len(names) < width and width not in MARKER_WIDTHS:
+            columns, has_ids = (
+                places,
+                0 not in places and bool(names[0]) and not _NO_ID.fullmatch(names[0]),
+            )
+        elif (
+            len(places) == 3
+            and separator == ","
+            and len(names) < width
+            and width not in MARKER_WIDTHS
+        ):
             raise InputError(
-                f"{path}, line {start + 1}: {width} fields under {len(names)} headings. Use a dot as decimal mark, "
-                "and no thousands separator."
+                f"{path}, line {start + 1}: {width} fields under {len(names)} headings. Use a dot"
+                " as decimal mark, and no thousands separator."
             )
     return Listing(encoding, start, separator, decimal, width, columns, has_ids)
 
@@ -81,20 +102,32 @@ def _is_number(cell: str) -> bool:
 
 
 def _holds_point(cells: list[str]) -> bool:
-    return bool(cells) and not cells[0].startswith(("#", "//")) and sum(map(_is_number, cells[:5])) >= 3
+    return (
+        bool(cells)
+        and not cells[0].startswith(("#", "//"))
+        and sum(map(_is_number, cells[:5])) >= 3
+    )
 
 
 def _is_faulty_row(cells: list[str], width: int) -> bool:
     """Rather than the header's last line."""
     decimals = sum(_is_number(cell.strip()) and not cell.strip().isdigit() for cell in cells)
-    return decimals >= 2 and width - 1 <= len(cells) <= width and not cells[0].startswith(("#", "//"))
+    return (
+        decimals >= 2 and width - 1 <= len(cells) <= width and not cells[0].startswith(("#", "//"))
+    )
 
 
 def _headings(line: str) -> tuple[list[str], tuple[int, ...]]:
     """Without their units, and the places of those among X, Y and Z that are there."""
     bare = re.sub(r"[(\[].*?[)\]]|\"", "", line).lstrip("#/ ").rstrip(",;| \t")
-    names = [name.strip() for name in (re.split(r"[,;|]", bare) if re.search(r"[,;|]", bare) else bare.split())]
-    found = [[n for n, name in enumerate(names) if re.fullmatch(_HEADING.format(axis), name, re.I)] for axis in _AXES]
+    names = [
+        name.strip()
+        for name in (re.split(r"[,;|]", bare) if re.search(r"[,;|]", bare) else bare.split())
+    ]
+    found = [
+        [n for n, name in enumerate(names) if re.fullmatch(_HEADING.format(axis), name, re.I)]
+        for axis in _AXES
+    ]
     return names, tuple(places[0] for places in found if places)
 
 
@@ -103,7 +136,9 @@ def _starts_with_ids(table: list[list[str]]) -> bool:
     first, second = ([cells[column].replace(",", ".") for cells in table] for column in (0, 1))
     if len(table[0]) == 3 or not all(map(_is_number, first)):
         return len(table[0]) > 3
-    decimals, beside = (max(len(cell.partition(".")[2]) for cell in column) for column in (first, second))
+    decimals, beside = (
+        max(len(cell.partition(".")[2]) for cell in column) for column in (first, second)
+    )
     negative = any(cell.startswith("-") for cell in first)
     repeated = not beside and len(first) > 10 and len(set(first)) < 0.9 * len(first)
     return not (negative or repeated or decimals >= min(max(beside, 1), 3))
@@ -129,6 +164,8 @@ def read_list(path: Path, listing: Listing, most: int) -> Array:
             nrows=most,
         )
     except ValueError as error:
-        raise InputError(f"{path}: not every row is X Y Z ({error}). Remove the others, or export it again.") from None
+        raise InputError(
+            f"{path}: not every row is X Y Z ({error}). Remove the others, or export it again."
+        ) from None
     xyz: Array = table[list(listing.columns)].to_numpy()
     return xyz

@@ -25,13 +25,20 @@ DICTIONARIES = (
 def dictionary_named(name: str) -> cv2.aruco.Dictionary:
     number = getattr(cv2.aruco, f"DICT_{name.upper().removeprefix('DICT_')}", None)
     if number is None:
-        raise InputError(f"there is no dictionary '{name}'. Use one of {', '.join(DICTIONARIES)}, or such as 4X4_50.")
+        raise InputError(
+            f"there is no dictionary '{name}'. Use one of {', '.join(DICTIONARIES)}, or such as"
+            " 4X4_50."
+        )
     return cv2.aruco.getPredefinedDictionary(number)
 
 
 def cells_of(dictionary: cv2.aruco.Dictionary, marker: int) -> Array:
     """(row, column): 1 for white and 0 for black, with the black border and one white cell around it."""
-    return np.pad(dictionary.generateImageMarker(marker, dictionary.markerSize + 2) / 255, 1, constant_values=1)
+    return np.pad(
+        dictionary.generateImageMarker(marker, dictionary.markerSize + 2) / 255,
+        1,
+        constant_values=1,
+    )
 
 
 @dataclass(frozen=True)
@@ -57,12 +64,17 @@ def read_bars(path: Path) -> list[Bar]:
     stated = table.get("uncertainty_m", np.full(len(table["length_m"]), np.nan))
     uncertainties = np.nan_to_num(stated, nan=UNSTATED_BAR_UNCERTAINTY).clip(1e-6)
     bars = []
-    for *ends, size, sigma in zip(table["from_id"], table["to_id"], table["length_m"], uncertainties, strict=True):
-        ids = [int(number[1]) for end in ends if (number := re.fullmatch(r"(\d{1,9})(?:[.,]0+)?", end))]
+    for *ends, size, sigma in zip(
+        table["from_id"], table["to_id"], table["length_m"], uncertainties, strict=True
+    ):
+        ids = [
+            int(number[1]) for end in ends if (number := re.fullmatch(r"(\d{1,9})(?:[.,]0+)?", end))
+        ]
         if len(set(ids)) != 2:
             raise InputError(
-                f"{path}: the bar from '{ends[0]}' to '{ends[1]}' does not join two points. Give two different ids; "
-                "a corner's is 4 × its marker's + its number, from 0 at the top left and clockwise."
+                f"{path}: the bar from '{ends[0]}' to '{ends[1]}' does not join two points. Give"
+                " two different ids; a corner's is 4 × its marker's + its number, from 0 at the"
+                " top left and clockwise."
             )
         bars.append(Bar((ids[0], ids[1]), float(size), float(sigma)))
     return bars

@@ -18,7 +18,10 @@ from skymetrology.numeric import Array
 VOXEL = 0.012  # metres; points nearer than this are averaged, which keeps their accuracy and bounds the work
 MOST_SCAN_POINTS = 100_000_000  # a point for every square millimetre of a module
 LEAST_SCAN_POINTS = 100
-COARSE_STEP, USELESS_STEP = 0.002, 0.02  # metres between the values that a file can hold; a scanner's noise is 0.001
+COARSE_STEP, USELESS_STEP = (
+    0.002,
+    0.02,
+)  # metres between the values that a file can hold; a scanner's noise is 0.001
 LAS_CHUNK = 1_000_000
 _AGAIN = "Export the scan again."
 
@@ -29,7 +32,10 @@ def thinned(path: Path, xyz: Array) -> tuple[Array, Array]:
         raise InputError(f"{path}: holds {len(xyz)} readable points. {_AGAIN}")
     low, middle, high = np.quantile(xyz[:: len(xyz) // 100_000 + 1], [0.02, 0.5, 0.98], axis=0)
     if not 0.2 < (size := (high - low).max()) < 200:
-        raise InputError(f"{path}: the scan is {size:.3g} m across. Check [points] unit, and crop it to one module.")
+        raise InputError(
+            f"{path}: the scan is {size:.3g} m across. Check [points] unit, and crop it to one"
+            " module."
+        )
     open3d = _library("open3d")
     cloud = open3d.geometry.PointCloud(open3d.utility.Vector3dVector(np.ascontiguousarray(xyz)))
     cloud = cloud.translate(-middle).voxel_down_sample(VOXEL).remove_statistical_outlier(12, 3.0)[0]
@@ -40,26 +46,31 @@ def thinned(path: Path, xyz: Array) -> tuple[Array, Array]:
 def check_count(path: Path, count: float) -> None:
     if count > MOST_SCAN_POINTS:
         raise InputError(
-            f"{path}: more than the limit of {MOST_SCAN_POINTS:,} points. Crop it to one module, or thin it."
+            f"{path}: more than the limit of {MOST_SCAN_POINTS:,} points. Crop it to one module, or"
+            " thin it."
         )
 
 
 def _check_step(path: Path, step: float) -> None:
     text = (
-        f"{path}: its coordinates are rounded to {1e3 * step:.3g} mm. Export it with a finer resolution, in double "
-        "precision, or about an origin near the module."
+        f"{path}: its coordinates are rounded to {1e3 * step:.3g} mm. Export it with a finer"
+        " resolution, in double precision, or about an origin near the module."
     )
     if step >= USELESS_STEP:
         raise InputError(text)
     if step >= COARSE_STEP:
-        record(Check("scan-rounding", "note", text, (path.name,), 1e3 * step, 1e3 * COARSE_STEP, "mm"))
+        record(
+            Check("scan-rounding", "note", text, (path.name,), 1e3 * step, 1e3 * COARSE_STEP, "mm")
+        )
 
 
 def _check_single_precision(path: Path, xyz: Array, scale: float) -> None:
     """32 bits hold a UTM northing to a quarter of a metre, and saving that again in 64 brings nothing back."""
     some = xyz[:: len(xyz) // 1000 + 1]
     if len(some := some[np.isfinite(some).all(1)]) and (some.astype("f4") == some).all():
-        _check_step(path, scale * float(np.spacing(np.median(np.abs(some), axis=0).max().astype("f4"))))
+        _check_step(
+            path, scale * float(np.spacing(np.median(np.abs(some), axis=0).max().astype("f4")))
+        )
 
 
 def _library(name: str) -> Any:
@@ -67,12 +78,13 @@ def _library(name: str) -> Any:
         return __import__(name)
     except ModuleNotFoundError:
         raise JobError(
-            f'Reading this scan needs {name}. In the skymetrology folder, run: pip install ".[scan]"'
+            f"Reading this scan needs {name}. In the skymetrology folder, run: pip install"
+            ' ".[scan]"'
         ) from None
     except (ImportError, OSError) as error:
         raise JobError(
-            f"{name} lacks a system library ({error}). On Debian or Ubuntu, run: apt-get install libusb-1.0-0 "
-            "libgl1 libegl1 libgomp1"
+            f"{name} lacks a system library ({error}). On Debian or Ubuntu, run: apt-get install"
+            " libusb-1.0-0 libgl1 libegl1 libgomp1"
         ) from None
 
 
@@ -85,19 +97,26 @@ def _parsing(path: Path, kind: str) -> Iterator[None]:
         raise
     except Exception as error:  # the libraries raise whatever damaged data leads them to
         cause = str(error).strip().partition("\n")[0]
-        raise InputError(f"{path}: this {kind} file is cut off or damaged ({cause}). {_AGAIN}") from None
+        raise InputError(
+            f"{path}: this {kind} file is cut off or damaged ({cause}). {_AGAIN}"
+        ) from None
 
 
 def _read_with_open3d(path: Path, scale: float) -> Array:
     """Open3D takes memory at once for as many points as the header states."""
     head = read_bytes(path, HEAD_BYTES)
-    stated = {key: float(count) for key, count in re.findall(rb"\b(vertex|POINTS|WIDTH|HEIGHT)[ \t]+(\d+)", head)}
+    stated = {
+        key: float(count)
+        for key, count in re.findall(rb"\b(vertex|POINTS|WIDTH|HEIGHT)[ \t]+(\d+)", head)
+    }
     check_count(path, max([*stated.values(), stated.get(b"WIDTH", 0) * stated.get(b"HEIGHT", 0)]))
     open3d = _library("open3d")
     # It only prints that a file is cut off, and returns whatever was in memory for the rest.
     warning = open3d.utility.VerbosityContextManager(open3d.utility.VerbosityLevel.Warning)
     with warning, redirect_stdout(io.StringIO()) as printed:
-        if re.search(rb"^SIZE[ \t]+8", head, re.MULTILINE):  # only its newer reader knows a PCD's doubles
+        if re.search(
+            rb"^SIZE[ \t]+8", head, re.MULTILINE
+        ):  # only its newer reader knows a PCD's doubles
             cloud = open3d.t.io.read_point_cloud(str(path), "pcd").to_legacy()
         else:
             cloud = open3d.io.read_point_cloud(str(path), path.suffix.lower()[1:])
@@ -117,10 +136,16 @@ def _read_las(path: Path, scale: float) -> Array:
         scales = np.full(3, scale)
         if system := file.header.parse_crs():
             if system.is_geographic:
-                raise InputError(f"{path}: its coordinates are degrees. Export it in a projected or local system.")
+                raise InputError(
+                    f"{path}: its coordinates are degrees. Export it in a projected or local"
+                    " system."
+                )
             units = [axis.unit_conversion_factor for axis in system.axis_info]
             scales = np.array([units[0], units[0], units[-1]])
-        parts = [np.column_stack([part.x, part.y, part.z]) * scales for part in file.chunk_iterator(LAS_CHUNK)]
+        parts = [
+            np.column_stack([part.x, part.y, part.z]) * scales
+            for part in file.chunk_iterator(LAS_CHUNK)
+        ]
         if not parts or sum(map(len, parts)) < count:
             raise ValueError(f"it holds {sum(map(len, parts))} points, and its header says {count}")
         _check_step(path, float((file.header.scales * scales).max()))
@@ -134,7 +159,9 @@ def _read_e57(path: Path, scale: float) -> Array:
         stations = range(file.scan_count)
         check_count(path, sum(file.get_header(station).point_count for station in stations))
         scans = (file.read_scan(station, ignore_missing_fields=True) for station in stations)
-        xyz = np.vstack([np.column_stack([scan[f"cartesian{axis}"] for axis in "XYZ"]) for scan in scans])
+        xyz = np.vstack(
+            [np.column_stack([scan[f"cartesian{axis}"] for axis in "XYZ"]) for scan in scans]
+        )
     _check_single_precision(path, xyz, 1.0)
     return xyz
 

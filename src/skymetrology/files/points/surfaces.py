@@ -17,7 +17,9 @@ def read_surface(path: Path, mirror: Mirror) -> tuple[Array, Array, Array]:
     """Cell centres x and y, and the slopes (y, x, xy) there; NaN where no point lies."""
     try:
         with h5py.File(path) as file:
-            points, normals = (np.asarray(file[name], float).reshape(-1, 3) for name in ("Points", "Normals"))
+            points, normals = (
+                np.asarray(file[name], float).reshape(-1, 3) for name in ("Points", "Normals")
+            )
         slopes = -normals[:, :2] / normals[:, 2:] + 0 * points[:, :2]
     except (OSError, KeyError, ValueError, TypeError):
         raise InputError(
@@ -25,12 +27,15 @@ def read_surface(path: Path, mirror: Mirror) -> tuple[Array, Array, Array]:
         ) from None
     if not np.abs((size := np.ptp(points[:, :2], axis=0)) - mirror.size).max() < SAME_SIZE:
         raise InputError(
-            f"{path}: its points span {size[0]:.2f} × {size[1]:.2f} m, but the heliostat {mirror.size[0]:.2f} × "
-            f"{mirror.size[1]:.2f} m. Give [heliostat] the design that was measured."
+            f"{path}: its points span {size[0]:.2f} × {size[1]:.2f} m, but the heliostat"
+            f" {mirror.size[0]:.2f} × {mirror.size[1]:.2f} m. Give [heliostat] the design that was"
+            " measured."
         )
     grid = mirror.grid(CELL)
     count, *sums = (
-        np.histogram2d(points[:, 1], points[:, 0], grid.facet.shape, mirror.bounds.T[::-1], weights=weights)[0]
+        np.histogram2d(
+            points[:, 1], points[:, 0], grid.facet.shape, mirror.bounds.T[::-1], weights=weights
+        )[0]
         for weights in (None, *slopes.T)
     )
     return grid.x, grid.y, np.stack(sums, -1) / np.where(count > 0, count, np.nan)[..., None]

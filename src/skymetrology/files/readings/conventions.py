@@ -17,7 +17,10 @@ _READINGS: dict[str, Callable[[Array, Array], tuple[Array, Array]]] = {
     "the azimuth from south": lambda azimuth, elevation: (azimuth + np.pi, elevation),
     "the azimuth anticlockwise": lambda azimuth, elevation: (-azimuth, elevation),
     "the azimuth anticlockwise from south": lambda azimuth, elevation: (np.pi - azimuth, elevation),
-    "the azimuth anticlockwise from east": lambda azimuth, elevation: (np.pi / 2 - azimuth, elevation),
+    "the azimuth anticlockwise from east": lambda azimuth, elevation: (
+        np.pi / 2 - azimuth,
+        elevation,
+    ),
     "the elevation from the zenith": lambda azimuth, elevation: (azimuth, np.pi / 2 - elevation),
     "the elevation with the other sign": lambda azimuth, elevation: (azimuth, -elevation),
     "radians for degrees": lambda azimuth, elevation: (np.degrees(azimuth), np.degrees(elevation)),
@@ -35,15 +38,18 @@ def examine_angles(table: Table, commanded: Array, measured: Array, sigma: Array
     message = "its measured angles lie near the commanded ones."
     if miss > FAR_OFF:
         message = (
-            f"its measured angles typically lie {np.degrees(miss):.0f}° from the commanded ones. Check that the "
-            "columns are what their headings say, and that each measurement stands in its command's row."
+            f"its measured angles typically lie {np.degrees(miss):.0f}° from the commanded ones."
+            " Check that the columns are what their headings say, and that each measurement stands"
+            " in its command's row."
         )
     outcome: Outcome = "doubt" if miss > FAR_OFF else "passed"
-    table.account.record(Check("orientations-near-commands", outcome, message, (), 1e3 * miss, 1e3 * FAR_OFF, "mrad"))
+    table.account.record(
+        Check("orientations-near-commands", outcome, message, (), 1e3 * miss, 1e3 * FAR_OFF, "mrad")
+    )
     if len(sigma) >= LEAST_ROWS and (sign := _why_not_measured(commanded, measured, sigma)):
         message = (
-            f"its measured angles {sign}, so they look like commands. Check that the measured and the "
-            "commanded columns are not swapped or copied, and give every digit."
+            f"its measured angles {sign}, so they look like commands. Check that the measured and"
+            " the commanded columns are not swapped or copied, and give every digit."
         )
         table.account.record(Check("orientations-are-measured", "doubt", message))
 
@@ -56,15 +62,17 @@ def _median_miss(first: Array, second: Array) -> float:
 def _refuse_other_readings(table: Table, commanded: Array, measured: Array, miss: float) -> None:
     misses = {
         name: min(
-            _median_miss(commanded, np.array(reading(*measured))), _median_miss(np.array(reading(*commanded)), measured)
+            _median_miss(commanded, np.array(reading(*measured))),
+            _median_miss(np.array(reading(*commanded)), measured),
         )
         for name, reading in _READINGS.items()
     }
     likeliest = min(misses, key=misses.__getitem__)
     if EXPLAINED * misses[likeliest] < miss:
         raise table.error(
-            f"its measured and its commanded angles agree only if one pair has {likeliest}. Give both in degrees: the "
-            "azimuth clockwise from north, and the elevation up from the horizon."
+            f"its measured and its commanded angles agree only if one pair has {likeliest}. Give"
+            " both in degrees: the azimuth clockwise from north, and the elevation up from the"
+            " horizon."
         )
 
 
@@ -72,7 +80,9 @@ def _why_not_measured(commanded: Array, measured: Array, sigma: Array) -> str | 
     """Return what shows that these are commands. Swapping the two would turn every correction round."""
     if np.array_equal(commanded, measured):
         return "are exactly the commanded ones"
-    distinct_measured, distinct_commanded = (np.unique(angles, axis=1).shape[1] for angles in (measured, commanded))
+    distinct_measured, distinct_commanded = (
+        np.unique(angles, axis=1).shape[1] for angles in (measured, commanded)
+    )
     if 2 * distinct_measured <= distinct_commanded:
         return "are the same for different rows"
     degrees = np.degrees(measured)

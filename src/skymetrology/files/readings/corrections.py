@@ -9,11 +9,15 @@ from skymetrology.errors import InputError, listing
 from skymetrology.files.tables import Column, read_table
 from skymetrology.numeric import Array
 
-LARGEST_CORRECTION_DEG = 5.0  # a collector that is further off is out of focus, and was not measured
+LARGEST_CORRECTION_DEG = (
+    5.0  # a collector that is further off is out of focus, and was not measured
+)
 _YES, _NO = ("true", "yes", "1"), ("false", "no", "0")
 _COLUMNS = (
     Column("collector", "text", unique=True),
-    Column("correction_deg", required=False, limits=(-LARGEST_CORRECTION_DEG, LARGEST_CORRECTION_DEG)),
+    Column(
+        "correction_deg", required=False, limits=(-LARGEST_CORRECTION_DEG, LARGEST_CORRECTION_DEG)
+    ),
     Column("recommended", "text", required=False),
 )
 
@@ -30,7 +34,8 @@ def read_corrections(path: Path, collectors: Sequence[str]) -> Array:
     names = [str(name) for name in table["collector"]]
     if unknown := [name for name in names if name not in collectors]:
         raise InputError(
-            f"{path}: the layout has no collector {listing(unknown)}. Name the collectors.csv of this plant."
+            f"{path}: the layout has no collector {listing(unknown)}. Name the collectors.csv of"
+            " this plant."
         )
 
     answers = table.get("recommended", ["yes"] * len(names))

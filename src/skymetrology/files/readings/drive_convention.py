@@ -19,7 +19,9 @@ CLOCK_STEP, CLOCK_RANGE = 15.0, 1800.0  # seconds, for a clock that is set by ha
 NEAR_SUN_DEG = 0.5  # leaves room for the corrections that a control room has typed in
 LEAST_FOLLOWING = 0.25  # of the rows by day; with fewer, the log is of something else
 ABOUT_AS_GOOD = 0.9  # of the best score, from which the plainer reading is taken
-LARGEST_SCATTER_DEG = 0.2  # drives that step by 0.1° scatter by 0.04°, and unrelated angles by over 0.3°
+LARGEST_SCATTER_DEG = (
+    0.2  # drives that step by 0.1° scatter by 0.04°, and unrelated angles by over 0.3°
+)
 CLOSER = 0.75  # of another reading's scatter; chance does not make so large a difference
 COMMON_LEAD_DEG = 0.08  # a control may keep all drives half a step ahead of the sun, or behind it
 
@@ -44,7 +46,9 @@ class Sample:
 
     degrees: Array  # as logged
     collectors: Array
-    sun_deg: Callable[[float], Array]  # the sun's elevation for each row, by `Convention.clock_s`; NaN by night
+    sun_deg: Callable[
+        [float], Array
+    ]  # the sun's elevation for each row, by `Convention.clock_s`; NaN by night
 
     def leads(self, convention: Convention) -> Array:
         """Return by how many degrees each row lies above the sun; NaN by night."""
@@ -73,7 +77,9 @@ class Sample:
         """Return whether one reading follows the sun clearly better than another."""
         if self.score(other) < self.score(convention) / 2:
             return True
-        return self.follows_sun(convention) and self.scatter(convention) < CLOSER * self.scatter(other)
+        return self.follows_sun(convention) and self.scatter(convention) < CLOSER * self.scatter(
+            other
+        )
 
     def common_lead(self, convention: Convention) -> tuple[float, float]:
         """Return the degrees by which the usual collector leads the sun, and how many chance explains."""
@@ -87,7 +93,11 @@ class Sample:
         """Return each collector's leads in the rows in which it is near the sun."""
         leads = self.leads(convention)
         rows = np.flatnonzero(np.abs(leads) < 2 * NEAR_SUN_DEG)
-        return [leads[rows[members]] for members in by_label(self.collectors[rows])] if len(rows) else []
+        return (
+            [leads[rows[members]] for members in by_label(self.collectors[rows])]
+            if len(rows)
+            else []
+        )
 
 
 @dataclass(frozen=True)
@@ -114,14 +124,15 @@ def examine_log(sample: Sample, clock_s: float | None, zenith_deg: float | None)
         return Reading(fitted, False, _fitted_check(fitted, sample))
     if clock_s is not None and zenith_deg is not None and np.isfinite(lead):
         message = (
-            f"read as the campaign says, its drives stand {lead:+.2f}° from the sun. That is so if the "
-            "control room has set it. If not, check [trough] drive_log_clock_s and drive_log_zenith_deg."
+            f"read as the campaign says, its drives stand {lead:+.2f}° from the sun. That is so if"
+            " the control room has set it. If not, check [trough] drive_log_clock_s and"
+            " drive_log_zenith_deg."
         )
         return Reading(plain, True, Check("drive-log", "note", message, (), lead, limit, "deg"))
     message = (
-        "its angles do not follow the sun, with any zero, sense or time zone. The sun has been used "
-        "in its place. Check its date, that it holds angles in degrees, [site], and the layout's "
-        "axis_azimuth_deg."
+        "its angles do not follow the sun, with any zero, sense or time zone. The sun has been used"
+        " in its place. Check its date, that it holds angles in degrees, [site], and the layout's"
+        " axis_azimuth_deg."
     )
     return Reading(None, False, Check("drive-log", "doubt", message))
 
@@ -151,7 +162,9 @@ def _fitted(
     """
     by_zero = by_clock = None
     if zenith_deg is None:
-        moved = (_with_own_zero(sample, Convention(clock_s or 0.0, sense=sense)) for sense in (1, -1))
+        moved = (
+            _with_own_zero(sample, Convention(clock_s or 0.0, sense=sense)) for sense in (1, -1)
+        )
         by_zero = max(moved, key=sample.score)
     if clock_s is None:
         by_clock = max(_conventions(_offsets(CLOCK_STEP, CLOCK_RANGE), zeniths), key=sample.score)
@@ -176,13 +189,15 @@ def _plain_check(convention: Convention, clock_s: float | None, lead: float, lim
     figures = lead, limit, "deg"
     if clock_s is None and convention.clock_s:
         message = (
-            f"its angles follow the sun only with {convention.clock_s / 3600:+g} h added to its times, "
-            "which has been done. Give its time zone under [[tables]] timezone, or set [trough] "
-            f"drive_log_clock_s = {convention.clock_s:g}."
+            f"its angles follow the sun only with {convention.clock_s / 3600:+g} h added to its"
+            " times, which has been done. Give its time zone under [[tables]] timezone, or set"
+            f" [trough] drive_log_clock_s = {convention.clock_s:g}."
         )
         return Check("drive-log", "doubt", message, (), *figures)
     if (convention.zenith_deg, convention.sense) == (90.0, 1):
-        return Check("drive-log", "passed", "its clock and its angles agree with the sun.", (), *figures)
+        return Check(
+            "drive-log", "passed", "its clock and its angles agree with the sun.", (), *figures
+        )
     way = "with" if convention.sense > 0 else "against"
     message = (
         f"its angles read {convention.zenith_deg:g}° at the zenith and count {way} the elevation. "
@@ -200,9 +215,10 @@ def _fitted_check(convention: Convention, sample: Sample) -> Check:
     as_clock = convention.clock_s + (odd_part / per_second if per_second else 0.0)
     as_zenith = convention.zenith_deg + convention.sense * convention.clock_s * -per_second
     message = (
-        f"its angles follow the sun only if its clock is {abs(as_clock):.0f} s "
-        f"{'slow' if as_clock > 0 else 'fast'}, or if they read {as_zenith:.2f}° at the zenith. They have "
-        "been fitted to the sun, and the times of the drives' steps were not trusted. Ask the control "
-        f"room, and set [trough] drive_log_clock_s = {as_clock:.0f} or drive_log_zenith_deg = {as_zenith:.2f}."
+        f"its angles follow the sun only if its clock is {abs(as_clock):.0f} s"
+        f" {'slow' if as_clock > 0 else 'fast'}, or if they read {as_zenith:.2f}° at the zenith."
+        " They have been fitted to the sun, and the times of the drives' steps were not trusted."
+        f" Ask the control room, and set [trough] drive_log_clock_s = {as_clock:.0f} or"
+        f" drive_log_zenith_deg = {as_zenith:.2f}."
     )
     return Check("drive-log", "doubt", message, (), as_clock, unit="s")

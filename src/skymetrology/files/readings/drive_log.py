@@ -14,7 +14,9 @@ from skymetrology.numeric import Array, by_label
 
 _ANGLE_LIMITS = (-360.0, 450.0)  # leave room for any zero
 _TIME = Column("time", "time", ("timestamp", "datetime", "date"))
-_COLLECTOR = Column("collector", "text", ("sca", "drive", "tag", "tagname", "name", "id"), required=False)
+_COLLECTOR = Column(
+    "collector", "text", ("sca", "drive", "tag", "tagname", "name", "id"), required=False
+)
 _ANGLE = Column(
     "elevation_deg",
     aliases=("angle", "position", "tracking angle", "drive angle", "actual angle", "tilt", "value"),
@@ -47,7 +49,9 @@ def read_drive_log(
 
     def wide_columns(headings: Sequence[str]) -> dict[int, Column]:
         return {
-            headings.index(tag): Column(_wide_name(collectors[number]), required=False, limits=_ANGLE_LIMITS)
+            headings.index(tag): Column(
+                _wide_name(collectors[number]), required=False, limits=_ANGLE_LIMITS
+            )
             for number, tag in names.tags_of_angles(headings).items()
         }
 
@@ -58,13 +62,16 @@ def read_drive_log(
     else:
         present = (number for number, name in enumerate(collectors) if _wide_name(name) in table)
         columns = {number: (seconds, table[_wide_name(collectors[number])]) for number in present}
-    logged = {number: _in_order(table, collectors[number], *rows) for number, rows in columns.items()}
+    logged = {
+        number: _in_order(table, collectors[number], *rows) for number, rows in columns.items()
+    }
     logged = {number: rows for number, rows in logged.items() if len(rows.times) > 1}
     if not logged:
         raise table.error(
-            f"it gives no angles over time for any collector of the layout ({listing(collectors, 4)}). "
-            "Give the columns time, collector and elevation_deg, or time and a column for each "
-            "collector, with the names that the layout has in its column collector."
+            "it gives no angles over time for any collector of the layout"
+            f" ({listing(collectors, 4)}). Give the columns time, collector and elevation_deg, or"
+            " time and a column for each collector, with the names that the layout has in its"
+            " column collector."
         )
     return logged, table
 
@@ -79,8 +86,8 @@ def _long(table: Table, seconds: Array, names: "_Names") -> dict[int, tuple[Arra
     chosen = names.tags_of_angles(list(rows_of))
     if others := sorted(rows_of.keys() - chosen.values()):
         table.account.warn(
-            f"the rows of {counted(len(others), 'name')} were not used, since they are not the angles "
-            f"of the layout's collectors: {listing(map(repr, others), 4)}.",
+            f"the rows of {counted(len(others), 'name')} were not used, since they are not the"
+            f" angles of the layout's collectors: {listing(map(repr, others), 4)}.",
             code="drive-log-names",
         )
     angles = table[_ANGLE.name]

@@ -29,8 +29,8 @@ def read_drives(campaign: FlightCampaign, layout: TroughLayout) -> Drives | None
     if not campaign.is_tracking:
         if path:
             message = (
-                f"{path.name} was not used, since the troughs are taken as parked. If they followed "
-                "the sun, set [trough] tracking = true."
+                f"{path.name} was not used, since the troughs are taken as parked. If they followed"
+                " the sun, set [trough] tracking = true."
             )
             record(Check("drive-log", "doubt", message, ("drive_log",)))
         return None
@@ -57,7 +57,9 @@ def _records(campaign: FlightCampaign, layout: TroughLayout, axes: Array) -> dic
     """
     design = campaign.required_trough
     assert design.drive_log
-    logged, table = read_drive_log(design.drive_log, layout.collectors.names, campaign.site.timezone)
+    logged, table = read_drive_log(
+        design.drive_log, layout.collectors.names, campaign.site.timezone
+    )
     is_on_change = _is_on_change(logged)
     directions = np.sign(axes @ axes[0])
     records: dict[int, DriveRecord] = {}
@@ -67,13 +69,18 @@ def _records(campaign: FlightCampaign, layout: TroughLayout, axes: Array) -> dic
         reading = examine_log(sample, design.drive_log_clock_s, design.drive_log_zenith_deg)
         table.account.record(reading.check)
         if reading.convention:
-            records |= {number: _record(rows, reading, is_on_change) for number, rows in part.items()}
+            records |= {
+                number: _record(rows, reading, is_on_change) for number, rows in part.items()
+            }
     return records
 
 
 def _sample(logged: Mapping[int, LoggedAngles], axes: Array, site: Site) -> Sample:
     random = np.random.default_rng(0)
-    logged = {number: logged[number] for number in random.permutation(list(logged))[:SAMPLED_COLLECTORS].tolist()}
+    logged = {
+        number: logged[number]
+        for number in random.permutation(list(logged))[:SAMPLED_COLLECTORS].tolist()
+    }
     collectors = np.repeat(list(logged), [len(rows.times) for rows in logged.values()])
     times = np.concatenate([rows.times for rows in logged.values()])
     degrees = np.concatenate([rows.degrees for rows in logged.values()])
@@ -100,7 +107,9 @@ def _is_on_change(logged: Mapping[int, LoggedAngles]) -> bool:
     is_regular = (np.abs(intervals - usual) <= JITTER_S).mean() > REGULAR_SHARE
     times = np.concatenate([rows.times for rows in logged.values()])
     are_apart = len(np.unique(times)) > 1.5 * max(len(rows.times) for rows in logged.values())
-    are_single_steps = np.median(np.abs(changes)) < LARGEST_STEP_DEG and (changes == 0).mean() < 1 - REGULAR_SHARE
+    are_single_steps = (
+        np.median(np.abs(changes)) < LARGEST_STEP_DEG and (changes == 0).mean() < 1 - REGULAR_SHARE
+    )
     return bool(are_single_steps and (are_apart or not is_regular))
 
 

@@ -19,7 +19,14 @@ from skymetrology.files.tables import Column, read_table
 from skymetrology.numeric import Array
 
 ROLES_OF_A_GROUP = ("scan", "shield", "shift", "defocus")
-ROLES = (*ROLES_OF_A_GROUP, "scan_background", "dark", "shift_background", "defocus_background", "operation")
+ROLES = (
+    *ROLES_OF_A_GROUP,
+    "scan_background",
+    "dark",
+    "shift_background",
+    "defocus_background",
+    "operation",
+)
 DAY_ROLES = ("shift", "shift_background", "defocus", "defocus_background")
 NEARLY_WHITE = 4090 / 4095
 SENSOR_LIMITS = (1023, 4095, 16383)  # of 10, 12 and 14 bits in a 16-bit file
@@ -62,10 +69,24 @@ def read_frames(path: Path, timezone: str | None) -> list[Frame]:
         file, role = row["file"], row["role"].lower().replace(" ", "_").replace("-", "_")
         group, shift = row.get("group") or "", row.get("shift_m", np.nan)
         if role not in ROLES:
-            raise InputError(f"{path}: {file} has the unknown role '{role}'. Use one of {', '.join(ROLES)}.")
+            raise InputError(
+                f"{path}: {file} has the unknown role '{role}'. Use one of {', '.join(ROLES)}."
+            )
         if (role in ROLES_OF_A_GROUP and not group) or (role == "shift" and np.isnan(shift)):
-            raise InputError(f"{path}: the {role} frame {file} has no {'shift_m' if group else 'group'}. Fill it in.")
-        frames.append(Frame(path.parent / file.replace("\\", "/"), role, group, row["time"], row["exposure_s"], shift))
+            raise InputError(
+                f"{path}: the {role} frame {file} has no {'shift_m' if group else 'group'}. Fill"
+                " it in."
+            )
+        frames.append(
+            Frame(
+                path.parent / file.replace("\\", "/"),
+                role,
+                group,
+                row["time"],
+                row["exposure_s"],
+                shift,
+            )
+        )
     return sorted(frames, key=lambda frame: frame.time)
 
 
@@ -86,9 +107,15 @@ class FrameReader:
         self.camera = camera
         self.black: Array | None = None
         if dark_frames:  # summed one at a time, however many there are
-            total = reduce(np.add, (self._dark_counts(frame.path).astype(float) for frame in dark_frames))
+            total = reduce(
+                np.add, (self._dark_counts(frame.path).astype(float) for frame in dark_frames)
+            )
             self.black = (total / len(dark_frames)).astype(np.float32)
-        self.flat = smooth_flat(self._counts(camera.flat_field) - camera.black_level) if camera.flat_field else None
+        self.flat = (
+            smooth_flat(self._counts(camera.flat_field) - camera.black_level)
+            if camera.flat_field
+            else None
+        )
 
     def read(self, frame: Frame, window: Window = WHOLE) -> Array:
         counts = self._counts(frame.path)[window]
@@ -98,7 +125,9 @@ class FrameReader:
         light[counts > NEARLY_WHITE * self._white(counts)] = np.inf
         return light
 
-    def brightest(self, frames: Sequence[Frame], window: Window, skipped: dict[str, str]) -> Array | None:
+    def brightest(
+        self, frames: Sequence[Frame], window: Window, skipped: dict[str, str]
+    ) -> Array | None:
         """The maximum of each pixel, with one frame in memory at a time. Unreadable frames are noted in ``skipped``."""
         highest = None
         for frame in frames:
@@ -114,31 +143,42 @@ class FrameReader:
         darkest, brightest = np.quantile(counts[::4], [0.01, 0.99])
         if brightest - darkest > DARK_RANGE * self._white(counts):
             raise InputError(
-                f"{path}: it is listed as a dark frame, but shows a picture, from {darkest:.0f} to {brightest:.0f} "
-                "counts. Check its role."
+                f"{path}: it is listed as a dark frame, but shows a picture, from {darkest:.0f} to"
+                f" {brightest:.0f} counts. Check its role."
             )
         return counts
 
     def _white(self, counts: Array) -> float:
-        return self.camera.white_level or (np.iinfo(counts.dtype).max if counts.dtype.kind == "u" else np.inf)
+        return self.camera.white_level or (
+            np.iinfo(counts.dtype).max if counts.dtype.kind == "u" else np.inf
+        )
 
     def _counts(self, path: Path) -> Array:
         try:
             counts = decode(path, cv2.IMREAD_ANYDEPTH)
         except UnusablePhotoError as error:
-            raise UnreadableFrameError(f"{path}: {error}. Restore it, or take it out of the campaign.") from None
+            raise UnreadableFrameError(
+                f"{path}: {error}. Restore it, or take it out of the campaign."
+            ) from None
         if counts.shape != (self.camera.height_px, self.camera.width_px):
             raise InputError(
-                f"{path}: it is {counts.shape[1]} × {counts.shape[0]} px. Check [camera] width_px and height_px."
+                f"{path}: it is {counts.shape[1]} × {counts.shape[0]} px. Check [camera] width_px"
+                " and height_px."
             )
         white, highest = self.camera.white_level, counts.max()
         if counts.dtype == np.uint16 and highest in SENSOR_LIMITS:
             clipped = np.count_nonzero(counts == highest) >= CLIPPED_PIXELS
             if white is None or (clipped and highest <= NEARLY_WHITE * white):
-                raise InputError(f"{path}: its values stop at {highest}. Set [camera] white_level to that.")
-        if white and counts.dtype.kind == "u" and (white > np.iinfo(counts.dtype).max or highest > 2 * white):
+                raise InputError(
+                    f"{path}: its values stop at {highest}. Set [camera] white_level to that."
+                )
+        if (
+            white
+            and counts.dtype.kind == "u"
+            and (white > np.iinfo(counts.dtype).max or highest > 2 * white)
+        ):
             raise InputError(
-                f"{path}: it has {8 * counts.itemsize} bits and values up to {highest}, but [camera] white_level is "
-                f"{white:g}. Give the value at which these files saturate."
+                f"{path}: it has {8 * counts.itemsize} bits and values up to {highest}, but"
+                f" [camera] white_level is {white:g}. Give the value at which these files saturate."
             )
         return counts

@@ -23,7 +23,9 @@ SAME_MEASUREMENT = 0.05  # of its uncertainty; two independent ones lie so near 
 ROUNDING = 2e-5  # radians; what a copy with three decimals of a degree may lose
 _ID = Column("id", "text", ID_ALIASES)
 _COMMANDED = tuple(
-    replace(one, aliases=(*one.aliases, one.name.replace("normal_", "commanded ").removesuffix("_deg")))
+    replace(
+        one, aliases=(*one.aliases, one.name.replace("normal_", "commanded ").removesuffix("_deg"))
+    )
     for one in ANGLES
 )
 _MEASURED = (
@@ -53,13 +55,22 @@ def read_orientations(sources: Sequence[xr.Dataset | Path]) -> Orientations:
         else:
             origin = read_result(source) if isinstance(source, Path) else source
             part = _in_result(origin, name)
-        known = np.isfinite(part.normals.sum(1) + part.commanded.sum(1) + part.sigma) & (part.ids != "")
+        known = np.isfinite(part.normals.sum(1) + part.commanded.sum(1) + part.sigma) & (
+            part.ids != ""
+        )
         if not known.any():
-            raise InputError(f"{name}: it holds no measured orientation with its command and its uncertainty.")
+            raise InputError(
+                f"{name}: it holds no measured orientation with its command and its uncertainty."
+            )
         if any(np.array_equal(part.normals[known], other.normals) for other in parts):
-            raise InputError(f"{name}: it repeats an earlier source, and would count twice. Name each once.")
+            raise InputError(
+                f"{name}: it repeats an earlier source, and would count twice. Name each once."
+            )
         if not known.all():
-            message = f"{name}: {counted(int((~known).sum()), 'row')} without a measurement or an id went unused."
+            message = (
+                f"{name}: {counted(int((~known).sum()), 'row')} without a measurement or an id went"
+                " unused."
+            )
             record(Check("orientations-blank", "note", message, (name,)))
         for check in inherited_checks(origin, name) if origin is not None else ():
             record(check)
@@ -91,10 +102,17 @@ def _without_repeats(seen: Orientations) -> Orientations:
     if is_repeat.any():
         repeats = (f"{seen.ids[row]} in {seen.sources[row]}" for row in np.flatnonzero(is_repeat))
         message = (
-            f"Each measurement counts once, so {counted(int(is_repeat.sum()), 'repeated row')} went unused: "
-            f"{listing(repeats, 3)}. Check that no other measurement was meant."
+            f"Each measurement counts once, so {counted(int(is_repeat.sum()), 'repeated row')} went"
+            f" unused: {listing(repeats, 3)}. Check that no other measurement was meant."
         )
-        record(Check("orientations-repeated", "note", message, tuple(dict.fromkeys(seen.ids[is_repeat].tolist()))))
+        record(
+            Check(
+                "orientations-repeated",
+                "note",
+                message,
+                tuple(dict.fromkeys(seen.ids[is_repeat].tolist())),
+            )
+        )
     return seen[~is_repeat]
 
 
@@ -109,7 +127,9 @@ def read_wanted(path: Path) -> tuple[Array, Array]:
 
 def _listed(path: Path) -> Orientations:
     table = read_table(path, (replace(_ID, required=False), *_COMMANDED, *_MEASURED))
-    if lacking := [column.name for column in (_ID, *_COMMANDED, *_MEASURED) if column.name not in table]:
+    if lacking := [
+        column.name for column in (_ID, *_COMMANDED, *_MEASURED) if column.name not in table
+    ]:
         raise table.lacks(*lacking)
     names = [column.name for column in (*_COMMANDED, *_MEASURED)]
     table.require_together(*names[:2])
@@ -118,10 +138,14 @@ def _listed(path: Path) -> Orientations:
     is_measured = np.isfinite(angles[2])
     for name in (names[0], names[-1]):
         if (lacking_rows := np.flatnonzero(is_measured & np.isnan(table[name]))).size:
-            raise table.error(f"data row {lacking_rows[0] + 1} is measured, but has no {name}. Fill it in.")
+            raise table.error(
+                f"data row {lacking_rows[0] + 1} is measured, but has no {name}. Fill it in."
+            )
     commanded, measured = np.radians(angles).reshape(2, 2, -1)
     if is_measured.any():
-        examine_angles(table, commanded[:, is_measured], measured[:, is_measured], sigma[is_measured] / 1e3)
+        examine_angles(
+            table, commanded[:, is_measured], measured[:, is_measured], sigma[is_measured] / 1e3
+        )
     return Orientations(
         ids=np.array([name or "" for name in table["id"]]),
         commanded=commanded.T,
@@ -134,13 +158,19 @@ def _listed(path: Path) -> Orientations:
 
 def _in_result(result: xr.Dataset, name: str) -> Orientations:
     if not {"normal", "commanded_normal", "normal_uncertainty"} <= set(result.variables):
-        raise InputError(f"{name}: it holds no measured normals. Name a result of the heliostat or the beam method.")
+        raise InputError(
+            f"{name}: it holds no measured normals. Name a result of the heliostat or the beam"
+            " method."
+        )
     ids = result["heliostat"].values.astype(str)
     if "frame" in result:
         sources = np.array([f"{name}, frame {frame}" for frame in result["frame"].values])
         times = result["time"].values.astype(str)
     else:
-        sources, times = np.full(len(ids), name), np.full(len(ids), summary_of(result).get("first_photo_time") or "")
+        sources, times = (
+            np.full(len(ids), name),
+            np.full(len(ids), summary_of(result).get("first_photo_time") or ""),
+        )
     return Orientations(
         ids=ids,
         commanded=np.column_stack(azimuth_elevation(result["commanded_normal"].values)),

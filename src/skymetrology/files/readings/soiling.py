@@ -40,7 +40,9 @@ def read_mirrors(campaign: FlightCampaign, *, as_flown: bool = False) -> Mirrors
     tracking = campaign.is_tracking
     obstacles = tuple((*one.centre_m, one.radius_m, one.height_m) for one in campaign.obstacles)
     if bool(campaign.trough) == bool(campaign.heliostat):
-        raise InputError(f"{campaign.path}: a soiling campaign needs either [trough] or [heliostat]. Give one.")
+        raise InputError(
+            f"{campaign.path}: a soiling campaign needs either [trough] or [heliostat]. Give one."
+        )
     if campaign.trough:
         layout = read_troughs(campaign)
         return Mirrors(
@@ -51,7 +53,9 @@ def read_mirrors(campaign: FlightCampaign, *, as_flown: bool = False) -> Mirrors
             collectors=layout.collectors,
             drives=read_drives(campaign, layout) if as_flown else None,
         )
-    aim = np.array(required(campaign, campaign.operation, "[operation]").aim_m) if tracking else None
+    aim = (
+        np.array(required(campaign, campaign.operation, "[operation]").aim_m) if tracking else None
+    )
     field = read_heliostats(campaign, oriented=not tracking)
     return Mirrors(field, None, tracking, aim=aim, obstacles=obstacles)
 
@@ -59,21 +63,31 @@ def read_mirrors(campaign: FlightCampaign, *, as_flown: bool = False) -> Mirrors
 def read_dust(section: DustSection) -> Dust:
     if not section.sizes:
         return dust_of(lognormal(section.mean_um, section.deviation_um))
-    table = read_table(section.sizes, (Column("diameter_um", limits=(0, 1e4)), Column("density", limits=(0, np.inf))))
+    table = read_table(
+        section.sizes,
+        (Column("diameter_um", limits=(0, 1e4)), Column("density", limits=(0, np.inf))),
+    )
     order = np.argsort(table["diameter_um"])
-    density = np.interp(DIAMETERS_UM, table["diameter_um"][order], table["density"][order], left=0, right=0)
+    density = np.interp(
+        DIAMETERS_UM, table["diameter_um"][order], table["density"][order], left=0, right=0
+    )
     if not density.any():
-        raise InputError(f"{section.sizes}: no particles between 1 and 60 µm. Give diameters in micrometres.")
+        raise InputError(
+            f"{section.sizes}: no particles between 1 and 60 µm. Give diameters in micrometres."
+        )
     return dust_of(density)
 
 
-def cleaned_cells(campaign: FlightCampaign, field: Field, xy: Array, margin: float) -> dict[int, Array]:
+def cleaned_cells(
+    campaign: FlightCampaign, field: Field, xy: Array, margin: float
+) -> dict[int, Array]:
     """For each object with a cleaned part, which of the places ``xy`` lie ``margin`` inside it."""
     cells: dict[int, Array] = {}
     for strip in campaign.required_soiling.cleaned:
         if strip.module not in field.ids:
             raise InputError(
-                f"{campaign.path}: [soiling] cleaned names '{strip.module}'. The ids are {listing(field.ids)}."
+                f"{campaign.path}: [soiling] cleaned names '{strip.module}'. The ids are"
+                f" {listing(field.ids)}."
             )
         index = field.ids.index(strip.module)
         cells[index] = within_strip(strip, xy, margin) | cells.get(index, False)
@@ -98,12 +112,18 @@ def read_spots(campaign: FlightCampaign, field: Field, several_days: bool = Fals
             raise
         table = read_table(options.spots, SPOT_COLUMNS)
     times, spots = table.get("time", [None] * len(table["module"])), []
-    for name, x, y, reflectance, time in zip(*(table[column.name] for column in SPOT_COLUMNS), times, strict=True):
+    for name, x, y, reflectance, time in zip(
+        *(table[column.name] for column in SPOT_COLUMNS), times, strict=True
+    ):
         xy = np.array([x, y])
-        if name not in field.ids or (np.abs(xy) > field.own_mirror(field.ids.index(name)).size / 2).any():
+        if (
+            name not in field.ids
+            or (np.abs(xy) > field.own_mirror(field.ids.index(name)).size / 2).any()
+        ):
             raise InputError(
-                f"{options.spots}: the spot at {x:g}, {y:g} of '{name}' lies on no mirror. Use the layout's ids "
-                f"({listing(field.ids, 3)}), and metres from the mirror's middle.{_likely_slip(table, field)}"
+                f"{options.spots}: the spot at {x:g}, {y:g} of '{name}' lies on no mirror. Use the"
+                f" layout's ids ({listing(field.ids, 3)}), and metres from the mirror's"
+                f" middle.{_likely_slip(table, field)}"
             )
         spots.append(Spot(field.ids.index(name), xy, reflectance / options.clean_reflectance, time))
     return spots

@@ -91,14 +91,23 @@ def read_typical_year(path: Path) -> TypicalYear:
         rows, header = form.read(io.StringIO(text))
         place = [float(header[key]) for key in ("latitude", "longitude", "altitude", form.zone_key)]
     except (ValueError, KeyError, IndexError, TypeError, AttributeError, StopIteration) as error:
-        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).partition("\n")[0]
+        cause = (
+            f"it lacks {error}" if isinstance(error, KeyError) else str(error).partition("\n")[0]
+        )
         raise InputError(
             f"{path}: it looks like {form.name} weather, but cannot be read ({cause}). "
             "Use the file as its source gives it, not as a spreadsheet saved it."
         ) from None
     latitude, longitude, height, utc_offset = place
-    if not (abs(latitude) <= 90 and abs(longitude) <= 180 and abs(height) < 9000 and abs(utc_offset) <= 14):
-        raise InputError(f"{path}: its header gives an impossible place or time zone. Correct the header.")
+    if not (
+        abs(latitude) <= 90
+        and abs(longitude) <= 180
+        and abs(height) < 9000
+        and abs(utc_offset) <= 14
+    ):
+        raise InputError(
+            f"{path}: its header gives an impossible place or time zone. Correct the header."
+        )
 
     # SAM takes the hours as local ones, and the NSRDB also gives files in UTC.
     is_in_utc = utc_offset == 0 and abs(longitude) > 22.5
@@ -140,15 +149,17 @@ def _format_of(path: Path, text: str) -> _Format:
     if "Latitude" in first and third.startswith("Year,"):
         return _Format("NSRDB", iotools.read_nsrdb_psm4, zone_key="Time Zone", to_middle_h=0.0)
     raise InputError(
-        f"{path}: this is no typical year. Name a TMY3, EPW or NSRDB file of the site, as SAM takes them; "
-        "the weather log of a flight will not do."
+        f"{path}: this is no typical year. Name a TMY3, EPW or NSRDB file of the site, as SAM takes"
+        " them; the weather log of a flight will not do."
     )
 
 
 def _hourly_series(path: Path, rows: pd.DataFrame, to_middle_h: float) -> dict[str, Array]:
     """Return the hourly means of each column that is wanted and has values."""
     if "dni" not in rows:
-        raise InputError(f"{path}: it has no DNI column. Download it with the direct normal irradiance.")
+        raise InputError(
+            f"{path}: it has no DNI column. Download it with the direct normal irradiance."
+        )
     row_of_step = _row_of_each_step(path, pd.DatetimeIndex(rows.index), to_middle_h)
     series = {}
     for name, (lowest, highest) in LIMITS.items():
@@ -176,9 +187,14 @@ def _row_of_each_step(path: Path, times: pd.DatetimeIndex, to_middle_h: float) -
     kept = np.flatnonzero(~is_leap_day)
     middles = (stamps[kept] + to_middle_h) % HOURS
     if len(np.unique(middles)) < len(middles):
-        raise InputError(f"{path}: it gives the same hour of the year twice. Name a file of one year.")
+        raise InputError(
+            f"{path}: it gives the same hour of the year twice. Name a file of one year."
+        )
     if len(middles) < 2:
-        raise InputError(f"{path}: it has {counted(len(middles), 'row')} of weather. Name a file of a whole year.")
+        raise InputError(
+            f"{path}: it has {counted(len(middles), 'row')} of weather. Name a file of a whole"
+            " year."
+        )
 
     interval = min(float(np.median(np.diff(np.sort(middles)))), 1.0)
     steps_per_row = max(round(interval * STEPS_PER_HOUR), 1)
@@ -211,16 +227,19 @@ def _examine_gaps(path: Path, dni: Array) -> None:
     if gaps:
         outcome: Outcome = "doubt" if share > FEW_GAPS else "note"
         message = (
-            f"{path.name} lacks the DNI of {counted(gaps, 'hour')}. The same time of the nearest days stands in. "
-            "Use a complete file if there is one."
+            f"{path.name} lacks the DNI of {counted(gaps, 'hour')}. The same time of the nearest"
+            " days stands in. Use a complete file if there is one."
         )
-        record(Check("weather-year-gaps", outcome, message, (path.name,), value=share, limit=FEW_GAPS))
+        record(
+            Check("weather-year-gaps", outcome, message, (path.name,), value=share, limit=FEW_GAPS)
+        )
 
 
 def _examine(path: Path, year: TypicalYear) -> None:
     if year.dni_kwh_m2 < DIMMEST_YEAR:
         raise InputError(
-            f"{path}: its DNI sums to only {year.dni_kwh_m2:.0f} kWh/m² a year. Check that the column is in W/m²."
+            f"{path}: its DNI sums to only {year.dni_kwh_m2:.0f} kWh/m² a year. Check that the"
+            " column is in W/m²."
         )
     _, light = year.sunlight
     dark_share = 1 - light.sum() / year.dni_kwh_m2
@@ -229,7 +248,11 @@ def _examine(path: Path, year: TypicalYear) -> None:
     if dark_share > DARK_SHARE:
         outcome = "doubt"
         message = (
-            f"{100 * dark_share:.0f} % of the DNI of {path.name} comes while the sun is down, and was left out. "
-            "Check the time zone and the longitude's sign in its header."
+            f"{100 * dark_share:.0f} % of the DNI of {path.name} comes while the sun is down, and"
+            " was left out. Check the time zone and the longitude's sign in its header."
         )
-    record(Check("weather-year-clock", outcome, message, (path.name,), value=dark_share, limit=DARK_SHARE))
+    record(
+        Check(
+            "weather-year-clock", outcome, message, (path.name,), value=dark_share, limit=DARK_SHARE
+        )
+    )

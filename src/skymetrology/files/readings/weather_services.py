@@ -93,7 +93,9 @@ def _plain_csv(text: str) -> str:
     plain = io.StringIO()
     writer = csv.writer(plain, lineterminator="\n")
     for row in csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True):
-        cells = [cell.strip() if separator == "," else cell.strip().replace(",", ".") for cell in row]
+        cells = [
+            cell.strip() if separator == "," else cell.strip().replace(",", ".") for cell in row
+        ]
         if any(cell.strip("-") for cell in cells):
             writer.writerow(cells)
     return plain.getvalue()
@@ -110,7 +112,9 @@ def _through_file(read: Callable[[Path], tuple["DataFrame", object]], text: str)
 
 SERVICES = (
     Service("SURFRAD", r".*\n.* m version ", _surfrad, "Flagged readings count as blank."),
-    Service("NSRDB", r"Source,.*Time Zone.*\n.*\nYear,Month,Day,Hour,Minute", _nsrdb, _BY_SATELLITE),
+    Service(
+        "NSRDB", r"Source,.*Time Zone.*\n.*\nYear,Month,Day,Hour,Minute", _nsrdb, _BY_SATELLITE
+    ),
     Service("SolarAnywhere", r".*\n.*ObservationTime\(LST\)", _solar_anywhere, _BY_SATELLITE),
     Service("CAMS", r"(#.*\n)+# Observation period;", _cams, _BY_SATELLITE),
 )
@@ -129,30 +133,43 @@ def _decoded(data: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_service(path: Path, service: Service, names: Sequence[str]) -> tuple[Array, dict[str, Array]]:
+def read_service(
+    path: Path, service: Service, names: Sequence[str]
+) -> tuple[Array, dict[str, Array]]:
     """Return the seconds since 1970 and the named columns, with NaN for impossible readings."""
     try:
         rows = service.read(_decoded(read_whole(path))).sort_index()
         seconds = np.array([time.timestamp() for time in rows.index])
         found = {name: np.array(rows[name[:3]], float) for name in names if name[:3] in rows}
     except (ValueError, LookupError, TypeError, AttributeError, OverflowError, csv.Error) as error:
-        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).partition("\n")[0]
+        cause = (
+            f"it lacks {error}" if isinstance(error, KeyError) else str(error).partition("\n")[0]
+        )
         raise InputError(
             f"{path}: it looks like {service.name} weather, but cannot be read ({cause}). Download "
             "it again, and use it as it comes."
         ) from None
     if missing := [name[:3].upper() for name in names if name not in found]:
-        raise InputError(f"{path}: this {service.name} file has no {missing[0]}. Download it with that column.")
+        raise InputError(
+            f"{path}: this {service.name} file has no {missing[0]}. Download it with that column."
+        )
     if not len(seconds):
         raise InputError(f"{path}: there are no rows below the header. Download it again.")
 
     lowest, highest = IRRADIANCE
-    columns = {name: np.where((one >= lowest) & (one <= highest), one, np.nan) for name, one in found.items()}
+    columns = {
+        name: np.where((one >= lowest) & (one <= highest), one, np.nan)
+        for name, one in found.items()
+    }
     account, _ = open_account(path, service.name)
     account.rows = len(seconds)
     account.columns = [Use("the file's times", "time", zone="UTC")]
     for name, values in columns.items():
-        account.columns.append(Use(name[:3].upper(), name, "W/m²", blank_rows=int(np.isnan(values).sum())))
+        account.columns.append(
+            Use(name[:3].upper(), name, "W/m²", blank_rows=int(np.isnan(values).sum()))
+        )
     account.note(f"It comes from {service.name}. {service.remark}")
-    account.unused = [str(heading) for heading in rows if heading not in _TIMES and f"{heading}_w_m2" not in names]
+    account.unused = [
+        str(heading) for heading in rows if heading not in _TIMES and f"{heading}_w_m2" not in names
+    ]
     return seconds, columns

@@ -11,7 +11,9 @@ def pack_map(values: Array) -> bytes:
     """Pack a map as HDF5's shuffle and gzip filters would. One that is all NaN is empty, and reads as NaN."""
     if np.isnan(values).all():
         return b""
-    shuffled = np.ascontiguousarray(values).ravel().view(np.uint8).reshape(-1, values.itemsize).T.tobytes()
+    shuffled = (
+        np.ascontiguousarray(values).ravel().view(np.uint8).reshape(-1, values.itemsize).T.tobytes()
+    )
     packer = zlib.compressobj(strategy=zlib.Z_RLE)  # measured values repeat nothing but runs
     return packer.compress(shuffled) + packer.flush()
 

@@ -29,7 +29,9 @@ class ForgivingFile(io.FileIO):
         start, target = self.tell(), memoryview(buffer)
         count = super().readinto(target) or 0
         for place, content in self._unwritten:
-            if (low := max(place, start)) < (high := min(place + len(content), start + len(target))):
+            if (low := max(place, start)) < (
+                high := min(place + len(content), start + len(target))
+            ):
                 target[low - start : high - start] = content[low - place : high - place]
                 count = max(count, high - start)
         return count

@@ -25,10 +25,16 @@ class Stack:
     The maps go to nameless files in ``scratch``, which vanish however the program ends, or else stay in memory.
     """
 
-    def __init__(self, blank: Mapping[str, xr.Variable], count: int, scratch: Output | None) -> None:
+    def __init__(
+        self, blank: Mapping[str, xr.Variable], count: int, scratch: Output | None
+    ) -> None:
         self._blank = blank
         self._values: dict[str, Any] = {
-            name: _Maps(one.values[0], count, scratch) if is_map(one) else np.repeat(_widened(one.values), count, 0)
+            name: (
+                _Maps(one.values[0], count, scratch)
+                if is_map(one)
+                else np.repeat(_widened(one.values), count, 0)
+            )
             for name, one in blank.items()
         }
 
@@ -44,7 +50,8 @@ class Stack:
     def variables(self) -> dict[str, xr.Variable]:
         """A map is read when it is asked for, so select objects before taking `values`."""
         return {
-            name: xr.Variable(one.dims, _wrapped(self._values[name]), one.attrs) for name, one in self._blank.items()
+            name: xr.Variable(one.dims, _wrapped(self._values[name]), one.attrs)
+            for name, one in self._blank.items()
         }
 
 
@@ -70,14 +77,18 @@ def packed_map(variable: xr.Variable, index: int) -> bytes:
     """Return one object's map as `pack_map` makes it. Those of a whole `Stack` are packed already."""
     lazy = variable._data
     if isinstance(lazy, indexing.LazilyIndexedArray) and isinstance(lazy.array, _Maps):
-        is_in_order = all(isinstance(key, slice) and key.step in (None, 1) for key in lazy.key.tuple)
+        is_in_order = all(
+            isinstance(key, slice) and key.step in (None, 1) for key in lazy.key.tuple
+        )
         if is_in_order and lazy.shape == lazy.array.shape:
             return lazy.array.chunk(index)
     return pack_map(variable[index].values)
 
 
 def _widened(values: Array) -> Array:
-    return values.astype(object) if values.dtype.kind == "U" else values  # or a longer text would be cut
+    return (
+        values.astype(object) if values.dtype.kind == "U" else values
+    )  # or a longer text would be cut
 
 
 def _wrapped(values: Any) -> Any:
@@ -109,7 +120,9 @@ class _Maps(BackendArray):
                 rest = rest[self._file.write(rest) :]
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
-        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER_1VECTOR, self._read)
+        return indexing.explicit_indexing_adapter(
+            key, self.shape, indexing.IndexingSupport.OUTER_1VECTOR, self._read
+        )
 
     def _read(self, key: tuple[Any, ...]) -> Array:
         objects = np.arange(self.shape[0])[key[0]]
@@ -119,7 +132,11 @@ class _Maps(BackendArray):
         return maps.reshape(objects.shape + maps.shape[1:])
 
     def _one(self, index: int) -> Array:
-        return unpack_map(self.chunk(index), self._blank.shape, self.dtype) if index in self.readers else self._blank
+        return (
+            unpack_map(self.chunk(index), self._blank.shape, self.dtype)
+            if index in self.readers
+            else self._blank
+        )
 
     def chunk(self, index: int) -> bytes:
         return self.readers[index]() if index in self.readers else self._blank_chunk

@@ -20,5 +20,8 @@ def inherited_checks(result: xr.Dataset, name: str) -> Iterator[Check]:
         yield Check("source-verdict", "passed", f"The verdict of {name} is good.", (name,))
         return
     why = " ".join(reason.message for reason in reasons[:MOST_REASONS])
-    message = f"The verdict of {name} is {verdict_of(checks)}, so mend that result first or leave it out. {why}"
+    message = (
+        f"The verdict of {name} is {verdict_of(checks)}, so mend that result first or leave it out."
+        f" {why}"
+    )
     yield Check("source-verdict", "doubt", message, (name,))

@@ -45,7 +45,11 @@ _DJI = {
     "jerk_m_s3": 4.0,
     "max_mission_items": USUAL_ROOM["DJI"],
 }
-_SMALL_DJI = _DJI | {"battery_minutes": 32.0, "photo_interval_s": 0.7, "gimbal_pitch_deg": [-90.0, 35.0]}
+_SMALL_DJI = _DJI | {
+    "battery_minutes": 32.0,
+    "photo_interval_s": 0.7,
+    "gimbal_pitch_deg": [-90.0, 35.0],
+}
 AIRCRAFT: dict[str, dict[str, Any]] = {
     "px4": {},
     "ardupilot": {

@@ -11,21 +11,27 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 MOST_FACETS = 1000  # of one mirror; a whole collector of 150 m has about 350 panels
 LONGEST_MIRROR = 300.0  # metres
-MOST_MAP_CELLS = 10_000_000  # of one mirror; the largest trough module has 7 million of the finest cells
+MOST_MAP_CELLS = (
+    10_000_000  # of one mirror; the largest trough module has 7 million of the finest cells
+)
 
 
 def check_mirror(facets: int, size: Sequence[float], cell: float) -> None:
     """Refuse a design whose maps would exhaust the memory."""
     if facets > MOST_FACETS:
-        raise ValueError(f"a mirror has more than the limit of {MOST_FACETS:,} facets or panels. Reduce their number")
+        raise ValueError(
+            f"a mirror has more than the limit of {MOST_FACETS:,} facets or panels. Reduce their"
+            " number"
+        )
     if max(size) > LONGEST_MIRROR:
         raise ValueError(
-            f"a mirror is larger than the limit of {LONGEST_MIRROR:g} m. Give its sizes and gaps in metres"
+            f"a mirror is larger than the limit of {LONGEST_MIRROR:g} m. Give its sizes and gaps in"
+            " metres"
         )
     if prod(size) > MOST_MAP_CELLS * cell**2:
         raise ValueError(
-            f"a mirror of {size[0]:.3g} × {size[1]:.3g} m has more than the limit of {MOST_MAP_CELLS:,} map cells. "
-            "Raise map_cell_m"
+            f"a mirror of {size[0]:.3g} × {size[1]:.3g} m has more than the limit of"
+            f" {MOST_MAP_CELLS:,} map cells. Raise map_cell_m"
         )
 
 
@@ -39,7 +45,9 @@ def _known_zone(name: str) -> str:
     try:
         ZoneInfo(name)
     except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise ValueError(f"unknown time zone '{name}'. Use a name such as Europe/Madrid or UTC") from None
+        raise ValueError(
+            f"unknown time zone '{name}'. Use a name such as Europe/Madrid or UTC"
+        ) from None
     return name
 
 
@@ -50,12 +58,18 @@ def _known_system(name: str) -> str:
     try:
         CRS(name)
     except CRSError:
-        raise ValueError(f"unknown coordinate system '{name}'. Use a code such as EPSG:25830") from None
+        raise ValueError(
+            f"unknown coordinate system '{name}'. Use a code such as EPSG:25830"
+        ) from None
     return name
 
 
 # As in tables, ids that look the same are the same, whether their accents are composed or not.
-Id = Annotated[str, Field(coerce_numbers_to_str=True), AfterValidator(lambda text: unicodedata.normalize("NFC", text))]
+Id = Annotated[
+    str,
+    Field(coerce_numbers_to_str=True),
+    AfterValidator(lambda text: unicodedata.normalize("NFC", text)),
+]
 TimeZone = Annotated[str, AfterValidator(_known_zone)]
 CoordinateSystem = Annotated[str, AfterValidator(_known_system)]
 CampaignPath = Annotated[Path, BeforeValidator(_beside_campaign)]
@@ -91,4 +105,6 @@ def section_type(annotation: Any) -> type[BaseModel] | None:
 
 
 class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
+    )

@@ -34,16 +34,24 @@ class TargetSection(Section):
     @model_validator(mode="after")
     def _in_order(self) -> Self:
         corners = np.array(self.corners_m)
-        diagonal, twist = np.linalg.norm(corners[3] - corners[0]), corners[0] + corners[3] - corners[1] - corners[2]
+        diagonal, twist = (
+            np.linalg.norm(corners[3] - corners[0]),
+            corners[0] + corners[3] - corners[1] - corners[2],
+        )
         is_upright = corners[:2, 2].sum() > corners[2:, 2].sum()
         if not (is_upright and np.linalg.norm(twist) < 10 * FLAT_ENOUGH * diagonal):
-            raise ValueError("corners_m must go upper left, upper right, lower left, lower right. Reorder them")
+            raise ValueError(
+                "corners_m must go upper left, upper right, lower left, lower right. Reorder them"
+            )
         if np.abs((corners - corners.mean(0)) @ self.build().normal).max() > FLAT_ENOUGH * diagonal:
             raise ValueError("corners_m do not lie in a plane. Check them")
         if self.corners_px:
             x, y = np.diff(np.array(self.corners_px)[[0, 1, 3, 2, 0, 1]], axis=0).T
             if not (x[:-1] * y[1:] > y[:-1] * x[1:]).all():
-                raise ValueError("corners_px must go upper left, upper right, lower left, lower right. Reorder them")
+                raise ValueError(
+                    "corners_px must go upper left, upper right, lower left, lower right. Reorder"
+                    " them"
+                )
         return self
 
     def build(self) -> Target:

@@ -98,8 +98,8 @@ class CameraSection(Section):
     def _centre_in_picture(self) -> Self:
         if not (0.2 < self.cx_px / self.width_px < 0.8 and 0.2 < self.cy_px / self.height_px < 0.8):
             raise ValueError(
-                "cx_px and cy_px lie far from the picture's middle. Count them from the top-left pixel, "
-                "and check width_px and height_px"
+                "cx_px and cy_px lie far from the picture's middle. Count them from the top-left"
+                " pixel, and check width_px and height_px"
             )
         return self
 
@@ -215,18 +215,30 @@ class FlightSection(Section):
     @model_validator(mode="before")
     @classmethod
     def _from_profile(cls, given: Any) -> Any:
-        return AIRCRAFT.get(str(given.get("aircraft")), {}) | given if isinstance(given, dict) else given
+        return (
+            AIRCRAFT.get(str(given.get("aircraft")), {}) | given
+            if isinstance(given, dict)
+            else given
+        )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         first, last = self.working_hours or (time(), time())
         if first.tzinfo or last.tzinfo:
-            raise ValueError("working_hours must be local times without a UTC offset, such as [08:00:00, 17:00:00]")
-        shift = datetime.combine(date.min + timedelta(last <= first), last) - datetime.combine(date.min, first)
+            raise ValueError(
+                "working_hours must be local times without a UTC offset, such as [08:00:00,"
+                " 17:00:00]"
+            )
+        shift = datetime.combine(date.min + timedelta(last <= first), last) - datetime.combine(
+            date.min, first
+        )
         if self.has_shifts and shift < self.longest_sortie:
             raise ValueError("working_hours are too short for one battery's flight. Widen them")
         if self.drones > len(self.homes):
-            raise ValueError(f"each of the {self.drones} drones needs a home of its own. Add some to more_homes_m")
+            raise ValueError(
+                f"each of the {self.drones} drones needs a home of its own. Add some to"
+                " more_homes_m"
+            )
         return self
 
     @property
@@ -325,5 +337,7 @@ class SimulationSection(Section):
     @model_validator(mode="after")
     def _follows_on_the_move(self) -> Self:
         if self.gimbal_follows and not self.capture_speed_m_s:
-            raise ValueError("gimbal_follows is for photos on the move. Give capture_speed_m_s too, or remove it")
+            raise ValueError(
+                "gimbal_follows is for photos on the move. Give capture_speed_m_s too, or remove it"
+            )
         return self

@@ -9,7 +9,12 @@ from pydantic import BaseModel, ValidationError
 from skymetrology.files.sections.base import section_type
 
 Problem = Mapping[str, Any]  # as pydantic reports it
-_LIMITS = {"greater_than": "gt", "greater_than_equal": "ge", "less_than": "lt", "less_than_equal": "le"}
+_LIMITS = {
+    "greater_than": "gt",
+    "greater_than_equal": "ge",
+    "less_than": "lt",
+    "less_than_equal": "le",
+}
 _LIMIT_WORDS = {"gt": "greater than", "ge": "at least", "lt": "less than", "le": "at most"}
 LONGEST_VALUE = 80  # characters of a wrong value that are quoted
 
@@ -29,7 +34,9 @@ def explanations(error: ValidationError, model: type[BaseModel]) -> list[str]:
 def _follows_from_others(problem: Problem, problems: Sequence[Problem]) -> bool:
     """Return whether a list counts as too short only because its entries were refused."""
     depth = len(problem["loc"])
-    has_faulty_entry = any(one["loc"][:depth] == problem["loc"] and len(one["loc"]) > depth for one in problems)
+    has_faulty_entry = any(
+        one["loc"][:depth] == problem["loc"] and len(one["loc"]) > depth for one in problems
+    )
     return problem["type"] == "too_short" and has_faulty_entry
 
 
@@ -62,8 +69,14 @@ def _explanation(problem: Problem, place: str, section: type[BaseModel]) -> str:
     context, given = problem.get("ctx", {}), repr(problem["input"])[:LONGEST_VALUE]
     match problem["type"]:
         case "extra_forbidden":
-            nearest = difflib.get_close_matches(problem["loc"][-1].lower(), section.model_fields, 1, 0.5)
-            hint = f"Did you mean {nearest[0]}?" if nearest else f"Known here: {', '.join(section.model_fields)}."
+            nearest = difflib.get_close_matches(
+                problem["loc"][-1].lower(), section.model_fields, 1, 0.5
+            )
+            hint = (
+                f"Did you mean {nearest[0]}?"
+                if nearest
+                else f"Known here: {', '.join(section.model_fields)}."
+            )
             return f"{place} is not a known key. {hint} Correct or remove it"
         case "missing":
             return f"{place} is missing. Add it"
@@ -74,11 +87,17 @@ def _explanation(problem: Problem, place: str, section: type[BaseModel]) -> str:
             allowed = f"{_LIMIT_WORDS[limit]} {context[limit]:.12g}"
             return f"{place} must be {allowed}, but is {given}. Check its value and unit"
         case "too_short":
-            return f"{place} needs at least {context['min_length']} in its list, but has {context['actual_length']}"
+            return (
+                f"{place} needs at least {context['min_length']} in its list, but has"
+                f" {context['actual_length']}"
+            )
         case "too_long":
             return f"{place} takes at most {context['max_length']} in its list, but is {given}"
         case "tuple_type":
-            return f"{place} must be a list in square brackets, or tables in double ones, but is {given}"
+            return (
+                f"{place} must be a list in square brackets, or tables in double ones, but is"
+                f" {given}"
+            )
         case "model_type" | "dict_type":
             return f"{place} must be a table of keys, but is {given}"
     return f"{place}: {problem['msg'].replace('Input should', 'it should')}, but is {given}"

@@ -68,12 +68,16 @@ class ReceiverSection(Section):
     @model_validator(mode="after")
     def _tubes_fit(self) -> Self:
         if not 0.5 * self.width_m < self.tubes * self.tube_diameter_m <= 1.001 * self.width_m:
-            raise ValueError("tubes × tube_diameter_m must fill most of width_m, and no more. Check the units")
+            raise ValueError(
+                "tubes × tube_diameter_m must fill most of width_m, and no more. Check the units"
+            )
         return self
 
     def build(self) -> Receiver:
         radius = self.tube_diameter_m / 2
-        return Receiver(self.width_m, self.height_m, self.tubes, radius, self.shield_distance_m or 0.0)
+        return Receiver(
+            self.width_m, self.height_m, self.tubes, radius, self.shield_distance_m or 0.0
+        )
 
 
 class PatchSection(Section):
@@ -115,7 +119,11 @@ class GroupSection(Section):
     @property
     def direction(self) -> Array | None:
         """Toward it, from the receiver."""
-        return None if self.azimuth_deg is None else direction(*np.radians([self.azimuth_deg, self.elevation_deg]))
+        return (
+            None
+            if self.azimuth_deg is None
+            else direction(*np.radians([self.azimuth_deg, self.elevation_deg]))
+        )
 
 
 class CandidateSection(Section):
@@ -143,7 +151,9 @@ class FluxFaultsSection(Section):
 
     bend_m: Annotated[float, Field(ge=0, le=0.1)] = 0.0015
     """Standard deviation of the tubes' bending."""
-    drift_px: tuple[Annotated[float, Field(ge=-1000, le=1000)], Annotated[float, Field(ge=-1000, le=1000)]] = (0.0, 0.0)
+    drift_px: tuple[
+        Annotated[float, Field(ge=-1000, le=1000)], Annotated[float, Field(ge=-1000, le=1000)]
+    ] = (0.0, 0.0)
     """How far the picture moves between the night and the day."""
     radiometer_error: Share = 0.005
     """Relative standard deviation of each radiometer's own error. Their common one is [flux] radiometer_uncertainty."""

@@ -67,7 +67,9 @@ class PatternSection(Section):
     """Between a meander's photos."""
     count: Annotated[int, Field(ge=2, le=5000)] | None = None
     """Photos of a spiral or a line."""
-    radius_m: tuple[Annotated[float, Field(ge=0, le=500)], Annotated[float, Field(ge=0, le=500)]] | None = None
+    radius_m: (
+        tuple[Annotated[float, Field(ge=0, le=500)], Annotated[float, Field(ge=0, le=500)]] | None
+    ) = None
     """A spiral's radius at its start and its end."""
     angle_deg: tuple[SpiralAngle, SpiralAngle] | None = None
     """A spiral's angle at its start and its end."""
@@ -81,7 +83,10 @@ class PatternSection(Section):
     strips: bool = True
     """Film a wide field [in strips](heliostat.md#large-fields), and for a large one wait for the low sun that they
     need. With false, small groups are filmed at any hour, which takes much longer in the air."""
-    axis_deg: tuple[Annotated[float, Field(ge=-360, le=360)], Annotated[float, Field(ge=20, le=85)]] | None = None
+    axis_deg: (
+        tuple[Annotated[float, Field(ge=-360, le=360)], Annotated[float, Field(ge=20, le=85)]]
+        | None
+    ) = None
     """Azimuth and elevation of the normals to measure at, or as near as light and room allow."""
     flights: Annotated[int, Field(ge=1, le=20)] = 1
     """More than one plans a [series](tracking.md#planning-the-flights) at well-spread orientations."""
@@ -172,7 +177,9 @@ class HeliostatSection(DesignSection):
     default they are those of the [plan that the photos fit](flights.md), or else the layout's."""
     layout_uncertainty_m: PlaceUncertainty = 0.02
     """Each pivot's own position error, per axis."""
-    stow_deg: tuple[Annotated[float, Field(ge=-360, le=360)], Annotated[float, Field(ge=-90, le=90)]] = (180.0, 90.0)
+    stow_deg: tuple[
+        Annotated[float, Field(ge=-360, le=360)], Annotated[float, Field(ge=-90, le=90)]
+    ] = (180.0, 90.0)
     """Azimuth and elevation of an idle heliostat's normal, for the sunlight checks: [180, -90] is face down."""
     aim_m: SitePoint | None = None
     """The receiver's middle: east, north, up. For slant ranges, and for the pointing errors over a year. By default

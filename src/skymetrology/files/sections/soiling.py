@@ -37,9 +37,13 @@ class CleanedSection(Section):
 
     module: Id
     """The id of a trough module or a heliostat."""
-    x_m: tuple[Annotated[float, Field(ge=-1e3, le=1e3)], Annotated[float, Field(ge=-1e3, le=1e3)]] = (-1e3, 1e3)
+    x_m: tuple[
+        Annotated[float, Field(ge=-1e3, le=1e3)], Annotated[float, Field(ge=-1e3, le=1e3)]
+    ] = (-1e3, 1e3)
     """From and to; the whole width by default."""
-    y_m: tuple[Annotated[float, Field(ge=-1e3, le=1e3)], Annotated[float, Field(ge=-1e3, le=1e3)]] = (-1e3, 1e3)
+    y_m: tuple[
+        Annotated[float, Field(ge=-1e3, le=1e3)], Annotated[float, Field(ge=-1e3, le=1e3)]
+    ] = (-1e3, 1e3)
     """From and to; the whole length by default."""
 
 

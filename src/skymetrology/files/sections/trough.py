@@ -37,7 +37,9 @@ _LUZ_PANELS = {
     "absorber_diameter_m": 0.07,
 }
 PRESETS: dict[str, dict[str, Any]] = {
-    "EuroTrough": _LUZ_PANELS | {"glass_diameter_m": 0.125, "supports_y_m": [-6.1, -2.03, 2.03, 6.1]},
+    "EuroTrough": (
+        _LUZ_PANELS | {"glass_diameter_m": 0.125, "supports_y_m": [-6.1, -2.03, 2.03, 6.1]}
+    ),
     "LS-3": _LUZ_PANELS,  # its envelope and supports vary between plants
 }
 
@@ -202,7 +204,9 @@ class TroughSection(Section):
     """Of the steel tube."""
     glass_diameter_m: Annotated[float, Field(ge=0.002, le=1)] | None = None
     """Of its envelope; none by default."""
-    supports_y_m: Annotated[tuple[AlongModule, ...], Field(min_length=2, max_length=200)] | None = None
+    supports_y_m: Annotated[tuple[AlongModule, ...], Field(min_length=2, max_length=200)] | None = (
+        None
+    )
     """Where the tube's supports stand; at the module's ends by default. The tube ends at the outer ones."""
     support_width_m: Annotated[float, Field(ge=0.001, le=1)] = 0.06
     """Of a support."""
@@ -227,13 +231,21 @@ class TroughSection(Section):
     @model_validator(mode="before")
     @classmethod
     def _from_preset(cls, given: Any) -> Any:
-        return PRESETS.get(str(given.get("preset")), {}) | given if isinstance(given, dict) else given
+        return (
+            PRESETS.get(str(given.get("preset")), {}) | given if isinstance(given, dict) else given
+        )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         edges = [edge for span in self.panel_spans_m for edge in span]
-        if edges != sorted(edges) or any(inner == outer for inner, outer in self.panel_spans_m) or edges[-1] > 30:
-            raise ValueError("panel_spans_m must rise from the vertex outward, in metres, without overlap")
+        if (
+            edges != sorted(edges)
+            or any(inner == outer for inner, outer in self.panel_spans_m)
+            or edges[-1] > 30
+        ):
+            raise ValueError(
+                "panel_spans_m must rise from the vertex outward, in metres, without overlap"
+            )
         if any(a >= b for a, b in pairwise(self.supports_y_m or ())):
             raise ValueError("supports_y_m must rise")
         if (self.glass_diameter_m or 1) < self.absorber_diameter_m:
@@ -241,9 +253,13 @@ class TroughSection(Section):
         if self.layout and self.field:
             raise ValueError("give either layout or a [trough.field] table, not both")
         if self.field and self.field.modules_per_row % (self.modules_per_collector or 1):
-            raise ValueError("[trough.field] modules_per_row must be a multiple of modules_per_collector")
+            raise ValueError(
+                "[trough.field] modules_per_row must be a multiple of modules_per_collector"
+            )
         if self.simulation.model_fields_set and not self.tracking:
-            raise ValueError("[trough.simulation] is for a plant in operation. Set tracking = true, or remove it")
+            raise ValueError(
+                "[trough.simulation] is for a plant in operation. Set tracking = true, or remove it"
+            )
         self.check_maps(self.evaluation.map_cell_m)
         return self
 
@@ -252,7 +268,10 @@ class TroughSection(Section):
         return 2 * len(self.panel_spans_m) * self.panels_along
 
     def check_maps(self, cell: float) -> None:
-        size = 2 * self.panel_spans_m[-1][1], self.panels_along * (self.panel_length_m + self.panel_gap_m)
+        size = (
+            2 * self.panel_spans_m[-1][1],
+            self.panels_along * (self.panel_length_m + self.panel_gap_m),
+        )
         check_mirror(self.panels, size, cell)
 
     def build(self) -> Trough:

@@ -40,7 +40,9 @@ class Account:
         if text not in self.notes:
             self.notes.append(text)
 
-    def warn(self, text: str, line: int | None = None, *, code: str, outcome: Outcome = "note") -> None:
+    def warn(
+        self, text: str, line: int | None = None, *, code: str, outcome: Outcome = "note"
+    ) -> None:
         """Record a note or a doubt about this table, or about one of its lines."""
         self.record(Check(code, outcome, text), line)
 
@@ -52,7 +54,13 @@ class Account:
         if check.outcome != "passed":
             self.warnings.append(text)
         name = printable(self.file.name)
-        record(replace(check, message=f"{name}{',' if line else ':'} {text}", subjects=(name, *check.subjects)))
+        record(
+            replace(
+                check,
+                message=f"{name}{',' if line else ':'} {text}",
+                subjects=(name, *check.subjects),
+            )
+        )
 
 
 @dataclass(frozen=True)
@@ -65,7 +73,9 @@ class Ledger:
 
     def within(self, folder: Path) -> list[Account]:
         """With paths as the campaign in ``folder`` gives them."""
-        return [replace(one, file=Path(_within(one.file, folder))) for one in self.accounts.values()]
+        return [
+            replace(one, file=Path(_within(one.file, folder))) for one in self.accounts.values()
+        ]
 
 
 _ledger: ContextVar[Ledger | None] = ContextVar("ledger", default=None)

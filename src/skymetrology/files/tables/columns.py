@@ -27,12 +27,18 @@ class Column:
 
     name: str
     kind: Literal["number", "text", "time", "time part"] = "number"
-    aliases: tuple[str, ...] = ()  # one that ends in * stands for any heading that starts so and states its unit
+    aliases: tuple[
+        str, ...
+    ] = ()  # one that ends in * stands for any heading that starts so and states its unit
     required: bool = True
     unique: bool = False
     limits: tuple[float, float] = (-math.inf, math.inf)
-    hint: str = ""  # if the column is absent, an unused heading that holds this pattern is warned of
-    datums: tuple[str, ...] = ()  # of a height: what it may be measured from, the best first; "" is unstated
+    hint: str = (
+        ""  # if the column is absent, an unused heading that holds this pattern is warned of
+    )
+    datums: tuple[
+        str, ...
+    ] = ()  # of a height: what it may be measured from, the best first; "" is unstated
     partner: str = ""  # a column without which this one means nothing
 
     @cached_property
@@ -65,13 +71,18 @@ class Match:
 def stated_unit(notes: Sequence[str], column: Column) -> str:
     """Of several remarks on a column, the one that is a unit. Failing that the first, for the error to show."""
     keys = [key for note in notes if (key := unit_key(note))]
-    return next((key for key in keys if key in column.units), keys[0] if keys and column.ending else "")
+    return next(
+        (key for key in keys if key in column.units), keys[0] if keys and column.ending else ""
+    )
 
 
 @lru_cache(maxsize=4096)
 def _match(heading: str, column: Column) -> Match | None:
     datum = datum_in(heading) if column.datums else ""
-    names = simplified(BRACKETS.sub("", heading)), bare_name(heading, "time" in column.kind, bool(column.datums))
+    names = (
+        simplified(BRACKETS.sub("", heading)),
+        bare_name(heading, "time" in column.kind, bool(column.datums)),
+    )
     in_brackets = stated_unit(BRACKETS.findall(heading), column)
     for order, spelling in enumerate(column.spellings):
         for name in names if datum in (column.datums or ("",)) else ():
@@ -84,7 +95,9 @@ def _match(heading: str, column: Column) -> Match | None:
                 unit = in_brackets or rest or unit_key(column.ending) * (order == 0)
                 is_unknown = bool(unit) and unit not in column.units
                 is_unzoned = column.kind == "time" and not zone_in(heading)
-                return Match(0, unit, (is_unknown, (*column.datums, "").index(datum), is_unzoned, order))
+                return Match(
+                    0, unit, (is_unknown, (*column.datums, "").index(datum), is_unzoned, order)
+                )
     return None
 
 
@@ -98,14 +111,23 @@ def by_hand(row: Sequence[str], column: Column, wanted: str | int) -> Match | No
             place = int(name) - 1
         else:
             continue
-        endings = [key for key in map(unit_key, re.findall(r"(?=[ _/](.+))", row[place])) if key in column.units]
-        unit = stated_unit([stated], column) or stated_unit([*BRACKETS.findall(row[place]), *endings], column)
+        endings = [
+            key
+            for key in map(unit_key, re.findall(r"(?=[ _/](.+))", row[place]))
+            if key in column.units
+        ]
+        unit = stated_unit([stated], column) or stated_unit(
+            [*BRACKETS.findall(row[place]), *endings], column
+        )
         return Match(place, unit, (-1,), stated)
     return None
 
 
 def matches_in(
-    row: Sequence[str], columns: Sequence[Column], given: Mapping[str, str | int], shunned: Collection[int] = ()
+    row: Sequence[str],
+    columns: Sequence[Column],
+    given: Mapping[str, str | int],
+    shunned: Collection[int] = (),
 ) -> dict[Column, Match]:
     """Each column's best heading; no heading serves two. ``shunned`` places are taken only for want of others."""
     offers = [(one, by_hand(row, one, given[one.name])) for one in columns if one.name in given]
@@ -113,14 +135,24 @@ def matches_in(
         if re.match(r"[\W_]*[^\W\d_]", cell) and len(cell) < 200:
             for column in columns:
                 if column.name not in given and (match := _match(cell, column)):
-                    offers.append((column, replace(match, place=place, rank=(place in shunned, *match.rank))))
-    ranked = sorted(((one, match) for one, match in offers if match), key=lambda offer: offer[1].rank)
+                    offers.append(
+                        (column, replace(match, place=place, rank=(place in shunned, *match.rank)))
+                    )
+    ranked = sorted(
+        ((one, match) for one, match in offers if match), key=lambda offer: offer[1].rank
+    )
     found: dict[Column, Match] = {}
     for column, match in ranked:
         if column not in found and all(match.place != other.place for other in found.values()):
-            alike = [other.place for one, other in ranked if one is column and other.rank == match.rank]
-            found[column] = replace(match, rivals=tuple(place for place in alike if place > match.place))
+            alike = [
+                other.place for one, other in ranked if one is column and other.rank == match.rank
+            ]
+            found[column] = replace(
+                match, rivals=tuple(place for place in alike if place > match.place)
+            )
     names = {"", *(column.name for column in found)}
     if any(column.partner not in names for column in found):
-        return matches_in(row, [column for column in columns if column.partner in names], given, shunned)
+        return matches_in(
+            row, [column for column in columns if column.partner in names], given, shunned
+        )
     return {column: found[column] for column in columns if column in found}

@@ -15,7 +15,11 @@ def _units(*units: tuple[str, float, str]) -> dict[str, tuple[str, float]]:
 _PER_AREA = "m2 meter2 metre2 sqm qm perm2 persquaremeter persquaremetre"
 UNITS = {  # by the ending of a column's name
     "_w_m2": _units(
-        ("W/m²", 1.0, " ".join(watt + area for watt in ("w", "watt", "watts") for area in _PER_AREA.split())),
+        (
+            "W/m²",
+            1.0,
+            " ".join(watt + area for watt in ("w", "watt", "watts") for area in _PER_AREA.split()),
+        ),
         ("kW/m²", 1e3, " ".join("kw" + area for area in _PER_AREA.split())),
     ),
     "_m": _units(
@@ -33,24 +37,36 @@ UNITS = {  # by the ending of a column's name
         ("mrad", 0.18 / math.pi, "mrad"),
         ("gon", 0.9, "gon"),
     ),
-    "_s": _units(("s", 1.0, "s sec second seconds"), ("ms", 1e-3, "ms msec milliseconds"), ("µs", 1e-6, "us μs")),
+    "_s": _units(
+        ("s", 1.0, "s sec second seconds"),
+        ("ms", 1e-3, "ms msec milliseconds"),
+        ("µs", 1e-6, "us μs"),
+    ),
     "_um": _units(("µm", 1.0, "um μm micron microns"), ("mm", 1e3, "mm"), ("nm", 1e-3, "nm")),
 }
 SHARES = _units(("%", 0.01, "% percent"))
 _DATUMS = {
     ELLIPSOID: r"ellipsoid(al)?|ellips?|ell|hae",
-    SEA_LEVEL: r"a?\.?m\.?s\.?l|m?\.?a\.?s\.?l|(mean )?sea level|ortho(metric)?|geoid|egm ?\d*|navd ?\d*|nhn",
+    SEA_LEVEL: (
+        r"a?\.?m\.?s\.?l|m?\.?a\.?s\.?l|(mean )?sea level|ortho(metric)?|geoid|egm ?\d*|navd"
+        r" ?\d*|nhn"
+    ),
     GROUND: r"agl|ato|rel(ative)?|ground( level)?|take[- ]?off|home",
 }
 _ANY_DATUM = re.compile(rf"\b(above (the )?)?({'|'.join(_DATUMS.values())})\b")
 _FILLER = re.compile(r"\b(in(?= \S)|avg|average|mean|smp|decimal|dec|wgs[- ]?84|etrs ?89)\b")
-_TAG_GROUP = re.compile(r"^(EXIF|ExifIFD|GPS|XMP[\w-]*|Composite|File|System):")  # as `exiftool -G` writes
+_TAG_GROUP = re.compile(
+    r"^(EXIF|ExifIFD|GPS|XMP[\w-]*|Composite|File|System):"
+)  # as `exiftool -G` writes
 _OFFSET = r"[-+−] ?\d\d?(?:[:.]?\d\d?)?\b"
 _ZONE = re.compile(
-    rf"\b(?:utc|gmt|ut) ?{_OFFSET}|(?<![\w-]){_OFFSET}|\b(?:utc|gmt|ut|zulu|z|gpst|mes?z|solar|standard"
+    r"\b(?:utc|gmt|ut)"
+    rf" ?{_OFFSET}|(?<![\w-]){_OFFSET}|\b(?:utc|gmt|ut|zulu|z|gpst|mes?z|solar|standard"
     r"|(?!last|east|test|post|fast|est\w)(?:[a-z]{1,2}[sd]t|[cew]et))\b"
 )
-_ZONE_NAME = re.compile(r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific|Etc|US)/[\w/+-]+")
+_ZONE_NAME = re.compile(
+    r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific|Etc|US)/[\w/+-]+"
+)
 _TIME_FORMAT = re.compile(r"\b(?:yyyy|yy|mm|dd|hh|ss|iso ?8601|local|ts)+\b")
 
 
@@ -70,7 +86,11 @@ def simplified(name: str) -> str:
 
 def unit_key(note: str) -> str:
     """The same for 'W/m²', 'W m-2' and 'in W/m^2'. Empty for a remark that names no unit, such as 'WGS 84'."""
-    return "%" if note.strip("[]() ") == "%" else _joined(_FILLER.sub("", _ANY_DATUM.sub("", _spaced(note))))
+    return (
+        "%"
+        if note.strip("[]() ") == "%"
+        else _joined(_FILLER.sub("", _ANY_DATUM.sub("", _spaced(note))))
+    )
 
 
 def bare_name(heading: str, is_time: bool, is_height: bool) -> str:
@@ -82,14 +102,21 @@ def bare_name(heading: str, is_time: bool, is_height: bool) -> str:
 
 
 def datum_in(text: str) -> str:
-    return next((datum for datum, words in _DATUMS.items() if re.search(rf"\b({words})\b", _spaced(text))), "")
+    return next(
+        (datum for datum, words in _DATUMS.items() if re.search(rf"\b({words})\b", _spaced(text))),
+        "",
+    )
 
 
 def zone_in(text: str) -> str:
     """Such as 'Europe/Madrid', 'UTC+2' or 'MST'; empty if there is none."""
     if name := _ZONE_NAME.search(text):
         return name[0]
-    return zone[0].upper().replace(" ", "").replace("−", "-") if (zone := _ZONE.search(_spaced(text))) else ""
+    return (
+        zone[0].upper().replace(" ", "").replace("−", "-")
+        if (zone := _ZONE.search(_spaced(text)))
+        else ""
+    )
 
 
 def day_first_in(text: str) -> bool | None:
@@ -101,4 +128,6 @@ def is_remark(cell: str) -> bool:
     """Whether a cell below a heading describes its column, as a unit, a time's format or a logger's 'Avg' does."""
     key, text = unit_key(cell), _spaced(cell)
     is_unit = any(key in units for units in (SHARES, *UNITS.values()))
-    return is_unit or bool(zone_in(cell) or _TIME_FORMAT.search(text) or (_joined(text) and not key))
+    return is_unit or bool(
+        zone_in(cell) or _TIME_FORMAT.search(text) or (_joined(text) and not key)
+    )

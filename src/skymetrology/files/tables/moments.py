@@ -31,7 +31,9 @@ ALIASES += ("zeit", "uhrzeit", "hora", "unix time", "epoch")
 _CLOCK_ONLY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?(?![\d:]).{0,10}|\d{1,4}|\d{6}")
 _ZONE_AFTER = re.compile(r"(.*:\d\d\S*(?: [AP]M)?) (?![AP]M)([-+A-Z].*)")
 _ZONE_KEY = re.compile(
-    r"time[ _]?zone|\btz\b|utc[ _]offset|\btimes?(tamps?)? (are|is|in)\b|time (reference|system|base)", re.IGNORECASE
+    r"time[ _]?zone|\btz\b|utc[ _]offset|\btimes?(tamps?)? (are|is|in)\b|time"
+    r" (reference|system|base)",
+    re.IGNORECASE,
 )
 _CELL_BORDER = re.compile(r"[,;\t|]")
 
@@ -51,7 +53,9 @@ def joined(parts: Mapping[str, list[str]]) -> tuple[list[str], list[str]]:
     for names in (["date"], ["year", "month", "day"], ["year", "day_of_year"]):
         if set(names) <= parts.keys():
             days = map(_day, zip(*(parts[name] for name in names), strict=True))
-            return [f"{day} {_clock(time)}".strip() for day, time in zip(days, clock, strict=True)], names + used
+            return [
+                f"{day} {_clock(time)}".strip() for day, time in zip(days, clock, strict=True)
+            ], names + used
     return clock, used
 
 

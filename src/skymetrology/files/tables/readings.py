@@ -17,7 +17,9 @@ from skymetrology.files.text import MOST_TEXT_BYTES, read_text, read_whole
 MOST_ROWS = 1_048_576  # as in a spreadsheet
 MOST_COLUMNS = 1000
 LONGEST_PREAMBLE_LINE = 20_000  # characters; a coordinate system in WKT takes a tenth of that
-Row = tuple[str, ...]  # the garbage collector soon ignores tuples of text, but walks lists again and again
+Row = tuple[
+    str, ...
+]  # the garbage collector soon ignores tuples of text, but walks lists again and again
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,10 @@ def readings_of(path: Path) -> list[Reading]:
 
 def check_rows(path: Path, count: int) -> None:
     if count > MOST_ROWS:
-        raise InputError(f"{path}: more than the limit of {MOST_ROWS:,} rows. Keep the part that the campaign needs.")
+        raise InputError(
+            f"{path}: more than the limit of {MOST_ROWS:,} rows. Keep the part that the campaign"
+            " needs."
+        )
 
 
 def _dialects(path: Path) -> list[Reading]:
@@ -54,16 +59,23 @@ def _dialects(path: Path) -> list[Reading]:
         try:
             yield from (tuple(map(str.strip, row[:MOST_COLUMNS])) for row in reader)
         except csv.Error as error:
-            raise InputError(f"{path}, line {reader.line_num}: {error}. Check for an unclosed quote.") from None
+            raise InputError(
+                f"{path}, line {reader.line_num}: {error}. Check for an unclosed quote."
+            ) from None
 
     separators = [one for one in ",;\t|" if one in text] or [","]  # a single column has none
-    return [Reading(rows(separator), separator, text=text) for separator in separators + [" "] * (" " in text)]
+    return [
+        Reading(rows(separator), separator, text=text)
+        for separator in separators + [" "] * (" " in text)
+    ]
 
 
 def _sheets(path: Path) -> list[Reading]:
     import openpyxl
 
-    def unreadable(error: Exception) -> InputError:  # openpyxl passes on whatever its zip and XML readers raise
+    def unreadable(
+        error: Exception,
+    ) -> InputError:  # openpyxl passes on whatever its zip and XML readers raise
         return InputError(f"{path}: not a readable workbook ({error}). Save it again, or as CSV.")
 
     def rows(page: Any) -> Iterator[Row]:

@@ -21,8 +21,12 @@ class Table(dict[str, Array]):
     section: TableSection
     sheet: Sheet
     cells: dict[str, list[str]]  # as written
-    factors: dict[str, float] = field(default_factory=dict)  # applied to the columns that state their unit
-    full_names: dict[str, str] = field(default_factory=dict)  # in the whole table, if this is a `part`
+    factors: dict[str, float] = field(
+        default_factory=dict
+    )  # applied to the columns that state their unit
+    full_names: dict[str, str] = field(
+        default_factory=dict
+    )  # in the whole table, if this is a `part`
 
     def use(self, name: str) -> Use:
         full_name = self.full_names.get(name, name)
@@ -33,7 +37,9 @@ class Table(dict[str, Array]):
         full_names = {name.removeprefix(prefix): name for name in self if name.startswith(prefix)}
         full_names = {name: name for name in self} | full_names
         cells = {name: self.cells[full] for name, full in full_names.items() if full in self.cells}
-        factors = {name: self.factors[full] for name, full in full_names.items() if full in self.factors}
+        factors = {
+            name: self.factors[full] for name, full in full_names.items() if full in self.factors
+        }
         part = Table(self.account, self.section, self.sheet, cells, factors, full_names)
         part.update({name: self[full] for name, full in full_names.items()})
         return part
@@ -41,7 +47,10 @@ class Table(dict[str, Array]):
     def unit_of(self, name: str) -> tuple[str, float]:
         """The unit that the heading of a length's column of text states, and its factor."""
         heading = simplified(self.use(name).heading)
-        return next((unit for key, unit in UNITS["_m"].items() if key != "m" and heading.endswith(key)), ("m", 1.0))
+        return next(
+            (unit for key, unit in UNITS["_m"].items() if key != "m" and heading.endswith(key)),
+            ("m", 1.0),
+        )
 
     def has(self, *names: str) -> bool:
         """Whether each of these columns of numbers is there, and not wholly blank."""
@@ -59,7 +68,11 @@ class Table(dict[str, Array]):
         """The unused headings that hold a pattern once simplified, but for those that the campaign ignores."""
         ignored = set(map(simplified, self.section.ignore))
         names = {heading: simplified(heading) for heading in self.account.unused}
-        return [heading for heading, name in names.items() if name not in ignored and re.search(pattern, name)]
+        return [
+            heading
+            for heading, name in names.items()
+            if name not in ignored and re.search(pattern, name)
+        ]
 
     def remedy(self, name: str, heading: str = "its heading") -> str:
         return by_hand_remedy(self.account.file, name, heading)
@@ -67,8 +80,8 @@ class Table(dict[str, Array]):
     def warn_of_unused(self, name: str, pattern: str) -> None:
         if likely := self.unused_like(pattern):
             self.account.warn(
-                f"it has no {name}, and {listing(map(repr, likely), 4)} went unused. If that is it, give "
-                f"{self.remedy(name, likely[0])}; if not, list it under ignore.",
+                f"it has no {name}, and {listing(map(repr, likely), 4)} went unused. If that is it,"
+                f" give {self.remedy(name, likely[0])}; if not, list it under ignore.",
                 code="table-column-unused",
                 outcome="note",
             )
@@ -79,13 +92,15 @@ class Table(dict[str, Array]):
         is_given = np.isfinite([self.get(name, blank) for name in names])
         for row in np.flatnonzero(is_given.any(0) & ~is_given.all(0))[:1]:
             given, lacking = names[is_given[:, row].argmax()], names[is_given[:, row].argmin()]
-            raise self.error(f"data row {row + 1} has {given} but no {lacking}. Give both, or neither.")
+            raise self.error(
+                f"data row {row + 1} has {given} but no {lacking}. Give both, or neither."
+            )
 
     def error(self, text: str) -> InputError:
         return InputError(f"{self.account.file}: {text}")
 
     def lacks(self, *names: str, alternative: str = "") -> InputError:
         return self.error(
-            f"no column {listing(names)}{alternative} among {listing(self.sheet.headings, 20)}. Add or rename it, "
-            f"or give {self.remedy(names[0])}."
+            f"no column {listing(names)}{alternative} among {listing(self.sheet.headings, 20)}. Add"
+            f" or rename it, or give {self.remedy(names[0])}."
         )

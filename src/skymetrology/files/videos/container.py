@@ -24,15 +24,23 @@ if TYPE_CHECKING:
 VIDEO_SUFFIXES = {".mp4", ".mov"}
 # The shares of red and blue in luma, by the matrix's number in ITU-T H.273.
 BT709, BT601, BT2020 = (0.2126, 0.0722), (0.299, 0.114), (0.2627, 0.0593)
-_MATRICES = {1: BT709, 4: (0.30, 0.11), 5: BT601, 6: BT601, 7: (0.212, 0.087), 9: BT2020, 10: BT2020}
+_MATRICES = {
+    1: BT709,
+    4: (0.30, 0.11),
+    5: BT601,
+    6: BT601,
+    7: (0.212, 0.087),
+    9: BT2020,
+    10: BT2020,
+}
 STANDARD_ROWS = 576  # a video that names no matrix has BT.601 up to this height and BT.709 above, as players assume
 _FULL_RANGE = 2
 _FLAT_TRANSFERS = {9: "log", 10: "log", 16: "PQ", 18: "HLG"}  # by their numbers in ITU-T H.273
 EVEN_TICKS = 1  # by which the steps of a constant frame rate differ, since times are whole ticks
 DAMAGED = "the video is damaged here; copy it from the card again"
 NO_INDEX = (
-    "damaged, or cut off before its index; copy it from the card again. If the power failed while recording, switch "
-    "the aircraft on with that card in, so that it can close the file"
+    "damaged, or cut off before its index; copy it from the card again. If the power failed while"
+    " recording, switch the aircraft on with that card in, so that it can close the file"
 )
 
 
@@ -72,7 +80,9 @@ class Picture:
     """One decoded frame. Its planes are the decoder's own, and nothing is converted until it is asked for."""
 
     def __init__(self, frame: "VideoFrame") -> None:
-        self._luma_shares = _MATRICES.get(frame.colorspace, BT709 if frame.height > STANDARD_ROWS else BT601)
+        self._luma_shares = _MATRICES.get(
+            frame.colorspace, BT709 if frame.height > STANDARD_ROWS else BT601
+        )
         self.transfer = frame.color_trc  # its tone curve, by the number in ITU-T H.273
         if frame.format.name not in ("yuv420p", "yuvj420p", "yuv422p", "yuv444p"):
             frame = frame.reformat(format="yuv420p", dst_color_range=frame.color_range, threads=1)
@@ -94,7 +104,9 @@ class Picture:
 
         FFmpeg's fast conversion is over a level too dark, and its exact one is slower than this.
         """
-        luma, *chroma = (self._plane(number)[:, : plane.width] for number, plane in enumerate(self._frame.planes))
+        luma, *chroma = (
+            self._plane(number)[:, : plane.width] for number, plane in enumerate(self._frame.planes)
+        )
         image = cv2.merge([luma, *(cv2.resize(plane, self.size) for plane in chroma)])
         return cv2.transform(image, colour_matrix(self._luma_shares, self.is_full_range), image)
 
@@ -114,7 +126,9 @@ def read_frames(path: Path, indices: Iterable[int]) -> Iterator[tuple[int, Array
         yield index, picture.colours()
 
 
-def decode_frames(path: Path, indices: Iterable[int]) -> Iterator[tuple[int, Picture | UnusablePhotoError]]:
+def decode_frames(
+    path: Path, indices: Iterable[int]
+) -> Iterator[tuple[int, Picture | UnusablePhotoError]]:
     """Yield each of the rising ``indices`` with its picture, or with the reason why it has none.
 
     A damaged frame costs the frames up to the video's next keyframe. Decoding starts afresh there.
@@ -138,17 +152,23 @@ class _Decoder:
         self._video = video
         self._container = container
         self._stream = container.streams.video[0]
-        self._stream.codec_context.thread_count = 1  # the callers work in parallel, which takes less CPU in all
+        self._stream.codec_context.thread_count = (
+            1  # the callers work in parallel, which takes less CPU in all
+        )
         tick = float(self._stream.time_base or 0)
         self._stamps = (video.start + video.times) / tick
         self._slack = np.diff(video.times).min(initial=video.period) / tick / 4
         self._frames = _decoded(container)
         self._last = -1  # the index that was asked for last
-        self._damaged_keyframe: int | None = None  # of the stretch in which decoding has just failed
+        self._damaged_keyframe: int | None = (
+            None  # of the stretch in which decoding has just failed
+        )
 
     def picture(self, index: int) -> Picture:
         if index <= self._last:
-            raise ValueError(f"frame {index} is asked for after {self._last}, but the indices must rise")
+            raise ValueError(
+                f"frame {index} is asked for after {self._last}, but the indices must rise"
+            )
         previous, self._last = self._last, index
         if index >= len(self._stamps):
             raise UnusablePhotoError(f"the video ends before frame {index}")
@@ -174,7 +194,9 @@ class _Decoder:
             if frame.pts is None or frame.pts <= wanted - self._slack:
                 continue
             if frame.pts > wanted + self._slack:
-                raise UnusablePhotoError(f"frame {index} is not where the video's index has it. Use the original file")
+                raise UnusablePhotoError(
+                    f"frame {index} is not where the video's index has it. Use the original file"
+                )
             return Picture(frame)
         raise UnusablePhotoError(f"the video ends before frame {index}")
 
@@ -217,7 +239,9 @@ def data_track(video: Video, is_wanted: Callable[[bytes], bool]) -> list[tuple[f
     return []
 
 
-def _samples(container: "InputContainer", track: "Stream", start: float) -> Iterator[tuple[float, bytes]]:
+def _samples(
+    container: "InputContainer", track: "Stream", start: float
+) -> Iterator[tuple[float, bytes]]:
     import av
 
     for stream in container.streams:
@@ -261,12 +285,19 @@ def _indexed(path: Path, file_size: int, _modified: int) -> Video:
         tick = float(stream.time_base or 0)
         length = (stream.duration or 1) * tick
         tags = {key.lower(): value for key, value in (stream.metadata | container.metadata).items()}
-        entries = [(one.timestamp, one.is_keyframe, one.pos + one.size, one.is_discard) for one in stream.index_entries]
+        entries = [
+            (one.timestamp, one.is_keyframe, one.pos + one.size, one.is_discard)
+            for one in stream.index_entries
+        ]
         decoded_at, is_key, ends, is_hidden = np.array(entries, np.int64).reshape(-1, 4).T
         is_held = ends <= file_size
-        stamps, key_stamps = _shown_frames(container, decoded_at[is_held], is_key[is_held] == 1, bool(is_hidden.any()))
+        stamps, key_stamps = _shown_frames(
+            container, decoded_at[is_held], is_key[is_held] == 1, bool(is_hidden.any())
+        )
     if not len(stamps):
-        raise UnusablePhotoError("the video is cut off before its first frame; copy it from the card again")
+        raise UnusablePhotoError(
+            "the video is cut off before its first frame; copy it from the card again"
+        )
     times = (stamps - stamps[0]) * tick
     period = float(np.median(np.diff(times))) if len(times) > 1 else length
     lost = int((~is_held & (is_hidden == 0)).sum())
@@ -319,7 +350,9 @@ def _ends_evenly(container: "InputContainer", stamps: Array) -> bool:
     """Whether the last frames are shown at these stamps, which the index cannot tell of them."""
     stream = container.streams.video[0]
     container.seek(int(stamps[-1]), stream=stream)
-    last = max((packet.pts for packet in container.demux(stream) if packet.pts is not None), default=0)
+    last = max(
+        (packet.pts for packet in container.demux(stream) if packet.pts is not None), default=0
+    )
     return bool(abs(last - stamps[-1]) <= EVEN_TICKS)
 
 
@@ -329,7 +362,9 @@ def _keyframes_shown_at(container: "InputContainer", in_decoding_order: Array) -
     stamps: list[int] = []
     for stamp in in_decoding_order.tolist():
         container.seek(stamp, stream=stream)
-        stamps += [packet.pts for packet in islice(container.demux(stream), 1) if packet.pts is not None]
+        stamps += [
+            packet.pts for packet in islice(container.demux(stream), 1) if packet.pts is not None
+        ]
     return np.array(stamps, np.int64)
 
 
@@ -341,9 +376,13 @@ def _opened(path: Path) -> Iterator["InputContainer"]:
     try:
         # While opening, FFmpeg would decode frames to learn what the header says already.
         options = {"skip_frame": "all"}
-        with av.open(str(path.absolute()), format="mov", options=options, metadata_errors="replace") as file:
+        with av.open(
+            str(path.absolute()), format="mov", options=options, metadata_errors="replace"
+        ) as file:
             if not file.streams.video or file.streams.video[0].codec_context is None:
-                raise UnusablePhotoError(f"the file holds no video that can be decoded. It may be {NO_INDEX}")
+                raise UnusablePhotoError(
+                    f"the file holds no video that can be decoded. It may be {NO_INDEX}"
+                )
             file.streams.video[0].codec_context.options = {}
             yield file
     except OSError as error:

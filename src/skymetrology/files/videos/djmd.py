@@ -66,7 +66,11 @@ def read_djmd(video: Video) -> Djmd | None:
     records = Records(
         times=np.array([time for time, _ in samples]),
         places=np.column_stack([column("latitude_deg"), column("longitude_deg")]),
-        heights={key: np.nan_to_num(values) for key, values in heights.items() if np.isfinite(values).any()},
+        heights={
+            key: np.nan_to_num(values)
+            for key, values in heights.items()
+            if np.isfinite(values).any()
+        },
         series=series,
         constants={"ellipsoidal": True} if is_ellipsoidal else {},
     )

@@ -12,10 +12,13 @@ from skymetrology.files.videos.telemetry import Telemetry
 LONE_ALTITUDE = "altitude"  # the key of a height whose datum is not stated; models differ in it
 USUAL_CEILING = 120.0  # metres above home, the legal limit in most countries
 OVERSHOOT = 1.25  # of the ceiling, for a crew that flies by hand or a ground that slopes
-UNKNOWN_DATUM = "its subtitles do not say whether their altitude counts from the take-off point or from sea level"
+UNKNOWN_DATUM = (
+    "its subtitles do not say whether their altitude counts from the take-off point or from sea"
+    " level"
+)
 _SEA_LEVEL = (
-    "its only height is taken as above the ellipsoid, though without RTK most aircraft count it from sea level. If "
-    "so, give [site] height_m above sea level too"
+    "its only height is taken as above the ellipsoid, though without RTK most aircraft count it"
+    " from sea level. If so, give [site] height_m above sea level too"
 )
 
 
@@ -23,8 +26,12 @@ def with_datum(telemetry: Telemetry, campaign: FlightCampaign) -> tuple[Telemetr
     """Return the telemetry with its heights named as `Photo` names them, and what was assumed."""
     checks: list[Check] = []
     if LONE_ALTITUDE in telemetry.height_keys:
-        is_above_home, checks = _counts_from_home(float(np.median(telemetry.places[:, 2])), campaign)
-        telemetry = with_altitude_as("relative_height_m" if is_above_home else "height_m", telemetry)
+        is_above_home, checks = _counts_from_home(
+            float(np.median(telemetry.places[:, 2])), campaign
+        )
+        telemetry = with_altitude_as(
+            "relative_height_m" if is_above_home else "height_m", telemetry
+        )
     heights = telemetry.height_keys
     if "ellipsoidal" in telemetry.constants or "height_m" not in heights:
         return telemetry, checks
@@ -59,7 +66,7 @@ def _counts_from_home(altitude: float, campaign: FlightCampaign) -> tuple[bool, 
         message = f"{found}, which fits a site at {home_height:.0f} m"
         return is_above_home, [Check("video-altitude", "note", message)]
     message = (
-        f"{found}, but at a site at {home_height:.0f} m the other is as likely. Give [photos] altitude_above = "
-        '"home" or "sea"; a video filmed on the ground shows 0 for the first'
+        f"{found}, but at a site at {home_height:.0f} m the other is as likely. Give [photos]"
+        ' altitude_above = "home" or "sea"; a video filmed on the ground shows 0 for the first'
     )
     return is_above_home, [Check("video-altitude", "doubt", message)]

@@ -51,14 +51,20 @@ class Records:
     def lack(self, source: str) -> str | None:
         """Say why the records give no path, if so. ``source`` names where they were found."""
         if not self.is_fixed.any():
-            return f"the aircraft had no position to write into {source}. Wait for a GNSS fix before filming"
+            return (
+                f"the aircraft had no position to write into {source}. Wait for a GNSS fix before"
+                " filming"
+            )
         if not self.heights:
             return (
-                f"this model records no height: {source} has only latitude and longitude. Film with "
-                "another aircraft, or take photos"
+                f"this model records no height: {source} has only latitude and longitude. Film with"
+                " another aircraft, or take photos"
             )
         if len(self.usable_rows) < LEAST_SAMPLES:
-            return f"{source} has fewer than {LEAST_SAMPLES} positions, which give no path. Film for longer"
+            return (
+                f"{source} has fewer than {LEAST_SAMPLES} positions, which give no path. Film for"
+                " longer"
+            )
         return None
 
     def telemetry(self) -> Telemetry:
@@ -70,7 +76,10 @@ class Records:
         rows = rows[renewed]
         places = places[rows]
         height_step = min(_last_digit(places[:, 2]), COARSEST_HEIGHT_DIGIT)
-        offsets = {key: float(np.median(values[rows] - places[:, 2])) for key, values in self.heights.items()}
+        offsets = {
+            key: float(np.median(values[rows] - places[:, 2]))
+            for key, values in self.heights.items()
+        }
         return Telemetry(
             times=times,
             places=places,
@@ -85,7 +94,9 @@ class Records:
 def check_unzoomed(digital_zooms: Array) -> None:
     """Refuse a video that was cropped and enlarged. NaN and 0 stand for no zoom, like 1."""
     if (digital_zooms > LEAST_ZOOM).any():
-        raise UnusablePhotoError("the digital zoom was on, so [camera] does not describe it. Film again at 1×")
+        raise UnusablePhotoError(
+            "the digital zoom was on, so [camera] does not describe it. Film again at 1×"
+        )
 
 
 def _last_digit(values: Array) -> float:
@@ -104,7 +115,9 @@ def _renewals(starts: Array, places: Array) -> tuple[Array, Array, float]:
     """
     rows = np.arange(len(starts))
     step = float(np.median(np.diff(starts)))
-    changes = np.flatnonzero(np.diff(places, axis=0).any(1)) + 1  # the first row's is of unknown age
+    changes = (
+        np.flatnonzero(np.diff(places, axis=0).any(1)) + 1
+    )  # the first row's is of unknown age
     if step > SLOWEST_RENEWAL / 2 or len(changes) < LEAST_SAMPLES:
         return rows, starts, min(step, USUAL_RENEWAL) / np.sqrt(12)
 

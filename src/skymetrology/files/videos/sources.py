@@ -22,8 +22,8 @@ from skymetrology.files.videos.subtitles import parse_subtitles
 from skymetrology.files.videos.telemetry import nearest_rows
 
 NO_TELEMETRY = (
-    "no telemetry. Copy its .SRT file beside it (a DJI aircraft writes one if Video Subtitles is switched on), or "
-    "name the autopilot's log in [photos] flight_logs"
+    "no telemetry. Copy its .SRT file beside it (a DJI aircraft writes one if Video Subtitles is"
+    " switched on), or name the autopilot's log in [photos] flight_logs"
 )
 
 
@@ -56,8 +56,12 @@ def own_telemetry(video: Video, site: SiteSection | None) -> OwnTelemetry:
     if not track.records:
         return replace(subtitles, lack=subtitles.lack or track.lack or NO_TELEMETRY)
     if not subtitles.records:
-        ignored = f"its subtitles are ignored, and its own djmd track is used, since {subtitles.lack}"
-        return replace(track, checks=[Check("subtitles-track", "note", ignored)] if subtitles.lack else [])
+        ignored = (
+            f"its subtitles are ignored, and its own djmd track is used, since {subtitles.lack}"
+        )
+        return replace(
+            track, checks=[Check("subtitles-track", "note", ignored)] if subtitles.lack else []
+        )
 
     comparison = comparison_with_track(subtitles.records, track.records)
     if not comparison.passed:
@@ -66,7 +70,10 @@ def own_telemetry(video: Video, site: SiteSection | None) -> OwnTelemetry:
         subtitles,
         records=_completed(track.records, subtitles.records),
         states_rtk=track.states_rtk,
-        checks=[comparison, *(check for check in subtitles.checks if check.code != "subtitles-duration")],
+        checks=[
+            comparison,
+            *(check for check in subtitles.checks if check.code != "subtitles-duration"),
+        ],
     )
 
 
@@ -76,8 +83,8 @@ def _from_track(video: Video) -> OwnTelemetry:
         return OwnTelemetry()
     if track.records is None:
         lack = (
-            f"no telemetry: its djmd track is of an unknown kind ({track.protocol}). Copy its .SRT file beside it, "
-            "which the aircraft writes if Video Subtitles is switched on"
+            f"no telemetry: its djmd track is of an unknown kind ({track.protocol}). Copy its .SRT"
+            " file beside it, which the aircraft writes if Video Subtitles is switched on"
         )
         return OwnTelemetry(lack=lack)
     if why := track.records.lack("its djmd track"):
@@ -99,14 +106,17 @@ def _from_subtitles(video: Video, site: SiteSection | None) -> OwnTelemetry:
     said = OwnTelemetry(start=subtitles.start, flat_colours=subtitles.flat_colours)
     if subtitles.records is None:
         lack = (
-            f"these subtitles are of an unknown kind: {found.source} holds no position as DJI or Autel write it. "
-            "Use the aircraft's own file, or name the autopilot's log in [photos] flight_logs"
+            f"these subtitles are of an unknown kind: {found.source} holds no position as DJI or"
+            " Autel write it. Use the aircraft's own file, or name the autopilot's log in [photos]"
+            " flight_logs"
         )
         return replace(said, lack=lack)
     if why := subtitles.records.lack(found.source):
         return replace(said, lack=why)
     clocks = clock_checks(video, subtitles.start, site.timezone if site else None)
-    return replace(said, records=subtitles.records, checks=[*subtitles.checks, duration_check, *clocks])
+    return replace(
+        said, records=subtitles.records, checks=[*subtitles.checks, duration_check, *clocks]
+    )
 
 
 def _completed(track: Records, subtitles: Records) -> Records:

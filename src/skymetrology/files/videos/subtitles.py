@@ -43,15 +43,27 @@ _ANGLES = {  # by name, or as the place in a triple of pitch, roll and yaw
     "yaw_deg": [rf"gb_yaw ?: ?{_NUMBER}[] ,]", rf"G\.PRY ?\({_SKIPPED * 2}{_NUMBER}[^\d.]"],
     "pitch_deg": [rf"gb_pitch ?: ?{_NUMBER}[] ,]", rf"G\.PRY ?\({_NUMBER}[^\d.]"],
     "roll_deg": [rf"gb_roll ?: ?{_NUMBER}[] ,]", rf"G\.PRY ?\({_SKIPPED}{_NUMBER}[^\d.]"],
-    "aircraft_yaw_deg": [rf"drone_yaw ?: ?{_NUMBER}[] ,]", rf"F\.PRY ?\({_SKIPPED * 2}{_NUMBER}[^\d.]"],
+    "aircraft_yaw_deg": [
+        rf"drone_yaw ?: ?{_NUMBER}[] ,]",
+        rf"F\.PRY ?\({_SKIPPED * 2}{_NUMBER}[^\d.]",
+    ],
     "aircraft_pitch_deg": [rf"drone_pitch ?: ?{_NUMBER}[] ,]", rf"F\.PRY ?\({_NUMBER}[^\d.]"],
-    "aircraft_roll_deg": [rf"drone_roll ?: ?{_NUMBER}[] ,]", rf"F\.PRY ?\({_SKIPPED}{_NUMBER}[^\d.]"],
+    "aircraft_roll_deg": [
+        rf"drone_roll ?: ?{_NUMBER}[] ,]",
+        rf"F\.PRY ?\({_SKIPPED}{_NUMBER}[^\d.]",
+    ],
 }
-_SHUTTER = [rf"shutter ?: ?1/{_NUMBER}]", rf"SS {_NUMBER},", rf"(?:SHUTTER|Shutter|TV): ?(?:1/)?{_NUMBER}\s"]
+_SHUTTER = [
+    rf"shutter ?: ?1/{_NUMBER}]",
+    rf"SS {_NUMBER},",
+    rf"(?:SHUTTER|Shutter|TV): ?(?:1/)?{_NUMBER}\s",
+]
 _FOCAL_MILLIMETRES = [r"focal_len ?: ?(\d+\.\d+|\d\d?) ?]"]
 _FOCAL_TENTHS = [r"focal_len ?: ?(\d{3,}) ?]"]
 _ZOOM = [rf"dzoom(?:_ratio)? ?: ?{_NUMBER}[],]", rf"DZOOM {_NUMBER},"]
-_STABILISER = re.compile(r"\b(?:eis|stabili[sz]ation|rocksteady) ?[:=] ?(?!off|close|0|no\b|none|false|disable)(\w+)")
+_STABILISER = re.compile(
+    r"\b(?:eis|stabili[sz]ation|rocksteady) ?[:=] ?(?!off|close|0|no\b|none|false|disable)(\w+)"
+)
 _FLAT_COLOURS = re.compile(r"color_md ?: ?(\w*(?:log|hlg)\w*)")
 _NO_PLACE = (np.nan, np.nan)
 
@@ -70,8 +82,8 @@ def check_unstabilised(text: str) -> None:
     """Refuse a video whose subtitles or tags say that it was stabilised electronically."""
     if found := _STABILISER.search(text.lower()):
         raise UnusablePhotoError(
-            f"electronic stabilisation was on ({found[0]}), which warps each frame differently. Switch it off and "
-            "film again"
+            f"electronic stabilisation was on ({found[0]}), which warps each frame differently."
+            " Switch it off and film again"
         )
 
 
@@ -110,7 +122,9 @@ def _numbers(texts: Sequence[str], patterns: Sequence[str]) -> Array:
     """Return each text's value by the pattern that this model follows, or NaN where it has none."""
     for pattern in map(re.compile, patterns):
         if any(map(pattern.search, _some(texts))):
-            return np.array([found[1] if found else "nan" for found in map(pattern.search, texts)], float)
+            return np.array(
+                [found[1] if found else "nan" for found in map(pattern.search, texts)], float
+            )
     return np.full(len(texts), np.nan)
 
 
@@ -130,11 +144,15 @@ def _focal_lengths(texts: Sequence[str]) -> Array:
     return np.where(millimetres > 0, millimetres, np.nan)
 
 
-def _places(texts: Sequence[str], site: Site | None) -> tuple[Array, tuple[float, float] | None, list[Check]]:
+def _places(
+    texts: Sequence[str], site: Site | None
+) -> tuple[Array, tuple[float, float] | None, list[Check]]:
     """Return the latitudes and longitudes (text, 2), those of home, and what was assumed."""
     first_pair = next(filter(None, map(_PAIR.search, texts)), None)
     if first_pair is None:
-        named = [found.groups() if found else _NO_PLACE for found in map(_NAMED_PLACE.search, texts)]
+        named = [
+            found.groups() if found else _NO_PLACE for found in map(_NAMED_PLACE.search, texts)
+        ]
         return np.array(named, float), None, []
     pairs = np.array([_signed(_PAIR.search(text)) for text in texts])
     is_latitude_first, checks = _order(first_pair, pairs, site)
@@ -176,8 +194,8 @@ def _order(example: re.Match[str], pairs: Array, site: Site | None) -> tuple[boo
     if third.isdecimal() or third.endswith("M"):
         return third.endswith("M"), []
     message = (
-        f"its subtitles do not say which number is the latitude, and the first ({first:.4f}) is taken for it. "
-        "In a campaign, a [site] near either place settles that"
+        f"its subtitles do not say which number is the latitude, and the first ({first:.4f}) is"
+        " taken for it. In a campaign, a [site] near either place settles that"
     )
     return True, [Check("subtitles-latitude", "doubt", message)]
 
@@ -192,12 +210,15 @@ def _start(cues: Sequence[Cue]) -> datetime | None:
                 clock = datetime(year, month, day, hour=hour, minute=minute, second=second)
                 starts.append(clock + timedelta(seconds=int(found[7] or 500) / 1e3 - start))
             except (ValueError, OverflowError):
-                raise UnusablePhotoError(f"the subtitles' '{found[0]}' is no date. Use the original file") from None
+                raise UnusablePhotoError(
+                    f"the subtitles' '{found[0]}' is no date. Use the original file"
+                ) from None
     if not starts:
         return None
     starts.sort()
     if (starts[len(starts) * 9 // 10] - starts[len(starts) // 10]).total_seconds() > CLOCK_SLIP:
         raise UnusablePhotoError(
-            "it does not keep pace with its subtitles' clock. Film without slow motion or time-lapse"
+            "it does not keep pace with its subtitles' clock. Film without slow motion or"
+            " time-lapse"
         )
     return starts[len(starts) // 2]

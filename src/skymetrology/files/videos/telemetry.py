@@ -33,7 +33,9 @@ class Telemetry:
 
     times: Array  # rising, in seconds
     places: Array  # (time, 3): latitude, longitude and height
-    height_keys: Mapping[str, float]  # `Photo`'s heights that are known, and what to add to the places' for each
+    height_keys: Mapping[
+        str, float
+    ]  # `Photo`'s heights that are known, and what to add to the places' for each
     rounding: Array  # the step of the places' last digits
     timing: float  # seconds; standard deviation of the places' times, apart from a steady lateness
     drift: float = 0.0  # metres; the receiver's slow error in plan, which no path reveals; twice that in height
@@ -47,15 +49,23 @@ class Telemetry:
 def at_times(telemetry: Telemetry, times: Array) -> dict[str, Array]:
     """`Photo`'s fields at rising times; NaN where nothing was recorded."""
     values = np.full((len(times), 8), np.nan)
-    for part in np.split(np.arange(len(telemetry.times)), np.flatnonzero(np.diff(telemetry.times) > LONGEST_GAP) + 1):
+    for part in np.split(
+        np.arange(len(telemetry.times)), np.flatnonzero(np.diff(telemetry.times) > LONGEST_GAP) + 1
+    ):
         if len(part) < LEAST_SAMPLES:
             continue
         sampled = telemetry.times[part]
         reach = 2 * float(np.median(np.diff(sampled)))
         near = (times >= sampled[0] - reach) & (times <= sampled[-1] + reach)
         if near.any():
-            values[near] = _path(sampled, telemetry.places[part], telemetry.rounding, telemetry.timing, times[near])
-    fields = {"latitude_deg": values[:, 0], "longitude_deg": values[:, 1], "velocity_m_s": values[:, 3:6]}
+            values[near] = _path(
+                sampled, telemetry.places[part], telemetry.rounding, telemetry.timing, times[near]
+            )
+    fields = {
+        "latitude_deg": values[:, 0],
+        "longitude_deg": values[:, 1],
+        "velocity_m_s": values[:, 3:6],
+    }
     fields |= {key: values[:, 2] + offset for key, offset in telemetry.height_keys.items()}
     for key, series in telemetry.series.items():
         if (known := np.isfinite(series[1])).any():
@@ -75,7 +85,9 @@ def _path(sampled: Array, places: Array, rounding: Array, timing: float, times: 
     steps = np.abs(origin.from_geodetic(middle + rounding * (-math.copysign(1, middle[0]), 1, 1)))
     if (possible := _possible(sampled, points, steps)).sum() >= LEAST_SAMPLES:
         sampled, points = sampled[possible], points[possible]
-    least = np.hypot(steps / math.sqrt(12), LEAST_NOISE)  # along a steady course, rounding does not average out
+    least = np.hypot(
+        steps / math.sqrt(12), LEAST_NOISE
+    )  # along a steady course, rounding does not average out
     span = min(sampled[0], times[0]), max(sampled[-1], times[-1])
     away = np.abs(times - sampled[nearest_rows(sampled, times)])
     first, last = np.searchsorted(sampled, [sampled - SCATTER_WINDOW, sampled + SCATTER_WINDOW])
@@ -86,15 +98,23 @@ def _path(sampled: Array, places: Array, rounding: Array, timing: float, times: 
         squares = np.append(0.0, np.cumsum((along - _spline(weights, sampled - span[0])[0]) ** 2))
         scatter = np.interp(times, sampled, (squares[last] - squares[first]) / (last - first))
         position, speed = _spline(weights, times - span[0])
-        variance = np.maximum(scatter, noise**2) + (speed * timing) ** 2 + (USUAL_ACCELERATION * away**2 / 2) ** 2
+        variance = (
+            np.maximum(scatter, noise**2)
+            + (speed * timing) ** 2
+            + (USUAL_ACCELERATION * away**2 / 2) ** 2
+        )
         axes.append((position, speed, np.sqrt(variance)))
     position, velocity, sigma = np.transpose(axes, (1, 2, 0))
-    return np.column_stack([origin.to_geodetic(position), velocity, sigma[:, :2].max(1), sigma[:, 2]])
+    return np.column_stack(
+        [origin.to_geodetic(position), velocity, sigma[:, :2].max(1), sigma[:, 2]]
+    )
 
 
 def _possible(times: Array, points: Array, steps: Array) -> Array:
     """False for a glitch: a point that could not be reached from the median of the five about it."""
-    about = np.pad(np.arange(len(times)), 2, "reflect")[np.arange(len(times))[:, None] + np.arange(5)]
+    about = np.pad(np.arange(len(times)), 2, "reflect")[
+        np.arange(len(times))[:, None] + np.arange(5)
+    ]
     reach = FASTEST * np.abs(times[about] - times[:, None]).max(1, keepdims=True) + steps
     return np.asarray((np.abs(points - np.median(points[about], 1)) <= reach).all(1))
 

@@ -19,16 +19,22 @@ from skymetrology.planner.heliostat.ties import TIED_ENOUGH, TIED_FOR_NIGHT
 from skymetrology.planner.sorties.schedule import Schedule
 from skymetrology.planner.sorties.shifts import MINUTE
 
-TYPICAL_TRACKING_ERROR_MRAD = 1.0  # a normal that is less certain than this cannot tell a good drive from a poor one
-TOO_FAR = 1.5  # times the distance that the planner would choose, which has about this much to spare
+TYPICAL_TRACKING_ERROR_MRAD = (
+    1.0  # a normal that is less certain than this cannot tell a good drive from a poor one
+)
+TOO_FAR = (
+    1.5  # times the distance that the planner would choose, which has about this much to spare
+)
 _SHUT_OUT = (
     "The light of the other heliostats leaves no safe way at some hours",
     "Stowing those face down, as [heliostat] stow_deg then says, avoids that.",
 )
 _LOW_SUN = (
     "The strips' wide groups are safe only with their backs to a low sun",
-    "With a survey tied to GNSS they are flown by night too. [heliostat.pattern] strips = false flies smaller groups "
-    "at any hour, for much longer in the air.",
+    (
+        "With a survey tied to GNSS they are flown by night too. [heliostat.pattern] strips = false"
+        " flies smaller groups at any hour, for much longer in the air."
+    ),
 )
 
 
@@ -37,10 +43,17 @@ def coverage_check(prediction: xr.Dataset) -> Check:
     is_poor = prediction["coverage_grade"].values == "insufficient"
     poor, share = tuple(prediction["heliostat"].values[is_poor].tolist()), float(1 - is_poor.mean())
     if not poor:
-        return Check("planned-coverage", "passed", "The reflexes will cover every heliostat.", (), share, LEAST_SHARE)
+        return Check(
+            "planned-coverage",
+            "passed",
+            "The reflexes will cover every heliostat.",
+            (),
+            share,
+            LEAST_SHARE,
+        )
     message = (
-        f"{counted(len(poor), 'heliostat')} of {len(is_poor)} will be covered insufficiently: {listing(poor)}. "
-        "Use a meander, with a smaller [heliostat.pattern] step_m."
+        f"{counted(len(poor), 'heliostat')} of {len(is_poor)} will be covered insufficiently:"
+        f" {listing(poor)}. Use a meander, with a smaller [heliostat.pattern] step_m."
     )
     outcome = outcome_of_share(share, some_are_poor=True)
     if outcome == "failure" and prediction["reflexes"].values.any():
@@ -48,17 +61,27 @@ def coverage_check(prediction: xr.Dataset) -> Check:
     return Check("planned-coverage", outcome, message, poor, share, LEAST_SHARE)
 
 
-def accuracy_check(campaign: FlightCampaign, groups: Sequence[Group], expected_mrad: float) -> Check:
+def accuracy_check(
+    campaign: FlightCampaign, groups: Sequence[Group], expected_mrad: float
+) -> Check:
     """Hold the expected uncertainty against the target. To miss one that the user did not set is only noted."""
     pattern = campaign.required_heliostat.pattern
     target = pattern.target_mrad
     outcome: Outcome
     if expected_mrad <= target:
-        outcome, message = "passed", f"Expect {expected_mrad:.2f} mrad, within the target of {target:g}."
+        outcome, message = (
+            "passed",
+            f"Expect {expected_mrad:.2f} mrad, within the target of {target:g}.",
+        )
     else:
         was_asked_for = "target_mrad" in pattern.model_fields_set
-        outcome = "note" if expected_mrad < TYPICAL_TRACKING_ERROR_MRAD and not was_asked_for else "doubt"
-        message = f"Expect {expected_mrad:.2f} mrad, not the target of {target:g}. {_accuracy_limit(campaign, groups)}"
+        outcome = (
+            "note" if expected_mrad < TYPICAL_TRACKING_ERROR_MRAD and not was_asked_for else "doubt"
+        )
+        message = (
+            f"Expect {expected_mrad:.2f} mrad, not the target of {target:g}."
+            f" {_accuracy_limit(campaign, groups)}"
+        )
     return Check("planned-accuracy", outcome, message, (), expected_mrad, target, "mrad")
 
 
@@ -67,31 +90,44 @@ def _accuracy_limit(campaign: FlightCampaign, groups: Sequence[Group]) -> str:
     shift = campaign.site.origin_uncertainty_m
     if shift <= TIED_ENOUGH or any(all(group.ties) for group in groups):
         return (
-            "The drift of GNSS and the errors of the layout do not average out over the photos. They count for less "
-            "from a longer distance, in larger groups, and in groups with tie legs of their own "
-            '([heliostat.pattern] tie_legs = "always").'
+            "The drift of GNSS and the errors of the layout do not average out over the photos."
+            " They count for less from a longer distance, in larger groups, and in groups with tie"
+            ' legs of their own ([heliostat.pattern] tie_legs = "always").'
         )
     return (
-        f"No group has both tie legs, so the layout's shift against GNSS, of about {shift:g} m, is poorly known. "
-        "The legs need daylight, room within the fence, and [heliostat.pattern] tie_legs switched on."
+        f"No group has both tie legs, so the layout's shift against GNSS, of about {shift:g} m, is"
+        " poorly known. The legs need daylight, room within the fence, and [heliostat.pattern]"
+        " tie_legs switched on."
     )
 
 
 def resolution_check(sight: Sight, groups: Sequence[Group]) -> Check:
     """Ask whether the pictures resolve the facets and the reflexes, as they may not from a distance that was set."""
     distances = np.array([group.distances.mean() for group in groups])
-    resolved = np.array([replace(sight, mirror=group.field.mirror).resolved_from for group in groups])
-    too_far = tuple(group.name for group, beyond in zip(groups, distances > TOO_FAR * resolved, strict=True) if beyond)
+    resolved = np.array(
+        [replace(sight, mirror=group.field.mirror).resolved_from for group in groups]
+    )
+    too_far = tuple(
+        group.name
+        for group, beyond in zip(groups, distances > TOO_FAR * resolved, strict=True)
+        if beyond
+    )
     worst = int((distances / resolved).argmax())
     distance, limit = float(distances[worst]), float(TOO_FAR * resolved[worst])
     if not too_far:
         return Check(
-            "resolution", "passed", "The pictures resolve the facets and the reflexes.", (), distance, limit, "m"
+            "resolution",
+            "passed",
+            "The pictures resolve the facets and the reflexes.",
+            (),
+            distance,
+            limit,
+            "m",
         )
     message = (
-        f"From {distance:.0f} m, the facets or the LEDs' reflexes are too small in the pictures of {listing(too_far)}, "
-        f"and may not be found. Lower [heliostat.pattern] distance_m to {resolved[worst]:.0f}, or check [camera] fx_px "
-        "and [[leds]] radius_m."
+        f"From {distance:.0f} m, the facets or the LEDs' reflexes are too small in the pictures of"
+        f" {listing(too_far)}, and may not be found. Lower [heliostat.pattern] distance_m to"
+        f" {resolved[worst]:.0f}, or check [camera] fx_px and [[leds]] radius_m."
     )
     return Check("resolution", "doubt", message, too_far, distance, limit, "m")
 
@@ -100,21 +136,27 @@ def daylight_check(campaign: FlightCampaign, first_suns: Array) -> Check:
     """Ask whether the first group has the daylight that a layout needs unless it is tied to GNSS."""
     elevation = float(np.degrees(np.arcsin(first_suns[:, 2].mean())))
     if campaign.site.origin_uncertainty_m <= TIED_FOR_NIGHT:
-        return Check("daylight", "passed", "The layout is tied to GNSS, so the flight needs no daylight.")
+        return Check(
+            "daylight", "passed", "The layout is tied to GNSS, so the flight needs no daylight."
+        )
     if elevation >= 0:
-        message = "The flight begins by daylight, in which outlines find the layout's shift against GNSS."
+        message = (
+            "The flight begins by daylight, in which outlines find the layout's shift against GNSS."
+        )
         return Check("daylight", "passed", message, (), elevation, 0.0, "°")
     message = (
-        "The flight begins in the dark, where no outline can find the layout's shift against GNSS, so its photos may "
-        "be useless. Choose a [flight] start by daylight, or tie the survey to GNSS and say so in [site] "
-        "origin_uncertainty_m."
+        "The flight begins in the dark, where no outline can find the layout's shift against GNSS,"
+        " so its photos may be useless. Choose a [flight] start by daylight, or tie the survey to"
+        " GNSS and say so in [site] origin_uncertainty_m."
     )
     return Check("daylight", "doubt", message, ("flight.start",), elevation, 0.0, "°")
 
 
 def waiting_checks(schedule: Schedule, in_strips: bool) -> Iterator[Check]:
     """Say how long the sorties wait for a better sun, if they do."""
-    usual_pause = schedule.airspace.flight.pause() + MINUTE  # a take-off is rounded up to a whole minute
+    usual_pause = (
+        schedule.airspace.flight.pause() + MINUTE
+    )  # a take-off is rounded up to a whole minute
     first = schedule.sorties[0].take_off
     delays = [first - schedule.first]
     for earlier, later in pairwise(schedule.sorties):

@@ -41,9 +41,13 @@ LONGEST_GROUP = 1.2  # the same; a narrow strip allows longer groups
 LONGEST_LINK = 3.0  # the same; across a wider gap the camera is switched off, and the way may bend
 LEAST_LEGS = 5
 CLOSEST_FRAMES = 0.4  # metres; the LEDs lie about so far apart, and fill smaller gaps
-TIE_SHARES = np.array([0.3, 0.38, 0.46])  # of a group's length: from where frames on the way tie it in
+TIE_SHARES = np.array(
+    [0.3, 0.38, 0.46]
+)  # of a group's length: from where frames on the way tie it in
 SPARE = timedelta(seconds=45)  # of a sortie, for the take-off and for detours
-MOST_ATTEMPTS = 20  # at a low sun, before smaller groups look for gaps in the idle heliostats' light
+MOST_ATTEMPTS = (
+    20  # at a low sun, before smaller groups look for gaps in the idle heliostats' light
+)
 _SIDES = np.geomspace(0.05, 2.0, 150)  # that are tried for a group, in its distances
 _CORNERS = np.array(list(product((-0.5, 0.5), (-0.5, 0.5), (0.0,))))
 
@@ -94,9 +98,15 @@ class Strips:
     needs_daylight: bool
     longest_wait: timedelta
 
-    def schedule(self, schedule: Schedule, heliostats: Array, before: int = 0) -> tuple[list[Group], Schedule]:
+    def schedule(
+        self, schedule: Schedule, heliostats: Array, before: int = 0
+    ) -> tuple[list[Group], Schedule]:
         """Strip by strip. Where no course is safe, a group's heliostats get meeting points of their own."""
-        pivots, interval, size = self.grouping.field.pivots, self.grouping.tie_interval, len(heliostats)
+        pivots, interval, size = (
+            self.grouping.field.pivots,
+            self.grouping.tie_interval,
+            len(heliostats),
+        )
         strips, groups, tie_due, placed = self._strips(heliostats), list[Group](), schedule.start, 0
         left, line = heliostats[:0], 0.0
         for heliostat in track(range(size), "Forming groups", size, MANY):
@@ -104,7 +114,13 @@ class Strips:
                 if not len(left):
                     left = next(strips)
                     line = (pivots[left, 1].min() + pivots[left, 1].max()) / 2
-                    left = left[:: 1 if np.abs(pivots[left[[0, -1]], 0] - schedule.here[0]).argmin() == 0 else -1]
+                    left = left[
+                        :: (
+                            1
+                            if np.abs(pivots[left[[0, -1]], 0] - schedule.here[0]).argmin() == 0
+                            else -1
+                        )
+                    ]
                 tied = interval is not None and schedule.now >= tie_due
                 added, schedule = self._continued(schedule, left, line, before + len(groups), tied)
                 if interval and any(all(group.ties) for group in added):
@@ -115,7 +131,9 @@ class Strips:
 
     def _strips(self, heliostats: Array) -> Iterator[Array]:
         """From the south, each from its western end."""
-        heliostats = heliostats[np.argsort(self.grouping.field.pivots[heliostats, 0], kind="stable")]
+        heliostats = heliostats[
+            np.argsort(self.grouping.field.pivots[heliostats, 0], kind="stable")
+        ]
         north = self.grouping.field.pivots[heliostats, 1]
         count = int(np.ptp(north) / self.size[1]) + 1
         numbers = np.digitize(north, np.linspace(north.min(), north.max(), count + 1)[1:-1])
@@ -148,7 +166,9 @@ class Strips:
     def _shaded(self, schedule: Schedule) -> list[Course]:
         """The courses whose mirrors get no sun, and that lie in no layer of the idle heliostats' light."""
         light = schedule.airspace.light
-        shaded = (course for course in self.courses if (course.normals @ light.sun.T < GRAZING).all())
+        shaded = (
+            course for course in self.courses if (course.normals @ light.sun.T < GRAZING).all()
+        )
         return [course for course in shaded if not light.has_layer_at(self.height + course.axis[2])]
 
     def _stretch(
@@ -164,7 +184,9 @@ class Strips:
                 problem = error.problem
         raise UnsafeError(problem)
 
-    def _parts(self, course: Course, left: Array, line: float, schedule: Schedule, most: int) -> list[Part]:
+    def _parts(
+        self, course: Course, left: Array, line: float, schedule: Schedule, most: int
+    ) -> list[Part]:
         """The strip's next groups: up to a gap, an obstacle or too much light, or until the sortie is full."""
         parts, sketch, airspace = list[Part](), list[Run](), schedule.airspace
         while len(left) and len(parts) < most:
@@ -172,14 +194,18 @@ class Strips:
                 part = self._part(course, left, line, airspace, (-1) ** len(parts))
                 if parts and length(part.point - parts[-1].point) > LONGEST_LINK * self.size[0]:
                     break
-                corners = np.vstack([parts[-1].corners[-2], part.corners[1:]]) if parts else part.corners
+                corners = (
+                    np.vstack([parts[-1].corners[-2], part.corners[1:]]) if parts else part.corners
+                )
                 if problem := airspace.violation(corners):
                     raise UnsafeError(problem)
             except UnsafeError:
                 if parts:
                     break
                 raise
-            paces = [self._pace(course, part, bool(parts) and not n) for n in range(len(corners) - 1)]
+            paces = [
+                self._pace(course, part, bool(parts) and not n) for n in range(len(corners) - 1)
+            ]
             sketch = sketch[:-1] + [
                 Run(course.shot(start, ""), end, pace.speed, pace.spacing, pace.speed, 0.0)
                 for (start, end), pace in zip(pairwise(corners), paces, strict=True)
@@ -192,12 +218,22 @@ class Strips:
             left = left[len(part.members) :]
         return parts
 
-    def _part(self, course: Course, left: Array, line: float, airspace: Airspace, side: int) -> Part:
+    def _part(
+        self, course: Course, left: Array, line: float, airspace: Airspace, side: int
+    ) -> Part:
         """Of the next heliostats that one frame holds. The zigzag begins on the ``side`` where the last ended."""
         grouping, pivots = self.grouping, self.grouping.field.pivots[left]
-        for count in range(int((np.abs(pivots[:, 0] - pivots[0, 0]) <= LONGEST_GROUP * course.size[0]).sum()), 0, -1):
-            middle = np.array([(pivots[0, 0] + pivots[count - 1, 0]) / 2, line, pivots[:count, 2].mean()])
-            point = middle + course.axis * min(1.0, _headroom(grouping.sight, airspace, middle[2]) / course.axis[2])
+        for count in range(
+            int((np.abs(pivots[:, 0] - pivots[0, 0]) <= LONGEST_GROUP * course.size[0]).sum()),
+            0,
+            -1,
+        ):
+            middle = np.array(
+                [(pivots[0, 0] + pivots[count - 1, 0]) / 2, line, pivots[:count, 2].mean()]
+            )
+            point = middle + course.axis * min(
+                1.0, _headroom(grouping.sight, airspace, middle[2]) / course.axis[2]
+            )
             with suppress(UnsafeError):
                 _seen(grouping.sight, (point - pivots[:count])[None], course.aim[None])
                 field = grouping.aimed_at(point, left[:count], airspace)
@@ -205,21 +241,34 @@ class Strips:
         else:
             raise UnsafeError(Problem("it cannot be seen from the strip"))
         frame = heliostat_to_site(*azimuth_elevation(course.axis))
-        central = replace(field.select(np.array([0])), pivots=middle[None], object_to_site=frame[None])
+        central = replace(
+            field.select(np.array([0])), pivots=middle[None], object_to_site=frame[None]
+        )
         size, step = grouping.extent(central, point, frame)
         onward = 1 if (pivots[-1, 0] - pivots[0, 0]) * frame[0, 1] >= 0 else -1
-        corners = point + patterns.through_zigzag(size, step, LEAST_LEGS) * (side, onward, 0) @ frame.T
+        corners = (
+            point + patterns.through_zigzag(size, step, LEAST_LEGS) * (side, onward, 0) @ frame.T
+        )
         return Part(left[:count], field, point, corners, step)
 
     def _pace(self, course: Course, part: Part, is_link: bool) -> Pace:
         """A link crosses the mirrors while it starts or stops, so its speed need not suit them."""
         campaign, distance = self.grouping.campaign, float(length(course.axis))
-        pace = pace_for(campaign, max(part.step / FRAMES_PER_STEP, min(part.step, CLOSEST_FRAMES)), distance)
-        return pace._replace(speed=pace_for(campaign, distance, distance).speed) if is_link else pace
+        pace = pace_for(
+            campaign, max(part.step / FRAMES_PER_STEP, min(part.step, CLOSEST_FRAMES)), distance
+        )
+        return (
+            pace._replace(speed=pace_for(campaign, distance, distance).speed) if is_link else pace
+        )
 
-    def _joined(self, course: Course, parts: Sequence[Part], number: int) -> tuple[list[Group], list[Run]]:
+    def _joined(
+        self, course: Course, parts: Sequence[Part], number: int
+    ) -> tuple[list[Group], list[Run]]:
         """The groups, and the runs of one recording through them all."""
-        campaign, names = self.grouping.campaign, [group_name(number + n) for n in range(len(parts))]
+        campaign, names = (
+            self.grouping.campaign,
+            [group_name(number + n) for n in range(len(parts))],
+        )
         start, steps, zigzags = parts[0].corners[0], list[Run](), []
         for n, part in enumerate(parts):
             corners = [start, *part.corners[1 : None if n + 1 == len(parts) else -1]]
@@ -227,7 +276,9 @@ class Strips:
             if n:
                 ends = {names[n - 1]: parts[n - 1], names[n]: part}
                 steps.append(self._link(*legs.pop(0), self._pace(course, part, True), ends))
-            zigzags.append([run_between(campaign, *leg, self._pace(course, part, False)) for leg in legs])
+            zigzags.append(
+                [run_between(campaign, *leg, self._pace(course, part, False)) for leg in legs]
+            )
             steps, start = steps + zigzags[-1], corners[-1]
         shots: dict[str, list[Shot]] = {name: [] for name in names}
         for shot in (shot for run in steps for _, shot in run.pictures if not shot.is_tie):
@@ -250,7 +301,10 @@ class Strips:
 
         run = run_between(campaign, aim, end, pace, groups)
         pictures = (
-            (second, shot._replace(is_tie=math.dist(shot.position, parts[shot.group].point) >= crossing))
+            (
+                second,
+                shot._replace(is_tie=math.dist(shot.position, parts[shot.group].point) >= crossing),
+            )
             for second, shot in run.pictures
         )
         return replace(run, pictures=tuple(pictures))
@@ -275,18 +329,28 @@ class Strips:
 def strips_for(grouping: Grouping, schedule: Schedule, heliostats: Array) -> Strips | None:
     """None where groups are better placed one by one. Only a large field is worth waiting for a low sun."""
     airspace, pivots, sight = schedule.airspace, grouping.field.pivots[heliostats], grouping.sight
-    if not (airspace.flight.is_video and sight.design.pattern.strips) or grouping.tie_interval == timedelta():
+    if (
+        not (airspace.flight.is_video and sight.design.pattern.strips)
+        or grouping.tie_interval == timedelta()
+    ):
         return None
     headroom = _headroom(sight, airspace, height := float(np.median(pivots[:, 2])))
     try:
-        courses = [_course(sight, direction(azimuth, up), headroom) for up, azimuth in product(ELEVATIONS, AZIMUTHS)]
+        courses = [
+            _course(sight, direction(azimuth, up), headroom)
+            for up, azimuth in product(ELEVATIONS, AZIMUTHS)
+        ]
     except UnsafeError:
         return None
     size = np.median([course.size for course in courses], 0)
     is_large = len(np.unique(pivots[:, :2] // size, axis=0)) >= MANY_GROUPS
     needs_daylight = grouping.campaign.site.origin_uncertainty_m > TIED_FOR_NIGHT
     strips = Strips(grouping, courses, size, height, needs_daylight, LONGEST_WAIT * is_large)
-    return strips if np.ptp(pivots[:, 0]) > SHORTEST_FIELD * size[0] and any(strips.openings(schedule)) else None
+    return (
+        strips
+        if np.ptp(pivots[:, 0]) > SHORTEST_FIELD * size[0] and any(strips.openings(schedule))
+        else None
+    )
 
 
 def _course(sight: Sight, way: Array, headroom: float) -> Course:
@@ -300,7 +364,9 @@ def _course(sight: Sight, way: Array, headroom: float) -> Course:
 
 def _seen(sight: Sight, offsets: Array, aims: Array) -> Array:
     """From which points all mirrors can be measured, given the ways (point, mirror, 3) there from them."""
-    return np.asarray(sight.steerable(unit(offsets), length(offsets)) & sight.in_view(-offsets, aims))
+    return np.asarray(
+        sight.steerable(unit(offsets), length(offsets)) & sight.in_view(-offsets, aims)
+    )
 
 
 def _headroom(sight: Sight, airspace: Airspace, height: float) -> float:

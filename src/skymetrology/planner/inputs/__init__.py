@@ -36,4 +36,6 @@ def naming_doubts(checks: Sequence[Check]) -> Iterator[None]:
             raise
         messages = " ".join(doubt.message for doubt in doubts)
         keys = Places(keys=tuple(key for doubt in doubts for key in doubt.subjects))
-        raise JobError(f"{error} The cause may be this: {messages}", error.places.joined(keys)) from None
+        raise JobError(
+            f"{error} The cause may be this: {messages}", error.places.joined(keys)
+        ) from None

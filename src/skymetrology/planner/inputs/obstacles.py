@@ -28,13 +28,25 @@ def _height_check(campaign: FlightCampaign, flight: FlightSection) -> Check:
     lowest_home = min(home[2] for home in flight.homes)
     ground = read_terrain(flight.terrain).height(centres) if flight.terrain else lowest_home
     heights = np.array([obstacle.height_m for obstacle in campaign.obstacles]) - ground
-    buried = [obstacle.name for obstacle, height in zip(campaign.obstacles, heights, strict=True) if height <= 0]
+    buried = [
+        obstacle.name
+        for obstacle, height in zip(campaign.obstacles, heights, strict=True)
+        if height <= 0
+    ]
     lowest = float(heights.min())
     if not buried:
-        return Check("obstacle-heights", "passed", "Every obstacle stands above the ground.", (), lowest, 0.0, "m")
+        return Check(
+            "obstacle-heights",
+            "passed",
+            "Every obstacle stands above the ground.",
+            (),
+            lowest,
+            0.0,
+            "m",
+        )
     message = (
-        f"The top of {listing(buried)} lies below the ground, so the route does not avoid it. [[obstacles]] height_m "
-        "is the top's height in the site frame: add that of the ground."
+        f"The top of {listing(buried)} lies below the ground, so the route does not avoid it."
+        " [[obstacles]] height_m is the top's height in the site frame: add that of the ground."
     )
     return Check("obstacle-heights", "doubt", message, ("obstacles.height_m",), lowest, 0.0, "m")
 
@@ -42,16 +54,34 @@ def _height_check(campaign: FlightCampaign, flight: FlightSection) -> Check:
 def _tower_check(campaign: FlightCampaign, receiver: tuple[float, float, float] | None) -> Check:
     if receiver is None:
         if campaign.obstacles:
-            return Check("tower-listed", "passed", "The heliostat field has an obstacle that may be its tower.")
-        message = "The campaign lists no [[obstacles]], so the route avoids no tower. Add it, if the field has one."
+            return Check(
+                "tower-listed",
+                "passed",
+                "The heliostat field has an obstacle that may be its tower.",
+            )
+        message = (
+            "The campaign lists no [[obstacles]], so the route avoids no tower. Add it, if the"
+            " field has one."
+        )
         return Check("tower-listed", "note", message, ("obstacles",))
-    distances = [float(obstacle_distance(obstacle, np.array(receiver))) for obstacle in campaign.obstacles]
+    distances = [
+        float(obstacle_distance(obstacle, np.array(receiver))) for obstacle in campaign.obstacles
+    ]
     distance = min(distances, default=np.inf)
     if distance <= RECEIVER_REACH:
         message = "An obstacle holds the receiver at [heliostat] aim_m."
         return Check("tower-listed", "passed", message, (), distance, RECEIVER_REACH, "m")
     message = (
-        f"[heliostat] aim_m puts a receiver at {place_name(np.array(receiver))}, but no obstacle reaches there, so the "
-        "route may cross its tower. Add the tower to [[obstacles]], or correct its centre_m, radius_m and height_m."
+        f"[heliostat] aim_m puts a receiver at {place_name(np.array(receiver))}, but no obstacle"
+        " reaches there, so the route may cross its tower. Add the tower to [[obstacles]], or"
+        " correct its centre_m, radius_m and height_m."
     )
-    return Check("tower-listed", "doubt", message, ("obstacles", "heliostat.aim_m"), distance, RECEIVER_REACH, "m")
+    return Check(
+        "tower-listed",
+        "doubt",
+        message,
+        ("obstacles", "heliostat.aim_m"),
+        distance,
+        RECEIVER_REACH,
+        "m",
+    )

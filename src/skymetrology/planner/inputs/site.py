@@ -21,12 +21,16 @@ def hemisphere_checks(site: SiteSection) -> Iterator[Check]:
         return
     apart, subjects = abs(site.latitude_deg - city_latitude), ("site.latitude_deg", "site.timezone")
     if site.latitude_deg * city_latitude >= 0 or apart <= FARTHEST_CITY:
-        message = f"[site] latitude_deg lies on the side of the equator that timezone {site.timezone} suggests."
+        message = (
+            f"[site] latitude_deg lies on the side of the equator that timezone {site.timezone}"
+            " suggests."
+        )
         yield Check("site-hemisphere", "passed", message, subjects)
         return
     message = (
-        f"[site] latitude_deg is {site.latitude_deg:g}, but timezone {site.timezone} lies across the equator, near "
-        f"{city_latitude:.0f}°. A latitude in the south is negative. Correct it, or name the site's own zone."
+        f"[site] latitude_deg is {site.latitude_deg:g}, but timezone {site.timezone} lies across"
+        f" the equator, near {city_latitude:.0f}°. A latitude in the south is negative. Correct it,"
+        " or name the site's own zone."
     )
     yield Check("site-hemisphere", "doubt", message, subjects, apart, FARTHEST_CITY, "°")
 
@@ -52,15 +56,24 @@ def start_checks(site: SiteSection, start: datetime, section: str) -> Iterator[C
     from_zone = abs((local.utcoffset() or timedelta()) - offset)
     if from_zone and site.timezone != "UTC":
         message = (
-            f"{typed}, but {site.timezone} has {local:%z} that day. So the plan begins at {local:%H:%M} by the site's "
-            f"clocks, not at {start:%H:%M}. Leave the offset out if you mean local time."
+            f"{typed}, but {site.timezone} has {local:%z} that day. So the plan begins at"
+            f" {local:%H:%M} by the site's clocks, not at {start:%H:%M}. Leave the offset out if"
+            " you mean local time."
         )
         yield Check("start-offset", "doubt", message, subjects, from_zone / HOUR, 0.0, "h")
     elif from_sun > FARTHEST_ZONE:
         message = (
-            f"{typed}, which no place at [site] longitude_deg {site.longitude_deg:g} keeps. Check both signs: "
-            "offsets and longitudes in the west are negative."
+            f"{typed}, which no place at [site] longitude_deg {site.longitude_deg:g} keeps. Check"
+            " both signs: offsets and longitudes in the west are negative."
         )
         yield Check("start-offset", "doubt", message, subjects, from_sun, FARTHEST_ZONE, "h")
     else:
-        yield Check("start-offset", "passed", f"{typed}, which suits the site.", subjects, from_sun, FARTHEST_ZONE, "h")
+        yield Check(
+            "start-offset",
+            "passed",
+            f"{typed}, which suits the site.",
+            subjects,
+            from_sun,
+            FARTHEST_ZONE,
+            "h",
+        )

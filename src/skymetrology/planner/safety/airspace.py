@@ -38,8 +38,12 @@ class Airspace:
     light: Light
     fence: shapely.Polygon | None = None  # what it allows, already shrunk by its margin
     terrain: Terrain | None = None
-    return_height: float | None = None  # if given, a failsafe's ways home at this height must keep out of the light too
-    no_fly_zones: tuple[Area, ...] = ()  # the fence leaves these out already; they give a problem its name
+    return_height: float | None = (
+        None  # if given, a failsafe's ways home at this height must keep out of the light too
+    )
+    no_fly_zones: tuple[
+        Area, ...
+    ] = ()  # the fence leaves these out already; they give a problem its name
 
     def during(self, sun: Array) -> "Airspace":
         """For a new sortie under these suns (moment, 3)."""
@@ -64,14 +68,22 @@ class Airspace:
 
     def violation(self, route: Array) -> Problem | None:
         """The first limit that a route (corner, 3) breaks anywhere along its legs, or None."""
-        problem = self._beyond_bounds(route) or self._too_near(route) or self.light.problem(of_legs(route))
+        problem = (
+            self._beyond_bounds(route)
+            or self._too_near(route)
+            or self.light.problem(of_legs(route))
+        )
         if problem or self.return_height is None:
             return problem
         return self.problem_on_return(route, self.return_height)
 
     def allows(self, route: Array) -> bool:
         """Return whether a route has no `violation`, for searches that try many and need no reason."""
-        if not self.light.spares(of_legs(route)) or self._beyond_bounds(route) or self._too_near(route):
+        if (
+            not self.light.spares(of_legs(route))
+            or self._beyond_bounds(route)
+            or self._too_near(route)
+        ):
             return False
         return self.return_height is None or self.is_clear_on_return(route, self.return_height)
 
@@ -84,7 +96,10 @@ class Airspace:
         # The autopilot's heights follow the Earth, which curves away under the site frame. A leg peaks at an end.
         heights = route[:, 2] + dot(route[:, :2], route[:, :2]) / (2 * EARTH_RADIUS)
         if heights.max() > self.ceiling - 0.05:
-            text = f"it rises above the ceiling of {self.flight.ceiling_m:g} m; raise [flight] ceiling_m if permitted"
+            text = (
+                f"it rises above the ceiling of {self.flight.ceiling_m:g} m; raise [flight]"
+                " ceiling_m if permitted"
+            )
             return of_keys(text, "flight.ceiling_m")
         if self.fence is None:
             return None
@@ -99,21 +114,22 @@ class Airspace:
         if len(entered):
             zone = self.no_fly_zones[entered[0]].label
             text = (
-                f"it enters or comes within {FENCE_MARGIN:g} m of a no-fly zone, {zone}; leave the mirrors "
-                "there out with [flight] skip, move home_m, or correct the fence"
+                f"it enters or comes within {FENCE_MARGIN:g} m of a no-fly zone, {zone}; leave the"
+                " mirrors there out with [flight] skip, move home_m, or correct the fence"
             )
             return of_keys(text, "flight.fence", "flight.home_m")
         ways_home = shapely.MultiPoint([self.home[:2], *shapely.get_coordinates(track)]).convex_hull
         crossed = np.flatnonzero(shapely.dwithin(outlines, ways_home, FENCE_MARGIN))
         if len(crossed) and "fence" not in self.flight.return_may_cross:
             text = (
-                f"a failsafe's straight way home would cross a no-fly zone, {self.no_fly_zones[crossed[0]].label}; "
-                "move [flight] home_m, or add a home beyond it to more_homes_m"
+                "a failsafe's straight way home would cross a no-fly zone,"
+                f" {self.no_fly_zones[crossed[0]].label}; move [flight] home_m, or add a home"
+                " beyond it to more_homes_m"
             )
             return of_keys(text, "flight.fence", "flight.home_m", "flight.more_homes_m")
         text = (
-            f"it leaves the fence or comes within {FENCE_MARGIN:g} m of it, or a failsafe's straight way home "
-            "would; widen [flight] fence, move home_m or add to more_homes_m"
+            f"it leaves the fence or comes within {FENCE_MARGIN:g} m of it, or a failsafe's"
+            " straight way home would; widen [flight] fence, move home_m or add to more_homes_m"
         )
         return of_keys(text, "flight.fence", "flight.home_m")
 
@@ -123,7 +139,9 @@ class Airspace:
         low_corner, high_corner = route.min(0).tolist(), route.max(0).tolist()
         lowest_free = self.terrain.top + clearance if self.terrain else self.floor - 1e-6
         above_mirrors = self.mirrors.maxes[2] + self.mirror_radius + clearance
-        obstacles = [one for one in self.obstacles if _reaches_box(one, clearance, low_corner, high_corner)]
+        obstacles = [
+            one for one in self.obstacles if _reaches_box(one, clearance, low_corner, high_corner)
+        ]
         if low_corner[2] >= max(lowest_free, above_mirrors) and not obstacles:
             return None
 
@@ -133,9 +151,13 @@ class Airspace:
             low = low[length((low - self.home)[:, :2]) > 1e-6]  # take-off and landing pass through
             remedy = "fly further from the mirrors"
             if len(low) and not self.terrain:
-                return Problem(f"it runs less than {self.flight.clearance_m:g} m above home; {remedy}")
+                return Problem(
+                    f"it runs less than {self.flight.clearance_m:g} m above home; {remedy}"
+                )
             if len(low) and (low[:, 2] < self._ground(low) + clearance).any():
-                return Problem(f"it comes within {self.flight.clearance_m:g} m of the terrain; {remedy}")
+                return Problem(
+                    f"it comes within {self.flight.clearance_m:g} m of the terrain; {remedy}"
+                )
         remedy, keys = "move [flight] home_m or the pattern away", ("flight.home_m",)
         for obstacle in obstacles:
             if (nearest := obstacle_distance(obstacle, points).min()) < clearance:
@@ -144,7 +166,8 @@ class Airspace:
         if mirror := self.nearest_mirror(points, clearance):
             name, gap = mirror
             return Problem(
-                f"it comes within {gap:.1f} m of mirror {name}; {remedy}", Places(mirrors=(name,), keys=keys)
+                f"it comes within {gap:.1f} m of mirror {name}; {remedy}",
+                Places(mirrors=(name,), keys=keys),
             )
         return None
 
@@ -165,7 +188,9 @@ class Airspace:
         distance, index = self.mirrors.query(low, distance_upper_bound=reach)
         if not np.isfinite(distance).any():
             return None
-        return self.ids[index[distance.argmin()]], max(0.0, float(distance.min()) - self.mirror_radius)
+        return self.ids[index[distance.argmin()]], max(
+            0.0, float(distance.min()) - self.mirror_radius
+        )
 
     def _ground(self, points: Array) -> Array:
         """The highest terrain below and around each point."""
@@ -178,11 +203,19 @@ class Airspace:
         for beams in theirs.groups:
             origins, directions = beams.rays(theirs.sun)
             spots: list[tuple[str | None, Array]] = [(None, self._on_ground(origins, directions))]
-            spots += [(obstacle.name, _on_obstacle(obstacle, origins, directions)) for obstacle in self.obstacles]
+            spots += [
+                (obstacle.name, _on_obstacle(obstacle, origins, directions))
+                for obstacle in self.obstacles
+            ]
             for name, points in spots:
                 if len(points) and (suns := theirs.suns(points, 0.0).max()) > theirs.limit:
-                    text = f"the mirrors would throw up to {suns:.0f} suns on {name or 'the ground'}; {ANOTHER_START}"
-                    return Problem(text, Places(obstacles=(name,) if name else (), keys=(START_KEY,)))
+                    text = (
+                        f"the mirrors would throw up to {suns:.0f} suns on {name or 'the ground'};"
+                        f" {ANOTHER_START}"
+                    )
+                    return Problem(
+                        text, Places(obstacles=(name,) if name else (), keys=(START_KEY,))
+                    )
         return None
 
     def _on_ground(self, origins: Array, directions: Array) -> Array:
@@ -200,31 +233,45 @@ class Airspace:
 def sun_during_sortie(site: Site, flight: FlightSection, start: datetime) -> Array:
     """(moment, 3), for a whole battery and a take-off that is early or late."""
     span = timedelta(minutes=flight.battery_minutes) + 2 * START_TOLERANCE
-    return site.sun([start - START_TOLERANCE + n * SUN_STEP for n in range(math.ceil(span / SUN_STEP) + 1)])
+    return site.sun(
+        [start - START_TOLERANCE + n * SUN_STEP for n in range(math.ceil(span / SUN_STEP) + 1)]
+    )
 
 
 def gimbal_problem(shots: Sequence[Shot], flight: FlightSection) -> Problem | None:
     lowest, highest = map(math.radians, flight.gimbal_pitch_deg)
     if beyond := [shot.pitch for shot in shots if not lowest - 1e-6 <= shot.pitch <= highest]:
-        text = f"the gimbal cannot pitch to {math.degrees(beyond[0]):.0f}°; check [flight] gimbal_pitch_deg"
+        text = (
+            f"the gimbal cannot pitch to {math.degrees(beyond[0]):.0f}°; check [flight]"
+            " gimbal_pitch_deg"
+        )
         return of_keys(text, "flight.gimbal_pitch_deg")
     return None
 
 
 def _on_obstacle(obstacle: ObstacleSection, origins: Array, directions: Array) -> Array:
     """The points of rays that lie on an obstacle, or within the beams' margins of it."""
-    margins, offsets = POSITION_MARGIN + _RANGES * DIRECTION_MARGIN, obstacle.centre_m - origins[:, :2]
+    margins, offsets = (
+        POSITION_MARGIN + _RANGES * DIRECTION_MARGIN,
+        obstacle.centre_m - origins[:, :2],
+    )
     # Most rays pass far by, as the map alone shows.
-    closest = (dot(offsets, directions[:, :2]) / np.maximum(1 - directions[:, 2] ** 2, 1e-12)).clip(0, BEAM_RANGE)
+    closest = (dot(offsets, directions[:, :2]) / np.maximum(1 - directions[:, 2] ** 2, 1e-12)).clip(
+        0, BEAM_RANGE
+    )
     near = length(offsets - closest[:, None] * directions[:, :2]) < obstacle.radius_m + margins[-1]
     paths = origins[near, None] + _RANGES[:, None] * directions[near, None]
     return np.asarray(paths[obstacle_distance(obstacle, paths) < margins])
 
 
-def _reaches_box(obstacle: ObstacleSection, clearance: float, low: list[float], high: list[float]) -> bool:
+def _reaches_box(
+    obstacle: ObstacleSection, clearance: float, low: list[float], high: list[float]
+) -> bool:
     """Return whether an obstacle may come within the clearance of the box between these two corners."""
     (east, north), reach = obstacle.centre_m, obstacle.radius_m + clearance
-    is_beside = low[0] - reach <= east <= high[0] + reach and low[1] - reach <= north <= high[1] + reach
+    is_beside = (
+        low[0] - reach <= east <= high[0] + reach and low[1] - reach <= north <= high[1] + reach
+    )
     return is_beside and low[2] <= obstacle.height_m + clearance
 
 

@@ -13,7 +13,9 @@ from skymetrology.planner.safety.patches import of_each_way_home
 from skymetrology.planner.safety.problems import Problem, UnsafeError, of_keys
 
 LEAST_SETTING = 20  # metres; DJI's apps take no lower return height
-HEIGHT_STEP = 10  # metres between the heights that are tried; the beams' margins hide anything finer
+HEIGHT_STEP = (
+    10  # metres between the heights that are tried; the beams' margins hide anything finer
+)
 MOST_ABOVE_CEILING = 3  # heights to try where only one above the ceiling clears an obstacle
 
 
@@ -39,8 +41,8 @@ def beyond_ceiling(airspace: Airspace, height: float) -> Problem | None:
     if height <= airspace.flight.ceiling_m or "ceiling" in airspace.flight.return_may_cross:
         return None
     text = (
-        f"a failsafe's return needs {height:g} m to clear what lies in its way, which is above the ceiling; "
-        "add a home beyond that to [flight] more_homes_m"
+        f"a failsafe's return needs {height:g} m to clear what lies in its way, which is above the"
+        " ceiling; add a home beyond that to [flight] more_homes_m"
     )
     return of_keys(text, "flight.more_homes_m", "flight.ceiling_m")
 
@@ -54,9 +56,17 @@ def _candidates(airspace: Airspace, route: Array) -> list[int]:
     least = least_height(airspace, route, at_least=min(LEAST_SETTING, ceiling))
     if least > ceiling:
         return [least + HEIGHT_STEP * number for number in range(MOST_ABOVE_CEILING)]
-    top = max((obstacle.height_m for obstacle in airspace.obstacles), default=-1e9) - airspace.flight.home_m[2]
+    top = (
+        max((obstacle.height_m for obstacle in airspace.obstacles), default=-1e9)
+        - airspace.flight.home_m[2]
+    )
     over_all = max(least, math.ceil(top + airspace.flight.clearance_m))
-    heights = {least, *range(least + -least % HEIGHT_STEP, ceiling, HEIGHT_STEP), min(over_all, ceiling), ceiling}
+    heights = {
+        least,
+        *range(least + -least % HEIGHT_STEP, ceiling, HEIGHT_STEP),
+        min(over_all, ceiling),
+        ceiling,
+    }
     return sorted(heights, key=lambda height: (height < over_all, height))
 
 
@@ -71,7 +81,9 @@ def least_height(airspace: Airspace, route: Array, at_least: int) -> int:
         near = shapely.contains_xy(_ground_under(route, home).buffer(reach), *pivots[:, :2].T)
         tops.append(pivots[near, 2].max(initial=-np.inf) + airspace.mirror_radius)
     if airspace.terrain:
-        tops.append(airspace.terrain.highest_within(_ground_under(route, home).buffer(clearance + 0.5)))
+        tops.append(
+            airspace.terrain.highest_within(_ground_under(route, home).buffer(clearance + 0.5))
+        )
 
     lowest = np.minimum(route[:-1, 2], route[1:, 2])
     for obstacle in airspace.obstacles:
@@ -81,7 +93,9 @@ def least_height(airspace: Airspace, route: Array, at_least: int) -> int:
         centre, within = shapely.Point(obstacle.centre_m), obstacle.radius_m + clearance
         if not shapely.dwithin(_ground_under(route, home), centre, within):
             continue
-        if shapely.dwithin(_sectors(airspace, route[low_legs], route[low_legs + 1]), centre, within).any():
+        if shapely.dwithin(
+            _sectors(airspace, route[low_legs], route[low_legs + 1]), centre, within
+        ).any():
             tops.append(obstacle.height_m)
     return math.ceil(float(max(tops) + clearance - home[2]) - 1e-9)
 
@@ -98,7 +112,9 @@ def _beside_ways_home(pivots: Array, route: Array, home: Array, reach: float) ->
     bearing = math.atan2(east, north)
     across = np.array([math.cos(bearing), -math.sin(bearing), 0.0])
     of_corners, of_pivots = corners @ across[:2], pivots @ across
-    return np.asarray(pivots[(of_pivots >= of_corners.min() - reach) & (of_pivots <= of_corners.max() + reach)])
+    return np.asarray(
+        pivots[(of_pivots >= of_corners.min() - reach) & (of_pivots <= of_corners.max() + reach)]
+    )
 
 
 def safe_places(airspace: Airspace, places: Array) -> Array:
@@ -118,7 +134,9 @@ def why_unsafe(airspace: Airspace, places: Array) -> Problem:
     """The first problem among places that `safe_places` has turned down."""
     lowest = replace(airspace, return_height=_candidates(airspace, places)[0])
     problems = (lowest.violation(place[None]) for place in places)
-    return next(filter(None, problems), Problem("its failsafe needs another return height than the others"))
+    return next(
+        filter(None, problems), Problem("its failsafe needs another return height than the others")
+    )
 
 
 def clear_heights(airspace: Airspace, points: Array) -> Iterator[int]:

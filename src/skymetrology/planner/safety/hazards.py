@@ -42,12 +42,16 @@ def read_hazards(campaign: FlightCampaign) -> Hazards:
         fields.append(heliostats)
         light += _heliostat_light(campaign, heliostats, is_listed)
     elif campaign.operation:
-        light.append((None, "[operation] names no heliostats, so their beams are unknown and not checked."))
+        light.append(
+            (None, "[operation] names no heliostats, so their beams are unknown and not checked.")
+        )
     if campaign.trough:
         troughs = read_troughs(campaign)
         trough, modules = troughs.trough, troughs.field
         fields.append(modules)
-        source = Source(_fans(trough, modules, campaign.is_tracking), "the troughs", "fly further from them")
+        source = Source(
+            _fans(trough, modules, campaign.is_tracking), "the troughs", "fly further from them"
+        )
         light.append((source, _TROUGHS_AT_WORK if campaign.is_tracking else _TROUGHS_PARKED))
     terrain = read_terrain(flight.terrain) if flight.terrain else None
     layouts = [design.layout for design in (campaign.heliostat, campaign.trough) if design]
@@ -70,7 +74,9 @@ def read_hazards(campaign: FlightCampaign) -> Hazards:
     return Hazards(airspace, tuple(text for _, text in light))
 
 
-def _heliostat_light(campaign: FlightCampaign, field: Field, is_listed: Array) -> Iterator[tuple[Source | None, str]]:
+def _heliostat_light(
+    campaign: FlightCampaign, field: Field, is_listed: Array
+) -> Iterator[tuple[Source | None, str]]:
     def parked(which: Array) -> Beams:
         return beams_of(field.select(np.flatnonzero(which)), meet=False)
 
@@ -78,21 +84,42 @@ def _heliostat_light(campaign: FlightCampaign, field: Field, is_listed: Array) -
     if is_listed.any():
         remedy = f"park them otherwise, or {ANOTHER_START}"
         source = Source(parked(is_listed), "the parked heliostats", remedy, (START_KEY,))
-        yield source, f"The {counted(int(is_listed.sum()), 'heliostat')} with angles in the layout must stand so."
+        yield (
+            source,
+            (
+                f"The {counted(int(is_listed.sum()), 'heliostat')} with angles in the layout must"
+                " stand so."
+            ),
+        )
     if campaign.operation:
         at_work = OperatingField(field.pivots, np.array(campaign.operation.aim_m), optics_of(field))
         source = Source(at_work, "the operating field's beams", "fly when the field is stowed")
         yield source, "Any heliostat may be at work, aimed at [operation] aim_m."
     elif not is_listed.all():
         azimuth, elevation = design.stow_deg
-        stowed = {90: "face up", -90: "face down"}.get(round(elevation), f"at {azimuth:g}° azimuth, {elevation:g}° up")
+        stowed = {90: "face up", -90: "face down"}.get(
+            round(elevation), f"at {azimuth:g}° azimuth, {elevation:g}° up"
+        )
         remedy = f"stow them otherwise, as [heliostat] stow_deg then says, or {ANOTHER_START}"
         unknown = (
-            f"The orientation of idle heliostats is unknown. They are taken as stowed {stowed}: confirm that with the "
-            "operator, or give [heliostat] stow_deg or [operation] and plan again."
+            f"The orientation of idle heliostats is unknown. They are taken as stowed {stowed}:"
+            " confirm that with the operator, or give [heliostat] stow_deg or [operation] and plan"
+            " again."
         )
-        assumed = f"Idle heliostats are stowed {stowed}." if "stow_deg" in design.model_fields_set else unknown
-        yield Source(parked(~is_listed), "the stowed heliostats", remedy, ("heliostat.stow_deg", START_KEY)), assumed
+        assumed = (
+            f"Idle heliostats are stowed {stowed}."
+            if "stow_deg" in design.model_fields_set
+            else unknown
+        )
+        yield (
+            Source(
+                parked(~is_listed),
+                "the stowed heliostats",
+                remedy,
+                ("heliostat.stow_deg", START_KEY),
+            ),
+            assumed,
+        )
 
 
 def _fans(trough: Trough, field: Field, is_tracking: bool) -> Fans:
@@ -104,6 +131,11 @@ def _fans(trough: Trough, field: Field, is_tracking: bool) -> Fans:
         stretches.append([(part[0] - half, part[-1] + half) for part in parts])
         strays.append(length(local[:, ::2]).max())
     padded = [own + own[-1:] * (max(map(len, stretches)) - len(own)) for own in stretches]
-    centres, to_site = np.array([row.centre for row in rows]), np.array([row.to_site for row in rows])
+    centres, to_site = (
+        np.array([row.centre for row in rows]),
+        np.array([row.to_site for row in rows]),
+    )
     shape = trough.focal_length, trough.spans[-1][1], trough.axis_to_vertex + trough.focal_length
-    return Fans(centres, to_site, np.array(padded), np.array(strays), *shape, at_any_elevation=is_tracking)
+    return Fans(
+        centres, to_site, np.array(padded), np.array(strays), *shape, at_any_elevation=is_tracking
+    )

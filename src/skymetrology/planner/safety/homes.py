@@ -17,7 +17,9 @@ def airspaces_of_homes(airspace: Airspace) -> dict[int, Airspace]:
     for number, home in enumerate(flight.homes, 1):
         if airspace.fence is not None and "fence" not in flight.return_may_cross:
             fence = _in_sight(airspace.fence, np.array(home[:2]))
-        airspaces[number] = replace(airspace, flight=flight.model_copy(update={"home_m": home}), fence=fence)
+        airspaces[number] = replace(
+            airspace, flight=flight.model_copy(update={"home_m": home}), fence=fence
+        )
     return airspaces
 
 
@@ -37,7 +39,11 @@ def _in_sight(fence: shapely.Polygon, home: Array) -> shapely.Polygon:
         return fence
     rings = [np.array(ring.coords) - home for ring in shapely.get_rings(shapely.get_parts(fence))]
     sides = np.vstack([np.stack([ring[:-1], ring[1:]], 1) for ring in rings])
-    far = 2 * length(sides).max() * np.concatenate([unit(sides), unit(unit(sides).sum(1, keepdims=True))], 1)
+    far = (
+        2
+        * length(sides).max()
+        * np.concatenate([unit(sides), unit(unit(sides).sum(1, keepdims=True))], 1)
+    )
     shadows = shapely.convex_hull(shapely.multipoints(home + np.concatenate([sides, far], 1)))
     parts = shapely.get_parts(fence.difference(shapely.union_all(shadows)))
     seen: shapely.Polygon = parts[shapely.distance(parts, shapely.Point(home)).argmin()]

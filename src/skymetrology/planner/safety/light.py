@@ -13,7 +13,14 @@ from skymetrology.optics.beams import Beams, Optics
 from skymetrology.optics.level_beams import LevelField
 from skymetrology.planner.safety.patches import COARSE_SIZES, FINEST, centres_of, split
 from skymetrology.planner.safety.problems import ANOTHER_START, START_KEY, Problem, at_points
-from skymetrology.planner.safety.search import MOST_MOMENTS, Groups, Idle, are_hot, hot_pieces, no_idle_light
+from skymetrology.planner.safety.search import (
+    MOST_MOMENTS,
+    Groups,
+    Idle,
+    are_hot,
+    hot_pieces,
+    no_idle_light,
+)
 from skymetrology.plant.mirror import Field, Mirror
 
 BATCH = 200  # places from all over the patches that are tried at once; the first hot one ends the search
@@ -41,7 +48,9 @@ class Light:
     standing: tuple[Source, ...]  # whatever the flight does
     groups: tuple[Beams, ...] = ()  # the heliostats that are commanded for this sortie
     sun: Array = field(default_factory=lambda: np.empty((0, 3)))  # (moment, 3), while it is up
-    only_near: Beams | None = None  # for places that were clear before these beams came, so that only they can matter
+    only_near: Beams | None = (
+        None  # for places that were clear before these beams came, so that only they can matter
+    )
 
     def during(self, sun: Array) -> "Light":
         """For a new sortie, with no group yet."""
@@ -51,7 +60,10 @@ class Light:
     def sources(self) -> list[Source]:
         return [
             *self.standing,
-            *(Source(beams, "the measured heliostats", ANOTHER_START, (START_KEY,)) for beams in self.groups),
+            *(
+                Source(beams, "the measured heliostats", ANOTHER_START, (START_KEY,))
+                for beams in self.groups
+            ),
         ]
 
     def suns(self, points: Array, spread: float = FINEST) -> Array:
@@ -68,29 +80,49 @@ class Light:
     def are_clear(self, points: Array) -> Array:
         """Return whether each point (point, 3) keeps the limit at every moment."""
         if len(self.sun) and self._idle:
-            return ~are_hot(np.ascontiguousarray(points, float), self.sun, self.limit, self._groups, self._idle)
+            return ~are_hot(
+                np.ascontiguousarray(points, float), self.sun, self.limit, self._groups, self._idle
+            )
         return self.suns(points) <= self.limit
 
     def has_layer_at(self, height: float) -> bool:
         """Whether a field that is stowed face up may make this height too bright, all over the site."""
-        parked = [source.mirrors for source in self.standing if isinstance(source.mirrors, Beams) and len(self.sun)]
-        estimates = (beams.roughly(np.array([[0.0, 0.0, height]]), self.sun, FINEST).max() for beams in parked)
+        parked = [
+            source.mirrors
+            for source in self.standing
+            if isinstance(source.mirrors, Beams) and len(self.sun)
+        ]
+        estimates = (
+            beams.roughly(np.array([[0.0, 0.0, height]]), self.sun, FINEST).max()
+            for beams in parked
+        )
         return any(self.limit < suns < np.inf for suns in estimates)
 
     def _of_standing(self, mirrors: Mirrors, points: Array, spread: float, others: Array) -> Array:
         """The rough estimate, and the slow one only where that may decide. In a coarse cut it seldom does for a point
         that other light reaches, which a finer cut gets past more cheaply."""
-        is_final, own = spread <= FINEST, mirrors.roughly(points, self.sun, spread) + np.zeros(others.shape)
+        is_final, own = (
+            spread <= FINEST,
+            mirrors.roughly(points, self.sun, spread) + np.zeros(others.shape),
+        )
         if not own.any():
             return np.asarray(own)
-        unsure = ((others if is_final else 0) + own * len(self.standing) > self.limit) & (others.max(0) <= self.limit)
+        unsure = ((others if is_final else 0) + own * len(self.standing) > self.limit) & (
+            others.max(0) <= self.limit
+        )
         unsure |= np.isinf(own) & is_final
-        if not is_final and unsure.any():  # a finer cut may well be clear by the rough estimate alone
+        if (
+            not is_final and unsure.any()
+        ):  # a finer cut may well be clear by the rough estimate alone
             unsure &= mirrors.roughly(points, self.sun, FINEST) * len(self.standing) > self.limit
         moments, places = unsure.any(1), unsure.any(0)
         if places.any():
             # In the coarsest cut, a finite rough estimate is bettered only by there being no light at all.
-            enough = np.inf if is_final else self.limit * (spread < COARSE_SIZES[0] or np.isinf(own).any())
+            enough = (
+                np.inf
+                if is_final
+                else self.limit * (spread < COARSE_SIZES[0] or np.isinf(own).any())
+            )
             better = mirrors.suns(points[places], self.sun[moments], spread, float(enough))
             own[np.ix_(moments, places)] = np.minimum(own[np.ix_(moments, places)], better)
         return np.asarray(own)
@@ -103,7 +135,11 @@ class Light:
             return self.plainly_hot_places(patches, owners)
         patches, near = np.ascontiguousarray(patches, float), self._near_groups
         places = hot_pieces(patches, owners, self.sun, self.limit, self._groups, self._idle, near)
-        return {owner: places[owner] for owner, east in enumerate(places[:, 0].tolist()) if not math.isnan(east)}
+        return {
+            owner: places[owner]
+            for owner, east in enumerate(places[:, 0].tolist())
+            if not math.isnan(east)
+        }
 
     @cached_property
     def _groups(self) -> Groups:
@@ -116,14 +152,18 @@ class Light:
     @cached_property
     def _idle(self) -> Idle | None:
         """The standing mirrors as the compiled search takes them. None unless they are dark, or one field faces up."""
-        heliostats = [source.mirrors for source in self.standing if isinstance(source.mirrors, Beams)]
+        heliostats = [
+            source.mirrors for source in self.standing if isinstance(source.mirrors, Beams)
+        ]
         if len(heliostats) < len(self.standing) or len(self.sun) > MOST_MOMENTS:
             return None
         lit = [beams for beams in heliostats if beams.may_be_lit(self.sun)]
         if len(lit) > 1 or (lit and not lit[0].faces_up):
             return None
         shared = _idle_light(lit[0], self.sun.tobytes()) if lit else no_idle_light()
-        return shared._replace(scratch=shared.field.scratch())  # another thread may be planning with the same
+        return shared._replace(
+            scratch=shared.field.scratch()
+        )  # another thread may be planning with the same
 
     def plainly_hot_places(self, patches: Array, owners: Array) -> dict[int, Array]:
         """As `hot_places`, for any mirrors: all patches are cut finer together."""
@@ -156,7 +196,9 @@ class Light:
     def _may_be_hot(self, centres: Array, size: float) -> Array:
         """Many patches lie on top of each other, so each cell of a grid of half their size is tried only once."""
         cells = np.rint(centres * 2 / size)
-        _, first, which = np.unique(cells @ (1, 2**17, 2**34), return_index=True, return_inverse=True)
+        _, first, which = np.unique(
+            cells @ (1, 2**17, 2**34), return_index=True, return_inverse=True
+        )
         spread = size * (1 + np.sqrt(3) / 4) + FINEST
         places, hot = cells[first] * size / 2, np.ones(len(first), bool)
         if self.only_near:
@@ -173,7 +215,9 @@ class Light:
         if not (hot := self.hot_places(patches, np.zeros(len(patches), int))):
             return None
         place = hot[0][None]
-        worst = max(self.sources, key=lambda source: source.mirrors.suns(place, self.sun, FINEST).max())
+        worst = max(
+            self.sources, key=lambda source: source.mirrors.suns(place, self.sun, FINEST).max()
+        )
         suns = np.ceil(self.suns(place)[0])
         return Problem(
             f"it crosses sunlight of up to {suns:.0f} suns from {worst.name}; {worst.remedy}",

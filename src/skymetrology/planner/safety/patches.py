@@ -6,7 +6,13 @@ import numpy as np
 
 from skymetrology.numeric import Array, compiled
 
-COARSE_SIZES, FINEST = (16.0, 4.0), 1.0  # metres; patches are cut ever finer, but only where they may be too bright
+COARSE_SIZES, FINEST = (
+    (
+        16.0,
+        4.0,
+    ),
+    1.0,
+)  # metres; patches are cut ever finer, but only where they may be too bright
 
 
 def of_points(points: Array) -> Array:
@@ -86,4 +92,7 @@ def split(patches: Array, size: float) -> tuple[Array, Array]:
 
 @compiled
 def _pieces(start: Array, end: Array, size: float) -> int:
-    return math.ceil(math.sqrt((end[0] - start[0]) ** 2 + (end[1] - start[1]) ** 2 + (end[2] - start[2]) ** 2) / size)
+    return math.ceil(
+        math.sqrt((end[0] - start[0]) ** 2 + (end[1] - start[1]) ** 2 + (end[2] - start[2]) ** 2)
+        / size
+    )

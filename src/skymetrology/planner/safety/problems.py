@@ -41,7 +41,9 @@ class UnsafeError(Exception):
     def refusal(self, message: str, mirrors: Iterable[str] = ()) -> JobError:
         """Return the error that the user gets, with the problem's places and the mirrors that it concerns."""
         others = tuple(name for name in mirrors if name not in self.problem.places.mirrors)
-        return JobError(message, self.problem.places.joined(Places(mirrors=others, bystanders=others)))
+        return JobError(
+            message, self.problem.places.joined(Places(mirrors=others, bystanders=others))
+        )
 
 
 def of_keys(text: str, *keys: str) -> Problem:
@@ -51,7 +53,9 @@ def of_keys(text: str, *keys: str) -> Problem:
 
 def at_points(*points: Array) -> Places:
     """Return the places of these points in the site frame."""
-    return Places(points=tuple((float(east), float(north), float(up)) for east, north, up in points))
+    return Places(
+        points=tuple((float(east), float(north), float(up)) for east, north, up in points)
+    )
 
 
 def place_name(point: Array) -> str:

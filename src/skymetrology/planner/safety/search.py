@@ -29,7 +29,10 @@ from skymetrology.planner.safety.patches import COARSE_SIZES, FINEST, split
 from skymetrology.triples import Triple, at
 
 MOST_MOMENTS = 62  # that fit the bits of an integer; that is a sortie of nearly five hours
-KEPT_HEIGHTS, KEPT_BELOW = 512, 128  # whole metres for which the estimate by height is kept, and those under the field
+KEPT_HEIGHTS, KEPT_BELOW = (
+    512,
+    128,
+)  # whole metres for which the estimate by height is kept, and those under the field
 UNBOUNDED = 1e300  # stands for infinity, which these loops are compiled not to expect
 
 # The size of the pieces that it is for, and then in steps of their grid: its axis's column and row, its radius, and
@@ -56,7 +59,10 @@ class Groups(NamedTuple):
             optics.append(own_optics)
             bounds.append(clusters)
             widest += [beams.widest] * len(clusters)
-            sizes += [min(CLUSTER, len(own_mirrors) - first) for first in range(0, len(own_mirrors), CLUSTER)]
+            sizes += [
+                min(CLUSTER, len(own_mirrors) - first)
+                for first in range(0, len(own_mirrors), CLUSTER)
+            ]
         return cls(
             mirrors=np.concatenate(mirrors),
             optics=np.concatenate(optics),
@@ -71,8 +77,12 @@ class Idle(NamedTuple):
 
     is_lit: bool  # false if there are none, or they face down
     field: LevelField
-    spacing: tuple[float, float]  # as `Beams.level_spacing`; zeros if there is no estimate by height
-    by_height: Array  # (moment, height): that estimate, filled in as it is needed, and negative until then
+    spacing: tuple[
+        float, float
+    ]  # as `Beams.level_spacing`; zeros if there is no estimate by height
+    by_height: (
+        Array  # (moment, height): that estimate, filled in as it is needed, and negative until then
+    )
     scratch: tuple[Array, Array]
 
     @classmethod
@@ -101,7 +111,13 @@ def _without_counting(function: Function) -> Function:
 
 @compiled
 def hot_pieces(
-    patches: Array, owners: Array, sun: Array, limit: float, groups: Groups, idle: Idle, only_near: Groups
+    patches: Array,
+    owners: Array,
+    sun: Array,
+    limit: float,
+    groups: Groups,
+    idle: Idle,
+    only_near: Groups,
 ) -> Array:
     """Return a hot place (owner, 3) for each owner of the patches, or NaN where it has none.
 
@@ -129,7 +145,9 @@ def hot_pieces(
 
 
 @compiled
-def _search_finer(middling: Array, moments: int, known: _Known, scene: _Scene, place: Array) -> bool:
+def _search_finer(
+    middling: Array, moments: int, known: _Known, scene: _Scene, place: Array
+) -> bool:
     """Return whether one of the middling pieces is hot at one of the moments, and if so put where into ``place``."""
     sun, limit, groups, idle, _ = scene
     number = -1
@@ -151,7 +169,9 @@ def _next_doubtful(
     for number in range(first, len(pieces)):
         cylinder = _cylinder_round(pieces[number], size)
         if (cylinder, moments) not in known:
-            known[cylinder, moments] = _doubtful(cylinder, moments, sun, limit, groups, idle, only_near)
+            known[cylinder, moments] = _doubtful(
+                cylinder, moments, sun, limit, groups, idle, only_near
+            )
         doubtful = known[cylinder, moments]
         if doubtful:
             return number, doubtful
@@ -164,12 +184,19 @@ def are_hot(points: Array, sun: Array, limit: float, groups: Groups, idle: Idle)
     hot = np.zeros(len(points), np.bool_)
     for index in range(len(points)):
         point = at(points[index], 0)
-        hot[index] = _hot_moments(point, 0.0, (point[2], point[2]), 2 ** len(sun) - 1, sun, limit, groups, idle) != 0
+        hot[index] = (
+            _hot_moments(
+                point, 0.0, (point[2], point[2]), 2 ** len(sun) - 1, sun, limit, groups, idle
+            )
+            != 0
+        )
     return hot
 
 
 @_without_counting
-def _find_hot(finest: Array, moments: int, sun: Array, limit: float, groups: Groups, idle: Idle, place: Array) -> bool:
+def _find_hot(
+    finest: Array, moments: int, sun: Array, limit: float, groups: Groups, idle: Idle, place: Array
+) -> bool:
     """Return whether the centre of one of these pieces is hot, and if so put it into ``place``."""
     for index in range(len(finest)):
         centre = _centre(finest[index])
@@ -195,7 +222,9 @@ def _cylinder_round(piece: Array, size: float) -> _Cylinder:
     for first in range(2):
         for second in range(2):
             east, north, up = at(piece[first, second], 0)
-            squared_radius = max(squared_radius, (east - column * axis_step) ** 2 + (north - row * axis_step) ** 2)
+            squared_radius = max(
+                squared_radius, (east - column * axis_step) ** 2 + (north - row * axis_step) ** 2
+            )
             lowest, highest = min(lowest, up), max(highest, up)
     radius = math.ceil(math.sqrt(squared_radius) / radius_step)
     return size, column, row, radius, math.floor(lowest / end_step), math.ceil(highest / end_step)
@@ -203,7 +232,13 @@ def _cylinder_round(piece: Array, size: float) -> _Cylinder:
 
 @_without_counting
 def _doubtful(
-    cylinder: _Cylinder, moments: int, sun: Array, limit: float, groups: Groups, idle: Idle, only_near: Groups
+    cylinder: _Cylinder,
+    moments: int,
+    sun: Array,
+    limit: float,
+    groups: Groups,
+    idle: Idle,
+    only_near: Groups,
 ) -> int:
     """Return those of the moments at which a place within the cylinder may be hot."""
     size, column, row, radius, bottom, top = cylinder
@@ -252,11 +287,16 @@ def _hot_moments(
 
 
 @_without_counting
-def _reached_moments(point: Triple, reach: float, moments: int, sun: Array, groups: Groups, noted: Array) -> int:
+def _reached_moments(
+    point: Triple, reach: float, moments: int, sun: Array, groups: Groups, noted: Array
+) -> int:
     """Return those of the moments at which a beam of these groups may come within the reach of the point."""
     reached = 0
     for moment in range(len(sun)):
-        if moments >> moment & 1 and _of_groups(point, at(sun[moment], 0), reach, groups, noted) > 0:
+        if (
+            moments >> moment & 1
+            and _of_groups(point, at(sun[moment], 0), reach, groups, noted) > 0
+        ):
             reached |= 1 << moment
     return reached
 
@@ -265,9 +305,18 @@ def _reached_moments(point: Triple, reach: float, moments: int, sun: Array, grou
 def _of_groups(point: Triple, sun: Triple, reach: float, groups: Groups, noted: Array) -> float:
     margin, total, first = POSITION_MARGIN + FINEST + reach, 0.0, 0
     for cluster in range(len(groups.ends)):
-        if may_reach(point, sun, margin, groups.bounds[cluster], optics_row(groups.widest, cluster)):
+        if may_reach(
+            point, sun, margin, groups.bounds[cluster], optics_row(groups.widest, cluster)
+        ):
             for mirror in range(first, groups.ends[cluster]):
-                if reaches(point, sun, margin, groups.mirrors[mirror], optics_row(groups.optics, mirror), noted):
+                if reaches(
+                    point,
+                    sun,
+                    margin,
+                    groups.mirrors[mirror],
+                    optics_row(groups.optics, mirror),
+                    noted,
+                ):
                     total += noted[STRENGTH]
         first = groups.ends[cluster]
     return total

@@ -21,7 +21,12 @@ def strongest_sweep(campaign: FlightCampaign, group: Field, home: Array, suns: A
         idle = np.arcsin(unit(sun + unit(campaign.operation.aim_m - group.origins))[..., 2])
     commanded, elevation = np.arcsin(group.normals[:, 2]), np.arcsin(normals[..., 2])
     margin = DIRECTION_MARGIN + (group.mirror.radius + POSITION_MARGIN) / length(ways)
-    passes = (elevation > np.minimum(idle, commanded) - margin) & (elevation < np.maximum(idle, commanded) + margin)
+    passes = (elevation > np.minimum(idle, commanded) - margin) & (
+        elevation < np.maximum(idle, commanded) + margin
+    )
     cosines = np.where(passes, dot(sun, normals), 0.0).max(0, initial=0.0)
     beams = zip(length(ways), cosines, optics_of(group).table(len(group)), strict=True)
-    return max(beam_strength(way, cosine, POSITION_MARGIN, Optics(*optics)) for way, cosine, optics in beams)
+    return max(
+        beam_strength(way, cosine, POSITION_MARGIN, Optics(*optics))
+        for way, cosine, optics in beams
+    )

@@ -51,18 +51,24 @@ def check_company(sorties: Sequence[Sortie], airspaces: Sequence[Airspace]) -> N
     All was well before the last sortie got its last group.
     """
     *others, sortie = sorties
-    if near := [index for index, gap in gaps(sortie, others) if gap < airspaces[-1].flight.separation_m]:
+    if near := [
+        index for index, gap in gaps(sortie, others) if gap < airspaces[-1].flight.separation_m
+    ]:
         raise CrowdedError(max(others[index].landing for index in near) + TIME_APART)
     together = [index for index, other in enumerate(others) if other.take_off == sortie.take_off]
     own = airspaces[-1].light.groups
     theirs = tuple(beams for index in together for beams in airspaces[index].light.groups)
     for index, added in ((-1, theirs), *((index, own[-1:]) for index in together)):
         lit = replace(airspaces[index], light=replace(airspaces[index].light, groups=theirs + own))
-        if added and (any(_is_lit(lit, sorties[index], beams) for beams in added) or lit.hot_spot()):
+        if added and (
+            any(_is_lit(lit, sorties[index], beams) for beams in added) or lit.hot_spot()
+        ):
             raise CrowdedError(sortie.landing)
 
 
 def _is_lit(airspace: Airspace, sortie: Sortie, added: Beams) -> bool:
     near = replace(airspace, light=replace(airspace.light, only_near=added))
     route = sortie.route
-    return not (near.light.spares(of_legs(route)) and near.is_clear_on_return(route, sortie.return_height))
+    return not (
+        near.light.spares(of_legs(route)) and near.is_clear_on_return(route, sortie.return_height)
+    )

@@ -52,7 +52,9 @@ def plan(campaign: FlightCampaign) -> FlightPlan[SoilingPlan]:
             advice = f"The best start that day is {best_start}."
         raise error.refusal(f"The soiling flight cannot be planned: {error}. {advice}") from None
 
-    seen = partial(measured_shares, coverage, schedule, campaign.camera.build(), LEAST_MIE_RATIO[options.model])
+    seen = partial(
+        measured_shares, coverage, schedule, campaign.camera.build(), LEAST_MIE_RATIO[options.model]
+    )
     shares = seen(measured, 0)
     some = measured[:: len(measured) // SAMPLED_MIRRORS + 1]
     findings = SoilingPlan(
@@ -60,7 +62,9 @@ def plan(campaign: FlightCampaign) -> FlightPlan[SoilingPlan]:
         calibration_module=field.ids[prepared],
         calibration_shares=_calibration_shares(work, schedule),
         measured_share=round(float(shares.mean()), 3),
-        measured_share_if_late={str(late): round(float(seen(some, late).mean()), 3) for late in DELAYS_MINUTES},
+        measured_share_if_late={
+            str(late): round(float(seen(some, late).mean()), 3) for late in DELAYS_MINUTES
+        },
         unsafe_points=unsafe_points,
         best_start=best_start,
         share_by_start=share_by_start,
@@ -73,7 +77,9 @@ def plan(campaign: FlightCampaign) -> FlightPlan[SoilingPlan]:
     tables = _spots_table(findings.suggested_spots)
     at_start = mirrors.at(sun, np.arange(len(field)))
     flight = flying(campaign, schedule)
-    return FlightPlan(campaign, tables, prediction, findings, at_start, schedule.sorties, flight, checks=checks)
+    return FlightPlan(
+        campaign, tables, prediction, findings, at_start, schedule.sorties, flight, checks=checks
+    )
 
 
 def _targets(campaign: FlightCampaign, mirrors: Mirrors, start: Array) -> targets.Targets:
@@ -84,8 +90,9 @@ def _targets(campaign: FlightCampaign, mirrors: Mirrors, start: Array) -> target
     loops = mirrors.loops[wanted]
     if without_loop := [field.ids[index] for index in wanted[loops == ""]]:
         raise InputError(
-            f'{campaign.path}: [soiling.route] kind = "sample" flies a part of every loop of a trough field, but no '
-            f'loop is known for {listing(without_loop)}. Name the loops in the layout, or set kind = "meander".'
+            f'{campaign.path}: [soiling.route] kind = "sample" flies a part of every loop of a'
+            f" trough field, but no loop is known for {listing(without_loop)}. Name the loops in"
+            ' the layout, or set kind = "meander".'
         )
     return targets.sample(field, wanted, loops, route, start)
 
@@ -118,10 +125,16 @@ def _prediction(work: Work, measured: Array, shares: Array, sun: Array) -> xr.Da
     positions = mirrors.parked.pivots[work.prepared] + work.route.radius_m * directions
     on_sphere = work.coverage.shares(work.prepared, positions, sun)
     variables = {
-        "measured_share": variable("module", shares, "1", "share of the mirror that will be measured"),
+        "measured_share": variable(
+            "module", shares, "1", "share of the mirror that will be measured"
+        ),
         "sphere_direction": variable("point enu", directions, "1", "from the calibration mirror"),
-        "sphere_share": variable("point", on_sphere, "1", "share above a Mie ratio of 8; 0 at the glint"),
+        "sphere_share": variable(
+            "point", on_sphere, "1", "share above a Mie ratio of 8; 0 at the glint"
+        ),
     }
     of_troughs = collector_coordinates(mirrors.collectors) if mirrors.collectors else {}
     coordinates = {name: values[measured] for name, values in of_troughs.items()}
-    return xr.Dataset(variables, {"module": list(mirrors.parked.select(measured).ids), **coordinates})
+    return xr.Dataset(
+        variables, {"module": list(mirrors.parked.select(measured).ids), **coordinates}
+    )

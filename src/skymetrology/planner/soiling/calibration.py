@@ -23,13 +23,17 @@ from skymetrology.plant.frames import direction
 SKY_BIN = np.radians(6.0)
 SPOTS = 8  # the published trials gained little beyond four; the rest let a bad one be found
 SPOT_STEP = 0.1  # metres between the places that are tried
-SPOT_INSET = 0.25  # metres from a panel's edge, so that a spot that is placed by eye keeps clear of it
+SPOT_INSET = (
+    0.25  # metres from a panel's edge, so that a spot that is placed by eye keeps clear of it
+)
 STRIP_ROOM = 0.4  # metres from the cleaned strip, where the cloth may have reached
 WELL_SEEN = 0.5  # of the views that the best place has
 LEAST_SPOT_VIEWS = 2
 
 
-def calibration_shots(coverage: Coverage, schedule: Schedule, index: int, route: RouteSection) -> list[Shot]:
+def calibration_shots(
+    coverage: Coverage, schedule: Schedule, index: int, route: RouteSection
+) -> list[Shot]:
     centre, count = coverage.mirrors.parked.pivots[index], route.calibration_photos
     if route.calibration == "spiral":
         steps = np.linspace(0, 1, count)
@@ -37,31 +41,48 @@ def calibration_shots(coverage: Coverage, schedule: Schedule, index: int, route:
         around = direction(2 * np.pi * np.sqrt(count / 2) * steps, elevations)
         return patterns.aimed_shots(centre + route.radius_m * around, centre, CALIBRATION)
     positions = centre + route.radius_m * sphere()
-    suns = schedule.site.sun([schedule.now + half * timedelta(seconds=120 + 10 * count) for half in range(3)])
-    good = np.min([coverage.shares(index, positions, sun) for sun in suns], axis=0) >= 1.1 * LEAST_CALIBRATION_SHARE
+    suns = schedule.site.sun(
+        [schedule.now + half * timedelta(seconds=120 + 10 * count) for half in range(3)]
+    )
+    good = (
+        np.min([coverage.shares(index, positions, sun) for sun in suns], axis=0)
+        >= 1.1 * LEAST_CALIBRATION_SHARE
+    )
     if good.sum() < LEAST_CALIBRATION_PHOTOS:
-        text = f"too few positions see enough of the calibration mirror near the sun; {ANOTHER_START}"
-        raise UnsafeError(Problem(text, Places(mirrors=(coverage.mirrors.parked.ids[index],), keys=(START_KEY,))))
+        text = (
+            f"too few positions see enough of the calibration mirror near the sun; {ANOTHER_START}"
+        )
+        raise UnsafeError(
+            Problem(text, Places(mirrors=(coverage.mirrors.parked.ids[index],), keys=(START_KEY,)))
+        )
     airspace, positions = schedule.airspace, positions[good]
     if (safe := safe_places(airspace, positions)).sum() < LEAST_CALIBRATION_PHOTOS:
         problem = why_unsafe(airspace, positions[~safe])
         text = (
-            "too few calibration positions are safe, which another [soiling.route] radius_m may help. "
-            f"At one of them, {problem}"
+            "too few calibration positions are safe, which another [soiling.route] radius_m may"
+            f" help. At one of them, {problem}"
         )
         raise UnsafeError(problem.reworded(text, Places(keys=("soiling.route.radius_m",))))
     positions = positions[safe]
     # Choose greedily for new skies (Θ and elevation); the measurement's lie among those that these positions offer.
-    usable, lines = coverage.usable(coverage.mirrors.standing(index, suns[1]), positions, LEAST_MIE_RATIO["refined"])
-    bins = (lines.theta // SKY_BIN * 100 + np.arcsin(lines.sky[..., 2].clip(0, 1)) // SKY_BIN).astype(int)
+    usable, lines = coverage.usable(
+        coverage.mirrors.standing(index, suns[1]), positions, LEAST_MIE_RATIO["refined"]
+    )
+    bins = (
+        lines.theta // SKY_BIN * 100 + np.arcsin(lines.sky[..., 2].clip(0, 1)) // SKY_BIN
+    ).astype(int)
     kinds = bins.max() + 1
-    offers = np.array([np.bincount(one[ok], minlength=kinds) > 0 for one, ok in zip(bins, usable, strict=True)])
+    offers = np.array(
+        [np.bincount(one[ok], minlength=kinds) > 0 for one, ok in zip(bins, usable, strict=True)]
+    )
     chosen: list[int] = []
     for _ in range(min(count, len(positions))):
         gain = offers @ 0.3 ** offers[chosen].sum(0)
         gain[chosen] = -1
         chosen.append(int(gain.argmax()))
-    return patterns.aimed_shots(patterns.short_tour(positions[chosen], schedule.airspace.home), centre, CALIBRATION)
+    return patterns.aimed_shots(
+        patterns.short_tour(positions[chosen], schedule.airspace.home), centre, CALIBRATION
+    )
 
 
 def suggested_spots(

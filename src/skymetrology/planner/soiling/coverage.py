@@ -19,10 +19,14 @@ CALIBRATION, MEASUREMENT = "calibration", "measurement"  # the photos' groups
 CALIBRATION_MIE_RATIO = 8.0
 LOWEST_ELEVATION = np.radians(25.0)
 SUN_IN_MIRROR = np.radians(4.0)  # nearer, the sun's own image may blind the camera
-TELLING_ANGLE = np.radians(45.0)  # further from the sun a photo says little, though it may pass the Mie ratio
+TELLING_ANGLE = np.radians(
+    45.0
+)  # further from the sun a photo says little, though it may pass the Mie ratio
 LEAST_FACING = 0.3  # cosine, on every cell. Beyond it a trough's rim hides its outline, and the photo cannot be placed
 LEAST_VIEWS = 2
-SAME_SUN = timedelta(minutes=4)  # in which the sun moves by a degree; such photos are judged together
+SAME_SUN = timedelta(
+    minutes=4
+)  # in which the sun moves by a degree; such photos are judged together
 NEAREST_PHOTOS = 150  # of a mirror; no others are asked whether they show it
 FACET_STEPS = np.array([-0.6, 0.0, 0.6])  # where each facet is tried, in shares of its half size
 MASK_MARGIN = 0.03  # metres
@@ -59,7 +63,9 @@ class Coverage:
 
     def shares(self, index: int, positions: Array, sun: Array) -> Array:
         """Of the mirror above the calibration's Mie ratio, from each position; 0 where the sun glints."""
-        usable, lines = self.usable(self.mirrors.standing(index, sun), positions, CALIBRATION_MIE_RATIO)
+        usable, lines = self.usable(
+            self.mirrors.standing(index, sun), positions, CALIBRATION_MIE_RATIO
+        )
         return np.asarray(usable.mean(1) * (lines.theta.min(1) > SUN_IN_MIRROR))
 
 
@@ -70,7 +76,12 @@ def sphere(count: int = 400) -> Array:
 
 
 def measured_shares(
-    coverage: Coverage, schedule: Schedule, camera: Camera, ratio: float, objects: Array, minutes_late: int
+    coverage: Coverage,
+    schedule: Schedule,
+    camera: Camera,
+    ratio: float,
+    objects: Array,
+    minutes_late: int,
 ) -> Array:
     """Return the share of each object's cells that enough photos show at a usable angle."""
     planned, shots = zip(*schedule.photos_by_group[MEASUREMENT], strict=True)
@@ -93,19 +104,25 @@ def measured_shares(
             standing = coverage.mirrors.standing(index, unit(suns[photos].sum(0)))
             points, _ = tried_places(standing)
             sight = standing.to_site(points) - positions[photos, None]
-            is_in_photo = camera.contains(camera.project(sight @ attitudes[photos]), 0.04 * camera.fx)
+            is_in_photo = camera.contains(
+                camera.project(sight @ attitudes[photos]), 0.04 * camera.fx
+            )
             shows_some = is_in_photo.any(1)
             if shows_some.any():
                 usable, _ = coverage.usable(standing, positions[photos[shows_some]], ratio)
                 views = views + (is_in_photo[shows_some] & usable).sum(0)
         return float((views >= LEAST_VIEWS).mean())
 
-    return np.array([share_of(index) for index in track(objects, "Predicting the coverage", len(objects), MANY)])
+    return np.array(
+        [share_of(index) for index in track(objects, "Predicting the coverage", len(objects), MANY)]
+    )
 
 
 def _may_show(camera: Camera, centres: Array, radius: float) -> Array:
     """Return which spheres, given in the camera's frame, reach into the cone about the picture."""
-    corners = camera.rays(np.array([(0, 0), (1, 0), (0, 1), (1, 1)]) * (camera.width, camera.height))
+    corners = camera.rays(
+        np.array([(0, 0), (1, 0), (0, 1), (1, 1)]) * (camera.width, camera.height)
+    )
     cone = np.arccos(corners[:, 2].min())
     off_axis = np.hypot(centres[:, 0], centres[:, 1])
     return np.asarray(off_axis * np.cos(cone) - centres[:, 2] * np.sin(cone) < radius)

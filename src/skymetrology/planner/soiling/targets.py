@@ -17,9 +17,13 @@ from skymetrology.plant.frames import UP
 from skymetrology.plant.mirror import Field
 
 MOST_POINTS = 1_000_000  # of the meander over the field's bounds
-SLANT = 1 / 3  # of a transect along the rows: about one module further in each loop, for 5 % more way
+SLANT = (
+    1 / 3
+)  # of a transect along the rows: about one module further in each loop, for 5 % more way
 LINK = 60.0  # metres; sampled modules that lie further apart are not worth photos on the way between them
-OVERRUN = 0.6  # of the camera's distance, beyond a transect's last row, whose far rim needs that view
+OVERRUN = (
+    0.6  # of the camera's distance, beyond a transect's last row, whose far rim needs that view
+)
 PHOTOS_PER_LINE = 10  # of a transect, after which a sortie or a day may end
 
 
@@ -46,7 +50,9 @@ def meander(field: Field, objects: Array, route: RouteSection) -> Targets:
     return Targets(objects, np.split(places, np.flatnonzero(np.diff(places[:, 1])) + 1))
 
 
-def sample(field: Field, objects: Array, loops: Array, route: RouteSection, start: Array) -> Targets:
+def sample(
+    field: Field, objects: Array, loops: Array, route: RouteSection, start: Array
+) -> Targets:
     """Cross every loop a few times, on transects that run across the rows.
 
     ``loops`` names the loop of each of the ``objects``. The tour begins near ``start``. A trough
@@ -55,9 +61,13 @@ def sample(field: Field, objects: Array, loops: Array, route: RouteSection, star
     """
     chosen: list[list[int]] = [[] for _ in range(route.crossings)]
     for members in by_label(loops):
-        for stretch, modules in enumerate(_crossed_modules(field, objects[members], route.crossings)):
+        for stretch, modules in enumerate(
+            _crossed_modules(field, objects[members], route.crossings)
+        ):
             chosen[stretch] += modules
-    transects = [_transect(field, linked, route) for modules in chosen for linked in _linked(field, modules)]
+    transects = [
+        _transect(field, linked, route) for modules in chosen for linked in _linked(field, modules)
+    ]
     lines = []
     for transect in _toured(transects, start):
         lines += np.array_split(transect, -(-len(transect) // PHOTOS_PER_LINE))

@@ -33,15 +33,26 @@ def with_captures(plan: FlightPlan, planner: Callable[[FlightCampaign], FlightPl
     sample, ways = _sample(plan), list[CaptureCost | CaptureRefused]()
     for capture in get_args(Capture):
         try:
-            other = plan if capture == plan.flight.capture else planner(_changed(campaign, capture, sample))
+            other = (
+                plan
+                if capture == plan.flight.capture
+                else planner(_changed(campaign, capture, sample))
+            )
         except (InputError, JobError) as error:
-            ways.append(CaptureRefused(capture=capture, problem=str(error).removeprefix(f"{campaign.path}: ")))
+            ways.append(
+                CaptureRefused(
+                    capture=capture, problem=str(error).removeprefix(f"{campaign.path}: ")
+                )
+            )
             continue
         if has_usable_telemetry(other.campaign):
             ways.append(_scaled(plan, other) if sample and other is not plan else _cost(other))
         else:
             ways.append(
-                CaptureRefused(capture=capture, problem="This aircraft's video is not known to carry its poses.")
+                CaptureRefused(
+                    capture=capture,
+                    problem="This aircraft's video is not known to carry its poses.",
+                )
             )
     return replace(plan, captures=ways)
 
@@ -50,19 +61,27 @@ def _sample(plan: FlightPlan) -> tuple[str, ...]:
     """A patch of heliostats, or troughs over the field's whole width, so that passes keep their length. Or none."""
     ids = np.array(plan.field.ids)
     if plan.campaign.method == "heliostat":
-        members: Array = np.flatnonzero([bool(group) for group in plan.tables["orientations.csv"]["group"]])
+        members: Array = np.flatnonzero(
+            [bool(group) for group in plan.tables["orientations.csv"]["group"]]
+        )
         halvings = math.ceil(math.log2(max(len(members) / MOST_SAMPLED, 1)))
         for number in range(halvings):
             places = plan.field.pivots[members, :2]
-            members = np.array_split(members[np.argsort(places[:, np.ptp(places, axis=0).argmax()])], 2)[number % 2]
+            members = np.array_split(
+                members[np.argsort(places[:, np.ptp(places, axis=0).argmax()])], 2
+            )[number % 2]
         return tuple(ids[members].tolist()) if halvings else ()
-    names, numbers = np.unique([group or "" for group in plan.tables["modules.csv"]["group"]], return_inverse=True)
+    names, numbers = np.unique(
+        [group or "" for group in plan.tables["modules.csv"]["group"]], return_inverse=True
+    )
     stretches = [own for name, own in zip(names, by_label(numbers), strict=True) if name]
     along = dot(plan.field.pivots, plan.field.object_to_site[stretches[0][0], :, 1])
     middles = np.array([along[own].mean() for own in stretches]).round()
     if len(stretches) <= MOST_SAMPLED:
         return ()
-    last = max(np.sort(middles)[MOST_SAMPLED - 1], np.unique(middles)[:2].max())  # a lone strip would be flown twice
+    last = max(
+        np.sort(middles)[MOST_SAMPLED - 1], np.unique(middles)[:2].max()
+    )  # a lone strip would be flown twice
     last = max(last, middles.min() + (LEAST_MODULES - 0.5) * plan.field.mirror.size[1])
     return tuple(ids[np.concatenate(list(compress(stretches, middles <= last)))].tolist())
 
@@ -77,16 +96,31 @@ def _changed(campaign: FlightCampaign, capture: Capture, sample: tuple[str, ...]
         own = campaign.camera if flight.is_video else _filming(campaign.camera)
         changes["camera"] = CameraSection(**nominal) if nominal else own
     if sample and campaign.heliostat:
-        changes |= {"heliostat": campaign.heliostat.model_copy(update={"stow_deg": FACE_DOWN}), "operation": None}
+        changes |= {
+            "heliostat": campaign.heliostat.model_copy(update={"stow_deg": FACE_DOWN}),
+            "operation": None,
+        }
     return campaign.model_copy(update=changes)
 
 
 def _filming(camera: CameraSection) -> CameraSection:
     """A camera of more than 4K is taken to film its whole width in 4K."""
     scale = min(1.0, USUAL_VIDEO[0] / camera.width_px)
-    width, height = round(scale * camera.width_px), min(round(scale * camera.height_px), USUAL_VIDEO[1])
-    lens = {"fx_px": scale * camera.fx_px, "fy_px": scale * camera.fy_px, "cx_px": width / 2, "cy_px": height / 2}
-    return camera.model_copy(update={"width_px": width, "height_px": height, **lens}) if scale < 1 else camera
+    width, height = (
+        round(scale * camera.width_px),
+        min(round(scale * camera.height_px), USUAL_VIDEO[1]),
+    )
+    lens = {
+        "fx_px": scale * camera.fx_px,
+        "fy_px": scale * camera.fy_px,
+        "cx_px": width / 2,
+        "cy_px": height / 2,
+    }
+    return (
+        camera.model_copy(update={"width_px": width, "height_px": height, **lens})
+        if scale < 1
+        else camera
+    )
 
 
 def _cost(plan: FlightPlan) -> CaptureCost:
@@ -97,9 +131,11 @@ def _cost(plan: FlightPlan) -> CaptureCost:
         picture_px=[camera.width_px, camera.height_px],
         flight_minutes=plan.flight.flight_minutes,
         sorties=len(plan.sorties),
-        uncertainty_mrad=findings.expected.sdx_uncertainty_mrad
-        if isinstance(findings, TroughPlan)
-        else findings.normal_uncertainty_mrad,
+        uncertainty_mrad=(
+            findings.expected.sdx_uncertainty_mrad
+            if isinstance(findings, TroughPlan)
+            else findings.normal_uncertainty_mrad
+        ),
         storage_gb=plan.flight.storage_gb,
         is_estimate=False,
     )
@@ -116,7 +152,12 @@ def _scaled(plan: FlightPlan, other: FlightPlan) -> CaptureCost:
     sorties = math.ceil(max(work / (usable - transit), items / flight.max_mission_items))
     minutes, storage = round(work + sorties * transit, 0), round(times * cost.storage_gb, 1)
     return cost.model_copy(
-        update={"flight_minutes": minutes, "sorties": sorties, "storage_gb": storage, "is_estimate": True}
+        update={
+            "flight_minutes": minutes,
+            "sorties": sorties,
+            "storage_gb": storage,
+            "is_estimate": True,
+        }
     )
 
 
@@ -126,5 +167,9 @@ def _minutes_at_work(sorties: Sequence[Sortie]) -> float:
     for sortie in sorties:
         busy = [(waypoint, waypoint.aim.is_tie) for waypoint in sortie.waypoints if waypoint.aim]
         seconds += run.seconds if (run := busy[0][0].run) else busy[0][0].hover
-        seconds += sum((b.time - a.time).total_seconds() for (a, one), (b, two) in pairwise(busy) if not (one or two))
+        seconds += sum(
+            (b.time - a.time).total_seconds()
+            for (a, one), (b, two) in pairwise(busy)
+            if not (one or two)
+        )
     return seconds / 60

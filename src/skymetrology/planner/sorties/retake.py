@@ -56,7 +56,11 @@ class Taken:
 def review(plan: FlightPlan) -> list[dict[str, Any]]:
     """For each planned photo: its sortie, number and place, the nearest file, and what is wrong, or None."""
     taken, names = _taken(plan.campaign), sortie_names(len(plan.sorties))
-    rows = [(names[n], k) for n, sortie in enumerate(plan.sorties) for k in range(1, len(sortie.photos) + 1)]
+    rows = [
+        (names[n], k)
+        for n, sortie in enumerate(plan.sorties)
+        for k in range(1, len(sortie.photos) + 1)
+    ]
     partners = _matched(plan, taken) if taken.photos else [-1] * len(rows)
     started = {sortie for (sortie, _), partner in zip(rows, partners, strict=True) if partner >= 0}
     return [
@@ -66,7 +70,13 @@ def review(plan: FlightPlan) -> list[dict[str, Any]]:
             "east_m": round(float(shot.position[0]), 2),
             "north_m": round(float(shot.position[1]), 2),
             "file": taken.photos[partner].name if partner >= 0 else None,
-            "problem": taken.faults[partner] if partner >= 0 else "missing" if sortie in started else "not flown",
+            "problem": (
+                taken.faults[partner]
+                if partner >= 0
+                else "missing"
+                if sortie in started
+                else "not flown"
+            ),
         }
         for (sortie, number), (_, shot), partner in zip(rows, plan.photos, partners, strict=True)
     ]
@@ -78,7 +88,9 @@ def _taken(campaign: FlightCampaign) -> Taken:
     for folder in (None, calibration) if calibration else (None,):
         found, skipped = campaign_photos(campaign, folder)
         for name, why in skipped.items():
-            if is_video(Path(name.partition("#")[0])):  # it may need only its subtitles, and no second flight
+            if is_video(
+                Path(name.partition("#")[0])
+            ):  # it may need only its subtitles, and no second flight
                 record(Check("video-skipped", "note", f"{name}: {why}.", (name,)))
         for photo in found:
             with suppress(UnusablePhotoError):
@@ -86,7 +98,10 @@ def _taken(campaign: FlightCampaign) -> Taken:
                 photos.append(photo)
                 places.append(position)
                 sigmas.append(sigma.max())
-    faults = [why or _weak_fix(one, campaign.method) for one, why in zip(photos, picture_faults(photos), strict=True)]
+    faults = [
+        why or _weak_fix(one, campaign.method)
+        for one, why in zip(photos, picture_faults(photos), strict=True)
+    ]
     return Taken(photos, np.array(places), np.array(sigmas), faults)
 
 
@@ -101,7 +116,12 @@ def _matched(plan: FlightPlan, taken: Taken) -> Array:
     if _follows_the_sun(plan):
         site = plan.campaign.site.build()
         planned = as_at_zenith(site, plan.field, planned, [time for time, _ in plan.photos])
-        taken = replace(taken, places=as_at_zenith(site, plan.field, taken.places, _times(plan.campaign, taken.photos)))
+        taken = replace(
+            taken,
+            places=as_at_zenith(
+                site, plan.field, taken.places, _times(plan.campaign, taken.photos)
+            ),
+        )
     match = _on_the_move if any(sortie.runs for sortie in plan.sorties) else _at_stops
     return match(plan, planned, taken, 1 + 4 * plan.campaign.site.origin_uncertainty_m)
 
@@ -112,15 +132,17 @@ def _times(campaign: FlightCampaign, photos: Sequence[Photo]) -> list[datetime]:
         time = photo.gnss_time or photo.time
         if time is None or not (time.tzinfo or campaign.site.timezone):
             raise InputError(
-                f"{photo.path}: it has no time with a zone, so where the tracking collectors stood is unknown. "
-                "Give [site] timezone, or the times in a [photos] log."
+                f"{photo.path}: it has no time with a zone, so where the tracking collectors stood"
+                " is unknown. Give [site] timezone, or the times in a [photos] log."
             )
         times.append(with_zone(time, campaign.site.timezone))
     return times
 
 
 def _at_stops(plan: FlightPlan, planned: Array, taken: Taken, most_shift: float) -> Array:
-    return _partners(planned, taken.places + _shift(taken.places, planned, most_shift), taken.sigmas, taken.poor)
+    return _partners(
+        planned, taken.places + _shift(taken.places, planned, most_shift), taken.sigmas, taken.poor
+    )
 
 
 def _on_the_move(plan: FlightPlan, positions: Array, taken: Taken, most_shift: float) -> Array:
@@ -129,25 +151,43 @@ def _on_the_move(plan: FlightPlan, positions: Array, taken: Taken, most_shift: f
     Only the ends of runs show a shift along them.
     """
     shots = [shot for _, shot in plan.photos]
-    waypoints = [waypoint for sortie in plan.sorties for waypoint in sortie.waypoints if waypoint.photos]
+    waypoints = [
+        waypoint for sortie in plan.sorties for waypoint in sortie.waypoints if waypoint.photos
+    ]
     counts = np.array([len(waypoint.photos) for waypoint in waypoints])
     ends = positions[np.column_stack([counts.cumsum() - counts, counts.cumsum() - 1]).ravel()]
     ends = ends[KDTree(taken.places).query(ends)[0] < most_shift]
     places = taken.places - (_shift(ends, taken.places, most_shift) if len(ends) else 0)
-    lever = 0.0 if _follows_the_sun(plan) else HEADING_LEVER  # at another hour the camera may face the other way
-    recorded = _with_heading(places, np.radians(np.nan_to_num(own_values(taken.photos, *GIMBAL_ANGLES))), lever)
-    planned = _with_heading(positions, np.array([(shot.yaw, shot.pitch, 0.0) for shot in shots]), lever)
+    lever = (
+        0.0 if _follows_the_sun(plan) else HEADING_LEVER
+    )  # at another hour the camera may face the other way
+    recorded = _with_heading(
+        places, np.radians(np.nan_to_num(own_values(taken.photos, *GIMBAL_ANGLES))), lever
+    )
+    planned = _with_heading(
+        positions, np.array([(shot.yaw, shot.pitch, 0.0) for shot in shots]), lever
+    )
     runs = [one.run for one in waypoints if one.run]
-    reach = OFF_TRACK + 3 * np.median(taken.sigmas) + max(run.spacing / 2 + LATEST * run.peak for run in runs)
+    reach = (
+        OFF_TRACK
+        + 3 * np.median(taken.sigmas)
+        + max(run.spacing / 2 + LATEST * run.peak for run in runs)
+    )
     partners = np.full(len(shots), -1)
-    for among in (np.flatnonzero(taken.poor), good := np.flatnonzero(~taken.poor)):  # a good one replaces a poor one
+    for among in (
+        np.flatnonzero(taken.poor),
+        good := np.flatnonzero(~taken.poor),
+    ):  # a good one replaces a poor one
         distances, nearest = KDTree(recorded[among]).query(planned, distance_upper_bound=reach)
         partners[np.isfinite(distances)] = among[nearest[np.isfinite(distances)]]
     distances, nearest = KDTree(planned).query(recorded[good], distance_upper_bound=reach)
     sweeps = [f"{shot.group} {shot.yaw:.1f}" if lever else shot.group for shot in shots]
     groups = np.unique(sweeps, return_inverse=True)[1]
     wanted = np.bincount(groups)
-    is_thin = np.bincount(groups[nearest[np.isfinite(distances)]], minlength=len(wanted)) < LEAST_SHARE * wanted
+    is_thin = (
+        np.bincount(groups[nearest[np.isfinite(distances)]], minlength=len(wanted))
+        < LEAST_SHARE * wanted
+    )
     is_served = np.isin(np.arange(len(shots)), nearest)
     return np.where(is_thin[groups] & ~is_served & np.isin(partners, good), -1, partners)
 
@@ -168,11 +208,15 @@ def _shift(points: Array, onto: Array, most: float) -> Array:
     """
     tree, some = KDTree(onto), points[:: len(points) // 100 + 1]
     probes = some[:: len(some) // 5 + 1]
-    shifts = np.vstack([np.zeros(3), *(onto[tree.query_ball_point(probe, most)] - probe for probe in probes)])
+    shifts = np.vstack(
+        [np.zeros(3), *(onto[tree.query_ball_point(probe, most)] - probe for probe in probes)]
+    )
     misses = np.minimum(tree.query(some + shifts[:, None])[0], NEAR_ENOUGH).mean(1)
     shift = shifts[np.argmin(misses + SHIFT_COST * length(shifts))]
     for _ in range(3):
-        shift = shift + np.median(onto[tree.query(points + shift)[1]] - points - shift, axis=0).clip(-1, 1)
+        shift = shift + np.median(
+            onto[tree.query(points + shift)[1]] - points - shift, axis=0
+        ).clip(-1, 1)
     return np.asarray(shift)
 
 
@@ -183,9 +227,13 @@ def _partners(planned: Array, places: Array, sigmas: Array, poor: Array) -> Arra
     distances, nearest = tree.query(places, list(range(1, min(4, len(planned)) + 1)))
     used = set()
     for _, distance, photo, waypoint in sorted(
-        (poor[n], d, n, w) for n in range(len(places)) for d, w in zip(distances[n], nearest[n], strict=True)
+        (poor[n], d, n, w)
+        for n in range(len(places))
+        for d, w in zip(distances[n], nearest[n], strict=True)
     ):
-        is_near = distance < min(NEAR_ENOUGH + 3 * sigmas[photo], distances[photo, 0] + 2 * sigmas[photo] + 0.02)
+        is_near = distance < min(
+            NEAR_ENOUGH + 3 * sigmas[photo], distances[photo, 0] + 2 * sigmas[photo] + 0.02
+        )
         if is_near and taken[waypoint] < 0 and photo not in used:
             taken[waypoint] = photo
             used.add(photo)
@@ -200,8 +248,14 @@ def retake_plan(plan: FlightPlan, findings: list[dict[str, Any]], start: datetim
     try:
         start = with_zone(start, plan.campaign.site.timezone)
     except ValueError as error:
-        raise InputError(f"{plan.campaign.path}: the start {error}.", Places(keys=(RETAKE_START,))) from None
-    any_time = {"working_hours": None, "working_days": get_args(Weekday), "drones": 1}  # one crew, at its own time
+        raise InputError(
+            f"{plan.campaign.path}: the start {error}.", Places(keys=(RETAKE_START,))
+        ) from None
+    any_time = {
+        "working_hours": None,
+        "working_days": get_args(Weekday),
+        "drones": 1,
+    }  # one crew, at its own time
     flight = plan.campaign.required_flight.model_copy(update={"start": start, **any_time})
     campaign = plan.campaign.model_copy(update={"flight": flight})
     is_needed = np.array([needs_retake(one["problem"]) for one in findings])
@@ -236,7 +290,9 @@ def _new_passes(plan: FlightPlan, campaign: FlightCampaign, is_needed: Array) ->
         return flown_over(campaign, campaign.required_trough.build(), plan.field, chosen).schedule
     except JobError as error:
         keys = tuple(RETAKE_START if key == START_KEY else key for key in error.places.keys)
-        raise JobError(str(error).replace("[flight] start", "--start"), replace(error.places, keys=keys)) from None
+        raise JobError(
+            str(error).replace("[flight] start", "--start"), replace(error.places, keys=keys)
+        ) from None
 
 
 def _refusal(problem: Problem, group: str, start: datetime) -> JobError:

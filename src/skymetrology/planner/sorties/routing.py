@@ -14,14 +14,19 @@ from skymetrology.planner.safety.airspace import STEP, Airspace
 from skymetrology.planner.safety.problems import UnsafeError, at_points, place_name
 
 CORNER_COST = 5.0  # metres that could be flown in the time that a stop takes
-END_RADII = (50.0, 150.0)  # metres; to pass a tower or the spot where a group's beams meet, and their whole fan
+END_RADII = (
+    50.0,
+    150.0,
+)  # metres; to pass a tower or the spot where a group's beams meet, and their whole fan
 END_RISE = 20.0  # metres above the lower end: over any mirror, yet no long climb
 LONG_LEG = 2 * max(END_RADII)
 LONGEST_REUSE = 1.1  # of the straight leg; if an earlier corner makes it longer, a better one is worth the search
 _RING = np.column_stack([np.cos(np.arange(8) * np.pi / 4), np.sin(np.arange(8) * np.pi / 4)])
 
 
-def safe_way(airspace: Airspace, start: Array, end: Array, earlier: Sequence[Waypoint] = ()) -> list[Array]:
+def safe_way(
+    airspace: Airspace, start: Array, end: Array, earlier: Sequence[Waypoint] = ()
+) -> list[Array]:
     """The corners between ``start`` and ``end`` of a short way that breaks no limit. Raises `UnsafeError`.
 
     ``earlier`` waypoints only suggest corners; every leg is checked anew.
@@ -45,7 +50,9 @@ def safe_way(airspace: Airspace, start: Array, end: Array, earlier: Sequence[Way
     raise UnsafeError(problem.reworded(text, at_points(start, end)))
 
 
-def _choices(airspace: Airspace, start: Array, end: Array, earlier: Sequence[Waypoint]) -> Iterator[Array]:
+def _choices(
+    airspace: Airspace, start: Array, end: Array, earlier: Sequence[Waypoint]
+) -> Iterator[Array]:
     """Ever more corners to choose from. Long legs are many and slow to check, so they begin with the likeliest."""
     if (straight := length(end - start)) > LONG_LEG:
         known = np.reshape([waypoint.position for waypoint in earlier if not waypoint.aim], (-1, 3))
@@ -58,8 +65,18 @@ def _choices(airspace: Airspace, start: Array, end: Array, earlier: Sequence[Way
 def _near_ends(start: Array, end: Array) -> Array:
     """Rings round both ends, since a long leg is low only near home, and among beams only near the group."""
     top = max(start[2], end[2])
-    rings = [(place, radius, min(place[2] + END_RISE, top)) for place in (start, end) for radius in END_RADII]
-    return np.array([(*corner, height) for place, radius, height in rings for corner in place[:2] + radius * _RING])
+    rings = [
+        (place, radius, min(place[2] + END_RISE, top))
+        for place in (start, end)
+        for radius in END_RADII
+    ]
+    return np.array(
+        [
+            (*corner, height)
+            for place, radius, height in rings
+            for corner in place[:2] + radius * _RING
+        ]
+    )
 
 
 def _all_round(airspace: Airspace, start: Array, end: Array) -> Array:
@@ -72,7 +89,9 @@ def _all_round(airspace: Airspace, start: Array, end: Array) -> Array:
         if length(middle - obstacle.centre_m) < 2 * reach + radius:
             places += list(obstacle.centre_m + radius * _RING)
     if airspace.fence is not None:
-        corners = shapely.get_coordinates(airspace.fence.buffer(-1.0, join_style="mitre").simplify(0.4))
+        corners = shapely.get_coordinates(
+            airspace.fence.buffer(-1.0, join_style="mitre").simplify(0.4)
+        )
         places += list(corners[np.argsort(length(corners - middle))[:24]])
     heights = {start[2], end[2], *np.linspace(airspace.floor, airspace.ceiling - 1, 4)[1:]}
     return np.array([(*place, height) for place, height in product(places, sorted(heights))])

@@ -14,7 +14,9 @@ from skymetrology.files.campaign import FlightCampaign
 from skymetrology.numeric import Array, length
 from skymetrology.planner.sorties.legs import LEAST_SPEED, speed_profile
 
-TRIGGER_MARGIN = 1.1  # over the camera's shortest interval, so that a gust from behind drops no photo
+TRIGGER_MARGIN = (
+    1.1  # over the camera's shortest interval, so that a gust from behind drops no photo
+)
 END_SHARE = 0.25  # of a spacing; a trigger that falls nearer to a run's end may or may not fire, so it is moved beyond
 MOMENTS = 65  # at which each ramp of a run is tabulated, to find when it passes a place
 
@@ -40,11 +42,14 @@ def pace_for(campaign: FlightCampaign, spacing: float, distance: float) -> Pace:
     sharp = flight.motion_blur_px * distance / camera.fx_px / flight.exposure_s
     if sharp < slowest:
         raise InputError(
-            f"{campaign.path}: even at {slowest:g} m/s, pictures from {distance:.0f} m blur by more than [flight] "
-            'motion_blur_px. Shorten [flight] exposure_s, or set capture = "stops".',
+            f"{campaign.path}: even at {slowest:g} m/s, pictures from {distance:.0f} m blur by more"
+            " than [flight] motion_blur_px. Shorten [flight] exposure_s, or set capture ="
+            ' "stops".',
             Places(keys=("flight.exposure_s", "flight.capture")),
         )
-    period = 1 / camera.frame_rate_hz if flight.is_video else TRIGGER_MARGIN * flight.photo_interval_s
+    period = (
+        1 / camera.frame_rate_hz if flight.is_video else TRIGGER_MARGIN * flight.photo_interval_s
+    )
     speed = max(math.floor(100 * min(flight.speed_m_s, sharp, spacing / period)) / 100, slowest)
     if (finest := speed * period) > spacing:
         return Pace(speed, finest, math.ceil(finest / spacing))
@@ -52,7 +57,11 @@ def pace_for(campaign: FlightCampaign, spacing: float, distance: float) -> Pace:
 
 
 def run_between(
-    campaign: FlightCampaign, aim: Shot, end: Array, pace: Pace, groups: Callable[[Array, Array], Array] | None = None
+    campaign: FlightCampaign,
+    aim: Shot,
+    end: Array,
+    pace: Pace,
+    groups: Callable[[Array, Array], Array] | None = None,
 ) -> Run:
     """From the place of ``aim``, and with its angles.
 
@@ -60,7 +69,9 @@ def run_between(
     group that needs each picture, or gives "" where none does.
     """
     flight, way = campaign.required_flight, end - aim.position
-    peak, ramp = (float(value[0]) for value in speed_profile(flight, way[None], np.array([pace.speed])))
+    peak, ramp = (
+        float(value[0]) for value in speed_profile(flight, way[None], np.array([pace.speed]))
+    )
     run = Run(aim, end, pace.speed, pace.spacing, peak, ramp)
     count = run.length / run.spacing
     if not flight.is_video and count > 1 and abs(count - round(count)) < END_SHARE:
@@ -70,7 +81,9 @@ def run_between(
     names = groups(places, seconds).tolist() if groups else [aim.group] * len(places)
     pictures = (
         (second, Shot(place, aim.yaw, aim.pitch, name, aim.distance, velocity=velocity))
-        for second, place, velocity, name in zip(seconds.tolist(), places, velocities, names, strict=True)
+        for second, place, velocity, name in zip(
+            seconds.tolist(), places, velocities, names, strict=True
+        )
         if name
     )
     return replace(run, pictures=tuple(pictures))
@@ -88,6 +101,10 @@ def _frames(run: Run, rate: float) -> Array:
 
 def _triggers(run: Run) -> Array:
     """The seconds of the photos that are sure to come. An autopilot counts a run as done a little before its end."""
-    moments = np.append(np.linspace(0, run.ramp, MOMENTS), np.linspace(run.seconds - run.ramp, run.seconds, MOMENTS))
+    moments = np.append(
+        np.linspace(0, run.ramp, MOMENTS), np.linspace(run.seconds - run.ramp, run.seconds, MOMENTS)
+    )
     passed = length(run.at(moments)[0] - run.aim.position)
-    return np.asarray(np.interp(np.arange(0, run.length - ACCEPTANCE_RADIUS, run.spacing), passed, moments))
+    return np.asarray(
+        np.interp(np.arange(0, run.length - ACCEPTANCE_RADIUS, run.spacing), passed, moments)
+    )

@@ -19,7 +19,12 @@ from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.times import with_zone
 from skymetrology.numeric import Array
 from skymetrology.planner.safety import failsafe
-from skymetrology.planner.safety.airspace import SUN_STEP, Airspace, gimbal_problem, sun_during_sortie
+from skymetrology.planner.safety.airspace import (
+    SUN_STEP,
+    Airspace,
+    gimbal_problem,
+    sun_during_sortie,
+)
 from skymetrology.planner.safety.hazards import read_hazards
 from skymetrology.planner.safety.homes import airspaces_of_homes, best_homes
 from skymetrology.planner.safety.light import beams_of
@@ -42,7 +47,9 @@ class Task:
 
     steps: Sequence[Step]
     commanded: Field | None = None  # the heliostats that are turned for them
-    rating: Callable[[Array], Array] | None = None  # of suns; every sortie but the first waits for the highest
+    rating: Callable[[Array], Array] | None = (
+        None  # of suns; every sortie but the first waits for the highest
+    )
     optional: bool = False  # photos that are not safe when their turn comes are left out
 
     @property
@@ -52,7 +59,9 @@ class Task:
     def in_flying_order(self) -> "Task":
         """Return the task with its photos interleaved, where they lie too close together."""
         steps: list[Step] = []
-        for _, part in groupby(self.steps, lambda step: step.is_tie if isinstance(step, Shot) else None):
+        for _, part in groupby(
+            self.steps, lambda step: step.is_tie if isinstance(step, Shot) else None
+        ):
             own = list(part)
             shots = [step for step in own if isinstance(step, Shot)]
             steps += interleaved(shots) if shots else own
@@ -85,7 +94,10 @@ class Schedule:
     def sorties(self) -> tuple[Sortie, ...]:
         if not self.outbound:
             return self.finished
-        return (*self.finished, Sortie(self.outbound + self.homebound, self.return_height, self.home, self.drone))
+        return (
+            *self.finished,
+            Sortie(self.outbound + self.homebound, self.return_height, self.home, self.drone),
+        )
 
     @cached_property
     def photos_by_group(self) -> dict[str, list[tuple[datetime, Shot]]]:
@@ -127,7 +139,9 @@ class Schedule:
         if home == self.home:
             return self
         flight = self.airspace.flight
-        has_groups = any(airspace.light.groups for airspace in (self.airspace, *self.airspaces[-1:]))
+        has_groups = any(
+            airspace.light.groups for airspace in (self.airspace, *self.airspaces[-1:])
+        )
         pause = max(flight.move_minutes * MINUTE, flight.pause(has_groups))
         free = dict.fromkeys(range(1, flight.drones + 1), self.first)
         free |= {sortie.drone: next_minute(sortie.landing + pause) for sortie in self.sorties}
@@ -138,9 +152,18 @@ class Schedule:
     def opened(self, start: datetime, home: int | None = None) -> "Schedule":
         """With a new sortie open: then, or when the crew next works."""
         start, home = self.shifts.earliest(start), home or self.home
-        airspace = self.homes[home].during(sun_during_sortie(self.site, self.airspace.flight, start))
+        airspace = self.homes[home].during(
+            sun_during_sortie(self.site, self.airspace.flight, start)
+        )
         airspaces = (*self.airspaces, self.airspace) if self.outbound else self.airspaces
-        closed = replace(self, finished=self.sorties, airspaces=airspaces, outbound=(), homebound=(), return_height=0)
+        closed = replace(
+            self,
+            finished=self.sorties,
+            airspaces=airspaces,
+            outbound=(),
+            homebound=(),
+            return_height=0,
+        )
         return replace(closed, airspace=airspace, start=start, home=home)
 
     def extended(self, task: Task) -> "Schedule":
@@ -181,13 +204,20 @@ class Schedule:
     def ready_for(self, task: Task) -> "Schedule":
         """With a new sortie open if this one lacks the time or the room for the task, even along straight legs."""
         if not self.outbound:
-            return self._opened_for(task, self.start) if task.rating and self.start > self.first else self
+            return (
+                self._opened_for(task, self.start)
+                if task.rating and self.start > self.first
+                else self
+            )
         return self if self.has_room_for(task.steps) else self.next_sortie(task)
 
     def has_room_for(self, steps: Sequence[Step], spare: timedelta = timedelta()) -> bool:
         """Whether the open sortie could fly them along straight legs, and still have time to ``spare``."""
         *before, last = self.outbound or (Waypoint(self.airspace.home, self.start, 0.0),)
-        corners, later = [*_straight(steps), (self.airspace.home, None)], last._replace(time=last.time + spare)
+        corners, later = (
+            [*_straight(steps), (self.airspace.home, None)],
+            last._replace(time=last.time + spare),
+        )
         waypoints = (*before, last, *timed(self.airspace.flight, self.focal_px, later, corners))
         return self._fitting(waypoints) == len(waypoints)
 
@@ -198,12 +228,18 @@ class Schedule:
         """
         flight = self.airspace.flight
         items = np.cumsum(item_counts(waypoints, flight))
-        late, surplus = waypoints[-1].time - self.start - flight.longest_sortie, items[-1] - flight.max_mission_items
+        late, surplus = (
+            waypoints[-1].time - self.start - flight.longest_sortie,
+            items[-1] - flight.max_mission_items,
+        )
         if late <= timedelta() and surplus <= 0:
             return len(waypoints)
         last = max(number for number, waypoint in enumerate(waypoints) if waypoint.aim)
         turn_back, room = waypoints[last].time - late, items[last] - surplus
-        return sum(waypoints[number].time <= turn_back and bool(items[number] <= room) for number in range(last))
+        return sum(
+            waypoints[number].time <= turn_back and bool(items[number] <= room)
+            for number in range(last)
+        )
 
     def postponed(self, wait: timedelta) -> "Schedule":
         """With a new sortie open, that much later than the next one could start."""
@@ -218,8 +254,13 @@ class Schedule:
         flight, start = self.airspace.flight, self.shifts.earliest(soonest)
         if task.rating:
             steps = math.ceil((flight.longest_sortie + 2 * START_TOLERANCE) / SUN_STEP) + 1
-            times = [start - START_TOLERANCE + n * SUN_STEP for n in range(LONGEST_WAIT // SUN_STEP + steps)]
-            worst = np.lib.stride_tricks.sliding_window_view(task.rating(self.site.sun(times)), steps).min(1)
+            times = [
+                start - START_TOLERANCE + n * SUN_STEP
+                for n in range(LONGEST_WAIT // SUN_STEP + steps)
+            ]
+            worst = np.lib.stride_tricks.sliding_window_view(
+                task.rating(self.site.sun(times)), steps
+            ).min(1)
             starts = (start + int(n) * SUN_STEP for n in np.argsort(-worst, kind="stable"))
             start = next(one for one in starts if self.shifts.earliest(one) == one)
         return self.opened(start)
@@ -232,12 +273,20 @@ class Schedule:
         return schedule, taken
 
     def _flown_alone(self, task: Task, whole: bool) -> tuple["Schedule", int]:
-        airspace = self.airspace.with_group(beams_of(task.commanded, meet=True)) if task.commanded else self.airspace
+        airspace = (
+            self.airspace.with_group(beams_of(task.commanded, meet=True))
+            if task.commanded
+            else self.airspace
+        )
         if problem := gimbal_problem(task.aims, airspace.flight) or airspace.hot_spot():
             raise UnsafeError(problem)
         schedule, taken = self._routed(task, whole, airspace)
         try:
-            known = self._legs_still_clear(airspace) if task.commanded else max(len(self.outbound) - 1, 0)
+            known = (
+                self._legs_still_clear(airspace)
+                if task.commanded
+                else max(len(self.outbound) - 1, 0)
+            )
             return schedule._with_return_height(self.return_height, known), taken
         except UnsafeError as error:
             problem = error.problem
@@ -253,18 +302,34 @@ class Schedule:
         """The legs so far, if their ways home also keep out of the light of the group that was added last; else 0."""
         route = np.array([waypoint.position for waypoint in self.outbound])
         lit = replace(airspace, light=replace(airspace.light, only_near=airspace.light.groups[-1]))
-        return len(route) - 1 if len(route) and lit.is_clear_on_return(route, self.return_height) else 0
+        return (
+            len(route) - 1
+            if len(route) and lit.is_clear_on_return(route, self.return_height)
+            else 0
+        )
 
     def _with_return_height(self, likely: int, known: int) -> "Schedule":
-        return replace(self, return_height=failsafe.return_height(self.airspace, self.sorties[-1].route, likely, known))
+        return replace(
+            self,
+            return_height=failsafe.return_height(
+                self.airspace, self.sorties[-1].route, likely, known
+            ),
+        )
 
     def _routed(self, task: Task, whole: bool, airspace: Airspace) -> tuple["Schedule", int]:
         fly = partial(flown, airspace, self.focal_px)
-        above_home, on_ground = np.array([*airspace.home[:2], airspace.floor]), Waypoint(airspace.home, self.start, 0.0)
+        above_home, on_ground = (
+            np.array([*airspace.home[:2], airspace.floor]),
+            Waypoint(airspace.home, self.start, 0.0),
+        )
         path = self.outbound or (on_ground, *fly(on_ground, [(above_home, None)]))
         route = np.array([waypoint.position for waypoint in path])
-        if (airspace is not self.airspace or not self.outbound) and (problem := airspace.violation(route)):
-            raise UnsafeError(problem.reworded(f"the take-off is not safe: {problem}", at_points(airspace.home)))
+        if (airspace is not self.airspace or not self.outbound) and (
+            problem := airspace.violation(route)
+        ):
+            raise UnsafeError(
+                problem.reworded(f"the take-off is not safe: {problem}", at_points(airspace.home))
+            )
         earlier = self.sorties[-1].waypoints if self.sorties else ()
         added = fly(path[-1], _corners(airspace, path[-1].position, task.steps, earlier))
         photos = [number for number, waypoint in enumerate(added) if waypoint.aim]
@@ -273,17 +338,24 @@ class Schedule:
         while taken == len(photos) or (taken and not whole):
             last = added[photos[taken - 1]]
             way_home = safe_way(airspace, last.position, above_home, (*earlier, *added))
-            earlier = homebound = tuple(fly(last, [(place, None) for place in (*way_home, above_home, airspace.home)]))
+            earlier = homebound = tuple(
+                fly(last, [(place, None) for place in (*way_home, above_home, airspace.home)])
+            )
             outbound = (*path, *added[: photos[taken - 1] + 1])
             if (kept := self._fitting(outbound + homebound)) > len(outbound):
-                return replace(self, airspace=airspace, outbound=outbound, homebound=homebound), taken
+                return (
+                    replace(self, airspace=airspace, outbound=outbound, homebound=homebound),
+                    taken,
+                )
             taken = sum(len(path) + number < kept for number in photos)
         if homebound[-1].time <= self.start + airspace.flight.longest_sortie:
-            text = "the way there and back does not fit the aircraft; raise [flight] max_mission_items"
+            text = (
+                "the way there and back does not fit the aircraft; raise [flight] max_mission_items"
+            )
             raise UnsafeError(of_keys(text, "flight.max_mission_items"))
         text = (
-            "one battery does not last there and back; move [flight] home_m closer, add to more_homes_m, or check "
-            "speed_m_s, climb_m_s, battery_minutes and battery_reserve"
+            "one battery does not last there and back; move [flight] home_m closer, add to"
+            " more_homes_m, or check speed_m_s, climb_m_s, battery_minutes and battery_reserve"
         )
         raise UnsafeError(of_keys(text, "flight.home_m", "flight.more_homes_m", "flight.speed_m_s"))
 
@@ -299,14 +371,19 @@ def _straight(steps: Sequence[Step]) -> list[Corner]:
         if isinstance(step, Shot):
             corners.append((step.position, step))
         elif step:
-            is_alike = isinstance(before, Run) and (before.aim.yaw, before.aim.pitch) == (step.aim.yaw, step.aim.pitch)
+            is_alike = isinstance(before, Run) and (before.aim.yaw, before.aim.pitch) == (
+                step.aim.yaw,
+                step.aim.pitch,
+            )
             if not (is_alike and np.array_equal(corners[-1][0], step.aim.position)):
                 corners.append((step.aim.position, None))
             corners.append((step.end, step))
     return corners
 
 
-def _corners(airspace: Airspace, start: Array, steps: Sequence[Step], earlier: Sequence[Waypoint]) -> list[Corner]:
+def _corners(
+    airspace: Airspace, start: Array, steps: Sequence[Step], earlier: Sequence[Waypoint]
+) -> list[Corner]:
     """A safe way from ``start`` through the steps. A run takes no detour."""
     straight, corners = _straight(steps), list[Corner]()
     is_clear = airspace.allows(np.array([place for place, _ in straight]))
@@ -326,14 +403,19 @@ def empty_schedule(campaign: FlightCampaign) -> Schedule:
     if campaign.site.timezone:
         start = start.astimezone(ZoneInfo(campaign.site.timezone))
     shifts = Shifts(airspace.flight, start.tzinfo)
-    start = start.astimezone(timezone(start.utcoffset() or timedelta()))  # so that durations ignore daylight saving
+    start = start.astimezone(
+        timezone(start.utcoffset() or timedelta())
+    )  # so that durations ignore daylight saving
     if (earliest := shifts.earliest(start)) != start:
         raise InputError(
-            f"{campaign.path}: a sortie at [flight] start does not lie within working_hours on one of working_days. "
-            f"The next that does starts on {earliest.astimezone(shifts.zone):%Y-%m-%d at %H:%M}.",
+            f"{campaign.path}: a sortie at [flight] start does not lie within working_hours on one"
+            " of working_days. The next that does starts on"
+            f" {earliest.astimezone(shifts.zone):%Y-%m-%d at %H:%M}.",
             Places(keys=(START_KEY, "flight.working_hours", "flight.working_days")),
         )
     if airspace.flight.drones > 1 and campaign.method == "heliostat":
         shifts = replace(shifts, first_round=start)
     homes = airspaces_of_homes(airspace)
-    return Schedule(campaign.site.build(), campaign.camera.fx_px, shifts, start, homes, homes[1], start).opened(start)
+    return Schedule(
+        campaign.site.build(), campaign.camera.fx_px, shifts, start, homes, homes[1], start
+    ).opened(start)

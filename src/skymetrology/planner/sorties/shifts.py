@@ -13,7 +13,9 @@ DAY, MINUTE = timedelta(days=1), timedelta(minutes=1)
 class Shifts:
     flight: FlightSection
     zone: tzinfo | None  # of the crews' clocks, which follow daylight saving
-    first_round: datetime | None = None  # if all drones must take off together, so that heliostats can slew in between
+    first_round: datetime | None = (
+        None  # if all drones must take off together, so that heliostats can slew in between
+    )
 
     def earliest(self, wanted: datetime) -> datetime:
         """The first take-off from ``wanted`` on that leaves a whole sortie within a shift."""
@@ -23,7 +25,14 @@ class Shifts:
 
     def day_of(self, moment: datetime) -> date:
         """On which its shift began."""
-        local, (first, _) = moment.astimezone(self.zone), self.flight.working_hours or (time(), time())
+        local, (first, _) = (
+            moment.astimezone(self.zone),
+            self.flight.working_hours
+            or (
+                time(),
+                time(),
+            ),
+        )
         return local.date() - DAY * (local.time() < first)
 
     def _in_round(self, wanted: datetime) -> datetime:
@@ -40,8 +49,13 @@ class Shifts:
         day = wanted.astimezone(self.zone).date() - DAY
         while True:
             begin = datetime.combine(day, first, self.zone).astimezone(wanted.tzinfo)
-            end = datetime.combine(day + DAY * (last <= first), last, self.zone).astimezone(wanted.tzinfo)
+            end = datetime.combine(day + DAY * (last <= first), last, self.zone).astimezone(
+                wanted.tzinfo
+            )
             start = max(begin, wanted)
-            if get_args(Weekday)[day.weekday()] in flight.working_days and start + flight.longest_sortie <= end:
+            if (
+                get_args(Weekday)[day.weekday()] in flight.working_days
+                and start + flight.longest_sortie <= end
+            ):
                 return start
             day += DAY

@@ -25,8 +25,12 @@ def flying(campaign: FlightCampaign, schedule: Schedule) -> Flying:
     sorties, flight, to_fence = schedule.sorties, schedule.airspace.flight, None
     if fence := fence_of(campaign):
         edge = fence.allowed.boundary
-        to_fence = round(min(edge.distance(shapely.LineString(sortie.route[:, :2])) for sortie in sorties), 1)
-    apart = [gap for index, sortie in enumerate(sorties) for _, gap in gaps(sortie, sorties[:index])]
+        to_fence = round(
+            min(edge.distance(shapely.LineString(sortie.route[:, :2])) for sortie in sorties), 1
+        )
+    apart = [
+        gap for index, sortie in enumerate(sorties) for _, gap in gaps(sortie, sorties[:index])
+    ]
     shifts = _shifts(schedule)
     return Flying(
         capture=flight.capture,
@@ -36,7 +40,9 @@ def flying(campaign: FlightCampaign, schedule: Schedule) -> Flying:
         days=len({shift.day for shift in shifts}),
         drones=len({sortie.drone for sortie in sorties}),
         shifts=shifts,
-        highest_above_home_m=round(max(float(one.route[:, 2].max() - one.route[0, 2]) for one in sorties), 1),
+        highest_above_home_m=round(
+            max(float(one.route[:, 2].max() - one.route[0, 2]) for one in sorties), 1
+        ),
         closest_approach_m=_closest_approaches(schedule),
         closest_to_fence_m=to_fence,
         closest_between_drones_m=round(min(apart), 1) if apart else None,
@@ -74,9 +80,21 @@ def _shifts(schedule: Schedule) -> list[Shift]:
     shifts, named = [], zip(sortie_names(len(schedule.sorties)), schedule.sorties, strict=True)
     for (day, drone, home), own in groupby(named, stay):
         names, sorties = map(list, zip(*own, strict=True))
-        start, end, minutes = on_clock(sorties[0].take_off), on_clock(sorties[-1].landing), _minutes(sorties)
+        start, end, minutes = (
+            on_clock(sorties[0].take_off),
+            on_clock(sorties[-1].landing),
+            _minutes(sorties),
+        )
         shifts.append(
-            Shift(day=day, drone=drone, home=home, start=start, end=end, sorties=names, flight_minutes=minutes)
+            Shift(
+                day=day,
+                drone=drone,
+                home=home,
+                start=start,
+                end=end,
+                sorties=names,
+                flight_minutes=minutes,
+            )
         )
     return sorted(shifts, key=lambda shift: (shift.day, shift.drone))
 
@@ -88,7 +106,10 @@ def turn_columns(schedule: Schedule, ids: Sequence[str], groups: xr.DataArray) -
     """
     firsts = {name: sortie for sortie in reversed(schedule.sorties) for name in sortie.groups}
     names = list(map(groups.to_series().to_dict().get, ids))
-    columns: Columns = {"group": names, "time": [firsts[name].take_off if name else None for name in names]}
+    columns: Columns = {
+        "group": names,
+        "time": [firsts[name].take_off if name else None for name in names],
+    }
     if schedule.airspace.flight.drones > 1:
         return {**columns, "drone": [firsts[name].drone if name else None for name in names]}
     return columns
@@ -102,5 +123,10 @@ def _closest_approaches(schedule: Schedule) -> dict[str, float]:
         if nearer := airspace.nearest_mirror(points, to_mirrors):
             to_mirrors = nearer[1]
         for obstacle in airspace.obstacles:
-            to_obstacles[obstacle.name] = min(to_obstacles[obstacle.name], obstacle_distance(obstacle, points).min())
-    return {name: round(float(distance), 1) for name, distance in ({"mirrors": to_mirrors} | to_obstacles).items()}
+            to_obstacles[obstacle.name] = min(
+                to_obstacles[obstacle.name], obstacle_distance(obstacle, points).min()
+            )
+    return {
+        name: round(float(distance), 1)
+        for name, distance in ({"mirrors": to_mirrors} | to_obstacles).items()
+    }

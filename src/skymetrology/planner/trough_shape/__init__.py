@@ -24,7 +24,12 @@ from skymetrology.planner.stations import stations_of
 from skymetrology.planner.trough_shape.checks import accuracy_check, noise_check, pass_checks
 from skymetrology.planner.trough_shape.control_room import control_room_table
 from skymetrology.planner.trough_shape.late import late_starts
-from skymetrology.planner.trough_shape.light import glint_free_windows, light_checks, light_of_passes, usable_windows
+from skymetrology.planner.trough_shape.light import (
+    glint_free_windows,
+    light_checks,
+    light_of_passes,
+    usable_windows,
+)
 from skymetrology.planner.trough_shape.prediction import (
     as_swept,
     cell_noise,
@@ -39,9 +44,17 @@ from skymetrology.plant.mirror import Field
 from skymetrology.plant.trough import Trough, module_angles, module_to_site
 
 LEAST_GROUND_DISTANCE = 17.0
-_FINER_FLIGHT = "Use finer pixels, a lower [flight] speed_m_s, or stops with more [trough.passes] photos."
-_FINER_GROUND = "Survey the camera's place better, or use a finer inclinometer or a smaller [trough.ground] step_deg."
-_WHOLE_TUBE = "Mirror that looks past the tube's end shows no band. Check [trough] supports_y_m, or fly higher."
+_FINER_FLIGHT = (
+    "Use finer pixels, a lower [flight] speed_m_s, or stops with more [trough.passes] photos."
+)
+_FINER_GROUND = (
+    "Survey the camera's place better, or use a finer inclinometer or a smaller [trough.ground]"
+    " step_deg."
+)
+_WHOLE_TUBE = (
+    "Mirror that looks past the tube's end shows no band. Check [trough] supports_y_m, or fly"
+    " higher."
+)
 _LOST_PASSES = "Darkness, noise or missing poses cost the rest."
 
 
@@ -52,8 +65,8 @@ def plan(campaign: FlightCampaign) -> FlightPlan[TroughPlan]:
     if design.ground:
         if campaign.is_tracking:
             raise InputError(
-                f"{campaign.path}: with [trough.ground] the collector is turned in steps, so it cannot follow "
-                "the sun. Remove [trough] tracking."
+                f"{campaign.path}: with [trough.ground] the collector is turned in steps, so it"
+                " cannot follow the sun. Remove [trough] tracking."
             )
         return _ground_plan(campaign, trough, field, design.ground, design.passes)
     chosen = selected(campaign, field.ids)
@@ -88,7 +101,9 @@ def plan(campaign: FlightCampaign) -> FlightPlan[TroughPlan]:
         *pass_checks(campaign, sweeps),
     ]
     flight = flying(campaign, schedule)
-    return FlightPlan(campaign, tables, prediction, findings, field, schedule.sorties, flight, checks=checks)
+    return FlightPlan(
+        campaign, tables, prediction, findings, field, schedule.sorties, flight, checks=checks
+    )
 
 
 def _glint_free_times(schedule: Schedule, sweeps: Sequence[Sweep]) -> list[str]:
@@ -110,7 +125,9 @@ def _tables(
     campaign: FlightCampaign, layout: TroughLayout, schedule: Schedule, groups: xr.DataArray
 ) -> dict[str, Columns]:
     turns = turn_columns(schedule, layout.field.ids, groups)
-    control_room = control_room_table(layout, list(turns["group"]), schedule.sorties, campaign.is_tracking)
+    control_room = control_room_table(
+        layout, list(turns["group"]), schedule.sorties, campaign.is_tracking
+    )
     return {"modules.csv": {**layout.columns(), **turns}, "control-room.csv": control_room}
 
 
@@ -131,10 +148,14 @@ def _expected(prediction: xr.Dataset, budgets: list[dict[str, float]]) -> Trough
 
 
 def _ground_plan(
-    campaign: FlightCampaign, trough: Trough, field: Field, ground: GroundSection, options: PassesSection
+    campaign: FlightCampaign,
+    trough: Trough,
+    field: Field,
+    ground: GroundSection,
+    options: PassesSection,
 ) -> FlightPlan[TroughPlan]:
     """A run sheet of elevations instead of a flight."""
-    (station, *others) = stations_of(field, np.inf)
+    station, *others = stations_of(field, np.inf)
     offset = np.array(ground.camera_m) - station.centre
     across = np.array([offset @ station.right, offset[2]])
     distance = float(length(across))
@@ -145,22 +166,35 @@ def _ground_plan(
         )
     facing = np.pi / 2 - np.arctan2(*unit(across))
     half, step = half_range(trough, distance, options), np.radians(ground.step_deg)
-    elevations = np.degrees(facing + step * np.arange(-np.ceil(half / step), np.ceil(half / step) + 1)).round(3)
+    elevations = np.degrees(
+        facing + step * np.arange(-np.ceil(half / step), np.ceil(half / step) + 1)
+    ).round(3)
     station = replace(station, to_site=module_to_site(module_angles(station.to_site)[0], facing))
     sweep = Sweep(station, distance, step * distance, [])
-    facing_camera = replace(field, object_to_site=np.broadcast_to(station.to_site, field.object_to_site.shape))
+    facing_camera = replace(
+        field, object_to_site=np.broadcast_to(station.to_site, field.object_to_site.shape)
+    )
     budgets = [ground_budget(trough, sweep, campaign.camera.fx_px, ground)]
     noise_mrad = 1e3 * np.array([cell_noise(budgets[0])])
     limit_mrad = campaign.required_trough.evaluation.largest_uncertainty_mrad
     prediction = predicted(
-        trough, facing_camera, [sweep], budgets, kept_shares(noise_mrad / limit_mrad, is_video=False)
+        trough,
+        facing_camera,
+        [sweep],
+        budgets,
+        kept_shares(noise_mrad / limit_mrad, is_video=False),
     )
     findings = TroughPlan(expected=_expected(prediction, budgets), photos=len(elevations))
-    tables = {"run-sheet.csv": {"photo": np.arange(1, len(elevations) + 1), "elevation_deg": elevations}}
+    tables = {
+        "run-sheet.csv": {"photo": np.arange(1, len(elevations) + 1), "elevation_deg": elevations}
+    }
     checks = [
         Check("dry-collector", "note", "Never turn a dry collector into the sun."),
         noise_check([sweep], noise_mrad, limit_mrad, is_video=False, remedy=_FINER_GROUND),
-        _coverage_check(prediction, "Put [trough.ground] camera_m further away, opposite the collector's middle."),
+        _coverage_check(
+            prediction,
+            "Put [trough.ground] camera_m further away, opposite the collector's middle.",
+        ),
         accuracy_check(prediction, _FINER_GROUND),
     ]
     return FlightPlan(campaign, tables, prediction, findings, facing_camera, (), checks=checks)

@@ -20,21 +20,38 @@ NOISE_MARGIN = 2.0
 def accuracy_check(prediction: xr.Dataset, remedy: str) -> Check:
     """Ask whether the maps will be more certain than the errors that they are to show."""
     uncertainties, limit = prediction["sdx_uncertainty"].values, 1e3 * TYPICAL_SLOPE_ERROR
-    loose, worst = tuple(prediction["module"].values[uncertainties > limit].tolist()), float(uncertainties.max())
+    loose, worst = (
+        tuple(prediction["module"].values[uncertainties > limit].tolist()),
+        float(uncertainties.max()),
+    )
     if not loose:
-        message = f"The expected uncertainty of SDX is at most {worst:.2f} mrad, less than a typical mirror's errors."
+        message = (
+            f"The expected uncertainty of SDX is at most {worst:.2f} mrad, less than a typical"
+            " mirror's errors."
+        )
         return Check("planned-accuracy", "passed", message, (), worst, limit, "mrad")
-    message = f"The SDX of {listing(loose)} will be less certain than a typical mirror's errors are large. {remedy}"
+    message = (
+        f"The SDX of {listing(loose)} will be less certain than a typical mirror's errors are"
+        f" large. {remedy}"
+    )
     return Check("planned-accuracy", "doubt", message, loose, worst, limit, "mrad")
 
 
-def noise_check(sweeps: Sequence[Sweep], noise_mrad: Array, limit_mrad: float, is_video: bool, remedy: str) -> Check:
+def noise_check(
+    sweeps: Sequence[Sweep], noise_mrad: Array, limit_mrad: float, is_video: bool, remedy: str
+) -> Check:
     """Ask whether the cells will be certain enough for `process` to keep them. ``noise_mrad`` is each sweep's."""
     worst = float(noise_mrad.max())
     safe_mrad = limit_mrad if is_video else limit_mrad / NOISE_MARGIN
-    noisy = tuple(sweep.station.name for sweep, noise in zip(sweeps, noise_mrad, strict=True) if noise > safe_mrad)
+    noisy = tuple(
+        sweep.station.name
+        for sweep, noise in zip(sweeps, noise_mrad, strict=True)
+        if noise > safe_mrad
+    )
     if not noisy:
-        message = f"A cell's own noise will be at most {worst:.2f} mrad, low enough for it to be kept."
+        message = (
+            f"A cell's own noise will be at most {worst:.2f} mrad, low enough for it to be kept."
+        )
         return Check("cell-noise", "passed", message, (), worst, safe_mrad, "mrad")
 
     kept = kept_shares(noise_mrad / limit_mrad, is_video)
@@ -45,8 +62,9 @@ def noise_check(sweeps: Sequence[Sweep], noise_mrad: Array, limit_mrad: float, i
     else:
         fate = f"Up to {np.ceil(100 * (1 - kept.min())):.0f} % of them will be left out"
     message = (
-        f"The cells of {listing(noisy)} will have up to {worst:.2f} mrad of noise, against [trough.evaluation] "
-        f"largest_uncertainty_mrad = {limit_mrad:g}. {fate}. {remedy} Or raise that limit, and accept coarser maps."
+        f"The cells of {listing(noisy)} will have up to {worst:.2f} mrad of noise, against"
+        f" [trough.evaluation] largest_uncertainty_mrad = {limit_mrad:g}. {fate}. {remedy} Or raise"
+        " that limit, and accept coarser maps."
     )
     outcome: Outcome = "failure" if kept.max() == 0 else "doubt"
     return Check("cell-noise", outcome, message, noisy, worst, safe_mrad, "mrad")
@@ -58,16 +76,21 @@ def pass_checks(campaign: FlightCampaign, sweeps: Sequence[Sweep]) -> Iterator[C
         yield _tube_check(sweeps)
     elif campaign.required_trough.passes.locates_tubes:
         message = (
-            "A tube that glows cannot be located, so the passes take no oblique pictures, and the result is "
-            "the combined deviation of mirror and absorber. To locate the tubes, park the collectors."
+            "A tube that glows cannot be located, so the passes take no oblique pictures, and the"
+            " result is the combined deviation of mirror and absorber. To locate the tubes, park"
+            " the collectors."
         )
         yield Check("oblique-views", "note", message)
     tilts = np.array([abs(sweep.station.elevation - np.pi / 2) for sweep in sweeps])
     if tilts.max() > NEAR_ZENITH:
-        tilted = tuple(sweep.station.name for sweep, tilt in zip(sweeps, tilts, strict=True) if tilt > NEAR_ZENITH)
+        tilted = tuple(
+            sweep.station.name
+            for sweep, tilt in zip(sweeps, tilts, strict=True)
+            if tilt > NEAR_ZENITH
+        )
         message = (
-            "Some collectors are more than 5° from the zenith. Gravity bends them otherwise there, so compare "
-            "like with like."
+            "Some collectors are more than 5° from the zenith. Gravity bends them otherwise there,"
+            " so compare like with like."
         )
         largest, limit = np.degrees([tilts.max(), NEAR_ZENITH]).round(1).tolist()
         yield Check("collectors-tilted", "note", message, tilted, largest, limit, "°")
@@ -76,10 +99,12 @@ def pass_checks(campaign: FlightCampaign, sweeps: Sequence[Sweep]) -> Iterator[C
 def _tube_check(sweeps: Sequence[Sweep]) -> Check:
     lacking = tuple(sweep.station.name for sweep in sweeps if not sweep.oblique)
     if not lacking:
-        return Check("oblique-views", "passed", "Every pass sees its tubes obliquely enough to locate them.")
+        return Check(
+            "oblique-views", "passed", "Every pass sees its tubes obliquely enough to locate them."
+        )
     message = (
-        "The camera's view is too narrow to see the tubes obliquely in passing, so the result is the combined "
-        'deviation of mirror and absorber. Use a wider lens or [flight] capture = "stops", or ask for no more with '
-        '[trough.passes] kind = "survey".'
+        "The camera's view is too narrow to see the tubes obliquely in passing, so the result is"
+        " the combined deviation of mirror and absorber. Use a wider lens or [flight] capture ="
+        ' "stops", or ask for no more with [trough.passes] kind = "survey".'
     )
     return Check("oblique-views", "doubt", message, lacking)

@@ -10,13 +10,24 @@ from skymetrology.checks import Check, Outcome
 from skymetrology.errors import listing
 from skymetrology.numeric import Array
 from skymetrology.planner.sorties.schedule import Schedule
-from skymetrology.planner.trough_shape.sweeps import LOWEST_SUN, Sweep, glints, is_usable, near_focus
+from skymetrology.planner.trough_shape.sweeps import (
+    LOWEST_SUN,
+    Sweep,
+    glints,
+    is_usable,
+    near_focus,
+)
 from skymetrology.plant.site import Site
 
 STEP = timedelta(minutes=5)  # of the clock times that are offered
 MOST_GLINTING = 0.25  # of the passes; the holes of a few can be filled by flying those again
-LEAST_WINDOW = timedelta(hours=1)  # without glints, for a date to be offered: a sortie, with room for a late start
-SEARCH_DAYS, SEARCH_STRIDE = 366, 7  # the sun's path changes slowly, so a good date is first sought week by week
+LEAST_WINDOW = timedelta(
+    hours=1
+)  # without glints, for a date to be offered: a sortie, with room for a late start
+SEARCH_DAYS, SEARCH_STRIDE = (
+    366,
+    7,
+)  # the sun's path changes slowly, so a good date is first sought week by week
 
 
 class Window(NamedTuple):
@@ -44,14 +55,20 @@ def light_of_passes(sweeps: Sequence[Sweep], schedule: Schedule) -> PassLight:
     suns = schedule.site.sun(times).reshape(len(sweeps), 2, 3)
     return PassLight(
         elevation=np.arcsin(suns[..., 2].min(1)),
-        glints=np.array([glints(sweep, own).any() for sweep, own in zip(sweeps, suns, strict=True)]),
-        near_focus=np.array([near_focus(sweep, own).any() for sweep, own in zip(sweeps, suns, strict=True)]),
+        glints=np.array(
+            [glints(sweep, own).any() for sweep, own in zip(sweeps, suns, strict=True)]
+        ),
+        near_focus=np.array(
+            [near_focus(sweep, own).any() for sweep, own in zip(sweeps, suns, strict=True)]
+        ),
     )
 
 
 def glint_free_windows(site: Site, sweeps: Sequence[Sweep], day: datetime) -> list[Window]:
     """Return the parts of that day in which the sun is high enough, and glints in none of the sweeps."""
-    return _windows(site, sweeps, day, lambda sweep, suns: is_usable(sweep, suns) & ~glints(sweep, suns))
+    return _windows(
+        site, sweeps, day, lambda sweep, suns: is_usable(sweep, suns) & ~glints(sweep, suns)
+    )
 
 
 def usable_windows(site: Site, sweeps: Sequence[Sweep], day: datetime) -> list[Window]:
@@ -62,11 +79,17 @@ def usable_windows(site: Site, sweeps: Sequence[Sweep], day: datetime) -> list[W
 def usable_times(site: Site, sweep: Sweep, day: datetime) -> str:
     """Return advice on when a tracking stretch can be measured, without a full stop."""
     if windows := usable_windows(site, [sweep], day):
-        return f"On {day:%Y-%m-%d} they are clear at {_listed(windows)}. Choose a [flight] start within that"
+        return (
+            f"On {day:%Y-%m-%d} they are clear at {_listed(windows)}. Choose a [flight] start"
+            " within that"
+        )
     for days in range(SEARCH_STRIDE, SEARCH_DAYS, SEARCH_STRIDE):
         later = day + timedelta(days=days)
         if _is_good_day(windows := usable_windows(site, [sweep], later)):
-            return f"That holds all day. Choose another [flight] start, such as {later:%Y-%m-%d} at {_listed(windows)}"
+            return (
+                f"That holds all day. Choose another [flight] start, such as {later:%Y-%m-%d} at"
+                f" {_listed(windows)}"
+            )
     return "That holds all year, so check the rows' places and heights in the layout"
 
 
@@ -88,7 +111,9 @@ def light_checks(sweeps: Sequence[Sweep], schedule: Schedule, light: PassLight) 
     is_unsuitable = light.glints | (light.elevation < LOWEST_SUN)
     remedy = ""
     if is_unsuitable.any():
-        first_unsuitable = min(schedule.photos_by_group[name][0][0] for name in names[is_unsuitable])
+        first_unsuitable = min(
+            schedule.photos_by_group[name][0][0] for name in names[is_unsuitable]
+        )
         day = first_unsuitable.astimezone(schedule.shifts.zone)
         remedy = _better_times(schedule.site, _unlike(sweeps), day)
     yield _daylight_check(names, light.elevation, remedy)
@@ -103,15 +128,18 @@ def _daylight_check(names: Array, elevations: Array, remedy: str) -> Check:
     lowest, limit = float(np.degrees(elevations.min())), float(np.degrees(LOWEST_SUN))
     outcome: Outcome
     if not dim:
-        outcome, message = "passed", f"The sun stands at least {lowest:.0f}° high during every pass."
+        outcome, message = (
+            "passed",
+            f"The sun stands at least {lowest:.0f}° high during every pass.",
+        )
     elif lowest < 0:
         outcome = "failure" if elevations.max() < 0 else "doubt"
         message = f"It is dark during {listing(dim)}, so the band cannot be seen. {remedy}"
     else:
         outcome = "doubt"
         message = (
-            f"The sun is less than {limit:g}° high during {listing(dim)}, so the sky is too dim for short exposures. "
-            f"{remedy}"
+            f"The sun is less than {limit:g}° high during {listing(dim)}, so the sky is too dim for"
+            f" short exposures. {remedy}"
         )
     return Check("daylight", outcome, message, dim, lowest, limit, "°")
 
@@ -119,19 +147,37 @@ def _daylight_check(names: Array, elevations: Array, remedy: str) -> Check:
 def _glint_check(names: Array, has_glint: Array, remedy: str, is_tracking: bool) -> Check:
     glinting, share = tuple(names[has_glint].tolist()), float(has_glint.mean())
     if not glinting:
-        return Check("sun-glint", "passed", "The sun glints into the camera in no pass.", (), share, MOST_GLINTING)
+        return Check(
+            "sun-glint",
+            "passed",
+            "The sun glints into the camera in no pass.",
+            (),
+            share,
+            MOST_GLINTING,
+        )
     shadow = ", and the drone's shadow fall on the mirrors," if is_tracking else ""
     message = (
         f"The sun may glint into the camera{shadow} in {100 * share:.0f} % of the passes "
         f"({listing(glinting)}), which leaves holes in their maps. {remedy}"
     )
-    return Check("sun-glint", "doubt" if share > MOST_GLINTING else "note", message, glinting, share, MOST_GLINTING)
+    return Check(
+        "sun-glint",
+        "doubt" if share > MOST_GLINTING else "note",
+        message,
+        glinting,
+        share,
+        MOST_GLINTING,
+    )
 
 
 def _focus_check(names: Array, is_near_focus: Array) -> Check:
     hot = tuple(names[is_near_focus].tolist())
     if not hot:
-        return Check("sun-in-focus", "passed", "The sun stays out of the collectors' focus during every pass.")
+        return Check(
+            "sun-in-focus",
+            "passed",
+            "The sun stays out of the collectors' focus during every pass.",
+        )
     message = (
         f"The sun is in or near the focus during {listing(hot)}. Never park a dry collector there. "
         "Choose another [flight] start, or another elevation."
@@ -153,11 +199,21 @@ def _better_times(site: Site, sweeps: Sequence[Sweep], day: datetime) -> str:
     """Return advice on when to fly instead: that day's glint-free times, and other dates if those are short."""
     windows = glint_free_windows(site, sweeps, day)
     if _is_good_day(windows):
-        return f"Choose a [flight] start within the glint-free daylight of {day:%Y-%m-%d}: {_listed(windows)}."
-    advice = f"That day is glint-free only at {_listed(windows)}." if windows else "That day has no glint-free time."
+        return (
+            f"Choose a [flight] start within the glint-free daylight of {day:%Y-%m-%d}:"
+            f" {_listed(windows)}."
+        )
+    advice = (
+        f"That day is glint-free only at {_listed(windows)}."
+        if windows
+        else "That day has no glint-free time."
+    )
     later = _first_good_day(site, sweeps, day, direction=1)
     if later is None:
-        return f"{advice} No day of the year has a glint-free hour for all of these rows. Measure fewer at a time."
+        return (
+            f"{advice} No day of the year has a glint-free hour for all of these rows. Measure"
+            " fewer at a time."
+        )
     advice += f" The next good date for [flight] start is {_dated(site, sweeps, later)}."
     earlier = _first_good_day(site, sweeps, day, direction=-1)
     if earlier is not None and _days_between(earlier, day) < _days_between(day, later):
@@ -165,12 +221,16 @@ def _better_times(site: Site, sweeps: Sequence[Sweep], day: datetime) -> str:
     return advice
 
 
-def _first_good_day(site: Site, sweeps: Sequence[Sweep], day: datetime, direction: int) -> datetime | None:
+def _first_good_day(
+    site: Site, sweeps: Sequence[Sweep], day: datetime, direction: int
+) -> datetime | None:
     """Return the nearest day after this one, or before it, that has a long enough time without glints."""
 
     def first_good(distances: Iterable[int]) -> int | None:
         for distance in distances:
-            if _is_good_day(glint_free_windows(site, sweeps, day + timedelta(days=direction * distance))):
+            if _is_good_day(
+                glint_free_windows(site, sweeps, day + timedelta(days=direction * distance))
+            ):
                 return distance
         return None
 

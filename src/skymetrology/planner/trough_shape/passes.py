@@ -31,10 +31,16 @@ from skymetrology.plant.mirror import Field
 from skymetrology.plant.trough import Trough, module_angles
 
 WIDEST_GAP = 100.0  # metres between rows; over a wider one, stopping the camera and flying at full speed is quicker
-PITCH_MARGIN = np.radians(1.0)  # for the gimbal's error, so that both rims stay in an oblique picture
-LEAST_OBLIQUE = np.radians(10.0)  # nearer to the optical axis, pictures hardly show the tube's height
+PITCH_MARGIN = np.radians(
+    1.0
+)  # for the gimbal's error, so that both rims stay in an oblique picture
+LEAST_OBLIQUE = np.radians(
+    10.0
+)  # nearer to the optical axis, pictures hardly show the tube's height
 GOOD_OBLIQUE = np.radians(20.0)  # with less, a module's turn and its tube outweigh all other errors
-LEAST_VIEW = 1.75  # module lengths along the axis: its own, and most of another to overlap the next pass
+LEAST_VIEW = (
+    1.75  # module lengths along the axis: its own, and most of another to overlap the next pass
+)
 BATTERY_SHARE = 0.25  # the most for one pass, since a sortie cannot end within a run
 
 
@@ -79,7 +85,9 @@ class _Rows:
         shares = (crossings - ends[0]) / (ends[1] - ends[0])
         return self.turning.at(shares * self.turning.duration)
 
-    def needing(self, half: float, sides: Array, spacing: float, since: float, places: Array, seconds: Array) -> Array:
+    def needing(
+        self, half: float, sides: Array, spacing: float, since: float, places: Array, seconds: Array
+    ) -> Array:
         """Return the name of the stretch that needs each picture of a run, or "" where none does.
 
         That is the stretch whose sweep it lies in, within ``half`` of the optical axis, or else one
@@ -92,7 +100,9 @@ class _Rows:
         for number, own in enumerate(off_axis.T):
             owners[np.abs(own[:, None] - sides).argmin(0)] = number
 
-        step = spacing * np.sin(elevations) ** 2 / self.below  # the angle from one picture to the next
+        step = (
+            spacing * np.sin(elevations) ** 2 / self.below
+        )  # the angle from one picture to the next
         is_in_a_sweep = (np.abs(off_axis) <= half + step / 2).any(1)
         owners = np.where(is_in_a_sweep, np.abs(off_axis).argmin(1), owners)
         return np.asarray(np.array([*self.names, ""])[owners])
@@ -118,10 +128,14 @@ def strips_of(stations: Sequence[Station], span: float) -> Iterator[list[Station
         half = np.array([stations[n].length for n in alike]) / 2
         left = np.argsort(along - half, kind="stable")
         while len(left):
-            fits = (along + half)[left] <= (along - half)[left[0]] + max(span, 2 * half[left[0]] + LEVEL / 10)
+            fits = (along + half)[left] <= (along - half)[left[0]] + max(
+                span, 2 * half[left[0]] + LEVEL / 10
+            )
             strip: list[int] = []
             for n in left[fits][np.argsort(across[left[fits]], kind="stable")].tolist():
-                if strip and (across[n] - across[strip[-1]] > WIDEST_GAP or np.ptp(up[[*strip, n]]) > LEVEL):
+                if strip and (
+                    across[n] - across[strip[-1]] > WIDEST_GAP or np.ptp(up[[*strip, n]]) > LEVEL
+                ):
                     yield [stations[index] for index in alike[strip]]
                     strip = []
                 strip.append(n)
@@ -175,7 +189,9 @@ def pass_over(
 
     # A band that lies further from the camera's aim than this is outside the picture.
     in_view = _half_view(campaign, view.sideways) - PITCH_MARGIN
-    seen_from = np.sort(rows.elevations_of(ends), axis=0).clip(elevation - in_view, elevation + in_view)
+    seen_from = np.sort(rows.elevations_of(ends), axis=0).clip(
+        elevation - in_view, elevation + in_view
+    )
     swept_at = rows.swept_at(ends)
     sweeps = []
     for number, station in enumerate(strip):
@@ -205,11 +221,15 @@ def _frame(station: Station) -> Array:
 def _half_view(campaign: FlightCampaign, sideways: bool) -> float:
     """Return the angle from the picture's middle to its nearer edge, across the rows."""
     camera = campaign.camera.build()
-    centre, size, focal = (camera.cx, camera.width, camera.fx) if sideways else (camera.cy, camera.height, camera.fy)
+    centre, size, focal = (
+        (camera.cx, camera.width, camera.fx) if sideways else (camera.cy, camera.height, camera.fy)
+    )
     return float(np.arctan(min(centre, size - centre) / focal))
 
 
-def _widest_oblique(campaign: FlightCampaign, trough: Trough, distance: float, sideways: bool) -> float:
+def _widest_oblique(
+    campaign: FlightCampaign, trough: Trough, distance: float, sideways: bool
+) -> float:
     """From the optical axis. The camera keeps its aim, so oblique pictures end where a rim leaves the frame."""
     rim = np.arctan(trough.mirror.bounds[1, 0] / distance)
     return float(min(_half_view(campaign, sideways) - rim - PITCH_MARGIN, OBLIQUE_ANGLES[1]))

@@ -15,23 +15,46 @@ from skymetrology.files.results import variable
 from skymetrology.files.sections.trough import GroundSection
 from skymetrology.numeric import Array, length, rms
 from skymetrology.optics.trough import focus_distance, turn_sigma
-from skymetrology.planner.covariance import OUTLINE_ERROR_PX, Block, Errors, Photos, predicted_errors
-from skymetrology.planner.sorties.recording import frame_position_error, picture_softness, position_scatter
+from skymetrology.planner.covariance import (
+    OUTLINE_ERROR_PX,
+    Block,
+    Errors,
+    Photos,
+    predicted_errors,
+)
+from skymetrology.planner.sorties.recording import (
+    frame_position_error,
+    picture_softness,
+    position_scatter,
+)
 from skymetrology.planner.trough_shape.sweeps import OBLIQUE_ANGLES, Sweep
 from skymetrology.plant.drives import at_elevations
 from skymetrology.plant.mirror import Field
 from skymetrology.plant.tolerances import DESIGN_SCALE, FACET_SEAT, OWN_TURN, SWAY
 from skymetrology.plant.trough import Trough
 
-EDGE_ERROR_PX, TUBE_ERROR_PX = 0.2, 0.04  # of one point on the band's edge, and of the tube's line in a photo
-TYPICAL_SLOPE_ERROR, TYPICAL_WAVE = 2e-3, 0.4  # radians and metres, for the error of interpolating between edges
+EDGE_ERROR_PX, TUBE_ERROR_PX = (
+    0.2,
+    0.04,
+)  # of one point on the band's edge, and of the tube's line in a photo
+TYPICAL_SLOPE_ERROR, TYPICAL_WAVE = (
+    2e-3,
+    0.4,
+)  # radians and metres, for the error of interpolating between edges
 MOST_BESIDE = 4  # passes over other rows that count toward a survey's parallax
 OBLIQUE_SLACK = math.radians(0.5)  # a picture on the move falls only near its planned angle
-ONE_EDGE = math.sqrt(2)  # a glowing tube shows most cells one sharp edge, where a dark one shows two
+ONE_EDGE = math.sqrt(
+    2
+)  # a glowing tube shows most cells one sharp edge, where a dark one shows two
 # A video gives most cells many frames, so they fall out only gradually as the noise of one frame
 # exceeds the limit. At this many times the limit, none is left.
 VIDEO_NOISE_RANGE = 5.0
-OWN_TO_A_CELL = ("camera position", "edge position", "interpolation", "sway")  # the rest moves whole panels alike
+OWN_TO_A_CELL = (
+    "camera position",
+    "edge position",
+    "interpolation",
+    "sway",
+)  # the rest moves whole panels alike
 
 Budget = dict[str, float]
 
@@ -45,7 +68,11 @@ def as_swept(field: Field, sweeps: Sequence[Sweep]) -> Field:
 
 
 def flown_budgets(
-    campaign: FlightCampaign, trough: Trough, field: Field, sweeps: Sequence[Sweep], photos: Mapping[str, Photos]
+    campaign: FlightCampaign,
+    trough: Trough,
+    field: Field,
+    sweeps: Sequence[Sweep],
+    photos: Mapping[str, Photos],
 ) -> list[Budget]:
     """``photos`` are those of each pass, by its name."""
     camera, centres = campaign.camera, np.array([sweep.station.centre for sweep in sweeps])
@@ -57,12 +84,18 @@ def flown_budgets(
             return _by_direction(sweep, photos[station.name])
         across, along, _ = np.abs((centres - station.centre) @ station.to_site).T
         if sweep.oblique:  # in passing, one row's sweep is oblique to the next
-            near = (along < station.length / 2) & (across < 2 * sweep.distance * math.tan(sweep.oblique[-1]))
+            near = (along < station.length / 2) & (
+                across < 2 * sweep.distance * math.tan(sweep.oblique[-1])
+            )
             names = [other.station.name for other in compress(sweeps, near.tolist())]
             return _by_direction(sweep, [one for name in names for one in photos[name]])
-        beside = np.flatnonzero((along < station.length / 2) & (across < sweep.distance * camera.cy_px / camera.fy_px))
+        beside = np.flatnonzero(
+            (along < station.length / 2) & (across < sweep.distance * camera.cy_px / camera.fy_px)
+        )
         beside = beside[np.argsort(across[beside])]
-        return [photos[sweeps[index].station.name] for index in (beside[0], *beside[1:][-MOST_BESIDE:])]
+        return [
+            photos[sweeps[index].station.name] for index in (beside[0], *beside[1:][-MOST_BESIDE:])
+        ]
 
     blocks = [Block(field.select(sweep.station.members), stations(sweep)) for sweep in sweeps]
     design = campaign.required_trough
@@ -70,8 +103,13 @@ def flown_budgets(
     sharp_px = camera.fx_px / picture_softness(campaign)
     budgets = []
     for sweep, block, own in zip(sweeps, blocks, errors, strict=True):
-        turn = max(own.turn, _least_turn(trough, sweep, block, camera.fx_px, design.evaluation.rim_drift_px))
-        turn = turn if sweep.oblique else min(turn, OWN_TURN)  # without the tube's place, the band gives it
+        turn = max(
+            own.turn,
+            _least_turn(trough, sweep, block, camera.fx_px, design.evaluation.rim_drift_px),
+        )
+        turn = (
+            turn if sweep.oblique else min(turn, OWN_TURN)
+        )  # without the tube's place, the band gives it
         scatter = _direction_scatter(campaign, trough, sweep, photos[sweep.station.name])
         budget = _budget(trough, sweep, sharp_px, scatter, replace(own, turn=turn))
         if campaign.is_tracking:
@@ -80,7 +118,9 @@ def flown_budgets(
     return budgets
 
 
-def _direction_scatter(campaign: FlightCampaign, trough: Trough, sweep: Sweep, photos: Photos) -> float:
+def _direction_scatter(
+    campaign: FlightCampaign, trough: Trough, sweep: Sweep, photos: Photos
+) -> float:
     """Return the scatter in radians, from picture to picture, of the camera's direction from the mirror.
 
     Where the positions come from DJI's subtitles, the outlines help: they give the direction by the parallax between
@@ -112,26 +152,42 @@ def ground_budget(trough: Trough, sweep: Sweep, focal_px: float, ground: GroundS
     """One viewpoint tells nothing of the mirror's size."""
     place = ground.camera_uncertainty_m
     errors = Errors(place, place / sweep.distance, DESIGN_SCALE)
-    return _budget(trough, sweep, focal_px, math.radians(ground.inclinometer_uncertainty_deg), errors)
+    return _budget(
+        trough, sweep, focal_px, math.radians(ground.inclinometer_uncertainty_deg), errors
+    )
 
 
 def _by_direction(sweep: Sweep, photos: Photos) -> list[Photos]:
     """The sweep itself, and then the oblique photos of each side."""
-    across, _, up = ((np.array([shot.position for _, shot in photos]) - sweep.station.centre) @ sweep.station.to_site).T
+    across, _, up = (
+        (np.array([shot.position for _, shot in photos]) - sweep.station.centre)
+        @ sweep.station.to_site
+    ).T
     angles = np.arctan2(across, up)
     side = np.trunc(angles / (sweep.oblique[0] - OBLIQUE_SLACK)).clip(-1, 1)
     side[np.abs(angles) > sweep.oblique[-1] + OBLIQUE_SLACK] = np.nan
-    return [own for wanted in (0, -1, 1) if (own := sorted(compress(photos, side == wanted), key=itemgetter(0)))]
+    return [
+        own
+        for wanted in (0, -1, 1)
+        if (own := sorted(compress(photos, side == wanted), key=itemgetter(0)))
+    ]
 
 
-def _least_turn(trough: Trough, sweep: Sweep, block: Block, focal_px: float, drift_px: float) -> float:
+def _least_turn(
+    trough: Trough, sweep: Sweep, block: Block, focal_px: float, drift_px: float
+) -> float:
     """With little parallax, perspective alone promises more than rendered surveys keep."""
-    places = np.array([shot.position for station in block.stations for _, shot in station]) - sweep.station.centre
+    places = (
+        np.array([shot.position for station in block.stations for _, shot in station])
+        - sweep.station.centre
+    )
     across, _, up = (places @ sweep.station.to_site).T
     return turn_sigma(sweep.distance / focal_px, across / up, trough.mirror.size[0], drift_px)
 
 
-def _budget(trough: Trough, sweep: Sweep, focal_px: float, scatter: float, errors: Errors) -> Budget:
+def _budget(
+    trough: Trough, sweep: Sweep, focal_px: float, scatter: float, errors: Errors
+) -> Budget:
     """``scatter`` is that of the camera's direction from the mirror, from photo to photo.
 
     A normal bisects the ways to the camera and to the tube, so it takes half of an error in either. The module's turn
@@ -145,12 +201,18 @@ def _budget(trough: Trough, sweep: Sweep, focal_px: float, scatter: float, error
     parallax = math.tan(OBLIQUE_ANGLES[1]) / math.tan(sweep.oblique[-1]) if sweep.oblique else 0.0
     by_height = rms(x / (2 * focus_distance(x, trough.focal_length) ** 2))
     outlines = math.hypot(OUTLINE_ERROR_PX * pixel, FACET_SEAT / 2) * bool(sweep.oblique)
-    tube = TUBE_ERROR_PX * pixel * parallax / (2 * arm), outlines / (2 * arm), 2 * outlines * parallax * by_height
+    tube = (
+        TUBE_ERROR_PX * pixel * parallax / (2 * arm),
+        outlines / (2 * arm),
+        2 * outlines * parallax * by_height,
+    )
     return {
         "camera position": scatter / 2,
         "absorber position": math.hypot(*tube),
         "the panels' seats": FACET_SEAT * by_height,
-        "edge position": EDGE_ERROR_PX * pixel * (1 / (2 * sweep.distance) + TYPICAL_SLOPE_ERROR / TYPICAL_WAVE),
+        "edge position": (
+            EDGE_ERROR_PX * pixel * (1 / (2 * sweep.distance) + TYPICAL_SLOPE_ERROR / TYPICAL_WAVE)
+        ),
         "interpolation": TYPICAL_SLOPE_ERROR * (sweep.spacing / 2 / TYPICAL_WAVE) ** 2,
         "the module's turn": errors.turn,
         "the mirror's size": errors.scale * rms(slope / (1 + slope**2)),
@@ -173,7 +235,9 @@ def predicted(
     groups, figures = np.empty(len(field), object), np.zeros((4, len(field)))
     for sweep, budget, share in zip(sweeps, budgets, kept, strict=True):
         station = sweep.station
-        lenses = field.to_object(station.members, station.centre + station.to_site @ (0, sweep.along, sweep.distance))
+        lenses = field.to_object(
+            station.members, station.centre + station.to_site @ (0, sweep.along, sweep.distance)
+        )
         groups[station.members] = station.name
         figures[0, station.members] = sweep.spacing / 2
         figures[1, station.members] = [share * coverage(*lens) for lens in lenses.round(2).tolist()]
@@ -181,9 +245,17 @@ def predicted(
         figures[3, station.members] = np.degrees(station.elevation)
     variables = {
         "group": variable("module", groups.astype(str), "", "pass"),
-        "edge_spacing": variable("module", figures[0], "m", "mean distance between the band's edges on the mirror"),
-        "coverage": variable("module", figures[1], "1", "share of the mirror that will be measured"),
-        "sdx_uncertainty": variable("module", figures[2], "mrad", "predicted uncertainty of a cell"),
-        "elevation": variable("module", figures[3], "degree", "of the optical axis while it is swept"),
+        "edge_spacing": variable(
+            "module", figures[0], "m", "mean distance between the band's edges on the mirror"
+        ),
+        "coverage": variable(
+            "module", figures[1], "1", "share of the mirror that will be measured"
+        ),
+        "sdx_uncertainty": variable(
+            "module", figures[2], "mrad", "predicted uncertainty of a cell"
+        ),
+        "elevation": variable(
+            "module", figures[3], "degree", "of the optical axis while it is swept"
+        ),
     }
     return xr.Dataset(variables, {"module": list(field.ids)})

@@ -17,7 +17,14 @@ from skymetrology.planner.safety.traffic import CrowdedError
 from skymetrology.planner.sorties.schedule import MANY, Schedule, Task, empty_schedule, next_minute
 from skymetrology.planner.stations import Station, stations_of
 from skymetrology.planner.trough_shape.light import usable_times
-from skymetrology.planner.trough_shape.passes import Pass, View, is_sideways, is_too_long, pass_over, strips_of
+from skymetrology.planner.trough_shape.passes import (
+    Pass,
+    View,
+    is_sideways,
+    is_too_long,
+    pass_over,
+    strips_of,
+)
 from skymetrology.planner.trough_shape.rows import Turning, open_sky
 from skymetrology.planner.trough_shape.sweeps import (
     Sweep,
@@ -45,8 +52,8 @@ FACES_BACKWARD = (False, True, True, False, True, False, False, True)
 TIMING_TOLERANCES = (5.0, 5.0, 5.0, 15.0, 30.0, 60.0)
 
 _WHOLE_SWEEP = (
-    " A sweep over tracking collectors must fit one sortie, so fewer [trough.passes] photos help too, "
-    'or [flight] capture = "video".'
+    " A sweep over tracking collectors must fit one sortie, so fewer [trough.passes] photos help"
+    ' too, or [flight] capture = "video".'
 )
 
 # Lays a pass out for a row's turning, and for the place that the drone comes from.
@@ -82,7 +89,9 @@ def flown_over(campaign: FlightCampaign, trough: Trough, field: Field, chosen: A
         flown = replace(flown, schedule=flown.schedule.moved_to(home))
         share = [stations[index] for index in own]
         has_stops = campaign.required_flight.capture == "stops"
-        flown = planner.with_stops(flown, share) if has_stops else planner.without_stops(flown, share)
+        flown = (
+            planner.with_stops(flown, share) if has_stops else planner.without_stops(flown, share)
+        )
     last_sweeps = {sweep.station.name: sweep for sweep in flown.sweeps}
     return replace(flown, sweeps=tuple(last_sweeps.values()))
 
@@ -119,7 +128,9 @@ class _Planner:
             try:
                 flown = flown.with_pass(*self._added(flown.schedule, [station], layout))
             except UnsafeError as error:
-                raise _refusal(error, station, _WHOLE_SWEEP if self._is_too_much(error) else "") from None
+                raise _refusal(
+                    error, station, _WHOLE_SWEEP if self._is_too_much(error) else ""
+                ) from None
         return flown
 
     def without_stops(self, flown: Flown, stations: Sequence[Station]) -> Flown:
@@ -150,17 +161,23 @@ class _Planner:
         )
 
     def _stops_over(self, station: Station, is_turned: bool, turning: Turning, here: Array) -> Pass:
-        sweep = sweep_with_stops(self.campaign, self.trough, station, self.view.height, turning, here)
+        sweep = sweep_with_stops(
+            self.campaign, self.trough, station, self.view.height, turning, here
+        )
         sweep = turned_round(sweep) if is_turned else sweep
         return Pass(sweep.shots, [sweep])
 
-    def _runs_over(self, strip: Sequence[Station], backward: bool, turning: Turning, here: Array) -> Pass:
+    def _runs_over(
+        self, strip: Sequence[Station], backward: bool, turning: Turning, here: Array
+    ) -> Pass:
         laid_out = pass_over(self.campaign, self.trough, strip, self.view, backward, turning, here)
         if len(strip) > 1 and is_too_long(self.campaign, laid_out):
             raise UnsafeError(of_keys("it takes too much of a battery", "flight.battery_minutes"))
         return laid_out
 
-    def _added(self, schedule: Schedule, strip: Sequence[Station], layout: Layout) -> tuple[Schedule, Pass]:
+    def _added(
+        self, schedule: Schedule, strip: Sequence[Station], layout: Layout
+    ) -> tuple[Schedule, Pass]:
         """Return the schedule with a pass over the strip, and that pass. Raises `UnsafeError`."""
         if self.sky is None:
             laid_out = layout(Turning.parked(strip[0]), schedule.here)
@@ -171,7 +188,9 @@ class _Planner:
         usable = self._usable(lowest=self.sky[members, 0].max(), highest=self.sky[members, 1].min())
         model = Sweep(strip[0], self.view.height, spacing=0.0, shots=[], usable=usable)
         schedule, laid_out = _following(schedule, model, layout)
-        return schedule, replace(laid_out, sweeps=[replace(sweep, usable=usable) for sweep in laid_out.sweeps])
+        return schedule, replace(
+            laid_out, sweeps=[replace(sweep, usable=usable) for sweep in laid_out.sweeps]
+        )
 
     def _usable(self, lowest: float, highest: float) -> tuple[float, float]:
         """Return the elevations at which a whole sweep lies between these two sights."""
@@ -181,7 +200,9 @@ class _Planner:
             distance = self.view.height / np.sin(min(sight + widest, np.pi / 2))
             return half_range(self.trough, distance, self.options)
 
-        return float(lowest + half_range_above(lowest)), float(highest - half_range_above(np.pi - highest))
+        return float(lowest + half_range_above(lowest)), float(
+            highest - half_range_above(np.pi - highest)
+        )
 
 
 def _halves(strip: Sequence[Station], here: Array) -> list[list[Station]]:
@@ -224,7 +245,9 @@ def _in_open_sortie(schedule: Schedule, model: Sweep, layout: Layout) -> tuple[S
         if max(abs(late_begin), abs(late_end)) <= tolerance:
             return extended, laid_out
         begin, duration = first, (last - first).total_seconds()
-    raise UnsafeError(of_keys(f"its detours keep changing with the sun; {ANOTHER_START}", START_KEY))
+    raise UnsafeError(
+        of_keys(f"its detours keep changing with the sun; {ANOTHER_START}", START_KEY)
+    )
 
 
 def _working_times(schedule: Schedule, since: int) -> tuple[datetime, datetime]:
@@ -246,4 +269,6 @@ def _check_usable(schedule: Schedule, model: Sweep, times: list[datetime]) -> No
 
 
 def _refusal(error: UnsafeError, station: Station, advice: str = "") -> JobError:
-    return error.refusal(f"The pass over {listing(station.ids)} cannot be flown: {error}.{advice}", station.ids)
+    return error.refusal(
+        f"The pass over {listing(station.ids)} cannot be flown: {error}.{advice}", station.ids
+    )

@@ -18,7 +18,9 @@ from skymetrology.plant.frames import UP, azimuth_elevation
 from skymetrology.plant.trough import Trough
 
 OBLIQUE_ANGLES = np.radians([15.0, 34.0])  # beyond, the near rim begins to hide the mirror
-NEAR_ZENITH = np.radians(5.01)  # within it gravity bends collectors alike, and they show straight below
+NEAR_ZENITH = np.radians(
+    5.01
+)  # within it gravity bends collectors alike, and they show straight below
 GLINT_MARGIN = np.radians(3.0)
 NEAR_FOCUS = np.radians(4.0)  # a sun this near the optical plane heats the tube
 LOWEST_SUN = np.radians(5.0)  # below, the sky is too dim for short exposures
@@ -33,7 +35,9 @@ class Sweep:
     distance: float
     spacing: float  # between photos, across the aperture
     shots: list[Shot]  # to stop for
-    oblique: tuple[float, ...] = ()  # angles from the optical axis, on each side, that locate the tube
+    oblique: tuple[
+        float, ...
+    ] = ()  # angles from the optical axis, on each side, that locate the tube
     along: float = 0.0  # the camera's distance from the station's middle, along the axis
     # The least and the greatest angle from the optical axis at which the band is pictured.
     reach: tuple[float, float] = (0.0, 0.0)
@@ -83,8 +87,9 @@ def sweep_over(trough: Trough, station: Station, height: float, options: PassesS
     half = half_range(trough, distance, options)
     if not FLATTEST_SIGHT < elevation - half < elevation + half < np.pi - FLATTEST_SIGHT:
         raise JobError(
-            f"{listing(station.ids)} face too low to be seen from the air ({np.degrees(elevation):.0f}°). "
-            "Turn them toward the zenith, or use [trough.ground].",
+            f"{listing(station.ids)} face too low to be seen from the air"
+            f" ({np.degrees(elevation):.0f}°). Turn them toward the zenith, or use"
+            " [trough.ground].",
             Places(mirrors=tuple(station.ids)),
         )
     spacing = 2 * half * distance / (options.photos - 1)
@@ -92,7 +97,12 @@ def sweep_over(trough: Trough, station: Station, height: float, options: PassesS
 
 
 def sweep_with_stops(
-    campaign: FlightCampaign, trough: Trough, station: Station, height: float, turning: Turning, here: Array
+    campaign: FlightCampaign,
+    trough: Trough,
+    station: Station,
+    height: float,
+    turning: Turning,
+    here: Array,
 ) -> Sweep:
     """Return a sweep with a stop for each photo, from the end that is nearer to ``here``.
 
@@ -103,7 +113,9 @@ def sweep_with_stops(
     half = sweep.reach[1]
     band = _band_angles(half, options.photos, turning, shift_allowance(campaign, sweep.distance))
     oblique = np.linspace(
-        OBLIQUE_ANGLES[0], OBLIQUE_ANGLES[1], options.oblique_photos if locates_tubes(campaign) else 0
+        OBLIQUE_ANGLES[0],
+        OBLIQUE_ANGLES[1],
+        options.oblique_photos if locates_tubes(campaign) else 0,
     )
 
     offsets = np.sort(np.concatenate([-oblique, band, oblique]))
@@ -114,16 +126,25 @@ def sweep_with_stops(
 
     axes = turning.at(np.linspace(0, turning.duration, len(offsets)))  # in the order of flight
     drift = np.abs(np.diff(height / np.tan(axes))).max()  # metres from one stop to the next
-    offsets = offsets[hopping_order(_above(station, height, turning.middle + offsets), LEAST_SPACING + drift)]
+    offsets = offsets[
+        hopping_order(_above(station, height, turning.middle + offsets), LEAST_SPACING + drift)
+    ]
     positions = _above(station, height, axes + offsets)
     # Within the sweep the camera looks along the optical axis, so that the band stays in its middle.
     # It keeps to one side of the zenith there, or the drone would have to turn round.
     along_axis = axes + offsets - offsets.clip(-half, half)
-    side = (0.0, np.pi / 2) if turning.middle <= np.pi / 2 else (np.nextafter(np.pi / 2, np.pi), np.pi)
+    side = (
+        (0.0, np.pi / 2) if turning.middle <= np.pi / 2 else (np.nextafter(np.pi / 2, np.pi), np.pi)
+    )
     is_in_sweep = np.abs(offsets) <= band[-1] + 1e-9
     aims = np.where(is_in_sweep, along_axis.clip(*side), axes + offsets)
-    shots = [aimed_across(station, place, aim, height) for place, aim in zip(positions, aims.tolist(), strict=True)]
-    return replace(sweep, shots=shots, oblique=tuple(oblique.tolist()), reach=(float(band[0]), float(band[-1])))
+    shots = [
+        aimed_across(station, place, aim, height)
+        for place, aim in zip(positions, aims.tolist(), strict=True)
+    ]
+    return replace(
+        sweep, shots=shots, oblique=tuple(oblique.tolist()), reach=(float(band[0]), float(band[-1]))
+    )
 
 
 def _band_angles(half: float, photos: int, turning: Turning, shift: float) -> Array:
@@ -183,4 +204,6 @@ def is_usable(sweep: Sweep, suns: Array) -> Array:
 
 def rating(sweep: Sweep, suns: Array) -> Array:
     """A usable sun counts most, then one that is out of the focus, then one that does not glint."""
-    return np.asarray(4 * is_usable(sweep, suns) + 2 * ~near_focus(sweep, suns) + ~glints(sweep, suns))
+    return np.asarray(
+        4 * is_usable(sweep, suns) + 2 * ~near_focus(sweep, suns) + ~glints(sweep, suns)
+    )

@@ -17,7 +17,9 @@ RIM = 0.08  # of the peak: where a beam ends, but for its faint skirt
 SKIRT = 0.04  # of that side
 LEAST_CONTRAST = 6.0  # of a peak, in standard deviations of what the daylight's surface leaves
 SECOND_BEAM = 0.05  # of the first's light, from which another counts as one
-LOCAL = 0.04  # of that side: the reach over which a shadow beside a beam tells of the daylight under it
+LOCAL = (
+    0.04  # of that side: the reach over which a shadow beside a beam tells of the daylight under it
+)
 FAINTEST = 0.03  # of the daylight, that a peak must add
 LEAST_FREE = 0.1  # of the target must show daylight alone
 ROUNDS = 3
@@ -52,7 +54,9 @@ def measure_spot(light: Array, xy: Array, background: Array | None) -> Spot:
         if smooth[own].max() < FAINTEST * np.median(light):
             raise UnusablePhotoError(NO_BEAM)
         if free.mean() < LEAST_FREE:
-            raise UnusablePhotoError("light covers the whole target, so the daylight cannot be told from the beam")
+            raise UnusablePhotoError(
+                "light covers the whole target, so the daylight cannot be told from the beam"
+            )
     smoothly, beam = beam, beam - _nearby(beam, free, LOCAL * size)
     peak, region = float(smooth[own].max()), _widened(own, SKIRT * size) & ~others
     if peak < LEAST_CONTRAST * robust_spread(smooth[free]):
@@ -61,7 +65,9 @@ def measure_spot(light: Array, xy: Array, background: Array | None) -> Spot:
     weights = beam * region / (beam * region).sum()
     centroid = np.tensordot(weights, xy, 2)
     offsets = (xy - centroid).reshape(-1, 2)
-    rivals = np.array([np.tensordot(one / one.sum(), xy, 2) for one in (beam * own, smoothly * region)])
+    rivals = np.array(
+        [np.tensordot(one / one.sum(), xy, 2) for one in (beam * own, smoothly * region)]
+    )
     order = np.argsort(length(offsets))
     return Spot(
         centroid=centroid,
@@ -69,7 +75,8 @@ def measure_spot(light: Array, xy: Array, background: Array | None) -> Spot:
         covariance=(offsets.T * weights.ravel()) @ offsets,
         radius_90=float(length(offsets[order[(weights.ravel()[order].cumsum() >= 0.9).argmax()]])),
         beam=beam / peak,
-        edge_level=float((smooth * (own & ~ndimage.binary_erosion(np.ones_like(own)))).max()) / peak,
+        edge_level=float((smooth * (own & ~ndimage.binary_erosion(np.ones_like(own)))).max())
+        / peak,
         second_beam=second * (second > SECOND_BEAM),
     )
 
@@ -83,7 +90,9 @@ def _without_marks(light: Array) -> Array:
 
 def _terms(xy: Array, degree: int) -> Array:
     x, y = np.moveaxis(xy / np.abs(xy).max(), -1, 0)
-    return np.stack([x ** (total - n) * y**n for total in range(degree + 1) for n in range(total + 1)], -1)
+    return np.stack(
+        [x ** (total - n) * y**n for total in range(degree + 1) for n in range(total + 1)], -1
+    )
 
 
 def _daylight(light: Array, terms: Array, free: Array) -> Array:
@@ -100,7 +109,9 @@ def _daylight(light: Array, terms: Array, free: Array) -> Array:
 
 def _nearby(misses: Array, free: Array, reach: float) -> Array:
     """What the surface misses in the nearest ``free`` cells, carried on under the beam."""
-    known = ndimage.gaussian_filter(misses * free, reach) / np.maximum(ndimage.gaussian_filter(free * 1.0, reach), 1e-9)
+    known = ndimage.gaussian_filter(misses * free, reach) / np.maximum(
+        ndimage.gaussian_filter(free * 1.0, reach), 1e-9
+    )
     nearest = ndimage.distance_transform_edt(~free, return_distances=False, return_indices=True)
     return np.asarray(ndimage.gaussian_filter(known[tuple(nearest)], reach))
 
@@ -118,8 +129,14 @@ def _parted(smooth: Array, xy: Array) -> tuple[Array, Array, float]:
         raise UnusablePhotoError(NO_BEAM)
     labels = np.arange(1, count + 1)
     first = ndimage.sum_labels(smooth * weight, cores, labels).argmax()
-    nearest = cores[tuple(ndimage.distance_transform_edt(cores == 0, return_distances=False, return_indices=True))]
-    own = ndimage.binary_propagation(cores == first + 1, mask=(smooth > RIM * peak) & (nearest == first + 1))
+    nearest = cores[
+        tuple(
+            ndimage.distance_transform_edt(cores == 0, return_distances=False, return_indices=True)
+        )
+    ]
+    own = ndimage.binary_propagation(
+        cores == first + 1, mask=(smooth > RIM * peak) & (nearest == first + 1)
+    )
     powers = ndimage.sum_labels(smooth, cores, labels)
     others = (cores > 0) & (cores != first + 1)
     others = ndimage.binary_propagation(others, mask=(smooth > RIM * peak) & ~own)

@@ -20,8 +20,13 @@ from skymetrology.optics.yearly import INCIDENCES, cleanliness_by_incidence, lig
 from skymetrology.processor.energy.sources import Source, newest_rows
 from skymetrology.progress import track
 
-LEVELS = ["as_measured", *(f"after_{remedy}" for remedy in REMEDIES)]  # columns of yearly intercepts
-USUAL_RIM_ANGLE = np.radians(80.0)  # of nearly all power troughs, for results without a focal length
+LEVELS = [
+    "as_measured",
+    *(f"after_{remedy}" for remedy in REMEDIES),
+]  # columns of yearly intercepts
+USUAL_RIM_ANGLE = np.radians(
+    80.0
+)  # of nearly all power troughs, for results without a focal length
 USUAL_REFLECTOMETER_DEG = 15.0  # for results that do not state its angle
 TRACKING_STEP_MRAD = 0.5  # each way, to find how the intercept follows the tracking
 SAME_PLACE_M = 5.0  # under half a module's length, and more than any layout's error
@@ -72,8 +77,9 @@ def plant_modules(sources: Sequence[Source]) -> pd.DataFrame:
     for source in soilings:
         if shapes and shape_ids.isdisjoint(source.ids):
             message = (
-                f"{source.name} has no id in common with the shape results, so only its mean cleanliness counts. "
-                "Give both campaigns the same layout to see the dirt of each collector."
+                f"{source.name} has no id in common with the shape results, so only its mean"
+                " cleanliness counts. Give both campaigns the same layout to see the dirt of each"
+                " collector."
             )
             record(Check("soiling-ids-unmatched", "note", message, (source.name,)))
         else:
@@ -88,14 +94,23 @@ def plant_modules(sources: Sequence[Source]) -> pd.DataFrame:
 
 def footprints_of(modules: pd.DataFrame) -> Array:
     """Return the outlines (module, corner, east and north) in a table of `plant_modules`."""
-    return np.asarray(modules[[f"corner_{number}" for number in range(8)]].to_numpy(float).reshape(-1, 4, 2))
+    return np.asarray(
+        modules[[f"corner_{number}" for number in range(8)]].to_numpy(float).reshape(-1, 4, 2)
+    )
 
 
 def _places(source: Source) -> pd.DataFrame:
     has_places = "footprint" in source.result
-    corners = source.result["footprint"].values if has_places else np.full((len(source.ids), 4, 2), np.nan)
+    corners = (
+        source.result["footprint"].values
+        if has_places
+        else np.full((len(source.ids), 4, 2), np.nan)
+    )
     if not has_places:
-        message = f"{source.name} does not say where its modules stand. Unless another result does, they run north."
+        message = (
+            f"{source.name} does not say where its modules stand. Unless another result does, they"
+            " run north."
+        )
         record(Check("axis-assumed", "note", message, (source.name,)))
     columns = {
         "collector": source.values("module_collector", None),
@@ -103,7 +118,9 @@ def _places(source: Source) -> pd.DataFrame:
         "area_m2": source.mirror_area,
         "azimuth_deg": axis_azimuths(source) if has_places else np.nan,
     }
-    columns |= {f"corner_{number}": values for number, values in enumerate(corners.reshape(-1, 8).T)}
+    columns |= {
+        f"corner_{number}": values for number, values in enumerate(corners.reshape(-1, 8).T)
+    }
     return pd.DataFrame(columns, index=source.ids)
 
 
@@ -113,13 +130,16 @@ def _examine_places(listed: pd.DataFrame, modules: pd.DataFrame) -> None:
     is_elsewhere = length(middles - kept_middles) > SAME_PLACE_M
     if moved := tuple(dict.fromkeys(listed.index[is_elsewhere])):
         message = (
-            f"The results put {counted(len(moved), 'module')} at different places, such as {listing(moved, 3)}. "
-            "Each id was taken for one module. Give all campaigns of a plant one [site] and one layout."
+            f"The results put {counted(len(moved), 'module')} at different places, such as"
+            f" {listing(moved, 3)}. Each id was taken for one module. Give all campaigns of a plant"
+            " one [site] and one layout."
         )
         record(Check("modules-one-place", "doubt", message, moved))
 
 
-def yearly_shapes(sources: Sequence[Source], plant: pd.DataFrame, light: YearlyLight) -> pd.DataFrame:
+def yearly_shapes(
+    sources: Sequence[Source], plant: pd.DataFrame, light: YearlyLight
+) -> pd.DataFrame:
     """Return, for each module whose shape was measured, its yearly intercepts at the `LEVELS` and more."""
     return newest_rows(sources, "shape", partial(_shape_figures, plant=plant, light=light))
 
@@ -140,15 +160,22 @@ def _shape_figures(source: Source, plant: pd.DataFrame, light: YearlyLight) -> d
 
     tracking = result["intercept_tracking"].values
     usual_incidence = float(weights.mean(0) @ INCIDENCES)
-    raised, lowered = (levels_at(usual_incidence, tracking + sign * TRACKING_STEP_MRAD)[:, 0] for sign in (1, -1))
+    raised, lowered = (
+        levels_at(usual_incidence, tracking + sign * TRACKING_STEP_MRAD)[:, 0] for sign in (1, -1)
+    )
     per_mrad = (raised - lowered) / (2 * TRACKING_STEP_MRAD)
-    has_tube = np.isfinite(result["absorber_dx"].values).any(1) if "absorber_dx" in result else False
+    has_tube = (
+        np.isfinite(result["absorber_dx"].values).any(1) if "absorber_dx" in result else False
+    )
     return {
         **dict(zip(LEVELS, yearly.T, strict=True)),
         "perfect_head_on": levels_at(0.0)[:, -1],
         "has_tracking": np.isfinite(tracking),
         "has_tube": has_tube,
-        **{f"by_{share}_error": per_mrad * sigma for share, sigma in _tracking_sigmas(source).items()},
+        **{
+            f"by_{share}_error": per_mrad * sigma
+            for share, sigma in _tracking_sigmas(source).items()
+        },
     }
 
 
@@ -158,7 +185,11 @@ def _tracking_sigmas(source: Source) -> dict[str, Array]:
         return dict.fromkeys(("common", "collector", "own"), source.values("tracking_deviation"))
     shares = ErrorShares.of(source.result)
     common = np.where(np.isfinite(shares.common), shares.common, shares.whole)
-    return {"common": np.sqrt(common), "collector": np.sqrt(shares.collector), "own": np.sqrt(shares.own)}
+    return {
+        "common": np.sqrt(common),
+        "collector": np.sqrt(shares.collector),
+        "own": np.sqrt(shares.own),
+    }
 
 
 def yearly_dirt(sources: Sequence[Source], plant: pd.DataFrame, light: YearlyLight) -> pd.DataFrame:
@@ -176,10 +207,14 @@ def _with_loops(source: Source) -> Source:
         return source
     by_loop = result[["loop_cleanliness", "loop_cleanliness_uncertainty"]].to_dataframe()
     of_loop = by_loop.reindex(result["module_loop"].values)
-    cleanliness = np.where(source.is_measured, source.values("cleanliness_mean"), of_loop["loop_cleanliness"])
+    cleanliness = np.where(
+        source.is_measured, source.values("cleanliness_mean"), of_loop["loop_cleanliness"]
+    )
     own_sigma = source.values("cleanliness_mean_uncertainty")
     sigma = np.where(source.is_measured, own_sigma, of_loop["loop_cleanliness_uncertainty"])
-    filled = result.assign(cleanliness_mean=("module", cleanliness), cleanliness_mean_uncertainty=("module", sigma))
+    filled = result.assign(
+        cleanliness_mean=("module", cleanliness), cleanliness_mean_uncertainty=("module", sigma)
+    )
     return replace(source, result=filled, is_measured=np.isfinite(cleanliness))
 
 
@@ -200,6 +235,11 @@ def _dirt_figures(source: Source, plant: pd.DataFrame, light: YearlyLight) -> di
         return np.asarray((weights * cleanliness_by_incidence(depth, rim_angle, exponent)).sum(1))
 
     measured = source.values("cleanliness_mean").astype(float)
-    sigma = source.values("cleanliness_mean_uncertainty", source.summary.get("cleanliness_uncertainty") or np.nan)
+    sigma = source.values(
+        "cleanliness_mean_uncertainty", source.summary.get("cleanliness_uncertainty") or np.nan
+    )
     yearly = over_the_year(measured)
-    return {"cleanliness": yearly, "cleanliness_uncertainty": over_the_year(measured + sigma) - yearly}
+    return {
+        "cleanliness": yearly,
+        "cleanliness_uncertainty": over_the_year(measured + sigma) - yearly,
+    }

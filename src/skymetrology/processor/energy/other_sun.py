@@ -23,14 +23,18 @@ def intercept_under(
 ) -> xr.DataArray:
     """Return each module's intercept. ``sun_keys`` replace those of the result's [trough.evaluation]."""
     if not {"sdx", "intercept"} <= set(result.data_vars) and "acceptance" not in result:
-        raise InputError(f"{name}: it holds no trough's shape. Name a trough-shape or a point-cloud result.")
+        raise InputError(
+            f"{name}: it holds no trough's shape. Name a trough-shape or a point-cloud result."
+        )
     sun = _sun(summary_of(result).get("evaluation", {}), sun_keys)
     tracking = None if tracking_mrad is None else _for_each_module(tracking_mrad, result["module"])
     as_measured = intercept_levels(with_acceptance(result, name), sun, tracking)[:, 0]
     if tracking is not None:
         as_measured = np.where(np.isfinite(tracking), as_measured, np.nan)
     about = {"long_name": "intercept factor of the measured, unshaded mirror", "units": "1"}
-    return xr.DataArray(as_measured, {"module": result["module"].values}, ["module"], "intercept", about)
+    return xr.DataArray(
+        as_measured, {"module": result["module"].values}, ["module"], "intercept", about
+    )
 
 
 def _sun(stored: Mapping[str, Any], given: Mapping[str, Any]) -> TroughEvaluationSection:
@@ -42,14 +46,22 @@ def _sun(stored: Mapping[str, Any], given: Mapping[str, Any]) -> TroughEvaluatio
         raise InputError(f"{problem['loc'][0]} is {problem['input']!r}. {remedy}.") from None
     for key, sunshape in SUNSHAPE_OF_KEY.items():
         if key in given and sun.sunshape != sunshape:
-            raise InputError(f'{key} has no bearing on the sunshape "{sun.sunshape}". Add sunshape="{sunshape}".')
+            raise InputError(
+                f'{key} has no bearing on the sunshape "{sun.sunshape}". Add sunshape="{sunshape}".'
+            )
     return sun
 
 
 def _for_each_module(tracking_mrad: ArrayLike, modules: xr.DataArray) -> Array:
-    if isinstance(tracking_mrad, xr.DataArray) and "module" in tracking_mrad.coords and tracking_mrad.ndim:
+    if (
+        isinstance(tracking_mrad, xr.DataArray)
+        and "module" in tracking_mrad.coords
+        and tracking_mrad.ndim
+    ):
         tracking_mrad = tracking_mrad.reindex(module=modules.values)
     try:
         return np.broadcast_to(np.asarray(tracking_mrad, float), modules.shape)
     except (TypeError, ValueError):
-        raise InputError(f"tracking_mrad must be one number, or one for each of the {len(modules)} modules.") from None
+        raise InputError(
+            f"tracking_mrad must be one number, or one for each of the {len(modules)} modules."
+        ) from None

@@ -12,15 +12,29 @@ from skymetrology.checks import Check, record
 from skymetrology.errors import InputError, JobError, counted, listing
 from skymetrology.files.readings.typical_year import CALENDAR_YEAR, HOURS, TypicalYear
 from skymetrology.files.sam_case import SamCase
-from skymetrology.findings.energy import AS_MEASURED, SAM_CASE_DEFAULT, SAM_COLLECTOR_TYPES, Electricity, stage_after
+from skymetrology.findings.energy import (
+    AS_MEASURED,
+    SAM_CASE_DEFAULT,
+    SAM_COLLECTOR_TYPES,
+    Electricity,
+    stage_after,
+)
 from skymetrology.progress import in_parallel
 
 DEFAULTS = "PhysicalTroughNone"  # PySAM's name for the default plant without a financial model
 DESIGN_ONLY = {"sim_type": 2}  # SAM then sizes the plant, and runs no year
 LEAST_APERTURE_M2 = 500_000.0  # a 50 MW plant; SAM's solver gives up on one of a fifth of that
-APERTURE_TOLERANCE = 0.1  # by which a case's mirrors may differ from the results', which count no gaps
+APERTURE_TOLERANCE = (
+    0.1  # by which a case's mirrors may differ from the results', which count no gaps
+)
 SAM_FACTORS = ("TrackingError", "GeomEffects", "Rho_mirror_clean", "Dirt_mirror", "Error")
-WEATHER_SERIES = {"dn": "dni", "tdry": "temp_air", "tdew": "temp_dew", "wspd": "wind_speed", "pres": "pressure"}
+WEATHER_SERIES = {
+    "dn": "dni",
+    "tdry": "temp_air",
+    "tdew": "temp_dew",
+    "wspd": "wind_speed",
+    "pres": "pressure",
+}
 # A case gives neither the weather nor the span of time, and may not make SAM run programs or write files.
 NOT_FROM_A_CASE = ("file_name", "solar_resource", "time_start", "time_stop", "sim_type")
 EXTERNAL_SOLVER = "ampl"
@@ -54,18 +68,28 @@ def electricity(
         return None
 
     weather = {"solar_resource_data": _resource(year)}
-    inputs = weather | (_case_inputs(case) if case else _default_inputs(aperture, axis_azimuth_deg, weather))
+    inputs = weather | (
+        _case_inputs(case) if case else _default_inputs(aperture, axis_azimuth_deg, weather)
+    )
     # SAM sizes a field by its optics, and would give a plant with better mirrors fewer loops. It
     # rounds the given area up to whole loops.
     built_aperture = _designed_aperture(inputs, case)
     inputs |= {"use_solar_mult_or_aperture_area": 1, "specified_total_aperture": built_aperture - 1}
 
-    stages = [_replacements(factors[stage]) for stage in (AS_MEASURED, stage_after("panels"), stage_after("washing"))]
+    stages = [
+        _replacements(factors[stage])
+        for stage in (AS_MEASURED, stage_after("panels"), stage_after("washing"))
+    ]
     distinct = [stage for number, stage in enumerate(stages) if stage not in stages[:number]]
     try:
-        outcomes = list(in_parallel(lambda stage: _net_mwh(inputs | stage), distinct, "Running SAM's years"))
+        outcomes = list(
+            in_parallel(lambda stage: _net_mwh(inputs | stage), distinct, "Running SAM's years")
+        )
     except _SolverError as error:
-        message = f"The electricity was not worked out, since SAM gave up ({error}). Try the factors in SAM itself."
+        message = (
+            f"The electricity was not worked out, since SAM gave up ({error}). Try the factors in"
+            " SAM itself."
+        )
         record(Check("sam-not-run", "doubt" if case else "note", message))
         return None
     as_measured, repaired, washed = (outcomes[distinct.index(stage)] for stage in stages)
@@ -74,8 +98,9 @@ def electricity(
         record(_aperture_check(case, built_aperture, aperture))
     else:
         message = (
-            f"The electricity is that of {SAM_CASE_DEFAULT}, scaled to {aperture:,.0f} m² of mirrors. "
-            "For your own receivers, storage and turbine, name your case with --sam-case."
+            f"The electricity is that of {SAM_CASE_DEFAULT}, scaled to {aperture:,.0f} m² of"
+            " mirrors. For your own receivers, storage and turbine, name your case with"
+            " --sam-case."
         )
         record(Check("sam-default-plant", "note", message))
     scale = 1.0 if case else aperture / built_aperture
@@ -109,7 +134,9 @@ def _model(inputs: Mapping[str, Any]) -> Any:
     return model
 
 
-def _default_inputs(aperture: float, axis_azimuth_deg: float, weather: Mapping[str, Any]) -> dict[str, Any]:
+def _default_inputs(
+    aperture: float, axis_azimuth_deg: float, weather: Mapping[str, Any]
+) -> dict[str, Any]:
     """Size the turbine so that SAM, which keeps its solar multiple and hours of storage, builds this field."""
     size = max(aperture, LEAST_APERTURE_M2) / _designed_aperture(weather, None)
     from_north = (axis_azimuth_deg + 90) % 180 - 90
@@ -121,7 +148,9 @@ def _case_inputs(case: SamCase) -> dict[str, Any]:
     model = _model({})
     groups = model.export()
     groups.pop("Outputs", None)
-    known = {name for group in groups for name in dir(getattr(model, group)) if not name.startswith("_")}
+    known = {
+        name for group in groups for name in dir(getattr(model, group)) if not name.startswith("_")
+    }
     known -= {"assign", "export", "replace"}
 
     inputs, unused = {}, []
@@ -134,14 +163,19 @@ def _case_inputs(case: SamCase) -> dict[str, Any]:
         try:
             model.value(name, value)
         except Exception as error:  # PySAM raises no narrower kind
-            raise InputError(f"{case.path}: SAM refuses its {name} ({error}). Export the case again.") from None
+            raise InputError(
+                f"{case.path}: SAM refuses its {name} ({error}). Export the case again."
+            ) from None
         inputs[name] = value
 
-    defaults = [name for group in groups.values() for name in group if not name.startswith(NOT_FROM_A_CASE)]
+    defaults = [
+        name for group in groups.values() for name in group if not name.startswith(NOT_FROM_A_CASE)
+    ]
     if lacking := [name for name in defaults if name not in inputs]:
         message = (
-            f"{case.path.name} lacks {counted(len(lacking), 'input')} of this SAM release, which keep their "
-            f"defaults: {listing(lacking)}. Export it from the same release if they matter."
+            f"{case.path.name} lacks {counted(len(lacking), 'input')} of this SAM release, which"
+            f" keep their defaults: {listing(lacking)}. Export it from the same release if they"
+            " matter."
         )
         record(Check("sam-case-defaults", "note", message, tuple(lacking)))
     if unused:
@@ -158,7 +192,10 @@ def _resource(year: TypicalYear) -> dict[str, Any]:
         "lon": year.longitude_deg,
         "elev": year.height_m,
         "tz": year.utc_offset_h,
-        **{part: getattr(middles, part).tolist() for part in ("year", "month", "day", "hour", "minute")},
+        **{
+            part: getattr(middles, part).tolist()
+            for part in ("year", "month", "day", "hour", "minute")
+        },
         **{key: year.series[name].tolist() for key, name in WEATHER_SERIES.items()},
         "df": [0.0] * HOURS,  # SAM asks for diffuse light, of which a trough uses none
     }
@@ -166,7 +203,9 @@ def _resource(year: TypicalYear) -> dict[str, Any]:
 
 def _replacements(factors: Mapping[str, float]) -> dict[str, list[float]]:
     """Return the measured factors for all collector types. The case keeps those that were not measured."""
-    return {name: [value] * SAM_COLLECTOR_TYPES for name, value in factors.items() if np.isfinite(value)}
+    return {
+        name: [value] * SAM_COLLECTOR_TYPES for name, value in factors.items() if np.isfinite(value)
+    }
 
 
 def _designed_aperture(inputs: Mapping[str, Any], case: SamCase | None) -> float:
@@ -174,8 +213,12 @@ def _designed_aperture(inputs: Mapping[str, Any], case: SamCase | None) -> float
         model = _executed({**inputs, **DESIGN_ONLY})
     except _SolverError as error:
         if case:
-            raise InputError(f"{case.path}: SAM cannot build it ({error}). Check that it runs in SAM.") from None
-        raise JobError(f"SAM cannot build its default plant ({error}). Name a case, or add --no-sam.") from None
+            raise InputError(
+                f"{case.path}: SAM cannot build it ({error}). Check that it runs in SAM."
+            ) from None
+        raise JobError(
+            f"SAM cannot build its default plant ({error}). Name a case, or add --no-sam."
+        ) from None
     return float(model.Outputs.total_aperture)
 
 
@@ -205,10 +248,18 @@ def _executed(inputs: Mapping[str, Any]) -> Any:
 
 def _aperture_check(case: SamCase, of_case: float, of_results: float) -> Check:
     ratio = of_results / of_case
-    message = f"{case.path.name} has {of_case:,.0f} m² of mirrors, and the results list {of_results:,.0f} m²."
+    message = (
+        f"{case.path.name} has {of_case:,.0f} m² of mirrors, and the results list"
+        f" {of_results:,.0f} m²."
+    )
     if ratio > 1 + APERTURE_TOLERANCE:
-        return Check("sam-case-size", "doubt", f"{message} Check that the case is this plant's.", (), ratio)
+        return Check(
+            "sam-case-size", "doubt", f"{message} Check that the case is this plant's.", (), ratio
+        )
     if ratio < 1 - APERTURE_TOLERANCE:
-        message += " The electricity is that of the whole case, with all its mirrors like those that were measured."
+        message += (
+            " The electricity is that of the whole case, with all its mirrors like those that were"
+            " measured."
+        )
         return Check("sam-case-size", "note", message, (), ratio)
     return Check("sam-case-size", "passed", message, (), ratio)

@@ -19,7 +19,9 @@ from skymetrology.findings.older_troughs import with_acceptance
 from skymetrology.numeric import Array
 
 Kind = Literal["shape", "soiling", "heliostat", "tracking"]
-KINDS: dict[str, tuple[Kind, str]] = {  # by method: its kind, and the variable that is NaN where it measured nothing
+KINDS: dict[
+    str, tuple[Kind, str]
+] = {  # by method: its kind, and the variable that is NaN where it measured nothing
     "trough-shape": ("shape", "intercept"),
     "point-cloud": ("shape", "intercept"),
     "soiling": ("soiling", "cleanliness_mean"),
@@ -48,7 +50,9 @@ class Source:
     @property
     def is_of_heliostats(self) -> bool:
         if self.kind == "soiling":  # a heliostat's facets have numbers, and a trough's panels names
-            return "panel_name" in self.result and str(self.result["panel_name"].values[0]).isdigit()
+            return (
+                "panel_name" in self.result and str(self.result["panel_name"].values[0]).isdigit()
+            )
         return self.kind != "shape"
 
     @property
@@ -60,7 +64,11 @@ class Source:
 
     def values(self, name: str, otherwise: Any = np.nan) -> Array:
         """Return a variable of each mirror, or ``otherwise`` for all if the result lacks it."""
-        return self.result[name].values if name in self.result else np.full(len(self.is_measured), otherwise)
+        return (
+            self.result[name].values
+            if name in self.result
+            else np.full(len(self.is_measured), otherwise)
+        )
 
 
 def read_sources(results: Sequence[xr.Dataset | Path]) -> list[Source]:
@@ -72,19 +80,24 @@ def read_sources(results: Sequence[xr.Dataset | Path]) -> list[Source]:
     of_troughs = [source.name for source in sources if not source.is_of_heliostats]
     if of_heliostats and of_troughs:
         raise InputError(
-            f"{of_heliostats[0]} is of heliostats, and {of_troughs[0]} of troughs. Name the results of one plant."
+            f"{of_heliostats[0]} is of heliostats, and {of_troughs[0]} of troughs. Name the results"
+            " of one plant."
         )
     return sorted(sources, key=lambda source: source.time)
 
 
-def newest_rows(sources: Sequence[Source], kind: Kind, figures: Callable[[Source], dict[str, Any]]) -> pd.DataFrame:
+def newest_rows(
+    sources: Sequence[Source], kind: Kind, figures: Callable[[Source], dict[str, Any]]
+) -> pd.DataFrame:
     """Return a table, by id, of the mirrors that the sources of one kind measured.
 
     ``figures`` gives a source's columns. A mirror that was measured more than once keeps its newest
     row. Without such a source, the table is empty and has no columns.
     """
     of_kind = [source for source in sources if source.kind == kind]
-    parts = [pd.DataFrame(figures(source), index=source.ids)[source.is_measured] for source in of_kind]
+    parts = [
+        pd.DataFrame(figures(source), index=source.ids)[source.is_measured] for source in of_kind
+    ]
     if not parts:
         return pd.DataFrame()
     rows = pd.concat(parts)
@@ -92,8 +105,9 @@ def newest_rows(sources: Sequence[Source], kind: Kind, figures: Callable[[Source
     if repeated := tuple(dict.fromkeys(rows.index[is_outdated])):
         order = listing(source.name for source in of_kind)
         message = (
-            f"Several results hold {counted(len(repeated), 'mirror')}, such as {listing(repeated, 3)}. "
-            f"The newest counts, which is the last of {order} to have measured it."
+            f"Several results hold {counted(len(repeated), 'mirror')}, such as"
+            f" {listing(repeated, 3)}. The newest counts, which is the last of {order} to have"
+            " measured it."
         )
         record(Check("mirrors-measured-again", "note", message, repeated))
     return rows[~is_outdated]
@@ -104,7 +118,9 @@ def _read(given: xr.Dataset | Path, number: int) -> Source:
     result = read_result(given) if isinstance(given, Path) else given
     kind, telling = KINDS.get(str(result.attrs.get("method")), (None, ""))
     if kind is None or telling not in result:
-        raise InputError(f"{name}: it tells nothing of a plant's yield. Name a result of {listing(KINDS)}.")
+        raise InputError(
+            f"{name}: it tells nothing of a plant's yield. Name a result of {listing(KINDS)}."
+        )
     is_measured = np.isfinite(result[telling].values)
     if not is_measured.any():
         raise InputError(f"{name}: no mirror was measured in it. Leave it out.")

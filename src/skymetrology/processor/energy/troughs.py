@@ -59,7 +59,11 @@ class _Plant:
     def mean(self, values: Array) -> float:
         """Return the mean of the modules' finite values, weighted by their light; NaN without any."""
         is_known = np.isfinite(values)
-        return float(np.average(values[is_known], weights=self.sunlight[is_known])) if is_known.any() else np.nan
+        return (
+            float(np.average(values[is_known], weights=self.sunlight[is_known]))
+            if is_known.any()
+            else np.nan
+        )
 
     def filled(self, column: "pd.Series[float]") -> Array:
         """Return a figure for every module: its own, or else its collector's mean, or else the plant's."""
@@ -91,7 +95,9 @@ class _Plant:
     @cached_property
     def is_measured(self) -> Array:
         """Whether (module, remedy) each remedy's fault was measured."""
-        tracking, tube = (self.shapes[name].to_numpy(float) > 0 for name in ("has_tracking", "has_tube"))
+        tracking, tube = (
+            self.shapes[name].to_numpy(float) > 0 for name in ("has_tracking", "has_tube")
+        )
         panels = self.shapes["as_measured"].notna()
         dirt = self.dirt["cleanliness"].notna()
         return np.column_stack([tracking, tracking, tube, panels, dirt])
@@ -110,7 +116,9 @@ class _Plant:
         return np.where(self.is_measured.any(0), means, np.nan)
 
 
-def trough_energy(sources: Sequence[Source], year: TypicalYear, case: SamCase | None, runs_sam: bool) -> xr.Dataset:
+def trough_energy(
+    sources: Sequence[Source], year: TypicalYear, case: SamCase | None, runs_sam: bool
+) -> xr.Dataset:
     """Weigh shape and soiling results over the year and, if asked, let SAM turn that into electricity."""
     plant = _plant_of(sources, year)
     aperture = float(plant.modules["area_m2"].sum())
@@ -118,7 +126,11 @@ def trough_energy(sources: Sequence[Source], year: TypicalYear, case: SamCase | 
     electricity = None
     if runs_sam:
         electricity = sam.electricity(
-            factors, year, case, aperture=aperture, axis_azimuth_deg=float(plant.modules["azimuth_deg"].mode()[0])
+            factors,
+            year,
+            case,
+            aperture=aperture,
+            axis_azimuth_deg=float(plant.modules["azimuth_deg"].mode()[0]),
         )
 
     remedies = _remedies(plant, electricity)
@@ -148,7 +160,9 @@ def trough_energy(sources: Sequence[Source], year: TypicalYear, case: SamCase | 
         "module": plant.modules.index.to_numpy(str),
         "collector": plant.grouping.names,
         "remedy": list(TROUGH_REMEDIES),
-        "module_collector": variable("module", plant.modules["collector"].to_numpy(str), "", "its collector"),
+        "module_collector": variable(
+            "module", plant.modules["collector"].to_numpy(str), "", "its collector"
+        ),
     }
     checks = [*_site_checks(sources, year), *_coverage_notes(plant)]
     return result_dataset("energy", _variables(plant), coordinates, findings.summary(), checks)
@@ -158,9 +172,13 @@ def _plant_of(sources: Sequence[Source], year: TypicalYear) -> _Plant:
     modules = plant_modules(sources)
     azimuths = modules["azimuth_deg"].to_numpy()
     light = YearlyLight.of(year, azimuths)
-    shapes = yearly_shapes(sources, modules, light).reindex(index=modules.index, columns=SHAPE_COLUMNS)
+    shapes = yearly_shapes(sources, modules, light).reindex(
+        index=modules.index, columns=SHAPE_COLUMNS
+    )
 
-    all_dirt = yearly_dirt(sources, modules, light).reindex(columns=["cleanliness", "cleanliness_uncertainty"])
+    all_dirt = yearly_dirt(sources, modules, light).reindex(
+        columns=["cleanliness", "cleanliness_uncertainty"]
+    )
     dirt = all_dirt.reindex(modules.index)
     if len(all_dirt) and dirt["cleanliness"].isna().all():  # it was measured under other names
         dirt = dirt.fillna(all_dirt.mean())
@@ -246,14 +264,26 @@ def _variables(plant: _Plant) -> dict[str, xr.Variable]:
     loops = grouping.first(plant.modules["loop"].to_numpy(str))
     gain = "share of the year's sunlight that the remedy brings to the tube"
     return {
-        "yearly_intercept": variable("module", intercept, "1", "weighted by DNI and the cosine of incidence"),
-        "yearly_cleanliness": variable("module", cleanliness, "1", "at the year's angles of incidence"),
-        "footprint": variable("module corner en", footprints_of(plant.modules), "m", "outline in the site"),
+        "yearly_intercept": variable(
+            "module", intercept, "1", "weighted by DNI and the cosine of incidence"
+        ),
+        "yearly_cleanliness": variable(
+            "module", cleanliness, "1", "at the year's angles of incidence"
+        ),
+        "footprint": variable(
+            "module corner en", footprints_of(plant.modules), "m", "outline in the site"
+        ),
         "collector_loop": variable("collector", loops, "", "its loop; empty if that is not known"),
-        "collector_sunlight": variable("collector", grouping.total(plant.sunlight), "MWh", "on its mirrors in a year"),
+        "collector_sunlight": variable(
+            "collector", grouping.total(plant.sunlight), "MWh", "on its mirrors in a year"
+        ),
         "collector_yearly_intercept": variable("collector", grouping.mean(intercept), "1", "mean"),
-        "collector_yearly_cleanliness": variable("collector", grouping.mean(cleanliness), "1", "mean"),
-        "module_gain": variable("module remedy", np.where(plant.is_measured, plant.gains, np.nan), "1", gain),
+        "collector_yearly_cleanliness": variable(
+            "collector", grouping.mean(cleanliness), "1", "mean"
+        ),
+        "module_gain": variable(
+            "module remedy", np.where(plant.is_measured, plant.gains, np.nan), "1", gain
+        ),
         "collector_gain": variable("collector remedy", plant.collector_gains, "1", gain),
         "gain": variable("remedy", plant.whole_gains, "1", gain),
     }
@@ -263,20 +293,33 @@ def _site_checks(sources: Sequence[Source], year: TypicalYear) -> Iterator[Check
     sites = [source.summary["site"] for source in sources if "site" in source.summary]
     if not sites:
         message = (
-            f"{year.name} is of latitude {year.latitude_deg:.2f}° and longitude {year.longitude_deg:.2f}°. "
-            "The results do not state their site, so check that this is the plant's."
+            f"{year.name} is of latitude {year.latitude_deg:.2f}° and longitude"
+            f" {year.longitude_deg:.2f}°. The results do not state their site, so check that this"
+            " is the plant's."
         )
         yield Check("weather-year-site", "note", message, (year.name,))
         return
     place = year.longitude_deg, year.latitude_deg
-    distance = max(KM_PER_DEGREE * anglesep(site["longitude_deg"], site["latitude_deg"], *place) for site in sites)
+    distance = max(
+        KM_PER_DEGREE * anglesep(site["longitude_deg"], site["latitude_deg"], *place)
+        for site in sites
+    )
     message = f"{year.name} is of a place {distance:,.0f} km from the plant."
     outcome: Outcome = "passed"
     if distance > FARTHEST_WEATHER_KM:
         outcome = "doubt"
-        message += " The figures are those of the plant if it stood there. Name a typical year of its own site."
+        message += (
+            " The figures are those of the plant if it stood there. Name a typical year of its own"
+            " site."
+        )
     yield Check(
-        "weather-year-site", outcome, message, (year.name,), value=distance, limit=FARTHEST_WEATHER_KM, unit="km"
+        "weather-year-site",
+        outcome,
+        message,
+        (year.name,),
+        value=distance,
+        limit=FARTHEST_WEATHER_KM,
+        unit="km",
     )
 
 
@@ -284,33 +327,50 @@ def _coverage_notes(plant: _Plant) -> Iterator[Check]:
     """Say what the plant's figures assume of that which was not measured."""
     with_tracking, _, with_tube, with_shape, with_dirt = plant.is_measured.sum(0).tolist()
     modules = len(plant.modules)
-    for what, count, gains in (("shape", with_shape, plant.gains[:, :-1]), ("dirt", with_dirt, plant.gains[:, -1:])):
+    for what, count, gains in (
+        ("shape", with_shape, plant.gains[:, :-1]),
+        ("dirt", with_dirt, plant.gains[:, -1:]),
+    ):
         if 0 < count < modules:
             message = (
-                f"The {what} of {count:,} of the {modules:,} modules is known. The others are taken to be like "
-                f"those of their collector, or else of the plant.{_sampling_text(plant, what, gains.sum(1))}"
+                f"The {what} of {count:,} of the {modules:,} modules is known. The others are taken"
+                " to be like those of their collector, or else of the"
+                f" plant.{_sampling_text(plant, what, gains.sum(1))}"
             )
             yield Check(f"{what}-extrapolated", "note", message, (), count / modules)
     if not with_shape:
-        yield Check("shape-unknown", "note", "No shape result was given, so all reflected light counts as intercepted.")
+        yield Check(
+            "shape-unknown",
+            "note",
+            "No shape result was given, so all reflected light counts as intercepted.",
+        )
     elif not with_tracking:
-        yield Check("tracking-unknown", "note", "No result measured the tracking, so it is taken to be exact.")
+        yield Check(
+            "tracking-unknown",
+            "note",
+            "No result measured the tracking, so it is taken to be exact.",
+        )
     if with_tube < with_shape:
         message = (
-            f"The tube was not located in {with_shape - with_tube:,} of the {with_shape:,} measured modules. "
-            "What its offset costs there counts as mirror shape."
+            f"The tube was not located in {with_shape - with_tube:,} of the {with_shape:,} measured"
+            " modules. What its offset costs there counts as mirror shape."
         )
         yield Check("tube-unknown", "note", message)
     if with_dirt:
         message = (
-            "Dirt counts as if the whole year were like the day of the survey. Washing brings its full gain only "
-            "to mirrors that are kept clean."
+            "Dirt counts as if the whole year were like the day of the survey. Washing brings its"
+            " full gain only to mirrors that are kept clean."
         )
         yield Check("dirt-of-one-day", "note", message)
     else:
-        yield Check("dirt-unknown", "note", "No soiling result was given, so the mirrors count as clean.")
+        yield Check(
+            "dirt-unknown", "note", "No soiling result was given, so the mirrors count as clean."
+        )
     if with_tracking and len(plant.grouping.names) == modules > 1:
-        message = "The results name no collectors, so each module counts as one, and its whole tracking as offset."
+        message = (
+            "The results name no collectors, so each module counts as one, and its whole tracking"
+            " as offset."
+        )
         yield Check("collectors-unknown", "note", message)
 
 
@@ -322,4 +382,7 @@ def _sampling_text(plant: _Plant, what: str, losses: Array) -> str:
         return ""
     sample = plant.grouping.mean(losses)[is_sampled]
     error = sample.std(ddof=1) * np.sqrt((1 - is_sampled.mean()) / len(sample))
-    return f" If they are a fair sample, that adds ± {100 * error:.2f} % of the light to the uncertainty."
+    return (
+        f" If they are a fair sample, that adds ± {100 * error:.2f} % of the light to the"
+        " uncertainty."
+    )

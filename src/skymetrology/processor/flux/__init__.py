@@ -17,7 +17,11 @@ from skymetrology.plant.receiver import Receiver
 from skymetrology.processor.flux.artefacts import KINDS, RIM
 from skymetrology.processor.flux.calibrate import calibrate
 from skymetrology.processor.flux.calibration import Calibration
-from skymetrology.processor.flux.operation import earlier_calibration, group_shares, operation_variables
+from skymetrology.processor.flux.operation import (
+    earlier_calibration,
+    group_shares,
+    operation_variables,
+)
 from skymetrology.processor.flux.run import Run
 from skymetrology.processor.flux.table import group_checks, row_check, with_tagged_exposures
 from skymetrology.processor.flux.totals import totals, unrolled
@@ -31,12 +35,17 @@ MOST_MISSING = 5.0  # % of the cells; beyond that, the power lacks more than goo
 def process(campaign: FluxCampaign, workers: int | None) -> xr.Dataset:
     """After U. Schmidt's master's thesis (RWTH Aachen and DLR, 2024)."""
     if campaign.flux.panels:
-        return unrolled(campaign.path, {name: process(one, workers) for name, one in panel_campaigns(campaign).items()})
+        return unrolled(
+            campaign.path,
+            {name: process(one, workers) for name, one in panel_campaigns(campaign).items()},
+        )
     receiver = required(campaign, campaign.receiver, "[receiver]").build()
     table = required(campaign, campaign.flux.frames, "[flux] frames")
     frames, checks = with_tagged_exposures(table, read_frames(table, campaign.site.timezone))
     reader = FrameReader(required(campaign, campaign.camera, "[camera]"), with_role(frames, "dark"))
-    run = Run(campaign, receiver, table, frames, reader, workers, [*checks, row_check(table, frames)])
+    run = Run(
+        campaign, receiver, table, frames, reader, workers, [*checks, row_check(table, frames)]
+    )
     try:
         return _panel_result(run)
     except (InputError, JobError) as error:
@@ -48,7 +57,11 @@ def process(campaign: FluxCampaign, workers: int | None) -> xr.Dataset:
 
 
 def _panel_result(run: Run) -> xr.Dataset:
-    campaign, options, operation = run.campaign, run.campaign.flux, with_role(run.frames, "operation")
+    campaign, options, operation = (
+        run.campaign,
+        run.campaign.flux,
+        with_role(run.frames, "operation"),
+    )
     calibration = earlier_calibration(run) if options.calibration else calibrate(run)
     receiver = run.receiver
     run.checks += group_checks(campaign, list(calibration.flux))
@@ -60,8 +73,13 @@ def _panel_result(run: Run) -> xr.Dataset:
     if options.calibration:  # then the first usable frame is the result
         usable = np.flatnonzero(later["operation_measured_share"].values)
         if not len(usable):
-            raise JobError(f"{run.table}: no operation frame can be evaluated with {options.calibration.name}.")
-        by_group, time = shares * later["operation_flux"][usable[0]].values, operation[usable[0]].time
+            raise JobError(
+                f"{run.table}: no operation frame can be evaluated with {options.calibration.name}."
+            )
+        by_group, time = (
+            shares * later["operation_flux"][usable[0]].values,
+            operation[usable[0]].time,
+        )
         stray = stray_flux(calibration, shares)
 
     sigma, sigma_of_sum = flux_uncertainty(options, calibration, by_group, stray)
@@ -84,7 +102,8 @@ def _panel_result(run: Run) -> xr.Dataset:
         group_level_uncertainty=dict(zip(calibration.flux, level_errors, strict=True)),
         k_by_radiometer=calibration.k_by_radiometer,
         tube_back_share=dict(zip(calibration.flux, backs, strict=True)),
-        depth_scatter_given=required(campaign, campaign.receiver, "[receiver]").depth_scatter_m is not None,
+        depth_scatter_given=required(campaign, campaign.receiver, "[receiver]").depth_scatter_m
+        is not None,
         overexposed_share=run.overexposed,
         gaps_as_seen=not run.reader.camera.position_m,
         skipped_photos=run.skipped,
@@ -93,33 +112,52 @@ def _panel_result(run: Run) -> xr.Dataset:
     variables = {str(name): data.variable for name, data in maps.items()}
     checks = [*run.checks, *_result_checks(findings, maps["flux"].values)]
     result = result_dataset("flux", variables, maps.coords, findings.summary(), checks)
-    return result.assign_attrs(calibration=to_json(calibration_content("flux", calibration), compact=True))
+    return result.assign_attrs(
+        calibration=to_json(calibration_content("flux", calibration), compact=True)
+    )
 
 
 def _result_checks(findings: PanelResult, flux: Array) -> list[Check]:
     """Say what the result lacks, and what it assumes."""
     missing = 100 * (1 - findings.totals.measured_share)
-    missing_within = 100 * float(np.isnan(flux[1:-1]).mean())  # a slanting view always loses some of the end rows
+    missing_within = 100 * float(
+        np.isnan(flux[1:-1]).mean()
+    )  # a slanting view always loses some of the end rows
     if missing > 0:
         outcome: Outcome = "doubt" if missing_within > MOST_MISSING else "note"
         message = f"{missing:.1f} % of the cells are not measured, and are missing from the power."
     else:
         outcome, message = "passed", "Every cell is measured."
-    checks = [Check("cells-measured", outcome, message, (), missing_within, MOST_MISSING, "% of the inner rows")]
+    checks = [
+        Check(
+            "cells-measured",
+            outcome,
+            message,
+            (),
+            missing_within,
+            MOST_MISSING,
+            "% of the inner rows",
+        )
+    ]
     if findings.evaluation == "local":
         message = (
-            'The "local" evaluation discards how reflectance differs between directions, except where the '
-            "radiometers measure a group's level by day. Take shield frames too."
+            'The "local" evaluation discards how reflectance differs between directions, except'
+            " where the radiometers measure a group's level by day. Take shield frames too."
         )
         checks.append(Check("local-evaluation", "note", message, ("flux.evaluation",)))
     if findings.skipped_photos:
         skipped = tuple(findings.skipped_photos)
-        message = f"{counted(len(skipped), 'frame')} left out: {listing(skipped, 3)}. The report gives the reasons."
+        message = (
+            f"{counted(len(skipped), 'frame')} left out: {listing(skipped, 3)}. The report gives"
+            " the reasons."
+        )
         checks.append(Check("frames-left-out", "note", message, skipped))
     return checks
 
 
-def _maps(receiver: Receiver, calibration: Calibration, by_group: Array, sigma: Array, backs: Array) -> xr.Dataset:
+def _maps(
+    receiver: Receiver, calibration: Calibration, by_group: Array, sigma: Array, backs: Array
+) -> xr.Dataset:
     flux, rows, artefacts = by_group.sum(0), by_group.shape[1], calibration.artefact_kinds()
     reflectance = np.array(list(calibration.reflectance.values()), float)
     gaps = np.pad(np.array(calibration.gaps_m, float), ((0, 0), (0, 1)), constant_values=np.nan)
@@ -130,17 +168,24 @@ def _maps(receiver: Receiver, calibration: Calibration, by_group: Array, sigma: 
         "flux_uncertainty": variable("z x", sigma, "W/m2", "of flux"),
         "group_flux": variable("group z x", by_group, "W/m2", "each group's part of flux"),
         "reflectance": variable("group z x", reflectance, "1", "relative"),
-        "tube_back_flux": variable("z x", np.tensordot(backs, by_group, 1), "W/m2", "absorbed on the tube backs"),
+        "tube_back_flux": variable(
+            "z x", np.tensordot(backs, by_group, 1), "W/m2", "absorbed on the tube backs"
+        ),
         "gap_width": variable("z x", 1e3 * gaps, "mm", "to the tube on the right"),
         "artefact": variable("z x", artefacts.max((1, 3)), "1", f"the cell's worst: {kinds}"),
         "artefact_share": variable("z x", (artefacts > RIM).mean((1, 3)), "1", "of the cell"),
         "cell_area": variable("x", area, "m2", "on the plane"),
     }
-    places = {"x": variable("x", receiver.x, "m", "tube"), "z": variable("z", receiver.z(rows), "m", "row")}
+    places = {
+        "x": variable("x", receiver.x, "m", "tube"),
+        "z": variable("z", receiver.z(rows), "m", "row"),
+    }
     return xr.Dataset(variables, {**places, "group": list(calibration.flux)})
 
 
-def _tube_back_shares(campaign: FluxCampaign, receiver: Receiver, calibration: Calibration) -> Array:
+def _tube_back_shares(
+    campaign: FluxCampaign, receiver: Receiver, calibration: Calibration
+) -> Array:
     """By group: the given share, or else the traced one, or else NaN."""
     design, names = required(campaign, campaign.receiver, "[receiver]"), list(calibration.flux)
     borders, gaps = np.array(calibration.borders_m), np.array(calibration.gaps_m, float)
@@ -150,8 +195,13 @@ def _tube_back_shares(campaign: FluxCampaign, receiver: Receiver, calibration: C
     # A gap that the camera cannot see is narrow: the unseen ones share what the panel's width leaves.
     left = spare * gaps.shape[1] - np.nansum(sections, 1, keepdims=True)
     unseen = np.clip(left / np.maximum(np.isnan(sections).sum(1, keepdims=True), 1), 0, spare)
-    x = np.pad(np.cumsum(np.where(np.isnan(sections), unseen, sections) + 2 * receiver.radius, 1), ((0, 0), (1, 0)))
-    sideways = np.sqrt(2) * float(np.std(borders - borders.mean(0)))  # a border is the mean of two tubes
+    x = np.pad(
+        np.cumsum(np.where(np.isnan(sections), unseen, sections) + 2 * receiver.radius, 1),
+        ((0, 0), (1, 0)),
+    )
+    sideways = np.sqrt(2) * float(
+        np.std(borders - borders.mean(0))
+    )  # a border is the mean of two tubes
     bending = sideways if design.depth_scatter_m is None else design.depth_scatter_m
     centres = np.stack([x, np.random.default_rng(0).normal(0, bending, x.shape)], -1)
     shares = np.full(len(names), np.nan)
@@ -159,6 +209,14 @@ def _tube_back_shares(campaign: FluxCampaign, receiver: Receiver, calibration: C
         if group and group.tube_back_share is not None:
             shares[number] = group.tube_back_share
         elif group and group.azimuth_deg is not None and receiver.shield_distance:
-            azimuth, reflectances = np.radians(group.azimuth_deg), (design.tube_reflectance, design.shield_reflectance)
-            shares[number] = tube_back_share(centres, receiver.radius, receiver.shield_distance, azimuth, *reflectances)
+            azimuth, reflectances = (
+                np.radians(group.azimuth_deg),
+                (
+                    design.tube_reflectance,
+                    design.shield_reflectance,
+                ),
+            )
+            shares[number] = tube_back_share(
+                centres, receiver.radius, receiver.shield_distance, azimuth, *reflectances
+            )
     return shares

@@ -16,7 +16,10 @@ from skymetrology.processor.flux.run import Run
 AMBIENT_LIMIT = 1.5  # times, between frames of one series; a sky that is clear enough to measure under changes less
 SAME_SKY = 1800.0  # seconds; after longer, the sun may have come round to the panel
 DARKER_SHARE = 0.1  # of a frame; a passing cloud behind the tower may darken a smaller part
-DAYLIGHT = (10.0, 2000.0)  # W/m² on the panel; a fifth of what a clear sky alone gives, and twice the full sun
+DAYLIGHT = (
+    10.0,
+    2000.0,
+)  # W/m² on the panel; a fifth of what a clear sky alone gives, and twice the full sun
 
 
 def background_checks(run: Run, panel: Panel) -> list[Check]:
@@ -38,8 +41,11 @@ def background_checks(run: Run, panel: Panel) -> list[Check]:
         AMBIENT_LIMIT,
         "times",
         passed="The background frames show the same ambient light.",
-        doubt=f"{run.table.name}: of the background frames {listing(names)}, the first is {ratios[pair]:.1f} times as "
-        "bright as the second. Check their exposure_s and role, and that no group was on.",
+        doubt=(
+            f"{run.table.name}: of the background frames {listing(names)}, the first is"
+            f" {ratios[pair]:.1f} times as bright as the second. Check their exposure_s and role,"
+            " and that no group was on."
+        ),
         subjects=names,
     )
     return [check]
@@ -51,8 +57,8 @@ def _tube_level(run: Run, panel: Panel, frame: Frame) -> float:
     counts = float(np.median(np.nan_to_num(samples, nan=np.inf))) * frame.exposure
     if counts < -2:
         raise InputError(
-            f"{frame.path}: by day, the tubes are {-counts:.0f} counts darker than black. Check [camera] black_level, "
-            "or the dark frames."
+            f"{frame.path}: by day, the tubes are {-counts:.0f} counts darker than black. Check"
+            " [camera] black_level, or the dark frames."
         )
     return max(counts, 0.5) / frame.exposure
 
@@ -61,11 +67,15 @@ def added_light_check(run: Run, frames: list[Frame]) -> Check:
     """Check that no shift or defocus frame is darker than its background, since heliostats only add light."""
     darkening = {}
     for role in ("shift", "defocus"):
-        background = np.min([_coarse(run, frame) for frame in run.with_role(f"{role}_background")], axis=0)
+        background = np.min(
+            [_coarse(run, frame) for frame in run.with_role(f"{role}_background")], axis=0
+        )
         lit = np.isfinite(background) & (background > 0)
         for frame in with_role(frames, role):
             shares = np.minimum(_coarse(run, frame)[lit] / background[lit], 1)
-            darkening[frame.name] = fold(float(np.quantile(shares, DARKER_SHARE))) if lit.any() else 1.0
+            darkening[frame.name] = (
+                fold(float(np.quantile(shares, DARKER_SHARE))) if lit.any() else 1.0
+            )
     darker = [name for name, factor in darkening.items() if factor > AMBIENT_LIMIT]
     return judged(
         "added-light",
@@ -73,8 +83,11 @@ def added_light_check(run: Run, frames: list[Frame]) -> Check:
         AMBIENT_LIMIT,
         "times",
         passed="No shift or defocus frame is darker than its background.",
-        doubt=f"{run.table.name}: away from the focus, {listing(darker)} is darker than its background, although "
-        "heliostats only add light. Check the exposure_s and role of those frames and of their background.",
+        doubt=(
+            f"{run.table.name}: away from the focus, {listing(darker)} is darker than its"
+            " background, although heliostats only add light. Check the exposure_s and role of"
+            " those frames and of their background."
+        ),
         subjects=darker,
     )
 
@@ -90,9 +103,18 @@ def daylight_check(run: Run, irradiance: float) -> Check:
     least, most = DAYLIGHT
     limit = least if irradiance < least else most
     if least <= irradiance <= most:
-        return Check("daylight", "passed", "K makes daylight of the background frames.", (), irradiance, limit, "W/m²")
+        return Check(
+            "daylight",
+            "passed",
+            "K makes daylight of the background frames.",
+            (),
+            irradiance,
+            limit,
+            "W/m²",
+        )
     message = (
-        f"With this K, the background frames show {irradiance:.0f} W/m² on the panel, which is not daylight. Check "
-        f"the unit of the radiometers' log, and the exposure_s of the day frames in {run.table.name}."
+        f"With this K, the background frames show {irradiance:.0f} W/m² on the panel, which is not"
+        " daylight. Check the unit of the radiometers' log, and the exposure_s of the day frames"
+        f" in {run.table.name}."
     )
     return Check("daylight", "doubt", message, ("flux.radiometer_log",), irradiance, limit, "W/m²")

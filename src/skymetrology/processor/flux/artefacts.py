@@ -23,7 +23,12 @@ def find_artefacts(background: Array, lit: Sequence[Array]) -> Array:
         return values.reshape(rows * up, tubes * across)
 
     def widened(mask: Array, by: int) -> Array:
-        return cv2.dilate(flat(mask).astype(np.uint8), np.ones((2 * by + 1,) * 2, np.uint8)).reshape(mask.shape) > 0
+        return (
+            cv2.dilate(flat(mask).astype(np.uint8), np.ones((2 * by + 1,) * 2, np.uint8)).reshape(
+                mask.shape
+            )
+            > 0
+        )
 
     kinds = np.zeros(background.shape, np.int8)
     from_middle = np.abs((np.arange(across) + 0.5) / across - 0.5)
@@ -35,11 +40,17 @@ def find_artefacts(background: Array, lit: Sequence[Array]) -> Array:
         known = np.nan_to_num(frame)
         usual = np.repeat(np.median(known, axis=1), up, axis=0).reshape(frame.shape)
         usual = np.median([np.roll(usual, shift, axis=0) for shift in (-1, 0, 1)], axis=0)
-        spots = (known > SPOT_RATIO * usual + 0.05 * np.median(known)) & (usual > 0) & (from_middle < CROWN / 2)
+        spots = (
+            (known > SPOT_RATIO * usual + 0.05 * np.median(known))
+            & (usual > 0)
+            & (from_middle < CROWN / 2)
+        )
         kinds[widened(spots, 1) & (kinds == TUBE)] = SPOT
     kinds[widened(saturated, across // 12)] = BLOOMING
     kinds[saturated] = SATURATED
-    level = np.quantile(np.nan_to_num(background, nan=np.inf), 0.3, axis=(1, 3), keepdims=True, method="lower")
+    level = np.quantile(
+        np.nan_to_num(background, nan=np.inf), 0.3, axis=(1, 3), keepdims=True, method="lower"
+    )
     kinds[~(background < GLOW * level + 0.2 * np.nanmedian(background))] = GAP
     return kinds
 

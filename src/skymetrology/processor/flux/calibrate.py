@@ -34,12 +34,16 @@ def calibrate(run: Run) -> Calibration:
     series, scans = _read_night(run, panel, series)
     greys = series.greys()
 
-    artefacts = find_artefacts(series.background, [*series.steps, *(scan.light for scan in scans.values())])
+    artefacts = find_artefacts(
+        series.background, [*series.steps, *(scan.light for scan in scans.values())]
+    )
     mask = artefacts == TUBE
     lamps = lamp_strengths(run, scans, mask)
     reflectance = reflectances(run, scans, lamps.strength, greys, mask)
     if not run.doubts("defocus-order", "scan-groups"):
-        run.checks += azimuth_checks(run.campaign, {name: profiles(grey, mask) for name, grey in greys.items()})
+        run.checks += azimuth_checks(
+            run.campaign, {name: profiles(grey, mask) for name, grey in greys.items()}
+        )
 
     sweep, agreement = examine_sweep(run, read_sweep(run, panel, scans, greys, reflectance, mask))
     shifted = sweep.frames[0].group
@@ -47,7 +51,9 @@ def calibrate(run: Run) -> Calibration:
     run.checks += [agreement, *peak_checks(run, sweep, defocused)]
     run.checks.append(added_light_check(run, [*series.frames, *sweep.frames]))
     ambient = cell_means(series.background, mask)
-    factor, readings = shift_factor(run, sweep, daylight_slope=-slope_with_height(ambient / reflectance[shifted]))
+    factor, readings = shift_factor(
+        run, sweep, daylight_slope=-slope_with_height(ambient / reflectance[shifted])
+    )
     run.checks.append(daylight_check(run, factor.value * float(finite_mean(ambient))))
 
     cells = np.array([cell_means(greys[name], mask) for name in groups])
@@ -56,7 +62,9 @@ def calibrate(run: Run) -> Calibration:
         run,
         groups,
         shifted,
-        night_errors=night_errors(run.campaign.flux, run.campaign.flux.evaluation, groups, lamps.uncertainty),
+        night_errors=night_errors(
+            run.campaign.flux, run.campaign.flux.evaluation, groups, lamps.uncertainty
+        ),
         reflectances=finite_mean(by_night, (1, 2)),
         day=day_levels(run, readings, factor, cells / by_night),
     )
@@ -68,7 +76,9 @@ def calibrate(run: Run) -> Calibration:
         size_px=(run.reader.camera.width_px, run.reader.camera.height_px),
         corners_px=panel.corners.tolist(),
         borders_m=panel.borders.round(6).tolist(),
-        artefacts=["".join(map(str, line)) for line in artefacts.reshape(-1, artefacts[0, 0].size).tolist()],
+        artefacts=[
+            "".join(map(str, line)) for line in artefacts.reshape(-1, artefacts[0, 0].size).tolist()
+        ],
         shading={name: stored(_shading(grey, mask)) for name, grey in greys.items()},
         reflectance=dict(zip(groups, stored(corrected), strict=True)),
         flux=dict(zip(groups, stored(factor.value * cells / corrected), strict=True)),
@@ -123,18 +133,22 @@ def _read_night(run: Run, panel: Panel, series: Series) -> tuple[Series, dict[st
 
 def _check_groups(run: Run, groups: list[str]) -> None:
     if twice := {name for name in groups if groups.count(name) > 1}:
-        raise InputError(f"{run.table}: group {listing(sorted(twice))} is defocused twice. Keep one series.")
+        raise InputError(
+            f"{run.table}: group {listing(sorted(twice))} is defocused twice. Keep one series."
+        )
     wanted = dict.fromkeys([*groups, *(frame.group for frame in run.with_role("shift"))])
     if missing := [name for name in wanted if not with_role(run.frames, "scan", name)]:
         raise InputError(f"{run.table}: group {listing(missing)} has no scan. Scan it too.")
     if idle := [name for name in wanted if name not in groups]:
         raise InputError(
-            f"{run.table}: group {listing(idle)} is shifted but never defocused. Shift one of the measured groups."
+            f"{run.table}: group {listing(idle)} is shifted but never defocused. Shift one of the"
+            " measured groups."
         )
     missing = [name for name in wanted if not with_role(run.frames, "shield", name)]
     if missing and run.campaign.flux.evaluation == "exact":
         raise InputError(
-            f'{run.table}: group {listing(missing)} has no shield frame. Add it, or set evaluation = "local".'
+            f"{run.table}: group {listing(missing)} has no shield frame. Add it, or set evaluation"
+            ' = "local".'
         )
 
 

@@ -29,7 +29,9 @@ class Calibration(BaseModel, frozen=True):
     k_uncertainty: float  # relative
     k_by_radiometer: dict[str, float]
     height_m: float | None = None  # of the panel
-    level_uncertainty: dict[str, float] = {}  # relative, of the groups whose lamp's strength was replaced
+    level_uncertainty: dict[
+        str, float
+    ] = {}  # relative, of the groups whose lamp's strength was replaced
     levels: dict[str, float] = {}  # each group's flux over that which the night alone gave
     level_covariance: list[list[float]] | None = None  # (group, group), of the levels' logarithms
     k_slope: float = 0.0  # see `gradient.Gradient`
@@ -46,15 +48,25 @@ class Calibration(BaseModel, frozen=True):
             raise ValueError("its maps do not belong together")
         if self.level_covariance is not None:
             covariance = np.array(self.level_covariance)
-            if covariance.shape != (len(self.flux),) * 2 or not np.linalg.eigvalsh(covariance).min() > -1e-9:
+            if (
+                covariance.shape != (len(self.flux),) * 2
+                or not np.linalg.eigvalsh(covariance).min() > -1e-9
+            ):
                 raise ValueError("its levels do not belong to its groups")
         return self
 
     def artefact_kinds(self) -> Array:
         """(row, sample up, tube, sample across)."""
-        digits, rows = np.frombuffer("".join(self.artefacts).encode(), np.int8) - ord("0"), len(self.ambient)
-        return np.asarray(digits.reshape(rows, len(self.artefacts) // rows, len(self.ambient[0]), -1))
+        digits, rows = (
+            np.frombuffer("".join(self.artefacts).encode(), np.int8) - ord("0"),
+            len(self.ambient),
+        )
+        return np.asarray(
+            digits.reshape(rows, len(self.artefacts) // rows, len(self.ambient[0]), -1)
+        )
 
 
 def stored(values: Array) -> list[Any]:
-    return list(np.where(np.isfinite(values), values.astype(float).round(6), np.array(None)).tolist())
+    return list(
+        np.where(np.isfinite(values), values.astype(float).round(6), np.array(None)).tolist()
+    )

@@ -15,8 +15,12 @@ from skymetrology.processor.flux.run import Run
 from skymetrology.processor.flux.scans import Scan, read_scans, shadings_at_common_drifts
 from skymetrology.processor.flux.shading import profiles, shading_misfit
 
-LEAST_STEP = 0.002  # of the first frame's light; less is noise, and even one heliostat in 500 gives as much
-ODD_EXPOSURE_MISFIT = 0.01  # the first frame's doubled light changes the shading of a frontal group by only 3 %
+LEAST_STEP = (
+    0.002  # of the first frame's light; less is noise, and even one heliostat in 500 gives as much
+)
+ODD_EXPOSURE_MISFIT = (
+    0.01  # the first frame's doubled light changes the shading of a frontal group by only 3 %
+)
 TRIED_FACTORS = 49  # for one frame's exposure, from a sixteenth to sixteen times in steps of 12 %
 
 
@@ -32,10 +36,14 @@ class Series:
     def greys(self) -> dict[str, Array]:
         """Return each group's light at the first frame's DNI."""
         concentrated = [
-            (step - self.background) * float(self.dni[0] / dni) for step, dni in zip(self.steps, self.dni, strict=True)
+            (step - self.background) * float(self.dni[0] / dni)
+            for step, dni in zip(self.steps, self.dni, strict=True)
         ]
         remaining = [*concentrated[1:], np.zeros_like(self.background)]
-        return {frame.group: on - off for frame, on, off in zip(self.frames, concentrated, remaining, strict=True)}
+        return {
+            frame.group: on - off
+            for frame, on, off in zip(self.frames, concentrated, remaining, strict=True)
+        }
 
     def with_exposure(self, number: int, exposure: float) -> Self:
         """Return the series as it is if one frame had this exposure."""
@@ -54,7 +62,10 @@ class Series:
         The scans are taken at the drift that suits all groups best.
         """
         greys = self.greys()
-        misfits = [[shading_misfit(grey, at_drift[name]) for name, grey in greys.items()] for at_drift in scans]
+        misfits = [
+            [shading_misfit(grey, at_drift[name]) for name, grey in greys.items()]
+            for at_drift in scans
+        ]
         return rms(min(np.minimum(misfits, 1), key=rms)[groups])
 
 
@@ -73,31 +84,41 @@ def examine_exposures(
     for number, frame in enumerate(series.frames):
         if usual is None or frame.exposure == usual:
             continue
-        affected = slice(max(number - 1, 0), number + 1)  # the groups that go off before and after this frame
+        affected = slice(
+            max(number - 1, 0), number + 1
+        )  # the groups that go off before and after this frame
         mended = series.with_exposure(number, usual)
         realigned = scans | read_scans(run, panel, list(scans)[affected], mended.greys(), mask)
         as_listed = listed.misfit(shadings, affected)
-        as_usual = mended.as_profiles(mask).misfit(shadings_at_common_drifts(panel, realigned, mask), affected)
+        as_usual = mended.as_profiles(mask).misfit(
+            shadings_at_common_drifts(panel, realigned, mask), affected
+        )
         if explains(as_listed, as_usual, ODD_EXPOSURE_MISFIT):
             message = (
-                f"{table}: the defocus frame {frame.name} fits the scans only with the exposure of the rest of its "
-                f"series, {usual:g} s, and not with {frame.exposure:g} s. The former was used. Correct exposure_s."
+                f"{table}: the defocus frame {frame.name} fits the scans only with the exposure of"
+                f" the rest of its series, {usual:g} s, and not with {frame.exposure:g} s. The"
+                " former was used. Correct exposure_s."
             )
-            check = Check("defocus-levels", "doubt", message, (frame.name,), as_listed, ODD_EXPOSURE_MISFIT)
+            check = Check(
+                "defocus-levels", "doubt", message, (frame.name,), as_listed, ODD_EXPOSURE_MISFIT
+            )
             return mended, realigned, check
         if as_usual < as_listed:
             unconfirmed.append(frame.name)
     return series, scans, _level_check(run, listed, shadings, unconfirmed)
 
 
-def _level_check(run: Run, listed: Series, scans: list[dict[str, Array]], unconfirmed: list[str]) -> Check:
+def _level_check(
+    run: Run, listed: Series, scans: list[dict[str, Array]], unconfirmed: list[str]
+) -> Check:
     """Look for a steady DNI, or any exposure of one frame, with which the series' profiles fit the scans far better."""
     code, table, misfit = "defocus-levels", run.table.name, listed.misfit(scans)
     if explains(misfit, replace(listed, dni=np.ones(len(listed.dni))).misfit(scans)):
         weather = run.weather.path.name
         message = (
-            f"{weather}: the DNI ranges from {listed.dni.min():.0f} to {listed.dni.max():.0f} W/m² over the defocus "
-            "frames, but they show steady light. Check the weather's clock and time zone against the camera's."
+            f"{weather}: the DNI ranges from {listed.dni.min():.0f} to {listed.dni.max():.0f} W/m²"
+            " over the defocus frames, but they show steady light. Check the weather's clock and"
+            " time zone against the camera's."
         )
         return Check(code, "doubt", message, (weather,), misfit, LEAST_MISFIT)
 
@@ -111,14 +132,16 @@ def _level_check(run: Run, listed: Series, scans: list[dict[str, Array]], unconf
         if explains(misfit, trials[number, exposure]):
             frame = listed.frames[number]
             message = (
-                f"{table}: the defocus frame {frame.name} fits the scans with an exposure of about {exposure:.2g} s, "
-                f"and not with {frame.exposure:g} s. Check its exposure_s, and the DNI at its time."
+                f"{table}: the defocus frame {frame.name} fits the scans with an exposure of about"
+                f" {exposure:.2g} s, and not with {frame.exposure:g} s. Check its exposure_s, and"
+                " the DNI at its time."
             )
             return Check(code, "doubt", message, (frame.name,), misfit, LEAST_MISFIT)
     if unconfirmed:
         message = (
-            f"{table}: the defocus frame {listing(unconfirmed)} has another exposure_s than the rest of its series, "
-            "which the scans do not confirm. Make sure of it, since the flux scales with it."
+            f"{table}: the defocus frame {listing(unconfirmed)} has another exposure_s than the"
+            " rest of its series, which the scans do not confirm. Make sure of it, since the flux"
+            " scales with it."
         )
         return Check(code, "note", message, tuple(unconfirmed), misfit, LEAST_MISFIT)
     message = "No other exposure or DNI makes the defocus frames fit the scans clearly better."
@@ -136,7 +159,10 @@ def order_check(run: Run, series: Series, mask: Array) -> Check:
     frame = series.frames[weakest]
     following = [*series.frames, run.with_role("defocus_background")[-1]][weakest + 1]
     message = (
-        f"{run.table.name}: the panel is no darker in {following.name} than in {frame.name}, although group "
-        f"{frame.group} went off between them. Check the time, role and exposure_s of both, and the DNI at those times."
+        f"{run.table.name}: the panel is no darker in {following.name} than in {frame.name},"
+        f" although group {frame.group} went off between them. Check the time, role and exposure_s"
+        " of both, and the DNI at those times."
     )
-    return Check("defocus-order", "doubt", message, (frame.name, following.name), shares[weakest], LEAST_STEP)
+    return Check(
+        "defocus-order", "doubt", message, (frame.name, following.name), shares[weakest], LEAST_STEP
+    )

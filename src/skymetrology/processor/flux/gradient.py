@@ -21,7 +21,10 @@ GRADIENT_SLOPE = 0.3  # the same with one; the published radiometers span 0.58
 USUAL_SCATTER = 0.03  # of radiometers' own errors, as their certificates state it
 SCATTER_RANGE = 3.0  # times; real ones are often this much better or worse
 DAYLIGHT_SLOPE = 0.05  # standard deviation of the daylight's own slope on an open panel; assumed
-SHADED_SHARE, SHADED_SLOPE = 0.2, 0.5  # how often a shadow or a reflection spoils that, and by how much
+SHADED_SHARE, SHADED_SLOPE = (
+    0.2,
+    0.5,
+)  # how often a shadow or a reflection spoils that, and by how much
 SURE = 0.9  # probability from which one explanation is named
 STEEP = 0.25  # a scan that is this uneven is hardly even in other ways
 _SLOPES = np.linspace(-1.5, 1.5, 1201)
@@ -56,7 +59,9 @@ def slope_with_height(values: Array) -> float:
     return float(np.polyfit(heights[usable], np.log(rows[usable]), 1)[0])
 
 
-def weighed_gradient(factors: Array, heights: Array, daylight_slope: float, lamp_uncertainty: float) -> Gradient:
+def weighed_gradient(
+    factors: Array, heights: Array, daylight_slope: float, lamp_uncertainty: float
+) -> Gradient:
     """Return the posterior of K's slope, from each radiometer's K and height.
 
     ``daylight_slope`` is the slope that would make the daylight even, or NaN if it is not known.
@@ -70,7 +75,9 @@ def weighed_gradient(factors: Array, heights: Array, daylight_slope: float, lamp
     evidence = -0.5 * squares[:, None] / _SCATTERS**2 - (len(logs) - 1) * np.log(_SCATTERS)
     evidence += _log_normal(np.log(_SCATTERS / USUAL_SCATTER), np.log(SCATTER_RANGE))
     if np.isfinite(daylight_slope):
-        in_the_open = np.log(1 - SHADED_SHARE) + _log_normal(daylight_slope - _SLOPES, DAYLIGHT_SLOPE)
+        in_the_open = np.log(1 - SHADED_SHARE) + _log_normal(
+            daylight_slope - _SLOPES, DAYLIGHT_SLOPE
+        )
         in_shade = np.log(SHADED_SHARE) + _log_normal(daylight_slope - _SLOPES, SHADED_SLOPE)
         evidence += np.logaddexp(in_the_open, in_shade)[:, None]
 
@@ -102,8 +109,8 @@ def gradient_check(gradient: Gradient, radiometers_differ: bool) -> Check:
     """Say which explanation holds, if the radiometers differ or a gradient was found."""
     code, percent = "k-gradient", 100 * gradient.slope
     trend = (
-        f"{'rises' if percent > 0 else 'falls'} by {abs(percent):.0f} ± {100 * gradient.uncertainty:.0f} % "
-        "from the panel's bottom to its top"
+        f"{'rises' if percent > 0 else 'falls'} by {abs(percent):.0f} ±"
+        f" {100 * gradient.uncertainty:.0f} % from the panel's bottom to its top"
     )
     if gradient.probability > SURE:
         message = (
@@ -111,7 +118,14 @@ def gradient_check(gradient: Gradient, radiometers_differ: bool) -> Check:
             "for that. Check that the lamp stays steady through a scan, and the radiometers' z_m."
         )
         is_steep = abs(gradient.slope) > STEEP
-        return Check(code, "doubt" if is_steep else "note", message, value=percent, limit=100 * STEEP, unit="%")
+        return Check(
+            code,
+            "doubt" if is_steep else "note",
+            message,
+            value=percent,
+            limit=100 * STEEP,
+            unit="%",
+        )
     if gradient.probability > 1 - SURE and radiometers_differ:
         message = (
             "The radiometers may disagree, or K may change with height, which is "
@@ -120,5 +134,10 @@ def gradient_check(gradient: Gradient, radiometers_differ: bool) -> Check:
         )
         return Check(code, "note", message, value=percent, limit=100 * STEEP, unit="%")
     return Check(
-        code, "passed", "Nothing shows that K changes with height.", value=percent, limit=100 * STEEP, unit="%"
+        code,
+        "passed",
+        "Nothing shows that K changes with height.",
+        value=percent,
+        limit=100 * STEEP,
+        unit="%",
     )

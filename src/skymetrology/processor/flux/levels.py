@@ -27,7 +27,9 @@ FIT_HEIGHT = 0.08  # of the panel, above and below the radiometer, and at least 
 FURTHEST = 0.5  # of the panel's width; a spot cannot be continued further beyond its edge
 DAY_FLOOR = 0.01  # relative; a radiometer does not answer to all directions quite alike. Assumed
 FAR = 3.5  # standard deviations; one night of 20 groups in a hundred exceeds that by chance
-CLOSURE_LIMIT = 0.15  # relative; a spot's shape cannot mislead by more where the fit finds it smooth
+CLOSURE_LIMIT = (
+    0.15  # relative; a spot's shape cannot mislead by more where the fit finds it smooth
+)
 PLAUSIBLE_REFLECTANCE = 1.5  # times the groups' median; two of the published standard deviations
 # With one of these doubts, a step of the series is not known to be one group's light.
 UNSOUND_SERIES = ("defocus-order", "scan-groups", "shift-group", "groups-defocused")
@@ -64,7 +66,9 @@ def day_levels(run: Run, readings: Readings, factor: Factor, corrected: Array) -
         losses, loss_errors = _losses(run, readings, radiometer.name, frames)
         for group in np.flatnonzero(losses >= LEAST_ANSWER):
             log_grey, fit_error = _continued(run, corrected[group], radiometer)
-            logs[number, group] = np.log(losses[group] / factor.by_radiometer[radiometer.name]) - log_grey
+            logs[number, group] = (
+                np.log(losses[group] / factor.by_radiometer[radiometer.name]) - log_grey
+            )
             variances[number, group] = fit_error**2 + (loss_errors[group] / losses[group]) ** 2
 
     weights = np.nan_to_num(1 / (variances + DAY_FLOOR**2))
@@ -78,7 +82,9 @@ def day_levels(run: Run, readings: Readings, factor: Factor, corrected: Array) -
 
 def _losses(run: Run, readings: Readings, name: str, frames: list[Frame]) -> tuple[Array, Array]:
     """Return what a radiometer loses with each group at the first frame's DNI, and its error."""
-    backgrounds = [_reading(readings, name, frame)[0] for frame in run.with_role("defocus_background")]
+    backgrounds = [
+        _reading(readings, name, frame)[0] for frame in run.with_role("defocus_background")
+    ]
     known = [value for value in backgrounds if np.isfinite(value)]
     idle = np.mean(known) if known else np.nan
     values, errors = np.array([_reading(readings, name, frame) for frame in frames]).T
@@ -122,7 +128,11 @@ def _continued(run: Run, spot: Array, radiometer: RadiometerSection) -> tuple[fl
     is_near[[0, -1]] = False
     is_fitted = is_near & (spot > WEAKEST_PAIR * np.nanmax(spot)) & (spot > 0)
     is_between_rows = (up[is_fitted] > 0).any() and (up[is_fitted] < 0).any()
-    if not is_between_rows or is_fitted.any(0).sum() < FIT_TUBES or is_fitted.sum() < is_near.sum() / 2:
+    if (
+        not is_between_rows
+        or is_fitted.any(0).sum() < FIT_TUBES
+        or is_fitted.sum() < is_near.sum() / 2
+    ):
         return np.nan, np.nan
 
     x = across[is_fitted] / reach
@@ -137,7 +147,12 @@ def _continued(run: Run, spot: Array, radiometer: RadiometerSection) -> tuple[fl
 
 
 def weighed_levels(
-    run: Run, names: list[str], shifted: str, night_errors: Array, reflectances: Array, day: DayLevels
+    run: Run,
+    names: list[str],
+    shifted: str,
+    night_errors: Array,
+    reflectances: Array,
+    day: DayLevels,
 ) -> Levels:
     """Join the night's and the day's knowledge of the levels, and add the checks to the run.
 
@@ -170,7 +185,9 @@ def weighed_levels(
 
     groups = np.array(names)
     run.checks += _far_checks(groups, np.exp(departures), is_far & ~is_contested, is_contested)
-    run.checks += _source_checks(groups[~is_known], np.sqrt(np.diag(levels.covariance))[~is_known], len(names))
+    run.checks += _source_checks(
+        groups[~is_known], np.sqrt(np.diag(levels.covariance))[~is_known], len(names)
+    )
     return levels
 
 
@@ -183,38 +200,45 @@ def _is_closed(run: Run, shifted: str, log_level: float, error: float) -> bool:
     limit = 1 + max(CLOSURE_LIMIT, FAR * error)
     if fold(ratio) <= limit:
         message = "The radiometers give the same K in the defocus series as in the shifts."
-        run.checks.append(Check(code, "passed", message, value=fold(ratio), limit=limit, unit="times"))
+        run.checks.append(
+            Check(code, "passed", message, value=fold(ratio), limit=limit, unit="times")
+        )
         return True
     message = (
-        f"{run.table.name}: when group {shifted} goes off, the radiometers lose {ratio:.2f} times what the "
-        "panel shows with the shifts' K. Check the exposure_s and time of the defocus and shift "
-        "frames, and that the camera's gain was the same in both."
+        f"{run.table.name}: when group {shifted} goes off, the radiometers lose {ratio:.2f} times"
+        " what the panel shows with the shifts' K. Check the exposure_s and time of the defocus"
+        " and shift frames, and that the camera's gain was the same in both."
     )
-    run.checks.append(Check(code, "doubt", message, (shifted,), value=fold(ratio), limit=limit, unit="times"))
+    run.checks.append(
+        Check(code, "doubt", message, (shifted,), value=fold(ratio), limit=limit, unit="times")
+    )
     return False
 
 
-def _far_checks(groups: Array, ratios: Array, is_corrected: Array, is_contested: Array) -> list[Check]:
+def _far_checks(
+    groups: Array, ratios: Array, is_corrected: Array, is_contested: Array
+) -> list[Check]:
     """Name the groups whose level by day lies far from the others'."""
 
     def finding(chosen: Array) -> str:
         each = listing(
-            f"{ratio:.2f} times for group {name}" for name, ratio in zip(groups[chosen], ratios[chosen], strict=True)
+            f"{ratio:.2f} times for group {name}"
+            for name, ratio in zip(groups[chosen], ratios[chosen], strict=True)
         )
         return f"Against the other groups, the radiometers find the night's flux {each}."
 
     checks = []
     if is_corrected.any():
         message = (
-            f"{finding(is_corrected)} The radiometers' level was used. The lamp changed there, or the "
-            "shield is glossy or shaded from that direction."
+            f"{finding(is_corrected)} The radiometers' level was used. The lamp changed there, or"
+            " the shield is glossy or shaded from that direction."
         )
         checks.append(Check("group-far", "note", message, tuple(groups[is_corrected].tolist())))
     if is_contested.any():
         message = (
-            f"{finding(is_contested)} The tubes would then reflect that light unlike all other, so the "
-            "night's level was kept, with that much uncertainty. Check that nothing shades the "
-            "radiometers from there, and the times of the defocus frames."
+            f"{finding(is_contested)} The tubes would then reflect that light unlike all other, so"
+            " the night's level was kept, with that much uncertainty. Check that nothing shades"
+            " the radiometers from there, and the times of the defocus frames."
         )
         checks.append(Check("group-far", "doubt", message, tuple(groups[is_contested].tolist())))
     return checks
@@ -225,12 +249,16 @@ def _source_checks(by_night: Array, errors: Array, count: int) -> list[Check]:
     if count < 2:
         return []
     if not len(by_night):
-        return [Check("day-levels", "passed", "The radiometers measured every group's level by day.")]
+        return [
+            Check("day-levels", "passed", "The radiometers measured every group's level by day.")
+        ]
     if errors.max() <= DAY_FLOOR:
-        return [Check("day-levels", "passed", "The night gives the levels better than the day could.")]
+        return [
+            Check("day-levels", "passed", "The night gives the levels better than the day could.")
+        ]
     message = (
-        f"The level of group {listing(by_night)} rests on the night alone, and is uncertain by up to "
-        f"{100 * errors.max():.0f} %. The radiometers measure it if they stand close beside the panel "
-        "and are logged through the defocus series."
+        f"The level of group {listing(by_night)} rests on the night alone, and is uncertain by up"
+        f" to {100 * errors.max():.0f} %. The radiometers measure it if they stand close beside the"
+        " panel and are logged through the defocus series."
     )
     return [Check("day-levels", "note", message, tuple(by_night.tolist()))]

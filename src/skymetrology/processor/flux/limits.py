@@ -6,7 +6,9 @@ import numpy as np
 
 from skymetrology.checks import Check
 
-CLEARLY_BETTER = 3.0  # times less misfit; changing one input does not gain that much on errors of other origin
+CLEARLY_BETTER = (
+    3.0  # times less misfit; changing one input does not gain that much on errors of other origin
+)
 LEAST_MISFIT = 0.04  # relative; a smaller one is no larger than a radiometer's own error, and needs no explanation
 LOOSEST_FIT = 0.12  # relative; the published pairs of flux and grey value scatter by up to this
 
@@ -25,7 +27,14 @@ def fold(ratio: float) -> float:
 
 
 def judged(
-    code: str, value: float, limit: float, unit: str, *, passed: str, doubt: str, subjects: Iterable[str] = ()
+    code: str,
+    value: float,
+    limit: float,
+    unit: str,
+    *,
+    passed: str,
+    doubt: str,
+    subjects: Iterable[str] = (),
 ) -> Check:
     """Return a doubt about the subjects if the value exceeds the limit, and otherwise a passed check."""
     if value > limit:

@@ -24,8 +24,8 @@ from skymetrology.progress import in_parallel
 
 LEVEL_LIMIT = 4.0  # times; the DNI and the field's cosine each change by up to a factor of two over a working day
 MISMATCHED = (
-    "it does not match the calibration: that is of another view, the camera has moved, other groups are on, or the "
-    "frame is overexposed"
+    "it does not match the calibration: that is of another view, the camera has moved, other groups"
+    " are on, or the frame is overexposed"
 )
 
 
@@ -35,21 +35,40 @@ def earlier_calibration(run: Run) -> Calibration:
     path = required(campaign, campaign.flux.calibration, "[flux] calibration")
     calibration = read_calibration(path, "flux", Calibration)
     borders = calibration.borders_m[0]
-    same_width = len(borders) == receiver.tubes + 1 and np.isclose(np.ptp(borders), receiver.width, atol=1e-5)
-    same_height = calibration.height_m is None or np.isclose(calibration.height_m, receiver.height, atol=1e-5)
-    if calibration.size_px != (camera.width_px, camera.height_px) or not same_width or not same_height:
+    same_width = len(borders) == receiver.tubes + 1 and np.isclose(
+        np.ptp(borders), receiver.width, atol=1e-5
+    )
+    same_height = calibration.height_m is None or np.isclose(
+        calibration.height_m, receiver.height, atol=1e-5
+    )
+    if (
+        calibration.size_px != (camera.width_px, camera.height_px)
+        or not same_width
+        or not same_height
+    ):
         raise InputError(
-            f"{path}: it is of another camera or another panel. Name this panel's calibration, or check the size "
-            "and the tubes in [receiver]."
+            f"{path}: it is of another camera or another panel. Name this panel's calibration, or"
+            " check the size and the tubes in [receiver]."
         )
     if not with_role(run.frames, "operation"):
-        raise InputError(f"{campaign.flux.frames}: there is no operation frame to evaluate with {path.name}. Add one.")
+        raise InputError(
+            f"{campaign.flux.frames}: there is no operation frame to evaluate with {path.name}. Add"
+            " one."
+        )
     if calibration.doubts:
-        message = f"{path.name} comes from a doubtful run. Settle this, and calibrate again: {calibration.doubts[0]}"
-        run.checks.append(Check("calibration-sound", "doubt", message, (path.name,), len(calibration.doubts), 0))
+        message = (
+            f"{path.name} comes from a doubtful run. Settle this, and calibrate again:"
+            f" {calibration.doubts[0]}"
+        )
+        run.checks.append(
+            Check("calibration-sound", "doubt", message, (path.name,), len(calibration.doubts), 0)
+        )
     unused = tuple(frame.name for frame in run.frames if frame.role not in ("operation", "dark"))
     if unused:
-        message = f"With [flux] calibration, only operation frames are evaluated, and not {listing(unused, 3)}."
+        message = (
+            "With [flux] calibration, only operation frames are evaluated, and not"
+            f" {listing(unused, 3)}."
+        )
         run.checks.append(Check("frames-unused", "note", message, unused))
     return calibration
 
@@ -59,9 +78,14 @@ def group_shares(campaign: FluxCampaign, names: list[str], by_group: Array) -> A
     given = {group.name: group.share for group in campaign.flux.groups if group.share is not None}
     if given and (set(given) != set(names) or abs(sum(given.values()) - 1) > 0.01):
         raise InputError(
-            f"{campaign.path}: [[flux.groups]] share must be given for exactly {listing(names)}, and add up to 1."
+            f"{campaign.path}: [[flux.groups]] share must be given for exactly {listing(names)},"
+            " and add up to 1."
         )
-    shares = np.array([[[given[name]]] for name in names]) + 0 * by_group if given else np.maximum(by_group, 0)
+    shares = (
+        np.array([[[given[name]]] for name in names]) + 0 * by_group
+        if given
+        else np.maximum(by_group, 0)
+    )
     with np.errstate(invalid="ignore"):
         return np.asarray(shares / shares.sum(0))
 
@@ -85,9 +109,13 @@ def operation_variables(
     """
     rows, tubes = shares.shape[1:]
     cell_area = run.receiver.pitch * run.receiver.height / rows
-    stack = Stack(_variables(np.full((rows, tubes), np.nan), cell_area), len(frames), current_job().scratch)
+    stack = Stack(
+        _variables(np.full((rows, tubes), np.nan), cell_area), len(frames), current_job().scratch
+    )
     mismatched, saturated, mean_fluxes = [], {}, {}
-    evaluations = in_parallel(_evaluator(run, calibration, shares), frames, "Evaluating frames", run.workers)
+    evaluations = in_parallel(
+        _evaluator(run, calibration, shares), frames, "Evaluating frames", run.workers
+    )
     for number, (frame, evaluation) in enumerate(zip(frames, evaluations, strict=True)):
         stack.put([number], _variables(evaluation.flux, cell_area))
         if evaluation.problem:
@@ -136,12 +164,16 @@ def _evaluator(run: Run, calibration: Calibration, shares: Array) -> Callable[[F
 def _variables(flux: Array, cell_area: float) -> dict[str, xr.Variable]:
     """Return one frame's variables, each with a first dimension of length 1."""
     measured = flux[np.isfinite(flux)]
-    power, peak = (measured.sum() * cell_area, measured.max()) if measured.size else (np.nan, np.nan)
+    power, peak = (
+        (measured.sum() * cell_area, measured.max()) if measured.size else (np.nan, np.nan)
+    )
     return {
         "operation_flux": variable("frame z x", flux[None], "W/m2", "flux in each operation frame"),
         "operation_power": variable("frame", [power], "W", "incident on the measured cells"),
         "operation_peak_flux": variable("frame", [peak], "W/m2", "of the brightest cell"),
-        "operation_measured_share": variable("frame", [measured.size / flux.size], "1", "of the cells"),
+        "operation_measured_share": variable(
+            "frame", [measured.size / flux.size], "1", "of the cells"
+        ),
     }
 
 
@@ -150,17 +182,29 @@ def _frame_checks(mismatched: list[str], saturated: dict[str, int]) -> list[Chec
     checks = []
     if saturated:
         most = max(saturated.values())
-        message = f"{listing(saturated, 3)} is saturated in up to {most} cells, which are not measured. Expose shorter."
-        checks.append(Check("operation-saturated", "note", message, tuple(saturated), most, 0, "cells"))
+        message = (
+            f"{listing(saturated, 3)} is saturated in up to {most} cells, which are not measured."
+            " Expose shorter."
+        )
+        checks.append(
+            Check("operation-saturated", "note", message, tuple(saturated), most, 0, "cells")
+        )
     if mismatched:
-        message = f"{listing(mismatched)} was left out: {MISMATCHED}. Check [flux] calibration and the groups' share."
+        message = (
+            f"{listing(mismatched)} was left out: {MISMATCHED}. Check [flux] calibration and the"
+            " groups' share."
+        )
         checks.append(Check("operation-view", "doubt", message, tuple(mismatched)))
     else:
-        checks.append(Check("operation-view", "passed", "The operation frames show the calibration's tubes."))
+        checks.append(
+            Check("operation-view", "passed", "The operation frames show the calibration's tubes.")
+        )
     return checks
 
 
-def _level_checks(run: Run, calibration: Calibration, shares: Array, mean_fluxes: dict[str, float]) -> list[Check]:
+def _level_checks(
+    run: Run, calibration: Calibration, shares: Array, mean_fluxes: dict[str, float]
+) -> list[Check]:
     """Compare each frame's mean flux with what the groups that are on gave at the calibration."""
     are_on = finite_mean(shares, (1, 2)) > 0
     calibrated = float(finite_mean(np.array(list(calibration.flux.values()), float)[are_on].sum(0)))
@@ -175,8 +219,11 @@ def _level_checks(run: Run, calibration: Calibration, shares: Array, mean_fluxes
         LEVEL_LIMIT,
         "times",
         passed="The operation frames' flux is of the size of the calibration's.",
-        doubt=f"{run.table.name}: against the same groups at the calibration, the flux is {each}. Unless the field "
-        "was run that differently, check exposure_s, and that the camera's gain, aperture and filter are unchanged.",
+        doubt=(
+            f"{run.table.name}: against the same groups at the calibration, the flux is {each}."
+            " Unless the field was run that differently, check exposure_s, and that the camera's"
+            " gain, aperture and filter are unchanged."
+        ),
         subjects=outliers,
     )
     return [check]

@@ -31,20 +31,29 @@ class Factor:
     checks: list[Check]
 
 
-def paired_greys(radiometer: RadiometerSection, shifts: Array, greys: Sequence[Array], x: Array, z: Array) -> Array:
+def paired_greys(
+    radiometer: RadiometerSection, shifts: Array, greys: Sequence[Array], x: Array, z: Array
+) -> Array:
     """Return the grey value (b, a) that frame b shows for the radiometer's reading a, or NaN if it is off the panel.
 
     During shift a, a radiometer at x sees the flux that the panel has at x − a + b during shift b.
     """
     found = []
     for grey, shift in zip(greys, shifts, strict=True):
-        places = np.column_stack(np.broadcast_arrays(radiometer.z_m, radiometer.x_m - shifts + shift))
+        places = np.column_stack(
+            np.broadcast_arrays(radiometer.z_m, radiometer.x_m - shifts + shift)
+        )
         found.append(RegularGridInterpolator((z, x), grey, bounds_error=False)(places))
     return np.array(found)
 
 
 def pairs_of(
-    radiometer: RadiometerSection, fluxes: Array, shifts: Array, greys: Sequence[Array], x: Array, z: Array
+    radiometer: RadiometerSection,
+    fluxes: Array,
+    shifts: Array,
+    greys: Sequence[Array],
+    x: Array,
+    z: Array,
 ) -> Pairs:
     """Return a radiometer's readings, each with every grey value that the frames show for it."""
     flux = np.tile(fluxes, len(shifts))
@@ -87,28 +96,45 @@ def calibration_factor(
     usual = float(np.median(list(factors.values()))) if factors else 1.0
     for name, value in list(factors.items()):
         if not 1 / WILD_FACTOR < value / usual < WILD_FACTOR:
-            checks.append(left_out(name, "doubt", "it is far from the others. Check its unit, sensitivity and z_m."))
+            checks.append(
+                left_out(
+                    name, "doubt", "it is far from the others. Check its unit, sensitivity and z_m."
+                )
+            )
             del factors[name]
     if not factors:
         reasons = " ".join(check.message for check in checks)
-        raise JobError(f"No radiometer gives a calibration. {reasons} Check the log, their places and shift_m.")
+        raise JobError(
+            f"No radiometer gives a calibration. {reasons} Check the log, their places and shift_m."
+        )
     if not checks:
-        checks.append(Check("radiometer-usable", "passed", "Every radiometer follows the shift frames."))
+        checks.append(
+            Check("radiometer-usable", "passed", "Every radiometer follows the shift frames.")
+        )
 
     values = np.array(list(factors.values()))
     own_heights = np.array([heights[name] if heights else 0.0 for name in factors])
-    gradient = weighed_gradient(values, own_heights, daylight_slope, lamp_uncertainty) if heights else Gradient()
+    gradient = (
+        weighed_gradient(values, own_heights, daylight_slope, lamp_uncertainty)
+        if heights
+        else Gradient()
+    )
     at_pivot = values / gradient.at(own_heights)
     spread = _spread(values)
     if heights:
         checks.append(gradient_check(gradient, radiometers_differ=spread > WIDE_SPREAD))
     if len(values) == 1:
-        message = "K rests on one radiometer, so nothing checks its sensitivity or its height. Use three or more."
+        message = (
+            "K rests on one radiometer, so nothing checks its sensitivity or its height. Use three"
+            " or more."
+        )
         checks.append(Check("radiometers-agree", "note", message, tuple(factors)))
         return Factor(float(values[0]), SINGLE_UNCERTAINTY, factors, gradient, checks)
 
     judged_values = at_pivot if gradient.probability > SURE else values
-    checks.append(_agreement_check(dict(zip(factors, judged_values, strict=True)), _spread(judged_values)))
+    checks.append(
+        _agreement_check(dict(zip(factors, judged_values, strict=True)), _spread(judged_values))
+    )
     variance = (1 - gradient.probability) * spread**2 + gradient.probability * gradient.scatter**2
     uncertainty = max(np.sqrt(variance / len(values)), LEAST_UNCERTAINTY)
     return Factor(float(at_pivot.mean()), float(uncertainty), factors, gradient, checks)
@@ -121,12 +147,19 @@ def _spread(values: Array) -> float:
 
 def _agreement_check(factors: dict[str, float], spread: float) -> Check:
     if spread <= WIDE_SPREAD:
-        return Check("radiometers-agree", "passed", "The radiometers give the same K.", (), spread, WIDE_SPREAD)
+        return Check(
+            "radiometers-agree",
+            "passed",
+            "The radiometers give the same K.",
+            (),
+            spread,
+            WIDE_SPREAD,
+        )
     mean = np.mean(list(factors.values()))
     each = listing(f"{name} {value / mean:.2f}" for name, value in factors.items())
     message = (
-        f"The radiometers disagree; over their mean they give {each}. The uncertainty allows for that. Have them "
-        "calibrated, unless their z_m or [receiver] height_m is wrong."
+        f"The radiometers disagree; over their mean they give {each}. The uncertainty allows for"
+        " that. Have them calibrated, unless their z_m or [receiver] height_m is wrong."
     )
     if spread <= DOUBTFUL_SPREAD:
         return Check("radiometers-agree", "note", message, tuple(factors), spread, WIDE_SPREAD)

@@ -44,7 +44,10 @@ class Readings:
 
     def _means(self, name: str, frames: list[Frame], lags: Array) -> Array:
         values = self.log.columns[f"{name}_w_m2"]
-        seconds, sums = self.log.seconds[np.isfinite(values)], np.append(0, np.cumsum(values[np.isfinite(values)]))
+        seconds, sums = (
+            self.log.seconds[np.isfinite(values)],
+            np.append(0, np.cumsum(values[np.isfinite(values)])),
+        )
         moments = np.array([frame.time.timestamp() for frame in frames]) + lags[:, None]
         first = np.searchsorted(seconds, moments - LOG_WINDOW)
         last = np.searchsorted(seconds, moments + LOG_WINDOW, "right")
@@ -87,13 +90,17 @@ class Readings:
 def require_coverage(log: Log, name: str, frames: list[Frame]) -> None:
     """Refuse a log with a gap at a frame. The focus moves, so it cannot be interpolated as the weather can."""
     column = f"{name}_w_m2"
-    log.at(column, [frame.time for frame in frames], LOG_WINDOW)  # refuses frames that lie outside the log
+    log.at(
+        column, [frame.time for frame in frames], LOG_WINDOW
+    )  # refuses frames that lie outside the log
     known = log.seconds[np.isfinite(log.columns[column])]
-    missed = [frame.name for frame in frames if np.abs(known - frame.time.timestamp()).min() > LOG_WINDOW]
+    missed = [
+        frame.name for frame in frames if np.abs(known - frame.time.timestamp()).min() > LOG_WINDOW
+    ]
     if missed:
         raise InputError(
-            f"{log.path}: no {column} within {LOG_WINDOW:g} s of {listing(missed)}. Check the log's clock and those "
-            "frames' time. Log every few seconds, or take those frames out."
+            f"{log.path}: no {column} within {LOG_WINDOW:g} s of {listing(missed)}. Check the log's"
+            " clock and those frames' time. Log every few seconds, or take those frames out."
         )
 
 
@@ -103,7 +110,12 @@ def examine_times(run: Run, readings: Readings) -> tuple[Readings, list[Check]]:
     A wrong place shifts the readings much as a wrong clock does, so the time is blamed only if it explains more.
     """
     code, log, misfit = "radiometer-clock", readings.log.path.name, readings.misfit()
-    passed = Check(code, "passed", "No other clock makes the radiometers follow the frames better.", value=misfit)
+    passed = Check(
+        code,
+        "passed",
+        "No other clock makes the radiometers follow the frames better.",
+        value=misfit,
+    )
     if misfit <= LEAST_MISFIT:
         return readings, [passed]
     at_best_places = [_best_x(readings, radiometer)[1] for radiometer in readings.radiometers]
@@ -116,26 +128,38 @@ def examine_times(run: Run, readings: Readings) -> tuple[Readings, list[Check]]:
     set_right = replace(readings, lag=(earliest + latest) / 2)
     if is_the_cause(set_right):
         message = (
-            f"{log}: the radiometers follow the shift frames only if the log's clock is about "
-            f"{abs(set_right.lag):.0f} s {'ahead of' if set_right.lag > 0 else 'behind'} the camera's, give or take "
-            f"{(latest - earliest + LAG_STEP) / 2:.0f} s. It was read so. Correct the clock or the time zone of the "
-            f"log or of {run.table.name}."
+            f"{log}: the radiometers follow the shift frames only if the log's clock is about"
+            f" {abs(set_right.lag):.0f} s {'ahead of' if set_right.lag > 0 else 'behind'} the"
+            f" camera's, give or take {(latest - earliest + LAG_STEP) / 2:.0f} s. It was read so."
+            f" Correct the clock or the time zone of the log or of {run.table.name}."
         )
         return set_right, [Check(code, "doubt", message, (log,), set_right.lag, LOG_WINDOW, "s")]
 
     frames = readings.sweep.frames
-    without = {frame: replace(readings, sweep=readings.sweep.without((number,))) for number, frame in enumerate(frames)}
-    mistimed = min(without, key=lambda frame: without[frame].misfit()) if len(frames) > LEAST_READINGS else None
+    without = {
+        frame: replace(readings, sweep=readings.sweep.without((number,)))
+        for number, frame in enumerate(frames)
+    }
+    mistimed = (
+        min(without, key=lambda frame: without[frame].misfit())
+        if len(frames) > LEAST_READINGS
+        else None
+    )
     if mistimed and is_the_cause(without[mistimed]):
         run.skipped[mistimed.name] = "the radiometers' readings at its time do not fit it"
         message = (
-            f"{run.table.name}: the radiometers follow all shift frames but {mistimed.name}, which was left out. "
-            f"Check its time against the clock of {log}."
+            f"{run.table.name}: the radiometers follow all shift frames but {mistimed.name}, which"
+            f" was left out. Check its time against the clock of {log}."
         )
-        return without[mistimed], [Check(code, "doubt", message, (mistimed.name,), misfit, LEAST_MISFIT)]
+        return without[mistimed], [
+            Check(code, "doubt", message, (mistimed.name,), misfit, LEAST_MISFIT)
+        ]
     if np.isfinite(misfit):
         return readings, [passed]
-    message = "Too few readings pair with the shift frames to check the radiometers' clock. Take more shifts."
+    message = (
+        "Too few readings pair with the shift frames to check the radiometers' clock. Take more"
+        " shifts."
+    )
     return readings, [Check(code, "note", message, (log,))]
 
 
@@ -156,7 +180,10 @@ def _best_x(readings: Readings, radiometer: RadiometerSection) -> tuple[float, f
     """Return the x at which a radiometer follows the frames best, and its scatter there."""
     sweep = readings.sweep
     reach = np.ptp(sweep.shifts) + sweep.x[-1]
-    scatters = {x: readings.scatter(radiometer.model_copy(update={"x_m": x})) for x in np.linspace(-reach, reach, 101)}
+    scatters = {
+        x: readings.scatter(radiometer.model_copy(update={"x_m": x}))
+        for x in np.linspace(-reach, reach, 101)
+    }
     best = min(scatters, key=scatters.__getitem__)
     return float(best), scatters[best]
 
@@ -171,11 +198,14 @@ def examine_places(run: Run, readings: Readings) -> tuple[Readings, list[Check]]
         moved = [one for one in best if one not in readings.radiometers]
         places = listing(f"{one.name} at x = {one.x_m:g}, z = {one.z_m:g} m" for one in moved)
         message = (
-            f"{file}: the radiometers disagree by {100 * spread:.0f} %, but by only {100 * trials[best]:.1f} % with "
-            f"{places}. Those places were used. Correct the names or places in [flux] radiometers, or the columns' "
-            f"headings in {readings.log.path.name}."
+            f"{file}: the radiometers disagree by {100 * spread:.0f} %, but by only"
+            f" {100 * trials[best]:.1f} % with {places}. Those places were used. Correct the names"
+            " or places in [flux] radiometers, or the columns' headings in"
+            f" {readings.log.path.name}."
         )
-        checks.append(Check(code, "doubt", message, tuple(one.name for one in moved), spread, LEAST_MISFIT))
+        checks.append(
+            Check(code, "doubt", message, tuple(one.name for one in moved), spread, LEAST_MISFIT)
+        )
         readings = replace(readings, radiometers=best)
 
     for radiometer in readings.radiometers:
@@ -183,13 +213,19 @@ def examine_places(run: Run, readings: Readings) -> tuple[Readings, list[Check]]
         if scatter <= LEAST_MISFIT:
             continue
         x, scatter_there = _best_x(readings, radiometer)
-        if explains(scatter, scatter_there) and abs(x - radiometer.x_m) > PLACE_TOLERANCE * run.receiver.width:
+        if (
+            explains(scatter, scatter_there)
+            and abs(x - radiometer.x_m) > PLACE_TOLERANCE * run.receiver.width
+        ):
             message = (
-                f"{file}: radiometer {radiometer.name} follows the shift frames as if it were at x = {x:.2f} m, not "
-                f"{radiometer.x_m:g} m. Check its x_m, which counts from the panel's centre, and the log's clock."
+                f"{file}: radiometer {radiometer.name} follows the shift frames as if it were at x"
+                f" = {x:.2f} m, not {radiometer.x_m:g} m. Check its x_m, which counts from the"
+                " panel's centre, and the log's clock."
             )
             checks.append(Check(code, "doubt", message, (radiometer.name,), x, radiometer.x_m, "m"))
-    return readings, checks or [Check(code, "passed", "No other places fit the radiometers clearly better.")]
+    return readings, checks or [
+        Check(code, "passed", "No other places fit the radiometers clearly better.")
+    ]
 
 
 def _spread(readings: Readings, radiometers: Sequence[RadiometerSection]) -> float:
@@ -200,7 +236,9 @@ def _spread(readings: Readings, radiometers: Sequence[RadiometerSection]) -> flo
     return float(np.nanstd(ratios) / np.nanmean(ratios))
 
 
-def _rearrangements(radiometers: tuple[RadiometerSection, ...]) -> list[tuple[RadiometerSection, ...]]:
+def _rearrangements(
+    radiometers: tuple[RadiometerSection, ...],
+) -> list[tuple[RadiometerSection, ...]]:
     """Return the radiometers with two places exchanged, in the reverse order, and with z counted downward."""
     if len(radiometers) < 2:
         return []
@@ -211,6 +249,9 @@ def _rearrangements(radiometers: tuple[RadiometerSection, ...]) -> list[tuple[Ra
         exchanged[first], exchanged[second] = listed[second], listed[first]
         arrangements.append(exchanged)
     return [
-        tuple(one.model_copy(update={"x_m": x, "z_m": z}) for one, (x, z) in zip(radiometers, places, strict=True))
+        tuple(
+            one.model_copy(update={"x_m": x, "z_m": z})
+            for one, (x, z) in zip(radiometers, places, strict=True)
+        )
         for places in arrangements
     ]

@@ -11,7 +11,10 @@ from skymetrology.numeric import Array, finite_mean, unit
 from skymetrology.plant.ortho import homography, mapped, ortho_image
 from skymetrology.plant.receiver import Receiver
 
-MOST_SAMPLES = (16, 10)  # across and up a cell; more cost memory, and their noise is already far below that of K
+MOST_SAMPLES = (
+    16,
+    10,
+)  # across and up a cell; more cost memory, and their noise is already far below that of K
 SEARCH_PX = 1500  # the longest side on which the panel is looked for
 BORDER_REACH = 0.3  # of the pitch, each way from a border's nominal place
 REAL_DRIFT_PX = 0.15  # an outline is not found more exactly than this
@@ -36,8 +39,13 @@ def rough_corners(light: Array, receiver: Receiver) -> Array:
     for outline in sorted(outlines, key=cv2.contourArea, reverse=True):
         points = outline.reshape(-1, 2)
         inside = points.min() > 0 and (points.max(0) < np.array(light.shape[::-1]) - 1).all()
-        corners = points[[(points @ way).argmax() for way in ((-1, -1), (1, -1), (1, 1), (-1, 1))]].astype(np.float32)
-        centre, least = corners.mean(0).astype(int), max(0.85 * cv2.contourArea(outline), (3 * receiver.tubes) ** 2)
+        corners = points[
+            [(points @ way).argmax() for way in ((-1, -1), (1, -1), (1, 1), (-1, 1))]
+        ].astype(np.float32)
+        centre, least = (
+            corners.mean(0).astype(int),
+            max(0.85 * cv2.contourArea(outline), (3 * receiver.tubes) ** 2),
+        )
         if inside and dark[centre[1], centre[0]] and cv2.contourArea(corners) > least:
             return np.asarray(stride * corners, float)
     raise JobError("The dark panel was not found before its shield. Give [receiver] corners_px.")
@@ -58,25 +66,39 @@ def outline_corners(light: Array, receiver: Receiver, corners: Array, reach: flo
             normal = np.array([start[1] - end[1], end[0] - start[0]]) / np.linalg.norm(end - start)
             base = start + share[:, None] * (end - start)
             places = base[:, None] + outward[:, None] * normal
-            profiles = np.nan_to_num(ortho_image(light, mapped(to_pixels, places[..., 0], places[..., 1])))
-            level = (np.median(profiles[:, -8:], axis=1) + np.quantile(profiles[:, :30], 0.3, axis=1)) / 2
-            last_dark = (len(outward) - 1 - (profiles < level[:, None])[:, ::-1].argmax(1)).clip(0, len(outward) - 2)
+            profiles = np.nan_to_num(
+                ortho_image(light, mapped(to_pixels, places[..., 0], places[..., 1]))
+            )
+            level = (
+                np.median(profiles[:, -8:], axis=1) + np.quantile(profiles[:, :30], 0.3, axis=1)
+            ) / 2
+            last_dark = (len(outward) - 1 - (profiles < level[:, None])[:, ::-1].argmax(1)).clip(
+                0, len(outward) - 2
+            )
             low, high = (profiles[np.arange(len(share)), last_dark + step] for step in (0, 1))
-            offsets = outward[last_dark] + (level - low) / np.maximum(high - low, 1e-9) * (outward[1] - outward[0])
+            offsets = outward[last_dark] + (level - low) / np.maximum(high - low, 1e-9) * (
+                outward[1] - outward[0]
+            )
             across_tube = (share * receiver.tubes % 1 - 0.5) * receiver.pitch / receiver.radius
             is_end = side % 2 == 0
-            design = np.column_stack([1 - share, share] + [np.sqrt(np.maximum(1 - across_tube**2, 0))] * is_end)
-            usable = weight = ((high > low) & ((np.abs(across_tube) < 0.8) | (not is_end))).astype(float)
+            design = np.column_stack(
+                [1 - share, share] + [np.sqrt(np.maximum(1 - across_tube**2, 0))] * is_end
+            )
+            usable = weight = ((high > low) & ((np.abs(across_tube) < 0.8) | (not is_end))).astype(
+                float
+            )
             if usable.sum() < 10:
                 raise JobError(
-                    "The panel's outline does not stand out from the shield. Check [receiver] corners_px, "
-                    "and add a defocus_background frame."
+                    "The panel's outline does not stand out from the shield. Check [receiver]"
+                    " corners_px, and add a defocus_background frame."
                 )
             for _ in range(5):
                 fit = np.linalg.lstsq(design * weight[:, None], offsets * weight)[0]
                 weight = usable / np.hypot(1, (offsets - design @ fit) / (0.05 * receiver.pitch))
             ends = np.array([start + fit[0] * normal, end + fit[1] * normal])
-            lines.append(np.cross(*np.pad(mapped(to_pixels, *ends.T), ((0, 0), (0, 1)), constant_values=1)))
+            lines.append(
+                np.cross(*np.pad(mapped(to_pixels, *ends.T), ((0, 0), (0, 1)), constant_values=1))
+            )
         crossings = np.cross(np.roll(lines, 1, axis=0), lines)
         corners = crossings[:, :2] / crossings[:, 2:]
     return corners
@@ -92,13 +114,19 @@ class Panel:
 
     @classmethod
     def straight(cls, receiver: Receiver, corners: Array, rows: int) -> "Panel":
-        return cls(receiver, corners, np.tile(np.linspace(-0.5, 0.5, receiver.tubes + 1) * receiver.width, (rows, 1)))
+        return cls(
+            receiver,
+            corners,
+            np.tile(np.linspace(-0.5, 0.5, receiver.tubes + 1) * receiver.width, (rows, 1)),
+        )
 
     @property
     def cell_px(self) -> Array:
         """A cell's width and height."""
         sides = np.linalg.norm(self.corners - np.roll(self.corners, 1, axis=0), axis=1)
-        return np.array([sides[1::2].mean() / self.receiver.tubes, sides[::2].mean() / len(self.borders)])
+        return np.array(
+            [sides[1::2].mean() / self.receiver.tubes, sides[::2].mean() / len(self.borders)]
+        )
 
     @property
     def samples(self) -> tuple[int, int]:
@@ -109,7 +137,10 @@ class Panel:
     def end_rows(self) -> Array:
         """The rows in which a slanting view shows the shield past the tubes' round ends."""
         rows, receiver = len(self.borders), self.receiver
-        return np.asarray(np.abs(receiver.z(rows)) + receiver.height / rows / 2 > receiver.height / 2 - receiver.radius)
+        return np.asarray(
+            np.abs(receiver.z(rows)) + receiver.height / rows / 2
+            > receiver.height / 2 - receiver.radius
+        )
 
     @property
     def window(self) -> Window:
@@ -134,16 +165,23 @@ class Panel:
         (across, up), rows = self.samples, len(self.borders)
         share = (np.arange(across) + 0.5) / across
         x = self.borders[:, None, :-1, None] + np.diff(self.borders)[:, None, :, None] * share
-        pixels = self.pixels(x, self.receiver.z(rows * up).reshape(rows, up, 1, 1)) - (window[1].start, window[0].start)
+        pixels = self.pixels(x, self.receiver.z(rows * up).reshape(rows, up, 1, 1)) - (
+            window[1].start,
+            window[0].start,
+        )
         return np.asarray(np.moveaxis(pixels, -1, 0), np.float32, order="C")
 
     def drift_of(self, ambient: Array, window: Window) -> Array:
         """How far the outline has moved in another ambient frame. Direct light would move it too, by its shadows."""
         origin = np.array([window[1].start, window[0].start])
-        drift = (outline_corners(ambient, self.receiver, self.corners - origin) + origin - self.corners).mean(0)
+        drift = (
+            outline_corners(ambient, self.receiver, self.corners - origin) + origin - self.corners
+        ).mean(0)
         return np.where(np.abs(drift) > REAL_DRIFT_PX, drift, 0.0)
 
-    def matched(self, light: Array, window: Window, pattern: Array, mask: Array) -> tuple["Panel", bool]:
+    def matched(
+        self, light: Array, window: Window, pattern: Array, mask: Array
+    ) -> tuple["Panel", bool]:
         """Moved until the frame's shading and paint agree best with ``pattern``, which was lit the same way.
 
         Also returns whether they do agree, within the reach of the search.
@@ -152,14 +190,22 @@ class Panel:
         pitch, pixels, drift = self.cell_px[0], self._sample_pixels(window), np.zeros(2)
 
         def cost(shift: Array) -> float:
-            return _mismatch(_sampled(light, pixels + shift.astype(np.float32).reshape(2, 1, 1, 1, 1)), pattern, mask)
+            return _mismatch(
+                _sampled(light, pixels + shift.astype(np.float32).reshape(2, 1, 1, 1, 1)),
+                pattern,
+                mask,
+            )
 
         for way, parts, reach in ((across, 8, 11), (down, 8, 5), (across, 40, 4), (down, 30, 3)):
             trials, step = np.arange(-reach, reach + 1), pitch / parts
             costs = np.array([cost(drift + way * step * n) for n in trials])
-            best = int(np.clip(np.argmin(costs * (1 + 0.01 * np.abs(trials))), 1, len(trials) - 2))  # in doubt, stay
+            best = int(
+                np.clip(np.argmin(costs * (1 + 0.01 * np.abs(trials))), 1, len(trials) - 2)
+            )  # in doubt, stay
             before, at, after = costs[best - 1 : best + 2]
-            between = np.clip((before - after) / (2 * max(before - 2 * at + after, 1e-12)), -0.5, 0.5)
+            between = np.clip(
+                (before - after) / (2 * max(before - 2 * at + after, 1e-12)), -0.5, 0.5
+            )
             drift += way * step * (trials[best] + between * (way is across))
         within_reach = abs(drift @ across) < 1.3 * pitch and abs(drift @ down) < 0.6 * pitch
         return self.moved(drift), bool(within_reach and cost(drift) < MISMATCH**2)
@@ -167,7 +213,9 @@ class Panel:
 
 def _sampled(light: Array, pixels: Array) -> Array:
     x, y = pixels.reshape(2, pixels.shape[1] * pixels.shape[2], -1)
-    values = cv2.remap(light, x, y, cv2.INTER_LINEAR, borderValue=(np.nan,) * 4).reshape(pixels.shape[1:])
+    values = cv2.remap(light, x, y, cv2.INTER_LINEAR, borderValue=(np.nan,) * 4).reshape(
+        pixels.shape[1:]
+    )
     return np.where(np.isfinite(values), values, np.nan)
 
 
@@ -178,14 +226,19 @@ def _mismatch(values: Array, pattern: Array, mask: Array) -> float:
     with np.errstate(invalid="ignore", divide="ignore"):
         within, cells = np.log(ours / theirs), np.log(ours.sum(2) / theirs.sum(2))
         parts = within - cells[..., None], np.diff(cells, 2, axis=0), np.diff(cells, 2, axis=1)
-        return float(sum(np.nan_to_num(finite_mean(np.minimum(part**2, 0.04)), nan=0.04) for part in parts))
+        return float(
+            sum(np.nan_to_num(finite_mean(np.minimum(part**2, 0.04)), nan=0.04) for part in parts)
+        )
 
 
 def following_tubes(panel: Panel, background: Array, lit: Array, window: Window) -> Panel:
     """Borders at the bright gaps of an ambient frame, or where there are none, at the dark rims of a lit one."""
     receiver, rows = panel.receiver, len(panel.borders)
     offsets, z = np.linspace(-BORDER_REACH, BORDER_REACH, 25) * receiver.pitch, receiver.z(4 * rows)
-    pixels = panel.pixels(panel.borders[0, 1:-1, None] + offsets, z[:, None, None]) - (window[1].start, window[0].start)
+    pixels = panel.pixels(panel.borders[0, 1:-1, None] + offsets, z[:, None, None]) - (
+        window[1].start,
+        window[0].start,
+    )
 
     def profiles(light: Array) -> Array:
         samples = ortho_image(capped(light), pixels.reshape(len(z), -1, 2))
@@ -198,7 +251,9 @@ def following_tubes(panel: Panel, background: Array, lit: Array, window: Window)
     weight[panel.end_rows] = 0.01
     borders = panel.borders.copy()
     for border in range(found.shape[1]):
-        curve = np.polynomial.Polynomial.fit(height, found[:, border], min(4, rows - 1), w=weight[:, border])
+        curve = np.polynomial.Polynomial.fit(
+            height, found[:, border], min(4, rows - 1), w=weight[:, border]
+        )
         borders[:, border + 1] += curve(height).clip(offsets[0], offsets[-1])
     return replace(panel, borders=borders)
 
@@ -206,15 +261,24 @@ def following_tubes(panel: Panel, background: Array, lit: Array, window: Window)
 def gap_openings(panel: Panel, background: Array, window: Window) -> Array:
     """The width (row, gap) of shield that shows between the tubes, from its light in an ambient frame; NaN if none."""
     receiver, rows, origin = panel.receiver, len(panel.borders), (window[1].start, window[0].start)
-    offsets, z = np.linspace(-0.4, 0.4, 41) * receiver.pitch, receiver.z(4 * rows).reshape(rows, 4, 1, 1)
+    offsets, z = (
+        np.linspace(-0.4, 0.4, 41) * receiver.pitch,
+        receiver.z(4 * rows).reshape(rows, 4, 1, 1),
+    )
 
     def mean_profiles(x: Array) -> Array:
         pixels = panel.pixels(x, z) - origin
-        return np.asarray(ortho_image(background, pixels.reshape(4 * rows, -1, 2)).reshape(pixels.shape[:-1]).mean(1))
+        return np.asarray(
+            ortho_image(background, pixels.reshape(4 * rows, -1, 2))
+            .reshape(pixels.shape[:-1])
+            .mean(1)
+        )
 
     with np.errstate(invalid="ignore"):
         profiles = mean_profiles(panel.borders[:, None, 1:-1, None] + offsets)
-        shield = mean_profiles(np.array([[-1.0], [1.0]]) * (receiver.width / 2 + receiver.pitch)).mean((1, 2))[:, None]
+        shield = mean_profiles(
+            np.array([[-1.0], [1.0]]) * (receiver.width / 2 + receiver.pitch)
+        ).mean((1, 2))[:, None]
         tube = np.quantile(profiles, 0.15, axis=2)
         opening = (profiles - tube[..., None]).sum(2) * (offsets[1] - offsets[0]) / (shield - tube)
     opening = np.where(np.isfinite(shield) & ~panel.end_rows[:, None], opening, np.nan)

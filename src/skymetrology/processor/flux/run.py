@@ -36,7 +36,10 @@ class Run:
 
     def with_role(self, role: str) -> list[Frame]:
         if not (frames := with_role(self.frames, role)):
-            raise InputError(f"{self.table}: there is no {role} frame. Add it, or name an earlier [flux] calibration.")
+            raise InputError(
+                f"{self.table}: there is no {role} frame. Add it, or name an earlier [flux]"
+                " calibration."
+            )
         return frames
 
     @cached_property
@@ -48,7 +51,7 @@ class Run:
         dni = self.weather.at("dni_w_m2", [frame.time for frame in frames], LOG_WINDOW)
         if dni.min() < LEAST_DNI:
             raise InputError(
-                f"{self.weather.path}: DNI is {dni.min():.0f} W/m² at {frames[dni.argmin()].path.name}. Check the "
-                "times, the two clocks and the unit."
+                f"{self.weather.path}: DNI is {dni.min():.0f} W/m² at"
+                f" {frames[dni.argmin()].path.name}. Check the times, the two clocks and the unit."
             )
         return dni

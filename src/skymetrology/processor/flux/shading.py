@@ -10,8 +10,12 @@ from skymetrology.files.campaign import FluxCampaign
 from skymetrology.numeric import Array, finite_mean
 from skymetrology.processor.flux.limits import explains
 
-AZIMUTH_SPREAD = 15.0  # degrees; the heliostats of one group may span this, so closer groups have no order
-CLEAR_LEAN = 0.01  # of a tube's width; light from 10° further aside moves its bright side by about this
+AZIMUTH_SPREAD = (
+    15.0  # degrees; the heliostats of one group may span this, so closer groups have no order
+)
+CLEAR_LEAN = (
+    0.01  # of a tube's width; light from 10° further aside moves its bright side by about this
+)
 
 
 def profiles(samples: Array, mask: Array) -> Array:
@@ -27,7 +31,12 @@ def shading_misfit(light: Array, pattern: Array) -> float:
     both = np.isfinite(light) & np.isfinite(pattern)
     light, pattern = np.where(both, light, 0.0), np.where(both, pattern, 0.0)
     pattern_sums = pattern.sum(2, keepdims=True)
-    scale = np.divide(light.sum(2, keepdims=True), pattern_sums, np.zeros(pattern_sums.shape), where=pattern_sums > 0)
+    scale = np.divide(
+        light.sum(2, keepdims=True),
+        pattern_sums,
+        np.zeros(pattern_sums.shape),
+        where=pattern_sums > 0,
+    )
     residual = (light - scale * pattern).sum(0)
     level = np.linalg.norm(light.sum(0))
     return float(np.linalg.norm(residual) / level) if level > 0 else np.inf
@@ -64,10 +73,27 @@ def azimuth_checks(campaign: FluxCampaign, by_group: Mapping[str, Array]) -> lis
         return []
     left, right = max(reversals, key=reversals.__getitem__)
     if not reversals[left, right] > CLEAR_LEAN:
-        return [Check("group-azimuths", "passed", "The tubes' shading puts the groups in the order of their azimuths.")]
+        return [
+            Check(
+                "group-azimuths",
+                "passed",
+                "The tubes' shading puts the groups in the order of their azimuths.",
+            )
+        ]
     message = (
-        f"{campaign.path.name}: group {left} lights the tubes from further right than group {right}, but its "
-        f"azimuth_deg is {azimuths[left]:g} against {azimuths[right]:g}. The light on the tube backs rests on that. "
-        "Count azimuth_deg toward the right as the field sees the panel, and check the groups' names."
+        f"{campaign.path.name}: group {left} lights the tubes from further right than group"
+        f" {right}, but its azimuth_deg is {azimuths[left]:g} against {azimuths[right]:g}. The"
+        " light on the tube backs rests on that. Count azimuth_deg toward the right as the field"
+        " sees the panel, and check the groups' names."
     )
-    return [Check("group-azimuths", "doubt", message, (left, right), reversals[left, right], CLEAR_LEAN, "tubes")]
+    return [
+        Check(
+            "group-azimuths",
+            "doubt",
+            message,
+            (left, right),
+            reversals[left, right],
+            CLEAR_LEAN,
+            "tubes",
+        )
+    ]

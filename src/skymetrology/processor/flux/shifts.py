@@ -24,15 +24,24 @@ from skymetrology.processor.flux.sweep import Sweep
 
 
 def read_sweep(
-    run: Run, panel: Panel, scans: dict[str, Scan], greys: dict[str, Array], reflectance: dict[str, Array], mask: Array
+    run: Run,
+    panel: Panel,
+    scans: dict[str, Scan],
+    greys: dict[str, Array],
+    reflectance: dict[str, Array],
+    mask: Array,
 ) -> Sweep:
     """Read the shift frames, and check their group against each group's light in the defocus series (``greys``)."""
     frames, window = run.with_role("shift"), panel.window
     groups = list(dict.fromkeys(frame.group for frame in frames))
     if len(groups) > 1:
-        raise InputError(f"{run.table}: the shift frames are of the groups {listing(groups)}. Keep those of one.")
+        raise InputError(
+            f"{run.table}: the shift frames are of the groups {listing(groups)}. Keep those of one."
+        )
     group, dni = groups[0], run.dni(frames)
-    ambient = np.mean([run.reader.read(frame, window) for frame in run.with_role("shift_background")], axis=0)
+    ambient = np.mean(
+        [run.reader.read(frame, window) for frame in run.with_role("shift_background")], axis=0
+    )
     drifted = panel.moved(panel.drift_of(ambient, window))
     cells, shadings = [], []
     for frame in frames:
@@ -53,10 +62,13 @@ def read_sweep(
 
 def _group_check(run: Run, listed: str, seen: str) -> Check:
     if seen == listed:
-        return Check("shift-group", "passed", "The shift frames do not shade the tubes like another group.")
+        return Check(
+            "shift-group", "passed", "The shift frames do not shade the tubes like another group."
+        )
     message = (
-        f"{run.table.name}: the shift frames are listed for group {listed}, but shade the tubes as group {seen} does "
-        "in the defocus series. Correct the group of the shift frames, or of the defocus frames."
+        f"{run.table.name}: the shift frames are listed for group {listed}, but shade the tubes as"
+        f" group {seen} does in the defocus series. Correct the group of the shift frames, or of"
+        " the defocus frames."
     )
     return Check("shift-group", "doubt", message, (listed, seen))
 
@@ -71,7 +83,10 @@ def shift_factor(run: Run, sweep: Sweep, daylight_slope: float) -> tuple[Factor,
     names = [one.name for one in radiometers]
     repeated = sorted({name for name in names if names.count(name) > 1})
     if repeated:
-        raise InputError(f"{run.campaign.path}: [flux] radiometers has {listing(repeated)} twice. Name each once.")
+        raise InputError(
+            f"{run.campaign.path}: [flux] radiometers has {listing(repeated)} twice. Name each"
+            " once."
+        )
     path = required(run.campaign, options.radiometer_log, "[flux] radiometer_log")
     log = read_radiometers(path, names, run.campaign.site.timezone)
 
@@ -94,7 +109,10 @@ def shift_factor(run: Run, sweep: Sweep, daylight_slope: float) -> tuple[Factor,
         if rise >= LEAST_ANSWER:
             answering.append(one)
         else:
-            reason = f"it rises by only {rise:z.0f} W/m² in the light. Check its wiring, its unit and the log's clock."
+            reason = (
+                f"it rises by only {rise:z.0f} W/m² in the light. Check its wiring, its unit and"
+                " the log's clock."
+            )
             unused.append(left_out(one.name, "doubt", reason))
     readings = Readings(log, tuple(answering), readings.sweep, idle, readings.lag)
     if answering and frames_are_sound:

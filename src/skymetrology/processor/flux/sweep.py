@@ -39,7 +39,13 @@ class Sweep:
     def without(self, numbers: tuple[int, ...]) -> Self:
         kept = [number for number in range(len(self.frames)) if number not in numbers]
         frames = [self.frames[number] for number in kept]
-        return replace(self, frames=frames, shifts=self.shifts[kept], dni=self.dni[kept], greys=self.greys[kept])
+        return replace(
+            self,
+            frames=frames,
+            shifts=self.shifts[kept],
+            dni=self.dni[kept],
+            greys=self.greys[kept],
+        )
 
     def stretched(self, factor: float) -> Self:
         return replace(self, shifts=factor * self.shifts)
@@ -55,7 +61,9 @@ class Sweep:
         pairs = np.full((len(logs), len(logs)), np.nan)
         for first, second in combinations(range(len(logs)), 2):
             in_second = self.x - self.shifts[first] + self.shifts[second]
-            columns = np.interp(in_second, self.x, np.arange(len(self.x)), left=np.nan, right=np.nan)
+            columns = np.interp(
+                in_second, self.x, np.arange(len(self.x)), left=np.nan, right=np.nan
+            )
             shared = np.isfinite(columns)
             left = np.minimum(columns[shared].astype(int), len(self.x) - 2)
             weight = columns[shared] - left
@@ -83,35 +91,47 @@ def examine_sweep(run: Run, sweep: Sweep) -> tuple[Sweep, Check]:
     for factor in UNIT_SLIPS:
         if explains(misfit, sweep.stretched(factor).misfit()):
             message = (
-                f"{table}: the shift frames agree only with shift_m times {factor:g}, which was used. Give it in "
-                "metres, positive to the right as the field sees the panel. If it is, check [receiver] corners_px."
+                f"{table}: the shift frames agree only with shift_m times {factor:g}, which was"
+                " used. Give it in metres, positive to the right as the field sees the panel. If"
+                " it is, check [receiver] corners_px."
             )
             return sweep.stretched(factor), doubt(message, "shift_m")
     if not np.isfinite(misfit):
-        message = "The shift frames overlap too little to check each other. Shift by less than half the panel's width."
+        message = (
+            "The shift frames overlap too little to check each other. Shift by less than half the"
+            " panel's width."
+        )
         return sweep, Check("shift-frames", "note", message)
 
     weather_fault = _weather_fault(run, sweep, misfit)
     if weather_fault:
         weather = run.weather.path.name
-        message = f"{weather}: {weather_fault}. Check the weather's clock and time zone against the camera's."
+        message = (
+            f"{weather}: {weather_fault}. Check the weather's clock and time zone against the"
+            " camera's."
+        )
         return sweep, doubt(message, weather)
 
     factor = _best_stretch(sweep) if misfit > LEAST_MISFIT else 1.0
     if fold(factor) > STRETCH_LIMIT and explains(misfit, sweep.stretched(factor).misfit()):
         message = (
-            f"{table}: on a panel {run.receiver.width:g} m wide, the focus moves {factor:.2f} times as far as shift_m "
-            "says. Check shift_m, and [receiver] width_m."
+            f"{table}: on a panel {run.receiver.width:g} m wide, the focus moves {factor:.2f} times"
+            " as far as shift_m says. Check shift_m, and [receiver] width_m."
         )
         return sweep, doubt(message, "shift_m", "receiver.width_m")
 
     outliers = _outliers(pairs)
-    if outliers and not run.doubts("shift-group"):  # with another group's reflectance, sound frames differ too
+    if outliers and not run.doubts(
+        "shift-group"
+    ):  # with another group's reflectance, sound frames differ too
         names = [sweep.frames[number].name for number in outliers]
-        run.skipped |= dict.fromkeys(names, "it does not show the focus that the other shift frames show")
+        run.skipped |= dict.fromkeys(
+            names, "it does not show the focus that the other shift frames show"
+        )
         message = (
-            f"{table}: the shift frame {listing(names)} does not show the focus that the others show, and was left "
-            "out. Check its shift_m, exposure_s and role, and the DNI at its time."
+            f"{table}: the shift frame {listing(names)} does not show the focus that the others"
+            " show, and was left out. Check its shift_m, exposure_s and role, and the DNI at its"
+            " time."
         )
         return sweep.without(outliers), doubt(message, *names)
     return sweep, judged(
@@ -120,8 +140,11 @@ def examine_sweep(run: Run, sweep: Sweep) -> tuple[Sweep, Check]:
         SWEEP_LIMIT,
         "",
         passed="The shift frames show the same focus where they overlap.",
-        doubt=f"{table}: the shift frames differ by {100 * misfit:.0f} % where they should show the same part of the "
-        "focus. Check their shift_m and exposure_s, the shift_background, and the weather's clock.",
+        doubt=(
+            f"{table}: the shift frames differ by {100 * misfit:.0f} % where they should show the"
+            " same part of the focus. Check their shift_m and exposure_s, the shift_background,"
+            " and the weather's clock."
+        ),
         subjects=[frame.name for frame in sweep.frames],
     )
 
@@ -139,17 +162,22 @@ def _weather_fault(run: Run, sweep: Sweep, misfit: float) -> str | None:
                 by_lag[lag] = sweep.under(dni).misfit()
     lag = min(by_lag, key=by_lag.__getitem__)
     if explains(misfit, by_lag[lag], DNI_MISFIT):
-        return f"the shift frames brighten and dim as its DNI does {abs(lag)} s {'later' if lag > 0 else 'earlier'}"
+        return (
+            f"the shift frames brighten and dim as its DNI does {abs(lag)} s"
+            f" {'later' if lag > 0 else 'earlier'}"
+        )
     if explains(misfit, sweep.under(np.ones(len(sweep.dni))).misfit(), DNI_MISFIT):
         return (
-            f"the DNI ranges from {sweep.dni.min():.0f} to {sweep.dni.max():.0f} W/m² over the shift frames, but they "
-            "show steady light"
+            f"the DNI ranges from {sweep.dni.min():.0f} to {sweep.dni.max():.0f} W/m² over the"
+            " shift frames, but they show steady light"
         )
     return None
 
 
 def _best_stretch(sweep: Sweep) -> float:
-    return float(min(np.geomspace(1 / 3, 3, 89), key=lambda factor: sweep.stretched(factor).misfit()))
+    return float(
+        min(np.geomspace(1 / 3, 3, 89), key=lambda factor: sweep.stretched(factor).misfit())
+    )
 
 
 def _outliers(pairs: Array) -> tuple[int, ...]:
@@ -186,17 +214,20 @@ def peak_checks(run: Run, sweep: Sweep, defocused: Array) -> list[Check]:
         of_background = run.with_role(f"{role}_background")[0].exposure
         if fold(excess * listed / of_background) < np.sqrt(PEAK_LIMIT):
             message = (
-                f"{run.table.name}: group {group} is {ratio:.3g} times as bright in the shift frames as in the defocus "
-                f"series. They would agree if the {role} frames had their background's exposure_s, {of_background:g}, "
-                f"and not {listed:g}. Check it."
+                f"{run.table.name}: group {group} is {ratio:.3g} times as bright in the shift"
+                f" frames as in the defocus series. They would agree if the {role} frames had their"
+                f" background's exposure_s, {of_background:g}, and not {listed:g}. Check it."
             )
-            return [Check("shift-level", "doubt", message, (group,), fold(ratio), PEAK_LIMIT, "times")]
+            return [
+                Check("shift-level", "doubt", message, (group,), fold(ratio), PEAK_LIMIT, "times")
+            ]
         if listed != of_background:
             unconfirmed.append(role)
     if not unconfirmed:
         return []
     message = (
-        f"Group {group} is {ratio:.3g} times as bright in the shift frames as in the defocus series. If the same "
-        f"heliostats were on, check the exposure_s of the {' and '.join(unconfirmed)} frames in {run.table.name}."
+        f"Group {group} is {ratio:.3g} times as bright in the shift frames as in the defocus"
+        " series. If the same heliostats were on, check the exposure_s of the"
+        f" {' and '.join(unconfirmed)} frames in {run.table.name}."
     )
     return [Check("shift-level", "note", message, (group,), fold(ratio), PEAK_LIMIT, "times")]

@@ -16,7 +16,9 @@ from skymetrology.processor.flux.limits import fold, judged
 from skymetrology.processor.flux.run import LOG_WINDOW
 
 EXPOSURE_ROUNDING = 1.1  # a camera's nominal times, such as 1/60 s for 1/64 s, are up to 7 % off
-ONE_SERIES = timedelta(minutes=10)  # too short for night to fall, or for a lamp to go to another group and back
+ONE_SERIES = timedelta(
+    minutes=10
+)  # too short for night to fall, or for a lamp to go to another group and back
 SHIELD_FACTOR_LIMIT = 2.0  # the published shield departs from a Lambertian one by up to 35 %
 
 
@@ -32,7 +34,11 @@ def with_tagged_exposures(table: Path, frames: list[Frame]) -> tuple[list[Frame]
     mended, wrong, worst = [], {}, 1.0
     for frame in frames:
         photo = tags.get(frame.path)
-        tagged = photo.exposure_s * photo.gain / usual_gain if photo and photo.exposure_s else frame.exposure
+        tagged = (
+            photo.exposure_s * photo.gain / usual_gain
+            if photo and photo.exposure_s
+            else frame.exposure
+        )
         departure = fold(tagged / frame.exposure)
         worst = max(worst, departure)
         if departure > EXPOSURE_ROUNDING:
@@ -44,8 +50,10 @@ def with_tagged_exposures(table: Path, frames: list[Frame]) -> tuple[list[Frame]
         EXPOSURE_ROUNDING,
         "times",
         passed="The listed exposures are those of the files' EXIF tags.",
-        doubt=f"{table.name}: the EXIF tags, with ISO and aperture, give another exposure for "
-        f"{listing(wrong.values(), 4)}. The tags were used. Correct exposure_s.",
+        doubt=(
+            f"{table.name}: the EXIF tags, with ISO and aperture, give another exposure for "
+            f"{listing(wrong.values(), 4)}. The tags were used. Correct exposure_s."
+        ),
         subjects=wrong,
     )
     return mended, [exposures, *_tagged_times(table, frames, tags)]
@@ -75,7 +83,9 @@ def _tagged_times(table: Path, frames: list[Frame], tags: dict[Path, Photo]) -> 
     for frame in frames:
         taken = tags[frame.path].time if frame.path in tags else None
         if taken and frame.role in DAY_ROLES:
-            offsets[frame.name] = (frame.time.replace(tzinfo=None) - taken.replace(tzinfo=None)).total_seconds()
+            offsets[frame.name] = (
+                frame.time.replace(tzinfo=None) - taken.replace(tzinfo=None)
+            ).total_seconds()
     if not offsets:
         return []
     usual = float(np.median(list(offsets.values())))
@@ -87,7 +97,10 @@ def _tagged_times(table: Path, frames: list[Frame], tags: dict[Path, Photo]) -> 
         LOG_WINDOW,
         "s",
         passed="The day frames are listed at the intervals of their EXIF tags.",
-        doubt=f"{table.name}: the time of {listing(wrong)} does not keep step with the EXIF tags. Correct it.",
+        doubt=(
+            f"{table.name}: the time of {listing(wrong)} does not keep step with the EXIF tags."
+            " Correct it."
+        ),
         subjects=wrong,
     )
     return [check]
@@ -97,8 +110,13 @@ def row_check(table: Path, frames: list[Frame]) -> Check:
     """Look for rows that contradict other rows. The frames are in time order."""
     faults = _listed_twice(frames) | _out_of_place(frames)
     if not faults:
-        return Check("frame-rows", "passed", "The rows of the frames table do not contradict each other.")
-    message = f"{table.name}: {listing(faults.values(), 4)}. Check the file, role, group and time in those rows."
+        return Check(
+            "frame-rows", "passed", "The rows of the frames table do not contradict each other."
+        )
+    message = (
+        f"{table.name}: {listing(faults.values(), 4)}. Check the file, role, group and time in"
+        " those rows."
+    )
     return Check("frame-rows", "doubt", message, tuple(faults))
 
 
@@ -122,8 +140,12 @@ def _out_of_place(frames: list[Frame]) -> dict[str, str]:
         within_a_scan = before.role == after.role == "scan" and before.group == after.group
         if by_night and before.role in DAY_ROLES and after.role in DAY_ROLES:
             faults[frame.name] = f"the {frame.role} frame {frame.name} was taken between day frames"
-        elif within_a_scan and (frame.role in DAY_ROLES or (by_night and frame.group != before.group)):
-            faults[frame.name] = f"{frame.name} was taken during the scan of group {before.group}, but is not of it"
+        elif within_a_scan and (
+            frame.role in DAY_ROLES or (by_night and frame.group != before.group)
+        ):
+            faults[frame.name] = (
+                f"{frame.name} was taken during the scan of group {before.group}, but is not of it"
+            )
     return faults
 
 
@@ -138,16 +160,21 @@ def group_checks(campaign: FluxCampaign, measured: list[str]) -> list[Check]:
     repeated = tuple(name for name, count in Counter(names).items() if count > 1)
     unlisted = [name for name in measured if name not in names]
     if repeated:
-        message = f"{file}: [[flux.groups]] lists {listing(repeated)} twice. Give each group its own name."
+        message = (
+            f"{file}: [[flux.groups]] lists {listing(repeated)} twice. Give each group its own"
+            " name."
+        )
         checks.append(Check("group-names", "doubt", message, repeated))
     elif unknown and unlisted:
         message = (
-            f"{file}: [[flux.groups]] has {listing(unknown)}, but the frames have {listing(unlisted)}, so those keys "
-            "were not used. Write the names alike."
+            f"{file}: [[flux.groups]] has {listing(unknown)}, but the frames have"
+            f" {listing(unlisted)}, so those keys were not used. Write the names alike."
         )
         checks.append(Check("group-names", "doubt", message, unknown))
     elif unknown:
-        message = f"Group {listing(unknown)} of [[flux.groups]] was not measured, and is not in the flux."
+        message = (
+            f"Group {listing(unknown)} of [[flux.groups]] was not measured, and is not in the flux."
+        )
         checks.append(Check("group-names", "note", message, unknown))
     else:
         checks.append(Check("group-names", "passed", "Each of [[flux.groups]] was measured."))
@@ -159,8 +186,10 @@ def group_checks(campaign: FluxCampaign, measured: list[str]) -> list[Check]:
             SHIELD_FACTOR_LIMIT,
             "times",
             passed="The shield factors are those of a matt white surface.",
-            doubt=f"{file}: group {extreme.name} has a shield_factor of {extreme.shield_factor:g}, which no matt "
-            "shield has. Give a ratio near 1, not a percentage.",
+            doubt=(
+                f"{file}: group {extreme.name} has a shield_factor of {extreme.shield_factor:g},"
+                " which no matt shield has. Give a ratio near 1, not a percentage."
+            ),
             subjects=[extreme.name],
         )
         checks.append(factor)
@@ -169,12 +198,17 @@ def group_checks(campaign: FluxCampaign, measured: list[str]) -> list[Check]:
 
 def undefocused_groups(table: Path, frames: list[Frame]) -> list[Check]:
     """Doubt the groups that were scanned by night, but have no defocus frame."""
-    scanned, defocused = ({frame.group for frame in with_role(frames, role)} for role in ("scan", "defocus"))
+    scanned, defocused = (
+        {frame.group for frame in with_role(frames, role)} for role in ("scan", "defocus")
+    )
     unused = tuple(sorted(scanned - defocused))
     if not unused:
-        return [Check("groups-defocused", "passed", "Every group that was scanned was also defocused.")]
+        return [
+            Check("groups-defocused", "passed", "Every group that was scanned was also defocused.")
+        ]
     message = (
-        f"Group {listing(unused)} is scanned but never defocused. If it was on, its light is taken for another "
-        f"group's; check the groups' names and the defocus frames' role in {table.name}."
+        f"Group {listing(unused)} is scanned but never defocused. If it was on, its light is taken"
+        " for another group's; check the groups' names and the defocus frames' role in"
+        f" {table.name}."
     )
     return [Check("groups-defocused", "doubt", message, unused)]

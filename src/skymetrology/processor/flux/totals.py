@@ -20,7 +20,10 @@ def totals(maps: xr.Dataset, power_uncertainty: float) -> Totals:
     power, backs = np.nan_to_num(flux) * area, maps["tube_back_flux"].values * area
     if not power.sum() > 0:
         raise JobError("No cell shows any flux. Check the frames' roles and exposures.")
-    x, z = power.sum(0) @ maps["x"].values / power.sum(), power.sum(1) @ maps["z"].values / power.sum()
+    x, z = (
+        power.sum(0) @ maps["x"].values / power.sum(),
+        power.sum(1) @ maps["z"].values / power.sum(),
+    )
     return Totals(
         measured_share=float(np.isfinite(flux).mean()),
         power_w=float(power.sum()),
@@ -37,13 +40,22 @@ def unrolled(path: Path, panels: dict[str, xr.Dataset]) -> xr.Dataset:
     parts, edge, z = [], 0.0, next(iter(panels.values()))["z"]
     for name, result in panels.items():
         if len(result["z"]) != len(z) or not np.allclose(result["z"], z):
-            raise InputError(f"{path}: panel '{name}' differs from the first in height_m or rows. Make them the same.")
+            raise InputError(
+                f"{path}: panel '{name}' differs from the first in height_m or rows. Make them the"
+                " same."
+            )
         x, pitch = result["x"].values, float(np.diff(result["x"])[0])
         part = result.drop_dims("frame", errors="ignore")
-        parts.append(part.assign_coords(z=z, x=x - x[0] + pitch / 2 + edge, panel=("x", [name] * len(x))))
+        parts.append(
+            part.assign_coords(z=z, x=x - x[0] + pitch / 2 + edge, panel=("x", [name] * len(x)))
+        )
         edge += len(x) * pitch
-    joined = xr.concat(parts, "x", join="outer", data_vars="minimal", coords="minimal", compat="override")
-    joined = joined.assign_coords(x=variable("x", joined["x"].values - edge / 2, "m", "along the unrolled receiver"))
+    joined = xr.concat(
+        parts, "x", join="outer", data_vars="minimal", coords="minimal", compat="override"
+    )
+    joined = joined.assign_coords(
+        x=variable("x", joined["x"].values - edge / 2, "m", "along the unrolled receiver")
+    )
 
     own = {name: PanelResult.of(result) for name, result in panels.items()}
     times = [one.time for one in own.values()]
@@ -54,7 +66,9 @@ def unrolled(path: Path, panels: dict[str, xr.Dataset]) -> xr.Dataset:
         time=times[0],
         evaluation="local" if any(one.evaluation == "local" for one in own.values()) else "exact",
         gaps_as_seen=any(one.gaps_as_seen for one in own.values()),
-        skipped_photos={f"{name}: {file}": why for name in own for file, why in own[name].skipped_photos.items()},
+        skipped_photos={
+            f"{name}: {file}": why for name in own for file, why in own[name].skipped_photos.items()
+        },
         panels=own,
     )
     variables = {str(name): data.variable for name, data in joined.items()}
@@ -65,11 +79,13 @@ def _panel_checks(path: Path, panels: dict[str, PanelResult]) -> list[Check]:
     """Check that the panels are distinct measurements of one moment."""
     checks = []
     powers = [panel.totals.power_w for panel in panels.values()]
-    repeated = tuple(name for name, power in zip(panels, powers, strict=True) if powers.count(power) > 1)
+    repeated = tuple(
+        name for name, power in zip(panels, powers, strict=True) if powers.count(power) > 1
+    )
     if repeated:
         message = (
-            f"{path.name}: the panels {listing(repeated)} have the very same power, so they rest on the same frames. "
-            "Give each of [[flux.panels]] its own campaign."
+            f"{path.name}: the panels {listing(repeated)} have the very same power, so they rest on"
+            " the same frames. Give each of [[flux.panels]] its own campaign."
         )
         checks.append(Check("panels-distinct", "doubt", message, repeated))
     else:
@@ -78,5 +94,9 @@ def _panel_checks(path: Path, panels: dict[str, PanelResult]) -> list[Check]:
     apart = max(times) - min(times)
     if apart > SAME_MOMENT:
         message = f"The panels were measured up to {apart} apart; each shows its own moment."
-        checks.append(Check("panel-times", "note", message, (), apart.total_seconds(), SAME_MOMENT.seconds, "s"))
+        checks.append(
+            Check(
+                "panel-times", "note", message, (), apart.total_seconds(), SAME_MOMENT.seconds, "s"
+            )
+        )
     return checks

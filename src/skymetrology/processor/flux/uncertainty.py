@@ -8,11 +8,15 @@ from skymetrology.processor.flux.calibration import Calibration
 from skymetrology.processor.flux.gradient import slope_with_height
 
 LOCAL_UNCERTAINTY = 0.2  # of a group's level where the "local" evaluation discards it; published levels differ by this
-AMBIENT_CHANGE = 0.5  # of the calibration's ambient light, which stands in for that of a later frame
+AMBIENT_CHANGE = (
+    0.5  # of the calibration's ambient light, which stands in for that of a later frame
+)
 END_OFFSET = 0.25  # of a row; an end row is read on its inner part only
 
 
-def night_errors(options: FluxSection, evaluation: str, names: list[str], replaced: dict[str, float]) -> Array:
+def night_errors(
+    options: FluxSection, evaluation: str, names: list[str], replaced: dict[str, float]
+) -> Array:
     """Return the relative error (group,) of the lamp's strength, given those of replaced ones."""
     usual = LOCAL_UNCERTAINTY if evaluation == "local" else options.lamp_uncertainty
     return np.asarray(np.hypot(usual, [replaced.get(name, 0.0) for name in names]))
@@ -25,14 +29,18 @@ def level_covariance(options: FluxSection, calibration: Calibration) -> Array:
     """
     if calibration.level_covariance is not None:
         return np.array(calibration.level_covariance)
-    errors = night_errors(options, calibration.evaluation, list(calibration.flux), calibration.level_uncertainty)
+    errors = night_errors(
+        options, calibration.evaluation, list(calibration.flux), calibration.level_uncertainty
+    )
     return np.diag(errors**2)
 
 
 def stray_flux(calibration: Calibration, shares: Array) -> Array:
     """Return the flux by which another day's ambient light may be misread."""
     reflectance = (shares * np.array(list(calibration.reflectance.values()), float)).sum(0)
-    return np.asarray(AMBIENT_CHANGE * calibration.k * np.array(calibration.ambient, float) / reflectance)
+    return np.asarray(
+        AMBIENT_CHANGE * calibration.k * np.array(calibration.ambient, float) / reflectance
+    )
 
 
 def flux_uncertainty(
@@ -59,7 +67,9 @@ def flux_uncertainty(
         ]
     )
     sigma = np.sqrt((shared**2).sum(0) + (_cell_noise(flux) * flux) ** 2)
-    sigma[[0, -1]] = np.hypot(sigma[[0, -1]], END_OFFSET * np.nan_to_num(flux[[1, -2]] - flux[[0, -1]]))
+    sigma[[0, -1]] = np.hypot(
+        sigma[[0, -1]], END_OFFSET * np.nan_to_num(flux[[1, -2]] - flux[[0, -1]])
+    )
     return sigma, float(np.linalg.norm(shared[:, np.isfinite(flux)].sum(1)))
 
 

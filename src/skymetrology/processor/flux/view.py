@@ -15,8 +15,12 @@ from skymetrology.processor.flux.limits import CLEARLY_BETTER, fold, judged
 from skymetrology.processor.flux.rectify import Panel, capped, outline_corners, rough_corners
 from skymetrology.processor.flux.run import Run
 
-GAP_VIEW = np.radians(8)  # from further aside, a tube that bends 3 mm in depth fakes over 0.4 mm of gap
-SHAPE_LIMIT = 1.08  # a camera's place that is 5° off changes the foreshortening by 6 % in a view from 35°
+GAP_VIEW = np.radians(
+    8
+)  # from further aside, a tube that bends 3 mm in depth fakes over 0.4 mm of gap
+SHAPE_LIMIT = (
+    1.08  # a camera's place that is 5° off changes the foreshortening by 6 % in a view from 35°
+)
 SHAPE_LIMIT_FROM_ANYWHERE = 1.6  # the foreshortening in a view from 50°
 GAP_LIMIT = 0.08  # of the pitch; gaps are measured to about 3 % of it
 STRIPE_LINES = 48  # along which the tubes are counted
@@ -41,8 +45,8 @@ def find_panel(run: Run, background: Array, lit: Array) -> Panel:
     panel = Panel.straight(run.receiver, corners, run.campaign.flux.rows)
     if panel.cell_px[0] < LEAST_TUBE_PX or panel.cell_px[1] < 1:
         raise JobError(
-            f"A cell is only {panel.cell_px[0]:.1f} × {panel.cell_px[1]:.1f} px. Use a longer lens, or "
-            "fewer [flux] rows."
+            f"A cell is only {panel.cell_px[0]:.1f} × {panel.cell_px[1]:.1f} px. Use a longer lens,"
+            " or fewer [flux] rows."
         )
     run.checks.append(_shape_check(run, corners))
     return panel
@@ -57,14 +61,18 @@ def _refined(background: Array, receiver: Receiver, corners: Array) -> Array:
 def _in_order(run: Run, corners: Array) -> Array:
     """Return the corners clockwise. Those that are so already may start anywhere, as a camera may lie on its side."""
     from_middle = corners - corners.mean(0)
-    clockwise = np.argsort(np.arctan2(from_middle[:, 1], from_middle[:, 0]))  # a picture's y points down
+    clockwise = np.argsort(
+        np.arctan2(from_middle[:, 1], from_middle[:, 0])
+    )  # a picture's y points down
     if (np.diff(clockwise) % 4 == 1).all():
-        run.checks.append(Check("corner-order", "passed", "The corners go clockwise round the panel."))
+        run.checks.append(
+            Check("corner-order", "passed", "The corners go clockwise round the panel.")
+        )
         return corners
     top_left = int(corners[clockwise].sum(1).argmin())
     message = (
-        f"{run.campaign.path.name}: [receiver] corners_px do not go clockwise round the panel. They were put in that "
-        "order, from the picture's top left. List them so, each as x and y."
+        f"{run.campaign.path.name}: [receiver] corners_px do not go clockwise round the panel. They"
+        " were put in that order, from the picture's top left. List them so, each as x and y."
     )
     run.checks.append(Check("corner-order", "doubt", message, ("receiver.corners_px",)))
     return np.roll(corners[clockwise], -top_left, axis=0)
@@ -93,18 +101,21 @@ def _counted_tubes(run: Run, lit: Array, corners: Array) -> int:
     over_width, over_height = stripe_spectra(capped(lit), run.receiver, corners)
     if over_height[2:].max() > CLEARLY_BETTER * over_width[2:].max():
         raise InputError(
-            f"{run.campaign.path}: with these [receiver] corners_px, the tubes lie on their side. Give the panel's "
-            "corners clockwise from its top left."
+            f"{run.campaign.path}: with these [receiver] corners_px, the tubes lie on their side."
+            " Give the panel's corners clockwise from its top left."
         )
     seen = 2 + int(over_width[2:].argmax())
     strength_of_listed = over_width[listed] if listed < len(over_width) else 0.0
     if over_width[seen] < CLEARLY_BETTER * strength_of_listed:
-        run.checks.append(Check("tube-count", "passed", f"The frames show {listed} tubes.", (), listed, listed))
+        run.checks.append(
+            Check("tube-count", "passed", f"The frames show {listed} tubes.", (), listed, listed)
+        )
         return listed
     fits = 0.5 * run.receiver.width < seen * 2 * run.receiver.radius <= 1.001 * run.receiver.width
     message = (
-        f"{file}: [receiver] tubes is {listed}, but the frames show {seen} between the panel's corners. "
-        f"{'That number was used. ' if fits else ''}Check tubes, tube_diameter_m and corners_px."
+        f"{file}: [receiver] tubes is {listed}, but the frames show {seen} between the panel's"
+        f" corners. {'That number was used. ' if fits else ''}Check tubes, tube_diameter_m and"
+        " corners_px."
     )
     run.checks.append(Check("tube-count", "doubt", message, ("receiver.tubes",), seen, listed))
     return seen if fits else listed
@@ -114,7 +125,11 @@ def _shape_check(run: Run, corners: Array) -> Check:
     """Compare the panel's height over its width in the picture with the campaign's, foreshortened."""
     sides = np.linalg.norm(corners - np.roll(corners, 1, axis=0), axis=1)
     seen = float(sides[::2].sum() / sides[1::2].sum())
-    expected, limit, keys = run.receiver.height / run.receiver.width, SHAPE_LIMIT_FROM_ANYWHERE, "corners_px"
+    expected, limit, keys = (
+        run.receiver.height / run.receiver.width,
+        SHAPE_LIMIT_FROM_ANYWHERE,
+        "corners_px",
+    )
     position = run.reader.camera.position_m
     if position:
         sideways, _, upward = unit(np.array(position))
@@ -126,8 +141,11 @@ def _shape_check(run: Run, corners: Array) -> Check:
         limit,
         "times",
         passed="The panel's outline in the frames fits its width and height.",
-        doubt=f"{run.campaign.path.name}: the panel looks {seen:.2f} times as high as wide, where {expected:.2f} is "
-        f"expected. The power scales with its size. Check [receiver] width_m and height_m, and {keys}.",
+        doubt=(
+            f"{run.campaign.path.name}: the panel looks {seen:.2f} times as high as wide, where"
+            f" {expected:.2f} is expected. The power scales with its size. Check [receiver] width_m"
+            f" and height_m, and {keys}."
+        ),
         subjects=["receiver.width_m", "receiver.height_m"],
     )
 
@@ -140,10 +158,12 @@ def true_gaps(run: Run, openings: Array) -> Array:
     aside = abs(np.arctan2(position[0], position[1]))
     if aside > GAP_VIEW:
         message = (
-            f"Gap widths are not measured: the camera stands {np.degrees(aside):.0f}° to the side, where a "
-            "tube's bend in depth looks like a gap. The flux is not affected."
+            f"Gap widths are not measured: the camera stands {np.degrees(aside):.0f}° to the side,"
+            " where a tube's bend in depth looks like a gap. The flux is not affected."
         )
-        run.checks.append(Check("gap-view", "note", message, (), np.degrees(aside), np.degrees(GAP_VIEW), "deg"))
+        run.checks.append(
+            Check("gap-view", "note", message, (), np.degrees(aside), np.degrees(GAP_VIEW), "deg")
+        )
         return np.asarray(openings * np.nan)
     gaps = np.asarray(openings + 2 * receiver.radius * (1 / np.cos(aside) - 1))
     # Bending widens the gaps that show, so only gaps that are narrower than the design's speak against it.
@@ -155,9 +175,14 @@ def true_gaps(run: Run, openings: Array) -> Array:
             1e3 * (design - seen),
             1e3 * GAP_LIMIT * receiver.pitch,
             "mm",
-            passed="The gaps between the tubes are as wide as the panel's width and the tubes' diameter make them.",
-            doubt=f"{run.campaign.path.name}: [receiver] width_m and tube_diameter_m leave gaps of "
-            f"{1e3 * design:.1f} mm, but the frames show {1e3 * seen:.1f} mm. Check both keys.",
+            passed=(
+                "The gaps between the tubes are as wide as the panel's width and the tubes'"
+                " diameter make them."
+            ),
+            doubt=(
+                f"{run.campaign.path.name}: [receiver] width_m and tube_diameter_m leave gaps of "
+                f"{1e3 * design:.1f} mm, but the frames show {1e3 * seen:.1f} mm. Check both keys."
+            ),
             subjects=["receiver.width_m", "receiver.tube_diameter_m"],
         )
         run.checks.append(check)

@@ -26,8 +26,17 @@ from skymetrology.processor.forecast import Forecast
 from skymetrology.processor.heliostat.commands import offset_checks, time_checks
 from skymetrology.processor.heliostat.design import design_checks, kink_checks, pivot_checks
 from skymetrology.processor.heliostat.groups import FieldResult, MapSettings, evaluate_groups
-from skymetrology.processor.heliostat.leds import SAME_PLACE, LedVerdict, colour_checks, examine_offsets
-from skymetrology.processor.heliostat.misread_angles import aim_checks, likelier_reading, recorded_views
+from skymetrology.processor.heliostat.leds import (
+    SAME_PLACE,
+    LedVerdict,
+    colour_checks,
+    examine_offsets,
+)
+from skymetrology.processor.heliostat.misread_angles import (
+    aim_checks,
+    likelier_reading,
+    recorded_views,
+)
 from skymetrology.processor.heliostat.observe import Observation, Observer
 from skymetrology.processor.heliostat.outcome_checks import (
     drive_defects,
@@ -40,13 +49,19 @@ from skymetrology.processor.measuring import Measurer, Shot
 from skymetrology.processor.placement import Placement, place
 from skymetrology.processor.placement_checks import of_coverage
 from skymetrology.processor.pose.partition import photos_by_object
-from skymetrology.processor.pose.shared import Claims
+from skymetrology.processor.pose.shared import StatedUncertainties
 from skymetrology.processor.pose.survey import Survey
 from skymetrology.processor.thresholds import thresholds_of
 
-TURN_SIGMA = (0.05, 0.05, 0.01)  # radians; wide in tilt, so that a stuck heliostat's outline can say so
+TURN_SIGMA = (
+    0.05,
+    0.05,
+    0.01,
+)  # radians; wide in tilt, so that a stuck heliostat's outline can say so
 LED_ROUNDS = 2  # a night photo is placed by the LEDs, so their pattern may be exact only after one correction
-ORDINARY_LOSS = 0.25  # of the photos or heliostats; with more, the layout's angles may have been misread
+ORDINARY_LOSS = (
+    0.25  # of the photos or heliostats; with more, the layout's angles may have been misread
+)
 _NOT_FLOWN = "no usable photo was taken near its commanded axis"
 
 
@@ -79,11 +94,17 @@ class _Measurement:
 
     @property
     def night_photos(self) -> int:
-        return sum(not keyframe.sighted.outlined.any() for keyframe in self.placement.batch.keyframes)
+        return sum(
+            not keyframe.sighted.outlined.any() for keyframe in self.placement.batch.keyframes
+        )
 
     def angle_checks(self, layout: str) -> list[Check]:
-        normals, uncertainties = (self.groups.variables[name].values for name in ("normal", "normal_uncertainty"))
-        return list(offset_checks(layout, self.field, normals, uncertainties, self.groups.evidence.groups))
+        normals, uncertainties = (
+            self.groups.variables[name].values for name in ("normal", "normal_uncertainty")
+        )
+        return list(
+            offset_checks(layout, self.field, normals, uncertainties, self.groups.evidence.groups)
+        )
 
 
 def process(campaign: FlightCampaign, _workers: int | None) -> xr.Dataset:
@@ -124,7 +145,9 @@ def process(campaign: FlightCampaign, _workers: int | None) -> xr.Dataset:
     checks = [
         *reading_checks,
         *time_checks(layout, read_command_times(campaign), _photo_times(campaign, measurement)),
-        *_result_checks(campaign, layout, measurement, led_verdict, xr.Dataset(variables, coordinates)),
+        *_result_checks(
+            campaign, layout, measurement, led_verdict, xr.Dataset(variables, coordinates)
+        ),
         *placement.checks(trust),
         *of_coverage(measurement.measured, measurement.lost, len(field), "heliostat"),
     ]
@@ -134,7 +157,9 @@ def process(campaign: FlightCampaign, _workers: int | None) -> xr.Dataset:
 
 def _measure(campaign: FlightCampaign, field: Field, leds: tuple[LedSection, ...]) -> _Measurement:
     design = campaign.required_heliostat
-    survey = Survey(field, Claims.of(campaign, design.layout_uncertainty_m, TURN_SIGMA))
+    survey = Survey(
+        field, StatedUncertainties.of(campaign, design.layout_uncertainty_m, TURN_SIGMA)
+    )
     observer = Observer(survey, design.evaluation.samples == "cells", leds)
     settings = _map_settings(campaign)
     batch = observe_photos(
@@ -156,17 +181,23 @@ def _map_settings(campaign: FlightCampaign) -> MapSettings:
 
 def _forecast(survey: Survey, cells: int, shots: Sequence[Shot]) -> Forecast:
     """Count the heliostats that some of the photos face. Each has three maps, which are saved three times."""
-    heliostats = len({index for shot in shots[::3] for index in in_view(survey, shot.search).tolist()})
+    heliostats = len(
+        {index for shot in shots[::3] for index in in_view(survey, shot.search).tolist()}
+    )
     return Forecast(cpu_seconds=0.1 * heliostats, bytes=30.0 * cells * heliostats)
 
 
-def _with_right_angles(campaign: FlightCampaign, layout: str, typed: _Measurement) -> tuple[_Measurement, list[Check]]:
+def _with_right_angles(
+    campaign: FlightCampaign, layout: str, typed: _Measurement
+) -> tuple[_Measurement, list[Check]]:
     """Try another reading of the layout's angles if these gave a poor result, and keep it if it gives a sound one."""
     batch = typed.placement.batch
     photographed = sum(map(len, typed.groups.evidence.groups))
     lost_photos = len(batch.skipped) / max(len(batch.skipped) + len(batch.fixes), 1)
     lost_heliostats = 1 - typed.measured / max(photographed, 1)
-    if max(lost_photos, lost_heliostats) <= ORDINARY_LOSS and all(one.passed for one in typed.angle_checks(layout)):
+    if max(lost_photos, lost_heliostats) <= ORDINARY_LOSS and all(
+        one.passed for one in typed.angle_checks(layout)
+    ):
         return typed, []
     views = recorded_views(campaign)
     mostly_lost = max(lost_photos, lost_heliostats) > 1 - ORDINARY_LOSS
@@ -175,17 +206,23 @@ def _with_right_angles(campaign: FlightCampaign, layout: str, typed: _Measuremen
     if reading is None:
         return typed, of_aim
     trial = _measure(campaign, reading.field, typed.observer.leds)
-    if trial.measured >= max(typed.measured, 1) and all(one.passed for one in trial.angle_checks(layout)):
+    if trial.measured >= max(typed.measured, 1) and all(
+        one.passed for one in trial.angle_checks(layout)
+    ):
         return trial, [reading.check(layout)]
     return typed, of_aim
 
 
-def _with_right_leds(campaign: FlightCampaign, measurement: _Measurement) -> tuple[_Measurement, LedVerdict]:
+def _with_right_leds(
+    campaign: FlightCampaign, measurement: _Measurement
+) -> tuple[_Measurement, LedVerdict]:
     """Evaluate with the LEDs' offsets that the reflexes bear out."""
     for _ in range(LED_ROUNDS):
         evidence, observer = measurement.groups.evidence, measurement.observer
         is_kinked = not all(check.passed for check in kink_checks(evidence.kinks))
-        verdict = examine_offsets(campaign.leds, evidence.pattern, evidence.distance / campaign.camera.fx_px, is_kinked)
+        verdict = examine_offsets(
+            campaign.leds, evidence.pattern, evidence.distance / campaign.camera.fx_px, is_kinked
+        )
         if np.allclose(verdict.offsets, observer.led_offsets, rtol=0, atol=SAME_PLACE):
             break
         leds = tuple(
@@ -197,7 +234,9 @@ def _with_right_leds(campaign: FlightCampaign, measurement: _Measurement) -> tup
         else:
             observer, placement = replace(observer, leds=leds), measurement.placement
             measurement = _Measurement(
-                observer, placement, evaluate_groups(placement.blocks, observer, _map_settings(campaign))
+                observer,
+                placement,
+                evaluate_groups(placement.blocks, observer, _map_settings(campaign)),
             )
     return measurement, verdict
 
@@ -210,7 +249,9 @@ def _photo_times(campaign: FlightCampaign, measurement: _Measurement) -> dict[st
     """
     batch = measurement.placement.batch
     times: dict[str, datetime] = {}
-    for index, photos in photos_by_object(keyframe.sighted.objects.tolist() for keyframe in batch.keyframes).items():
+    for index, photos in photos_by_object(
+        keyframe.sighted.objects.tolist() for keyframe in batch.keyframes
+    ).items():
         name = measurement.field.ids[index]
         time = batch.photos[sorted(photos)[len(photos) // 2]].time
         if not time or (measurement.measured and name in measurement.not_measured):
@@ -221,13 +262,19 @@ def _photo_times(campaign: FlightCampaign, measurement: _Measurement) -> dict[st
 
 
 def _result_checks(
-    campaign: FlightCampaign, layout: str, measurement: _Measurement, leds: LedVerdict, result: xr.Dataset
+    campaign: FlightCampaign,
+    layout: str,
+    measurement: _Measurement,
+    leds: LedVerdict,
+    result: xr.Dataset,
 ) -> list[Check]:
     """Cross-examine the inputs by the result. The plant is blamed only for what no doubted input explains."""
     field, observer, evidence = measurement.field, measurement.observer, measurement.groups.evidence
     if not evidence.groups:
         return []
-    reflex_share = float(observer.reflex_radius(field.mirror, evidence.distance) / field.mirror.half_sizes.min())
+    reflex_share = float(
+        observer.reflex_radius(field.mirror, evidence.distance) / field.mirror.half_sizes.min()
+    )
     range_sigma = evidence.distance * campaign.camera.focal_uncertainty_percent / 100
     of_reflexes = [
         *reflex_checks(layout, result, evidence.sightings.sum(1), reflex_share),

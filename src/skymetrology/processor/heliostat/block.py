@@ -20,13 +20,23 @@ from skymetrology.processor.pose.adjustment import adjust
 from skymetrology.processor.pose.blocks import block_of
 from skymetrology.processor.pose.poses import Poses
 from skymetrology.processor.pose.priors import Scatter
-from skymetrology.processor.pose.shared import Belief
+from skymetrology.processor.pose.shared import SharedEstimate
 from skymetrology.processor.pose_tasks import OpenBlock
 
-EDGE_CLEARANCE_PX = 1.0  # between a reflex and its facet's edge; a nearer one is cut or mixes with the gap
+EDGE_CLEARANCE_PX = (
+    1.0  # between a reflex and its facet's edge; a nearer one is cut or mixes with the gap
+)
 WORST_CENTRE_PX = 0.5  # standard deviation of a reflex's centre in a poor JPEG
 DAY_ROUNDS = (0.0, 0.0, 0.0)
-NIGHT_ROUNDS = (3e-3, 2e-3, 1e-3, 0.5e-3, 0.0, 0.0, 0.0)  # how far the attitudes may still be off in each, in radians
+NIGHT_ROUNDS = (
+    3e-3,
+    2e-3,
+    1e-3,
+    0.5e-3,
+    0.0,
+    0.0,
+    0.0,
+)  # how far the attitudes may still be off in each, in radians
 
 
 @dataclass(frozen=True)
@@ -46,7 +56,11 @@ class Outcome:
 
 
 def evaluate_block(
-    placed: OpenBlock[Observation], shared: Belief, observer: Observer, cell: float, bounds: Array
+    placed: OpenBlock[Observation],
+    shared: SharedEstimate,
+    observer: Observer,
+    cell: float,
+    bounds: Array,
 ) -> Outcome:
     """Add the reflexes to a block that its outlines have placed, and find each heliostat's shape.
 
@@ -55,7 +69,9 @@ def evaluate_block(
     dark = np.array([not len(registration.lines) for registration in placed.registrations])
     # Outlines have told the flight all that they can of the shared unknowns. Without any, the reflexes must.
     shared = shared if dark.all() else shared.holding_all()
-    block = block_of(placed.registrations, observer.survey.claims, shared).keeping(placed.placed.outlined)
+    block = block_of(placed.registrations, observer.survey.stated_uncertainties, shared).keeping(
+        placed.placed.outlined
+    )
     poses, priors = placed.placed.poses, replace(block.priors, variances=placed.placed.variances)
     grid = poses.objects.mirror.grid(cell, bounds)
     samples = _samples(placed.observations, block.objects, observer)
@@ -66,17 +82,30 @@ def evaluate_block(
     margin = distances * EDGE_CLEARANCE_PX / poses.camera.fx + radii
 
     # A cell may show any part of the LED, so it is less exact than a centre.
-    cell_noise = samples.is_cell.any() * max(led.radius_m for led in observer.leds) / float(np.median(distances)) / 2
+    cell_noise = (
+        samples.is_cell.any()
+        * max(led.radius_m for led in observer.leds)
+        / float(np.median(distances))
+        / 2
+    )
     noise = float(np.hypot(WORST_CENTRE_PX / poses.camera.fx, np.nan_to_num(cell_noise)))
     kernel, sway, rounds = Kernel(), SWAY, NIGHT_ROUNDS if dark.any() else DAY_ROUNDS
     shapes: dict[int, Shape] = {}
     for number, slack in enumerate(rounds):
         if number in (0, 1):  # the first rounds must forgive the photos' own position errors
             kernel = replace(kernel, noise=(2 - number) * max(noise, slack / 6))
-        if not (facets := accepted(samples, poses, kernel, sway, margin + slack * distances / 2, block.missing)):
+        if not (
+            facets := accepted(
+                samples, poses, kernel, sway, margin + slack * distances / 2, block.missing
+            )
+        ):
             break
         surfaces = Surfaces(samples, facets, sway)
-        edges = [Containment(surfaces, kernel, dark, slack * float(distances.mean())).add] if dark.any() else []
+        edges = (
+            [Containment(surfaces, kernel, dark, slack * float(distances.mean())).add]
+            if dark.any()
+            else []
+        )
         terms = [block.outlines.add, surfaces.add, *edges]
         solution = adjust(poses, priors, terms, iterations=2, learn=number == len(rounds) - 1)
         poses = solution.poses
@@ -93,7 +122,11 @@ def evaluate_block(
         outlined=np.asarray(block.outlined.any(0)),
         missing=block.missing,
         outline_residual_px=block.residual_px(poses),
-        sway=[Scatter("the mirrors' sway in the wind", "mrad", 1e3 * SWAY, 1e3 * sway)] if shapes else [],
+        sway=(
+            [Scatter("the mirrors' sway in the wind", "mrad", 1e3 * SWAY, 1e3 * sway)]
+            if shapes
+            else []
+        ),
         pairs=pairs,
         sightings=sightings,
         kinks=kink_votes(samples, poses, facets),
@@ -116,7 +149,9 @@ def _sightings(samples: Samples, poses: Poses, led_count: int) -> Array:
     return counts
 
 
-def _learnt(surfaces: Surfaces, poses: Poses, kernel: Kernel, most_noise: float) -> tuple[Kernel, float]:
+def _learnt(
+    surfaces: Surfaces, poses: Poses, kernel: Kernel, most_noise: float
+) -> tuple[Kernel, float]:
     """The waviness from the slopes less their sway, and then the noise and the sway given that."""
     facets = [
         (facet.points, rows[..., -1].T)

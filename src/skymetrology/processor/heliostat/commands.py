@@ -15,19 +15,35 @@ from skymetrology.errors import counted, listing
 from skymetrology.numeric import Array, length, rms
 from skymetrology.plant.mirror import Field
 
-OTHER_FLIGHT = 3.0  # hours from its planned take-off; a battery and an ordinary delay at the site take less
-FALSE_ALARM = 0.001  # the chance that independent drives look as if they shared an offset, in a whole field
-COMMON_OFFSET = 2.0  # mrad; gravity and a controller's clock leave up to so much on all drives alike
-UNCERTAINTIES = 4.0  # a group's normals share most of their stated error, so it does not average out
-WILD_OFFSET = 20.0  # mrad; a group that tracks this badly sends its light 4 m beside a receiver 100 m away
+OTHER_FLIGHT = (
+    3.0  # hours from its planned take-off; a battery and an ordinary delay at the site take less
+)
+FALSE_ALARM = (
+    0.001  # the chance that independent drives look as if they shared an offset, in a whole field
+)
+COMMON_OFFSET = (
+    2.0  # mrad; gravity and a controller's clock leave up to so much on all drives alike
+)
+UNCERTAINTIES = (
+    4.0  # a group's normals share most of their stated error, so it does not average out
+)
+WILD_OFFSET = (
+    20.0  # mrad; a group that tracks this badly sends its light 4 m beside a receiver 100 m away
+)
 LEAST_FOR_WILD = 3  # heliostats; fewer may just be broken
-LEAST_FOR_GRADIENT = 8  # heliostats, to fit a plane through their offsets and still know their scatter
+LEAST_FOR_GRADIENT = (
+    8  # heliostats, to fit a plane through their offsets and still know their scatter
+)
 
 
-def time_checks(layout: str, planned: Mapping[str, datetime], photographed: Mapping[str, datetime]) -> Iterator[Check]:
+def time_checks(
+    layout: str, planned: Mapping[str, datetime], photographed: Mapping[str, datetime]
+) -> Iterator[Check]:
     """Compare each heliostat's time in the layout with that of its photos. Both are by id."""
     hours = {
-        name: (time - planned[name]).total_seconds() / 3600 for name, time in photographed.items() if name in planned
+        name: (time - planned[name]).total_seconds() / 3600
+        for name, time in photographed.items()
+        if name in planned
     }
     if not hours:
         return
@@ -40,10 +56,12 @@ def time_checks(layout: str, planned: Mapping[str, datetime], photographed: Mapp
         return
     taken = photographed[worst].astimezone(planned[worst].tzinfo)
     message = (
-        f"{layout} may be the plan of another flight: it gives {planned[worst]:%Y-%m-%d %H:%M} for {worst}, whose "
-        f"photos are from {taken:%Y-%m-%d %H:%M}. The corrections of {counted(len(stale), 'heliostat')} hold only if "
-        "the plant was commanded to its angles. Name this flight's table as [heliostat] orientations. If that plan "
-        "was only flown at another time, or the camera's clock is wrong, correct or remove the layout's time column."
+        f"{layout} may be the plan of another flight: it gives {planned[worst]:%Y-%m-%d %H:%M} for"
+        f" {worst}, whose photos are from {taken:%Y-%m-%d %H:%M}. The corrections of"
+        f" {counted(len(stale), 'heliostat')} hold only if the plant was commanded to its angles."
+        " Name this flight's table as [heliostat] orientations. If that plan was only flown at"
+        " another time, or the camera's clock is wrong, correct or remove the layout's time"
+        " column."
     )
     yield Check("layout-time", "doubt", message, (layout, *stale), apart, OTHER_FLIGHT, "h")
 
@@ -79,29 +97,37 @@ def offset_checks(
     if len(groups) > 1:
         trends.append(_field_trend(commanded, turns, np.flatnonzero(is_measured)))
 
-    limits = np.maximum(_chance_sizes(trends), max(COMMON_OFFSET, UNCERTAINTIES * rms(uncertainties)))
-    findings = [(trend.size, float(limit), trend.members) for trend, limit in zip(trends, limits, strict=True)]
+    limits = np.maximum(
+        _chance_sizes(trends), max(COMMON_OFFSET, UNCERTAINTIES * rms(uncertainties))
+    )
+    findings = [
+        (trend.size, float(limit), trend.members)
+        for trend, limit in zip(trends, limits, strict=True)
+    ]
     for members in groups:
         if len(members) >= LEAST_FOR_WILD:
             findings.append((float(np.median(length(turns[members]))), WILD_OFFSET, members))
     size, limit, _ = max(findings, key=lambda finding: finding[0] / finding[1])
     if size <= limit:
-        message = f"The heliostats stand off the angles of {layout} independently of each other, as separate drives do."
+        message = (
+            f"The heliostats stand off the angles of {layout} independently of each other, as"
+            " separate drives do."
+        )
         yield Check("layout-angles", "passed", message, (layout,), size, limit, "mrad")
         return
 
     doubted = np.concatenate([members for found, allowed, members in findings if found > allowed])
     names = tuple(commanded.ids[index] for index in np.unique(doubted))
     message = (
-        f"{counted(len(names), 'heliostat')} ({listing(names, 3)}) stand off the angles of {layout} together, by "
-        f"{size:.1f} mrad, which separate drives do not. Do not apply the corrections. Most likely the layout is "
-        "another flight's plan, or its rows or its north are shifted: give the angles that were commanded as "
-        "[heliostat] orientations."
+        f"{counted(len(names), 'heliostat')} ({listing(names, 3)}) stand off the angles of {layout}"
+        f" together, by {size:.1f} mrad, which separate drives do not. Do not apply the"
+        " corrections. Most likely the layout is another flight's plan, or its rows or its north"
+        " are shifted: give the angles that were commanded as [heliostat] orientations."
     )
     if size < WILD_OFFSET:
         message += (
-            " If it holds those, check that [[leds]] offset_m counts from the lens, then [site] and the plant's own "
-            "reference for its angles."
+            " If it holds those, check that [[leds]] offset_m counts from the lens, then [site] and"
+            " the plant's own reference for its angles."
         )
     yield Check("layout-angles", "doubt", message, (layout, *names), size, limit, "mrad")
 
@@ -125,7 +151,9 @@ def _field_trend(commanded: Field, turns: Array, members: Array) -> _Trend:
 def _fitted(members: Array, design: Array, offsets: Array) -> _Trend:
     coefficients, _, rank, _ = np.linalg.lstsq(design, offsets)
     smooth = design @ coefficients
-    return _Trend(members, rms(length(smooth)), 2 * int(rank), float(((offsets - smooth) ** 2).sum()))
+    return _Trend(
+        members, rms(length(smooth)), 2 * int(rank), float(((offsets - smooth) ** 2).sum())
+    )
 
 
 def _chance_sizes(trends: Sequence[_Trend]) -> Array:
@@ -135,7 +163,9 @@ def _chance_sizes(trends: Sequence[_Trend]) -> Array:
     own, so that one bad drive does not pass for a trend.
     """
     freedom = max(trend.freedom for trend in trends)
-    pooled = sum(trend.residual_squares for trend in trends) / sum(trend.freedom for trend in trends)
+    pooled = sum(trend.residual_squares for trend in trends) / sum(
+        trend.freedom for trend in trends
+    )
     sizes = []
     for trend in trends:
         variance = max(pooled, trend.residual_squares / max(trend.freedom, 1))

@@ -15,7 +15,9 @@ from skymetrology.numeric import Array, finite_mean, length, rms, robust_spread
 from skymetrology.plant.mirror import Field
 
 FALSE_ALARM = 0.001  # the chance that independent errors look like a common one
-COMMON_BEND = 0.5  # mrad RMS; gravity and temperature bend all heliostats of a design alike by up to so much
+COMMON_BEND = (
+    0.5  # mrad RMS; gravity and temperature bend all heliostats of a design alike by up to so much
+)
 COMMON_CANTING = 1.5  # mrad; the same for the one facet on which they act most
 WILD_SLOPE = 5.0  # mrad; a design that is so far off is doubted even on a single heliostat
 MOSTLY_MISSING = 0.5  # of the heliostats; wind and hail do not take the same facet from so many
@@ -50,17 +52,27 @@ def kink_checks(kinks: Array) -> Iterator[Check]:
     share = float(kinks.mean())
     keys = ("facet_columns", "facet_rows", "facets")
     if share <= KINKED_SHARE:
-        yield Check("facet-count", "passed", "Each listed facet is one smooth surface.", keys, share, KINKED_SHARE)
+        yield Check(
+            "facet-count",
+            "passed",
+            "Each listed facet is one smooth surface.",
+            keys,
+            share,
+            KINKED_SHARE,
+        )
         return
     message = (
-        f"{share:.0%} of the reflexes contradict the rest of their facet, so the mirrors seem to have gaps that the "
-        "design has not, and the orientations may be milliradians off. Check [heliostat] facet_columns and facet_rows, "
-        "or its table of facets. If those are right, check facet_focal_length_m, pivot_to_mirror_m and the layout."
+        f"{share:.0%} of the reflexes contradict the rest of their facet, so the mirrors seem to"
+        " have gaps that the design has not, and the orientations may be milliradians off. Check"
+        " [heliostat] facet_columns and facet_rows, or its table of facets. If those are right,"
+        " check facet_focal_length_m, pivot_to_mirror_m and the layout."
     )
     yield Check("facet-count", "doubt", message, keys, share, KINKED_SHARE)
 
 
-def pivot_checks(commanded: Field, moves: Array, groups: Sequence[Array], range_sigma: float) -> Iterator[Check]:
+def pivot_checks(
+    commanded: Field, moves: Array, groups: Sequence[Array], range_sigma: float
+) -> Iterator[Check]:
     """A wrong pivot_to_mirror_m moves every mirror along its own normal, whereas a wrong origin moves all alike.
 
     ``moves`` (heliostat, enu) are the pivots as found less those listed, and NaN without an outline.
@@ -81,8 +93,9 @@ def pivot_checks(commanded: Field, moves: Array, groups: Sequence[Array], range_
         yield Check("pivot-to-mirror", "passed", message, (key,), abs(excess), limit, "m")
         return
     message = (
-        f"The mirrors lie {abs(excess):.1f} m {'in front of' if excess > 0 else 'behind'} where [heliostat] {key} puts "
-        "them. Give it in metres, from the layout's point to the mirror's centre along the normal."
+        f"The mirrors lie {abs(excess):.1f} m {'in front of' if excess > 0 else 'behind'} where"
+        f" [heliostat] {key} puts them. Give it in metres, from the layout's point to the mirror's"
+        " centre along the normal."
     )
     yield Check("pivot-to-mirror", "doubt", message, (key,), abs(excess), limit, "m")
 
@@ -130,11 +143,16 @@ def _facet_curvature(section: str, part: Field, found: xr.Dataset) -> Check:
         message = f"The facets are as flat or as curved as {section} {key} gives."
         return Check("facet-focal-length", "passed", message, (key,), size, float(limit), "mrad")
     power = float(finite_mean(measured))
-    shape = "are flat" if 1e3 * abs(power) * radius / 2 < limit else f"have a focal length of about {_metres(power)}"
+    shape = (
+        "are flat"
+        if 1e3 * abs(power) * radius / 2 < limit
+        else f"have a focal length of about {_metres(power)}"
+    )
     message = (
-        f"The facets {shape}, where {section} {key} or the layout gives {_metres(given.mean())}. The slope maps show "
-        f"that difference of {size:.1f} mrad as an error. Give each facet's own focal length, which is half its radius "
-        "of curvature, or inf for flat ones. Check facet_columns and facet_rows too."
+        f"The facets {shape}, where {section} {key} or the layout gives {_metres(given.mean())}."
+        f" The slope maps show that difference of {size:.1f} mrad as an error. Give each facet's"
+        " own focal length, which is half its radius of curvature, or inf for flat ones. Check"
+        " facet_columns and facet_rows too."
     )
     return Check("facet-focal-length", "doubt", message, (key,), size, float(limit), "mrad")
 
@@ -150,15 +168,16 @@ def _canting_focus(section: str, part: Field, found: xr.Dataset) -> Iterator[Che
     size = abs(float(mean))
     key = "focal_length_m"
     message = (
-        f"The facets are canted to {_metres(float(finite_mean(measured)))} on average, where {section} {key} or the "
-        f"layout gives {_metres(given.mean())}."
+        f"The facets are canted to {_metres(float(finite_mean(measured)))} on average, where"
+        f" {section} {key} or the layout gives {_metres(given.mean())}."
     )
     if size <= limit:
         yield Check("canting-focal-length", "passed", message, (key,), size, float(limit), "mrad")
         return
     message += (
-        f" The canting errors hold that difference of {size:.1f} mrad, so do not re-cant by them yet. Check that "
-        "key, and aim_m for slant ranges. If they are right, these heliostats were all canted to another distance."
+        f" The canting errors hold that difference of {size:.1f} mrad, so do not re-cant by them"
+        " yet. Check that key, and aim_m for slant ranges. If they are right, these heliostats"
+        " were all canted to another distance."
     )
     yield Check("canting-focal-length", "doubt", message, (key,), size, float(limit), "mrad")
 
@@ -167,26 +186,41 @@ def _arrangement(section: str, part: Field, found: xr.Dataset) -> Check:
     """A facet that the design has and the heliostats have not is missing on all, or is canted alike on all."""
     facets = len(part.mirror)
     keys = ("facet_columns", "facet_rows", "facets")
-    remedy = f"Check {section} facet_columns and facet_rows, or its table of facets, and the facets' size."
+    remedy = (
+        f"Check {section} facet_columns and facet_rows, or its table of facets, and the facets'"
+        " size."
+    )
     missing_shares = found["facet_missing"].values[:, :facets].mean(0)
     if len(part) >= LEAST_FOR_MISSING and missing_shares.max() > MOSTLY_MISSING:
         absent = listing(np.flatnonzero(missing_shares > MOSTLY_MISSING))
-        message = f"Most heliostats show no outline where the design has its facet {absent}. {remedy}"
-        return Check("facet-arrangement", "doubt", message, keys, float(missing_shares.max()), MOSTLY_MISSING)
+        message = (
+            f"Most heliostats show no outline where the design has its facet {absent}. {remedy}"
+        )
+        return Check(
+            "facet-arrangement", "doubt", message, keys, float(missing_shares.max()), MOSTLY_MISSING
+        )
 
     centres = part.mirror.centres[:, :2]
-    power_errors = np.nan_to_num(1 / found["canting_focal_length"].values - _design_powers(part)[:, 0])
+    power_errors = np.nan_to_num(
+        1 / found["canting_focal_length"].values - _design_powers(part)[:, 0]
+    )
     of_focus = -1e3 * power_errors[:, None, None] * (centres - centres.mean(0)) / 2
-    means, limits = _common(found["canting"].values[:, :facets] - of_focus, COMMON_CANTING, tests=2 * facets)
+    means, limits = _common(
+        found["canting"].values[:, :facets] - of_focus, COMMON_CANTING, tests=2 * facets
+    )
     sizes = np.nan_to_num(np.abs(means))
     facet, axis = np.unravel_index(np.argmax(sizes / limits), sizes.shape)
     size = float(sizes[facet, axis])
     limit = float(limits[facet, axis])
     if size <= limit:
-        message = f"The facets are arranged as {section} gives: no canting error is common to its heliostats."
+        message = (
+            f"The facets are arranged as {section} gives: no canting error is common to its"
+            " heliostats."
+        )
         return Check("facet-arrangement", "passed", message, keys, size, limit, "mrad")
     message = (
-        f"Facet {facet} is canted {size:.1f} mrad off the design on average over {counted(len(part), 'heliostat')}, "
-        f"which no focal length explains. Do not re-cant yet. {remedy}"
+        f"Facet {facet} is canted {size:.1f} mrad off the design on average over"
+        f" {counted(len(part), 'heliostat')}, which no focal length explains. Do not re-cant yet."
+        f" {remedy}"
     )
     return Check("facet-arrangement", "doubt", message, keys, size, limit, "mrad")

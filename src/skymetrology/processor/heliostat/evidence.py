@@ -20,7 +20,9 @@ class GroupEvidence:
     pairs: Pairs
     sightings: Array  # (heliostat, led): the reflexes that were found, whether accepted or not
     kinks: Array  # for each true reflex, whether it contradicts the rest of its facet
-    pivot_moves: Array  # (heliostat, enu): as found less as listed, in metres; NaN without an outline
+    pivot_moves: (
+        Array  # (heliostat, enu): as found less as listed, in metres; NaN without an outline
+    )
     distance: float  # from the camera, in metres
 
 

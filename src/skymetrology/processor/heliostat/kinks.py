@@ -27,7 +27,11 @@ def kink_votes(samples: Samples, poses: Poses, facets: Sequence[Facet]) -> Array
         means[place] = kept.mean(0)
         limits[place] = max(FAR_OFF, OUTLIER * rms(kept - kept.mean(0)))
     deviations = length(slopes - means[samples.objects, numbers])
-    votes = np.isfinite(deviations) & (mirror.inset(xy, numbers) > RIM) & _is_confirmed(samples, xy, slopes)
+    votes = (
+        np.isfinite(deviations)
+        & (mirror.inset(xy, numbers) > RIM)
+        & _is_confirmed(samples, xy, slopes)
+    )
     return np.asarray(deviations > limits[samples.objects, numbers])[votes]
 
 

@@ -18,14 +18,18 @@ from skymetrology.numeric import Array, Rows, by_label, length, robust_spread, u
 from skymetrology.processor.heliostat.samples import Samples
 from skymetrology.processor.pose.poses import Poses
 
-SAME_SPOT = 0.3  # metres between two reflexes; about the length over which a facet's waviness changes
+SAME_SPOT = (
+    0.3  # metres between two reflexes; about the length over which a facet's waviness changes
+)
 MOST_PAIRS = 2000  # of one block; more share their photos' errors, and add nothing
 LEAST_PAIRS = 20  # of an LED, for a fit that tolerates stray spots
 BOOM_SIGMA = 1.0  # metres; so wide a prior that it only fixes what the reflexes leave open
 BEND_SIGMA = 0.02  # radians per metre; the same for a curvature that the design does not have
 HELD_SIGMA = 1e-3  # metres; holds the sum of the forward offsets at zero
 REWEIGHTINGS = 10
-CAUCHY_WIDTH = 2.4  # standard deviations; the usual width, which costs 5 % of the efficiency on clean data
+CAUCHY_WIDTH = (
+    2.4  # standard deviations; the usual width, which costs 5 % of the efficiency on clean data
+)
 FOLDS = 8  # of the photos, each of which the jackknife leaves out in turn
 _APART = 1e3  # metres; keeps the reflexes of different facets from being neighbours
 
@@ -41,7 +45,13 @@ class Pairs(Rows):
     differences: Array  # (pair, xy): the same of their slopes, if both LEDs sat at the lens
 
 
-NO_PAIRS = Pairs(np.zeros(0, int), np.zeros((0, 2), int), np.zeros((0, 2, 2, 3)), np.zeros((0, 2)), np.zeros((0, 2)))
+NO_PAIRS = Pairs(
+    np.zeros(0, int),
+    np.zeros((0, 2), int),
+    np.zeros((0, 2, 2, 3)),
+    np.zeros((0, 2)),
+    np.zeros((0, 2)),
+)
 
 
 @dataclass(frozen=True)
@@ -86,7 +96,10 @@ def reflex_pairs(samples: Samples, poses: Poses) -> Pairs:
     on_glass = mirror.inset(xy, facets) > 0
     facet_labels = samples.objects * len(mirror) + facets
     places = np.column_stack([xy, _APART * facet_labels])
-    by_led = [np.flatnonzero(on_glass & (samples.leds == led)) for led in np.unique(samples.leds[on_glass])]
+    by_led = [
+        np.flatnonzero(on_glass & (samples.leds == led))
+        for led in np.unique(samples.leds[on_glass])
+    ]
 
     found = [np.zeros((0, 2), int)]
     for firsts, seconds in combinations(by_led, 2):
@@ -112,8 +125,12 @@ def _gains(samples: Samples, poses: Poses) -> Array:
     """Return (sample, xy, 3): only the part of an offset that lies across the line of sight turns the normal."""
     sights = unit(samples.rays(poses)[1])
     across = np.eye(3) - sights[:, :, None] * sights[:, None]
-    camera_to_object = poses.objects.object_to_site[samples.objects].mT @ poses.camera_to_site[samples.photos]
-    return np.asarray((across @ camera_to_object)[:, :2] / (2 * samples.distances(poses)[:, None, None]))
+    camera_to_object = (
+        poses.objects.object_to_site[samples.objects].mT @ poses.camera_to_site[samples.photos]
+    )
+    return np.asarray(
+        (across @ camera_to_object)[:, :2] / (2 * samples.distances(poses)[:, None, None])
+    )
 
 
 def _design(pairs: Pairs, leds: Array) -> Array:

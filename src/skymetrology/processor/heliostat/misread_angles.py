@@ -22,9 +22,14 @@ CLEAR_LEAD = 1.5  # times as many axes as with the typed angles must pass the ph
 LEAST_MET = 1.5  # and more than one axis, which any reading may manage by chance
 LOOKED_AT = 0.7  # the cosine between a normal and the way back along the camera's axis; no lens used here is wider
 MOST_ROWS_SHIFTED = 3  # a header and a row of units shift a pasted column by one or two
-PATTERN_STEP = 1.0  # metres; an axis that runs through a pattern passes nearer than this to one of its photos
+PATTERN_STEP = (
+    1.0  # metres; an axis that runs through a pattern passes nearer than this to one of its photos
+)
 BEST_AXES = 3  # a single one may pass a photo by chance
-MOST_HELIOSTATS, MOST_PHOTOS = 500, 2000  # a sample of this size tells a plant's reading as well as all
+MOST_HELIOSTATS, MOST_PHOTOS = (
+    500,
+    2000,
+)  # a sample of this size tells a plant's reading as well as all
 
 
 @dataclass(frozen=True)
@@ -35,8 +40,8 @@ class Reading:
 
     def check(self, layout: str) -> Check:
         message = (
-            f"The heliostats face the photos only if, in the layout {layout}, {self.cause}. This result reads it so. "
-            f"{self.remedy}"
+            f"The heliostats face the photos only if, in the layout {layout}, {self.cause}. This"
+            f" result reads it so. {self.remedy}"
         )
         return Check("layout-reading", "doubt", message, (layout,))
 
@@ -49,7 +54,9 @@ def recorded_views(campaign: FlightCampaign) -> tuple[Array, Array]:
     for photo in photos[:: len(photos) // MOST_PHOTOS + 1]:
         with suppress(UnusablePhotoError, ValueError):  # the batch has already given its reason
             views.append(recorded_fix(photo, campaign, camera).view)
-    return np.array([view.position for view in views]), np.array([view.camera_to_site[:, 2] for view in views])
+    return np.array([view.position for view in views]), np.array(
+        [view.camera_to_site[:, 2] for view in views]
+    )
 
 
 def likelier_reading(field: Field, positions: Array, view_axes: Array) -> Reading | None:
@@ -72,8 +79,9 @@ def aim_checks(layout: str, field: Field, positions: Array, view_axes: Array) ->
     if miss > PATTERN_STEP:
         how = f"pass {miss:.1f} m or more beside" if np.isfinite(miss) else "point away from"
         message = (
-            f"The axes that the layout {layout} commands {how} the places of the photos, so it may be another "
-            "flight's plan. Name this flight's table as [heliostat] orientations. If it is that, check [site]."
+            f"The axes that the layout {layout} commands {how} the places of the photos, so it may"
+            " be another flight's plan. Name this flight's table as [heliostat] orientations. If"
+            " it is that, check [site]."
         )
         yield Check("layout-aim", "doubt", message, (layout,), miss, PATTERN_STEP, "m")
 
@@ -88,7 +96,10 @@ def _readings(field: Field) -> Iterator[Reading]:
         "the azimuths count anticlockwise from east": np.pi / 2 - azimuth,
     }
     elevations = {"": elevation, "the elevations are zenith angles": np.pi / 2 - elevation}
-    remedy = "Give the normal's azimuth in degrees clockwise from north, and its elevation from the horizon."
+    remedy = (
+        "Give the normal's azimuth in degrees clockwise from north, and its elevation from the"
+        " horizon."
+    )
 
     def turned(azimuth: Array, elevation: Array) -> Field:
         return replace(field, object_to_site=heliostat_to_site(azimuth, elevation))
@@ -97,22 +108,32 @@ def _readings(field: Field) -> Iterator[Reading]:
         for of_elevation, new_elevation in elevations.items():
             if cause := " and ".join(filter(None, (of_azimuth, of_elevation))):
                 yield Reading(cause, remedy, turned(new_azimuth, new_elevation))
-    yield Reading("the angles are in radians", remedy, turned(np.degrees(wrap(azimuth)), np.degrees(elevation)))
+    yield Reading(
+        "the angles are in radians",
+        remedy,
+        turned(np.degrees(wrap(azimuth)), np.degrees(elevation)),
+    )
     yield Reading("azimuth and elevation are exchanged", remedy, turned(elevation, azimuth))
 
     remedy = (
-        "Put each heliostat's id, place and angles in one row. If it is the places that slipped against the ids, "
-        "every figure here stands under a wrong id."
+        "Put each heliostat's id, place and angles in one row. If it is the places that slipped"
+        " against the ids, every figure here stands under a wrong id."
     )
     for rows in range(1, min(MOST_ROWS_SHIFTED, len(field) - 1) + 1):
         for side, shift in (("below", -rows), ("above", rows)):
             cause = f"each place's angles stand {rows} {'row' if rows == 1 else 'rows'} {side} it"
-            yield Reading(cause, remedy, replace(field, object_to_site=np.roll(field.object_to_site, shift, axis=0)))
+            yield Reading(
+                cause,
+                remedy,
+                replace(field, object_to_site=np.roll(field.object_to_site, shift, axis=0)),
+            )
 
 
 def _axes_met(field: Field, positions: Array, view_axes: Array) -> float:
     """Count the axes that pass a photo. One that misses by its mirror's radius counts half."""
-    return float((1 / (1 + (_misses(field, positions, view_axes) / field.mirror.radius) ** 2)).sum())
+    return float(
+        (1 / (1 + (_misses(field, positions, view_axes) / field.mirror.radius) ** 2)).sum()
+    )
 
 
 def _misses(field: Field, positions: Array, view_axes: Array) -> Array:

@@ -21,7 +21,9 @@ from skymetrology.processor.pose.poses import Poses
 
 LAPSE = 0.03  # the chance of a missed reflex well inside a facet, or of a false one outside
 INDEPENDENT_SHARE = 0.5  # neighbouring outcomes share the waviness at their piece of edge
-TIED_SAMPLES = 8  # accepted reflexes that fix a photo's attitude; in other photos, absence proves nothing
+TIED_SAMPLES = (
+    8  # accepted reflexes that fix a photo's attitude; in other photos, absence proves nothing
+)
 LEAST_SCATTER = 0.005  # metres
 
 
@@ -38,7 +40,9 @@ class Containment:
             return
 
         def inset(lenses: Array, rays: Array) -> Array:
-            return poses.objects.mirror.inset(poses.objects.mirror.intersect(lenses, rays, facets)[0][:, :2], facets)
+            return poses.objects.mirror.inset(
+                poses.objects.mirror.intersect(lenses, rays, facets)[0][:, :2], facets
+            )
 
         # A reflex that the edge cuts may show or not, so fit where it stops.
         depth, threshold = inset(*trials.rays(poses)), 0.0
@@ -49,8 +53,13 @@ class Containment:
             weight = INDEPENDENT_SHARE * rise / (chance * (1 - chance))
             threshold += (weight * (chance - shown)).sum() / ((weight * rise).sum() + scatter**-2)
 
-        derivatives, columns = trials.jacobian(poses, inset), poses.columns(trials.photos, trials.objects)
-        information = (weight * rise)[:, None, None] * derivatives[:, :, None] * derivatives[:, None]
+        derivatives, columns = (
+            trials.jacobian(poses, inset),
+            poses.columns(trials.photos, trials.objects),
+        )
+        information = (
+            (weight * rise)[:, None, None] * derivatives[:, :, None] * derivatives[:, None]
+        )
         np.add.at(matrix, (columns[:, :, None], columns[:, None]), information)
         np.add.at(gradient, columns, (weight * (chance - shown))[:, None] * derivatives)
 
@@ -73,22 +82,39 @@ class Containment:
             own = (lit.objects == facet.heliostat) & (facets == facet.number)
             half = field.mirror.half_sizes[facet.number]
             place = (xy[own] - field.mirror.centres[facet.number, :2]).clip(-half, half)
-            local = self.kernel.between(place, facet.points) @ facet.precision @ slopes[facet.samples]
+            local = (
+                self.kernel.between(place, facet.points) @ facet.precision @ slopes[facet.samples]
+            )
             xy[own] = reflex_points(field.mirror, between[own], facets[own], local)
         depth = np.nan_to_num(field.mirror.inset(xy, facets), nan=-np.inf)
 
         apart = 1e3  # keeps the kinds from matching each other
-        places = np.column_stack([np.nan_to_num(xy, nan=apart, posinf=apart, neginf=apart), apart * source])
-        miss, nearest = KDTree(np.column_stack([found.on_mirror(poses)[0], apart * kind.ravel()])).query(places)
+        places = np.column_stack(
+            [np.nan_to_num(xy, nan=apart, posinf=apart, neginf=apart), apart * source]
+        )
+        miss, nearest = KDTree(
+            np.column_stack([found.on_mirror(poses)[0], apart * kind.ravel()])
+        ).query(places)
         fitted = np.concatenate([facet.samples for facet in self.surfaces.facets])
-        tied = (np.bincount(found.photos[fitted], minlength=len(poses.positions)) >= TIED_SAMPLES)[lit.photos]
+        tied = (np.bincount(found.photos[fitted], minlength=len(poses.positions)) >= TIED_SAMPLES)[
+            lit.photos
+        ]
         unfitted = tied & np.isin(nearest, fitted, invert=True)
-        typical = np.fmax(robust_spread(miss[(depth > 0) & unfitted]) / 1.75, LEAST_SCATTER)  # per axis
+        typical = np.fmax(
+            robust_spread(miss[(depth > 0) & unfitted]) / 1.75, LEAST_SCATTER
+        )  # per axis
         scatter, tolerance = float(np.hypot(typical, self.blur)), 5 * typical
-        pixels = poses.view(lit.photos).project(field.to_site(lit.objects, field.mirror.surface(xy, facets)))
+        pixels = poses.view(lit.photos).project(
+            field.to_site(lit.objects, field.mirror.surface(xy, facets))
+        )
         plausible = depth > -4 * scatter
         # On a smooth mirror a reflex passes from one facet to the next, and shows nothing about their common edge.
         alone = KDTree(places[plausible]).query(places, [2])[0][:, 0] > 2 * tolerance
         usable = plausible & (depth < 4 * scatter) & alone & tied & self.dark_photos[lit.photos]
         usable &= poses.camera.contains(pixels, 6)
-        return replace(lit, pixels=pixels)[usable], facets[usable], miss[usable] < tolerance, scatter
+        return (
+            replace(lit, pixels=pixels)[usable],
+            facets[usable],
+            miss[usable] < tolerance,
+            scatter,
+        )

@@ -47,28 +47,46 @@ class Observer:
         return np.array([led.offset_m for led in self.leds])
 
     def reflex_radius(self, mirror: Mirror, distance: Array | float) -> Array:
-        return reflex_radius(distance, mirror.facet_focal_length, max(led.radius_m for led in self.leds))
+        return reflex_radius(
+            distance, mirror.facet_focal_length, max(led.radius_m for led in self.leds)
+        )
 
     def __call__(self, image: Array, search: Search, _: Photo) -> Observation:
         objects = in_view(self.survey, search) if search.objects is None else search.objects
         objects = of_one_design(self.survey.field, objects, search)
         if not len(objects):
-            raise UnusablePhotoError("no heliostat in the layout is commanded to face it; is that this flight's plan?")
+            raise UnusablePhotoError(
+                "no heliostat in the layout is commanded to face it; is that this flight's plan?"
+            )
         registration = register(image, search, self.survey, objects)
         if registration is None and np.median(image[::16, ::16]) > DARK_LEVEL:
             reason = (
-                "the heliostats' outlines were not found where the layout puts them; if many photos fail so, check the "
-                "layout's places and angles, and the facets' size and count in [heliostat]"
+                "the heliostats' outlines were not found where the layout puts them; if many photos"
+                " fail so, check the layout's places and angles, and the facets' size and count in"
+                " [heliostat]"
             )
             raise MirrorsNotFoundError(reason, objects)
         registration = registration or self._register_by_reflexes(image, search, objects)
-        lit = facing(registration.listed, registration.view.position, 0.0 if len(registration.lines) else search.slack)
-        found = [self._reflexes_on(image, registration, n) if may else np.zeros(0, REFLEX) for n, may in enumerate(lit)]
+        lit = facing(
+            registration.listed,
+            registration.view.position,
+            0.0 if len(registration.lines) else search.slack,
+        )
+        found = [
+            self._reflexes_on(image, registration, n) if may else np.zeros(0, REFLEX)
+            for n, may in enumerate(lit)
+        ]
         heliostats = np.repeat(np.arange(len(objects)), [len(reflexes) for reflexes in found])
         return Observation(registration, np.concatenate(found), heliostats)
 
     def _find(
-        self, crop: Array, view: View, mirror: Mirror, distance: float, with_cells: bool, glass: Array | None = None
+        self,
+        crop: Array,
+        view: View,
+        mirror: Mirror,
+        distance: float,
+        with_cells: bool,
+        glass: Array | None = None,
     ) -> Array:
         colours = np.array([LED_COLOURS[led.colour][::-1] for led in self.leds])
         width = 2 * min(float(self.reflex_radius(mirror, distance)), mirror.radius)
@@ -98,14 +116,21 @@ class Observer:
         found = self._find(image, view, field.mirror, distance, with_cells=False)
         points, leds = self._expected_reflexes(field, view, NIGHT_SLACK * distance)
         if min(len(found), len(points)) < LEAST_NIGHT_REFLEXES:
-            raise UnusablePhotoError("it is too dark for outlines, and shows too few reflexes to be placed by them")
+            raise UnusablePhotoError(
+                "it is too dark for outlines, and shows too few reflexes to be placed by them"
+            )
         factor = search_factor(field, view)
         empty = np.ones((image.shape[0] // factor + 1, image.shape[1] // factor + 1), np.uint8)
         empty[tuple((found["pixel"][:, ::-1] / factor).astype(int).T)] = 0
         away_px = cv2.distanceTransform(empty, cv2.DIST_L2, 3) * factor
         nearness = np.exp(-0.5 * (away_px / (NIGHT_SLACK * view.camera.fx)) ** 2)
         expected = np.full((len(points), 2), 0.5)
-        view = next(likely_views(view, points, expected, np.dstack([nearness] * 2), factor, position_sigma=0.0), view)
+        view = next(
+            likely_views(
+                view, points, expected, np.dstack([nearness] * 2), factor, position_sigma=0.0
+            ),
+            view,
+        )
 
         rays = view.camera.rays(found["pixel"])
         directions = (points - view.position) / length(points - view.position)[:, None]
@@ -118,7 +143,9 @@ class Observer:
             turn = np.linalg.solve(inertia, weight @ np.cross(seen, directions[match]))
             view = replace(view, camera_to_site=rotation(turn) @ view.camera_to_site)
         if np.median(miss) > NIGHT_SLACK:
-            raise UnusablePhotoError("it is too dark for outlines, and its reflexes do not match the layout")
+            raise UnusablePhotoError(
+                "it is too dark for outlines, and its reflexes do not match the layout"
+            )
         untried = np.zeros((len(field), len(field.mirror), 2), int)
         return Registration(search.fix, objects, field, view, field, NO_LINES, untried)
 

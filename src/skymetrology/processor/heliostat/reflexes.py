@@ -8,7 +8,9 @@ import numpy as np
 from skymetrology.files.photos.images import SRGB_TO_LINEAR
 from skymetrology.numeric import Array, unit
 
-CLEARLY_BRIGHTER = 36  # grey levels above the mirror at a reflex's peak; JPEG's ringing reaches about half of it
+CLEARLY_BRIGHTER = (
+    36  # grey levels above the mirror at a reflex's peak; JPEG's ringing reaches about half of it
+)
 STILL_BRIGHTER = 8  # where the mirror is nearly white
 CLEARLY_TINTED = 24
 LEAST_COLOUR = 0.22  # of the excess light; the sun on a facet's edge has less
@@ -23,7 +25,9 @@ _NEEDED = np.clip((255 - np.arange(256)) // 4, STILL_BRIGHTER, CLEARLY_BRIGHTER)
 REFLEX = np.dtype([("led", "i8"), ("pixel", "f8", 2), ("is_cell", "?")])
 
 
-def find_reflexes(crop: Array, colours: Array, width_px: float, with_cells: bool, glass: Array | None) -> Array:
+def find_reflexes(
+    crop: Array, colours: Array, width_px: float, with_cells: bool, glass: Array | None
+) -> Array:
     """`REFLEX` records for an 8-bit crop, given the LEDs' colours (led, bgr) and a reflex's expected width.
 
     ``glass`` masks the mirror, where its outline is known.
@@ -36,7 +40,13 @@ def find_reflexes(crop: Array, colours: Array, width_px: float, with_cells: bool
     hues, smoothing = unit(colours - colours.mean(1, keepdims=True)), max(0.8, width_px / 3)
     found = []
     for window, own in _patches(bright, cores, margin=int(3 * smoothing) + 2):
-        added, corner = _added_light(crop[window], background[window]), (window[1].start, window[0].start)
+        added, corner = (
+            _added_light(crop[window], background[window]),
+            (
+                window[1].start,
+                window[0].start,
+            ),
+        )
         # Smoothing lends a white core the hue of its rim.
         nearest = (cv2.GaussianBlur(added, (0, 0), smoothing) @ hues.T).argmax(2)
         for led in set(nearest[own & cores[window]].tolist()):
@@ -47,13 +57,18 @@ def find_reflexes(crop: Array, colours: Array, width_px: float, with_cells: bool
     return np.array(sorted(found, key=lambda reflex: reflex[0]), REFLEX)
 
 
-def _patches(bright: Array, cores: Array, margin: int) -> Iterator[tuple[tuple[slice, slice], Array]]:
+def _patches(
+    bright: Array, cores: Array, margin: int
+) -> Iterator[tuple[tuple[slice, slice], Array]]:
     """For each connected bright patch that holds a core, a window about it and its mask there. Uses up ``bright``."""
     for place in np.flatnonzero(cores).tolist():
         row, column = divmod(place, cores.shape[1])
         if bright[row, column]:
             left, top, width, height = cv2.floodFill(bright, None, (column, row), (2,), flags=8)[3]
-            window = np.s_[max(top - margin, 0) : top + height + margin, max(left - margin, 0) : left + width + margin]
+            window = np.s_[
+                max(top - margin, 0) : top + height + margin,
+                max(left - margin, 0) : left + width + margin,
+            ]
             own = bright[window] == 2
             bright[window][own] = 0
             yield window, own
@@ -69,7 +84,9 @@ def _blobs(mask: Array, cores: Array, width_px: float) -> Iterator[Array]:
 
 def _has_hue(light: Array, hue: Array) -> bool:
     colour = light - light.mean()
-    return bool(colour @ hue >= max(HUE_COSINE * np.sqrt(colour @ colour), LEAST_COLOUR * light.max()))
+    return bool(
+        colour @ hue >= max(HUE_COSINE * np.sqrt(colour @ colour), LEAST_COLOUR * light.max())
+    )
 
 
 def _places(light: Array, blob: Array, with_cells: bool) -> tuple[Array, bool]:
@@ -83,7 +100,9 @@ def _places(light: Array, blob: Array, with_cells: bool) -> tuple[Array, bool]:
     return np.array([[moments["m10"], moments["m01"]]]) / moments["m00"], False
 
 
-def _stands_out(crop: Array, background: Array, ceiling: Array, glass: Array) -> tuple[Array, Array]:
+def _stands_out(
+    crop: Array, background: Array, ceiling: Array, glass: Array
+) -> tuple[Array, Array]:
     """Masks of the pixels that are brighter than the mirror, and of the cores: those that are clearly so, and
     tinted."""
     raised = cv2.subtract(crop, ceiling, mask=glass)
@@ -119,8 +138,16 @@ def _mirror_levels(crop: Array, width_px: float, glass: Array) -> tuple[Array, A
         cv2.resize(picture, lattice, interpolation=cv2.INTER_NEAREST_EXACT)
         for picture in (cv2.erode(glass, np.ones((5, 5), np.uint8)), crop, closed)
     )
-    if not inner.all():  # carry the mirror's level past its edges, so that its corners do not stand out
-        beyond = cv2.dilate(cv2.medianBlur(points, 3) * inner[..., None], np.ones((MEDIAN + 2,) * 2, np.uint8))
-        points, closed = (np.where(inner[..., None], picture, beyond) for picture in (points, closed))
-    background, ceiling = (cv2.resize(cv2.medianBlur(one, MEDIAN), crop.shape[1::-1]) for one in (points, closed))
+    if (
+        not inner.all()
+    ):  # carry the mirror's level past its edges, so that its corners do not stand out
+        beyond = cv2.dilate(
+            cv2.medianBlur(points, 3) * inner[..., None], np.ones((MEDIAN + 2,) * 2, np.uint8)
+        )
+        points, closed = (
+            np.where(inner[..., None], picture, beyond) for picture in (points, closed)
+        )
+    background, ceiling = (
+        cv2.resize(cv2.medianBlur(one, MEDIAN), crop.shape[1::-1]) for one in (points, closed)
+    )
     return background, ceiling

@@ -16,7 +16,9 @@ LEAST_PER_FACET = 2  # one sample alone cannot be checked
 LEAST_PER_HELIOSTAT, LEAST_PHOTOS = 6, 3
 LEAST_ACCEPTED_SHARE = 0.3  # of a heliostat's candidates
 CONSENSUS = 1e-3  # radians; about how far the slopes of one facet differ
-FAR_OFF = 3e-3  # radians from the other facets; two frames of one spot on the glass can claim that much
+FAR_OFF = (
+    3e-3  # radians from the other facets; two frames of one spot on the glass can claim that much
+)
 MOST_PER_FACET = 300
 
 
@@ -30,11 +32,15 @@ class Samples(Sights):
         """Each sample's place (xy), its facet, and its slope error (xy) against the design."""
         return self.along(poses, facets, *self.rays(poses))
 
-    def along(self, poses: Poses, facets: Array | None, lenses: Array, rays: Array) -> tuple[Array, Array, Array]:
+    def along(
+        self, poses: Poses, facets: Array | None, lenses: Array, rays: Array
+    ) -> tuple[Array, Array, Array]:
         """The same for any rays. The LEDs move with the lens."""
         field, in_site = poses.objects, rotated(poses.camera_to_site[self.photos], self.led_offsets)
         points, facets = field.mirror.intersect(lenses, rays, facets)
-        normals = bisector(points, lenses, lenses + rotated_back(field.object_to_site[self.objects], in_site))
+        normals = bisector(
+            points, lenses, lenses + rotated_back(field.object_to_site[self.objects], in_site)
+        )
         xy = points[:, :2]
         return xy, facets, -normals[:, :2] / normals[:, 2:] - field.slopes(self.objects, xy, facets)
 
@@ -57,11 +63,20 @@ def accepted(
     samples: Samples, poses: Poses, kernel: Kernel, sway: float, edge_margin: Array, missing: Array
 ) -> list[Facet]:
     """The samples that lie clear of the edge of a facet that is there, and that agree with the others on it."""
-    mirror, swaying = poses.objects.mirror, replace(kernel, noise=float(np.hypot(kernel.noise, sway)))
+    mirror, swaying = (
+        poses.objects.mirror,
+        replace(kernel, noise=float(np.hypot(kernel.noise, sway))),
+    )
     xy, numbers, slopes = samples.on_mirror(poses)
-    whole = np.flatnonzero((mirror.inset(xy, numbers) > edge_margin) & ~missing[samples.objects, numbers])
+    whole = np.flatnonzero(
+        (mirror.inset(xy, numbers) > edge_margin) & ~missing[samples.objects, numbers]
+    )
     groups = [whole[run] for run in by_label(samples.objects[whole] * len(mirror) + numbers[whole])]
-    groups = [group[:: len(group) // MOST_PER_FACET + 1] for group in groups if len(group) >= LEAST_PER_FACET]
+    groups = [
+        group[:: len(group) // MOST_PER_FACET + 1]
+        for group in groups
+        if len(group) >= LEAST_PER_FACET
+    ]
     if not groups:
         return []
     deviations = [_from_consensus(slopes[group]) for group in groups]
@@ -92,19 +107,29 @@ def _from_consensus(slopes: Array) -> Array:
     return np.asarray(slopes - np.median(slopes[agreeing], axis=0))
 
 
-def _well_supported(facets: list[Facet], samples: Samples, slopes: Array, candidates: Array) -> list[Facet]:
+def _well_supported(
+    facets: list[Facet], samples: Samples, slopes: Array, candidates: Array
+) -> list[Facet]:
     """Stray spots that agree by chance must not make a stuck heliostat look measured, nor a facet far off."""
     kept, tried = [], np.bincount(samples.objects[candidates])
     colours = min(2, len(np.unique(samples.leds)))
 
     def convince(own: Array) -> bool:
-        return len(set(samples.photos[own])) >= LEAST_PHOTOS and len(set(samples.leds[own])) >= colours
+        return (
+            len(set(samples.photos[own])) >= LEAST_PHOTOS and len(set(samples.leds[own])) >= colours
+        )
 
     for run in by_label(np.array([facet.heliostat for facet in facets])):
         means = np.array([slopes[facets[n].samples].mean(0) for n in run])
         is_usual = length(means - np.median(means, 0)) < FAR_OFF
-        own = [facets[n] for n, usual in zip(run, is_usual, strict=True) if usual or convince(facets[n].samples)]
+        own = [
+            facets[n]
+            for n, usual in zip(run, is_usual, strict=True)
+            if usual or convince(facets[n].samples)
+        ]
         used = np.concatenate([np.zeros(0, int), *(facet.samples for facet in own)])
-        if convince(used) and len(used) >= max(LEAST_PER_HELIOSTAT, LEAST_ACCEPTED_SHARE * tried[own[0].heliostat]):
+        if convince(used) and len(used) >= max(
+            LEAST_PER_HELIOSTAT, LEAST_ACCEPTED_SHARE * tried[own[0].heliostat]
+        ):
             kept += own
     return kept

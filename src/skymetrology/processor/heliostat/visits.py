@@ -15,7 +15,9 @@ from skymetrology.processor.pose.survey import Survey
 
 FACING = 0.03  # radians of tracking error up to which a heliostat is searched for reflexes
 BEYOND_BORDER = 0.05  # radians; the gimbal's angles are off by this much
-SAME_GROUP = 0.5  # of the heliostats that face either of two photos in a row, the share that faces both
+SAME_GROUP = (
+    0.5  # of the heliostats that face either of two photos in a row, the share that faces both
+)
 PATTERN_STEP, TIE_STEP = 0.25, 4.0  # metres
 TIE_TIME = 0.3  # seconds between slow frames on the way, in which the error of their path is mostly renewed
 LEAST_PHOTOS = 3  # of a visit; fewer are on the way elsewhere
@@ -26,21 +28,32 @@ def facing(field: Field, position: Array, sigma: float, share: float = 1.0) -> A
     offsets = position - field.origins
     along = dot(offsets, field.normals)
     miss = length(offsets - along[:, None] * field.normals)
-    return np.asarray((along > 0) & (miss < share * (2 * field.mirror.radius + FACING * along) + 3 * sigma))
+    return np.asarray(
+        (along > 0) & (miss < share * (2 * field.mirror.radius + FACING * along) + 3 * sigma)
+    )
 
 
 def in_view(survey: Survey, search: Search) -> Array:
     """Those in the photo that face it."""
     near = survey.near(search.view)
     field = survey.field.select(near)
-    return np.asarray(near[facing(field, search.view.position, search.sigma.max()) & _shown(field, search.view)])
+    return np.asarray(
+        near[facing(field, search.view.position, search.sigma.max()) & _shown(field, search.view)]
+    )
 
 
 def of_one_design(field: Field, objects: Array, search: Search) -> Array:
     """A photo is fitted to one design. Where several have their reflexes in reach, the photos take turns."""
-    if not field.makes or len(designs := [objects[own] for own in field.select(objects).by_design]) < 2:
+    if (
+        not field.makes
+        or len(designs := [objects[own] for own in field.select(objects).by_design]) < 2
+    ):
         return objects
-    lit = [own for own in designs if facing(field.select(own), search.view.position, 0.0, 0.5).mean() > 0.5]
+    lit = [
+        own
+        for own in designs
+        if facing(field.select(own), search.view.position, 0.0, 0.5).mean() > 0.5
+    ]
     choice = lit or (designs if search.objects is not None else [max(designs, key=len)])
     return np.asarray(choice[int(1e3 * search.fix.view.position.sum()) % len(choice)])
 
@@ -50,10 +63,17 @@ def with_tie_photos(survey: Survey, searches: Sequence[Search]) -> list[Search]:
     visits, aimed = list(_visits([_visited(survey, search) for search in searches])), list(searches)
     for number in range(len(visits) + 1):
         groups = [group for _, _, group in visits[max(number - 1, 0) : number + 1]]
-        first, end = visits[number - 1][1] if number else 0, visits[number][0] if visits[number:] else len(searches)
+        first, end = (
+            visits[number - 1][1] if number else 0,
+            (visits[number][0] if visits[number:] else len(searches)),
+        )
         for photo in range(first, end):
             view = searches[photo].view
-            group = max(groups, key=lambda one: _aim(survey.field.select(one), view), default=np.zeros(0, int))
+            group = max(
+                groups,
+                key=lambda one: _aim(survey.field.select(one), view),
+                default=np.zeros(0, int),
+            )
             if len(shown := group[_shown(survey.field.select(group), view)]):
                 aimed[photo] = replace(searches[photo], objects=shown)
     return aimed
@@ -64,7 +84,9 @@ def frame_pace(facet_focal_length: float, height: float, search: Search) -> Pace
     if search.objects is not None:
         return Pace(float(np.clip(TIE_TIME * length(search.view.velocity), PATTERN_STEP, TIE_STEP)))
     distance = (search.view.position[2] - height) / max(-search.view.camera_to_site[2, 2], 0.1)
-    return Pace(PATTERN_STEP / float(np.clip(abs(reflex_magnification(distance, facet_focal_length)), 1, 2)))
+    return Pace(
+        PATTERN_STEP / float(np.clip(abs(reflex_magnification(distance, facet_focal_length)), 1, 2))
+    )
 
 
 def _visited(survey: Survey, search: Search) -> set[int]:
@@ -81,7 +103,9 @@ def _visits(faced: Sequence[set[int]]) -> Iterator[tuple[int, int, Array]]:
     """Each run of photos that one group faces: its first photo, the one after its last, and that group."""
     start = 0
     for end in range(1, len(faced) + 1):
-        if end < len(faced) and len(faced[end] & faced[end - 1]) > SAME_GROUP * len(faced[end] | faced[end - 1]):
+        if end < len(faced) and len(faced[end] & faced[end - 1]) > SAME_GROUP * len(
+            faced[end] | faced[end - 1]
+        ):
             continue
         if end - start >= LEAST_PHOTOS:
             yield start, end, np.array(sorted(set().union(*faced[start:end])))

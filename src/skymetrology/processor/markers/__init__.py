@@ -25,7 +25,9 @@ from skymetrology.progress import in_parallel, track
 from skymetrology.threads import single_threaded
 
 ENOUGH_VOTES = 30  # markers read in one dictionary; others read one by chance in a few photos only
-MATCHING_ROUNDS = 2  # the first targets improve the photos' places and the lens, which finds the rest
+MATCHING_ROUNDS = (
+    2  # the first targets improve the photos' places and the lens, which finds the rest
+)
 
 
 @single_threaded()
@@ -40,10 +42,13 @@ def locate(
     merits = orientation.pair_merits(camera, corners, len(photos))
     if (network := orientation.orient(camera, corners, merits, lens)) is None:
         raise JobError(
-            "no two photos show the same markers from different places. Step sideways between photos, keep five or "
-            f"more coded markers in each, and check the camera file.{commonest(skipped, 'photo')}"
+            "no two photos show the same markers from different places. Step sideways between"
+            " photos, keep five or more coded markers in each, and check the camera"
+            f" file.{commonest(skipped, 'photo')}"
         )
-    network, rays = screening.screened(_in_own_frame(orientation.with_corners(network, corners)), corners, lens)
+    network, rays = screening.screened(
+        _in_own_frame(orientation.with_corners(network, corners)), corners, lens
+    )
     offered = corners
     for _ in track(range(MATCHING_ROUNDS), "Matching round targets", MATCHING_ROUNDS):
         network, targets = matching.match(network, ellipses, merits, float(np.median(rays.sigmas)))
@@ -54,7 +59,9 @@ def locate(
         network, weighted, entries = scaling.scaled(_in_own_frame(network), rays, lens, bars)
         sigmas, lens_error = point_sigmas(network, rays, lens, weighted), np.nan
     else:
-        network, entries, sigmas, lens_error = _with_held_lens(_in_own_frame(network), rays, lens, bars)
+        network, entries, sigmas, lens_error = _with_held_lens(
+            _in_own_frame(network), rays, lens, bars
+        )
     is_round = np.unique(rays.ids) >= FIRST_ROUND_ID
     findings = MarkerResult(
         dictionary=dictionary,
@@ -85,7 +92,10 @@ def _grey(path: Path, camera: Camera) -> Array | str:
     except UnusablePhotoError as error:
         return str(error)
     if grey.shape != (camera.height, camera.width):
-        return f"it has {grey.shape[1]} × {grey.shape[0]} px, but the camera file {camera.width} × {camera.height}"
+        return (
+            f"it has {grey.shape[1]} × {grey.shape[0]} px, but the camera file {camera.width} ×"
+            f" {camera.height}"
+        )
     return grey
 
 
@@ -97,14 +107,20 @@ def _likeliest_dictionary(paths: Sequence[Path], camera: Camera) -> str:
     return DICTIONARIES[votes.argmax()]
 
 
-def _detect(photos: Mapping[str, Path], camera: Camera, dictionary: str) -> tuple[Rays, dict[str, str]]:
+def _detect(
+    photos: Mapping[str, Path], camera: Camera, dictionary: str
+) -> tuple[Rays, dict[str, str]]:
     """All photos' rays, and why the others have none."""
 
     def detect(numbered: tuple[int, Path]) -> Rays | str:
         if isinstance(grey := _grey(numbered[1], camera), str):
             return grey
         rays = detection.rays_in(grey, numbered[0], camera, dictionary)
-        return rays if (rays.ids != UNMATCHED).any() else f"it shows no coded marker of the dictionary {dictionary}"
+        return (
+            rays
+            if (rays.ids != UNMATCHED).any()
+            else f"it shows no coded marker of the dictionary {dictionary}"
+        )
 
     found: dict[bytes, tuple[str, Rays]] = {}
     skipped = {}
@@ -127,12 +143,16 @@ def _in_own_frame(network: Network) -> Network:
     y, _, z = np.linalg.svd(points - middle, full_matrices=False)[2]
     y = y * np.copysign(1, (points[0] - middle) @ -y)
     z = z * np.copysign(1, (network.positions[network.placed].mean(0) - middle) @ z)
-    return network.moved(middle, np.column_stack([np.cross(y, z), y, z]), NOMINAL_SIDE / _marker_width(network))
+    return network.moved(
+        middle, np.column_stack([np.cross(y, z), y, z]), NOMINAL_SIDE / _marker_width(network)
+    )
 
 
 def _marker_width(network: Network) -> float:
     """Return the median side of the coded markers."""
-    return float(np.nanmedian(marker_sides(network.points[: FIRST_ROUND_ID // 4 * 4].reshape(-1, 4, 3))))
+    return float(
+        np.nanmedian(marker_sides(network.points[: FIRST_ROUND_ID // 4 * 4].reshape(-1, 4, 3)))
+    )
 
 
 def _with_held_lens(
@@ -143,26 +163,44 @@ def _with_held_lens(
     held, located = replace(lens, is_held=True), refined.located
 
     def bending(network: Network, is_scaled: bool) -> Array:
-        return deformations(refined.points[located], (network.points - refined.points)[located], is_scaled)
+        return deformations(
+            refined.points[located], (network.points - refined.points)[located], is_scaled
+        )
 
     alike = replace(rays, sigmas=np.ones(len(rays)))  # what the lens misses by is no outlier
     network = adjust(refined.with_lens(lens.parameters), alike, held)
     # The rays count as if they had the further noise that would bend the network as much, which lets the bars act.
-    noise = np.median(rays.sigmas) * rms(bending(network, False)) / rms(point_sigmas(refined, rays, lens, ()))
-    network, _, checks = scaling.scaled(network, replace(rays, sigmas=np.hypot(rays.sigmas, noise)), held, bars)
+    noise = (
+        np.median(rays.sigmas)
+        * rms(bending(network, False))
+        / rms(point_sigmas(refined, rays, lens, ()))
+    )
+    network, _, checks = scaling.scaled(
+        network, replace(rays, sigmas=np.hypot(rays.sigmas, noise)), held, bars
+    )
     refined, weighted, _ = scaling.scaled(refined, rays, lens, bars)
     errors = bending(network, bool(bars))
-    return network, checks, np.hypot(point_sigmas(refined, rays, lens, weighted), errors), rms(length(errors))
+    return (
+        network,
+        checks,
+        np.hypot(point_sigmas(refined, rays, lens, weighted), errors),
+        rms(length(errors)),
+    )
 
 
 def _unplaced(network: Network, corners: Rays, names: Sequence[str]) -> dict[str, str]:
     reasons = {}
     for photo in np.flatnonzero(~network.placed).tolist():
-        known = len(np.unique(corners.ids[(corners.photos == photo) & network.located[corners.ids]] // 4))
+        known = len(
+            np.unique(corners.ids[(corners.photos == photo) & network.located[corners.ids]] // 4)
+        )
         reasons[names[photo]] = (
             f"it shares {counted(known, 'coded marker')} with the placed photos, which is too few"
             if known < orientation.LEAST_MARKERS
-            else "its markers do not fit the other photos'; it may be shaken, or taken with another zoom or focus"
+            else (
+                "its markers do not fit the other photos'; it may be shaken, or taken with another"
+                " zoom or focus"
+            )
         )
     return reasons
 
@@ -170,7 +208,13 @@ def _unplaced(network: Network, corners: Rays, names: Sequence[str]) -> dict[str
 def _unlocated(network: Network, corners: Rays) -> dict[str, str]:
     counts = np.bincount(corners.ids, network.placed[corners.photos]).astype(int)
     return {
-        str(point): f"seen in {counted(counts[point], 'placed photo')}"
-        + (", whose rays do not meet or are nearly parallel" if counts[point] > 1 else ", and perhaps misread there")
+        str(point): (
+            f"seen in {counted(counts[point], 'placed photo')}"
+            + (
+                ", whose rays do not meet or are nearly parallel"
+                if counts[point] > 1
+                else ", and perhaps misread there"
+            )
+        )
         for point in np.unique(corners.ids[~network.located[corners.ids]])
     }

@@ -40,7 +40,10 @@ class Lens:
     @classmethod
     def of(cls, section: CameraSection) -> "Lens":
         camera, k = section.build(), section.distortion_uncertainty
-        focal, centre = camera.fx * section.focal_uncertainty_percent / 100, section.centre_uncertainty_px
+        focal, centre = (
+            camera.fx * section.focal_uncertainty_percent / 100,
+            section.centre_uncertainty_px,
+        )
         # The pixels' aspect and the tangential terms drift far less than the focal length and the radial ones.
         sigmas = LOOSER * np.array([0, focal / 30, centre, centre, k, 4 * k, k / 25, k / 25, 4 * k])
         covariance = np.diag(np.append(sigmas, EDGE_SHIFT_PX) ** 2 + 1e-12)
@@ -69,11 +72,17 @@ class Reduced:
 
     def stepped(self, step: Array, share: float) -> Network:
         old, poses = self.network, share * step[:-LENS].reshape(-1, 6)
-        positions, attitudes, points = old.positions.copy(), old.camera_to_frame.copy(), old.points.copy()
+        positions, attitudes, points = (
+            old.positions.copy(),
+            old.camera_to_frame.copy(),
+            old.points.copy(),
+        )
         positions[self.photos] += poses[:, :3]
         attitudes[self.photos] = rotation(poses[:, 3:]) @ attitudes[self.photos]
         points[self.ids] += share * self.following(np.append(step, 1.0)[:, None])[..., 0]
-        return Network(old.camera, positions, attitudes, points).with_lens(old.lens + share * step[-LENS:])
+        return Network(old.camera, positions, attitudes, points).with_lens(
+            old.lens + share * step[-LENS:]
+        )
 
 
 def adjust(network: Network, rays: Rays, lens: Lens, bars: Sequence[Bar] = ()) -> Network:
@@ -109,20 +118,30 @@ def point_sigmas(network: Network, rays: Rays, lens: Lens, bars: Sequence[Bar]) 
 def deformations(xyz: Array, moves: Array, is_scaled: bool) -> Array:
     """What a rigid fit leaves of small moves (point, 3, ...). The frame is arbitrary, so its errors are none; without
     bars, so is the scale."""
-    motions = [np.broadcast_to(np.eye(3), (len(xyz), 3, 3)), np.cross(xyz[:, None], np.eye(3)).mT, xyz[..., None]]
-    arbitrary = np.linalg.qr(np.concatenate(motions[: 2 if is_scaled else 3], 2).reshape(xyz.size, -1))[0]
+    motions = [
+        np.broadcast_to(np.eye(3), (len(xyz), 3, 3)),
+        np.cross(xyz[:, None], np.eye(3)).mT,
+        xyz[..., None],
+    ]
+    arbitrary = np.linalg.qr(
+        np.concatenate(motions[: 2 if is_scaled else 3], 2).reshape(xyz.size, -1)
+    )[0]
     columns = moves.reshape(xyz.size, -1)
     return np.asarray(columns - arbitrary @ (arbitrary.T @ columns)).reshape(moves.shape)
 
 
 def bar_misfits(network: Network, bars: Sequence[Bar]) -> Array:
-    return np.array([length(np.subtract(*network.points[list(bar.ends)])) - bar.length for bar in bars])
+    return np.array(
+        [length(np.subtract(*network.points[list(bar.ends)])) - bar.length for bar in bars]
+    )
 
 
 def _cost(network: Network, rays: Rays, lens: Lens, bars: Sequence[Bar]) -> float:
     """Cauchy's for the rays, and squares for the rest. NaN once a point has gone behind its photo."""
     misses, drift = network.misses(rays), network.lens - lens.parameters
-    of_rays = HALF_WEIGHT**2 * np.log1p(dot(misses, misses) / (HALF_WEIGHT * rays.sigmas) ** 2).sum()
+    of_rays = (
+        HALF_WEIGHT**2 * np.log1p(dot(misses, misses) / (HALF_WEIGHT * rays.sigmas) ** 2).sum()
+    )
     of_bars = np.square(bar_misfits(network, bars) / [bar.uncertainty for bar in bars]).sum()
     return float(of_rays + of_bars + drift @ np.linalg.solve(lens.covariance, drift))
 
@@ -132,7 +151,9 @@ def _reduced(network: Network, rays: Rays, lens: Lens, bars: Sequence[Bar]) -> R
     photos, photo = np.unique(rays.photos, return_inverse=True)
     ids, starts, point = np.unique(rays.ids, return_index=True, return_inverse=True)
     by_point, by_camera = _weighted_rows(network, rays)
-    whitening = np.linalg.inv(np.linalg.cholesky(np.add.reduceat(by_point.mT @ by_point, starts) + 1e-6 * np.eye(3)))
+    whitening = np.linalg.inv(
+        np.linalg.cholesky(np.add.reduceat(by_point.mT @ by_point, starts) + 1e-6 * np.eye(3))
+    )
     blocks = (whitening[point] @ by_point.mT) @ by_camera
     of_poses = sparse.bsr_array((blocks[..., :6], photo, np.append(starts, len(rays))))
     of_rest = sparse.csr_array(np.add.reduceat(blocks[..., 6:], starts).reshape(-1, LENS + 1))
@@ -141,7 +162,10 @@ def _reduced(network: Network, rays: Rays, lens: Lens, bars: Sequence[Bar]) -> R
     size = coupling.shape[1]
     matrix = np.zeros((size, size))
     for number, run in enumerate(by_label(photo)):
-        columns, rows = np.r_[6 * number : 6 * number + 6, -LENS - 1 : 0], by_camera[run].reshape(2 * len(run), -1)
+        columns, rows = (
+            np.r_[6 * number : 6 * number + 6, -LENS - 1 : 0],
+            by_camera[run].reshape(2 * len(run), -1),
+        )
         matrix[np.ix_(columns, columns)] += rows.T @ rows
     matrix[np.diag_indices(size)] *= 1 + DAMPING
     for start in range(0, coupling.shape[0], 3 * AT_ONCE):
@@ -152,7 +176,10 @@ def _reduced(network: Network, rays: Rays, lens: Lens, bars: Sequence[Bar]) -> R
 
     of_bars = np.zeros((len(bars), 3 * len(ids)))
     for row, bar in zip(of_bars.reshape(len(bars), len(ids), 3), bars, strict=True):
-        ends, along = np.searchsorted(ids, bar.ends), unit(np.subtract(*network.points[list(bar.ends)]))
+        ends, along = (
+            np.searchsorted(ids, bar.ends),
+            unit(np.subtract(*network.points[list(bar.ends)])),
+        )
         row[ends] = whitening[ends] @ along * [[1], [-1]] / bar.uncertainty
     left = -(of_bars @ coupling)
     left[:, -1] += bar_misfits(network, bars) / [bar.uncertainty for bar in bars]
@@ -160,15 +187,21 @@ def _reduced(network: Network, rays: Rays, lens: Lens, bars: Sequence[Bar]) -> R
     matrix += left.T @ pull
     held = _held(network.positions[photos], photo, lens, bool(bars))
     equations = Equations(matrix[:-1, :-1], held, np.zeros((len(held), len(held))))
-    return Reduced(network, photos, ids, equations, matrix[:-1, -1], whitening, coupling, of_bars, pull)
+    return Reduced(
+        network, photos, ids, equations, matrix[:-1, -1], whitening, coupling, of_bars, pull
+    )
 
 
 def _weighted_rows(network: Network, rays: Rays) -> tuple[Array, Array]:
     """B (ray, 2, 3), and A (ray, 2, column): the photo's shift and turn, the lens, and the miss."""
     misses, (by_point, by_lens) = network.misses(rays), network.derivatives(rays)
     weights = (rays.sigmas**2 + dot(misses, misses) / HALF_WEIGHT**2)[:, None, None] ** -0.5
-    by_turn = np.cross(by_point, (network.points[rays.ids] - network.positions[rays.photos])[:, None])
-    return weights * by_point, weights * np.concatenate([-by_point, by_turn, by_lens, misses[..., None]], 2)
+    by_turn = np.cross(
+        by_point, (network.points[rays.ids] - network.positions[rays.photos])[:, None]
+    )
+    return weights * by_point, weights * np.concatenate(
+        [-by_point, by_turn, by_lens, misses[..., None]], 2
+    )
 
 
 def _held(positions: Array, photo: Array, lens: Lens, is_scaled: bool) -> Array:
@@ -176,4 +209,6 @@ def _held(positions: Array, photo: Array, lens: Lens, is_scaled: bool) -> Array:
     anchor = int(np.bincount(photo).argmax())
     far, axis = divmod(int(np.abs(positions - positions[anchor]).argmax()), 3)
     of_lens = range(6 * len(positions), 6 * len(positions) + LENS * lens.is_held)
-    return np.array([*range(6 * anchor, 6 * anchor + 6), *[6 * far + axis] * (not is_scaled), *of_lens])
+    return np.array(
+        [*range(6 * anchor, 6 * anchor + 6), *[6 * far + axis] * (not is_scaled), *of_lens]
+    )

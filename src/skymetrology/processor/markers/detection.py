@@ -12,13 +12,20 @@ from skymetrology.processor.markers.network import UNMATCHED, Rays, marker_sides
 
 LEAST_SIDE_PX = 10.0  # of a coded marker; smaller cells blur into one another
 REACH_PX = 5.0  # each side of an edge; holds the blur of a usable photo
-STRAIGHTNESS_PX = 0.3  # RMS of a side, plus a little for its length; more means that something hides it
+STRAIGHTNESS_PX = (
+    0.3  # RMS of a side, plus a little for its length; more means that something hides it
+)
 LEAST_RADIUS_PX = 2.2  # of a round target, the short way; below it any speck looks round
 LARGEST_RADIUS = 0.03  # of the photo's width
 LEAST_CONTRAST = 30.0  # of 255 levels, all around a round target; noise and texture have less
-ROUNDNESS = 0.015  # RMS of the radius from an ellipse; a square has 0.1, and a target partly hidden more
+ROUNDNESS = (
+    0.015  # RMS of the radius from an ellipse; a square has 0.1, and a target partly hidden more
+)
 ROUNDNESS_PX = 0.05  # what noise adds to that
-RIM_REACHES = (0.6, 0.27)  # radii each side of its edge; the second serves a sticker with a narrow border
+RIM_REACHES = (
+    0.6,
+    0.27,
+)  # radii each side of its edge; the second serves a sticker with a narrow border
 FITS = 3  # each starts from the one before, and so looks more evenly to both sides of the edges
 _ALL_OUTLINES = cv2.RETR_LIST, cv2.CHAIN_APPROX_NONE
 _ANGLES = np.linspace(0, 2 * np.pi, 32, endpoint=False)
@@ -30,7 +37,9 @@ def dictionary_votes(grey: Array) -> Array:
     detector = _detector(DICTIONARIES[0], grey)
     detector.setDictionaries([dictionary_named(name) for name in DICTIONARIES])
     found = detector.detectMarkersMultiDict(grey)[3]
-    return np.bincount(np.ravel([] if found is None else found).astype(int), minlength=len(DICTIONARIES))
+    return np.bincount(
+        np.ravel([] if found is None else found).astype(int), minlength=len(DICTIONARIES)
+    )
 
 
 def rays_in(grey: Array, photo: int, camera: Camera, dictionary: str) -> Rays:
@@ -42,11 +51,15 @@ def rays_in(grey: Array, photo: int, camera: Camera, dictionary: str) -> Rays:
         np.ravel([] if codes is None else codes).astype(int),
     )
     single = np.bincount(markers)[markers] == 1
-    corners, outward = _fitted_corners(grey, camera, outlines[single], detector.getDictionary().markerSize + 2)
+    corners, outward = _fitted_corners(
+        grey, camera, outlines[single], detector.getDictionary().markerSize + 2
+    )
     ids = (4 * markers[single, None] + np.arange(4)).ravel()
     centres, ellipses = _round_targets(grey)
     # A lone cell of a code looks round.
-    apart = (length(centres[:, None] - outlines.mean(1)) > 0.6 * marker_sides(outlines).max(1)).all(1)
+    apart = (length(centres[:, None] - outlines.mean(1)) > 0.6 * marker_sides(outlines).max(1)).all(
+        1
+    )
 
     def rays(ids: Array, pixels: Array, ellipses: Array, outward: Array) -> Rays:
         return Rays(np.full(len(ids), photo), ids, pixels, np.ones(len(ids)), ellipses, outward)
@@ -65,8 +78,13 @@ def _detector(dictionary: str, grey: Array) -> cv2.aruco.ArucoDetector:
 
 def _profiles(image: Array, places: Array, normals: Array, reach: Array) -> Array:
     """The image (..., sample) across edges at ``places`` (..., 2), from −reach to reach along their normals."""
-    samples = places[..., None, :] + (reach[..., None] * normals)[..., None, :] * np.linspace(-1, 1, 13)[:, None]
-    return np.asarray(map_coordinates(image, np.moveaxis(samples, -1, 0)[::-1], np.float32, 1, "nearest"))
+    samples = (
+        places[..., None, :]
+        + (reach[..., None] * normals)[..., None, :] * np.linspace(-1, 1, 13)[:, None]
+    )
+    return np.asarray(
+        map_coordinates(image, np.moveaxis(samples, -1, 0)[::-1], np.float32, 1, "nearest")
+    )
 
 
 def _edge_offsets(grey: Array, places: Array, normals: Array, reach: Array) -> Array:
@@ -86,17 +104,27 @@ def _fitted_corners(grey: Array, camera: Camera, corners: Array, cells: int) -> 
     along = np.linspace(0.12, 0.88, 16)[:, None]  # clear of the corners, which blur rounds
     for widening in (1.5, *[1.0] * FITS):  # the detector's corners may be a pixel or two off
         ends, sides = camera.rays(corners), np.roll(corners, -1, 1) - corners
-        places = camera.project((1 - along) * ends[:, :, None] + along * np.roll(ends, -1, 1)[:, :, None])
+        places = camera.project(
+            (1 - along) * ends[:, :, None] + along * np.roll(ends, -1, 1)[:, :, None]
+        )
         normals = unit(sides[..., ::-1] * (1, -1))
         border = np.abs(dot(np.roll(sides, 1, 1), normals))[..., None] / cells
-        reach = widening * (border / 3).clip(0.75, REACH_PX)  # clear of the blur from the code's cells
+        reach = widening * (border / 3).clip(
+            0.75, REACH_PX
+        )  # clear of the blur from the code's cells
         offsets = _edge_offsets(grey, np.nan_to_num(places), normals[:, :, None], reach)
         line = np.hstack([1 - along, along])
         moves = offsets @ np.linalg.pinv(line).T  # of each side's start and end
         meeting = np.linalg.pinv(np.stack([normals, np.roll(normals, 1, 1)], 2))
-        corners = corners + rotated(meeting, np.stack([moves[..., 0], np.roll(moves[..., 1], 1, 1)], -1))
-    is_straight = (offsets - moves @ line.T).std(-1).max(-1) < STRAIGHTNESS_PX + length(sides).max(-1) / 500
-    return np.where(is_straight[:, None, None], corners, np.nan).reshape(-1, 2), meeting.sum(-1).reshape(-1, 2)
+        corners = corners + rotated(
+            meeting, np.stack([moves[..., 0], np.roll(moves[..., 1], 1, 1)], -1)
+        )
+    is_straight = (offsets - moves @ line.T).std(-1).max(-1) < STRAIGHTNESS_PX + length(sides).max(
+        -1
+    ) / 500
+    return np.where(is_straight[:, None, None], corners, np.nan).reshape(-1, 2), meeting.sum(
+        -1
+    ).reshape(-1, 2)
 
 
 def _blobs(grey: Array) -> tuple[Array, Array]:
@@ -104,14 +132,20 @@ def _blobs(grey: Array) -> tuple[Array, Array]:
     largest = LARGEST_RADIUS * max(grey.shape)
     around, found = cv2.blur(grey, (int(largest) | 1,) * 2), []
     for difference in (cv2.subtract(around, grey), cv2.subtract(grey, around)):
-        for outline in cv2.findContours((difference > LEAST_CONTRAST / 2).view(np.uint8), *_ALL_OUTLINES)[0]:
+        for outline in cv2.findContours(
+            (difference > LEAST_CONTRAST / 2).view(np.uint8), *_ALL_OUTLINES
+        )[0]:
             # A hole's outline runs the other way round, so its area has the other sign.
             if 10 <= len(outline) < 8 * largest and (area := -cv2.contourArea(outline, True)) > 8:
                 centre, axes, angle = cv2.fitEllipse(outline)
-                if abs(np.pi / 4 * axes[0] * axes[1] / area - 1) < 0.08 and min(axes) > 0.2 * max(axes):
+                if abs(np.pi / 4 * axes[0] * axes[1] / area - 1) < 0.08 and min(axes) > 0.2 * max(
+                    axes
+                ):
                     found.append([*centre, *axes, np.radians(angle)])
     x, y, first, second, angle = np.reshape(found, (-1, 5)).T
-    turns = np.moveaxis(np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]), -1, 0)
+    turns = np.moveaxis(
+        np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]), -1, 0
+    )
     return np.column_stack([x, y]), turns * (np.column_stack([first, second])[:, None] + 1) / 2
 
 
@@ -128,7 +162,9 @@ def _round_targets(grey: Array) -> tuple[Array, Array]:
     return centres[~within.any(1)], (shapes @ shapes.mT)[~within.any(1)]
 
 
-def _fitted_ellipses(grey: Array, centres: Array, shapes: Array, reach: float) -> tuple[Array, Array, Array, Array]:
+def _fitted_ellipses(
+    grey: Array, centres: Array, shapes: Array, reach: float
+) -> tuple[Array, Array, Array, Array]:
     """Whether each blob proves to be an ellipse, and its centre, shape and shortest radius."""
     cos, sin = _SPOKES.T
     waves = np.column_stack([cos, sin, cos * cos, cos * sin, cos * sin, sin * sin])
@@ -144,6 +180,8 @@ def _fitted_ellipses(grey: Array, centres: Array, shapes: Array, reach: float) -
     roughness, least = np.sqrt(((offsets - change @ waves.T) ** 2).mean(1)), radii.min(1)
     steps = np.diff(_profiles(grey, *across)[..., [0, -1]])[..., 0]
     good = (roughness < ROUNDNESS + ROUNDNESS_PX / least) & (least > LEAST_RADIUS_PX)
-    good &= (steps * np.sign(steps[:, :1])).min(1) > np.maximum(LEAST_CONTRAST, np.abs(steps).max(1) / 2)
+    good &= (steps * np.sign(steps[:, :1])).min(1) > np.maximum(
+        LEAST_CONTRAST, np.abs(steps).max(1) / 2
+    )
     good &= ((rims > 1) & (rims < np.array(grey.shape[::-1]) - 2)).all((1, 2))
     return good, centres, shapes, least

@@ -29,19 +29,29 @@ def network_checks(
         yield from _bar_checks(findings, bars)
     else:
         message = (
-            f"The scale is unknown, since no bar was given. The markers are taken as {1e3 * NOMINAL_SIDE:g} mm wide, "
-            "which is a guess. Give --bars, or [points] bars in the point-cloud campaign."
+            "The scale is unknown, since no bar was given. The markers are taken as"
+            f" {1e3 * NOMINAL_SIDE:g} mm wide, which is a guess. Give --bars, or [points] bars in"
+            " the point-cloud campaign."
         )
         yield Check("marker-scale", "note", message)
-    yield _held_lens_check(findings) if findings.lens_is_held else _focal_length_check(findings, camera)
+    yield (
+        _held_lens_check(findings)
+        if findings.lens_is_held
+        else _focal_length_check(findings, camera)
+    )
     yield _residual_check(findings.residual_px)
     if skipped := tuple(findings.skipped_photos):
         share = len(skipped) / (len(skipped) + findings.photos_used)
-        message = f"{counted(len(skipped), 'photo')} not placed: {listing(skipped)}. The report says why."
+        message = (
+            f"{counted(len(skipped), 'photo')} not placed: {listing(skipped)}. The report says why."
+        )
         outcome: Outcome = "doubt" if share > MANY_LEFT_OUT else "note"
         yield Check("photos-placed", outcome, message, skipped, share, MANY_LEFT_OUT)
     if lost := tuple(findings.points_left_out):
-        message = f"{counted(len(lost), 'point')} with too few rays: {listing(lost)}. The report says why."
+        message = (
+            f"{counted(len(lost), 'point')} with too few rays: {listing(lost)}. The report says"
+            " why."
+        )
         yield Check("points-located", "note", message, lost)
 
 
@@ -58,17 +68,25 @@ def _bar_checks(findings: MarkerResult, bars: Sequence[Bar]) -> Iterator[Check]:
             strains[bar] = abs(entry.misfit_left_out_mm) / sigma_mm
     worst = max(strains, key=strains.__getitem__)
     if len(strains) == 1:
-        message = f"The scale rests on one bar, {worst}, which nothing checks. Add a second one across it."
+        message = (
+            f"The scale rests on one bar, {worst}, which nothing checks. Add a second one"
+            " across it."
+        )
         yield Check("bars-agree", "note", message, (str(worst),))
     elif strains[worst] > SURE:
         message = (
-            f"The bar {worst} misses the length that the others give it by {strains[worst]:.0f} times the uncertainty. "
-            "Check the bars' length_m and uncertainty_m."
+            f"The bar {worst} misses the length that the others give it by {strains[worst]:.0f}"
+            " times the uncertainty. Check the bars' length_m and uncertainty_m."
         )
         yield Check("bars-agree", "doubt", message, (str(worst),), strains[worst], SURE)
     else:
         yield Check(
-            "bars-agree", "passed", "Each bar has the length that the others give it.", (), strains[worst], SURE
+            "bars-agree",
+            "passed",
+            "Each bar has the length that the others give it.",
+            (),
+            strains[worst],
+            SURE,
         )
 
 
@@ -79,8 +97,8 @@ def _scale_check(marker_width: float) -> Check:
         return Check("marker-scale", "passed", message, (), marker_width, MARKER_WIDTHS[1], "m")
     limit = float(np.clip(marker_width, *MARKER_WIDTHS))
     message += (
-        " So the bars' lengths are not in metres, and no coordinate is. Convert length_m, or put the unit "
-        "into its heading, such as length_cm."
+        " So the bars' lengths are not in metres, and no coordinate is. Convert length_m, or put"
+        " the unit into its heading, such as length_cm."
     )
     return Check("marker-scale", "doubt", message, (), marker_width, limit, "m")
 
@@ -88,10 +106,12 @@ def _scale_check(marker_width: float) -> Check:
 def _held_lens_check(findings: MarkerResult) -> Check:
     moved, limit = findings.held_lens_error_mm, NOTABLE_LENS_ERROR * findings.point_uncertainty_mm
     if moved <= limit:
-        return Check("held-lens", "passed", "The photos bear the held lens out.", (), moved, limit, "mm")
+        return Check(
+            "held-lens", "passed", "The photos bear the held lens out.", (), moved, limit, "mm"
+        )
     message = (
-        f"The photos disagree with the held lens: refining it would move the points by {moved:.1f} mm RMS. The "
-        "uncertainties allow for it. Set self_calibrate = true."
+        f"The photos disagree with the held lens: refining it would move the points by {moved:.1f}"
+        " mm RMS. The uncertainties allow for it. Set self_calibrate = true."
     )
     return Check("held-lens", "doubt", message, ("camera.self_calibrate",), moved, limit, "mm")
 
@@ -99,10 +119,15 @@ def _held_lens_check(findings: MarkerResult) -> Check:
 def _focal_length_check(findings: MarkerResult, camera: CameraSection) -> Check:
     given, found = findings.given_lens[0], findings.lens[0]
     change, limit = 100 * abs(found / given - 1), SURE * camera.focal_uncertainty_percent
-    message = f"The photos give a focal length of {found:.1f} px, and the camera file {given:.1f} px."
+    message = (
+        f"The photos give a focal length of {found:.1f} px, and the camera file {given:.1f} px."
+    )
     if change <= limit:
         return Check("focal-length", "passed", message, (), change, limit, "%")
-    message += " The photos' was used. Check that the file is of this lens, zoom and focus, and correct its fx_px."
+    message += (
+        " The photos' was used. Check that the file is of this lens, zoom and focus, and correct"
+        " its fx_px."
+    )
     return Check("focal-length", "doubt", message, ("camera.fx_px",), change, limit, "%")
 
 

@@ -10,7 +10,9 @@ from skymetrology.numeric import Array, by_label, dot, length, unit
 from skymetrology.plant.frames import rotated
 from skymetrology.processor.markers.network import UNMATCHED, Network, Rays, crossing
 
-LEAST_TOLERANCE_PX = 1.5  # from a point to its ellipse; the lens is less sure between the coded markers
+LEAST_TOLERANCE_PX = (
+    1.5  # from a point to its ellipse; the lens is less sure between the coded markers
+)
 TOLERANCE_SIGMAS = 5.0  # the same, in the corners' standard deviations
 PARTNERS = 5  # photos in which a photo's targets are first looked for
 SIZE_RATIO = 1.25  # within which a target is as large in each photo, for its distance
@@ -29,7 +31,9 @@ def match(network: Network, ellipses: Rays, merits: Array, sigma: float) -> tupl
     partners = np.argsort(-merits * network.placed)[:, :PARTNERS]
     for least in (FIRST_RAYS, (FIRST_RAYS + LEAST_RAYS) // 2, LEAST_RAYS):
         for photo in np.flatnonzero(network.placed).tolist():
-            matcher.claim(np.vstack([matcher.crossings(photo, other) for other in partners[photo]]), least)
+            matcher.claim(
+                np.vstack([matcher.crossings(photo, other) for other in partners[photo]]), least
+            )
     network = replace(network, points=np.vstack([network.points[:FIRST_ROUND_ID], *matcher.points]))
     return network, _centred(network, replace(ellipses, ids=matcher.ids)[matcher.ids != UNMATCHED])
 
@@ -42,13 +46,19 @@ class _Matcher:
         self.directions = network.directions(ellipses)
         self.tree = KDTree(np.column_stack([ellipses.pixels, APART * ellipses.photos]))
         # Whatever its slant, a target's longest radius as an angle is its true radius over its distance.
-        nudged = np.stack([network.directions(replace(ellipses, pixels=ellipses.pixels + d)) for d in np.eye(2)], 1)
+        nudged = np.stack(
+            [network.directions(replace(ellipses, pixels=ellipses.pixels + d)) for d in np.eye(2)],
+            1,
+        )
         by_pixel = nudged - self.directions[:, None]
         self.angles = np.sqrt(np.linalg.eigvalsh(by_pixel.mT @ ellipses.ellipses @ by_pixel)[:, -1])
 
     def crossings(self, photo: int, other: int) -> Array:
         """Where the free rays of two photos meet: those that lie in one plane with both lenses."""
-        first, second = (np.flatnonzero((self.ellipses.photos == n) & (self.ids == UNMATCHED)) for n in (photo, other))
+        first, second = (
+            np.flatnonzero((self.ellipses.photos == n) & (self.ids == UNMATCHED))
+            for n in (photo, other)
+        )
         origin, other_origin = self.network.positions[[photo, other]]
         if photo == other or not len(first) or not len(second):
             return np.zeros((0, 3))
@@ -59,7 +69,8 @@ class _Matcher:
         first, second = first[rows], second[columns]
         points = crossing(origin, self.directions[first], other_origin, self.directions[second])
         radii = (
-            self.angles[n] * dot(points - at, self.directions[n]) for n, at in ((first, origin), (second, other_origin))
+            self.angles[n] * dot(points - at, self.directions[n])
+            for n, at in ((first, origin), (second, other_origin))
         )
         return np.asarray(points[_alike(*radii)])
 
@@ -72,9 +83,15 @@ class _Matcher:
         distances, ray = self.tree.query(places, distance_upper_bound=self.tolerance)
         point, ray = point[np.isfinite(distances)], ray[np.isfinite(distances)]
         point, ray = point[self.ids[ray] == UNMATCHED], ray[self.ids[ray] == UNMATCHED]
-        radii = self.angles[ray] * length(points[point] - self.network.positions[self.ellipses.photos[ray]])
-        for run in sorted((run for run in by_label(point) if len(run) >= least), key=len, reverse=True):
-            free = ray[run][(self.ids[ray[run]] == UNMATCHED) & _alike(radii[run], np.median(radii[run]))]
+        radii = self.angles[ray] * length(
+            points[point] - self.network.positions[self.ellipses.photos[ray]]
+        )
+        for run in sorted(
+            (run for run in by_label(point) if len(run) >= least), key=len, reverse=True
+        ):
+            free = ray[run][
+                (self.ids[ray[run]] == UNMATCHED) & _alike(radii[run], np.median(radii[run]))
+            ]
             if len(free) >= max(least, len(run) / 2):
                 self.ids[free] = FIRST_ROUND_ID + len(self.points)
                 self.points.append(self._nearest_to(free))
@@ -103,6 +120,8 @@ def _centred(network: Network, rays: Rays) -> Rays:
     depths = network.in_camera(rays.photos, network.points[rays.ids])[:, 2:]
     axes = network.camera_to_frame[rays.photos, :, 2] / depths
     for run in by_label(rays.ids):
-        disc = np.linalg.lstsq(design[run].reshape(-1, 9), rays.ellipses[run].ravel(), 0.01)[0].reshape(3, 3)
+        disc = np.linalg.lstsq(design[run].reshape(-1, 9), rays.ellipses[run].ravel(), 0.01)[
+            0
+        ].reshape(3, 3)
         pixels[run] += rotated(by_point[run], axes[run] @ disc)
     return replace(rays, pixels=pixels)

@@ -32,7 +32,9 @@ class Network:
     positions: Array  # (photo, 3)
     camera_to_frame: Array  # (photo, 3, 3)
     points: Array  # (id, 3)
-    edge_shift: float = 0.0  # pixels toward the white side, by the camera's contrast curve and sharpening
+    edge_shift: float = (
+        0.0  # pixels toward the white side, by the camera's contrast curve and sharpening
+    )
 
     @property
     def lens(self) -> Array:
@@ -40,7 +42,11 @@ class Network:
         return np.append(self.camera.parameters[:-1], self.edge_shift)
 
     def with_lens(self, lens: Array) -> "Network":
-        return replace(self, camera=self.camera.with_parameters(np.append(lens[:-1], 0.0)), edge_shift=float(lens[-1]))
+        return replace(
+            self,
+            camera=self.camera.with_parameters(np.append(lens[:-1], 0.0)),
+            edge_shift=float(lens[-1]),
+        )
 
     @property
     def placed(self) -> Array:
@@ -52,19 +58,30 @@ class Network:
 
     def holds(self, rays: Rays) -> Array:
         """Which rays join a placed photo to a located point."""
-        return np.asarray(self.placed[rays.photos] & self.located[rays.ids] & (rays.ids != UNMATCHED))
+        return np.asarray(
+            self.placed[rays.photos] & self.located[rays.ids] & (rays.ids != UNMATCHED)
+        )
 
     def only(self, rays: Rays) -> "Network":
         """Without the photos and points that have none of these rays."""
         positions, points = np.full_like(self.positions, np.nan), np.full_like(self.points, np.nan)
-        positions[rays.photos], points[rays.ids] = self.positions[rays.photos], self.points[rays.ids]
+        positions[rays.photos], points[rays.ids] = (
+            self.positions[rays.photos],
+            self.points[rays.ids],
+        )
         return replace(self, positions=positions, points=points)
 
-    def moved(self, origin: Array | float = 0.0, axes: Array | None = None, scale: float = 1.0) -> "Network":
+    def moved(
+        self, origin: Array | float = 0.0, axes: Array | None = None, scale: float = 1.0
+    ) -> "Network":
         """In the frame that has this origin and the columns of ``axes``."""
         turn = np.eye(3) if axes is None else axes
-        positions, points = (scale * (places - origin) @ turn for places in (self.positions, self.points))
-        return replace(self, positions=positions, camera_to_frame=turn.T @ self.camera_to_frame, points=points)
+        positions, points = (
+            scale * (places - origin) @ turn for places in (self.positions, self.points)
+        )
+        return replace(
+            self, positions=positions, camera_to_frame=turn.T @ self.camera_to_frame, points=points
+        )
 
     def in_camera(self, photos: Array, points: Array) -> Array:
         return rotated_back(self.camera_to_frame[photos], points - self.positions[photos])
@@ -78,18 +95,29 @@ class Network:
         return np.asarray(computed - rays.pixels)
 
     def directions(self, rays: Rays) -> Array:
-        return View(self.camera, self.positions[rays.photos], self.camera_to_frame[rays.photos]).rays(rays.pixels)[1]
+        return View(
+            self.camera, self.positions[rays.photos], self.camera_to_frame[rays.photos]
+        ).rays(rays.pixels)[1]
 
     def derivatives(self, rays: Rays) -> tuple[Array, Array]:
         """Of the pixels: by the point (ray, 2, 3), and by the lens (ray, 2, `LENS`)."""
         camera, seen = self.camera, self.in_camera(rays.photos, self.points[rays.ids])
-        x, y, focal, nudge = *(seen[:, :2].T / seen[:, 2]), np.array([[camera.fx], [camera.fy]]), 1e-7
+        x, y, focal, nudge = (
+            *(seen[:, :2].T / seen[:, 2]),
+            np.array([[camera.fx], [camera.fy]]),
+            1e-7,
+        )
         at = np.array(distorted(x, y, camera.distortion))
-        by_x, by_y = (np.array(distorted(*xy, camera.distortion)) - at for xy in ((x + nudge, y), (x, y + nudge)))
+        by_x, by_y = (
+            np.array(distorted(*xy, camera.distortion)) - at
+            for xy in ((x + nudge, y), (x, y + nudge))
+        )
         by_seen = np.array([by_x, by_y, -x * by_x - y * by_y]) * (focal / (nudge * seen[:, 2]))
         by_lens = np.zeros((LENS, 2, len(rays)))
         by_lens[[0, 1], [0, 1]], by_lens[[2, 3], [0, 1]], by_lens[-1] = at, 1.0, rays.outward.T
-        for n, (k1, k2, p1, p2, k3) in enumerate(np.eye(5), 4):  # the distortion is linear in its coefficients
+        for n, (k1, k2, p1, p2, k3) in enumerate(
+            np.eye(5), 4
+        ):  # the distortion is linear in its coefficients
             by_lens[n] = focal * (np.array(distorted(x, y, (k1, k2, p1, p2, k3))) - (x, y))
         return by_seen.T @ self.camera_to_frame[rays.photos].mT, by_lens.T
 
@@ -97,7 +125,11 @@ class Network:
 def crossing(origin: Array, direction: Array, other_origin: Array, other_direction: Array) -> Array:
     """The point half way between two rays where they come nearest. The directions are unit vectors."""
     base, cosine = other_origin - origin, dot(direction, other_direction)
-    along, other_along, sine2 = dot(base, direction), dot(base, other_direction), np.maximum(1 - cosine**2, 1e-12)
+    along, other_along, sine2 = (
+        dot(base, direction),
+        dot(base, other_direction),
+        np.maximum(1 - cosine**2, 1e-12),
+    )
     near = origin + direction * ((along - cosine * other_along) / sine2)[..., None]
     far = other_origin + other_direction * ((cosine * along - other_along) / sine2)[..., None]
     return np.asarray((near + far) / 2)

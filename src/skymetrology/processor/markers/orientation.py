@@ -13,9 +13,13 @@ from skymetrology.processor.markers.adjustment import Lens, adjust
 from skymetrology.processor.markers.network import Network, Rays, crossing, marker_sides
 
 TOLERANCE = 0.01  # radians between a ray and its point; allows for a lens that is some percent off
-LEAST_ANGLE_DEG = 3.0  # between a point's rays; below it the depth is 20 times as uncertain as the rest
+LEAST_ANGLE_DEG = (
+    3.0  # between a point's rays; below it the depth is 20 times as uncertain as the rest
+)
 LEAST_MARKERS = 2  # that place a photo; one alone has two poses that look alike
-SQUARENESS = 0.15  # of a marker's side, in the first pair; the wrong pose of a flat scene shears it more
+SQUARENESS = (
+    0.15  # of a marker's side, in the first pair; the wrong pose of a flat scene shears it more
+)
 PAIRS_TRIED = 25  # for the start; the most promising may see only a narrow strip
 
 
@@ -26,8 +30,12 @@ def pair_merits(camera: Camera, corners: Rays, photos: int) -> Array:
     bundles[corners.photos, :, column] = camera.rays(corners.pixels)
     seen, rows = bundles.any(1).astype(float), bundles.reshape(3 * photos, -1)
     shared = seen @ seen.T
-    aligned = np.linalg.svdvals((rows @ rows.T).reshape(photos, 3, photos, 3).swapaxes(1, 2)).sum(-1)
-    return np.asarray(shared * ((shared - aligned).clip(0) / shared.clip(1)) ** 0.25 * (1 - np.eye(photos)))
+    aligned = np.linalg.svdvals((rows @ rows.T).reshape(photos, 3, photos, 3).swapaxes(1, 2)).sum(
+        -1
+    )
+    return np.asarray(
+        shared * ((shared - aligned).clip(0) / shared.clip(1)) ** 0.25 * (1 - np.eye(photos))
+    )
 
 
 def orient(camera: Camera, corners: Rays, merits: Array, lens: Lens) -> Network | None:
@@ -35,7 +43,9 @@ def orient(camera: Camera, corners: Rays, merits: Array, lens: Lens) -> Network 
     corners = replace(corners, sigmas=np.full(len(corners), TOLERANCE * camera.fx / 10))
     if (network := _best_pair(camera, corners, merits)) is None:
         return None
-    tried = np.full(len(merits), 4 * LEAST_MARKERS - 1)  # with how many corners each photo has failed
+    tried = np.full(
+        len(merits), 4 * LEAST_MARKERS - 1
+    )  # with how many corners each photo has failed
     while True:
         network = with_corners(network, corners[~network.located[corners.ids]])
         if not len(agreeing := well_seen(network, corners[_agree(network, corners)])):
@@ -47,7 +57,10 @@ def orient(camera: Camera, corners: Rays, merits: Array, lens: Lens) -> Network 
         if not (waiting := counts * (counts > tried)).any():
             return network
         for photo in np.flatnonzero(waiting >= 0.7 * waiting.max()):
-            network, tried[photo] = _with_photo(network, known[known.photos == photo]), counts[photo]
+            network, tried[photo] = (
+                _with_photo(network, known[known.photos == photo]),
+                counts[photo],
+            )
 
 
 def with_corners(network: Network, corners: Rays) -> Network:
@@ -55,10 +68,14 @@ def with_corners(network: Network, corners: Rays) -> Network:
     corners, points = corners[network.placed[corners.photos]], network.points.copy()
     origins, directions = network.positions[corners.photos], network.directions(corners)
     for run in by_label(corners.ids):
-        first, second = run[:: len(run) // 12 + 1][np.array(np.triu_indices(len(run[:: len(run) // 12 + 1]), 1))]
+        first, second = run[:: len(run) // 12 + 1][
+            np.array(np.triu_indices(len(run[:: len(run) // 12 + 1]), 1))
+        ]
         wide = dot(directions[first], directions[second]) < np.cos(np.radians(LEAST_ANGLE_DEG))
         if wide.any():
-            guesses = crossing(origins[first], directions[first], origins[second], directions[second])[wide]
+            guesses = crossing(
+                origins[first], directions[first], origins[second], directions[second]
+            )[wide]
             offsets = guesses[:, None] - origins[run]
             angles = length(offsets / length(offsets)[..., None].clip(1e-12) - directions[run])
             points[corners.ids[run[0]]] = guesses[np.minimum(angles, TOLERANCE).sum(1).argmin()]
@@ -73,8 +90,13 @@ def well_seen(network: Network, rays: Rays) -> Rays:
     directions = network.directions(rays)
     while True:
         counts = np.bincount(rays.ids)[rays.ids]
-        mean = np.column_stack([np.bincount(rays.ids, axis)[rays.ids] for axis in directions.T]) / counts[:, None]
-        keep = (counts >= 2 + (rays.ids >= FIRST_ROUND_ID)) & (length(mean) < np.cos(np.radians(LEAST_ANGLE_DEG / 2)))
+        mean = (
+            np.column_stack([np.bincount(rays.ids, axis)[rays.ids] for axis in directions.T])
+            / counts[:, None]
+        )
+        keep = (counts >= 2 + (rays.ids >= FIRST_ROUND_ID)) & (
+            length(mean) < np.cos(np.radians(LEAST_ANGLE_DEG / 2))
+        )
         keep &= np.bincount(rays.photos)[rays.photos] > 3 * LEAST_MARKERS
         if keep.all():
             return rays
@@ -101,7 +123,9 @@ def _best_pair(camera: Camera, corners: Rays, merits: Array) -> Network | None:
     """Of all the poses that the promising pairs allow, that under which most markers come out square."""
     nowhere = np.full((len(merits), 3), np.nan), np.tile(np.eye(3), (len(merits), 1, 1))
     empty, best, most = Network(camera, *nowhere, np.full((FIRST_ROUND_ID, 3), np.nan)), None, 0.0
-    for pair in np.argsort(-np.triu(merits), axis=None)[: min(PAIRS_TRIED, np.count_nonzero(np.triu(merits)))]:
+    for pair in np.argsort(-np.triu(merits), axis=None)[
+        : min(PAIRS_TRIED, np.count_nonzero(np.triu(merits)))
+    ]:
         photos = np.array(divmod(pair, len(merits)))
         first, second = (corners[corners.photos == photo] for photo in photos)
         shared = np.intersect1d(first.ids, second.ids, return_indices=True)
@@ -110,11 +134,21 @@ def _best_pair(camera: Camera, corners: Rays, merits: Array) -> Network | None:
         if len(first) < 4 * LEAST_MARKERS:
             continue
         for turn, shift in _relative_poses(_ideal(camera, first), _ideal(camera, second)):
-            network = _posed(_posed(empty, photos[0], np.eye(3), np.zeros(3)), photos[1], turn, shift)
-            one, other, points = network.directions(first), network.directions(second), empty.points.copy()
-            points[first.ids] = crossing(network.positions[photos[0]], one, network.positions[photos[1]], other)
+            network = _posed(
+                _posed(empty, photos[0], np.eye(3), np.zeros(3)), photos[1], turn, shift
+            )
+            one, other, points = (
+                network.directions(first),
+                network.directions(second),
+                empty.points.copy(),
+            )
+            points[first.ids] = crossing(
+                network.positions[photos[0]], one, network.positions[photos[1]], other
+            )
             network, squares = replace(network, points=points), points[first.ids].reshape(-1, 4, 3)
-            sizes = np.hstack([marker_sides(squares), length(squares[:, :2] - squares[:, 2:]) / np.sqrt(2)])
+            sizes = np.hstack(
+                [marker_sides(squares), length(squares[:, :2] - squares[:, 2:]) / np.sqrt(2)]
+            )
             squareness = (1 - np.ptp(sizes, axis=1) / (sizes.mean(1) * SQUARENESS + 1e-12)).clip(0)
             is_fit = _agree(network, first) & _agree(network, second)
             is_fit &= dot(one, other) < np.cos(np.radians(LEAST_ANGLE_DEG))
@@ -145,7 +179,9 @@ def _with_photo(network: Network, rays: Rays) -> Network:
             return network
         kept = agreeing.ravel().astype(int)
         some = problem[0][kept], problem[1][kept], *problem[2:]
-        turn, shift = cv2.solvePnPRefineLM(*some, *cv2.solvePnP(*some, flags=cv2.SOLVEPNP_SQPNP)[1:])
+        turn, shift = cv2.solvePnPRefineLM(
+            *some, *cv2.solvePnP(*some, flags=cv2.SOLVEPNP_SQPNP)[1:]
+        )
     except cv2.error:  # points in a line
         return network
     placed = _posed(network, rays.photos[0], rotation(turn.ravel()), shift)

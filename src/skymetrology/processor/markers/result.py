@@ -14,20 +14,38 @@ from skymetrology.processor.markers.network import Network, Rays
 
 
 def dataset(
-    network: Network, rays: Rays, sigmas: Array, names: Sequence[str], findings: MarkerResult, checks: Iterable[Check]
+    network: Network,
+    rays: Rays,
+    sigmas: Array,
+    names: Sequence[str],
+    findings: MarkerResult,
+    checks: Iterable[Check],
 ) -> xr.Dataset:
     ids, counts = np.unique(rays.ids, return_counts=True)
     placed, photo = np.unique(rays.photos, return_inverse=True)
     variables = {
         "position": variable("point xyz", network.points[ids], "m", "in the network's own frame"),
-        "position_uncertainty": variable("point xyz", sigmas, "m", "of position, less a rigid motion of all"),
+        "position_uncertainty": variable(
+            "point xyz", sigmas, "m", "of position, less a rigid motion of all"
+        ),
         "rays": variable("point", counts, "1", "photos in which it was used"),
-        "kind": variable("point", np.where(ids < FIRST_ROUND_ID, "corner", "round"), "", "of a coded marker, or round"),
+        "kind": variable(
+            "point",
+            np.where(ids < FIRST_ROUND_ID, "corner", "round"),
+            "",
+            "of a coded marker, or round",
+        ),
         "camera_position": variable("photo xyz", network.positions[placed], "m", "of the lens"),
-        "camera_axis": variable("photo xyz", network.camera_to_frame[placed, :, 2], "1", "the way that it looks"),
+        "camera_axis": variable(
+            "photo xyz", network.camera_to_frame[placed, :, 2], "1", "the way that it looks"
+        ),
         "ray_photo": variable("ray", photo, "1", "index along photo"),
         "ray_pixel": variable("ray uv", rays.pixels, "px", "as seen"),
         "ray_miss": variable("ray uv", network.misses(rays), "px", "as computed less as seen"),
     }
-    coordinates = {"point": ids, "photo": [names[number] for number in placed], "xyz": ["x", "y", "z"]}
+    coordinates = {
+        "point": ids,
+        "photo": [names[number] for number in placed],
+        "xyz": ["x", "y", "z"],
+    }
     return result_dataset("markers", variables, coordinates, findings.summary(), checks)

@@ -24,7 +24,10 @@ def screened(network: Network, rays: Rays, lens: Lens) -> tuple[Network, Rays]:
         weighed = _weighed(network, rays)
         kept = well_seen(network, weighed[length(network.misses(rays)) < REJECTED * weighed.sigmas])
         if not len(kept):
-            raise JobError("the photos do not agree on any marker. Check the camera file, and that nothing moved.")
+            raise JobError(
+                "the photos do not agree on any marker. Check the camera file, and that nothing"
+                " moved."
+            )
         network = adjust(network.only(kept), kept, lens)
     return network, kept
 

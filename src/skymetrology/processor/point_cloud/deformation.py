@@ -30,8 +30,12 @@ def deformation(
         turn_mrad = 1e3 * (up @ dx[run] - across @ dz[run]) / max(across @ across + up @ up, 1e-9)
         twist[row[run[0]]] = finite_mean(y[run]), turn_mrad
     variables = {
-        "marker_deformation": variable("marker xyz", 1e3 * moves, "mm", "second position minus first"),
-        "twist": variable("panel_row", twist[:, 1], "mrad", "turn about +y between the two positions"),
+        "marker_deformation": variable(
+            "marker xyz", 1e3 * moves, "mm", "second position minus first"
+        ),
+        "twist": variable(
+            "panel_row", twist[:, 1], "mrad", "turn about +y between the two positions"
+        ),
     }
     rows = twist[np.isfinite(twist[:, 1])]
     slope = np.polyfit(rows[:, 0], rows[:, 1], 1)[0] if len(rows) > 1 else np.nan
@@ -41,10 +45,15 @@ def deformation(
 def _moves(first: Points, second: Points, stable: tuple[str, ...]) -> Array:
     """The second position less the first, after a rigid fit on the stable markers; NaN for those it lacks."""
     ours, theirs = (points.xyz[points.named(stable, "stable_ids")] for points in (first, second))
-    spread = np.linalg.svd(ours - ours.mean(0), compute_uv=False) if len(stable) >= 3 else np.array([1.0, 0.0])
+    spread = (
+        np.linalg.svd(ours - ours.mean(0), compute_uv=False)
+        if len(stable) >= 3
+        else np.array([1.0, 0.0])
+    )
     if spread[1] < IN_LINE * spread[0]:
         raise InputError(
-            f"{first.path}: [points] stable_ids lie in a line or are fewer than three. Add one off that line."
+            f"{first.path}: [points] stable_ids lie in a line or are fewer than three. Add one off"
+            " that line."
         )
     turn = Rotation.align_vectors(ours - ours.mean(0), theirs - theirs.mean(0))[0]
     ids = sorted(set(first.ids) & set(second.ids))

@@ -5,7 +5,12 @@ import numpy as np
 from skymetrology.numeric import Array, by_label, robust_spread
 from skymetrology.plant.mirror import Grid
 from skymetrology.plant.trough import Trough
-from skymetrology.processor.panel_surface import Spectrum, basis_for, evidence_of, likeliest_spectrum
+from skymetrology.processor.panel_surface import (
+    Spectrum,
+    basis_for,
+    evidence_of,
+    likeliest_spectrum,
+)
 from skymetrology.progress import track
 
 MAP_DENSITY = 5.0  # markers per m² from which slopes can be mapped
@@ -17,12 +22,18 @@ LEAST_NOISE = 1e-5
 
 def slope_maps(xy: Array, dz: Array, trough: Trough, grid: Grid, largest_sigma: float) -> Array:
     """The deviations across and along, and the first one's uncertainty: (3, y, x). NaN on panels with few points."""
-    mirror, panel, maps = trough.mirror, trough.panel_at(xy), np.full((3, *grid.facet.shape), np.nan)
+    mirror, panel, maps = (
+        trough.mirror,
+        trough.panel_at(xy),
+        np.full((3, *grid.facet.shape), np.nan),
+    )
     panels = []
     for run in by_label(panel):
         number = int(panel[run[0]])
         if len(run) >= MAP_DENSITY * mirror.areas[number]:
-            _, cell, count = np.unique((xy[run] // POOLED_CELL) @ (1, 1e5), return_inverse=True, return_counts=True)
+            _, cell, count = np.unique(
+                (xy[run] // POOLED_CELL) @ (1, 1e5), return_inverse=True, return_counts=True
+            )
             own = xy[run] - mirror.centres[number, :2]
             x, y, heights = (np.bincount(cell, values) / count for values in (*own.T, dz[run]))
             basis = basis_for(tuple(mirror.half_sizes[number].round(6)), FINEST_WAVE)
@@ -30,7 +41,10 @@ def slope_maps(xy: Array, dz: Array, trough: Trough, grid: Grid, largest_sigma: 
     if not panels:
         return maps
     spectrum, noise = Spectrum(), 2e-4
-    is_dense = np.median([len(places) / mirror.areas[number] for number, _, places, _ in panels]) >= RIPPLE_DENSITY
+    is_dense = (
+        np.median([len(places) / mirror.areas[number] for number, _, places, _ in panels])
+        >= RIPPLE_DENSITY
+    )
     for _ in range(2 * bool(is_dense)):
         evidence, residuals = [], []
         for _, basis, places, heights in panels[:: len(panels) // 4 + 1]:
@@ -39,7 +53,10 @@ def slope_maps(xy: Array, dz: Array, trough: Trough, grid: Grid, largest_sigma: 
             surface = evidence[-1].solve(spectrum)
             leverage = np.minimum((surface.sigma(design) / noise) ** 2, 0.95)
             residuals.append((heights - design @ surface.coefficients) / np.sqrt(1 - leverage))
-        spectrum, noise = likeliest_spectrum(evidence), max(robust_spread(np.concatenate(residuals)), LEAST_NOISE)
+        spectrum, noise = (
+            likeliest_spectrum(evidence),
+            max(robust_spread(np.concatenate(residuals)), LEAST_NOISE),
+        )
     for number, basis, places, heights in track(panels, "Fitting panels", len(panels)):
         design, weights = basis.design(places, 1.0, 0.0, 0.0), np.full(len(heights), noise**-2)
         for _ in range(2):

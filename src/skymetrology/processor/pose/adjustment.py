@@ -16,7 +16,9 @@ from skymetrology.processor.pose.priors import Priors
 
 CONVERGED = 0.05  # a step's length in standard deviations
 LEARNING_ROUNDS = 6  # each brings the variances at least half the way
-LEARNT = 0.02  # of a variance; a drift's creeps on for several rounds, so a looser limit stops it short
+LEARNT = (
+    0.02  # of a variance; a drift's creeps on for several rounds, so a looser limit stops it short
+)
 
 Term = Callable[[Poses, Array, Array], None]  # adds JᵀWJ to the matrix and JᵀWr to the gradient
 
@@ -70,7 +72,9 @@ class Solution:
         return self.equations.covariance
 
 
-def adjust(poses: Poses, priors: Priors, terms: Sequence[Term], iterations: int = 10, learn: bool = False) -> Solution:
+def adjust(
+    poses: Poses, priors: Priors, terms: Sequence[Term], iterations: int = 10, learn: bool = False
+) -> Solution:
     """With ``learn``, the variances of the positions and of the layout are then estimated from their residuals."""
     for _ in range(iterations):
         start, observed = poses, (np.zeros((poses.size, poses.size)), np.zeros(poses.size))
@@ -88,10 +92,14 @@ def adjust(poses: Poses, priors: Priors, terms: Sequence[Term], iterations: int 
     return solution
 
 
-def _stepped(poses: Poses, priors: Priors, matrix: Array, gradient: Array) -> tuple[Solution, float]:
+def _stepped(
+    poses: Poses, priors: Priors, matrix: Array, gradient: Array
+) -> tuple[Solution, float]:
     """One step, and its squared length in standard deviations."""
     matrix, gradient, held = matrix.copy(), gradient.copy(), priors.shared.held
     priors.add(poses, matrix, gradient)
-    equations = Equations(matrix, poses.shared_columns[held], priors.shared.covariance[np.ix_(held, held)])
+    equations = Equations(
+        matrix, poses.shared_columns[held], priors.shared.covariance[np.ix_(held, held)]
+    )
     step = equations.step(gradient)
     return Solution(poses.moved(step), priors, equations), float(-step @ gradient)

@@ -9,7 +9,16 @@ from scipy.special import chdtrc, expit
 from skymetrology.numeric import Array
 from skymetrology.plant.tolerances import OTHER_DISTORTION
 from skymetrology.processor.pose.adjustment import Equations
-from skymetrology.processor.pose.shared import COUNT, IS_LENS, PLACE, SHARED, Belief, Claims, Unknown, loose_sigmas
+from skymetrology.processor.pose.shared import (
+    COUNT,
+    IS_LENS,
+    PLACE,
+    SHARED,
+    SharedEstimate,
+    StatedUncertainties,
+    Unknown,
+    loose_sigmas,
+)
 
 CLASH = 1e-3  # the chance of the photos under a claim, below which the claim is given up
 TELLING = 1e-6  # of a prior's variance; photos that take less off it say nothing of that direction
@@ -24,7 +33,7 @@ class Evidence:
     vector: Array
 
     @classmethod
-    def between(cls, prior: Belief, mean: Array, covariance: Array) -> "Evidence":
+    def between(cls, prior: SharedEstimate, mean: Array, covariance: Array) -> "Evidence":
         """What turned this prior into this posterior."""
         before, after = np.linalg.inv(prior.covariance), np.linalg.inv(covariance)
         return cls(after - before, after @ mean - before @ prior.mean)
@@ -41,9 +50,9 @@ NO_EVIDENCE = Evidence(np.zeros((COUNT, COUNT)), np.zeros(COUNT))
 
 @dataclass(frozen=True)
 class Consensus:
-    claimed: Belief
-    found: Belief
-    free: Belief  # as found if nothing is held
+    claimed: SharedEstimate
+    found: SharedEstimate
+    free: SharedEstimate  # as found if nothing is held
     clashes: tuple[Unknown, ...]  # whose claims were given up
     disagreement: float  # between the blocks, as a multiple of what their uncertainties explain
 
@@ -52,9 +61,13 @@ class Consensus:
         return [unknown.finding(self.free.mean[PLACE[unknown.name]]) for unknown in self.clashes]
 
 
-def consensus(blocks: Sequence[Evidence], claims: Claims) -> Consensus:
+def consensus(blocks: Sequence[Evidence], stated_uncertainties: StatedUncertainties) -> Consensus:
     """Loosen the claim that the photos contradict most, and solve again, until none is left."""
-    claimed, loose, total = Belief.claimed(claims), loose_sigmas(claims), sum(blocks, NO_EVIDENCE)
+    claimed, loose, total = (
+        SharedEstimate.claimed(stated_uncertainties),
+        loose_sigmas(stated_uncertainties),
+        sum(blocks, NO_EVIDENCE),
+    )
     roughly = _posterior(total, np.maximum(loose, claimed.sigma)).mean
     disagreement = _disagreement(blocks, roughly, loose)
     total, sigma, held = total * disagreement**-2, claimed.sigma, claimed.held.copy()
@@ -62,26 +75,32 @@ def consensus(blocks: Sequence[Evidence], claims: Claims) -> Consensus:
     while True:
         free = _posterior(total, sigma)
         chances = {one.name: _chance(free, sigma, one) for one in SHARED if one not in clashes}
-        worst = min((one for one in SHARED if one not in clashes), key=lambda one: chances[one.name], default=None)
+        worst = min(
+            (one for one in SHARED if one not in clashes),
+            key=lambda one: chances[one.name],
+            default=None,
+        )
         if worst is None or chances[worst.name][0] > CLASH:
             found = _posterior(total, sigma, held)
-            if claims.prefers_calibration:
+            if stated_uncertainties.prefers_calibration:
                 found = _with_unmoved_lens(found, sigma)
             return Consensus(claimed, found, free, tuple(clashes), disagreement)
         place = PLACE[worst.name]
         size = np.abs(roughly[place]).max()
-        held[place] = stays = worst.is_lens and claims.holds_lens
+        held[place] = stays = worst.is_lens and stated_uncertainties.holds_lens
         sigma[place] = size if stays else np.maximum(loose[place], size)
         clashes.append(worst)
 
 
-def _posterior(evidence: Evidence, sigma: Array, held: Array | None = None) -> Belief:
+def _posterior(evidence: Evidence, sigma: Array, held: Array | None = None) -> SharedEstimate:
     held = np.zeros(COUNT, bool) if held is None else held
-    equations = Equations(evidence.matrix + np.diag(sigma**-2), np.flatnonzero(held), np.diag(sigma[held] ** 2))
-    return Belief(equations.step(-evidence.vector), equations.covariance, held)
+    equations = Equations(
+        evidence.matrix + np.diag(sigma**-2), np.flatnonzero(held), np.diag(sigma[held] ** 2)
+    )
+    return SharedEstimate(equations.step(-evidence.vector), equations.covariance, held)
 
 
-def _with_unmoved_lens(posterior: Belief, sigma: Array) -> Belief:
+def _with_unmoved_lens(posterior: SharedEstimate, sigma: Array) -> SharedEstimate:
     """Return to the calibrated lens as far as the photos bear it out. The uncertainty stays that of a free lens.
 
     Solving for a lens that has not moved only fits the outlines' biases: a pixel of focal length shifts a trough's tube
@@ -99,18 +118,27 @@ def _with_unmoved_lens(posterior: Belief, sigma: Array) -> Belief:
     return replace(posterior, mean=posterior.mean - chance_unmoved * step_back)
 
 
-def _chance(posterior: Belief, sigma: Array, unknown: Unknown) -> tuple[float, float]:
+def _chance(posterior: SharedEstimate, sigma: Array, unknown: Unknown) -> tuple[float, float]:
     """That a true prior would be moved this far, and for chances too small to tell apart, minus the χ².
 
     Under a prior with the covariance S, the posterior's mean scatters with S less the posterior's covariance.
     """
     place = PLACE[unknown.name]
     scale = sigma[place]
-    variances, axes = np.linalg.eigh(np.eye(len(scale)) - posterior.covariance[place, place] / np.outer(scale, scale))
+    variances, axes = np.linalg.eigh(
+        np.eye(len(scale)) - posterior.covariance[place, place] / np.outer(scale, scale)
+    )
     told = variances > TELLING
-    is_gross = unknown.name == "radial_distortion" and abs(posterior.mean[place][0]) > OTHER_DISTORTION
-    caution = 1.0 if is_gross else unknown.caution  # no bias of the outlines passes for another lens
-    misfit = float(((posterior.mean[place] / scale @ axes)[told] ** 2 / variances[told]).sum()) / caution**2
+    is_gross = (
+        unknown.name == "radial_distortion" and abs(posterior.mean[place][0]) > OTHER_DISTORTION
+    )
+    caution = (
+        1.0 if is_gross else unknown.caution
+    )  # no bias of the outlines passes for another lens
+    misfit = (
+        float(((posterior.mean[place] / scale @ axes)[told] ** 2 / variances[told]).sum())
+        / caution**2
+    )
     return float(chdtrc(max(told.sum(), 1), misfit)), -misfit
 
 
@@ -118,7 +146,10 @@ def _disagreement(blocks: Sequence[Evidence], common: Array, sigma: Array) -> fl
     """Birge's ratio. A block pulls at the common value with vector − matrix·x, whose covariance is its matrix."""
     squares = count = 0.0
     for block in blocks:
-        pull, gain = block.vector - block.matrix @ common, np.linalg.inv(block.matrix + np.diag(sigma**-2))
+        pull, gain = (
+            block.vector - block.matrix @ common,
+            np.linalg.inv(block.matrix + np.diag(sigma**-2)),
+        )
         squares, count = squares + pull @ gain @ pull, count + np.trace(gain @ block.matrix)
     redundancy = count * (1 - 1 / max(len(blocks), 1))
     return float(np.sqrt(max(1.0, (squares + COUNT) / (redundancy + COUNT))))

@@ -26,6 +26,8 @@ def edge_support(lines: Lines, poses: Poses) -> Array:
     per_sighting = np.zeros((len(poses.objects), len(edges)))
     for samples in by_label(fitting.objects * len(edges) + nearest_edge):
         first = samples[0]
-        per_sighting[fitting.objects[first], nearest_edge[first]] = len(samples) / len(np.unique(sightings[samples]))
+        per_sighting[fitting.objects[first], nearest_edge[first]] = len(samples) / len(
+            np.unique(sightings[samples])
+        )
     clearest = per_sighting.max(1)
     return np.asarray(per_sighting.min(1) / np.where(clearest > 0, clearest, np.nan))

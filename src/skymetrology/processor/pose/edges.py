@@ -9,12 +9,16 @@ from skymetrology.processor.pixels import colour_at, mixed
 
 WINDOW = 4  # pixels each way: a blurred edge, and a little of the level on either side
 BEST_SIGMA = 0.06  # pixels, of a clean and strong edge
-LEVEL_NOISE = 0.004  # in the square root of linear light, where noise is about the same at every level
+LEVEL_NOISE = (
+    0.004  # in the square root of linear light, where noise is about the same at every level
+)
 CHROMA_PENALTY = 3.0  # JPEG keeps colour at half the resolution
 
 
 @compiled
-def edge_candidates(image: Array, pixels: Array, normals: Array, gap_px: Array, reach: int) -> tuple[Array, Array]:
+def edge_candidates(
+    image: Array, pixels: Array, normals: Array, gap_px: Array, reach: int
+) -> tuple[Array, Array]:
     """As `measure_edges`, but (sample, place) for each whole pixel within ``reach``, and counted from that pixel."""
     offsets, sigmas = np.zeros((len(pixels), 2 * reach + 1)), np.zeros((len(pixels), 2 * reach + 1))
     profile = np.zeros((2 * (reach + WINDOW) + 1, 4))
@@ -22,12 +26,16 @@ def edge_candidates(image: Array, pixels: Array, normals: Array, gap_px: Array, 
         _sample(image, pixels[n, 0], pixels[n, 1], normals[n, 0], normals[n, 1], profile)
         for place in range(2 * reach + 1):
             k = place + WINDOW
-            offsets[n, place], sigmas[n, place] = _line(profile, k, gap_px[n]) if gap_px[n] > 0 else _step(profile, k)
+            offsets[n, place], sigmas[n, place] = (
+                _line(profile, k, gap_px[n]) if gap_px[n] > 0 else _step(profile, k)
+            )
     return offsets, sigmas
 
 
 @compiled
-def measure_edges(image: Array, pixels: Array, normals: Array, gap_px: Array, reach: int) -> tuple[Array, Array]:
+def measure_edges(
+    image: Array, pixels: Array, normals: Array, gap_px: Array, reach: int
+) -> tuple[Array, Array]:
     """How far along its normal each edge or gap really lies, within ``reach`` pixels, and the standard deviation.
 
     ``image`` is 8-bit sRGB. Where nothing is found the standard deviation is large.
@@ -43,12 +51,17 @@ def measure_edges(image: Array, pixels: Array, normals: Array, gap_px: Array, re
             for c in range(3):
                 before, after = math.sqrt(profile[k - 1, c]), math.sqrt(profile[k + 1, c])
                 if gap_px[n] > 0:
-                    before, after = math.sqrt(profile[k, c]), math.sqrt((profile[k - 3, c] + profile[k + 3, c]) / 2)
+                    before, after = (
+                        math.sqrt(profile[k, c]),
+                        math.sqrt((profile[k - 3, c] + profile[k + 3, c]) / 2),
+                    )
                 strength += (after - before) ** 2
             strength /= 1 + ((k - half) / (reach + 1)) ** 2
             if strength > strongest:
                 centre, strongest = k, strength
-        offset, sigma = _line(profile, centre, gap_px[n]) if gap_px[n] > 0 else _step(profile, centre)
+        offset, sigma = (
+            _line(profile, centre, gap_px[n]) if gap_px[n] > 0 else _step(profile, centre)
+        )
         offsets[n], sigmas[n] = centre - half + offset, sigma
     return offsets, sigmas
 
@@ -62,7 +75,12 @@ def _sample(image: Array, x: float, y: float, nx: float, ny: float, profile: Arr
         for s in range(-2, 3):
             colour = colour_at(image, x + t * nx - s * ny, y + t * ny + s * nx)
             blue, green, red = blue + colour[0] / 5, green + colour[1] / 5, red + colour[2] / 5
-        profile[k, 0], profile[k, 1], profile[k, 2], profile[k, 3] = blue, green, red, mixed(blue, green, red)
+        profile[k, 0], profile[k, 1], profile[k, 2], profile[k, 3] = (
+            blue,
+            green,
+            red,
+            mixed(blue, green, red),
+        )
 
 
 @compiled_inner
@@ -77,7 +95,9 @@ def _step(profile: Array, k: int) -> tuple[float, float]:
             area += (profile[k + t, c] - inner) / (outer - inner + 1e-12)
         unevenness = abs(profile[k - 4, c] - inner) + abs(profile[k + 4, c] - outer)
         noise = 2 * LEVEL_NOISE * math.sqrt(max(inner, outer) + 1e-3)
-        sigma = math.hypot(BEST_SIGMA, (2 * noise + unevenness) / contrast) * (1.0 if c == 3 else CHROMA_PENALTY)
+        sigma = math.hypot(BEST_SIGMA, (2 * noise + unevenness) / contrast) * (
+            1.0 if c == 3 else CHROMA_PENALTY
+        )
         if sigma < best_sigma and 0 < area < 5:
             best_offset, best_sigma = 2.5 - area, sigma
     return best_offset, best_sigma

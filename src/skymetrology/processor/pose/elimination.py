@@ -30,7 +30,9 @@ def add_by_object(
         count, low, high = last + 1 - first, len(line), 0
         columns = np.empty(6 * count + common, np.int64)
         for a in range(common):  # the last is the residual's, one past the unknowns
-            columns[6 * count + a] = first_object + 6 * spans[first, 0] + a if a < 6 else len(gradient) + 1 - common + a
+            columns[6 * count + a] = (
+                first_object + 6 * spans[first, 0] + a if a < 6 else len(gradient) + 1 - common + a
+            )
         for run in range(first, last + 1):
             for n in range(spans[run, 2], spans[run, 3]):
                 low, high = min(low, side[n]), max(high, side[n] + 1)
@@ -40,7 +42,10 @@ def add_by_object(
             _, photo, start, end = spans[first + run]
             for a in range(6):
                 own[a] = columns[6 * run + a] = 6 * photo + a
-            weighted, sums = np.empty((end - start, len(own))), np.zeros((2 * (high - low), len(own)))
+            weighted, sums = (
+                np.empty((end - start, len(own))),
+                np.zeros((2 * (high - low), len(own))),
+            )
             _weigh(samples, start, low, weighted, sums)
             _scatter(weighted.T @ rows[start:end], own, own, 1.0, matrix, gradient)
             for a in range(len(own)):
@@ -80,7 +85,9 @@ def _scale(couplings: Array, line: Array, factors: tuple[Array, ...], low: int, 
 
 
 @compiled_inner
-def _scatter(strip: Array, rows: Array, columns: Array, sign: float, matrix: Array, gradient: Array) -> None:
+def _scatter(
+    strip: Array, rows: Array, columns: Array, sign: float, matrix: Array, gradient: Array
+) -> None:
     """Add the leading rows of a symmetric matrix, and their mirror image. Its last column is the gradient's."""
     for a in range(min(len(rows), len(columns) - 1)):
         gradient[rows[a]] += sign * strip[a, -1]

@@ -18,7 +18,9 @@ from skymetrology.processor.pose.matching import FIT_PX, SHARP_PX
 
 POINTS = 240  # place the picture to a few hundredths of a pixel
 REACH_PX = 3  # by which a frame may lie from where the two before it suggest
-LOCKED_SHARE = 0.4  # of the points in the picture must fit, or the outlines are lost until the next keyframe
+LOCKED_SHARE = (
+    0.4  # of the points in the picture must fit, or the outlines are lost until the next keyframe
+)
 ROUNDS = 4  # of reweighting
 DAMPING = 1e-3  # per square pixel; keeps a turn that the points cannot show at zero
 
@@ -44,7 +46,9 @@ class Follower:
         """Return the view of a later frame, if the camera has kept turning as it did."""
         position = self.view.position + fix.view.position - self._fix.view.position
         attitude = rotation(self._turn) @ self.view.camera_to_site
-        return replace(self.view, position=position, camera_to_site=attitude, velocity=fix.view.velocity)
+        return replace(
+            self.view, position=position, camera_to_site=attitude, velocity=fix.view.velocity
+        )
 
     def follow(self, luma: Array, fix: Fix) -> bool:
         """Move `view` on to this frame. Return whether the outlines were found in it."""
@@ -67,7 +71,9 @@ class Follower:
             return False
         self.view = replace(view, camera_to_site=rotation(correction) @ view.camera_to_site)
         self._fix = fix
-        self._turn = self._turn + correction / 2  # half, so that one frame's jitter does not throw the next
+        self._turn = (
+            self._turn + correction / 2
+        )  # half, so that one frame's jitter does not throw the next
         return True
 
     def _measure(self, luma: Array, pixels: Array) -> tuple[Array, Array]:

@@ -22,7 +22,9 @@ from skymetrology.processor.pose.priors import Scatter
 from skymetrology.processor.pose.row_bias import RowBias
 
 CAUCHY = 2.5  # standard deviations at which a residual has half its weight
-LEAST_SCALE = 0.5  # however well they fit, no samples count as better than this share of their stated error
+LEAST_SCALE = (
+    0.5  # however well they fit, no samples count as better than this share of their stated error
+)
 # The same for the errors that they share, of gaps and of edges. A gap's two sides cancel their biases. An edge's bias
 # is alike on every mirror, so the scatter does not show it.
 LEAST_SHARED = (0.1, 1.0)
@@ -30,11 +32,18 @@ LEAST_SHARED = (0.1, 1.0)
 # follow the clouds that they mirror. So a deep mirror's edges count for more where their scatter proves them good.
 LEAST_SHARED_IF_DEEP = (0.1, 0.5)
 DEEP = 0.1  # of a mirror's width; a trough's depth is 0.2, and a heliostat's under 0.03
-SIGHTING_PX, ASPECT_PX = 0.04, 0.05  # expected: about what 8-bit levels and a JPEG's colour leave of an edge's place
+SIGHTING_PX, ASPECT_PX = (
+    0.04,
+    0.05,
+)  # expected: about what 8-bit levels and a JPEG's colour leave of an edge's place
 DRIFT_PX = 0.025  # by which a gap shifts within one aspect, as what it mirrors changes
-LASTING = 0.5  # of the sightings' error; so much does not average out, least of all over a video's frames
+LASTING = (
+    0.5  # of the sightings' error; so much does not average out, least of all over a video's frames
+)
 ASPECT_STEP = 0.35  # radians between directions that count as different
-SIDES_PER_SEAT = 3.0  # a facet's height shows on about so many sides, which are taken as independent
+SIDES_PER_SEAT = (
+    3.0  # a facet's height shows on about so many sides, which are taken as independent
+)
 TELLING = 0.25  # of an offset must be left by its parent's mean, for it to show their size
 EXPECTED_WEIGHT = 2.0  # an expected size counts as much as so many residuals
 
@@ -62,7 +71,13 @@ _TOP = np.zeros(0, int)  # above the last level
 
 @compiled
 def _level(
-    own: _Groups, weights: Array, values: Array, parents: Array, expected: float, spent: int, least: tuple[float, float]
+    own: _Groups,
+    weights: Array,
+    values: Array,
+    parents: Array,
+    expected: float,
+    spent: int,
+    least: tuple[float, float],
 ) -> tuple[Array, Array, Array, Array, Array, Array]:
     """A `_Level`. The offsets scatter about the mean of those with the same parent, or else about zero. The adjustment
     has absorbed ``spent`` of them. One that is smaller than its mean's noise cannot be told from it, so none is taken
@@ -74,11 +89,18 @@ def _level(
         total, middle = _means(parents, trust, mean)
         for n, parent in enumerate(parents):
             off[n], free[n] = mean[n] - middle[parent], 1 - trust[n] / total[parent]
-    sizes, noises, counts = np.empty((2, len(mean))), np.empty((2, len(mean))), np.zeros(2, np.int64)
+    sizes, noises, counts = (
+        np.empty((2, len(mean))),
+        np.empty((2, len(mean))),
+        np.zeros(2, np.int64),
+    )
     for n in range(len(mean)):
         if free[n] > TELLING:
             kind = 1 if own.is_edge[n] else 0
-            sizes[kind, counts[kind]], noises[kind, counts[kind]] = abs(off[n]) / np.sqrt(free[n]), 1 / weight[n]
+            sizes[kind, counts[kind]], noises[kind, counts[kind]] = (
+                abs(off[n]) / np.sqrt(free[n]),
+                1 / weight[n],
+            )
             counts[kind] += 1
     left, sigmas = 1 - spent / max(counts[0] + counts[1], 1), np.full(2, expected)
     evident = sigmas.copy()
@@ -130,26 +152,40 @@ class _Estimate(NamedTuple):
 class LineErrors:
     lines: Lines
     start: Poses  # tells from which direction each photo sees each object
-    row_bias_px: float = 0.0  # as in `Claims`
+    row_bias_px: float = 0.0  # as in `StatedUncertainties`
 
     def add(self, poses: Poses, matrix: Array, gradient: Array) -> None:
         """The offsets of sides and lines are eliminated on the spot. One with the variance s², which its residuals hold
         with the factors g, takes c·cᵀ / (Σ w·g² + 1/s²) from the equations, where c = Σ w·g·row."""
         if not len(self.lines):
             return
-        rows, lines, side, line = self.lines.linearised(poses), self.lines, self._side, self._groups[-1].of_member
+        rows, lines, side, line = (
+            self.lines.linearised(poses),
+            self.lines,
+            self._side,
+            self._groups[-1].of_member,
+        )
         found = self._estimated(rows[:, -1].copy())
-        both, upward = (np.bincount(side, found.weights * lines.rise * gain) for gain in (lines.gain, lines.rise))
-        left_up = 1 / (upward + 1 / (SIDES_PER_SEAT * found.seat**2))  # each offset's variance given all else
+        both, upward = (
+            np.bincount(side, found.weights * lines.rise * gain)
+            for gain in (lines.gain, lines.rise)
+        )
+        left_up = 1 / (
+            upward + 1 / (SIDES_PER_SEAT * found.seat**2)
+        )  # each offset's variance given all else
         following = both * left_up
         weight = found.sides.weight - following * both
-        variance = found.sides.variance * np.where(self._groups[2].is_edge, 1, 2)  # each facet is in two gaps
+        variance = found.sides.variance * np.where(
+            self._groups[2].is_edge, 1, 2
+        )  # each facet is in two gaps
         left_across = 1 / (weight + 1 / variance)
         kept = left_across / variance
         left_line = 1 / (np.bincount(line, weight * kept) + 1 / found.lines.variance)
         factors = np.sqrt(left_up), following, np.sqrt(left_across), kept * np.sqrt(left_line)[line]
         samples = rows, found.weights, lines.gain.copy(), lines.rise.copy(), side
-        add_by_object(samples, self._spans, line, factors, 6 * len(poses.positions), matrix, gradient)
+        add_by_object(
+            samples, self._spans, line, factors, 6 * len(poses.positions), matrix, gradient
+        )
         if self._row_bias:
             self._row_bias.add_differences(rows, found.within_rows, matrix, gradient)
 
@@ -168,28 +204,54 @@ class LineErrors:
         found, scatters = self._estimated(self.lines.residuals(poses)), []
         for number, kind in enumerate(("gaps", "edges")):
             if (own := self.lines.is_edge == number).any():
-                stated, shown = (float(np.median(sigmas[own])) for sigmas in (self.lines.sigmas, found.sigmas))
+                stated, shown = (
+                    float(np.median(sigmas[own])) for sigmas in (self.lines.sigmas, found.sigmas)
+                )
                 scatters += [
                     Scatter(f"points on {kind}", "px", stated, shown),
-                    Scatter(f"whole {kind} from photo to photo", "px", SIGHTING_PX, found.sightings.evident[number]),
-                    Scatter(f"whole {kind} from other directions", "px", ASPECT_PX, found.aspects.evident[number]),
-                    Scatter(f"{kind} from facet to facet", "mm", 1e3 * FACET_SEAT, 1e3 * found.sides.evident[number]),
+                    Scatter(
+                        f"whole {kind} from photo to photo",
+                        "px",
+                        SIGHTING_PX,
+                        found.sightings.evident[number],
+                    ),
+                    Scatter(
+                        f"whole {kind} from other directions",
+                        "px",
+                        ASPECT_PX,
+                        found.aspects.evident[number],
+                    ),
+                    Scatter(
+                        f"{kind} from facet to facet",
+                        "mm",
+                        1e3 * FACET_SEAT,
+                        1e3 * found.sides.evident[number],
+                    ),
                 ]
         return scatters
 
     def _estimated(self, residuals: Array) -> _Estimate:
-        (sighting, aspect, side, line), sigmas, gain = self._groups, self.lines.sigmas.copy(), self.lines.gain
+        (sighting, aspect, side, line), sigmas, gain = (
+            self._groups,
+            self.lines.sigmas.copy(),
+            self.lines.gain,
+        )
         for own in self._kinds:
             sigmas[own] *= max(robust_spread(residuals[own] / sigmas[own]), LEAST_SCALE)
         weights = 1 / (sigmas**2 + (residuals / CAUCHY) ** 2)
         photos, objects = len(self.start.positions), len(self.start.objects)
         level = partial(_level, least=self._least_shared)
-        sightings = _Level(*level(sighting, weights, residuals, aspect.of_member, SIGHTING_PX, 6 * (photos - 1)))
+        sightings = _Level(
+            *level(sighting, weights, residuals, aspect.of_member, SIGHTING_PX, 6 * (photos - 1))
+        )
         of_sightings = sightings.weight * sightings.kept, sightings.mean
         aspects = _Level(*level(aspect, *of_sightings, side.of_member, ASPECT_PX, 4 * objects))
         # A gap's main aspect counts as part of its seat, but for what drifts within it. An edge drifts by much more.
         order = np.lexsort((aspects.weight, side.of_member))
-        main, variance = order[np.diff(side.of_member[order], append=-1) != 0][~side.is_edge], aspects.variance.copy()
+        main, variance = (
+            order[np.diff(side.of_member[order], append=-1) != 0][~side.is_edge],
+            aspects.variance.copy(),
+        )
         variance[main] = np.minimum(variance[main], DRIFT_PX**2)
         lasting = (LASTING * np.take(sightings.sigmas, aspect.is_edge)) ** 2
         kept = 1 / (1 + aspects.weight * np.maximum(variance, lasting))
@@ -199,7 +261,9 @@ class LineErrors:
             weights = weights * self._row_bias.kept_shares(weights)
         in_metres = _Groups(self._side, side.is_edge), weights * gain**2, residuals / gain
         sides = _Level(*level(*in_metres, line.of_member, FACET_SEAT, objects))
-        lines = _Level(*level(line, sides.weight * sides.kept, sides.mean, _TOP, FACET_SEAT, 2 * objects))
+        lines = _Level(
+            *level(line, sides.weight * sides.kept, sides.mean, _TOP, FACET_SEAT, 2 * objects)
+        )
         return _Estimate(sigmas, weights, within_rows, sightings, aspects, sides, lines)
 
     @cached_property
@@ -243,6 +307,9 @@ class LineErrors:
     def _spans(self) -> Array:
         """Object, photo, start and end of each run of samples that share the first two, sorted by them."""
         objects, photos = self.lines.objects, self.lines.photos
-        ends = np.append(np.flatnonzero((objects[1:] != objects[:-1]) | (photos[1:] != photos[:-1])) + 1, len(photos))
+        ends = np.append(
+            np.flatnonzero((objects[1:] != objects[:-1]) | (photos[1:] != photos[:-1])) + 1,
+            len(photos),
+        )
         spans = np.array([objects[ends - 1], photos[ends - 1], np.append(0, ends[:-1]), ends])
         return np.ascontiguousarray(spans.T[np.lexsort(spans[1::-1])])

@@ -9,7 +9,12 @@ from skymetrology.numeric import Array, Rows, compiled_inner
 from skymetrology.plant.frames import about_y, rotated
 from skymetrology.plant.projection import distorted, row_phase
 from skymetrology.processor.pose.poses import OWN, Poses
-from skymetrology.processor.pose.shared import COUNT, IMAGING_BY_SHARED, ON_OUTLINES, outline_effects
+from skymetrology.processor.pose.shared import (
+    COUNT,
+    IMAGING_BY_SHARED,
+    ON_OUTLINES,
+    outline_effects,
+)
 from skymetrology.triples import Triple, at, cross, inner, plus
 
 _SAVED_AS = {"f": "f4", "i": "i4", "b": "?"}
@@ -36,10 +41,14 @@ class Lines(Rows):
     def __getstate__(self) -> dict[str, Array]:
         """Saved samples take half the room in 32 bits, which still hold a pixel's thousandth."""
         columns = {column.name: getattr(self, column.name) for column in fields(self)}
-        return {name: values.astype(_SAVED_AS[values.dtype.kind]) for name, values in columns.items()}
+        return {
+            name: values.astype(_SAVED_AS[values.dtype.kind]) for name, values in columns.items()
+        }
 
     def __setstate__(self, saved: dict[str, Array]) -> None:
-        vars(self).update({name: values.astype(_USED_AS[values.dtype.kind]) for name, values in saved.items()})
+        vars(self).update(
+            {name: values.astype(_USED_AS[values.dtype.kind]) for name, values in saved.items()}
+        )
 
     def renumbered(self, photo: int, objects: Array) -> "Lines":
         return replace(self, photos=np.full(len(self), photo), objects=objects[self.objects])
@@ -53,7 +62,10 @@ class Lines(Rows):
         objects, rows = poses.objects, np.empty((len(self), OWN + COUNT + 1))
         samples = self.photos, self.objects, self._driven_points(poses), self.pixels, self.normals
         arrays = poses.positions, poses.camera_to_site, poses.velocities, poses.spins
-        state = tuple(np.ascontiguousarray(one, float) for one in (*arrays, objects.pivots, objects.object_to_site))
+        state = tuple(
+            np.ascontiguousarray(one, float)
+            for one in (*arrays, objects.pivots, objects.object_to_site)
+        )
         sizes = float(poses.given_camera.height), float(objects.mirror.pivot_offset)
         _linearise(samples, state, poses.imaging, self._effects, poses.shared, *sizes, rows)
         return rows
@@ -73,7 +85,18 @@ class Lines(Rows):
 _LINKS = np.argwhere(IMAGING_BY_SHARED).copy()
 _NONE, _EMPTY, _PAIRS = np.zeros(0, int), np.zeros(0), np.zeros((0, 2))
 NO_LINES = Lines(
-    _NONE, _NONE, np.zeros((0, 3)), _PAIRS, _PAIRS, _EMPTY, _NONE.astype(bool), _NONE, _NONE, _EMPTY, _EMPTY, _EMPTY
+    _NONE,
+    _NONE,
+    np.zeros((0, 3)),
+    _PAIRS,
+    _PAIRS,
+    _EMPTY,
+    _NONE.astype(bool),
+    _NONE,
+    _NONE,
+    _EMPTY,
+    _EMPTY,
+    _EMPTY,
 )
 
 
@@ -99,7 +122,11 @@ def _linearise(
     for n in range(len(photos)):
         j, o, row = photos[n], objects[n], rows[n]
         point = points[n, 0], points[n, 1], points[n, 2] + lift
-        offset = plus(plus(_turned(object_to_site[o], point), 1.0, at(pivots[o], 0)), -1.0, at(positions[j], 0))
+        offset = plus(
+            plus(_turned(object_to_site[o], point), 1.0, at(pivots[o], 0)),
+            -1.0,
+            at(positions[j], 0),
+        )
         phase, velocity = row_phase(pixels[n, 1], height), at(velocities[j], 0)
         pan, roll = at(spins[j, 0], 0), at(spins[j, 1], 0)
         turn = plus(plus((0.0, 0.0, 0.0), phase * panning, pan), phase * rolling, roll)
@@ -129,10 +156,28 @@ def _linearise(
         row[9], row[10], row[11] = cross(point, _turned(object_to_site[o].T, pull))
 
         radial = (nu * x + nv * y) * r2
-        by_p1, by_p2 = nu * 2 * x * y + nv * (r2 + 2 * y * y), nu * (r2 + 2 * x * x) + nv * 2 * x * y
+        by_p1, by_p2 = (
+            nu * 2 * x * y + nv * (r2 + 2 * y * y),
+            nu * (r2 + 2 * x * x) + nv * 2 * x * y,
+        )
         by_turn = cross(by_ray, offset)
-        by_time = -phase * inner(by_ray, velocity), phase * inner(by_turn, pan), phase * inner(by_turn, roll)
-        by_imaging = (nx * u, ny * v, nx, ny, radial, radial * r2, by_p1, by_p2, radial * r2 * r2, *by_time)
+        by_time = (
+            -phase * inner(by_ray, velocity),
+            phase * inner(by_turn, pan),
+            phase * inner(by_turn, roll),
+        )
+        by_imaging = (
+            nx * u,
+            ny * v,
+            nx,
+            ny,
+            radial,
+            radial * r2,
+            by_p1,
+            by_p2,
+            radial * r2 * r2,
+            *by_time,
+        )
         for link in range(len(_LINKS)):
             parameter, part = _LINKS[link, 0], _LINKS[link, 1]
             row[OWN + part] += by_imaging[parameter] * IMAGING_BY_SHARED[parameter, part]

@@ -13,7 +13,9 @@ from skymetrology.processor.pose.outline import Projected
 FIT_PX = 1.0  # a sample within this of its line confirms the pose
 SHARP_PX = 0.3  # a sample this uncertain, or this far off, gives half its support
 
-Match = Callable[[Array, Projected, int], Lines]  # from the photo, the expected samples, and a reach in pixels
+Match = Callable[
+    [Array, Projected, int], Lines
+]  # from the photo, the expected samples, and a reach in pixels
 
 
 def support(residuals: Array, sigmas: Array) -> Array:
@@ -23,7 +25,9 @@ def support(residuals: Array, sigmas: Array) -> Array:
 
 def by_sample(image: Array, seen: Projected, reach: int) -> Lines:
     """Each takes the strongest edge."""
-    return _moved(seen.lines, *measure_edges(image, seen.lines.pixels, seen.lines.normals, seen.gap_px, reach))
+    return _moved(
+        seen.lines, *measure_edges(image, seen.lines.pixels, seen.lines.normals, seen.gap_px, reach)
+    )
 
 
 def by_line(image: Array, seen: Projected, reach: int) -> Lines:
@@ -46,7 +50,9 @@ def _by_vote(image: Array, seen: Projected, reach: int, parts: Array, play: int)
     ways = np.where(dot(lines.normals, lines.normals[first][group]) < 0, -1, 1)[:, None]
     moves = np.arange(play - reach, reach - play + 1)
     places = reach + (ways * moves)[..., None] + np.arange(-play, play + 1)  # (sample, move, stray)
-    scores = ((np.abs(offsets) < FIT_PX) * support(np.zeros(1), sigmas))[samples[:, None, None], places]
+    scores = ((np.abs(offsets) < FIT_PX) * support(np.zeros(1), sigmas))[
+        samples[:, None, None], places
+    ]
     votes = np.zeros((len(first), len(moves)))
     np.add.at(votes, group, scores.max(2))
     move = (votes / (1 + (moves / (reach + 1)) ** 2 / 2)).argmax(1)[group]

@@ -36,7 +36,9 @@ class Outline(Rows):
 def outline_of(mirror: Mirror, pixel: float, spacing_px: float) -> Outline:
     """For a view in which a pixel is ``pixel`` metres wide."""
     parts = []
-    for number, (centre, half) in enumerate(zip(mirror.centres[:, :2], mirror.half_sizes, strict=True)):
+    for number, (centre, half) in enumerate(
+        zip(mirror.centres[:, :2], mirror.half_sizes, strict=True)
+    ):
         for axis in (0, 1):
             reach = max(half[1 - axis] - CORNER_CLEARANCE_PX * pixel, 0.0)
             count = max(1, round(2 * reach / (spacing_px * pixel)))
@@ -50,7 +52,9 @@ def outline_of(mirror: Mirror, pixel: float, spacing_px: float) -> Outline:
     offsets = mirror.centres[:, :2] - xy[:, None]
     sideways = np.abs(outward[:, ::-1])
     ahead = dot(offsets, outward[:, None]) - np.abs(outward) @ mirror.half_sizes.T
-    opposite = (np.abs(dot(offsets, sideways[:, None])) < sideways @ mirror.half_sizes.T) & (ahead > -1e-6)
+    opposite = (np.abs(dot(offsets, sideways[:, None])) < sideways @ mirror.half_sizes.T) & (
+        ahead > -1e-6
+    )
     gaps = np.where(opposite, ahead, np.inf)
     gap, neighbour = gaps.min(1), gaps.argmin(1)
     is_line = gap < WIDEST_LINE_PX * pixel
@@ -80,11 +84,28 @@ class Projected(Rows):
 
 
 def project_outline(outline: Outline, field: Field, view: View, margin: float) -> Projected:
-    samples, shape = (outline.points, outline.along, outline.outward), (view.camera.height, view.camera.width)
-    lenses, ups = field.to_object(np.arange(len(field)), view.position), field.object_to_site[:, 2].copy()
+    samples, shape = (
+        (outline.points, outline.along, outline.outward),
+        (
+            view.camera.height,
+            view.camera.width,
+        ),
+    )
+    lenses, ups = (
+        field.to_object(np.arange(len(field)), view.position),
+        field.object_to_site[:, 2].copy(),
+    )
     found = np.zeros((len(field), len(outline.points), 7))
     for index in range(len(field)):
-        _project(samples, projection(view, field, index), lenses[index], ups[index], shape, float(margin), found[index])
+        _project(
+            samples,
+            projection(view, field, index),
+            lenses[index],
+            ups[index],
+            shape,
+            float(margin),
+            found[index],
+        )
     objects, sample = np.nonzero(found[..., 4])
     seen, own = found[objects, sample], outline[sample]
     lines = Lines(
@@ -101,7 +122,9 @@ def project_outline(outline: Outline, field: Field, view: View, margin: float) -
         gain=seen[:, 4].copy(),
         rise=seen[:, 6].copy(),
     )
-    return Projected(lines, own.gap * lines.gain, own.is_rim, own.facets, own.is_rim & (seen[:, 5] > 0))
+    return Projected(
+        lines, own.gap * lines.gain, own.is_rim, own.facets, own.is_rim & (seen[:, 5] > 0)
+    )
 
 
 @compiled_inner
@@ -115,17 +138,31 @@ def _project(
     found: Array,
 ) -> None:
     """For each visible sample: its pixel, its outward normal in the photo, the pixels per metre along that,
-    whether it mirrors the ground before the ground, and the pixels along that normal per metre of z."""
+    whether it mirrors the ground before the ground, and the pixels along that normal per metre of z.
+    """
     points, along, outward = samples
     for n in range(len(points)):
         x, y, z = points[n, 0], points[n, 1], points[n, 2]
         u, v = pixel_of(into_photo, x, y, z)
         if not within(shape, u, v, margin):
             continue
-        a, b, c, d, e, f = along[n, 0], along[n, 1], along[n, 2], outward[n, 0], outward[n, 1], outward[n, 2]
-        slope_x, slope_y = c * a + f * d, c * b + f * e  # each of the two directions follows one axis
+        a, b, c, d, e, f = (
+            along[n, 0],
+            along[n, 1],
+            along[n, 2],
+            outward[n, 0],
+            outward[n, 1],
+            outward[n, 2],
+        )
+        slope_x, slope_y = (
+            c * a + f * d,
+            c * b + f * e,
+        )  # each of the two directions follows one axis
         dx, dy, dz = lens[0] - x, lens[1] - y, lens[2] - z
-        distance, stretch = math.sqrt(dx * dx + dy * dy + dz * dz), math.sqrt(1 + slope_x**2 + slope_y**2)
+        distance, stretch = (
+            math.sqrt(dx * dx + dy * dy + dz * dz),
+            math.sqrt(1 + slope_x**2 + slope_y**2),
+        )
         facing = (dz - slope_x * dx - slope_y * dy) / (distance * stretch)
         lens_up = (dx * up[0] + dy * up[1] + dz * up[2]) / distance
         reflected_up = 2 * facing * (up[2] - slope_x * up[0] - slope_y * up[1]) / stretch - lens_up
@@ -137,6 +174,9 @@ def _project(
         across = (beside[0] - u) * nu + (beside[1] - v) * nv
         size = math.copysign(math.sqrt(nu * nu + nv * nv), across)
         found[n, 0], found[n, 1], found[n, 2], found[n, 3] = u, v, nu / size, nv / size
-        found[n, 4], found[n, 5] = across / size / NUDGE, reflected_up <= HORIZON and lens_up >= GRAZING
+        found[n, 4], found[n, 5] = (
+            across / size / NUDGE,
+            reflected_up <= HORIZON and lens_up >= GRAZING,
+        )
         above = pixel_of(into_photo, x, y, z + NUDGE)
         found[n, 6] = ((above[0] - u) * nu + (above[1] - v) * nv) / size / NUDGE

@@ -17,7 +17,13 @@ from skymetrology.numeric import Array, by_label
 BLOCK_PHOTOS = 130  # beyond these a tile is cut, unless its objects each need about all of them
 BLOCK_OBJECTS = 130  # a tile never has more
 USEFUL_CUT = 0.85  # of a tile's photos; a cut that leaves more in one half only doubles the work
-CUTS = (0.5, 0.42, 0.58, 0.33, 0.67)  # the shares of the objects at which a tile may be cut, the best first
+CUTS = (
+    0.5,
+    0.42,
+    0.58,
+    0.33,
+    0.67,
+)  # the shares of the objects at which a tile may be cut, the best first
 
 
 @dataclass(frozen=True)
@@ -26,7 +32,9 @@ class Tile:
 
     photos: Array
     objects: Array
-    with_neighbours: Array  # those objects, and as many others in the same photos as the block has room for
+    with_neighbours: (
+        Array  # those objects, and as many others in the same photos as the block has room for
+    )
 
 
 def photos_by_object(objects_by_photo: Iterable[Collection[int]]) -> dict[int, set[int]]:
@@ -42,7 +50,9 @@ def incidence(objects_by_photo: Sequence[Collection[int]], objects: int) -> spar
     counts = [len(shown) for shown in objects_by_photo]
     rows = np.fromiter((index for shown in objects_by_photo for index in shown), int, sum(counts))
     columns = np.repeat(np.arange(len(counts)), counts)
-    return sparse.csr_array((np.ones(len(rows), np.int32), (rows, columns)), shape=(objects, len(counts)))
+    return sparse.csr_array(
+        (np.ones(len(rows), np.int32), (rows, columns)), shape=(objects, len(counts))
+    )
 
 
 def partition(objects_by_photo: Sequence[Collection[int]], places: Array) -> Iterator[Tile]:

@@ -17,7 +17,13 @@ from skymetrology.processor.pose.fitting import Registration
 from skymetrology.processor.pose.matching import FIT_PX
 from skymetrology.processor.pose.poses import Poses
 from skymetrology.processor.pose.priors import OUTLIER, Scatter, Variances
-from skymetrology.processor.pose.shared import COUNT, FRAME_SHIFT, Belief, Claims, loose_sigmas
+from skymetrology.processor.pose.shared import (
+    COUNT,
+    FRAME_SHIFT,
+    SharedEstimate,
+    StatedUncertainties,
+    loose_sigmas,
+)
 
 SLIPPED = 0.55  # of the flight's usual `weaker` share
 POOR_FIT = "its outlines fit too poorly to place it"
@@ -41,7 +47,7 @@ class PlacedBlock:
     seat: float  # metres by which the facets sit off the design
     residual_px: float
 
-    def given(self, shared: Belief) -> "PlacedBlock":
+    def given(self, shared: SharedEstimate) -> "PlacedBlock":
         """Return the block as it follows from the whole flight's shared unknowns, without adjusting it again.
 
         Let the block's own solution have the shared part s with the covariance S, and let G be `by_shared`. Given the
@@ -51,7 +57,11 @@ class PlacedBlock:
         if self.covariance is None:
             return replace(self, poses=poses)
         change = shared.covariance - self.covariance[-COUNT:, -COUNT:]
-        return replace(self, poses=poses, covariance=self.covariance + self.by_shared @ change @ self.by_shared.T)
+        return replace(
+            self,
+            poses=poses,
+            covariance=self.covariance + self.by_shared @ change @ self.by_shared.T,
+        )
 
 
 @dataclass(frozen=True)
@@ -100,20 +110,25 @@ def misplaced(misses: Array, sigma: Array, mirror_size: float) -> dict[int, str]
     """Return where outlines and GNSS disagree so much that one of them is plainly wrong, and by how much."""
     limit = np.where(length(misses) > mirror_size / 4, OUTLIER, MISPLACED)
     return {
-        int(number): f"the outlines put it {length(misses[number]):.2f} m from its recorded position"
+        int(
+            number
+        ): f"the outlines put it {length(misses[number]):.2f} m from its recorded position"
         for number in np.flatnonzero(length(misses / sigma) > limit)
     }
 
 
 def place_block(
-    registrations: Sequence[Registration], claims: Claims, shift: Array, with_covariance: bool = False
+    registrations: Sequence[Registration],
+    stated_uncertainties: StatedUncertainties,
+    shift: Array,
+    with_covariance: bool = False,
 ) -> tuple[BlockReport, PlacedBlock]:
     """Adjust photos and objects together, with the shared unknowns so loose that no wrong claim can bend them.
 
     ``shift`` is the GNSS frame less the layout, roughly, in metres east, north and up.
     """
-    loose = Belief.about(shift, loose_sigmas(claims))
-    whole = block_of(registrations, claims, loose)
+    loose = SharedEstimate.about(shift, loose_sigmas(stated_uncertainties))
+    whole = block_of(registrations, stated_uncertainties, loose)
     kept = list(range(len(registrations)))
     if not len(whole.outlines.lines):
         return _without_outlines(whole, kept, loose)
@@ -121,7 +136,7 @@ def place_block(
     outliers = _outliers(whole, block, solution)
     if 0 < len(outliers) < len(kept):
         kept = [number for number in kept if number not in outliers]
-        rest = block_of([registrations[number] for number in kept], claims, loose)
+        rest = block_of([registrations[number] for number in kept], stated_uncertainties, loose)
         if not len(rest.outlines.lines):
             report, placed = _without_outlines(rest, kept, loose)
             return replace(report, outliers=outliers), placed
@@ -157,7 +172,9 @@ def place_block(
     return report, placed
 
 
-def _without_outlines(block: Block, photos: list[int], loose: Belief) -> tuple[BlockReport, PlacedBlock]:
+def _without_outlines(
+    block: Block, photos: list[int], loose: SharedEstimate
+) -> tuple[BlockReport, PlacedBlock]:
     """At night there is nothing to adjust yet, and the photos stay as they were placed singly."""
     unknown = np.full(len(photos), np.nan)
     report = BlockReport(
@@ -197,7 +214,9 @@ def _by_shared(covariance: Array) -> Array:
 def _outliers(whole: Block, block: Block, solution: Solution) -> dict[int, str]:
     """Return the photos that lie far from their recorded positions, and those of whose outlines most have slipped."""
     poses, priors = solution.poses, solution.priors
-    variances = np.column_stack([poses.position_variances(solution.covariance, axis) for axis in np.eye(3)])
+    variances = np.column_stack(
+        [poses.position_variances(solution.covariance, axis) for axis in np.eye(3)]
+    )
     sigma = np.hypot(priors.position_sigma, np.sqrt(variances.clip(0)))
     far = misplaced(priors.position_misses(poses), sigma, poses.objects.mirror.size.min())
     poor = np.flatnonzero(2 * block.outlined.sum(1) < whole.outlined.sum(1))
@@ -223,14 +242,21 @@ def _moves(block: Block, solution: Solution) -> dict[int, Move]:
     beyond_usual = np.maximum(variances - np.median(variances, 0), 0)
     deviations = length(shifts / np.sqrt(of_layout**2 + beyond_usual))
     figures = np.column_stack([shifts, deviations]).tolist()
-    return {index: Move(*row) for index, row in zip(block.objects[outlined].tolist(), figures, strict=True)}
+    return {
+        index: Move(*row)
+        for index, row in zip(block.objects[outlined].tolist(), figures, strict=True)
+    }
 
 
 def _residuals_by_photo(block: Block, poses: Poses) -> Array:
     lines, photos = block.outlines.lines, len(poses.positions)
     squares = np.minimum(lines.residuals(poses) ** 2, FIT_PX**2)
     with np.errstate(invalid="ignore"):
-        return np.asarray(np.sqrt(np.bincount(lines.photos, squares, photos) / np.bincount(lines.photos, None, photos)))
+        return np.asarray(
+            np.sqrt(
+                np.bincount(lines.photos, squares, photos) / np.bincount(lines.photos, None, photos)
+            )
+        )
 
 
 def _shown(block: Block, poses: Poses, photos: Sequence[int], residuals: Array) -> list[Fitted]:

@@ -32,12 +32,16 @@ class Poses:
     spins: Array  # (photo, 2, 3), as recorded: across the optical axis, and about it
     objects: Field
     shared: Array
-    drive_turns: Array | None = None  # (photo, object): radians about its y; None if all objects stand still
+    drive_turns: Array | None = (
+        None  # (photo, object): radians about its y; None if all objects stand still
+    )
 
     @classmethod
     def of(cls, views: Sequence[View], objects: Field, shared: Array) -> "Poses":
         names = "position", "camera_to_site", "velocity", "spin"
-        positions, attitudes, velocities, spins = (np.array([getattr(v, name) for v in views]) for name in names)
+        positions, attitudes, velocities, spins = (
+            np.array([getattr(v, name) for v in views]) for name in names
+        )
         rolls = attitudes[:, :, 2] * dot(attitudes[:, :, 2], spins)[:, None]
         spins = np.stack([spins - rolls, rolls], 1)
         return cls(views[0].camera, positions, attitudes, velocities, spins, objects, shared)
@@ -68,7 +72,9 @@ class Poses:
 
     def objects_in(self, photo: int) -> Field:
         """Return the objects as they stand in one photo."""
-        return replace(self.objects, object_to_site=self.object_axes(photo, np.arange(len(self.objects))))
+        return replace(
+            self.objects, object_to_site=self.object_axes(photo, np.arange(len(self.objects)))
+        )
 
     def lenses(self, photos: Array, objects: int | Array) -> Array:
         """Return where these photos were taken (..., 3), in these objects' frames."""
@@ -108,17 +114,26 @@ class Poses:
         turns, objects = rotation(each[:, 3:]), self.objects
         pivots, axes = objects.pivots + each[photos:, :3], objects.object_to_site @ turns[photos:]
         moved = replace(objects, pivots=pivots, object_to_site=axes)
-        positions, attitudes = self.positions + each[:photos, :3], turns[:photos] @ self.camera_to_site
+        positions, attitudes = (
+            self.positions + each[:photos, :3],
+            turns[:photos] @ self.camera_to_site,
+        )
         shared = self.shared + step[-COUNT:]
-        return replace(self, positions=positions, camera_to_site=attitudes, objects=moved, shared=shared)
+        return replace(
+            self, positions=positions, camera_to_site=attitudes, objects=moved, shared=shared
+        )
 
     def minus(self, other: "Poses") -> Array:
         """The step that leads from ``other`` to these poses."""
         camera_turns = self.camera_to_site @ other.camera_to_site.mT
         object_turns = other.objects.object_to_site.mT @ self.objects.object_to_site
-        shifts = np.concatenate([self.positions - other.positions, self.objects.pivots - other.objects.pivots])
+        shifts = np.concatenate(
+            [self.positions - other.positions, self.objects.pivots - other.objects.pivots]
+        )
         turns = rotation_vector(np.concatenate([camera_turns, object_turns]))
-        return np.concatenate([np.concatenate([shifts, turns], 1).ravel(), self.shared - other.shared])
+        return np.concatenate(
+            [np.concatenate([shifts, turns], 1).ravel(), self.shared - other.shared]
+        )
 
 
 @dataclass(frozen=True)
@@ -144,16 +159,29 @@ class Sights(Rows):
         """
         origins, directions = self.rays(poses)
         base, nudges = quantity(origins, directions), NUDGE * np.eye(3)
-        by_origin = np.stack([quantity(origins + nudge, directions) - base for nudge in nudges], -1) / NUDGE
-        by_direction = np.stack([quantity(origins, directions + nudge) - base for nudge in nudges], -1) / NUDGE
-        to_site, by_turn = poses.object_axes(self.photos, self.objects), np.cross(directions, by_direction)
+        by_origin = (
+            np.stack([quantity(origins + nudge, directions) - base for nudge in nudges], -1) / NUDGE
+        )
+        by_direction = (
+            np.stack([quantity(origins, directions + nudge) - base for nudge in nudges], -1) / NUDGE
+        )
+        to_site, by_turn = (
+            poses.object_axes(self.photos, self.objects),
+            np.cross(directions, by_direction),
+        )
         by_object_turn = -np.cross(origins + poses.lift, by_origin) - by_turn
         if poses.drive_turns is not None:  # the unknown turn is about the axes before the drive's
-            by_object_turn = rotated(about_y(poses.drive_turns[self.photos, self.objects]), by_object_turn)
+            by_object_turn = rotated(
+                about_y(poses.drive_turns[self.photos, self.objects]), by_object_turn
+            )
         by_shift, by_shared = rotated(to_site, by_origin), np.zeros((*base.shape, COUNT))
         for part in np.flatnonzero(IMAGING_BY_SHARED.any(0)):
             step = 1e-3 * USUAL[part]
-            lenses, rays = self.rays(replace(poses, shared=poses.shared + step * np.eye(COUNT)[part]))
-            by_shared[..., part] = (dot(by_origin, lenses - origins) + dot(by_direction, rays - directions)) / step
+            lenses, rays = self.rays(
+                replace(poses, shared=poses.shared + step * np.eye(COUNT)[part])
+            )
+            by_shared[..., part] = (
+                dot(by_origin, lenses - origins) + dot(by_direction, rays - directions)
+            ) / step
         own = [by_shift, rotated(to_site, by_turn), -by_shift, by_object_turn]
         return np.concatenate([*own, by_shared], -1)

@@ -12,12 +12,19 @@ from skymetrology.plant.mirror import Field
 from skymetrology.plant.tolerances import GNSS_BY_AXIS, GNSS_DRIFT_SHARE, GNSS_DRIFT_TIME
 from skymetrology.processor.pose.fixes import Fix
 from skymetrology.processor.pose.poses import Poses
-from skymetrology.processor.pose.shared import COUNT, Belief, Claims, position_effects
+from skymetrology.processor.pose.shared import (
+    COUNT,
+    SharedEstimate,
+    StatedUncertainties,
+    position_effects,
+)
 
 GIMBAL_SIGMA = np.radians(3.0)
 OUTLIER = 5.0  # standard deviations beyond which a position or a pivot loses weight: false fixes and typos happen
 LEAST_SIGMA = 1e-4  # metres or radians, of what is claimed to be exact
-PATH_TIME = 1.0  # seconds over which a video's frames share the error of the path through its telemetry
+PATH_TIME = (
+    1.0  # seconds over which a video's frames share the error of the path through its telemetry
+)
 MOVING = 0.1  # m/s; a step of the rounding in each `PATH_TIME`
 CLAIM_WEIGHT = 1.0  # a stated variance counts as much as so many residuals
 
@@ -46,20 +53,28 @@ class Priors:
     sigma: Array  # (photo or object, 6)
     times: Array  # of the photos
     filmed: Array  # which of them are frames of a video
-    shared: Belief
+    shared: SharedEstimate
     variances: Variances = Variances()  # noqa: RUF009 (it is a tuple)
-    common_turn: float = 0.0  # as in `Claims`
+    common_turn: float = 0.0  # as in `StatedUncertainties`
 
     @classmethod
-    def of(cls, fixes: Sequence[Fix], objects: Field, claims: Claims, shared: Belief) -> "Priors":
+    def of(
+        cls,
+        fixes: Sequence[Fix],
+        objects: Field,
+        stated_uncertainties: StatedUncertainties,
+        shared: SharedEstimate,
+    ) -> "Priors":
         poses = Poses.of([fix.view for fix in fixes], objects, shared.mean)
         sigma = [[*fix.sigma, *[GIMBAL_SIGMA] * 3] for fix in fixes]
-        sigma += [[*[claims.pivot] * 3, *claims.turn]] * len(objects)
+        sigma += [[*[stated_uncertainties.pivot] * 3, *stated_uncertainties.turn]] * len(objects)
         filmed = np.array([fix.is_frame for fix in fixes])
         times = np.array([fix.time for fix in fixes])
         # A single photo can hardly tell a common turn from its own position, and would lose outlines with it.
-        common_turn = claims.common_turn if len(fixes) > 1 else 0.0
-        return cls(poses, np.maximum(sigma, LEAST_SIGMA), times, filmed, shared, common_turn=common_turn)
+        common_turn = stated_uncertainties.common_turn if len(fixes) > 1 else 0.0
+        return cls(
+            poses, np.maximum(sigma, LEAST_SIGMA), times, filmed, shared, common_turn=common_turn
+        )
 
     def position_misses(self, poses: Poses) -> Array:
         """Where these poses would have been recorded, less where they were: (photo, 3)."""
@@ -68,7 +83,9 @@ class Priors:
     @cached_property
     def position_sigma(self) -> Array:
         """(photo, 3), as learnt."""
-        return np.asarray(np.sqrt(self.variances[:2] @ np.diagonal(self._position_parts, 0, 2, 3)).T)
+        return np.asarray(
+            np.sqrt(self.variances[:2] @ np.diagonal(self._position_parts, 0, 2, 3)).T
+        )
 
     def add(self, poses: Poses, matrix: Array, gradient: Array) -> None:
         photos, residual = len(poses.positions), poses.minus(self.poses)
@@ -117,20 +134,29 @@ class Priors:
         """
         squares, redundancy = np.zeros((2, 4))
         photos = np.arange(len(poses.positions))
-        for axis, (misses, precision, parts) in enumerate(zip(*self._positions(poses), strict=True)):
+        for axis, (misses, precision, parts) in enumerate(
+            zip(*self._positions(poses), strict=True)
+        ):
             columns = np.append(6 * photos + axis, poses.shared_columns)
             design = np.hstack([np.eye(len(photos)), self._effects[:, axis]])
             weighted, pull = precision @ design, precision @ misses
             rest = precision - weighted @ covariance[np.ix_(columns, columns)] @ weighted.T
             squares[:2] += [pull @ part @ pull for part in parts]
             redundancy[:2] += [(rest * part).sum() for part in parts]
-        columns, variance = poses.object_columns(np.arange(len(poses.objects)))[:, :3], self._pivot_variances(poses)
+        columns, variance = (
+            poses.object_columns(np.arange(len(poses.objects)))[:, :3],
+            self._pivot_variances(poses),
+        )
         moves = poses.objects.pivots - self.poses.objects.pivots
         squares[2:] = np.add.reduceat((moves**2 / variance).sum(0), [0, 2])
-        redundancy[2:] = np.add.reduceat((1 - covariance[columns, columns] / variance).clip(0).sum(0), [0, 2])
+        redundancy[2:] = np.add.reduceat(
+            (1 - covariance[columns, columns] / variance).clip(0).sum(0), [0, 2]
+        )
         # A receiver states the sum of noise and drift. If the noise alone exceeds that, both are likely to be larger.
         expected = np.array([1, max(2 - self.variances.noise, self.variances.noise - 1), 1, 1])
-        found = (np.array(self.variances) * squares + CLAIM_WEIGHT * expected) / (redundancy.clip(0) + CLAIM_WEIGHT)
+        found = (np.array(self.variances) * squares + CLAIM_WEIGHT * expected) / (
+            redundancy.clip(0) + CLAIM_WEIGHT
+        )
         return replace(self, variances=Variances(*found))
 
     def scatters(self) -> list[Scatter]:
@@ -143,14 +169,21 @@ class Priors:
             "the layout, east and north": (pivot, variances.level),
             "the layout's heights": (pivot, variances.height),
         }
-        return [Scatter(kind, "mm", 1e3 * sigma, 1e3 * sigma * np.sqrt(by)) for kind, (sigma, by) in kinds.items()]
+        return [
+            Scatter(kind, "mm", 1e3 * sigma, 1e3 * sigma * np.sqrt(by))
+            for kind, (sigma, by) in kinds.items()
+        ]
 
     def _positions(self, poses: Poses) -> tuple[Array, Array, Array]:
         """For each axis: the misses, their weights, and the two parts of their covariance."""
         misses, sigma = self.position_misses(poses), self.position_sigma
         parts = self._position_parts * np.reshape(self.variances[:2], (2, 1, 1))
         excess = np.maximum((length(misses / sigma) / OUTLIER) ** 2 - 1, 0)
-        return misses.T, np.linalg.inv(parts.sum(1) + (sigma.T**2)[..., None] * np.diag(excess)), parts
+        return (
+            misses.T,
+            np.linalg.inv(parts.sum(1) + (sigma.T**2)[..., None] * np.diag(excess)),
+            parts,
+        )
 
     @cached_property
     def _position_parts(self) -> Array:
@@ -160,10 +193,15 @@ class Priors:
         drift = np.sqrt(GNSS_DRIFT_SHARE) * np.minimum(sigma, np.median(sigma, 1, keepdims=True))
         # What a subtitle's rounding adds to the level errors is no drift, as long as the drone moves along that axis.
         averages_out = self.filmed & (np.abs(self.poses.velocities.T[:2]) > MOVING)
-        drift[:2] = np.where(averages_out, np.minimum(drift[:2], drift[2] / GNSS_BY_AXIS[2]), drift[:2])
+        drift[:2] = np.where(
+            averages_out, np.minimum(drift[:2], drift[2] / GNSS_BY_AXIS[2]), drift[:2]
+        )
         of_path = 0.99 * np.outer(self.filmed, self.filmed) * np.exp(-apart / PATH_TIME)
         parts = []
-        for own, correlation in ((np.sqrt(sigma**2 - drift**2), of_path), (drift, np.exp(-apart / GNSS_DRIFT_TIME))):
+        for own, correlation in (
+            (np.sqrt(sigma**2 - drift**2), of_path),
+            (drift, np.exp(-apart / GNSS_DRIFT_TIME)),
+        ):
             np.fill_diagonal(correlation := np.fmax(correlation, 0), 1)  # an unknown time is NaN
             parts.append(own[:, :, None] * own[:, None] * correlation)
         return np.stack(parts, 1)
@@ -171,7 +209,9 @@ class Priors:
     def _pivot_variances(self, poses: Poses) -> Array:
         level, height = self.variances[2:]
         variance = self.sigma[len(self.times) :, :3] ** 2 * (level, level, height)
-        misfit = ((poses.objects.pivots - self.poses.objects.pivots) ** 2 / variance).sum(1, keepdims=True)
+        misfit = ((poses.objects.pivots - self.poses.objects.pivots) ** 2 / variance).sum(
+            1, keepdims=True
+        )
         return np.asarray(variance * np.maximum(1, misfit / OUTLIER**2))
 
     @cached_property

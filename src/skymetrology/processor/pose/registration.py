@@ -13,17 +13,28 @@ from skymetrology.plant.tolerances import OTHER_DISTORTION
 from skymetrology.processor.pose.fitting import LEAST_SAMPLES, Fitter, Registration
 from skymetrology.processor.pose.fixes import Search
 from skymetrology.processor.pose.matching import FIT_PX, by_mirror
-from skymetrology.processor.pose.search import ATTITUDE_RANGE, double_angles, edge_evidence, likely_views, shrunk
+from skymetrology.processor.pose.search import (
+    ATTITUDE_RANGE,
+    double_angles,
+    edge_evidence,
+    likely_views,
+    shrunk,
+)
 from skymetrology.processor.pose.survey import Survey
 
 CONVINCING_SHARE = 0.65  # a fit this good ends the search
 CONVINCING_WEAKER = 0.55  # the same for the weaker direction
 TRIES = 5
-UNSLIPPED_WEAKER = 0.75  # below this, something else may have passed for the lines of that direction
+UNSLIPPED_WEAKER = (
+    0.75  # below this, something else may have passed for the lines of that direction
+)
 FAR = 1.0  # from a start that is metres off, a fit bends the mirrors to some wrong edges at first
 
 # A fit's merit is a rough log-likelihood, from its shares and support, its mirrors' strain and its position.
-SHARE_MERIT, STRAIN_MERIT = 40.0, 9.0  # as for six independent mirrors, since more share their errors
+SHARE_MERIT, STRAIN_MERIT = (
+    40.0,
+    9.0,
+)  # as for six independent mirrors, since more share their errors
 USUAL_STRAIN = 0.05  # metres by which a true fit moves the mirrors' corners from the layout
 CLEAR_LEAD = np.log(100)
 PLAUSIBLE = 5.0  # standard deviations from the recorded position
@@ -38,7 +49,9 @@ def register(image: Array, search: Search, survey: Survey, objects: Array) -> Re
 
     Returns None if no outline is found.
     """
-    fitter = Fitter(image, search, objects, survey.listed(objects, search.fix.time), survey.claims)
+    fitter = Fitter(
+        image, search, objects, survey.listed(objects, search.fix.time), survey.stated_uncertainties
+    )
     if search.start and _is_other_lens(search.start, search):
         fitter = _with_unknown_lens(fitter)
     followed = fitter.follow(search.start) if search.start else None
@@ -49,7 +62,7 @@ def register(image: Array, search: Search, survey: Survey, objects: Array) -> Re
         return _unrivalled(fitter, best, survey)
 
     # A camera may dewarp its video and not its photos, so [camera] may have the wrong distortion.
-    if search.fix.is_frame and fitter.claims.distortion < OTHER_DISTORTION:
+    if search.fix.is_frame and fitter.stated_uncertainties.distortion < OTHER_DISTORTION:
         freed = _with_unknown_lens(fitter)
         found = _searched(freed)
         if found and found.confirmed >= CONVINCING_SHARE and _is_other_lens(found.view, search):
@@ -73,10 +86,17 @@ def _is_other_lens(view: View, search: Search) -> bool:
 
 def _with_unknown_lens(fitter: Fitter) -> Fitter:
     """Return the fitter without the campaign's claims on the lens. The adjustment then tests those."""
-    claims = fitter.claims
-    focal_px = max(claims.focal_px, UNKNOWN_FOCAL_SHARE * fitter.search.view.camera.fx)
-    distortion = max(claims.distortion, UNKNOWN_DISTORTION)
-    return replace(fitter, claims=replace(claims, focal_px=focal_px, distortion=distortion))
+    stated_uncertainties = fitter.stated_uncertainties
+    focal_px = max(
+        stated_uncertainties.focal_px, UNKNOWN_FOCAL_SHARE * fitter.search.view.camera.fx
+    )
+    distortion = max(stated_uncertainties.distortion, UNKNOWN_DISTORTION)
+    return replace(
+        fitter,
+        stated_uncertainties=replace(
+            stated_uncertainties, focal_px=focal_px, distortion=distortion
+        ),
+    )
 
 
 def _searched(fitter: Fitter, attitude_range: float = ATTITUDE_RANGE) -> Registration | None:
@@ -92,16 +112,25 @@ def _searched(fitter: Fitter, attitude_range: float = ATTITUDE_RANGE) -> Registr
         factor=fitter.factor,
         position_sigma=float(search.sigma.max()),
         attitude_range=attitude_range,
-        zoom_sigma=fitter.claims.focal_px / search.view.camera.fx,
-        distortion_sigma=fitter.claims.distortion,
+        zoom_sigma=fitter.stated_uncertainties.focal_px / search.view.camera.fx,
+        distortion_sigma=fitter.stated_uncertainties.distortion,
     )
     best = None
     for view in islice(views, TRIES):
         fit = fitter.fit(view)
         if not fit or fit.weaker < UNSLIPPED_WEAKER:
             voted = fitter.fit(view, by_mirror)
-            fit = _best(search, fit, voted, fitter.fit(fit.view, by_mirror) if fit and not _alike(fit, voted) else None)
-        if (best := _best(search, best, fit)) and best.confirmed > CONVINCING_SHARE and best.weaker > CONVINCING_WEAKER:
+            fit = _best(
+                search,
+                fit,
+                voted,
+                fitter.fit(fit.view, by_mirror) if fit and not _alike(fit, voted) else None,
+            )
+        if (
+            (best := _best(search, best, fit))
+            and best.confirmed > CONVINCING_SHARE
+            and best.weaker > CONVINCING_WEAKER
+        ):
             break
     return _best(search, best, fitter.fit(best.view)) if best and search.sigma.max() > FAR else best
 
@@ -121,15 +150,23 @@ def _unrivalled(fitter: Fitter, best: Registration, survey: Survey) -> Registrat
     """Fields repeat. So move the camera by one mirror each way, and follow the better fits until one beats all."""
     search = fitter.search
     for _ in range(MOST_MOVES):
-        fits = (fitter.fit(view) for view in _shifted_views(best, survey) if _misfit(search, view) < PLAUSIBLE)
+        fits = (
+            fitter.fit(view)
+            for view in _shifted_views(best, survey)
+            if _misfit(search, view) < PLAUSIBLE
+        )
         apart = best.field.mirror.size.min() / 2
-        rivals = [fit for fit in fits if fit and length(fit.view.position - best.view.position) > apart]
+        rivals = [
+            fit for fit in fits if fit and length(fit.view.position - best.view.position) > apart
+        ]
         rival = max(rivals, key=partial(_merit, search), default=None)
         if not rival or _merit(search, best) > _merit(search, rival) + CLEAR_LEAD:
             if _misfit(search, best.view) < PLAUSIBLE:
                 return best
             away = length(best.view.position - search.view.position)
-            raise UnusablePhotoError(f"the outlines fit only {away:.1f} m from its recorded position")
+            raise UnusablePhotoError(
+                f"the outlines fit only {away:.1f} m from its recorded position"
+            )
         if _merit(search, rival) <= _merit(search, best):
             break
         best = rival
@@ -150,7 +187,9 @@ def _misfit(search: Search, view: View) -> float:
 
 def _merit(search: Search, fit: Registration) -> float:
     found, corners = np.flatnonzero(fit.outlined)[:, None], fit.field.mirror.corners
-    strain = (length(fit.field.to_site(found, corners) - fit.listed.to_site(found, corners)) ** 2).mean(1)
+    strain = (
+        length(fit.field.to_site(found, corners) - fit.listed.to_site(found, corners)) ** 2
+    ).mean(1)
     share = (fit.confirmed + fit.weaker) / 2 + fit.support
     of_strain = float(np.log1p(strain / USUAL_STRAIN**2).mean())
     return SHARE_MERIT * share - STRAIN_MERIT * of_strain - _misfit(search, fit.view) ** 2 / 2

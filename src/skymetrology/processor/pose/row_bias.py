@@ -17,7 +17,9 @@ from skymetrology.plant.frames import UP
 from skymetrology.processor.pose.lines import Lines
 from skymetrology.processor.pose.poses import Poses
 
-SHARING_SIGHTINGS = 32  # have about the same bias: a row's eight modules in a frame, over four keyframes
+SHARING_SIGHTINGS = (
+    32  # have about the same bias: a row's eight modules in a frame, over four keyframes
+)
 OBJECT_SHIFT = slice(6, 9)  # of a row of `Lines.linearised`
 WITHIN_ROW_PX = 0.2  # by which one module's long lines are off against its neighbours' in one photo
 
@@ -53,8 +55,12 @@ class RowBias:
         photos, objects = self.lines.photos[first], self.lines.objects[first]
 
         sideways = poses.object_axes(photos, objects)[:, :, 0]
-        sideways *= np.sign(sideways @ sideways[0])[:, None]  # of modules that are listed the other way round
-        signs = np.sign(dot(rows[:, OBJECT_SHIFT], sideways[sighting]))  # opposite edges have opposite normals
+        sideways *= np.sign(sideways @ sideways[0])[
+            :, None
+        ]  # of modules that are listed the other way round
+        signs = np.sign(
+            dot(rows[:, OBJECT_SHIFT], sideways[sighting])
+        )  # opposite edges have opposite normals
         totals = np.bincount(sighting, weights)
         means = _sums(sighting, signs * weights / totals[sighting]) @ rows
         precisions = 1 / (1 / totals + WITHIN_ROW_PX**2)
@@ -62,10 +68,14 @@ class RowBias:
         # The residual goes into one more column, so that one product gives the gradient too.
         columns = np.column_stack([poses.columns(photos, objects), np.full(len(first), poses.size)])
         starts = np.arange(len(first) + 1) * columns.shape[1]
-        design = sparse.csr_array((means.ravel(), columns.ravel(), starts), (len(first), poses.size + 1))
+        design = sparse.csr_array(
+            (means.ravel(), columns.ravel(), starts), (len(first), poses.size + 1)
+        )
         row_in_photo = photos * len(poses.objects) + self._row_of_object[objects]
         group = np.unique(row_in_photo, return_inverse=True)[1]
-        of_groups = _sums(group, precisions / np.sqrt(np.bincount(group, precisions))[group]) @ design
+        of_groups = (
+            _sums(group, precisions / np.sqrt(np.bincount(group, precisions))[group]) @ design
+        )
         equations = (design.T * precisions) @ design - of_groups.T @ of_groups
         dense = equations.toarray()
         matrix += dense[:-1, :-1]

@@ -13,7 +13,9 @@ from skymetrology.numeric import Array, length
 from skymetrology.processor.pose.fixes import NEAR, Fix
 from skymetrology.processor.pose.survey import Survey
 
-UNSURVEYED = 2.0  # metres; how far a base that was not surveyed is off, whatever the campaign claims
+UNSURVEYED = (
+    2.0  # metres; how far a base that was not surveyed is off, whatever the campaign claims
+)
 PROBES = 3  # photos at a time
 AGREEING = 3.0  # standard deviations between two photos' shifts
 GEOID_STEP, GEOID_RANGE = 10.0, 110.0  # metres; the ellipsoid lies up to this far from sea level
@@ -26,7 +28,7 @@ class Guess(NamedTuple):
 
 def claimed_guess(survey: Survey) -> Guess:
     """Return what the campaign says of the shift, which stands if no photos agree on another."""
-    return Guess((0.0, 0.0, 0.0), max(survey.claims.origin, NEAR))
+    return Guess((0.0, 0.0, 0.0), max(survey.stated_uncertainties.origin, NEAR))
 
 
 def trials(count: int, survey: Survey, take_off_height: float) -> Iterator[tuple[Guess, list[int]]]:
@@ -72,5 +74,7 @@ def agreed_guess(shifts: Array, sigmas: Array, least: int) -> Guess | None:
         return None
     weights = sigmas[inliers] ** -2
     east, north, up = np.average(shifts[inliers], 0, weights).tolist()
-    slack = NEAR * max(1, round(weights.sum() ** -0.5 / NEAR))  # in steps, so that a further probe rarely changes it
+    slack = NEAR * max(
+        1, round(weights.sum() ** -0.5 / NEAR)
+    )  # in steps, so that a further probe rarely changes it
     return Guess((east, north, up), slack)

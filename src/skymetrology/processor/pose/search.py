@@ -10,7 +10,9 @@ from skymetrology.numeric import Array, compiled, length
 from skymetrology.plant.camera import View
 from skymetrology.plant.frames import rotation
 
-ATTITUDE_RANGE = np.radians(4.5)  # each way; gimbal and compass together are seldom off by more than 3°
+ATTITUDE_RANGE = np.radians(
+    4.5
+)  # each way; gimbal and compass together are seldom off by more than 3°
 MOST_POINTS = 160
 LENS_STEP = 1.5  # small pixels by which the outlines differ from one lens that is tried to the next
 MOST_LENS_STEPS = 8  # each way; they reach from a pinhole to the widest lens of a survey drone
@@ -55,7 +57,10 @@ def _evidence(smooth: Array) -> Array:
         for column in range(1, smooth.shape[1] - 1):
             xx = yy = xy = 0.0
             for c in range(3):
-                gx, gy = (line[column + 1, c] - line[column - 1, c]) / 2, (below[column, c] - above[column, c]) / 2
+                gx, gy = (
+                    (line[column + 1, c] - line[column - 1, c]) / 2,
+                    (below[column, c] - above[column, c]) / 2,
+                )
                 xx, yy, xy = xx + gx * gx, yy + gy * gy, xy + gx * gy
             total = xx + yy + FAINT_GRADIENT**2
             evidence[row, column, 0], evidence[row, column, 1] = (xx - yy) / total, 2 * xy / total
@@ -95,7 +100,10 @@ def likely_views(
     distance = float(length(centre))
     sight = centre / distance
     across = np.cross(sight, view.camera_to_site[:, 0])
-    axes = np.array([np.cross(across, sight), across, sight]) / length(np.array([across, across, sight]))[:, None]
+    axes = (
+        np.array([np.cross(across, sight), across, sight])
+        / length(np.array([across, across, sight]))[:, None]
+    )
     turn_range = np.hypot(attitude_range, 3 * position_sigma / distance)
     depth_sigma = np.hypot(position_sigma, zoom_sigma * distance)
     ranges = np.array([turn_range, turn_range, attitude_range, 3 * depth_sigma])
@@ -113,7 +121,11 @@ def likely_views(
     def linearised(start: View) -> tuple[Array, Array]:
         """The points' pixels, and their derivatives (change, point, xy)."""
         pixels = start.project(points)
-        return pixels, np.array([pixels - changed(start, -1e-4 * unit).project(points) for unit in np.eye(4)]) / 1e-4
+        return (
+            pixels,
+            np.array([pixels - changed(start, -1e-4 * unit).project(points) for unit in np.eye(4)])
+            / 1e-4,
+        )
 
     def scan(pixels: Array, moves: Array, ranges: Array, stride: float) -> tuple[Array, Array]:
         """Scores over the two sideways turns, and the best change for each. ``stride`` is in small pixels."""
@@ -121,7 +133,13 @@ def likely_views(
         moves = moves[:, known] / factor
         steps = stride / np.sqrt((moves**2).sum(2).mean(1))
         counts = np.round(ranges / steps).astype(np.int64)
-        best = _scores(evidence, (pixels[known] + 0.5) / factor, moves * steps[:, None, None], expected[known], counts)
+        best = _scores(
+            evidence,
+            (pixels[known] + 0.5) / factor,
+            moves * steps[:, None, None],
+            expected[known],
+            counts,
+        )
         return best[..., 4].copy(), best[..., :4] * steps
 
     starts = _with_other_lenses(view, points, distortion_sigma, factor)
@@ -133,12 +151,17 @@ def likely_views(
     near = np.minimum(ranges, 3 * factor / view.camera.fx * np.array([1, 1, 6, 6 * distance]))
     for row, column in sorted(peaks.tolist(), key=lambda peak: -scores[tuple(peak)]):
         # The scan was linear, so find the view that really puts the points where it met the evidence.
-        rough, met = changed(view, changes[row, column]), pixels + np.tensordot(changes[row, column], moves, 1)
+        rough, met = (
+            changed(view, changes[row, column]),
+            pixels + np.tensordot(changes[row, column], moves, 1),
+        )
         now, slopes = linearised(rough)
         known = np.isfinite(slopes + met).all((0, 2))
         if known.sum() < MOST_POINTS / 2:
             continue
-        rough = changed(rough, np.linalg.lstsq(slopes[:, known].reshape(4, -1).T, (met - now)[known].ravel())[0])
+        rough = changed(
+            rough, np.linalg.lstsq(slopes[:, known].reshape(4, -1).T, (met - now)[known].ravel())[0]
+        )
         fine_scores, fine_changes = scan(*linearised(rough), near, 0.8)
         yield changed(rough, fine_changes.reshape(-1, 4)[fine_scores.argmax()])
 
@@ -156,14 +179,18 @@ def _with_other_lenses(view: View, points: Array, sigma: float, factor: int) -> 
     views = [view]
     for change in step * np.arange(1, min(int(3 * sigma / step), MOST_LENS_STEPS) + 1):
         for other_k1 in (k1 - change, k1 + change):
-            views.append(replace(view, camera=replace(lens, distortion=(float(other_k1), k2, p1, p2, k3))))
+            views.append(
+                replace(view, camera=replace(lens, distortion=(float(other_k1), k2, p1, p2, k3)))
+            )
     return views
 
 
 @compiled
 def _scores(evidence: Array, start: Array, moves: Array, expected: Array, counts: Array) -> Array:
     best, highest = np.zeros((2 * counts[1] + 1, 2 * counts[0] + 1, 5)), 0.0
-    for d in np.argsort(np.abs(np.arange(-counts[3], counts[3] + 1))) - counts[3]:  # the likely ones first
+    for d in (
+        np.argsort(np.abs(np.arange(-counts[3], counts[3] + 1))) - counts[3]
+    ):  # the likely ones first
         for c in np.argsort(np.abs(np.arange(-counts[2], counts[2] + 1))) - counts[2]:
             base = start + c * moves[2] + d * moves[3]
             for b in range(-counts[1], counts[1] + 1):
@@ -174,11 +201,16 @@ def _scores(evidence: Array, start: Array, moves: Array, expected: Array, counts
                         y = base[n, 1] + a * moves[0, n, 1] + b * moves[1, n, 1]
                         if 0 <= x < evidence.shape[1] and 0 <= y < evidence.shape[0]:
                             i, j = int(y), int(x)
-                            score += evidence[i, j, 0] * expected[n, 0] + evidence[i, j, 1] * expected[n, 1]
+                            score += (
+                                evidence[i, j, 0] * expected[n, 0]
+                                + evidence[i, j, 1] * expected[n, 1]
+                            )
                         if n & 15 == 15 and score * len(start) < (0.8 - 8 / n) * highest * n:
                             break  # the points are in random order, so this one cannot get near the best any more
                     # A field repeats itself, so of two like fits take the nearer.
-                    score *= 1 - 0.1 * ((a * a + b * b) / (counts[0] * counts[1] + 1) + d * d / (counts[3] ** 2 + 1))
+                    score *= 1 - 0.1 * (
+                        (a * a + b * b) / (counts[0] * counts[1] + 1) + d * d / (counts[3] ** 2 + 1)
+                    )
                     entry = best[b + counts[1], a + counts[0]]
                     if score > entry[4]:
                         entry[0], entry[1], entry[2], entry[3], entry[4] = a, b, c, d, score

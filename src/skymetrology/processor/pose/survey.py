@@ -10,7 +10,7 @@ from skymetrology.numeric import Array, length
 from skymetrology.plant.camera import Camera, View
 from skymetrology.plant.drives import Drives
 from skymetrology.plant.mirror import Field
-from skymetrology.processor.pose.shared import Claims
+from skymetrology.processor.pose.shared import StatedUncertainties
 
 VIEW_MARGIN = 0.1  # radians beyond a photo's border, where a mirror may still reach into it
 LEAST_DEPRESSION = 0.1  # tangent below the horizon; further off, mirrors hide one another
@@ -20,8 +20,10 @@ LEAST_REACH = 300.0  # metres, for a camera on or near the ground
 @dataclass(frozen=True)
 class Survey:
     field: Field
-    claims: Claims
-    drives: Drives | None = None  # of troughs that track; their elevations in `field` then mean nothing
+    stated_uncertainties: StatedUncertainties
+    drives: Drives | None = (
+        None  # of troughs that track; their elevations in `field` then mean nothing
+    )
 
     def listed(self, objects: Array, time: float) -> Field:
         """Return these objects as they should stand at that time, in seconds since 1970."""
@@ -41,10 +43,15 @@ class Survey:
             distances = np.where(border[:, 2] < 0, drops[:, None] * level / -border[:, 2], np.inf)
         if (border[:, 2] >= 0).any():  # a level ray may meet a mirror anywhere from the lens on
             distances[1] = 0.0
-        ground = (np.minimum(distances, reach)[..., None] * border[:, :2] / level[:, None]).reshape(-1, 2)
+        ground = (np.minimum(distances, reach)[..., None] * border[:, :2] / level[:, None]).reshape(
+            -1, 2
+        )
         centre = (ground.min(0) + ground.max(0)) / 2
         radius = length(ground - centre).max() + self.field.mirror.radius
-        return np.array(self._index.query_ball_point(view.position[:2] + centre, radius, return_sorted=True), int)
+        return np.array(
+            self._index.query_ball_point(view.position[:2] + centre, radius, return_sorted=True),
+            int,
+        )
 
     def neighbours(self, index: int, count: int) -> Array:
         """The nearest other objects."""

@@ -59,7 +59,9 @@ def process(campaign: FlightCampaign, _workers: int | None) -> xr.Dataset:
     """After DLR's airborne soiling measurement. For photovoltaic modules it is in doi:10.3390/rs16142617."""
     options, mirrors = campaign.required_soiling, read_mirrors(campaign, as_flown=True)
     field = mirrors.parked
-    weather = read_weather(required(campaign, campaign.weather, "[weather]").file, campaign.site.timezone)
+    weather = read_weather(
+        required(campaign, campaign.weather, "[weather]").file, campaign.site.timezone
+    )
     job = Job(campaign, mirrors, Grids.covering(field, options.map_cell_m), weather)
 
     examination = Examination()
@@ -77,7 +79,9 @@ def process(campaign: FlightCampaign, _workers: int | None) -> xr.Dataset:
     means = variables["cleanliness_mean"].values
     is_typical = ~_is_cleaned_whole(job)
     variables |= _loop_variables(job, variables, is_typical)
-    spots = _spot_check(prepared.spots, calibrations.left_out, variables["cleanliness"], job.grids, field.ids)
+    spots = _spot_check(
+        prepared.spots, calibrations.left_out, variables["cleanliness"], job.grids, field.ids
+    )
 
     examination.add_basis(_flat_field_checks(job, [prepared.flown, flown]))
     examination.add(_calibration_checks(days, times))
@@ -97,7 +101,9 @@ def process(campaign: FlightCampaign, _workers: int | None) -> xr.Dataset:
         time=middle(flown.times) if flown.times else calibrations.days[-1].time,
         modules=len(field),
         measured=int(np.isfinite(means).sum()),
-        not_measured={field.ids[n]: failed.get(n, UNSEEN) for n in np.flatnonzero(np.isnan(means)).tolist()},
+        not_measured={
+            field.ids[n]: failed.get(n, UNSEEN) for n in np.flatnonzero(np.isnan(means)).tolist()
+        },
         cleanliness=float(finite_mean(means[is_typical])),
         cleanliness_uncertainty=np.sqrt(cells.variance / cells.kept) if cells.kept else np.nan,
         cleaning_threshold=options.cleaning_threshold,
@@ -112,11 +118,19 @@ def process(campaign: FlightCampaign, _workers: int | None) -> xr.Dataset:
         trust=trust,
         thresholds=thresholds_of(__name__),
     )
-    lost = {field.ids[index]: failed.get(index, UNSEEN) for index in flown.photos_of if np.isnan(means[index])}
+    lost = {
+        field.ids[index]: failed.get(index, UNSEEN)
+        for index in flown.photos_of
+        if np.isnan(means[index])
+    }
     coverage = of_coverage(findings.measured, lost, len(field), "mirror")
     checks = [*examination.checks, *flown.placement.checks(trust), *coverage]
-    stored = to_json(calibration_content("soiling", StoredCalibration.of(calibrations.days)), compact=True)
-    return flown.placement.attached_to(_dataset(job, variables, findings, checks)).assign_attrs(calibration=stored)
+    stored = to_json(
+        calibration_content("soiling", StoredCalibration.of(calibrations.days)), compact=True
+    )
+    return flown.placement.attached_to(_dataset(job, variables, findings, checks)).assign_attrs(
+        calibration=stored
+    )
 
 
 def _days(prepared: Preparation, flown: Flown, examination: Examination) -> dict[date, Day]:
@@ -157,14 +171,20 @@ def _entry(day: date, used: Day, times: list[datetime]) -> DayEntry:
     )
 
 
-def _map_field(flown: Flown, mapper: Mapper) -> tuple[dict[str, xr.Variable], Cells, dict[int, str]]:
+def _map_field(
+    flown: Flown, mapper: Mapper
+) -> tuple[dict[str, xr.Variable], Cells, dict[int, str]]:
     """Return the variables, their sums, and why the evaluation failed for any mirror."""
     field, grids = mapper.mirrors.parked, mapper.grids
     panels, shape = len(mapper.mirrors.panel_names), grids.common.facet.shape
 
     def variables_of(maps: Maps, index: int) -> dict[str, xr.Variable]:
-        is_washed = np.isin(index * grids.size + np.arange(grids.size), mapper.strips.touched).reshape(shape)
-        return mirror_variables(maps, grids.of(index), panels, is_washed, float(grids.cell_size.prod()))
+        is_washed = np.isin(
+            index * grids.size + np.arange(grids.size), mapper.strips.touched
+        ).reshape(shape)
+        return mirror_variables(
+            maps, grids.of(index), panels, is_washed, float(grids.cell_size.prod())
+        )
 
     stack = Stack(variables_of(Maps.blank(shape), 0), len(field), current_job().scratch)
     blocks = []
@@ -191,7 +211,9 @@ def _is_cleaned_whole(job: Job) -> Array:
     return is_cleaned
 
 
-def _loop_variables(job: Job, variables: dict[str, xr.Variable], is_typical: Array) -> dict[str, xr.Variable]:
+def _loop_variables(
+    job: Job, variables: dict[str, xr.Variable], is_typical: Array
+) -> dict[str, xr.Variable]:
     modules = Modules(
         loops=np.where(is_typical, job.mirrors.loops, ""),
         places=job.mirrors.parked.pivots[:, :2],
@@ -203,7 +225,11 @@ def _loop_variables(job: Job, variables: dict[str, xr.Variable], is_typical: Arr
 
 
 def _spot_check(
-    spots: Sequence[Spot], left_out: list[tuple[Spot, float]], maps: xr.Variable, grids: Grids, ids: Sequence[str]
+    spots: Sequence[Spot],
+    left_out: list[tuple[Spot, float]],
+    maps: xr.Variable,
+    grids: Grids,
+    ids: Sequence[str],
 ) -> SpotCheck | None:
     if not spots:
         return None
@@ -214,7 +240,9 @@ def _spot_check(
     found = np.array([value for _, value in left_out]) if left_out else mapped
     known = np.isfinite(found)
     with np.errstate(divide="ignore", invalid="ignore"):
-        explained = 1 - finite_mean((found - given) ** 2) / finite_mean((given[known] - finite_mean(given[known])) ** 2)
+        explained = 1 - finite_mean((found - given) ** 2) / finite_mean(
+            (given[known] - finite_mean(given[known])) ** 2
+        )
     return SpotCheck(
         left_out_one_at_a_time=bool(left_out),
         rmsd=rms(found - given),
@@ -228,12 +256,18 @@ def _spot_check(
     )
 
 
-def _with_examined_exposure(job: Job, flown: Flown, day: date, used: Day, examination: Examination) -> Day:
+def _with_examined_exposure(
+    job: Job, flown: Flown, day: date, used: Day, examination: Examination
+) -> Day:
     """Hold a day's brightness against its calibration's, and allow for an exposure that is plainly wrong."""
     photos = flown.days[day]
     over_the_same_soil = sorted(set(photos) & set(flown.showing(job.strips))) or photos
-    ground_ratio = finite_median(flown.ground_levels[over_the_same_soil]) / (used.calibration.ground_level or np.nan)
-    check = flight_exposure_check(ground_ratio, used.sky_scale, flown.name_on(day), job.photo_source)
+    ground_ratio = finite_median(flown.ground_levels[over_the_same_soil]) / (
+        used.calibration.ground_level or np.nan
+    )
+    check = flight_exposure_check(
+        ground_ratio, used.sky_scale, flown.name_on(day), job.photo_source
+    )
     gain = exposure_error(ground_ratio, used.sky_scale)
     if gain and examination.is_sound:
         examination.add([check])
@@ -247,14 +281,22 @@ def _flat_field_checks(job: Job, flights: Sequence[Flown | None]) -> Iterator[Ch
     with_photos = [flight for flight in flights if flight and flight.times]
     if not with_photos:
         return
-    by_ground = ground_corner_term(np.vstack([flight.grounds for flight in with_photos]), camera.build())
+    by_ground = ground_corner_term(
+        np.vstack([flight.grounds for flight in with_photos]), camera.build()
+    )
     by_mirrors = []
     for flight in with_photos:
-        by_mirrors += [witness.fit(flight.suns).corner_term for witness in flight.witnesses.values() if witness]
-    yield flat_field_check(by_ground, by_mirrors, camera.flat_field.name if camera.flat_field else None)
+        by_mirrors += [
+            witness.fit(flight.suns).corner_term for witness in flight.witnesses.values() if witness
+        ]
+    yield flat_field_check(
+        by_ground, by_mirrors, camera.flat_field.name if camera.flat_field else None
+    )
 
 
-def _calibration_checks(days: dict[date, Day], times: dict[date, list[datetime]]) -> Iterator[Check]:
+def _calibration_checks(
+    days: dict[date, Day], times: dict[date, list[datetime]]
+) -> Iterator[Check]:
     for day, used in days.items():
         name = f"The calibration for {day}" if len(days) > 1 else "The calibration"
         yield age_check(used, times[day], name)
@@ -271,12 +313,22 @@ def _map_check(prepared: Preparation, spots: SpotCheck) -> Check:
     return agreement_check(list(zip(prepared.spots, spots.map, strict=True)), ids, table)
 
 
-def _dataset(job: Job, maps: dict[str, xr.Variable], findings: SoilingResult, checks: list[Check]) -> xr.Dataset:
+def _dataset(
+    job: Job, maps: dict[str, xr.Variable], findings: SoilingResult, checks: list[Check]
+) -> xr.Dataset:
     field, collectors, names = job.mirrors.parked, job.mirrors.collectors, job.mirrors.panel_names
     rows = variable("module", job.mirrors.rows, "", "the first mirror of its row")
     variables = maps | {"row": rows, "footprint": footprints(field)}
-    coordinates = {"module": list(field.ids), "panel": np.arange(len(names)), "panel_name": ("panel", names)}
+    coordinates = {
+        "module": list(field.ids),
+        "panel": np.arange(len(names)),
+        "panel_name": ("panel", names),
+    }
     coordinates |= collector_coordinates(collectors) if collectors else {}
     return result_dataset(
-        "soiling", variables, coordinates | grid_coordinates(job.grids.common), findings.summary(), checks
+        "soiling",
+        variables,
+        coordinates | grid_coordinates(job.grids.common),
+        findings.summary(),
+        checks,
     )

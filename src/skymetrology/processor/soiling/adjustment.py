@@ -26,7 +26,9 @@ UNTESTED_NOISE = 0.03  # where no cell is seen twice
 # Errors of the model are alike in neighbouring cells, so more cells stop helping. However many there
 # are, they tell no more than so many patches would, each with the error that patches are seen to have.
 INDEPENDENT_PATCHES = 100.0
-LEAST_PATCH_SIGMA = 0.004  # relative; a smooth error of the model hides in the unknowns, and leaves no residual
+LEAST_PATCH_SIGMA = (
+    0.004  # relative; a smooth error of the model hides in the unknowns, and leaves no residual
+)
 CELLS_OF_A_SPOT = 4.0
 LEAST_REDUNDANCY = 0.3  # of a reading that is to show the noise; its cell's depth takes up the rest
 CLEAN_SIGMA = 0.001  # of the depth that a cloth leaves
@@ -53,11 +55,23 @@ class Unknowns:
 
     @classmethod
     def of(
-        cls, basis: Array, sigmas: Array | float, *, sky: bool = False, sun: bool = False, kept: bool = False
+        cls,
+        basis: Array,
+        sigmas: Array | float,
+        *,
+        sky: bool = False,
+        sun: bool = False,
+        kept: bool = False,
     ) -> Self:
         """Return independent unknowns about zero, whose ``basis`` acts on the named parts."""
         count = basis.shape[1]
-        return cls(sky * basis, sun * basis, kept * basis, np.zeros(count), np.eye(count) * np.square(sigmas))
+        return cls(
+            sky * basis,
+            sun * basis,
+            kept * basis,
+            np.zeros(count),
+            np.eye(count) * np.square(sigmas),
+        )
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
@@ -70,7 +84,9 @@ class Unknowns:
         )
 
     def __getitem__(self, readings: Array) -> Self:
-        return replace(self, sky=self.sky[readings], sun=self.sun[readings], kept=self.kept[readings])
+        return replace(
+            self, sky=self.sky[readings], sun=self.sun[readings], kept=self.kept[readings]
+        )
 
     def applied(self, model: Model, values: Array) -> Model:
         scaled = model.scaled(np.exp(self.sky @ values), np.exp(self.sun @ values))
@@ -80,7 +96,11 @@ class Unknowns:
         """Return the derivatives (reading, unknown) of the logarithm of the model's signal."""
         skylight, sunlight = model.skylight(depth), model.sunlight(depth)
         by_kept = model.clean * model.scattered_share(depth)
-        by_unknown = self.sky * skylight[:, None] + self.sun * sunlight[:, None] + self.kept * by_kept[:, None]
+        by_unknown = (
+            self.sky * skylight[:, None]
+            + self.sun * sunlight[:, None]
+            + self.kept * by_kept[:, None]
+        )
         return np.asarray(by_unknown / np.maximum(skylight + sunlight, 1e-3 * model.clean)[:, None])
 
 
@@ -120,7 +140,12 @@ class Adjusted:
 
 
 def adjust(
-    model: Model, unknowns: Unknowns, sites: Sites, patches: Array, start: Array | None = None, free: float = 1.0
+    model: Model,
+    unknowns: Unknowns,
+    sites: Sites,
+    patches: Array,
+    start: Array | None = None,
+    free: float = 1.0,
 ) -> Adjusted:
     """Fit the unknowns and the sites' depths to the readings of ``model``.
 
@@ -158,7 +183,9 @@ def adjust(
         step *= min(1, LARGEST_STEP / np.abs(jacobian @ step).max(initial=1e-9))
         values = values + step
         block_pull = np.bincount(sites.block, pull - coupling @ step)
-        depth_step = (block_pull / np.bincount(sites.block, stiffness + DAMPING * shares))[sites.block]
+        depth_step = (block_pull / np.bincount(sites.block, stiffness + DAMPING * shares))[
+            sites.block
+        ]
         depth = (depth + depth_step.clip(-0.05, 0.05)).clip(DEPTHS[0], DEPTHS[-1])
         if (np.abs(step) < SETTLED * np.sqrt(np.diag(covariance))).all():
             break
@@ -171,7 +198,9 @@ def _robust_weights(sites: Sites, residuals: Array, slopes: Array, plain_weights
     """Return the weights under Student's t, once each free cell has taken its own depth."""
     weights = plain_weights
     for _ in range(3):
-        own_depth = sites.total(weights * slopes * residuals) / (sites.total(weights * slopes**2) + LEAST_STIFFNESS)
+        own_depth = sites.total(weights * slopes * residuals) / (
+            sites.total(weights * slopes**2) + LEAST_STIFFNESS
+        )
         unexplained = residuals - slopes * (sites.is_free * own_depth)[sites.of_reading]
         weights = plain_weights * (FREEDOM + 1) / (FREEDOM + plain_weights * unexplained**2)
     return weights

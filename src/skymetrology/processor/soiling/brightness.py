@@ -20,13 +20,20 @@ from skymetrology.plant.grids import Grids
 from skymetrology.plant.sightlines import Mirrors
 from skymetrology.processor.soiling.observe import Observation
 
-NEAREST_ANGLE, FARTHEST_ANGLE = np.radians(6.0), np.radians(90.0)  # from the sun; beyond, the function is level
-SHINING_ANGLE = np.radians(45.0)  # within it, dust adds clearly more light than it takes from the sky's image
+NEAREST_ANGLE, FARTHEST_ANGLE = (
+    np.radians(6.0),
+    np.radians(90.0),
+)  # from the sun; beyond, the function is level
+SHINING_ANGLE = np.radians(
+    45.0
+)  # within it, dust adds clearly more light than it takes from the sky's image
 ANGLE_DEGREE = 4
 FITTED_CELLS = 600  # more add time, not accuracy
 LEAST_VIEWS = 3  # of a cell, for it to tell how its brightness changes
 LEAST_SAMPLES = 300  # for a fit of some 30 unknowns beside the cells' own
-PHOTO_PRIOR = 0.01  # the weight, in samples, that holds a photo's term at zero where nothing else settles it
+PHOTO_PRIOR = (
+    0.01  # the weight, in samples, that holds a photo's term at zero where nothing else settles it
+)
 
 
 @dataclass(frozen=True)
@@ -105,10 +112,14 @@ class Fit:
     def cell_terms(self, samples: Samples, suns: Array) -> tuple[Array, Array]:
         """Return the cells that are seen where dust shines, and their brightness. A dirtier cell is brighter."""
         theta = samples.angles_from(suns)
-        samples = samples[(theta > GLINT_ANGLE) & (theta < SHINING_ANGLE) & np.isin(samples.photo, self.photos)]
+        samples = samples[
+            (theta > GLINT_ANGLE) & (theta < SHINING_ANGLE) & np.isin(samples.photo, self.photos)
+        ]
         design = np.hstack([_sunless_columns(samples, self.photos), _angle_columns(samples, suns)])
         cells, cell = np.unique(samples.cell, return_inverse=True)
-        return cells, np.bincount(cell, samples.log_signal - design @ self.coefficients) / np.bincount(cell)
+        return cells, np.bincount(
+            cell, samples.log_signal - design @ self.coefficients
+        ) / np.bincount(cell)
 
 
 @dataclass(frozen=True)
@@ -168,7 +179,9 @@ def _robust_solution(design: Array, values: Array) -> Array:
     weights = np.ones(len(values))
     for _ in range(3):
         weighted = design.T * weights
-        coefficients = np.linalg.solve(weighted @ design + PHOTO_PRIOR * np.eye(design.shape[1]), weighted @ values)
+        coefficients = np.linalg.solve(
+            weighted @ design + PHOTO_PRIOR * np.eye(design.shape[1]), weighted @ values
+        )
         residuals = values - design @ coefficients
         weights = 1 / (1 + (residuals / (2 * robust_spread(residuals) + 1e-6)) ** 2)
     return np.asarray(coefficients)

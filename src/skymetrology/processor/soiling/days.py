@@ -35,18 +35,28 @@ class Calibrations:
 
     site: Site
     days: list[Calibration]
-    left_out: list[tuple[Spot, float]] = field(default_factory=list)  # as found by a calibration without that spot
+    left_out: list[tuple[Spot, float]] = field(
+        default_factory=list
+    )  # as found by a calibration without that spot
     checks: list[Check] = field(default_factory=list)
-    spots_of: dict[date, list[Spot]] = field(default_factory=dict)  # those read on each day that has a calibration
+    spots_of: dict[date, list[Spot]] = field(
+        default_factory=dict
+    )  # those read on each day that has a calibration
 
     def for_time(self, time: datetime) -> Calibration:
         """That day's, or else the nearest."""
         day = self.site.solar_day(time)
-        return min(self.days, key=lambda one: (self.site.solar_day(one.time) != day, abs(one.time - time)))
+        return min(
+            self.days, key=lambda one: (self.site.solar_day(one.time) != day, abs(one.time - time))
+        )
 
 
 def calibrate_days(
-    site: Site, flights: Mapping[date, Flight], strips: Strips, spots: Sequence[Spot], options: SoilingSection
+    site: Site,
+    flights: Mapping[date, Flight],
+    strips: Strips,
+    spots: Sequence[Spot],
+    options: SoilingSection,
 ) -> Calibrations:
     """A day that cannot be calibrated is left to the others. Raises `JobError` if none can."""
     found, failures = Calibrations(site, []), {}
@@ -63,16 +73,18 @@ def calibrate_days(
         found.spots_of[day] = [] if min(away) else own
         if min(away):
             message = (
-                f"No spot was read on {day}, so its calibration rests on another day's dust. Check the time column of "
-                "the spots' table, or read them each day."
+                f"No spot was read on {day}, so its calibration rests on another day's dust. Check"
+                " the time column of the spots' table, or read them each day."
             )
-            found.checks.append(Check("spots-day", "doubt", message, (str(day),), min(away), 0, "days"))
+            found.checks.append(
+                Check("spots-day", "doubt", message, (str(day),), min(away), 0, "days")
+            )
     if not found.days:
         raise next(iter(failures.values()))
     if len(found.days) > 1 and not all(spot.time for spot in spots):
         message = (
-            "Spots without a time count for every day's calibration, as if the dust had not changed. Read them each "
-            "day, and give the spots' table a time column."
+            "Spots without a time count for every day's calibration, as if the dust had not"
+            " changed. Read them each day, and give the spots' table a time column."
         )
         found.checks.append(Check("spots-day", "doubt", message))
     used = {id(spot) for spot, _ in found.left_out}

@@ -16,12 +16,16 @@ from skymetrology.processor.batch import observe_photos
 from skymetrology.processor.forecast import Forecast
 from skymetrology.processor.measuring import Measurer, Shot
 from skymetrology.processor.placement import place
-from skymetrology.processor.pose.shared import Claims
+from skymetrology.processor.pose.shared import StatedUncertainties
 from skymetrology.processor.pose.survey import Survey
 from skymetrology.processor.soiling.checks import Examination
 from skymetrology.processor.soiling.checks.exposure import photo_exposure_check
 from skymetrology.processor.soiling.checks.sun import clock_replaced, sun_checks
-from skymetrology.processor.soiling.checks.weather import cloud_checks, irradiance_check, night_check
+from skymetrology.processor.soiling.checks.weather import (
+    cloud_checks,
+    irradiance_check,
+    night_check,
+)
 from skymetrology.processor.soiling.flown import Flown
 from skymetrology.processor.soiling.job import Job
 from skymetrology.processor.soiling.observe import Observer
@@ -37,7 +41,9 @@ def examined_flight(job: Job, folder: Path | None, examination: Examination) -> 
     source = job.photo_source
     checks, offsets = sun_checks(flown, source)
     if offsets and _has_weather(flown, offsets):
-        replaced = [clock_replaced(flown.name_on(day), offset, source) for day, offset in offsets.items()]
+        replaced = [
+            clock_replaced(flown.name_on(day), offset, source) for day, offset in offsets.items()
+        ]
         examination.add(replaced)
         flown = _observe(job, folder, offsets)  # shadows and glints are masked by the sun's place
         checks, _ = sun_checks(flown, source)
@@ -49,7 +55,9 @@ def examined_flight(job: Job, folder: Path | None, examination: Examination) -> 
     for day, photos in flown.days.items():
         skies = [flown.skies[photo] for photo in photos]
         examination.add_step([irradiance_check(skies, job.weather.path.name, flown.name_on(day))])
-    examination.add_step(cloud_checks(job.weather, flown.times, flown.daylight, flown.ground_levels))
+    examination.add_step(
+        cloud_checks(job.weather, flown.times, flown.daylight, flown.ground_levels)
+    )
     for day in flown.days:
         examination.add_step(photo_exposure_check(flown, day, source))
     return flown
@@ -69,10 +77,15 @@ def _observe(job: Job, folder: Path | None, clock_offsets: Mapping[date, timedel
     campaign, camera, mirrors = job.campaign, job.campaign.camera, job.mirrors
     levels = Levels(camera.black_level, camera.white_level, _response(job.options.response_curve))
     design = required(campaign, campaign.trough or campaign.heliostat, "[trough]")
-    survey = Survey(mirrors.parked, Claims.of(campaign, design.layout_uncertainty_m, (TURN_SIGMA,) * 3))
+    survey = Survey(
+        mirrors.parked,
+        StatedUncertainties.of(campaign, design.layout_uncertainty_m, (TURN_SIGMA,) * 3),
+    )
     flat = read_flat(camera.flat_field, levels) if camera.flat_field else None
 
-    observer = Observer(survey, mirrors, job.grids, job.site, campaign.site.timezone, flat, clock_offsets)
+    observer = Observer(
+        survey, mirrors, job.grids, job.site, campaign.site.timezone, flat, clock_offsets
+    )
     measurer = Measurer(observer, decode=partial(_decode, levels))
     batch = observe_photos(campaign, measurer, survey, forecast=_forecast, folder=folder)
     placement = place(batch, survey, singly=True)

@@ -22,7 +22,9 @@ from skymetrology.processor.soiling.brightness import Brightness, Samples, sampl
 from skymetrology.processor.soiling.observe import Observation
 from skymetrology.processor.soiling.readings import photos_by_day, skies_of
 
-WITNESS_MIRRORS = 3  # of each day, those that most photos show; they stand for the field in the checks
+WITNESS_MIRRORS = (
+    3  # of each day, those that most photos show; they stand for the field in the checks
+)
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,13 @@ class Flown:
 
     @classmethod
     def of(
-        cls, kind: str, placement: Placement[Observation], site: Site, mirrors: Mirrors, grids: Grids, weather: Log
+        cls,
+        kind: str,
+        placement: Placement[Observation],
+        site: Site,
+        mirrors: Mirrors,
+        grids: Grids,
+        weather: Log,
     ) -> Self:
         times, suns, grounds, turns, mirrors_in = [], [], [], [], []
         for observation in placement.batch.observations():
@@ -103,7 +111,9 @@ class Flown:
     @cached_property
     def witnesses(self) -> dict[date, Brightness | None]:
         """For each day, the brightness of its best seen mirrors; None where no cell is seen often enough."""
-        mirrors = {day: self.most_seen(photos, WITNESS_MIRRORS) for day, photos in self.days.items()}
+        mirrors = {
+            day: self.most_seen(photos, WITNESS_MIRRORS) for day, photos in self.days.items()
+        }
         return {day: Brightness.of(self.samples(mirrors[day], day)) for day in self.days}
 
     @cached_property
@@ -129,5 +139,7 @@ def _turn(observation: Observation) -> Array:
     registration = observation.registration
     fitted_to_recorded = registration.fix.view.camera_to_site @ registration.view.camera_to_site.T
     found = registration.outlined
-    listed_to_fitted = registration.field.object_to_site[found] @ registration.listed.object_to_site[found].mT
+    listed_to_fitted = (
+        registration.field.object_to_site[found] @ registration.listed.object_to_site[found].mT
+    )
     return np.asarray(np.median(rotation_vector(fitted_to_recorded @ listed_to_fitted), axis=0))

@@ -20,9 +20,18 @@ from skymetrology.processor.soiling.model import Model
 FLOOR = 0.04
 RUNGS = np.linspace(np.log(0.015), np.log(0.75), 88)
 DEPTHS = np.exp(RUNGS) - FLOOR
-ROUGHNESSES = (0.03, 0.06, 0.12, 0.25, 0.5)  # of the rungs from cell to cell; the likeliest is taken
+ROUGHNESSES = (
+    0.03,
+    0.06,
+    0.12,
+    0.25,
+    0.5,
+)  # of the rungs from cell to cell; the likeliest is taken
 JUMP_CHANCE = 1e-3  # from cell to cell, as at the edge of a replaced panel
-SPECK_CHANCE, SPECK_RUNGS = 2e-3, 0.4  # that a single cell is unlike the map about it, and by how much
+SPECK_CHANCE, SPECK_RUNGS = (
+    2e-3,
+    0.4,
+)  # that a single cell is unlike the map about it, and by how much
 FREEDOM = 5.0  # of Student's t for a reading; a mast's image spoils single ones
 THICK_COST = 0.4  # for each cell, in log likelihood, of a depth well beyond the signal's maximum
 THICK_RUNGS = 0.5  # beyond that maximum, at which the whole cost is due
@@ -51,7 +60,9 @@ class Posterior:
         return np.asarray(DEPTHS[(self.chances.cumsum(1) >= share).argmax(1)])
 
 
-def solve_map(model: Model, noise: float, shape: tuple[int, ...], readings_as_one: float = 1.0) -> Posterior:
+def solve_map(
+    model: Model, noise: float, shape: tuple[int, ...], readings_as_one: float = 1.0
+) -> Posterior:
     """Return the posterior of every cell that has readings. They all lie on one grid of this ``shape``.
 
     ``noise`` is the relative error of one reading, and ``readings_as_one`` of a cell's readings
@@ -68,7 +79,9 @@ def solve_map(model: Model, noise: float, shape: tuple[int, ...], readings_as_on
     transition = max(map(_transition, ROUGHNESSES), key=lambda one: _messages(evidence, one)[1])
     columns_first = _along_rows(_along_columns(evidence, transition), transition)
     rows_first = _along_columns(_along_rows(evidence, transition), transition)
-    by_neighbours = (np.sqrt(columns_first * rows_first) / evidence).reshape(-1, len(DEPTHS))[places]
+    by_neighbours = (np.sqrt(columns_first * rows_first) / evidence).reshape(-1, len(DEPTHS))[
+        places
+    ]
     return Posterior(cells, _normalised(by_neighbours @ own_depth * likelihood))
 
 
@@ -91,7 +104,9 @@ def _likelihoods(model: Model, noise: float, readings_as_one: float) -> tuple[Ar
     return cells, _normalised(np.exp(costs.min(1, keepdims=True) - costs))
 
 
-def _costs(model: Model, noise: float, rungs: Array, readings_as_one: Array | float) -> tuple[Array, Array]:
+def _costs(
+    model: Model, noise: float, rungs: Array, readings_as_one: Array | float
+) -> tuple[Array, Array]:
     """Return the cells, and minus the log likelihood (cell, rung) with the prior against thick dust."""
     model = model[np.argsort(model.cells, kind="stable")].in_single_precision()
     cells, starts = np.unique(model.cells, return_index=True)

@@ -47,15 +47,22 @@ class Job:
     @cached_property
     def strips(self) -> dict[int, Array]:
         """For each mirror with a cleaned part, which of its cells are clean."""
-        return cleaned_cells(self.campaign, self.mirrors.parked, self.grids.common.points[..., :2], CLEANED_MARGIN)
+        return cleaned_cells(
+            self.campaign, self.mirrors.parked, self.grids.common.points[..., :2], CLEANED_MARGIN
+        )
 
     @cached_property
     def cleaned(self) -> Strips:
         """The strips' cells, numbered through the whole field."""
 
         def cells_within(margin: float) -> Array:
-            by_mirror = cleaned_cells(self.campaign, self.mirrors.parked, self.grids.common.points[..., :2], margin)
-            cells = [index * self.grids.size + np.flatnonzero(is_inside) for index, is_inside in by_mirror.items()]
+            by_mirror = cleaned_cells(
+                self.campaign, self.mirrors.parked, self.grids.common.points[..., :2], margin
+            )
+            cells = [
+                index * self.grids.size + np.flatnonzero(is_inside)
+                for index, is_inside in by_mirror.items()
+            ]
             return np.concatenate([np.zeros(0, int), *cells])
 
         return Strips(clean=cells_within(CLEANED_MARGIN), touched=cells_within(-CLEANED_MARGIN))

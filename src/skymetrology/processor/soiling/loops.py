@@ -20,7 +20,9 @@ from scipy.spatial.distance import cdist, pdist
 from skymetrology.files.results import variable
 from skymetrology.numeric import Array, by_label
 
-RANGES = np.array([1e-3, 25.0, 100.0])  # metres: a module's own part, a patch of the field, a collector
+RANGES = np.array(
+    [1e-3, 25.0, 100.0]
+)  # metres: a module's own part, a patch of the field, a collector
 LEAST_LOSS = 0.02  # added to a loop's loss, since even a washed loop's modules differ
 LEAST_PAIRS = 10  # of modules in the same loop, to fit γ to
 ASSUMED_SPREAD = 0.3  # of the loss from module to module, where the pairs are fewer
@@ -84,9 +86,15 @@ def loop_variables(modules: Modules) -> dict[str, xr.Variable]:
     return {
         "loop": variable("loop", names, "", "its name"),
         "loop_cleanliness": variable("loop", means, "1", "mean of its measured modules"),
-        "loop_cleanliness_uncertainty": variable("loop", np.hypot(sampling, measuring), "1", "sampling included"),
-        "loop_sampling_error": variable("loop", sampling, "1", "from the modules that were not measured"),
-        "loop_modules_measured": variable("loop", [len(sample) for sample in samples], "1", "that count in its mean"),
+        "loop_cleanliness_uncertainty": variable(
+            "loop", np.hypot(sampling, measuring), "1", "sampling included"
+        ),
+        "loop_sampling_error": variable(
+            "loop", sampling, "1", "from the modules that were not measured"
+        ),
+        "loop_modules_measured": variable(
+            "loop", [len(sample) for sample in samples], "1", "that count in its mean"
+        ),
     }
 
 

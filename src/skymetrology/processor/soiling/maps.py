@@ -20,7 +20,14 @@ from skymetrology.processor.soiling.inversion import FREEDOM, Posterior, solve_m
 from skymetrology.processor.soiling.model import SKY_ORDERS, Calibration, Model, counted_by
 from skymetrology.processor.soiling.observe import Observation
 from skymetrology.processor.soiling.readings import Flight, Readings
-from skymetrology.processor.soiling.views import FOREIGN, KIND_SIGMA, Anchor, Strips, Views, sky_covariance
+from skymetrology.processor.soiling.views import (
+    FOREIGN,
+    KIND_SIGMA,
+    Anchor,
+    Strips,
+    Views,
+    sky_covariance,
+)
 
 LARGEST_UNCERTAINTY = 0.05  # of a cell; beyond it the photos give only a bound
 BOUND_CHANCE, BOUND_SIGMAS = 0.05, 1.645  # that a cell is cleaner than its bound
@@ -37,10 +44,14 @@ class Day:
     """What one day's photos are evaluated with."""
 
     calibration: Calibration
-    sky_scale: float | None  # the sky's brightness over the calibration's, if a cleaned strip shows it
+    sky_scale: (
+        float | None
+    )  # the sky's brightness over the calibration's, if a cleaned strip shows it
     sky_time: datetime  # when that brightness was last seen
     gain: float = 1.0  # the photos' brightness over what their exposures say, where that is wrong beyond doubt
-    spots: Sequence[Anchor] = ()  # that were read on this day, and that its calibration has borne out
+    spots: Sequence[
+        Anchor
+    ] = ()  # that were read on this day, and that its calibration has borne out
     # How the sky's shape had changed by then, in the terms of `sky_basis`:
     sky_change: Array = field(default_factory=lambda: np.zeros(len(SKY_ORDERS)))
     sky_change_covariance: Array = field(default_factory=lambda: sky_covariance(SKY_SIGMA))
@@ -82,7 +93,9 @@ class Fitted:
         return self.unknowns.applied(self.views.model, self.adjusted.values)
 
 
-def fit_views(flight: Flight, objects: Sequence[int], day: Day, strips: Strips, sky_prior: Array) -> Fitted | None:
+def fit_views(
+    flight: Flight, objects: Sequence[int], day: Day, strips: Strips, sky_prior: Array
+) -> Fitted | None:
     """Adjust a day's model to the views of these mirrors; None if they have none that count.
 
     ``sky_prior`` is the covariance of the sky about the day's. The published model is too rough to tell
@@ -91,7 +104,9 @@ def fit_views(flight: Flight, objects: Sequence[int], day: Day, strips: Strips, 
     calibration = day.calibration
     readings = flight.readings(objects)
     is_clean = np.isin(readings.cells, strips.clean)
-    readings = Readings.joined(readings[is_clean], counted_by(readings[~is_clean], calibration.model))
+    readings = Readings.joined(
+        readings[is_clean], counted_by(readings[~is_clean], calibration.model)
+    )
     if not len(readings):
         return None
     model = Model.of(calibration, readings).scaled(sky=day.sky_scale or 1.0, sun=day.gain)
@@ -115,7 +130,9 @@ def fit_views(flight: Flight, objects: Sequence[int], day: Day, strips: Strips, 
 
     # Shadows spoil the fit, and a poor fit hides shadows. So each is done twice.
     no_sites = np.zeros(0)
-    adjusted = Adjusted(unknowns.mean, unknowns.covariance, no_sites, no_sites, calibration.noise, 0.0)
+    adjusted = Adjusted(
+        unknowns.mean, unknowns.covariance, no_sites, no_sites, calibration.noise, 0.0
+    )
     for blocks in FITTED_BLOCKS:
         corrected = unknowns.applied(model, adjusted.values)
         sky_sigma = float(np.sqrt(SKY_SIGMA**2 + adjusted.covariance[0, 0]))
@@ -138,7 +155,9 @@ def with_sky_of_strips(day: Day, flight: Flight, objects: Sequence[int], strips:
         return day
     sky = slice(len(SKY_ORDERS))
     return replace(
-        day, sky_change=fitted.adjusted.values[sky], sky_change_covariance=fitted.adjusted.covariance[sky, sky]
+        day,
+        sky_change=fitted.adjusted.values[sky],
+        sky_change_covariance=fitted.adjusted.covariance[sky, sky],
     )
 
 
@@ -158,17 +177,24 @@ class Mapper:
         The day that is surest would not do. Too thin a layer always seems surer than the true one.
         """
         flight = Flight(observations, skies, self.mirrors, self.grids, self.dust)
-        by_day = [self._of_day(own, self.days[day], index) for day, own in flight.by_day(self.site).items()]
+        by_day = [
+            self._of_day(own, self.days[day], index)
+            for day, own in flight.by_day(self.site).items()
+        ]
         merits = [views + np.isfinite(maps.shaded) / 2 for maps, views in by_day]
         best = np.argmax(merits, axis=0)
-        return Maps(*np.take_along_axis(np.array([maps for maps, _ in by_day]), best[None, None], 0)[0])
+        return Maps(
+            *np.take_along_axis(np.array([maps for maps, _ in by_day]), best[None, None], 0)[0]
+        )
 
     def _of_day(self, flight: Flight, day: Day, index: int) -> tuple[Maps, Array]:
         """Return one day's maps, and how many readings (y, x) each cell has."""
         options, shape = self.options, self.grids.common.facet.shape
         hours = abs(flight.time - day.sky_time) / timedelta(hours=1)
         drift = min(options.sky_drift_per_hour * hours, LARGEST_SKY_SIGMA)
-        fitted = fit_views(flight, [index], day, self.strips, day.sky_change_covariance + sky_covariance(drift))
+        fitted = fit_views(
+            flight, [index], day, self.strips, day.sky_change_covariance + sky_covariance(drift)
+        )
         maps, views = Maps.blank(shape), np.zeros(shape)
         if fitted is None:
             return maps, views
@@ -198,7 +224,9 @@ def _of_flatness(model: Model, cell: Array, depth: Array, weights: Array, sense:
     for step in TRIED_STEPS:
         changes = model.residuals(depth[cell] + sense * step) - residuals
         change = np.maximum(np.sqrt(np.bincount(cell, weights * changes**2)), change_before + 1e-9)
-        room += (step - step_before) * ((allowed - change_before) / (change - change_before)).clip(0, 1)
+        room += (step - step_before) * ((allowed - change_before) / (change - change_before)).clip(
+            0, 1
+        )
         step_before, change_before = step, change
     return np.asarray(room)
 
@@ -228,7 +256,9 @@ def _judged(fitted: Fitted, posterior: Posterior, options: SoilingSection) -> Ma
     per_depth = value * 2 / np.cos(angle) ** exponent
     is_certain = per_depth * local < LARGEST_UNCERTAINTY
     thinner = _of_flatness(model, cell, depth, weights, sense=-1)
-    least_depth = posterior.quantile(BOUND_CHANCE) - BOUND_SIGMAS * np.sqrt(common**2 + of_patches**2 + thinner**2)
+    least_depth = posterior.quantile(BOUND_CHANCE) - BOUND_SIGMAS * np.sqrt(
+        common**2 + of_patches**2 + thinner**2
+    )
 
     views = np.bincount(cell)
     # The weights keep a mast's image in one photo from speaking against the model.
@@ -239,7 +269,9 @@ def _judged(fitted: Fitted, posterior: Posterior, options: SoilingSection) -> Ma
         cleanliness=value,
         sigma=per_depth * np.hypot(local, common),
         common_sigma=per_depth * common,
-        at_most=np.where(is_certain, np.nan, cleanliness(least_depth, *options.incidence).clip(max=1)),
+        at_most=np.where(
+            is_certain, np.nan, cleanliness(least_depth, *options.incidence).clip(max=1)
+        ),
         outside=np.bincount(cell, weights * slopes**2 * model.is_outside) > information / 2,
         misfit=np.where(views >= LEAST_COMPARED, misfit, np.nan),
         shaded=np.zeros(len(depth)),

@@ -12,7 +12,9 @@ from skymetrology.processor.soiling.maps import Maps
 DUST_PATCH = 2.0  # square metres of mirror that count as one sample of its dust
 
 
-def mirror_variables(maps: Maps, grid: Grid, panels: int, is_washed: Array, cell_area: float) -> dict[str, xr.Variable]:
+def mirror_variables(
+    maps: Maps, grid: Grid, panels: int, is_washed: Array, cell_area: float
+) -> dict[str, xr.Variable]:
     """Return the variables of one mirror, with a first dimension of length 1.
 
     ``is_washed`` (y, x) marks a strip that was cleaned for the calibration. It is on the maps, but
@@ -37,15 +39,27 @@ def mirror_variables(maps: Maps, grid: Grid, panels: int, is_washed: Array, cell
     return {
         "cleanliness": on_map(given, "specular reflectance over the clean mirror's"),
         "cleanliness_uncertainty": on_map(given_sigma, "of cleanliness"),
-        "cleanliness_at_most": on_map(maps.at_most, "a 95 % bound, where the photos give no more than that"),
-        "outside_calibration": on_map((maps.outside > 0).astype("i1"), "1 where the calibration was extrapolated"),
-        "shaded": on_map((maps.shaded > 0).astype("i1"), "1 where the photos show a shadow that was not listed"),
-        "cleanliness_mean": of_mirror(mean, "over the measured and the bounded cells, without a cleaned strip"),
+        "cleanliness_at_most": on_map(
+            maps.at_most, "a 95 % bound, where the photos give no more than that"
+        ),
+        "outside_calibration": on_map(
+            (maps.outside > 0).astype("i1"), "1 where the calibration was extrapolated"
+        ),
+        "shaded": on_map(
+            (maps.shaded > 0).astype("i1"), "1 where the photos show a shadow that was not listed"
+        ),
+        "cleanliness_mean": of_mirror(
+            mean, "over the measured and the bounded cells, without a cleaned strip"
+        ),
         "cleanliness_mean_uncertainty": of_mirror(mean_sigma, "of cleanliness_mean"),
         "panel_cleanliness": variable("module panel", by_panel, "1", "mean"),
         "measured_share": of_mirror(maps.is_given[is_glass].mean(), "of the mirror's area"),
-        "bounded_share": of_mirror(np.isfinite(maps.at_most)[is_glass].mean(), "of its area that has only a bound"),
-        "dust_brightness": of_mirror(finite_mean(maps.scattering), "of its dust, over that of the calibration's"),
+        "bounded_share": of_mirror(
+            np.isfinite(maps.at_most)[is_glass].mean(), "of its area that has only a bound"
+        ),
+        "dust_brightness": of_mirror(
+            finite_mean(maps.scattering), "of its dust, over that of the calibration's"
+        ),
     }
 
 

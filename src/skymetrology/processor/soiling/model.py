@@ -32,25 +32,35 @@ class Calibration(BaseModel, frozen=True):
     time: datetime
     reflectance: float
     phase: list[float]  # the dust's, for which `scattering` was fitted
-    patches: list[tuple[float, float, float, float, float]]  # clean mirror: sky east, north, up; Θ; signal / radiance
+    patches: list[
+        tuple[float, float, float, float, float]
+    ]  # clean mirror: sky east, north, up; Θ; signal / radiance
     sky: list[float]  # refined: the logarithm of that ratio, in `sky_basis`
-    scattering: list[float]  # refined: log q in `angle_basis`, then k. Published: log a, b, log c, d
+    scattering: list[
+        float
+    ]  # refined: log q in `angle_basis`, then k. Published: log a, b, log c, d
     theta_range: tuple[float, float]  # of the readings that `scattering` rests on
     noise: float  # relative, of one reading
     scale_uncertainty: float  # relative, of the dust's depth
     spot_cleanliness: list[float]
-    ground_level: float | None = None  # the ground's signal over the daylight, to test a later flight's exposure by
+    ground_level: float | None = (
+        None  # the ground's signal over the daylight, to test a later flight's exposure by
+    )
     camera: tuple[int, int, float] | None = None  # width, height and focal length in pixels
 
 
 def angle_basis(theta: Array, degree: int) -> Array:
-    share = np.log(theta.clip(GLINT_ANGLE, WIDEST_ANGLE) / GLINT_ANGLE) / np.log(WIDEST_ANGLE / GLINT_ANGLE)
+    share = np.log(theta.clip(GLINT_ANGLE, WIDEST_ANGLE) / GLINT_ANGLE) / np.log(
+        WIDEST_ANGLE / GLINT_ANGLE
+    )
     return legvander(2 * share - 1, degree)
 
 
 def sky_basis(theta: Array, up: Array) -> Array:
     """Smooth in Θ and in elevation, so that the fit moves with the sun."""
-    return (angle_basis(theta, 4)[:, :, None] * legvander(2 * up - 1, 3)[:, None]).reshape(len(theta), 20)
+    return (angle_basis(theta, 4)[:, :, None] * legvander(2 * up - 1, 3)[:, None]).reshape(
+        len(theta), 20
+    )
 
 
 SKY_ORDERS = np.add.outer(np.arange(5), np.arange(4)).ravel()  # of each term of `sky_basis`
@@ -84,7 +94,9 @@ class Model(Rows):
             kept, reflectance = 0.0, 0.0
         else:
             kept, reflectance = values[-1], calibration.reflectance
-            shine = readings.dni * np.exp(angle_basis(readings.theta, len(values) - 2) @ values[:-1])
+            shine = readings.dni * np.exp(
+                angle_basis(readings.theta, len(values) - 2) @ values[:-1]
+            )
             forward, backward = shine * reflectance * readings.forward, shine * readings.backward
         return cls(
             cells=readings.cells,
@@ -110,7 +122,9 @@ class Model(Rows):
     def sunlight(self, depth: Array) -> Array:
         """Return the part of the signal that the dust scatters out of the sun's beam."""
         if not self.reflectance.any():
-            return np.asarray(self.forward * published_scattering(depth, self.mu_sun, self.mu_camera))
+            return np.asarray(
+                self.forward * published_scattering(depth, self.mu_sun, self.mu_camera)
+            )
         forward = forward_scattering(depth, self.mu_sun, self.mu_camera)
         backward = backward_scattering(depth, self.mu_sun, self.mu_camera, self.reflectance)
         return np.asarray(self.forward * forward + self.backward * backward)
@@ -131,12 +145,18 @@ class Model(Rows):
 
     def in_single_precision(self) -> Self:
         """Return the model in numbers that are twice as fast to evaluate."""
-        columns = {name: values.astype(np.float32) for name, values in vars(self).items() if values.dtype == float}
+        columns = {
+            name: values.astype(np.float32)
+            for name, values in vars(self).items()
+            if values.dtype == float
+        }
         return replace(self, **columns)
 
     def scaled(self, sky: Array | float, sun: Array | float) -> Self:
         """Return the model with the sky's image and the scattered sunlight brighter by these factors."""
-        return replace(self, clean=sky * self.clean, forward=sun * self.forward, backward=sun * self.backward)
+        return replace(
+            self, clean=sky * self.clean, forward=sun * self.forward, backward=sun * self.backward
+        )
 
 
 def clean_signal(calibration: Calibration, readings: Readings) -> Array:

@@ -27,15 +27,22 @@ PIXELS_PER_CELL = 3  # each way; more add time, not accuracy
 LARGEST_PIXEL = 0.6  # of a cell; mirrors further away than that are left to nearer photos
 ALWAYS_WITHIN = 2.0  # times the nearest mirror's distance; no photo is likely to be much nearer
 ODD_COLOUR = 5.0  # standard deviations
-SURE_SHARE = 0.62  # of the outline. Photos are placed singly here, so a slightly wrong fit would stay
-GROUND_TILES = (6, 8)  # rows and columns into which a photo is divided to record the ground's brightness
+SURE_SHARE = (
+    0.62  # of the outline. Photos are placed singly here, so a slightly wrong fit would stay
+)
+GROUND_TILES = (
+    6,
+    8,
+)  # rows and columns into which a photo is divided to record the ground's brightness
 TILE_SAMPLES = 16  # each way
 SUNLIT_QUANTILE = 0.75  # of the ground's brightness; the median may lie in the collectors' shadows
 SHADOW_SHARE = 0.45  # of the sunlit ground's brightness; a clear sky alone gives under a third
 LEAST_DIP = np.sin(np.radians(10.0))  # nearer to the horizon, a tile shows haze or sky
 NOT_FOUND = "no mirror's outline was found where the layout puts it"
 NOT_FOUND_PARKED = f"{NOT_FOUND}; check the layout's angles, and [soiling] tracking"
-NOT_FOUND_TRACKING = f"{NOT_FOUND} at that time; check the photos' clock and time zone, and [soiling] tracking"
+NOT_FOUND_TRACKING = (
+    f"{NOT_FOUND} at that time; check the photos' clock and time zone, and [soiling] tracking"
+)
 
 
 @dataclass(frozen=True)
@@ -80,10 +87,14 @@ class Observer:
         time += self.clock_offsets.get(self.site.solar_day(time), timedelta(0))
         sun = self.site.sun([time])[0]
         if sun[2] < LOWEST_SUN:
-            raise UnusablePhotoError("the sun was less than 10° high at its time; check the camera's clock")
+            raise UnusablePhotoError(
+                "the sun was less than 10° high at its time; check the camera's clock"
+            )
         registrations = self._registrations(photo, search, sun, time)
         if not registrations:
-            raise UnusablePhotoError(NOT_FOUND_TRACKING if self.mirrors.tracking else NOT_FOUND_PARKED)
+            raise UnusablePhotoError(
+                NOT_FOUND_TRACKING if self.mirrors.tracking else NOT_FOUND_PARKED
+            )
         planes = photo.planes / (metadata.exposure_s * metadata.gain)
         if self.flat is not None:
             planes /= cv2.resize(self.flat, planes.shape[1::-1])[..., None]
@@ -96,7 +107,9 @@ class Observer:
                 sightings[index] = self._sighting(photo, registration, own, standing)
         return Observation(registrations[0], time, sun, sightings, _ground(photo, registrations))
 
-    def _registrations(self, photo: LinearPhoto, search: Search, sun: Array, time: datetime) -> list[Registration]:
+    def _registrations(
+        self, photo: LinearPhoto, search: Search, sun: Array, time: datetime
+    ) -> list[Registration]:
         """Fit the photo to the mirrors of each design that it shows, the most numerous first.
 
         Only the mirrors about the photo are turned to the sun, so the field's size costs nothing.
@@ -135,7 +148,9 @@ class Observer:
         nearest = distances[is_shown].min(initial=np.inf)
         return np.asarray(is_shown & (distances < max(resolved_within, ALWAYS_WITHIN * nearest)))
 
-    def _sighting(self, photo: LinearPhoto, registration: Registration, own: int, standing: Standing) -> Sighting:
+    def _sighting(
+        self, photo: LinearPhoto, registration: Registration, own: int, standing: Standing
+    ) -> Sighting:
         """Each red pixel is followed to the mirror, so that none mixes with a masked neighbour."""
         view, field, mirror = registration.view, registration.field, standing.mirror
         grid = self.grids.of(standing.index)
@@ -152,14 +167,18 @@ class Observer:
         stride = max(1, int(cell.min() / pixel / photo.step / PIXELS_PER_CELL))
         rows, columns = (stride * where for where in np.nonzero(shown[::stride, ::stride]))
         origins, rays = view.rays(np.column_stack([columns, rows]) * photo.step + photo.red_offset)
-        points, facets = mirror.intersect(field.to_object(own, origins), rays @ field.object_to_site[own])
+        points, facets = mirror.intersect(
+            field.to_object(own, origins), rays @ field.object_to_site[own]
+        )
         values = photo.planes[rows, columns]
         clear = np.isfinite(values[:, 0]) & (mirror.inset(points[:, :2], facets) > 0)
         clear[clear] = standing.clear(points[clear], facets[clear], lens, MASK_MARGIN_PX * pixel)
         flat = self.grids.cell_of(points[clear, :2])
         with np.errstate(invalid="ignore"):
             count = np.bincount(flat, minlength=grid.facet.size)
-            cells = np.column_stack([np.bincount(flat, colour, grid.facet.size) / count for colour in values[clear].T])
+            cells = np.column_stack(
+                [np.bincount(flat, colour, grid.facet.size) / count for colour in values[clear].T]
+            )
         usable = np.flatnonzero((cells[:, 0] > 0) & (grid.facet.ravel() >= 0))
         usable = usable[~_odd_colours(cells[usable])]
         return Sighting(lens, usable.astype(np.int32), cells[usable, 0].astype(np.float32))
@@ -175,7 +194,9 @@ def _ground(photo: LinearPhoto, registrations: Sequence[Registration]) -> Array:
 
     is_mirror = np.zeros(red.shape, np.uint8)
     for field in (registration.field for registration in registrations):
-        for corners in view.project(field.to_site(np.arange(len(field))[:, None], field.mirror.corners)):
+        for corners in view.project(
+            field.to_site(np.arange(len(field))[:, None], field.mirror.corners)
+        ):
             outline = (corners[np.isfinite(corners).all(1)] / pixels_per_sample).clip(-1e4, 1e4)
             if len(outline):
                 cv2.fillConvexPoly(is_mirror, cv2.convexHull(outline.astype(np.int32)), (1,))
@@ -183,7 +204,11 @@ def _ground(photo: LinearPhoto, registrations: Sequence[Registration]) -> Array:
     if np.isfinite(red).any():
         red[red < SHADOW_SHARE * np.nanquantile(red, SUNLIT_QUANTILE)] = np.nan
 
-    tiles = red.reshape(rows, TILE_SAMPLES, columns, TILE_SAMPLES).swapaxes(1, 2).reshape(rows * columns, -1)
+    tiles = (
+        red.reshape(rows, TILE_SAMPLES, columns, TILE_SAMPLES)
+        .swapaxes(1, 2)
+        .reshape(rows * columns, -1)
+    )
     _, rays = view.rays(tile_centres() * (view.camera.width, view.camera.height))
     shows_ground = (np.isfinite(tiles).mean(1) > 0.5) & (rays[:, 2] < -LEAST_DIP)
     brightness = np.full(len(tiles), np.nan, np.float32)
@@ -207,7 +232,10 @@ def _odd_colours(cells: Array) -> Array:
     known = np.isfinite(redness + blueness)
     if known.sum() < 50 or np.ptp(blueness[known]) < 1e-6:
         return np.zeros(len(cells), bool)
-    design, fitting = np.vander(np.nan_to_num(blueness - np.median(blueness[known]), posinf=0, neginf=0), 3), known
+    design, fitting = (
+        np.vander(np.nan_to_num(blueness - np.median(blueness[known]), posinf=0, neginf=0), 3),
+        known,
+    )
     for _ in range(3):
         off = redness - design @ np.linalg.lstsq(design[fitting], redness[fitting])[0]
         fitting = np.abs(off) < ODD_COLOUR * max(robust_spread(off[known]), 0.01)

@@ -28,7 +28,9 @@ from skymetrology.processor.soiling.flown import Flown, finite_median
 from skymetrology.processor.soiling.job import Job
 from skymetrology.processor.soiling.model import Calibration
 
-CANDIDATE_MIRRORS = 5  # that the calibration photos show best; on them a misplaced strip or spots are looked for
+CANDIDATE_MIRRORS = (
+    5  # that the calibration photos show best; on them a misplaced strip or spots are looked for
+)
 
 
 @dataclass(frozen=True)
@@ -44,10 +46,13 @@ def prepare(job: Job, examination: Examination) -> Preparation:
     """Return the calibration and what it rests on, and add the checks of those inputs."""
     campaign, options, field = job.campaign, job.options, job.mirrors.parked
     spots, dust = read_spots(campaign, field), read_dust(options.dust)
-    has_strips = bool(job.strips)  # a strip on an unknown mirror is refused before any photo is read
+    has_strips = bool(
+        job.strips
+    )  # a strip on an unknown mirror is refused before any photo is read
     if bool(options.calibration) == bool(options.calibration_folder):
         raise InputError(
-            f"{campaign.path}: give [soiling] either calibration_folder or calibration, not both or neither."
+            f"{campaign.path}: give [soiling] either calibration_folder or calibration, not both or"
+            " neither."
         )
     if options.calibration:
         return _from_file(job, options.calibration, dust, spots, examination)
@@ -60,25 +65,41 @@ def prepare(job: Job, examination: Examination) -> Preparation:
     spots = read_spots(campaign, field, several_days=len(flown.days) > 1)
     job = _with_examined_strips(job, flown, spots, examination)
     calibrations, spots = _from_examined_spots(job, flown, dust, spots, examination)
-    calibrations.days = [_with_witnesses(calibration, job, flown) for calibration in calibrations.days]
+    calibrations.days = [
+        _with_witnesses(calibration, job, flown) for calibration in calibrations.days
+    ]
     examination.add(calibrations.checks)
     return Preparation(job, calibrations, dust, spots, flown)
 
 
-def _from_file(job: Job, path: Path, dust: Dust, spots: list[Spot], examination: Examination) -> Preparation:
+def _from_file(
+    job: Job, path: Path, dust: Dust, spots: list[Spot], examination: Examination
+) -> Preparation:
     days = read_calibration(path, "soiling", StoredCalibration).days
-    examination.add_step(stored_checks(days[-1], job.campaign.camera.build(), job.options, path.name))
-    return Preparation(job, Calibrations(job.site, days), replace(dust, phase=np.array(days[-1].phase)), spots, None)
+    examination.add_step(
+        stored_checks(days[-1], job.campaign.camera.build(), job.options, path.name)
+    )
+    return Preparation(
+        job,
+        Calibrations(job.site, days),
+        replace(dust, phase=np.array(days[-1].phase)),
+        spots,
+        None,
+    )
 
 
-def _with_examined_strips(job: Job, flown: Flown, spots: Sequence[Spot], examination: Examination) -> Job:
+def _with_examined_strips(
+    job: Job, flown: Flown, spots: Sequence[Spot], examination: Examination
+) -> Job:
     """Check each strip in each day's photos. Return the job with the strips that the photos show beyond doubt."""
     for day, photos in flown.days.items():
         brightness = flown.witnesses[day]
         if brightness is None or not examination.is_sound:
             continue
         mirrors = sorted({*flown.most_seen(photos, CANDIDATE_MIRRORS), *job.strips})
-        cells, terms = brightness.fit(flown.suns).cell_terms(flown.samples(mirrors, day), flown.suns)
+        cells, terms = brightness.fit(flown.suns).cell_terms(
+            flown.samples(mirrors, day), flown.suns
+        )
         witness = strip_witness(cells, terms, job.grids.common, job.mirrors.parked.ids, spots)
         strips = []
         for strip in job.options.cleaned:
@@ -100,7 +121,10 @@ def _from_examined_spots(
 ) -> tuple[Calibrations, list[Spot]]:
     """Calibrate with the spots as given, or as the photos show them beyond doubt. Return those that were used."""
     options, ids = job.options, job.mirrors.parked.ids
-    table, everyone = required(job.campaign, options.spots, "[soiling] spots").name, range(len(flown.times))
+    table, everyone = (
+        required(job.campaign, options.spots, "[soiling] spots").name,
+        range(len(flown.times)),
+    )
     flights = job.by_day(flown, dust, everyone)
 
     def calibrate(tried: Sequence[Spot]) -> Calibrations:
@@ -134,7 +158,9 @@ def _from_examined_spots(
 def _with_witnesses(calibration: Calibration, job: Job, flown: Flown) -> Calibration:
     """Add what lets a later flight be held against this calibration: its camera, and the ground's brightness."""
     camera = job.campaign.camera.build()
-    ground_level = finite_median(flown.ground_levels[flown.days[job.site.solar_day(calibration.time)]])
+    ground_level = finite_median(
+        flown.ground_levels[flown.days[job.site.solar_day(calibration.time)]]
+    )
     return calibration.model_copy(
         update={
             "camera": (camera.width, camera.height, float(camera.fx)),

@@ -68,8 +68,14 @@ class Flight:
 
     def by_day(self, site: Site) -> dict[date, "Flight"]:
         return {
-            day: replace(self, observations=[self.observations[n] for n in own], skies=[self.skies[n] for n in own])
-            for day, own in photos_by_day(site, [observation.time for observation in self.observations]).items()
+            day: replace(
+                self,
+                observations=[self.observations[n] for n in own],
+                skies=[self.skies[n] for n in own],
+            )
+            for day, own in photos_by_day(
+                site, [observation.time for observation in self.observations]
+            ).items()
         }
 
     def readings(self, objects: Sequence[int]) -> Readings:
@@ -117,8 +123,12 @@ def skies_of(times: Sequence[datetime], suns: Sequence[Array], weather: Log) -> 
     direct, diffuse = weather.at("dni_w_m2", times), weather.at("dhi_w_m2", times)
     if direct.max() < LEAST_DNI or diffuse.min() <= 0:
         raise InputError(
-            f"{weather.path}: DNI reaches {direct.max():.0f} W/m² and DHI falls to {diffuse.min():.0f} W/m² "
-            "during the flight. The method needs a clear sky. Check the log's units, its clock and the photos', and "
-            "that dni_w_m2 and dhi_w_m2 are not swapped."
+            f"{weather.path}: DNI reaches {direct.max():.0f} W/m² and DHI falls to"
+            f" {diffuse.min():.0f} W/m² during the flight. The method needs a clear sky. Check the"
+            " log's units, its clock and the photos', and that dni_w_m2 and dhi_w_m2 are not"
+            " swapped."
         )
-    return [PerezSky(sun, max(dni, 0.0), dhi) for sun, dni, dhi in zip(suns, direct, diffuse, strict=True)]
+    return [
+        PerezSky(sun, max(dni, 0.0), dhi)
+        for sun, dni, dhi in zip(suns, direct, diffuse, strict=True)
+    ]

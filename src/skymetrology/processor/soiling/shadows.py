@@ -50,7 +50,11 @@ def shaded(shine: Shine, sun: Array, cell: float) -> Array:
     def averaged(window: tuple[int, int]) -> _Raster:
         weight = summed(np.ones(len(rows)), window)
         weight[weight <= 0] = np.nan
-        return _Raster(summed(shine.depth, window) / weight, weight**-0.5, summed(shine.of_sky, window) / weight)
+        return _Raster(
+            summed(shine.depth, window) / weight,
+            weight**-0.5,
+            summed(shine.of_sky, window) / weight,
+        )
 
     runs = averaged((2 * round(RUN / cell / 2) + 1, 1))
     reach = max(round(EDGE / cell), 1)

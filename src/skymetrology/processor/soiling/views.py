@@ -18,7 +18,9 @@ from skymetrology.processor.soiling.shadows import Shine, shaded
 BLOCK = 0.3  # metres; cells so near have about the same depth
 PATCH = 1.5  # metres; within it, a photo's errors of the model are much the same
 SAME_SHADOW = timedelta(minutes=2)  # in which the shadow of a thing 20 m away moves by under 0.2 m
-FOREIGN = 0.2  # of a signal, as a logarithm; no kind of dust misses half of a cell's views by as much
+FOREIGN = (
+    0.2  # of a signal, as a logarithm; no kind of dust misses half of a cell's views by as much
+)
 GAIN_SIGMA = 0.01  # of one photo's brightness: its shutter, the lens's glare and the flat field
 # Mie's theory makes dust of twice the size 0.4 darker, as a logarithm, for the same loss of reflectance.
 KIND_SIGMA = 0.15  # of that logarithm, from one mirror to another
@@ -74,7 +76,9 @@ class Views:
     @property
     def patches(self) -> Array:
         """Labels for the readings that one photo has of one small part of a mirror."""
-        return np.asarray(self._squares(PATCH) * len(self.flight.observations) + self.readings.photo)
+        return np.asarray(
+            self._squares(PATCH) * len(self.flight.observations) + self.readings.photo
+        )
 
     def _squares(self, size: float) -> Array:
         """Return labels for the readings in each square of this size, in metres, of each mirror."""
@@ -96,7 +100,9 @@ class Views:
         for number, anchor in enumerate(anchors):
             of_reading[np.isin(self.readings.cells, anchor.cells)] = number
         is_free = of_reading < 0
-        _, first_readings, cell = np.unique(self.readings.cells[is_free], return_index=True, return_inverse=True)
+        _, first_readings, cell = np.unique(
+            self.readings.cells[is_free], return_index=True, return_inverse=True
+        )
         of_reading[is_free] = len(anchors) + cell
         _, block_of_reading = np.unique(self._squares(BLOCK)[is_free], return_inverse=True)
         block = block_of_reading[first_readings]
@@ -137,7 +143,9 @@ class Views:
         parts = []
         for index, level_sigma in level_sigmas.items():
             own_sigmas = np.array([level_sigma, *sigmas, *CONE_SIGMAS])
-            parts.append(Unknowns.of(basis * (self.objects == index)[:, None], own_sigmas, sun=True))
+            parts.append(
+                Unknowns.of(basis * (self.objects == index)[:, None], own_sigmas, sun=True)
+            )
         return Unknowns.joined(parts)
 
     def is_foreign(self, model: Model, noise: float) -> Array:
@@ -158,7 +166,9 @@ class Views:
         slopes = model.slopes(no_dust)
         weights = model.weights(noise)
         times = [observation.time for observation in flight.observations]
-        spells = np.array([(time - min(times)) // SAME_SHADOW for time in times])[self.readings.photo]
+        spells = np.array([(time - min(times)) // SAME_SHADOW for time in times])[
+            self.readings.photo
+        ]
 
         is_shaded = np.zeros(len(self), bool)
         dusty = np.flatnonzero(~np.isin(self.readings.cells, strips.touched))
@@ -173,7 +183,9 @@ class Views:
             points, _ = grids.cells(index, cells % grids.size)
             places = photos[len(photos) // 2].standing(flight.mirrors, index).to_site(points)
             by_sky = np.bincount(cell, np.abs(weights * slopes)[own]) / information
-            shadow = shaded(Shine(places, depth, information, sky_sigma * by_sky), sun, grids.cell_size.max())
+            shadow = shaded(
+                Shine(places, depth, information, sky_sigma * by_sky), sun, grids.cell_size.max()
+            )
             is_shaded[own] = shadow[cell]
         return is_shaded
 

@@ -15,7 +15,15 @@ from skymetrology.files.sections.heliostat import HeliostatEvaluationSection
 from skymetrology.findings.tracking import TrackingResult, Verdict
 from skymetrology.numeric import Array, by_label, length, rms
 from skymetrology.plant.frames import azimuth_elevation, direction
-from skymetrology.plant.mount import FAULTS, ZEROS, most_telling, sensitivities, spread_of, usual_angles, working_angles
+from skymetrology.plant.mount import (
+    FAULTS,
+    ZEROS,
+    most_telling,
+    sensitivities,
+    spread_of,
+    usual_angles,
+    working_angles,
+)
 from skymetrology.processor.thresholds import thresholds_of
 from skymetrology.processor.tracking.examination import model_checks
 from skymetrology.processor.tracking.mount import LEAST_POOLED, Mount, fit_mount
@@ -32,14 +40,20 @@ def fit(seen: Orientations, campaign: SiteCampaign | None) -> xr.Dataset:
     mounts = [fit_mount(one, usual) for one in track(own, "Fitting mounts", len(own))]
 
     options = campaign.required_heliostat.evaluation if campaign else HeliostatEvaluationSection()
-    duties = _duties(campaign, ids) if campaign else [usual_angles(_mean_azimuth(one)) for one in own]
+    duties = (
+        _duties(campaign, ids) if campaign else [usual_angles(_mean_azimuth(one)) for one in own]
+    )
     tolerance = options.tracking_tolerance_mrad / 1e3
-    variables = stacked([_judged(*one, tolerance) for one in zip(mounts, own, duties, strict=True)], "heliostat")
+    variables = stacked(
+        [_judged(*one, tolerance) for one in zip(mounts, own, duties, strict=True)], "heliostat"
+    )
     variables |= _measurements(seen[np.concatenate(groups)], mounts)
     if campaign:
         field = read_heliostats(campaign, oriented=False)
         outlines = dict(zip(field.ids, field.footprints, strict=True))
-        variables["footprint"] = variable("heliostat corner en", [outlines[name] for name in ids], "m", "outline")
+        variables["footprint"] = variable(
+            "heliostat corner en", [outlines[name] for name in ids], "m", "outline"
+        )
 
     counts = Counter(variables["verdict"].values.tolist())
     findings = TrackingResult(
@@ -77,7 +91,9 @@ def _duties(campaign: SiteCampaign, ids: list[str]) -> list[Array]:
     field, site = read_heliostats(campaign, oriented=False), campaign.site.build()
     pivots = dict(zip(field.ids, field.pivots, strict=True))
     if unknown := listing(name for name in ids if name not in pivots):
-        raise InputError(f"{campaign.path}: its layout lacks {unknown}. Name the campaign of these heliostats.")
+        raise InputError(
+            f"{campaign.path}: its layout lacks {unknown}. Name the campaign of these heliostats."
+        )
     return [working_angles(site, pivots[name], aim) for name in ids]
 
 
@@ -85,7 +101,9 @@ def _mean_azimuth(seen: Orientations) -> float:
     return float(azimuth_elevation(direction(*seen.commanded.T).sum(0))[0])
 
 
-def _judged(mount: Mount, seen: Orientations, duty: Array, tolerance: float) -> dict[str, xr.Variable]:
+def _judged(
+    mount: Mount, seen: Orientations, duty: Array, tolerance: float
+) -> dict[str, xr.Variable]:
     """The errors are root mean squares over the ``duty``'s angles. What the fit leaves unknown is part of each."""
     rows = sensitivities(*duty).reshape(-1, len(FAULTS))
     errors, after = rows @ mount.faults, float(spread_of(mount.covariance, duty))
@@ -97,27 +115,47 @@ def _judged(mount: Mount, seen: Orientations, duty: Array, tolerance: float) -> 
     elif SURE * after > tolerance:
         verdict = "measure again"
     candidates = usual_angles(float(azimuth_elevation(direction(*duty).sum(0))[0]))
-    telling = np.degrees(most_telling(mount.covariance, candidates, duty, float(np.median(seen.sigma)) / np.sqrt(2)))
+    telling = np.degrees(
+        most_telling(mount.covariance, candidates, duty, float(np.median(seen.sigma)) / np.sqrt(2))
+    )
     return {
         "mount": variable("fault", 1e3 * mount.faults, "mrad", "the mount's faults"),
-        "mount_covariance": variable("fault other_fault", 1e6 * mount.covariance, "mrad2", "of mount"),
+        "mount_covariance": variable(
+            "fault other_fault", 1e6 * mount.covariance, "mrad2", "of mount"
+        ),
         "orientations": variable("", mount.used.sum(), "1", "measurements used"),
-        "error_before": variable("", 1e3 * np.hypot(before, after), "mrad", "of the normal, as it tracks now"),
-        "error_with_offsets": variable("", 1e3 * np.hypot(left, after), "mrad", "with the best two offsets"),
+        "error_before": variable(
+            "", 1e3 * np.hypot(before, after), "mrad", "of the normal, as it tracks now"
+        ),
+        "error_with_offsets": variable(
+            "", 1e3 * np.hypot(left, after), "mrad", "with the best two offsets"
+        ),
         "error_after": variable("", 1e3 * after, "mrad", "with the whole model's corrections"),
-        "best_offsets": variable("angle", -1e3 * offsets, "mrad", "to add to every azimuth and elevation"),
-        "next_orientation": variable("angle", telling[:, 0] % 360, "deg", "azimuth and elevation that would help most"),
+        "best_offsets": variable(
+            "angle", -1e3 * offsets, "mrad", "to add to every azimuth and elevation"
+        ),
+        "next_orientation": variable(
+            "angle", telling[:, 0] % 360, "deg", "azimuth and elevation that would help most"
+        ),
         "verdict": variable("", verdict, "", ", ".join(get_args(Verdict))),
     }
 
 
 def _measurements(seen: Orientations, mounts: list[Mount]) -> dict[str, xr.Variable]:
-    misses, used = (np.concatenate([getattr(mount, name) for mount in mounts]) for name in ("misses", "used"))
+    misses, used = (
+        np.concatenate([getattr(mount, name) for mount in mounts]) for name in ("misses", "used")
+    )
     return {
         "measured_id": variable("measurement", seen.ids, "", "the heliostat"),
         "source": variable("measurement", seen.sources, "", "where it comes from"),
-        "commanded": variable("measurement angle", np.degrees(seen.commanded), "deg", "azimuth and elevation"),
-        "residual": variable("measurement angle", 1e3 * misses, "mrad", "measured less fitted: clockwise and up"),
+        "commanded": variable(
+            "measurement angle", np.degrees(seen.commanded), "deg", "azimuth and elevation"
+        ),
+        "residual": variable(
+            "measurement angle", 1e3 * misses, "mrad", "measured less fitted: clockwise and up"
+        ),
         "measured_uncertainty": variable("measurement", 1e3 * seen.sigma, "mrad", "as stated"),
-        "is_used": variable("measurement", used.astype("i1"), "1", "0 where the others contradict it"),
+        "is_used": variable(
+            "measurement", used.astype("i1"), "1", "0 where the others contradict it"
+        ),
     }

@@ -44,8 +44,14 @@ def fit_mount(seen: Orientations, usual_excess: float = 1.0) -> Mount:
         best = better
 
     excess = max(best.excess, usual_excess)
-    widened = _fitted(replace(seen, sigma=seen.sigma * np.sqrt(excess)), best.used) if excess > 1 else best
-    return replace(widened, excess=best.excess, is_inconsistent=best.excess > UNREPEATABLE**2 * usual_excess)
+    widened = (
+        _fitted(replace(seen, sigma=seen.sigma * np.sqrt(excess)), best.used)
+        if excess > 1
+        else best
+    )
+    return replace(
+        widened, excess=best.excess, is_inconsistent=best.excess > UNREPEATABLE**2 * usual_excess
+    )
 
 
 def _sifted(seen: Orientations, whole: Mount, usual_excess: float) -> Mount:
@@ -104,7 +110,10 @@ def _fitted(seen: Orientations, used: Array) -> Mount:
     prior = np.maximum(PRIOR, np.median(np.abs(measured[used]).max(1)) / 2)
     prior[ZEROS] = np.maximum(PRIOR[ZEROS], 2 * prior[ZEROS])
     design = (rows * weights[..., None]).reshape(-1, len(PRIOR))
-    covariance, faults = np.linalg.inv(design.T @ design + np.diag(prior**-2.0)), np.zeros(len(PRIOR))
+    covariance, faults = (
+        np.linalg.inv(design.T @ design + np.diag(prior**-2.0)),
+        np.zeros(len(PRIOR)),
+    )
     for _ in range(STEPS):
         misses = measured - turns(true_normals(faults, *angles), *angles)
         faults = faults + covariance @ (design.T @ (misses * weights).ravel() - faults / prior**2)
@@ -113,4 +122,11 @@ def _fitted(seen: Orientations, used: Array) -> Mount:
     redundancy = 2 * used.sum() - np.trace(covariance @ design.T @ design)
     cost = squares + len(PRIOR) * rms(faults / prior) ** 2
     is_beyond_chance = squares > redundancy + 3 * np.sqrt(2 * max(redundancy, 1))
-    return Mount(faults, covariance, misses, used, cost, (squares + 2) / (redundancy + 2) if is_beyond_chance else 1.0)
+    return Mount(
+        faults,
+        covariance,
+        misses,
+        used,
+        cost,
+        (squares + 2) / (redundancy + 2) if is_beyond_chance else 1.0,
+    )

@@ -24,7 +24,7 @@ from skymetrology.processor.forecast import Forecast
 from skymetrology.processor.measuring import Measurer, Shot
 from skymetrology.processor.placement import Placement, place
 from skymetrology.processor.placement_checks import of_coverage
-from skymetrology.processor.pose.shared import Claims
+from skymetrology.processor.pose.shared import StatedUncertainties
 from skymetrology.processor.pose.survey import Survey
 from skymetrology.processor.pose_tasks import BlockTask
 from skymetrology.processor.stages import Failure, current_job, run_stage
@@ -55,15 +55,23 @@ from skymetrology.processor.trough_shape.shapes import CAUSES, MapSettings, maps
 from skymetrology.processor.trough_shape.sweeps import TroughSweeper
 from skymetrology.progress import announce
 
-TURN_SIGMA = (0.005, 0.02, 0.005)  # radians; a module is built level and in line, but may be turned about its axis
+TURN_SIGMA = (
+    0.005,
+    0.02,
+    0.005,
+)  # radians; a module is built level and in line, but may be turned about its axis
 COMMON_TURN_SIGMA = 0.05  # radians; a stale layout is wrong for all modules alike, and by degrees
 # In operation, the glow and the images of the horizon and the next row run along the mirrors' long edges and gaps.
 OPERATING_ROW_BIAS_PX = 0.15
 
 _NOT_FLOWN = "no pass swept the absorber's image over it"
-_NO_OUTLINE = "its outline was not found where the layout puts it; check its place and its elevation"
+_NO_OUTLINE = (
+    "its outline was not found where the layout puts it; check its place and its elevation"
+)
 _DAMAGED = "the video is damaged where the absorber's image passed over it"
-_TOO_UNCERTAIN = "every cell is more uncertain than largest_uncertainty_mrad; fly lower, or raise that key"
+_TOO_UNCERTAIN = (
+    "every cell is more uncertain than largest_uncertainty_mrad; fly lower, or raise that key"
+)
 
 
 def process(campaign: FlightCampaign, _workers: int | None) -> xr.Dataset:
@@ -83,9 +91,14 @@ def process(campaign: FlightCampaign, _workers: int | None) -> xr.Dataset:
     first = DriveDeviations.of(result, layout.collectors)
     if first.share_an_offset:
         # Edges are sought where the layout puts them, and keep a part of its error. So start again from what was found.
-        announce("All modules stand off their listed elevation alike. Measuring again, from the one that was found.")
+        announce(
+            "All modules stand off their listed elevation alike. Measuring again, from the one that"
+            " was found."
+        )
         found_layout = replace(layout, field=raised(layout.field, first.offset))
-        result, _ = _measure(campaign, found_layout, drives and replace(drives, offset=first.offset))
+        result, _ = _measure(
+            campaign, found_layout, drives and replace(drives, offset=first.offset)
+        )
         result = against_listed(result, first, layout.collectors)
     if misleading:
         result = with_earlier_absences(result, with_all)
@@ -96,22 +109,32 @@ def process(campaign: FlightCampaign, _workers: int | None) -> xr.Dataset:
     elif drives:
         of_elevations = [clock_check(deviations, sun_rate, first.share_an_offset)]
     else:
-        of_elevations = elevation_checks(deviations, layout.field, layout_name(campaign), first.share_an_offset)
+        of_elevations = elevation_checks(
+            deviations, layout.field, layout_name(campaign), first.share_an_offset
+        )
     result = with_collectors(result.assign_coords(collector_coordinates(layout.collectors)))
     return with_checks(result, examine(result, campaign, of_elevations))
 
 
-def _measure(campaign: FlightCampaign, layout: TroughLayout, drives: Drives | None) -> tuple[xr.Dataset, float]:
+def _measure(
+    campaign: FlightCampaign, layout: TroughLayout, drives: Drives | None
+) -> tuple[xr.Dataset, float]:
     """Run the five stages. Also return by how many radians a second the sun turned tracking collectors."""
     trough, listed = layout.trough, layout.field
     design = campaign.required_trough
     options, ground = design.evaluation, design.ground
-    claims = replace(
-        Claims.of(campaign, design.layout_uncertainty_m, TURN_SIGMA),
+    stated_uncertainties = replace(
+        StatedUncertainties.of(campaign, design.layout_uncertainty_m, TURN_SIGMA),
         common_turn=COMMON_TURN_SIGMA,
         prefers_calibration=True,
     )
-    survey = Survey(listed, replace(claims, origin=ground.camera_uncertainty_m) if ground else claims, drives)
+    survey = Survey(
+        listed,
+        replace(stated_uncertainties, origin=ground.camera_uncertainty_m)
+        if ground
+        else stated_uncertainties,
+        drives,
+    )
     figures = ShapeFigures(trough, trough.mirror.grid(options.map_cell_m), options)
 
     observer = Observer(survey, trough)
@@ -123,7 +146,9 @@ def _measure(campaign: FlightCampaign, layout: TroughLayout, drives: Drives | No
         locate=circling_camera(campaign, ground, listed) if ground else None,
         pace=observer.pace,
     )
-    placement = place(batch, survey, with_covariance=True, row_bias_px=OPERATING_ROW_BIAS_PX if drives else 0.0)
+    placement = place(
+        batch, survey, with_covariance=True, row_bias_px=OPERATING_ROW_BIAS_PX if drives else 0.0
+    )
 
     suns = batch.suns(campaign) * (np.nan if ground else 1)
     modules = _Modules(placement)
@@ -143,7 +168,9 @@ def _measure(campaign: FlightCampaign, layout: TroughLayout, drives: Drives | No
         collectors=layout.collectors.of_module,
         blocks=len(placement.blocks),
     )
-    modules.find_edges(edge_settings, {photo.name: sun for photo, sun in zip(batch.photos, suns, strict=True)})
+    modules.find_edges(
+        edge_settings, {photo.name: sun for photo, sun in zip(batch.photos, suns, strict=True)}
+    )
     modules.fit_maps(map_settings)
     variables = modules.derive_figures(figures) | {"footprint": footprints(listed)}
 
@@ -157,27 +184,38 @@ def _measure(campaign: FlightCampaign, layout: TroughLayout, drives: Drives | No
         modules=len(listed),
         measured=int(measured.sum()),
         not_measured=not_measured,
-        combined_deviation=[listed.ids[index] for index in np.flatnonzero(variables["combined"].values)],
+        combined_deviation=[
+            listed.ids[index] for index in np.flatnonzero(variables["combined"].values)
+        ],
         sdx_rms_mrad=rms(variables["sdx_rms"].values),
         sdx_uncertainty_mrad=float(np.sqrt(budget.sum())),
         uncertainty_budget_mrad=dict(zip(CAUSES, np.sqrt(budget), strict=True)),
         intercept=float(finite_mean(variables["intercept"].values)),
         derived_with=figures.model,
-        focal_length_px=rms(np.array([fit.focal_px for fit in modules.fits]))
-        if campaign.camera.self_calibrate
-        else None,
+        focal_length_px=(
+            rms(np.array([fit.focal_px for fit in modules.fits]))
+            if campaign.camera.self_calibrate
+            else None
+        ),
         outline_residual_px=rms(np.array([fit.residual_px for fit in modules.fits])),
         photo_use=placement.batch.use(),
         trust=trust,
         thresholds=thresholds_of(__name__),
     )
-    checks = [*placement.checks(trust), *of_coverage(findings.measured, lost, len(listed), "module")]
+    checks = [
+        *placement.checks(trust),
+        *of_coverage(findings.measured, lost, len(listed), "module"),
+    ]
     coordinates = figures.coordinates(listed.ids) | {"cause": list(CAUSES)}
-    result = placement.attached_to(result_dataset("trough-shape", variables, coordinates, findings.summary(), checks))
+    result = placement.attached_to(
+        result_dataset("trough-shape", variables, coordinates, findings.summary(), checks)
+    )
     if not drives:
         return result, 0.0
     of_operation = [
-        *log_coverage_check(result, layout.collectors, design.drive_log.name if design.drive_log else None),
+        *log_coverage_check(
+            result, layout.collectors, design.drive_log.name if design.drive_log else None
+        ),
         *off_sun_checks(result, layout.collectors, off_sun, swept_in_vain),
         *stepped_check(layout.collectors, [index for fit in modules.fits for index in fit.stepped]),
     ]
@@ -214,7 +252,9 @@ def _reasons(
 def _forecast(survey: Survey, cells: int, shots: Sequence[Shot]) -> Forecast:
     """Count the modules that the keyframes show. A cell takes 2 bytes in the store and the result each, 40 as files."""
     keyframes = [shot for shot in shots if shot.is_keyframe]
-    modules = len({index for shot in keyframes for index in modules_in_view(survey, shot.search).tolist()})
+    modules = len(
+        {index for shot in keyframes for index in modules_in_view(survey, shot.search).tolist()}
+    )
     is_swept_in_time = len(keyframes) < len(shots)
     cpu_seconds = modules * (0.2 if is_swept_in_time else 1.0)
     return Forecast(cpu_seconds, modules * (4.0 * cells + 0.3e6), modules * 40.0 * cells)
@@ -225,19 +265,29 @@ class _Modules:
     """Takes the placed blocks through the last three stages, and keeps account of the modules that drop out."""
 
     placement: Placement[Observation]
-    lost: dict[int, str] = field(default_factory=dict)  # why, for any module that was swept, should it have no map
+    lost: dict[int, str] = field(
+        default_factory=dict
+    )  # why, for any module that was swept, should it have no map
     fits: list[FoundEdges] = field(default_factory=list)
     _edges: list[tuple[BlockTask[Observation], FoundEdges, Part[Any]]] = field(default_factory=list)
-    _maps: list[dict[int, list[Part[Any]]]] = field(default_factory=list)  # for each block, each module's three parts
+    _maps: list[dict[int, list[Part[Any]]]] = field(
+        default_factory=list
+    )  # for each block, each module's three parts
 
     def find_edges(self, settings: EdgeSettings, suns: dict[str, Array]) -> None:
         batch, blocks = self.placement.batch, self.placement.blocks
         self.lost |= self.placement.unplaced
         tasks = []
         for block in blocks:
-            sweeps = {index: batch.sweeps[index] for index in block.objects.tolist() if index in batch.sweeps}
+            sweeps = {
+                index: batch.sweeps[index]
+                for index in block.objects.tolist()
+                if index in batch.sweeps
+            }
             tasks.append((block, np.array([suns[name] for name in block.photos.names]), sweeps))
-        outcomes = run_stage("edges", partial(edges_task, settings), tasks, "Finding the band's edges")
+        outcomes = run_stage(
+            "edges", partial(edges_task, settings), tasks, "Finding the band's edges"
+        )
         for block, saved in zip(blocks, outcomes, strict=True):
             if isinstance(saved.summary, Failure):
                 self.lost |= dict.fromkeys(block.objects.tolist(), saved.summary.reason)
@@ -257,7 +307,9 @@ class _Modules:
                 continue
             self.lost |= dict.fromkeys(saved.summary.too_uncertain, _TOO_UNCERTAIN)
             if modules := saved.summary.modules:
-                self._maps.append({index: saved.parts[3 * n : 3 * n + 3] for n, index in enumerate(modules)})
+                self._maps.append(
+                    {index: saved.parts[3 * n : 3 * n + 3] for n, index in enumerate(modules)}
+                )
 
     def derive_figures(self, figures: ShapeFigures) -> dict[str, xr.Variable]:
         """Return the whole field's variables. Their maps stay packed in the store until they are read or written."""
@@ -265,7 +317,9 @@ class _Modules:
         blank = stacked([blank_variables(figures, is_tracking)], "module")
         stack = Stack(blank, len(self.placement.survey.field), current_job().scratch)
         tasks = [([(shape, sdx) for shape, sdx, _ in block.values()],) for block in self._maps]
-        outcomes = run_stage("figures", partial(figures_task, figures, is_tracking), tasks, "Deriving the figures")
+        outcomes = run_stage(
+            "figures", partial(figures_task, figures, is_tracking), tasks, "Deriving the figures"
+        )
         for block, saved in zip(self._maps, outcomes, strict=True):
             if isinstance(saved.summary, Failure):
                 self.lost |= dict.fromkeys(block, saved.summary.reason)

@@ -20,10 +20,14 @@ from skymetrology.processor.pose.placed import PlacedBlock
 from skymetrology.processor.trough_shape.edges import ModuleEdges
 from skymetrology.processor.trough_shape.visits import visit_labels
 
-SLIPPED = 2.0  # standard deviations; an outline that misses its module's turn by more counts for less
+SLIPPED = (
+    2.0  # standard deviations; an outline that misses its module's turn by more counts for less
+)
 SWEEP_SIGMA = 0.15e-3  # radians between two sweeps of a module that stands still, from sway and the path's wobble
 MOVED = 3.0  # standard deviations between them, from which the module may have been turned in the meantime
-UNBALANCE_SIGMA = 4e-3  # radians by which an unbalance may turn a module; so wide that the passes decide
+UNBALANCE_SIGMA = (
+    4e-3  # radians by which an unbalance may turn a module; so wide that the passes decide
+)
 ABOUT_Y = 4  # of an object's six unknowns
 
 
@@ -32,7 +36,9 @@ class AxisCorrection:
     """What the band changes of one module's result, and how well its turn is known. Radians."""
 
     deviation: float  # to add to all its slopes
-    variance: float | None  # of their mean, that the poses still cause; None if the band was not used
+    variance: (
+        float | None
+    )  # of their mean, that the poses still cause; None if the band was not used
     turns: Array  # (visit,): to add to the adjusted module's, about its y; one for a parked module
     turn_variances: Array  # (visit,)
     mean_turn_variance: float  # of the mean over its visits
@@ -41,7 +47,11 @@ class AxisCorrection:
 
 
 def axis_corrections(
-    modules: Sequence[ModuleEdges], means: Array | None, block: PlacedBlock, collectors: Array, blocks: int
+    modules: Sequence[ModuleEdges],
+    means: Array | None,
+    block: PlacedBlock,
+    collectors: Array,
+    blocks: int,
 ) -> list[AxisCorrection]:
     """Update the poses with these modules' mean deviations, if given, and return each one's turn.
 
@@ -61,7 +71,9 @@ def axis_corrections(
         covariance[axes, axes] = turn_sigmas**2
         step, design = np.zeros(len(covariance)), None
     else:
-        observed, design = _observations(modules, means, axes, np.split(visit_columns, np.cumsum(visits)[:-1]))
+        observed, design = _observations(
+            modules, means, axes, np.split(visit_columns, np.cumsum(visits)[:-1])
+        )
         slips = (means - np.median(means)) / design[np.arange(count), axes]
         covariance[axes, axes] = np.maximum(turn_sigmas, np.abs(slips) / SLIPPED) ** 2
         step, covariance = _updated(covariance, observed, design, count)
@@ -73,7 +85,9 @@ def axis_corrections(
 
     # Turns are counted about one direction here, so that modules listed either way round can be compared.
     directions = poses.objects.object_to_site[[module.number for module in modules], :, 1]
-    averaging = (of_visit == np.arange(count)[:, None]) * (np.sign(directions @ directions[0]) / visits)[:, None]
+    averaging = (of_visit == np.arange(count)[:, None]) * (
+        np.sign(directions @ directions[0]) / visits
+    )[:, None]
     mean_turns = averaging @ visit_turns
     between_turns = mean_turns @ covariance @ mean_turns.T
     of_flight = _explained(mean_turns.mean(0), covariance, poses.shared_columns)
@@ -81,7 +95,9 @@ def axis_corrections(
     return [
         AxisCorrection(
             deviation=0.0 if design is None else float(design[number] @ step),
-            variance=None if design is None else float(design[number] @ covariance @ design[number]),
+            variance=(
+                None if design is None else float(design[number] @ covariance @ design[number])
+            ),
             turns=turns[of_visit == number],
             turn_variances=turn_variances[of_visit == number],
             mean_turn_variance=float(between_turns[number, number]),
@@ -105,7 +121,9 @@ def _visit_covariance(modules: Sequence[ModuleEdges], collectors: Array) -> Arra
     drive_sigmas = np.array([visit.commanded_sigma for visit in visits])
     elevations = [np.array([visit.commanded for visit in module.visits]) for module in modules]
     of_twists = block_diag(*map(_twist_covariance, elevations))
-    return np.asarray((labels[:, None] == labels) * np.outer(drive_sigmas, drive_sigmas) + of_twists)
+    return np.asarray(
+        (labels[:, None] == labels) * np.outer(drive_sigmas, drive_sigmas) + of_twists
+    )
 
 
 def _twist_covariance(elevations: Array) -> Array:
@@ -164,7 +182,9 @@ def _explained(row: Array, covariance: Array, columns: Array) -> float:
     return float(with_columns @ np.linalg.pinv(correlations, hermitian=True) @ with_columns)
 
 
-def _shares(between_turns: Array, collectors: Array, of_flight: float, blocks: int) -> tuple[float, Array]:
+def _shares(
+    between_turns: Array, collectors: Array, of_flight: float, blocks: int
+) -> tuple[float, Array]:
     """Split the turns' covariance into what all drives share, and what each collector's modules share besides.
 
     ``of_flight`` is the part that rests on the lens and the GNSS frame. What else a block's

@@ -11,12 +11,19 @@ from skymetrology.numeric import Array, compiled, compiled_inner
 from skymetrology.plant.projection import Projection, pixel_of, within
 from skymetrology.processor.pixels import luminance_at, nearest_luminance
 
-LEAST_RATIO = 1.5  # bright over dark; the darkest blue sky is about three times as bright as the tube
+LEAST_RATIO = (
+    1.5  # bright over dark; the darkest blue sky is about three times as bright as the tube
+)
 FLOOR = 0.002  # of white; keeps noise in the black from making ratios
-GLANCE, GLANCE_RATIO = 3, 1.3  # a first look takes every third cell, and passes over what changes less than this
+GLANCE, GLANCE_RATIO = (
+    3,
+    1.3,
+)  # a first look takes every third cell, and passes over what changes less than this
 CLOSEST_LINES = 0.025  # metres; an edge has much the same error over several times this length
 WINDOW = 4  # cells each way
-STEP = np.dtype([("pixel", "f4", 2), ("rising", "?"), ("dark", "f4"), ("bright", "f4"), ("sigma_px", "f4")])
+STEP = np.dtype(
+    [("pixel", "f4", 2), ("rising", "?"), ("dark", "f4"), ("bright", "f4"), ("sigma_px", "f4")]
+)
 
 
 def line_spacing(pixel: float) -> float:
@@ -24,7 +31,9 @@ def line_spacing(pixel: float) -> float:
     return max(2 * pixel, CLOSEST_LINES)
 
 
-def find_steps(image: Array, into_photo: Projection, x: Array, y: Array, focal_length: float) -> Array:
+def find_steps(
+    image: Array, into_photo: Projection, x: Array, y: Array, focal_length: float
+) -> Array:
     """`STEP` records along lines across the parabola. The cells ``x`` are about one pixel wide, and so is each of the
     two rows that make the line at a ``y``."""
     found = _steps(image, into_photo, x, x**2 / (4 * focal_length), y)
@@ -56,14 +65,23 @@ def _steps(image: Array, into_photo: Projection, x: Array, z: Array, y: Array) -
                     cell, before, after = int(place), line[k - 3], line[k + 3]
                     for axis in range(2):
                         start = pixels[cell, axis]
-                        found[count, axis] = start + (place - cell) * (pixels[cell + 1, axis] - start)
-                    found[count, 2:] = 1.0 * (after > before), min(before, after), max(before, after), sigma
+                        found[count, axis] = start + (place - cell) * (
+                            pixels[cell + 1, axis] - start
+                        )
+                    found[count, 2:] = (
+                        1.0 * (after > before),
+                        min(before, after),
+                        max(before, after),
+                        sigma,
+                    )
                     count += 1
     return found[:count]
 
 
 @compiled_inner
-def _glance(image: Array, into_photo: Projection, x: Array, z: Array, y: float, wanted: Array) -> None:
+def _glance(
+    image: Array, into_photo: Projection, x: Array, z: Array, y: float, wanted: Array
+) -> None:
     """Mark the cells of one line that are worth a closer look."""
     wanted[:] = False
     earlier = last = 0.0
@@ -82,9 +100,15 @@ def _step_at(line: Array, k: int) -> tuple[float, float]:
     rise, before, after = abs(line[k + 1] - line[k - 1]), line[k - 3], line[k + 3]
     dark, contrast = min(before, after), abs(after - before)
     steepest = rise > abs(line[k] - line[k - 2]) and rise >= abs(line[k + 2] - line[k])
-    if not (steepest and dark + contrast + FLOOR > LEAST_RATIO * (dark + FLOOR) and rise > 0.45 * contrast):
+    if not (
+        steepest
+        and dark + contrast + FLOOR > LEAST_RATIO * (dark + FLOOR)
+        and rise > 0.45 * contrast
+    ):
         return 0.0, math.inf
-    area = (line[k - 2] + line[k - 1] + line[k] + line[k + 1] + line[k + 2] - 5 * before) / (after - before)
+    area = (line[k - 2] + line[k - 1] + line[k] + line[k + 1] + line[k + 2] - 5 * before) / (
+        after - before
+    )
     unevenness = abs(line[k - 4] - before) + abs(line[k + 4] - after)
     sigma = 0.1 + (2 * unevenness + 0.02 * math.sqrt(dark + contrast)) / contrast
     return k + 2.5 - area, sigma if 1.3 < area < 3.7 else math.inf

@@ -14,7 +14,14 @@ from skymetrology.numeric import Array, compiled, robust_spread
 from skymetrology.optics.trough import focus_distance
 from skymetrology.plant.mirror import Grid
 from skymetrology.plant.trough import Trough
-from skymetrology.processor.panel_surface import Basis, Evidence, Spectrum, basis_for, evidence_of, likeliest_spectrum
+from skymetrology.processor.panel_surface import (
+    Basis,
+    Evidence,
+    Spectrum,
+    basis_for,
+    evidence_of,
+    likeliest_spectrum,
+)
 from skymetrology.processor.trough_shape.cell_slopes import CellSlopes
 from skymetrology.processor.trough_shape.dips import cells_of
 from skymetrology.processor.trough_shape.maps import FINEST_WAVE, LEAST_NOISE, SMOOTH_WAVE, SlopeMap
@@ -115,7 +122,9 @@ def _neighbour_misses(values: Array, panels: Array) -> Array:
                 if count >= 3:
                     break
                 near = _on_panel(values, panels, row + down, column + right, panels[row, column])
-                far = _on_panel(values, panels, row + 2 * down, column + 2 * right, panels[row, column])
+                far = _on_panel(
+                    values, panels, row + 2 * down, column + 2 * right, panels[row, column]
+                )
                 if not np.isnan(near + far):
                     suggested[count] = 2 * near - far
                     count += 1
@@ -126,7 +135,11 @@ def _neighbour_misses(values: Array, panels: Array) -> Array:
 
 @compiled
 def _on_panel(values: Array, panels: Array, row: int, column: int, panel: int) -> float:
-    is_there = 0 <= row < values.shape[0] and 0 <= column < values.shape[1] and panels[row, column] == panel
+    is_there = (
+        0 <= row < values.shape[0]
+        and 0 <= column < values.shape[1]
+        and panels[row, column] == panel
+    )
     return values[row, column] if is_there else np.nan
 
 
@@ -150,9 +163,17 @@ def _panel_evidence(kind: _PanelKind, cleaned: _Cleaned) -> tuple[Evidence, bool
         return None
     values = cleaned.deviations[kind.cells].ravel()[used]
     if_reversed = kind.if_reversed[used]
-    is_reversed = bool(np.std(values - if_reversed) < REVERSED_MISFIT * min(np.std(values), np.std(if_reversed)))
-    design = kind.design[used] + cleaned.obliquity[kind.cells].ravel()[used, None] * kind.oblique_design[used]
-    return evidence_of(kind.basis, design, values - is_reversed * if_reversed, weights[used]), is_reversed
+    is_reversed = bool(
+        np.std(values - if_reversed) < REVERSED_MISFIT * min(np.std(values), np.std(if_reversed))
+    )
+    design = (
+        kind.design[used]
+        + cleaned.obliquity[kind.cells].ravel()[used, None] * kind.oblique_design[used]
+    )
+    return (
+        evidence_of(kind.basis, design, values - is_reversed * if_reversed, weights[used]),
+        is_reversed,
+    )
 
 
 def shared_spectrum(modules: Sequence[CellSlopes], trough: Trough) -> Spectrum:
@@ -190,7 +211,9 @@ def cell_map(slopes: CellSlopes, trough: Trough, grid: Grid, spectrum: Spectrum)
             reversed_panels.append(number)
         stretch = 1 + (x / (2 * trough.focal_length)) ** 2
         deviation[rows, columns] = slope / stretch
-        sigma[rows, columns] = kind.basis.slope_sigma(surface, x - centre[0], y - centre[1]) / stretch
+        sigma[rows, columns] = (
+            kind.basis.slope_sigma(surface, x - centre[0], y - centre[1]) / stretch
+        )
     if np.isnan(deviation).all():
         return None
     ripple = basis_for(kinds[0].basis.half_size, FINEST_WAVE).slope_beyond(SMOOTH_WAVE, spectrum)

@@ -10,14 +10,22 @@ from skymetrology.plant.mirror import Field
 from skymetrology.plant.trough import Trough
 from skymetrology.processor.pose.poses import Poses
 from skymetrology.processor.trough_shape.dips import cells_of
-from skymetrology.processor.trough_shape.glow import UNEVEN_BLOOM, from_vertex, glow_angles, has_odd_width, lit_sides
+from skymetrology.processor.trough_shape.glow import (
+    UNEVEN_BLOOM,
+    from_vertex,
+    glow_angles,
+    has_odd_width,
+    lit_sides,
+)
 from skymetrology.processor.trough_shape.slopes import Geometry
 from skymetrology.processor.trough_shape.sweeps import Sweep
 
 CELL_MARGIN_PX = 1.0  # between a cell and whatever is masked
 USUAL_MISFIT = 0.1  # of a dip's width; a dip that is off by this much counts half
 ONE_EDGE_WEIGHT = 0.5  # of a slope from one edge, against the mean of two
-DISAGREEING = 4e-3  # radians between two sweeps' slopes of one cell; their noise is under a quarter of that
+DISAGREEING = (
+    4e-3  # radians between two sweeps' slopes of one cell; their noise is under a quarter of that
+)
 LEAST_SHARED_CELLS = 500  # for two sweeps to be compared
 
 
@@ -48,7 +56,11 @@ class SweptEdges:
         The lens then stood that much further toward +x, and a normal takes half of that.
         """
         first, second = rises[..., 0], rises[..., 1]
-        return replace(self, middles=self.middles - (first + second) / 4, excesses=self.excesses + (second - first) / 2)
+        return replace(
+            self,
+            middles=self.middles - (first + second) / 4,
+            excesses=self.excesses + (second - first) / 2,
+        )
 
 
 @dataclass(frozen=True)
@@ -75,7 +87,13 @@ class CellSlopes:
 
 
 def swept_edges(
-    sweep: Sweep, trough: Trough, poses: Poses, module: Field, photos: Mapping[str, int], suns: Array, tube: Array
+    sweep: Sweep,
+    trough: Trough,
+    poses: Poses,
+    module: Field,
+    photos: Mapping[str, int],
+    suns: Array,
+    tube: Array,
 ) -> SweptEdges | None:
     """Place a sweep by the block's keyframes, which ``photos`` numbers by name. None if the block has none of them.
 
@@ -89,10 +107,14 @@ def swept_edges(
         return None
     keyframes = np.array([photos[sweep.keyframes[number]] for number in known])
     corrections = poses.positions[keyframes] - sweep.keyframes_positions[known]
-    positions = sweep.positions + _interpolated(sweep.travelled, sweep.keyframes_travelled[known], corrections)
+    positions = sweep.positions + _interpolated(
+        sweep.travelled, sweep.keyframes_travelled[known], corrections
+    )
     lenses = module.to_object(0, positions + poses.camera.readout * sweep.skews)
     crossing = np.abs(lenses[:, 0]).argmin()
-    photo = int(keyframes[np.abs(sweep.keyframes_travelled[known] - sweep.travelled[crossing]).argmin()])
+    photo = int(
+        keyframes[np.abs(sweep.keyframes_travelled[known] - sweep.travelled[crossing]).argmin()]
+    )
 
     cells = cells_of(trough).points
     points, frames = cells[has_dip], np.arange(len(lenses))
@@ -102,9 +124,15 @@ def swept_edges(
     # The band's width is the angle that the lens travels, as the cell sees it. The normal takes half of that.
     sight = geometry.lenses - points
     travel = leaving - entering
-    seen_width = (travel[:, 0] * sight[:, 2] - travel[:, 2] * sight[:, 0]) / (sight[:, 0] ** 2 + sight[:, 2] ** 2) / 2
+    seen_width = (
+        (travel[:, 0] * sight[:, 2] - travel[:, 2] * sight[:, 0])
+        / (sight[:, 0] ** 2 + sight[:, 2] ** 2)
+        / 2
+    )
     sun = suns[photo] @ module.object_to_site[0]
-    is_clear = geometry.unmasked(np.broadcast_to(sun, points.shape), poses.camera.fx, CELL_MARGIN_PX)
+    is_clear = geometry.unmasked(
+        np.broadcast_to(sun, points.shape), poses.camera.fx, CELL_MARGIN_PX
+    )
     if not is_clear.any():
         return None
 
@@ -157,7 +185,9 @@ def swept_cells(edges: SweptEdges, bloom: float) -> SweptCells:
     weights = 1 / (1 + (excesses / edges.widths / USUAL_MISFIT) ** 2)
     weights = np.where(has_one_edge, ONE_EDGE_WEIGHT, weights)
     if edges.is_lit.any():
-        is_false = edges.is_lit & has_odd_width(np.where(edges.is_lit, edges.excesses / edges.widths, np.nan))
+        is_false = edges.is_lit & has_odd_width(
+            np.where(edges.is_lit, edges.excesses / edges.widths, np.nan)
+        )
         deviations[is_false] = weights[is_false] = np.nan
 
     of_bloom = (UNEVEN_BLOOM * bloom / 2) ** 2 * has_one_edge.sum() / is_used.sum()
@@ -187,7 +217,9 @@ def joined(sweeps: Sequence[SweptCells], offsets: Sequence[float], trough: Troug
     """Average the sweeps in each cell, less each one's offset from the first."""
     points = cells_of(trough).points
     weights = np.array([sweep.weights for sweep in sweeps])
-    deviations = np.array([sweep.deviations - offset for sweep, offset in zip(sweeps, offsets, strict=True)])
+    deviations = np.array(
+        [sweep.deviations - offset for sweep, offset in zip(sweeps, offsets, strict=True)]
+    )
     obliquities = np.array([(sweep.lens[1] - points[..., 1]) / sweep.lens[2] for sweep in sweeps])
     total = weights.sum(0)
     with np.errstate(invalid="ignore"):

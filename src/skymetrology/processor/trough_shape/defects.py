@@ -19,10 +19,14 @@ def missing_panels(result: xr.Dataset) -> list[Check]:
     if not panels:
         return []
     message = (
-        f"Missing, broken or covered: {listing(panels, MOST_PANELS)}. The photos show that place, but "
-        "neither a panel's edges nor the absorber's image in it."
+        f"Missing, broken or covered: {listing(panels, MOST_PANELS)}. The photos show that place,"
+        " but neither a panel's edges nor the absorber's image in it."
     )
-    return [Check("panel-missing", "defect", message, modules, value=len(panels), limit=0, unit="panels")]
+    return [
+        Check(
+            "panel-missing", "defect", message, modules, value=len(panels), limit=0, unit="panels"
+        )
+    ]
 
 
 def shape_defects(result: xr.Dataset, absorber_tolerance: float) -> list[Check]:
@@ -54,14 +58,24 @@ def _twisted_collectors(result: xr.Dataset) -> list[Check]:
     twists = result["collector_twist"].values[twisted]
     order = np.argsort(-np.abs(twists), kind="stable")
     names, twists = result["collector"].values[twisted][order], twists[order]
-    named = listing(f"{name} ({twist:+.1f} mrad)" for name, twist in zip(names, twists, strict=True))
+    named = listing(
+        f"{name} ({twist:+.1f} mrad)" for name, twist in zip(names, twists, strict=True)
+    )
     message = (
         f"The ends of {counted(len(names), 'collector')} are twisted against the drive: {named}. "
         "See to the balance and the bearings."
     )
     largest = abs(twists[0])
     return [
-        Check("collector-twist", "defect", message, tuple(names), value=largest, limit=LEAST_TWIST_MRAD, unit="mrad")
+        Check(
+            "collector-twist",
+            "defect",
+            message,
+            tuple(names),
+            value=largest,
+            limit=LEAST_TWIST_MRAD,
+            unit="mrad",
+        )
     ]
 
 
@@ -69,8 +83,15 @@ def _reversed_panels(result: xr.Dataset) -> list[Check]:
     modules, panels = _flagged_panels(result, "panel_reversed")
     if not panels:
         return []
-    message = f"The shape of {listing(panels, MOST_PANELS)} is that of a panel mounted the wrong way round."
-    return [Check("panel-reversed", "defect", message, modules, value=len(panels), limit=0, unit="panels")]
+    message = (
+        f"The shape of {listing(panels, MOST_PANELS)} is that of a panel mounted the wrong way"
+        " round."
+    )
+    return [
+        Check(
+            "panel-reversed", "defect", message, modules, value=len(panels), limit=0, unit="panels"
+        )
+    ]
 
 
 def _repairs(result: xr.Dataset) -> list[Check]:
@@ -81,21 +102,48 @@ def _repairs(result: xr.Dataset) -> list[Check]:
     ids = result["module"].values[worth.module]
     parts = worth.parts(result)
     percents = 100 * worth.gain
-    names = (f"{name} {part} (+{gain:.1f} %)" for name, part, gain in zip(ids, parts, percents, strict=True))
+    names = (
+        f"{name} {part} (+{gain:.1f} %)"
+        for name, part, gain in zip(ids, parts, percents, strict=True)
+    )
     message = f"The repairs that would gain the most intercept: {listing(names, 4)}."
     modules = tuple(dict.fromkeys(ids))
-    return [Check("repairs", "defect", message, modules, value=percents[0], limit=100 * WORTH_REPAIR, unit="%")]
+    return [
+        Check(
+            "repairs",
+            "defect",
+            message,
+            modules,
+            value=percents[0],
+            limit=100 * WORTH_REPAIR,
+            unit="%",
+        )
+    ]
 
 
 def _displaced_absorbers(result: xr.Dataset, tolerance_mm: float) -> list[Check]:
     ids = result["module"].values
     offsets = tube_offset(result)
-    displaced = [index for index in np.argsort(-offsets, kind="stable") if offsets[index] > tolerance_mm]
+    displaced = [
+        index for index in np.argsort(-offsets, kind="stable") if offsets[index] > tolerance_mm
+    ]
     if not displaced:
         return []
     names = listing(f"{ids[index]} ({offsets[index]:.1f} mm)" for index in displaced)
     modules = counted(len(displaced), "module")
-    message = f"The absorber is more than {tolerance_mm:g} mm off the focal line in {modules}: {names}."
+    message = (
+        f"The absorber is more than {tolerance_mm:g} mm off the focal line in {modules}: {names}."
+    )
     subjects = tuple(ids[displaced])
     largest = offsets[displaced[0]]
-    return [Check("absorber-off-focus", "defect", message, subjects, value=largest, limit=tolerance_mm, unit="mm")]
+    return [
+        Check(
+            "absorber-off-focus",
+            "defect",
+            message,
+            subjects,
+            value=largest,
+            limit=tolerance_mm,
+            unit="mm",
+        )
+    ]

@@ -13,15 +13,23 @@ from skymetrology.plant.trough import Trough
 from skymetrology.processor.pose.shared import SHARED
 from skymetrology.processor.trough_shape.glow import DIM_FLANKS
 
-EDGE_DIFFERENCE_MRAD = 0.5  # between the band's edges; good measurements stay near 0.05, poor ones reach 2 to 3
+EDGE_DIFFERENCE_MRAD = (
+    0.5  # between the band's edges; good measurements stay near 0.05, poor ones reach 2 to 3
+)
 HARMLESS_BLOOM_PX = 1.5  # of each edge; what is uneven of that stays below a cell's noise
 WIDEST_BLOOM_PX = 5.0  # a picture that blooms more shows no outlines either
 FEW_MODULES = 0.02  # of those measured; in any plant, a glint or a broken envelope spoils some
-FOCUS_TOLERANCE = 0.003  # of the focal length: the 5 mm to which a tube is set, 1.7 m from the vertex
-WRONG_PARABOLA = 0.015  # of the focal length; a mirror that far off would send much of its light past the tube
+FOCUS_TOLERANCE = (
+    0.003  # of the focal length: the 5 mm to which a tube is set, 1.7 m from the vertex
+)
+WRONG_PARABOLA = (
+    0.015  # of the focal length; a mirror that far off would send much of its light past the tube
+)
 BEYOND_CHANCE = 3.0  # standard deviations
 FAINT_EDGE = 0.5  # of the points on the clearest edge; a true edge gives most of them, and chance about a third
-SUPPORT_REACH = 0.1  # of a module's length; the tube ends this near the mirror's ends, or light would be lost
+SUPPORT_REACH = (
+    0.1  # of a module's length; the tube ends this near the mirror's ends, or light would be lost
+)
 
 
 def band_width_checks(result: xr.Dataset, trough: Trough, focal_px: float) -> list[Check]:
@@ -51,8 +59,9 @@ def band_width_checks(result: xr.Dataset, trough: Trough, focal_px: float) -> li
         return [passed, _each_band(result, np.abs(differences), limit), *of_bloom]
 
     message = (
-        f"{shown}, but [trough] absorber_diameter_m is {given:g}. The intercept is wrong with it. Give the outer "
-        "diameter of the steel tube, not of its glass. If that is right, check focal_length_m"
+        f"{shown}, but [trough] absorber_diameter_m is {given:g}. The intercept is wrong with it."
+        " Give the outer diameter of the steel tube, not of its glass. If that is right, check"
+        " focal_length_m"
     )
     message += ", and the photos for overexposure." if common < 0 else "."
     return [Check("absorber-diameter", "doubt", message, ("absorber_diameter_m",), *figures)]
@@ -66,7 +75,9 @@ def _bloom_checks(blooms_px: Array) -> list[Check]:
     found = f"The glowing tube's edges bloom outward by {usual:.1f} px, which has been taken out."
     if usual <= HARMLESS_BLOOM_PX:
         return [Check("band-bloom", "passed", found, (), usual, HARMLESS_BLOOM_PX, "px")]
-    message = f"{found} It adds to the maps' uncertainty, so halve the exposure for the next flight."
+    message = (
+        f"{found} It adds to the maps' uncertainty, so halve the exposure for the next flight."
+    )
     return [Check("band-bloom", "note", message, (), usual, HARMLESS_BLOOM_PX, "px")]
 
 
@@ -74,10 +85,17 @@ def _each_band(result: xr.Dataset, differences: Array, limit: float) -> Check:
     unhealthy = tuple(result["module"].values[differences > limit])
     figures = float(np.nanmax(differences)), limit, "mrad"
     if not unhealthy:
-        return Check("band-edges", "passed", "The band's two edges give the same slopes on every module.", (), *figures)
+        return Check(
+            "band-edges",
+            "passed",
+            "The band's two edges give the same slopes on every module.",
+            (),
+            *figures,
+        )
     message = (
-        f"The band's two edges disagree by more than {limit:.1f} mrad on {listing(unhealthy)}. Look at "
-        "their photos for glare and overexposure, and see whether their tubes are of another absorber_diameter_m."
+        f"The band's two edges disagree by more than {limit:.1f} mrad on {listing(unhealthy)}. Look"
+        " at their photos for glare and overexposure, and see whether their tubes are of another"
+        " absorber_diameter_m."
     )
     are_few = len(unhealthy) < FEW_MODULES * np.isfinite(differences).sum()
     return Check("band-edges", "note" if are_few else "doubt", message, unhealthy, *figures)
@@ -96,7 +114,9 @@ def focus_offsets(result: xr.Dataset, trough: Trough) -> Array:
     by_dx = np.sign(x) * (focal_length - z) / (2 * arm**2)
     by_dz = np.abs(x) / (2 * arm**2)
     panel_means = result["panel_sdx_mean"].values.reshape(-1, trough.panels_along, columns) / 1e3
-    fitted = finite_mean(panel_means, 1) @ np.linalg.pinv(np.column_stack([by_dx, by_dz, np.sign(x)])).T
+    fitted = (
+        finite_mean(panel_means, 1) @ np.linalg.pinv(np.column_stack([by_dx, by_dz, np.sign(x)])).T
+    )
     if len(trough.spans) == 1:
         fitted[:, 0] = np.nan
     return np.asarray(fitted[:, :2])
@@ -122,17 +142,30 @@ def focal_length_checks(result: xr.Dataset, trough: Trough) -> list[Check]:
         error = min(mirror, tube, key=abs) if mirror * tube > 0 else 0.0
         limit = np.hypot(FOCUS_TOLERANCE * given, BEYOND_CHANCE * tube_sigma)
     figures = ("focal_length_m",), float(1e3 * error), float(1e3 * limit), "mm"
-    shown = f"The mirrors focus {given + mirror:.3f} m from the vertex, and the tubes lie at {given + tube:.3f} m"
+    shown = (
+        f"The mirrors focus {given + mirror:.3f} m from the vertex, and the tubes lie at"
+        f" {given + tube:.3f} m"
+    )
     if abs(error) <= limit:
-        return [Check("trough-focal-length", "passed", f"{shown}, which bears out [trough] focal_length_m.", *figures)]
+        return [
+            Check(
+                "trough-focal-length",
+                "passed",
+                f"{shown}, which bears out [trough] focal_length_m.",
+                *figures,
+            )
+        ]
     message = (
-        f"{shown}, but [trough] focal_length_m is {given:g}. SDX and absorber_dz then hold that difference as if it "
-        "were the plant's fault. Take the focal length from the collector's drawing."
+        f"{shown}, but [trough] focal_length_m is {given:g}. SDX and absorber_dz then hold that"
+        " difference as if it were the plant's fault. Take the focal length from the collector's"
+        " drawing."
     )
     return [Check("trough-focal-length", "doubt", message, *figures)]
 
 
-def given_offset_checks(result: xr.Dataset, trough: Trough, given: tuple[float, float]) -> list[Check]:
+def given_offset_checks(
+    result: xr.Dataset, trough: Trough, given: tuple[float, float]
+) -> list[Check]:
     """Hold a typed offset of the tube against the mirrors' focus, which the tube was built to lie in."""
     if not any(given):
         return []
@@ -143,35 +176,61 @@ def given_offset_checks(result: xr.Dataset, trough: Trough, given: tuple[float, 
         return [Check("given-absorber-offset", "note", message, ("absorber_offset_m",))]
 
     offsets = focus_offsets(result, trough)[is_assumed]
-    focus = np.array([np.median(axis[np.isfinite(axis)]) if np.isfinite(axis).any() else 0.0 for axis in offsets.T])
+    focus = np.array(
+        [
+            np.median(axis[np.isfinite(axis)]) if np.isfinite(axis).any() else 0.0
+            for axis in offsets.T
+        ]
+    )
     # An offset that the tube does not have shows as a mirror that focuses just that far from the design.
     is_echo = np.abs(focus - given) < np.abs(focus)
     error = float(np.hypot(*np.minimum(np.abs(focus), np.abs(given)) * is_echo))
-    limit = 2 * FOCUS_TOLERANCE * trough.focal_length  # the mirror and the tube may each use up their tolerance
+    limit = (
+        2 * FOCUS_TOLERANCE * trough.focal_length
+    )  # the mirror and the tube may each use up their tolerance
     figures = ("absorber_offset_m",), 1e3 * error, 1e3 * limit, "mm"
     if error <= limit:
-        return [Check("given-absorber-offset", "passed", f"The mirrors' shape does not contradict {key}.", *figures)]
+        return [
+            Check(
+                "given-absorber-offset",
+                "passed",
+                f"The mirrors' shape does not contradict {key}.",
+                *figures,
+            )
+        ]
     message = (
-        f"With {key} = [{given[0]:g}, {given[1]:g}], the mirrors seem to focus at [{focus[0]:.3f}, {focus[1]:.3f}], "
-        "so the offset adds more to SDX than it explains. Check its signs, its order (dx, dz) and its unit, metres."
+        f"With {key} = [{given[0]:g}, {given[1]:g}], the mirrors seem to focus at [{focus[0]:.3f},"
+        f" {focus[1]:.3f}], so the offset adds more to SDX than it explains. Check its signs, its"
+        " order (dx, dz) and its unit, metres."
     )
     return [Check("given-absorber-offset", "doubt", message, *figures)]
 
 
 def outline_size_check(trust: Trust) -> Check:
     """Name the keys behind the unknowns of the mirror's size, if the outlines contradict those."""
-    keys = {"design_width": "panel_spans_m", "design_length": "panel_length_m", "edge_trim": "panel_gap_m"}
-    key_of_part = {unknown.parts[0]: keys[unknown.name] for unknown in SHARED if unknown.name in keys}
-    contradicted = [row.name for row in trust.shared_unknowns if row.contradicted and row.name in key_of_part]
+    keys = {
+        "design_width": "panel_spans_m",
+        "design_length": "panel_length_m",
+        "edge_trim": "panel_gap_m",
+    }
+    key_of_part = {
+        unknown.parts[0]: keys[unknown.name] for unknown in SHARED if unknown.name in keys
+    }
+    contradicted = [
+        row.name for row in trust.shared_unknowns if row.contradicted and row.name in key_of_part
+    ]
     wrong = list(dict.fromkeys(key_of_part[part] for part in contradicted))
     if not wrong:
-        return Check("collector-size", "passed", "The outlines have the size that [trough] gives the mirror.")
+        return Check(
+            "collector-size", "passed", "The outlines have the size that [trough] gives the mirror."
+        )
     # The parabola's depth tells the range too. If it is wrong, the mirror seems larger or smaller in both directions.
     if {"panel_spans_m", "panel_length_m"} <= set(wrong):
         wrong.insert(0, "focal_length_m")
     message = (
-        f"The outlines are not those of the collector in [trough]. Check {listing(wrong)} against its drawing. "
-        "Spans are measured straight across the aperture, not along the curved glass."
+        f"The outlines are not those of the collector in [trough]. Check {listing(wrong)} against"
+        " its drawing. Spans are measured straight across the aperture, not along the curved"
+        " glass."
     )
     return Check("collector-size", "doubt", message, tuple(wrong))
 
@@ -184,10 +243,18 @@ def panel_edge_checks(result: xr.Dataset) -> list[Check]:
     usual = float(np.nanmedian(supports))
     figures = ("panel_spans_m",), usual, FAINT_EDGE
     if usual >= FAINT_EDGE:
-        return [Check("panel-edges", "passed", "The photos show each edge of [trough] panel_spans_m.", *figures)]
+        return [
+            Check(
+                "panel-edges",
+                "passed",
+                "The photos show each edge of [trough] panel_spans_m.",
+                *figures,
+            )
+        ]
     message = (
-        "A rim or a gap along the mirror is not where [trough] panel_spans_m puts it. Give each panel's inner and "
-        "outer edge as its distance from the middle, straight across the aperture and not along the curved glass."
+        "A rim or a gap along the mirror is not where [trough] panel_spans_m puts it. Give each"
+        " panel's inner and outer edge as its distance from the middle, straight across the"
+        " aperture and not along the curved glass."
     )
     return [Check("panel-edges", "doubt", message, *figures)]
 
@@ -200,10 +267,12 @@ def supports_check(trough: Trough) -> Check:
     limit = float(SUPPORT_REACH * trough.mirror.size[1])
     figures = ("supports_y_m",), miss, limit, "m"
     if miss <= limit:
-        return Check("supports", "passed", "The tube's outer supports stand at the mirror's ends.", *figures)
+        return Check(
+            "supports", "passed", "The tube's outer supports stand at the mirror's ends.", *figures
+        )
     message = (
-        f"[trough] supports_y_m runs from {first:g} to {last:g} m, but panels_along and panel_length_m give a mirror "
-        f"from {ends[0]:.2f} to {ends[1]:.2f} m. List every support in metres from the module's middle, and count the "
-        "panels of one module."
+        f"[trough] supports_y_m runs from {first:g} to {last:g} m, but panels_along and"
+        f" panel_length_m give a mirror from {ends[0]:.2f} to {ends[1]:.2f} m. List every support"
+        " in metres from the module's middle, and count the panels of one module."
     )
     return Check("supports", "doubt", message, *figures)

@@ -27,13 +27,27 @@ WIDTH_TOLERANCE = 0.35  # of the width that the tube's diameter gives a dip
 LARGEST_STEP = 0.6  # of half that width, between two frames
 LARGEST_GAP = 1.5  # the same, for frames that are missing within a dip
 CORE = 0.8  # of that width is surely dark, wherever between two frames the dip begins
-LIT_CORE = 0.25  # of that width glows, even as the rim sees it when the glow has moved to the other side
-LIT_WIDTHS = (0.15, 1.5)  # of that width; the unlit side takes up to most of it, and bloom adds to it
-PAST_GLOW = 0.35  # of a peak's brightness; what lies beyond the first darker frame is not the tube's glow
+LIT_CORE = (
+    0.25  # of that width glows, even as the rim sees it when the glow has moved to the other side
+)
+LIT_WIDTHS = (
+    0.15,
+    1.5,
+)  # of that width; the unlit side takes up to most of it, and bloom adds to it
+PAST_GLOW = (
+    0.35  # of a peak's brightness; what lies beyond the first darker frame is not the tube's glow
+)
 DARK_VOTE = 0.7  # against a lit cell's 1, since a half-lit band can pass for a narrow dark one too
-ONE_KIND = 0.6  # of a module's cells; if so many have a dip of one kind, the other kind is not looked for
-NEIGHBOURHOOD = (15, 9)  # cells along and across, whose majority decides between a dark and a lit band
-_LOGARITHMS = np.log(np.arange(8, UNSEEN + 9, 16) + DARKEST).astype(np.float32)  # for each 16 levels
+ONE_KIND = (
+    0.6  # of a module's cells; if so many have a dip of one kind, the other kind is not looked for
+)
+NEIGHBOURHOOD = (
+    15,
+    9,
+)  # cells along and across, whose majority decides between a dark and a lit band
+_LOGARITHMS = np.log(np.arange(8, UNSEEN + 9, 16) + DARKEST).astype(
+    np.float32
+)  # for each 16 levels
 
 
 @lru_cache(maxsize=4)
@@ -51,7 +65,12 @@ def luma_levels(is_full_range: bool) -> Array:
 
 @compiled_inner
 def sample_cells(
-    luma: Array, size: tuple[int, int], levels: Array, into_photo: Projection, points: Array, brightness: Array
+    luma: Array,
+    size: tuple[int, int],
+    levels: Array,
+    into_photo: Projection,
+    points: Array,
+    brightness: Array,
 ) -> None:
     """Fill ``brightness`` (x, y) for the cells ``points`` (y, x, 3), each from two places along its length.
 
@@ -65,13 +84,24 @@ def sample_cells(
         u0, v0 = pixel_of(into_photo, x, first, z)
         u1, v1 = pixel_of(into_photo, x, (first + last) / 2, z)
         u2, v2 = pixel_of(into_photo, x, last, z)
-        u, u_slope, u_bend = np.float32(u1), np.float32((u2 - u0) / 2), np.float32((u2 + u0) / 2 - u1)
-        v, v_slope, v_bend = np.float32(v1), np.float32((v2 - v0) / 2), np.float32((v2 + v0) / 2 - v1)
+        u, u_slope, u_bend = (
+            np.float32(u1),
+            np.float32((u2 - u0) / 2),
+            np.float32((u2 + u0) / 2 - u1),
+        )
+        v, v_slope, v_bend = (
+            np.float32(v1),
+            np.float32((v2 - v0) / 2),
+            np.float32((v2 + v0) / 2 - v1),
+        )
         du, dv = u_slope * step * np.float32(0.25), v_slope * step * np.float32(0.25)
         margin = 1 + abs(du) + abs(dv)
         for row in range(rows):
             along = np.float32(row) * step - np.float32(1)
-            cell_u, cell_v = u + along * (u_slope + along * u_bend), v + along * (v_slope + along * v_bend)
+            cell_u, cell_v = (
+                u + along * (u_slope + along * u_bend),
+                v + along * (v_slope + along * v_bend),
+            )
             if margin < cell_u < size[0] - 1 - margin and margin < cell_v < size[1] - 1 - margin:
                 behind = _light(luma, levels, cell_u - du, cell_v - dv)
                 ahead = _light(luma, levels, cell_u + du, cell_v + dv)
@@ -86,7 +116,10 @@ def _light(luma: Array, levels: Array, u: np.float32, v: np.float32) -> float:
     column, row, one = np.uint32(u), np.uint32(v), np.uint32(1)
     right, below = u - np.float32(column), v - np.float32(row)
     top_left, top_right = levels[luma[row, column]], levels[luma[row, column + one]]
-    bottom_left, bottom_right = levels[luma[row + one, column]], levels[luma[row + one, column + one]]
+    bottom_left, bottom_right = (
+        levels[luma[row + one, column]],
+        levels[luma[row + one, column + one]],
+    )
     top = top_left + right * (top_right - top_left)
     bottom = bottom_left + right * (bottom_right - bottom_left)
     return top + below * (bottom - top)  # type: ignore[no-any-return]
@@ -104,7 +137,9 @@ def slopes_shown(lenses: Array, trough: Trough) -> tuple[Array, Array]:
     return slopes.T.copy(), half_widths
 
 
-def find_dips(series: Array, lenses: Array, trough: Trough, largest_error: float) -> tuple[Array, Array]:
+def find_dips(
+    series: Array, lenses: Array, trough: Trough, largest_error: float
+) -> tuple[Array, Array]:
     """Return the frames (y, x, 2), with their fractions, at which the band reaches each cell and leaves it.
 
     They are NaN where it was not found. Also return where the band was lit (y, x).
@@ -153,7 +188,9 @@ def _drop_dim_peaks(peaks: Array, series: Array) -> None:
 
 
 @compiled
-def _dips(series: Array, slopes: Array, half_widths: Array, largest_error: float, is_lit: bool) -> Array:
+def _dips(
+    series: Array, slopes: Array, half_widths: Array, largest_error: float, is_lit: bool
+) -> Array:
     frames, columns, rows = series.shape
     found = np.full((columns, rows, 2), np.nan, np.float32)
     running = np.zeros((frames + 1, rows), np.float32)
@@ -165,7 +202,9 @@ def _dips(series: Array, slopes: Array, half_widths: Array, largest_error: float
         slope, half = slopes[column], half_widths[column]
         for frame in range(frames):
             for row in range(rows):
-                running[frame + 1, row] = running[frame, row] + sign * _LOGARITHMS[series[frame, column, row] >> 4]
+                running[frame + 1, row] = (
+                    running[frame, row] + sign * _LOGARITHMS[series[frame, column, row] >> 4]
+                )
         if not _darkest_stretches(running, slope, core * half, largest_error, middles):
             continue
         for row in range(rows):
@@ -181,7 +220,9 @@ def _dips(series: Array, slopes: Array, half_widths: Array, largest_error: float
 
 
 @compiled
-def _darkest_stretches(running: Array, slope: Array, reach: float, largest_error: float, middles: Array) -> bool:
+def _darkest_stretches(
+    running: Array, slope: Array, reach: float, largest_error: float, middles: Array
+) -> bool:
     """Find, for a whole column of cells at once, the frame about which each is darkest over ± ``reach``.
 
     ``running`` (frame + 1, row) holds the sums of the logarithms. Returns whether any frame could be in the band.
@@ -212,7 +253,9 @@ def _end(levels: Array, slope: Array, middle: int, half: float, way: int, is_lit
     Out of a dark band that is the largest ratio, since clouds make larger differences. Out of a lit one it is the
     largest difference, since the largest ratio lies out in the bloom.
     """
-    nearest, furthest = (0.0, 2.3) if is_lit else (0.4, 1.6)  # half widths; a lit band has no sure middle
+    nearest, furthest = (
+        (0.0, 2.3) if is_lit else (0.4, 1.6)
+    )  # half widths; a lit band has no sure middle
     frame, best, steepest = middle, -1, 0.0
     while 2 <= frame < len(levels) - 2 and abs(slope[frame] - slope[middle]) < furthest * half:
         if abs(slope[frame + way] - slope[middle]) > nearest * half:

@@ -62,7 +62,11 @@ class Step:
         rates = np.abs(after - before) / (2 * CLOCK_SLACK)
         sun_rate = drives.sun_rate(module, start)
         probabilities = np.maximum(rates, UNLOGGED * abs(sun_rate)) * interval / DRIVE_STEP
-        return cls(moments, probabilities / max(probabilities.sum(), 1.0), float(np.copysign(DRIVE_STEP, sun_rate)))
+        return cls(
+            moments,
+            probabilities / max(probabilities.sum(), 1.0),
+            float(np.copysign(DRIVE_STEP, sun_rate)),
+        )
 
     def given(self, sweeps: Sequence[SweptEdges], usual: Excess) -> "Step":
         """Return the step as it follows from the widths of the dips on a collector's modules too."""
@@ -73,10 +77,14 @@ class Step:
         groups = np.array_split(np.argsort(times.mean(1)), GROUPS)
         found = np.array([np.median(excesses[group]) for group in groups]) - usual.mean
         # For each group and moment: the share of second ends after it, less the share of first ends.
-        straddling = np.array([self._after(times[group, 1]) - self._after(times[group, 0]) for group in groups])
+        straddling = np.array(
+            [self._after(times[group, 1]) - self._after(times[group, 0]) for group in groups]
+        )
         misses = found[:, None] + np.column_stack([np.zeros(GROUPS), straddling]) * self.rise / 2
 
-        unexplained = misses.std(0).min()  # the widths may follow no step at all, as with a wrong tube
+        unexplained = misses.std(
+            0
+        ).min()  # the widths may follow no step at all, as with a wrong tube
         covariance = max(GROUP_SIGMA, unexplained) ** 2 * np.eye(GROUPS) + usual.sigma**2
         chi_squares = (misses * np.linalg.solve(covariance, misses)).sum(0)
         priors = np.append(max(1 - self.probabilities.sum(), 1e-3), self.probabilities)
@@ -86,7 +94,9 @@ class Step:
     def rises(self, times: Array) -> Array:
         """Return the expected elevation at these times, less its mean over the sweep."""
         has_happened = np.cumsum(self.probabilities)
-        return np.asarray(self.rise * (np.interp(times, self.moments, has_happened) - has_happened.mean()))
+        return np.asarray(
+            self.rise * (np.interp(times, self.moments, has_happened) - has_happened.mean())
+        )
 
     def slope_variance(self) -> float:
         """Return the variance across a map that remains once `rises` is corrected for.

@@ -18,18 +18,33 @@ from skymetrology.processor.pose_tasks import BlockTask, OpenBlock
 from skymetrology.processor.stages import Outcome
 from skymetrology.processor.store import Part, packed
 from skymetrology.processor.trough_shape.band import line_spacing
-from skymetrology.processor.trough_shape.cell_slopes import CellSlopes, SweptCells, joined, offset_between, swept_edges
+from skymetrology.processor.trough_shape.cell_slopes import (
+    CellSlopes,
+    SweptCells,
+    joined,
+    offset_between,
+    swept_edges,
+)
 from skymetrology.processor.trough_shape.drive_steps import Step
 from skymetrology.processor.trough_shape.maps import SlopeSamples
 from skymetrology.processor.trough_shape.observe import LARGEST_SLOPE_ERROR, Observation, Sighting
 from skymetrology.processor.trough_shape.slopes import Edges, Geometry, band_edges
 from skymetrology.processor.trough_shape.sweeps import Sweep
 from skymetrology.processor.trough_shape.tube import TubeFit, fit_tube, sight_misses
-from skymetrology.processor.trough_shape.visits import PlacedSweep, Visit, VisitedCells, visited_cells
+from skymetrology.processor.trough_shape.visits import (
+    PlacedSweep,
+    Visit,
+    VisitedCells,
+    visited_cells,
+)
 
 LEAST_PHOTOS = 10  # in which the band can lie on a module; fewer are a fly-by, not a sweep
-GLOWING_SHARE = 0.1  # of the edges; from there on the glow on its flanks would mislead the tube's triangulation
-UNPLACED_STEP = 0.25e-3  # radians RMS; a sweep that a step spoils by more is left out, if another is better
+GLOWING_SHARE = (
+    0.1  # of the edges; from there on the glow on its flanks would mislead the tube's triangulation
+)
+UNPLACED_STEP = (
+    0.25e-3  # radians RMS; a sweep that a step spoils by more is left out, if another is better
+)
 QUICK_SWEEP = 10.0  # seconds; a slower sweep spans several steps, which then act like sway
 LEAST_PARALLAX = np.radians(25.0)  # between the outermost photos, to triangulate the tube
 PROBE_STEP = 30  # the poses' errors are propagated through one sample in so many, which leaves each panel some
@@ -64,7 +79,9 @@ class ModuleEdges:
     mean_by_pose: Array  # how its mean deviation follows the adjustment's unknowns
     shared_variance: float = 0.0  # of parts of its map, from bloom and from the steps of its drive
     lit_share: float = 0.0  # of its edges, on which the tube glowed
-    visits: list[Visit] = field(default_factory=list)  # of a tracking module: its main sweep, then the further ones
+    visits: list[Visit] = field(
+        default_factory=list
+    )  # of a tracking module: its main sweep, then the further ones
     # For each further sweep: by how much its slopes exceeded the first one's, and how that follows those unknowns.
     sweep_offsets: list[tuple[float, Array]] = field(default_factory=list)
 
@@ -81,7 +98,10 @@ class FoundEdges:
 
 
 def edges_task(
-    settings: EdgeSettings, task: BlockTask[Observation], suns: Array, sweeps: Mapping[int, Sequence[Part[Sweep]]]
+    settings: EdgeSettings,
+    task: BlockTask[Observation],
+    suns: Array,
+    sweeps: Mapping[int, Sequence[Part[Sweep]]],
 ) -> Outcome[FoundEdges]:
     """Find the edges of one block's modules. ``suns`` (photo, enu) follow the block's photos, and may be NaN."""
     block = task.open()
@@ -102,11 +122,15 @@ def edges_task(
         finder = _EdgeFinder(settings, block, number, suns[placed.photos])
         (in_photos if is_swept_in_photos else in_sweeps).append(finder)
 
-    placed_sweeps = [sweep for finder in in_sweeps for sweep in finder.placed_sweeps(sweeps[finder.index])]
+    placed_sweeps = [
+        sweep for finder in in_sweeps for sweep in finder.placed_sweeps(sweeps[finder.index])
+    ]
     visited = visited_cells(placed_sweeps, settings.drives)
     steady = {index: _without_steps(visits) for index, visits in visited.items()}
     found = [finder.from_steps() for finder in in_photos]
-    found += [finder.from_sweeps(steady[finder.index]) for finder in in_sweeps if finder.index in steady]
+    found += [
+        finder.from_sweeps(steady[finder.index]) for finder in in_sweeps if finder.index in steady
+    ]
     modules = sorted(filter(None, found), key=lambda edges: edges.index)
     summary = FoundEdges(
         swept=swept,
@@ -162,7 +186,10 @@ class _EdgeFinder:
 
     @cached_property
     def _sightings(self) -> dict[int, Sighting]:
-        by_photo = {photo: self.block.observations[photo].sightings.get(self.index) for photo in self._photos.tolist()}
+        by_photo = {
+            photo: self.block.observations[photo].sightings.get(self.index)
+            for photo in self._photos.tolist()
+        }
         return {photo: sighting for photo, sighting in by_photo.items() if sighting}
 
     @cached_property
@@ -173,7 +200,9 @@ class _EdgeFinder:
     def _tube_pixels(self) -> tuple[Sights, Array]:
         """Where the photos show the tube directly, and those places' errors in pixels."""
         sightings = self._sightings.values()
-        photos = np.repeat(np.array(list(self._sightings), int), [len(one.tube_pixels) for one in sightings])
+        photos = np.repeat(
+            np.array(list(self._sightings), int), [len(one.tube_pixels) for one in sightings]
+        )
         seen = np.concatenate([np.zeros((0, 3)), *(one.tube_pixels for one in sightings)])
         return Sights(photos, np.full(len(seen), self.number), seen[:, :2]), seen[:, 2]
 
@@ -187,7 +216,14 @@ class _EdgeFinder:
         if self._band and (self._band.sides != 0).mean() > GLOWING_SHARE:
             return None
         tilt = poses.objects.object_to_site[self.number, 2, 0]
-        return fit_tube(*sights.rays(poses), sigmas_px, settings.trough, poses.camera.fx, tilt, settings.tube_bias_px)
+        return fit_tube(
+            *sights.rays(poses),
+            sigmas_px,
+            settings.trough,
+            poses.camera.fx,
+            tilt,
+            settings.tube_bias_px,
+        )
 
     @cached_property
     def _tube_terms(self) -> Array:
@@ -214,11 +250,15 @@ class _EdgeFinder:
         if not len(steps):
             return None
         columns = (steps[name] for name in ("rising", "dark", "bright", "sigma_px"))
-        edges = Edges(photos, np.full(len(steps), self.number), steps["pixel"].astype(float), *columns)
+        edges = Edges(
+            photos, np.full(len(steps), self.number), steps["pixel"].astype(float), *columns
+        )
         geometry = Geometry.of(self.settings.trough, *edges.rays(poses))
         centred, grazing = geometry.deviations(self._given_tube_terms)
         suns = rotated_back(poses.object_axes(photos, self.number), self.suns[photos])
-        keep = geometry.unmasked(suns, poses.camera.fx) & (np.abs(centred) < grazing + LARGEST_SLOPE_ERROR)
+        keep = geometry.unmasked(suns, poses.camera.fx) & (
+            np.abs(centred) < grazing + LARGEST_SLOPE_ERROR
+        )
         if not keep.any():
             return None
         edges, geometry = edges[keep], geometry[keep]
@@ -259,7 +299,9 @@ class _EdgeFinder:
         scatter = np.sqrt(np.maximum(poses.position_variances(self._covariance, across), 1e-8))
         probes = edges[::PROBE_STEP]
         lenses = geometry.lenses[::PROBE_STEP]
-        found = self._with_errors(samples, probes, self._slopes_by_pose(probes), lenses, scatter / (2 * distance))
+        found = self._with_errors(
+            samples, probes, self._slopes_by_pose(probes), lenses, scatter / (2 * distance)
+        )
         found = replace(found, lit_share=float((sides != 0).mean()))
         drives = self.settings.drives
         return self._with_drive(found, drives, np.unique(edges.photos)) if drives else found
@@ -283,7 +325,15 @@ class _EdgeFinder:
             visit = Visit.during(drives, self.index, sweep.times) if drives else None
             if visit and not visit.is_tracking:
                 continue
-            edges = swept_edges(sweep, trough, self._poses, self._standing(visit), photos, self.suns, self._tube_terms)
+            edges = swept_edges(
+                sweep,
+                trough,
+                self._poses,
+                self._standing(visit),
+                photos,
+                self.suns,
+                self._tube_terms,
+            )
             if edges:
                 yield PlacedSweep(self.index, edges, visit)
 
@@ -293,26 +343,36 @@ class _EdgeFinder:
         if not visit:
             return module
         _, listed = module_angles(self.block.placed.recorded.objects.object_to_site[self.number])
-        return replace(module, object_to_site=module.object_to_site @ about_y(listed - visit.commanded))
+        return replace(
+            module, object_to_site=module.object_to_site @ about_y(listed - visit.commanded)
+        )
 
     def from_sweeps(self, visits: Sequence[VisitedCells]) -> ModuleEdges:
         """Join the slopes of a video's sweeps. The one with the most cells is the main one."""
         trough = self.settings.trough
         ranked = sorted(visits, key=lambda visited: -visited.cells.weights.sum())
-        offsets = np.array([0.0, *(offset_between(visited.cells, ranked[0].cells) for visited in ranked[1:])])
-        comparable = [visited for visited, offset in zip(ranked, offsets, strict=True) if np.isfinite(offset)]
+        offsets = np.array(
+            [0.0, *(offset_between(visited.cells, ranked[0].cells) for visited in ranked[1:])]
+        )
+        comparable = [
+            visited for visited, offset in zip(ranked, offsets, strict=True) if np.isfinite(offset)
+        ]
         offsets = offsets[np.isfinite(offsets)]
         sweeps = [visited.cells for visited in comparable]
 
         probes = Sights.joined(*map(self._panel_probes, sweeps))
         centres = np.tile(trough.mirror.centres, (len(sweeps), 1))
         # A dip belongs to its cell whatever the camera's attitude was, so only the lens's place counts.
-        by_pose = self._derivatives(probes, lambda at, _: Geometry(trough, at, centres).deviations(self._tube_terms)[0])
+        by_pose = self._derivatives(
+            probes, lambda at, _: Geometry(trough, at, centres).deviations(self._tube_terms)[0]
+        )
         by_pose = by_pose.reshape(len(sweeps), len(trough.mirror), -1)
         means = by_pose.mean(1)
         slopes = joined(sweeps, offsets.tolist(), trough)
         lenses = np.array([sweep.lens for sweep in sweeps])
-        edges = self._with_errors(slopes, probes[: len(trough.mirror)], by_pose[0], lenses, np.zeros(0))
+        edges = self._with_errors(
+            slopes, probes[: len(trough.mirror)], by_pose[0], lenses, np.zeros(0)
+        )
         of_steps = sum(visited.step_variance for visited in comparable) / len(comparable) ** 2
         of_bloom = np.mean([sweep.bloom_variance for sweep in sweeps])
         return replace(
@@ -325,30 +385,54 @@ class _EdgeFinder:
 
     def _panel_probes(self, sweep: SweptCells) -> Sights:
         """Return the middle of each panel, as the sweep's nearest keyframe sees it."""
-        centres = self._poses.objects_in(sweep.photo).to_site(self.number, self.settings.trough.mirror.centres)
+        centres = self._poses.objects_in(sweep.photo).to_site(
+            self.number, self.settings.trough.mirror.centres
+        )
         pixels = self._poses.view(sweep.photo).project(centres)
         return Sights(np.full(len(pixels), sweep.photo), np.full(len(pixels), self.number), pixels)
 
     def _slopes_by_pose(self, probes: Sights) -> Array:
         trough, terms = self.settings.trough, self._tube_terms
-        return self._derivatives(probes, lambda *rays: Geometry.of(trough, *rays).deviations(terms)[0])
+        return self._derivatives(
+            probes, lambda *rays: Geometry.of(trough, *rays).deviations(terms)[0]
+        )
 
     def _with_errors(
-        self, slopes: SlopeSamples | CellSlopes, probes: Sights, by_pose: Array, lenses: Array, photo_sigma: Array
+        self,
+        slopes: SlopeSamples | CellSlopes,
+        probes: Sights,
+        by_pose: Array,
+        lenses: Array,
+        photo_sigma: Array,
     ) -> ModuleEdges:
         """Propagate the poses' and the tube's covariances to the slopes of the probes, and average them by panel."""
-        trough, poses, covariance, tube = self.settings.trough, self._poses, self._covariance, self._tube
+        trough, poses, covariance, tube = (
+            self.settings.trough,
+            self._poses,
+            self._covariance,
+            self._tube,
+        )
         geometry = Geometry.of(trough, *probes.rays(poses))
         of_tube = np.zeros(len(probes))
         if tube:
-            misses_by_pose = self._derivatives(self._tube_pixels[0], lambda at, rays: sight_misses(at, rays, trough)[0])
+            misses_by_pose = self._derivatives(
+                self._tube_pixels[0], lambda at, rays: sight_misses(at, rays, trough)[0]
+            )
             tube_by_pose = tube.gain @ misses_by_pose
             base = geometry.deviations(tube.terms)[0]
             nudges = NUDGE * np.eye(tube.terms.size).reshape(-1, *tube.terms.shape)
-            by_tube = np.column_stack([(geometry.deviations(tube.terms + nudge)[0] - base) / NUDGE for nudge in nudges])
-            by_pose = by_pose + by_tube @ tube_by_pose  # a pose error moves the tube too, and the two partly cancel
+            by_tube = np.column_stack(
+                [(geometry.deviations(tube.terms + nudge)[0] - base) / NUDGE for nudge in nudges]
+            )
+            by_pose = (
+                by_pose + by_tube @ tube_by_pose
+            )  # a pose error moves the tube too, and the two partly cancel
             of_tube = dot(by_tube @ tube.covariance, by_tube)
-            tube = TubeFit(tube.terms, tube.covariance + tube_by_pose @ covariance @ tube_by_pose.T, np.zeros(0))
+            tube = TubeFit(
+                tube.terms,
+                tube.covariance + tube_by_pose @ covariance @ tube_by_pose.T,
+                np.zeros(0),
+            )
 
         about_axis = poses.object_columns(self.number)[4]
         adjusted_sigma = float(np.sqrt(covariance[about_axis, about_axis]))
@@ -356,7 +440,10 @@ class _EdgeFinder:
         drift = tracking_sigma**2 - adjusted_sigma**2  # what the outlines' residuals do not show
         touched = np.flatnonzero(by_pose.any(0))
         rows = by_pose[:, touched]
-        of_pose = dot(rows @ covariance[np.ix_(touched, touched)], rows) + drift * by_pose[:, about_axis] ** 2
+        of_pose = (
+            dot(rows @ covariance[np.ix_(touched, touched)], rows)
+            + drift * by_pose[:, about_axis] ** 2
+        )
 
         panel, panels = trough.panel_at(geometry.points[:, :2]), len(trough.mirror)
         counts = np.maximum(np.bincount(panel, minlength=panels), 1)
@@ -385,5 +472,10 @@ class _EdgeFinder:
         """Return a quantity's derivatives for each sample, as rows over all the adjustment's unknowns."""
         poses = self._poses
         rows = np.zeros((len(sights), poses.size))
-        np.put_along_axis(rows, poses.columns(sights.photos, sights.objects), sights.jacobian(poses, quantity), axis=1)
+        np.put_along_axis(
+            rows,
+            poses.columns(sights.photos, sights.objects),
+            sights.jacobian(poses, quantity),
+            axis=1,
+        )
         return rows

@@ -17,7 +17,9 @@ from skymetrology.plant.frames import rotation
 from skymetrology.plant.mirror import Field
 from skymetrology.plant.trough import module_angles
 
-DRIVE_SIGMA = np.radians(0.25)  # of a drive in working order; by more, most of the light would miss the tube
+DRIVE_SIGMA = np.radians(
+    0.25
+)  # of a drive in working order; by more, most of the light would miss the tube
 SHARED_SIGMA = np.radians(0.1)  # what all drives may truly share: one step of their common control
 BEYOND_CHANCE = 3.0  # standard deviations
 _DEVIATIONS = {"tracking_deviation", "visit_tracking_deviation"}
@@ -75,10 +77,14 @@ class DriveDeviations:
 
 def raised(field: Field, angle: float) -> Field:
     """Return the field with this angle added to every elevation."""
-    return replace(field, object_to_site=field.object_to_site @ rotation(np.array([0.0, -angle, 0.0])))
+    return replace(
+        field, object_to_site=field.object_to_site @ rotation(np.array([0.0, -angle, 0.0]))
+    )
 
 
-def against_listed(result: xr.Dataset, first: DriveDeviations, collectors: Collectors) -> xr.Dataset:
+def against_listed(
+    result: xr.Dataset, first: DriveDeviations, collectors: Collectors
+) -> xr.Dataset:
     """Refer the tracking of a result that was evaluated at the `raised` elevations to the listed ones again.
 
     ``first`` is what the evaluation at the listed ones gave. The second one took out a pull toward the layout, of
@@ -101,21 +107,26 @@ def clock_check(drives: DriveDeviations, sun_rate: float, replaced: bool) -> Che
     Together they follow the sun, so an angle that all of them share comes from the pictures' times.
     """
     offset, limit = np.degrees([drives.offset, drives.offset_limit])
-    found = f"{counted(len(drives.modules), 'collector')} stood {offset:+.2f}° from the commanded elevation"
+    found = (
+        f"{counted(len(drives.modules), 'collector')} stood {offset:+.2f}° from the commanded"
+        " elevation"
+    )
     if not replaced:
         message = f"{found}, which their drives' own errors explain."
         return Check("tracking-clock", "passed", message, (), offset, limit, "deg")
     slow_s = drives.offset / sun_rate
     message = (
-        f"{found}, where drives explain {limit:.2f}°. Unless all were defocused, the camera's clock is "
-        f"{abs(slow_s):.0f} s {'slow' if slow_s > 0 else 'fast'}, or [site] is wrong. The elevations that were "
-        "found have been used: tracking_deviation and pointing_error hold this angle, but the intercept "
-        "leaves it out. Differences between collectors still hold."
+        f"{found}, where drives explain {limit:.2f}°. Unless all were defocused, the camera's clock"
+        f" is {abs(slow_s):.0f} s {'slow' if slow_s > 0 else 'fast'}, or [site] is wrong. The"
+        " elevations that were found have been used: tracking_deviation and pointing_error hold"
+        " this angle, but the intercept leaves it out. Differences between collectors still hold."
     )
     return Check("tracking-clock", "doubt", message, (), offset, limit, "deg")
 
 
-def elevation_checks(drives: DriveDeviations, field: Field, layout: str, replaced: bool) -> list[Check]:
+def elevation_checks(
+    drives: DriveDeviations, field: Field, layout: str, replaced: bool
+) -> list[Check]:
     """Check what parked collectors share, and then each one.
 
     ``layout`` names where the elevations were typed. ``replaced`` says that the photos were evaluated with the common
@@ -123,7 +134,10 @@ def elevation_checks(drives: DriveDeviations, field: Field, layout: str, replace
     """
     if not drives.modules:
         return []
-    return [_common_offset(drives, field, layout, replaced), _single_collectors(drives, field, layout, replaced)]
+    return [
+        _common_offset(drives, field, layout, replaced),
+        _single_collectors(drives, field, layout, replaced),
+    ]
 
 
 def _common_offset(drives: DriveDeviations, field: Field, layout: str, replaced: bool) -> Check:
@@ -137,15 +151,25 @@ def _common_offset(drives: DriveDeviations, field: Field, layout: str, replaced:
     listed = np.median(module_angles(field.object_to_site[np.concatenate(drives.modules)])[1])
     mirrored_offset = np.pi - 2 * listed
     if abs(drives.offset - mirrored_offset) < drives.offset_limit:
-        cause = "They lean the other way, so elevation_deg counts in the wrong sense or axis_azimuth_deg is 180° off."
+        cause = (
+            "They lean the other way, so elevation_deg counts in the wrong sense or"
+            " axis_azimuth_deg is 180° off."
+        )
     elif len(drives.modules) == 1:
-        cause = "Unless its drive has failed, elevation_deg is from another day or counts from another zero."
+        cause = (
+            "Unless its drive has failed, elevation_deg is from another day or counts from another"
+            " zero."
+        )
     else:
-        cause = "Separate drives do not fail alike, so elevation_deg is from another day or counts from another zero."
+        cause = (
+            "Separate drives do not fail alike, so elevation_deg is from another day or counts from"
+            " another zero."
+        )
     message = (
-        f"{layout}: {found}, where drives explain {limit:.2f}°. {cause} The elevations that were found have been used: "
-        "tracking_deviation holds this offset, but the intercept and the repairs leave it out. "
-        f"List the angles that were commanded during the flight ({_CONVENTION})."
+        f"{layout}: {found}, where drives explain {limit:.2f}°. {cause} The elevations that were"
+        " found have been used: tracking_deviation holds this offset, but the intercept and the"
+        " repairs leave it out. List the angles that were commanded during the flight"
+        f" ({_CONVENTION})."
     )
     return Check("layout-elevations", "doubt", message, (layout,), offset, limit, "deg")
 
@@ -156,20 +180,24 @@ def _single_collectors(drives: DriveDeviations, field: Field, layout: str, repla
     astray = np.flatnonzero(np.abs(apart) > drives.single_limit)
     largest, limit = np.degrees([np.abs(apart).max(), drives.single_limit])
     if not len(astray):
-        message = "No collector stands further from its elevation than a drive in working order may."
+        message = (
+            "No collector stands further from its elevation than a drive in working order may."
+        )
         return Check("row-elevations", "passed", message, (), largest, limit, "deg")
 
-    named = listing(f"{drives.names[number]} ({np.degrees(apart[number]):+.1f}°)" for number in astray)
+    named = listing(
+        f"{drives.names[number]} ({np.degrees(apart[number]):+.1f}°)" for number in astray
+    )
     modules = tuple(field.ids[index] for number in astray for index in drives.modules[number])
     if 2 * len(astray) >= len(apart):
         message = (
-            f"{layout}: {len(astray)} of {counted(len(apart), 'collector')} stood far from the listed elevations: "
-            f"{named}. So many drives seldom fail at once. List the angles that were commanded during the flight "
-            f"({_CONVENTION})."
+            f"{layout}: {len(astray)} of {counted(len(apart), 'collector')} stood far from the"
+            f" listed elevations: {named}. So many drives seldom fail at once. List the angles that"
+            f" were commanded during the flight ({_CONVENTION})."
         )
         return Check("row-elevations", "doubt", message, modules, largest, limit, "deg")
     message = (
-        f"The collectors {named} stood far from their elevations. If {layout} lists what they were commanded to, "
-        "their drives are stuck or their sensors are off."
+        f"The collectors {named} stood far from their elevations. If {layout} lists what they were"
+        " commanded to, their drives are stuck or their sensors are off."
     )
     return Check("row-elevations", "defect", message, modules, largest, limit, "deg")

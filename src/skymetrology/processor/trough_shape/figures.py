@@ -17,14 +17,14 @@ from skymetrology.processor.trough_shape.standing import unknown_standing
 from skymetrology.processor.trough_shape.turns import ModuleTurn
 
 DERIVED_MAPS = ("fdx", "local_intercept")  # the outcome's two parts for each module
-FDX_STEP = (
-    4.0  # mm for each mrad of the step of SDX, which is about what a mirror's distance from the focus makes of it
-)
+FDX_STEP = 4.0  # mm for each mrad of the step of SDX, which is about what a mirror's distance from the focus makes of it
 INTERCEPT_STEP = 2.0**-10
 
 
 def figures_task(
-    figures: ShapeFigures, is_tracking: bool, modules: Sequence[tuple[Part[ModuleShape], Part[bytes]]]
+    figures: ShapeFigures,
+    is_tracking: bool,
+    modules: Sequence[tuple[Part[ModuleShape], Part[bytes]]],
 ) -> Outcome[dict[str, xr.Variable]]:
     """Derive the figures of some modules from each one's shape and its packed map of SDX."""
     small, parts = [], []
@@ -66,10 +66,22 @@ def _variables(figures: ShapeFigures, shape: ModuleShape, sdx: Array) -> dict[st
     return figures.of_module(sdx, shape.tube, shape.turn.deviation, float(aim_mrad) / 1e3) | {
         **shape.standing,
         "sdx_variance": variable("cause", 1e6 * shape.variances, "mrad2", "mean, by cause"),
-        "absorber_dx_uncertainty": variable("y", 1e3 * shape.tube_sigma[:, 0], "mm", "of absorber_dx"),
-        "absorber_dz_uncertainty": variable("y", 1e3 * shape.tube_sigma[:, 1], "mm", "of absorber_dz"),
-        "band_lit_share": variable("", shape.lit_share, "1", "of the band's edges, at which the tube glowed"),
-        "edge_difference": variable("", difference, "mrad", "between the band's edges; a health check"),
-        "panel_reversed": variable("panel", is_reversed, "1", "1 where a panel seems mounted the wrong way round"),
-        "combined": variable("", np.int8(is_combined), "1", "1 where sdx holds the absorber's unknown offset too"),
+        "absorber_dx_uncertainty": variable(
+            "y", 1e3 * shape.tube_sigma[:, 0], "mm", "of absorber_dx"
+        ),
+        "absorber_dz_uncertainty": variable(
+            "y", 1e3 * shape.tube_sigma[:, 1], "mm", "of absorber_dz"
+        ),
+        "band_lit_share": variable(
+            "", shape.lit_share, "1", "of the band's edges, at which the tube glowed"
+        ),
+        "edge_difference": variable(
+            "", difference, "mrad", "between the band's edges; a health check"
+        ),
+        "panel_reversed": variable(
+            "panel", is_reversed, "1", "1 where a panel seems mounted the wrong way round"
+        ),
+        "combined": variable(
+            "", np.int8(is_combined), "1", "1 where sdx holds the absorber's unknown offset too"
+        ),
     }

@@ -13,14 +13,20 @@ from scipy.ndimage import median_filter, uniform_filter
 from skymetrology.numeric import Array
 
 BOTH_EDGES_LIT = np.radians(10.0)  # of φ, each way from the glow's middle
-NEARLY_WHOLE = 0.1  # of the tube's width; a step of the drive changes the band's by under half of that
+NEARLY_WHOLE = (
+    0.1  # of the tube's width; a step of the drive changes the band's by under half of that
+)
 GLOW_PATCH = (21, 9)  # cells along and across, over which the band's width is averaged
 FILLED = 0.3  # of a patch's cells must have a width
 USUAL_COLUMNS = 15  # of cells; the image of a cloud is narrower than half of that
 ODD_WIDTH = 0.25  # of the tube's width; its offsets along a module change the lit part by less
-DIM_FLANKS = 1 - np.sin(np.radians(70.0))  # of the tube's width; beyond 70° the glow may be too dim to count
+DIM_FLANKS = 1 - np.sin(
+    np.radians(70.0)
+)  # of the tube's width; beyond 70° the glow may be too dim to count
 DIMMEST_GLOW = 0.7  # of its usual brightness; what is dimmer may be a cloud
-UNEVEN_BLOOM = 0.3  # share by which the bloom of the outer cells may differ from that of the inner ones
+UNEVEN_BLOOM = (
+    0.3  # share by which the bloom of the outer cells may differ from that of the inner ones
+)
 
 
 def from_vertex(x: Array, focal_length: float) -> Array:
@@ -51,7 +57,9 @@ def has_odd_width(misfits: Array) -> Array:
     """
     columns = np.flatnonzero(np.isfinite(misfits).any(0))
     usual = np.full(misfits.shape[1], np.nan)
-    usual[columns] = median_filter(np.nanmedian(misfits[:, columns], axis=0), USUAL_COLUMNS, mode="nearest")
+    usual[columns] = median_filter(
+        np.nanmedian(misfits[:, columns], axis=0), USUAL_COLUMNS, mode="nearest"
+    )
     return np.asarray(np.abs(misfits - usual) > ODD_WIDTH)
 
 

@@ -26,11 +26,22 @@ _READINGS = (
 )
 
 
-def circling_camera(campaign: FlightCampaign, ground: GroundSection, field: Field) -> Callable[[Photo], Fix]:
+def circling_camera(
+    campaign: FlightCampaign, ground: GroundSection, field: Field
+) -> Callable[[Photo], Fix]:
     """Places each photo as if the collector had stayed at the layout's elevation."""
-    table = read_table(required(campaign, ground.inclinometer, "[trough.ground] inclinometer"), _READINGS)
-    readings = {PureWindowsPath(file).name.lower(): value for file, value in zip(*table.values(), strict=True)}
-    camera, centre, axis = campaign.camera.build(), field.pivots.mean(0), field.object_to_site[0, :, 1]
+    table = read_table(
+        required(campaign, ground.inclinometer, "[trough.ground] inclinometer"), _READINGS
+    )
+    readings = {
+        PureWindowsPath(file).name.lower(): value
+        for file, value in zip(*table.values(), strict=True)
+    }
+    camera, centre, axis = (
+        campaign.camera.build(),
+        field.pivots.mean(0),
+        field.object_to_site[0, :, 1],
+    )
     offset = np.array(ground.camera_m) - centre
     tripod = View(camera, offset, camera_to_site(*azimuth_elevation(-offset)))
     sigma = np.full(3, float(length(offset)) * np.radians(ground.inclinometer_uncertainty_deg))
@@ -41,6 +52,11 @@ def circling_camera(campaign: FlightCampaign, ground: GroundSection, field: Fiel
             raise UnusablePhotoError("the inclinometer table has no reading for it")
         elevation = np.radians(readings[photo.path.name.lower()])
         turn = rotation(axis * (elevation - module_angles(field.object_to_site[0])[1]))
-        return Fix(replace(tripod, position=centre + turn @ offset, camera_to_site=turn @ tripod.camera_to_site), sigma)
+        return Fix(
+            replace(
+                tripod, position=centre + turn @ offset, camera_to_site=turn @ tripod.camera_to_site
+            ),
+            sigma,
+        )
 
     return locate

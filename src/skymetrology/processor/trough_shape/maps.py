@@ -65,7 +65,11 @@ class Panel:
 
     def rippled(self, samples: SlopeSamples) -> "Panel":
         basis = basis_for(self.basis.half_size, FINEST_WAVE)
-        return replace(self, basis=basis, design=basis.design(self.xy, *(c[self.samples] for c in samples.couplings)))
+        return replace(
+            self,
+            basis=basis,
+            design=basis.design(self.xy, *(c[self.samples] for c in samples.couplings)),
+        )
 
 
 @dataclass(frozen=True)
@@ -99,18 +103,31 @@ class SlopeMap:
     reversed_panels: list[int]
 
 
-def slope_map(samples: SlopeSamples, trough: Trough, grid: Grid, photo_sigma: Array) -> SlopeMap | None:
+def slope_map(
+    samples: SlopeSamples, trough: Trough, grid: Grid, photo_sigma: Array
+) -> SlopeMap | None:
     """``photo_sigma`` is how far each photo's pose error may shift all its samples. Wind adds a sway to that."""
     thin = slice(None, None, len(samples.centred) // ROBUST_SAMPLES + 1)
     turn = float(_likeliest_tilt(samples.centred[thin], samples.grazing[thin], samples.sides[thin]))
-    turn *= abs(turn) > ROBUST_SCALES[0]  # outlines may miss a module's turn by more than any panel is out of shape
-    samples, numbers = replace(samples, centred=samples.centred - turn), trough.panel_at(samples.points[:, :2])
-    panels = [panel for run in by_label(numbers) if (panel := _sorted_out(samples, run, int(numbers[run[0]]), trough))]
+    turn *= (
+        abs(turn) > ROBUST_SCALES[0]
+    )  # outlines may miss a module's turn by more than any panel is out of shape
+    samples, numbers = (
+        replace(samples, centred=samples.centred - turn),
+        trough.panel_at(samples.points[:, :2]),
+    )
+    panels = [
+        panel
+        for run in by_label(numbers)
+        if (panel := _sorted_out(samples, run, int(numbers[run[0]]), trough))
+    ]
     if not panels:
         return None
     start = Errors(ROBUST_SPECTRUM, 2 * LEAST_NOISE, SWAY, samples.quality**-2.0)
     errors = _learnt(samples, panels, photo_sigma, start)
-    ripple = basis_for(panels[0].basis.half_size, FINEST_WAVE).slope_beyond(SMOOTH_WAVE, errors.spectrum)
+    ripple = basis_for(panels[0].basis.half_size, FINEST_WAVE).slope_beyond(
+        SMOOTH_WAVE, errors.spectrum
+    )
     if ripple > RIPPLED * errors.noise and samples.spacing < FINEST_WAVE / 2:
         panels = [panel.rippled(samples) for panel in panels]
         ripple = 0.0
@@ -120,17 +137,28 @@ def slope_map(samples: SlopeSamples, trough: Trough, grid: Grid, photo_sigma: Ar
     deviation, sigma = np.full((2, *grid.facet.shape), np.nan)
     for panel, surface in zip(panels, fit.surfaces, strict=True):
         cells = grid.window(panel.number)
-        deviation[cells], sigma[cells] = _on_cells(panel, surface, grid.x[cells[1]], grid.y[cells[0]], trough)
+        deviation[cells], sigma[cells] = _on_cells(
+            panel, surface, grid.x[cells[1]], grid.y[cells[0]], trough
+        )
     reversed_panels = [panel.number for panel in panels if panel.is_reversed]
     sigma = np.hypot(sigma, ripple)
-    return SlopeMap(deviation + turn, sigma, float(fit.offsets[-1]), errors.noise, _used(panels), reversed_panels)
+    return SlopeMap(
+        deviation + turn,
+        sigma,
+        float(fit.offsets[-1]),
+        errors.noise,
+        _used(panels),
+        reversed_panels,
+    )
 
 
 def _used(panels: Sequence[Panel]) -> Array:
     return np.concatenate([panel.samples for panel in panels])
 
 
-def _jointly(samples: SlopeSamples, panels: Sequence[Panel], photo_sigma: Array, errors: Errors) -> JointFit:
+def _jointly(
+    samples: SlopeSamples, panels: Sequence[Panel], photo_sigma: Array, errors: Errors
+) -> JointFit:
     """With a panel's normal matrix A (its prior included), its coupling C to the offsets and its vector v, eliminating
     its surface takes CᵀA⁻¹C from the offsets' matrix and CᵀA⁻¹v from their vector."""
     weights = min(1.0, samples.spacing / INDEPENDENT_LENGTH) * errors.weights / errors.noise**2
@@ -139,10 +167,19 @@ def _jointly(samples: SlopeSamples, panels: Sequence[Panel], photo_sigma: Array,
     precision, vector, parts = prior.copy(), np.zeros(len(prior)), []
     for panel in panels:
         photos, of_sample = np.unique(samples.photos[panel.samples], return_inverse=True)
-        rows = np.column_stack([panel.design, of_sample[:, None] == np.arange(len(photos)), panel.sides / 2])
-        whole, count = evidence_of(panel.basis, rows, panel.values, weights[panel.samples]), panel.design.shape[1]
+        rows = np.column_stack(
+            [panel.design, of_sample[:, None] == np.arange(len(photos)), panel.sides / 2]
+        )
+        whole, count = (
+            evidence_of(panel.basis, rows, panel.values, weights[panel.samples]),
+            panel.design.shape[1],
+        )
         evidence = Evidence(panel.basis, whole.matrix[:count, :count], whole.vector[:count])
-        surface, coupling, own = evidence.solve(errors.spectrum), whole.matrix[:count, count:], np.append(photos, -1)
+        surface, coupling, own = (
+            evidence.solve(errors.spectrum),
+            whole.matrix[:count, count:],
+            np.append(photos, -1),
+        )
         response = surface.response(coupling)
         precision[np.ix_(own, own)] += whole.matrix[count:, count:] - coupling.T @ response
         vector[own] += whole.vector[count:] - surface.coefficients @ coupling
@@ -150,13 +187,21 @@ def _jointly(samples: SlopeSamples, panels: Sequence[Panel], photo_sigma: Array,
     offsets, evidences, surfaces = np.linalg.solve(precision, vector), [], []
     for evidence, surface, coupling, response, own in parts:
         evidences.append(replace(evidence, vector=evidence.vector - coupling @ offsets[own]))
-        surfaces.append(replace(surface, coefficients=surface.coefficients - response @ offsets[own]))
+        surfaces.append(
+            replace(surface, coefficients=surface.coefficients - response @ offsets[own])
+        )
     return JointFit(evidences, surfaces, offsets, prior, precision)
 
 
-def _learnt(samples: SlopeSamples, panels: Sequence[Panel], photo_sigma: Array, assumed: Errors) -> Errors:
+def _learnt(
+    samples: SlopeSamples, panels: Sequence[Panel], photo_sigma: Array, assumed: Errors
+) -> Errors:
     """The errors as a fit under the ``assumed`` ones shows them."""
-    fit, used, weights = _jointly(samples, panels, photo_sigma, assumed), _used(panels), assumed.weights.copy()
+    fit, used, weights = (
+        _jointly(samples, panels, photo_sigma, assumed),
+        _used(panels),
+        assumed.weights.copy(),
+    )
     unexplained = [
         panel.values - panel.design @ surface.coefficients - panel.sides / 2 * fit.offsets[-1]
         for panel, surface in zip(panels, fit.surfaces, strict=True)
@@ -164,7 +209,9 @@ def _learnt(samples: SlopeSamples, panels: Sequence[Panel], photo_sigma: Array, 
     residuals = np.concatenate(unexplained) - fit.offsets[samples.photos[used]]
     noise = max(robust_spread(residuals / samples.quality[used]), LEAST_NOISE)
     weights[used] = 1 / (samples.quality[used] ** 2 + (residuals / noise / 2) ** 2)
-    sway = _likeliest_sway(fit.offsets[:-1], np.linalg.inv(fit.precision)[:-1, :-1], fit.prior[:-1, :-1], photo_sigma)
+    sway = _likeliest_sway(
+        fit.offsets[:-1], np.linalg.inv(fit.precision)[:-1, :-1], fit.prior[:-1, :-1], photo_sigma
+    )
     return Errors(likeliest_spectrum(fit.evidence), noise, sway, weights)
 
 
@@ -182,10 +229,14 @@ def _photo_precision(samples: SlopeSamples, used: Array, photo_sigma: Array) -> 
     Panels from one mould share their errors, and offsets that were free to follow them would take them out of the map.
     """
     count = np.bincount(samples.photos[used], minlength=len(photo_sigma))
-    across = np.bincount(samples.photos[used], samples.points[used, 0], len(count)) / np.maximum(count, 1)
+    across = np.bincount(samples.photos[used], samples.points[used, 0], len(count)) / np.maximum(
+        count, 1
+    )
     curves = np.polynomial.legendre.legvander(across / np.abs(across).max(), SMOOTH_DEGREE)
     smooth = orth(curves * ((count > 0) / photo_sigma)[:, None])
-    return np.asarray((np.eye(len(count)) + 1e4 * smooth @ smooth.T) / np.outer(photo_sigma, photo_sigma))
+    return np.asarray(
+        (np.eye(len(count)) + 1e4 * smooth @ smooth.T) / np.outer(photo_sigma, photo_sigma)
+    )
 
 
 def _sorted_out(samples: SlopeSamples, run: Array, number: int, trough: Trough) -> Panel | None:
@@ -197,13 +248,22 @@ def _sorted_out(samples: SlopeSamples, run: Array, number: int, trough: Trough) 
     if len(run) < LEAST_SAMPLES:
         return None
     half = tuple(trough.mirror.half_sizes[number].round(6))
-    xy, couplings = samples.points[run, :2] - trough.mirror.centres[number, :2], [c[run] for c in samples.couplings]
-    basis, centred, grazing = basis_for(half, SMOOTH_WAVE), samples.centred[run], samples.grazing[run]
+    xy, couplings = (
+        samples.points[run, :2] - trough.mirror.centres[number, :2],
+        [c[run] for c in samples.couplings],
+    )
+    basis, centred, grazing = (
+        basis_for(half, SMOOTH_WAVE),
+        samples.centred[run],
+        samples.grazing[run],
+    )
     design, known = basis.design(xy, *couplings), samples.sides[run]
     # A reversed panel is off by as much as the two sides differ, so it is tried as a second starting point.
     x, height = samples.points[run, 0], trough.reversed_height(number)
     if_reversed = couplings[0] * height(x) + couplings[1] * height.deriv()(x)
-    misfits = [np.median(np.abs(_misses(centred - start, grazing, known))) for start in (0, if_reversed)]
+    misfits = [
+        np.median(np.abs(_misses(centred - start, grazing, known))) for start in (0, if_reversed)
+    ]
     is_reversed = bool(misfits[1] < REVERSED_GAIN * misfits[0])
     if is_reversed:
         centred = centred - if_reversed
@@ -214,7 +274,9 @@ def _sorted_out(samples: SlopeSamples, run: Array, number: int, trough: Trough) 
     residual = centred - sides * grazing - fitted
     for scale in ROBUST_SCALES:  # the surface grows freer as the tolerance narrows
         weights = share / (scale * (1 + (residual / scale) ** 2 / 3)) ** 2
-        evidence = evidence_of(basis, design[thin], (centred - sides * grazing)[thin], weights[thin])
+        evidence = evidence_of(
+            basis, design[thin], (centred - sides * grazing)[thin], weights[thin]
+        )
         fitted = design @ evidence.solve(ROBUST_SPECTRUM).coefficients
         sides = _sides(centred - fitted, known)
         residual = centred - sides * grazing - fitted
@@ -241,10 +303,14 @@ def _likeliest_tilt(centred: Array, grazing: Array, known: Array) -> Array:
     """The true tilt explains the edges of both sides. One that takes each side for the other explains half of them."""
     tilts = np.linspace(-2, 2, 61) * TILT_SIGMA
     misses = _misses(centred - tilts[:, None], grazing, known) / ROBUST_SCALES[1]
-    return np.asarray(tilts[(np.exp(-(misses**2 + (tilts[:, None] / TILT_SIGMA) ** 2) / 2)).sum(1).argmax()])
+    return np.asarray(
+        tilts[(np.exp(-(misses**2 + (tilts[:, None] / TILT_SIGMA) ** 2) / 2)).sum(1).argmax()]
+    )
 
 
-def _on_cells(panel: Panel, surface: Surface, x: Array, y: Array, trough: Trough) -> tuple[Array, Array]:
+def _on_cells(
+    panel: Panel, surface: Surface, x: Array, y: Array, trough: Trough
+) -> tuple[Array, Array]:
     centre, stretch = trough.mirror.centres[panel.number], 1 + (x / (2 * trough.focal_length)) ** 2
     slope = panel.basis.on_grid(surface.coefficients, x - centre[0], y - centre[1], 0)
     slope += panel.is_reversed * trough.reversed_height(panel.number).deriv()(x)

@@ -18,7 +18,9 @@ from skymetrology.processor.pose.survey import Survey
 from skymetrology.processor.trough_shape.band import STEP, find_steps, line_spacing
 from skymetrology.processor.trough_shape.tube import find_tube
 
-LARGEST_SLOPE_ERROR = 0.03  # radians; a panel that is mounted the wrong way round reaches about 0.02
+LARGEST_SLOPE_ERROR = (
+    0.03  # radians; a panel that is mounted the wrong way round reaches about 0.02
+)
 WIDEST_ACROSS, WIDEST_ALONG = np.radians(42.0), np.radians(35.0)  # from a module's optical axis
 COARSE_PIXEL = 0.025  # metres, from which a video is evaluated in time, by its sweeps
 LEAST_COLUMNS = 12  # pixels of a mirror within the band's reach, for a step to be found on them
@@ -26,12 +28,16 @@ LEAST_COLUMNS = 12  # pixels of a mirror within the band's reach, for a step to 
 # Radians between a video's frames, as the mirrors see them.
 IN_BAND_STEP, OUTSIDE_STEP = 0.003, 0.04  # from near by, where each frame is searched like a photo
 KEYFRAME_STEP, FOLLOWED_STEP = 0.07, 0.001  # from high up
-FULL_FRAME = 50  # modules; a keyframe with fewer tells less and costs less, so such keyframes lie closer
+FULL_FRAME = (
+    50  # modules; a keyframe with fewer tells less and costs less, so such keyframes lie closer
+)
 LEAST_FULLNESS = 0.35
 SAME_ROW = 3.0  # metres across the axis, within which modules stand in one row
 
 _PARKED_CAUSES = "by the layout's places and elevation_deg"
-_TRACKING_CAUSES = "by the layout and the sun at its time; check the camera's clock and [site] timezone"
+_TRACKING_CAUSES = (
+    "by the layout and the sun at its time; check the camera's clock and [site] timezone"
+)
 
 
 @dataclass(frozen=True)
@@ -45,7 +51,9 @@ class Sighting:
 @dataclass(frozen=True)
 class Observation:
     registration: Registration
-    sightings: dict[int, Sighting]  # by index into the whole field; only where the band or the tube may show
+    sightings: dict[
+        int, Sighting
+    ]  # by index into the whole field; only where the band or the tube may show
     in_band: Array  # the modules on which the absorber's image was looked for
 
 
@@ -98,12 +106,20 @@ class Observer:
             raise UnusablePhotoError(f"no module faces it, {causes}")
         registration = register(image, search, self.survey, objects)
         if registration is None:
-            where = f"where they should be {_TRACKING_CAUSES}" if self.survey.drives else "where the layout puts them"
+            where = (
+                f"where they should be {_TRACKING_CAUSES}"
+                if self.survey.drives
+                else "where the layout puts them"
+            )
             raise MirrorsNotFoundError(f"the modules' outlines were not found {where}", objects)
         sightings, in_band = {}, []
-        if not (search.fix.is_frame and _is_coarse(search, lenses_over(registration.listed, search))):
+        if not (
+            search.fix.is_frame and _is_coarse(search, lenses_over(registration.listed, search))
+        ):
             for number in np.flatnonzero(registration.outlined).tolist():
-                sightings[int(objects[number])], is_in_band = self._sighting(image, registration, number)
+                sightings[int(objects[number])], is_in_band = self._sighting(
+                    image, registration, number
+                )
                 in_band += [objects[number]] if is_in_band else []
         return Observation(registration, sightings, np.array(in_band, int))
 
@@ -116,18 +132,29 @@ class Observer:
         lenses = lenses_over(self.survey.listed(near, search.fix.time), search)
         lenses = lenses[lenses[:, 2] > 0]
         if not len(lenses):
-            return Pace(OUTSIDE_STEP * max(search.view.position[2] - self.survey.heights[0], 1.0), is_held=True)
+            return Pace(
+                OUTSIDE_STEP * max(search.view.position[2] - self.survey.heights[0], 1.0),
+                is_held=True,
+            )
         height = _height_on_axis(lenses)
         is_coarse = _is_coarse(search, lenses)
-        fullness = np.clip(len(modules_in_view(self.survey, search)) / FULL_FRAME, LEAST_FULLNESS, 1.0)
+        fullness = np.clip(
+            len(modules_in_view(self.survey, search)) / FULL_FRAME, LEAST_FULLNESS, 1.0
+        )
         stride = float(KEYFRAME_STEP * fullness if is_coarse else OUTSIDE_STEP) * height
-        reach = self.trough.mirror.bounds[1, 0] + band_reach(self.trough, lenses[:, 2]) + 3 * search.slack
+        reach = (
+            self.trough.mirror.bounds[1, 0]
+            + band_reach(self.trough, lenses[:, 2])
+            + 3 * search.slack
+        )
         meets_band = (np.abs(lenses[:, 0]) < reach + stride).any()
         if is_coarse:
             return Pace(stride, FOLLOWED_STEP * height if meets_band else np.inf, is_held=True)
         return Pace(IN_BAND_STEP * height if meets_band else stride, is_held=True)
 
-    def _sighting(self, image: Array, registration: Registration, number: int) -> tuple[Sighting, bool]:
+    def _sighting(
+        self, image: Array, registration: Registration, number: int
+    ) -> tuple[Sighting, bool]:
         """Search one module for the band and the tube. Also return whether the band can lie on it."""
         field, view, trough = registration.field, registration.view, self.trough
         lens, into_photo = field.to_object(number, view.position), projection(view, field, number)
@@ -137,5 +164,12 @@ class Observer:
         x = np.arange(max(left, lens[0] - reach), min(right, lens[0] + reach), pixel)
         y = np.arange(near + pixel / 2, far, line_spacing(pixel))
         is_in_band = len(x) > LEAST_COLUMNS
-        steps = find_steps(image, into_photo, x, y, trough.focal_length) if is_in_band else np.zeros(0, STEP)
-        return Sighting(steps, find_tube(image, into_photo, lens, view.camera.fx, trough)), is_in_band
+        steps = (
+            find_steps(image, into_photo, x, y, trough.focal_length)
+            if is_in_band
+            else np.zeros(0, STEP)
+        )
+        return (
+            Sighting(steps, find_tube(image, into_photo, lens, view.camera.fx, trough)),
+            is_in_band,
+        )

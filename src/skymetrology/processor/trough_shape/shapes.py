@@ -15,7 +15,7 @@ from skymetrology.plant.tolerances import OWN_TURN
 from skymetrology.plant.trough import Trough
 from skymetrology.processor.panel_surface import Spectrum
 from skymetrology.processor.pose.placed import PlacedBlock
-from skymetrology.processor.pose.shared import Belief
+from skymetrology.processor.pose.shared import SharedEstimate
 from skymetrology.processor.stages import Outcome
 from skymetrology.processor.store import Part, packed
 from skymetrology.processor.trough_shape.axes import AxisCorrection, axis_corrections
@@ -27,8 +27,12 @@ from skymetrology.processor.trough_shape.standing import standing_variables
 from skymetrology.processor.trough_shape.turns import ModuleTurn, module_turn
 
 END_REACH = 0.05  # metres past the end of the tube, beyond which the mirror shows nothing of it
-VIEWS_APART = 1.0  # metres along the axis between two views, from which one shows what the other cannot
-STEPS_PER_SIGMA = 6  # maps are rounded so finely against their uncertainty that it grows by a thousandth at most
+VIEWS_APART = (
+    1.0  # metres along the axis between two views, from which one shows what the other cannot
+)
+STEPS_PER_SIGMA = (
+    6  # maps are rounded so finely against their uncertainty that it grows by a thousandth at most
+)
 CAUSES = ("edges and interpolation", "camera poses", "absorber position")
 
 
@@ -83,7 +87,10 @@ class _Surface:
 
 
 def maps_task(
-    settings: MapSettings, block: Part[PlacedBlock], shared: Belief, edges: Part[list[ModuleEdges]]
+    settings: MapSettings,
+    block: Part[PlacedBlock],
+    shared: SharedEstimate,
+    edges: Part[list[ModuleEdges]],
 ) -> Outcome[Mapped]:
     """Fit the maps of one block's modules."""
     placed, modules = block.load().given(shared), edges.load()
@@ -91,12 +98,16 @@ def maps_task(
     spectrum = shared_spectrum(in_cells, settings.trough)
     fitted = [surface for module in modules if (surface := _surface(settings, module, spectrum))]
     surfaces = [surface for surface in fitted if np.isfinite(surface.deviation).any()]
-    too_uncertain = sorted({one.edges.index for one in fitted} - {one.edges.index for one in surfaces})
+    too_uncertain = sorted(
+        {one.edges.index for one in fitted} - {one.edges.index for one in surfaces}
+    )
 
     corrections: dict[int, AxisCorrection] = {}
     for has_tube in (False, True):
         alike = [surface for surface in surfaces if bool(surface.edges.tube) == has_tube]
-        corrections |= _corrections(settings, alike, placed, by_band=settings.from_the_air and not has_tube)
+        corrections |= _corrections(
+            settings, alike, placed, by_band=settings.from_the_air and not has_tube
+        )
 
     moves = placed.poses.minus(placed.recorded)
     parts = []
@@ -130,7 +141,13 @@ def _surface(settings: MapSettings, edges: ModuleEdges, spectrum: Spectrum) -> _
     if np.ptp(edges.lenses[:, 1]) <= VIEWS_APART:
         is_known &= _shows_tube(trough, grid, np.median(edges.lenses, axis=0))
     deviation = np.where(is_known, fitted.deviation, np.nan).astype(np.float32)
-    return _Surface(edges, deviation, fitted.sigma.astype(np.float32), fitted.edge_difference, fitted.reversed_panels)
+    return _Surface(
+        edges,
+        deviation,
+        fitted.sigma.astype(np.float32),
+        fitted.edge_difference,
+        fitted.reversed_panels,
+    )
 
 
 def _shows_tube(trough: Trough, grid: Grid, lens: Array) -> Array:
@@ -140,7 +157,11 @@ def _shows_tube(trough: Trough, grid: Grid, lens: Array) -> Array:
 
 
 def _packed_module(
-    settings: MapSettings, surface: _Surface, correction: AxisCorrection, placed: PlacedBlock, moves: Array
+    settings: MapSettings,
+    surface: _Surface,
+    correction: AxisCorrection,
+    placed: PlacedBlock,
+    moves: Array,
 ) -> list[bytes]:
     trough, grid, edges = settings.trough, settings.grid, surface.edges
     deviation, of_poses = surface.deviation, edges.pose_variances
@@ -148,16 +169,22 @@ def _packed_module(
     to_site = placed.poses.objects.object_to_site[edges.number]
     if correction.variance is not None:
         deviation = deviation + np.float32(correction.deviation)
-        of_poses = np.maximum(of_poses - of_poses.mean(), 0) + max(correction.variance, OWN_TURN**2 / 2)
+        of_poses = np.maximum(of_poses - of_poses.mean(), 0) + max(
+            correction.variance, OWN_TURN**2 / 2
+        )
     of_poses = of_poses + edges.shared_variance
 
     is_known = np.isfinite(deviation)
     of_seats = (placed.seat * grid.x / (2 * focus_distance(grid.x, trough.focal_length) ** 2)) ** 2
     of_edges = surface.sigma**2 + of_seats.astype(np.float32)
     by_panel = np.array([of_poses, edges.tube_variances])
-    sigma_mrad = np.where(is_known, 1e3 * np.sqrt(of_edges + by_panel.sum(0).astype(np.float32)[grid.facet]), np.nan)
+    sigma_mrad = np.where(
+        is_known, 1e3 * np.sqrt(of_edges + by_panel.sum(0).astype(np.float32)[grid.facet]), np.nan
+    )
     cells_by_panel = np.bincount(grid.facet[is_known], minlength=len(trough.mirror))
-    variances = np.array([of_edges[is_known].mean(dtype=float), *(by_panel @ cells_by_panel / is_known.sum())])
+    variances = np.array(
+        [of_edges[is_known].mean(dtype=float), *(by_panel @ cells_by_panel / is_known.sum())]
+    )
     step = 2 ** np.floor(np.log2(1e3 * np.sqrt(variances.sum()) / STEPS_PER_SIGMA))
 
     turn = module_turn(move[4], correction, edges.visits, placed.poses.camera.fx)
@@ -169,14 +196,23 @@ def _packed_module(
         edge_difference=surface.edge_difference,
         reversed_panels=surface.reversed_panels,
         standing=standing_variables(
-            move, to_site, placed.edge_support[edges.number], placed.facets[edges.number], deviation, grid
+            move,
+            to_site,
+            placed.edge_support[edges.number],
+            placed.facets[edges.number],
+            deviation,
+            grid,
         ),
         lit_share=edges.lit_share,
         turn=turn if settings.from_the_air else ModuleTurn(),
         step_mrad=float(step),
     )
     sdx_mrad = (-1e3 * np.sign(grid.x)).astype(np.float32) * deviation
-    return [packed(shape), pack_map(rounded(sdx_mrad, step)), pack_map(rounded(sigma_mrad, step / 2))]
+    return [
+        packed(shape),
+        pack_map(rounded(sdx_mrad, step)),
+        pack_map(rounded(sigma_mrad, step / 2)),
+    ]
 
 
 def _tube_along(edges: ModuleEdges, trough: Trough, grid: Grid) -> tuple[Array, Array]:
@@ -185,5 +221,7 @@ def _tube_along(edges: ModuleEdges, trough: Trough, grid: Grid) -> tuple[Array, 
         unknown = np.full((len(grid.y), 2), np.nan)
         return unknown, unknown
     along = trough.tube_basis(grid.y)
-    variances = [(along @ edges.tube.covariance[axis::2, axis::2] * along).sum(1) for axis in (0, 1)]
+    variances = [
+        (along @ edges.tube.covariance[axis::2, axis::2] * along).sum(1) for axis in (0, 1)
+    ]
     return along @ edges.tube.terms, np.sqrt(np.column_stack(variances))

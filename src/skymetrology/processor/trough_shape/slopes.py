@@ -24,9 +24,14 @@ LEAST_LIT_SHARE = 0.2  # of the steps that fit a dark band; fewer lit ones are g
 
 def on_parabola(lenses: Array, rays: Array, focal_length: float) -> Array:
     """Where rays from in front meet z = x²/4f."""
-    a, b = rays[:, 0] ** 2 / (4 * focal_length), lenses[:, 0] * rays[:, 0] / (2 * focal_length) - rays[:, 2]
+    a, b = (
+        rays[:, 0] ** 2 / (4 * focal_length),
+        lenses[:, 0] * rays[:, 0] / (2 * focal_length) - rays[:, 2],
+    )
     c = lenses[:, 0] ** 2 / (4 * focal_length) - lenses[:, 2]
-    return np.asarray(lenses + (-2 * c / (b + np.sqrt(np.maximum(b * b - 4 * a * c, 0))))[:, None] * rays)
+    return np.asarray(
+        lenses + (-2 * c / (b + np.sqrt(np.maximum(b * b - 4 * a * c, 0))))[:, None] * rays
+    )
 
 
 @dataclass(frozen=True)
@@ -57,7 +62,10 @@ class Geometry:
     def deviations(self, tube: Array) -> tuple[Array, Array]:
         """atan(dz/dx) less the design's, for a ray through the tube's centre; and what its side takes off that."""
         trough, points = self.trough, self.points
-        centre = trough.tube_basis(trough.tube_crossing(points, self.lenses)) @ tube + (0, trough.focal_length)
+        centre = trough.tube_basis(trough.tube_crossing(points, self.lenses)) @ tube + (
+            0,
+            trough.focal_length,
+        )
         angle = normal_angle(points[:, ::2], self.lenses[:, ::2], centre, 0.0, 0.0)
         grazing = np.arcsin(trough.tube_radius / length(centre - points[:, ::2]))
         return angle - np.arctan(points[:, 0] / (2 * trough.focal_length)), grazing / 2
@@ -80,7 +88,9 @@ class Geometry:
         clear = (inset[:, 0] > margin) & (inset[:, 1] > 0.6 * margin)
         to_lens = unit(self.lenses - points)
         clear &= ~trough.obstructed(points, to_lens, margin)
-        clear &= ~trough.behind_support(points, reflect(to_lens, mirror.normals(points[:, :2], panel)), 0.6 * margin)
+        clear &= ~trough.behind_support(
+            points, reflect(to_lens, mirror.normals(points[:, :2], panel)), 0.6 * margin
+        )
         y = trough.tube_crossing(points, self.lenses)
         clear &= (y > trough.supports[0]) & (y < trough.supports[-1])
         clear &= trough.from_support(y) > SLEEVE_LENGTH / 2 + 0.6 * margin
@@ -89,22 +99,31 @@ class Geometry:
             return np.asarray(clear & ~trough.behind_support(points, suns, margin / 3))
 
 
-def between_band_and_sky(edges: Edges, points: Array, plausible: Array, panel_length: float) -> Array:
+def between_band_and_sky(
+    edges: Edges, points: Array, plausible: Array, panel_length: float
+) -> Array:
     """Whether each step leads from the band's level to the sky's, and is not a cloud's edge or a shadow in the band.
 
     Each part of the mirror is seen both ways in the series. The steps whose slopes are ``plausible`` give the two
     levels, patch by patch and for each edge apart, since the sun lights one side of the tube.
     """
-    patch = np.floor((points[:, :2] - points[:, :2].min(0)) / (PATCH_WIDTH, panel_length)).astype(int)
+    patch = np.floor((points[:, :2] - points[:, :2].min(0)) / (PATCH_WIDTH, panel_length)).astype(
+        int
+    )
     place = np.column_stack([edges.rising, patch + 2])
     shape, chosen = (2, *(patch.max(0) + 5)), np.flatnonzero(plausible)
     levels = np.full((2, *shape), np.nan)
     for run in by_label(np.ravel_multi_index(tuple(place[chosen].T), shape)):
         own = chosen[run]
-        levels[:, *place[own[0]]] = np.sort(edges.dark[own])[len(own) // 3], np.sort(edges.bright[own])[len(own) // 4]
+        levels[:, *place[own[0]]] = (
+            np.sort(edges.dark[own])[len(own) // 3],
+            np.sort(edges.bright[own])[len(own) // 4],
+        )
     around = np.lib.stride_tricks.sliding_window_view(levels, (5, 5), (2, 3))
     around = np.sort(around.reshape(*around.shape[:4], 25))  # NaN sorts last
-    medians = np.take_along_axis(around, np.isfinite(around).sum(-1, keepdims=True) // 2 % 25, -1)[..., 0]
+    medians = np.take_along_axis(around, np.isfinite(around).sum(-1, keepdims=True) // 2 % 25, -1)[
+        ..., 0
+    ]
     band, sky = medians[:, place[:, 0], patch[:, 0], patch[:, 1]]
     threshold = np.minimum(np.sqrt(band * sky) * 1.2, BAND_SPREAD * band + 0.005)
     across = (edges.dark < threshold) & (edges.bright > threshold)
@@ -114,7 +133,9 @@ def between_band_and_sky(edges: Edges, points: Array, plausible: Array, panel_le
     return np.asarray(across & (edges.dark < BELOW_SKY * darkest_sky))
 
 
-def band_edges(edges: Edges, geometry: Geometry, centred: Array, grazing: Array) -> tuple[Array, Array]:
+def band_edges(
+    edges: Edges, geometry: Geometry, centred: Array, grazing: Array
+) -> tuple[Array, Array]:
     """Return which steps are edges of the tube, and for those of a lit band on which side of it.
 
     The side is ±1 as in `optics.trough.normal_angle`, and 0 for a dark edge, whose step cannot
@@ -125,15 +146,21 @@ def band_edges(edges: Edges, geometry: Geometry, centred: Array, grazing: Array)
     side_if_dark = np.where(edges.rising, 1.0, -1.0)
     fits_dark = np.abs(centred - side_if_dark * grazing) < PLAUSIBLE
     fits_lit = np.abs(centred + side_if_dark * grazing) < PLAUSIBLE
-    darkest_sky, brightest_sky = _sky_levels(edges, np.abs(centred) > grazing + 2 * PLAUSIBLE, fits_lit)
+    darkest_sky, brightest_sky = _sky_levels(
+        edges, np.abs(centred) > grazing + 2 * PLAUSIBLE, fits_lit
+    )
     is_glow = edges.bright > ABOVE_SKY * brightest_sky
     if (is_glow & fits_lit).sum() <= LEAST_LIT_SHARE * fits_dark.sum():
-        return between_band_and_sky(edges, geometry.points, fits_dark, trough.panel_length), np.zeros(len(edges))
+        return between_band_and_sky(
+            edges, geometry.points, fits_dark, trough.panel_length
+        ), np.zeros(len(edges))
 
     is_of_tube = lit_sides(from_vertex(x, trough.focal_length)) != side_if_dark
     is_lit_edge = is_glow & is_of_tube
     leads_to_sky = ~is_glow & (edges.dark < BELOW_SKY * darkest_sky) & (edges.bright > darkest_sky)
-    is_dark_edge = leads_to_sky & (centred * side_if_dark > 0)  # where the glow fades, it is brighter inward
+    is_dark_edge = leads_to_sky & (
+        centred * side_if_dark > 0
+    )  # where the glow fades, it is brighter inward
     return is_lit_edge | is_dark_edge, np.where(is_lit_edge, -side_if_dark, 0.0)
 
 
@@ -141,7 +168,9 @@ def _sky_levels(edges: Edges, is_beside_band: Array, fits_lit: Array) -> tuple[f
     """Return the darkest and the brightest sky: from the edges of clouds, or else from beside a lit band."""
     if is_beside_band.sum() > CLOUDY_SHARE * len(edges):
         clouds = edges[is_beside_band]
-        return float(np.quantile(clouds.dark, SKY_TAIL)), float(np.quantile(clouds.bright, 1 - SKY_TAIL))
+        return float(np.quantile(clouds.dark, SKY_TAIL)), float(
+            np.quantile(clouds.bright, 1 - SKY_TAIL)
+        )
     if not fits_lit.any():
         return 0.0, np.inf
     darkest, brightest = np.quantile(edges.dark[fits_lit], [SKY_TAIL, 1 - SKY_TAIL])

@@ -51,6 +51,10 @@ def unknown_standing(panels: int) -> dict[str, xr.Variable]:
 def _variables(bearing: float, edge_support: float, missing: Array) -> dict[str, xr.Variable]:
     return {
         "axis_deviation": variable("", 1e3 * bearing, "mrad", "true minus listed axis azimuth"),
-        "edge_support": variable("", edge_support, "1", "points on its faintest lengthwise edge, over its clearest"),
-        "panel_missing": variable("panel", missing.astype("i1"), "1", "1 where a panel is missing or covered"),
+        "edge_support": variable(
+            "", edge_support, "1", "points on its faintest lengthwise edge, over its clearest"
+        ),
+        "panel_missing": variable(
+            "panel", missing.astype("i1"), "1", "1 where a panel is missing or covered"
+        ),
     }

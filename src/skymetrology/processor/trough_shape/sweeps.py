@@ -14,11 +14,16 @@ from skymetrology.plant.camera import View, row_phase
 from skymetrology.plant.mirror import Field
 from skymetrology.plant.projection import pixel_of, projection
 from skymetrology.plant.trough import Trough
-from skymetrology.processor.measuring import Run, Shot
+from skymetrology.processor.measuring import Shot, ShotSequence
 from skymetrology.processor.pose.survey import Survey
 from skymetrology.processor.store import packed
 from skymetrology.processor.trough_shape.dips import cells_of, find_dips, luma_levels, sample_cells
-from skymetrology.processor.trough_shape.observe import LARGEST_SLOPE_ERROR, band_reach, lenses_over, modules_in_view
+from skymetrology.processor.trough_shape.observe import (
+    LARGEST_SLOPE_ERROR,
+    band_reach,
+    lenses_over,
+    modules_in_view,
+)
 
 LEAST_FRAMES = 10  # fewer are a fly-by, not a sweep
 MOST_FRAMES = 1000  # of one sweep; a drone that lingers longer adds nothing but memory
@@ -29,10 +34,14 @@ TICKS = 64  # to a frame, in which a dip's ends are saved
 class Sweep:
     """One passage of the band over one module. Its frames are ordered by the lens's x in that module."""
 
-    ticks: Array  # (y, x, 2): when the band reaches each cell and leaves it; 0 where it was not found
+    ticks: (
+        Array  # (y, x, 2): when the band reaches each cell and leaves it; 0 where it was not found
+    )
     is_lit: Array  # (y, x): whether the band was brighter than the sky there
     times: Array  # (frame,): seconds
-    placed_by: list[str]  # for each frame, the keyframe whose outlines placed its cells; empty if it was its own
+    placed_by: list[
+        str
+    ]  # for each frame, the keyframe whose outlines placed its cells; empty if it was its own
     positions: Array  # (frame, enu) as recorded, in the GNSS frame
     skews: Array  # (frame, enu): the velocity times the module's row's phase, which the readout time makes a distance
     travelled: Array  # (frame,): metres along the recorded path
@@ -63,7 +72,7 @@ class TroughSweeper:
     Sweeps begin and end by the recorded path and the layout alone, so two runs agree on whose sweep it is.
     """
 
-    def __init__(self, survey: Survey, trough: Trough, run: Run) -> None:
+    def __init__(self, survey: Survey, trough: Trough, run: ShotSequence) -> None:
         self._survey = survey
         self._trough = trough
         self._shots = [*run.shots, *run.overrun]

@@ -10,21 +10,32 @@ from skymetrology.plant.projection import Projection, pixel_of, within
 from skymetrology.plant.trough import SLEEVE_LENGTH, Trough
 from skymetrology.processor.pixels import luminance_at
 
-LEAST_WIDTH_PX = 3.5  # of the steel tube; a narrower one has no level of its own between its two edges
+LEAST_WIDTH_PX = (
+    3.5  # of the steel tube; a narrower one has no level of its own between its two edges
+)
 SEARCH = 0.04  # metres each way from the focal line
 STEP_PX = 0.25
 CLOSEST_PROFILES = 0.08  # metres; nearer ones share their light and their background
 BEST_SIGMA_PX = 0.06
 OFFSET_SIGMA = 0.015  # the prior on each offset and sag: so wide that the photos decide
-SIDEWAYS_BOW_SIGMA = 0.001  # only heat bends a span sideways, and the tube is cold while it is measured
+SIDEWAYS_BOW_SIGMA = (
+    0.001  # only heat bends a span sideways, and the tube is cold while it is measured
+)
 UNEQUAL_SAG_SIGMA = 0.0015  # the spans are the same tube under the same weight
 SAME_VIEW = np.radians(3.0)
-INDEPENDENT_PER_SPAN = 6  # samples of one span from about one direction share their light and their background
-PIECE, BACKGROUND_PX = 0.25, 0.08  # metres of tube before one patch of sky, and how far that shifts it
+INDEPENDENT_PER_SPAN = (
+    6  # samples of one span from about one direction share their light and their background
+)
+PIECE, BACKGROUND_PX = (
+    0.25,
+    0.08,
+)  # metres of tube before one patch of sky, and how far that shifts it
 DETERMINED = 0.003  # metres; a tube that is known less well counts as not measured
 
 
-def find_tube(image: Array, into_photo: Projection, lens: Array, focal_px: float, trough: Trough) -> Array:
+def find_tube(
+    image: Array, into_photo: Projection, lens: Array, focal_px: float, trough: Trough
+) -> Array:
     """The tube's centre line, half way between its edges: rows of pixel x, y and error. ``lens`` is in the module's
     frame."""
     pixel = float(length(lens - (0, 0, trough.focal_length))) / focal_px
@@ -35,7 +46,9 @@ def find_tube(image: Array, into_photo: Projection, lens: Array, focal_px: float
         return np.zeros((0, 3))
     half = int((radius + SEARCH / pixel + 5) / STEP_PX)
     across = unit(np.array([lens[2] - trough.focal_length, -lens[0]])) * pixel * STEP_PX
-    profiles, centre, sideways = _profiles(image, into_photo, y, trough.focal_length, across, pixel, half)
+    profiles, centre, sideways = _profiles(
+        image, into_photo, y, trough.focal_length, across, pixel, half
+    )
     middles, sigmas = _centres(profiles, radius / STEP_PX)
     found = np.column_stack([centre + (middles - half)[:, None] * sideways, sigmas])
     return np.asarray(found[np.isfinite(found[:, 0])])
@@ -43,7 +56,13 @@ def find_tube(image: Array, into_photo: Projection, lens: Array, focal_px: float
 
 @compiled
 def _profiles(
-    image: Array, into_photo: Projection, y: Array, height: float, across: Array, pixel: float, half: int
+    image: Array,
+    into_photo: Projection,
+    y: Array,
+    height: float,
+    across: Array,
+    pixel: float,
+    half: int,
 ) -> tuple[Array, Array, Array]:
     """Luminance across the focal line, averaged over 7 pixels along it and NaN where that leaves the photo; and each
     profile's middle and step in the photo."""
@@ -59,7 +78,9 @@ def _profiles(
             if within(image.shape, s, t, 3.0):
                 total = 0.0
                 for row in range(-3, 4):
-                    total += luminance_at(image, s + row * (onward[0] - u), t + row * (onward[1] - v))
+                    total += luminance_at(
+                        image, s + row * (onward[0] - u), t + row * (onward[1] - v)
+                    )
                 profiles[n, half + k] = total / 7
     return profiles, centre, sideways
 
@@ -71,7 +92,11 @@ def _centres(profiles: Array, radius: float) -> tuple[Array, Array]:
     The same patch of sky lies behind the tube in every photo, so a cloud's gradient there does not average out. The
     steepest point of an edge feels that gradient several times less than its half-way level does.
     """
-    rows, outside, inside = np.arange(len(profiles)), round(radius + 2.2 / STEP_PX), round(radius - 1.6 / STEP_PX)
+    rows, outside, inside = (
+        np.arange(len(profiles)),
+        round(radius + 2.2 / STEP_PX),
+        round(radius - 1.6 / STEP_PX),
+    )
     beyond = round(1.5 / STEP_PX)
     light, margin = np.sqrt(np.nan_to_num(profiles)), outside + beyond
     bar = cv2.blur(light, (2 * round(radius) + 1, 1))[:, outside:-outside]
@@ -88,7 +113,9 @@ def _centres(profiles: Array, radius: float) -> tuple[Array, Array]:
             gradients.append((far - near) / (near - dark))
         edges.append(np.where(near > 2 * dark + 0.01, edge, np.nan))
     too_wide = (edges[0] + edges[1] - 2 * radius) * STEP_PX
-    sigma = np.sqrt(BEST_SIGMA_PX**2 + ((gradients[0] - gradients[1]) / 2) ** 2 + (too_wide / 3) ** 2)
+    sigma = np.sqrt(
+        BEST_SIGMA_PX**2 + ((gradients[0] - gradients[1]) / 2) ** 2 + (too_wide / 3) ** 2
+    )
     return np.where(sigma < 0.3, rough + (edges[1] - edges[0]) / 2, np.nan), sigma
 
 
@@ -104,11 +131,21 @@ def sight_misses(lenses: Array, rays: Array, trough: Trough) -> tuple[Array, Arr
     flat = length(rays[:, ::2])
     to_focus = (0, trough.focal_length) - lenses[:, ::2]
     normal = np.column_stack([-rays[:, 2], rays[:, 0]]) / flat[:, None]
-    return -(to_focus * normal).sum(1), normal, lenses[:, 1] + rays[:, 1] * (to_focus * rays[:, ::2]).sum(1) / flat**2
+    return (
+        -(to_focus * normal).sum(1),
+        normal,
+        lenses[:, 1] + rays[:, 1] * (to_focus * rays[:, ::2]).sum(1) / flat**2,
+    )
 
 
 def fit_tube(
-    lenses: Array, rays: Array, sigmas_px: Array, trough: Trough, focal_px: float, tilt: float, bias_px: float
+    lenses: Array,
+    rays: Array,
+    sigmas_px: Array,
+    trough: Trough,
+    focal_px: float,
+    tilt: float,
+    bias_px: float,
 ) -> TubeFit | None:
     """An offset per support and a bow per span, across and along the optical axis. None without enough parallax.
 
@@ -138,7 +175,9 @@ def fit_tube(
         covariance = np.linalg.inv((design.T * weight) @ design + precision)
         gain = covariance @ (design.T * weight)
         residual = miss - design @ (gain @ miss)
-        weight = share / ((max(robust_spread(residual / sigmas), 0.5) * sigmas) ** 2 + (residual / 2.5) ** 2)
+        weight = share / (
+            (max(robust_spread(residual / sigmas), 0.5) * sigmas) ** 2 + (residual / 2.5) ** 2
+        )
     covariance, gain = covariance[:count, :count], gain[:count]
     along = trough.tube_basis(np.linspace(trough.supports[0], trough.supports[-1], 25))
     if np.sqrt((along @ covariance[1::2, 1::2] * along).sum(1).mean()) > DETERMINED:

@@ -14,7 +14,9 @@ from skymetrology.processor.trough_shape.visits import Visit
 
 MOST_VISITS = 8  # of a module are listed singly; any further ones still count in the means
 CLOCK_SIGMA = 0.15e-3  # radians that the sun moves in the two seconds by which a clock may be off
-SAMPLING_PX = 0.4  # by which one frame's outlines misplace a glowing collector, and with it the band
+SAMPLING_PX = (
+    0.4  # by which one frame's outlines misplace a glowing collector, and with it the band
+)
 
 _no_visits = partial(np.zeros, 0)
 
@@ -38,23 +40,39 @@ class ModuleTurn:
         """Return the result's variables, except `tracking_deviation` itself."""
         of_any = {
             "tracking_deviation_uncertainty": _mrad(self.sigma, "of tracking_deviation"),
-            "tracking_common_uncertainty": _mrad(self.common_sigma, "its share that is common to all drives"),
-            "tracking_collector_uncertainty": _mrad(self.collector_sigma, "its share that is common to a collector"),
+            "tracking_common_uncertainty": _mrad(
+                self.common_sigma, "its share that is common to all drives"
+            ),
+            "tracking_collector_uncertainty": _mrad(
+                self.collector_sigma, "its share that is common to a collector"
+            ),
         }
         if not is_tracking:
             return of_any
         deviations, sigmas = _padded(1e3 * self.visit_deviations), _padded(1e3 * self.visit_sigmas)
         return of_any | {
-            "pointing_error": _mrad(self.pointing, "true elevation minus the sun's across the axis"),
+            "pointing_error": _mrad(
+                self.pointing, "true elevation minus the sun's across the axis"
+            ),
             "pointing_error_uncertainty": _mrad(self.pointing_sigma, "of pointing_error"),
-            "logged_share": variable("", self.logged_share, "1", "of the visits that the drive log covers"),
-            "visit_tracking_deviation": variable("visit", deviations, "mrad", "true minus commanded elevation"),
-            "visit_tracking_deviation_uncertainty": variable("visit", sigmas, "mrad", "of visit_tracking_deviation"),
-            "visit_elevation": variable("visit", _padded(np.degrees(self.visit_elevations)), "deg", "as commanded"),
+            "logged_share": variable(
+                "", self.logged_share, "1", "of the visits that the drive log covers"
+            ),
+            "visit_tracking_deviation": variable(
+                "visit", deviations, "mrad", "true minus commanded elevation"
+            ),
+            "visit_tracking_deviation_uncertainty": variable(
+                "visit", sigmas, "mrad", "of visit_tracking_deviation"
+            ),
+            "visit_elevation": variable(
+                "visit", _padded(np.degrees(self.visit_elevations)), "deg", "as commanded"
+            ),
         }
 
 
-def module_turn(adjusted: float, correction: AxisCorrection, visits: Sequence[Visit], focal_px: float) -> ModuleTurn:
+def module_turn(
+    adjusted: float, correction: AxisCorrection, visits: Sequence[Visit], focal_px: float
+) -> ModuleTurn:
     """Refer a module's turn about its y, by the outlines and then by the band, to its elevations.
 
     A turn about y lowers the elevation. ``visits`` is empty for a parked module.
@@ -83,7 +101,9 @@ def module_turn(adjusted: float, correction: AxisCorrection, visits: Sequence[Vi
         pointing_sigma=np.sqrt(measured_variance),
         logged_share=float(np.mean([visit.is_logged for visit in visits])),
         visit_deviations=deviations[in_time],
-        visit_sigmas=np.sqrt(correction.turn_variances + of_sampling + drive_variances + CLOCK_SIGMA**2)[in_time],
+        visit_sigmas=np.sqrt(
+            correction.turn_variances + of_sampling + drive_variances + CLOCK_SIGMA**2
+        )[in_time],
         visit_elevations=commanded[in_time],
     )
 

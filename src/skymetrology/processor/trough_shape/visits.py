@@ -71,7 +71,9 @@ class VisitedCells:
     step_variance: float  # across the map, from a step of the drive that could not be placed
 
 
-def visited_cells(sweeps: Sequence[PlacedSweep], drives: Drives | None) -> Mapping[int, list[VisitedCells]]:
+def visited_cells(
+    sweeps: Sequence[PlacedSweep], drives: Drives | None
+) -> Mapping[int, list[VisitedCells]]:
     """Return each module's slopes in each of its sweeps, corrected for the drives' steps and the bloom."""
     groups = list(_by_collector_and_pass(sweeps, drives))
     usual = {is_lit: _usual_excess(groups, is_lit) for is_lit in (False, True)}
@@ -85,11 +87,15 @@ def visited_cells(sweeps: Sequence[PlacedSweep], drives: Drives | None) -> Mappi
         bloom = _bloom(edges, usual[True].mean)
         for sweep, of_module in zip(group, edges, strict=True):
             cells = swept_cells(of_module, bloom)
-            by_module.setdefault(sweep.module, []).append(VisitedCells(cells, sweep.visit, variance))
+            by_module.setdefault(sweep.module, []).append(
+                VisitedCells(cells, sweep.visit, variance)
+            )
     return by_module
 
 
-def _by_collector_and_pass(sweeps: Sequence[PlacedSweep], drives: Drives | None) -> Iterator[list[PlacedSweep]]:
+def _by_collector_and_pass(
+    sweeps: Sequence[PlacedSweep], drives: Drives | None
+) -> Iterator[list[PlacedSweep]]:
     """Yield the sweeps that one drive had a part in at one time. Parked modules stand alone."""
     if not drives:
         yield from ([sweep] for sweep in sweeps)
@@ -120,7 +126,9 @@ def _usual_excess(groups: Sequence[Sequence[PlacedSweep]], is_lit: bool) -> Exce
     return Excess.of(medians)
 
 
-def _step_during(group: Sequence[PlacedSweep], drives: Drives, usual: Mapping[bool, Excess]) -> Step:
+def _step_during(
+    group: Sequence[PlacedSweep], drives: Drives, usual: Mapping[bool, Excess]
+) -> Step:
     times = np.concatenate([sweep.edges.times[np.isfinite(sweep.edges.middles)] for sweep in group])
     start, end = np.quantile(times, [0.005, 0.995])  # a few false dips lie far out
     expected = Step.expected(drives, group[0].module, start, end)
@@ -134,6 +142,8 @@ def _bloom(sweeps: Sequence[SweptEdges], usual: float) -> float:
     A band that is too narrow has no bloom. Its glow dims toward the tube's flanks, which the outer
     cells do not use.
     """
-    excesses = np.concatenate([sweep.excesses[sweep.has_two_edges & sweep.is_lit] for sweep in sweeps])
+    excesses = np.concatenate(
+        [sweep.excesses[sweep.has_two_edges & sweep.is_lit] for sweep in sweeps]
+    )
     excess = float(np.median(excesses)) if len(excesses) >= LEAST_BLOOM_CELLS else usual
     return max(excess, 0.0)

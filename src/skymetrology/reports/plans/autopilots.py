@@ -21,15 +21,21 @@ def loading_row(plan: FlightPlan) -> str:
     sizes = [sum(item_counts(sortie.waypoints, flight)) for sortie in plan.sorties]
     longest = sortie_names(len(sizes))[sizes.index(max(sizes))]
     if flight.is_dji:
-        files, unit = "the .kmz files in DJI Pilot 2, or the .litchi.csv files in Litchi", "waypoints"
+        files, unit = (
+            "the .kmz files in DJI Pilot 2, or the .litchi.csv files in Litchi",
+            "waypoints",
+        )
     elif flight.aircraft == "ardupilot":
-        files, unit = "the .plan files with the upload command, or the .waypoints files in Mission Planner", "items"
+        files, unit = (
+            "the .plan files with the upload command, or the .waypoints files in Mission Planner",
+            "items",
+        )
     else:
         files, unit = "the .plan files with the upload command, or in QGroundControl", "items"
     return (
-        f"Load {files}. Try {longest} before you travel: it is the longest, with {max(sizes)} {unit} "
-        f"([flight] max_mission_items is {flight.max_mission_items}). "
-        "For another aircraft, name it in [flight] aircraft and plan again."
+        f"Load {files}. Try {longest} before you travel: it is the longest, with {max(sizes)}"
+        f" {unit} ([flight] max_mission_items is {flight.max_mission_items}). For another aircraft,"
+        " name it in [flight] aircraft and plan again."
     )
 
 
@@ -42,16 +48,17 @@ def autopilot_rows(plan: FlightPlan) -> dict[str, str]:
     centimetres = f"{100 * min(heights):g}" if len(heights) == 1 else "100 times that"
     if flight.aircraft == "ardupilot":
         settings = (
-            f"From Copter 4.7 on, set RTL_ALT_M to {metres}. Before that, set RTL_ALT, which counts centimetres, "
-            f"to {centimetres}. Set RTL_CONE_SLOPE to 0, or it returns lower near home. A FENCE_ALT_MAX in use must "
-            "lie above that height and the route. Set WP_YAW_BEHAVIOR to 0, so that the nose stays on the mirrors "
-            "between photos."
+            f"From Copter 4.7 on, set RTL_ALT_M to {metres}. Before that, set RTL_ALT, which counts"
+            f" centimetres, to {centimetres}. Set RTL_CONE_SLOPE to 0, or it returns lower near"
+            " home. A FENCE_ALT_MAX in use must lie above that height and the route. Set"
+            " WP_YAW_BEHAVIOR to 0, so that the nose stays on the mirrors between photos."
         )
     else:
         settings = (
-            f"Set RTL_RETURN_ALT to {metres}, and RTL_CONE_ANG to 0, or it returns lower near home. "
-            "Set TRIG_MODE to 4 and restart: with the default of 0, a wired camera does not fire and no photo is "
-            f"logged. Set NAV_MC_ALT_RAD to {ACCEPTANCE_RADIUS:g}, or photos are taken before the height is reached."
+            f"Set RTL_RETURN_ALT to {metres}, and RTL_CONE_ANG to 0, or it returns lower near home."
+            " Set TRIG_MODE to 4 and restart: with the default of 0, a wired camera does not fire"
+            f" and no photo is logged. Set NAV_MC_ALT_RAD to {ACCEPTANCE_RADIUS:g}, or photos are"
+            " taken before the height is reached."
         )
     return {aircraft_name(plan): settings}
 
@@ -59,14 +66,16 @@ def autopilot_rows(plan: FlightPlan) -> dict[str, str]:
 def _dji_rows(plan: FlightPlan) -> dict[str, str]:
     flight = plan.campaign.required_flight
     pilot = (
-        f"Each .kmz is for the {flight.dji_model} and carries its return height; check it after the import, and "
-        "choose the return at that preset height. If the remote link is lost, the mission goes on. Within 50 m "
-        "of home, in Litchi too, a DJI aircraft may return without climbing. That way was not checked: take over."
+        f"Each .kmz is for the {flight.dji_model} and carries its return height; check it after the"
+        " import, and choose the return at that preset height. If the remote link is lost, the"
+        " mission goes on. Within 50 m of home, in Litchi too, a DJI aircraft may return without"
+        " climbing. That way was not checked: take over."
     )
     if flight.speed_m_s < SLOWEST_DJI:
         pilot += f" DJI takes no speed under {SLOWEST_DJI:g} m/s, so the missions fly at that."
     litchi = (
-        "If you fly with it, set the return-to-home altitude, the heading to Custom, the path to straight lines "
-        "and the finish action to None. Start each lettered part in the air where the one before ends."
+        "If you fly with it, set the return-to-home altitude, the heading to Custom, the path to"
+        " straight lines and the finish action to None. Start each lettered part in the air where"
+        " the one before ends."
     )
     return {"DJI Pilot 2": pilot, "Litchi": litchi}

@@ -5,12 +5,14 @@ from skymetrology.findings.beam import BeamPlan
 from skymetrology.reports.page import Report, Section, Table
 
 _STEPS = (
-    "Bring one heliostat at a time onto its target, and take a frame once it stands. Keep all other beams off, expose "
-    "so that the beam does not clip, and note each frame's time to the second. The angles hold only at the listed "
-    "times; if the controller aims by itself, delete them. With the real files and times, run-sheet.csv serves as "
-    "[beam] frames."
+    "Bring one heliostat at a time onto its target, and take a frame once it stands. Keep all other"
+    " beams off, expose so that the beam does not clip, and note each frame's time to the second."
+    " The angles hold only at the listed times; if the controller aims by itself, delete them. With"
+    " the real files and times, run-sheet.csv serves as [beam] frames."
 )
-_SAFETY = "The beams' ways onto the target are not checked. Keep people, drones and cables out of them."
+_SAFETY = (
+    "The beams' ways onto the target are not checked. Keep people, drones and cables out of them."
+)
 
 
 def report(plan: Plan[BeamPlan]) -> Report:

@@ -25,19 +25,27 @@ def capture_rows(plan: FlightPlan) -> dict[str, str]:
     rows = {"Storage": f"About {_size_text(flown.storage_gb)}{each}."}
     if flown.capture == "video":
         if plan.campaign.required_flight.is_dji:
-            telemetry = "Choose the wide lens, and switch subtitles on. The mission starts and stops the recording."
+            telemetry = (
+                "Choose the wide lens, and switch subtitles on. The mission starts and stops the"
+                " recording."
+            )
         else:
-            telemetry = "The autopilot must start and stop the recording, which a trigger wire cannot. Keep its log."
+            telemetry = (
+                "The autopilot must start and stop the recording, which a trigger wire cannot. Keep"
+                " its log."
+            )
         rows["Video"] = (
-            f"Before the take-off, set the camera to video of {camera.width_px} × {camera.height_px} px at "
-            f"{camera.frame_rate_hz:g} frames a second, in normal colours (no HLG or D-Log), without zoom, "
-            f"and with electronic stabilisation off. Calibrate it in this mode. {telemetry}"
+            f"Before the take-off, set the camera to video of {camera.width_px} ×"
+            f" {camera.height_px} px at {camera.frame_rate_hz:g} frames a second, in normal colours"
+            " (no HLG or D-Log), without zoom, and with electronic stabilisation off. Calibrate it"
+            f" in this mode. {telemetry}"
         )
     elif flown.capture == "moving":
         spacing = min(run.spacing for sortie in plan.sorties for run in sortie.runs)
         rows["Trigger"] = (
-            f"The mission fires the camera by distance, as often as every {spacing:.2f} m. Try that over open ground "
-            "and count the photos: a slow card drops some, and an app may raise so short a distance."
+            f"The mission fires the camera by distance, as often as every {spacing:.2f} m. Try that"
+            " over open ground and count the photos: a slow card drops some, and an app may raise"
+            " so short a distance."
         )
     return rows
 
@@ -55,21 +63,21 @@ def exposure_text(plan: FlightPlan) -> str:
         text = f"Manual: {_fraction(longest)} at the longest, or the pictures blur. {short_end}"
     elif longest < shortest:
         text = (
-            f"Manual: {_fraction(longest)} or shorter. Under {_fraction(shortest)} this camera uses its rolling "
-            "electronic shutter, so give its [camera] readout_s."
+            f"Manual: {_fraction(longest)} or shorter. Under {_fraction(shortest)} this camera uses"
+            " its rolling electronic shutter, so give its [camera] readout_s."
         )
     else:
         text = (
-            f"Manual, from {_fraction(longest)} to {_fraction(shortest)}. A longer one blurs, and a shorter one uses "
-            "the rolling electronic shutter."
+            f"Manual, from {_fraction(longest)} to {_fraction(shortest)}. A longer one blurs, and a"
+            " shorter one uses the rolling electronic shutter."
         )
     if not (campaign.method == "trough-shape" and campaign.is_tracking):
         return text
     for_the_band = max(longest / GLOW_FACTOR, min(shortest or 0.0, longest))
     return (
-        f"{text} The tubes glow, so start at {_fraction(for_the_band)}, and set aperture and ISO "
-        f"until the meter shows −{math.log2(GLOW_FACTOR):g} EV. If the bright band in the mirrors is still pure "
-        "white, go darker."
+        f"{text} The tubes glow, so start at {_fraction(for_the_band)}, and set aperture and ISO"
+        f" until the meter shows −{math.log2(GLOW_FACTOR):g} EV. If the bright band in the mirrors"
+        " is still pure white, go darker."
     )
 
 
@@ -81,14 +89,22 @@ def captures_section(plan: FlightPlan) -> list[Section]:
     if not (ways := [way for way in plan.captures if isinstance(way, CaptureCost)]):
         return []
     rows = [
-        {"capture": way.capture + " (this plan)" * (way.capture == plan.flight.capture), **_cells(way)} for way in ways
+        {
+            "capture": way.capture + " (this plan)" * (way.capture == plan.flight.capture),
+            **_cells(way),
+        }
+        for way in ways
     ]
     text = (
-        "[flight] capture chooses between a stop for each photo, photos on the move, and video. The uncertainties are "
-        "predictions; those on the move assume how much compression and rounded positions cost, so rehearse a part."
+        "[flight] capture chooses between a stop for each photo, photos on the move, and video. The"
+        " uncertainties are predictions; those on the move assume how much compression and rounded"
+        " positions cost, so rehearse a part."
     )
     if any(way.is_estimate for way in ways):
-        text += " Figures with ≈ are scaled from a part of the field, and may be a third off. Plan that way to be sure."
+        text += (
+            " Figures with ≈ are scaled from a part of the field, and may be a third off. Plan that"
+            " way to be sure."
+        )
     problems = [
         f"With {_WAYS[way.capture]} there is no plan. {way.problem}"
         for way in plan.captures

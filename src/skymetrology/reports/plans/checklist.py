@@ -14,7 +14,10 @@ from skymetrology.reports.plans.captures import capture_rows, exposure_text
 
 WIND_LIMIT = 6  # m/s
 HARMLESS_SHIFT = 0.3  # metres; about the margin that patterns have for tracking errors
-SPOILT_BY_SHIFT = {"heliostat": "a meander misses the meeting point", "trough-shape": "a pass misses one rim"}
+SPOILT_BY_SHIFT = {
+    "heliostat": "a meander misses the meeting point",
+    "trough-shape": "a pass misses one rim",
+}
 
 
 def checklist(plan: FlightPlan, printed: Sequence[Sortie], camera: str, if_late: str) -> Checklist:
@@ -30,8 +33,8 @@ def checklist(plan: FlightPlan, printed: Sequence[Sortie], camera: str, if_late:
         {
             "Missions": loading_row(plan),
             "Batteries": (
-                f"{counted(len(plan.sorties), 'charge')}, each good for {flight.battery_minutes:g} minutes, "
-                f"with {reserve}."
+                f"{counted(len(plan.sorties), 'charge')}, each good for {flight.battery_minutes:g}"
+                f" minutes, with {reserve}."
             ),
             **capture_rows(plan),
             "Camera": f"Fixed focus, no dewarping. {camera}",
@@ -51,26 +54,33 @@ def checklist(plan: FlightPlan, printed: Sequence[Sortie], camera: str, if_late:
 def _homes(plan: FlightPlan, printed: Sequence[Sortie]) -> str:
     homes = plan.campaign.required_flight.homes
     site = plan.campaign.site.build()
-    places = [f"{latitude:.6f}, {longitude:.6f}" for latitude, longitude, _ in site.to_geodetic(np.array(homes))]
+    places = [
+        f"{latitude:.6f}, {longitude:.6f}"
+        for latitude, longitude, _ in site.to_geodetic(np.array(homes))
+    ]
     if len(homes) == 1:
         return f"{places[0]}. Take off from there: every height is relative to home."
     used = sorted({sortie.home for sortie in printed})
     listed = " ".join(f"Home {number}: {places[number - 1]}." for number in used)
-    return f"{listed} Take off from the sortie's own, and restart the aircraft there: every height is relative to it."
+    return (
+        f"{listed} Take off from the sortie's own, and restart the aircraft there: every height is"
+        " relative to it."
+    )
 
 
 def _several_drones(plan: FlightPlan) -> dict[str, str]:
     if plan.flight.drones == 1:
         return {}
     text = (
-        "Their routes and ways home lie apart, or else their times. So a late sortie, or one flown by hand, concerns "
-        "every pilot: stay in radio contact. Keep each drone's pictures in a folder of their own, and process them "
-        "with that drone's [camera]."
+        "Their routes and ways home lie apart, or else their times. So a late sortie, or one flown"
+        " by hand, concerns every pilot: stay in radio contact. Keep each drone's pictures in a"
+        " folder of their own, and process them with that drone's [camera]."
     )
     if "orientations.csv" in plan.tables:
         text += (
-            " The drones take off together, in rounds. No heliostat may move until the last pilot has reported the "
-            "landing, and nobody takes off until the operator reports that all groups of the round stand."
+            " The drones take off together, in rounds. No heliostat may move until the last pilot"
+            " has reported the landing, and nobody takes off until the operator reports that all"
+            " groups of the round stand."
         )
     return {"Drones": text}
 
@@ -86,18 +96,25 @@ def _frame_check(plan: FlightPlan) -> dict[str, str]:
     harm = f"{spoilt}, and " if spoilt else ""
     return {
         "Check home": (
-            f"Stand the drone on the spot that home_m names in the layout, and read its position{fix}. If that is "
-            f"more than {allowed:g} m ({np.degrees(allowed / EARTH_RADIUS):.6f}°) from its place above, correct [site] "
-            f"latitude_deg and longitude_deg by the difference, and plan again. The layout may lie {shift:g} m off. "
-            f"Then {harm}the route may be that much nearer to beams and obstacles."
+            "Stand the drone on the spot that home_m names in the layout, and read its"
+            f" position{fix}. If that is more than {allowed:g} m"
+            f" ({np.degrees(allowed / EARTH_RADIUS):.6f}°) from its place above, correct [site]"
+            " latitude_deg and longitude_deg by the difference, and plan again. The layout may lie"
+            f" {shift:g} m off. Then {harm}the route may be that much nearer to beams and"
+            " obstacles."
         )
     }
 
 
 def _failsafe(plan: FlightPlan) -> str:
     heights = {sortie.return_height for sortie in plan.sorties}
-    height = f"{min(heights):g} m above home" if len(heights) == 1 else "the sortie's own, from the table of sorties"
+    height = (
+        f"{min(heights):g} m above home"
+        if len(heights) == 1
+        else "the sortie's own, from the table of sorties"
+    )
     return (
-        f"Set the return height to {height}. A higher one is not safer: it may lead through a beam. The way home was "
-        "checked from every point of the route: straight up to that height, level to above home, and down."
+        f"Set the return height to {height}. A higher one is not safer: it may lead through a beam."
+        " The way home was checked from every point of the route: straight up to that height,"
+        " level to above home, and down."
     )

@@ -17,7 +17,9 @@ def collectors_by_sortie(plan: FlightPlan) -> dict[str, str]:
     all_loops = list(dict.fromkeys(modules.get("loop", ())))
     collectors = defaultdict(list)
     loops = defaultdict(list)
-    for sortie, collector, loop in zip(table["sortie"], table["collector"], table["loop"], strict=True):
+    for sortie, collector, loop in zip(
+        table["sortie"], table["collector"], table["loop"], strict=True
+    ):
         collectors[sortie].append(collector)
         loops[sortie].append(loop)
 

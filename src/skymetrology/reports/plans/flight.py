@@ -51,11 +51,17 @@ def plan_report(
     first_sorties = _sorties(plan, [flown.sorties[number] for number in printed], measures)
     steps = checklist(plan, [plan.sorties[number] for number in printed], camera, if_late)
     has_more = len(printed) < len(plan.sorties)
-    more = f"These are the first of {len(plan.sorties)}. sorties.csv lists all, with their homes and return heights."
+    more = (
+        f"These are the first of {len(plan.sorties)}. sorties.csv lists all, with their homes and"
+        " return heights."
+    )
     on_paper = [
         Section(f"Checklist for {aircraft_name(plan)}", [steps]),
         Section("Sorties", [first_sorties, more] if has_more else [first_sorties]),
-        Section("On the ground" if plan.campaign.method == "soiling" else "For the control room", [operator]),
+        Section(
+            "On the ground" if plan.campaign.method == "soiling" else "For the control room",
+            [operator],
+        ),
         Section("Route", [route_map(plan, groups)]),
     ]
     on_screen = [
@@ -67,7 +73,13 @@ def plan_report(
         *predictions,
     ]
     sections = [*on_paper, *on_screen]
-    return Report(title, plan.campaign.path.name, [*headlines, *flying], sections, printed_sections=len(on_paper))
+    return Report(
+        title,
+        plan.campaign.path.name,
+        [*headlines, *flying],
+        sections,
+        printed_sections=len(on_paper),
+    )
 
 
 def _pictures(plan: FlightPlan) -> str:
@@ -88,7 +100,9 @@ def _days(plan: FlightPlan) -> list[Section]:
         **_crew_columns(plan, shifts),
         "first take-off": [shift.start[11:16] for shift in shifts],
         "last landing": [shift.end[11:16] for shift in shifts],
-        "sorties": [" to ".join(dict.fromkeys(shift.sorties[:1] + shift.sorties[-1:])) for shift in shifts],
+        "sorties": [
+            " to ".join(dict.fromkeys(shift.sorties[:1] + shift.sorties[-1:])) for shift in shifts
+        ],
         "in the air": [duration_text(shift.flight_minutes) for shift in shifts],
     }
     return [Section("Days", [Table(columns), "These are the local clocks' times."])]
@@ -100,7 +114,9 @@ def _crew_columns(plan: FlightPlan, rows: Sequence[Shift | SortieEntry]) -> dict
     return drones | ({"home": [row.home for row in rows]} if flight.more_homes_m else {})
 
 
-def _sorties(plan: FlightPlan, sorties: Sequence[SortieEntry], measures: Mapping[str, str] | None) -> Table:
+def _sorties(
+    plan: FlightPlan, sorties: Sequence[SortieEntry], measures: Mapping[str, str] | None
+) -> Table:
     names = [sortie.file.removesuffix(".plan") for sortie in sorties]
     offset = sorties[0].start[19:]  # all keep that of the first take-off
     columns: Columns = {
@@ -110,33 +126,57 @@ def _sorties(plan: FlightPlan, sorties: Sequence[SortieEntry], measures: Mapping
         "minutes": [sortie.minutes for sortie in sorties],
         _pictures(plan): [sortie.photos for sortie in sorties],
         "return height [m]": [sortie.return_height_m for sortie in sorties],
-        "measures": [measures[name] for name in names] if measures else [_measured(one.groups) for one in sorties],
+        "measures": (
+            [measures[name] for name in names]
+            if measures
+            else [_measured(one.groups) for one in sorties]
+        ),
     }
     return Table(columns, 1, decimals_of={"return height [m]": 0})
 
 
 def _safety_limits(plan: FlightPlan) -> Section:
     flight, flown = plan.campaign.required_flight, plan.flight
-    rows = [("height above home", f"{flown.highest_above_home_m} m", f"at most {flight.ceiling_m:g} m")]
+    rows = [
+        ("height above home", f"{flown.highest_above_home_m} m", f"at most {flight.ceiling_m:g} m")
+    ]
     rows += [
         (f"distance from {name}", f"{distance} m", f"at least {flight.clearance_m:g} m")
         for name, distance in flown.closest_approach_m.items()
     ]
     if flown.closest_to_fence_m is not None:
-        rows.append(("distance from the fence", f"{flown.closest_to_fence_m} m", f"at least {FENCE_MARGIN:g} m"))
+        rows.append(
+            (
+                "distance from the fence",
+                f"{flown.closest_to_fence_m} m",
+                f"at least {FENCE_MARGIN:g} m",
+            )
+        )
     if (apart := flown.closest_between_drones_m) is not None:
-        rows.append(("level distance between drones", f"{apart} m", f"at least {flight.separation_m:g} m"))
+        rows.append(
+            ("level distance between drones", f"{apart} m", f"at least {flight.separation_m:g} m")
+        )
     highest = max(sortie.return_height for sortie in plan.sorties)
     rows.append(("failsafe's return height", f"{highest:g} m", f"at most {flight.ceiling_m:g} m"))
     usable = flight.battery_minutes * (1 - flight.battery_reserve)
-    rows.append(("longest sortie", f"{max(s.minutes for s in flown.sorties)} min", f"at most {usable:g} min"))
-    unchecked = {"a fence": flight.fence, "terrain": flight.terrain, "obstacles": plan.campaign.obstacles}
+    rows.append(
+        (
+            "longest sortie",
+            f"{max(s.minutes for s in flown.sorties)} min",
+            f"at most {usable:g} min",
+        )
+    )
+    unchecked = {
+        "a fence": flight.fence,
+        "terrain": flight.terrain,
+        "obstacles": plan.campaign.obstacles,
+    }
     mirrors = counted(len(plan.field), "mirror")
     text = f"Every leg was checked, take-off and landing included, against the layout's {mirrors}."
     text += (
-        f" Reflected sunlight stays under {flight.max_suns:g} suns on the route and on a failsafe's way home, if the "
-        f"mirrors stand as the briefing says and each sortie starts within {flown.start_tolerance_minutes:g} "
-        "minutes of its time."
+        f" Reflected sunlight stays under {flight.max_suns:g} suns on the route and on a failsafe's"
+        " way home, if the mirrors stand as the briefing says and each sortie starts within"
+        f" {flown.start_tolerance_minutes:g} minutes of its time."
     )
     if "orientations.csv" in plan.tables:
         text += " The measured heliostats also keep that limit on the obstacles and the ground."

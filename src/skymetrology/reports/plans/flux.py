@@ -8,13 +8,14 @@ from skymetrology.findings.flux import FluxPlan
 from skymetrology.reports.page import Report, Section, Table
 
 _NIGHT = (
-    "At night, put the spotlight at each group in turn. Sweep it through the aim points while the camera records the "
-    "scan frames. Then aim it at the shield patch, and take a shield frame with a shorter exposure."
+    "At night, put the spotlight at each group in turn. Sweep it through the aim points while the"
+    " camera records the scan frames. Then aim it at the shield patch, and take a shield frame with"
+    " a shorter exposure."
 )
 _DAY = (
-    "By day, keep the camera where it is. Wait 20 s after each change and 10 s after each frame, for the radiometers. "
-    "Log them until the last frame, since they measure each group's level as it goes off. "
-    "run-sheet.csv lists every step of the night and the day."
+    "By day, keep the camera where it is. Wait 20 s after each change and 10 s after each frame,"
+    " for the radiometers. Log them until the last frame, since they measure each group's level as"
+    " it goes off. run-sheet.csv lists every step of the night and the day."
 )
 _DOING = {
     "shift_background": "all groups off",
@@ -31,13 +32,20 @@ def report(plan: Plan[FluxPlan]) -> Report:
     if ranking:
         places = [(one.name, one.source, 100 * one.overexposed_share) for one in ranking]
         note = (
-            "Gap reflections are worst where camera, lamp and gap line up. Predictions rank the places; they do not "
-            "foretell the share, so do not set them against trial frames."
+            "Gap reflections are worst where camera, lamp and gap line up. Predictions rank the"
+            " places; they do not foretell the share, so do not set them against trial frames."
         )
-        sections.append(Section("Camera places", [note, Table.of(("place", "from", "overexposed [%]"), places)]))
-        headlines[:0] = [(ranking[0].name, "has the fewest gap reflections")] * ("panel" not in sheet)
+        sections.append(
+            Section("Camera places", [note, Table.of(("place", "from", "overexposed [%]"), places)])
+        )
+        headlines[:0] = [(ranking[0].name, "has the fewest gap reflections")] * (
+            "panel" not in sheet
+        )
     for panel in dict.fromkeys(step.get("panel") for step in steps):
-        own, of = [step for step in steps if step.get("panel") == panel], f": {panel}" if panel else ""
+        own, of = (
+            [step for step in steps if step.get("panel") == panel],
+            (f": {panel}" if panel else ""),
+        )
         sections += [_night(own, of), _day(own, of)]
     return Report("Flux measurement plan", plan.campaign.path.name, headlines, sections)
 
@@ -52,6 +60,12 @@ def _night(steps: list[dict[str, Any]], of: str) -> Section:
 
 def _day(steps: list[dict[str, Any]], of: str) -> Section:
     day = [step for step in steps if step["when"] == "day"]
-    doing, roles = [_DOING[step["role"]].format(**step) for step in day], [step["role"] for step in day]
+    doing, roles = (
+        [_DOING[step["role"]].format(**step) for step in day],
+        [step["role"] for step in day],
+    )
     doing[roles.index("defocus")] = "all groups on; " + doing[roles.index("defocus")]
-    return Section(f"Day{of}", [_DAY, Table({"step": [step["step"] for step in day], "frame": roles, "field": doing})])
+    return Section(
+        f"Day{of}",
+        [_DAY, Table({"step": [step["step"] for step in day], "frame": roles, "field": doing})],
+    )

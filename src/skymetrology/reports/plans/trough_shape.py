@@ -9,19 +9,26 @@ from skymetrology.reports.plans.control_room import collectors_by_sortie
 from skymetrology.reports.plans.flight import plan_report
 from skymetrology.reports.results.trough_shape import budget_table
 
-_GROUND = "Fix the camera, aimed at the collector's middle. At each elevation take a photo and read the inclinometer."
+_GROUND = (
+    "Fix the camera, aimed at the collector's middle. At each elevation take a photo and read the"
+    " inclinometer."
+)
 
 
 def report(plan: FlightPlan[TroughPlan]) -> Report:
     expected, operation = plan.findings.expected, plan.findings.operation
     headlines = [
         (f"{100 * expected.coverage:.0f} %", f"of {expected.modules} modules' mirror covered"),
-        (f"{expected.sdx_uncertainty_mrad:.2f} mrad" if expected.coverage else "–", "expected uncertainty of SDX"),
+        (
+            f"{expected.sdx_uncertainty_mrad:.2f} mrad" if expected.coverage else "–",
+            "expected uncertainty of SDX",
+        ),
     ]
     if not plan.sorties:
         sheet, title = plan.tables["run-sheet.csv"], "Trough shape from the ground"
         steps = Section(
-            "Run sheet", [_GROUND, Table({"photo": sheet["photo"], "elevation [°]": sheet["elevation_deg"]})]
+            "Run sheet",
+            [_GROUND, Table({"photo": sheet["photo"], "elevation [°]": sheet["elevation_deg"]})],
         )
         headlines.append((str(plan.findings.photos), "photos"))
         return Report(title, plan.campaign.path.name, headlines, [_prediction(plan), steps])
@@ -30,7 +37,11 @@ def report(plan: FlightPlan[TroughPlan]) -> Report:
         "Trough shape flight plan",
         headlines,
         groups=list(plan.tables["modules.csv"]["group"]),
-        camera="An RTK fix." if operation else "An RTK fix. Expose so that clouds in the mirrors do not clip.",
+        camera=(
+            "An RTK fix."
+            if operation
+            else "An RTK fix. Expose so that clouds in the mirrors do not clip."
+        ),
         operator=_drive_log_request(plan) if operation else _parking_request(plan),
         conditions=_hours(plan, operation) if operation else _glint_free_hours(plan),
         predictions=[_prediction(plan)],
@@ -45,7 +56,9 @@ def _prediction(plan: FlightPlan[TroughPlan]) -> Section:
     noun = "collector" if plan.sorties else "module"
     if plan.sorties:
         modules = plan.tables["modules.csv"]
-        figures["collector"] = figures.index.map(dict(zip(modules["id"], modules["collector"], strict=True)))
+        figures["collector"] = figures.index.map(
+            dict(zip(modules["id"], modules["collector"], strict=True))
+        )
     means = figures.groupby(noun, sort=False).mean(numeric_only=True)
     each: Columns = {
         noun: list(means.index),
@@ -56,18 +69,25 @@ def _prediction(plan: FlightPlan[TroughPlan]) -> Section:
     }
     notes = "Mirror that looks past the tube's end cannot be measured."
     if expected.combined_deviation:
-        notes += " There are no oblique photos, so the result is the combined deviation of mirror and absorber."
-    return Section("Prediction", [notes, budget_table(expected.uncertainty_budget_mrad), Table(each)])
+        notes += (
+            " There are no oblique photos, so the result is the combined deviation of mirror and"
+            " absorber."
+        )
+    return Section(
+        "Prediction", [notes, budget_table(expected.uncertainty_budget_mrad), Table(each)]
+    )
 
 
 def _parking_request(plan: FlightPlan[TroughPlan]) -> str:
     elevations = set(plan.tables["control-room.csv"]["elevation_deg"])
     angle = (
-        f"at an elevation of {min(elevations):g}° (90° is the zenith)" if len(elevations) == 1 else "at their angles"
+        f"at an elevation of {min(elevations):g}° (90° is the zenith)"
+        if len(elevations) == 1
+        else "at their angles"
     )
     return (
-        f"Park each sortie's collectors {angle}, from its take-off to its landing. control-room.csv lists them with "
-        "their times and angles. Never turn a dry collector into the sun."
+        f"Park each sortie's collectors {angle}, from its take-off to its landing. control-room.csv"
+        " lists them with their times and angles. Never turn a dry collector into the sun."
     )
 
 
@@ -78,9 +98,9 @@ def _drive_log_request(plan: FlightPlan[TroughPlan]) -> str:
     until = f"{last:%H:%M}" if last.date() == first.date() else f"{last:%Y-%m-%d %H:%M}"
     offset = first.isoformat(timespec="minutes")[16:]
     return (
-        f"The plant stays at work. Afterwards, please export the drive log of the {collectors} in control-room.csv, "
-        f"from {first:%Y-%m-%d %H:%M} to {until} (UTC{offset}): the time, the collector and its angle, at every step "
-        "of the drive or every few seconds."
+        f"The plant stays at work. Afterwards, please export the drive log of the {collectors} in"
+        f" control-room.csv, from {first:%Y-%m-%d %H:%M} to {until} (UTC{offset}): the time, the"
+        " collector and its angle, at every step of the drive or every few seconds."
     )
 
 
@@ -95,18 +115,22 @@ def _if_late(operation: OperatingPlan) -> str:
 def _hours(plan: FlightPlan[TroughPlan], operation: OperatingPlan) -> Section:
     lowest, highest = operation.elevations_deg
     text = (
-        f"On the first day, no row hides or shades another at {', '.join(operation.usable_times)}. Of that, "
-        f"{', '.join(plan.findings.glint_free_times) or 'no time'} is free of glints and of the drone's shadow. "
-        f"The collectors are swept at elevations from {lowest:.0f}° to {highest:.0f}°, where 90° is the zenith. "
-        "Each sortie is laid out for its own time, and fits no other."
+        f"On the first day, no row hides or shades another at {', '.join(operation.usable_times)}."
+        f" Of that, {', '.join(plan.findings.glint_free_times) or 'no time'} is free of glints and"
+        f" of the drone's shadow. The collectors are swept at elevations from {lowest:.0f}° to"
+        f" {highest:.0f}°, where 90° is the zenith. Each sortie is laid out for its own time, and"
+        " fits no other."
     )
     return Section("When to fly", [text])
 
 
 def _glint_free_hours(plan: FlightPlan[TroughPlan]) -> Section:
-    times = f"Glint-free times on the first day: {', '.join(plan.findings.glint_free_times) or 'none'}."
+    times = (
+        f"Glint-free times on the first day: {', '.join(plan.findings.glint_free_times) or 'none'}."
+    )
     if len(plan.sorties) > 1:
         times += (
-            " After the first, each sortie waits for daylight and, if a day brings that, a sun without focus or glint."
+            " After the first, each sortie waits for daylight and, if a day brings that, a sun"
+            " without focus or glint."
         )
     return Section("When to fly", [times])

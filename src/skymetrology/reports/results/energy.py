@@ -34,19 +34,21 @@ FILES = {
     "sam-factors.json": "those as measured, for PySAM",
 }
 _COUNTING = (
-    "Light is a share of the year's direct sunlight on the mirrors. Each remedy counts on top of those before it, in "
-    "the order offsets, alignment, tubes, panels and washing, so that the gains add up. A gain is what the whole fault "
-    "costs, and so the most that its remedy can bring."
+    "Light is a share of the year's direct sunlight on the mirrors. Each remedy counts on top of"
+    " those before it, in the order offsets, alignment, tubes, panels and washing, so that the"
+    " gains add up. A gain is what the whole fault costs, and so the most that its remedy can"
+    " bring."
 )
 _TROUGH_FACTORS = (
-    "Type these on SAM's Collectors page as Tracking error, Geometry effects and Dirt on mirror, in place of the "
-    "values there. A dash was not measured: keep your own value, as you do for Mirror reflectance and the incidence "
-    "angle modifier."
+    "Type these on SAM's Collectors page as Tracking error, Geometry effects and Dirt on mirror, in"
+    " place of the values there. A dash was not measured: keep your own value, as you do for Mirror"
+    " reflectance and the incidence angle modifier."
 )
 _HELIOSTAT_FACTORS = (
-    "SAM's tower model takes one error of the mirror's normal for each axis, helio_optical_error_mrad, for tracking "
-    "and shape together. These figures are root mean squares over the field. Ripples that the maps do not resolve, "
-    "wind and backlash are not in them."
+    "SAM's tower model takes one error of the mirror's normal for each axis,"
+    " helio_optical_error_mrad, for tracking and shape together. These figures are root mean"
+    " squares over the field. Ripples that the maps do not resolve, wind and backlash are not in"
+    " them."
 )
 
 
@@ -58,7 +60,9 @@ def report(result: xr.Dataset) -> Report:
 
 def tables(result: xr.Dataset) -> dict[str, Columns]:
     findings = EnergyResult.of(result)
-    of_plant = _heliostat_tables(result) if findings.plant == "heliostat" else _trough_tables(result)
+    of_plant = (
+        _heliostat_tables(result) if findings.plant == "heliostat" else _trough_tables(result)
+    )
     factors = {name: values.round(5) for name, values in _factor_columns(findings).items()}
     return of_plant | {"sam-factors.csv": {"stage": list(findings.sam_factors), **factors}}
 
@@ -74,12 +78,17 @@ def sam_inputs(result: xr.Dataset) -> dict[str, Any]:
 
 
 def _sources_section(findings: EnergyResult) -> Section:
-    return Section("Results that were used", [Table({"result, the oldest first": findings.sources})])
+    return Section(
+        "Results that were used", [Table({"result, the oldest first": findings.sources})]
+    )
 
 
 def _factor_columns(findings: EnergyResult) -> dict[str, Array]:
     stages = findings.sam_factors.values()
-    return {name: np.array([stage[name] for stage in stages]) for name in findings.sam_factors[AS_MEASURED]}
+    return {
+        name: np.array([stage[name] for stage in stages])
+        for name in findings.sam_factors[AS_MEASURED]
+    }
 
 
 def _trough_tables(result: xr.Dataset) -> dict[str, Columns]:
@@ -134,15 +143,19 @@ def _trough_report(result: xr.Dataset) -> Report:
 
     sections = [
         *_map_section(result),
-        Section("What each remedy brings", [_gains_picture(findings), _remedy_table(findings), _COUNTING]),
+        Section(
+            "What each remedy brings",
+            [_gains_picture(findings), _remedy_table(findings), _COUNTING],
+        ),
         *_electricity_section(result, findings),
         Section("Factors for SAM", [_TROUGH_FACTORS, _factor_table(findings)]),
         Section("Each collector", [_collector_table(_worst_first(result))]),
         _sources_section(findings),
     ]
     subtitle = (
-        f"{findings.measured} of {counted(findings.modules, 'module')} measured; {findings.aperture_m2:,.0f} m² of "
-        f"mirrors under {findings.weather.dni_kwh_m2:,.0f} kWh/m² of DNI a year ({findings.weather.file})"
+        f"{findings.measured} of {counted(findings.modules, 'module')} measured;"
+        f" {findings.aperture_m2:,.0f} m² of mirrors under {findings.weather.dni_kwh_m2:,.0f}"
+        f" kWh/m² of DNI a year ({findings.weather.file})"
     )
     worthwhile = [remedy for remedy in findings.remedies if remedy.light_share >= LEAST_GAIN]
     actions = [_trough_action(result, remedy) for remedy in worthwhile]
@@ -163,13 +176,19 @@ def _trough_action(result: xr.Dataset, remedy: TroughRemedy) -> Action:
     else:
         worth = light
         detail = f"That is {_mwh(remedy.light_mwh)} of sunlight a year."
-    detail += f" {_where_to_begin(result, remedy.remedy)} The result's {text.table} says what to do."
+    detail += (
+        f" {_where_to_begin(result, remedy.remedy)} The result's {text.table} says what to do."
+    )
     return Action(what=text.action, worth=worth, who=f"the {text.who}", detail=detail)
 
 
 def _where_to_begin(result: xr.Dataset, remedy: str) -> str:
     """Name the collectors that hold half of a remedy's measured gain; for washing, the loops."""
-    gains = (result["collector_gain"].sel(remedy=remedy) * result["collector_sunlight"]).to_series().dropna()
+    gains = (
+        (result["collector_gain"].sel(remedy=remedy) * result["collector_sunlight"])
+        .to_series()
+        .dropna()
+    )
     loops = result["collector_loop"].to_series()[gains.index]
     noun = "collector"
     if remedy == "washing" and (loops != "").all():
@@ -178,7 +197,8 @@ def _where_to_begin(result: xr.Dataset, remedy: str) -> str:
     gains = gains.sort_values(ascending=False, kind="stable")
     count = int((gains.cumsum() < gains.sum() / 2).sum()) + 1
     return (
-        f"Half of it lies in {count} of {counted(len(gains), f'measured {noun}')}: {listing(gains.index[:count], 4)}."
+        f"Half of it lies in {count} of {counted(len(gains), f'measured {noun}')}:"
+        f" {listing(gains.index[:count], 4)}."
     )
 
 
@@ -192,14 +212,17 @@ def _field_map(result: xr.Dataset) -> FieldMap:
     names = result["collector"].values.tolist()
     by_collector = dict(zip(names, 100 * _collector_losses(result), strict=True))
     collector_texts = {
-        name: _loss_text(gains) for name, gains in zip(names, result["collector_gain"].values, strict=True)
+        name: _loss_text(gains)
+        for name, gains in zip(names, result["collector_gain"].values, strict=True)
     }
     module_gains = result["module_gain"]
     losses = 100 * module_gains.sum("remedy", min_count=1).values
     ids = result["module"].values.tolist()
     scale = Scale(0, round_limit(losses, 1.0), "light lost over the year [%]", "YlOrRd")
     unmeasured = {name for name, loss in zip(ids, losses, strict=True) if np.isnan(loss)}
-    collectors = Groups("collector", result["module_collector"].values.tolist(), collector_texts, by_collector)
+    collectors = Groups(
+        "collector", result["module_collector"].values.tolist(), collector_texts, by_collector
+    )
     return field_map(
         ids,
         result["footprint"].values,
@@ -213,7 +236,11 @@ def _field_map(result: xr.Dataset) -> FieldMap:
 
 def _loss_text(gains: Array) -> str:
     faults = (text.fault for text in TROUGH_REMEDIES.values())
-    parts = [f"{fault} {100 * gain:z.1f} %" for fault, gain in zip(faults, gains, strict=True) if np.isfinite(gain)]
+    parts = [
+        f"{fault} {100 * gain:z.1f} %"
+        for fault, gain in zip(faults, gains, strict=True)
+        if np.isfinite(gain)
+    ]
     return ", ".join(parts) or "not measured"
 
 
@@ -231,7 +258,10 @@ def _gains_picture(findings: TroughEnergy) -> Picture:
     axes.spines[["top", "right"]].set_visible(False)
     caption = f"The mirrors get {_mwh(findings.sunlight_mwh)} of direct sunlight a year."
     if math.isfinite(perfect := findings.yearly_intercept_if_perfect):
-        caption += f" A faultless collector would still spill {100 * (1 - perfect):.1f} % of it, from the sun's halo."
+        caption += (
+            f" A faultless collector would still spill {100 * (1 - perfect):.1f} % of it, from the"
+            " sun's halo."
+        )
     return picture(figure, caption)
 
 
@@ -247,7 +277,9 @@ def _remedy_table(findings: TroughEnergy) -> Table:
     if findings.electricity:
         columns["electricity [MWh a year]"] = [one.electricity_mwh for one in ranked]
     decimals = 0 if findings.sunlight_mwh > 1e5 else 2
-    return Table(columns, decimals_of={heading: decimals for heading in columns if "MWh" in heading})
+    return Table(
+        columns, decimals_of={heading: decimals for heading in columns if "MWh" in heading}
+    )
 
 
 def _electricity_section(result: xr.Dataset, findings: TroughEnergy) -> Iterator[Section]:
@@ -268,15 +300,19 @@ def _electricity_section(result: xr.Dataset, findings: TroughEnergy) -> Iterator
         "net electricity [MWh a year]": megawatt_hours,
         "gain [%]": 100 * (megawatt_hours / output.as_measured_mwh - 1),
     }
-    table = Table(columns, decimals_of={"net electricity [MWh a year]": 0 if output.as_measured_mwh > 1e3 else 2})
+    table = Table(
+        columns,
+        decimals_of={"net electricity [MWh a year]": 0 if output.as_measured_mwh > 1e3 else 2},
+    )
     yield Section("Electricity", [_case_text(output), table])
 
 
 def _case_text(output: Electricity) -> str:
     factors = ", ".join(f"{name} {value:g}" for name, value in output.case_factors.items())
     return (
-        f"The physical trough model of PySAM {output.sam_version} ran {output.case}, for {output.aperture_m2:,.0f} m² "
-        f"of mirrors. Before the measured factors replaced its own, it had {factors}."
+        f"The physical trough model of PySAM {output.sam_version} ran {output.case}, for"
+        f" {output.aperture_m2:,.0f} m² of mirrors. Before the measured factors replaced its own,"
+        f" it had {factors}."
     )
 
 
@@ -290,7 +326,9 @@ def _collector_table(result: xr.Dataset) -> Table:
     if (measured["collector_loop"].values != "").any():
         columns["loop"] = measured["collector_loop"].values
     columns["light lost [%]"] = 100 * _collector_losses(measured)
-    for text, gains in zip(TROUGH_REMEDIES.values(), measured["collector_gain"].values.T, strict=True):
+    for text, gains in zip(
+        TROUGH_REMEDIES.values(), measured["collector_gain"].values.T, strict=True
+    ):
         if np.isfinite(gains).any():
             columns[f"{text.fault} [%]"] = 100 * gains
     return Table(columns)
@@ -332,7 +370,11 @@ def _heliostat_report(result: xr.Dataset) -> Report:
         (findings.pointing_error_mrad, "from tracking, per axis"),
         (findings.slope_error_mrad, "from shape and canting, per axis"),
     ]
-    headlines = [(f"{number_text(value)} mrad", meaning) for value, meaning in figures if math.isfinite(value)]
+    headlines = [
+        (f"{number_text(value)} mrad", meaning)
+        for value, meaning in figures
+        if math.isfinite(value)
+    ]
     stages = {
         "stage": result["stage"].values,
         "tracking [mrad]": result["field_pointing_error"].values,
@@ -343,8 +385,8 @@ def _heliostat_report(result: xr.Dataset) -> Report:
     if math.isfinite(findings.cleanliness):
         headlines.append((f"{100 * findings.cleanliness:.1f} %", "cleanliness"))
         blocks.append(
-            f"SAM has no factor for a heliostat's dirt. Multiply the clean reflectance by {findings.cleanliness:.3f}, "
-            "and give that as helio_reflectance."
+            "SAM has no factor for a heliostat's dirt. Multiply the clean reflectance by"
+            f" {findings.cleanliness:.3f}, and give that as helio_reflectance."
         )
     actions = [
         Action(

@@ -50,7 +50,9 @@ def report(result: xr.Dataset) -> Report:
     for name, one in (findings.panels or {"": PanelResult.of(result)}).items():
         sections += _panel_sections(one, name and f" of {name}")
     if skipped := findings.skipped_photos:
-        sections.append(Section("Frames", [Table({"left out": list(skipped), "why": list(skipped.values())})]))
+        sections.append(
+            Section("Frames", [Table({"left out": list(skipped), "why": list(skipped.values())})])
+        )
     return Report("Receiver flux", f"At {findings.time}", headlines, sections)
 
 
@@ -76,7 +78,9 @@ def _operation_section(result: xr.Dataset) -> Section:
         axes.set_ylabel(label)
         axes.set_ylim(bottom=0, top=1.1 * np.fmax.reduce(values, initial=1e-3))
     lower.set_xlabel(f"hour of {times[0]:%Y-%m-%d}, {times[0].tzname()}")
-    caption = f"{len(times):,} frames, which operation.csv lists. Those that were left out have no point."
+    caption = (
+        f"{len(times):,} frames, which operation.csv lists. Those that were left out have no point."
+    )
     return Section("Operation frames", [picture(figure, caption)])
 
 
@@ -85,27 +89,40 @@ def _panel_sections(findings: PanelResult, of: str) -> Iterator[Section]:
     groups = {
         "group": list(backs),
         "flux over the night's": [findings.group_level.get(name, np.nan) for name in backs],
-        "its uncertainty [%]": [100 * findings.group_level_uncertainty.get(name, np.nan) for name in backs],
-        "overexposed in its scan [%]": [100 * findings.overexposed_share.get(name, np.nan) for name in backs],
+        "its uncertainty [%]": [
+            100 * findings.group_level_uncertainty.get(name, np.nan) for name in backs
+        ],
+        "overexposed in its scan [%]": [
+            100 * findings.overexposed_share.get(name, np.nan) for name in backs
+        ],
         "absorbed on the tube backs [%]": 100 * np.array(list(backs.values()), float),
     }
     notes = [
-        "The radiometers correct each group's flux by day, where they can. The shifted group gives K, "
-        "so it needs no correction."
+        "The radiometers correct each group's flux by day, where they can. The shifted group gives"
+        " K, so it needs no correction."
     ]
     if np.isnan(list(backs.values())).any():
-        notes.append("The tube backs need [receiver] shield_distance_m and each group's azimuth_deg.")
+        notes.append(
+            "The tube backs need [receiver] shield_distance_m and each group's azimuth_deg."
+        )
     else:
         notes.append(
-            "The trace to the tube backs reproduces the published share for light that comes square on. For "
-            "oblique light it gives far less than was published, so take those shares as lower bounds."
+            "The trace to the tube backs reproduces the published share for light that comes square"
+            " on. For oblique light it gives far less than was published, so take those shares as"
+            " lower bounds."
         )
     yield Section(f"Groups{of}", [Table(groups), *notes])
     k, radiometers = findings.k_w_m2_s_per_count, findings.k_by_radiometer
-    ratios = Table.of(("radiometer", "its K over the mean"), [(name, own / k) for name, own in radiometers.items()], 3)
+    ratios = Table.of(
+        ("radiometer", "its K over the mean"),
+        [(name, own / k) for name, own in radiometers.items()],
+        3,
+    )
     factor = f"One count per second is K = {k:.4g} W/m², ± {100 * findings.k_uncertainty:.1f} %."
     if findings.k_gradient_uncertainty:
-        gradient = plus_minus(100 * findings.k_gradient, 100 * findings.k_gradient_uncertainty, "%", 1)
+        gradient = plus_minus(
+            100 * findings.k_gradient, 100 * findings.k_gradient_uncertainty, "%", 1
+        )
         factor += f" From the panel's bottom to its top it changes by {gradient}."
     yield Section(f"Calibration{of}", [factor, ratios])
 
@@ -116,7 +133,11 @@ def _maps(result: xr.Dataset, gaps_as_seen: bool) -> Picture:
         (flux, "flux [kW/m²]", "inferno"),
         (result["flux_uncertainty"].values / 1e3, "uncertainty [kW/m²]", "viridis"),
         (100 * result["artefact_share"].values, "artefacts [% of the cell]", "Reds"),
-        (result["gap_width"].values, "gap as seen [mm]" if gaps_as_seen else "gap width [mm]", "Blues"),
+        (
+            result["gap_width"].values,
+            "gap as seen [mm]" if gaps_as_seen else "gap width [mm]",
+            "Blues",
+        ),
     ]
     upright = np.ptp(z) > 1.2 * np.ptp(x)
     figure = new_figure(6.0 if upright else 7.5)
@@ -127,5 +148,8 @@ def _maps(result: xr.Dataset, gaps_as_seen: bool) -> Picture:
         figure.colorbar(image, location="top", label=label, shrink=0.85)
         axes.set(xlabel="x [m]")
     figure.axes[0].set_ylabel("z [m]")
-    caption = "As the field sees the receiver, with one column per tube. Grey is not measured, or no gap was seen."
+    caption = (
+        "As the field sees the receiver, with one column per tube. Grey is not measured, or no gap"
+        " was seen."
+    )
     return picture(figure, caption)

@@ -40,8 +40,12 @@ def gis_files(result: xr.Dataset, site: Site) -> dict[str, str]:
     }
     if "collector" in result.dims and "module_collector" in result:
         members = members_of(result["module_collector"].values.tolist())
-        joint = np.array([joint_outline(outlines[members[name]]) for name in result["collector"].values])
-        files["collectors.geojson"] = _collection(_polygons(joint, site), _figures(result, "collector"))
+        joint = np.array(
+            [joint_outline(outlines[members[name]]) for name in result["collector"].values]
+        )
+        files["collectors.geojson"] = _collection(
+            _polygons(joint, site), _figures(result, "collector")
+        )
     return files
 
 
@@ -52,7 +56,9 @@ def _figures(result: xr.Dataset, label: str) -> dict[str, Array]:
             continue
         units = data.attrs.get("units", "")
         column = str(name) if units in ("", "1") else f"{name}_{units}"
-        figures[column] = data.values.round(FIGURE_DECIMALS) if data.dtype.kind == "f" else data.values
+        figures[column] = (
+            data.values.round(FIGURE_DECIMALS) if data.dtype.kind == "f" else data.values
+        )
     return figures
 
 
@@ -72,7 +78,11 @@ def _polygons(outlines: Array, site: Site) -> list[dict[str, Any]]:
 def _collection(geometries: list[dict[str, Any]], figures: dict[str, Array]) -> str:
     rows = zip(*(values.tolist() for values in figures.values()), strict=True)
     features = [
-        {"type": "Feature", "geometry": geometry, "properties": dict(zip(figures, row, strict=True))}
+        {
+            "type": "Feature",
+            "geometry": geometry,
+            "properties": dict(zip(figures, row, strict=True)),
+        }
         for geometry, row in zip(geometries, rows, strict=True)
     ]
     return to_json({"type": "FeatureCollection", "features": features}, compact=True) + "\n"

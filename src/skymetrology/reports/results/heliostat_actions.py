@@ -17,11 +17,13 @@ from skymetrology.findings.commands import offset_corrections
 from skymetrology.numeric import Array, finite_mean, length, rms
 from skymetrology.reports.page import Action
 
-RECEIVER_RADIUS = 10.0  # as the heliostat sees it: a receiver 16 m wide from 800 m, or 2 m wide from 100 m
+RECEIVER_RADIUS = (
+    10.0  # as the heliostat sees it: a receiver 16 m wide from 800 m, or 2 m wide from 100 m
+)
 SUN_SIGMA = 2.73  # of the Gaussian that is as wide as the sun with a clear sky's halo
 USUAL_SLOPE_ERROR = 1.0  # per axis, where the shape was not measured
 VALUATION = (
-    f"The light that each action brings is a rough figure, for a receiver that the heliostats see "
+    "The light that each action brings is a rough figure, for a receiver that the heliostats see "
     f"{2 * RECEIVER_RADIUS:g} mrad wide. The command energy gives the optical error for SAM."
 )
 
@@ -35,7 +37,9 @@ def caught_share(pointing_error: Array | float, slope_error: Array | float) -> A
     a circle about another centre is then the noncentral χ² distribution of two degrees of freedom.
     """
     beam_sigma = np.hypot(SUN_SIGMA, 2 * slope_error)
-    return np.asarray(chndtr((RECEIVER_RADIUS / beam_sigma) ** 2, 2, (2 * pointing_error / beam_sigma) ** 2))
+    return np.asarray(
+        chndtr((RECEIVER_RADIUS / beam_sigma) ** 2, 2, (2 * pointing_error / beam_sigma) ** 2)
+    )
 
 
 def flight_actions(result: xr.Dataset) -> list[Action]:
@@ -61,12 +65,16 @@ def _valued(gain: float, *, what: str, who: str, detail: str, table: str = "") -
 def _with_defect(result: xr.Dataset, code: str) -> Array:
     """Return whether a defect names each heliostat. None does where a doubted input may be the cause."""
     defects = [check for check in with_outcome(checks_of(result), "defect") if check.code == code]
-    return np.isin(result["heliostat"].values, [name for check in defects for name in check.subjects])
+    return np.isin(
+        result["heliostat"].values, [name for check in defects for name in check.subjects]
+    )
 
 
 def _field_gain(result: xr.Dataset, gains: Array) -> float:
     """Return what these shares of single heliostats' light make of all that were measured or found stuck."""
-    examined = np.isfinite(result["tracking_offset"].values) | _with_defect(result, "heliostat-stuck")
+    examined = np.isfinite(result["tracking_offset"].values) | _with_defect(
+        result, "heliostat-stuck"
+    )
     return float(np.nansum(gains) / examined.sum())
 
 
@@ -85,7 +93,11 @@ def _of_drives(result: xr.Dataset) -> Iterator[Valued]:
     is_off = _with_defect(result, "tracking-offset") & np.isfinite(azimuth)
     if is_off.any():
         slope = np.nan_to_num(result["slope_rms"].values, nan=USUAL_SLOPE_ERROR)
-        gains = np.where(is_off, caught_share(0.0, slope) - caught_share(result["tracking_offset"].values, slope), 0)
+        gains = np.where(
+            is_off,
+            caught_share(0.0, slope) - caught_share(result["tracking_offset"].values, slope),
+            0,
+        )
         best = int(np.argmax(np.where(is_off, gains, -np.inf)))
         yield _valued(
             _field_gain(result, gains),
@@ -112,15 +124,22 @@ def _of_facets(result: xr.Dataset) -> Iterator[Valued]:
             _field_gain(result, gains),
             what=f"Cant the facets of {counted(int(is_canted.sum()), 'heliostat')}",
             who="the mechanics",
-            detail=f"Begin with facet {facet} of {ids[heliostat]}, which is {errors[heliostat, facet]:.1f} mrad off.",
+            detail=(
+                f"Begin with facet {facet} of {ids[heliostat]}, which is"
+                f" {errors[heliostat, facet]:.1f} mrad off."
+            ),
             table="canting.csv",
         )
 
-    is_missing = (result["facet_missing"].values > 0) & _with_defect(result, "facet-missing")[:, None]
+    is_missing = (result["facet_missing"].values > 0) & _with_defect(result, "facet-missing")[
+        :, None
+    ]
     if is_missing.any():
         facets = (np.isfinite(canting[..., 0]) | is_missing).sum(1)
         missing_share = is_missing.sum(1) / np.maximum(facets, 1)
-        places = (f"facet {facet} of {ids[heliostat]}" for heliostat, facet in np.argwhere(is_missing))
+        places = (
+            f"facet {facet} of {ids[heliostat]}" for heliostat, facet in np.argwhere(is_missing)
+        )
         yield _valued(
             _field_gain(result, missing_share * caught_share(0.0, slope)),
             what=f"Replace {counted(int(is_missing.sum()), 'facet')}",
@@ -134,7 +153,12 @@ def _of_mounts(model: xr.Dataset) -> Iterator[Valued]:
     before = model["error_before"].values
     work = (
         ("new offsets", "error_with_offsets", "Give new offsets to {}", "the control room"),
-        ("mechanic", "error_after", "Mend the mounts of {}, or give them the whole model", "the mechanics"),
+        (
+            "mechanic",
+            "error_after",
+            "Mend the mounts of {}, or give them the whole model",
+            "the mechanics",
+        ),
     )
     for verdict, variable, what, who in work:
         is_due = verdicts == verdict
@@ -148,7 +172,10 @@ def _of_mounts(model: xr.Dataset) -> Iterator[Valued]:
             float(gains[is_due].sum() / len(ids)),
             what=what.format(heliostats),
             who=who,
-            detail=f"Begin with {ids[best]}, whose error would fall from {before[best]:.1f} to {after[best]:.1f} mrad.",
+            detail=(
+                f"Begin with {ids[best]}, whose error would fall from {before[best]:.1f} to"
+                f" {after[best]:.1f} mrad."
+            ),
             table="mounts.csv",
         )
 
@@ -161,7 +188,10 @@ def _of_mounts(model: xr.Dataset) -> Iterator[Valued]:
             what=f"Measure {counted(int(is_unsure.sum()), 'heliostat')} again",
             worth=f"± {rms(uncertainty[is_unsure]):.1f} mrad",
             who="the flight crew",
-            detail=f"Begin with {ids[worst]}, at an azimuth of {azimuth:.0f}° and an elevation of {elevation:.0f}°.",
+            detail=(
+                f"Begin with {ids[worst]}, at an azimuth of {azimuth:.0f}° and an elevation of"
+                f" {elevation:.0f}°."
+            ),
             table="mounts.csv",
         )
         yield 0.0, action

@@ -14,8 +14,14 @@ def pose_table(result: xr.Dataset) -> Columns:
     return {
         "file": result["photo"].values,
         **{f"{axis}_m": values.round(4) for axis, values in zip(axes, positions, strict=True)},
-        **{f"{name}_deg": values.round(5) for name, values in zip(("yaw", "pitch", "roll"), angles, strict=True)},
-        **{f"correction_{axis}_m": values.round(4) for axis, values in zip(axes, corrections, strict=True)},
+        **{
+            f"{name}_deg": values.round(5)
+            for name, values in zip(("yaw", "pitch", "roll"), angles, strict=True)
+        },
+        **{
+            f"correction_{axis}_m": values.round(4)
+            for axis, values in zip(axes, corrections, strict=True)
+        },
         "residual_px": result["camera_residual"].values.round(3),
         "mirrors": result["camera_mirrors"].values,
     }

@@ -9,11 +9,33 @@ import xarray as xr
 from skymetrology.files.output import Columns
 from skymetrology.findings.soiling import DayEntry, SoilingResult, SpotCheck
 from skymetrology.numeric import Array, by_label, finite_mean
-from skymetrology.reports.page import Card, Cards, FieldMap, Report, Section, Table, number_text, percent, plus_minus
-from skymetrology.reports.pictures import Groups, Scale, cleanliness_scale, field_map, new_figure, picture
+from skymetrology.reports.page import (
+    Card,
+    Cards,
+    FieldMap,
+    Report,
+    Section,
+    Table,
+    number_text,
+    percent,
+    plus_minus,
+)
+from skymetrology.reports.pictures import (
+    Groups,
+    Scale,
+    cleanliness_scale,
+    field_map,
+    new_figure,
+    picture,
+)
 from skymetrology.reports.results.photos import flown_on, photos_section, unflown
 from skymetrology.reports.results.trust import trust_section
-from skymetrology.reports.results.washing import LOOPS_TABLE, MIRRORS_TABLE, loops_table, washing_actions
+from skymetrology.reports.results.washing import (
+    LOOPS_TABLE,
+    MIRRORS_TABLE,
+    loops_table,
+    washing_actions,
+)
 
 MOST_CARDS = 48
 _FILES = {
@@ -22,10 +44,13 @@ _FILES = {
     "row-results.csv": "every row",
     "panel-results.csv": "every panel",
 }
-_MAPS_NOTE = "The dirtiest come first. Grey is not measured, and under thick dust a cell shows its upper bound."
+_MAPS_NOTE = (
+    "The dirtiest come first. Grey is not measured, and under thick dust a cell shows its upper"
+    " bound."
+)
 _LOOPS_NOTE = (
-    "The uncertainty includes the sampling error, which comes from the modules that were not measured. "
-    "The gain is the light that washing would add to all the measured loops together."
+    "The uncertainty includes the sampling error, which comes from the modules that were not"
+    " measured. The gain is the light that washing would add to all the measured loops together."
 )
 
 
@@ -36,7 +61,11 @@ def tables(result: xr.Dataset) -> dict[str, Columns]:
         "panel_name": np.tile(result["panel_name"].values, len(ids)),
         "cleanliness": result["panel_cleanliness"].values.round(4).ravel(),
     }
-    found = {MIRRORS_TABLE: _mirrors(result), "panel-results.csv": panels, "row-results.csv": _rows(result)}
+    found = {
+        MIRRORS_TABLE: _mirrors(result),
+        "panel-results.csv": panels,
+        "row-results.csv": _rows(result),
+    }
     if "loop" in result.dims:
         found[LOOPS_TABLE] = loops_table(result, SoilingResult.of(result).cleaning_threshold)
     return found
@@ -46,14 +75,18 @@ def _mirrors(result: xr.Dataset) -> Columns:
     means = result["cleanliness_mean"].values
     order = np.argsort(means, kind="stable")  # NaN comes last
     columns = {
-        "order": np.where(np.isfinite(means[order]), np.arange(1, len(means) + 1, dtype=object), np.array(None)),
+        "order": np.where(
+            np.isfinite(means[order]), np.arange(1, len(means) + 1, dtype=object), np.array(None)
+        ),
         "id": result["module"].values[order],
         "row": result["row"].values[order],
         "cleanliness": means[order].round(4),
         "measured_share": result["measured_share"].values[order].round(3),
     }
     if "cleanliness_mean_uncertainty" in result:
-        columns["cleanliness_uncertainty"] = result["cleanliness_mean_uncertainty"].values[order].round(4)
+        columns["cleanliness_uncertainty"] = (
+            result["cleanliness_mean_uncertainty"].values[order].round(4)
+        )
     if "module_collector" in result:
         columns["collector"] = result["module_collector"].values[order]
         columns["loop"] = result["module_loop"].values[order]
@@ -64,12 +97,18 @@ def _rows(result: xr.Dataset) -> Columns:
     names, row = np.unique(result["row"].values, return_inverse=True)
     means = np.array([finite_mean(result["cleanliness_mean"].values[run]) for run in by_label(row)])
     order = np.argsort(means, kind="stable")
-    return {"row": names[order], "mirrors": np.bincount(row)[order], "cleanliness": means[order].round(4)}
+    return {
+        "row": names[order],
+        "mirrors": np.bincount(row)[order],
+        "cleanliness": means[order].round(4),
+    }
 
 
 def report(result: xr.Dataset) -> Report:
     findings = SoilingResult.of(result)
-    dirtiest = np.argsort(result["cleanliness_mean"].values, kind="stable")[: min(MOST_CARDS, findings.measured)]
+    dirtiest = np.argsort(result["cleanliness_mean"].values, kind="stable")[
+        : min(MOST_CARDS, findings.measured)
+    ]
     shown = result.isel(module=dirtiest)
     maps = shown["cleanliness"].values
     if "cleanliness_at_most" in shown:
@@ -93,7 +132,13 @@ def report(result: xr.Dataset) -> Report:
         (f"± {number_text(findings.cleanliness_uncertainty, 3)}", "uncertainty of a cell"),
     ]
     if "loop" in result.dims:
-        headlines.insert(0, (f"{int(result['loop_cleanliness'].count())} of {result.sizes['loop']}", "loops measured"))
+        headlines.insert(
+            0,
+            (
+                f"{int(result['loop_cleanliness'].count())} of {result.sizes['loop']}",
+                "loops measured",
+            ),
+        )
     written = tables(result)
     return Report(
         title="Mirror cleanliness",
@@ -108,23 +153,38 @@ def report(result: xr.Dataset) -> Report:
 def _field_map(result: xr.Dataset, findings: SoilingResult) -> FieldMap:
     ids, means = result["module"].values.tolist(), result["cleanliness_mean"].values
     texts = [
-        findings.not_measured.get(name) or f"cleanliness {mean:.3f}" for name, mean in zip(ids, means, strict=True)
+        findings.not_measured.get(name) or f"cleanliness {mean:.3f}"
+        for name, mean in zip(ids, means, strict=True)
     ]
     loops = None
     if "loop" in result.dims:
         names = result["loop"].values.tolist()
         values = dict(zip(names, result["loop_cleanliness"].values.tolist(), strict=True))
-        sigmas = dict(zip(names, result["loop_cleanliness_uncertainty"].values.tolist(), strict=True))
+        sigmas = dict(
+            zip(names, result["loop_cleanliness_uncertainty"].values.tolist(), strict=True)
+        )
         measured = [name for name in names if np.isfinite(values[name])]
-        loop_texts = {name: f"cleanliness {plus_minus(values[name], sigmas[name], '', 3)}" for name in measured}
+        loop_texts = {
+            name: f"cleanliness {plus_minus(values[name], sigmas[name], '', 3)}"
+            for name in measured
+        }
         loops = Groups("loop", result["module_loop"].values.tolist(), loop_texts, values)
-    return field_map(ids, result["footprint"].values, means, texts, cleanliness_scale(means), unflown(result), loops)
+    return field_map(
+        ids,
+        result["footprint"].values,
+        means,
+        texts,
+        cleanliness_scale(means),
+        unflown(result),
+        loops,
+    )
 
 
 def _loops_section(result: xr.Dataset, findings: SoilingResult) -> Section:
     measured = int(result["loop_cleanliness"].count())
     listed = {
-        name: np.array(values)[:measured] for name, values in loops_table(result, findings.cleaning_threshold).items()
+        name: np.array(values)[:measured]
+        for name, values in loops_table(result, findings.cleaning_threshold).items()
     }
     columns = {
         "order": listed["order"],
@@ -140,14 +200,18 @@ def _loops_section(result: xr.Dataset, findings: SoilingResult) -> Section:
 
 
 def _mirrors_section(result: xr.Dataset, findings: SoilingResult) -> Section:
-    listed = {name: np.array(values)[: findings.measured] for name, values in _mirrors(result).items()}
+    listed = {
+        name: np.array(values)[: findings.measured] for name, values in _mirrors(result).items()
+    }
     columns: dict[str, Any] = {"order": listed["order"], "mirror": listed["id"]}
     columns |= {"loop": listed["loop"]} if "loop" in result.dims else {"row of": listed["row"]}
     columns["cleanliness"] = listed["cleanliness"]
     if "cleanliness_uncertainty" in listed:
         columns["±"] = listed["cleanliness_uncertainty"]
     columns["measured [%]"] = percent(listed["measured_share"])
-    note = "A strip that was cleaned for the calibration is on its mirror's map, but not in any mean."
+    note = (
+        "A strip that was cleaned for the calibration is on its mirror's map, but not in any mean."
+    )
     rows = [] if "loop" in result.dims else [Table(_rows(result), 3)]
     return Section("Cleaning order", [Table(columns, 3), note, *rows])
 
@@ -158,7 +222,9 @@ def _cards(shown: xr.Dataset, maps: Array, scale: Scale) -> Cards:
         maps, view = maps.mT, "y to the right, x up"
     cards = [
         Card(str(name), [scale.map(cells, view)], [("mean", f"{mean:.3f}")])
-        for name, cells, mean in zip(shown["module"].values, maps, shown["cleanliness_mean"].values, strict=True)
+        for name, cells, mean in zip(
+            shown["module"].values, maps, shown["cleanliness_mean"].values, strict=True
+        )
     ]
     return Cards(cards)
 
@@ -183,5 +249,8 @@ def _spots_section(spots: SpotCheck) -> Section:
     axes.set(xlabel="cleanliness by reflectometer", ylabel="cleanliness from the photos")
     fair = "Each spot was left out of the calibration that predicts it."
     how = fair if spots.left_out_one_at_a_time else "From the map."
-    figures = f"RMSD {number_text(spots.rmsd, 3)}, bias {number_text(spots.bias, 3)}, R² {number_text(spots.r2)}."
+    figures = (
+        f"RMSD {number_text(spots.rmsd, 3)}, bias {number_text(spots.bias, 3)}, R²"
+        f" {number_text(spots.r2)}."
+    )
     return Section("Check against the reflectometer", [picture(figure, f"{figures} {how}")])

@@ -25,7 +25,9 @@ def actions(result: xr.Dataset) -> list[Action]:
     """Return one action for each kind of work, with the one that gains most first."""
     if not result["intercept"].count():
         return []
-    return _ranked([*_of_drives(result), *_of_repairs(result, "repairs.csv"), *_of_missing_panels(result)])
+    return _ranked(
+        [*_of_drives(result), *_of_repairs(result, "repairs.csv"), *_of_missing_panels(result)]
+    )
 
 
 def repair_actions(result: xr.Dataset) -> list[Action]:
@@ -38,7 +40,9 @@ def _ranked(valued: list[Valued]) -> list[Action]:
     return [action for _, action in largest_first]
 
 
-def _valued(result: xr.Dataset, gains: Array, *, what: str, who: str, detail: str, table: str = "") -> Valued:
+def _valued(
+    result: xr.Dataset, gains: Array, *, what: str, who: str, detail: str, table: str = ""
+) -> Valued:
     """Value an action that gains these shares of single modules' light, over all that were
     measured.
     """
@@ -65,7 +69,9 @@ def _of_drives(result: xr.Dataset) -> Iterator[Valued]:
             gains[recommended],
             what=f"Correct the offset of {counted(int(recommended.sum()), 'collector')}",
             who="the control room",
-            detail=f"Begin with {grouping.names[best]}: add {in_degrees(correction):+.2f}°, {sense}.",
+            detail=(
+                f"Begin with {grouping.names[best]}: add {in_degrees(correction):+.2f}°, {sense}."
+            ),
             table="collectors.csv",
         )
 
@@ -76,7 +82,10 @@ def _of_drives(result: xr.Dataset) -> Iterator[Valued]:
             gains[by_the_sun],
             what=f"Revise the set point of {counted(int(by_the_sun.sum()), 'collector')}",
             who="the control room",
-            detail=f"The log has {listing(grouping.names[by_the_sun], 4)} off the sun. Add pointing_correction_deg.",
+            detail=(
+                f"The log has {listing(grouping.names[by_the_sun], 4)} off the sun. Add"
+                " pointing_correction_deg."
+            ),
             table="collectors.csv",
         )
 
@@ -87,7 +96,10 @@ def _of_drives(result: xr.Dataset) -> Iterator[Valued]:
             gains[astray],
             what=f"Look into {counted(int(astray.sum()), 'collector')} far off target",
             who="the control room",
-            detail=f"Unless defocused on purpose, the drive is at fault: {listing(grouping.names[astray], 4)}.",
+            detail=(
+                "Unless defocused on purpose, the drive is at fault:"
+                f" {listing(grouping.names[astray], 4)}."
+            ),
             table="collectors.csv",
         )
 

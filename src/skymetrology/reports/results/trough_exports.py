@@ -28,7 +28,11 @@ def exports(result: xr.Dataset, workers: int | None) -> Iterator[tuple[str, byte
         one = result.isel(module=index).load()
         stem, sdx = f"maps/{names[index]}", one["sdx"].values
         return [
-            *((f"{stem}-{name}.csv", map_csv(one[name])) for name in ("sdx", "sdy", "fdx") if name in one),
+            *(
+                (f"{stem}-{name}.csv", map_csv(one[name]))
+                for name in ("sdx", "sdy", "fdx")
+                if name in one
+            ),
             (f"{stem}-histograms.csv", _histograms(one)),
             (f"{stem}.ply", diverging(sdx, "", 2.0).ply(points, sdx)),
             (f"{stem}.mat", _matlab(one)),
@@ -41,7 +45,9 @@ def exports(result: xr.Dataset, workers: int | None) -> Iterator[tuple[str, byte
 def map_csv(cells: xr.DataArray) -> bytes:
     """A row per y and a column per x, to three decimals. What was not measured is empty."""
     rows, columns = (cells[name].values for name in cells.dims)
-    header = "{}_m \\ {}_m".format(*cells.dims) + "".join(f",{place:.4f}" for place in columns) + "\n"
+    header = (
+        "{}_m \\ {}_m".format(*cells.dims) + "".join(f",{place:.4f}" for place in columns) + "\n"
+    )
     decimals = np.array([4] + [3] * len(columns))
     return header.encode() + _as_text(np.column_stack([rows, cells.values]), decimals).tobytes()
 
@@ -73,7 +79,10 @@ def _as_text(table: Array, decimals: Array) -> Array:
 
 
 def _histograms(module: xr.Dataset) -> bytes:
-    sdx, panels = module["sdx"].values.clip(*HISTOGRAM_MRAD[[0, -1]]), module["panel_of_cell"].values
+    sdx, panels = (
+        module["sdx"].values.clip(*HISTOGRAM_MRAD[[0, -1]]),
+        module["panel_of_cell"].values,
+    )
     bins = [f"{'from ' * int(low < 0)}{low:g} to {low + 0.5:g} mrad" for low in HISTOGRAM_MRAD[:-1]]
     rows = [["panel", *bins, "panel_name"]]
     for number, name in zip(module["panel"].values, module["panel_name"].values, strict=True):
@@ -83,6 +92,16 @@ def _histograms(module: xr.Dataset) -> bytes:
 
 
 def _matlab(module: xr.Dataset) -> bytes:
-    names, file = ["x", "y", *(name for name, data in module.data_vars.items() if "y" in data.dims)], io.BytesIO()
-    savemat(file, {f"{name}_{module[name].units}".removesuffix("_1"): module[name].values for name in names})
+    names, file = (
+        [
+            "x",
+            "y",
+            *(name for name, data in module.data_vars.items() if "y" in data.dims),
+        ],
+        io.BytesIO(),
+    )
+    savemat(
+        file,
+        {f"{name}_{module[name].units}".removesuffix("_1"): module[name].values for name in names},
+    )
     return file.getvalue()

@@ -23,7 +23,9 @@ def panel_table(result: xr.Dataset) -> Columns:
     panels: dict[str, Any] = {"id": np.repeat(ids, result.sizes["panel"])}
     panels |= {name: np.tile(result[name].values, len(ids)) for name in ("panel", "panel_name")}
     panels |= statistics(result, "panel_")
-    panels |= {name: result[f"panel_{name}"].values.round(5).ravel() for name in ("intercept", "gain")}
+    panels |= {
+        name: result[f"panel_{name}"].values.round(5).ravel() for name in ("intercept", "gain")
+    }
     return panels
 
 
@@ -48,9 +50,10 @@ def _repairs_section(result: xr.Dataset) -> Section:
     }
     options = TroughModel.of(result).evaluation
     how = (
-        f"What a module's intercept would gain, for a {options.sunshape.capitalize()} sun at "
-        f"{options.incidence_deg:g}° of incidence. The gains add up: they are taken in the order offset, "
-        f"alignment, tube, panels, each on top of those before. Repairs that gain under {least} are left out."
+        f"What a module's intercept would gain, for a {options.sunshape.capitalize()} sun at"
+        f" {options.incidence_deg:g}° of incidence. The gains add up: they are taken in the order"
+        " offset, alignment, tube, panels, each on top of those before. Repairs that gain under"
+        f" {least} are left out."
     )
     if len(shown) < len(repairs):
         how += f" These are the best {len(shown)} of {len(repairs)}."
@@ -101,7 +104,11 @@ def _deviation_of(result: xr.Dataset) -> Array:
 def statistics(result: xr.Dataset, prefix: str) -> dict[str, Array]:
     mean, rms = (result[f"{prefix}sdx_{name}"].values.ravel() for name in ("mean", "rms"))
     spread = np.sqrt(np.maximum(rms**2 - mean**2, 0))
-    return {"sdx_mean_mrad": mean.round(3), "sdx_std_mrad": spread.round(3), "sdx_rms_mrad": rms.round(3)}
+    return {
+        "sdx_mean_mrad": mean.round(3),
+        "sdx_std_mrad": spread.round(3),
+        "sdx_rms_mrad": rms.round(3),
+    }
 
 
 def _module_picture(module: xr.Dataset, scale: Scale, bearings: str) -> Picture:

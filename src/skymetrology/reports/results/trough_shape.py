@@ -8,8 +8,24 @@ import xarray as xr
 from skymetrology.findings.corrections import Advice, Corrections
 from skymetrology.findings.trough_shape import TroughResult
 from skymetrology.numeric import finite_mean
-from skymetrology.reports.page import FieldMap, Picture, Report, Section, Table, number_text, plus_minus
-from skymetrology.reports.pictures import Groups, Scale, field_map, literal, new_figure, picture, round_limit
+from skymetrology.reports.page import (
+    FieldMap,
+    Picture,
+    Report,
+    Section,
+    Table,
+    number_text,
+    plus_minus,
+)
+from skymetrology.reports.pictures import (
+    Groups,
+    Scale,
+    field_map,
+    literal,
+    new_figure,
+    picture,
+    round_limit,
+)
 from skymetrology.reports.results import trough_maps
 from skymetrology.reports.results.photos import flown_on, photos_section, unflown
 from skymetrology.reports.results.trough_actions import actions
@@ -26,8 +42,9 @@ _FILES = {
     "panel-results.csv": "every panel",
 }
 _BUDGET_NOTE = (
-    "For one cell of the SDX maps. The camera poses include the lens and the other shared unknowns. "
-    "SDY, the slope along the axis, cannot be seen this way; it matters about a tenth as much as SDX."
+    "For one cell of the SDX maps. The camera poses include the lens and the other shared unknowns."
+    " SDY, the slope along the axis, cannot be seen this way; it matters about a tenth as much as"
+    " SDX."
 )
 
 
@@ -40,11 +57,16 @@ def report(result: xr.Dataset) -> Report:
         sections.append(Section("Twist against elevation", [_twist_picture(result)]))
     if findings.measured:
         budget = budget_table(findings.uncertainty_budget_mrad)
-        sections += [*trough_maps.sections(result), Section("Uncertainty budget", [_BUDGET_NOTE, budget])]
+        sections += [
+            *trough_maps.sections(result),
+            Section("Uncertainty budget", [_BUDGET_NOTE, budget]),
+        ]
     sections.append(trust_section(findings.trust, result))
     sections.append(photos_section(findings.photo_use, findings.outline_residual_px))
 
-    meaning = "combined deviation, RMS" if findings.combined_deviation else "slope deviation SDX, RMS"
+    meaning = (
+        "combined deviation, RMS" if findings.combined_deviation else "slope deviation SDX, RMS"
+    )
     headlines = [
         (f"{findings.measured} of {findings.modules}", "modules measured"),
         (f"{number_text(findings.sdx_rms_mrad)} mrad", meaning),
@@ -64,26 +86,49 @@ def report(result: xr.Dataset) -> Report:
 def budget_table(budget: Mapping[str, float | None]) -> Table:
     values = np.array(list(budget.values()), float)
     shares = [number_text(share, 0) + " %" for share in 100 * values**2 / (values**2).sum()]
-    return Table({"cause": list(budget), "standard deviation [mrad]": values, "share of the variance": shares}, 3)
+    return Table(
+        {
+            "cause": list(budget),
+            "standard deviation [mrad]": values,
+            "share of the variance": shares,
+        },
+        3,
+    )
 
 
 def _field_map(result: xr.Dataset, findings: TroughResult) -> FieldMap:
     ids, loss = result["module"].values.tolist(), 100 * (1 - result["intercept"].values)
-    kinds = dict.fromkeys(ids, "SDX") | dict.fromkeys(findings.combined_deviation, "combined deviation")
+    kinds = dict.fromkeys(ids, "SDX") | dict.fromkeys(
+        findings.combined_deviation, "combined deviation"
+    )
     texts = [
-        findings.not_measured.get(name) or f"intercept {100 - lost:.1f} %, {kinds[name]} {rms:.2f} mrad RMS"
+        findings.not_measured.get(name)
+        or f"intercept {100 - lost:.1f} %, {kinds[name]} {rms:.2f} mrad RMS"
         for name, lost, rms in zip(ids, loss, result["sdx_rms"].values, strict=True)
     ]
-    collectors = Groups("collector", result["module_collector"].values.tolist(), _collector_texts(result))
-    scale = Scale(0, round_limit(loss, LEAST_LOSS_SCALE), "light that misses the tube [%]", "YlOrRd")
-    return field_map(ids, result["footprint"].values, loss, texts, scale, unflown(result), collectors)
+    collectors = Groups(
+        "collector", result["module_collector"].values.tolist(), _collector_texts(result)
+    )
+    scale = Scale(
+        0, round_limit(loss, LEAST_LOSS_SCALE), "light that misses the tube [%]", "YlOrRd"
+    )
+    return field_map(
+        ids, result["footprint"].values, loss, texts, scale, unflown(result), collectors
+    )
 
 
 def _collector_texts(result: xr.Dataset) -> dict[str, str]:
-    figures = ("collector", "collector_intercept", "collector_offset", "collector_offset_uncertainty")
+    figures = (
+        "collector",
+        "collector_intercept",
+        "collector_offset",
+        "collector_offset_uncertainty",
+    )
     return {
         name: f"intercept {100 * intercept:.1f} %, offset {plus_minus(offset, sigma, 'mrad', 1)}"
-        for name, intercept, offset, sigma in zip(*(result[one].values for one in figures), strict=True)
+        for name, intercept, offset, sigma in zip(
+            *(result[one].values for one in figures), strict=True
+        )
         if np.isfinite(intercept)
     }
 
@@ -105,7 +150,10 @@ def _collectors_section(result: xr.Dataset) -> Section:
         del columns["twist [mrad]"], columns["± [mrad]"]
     order = np.lexsort([-listed["gain"], ~listed["recommended"]])
     ranked = {heading: values[order] for heading, values in columns.items()}
-    how = "Add the correction to the collector's commanded elevation. The one that gains most comes first."
+    how = (
+        "Add the correction to the collector's commanded elevation. The one that gains most comes"
+        " first."
+    )
     table = Table(ranked, decimals_of={"correction [°]": 3, "± [°]": 3})
     return Section("For the control room: offsets", [how, *_limits_of_offsets(result), table])
 
@@ -119,13 +167,14 @@ def _limits_of_offsets(result: xr.Dataset) -> list[str]:
     sentences = []
     if common > relative:
         sentences.append(
-            f"All corrections share an error of ± {common:.3f}°, while each is known to ± {relative:.3f}° "
-            "against the others."
+            f"All corrections share an error of ± {common:.3f}°, while each is known to ±"
+            f" {relative:.3f}° against the others."
         )
     if Advice.MAYBE_COMMON in Corrections.of(result).advice:
         sentences.append(
-            "To bring all collectors in line nonetheless, use relative_correction_deg in collectors.csv, and "
-            "find the offset that they then share from the loops' outlet temperatures."
+            "To bring all collectors in line nonetheless, use relative_correction_deg in"
+            " collectors.csv, and find the offset that they then share from the loops' outlet"
+            " temperatures."
         )
     return [" ".join(sentences)] if sentences else []
 
@@ -144,12 +193,14 @@ def _twist_picture(result: xr.Dataset) -> Picture:
     lines = []
     for collector in shown:
         known = collector, is_known[collector]
-        lines.append(axes.errorbar(elevations[known], twists[known], sigmas[known], marker="o", capsize=2))
+        lines.append(
+            axes.errorbar(elevations[known], twists[known], sigmas[known], marker="o", capsize=2)
+        )
     names = [literal(name) for name in result["collector"].values[shown]]
     axes.legend(lines, names, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     axes.set(xlabel="elevation [°]", ylabel="twist [mrad]")
     caption = (
-        "The most twisted collectors. A twist that changes with the elevation comes from an unbalance or from "
-        "friction; one that stays was built in. twist.csv has all."
+        "The most twisted collectors. A twist that changes with the elevation comes from an"
+        " unbalance or from friction; one that stays was built in. twist.csv has all."
     )
     return picture(figure, caption)

@@ -130,7 +130,14 @@ def _module_table(result: xr.Dataset) -> Columns:
     modules["fdx_rms_mm"] = result["fdx_rms"].values.round(2)
     modules["absorber_offset_largest_mm"] = tube_offset(result).round(2)
     modules["tracking_deviation_mrad"] = result["tracking_deviation"].values.round(2)
-    for name in ("intercept", "absorber_gain", "tracking_gain", "measured_share", "offset_gain", "alignment_gain"):
+    for name in (
+        "intercept",
+        "absorber_gain",
+        "tracking_gain",
+        "measured_share",
+        "offset_gain",
+        "alignment_gain",
+    ):
         modules[name] = result[name].values.round(4) + 0.0
     for name in ("tracking_deviation_uncertainty", "pointing_error", "pointing_error_uncertainty"):
         if name in result:

@@ -12,32 +12,36 @@ from skymetrology.reports.page import Folded, Picture, Section, Table, plus_minu
 TOLD = 0.8  # of the given uncertainty; photos that leave more of it have said next to nothing
 
 _UNKNOWNS = (
-    "All photos of a flight share these. Each starts from the campaign's value, or from what is usual, and is solved "
-    "for. What stays uncertain is part of every uncertainty in this report."
+    "All photos of a flight share these. Each starts from the campaign's value, or from what is"
+    " usual, and is solved for. What stays uncertain is part of every uncertainty in this report."
 )
 _RESIDUALS = (
-    "How much each kind of observation scatters about the solution, as a standard deviation. The uncertainties rest "
-    "on what was found."
+    "How much each kind of observation scatters about the solution, as a standard deviation. The"
+    " uncertainties rest on what was found."
 )
 
 
 def trust_section(trust: Trust, result: xr.Dataset) -> Section:
     if not trust.residuals:
         return Section(
-            "How well the photos fit", ["No photo showed the mirrors' outlines, so nothing could be checked."]
+            "How well the photos fit",
+            ["No photo showed the mirrors' outlines, so nothing could be checked."],
         )
     photos = [
         Picture(
             one.jpeg,
-            f"The {one.fit} fit, {one.photo}: {one.residual_px:.2f} px. The magenta lines should follow the "
-            "mirrors' edges. On the right is the white box, enlarged.",
+            f"The {one.fit} fit, {one.photo}: {one.residual_px:.2f} px. The magenta lines should"
+            " follow the mirrors' edges. On the right is the white box, enlarged.",
             "jpeg",
         )
         for one in map(Exhibit.model_validate, json.loads(result.attrs["outlined_photos"]))
     ]
     unknowns, residuals = _unknowns(trust.shared_unknowns), _residuals(trust.residuals)
     detail = [
-        Folded("The lens, the GNSS frame and the other unknowns that all photos share", [_UNKNOWNS, unknowns]),
+        Folded(
+            "The lens, the GNSS frame and the other unknowns that all photos share",
+            [_UNKNOWNS, unknowns],
+        ),
         Folded("How much the observations scatter", [_RESIDUALS, residuals]),
     ]
     return Section("How well the photos fit", [*photos, *detail])
@@ -68,5 +72,8 @@ def _verdict(row: SharedUnknown) -> str:
 
 
 def _residuals(residuals: Sequence[Residual]) -> Table:
-    rows = [(f"{one.kind} [{one.unit}]", one.expected, one.found, one.found / one.expected) for one in residuals]
+    rows = [
+        (f"{one.kind} [{one.unit}]", one.expected, one.found, one.found / one.expected)
+        for one in residuals
+    ]
     return Table.of(("scatter of", "expected", "found", "ratio"), rows)

@@ -80,6 +80,11 @@ def _action(washing: WashingOrder, members: Array, gain: float) -> Action:
         what = f"Wash {washing.noun} {names[0]}"
         detail = f"Its cleanliness is {values[0]:.3f}."
     else:
-        what = f"Wash {counted(len(members), washing.noun)}, numbers {members[0] + 1} to {members[-1] + 1} of the list"
-        detail = f"Their cleanliness is {values[0]:.3f} to {values[-1]:.3f}: {listing(names, NAMED)}."
+        what = (
+            f"Wash {counted(len(members), washing.noun)}, numbers {members[0] + 1} to"
+            f" {members[-1] + 1} of the list"
+        )
+        detail = (
+            f"Their cleanliness is {values[0]:.3f} to {values[-1]:.3f}: {listing(names, NAMED)}."
+        )
     return Action(what, f"+{100 * gain:.1f} % light", "the washing crew", detail, washing.table)

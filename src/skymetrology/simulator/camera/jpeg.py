@@ -55,7 +55,12 @@ def _sexagesimal(angle: float) -> tuple[IFDRational, ...]:
 
 def _xmp(exposure: Exposure, place: Array) -> bytes:
     faults, (east, north, up) = exposure.faults, exposure.view.velocity
-    above_home = exposure.recorded_position[2] - faults.frame_shift[2] + faults.home_height_error - exposure.home_up
+    above_home = (
+        exposure.recorded_position[2]
+        - faults.frame_shift[2]
+        + faults.home_height_error
+        - exposure.home_up
+    )
     tags = {
         "GpsLatitude": f"{place[0]:+.9f}",
         "GpsLongitude": f"{place[1]:+.9f}",
@@ -76,7 +81,7 @@ def _xmp(exposure: Exposure, place: Array) -> bytes:
     }
     attributes = " ".join(f'drone-dji:{name}="{value}"' for name, value in tags.items())
     return (
-        '<x:xmpmeta xmlns:x="adobe:ns:meta/"><rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#">'
-        f'<rdf:Description rdf:about="" xmlns:drone-dji="http://www.dji.com/drone-dji/1.0/" {attributes}/>'
-        "</rdf:RDF></x:xmpmeta>"
+        '<x:xmpmeta xmlns:x="adobe:ns:meta/"><rdf:RDF'
+        ' xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#"><rdf:Description rdf:about=""'
+        f' xmlns:drone-dji="http://www.dji.com/drone-dji/1.0/" {attributes}/></rdf:RDF></x:xmpmeta>'
     ).encode()

@@ -19,14 +19,21 @@ KEYFRAME_EVERY = 30
 QUANTISER = 20
 # As a camera encodes: each frame at once, and none from a later one. One thread gives the same bytes on any machine.
 _ENCODER = {"preset": "veryfast", "tune": "zerolatency", "qp": str(QUANTISER), "threads": "1"}
-_BT709 = {"colorspace": "bt709", "color_primaries": "bt709", "color_trc": "bt709", "color_range": "tv"}
+_BT709 = {
+    "colorspace": "bt709",
+    "color_primaries": "bt709",
+    "color_trc": "bt709",
+    "color_range": "tv",
+}
 
 
 def planes(pixels: Array) -> Array:
     """8-bit red, green and blue as limited-range BT.709: the rows of luma, then each chroma at half the size."""
     to_colours = np.vstack([colour_matrix(BT709, full_range=False)[::-1], (0, 0, 0, 1)])
     luma, *chroma = cv2.split(cv2.transform(pixels, np.linalg.inv(to_colours)[:3]))
-    halved = [cv2.resize(plane, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA) for plane in chroma]
+    halved = [
+        cv2.resize(plane, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA) for plane in chroma
+    ]
     return np.concatenate([plane.ravel() for plane in (luma, *halved)]).reshape(-1, pixels.shape[1])
 
 
@@ -43,7 +50,10 @@ def write_video(path: Path, clip: Clip, frames: Iterable[tuple[Exposure, Array]]
             frame = av.VideoFrame.from_ndarray(data, "yuv420p")
             if not stream.codec_context.is_open:
                 stream.width, stream.height = frame.width, frame.height
-            frame.pts, frame.time_base = round((exposure.time - clip.start).total_seconds() * clip.rate), 1 / rate
+            frame.pts, frame.time_base = (
+                round((exposure.time - clip.start).total_seconds() * clip.rate),
+                1 / rate,
+            )
             file.mux(stream.encode(frame))
         file.mux(stream.encode())
 
@@ -54,13 +64,16 @@ def subtitles(campaign: FlightCampaign, clip: Clip) -> Iterator[str]:
     clock = clip.start.astimezone(ZoneInfo(campaign.site.timezone or "UTC")).replace(tzinfo=None)
     yaw, pitch = np.degrees(wrap(np.array(clip.aim.yaw))), np.degrees(clip.aim.pitch)
     places = campaign.site.build().to_geodetic(clip.positions).tolist()
-    for tick, ((latitude, longitude, height), up) in enumerate(zip(places, clip.positions[:, 2], strict=True)):
+    for tick, ((latitude, longitude, height), up) in enumerate(
+        zip(places, clip.positions[:, 2], strict=True)
+    ):
         start, end = (int(1e3 * n / clip.rate) for n in (tick, tick + 1))
         yield (
             f"{tick + 1}\n{_stamp(start)} --> {_stamp(end)}\n"
             f'<font size="28">FrameCnt: {tick + 1}, DiffTime: {end - start}ms\n'
             f"{(clock + timedelta(0, tick / clip.rate)).isoformat(' ', 'milliseconds')}\n"
-            f"[iso: 100] [shutter: 1/{1 / campaign.flight.exposure_s:.1f}] [color_md : default] [dzoom_ratio: 1.00], "
+            f"[iso: 100] [shutter: 1/{1 / campaign.flight.exposure_s:.1f}] [color_md : default]"
+            " [dzoom_ratio: 1.00], "
             f"[latitude: {latitude:.6f}] [longitude: {longitude:.6f}] "
             f"[rel_alt: {up - clip.home_up:.3f} abs_alt: {height:.3f}] "
             f"[gb_yaw: {yaw:.1f} gb_pitch: {pitch:.1f} gb_roll: 0.0] </font>\n\n"

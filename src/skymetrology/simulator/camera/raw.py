@@ -27,5 +27,7 @@ def dng(linear: Array) -> bytes:
         (50717, "H", 1, WHITE),
     ]
     file = io.BytesIO()
-    tifffile.imwrite(file, counts, photometric=_CFA, extratags=[(*tag, True) for tag in tags], metadata=None)
+    tifffile.imwrite(
+        file, counts, photometric=_CFA, extratags=[(*tag, True) for tag in tags], metadata=None
+    )
     return file.getvalue()

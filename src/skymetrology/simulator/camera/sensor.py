@@ -30,7 +30,10 @@ _QUANTILES = ndtri((np.arange(1 << 16) + 0.5) / (1 << 16)).astype(np.float32)
 def radiance_image(scene: Scene, light: Light, view: View, leds: Array) -> Array:
     """What a perfect lens would put on the sensor: float (row, column, rgb)."""
     image = np.empty((view.camera.height, view.camera.width, 3), np.float32)
-    attitude = (np.array(part, np.float32, order="C") for part in (view.camera_to_site, view.velocity, view.spin))
+    attitude = (
+        np.array(part, np.float32, order="C")
+        for part in (view.camera_to_site, view.velocity, view.spin)
+    )
     drone = Drone._make([np.array(view.position, float), *attitude, leds])
     near, rays = _near_objects(scene, view), _ray_table(view.camera)
     more = 2 if len(leds) else 1  # a reflex is smaller than any other detail
@@ -48,9 +51,13 @@ def bloomed(radiance: Array, share: float) -> Array:
     return np.asarray(radiance + np.float32(share) * (halo - excess))
 
 
-def exposed(radiance: Array, options: SimulationSection, random: np.random.Generator, smeared: bool) -> Array:
+def exposed(
+    radiance: Array, options: SimulationSection, random: np.random.Generator, smeared: bool
+) -> Array:
     """With blur, vignetting and noise; still linear and not clipped."""
-    image: Array = cv2.GaussianBlur(radiance, (0, 0), options.blur_px) if options.blur_px else radiance.copy()
+    image: Array = (
+        cv2.GaussianBlur(radiance, (0, 0), options.blur_px) if options.blur_px else radiance.copy()
+    )
     if smeared:
         image = cv2.blur(image, (SMEAR_PX, 1))
     draws = random.bit_generator.random_raw(image.size // 4 + 1).view(np.uint16)
@@ -60,11 +67,15 @@ def exposed(radiance: Array, options: SimulationSection, random: np.random.Gener
 
 
 @compiled_inner
-def _dim_and_add_noise(values: Array, gains: Array, noise: float, quantiles: Array, draws: Array) -> None:
+def _dim_and_add_noise(
+    values: Array, gains: Array, noise: float, quantiles: Array, draws: Array
+) -> None:
     for pixel in range(len(gains)):
         for n in range(3 * pixel, 3 * pixel + 3):
             value = values[n] * gains[pixel]
-            values[n] = value + np.float32(noise) * quantiles[draws[n]] * np.sqrt(value + np.float32(READ_NOISE**2))
+            values[n] = value + np.float32(noise) * quantiles[draws[n]] * np.sqrt(
+                value + np.float32(READ_NOISE**2)
+            )
 
 
 def developed(linear: Array, contrast: float, sharpening: float) -> Array:
@@ -76,7 +87,9 @@ def developed(linear: Array, contrast: float, sharpening: float) -> Array:
     levels = (255 * (_SRGB + contrast * _SRGB * (1 - _SRGB))).round().astype(np.uint8)
     pixels = np.empty(linear.shape, np.uint8)
     _look_up(linear.reshape(-1), levels, pixels.reshape(-1))
-    return cv2.addWeighted(pixels, 1 + sharpening, cv2.GaussianBlur(pixels, (5, 5), SHARPENING_PX), -sharpening, 0)
+    return cv2.addWeighted(
+        pixels, 1 + sharpening, cv2.GaussianBlur(pixels, (5, 5), SHARPENING_PX), -sharpening, 0
+    )
 
 
 @compiled_inner
@@ -94,7 +107,10 @@ def vignette(width: int, height: int, corner_loss: float) -> Array:
 
 @lru_cache(maxsize=1)
 def _ray_table(camera: Camera) -> Array:
-    u, v = (np.arange(0, size + RAY_TABLE_STEP, RAY_TABLE_STEP) - 0.5 for size in (camera.width, camera.height))
+    u, v = (
+        np.arange(0, size + RAY_TABLE_STEP, RAY_TABLE_STEP) - 0.5
+        for size in (camera.width, camera.height)
+    )
     rays = camera.rays(pixels := np.stack(np.meshgrid(u, v), -1))
     return np.dstack([rays[..., :2] / rays[..., 2:], camera.row_times(pixels)]).astype(np.float32)
 
@@ -102,16 +118,22 @@ def _ray_table(camera: Camera) -> Array:
 def _busy_blocks(image: Array) -> Array:
     brightness = cv2.sqrt(cv2.transform(image, np.full((1, 3), 1 / 3)))
     busy = cv2.morphologyEx(brightness, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8)) > BUSY
-    return cv2.dilate(busy.view(np.uint8), np.ones((BLOCK, BLOCK), np.uint8), anchor=(0, 0))[::BLOCK, ::BLOCK]
+    return cv2.dilate(busy.view(np.uint8), np.ones((BLOCK, BLOCK), np.uint8), anchor=(0, 0))[
+        ::BLOCK, ::BLOCK
+    ]
 
 
 def _near_objects(scene: Scene, view: View) -> Array:
     """The blocks of pixels that may show an object, from the outline of its box."""
     mask = np.zeros((-(-view.camera.height // BLOCK), -(-view.camera.width // BLOCK)), np.uint8)
     low, high = scene.box
-    lattice = np.stack(np.meshgrid(*[np.linspace(low[axis], high[axis], (7, 7, 2)[axis]) for axis in range(3)]), -1)
+    lattice = np.stack(
+        np.meshgrid(*[np.linspace(low[axis], high[axis], (7, 7, 2)[axis]) for axis in range(3)]), -1
+    )
     seen = _maybe_in_view(scene, view)
-    points = scene.origins[seen, None] + rotated(scene.object_to_site[seen, None], lattice.reshape(-1, 3))
+    points = scene.origins[seen, None] + rotated(
+        scene.object_to_site[seen, None], lattice.reshape(-1, 3)
+    )
     for pixels in view.project(points):
         pixels = pixels[np.isfinite(pixels[:, 0])].clip(-3e4, 3e4)
         if len(pixels):
@@ -126,4 +148,7 @@ def _maybe_in_view(scene: Scene, view: View) -> Array:
     border = _ray_table(view.camera)[[0, 0, -1, -1], [0, -1, 0, -1]]
     half_angle, radius = np.arctan(length(border[:, :2]).max()), length(np.abs(scene.box).max(0))
     in_camera = (scene.origins - view.position) @ view.camera_to_site
-    return np.asarray(length(in_camera[:, :2]) * np.cos(half_angle) - in_camera[:, 2] * np.sin(half_angle) < radius)
+    return np.asarray(
+        length(in_camera[:, :2]) * np.cos(half_angle) - in_camera[:, 2] * np.sin(half_angle)
+        < radius
+    )

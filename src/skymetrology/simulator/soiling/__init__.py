@@ -44,7 +44,11 @@ SPOT_INSET = 0.2  # metres from a panel's edge, of a spot that the plan did not 
 
 def simulate(plan: FlightPlan[SoilingPlan], output: Output, seed: int) -> xr.Dataset:
     campaign = plan.campaign
-    options, simulation, site = campaign.required_soiling, campaign.simulation, campaign.site.build()
+    options, simulation, site = (
+        campaign.required_soiling,
+        campaign.simulation,
+        campaign.site.build(),
+    )
     faults, factor = options.faults, simulation.fault_factor
     mirrors = read_mirrors(campaign)
     plan, measured = near_route(plan)
@@ -58,7 +62,9 @@ def simulate(plan: FlightPlan[SoilingPlan], output: Output, seed: int) -> xr.Dat
     cleaned = cleaned_cells(campaign, plan.field, grids.common.points[..., :2], 0.0)
     prepared = plan.field.ids.index(plan.findings.calibration_module)
     random = np.random.default_rng([seed, 5])
-    is_dusty = np.isfinite(field.cleanliness(grids, options.incidence)[prepared]) & ~cleaned.get(prepared, np.False_)
+    is_dusty = np.isfinite(field.cleanliness(grids, options.incidence)[prepared]) & ~cleaned.get(
+        prepared, np.False_
+    )
     spots = _spot_cells(plan, plan.field.own_mirror(prepared), grids.of(prepared), is_dusty, random)
     if faults.spot_cleanliness:
         places, _ = grids.cells(prepared, spots)
@@ -66,7 +72,9 @@ def simulate(plan: FlightPlan[SoilingPlan], output: Output, seed: int) -> xr.Dat
 
     _, ground = landscape(simulation, suns[0], np.random.default_rng([seed, 2]))
     haze = hazes(site, times, factor, np.random.default_rng([seed, 7]))
-    phase, dust = real_dust(read_dust(faults.dust), read_dust(faults.sand), faults.sand_cover, factor, random)
+    phase, dust = real_dust(
+        read_dust(faults.dust), read_dust(faults.sand), faults.sand_cover, factor, random
+    )
 
     def take(exposure: Exposure) -> str:
         photo, group = exposure.number - 1, exposure.shot.group
@@ -75,7 +83,9 @@ def simulate(plan: FlightPlan[SoilingPlan], output: Output, seed: int) -> xr.Dat
         light = daylight(suns[photo], haze[photo], ground, phase, dust)
         radiance = radiance_image(scene, light, exposure.view, NO_LEDS)
         radiance *= EXPOSURES[group] / WHITE_RADIANCE
-        signal = exposed(radiance, simulation, own, smeared=exposure.number in simulation.blurred_photos)
+        signal = exposed(
+            radiance, simulation, own, smeared=exposure.number in simulation.blurred_photos
+        )
         name = f"{group}/{PHOTO_PREFIX}{exposure.number:04}.dng"
         output.write(name, dng(_with_glare_and_bend(signal, factor)))
         return name
@@ -89,15 +99,24 @@ def simulate(plan: FlightPlan[SoilingPlan], output: Output, seed: int) -> xr.Dat
     truth = field.cleanliness(grids, options.incidence)
     days = list({site.solar_day(time): time for time in times}.values())
     readings = _readings(truth[prepared], grids.of(prepared), spots, days, options, random)
-    output.write_csv("spots.csv", {"module": [plan.findings.calibration_module] * len(spots) * len(days), **readings})
+    output.write_csv(
+        "spots.csv",
+        {"module": [plan.findings.calibration_module] * len(spots) * len(days), **readings},
+    )
     variables = {
-        "cleanliness": variable("module y x", truth, "1", "specular reflectance over the clean mirror's"),
-        "cleanliness_mean": variable("module", _means(truth, cleaned), "1", "without a cleaned strip"),
+        "cleanliness": variable(
+            "module y x", truth, "1", "specular reflectance over the clean mirror's"
+        ),
+        "cleanliness_mean": variable(
+            "module", _means(truth, cleaned), "1", "without a cleaned strip"
+        ),
     }
     of_troughs = collector_coordinates(mirrors.collectors) if mirrors.collectors else {}
     coordinates = {"module": list(plan.field.ids), **grid_coordinates(grids.common)}
     coordinates |= {name: values[near] for name, values in of_troughs.items()}
-    return flight_truth(plan, field.actual, field.built, exposures, variables, coordinates, {"seed": seed})
+    return flight_truth(
+        plan, field.actual, field.built, exposures, variables, coordinates, {"seed": seed}
+    )
 
 
 def _with_glare_and_bend(signal: Array, fault_factor: float) -> Array:
@@ -133,14 +152,27 @@ def _write_campaign(campaign: FlightCampaign, output: Output, mirrors: Mirrors) 
     }
     if not campaign.required_soiling.calibration:
         changes["soiling.calibration_folder"] = "calibration"
-    write_simulated(campaign, output, changes, hidden=(f"{kind}.field", f"{kind}.faults", "soiling.faults", *hidden))
+    write_simulated(
+        campaign,
+        output,
+        changes,
+        hidden=(f"{kind}.field", f"{kind}.faults", "soiling.faults", *hidden),
+    )
 
 
-def _write_logs(campaign: FlightCampaign, output: Output, exposures: list[Exposure], names: list[str]) -> None:
+def _write_logs(
+    campaign: FlightCampaign, output: Output, exposures: list[Exposure], names: list[str]
+) -> None:
     site = campaign.site.build()
-    latitude, longitude, height = site.to_geodetic(np.array([exposure.recorded_position for exposure in exposures])).T
+    latitude, longitude, height = site.to_geodetic(
+        np.array([exposure.recorded_position for exposure in exposures])
+    ).T
     log: Columns = {"file": names, "time": [exposure.time for exposure in exposures]}
-    places = {"latitude_deg": latitude.round(9), "longitude_deg": longitude.round(9), "height_m": height.round(3)}
+    places = {
+        "latitude_deg": latitude.round(9),
+        "longitude_deg": longitude.round(9),
+        "height_m": height.round(3),
+    }
     rest: Columns = {
         "position_uncertainty_m": [exposure.stated_error[0] for exposure in exposures],
         "yaw_deg": np.degrees([exposure.shot.yaw for exposure in exposures]).round(1),
@@ -155,12 +187,20 @@ def _write_logs(campaign: FlightCampaign, output: Output, exposures: list[Exposu
 
 
 def _spot_cells(
-    plan: FlightPlan[SoilingPlan], mirror: Mirror, grid: Grid, is_dusty: Array, random: np.random.Generator
+    plan: FlightPlan[SoilingPlan],
+    mirror: Mirror,
+    grid: Grid,
+    is_dusty: Array,
+    random: np.random.Generator,
 ) -> Array:
     """Return the cells that the reflectometer reads: the plan's, and then any well inside a facet."""
     xy = grid.points[..., :2]
-    suggested = [int(length(xy - (spot.x_m, spot.y_m)).argmin()) for spot in plan.findings.suggested_spots]
-    others = random.permutation(np.flatnonzero(is_dusty & (mirror.inset(xy, grid.facet) > SPOT_INSET)))
+    suggested = [
+        int(length(xy - (spot.x_m, spot.y_m)).argmin()) for spot in plan.findings.suggested_spots
+    ]
+    others = random.permutation(
+        np.flatnonzero(is_dusty & (mirror.inset(xy, grid.facet) > SPOT_INSET))
+    )
     cells = [cell for cell in dict.fromkeys([*suggested, *others.tolist()]) if is_dusty.flat[cell]]
     return np.array(cells[: plan.campaign.required_soiling.faults.spots], int)
 
@@ -175,7 +215,9 @@ def _readings(
 ) -> Columns:
     """Return the reflectometer's readings of each spot on each day."""
     rows, columns = np.unravel_index(np.tile(spots, len(days)), truth.shape)
-    read = random.normal(truth[rows, columns] * options.clean_reflectance, options.reflectometer_uncertainty)
+    read = random.normal(
+        truth[rows, columns] * options.clean_reflectance, options.reflectometer_uncertainty
+    )
     return {
         "x_m": grid.x[columns].round(3),
         "y_m": grid.y[rows].round(3),

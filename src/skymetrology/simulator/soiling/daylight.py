@@ -23,7 +23,9 @@ def clear_sky(sun: Array) -> PerezSky:
     return PerezSky(sun, dni, 0.1 * dni * np.sqrt(max(sun[2], 0.01)))
 
 
-def hazes(site: Site, times: Sequence[datetime], fault_factor: float, random: np.random.Generator) -> Array:
+def hazes(
+    site: Site, times: Sequence[datetime], fault_factor: float, random: np.random.Generator
+) -> Array:
     """Return (time, 2) the logarithms of the haze's factors on the whole sky, and on that next to the sun."""
     days = [site.solar_day(time) for time in times]
     found = np.zeros((len(times), 2))
@@ -43,7 +45,9 @@ def daylight(sun: Array, haze: Array, ground: Array, phase: Array, dust: RealDus
     directions = np.dstack([east, north, np.sqrt(np.maximum(1 - east**2 - north**2, 0))])
     cosines = np.clip(directions @ sun, -1, 1)
     whiteness = np.exp(6 * (cosines - 1))[..., None]
-    luminance = sky.radiance(directions) * np.exp(haze[0] + haze[1] * np.exp(-np.arccos(cosines) / AUREOLE))
+    luminance = sky.radiance(directions) * np.exp(
+        haze[0] + haze[1] * np.exp(-np.arccos(cosines) / AUREOLE)
+    )
     table = luminance[..., None] * (whiteness + (1 - whiteness) * SKY_FAR_FROM_SUN)
     return Light(
         sun=sun,

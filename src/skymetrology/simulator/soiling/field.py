@@ -42,7 +42,9 @@ class Design:
     def scene(self, turns: Array) -> Scene:
         """Return it with each mirror of the field turned by a rotation (object, 3, 3) in the site."""
         plant = self.plant
-        field = replace(plant.field, object_to_site=turns[self.members] @ plant.field.object_to_site)
+        field = replace(
+            plant.field, object_to_site=turns[self.members] @ plant.field.object_to_site
+        )
         if isinstance(plant, TroughPlant):
             return replace(plant, field=field, dust=self.depth, built=self.built).scene()
         return build_scene(field, plant.errors, plant.ground, dust=self.depth, built=self.built)
@@ -71,12 +73,16 @@ class DustyField:
         turns = commanded.object_to_site @ self.listed.object_to_site.mT
         return joined([design.scene(turns) for design in self.designs])
 
-    def set_spots(self, index: int, places: Array, value: float, incidence: tuple[float, float]) -> None:
+    def set_spots(
+        self, index: int, places: Array, value: float, incidence: tuple[float, float]
+    ) -> None:
         """Give the glass about some places (spot, 2) of one mirror this cleanliness."""
         for design in self.designs:
             for own in np.flatnonzero(design.members == index):
                 distances = length(design.plant.nodes.xy[..., None, :] - places).min(-1)
-                design.depth[own][distances < SPOT_RADIUS] = optical_depth(np.array(value), *incidence)
+                design.depth[own][distances < SPOT_RADIUS] = optical_depth(
+                    np.array(value), *incidence
+                )
 
     def cleanliness(self, grids: Grids, incidence: tuple[float, float]) -> Array:
         """Return the true maps (object, y, x). Droppings count as lost reflectance."""
@@ -84,14 +90,21 @@ class DustyField:
         for design in self.designs:
             grid = grids.of(int(design.members[0]))
             for own, index in enumerate(design.members):
-                maps[index] = cleanliness(design.plant.nodes.on_grid(design.depth[own], grid), *incidence)
+                maps[index] = cleanliness(
+                    design.plant.nodes.on_grid(design.depth[own], grid), *incidence
+                )
                 maps[index] *= design.built.uncovered(own, design.plant.field, grid, grids.bounds)
                 maps[index][design.built.missing[own][grid.facet]] = np.nan
         return maps
 
 
 def dusty_field(
-    campaign: FlightCampaign, listed: Field, loops: Array, measured: Array, exposures: Sequence[Exposure], seed: int
+    campaign: FlightCampaign,
+    listed: Field,
+    loops: Array,
+    measured: Array,
+    exposures: Sequence[Exposure],
+    seed: int,
 ) -> DustyField:
     """Build the ``listed`` mirrors with their faults, their dust and their cleaned strips."""
     options = campaign.required_soiling
@@ -102,26 +115,36 @@ def dusty_field(
     designs = []
     for members, plant in zip(listed.by_design, plants, strict=True):
         check_size(campaign.path, plant.nodes, options.map_cell_m, len(members))
-        depth = np.array([dust_depth(plant.nodes, loss, random) for loss in losses[members]], np.float32)
+        depth = np.array(
+            [dust_depth(plant.nodes, loss, random) for loss in losses[members]], np.float32
+        )
         tended = []
         for strip in options.cleaned:
             if strip.module in plant.field.ids:
                 tended.append(plant.field.ids.index(strip.module))
                 depth[tended[-1]][within_strip(strip, plant.nodes.xy, 0.0)] = 0.0
         own_measured = np.flatnonzero(np.isin(members, measured))
-        built = as_built(campaign, plant.field, own_measured, exposures, np.random.default_rng([seed, 4]), tended)
+        built = as_built(
+            campaign, plant.field, own_measured, exposures, np.random.default_rng([seed, 4]), tended
+        )
         designs.append(Design(members, plant, depth, built))
 
     sun = campaign.site.build().sun([exposures[-1].time])[0]
     masts = [designs[0].built.masts]
     masts += [np.array([[*one.centre_m, one.height_m, one.radius_m]]) for one in campaign.obstacles]
     if campaign.simulation.clutter and options.faults.shadow_width_m:
-        masts.append(_shading_mast(listed, int(random.choice(measured)), sun, options.faults.shadow_width_m, random))
+        masts.append(
+            _shading_mast(
+                listed, int(random.choice(measured)), sun, options.faults.shadow_width_m, random
+            )
+        )
     designs[0] = replace(designs[0], built=replace(designs[0].built, masts=np.vstack(masts)))
     return DustyField(listed, designs)
 
 
-def _plants(campaign: FlightCampaign, listed: Field, random: np.random.Generator) -> Sequence[TroughPlant | Faulty]:
+def _plants(
+    campaign: FlightCampaign, listed: Field, random: np.random.Generator
+) -> Sequence[TroughPlant | Faulty]:
     """Return the mirrors of each design with their faults."""
     factor = campaign.simulation.fault_factor
     if campaign.trough:
@@ -141,7 +164,9 @@ def _losses(mean_loss: float, field: Field, loops: Array, random: np.random.Gene
     return np.asarray(np.minimum(losses, MOST_LOSS))
 
 
-def _shading_mast(field: Field, target: int, sun: Array, width: float, random: np.random.Generator) -> Array:
+def _shading_mast(
+    field: Field, target: int, sun: Array, width: float, random: np.random.Generator
+) -> Array:
     """Return the top and the radius (1, 4) of a mast whose shadow crosses the target; none if there is no room."""
     mirror = field.own_mirror(target)
     sunward = unit(sun * (1, 1, 0) + 1e-9)

@@ -16,7 +16,9 @@ RAY_TABLE_STEP = 2 * BLOCK  # pixels; interpolating between its rays is off by 0
 
 
 @inlined
-def _block(scene: Scene, light: Light, drone: Drone, rays: Array, top: int, left: int, count: int) -> Vector:
+def _block(
+    scene: Scene, light: Light, drone: Drone, rays: Array, top: int, left: int, count: int
+) -> Vector:
     """The mean radiance in each pixel of a block, from a lattice of rays that is evenly spread along both axes."""
     down = np.floor(lane_numbers() * (1 / BLOCK))
     right, share, total = lane_numbers() - BLOCK * down, 1 / count, zero()
@@ -28,12 +30,16 @@ def _block(scene: Scene, light: Light, drone: Drone, rays: Array, top: int, left
         upper = between(vector(rays[j, i]), vector(rays[j, i + 1]), u)
         lower = between(vector(rays[j + 1, i]), vector(rays[j + 1, i + 1]), u)
         x, y, time = between(upper, lower, v)
-        total = along(total, radiance(scene, light, drone, (x, y, spread(1.0)), time), spread(share))
+        total = along(
+            total, radiance(scene, light, drone, (x, y, spread(1.0)), time), spread(share)
+        )
     return total
 
 
 @compiled_inner
-def render(scene: Scene, light: Light, drone: Drone, rays: Array, counts: Array, image: Array) -> None:
+def render(
+    scene: Scene, light: Light, drone: Drone, rays: Array, counts: Array, image: Array
+) -> None:
     """Fill ``image`` (row, column, colour). ``counts`` has each block's rays per pixel: a power of two, or 0.
 
     ``rays`` holds the camera's x/z and y/z and the row's time, for every `RAY_TABLE_STEP`-th corner of a pixel.

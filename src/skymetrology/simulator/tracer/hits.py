@@ -26,7 +26,9 @@ from skymetrology.simulator.tracer.vectors import (
 )
 from skymetrology.simulator.world.scene import POST_RADIUS, STRIPS, Absorber, Scene
 
-SKY, GROUND, MIRROR, STEEL, TUBE, WHITE, GLASS = map(float, range(7))  # white are sleeves, slabs and droppings
+SKY, GROUND, MIRROR, STEEL, TUBE, WHITE, GLASS = map(
+    float, range(7)
+)  # white are sleeves, slabs and droppings
 FAR = 1e9
 NEAR = 1e-3  # a ray leaves a surface by this much before it can hit anything
 FAULT_REACH = 0.02  # how far along a ray a faulty mirror may lie from its design
@@ -66,21 +68,35 @@ def first_hit(scene: Scene, eye: Array, start: Vector, direction: Vector, wanted
     step, reach, (columns, rows) = scene.grid_step, scene.grid_reach, scene.grid_starts.shape
     x, y = start[0] - low[0], start[1] - low[1]
     west, east = _span(x, direction[0], near, far)
-    for column in range(max(int((west - reach[0]) / step), 0), min(int((east + reach[0]) / step) + 1, columns)):
+    for column in range(
+        max(int((west - reach[0]) / step), 0), min(int((east + reach[0]) / step) + 1, columns)
+    ):
         enter, leave = _slab(
-            x, rays.inverse[0], spread(column * step - reach[0]), spread((column + 1) * step + reach[0]), near, far
+            x,
+            rays.inverse[0],
+            spread(column * step - reach[0]),
+            spread((column + 1) * step + reach[0]),
+            near,
+            far,
         )
         south, north = _span(y, direction[1], enter, leave)
-        first, last = max(int((south - reach[1]) / step), 0), min(int((north + reach[1]) / step) + 1, rows - 1)
+        first, last = (
+            max(int((south - reach[1]) / step), 0),
+            min(int((north + reach[1]) / step) + 1, rows - 1),
+        )
         if first >= last:
             continue
         for entry in range(scene.grid_starts[column, first], scene.grid_starts[column, last]):
             index = scene.grid_objects[entry]
             bounds = scene.bounds[index]
-            enter, leave = _inside(rays, offset(bounds[0], eye), offset(bounds[1], eye), best.distance)
+            enter, leave = _inside(
+                rays, offset(bounds[0], eye), offset(bounds[1], eye), best.distance
+            )
             if np.any(enter < leave):
                 top = offset(scene.posts[index], eye)
-                best = _slab_hit((top[0], top[1], low[2] + SLAB_HEIGHT), scene.foundation, rays, best)
+                best = _slab_hit(
+                    (top[0], top[1], low[2] + SLAB_HEIGHT), scene.foundation, rays, best
+                )
                 best = _object_hit(scene, index, eye, rays, _post_hit(top, POST_RADIUS, rays, best))
     return Hit(best.distance, best.material, unit(best.normal), best.dust, best.glow)
 
@@ -96,7 +112,9 @@ def _inverse(values: Lanes) -> Lanes:
 
 
 @inlined
-def _slab(start: Lanes, inverse: Lanes, low: Lanes, high: Lanes, near: Lanes, far: Lanes) -> tuple[Lanes, Lanes]:
+def _slab(
+    start: Lanes, inverse: Lanes, low: Lanes, high: Lanes, near: Lanes, far: Lanes
+) -> tuple[Lanes, Lanes]:
     """The part of near..far in which rays lie between two planes."""
     a, b = (low - start) * inverse, (high - start) * inverse
     return np.maximum(near, np.minimum(a, b)), np.minimum(far, np.maximum(a, b))
@@ -114,7 +132,9 @@ def _inside(rays: Rays, low: Vector, high: Vector, far: Lanes) -> tuple[Lanes, L
 def _span(start: Lanes, step: Lanes, near: Lanes, far: Lanes) -> tuple[float, float]:
     """The least and the greatest value of one coordinate, over all rays from near to far."""
     a, b, some = start + near * step, start + far * step, near < far
-    return np.min(np.where(some, np.minimum(a, b), FAR)), np.max(np.where(some, np.maximum(a, b), -FAR))
+    return np.min(np.where(some, np.minimum(a, b), FAR)), np.max(
+        np.where(some, np.maximum(a, b), -FAR)
+    )
 
 
 @inlined
@@ -134,7 +154,11 @@ def _slab_hit(middle: Vector, half: float, rays: Rays, best: Hit) -> Hit:
     t = (middle[2] - rays.start[2]) * rays.inverse[2]
     x, y, _ = minus(along(rays.start, rays.step, t), middle)
     met = (abs(x) < half) & (abs(y) < half) & (rays.step[2] < 0.0)
-    return _nearer(best, met, t, spread(WHITE), (spread(0.0), spread(0.0), spread(1.0))) if np.any(met) else best
+    return (
+        _nearer(best, met, t, spread(WHITE), (spread(0.0), spread(0.0), spread(1.0)))
+        if np.any(met)
+        else best
+    )
 
 
 @inlined
@@ -159,17 +183,26 @@ def _object_hit(scene: Scene, index: int, eye: Array, in_site: Rays, before: Hit
         return before
     best = before
     if len(scene.absorber.supports):
-        best = _tube_hit(scene.absorber, index, rays, _support_hit(scene.absorber, index, rays, best))
+        best = _tube_hit(
+            scene.absorber, index, rays, _support_hit(scene.absorber, index, rays, best)
+        )
     near, far = _slab(start[2], rays.inverse[2], low[2], spread(scene.mirror_top), near, far)
     if np.any(near < far):
         left, right = _span(start[0], rays.step[0], near, far)
         bottom, top = _span(start[1], rays.step[1], near, far)
         scale = STRIPS / (scene.box[1, 1] - scene.box[0, 1])
-        first = scene.facet_spans[min(max(int((bottom - scene.box[0, 1]) * scale), 0), STRIPS - 1), 0]
+        first = scene.facet_spans[
+            min(max(int((bottom - scene.box[0, 1]) * scale), 0), STRIPS - 1), 0
+        ]
         last = scene.facet_spans[min(max(int((top - scene.box[0, 1]) * scale), 0), STRIPS - 1), 1]
         for facet in range(first, last + 1):
             f, o = scene.facets[index, facet], scene.outlines[index, facet]
-            if f[0] + o[0] <= right and f[0] + o[2] >= left and f[1] + o[1] <= top and f[1] + o[3] >= bottom:
+            if (
+                f[0] + o[0] <= right
+                and f[0] + o[2] >= left
+                and f[1] + o[1] <= top
+                and f[1] + o[3] >= bottom
+            ):
                 best = _facet_hit(scene, index, facet, rays, near, best)
     normal = chosen(best.distance < before.distance, rotated(to_site, best.normal), before.normal)
     return Hit(best.distance, best.material, normal, best.dust, best.glow)
@@ -178,14 +211,25 @@ def _object_hit(scene: Scene, index: int, eye: Array, in_site: Rays, before: Hit
 @inlined
 def _support_hit(absorber: Absorber, index: int, rays: Rays, best: Hit) -> Hit:
     start, ray, inverse = rays
-    half, height = absorber.support_half_width, absorber.centres[index, 0, 1] - absorber.glass_radius
-    near, far = _slab(start[0], inverse[0], spread(-half), spread(half), spread(NEAR), best.distance)
+    half, height = (
+        absorber.support_half_width,
+        absorber.centres[index, 0, 1] - absorber.glass_radius,
+    )
+    near, far = _slab(
+        start[0], inverse[0], spread(-half), spread(half), spread(NEAR), best.distance
+    )
     near, far = _slab(start[2], inverse[2], spread(0.0), spread(height), near, far)
     if np.any(near < far):
         for y in absorber.supports:
-            enter, leave = _slab(start[1], inverse[1], spread(y - half), spread(y + half), near, far)
+            enter, leave = _slab(
+                start[1], inverse[1], spread(y - half), spread(y + half), near, far
+            )
             if np.any(enter < leave):
-                side = np.where(enter > near, 0.0, -ray[0]), np.where(enter > near, -ray[1], 0.0), spread(0.0)
+                side = (
+                    np.where(enter > near, 0.0, -ray[0]),
+                    np.where(enter > near, -ray[1], 0.0),
+                    spread(0.0),
+                )
                 best = _nearer(best, enter < leave, enter, spread(STEEL), side)
     return best
 
@@ -193,7 +237,12 @@ def _support_hit(absorber: Absorber, index: int, rays: Rays, best: Hit) -> Hit:
 @inlined
 def _tube_hit(absorber: Absorber, index: int, rays: Rays, best: Hit) -> Hit:
     """The tube bends so little that it is a straight cylinder about where a ray passes it."""
-    start, ray, centres, supports = rays.start, rays.step, absorber.centres[index], absorber.supports
+    start, ray, centres, supports = (
+        rays.start,
+        rays.step,
+        absorber.centres[index],
+        absorber.supports,
+    )
     level, rise = ray[0] * ray[0] + ray[2] * ray[2] + TINY, centres[0, 1] - start[2]
     across = start[0] * ray[2] + rise * ray[0]
     if not np.any(across * across < (absorber.glass_radius + absorber.stray) ** 2 * level):
@@ -240,14 +289,21 @@ def _facet_hit(scene: Scene, index: int, facet: int, rays: Rays, near: Lanes, be
 
     It is solved from ``near`` on, since the squares of a distant start would leave too few digits.
     """
-    f, kx, ky, ray = scene.facets[index, facet], scene.curvature[index, 0], scene.curvature[index, 1], rays.step
+    f, kx, ky, ray = (
+        scene.facets[index, facet],
+        scene.curvature[index, 0],
+        scene.curvature[index, 1],
+        rays.step,
+    )
     outline, dropping = scene.outlines[index, facet], scene.droppings[index, facet]
     x0, y0, z0 = minus(along(rays.start, ray, near), vector(f))
     z0 = z0 - scene.seats[index, facet]
     a = (kx * ray[0] * ray[0] + ky * ray[1] * ray[1]) * 0.5
     b = (f[5] + kx * x0) * ray[0] + (f[6] + ky * y0) * ray[1] - ray[2]
     c = x0 * (f[5] + kx * x0 * 0.5) + y0 * (f[6] + ky * y0 * 0.5) - z0
-    root = np.sqrt(b * b - 4.0 * a * c)  # NaN where a ray passes by, and then every comparison fails
+    root = np.sqrt(
+        b * b - 4.0 * a * c
+    )  # NaN where a ray passes by, and then every comparison fails
     q = (b + np.where(b < 0.0, -root, root)) * -0.5
     for t in (c / q, q / a):
         x, y = x0 + t * ray[0], y0 + t * ray[1]
@@ -261,12 +317,20 @@ def _facet_hit(scene: Scene, index: int, facet: int, rays: Rays, near: Lanes, be
         descent = b + 2.0 * a * t
         t = t - np.where(abs(descent) > GRAZING, height / descent, 0.0)
         x, y, distance = x0 + t * ray[0], y0 + t * ray[1], near + t
-        met = met & _within(outline, x, y, 0.0) & (distance > FAULT_REACH) & (distance < best.distance)
+        met = (
+            met
+            & _within(outline, x, y, 0.0)
+            & (distance > FAULT_REACH)
+            & (distance < best.distance)
+        )
         if len(scene.dust):
             dust = np.where(met, value_at(scene.dust[index, facet], column, row), best.dust)
             best = Hit(best.distance, best.material, best.normal, dust, best.glow)
         back = descent < 0.0
-        normal = scaled((f[5] + kx * x + slope_x, f[6] + ky * y + slope_y, spread(-1.0)), np.where(back, 1.0, -1.0))
+        normal = scaled(
+            (f[5] + kx * x + slope_x, f[6] + ky * y + slope_y, spread(-1.0)),
+            np.where(back, 1.0, -1.0),
+        )
         dx, dy = x - dropping[0], y - dropping[1]
         front = np.where(dx * dx + dy * dy < dropping[2] ** 2, WHITE, MIRROR)
         best = _nearer(best, met, distance, np.where(back, STEEL, front), normal)
@@ -275,4 +339,9 @@ def _facet_hit(scene: Scene, index: int, facet: int, rays: Rays, near: Lanes, be
 
 @inlined
 def _within(outline: Array, x: Lanes, y: Lanes, margin: float) -> Mask:
-    return (x > outline[0] - margin) & (y > outline[1] - margin) & (x < outline[2] + margin) & (y < outline[3] + margin)
+    return (
+        (x > outline[0] - margin)
+        & (y > outline[1] - margin)
+        & (x < outline[2] + margin)
+        & (y < outline[3] + margin)
+    )

@@ -28,7 +28,12 @@ LANES = 16
 
 def inlined(function: Function) -> Function:
     """Compile a part of a kernel. Python cannot call it, which saves most of the time to compile it."""
-    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True, "_nrt": False}
+    options: dict[str, Any] = {
+        "no_cpython_wrapper": True,
+        "no_cfunc_wrapper": True,
+        "forceinline": True,
+        "_nrt": False,
+    }
     return cast(Function, numba.njit(error_model="numpy", **options)(function))
 
 
@@ -49,7 +54,12 @@ def gather(table: Array, places: Lanes) -> Lanes:
 def gather_four(table: Array, places: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """As `gather`, with the three values that follow each. It takes hardly longer."""
     first = np.nan_to_num(places).clip(0, table.size - 4)
-    return gather(table, first), gather(table, first + 1), gather(table, first + 2), gather(table, first + 3)
+    return (
+        gather(table, first),
+        gather(table, first + 1),
+        gather(table, first + 2),
+        gather(table, first + 3),
+    )
 
 
 class _Register(types.Type):
@@ -69,12 +79,16 @@ _LANES, _MASK = _Register(_FLOAT), _Register(ir.IntType(1))
 _TABLE = types.Array
 
 
-def _define(function: Any, operands: tuple[Any, ...], result: Any, emit: Callable[..., Any]) -> None:
+def _define(
+    function: Any, operands: tuple[Any, ...], result: Any, emit: Callable[..., Any]
+) -> None:
     """Teach numba ``function``; ``emit`` takes LLVM's builder and the operands, and returns the result."""
 
     def fits(given: Any, wanted: Any) -> bool:
         if wanted is _TABLE:
-            return isinstance(given, _TABLE) and given.dtype == types.float32 and given.layout == "C"
+            return (
+                isinstance(given, _TABLE) and given.dtype == types.float32 and given.layout == "C"
+            )
         return isinstance(given, types.Number) if wanted is types.Number else bool(given == wanted)
 
     def result_type(a: Any = None, b: Any = None, c: Any = None) -> Any:
@@ -92,7 +106,9 @@ def _define(function: Any, operands: tuple[Any, ...], result: Any, emit: Callabl
         return emit(builder, *map(operand, values, signature.args, operands))
 
     type_callable(function)(lambda _: result_type)
-    lower_builtin(function, *(_Register if isinstance(one, _Register) else one for one in operands))(lower)
+    lower_builtin(
+        function, *(_Register if isinstance(one, _Register) else one for one in operands)
+    )(lower)
 
 
 def _splat(builder: Any, value: Any) -> Any:
@@ -106,7 +122,9 @@ def _instruction(name: str, *leading: str, **options: Any) -> Callable[..., Any]
 
 def _intrinsic(name: str, result: Any, **options: Any) -> Callable[..., Any]:
     def emit(builder: Any, value: Any) -> Any:
-        declared = cgutils.get_or_insert_function(builder.module, ir.FunctionType(result, [value.type]), f"llvm.{name}")
+        declared = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(result, [value.type]), f"llvm.{name}"
+        )
         return builder.call(declared, [value], **options)
 
     return emit
@@ -118,10 +136,15 @@ def _extreme(comparison: str) -> Callable[..., Any]:
 
 
 def _addresses(builder: Any, table: Any, places: Any, run: int) -> list[Any]:
-    last = _splat(builder, builder.sitofp(builder.sub(table.nitems, table.nitems.type(run)), _FLOAT))
+    last = _splat(
+        builder, builder.sitofp(builder.sub(table.nitems, table.nitems.type(run)), _FLOAT)
+    )
     inside = _extreme("<")(builder, _extreme(">")(builder, places, _LANES.vector(None)), last)
     indices = builder.fptosi(inside, ir.VectorType(_INT, LANES))
-    offsets = [builder.zext(builder.extract_element(indices, _INT(lane)), table.nitems.type) for lane in range(LANES)]
+    offsets = [
+        builder.zext(builder.extract_element(indices, _INT(lane)), table.nitems.type)
+        for lane in range(LANES)
+    ]
     return [builder.gep(table.data, [offset]) for offset in offsets]
 
 
@@ -140,13 +163,24 @@ def _gather_four(builder: Any, table: Any, places: Any) -> Any:
 
     def joined(parts: list[Any]) -> Any:
         half = len(parts) // 2
-        return shuffled(joined(parts[:half]), joined(parts[half:]), range(4 * len(parts))) if half else parts[0]
+        return (
+            shuffled(joined(parts[:half]), joined(parts[half:]), range(4 * len(parts)))
+            if half
+            else parts[0]
+        )
 
     def woven(a: Any, b: Any, first: int) -> Any:
-        return shuffled(a, b, [four + first + n for four in range(0, LANES, 4) for n in (0, LANES, 1, LANES + 1)])
+        return shuffled(
+            a,
+            b,
+            [four + first + n for four in range(0, LANES, 4) for n in (0, LANES, 1, LANES + 1)],
+        )
 
     run = ir.VectorType(_FLOAT, 4).as_pointer()
-    runs = [builder.load(builder.bitcast(one, run), align=4) for one in _addresses(builder, table, places, 4)]
+    runs = [
+        builder.load(builder.bitcast(one, run), align=4)
+        for one in _addresses(builder, table, places, 4)
+    ]
     rows = [joined(runs[n::4]) for n in range(4)]
     for _ in range(2):
         rows = [woven(rows[n], rows[n + 2], first) for n in (0, 1) for first in (0, 2)]
@@ -154,7 +188,12 @@ def _gather_four(builder: Any, table: Any, places: Any) -> Any:
 
 
 def _define_all() -> None:
-    arithmetic = {operator.add: "fadd", operator.sub: "fsub", operator.mul: "fmul", operator.truediv: "fdiv"}
+    arithmetic = {
+        operator.add: "fadd",
+        operator.sub: "fsub",
+        operator.mul: "fmul",
+        operator.truediv: "fdiv",
+    }
     comparisons = {operator.lt: "<", operator.le: "<=", operator.gt: ">", operator.eq: "=="}
     for pair in product((_LANES, types.Number), repeat=2):
         _define(np.where, (_MASK, *pair), _LANES, _instruction("select"))
@@ -174,8 +213,15 @@ def _define_all() -> None:
     _define(operator.getitem, (_LANES, types.intp), types.float32, _instruction("extract_element"))
     _define(operator.and_, (_MASK, _MASK), _MASK, _instruction("and_"))
     _define(operator.or_, (_MASK, _MASK), _MASK, _instruction("or_"))
-    _define(operator.invert, (_MASK,), _MASK, lambda builder, mask: builder.xor(mask, _MASK.vector([1] * LANES)))
-    _define(np.any, (_MASK,), types.boolean, _intrinsic(f"vector.reduce.or.v{LANES}i1", ir.IntType(1)))
+    _define(
+        operator.invert,
+        (_MASK,),
+        _MASK,
+        lambda builder, mask: builder.xor(mask, _MASK.vector([1] * LANES)),
+    )
+    _define(
+        np.any, (_MASK,), types.boolean, _intrinsic(f"vector.reduce.or.v{LANES}i1", ir.IntType(1))
+    )
     _define(spread, (types.Number,), _LANES, lambda _, values: values)
     _define(lane_numbers, (), _LANES, lambda _: _LANES.vector(list(map(float, range(LANES)))))
     _define(gather, (_TABLE, _LANES), _LANES, _gather)

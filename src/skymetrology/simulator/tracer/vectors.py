@@ -68,7 +68,11 @@ def rotated(rotation: Array, a: Vector) -> Vector:
 
 @inlined
 def rotated_back(rotation: Array, a: Vector) -> Vector:
-    return along(along(scaled(vector(rotation[0]), a[0]), vector(rotation[1]), a[1]), vector(rotation[2]), a[2])
+    return along(
+        along(scaled(vector(rotation[0]), a[0]), vector(rotation[1]), a[1]),
+        vector(rotation[2]),
+        a[2],
+    )
 
 
 @inlined
@@ -92,7 +96,10 @@ def between(low: Vector, high: Vector, share: Lanes) -> Vector:
 @inlined
 def _cell(table: Array, column: Lanes, row: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """The number of the node below and left of a place in a table, and the place's shares of that cell."""
-    i, j = clipped(np.floor(column), 0.0, table.shape[1] - 2.0), clipped(np.floor(row), 0.0, table.shape[0] - 2.0)
+    i, j = (
+        clipped(np.floor(column), 0.0, table.shape[1] - 2.0),
+        clipped(np.floor(row), 0.0, table.shape[0] - 2.0),
+    )
     return j * table.shape[1] + i, column - i, row - j
 
 
@@ -115,4 +122,6 @@ def vector_at(table: Array, column: Lanes, row: Lanes) -> Vector:
 
 @inlined
 def _toward_next(table: Array, node: Lanes, share: Lanes) -> Vector:
-    return between(gather_four(table, 3.0 * node)[:3], gather_four(table, 3.0 * node + 2.0)[1:], share)
+    return between(
+        gather_four(table, 3.0 * node)[:3], gather_four(table, 3.0 * node + 2.0)[1:], share
+    )

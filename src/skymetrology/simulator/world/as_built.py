@@ -32,7 +32,9 @@ class AsBuilt:
     trim: float  # by which the silver ends short of every edge
     seats: Array  # (object, facet, xyz)
     missing: Array  # (object, facet)
-    droppings: Array  # (object, facet, 3): x and y from the facet's centre, and the radius; 0 for none
+    droppings: (
+        Array  # (object, facet, 3): x and y from the facet's centre, and the radius; 0 for none
+    )
     masts: Array  # (mast, 4): each one's top, and its radius
     foundation: float  # half width of the slab under each post
 
@@ -42,7 +44,10 @@ class AsBuilt:
 
         def together(name: str) -> Array:
             parts = [getattr(one, name) for one in designs]
-            padded = [np.pad(part, [(0, 0), (0, facets - part.shape[1]), (0, 0)][: part.ndim]) for part in parts]
+            padded = [
+                np.pad(part, [(0, 0), (0, facets - part.shape[1]), (0, 0)][: part.ndim])
+                for part in parts
+            ]
             return np.asarray(np.concatenate(padded)[order])
 
         parts: dict[str, Any] = {name: together(name) for name in ("seats", "missing", "droppings")}
@@ -57,7 +62,12 @@ class AsBuilt:
     def uncovered(self, index: int, field: Field, grid: Grid, bounds: Array) -> Array:
         """The share (y, x) of each cell that droppings leave free. The grid tiles the ``bounds``."""
         x, y = (field.mirror.centres[:, :2] + self.droppings[index, :, :2]).T
-        areas = np.pi * self.droppings[index, :, 2] ** 2 * grid.facet.size / np.ptp(bounds, axis=0).prod()
+        areas = (
+            np.pi
+            * self.droppings[index, :, 2] ** 2
+            * grid.facet.size
+            / np.ptp(bounds, axis=0).prod()
+        )
         covered = np.histogram2d(y, x, grid.facet.shape, bounds.T[::-1], weights=areas)[0]
         return np.asarray(np.maximum(1 - covered, 0))
 
@@ -65,7 +75,9 @@ class AsBuilt:
         return {
             "mirror_scale_percent": 100 * self.scale,
             "silver_trim_mm": 1e3 * self.trim,
-            "missing_facets": [{"id": ids[n], "facet": facet} for n, facet in np.argwhere(self.missing).tolist()],
+            "missing_facets": [
+                {"id": ids[n], "facet": facet} for n, facet in np.argwhere(self.missing).tolist()
+            ],
             "droppings": int(np.count_nonzero(self.droppings[..., 2])),
             "mast_tops_m": self.masts[:, :3].tolist(),
             "mast_radii_m": self.masts[:, 3].tolist(),
@@ -74,7 +86,9 @@ class AsBuilt:
 
 def as_drawn(field: Field) -> AsBuilt:
     nothing = np.zeros((len(field), len(field.mirror), 3))
-    return AsBuilt(0.0, 0.0, nothing, np.zeros(nothing.shape[:2], bool), nothing, np.zeros((0, 4)), 0.0)
+    return AsBuilt(
+        0.0, 0.0, nothing, np.zeros(nothing.shape[:2], bool), nothing, np.zeros((0, 4)), 0.0
+    )
 
 
 def as_built(
@@ -86,11 +100,24 @@ def as_built(
     tended: Collection[int] = (),
 ) -> AsBuilt:
     """The ``tended`` mirrors were just cleaned, and chosen for being whole."""
-    options, factor, shape = campaign.simulation, campaign.simulation.fault_factor, (len(field), len(field.mirror))
-    scale, trim = random.normal(0, tolerances.DESIGN_SCALE), tolerances.EDGE_TRIM * random.uniform(*TRIM_RANGE)
+    options, factor, shape = (
+        campaign.simulation,
+        campaign.simulation.fault_factor,
+        (len(field), len(field.mirror)),
+    )
+    scale, trim = (
+        random.normal(0, tolerances.DESIGN_SCALE),
+        tolerances.EDGE_TRIM * random.uniform(*TRIM_RANGE),
+    )
     seats = random.normal(0, tolerances.FACET_SEAT, (*shape, 3))
-    places = random.uniform(-DROPPING_PLACES, DROPPING_PLACES, (*shape, 2)) * field.mirror.half_sizes
-    radii = random.uniform(*DROPPING_RADII, shape) * (random.random(shape) < SOILED_FACETS) * options.clutter
+    places = (
+        random.uniform(-DROPPING_PLACES, DROPPING_PLACES, (*shape, 2)) * field.mirror.half_sizes
+    )
+    radii = (
+        random.uniform(*DROPPING_RADII, shape)
+        * (random.random(shape) < SOILED_FACETS)
+        * options.clutter
+    )
     radii[list(tended)] = 0.0
     target = int(random.choice(measured if len(measured) else 1))
     mast = _mast(field, target, np.array([one.shot.position for one in exposures]), random)
@@ -106,17 +133,28 @@ def as_built(
     )
 
 
-def _missing(campaign: FlightCampaign, field: Field, among: Array, random: np.random.Generator) -> Array:
+def _missing(
+    campaign: FlightCampaign, field: Field, among: Array, random: np.random.Generator
+) -> Array:
     """Every mirror keeps at least one facet, and a panel that the campaign wants reversed stays."""
-    options, (missing, free) = campaign.simulation, np.zeros((2, len(field), len(field.mirror)), bool)
-    free[among] = np.arange(len(field.mirror)) != random.integers(len(field.mirror), size=(len(among), 1))
+    options, (missing, free) = (
+        campaign.simulation,
+        np.zeros((2, len(field), len(field.mirror)), bool),
+    )
+    free[among] = np.arange(len(field.mirror)) != random.integers(
+        len(field.mirror), size=(len(among), 1)
+    )
     for wrong in campaign.trough.faults.reversed_panels if campaign.trough else ():
         free[field.ids.index(wrong.module), wrong.panel] = False
     spare = np.flatnonzero(free)
-    if options.missing_facets > len(spare) and len(among) and "missing_facets" in options.model_fields_set:
+    if (
+        options.missing_facets > len(spare)
+        and len(among)
+        and "missing_facets" in options.model_fields_set
+    ):
         raise InputError(
-            f"{campaign.path}: [simulation] missing_facets is more than the {len(spare):,} that the measured mirrors "
-            "can spare. Reduce it."
+            f"{campaign.path}: [simulation] missing_facets is more than the {len(spare):,} that the"
+            " measured mirrors can spare. Reduce it."
         )
     missing.flat[random.permutation(spare)[: options.missing_facets]] = True
     return np.asarray(missing)
@@ -128,7 +166,9 @@ def _mast(field: Field, target: int, eyes: Array, random: np.random.Generator) -
     There is none if the mirrors leave no room.
     """
     mirror, pivot = field.mirror, field.pivots[target]
-    near = np.flatnonzero(length(field.pivots - pivot) < 2 * mirror.radius + MAST_ABOVE_MIRRORS + MAST_ROOM)
+    near = np.flatnonzero(
+        length(field.pivots - pivot) < 2 * mirror.radius + MAST_ABOVE_MIRRORS + MAST_ROOM
+    )
     away = random.uniform(0, mirror.radius + MAST_ABOVE_MIRRORS, (MAST_TRIES, 1))
     feet = pivot + away * direction(random.uniform(0, 2 * np.pi, MAST_TRIES), 0.0)
     corners = field.to_site(target, mirror.corners)[:, 2] - pivot[2]
@@ -138,8 +178,12 @@ def _mast(field: Field, target: int, eyes: Array, random: np.random.Generator) -
     local = field.to_object(near[:, None, None], masts)
     masts = masts[~((local > low) & (local < high)).all(-1).any((0, 2))]
 
-    eyes = field.to_object(target, eyes[np.argsort(length(eyes - pivot))[:MAST_VIEWS]])[:, None, None]
+    eyes = field.to_object(target, eyes[np.argsort(length(eyes - pivot))[:MAST_VIEWS]])[
+        :, None, None
+    ]
     points = field.to_object(target, masts)
     behind = eyes + (points - eyes) * (eyes[..., 2:] / (eyes[..., 2:] - points[..., 2:]))
-    hidden = ((behind[..., :2] > low[:2]) & (behind[..., :2] < high[:2])).all(-1) & (points[..., 2] > 0)
+    hidden = ((behind[..., :2] > low[:2]) & (behind[..., :2] < high[:2])).all(-1) & (
+        points[..., 2] > 0
+    )
     return np.asarray(masts[np.argsort(-hidden.sum((0, 2)), kind="stable")[:1], 0])

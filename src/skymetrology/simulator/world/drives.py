@@ -52,7 +52,10 @@ class CollectorFaults:
 
 
 def stepping_drives(
-    layout: TroughLayout, options: OperatingSection, sun_path: Sequence[Array], random: np.random.Generator
+    layout: TroughLayout,
+    options: OperatingSection,
+    sun_path: Sequence[Array],
+    random: np.random.Generator,
 ) -> Drives:
     """Draw each drive's step. ``sun_path`` holds the sun's direction at two moments in order."""
     collectors = layout.collectors
@@ -70,7 +73,9 @@ def stepping_drives(
     )
 
 
-def collector_faults(count: int, options: OperatingSection, random: np.random.Generator) -> CollectorFaults:
+def collector_faults(
+    count: int, options: OperatingSection, random: np.random.Generator
+) -> CollectorFaults:
     """Draw the faults of so many collectors."""
     return CollectorFaults(
         offsets=random.normal(0, options.offset_mrad / 1e3, count),

@@ -10,7 +10,10 @@ from skymetrology.simulator.world.light import ONE_KIND, SAND_TEXEL, RealDust
 from skymetrology.simulator.world.surface import HEIGHT, FacetNodes
 
 PATCH_LENGTH = 1.0  # metres
-SAND_TEXELS, SAND_LENGTH = 1024, 8.0  # of the map of the sand, and the metres over which it is smoothed
+SAND_TEXELS, SAND_LENGTH = (
+    1024,
+    8.0,
+)  # of the map of the sand, and the metres over which it is smoothed
 # Irregular grains scatter more to the side than spheres do. This share of their light follows
 # Henyey and Greenstein's function, with an asymmetry from this range.
 IRREGULAR_SHARE, ASYMMETRIES = 0.4, (0.8, 0.92)
@@ -26,7 +29,9 @@ def dust_depth(nodes: FacetNodes, mean_loss: float, random: np.random.Generator)
 
 def irregular_phase(spheres: Dust, asymmetry: float, fault_factor: float) -> Array:
     """Return the albedo times the phase function of grains of these sizes that are no spheres."""
-    smooth = (1 - asymmetry**2) / (4 * np.pi * (1 + asymmetry**2 - 2 * asymmetry * np.cos(ANGLES)) ** 1.5)
+    smooth = (1 - asymmetry**2) / (
+        4 * np.pi * (1 + asymmetry**2 - 2 * asymmetry * np.cos(ANGLES)) ** 1.5
+    )
     share = min(IRREGULAR_SHARE * fault_factor, 1.0)
     return np.asarray(spheres.albedo * ((1 - share) * spheres.phase + share * smooth), np.float32)
 
@@ -40,13 +45,16 @@ def real_dust(
     dust is the processor's own.
     """
     broad, narrow = np.sort(random.uniform(*ASYMMETRIES, 2))
-    drifts = gaussian_filter(random.normal(size=(SAND_TEXELS // 8,) * 2), SAND_LENGTH / SAND_TEXEL / 8, mode="wrap")
+    drifts = gaussian_filter(
+        random.normal(size=(SAND_TEXELS // 8,) * 2), SAND_LENGTH / SAND_TEXEL / 8, mode="wrap"
+    )
     drifts = gaussian_filter(np.kron(drifts / drifts.std(), np.ones((8, 8))), 4, mode="wrap")
     strength = min(fault_factor, 1.0)
     dust = RealDust(
         sand_phase=irregular_phase(sand, narrow, fault_factor),
         sand_share=(strength * expit(3 * (drifts + ndtri(sand_cover)))).astype(np.float32),
-        skylight_kept=ONE_KIND.skylight_kept + strength * SKYLIGHT_KEPT_SPREAD * random.uniform(-1, 1),
+        skylight_kept=ONE_KIND.skylight_kept
+        + strength * SKYLIGHT_KEPT_SPREAD * random.uniform(-1, 1),
         rescattered=strength * random.uniform(0, MOST_RESCATTERED),
     )
     return irregular_phase(fine, broad, fault_factor), dust

@@ -23,7 +23,9 @@ STRIPS = 40  # across the aperture; neighbours' beams overlap widely
 PLACES = 49  # along a module's tube
 
 
-def tube_glow(trough: Trough, field: Field, neighbours: Array, pointing_errors: Array, sun: Array) -> Array:
+def tube_glow(
+    trough: Trough, field: Field, neighbours: Array, pointing_errors: Array, sun: Array
+) -> Array:
     """Return the light on each tube (module, place, angle), as a share of the most that it can get.
 
     The places run evenly from the first support to the last, and the angles are `ANGLES`.

@@ -25,7 +25,9 @@ class Absorber(NamedTuple):
     radius: float
     glass_radius: float
     support_half_width: float
-    stray: float = 0.0  # at least how far the tube gets from the straight line at the height of its first node
+    stray: float = (
+        0.0  # at least how far the tube gets from the straight line at the height of its first node
+    )
     # Its radiance in concentrated light over that of white paint in the sun: (object, node, angle),
     # with the angle evenly from −π to π, round from the vertex's side. Empty for a parked plant.
     glow: Array = np.zeros((0, 0, 0), np.float32)
@@ -43,7 +45,9 @@ class Scene(NamedTuple):
     outlines: Array  # (object, facet, 4): the silver's lowest and highest x and y, from the facet's centre
     seats: Array  # (object, facet): how far each stands above its design
     droppings: Array  # (object, facet, 3): x and y from the facet's centre, and the radius
-    facet_spans: Array  # (strip, 2): the first and last facet that reach into each strip of the box along y
+    facet_spans: (
+        Array  # (strip, 2): the first and last facet that reach into each strip of the box along y
+    )
     curvature: Array  # (object, 2)
     errors: Array  # (object, facet, y, x, layer), see `surface`
     dust: Array  # (object, facet, y, x): optical depth; empty for clean mirrors
@@ -73,7 +77,9 @@ def build_scene(
     overhang = float(np.maximum(np.abs(outlines) - mirror.half_sizes[:, None], 0).max())
     outlines[built.missing] = [[NOWHERE], [-NOWHERE]]
     own = [field.own_mirror(index) for index in range(len(field))] if field.makes else [mirror]
-    facets = np.array([np.column_stack([one.centres, one.half_sizes, one.tilts]) for one in own], np.float32)
+    facets = np.array(
+        [np.column_stack([one.centres, one.half_sizes, one.tilts]) for one in own], np.float32
+    )
     points = np.array([one.facet_points(np.linspace(-1, 1, 3))[0] for one in own]).reshape(-1, 3)
     bulge = max(errors[..., 2].max(), -errors[..., 2].min())  # without a copy of them all
     slack = np.array([0, 0, 0.01 + bulge + np.abs(built.seats[..., 2]).max()]) + 2 * overhang
@@ -84,7 +90,9 @@ def build_scene(
         whole[1, 1] = max(box[1, 1], absorber.supports[-1] + SLEEVE_LENGTH)
         whole[1, 2] = max(box[1, 2], absorber.centres[..., 1].max() + absorber.glass_radius)
         stray = length(absorber.centres - absorber.centres[:, :1] * (0, 1)).max()
-        absorber = absorber._replace(centres=absorber.centres.astype(np.float32), stray=float(stray))
+        absorber = absorber._replace(
+            centres=absorber.centres.astype(np.float32), stray=float(stray)
+        )
     bounds = _bounds(field, whole, ground, max(POST_RADIUS, built.foundation))
     return Scene(
         origins=np.ascontiguousarray(field.origins),
@@ -96,9 +104,15 @@ def build_scene(
         seats=built.seats[..., 2].astype(np.float32),
         droppings=built.droppings.astype(np.float32),
         facet_spans=_facet_spans(mirror, whole[:, 1], overhang),
-        curvature=np.array([one.curvature for one in own], np.float32).repeat(len(field) // len(own), 0),
+        curvature=np.array([one.curvature for one in own], np.float32).repeat(
+            len(field) // len(own), 0
+        ),
         errors=np.ascontiguousarray(errors, np.float32),
-        dust=np.zeros((0, 0, 0, 0), np.float32) if dust is None else np.ascontiguousarray(dust, np.float32),
+        dust=(
+            np.zeros((0, 0, 0, 0), np.float32)
+            if dust is None
+            else np.ascontiguousarray(dust, np.float32)
+        ),
         absorber=absorber,
         posts=field.pivots - np.array([0, 0, 2 * POST_RADIUS]),
         foundation=float(built.foundation),
@@ -125,14 +139,23 @@ def joined(scenes: Sequence[Scene]) -> Scene:
     def together(name: str, blank: float | None = None) -> Array:
         parts = [getattr(one, name) for one in scenes]
         if blank is not None:
-            widths = [[(0, (most - part.shape[1]) * (axis == 1)) for axis in range(part.ndim)] for part in parts]
-            parts = [np.pad(part, own, constant_values=blank) for part, own in zip(parts, widths, strict=True)]
+            widths = [
+                [(0, (most - part.shape[1]) * (axis == 1)) for axis in range(part.ndim)]
+                for part in parts
+            ]
+            parts = [
+                np.pad(part, own, constant_values=blank)
+                for part, own in zip(parts, widths, strict=True)
+            ]
         return np.concatenate(parts)
 
     if len(scenes) == 1:
         return scenes[0]
     parts: dict[str, Any] = {name: together(name, 0.0) for name in ("seats", "droppings", "errors")}
-    parts |= {name: together(name) for name in ("origins", "object_to_site", "curvature", "posts", "masts")}
+    parts |= {
+        name: together(name)
+        for name in ("origins", "object_to_site", "curvature", "posts", "masts")
+    }
     if len(scenes[0].dust):
         parts["dust"] = together("dust", 0.0)
     return scenes[0]._replace(
@@ -189,8 +212,13 @@ def _bounds(field: Field, box: Array, ground: float, foot: float) -> Array:
 
 def _facet_spans(mirror: Mirror, ends: Array, overhang: float) -> Array:
     borders = np.linspace(ends[0], ends[1], STRIPS + 1)[:, None]
-    low, high = (mirror.centres[:, 1] + way * (mirror.half_sizes[:, 1] + overhang + 1e-6) for way in (-1, 1))
-    first, last = (high > borders[:-1]).argmax(1), len(mirror) - 1 - (low < borders[1:])[:, ::-1].argmax(1)
+    low, high = (
+        mirror.centres[:, 1] + way * (mirror.half_sizes[:, 1] + overhang + 1e-6) for way in (-1, 1)
+    )
+    first, last = (
+        (high > borders[:-1]).argmax(1),
+        len(mirror) - 1 - (low < borders[1:])[:, ::-1].argmax(1),
+    )
     return np.column_stack([first, last])
 
 

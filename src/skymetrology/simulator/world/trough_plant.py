@@ -11,7 +11,11 @@ from skymetrology.errors import InputError, listing
 from skymetrology.files.output import Output
 from skymetrology.files.results import read_result
 from skymetrology.files.results.stack import spooled
-from skymetrology.files.sections.trough import TroughEvaluationSection, TroughFaultsSection, TroughSection
+from skymetrology.files.sections.trough import (
+    TroughEvaluationSection,
+    TroughFaultsSection,
+    TroughSection,
+)
 from skymetrology.findings.trough_figures import ShapeFigures
 from skymetrology.numeric import Array
 from skymetrology.optics.trough import slope_deviation
@@ -21,7 +25,13 @@ from skymetrology.plant.trough import Trough
 from skymetrology.simulator.world.as_built import AsBuilt, as_drawn
 from skymetrology.simulator.world.dust import dust_depth
 from skymetrology.simulator.world.scene import Absorber, Scene, build_scene
-from skymetrology.simulator.world.surface import SLOPE_X, FacetNodes, check_size, facet_nodes, measured_maps
+from skymetrology.simulator.world.surface import (
+    SLOPE_X,
+    FacetNodes,
+    check_size,
+    facet_nodes,
+    measured_maps,
+)
 
 TUBE_NODES = 97
 
@@ -42,7 +52,9 @@ class TroughPlant:
         field = replace(self.field, object_to_site=self.field.object_to_site @ turn)
         along = trough.tube_basis(np.linspace(trough.supports[0], trough.supports[-1], TUBE_NODES))
         sizes = (trough.tube_radius, trough.glass_radius, trough.support_width / 2)
-        absorber = Absorber(along @ self.tube + (0, trough.focal_length), np.array(trough.supports), *sizes)
+        absorber = Absorber(
+            along @ self.tube + (0, trough.focal_length), np.array(trough.supports), *sizes
+        )
         ground = field.pivots[:, 2].min() - trough.mirror.size[0] / 2 - 0.4
         return build_scene(field, self.errors, ground, absorber, self.dust, self.built)
 
@@ -53,8 +65,12 @@ class TroughPlant:
         trough = self.trough
         figures = ShapeFigures(trough, grid := trough.mirror.grid(options.map_cell_m), options)
 
-        def module(errors: Array, tube: Array, off: float, missing: Array) -> dict[str, xr.Variable]:
-            slope = grid.x / (2 * trough.focal_length) + self.nodes.on_grid(errors[..., SLOPE_X], grid)
+        def module(
+            errors: Array, tube: Array, off: float, missing: Array
+        ) -> dict[str, xr.Variable]:
+            slope = grid.x / (2 * trough.focal_length) + self.nodes.on_grid(
+                errors[..., SLOPE_X], grid
+            )
             slope[missing[grid.facet]] = np.nan
             sdx = slope_deviation(slope, grid.x, trough.focal_length)
             return figures.of_module(sdx, trough.tube_basis(grid.y) @ tube, off)
@@ -91,36 +107,55 @@ def faulty_troughs(
     tube = np.zeros((count, 2 * supports - 1, 2))
     tube[:, :supports] = drawn(0, faults.absorber_offset_m, supports, 2)
     sag = faults.absorber_sag_m * drawn(1, 0.25, supports - 1, 1)
-    tube[:, supports:] = -sag * field.object_to_site[:, None, 2, ::2]  # downward, however the module is tilted
+    tube[:, supports:] = (
+        -sag * field.object_to_site[:, None, 2, ::2]
+    )  # downward, however the module is tilted
     nodes = facet_nodes(trough.mirror, min(faults.waviness_length_m / 8, 0.04))
     check_size(path, nodes, design.evaluation.map_cell_m, count, scratch)
-    shapes = _measured(trough, field, nodes, faults) if faults.slope_map else _random(nodes, faults, randoms)
+    shapes = (
+        _measured(trough, field, nodes, faults)
+        if faults.slope_map
+        else _random(nodes, faults, randoms)
+    )
     errors = spooled((shape.astype(np.float32) for shape in shapes), scratch)
     for wrong in faults.reversed_panels:
         if wrong.module not in field.ids or wrong.panel >= len(trough.mirror):
             raise InputError(
-                f"{path}: [trough.faults] reversed_panels names panel {wrong.panel} of {wrong.module}. "
-                f"There are panels 0 to {len(trough.mirror) - 1} of {listing(field.ids)}."
+                f"{path}: [trough.faults] reversed_panels names panel {wrong.panel} of"
+                f" {wrong.module}. There are panels 0 to {len(trough.mirror) - 1} of"
+                f" {listing(field.ids)}."
             )
         x, height = nodes.xy[wrong.panel, 0, :, 0], trough.reversed_height(wrong.panel)
-        errors[field.ids.index(wrong.module), wrong.panel] += np.stack([height.deriv()(x), 0 * x, height(x)], -1)
-    dust = spooled((dust_depth(nodes, faults.dust, own).astype(np.float32) for own in randoms), scratch)
+        errors[field.ids.index(wrong.module), wrong.panel] += np.stack(
+            [height.deriv()(x), 0 * x, height(x)], -1
+        )
+    dust = spooled(
+        (dust_depth(nodes, faults.dust, own).astype(np.float32) for own in randoms), scratch
+    )
     return TroughPlant(trough, field, tracking, nodes, errors, tube, dust, as_drawn(field))
 
 
-def _random(nodes: FacetNodes, faults: TroughFaultsSection, randoms: Sequence[np.random.Generator]) -> Iterator[Array]:
+def _random(
+    nodes: FacetNodes, faults: TroughFaultsSection, randoms: Sequence[np.random.Generator]
+) -> Iterator[Array]:
     for random in randoms:
         tilts, bends = random.normal(size=(2, len(nodes.mirror), 2)) / 1e3
         smooth = nodes.bent(faults.panel_tilt_mrad * tilts, faults.panel_curvature_mrad_m * bends)
         yield smooth + nodes.wavy(faults.waviness_mrad / 1e3, faults.waviness_length_m, random)
 
 
-def _measured(trough: Trough, field: Field, nodes: FacetNodes, faults: TroughFaultsSection) -> Iterator[Array]:
+def _measured(
+    trough: Trough, field: Field, nodes: FacetNodes, faults: TroughFaultsSection
+) -> Iterator[Array]:
     assert faults.slope_map
     result = measured_maps(read_result(faults.slope_map), faults.slope_map, "sdx", field.ids)
     x, y = result["x"].values, result["y"].values
     design = x / (2 * trough.focal_length)
     for n in range(len(field)):
         across = np.tan(np.arctan(design) - np.sign(x) * result["sdx"][n].values / 1e3) - design
-        along = np.nan_to_num(result["sdy"][n].values) / 1e3 * np.hypot(1, design) if "sdy" in result else 0 * across
+        along = (
+            np.nan_to_num(result["sdy"][n].values) / 1e3 * np.hypot(1, design)
+            if "sdy" in result
+            else 0 * across
+        )
         yield nodes.measured(x, y, np.stack([across, along], -1))

@@ -23,9 +23,16 @@ from skymetrology.files.videos.telemetry import FASTEST
 from skymetrology.numeric import Array, by_label, length
 from skymetrology.plant.site import METRES_PER_DEGREE
 
-SAME_RTK, SAME_GNSS = 0.3, 15.0  # metres by which a photo's own position may be off, with an RTK fix and without
-SAME_EXPOSURE = 1.12  # ratio; half of a camera's smallest step, and more than nominal and exact times differ
-STEADY_CLOCK = 3.0  # seconds; within a flight two clocks keep their difference, but both may be rounded
+SAME_RTK, SAME_GNSS = (
+    0.3,
+    15.0,
+)  # metres by which a photo's own position may be off, with an RTK fix and without
+SAME_EXPOSURE = (
+    1.12  # ratio; half of a camera's smallest step, and more than nominal and exact times differ
+)
+STEADY_CLOCK = (
+    3.0  # seconds; within a flight two clocks keep their difference, but both may be rounded
+)
 LANDED = 300.0  # seconds without a photo, after which the clock may have been set or the base station moved
 CLEARLY_NEARER = 4.0  # times as near to another photo's position as to its own photo's
 FARTHEST_SHIFT = 3  # rows
@@ -41,7 +48,9 @@ def log_checks(
         return
     logged = [replace(photo, **entries[photo.name]) for photo in photos]
     names = np.array([photo.name for photo in photos])
-    gives = {key: np.array([key in entries[name] for name in names]) for key in ("time", "exposure_s")}
+    gives = {
+        key: np.array([key in entries[name] for name in names]) for key in ("time", "exposure_s")
+    }
     gives["position"] = np.array([photo.position_from_log for photo in logged])
     own_seconds = np.array([_seconds(photo.time, timezone) for photo in photos])
     log_seconds = np.array([_seconds(photo.time, timezone) for photo in logged])
@@ -74,12 +83,16 @@ def _seconds(time: datetime | None, timezone: str | None) -> float:
 
 def _in_metres(photos: Sequence[Photo], logged: Sequence[Photo]) -> tuple[Array, Array]:
     """Return both sets of positions (photo, 3) as east, north and up about one of them; NaN where unknown."""
-    places = np.array([own_values(one, "longitude_deg", "latitude_deg", "height_m") for one in (photos, logged)])
+    places = np.array(
+        [own_values(one, "longitude_deg", "latitude_deg", "height_m") for one in (photos, logged)]
+    )
     known = places[np.isfinite(places[..., :2]).all(-1)]
     longitude, latitude, _ = known[len(known) // 2] if len(known) else (0.0, 0.0, 0.0)
     east = ((places[..., 0] - longitude + 180) % 360 - 180) * np.cos(np.radians(latitude))
     north = places[..., 1] - latitude
-    own, listed = np.stack([METRES_PER_DEGREE * east, METRES_PER_DEGREE * north, places[..., 2]], -1)
+    own, listed = np.stack(
+        [METRES_PER_DEGREE * east, METRES_PER_DEGREE * north, places[..., 2]], -1
+    )
     return own, listed
 
 
@@ -111,15 +124,19 @@ def _shift_checks(names: Array, own: Array, listed: Array) -> Iterator[Check]:
         if len(shifted) >= LEAST_ROWS and len(shifted) >= MOST * (len(names) - shifted[0]):
             first = shifted[0]
             message = (
-                f"its rows are {abs(shift)} off against the files from {names[first]} on, which it puts where "
-                f"{names[(first + shift) % len(names)]} was taken. Its positions were used. Look there for a photo or "
-                "a row that is missing, and match the names anew."
+                f"its rows are {abs(shift)} off against the files from {names[first]} on, which it"
+                f" puts where {names[(first + shift) % len(names)]} was taken. Its positions were"
+                " used. Look there for a photo or a row that is missing, and match the names anew."
             )
-            yield Check("photo-log-rows", "doubt", message, tuple(names[shifted].tolist()), shift, 0, "rows")
+            yield Check(
+                "photo-log-rows", "doubt", message, tuple(names[shifted].tolist()), shift, 0, "rows"
+            )
             return
 
 
-def _position_checks(names: Array, offsets: Array, is_fixed: Array, flights: Sequence[Array]) -> Iterator[Check]:
+def _position_checks(
+    names: Array, offsets: Array, is_fixed: Array, flights: Sequence[Array]
+) -> Iterator[Check]:
     """Judge the ``offsets`` (photo, 3) of the log's positions from the photos' own."""
     apart = length(offsets[:, :2])
     if np.isnan(apart).all():
@@ -134,13 +151,24 @@ def _position_checks(names: Array, offsets: Array, is_fixed: Array, flights: Seq
         worst = far[apart[far].argmax()]
         cause = "Check its coordinate system, and that its rows name the right photos"
         if not is_wrong.any():
-            cause = "All are moved alike. Unless it corrects the base station's place, check its coordinate system"
+            cause = (
+                "All are moved alike. Unless it corrects the base station's place, check its"
+                " coordinate system"
+            )
         message = (
-            f"for {counted(len(far), 'photo')} its position, which was used, lies up to {apart[worst]:.1f} m beside "
-            f"the photo's own ({names[worst]}). {cause}."
+            f"for {counted(len(far), 'photo')} its position, which was used, lies up to"
+            f" {apart[worst]:.1f} m beside the photo's own ({names[worst]}). {cause}."
         )
         outcome: Outcome = "doubt" if is_wrong.any() else "note"
-        yield Check("photo-log-positions", outcome, message, tuple(names[far].tolist()), apart[worst], limit, "m")
+        yield Check(
+            "photo-log-positions",
+            outcome,
+            message,
+            tuple(names[far].tolist()),
+            apart[worst],
+            limit,
+            "m",
+        )
     else:
         message = "its positions agree with the photos' own."
         yield Check("photo-log-positions", "passed", message, (), np.nanmax(apart), limit, "m")
@@ -155,12 +183,20 @@ def _height_checks(names: Array, higher: Array, unshared: Array) -> Iterator[Che
     typical = float(np.median(higher[is_off]))
     is_wrong = abs(typical) > OTHER_DATUM or (np.abs(unshared) > SAME_RTK).any()
     message = (
-        f"for {counted(int(is_off.sum()), 'photo')} its height, which was used, differs from the photo's RTK height, "
-        f"typically by {typical:+.1f} m ({listing(names[is_off], 3)}). If it is above sea level, give [[tables]] "
-        "geoid_height_m."
+        f"for {counted(int(is_off.sum()), 'photo')} its height, which was used, differs from the"
+        f" photo's RTK height, typically by {typical:+.1f} m ({listing(names[is_off], 3)}). If it"
+        " is above sea level, give [[tables]] geoid_height_m."
     )
     subjects = tuple(names[is_off].tolist())
-    yield Check("photo-log-heights", "doubt" if is_wrong else "note", message, subjects, typical, SAME_RTK, "m")
+    yield Check(
+        "photo-log-heights",
+        "doubt" if is_wrong else "note",
+        message,
+        subjects,
+        typical,
+        SAME_RTK,
+        "m",
+    )
 
 
 def _clock_checks(photos: Sequence[Photo], leads: Array) -> Iterator[Check]:
@@ -169,24 +205,38 @@ def _clock_checks(photos: Sequence[Photo], leads: Array) -> Iterator[Check]:
         return
     lead = float(np.nanmedian(leads))
     if abs(lead) <= SAME_CLOCK:
-        yield Check("photo-log-clock", "passed", "its times agree with the photos' own.", (), lead, SAME_CLOCK, "s")
+        yield Check(
+            "photo-log-clock",
+            "passed",
+            "its times agree with the photos' own.",
+            (),
+            lead,
+            SAME_CLOCK,
+            "s",
+        )
         return
     is_gnss = any(photo.time and photo.time == photo.gnss_time for photo in photos)
     message = (
-        f"its times, which were used, are {lead / 3600:+.2f} h from {'the GNSS' if is_gnss else 'the camera'} clock in "
-        "the photos. If its time zone is misread, give [[tables]] timezone."
+        f"its times, which were used, are {lead / 3600:+.2f} h from"
+        f" {'the GNSS' if is_gnss else 'the camera'} clock in the photos. If its time zone is"
+        " misread, give [[tables]] timezone."
     )
-    yield Check("photo-log-clock", "doubt" if is_gnss else "note", message, (), lead, SAME_CLOCK, "s")
+    yield Check(
+        "photo-log-clock", "doubt" if is_gnss else "note", message, (), lead, SAME_CLOCK, "s"
+    )
 
 
-def _pace_checks(names: Array, leads: Array, resolution: float, flights: Sequence[Array]) -> Iterator[Check]:
+def _pace_checks(
+    names: Array, leads: Array, resolution: float, flights: Sequence[Array]
+) -> Iterator[Check]:
     """Yield a doubt if the log's lead over the camera's clock changes within a flight, as no wrong clock's does."""
     jumps, limit = np.abs(_less_shared(leads, flights)), STEADY_CLOCK + resolution
     if (jumps > limit).any():
         astray = tuple(names[jumps > limit].tolist())
         message = (
-            f"its times for {listing(astray, 4)} are up to {np.nanmax(jumps):.0f} s out of step with the camera's "
-            "clock, which its other rows follow. Check those times, and that its rows name the right photos."
+            f"its times for {listing(astray, 4)} are up to {np.nanmax(jumps):.0f} s out of step"
+            " with the camera's clock, which its other rows follow. Check those times, and that"
+            " its rows name the right photos."
         )
         yield Check("photo-log-pace", "doubt", message, astray, np.nanmax(jumps), limit, "s")
 
@@ -203,13 +253,16 @@ def _route_checks(
         is_one_time = np.ptp(seconds[rows]) == 0
         if is_one_time and (length(places[rows] - places[rows[0]]) > FASTEST + SAME_GNSS).any():
             message = (
-                f"it gives {counted(len(rows), 'photo')} one time, though they were taken far apart "
-                f"({listing(names[rows], 4)}). Was the column filled down? Give each photo its own time."
+                f"it gives {counted(len(rows), 'photo')} one time, though they were taken far apart"
+                f" ({listing(names[rows], 4)}). Was the column filled down? Give each photo its own"
+                " time."
             )
             yield Check("photo-log-route", "doubt", message, tuple(names[rows].tolist()))
             return
         next_follows = _can_follow(seconds[rows], places[rows], 1, resolution)
-        if next_follows.mean() < MOST and (~next_follows).sum() > 2:  # the names are not in the order of the flight
+        if (
+            next_follows.mean() < MOST and (~next_follows).sum() > 2
+        ):  # the names are not in the order of the flight
             continue
         is_examined = True
         neighbours_agree = _can_follow(seconds[rows], places[rows], 2, resolution)
@@ -217,12 +270,17 @@ def _route_checks(
         astray += names[rows[1:-1]][neighbours_agree & breaks_route].tolist()
     if astray:
         message = (
-            f"its time or position for {listing(astray, 4)} does not fit between the files before and after: it is out "
-            f"of order, or takes over {FASTEST:g} m/s to reach. Check those rows."
+            f"its time or position for {listing(astray, 4)} does not fit between the files before"
+            f" and after: it is out of order, or takes over {FASTEST:g} m/s to reach. Check those"
+            " rows."
         )
         yield Check("photo-log-route", "doubt", message, tuple(astray))
     elif is_examined:
-        yield Check("photo-log-route", "passed", "its times and positions make a route that an aircraft can fly.")
+        yield Check(
+            "photo-log-route",
+            "passed",
+            "its times and positions make a route that an aircraft can fly.",
+        )
 
 
 def _can_follow(seconds: Array, places: Array, step: int, resolution: float) -> Array:
@@ -241,7 +299,15 @@ def _exposure_checks(names: Array, ratios: Array) -> Iterator[Check]:
     message = "its exposures agree with the photos' own."
     if wrong:
         message = (
-            f"for {counted(len(wrong), 'photo')} its exposure_s, which was used, differs from the photo's own by a "
-            f"factor of up to {largest:.3g} ({listing(wrong, 4)}). Correct the column, or remove it."
+            f"for {counted(len(wrong), 'photo')} its exposure_s, which was used, differs from the"
+            f" photo's own by a factor of up to {largest:.3g} ({listing(wrong, 4)}). Correct the"
+            " column, or remove it."
         )
-    yield Check("photo-log-exposures", "doubt" if wrong else "passed", message, wrong, largest, SAME_EXPOSURE)
+    yield Check(
+        "photo-log-exposures",
+        "doubt" if wrong else "passed",
+        message,
+        wrong,
+        largest,
+        SAME_EXPOSURE,
+    )

@@ -18,7 +18,11 @@ Trail = tuple[str, ...]  # a path from its end: the name, its folder, and so on
 
 
 def rows_by_name(
-    log: Path, written: Sequence[str], folder: Path, paths: Mapping[str, Path], copies: Mapping[str, str]
+    log: Path,
+    written: Sequence[str],
+    folder: Path,
+    paths: Mapping[str, Path],
+    copies: Mapping[str, str],
 ) -> dict[str, int]:
     """Each photo's row: that whose path ends most like its own. A row without a photo stands under its own path.
 
@@ -27,9 +31,14 @@ def rows_by_name(
     """
     photos = defaultdict(list)
     for name, path in paths.items():
-        trail = _trail(str(path.resolve().parent / path.name if path.is_symlink() else path.resolve()))
+        trail = _trail(
+            str(path.resolve().parent / path.name if path.is_symlink() else path.resolve())
+        )
         photos[trail[0]].append((trail, copies.get(name, name)))
-    files = [unquote(text[5:]) if text.lower().startswith("file:/") else text.replace("\\", "/") for text in written]
+    files = [
+        unquote(text[5:]) if text.lower().startswith("file:/") else text.replace("\\", "/")
+        for text in written
+    ]
     folders = {_trail(file)[1:2] for file in files} - {()}
     claims: dict[str, list[tuple[tuple[int, bool], int]]] = defaultdict(list)
     for row, file in enumerate(files):
@@ -46,16 +55,25 @@ def rows_by_name(
         if fits:
             best = max(fits)[0]
             if len(names := sorted(name for fit, name in fits if fit == best)) > 1:
-                raise InputError(f"{log}: '{file}' could be {' or '.join(names[:2])}. Give its folder too.")
+                raise InputError(
+                    f"{log}: '{file}' could be {' or '.join(names[:2])}. Give its folder too."
+                )
             claims[names[0]].append((best, row))
-        elif not is_here and not (len(trail) > 1 and _exists(log.parent.joinpath(*file.split("/")[-2:]))):
+        elif not is_here and not (
+            len(trail) > 1 and _exists(log.parent.joinpath(*file.split("/")[-2:]))
+        ):
             inside = beside_log.is_relative_to(folder.resolve())
-            claims[beside_log.relative_to(folder.resolve()).as_posix() if inside else file].append(((0, False), row))
+            claims[beside_log.relative_to(folder.resolve()).as_posix() if inside else file].append(
+                ((0, False), row)
+            )
     for name, rivals in claims.items():
         rivals.sort(reverse=True)
         if len(rivals) > 1 and rivals[0][0] == rivals[1][0] and name not in copies.values():
             first, second = (files[row] for _, row in rivals[1::-1])
-            raise InputError(f"{log}: both '{first}' and '{second}' could be {name}. Keep one, or use those folders.")
+            raise InputError(
+                f"{log}: both '{first}' and '{second}' could be {name}. Keep one, or use those"
+                " folders."
+            )
     return {name: rivals[0][1] for name, rivals in claims.items()}
 
 
@@ -71,4 +89,7 @@ def _trail(path: str) -> Trail:
     """Without what differs between systems, or between the files of a pair."""
     *folders, name = re.split(r"[/\\]+", unicodedata.normalize("NFC", path).lower())
     stem, dot, suffix = name.rpartition(".")
-    return (stem if dot + suffix in SUFFIXES else name, *(part for part in reversed(folders) if part not in ("", ".")))
+    return (
+        stem if dot + suffix in SUFFIXES else name,
+        *(part for part in reversed(folders) if part not in ("", ".")),
+    )

@@ -35,4 +35,6 @@ class Examination:
 
     def explaining(self, error: Exception) -> str:
         """Return an error's message, led by the doubts that are its likeliest cause."""
-        return "\n".join([*(check.message for check in with_outcome(self.checks, "doubt")), str(error)])
+        return "\n".join(
+            [*(check.message for check in with_outcome(self.checks, "doubt")), str(error)]
+        )

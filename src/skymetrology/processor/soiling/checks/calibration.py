@@ -27,8 +27,16 @@ def age_check(day: Day, times: Sequence[datetime], name: str) -> Check:
         return Check("calibration-age", "passed", age, *figures)
     hours_since_strip = max(abs(time - day.sky_time) for time in times) / HOUR
     if hours_since_strip <= OLD_HOURS and hours < 12:
-        return Check("calibration-age", "note", f"{age} The cleaned strip in view has renewed its sky.", *figures)
-    remedy = "After two hours, errors of 0.04 to 0.08 have been published. Fly a calibration nearer to it."
+        return Check(
+            "calibration-age",
+            "note",
+            f"{age} The cleaned strip in view has renewed its sky.",
+            *figures,
+        )
+    remedy = (
+        "After two hours, errors of 0.04 to 0.08 have been published. Fly a calibration nearer"
+        " to it."
+    )
     return Check("calibration-age", "doubt", f"{age} {remedy}", *figures)
 
 
@@ -36,35 +44,66 @@ def spot_choice_checks(calibration: Calibration, name: str) -> Iterator[Check]:
     count, dirtiest = len(calibration.spot_cleanliness), min(calibration.spot_cleanliness)
     rests = f"{name} rests on {counted(count, 'spot')}."
     if count < LEAST_SPOTS:
-        yield Check("spot-count", "doubt", f"{rests} Measure at least {LEAST_SPOTS}.", (), count, LEAST_SPOTS)
+        yield Check(
+            "spot-count",
+            "doubt",
+            f"{rests} Measure at least {LEAST_SPOTS}.",
+            (),
+            count,
+            LEAST_SPOTS,
+        )
     else:
         yield Check("spot-count", "passed", rests, (), count, LEAST_SPOTS)
     if dirtiest > TOO_CLEAN:
-        message = f"{name} has only spots cleaner than {TOO_CLEAN}, which can triple the error. Measure dirtier spots."
+        message = (
+            f"{name} has only spots cleaner than {TOO_CLEAN}, which can triple the error. Measure"
+            " dirtier spots."
+        )
         yield Check("spots-dirty", "doubt", message, (), dirtiest, TOO_CLEAN)
     else:
-        yield Check("spots-dirty", "passed", f"{name} has spots down to {dirtiest:.2f}.", (), dirtiest, TOO_CLEAN)
+        yield Check(
+            "spots-dirty",
+            "passed",
+            f"{name} has spots down to {dirtiest:.2f}.",
+            (),
+            dirtiest,
+            TOO_CLEAN,
+        )
 
 
-def stored_checks(calibration: Calibration, camera: Camera, options: SoilingSection, file: str) -> Iterator[Check]:
+def stored_checks(
+    calibration: Calibration, camera: Camera, options: SoilingSection, file: str
+) -> Iterator[Check]:
     """Hold a calibration from a file against the campaign that names it."""
     subjects = ("[soiling] calibration",)
     if calibration.camera:
         width, height, focal_px = calibration.camera
-        if (width, height) == (camera.width, camera.height) and abs(focal_px / camera.fx - 1) < SAME_LENS:
-            yield Check("calibration-camera", "passed", f"{file} was made with a camera like this one.", subjects)
+        if (width, height) == (camera.width, camera.height) and abs(
+            focal_px / camera.fx - 1
+        ) < SAME_LENS:
+            yield Check(
+                "calibration-camera",
+                "passed",
+                f"{file} was made with a camera like this one.",
+                subjects,
+            )
         else:
             message = (
-                f"{file} was made with another camera, of {width} × {height} px and a focal length of {focal_px:.0f} "
-                "px. Name this camera's file as [soiling] calibration, or fly a calibration with it."
+                f"{file} was made with another camera, of {width} × {height} px and a focal length"
+                f" of {focal_px:.0f} px. Name this camera's file as [soiling] calibration, or fly a"
+                " calibration with it."
             )
             yield Check("calibration-camera", "doubt", message, subjects)
     if "model" in options.model_fields_set and calibration.model != options.model:
-        message = f"{file} is of the {calibration.model} model, which was used in place of [soiling] model."
+        message = (
+            f"{file} is of the {calibration.model} model, which was used in place of [soiling]"
+            " model."
+        )
         yield Check("calibration-model", "note", message, subjects)
     if abs(calibration.reflectance - options.clean_reflectance) > SAME_REFLECTANCE:
         message = (
-            f"{file} was made for a clean reflectance of {calibration.reflectance:g}, and [soiling] clean_reflectance "
-            f"is {options.clean_reflectance:g}. Correct that key, or name the calibration of these mirrors."
+            f"{file} was made for a clean reflectance of {calibration.reflectance:g}, and [soiling]"
+            f" clean_reflectance is {options.clean_reflectance:g}. Correct that key, or name the"
+            " calibration of these mirrors."
         )
         yield Check("calibration-reflectance", "doubt", message, subjects)

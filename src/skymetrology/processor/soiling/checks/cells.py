@@ -52,11 +52,14 @@ def model_checks(cells: Cells) -> Iterator[Check]:
     """Yield what remains to be said when no input is to blame: whether the model explains the photos."""
     if cells.compared:
         share = cells.misfitting / cells.compared
-        found = f"In {100 * share:.0f} % of the cells, the views miss the model by over {100 * LARGEST_MISFIT:.0f} %."
+        found = (
+            f"In {100 * share:.0f} % of the cells, the views miss the model by over"
+            f" {100 * LARGEST_MISFIT:.0f} %."
+        )
         if share > MOST_SHARE:
             cause = (
-                "The dust may be unlike that of the calibration mirror, the sky uneven, or the camera's signal not "
-                "proportional to the light. Confirm the map by reflectometer."
+                "The dust may be unlike that of the calibration mirror, the sky uneven, or the"
+                " camera's signal not proportional to the light. Confirm the map by reflectometer."
             )
             yield Check("views-agree", "doubt", f"{found} {cause}", (), share, MOST_SHARE)
         else:
@@ -65,8 +68,13 @@ def model_checks(cells: Cells) -> Iterator[Check]:
         share = cells.too_clean / cells.kept
         found = f"{100 * share:.0f} % of the cells read cleaner than a clean mirror."
         if share > TOO_CLEAN_SHARE:
-            cause = "Check the exposures, that the strip under [soiling] cleaned was clean, and that no shadow fell."
-            yield Check("cleaner-than-clean", "doubt", f"{found} {cause}", (), share, TOO_CLEAN_SHARE)
+            cause = (
+                "Check the exposures, that the strip under [soiling] cleaned was clean, and that no"
+                " shadow fell."
+            )
+            yield Check(
+                "cleaner-than-clean", "doubt", f"{found} {cause}", (), share, TOO_CLEAN_SHARE
+            )
         else:
             yield Check("cleaner-than-clean", "passed", found, (), share, TOO_CLEAN_SHARE)
 
@@ -78,7 +86,8 @@ def coverage_checks(cells: Cells) -> Iterator[Check]:
         "cells-kept",
         1 - cells.kept / cells.seen,
         "of the cells in view have only a bound",
-        "Under thick dust the signal flattens. See cleanliness_at_most; the means count those cells too.",
+        "Under thick dust the signal flattens. See cleanliness_at_most; the means count those cells"
+        " too.",
     )
     yield _share_check(
         "within-calibration",
@@ -94,11 +103,19 @@ def shadow_check(cells: Cells) -> Iterator[Check]:
         return
     share = cells.shaded / (cells.seen + cells.shaded)
     if not cells.shaded_mirrors:
-        yield Check("shadows", "passed", "The photos show no shadow that was not expected.", (), share, MOST_SHARE)
+        yield Check(
+            "shadows",
+            "passed",
+            "The photos show no shadow that was not expected.",
+            (),
+            share,
+            MOST_SHARE,
+        )
         return
     message = (
-        f"A shadow lies on {listing(cells.shaded_mirrors)}, or glass that reads cleaner than a washed mirror. Those "
-        f"cells, {100 * share:.0f} % of all in view, were left out. List what casts it under [[obstacles]]."
+        f"A shadow lies on {listing(cells.shaded_mirrors)}, or glass that reads cleaner than a"
+        f" washed mirror. Those cells, {100 * share:.0f} % of all in view, were left out. List what"
+        " casts it under [[obstacles]]."
     )
     outcome: Outcome = "doubt" if share > MOST_SHARE else "note"
     yield Check("shadows", outcome, message, tuple(cells.shaded_mirrors), share, MOST_SHARE)
@@ -108,7 +125,9 @@ def _share_check(code: str, share: float, finding: str, advice: str) -> Check:
     found = f"{100 * share:.0f} % {finding}."
     if share <= NOTABLE_SHARE:
         return Check(code, "passed", found, (), share, MOST_SHARE)
-    return Check(code, "doubt" if share > MOST_SHARE else "note", f"{found} {advice}", (), share, MOST_SHARE)
+    return Check(
+        code, "doubt" if share > MOST_SHARE else "note", f"{found} {advice}", (), share, MOST_SHARE
+    )
 
 
 def cleanliness_check(ids: Sequence[str], means: Array, threshold: float) -> Iterator[Check]:

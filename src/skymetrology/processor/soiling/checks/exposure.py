@@ -20,7 +20,9 @@ from skymetrology.processor.soiling.observe import tile_centres
 STOP = float(np.log(2))
 EXPOSURE_TOLERANCE = STOP / 6  # half of a camera's smallest step
 GROUND_TOLERANCE = STOP / 2  # where the ground is the only witness
-SAME_CHANGE = STOP / 12  # ground and strip that agree this well give the exposure's error beyond doubt
+SAME_CHANGE = (
+    STOP / 12
+)  # ground and strip that agree this well give the exposure's error beyond doubt
 MOST_SUSPECTS = 12  # photos of a day whose mirrors are asked too; each costs a fit
 CORNER_TOLERANCE = 0.1  # as a logarithm; where the mirrors usually are in a picture, it is 0.01 to 0.02 of cleanliness
 LEAST_TILES = 12  # to fit the ground's fall toward the corners
@@ -37,11 +39,15 @@ def photo_exposure_check(flown: Flown, day: date, source: str) -> Iterator[Check
     levels = np.log(flown.ground_levels[photos])
     if np.isnan(levels).all():
         return
-    by_ground = dict(zip(photos.tolist(), np.nan_to_num(levels - finite_median(levels)).tolist(), strict=True))
+    by_ground = dict(
+        zip(photos.tolist(), np.nan_to_num(levels - finite_median(levels)).tolist(), strict=True)
+    )
     suspects = sorted(by_ground, key=lambda photo: -abs(by_ground[photo]))
     suspects = [photo for photo in suspects if abs(by_ground[photo]) > EXPOSURE_TOLERANCE]
     errors = {
-        flown.batch.photos[photo].name: shown_by_both(by_ground[photo], _mirrors_gain(flown, day, photo))
+        flown.batch.photos[photo].name: shown_by_both(
+            by_ground[photo], _mirrors_gain(flown, day, photo)
+        )
         for photo in suspects[:MOST_SUSPECTS]
     }
     wrong = {name: error for name, error in errors.items() if abs(error) > EXPOSURE_TOLERANCE}
@@ -49,15 +55,26 @@ def photo_exposure_check(flown: Flown, day: date, source: str) -> Iterator[Check
     if not wrong:
         unsuspected = [change for photo, change in by_ground.items() if photo not in suspects]
         largest = max(map(abs, [*errors.values(), *unsuspected]))
-        message = f"The photos of {flight} are as bright as their exposures say, one against another."
+        message = (
+            f"The photos of {flight} are as bright as their exposures say, one against another."
+        )
         yield Check("photo-exposure", "passed", message, (), largest / STOP, limit, "stops")
         return
     named = listing((f"{name} ({np.exp(error):.2f} times)" for name, error in wrong.items()), 4)
     message = (
-        f"In {counted(len(wrong), 'photo')} of {flight}, ground and mirrors are not as bright as in the others: "
-        f"{named}. Correct the exposure in {source}. If that is right, a cloud passed that the weather log missed."
+        f"In {counted(len(wrong), 'photo')} of {flight}, ground and mirrors are not as bright as in"
+        f" the others: {named}. Correct the exposure in {source}. If that is right, a cloud passed"
+        " that the weather log missed."
     )
-    yield Check("photo-exposure", "doubt", message, tuple(wrong), max(map(abs, wrong.values())) / STOP, limit, "stops")
+    yield Check(
+        "photo-exposure",
+        "doubt",
+        message,
+        tuple(wrong),
+        max(map(abs, wrong.values())) / STOP,
+        limit,
+        "stops",
+    )
 
 
 def _mirrors_gain(flown: Flown, day: date, photo: int) -> float:
@@ -73,22 +90,36 @@ def exposure_error(ground_ratio: float, sky_scale: float | None) -> float | None
     if sky_scale is None or np.isnan(ground_ratio):
         return None
     by_ground, by_strip = float(np.log(ground_ratio)), float(np.log(sky_scale))
-    is_sure = abs(shown_by_both(by_ground, by_strip)) > EXPOSURE_TOLERANCE and abs(by_ground - by_strip) < SAME_CHANGE
+    is_sure = (
+        abs(shown_by_both(by_ground, by_strip)) > EXPOSURE_TOLERANCE
+        and abs(by_ground - by_strip) < SAME_CHANGE
+    )
     return float(np.exp((by_ground + by_strip) / 2)) if is_sure else None
 
 
-def flight_exposure_check(ground_ratio: float, sky_scale: float | None, flight: str, source: str) -> Check:
+def flight_exposure_check(
+    ground_ratio: float, sky_scale: float | None, flight: str, source: str
+) -> Check:
     """Hold a measurement's brightness against its calibration's.
 
     ``ground_ratio`` is the ground's brightness now over then, or NaN. ``sky_scale`` is the same for the sky's image in
     the cleaned strip, if the photos show that.
     """
-    changes = [float(np.log(ratio)) for ratio in (ground_ratio, sky_scale) if ratio and np.isfinite(ratio)]
+    changes = [
+        float(np.log(ratio)) for ratio in (ground_ratio, sky_scale) if ratio and np.isfinite(ratio)
+    ]
     if not changes:
-        message = f"Nothing in {flight} can be compared with its calibration, so its exposure is taken on trust."
+        message = (
+            f"Nothing in {flight} can be compared with its calibration, so its exposure is taken on"
+            " trust."
+        )
         return Check("flight-exposure", "note", message, (source,))
     if len(changes) == 2:
-        change, tolerance, witness = shown_by_both(*changes), EXPOSURE_TOLERANCE, "the ground and the cleaned strip are"
+        change, tolerance, witness = (
+            shown_by_both(*changes),
+            EXPOSURE_TOLERANCE,
+            "the ground and the cleaned strip are",
+        )
     else:
         change, tolerance = changes[0], GROUND_TOLERANCE
         witness = "the cleaned strip is" if sky_scale else "the ground is"
@@ -98,9 +129,10 @@ def flight_exposure_check(ground_ratio: float, sky_scale: float | None, flight: 
         return Check("flight-exposure", "passed", message, (source,), *figures)
     allowed = " That was allowed for." if exposure_error(ground_ratio, sky_scale) else ""
     message = (
-        f"In {flight}, {witness} {np.exp(change):.2f} times as bright as in its calibration, for the same exposure and "
-        f"daylight.{allowed} Correct the exposure of one of the two in {source}. If both are right, the ISO, the "
-        "aperture or the camera was another, or the weather log is not of that time."
+        f"In {flight}, {witness} {np.exp(change):.2f} times as bright as in its calibration, for"
+        f" the same exposure and daylight.{allowed} Correct the exposure of one of the two in"
+        f" {source}. If both are right, the ISO, the aperture or the camera was another, or the"
+        " weather log is not of that time."
     )
     return Check("flight-exposure", "doubt", message, (source,), *figures)
 
@@ -117,25 +149,46 @@ def ground_corner_term(grounds: Array, camera: Camera) -> float:
     if known.sum() < LEAST_TILES:
         return np.nan
     centres = tile_centres()
-    design = np.column_stack([off_axis(centres * (camera.width, camera.height), camera), centres, np.ones(len(usual))])
+    design = np.column_stack(
+        [off_axis(centres * (camera.width, camera.height), camera), centres, np.ones(len(usual))]
+    )
     return float(np.linalg.lstsq(design[known], usual[known])[0][0])
 
 
-def flat_field_check(by_ground: float, by_mirrors: Sequence[float], flat_field: str | None) -> Check:
+def flat_field_check(
+    by_ground: float, by_mirrors: Sequence[float], flat_field: str | None
+) -> Check:
     """Judge the flat field by the corner terms that remain: the ground's, and the mirrors' in each flight."""
     change = max((shown_by_both(by_ground, term) for term in by_mirrors), key=abs, default=0.0)
     figures = ("[camera] flat_field",), abs(change), CORNER_TOLERANCE
     if abs(change) > CORNER_TOLERANCE:
-        found = f"Ground and mirrors are {np.exp(change):.2f} times as bright in the photos' corners as in their middle"
-        cause = f"[camera] flat_field, {flat_field}, is not this lens's" if flat_field else "[camera] has no flat_field"
-        message = f"{found}: {cause}. Give a raw photo of an even surface, taken with this lens and aperture."
+        found = (
+            f"Ground and mirrors are {np.exp(change):.2f} times as bright in the photos' corners as"
+            " in their middle"
+        )
+        cause = (
+            f"[camera] flat_field, {flat_field}, is not this lens's"
+            if flat_field
+            else "[camera] has no flat_field"
+        )
+        message = (
+            f"{found}: {cause}. Give a raw photo of an even surface, taken with this lens and"
+            " aperture."
+        )
         return Check("flat-field", "doubt", message, *figures)
     if not flat_field:
         message = (
-            "There is no [camera] flat_field, so any vignetting of the lens is read as cleaner mirror toward the "
-            "photos' corners."
+            "There is no [camera] flat_field, so any vignetting of the lens is read as cleaner"
+            " mirror toward the photos' corners."
         )
         return Check("flat-field", "note", message, *figures)
     if np.isnan(by_ground) or not by_mirrors:
-        return Check("flat-field", "note", f"The photos cannot test the flat field, {flat_field}.", figures[0])
-    return Check("flat-field", "passed", f"With {flat_field}, no vignetting is left in the photos.", *figures)
+        return Check(
+            "flat-field",
+            "note",
+            f"The photos cannot test the flat field, {flat_field}.",
+            figures[0],
+        )
+    return Check(
+        "flat-field", "passed", f"With {flat_field}, no vignetting is left in the photos.", *figures
+    )

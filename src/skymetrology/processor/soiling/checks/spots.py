@@ -14,16 +14,24 @@ from skymetrology.numeric import rms
 from skymetrology.processor.soiling.days import Calibrations
 
 PUBLISHED_RMSD = 0.037  # of the method against a reflectometer, on real dust
-LARGEST_RMSD = 1.5 * PUBLISHED_RMSD  # eight spots of that scatter exceed it in one campaign of fifty
+LARGEST_RMSD = (
+    1.5 * PUBLISHED_RMSD
+)  # eight spots of that scatter exceed it in one campaign of fifty
 LARGEST_MISS = 3 * PUBLISHED_RMSD  # of one spot
-SURE_SHARE = 0.5  # of the spots' own spread; an RMSD under it is seldom chance, so no other reading is tried
+SURE_SHARE = (
+    0.5  # of the spots' own spread; an RMSD under it is seldom chance, so no other reading is tried
+)
 CHANCE = 0.002  # of a false alarm, for each test; about ten are made
 LEAST_SPOTS = 4
 SEEN_SHARE = 0.6  # of the spots, which another reading of the table must bring into view
 CLEAR_LEAD = 2.0  # of the best reading of the table over the next, in RMSD
-CLEAN_SPREAD = 0.025  # by which the reflectance of clean mirrors of one make may exceed their usual one
+CLEAN_SPREAD = (
+    0.025  # by which the reflectance of clean mirrors of one make may exceed their usual one
+)
 
-Found = Sequence[tuple[Spot, float]]  # each spot, with the cleanliness that the photos give it, or NaN
+Found = Sequence[
+    tuple[Spot, float]
+]  # each spot, with the cleanliness that the photos give it, or NaN
 
 
 @dataclass(frozen=True)
@@ -68,7 +76,9 @@ def other_readings(
             yield f"they were all read on {name}", [replace(spot, index=index) for spot in spots]
     if max(spot.cleanliness for spot in spots) < 0.5:
         losses = [spot.cleanliness * clean_reflectance for spot in spots]
-        restored = [replace(spot, cleanliness=1 - loss) for spot, loss in zip(spots, losses, strict=True)]
+        restored = [
+            replace(spot, cleanliness=1 - loss) for spot, loss in zip(spots, losses, strict=True)
+        ]
         yield "the reflectance column holds the losses", restored
 
 
@@ -109,34 +119,42 @@ def better_reading(
 
 def spots_replaced(reading: Reading, table: str) -> Check:
     message = (
-        f"The spots in {table} match the photos only if {reading.slip}; then they do so to {reading.rmsd:.3f}. They "
-        "were used that way. Correct the table."
+        f"The spots in {table} match the photos only if {reading.slip}; then they do so to"
+        f" {reading.rmsd:.3f}. They were used that way. Correct the table."
     )
     return Check("spots-replaced", "doubt", message, (table,), reading.rmsd, PUBLISHED_RMSD)
 
 
-def agreement_check(found: Found, ids: Sequence[str], table: str, hint: Reading | None = None) -> Check:
+def agreement_check(
+    found: Found, ids: Sequence[str], table: str, hint: Reading | None = None
+) -> Check:
     """Hold the spots against the photos. ``hint`` is another reading of the table that fits better."""
     seen = [(spot, value) for spot, value in found if np.isfinite(value)]
     if not seen:
-        return Check("spots-agree", "note", f"The photos show none of the spots in {table}.", (table,))
+        return Check(
+            "spots-agree", "note", f"The photos show none of the spots in {table}.", (table,)
+        )
     rmsd = _rmsd(seen)
     missed = [(spot, value) for spot, value in seen if abs(value - spot.cleanliness) > LARGEST_MISS]
     is_mostly_unseen = hint is not None and len(seen) < SEEN_SHARE * len(found)
     if rmsd <= LARGEST_RMSD and not missed and not is_mostly_unseen:
-        message = f"The photos match {len(seen)} of the {len(found)} spots in {table} to {rmsd:.3f}."
+        message = (
+            f"The photos match {len(seen)} of the {len(found)} spots in {table} to {rmsd:.3f}."
+        )
         return Check("spots-agree", "passed", message, (table,), rmsd, LARGEST_RMSD)
 
     worst, value = max(seen, key=lambda pair: abs(pair[1] - pair[0].cleanliness))
     message = (
-        f"The photos show {len(seen)} of the {len(found)} spots in {table}, and differ from them by {rmsd:.3f} in "
-        f"cleanliness. The worst is {_place(worst, ids)}: {worst.cleanliness:.2f}, and {value:.2f} by the photos. "
+        f"The photos show {len(seen)} of the {len(found)} spots in {table}, and differ from them by"
+        f" {rmsd:.3f} in cleanliness. The worst is {_place(worst, ids)}: {worst.cleanliness:.2f},"
+        f" and {value:.2f} by the photos. "
     )
     if hint:
         message += f"They would match to {hint.rmsd:.3f} if {hint.slip}. Check that first."
     else:
         message += (
-            "Check the spots' module, x_m, y_m and reflectance, and that they were read on the day of the flight."
+            "Check the spots' module, x_m, y_m and reflectance, and that they were read on the day"
+            " of the flight."
         )
     return Check("spots-agree", "doubt", message, (table,), rmsd, LARGEST_RMSD)
 
@@ -144,8 +162,9 @@ def agreement_check(found: Found, ids: Sequence[str], table: str, hint: Reading 
 def unseen_check(found: Found, ids: Sequence[str], table: str) -> Iterator[Check]:
     if unseen := [_place(spot, ids) for spot, value in found if np.isnan(value)]:
         message = (
-            f"{counted(len(unseen), 'spot')} of {table} did not count: {listing(unseen, 4)}. A spot must lie outside "
-            "the cleaned strip, away from gaps and the tube, on a mirror that the photos show."
+            f"{counted(len(unseen), 'spot')} of {table} did not count: {listing(unseen, 4)}. A spot"
+            " must lie outside the cleaned strip, away from gaps and the tube, on a mirror that"
+            " the photos show."
         )
         yield Check("spots-seen", "note", message, (table,), len(found) - len(unseen), len(found))
 
@@ -161,10 +180,15 @@ def clean_reflectance_check(found: Found, options: SoilingSection, table: str) -
     highest = given * max(spot.cleanliness for spot, _ in found)
     ceiling = given + max(CLEAN_SPREAD, 3 * options.reflectometer_uncertainty)
     if highest > ceiling:
-        message = f"[soiling] clean_reflectance is {given:g}, but {table} has a dusty spot of {highest:.3f}. {remedy}"
+        message = (
+            f"[soiling] clean_reflectance is {given:g}, but {table} has a dusty spot of"
+            f" {highest:.3f}. {remedy}"
+        )
         return Check("clean-reflectance", "doubt", message, subjects, highest, ceiling)
 
-    pairs = np.array([(value, spot.cleanliness) for spot, value in found if np.isfinite(value)]).reshape(-1, 2)
+    pairs = np.array(
+        [(value, spot.cleanliness) for spot, value in found if np.isfinite(value)]
+    ).reshape(-1, 2)
     by_photos, by_reflectometer = np.log(pairs).T
     if len(pairs) < LEAST_SPOTS or np.ptp(by_photos) == 0:
         message = f"No spot in {table} reads higher than [soiling] clean_reflectance."
@@ -180,11 +204,15 @@ def clean_reflectance_check(found: Found, options: SoilingSection, table: str) -
     figures = subjects, abs(implied - given), PUBLISHED_RMSD
     if is_significant and abs(implied - given) > PUBLISHED_RMSD:
         message = (
-            f"[soiling] clean_reflectance is {given:g}, but the photos and {table} put a clean mirror at "
-            f"{implied:.2f}. {remedy} The table must hold reflectances, not shares of the clean one."
+            f"[soiling] clean_reflectance is {given:g}, but the photos and {table} put a clean"
+            f" mirror at {implied:.2f}. {remedy} The table must hold reflectances, not shares of"
+            " the clean one."
         )
         return Check("clean-reflectance", "doubt", message, *figures)
-    message = f"The spots put a clean mirror at {implied:.2f} ± {given * sigma:.2f}, for the given {given:g}."
+    message = (
+        f"The spots put a clean mirror at {implied:.2f} ± {given * sigma:.2f}, for the given"
+        f" {given:g}."
+    )
     return Check("clean-reflectance", "passed", message, *figures)
 
 
@@ -199,13 +227,15 @@ def map_check(left_out: Found, mapped: Sequence[float], ids: Sequence[str]) -> C
     figures = (), len(missed), 1
     if len(missed) <= 1:  # one may lie in a mast's shadow
         message = (
-            f"The map is within {LARGEST_MISS:.2f} of {len(misses) - len(missed)} of the {len(misses)} spots on it."
+            f"The map is within {LARGEST_MISS:.2f} of {len(misses) - len(missed)} of the"
+            f" {len(misses)} spots on it."
         )
         return Check("map-at-spots", "passed", message, *figures)
     message = (
-        f"The map is off by up to {max(misses.values()):.2f} at {listing(missed, 4)}, where the calibration photos "
-        "agree with the reflectometer. So the measurement's views disagree with the model: the dust may be of several "
-        "kinds, or a shadow or haze may have come. Trust no single patch of the map, and confirm it by reflectometer."
+        f"The map is off by up to {max(misses.values()):.2f} at {listing(missed, 4)}, where the"
+        " calibration photos agree with the reflectometer. So the measurement's views disagree"
+        " with the model: the dust may be of several kinds, or a shadow or haze may have come."
+        " Trust no single patch of the map, and confirm it by reflectometer."
     )
     return Check("map-at-spots", "doubt", message, *figures)
 

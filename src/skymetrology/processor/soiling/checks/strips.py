@@ -16,9 +16,15 @@ CLEANED_MARGIN = 0.1  # metres inside a cleaned strip's border
 BAND_WIDTH = 0.5  # metres: the narrowest strip that the manual allows
 CLEAN_QUANTILE = 0.75  # a part is as clean as this share of its cells; a stain or a mast's image is not held against it
 LEAST_CELLS = 10
-PLAIN_CONTRAST = 0.08  # of brightness, as a logarithm; a loss of about 0.05, and twice what the fit leaves
-WASHED_CONTRAST = 0.12  # a whole strip that is this much darker than the dust around it is no accident
-DIRTY_SPOTS = 0.9  # dust that leaves less cleanliness than this always shines more than a cleaned strip
+PLAIN_CONTRAST = (
+    0.08  # of brightness, as a logarithm; a loss of about 0.05, and twice what the fit leaves
+)
+WASHED_CONTRAST = (
+    0.12  # a whole strip that is this much darker than the dust around it is no accident
+)
+DIRTY_SPOTS = (
+    0.9  # dust that leaves less cleanliness than this always shines more than a cleaned strip
+)
 
 
 @dataclass(frozen=True)
@@ -45,19 +51,35 @@ class StripWitness:
         figures = (strip.module,), excess, limit
         listed = f"[soiling] cleaned lists {_in_words(strip)}"
         if self._looks_clean(strip):
-            return Check("cleaned-strip", "passed", f"{listed}, and {flight} shows it clean.", *figures), None
+            return (
+                Check(
+                    "cleaned-strip", "passed", f"{listed}, and {flight} shows it clean.", *figures
+                ),
+                None,
+            )
         if np.isnan(excess):
             listed += f", which {flight} does not show"
         else:
             listed += f", but {flight} shows dust there"
 
-        meant = [other for other in self._slips_of(strip) if self._looks_clean(other, by=PLAIN_CONTRAST)]
+        meant = [
+            other for other in self._slips_of(strip) if self._looks_clean(other, by=PLAIN_CONTRAST)
+        ]
         if len(meant) == 1:
-            message = f"{listed}. It shows {_in_words(meant[0])} clean, so that was used. Correct the campaign."
+            message = (
+                f"{listed}. It shows {_in_words(meant[0])} clean, so that was used. Correct the"
+                " campaign."
+            )
             return Check("cleaned-strip", "doubt", message, *figures), meant[0]
-        message = f"{listed}. Check its module, x_m and y_m, and that it was cleaned just before the flight."
+        message = (
+            f"{listed}. Check its module, x_m and y_m, and that it was cleaned just before the"
+            " flight."
+        )
         if band := self._cleanest_band:
-            message += f" The cleanest glass in view is on {band.module}, around {band.key} = {band.middle:.1f}."
+            message += (
+                f" The cleanest glass in view is on {band.module}, around {band.key} ="
+                f" {band.middle:.1f}."
+            )
         return Check("cleaned-strip", "doubt", message, *figures), None
 
     def _parts(self, strip: CleanedSection) -> tuple[float, float]:
@@ -103,12 +125,16 @@ class StripWitness:
                 for middle in np.arange(places[0], places[-1], BAND_WIDTH / 2):
                     band = lines[np.abs(places - middle) <= BAND_WIDTH / 2]
                     if band.size and np.isfinite(band).mean() > 0.5:
-                        bands.append(Band(name, key, float(middle), _quantile(band, CLEAN_QUANTILE)))
+                        bands.append(
+                            Band(name, key, float(middle), _quantile(band, CLEAN_QUANTILE))
+                        )
         known = [band for band in bands if np.isfinite(band.brightness)]
         return min(known, key=lambda band: band.brightness, default=None)
 
 
-def strip_witness(cells: Array, terms: Array, grid: Grid, ids: Sequence[str], spots: Sequence[Spot]) -> StripWitness:
+def strip_witness(
+    cells: Array, terms: Array, grid: Grid, ids: Sequence[str], spots: Sequence[Spot]
+) -> StripWitness:
     """Lay the cells' brightness out on their mirrors. ``cells`` are numbered through the whole field."""
     mirror, place = np.divmod(cells, grid.facet.size)
     brightness = {}
@@ -127,5 +153,9 @@ def _quantile(values: Array, share: float) -> float:
 def _in_words(strip: CleanedSection) -> str:
     whole = CleanedSection(module=strip.module)
     spans = {"x_m": (strip.x_m, whole.x_m), "y_m": (strip.y_m, whole.y_m)}
-    limits = [f"{key} {span[0]:g} to {span[1]:g}" for key, (span, default) in spans.items() if span != default]
+    limits = [
+        f"{key} {span[0]:g} to {span[1]:g}"
+        for key, (span, default) in spans.items()
+        if span != default
+    ]
     return f"{strip.module} at {' and '.join(limits)}" if limits else f"all of {strip.module}"

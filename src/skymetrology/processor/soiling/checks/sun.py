@@ -16,10 +16,18 @@ from skymetrology.plant.site import Site
 from skymetrology.processor.soiling.brightness import Brightness
 from skymetrology.processor.soiling.flown import Flown
 
-SUN_TOLERANCE_DEG = 2.5  # ten minutes of the clock; drives, gimbal and a lopsided aureole are each good to about 1°
+SUN_TOLERANCE_DEG = (
+    2.5  # ten minutes of the clock; drives, gimbal and a lopsided aureole are each good to about 1°
+)
 CLEAR_GAIN = 1.25  # by which another sun must lessen the scatter; with one free number, chance gives a few per cent
-TILT_TOLERANCE_DEG = 2.5  # between the mirrors' listed attitude and the gimbal's view of it, for the same reasons
-COARSE_MINUTES, FINE_MINUTES, STEP_DAYS = 20, 2, 7  # steps of the search; the best fit is about 40 minutes wide
+TILT_TOLERANCE_DEG = (
+    2.5  # between the mirrors' listed attitude and the gimbal's view of it, for the same reasons
+)
+COARSE_MINUTES, FINE_MINUTES, STEP_DAYS = (
+    20,
+    2,
+    7,
+)  # steps of the search; the best fit is about 40 minutes wide
 ZONE_MINUTES = 30  # time zones differ by multiples of this
 ZONE_TOLERANCE_MINUTES = 6  # an offset this near to such a multiple is a zone's
 
@@ -57,10 +65,16 @@ def find_sun(brightness: Brightness, times: Sequence[datetime], site: Site) -> S
 
     def scatters_at(offsets: Iterable[timedelta]) -> dict[timedelta, float]:
         tried = {offset: suns_at(offset) for offset in offsets}
-        return {offset: brightness.fit(suns).scatter for offset, suns in tried.items() if suns[photos, 2].min() > 0}
+        return {
+            offset: brightness.fit(suns).scatter
+            for offset, suns in tried.items()
+            if suns[photos, 2].min() > 0
+        }
 
     as_given, hour = timedelta(0), timedelta(hours=1)
-    scatters = scatters_at(timedelta(minutes=minutes) for minutes in range(-12 * 60, 12 * 60, COARSE_MINUTES))
+    scatters = scatters_at(
+        timedelta(minutes=minutes) for minutes in range(-12 * 60, 12 * 60, COARSE_MINUTES)
+    )
     roughly = min(scatters, key=scatters.__getitem__)
     nearby = range(-COARSE_MINUTES + FINE_MINUTES, COARSE_MINUTES, FINE_MINUTES)
     scatters |= scatters_at(roughly + timedelta(minutes=minutes) for minutes in nearby)
@@ -92,7 +106,9 @@ def sun_checks(flown: Flown, source: str) -> tuple[list[Check], dict[date, timed
         brightness, flight = flown.witnesses[day], flown.name_on(day)
         found = find_sun(brightness, flown.times, flown.site) if brightness else None
         turn = np.median(flown.turns[photos], axis=0)
-        tilt_deg = float(np.degrees(length(turn[:2])))  # a turn about the vertical is the compass's error
+        tilt_deg = float(
+            np.degrees(length(turn[:2]))
+        )  # a turn about the vertical is the compass's error
         angles = angles_check(tilt_deg, found, flown.mirrors.tracking, flight, source)
         checks.append(angles)
         if not angles.passed:
@@ -103,61 +119,79 @@ def sun_checks(flown: Flown, source: str) -> tuple[list[Check], dict[date, timed
     return checks, zone_offsets
 
 
-def angles_check(tilt_deg: float, found: SunFound | None, is_tracking: bool, flight: str, source: str) -> Check:
+def angles_check(
+    tilt_deg: float, found: SunFound | None, is_tracking: bool, flight: str, source: str
+) -> Check:
     """Hold the mirrors' listed angles against the gimbal. The sun tells which of the two is wrong."""
 
     def check(outcome: Outcome, message: str) -> Check:
         return Check("mirror-angles", outcome, message, (), tilt_deg, TILT_TOLERANCE_DEG, "°")
 
     if tilt_deg <= TILT_TOLERANCE_DEG:
-        return check("passed", f"In {flight}, the mirrors stand at the angles that are expected of them.")
+        return check(
+            "passed", f"In {flight}, the mirrors stand at the angles that are expected of them."
+        )
     seen = f"By the gimbal's angles in {flight}, the mirrors stand {tilt_deg:.1f}° from"
     if is_tracking:
         return check(
             "doubt",
-            f"{seen} where they would follow the sun. Check the clock and time zone of {source}, then [soiling] "
-            "tracking and any [operation] aim_m, then the gimbal's angles.",
+            f"{seen} where they would follow the sun. Check the clock and time zone of {source},"
+            " then [soiling] tracking and any [operation] aim_m, then the gimbal's angles.",
         )
     if found and found.is_sensitive and not found.is_elsewhere:
         return check(
             "note",
-            f"{seen} the layout's angles. The sun bears the layout out, so the gimbal is off, which does no harm.",
+            f"{seen} the layout's angles. The sun bears the layout out, so the gimbal is off, which"
+            " does no harm.",
         )
     return check(
-        "doubt", f"{seen} the layout's angles. List the angles at which they stood, or set [soiling] tracking."
+        "doubt",
+        f"{seen} the layout's angles. List the angles at which they stood, or set [soiling]"
+        " tracking.",
     )
 
 
 def clock_check(found: SunFound | None, flight: str, source: str) -> Check:
     if found is None or not (found.is_elsewhere or found.is_sensitive):
-        message = f"The views of {flight} are too alike to show where the sun stood, so its clock is taken on trust."
+        message = (
+            f"The views of {flight} are too alike to show where the sun stood, so its clock is"
+            " taken on trust."
+        )
         return Check("photo-clock", "note", message, (source,))
 
     def check(outcome: Outcome, message: str) -> Check:
-        return Check("photo-clock", outcome, message, (source,), found.angle_deg, SUN_TOLERANCE_DEG, "°")
+        return Check(
+            "photo-clock", outcome, message, (source,), found.angle_deg, SUN_TOLERANCE_DEG, "°"
+        )
 
     if not found.is_elsewhere:
         return check("passed", f"The photos of {flight} show the sun where their times put it.")
-    seen = f"The photos of {flight} show the sun {found.angle_deg:.0f}° from where their times put it"
+    seen = (
+        f"The photos of {flight} show the sun {found.angle_deg:.0f}° from where their times put it"
+    )
     if abs(found.offset) >= timedelta(days=1):
         return check(
             "doubt",
-            f"{seen}, as in another season. Check the date of the clock in {source}: day and month may be swapped.",
+            f"{seen}, as in another season. Check the date of the clock in {source}: day and month"
+            " may be swapped.",
         )
     return check(
         "doubt",
-        f"{seen}, as it stood {_in_words(found.offset)}. Correct the clock or the time zone of {source}. A time "
-        "without a zone takes [site] timezone.",
+        f"{seen}, as it stood {_in_words(found.offset)}. Correct the clock or the time zone of"
+        f" {source}. A time without a zone takes [site] timezone.",
     )
 
 
 def clock_replaced(flight: str, offset: timedelta, source: str) -> Check:
     """Say that a flight's times were moved to another zone's."""
     message = (
-        f"The photos of {flight} show the sun as it stood {_in_words(offset)} than their times say, and were evaluated "
-        f"for that time. Correct the clock or the time zone of {source}, and see that the weather log's is right."
+        f"The photos of {flight} show the sun as it stood {_in_words(offset)} than their times say,"
+        f" and were evaluated for that time. Correct the clock or the time zone of {source}, and"
+        " see that the weather log's is right."
     )
-    return Check("photo-clock-replaced", "doubt", message, (source,), offset / timedelta(hours=1), unit="h")
+    return Check(
+        "photo-clock-replaced", "doubt", message, (source,), offset / timedelta(hours=1), unit="h"
+    )
 
 
 def _in_words(offset: timedelta) -> str:

@@ -12,13 +12,19 @@ from skymetrology.optics.sky import SOLAR_CONSTANT, PerezSky
 from skymetrology.plant.site import Site
 
 CLOUD_SWING = 0.05  # of DNI
-STEADY_SPELL = timedelta(minutes=30)  # in which a clear sky's DNI follows a straight line, even at a low sun
+STEADY_SPELL = timedelta(
+    minutes=30
+)  # in which a clear sky's DNI follows a straight line, even at a low sun
 PLAIN_DIMMING = 0.2  # of the daylight, as a logarithm; the ground cannot fail to show that much
 SUNSHINE_W_M2 = 120.0  # of DNI: the meteorologists' threshold
 NIGHT_ELEVATION_DEG = -1.0  # lower, the sun is hidden in spite of refraction
 NIGHT_READINGS = 2  # one may be a spike, or an hour's mean that is stamped with its end
-MOST_CLEARNESS = 0.95  # light on the ground over that above the air; clear skies on high ground reach 0.85
-LEAST_DIFFUSE = 0.015  # of the light above the air; the air's molecules alone scatter twice that to the ground
+MOST_CLEARNESS = (
+    0.95  # light on the ground over that above the air; clear skies on high ground reach 0.85
+)
+LEAST_DIFFUSE = (
+    0.015  # of the light above the air; the air's molecules alone scatter twice that to the ground
+)
 MOST_DIFFUSE_RATIO = 0.5  # DHI over DNI; more is no clear sky
 
 
@@ -36,13 +42,29 @@ def night_check(weather: Log, site: Site, times: Sequence[datetime]) -> Iterator
     name = weather.path.name
     if at_night < NIGHT_READINGS:
         message = f"{name} has sunshine only while the sun is up."
-        yield Check("weather-clock", "passed", message, (name,), float(elevations.min()), NIGHT_ELEVATION_DEG, "°")
+        yield Check(
+            "weather-clock",
+            "passed",
+            message,
+            (name,),
+            float(elevations.min()),
+            NIGHT_ELEVATION_DEG,
+            "°",
+        )
         return
     message = (
         f"{name} has sunshine at {moments[elevations.argmin()]:%Y-%m-%d %H:%M} UTC, with the sun "
         f"{-elevations.min():.0f}° under the horizon. Correct that log's clock or time zone."
     )
-    yield Check("weather-clock", "doubt", message, (name,), float(elevations.min()), NIGHT_ELEVATION_DEG, "°")
+    yield Check(
+        "weather-clock",
+        "doubt",
+        message,
+        (name,),
+        float(elevations.min()),
+        NIGHT_ELEVATION_DEG,
+        "°",
+    )
 
 
 def irradiance_check(skies: Sequence[PerezSky], name: str, flight: str) -> Check:
@@ -58,18 +80,33 @@ def irradiance_check(skies: Sequence[PerezSky], name: str, flight: str) -> Check
         return Check("weather-irradiance", "doubt", f"{given}. {cause}", (name,), value, limit)
 
     if clearness > MOST_CLEARNESS:
-        cause = "That is more than a clear sky lets through. Check that dhi_w_m2 is not the global irradiance."
+        cause = (
+            "That is more than a clear sky lets through. Check that dhi_w_m2 is not the global"
+            " irradiance."
+        )
         return doubt(cause, clearness, MOST_CLEARNESS)
     if dhi > MOST_DIFFUSE_RATIO * dni:
-        cause = "That is no clear sky. Check that dni_w_m2 and dhi_w_m2 are not swapped, or fly on a clearer day."
+        cause = (
+            "That is no clear sky. Check that dni_w_m2 and dhi_w_m2 are not swapped, or fly on a"
+            " clearer day."
+        )
         return doubt(cause, dhi / max(dni, 1.0), MOST_DIFFUSE_RATIO)
     if dhi < LEAST_DIFFUSE * above_the_air:
         cause = "No sky is that dark. Check the unit of dhi_w_m2."
         return doubt(cause, dhi / above_the_air, LEAST_DIFFUSE)
-    return Check("weather-irradiance", "passed", f"{given}, as a clear sky does.", (name,), clearness, MOST_CLEARNESS)
+    return Check(
+        "weather-irradiance",
+        "passed",
+        f"{given}, as a clear sky does.",
+        (name,),
+        clearness,
+        MOST_CLEARNESS,
+    )
 
 
-def cloud_checks(weather: Log, times: Sequence[datetime], daylight: Array, ground_levels: Array) -> Iterator[Check]:
+def cloud_checks(
+    weather: Log, times: Sequence[datetime], daylight: Array, ground_levels: Array
+) -> Iterator[Check]:
     """Look for clouds in the log, and ask the ground in the photos whether they were there.
 
     ``daylight`` is the log's at each photo's time, and ``ground_levels`` the ground's brightness over it.
@@ -84,11 +121,14 @@ def cloud_checks(weather: Log, times: Sequence[datetime], daylight: Array, groun
         when = f"between {start:%H:%M} and {end:%H:%M} on {start:%Y-%m-%d}"
         if _ground_stays_lit(daylight[photos], ground_levels[photos]):
             message = (
-                f"{name} has clouds {when}, but the ground in the photos stays as bright. Check that log's clock and "
-                "time zone, and that its station stands at the field."
+                f"{name} has clouds {when}, but the ground in the photos stays as bright. Check"
+                " that log's clock and time zone, and that its station stands at the field."
             )
         else:
-            message = f"Clouds passed {when}: DNI swung by {100 * swing:.0f} %. Fly again under a clear sky."
+            message = (
+                f"Clouds passed {when}: DNI swung by {100 * swing:.0f} %. Fly again under a clear"
+                " sky."
+            )
         yield Check("clear-sky", "doubt", message, (name,), swing, CLOUD_SWING)
     if largest <= CLOUD_SWING:
         message = f"DNI was steady during the photos from {min(times):%Y-%m-%d %H:%M} on."
