@@ -179,6 +179,7 @@ def test_a_wrong_tie_is_given_up_and_named():
     assert (
         len(flight.findings) == 1
         and "The layout lies 2.1 m under the GNSS frame" in flight.findings[0]
+        and flight.findings[0].endswith("is not what [site] origin_uncertainty_m claims.")
     )
 
 

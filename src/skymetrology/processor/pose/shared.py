@@ -109,7 +109,7 @@ def _shift_found(shift: Array) -> str:
     )
     text = (
         f"The layout lies {where} the GNSS frame, so its tie is not what [site]"
-        " origin_uncertainty_m stated_uncertainties."
+        " origin_uncertainty_m claims."
     )
     if abs(up) > WRONG_DATUM:
         text += (
