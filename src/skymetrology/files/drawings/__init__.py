@@ -20,20 +20,30 @@ if TYPE_CHECKING:
 __all__ = ["Drawing", "Feature", "is_drawing", "middle_of_drawing", "read_drawing"]
 
 SUFFIXES = (".kml", ".kmz", ".geojson", ".json", ".shp")
-UNREAD_SUFFIXES = (".dbf", ".shx", ".prj", ".zip", ".dxf", ".dwg", ".gpkg")  # of drawings too
-FURTHEST = 100_000.0  # metres from the site; beyond, a feature is in another system
+# These belong to drawings too. They get advice on converting them, and are not tried as tables.
+UNREAD_SUFFIXES = (".dbf", ".shx", ".prj", ".zip", ".dxf", ".dwg", ".gpkg")
+# A feature more than this many metres from the site is in another coordinate system.
+FURTHEST = 100_000.0
 
 
 @dataclass(frozen=True)
 class Drawing:
-    """A file's features in WGS 84: longitude and latitude in degrees, and any height in metres."""
+    """A drawing that has been read.
+
+    Attributes:
+        features: Its features in WGS 84: longitude and latitude in degrees, any height in metres.
+        system: The coordinate system in which the file gave them.
+        account: The record of how the file was read.
+        section: What the campaign's [[tables]] says of the file.
+    """
 
     features: list[Feature]
-    system: "CRS"  # in which the file gave them
+    system: "CRS"
     account: Account
     section: TableSection
 
     def error(self, text: str) -> InputError:
+        """Return an error about this drawing, whose message starts with the file's path."""
         return InputError(f"{self.account.file}: {text}")
 
     def on_map(self, feature: Feature, part: shapely.Geometry, site: Site) -> shapely.Geometry:
@@ -64,13 +74,13 @@ def is_drawing(path: Path) -> bool:
 
 
 def read_drawing(path: Path, crs: str | None = None) -> Drawing:
-    """Return every feature of a file.
+    """Read every feature of a drawing, and convert it to WGS 84.
 
-    The coordinates are in the system that [[tables]] gives for the file, or else in the file's own.
-    Without either they are degrees if they can be, and otherwise in ``crs``.
+    The coordinates are in the system that [[tables]] gives for the file, or else in the one that
+    the file states. Without either they are degrees if they can be, and otherwise in ``crs``.
     """
     account, section = open_account(path, "drawing")
-    drawn = _drawn(path)
+    drawn = _read_by_format(path)
     geometries = np.array([feature.geometry for feature in drawn.features], object)
     corners = shapely.get_coordinates(geometries)
     if not np.isfinite(corners).all():
@@ -81,8 +91,8 @@ def read_drawing(path: Path, crs: str | None = None) -> Drawing:
     account.note(f"Coordinates are in {system.name}.")
     in_degrees = _in_degrees(path, geometries, system)
     features = [
-        replace(one, geometry=geometry)
-        for one, geometry in zip(drawn.features, in_degrees, strict=True)
+        replace(feature, geometry=geometry)
+        for feature, geometry in zip(drawn.features, in_degrees, strict=True)
     ]
     return Drawing(features, system, account, section)
 
@@ -97,11 +107,12 @@ def middle_of_drawing(path: Path, crs: str | None = None) -> tuple[float, float]
     # Counted from the first corner, a site on the date line stays in one piece.
     eastward = (longitude - longitude[0] + 180) % 360 - 180
     middle_longitude = (longitude[0] + np.median(eastward) + 180) % 360 - 180
-    return round(float(np.median(latitude)), 6), round(float(middle_longitude), 6)
+    middle_latitude = np.median(latitude)
+    return round(float(middle_latitude), 6), round(float(middle_longitude), 6)
 
 
-def _drawn(path: Path) -> Drawn:
-    """Read the file with its format's library, which is imported only then."""
+def _read_by_format(path: Path) -> Drawn:
+    """Read a drawing with its format's library, which is imported only when it is needed."""
     match path.suffix.lower():
         case ".kml" | ".kmz":
             from skymetrology.files.drawings.kml import read_kml
@@ -122,7 +133,7 @@ def _drawn(path: Path) -> Drawn:
 
 
 def _assumed_system(account: Account, corners: Array, crs: str | None) -> str:
-    """Return the system of a file that states none."""
+    """Return the system to assume for a file that states none, from the size of its coordinates."""
     path = account.file
     is_shapefile = path.suffix.lower() == ".shp"
     missing = (
@@ -144,6 +155,7 @@ def _assumed_system(account: Account, corners: Array, crs: str | None) -> str:
 
 
 def _known_system(path: Path, name: str) -> "CRS":
+    """Return the named coordinate system. Refuse one that does not place points on the earth."""
     from pyproj import CRS
     from pyproj.exceptions import CRSError
 
@@ -157,6 +169,7 @@ def _known_system(path: Path, name: str) -> "CRS":
 
 
 def _in_degrees(path: Path, geometries: Array, system: "CRS") -> Array:
+    """Convert geometries from ``system`` to WGS 84 degrees, and their heights to metres."""
     from pyproj import Transformer
     from pyproj.exceptions import ProjError
 

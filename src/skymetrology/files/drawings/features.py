@@ -8,23 +8,33 @@ import shapely
 
 from skymetrology.files.tables.headings import simplified
 
-# What a feature's third coordinate counts from. "clamped" lies on the ground, whatever that says.
+# What a feature's third coordinate counts from. A "clamped" feature lies on the ground, whatever
+# that coordinate is.
 Altitude = Literal["clamped", "ground", "sea level", "unstated"]
 
 
 @dataclass(frozen=True)
 class Feature:
-    """One thing that was drawn: a placemark, a GeoJSON feature or a shapefile's record."""
+    """One thing that was drawn: a placemark, a GeoJSON feature or a shapefile's record.
 
-    number: int  # from 1, in the file's order
-    kind: str  # such as "LineString" or "NetworkLink"
-    geometry: shapely.Geometry | None  # None if it has none, or one that is not read
+    Attributes:
+        number: Its position in the file, from 1.
+        kind: Its type in the file, such as "LineString" or "NetworkLink".
+        geometry: Its shape, or None if it has none that can be read.
+        attributes: Its name and other properties.
+        folders: The KML folders that hold it, the outermost first.
+        altitude: What its heights count from.
+    """
+
+    number: int
+    kind: str
+    geometry: shapely.Geometry | None
     attributes: Mapping[str, Any] = field(default_factory=dict)
-    folders: tuple[str, ...] = ()  # those that hold it, the outermost first
+    folders: tuple[str, ...] = ()
     altitude: Altitude = "unstated"
 
     def attribute(self, names: Iterable[str]) -> Any:
-        """Return the first of these attributes that is filled in, in any case, or None."""
+        """Return the first of these attributes that is filled in, or None. Case is ignored."""
         filled = {
             simplified(key): value
             for key, value in self.attributes.items()
@@ -34,13 +44,13 @@ class Feature:
 
     @property
     def label(self) -> str:
-        """What messages call it: its name, or else its number."""
+        """The feature's name in quotes, or else its number, for messages."""
         name = self.attribute(("name", "label", "title", "id"))
         return f"feature {self.number}" if name is None else f"'{as_text(name)}'"
 
     @property
     def parts(self) -> list[shapely.Geometry]:
-        """Its single points, lines and polygons."""
+        """The single points, lines and polygons of the feature, with all collections unpacked."""
         parts = [] if self.geometry is None else [self.geometry]
         while any(hasattr(part, "geoms") for part in parts):
             parts = list(shapely.get_parts(parts))
@@ -49,10 +59,10 @@ class Feature:
 
 @dataclass(frozen=True)
 class Drawn:
-    """A file's features in its own coordinates."""
+    """A file's features in the file's coordinates, and the coordinate system if it states one."""
 
     features: list[Feature]
-    system: str | None  # the coordinate system, if the file states one
+    system: str | None
 
 
 def as_text(value: Any) -> str:

@@ -1,4 +1,4 @@
-"""GeoJSON, also with the coordinate system of its first edition, which GIS programs still write."""
+"""Reading GeoJSON, including the "crs" member of its first edition, which is still in use."""
 
 import json
 from collections.abc import Iterator
@@ -12,7 +12,9 @@ from skymetrology.errors import InputError
 from skymetrology.files.drawings.features import Drawn, Feature
 from skymetrology.files.text import read_text
 
+# These members give a node's structure. Any other member is an attribute.
 _STRUCTURE = ("type", "geometry", "properties", "crs", "bbox", "coordinates", "geometries")
+# Walking through JSON that is not GeoJSON may raise any of these.
 _MALFORMED = (
     ValueError,
     KeyError,
@@ -26,16 +28,14 @@ _MALFORMED = (
 
 
 def read_geojson(path: Path) -> Drawn:
-    """Return a file's features. Members beside the properties count as attributes too."""
+    """Read the features of a GeoJSON file, and the one coordinate system that it may state."""
     try:
         content = json.loads(read_text(path))
         nodes = list(_feature_nodes(content))
         features = [_feature(number, node) for number, node in enumerate(nodes, 1)]
-        stated = [
-            node.get("crs")
-            for node in (content, *nodes, *(one.get("geometry") or {} for one in nodes))
-        ]
-        systems = {_system(crs["properties"]) for crs in stated if crs}
+        geometries = [node.get("geometry") or {} for node in nodes]
+        crs_members = [node.get("crs") for node in (content, *nodes, *geometries)]
+        systems = {_system_name(crs["properties"]) for crs in crs_members if crs}
     except _MALFORMED as error:
         raise InputError(f"{path}: not readable as GeoJSON ({error!r}). Export it again.") from None
     if len(systems) > 1:
@@ -46,6 +46,7 @@ def read_geojson(path: Path) -> Drawn:
 
 
 def _feature_nodes(node: Any) -> Iterator[Any]:
+    """Yield each feature or bare geometry below a node, however its collections are nested."""
     if node["type"] == "FeatureCollection":
         for child in node["features"]:
             yield from _feature_nodes(child)
@@ -54,25 +55,22 @@ def _feature_nodes(node: Any) -> Iterator[Any]:
 
 
 def _feature(number: int, node: Any) -> Feature:
-    drawn = node.get("geometry") if node["type"] == "Feature" else node
-    beside = {
-        key: value
-        for part in (drawn or {}, node)
-        for key, value in part.items()
-        if key not in _STRUCTURE
-    }
-    attributes = beside | (node.get("properties") or {})
-    if not drawn:
+    """Return the feature of a node. Members beside its properties count as attributes too."""
+    shape = node.get("geometry") if node["type"] == "Feature" else node
+    attributes: dict[str, Any] = {}
+    for part in (shape or {}, node):
+        attributes |= {key: value for key, value in part.items() if key not in _STRUCTURE}
+    attributes = attributes | (node.get("properties") or {})
+    if not shape:
         return Feature(number, "feature without a geometry", None, attributes)
-    if drawn["type"] == "Circle":  # as DJI's programs write a point with a radius
-        drawn = drawn | {"type": "Point"}
-    geometry = shapely.geometry.shape(drawn)
+    if shape["type"] == "Circle":  # as DJI's programs write a point with a radius
+        shape = shape | {"type": "Point"}
+    geometry = shapely.geometry.shape(shape)
     return Feature(number, geometry.geom_type, geometry, attributes)
 
 
-def _system(properties: Any) -> str:
-    return (
-        f"EPSG:{properties['code']}"
-        if "code" in properties
-        else str(properties.get("name", properties))
-    )
+def _system_name(properties: Any) -> str:
+    """Return the coordinate system that the properties of a "crs" member give by code or name."""
+    if "code" in properties:
+        return f"EPSG:{properties['code']}"
+    return str(properties.get("name", properties))

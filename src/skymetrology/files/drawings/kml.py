@@ -29,7 +29,9 @@ _UNREAD_GEOMETRIES = ("Model", "Track", "MultiTrack")
 _OTHER_FEATURES = ("NetworkLink", "GroundOverlay", "PhotoOverlay")
 _ALTITUDES: dict[str, Altitude] = {"absolute": "sea level", "relativeToGround": "ground"}
 _ROOT = re.compile(rb"<(?:\w+:)?kml\b")
+# The namespace prefix of an element or of an attribute.
 _PREFIX_IN_USE = re.compile(rb"<([A-Za-z]\w{0,20}):\w|\s([A-Za-z]\w{0,20}):\w{1,40}=")
+_BUILT_IN_PREFIXES = {b"xml", b"xmlns"}
 
 
 def read_kml(path: Path) -> Drawn:
@@ -56,8 +58,7 @@ def _unpacked(path: Path) -> bytes:
     """Return the one KML file of a KMZ archive."""
     try:
         archive = zipfile.ZipFile(io.BytesIO(read_whole(path)))
-        members = [one for one in archive.infolist() if one.filename.lower().endswith(".kml")]
-        members = [one for one in members if not Path(one.filename).name.startswith(".")]
+        members = [member for member in archive.infolist() if _is_visible_kml(member.filename)]
         if len(members) != 1:
             raise InputError(
                 f"{path}: it holds {len(members)} KML files, not one. Open it in Google Earth, and "
@@ -72,7 +73,13 @@ def _unpacked(path: Path) -> bytes:
         raise InputError(f"{path}: not a readable KMZ archive ({error}). Save it again.") from None
 
 
+def _is_visible_kml(name: str) -> bool:
+    """Return whether an archive's member is a KML file, and not a hidden one as macOS adds."""
+    return name.lower().endswith(".kml") and not Path(name).name.startswith(".")
+
+
 def _parsed(path: Path, data: bytes) -> Element:
+    """Parse a file's XML, and return its root element."""
     try:
         root: Element = ElementTree.fromstring(_with_prefixes_declared(data))
     except ParseError:
@@ -85,37 +92,34 @@ def _parsed(path: Path, data: bytes) -> Element:
 
 
 def _with_prefixes_declared(data: bytes) -> bytes:
-    """Declare the prefixes that a file uses without doing so, as ArcGIS does with xsi."""
+    """Declare the namespace prefixes that a file uses undeclared, as ArcGIS does with xsi."""
     root = _ROOT.search(data)
     if not root:
         return data
     opening_tag = data[root.start() : data.find(b">", root.end())]
-    in_use = {element or attribute for element, attribute in _PREFIX_IN_USE.findall(data)} - {
-        b"xml",
-        b"xmlns",
-    }
+    in_use = {element or attribute for element, attribute in _PREFIX_IN_USE.findall(data)}
     declared = set(re.findall(rb"xmlns:(\w+)", opening_tag))
-    declarations = b"".join(
-        b' xmlns:%s="urn:%s"' % (prefix, prefix) for prefix in sorted(in_use - declared)
-    )
+    undeclared = sorted(in_use - declared - _BUILT_IN_PREFIXES)
+    declarations = b"".join(b' xmlns:%s="urn:%s"' % (prefix, prefix) for prefix in undeclared)
     return data[: root.end()] + declarations + data[root.end() :]
 
 
 def _feature_elements(
     elements: list[Element], folders: tuple[str, ...]
 ) -> Iterator[tuple[Element, tuple[str, ...]]]:
+    """Yield each feature among or below these elements, with the names of its folders."""
     for element in elements:
         if element.tag in ("Placemark", *_OTHER_FEATURES):
             yield element, folders
         elif element.tag == "Folder":
-            yield from _feature_elements(
-                list(element), (*folders, element.findtext("name", "").strip())
-            )
+            name = element.findtext("name", "").strip()
+            yield from _feature_elements(list(element), (*folders, name))
         else:
             yield from _feature_elements(list(element), folders)
 
 
 def _feature(path: Path, number: int, element: Element, folders: tuple[str, ...]) -> Feature:
+    """Return the feature of a placemark, a link or an overlay, with its name and extended data."""
     attributes = {"name": element.findtext("name", "").strip()}
     if element.tag in _OTHER_FEATURES:
         return Feature(number, element.tag, None, attributes, folders)
@@ -124,15 +128,15 @@ def _feature(path: Path, number: int, element: Element, folders: tuple[str, ...]
     for data in element.iter("SimpleData"):
         attributes[data.get("name", "")] = (data.text or "").strip()
 
-    drawn = list(_geometry_elements(element))
-    kinds = [one.tag for one in drawn]
-    if not drawn or not set(kinds) <= _GEOMETRIES.keys():
-        kind = next(
-            (kind for kind in kinds if kind in _UNREAD_GEOMETRIES), "placemark without a geometry"
-        )
-        return Feature(number, kind, None, attributes, folders)
+    shapes = list(_geometry_elements(element))
+    kinds = [shape.tag for shape in shapes]
+    if not shapes:
+        return Feature(number, "placemark without a geometry", None, attributes, folders)
+    unread_kinds = [kind for kind in kinds if kind in _UNREAD_GEOMETRIES]
+    if unread_kinds:
+        return Feature(number, unread_kinds[0], None, attributes, folders)
     try:
-        parts = [_geometry(one) for one in drawn]
+        parts = [_geometry(shape) for shape in shapes]
     except (FastKMLError, ShapelyError, ValueError, TypeError, AttributeError):
         label = Feature(number, kinds[0], None, attributes).label
         raise InputError(
@@ -142,10 +146,11 @@ def _feature(path: Path, number: int, element: Element, folders: tuple[str, ...]
         ) from None
     geometry = parts[0] if len(parts) == 1 else shapely.GeometryCollection(parts)
     altitude = _ALTITUDES.get(element.findtext(".//altitudeMode", "").strip(), "clamped")
-    return Feature(number, kinds[0], geometry, attributes, folders, altitude)
+    return Feature(number, kinds[0], geometry, attributes, folders=folders, altitude=altitude)
 
 
 def _geometry_elements(parent: Element) -> Iterator[Element]:
+    """Yield the shapes of a placemark, including those within a MultiGeometry."""
     for element in parent:
         if element.tag == "MultiGeometry":
             yield from _geometry_elements(element)
@@ -157,7 +162,7 @@ def _geometry(element: Element) -> shapely.Geometry:
     """Return one shape, without the settings for its display, which some programs get wrong."""
     bare = Element(element.tag)
     bare.extend(child for child in element if child.tag in ("coordinates", "outerBoundaryIs"))
-    # Google Earth puts all holes into one boundary, though the standard gives each its own.
+    # Google Earth puts all holes into one boundary, though the standard has one for each.
     for hole in element.iterfind("innerBoundaryIs/LinearRing"):
         boundary = Element("innerBoundaryIs")
         boundary.append(hole)

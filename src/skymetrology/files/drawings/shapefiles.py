@@ -17,6 +17,8 @@ from skymetrology.files.drawings.features import Drawn, Feature
 from skymetrology.files.text import read_text, read_whole
 
 COMPANION_SUFFIXES = (".shx", ".dbf", ".prj", ".cpg")
+_MAGIC_NUMBER = b"\0\0\x27\x0a"
+# Reading a damaged file may raise any of these.
 _DAMAGED = (
     shapefile.ShapefileException,
     struct.error,
@@ -45,7 +47,7 @@ def read_shapefile(path: Path) -> Drawn:
     beside = companions(path)
     data = read_whole(path)
     stated_size = 2 * int.from_bytes(data[24:28], "big")  # the header counts words of 16 bits
-    if not data.startswith(b"\0\0\x27\x0a") or len(data) < stated_size:
+    if not data.startswith(_MAGIC_NUMBER) or len(data) < stated_size:
         raise InputError(
             f"{path}: not a shapefile, or one that was cut off. Export or copy it again."
         )
@@ -57,25 +59,28 @@ def read_shapefile(path: Path) -> Drawn:
     try:
         with warnings.catch_warnings(action="ignore"):
             reader = shapefile.Reader(shp=io.BytesIO(data), encoding=_encoding(beside), **streams)
-            shapes = list(reader.iterShapes())
-            records = _records(reader) if ".dbf" in beside else [{}] * len(shapes)
-            if len(records) != len(shapes):
-                raise ValueError(f"its .dbf has {len(records)} records for {len(shapes)} shapes")
-            pairs = [
-                (shape, record)
-                for shape, record in zip(shapes, records, strict=True)
-                if record is not None
-            ]
-            features = [
-                _feature(number, shape, record) for number, (shape, record) in enumerate(pairs, 1)
-            ]
+            features = _features(reader, has_records=".dbf" in beside)
     except UnicodeDecodeError:
         raise InputError(
             f"{path}: the encoding of its .dbf is not known. Export it again as UTF-8."
         ) from None
     except _DAMAGED as error:
         raise InputError(f"{path}: not a readable shapefile ({error}). Export it again.") from None
-    return Drawn(features, read_text(beside[".prj"]).strip() if ".prj" in beside else None)
+    system = read_text(beside[".prj"]).strip() if ".prj" in beside else None
+    return Drawn(features, system)
+
+
+def _features(reader: Any, has_records: bool) -> list[Feature]:
+    """Pair each shape with its record of attributes, and leave out those that were deleted."""
+    shapes = list(reader.iterShapes())
+    records = _records(reader) if has_records else [{}] * len(shapes)
+    if len(records) != len(shapes):
+        raise ValueError(f"its .dbf has {len(records)} records for {len(shapes)} shapes")
+    features: list[Feature] = []
+    for shape, record in zip(shapes, records, strict=True):
+        if record is not None:
+            features.append(_feature(len(features) + 1, shape, record))
+    return features
 
 
 def _encoding(beside: dict[str, Path]) -> str:
@@ -83,9 +88,8 @@ def _encoding(beside: dict[str, Path]) -> str:
     if ".cpg" in beside:
         stated = read_text(beside[".cpg"]).strip()
         code_page = re.fullmatch(r"(?:ANSI )?(\d{3,4})", stated)
-        return codecs.lookup(
-            f"cp{code_page[1]}" if code_page else stated.replace("88591", "8859-1")
-        ).name
+        name = f"cp{code_page[1]}" if code_page else stated.replace("88591", "8859-1")
+        return codecs.lookup(name).name
     table = read_whole(beside[".dbf"]) if ".dbf" in beside else b""
     header_size = int.from_bytes(table[8:10], "little")
     is_utf_8 = "\ufffd" not in table[header_size:].decode(errors="replace")
@@ -99,6 +103,7 @@ def _records(reader: Any) -> list[dict[str, Any] | None]:
 
 
 def _feature(number: int, shape: Any, attributes: dict[str, Any]) -> Feature:
+    """Return the feature of one shape. Empty shapes and 3D surfaces get no geometry."""
     if shape.shapeType in (shapefile.NULL, shapefile.MULTIPATCH):
         return Feature(number, f"{shape.shapeTypeName} shape", None, attributes)
     geometry = shapely.geometry.shape(shape.__geo_interface__)

@@ -1,11 +1,11 @@
-"""The one reader for every table: CSV in any common dialect, or .xlsx. What is ambiguous is an error.
+"""The reader for every table: CSV in any common dialect, or an .xlsx workbook.
 
-Each table leaves an account of which column was read as what, and of those that were not used.
+A caller describes the columns that it wants, and `read_table` finds them by their headings.
+Whatever is ambiguous is refused, never guessed. Each table leaves an `Account`, which tells the
+user which column was read as what, and which columns were not used.
 """
 
-import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -14,17 +14,10 @@ import numpy as np
 from skymetrology.errors import InputError, listing
 from skymetrology.files.tables import moments
 from skymetrology.files.tables.accounts import Account, Use, open_account, section_of
+from skymetrology.files.tables.body import Body, cells_at, data_rows, row_problems, take_remarks
 from skymetrology.files.tables.columns import Column, Match, by_hand, matches_in, stated_unit
-from skymetrology.files.tables.header import Numbering, Sheet, by_hand_remedy, is_numeric, locate
-from skymetrology.files.tables.headings import (
-    datum_in,
-    day_first_in,
-    is_remark,
-    simplified,
-    unit_key,
-    zone_in,
-)
-from skymetrology.files.tables.readings import Row
+from skymetrology.files.tables.header import Numbering, Sheet, by_hand_remedy, locate
+from skymetrology.files.tables.headings import datum_in, simplified, unit_key, zone_in
 from skymetrology.files.tables.table import Table
 from skymetrology.files.tables.values import (
     BLANKS,
@@ -34,15 +27,11 @@ from skymetrology.files.tables.values import (
     to_number,
     to_text,
 )
-from skymetrology.files.times import day_comes_first
 
 __all__ = ["Column", "Table", "columns_in", "read_table"]
 
+# An error lists this many problems and counts the rest, so that it fits on a screen.
 ERRORS_SHOWN = 10
-_SUMMARY = re.compile(
-    r"((grand |sub)?totals?|sum|summe|suma|somme|gesamt|mean|average|mittelwert):?", re.IGNORECASE
-)
-Body = list[tuple[int, Row]]  # with each row's line
 
 
 def read_table(
@@ -54,81 +43,92 @@ def read_table(
     forgiving: bool = False,
     further: Callable[[Sequence[str]], Mapping[int, Column]] | None = None,
 ) -> Table:
-    """The wanted columns by name. Blank numbers are NaN, blank texts and times None; absent columns are left out.
+    """Read the wanted columns of a table, or raise an `InputError` that lists its problems.
 
-    ``numbering`` lets a table do without a header. ``forgiving`` is for a weather station's raw file, which has
-    fields without a heading and impossible readings. ``further`` is for a table with a column for each
-    of many things: it is given the headings, and returns more columns to read, by their places.
+    Args:
+        path: A text file or an .xlsx workbook.
+        columns: The columns to look for.
+        timezone: The zone of times for which neither the table nor [[tables]] states one.
+        numbering: For a format that may lack a header. Given a row, it returns the number of each
+            column, counted from 1.
+        forgiving: Accept fields without a heading, and read impossible values as blank. A weather
+            station's raw file needs that.
+        further: For a table with a column for each of many things, such as sensors. Given the
+            headings, it returns more columns to read, by their index from 0.
+
+    Returns:
+        An array (row,) for each column that was found, in the unit that its name ends in. Blank
+        numbers are NaN, and blank texts and times are None.
     """
     account, section = open_account(path, tuple(column.name for column in columns))
-    time = next((column for column in columns if column.kind == "time"), None)
-    sought = [
-        replace(one, aliases=one.aliases + moments.ALIASES) if one is time else one
-        for one in columns
-    ]
-    sought += moments.PARTS if time else ()
+    time_column = next((column for column in columns if column.kind == "time"), None)
+    sought = moments.with_time_parts(columns, time_column)
     sheet = locate(path, sought, section, numbering)
-    body = _body(sheet, account)
-    matches = _matches(path, sheet, sought, body, account)
-    taken = {match.place for match in matches.values()}
-    for place, column in further(sheet.header).items() if further else ():
-        if place not in taken and (match := by_hand(sheet.header, column, place + 1)):
-            matches[column] = match
-    remarks = _take_remarks(
-        body, [match.place for column, match in matches.items() if column.kind != "text"]
-    )
+    body = data_rows(sheet, account)
+    matches = _match_columns(path, sheet, sought, body, account)
+    if further:
+        matches |= _further_matches(sheet, further(sheet.header), matches)
+
+    non_text_indices = [match.index for column, match in matches.items() if column.kind != "text"]
+    remark_rows = take_remarks(body, non_text_indices)
     if not body:
         raise InputError(f"{path}: there are no rows below the header. Add the data.")
+
     lines = [line for line, _ in body]
-    cells = {column.name: _cells(body, match.place) for column, match in matches.items()}
+    cells = {column.name: cells_at(body, match.index) for column, match in matches.items()}
     numbers = {column.name: cells[column.name] for column in matches if column.kind == "number"}
-    problems = _row_faults(sheet, body, forgiving) + doubtful_thousands(
-        lines, numbers, sheet.separator
-    )
-    has_points = any("." in text for column in numbers.values() for text in column)
-    account.rows, account.columns = len(body), []
-    table, about_time = Table(account, section, sheet, cells), {}
+    has_points = any("." in text for texts in numbers.values() for text in texts)
+    problems = row_problems(sheet, body, forgiving)
+    problems += doubtful_thousands(lines, numbers, sheet.separator)
+
+    account.rows = len(body)
+    account.columns = []
+    table = Table(account, section, sheet, cells)
+    time_descriptions = {}
     for column, match in matches.items():
-        use = Use(sheet.headings[match.place], column.name)
-        below = [cell for cell in _cells(remarks, match.place) if cell.lower() not in BLANKS]
-        about = match.stated or " ".join([use.heading, *below])
+        texts = cells[column.name]
+        use = Use(sheet.headings[match.index], column.name)
+        remarks = [
+            cell for cell in cells_at(remark_rows, match.index) if cell.lower() not in BLANKS
+        ]
+        description = match.stated or " ".join([use.heading, *remarks])
         if column.kind == "text":
-            table[column.name] = converted(
-                column, lines, cells[column.name], partial(to_text, column), problems
-            )
+            table[column.name] = converted(column, lines, texts, partial(to_text, column), problems)
         elif column.kind == "number":
-            use.unit, factor = _unit(column, match, below, table, problems)
-            use.datum = datum_in(about) or None if column.datums else None
-            if (values := plain_numbers(column, cells[column.name], factor, has_points)) is None:
+            use.unit, factor = _resolve_unit(column, match, remarks, table, problems)
+            if column.datums:
+                use.datum = datum_in(description) or None
+            values = plain_numbers(column, texts, factor, has_points)
+            if values is None:
                 convert = partial(to_number, column, factor, has_points, forgiving)
-                values = converted(column, lines, cells[column.name], convert, problems)
-            table[column.name], use.blank_rows = values, int(np.isnan(values).sum())
+                values = converted(column, lines, texts, convert, problems)
+            table[column.name] = values
+            use.blank_rows = int(np.isnan(values).sum())
         else:
-            about_time[column.name] = about
+            time_descriptions[column.name] = description
         account.columns.append(use)
-    account.unused = _unused(sheet, matches, body)
-    if time:
-        is_own = forgiving and zone_in(about_time.get("time", ""))
-        _add_times(table, time, lines, about_time, None if is_own else timezone, problems)
-    if missing := [
-        column.name for column in columns if column.required and column.name not in table
-    ]:
-        raise table.lacks(*missing)
-    if problems:
-        more = [f"and {len(problems) - ERRORS_SHOWN} more problems"] * (
-            len(problems) > ERRORS_SHOWN
+    account.unused = _unused_headings(sheet, matches, body)
+
+    if time_column:
+        # A station's heading names the zone of its clock, which need not be the site's.
+        is_station_zone = forgiving and zone_in(time_descriptions.get("time", ""))
+        moments.add_times(
+            table,
+            time_column,
+            lines=lines,
+            descriptions=time_descriptions,
+            timezone=None if is_station_zone else timezone,
+            problems=problems,
         )
-        raise InputError(
-            "\n".join(f"{path}, {problem}." for problem in problems[:ERRORS_SHOWN] + more)
-        )
-    for column in columns:
-        if column.hint and column.name not in table:
-            table.warn_of_unused(column.name, column.hint)
+    _check_complete(table, columns, problems)
     return table
 
 
 def columns_in(path: Path, columns: Sequence[Column]) -> set[str]:
-    """Return the names of those columns that a file's header has, to tell which kind of table it is."""
+    """Return the names of those ``columns`` that a file's header has, without converting its rows.
+
+    A caller uses this to tell which of several kinds of table the file is.
+    """
     section = section_of(path)
     try:
         sheet = locate(path, columns, section, numbering=None)
@@ -137,48 +137,14 @@ def columns_in(path: Path, columns: Sequence[Column]) -> set[str]:
     return {column.name for column in matches_in(sheet.header, columns, sheet.given)}
 
 
-def _cells(body: Body, place: int) -> list[str]:
-    return [row[place] if place < len(row) else "" for _, row in body]
-
-
-def _body(sheet: Sheet, account: Account) -> Body:
-    """The rows that hold data. Below a header in a comment, # starts comments, unless it starts every id."""
-    is_commented = sheet.headings[0].startswith("#") or not sheet.has_header
-    marks = (
-        ("#",)
-        if is_commented and any(row and row[0][:1] not in "#" for row in sheet.rows)
-        else ("# ",)
-    )
-    body: Body = []
-    for line, row in enumerate(sheet.rows, sheet.first_line):
-        first = next(
-            (cell for cell in row if cell.strip("-–")), ""
-        )  # dashes alone are a rule, or no units
-        if _SUMMARY.fullmatch(first) and (body or any(map(is_numeric, row))):
-            account.warn(
-                f"the row '{first}' was left out as a summary of the others.",
-                line,
-                code="table-summary-row",
-                outcome="note",
-            )
-        elif first and row != sheet.headings and row[0] != "#" and not row[0].startswith(marks):
-            body.append((line, row))
-    return body
-
-
-def _matches(
+def _match_columns(
     path: Path, sheet: Sheet, columns: Sequence[Column], body: Body, account: Account
 ) -> dict[Column, Match]:
-    """Of two headings that fit a column, an empty one gives way."""
-    empty = [
-        place
-        for place in range(len(sheet.header))
-        if not any(any(row[place : place + 1]) for _, row in body)
-    ]
-    matches, names = (
-        matches_in(sheet.header, columns, sheet.given, empty),
-        [column.name for column in columns],
-    )
+    """Find each column in the header. Of two headings that fit, one with empty cells gives way."""
+    empty = [index for index in range(len(sheet.header)) if _is_empty(body, index)]
+    matches = matches_in(sheet.header, columns, sheet.given, last_resort=empty)
+
+    names = [column.name for column in columns]
     for name in sheet.given.keys() - {column.name for column in matches}:
         if name in names:
             raise InputError(
@@ -190,141 +156,101 @@ def _matches(
             code="table-column-unknown",
             outcome="note",
         )
+
     for column, match in matches.items():
         for rival in match.rivals:
-            first, second = sheet.headings[match.place], sheet.headings[rival]
-            remedy = by_hand_remedy(path, column.name, second)
-            if column.spellings[match.rank[-1]].endswith("*"):
+            chosen, other = sheet.headings[match.index], sheet.headings[rival]
+            remedy = by_hand_remedy(path, column.name, other)
+            matched_spelling = column.spellings[match.rank[-1]]
+            if matched_spelling.endswith("*"):  # several headings may rightly fit a wildcard
                 account.warn(
-                    f"'{first}' was read as {column.name}, and not '{second}'. To change that, give"
+                    f"'{chosen}' was read as {column.name}, and not '{other}'. To change that, give"
                     f" {remedy}.",
                     code="table-column-choice",
                     outcome="note",
                 )
-            elif column.kind != "time part" and _cells(body, match.place) != _cells(body, rival):
+            elif column.kind != "time part" and (
+                cells_at(body, match.index) != cells_at(body, rival)
+            ):
                 raise InputError(
                     f"{path}, line {sheet.first_line - 1}: the column {column.name} appears twice,"
-                    f" as '{first}' and '{second}'. Remove one, or choose with {remedy}."
+                    f" as '{chosen}' and '{other}'. Remove one, or choose with {remedy}."
                 )
     return matches
 
 
-def _take_remarks(body: Body, places: list[int]) -> Body:
-    """Removes the rows below the header that describe the columns at these places, as a row of units does."""
-    remarks = []
-    while body:
-        cells = [
-            cell
-            for place in places
-            for cell in body[0][1][place : place + 1]
-            if cell.lower() not in BLANKS
-        ]
-        if not any(map(is_remark, cells)) or any(map(is_numeric, cells)):
-            break
-        remarks.append(body.pop(0))
-    return remarks
+def _is_empty(body: Body, index: int) -> bool:
+    """Return whether no row holds anything in the column at this index."""
+    return not any(index < len(row) and row[index] for _, row in body)
 
 
-def _row_faults(sheet: Sheet, body: Body, forgiving: bool) -> list[str]:
-    separator, width = sheet.separator, len(sheet.headings)
-    is_loose = forgiving or (
-        separator == " " and not sheet.has_header
-    )  # there, trailing fields are optional
-
-    def fault(row: Row) -> str | None:
-        if not is_loose and any(row[width:]):
-            return (
-                f"{len(row)} fields under {width} headings. Quote any field that holds the"
-                " separator"
-            )
-        if not is_loose and separator == " " and sum(map(bool, row)) < width:
-            return (
-                "a field is missing, and spaces do not show which. Separate the fields with commas"
-            )
-        runs_on = separator and "\n" in "".join(row)
-        if runs_on and any(
-            cell.partition("\n")[2].count(separator) >= max(width - 1, 1) for cell in row
-        ):
-            return "a quoted field runs on over the next rows. Close its quote"
-        return None
-
-    return [f"line {line}: {found}" for line, row in body if (found := fault(row))]
+def _further_matches(
+    sheet: Sheet, further: Mapping[int, Column], matches: Mapping[Column, Match]
+) -> dict[Column, Match]:
+    """Match columns that are wanted by their index, unless another column has that heading."""
+    taken = {match.index for match in matches.values()}
+    found = {}
+    for index, column in further.items():
+        if index in taken:
+            continue
+        match = by_hand(sheet.header, column, index + 1)
+        if match:
+            found[column] = match
+    return found
 
 
-def _unit(
-    column: Column, match: Match, below: list[str], table: Table, problems: list[str]
+def _resolve_unit(
+    column: Column, match: Match, remarks: list[str], table: Table, problems: list[str]
 ) -> tuple[str | None, float]:
-    """The unit that the campaign, the heading or a row below states, or else the column's own; and its factor."""
-    stated = [
-        key for key in (match.unit, "" if match.stated else stated_unit(below, column)) if key
-    ]
+    """Return the unit of a column's cells, and the factor that converts them to the column's unit.
+
+    The campaign, the heading or a row of ``remarks`` below it may state the unit. If none does,
+    it is the one that the column's name ends in. A stated unit's factor is kept in the table.
+    """
+    unit_in_remarks = "" if match.stated else stated_unit(remarks, column)
+    stated = [key for key in (match.unit, unit_in_remarks) if key]
     known = [column.units[key] for key in stated if key in column.units]
-    if unknown := [key for key in stated if key not in column.units]:
+    unknown = [key for key in stated if key not in column.units]
+    if unknown:
         names = dict.fromkeys(name for name, _ in column.units.values())
         problems.append(
             f"column {column.name}: unknown unit '{unknown[0]}'. Use one of {', '.join(names)}"
         )
     elif len(set(known)) > 1:
+        (in_heading, _), (in_row_below, _) = known
         problems.append(
-            f"column {column.name}: its heading says {known[0][0]}, the row below {known[1][0]}."
+            f"column {column.name}: its heading says {in_heading}, the row below {in_row_below}."
             " Correct one"
         )
     if not known:
         return column.units.get(unit_key(column.ending), (None, 1.0))
-    table.factors[column.name] = known[0][1]
-    return known[0]
+    unit, factor = known[0]
+    table.factors[column.name] = factor
+    return unit, factor
 
 
-def _unused(sheet: Sheet, matches: dict[Column, Match], body: Body) -> list[str]:
-    """A column without a heading counts if it holds anything."""
-    used, width = {match.place for match in matches.values()}, max(len(row) for _, row in body)
-    headings = [*sheet.headings, *[""] * (width - len(sheet.headings))]
+def _unused_headings(sheet: Sheet, matches: dict[Column, Match], body: Body) -> list[str]:
+    """Return the headings that were not read. A column without one counts if it holds anything."""
+    used = {match.index for match in matches.values()}
+    width = max(len(row) for _, row in body)
+    missing_headings = [""] * (width - len(sheet.headings))
     return [
-        heading or f"column {place + 1}"
-        for place, heading in enumerate(headings)
-        if place not in used and (simplified(heading) or any(_cells(body, place)))
+        heading or f"column {index + 1}"
+        for index, heading in enumerate([*sheet.headings, *missing_headings])
+        if index not in used and (simplified(heading) or any(cells_at(body, index)))
     ]
 
 
-def _add_times(
-    table: Table,
-    column: Column,
-    lines: list[int],
-    about: dict[str, str],
-    timezone: str | None,
-    problems: list[str],
-) -> None:
-    """``about`` holds what the headings and the rows below say of each part of the time."""
-    texts, used = moments.joined({name: table.cells[name] for name in about})
-    if used and "zone" in about:
-        zones = (f"+{zone}" if zone[:1].isdecimal() else zone for zone in table.cells["zone"])
-        texts = [text and f"{text} {zone}".strip() for text, zone in zip(texts, zones, strict=True)]
-        used = [*used, "zone"]
-    table.leave_out(*(name for name in about if name not in used))
-    if not used:
-        return
-    remarks = " ".join(about[name] for name in reversed(used) if name != "zone")
-    zone = (
-        ""
-        if table.section.timezone
-        else zone_in(remarks) or moments.preamble_zone(table.sheet.preamble)
-    )
-    day_first = day_comes_first(texts) if (stated := day_first_in(remarks)) is None else stated
-    clock = moments.Clock(day_first, zone, table.section.timezone or timezone)
-    table[column.name] = converted(column, lines, texts, clock, problems)
-    zones_read = dict.fromkeys(str(time.tzinfo) for time in table[column.name] if time)
-    for name in used:
-        table.use(name).zone = listing(zones_read) or None
-    is_assumed = (
-        not (zone or table.section.timezone) and timezone in zones_read and timezone != "UTC"
-    )
-    said = [
-        line for line in table.sheet.preamble if re.search(r"\b(UTC|GMT|(?i:time.?zone))\b", line)
-    ]
-    if is_assumed and said:
-        table.account.warn(
-            f"its times were read in {timezone}, though it starts with '{said[0][:60]}'. "
-            "Give [[tables]] timezone to be sure.",
-            code="table-time-zone",
-            outcome="doubt",
-        )
+def _check_complete(table: Table, columns: Sequence[Column], problems: list[str]) -> None:
+    """Refuse a table with missing columns or bad cells, and warn of columns that may be misread."""
+    missing = [column.name for column in columns if column.required and column.name not in table]
+    if missing:
+        raise table.lacks(*missing)
+    if problems:
+        shown = problems[:ERRORS_SHOWN]
+        if len(problems) > ERRORS_SHOWN:
+            shown.append(f"and {len(problems) - ERRORS_SHOWN} more problems")
+        raise InputError("\n".join(f"{table.account.file}, {problem}." for problem in shown))
+    for column in columns:
+        if column.hint and column.name not in table:
+            table.warn_of_unused(column.name, column.hint)

@@ -1,4 +1,8 @@
-"""The account of how each table was read, for `inspect`, the summary and the report."""
+"""The account of how each table was read, for `inspect`, the summary and the report.
+
+A command opens a `Ledger` with `accounting`. Readers at any depth then find the campaign's
+[[tables]] sections in it and add their accounts to it, without passing it from call to call.
+"""
 
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
@@ -14,7 +18,16 @@ from skymetrology.files.text import printable
 
 @dataclass
 class Use:
-    """What became of one column."""
+    """How one column of a file was read.
+
+    Attributes:
+        heading: The heading as the file has it.
+        read_as: The name of the `Column` that it served as.
+        unit: The unit that its numbers were taken to be in.
+        zone: The time zones that its times were taken to be in.
+        datum: What its heights were taken to count from, such as the ellipsoid.
+        blank_rows: How many rows hold no number in it.
+    """
 
     heading: str
     read_as: str
@@ -26,6 +39,17 @@ class Use:
 
 @dataclass
 class Account:
+    """How one file was read, so that the user can check every assumption.
+
+    Attributes:
+        file: The file's path.
+        rows: The number of data rows, or of features in a drawing.
+        columns: The columns that were read.
+        unused: The headings of the other columns.
+        notes: Plain facts about the reading, such as its coordinate system.
+        warnings: The messages of the checks that did not pass.
+    """
+
     file: Path
     rows: int = 0
     columns: list[Use] = field(default_factory=list)
@@ -34,9 +58,11 @@ class Account:
     warnings: list[str] = field(default_factory=list)
 
     def summary(self) -> dict[str, Any]:
+        """Return the account as plain values, for a JSON summary."""
         return asdict(self) | {"file": self.file.as_posix()}
 
     def note(self, text: str) -> None:
+        """Add a fact about how the file was read, unless it is there already."""
         if text not in self.notes:
             self.notes.append(text)
 
@@ -47,34 +73,36 @@ class Account:
         self.record(Check(code, outcome, text), line)
 
     def record(self, check: Check, line: int | None = None) -> None:
-        """Record a check of this table under the table's name, once, however often the table is read."""
+        """Record a check under the table's name, only once however often the table is read."""
         text = f"line {line}: {check.message}" if line else check.message
         if text in self.warnings:
             return
         if check.outcome != "passed":
             self.warnings.append(text)
         name = printable(self.file.name)
-        record(
-            replace(
-                check,
-                message=f"{name}{',' if line else ':'} {text}",
-                subjects=(name, *check.subjects),
-            )
-        )
+        message = f"{name}, {text}" if line else f"{name}: {text}"
+        record(replace(check, message=message, subjects=(name, *check.subjects)))
 
 
 @dataclass(frozen=True)
 class Ledger:
-    """A campaign's [[tables]], the accounts of the tables that were read for it, and all readers' checks."""
+    """What the readers of one campaign share.
+
+    Attributes:
+        sections: The campaign's [[tables]] sections, by the resolved path of their file.
+        accounts: The account of each file that was read, by its path and the reading's purpose.
+        checks: The checks that all readers recorded.
+    """
 
     sections: dict[Path, TableSection] = field(default_factory=dict)
     accounts: dict[tuple[Path, Hashable], Account] = field(default_factory=dict)
     checks: list[Check] = field(default_factory=list)
 
     def within(self, folder: Path) -> list[Account]:
-        """With paths as the campaign in ``folder`` gives them."""
+        """Return the accounts, with paths relative to the campaign's ``folder`` where possible."""
         return [
-            replace(one, file=Path(_within(one.file, folder))) for one in self.accounts.values()
+            replace(account, file=Path(_relative_path(account.file, folder)))
+            for account in self.accounts.values()
         ]
 
 
@@ -83,36 +111,50 @@ _ledger: ContextVar[Ledger | None] = ContextVar("ledger", default=None)
 
 @contextmanager
 def accounting(sections: Iterable[TableSection]) -> Iterator[Ledger]:
-    """Within it, tables are read as these sections say, and each leaves its account."""
-    described = {section.file.resolve(): section for section in sections}
-    accounts = (_ledger.get() or Ledger()).accounts
+    """Open a ledger, within which tables are read as ``sections`` say and leave their accounts.
+
+    A ledger that is opened inside another shares its accounts.
+    """
+    sections_by_file = {section.file.resolve(): section for section in sections}
+    accounts = _current_ledger().accounts
     with recording() as checks:
-        ledger = Ledger(described, accounts, checks)
-        outer = _ledger.set(ledger)
+        ledger = Ledger(sections_by_file, accounts, checks)
+        token = _ledger.set(ledger)
         try:
             yield ledger
         finally:
-            _ledger.reset(outer)
+            _ledger.reset(token)
 
 
 def open_account(path: Path, purpose: Hashable) -> tuple[Account, TableSection]:
-    """A table's account, which is the same each time it is read for one purpose, and what the campaign says of it."""
-    ledger = _ledger.get() or Ledger()
-    return ledger.accounts.setdefault((path, purpose), Account(path)), section_of(path)
+    """Return the account to fill in while reading a file, and the file's [[tables]] section.
+
+    Reading a file again for the same ``purpose`` gives the same account, so that it is listed once.
+    """
+    account = _current_ledger().accounts.setdefault((path, purpose), Account(path))
+    return account, section_of(path)
 
 
 def section_of(path: Path) -> TableSection:
-    """Return what the campaign's [[tables]] say of a file, which is nothing for most."""
-    ledger = _ledger.get() or Ledger()
+    """Return the campaign's [[tables]] section for a file, or the defaults if it has none."""
+    ledger = _current_ledger()
     section = ledger.sections.get(path.resolve()) if ledger.sections else None
     return section or TableSection(file=path)
 
 
 def account_of(path: Path) -> Account:
-    """Of a table that has been read, to add what only a later step finds."""
-    accounts = (_ledger.get() or Ledger()).accounts.values()
+    """Return the account of a file that has been read, so that a later step can add to it."""
+    accounts = _current_ledger().accounts.values()
     return next((account for account in accounts if account.file == path), Account(path))
 
 
-def _within(path: Path, folder: Path) -> str:
-    return printable((path.relative_to(folder) if path.is_relative_to(folder) else path).as_posix())
+def _current_ledger() -> Ledger:
+    """Return the open ledger. Outside `accounting`, return an empty one that nobody keeps."""
+    return _ledger.get() or Ledger()
+
+
+def _relative_path(path: Path, folder: Path) -> str:
+    """Return a path as printable text, relative to ``folder`` if it lies within it."""
+    if path.is_relative_to(folder):
+        path = path.relative_to(folder)
+    return printable(path.as_posix())

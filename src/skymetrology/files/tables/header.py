@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 from skymetrology.errors import InputError, listing
 from skymetrology.files.sections.tables import TableSection
@@ -14,128 +15,225 @@ from skymetrology.files.tables.columns import Column, by_hand, matches_in
 from skymetrology.files.tables.headings import simplified
 from skymetrology.files.tables.readings import MOST_ROWS, Reading, Row, check_rows, readings_of
 
-HEADER_WITHIN_ROWS = 50  # these are all tried as the header; further down, only likely rows are
-ROWS_TO_DATA = (
-    4  # from a header to the first row of numbers; a logger puts units and the like between
-)
-MOST_LATE_HEADERS = 2000  # likely rows that are tried; a text with more is no table
+# Each of a file's first rows is tried as the header. Further down, only likely rows are.
+HEADER_WITHIN_ROWS = 50
+# The first row of numbers lies within this many rows below a header. Loggers put units between.
+ROWS_TO_DATA = 4
+# So many likely rows are tried further down. A text with more of them is no table.
+MOST_LATE_HEADERS = 2000
+# A row that names fewer columns may be a line of metadata that happens to hold a known word.
+FEWEST_CONVINCING_HEADINGS = 3
+
+# The heading, or the number from 1, that is given for each column name.
 Given = Mapping[str, str | int]
-Numbering = Callable[[Row], Given]  # the columns of a table without a header, from its first row
+# A function that takes the first row of a table without a header, and numbers its columns.
+Numbering = Callable[[Row], Given]
 _NUMERIC = re.compile(r"[-+−]?[.,]?\d")
 
 
 @dataclass(frozen=True)
 class Sheet:
-    header: Row  # an ignored heading is empty
-    headings: Row  # as written, or 'column 1' and so on
+    """A table as it was found in a file, with its cells still as text.
+
+    Attributes:
+        header: The headings to match columns against. One that the campaign ignores is empty.
+        headings: The headings as written, or "column 1" and so on if the file has none.
+        given: The columns that the campaign or the file's format places.
+        rows: The rows below the header.
+        first_line: The line number of the first of those rows, from 1.
+        separator: The character between fields. It is empty for a workbook.
+        preamble: The lines above the header.
+        has_header: Whether the file has a row of headings.
+    """
+
+    header: Row
+    headings: Row
     given: Given
-    rows: list[Row]  # below the header
-    first_line: int  # of those
+    rows: list[Row]
+    first_line: int
     separator: str
-    preamble: list[str]  # the lines above the header
+    preamble: list[str]
     has_header: bool
 
 
+class _Candidate(NamedTuple):
+    """A row that may be the header: a way to read the file, and the row's number from 0."""
+
+    reading: Reading
+    row: int
+
+
+class _Score(NamedTuple):
+    """How well a row serves as the header. A greater score is better."""
+
+    matched_columns: int
+    splits_rows_below: bool
+
+
 def is_numeric(cell: str) -> bool:
+    """Return whether a cell starts like a number, as dates and times also do."""
     return bool(_NUMERIC.match(cell))
 
 
 def by_hand_remedy(path: Path, name: str, heading: str = "its heading") -> str:
+    """Return the campaign text that reads ``heading`` as the column ``name``, for a message."""
     return f'[[tables]] file = "{path.name}", columns = {{ {name} = "{heading}" }}'
 
 
 def locate(
     path: Path, columns: Sequence[Column], section: TableSection, numbering: Numbering | None
 ) -> Sheet:
-    """Of all ways to read the file, the one whose header fits best."""
-    heads = {
-        reading: list(islice(reading.rows, HEADER_WITHIN_ROWS + 1)) for reading in readings_of(path)
-    }
-    ignored = set(map(simplified, section.ignore))
-    named = {
-        name: wanted for name, wanted in section.columns.items() if not str(wanted)[:1].isdecimal()
-    }
+    """Find the table in a file, by trying each separator or sheet and each row as the header.
 
-    def header_of(reading: Reading, index: int) -> Row:
-        return tuple(
-            "" if ignored and simplified(cell) in ignored else cell
-            for cell in headings_of(reading, index)
-        )
+    The row that names the most ``columns`` wins. If none is convincing, the table is read without
+    a header, provided that the campaign's ``section`` or ``numbering`` places its columns.
+    """
+    search = _HeaderSearch(path, columns, section)
+    best = search.best_candidate()
+    matched = search.scores[best].matched_columns if best else 0
 
-    def headings_of(reading: Reading, index: int) -> Row:
-        return _headings(heads[reading][index], reading.separator)
-
-    def fit(reading: Reading, index: int) -> tuple[int, bool]:
-        is_split = any(len(row) > 1 for row in heads[reading][index + 1 :])
-        is_split &= (
-            reading.separator != " " or len(heads[reading][index]) > 1
-        )  # a lone column's cells may hold spaces
-        return len(matches_in(header_of(reading, index), columns, named)), is_split
-
-    def sheet(
-        reading: Reading, start: int, header: Row, headings: Row, given: Given, has_header: bool
-    ) -> Sheet:
-        rows = heads[reading] + list(islice(reading.rows, MOST_ROWS))
-        check_rows(path, len(rows))
-        above = start - has_header
-        preamble = reading.first_lines(above) or ["\t".join(row) for row in rows[:above]]
-        return Sheet(
-            header,
-            headings,
-            given,
-            rows[start:],
-            start + 1,
-            reading.separator,
-            preamble,
-            has_header,
-        )
-
-    fits = {
-        (one, n): fit(one, n)
-        for one, rows in heads.items()
-        for n in range(min(len(rows), HEADER_WITHIN_ROWS))
-    }
-    best = max(fits, key=fits.__getitem__, default=None)
-    is_long = any(len(rows) > HEADER_WITHIN_ROWS for rows in heads.values())
-    if is_long and not (
-        best and _is_plain_header(heads[best[0]], best[1], fits[best][0], len(columns))
-    ):
-        # A second reading searches, so that the first keeps its rows and its errors.
-        for reading, searched in zip(heads, readings_of(path), strict=True):
-            if late := _late_header(searched, columns, named):
-                heads[reading] += islice(reading.rows, late + ROWS_TO_DATA)
-                fits[reading, late] = fit(reading, late)
-        best = max(
-            fits, key=lambda place: (*fits[place], place[1] >= HEADER_WITHIN_ROWS), default=None
-        )
-    is_found = best and fits[best][0] and sum(map(is_numeric, headings_of(*best))) <= fits[best][0]
-    if not is_found and (unheaded := _unheaded(heads, columns, section.columns, numbering)):
-        reading, index, given = unheaded
-        headings = tuple(f"column {number + 1}" for number in range(len(heads[reading][index])))
-        return sheet(reading, index, ("",) * len(headings), headings, given, False)
-    if not best or not fits[best][0]:
-        names = [column.name for column in columns if column.required] or [
-            column.name for column in columns[:4]
-        ]
+    # A row with more numbers than known headings is probably data.
+    is_convincing = best and matched and sum(map(is_numeric, search.headings(best))) <= matched
+    if not is_convincing:
+        headerless = _first_row_of_data(search.first_rows, columns, section.columns, numbering)
+        if headerless:
+            return search.sheet_without_header(*headerless)
+    if not best or not matched:
+        required = [column.name for column in columns if column.required]
+        names = required or [column.name for column in columns[:4]]
         raise InputError(
             f"{path}: no header found. Start the table with one, such as: {', '.join(names)}. Or"
             f" give headings or column numbers in the campaign: {by_hand_remedy(path, names[0])}."
         )
-    if (
-        len(sheets := {one.sheet for (one, _), found in fits.items() if found[0] == fits[best][0]})
-        > 1
-    ):
+
+    sheets = {
+        candidate.reading.sheet
+        for candidate, score in search.scores.items()
+        if score.matched_columns == matched
+    }
+    if len(sheets) > 1:
         raise InputError(
             f"{path}: the sheets {listing(sorted(sheets))} each hold such a table. Keep only one."
         )
-    return sheet(best[0], best[1] + 1, header_of(*best), headings_of(*best), section.columns, True)
+    return search.sheet_below(best)
 
 
-def _is_plain_header(rows: list[Row], index: int, matched: int, sought: int) -> bool:
-    """Return whether a row names mostly known columns or several, and stands above rows of numbers."""
-    header, below = rows[index], rows[index + 1 : index + 1 + ROWS_TO_DATA]
-    is_above_data = any(len(row) >= matched and _holds_numbers(row) for row in below)
-    return matched == sought or (is_above_data and matched >= 3 and not _holds_numbers(header))
+class _HeaderSearch:
+    """The search for a file's header. It keeps the rows read so far, and each candidate's score."""
+
+    def __init__(self, path: Path, columns: Sequence[Column], section: TableSection) -> None:
+        self.path = path
+        self.columns = columns
+        self.section = section
+        self.ignored = set(map(simplified, section.ignore))
+        # Columns that are given by number fit any row, so they cannot tell a header from data.
+        self.given_by_heading = {
+            name: wanted
+            for name, wanted in section.columns.items()
+            if not str(wanted)[:1].isdecimal()
+        }
+        self.first_rows = {
+            reading: list(islice(reading.rows, HEADER_WITHIN_ROWS + 1))
+            for reading in readings_of(path)
+        }
+        self.scores: dict[_Candidate, _Score] = {}
+
+    def best_candidate(self) -> _Candidate | None:
+        """Score the file's first rows, and later ones if need be. Return the best, if any."""
+        for reading, rows in self.first_rows.items():
+            for row in range(min(len(rows), HEADER_WITHIN_ROWS)):
+                self._add_score(_Candidate(reading, row))
+        best = max(self.scores, key=self.scores.__getitem__, default=None)
+        is_long = any(len(rows) > HEADER_WITHIN_ROWS for rows in self.first_rows.values())
+        if not is_long or (best and self._is_clearly_header(best)):
+            return best
+
+        # A fresh reading does the search, so that the first keeps its rows and its errors.
+        for reading, fresh in zip(self.first_rows, readings_of(self.path), strict=True):
+            late_row = _late_header(fresh, self.columns, self.given_by_heading)
+            if late_row:
+                self.first_rows[reading] += islice(reading.rows, late_row + ROWS_TO_DATA)
+                self._add_score(_Candidate(reading, late_row))
+
+        def score_preferring_late(candidate: _Candidate) -> tuple[_Score, bool]:
+            return self.scores[candidate], candidate.row >= HEADER_WITHIN_ROWS
+
+        return max(self.scores, key=score_preferring_late, default=None)
+
+    def headings(self, candidate: _Candidate) -> Row:
+        """Return a candidate's cells as headings."""
+        reading, row = candidate
+        return _as_headings(self.first_rows[reading][row], reading.separator)
+
+    def sheet_below(self, candidate: _Candidate) -> Sheet:
+        """Read the rest of the file, and return the table that has this candidate as its header."""
+        reading, row = candidate
+        preamble, rows = self._split_at(candidate)
+        return Sheet(
+            header=self._headings_not_ignored(candidate),
+            headings=self.headings(candidate),
+            given=self.section.columns,
+            rows=rows[1:],
+            first_line=row + 2,
+            separator=reading.separator,
+            preamble=preamble,
+            has_header=True,
+        )
+
+    def sheet_without_header(self, first_row: _Candidate, given: Given) -> Sheet:
+        """Read the rest of the file, and return the table whose data start at ``first_row``."""
+        preamble, rows = self._split_at(first_row)
+        width = len(rows[0])
+        return Sheet(
+            header=("",) * width,
+            headings=tuple(f"column {index + 1}" for index in range(width)),
+            given=given,
+            rows=rows,
+            first_line=first_row.row + 1,
+            separator=first_row.reading.separator,
+            preamble=preamble,
+            has_header=False,
+        )
+
+    def _split_at(self, candidate: _Candidate) -> tuple[list[str], list[Row]]:
+        """Return the lines above a candidate, and all rows from it to the file's end."""
+        reading, start = candidate
+        rows = self.first_rows[reading] + list(islice(reading.rows, MOST_ROWS))
+        check_rows(self.path, len(rows))
+        preamble = reading.first_lines(start) or ["\t".join(row) for row in rows[:start]]
+        return preamble, rows[start:]
+
+    def _headings_not_ignored(self, candidate: _Candidate) -> Row:
+        """Return a candidate's headings, with those that the campaign ignores left empty."""
+        headings = self.headings(candidate)
+        if not self.ignored:
+            return headings
+        return tuple("" if simplified(cell) in self.ignored else cell for cell in headings)
+
+    def _add_score(self, candidate: _Candidate) -> None:
+        reading, row = candidate
+        rows = self.first_rows[reading]
+        splits_rows_below = any(len(below) > 1 for below in rows[row + 1 :])
+        if reading.separator == " " and len(rows[row]) <= 1:
+            splits_rows_below = False  # the cells of a single column may hold spaces
+        header = self._headings_not_ignored(candidate)
+        matches = matches_in(header, self.columns, self.given_by_heading)
+        self.scores[candidate] = _Score(len(matches), splits_rows_below)
+
+    def _is_clearly_header(self, candidate: _Candidate) -> bool:
+        """Return whether a row names all columns, or names several and stands above numbers."""
+        matched = self.scores[candidate].matched_columns
+        if matched == len(self.columns):
+            return True
+        reading, row = candidate
+        rows = self.first_rows[reading]
+        rows_below = rows[row + 1 : row + 1 + ROWS_TO_DATA]
+        is_above_data = any(len(below) >= matched and _holds_numbers(below) for below in rows_below)
+        return (
+            is_above_data
+            and matched >= FEWEST_CONVINCING_HEADINGS
+            and not _holds_numbers(rows[row])
+        )
 
 
 def _holds_numbers(row: Row) -> bool:
@@ -144,65 +242,84 @@ def _holds_numbers(row: Row) -> bool:
 
 def _late_header(reading: Reading, columns: Sequence[Column], given: Given) -> int | None:
     """Return the number of the row that fits best as a header, of those below the first rows."""
-    best, most = None, 0
+    best_row, most_matched = None, 0
     with suppress(InputError):  # this may not be the file's separator
         for index, row in islice(_rows_above_numbers(reading), MOST_LATE_HEADERS):
-            matched = len(matches_in(_headings(row, reading.separator), columns, given))
-            if matched > most:
-                best, most = index, matched
-    return best
+            matched = len(matches_in(_as_headings(row, reading.separator), columns, given))
+            if matched > most_matched:
+                best_row, most_matched = index, matched
+    return best_row
 
 
 def _rows_above_numbers(reading: Reading) -> Iterator[tuple[int, Row]]:
-    """Yield each late row of words that has numbers closely below it, with its own number."""
-    wordy: deque[tuple[int, Row]] = deque(maxlen=ROWS_TO_DATA)
+    """Yield the number and the cells of each late row of words that has numbers closely below."""
+    rows_of_words: deque[tuple[int, Row]] = deque(maxlen=ROWS_TO_DATA)
     for index, row in islice(enumerate(reading.rows), HEADER_WITHIN_ROWS, MOST_ROWS):
         if _holds_numbers(row):
-            yield from wordy
-            wordy.clear()
+            yield from rows_of_words
+            rows_of_words.clear()
         elif any(row):
-            wordy.append((index, row))
+            rows_of_words.append((index, row))
 
 
-def _headings(row: Row, separator: str) -> Row:
-    """A header in a comment may have commas, whatever separates the data. Between spaces, a unit is no heading."""
+def _as_headings(row: Row, separator: str) -> Row:
+    """Return a row's headings, one for each column of the data below it."""
     is_comment = bool(row) and row[0].startswith(("#", "%"))
     if is_comment and len(row) == 1 and separator == "\t":
+        # A header in a comment may have commas, though tabs separate the data.
         return tuple(cell.strip() for cell in row[0].split(","))
-    if separator == " " and any(row):
-        joined = re.sub(r"\0(?=[\[(])|\0(?=[^\[(]*[\])])", " ", "\0".join(filter(None, row)))
-        joined = re.sub(
-            r"^%\0(?=GPST|UTC)", "date\0", joined
-        )  # RTKLIB has one heading for date and time
-        return tuple(re.sub(r"^[#%]\0", "#", joined).split("\0"))
-    return row
+    if separator != " " or not any(row):
+        return row
+
+    # Spaces also split single headings. Mark each border with \0, and remove the false ones.
+    text = "\0".join(filter(None, row))
+    # A unit in brackets belongs to the heading before it.
+    text = re.sub(r"\0(?=[\[(])|\0(?=[^\[(]*[\])])", " ", text)
+    # RTKLIB has one heading for the two columns of date and time.
+    text = re.sub(r"^%\0(?=GPST|UTC)", "date\0", text)
+    # A comment's mark is no heading.
+    text = re.sub(r"^[#%]\0", "#", text)
+    return tuple(text.split("\0"))
 
 
-def _unheaded(
-    heads: Mapping[Reading, list[Row]],
+def _first_row_of_data(
+    first_rows: Mapping[Reading, list[Row]],
     columns: Sequence[Column],
     given: Given,
     numbering: Numbering | None,
-) -> tuple[Reading, int, Given] | None:
-    """The first row that has numbers wherever the campaign, or else ``numbering``, puts a column of numbers."""
+) -> tuple[_Candidate, Given] | None:
+    """Return where a table without a header starts, and the numbers of its columns.
+
+    The campaign's ``given`` numbers serve, or else those from ``numbering``. Of several readings,
+    the one that places the most columns wins.
+    """
     found = []
-    for reading, rows in heads.items():
+    for reading, rows in first_rows.items():
         for index, row in enumerate(rows[:HEADER_WITHIN_ROWS]):
-            numbers = given or (numbering(row) if numbering else {})
-            matches = {
-                one: by_hand(("",) * len(row), one, numbers[one.name])
-                for one in columns
-                if one.name in numbers
-            }
-            fitting = [
-                match and (one.kind == "text" or is_numeric(row[match.place]))
-                for one, match in matches.items()
-            ]
-            if fitting and all(fitting):
-                names = (above for above in rows[:index] if len(above) == len(row))
-                has_other_header = any(
-                    all(cell[:1].isalpha() for cell in above[1:]) for above in names
-                )
-                found += [(reading, index, numbers)] * bool(given or not has_other_header)
-                break
-    return max(found, key=lambda one: len(one[2]), default=None)
+            numbers = given
+            if not given:
+                numbers = numbering(row) if numbering else {}
+            if not _fits_numbering(row, columns, numbers):
+                continue
+            # Below a header that was not understood, the usual order would be a mere guess.
+            has_unknown_header = any(_could_head(above, row) for above in rows[:index])
+            if given or not has_unknown_header:
+                found.append((_Candidate(reading, index), numbers))
+            break
+    return max(found, key=lambda start: len(start[1]), default=None)
+
+
+def _fits_numbering(row: Row, columns: Sequence[Column], numbers: Given) -> bool:
+    """Return whether a row has all the numbered columns, with digits in those that are not text."""
+    numbered = [column for column in columns if column.name in numbers]
+    no_headings = ("",) * len(row)
+    for column in numbered:
+        match = by_hand(no_headings, column, numbers[column.name])
+        if not match or (column.kind != "text" and not is_numeric(row[match.index])):
+            return False
+    return bool(numbered)
+
+
+def _could_head(above: Row, row: Row) -> bool:
+    """Return whether ``above`` is as wide as ``row``, and holds words after its first cell."""
+    return len(above) == len(row) and all(cell[:1].isalpha() for cell in above[1:])

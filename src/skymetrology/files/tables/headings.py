@@ -1,26 +1,34 @@
-"""What a heading, or a row below it, states besides a name: a unit, a time zone, a date's order or a height's datum."""
+"""What a heading states besides a name: a unit, a time zone, a date's order or a height's datum.
+
+A datum is the surface that heights count from. A row below the header may state these things too.
+"""
 
 import math
 import re
 import unicodedata
 
-ELLIPSOID, SEA_LEVEL, GROUND = "the ellipsoid", "sea level", "the ground"
+ELLIPSOID = "the ellipsoid"
+SEA_LEVEL = "sea level"
+GROUND = "the ground"
 BRACKETS = re.compile(r"[\[({]([^\])}]*)[\])}]")
 
 
 def _units(*units: tuple[str, float, str]) -> dict[str, tuple[str, float]]:
+    """Return each unit's name and factor by `unit_key`, from (name, factor, "key key …")."""
     return {key: (name, factor) for name, factor, keys in units for key in keys.split()}
 
 
-_PER_AREA = "m2 meter2 metre2 sqm qm perm2 persquaremeter persquaremetre"
-UNITS = {  # by the ending of a column's name
+def _per_square_metre(*powers: str) -> str:
+    """Return the keys that spell these units of power per square metre, separated by spaces."""
+    areas = ("m2", "meter2", "metre2", "sqm", "qm", "perm2", "persquaremeter", "persquaremetre")
+    return " ".join(power + area for power in powers for area in areas)
+
+
+# For each ending of a column's name: the units that a file may use, and their factors to it.
+UNITS = {
     "_w_m2": _units(
-        (
-            "W/m²",
-            1.0,
-            " ".join(watt + area for watt in ("w", "watt", "watts") for area in _PER_AREA.split()),
-        ),
-        ("kW/m²", 1e3, " ".join("kw" + area for area in _PER_AREA.split())),
+        ("W/m²", 1.0, _per_square_metre("w", "watt", "watts")),
+        ("kW/m²", 1e3, _per_square_metre("kw")),
     ),
     "_m": _units(
         ("m", 1.0, "m meter meters metre metres"),
@@ -44,25 +52,27 @@ UNITS = {  # by the ending of a column's name
     ),
     "_um": _units(("µm", 1.0, "um μm micron microns"), ("mm", 1e3, "mm"), ("nm", 1e-3, "nm")),
 }
+# A number without a unit may be given in percent.
 SHARES = _units(("%", 0.01, "% percent"))
 _DATUMS = {
     ELLIPSOID: r"ellipsoid(al)?|ellips?|ell|hae",
     SEA_LEVEL: (
-        r"a?\.?m\.?s\.?l|m?\.?a\.?s\.?l|(mean )?sea level|ortho(metric)?|geoid|egm ?\d*|navd"
-        r" ?\d*|nhn"
+        r"a?\.?m\.?s\.?l|m?\.?a\.?s\.?l|(mean )?sea level|ortho(metric)?"
+        r"|geoid|egm ?\d*|navd ?\d*|nhn"
     ),
     GROUND: r"agl|ato|rel(ative)?|ground( level)?|take[- ]?off|home",
 }
 _ANY_DATUM = re.compile(rf"\b(above (the )?)?({'|'.join(_DATUMS.values())})\b")
+# These words change neither what a column is nor its unit.
 _FILLER = re.compile(r"\b(in(?= \S)|avg|average|mean|smp|decimal|dec|wgs[- ]?84|etrs ?89)\b")
-_TAG_GROUP = re.compile(
-    r"^(EXIF|ExifIFD|GPS|XMP[\w-]*|Composite|File|System):"
-)  # as `exiftool -G` writes
+# `exiftool -G` writes a tag's group before its name.
+_TAG_GROUP = re.compile(r"^(EXIF|ExifIFD|GPS|XMP[\w-]*|Composite|File|System):")
 _OFFSET = r"[-+−] ?\d\d?(?:[:.]?\d\d?)?\b"
 _ZONE = re.compile(
-    r"\b(?:utc|gmt|ut)"
-    rf" ?{_OFFSET}|(?<![\w-]){_OFFSET}|\b(?:utc|gmt|ut|zulu|z|gpst|mes?z|solar|standard"
-    r"|(?!last|east|test|post|fast|est\w)(?:[a-z]{1,2}[sd]t|[cew]et))\b"
+    rf"\b(?:utc|gmt|ut) ?{_OFFSET}"  # UTC+2
+    rf"|(?<![\w-]){_OFFSET}"  # +02:00
+    r"|\b(?:utc|gmt|ut|zulu|z|gpst|mes?z|solar|standard"
+    r"|(?!last|east|test|post|fast|est\w)(?:[a-z]{1,2}[sd]t|[cew]et))\b"  # MST, but not "east"
 )
 _ZONE_NAME = re.compile(
     r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific|Etc|US)/[\w/+-]+"
@@ -70,64 +80,80 @@ _ZONE_NAME = re.compile(
 _TIME_FORMAT = re.compile(r"\b(?:yyyy|yy|mm|dd|hh|ss|iso ?8601|local|ts)+\b")
 
 
-def _spaced(text: str) -> str:
-    text = unicodedata.normalize("NFKC", _TAG_GROUP.sub("", text).lstrip("#% ").replace("º", "°"))
-    return re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", text).lower()
+def _as_words(text: str) -> str:
+    """Return text as lower-case words, so that "GPS:CamelCase_m" becomes "camel case m"."""
+    without_prefix = _TAG_GROUP.sub("", text).lstrip("#% ")
+    normalised = unicodedata.normalize("NFKC", without_prefix.replace("º", "°"))
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", normalised).lower()
 
 
-def _joined(text: str) -> str:
+def _without_punctuation(text: str) -> str:
+    """Remove spaces and punctuation, but keep ° and %, which are units."""
     return re.sub(r"[^\w°%]", "", text)
 
 
 def simplified(name: str) -> str:
-    """Without case, spaces and punctuation."""
-    return _joined(_spaced(name))
+    """Return a name in lower case and without spaces or punctuation, for comparing headings."""
+    return _without_punctuation(_as_words(name))
 
 
 def unit_key(note: str) -> str:
-    """The same for 'W/m²', 'W m-2' and 'in W/m^2'. Empty for a remark that names no unit, such as 'WGS 84'."""
-    return (
-        "%"
-        if note.strip("[]() ") == "%"
-        else _joined(_FILLER.sub("", _ANY_DATUM.sub("", _spaced(note))))
-    )
+    """Return the key under which `UNITS` lists the unit in a remark, such as "wm2" for "W/m²".
+
+    "W m-2" and "in W/m^2" give the same key. A remark that only names a datum or holds filler
+    words, such as "WGS 84", gives an empty one.
+    """
+    if note.strip("[]() ") == "%":
+        return "%"
+    without_datum = _ANY_DATUM.sub("", _as_words(note))
+    return _without_punctuation(_FILLER.sub("", without_datum))
 
 
 def bare_name(heading: str, is_time: bool, is_height: bool) -> str:
-    """Simplified, and without whatever it says of a zone or a datum. A unit outside brackets stays at its end."""
-    text = _spaced(_ZONE_NAME.sub("", BRACKETS.sub(" ", heading)))
+    """Return a heading simplified, and without brackets, a time's zone or a height's datum.
+
+    A unit that is not in brackets stays at the end of the name.
+    """
+    without_brackets = BRACKETS.sub(" ", heading)
+    words = _as_words(_ZONE_NAME.sub("", without_brackets))
     if is_time:
-        text = _TIME_FORMAT.sub("", _ZONE.sub("", text))
-    return _joined(_FILLER.sub("", _ANY_DATUM.sub("", text) if is_height else text))
+        words = _TIME_FORMAT.sub("", _ZONE.sub("", words))
+    if is_height:
+        words = _ANY_DATUM.sub("", words)
+    return _without_punctuation(_FILLER.sub("", words))
 
 
 def datum_in(text: str) -> str:
-    return next(
-        (datum for datum, words in _DATUMS.items() if re.search(rf"\b({words})\b", _spaced(text))),
-        "",
-    )
+    """Return the datum that a text names: `ELLIPSOID`, `SEA_LEVEL`, `GROUND`, or "" for none."""
+    words = _as_words(text)
+    for datum, pattern in _DATUMS.items():
+        if re.search(rf"\b({pattern})\b", words):
+            return datum
+    return ""
 
 
 def zone_in(text: str) -> str:
-    """Such as 'Europe/Madrid', 'UTC+2' or 'MST'; empty if there is none."""
-    if name := _ZONE_NAME.search(text):
+    """Return the time zone that a text names, such as "Europe/Madrid", "UTC+2" or "MST", or ""."""
+    name = _ZONE_NAME.search(text)
+    if name:
         return name[0]
-    return (
-        zone[0].upper().replace(" ", "").replace("−", "-")
-        if (zone := _ZONE.search(_spaced(text)))
-        else ""
-    )
+    zone = _ZONE.search(_as_words(text))
+    if not zone:
+        return ""
+    return zone[0].upper().replace(" ", "").replace("−", "-")
 
 
 def day_first_in(text: str) -> bool | None:
-    order = re.search(r"(dd?)[-/.]mm?[-/.]yy|mm?[-/.]dd?[-/.]yy", text.lower())
-    return bool(order[1]) if order else None
+    """Return True if a text shows a format such as dd/mm/yy, False for mm/dd/yy, or else None."""
+    order = re.search(r"(?P<day_first>dd?)[-/.]mm?[-/.]yy|mm?[-/.]dd?[-/.]yy", text.lower())
+    return bool(order["day_first"]) if order else None
 
 
 def is_remark(cell: str) -> bool:
-    """Whether a cell below a heading describes its column, as a unit, a time's format or a logger's 'Avg' does."""
-    key, text = unit_key(cell), _spaced(cell)
+    """Return whether a cell describes its column, as a unit, a zone or a logger's "Avg" does."""
+    key = unit_key(cell)
+    words = _as_words(cell)
     is_unit = any(key in units for units in (SHARES, *UNITS.values()))
-    return is_unit or bool(
-        zone_in(cell) or _TIME_FORMAT.search(text) or (_joined(text) and not key)
-    )
+    describes_time = zone_in(cell) or _TIME_FORMAT.search(words)
+    is_datum_or_filler = _without_punctuation(words) and not key
+    return bool(is_unit or describes_time or is_datum_or_filler)

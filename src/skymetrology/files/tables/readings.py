@@ -1,4 +1,4 @@
-"""The ways to read a file as rows of text: with each separator that it holds, or as each sheet of a workbook."""
+"""The ways to read a file as rows of text: with each separator, or as each sheet of a workbook."""
 
 import csv
 import io
@@ -14,47 +14,63 @@ from typing import Any
 from skymetrology.errors import InputError
 from skymetrology.files.text import MOST_TEXT_BYTES, read_text, read_whole
 
-MOST_ROWS = 1_048_576  # as in a spreadsheet
+# A spreadsheet holds this many rows. Both limits bound the memory that a wrong file can take.
+MOST_ROWS = 1_048_576
 MOST_COLUMNS = 1000
-LONGEST_PREAMBLE_LINE = 20_000  # characters; a coordinate system in WKT takes a tenth of that
-Row = tuple[
-    str, ...
-]  # the garbage collector soon ignores tuples of text, but walks lists again and again
+# Longer lines above a header are cut. A coordinate system in WKT takes a tenth of these characters.
+LONGEST_PREAMBLE_LINE = 20_000
+_LINE = re.compile(r".*\n|.+")
+
+# A row is a tuple, since the garbage collector soon ignores those, but walks lists again and again.
+Row = tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class Reading:
-    """A file's rows with one separator, or one sheet of a workbook. Only the best reading is read to its end."""
+    """One way to read a file: its text split at one separator, or one sheet of a workbook.
+
+    Attributes:
+        rows: The rows, read lazily, since only the best reading is followed to its end.
+        separator: The character between fields. It is empty for a workbook.
+        sheet: The sheet's title. It is empty for a text.
+        text: The file's whole text. It is empty for a workbook.
+    """
 
     rows: Iterator[Row]
     separator: str = ""
     sheet: str = ""
-    text: str = field(default="", compare=False, repr=False)  # empty for a workbook
+    text: str = field(default="", compare=False, repr=False)
 
     def first_lines(self, count: int) -> list[str]:
         """Return the first lines of a text, as they are written."""
-        lines = islice(re.finditer(r".*\n|.+", self.text), count)
+        lines = islice(_LINE.finditer(self.text), count)
         return [line[0][:LONGEST_PREAMBLE_LINE].rstrip("\n") for line in lines]
 
 
 def readings_of(path: Path) -> list[Reading]:
-    return _sheets(path) if path.suffix.lower() == ".xlsx" else _dialects(path)
+    """Return every way in which a file may hold a table."""
+    return _workbook_readings(path) if path.suffix.lower() == ".xlsx" else _text_readings(path)
 
 
 def check_rows(path: Path, count: int) -> None:
+    """Refuse a file that has more than `MOST_ROWS` rows."""
     if count > MOST_ROWS:
         raise InputError(
-            f"{path}: more than the limit of {MOST_ROWS:,} rows. Keep the part that the campaign"
-            " needs."
+            f"{path}: more than the limit of {MOST_ROWS:,} rows. "
+            "Keep the part that the campaign needs."
         )
 
 
-def _dialects(path: Path) -> list[Reading]:
+def _text_readings(path: Path) -> list[Reading]:
+    """Return a reading for each common separator that occurs in a text file."""
     text = read_text(path)
-    check_rows(path, text.count("\n") + (not text.endswith("\n")))
+    line_count = text.count("\n")
+    if not text.endswith("\n"):
+        line_count += 1
+    check_rows(path, line_count)
 
     def rows(separator: str) -> Iterator[Row]:
-        lazy_lines = map(itemgetter(0), re.finditer(r".*\n|.+", text))
+        lazy_lines = map(itemgetter(0), _LINE.finditer(text))
         reader = csv.reader(lazy_lines, delimiter=separator, skipinitialspace=True)
         try:
             yield from (tuple(map(str.strip, row[:MOST_COLUMNS])) for row in reader)
@@ -63,25 +79,30 @@ def _dialects(path: Path) -> list[Reading]:
                 f"{path}, line {reader.line_num}: {error}. Check for an unclosed quote."
             ) from None
 
-    separators = [one for one in ",;\t|" if one in text] or [","]  # a single column has none
-    return [
-        Reading(rows(separator), separator, text=text)
-        for separator in separators + [" "] * (" " in text)
-    ]
+    separators = [separator for separator in ",;\t|" if separator in text]
+    if not separators:  # a single column has none
+        separators.append(",")
+    if " " in text:
+        separators.append(" ")
+    return [Reading(rows(separator), separator, text=text) for separator in separators]
 
 
-def _sheets(path: Path) -> list[Reading]:
+def _workbook_readings(path: Path) -> list[Reading]:
+    """Return a reading for each sheet of an .xlsx file.
+
+    Any exception counts as a damaged file, since openpyxl passes on whatever its zip and XML
+    readers raise.
+    """
     import openpyxl
 
-    def unreadable(
-        error: Exception,
-    ) -> InputError:  # openpyxl passes on whatever its zip and XML readers raise
+    def unreadable(error: Exception) -> InputError:
         return InputError(f"{path}: not a readable workbook ({error}). Save it again, or as CSV.")
 
     def rows(page: Any) -> Iterator[Row]:
-        page.reset_dimensions()  # some programs state a wrong extent, which would cut the table short
+        # Some programs state a wrong extent, which would cut the table short.
+        page.reset_dimensions()
         try:
-            yield from (tuple(map(_shown, row[:MOST_COLUMNS])) for row in page.rows)
+            yield from (tuple(map(_cell_text, row[:MOST_COLUMNS])) for row in page.rows)
         except Exception as error:
             raise unreadable(error) from None
 
@@ -95,8 +116,8 @@ def _sheets(path: Path) -> list[Reading]:
     return [Reading(rows(page), sheet=page.title) for page in book]
 
 
-def _shown(cell: Any) -> str:
-    """A workbook's cell as text. An id such as 007 may be stored as 7 with the format 000."""
+def _cell_text(cell: Any) -> str:
+    """Return a workbook's cell as text. An id such as 007 may be stored as 7, in the format 000."""
     if isinstance(cell.value, int) and re.fullmatch("0+", cell.number_format):
         return str(cell.value).zfill(len(cell.number_format))
     return "" if cell.value is None else str(cell.value).strip()

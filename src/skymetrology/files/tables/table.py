@@ -15,57 +15,72 @@ from skymetrology.numeric import Array
 
 @dataclass(eq=False, repr=False)
 class Table(dict[str, Array]):
-    """Each column's values by its name, in the unit that the name ends in."""
+    """A dictionary of each column's values (row,), in the unit that the column's name ends in.
+
+    Attributes:
+        account: The record of how the file was read, to which readers add notes and doubts.
+        section: What the campaign's [[tables]] says of the file.
+        sheet: The file's headings, rows and preamble.
+        cells: Each column's cells as they are written.
+        factors: The conversion factor that was applied, for each column that states its unit.
+        full_names: For a table made by `part`, each column's name in the whole table.
+    """
 
     account: Account
     section: TableSection
     sheet: Sheet
-    cells: dict[str, list[str]]  # as written
-    factors: dict[str, float] = field(
-        default_factory=dict
-    )  # applied to the columns that state their unit
-    full_names: dict[str, str] = field(
-        default_factory=dict
-    )  # in the whole table, if this is a `part`
+    cells: dict[str, list[str]]
+    factors: dict[str, float] = field(default_factory=dict)
+    full_names: dict[str, str] = field(default_factory=dict)
 
     def use(self, name: str) -> Use:
+        """Return the account's entry for a column that was read."""
         full_name = self.full_names.get(name, name)
         return next(use for use in self.account.columns if use.read_as == full_name)
 
     def part(self, prefix: str) -> "Table":
-        """Return the table with this prefix taken off the names that have it, such as 'start_'."""
-        full_names = {name.removeprefix(prefix): name for name in self if name.startswith(prefix)}
-        full_names = {name: name for name in self} | full_names
+        """Return the table with a prefix, such as "start_", taken off the names that have it."""
+        shortened = {name.removeprefix(prefix): name for name in self if name.startswith(prefix)}
+        full_names = {name: name for name in self} | shortened
         cells = {name: self.cells[full] for name, full in full_names.items() if full in self.cells}
         factors = {
             name: self.factors[full] for name, full in full_names.items() if full in self.factors
         }
-        part = Table(self.account, self.section, self.sheet, cells, factors, full_names)
+        part = Table(
+            self.account, self.section, self.sheet, cells, factors=factors, full_names=full_names
+        )
         part.update({name: self[full] for name, full in full_names.items()})
         return part
 
     def unit_of(self, name: str) -> tuple[str, float]:
-        """The unit that the heading of a length's column of text states, and its factor."""
+        """Return the unit of length that a text column's heading ends in, and its metres per unit.
+
+        Columns of numbers are converted when they are read, but columns of text are not.
+        """
         heading = simplified(self.use(name).heading)
-        return next(
-            (unit for key, unit in UNITS["_m"].items() if key != "m" and heading.endswith(key)),
-            ("m", 1.0),
-        )
+        for key, unit in UNITS["_m"].items():
+            if key != "m" and heading.endswith(key):  # "mm" and "cm" end in "m" too
+                return unit
+        return "m", 1.0
 
     def has(self, *names: str) -> bool:
-        """Whether each of these columns of numbers is there, and not wholly blank."""
+        """Return whether each of these columns of numbers is there, and not wholly blank."""
         return all(name in self and not np.isnan(self[name]).all() for name in names)
 
     def leave_out(self, *names: str) -> None:
-        """Counts these columns as unused after all."""
+        """Remove these columns, and list them in the account as unused."""
         full_names = [self.full_names.get(name, name) for name in names]
-        for use in [use for use in self.account.columns if use.read_as in full_names]:
+        left_out = [use for use in self.account.columns if use.read_as in full_names]
+        for use in left_out:
             self.pop(use.read_as, None)
             self.account.columns.remove(use)
             self.account.unused.append(use.heading)
 
     def unused_like(self, pattern: str) -> list[str]:
-        """The unused headings that hold a pattern once simplified, but for those that the campaign ignores."""
+        """Return the unused headings that match a pattern once they are simplified.
+
+        Headings that the campaign lists under [[tables]] ignore are left out.
+        """
         ignored = set(map(simplified, self.section.ignore))
         names = {heading: simplified(heading) for heading in self.account.unused}
         return [
@@ -75,10 +90,13 @@ class Table(dict[str, Array]):
         ]
 
     def remedy(self, name: str, heading: str = "its heading") -> str:
+        """Return the campaign text that reads ``heading`` as the column ``name``, for a message."""
         return by_hand_remedy(self.account.file, name, heading)
 
     def warn_of_unused(self, name: str, pattern: str) -> None:
-        if likely := self.unused_like(pattern):
+        """Warn that unused headings which match ``pattern`` may be the absent column ``name``."""
+        likely = self.unused_like(pattern)
+        if likely:
             self.account.warn(
                 f"it has no {name}, and {listing(map(repr, likely), 4)} went unused. If that is it,"
                 f" give {self.remedy(name, likely[0])}; if not, list it under ignore.",
@@ -87,20 +105,25 @@ class Table(dict[str, Array]):
             )
 
     def require_together(self, *names: str) -> None:
-        """Refuse a row that gives only some of these numbers, which mean something only together."""
+        """Refuse a row that gives some of these numbers but not all of them."""
         blank = np.full(self.account.rows, np.nan)
         is_given = np.isfinite([self.get(name, blank) for name in names])
-        for row in np.flatnonzero(is_given.any(0) & ~is_given.all(0))[:1]:
-            given, lacking = names[is_given[:, row].argmax()], names[is_given[:, row].argmin()]
+        is_incomplete = is_given.any(axis=0) & ~is_given.all(axis=0)
+        if is_incomplete.any():
+            row = is_incomplete.argmax()
+            given = names[is_given[:, row].argmax()]
+            lacking = names[is_given[:, row].argmin()]
             raise self.error(
                 f"data row {row + 1} has {given} but no {lacking}. Give both, or neither."
             )
 
     def error(self, text: str) -> InputError:
+        """Return an error about this table, whose message starts with the file's path."""
         return InputError(f"{self.account.file}: {text}")
 
     def lacks(self, *names: str, alternative: str = "") -> InputError:
+        """Return the error for missing columns. The text ``alternative`` follows their names."""
         return self.error(
-            f"no column {listing(names)}{alternative} among {listing(self.sheet.headings, 20)}. Add"
-            f" or rename it, or give {self.remedy(names[0])}."
+            f"no column {listing(names)}{alternative} among {listing(self.sheet.headings, 20)}. "
+            f"Add or rename it, or give {self.remedy(names[0])}."
         )
