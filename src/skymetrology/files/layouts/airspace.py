@@ -1,4 +1,4 @@
-"""The terrain, in the site frame."""
+"""The height of the ground anywhere on the site, from a table of points in the site frame."""
 
 from pathlib import Path
 
@@ -7,51 +7,67 @@ import shapely
 from scipy.spatial import KDTree, QhullError
 
 from skymetrology.errors import InputError
-from skymetrology.files.layouts.table import SITE_REACH, require_known_axes
+from skymetrology.files.layouts.coordinates import SITE_REACH, require_known_axes
 from skymetrology.files.tables import Column, read_table
 from skymetrology.numeric import Array
 from skymetrology.threads import single_threaded
 
+# A circle is sampled in these directions (direction, east and north).
 _BEARINGS = np.linspace(0, 2 * np.pi, 48, endpoint=False)
 _CIRCLE = np.column_stack([np.sin(_BEARINGS), np.cos(_BEARINGS)])
+# An area's outline is sampled at steps of this many metres, far finer than a terrain table.
+_OUTLINE_STEP = 0.5
 
 
 class Terrain:
-    """The ground: linear between a table's points (point, 3), and as high as the nearest one beyond them."""
+    """The ground, as plane triangles between given points (point, enu), in metres.
+
+    Beyond the outermost points, the ground is as high as the nearest one. ``top`` is the height of
+    the highest point.
+    """
 
     def __init__(self, points: Array) -> None:
         from scipy.interpolate import LinearNDInterpolator
 
-        self._between = LinearNDInterpolator(points[:, :2], points[:, 2])
-        with (
-            single_threaded()
-        ):  # its first use solves a tiny system per triangle, which threads make very slow
-            self._between(points[0, :2])
-        self._points, self._tree = points, KDTree(points[:, :2])
+        self._interpolate = LinearNDInterpolator(points[:, :2], points[:, 2])
+        # The first call solves a tiny system for each triangle, which threads make very slow.
+        with single_threaded():
+            self._interpolate(points[0, :2])
+        self._points = points
+        self._tree = KDTree(points[:, :2])
         self.top = float(points[:, 2].max())
 
     def height(self, places: Array) -> Array:
-        """At places (..., east and north)."""
-        heights: Array = self._between(places)
-        beyond = np.isnan(heights)
-        heights[beyond] = self._points[self._tree.query(places[beyond])[1], 2]
+        """Return the ground's height (...) at places (..., east and north)."""
+        heights: Array = self._interpolate(places)
+        is_beyond = np.isnan(heights)
+        _, nearest = self._tree.query(places[is_beyond])
+        heights[is_beyond] = self._points[nearest, 2]
         return heights
 
     def highest(self, places: Array, radius: float) -> Array:
-        """Within ``radius`` of each place (place, 2). Plane pieces peak at the table's points or on the circle."""
-        heights: Array = self.height(places[:, None] + radius * _CIRCLE).max(1, initial=-np.inf)
-        within = KDTree(places).sparse_distance_matrix(self._tree, radius, output_type="ndarray")
-        np.maximum.at(heights, within["i"], self._points[within["j"], 2])
+        """Return the highest ground within ``radius`` of each place (place, east and north).
+
+        Plane triangles are highest at a corner or where the circle cuts them, so it is enough to
+        look at the given points within the circle, and at the circle itself.
+        """
+        on_circles = self.height(places[:, None] + radius * _CIRCLE)
+        heights: Array = on_circles.max(axis=1, initial=-np.inf)
+        pairs = KDTree(places).sparse_distance_matrix(self._tree, radius, output_type="ndarray")
+        place_indices, point_indices = pairs["i"], pairs["j"]
+        np.maximum.at(heights, place_indices, self._points[point_indices, 2])
         return heights
 
     def highest_within(self, area: shapely.Polygon) -> float:
-        inside = self._points[shapely.contains_xy(area, *self._points[:, :2].T), 2]
-        return float(
-            np.append(inside, self.height(shapely.get_coordinates(area.segmentize(0.5)))).max()
-        )
+        """Return the height of the highest ground within an area or on its outline."""
+        east, north, up = self._points.T
+        inside = up[shapely.contains_xy(area, east, north)]
+        outline = shapely.get_coordinates(area.segmentize(_OUTLINE_STEP))
+        return float(np.append(inside, self.height(outline)).max())
 
 
 def read_terrain(path: Path) -> Terrain:
+    """Read the terrain from a table of east_m, north_m and up_m in the site frame."""
     columns = [
         Column("east_m", aliases=("x",), limits=SITE_REACH),
         Column("north_m", aliases=("y",), limits=SITE_REACH),

@@ -1,4 +1,8 @@
-"""A layout with one line for each collector, from a drawing or from a table of end points."""
+"""Reading a trough layout that has one line for each collector.
+
+A collector is the row of modules that one drive turns. Its line comes from a drawing, from a table
+with both ends in each row, or from a table with two rows for each collector.
+"""
 
 import re
 from collections import Counter
@@ -15,12 +19,19 @@ from skymetrology.files.layouts.collector_names import (
 )
 from skymetrology.files.layouts.drawn_lines import lines_in_drawing
 from skymetrology.files.layouts.lines import CollectorLines
-from skymetrology.files.layouts.table import PLACES, VERTICAL, places_in_site, require_near_site
+from skymetrology.files.layouts.table import (
+    PLACES,
+    VERTICAL,
+    has_height_column,
+    places_in_site,
+    require_near_site,
+)
 from skymetrology.files.layouts.trough_columns import AZIMUTH, COLLECTOR, ELEVATION, LOOP
 from skymetrology.files.sections.common import SiteSection
 from skymetrology.files.tables import Column, Table, columns_in, read_table
 from skymetrology.numeric import Array
 
+# The heading of an end's coordinate joins a word for the end and a word for the coordinate.
 _END_WORDS = {"start_": ("start", "from", "begin", "1"), "end_": ("end", "to", "2")}
 _PLACE_WORDS = {
     "east_m": ("east",),
@@ -33,7 +44,7 @@ _PLACE_WORDS = {
     "height_m": ("height", "z", "altitude", "alt"),
 }
 _NAME = replace(COLLECTOR, aliases=(*COLLECTOR.aliases, "name", "id", "label"))
-_PARKED = replace(ELEVATION, required=False)
+_PARKED_ELEVATION = replace(ELEVATION, required=False)
 _LOOP_IN_NAME = re.compile(r"((?:L|loop|lazo)[ _-]?\d+)[\W_]+\w+", re.IGNORECASE)
 
 
@@ -42,9 +53,8 @@ def _end_columns(prefix: str) -> list[Column]:
     columns = []
     for column in PLACES:
         pairs = [(end, place) for place in _PLACE_WORDS[column.name] for end in _END_WORDS[prefix]]
-        aliases = [f"{place} {end}" for end, place in pairs] + [
-            f"{end} {place}" for end, place in pairs
-        ]
+        aliases = [f"{place} {end}" for end, place in pairs]
+        aliases += [f"{end} {place}" for end, place in pairs]
         partner = prefix + column.partner if column.partner else ""
         columns.append(
             replace(column, name=prefix + column.name, aliases=tuple(aliases), partner=partner)
@@ -67,11 +77,14 @@ def holds_lines(path: Path) -> bool:
 
 
 def _has_both_ends(columns: set[str]) -> bool:
-    return all(any(name.startswith(prefix) for name in columns) for prefix in _END_WORDS)
+    """Return whether these column names hold a coordinate of a start, and one of an end."""
+    has_start = any(name.startswith("start_") for name in columns)
+    has_end = any(name.startswith("end_") for name in columns)
+    return has_start and has_end
 
 
 def read_collector_lines(path: Path, site: SiteSection) -> CollectorLines:
-    """Return the lines of a layout that `holds_lines`, each with a name of its own."""
+    """Read a layout for which `holds_lines` is true. Each line gets a unique name."""
     if is_drawing(path):
         lines = lines_in_drawing(read_drawing(path, site.crs), site.build())
     elif _has_both_ends(columns_in(path, END_COLUMNS)):
@@ -82,19 +95,20 @@ def read_collector_lines(path: Path, site: SiteSection) -> CollectorLines:
 
 
 def _from_rows_with_both_ends(path: Path, site: SiteSection) -> CollectorLines:
-    table = read_table(path, [_NAME, LOOP, *END_COLUMNS, *_HEIGHTS, _PARKED])
+    """Read a table in which each row gives the start and the end of one collector."""
+    table = read_table(path, [_NAME, LOOP, *END_COLUMNS, *_HEIGHTS, _PARKED_ELEVATION])
     _leave_out_zero_heights(table)
-    parts = [table.part(prefix) for prefix in _END_WORDS]
-    with_heights = [any(name in part for name in VERTICAL) for part in parts]
-    if any(with_heights) and not all(with_heights):
+    end_tables = [table.part(prefix) for prefix in _END_WORDS]
+    have_heights = [has_height_column(end_table) for end_table in end_tables]
+    if any(have_heights) and not all(have_heights):
         raise table.error("only one end of each line has a height. Give both, or neither.")
-    ends = np.stack([places_in_site(part, site)[0] for part in parts], axis=1)
-    return _lines_of(table, np.arange(len(ends)), ends, has_heights=all(with_heights))
+    ends = np.stack([places_in_site(end_table, site)[0] for end_table in end_tables], axis=1)
+    return _lines_of(table, np.arange(len(ends)), ends, has_heights=all(have_heights))
 
 
 def _from_pairs_of_rows(path: Path, site: SiteSection) -> CollectorLines:
     """Read a surveyor's list of points, in which each collector's name stands twice."""
-    table = read_table(path, [replace(COLLECTOR, required=True), LOOP, *PLACES, _PARKED])
+    table = read_table(path, [replace(COLLECTOR, required=True), LOOP, *PLACES, _PARKED_ELEVATION])
     _leave_out_zero_heights(table)
     rows_by_collector: dict[tuple[str, str], list[int]] = {}
     for row, name in enumerate(table[COLLECTOR.name]):
@@ -110,9 +124,7 @@ def _from_pairs_of_rows(path: Path, site: SiteSection) -> CollectorLines:
             )
     pairs = np.array(list(rows_by_collector.values()))
     points, _ = places_in_site(table, site)
-    return _lines_of(
-        table, pairs[:, 0], points[pairs], has_heights=any(name in table for name in VERTICAL)
-    )
+    return _lines_of(table, pairs[:, 0], points[pairs], has_heights=has_height_column(table))
 
 
 def _leave_out_zero_heights(table: Table) -> None:
@@ -123,7 +135,10 @@ def _leave_out_zero_heights(table: Table) -> None:
 
 
 def _lines_of(table: Table, rows: Array, ends: Array, has_heights: bool) -> CollectorLines:
-    """Return the lines with these ends, and with what these rows of the table say of them."""
+    """Return the lines with these ``ends`` (collector, end, enu).
+
+    Each takes its name, loop and elevation from its one of the table's ``rows``.
+    """
     blank = np.full(table.account.rows, None)
     names = [name or "" for name in table.get(COLLECTOR.name, blank)[rows]]
     loops = [loop or "" for loop in table.get(LOOP.name, blank)[rows]]
@@ -141,10 +156,16 @@ def _lines_of(table: Table, rows: Array, ends: Array, has_heights: bool) -> Coll
 
 
 def _with_distinct_names(lines: CollectorLines) -> CollectorLines:
-    """Keep the user's names. Add the loop's, or number the lines, only where that is needed."""
-    count, path = len(lines.names), lines.account.file
-    if not any(lines.names) or (count > 1 and len(set(lines.names)) == 1):
-        names = [f"C{number + 1:0{len(str(count))}}" for number in range(count)]
+    """Return the lines with unique names, which are the user's wherever that is possible.
+
+    Lines without names are numbered. Names that recur in each loop are joined to the loop's name.
+    """
+    count = len(lines.names)
+    path = lines.account.file
+    have_one_name = count > 1 and len(set(lines.names)) == 1
+    if not any(lines.names) or have_one_name:
+        digits = len(str(count))
+        names = [f"C{number + 1:0{digits}}" for number in range(count)]
         lines.account.warn(
             f"its lines have no names of their own, so they are called {listing(names, 2)}, in the "
             "file's order. Name them as the control room does.",
@@ -165,7 +186,8 @@ def _with_distinct_names(lines: CollectorLines) -> CollectorLines:
         if counts_anew_in_each_loop(lines.names, lines.loops):
             note_names_within_loops(lines.account, within_loops[0])
             lines = replace(lines, names=within_loops)
-    if repeated := [name for name, uses in Counter(lines.names).items() if uses > 1]:
+    repeated = [name for name, uses in Counter(lines.names).items() if uses > 1]
+    if repeated:
         raise InputError(
             f"{path}: more than one line is called {listing(repeated)}. Give each collector one "
             "line, and a name of its own."
@@ -174,7 +196,7 @@ def _with_distinct_names(lines: CollectorLines) -> CollectorLines:
 
 
 def _with_loops(lines: CollectorLines) -> CollectorLines:
-    """Where no loop is given, take it from names such as L01-3."""
+    """Return the lines with loops taken from names such as L01-3, if the layout gives none."""
     matches = [_LOOP_IN_NAME.fullmatch(name) for name in lines.names]
     if any(lines.loops) or not all(matches):
         return lines

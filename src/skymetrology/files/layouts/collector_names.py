@@ -1,4 +1,9 @@
-"""The collectors and loops of a table of modules: as it names them, or else as its gaps show."""
+"""Grouping a table's trough modules into collectors and loops.
+
+A collector is the row of modules that one drive turns, and a loop is the few collectors that the
+same fluid runs through. The table may name them. Otherwise they are inferred from the gaps between
+the modules.
+"""
 
 import re
 from collections import Counter
@@ -21,7 +26,8 @@ from skymetrology.plant.collectors import (
 )
 from skymetrology.plant.mirror import Field
 
-LONGEST_COLLECTOR = 300.0  # metres; the Ultimate Trough has 247
+# Modules further apart than this many metres share no drive. The Ultimate Trough is 247 m long.
+LONGEST_COLLECTOR = 300.0
 
 
 class _ContradictionError(Exception):
@@ -54,20 +60,26 @@ def collectors_of(field: Field, table: Table, design: TroughSection) -> Collecto
 
 
 def _texts(table: Table, column: str, count: int) -> list[str]:
+    """Return a column's texts, with "" for each blank cell, or for all if the column is absent."""
     return [text or "" for text in table.get(column, [""] * count)]
 
 
 def _as_named(field: Field, table: Table, names: list[str], loops: list[str]) -> Collectors:
-    if nameless := [module for module, name in zip(field.ids, names, strict=True) if not name]:
+    """Return the collectors that each module's ``names`` and ``loops`` give, if they can be so."""
+    nameless = [module for module, name in zip(field.ids, names, strict=True) if not name]
+    if nameless:
         raise _ContradictionError(
-            f"the collector is blank for {listing(nameless)}. Name it in every row, or remove the"
-            " column."
+            f"the collector is blank for {listing(nameless)}. "
+            "Name it in every row, or remove the column."
         )
-    if problem := _misplaced_module(field, names):
-        within_loops = [f"{loop}-{name}" for loop, name in zip(loops, names, strict=True)]
+    problem = _misplaced_module(field, names)
+    if problem:
+        # The names may be unique only within a loop, as where every loop has collectors 1 to 4.
         if not counts_anew_in_each_loop(names, loops):
             raise _ContradictionError(problem)
-        if problem := _misplaced_module(field, within_loops):
+        within_loops = [f"{loop}-{name}" for loop, name in zip(loops, names, strict=True)]
+        problem = _misplaced_module(field, within_loops)
+        if problem:
             raise _ContradictionError(problem)
         names = within_loops
         note_names_within_loops(table.account, names[0])
@@ -75,8 +87,9 @@ def _as_named(field: Field, table: Table, names: list[str], loops: list[str]) ->
 
 
 def counts_anew_in_each_loop(names: list[str], loops: list[str]) -> bool:
-    """Return whether most names recur in several loops. A typo makes only one recur."""
-    loops_with_name = Counter(name for name, _ in set(zip(names, loops, strict=True)))
+    """Return whether most collector names recur in several loops. A typo makes only one recur."""
+    distinct_pairs = set(zip(names, loops, strict=True))
+    loops_with_name = Counter(name for name, _ in distinct_pairs)
     recurring = sum(count > 1 for count in loops_with_name.values())
     return all(loops) and 2 * recurring > len(loops_with_name)
 
@@ -91,36 +104,43 @@ def note_names_within_loops(account: Account, example: str) -> None:
 
 
 def _misplaced_module(field: Field, names: Sequence[str]) -> str | None:
-    """Return a sentence on the first module that cannot be on one drive with its namesakes."""
+    """Describe the first module that cannot share a drive with the others of its collector.
+
+    Return None if every collector's modules stand in one unbroken line and point the same way.
+    """
     aperture = field.mirror.size[0]
     for modules in by_label(np.array(names)):
-        places, axes = field.pivots[modules, :2], field.object_to_site[modules, :2, 1]
+        places = field.pivots[modules, :2]
+        axes = field.object_to_site[modules, :2, 1]
         # The module nearest to the median is in place, however far a misnamed one lies.
         central = length(places - np.median(places, axis=0)).argmin()
-        steps = places - places[central]
-        along = dot(steps, axes[central])
-        across = length(steps - along[:, None] * axes[central])
-        alignment = dot(axes, axes[central])
+        offsets = places - places[central]
+        along = dot(offsets, axes[central])
+        across = length(offsets - along[:, None] * axes[central])
+        axis_cosines = dot(axes, axes[central])
+        # The central module's azimuth may be off by PARALLEL, which tells more with distance.
+        allowed_across = aperture / 4 + np.abs(along) * np.tan(PARALLEL)
 
         faults = {
-            "have opposite axis azimuths": alignment < -np.cos(PARALLEL),
-            "have different axis azimuths": alignment < np.cos(PARALLEL),
-            "do not stand in one line": across > aperture / 4 + np.abs(along) * np.tan(PARALLEL),
+            "have opposite axis azimuths": axis_cosines < -np.cos(PARALLEL),
+            "have different axis azimuths": axis_cosines < np.cos(PARALLEL),
+            "do not stand in one line": across > allowed_across,
             f"stand {np.abs(along).max():.0f} m apart": np.abs(along) > LONGEST_COLLECTOR / 2,
         }
         for fault, is_at_fault in faults.items():
             if is_at_fault.any():
-                odd, sound = field.ids[modules[is_at_fault.argmax()]], field.ids[modules[central]]
+                faulty_id = field.ids[modules[is_at_fault.argmax()]]
+                central_id = field.ids[modules[central]]
                 return (
-                    f"{odd} and {sound} are both on the collector {names[modules[0]]}, but "
-                    f"{fault}. A collector is the modules on one drive: correct the name, the "
+                    f"{faulty_id} and {central_id} are both on the collector {names[modules[0]]}, "
+                    f"but {fault}. A collector is the modules on one drive: correct the name, the "
                     "place or the azimuth."
                 )
     return _enclosed_module(field, names)
 
 
 def _enclosed_module(field: Field, names: Sequence[str]) -> str | None:
-    """Return a sentence on the first module that stands amid another collector's."""
+    """Describe the first module that stands between two of another collector, or return None."""
     for row in rows_of(field):
         last_seen: dict[str, int] = {}
         for place, module in enumerate(row):
@@ -138,7 +158,7 @@ def _enclosed_module(field: Field, names: Sequence[str]) -> str | None:
 
 
 def _agreed_loops(field: Field, names: list[str], loops: list[str]) -> list[str]:
-    """Return each module's loop. One module that names it speaks for its whole collector."""
+    """Return each module's loop. It is enough that one module of a collector names the loop."""
     first_to_name: dict[str, tuple[str, str]] = {}
     for module, name, loop in zip(field.ids, names, loops, strict=True):
         if not loop:
@@ -153,7 +173,7 @@ def _agreed_loops(field: Field, names: list[str], loops: list[str]) -> list[str]
 
 
 def _check_sizes(collectors: Collectors, table: Table, size: int | None) -> None:
-    """Doubt collectors with more or fewer modules than the campaign or the others have."""
+    """Warn of collectors whose number of modules is not ``size``, or else not the commonest."""
     counts = np.bincount(collectors.of_module)
     usual = size or int(np.bincount(counts).argmax())
     odd = [
@@ -177,7 +197,7 @@ def _check_sizes(collectors: Collectors, table: Table, size: int | None) -> None
 
 
 def _inferred(field: Field, table: Table, design: TroughSection, loops: list[str]) -> Collectors:
-    """Find the collectors from the gaps. Where those show none, each module is its own."""
+    """Find the collectors from the gaps. Where those show none, each module counts as one."""
     groups: list[Array] = []
     unplaced: list[int] = []
     for row in rows_of(field):
@@ -197,14 +217,13 @@ def _inferred(field: Field, table: Table, design: TroughSection, loops: list[str
 
 
 def _parts_on_other_drives(field: Field, row: Array, loops: list[str]) -> list[Array]:
-    """Cut a row where the loop or the listed elevation changes."""
+    """Split a row where the loop or the listed elevation changes, since no drive spans that."""
     row_loops = np.array([loops[module] for module in row])
     loop_starts = np.flatnonzero(row_loops[1:] != row_loops[:-1]) + 1
-    return [
-        part
-        for in_loop in np.split(row, loop_starts)
-        for part in parts_turned_alike(field, in_loop)
-    ]
+    parts: list[Array] = []
+    for modules_in_loop in np.split(row, loop_starts):
+        parts.extend(parts_turned_alike(field, modules_in_loop))
+    return parts
 
 
 def _names_for(field: Field, groups: list[Array]) -> list[str]:
@@ -224,9 +243,9 @@ def _names_for(field: Field, groups: list[Array]) -> list[str]:
 
 
 def _shared_stem(ids: list[str]) -> str:
-    """Return 'L01-2' for 'L01-2-01' and 'L01-2-02', and 'A' for 'A1' and 'A2'."""
-    letters_by_place = map(set, zip(*ids, strict=False))
-    agreed = takewhile(lambda letters: len(letters) == 1, letters_by_place)
+    """Return what ids share before their numbers, such as "L01-2" for "L01-2-01" and "L01-2-02"."""
+    letters_by_position = map(set, zip(*ids, strict=False))
+    agreed = takewhile(lambda letters: len(letters) == 1, letters_by_position)
     shared = "".join(letters.pop() for letters in agreed)
     without_number = shared.rstrip("0123456789")
     return re.sub(r"[\W_]+[A-Za-z]?$", "", without_number)
@@ -235,6 +254,7 @@ def _shared_stem(ids: list[str]) -> str:
 def _note_inference(
     field: Field, table: Table, groups: list[Array], unplaced: list[int], names: list[str]
 ) -> None:
+    """Tell the user which collectors were inferred, and which modules were left ``unplaced``."""
     remedy = "Add a collector column, or give [trough] modules_per_collector"
     if unplaced:
         table.account.warn(
@@ -246,10 +266,9 @@ def _note_inference(
     sizes = sorted({len(modules) for modules in groups})
     if max(sizes, default=1) == 1:
         return
-    found = (
-        f"{counted(len(groups), 'collector')} of {' or '.join(map(str, sizes))} modules, such as"
-        f" {names[groups[0][0]]}"
-    )
+    size_text = " or ".join(map(str, sizes))
+    example = names[groups[0][0]]
+    found = f"{counted(len(groups), 'collector')} of {size_text} modules, such as {example}"
     table.account.warn(
         f"it names no collectors, so they were inferred from its gaps: {found}. If that is wrong, "
         "add a collector column.",

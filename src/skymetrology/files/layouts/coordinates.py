@@ -1,4 +1,4 @@
-"""A table's places in whichever coordinates they come: degrees, a map projection, or the site's own metres."""
+"""The coordinates of a table's places: degrees, a map projection, or metres in the site frame."""
 
 import math
 import re
@@ -9,19 +9,28 @@ import numpy as np
 
 from skymetrology.files.sections.common import SiteSection
 from skymetrology.files.tables import Column, Table
-from skymetrology.files.tables.headings import ELLIPSOID, SEA_LEVEL
+from skymetrology.files.tables.headings import ELLIPSOID, SEA_LEVEL, bare_name
 from skymetrology.numeric import Array
 from skymetrology.plant.site import METRES_PER_DEGREE
 
 if TYPE_CHECKING:
     from pyproj import CRS
 
-LOCAL, GRID, DEGREES = (
-    ("east_m", "north_m"),
-    ("easting_m", "northing_m"),
-    ("longitude_deg", "latitude_deg"),
-)
-NEAR_DEG = 0.3  # places further from the site than this are not of it
+# These pairs of columns may give a place, each with its eastward coordinate first.
+LOCAL = ("east_m", "north_m")
+GRID = ("easting_m", "northing_m")
+DEGREES = ("longitude_deg", "latitude_deg")
+
+# Site coordinates beyond these metres are really those of a map projection, or millimetres.
+SITE_REACH = (-20_000.0, 20_000.0)
+# Places that lie more degrees than this from the site's origin do not belong to the site.
+NEAR_DEG = 0.3
+# A step of about a metre in latitude, which is taken to find the direction of north.
+NORTH_STEP_DEG = 1e-5
+# Two units of length within this share of each other are the same, as the two kinds of feet are.
+_SAME_UNIT = 1e-5
+
+# These headings may stand for each coordinate.
 LATITUDES = ("lat", "gps latitude", "gps lat", "y/latitude*")
 LONGITUDES = ("lon", "long", "lng", "gps longitude", "gps longtitude", "gps lon", "x/longitude*")
 HEIGHTS = ("z", "z/altitude", "loc z", "pos z", "z up", "altitude", "alt", "hgt", "h")
@@ -55,6 +64,7 @@ GRID_COLUMNS = (
     Column("easting_m", aliases=_EASTINGS, required=False, partner="northing_m"),
     Column("northing_m", aliases=_NORTHINGS, required=False, partner="easting_m"),
 )
+# The ways in which a line above the header may name a coordinate system.
 _SYSTEM = re.compile(
     r"(?P<wkt>\b(?:GEOGCS|PROJCS|COMPD_CS|GEOCCS|LOCAL_CS|[A-Z]+CRS)\[.*\])|(?P<proj>\+proj=.*)"
     r"|(?P<code>EPSG::? ?\d+(?:\+\d+)?)|WGS ?84 UTM (?P<zone>\d+) ?(?P<half>[NS])",
@@ -64,29 +74,40 @@ _SYSTEM = re.compile(
 
 @dataclass(frozen=True)
 class Places:
+    """A table's places on the earth, in WGS 84.
+
+    Attributes:
+        longitude_deg: Each row's longitude (row,).
+        latitude_deg: Each row's latitude (row,).
+        north: The true bearing (row,) of the table's north at each place, in radians. A map
+            projection's north differs from true north.
+        metres_per_unit: The length of one unit of the coordinates as they are written.
+    """
+
     longitude_deg: Array
     latitude_deg: Array
-    north: Array  # the true bearing of the table's north at each, in radians
-    metres_per_unit: float  # of the coordinates as they are written
+    north: Array
+    metres_per_unit: float
 
 
 def stated_system(table: Table) -> "CRS | None":
-    """The one that the campaign gives for this table, or that the table names above its header."""
-    found = next(filter(None, map(_SYSTEM.search, table.sheet.preamble)), None)
-    if not (table.section.crs or found):
+    """Return the coordinate system that [[tables]] gives, or else that the table's preamble names.
+
+    Return None if neither states one.
+    """
+    named = next(filter(None, map(_SYSTEM.search, table.sheet.preamble)), None)
+    if not (table.section.crs or named):
         return None
     from pyproj import CRS
     from pyproj.exceptions import CRSError
 
-    if table.section.crs or not found:
+    if table.section.crs or not named:
         return CRS(table.section.crs)
-    text = (
-        f"EPSG:{(32600 if found['half'] in 'Nn' else 32700) + int(found['zone'])}"
-        if found["zone"]
-        else found[0]
-    )
+    text = named[0]
+    if named["zone"]:
+        text = _utm_code(int(named["zone"]), is_northern=named["half"] in "Nn")
     try:
-        return CRS(text.replace("::", ":") if found["code"] else text)
+        return CRS(text.replace("::", ":") if named["code"] else text)
     except CRSError:
         if re.match(r'GEOGCS\["WGS ?84"', text):
             return CRS("EPSG:4326")
@@ -96,8 +117,12 @@ def stated_system(table: Table) -> "CRS | None":
 
 
 def map_system(table: Table, site: SiteSection | None) -> "CRS | None":
-    """That of its easting and northing, if any places them on the earth."""
-    if (system := stated_system(table)) is None and site and site.crs:
+    """Return the system of a table's easting and northing: the stated one, or else [site] crs.
+
+    Return None if there is none, or if it is a local one that places nothing on the earth.
+    """
+    system = stated_system(table)
+    if system is None and site and site.crs:
         from pyproj import CRS
 
         return CRS(site.crs)
@@ -105,73 +130,127 @@ def map_system(table: Table, site: SiteSection | None) -> "CRS | None":
 
 
 def in_degrees(x: Array, y: Array) -> Places:
-    return Places(
-        (x + 180) % 360 - 180 if np.nanmax(np.abs(x)) > 180 else x,
-        y,
-        np.zeros(len(x)),
-        METRES_PER_DEGREE,
-    )
+    """Return the places at longitudes ``x`` and latitudes ``y``. Longitudes may run up to 360°."""
+    longitude = (x + 180) % 360 - 180 if np.nanmax(np.abs(x)) > 180 else x
+    return Places(longitude, y, north=np.zeros(len(x)), metres_per_unit=METRES_PER_DEGREE)
 
 
 def from_map(table: Table, system: "CRS", swapped: bool = False) -> Places:
-    """Its easting and northing. They are in the system's own unit, unless their headings state another."""
+    """Return the places that a table's easting and northing give in ``system``.
+
+    ``swapped`` exchanges the two columns, to find out whether the user did.
+    """
     from pyproj import Geod, Transformer
 
-    unit = system.axis_info[0].unit_conversion_factor if system.is_projected else 1.0
-    axes = []
-    for name in GRID:
-        factor = table.factors.get(name, 1.0)
-        # A heading's 'ft' is the system's own foot: the two feet differ by a metre in 500 km.
-        is_own = name not in table.factors or math.isclose(factor, unit, rel_tol=1e-5)
-        axes.append(table[name] / (factor if is_own else unit))
-        if is_own:
-            table.use(name).unit = system.axis_info[0].unit_name
-    x, y = axes[::-1] if swapped else axes
+    x, y = (_in_unit_of_system(table, name, system) for name in GRID)
+    if swapped:
+        x, y = y, x
     table.account.note(f"Coordinates are in {system.name}.")
     to_degrees = Transformer.from_crs(system.to_2d(), "EPSG:4326", always_xy=True).transform
     longitude, latitude = to_degrees(x, y)
-    bearing = Geod(ellps="WGS84").inv(
-        longitude, latitude, *to_degrees(x, y + (1 if system.is_projected else 1e-5))
-    )[0]
-    return Places(
-        longitude, latitude, np.radians(bearing), unit if system.is_projected else METRES_PER_DEGREE
+
+    # The bearing of a small step along the map's y axis is that of the map's north.
+    step = 1 if system.is_projected else NORTH_STEP_DEG
+    bearing_deg, _, _ = Geod(ellps="WGS84").inv(longitude, latitude, *to_degrees(x, y + step))
+    metres_per_unit = _unit_of(system) if system.is_projected else METRES_PER_DEGREE
+    return Places(longitude, latitude, np.radians(bearing_deg), metres_per_unit)
+
+
+def _unit_of(system: "CRS") -> float:
+    """Return the metres in one unit of a map projection, or 1 for a system in degrees."""
+    return system.axis_info[0].unit_conversion_factor if system.is_projected else 1.0
+
+
+def _in_unit_of_system(table: Table, name: str, system: "CRS") -> Array:
+    """Return a column in the unit of ``system``, which it has unless its heading states another."""
+    system_unit = _unit_of(system)
+    applied_factor = table.factors.get(name, 1.0)
+    # A heading's "ft" means the system's kind of foot. The two kinds differ by a metre in 500 km.
+    states_other_unit = name in table.factors and not math.isclose(
+        applied_factor, system_unit, rel_tol=_SAME_UNIT
     )
+    if states_other_unit:
+        return table[name] / system_unit
+    table.use(name).unit = system.axis_info[0].unit_name
+    return table[name] / applied_factor
 
 
 def is_near(places: Places, site: SiteSection) -> bool:
-    """Whether most of them are."""
+    """Return whether most of the places that are not blank lie within `NEAR_DEG` of the site."""
     with np.errstate(invalid="ignore"):
-        east = (places.longitude_deg - site.longitude_deg + 180) % 360 - 180
-    off = np.hypot(
-        east * math.cos(math.radians(site.latitude_deg)), places.latitude_deg - site.latitude_deg
-    )
-    return bool(2 * np.sum(off < NEAR_DEG) > np.sum(~np.isnan(places.latitude_deg)))
+        longitude_offsets = (places.longitude_deg - site.longitude_deg + 180) % 360 - 180
+    east_deg = longitude_offsets * math.cos(math.radians(site.latitude_deg))
+    north_deg = places.latitude_deg - site.latitude_deg
+    near_count = np.sum(np.hypot(east_deg, north_deg) < NEAR_DEG)
+    given_count = np.sum(~np.isnan(places.latitude_deg))
+    return bool(2 * near_count > given_count)
 
 
 def ellipsoidal_heights(table: Table) -> Array:
-    """Its height_m. Heights that are said to be above sea level need the geoid's."""
-    use, geoid, system = table.use("height_m"), table.section.geoid_height_m, stated_system(table)
+    """Return a table's height_m (row,) in metres above the WGS 84 ellipsoid.
+
+    Heights above sea level need [[tables]] geoid_height_m, which is added to them. Heights with
+    neither that key nor a stated datum are taken to be above the ellipsoid already.
+    """
+    use = table.use("height_m")
+    geoid_height = table.section.geoid_height_m
+    system = stated_system(table)
     heights = table["height_m"]
     if system and system.is_compound and use.datum != ELLIPSOID:
-        use.datum, axis = SEA_LEVEL, system.axis_info[-1]
+        # A compound system joins a map to heights above sea level, in a unit that it names.
+        use.datum = SEA_LEVEL
         if "height_m" not in table.factors:
-            use.unit, heights = axis.unit_name, heights * axis.unit_conversion_factor
-    if geoid is None and use.datum == SEA_LEVEL:
+            vertical_axis = system.axis_info[-1]
+            use.unit = vertical_axis.unit_name
+            heights = heights * vertical_axis.unit_conversion_factor
+
+    if geoid_height is None and use.datum == SEA_LEVEL:
         raise table.error(
             f"'{use.heading}' is above sea level, but heights must be above the WGS 84 ellipsoid."
             " Export those, or give [[tables]] geoid_height_m: the height of sea level above the"
             " ellipsoid at the site."
         )
-    if geoid is not None and use.datum == ELLIPSOID:
+    if geoid_height is not None and use.datum == ELLIPSOID:
         raise table.error(
             f"'{use.heading}' is above the ellipsoid already. Remove [[tables]] geoid_height_m."
         )
-    use.datum = (
-        (use.datum or f"{ELLIPSOID} (assumed)") if geoid is None else f"{SEA_LEVEL} ({geoid:+g} m)"
-    )
-    return np.asarray(heights + (geoid or 0.0))
+    if geoid_height is None:
+        use.datum = use.datum or f"{ELLIPSOID} (assumed)"
+    else:
+        use.datum = f"{SEA_LEVEL} ({geoid_height:+g} m)"
+    return np.asarray(heights + (geoid_height or 0.0))
+
+
+def require_known_axes(table: Table, east: str, north: str) -> None:
+    """Refuse a Y column before an X column, since surveyors in many countries mean east by Y.
+
+    ``east`` and ``north`` are the names of the two columns. [[tables]] columns settles the matter.
+    """
+    if {east, north} & table.section.columns.keys():
+        return
+    x_heading = table.use(east).heading
+    y_heading = table.use(north).heading
+    letters = [
+        bare_name(heading, is_time=False, is_height=False).removesuffix("m")
+        for heading in (x_heading, y_heading)
+    ]
+    headings = table.sheet.headings
+    if letters == ["x", "y"] and headings.index(y_heading) < headings.index(x_heading):
+        raise table.error(
+            f"is '{y_heading}' east or north? It stands before '{x_heading}', and with the columns "
+            "in this order surveyors mean Y as east and X as north. Head them east_m and north_m, "
+            f'or give [[tables]] file = "{table.account.file.name}", '
+            f'columns = {{ east_m = "{y_heading}", north_m = "{x_heading}" }}.'
+        )
 
 
 def utm_code(site: SiteSection) -> str:
-    """Of the site's own zone, as an example for a message."""
-    return f"EPSG:{(32601 if site.latitude_deg >= 0 else 32701) + int((site.longitude_deg + 180) % 360 // 6)}"
+    """Return the EPSG code of the UTM zone in which the site lies, as an example for a message."""
+    # The zones are 6° wide, and count from 1 at 180° west.
+    zone = int((site.longitude_deg + 180) % 360 // 6) + 1
+    return _utm_code(zone, is_northern=site.latitude_deg >= 0)
+
+
+def _utm_code(zone: int, is_northern: bool) -> str:
+    first_code = 32600 if is_northern else 32700
+    return f"EPSG:{first_code + zone}"

@@ -19,9 +19,13 @@ from skymetrology.files.tables.values import to_number
 from skymetrology.numeric import Array
 from skymetrology.plant.site import Site
 
-BENT = 0.5  # metres by which a corner may miss the straight line; a hand's click is seldom worse
-MOST_IN_LOOP = 16  # collectors; a folder with more is a layer or a part of the field
-HIGHEST_AXIS = 12.0  # metres; heights of no stated datum that stay below this count from the ground
+# A corner may miss the straight line by this many metres. A click by hand is seldom worse.
+BENT = 0.5
+# A folder with more collectors than this is a layer or a part of the field, and not a loop.
+MOST_IN_LOOP = 16
+# Heights without a stated datum that stay below this many metres count from the ground.
+HIGHEST_AXIS = 12.0
+# For each column of a layout, the attributes that may serve as it, the best first.
 _ATTRIBUTES = {
     COLLECTOR.name: (COLLECTOR.name, *COLLECTOR.aliases, "name", "label", "tag", "id"),
     LOOP.name: (LOOP.name, *LOOP.aliases),
@@ -31,7 +35,7 @@ _ATTRIBUTES = {
 
 
 def lines_in_drawing(drawing: Drawing, site: Site) -> CollectorLines:
-    """Return each line of a drawing as a collector's. The rest is named and left out."""
+    """Return each open line of a drawing as a collector, and tell the user what else it holds."""
     lines = [(feature, line) for feature in drawing.features for line in _lines_of(feature)]
     _account_for_others(drawing, has_lines=bool(lines))
     features = [feature for feature, _ in lines]
@@ -43,15 +47,16 @@ def lines_in_drawing(drawing: Drawing, site: Site) -> CollectorLines:
     has_heights = np.asarray(heights.any(axis=1))
     is_absolute = has_heights & _are_absolute(features, heights, site)
     ends = np.concatenate([places, heights[..., None]], axis=-1)
-    for line in np.flatnonzero(is_absolute):
-        ends[line, :, 2] = _site_heights(drawing, features[line], ends[line], site)
+    for index in np.flatnonzero(is_absolute):
+        ends[index, :, 2] = _site_heights(drawing, features[index], ends[index], site)
 
+    loops = values[LOOP.name]
+    if not any(loops):
+        loops = _loops_from_folders(drawing, features)
     return CollectorLines(
         account=drawing.account,
         names=_numbered_within_features(features, values[COLLECTOR.name]),
-        loops=(
-            values[LOOP.name] if any(values[LOOP.name]) else _loops_from_folders(drawing, features)
-        ),
+        loops=loops,
         ends=ends,
         is_above_ground=~is_absolute,
         has_heights=has_heights,
@@ -70,7 +75,12 @@ def _lines_of(feature: Feature) -> list[shapely.LineString]:
 
 
 def _account_for_others(drawing: Drawing, has_lines: bool) -> None:
-    others = [f"{one.label} ({one.kind})" for one in drawing.features if not _lines_of(one)]
+    """Warn of the features that hold no open line, and refuse a drawing that has only those."""
+    others = [
+        f"{feature.label} ({feature.kind})"
+        for feature in drawing.features
+        if not _lines_of(feature)
+    ]
     if not has_lines:
         only = f", only {listing(others, 4)}" if others else ""
         raise drawing.error(
@@ -87,10 +97,8 @@ def _account_for_others(drawing: Drawing, has_lines: bool) -> None:
 def _attribute(drawing: Drawing, features: list[Feature], column: str) -> list[str]:
     """Return each line's text under the attribute that serves as this column."""
     by_hand = drawing.section.columns.get(column)
-    candidates = {
-        name: _texts(features, name)
-        for name in ([str(by_hand)] if by_hand else _ATTRIBUTES[column])
-    }
+    names = [str(by_hand)] if by_hand else _ATTRIBUTES[column]
+    candidates = {name: _texts(features, name) for name in names}
     filled = [name for name, texts in candidates.items() if any(texts)]
     if by_hand and not filled:
         known = dict.fromkeys(key for feature in features for key in feature.attributes)
@@ -98,7 +106,7 @@ def _attribute(drawing: Drawing, features: list[Feature], column: str) -> list[s
             f"[[tables]] columns takes {column} from '{by_hand}', which is not among its "
             f"attributes {listing(known, 20)}. Correct it."
         )
-    # Exports from CAD call every line by its layer, and keep its own name in another attribute.
+    # Exports from CAD name every line after its layer, so an attribute that varies is preferred.
     varied = [name for name in filled if len(set(candidates[name])) > 1]
     chosen = next(iter(varied or filled), None)
     if chosen is None:
@@ -110,6 +118,7 @@ def _attribute(drawing: Drawing, features: list[Feature], column: str) -> list[s
 
 
 def _texts(features: list[Feature], attribute: str) -> list[str]:
+    """Return each feature's text under an attribute, or "" where it has none."""
     return [
         unicodedata.normalize("NFC", as_text(feature.attribute([attribute])))
         for feature in features
@@ -117,6 +126,7 @@ def _texts(features: list[Feature], attribute: str) -> list[str]:
 
 
 def _account_for_attributes(drawing: Drawing, features: list[Feature]) -> None:
+    """List in the account the attributes that are filled in but were not used."""
     used = {simplified(use.heading) for use in drawing.account.columns}
     attributes = dict.fromkeys(
         key for feature in features for key, value in feature.attributes.items() if value
@@ -170,25 +180,27 @@ def _drawn_heights(feature: Feature, line: shapely.LineString) -> Array:
 
 
 def _are_absolute(features: list[Feature], heights: Array, site: Site) -> Array:
-    """Return which lines' heights are above the ellipsoid or the sea, and not above the ground."""
+    """Return which lines' heights are above the ellipsoid or the sea, and not above the ground.
+
+    Where the file does not say, heights of a few metres count from the ground, unless the site
+    itself lies that low.
+    """
     altitudes = np.array([feature.altitude for feature in features])
     are_small = heights.min() >= 0 and heights.max() <= HIGHEST_AXIS
     is_site_as_low = abs(site.height - np.median(heights)) < HIGHEST_AXIS
-    return np.asarray(
-        (altitudes == "sea level") | ((altitudes == "unstated") & (is_site_as_low or not are_small))
-    )
+    seem_absolute = is_site_as_low or not are_small
+    return np.asarray((altitudes == "sea level") | ((altitudes == "unstated") & seem_absolute))
 
 
 def _site_heights(drawing: Drawing, feature: Feature, ends: Array, site: Site) -> Array:
-    """Return the heights in the site frame of ends (end, enu) whose heights are absolute."""
+    """Return the site frame's up (end,) for ends (end, 3) of east, north and absolute height."""
     geoid = drawing.section.geoid_height_m
     if geoid is None and (feature.altitude == "sea level" or drawing.system.is_compound):
         raise drawing.error(
-            f"the heights of {feature.label} are above sea level, but must be above the WGS 84"
-            " ellipsoid. "
-            f'Give [[tables]] file = "{drawing.account.file.name}" with geoid_height_m: the height'
-            " of sea "
-            "level above the ellipsoid at the site. Or save the lines without heights."
+            f"the heights of {feature.label} are above sea level, but must be above the WGS 84 "
+            f'ellipsoid. Give [[tables]] file = "{drawing.account.file.name}" with geoid_height_m: '
+            "the height of sea level above the ellipsoid at the site. Or save the lines without "
+            "heights."
         )
     datum = "the ellipsoid (assumed)" if geoid is None else f"sea level ({geoid:+g} m)"
     drawing.account.note(f"Heights are above {datum}.")
@@ -198,12 +210,14 @@ def _site_heights(drawing: Drawing, feature: Feature, ends: Array, site: Site) -
             f"{feature.label} has a height of {ends[0, 2]:g} m, far from [site] height_m. Correct "
             "one of them, or save the lines without heights."
         )
-    # The ellipsoid curves away below the site frame's level.
-    level = np.column_stack([ends[:, :2], np.zeros(2)])
-    return np.asarray(above_origin - (site.to_geodetic(level)[:, 2] - site.height))
+    # The earth curves away below the site frame's level plane, which so rises with distance.
+    on_level_plane = np.column_stack([ends[:, :2], np.zeros(2)])
+    rise_of_plane = site.to_geodetic(on_level_plane)[:, 2] - site.height
+    return np.asarray(above_origin - rise_of_plane)
 
 
 def _elevations_deg(drawing: Drawing, features: list[Feature], texts: list[str]) -> Array:
+    """Convert each line's text to its parked elevation in degrees, or to NaN if it is empty."""
     elevations = np.full(len(texts), np.nan)
     for line, text in enumerate(texts):
         try:

@@ -1,6 +1,7 @@
 """The fence: an area to stay within, and no-fly zones to stay out of.
 
-Every feature of its file is kept in, kept out of, or refused by name.
+No feature of the fence's file is dropped silently. Each is kept in, kept out of, warned of or
+refused.
 """
 
 import re
@@ -19,13 +20,20 @@ from skymetrology.files.drawings.features import as_text
 from skymetrology.numeric import Array
 from skymetrology.plant.site import Site
 
-FENCE_MARGIN = 2.0  # metres that a route keeps from it, for the aircraft's size and straying
+# A route keeps this many metres from the fence, for the aircraft's size and its straying.
+FENCE_MARGIN = 2.0
+# The fence is sent to the aircraft and every route is tested against it, so its size is bounded.
 MOST_FENCE_CORNERS = 1000
-CIRCLE_CORNERS = 48  # such a polygon differs from its circle by 0.2 % of the radius
-LARGEST_RADIUS = 50_000.0  # metres; an airport's zone has about a tenth of that
-CLOSING_GAP = 2.0  # metres between the ends of a path that was closed by hand
+# A polygon with this many corners differs from its circle by 0.2 % of the radius.
+CIRCLE_CORNERS = 48
+# A radius of more metres than this is a mistake. An airport's zone has about a tenth of it.
+LARGEST_RADIUS = 50_000.0
+# A path whose ends lie within this many metres was closed by hand.
+CLOSING_GAP = 2.0
 
-_ROLE_ATTRIBUTES = ("geofence_type", "fence", "role")  # if given, these must say in or out
+# If a feature has one of these attributes, it must say whether to keep in or out.
+_ROLE_ATTRIBUTES = ("geofence_type", "fence", "role")
+# These attributes may say so too, among other words.
 _DESCRIPTIONS = ("restriction", "type", "kind", "zone", "name", "label", "title")
 _KEEP_OUT = re.compile(
     r"no[\W_]?fl(y|ight)|nfz|(keep|stay)[\W_]?out|exclu(sion|ded?\b)|prohibi|forbidden|flugverbot",
@@ -35,28 +43,37 @@ _KEEP_IN = re.compile(r"dfence|(keep|stay)[\W_]?in|inclu(sion|ded?\b)", re.IGNOR
 _HEIGHT_LIMIT = re.compile(
     r"(max|min|upper|lower).?(alt|height|limit)|ceiling|^(altitude|height)$", re.IGNORECASE
 )
-_TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
 @dataclass(frozen=True)
 class Area:
-    """One area of a fence, in metres east and north of the site. It holds at every height."""
+    """One area of a fence. It holds at every height.
 
-    label: str  # for messages
+    Attributes:
+        label: What messages call it.
+        is_kept_in: True for the area to stay within, and false for a no-fly zone.
+        outline: A polygon without holes, in metres east and north of the site's origin. For a
+            circle, it lies on the safe side of the circle.
+        radius: For a circle, its radius in metres about the outline's middle.
+    """
+
+    label: str
     is_kept_in: bool
-    outline: shapely.Polygon  # without holes; for a circle, a polygon on the safe side of it
-    radius: float | None = None  # of a circle about the outline's middle
+    outline: shapely.Polygon
+    radius: float | None = None
 
     def corners_deg(self, site: Site) -> Array:
-        """Return the latitude and longitude (corner, 2) of each corner, once."""
+        """Return the corners (corner, latitude and longitude), without repeating the first."""
         return _in_degrees(shapely.get_coordinates(self.outline)[:-1], site)
 
     def middle_deg(self, site: Site) -> Array:
-        """Return the latitude and longitude of its middle."""
+        """Return the latitude and longitude of the outline's centroid."""
         return np.asarray(_in_degrees(shapely.get_coordinates(self.outline.centroid), site)[0])
 
 
 def _in_degrees(places: Array, site: Site) -> Array:
+    """Convert places (place, east and north) to degrees (place, latitude and longitude)."""
     level = np.column_stack([places, np.zeros(len(places))])
     return site.to_geodetic(level)[:, :2].round(7)  # as finely as MAVLink holds them
 
@@ -79,7 +96,7 @@ class Fence:
 
     @cached_property
     def allowed(self) -> shapely.Geometry:
-        """Where the drone may be. The zones may cut it into several polygons."""
+        """The region where the drone may be. No-fly zones may cut it into several polygons."""
         everywhere = shapely.box(-FURTHEST, -FURTHEST, FURTHEST, FURTHEST)
         within = self.boundary.outline if self.boundary else everywhere
         if not self.no_fly_zones:
@@ -106,13 +123,14 @@ def fence_of(campaign: FlightCampaign) -> Fence | None:
 
 
 def read_fence(path: Path, site: Site, crs: str | None = None) -> Fence:
-    """Return a drawing's areas. Without a system of its own, it is in degrees or in ``crs``."""
+    """Read a fence from a drawing, and refuse one that is ambiguous or too detailed.
+
+    A drawing that states no coordinate system is in degrees, or else in ``crs``.
+    """
     drawing = read_drawing(path, crs)
-    areas = [
-        area
-        for feature in _features_in_force(drawing)
-        for area in _areas_of(drawing, feature, site)
-    ]
+    areas = []
+    for feature in _features_in_force(drawing):
+        areas += _areas_of(drawing, feature, site)
     if not areas:
         raise drawing.error(
             "it holds no area. Draw a polygon round the place where the drone may fly."
@@ -141,11 +159,11 @@ def read_fence(path: Path, site: Site, crs: str | None = None) -> Fence:
 
 
 def _features_in_force(drawing: Drawing) -> list[Feature]:
-    """Return the features but for pictures and those that are switched off, which are warned of."""
+    """Return the features that count, and warn of pictures and of those that are switched off."""
     in_force = []
     for feature in drawing.features:
         _warn_of_heights(drawing, feature)
-        if _truth(feature, "enable", "enabled") is False:
+        if _boolean(feature, "enable", "enabled") is False:
             reason = "is switched off in the file, so routes may cross it"
         elif feature.kind.endswith("Overlay"):
             reason = "is a picture, so routes take no account of what it shows"
@@ -169,19 +187,23 @@ def _warn_of_heights(drawing: Drawing, feature: Feature) -> None:
         )
 
 
-def _truth(feature: Feature, *attributes: str) -> bool | None:
-    return _TRUTHS.get(as_text(feature.attribute(attributes)).lower())
+def _boolean(feature: Feature, *attributes: str) -> bool | None:
+    """Return the first of these attributes as true or false, or None if it is neither."""
+    return _BOOLEANS.get(as_text(feature.attribute(attributes)).lower())
 
 
 def _is_kept_in(drawing: Drawing, feature: Feature) -> bool:
-    """Return what a feature or else its folder says. An unmarked one is to be stayed within."""
+    """Return whether a feature is an area to stay within, and not a no-fly zone.
+
+    Its attributes decide, or else the names of its folders. An unmarked one is to be stayed within.
+    """
     role = as_text(feature.attribute(_ROLE_ATTRIBUTES))
     if role and not (_KEEP_OUT.search(role) or _KEEP_IN.search(role)):
         raise drawing.error(
             f"{feature.label} is marked as '{role}', which is neither an area to stay within nor a "
             "no-fly zone. Mark it as keep-in or keep-out, or remove it."
         )
-    inclusion = _truth(feature, "inclusion")  # QGroundControl's word
+    inclusion = _boolean(feature, "inclusion")  # QGroundControl's word
     if inclusion is not None and not role:
         return inclusion
     descriptions = [as_text(feature.attribute([name])) for name in _DESCRIPTIONS]
@@ -194,6 +216,7 @@ def _is_kept_in(drawing: Drawing, feature: Feature) -> bool:
 
 
 def _areas_of(drawing: Drawing, feature: Feature, site: Site) -> list[Area]:
+    """Return the areas that a feature's polygons, closed paths and circles make."""
     if not feature.parts:
         raise drawing.error(
             f"{feature.label} ({feature.kind}) has no outline that can be read. "
@@ -205,7 +228,7 @@ def _areas_of(drawing: Drawing, feature: Feature, site: Site) -> list[Area]:
     for part in feature.parts:
         on_map = drawing.on_map(feature, part, site)
         if part.geom_type != "Point":
-            areas += _outlined(drawing, feature, on_map, is_kept_in)
+            areas += _enclosed_areas(drawing, feature, on_map, is_kept_in)
         elif not has_outline or _radius_text(feature):
             areas.append(_circle(drawing, feature, on_map, is_kept_in))
         else:
@@ -216,10 +239,12 @@ def _areas_of(drawing: Drawing, feature: Feature, site: Site) -> list[Area]:
 
 
 def _radius_text(feature: Feature) -> str:
+    """Return a feature's radius as it is written, or "" if it has none or one of zero."""
     return as_text(feature.attribute(("radius_m", "radius")) or None)
 
 
 def _circle(drawing: Drawing, feature: Feature, centre: shapely.Point, is_kept_in: bool) -> Area:
+    """Return the area of a point with a radius, as a polygon that errs on the safe side."""
     text = _radius_text(feature)
     if not text:
         raise drawing.error(
@@ -240,7 +265,7 @@ def _circle(drawing: Drawing, feature: Feature, centre: shapely.Point, is_kept_i
     return Area(f"the circle {feature.label} of {radius:g} m radius", is_kept_in, outline, radius)
 
 
-def _outlined(
+def _enclosed_areas(
     drawing: Drawing, feature: Feature, shape: shapely.Geometry, is_kept_in: bool
 ) -> list[Area]:
     """Return the area within a polygon or a closed path. A boundary's holes are no-fly zones."""
@@ -266,6 +291,7 @@ def _outlined(
 
 
 def _closed(drawing: Drawing, feature: Feature, path: shapely.LineString) -> shapely.Polygon:
+    """Return the polygon that a path encloses, and refuse a path whose ends do not meet."""
     corners = shapely.get_coordinates(path)
     gap = float(np.hypot(*(corners[-1] - corners[0])))
     if gap > CLOSING_GAP or len(corners) < 4:

@@ -1,4 +1,8 @@
-"""The layout and facet tables of heliostats."""
+"""Reading a heliostat field: where each heliostat stands, how it is built and how it is turned.
+
+A heliostat is commanded if the control room turns it to given angles for a flight, and stowed if it
+rests at [heliostat] stow_deg. Its pivot is the point about which it turns.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,6 +13,12 @@ import numpy as np
 
 from skymetrology.errors import InputError, listing
 from skymetrology.files.campaign import FlightCampaign, SiteCampaign, required
+from skymetrology.files.layouts.heliostat_designs import (
+    FOCAL_LENGTHS,
+    MAKE_COLUMNS,
+    flat_mirror,
+    makes_of,
+)
 from skymetrology.files.layouts.selection import selected
 from skymetrology.files.layouts.table import (
     ID_ALIASES,
@@ -18,17 +28,15 @@ from skymetrology.files.layouts.table import (
     row_name,
 )
 from skymetrology.files.output import Columns
-from skymetrology.files.sections.base import check_mirror
-from skymetrology.files.sections.heliostat import DesignSection
+from skymetrology.files.sections.heliostat import HeliostatFieldSection
 from skymetrology.files.tables import Column, Table, read_table
-from skymetrology.files.tables.accounts import account_of
 from skymetrology.files.tables.headings import zone_in
 from skymetrology.files.tables.moments import Clock
 from skymetrology.files.times import day_comes_first
 from skymetrology.numeric import Array, length
 from skymetrology.plant.frames import azimuth_elevation, heliostat_to_site
-from skymetrology.plant.heliostat import facet_grid, heliostat_mirror, regular_field
-from skymetrology.plant.mirror import Field, Makes, Mirror, focused
+from skymetrology.plant.heliostat import regular_field
+from skymetrology.plant.mirror import Field, focused
 
 _AZIMUTH = "normal_azimuth_deg"
 ANGLES = (
@@ -43,45 +51,43 @@ ANGLES = (
         partner=_AZIMUTH,
     ),
 )
+_ANGLE_NAMES = [column.name for column in ANGLES]
 _ID = Column("id", "text", ID_ALIASES, unique=True)
 _GROUP = Column("group", "text", required=False)
-_TIME = Column("time", "text", required=False)  # as text, since only a check depends on it
-_FOCAL_LENGTHS = ("focal_length_m", "facet_focal_length_m")
-_MAKE = (
-    Column("design", "text", required=False, hint="^(design|type|model|make)"),
-    Column(_FOCAL_LENGTHS[0], required=False, limits=(1, 1e6), hint="focal"),
-    Column(_FOCAL_LENGTHS[1], required=False, limits=(1, 1e6), hint="facet.*(foc|curv|radius)"),
-)
-_FACETS = (
-    Column("x_m", limits=(-30, 30)),
-    Column("y_m", limits=(-30, 30)),
-    Column("z_m", required=False, limits=(-5, 5), hint="^d?z|z$|height|sag|depth"),
-)
+# The time is read as text. Only a check depends on it, so a bad one must not refuse the table.
+_TIME = Column("time", "text", required=False)
 
 
 def read_heliostats(campaign: SiteCampaign, *, oriented: bool) -> Field:
-    """The field as commanded if ``oriented``, or else with every mirror facing up."""
-    field = _listed(campaign, oriented)[0]
+    """Return the whole field, turned as its layout says if ``oriented``, or else facing up."""
+    field, _ = _read_field(campaign, oriented)
     _check_oriented(campaign, field)
     return field
 
 
 def read_commanded(campaign: FlightCampaign) -> Field:
-    """As commanded, without the stowed ones: those that have no orientation and that the flight does not measure."""
-    if table := campaign.required_heliostat.orientations:
-        return _commanded_by(campaign, table)
-    field = _listed(campaign, oriented=True)[0]
-    if len(oriented := np.flatnonzero(np.isfinite(field.normals).all(1))) < len(field):
-        field = field.select(np.union1d(oriented, selected(campaign, field.ids)))
+    """Return the commanded heliostats, turned as [heliostat] orientations or the layout says.
+
+    A heliostat without angles in the layout counts as stowed and is left out, unless the flight is
+    to measure it. That is an error.
+    """
+    orientations = campaign.required_heliostat.orientations
+    if orientations:
+        return _commanded_by(campaign, orientations)
+    field, _ = _read_field(campaign, oriented=True)
+    with_angles = np.flatnonzero(np.isfinite(field.normals).all(axis=1))
+    if len(with_angles) < len(field):
+        field = field.select(np.union1d(with_angles, selected(campaign, field.ids)))
         _check_oriented(campaign, field)
     return field
 
 
 def _commanded_by(campaign: FlightCampaign, path: Path) -> Field:
     """Return the layout's heliostats that a table of orientations commands, turned as it says."""
-    field = _listed(campaign, oriented=False)[0]
+    field, _ = _read_field(campaign, oriented=False)
     normals, _ = read_orientations(path)
-    if unknown := sorted(normals.keys() - set(field.ids)):
+    unknown = sorted(normals.keys() - set(field.ids))
+    if unknown:
         raise InputError(
             f"{path}: the layout lacks {listing(unknown)}. Give both tables the same ids."
         )
@@ -95,130 +101,148 @@ def _commanded_by(campaign: FlightCampaign, path: Path) -> Field:
 
 
 def read_orientations(path: Path) -> tuple[dict[str, Array], Table]:
-    """Return the commanded normals by id, without the stowed heliostats, and the whole table."""
+    """Read a table of commanded angles. Return the unit normals (enu,) by id, and the table.
+
+    Rows without angles are of stowed heliostats, and give no normal.
+    """
     table = read_table(path, (_ID, *ANGLES, _GROUP, _TIME))
-    commands = [column.name for column in ANGLES]
-    if not table.has(*commands):
-        raise table.lacks(*commands)
-    table.require_together(*commands)
-    azimuth, elevation = (np.radians(table[name]) for name in commands)
-    return _by_id(table[_ID.name].tolist(), heliostat_to_site(azimuth, elevation)[..., 2]), table
+    if not table.has(*_ANGLE_NAMES):
+        raise table.lacks(*_ANGLE_NAMES)
+    table.require_together(*_ANGLE_NAMES)
+    azimuth, elevation = (np.radians(table[name]) for name in _ANGLE_NAMES)
+    normals = heliostat_to_site(azimuth, elevation)[..., 2]
+    return _known_normals_by_id(table[_ID.name].tolist(), normals), table
 
 
 def read_listed_normals(campaign: FlightCampaign) -> dict[str, Array]:
     """Return, by id, the normals of the heliostats whose angles the layout gives."""
-    field = _listed(campaign, oriented=True)[0]
-    return _by_id(field.ids, field.normals)
+    field, _ = _read_field(campaign, oriented=True)
+    return _known_normals_by_id(field.ids, field.normals)
 
 
-def _by_id(ids: Sequence[str], normals: Array) -> dict[str, Array]:
+def _known_normals_by_id(ids: Sequence[str], normals: Array) -> dict[str, Array]:
     return {
         name: normal for name, normal in zip(ids, normals, strict=True) if np.isfinite(normal).all()
     }
 
 
 def read_command_times(campaign: FlightCampaign) -> dict[str, datetime]:
-    """Return, by id, the take-off from which each heliostat is said to stand as commanded."""
-    table: dict[str, Array]
-    if path := campaign.required_heliostat.orientations:
-        table = read_orientations(path)[1]
+    """Return, by id, the time of the take-off from which each heliostat is to stand as commanded.
+
+    The result is empty if the table gives no times, or if one of them cannot be read.
+    """
+    table: Table | None
+    orientations = campaign.required_heliostat.orientations
+    if orientations:
+        _, table = read_orientations(orientations)
         ids = tuple(table[_ID.name])
     else:
-        field, table = _listed(campaign, oriented=True)
+        field, table = _read_field(campaign, oriented=True)
         ids = field.ids
-    if not isinstance(table, Table) or _TIME.name not in table:
+    if table is None or _TIME.name not in table:
         return {}
+
     texts = {name: text for name, text in zip(ids, table[_TIME.name], strict=True) if text}
     zone = "" if table.section.timezone else zone_in(table.use(_TIME.name).heading)
-    clock = Clock(
-        day_comes_first(texts.values()), zone, table.section.timezone or campaign.site.timezone
-    )
+    timezone = table.section.timezone or campaign.site.timezone
+    clock = Clock(day_comes_first(texts.values()), zone, timezone)
     times = {}
     for name, text in texts.items():
         try:
             times[name] = clock(text)
         except ValueError as error:
-            problem = (
-                f"the time '{text}' of {name} {error}. The times were not compared with the"
-                " photos'."
+            table.account.warn(
+                f"the time '{text}' of {name} {error}. "
+                "The times were not compared with the photos'.",
+                code="layout-time",
             )
-            table.account.warn(problem, code="layout-time")
             return {}
     return times
 
 
 def read_parked(campaign: FlightCampaign) -> tuple[Field, Array]:
-    """The field as it stands while it is neither commanded nor at work, and whose angles the layout gives.
+    """Return the field as it rests, and which heliostats (heliostat,) rest at the layout's angles.
 
-    The others are stowed. So are those that the heliostat method measures, now or in the plan that wrote the layout.
+    The others are stowed: those without angles, all those of a field that tracks, and those that
+    the heliostat method commands, in this campaign or in the plan that wrote the layout.
     """
-    field = _listed(campaign, oriented=False)[0]
-    is_listed = np.full(len(field), not (campaign.soiling and campaign.soiling.tracking))
+    field, _ = _read_field(campaign, oriented=False)
+    is_tracking = campaign.soiling and campaign.soiling.tracking
+    is_as_listed = np.full(len(field), not is_tracking)
     if campaign.method == "heliostat":
-        is_listed[selected(campaign, field.ids)] = False
-    if is_listed.any():
-        field, table = _listed(campaign, oriented=True)
-        is_listed &= np.isfinite(field.normals).all(1)
-        if campaign.method == "heliostat" and "group" in table:
-            is_listed &= ~table["group"].astype(bool)
+        is_as_listed[selected(campaign, field.ids)] = False
+    if is_as_listed.any():
+        field, table = _read_field(campaign, oriented=True)
+        is_as_listed &= np.isfinite(field.normals).all(axis=1)
+        if campaign.method == "heliostat" and table and _GROUP.name in table:
+            # A plan gives a group to each heliostat that it commands.
+            is_as_listed &= ~table[_GROUP.name].astype(bool)
     stowed = heliostat_to_site(*np.radians(campaign.required_heliostat.stow_deg))
-    return (
-        replace(
-            field, object_to_site=np.where(is_listed[:, None, None], field.object_to_site, stowed)
-        ),
-        is_listed,
-    )
+    object_to_site = np.where(is_as_listed[:, None, None], field.object_to_site, stowed)
+    return replace(field, object_to_site=object_to_site), is_as_listed
 
 
-def _listed(campaign: SiteCampaign, oriented: bool) -> tuple[Field, dict[str, Array]]:
-    """And the layout's table. Unless ``oriented``, every mirror faces up."""
-    design = campaign.required_heliostat
-    flat = tuple(
-        _flat_mirror(one, design.evaluation.map_cell_m) for one in design.all_designs.values()
+def _read_field(campaign: SiteCampaign, oriented: bool) -> tuple[Field, Table | None]:
+    """Return the field, and the layout's table unless the field is a regular grid.
+
+    If ``oriented``, the mirrors are turned as the layout says, and are NaN where it gives no
+    angles. Otherwise they all face up.
+    """
+    section = campaign.required_heliostat
+    flat_mirrors = tuple(
+        flat_mirror(design, section.evaluation.map_cell_m)
+        for design in section.all_designs.values()
     )
-    angles: dict[str, Array] = {}
-    if grid := design.field:
-        places = regular_field(
-            grid.rows, grid.columns, grid.row_spacing_m, grid.column_spacing_m, grid.staggered
-        )
-        pivots = np.pad(places, ((0, 0), (0, 1))) + grid.centre_m
-        ids = tuple(
-            f"{row_name(row)}{column + 1:02}"
-            for row in range(grid.rows)
-            for column in range(grid.columns)
-        )
+    table = None
+    if section.field:
+        ids, pivots = _set_out_grid(section.field)
     else:
-        layout = required(campaign, design.layout, "[heliostat] layout")
-        least_spacing = min(one.size.min() for one in flat) / 2
-        ids, pivots, table = read_layout(
-            layout, (*ANGLES, _GROUP, _TIME, *_MAKE), campaign.site, least_spacing
-        )
-        commands = [column.name for column in ANGLES]
-        if oriented and table.has(
-            *commands
-        ):  # half a command would count as none, and the heliostat as stowed
-            table.require_together(*commands)
-        angles = table
-    azimuth, elevation = np.full(len(ids), np.pi), np.full(len(ids), np.pi / 2)
+        layout = required(campaign, section.layout, "[heliostat] layout")
+        least_spacing = min(mirror.size.min() for mirror in flat_mirrors) / 2
+        wanted = (*ANGLES, _GROUP, _TIME, *MAKE_COLUMNS)
+        ids, pivots, table = read_layout(layout, wanted, campaign.site, least_spacing)
+        if oriented and table.has(*_ANGLE_NAMES):
+            # One angle without the other would count as none, and the heliostat as stowed.
+            table.require_together(*_ANGLE_NAMES)
+    columns: dict[str, Array] = table or {}
+
     if oriented:
-        azimuth, elevation = (
-            np.radians(angles.get(column.name, np.nan * azimuth)) for column in ANGLES
-        )
-    _check_aims(campaign, ids, pivots, reach=max(one.radius for one in flat))
-    makes = _makes(campaign, flat, pivots, angles)
-    is_mixed = (
-        makes.designs.any() or np.ptp(makes.powers, axis=0).any() or "focal_length_m" in angles
+        unknown = np.full(len(ids), np.nan)
+        azimuth, elevation = (np.radians(columns.get(name, unknown)) for name in _ANGLE_NAMES)
+    else:
+        azimuth = np.full(len(ids), np.pi)
+        elevation = np.full(len(ids), np.pi / 2)
+    object_to_site = heliostat_to_site(azimuth, elevation)
+    _check_aims(campaign, ids, pivots, reach=max(mirror.radius for mirror in flat_mirrors))
+
+    makes = makes_of(campaign, flat_mirrors, pivots, columns)
+    has_other_designs = makes.designs.any()
+    focal_lengths_differ = np.ptp(makes.powers, axis=0).any()
+    if has_other_designs or focal_lengths_differ or "focal_length_m" in columns:
+        field = Field(ids, makes.typical, pivots, object_to_site, makes)
+    else:
+        mirror = focused(flat_mirrors[0], *makes.powers[0].tolist())
+        field = Field(ids, mirror, pivots, object_to_site)
+    check_ground(campaign, section.layout, field)
+    return field, table
+
+
+def _set_out_grid(grid: HeliostatFieldSection) -> tuple[tuple[str, ...], Array]:
+    """Return the ids, such as A01, and the pivots (heliostat, enu) of a [heliostat.field]."""
+    places = regular_field(
+        grid.rows, grid.columns, grid.row_spacing_m, grid.column_spacing_m, grid.staggered
     )
-    mirror = makes.typical if is_mixed else focused(flat[0], *makes.powers[0].tolist())
-    field = Field(
-        ids, mirror, pivots, heliostat_to_site(azimuth, elevation), makes if is_mixed else None
+    pivots = np.column_stack([places, np.zeros(len(places))]) + grid.centre_m
+    ids = tuple(
+        f"{row_name(row)}{column + 1:02}"
+        for row in range(grid.rows)
+        for column in range(grid.columns)
     )
-    check_ground(campaign, design.layout, field)
-    return field, angles
+    return ids, pivots
 
 
 def _check_aims(campaign: SiteCampaign, ids: tuple[str, ...], pivots: Array, reach: float) -> None:
-    """Refuse an aim point that lies within a mirror's ``reach`` of its pivot, where no beam can go."""
+    """Refuse an aim point within ``reach`` metres of a pivot, where the mirror itself turns."""
     for name, section in (("heliostat", campaign.heliostat), ("operation", campaign.operation)):
         if not (section and section.aim_m):
             continue
@@ -232,89 +256,30 @@ def _check_aims(campaign: SiteCampaign, ids: tuple[str, ...], pivots: Array, rea
 
 
 def _check_oriented(campaign: SiteCampaign, field: Field) -> None:
-    if (unknown := np.isnan(field.normals).any(1)).any():
+    """Refuse a field in which a heliostat has no angles."""
+    lacks_angles = np.isnan(field.normals).any(axis=1)
+    if lacks_angles.any():
         layout = campaign.required_heliostat.layout
         raise InputError(
             f"{layout or campaign.path}: no normal_azimuth_deg and normal_elevation_deg for"
-            f" heliostat {field.ids[unknown.argmax()]}. Processing needs the commanded"
+            f" heliostat {field.ids[lacks_angles.argmax()]}. Processing needs the commanded"
             " orientations, and no plan was found that the photos fit. Name their plan's"
             " orientations.csv as [heliostat] orientations."
         )
 
 
 def heliostat_columns(field: Field) -> Columns:
-    """The field as a layout table."""
+    """Return the columns of a layout table that describes this field."""
     azimuth, elevation = np.degrees(azimuth_elevation(field.normals)).round(6)
     columns = {
         **layout_columns(field),
         "normal_azimuth_deg": azimuth,
         "normal_elevation_deg": elevation,
     }
-    if makes := field.makes:
-        lengths = (1 / np.where(makes.powers > 0, makes.powers, np.nan)).round(3).T
-        columns |= {
-            "design": np.array(makes.names)[makes.designs],
-            **dict(zip(_FOCAL_LENGTHS, lengths, strict=True)),
-        }
+    makes = field.makes
+    if makes:
+        columns["design"] = np.array(makes.names)[makes.designs]
+        # A power is 1 / focal length. That of a flat mirror is 0, and its cell stays blank.
+        focal_lengths = 1 / np.where(makes.powers > 0, makes.powers, np.nan)
+        columns.update(zip(FOCAL_LENGTHS, focal_lengths.round(3).T, strict=True))
     return columns
-
-
-def _flat_mirror(design: DesignSection, cell: float) -> Mirror:
-    size = (design.facet_width_m, design.facet_height_m)
-    pitch = (size[0] + design.facet_gap_m, size[1] + design.facet_gap_m)
-    grid = facet_grid(design.facet_columns, design.facet_rows, pitch)
-    centres = _facets(design.facets, size, cell) if design.facets else grid
-    return heliostat_mirror(centres, size, np.inf, np.inf, design.pivot_to_mirror_m)
-
-
-def _makes(
-    campaign: SiteCampaign, flat: tuple[Mirror, ...], pivots: Array, table: dict[str, Array]
-) -> Makes:
-    """What the layout leaves blank is as in each heliostat's design, and that as in [heliostat]."""
-    designs = campaign.required_heliostat.all_designs
-    names, layout = tuple(designs), campaign.required_heliostat.layout
-    listed = [name or "" for name in table.get("design", [""] * len(pivots))]
-    if unknown := sorted(set(listed) - set(names)) if len(names) > 1 else ():
-        raise InputError(
-            f"{layout}: the design {listing(unknown)} is unknown. Add"
-            f" [heliostat.designs.{unknown[0]}]."
-        )
-    if len(names) == 1 and len(set(listed)) > 1 and layout:
-        account_of(layout).warn(
-            "it names several designs, but all count as [heliostat]'s. Add"
-            " [heliostat.designs.NAME].",
-            code="layout-designs",
-            outcome="doubt",
-        )
-    numbers, lengths = np.array([names.index(name) if name in names else 0 for name in listed]), []
-    for key in _FOCAL_LENGTHS:
-        given = [getattr(designs[names[number]], key) for number in numbers]
-        own = np.array([np.nan if one == "slant_range" else one for one in given])
-        own = np.where(np.isfinite(table[key]), table[key], own) if key in table else own
-        if np.isnan(own).any():
-            aim = required(
-                campaign, campaign.aim, "[heliostat] aim_m, from which slant ranges count,"
-            )
-            own = np.where(np.isnan(own), length(aim - pivots), own)
-        lengths.append(own)
-    return Makes(names, flat, numbers, 1 / np.column_stack(lengths))
-
-
-def _facets(path: Path, size: tuple[float, float], cell: float) -> Array:
-    """Facet centres, renumbered row by row from the bottom left."""
-    centres = np.column_stack(list(read_table(path, _FACETS).values()))
-    if np.isnan(centres).any():
-        raise InputError(
-            f"{path}: z is empty for some facets. Give it for all, or remove the column."
-        )
-    try:
-        check_mirror(len(centres), np.ptp(centres[:, :2], axis=0) + size, cell)
-    except ValueError as error:
-        raise InputError(f"{path}: {error}.") from None
-    overlap = (np.abs(centres[:, None, :2] - centres[:, :2]) < np.array(size) - 1e-3).all(-1)
-    if overlap.sum() > len(centres):
-        raise InputError(
-            f"{path}: facets of {size[0]} × {size[1]} m overlap here. Check the sizes and the unit."
-        )
-    row = np.round((centres[:, 1] - centres[:, 1].min()) / size[1] * 2)
-    return centres[np.lexsort((centres[:, 0], row))]

@@ -13,8 +13,13 @@ from skymetrology.numeric import Array
 
 
 def selected(campaign: FlightCampaign, ids: Sequence[str]) -> Array:
-    """Indices into the layout's ``ids``, in rising order."""
-    if not (flight := campaign.flight):
+    """Return the indices into the layout's ``ids`` of the mirrors to measure, in rising order.
+
+    These are the mirrors under [flight] measure and measure_table, or all if neither is given,
+    without those under [flight] skip.
+    """
+    flight = campaign.flight
+    if not flight:
         return np.arange(len(ids))
     wanted = matching(flight.measure, ids, f"{campaign.path}: [flight] measure")
     if flight.measure_table:
@@ -32,21 +37,24 @@ def selected(campaign: FlightCampaign, ids: Sequence[str]) -> Array:
 
 
 def matching(entries: Sequence[str], ids: Sequence[str], place: str) -> set[str]:
-    """An entry is an id or, failing that, a pattern."""
+    """Return the ids that ``entries`` name, and refuse an entry that names none.
+
+    An entry is an id or, failing that, a pattern. ``place`` tells an error where the entries stand.
+    """
     known = set(ids)
-    found = {entry: [entry] if entry in known else _like(entry, ids) for entry in entries}
-    if unknown := [entry for entry, names in found.items() if not names]:
+    found = {entry: [entry] if entry in known else _ids_like(entry, ids) for entry in entries}
+    unknown = [entry for entry, names in found.items() if not names]
+    if unknown:
         raise InputError(
-            f"{place} names {listing(unknown)}, which the layout lacks. Use its ids:"
-            f" {listing(ids)}."
+            f"{place} names {listing(unknown)}, which the layout lacks. "
+            f"Use its ids: {listing(ids)}."
         )
     return {name for names in found.values() for name in names}
 
 
-def _like(pattern: str, ids: Sequence[str]) -> list[str]:
-    """Only * and ? are special. Without them nothing is searched, so a long list of wrong ids is refused at once."""
-    return (
-        [name for name in ids if fnmatchcase(name, pattern.replace("[", "[[]"))]
-        if {"*", "?"} & set(pattern)
-        else []
-    )
+def _ids_like(pattern: str, ids: Sequence[str]) -> list[str]:
+    """Return the ids that fit a pattern in which * stands for any text and ? for one character."""
+    if "*" not in pattern and "?" not in pattern:
+        return []  # without a search, so that a long list of wrong ids is refused at once
+    with_literal_brackets = pattern.replace("[", "[[]")
+    return [name for name in ids if fnmatchcase(name, with_literal_brackets)]

@@ -1,4 +1,8 @@
-"""Setting out trough modules: along each collector's line, or on a regular grid."""
+"""Placing trough modules where the user lists none: along each collector's line, or on a grid.
+
+A collector is the row of modules that one drive turns, and the drive stands in its middle. The
+pitch is the distance from one module's middle to the next one's.
+"""
 
 import numpy as np
 
@@ -14,48 +18,54 @@ from skymetrology.plant.collectors import MOST_MODULES, Collectors, places_about
 from skymetrology.plant.mirror import Field, Mirror
 from skymetrology.plant.trough import Trough, module_to_site
 
+# A trough at this elevation faces straight up.
 ZENITH_DEG = 90.0
-USUAL_SIZES = (12, 10, 8)  # modules in a collector, the commonest first
-USUAL_PITCH = 1.03  # in module lengths; the EuroTrough's 12.02 m of mirror stand 12.4 m apart
-LENGTH_TOLERANCE = 1.0  # metres between the lines of equal collectors
-LEVEL_SLOPE = 0.002  # steeper, and a module's ends lie over 1 cm off its level axis
-SAME_HEIGHT = 1.0  # metres within which lines are taken to lie at the axes' height already
+# Collectors usually have this many modules, the commonest first.
+USUAL_SIZES = (12, 10, 8)
+# The usual pitch in module lengths. The EuroTrough's modules of 12.02 m stand 12.4 m apart.
+USUAL_PITCH = 1.03
+# The lines of equal collectors may differ in length by this many metres without a warning.
+LENGTH_TOLERANCE = 1.0
+# On a steeper slope, a module's ends lie over 1 cm off the level axis that it is given.
+LEVEL_SLOPE = 0.002
+# Lines within this many metres of the axes' height seem to be the axes, and not their footprints.
+SAME_HEIGHT = 1.0
 NORTH_EAST = np.sqrt([0.5, 0.5])
-NEARLY_PARALLEL = np.radians(10.0)  # lines this near to the main direction all point one way
+# Lines within this angle of the plant's main direction are all made to point the same way.
+NEARLY_PARALLEL = np.radians(10.0)
 
 
 def set_out_grid(design: TroughSection, mirror: Mirror) -> tuple[Field, Collectors]:
-    """Return the modules of a [trough.field]. Each pair of rows is a loop."""
+    """Return the modules and collectors of a [trough.field]. Each pair of rows is a loop."""
     grid = design.field
     assert grid
     size = design.modules_per_collector or _usual_size(grid.modules_per_row)
     numbers = np.arange(grid.modules_per_row)
     collector_in_row, in_collector = np.divmod(numbers, size)
-    drives_passed = collector_in_row + (in_collector >= size // 2)
+    is_past_drive = in_collector >= size // 2
+    drives_passed = collector_in_row + is_past_drive
     along = numbers * (mirror.size[1] + grid.module_gap_m)
     along += collector_in_row * grid.collector_gap_m + drives_passed * design.drive_gap_m
     along -= (along[0] + along[-1]) / 2
 
     rows = grid.rows or 2 * (grid.loops or 0)
     across = (np.arange(rows) - (rows - 1) / 2) * grid.row_spacing_m
-    right, forward, _ = module_to_site(np.radians(grid.axis_azimuth_deg), np.pi / 2).T
+    azimuth = np.radians(grid.axis_azimuth_deg)
+    right, forward, _ = module_to_site(azimuth, np.pi / 2).T
     pivots = across[:, None, None] * right + along[:, None] * forward + grid.centre_m
 
     ids, collectors, loops = [], [], []
+    loop_digits = len(str(rows // 2))
     for row in range(rows):
         letters = row_name(row)
         ids += [f"{letters}-{number + 1}" for number in numbers]
-        collectors += [
-            f"{letters}{n + 1}" if collector_in_row.any() else letters for n in collector_in_row
-        ]
-        loops += [f"L{row // 2 + 1:0{len(str(rows // 2))}}"] * len(numbers)
-    azimuths = np.full(len(ids), np.radians(grid.axis_azimuth_deg))
-    field = Field(
-        tuple(ids),
-        mirror,
-        pivots.reshape(-1, 3),
-        module_to_site(azimuths, np.radians(grid.elevation_deg)),
-    )
+        if collector_in_row.any():
+            collectors += [f"{letters}{number + 1}" for number in collector_in_row]
+        else:
+            collectors += [letters] * len(numbers)
+        loops += [f"L{row // 2 + 1:0{loop_digits}}"] * len(numbers)
+    object_to_site = module_to_site(np.full(len(ids), azimuth), np.radians(grid.elevation_deg))
+    field = Field(tuple(ids), mirror, pivots.reshape(-1, 3), object_to_site)
     return field, Collectors.named(field, collectors, loops)
 
 
@@ -69,7 +79,10 @@ def _usual_size(modules_per_row: int) -> int:
 def set_out_lines(
     campaign: FlightCampaign, lines: CollectorLines, trough: Trough
 ) -> tuple[Field, Collectors]:
-    """Return the modules along each collector's line, numbered from 1 along +y."""
+    """Return the modules along each collector's line, and their collectors.
+
+    A collector's modules are numbered from 1, northward or eastward.
+    """
     design = campaign.required_trough
     ends = _pointing_one_way(_axis_ends(campaign, lines))
     spans = ends[:, 1] - ends[:, 0]
@@ -85,27 +98,28 @@ def set_out_lines(
         places = places_about_middle(count, pitch, design.drive_gap_m)
         pivots.append(middle + places[:, None] * direction)
         ids += [f"{name}-{number + 1:02}" for number in range(count)]
-    of_module = np.repeat(np.arange(len(counts)), counts)
+    collector_of_module = np.repeat(np.arange(len(counts)), counts)
     azimuths = np.arctan2(spans[:, 0], spans[:, 1])
     elevations = np.radians(_elevations_deg(campaign, lines))
-    field = Field(
-        tuple(ids),
-        trough.mirror,
-        np.vstack(pivots),
-        module_to_site(azimuths, elevations)[of_module],
-    )
+    object_to_site = module_to_site(azimuths, elevations)[collector_of_module]
+    field = Field(tuple(ids), trough.mirror, np.vstack(pivots), object_to_site)
 
+    first_bearing_deg = np.degrees(azimuths[0]).round(1) % 360
     lines.account.note(
         f"{counted(len(ids), 'module')} were set out in {counted(len(counts), 'collector')}, "
         f"{np.median(pitches):.2f} m apart, with {design.drive_gap_m:g} m more at each drive. "
-        f"Those of {lines.names[0]} count toward {np.degrees(azimuths[0]).round(1) % 360:.1f}°."
+        f"Those of {lines.names[0]} count toward {first_bearing_deg:.1f}°."
     )
-    names, loops = [lines.names[n] for n in of_module], [lines.loops[n] for n in of_module]
+    names = [lines.names[collector] for collector in collector_of_module]
+    loops = [lines.loops[collector] for collector in collector_of_module]
     return field, Collectors.named(field, names, loops)
 
 
 def _axis_ends(campaign: FlightCampaign, lines: CollectorLines) -> Array:
-    """Return the ends (collector, end, enu) of the rotation axes."""
+    """Return the ends (collector, end, enu) of the rotation axes, in the site frame.
+
+    The ground's height is added to lines that count from it, and [trough] axis_height_m to all.
+    """
     axis_height = campaign.required_trough.axis_height_m
     if axis_height is None and not lines.has_heights.all():
         raise InputError(
@@ -125,9 +139,8 @@ def _axis_ends(campaign: FlightCampaign, lines: CollectorLines) -> Array:
         return ends
 
     if lines.has_heights.any():
-        _check_height_added_once(
-            lines, float(np.median((ends[..., 2] - ground)[lines.has_heights])), axis_height
-        )
+        above_ground = (ends[..., 2] - ground)[lines.has_heights]
+        _check_height_added_once(lines, float(np.median(above_ground)), axis_height)
     ends[..., 2] += axis_height
     return ends
 
@@ -135,6 +148,7 @@ def _axis_ends(campaign: FlightCampaign, lines: CollectorLines) -> Array:
 def _check_height_added_once(
     lines: CollectorLines, above_ground: float, axis_height: float
 ) -> None:
+    """Doubt lines that lie at the axes' height already, before ``axis_height`` is added."""
     if abs(above_ground - axis_height) < min(SAME_HEIGHT, axis_height / 2):
         lines.account.warn(
             f"its lines lie {above_ground:.1f} m above the ground already, and [trough] "
@@ -150,14 +164,14 @@ def _check_height_added_once(
 
 
 def _pointing_one_way(ends: Array) -> Array:
-    """Return the ends in the order that makes +y point north or east, however they were drawn.
+    """Return the ends in the order that makes each line point north or east, however it was drawn.
 
-    The rule changes at north-west, where few plants point. Lines near the plant's main direction
-    follow that direction, so that no plant is split by it.
+    That rule flips for lines toward the north-west, where few plants point. Lines near the plant's
+    main direction follow that direction instead, so that the flip cannot split a plant.
     """
     spans = ends[:, 1, :2] - ends[:, 0, :2]
     bearings = np.arctan2(spans[:, 0], spans[:, 1])
-    # Doubling the bearings makes a line and its reverse the same.
+    # A line and its reverse differ by 180°, so their doubled bearings agree and can be averaged.
     main_bearing = np.angle(np.exp(2j * bearings).sum()) / 2
     main = np.array([np.sin(main_bearing), np.cos(main_bearing)])
     if main @ NORTH_EAST < 0:
@@ -171,6 +185,7 @@ def _pointing_one_way(ends: Array) -> Array:
 def _module_counts(
     design: TroughSection, lines: CollectorLines, trough: Trough, lengths: Array
 ) -> Array:
+    """Return each collector's number of modules, from the campaign or from the line's length."""
     if design.modules_per_collector:
         return np.full(len(lengths), design.modules_per_collector)
     pitch = design.module_pitch_m or USUAL_PITCH * trough.mirror.size[1]
@@ -194,18 +209,17 @@ def _module_counts(
 def _pitches(
     design: TroughSection, lines: CollectorLines, trough: Trough, lengths: Array, counts: Array
 ) -> Array:
-    """Return the distance between each collector's modules. Refuse a line that they do not fit."""
+    """Return each collector's pitch in metres. Refuse a line that its modules do not fit."""
     pitches: Array = (lengths - design.drive_gap_m) / counts
     misfits = [
         line for line, pitch in enumerate(pitches) if not module_length_check(trough, pitch).passed
     ]
     if misfits:
-        line, module_length = misfits[0], trough.mirror.size[1]
-        others = (
-            f" So it is with {listing((lines.names[n] for n in misfits[1:]), 4)}."
-            if misfits[1:]
-            else ""
-        )
+        line, *other_misfits = misfits
+        module_length = trough.mirror.size[1]
+        others = ""
+        if other_misfits:
+            others = f" So it is with {listing((lines.names[n] for n in other_misfits), 4)}."
         raise InputError(
             f"{lines.account.file}: {lines.names[line]} is {lengths[line]:.1f} m long, which does "
             f"not fit {counted(counts[line], 'module')} of {module_length:.2f} m.{others} Draw "
@@ -215,21 +229,29 @@ def _pitches(
         )
 
     usual_pitch = design.module_pitch_m or float(np.median(pitches))
-    excess = (pitches - usual_pitch) * counts
-    if (is_odd := np.abs(excess) > LENGTH_TOLERANCE).any():
-        worst = np.abs(excess).argmax()
-        yardstick = "[trough] module_pitch_m makes it" if design.module_pitch_m else "most are"
-        lines.account.warn(
-            f"{lines.names[worst]} is {abs(excess[worst]):.1f} m "
-            f"{'longer' if excess[worst] > 0 else 'shorter'} than {yardstick}, so its modules may "
-            f"be misplaced. Check the ends of {listing(np.array(lines.names)[is_odd], 4)}.",
-            code="collector-lengths",
-            outcome="doubt",
-        )
+    _check_lengths(design, lines, excess=(pitches - usual_pitch) * counts)
     return np.full(len(pitches), design.module_pitch_m) if design.module_pitch_m else pitches
 
 
+def _check_lengths(design: TroughSection, lines: CollectorLines, excess: Array) -> None:
+    """Doubt lines whose ``excess`` (collector,) over the expected length, in metres, is large."""
+    is_odd = np.abs(excess) > LENGTH_TOLERANCE
+    if not is_odd.any():
+        return
+    worst = np.abs(excess).argmax()
+    comparison = "longer" if excess[worst] > 0 else "shorter"
+    expected = "[trough] module_pitch_m makes it" if design.module_pitch_m else "most are"
+    odd_names = listing(np.array(lines.names)[is_odd], 4)
+    lines.account.warn(
+        f"{lines.names[worst]} is {abs(excess[worst]):.1f} m {comparison} than {expected}, so its "
+        f"modules may be misplaced. Check the ends of {odd_names}.",
+        code="collector-lengths",
+        outcome="doubt",
+    )
+
+
 def _note_slopes(lines: CollectorLines, spans: Array) -> None:
+    """Tell the user if a line slopes, since every module is given a level axis."""
     slopes = np.abs(spans[:, 2]) / length(spans[:, :2])
     if slopes.max() > LEVEL_SLOPE:
         lines.account.warn(
@@ -240,6 +262,7 @@ def _note_slopes(lines: CollectorLines, spans: Array) -> None:
 
 
 def _elevations_deg(campaign: FlightCampaign, lines: CollectorLines) -> Array:
+    """Return each collector's elevation, which is the zenith where the layout gives none."""
     is_unknown = np.isnan(lines.elevations_deg)
     if is_unknown.any() and not campaign.is_tracking:
         which = (

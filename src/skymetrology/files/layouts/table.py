@@ -1,8 +1,10 @@
-"""What the layout tables of all collectors share: ids and places, and that those stand on the ground."""
+"""What the layouts of troughs and heliostats share: ids, places, and checks that they make sense.
+
+Each row places one mirror by its pivot, which is the point about which the mirror turns.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -10,28 +12,34 @@ from scipy.spatial import KDTree
 from skymetrology.errors import InputError, counted
 from skymetrology.files.campaign import FlightCampaign, SiteCampaign
 from skymetrology.files.layouts import coordinates
-from skymetrology.files.layouts.coordinates import DEGREES, GRID, LOCAL, Places, is_near
+from skymetrology.files.layouts.airspace import Terrain
+from skymetrology.files.layouts.coordinates import DEGREES, GRID, LOCAL, SITE_REACH, Places, is_near
 from skymetrology.files.output import Columns
 from skymetrology.files.sections.common import SiteSection
 from skymetrology.files.tables import Column, Table, read_table
 from skymetrology.files.tables.accounts import account_of
-from skymetrology.files.tables.headings import ELLIPSOID, GROUND, SEA_LEVEL, bare_name
+from skymetrology.files.tables.headings import ELLIPSOID, GROUND, SEA_LEVEL
 from skymetrology.numeric import Array, length
 from skymetrology.plant.mirror import Field
 
-if TYPE_CHECKING:
-    from skymetrology.files.layouts.airspace import Terrain
-
-SITE_REACH = (-20_000.0, 20_000.0)  # beyond this a layout is in a map projection, or in millimetres
-LARGEST_SPACING = 500.0  # neighbours further apart than this betray a wrong unit
-LARGEST_HEIGHT = 500.0  # above or below [site] height_m
-SAME_PLACE = (
-    0.5  # metres between a row's two kinds of coordinates; more, and they are in different datums
-)
-HIGHEST_PIVOT = 12.0  # metres above the ground; the largest heliostats have 8
-ROUGH_GROUND = 3.0  # metres that a terrain table, or the ground beside home, may be off
-USUAL_SLOPE, STEEPEST_SLOPE = 0.05, 0.2  # of the ground between home and the nearest mirror
-BURIED = 15.0  # metres below that steepest slope; a take-off from a roof explains less
+# If even the closest two mirrors are more metres apart than this, the unit is wrong.
+LARGEST_SPACING = 500.0
+# A mirror more metres than this above or below [site] height_m has a wrong unit or datum.
+LARGEST_HEIGHT = 500.0
+# If a row's easting and northing lie more metres than this from its latitude and longitude, the
+# two are in different datums.
+SAME_PLACE = 0.5
+# A pivot stands at most this many metres above the ground. The largest heliostats have 8.
+HIGHEST_PIVOT = 12.0
+# A terrain table, or the ground beside the take-off point, may be off by this many metres.
+ROUGH_GROUND = 3.0
+# The ground between the take-off point and the nearest mirror usually slopes by less than the
+# first of these, and never by more than the second.
+USUAL_SLOPE = 0.05
+STEEPEST_SLOPE = 0.2
+# A mirror this many metres below that steepest slope is refused. A take-off from a roof explains
+# less than that.
+BURIED = 15.0
 
 ID_ALIASES = (
     "name",
@@ -54,6 +62,7 @@ _ID = Column(
     hint="id$|name|^n[or]$|number|tag|helio|module",
 )
 VERTICAL = ("up_m", "height_m")
+# A layout may give its places in any of these columns. `places_in_site` chooses among them.
 PLACES = (
     Column("east_m", required=False),
     Column("north_m", required=False),
@@ -85,15 +94,18 @@ PLACES = (
 def read_layout(
     path: Path, angles: Sequence[Column], site: SiteSection, least_spacing: float
 ) -> tuple[tuple[str, ...], Array, Table]:
-    """Ids, pivots (object, enu) and the table, whose azimuths are turned to the site's true north.
+    """Read a table of mirrors, and return their ids, their pivots (mirror, enu) and the table.
 
-    Without an id column the rows are numbered from 1.
+    ``angles`` are the columns to read besides ids and places. Azimuths among them are converted
+    from the table's north to the site frame's. Without an id column, the rows are numbered from 1.
+    Pivots that are closer together than ``least_spacing`` metres are refused.
     """
     table = read_table(path, (_ID, *PLACES, *angles))
     pivots, north = places_in_site(table, site)
-    if not any(name in table for name in VERTICAL):
+    if not has_height_column(table):
         raise table.lacks("up_m", alternative=", nor height_m,")
-    ids = tuple(table.get("id", map(str, range(1, len(pivots) + 1))))
+    row_numbers = map(str, range(1, len(pivots) + 1))
+    ids = tuple(table.get("id", row_numbers))
     if None in ids:
         raise table.error(
             f"data row {ids.index(None) + 1} lacks its id. Fill it in or remove the row."
@@ -106,22 +118,31 @@ def read_layout(
     return ids, pivots, table
 
 
-def places_in_site(table: Table, site: SiteSection) -> tuple[Array, Array]:
-    """Return a table's points (row, enu), and the true bearing of its north at each, in radians.
+def has_height_column(table: Table) -> bool:
+    """Return whether a table has up_m or height_m."""
+    return any(name in table for name in VERTICAL)
 
-    The table was read with the columns `PLACES`. Without heights, its points lie at the origin's.
+
+def places_in_site(table: Table, site: SiteSection) -> tuple[Array, Array]:
+    """Return a table's points (row, enu) in the site frame, and the bearing of its north (row,).
+
+    The table must have been read with the columns `PLACES`. The bearing is in radians, clockwise
+    from the site frame's north. Points without heights lie level with the site's origin.
     """
-    pair, places = _horizontal(table, site)
+    (east, north), places = _horizontal_coordinates(table, site)
     vertical = next((name for name in VERTICAL if name in table), None)
-    table.leave_out(*(column.name for column in PLACES if column.name not in (*pair, vertical)))
+    unused = [column.name for column in PLACES if column.name not in (east, north, vertical)]
+    table.leave_out(*unused)
     up = table[vertical] if vertical else np.zeros(table.account.rows)
-    points = np.column_stack([table[pair[0]], table[pair[1]], up])
-    if (is_incomplete := np.isnan(points).any(1)).any():
+    points = np.column_stack([table[east], table[north], up])
+    is_incomplete = np.isnan(points).any(axis=1)
+    if is_incomplete.any():
         raise table.error(
-            f"data row {is_incomplete.argmax() + 1} lacks a coordinate. Fill it in or remove the"
-            " row."
+            f"data row {is_incomplete.argmax() + 1} lacks a coordinate. "
+            "Fill it in or remove the row."
         )
 
+    # Heights count from the ellipsoid or the sea if they say so, or stand beside map coordinates.
     is_absolute = False
     if vertical:
         use = table.use(vertical)
@@ -133,22 +154,21 @@ def places_in_site(table: Table, site: SiteSection) -> tuple[Array, Array]:
             use.datum = "the site's origin"
     if not places:
         return points, np.zeros(len(points))
-    in_site, north = _in_site(places, points[:, 2], site)
+    in_site, north_bearings = _to_site_frame(places, points[:, 2], site)
     if not is_absolute:
         in_site[:, 2] = points[:, 2]
-    return in_site, north
+    return in_site, north_bearings
 
 
 def require_near_site(table: Table, names: Sequence[str], points: Array) -> None:
-    """Refuse points (row, enu) that cannot be of the site, as a wrong unit or system makes them."""
-    is_far = ~(np.abs(points) <= (SITE_REACH[1], SITE_REACH[1], LARGEST_HEIGHT))
+    """Refuse points (row, enu) that lie too far from the site, as a wrong unit or system makes."""
+    limits = (SITE_REACH[1], SITE_REACH[1], LARGEST_HEIGHT)
+    is_far = ~(np.abs(points) <= limits)  # NaN counts as far
     if not is_far.any():
         return
     row, axis = np.argwhere(is_far)[0]
-    columns_of_axis = (*zip(LOCAL, GRID, DEGREES, strict=True), VERTICAL)[axis]
-    headings = [
-        use.heading for use in table.account.columns if use.read_as.endswith(columns_of_axis)
-    ]
+    column_names = VERTICAL if axis == 2 else (LOCAL[axis], GRID[axis], DEGREES[axis])
+    headings = [use.heading for use in table.account.columns if use.read_as.endswith(column_names)]
     raise table.error(
         f"by its {' or '.join(headings) or 'place'}, {names[row]} lies far from [site]. Give metres"
         " from the site's origin, or say in the headings that they are millimetres or feet; for a"
@@ -156,55 +176,37 @@ def require_near_site(table: Table, names: Sequence[str], points: Array) -> None
     )
 
 
-def require_known_axes(table: Table, east: str, north: str) -> None:
-    """Refuse a Y column before an X column, since surveyors in many countries mean east by Y."""
-    if {east, north} & table.section.columns.keys():
-        return
-    headings = table.use(north).heading, table.use(east).heading
-    letters = [
-        bare_name(heading, is_time=False, is_height=False).removesuffix("m") for heading in headings
-    ]
-    first, second = map(table.sheet.headings.index, headings)
-    if letters == ["y", "x"] and first < second:
-        raise table.error(
-            f"is '{headings[0]}' east or north? It stands before '{headings[1]}', and with the"
-            " columns in this "
-            "order surveyors mean Y as east and X as north. Head them east_m and north_m, or give "
-            f'[[tables]] file = "{table.account.file.name}", columns = {{ east_m ='
-            f' "{headings[0]}", '
-            f'north_m = "{headings[1]}" }}.'
-        )
+def _horizontal_coordinates(
+    table: Table, site: SiteSection
+) -> tuple[tuple[str, str], Places | None]:
+    """Choose the pair of columns that places the rows. Return its names and its places on earth.
 
-
-def _horizontal(table: Table, site: SiteSection) -> tuple[tuple[str, str], Places | None]:
-    """The pair of columns that serves, and its places unless it is in the site's own metres."""
-    degrees = (
-        coordinates.in_degrees(*(table[name] for name in DEGREES)) if table.has(*DEGREES) else None
-    )
+    The places are None if the columns are metres in the site frame already. Those are preferred,
+    then a map projection, then latitude and longitude.
+    """
+    degrees = None
+    if table.has(*DEGREES):
+        degrees = coordinates.in_degrees(table["longitude_deg"], table["latitude_deg"])
     if table.has(*LOCAL):
         return LOCAL, None
-    if table.has(*GRID) and (system := coordinates.map_system(table, site)):
-        places = coordinates.from_map(table, system)
-        if not is_near(places, site) and is_near(
-            coordinates.from_map(table, system, swapped=True), site
-        ):
-            raise table.error("its two coordinates are swapped. Exchange the headings.")
-        if degrees and is_near(places, site):
-            level = np.zeros(len(places.north))
-            apart = length(_in_site(places, level, site)[0] - _in_site(degrees, level, site)[0])
-            if (apart > SAME_PLACE).any():
-                table.account.warn(
-                    f"its easting and northing, which were used, lie up to {np.nanmax(apart):.1f} m"
-                    f" from its latitude and longitude. Check that {system.name} is their system.",
-                    code="layout-coordinate-system",
-                    outcome="doubt",
-                )
-        return GRID, places
-    if table.has(*GRID) and not (
-        degrees and np.nanmax(np.abs([table[name] for name in GRID])) > SITE_REACH[1]
-    ):
-        require_known_axes(table, *GRID)
-        return GRID, None
+
+    if table.has(*GRID):
+        system = coordinates.map_system(table, site)
+        if system:
+            places = coordinates.from_map(table, system)
+            if not is_near(places, site):
+                if is_near(coordinates.from_map(table, system, swapped=True), site):
+                    raise table.error("its two coordinates are swapped. Exchange the headings.")
+            elif degrees:
+                _check_same_places(table, site, places, degrees, system.name)
+            return GRID, places
+        # Without a system, x and y are the site's metres. If they are too large for that, they are
+        # of an unknown map, and any degrees serve instead.
+        is_unknown_map = np.nanmax(np.abs([table[name] for name in GRID])) > SITE_REACH[1]
+        if not (degrees and is_unknown_map):
+            coordinates.require_known_axes(table, *GRID)
+            return GRID, None
+
     if not degrees:
         raise table.lacks(*LOCAL, alternative=", nor latitude_deg, longitude_deg,")
     swapped = coordinates.in_degrees(degrees.latitude_deg, degrees.longitude_deg)
@@ -213,8 +215,29 @@ def _horizontal(table: Table, site: SiteSection) -> tuple[tuple[str, str], Place
     return DEGREES, degrees
 
 
-def _in_site(places: Places, up: Array, site: SiteSection) -> tuple[Array, Array]:
-    """Site coordinates, and the bearing there of the table's north."""
+def _check_same_places(
+    table: Table, site: SiteSection, from_map: Places, from_degrees: Places, system_name: str
+) -> None:
+    """Doubt the coordinate system of a table whose map coordinates and degrees disagree."""
+    level = np.zeros(len(from_map.north))
+    map_points, _ = _to_site_frame(from_map, level, site)
+    degree_points, _ = _to_site_frame(from_degrees, level, site)
+    distances = length(map_points - degree_points)
+    if (distances > SAME_PLACE).any():
+        table.account.warn(
+            f"its easting and northing, which were used, lie up to {np.nanmax(distances):.1f} m"
+            f" from its latitude and longitude. Check that {system_name} is their system.",
+            code="layout-coordinate-system",
+            outcome="doubt",
+        )
+
+
+def _to_site_frame(places: Places, up: Array, site: SiteSection) -> tuple[Array, Array]:
+    """Return places (row, enu) in the site frame, and the bearing there of the table's north.
+
+    ``up`` is each one's ellipsoidal height less the origin's. Away from the origin, true north is
+    not the site frame's north, since the meridians converge.
+    """
 
     def to_site(latitude: Array) -> Array:
         with np.errstate(invalid="ignore"):
@@ -224,75 +247,102 @@ def _in_site(places: Places, up: Array, site: SiteSection) -> tuple[Array, Array
             return site.build().from_geodetic(geodetic)
 
     points = to_site(places.latitude_deg)
-    meridian = to_site(places.latitude_deg + 1e-5) - points
-    return points, np.arctan2(meridian[:, 0], meridian[:, 1]) + places.north
+    meridian = to_site(places.latitude_deg + coordinates.NORTH_STEP_DEG) - points
+    true_north = np.arctan2(meridian[:, 0], meridian[:, 1])
+    return points, true_north + places.north
 
 
 def check_ground(
-    campaign: SiteCampaign, layout: Path | None, field: Field, terrain: "Terrain | None" = None
+    campaign: SiteCampaign, layout: Path | None, field: Field, terrain: Terrain | None = None
 ) -> None:
-    """Refuses mirrors that lie under the ground, and warns of those that may, or that hover.
+    """Refuse mirrors that lie under the ground, and warn of those that may, or that hover.
 
-    Without a ``terrain``, only home tells where the ground is, or else the site's origin, and only nearby.
+    This catches heights in the wrong datum or unit. With a ``terrain``, every mirror is checked.
+    Without one, the ground is known only at the take-off point, or else at the site's origin, so
+    only the nearest mirror is. ``layout`` is None for a field on a regular grid.
     """
     flight = campaign.flight if isinstance(campaign, FlightCampaign) else None
-    if (not layout and (terrain or not flight)) or (flight and flight.terrain and not terrain):
-        return
-    home = np.array(flight.home_m if flight else (0.0, 0.0, 0.0))
+    if not layout and (terrain or not flight):
+        return  # a grid is checked against the take-off point alone
+    if flight and flight.terrain and not terrain:
+        return  # the planner calls again once it has read the terrain
+
     if terrain:
-        above, ground = field.pivots[:, 2] - terrain.height(field.pivots[:, :2]), "the terrain"
-        slack, is_buried = ROUGH_GROUND, np.median(above) < -ROUGH_GROUND
+        ground = "the terrain"
+        heights = field.pivots[:, 2] - terrain.height(field.pivots[:, :2])
+        tolerance = ROUGH_GROUND
+        is_buried = np.median(heights) < -ROUGH_GROUND
     else:
+        ground = "[flight] home_m" if flight else "[site] height_m"
+        home = np.array(flight.home_m if flight else (0.0, 0.0, 0.0))
         distances = length(field.pivots[:, :2] - home[:2])
-        above = np.where(distances == distances.min(), field.pivots[:, 2] - home[2], 0.0)
-        ground, slack = (
-            ("[flight] home_m" if flight else "[site] height_m"),
-            ROUGH_GROUND + USUAL_SLOPE * distances.min(),
+        nearest = distances.min()
+        heights = np.where(distances == nearest, field.pivots[:, 2] - home[2], 0.0)
+        tolerance = ROUGH_GROUND + USUAL_SLOPE * nearest
+        is_buried = bool(flight) and heights.min() < -BURIED - STEEPEST_SLOPE * nearest
+
+    # A pivot belongs between the ground and HIGHEST_PIVOT above it.
+    excess = np.maximum(-heights, heights - HIGHEST_PIVOT) - tolerance
+    off_count = int((excess > 0).sum())
+    if not off_count:
+        return
+    worst = excess.argmax()
+    side = "above" if heights[worst] > 0 else "below"
+    others = ""
+    if terrain and off_count > 1:
+        others = f", and {counted(off_count - 1, 'other')} off it too"
+    finding = f"{field.ids[worst]} lies {abs(heights[worst]):.0f} m {side} {ground}{others}."
+    advice = _height_advice(has_layout=bool(layout), is_against_home=bool(flight and not terrain))
+    message = " ".join([finding, *advice])
+
+    file = layout or campaign.path
+    if is_buried:
+        raise InputError(f"{file}: {message}")
+    # The take-off point and the terrain are on the ground, but the site's origin need not be.
+    account_of(file).warn(message, code="layout-heights", outcome="doubt" if flight else "note")
+
+
+def _height_advice(has_layout: bool, is_against_home: bool) -> list[str]:
+    """Return sentences on the likely reasons why mirrors seem to be off the ground."""
+    sentences = []
+    if is_against_home:
+        sentences.append(
+            "The third number of home_m counts from [site] height_m, and is usually near 0."
         )
-        is_buried = bool(flight) and above.min() < -BURIED - STEEPEST_SLOPE * distances.min()
-    excess = np.maximum(-above, above - HIGHEST_PIVOT) - slack
-    if excess.max() > 0:
-        worst, others = excess.argmax(), int((excess > 0).sum()) - 1
-        more = f", and {counted(others, 'other')} off it too" if terrain and others else ""
-        side = "above" if above[worst] > 0 else "below"
-        sentences = [f"{field.ids[worst]} lies {abs(above[worst]):.0f} m {side} {ground}{more}."]
-        if flight and not terrain:
-            sentences.append(
-                "The third number of home_m counts from [site] height_m, and is usually near 0."
-            )
-        if layout:
-            sentences.append(
-                "Are the layout's heights above sea level, or in feet? They and [site] height_m"
-                " must be in metres above the WGS 84 ellipsoid; [[tables]] geoid_height_m converts"
-                " a table's."
-            )
-        if flight and not terrain:
-            sentences.append("If the ground slopes that much, give [flight] terrain.")
-        file, text = layout or campaign.path, " ".join(sentences)
-        if is_buried:
-            raise InputError(f"{file}: {text}")
-        # Home and the terrain are on the ground, but the site's origin need not be.
-        account_of(file).warn(text, code="layout-heights", outcome="doubt" if flight else "note")
+    if has_layout:
+        sentences.append(
+            "Are the layout's heights above sea level, or in feet? They and [site] height_m must "
+            "be in metres above the WGS 84 ellipsoid; [[tables]] geoid_height_m converts a table's."
+        )
+    if is_against_home:
+        sentences.append("If the ground slopes that much, give [flight] terrain.")
+    return sentences
 
 
 def check_spacing(path: Path, ids: tuple[str, ...], pivots: Array, least: float) -> None:
-    """Refuse a layout whose closest pair stands nearer than ``least`` metres, or absurdly far apart."""
-    if len(ids) > 1:
-        distance, neighbour = KDTree(pivots).query(pivots, 2)
-        closest = int(distance[:, 1].argmin())
-        if not least <= distance[closest, 1] <= LARGEST_SPACING:
-            first, second = (ids[i] for i in sorted(neighbour[closest]))
-            raise InputError(
-                f"{path}: the closest pair, {first} and {second}, stands {distance[closest, 1]:.3g}"
-                " m apart. Give metres, not millimetres or degrees, and each object once."
-            )
+    """Refuse a layout whose closest two pivots are under ``least`` metres or absurdly far apart."""
+    if len(ids) <= 1:
+        return
+    # The two nearest points to each pivot are itself and its nearest neighbour.
+    distances, neighbours = KDTree(pivots).query(pivots, k=2)
+    closest = int(distances[:, 1].argmin())
+    spacing = distances[closest, 1]
+    if not least <= spacing <= LARGEST_SPACING:
+        first, second = (ids[index] for index in sorted(neighbours[closest]))
+        raise InputError(
+            f"{path}: the closest pair, {first} and {second}, stands {spacing:.3g} m apart. "
+            "Give metres, not millimetres or degrees, and each object once."
+        )
 
 
 def layout_columns(field: Field) -> Columns:
-    east, north, up = field.pivots.T.round(5) + 0.0  # which turns −0 into 0
+    """Return the columns id, east_m, north_m and up_m of a field's layout table."""
+    east, north, up = field.pivots.T.round(5) + 0.0  # adding zero turns −0 into 0
     return {"id": field.ids, "east_m": east, "north_m": north, "up_m": up}
 
 
 def row_name(index: int) -> str:
-    """A, B, … Z, AA, AB, …"""
-    return (row_name(index // 26 - 1) if index >= 26 else "") + chr(ord("A") + index % 26)
+    """Return the letters of the row with this index from 0: A to Z, then AA, AB and so on."""
+    full_alphabets, letter_index = divmod(index, 26)
+    letter = chr(ord("A") + letter_index)
+    return row_name(full_alphabets - 1) + letter if full_alphabets > 0 else letter

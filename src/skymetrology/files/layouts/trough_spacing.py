@@ -1,4 +1,7 @@
-"""Whether a layout's modules stand as far apart as their design needs."""
+"""Checks that trough modules stand as far apart as their design needs.
+
+A mismatch shows a wrong panel size, a wrong unit, or a layout that lists collectors as modules.
+"""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -9,14 +12,19 @@ from skymetrology.plant.collectors import along_axis, rows_of
 from skymetrology.plant.mirror import Field
 from skymetrology.plant.trough import Trough
 
-OVERLAP = 0.15  # metres; two listed places are seldom so wrong against each other
-WIDEST_PYLON = 1.5  # metres between the mirrors on both sides of a drive
-FEWEST_LONE_MODULES = 4  # a test rig may have a few modules that stand alone; a plant has none
+# Modules may seem to overlap by this many metres. Two listed places are seldom more wrong.
+OVERLAP = 0.15
+# The mirrors on the two sides of a drive stand at most this many metres apart.
+WIDEST_PYLON = 1.5
+# A test rig may have a few modules that stand alone. From this many on, the layout is doubted.
+FEWEST_LONE_MODULES = 4
+# The longer steps in a row are at drives, so a low quantile of them is the ordinary spacing.
+ORDINARY_STEP_QUANTILE = 0.25
 _DESIGN_KEYS = ("panels_along", "panel_length_m")
 
 
 def spacing_checks(trough: Trough, field: Field, is_listed: bool) -> list[Check]:
-    """Hold the distances between the modules against their length and their aperture.
+    """Compare the distances between the modules with their length and their width.
 
     ``is_listed`` says that a file gave the modules, which may then be collectors by mistake.
     """
@@ -40,54 +48,59 @@ def _lone_module_checks(field: Field, rows: list[Array]) -> list[Check]:
 
 
 def _length_checks(trough: Trough, field: Field, rows: list[Array]) -> list[Check]:
-    """The modules of a row stand end to end, so their spacing gives their length."""
+    """Check the modules' length against their spacing, since those of a row stand end to end."""
     steps = np.concatenate([np.diff(along_axis(field, row)) for row in rows])
     if not len(steps):
         return []
-    spacing = float(np.quantile(steps, 0.25))  # the longer steps are at drives
+    spacing = float(np.quantile(steps, ORDINARY_STEP_QUANTILE))
     return [module_length_check(trough, spacing)]
 
 
 def module_length_check(trough: Trough, spacing: float) -> Check:
-    """Return whether modules of this design fit the ``spacing`` of their middles, in metres."""
+    """Check whether modules of this design fit a ``spacing`` of their middles, in metres."""
     module_length = float(trough.mirror.size[1])
     gap = spacing - module_length
-    widest = max(trough.panel_length, WIDEST_PYLON)
-    shown = f"modules of {module_length:.2f} m stand {spacing:.2f} m apart"
-    if -OVERLAP <= gap <= widest:
+    widest_gap = max(trough.panel_length, WIDEST_PYLON)
+    facts = f"modules of {module_length:.2f} m stand {spacing:.2f} m apart"
+    if -OVERLAP <= gap <= widest_gap:
+        message = f"{facts} in their rows."
         return Check(
-            "module-length", "passed", f"{shown} in their rows.", _DESIGN_KEYS, gap, widest, "m"
+            "module-length", "passed", message, _DESIGN_KEYS, value=gap, limit=widest_gap, unit="m"
         )
-    consequence, limit = (
-        ("overlap", -OVERLAP) if gap < 0 else ("leave room for more panels", widest)
-    )
+    if gap < 0:
+        consequence, limit = "overlap", -OVERLAP
+    else:
+        consequence, limit = "leave room for more panels", widest_gap
     message = (
-        f"{shown}, so they {consequence}. Check [trough] panels_along, panel_length_m and "
+        f"{facts}, so they {consequence}. Check [trough] panels_along, panel_length_m and "
         "panel_gap_m, and the layout's unit."
     )
-    return Check("module-length", "doubt", message, _DESIGN_KEYS, gap, limit, "m")
+    return Check("module-length", "doubt", message, _DESIGN_KEYS, value=gap, limit=limit, unit="m")
 
 
 def _row_checks(field: Field) -> list[Check]:
     """Doubt modules that stand side by side so closely that their mirrors would collide."""
     aperture, module_length = field.mirror.size
-    places, axes = field.pivots[:, :2], field.object_to_site[:, :2, 1]
-    first, second = (
-        KDTree(places).query_pairs(np.hypot(aperture, module_length / 2), output_type="ndarray").T
-    )
-    steps = places[second] - places[first]
-    along = dot(steps, axes[first])
-    across = length(steps - along[:, None] * axes[first])
+    places = field.pivots[:, :2]
+    axes = field.object_to_site[:, :2, 1]
+    reach = np.hypot(aperture, module_length / 2)
+    first, second = KDTree(places).query_pairs(reach, output_type="ndarray").T
+    offsets = places[second] - places[first]
+    along = dot(offsets, axes[first])
+    across = length(offsets - along[:, None] * axes[first])
     collides = (np.abs(along) < module_length / 2) & (across < aperture - OVERLAP)
     if not collides.any():
         return []
-    pair = np.flatnonzero(collides)[across[collides].argmin()]
-    names = field.ids[first[pair]], field.ids[second[pair]]
+
+    closest = np.flatnonzero(collides)[across[collides].argmin()]
+    names = field.ids[first[closest]], field.ids[second[closest]]
+    distance = float(across[closest])
     message = (
-        f"{names[0]} and {names[1]} stand {across[pair]:.2f} m apart across their axes, but are "
+        f"{names[0]} and {names[1]} stand {distance:.2f} m apart across their axes, but are "
         f"{aperture:.2f} m wide. Check [trough] panel_spans_m, the axes' azimuth and the layout's "
         "unit."
     )
-    return [
-        Check("row-spacing", "doubt", message, names, float(across[pair]), float(aperture), "m")
-    ]
+    check = Check(
+        "row-spacing", "doubt", message, names, value=distance, limit=float(aperture), unit="m"
+    )
+    return [check]

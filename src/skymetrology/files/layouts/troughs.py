@@ -30,12 +30,19 @@ SETTING_OUT_KEYS = ("axis_height_m", "module_pitch_m", "drive_gap_m")
 
 @dataclass(frozen=True)
 class TroughLayout:
-    """A plant's troughs as the campaign lists them."""
+    """A plant's troughs as the campaign lists them.
+
+    Attributes:
+        trough: The design that all modules share.
+        field: Each module's id, pivot and rotation. Those without an elevation face the zenith.
+        collectors: The collector and the loop that each module belongs to.
+        has_elevations: False for tracking troughs, whose elevations change all the time.
+    """
 
     trough: Trough
-    field: Field  # tracking modules without a listed elevation face the zenith
+    field: Field
     collectors: Collectors
-    has_elevations: bool = True  # false with [trough] tracking, where they change all the time
+    has_elevations: bool = True
 
     def columns(self) -> Columns:
         """Return the layout as a table of modules, which reads back as the same plant."""
@@ -69,6 +76,7 @@ def read_troughs(campaign: FlightCampaign) -> TroughLayout:
 
 
 def _from_lines(campaign: FlightCampaign, path: Path, trough: Trough) -> tuple[Field, Collectors]:
+    """Read a layout with a line for each collector, and place modules along the lines."""
     lines = read_collector_lines(path, campaign.site)
     field, collectors = set_out_lines(campaign, lines, trough)
     check_spacing(path, field.ids, field.pivots, least=trough.mirror.size.min() / 2)
@@ -76,6 +84,7 @@ def _from_lines(campaign: FlightCampaign, path: Path, trough: Trough) -> tuple[F
 
 
 def _from_modules(campaign: FlightCampaign, path: Path, trough: Trough) -> tuple[Field, Collectors]:
+    """Read a layout with a row for each module, and group the modules into collectors."""
     design = campaign.required_trough
     columns = (AZIMUTH, replace(ELEVATION, required=not campaign.is_tracking), COLLECTOR, LOOP)
     ids, pivots, table = read_layout(
@@ -92,7 +101,9 @@ def _from_modules(campaign: FlightCampaign, path: Path, trough: Trough) -> tuple
 def _note_unused_keys(
     design: TroughSection, account: Account, keys: tuple[str, ...], kind: str
 ) -> None:
-    if unused := [key for key in keys if key in design.model_fields_set]:
+    """Warn of those ``keys`` that the campaign sets, but this ``kind`` of layout ignores."""
+    unused = [key for key in keys if key in design.model_fields_set]
+    if unused:
         account.warn(
             f"{kind} places every module itself, so [trough] {' and '.join(unused)} went unused.",
             code="layout-keys-unused",
