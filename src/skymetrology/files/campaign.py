@@ -1,4 +1,8 @@
-"""`campaign.toml`: the one file that drives every step."""
+"""Reading and checking `campaign.toml`, the one file that drives every step.
+
+Each method has a subclass of `Campaign`, whose attributes are the sections that its file may hold.
+The sections themselves are in `files.sections`.
+"""
 
 import difflib
 import os
@@ -43,40 +47,53 @@ from skymetrology.files.text import read_text
 from skymetrology.files.times import with_zone
 
 CAMPAIGN_FORMAT = 1
+
+# These limits keep a slip or a wrong file from exhausting the memory.
 MOST_CAMPAIGN_BYTES = 1_000_000
-MOST_PIXELS = 160_000_000  # the largest aerial cameras with one sensor have about 150 million
-MOST_GENERATED = 500_000  # heliostats or modules; the largest plants have about a third of that
-MOST_SCAN_FRAMES = 20_000  # of one group; a panel of 5 × 20 m takes 650 with the usual spotlight
-MOST_SIMULATED_POINTS = {
-    "markers": 2_000_000,
-    "photos": 5_000,
-    "scan": 20_000_000,
-}  # each takes a few gigabytes
+# The largest aerial cameras with one sensor have about 150 million pixels.
+MOST_PIXELS = 160_000_000
+# A regular field has at most this many heliostats or modules. The largest plants have a third.
+MOST_GENERATED = 500_000
+# One group's scan has at most this many frames. A panel of 5 × 20 m usually takes 650.
+MOST_SCAN_FRAMES = 20_000
+# Simulating this many points of each kind takes a few gigabytes.
+MOST_SIMULATED_POINTS = {"markers": 2_000_000, "photos": 5_000, "scan": 20_000_000}
+
+# The default cell size of a point cloud's maps, in metres. Points resolve a panel's ripples, which
+# photos of the tube's reflection do not.
+POINT_CLOUD_CELL = 0.01
+
+# In TOML: a string in single quotes, a comment, or a string in double quotes.
 _TOML_TEXT = re.compile(r"""'[^'\n]*'|#.*|"(?:[^"\\\n]|\\.)*"?""")
+# An escape that is kept (\\, \" or a Unicode character), or else a lone backslash.
 _ESCAPE = re.compile(r'(\\[\\"]|\\u[0-9a-fA-F]{4}|\\U[0-9a-fA-F]{8})|\\')
 Given = TypeVar("Given")
 
 
 class Campaign(Section):
-    """A checked campaign, from `load_campaign`. Its attributes are the file's sections and keys, read-only."""
+    """A checked campaign, as `load_campaign` returns it.
+
+    Its attributes are the file's sections and keys. They cannot be changed.
+    """
 
     format: Literal[1]
-    """The version of this file format."""
+    """The version of this file format. Write 1."""
     method: str
-    """What is measured: one of the methods that head the sections below."""
+    """The measuring method. The headings below name each method, and the sections that it takes."""
     tables: tuple[TableSection, ...] = ()
 
     _path: Path = PrivateAttr(Path("campaign.toml"))
-    _checks: tuple[Check, ...] = PrivateAttr(())  # made while it was read
+    # The checks that were made while the file was read.
+    _checks: tuple[Check, ...] = PrivateAttr(())
 
     @property
     def path(self) -> Path:
-        """The file that it was read from."""
+        """The file that the campaign was read from."""
         return self._path
 
 
 class SiteCampaign(Campaign):
-    """For the methods that measure in a field."""
+    """A campaign of a method that measures mirrors at known places on a site."""
 
     site: SiteSection
     heliostat: HeliostatSection | None = None
@@ -84,24 +101,25 @@ class SiteCampaign(Campaign):
 
     @property
     def required_heliostat(self) -> HeliostatSection:
+        """The section [heliostat]. Asking for it raises an `InputError` if it is missing."""
         return required(self, self.heliostat, "[heliostat]")
 
     @property
     def aim(self) -> tuple[float, float, float] | None:
-        """Where the heliostats send their light when they are at work."""
-        return (self.heliostat and self.heliostat.aim_m) or (
-            self.operation.aim_m if self.operation else None
-        )
+        """The point (east, north, up) to which working heliostats send their light, if given."""
+        if self.heliostat and self.heliostat.aim_m:
+            return self.heliostat.aim_m
+        return self.operation.aim_m if self.operation else None
 
 
 class BeamCampaign(SiteCampaign):
-    """For the beam method."""
+    """A campaign of the beam method."""
 
     beam: BeamSection
 
 
 class FlightCampaign(SiteCampaign):
-    """For the methods that photograph mirrors: heliostat, trough-shape and soiling."""
+    """A campaign of a method that photographs mirrors: heliostat, trough-shape or soiling."""
 
     camera: CameraSection
     photos: PhotosSection | None = None
@@ -115,64 +133,77 @@ class FlightCampaign(SiteCampaign):
 
     @model_validator(mode="before")
     @classmethod
-    def _aircraft_camera(cls, given: Any) -> Any:
+    def _with_aircraft_camera(cls, given: Any) -> Any:
+        """Fill in a missing [camera] from the aircraft, if that has a known one."""
         flight = given.get("flight") if isinstance(given, dict) else None
-        camera = (
-            nominal_camera(flight.get("aircraft"), flight.get("capture"))
-            if isinstance(flight, dict)
-            else None
-        )
+        if not isinstance(flight, dict):
+            return given
+        camera = nominal_camera(flight.get("aircraft"), flight.get("capture"))
         return {"camera": camera} | given if camera else given
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_consistency(self) -> Self:
+        """Refuse sections that contradict each other, or that would exhaust the memory."""
         if len({led.colour for led in self.leds}) < len(self.leds):
             raise ValueError(
-                "two [[leds]] have the same colour, so their reflexes cannot be told apart."
-                " Change one"
+                "two [[leds]] have the same colour, so their reflexes cannot be told apart. "
+                "Change one"
             )
-        if (
-            grid := self.heliostat and self.heliostat.field
-        ) and grid.rows * grid.columns > MOST_GENERATED:
-            raise ValueError(
-                f"[heliostat.field] has more than the limit of {MOST_GENERATED:,} heliostats."
-                " Reduce it"
-            )
-        rows = self.trough and self.trough.field
-        if rows and (rows.rows or 2 * (rows.loops or 1)) * rows.modules_per_row > MOST_GENERATED:
-            raise ValueError(
-                f"[trough.field] has more than the limit of {MOST_GENERATED:,} modules. Reduce it"
-            )
+        self._check_field_sizes()
         _check_pixels(self.camera)
-        if self.soiling and (design := self.trough or self.heliostat):
+        design = self.trough or self.heliostat
+        if self.soiling and design:
             design.check_maps(self.soiling.map_cell_m)
         if self.flight:
-            try:
-                with_zone(self.flight.start, self.site.timezone)
-            except ValueError as error:
-                raise ValueError(f"[flight] start {error}") from None
-            if self.flight.drones > 1 and self.method == "soiling":
-                raise ValueError(
-                    "a soiling calibration holds for one camera only. Remove [flight] drones, or"
-                    " give each drone a campaign and hours of its own"
-                )
-            if self.flight.capture != "stops" and (reason := self.needs_stops):
-                raise ValueError(
-                    f'[flight] capture = "{self.flight.capture}" does not suit {reason}. Remove'
-                    " capture"
-                )
+            self._check_flight(self.flight)
         return self
+
+    def _check_field_sizes(self) -> None:
+        heliostats = self.heliostat.field if self.heliostat else None
+        if heliostats and heliostats.rows * heliostats.columns > MOST_GENERATED:
+            raise ValueError(
+                f"[heliostat.field] has more than the limit of {MOST_GENERATED:,} heliostats. "
+                "Reduce it"
+            )
+        troughs = self.trough.field if self.trough else None
+        if troughs:
+            rows = troughs.rows or 2 * (troughs.loops or 1)
+            if rows * troughs.modules_per_row > MOST_GENERATED:
+                raise ValueError(
+                    f"[trough.field] has more than the limit of {MOST_GENERATED:,} modules. "
+                    "Reduce it"
+                )
+
+    def _check_flight(self, flight: FlightSection) -> None:
+        """Refuse a start without a clear time zone, and a flight that does not suit the method."""
+        try:
+            with_zone(flight.start, self.site.timezone)
+        except ValueError as error:
+            raise ValueError(f"[flight] start {error}") from None
+        if flight.drones > 1 and self.method == "soiling":
+            raise ValueError(
+                "a soiling calibration holds for one camera only. Remove [flight] drones, or"
+                " give each drone a campaign and hours of its own"
+            )
+        if flight.capture != "stops" and self.needs_stops:
+            raise ValueError(
+                f'[flight] capture = "{flight.capture}" does not suit {self.needs_stops}. '
+                "Remove capture"
+            )
 
     @property
     def required_flight(self) -> FlightSection:
+        """The section [flight]. Asking for it raises an `InputError` if it is missing."""
         return required(self, self.flight, "[flight]")
 
     @property
     def required_trough(self) -> TroughSection:
+        """The section [trough]. Asking for it raises an `InputError` if it is missing."""
         return required(self, self.trough, "[trough]")
 
     @property
     def required_soiling(self) -> SoilingSection:
+        """The section [soiling]. Asking for it raises an `InputError` if it is missing."""
         return required(self, self.soiling, "[soiling]")
 
     @property
@@ -182,27 +213,25 @@ class FlightCampaign(SiteCampaign):
 
     @property
     def is_series(self) -> bool:
+        """Whether it plans several flights over heliostats, each at other orientations."""
         return self.method == "heliostat" and self.required_heliostat.pattern.flights > 1
 
     @property
     def needs_stops(self) -> str | None:
-        """What keeps it from taking pictures on the move, if anything."""
+        """Words that name what rules out pictures on the move, or None if nothing does."""
         if self.method == "soiling":
             return "soiling, which needs raw photos with long exposures"
         if self.method == "heliostat":
             kind = self.heliostat.pattern.kind if self.heliostat else "meander"
-            return (
-                None
-                if kind == "meander"
-                else f'[heliostat.pattern] kind = "{kind}", only a meander'
-            )
-        return (
-            "[trough.ground], where nothing flies" if self.trough and self.trough.ground else None
-        )
+            if kind != "meander":
+                return f'[heliostat.pattern] kind = "{kind}", only a meander'
+        elif self.trough and self.trough.ground:
+            return "[trough.ground], where nothing flies"
+        return None
 
 
 class FluxCampaign(Campaign):
-    """For the flux method."""
+    """A campaign of the flux method."""
 
     site: FluxSiteSection = FluxSiteSection()
     camera: FluxCameraSection | None = None
@@ -211,50 +240,53 @@ class FluxCampaign(Campaign):
     flux: FluxSection
 
     @model_validator(mode="after")
-    def _within_limits(self) -> Self:
+    def _check_limits(self) -> Self:
         if self.camera:
             _check_pixels(self.camera)
         sides = (self.receiver.width_m, self.receiver.height_m) if self.receiver else ()
-        if (
-            prod(max(2 * side / self.flux.spotlight_width_m, 1) for side in sides)
-            > MOST_SCAN_FRAMES
-        ):
+        # A scan moves the spot by half its width from frame to frame, along both sides.
+        frames = prod(max(2 * side / self.flux.spotlight_width_m, 1) for side in sides)
+        if frames > MOST_SCAN_FRAMES:
             raise ValueError(
-                f"a scan takes more than the limit of {MOST_SCAN_FRAMES:,} frames. Raise [flux]"
-                " spotlight_width_m"
+                f"a scan takes more than the limit of {MOST_SCAN_FRAMES:,} frames. "
+                "Raise [flux] spotlight_width_m"
             )
         return self
 
 
 class PointCloudCampaign(Campaign):
-    """For the point-cloud method."""
+    """A campaign of the point-cloud method."""
 
     trough: TroughSection
     points: PointsSection
 
     @model_validator(mode="before")
     @classmethod
-    def _finer_maps(cls, given: Any) -> Any:
-        """Points resolve a panel's ripples, which the band's edges do not."""
+    def _with_finer_maps(cls, given: Any) -> Any:
+        """Fill in `POINT_CLOUD_CELL` where [trough.evaluation] gives no map_cell_m."""
         trough = given.get("trough") if isinstance(given, dict) else None
-        if isinstance(trough, dict) and isinstance(
-            evaluation := trough.get("evaluation", {}), dict
-        ):
-            return given | {"trough": trough | {"evaluation": {"map_cell_m": 0.01} | evaluation}}
-        return given
+        if not isinstance(trough, dict):
+            return given
+        evaluation = trough.get("evaluation", {})
+        if not isinstance(evaluation, dict):
+            return given
+        evaluation = {"map_cell_m": POINT_CLOUD_CELL} | evaluation
+        return given | {"trough": trough | {"evaluation": evaluation}}
 
     @model_validator(mode="after")
-    def _within_limits(self) -> Self:
-        options = self.points.simulation
-        if options.per_panel * self.trough.panels > (most := MOST_SIMULATED_POINTS[options.kind]):
+    def _check_limits(self) -> Self:
+        simulation = self.points.simulation
+        most = MOST_SIMULATED_POINTS[simulation.kind]
+        if simulation.per_panel * self.trough.panels > most:
             raise ValueError(
-                f"[points.simulation] makes more than the limit of {most:,} points. Reduce"
-                " per_panel"
+                f"[points.simulation] makes more than the limit of {most:,} points. "
+                "Reduce per_panel"
             )
         return self
 
 
 def _check_pixels(camera: CameraSection | FluxCameraSection) -> None:
+    """Raise a ValueError for a camera with more than `MOST_PIXELS`."""
     if camera.width_px * camera.height_px > MOST_PIXELS:
         raise ValueError(
             f"[camera] has more than the limit of {MOST_PIXELS / 1e6:g} megapixels. Check its size"
@@ -269,14 +301,14 @@ def read_campaign(
 ) -> Campaign:
     """Read and check a campaign file, or the one in a folder.
 
-    ``schemas`` holds each method's class, by the method's name. A ``text`` stands in for the
-    file's, and ``changes`` are applied to it as by `changed_content`.
+    ``schemas`` holds each method's class, by the method's name. If ``text`` is given, it is read in
+    place of the file's text. ``changes`` are applied as `changed_content` describes.
     """
     file = Path(path) / "campaign.toml" if Path(path).is_dir() else Path(path)
     with recording() as checks:
         content = _read_toml(file, text)
         campaign = (
-            _validated_with(changes, file, content, schemas)
+            _validated_with_changes(changes, file, content, schemas)
             if changes
             else _validated(file, content, schemas)
         )
@@ -289,7 +321,7 @@ def read_campaign(
 
 
 def reading_checks(campaign: Campaign) -> tuple[Check, ...]:
-    """Return the checks that were made while the campaign's own file was read."""
+    """Return the checks that were made while the campaign file itself was read."""
     return campaign._checks
 
 
@@ -303,6 +335,7 @@ def changed_content(content: Mapping[str, Any], changes: Mapping[str, Any]) -> d
         *sections, key = dotted.split(".")
         table = changed
         for section in sections:
+            # Removing a key must not create its section.
             table = table.get(section, {}) if value is None else table.setdefault(section, {})
             if not isinstance(table, dict):
                 raise InputError(
@@ -315,13 +348,16 @@ def changed_content(content: Mapping[str, Any], changes: Mapping[str, Any]) -> d
     return changed
 
 
-def _validated_with(
+def _validated_with_changes(
     changes: Mapping[str, Any],
     file: Path,
     content: dict[str, Any],
     schemas: Mapping[str, type[Campaign]],
 ) -> Campaign:
-    """Check the changed content. An error names the changes, since the file may not hold its cause."""
+    """Return the campaign with its keys changed.
+
+    An error names the changes, since its cause may not be in the file.
+    """
     try:
         campaign = _validated(file, changed_content(content, changes), schemas)
         for dotted in changes:
@@ -338,6 +374,7 @@ def _validated_with(
 
 
 def _is_known_key(model: type[BaseModel], dotted: str) -> bool:
+    """Return whether a name such as "flight.home_m" is that of a key or section of ``model``."""
     name, _, rest = dotted.partition(".")
     if name not in model.model_fields:
         return False
@@ -348,33 +385,34 @@ def _is_known_key(model: type[BaseModel], dotted: str) -> bool:
 def _validated(
     file: Path, content: dict[str, Any], schemas: Mapping[str, type[Campaign]]
 ) -> Campaign:
+    """Check a file's keys against the class of the method that they name, and return it."""
     if isinstance(content.get("format"), int) and content["format"] > CAMPAIGN_FORMAT:
         raise InputError(
             f"{file}: campaign format {content['format']} is newer than this release. Upgrade."
         )
-    kind = schemas.get(str(content.get("method")), Campaign)
-    if kind is Campaign and "method" in content:
+    schema = schemas.get(str(content.get("method")), Campaign)
+    if schema is Campaign and "method" in content:
         raise InputError(
             f"{file}: method is {content['method']!r}. Choose one of {', '.join(schemas)}."
         )
-    if kind is Campaign:  # without a method, nothing can be said of the other keys
+    if schema is Campaign:
+        # Without a method, only those keys can be judged that resemble the common ones.
         content = {
-            key: content[key]
-            for key in content
-            if difflib.get_close_matches(key.lower(), kind.model_fields)
+            key: value
+            for key, value in content.items()
+            if difflib.get_close_matches(key.lower(), schema.model_fields)
         }
     try:
-        campaign = kind.model_validate(content, context={"folder": file.parent})
+        campaign = schema.model_validate(content, context={"folder": file.parent})
     except ValidationError as error:
-        raise InputError(
-            "\n".join(f"{file}: {text}." for text in explanations(error, kind))
-        ) from None
+        problems = (f"{file}: {text}." for text in explanations(error, schema))
+        raise InputError("\n".join(problems)) from None
     campaign._path = file
     return campaign
 
 
 def read_camera(file: Path) -> CameraSection:
-    """The [camera] table of any TOML file, such as `calibrate-camera` prints or a campaign holds."""
+    """Read [camera] from any TOML file, such as a campaign or the output of `calibrate-camera`."""
     content = _read_toml(file)
     try:
         camera = CameraSection.model_validate(
@@ -390,10 +428,12 @@ def read_camera(file: Path) -> CameraSection:
 
 
 def campaign_text(file: Path) -> str:
+    """Return a campaign file's text, with the backslashes of Windows paths made valid TOML."""
     return _with_literal_backslashes(read_text(file, MOST_CAMPAIGN_BYTES))
 
 
 def _read_toml(file: Path, text: str | None = None) -> dict[str, Any]:
+    """Parse a TOML file, or ``text`` in its place, and explain why if that fails."""
     if text and len(text.encode()) > MOST_CAMPAIGN_BYTES:
         raise InputError(
             f"{file}: it would grow too long. List the mirrors in a [flight] measure_table."
@@ -412,51 +452,55 @@ def _read_toml(file: Path, text: str | None = None) -> dict[str, Any]:
 
 
 def _check_tables(campaign: Campaign) -> None:
+    """Refuse two [[tables]] entries for one file, and note an entry for a file that is not used."""
     described = [table.file.resolve() for table in campaign.tables]
     named = {path.resolve() for path in input_files(campaign)} if described else set()
     for table, path in zip(campaign.tables, described, strict=True):
+        name = table.file.name
         if described.count(path) > 1:
             raise InputError(
-                f"{campaign.path}: [[tables]] describes {table.file.name} twice. Join the two"
-                " entries."
+                f"{campaign.path}: [[tables]] describes {name} twice. Join the two entries."
             )
         if path not in named:
-            text = (
-                f"[[tables]] describes {table.file.name}, which no other key names. Correct or"
-                " remove it."
+            message = (
+                f"{campaign.path.name}: [[tables]] describes {name}, which no other key names. "
+                "Correct or remove it."
             )
-            record(
-                Check(
-                    "tables-entry-unused",
-                    "note",
-                    f"{campaign.path.name}: {text}",
-                    subjects=(table.file.name,),
-                )
-            )
+            record(Check("tables-entry-unused", "note", message, subjects=(name,)))
 
 
 def table_sections(campaign: Campaign) -> list[TableSection]:
-    """Its [[tables]], and those of its panels' campaigns."""
-    panels = panel_campaigns(campaign).values() if isinstance(campaign, FluxCampaign) else ()
-    return [table for one in (campaign, *panels) for table in one.tables]
+    """Return a campaign's [[tables]] entries, with those of its receiver panels' campaigns."""
+    sections = list(campaign.tables)
+    if isinstance(campaign, FluxCampaign):
+        for panel_campaign in panel_campaigns(campaign).values():
+            sections += panel_campaign.tables
+    return sections
 
 
 def panel_campaigns(campaign: FluxCampaign) -> dict[str, FluxCampaign]:
-    """The campaigns of a large receiver's panels, by name."""
-    panels = {}
+    """Read the campaign of each panel of a large receiver, and return them by the panels' names."""
+    campaigns = {}
     for panel in campaign.flux.panels:
-        own = read_campaign(panel.campaign, {campaign.method: FluxCampaign})
-        if not isinstance(own, FluxCampaign) or own.flux.panels or panel.name in panels:
+        panel_campaign = read_campaign(panel.campaign, {campaign.method: FluxCampaign})
+        if (
+            not isinstance(panel_campaign, FluxCampaign)
+            or panel_campaign.flux.panels
+            or panel.name in campaigns
+        ):
             raise InputError(
                 f"{campaign.path}: panel '{panel.name}' needs its own name, and the flux campaign"
                 " of one panel."
             )
-        panels[panel.name] = own
-    return panels
+        campaigns[panel.name] = panel_campaign
+    return campaigns
 
 
 def required(campaign: Campaign, section: Given | None, name: str) -> Given:
-    """A section or key that is optional in the file, but not for the job at hand."""
+    """Return a section or key that the job at hand needs, though the file may leave it out.
+
+    If it is missing, raise an `InputError` that calls it ``name``.
+    """
     if not section:
         raise InputError(
             f"{campaign.path}: {name} is missing. `skymetrology init {campaign.method}` shows an"
@@ -466,26 +510,31 @@ def required(campaign: Campaign, section: Given | None, name: str) -> Given:
 
 
 def input_files(campaign: Campaign) -> list[Path]:
-    """The campaign file and every path that it names."""
+    """Return the campaign file's path, and every path that a key outside [[tables]] gives."""
 
-    def paths(value: Any) -> Iterator[Path]:
+    def paths_in(value: Any) -> Iterator[Path]:
         if isinstance(value, Path):
             yield value
-        elif isinstance(value, dict | tuple):
-            for item in value.values() if isinstance(value, dict) else value:
-                yield from paths(item)
+        elif isinstance(value, dict):
+            yield from paths_in(tuple(value.values()))
+        elif isinstance(value, tuple):
+            for item in value:
+                yield from paths_in(item)
 
-    return [campaign.path, *paths(campaign.model_dump(exclude={"tables"}))]
+    return [campaign.path, *paths_in(campaign.model_dump(exclude={"tables"}))]
 
 
 def _with_literal_backslashes(toml: str) -> str:
-    """No key takes a control character, so a backslash between double quotes is that of a Windows path."""
+    """Double the lone backslashes between double quotes, so that Windows paths can be pasted.
 
-    def literal(text: re.Match[str]) -> str:
-        return (
-            _ESCAPE.sub(lambda escape: escape[1] or "\\\\", text[0])
-            if text[0].startswith('"')
-            else text[0]
-        )
+    TOML would read some of them as control characters, but no key takes those.
+    """
 
-    return _TOML_TEXT.sub(literal, toml)
+    def double_if_lone(escape: re.Match[str]) -> str:
+        return escape[1] or "\\\\"
+
+    def mend_string(match: re.Match[str]) -> str:
+        text = match[0]
+        return _ESCAPE.sub(double_if_lone, text) if text.startswith('"') else text
+
+    return _TOML_TEXT.sub(mend_string, toml)

@@ -1,4 +1,4 @@
-"""Cross-examining clocks and time zones: against the site's longitude, and against a GNSS receiver's time."""
+"""Checks of clocks and time zones, against the site's longitude and a GNSS receiver's time."""
 
 from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
@@ -7,68 +7,75 @@ from zoneinfo import ZoneInfo
 
 from skymetrology.checks import Check
 
-FARTHEST_ZONE = (
-    3.5  # hours from solar time; western China and Alaska, the farthest in the world, are within it
-)
-SAME_CLOCK = 600.0  # seconds; a camera's clock drifts by less, and time zones differ by more
+# No time zone is more hours than this from solar time. Western China and Alaska are the farthest.
+FARTHEST_ZONE = 3.5
+# A camera's clock drifts by fewer seconds than this, and time zones differ by more.
+SAME_CLOCK = 600.0
 _WINTER_AND_SUMMER = datetime(2026, 1, 15), datetime(2026, 7, 15)
+_DEGREES_PER_HOUR = 15
 
 
 def zone_checks(timezone: str | None, longitude_deg: float) -> Iterator[Check]:
-    """Hold the site's zone against its longitude. UTC is right anywhere, since loggers are often set to it."""
+    """Yield a check of whether the site's time zone fits its longitude.
+
+    UTC is not checked, since loggers anywhere are often set to it.
+    """
     zone = ZoneInfo(timezone or "UTC")
-    hours_ahead = [
-        (zone.utcoffset(day) or timedelta()) / timedelta(hours=1) for day in _WINTER_AND_SUMMER
-    ]
-    if not any(hours_ahead):
+    offsets = [zone.utcoffset(day) or timedelta() for day in _WINTER_AND_SUMMER]
+    if not any(offsets):
         return
-    from_sun = abs((min(hours_ahead) - longitude_deg / 15 + 12) % 24 - 12)
+    standard_hours_ahead = min(offsets) / timedelta(hours=1)
+    solar_hours_ahead = longitude_deg / _DEGREES_PER_HOUR
+    hours_from_sun = abs((standard_hours_ahead - solar_hours_ahead + 12) % 24 - 12)
     message = (
-        f"[site] timezone {timezone} is {from_sun:.1f} h from the sun's time at longitude_deg"
-        f" {longitude_deg:g}."
+        f"[site] timezone {timezone} is {hours_from_sun:.1f} h from the sun's time at "
+        f"longitude_deg {longitude_deg:g}."
     )
-    is_far = from_sun > FARTHEST_ZONE
+    is_far = hours_from_sun > FARTHEST_ZONE
     if is_far:
         message += (
-            " No place keeps such a time. Check the zone, and that a longitude in the west is"
-            " negative."
+            " No place keeps such a time. "
+            "Check the zone, and that a longitude in the west is negative."
         )
-    subjects = ("site.timezone", "site.longitude_deg")
     yield Check(
-        "site-time-zone",
-        "doubt" if is_far else "passed",
-        message,
-        subjects,
-        from_sun,
-        FARTHEST_ZONE,
-        "h",
+        code="site-time-zone",
+        outcome="doubt" if is_far else "passed",
+        message=message,
+        subjects=("site.timezone", "site.longitude_deg"),
+        value=hours_from_sun,
+        limit=FARTHEST_ZONE,
+        unit="h",
     )
 
 
 def gnss_clock_checks(leads: Sequence[float], needs_sun: bool) -> Iterator[Check]:
-    """Judge the seconds by which the photos' times, as they are used, are ahead of the receiver's.
+    """Yield a check of the photos' times against the GNSS receiver's.
 
-    A wrong clock is a doubt only if the method ``needs_sun``. To the others it is no more than a wrong label.
+    ``leads`` holds the seconds by which each photo's time, as it is used, is ahead. A wrong clock
+    is a doubt only if the method ``needs_sun``, whose position follows from the time. For the other
+    methods it is merely a wrong label.
     """
     if not leads:
         return
-    wrong = [lead for lead in leads if abs(lead) > SAME_CLOCK]
-    if not wrong:
+    wrong_leads = [lead for lead in leads if abs(lead) > SAME_CLOCK]
+    if not wrong_leads:
         message = "The photos' times agree with the GNSS receiver's."
-        yield Check("photo-clock-gnss", "passed", message, (), median(leads), SAME_CLOCK, "s")
+        yield Check(
+            "photo-clock-gnss", "passed", message, value=median(leads), limit=SAME_CLOCK, unit="s"
+        )
         return
-    lead = median(wrong)
+    lead = median(wrong_leads)
     message = (
-        f"The times of {len(wrong)} of {len(leads)} photos, which were used, are {lead / 3600:+.2f}"
-        " h from the GNSS receiver's. Set [site] timezone to the zone of the camera's clock, or"
-        " give the right times in a photo log."
+        f"The times of {len(wrong_leads)} of {len(leads)} photos, which were used, are "
+        f"{lead / 3600:+.2f} h from the GNSS receiver's. Set [site] timezone to the zone of the "
+        "camera's clock, or give the right times in a photo log."
     )
     yield Check(
-        "photo-clock-gnss",
-        "doubt" if needs_sun else "note",
-        message,
-        ("site.timezone",),
-        lead,
-        SAME_CLOCK,
-        "s",
+        code="photo-clock-gnss",
+        outcome="doubt" if needs_sun else "note",
+        message=message,
+        subjects=("site.timezone",),
+        value=lead,
+        limit=SAME_CLOCK,
+        unit="s",
     )

@@ -1,4 +1,7 @@
-"""Writing a campaign that is derived from another, with copies of its files beside it."""
+"""Making a changed copy of a campaign, in memory or as a folder with copies of its files.
+
+Throughout, ``changes`` names each key as "section.key", and the value None removes a key.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,15 +16,15 @@ from skymetrology.files.text import read_bytes
 
 
 def derived_campaign(campaign: Campaign, changes: Mapping[str, Any]) -> Campaign:
-    """Return the campaign that `write_campaign` would write, but with the original's files in place of the copies."""
+    """Return a changed and newly checked campaign that still names the original's files."""
     text = tomli_w.dumps(campaign_content(campaign, changes))
     return read_campaign(campaign.path, {campaign.method: type(campaign)}, text)
 
 
 def campaign_content(campaign: Campaign, changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the changed keys as a file in the campaign's own folder would give them."""
+    """Return a campaign's keys with these changes, as a file in its folder would give them."""
     content = _changed(campaign, changes)
-    content["tables"] = [one.model_dump(exclude_unset=True) for one in campaign.tables]
+    content["tables"] = [table.model_dump(exclude_unset=True) for table in campaign.tables]
     return dict(_with_paths_from(campaign.path.parent, content))
 
 
@@ -32,9 +35,8 @@ def _with_paths_from(folder: Path, value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_with_paths_from(folder, item) for item in value]
     if isinstance(value, Path):
-        return (
-            value.relative_to(folder) if value.is_relative_to(folder) else value.absolute()
-        ).as_posix()
+        path = value.relative_to(folder) if value.is_relative_to(folder) else value.absolute()
+        return path.as_posix()
     return value
 
 
@@ -45,36 +47,44 @@ def write_campaign(
     heading: str,
     subfolder: str = "",
 ) -> None:
-    """Write the changed campaign into the output folder, or into a ``subfolder`` of it that ends with a slash."""
+    """Write a changed campaign, and copies of its files, so that the folder stands alone.
+
+    ``heading`` becomes the comment in its first line. A ``subfolder`` must end with a slash.
+    """
     content = _changed(campaign, changes)
-    copies = _bring_along(content, "")
+    copies = _point_to_copies(content, prefix="")
     for source, name in copies:
         output.write(subfolder + name, read_bytes(source))
         for suffix, companion in companions(source).items():
             output.write(subfolder + Path(name).stem + suffix, read_bytes(companion))
-    renamed = {source.resolve(): name for source, name in copies}
-    described = [one for one in campaign.tables if one.file.resolve() in renamed]
-    if described:
-        content["tables"] = [
-            one.model_dump(exclude_unset=True) | {"file": renamed[one.file.resolve()]}
-            for one in described
-        ]
+
+    copy_names = {source.resolve(): name for source, name in copies}
+    tables = [
+        table.model_dump(exclude_unset=True) | {"file": copy_names[table.file.resolve()]}
+        for table in campaign.tables
+        if table.file.resolve() in copy_names
+    ]
+    if tables:
+        content["tables"] = tables
     output.write(f"{subfolder}campaign.toml", f"# {heading}\n" + tomli_w.dumps(content))
 
 
 def _changed(campaign: Campaign, changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the keys that were given, changed. ``changes`` names keys as "section.key", and None removes one."""
+    """Return the keys that the campaign sets, with these changes, and without [[tables]]."""
     content = campaign.model_dump(exclude_unset=True, exclude_none=True, exclude={"tables"})
     return changed_content(content, changes)
 
 
-def _bring_along(table: dict[str, Any], prefix: str) -> list[tuple[Path, str]]:
-    """Point each key that names a file to a copy, so that the folder stands on its own. Returns the copies to make."""
+def _point_to_copies(section: dict[str, Any], prefix: str) -> list[tuple[Path, str]]:
+    """Replace each path in a section by the name of a copy, such as "trough-layout.csv".
+
+    Return each original path with that name. The caller makes the copies.
+    """
     copies: list[tuple[Path, str]] = []
-    for key, value in table.items():
+    for key, value in section.items():
         if isinstance(value, dict):
-            copies += _bring_along(value, f"{prefix}{key}-")
+            copies += _point_to_copies(value, f"{prefix}{key}-")
         elif isinstance(value, Path):
-            table[key] = f"{prefix}{key}{value.suffix}"
-            copies.append((value, table[key]))
+            section[key] = f"{prefix}{key}{value.suffix}"
+            copies.append((value, section[key]))
     return copies

@@ -20,7 +20,10 @@ from skymetrology.files.tables import read_table
 
 
 def read_tables(campaign: Campaign) -> None:
-    """Read its layouts, fence and logs, so that each leaves its account. The photo log goes with the photos."""
+    """Read a campaign's layouts, fence and logs, only so that each leaves its account.
+
+    The photo log is not read here, but together with the photos.
+    """
     if isinstance(campaign, SiteCampaign) and campaign.heliostat:
         read_heliostats(campaign, oriented=False)
     if isinstance(campaign, FlightCampaign):
@@ -41,5 +44,5 @@ def read_tables(campaign: Campaign) -> None:
         if campaign.flux.frames:
             read_frames(campaign.flux.frames, campaign.site.timezone)
         if campaign.flux.radiometer_log:
-            names = [one.name for one in campaign.flux.radiometers]
+            names = [radiometer.name for radiometer in campaign.flux.radiometers]
             read_radiometers(campaign.flux.radiometer_log, names, campaign.site.timezone)

@@ -1,6 +1,6 @@
-"""A first campaign for a plant of which there is only a layout.
+"""Writing a first campaign for a plant of which the user has only a layout.
 
-Nothing in it comes from an example.
+The planning map asks for the few facts that are needed. Nothing is copied from an example.
 """
 
 import math
@@ -35,27 +35,38 @@ LAYOUT_SUFFIXES = (*drawings.SUFFIXES, ".csv", ".tsv", ".txt", ".xlsx")
 HEADING = (
     "# Started on the map. Paths are relative to this file. docs/campaign.md lists every key.\n"
 )
-FIRST_TAKE_OFF = time(11)  # of the next day, by the site's clocks
-HOME_BESIDE_FIELD = 40.0  # metres; clear of the mirrors, and of a trough's focused light
-USUAL_PIVOT = 3.0  # metres above the ground, where the layout does not show the ground
+# The first take-off is at this local time on the next day.
+FIRST_TAKE_OFF = time(11)
+# The first home lies this many metres off the field, clear of mirrors and of focused light.
+HOME_BESIDE_FIELD = 40.0
+# Where the layout does not show the ground, it is taken to lie this many metres below the pivots.
+USUAL_PIVOT = 3.0
+# Pivots from this many metres up to `HIGHEST_PIVOT` suggest that the origin is on the ground.
+LOWEST_PIVOT = 1.0
 FULL_FRAME_DIAGONAL_MM = math.hypot(36, 24)
+# Without a calibration, the principal point is known to this share of the picture's width.
+CENTRE_UNCERTAINTY_SHARE = 0.01
 
 
 class Origin(NamedTuple):
+    """A site's origin in WGS 84. Its height is None unless the layout has absolute heights."""
+
     latitude_deg: float
     longitude_deg: float
-    height_m: float | None  # if the layout has heights that do not count from the ground
+    height_m: float | None
 
 
 def files_in(folder: Path, suffixes: Collection[str]) -> list[str]:
-    """Return the paths of the user's files of these kinds in a folder, its subfolders and its
-    flights.
+    """Return the relative paths of the user's files with these suffixes, in alphabetical order.
+
+    The folder, its subfolders and the folders of its flights are searched. Hidden ones are not,
+    nor are subfolders that a command wrote.
     """
-    places = [folder, *folder.glob("[!.]*/"), *folder.glob("flights/[!.]*/")]
-    own = [place for place in places if place == folder or not (place / MANIFEST).exists()]
-    files = [
-        path for place in own for path in place.glob("[!.]*") if path.suffix.lower() in suffixes
-    ]
+    subfolders = [*folder.glob("[!.]*/"), *folder.glob("flights/[!.]*/")]
+    users_subfolders = [path for path in subfolders if not (path / MANIFEST).exists()]
+    files = []
+    for searched in (folder, *users_subfolders):
+        files += [path for path in searched.glob("[!.]*") if path.suffix.lower() in suffixes]
     return sorted(path.relative_to(folder).as_posix() for path in files)
 
 
@@ -81,19 +92,16 @@ def origin_of(layout: Path, crs: str | None = None) -> Origin | None:
     places = _on_earth(table, system)
     if places is None:
         return None
-    latitude, longitude = (
-        float(np.nanmedian(axis)) for axis in (places.latitude_deg, places.longitude_deg)
-    )
-    return Origin(
-        round(latitude, 6),
-        round(longitude, 6),
-        _absolute_height(table.get("height_m", np.empty(0))),
-    )
+    latitude = float(np.nanmedian(places.latitude_deg))
+    longitude = float(np.nanmedian(places.longitude_deg))
+    height = _absolute_height(table.get("height_m", np.empty(0)))
+    return Origin(round(latitude, 6), round(longitude, 6), height)
 
 
 def _on_earth(table: Table, given: CRS | None) -> coordinates.Places | None:
-    """Return the places of the columns that the layout's reader will use, unless they are the
-    site's own.
+    """Return a table's places in degrees, from the columns that the layout's reader will use.
+
+    Return None if those are metres in the site frame.
     """
     if table.has(*coordinates.LOCAL):
         return None
@@ -106,6 +114,7 @@ def _on_earth(table: Table, given: CRS | None) -> coordinates.Places | None:
 
 
 def _absolute_height(heights: Array) -> float | None:
+    """Return the median height, or None if there are none or they seem to count from the ground."""
     known = heights[np.isfinite(heights)]
     if not len(known) or (known.min() >= 0 and known.max() <= HIGHEST_PIVOT):
         return None
@@ -113,14 +122,13 @@ def _absolute_height(heights: Array) -> float | None:
 
 
 def camera_keys(width_px: int, height_px: int, equivalent_focal_mm: float) -> dict[str, Any]:
-    """Return a [camera] from a data sheet, with uncertainties that leave the lens to the
-    adjustment.
+    """Return the keys of [camera] from a data sheet's figures.
 
-    The equivalent focal length gives the same view across the diagonal of 36 × 24 mm.
+    The equivalent focal length is the one that gives the same view across the diagonal of a
+    36 × 24 mm sensor. The uncertainties are wide, so that the photos will determine the lens.
     """
-    focal_px = round(
-        equivalent_focal_mm * math.hypot(width_px, height_px) / FULL_FRAME_DIAGONAL_MM, 1
-    )
+    diagonal_px = math.hypot(width_px, height_px)
+    focal_px = round(equivalent_focal_mm * diagonal_px / FULL_FRAME_DIAGONAL_MM, 1)
     return {
         "width_px": width_px,
         "height_px": height_px,
@@ -129,7 +137,7 @@ def camera_keys(width_px: int, height_px: int, equivalent_focal_mm: float) -> di
         "cx_px": (width_px - 1) / 2,
         "cy_px": (height_px - 1) / 2,
         "focal_uncertainty_percent": 5.0,  # data sheets round, and a video is cropped
-        "centre_uncertainty_px": round(0.01 * width_px, 1),
+        "centre_uncertainty_px": round(CENTRE_UNCERTAINTY_SHARE * width_px, 1),
         "distortion_uncertainty": 0.1,
     }
 
@@ -149,16 +157,22 @@ def led_keys(distance_m: float, radius_m: float) -> list[dict[str, Any]]:
 
 @dataclass(frozen=True)
 class NewCampaign:
-    """What the user has said.
+    """The user's answers, from which a campaign is written.
 
-    The dictionaries hold campaign keys, of which those with None are left out.
+    Attributes:
+        method: The measuring method.
+        site: The keys of [site]. Those whose value is None are left out.
+        mirrors: Likewise, the keys of [heliostat] for that method, and otherwise of [trough].
+        aircraft: The value of [flight] aircraft.
+        camera: The keys of [camera], or None for the aircraft's built-in one.
+        leds: The keys of each [[leds]] entry.
     """
 
     method: str
     site: dict[str, Any]
-    mirrors: dict[str, Any]  # of [heliostat] for that method, and otherwise of [trough]
+    mirrors: dict[str, Any]
     aircraft: str
-    camera: dict[str, Any] | None  # None is the aircraft's own
+    camera: dict[str, Any] | None
     leds: list[dict[str, Any]]
 
     def write(self, folder: Path) -> None:
@@ -168,15 +182,15 @@ class NewCampaign:
                 "Heliostats need a table with a row for each, not a drawing. Export its points as"
                 " CSV."
             )
+        # [flight] needs a home, which needs the field. So the field is read without that section.
         content = self._content()
         flight = content.pop("flight")
         camera = self.camera or nominal_camera(self.aircraft, flight["capture"])
         without_flight = _checked(folder, content | {"camera": camera})
-        field = (
-            read_troughs(without_flight).field
-            if without_flight.trough
-            else read_parked(without_flight)[0]
-        )
+        if without_flight.trough:
+            field = read_troughs(without_flight).field
+        else:
+            field, _ = read_parked(without_flight)
 
         content["flight"] = flight | {"home_m": _home_beside(field.pivots)}
         _checked(folder, content)
@@ -184,6 +198,7 @@ class NewCampaign:
             output.write("campaign.toml", HEADING + tomli_w.dumps(content))
 
     def _content(self) -> dict[str, Any]:
+        """Return all of the campaign's keys, except for [flight] home_m."""
         tomorrow = datetime.now(ZoneInfo(self.site["timezone"])).date() + timedelta(days=1)
         content: dict[str, Any] = {"format": 1, "method": self.method, "site": _given(self.site)}
         if self.camera:
@@ -200,16 +215,18 @@ class NewCampaign:
             flight["capture"] = "stops"
         else:
             content["trough"] = _given(self.mirrors) | {"passes": {"kind": "survey"}}
-            # A data sheet's size is the photos'.
+            # A data sheet gives the size of the photos, and not that of a video.
             flight["capture"] = "moving" if self.camera else "video"
         return content | {"photos": {"folder": "photos"}, "flight": flight}
 
 
 def _given(keys: dict[str, Any]) -> dict[str, Any]:
+    """Return the keys whose values are not None."""
     return {key: value for key, value in keys.items() if value is not None}
 
 
 def _checked(folder: Path, content: dict[str, Any]) -> FlightCampaign:
+    """Return the campaign with these keys, or raise the error that its file would cause."""
     campaign = read_campaign(
         folder / "campaign.toml", {content["method"]: FlightCampaign}, tomli_w.dumps(content)
     )
@@ -218,9 +235,10 @@ def _checked(folder: Path, content: dict[str, Any]) -> FlightCampaign:
 
 
 def _home_beside(pivots: Array) -> list[float]:
-    """Return a first home off the field's south-west corner, for the user to move."""
-    place = pivots[:, :2].min(0) - HOME_BESIDE_FIELD / math.sqrt(2)
-    nearest = pivots[length(pivots[:, :2] - place).argmin(), 2]
-    stands_on_origin = 1.0 <= nearest <= HIGHEST_PIVOT
-    up = 0.0 if stands_on_origin else nearest - USUAL_PIVOT
+    """Return a first take-off point (east, north, up) off the field's south-west corner."""
+    place = pivots[:, :2].min(axis=0) - HOME_BESIDE_FIELD / math.sqrt(2)
+    nearest = length(pivots[:, :2] - place).argmin()
+    pivot_height = pivots[nearest, 2]
+    is_origin_on_ground = LOWEST_PIVOT <= pivot_height <= HIGHEST_PIVOT
+    up = 0.0 if is_origin_on_ground else pivot_height - USUAL_PIVOT
     return [round(float(value), 1) for value in (*place, up)]

@@ -1,4 +1,4 @@
-"""Writing files whole, and tables and JSON in the one way that all results share."""
+"""Writing files so that nobody sees half of one, and the CSV and JSON that all results share."""
 
 import csv
 import hashlib
@@ -20,29 +20,36 @@ import numpy as np
 
 from skymetrology.errors import InputError, JobError
 
+# A table to write: each column's values by its heading.
 Columns = Mapping[str, Iterable[Any]]
+# A scratch file that has not changed for this many seconds belongs to a run that was killed.
 ABANDONED_S = 3600
-LONGEST_NAME = 200  # bytes; file systems take 255, and a suffix follows
-_WINDOWS_DEVICE = r"(?:con|prn|aux|nul|com\d|lpt\d)"
+# File systems take names of 255 bytes. An id may use this many, which leaves room for a suffix.
+LONGEST_NAME = 200
+# A name that must be shortened keeps this many characters, of up to four bytes each.
+_KEPT_CHARACTERS = 40
+# These characters are unsafe in a file's name, as is the start of a name that Windows reserves.
+_UNSAFE = re.compile(r"[^\w-]|^(?=(?:con|prn|aux|nul|com\d|lpt\d)$).", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Output:
     """A folder to write to. A reader sees each file either whole or not at all.
 
-    It replaces whatever has the name, so it suits only caches and names that are known to be free. A command's output
-    goes through `files.ownership.claimed`.
+    It replaces any file of the same name, so it suits only caches and names that are known to be
+    free. A command's output goes through `files.ownership.claimed`, which protects others' files.
     """
 
     folder: Path
 
     def check(self) -> None:
+        """Refuse a folder's path that names a file."""
         if self.folder.is_file():
             raise InputError(f"{self.folder} is a file. Give a folder for the output.")
 
     @contextmanager
     def file(self, name: str) -> Iterator[Path]:
-        """A scratch path that becomes ``name`` once the block has finished."""
+        """Yield a scratch path to write to, and rename it to ``name`` if the block succeeds."""
         target = self.folder / name
         scratch = target.with_name(f".{uuid.uuid4().hex}.part")
         with explained(target):
@@ -54,23 +61,25 @@ class Output:
                 scratch.unlink(missing_ok=True)
 
     def write(self, name: str, content: str | bytes) -> None:
+        """Write a file of bytes, or of text in UTF-8."""
         with self.file(name) as path:
             path.write_bytes(content.encode() if isinstance(content, str) else content)
 
     def write_json(self, name: str, content: Any) -> None:
+        """Write a JSON file, converting the values as `to_json` does."""
         self.write(name, to_json(content) + "\n")
 
     def write_csv(self, name: str, columns: Columns) -> None:
+        """Write a CSV file with a header. NaN and None become empty cells."""
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow(columns)
-        writer.writerows(
-            [_cell(value) for value in row] for row in zip(*columns.values(), strict=True)
-        )
+        rows = zip(*columns.values(), strict=True)
+        writer.writerows(map(_csv_cell, row) for row in rows)
         self.write(name, text.getvalue())
 
     def remove_abandoned(self) -> None:
-        """Delete the scratch files of runs that were killed. Those of a run that is still writing are young."""
+        """Delete the scratch files of killed runs, but not the young ones of a run at work."""
         for path in self.folder.glob("." + "[0-9a-f]" * 32 + ".part"):
             with suppress(OSError):
                 if time.time() - path.stat().st_mtime > ABANDONED_S:
@@ -79,7 +88,7 @@ class Output:
 
 @contextmanager
 def explained(target: Path | None) -> Iterator[None]:
-    """Turns a failure to write into an error with a remedy."""
+    """Turn a failure to write ``target`` within the block into a `JobError` with a remedy."""
     try:
         yield
     except OSError as error:
@@ -90,32 +99,37 @@ def explained(target: Path | None) -> Iterator[None]:
 
 
 def rows_of(columns: Columns) -> list[dict[str, Any]]:
+    """Return a table's rows, each as its values by heading."""
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def to_json(content: Any, compact: bool = False) -> str:
-    """Strict JSON: NaN becomes null, times ISO 8601."""
+    """Return strict JSON, in which arrays are lists, NaN is null, and times are in ISO 8601."""
     return json.dumps(
         _plain(content), indent=None if compact else 1, ensure_ascii=False, allow_nan=False
     )
 
 
 def file_names(ids: Sequence[str]) -> list[str]:
-    """Users' ids made safe as parts of file names on any system, and distinct also where that ignores case."""
-    unsafe = re.compile(rf"[^\w-]|^(?={_WINDOWS_DEVICE}$).", re.IGNORECASE)
-    names = [unsafe.sub(lambda match: f"%{ord(match[0]):02X}", text) for text in ids]
-    uses = Counter(name.casefold() for name in names)
-    return [
-        (
-            name
-            if uses[name.casefold()] == 1 and len(name.encode()) <= LONGEST_NAME
-            else f"{name[: LONGEST_NAME // 5]}~{hashlib.sha256(text.encode()).hexdigest()[:16]}"
-        )
-        for name, text in zip(names, ids, strict=True)
-    ]
+    """Return, for each id, a part of a file name that is safe on any system.
+
+    Unsafe characters are written as % and their code. A name that is too long, or that differs from
+    another only in case, is shortened and gets a hash of its id.
+    """
+    escaped = [_UNSAFE.sub(lambda match: f"%{ord(match[0]):02X}", text) for text in ids]
+    uses = Counter(name.casefold() for name in escaped)
+    names = []
+    for name, text in zip(escaped, ids, strict=True):
+        if uses[name.casefold()] == 1 and len(name.encode()) <= LONGEST_NAME:
+            names.append(name)
+        else:
+            digest = hashlib.sha256(text.encode()).hexdigest()[:16]
+            names.append(f"{name[:_KEPT_CHARACTERS]}~{digest}")
+    return names
 
 
 def _plain(value: Any) -> Any:
+    """Return a value, and all that it holds, in the types that JSON has."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -127,7 +141,8 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _cell(value: Any) -> Any:
+def _csv_cell(value: Any) -> Any:
+    """Return a value as it is written into a CSV file."""
     value = _plain(value)
     if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
         return "'" + value  # a spreadsheet would run it as a formula

@@ -1,4 +1,4 @@
-"""What `[flight] aircraft` stands for: defaults of the other keys, and DJI's names for its models."""
+"""What `[flight] aircraft` stands for: the defaults of other keys, and DJI's model codes."""
 
 from typing import Any, Literal, NamedTuple
 
@@ -17,13 +17,16 @@ DjiModel = Literal["M3E", "M3T", "M3D", "M4E", "M30", "M300", "M350"]
 
 
 class DjiCodes(NamedTuple):
+    """The numbers by which a DJI mission file names an aircraft and its camera, and the lens."""
+
     drone: int
     variant: int
     payload: int
     lens: str = "wide"
 
 
-# From DJI's WPML reference, except the Matrice 4E's, which are from other programs' missions. "visable" is DJI's word.
+# These are from DJI's reference for its mission format, WPML. Only the Matrice 4E's are from other
+# programs' missions. "visable" is DJI's spelling.
 DJI_CODES: dict[DjiModel, DjiCodes] = {
     "M3E": DjiCodes(77, 0, 66),
     "M3T": DjiCodes(77, 1, 67),
@@ -34,10 +37,11 @@ DJI_CODES: dict[DjiModel, DjiCodes] = {
     "M350": DjiCodes(89, 0, 42),
 }
 
-# Mission items on a board with little memory, and the waypoints above which some of DJI's controllers struggle.
+# This many mission items fit on an autopilot board with little memory. Some of DJI's controllers
+# struggle with more waypoints than this.
 USUAL_ROOM = {"PX4": 500, "ArduPilot": 650, "DJI": 100}
 
-# Speeds are gentle ones, and endurances are what one can count on with a payload and in wind.
+# The speeds are gentle ones, and the flight times are what one can count on with a payload in wind.
 _DJI = {
     "speed_m_s": 8.0,
     "climb_m_s": 3.0,
@@ -50,6 +54,7 @@ _SMALL_DJI = _DJI | {
     "photo_interval_s": 0.7,
     "gimbal_pitch_deg": [-90.0, 35.0],
 }
+# Each aircraft's defaults for the keys of [flight]. The keys' plain defaults are those for PX4.
 AIRCRAFT: dict[str, dict[str, Any]] = {
     "px4": {},
     "ardupilot": {
@@ -68,17 +73,23 @@ AIRCRAFT: dict[str, dict[str, Any]] = {
 
 
 class VideoTelemetry(NamedTuple):
-    """The least that an aircraft is known to record while it films."""
+    """The least that an aircraft is known to record while it films.
 
-    position_step_m: float  # the last digit of its latitude and longitude
-    interval_s: float  # from one new position to the next
+    Attributes:
+        position_step_m: What the last digit of its latitude and longitude stands for.
+        interval_s: The time from one new position to the next.
+        has_gimbal_angles: Whether it records where the camera points.
+    """
+
+    position_step_m: float
+    interval_s: float
     has_gimbal_angles: bool
 
 
 # An autopilot's log counts in 1e-7°, and holds the gimbal's angles or what was demanded of it.
 _AUTOPILOT_LOG = VideoTelemetry(position_step_m=0.011, interval_s=0.2, has_gimbal_angles=True)
-# Six decimals of a degree. The `djmd` track has no such steps, but no real one has been read yet,
-# so no plan relies on it.
+# DJI's subtitles give six decimals of a degree. The video's `djmd` data track has no such steps,
+# but no real one has been read yet, so no plan relies on it.
 _DJI_SUBTITLES = VideoTelemetry(position_step_m=0.11, interval_s=0.1, has_gimbal_angles=True)
 # As in the one public sample of a Matrice 300. The Matrice 350 carries the same cameras. Another
 # camera or firmware may write more, which `inspect` shows for a short trial video.
@@ -95,11 +106,11 @@ VIDEO_TELEMETRY: dict[str, VideoTelemetry] = {
     "dji-matrice-350": _OLD_DJI_SUBTITLES,
 }
 
-# In seconds. For a shorter exposure the camera takes a photo with its electronic shutter, which
-# rolls. A video always uses that one.
+# The shortest exposure of the mechanical shutter, in seconds. For a shorter one, the camera uses
+# its electronic shutter, which exposes row after row. A video always uses that one.
 SHORTEST_MECHANICAL_EXPOSURE: dict[str, float] = {"dji-mavic-3e": 1 / 2000}
 
-# One camera's factory calibration. Each differs: `inspect --json` gives your own.
+# This is the factory calibration of one camera. Each differs: `inspect --json` gives a photo's.
 MAVIC_3E_CAMERA = {
     "width_px": 5280,
     "height_px": 3956,
@@ -115,10 +126,10 @@ MAVIC_3E_LENS = {
     "distortion_uncertainty": 0.01,
     "readout_s": 0.0,  # it has a mechanical shutter
 }
-# Its 4K video, whose shutter rolls. DJI does not say whether it is dewarped. That of the Mavic 3 and
-# 3 Pro is: their users find k1 from +0.013 to +0.024, and focal lengths from 2,699 to 2,862 px. If it
-# is not, it has the photos' distortion, and 2,701 px across the sensor's whole width. This lens lies
-# halfway, and is uncertain enough to be either.
+# The Mavic 3E's 4K video has a rolling shutter. DJI does not say whether its distortion is removed.
+# That of the Mavic 3 and 3 Pro is: their users find k1 from +0.013 to +0.024, and focal lengths
+# from 2,699 to 2,862 px. If it is not, the video has the photos' distortion, and a focal length of
+# 2,701 px. These values lie halfway, and are uncertain enough to cover both cases.
 MAVIC_3E_VIDEO = {
     "width_px": 3840,
     "height_px": 2160,
@@ -134,7 +145,7 @@ MAVIC_3E_VIDEO = {
 
 
 def nominal_camera(aircraft: object, capture: object) -> dict[str, Any] | None:
-    """The `[camera]` that an aircraft brings, if any."""
+    """Return the keys of `[camera]` for an aircraft's built-in camera, or None if it is unknown."""
     if aircraft != "dji-mavic-3e":
         return None
     return MAVIC_3E_VIDEO if capture == "video" else {**MAVIC_3E_CAMERA, **MAVIC_3E_LENS}

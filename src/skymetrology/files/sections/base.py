@@ -1,4 +1,4 @@
-"""What all sections share: strict keys, paths relative to the campaign file, and the limits of a mirror."""
+"""What all sections share: strict keys, kinds of values with their bounds, and size limits."""
 
 import unicodedata
 from collections.abc import Sequence
@@ -9,24 +9,29 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
 
-MOST_FACETS = 1000  # of one mirror; a whole collector of 150 m has about 350 panels
-LONGEST_MIRROR = 300.0  # metres
-MOST_MAP_CELLS = (
-    10_000_000  # of one mirror; the largest trough module has 7 million of the finest cells
-)
+# These limits keep a slip from exhausting the memory. Each is for one module or heliostat.
+# A whole collector of 150 m has about 350 panels.
+MOST_FACETS = 1000
+# This is in metres.
+LONGEST_MIRROR = 300.0
+# The largest trough module has 7 million of the finest cells.
+MOST_MAP_CELLS = 10_000_000
 
 
 def check_mirror(facets: int, size: Sequence[float], cell: float) -> None:
-    """Refuse a design whose maps would exhaust the memory."""
+    """Raise a ValueError for a mirror whose maps would exhaust the memory.
+
+    ``size`` is its width and length, and ``cell`` the side of a map's cell, both in metres.
+    """
     if facets > MOST_FACETS:
         raise ValueError(
-            f"a mirror has more than the limit of {MOST_FACETS:,} facets or panels. Reduce their"
-            " number"
+            f"a mirror has more than the limit of {MOST_FACETS:,} facets or panels. "
+            "Reduce their number"
         )
     if max(size) > LONGEST_MIRROR:
         raise ValueError(
-            f"a mirror is larger than the limit of {LONGEST_MIRROR:g} m. Give its sizes and gaps in"
-            " metres"
+            f"a mirror is larger than the limit of {LONGEST_MIRROR:g} m. "
+            "Give its sizes and gaps in metres"
         )
     if prod(size) > MOST_MAP_CELLS * cell**2:
         raise ValueError(
@@ -36,12 +41,14 @@ def check_mirror(facets: int, size: Sequence[float], cell: float) -> None:
 
 
 def _beside_campaign(value: Any, info: ValidationInfo) -> Any:
+    """Resolve a path against the campaign file's folder. It may be written with either slash."""
     if isinstance(value, str) and info.context:
         return info.context["folder"] / value.replace("\\", "/")
     return value
 
 
 def _known_zone(name: str) -> str:
+    """Return a time zone's name, or raise a ValueError if it is not known."""
     try:
         ZoneInfo(name)
     except (ZoneInfoNotFoundError, ValueError, OSError):
@@ -52,6 +59,7 @@ def _known_zone(name: str) -> str:
 
 
 def _known_system(name: str) -> str:
+    """Return a coordinate system's name, or raise a ValueError if it is not known."""
     from pyproj import CRS
     from pyproj.exceptions import CRSError
 
@@ -79,7 +87,7 @@ Share = Annotated[float, Field(ge=0, le=1)]
 Count = Annotated[int, Field(ge=1, le=100_000_000)]
 FocalLength = Annotated[float, Field(ge=0.5, allow_inf_nan=True)]
 
-# Every number has bounds. They are wide enough for any real plant, and catch a wrong unit or a slip.
+# Every number has bounds. They are wide enough for any real plant, and catch a wrong unit.
 SitePlace = Annotated[float, Field(ge=-20_000, le=20_000)]  # metres east or north of the origin
 SiteHeight = Annotated[float, Field(ge=-1000, le=1000)]  # metres above it
 SitePoint = tuple[SitePlace, SitePlace, SiteHeight]
@@ -98,13 +106,15 @@ GreyLevel = Annotated[float, Field(ge=0, le=2**32)]
 
 
 def section_type(annotation: Any) -> type[BaseModel] | None:
-    """The section within an annotation such as ``tuple[LedSection, ...]``, if there is one."""
+    """Return the section within an annotation such as ``tuple[LedSection, ...]``, or None."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation
     return next(filter(None, map(section_type, get_args(annotation))), None)
 
 
 class Section(BaseModel):
+    """A read-only table of keys, in which an unknown key, NaN or infinity is an error."""
+
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
     )

@@ -31,72 +31,95 @@ Pitch = Annotated[float, Field(ge=-180, le=180)]
 Capture = Literal["stops", "moving", "video"]
 Weekday = Literal["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 
+# A principal point this share of the picture from its edge, or nearer, was counted from elsewhere.
+PRINCIPAL_POINT_MARGIN = 0.2
+# With a shorter hover after the trigger, the photo is taken while the aircraft accelerates away.
+SHORTEST_HOLD_S = 1.0
+
 
 class SiteSection(Section):
-    """The origin of the site frame."""
+    """Where the plant is.
+
+    This point is the origin of the site frame, in which all places are metres east, north and up.
+    """
 
     latitude_deg: Annotated[float, Field(ge=-90, le=90)]
-    """WGS 84, north positive."""
+    """The origin's latitude in WGS 84. North is positive."""
     longitude_deg: Annotated[float, Field(ge=-180, le=180)]
-    """WGS 84, east positive."""
+    """The origin's longitude in WGS 84. East is positive."""
     height_m: Annotated[float, Field(ge=-600, le=7000)]
-    """Above the WGS 84 ellipsoid, not above sea level."""
+    """The origin's height above the WGS 84 ellipsoid, as a GNSS receiver measures it. This is not
+    the height above sea level, which differs by up to about 100 m."""
     timezone: TimeZone | None = None
-    """For times without a zone, such as "Europe/Madrid"."""
+    """The time zone, such as "Europe/Madrid", of all times that do not state one."""
     crs: CoordinateSystem | None = None
-    """The system of a table's easting and northing (or x and y), such as "EPSG:25830". A layout's azimuths are then
-    from grid north."""
+    """The coordinate reference system, such as "EPSG:25830", of tables that give easting and
+    northing (or x and y). The azimuths of such a layout count from the map's grid north."""
     origin_uncertainty_m: PlaceUncertainty = 2.0
-    """How far the whole layout may be shifted against the drone's GNSS frame. The default suits an RTK base that was
-    not surveyed."""
+    """How far the whole layout may be shifted against the positions that the drone's GNSS receiver
+    reports. The default suits an RTK base station whose own position was not surveyed."""
 
     def build(self) -> Site:
+        """Return the site frame, which converts between degrees and metres."""
         return Site(self.latitude_deg, self.longitude_deg, self.height_m)
 
 
 class CameraSection(Section):
-    """The camera as it records, in OpenCV's convention. A video has its own size, crop and readout time."""
+    """The camera's picture size and lens calibration, in OpenCV's convention.
+
+    Describe the camera in the mode in which it records: a video has another size, crop and readout
+    time than the photos.
+    """
 
     width_px: PictureSide
-    """Width of the photos."""
+    """The width of the pictures."""
     height_px: PictureSide
-    """Height of the photos."""
+    """The height of the pictures."""
     fx_px: Annotated[float, Field(ge=1, le=1e6)]
-    """Focal length along x."""
+    """The focal length, in pixel widths."""
     fy_px: Annotated[float, Field(ge=1, le=1e6)]
-    """Focal length along y."""
+    """The focal length, in pixel heights. It usually equals `fx_px`."""
     cx_px: PixelPlace
-    """Principal point; the centre of the top-left pixel is 0."""
+    """The column of the principal point, where the lens's axis meets the picture. The centre of the
+    top-left pixel is column 0."""
     cy_px: PixelPlace
-    """Principal point, downward."""
+    """The row of the principal point, counted downward from 0."""
     distortion: tuple[Radial, Radial, Tangential, Tangential, Radial] = (0.0, 0.0, 0.0, 0.0, 0.0)
-    """k1, k2, p1, p2, k3."""
+    """The lens's distortion coefficients k1, k2, p1, p2 and k3, as `calibrate-camera` prints
+    them."""
     flat_field: CampaignPath | None = None
-    """For soiling: a raw photo of an even surface, or the file that `calibrate-camera --flat-field` makes."""
+    """For soiling, a record of how the picture darkens toward its corners. Give a raw photo of an
+    evenly lit surface, or the file that `calibrate-camera --flat-field` makes."""
     black_level: GreyLevel = 0.0
-    """Of linear TIFFs. Raw files state their own."""
+    """The grey value of a pixel without light, for linear TIFF files. Raw files state it
+    themselves."""
     white_level: Annotated[float, Field(ge=0.001, le=2**32)] | None = None
-    """Of linear TIFFs; 65535 by default."""
+    """The grey value of a saturated pixel, for linear TIFF files. By default it is 65535."""
     readout_s: Annotated[float, Field(ge=0, le=0.2)] = 0.0
-    """A rolling shutter's time from the top row to the bottom one. Give 0 for a global or mechanical shutter. Without
-    the key, photos taken on the move have to reveal it."""
+    """The time that a rolling shutter takes from the picture's top row to its bottom row. Give 0
+    for a global or mechanical shutter. Without this key, it is estimated from photos that were
+    taken on the move."""
     frame_rate_hz: Annotated[float, Field(ge=1, le=240)] = 30.0
-    """Of a video, for planning."""
+    """The number of frames per second of a video. It is used for planning."""
     self_calibrate: bool = True
-    """Let the adjustment refine the lens. With false it is held, and its uncertainties go into the result's."""
+    """Whether the evaluation refines the lens calibration from the photos. With false, the lens is
+    held as given, and the three uncertainties below go into the result's."""
     focal_uncertainty_percent: Annotated[float, Field(ge=0, le=20)] = 0.3
-    """How far the focal length may have drifted since its calibration."""
+    """How far the focal length may have drifted since the calibration."""
     centre_uncertainty_px: Annotated[float, Field(ge=0, le=1000)] = 5.0
-    """The same for the principal point."""
+    """How far the principal point may have drifted since the calibration."""
     distortion_uncertainty: Annotated[float, Field(ge=0, le=1)] = 0.005
-    """The same for k1 and k2."""
+    """How far the distortion coefficients k1 and k2 may have drifted since the calibration."""
     lever_arm_m: tuple[Offset, Offset, Offset] = (0.0, 0.0, 0.0)
-    """From the antenna to the lens (the aircraft's forward, right and down). Applied to the positions of a photo log
-    and of a PX4 or ArduPilot log, less the antenna's offset where the autopilot has applied that."""
+    """The offset from the GNSS antenna to the lens: forward, right and down on the aircraft. It is
+    added to the positions of a photo log, and of a PX4 or ArduPilot log. Where the autopilot has
+    allowed for the antenna's offset already, that part is not added twice."""
 
     @model_validator(mode="after")
-    def _centre_in_picture(self) -> Self:
-        if not (0.2 < self.cx_px / self.width_px < 0.8 and 0.2 < self.cy_px / self.height_px < 0.8):
+    def _check_principal_point(self) -> Self:
+        shares = self.cx_px / self.width_px, self.cy_px / self.height_px
+        low, high = PRINCIPAL_POINT_MARGIN, 1 - PRINCIPAL_POINT_MARGIN
+        if not all(low < share < high for share in shares):
             raise ValueError(
                 "cx_px and cy_px lie far from the picture's middle. Count them from the top-left"
                 " pixel, and check width_px and height_px"
@@ -104,238 +127,288 @@ class CameraSection(Section):
         return self
 
     def build(self) -> Camera:
+        """Return the camera's model, which projects points into the picture."""
         lens = self.fx_px, self.fy_px, self.cx_px, self.cy_px, self.distortion
         return Camera(self.width_px, self.height_px, *lens, self.readout_s)
 
 
 class PhotosSection(Section):
-    """Where the photos are."""
+    """Where the photos or videos are, and where their positions and angles come from."""
 
     folder: CampaignPath
-    """Of photos, or of videos with their subtitles. Searched with its subfolders."""
+    """The folder that holds the photos, or the videos with their subtitle files. Its subfolders are
+    searched too."""
     skip: tuple[str, ...] = ()
-    """Photos and videos to leave out, by their paths within that folder."""
+    """The photos and videos to leave out, by their paths within that folder."""
     log: CampaignPath | None = None
-    """A table of positions and angles, which overrides what the photos carry."""
+    """A table of each photo's position and angles. It overrides what the photos themselves
+    record."""
     flight_logs: tuple[CampaignPath, ...] = ()
-    """DJI .MRK files, PX4 .ulg files or ArduPilot .bin or .log files, matched to the photos or videos by time."""
+    """The aircraft's logs: DJI .MRK files, PX4 .ulg files, or ArduPilot .bin or .log files. They
+    are matched to the photos or videos by time."""
     position_uncertainty_m: Annotated[float, Field(ge=1e-4, le=100)] = 1.5
-    """Of positions that state neither their uncertainty nor an RTK fix, as in an autopilot's log. A DJI video
-    is taken as RTK-fixed unless this is given, with a warning if it does not say so itself."""
+    """The uncertainty of positions that state neither an uncertainty nor an RTK fix, as those in an
+    autopilot's log. Without this key a DJI video counts as having an RTK fix, and you get a warning
+    if the video does not say so itself."""
     pitch_deg: Annotated[float, Field(ge=-90, le=90)] | None = None
-    """Of a fixed gimbal, for photos and logs that do not record it."""
+    """The pitch of a fixed camera, for photos and logs that do not record it. 0 is level, and −90
+    is straight down."""
     yaw_deg: Annotated[float, Field(ge=-360, le=360)] | None = None
-    """The same for a camera that keeps one heading, from true north."""
+    """The heading of a camera that always faces one way, for photos and logs that do not record it.
+    It counts clockwise from true north."""
     altitude_above: Literal["home", "sea"] | None = None
-    """What the altitude in a video's subtitles counts from, where they do not say. By default, the
-    site's height tells."""
+    """Whether the altitude in a video's subtitles counts from the take-off point or from sea level,
+    if they do not say. By default this is inferred from the site's height."""
 
     @property
     def fixed_angles(self) -> dict[str, Any]:
+        """The camera's yaw_deg and pitch_deg by name, as far as the campaign gives them."""
         return self.model_dump(include={"yaw_deg", "pitch_deg"}, exclude_none=True)
 
 
 class FlightSection(Section):
-    """When and within which limits to fly."""
+    """When to fly, with which aircraft, and within which limits.
+
+    A sortie is one flight from take-off to landing, on one battery. A home is a point from which
+    sorties take off.
+    """
 
     start: datetime
-    """First take-off."""
+    """The date and time of the first take-off."""
     working_hours: tuple[time, time] | None = None
-    """Local times between which every sortie lies, such as [08:00:00, 17:00:00]; they may span midnight. By default,
-    any."""
+    """The local times between which every sortie must lie, such as [08:00:00, 17:00:00]. They may
+    span midnight. By default any hour is allowed."""
     working_days: Annotated[tuple[Weekday, ...], Field(min_length=1)] = get_args(Weekday)
-    """The days on which those hours begin."""
+    """The days of the week on which the working hours begin."""
     home_m: SitePoint
-    """The take-off point: east, north, up."""
+    """The take-off point in the site frame: east, north and up."""
     more_homes_m: Annotated[tuple[SitePoint, ...], Field(max_length=99)] = ()
-    """Homes 2, 3 and so on. Each mirror is measured from the nearest. See [missions](missions.md#homes-and-drones)."""
+    """Further take-off points, which are numbered from 2. Each mirror is measured from the nearest
+    home. See [missions](missions.md#homes-and-drones)."""
     move_minutes: Annotated[float, Field(ge=0, le=1440)] = 20.0
-    """From a landing at one home to the take-off at another."""
+    """The time from a landing at one home to the take-off at another."""
     drones: Annotated[int, Field(ge=1, le=100)] = 1
-    """How many fly at once, all of one type, each with its own crew and from its own home."""
+    """How many drones fly at once. They must be of one type, and each needs its own crew and its
+    own home."""
     separation_m: Annotated[float, Field(ge=10, le=10_000)] = 30.0
-    """Least level distance between the routes and ways home of drones that may be in the air together."""
+    """The least horizontal distance between the routes of drones that may be in the air together,
+    including their ways home."""
     measure: tuple[str, ...] = ()
-    """Ids, or patterns with * and ?, of the mirrors to measure; by default all. The route keeps clear of the rest."""
+    """The mirrors to measure, as ids or as patterns in which `*` stands for any text and `?` for
+    one character. By default all are measured. The route keeps clear of the others too."""
     measure_table: CampaignPath | None = None
-    """The same as a table with an id column, such as the rows of a plan's table that are still to be flown."""
+    """A table whose id column lists mirrors to measure, such as the rows of a plan's table that are
+    still to be flown."""
     skip: tuple[str, ...] = ()
-    """Ids or patterns of mirrors not to measure."""
+    """The mirrors not to measure, as ids or patterns."""
     aircraft: Aircraft = "px4"
-    """Sets the .plan's dialect and the defaults of the aircraft's keys; for the Mavic 3E also a nominal [camera]."""
+    """The aircraft or its autopilot. This chooses the dialect of the .plan file, and the defaults
+    of the keys below that describe the aircraft. For the Mavic 3E it also supplies a nominal
+    [camera]."""
     capture: Capture = "stops"
-    """Stop for each photo, take photos while moving, or record video. See [missions](missions.md#without-stopping)."""
+    """How the pictures are taken: with a stop for each photo, as photos while moving, or as a
+    video. See [missions](missions.md#without-stopping)."""
     dji_model: DjiModel = "M3E"
-    """The aircraft that the .kmz files name."""
+    """The DJI aircraft for which the .kmz mission files are written."""
     max_mission_items: Annotated[int, Field(ge=20, le=20_000)] = USUAL_ROOM["PX4"]
-    """The most that the aircraft holds: MAVLink items, or DJI's waypoints. A sortie ends before it has more."""
+    """The longest mission that the aircraft holds, in MAVLink items or in DJI waypoints. A sortie
+    ends before it gets longer."""
     fence: CampaignPath | None = None
-    """A KML, KMZ or GeoJSON file or a shapefile, with an area to stay within and any no-fly zones.
-    See [safety](safety.md#the-fence)."""
+    """A drawing with the area to stay within, and any no-fly zones. It may be a KML, KMZ or GeoJSON
+    file, or a shapefile. See [safety](safety.md#the-fence)."""
     terrain: CampaignPath | None = None
-    """A table of the ground's east_m, north_m and up_m. Without it the ground is taken as level with home."""
+    """A table of points on the ground, with the columns east_m, north_m and up_m. Without it, the
+    ground is taken to be level with the home."""
     ceiling_m: Annotated[float, Field(ge=5, le=1500)] = 120.0
-    """Greatest height above home."""
+    """The greatest height above the home at which the drone may fly."""
     return_may_cross: tuple[Literal["ceiling", "fence"], ...] = ("ceiling",)
-    """The limits that a failsafe's straight way home may break, with a warning. See
-    [safety](safety.md#the-failsafes-way-home)."""
+    """The limits that the drone may break if a failsafe sends it straight home, as when the link is
+    lost. The plan then warns of it. See [safety](safety.md#the-failsafes-way-home)."""
     clearance_m: Annotated[float, Field(ge=2, le=200)] = 10.0
-    """Least distance from mirrors, obstacles and terrain, and least height above home between take-off and landing."""
+    """The least distance from mirrors, obstacles and the ground. It is also the least height above
+    the home, except at take-off and landing."""
     battery_minutes: Annotated[float, Field(ge=0.1, le=600)] = 25.0
-    """Flight time on one battery."""
+    """How long the drone can fly on one battery."""
     battery_reserve: Annotated[float, Field(ge=0, lt=1)] = 0.2
-    """The share of that time left unused."""
+    """The share of that time that the plan leaves unused."""
     turnaround_minutes: Annotated[float, Field(ge=0, le=1440)] = 10.0
-    """Time on the ground between sorties."""
+    """The time on the ground between two sorties."""
     slew_minutes: Annotated[float, Field(ge=0, le=600)] = 10.0
-    """The longest that heliostats take to reach a command. All drones wait on the ground meanwhile."""
+    """The longest time that heliostats take to turn to new angles. All drones wait on the ground
+    meanwhile."""
     speed_m_s: Annotated[float, Field(ge=0.2, le=15)] = 5.0
-    """Horizontal speed."""
+    """The drone's horizontal speed."""
     climb_m_s: Annotated[float, Field(ge=0.1, le=20)] = 2.0
-    """Vertical speed, on average over the way up and down."""
+    """The drone's vertical speed, as an average of climbing and sinking."""
     acceleration_m_s2: Annotated[float, Field(ge=0.1, le=30)] = 2.5
-    """As the aircraft is set up, for the flying times."""
+    """The acceleration to which the aircraft is set. It is used to predict the flying times."""
     jerk_m_s3: Annotated[float, Field(ge=0.05, le=1000)] = 1.2
-    """Decides the time of a short step. PX4 brakes early, so give it 0.3 times its MPC_JERK_AUTO, not all of it."""
+    """The jerk, which is how fast the acceleration may change. It decides how long a short step
+    takes. PX4 brakes early, so for it give 0.3 times its parameter MPC_JERK_AUTO."""
     settle_s: Annotated[float, Field(ge=0, le=30)] = 2.0
-    """Hover before each photo. It is longer where a turn needs it."""
+    """How long the drone hovers before each photo. It waits longer where it has to turn."""
     photo_interval_s: Annotated[float, Field(ge=0.01, le=60)] = 2.0
-    """The camera's shortest time between photos."""
+    """The shortest time between two photos that the camera allows."""
     gimbal_pitch_deg: tuple[Pitch, Pitch] = (-90.0, 30.0)
-    """The gimbal's range."""
+    """The lowest and the highest pitch that the gimbal reaches. 0 is level, and −90 is straight
+    down."""
     exposure_s: Annotated[float, Field(ge=1e-6, le=10)] = 0.001
-    """The longest that will be used."""
+    """The longest exposure time that you will use."""
     motion_blur_px: Annotated[float, Field(ge=0.01, le=100)] = 0.5
-    """Limits the speed, so that a picture taken on the move stays this sharp."""
+    """How far a picture that is taken on the move may be smeared. The plan limits the speed
+    accordingly."""
     max_suns: Annotated[float, Field(ge=0.1, le=10_000)] = 3.0
-    """Most reflected sunlight allowed on the route or an obstacle, in multiples of direct sunlight."""
+    """The most reflected sunlight that may fall on the route or on an obstacle, in multiples of
+    direct sunlight."""
     position_uncertainty_m: Annotated[float, Field(ge=1e-4, le=100)] = 0.015
-    """Expected GNSS error per photo and axis, for the predicted accuracy."""
+    """The GNSS error that you expect for each photo, along each axis. It is used to predict the
+    accuracy."""
 
     @model_validator(mode="before")
     @classmethod
-    def _from_profile(cls, given: Any) -> Any:
-        return (
-            AIRCRAFT.get(str(given.get("aircraft")), {}) | given
-            if isinstance(given, dict)
-            else given
-        )
+    def _with_aircraft_defaults(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        defaults = AIRCRAFT.get(str(given.get("aircraft")), {})
+        return defaults | given
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        first, last = self.working_hours or (time(), time())
-        if first.tzinfo or last.tzinfo:
+    def _check_hours_and_homes(self) -> Self:
+        begin, end = self.working_hours or (time(), time())
+        if begin.tzinfo or end.tzinfo:
             raise ValueError(
-                "working_hours must be local times without a UTC offset, such as [08:00:00,"
-                " 17:00:00]"
+                "working_hours must be local times without a UTC offset, "
+                "such as [08:00:00, 17:00:00]"
             )
-        shift = datetime.combine(date.min + timedelta(last <= first), last) - datetime.combine(
-            date.min, first
-        )
+        shift = datetime.combine(date.min, end) - datetime.combine(date.min, begin)
+        if end <= begin:  # it ends on the next day
+            shift += timedelta(days=1)
         if self.has_shifts and shift < self.longest_sortie:
             raise ValueError("working_hours are too short for one battery's flight. Widen them")
         if self.drones > len(self.homes):
             raise ValueError(
-                f"each of the {self.drones} drones needs a home of its own. Add some to"
-                " more_homes_m"
+                f"each of the {self.drones} drones needs a home of its own. "
+                "Add some to more_homes_m"
             )
         return self
 
     @property
     def homes(self) -> tuple[tuple[float, float, float], ...]:
+        """All take-off points, as east, north and up in metres."""
         return (self.home_m, *self.more_homes_m)
 
     @property
     def has_shifts(self) -> bool:
+        """Whether flying is limited to certain hours or days."""
         return self.working_hours is not None or set(self.working_days) != set(get_args(Weekday))
 
     @property
     def longest_sortie(self) -> timedelta:
-        """What one battery allows."""
+        """The flying time that one battery allows, without its reserve."""
         return timedelta(minutes=self.battery_minutes * (1 - self.battery_reserve))
 
     @property
     def is_dji(self) -> bool:
+        """Whether the aircraft is one of DJI's."""
         return self.aircraft.startswith("dji")
 
     @property
     def is_video(self) -> bool:
+        """Whether the camera films, instead of taking photos."""
         return self.capture == "video"
 
     @property
     def hold_after_photo(self) -> float:
-        """At least a second, or the photo is taken while the aircraft accelerates away."""
-        return max(1.0, self.photo_interval_s - self.settle_s)
+        """The seconds to hover after a photo, so that the camera is ready for the next."""
+        return max(SHORTEST_HOLD_S, self.photo_interval_s - self.settle_s)
 
     def pause(self, slews: bool = True) -> timedelta:
-        """On the ground between two sorties, during which heliostats may have to slew."""
-        return timedelta(minutes=max(self.turnaround_minutes, self.slew_minutes * slews))
+        """Return the time on the ground between two sorties.
+
+        ``slews`` says that heliostats must turn to new angles meanwhile.
+        """
+        slew_minutes = self.slew_minutes if slews else 0.0
+        return timedelta(minutes=max(self.turnaround_minutes, slew_minutes))
 
 
 class ObstacleSection(Section):
-    """An upright cylinder to keep clear of. Soiling also leaves its shadow out."""
+    """An obstacle to keep clear of, such as a tower or a mast, as an upright cylinder.
+
+    The soiling method also leaves out whatever lies in its shadow.
+    """
 
     name: str
-    """Shown in messages and on the map."""
+    """The name that messages and the map show."""
     centre_m: tuple[SitePlace, SitePlace]
-    """East, north."""
+    """The cylinder's centre in the site frame: east and north."""
     radius_m: Annotated[float, Field(ge=0.01, le=5000)]
-    """Large enough to hold guy wires and platforms."""
+    """The cylinder's radius. Make it large enough to hold guy wires and platforms."""
     height_m: SiteHeight
-    """Its top, in the site frame."""
+    """The height of its top above the site's origin."""
 
 
 class OperationSection(Section):
-    """A heliostat field that is in operation during the flight."""
+    """Give this section if a heliostat field is in operation during the flight."""
 
     aim_m: SitePoint
-    """The receiver or stand-by point that its beams meet in: east, north, up."""
+    """The point at which the heliostats' beams meet, on the receiver or at stand-by: east, north
+    and up."""
 
 
 class SimulationSection(Section):
-    """Weather, scene, sensor and navigation errors of a rehearsal."""
+    """The weather, the scene, and the errors of camera and navigation that `simulate` builds in."""
 
     fault_factor: Annotated[float, Field(ge=0, le=10)] = 1.0
-    """Draws the [ordinary faults](rehearsal.md) this many times as large as the campaign and the photos claim. 0
-    switches them off."""
+    """Scales the [ordinary faults](rehearsal.md), such as a lens that has drifted. With 1 they are
+    as large as the uncertainties that the campaign and the photos state. With 0 there are none."""
     height_error_m: Annotated[float, Field(ge=-200, le=200)] = 0.0
-    """By how much the site truly lies above [site] height_m, as when that was given above sea level."""
+    """How far the site truly lies above [site] height_m. Use it to rehearse a height that was given
+    above sea level by mistake."""
     capture_speed_m_s: Annotated[float, Field(ge=0.2, le=15)] | None = None
-    """Take the photos on the move at this speed, or slower where [flight] photo_interval_s allows no more. By default
-    the drone stops for each."""
+    """The speed at which photos are taken on the move. The drone flies slower where [flight]
+    photo_interval_s requires it. By default it stops for each photo."""
     gimbal_follows: bool = False
-    """On the move, the camera turns evenly from one photo's angles to the next, instead of resting for each."""
+    """Whether the camera turns evenly from one photo's angles to the next while the drone moves,
+    instead of resting for each photo."""
     all_frames: bool = False
-    """Render every frame of a video. By default it holds only those that the plan needs, each at its own time."""
+    """Whether to render every frame of a video. By default the video holds only the frames that the
+    plan needs, each at its true time."""
     clutter: bool = True
-    """A mast in front of a mirror, white foundations, puddles and droppings."""
+    """Whether the scene has things that disturb the evaluation: a mast in front of a mirror, white
+    foundations, puddles and bird droppings."""
     missing_facets: Annotated[int, Field(ge=0, le=1_000_000)] = 1
-    """Facets or panels that the measured mirrors lack. Every mirror keeps at least one."""
+    """How many facets or panels are missing from the measured mirrors. Every mirror keeps at least
+    one."""
     ground: Literal["grass", "sand", "red-soil", "concrete"] = "grass"
-    """The ground's colour."""
+    """The kind of ground, which sets its colour."""
     cloud_cover: Share = 0.15
-    """Share of the sky under white cloud. Day or night follows from the flight's time."""
+    """The share of the sky that white clouds cover. Whether it is day or night follows from the
+    flight's time."""
     blur_px: Annotated[float, Field(ge=0, le=50)] = 0.6
-    """Standard deviation of the lens blur."""
+    """The blur of the lens, as a standard deviation."""
     vignetting: Share = 0.25
-    """Light lost in the corners."""
+    """The share of the light that the lens loses in the picture's corners."""
     noise: Share = 0.006
-    """Shot noise at full scale, as a share of it."""
+    """The noise of a white pixel, as a share of its value. Darker pixels have less, as with real
+    shot noise."""
     gnss_error_m: Annotated[float, Field(ge=0, le=20)] = 0.01
-    """As the photos state it, per horizontal axis; twice that in height. Above 0.05 they carry no RTK fix."""
+    """The error of each photo's position along each horizontal axis, which the photo also states.
+    That of the height is twice as large. Above 0.05 m, the photos report no RTK fix."""
     gimbal_error_deg: Annotated[float, Field(ge=0, le=20)] = 0.3
-    """Per photo and axis."""
+    """The random error of the gimbal's angles, for each photo and axis."""
     compass_error_deg: Annotated[float, Field(ge=-180, le=180)] = 1.5
-    """The same for all photos."""
+    """The error of the compass, which is the same in all photos."""
     hover_error_m: Annotated[float, Field(ge=0, le=5)] = 0.04
-    """How far the drone misses each waypoint, per axis, and how far it wanders in a second."""
+    """How far the drone misses each waypoint along each axis, and how far it wanders in one
+    second."""
     blurred_photos: tuple[Count, ...] = ()
-    """Numbers of photos, from 1, to smear."""
+    """The photos to smear, by their numbers from 1."""
     float_photos: tuple[Count, ...] = ()
-    """Numbers of photos taken with RTK float."""
+    """The photos, by their numbers from 1, for which the receiver has lost its RTK fix and gives a
+    less exact "float" position."""
 
     @model_validator(mode="after")
-    def _follows_on_the_move(self) -> Self:
+    def _check_gimbal_follows(self) -> Self:
         if self.gimbal_follows and not self.capture_speed_m_s:
             raise ValueError(
                 "gimbal_follows is for photos on the move. Give capture_speed_m_s too, or remove it"

@@ -1,4 +1,4 @@
-"""Saying in a user's words what is wrong with a campaign's keys."""
+"""Turning pydantic's validation errors into sentences that name a campaign's key and a remedy."""
 
 import difflib
 from collections.abc import Mapping, Sequence
@@ -8,7 +8,9 @@ from pydantic import BaseModel, ValidationError
 
 from skymetrology.files.sections.base import section_type
 
-Problem = Mapping[str, Any]  # as pydantic reports it
+# One entry of a ValidationError. Its "loc" is the path of names and indices that leads to the key.
+Problem = Mapping[str, Any]
+# Each kind of problem with a bound, and the name under which its context holds that bound.
 _LIMITS = {
     "greater_than": "gt",
     "greater_than_equal": "ge",
@@ -16,11 +18,14 @@ _LIMITS = {
     "less_than_equal": "le",
 }
 _LIMIT_WORDS = {"gt": "greater than", "ge": "at least", "lt": "less than", "le": "at most"}
-LONGEST_VALUE = 80  # characters of a wrong value that are quoted
+# A message quotes this many characters of a wrong value, so that it stays readable.
+LONGEST_VALUE = 80
+# A known key is suggested for an unknown one if they are at least this alike, from 0 to 1.
+LEAST_SIMILARITY = 0.5
 
 
 def explanations(error: ValidationError, model: type[BaseModel]) -> list[str]:
-    """Return a sentence for each true cause, with place and remedy but no full stop."""
+    """Return a sentence for each wrong key, with its place and a remedy but without a full stop."""
     problems = error.errors()
     first_at_place: dict[str, str] = {}
     for problem in problems:
@@ -33,51 +38,56 @@ def explanations(error: ValidationError, model: type[BaseModel]) -> list[str]:
 
 def _follows_from_others(problem: Problem, problems: Sequence[Problem]) -> bool:
     """Return whether a list counts as too short only because its entries were refused."""
-    depth = len(problem["loc"])
+    location = problem["loc"]
+    depth = len(location)
     has_faulty_entry = any(
-        one["loc"][:depth] == problem["loc"] and len(one["loc"]) > depth for one in problems
+        other["loc"][:depth] == location and len(other["loc"]) > depth for other in problems
     )
     return problem["type"] == "too_short" and has_faulty_entry
 
 
 def _place(location: Sequence[str | int], model: type[BaseModel]) -> tuple[str, type[BaseModel]]:
-    """Return a key's place, such as '[flight] home_m (entry 3)', and its section."""
-    tables: list[str] = []
-    within = ""
-    is_named_table = has_key = False
+    """Return where a key stands, such as "[flight] home_m (entry 3)", and its section's class."""
+    table_names: list[str] = []
+    key_text = ""
+    expects_users_name = False  # as in [heliostat.designs.NAME]
+    has_key = False
     for part in location:
         field = model.model_fields.get(str(part))
+        section = section_type(field.annotation) if field else None
         if isinstance(part, int):
-            within += f" (entry {part + 1})"
-        elif is_named_table:
-            tables.append(part)
-            is_named_table = False
+            key_text += f" (entry {part + 1})"
+        elif expects_users_name:
+            table_names.append(part)
+            expects_users_name = False
         elif has_key:
-            continue  # pydantic's name for one of the kinds that the key takes
-        elif field and (section := section_type(field.annotation)):
+            continue  # this is pydantic's name for one of the types that the key takes
+        elif field and section:
             model = section
-            tables.append(part)
-            is_named_table = get_origin(field.annotation) is dict
+            table_names.append(part)
+            expects_users_name = get_origin(field.annotation) is dict
         else:
-            within += f" {part}"
+            key_text += f" {part}"
             has_key = True
-    heading = f"[{'.'.join(tables)}]" if tables else ""
-    return (heading + within).strip(), model
+    heading = f"[{'.'.join(table_names)}]" if table_names else ""
+    return (heading + key_text).strip(), model
+
+
+def _suggestion(unknown_key: str, section: type[BaseModel]) -> str:
+    """Return a sentence that names the most similar known key, or else all of them."""
+    known = section.model_fields
+    nearest = difflib.get_close_matches(unknown_key.lower(), known, n=1, cutoff=LEAST_SIMILARITY)
+    return f"Did you mean {nearest[0]}?" if nearest else f"Known here: {', '.join(known)}."
 
 
 def _explanation(problem: Problem, place: str, section: type[BaseModel]) -> str:
-    context, given = problem.get("ctx", {}), repr(problem["input"])[:LONGEST_VALUE]
+    """Return the sentence for one problem with the key at ``place``."""
+    context = problem.get("ctx", {})
+    given = repr(problem["input"])[:LONGEST_VALUE]
     match problem["type"]:
         case "extra_forbidden":
-            nearest = difflib.get_close_matches(
-                problem["loc"][-1].lower(), section.model_fields, 1, 0.5
-            )
-            hint = (
-                f"Did you mean {nearest[0]}?"
-                if nearest
-                else f"Known here: {', '.join(section.model_fields)}."
-            )
-            return f"{place} is not a known key. {hint} Correct or remove it"
+            suggestion = _suggestion(problem["loc"][-1], section)
+            return f"{place} is not a known key. {suggestion} Correct or remove it"
         case "missing":
             return f"{place} is missing. Add it"
         case "value_error":
