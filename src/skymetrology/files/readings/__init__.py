@@ -1,1 +1,1 @@
-"""What is recorded beside the photos: weather, reflectometer spots and a flux campaign's frames."""
+"""What is recorded beside the photos: weather, drive logs, reflectometer spots and frames."""

@@ -9,10 +9,10 @@ from skymetrology.errors import InputError, listing
 from skymetrology.files.tables import Column, read_table
 from skymetrology.numeric import Array
 
-LARGEST_CORRECTION_DEG = (
-    5.0  # a collector that is further off is out of focus, and was not measured
-)
-_YES, _NO = ("true", "yes", "1"), ("false", "no", "0")
+# A collector that is more degrees off than this is out of focus, and cannot have been measured.
+LARGEST_CORRECTION_DEG = 5.0
+_YES = ("true", "yes", "1")
+_NO = ("false", "no", "0")
 _COLUMNS = (
     Column("collector", "text", unique=True),
     Column(
@@ -32,7 +32,8 @@ def read_corrections(path: Path, collectors: Sequence[str]) -> Array:
     if "correction_deg" not in table:
         raise table.lacks("correction_deg")
     names = [str(name) for name in table["collector"]]
-    if unknown := [name for name in names if name not in collectors]:
+    unknown = [name for name in names if name not in collectors]
+    if unknown:
         raise InputError(
             f"{path}: the layout has no collector {listing(unknown)}. Name the collectors.csv of"
             " this plant."

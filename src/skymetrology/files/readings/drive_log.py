@@ -1,4 +1,8 @@
-"""The rows of a drive log, as a plant's control system exports them: long or wide."""
+"""Reading a drive log, which is a control system's export of each collector's angle over time.
+
+The system names each signal by a tag, such as "SF/A-01/Angle", of which the collector's name in the
+layout is only a part.
+"""
 
 import re
 from collections.abc import Sequence
@@ -12,7 +16,10 @@ from skymetrology.files.tables import Column, Table, read_table
 from skymetrology.files.tables.headings import BRACKETS
 from skymetrology.numeric import Array, by_label
 
-_ANGLE_LIMITS = (-360.0, 450.0)  # leave room for any zero
+# These limits leave room for any angle at the zenith.
+_ANGLE_LIMITS = (-360.0, 450.0)
+# Two angles of one collector at the same time may differ by this many degrees.
+_SAME_ANGLE_DEG = 1
 _TIME = Column("time", "time", ("timestamp", "datetime", "date"))
 _COLLECTOR = Column(
     "collector", "text", ("sca", "drive", "tag", "tagname", "name", "id"), required=False
@@ -24,6 +31,7 @@ _ANGLE = Column(
     limits=_ANGLE_LIMITS,
     partner="collector",
 )
+# These words mark a tag as an angle, and as a wanted angle instead of the actual one.
 _ANGLE_WORDS = {"angle", "ang", "elevation", "elev", "position", "pos", "tilt", "winkel", "angulo"}
 _SET_POINT_WORDS = {"set", "setpoint", "sp", "target", "sun", "calc", "calculated", "soll"}
 Words = tuple[str, ...]
@@ -31,41 +39,50 @@ Words = tuple[str, ...]
 
 @dataclass(frozen=True)
 class LoggedAngles:
-    """One collector's rows, in the log's own clock, zero and sense."""
+    """One collector's rows, as the log counts them.
 
-    times: Array  # seconds since 1970, rising
+    Attributes:
+        times: The rising times (row,) by the log's clock, in seconds since 1970.
+        degrees: The angles (row,), in the log's convention.
+    """
+
+    times: Array
     degrees: Array
 
 
 def read_drive_log(
     path: Path, collectors: Sequence[str], timezone: str | None
 ) -> tuple[dict[int, LoggedAngles], Table]:
-    """Return the rows of each collector that the log names, by its number, and the table.
+    """Return the rows of each collector in the log, by its index in ``collectors``, and the table.
 
     A long table has a column of collectors and one of angles. A wide table has a column for each
-    collector. In both, a name may be part of a longer tag, such as 'SF/A-01/Angle'.
+    collector. A collector with fewer than two rows is left out.
     """
-    names = _Names(collectors)
+    finder = _TagFinder(collectors)
+    wide_names = [f"{collector} elevation_deg" for collector in collectors]
 
     def wide_columns(headings: Sequence[str]) -> dict[int, Column]:
         return {
-            headings.index(tag): Column(
-                _wide_name(collectors[number]), required=False, limits=_ANGLE_LIMITS
-            )
-            for number, tag in names.tags_of_angles(headings).items()
+            headings.index(tag): Column(wide_names[number], required=False, limits=_ANGLE_LIMITS)
+            for number, tag in finder.tags_of_angles(headings).items()
         }
 
     table = read_table(path, (_TIME, _COLLECTOR, _ANGLE), timezone, further=wide_columns)
     seconds = np.array([time.timestamp() for time in table["time"]])
     if _ANGLE.name in table:
-        columns = _long(table, seconds, names)
+        series = _split_long_table(table, seconds, finder)
     else:
-        present = (number for number, name in enumerate(collectors) if _wide_name(name) in table)
-        columns = {number: (seconds, table[_wide_name(collectors[number])]) for number in present}
-    logged = {
-        number: _in_order(table, collectors[number], *rows) for number, rows in columns.items()
-    }
-    logged = {number: rows for number, rows in logged.items() if len(rows.times) > 1}
+        series = {
+            number: (seconds, table[name])
+            for number, name in enumerate(wide_names)
+            if name in table
+        }
+
+    logged = {}
+    for number, (times, degrees) in series.items():
+        rows = _in_order(table, collectors[number], times, degrees)
+        if len(rows.times) > 1:
+            logged[number] = rows
     if not logged:
         raise table.error(
             "it gives no angles over time for any collector of the layout"
@@ -76,39 +93,45 @@ def read_drive_log(
     return logged, table
 
 
-def _wide_name(collector: str) -> str:
-    return f"{collector} elevation_deg"
-
-
-def _long(table: Table, seconds: Array, names: "_Names") -> dict[int, tuple[Array, Array]]:
-    tags, of_row = np.unique([str(tag or "") for tag in table["collector"]], return_inverse=True)
-    rows_of = dict(zip(tags.tolist(), by_label(of_row), strict=True))
-    chosen = names.tags_of_angles(list(rows_of))
-    if others := sorted(rows_of.keys() - chosen.values()):
+def _split_long_table(
+    table: Table, seconds: Array, finder: "_TagFinder"
+) -> dict[int, tuple[Array, Array]]:
+    """Return each collector's times and angles by its index, and warn of tags that fit none."""
+    row_tags = [str(tag or "") for tag in table["collector"]]
+    tags, tag_of_row = np.unique(row_tags, return_inverse=True)
+    rows_by_tag = dict(zip(tags.tolist(), by_label(tag_of_row), strict=True))
+    chosen = finder.tags_of_angles(list(rows_by_tag))
+    others = sorted(rows_by_tag.keys() - chosen.values())
+    if others:
         table.account.warn(
             f"the rows of {counted(len(others), 'name')} were not used, since they are not the"
             f" angles of the layout's collectors: {listing(map(repr, others), 4)}.",
             code="drive-log-names",
         )
     angles = table[_ANGLE.name]
-    return {number: (seconds[rows_of[tag]], angles[rows_of[tag]]) for number, tag in chosen.items()}
+    return {
+        number: (seconds[rows_by_tag[tag]], angles[rows_by_tag[tag]])
+        for number, tag in chosen.items()
+    }
 
 
 def _in_order(table: Table, collector: str, seconds: Array, degrees: Array) -> LoggedAngles:
-    """Sort one collector's rows by time, without blank and repeated ones."""
+    """Sort one collector's rows by time, and drop the blank and the repeated ones."""
     is_given = np.isfinite(degrees)
     seconds, degrees = seconds[is_given], degrees[is_given]
-    times, first, of_row = np.unique(seconds, return_index=True, return_inverse=True)
-    if (np.abs(degrees - degrees[first][of_row]) > 1).any():
+    times, first_rows, time_of_row = np.unique(seconds, return_index=True, return_inverse=True)
+    angles = degrees[first_rows]
+    if (np.abs(degrees - angles[time_of_row]) > _SAME_ANGLE_DEG).any():
         raise table.error(
-            f"{collector} has angles that differ by over 1° at one time. Export one angle for each "
-            "collector, and its times with their seconds and their offset from UTC."
+            f"{collector} has angles that differ by over {_SAME_ANGLE_DEG}° at one time. Export "
+            "one angle for each collector, and its times with their seconds and their offset from "
+            "UTC."
         )
-    return LoggedAngles(times, degrees[first])
+    return LoggedAngles(times, angles)
 
 
-class _Names:
-    """Finds the layout's collectors in the tags of a control system."""
+class _TagFinder:
+    """A search for the layout's collectors among the tags of a control system."""
 
     def __init__(self, collectors: Sequence[str]) -> None:
         self._exact = {name: number for number, name in enumerate(collectors)}
@@ -117,27 +140,25 @@ class _Names:
             self._by_words.setdefault(_words(name), []).append(number)
 
     def tags_of_angles(self, tags: Sequence[str]) -> dict[int, str]:
-        """Return for each collector the one tag that is likeliest to be its angle.
+        """Return, by each collector's index, the one tag that is likeliest to be its angle.
 
         A collector is left out if two tags are equally likely.
         """
-        ranked: dict[int, list[tuple[int, str]]] = {}
+        ranked: dict[int, list[tuple[tuple[bool, bool], str]]] = {}
         for tag in tags:
             number = self._collector_in(tag)
             if number is not None:
-                words = set(_words(tag))
-                rank = bool(words & _SET_POINT_WORDS) - 2 * bool(words & _ANGLE_WORDS)
-                ranked.setdefault(number, []).append((rank, tag))
+                ranked.setdefault(number, []).append((_rank(tag), tag))
         chosen = {}
         for number, candidates in ranked.items():
-            best_rank = min(candidates)[0]
+            best_rank = min(rank for rank, _ in candidates)
             best = [tag for rank, tag in candidates if rank == best_rank]
             if len(best) == 1:
                 chosen[number] = best[0]
         return chosen
 
     def _collector_in(self, tag: str) -> int | None:
-        """Return the collector with the longest name that stands in a tag, if there is only one."""
+        """Return the index of the collector with the longest name in a tag, if just one has it."""
         if tag in self._exact:
             return self._exact[tag]
         words = _words(BRACKETS.sub("", tag))
@@ -149,7 +170,15 @@ class _Names:
         return None
 
 
+def _rank(tag: str) -> tuple[bool, bool]:
+    """Return a key that sorts the tags of angles first, and among those the actual angles."""
+    words = set(_words(tag))
+    is_angle = bool(words & _ANGLE_WORDS)
+    is_set_point = bool(words & _SET_POINT_WORDS)
+    return not is_angle, is_set_point
+
+
 def _words(text: str) -> Words:
-    """Split a name into runs of letters and numbers, so that 'SCA_01' and 'sca 1' are the same."""
+    """Split a name into runs of letters and of digits, so that "SCA_01" equals "sca 1"."""
     runs = re.findall(r"\d+|[^\W\d_]+", text.casefold())
     return tuple(run.lstrip("0") or "0" for run in runs)

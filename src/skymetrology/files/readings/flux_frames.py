@@ -1,4 +1,8 @@
-"""The frames of a flux campaign: their table, and their pixels as light per second."""
+"""The pictures of a flux campaign, which are called frames: their table, and their pixels.
+
+Each frame has a role, such as a scan by night or a defocus frame by day. docs/flux.md explains
+them.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -18,6 +22,7 @@ from skymetrology.files.sections.flux import FluxCameraSection
 from skymetrology.files.tables import Column, read_table
 from skymetrology.numeric import Array
 
+# A frame with one of these roles belongs to one group of heliostats.
 ROLES_OF_A_GROUP = ("scan", "shield", "shift", "defocus")
 ROLES = (
     *ROLES_OF_A_GROUP,
@@ -28,10 +33,14 @@ ROLES = (
     "operation",
 )
 DAY_ROLES = ("shift", "shift_background", "defocus", "defocus_background")
+# A pixel above this share of the white level counts as saturated.
 NEARLY_WHITE = 4090 / 4095
-SENSOR_LIMITS = (1023, 4095, 16383)  # of 10, 12 and 14 bits in a 16-bit file
-CLIPPED_PIXELS = 20  # so many do not share a frame's highest value by chance
-DARK_RANGE = 0.1  # of white; a capped sensor's pattern and noise span far less
+# Sensors of 10, 12 and 14 bits saturate at these values in a 16-bit file.
+SENSOR_LIMITS = (1023, 4095, 16383)
+# So many pixels do not share a frame's highest value by chance, but by saturating.
+CLIPPED_PIXELS = 20
+# A capped sensor's pattern and noise span far less than this share of the white level.
+DARK_RANGE = 0.1
 _COLUMNS = (
     Column("file", "text"),
     Column("role", "text"),
@@ -40,16 +49,31 @@ _COLUMNS = (
     Column("exposure_s", limits=(1e-8, 3600)),
     Column("shift_m", required=False, limits=(-100, 100)),
 )
+# A part of a frame, as its rows and its columns.
 Window = tuple[slice, slice]
 WHOLE: Window = (slice(None), slice(None))
 
 
 class UnreadableFrameError(InputError):
-    """A scan or a day of operation can do without one of its frames; no other role can."""
+    """A frame's file cannot be decoded.
+
+    A scan or a day of operation can do without one of its frames, but no other role can.
+    """
 
 
 @dataclass(frozen=True)
 class Frame:
+    """One row of the table of frames.
+
+    Attributes:
+        path: The picture's file.
+        role: One of `ROLES`.
+        group: The name of its group of heliostats, or "" if it has none.
+        time: When it was taken.
+        exposure: The exposure time, in seconds.
+        shift: How far the group's focus was moved along +x, in metres, or NaN.
+    """
+
     path: Path
     role: str
     group: str
@@ -59,76 +83,82 @@ class Frame:
 
     @property
     def name(self) -> str:
+        """The file's name, for messages."""
         return self.path.name
 
 
 def read_frames(path: Path, timezone: str | None) -> list[Frame]:
-    """In time order. Files are relative to the table."""
-    table, frames = read_table(path, _COLUMNS, timezone), []
-    for row in rows_of(table):
-        file, role = row["file"], row["role"].lower().replace(" ", "_").replace("-", "_")
-        group, shift = row.get("group") or "", row.get("shift_m", np.nan)
-        if role not in ROLES:
-            raise InputError(
-                f"{path}: {file} has the unknown role '{role}'. Use one of {', '.join(ROLES)}."
-            )
-        if (role in ROLES_OF_A_GROUP and not group) or (role == "shift" and np.isnan(shift)):
-            raise InputError(
-                f"{path}: the {role} frame {file} has no {'shift_m' if group else 'group'}. Fill"
-                " it in."
-            )
-        frames.append(
-            Frame(
-                path.parent / file.replace("\\", "/"),
-                role,
-                group,
-                row["time"],
-                row["exposure_s"],
-                shift,
-            )
+    """Return a table's frames in the order of their times. Its paths are relative to itself."""
+    frames = []
+    for row in rows_of(read_table(path, _COLUMNS, timezone)):
+        file = row["file"]
+        frame = Frame(
+            path=path.parent / file.replace("\\", "/"),
+            role=row["role"].lower().replace(" ", "_").replace("-", "_"),
+            group=row.get("group") or "",
+            time=row["time"],
+            exposure=row["exposure_s"],
+            shift=row.get("shift_m", np.nan),
         )
+        if frame.role not in ROLES:
+            raise InputError(
+                f"{path}: {file} has the unknown role '{frame.role}'. "
+                f"Use one of {', '.join(ROLES)}."
+            )
+        if frame.role in ROLES_OF_A_GROUP and not frame.group:
+            raise InputError(f"{path}: the {frame.role} frame {file} has no group. Fill it in.")
+        if frame.role == "shift" and np.isnan(frame.shift):
+            raise InputError(f"{path}: the shift frame {file} has no shift_m. Fill it in.")
+        frames.append(frame)
     return sorted(frames, key=lambda frame: frame.time)
 
 
 def with_role(frames: Sequence[Frame], role: str, group: str | None = None) -> list[Frame]:
+    """Return the frames that have a role, and only those of one ``group`` if that is given."""
     return [frame for frame in frames if frame.role == role and group in (None, frame.group)]
 
 
 def usual_exposure(frames: Sequence[Frame]) -> float | None:
-    """Return the exposure that more than half of the frames have, or None if there is no such one."""
+    """Return the exposure that more than half of the frames have, or None if there is none."""
     exposure, count = Counter(frame.exposure for frame in frames).most_common(1)[0]
     return exposure if 2 * count > len(frames) else None
 
 
 class FrameReader:
-    """Frames in counts per second, after the dark frames or the black level, and the flat field. Saturated is +inf."""
+    """A reader that converts one camera's frames to light, in grey values (counts) per second.
+
+    It subtracts the mean of the dark frames, or else the black level, and divides by the flat field
+    if the camera has one.
+    """
 
     def __init__(self, camera: FluxCameraSection, dark_frames: Sequence[Frame] = ()) -> None:
         self.camera = camera
         self.black: Array | None = None
-        if dark_frames:  # summed one at a time, however many there are
-            total = reduce(
-                np.add, (self._dark_counts(frame.path).astype(float) for frame in dark_frames)
-            )
-            self.black = (total / len(dark_frames)).astype(np.float32)
-        self.flat = (
-            smooth_flat(self._counts(camera.flat_field) - camera.black_level)
-            if camera.flat_field
-            else None
-        )
+        if dark_frames:
+            # They are summed one at a time, so that any number fits into memory.
+            darks = (self._dark_counts(frame.path).astype(float) for frame in dark_frames)
+            self.black = (reduce(np.add, darks) / len(dark_frames)).astype(np.float32)
+        self.flat: Array | None = None
+        if camera.flat_field:
+            self.flat = smooth_flat(self._counts(camera.flat_field) - camera.black_level)
 
     def read(self, frame: Frame, window: Window = WHOLE) -> Array:
+        """Return the light (row, column) in a window of a frame. Saturated pixels are +inf."""
         counts = self._counts(frame.path)[window]
         light = counts.astype(np.float32)
         light -= self.camera.black_level if self.black is None else self.black[window]
         light /= frame.exposure if self.flat is None else frame.exposure * self.flat[window]
-        light[counts > NEARLY_WHITE * self._white(counts)] = np.inf
+        light[counts > NEARLY_WHITE * self._white_level(counts)] = np.inf
         return light
 
     def brightest(
         self, frames: Sequence[Frame], window: Window, skipped: dict[str, str]
     ) -> Array | None:
-        """The maximum of each pixel, with one frame in memory at a time. Unreadable frames are noted in ``skipped``."""
+        """Return each pixel's greatest light over the frames, or None if none can be read.
+
+        Only one frame is in memory at a time. For each unreadable one, the reason is added to
+        ``skipped`` under its name.
+        """
         highest = None
         for frame in frames:
             try:
@@ -139,21 +169,25 @@ class FrameReader:
         return highest
 
     def _dark_counts(self, path: Path) -> Array:
+        """Return a dark frame's counts, and refuse one that shows a picture."""
         counts = self._counts(path)
+        # The quantiles pass over hot and dead pixels. Every fourth row is enough for them.
         darkest, brightest = np.quantile(counts[::4], [0.01, 0.99])
-        if brightest - darkest > DARK_RANGE * self._white(counts):
+        if brightest - darkest > DARK_RANGE * self._white_level(counts):
             raise InputError(
                 f"{path}: it is listed as a dark frame, but shows a picture, from {darkest:.0f} to"
                 f" {brightest:.0f} counts. Check its role."
             )
         return counts
 
-    def _white(self, counts: Array) -> float:
-        return self.camera.white_level or (
-            np.iinfo(counts.dtype).max if counts.dtype.kind == "u" else np.inf
-        )
+    def _white_level(self, counts: Array) -> float:
+        """Return the campaign's white level, or else the largest value that the file can hold."""
+        if self.camera.white_level:
+            return self.camera.white_level
+        return np.iinfo(counts.dtype).max if counts.dtype.kind == "u" else np.inf
 
     def _counts(self, path: Path) -> Array:
+        """Decode a frame to its counts (row, column), and refuse one that [camera] contradicts."""
         try:
             counts = decode(path, cv2.IMREAD_ANYDEPTH)
         except UnusablePhotoError as error:
@@ -162,23 +196,26 @@ class FrameReader:
             ) from None
         if counts.shape != (self.camera.height_px, self.camera.width_px):
             raise InputError(
-                f"{path}: it is {counts.shape[1]} × {counts.shape[0]} px. Check [camera] width_px"
-                " and height_px."
+                f"{path}: it is {counts.shape[1]} × {counts.shape[0]} px. "
+                "Check [camera] width_px and height_px."
             )
-        white, highest = self.camera.white_level, counts.max()
+        self._check_white_level(path, counts)
+        return counts
+
+    def _check_white_level(self, path: Path, counts: Array) -> None:
+        """Refuse a white level that is not where the frame saturates, which would hide that."""
+        white = self.camera.white_level
+        highest = counts.max()
         if counts.dtype == np.uint16 and highest in SENSOR_LIMITS:
-            clipped = np.count_nonzero(counts == highest) >= CLIPPED_PIXELS
-            if white is None or (clipped and highest <= NEARLY_WHITE * white):
+            is_clipped = np.count_nonzero(counts == highest) >= CLIPPED_PIXELS
+            if white is None or (is_clipped and highest <= NEARLY_WHITE * white):
                 raise InputError(
                     f"{path}: its values stop at {highest}. Set [camera] white_level to that."
                 )
-        if (
-            white
-            and counts.dtype.kind == "u"
-            and (white > np.iinfo(counts.dtype).max or highest > 2 * white)
-        ):
+        if not white or counts.dtype.kind != "u":
+            return
+        if white > np.iinfo(counts.dtype).max or highest > 2 * white:
             raise InputError(
                 f"{path}: it has {8 * counts.itemsize} bits and values up to {highest}, but"
                 f" [camera] white_level is {white:g}. Give the value at which these files saturate."
             )
-        return counts

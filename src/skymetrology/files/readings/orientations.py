@@ -1,4 +1,4 @@
-"""Heliostats' measured orientations, from results and from tables; and tables of orientations to predict at."""
+"""The inputs of `fit-tracking`: heliostats' measured orientations, and those to predict at."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -15,18 +15,20 @@ from skymetrology.files.layouts.table import ID_ALIASES
 from skymetrology.files.readings.conventions import examine_angles
 from skymetrology.files.results import read_result, summary_of
 from skymetrology.files.results.verdicts import inherited_checks
-from skymetrology.files.tables import Column, read_table
+from skymetrology.files.tables import Column, Table, read_table
 from skymetrology.numeric import Array, Rows, by_label, length
 from skymetrology.plant.frames import azimuth_elevation, direction
 
-SAME_MEASUREMENT = 0.05  # of its uncertainty; two independent ones lie so near once in 800
-ROUNDING = 2e-5  # radians; what a copy with three decimals of a degree may lose
+# Two rows within this share of their uncertainty are copies of one measurement. Two independent
+# ones lie so near once in 800.
+SAME_MEASUREMENT = 0.05
+# A copy with three decimals of a degree may differ from its original by this many radians.
+ROUNDING = 2e-5
 _ID = Column("id", "text", ID_ALIASES)
-_COMMANDED = tuple(
-    replace(
-        one, aliases=(*one.aliases, one.name.replace("normal_", "commanded ").removesuffix("_deg"))
-    )
-    for one in ANGLES
+_AZIMUTH, _ELEVATION = ANGLES
+_COMMANDED = (
+    replace(_AZIMUTH, aliases=(*_AZIMUTH.aliases, "commanded azimuth")),
+    replace(_ELEVATION, aliases=(*_ELEVATION.aliases, "commanded elevation")),
 )
 _MEASURED = (
     Column("measured_azimuth_deg", required=False, limits=(-360, 360)),
@@ -37,49 +39,67 @@ _MEASURED = (
 
 @dataclass(frozen=True)
 class Orientations(Rows):
+    """Measurements of heliostats' normals, one in each row.
+
+    Attributes:
+        ids: The id (row,) of the heliostat.
+        commanded: The commanded normal (row, azimuth and elevation), in radians.
+        normals: The measured unit normal (row, enu), in the site frame.
+        sigma: Its uncertainty (row,) in radians, as the root sum of squares of both axes.
+        sources: Where (row,) the measurement comes from, for messages.
+        times: The time (row,) of the photos that it was made from, as text, or "" if unknown.
+    """
+
     ids: Array
-    commanded: Array  # (measurement, azimuth and elevation)
+    commanded: Array
     normals: Array
-    sigma: Array  # the root sum of squares of both axes
-    sources: Array  # where each comes from, for the user
-    times: Array  # of the photos that it was made from, as text; empty if unknown
+    sigma: Array
+    sources: Array
+    times: Array
 
 
 def read_orientations(sources: Sequence[xr.Dataset | Path]) -> Orientations:
-    """Return the measurements of all sources, each once. What is amiss with a source is recorded."""
+    """Return the measurements of all sources, each only once, and record what is amiss with them.
+
+    A source is a result of the heliostat or the beam method, its file or folder, or a table.
+    """
     parts: list[Orientations] = []
     for number, source in enumerate(sources, 1):
         name = f"result {number}" if isinstance(source, xr.Dataset) else source.as_posix()
-        if isinstance(source, Path) and not (source.is_dir() or source.suffix.lower() == ".nc"):
-            part, origin = _listed(source), _result_beside(source)
-        else:
-            origin = read_result(source) if isinstance(source, Path) else source
-            part = _in_result(origin, name)
-        known = np.isfinite(part.normals.sum(1) + part.commanded.sum(1) + part.sigma) & (
-            part.ids != ""
-        )
-        if not known.any():
+        rows, result = _read_source(source, name)
+        has_numbers = np.isfinite(rows.normals.sum(1) + rows.commanded.sum(1) + rows.sigma)
+        is_usable = has_numbers & (rows.ids != "")
+        if not is_usable.any():
             raise InputError(
                 f"{name}: it holds no measured orientation with its command and its uncertainty."
             )
-        if any(np.array_equal(part.normals[known], other.normals) for other in parts):
+        if any(np.array_equal(rows.normals[is_usable], other.normals) for other in parts):
             raise InputError(
                 f"{name}: it repeats an earlier source, and would count twice. Name each once."
             )
-        if not known.all():
-            message = (
-                f"{name}: {counted(int((~known).sum()), 'row')} without a measurement or an id went"
-                " unused."
-            )
+        if not is_usable.all():
+            unused = counted(int((~is_usable).sum()), "row")
+            message = f"{name}: {unused} without a measurement or an id went unused."
             record(Check("orientations-blank", "note", message, (name,)))
-        for check in inherited_checks(origin, name) if origin is not None else ():
-            record(check)
-        parts.append(part[known])
+        if result is not None:
+            for check in inherited_checks(result, name):
+                record(check)
+        parts.append(rows[is_usable])
     return _without_repeats(Orientations.joined(*parts))
 
 
+def _read_source(source: xr.Dataset | Path, name: str) -> tuple[Orientations, xr.Dataset | None]:
+    """Return a source's rows, and the result that they come from if that is known."""
+    if isinstance(source, xr.Dataset):
+        return _from_result(source, name), source
+    if source.is_dir() or source.suffix.lower() == ".nc":
+        result = read_result(source)
+        return _from_result(result, name), result
+    return _from_table(source), _result_beside(source)
+
+
 def _result_beside(table: Path) -> xr.Dataset | None:
-    """Return the beam result that this table was written with, since the table does not hold its verdict."""
+    """Return the beam result that a beams.csv was written with, since only that has its verdict."""
     path = table.with_name("result.nc")
     if table.name == "beams.csv" and path.is_file():
         with suppress(InputError):
@@ -88,89 +108,99 @@ def _result_beside(table: Path) -> xr.Dataset | None:
     return None
 
 
-def _without_repeats(seen: Orientations) -> Orientations:
-    """Keep the first of the rows that are one measurement: copies, or evaluations of the same photos."""
-    is_repeat = np.zeros(len(seen), bool)
-    commands = direction(*seen.commanded.T)
-    for rows in by_label(seen.ids):
-        for place, row in enumerate(rows[1:], 1):
-            earlier, near = rows[:place], SAME_MEASUREMENT * seen.sigma[row]
-            same_command = length(commands[earlier] - commands[row]) < max(near, ROUNDING)
-            same_normal = length(seen.normals[earlier] - seen.normals[row]) < max(near, ROUNDING)
-            same_photos = (seen.times[earlier] == seen.times[row]) & bool(seen.times[row])
+def _without_repeats(measured: Orientations) -> Orientations:
+    """Keep only the first of rows that are copies, or evaluations of the same photos."""
+    is_repeat = np.zeros(len(measured), bool)
+    commands = direction(*measured.commanded.T)
+    normals, times = measured.normals, measured.times
+    for rows in by_label(measured.ids):
+        for position, row in enumerate(rows[1:], 1):
+            earlier = rows[:position]
+            tolerance = max(SAME_MEASUREMENT * measured.sigma[row], ROUNDING)
+            same_command = length(commands[earlier] - commands[row]) < tolerance
+            same_normal = length(normals[earlier] - normals[row]) < tolerance
+            same_photos = (times[earlier] == times[row]) & (times[row] != "")
             is_repeat[row] = (same_command & (same_normal | same_photos)).any()
-    if is_repeat.any():
-        repeats = (f"{seen.ids[row]} in {seen.sources[row]}" for row in np.flatnonzero(is_repeat))
+
+    repeats = measured[is_repeat]
+    if len(repeats):
+        places = [
+            f"{name} in {source}" for name, source in zip(repeats.ids, repeats.sources, strict=True)
+        ]
         message = (
-            f"Each measurement counts once, so {counted(int(is_repeat.sum()), 'repeated row')} went"
-            f" unused: {listing(repeats, 3)}. Check that no other measurement was meant."
+            f"Each measurement counts once, so {counted(len(repeats), 'repeated row')} went"
+            f" unused: {listing(places, 3)}. Check that no other measurement was meant."
         )
-        record(
-            Check(
-                "orientations-repeated",
-                "note",
-                message,
-                tuple(dict.fromkeys(seen.ids[is_repeat].tolist())),
-            )
-        )
-    return seen[~is_repeat]
+        subjects = tuple(dict.fromkeys(repeats.ids.tolist()))
+        record(Check("orientations-repeated", "note", message, subjects))
+    return measured[~is_repeat]
 
 
 def read_wanted(path: Path) -> tuple[Array, Array]:
-    """Ids, and angles (row, azimuth and elevation) in degrees; NaN where a row has none."""
+    """Read the commands at which to predict: ids (row,), and degrees (row, azimuth and elevation).
+
+    The angles are NaN in a row that has none.
+    """
     table = read_table(path, (_ID, *_COMMANDED))
-    if lacking := [column.name for column in _COMMANDED if column.name not in table]:
-        raise table.lacks(*lacking)
-    table.require_together(*(column.name for column in _COMMANDED))
-    return table["id"].astype(str), np.column_stack([table[column.name] for column in _COMMANDED])
+    names = [column.name for column in _COMMANDED]
+    _require_columns(table, names)
+    table.require_together(*names)
+    return table["id"].astype(str), np.column_stack([table[name] for name in names])
 
 
-def _listed(path: Path) -> Orientations:
-    table = read_table(path, (replace(_ID, required=False), *_COMMANDED, *_MEASURED))
-    if lacking := [
-        column.name for column in (_ID, *_COMMANDED, *_MEASURED) if column.name not in table
-    ]:
+def _require_columns(table: Table, names: Sequence[str]) -> None:
+    """Refuse a table that lacks one of these columns, whose cells may yet be blank."""
+    lacking = [name for name in names if name not in table]
+    if lacking:
         raise table.lacks(*lacking)
-    names = [column.name for column in (*_COMMANDED, *_MEASURED)]
-    table.require_together(*names[:2])
-    table.require_together(*names[2:4])
-    *angles, sigma = (table[name] for name in names)
-    is_measured = np.isfinite(angles[2])
-    for name in (names[0], names[-1]):
-        if (lacking_rows := np.flatnonzero(is_measured & np.isnan(table[name]))).size:
+
+
+def _from_table(path: Path) -> Orientations:
+    """Read and check a table of measured orientations. Rows without a measurement are NaN."""
+    columns = (replace(_ID, required=False), *_COMMANDED, *_MEASURED)
+    table = read_table(path, columns)
+    _require_columns(table, [column.name for column in columns])
+    table.require_together("normal_azimuth_deg", "normal_elevation_deg")
+    table.require_together("measured_azimuth_deg", "measured_elevation_deg")
+    is_measured = np.isfinite(table["measured_azimuth_deg"])
+    for name in ("normal_azimuth_deg", "uncertainty_mrad"):
+        is_lacking = is_measured & np.isnan(table[name])
+        if is_lacking.any():
             raise table.error(
-                f"data row {lacking_rows[0] + 1} is measured, but has no {name}. Fill it in."
+                f"data row {is_lacking.argmax() + 1} is measured, but has no {name}. Fill it in."
             )
-    commanded, measured = np.radians(angles).reshape(2, 2, -1)
+
+    commanded = np.radians([table["normal_azimuth_deg"], table["normal_elevation_deg"]])
+    measured = np.radians([table["measured_azimuth_deg"], table["measured_elevation_deg"]])
+    sigma = table["uncertainty_mrad"] / 1e3
     if is_measured.any():
         examine_angles(
-            table, commanded[:, is_measured], measured[:, is_measured], sigma[is_measured] / 1e3
+            table, commanded[:, is_measured], measured[:, is_measured], sigma[is_measured]
         )
     return Orientations(
         ids=np.array([name or "" for name in table["id"]]),
         commanded=commanded.T,
         normals=direction(*measured),
-        sigma=sigma / 1e3,
+        sigma=sigma,
         sources=np.array([f"{path.name}, data row {row}" for row in range(1, len(sigma) + 1)]),
         times=np.full(len(sigma), ""),
     )
 
 
-def _in_result(result: xr.Dataset, name: str) -> Orientations:
+def _from_result(result: xr.Dataset, name: str) -> Orientations:
+    """Return the orientations in a result, which messages call ``name``."""
     if not {"normal", "commanded_normal", "normal_uncertainty"} <= set(result.variables):
         raise InputError(
-            f"{name}: it holds no measured normals. Name a result of the heliostat or the beam"
-            " method."
+            f"{name}: it holds no measured normals. "
+            "Name a result of the heliostat or the beam method."
         )
     ids = result["heliostat"].values.astype(str)
-    if "frame" in result:
+    if "frame" in result:  # the beam method measures once in each frame
         sources = np.array([f"{name}, frame {frame}" for frame in result["frame"].values])
         times = result["time"].values.astype(str)
     else:
-        sources, times = (
-            np.full(len(ids), name),
-            np.full(len(ids), summary_of(result).get("first_photo_time") or ""),
-        )
+        sources = np.full(len(ids), name)
+        times = np.full(len(ids), summary_of(result).get("first_photo_time") or "")
     return Orientations(
         ids=ids,
         commanded=np.column_stack(azimuth_elevation(result["commanded_normal"].values)),

@@ -1,4 +1,7 @@
-"""A typical year of weather: a TMY3, EPW or NSRDB file, as 8,760 hours of local standard time."""
+"""Reading a typical year of weather as 8,760 hours of local standard time.
+
+TMY3, EPW and NSRDB are the usual formats of such years. DNI is the direct normal irradiance.
+"""
 
 import io
 from collections.abc import Callable
@@ -18,33 +21,54 @@ from skymetrology.numeric import Array
 from skymetrology.optics.sun import sun_direction
 
 HOURS = 8760
-CALENDAR_YEAR = 2025  # any year without a leap day; the sun's path differs little between them
-STEPS_PER_HOUR = 12  # the NSRDB's finest files have a row for every five minutes
-SUNS_PER_HOUR = 4  # the angle of incidence changes by under 4° in a quarter of an hour
-LIMITS = {  # what lies beyond these is a code for a missing value, such as 9999
+# Any year without a leap day will do, since the sun's path differs little between years.
+CALENDAR_YEAR = 2025
+# The year is laid out in steps of five minutes, as the NSRDB's finest files are.
+STEPS_PER_HOUR = 12
+# The sun is placed this often. The angle of incidence changes by under 4° in a quarter of an hour.
+SUNS_PER_HOUR = 4
+# These series are read. A value beyond its limits is a code for a missing one, such as 9999.
+LIMITS = {
     "dni": (-50.0, 1420.0),  # W/m²; sensors read a little below zero at night
     "temp_air": (-70.0, 70.0),  # °C
     "temp_dew": (-70.0, 70.0),  # °C
     "wind_speed": (0.0, 60.0),  # m/s
     "pressure": (400.0, 1100.0),  # hPa
 }
-FEW_GAPS = 0.02  # of the year; a week of filled hours hardly changes its sum
-MOST_GAPS = 0.25  # of the year; with more, the file does not describe a year
-DARK_SHARE = 0.01  # of the DNI, in hours without sun; sound files have under a tenth of that
-DIMMEST_YEAR = 300.0  # kWh/m² of DNI; the cloudiest coasts have more
+# Filling in this share of the year, about a week, hardly changes its sum.
+FEW_GAPS = 0.02
+# A series that lacks more than this share does not describe a year.
+MOST_GAPS = 0.25
+# More than this share of the DNI in hours without sun shows a wrong clock or place. Sound files
+# have under a tenth of it.
+DARK_SHARE = 0.01
+# Even the cloudiest coasts get more kWh/m² of DNI in a year than this.
+DIMMEST_YEAR = 300.0
+# Beyond this longitude, which is 1.5 hours from Greenwich, a file in UTC is not in local time.
+FARTHEST_UTC_LONGITUDE_DEG = 22.5
 
 
 @dataclass(frozen=True)
 class TypicalYear:
-    """The weather at one place. Each series holds the means of the year's hours, from 1 January."""
+    """A year of weather at one place.
+
+    Attributes:
+        name: The file's name.
+        kind: Its format: "TMY3", "EPW" or "NSRDB".
+        latitude_deg: The place's latitude.
+        longitude_deg: The place's longitude, east positive.
+        height_m: The place's height, as the file gives it.
+        utc_offset_h: The hours by which the series' time is ahead of UTC.
+        series: The means (hour,) from 1 January on, for those names of `LIMITS` that the file has.
+    """
 
     name: str
-    kind: str  # "TMY3", "EPW" or "NSRDB"
+    kind: str
     latitude_deg: float
     longitude_deg: float
     height_m: float
     utc_offset_h: float
-    series: dict[str, Array]  # those of `LIMITS` that the file has, in the same units
+    series: dict[str, Array]
 
     @property
     def dni_kwh_m2(self) -> float:
@@ -68,23 +92,31 @@ class TypicalYear:
         suns = suns.reshape(*hours.shape, 3)
 
         is_up = suns[..., 2] > 0
-        moments_up = np.maximum(is_up.sum(1), 1)
-        light = is_up * (dni[sunny_hours] / 1e3 / moments_up)[:, None]
+        moments_up = np.maximum(is_up.sum(axis=1), 1)
+        light_per_moment = dni[sunny_hours] / 1e3 / moments_up
+        light = np.broadcast_to(light_per_moment[:, None], is_up.shape)
         return suns[is_up], light[is_up]
 
 
 @dataclass(frozen=True)
 class _Format:
-    """How pvlib reads one kind of file."""
+    """How pvlib reads one kind of file.
+
+    Attributes:
+        name: The format's name.
+        read: The function that returns a text's rows and its header.
+        zone_key: The header's key for the hours ahead of UTC.
+        to_middle_h: The hours from pvlib's time of a row to the middle of the period it stands for.
+    """
 
     name: str
     read: Callable[[io.StringIO], tuple[pd.DataFrame, dict[str, Any]]]
-    zone_key: str  # of the header's hours from UTC
-    to_middle_h: float  # from pvlib's time of a row to the middle of the time that it stands for
+    zone_key: str
+    to_middle_h: float
 
 
 def read_typical_year(path: Path) -> TypicalYear:
-    """Read a weather file of one year. What is amiss with it is recorded."""
+    """Read a weather file of one year, fill its gaps, and record what is amiss with it."""
     text = _text(path)
     form = _format_of(path, text)
     try:
@@ -99,18 +131,14 @@ def read_typical_year(path: Path) -> TypicalYear:
             "Use the file as its source gives it, not as a spreadsheet saved it."
         ) from None
     latitude, longitude, height, utc_offset = place
-    if not (
-        abs(latitude) <= 90
-        and abs(longitude) <= 180
-        and abs(height) < 9000
-        and abs(utc_offset) <= 14
-    ):
+    is_on_earth = abs(latitude) <= 90 and abs(longitude) <= 180 and abs(height) < 9000
+    if not (is_on_earth and abs(utc_offset) <= 14):
         raise InputError(
             f"{path}: its header gives an impossible place or time zone. Correct the header."
         )
 
-    # SAM takes the hours as local ones, and the NSRDB also gives files in UTC.
-    is_in_utc = utc_offset == 0 and abs(longitude) > 22.5
+    # SAM takes the hours as local ones, but the NSRDB also gives files in UTC. Those are shifted.
+    is_in_utc = utc_offset == 0 and abs(longitude) > FARTHEST_UTC_LONGITUDE_DEG
     shift = round(longitude / 15) if is_in_utc else 0
     rows = rows.rename(columns={"atmospheric_pressure": "pressure"})
     if form.name == "EPW":
@@ -125,12 +153,12 @@ def read_typical_year(path: Path) -> TypicalYear:
         utc_offset_h=utc_offset + shift,
         series=series,
     )
-    _examine(path, year)
+    _check_sunlight(path, year)
     return year
 
 
 def _text(path: Path) -> str:
-    """Return the file's text. Only its place's name has accents, so their encoding is no matter."""
+    """Return a file's text. Only the place's name has accents, so their encoding is no matter."""
     data = read_whole(path)
     if b"\0" in data:
         return read_text(path)
@@ -139,6 +167,7 @@ def _text(path: Path) -> str:
 
 
 def _format_of(path: Path, text: str) -> _Format:
+    """Recognise a file's format by its first three lines."""
     from pvlib import iotools
 
     first, second, third = (*text.split("\n", 3), "", "")[:3]
@@ -171,7 +200,7 @@ def _hourly_series(path: Path, rows: pd.DataFrame, to_middle_h: float) -> dict[s
         steps = np.where(row_of_step >= 0, values[row_of_step], np.nan)
         hourly = steps.reshape(HOURS, STEPS_PER_HOUR).mean(1)
         if name == "dni":
-            _examine_gaps(path, hourly)
+            _check_gaps(path, hourly)
             hourly = np.maximum(hourly, 0)
         if np.isnan(hourly).mean() <= MOST_GAPS:
             series[name] = _filled(hourly)
@@ -179,13 +208,17 @@ def _hourly_series(path: Path, rows: pd.DataFrame, to_middle_h: float) -> dict[s
 
 
 def _row_of_each_step(path: Path, times: pd.DatetimeIndex, to_middle_h: float) -> Array:
-    """Return the row that holds for each five minutes of the year, or −1. A leap day is left out."""
+    """Return the row (step,) that holds for each five minutes of the year, or −1 where none does.
+
+    A leap day is left out. ``to_middle_h`` leads from a row's time to the middle of its period.
+    """
     days = times.day_of_year.to_numpy() - 1
-    days -= times.is_leap_year & (times.month > 2)
-    stamps = 24 * days + times.hour.to_numpy() + times.minute.to_numpy() / 60
+    is_after_leap_day = times.is_leap_year & (times.month > 2)
+    days[is_after_leap_day] -= 1
+    hours_of_year = 24 * days + times.hour.to_numpy() + times.minute.to_numpy() / 60
     is_leap_day = (times.month == 2) & (times.day == 29)
     kept = np.flatnonzero(~is_leap_day)
-    middles = (stamps[kept] + to_middle_h) % HOURS
+    middles = (hours_of_year[kept] + to_middle_h) % HOURS
     if len(np.unique(middles)) < len(middles):
         raise InputError(
             f"{path}: it gives the same hour of the year twice. Name a file of one year."
@@ -196,9 +229,12 @@ def _row_of_each_step(path: Path, times: pd.DatetimeIndex, to_middle_h: float) -
             " year."
         )
 
+    # Each row holds for the usual interval between rows, but for an hour at most.
     interval = min(float(np.median(np.diff(np.sort(middles)))), 1.0)
     steps_per_row = max(round(interval * STEPS_PER_HOUR), 1)
-    first_steps = np.floor((middles - interval / 2) * STEPS_PER_HOUR + 0.25).astype(int)
+    starts_in_steps = (middles - interval / 2) * STEPS_PER_HOUR
+    # The added quarter keeps a start on a whole or a half step clear of rounding errors.
+    first_steps = np.floor(starts_in_steps + 0.25).astype(int)
     row_of_step = np.full(HOURS * STEPS_PER_HOUR, -1)
     steps = first_steps[:, None] + np.arange(steps_per_row)
     row_of_step[steps % len(row_of_step)] = kept[:, None]
@@ -216,7 +252,8 @@ def _filled(hourly: Array) -> Array:
     return np.nan_to_num(by_day.ravel())
 
 
-def _examine_gaps(path: Path, dni: Array) -> None:
+def _check_gaps(path: Path, dni: Array) -> None:
+    """Refuse a year that lacks much of its hourly DNI, and tell the user of smaller gaps."""
     gaps = int(np.isnan(dni).sum())
     share = gaps / HOURS
     if share > MOST_GAPS:
@@ -235,7 +272,8 @@ def _examine_gaps(path: Path, dni: Array) -> None:
         )
 
 
-def _examine(path: Path, year: TypicalYear) -> None:
+def _check_sunlight(path: Path, year: TypicalYear) -> None:
+    """Refuse a year with far too little sun, and doubt one whose light comes by night."""
     if year.dni_kwh_m2 < DIMMEST_YEAR:
         raise InputError(
             f"{path}: its DNI sums to only {year.dni_kwh_m2:.0f} kWh/m² a year. Check that the"

@@ -1,4 +1,4 @@
-"""Weather as networks and satellite services deliver it, through pvlib's readers."""
+"""Reading irradiance as station networks and satellite services deliver it, through pvlib."""
 
 import csv
 import io
@@ -19,23 +19,34 @@ from skymetrology.numeric import Array
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-IRRADIANCE = (-50.0, 1600.0)  # instruments read a little below zero at night
-OPENING_BYTES = 100_000  # hold any service's header
+# The limits of an irradiance in W/m². Instruments read a little below zero at night.
+IRRADIANCE = (-50.0, 1600.0)
+# Any service's header ends within this many bytes.
+OPENING_BYTES = 100_000
+# These columns go into the rows' times, so they do not count as unused.
 _TIMES = ("Year", "Month", "Day", "Hour", "Minute", "ObservationTime(LST)", "Observation period")
 _BY_SATELLITE = "Its values are modelled from satellite pictures, and miss small clouds."
 
 
 @dataclass(frozen=True)
 class Service:
-    """One source's kind of file."""
+    """One service's kind of file.
+
+    Attributes:
+        name: The service's name.
+        opening: A regular expression that matches the start of such a file.
+        read: A function from the file's text to rows with dni and dhi in W/m², by zone-aware time.
+        remark: A sentence that tells the user what to know about these values.
+    """
 
     name: str
-    opening: str  # a pattern that the file's text begins with
-    read: Callable[[str], "DataFrame"]  # from the text to dni and dhi in W/m², by zone-aware time
+    opening: str
+    read: Callable[[str], "DataFrame"]
     remark: str
 
 
 def _surfrad(text: str) -> "DataFrame":
+    """Read a SURFRAD station's file, and blank the readings that it flags as bad."""
     from pvlib import iotools
 
     rows = _through_file(iotools.read_surfrad, text)
@@ -45,7 +56,7 @@ def _surfrad(text: str) -> "DataFrame":
 
 
 def _nsrdb(text: str) -> "DataFrame":
-    """The rows are in the header's Time Zone, which may be UTC and not its Local Time Zone."""
+    """Read an NSRDB file. Its rows are in its "Time Zone", and not in its "Local Time Zone"."""
     import pandas as pd
     from pvlib import iotools
 
@@ -62,7 +73,7 @@ def _nsrdb(text: str) -> "DataFrame":
 
 
 def _solar_anywhere(text: str) -> "DataFrame":
-    """The rows are in local standard time, whose offset is the first line's fourth field."""
+    """Read a SolarAnywhere file. The fourth field of its first line is its offset from UTC."""
     from pvlib import iotools
 
     first_line, body = _plain_csv(text).split("\n", 1)
@@ -73,7 +84,7 @@ def _solar_anywhere(text: str) -> "DataFrame":
 
 
 def _cams(text: str) -> "DataFrame":
-    """Each row holds a period's Wh/m², which pvlib turns into its mean in W/m²."""
+    """Read a CAMS file. Each row holds a period's Wh/m², which pvlib turns into mean W/m²."""
     from pvlib import iotools
 
     if re.search(r"^# Time reference:.*solar", text, re.MULTILINE | re.IGNORECASE):
@@ -87,15 +98,15 @@ def _cams(text: str) -> "DataFrame":
 
 
 def _plain_csv(text: str) -> str:
-    """Undo a spreadsheet's saving: return commas, decimal points and no empty rows."""
+    """Return CSV with commas, decimal points and no empty rows, however a spreadsheet saved it."""
     second_line = text.split("\n", 2)[1]
     separator = max(",;\t", key=second_line.count)
     plain = io.StringIO()
     writer = csv.writer(plain, lineterminator="\n")
     for row in csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True):
-        cells = [
-            cell.strip() if separator == "," else cell.strip().replace(",", ".") for cell in row
-        ]
+        cells = [cell.strip() for cell in row]
+        if separator != ",":
+            cells = [cell.replace(",", ".") for cell in cells]
         if any(cell.strip("-") for cell in cells):
             writer.writerow(cells)
     return plain.getvalue()
@@ -127,7 +138,7 @@ def service_of(path: Path) -> Service | None:
 
 
 def _decoded(data: bytes) -> str:
-    """Only the place's name has accents in these files, so their encoding does not matter."""
+    """Return a file's text. Only the place's name has accents, so their encoding is no matter."""
     is_utf_16 = data.startswith((b"\xff\xfe", b"\xfe\xff"))
     text = data.decode("utf-16" if is_utf_16 else "utf-8-sig", errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")
@@ -136,11 +147,19 @@ def _decoded(data: bytes) -> str:
 def read_service(
     path: Path, service: Service, names: Sequence[str]
 ) -> tuple[Array, dict[str, Array]]:
-    """Return the seconds since 1970 and the named columns, with NaN for impossible readings."""
+    """Return a file's times (row,) in seconds since 1970, and the columns with these ``names``.
+
+    The names are dni_w_m2 or dhi_w_m2. Impossible readings become NaN.
+    """
+    pvlib_names = {name: name.removesuffix("_w_m2") for name in names}
     try:
         rows = service.read(_decoded(read_whole(path))).sort_index()
         seconds = np.array([time.timestamp() for time in rows.index])
-        found = {name: np.array(rows[name[:3]], float) for name in names if name[:3] in rows}
+        found = {
+            name: np.array(rows[pvlib_name], float)
+            for name, pvlib_name in pvlib_names.items()
+            if pvlib_name in rows
+        }
     except (ValueError, LookupError, TypeError, AttributeError, OverflowError, csv.Error) as error:
         cause = (
             f"it lacks {error}" if isinstance(error, KeyError) else str(error).partition("\n")[0]
@@ -149,7 +168,8 @@ def read_service(
             f"{path}: it looks like {service.name} weather, but cannot be read ({cause}). Download "
             "it again, and use it as it comes."
         ) from None
-    if missing := [name[:3].upper() for name in names if name not in found]:
+    missing = [pvlib_names[name].upper() for name in names if name not in found]
+    if missing:
         raise InputError(
             f"{path}: this {service.name} file has no {missing[0]}. Download it with that column."
         )
@@ -158,18 +178,16 @@ def read_service(
 
     lowest, highest = IRRADIANCE
     columns = {
-        name: np.where((one >= lowest) & (one <= highest), one, np.nan)
-        for name, one in found.items()
+        name: np.where((values >= lowest) & (values <= highest), values, np.nan)
+        for name, values in found.items()
     }
     account, _ = open_account(path, service.name)
     account.rows = len(seconds)
     account.columns = [Use("the file's times", "time", zone="UTC")]
     for name, values in columns.items():
-        account.columns.append(
-            Use(name[:3].upper(), name, "W/m²", blank_rows=int(np.isnan(values).sum()))
-        )
+        blank_rows = int(np.isnan(values).sum())
+        account.columns.append(Use(pvlib_names[name].upper(), name, "W/m²", blank_rows=blank_rows))
     account.note(f"It comes from {service.name}. {service.remark}")
-    account.unused = [
-        str(heading) for heading in rows if heading not in _TIMES and f"{heading}_w_m2" not in names
-    ]
+    used = (*_TIMES, *pvlib_names.values())
+    account.unused = [str(heading) for heading in rows if heading not in used]
     return seconds, columns
