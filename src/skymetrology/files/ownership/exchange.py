@@ -12,14 +12,25 @@ from skymetrology.files.ownership.manifest import WORK_FOLDER, Digests, write_ma
 
 NEW_FILES = f"{WORK_FOLDER}/new"
 OLD_FILES = f"{WORK_FOLDER}/old"
-# These go first and come last, so that a folder that holds one of them is complete.
-SEALS = ("summary.json", "campaign.toml", "comparison.nc")
+# These files leave first and arrive last, so that a folder which holds one of them is complete.
+COMPLETION_MARKERS = ("summary.json", "campaign.toml", "comparison.nc")
 
+# A file's path, and the path to move it to.
 Move = tuple[Path, Path]
 
 
 class Exchange:
-    """What becomes of each file in one folder. Making it raises InputError if a new file's name is taken."""
+    """The plan for one folder: which earlier files stay, which leave, and which new ones arrive.
+
+    Making it changes nothing on the disk, but raises an `InputError` if a new file's name is taken.
+
+    Args:
+        holdings: What the command wrote into the folder earlier.
+        staged: The digests of the new files by name. These files wait in the work folder.
+        spared: The names of earlier files that are to stay.
+        is_recorded: Whether to list the new files in the manifest.
+        aside: A folder to which the earlier files move. With None they are discarded.
+    """
 
     def __init__(
         self,
@@ -29,25 +40,23 @@ class Exchange:
         is_recorded: bool,
         aside: Path | None,
     ) -> None:
-        """``staged`` holds the digests of the new files, which wait in the work folder.
-
-        The earlier run's files are discarded, unless there is a folder to set them ``aside`` in.
-        """
-        self._aside = aside
-        self._holdings, self._is_recorded = holdings, is_recorded
+        self._holdings = holdings
         self._folder = holdings.folder
+        self._is_recorded = is_recorded
+        self._aside = aside
         self._kept: Digests = {}
         self._outgoing: Digests = {}
-        self._changed: list[str] = []
+        self._changed_by_user: list[str] = []
         for name, digests in holdings.written.items():
             if not holdings.is_own(name):
                 if holdings.is_present(name) and name not in staged:
-                    self._changed.append(name)
+                    self._changed_by_user.append(name)
             elif name in spared or holdings.is_input(name):
                 self._kept[name] = digests
             else:
                 self._outgoing[name] = digests
-        # A file that is not ours to replace, but already holds the very bytes, is left alone and does not become ours.
+        # A file that is not ours to replace, but already holds the very bytes, is left alone and
+        # does not become ours.
         self._incoming: Digests = {
             name: [digest]
             for name, digest in staged.items()
@@ -56,50 +65,58 @@ class Exchange:
         holdings.require_free(self._incoming)
 
     def announce(self) -> None:
-        """List the old and the new files alike, since a run that is killed from now on may leave either."""
+        """List both old and new files in the manifest, since a killed run may now leave either."""
         both = self._kept | self._outgoing
         for name, digests in self._incoming.items():
             both[name] = sorted({*both.get(name, ()), *digests})
-        self._record(both)
+        self._write_manifest(both)
 
     def outward(self) -> list[Move]:
-        names = sorted(self._outgoing, key=lambda name: name not in SEALS)
-        return [(self._folder / name, self._way_out(name)) for name in names]
+        """Return the moves that take the earlier files out, the completion markers first."""
+        names = sorted(self._outgoing, key=lambda name: name not in COMPLETION_MARKERS)
+        return [(self._folder / name, self._destination_of_old(name)) for name in names]
 
-    def _way_out(self, name: str) -> Path:
+    def _destination_of_old(self, name: str) -> Path:
         if self._aside and "/" not in name:
             return self._aside / name
         return self._folder / OLD_FILES / name
 
     def inward(self) -> list[Move]:
-        names = sorted(self._incoming, key=lambda name: name in SEALS)
+        """Return the moves that bring the new files in, the completion markers last."""
+        names = sorted(self._incoming, key=lambda name: name in COMPLETION_MARKERS)
         return [(self._folder / NEW_FILES / name, self._folder / name) for name in names]
 
     def conclude(self) -> None:
-        self._record(self._kept | self._incoming)
-        if self._changed:
+        """List the files that are now there, and tell the user of changed ones that had to stay."""
+        self._write_manifest(self._kept | self._incoming)
+        if self._changed_by_user:
             message = (
-                f"{self._folder}: an earlier run's {listing(self._changed)} stayed, having been"
-                " changed since. It is no part of the new output, so move it away before it is"
-                " taken for that."
+                f"{self._folder}: an earlier run's {listing(self._changed_by_user)} stayed, having "
+                "been changed since. It is no part of the new output, so move it away before it is "
+                "taken for that."
             )
-            record(Check("changed-file-left", "note", message, tuple(self._changed)))
+            record(Check("changed-file-left", "note", message, tuple(self._changed_by_user)))
 
-    def _record(self, files: Digests) -> None:
-        holdings = self._holdings
+    def _write_manifest(self, files: Digests) -> None:
+        """Write the manifest with ``files`` as this command's, if its files are to be recorded."""
         if not self._is_recorded:
             return
-        others = {  # the user may have deleted another command's file, and so freed its name
-            command: {
-                name: digests for name, digests in theirs.items() if name not in self._incoming
+        manifest = {}
+        for command, its_files in self._holdings.others.items():
+            # The user may have deleted another command's file, and so freed its name for this one.
+            manifest[command] = {
+                name: digests for name, digests in its_files.items() if name not in self._incoming
             }
-            for command, theirs in holdings.others.items()
-        }
-        write_manifest(holdings.folder, others | {holdings.command: files})
+        manifest[self._holdings.command] = files
+        write_manifest(self._folder, manifest)
 
 
 def carry_out(exchanges: Sequence[Exchange]) -> list[Path]:
-    """Exchange the files of a folder and then of its subfolders as one. Returns the paths that were taken out."""
+    """Make the exchanges of a folder and its subfolders as one. Return the paths that were cleared.
+
+    The first is the outer folder's. Its files leave first and arrive last, so that it never looks
+    complete while a subfolder is not.
+    """
     for exchange in exchanges:
         exchange.announce()
     outward = [move for exchange in exchanges for move in exchange.outward()]
@@ -111,18 +128,18 @@ def carry_out(exchanges: Sequence[Exchange]) -> list[Path]:
 
 
 def _move_all(moves: list[Move]) -> None:
-    """Make all the moves or none. On Windows, one fails whenever a spreadsheet has its file open."""
+    """Make all the moves or none. On Windows, one fails if a spreadsheet has its file open."""
     done: list[Move] = []
-    made: set[Path] = set()
+    created_folders: set[Path] = set()
     try:
         for source, target in moves:
-            with explained(source if WORK_FOLDER in target.parts else target):
-                if target.parent not in made:
+            path_known_to_user = source if WORK_FOLDER in target.parts else target
+            with explained(path_known_to_user):
+                if target.parent not in created_folders:
                     target.parent.mkdir(parents=True, exist_ok=True)
-                    made.add(target.parent)
-                shutil.move(
-                    source, target
-                )  # it renames, unless a subfolder is a link to another disk
+                    created_folders.add(target.parent)
+                # This only renames, unless a subfolder is a link to another disk.
+                shutil.move(source, target)
             done.append((source, target))
     except BaseException:
         for source, target in reversed(done):

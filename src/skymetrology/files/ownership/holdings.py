@@ -1,4 +1,7 @@
-"""Which files in a folder are a command's own, and which names it may therefore take."""
+"""Which files in a folder a command wrote itself, and which names it may therefore take.
+
+A name is a file's path within the folder. A digest is the SHA-256 of a file's content.
+"""
 
 import stat
 from collections import defaultdict
@@ -11,33 +14,43 @@ from skymetrology.files.ownership.released import vouched_for
 
 
 class Holdings:
-    """What one command has written into a folder in earlier runs. It only reads."""
+    """What one command has written into a folder in earlier runs. Nothing here changes the disk.
+
+    Attributes:
+        folder: The output folder.
+        command: The command's name.
+        written: The recorded digests of this command's files, by name.
+        others: The same for each other command.
+    """
 
     def __init__(self, folder: Path, command: str, inputs: Iterable[Path] = ()) -> None:
-        self.folder, self.command = folder, command
+        self.folder = folder
+        self.command = command
         self._inputs = {path.resolve() for path in inputs}
-        self._digest_by_state: dict[
-            tuple[str, int, int, int], str
-        ] = {}  # so that a large result is read once
+        # A digest is kept while the file's size and times stay, so that a large file is read once.
+        self._digest_by_state: dict[tuple[str, int, int, int], str] = {}
         manifest = read_manifest(folder)
         self.others = {other: files for other, files in manifest.items() if other != command}
         self.written: Digests = (
-            manifest[command] if command in manifest else self._without_manifest()
+            manifest[command] if command in manifest else self._written_without_manifest()
         )
         self._by_folded_name = {name.casefold(): name for name in self.written}
 
-    def _without_manifest(self) -> Digests:
-        unlisted = (
-            name for name in vouched_for(self.folder, self.command) if not self._other_owner(name)
-        )
-        digests = {name: self.digest(name) for name in unlisted}
-        return {name: [digest] for name, digest in digests.items() if digest}
+    def _written_without_manifest(self) -> Digests:
+        """Return the present digests of the files that a release without manifests wrote here."""
+        written = {}
+        for name in vouched_for(self.folder, self.command):
+            digest = None if self._other_owner(name) else self.digest(name)
+            if digest:
+                written[name] = [digest]
+        return written
 
     def _other_owner(self, name: str) -> str | None:
+        """Return the other command under which the manifest lists a name, if there is one."""
         return next((command for command, files in self.others.items() if name in files), None)
 
     def digest(self, name: str) -> str | None:
-        """Return the digest of what the file holds now. A link, a folder and a missing file have none."""
+        """Return the digest of what a file holds now, or None for a link, a folder or no file."""
         path = self.folder / name
         try:
             status = path.lstat()
@@ -51,14 +64,15 @@ class Holdings:
         return self._digest_by_state[state]
 
     def is_input(self, name: str) -> bool:
+        """Return whether a name leads to one of this run's input files."""
         return bool(self._inputs) and (self.folder / name).resolve() in self._inputs
 
     def is_own(self, name: str) -> bool:
-        """Return whether the file is there, was written by this command, and has not been changed since."""
+        """Return whether a file is there, was written by this command, and is unchanged since."""
         return name in self.written and self.digest(name) in self.written[name]
 
     def is_present(self, name: str) -> bool:
-        """Return whether anything is in this name's way. That may be a file where its subfolder would be."""
+        """Return whether anything has this name, or a file stands where its subfolder would be."""
         try:
             (self.folder / name).lstat()
         except FileNotFoundError:
@@ -68,14 +82,16 @@ class Holdings:
         return True
 
     def require_free(self, names: Iterable[str]) -> None:
-        """Raise InputError unless each of these names is unused, or holds a file that the command may replace."""
-        taken: dict[str, list[str]] = defaultdict(list)
+        """Raise an `InputError` unless each name is unused, or its file may be replaced."""
+        names_by_objection: dict[str, list[str]] = defaultdict(list)
         for name in names:
-            if self.is_present(name) and (objection := self._objection(name)):
-                taken[objection].append(name)
-        if taken:
+            objection = self._objection(name) if self.is_present(name) else None
+            if objection:
+                names_by_objection[objection].append(name)
+        if names_by_objection:
             reasons = "".join(
-                f"\n  {listing(names)}: {objection}" for objection, names in taken.items()
+                f"\n  {listing(taken)}: {objection}"
+                for objection, taken in names_by_objection.items()
             )
             raise InputError(
                 f"{self.folder}: nothing was written, since `{self.command}` would replace what is"
@@ -84,6 +100,7 @@ class Holdings:
             )
 
     def _objection(self, name: str) -> str | None:
+        """Return why an existing file must not be replaced, or None if it may be."""
         if self.is_input(name):
             return "it is an input"
         name = self._as_written(name)
@@ -91,17 +108,16 @@ class Holdings:
             return None
         if name in self.written:
             return "it was changed after it was written"
-        if other := self._other_owner(name):
+        other = self._other_owner(name)
+        if other:
             return f"it belongs to `{other}`"
         return "there is no record that this command wrote it"
 
     def _as_written(self, name: str) -> str:
-        """Return the earlier spelling of a name, on a file system that ignores case."""
+        """Return the spelling under which a file was recorded, if the file system ignores case."""
         earlier = self._by_folded_name.get(name.casefold(), name)
-        if (
-            name in self.written
-            or earlier == name
-            or not (self.digest(earlier) and self.digest(name))
-        ):
+        if name in self.written or earlier == name:
             return name
-        return earlier if (self.folder / earlier).samefile(self.folder / name) else name
+        both_are_files = self.digest(earlier) and self.digest(name)
+        is_same_file = both_are_files and (self.folder / earlier).samefile(self.folder / name)
+        return earlier if is_same_file else name

@@ -1,7 +1,8 @@
-"""The names that each command has been released with, and which of them a folder without a manifest holds.
+"""Recognising a command's files in a folder that has no manifest.
 
-The first releases wrote no manifest. There, a file that only this program writes, such as its `summary.json`, vouches
-for the exact names that went with it. The tables below are history: a new file's name need not be added.
+The first releases wrote no manifest. In their folders, a file that only this program writes, such
+as its `summary.json`, vouches for the exact names that went with it. The tables below record those
+names. They describe past releases, so a new file's name need not be added.
 """
 
 import json
@@ -30,10 +31,8 @@ _RESULT_FILES = {
     "tracking": ("mounts.csv", "measurements.csv"),
     "markers": ("points.csv",),
 }
-_COMMAND_OF_RESULT = {
-    "tracking": "fit-tracking",
-    "markers": "locate-markers",
-}  # all others come from `process`
+# The results of all other methods come from `process`.
+_COMMAND_OF_RESULT = {"tracking": "fit-tracking", "markers": "locate-markers"}
 _SIMULATED_FILES = {
     "heliostat": ("orientations.csv",),
     "trough-shape": ("modules.csv",),
@@ -42,8 +41,8 @@ _SIMULATED_FILES = {
     "beam": ("frames.csv",),
 }
 _SIMULATED_DATA = re.compile(
-    r"photos/SIM_\d{4,}\.(JPG|MP4|SRT)|(calibration|measurement)/SIM_\d{4,}\.dng|frames/SIM_\d{4,}\.png"
-    r"|ortho/SIM_\d{4,}-.+\.png|points/SIM_(scan\.ply|markers\.txt)"
+    r"photos/SIM_\d{4,}\.(JPG|MP4|SRT)|(calibration|measurement)/SIM_\d{4,}\.dng"
+    r"|frames/SIM_\d{4,}\.png|ortho/SIM_\d{4,}-.+\.png|points/SIM_(scan\.ply|markers\.txt)"
 )
 _PLAN_TABLES = {
     "heliostat": ("orientations.csv",),
@@ -57,17 +56,17 @@ _RETAKE_OPENING = "Take off from home"
 
 
 def result_names(method: str) -> tuple[str, ...]:
-    """Return the names that every result of this method takes."""
+    """Return the names of the files that every result of this method has."""
     return ("result.nc", *SUMMARY_AND_REPORT, *_RESULT_FILES.get(method, ()))
 
 
 def rehearsal_names(method: str) -> tuple[str, ...]:
-    """Return the names that every rehearsal of this method takes, besides those of its pictures."""
+    """Return the names of the files that every simulation of this method has, besides pictures."""
     return ("campaign.toml", "truth.nc", *_SIMULATED_FILES.get(method, ()))
 
 
 def vouched_for(folder: Path, command: str) -> list[str]:
-    """Return the names that a command took in a folder of which no manifest tells. Not all of them need exist."""
+    """Return the names that a command took in a folder without a manifest. Some may not exist."""
     try:
         match command:
             case "plan":
@@ -80,33 +79,29 @@ def vouched_for(folder: Path, command: str) -> list[str]:
                 names = list(_of_comparison(folder))
             case _:
                 names = list(_of_result(folder, command))
-    except (
-        OSError,
-        ValueError,
-        KeyError,
-        TypeError,
-        AttributeError,
-    ):  # the witness is missing, or is not ours
-        return []
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return []  # the file that would vouch is missing, or is not ours
     return [name for name in names if stays_inside(name)]
 
 
-def _summary(folder: Path) -> dict[str, Any]:
+def _read_summary(folder: Path) -> dict[str, Any]:
     return dict(json.loads((folder / "summary.json").read_bytes()))
 
 
-def _is_ours(about: Mapping[str, Any]) -> bool:
-    return str(about.get("software")).startswith("skymetrology ")
+def _is_ours(attributes: Mapping[str, Any]) -> bool:
+    """Return whether a summary, or a NetCDF file's attributes, name this program as the writer."""
+    return str(attributes.get("software")).startswith("skymetrology ")
 
 
 def _opens_with(path: Path, text: str) -> bool:
+    """Return whether a file exists and starts with this ASCII text."""
     if not path.is_file():
         return False
     with path.open("rb") as file:
         return file.read(len(text)) == text.encode()
 
 
-def _attributes(path: Path) -> dict[str, Any]:
+def _netcdf_attributes(path: Path) -> dict[str, Any]:
     import h5netcdf
 
     with h5netcdf.File(path, "r") as file:
@@ -114,19 +109,21 @@ def _attributes(path: Path) -> dict[str, Any]:
 
 
 def _of_plan(folder: Path) -> Iterator[str]:
-    summary = _summary(folder)
+    """Yield the names of a plan's files, if the folder's summary is a plan's."""
+    summary = _read_summary(folder)
+    # Unlike a result's summary, a plan's does not name the software.
     is_plan = (
         summary["method"] in _PLAN_TABLES and "warnings" in summary and "software" not in summary
     )
     if not is_plan:
         return
     yield from SUMMARY_AND_REPORT
-    yield from _record(folder)
+    yield from _plan_record(folder)
     for path in folder.glob("flight-*/campaign.toml"):  # those of an earlier, longer series too
         if _opens_with(path, f"# {SERIES_HEADING}"):
             yield from (f"{path.parent.name}/{name}" for name in _derived_campaign(path))
     if "flights" in summary:
-        return
+        return  # a series keeps its missions in the folders of its flights
     sorties = summary.get("sorties", [])
     is_from_the_ground = summary["method"] == "trough-shape" and not sorties
     yield from ("run-sheet.csv",) if is_from_the_ground else _PLAN_TABLES[summary["method"]]
@@ -136,6 +133,7 @@ def _of_plan(folder: Path) -> Iterator[str]:
 
 
 def _of_retakes(folder: Path) -> Iterator[str]:
+    """Yield the names of the files with which `inspect` planned to take bad photos again."""
     notes = [
         path for path in folder.glob("retake-[0-9]*.txt") if _opens_with(path, _RETAKE_OPENING)
     ]
@@ -143,17 +141,20 @@ def _of_retakes(folder: Path) -> Iterator[str]:
     yield from (f"{stem}.txt" for stem in stems)
     yield from _missions(folder, stems)
     if stems:
-        yield from _record(folder)
+        yield from _plan_record(folder)
 
 
-def _record(folder: Path) -> Iterator[str]:
+def _plan_record(folder: Path) -> Iterator[str]:
     """Yield the name of a plan's record, for a folder that was copied without its hidden files."""
     if _opens_with(folder / PLAN_RECORD, '{"format":'):
         yield PLAN_RECORD
 
 
 def _missions(folder: Path, stems: set[str]) -> Iterator[str]:
-    """Yield these sorties' files in every format. Litchi's come in lettered parts if one would be too long."""
+    """Yield the names of the mission files with these stems, in every format.
+
+    A mission for the Litchi app that would be too long comes in parts, which are lettered.
+    """
     for stem in stems:
         yield from (f"{stem}.plan", f"{stem}.waypoints", f"{stem}.kmz")
     for path in folder.glob("*.litchi.csv"):
@@ -162,24 +163,28 @@ def _missions(folder: Path, stems: set[str]) -> Iterator[str]:
 
 
 def _of_rehearsal(folder: Path) -> Iterator[str]:
-    about = _attributes(folder / "truth.nc")
-    if not _is_ours(about) or not _opens_with(folder / "campaign.toml", f"# {SIMULATED_HEADING}"):
+    """Yield the names of a simulation's files, if the folder's truth and campaign are ours."""
+    attributes = _netcdf_attributes(folder / "truth.nc")
+    campaign = folder / "campaign.toml"
+    if not _is_ours(attributes) or not _opens_with(campaign, f"# {SIMULATED_HEADING}"):
         return
-    yield from rehearsal_names(about["method"])
-    yield from _derived_campaign(folder / "campaign.toml")
+    method = attributes["method"]
+    yield from rehearsal_names(method)
+    yield from _derived_campaign(campaign)
     found = (path.relative_to(folder).as_posix() for path in folder.glob("*/SIM_*"))
     data = [name for name in found if _SIMULATED_DATA.fullmatch(name)]
     yield from data
-    if about["method"] == "point-cloud" and "photos/SIM_0001.JPG" in data:
+    if method == "point-cloud" and "photos/SIM_0001.JPG" in data:
         yield from ("camera.toml", "bars.csv")
-    if about["method"] == "trough-shape" and "[trough.ground]" in (
-        folder / "campaign.toml"
-    ).read_text("utf-8"):
+    if method == "trough-shape" and "[trough.ground]" in campaign.read_text("utf-8"):
         yield "inclinometer.csv"
 
 
 def _derived_campaign(path: Path) -> Iterator[str]:
-    """Yield a derived campaign's name, and those of the copies beside it, which are named after their keys."""
+    """Yield the name of a campaign that a command wrote, and those of its files' copies.
+
+    A copy is named after the key that gives it, such as "trough-layout.csv".
+    """
 
     def copies(table: dict[str, Any], prefix: str) -> Iterator[str]:
         for key, value in table.items():
@@ -193,13 +198,15 @@ def _derived_campaign(path: Path) -> Iterator[str]:
 
 
 def _of_comparison(folder: Path) -> Iterator[str]:
-    about = _attributes(folder / "comparison.nc")
-    if _is_ours(about) and about["method"] == "comparison":
+    """Yield the names of a comparison's files, if the folder's comparison is ours."""
+    attributes = _netcdf_attributes(folder / "comparison.nc")
+    if _is_ours(attributes) and attributes["method"] == "comparison":
         yield from COMPARISON_FILES
 
 
 def _of_result(folder: Path, command: str) -> Iterator[str]:
-    summary = _summary(folder)
+    """Yield the names of a result's files, if ``command`` wrote the folder's summary."""
+    summary = _read_summary(folder)
     method = summary["method"]
     if not _is_ours(summary) or command != _COMMAND_OF_RESULT.get(method, "process"):
         return
@@ -213,7 +220,7 @@ def _of_result(folder: Path, command: str) -> Iterator[str]:
 
 
 def _exports(path: Path, method: str) -> Iterator[str]:
-    """Yield the files of each mirror that the result has measured, and the lists of a point cloud's markers."""
+    """Yield the names of each measured mirror's files, and of a point cloud's marker lists."""
     import xarray as xr
 
     with xr.open_dataset(path, engine="h5netcdf") as result:

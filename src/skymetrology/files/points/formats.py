@@ -1,4 +1,8 @@
-"""Point files: the SFERA-II protocol's text, plain lists and scans, and PLY for viewing."""
+"""Reading the measured points of a trough module from any kind of file, and writing points.
+
+Markers have ids, and come as text in the format of the SFERA-II protocol: a line of ID X Y Z for
+each. Scans have no ids, and come as plain lists of X Y Z or in a scanner's format.
+"""
 
 import re
 import unicodedata
@@ -17,9 +21,18 @@ from skymetrology.files.tables import Column, read_table
 from skymetrology.files.text import NUMBER, read_text
 from skymetrology.numeric import Array
 
+# The metres in each value of [points] unit.
 UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001}
-_LOCATED = re.compile(r"""\W*id\W+x_m\W+y_m\W+z_m\b""", re.IGNORECASE)
-_KIND = Column("kind", "text", required=False)
+# The header of the points.csv that `locate-markers` writes.
+_LOCATED_HEADER = re.compile(r"""\W*id\W+x_m\W+y_m\W+z_m\b""", re.IGNORECASE)
+_LOCATED_COLUMNS = (
+    Column("id", "text", unique=True),
+    Column("x_m"),
+    Column("y_m"),
+    Column("z_m"),
+    Column("kind", "text", required=False),
+)
+# These formats are refused by name, instead of being misread as text.
 OTHER_FORMATS = {
     ".ptx",
     ".ptg",
@@ -37,137 +50,154 @@ OTHER_FORMATS = {
 
 @dataclass(frozen=True)
 class Points:
+    """The points of one file, in that file's frame.
+
+    Attributes:
+        path: The file.
+        xyz: The points (point, 3), in metres.
+        ids: Each marker's id. A scan has none.
+        normals: For a scan, the surface's unit normals (point, 3), with either sign.
+        coded: The ids that are corners of coded markers. Those need not lie on the mirror.
+    """
+
     path: Path
-    xyz: Array  # metres
-    ids: Sequence[str] = ()  # none in a scan
-    normals: Array | None = None  # of a scan, with either sign
-    coded: Sequence[str] = ()  # the corners of coded markers, which need not lie on the mirror
+    xyz: Array
+    ids: Sequence[str] = ()
+    normals: Array | None = None
+    coded: Sequence[str] = ()
 
     def named(self, ids: Sequence[str], role: str) -> Array:
-        """The indices of these markers."""
-        places = {name: index for index, name in enumerate(self.ids)}
-        if missing := [name for name in ids if name not in places]:
+        """Return the indices of the markers with these ids, which [points] ``role`` gives."""
+        index_of = {name: index for index, name in enumerate(self.ids)}
+        missing = [name for name in ids if name not in index_of]
+        if missing:
             raise InputError(
                 f"{self.path}: there is no marker {listing(missing)}, which [points] {role} names."
                 " Correct the ids."
             )
-        return np.array([places[name] for name in ids], int)
+        return np.array([index_of[name] for name in ids], int)
 
 
 def read_points(path: Path, unit: str) -> Points:
-    scale, suffix = UNITS[unit], path.suffix.lower()
+    """Read markers or a scan. ``unit`` is that of the coordinates, unless the file states one.
+
+    A scan is thinned and cleared of outliers, and gets normals.
+    """
+    scale = UNITS[unit]
+    suffix = path.suffix.lower()
     if suffix in OTHER_FORMATS:
         raise InputError(
-            f"{path}: this format is not read. Export it as {', '.join(scans.SCAN_READERS)} or"
-            " text."
+            f"{path}: this format is not read. "
+            f"Export it as {', '.join(scans.SCAN_READERS)} or text."
         )
     if suffix in scans.SCAN_READERS:
         xyz = scans.SCAN_READERS[suffix](path, scale)
-        return _scan(path, xyz if np.isfinite(xyz).all() else xyz[np.isfinite(xyz).all(1)])
-    if _LOCATED.match(_start_of(path)):
-        return _located(path)
+        if not np.isfinite(xyz).all():  # a large scan is copied only if need be
+            xyz = xyz[np.isfinite(xyz).all(axis=1)]
+        return _thinned_scan(path, xyz)
+    if _LOCATED_HEADER.match(_start_of(path)):
+        return _read_located(path)
     form = listing_of(path)
     if not form or (form.has_ids and suffix != ".xyz"):
         return _read_markers(path, scale, form)
-    xyz = scale * _listed(path, form)
-    return Points(path, xyz) if len(xyz) < scans.LEAST_SCAN_POINTS else _scan(path, xyz)
+    xyz = scale * _read_coordinates(path, form)
+    return Points(path, xyz) if len(xyz) < scans.LEAST_SCAN_POINTS else _thinned_scan(path, xyz)
 
 
-def _located(path: Path) -> Points:
-    """A table whose headings name the unit, as `locate-markers` writes it."""
-    table = read_table(
-        path, [Column("id", "text", unique=True), *map(Column, ("x_m", "y_m", "z_m")), _KIND]
-    )
+def _read_located(path: Path) -> Points:
+    """Read a table of markers in metres, as `locate-markers` writes it."""
+    table = read_table(path, _LOCATED_COLUMNS)
+    xyz = np.column_stack([table["x_m"], table["y_m"], table["z_m"]])
     corners = table["id"][table["kind"] == "corner"].tolist() if "kind" in table else []
-    return Points(
-        path,
-        np.column_stack([table[f"{axis}_m"] for axis in "xyz"]),
-        table["id"].tolist(),
-        coded=corners,
-    )
+    return Points(path, xyz, table["id"].tolist(), coded=corners)
 
 
-def _scan(path: Path, xyz: Array) -> Points:
+def _thinned_scan(path: Path, xyz: Array) -> Points:
     points, normals = scans.thinned(path, xyz)
     return Points(path, points, normals=normals)
 
 
 def _start_of(path: Path) -> str:
-    with (
-        suppress(OSError),
-        path.open("rb") as file,
-    ):  # the readers explain what is wrong with a file
+    """Return the first characters of a file in UTF-8 or UTF-16, or "" if it cannot be read."""
+    # The readers that follow will explain what is wrong with the file.
+    with suppress(OSError), path.open("rb") as file:
         return file.read(200).replace(b"\0", b"").decode("ascii", "ignore")
     return ""
 
 
-def _listed(path: Path, form: Listing) -> Array:
+def _read_coordinates(path: Path, form: Listing) -> Array:
+    """Read a list of X Y Z (point, 3) in the file's unit, and leave out incomplete rows."""
     xyz = read_list(path, form, scans.MOST_SCAN_POINTS + 1)
     scans.check_count(path, len(xyz))
-    whole = np.isfinite(xyz).all(1)
-    if not whole.all():
-        message = (
-            f"{path}: {counted(int((~whole).sum()), 'row')} without X, Y and Z left out. Export all"
-            " three."
-        )
+    is_complete = np.isfinite(xyz).all(axis=1)
+    if not is_complete.all():
+        incomplete = counted(int((~is_complete).sum()), "row")
+        message = f"{path}: {incomplete} without X, Y and Z left out. Export all three."
         record(Check("points-incomplete", "note", message, (path.name,)))
-    return np.asarray(xyz[whole])
+    return np.asarray(xyz[is_complete])
 
 
 def _read_markers(path: Path, scale: float, form: Listing | None) -> Points:
-    """`ID X Y Z`, then optionally further numbers. Whatever precedes the first such line is the header."""
-    rows: dict[str, list[str]] = {}
-    widths, columns = (
-        ((*MARKER_WIDTHS, form.width), form.columns) if form else (MARKER_WIDTHS, (1, 2, 3))
-    )
-    for number, line in enumerate(unicodedata.normalize("NFC", read_text(path)).splitlines(), 1):
-        cells = split(line) or ["#"]
-        if (name := cells[0]).startswith("#"):
+    """Read lines of ID X Y Z, which further numbers may follow, and multiply them by ``scale``.
+
+    Whatever precedes the first such line is the header. Any other line below it is refused.
+    """
+    widths = (*MARKER_WIDTHS, form.width) if form else MARKER_WIDTHS
+    columns = form.columns if form else (1, 2, 3)
+    lines = unicodedata.normalize("NFC", read_text(path)).splitlines()
+    markers: dict[str, list[str]] = {}
+    for number, line in enumerate(lines, 1):
+        cells = split(line)
+        if not cells or cells[0].startswith("#"):
             continue
+        name = cells[0]
         xyz = [cells[column] for column in columns if column < len(cells)]
-        if len(cells) in widths and len(xyz) == 3 and all(map(NUMBER.fullmatch, xyz)):
-            if name in rows:
-                raise InputError(
-                    f"{path}, line {number}: marker {name} appears twice. Each id must be unique."
-                )
-            rows[name] = xyz
-        elif any(cells) and (rows or (form and number > form.header_lines)):
+        is_marker = len(cells) in widths and len(xyz) == 3 and all(map(NUMBER.fullmatch, xyz))
+        is_below_header = markers or (form and number > form.header_lines)
+        if is_marker and name in markers:
+            raise InputError(
+                f"{path}, line {number}: marker {name} appears twice. Each id must be unique."
+            )
+        if is_marker:
+            markers[name] = xyz
+        elif is_below_header and any(cells):
             raise InputError(
                 f"{path}, line {number}: '{line[:50]}' is not ID X Y Z. Use a dot as decimal mark."
             )
-    if not rows:
+    if not markers:
         raise InputError(
-            f"{path}: no line of ID X Y Z or of X Y Z found. Export in the protocol's format, or a"
-            " scan."
+            f"{path}: no line of ID X Y Z or of X Y Z found. "
+            "Export in the protocol's format, or a scan."
         )
-    return Points(path, scale * np.array(list(rows.values()), float), list(rows))
+    return Points(path, scale * np.array(list(markers.values()), float), list(markers))
 
 
 def markers_text(
     header: str, ids: Sequence[str], xyz: Array, deviations: Array | None = None
 ) -> str:
-    """The protocol's format, in millimetres. Deviations follow standard deviations of 0, which stand for unknown."""
-    values = 1e3 * (xyz if deviations is None else np.hstack([xyz, 0 * xyz, deviations]))
-    columns = "ID X Y Z" + " SX SY SZ DX DY DZ" * (deviations is not None)
-    lines = [
-        name + "".join(f" {value:.4f}" for value in row)
-        for name, row in zip(ids, values.tolist(), strict=True)
-    ]
-    return "\n".join([f"# {header}", f"# {columns} in mm", *lines, ""])
+    """Return markers (marker, 3), given in metres, as the protocol's text in millimetres.
+
+    The protocol puts standard deviations before any ``deviations`` (marker, 3). They are written as
+    0, which means unknown.
+    """
+    headings = "ID X Y Z"
+    values = xyz
+    if deviations is not None:
+        headings += " SX SY SZ DX DY DZ"
+        values = np.hstack([xyz, 0 * xyz, deviations])
+    lines = [f"# {header}", f"# {headings} in mm"]
+    for name, row in zip(ids, (1e3 * values).tolist(), strict=True):
+        lines.append(name + "".join(f" {value:.4f}" for value in row))
+    return "\n".join(lines) + "\n"
 
 
 def ply(xyz: Array, colours: Array | None = None) -> bytes:
-    """Binary PLY of points (n, 3), with 8-bit colours (n, 3) if given."""
-    columns = dict(zip("xyz", xyz.T.astype("<f4"), strict=True))
-    columns |= (
-        {}
-        if colours is None
-        else dict(zip(("red", "green", "blue"), colours.T.astype("u1"), strict=True))
-    )
-    properties = "".join(
-        f"property {'float' if name in 'xyz' else 'uchar'} {name}\n" for name in columns
-    )
-    header = (
-        f"ply\nformat binary_little_endian 1.0\nelement vertex {len(xyz)}\n{properties}end_header\n"
-    )
-    return header.encode() + np.rec.fromarrays(list(columns.values())).tobytes()
+    """Return a binary PLY file of points (point, 3), with 8-bit colours (point, rgb) if given."""
+    header = ["ply", "format binary_little_endian 1.0", f"element vertex {len(xyz)}"]
+    header += [f"property float {axis}" for axis in "xyz"]
+    columns = list(xyz.T.astype("<f4"))
+    if colours is not None:
+        header += [f"property uchar {channel}" for channel in ("red", "green", "blue")]
+        columns += list(colours.T.astype("u1"))
+    header.append("end_header\n")
+    return "\n".join(header).encode() + np.rec.fromarrays(columns).tobytes()

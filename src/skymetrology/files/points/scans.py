@@ -1,4 +1,7 @@
-"""Laser scans: their formats, and thinning them to points with normals. The libraries are those of the scan extra."""
+"""Reading laser scans, and thinning them to points with normals.
+
+The libraries for this are optional. They come with the extra "scan", and are imported when needed.
+"""
 
 import io
 import re
@@ -15,65 +18,100 @@ from skymetrology.files.points.lists import HEAD_BYTES
 from skymetrology.files.text import read_bytes
 from skymetrology.numeric import Array
 
-VOXEL = 0.012  # metres; points nearer than this are averaged, which keeps their accuracy and bounds the work
-MOST_SCAN_POINTS = 100_000_000  # a point for every square millimetre of a module
+# The points within a cube of this many metres are averaged. That keeps their accuracy, and bounds
+# the work.
+VOXEL = 0.012
+# This is a point for every square millimetre of a module.
+MOST_SCAN_POINTS = 100_000_000
+# Fewer points are too few to thin, or to find normals in.
 LEAST_SCAN_POINTS = 100
-COARSE_STEP, USELESS_STEP = (
-    0.002,
-    0.02,
-)  # metres between the values that a file can hold; a scanner's noise is 0.001
+# A scan of one module spans between these many metres. Otherwise its unit or its crop is wrong.
+SCAN_SIZES = (0.2, 200)
+# Each point is compared with this many neighbours, to find outliers and its normal.
+NEIGHBOURS = 12
+# A point is an outlier if its neighbours are further off than usual by this many deviations.
+OUTLIER_SIGMAS = 3.0
+# A scanner's noise is about 1 mm. A file that rounds to the first of these steps, in metres, gets a
+# warning. One that rounds to the second is refused.
+COARSE_STEP = 0.002
+USELESS_STEP = 0.02
+# A LAS file is read this many points at a time.
 LAS_CHUNK = 1_000_000
 _AGAIN = "Export the scan again."
 
 
 def thinned(path: Path, xyz: Array) -> tuple[Array, Array]:
-    """Without outliers, and with normals. Open3D squares coordinates, so it gets them from the scan's middle."""
+    """Average a scan (point, 3) in small cubes and drop its outliers. Return points and normals."""
     if len(xyz) < LEAST_SCAN_POINTS:
         raise InputError(f"{path}: holds {len(xyz)} readable points. {_AGAIN}")
-    low, middle, high = np.quantile(xyz[:: len(xyz) // 100_000 + 1], [0.02, 0.5, 0.98], axis=0)
-    if not 0.2 < (size := (high - low).max()) < 200:
+    # Quantiles, unlike the extremes, are not moved by stray points.
+    low, middle, high = np.quantile(_sample(xyz, 100_000), [0.02, 0.5, 0.98], axis=0)
+    size = (high - low).max()
+    if not SCAN_SIZES[0] < size < SCAN_SIZES[1]:
         raise InputError(
-            f"{path}: the scan is {size:.3g} m across. Check [points] unit, and crop it to one"
-            " module."
+            f"{path}: the scan is {size:.3g} m across. "
+            "Check [points] unit, and crop it to one module."
         )
     open3d = _library("open3d")
     cloud = open3d.geometry.PointCloud(open3d.utility.Vector3dVector(np.ascontiguousarray(xyz)))
-    cloud = cloud.translate(-middle).voxel_down_sample(VOXEL).remove_statistical_outlier(12, 3.0)[0]
-    cloud.estimate_normals(open3d.geometry.KDTreeSearchParamKNN(12))
+    # Open3D squares the coordinates, which would cost large ones such as UTM's their precision.
+    cloud = cloud.translate(-middle).voxel_down_sample(VOXEL)
+    cloud, _ = cloud.remove_statistical_outlier(NEIGHBOURS, OUTLIER_SIGMAS)
+    cloud.estimate_normals(open3d.geometry.KDTreeSearchParamKNN(NEIGHBOURS))
     return np.asarray(cloud.points) + middle, np.array(cloud.normals)
 
 
+def _sample(xyz: Array, most: int) -> Array:
+    """Return up to ``most`` of the points, spread evenly through the file."""
+    return xyz[:: len(xyz) // most + 1]
+
+
 def check_count(path: Path, count: float) -> None:
+    """Refuse a scan with more than `MOST_SCAN_POINTS`."""
     if count > MOST_SCAN_POINTS:
         raise InputError(
-            f"{path}: more than the limit of {MOST_SCAN_POINTS:,} points. Crop it to one module, or"
-            " thin it."
+            f"{path}: more than the limit of {MOST_SCAN_POINTS:,} points. "
+            "Crop it to one module, or thin it."
         )
 
 
 def _check_step(path: Path, step: float) -> None:
-    text = (
+    """Warn of or refuse a file whose coordinates are rounded to a coarse ``step``, in metres."""
+    message = (
         f"{path}: its coordinates are rounded to {1e3 * step:.3g} mm. Export it with a finer"
         " resolution, in double precision, or about an origin near the module."
     )
     if step >= USELESS_STEP:
-        raise InputError(text)
+        raise InputError(message)
     if step >= COARSE_STEP:
-        record(
-            Check("scan-rounding", "note", text, (path.name,), 1e3 * step, 1e3 * COARSE_STEP, "mm")
+        check = Check(
+            code="scan-rounding",
+            outcome="note",
+            message=message,
+            subjects=(path.name,),
+            value=1e3 * step,
+            limit=1e3 * COARSE_STEP,
+            unit="mm",
         )
+        record(check)
 
 
 def _check_single_precision(path: Path, xyz: Array, scale: float) -> None:
-    """32 bits hold a UTM northing to a quarter of a metre, and saving that again in 64 brings nothing back."""
-    some = xyz[:: len(xyz) // 1000 + 1]
-    if len(some := some[np.isfinite(some).all(1)]) and (some.astype("f4") == some).all():
-        _check_step(
-            path, scale * float(np.spacing(np.median(np.abs(some), axis=0).max().astype("f4")))
-        )
+    """Check the rounding of coordinates that have been stored in 32 bits at some time.
+
+    Those hold a UTM northing only to a quarter of a metre, and saving it again in 64 bits brings
+    nothing back. ``scale`` is the metres in one unit of ``xyz``.
+    """
+    sample = _sample(xyz, 1000)
+    sample = sample[np.isfinite(sample).all(axis=1)]
+    if len(sample) and (sample.astype(np.float32) == sample).all():
+        largest_coordinate = np.median(np.abs(sample), axis=0).max()
+        step = float(np.spacing(largest_coordinate.astype(np.float32)))
+        _check_step(path, scale * step)
 
 
 def _library(name: str) -> Any:
+    """Import an optional library, or raise a `JobError` that says how to install it."""
     try:
         return __import__(name)
     except ModuleNotFoundError:
@@ -90,7 +128,8 @@ def _library(name: str) -> Any:
 
 @contextmanager
 def _parsing(path: Path, kind: str) -> Iterator[None]:
-    read_bytes(path, most=0)
+    """Turn a library's failure within the block into an `InputError` about a damaged file."""
+    read_bytes(path, most=0)  # a missing or forbidden file gets its usual message
     try:
         yield
     except (InputError, JobError, MemoryError):
@@ -103,38 +142,41 @@ def _parsing(path: Path, kind: str) -> Iterator[None]:
 
 
 def _read_with_open3d(path: Path, scale: float) -> Array:
-    """Open3D takes memory at once for as many points as the header states."""
+    """Read a PLY or PCD file."""
+    # Open3D takes memory at once for as many points as the header states, so check those first.
     head = read_bytes(path, HEAD_BYTES)
-    stated = {
-        key: float(count)
-        for key, count in re.findall(rb"\b(vertex|POINTS|WIDTH|HEIGHT)[ \t]+(\d+)", head)
-    }
-    check_count(path, max([*stated.values(), stated.get(b"WIDTH", 0) * stated.get(b"HEIGHT", 0)]))
+    counts = re.findall(rb"\b(vertex|POINTS|WIDTH|HEIGHT)[ \t]+(\d+)", head)
+    stated = {key: float(count) for key, count in counts}
+    grid_points = stated.get(b"WIDTH", 0) * stated.get(b"HEIGHT", 0)
+    check_count(path, max([*stated.values(), grid_points]))
+
     open3d = _library("open3d")
-    # It only prints that a file is cut off, and returns whatever was in memory for the rest.
+    is_pcd_of_doubles = re.search(rb"^SIZE[ \t]+8", head, re.MULTILINE)
+    # Open3D only prints that a file is cut off, and returns whatever was in memory for the rest.
     warning = open3d.utility.VerbosityContextManager(open3d.utility.VerbosityLevel.Warning)
     with warning, redirect_stdout(io.StringIO()) as printed:
-        if re.search(
-            rb"^SIZE[ \t]+8", head, re.MULTILINE
-        ):  # only its newer reader knows a PCD's doubles
+        if is_pcd_of_doubles:  # only the newer reader knows those
             cloud = open3d.t.io.read_point_cloud(str(path), "pcd").to_legacy()
         else:
             cloud = open3d.io.read_point_cloud(str(path), path.suffix.lower()[1:])
     if "failed" in printed.getvalue():
         raise InputError(f"{path}: it is cut off or damaged. {_AGAIN}")
-    _check_single_precision(path, xyz := np.asarray(cloud.points), scale)
+    xyz = np.asarray(cloud.points)
+    _check_single_precision(path, xyz, scale)
     return np.asarray(scale * xyz)
 
 
 def _read_las(path: Path, scale: float) -> Array:
-    """Its coordinate system, if it names one, gives the unit."""
+    """Read a LAS or LAZ file. If it names a coordinate system, that gives the unit."""
     laspy = _library("laspy")
     if path.suffix.lower() == ".laz":
         _library("lazrs")
     with _parsing(path, "LAS"), laspy.open(path) as file:
-        check_count(path, count := file.header.point_count)
+        stated_count = file.header.point_count
+        check_count(path, stated_count)
         scales = np.full(3, scale)
-        if system := file.header.parse_crs():
+        system = file.header.parse_crs()
+        if system:
             if system.is_geographic:
                 raise InputError(
                     f"{path}: its coordinates are degrees. Export it in a projected or local"
@@ -146,27 +188,30 @@ def _read_las(path: Path, scale: float) -> Array:
             np.column_stack([part.x, part.y, part.z]) * scales
             for part in file.chunk_iterator(LAS_CHUNK)
         ]
-        if not parts or sum(map(len, parts)) < count:
-            raise ValueError(f"it holds {sum(map(len, parts))} points, and its header says {count}")
+        count = sum(map(len, parts))
+        if not parts or count < stated_count:
+            raise ValueError(f"it holds {count} points, and its header says {stated_count}")
         _check_step(path, float((file.header.scales * scales).max()))
     return np.vstack(parts)
 
 
 def _read_e57(path: Path, scale: float) -> Array:
-    """All its stations, each in its pose. The format prescribes metres."""
+    """Read every scanner station of an E57 file, each in its pose. The format is always metres."""
     pye57 = _library("pye57")
     with _parsing(path, "E57"), pye57.E57(str(path)) as file:
         stations = range(file.scan_count)
         check_count(path, sum(file.get_header(station).point_count for station in stations))
         scans = (file.read_scan(station, ignore_missing_fields=True) for station in stations)
-        xyz = np.vstack(
-            [np.column_stack([scan[f"cartesian{axis}"] for axis in "XYZ"]) for scan in scans]
-        )
+        xyz = np.vstack([_coordinates_of_station(scan) for scan in scans])
     _check_single_precision(path, xyz, 1.0)
     return xyz
 
 
-# Each takes the metres in [points] unit, and gives metres.
+def _coordinates_of_station(scan: dict[str, Array]) -> Array:
+    return np.column_stack([scan["cartesianX"], scan["cartesianY"], scan["cartesianZ"]])
+
+
+# Each reader takes a path and the metres in [points] unit, and returns points (point, 3) in metres.
 SCAN_READERS: dict[str, Callable[[Path, float], Array]] = {
     ".ply": _read_with_open3d,
     ".pcd": _read_with_open3d,

@@ -1,7 +1,12 @@
-"""`result.nc` and `truth.nc`: versioned NetCDF that plain xarray opens."""
+"""Building, writing and reading `result.nc` and `truth.nc`, which plain xarray can open.
+
+A result is a dataset with a format version and a JSON summary among its attributes. A truth has the
+same form, and holds what a simulation built in. An object is a trough module or a heliostat, and a
+map is a variable with a grid of cells for each object.
+"""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from importlib.metadata import version
 from pathlib import Path
@@ -21,45 +26,46 @@ from skymetrology.plant.mirror import Field, Grid
 from skymetrology.progress import in_parallel
 
 RESULT_FORMAT = 1
-LARGE_BYTES = 500e6  # a larger result stays on disk, and is read as it is used
-MOST_BYTES = 4e9  # of what must be in memory at once; 100,000 heliostats have a tenth
+# A result with more bytes stays on disk, and its maps are read as they are used.
+LARGE_BYTES = 500e6
+# At most this many bytes may have to be in memory at once. 100,000 heliostats take a tenth of it.
+MOST_BYTES = 4e9
 
 
 def variable(dimensions: str, values: Any, units: str, meaning: str) -> xr.Variable:
-    """A described variable; ``dimensions`` are separated by spaces."""
-    return xr.Variable(
-        dimensions.split(), values, {"long_name": meaning} | ({"units": units} if units else {})
-    )
+    """Return a variable with its description. ``dimensions`` are names separated by spaces."""
+    attributes = {"long_name": meaning}
+    if units:
+        attributes["units"] = units
+    return xr.Variable(dimensions.split(), values, attributes)
 
 
 def stacked(objects: Sequence[Mapping[str, xr.Variable]], dimension: str) -> dict[str, xr.Variable]:
-    """Each object's variables, joined along a new first dimension."""
-    return {
-        name: xr.Variable(
-            (dimension, *first.dims), np.stack([one[name].values for one in objects]), first.attrs
-        )
-        for name, first in objects[0].items()
-    }
+    """Join the variables of several objects along a new first ``dimension``."""
+    joined = {}
+    for name, first in objects[0].items():
+        values = np.stack([variables[name].values for variables in objects])
+        joined[name] = xr.Variable((dimension, *first.dims), values, first.attrs)
+    return joined
 
 
 def concatenated(parts: Sequence[Mapping[str, xr.Variable]]) -> dict[str, xr.Variable]:
-    """Each part's variables, joined along their first dimension."""
-    return {
-        name: xr.Variable(
-            first.dims, np.concatenate([one[name].values for one in parts]), first.attrs
-        )
-        for name, first in parts[0].items()
-    }
+    """Join the variables of several parts of a field along their first dimension."""
+    joined = {}
+    for name, first in parts[0].items():
+        values = np.concatenate([variables[name].values for variables in parts])
+        joined[name] = xr.Variable(first.dims, values, first.attrs)
+    return joined
 
 
 def grid_coordinates(grid: Grid) -> dict[str, xr.Variable]:
-    return {
-        name: variable(name, getattr(grid, name), "m", "cell centre in the object's frame")
-        for name in "xy"
-    }
+    """Return the coordinates x and y of the maps on this grid."""
+    meaning = "cell centre in the object's frame"
+    return {"x": variable("x", grid.x, "m", meaning), "y": variable("y", grid.y, "m", meaning)}
 
 
 def footprints(field: Field) -> xr.Variable:
+    """Return the variable that holds each mirror's outline as seen from above."""
     return variable(
         "module corner en", field.footprints, "m", "outline in the site, east and north"
     )
@@ -72,25 +78,29 @@ def result_dataset(
     summary: Mapping[str, Any],
     checks: Iterable[Check] | None = None,
 ) -> xr.Dataset:
-    """Build a result with its format version. The summary travels inside it as JSON, with the checks' verdict.
+    """Build a result, which carries its format version, and its summary as JSON.
 
-    A truth is not a measurement, and has no ``checks``.
+    The ``checks`` and their verdict are added to the summary. A truth is not a measurement, and has
+    none.
     """
     if checks is not None:
         summary = {**summary, **quality_summary(checks)}
-    about = {
+    provenance = {
         "format": RESULT_FORMAT,
         "method": method,
         "software": f"skymetrology {version('skymetrology')}",
     }
-    return xr.Dataset(variables, coordinates, about | {"summary": to_json(about | dict(summary))})
+    attributes = provenance | {"summary": to_json(provenance | dict(summary))}
+    return xr.Dataset(variables, coordinates, attributes)
 
 
 def summary_of(result: xr.Dataset) -> dict[str, Any]:
+    """Return the summary that a result carries."""
     return dict(json.loads(result.attrs["summary"]))
 
 
 def with_summary(result: xr.Dataset, more: Mapping[str, Any]) -> xr.Dataset:
+    """Return the result with these entries added to its summary, or replaced in it."""
     return result.assign_attrs(summary=to_json(summary_of(result) | dict(more)))
 
 
@@ -105,89 +115,108 @@ def with_checks(result: xr.Dataset, more: Iterable[Check]) -> xr.Dataset:
 
 
 def write_result(output: Output, name: str, result: xr.Dataset, workers: int | None = None) -> None:
-    """The maps are written one object at a time, each as a chunk of its own, so that they also can be read so."""
+    """Write a result as a NetCDF-4 file, compressing its maps on ``workers`` threads.
+
+    Each object's map is one chunk of the file. So it is written alone, and can be read alone.
+    """
     maps = {key: data.variable for key, data in result.data_vars.items() if is_map(data)}
-    rest = result.drop_vars(maps)
-    packed = {
+    keys_and_objects = [(key, index) for key, data in maps.items() for index in range(len(data))]
+
+    def pack(key_and_object: tuple[Hashable, int]) -> bytes:
+        key, index = key_and_object
+        return packed_map(maps[key], index)
+
+    with output.file(name) as path, ForgivingFile(path) as stream:
+        _write_all_but_maps(stream, result.drop_vars(maps), maps)
+        chunks = in_parallel(pack, keys_and_objects, f"Writing {name}", workers)
+        with h5py.File(stream, "r+") as file:
+            datasets = {key: file[key].id for key in maps}
+            for (key, index), chunk in zip(keys_and_objects, chunks, strict=True):
+                if stream.failure:
+                    return  # closing the stream raises that failure
+                if chunk:
+                    datasets[key].write_direct_chunk((index, 0, 0), chunk)
+
+
+def _write_all_but_maps(
+    stream: ForgivingFile, rest: xr.Dataset, maps: Mapping[Hashable, xr.Variable]
+) -> None:
+    """Write the ``rest`` of a result, and create an empty variable for each of its ``maps``."""
+    encoding = {
         key: {"zlib": True, "complevel": 1} for key, data in rest.data_vars.items() if data.ndim > 2
     }
-    with output.file(name) as path, ForgivingFile(path) as stream:
-        with h5netcdf.File(stream, "w") as file:
-            rest.dump_to_store(xr.backends.H5NetCDFStore(file, lock=False), encoding=packed)
-            for key, data in maps.items():
-                fill = np.nan if data.dtype.kind == "f" else None
-                options = {"chunks": (1, *data.shape[1:]), "compression": "gzip", "shuffle": True}
-                file.create_variable(
-                    key, data.dims, data.dtype, fillvalue=fill, **options
-                ).attrs.update(data.attrs)
-        places = [(key, index) for key, data in maps.items() for index in range(len(data))]
-        chunks = in_parallel(
-            lambda place: packed_map(maps[place[0]], place[1]), places, f"Writing {name}", workers
-        )
-        with h5py.File(stream, "r+") as file:
-            stored = {key: file[key].id for key in maps}
-            for (key, index), chunk in zip(places, chunks, strict=True):
-                if stream.failure:
-                    return
-                if chunk:
-                    stored[key].write_direct_chunk((index, 0, 0), chunk)
+    with h5netcdf.File(stream, "w") as file:
+        rest.dump_to_store(xr.backends.H5NetCDFStore(file, lock=False), encoding=encoding)
+        for key, data in maps.items():
+            created = file.create_variable(
+                key,
+                data.dims,
+                data.dtype,
+                fillvalue=np.nan if data.dtype.kind == "f" else None,
+                chunks=(1, *data.shape[1:]),
+                compression="gzip",
+                shuffle=True,
+            )
+            created.attrs.update(data.attrs)
 
 
 def loaded(result: xr.Dataset, written: Path) -> xr.Dataset:
-    """The result, free of scratch files: in memory or, if it is large, read from where it was ``written``."""
+    """Return the result in a form that no longer depends on scratch files.
+
+    A small one is loaded into memory. A large one is opened from the file where it was ``written``.
+    """
     return read_result(written) if result.nbytes > LARGE_BYTES else result.load()
 
 
 def read_result(path: Path) -> xr.Dataset:
-    """A result or truth file, or the one in a folder. The maps of a large one are read as they are used."""
+    """Read a result or a truth from its file or its folder.
+
+    A large file stays open, and its maps are read as they are used.
+    """
     if path.is_dir():
-        path = next(
-            (path / name for name in ("result.nc", "truth.nc") if (path / name).exists()),
-            path / "result.nc",
-        )
+        has_only_truth = (path / "truth.nc").exists() and not (path / "result.nc").exists()
+        path = path / ("truth.nc" if has_only_truth else "result.nc")
     if not path.exists():
         raise InputError(
             f"{path}: no such file. Name a result.nc, a truth.nc or the folder that holds one."
         )
     try:
-        with ExitStack() as opened:
-            result = opened.enter_context(
-                xr.open_dataset(path, engine="h5netcdf", create_default_indexes=False)
-            )
-            _check(path, result)
-            large = result.nbytes > LARGE_BYTES
+        with ExitStack() as to_close:
+            # Building indexes would load the coordinates before their size has been checked.
+            result = xr.open_dataset(path, engine="h5netcdf", create_default_indexes=False)
+            to_close.enter_context(result)
+            _check_result(path, result)
+            is_large = result.nbytes > LARGE_BYTES
             for data in result.variables.values():
-                if not (large and is_map(data)):
+                if not (is_large and is_map(data)):
                     data.load()
-            if large:
-                opened.pop_all()
-            return result.assign_coords(
-                {name: result[name].variable for name in result.dims if name in result.coords}
-            )
+            if is_large:
+                to_close.pop_all()
+            indexes = {name: result[name].variable for name in result.dims if name in result.coords}
+            return result.assign_coords(indexes)
     except (OSError, ValueError, KeyError, RuntimeError):
         raise InputError(
             f"{path}: damaged, or not a NetCDF-4 file. Name a result.nc or a truth.nc."
         ) from None
 
 
-def _check(path: Path, result: xr.Dataset) -> None:
-    if not {"method", "summary"} <= result.attrs.keys() or not isinstance(
-        result.attrs.get("format"), int | np.integer
-    ):
+def _check_result(path: Path, result: xr.Dataset) -> None:
+    """Refuse a file that is not ours, is of a newer format, or would exhaust the memory."""
+    has_format = isinstance(result.attrs.get("format"), int | np.integer)
+    if not (has_format and {"method", "summary"} <= result.attrs.keys()):
         raise InputError(f"{path}: not written by skymetrology. Name a result.nc or a truth.nc.")
     if result.attrs["format"] > RESULT_FORMAT:
         raise InputError(
             f"{path}: result format {result.attrs['format']} is newer than this release. Upgrade."
         )
     summary_of(result)  # raises if its JSON is damaged
-    if (
-        sum(
-            one.nbytes / (max(len(one), 1) if is_map(one) else 1)
-            for one in result.variables.values()
-        )
-        > MOST_BYTES
-    ):
+    if sum(map(_bytes_at_once, result.variables.values())) > MOST_BYTES:
         raise InputError(
             f"{path}: unpacks to more than the limit of {MOST_BYTES / 1e9:g} GB, counting one"
             " mirror's maps. Process the field in parts, or with larger cells."
         )
+
+
+def _bytes_at_once(data: xr.Variable) -> float:
+    """Return the memory that a variable needs. Of a map, one object at a time is enough."""
+    return data.nbytes / max(len(data), 1) if is_map(data) else data.nbytes

@@ -1,4 +1,4 @@
-"""Calibration files: versioned JSON that a later campaign names in place of a calibration measurement."""
+"""Calibration files, which a later campaign names instead of measuring the calibration again."""
 
 import json
 from collections.abc import Mapping
@@ -11,17 +11,18 @@ from skymetrology.errors import InputError
 from skymetrology.files.text import read_text
 
 CALIBRATION_FORMAT = 1
-MOST_CALIBRATION_BYTES = (
-    100_000_000  # 20 groups on a panel of 100 tubes and 200 rows take under half of that
-)
+# A flux calibration of 20 groups, on a panel of 100 tubes and 200 rows, takes under half of this.
+MOST_CALIBRATION_BYTES = 100_000_000
 Model = TypeVar("Model", bound=BaseModel)
 
 
 def calibration_content(method: str, calibration: BaseModel) -> Mapping[str, Any]:
+    """Return what a calibration.json holds: its format version, its method, and the calibration."""
     return {"format": CALIBRATION_FORMAT, "method": method, **calibration.model_dump(mode="json")}
 
 
 def read_calibration(path: Path, method: str, model: type[Model]) -> Model:
+    """Read a calibration.json as ``model``, and refuse one of another method or a newer format."""
     try:
         content = json.loads(read_text(path, MOST_CALIBRATION_BYTES))
         if content["format"] > CALIBRATION_FORMAT:

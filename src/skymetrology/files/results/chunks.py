@@ -1,4 +1,7 @@
-"""One object's map, packed as `result.nc` holds it, so that any worker can do the packing and nobody does it twice."""
+"""Compressing one object's map exactly as `result.nc` stores it.
+
+So any worker can do the packing, and the bytes go into the file without being packed again.
+"""
 
 import zlib
 
@@ -8,23 +11,34 @@ from skymetrology.numeric import Array
 
 
 def pack_map(values: Array) -> bytes:
-    """Pack a map as HDF5's shuffle and gzip filters would. One that is all NaN is empty, and reads as NaN."""
+    """Compress a map as HDF5's shuffle and gzip filters would.
+
+    A map that is all NaN gives no bytes. It is not stored, and so reads back as NaN.
+    """
     if np.isnan(values).all():
         return b""
-    shuffled = (
-        np.ascontiguousarray(values).ravel().view(np.uint8).reshape(-1, values.itemsize).T.tobytes()
-    )
-    packer = zlib.compressobj(strategy=zlib.Z_RLE)  # measured values repeat nothing but runs
+    # Shuffling puts the first bytes of all values together, then the second ones, and so on.
+    flat = np.ascontiguousarray(values).ravel()
+    bytes_of_values = flat.view(np.uint8).reshape(-1, values.itemsize)
+    shuffled = bytes_of_values.T.tobytes()
+    # Measured values repeat no patterns, so it is enough to look for runs of one byte.
+    packer = zlib.compressobj(strategy=zlib.Z_RLE)
     return packer.compress(shuffled) + packer.flush()
 
 
 def unpack_map(chunk: bytes, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """Return the map of this shape and type that `pack_map` compressed."""
     if not chunk:
         return np.full(shape, np.nan, dtype)
     shuffled = np.frombuffer(zlib.decompress(chunk), np.uint8).reshape(dtype.itemsize, -1)
-    return np.stack(list(shuffled), -1).view(dtype).reshape(shape)
+    bytes_of_values = np.stack(list(shuffled), axis=-1)
+    return bytes_of_values.view(dtype).reshape(shape)
 
 
 def rounded(values: Array, step: float) -> Array:
-    """Round to 32 bits and to a step that is a power of two. The digits beyond it become zeros, which take no room."""
-    return np.asarray(np.rint(values.astype(np.float32) * np.float32(1 / step)) * np.float32(step))
+    """Round values to 32 bits, and to a ``step`` that must be a power of two.
+
+    The bits below that step become zeros, which take no room once they are compressed.
+    """
+    steps = np.rint(values.astype(np.float32) * np.float32(1 / step))
+    return np.asarray(steps * np.float32(step))

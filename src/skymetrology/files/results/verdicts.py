@@ -7,11 +7,15 @@ import xarray as xr
 from skymetrology.checks import Check, verdict_of, with_outcome
 from skymetrology.files.results import checks_of, summary_of
 
-MOST_REASONS = 2  # that are repeated; the result's own report has them all
+# This many of a source's doubts are repeated. Its report has them all.
+MOST_REASONS = 2
 
 
 def inherited_checks(result: xr.Dataset, name: str) -> Iterator[Check]:
-    """Yield the verdict of a source as one check. A truth has none, and neither have the first releases' results."""
+    """Yield the verdict of a result, which messages call ``name``, as one check.
+
+    Yield nothing for a truth or for a result of the first releases, which have no verdict.
+    """
     if "quality" not in summary_of(result):
         return
     checks = checks_of(result)
@@ -19,9 +23,9 @@ def inherited_checks(result: xr.Dataset, name: str) -> Iterator[Check]:
     if not reasons:
         yield Check("source-verdict", "passed", f"The verdict of {name} is good.", (name,))
         return
-    why = " ".join(reason.message for reason in reasons[:MOST_REASONS])
+    causes = " ".join(reason.message for reason in reasons[:MOST_REASONS])
     message = (
-        f"The verdict of {name} is {verdict_of(checks)}, so mend that result first or leave it out."
-        f" {why}"
+        f"The verdict of {name} is {verdict_of(checks)}, so mend that result first or leave it "
+        f"out. {causes}"
     )
     yield Check("source-verdict", "doubt", message, (name,))
