@@ -74,7 +74,7 @@ class Log:
         to_nearest = np.minimum(after - wanted, wanted - before)
         is_covered = (gaps <= LONGEST_GAP) | (to_nearest <= window)
         if not is_covered.all():
-            missed = [times[index] for index in np.flatnonzero(~is_covered)]
+            missed = [times[index] for index in np.flatnonzero(~is_covered).tolist()]
             raise self._not_covered(name, missed, gaps[~is_covered].max())
 
         starts = np.searchsorted(seconds, wanted - window)
