@@ -1,3 +1,6 @@
+"""The manual agrees with the code, and its links, commands and examples work."""
+
+import importlib.util
 import inspect
 import pkgutil
 import re
@@ -15,8 +18,13 @@ from skymetrology.cli.commands import app
 from skymetrology.methods import METHODS
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = sorted((ROOT / "docs").glob("*.md"))
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "sim/README.md", *MANUAL]
 COMMANDS = typer.main.get_command(app).commands
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def text_of(name):
@@ -28,7 +36,9 @@ def example_of(name):
 
 
 def options_of(command):
-    names = (name for one in COMMANDS[command].params for name in (*one.opts, *one.secondary_opts))
+    names = []
+    for parameter in COMMANDS[command].params:
+        names += [*parameter.opts, *parameter.secondary_opts]
     return {name for name in names if name.startswith("--")}
 
 
@@ -45,7 +55,7 @@ def test_every_command_and_option_is_documented():
         assert set(re.findall(r"--[a-z][\w-]+", text)) == options_of(command)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_and_commands_lead_somewhere(page):
     text = page.read_text("utf-8")
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", text)
@@ -57,7 +67,7 @@ def test_links_and_commands_lead_somewhere(page):
             assert set(re.findall(r"--[a-z][\w-]+", rest)) <= options_of(command) | {"--help"}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_name_headings_that_exist(page):
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)", page.read_text("utf-8")):
         headings = re.findall(
@@ -77,14 +87,14 @@ def test_every_guide_has_the_same_parts_and_a_picture(method):
     assert "](images/" in text
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_the_source_files_that_a_page_names_exist(page):
     paths = re.findall(r"(?:`|python )(\w[\w/-]*/\w+\.py)", page.read_text("utf-8"))
     folders = (ROOT, ROOT / "src/skymetrology")
     assert [
         path
         for path in paths
-        if "my_method" not in path and not any((one / path).exists() for one in folders)
+        if "my_method" not in path and not any((folder / path).exists() for folder in folders)
     ] == []
 
 
@@ -103,6 +113,32 @@ def test_every_study_imports_code_that_exists():
     command = [sys.executable, "-B", "-c", f"import {modules}"]
     done = subprocess.run(command, cwd=ROOT, capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_the_scripts_that_a_page_runs_exist(page):
+    modules = re.findall(r"python -m (sim\.[\w.]*\w)\b(?!\.)", page.read_text("utf-8"))
+    assert [module for module in modules if not importlib.util.find_spec(module)] == []
+
+
+def test_the_index_of_sim_names_every_script():
+    index = (ROOT / "sim/README.md").read_text("utf-8")
+    scripts = {path.stem for path in (ROOT / "sim").glob("*/[!_]*.py")}
+    shared_code = {"study"}
+    assert [name for name in scripts - shared_code if f"`{name}`" not in index] == []
+
+
+def test_the_readme_leads_to_every_page():
+    readme = (ROOT / "README.md").read_text("utf-8")
+    assert [page.name for page in MANUAL if f"](docs/{page.name})" not in readme] == []
+
+
+def test_every_drawing_can_be_drawn_and_is_shown():
+    drawings = runpy.run_path(str(ROOT / "docs/draw_frames.py"))["DRAWINGS"]
+    manual = "".join(page.read_text("utf-8") for page in MANUAL)
+    for name, draw in drawings.items():
+        assert draw().axes
+        assert f"](images/{name}.png)" in manual
 
 
 def test_the_architecture_page_names_code_that_exists():
