@@ -51,7 +51,7 @@ def problem(random):
     stated_uncertainties = StatedUncertainties(pivot=0.005, origin=0.01)
     return (
         positions,
-        Priors.of(fixes, field, stated_uncertainties, SharedEstimate.claimed(stated_uncertainties)),
+        Priors.of(fixes, field, stated_uncertainties, SharedEstimate.prior(stated_uncertainties)),
         Lines.joined(*parts),
     )
 

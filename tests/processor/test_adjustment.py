@@ -28,7 +28,7 @@ from skymetrology.processor.pose.shared import (
     StatedUncertainties,
 )
 
-CLAIMS = StatedUncertainties(pivot=0.005, readout=0.003)
+STATED = StatedUncertainties(pivot=0.005, readout=0.003)
 DRIFTED = replace(CAMERA, fx=CAMERA.fx + 6, fy=CAMERA.fy + 6, cx=CAMERA.cx + 5, cy=CAMERA.cy - 4)
 
 
@@ -45,7 +45,7 @@ def check(registrations, stated_uncertainties):
 def block():
     """With motion, and every unknown away from zero."""
     random = np.random.default_rng(1)
-    made = block_of(flown()[::5], CLAIMS, SharedEstimate.claimed(CLAIMS))
+    made = block_of(flown()[::5], STATED, SharedEstimate.prior(STATED))
     start = replace(made.start, spins=random.normal(0, 0.1, made.start.spins.shape))
     step = np.append(random.normal(0, 0.003, start.size - COUNT), random.normal(0, USUAL))
     return replace(made, start=start.moved(step))
@@ -89,8 +89,8 @@ def test_the_outlines_residuals_are_those_of_the_one_camera_model(block):
 
 def test_eliminating_the_outlines_offsets_is_the_dense_schur_complement(block):
     errors, poses = block.outlines, block.start
-    lines, side, (*_, sides, of_lines) = errors.lines, errors._side, errors._groups
-    found, rows = errors._estimated(lines.residuals(poses)), lines.linearised(poses)
+    lines, side, (*_, sides, of_lines) = errors.lines, errors._side_of_sample, errors._nest
+    found, rows = errors._error_sizes(lines.residuals(poses)), lines.linearised(poses)
     design = np.zeros((len(lines), poses.size + 1))
     np.put_along_axis(design[:, :-1], poses.columns(lines.photos, lines.objects), rows[:, :-1], 1)
     design[:, -1] = rows[:, -1]
@@ -152,44 +152,46 @@ def test_lens_shift_and_lag_are_found_with_honest_uncertainties():
     misses = []
     for seed in range(6):
         flight = consensus(
-            [check(flown(DRIFTED, seed, shift=true[:3], lag=true[3]), CLAIMS).evidence], CLAIMS
+            [check(flown(DRIFTED, seed, shift=true[:3], lag=true[3]), STATED).evidence], STATED
         )
-        assert not flight.findings and (flight.found.sigma[:7] < 0.25 * USUAL[:7]).all()
-        misses.append(((flight.found.mean - true) / flight.found.sigma)[:7])
+        assert not flight.contradicted and (flight.posterior.sigma[:7] < 0.25 * USUAL[:7]).all()
+        misses.append(((flight.posterior.mean - true) / flight.posterior.sigma)[:7])
     assert 0.4 < np.std(misses) < 1.3
 
 
 def test_a_lens_stays_as_calibrated_only_if_the_photos_bear_it_out():
-    stated_uncertainties = replace(CLAIMS, prefers_calibration=True)
+    stated_uncertainties = replace(STATED, prefers_calibration=True)
     drifted = consensus(
         [check(flown(DRIFTED), stated_uncertainties).evidence], stated_uncertainties
     )
-    assert drifted.found.mean == approx(drifted.free.mean)
+    assert drifted.posterior.mean == approx(drifted.free_posterior.mean)
     flight = consensus([check(flown(), stated_uncertainties).evidence], stated_uncertainties)
-    assert np.abs(flight.found.mean[IS_LENS]).sum() < 0.1 * np.abs(flight.free.mean[IS_LENS]).sum()
-    assert flight.found.sigma == approx(flight.free.sigma)
+    assert (
+        np.abs(flight.posterior.mean[IS_LENS]).sum()
+        < 0.1 * np.abs(flight.free_posterior.mean[IS_LENS]).sum()
+    )
+    assert flight.posterior.sigma == approx(flight.free_posterior.sigma)
 
 
 def test_a_wrong_tie_is_given_up_and_named():
-    stated_uncertainties = replace(CLAIMS, origin=0.003)
+    stated_uncertainties = replace(STATED, origin=0.003)
     flight = consensus(
         [check(flown(shift=(0, 0, 2.1)), stated_uncertainties).evidence], stated_uncertainties
     )
-    assert flight.found.mean[FRAME_SHIFT] == approx([0, 0, 2.1], abs=0.03)
-    assert (
-        len(flight.findings) == 1
-        and "The layout lies 2.1 m under the GNSS frame" in flight.findings[0]
-        and flight.findings[0].endswith("is not what [site] origin_uncertainty_m claims.")
-    )
+    assert flight.posterior.mean[FRAME_SHIFT] == approx([0, 0, 2.1], abs=0.03)
+    (unknown,) = flight.contradicted
+    message = unknown.finding(flight.free_posterior.mean[PLACE[unknown.name]])
+    assert "The layout lies 2.1 m under the GNSS frame" in message
+    assert message.endswith("is not what [site] origin_uncertainty_m claims.")
 
 
 def test_a_held_lens_does_not_move_but_carries_its_error():
-    evidence = [check(flown(DRIFTED), CLAIMS).evidence]
+    evidence = [check(flown(DRIFTED), STATED).evidence]
     held, free = (
-        consensus(evidence, replace(CLAIMS, holds_lens=one)).found for one in (True, False)
+        consensus(evidence, replace(STATED, holds_lens=one)).posterior for one in (True, False)
     )
     assert held.mean[PLACE["focal_length"]] == 0 and held.sigma[PLACE["focal_length"]] == approx(
-        CLAIMS.focal_px
+        STATED.focal_px
     )
     assert held.sigma[2] > 3 * free.sigma[2] and abs(held.mean[2]) < 3 * held.sigma[2]
 
@@ -203,21 +205,21 @@ def test_holding_an_unknown_at_its_joint_value_keeps_the_joint_covariance():
 def test_blocks_that_disagree_widen_the_flights_uncertainty():
     alike, apart = (
         consensus(
-            [check(flown(seed=n, shift=(0, 0, n * step)), CLAIMS).evidence for n in range(3)],
-            CLAIMS,
+            [check(flown(seed=n, shift=(0, 0, n * step)), STATED).evidence for n in range(3)],
+            STATED,
         )
         for step in (0.0, 0.3)
     )
     assert (
         alike.disagreement < 1.2
         and apart.disagreement > 3
-        and apart.found.sigma[2] > 3 * alike.found.sigma[2]
+        and apart.posterior.sigma[2] > 3 * alike.posterior.sigma[2]
     )
 
 
 def test_variances_are_learnt_from_the_residuals():
     scatters = {
-        one.kind: one for one in check(flown(noise_px=0.3, position_sigma=0.04), CLAIMS).scatters
+        one.kind: one for one in check(flown(noise_px=0.3, position_sigma=0.04), STATED).scatters
     }
     assert scatters["points on edges"].found == approx(0.3, rel=0.1)
     noise, drift = (scatters[kind].found for kind in scatters if "positions" in kind)
@@ -229,13 +231,13 @@ def test_misplaced_and_slipped_photos_are_named():
     recorded = photos[4].fix
     moved = replace(recorded.view, position=recorded.view.position - (1.0, 0, 0))
     photos[4] = replace(photos[4], fix=replace(recorded, view=moved))
-    assert list(check(photos, CLAIMS).outliers) == [4]
+    assert list(check(photos, STATED).outliers) == [4]
     assert list(slipped([0.8, 0.9, 0.3, 0.0, 0.85])) == [2]
 
 
 def test_a_mirror_that_is_listed_at_a_wrong_place_is_named_with_the_column():
     def place_check(photos):
-        moves = check(photos, CLAIMS).moves
+        moves = check(photos, STATED).moves
         return next(of_places({"abcdefghi"[index]: move for index, move in moves.items()}))
 
     photos = flown()
@@ -253,13 +255,13 @@ def test_a_mirror_that_is_listed_at_a_wrong_place_is_named_with_the_column():
 
 def test_a_block_moved_to_the_flights_unknowns_is_the_block_adjusted_with_them():
     photos = flown(shift=(0.4, -0.3, 0.8))
-    report, placed = place_block(photos, CLAIMS, np.zeros(3), with_covariance=True)
+    report, placed = place_block(photos, STATED, np.zeros(3), with_covariance=True)
     shared = consensus(
-        [report.evidence * 30], replace(CLAIMS, holds_lens=True, focal_px=0.1, centre_px=0.1)
-    ).found
+        [report.evidence * 30], replace(STATED, holds_lens=True, focal_px=0.1, centre_px=0.1)
+    ).posterior
     moved, (_, again) = (
         placed.given(shared),
-        block_of(photos, CLAIMS, shared.holding_all()).adjusted(),
+        block_of(photos, STATED, shared.holding_all()).adjusted(),
     )
     sigma = np.sqrt(np.diag(again.covariance))
     before, after = (

@@ -55,8 +55,11 @@ def test_a_width_that_is_off_by_less_than_an_edges_bias_contradicts_nothing(pixe
     told = np.zeros(COUNT)
     told[PLACE["design_width"]] = 1e-5**-2
     flight = consensus([Evidence(np.diag(told), 0.0011 * told)], StatedUncertainties())
-    assert flight.found.mean[PLACE["design_width"]] == pytest.approx(0.0011, rel=0.01)
-    assert bool(beyond_edge_bias(flight, np.array([5.77, 12.0]), 0.2 * pixel).clashes) == is_doubted
+    assert flight.posterior.mean[PLACE["design_width"]] == pytest.approx(0.0011, rel=0.01)
+    assert (
+        bool(beyond_edge_bias(flight, np.array([5.77, 12.0]), 0.2 * pixel).contradicted)
+        == is_doubted
+    )
 
 
 def test_mirrors_that_the_flight_never_came_to_are_no_problem():

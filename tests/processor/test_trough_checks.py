@@ -104,7 +104,7 @@ def test_a_common_turn_costs_no_more_for_many_modules_than_for_few(rows):
         np.ones(3),
     )
     priors = Priors.of(
-        [fix, fix], field, stated_uncertainties, SharedEstimate.claimed(stated_uncertainties)
+        [fix, fix], field, stated_uncertainties, SharedEstimate.prior(stated_uncertainties)
     )
     turned = replace(priors.poses, objects=raised(field, 0.05))
     matrix, gradient = np.zeros((turned.size, turned.size)), np.zeros(turned.size)

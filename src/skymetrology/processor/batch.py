@@ -280,7 +280,7 @@ def _scout(flight: Flight, measurer: Measurer, survey: Survey) -> tuple[Guess, d
         if agreed := scouting.agreed_guess(shifts, sigmas, least=min(2, len(frames))):
             stills = [number for number in probes if not frames[number].fix.is_frame]
             return agreed, {frames[number].photo.name: probes[number][1] for number in stills}
-    return scouting.claimed_guess(survey), {}
+    return scouting.prior_guess(survey), {}
 
 
 def _only_keyframe(saved: Saved[Measured | Failure]) -> Sighted | str | None:

@@ -80,7 +80,7 @@ class Sighted:
     objects: Array  # that were looked for
     outlined: Array  # whether each of those was found by its outline
     clarity: Array  # this and the next as in `Registration`
-    weaker: float
+    weakest_direction_inlier_ratio: float
     shift: Array  # its recorded position less that by its outlines
     blur_px: float
     part: int  # which part of the outcome holds its observations
@@ -241,7 +241,7 @@ class _Measuring:
                 objects=registration.objects,
                 outlined=registration.outlined,
                 clarity=registration.clarity,
-                weaker=registration.weaker,
+                weakest_direction_inlier_ratio=registration.weakest_direction_inlier_ratio,
                 shift=np.asarray(fix.view.position - registration.view.position),
                 blur_px=blur,
                 part=self._keep(packed(observation)),

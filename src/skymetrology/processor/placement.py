@@ -99,11 +99,11 @@ class Placement(Generic[Observation]):
                     name=part,
                     unit=unknown.unit,
                     given=unknown.per_unit * self.given[index],
-                    given_sigma=unknown.per_unit * flight.claimed.sigma[index],
-                    found=unknown.per_unit * (self.given[index] + flight.found.mean[index]),
-                    found_sigma=unknown.per_unit * flight.found.sigma[index],
-                    held=bool(flight.found.held[index]),
-                    contradicted=unknown in flight.clashes,
+                    given_sigma=unknown.per_unit * flight.prior.sigma[index],
+                    found=unknown.per_unit * (self.given[index] + flight.posterior.mean[index]),
+                    found_sigma=unknown.per_unit * flight.posterior.sigma[index],
+                    held=bool(flight.posterior.held[index]),
+                    contradicted=unknown in flight.contradicted,
                 )
 
 
@@ -137,7 +137,9 @@ def place(
     ``with_covariance`` saves each block's whole covariance, for a method that carries it into its maps.
     ``row_bias_px`` is that of `StatedUncertainties`, which only the adjustment of several photos needs.
     """
-    reasons = slipped([keyframe.sighted.weaker for keyframe in batch.keyframes])
+    reasons = slipped(
+        [keyframe.sighted.weakest_direction_inlier_ratio for keyframe in batch.keyframes]
+    )
     batch = batch.without(reasons)
     tiles = list(_single_tiles(batch) if singly else _tiles(batch, survey))
     tasks = [
@@ -177,13 +179,14 @@ def place(
         for fit in block.report.shown
     ]
     cameras = [
-        (block.photos.names, block.cameras, flights[block.flight].found) for block in trusted
+        (block.photos.names, block.cameras, flights[block.flight].posterior) for block in trusted
     ]
     return Placement(
         survey=survey,
         batch=batch.without(_outliers(blocks, astray)),
         blocks=[
-            BlockTask(b.tile.objects, b.photos, b.placed, flights[b.flight].found) for b in trusted
+            BlockTask(b.tile.objects, b.photos, b.placed, flights[b.flight].posterior)
+            for b in trusted
         ],
         unplaced=unplaced,
         given=given_values(batch.fixes[0].view.camera) if flights else np.zeros(0),

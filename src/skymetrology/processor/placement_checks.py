@@ -120,14 +120,14 @@ def beyond_edge_bias(flight: Consensus, mirror_size: Array, bias: float) -> Cons
         "edge_trim": 1.0,
     }
     clashes = []
-    for unknown in flight.clashes:
-        change = abs(flight.free.mean[PLACE[unknown.name]][0])
+    for unknown in flight.contradicted:
+        change = abs(flight.free_posterior.mean[PLACE[unknown.name]][0])
         if (
             unknown.name not in metres_at_the_edge
             or change * metres_at_the_edge[unknown.name] > bias
         ):
             clashes.append(unknown)
-    return replace(flight, clashes=tuple(clashes))
+    return replace(flight, contradicted=tuple(clashes))
 
 
 def of_shared_unknowns(
@@ -140,9 +140,9 @@ def of_shared_unknowns(
 
 
 def _of_flight(flight: Consensus, stated_uncertainties: StatedUncertainties) -> Iterator[Check]:
-    for unknown in flight.clashes:
+    for unknown in flight.contradicted:
         place = PLACE[unknown.name]
-        changes = flight.free.mean[place]
+        changes = flight.free_posterior.mean[place]
         largest = np.abs(changes).argmax()
         is_typed = unknown.name not in _NOT_TYPED and (
             unknown.name != "readout" or stated_uncertainties.holds_readout
@@ -153,14 +153,14 @@ def _of_flight(flight: Consensus, stated_uncertainties: StatedUncertainties) -> 
             message=unknown.finding(changes),
             subjects=unknown.parts,
             value=unknown.per_unit * changes[largest],
-            limit=unknown.per_unit * flight.claimed.sigma[place][largest],
+            limit=unknown.per_unit * flight.prior.sigma[place][largest],
             unit=unknown.unit,
         )
-    contradicted = {unknown.name for unknown in flight.clashes}
+    contradicted = {unknown.name for unknown in flight.contradicted}
     if contradicted.isdisjoint(_LENS):
         yield Check("lens", "passed", "The mirrors' outlines do not contradict [camera].")
     if "frame_shift" not in contradicted:
-        shift = float(length(flight.found.mean[PLACE["frame_shift"]]))
+        shift = float(length(flight.posterior.mean[PLACE["frame_shift"]]))
         message = (
             f"The layout lies {shift:.2f} m from the GNSS frame, as [site] origin_uncertainty_m"
             " allows."

@@ -1,6 +1,8 @@
-"""The least-squares adjustment of cameras and objects, by Gauss-Newton.
+"""The least-squares adjustment of the poses of cameras and objects, by Gauss-Newton steps.
 
-Each kind of observation adds to the normal equations as a `Term`, so a method can bring its own.
+Each kind of observation adds to the normal equations as a `Term`, so a method can bring further
+kinds. With the residuals r, their Jacobian J and their weights W, the normal matrix is JᵀWJ and the
+gradient is JᵀWr.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,92 +16,127 @@ from skymetrology.numeric import Array
 from skymetrology.processor.pose.poses import Poses
 from skymetrology.processor.pose.priors import Priors
 
-CONVERGED = 0.05  # a step's length in standard deviations
-LEARNING_ROUNDS = 6  # each brings the variances at least half the way
-LEARNT = (
-    0.02  # of a variance; a drift's creeps on for several rounds, so a looser limit stops it short
-)
+# The iteration ends once a step moves the unknowns by less than this many standard deviations, as
+# a root mean square.
+CONVERGED = 0.05
+# The most rounds of variance component estimation. Each goes at least half the remaining way.
+LEARNING_ROUNDS = 6
+# The estimation ends once no variance changes by more than this share. The variance of the GNSS
+# drift creeps on for several rounds, so a looser limit would stop it short.
+LEARNT = 0.02
 
-Term = Callable[[Poses, Array, Array], None]  # adds JᵀWJ to the matrix and JᵀWr to the gradient
+# A function (poses, matrix, gradient) that adds its observations to the last two, in place.
+Term = Callable[[Poses, Array, Array], None]
 
 
 @dataclass(frozen=True)
 class Equations:
-    """Normal equations in which some unknowns are held at values whose errors have a known covariance."""
+    """Normal equations in which some unknowns may be held fixed.
 
-    matrix: Array
-    held: Array  # indices
-    held_covariance: Array
+    A held unknown does not move, but its known error is carried into the covariance of the others.
+    """
+
+    matrix: Array  # (unknown, unknown): the normal matrix
+    held: Array  # (held,): the indices of the held unknowns
+    held_covariance: Array  # (held, held)
 
     @cached_property
     def _factor(self) -> Array:
-        """A held unknown's row and column are the identity's, so that it stays out of the others' solution."""
+        """The upper Cholesky factor of the matrix, with the held unknowns cut off from the rest."""
         matrix = self.matrix.copy()
-        matrix[self.held], matrix[:, self.held] = 0, 0
+        matrix[self.held] = 0
+        matrix[:, self.held] = 0
         matrix[self.held, self.held] = 1
+        # The transpose of a symmetric matrix is the same, but in the order that LAPACK overwrites.
         upper, failed = dpotrf(matrix.T, overwrite_a=True)
         if failed:
             raise np.linalg.LinAlgError("the adjustment's equations have no solution")
         return np.asarray(upper)
 
     def step(self, gradient: Array) -> Array:
-        free = gradient.copy()
-        free[self.held] = 0
-        return np.asarray(-dpotrs(self._factor, free)[0])
+        """Return the Gauss-Newton step −matrix⁻¹·gradient, which is zero for the held unknowns."""
+        free_gradient = gradient.copy()
+        free_gradient[self.held] = 0
+        solved, _ = dpotrs(self._factor, free_gradient)
+        return np.asarray(-solved)
 
     @cached_property
     def covariance(self) -> Array:
-        """With A the free unknowns' matrix and B their coupling to the held ones, an error e of those moves these by
-        G·e, where G = −A⁻¹B. So the covariance is A⁻¹ + G·cov(e)·Gᵀ."""
-        upper = dpotri(self._factor)[0]
-        inverse = upper + upper.T
-        np.fill_diagonal(inverse, upper.diagonal())
-        inverse[self.held, self.held] = 0
-        following = -inverse @ self.matrix[:, self.held]
-        following[self.held] = np.eye(len(self.held))
-        inverse += following @ self.held_covariance @ following.T
-        return np.asarray(inverse)
+        """The covariance (unknown, unknown) of the solution, with the held unknowns' errors.
+
+        Let A be the matrix of the free unknowns, and B their coupling to the held ones. An error e
+        of the held unknowns moves the free ones by G·e, where G = −A⁻¹B. So their covariance is
+        A⁻¹ + G·cov(e)·Gᵀ.
+        """
+        upper_triangle, _ = dpotri(self._factor)
+        covariance = upper_triangle + upper_triangle.T
+        np.fill_diagonal(covariance, upper_triangle.diagonal())
+        covariance[self.held, self.held] = 0
+
+        by_held = -covariance @ self.matrix[:, self.held]
+        by_held[self.held] = np.eye(len(self.held))
+        covariance += by_held @ self.held_covariance @ by_held.T
+        return np.asarray(covariance)
 
 
 @dataclass(frozen=True)
 class Solution:
+    """The adjusted poses, with the priors and the normal equations of the last step."""
+
     poses: Poses
     priors: Priors
     equations: Equations
 
     @property
     def covariance(self) -> Array:
+        """The posterior covariance (unknown, unknown), in the order that `Poses` describes."""
         return self.equations.covariance
 
 
 def adjust(
     poses: Poses, priors: Priors, terms: Sequence[Term], iterations: int = 10, learn: bool = False
 ) -> Solution:
-    """With ``learn``, the variances of the positions and of the layout are then estimated from their residuals."""
+    """Return the poses that best fit the priors and the observations in ``terms``.
+
+    It starts from ``poses`` and takes at most ``iterations`` steps. With ``learn``, the variances
+    of the recorded positions and of the layout are then estimated from their residuals, and the
+    last step is repeated with those.
+    """
     for _ in range(iterations):
-        start, observed = poses, (np.zeros((poses.size, poses.size)), np.zeros(poses.size))
+        linearised_at = poses
+        matrix = np.zeros((poses.size, poses.size))
+        gradient = np.zeros(poses.size)
         for term in terms:
-            term(start, *observed)
-        solution, gain = _stepped(start, priors, *observed)
+            term(linearised_at, matrix, gradient)
+        solution, squared_step = _take_step(linearised_at, priors, matrix, gradient)
         poses = solution.poses
-        if gain < CONVERGED**2 * poses.size:
+        if squared_step < CONVERGED**2 * poses.size:
             break
-    for _ in range(LEARNING_ROUNDS * learn):
-        learnt = solution.priors.learnt(solution.poses, solution.covariance)
-        if np.allclose(learnt.variances, solution.priors.variances, LEARNT, 0):
+    if not learn:
+        return solution
+
+    for _ in range(LEARNING_ROUNDS):
+        reweighted = solution.priors.with_estimated_variances(solution.poses, solution.covariance)
+        if np.allclose(reweighted.variances, solution.priors.variances, rtol=LEARNT, atol=0):
             break
-        solution = _stepped(start, learnt, *observed)[0]
+        solution, _ = _take_step(linearised_at, reweighted, matrix, gradient)
     return solution
 
 
-def _stepped(
-    poses: Poses, priors: Priors, matrix: Array, gradient: Array
+def _take_step(
+    poses: Poses, priors: Priors, observed_matrix: Array, observed_gradient: Array
 ) -> tuple[Solution, float]:
-    """One step, and its squared length in standard deviations."""
-    matrix, gradient, held = matrix.copy(), gradient.copy(), priors.shared.held
+    """Add the priors to the observations' normal equations, and take one step.
+
+    Return the solution, and the step's squared length in standard deviations. That is
+    stepᵀ·matrix·step, which equals −step·gradient.
+    """
+    matrix = observed_matrix.copy()
+    gradient = observed_gradient.copy()
     priors.add(poses, matrix, gradient)
-    equations = Equations(
-        matrix, poses.shared_columns[held], priors.shared.covariance[np.ix_(held, held)]
-    )
+
+    is_held = priors.shared.held
+    held_covariance = priors.shared.covariance[np.ix_(is_held, is_held)]
+    equations = Equations(matrix, poses.shared_columns[is_held], held_covariance)
     step = equations.step(gradient)
     return Solution(poses.moved(step), priors, equations), float(-step @ gradient)

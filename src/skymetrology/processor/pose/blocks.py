@@ -1,4 +1,4 @@
-"""A block: photos that were placed singly, joined for one adjustment with the objects that they show."""
+"""A block: photos that were placed singly, joined for one adjustment with the objects they show."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from skymetrology.processor.pose.adjustment import Solution, adjust
 from skymetrology.processor.pose.fitting import Registration
 from skymetrology.processor.pose.line_errors import LineErrors
 from skymetrology.processor.pose.lines import NO_LINES, Lines
-from skymetrology.processor.pose.matching import support
+from skymetrology.processor.pose.matching import sharpness
 from skymetrology.processor.pose.poses import Poses
 from skymetrology.processor.pose.priors import Priors
 from skymetrology.processor.pose.shared import (
@@ -23,121 +23,146 @@ from skymetrology.processor.pose.shared import (
     lens_changes,
 )
 
-MOST_SAMPLES = 160_000  # of a block; beyond, the errors that they share are all that is left
-ROUGH_STEPS = 3  # bring the outlines within a tenth of a pixel of where they end
-UNSLIPPED_PX, UNSLIPPED_SHARE = (
-    0.7,
-    0.6,
-)  # of the usual share of a mirror's samples must lie this near their lines
-FAR_FROM_LISTED = 0.15  # metres; a single photo places a mirror several times as well
-STANDING_STILL = 1e-9  # radians; a smaller turn is rounding
-LEAST_WITNESSES = 3  # photos
-MISSING_SHARE = 0.35  # of the share of its outline that the same mirror's best facet shows
-LEAST_TRIED = 100  # samples around a facet, to call it missing
+# A block's samples are thinned to at most this many. More would add time but no accuracy, since
+# only the errors that they share are left by then.
+MOST_SAMPLES = 160_000
+# This many steps of the adjustment bring the outlines within 0.1 px of where they end.
+ROUGH_STEPS = 3
+# In a block, a sample within this many pixels of its line is an inlier.
+UNSLIPPED_PX = 0.7
+# A mirror's outline in a photo has slipped onto other edges if its inlier ratio, in either
+# direction, is below this share of the whole block's.
+UNSLIPPED_SHARE = 0.6
+# An object that its photos put further than this many metres from its listed place starts where
+# they put it. A single photo places a mirror several times as well.
+FAR_FROM_LISTED = 0.15
+# That takes this many photos, so that their median survives one wrong fit.
+LEAST_WITNESSES = 3
+# A drive's turn of fewer radians than this is rounding.
+STANDING_STILL = 1e-9
+# A facet is missing if its inlier ratio is below this share of its mirror's best facet's.
+MISSING_SHARE = 0.35
+# With fewer samples around it than this, a facet is never called missing.
+LEAST_TRIED = 100
 
 
 @dataclass(frozen=True)
 class Block:
     """Photos that are adjusted together, and the objects that they show."""
 
-    objects: Array  # indices into the whole field
+    objects: Array  # (object,): indices into the whole field
     priors: Priors
-    start: Poses
+    start: Poses  # from the photos' single fits
     outlines: LineErrors
-    facets: Array  # (object, facet, 2): the samples around each that were tried, and those that fit
+    facets: Array  # (object, facet, 2): how many samples around it were tried, and how many fit
 
     @property
     def missing(self) -> Array:
-        """(object, facet): whether its outline is not there."""
-        return _missing(self.facets)
+        """Whether each facet (object, facet) is missing, since the photos show no outline of it."""
+        tried, inliers = self.facets[..., 0], self.facets[..., 1]
+        inlier_ratios = inliers / np.maximum(tried, 1)
+        of_best_facet = inlier_ratios.max(axis=1, keepdims=True)
+        return np.asarray((tried >= LEAST_TRIED) & (inlier_ratios < MISSING_SHARE * of_best_facet))
 
     def adjusted(self) -> tuple["Block", Solution]:
         """Adjust the block. Return it without the outlines that have slipped, and the solution.
 
-        A single photo's fit can bend its mirrors to the edges of clouds or shadows. Among the other photos it cannot.
+        A single photo's fit can bend its mirrors to the edges of clouds or shadows. Among the other
+        photos it cannot, so a rough adjustment exposes those outlines.
         """
-        rough, lines = (
-            adjust(self.start, self.priors, [self.outlines.add], ROUGH_STEPS).poses,
-            self.outlines.lines,
-        )
-        shape, weights = (
-            (len(self.start.positions), len(self.objects), 2),
-            support(np.zeros(1), lines.sigmas),
-        )
-        place = np.ravel_multi_index((lines.photos, lines.objects, lines.line % 2), shape)
-        fits = np.abs(lines.residuals(rough)) < UNSLIPPED_PX
-        fitting, total = (
-            np.bincount(place, w, np.prod(shape)).reshape(shape) for w in (weights * fits, weights)
-        )
-        slipped = (fitting < UNSLIPPED_SHARE * fitting.sum() / total.sum() * total).any(2)
-        block = self.keeping(~slipped)
+        rough = adjust(self.start, self.priors, [self.outlines.add], ROUGH_STEPS).poses
+        block = self.keeping(~self._slipped(rough))
         return block, adjust(rough, self.priors, [block.outlines.add], learn=True)
 
-    def keeping(self, outlined: Array) -> "Block":
-        """Return the block with only those outlines for which ``outlined`` (photo, object) is true."""
+    def _slipped(self, poses: Poses) -> Array:
+        """Return whether each outline (photo, object) fits these poses much worse than usual."""
         lines = self.outlines.lines
-        kept = outlined[lines.photos, lines.objects]
-        return (
-            self
-            if kept.all()
-            else replace(self, outlines=replace(self.outlines, lines=lines[kept]))
-        )
+        shape = len(self.start.positions), len(self.objects), 2
+        bins = np.ravel_multi_index((lines.photos, lines.objects, lines.direction), shape)
+        weights = sharpness(lines.sigmas)
+        is_inlier = np.abs(lines.residuals(poses)) < UNSLIPPED_PX
+        bin_count = np.prod(shape)
+        of_inliers = np.bincount(bins, np.where(is_inlier, weights, 0.0), bin_count).reshape(shape)
+        of_all = np.bincount(bins, weights, bin_count).reshape(shape)
+        least_inlier_ratio = UNSLIPPED_SHARE * of_inliers.sum() / of_all.sum()
+        return np.asarray((of_inliers < least_inlier_ratio * of_all).any(axis=2))
+
+    def keeping(self, outlined: Array) -> "Block":
+        """Return the block with only the outlines for which ``outlined`` (photo, object) holds."""
+        lines = self.outlines.lines
+        is_kept = outlined[lines.photos, lines.objects]
+        if is_kept.all():
+            return self
+        return replace(self, outlines=replace(self.outlines, lines=lines[is_kept]))
 
     @cached_property
     def outlined(self) -> Array:
-        """(photo, object): whether the one holds the other's outline."""
-        lines, outlined = (
-            self.outlines.lines,
-            np.zeros((len(self.start.positions), len(self.objects)), bool),
-        )
+        """Whether the block has samples of each object's outline in each photo (photo, object)."""
+        lines = self.outlines.lines
+        outlined = np.zeros((len(self.start.positions), len(self.objects)), bool)
         outlined[lines.photos, lines.objects] = True
         return outlined
 
     def residual_px(self, poses: Poses) -> float:
+        """Return the robust standard deviation of the outlines' residuals under these poses."""
         return robust_spread(self.outlines.lines.residuals(poses))
 
 
 def block_of(
-    registrations: Sequence[Registration],
-    stated_uncertainties: StatedUncertainties,
-    shared: SharedEstimate,
+    registrations: Sequence[Registration], stated: StatedUncertainties, shared: SharedEstimate
 ) -> Block:
-    objects, first = np.unique(
-        np.concatenate([one.objects for one in registrations]), return_index=True
-    )
-    everyone = Field.joined([one.listed for one in registrations])
-    field, fixes = everyone.select(first), [one.fix for one in registrations]
-    places = [np.searchsorted(objects, one.objects) for one in registrations]
-    step = sum(len(one.lines) for one in registrations) // MOST_SAMPLES + 1
-    thinned = (one.lines[n % step :: step] for n, one in enumerate(registrations))
-    lines = Lines.joined(NO_LINES, *(own.renumbered(n, places[n]) for n, own in enumerate(thinned)))
-    views = [one.fix.placed_like(one.view, one.listed) for one in registrations]
-    lens = np.median(
-        [lens_changes(one.view.camera, one.fix.view.camera) for one in registrations], 0
-    )
-    start = Poses.of(
-        views,
-        _where_seen(field, registrations, places),
-        np.where(IS_LENS & ~shared.held, lens, shared.mean),
-    )
-    start = replace(start, drive_turns=_drive_turns(field, registrations, places))
-    counts = np.zeros((len(field), len(field.mirror), 2))
-    np.add.at(counts, np.concatenate(places), np.concatenate([one.facets for one in registrations]))
-    outlines = LineErrors(lines, start, stated_uncertainties.row_bias_px)
+    """Join single photos' fits into a block, with ``shared`` as the shared unknowns' prior.
+
+    The block numbers its photos as they are given, and its objects in the order of the field.
+    """
+    sighted = np.concatenate([photo.objects for photo in registrations])
+    objects, first_sightings = np.unique(sighted, return_index=True)
+    listed = Field.joined([photo.listed for photo in registrations]).select(first_sightings)
+    # For each photo, the block's numbers of its objects.
+    numbers_by_photo = [np.searchsorted(objects, photo.objects) for photo in registrations]
+
+    views = [photo.fix.placed_like(photo.view, photo.listed) for photo in registrations]
+    lenses = [lens_changes(photo.view.camera, photo.fix.view.camera) for photo in registrations]
+    start_shared = np.where(IS_LENS & ~shared.held, np.median(lenses, axis=0), shared.mean)
+    start = Poses.of(views, _where_seen(listed, registrations, numbers_by_photo), start_shared)
+    start = replace(start, drive_turns=_drive_turns(listed, registrations, numbers_by_photo))
+
+    facets = np.zeros((len(listed), len(listed.mirror), 2))
+    for photo, numbers in zip(registrations, numbers_by_photo, strict=True):
+        np.add.at(facets, numbers, photo.facets)
+    lines = _joined_lines(registrations, numbers_by_photo)
     return Block(
-        objects, Priors.of(fixes, field, stated_uncertainties, shared), start, outlines, counts
+        objects=objects,
+        priors=Priors.of([photo.fix for photo in registrations], listed, stated, shared),
+        start=start,
+        outlines=LineErrors(lines, start, stated.row_bias_px),
+        facets=facets,
     )
+
+
+def _joined_lines(
+    registrations: Sequence[Registration], numbers_by_photo: Sequence[Array]
+) -> Lines:
+    """Return the photos' samples with the block's numbers, thinned to `MOST_SAMPLES`."""
+    step = sum(len(photo.lines) for photo in registrations) // MOST_SAMPLES + 1
+    parts = []
+    for number, photo in enumerate(registrations):
+        # Each photo starts at another sample, so that together they still cover the outline.
+        thinned = photo.lines[number % step :: step]
+        parts.append(thinned.renumbered(number, numbers_by_photo[number]))
+    return Lines.joined(NO_LINES, *parts)
 
 
 def _drive_turns(
-    listed: Field, registrations: Sequence[Registration], places: Sequence[Array]
+    listed: Field, registrations: Sequence[Registration], numbers_by_photo: Sequence[Array]
 ) -> Array | None:
-    """Return how far each object is listed turned about its y in each photo; None if all stand still.
+    """Return the radians (photo, object) by which the drives have turned the objects about their y.
 
-    Where a photo does not show an object, the nearest photo in time that does stands in for it.
+    The turns count from ``listed``. Where a photo does not show an object, the nearest photo in
+    time that does stands in for it. The result is None if all objects stand still.
     """
     turns = np.full((len(registrations), len(listed)), np.nan)
-    for number, (photo, objects) in enumerate(zip(registrations, places, strict=True)):
+    for number, (photo, objects) in enumerate(zip(registrations, numbers_by_photo, strict=True)):
         normals = rotated_back(listed.object_to_site[objects], photo.listed.normals)
         turns[number, objects] = np.arctan2(normals[:, 0], normals[:, 2])
     if not (np.abs(turns) > STANDING_STILL).any():
@@ -145,35 +170,29 @@ def _drive_turns(
     times = np.array([photo.fix.time for photo in registrations])
     for of_object in turns.T:
         is_shown = np.isfinite(of_object)
-        nearest = np.abs(times[~is_shown, None] - times[is_shown]).argmin(1)
+        nearest = np.abs(times[~is_shown, None] - times[is_shown]).argmin(axis=1)
         of_object[~is_shown] = of_object[is_shown][nearest]
     return turns
 
 
 def _where_seen(
-    listed: Field, registrations: Sequence[Registration], places: Sequence[Array]
+    listed: Field, registrations: Sequence[Registration], numbers_by_photo: Sequence[Array]
 ) -> Field:
     """Move each object that most of its photos put far from its listed place to where they put it.
 
-    From the listed place, its outlines would count as slipped. ``places`` number each registration's objects.
+    If the adjustment started from the listed place, that object's outlines would count as slipped.
     """
-    objects = np.concatenate(
-        [numbers[photo.outlined] for photo, numbers in zip(registrations, places, strict=True)]
-    )
-    shifts = np.concatenate(
-        [(photo.field.pivots - photo.listed.pivots)[photo.outlined] for photo in registrations]
-    )
+    objects_by_photo = []
+    shifts_by_photo = []
+    for photo, numbers in zip(registrations, numbers_by_photo, strict=True):
+        objects_by_photo.append(numbers[photo.outlined])
+        shifts_by_photo.append((photo.field.pivots - photo.listed.pivots)[photo.outlined])
+    objects = np.concatenate(objects_by_photo)
+    shifts = np.concatenate(shifts_by_photo)
+
     pivots = listed.pivots.copy()
     for sightings in by_label(objects):
-        usual = np.median(shifts[sightings], 0)
-        if len(sightings) >= LEAST_WITNESSES and length(usual) > FAR_FROM_LISTED:
-            pivots[objects[sightings[0]]] += usual
+        shift = np.median(shifts[sightings], axis=0)
+        if len(sightings) >= LEAST_WITNESSES and length(shift) > FAR_FROM_LISTED:
+            pivots[objects[sightings[0]]] += shift
     return replace(listed, pivots=pivots)
-
-
-def _missing(counts: Array) -> Array:
-    tried, confirmed = np.moveaxis(counts, -1, 0)
-    shares = confirmed / np.maximum(tried, 1)
-    return np.asarray(
-        (tried >= LEAST_TRIED) & (shares < MISSING_SHARE * shares.max(1, keepdims=True))
-    )

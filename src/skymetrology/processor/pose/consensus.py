@@ -1,7 +1,12 @@
-"""One value for each shared unknown from all the blocks of a flight, and the test of the campaign's claims."""
+"""The posterior of a flight's shared unknowns from all its blocks, and the test of their priors.
+
+The priors are what the campaign states. One that the photos contradict is widened and reported, so
+that a slip in the campaign does not bend the result unnoticed.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, expit
@@ -20,23 +25,36 @@ from skymetrology.processor.pose.shared import (
     loose_sigmas,
 )
 
-CLASH = 1e-3  # the chance of the photos under a claim, below which the claim is given up
-TELLING = 1e-6  # of a prior's variance; photos that take less off it say nothing of that direction
-UNMOVED_ODDS = 0.1  # before any photo, that a lens has not moved since its calibration; most have
+# The p-value at or below which a prior is rejected. A flight tests about a dozen priors, and
+# should seldom reject a true one.
+CLASH = 1e-3
+# Where the photos take less than this share off a prior's variance, they say nothing of that
+# direction. It is left out of the test, which would divide by that share.
+TELLING = 1e-6
+# The prior odds that a lens has not changed since its calibration. Most lenses have.
+UNMOVED_ODDS = 0.1
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """What one block's photos alone say: the log-likelihood of the shared unknowns x is vector·x − x·matrix·x / 2."""
+    """What photos alone say of the shared unknowns x, as a likelihood in information form.
 
-    matrix: Array
-    vector: Array
+    The log-likelihood is vector·x − x·matrix·x / 2. So the evidence of independent blocks adds up,
+    and a factor weighs it.
+    """
+
+    matrix: Array  # (shared, shared)
+    vector: Array  # (shared,)
 
     @classmethod
     def between(cls, prior: SharedEstimate, mean: Array, covariance: Array) -> "Evidence":
-        """What turned this prior into this posterior."""
-        before, after = np.linalg.inv(prior.covariance), np.linalg.inv(covariance)
-        return cls(after - before, after @ mean - before @ prior.mean)
+        """Return the evidence that turns ``prior`` into a posterior of this mean and covariance."""
+        prior_precision = np.linalg.inv(prior.covariance)
+        posterior_precision = np.linalg.inv(covariance)
+        return cls(
+            matrix=posterior_precision - prior_precision,
+            vector=posterior_precision @ mean - prior_precision @ prior.mean,
+        )
 
     def __mul__(self, weight: float) -> "Evidence":
         return Evidence(weight * self.matrix, weight * self.vector)
@@ -50,106 +68,149 @@ NO_EVIDENCE = Evidence(np.zeros((COUNT, COUNT)), np.zeros(COUNT))
 
 @dataclass(frozen=True)
 class Consensus:
-    claimed: SharedEstimate
-    found: SharedEstimate
-    free: SharedEstimate  # as found if nothing is held
-    clashes: tuple[Unknown, ...]  # whose claims were given up
-    disagreement: float  # between the blocks, as a multiple of what their uncertainties explain
+    """One flight's shared unknowns, before and after its photos."""
 
-    @property
-    def findings(self) -> list[str]:
-        return [unknown.finding(self.free.mean[PLACE[unknown.name]]) for unknown in self.clashes]
+    prior: SharedEstimate  # as the campaign states it
+    posterior: SharedEstimate  # what the later stages use
+    free_posterior: SharedEstimate  # what the photos give if no unknown is held
+    contradicted: tuple[Unknown, ...]  # the unknowns whose priors were rejected
+    disagreement: float  # the blocks' scatter over what their uncertainties explain; at least 1
 
 
-def consensus(blocks: Sequence[Evidence], stated_uncertainties: StatedUncertainties) -> Consensus:
-    """Loosen the claim that the photos contradict most, and solve again, until none is left."""
-    claimed, loose, total = (
-        SharedEstimate.claimed(stated_uncertainties),
-        loose_sigmas(stated_uncertainties),
-        sum(blocks, NO_EVIDENCE),
-    )
-    roughly = _posterior(total, np.maximum(loose, claimed.sigma)).mean
-    disagreement = _disagreement(blocks, roughly, loose)
-    total, sigma, held = total * disagreement**-2, claimed.sigma, claimed.held.copy()
-    clashes: list[Unknown] = []
+class _PriorTest(NamedTuple):
+    """How well a prior agrees with the photos."""
+
+    p_value: float
+    chi_square: float
+
+    def agreement(self) -> tuple[float, float]:
+        """Return a key that sorts the worst first. χ² decides where p-values round to zero."""
+        return self.p_value, -self.chi_square
+
+
+def consensus(blocks: Sequence[Evidence], stated: StatedUncertainties) -> Consensus:
+    """Combine the evidence of one flight's blocks with the priors that its campaign states.
+
+    The prior that the photos contradict most is widened, and all are solved again, until no
+    contradiction is left. They go one by one, since one wrong prior also drags the others away.
+    """
+    prior = SharedEstimate.prior(stated)
+    loose = loose_sigmas(stated)
+    evidence = sum(blocks, NO_EVIDENCE)
+    loose_mean = _posterior(evidence, np.maximum(loose, prior.sigma)).mean
+    disagreement = _birge_ratio(blocks, loose_mean, loose)
+    evidence = evidence * disagreement**-2
+
+    sigma = prior.sigma
+    held = prior.held.copy()
+    contradicted: list[Unknown] = []
     while True:
-        free = _posterior(total, sigma)
-        chances = {one.name: _chance(free, sigma, one) for one in SHARED if one not in clashes}
-        worst = min(
-            (one for one in SHARED if one not in clashes),
-            key=lambda one: chances[one.name],
-            default=None,
-        )
-        if worst is None or chances[worst.name][0] > CLASH:
-            found = _posterior(total, sigma, held)
-            if stated_uncertainties.prefers_calibration:
-                found = _with_unmoved_lens(found, sigma)
-            return Consensus(claimed, found, free, tuple(clashes), disagreement)
+        free_posterior = _posterior(evidence, sigma)
+        remaining = [unknown for unknown in SHARED if unknown not in contradicted]
+        worst = _most_contradicted(remaining, free_posterior, sigma)
+        if worst is None:
+            break
+        contradicted.append(worst)
         place = PLACE[worst.name]
-        size = np.abs(roughly[place]).max()
-        held[place] = stays = worst.is_lens and stated_uncertainties.holds_lens
-        sigma[place] = size if stays else np.maximum(loose[place], size)
-        clashes.append(worst)
+        change = np.abs(loose_mean[place]).max()
+        # A lens that the user holds stays held, but counts as uncertain by what the photos show.
+        stays_held = worst.is_lens and stated.holds_lens
+        held[place] = stays_held
+        sigma[place] = change if stays_held else np.maximum(loose[place], change)
+
+    posterior = _posterior(evidence, sigma, held)
+    if stated.prefers_calibration:
+        posterior = _with_unmoved_lens(posterior, sigma)
+    return Consensus(prior, posterior, free_posterior, tuple(contradicted), disagreement)
 
 
-def _posterior(evidence: Evidence, sigma: Array, held: Array | None = None) -> SharedEstimate:
-    held = np.zeros(COUNT, bool) if held is None else held
+def _posterior(evidence: Evidence, prior_sigma: Array, held: Array | None = None) -> SharedEstimate:
+    """Combine the evidence with independent priors about zero. ``held`` unknowns stay at zero."""
+    if held is None:
+        held = np.zeros(COUNT, bool)
     equations = Equations(
-        evidence.matrix + np.diag(sigma**-2), np.flatnonzero(held), np.diag(sigma[held] ** 2)
+        matrix=evidence.matrix + np.diag(prior_sigma**-2),
+        held=np.flatnonzero(held),
+        held_covariance=np.diag(prior_sigma[held] ** 2),
     )
     return SharedEstimate(equations.step(-evidence.vector), equations.covariance, held)
 
 
-def _with_unmoved_lens(posterior: SharedEstimate, sigma: Array) -> SharedEstimate:
-    """Return to the calibrated lens as far as the photos bear it out. The uncertainty stays that of a free lens.
+def _with_unmoved_lens(posterior: SharedEstimate, prior_sigma: Array) -> SharedEstimate:
+    """Move the posterior's mean back to the calibrated lens, as far as the photos bear that out.
 
-    Solving for a lens that has not moved only fits the outlines' biases: a pixel of focal length shifts a trough's tube
-    by 0.7 mm. The Bayes factor for such a lens is the posterior's density at no change over the prior's (Savage and
-    Dickey). It is large only if the photos determine the lens well, and find every part of it where it was.
+    Solving for a lens that has not changed only fits the outlines' biases, and a pixel of focal
+    length shifts a trough's tube by 0.7 mm. The covariance stays that of a free lens.
+
+    The Bayes factor for an unchanged lens is the posterior's density at no change over the prior's
+    (the Savage-Dickey ratio). It is large only if the photos determine the lens well, and find
+    every part of it where it was.
     """
     if posterior.held[IS_LENS].any():
         return posterior
-    change, covariance = posterior.mean[IS_LENS], posterior.covariance[np.ix_(IS_LENS, IS_LENS)]
+    change = posterior.mean[IS_LENS]
+    covariance = posterior.covariance[np.ix_(IS_LENS, IS_LENS)]
     weighted_change = np.linalg.solve(covariance, change)
-    log_narrowing = np.log(sigma[IS_LENS]).sum() - np.linalg.slogdet(covariance)[1] / 2
+    _, log_determinant = np.linalg.slogdet(covariance)
+    log_narrowing = np.log(prior_sigma[IS_LENS]).sum() - log_determinant / 2
     log_bayes_factor = log_narrowing - change @ weighted_change / 2
-    chance_unmoved = expit(np.log(UNMOVED_ODDS) + log_bayes_factor)
+    probability_unmoved = expit(np.log(UNMOVED_ODDS) + log_bayes_factor)
+    # Given an unchanged lens, all the unknowns that are correlated with it would move back too.
     step_back = posterior.covariance[:, IS_LENS] @ weighted_change
-    return replace(posterior, mean=posterior.mean - chance_unmoved * step_back)
+    return replace(posterior, mean=posterior.mean - probability_unmoved * step_back)
 
 
-def _chance(posterior: SharedEstimate, sigma: Array, unknown: Unknown) -> tuple[float, float]:
-    """That a true prior would be moved this far, and for chances too small to tell apart, minus the χ².
+def _most_contradicted(
+    unknowns: Sequence[Unknown], posterior: SharedEstimate, prior_sigma: Array
+) -> Unknown | None:
+    """Return the unknown whose prior fails its test worst, or None if they all pass."""
+    if not unknowns:
+        return None
+    tests = {unknown.name: _test_prior(unknown, posterior, prior_sigma) for unknown in unknowns}
+    worst = min(unknowns, key=lambda unknown: tests[unknown.name].agreement())
+    return None if tests[worst.name].p_value > CLASH else worst
 
-    Under a prior with the covariance S, the posterior's mean scatters with S less the posterior's covariance.
+
+def _test_prior(unknown: Unknown, posterior: SharedEstimate, prior_sigma: Array) -> _PriorTest:
+    """Return the p-value of the shift from this unknown's prior to its posterior, and its χ².
+
+    If a prior with the covariance S is true, the posterior's mean scatters about zero with S less
+    the posterior's covariance P. In units of the prior's sigmas that is I − P, whose eigenvectors
+    give independent shifts.
     """
     place = PLACE[unknown.name]
-    scale = sigma[place]
-    variances, axes = np.linalg.eigh(
-        np.eye(len(scale)) - posterior.covariance[place, place] / np.outer(scale, scale)
-    )
-    told = variances > TELLING
-    is_gross = (
-        unknown.name == "radial_distortion" and abs(posterior.mean[place][0]) > OTHER_DISTORTION
-    )
-    caution = (
-        1.0 if is_gross else unknown.caution
-    )  # no bias of the outlines passes for another lens
-    misfit = (
-        float(((posterior.mean[place] / scale @ axes)[told] ** 2 / variances[told]).sum())
-        / caution**2
-    )
-    return float(chdtrc(max(told.sum(), 1), misfit)), -misfit
+    sigma = prior_sigma[place]
+    mean = posterior.mean[place]
+    scaled_covariance = posterior.covariance[place, place] / np.outer(sigma, sigma)
+    variances, axes = np.linalg.eigh(np.eye(len(sigma)) - scaled_covariance)
+    shifts = mean / sigma @ axes
+    is_observed = variances > TELLING
+    squares = shifts[is_observed] ** 2 / variances[is_observed]
+
+    # No bias of the outlines is large enough to pass for another lens, so that needs no caution.
+    is_other_lens = unknown.name == "radial_distortion" and abs(mean[0]) > OTHER_DISTORTION
+    caution = 1.0 if is_other_lens else unknown.caution
+    chi_square = float(squares.sum()) / caution**2
+    degrees_of_freedom = max(is_observed.sum(), 1)
+    return _PriorTest(float(chdtrc(degrees_of_freedom, chi_square)), chi_square)
 
 
-def _disagreement(blocks: Sequence[Evidence], common: Array, sigma: Array) -> float:
-    """Birge's ratio. A block pulls at the common value with vector − matrix·x, whose covariance is its matrix."""
-    squares = count = 0.0
+def _birge_ratio(blocks: Sequence[Evidence], common_mean: Array, prior_sigma: Array) -> float:
+    """Return how many times more the blocks scatter than their uncertainties explain; at least 1.
+
+    At the true value x, a block's score (the gradient of its log-likelihood) is vector − matrix·x,
+    and the score's covariance is the matrix. So for any weights C, score·C·score has the
+    expectation tr(C·matrix). C is the block's posterior covariance, which exists even where the
+    matrix is singular. Fitting the common mean uses up one block's worth of that expectation.
+    """
+    chi_square = 0.0
+    expectation = 0.0
     for block in blocks:
-        pull, gain = (
-            block.vector - block.matrix @ common,
-            np.linalg.inv(block.matrix + np.diag(sigma**-2)),
-        )
-        squares, count = squares + pull @ gain @ pull, count + np.trace(gain @ block.matrix)
-    redundancy = count * (1 - 1 / max(len(blocks), 1))
-    return float(np.sqrt(max(1.0, (squares + COUNT) / (redundancy + COUNT))))
+        score = block.vector - block.matrix @ common_mean
+        covariance = np.linalg.inv(block.matrix + np.diag(prior_sigma**-2))
+        chi_square += score @ covariance @ score
+        expectation += np.trace(covariance @ block.matrix)
+    redundancy = expectation * (1 - 1 / max(len(blocks), 1))
+    # `COUNT` on both sides draws the ratio toward 1 where there is little redundancy.
+    variance_ratio = (chi_square + COUNT) / (redundancy + COUNT)
+    return float(np.sqrt(max(1.0, variance_ratio)))

@@ -1,4 +1,8 @@
-"""Whether the photos show every edge of the design. One that is typed some pixels off is simply not found."""
+"""Whether the photos show every long edge and gap that the design has.
+
+An edge that the campaign puts some pixels off leaves no large residual: it is simply not found. So
+a wrong dimension shows as an edge with few inliers.
+"""
 
 import numpy as np
 
@@ -7,27 +11,33 @@ from skymetrology.processor.pose.blocks import UNSLIPPED_PX
 from skymetrology.processor.pose.lines import Lines
 from skymetrology.processor.pose.poses import Poses
 
-WIDEST_GAP = 0.2  # metres; edges that lie nearer are the two sides of one gap
+# Facets' sides that lie nearer together than this many metres are the two sides of one gap.
+WIDEST_GAP = 0.2
 
 
 def edge_support(lines: Lines, poses: Poses) -> Array:
-    """Return, for each object, how well the photos show the faintest of its rims and gaps that run along y.
+    """Return, for each object, how well the photos show the faintest of its borders along y.
 
-    The figure is the number of samples that fit that edge in a photo, over the number on the clearest edge. An edge
-    that is not where the design puts it collects only what fits by chance. It is NaN for an object that was not seen.
+    A border is a rim or a gap, together with its mirror image at −x. The figure is the number of
+    inliers per sighting on the faintest border, over that on the clearest. A border that is not
+    where the design puts it collects only what fits by chance. An object that was not seen has NaN.
     """
     mirror = poses.objects.mirror
-    sides = np.unique(np.abs(mirror.centres[:, :1] + mirror.half_sizes[:, :1] * (-1, 1)))
-    edges = sides[np.diff(sides, prepend=-np.inf) > WIDEST_GAP]
-    fitting = lines[(lines.line % 2 == 0) & (np.abs(lines.residuals(poses)) < UNSLIPPED_PX)]
-    nearest_edge = np.abs(np.abs(fitting.points[:, :1]) - edges).argmin(1)
-    sightings = fitting.photos * (fitting.line.max(initial=0) + 1) + fitting.line
+    sides_x = mirror.centres[:, :1] + mirror.half_sizes[:, :1] * (-1, 1)
+    distances = np.unique(np.abs(sides_x))
+    borders = distances[np.diff(distances, prepend=-np.inf) > WIDEST_GAP]
 
-    per_sighting = np.zeros((len(poses.objects), len(edges)))
-    for samples in by_label(fitting.objects * len(edges) + nearest_edge):
-        first = samples[0]
-        per_sighting[fitting.objects[first], nearest_edge[first]] = len(samples) / len(
-            np.unique(sightings[samples])
-        )
-    clearest = per_sighting.max(1)
-    return np.asarray(per_sighting.min(1) / np.where(clearest > 0, clearest, np.nan))
+    is_inlier = np.abs(lines.residuals(poses)) < UNSLIPPED_PX
+    inliers = lines[(lines.direction == 0) & is_inlier]
+    border_of_sample = np.abs(np.abs(inliers.points[:, :1]) - borders).argmin(axis=1)
+    # A sighting is one line in one photo.
+    sightings = inliers.photos * (inliers.line.max(initial=0) + 1) + inliers.line
+
+    inliers_per_sighting = np.zeros((len(poses.objects), len(borders)))
+    for samples in by_label(inliers.objects * len(borders) + border_of_sample):
+        number, border = inliers.objects[samples[0]], border_of_sample[samples[0]]
+        sighting_count = len(np.unique(sightings[samples]))
+        inliers_per_sighting[number, border] = len(samples) / sighting_count
+    faintest = inliers_per_sighting.min(axis=1)
+    clearest = inliers_per_sighting.max(axis=1)
+    return np.asarray(faintest / np.where(clearest > 0, clearest, np.nan))

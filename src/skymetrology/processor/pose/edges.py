@@ -1,4 +1,8 @@
-"""Edges and gaps to a fraction of a pixel, from short profiles across them in linear light."""
+"""Locating edges and gaps to a fraction of a pixel, from short profiles across them.
+
+An edge is a step from one level to another, and a gap is a thin line. The profiles are in linear
+light, since only there does blur leave a step's place unchanged.
+"""
 
 import math
 
@@ -7,113 +11,178 @@ import numpy as np
 from skymetrology.numeric import Array, compiled, compiled_inner
 from skymetrology.processor.pixels import colour_at, mixed
 
-WINDOW = 4  # pixels each way: a blurred edge, and a little of the level on either side
-BEST_SIGMA = 0.06  # pixels, of a clean and strong edge
-LEVEL_NOISE = (
-    0.004  # in the square root of linear light, where noise is about the same at every level
-)
-CHROMA_PENALTY = 3.0  # JPEG keeps colour at half the resolution
+# The levels on the two sides of an edge are read this many pixels from it, clear of its blur.
+PLATEAU_PX = 3
+# A measurement uses this many pixels each way. The last one shows whether the level is even.
+WINDOW = PLATEAU_PX + 1
+# A profile is averaged over this many pixels each way along the edge.
+ALONG_PX = 2
+# The sigma in pixels of a clean and strong edge. That of a gap is half as large.
+BEST_SIGMA = 0.06
+# A profile's noise in the square root of linear light, where it is about the same at every level.
+LEVEL_NOISE = 0.004
+# This much linear light is added to a level for its noise, since black is not free of noise.
+DARK_LEVEL = 1e-3
+# An edge that is found by a colour has this many times the sigma, because JPEG keeps colour at
+# half the resolution.
+CHROMA_PENALTY = 3.0
+# A gap from this many pixels wide has its levels read one pixel further out.
+WIDE_GAP_PX = 2
+# A line whose centroid lies this many pixels or more from the window's middle is not that window's.
+FURTHEST_CENTROID_PX = 1.5
+# The sigma in pixels that stands for "nothing was found".
+NOT_FOUND_SIGMA = 1e3
 
-
-@compiled
-def edge_candidates(
-    image: Array, pixels: Array, normals: Array, gap_px: Array, reach: int
-) -> tuple[Array, Array]:
-    """As `measure_edges`, but (sample, place) for each whole pixel within ``reach``, and counted from that pixel."""
-    offsets, sigmas = np.zeros((len(pixels), 2 * reach + 1)), np.zeros((len(pixels), 2 * reach + 1))
-    profile = np.zeros((2 * (reach + WINDOW) + 1, 4))
-    for n in range(len(pixels)):
-        _sample(image, pixels[n, 0], pixels[n, 1], normals[n, 0], normals[n, 1], profile)
-        for place in range(2 * reach + 1):
-            k = place + WINDOW
-            offsets[n, place], sigmas[n, place] = (
-                _line(profile, k, gap_px[n]) if gap_px[n] > 0 else _step(profile, k)
-            )
-    return offsets, sigmas
+_BLUE, _GREEN, _RED, _LUMINANCE = range(4)  # the columns of a profile
 
 
 @compiled
 def measure_edges(
     image: Array, pixels: Array, normals: Array, gap_px: Array, reach: int
 ) -> tuple[Array, Array]:
-    """How far along its normal each edge or gap really lies, within ``reach`` pixels, and the standard deviation.
+    """Find the strongest edge or gap within ``reach`` pixels of each expected place.
 
-    ``image`` is 8-bit sRGB. Where nothing is found the standard deviation is large.
+    ``image`` (row, column, 3) is 8-bit sRGB, as blue, green and red. ``pixels`` (sample, 2) are the
+    expected places, and ``normals`` (sample, 2) the unit vectors along which to look. ``gap_px``
+    (sample,) is a gap's width, and zero for an edge.
+
+    Return the offsets along the normals and their sigmas, both (sample,) in pixels. Where nothing
+    is found, the sigma is large.
     """
-    offsets, sigmas = np.zeros(len(pixels)), np.zeros(len(pixels))
-    half = reach + WINDOW
-    profile = np.zeros((2 * half + 1, 4))  # blue, green, red, luminance
-    for n in range(len(pixels)):
-        _sample(image, pixels[n, 0], pixels[n, 1], normals[n, 0], normals[n, 1], profile)
-        centre, strongest = half, -1.0
-        for k in range(WINDOW, len(profile) - WINDOW):
-            strength = 0.0
-            for c in range(3):
-                before, after = math.sqrt(profile[k - 1, c]), math.sqrt(profile[k + 1, c])
-                if gap_px[n] > 0:
-                    before, after = (
-                        math.sqrt(profile[k, c]),
-                        math.sqrt((profile[k - 3, c] + profile[k + 3, c]) / 2),
-                    )
-                strength += (after - before) ** 2
-            strength /= 1 + ((k - half) / (reach + 1)) ** 2
-            if strength > strongest:
-                centre, strongest = k, strength
-        offset, sigma = (
-            _line(profile, centre, gap_px[n]) if gap_px[n] > 0 else _step(profile, centre)
-        )
-        offsets[n], sigmas[n] = centre - half + offset, sigma
+    offsets = np.zeros(len(pixels))
+    sigmas = np.zeros(len(pixels))
+    middle = reach + WINDOW
+    profile = np.zeros((2 * middle + 1, 4))
+    for sample in range(len(pixels)):
+        _read_profile(image, pixels[sample], normals[sample], profile)
+        best_place, best_strength = middle, -1.0
+        for place in range(WINDOW, len(profile) - WINDOW):
+            strength = _strength(profile, place, gap_px[sample] > 0)
+            # Of two edges that are about as strong, take the nearer.
+            strength /= 1 + ((place - middle) / (reach + 1)) ** 2
+            if strength > best_strength:
+                best_place, best_strength = place, strength
+        offset, sigmas[sample] = _locate(profile, best_place, gap_px[sample])
+        offsets[sample] = best_place - middle + offset
+    return offsets, sigmas
+
+
+@compiled
+def edge_candidates(
+    image: Array, pixels: Array, normals: Array, gap_px: Array, reach: int
+) -> tuple[Array, Array]:
+    """Measure an edge or gap at every whole pixel within ``reach`` of each expected place.
+
+    The arguments are those of `measure_edges`. Return offsets and sigmas (sample, 2·reach + 1) in
+    pixels. The candidates run from −reach to +reach, and each offset counts from its candidate.
+    """
+    candidate_count = 2 * reach + 1
+    offsets = np.zeros((len(pixels), candidate_count))
+    sigmas = np.zeros((len(pixels), candidate_count))
+    profile = np.zeros((candidate_count + 2 * WINDOW, 4))
+    for sample in range(len(pixels)):
+        _read_profile(image, pixels[sample], normals[sample], profile)
+        for candidate in range(candidate_count):
+            offset, sigma = _locate(profile, candidate + WINDOW, gap_px[sample])
+            offsets[sample, candidate], sigmas[sample, candidate] = offset, sigma
     return offsets, sigmas
 
 
 @compiled_inner
-def _sample(image: Array, x: float, y: float, nx: float, ny: float, profile: Array) -> None:
-    """A profile along the normal, averaged over 5 pixels along the edge."""
-    for k in range(len(profile)):
-        t = k - len(profile) // 2
-        blue = green = red = 0.0
-        for s in range(-2, 3):
-            colour = colour_at(image, x + t * nx - s * ny, y + t * ny + s * nx)
-            blue, green, red = blue + colour[0] / 5, green + colour[1] / 5, red + colour[2] / 5
-        profile[k, 0], profile[k, 1], profile[k, 2], profile[k, 3] = (
-            blue,
-            green,
-            red,
-            mixed(blue, green, red),
-        )
+def _read_profile(image: Array, pixel: Array, normal: Array, profile: Array) -> None:
+    """Fill ``profile`` with linear light along the normal, in whole pixels about ``pixel``."""
+    x, y = pixel[0], pixel[1]
+    normal_x, normal_y = normal[0], normal[1]
+    count = 2 * ALONG_PX + 1
+    for place in range(len(profile)):
+        across = place - len(profile) // 2
+        blue, green, red = 0.0, 0.0, 0.0
+        for along in range(-ALONG_PX, ALONG_PX + 1):
+            column = x + across * normal_x - along * normal_y
+            row = y + across * normal_y + along * normal_x
+            colour = colour_at(image, column, row)
+            blue += colour[_BLUE] / count
+            green += colour[_GREEN] / count
+            red += colour[_RED] / count
+        profile[place, _BLUE] = blue
+        profile[place, _GREEN] = green
+        profile[place, _RED] = red
+        profile[place, _LUMINANCE] = mixed(blue, green, red)
 
 
 @compiled_inner
-def _step(profile: Array, k: int) -> tuple[float, float]:
-    """Place a step by the area under it, which no symmetric blur changes. Use colour only where luminance fails."""
-    best_offset, best_sigma = 0.0, 1e3
-    for c in (3, 0, 2):
-        inner, outer = profile[k - 3, c], profile[k + 3, c]
-        contrast = abs(outer - inner) + 1e-9
+def _strength(profile: Array, place: int, is_gap: bool) -> float:
+    """Return the squared contrast of an edge or a gap at this place, summed over the colours.
+
+    The contrast is taken between square roots of the light, where all levels are equally noisy.
+    """
+    strength = 0.0
+    for colour in (_BLUE, _GREEN, _RED):
+        if is_gap:
+            first = profile[place, colour]
+            second = (profile[place - PLATEAU_PX, colour] + profile[place + PLATEAU_PX, colour]) / 2
+        else:
+            first = profile[place - 1, colour]
+            second = profile[place + 1, colour]
+        strength += (math.sqrt(second) - math.sqrt(first)) ** 2
+    return strength
+
+
+@compiled_inner
+def _locate(profile: Array, place: int, gap_px: float) -> tuple[float, float]:
+    """Return the offset from this place of the gap or the edge there, and its sigma, in pixels."""
+    if gap_px > 0:
+        return _locate_line(profile, place, gap_px)
+    return _locate_step(profile, place)
+
+
+@compiled_inner
+def _locate_step(profile: Array, place: int) -> tuple[float, float]:
+    """Locate a step by the area under it, which no symmetric blur changes.
+
+    Scale the profile to rise from 0 to 1. Over the n pixels between its two levels, a step at the
+    offset d then sums to n/2 − d. Blue or red is used only where luminance does much worse.
+    """
+    between_count = 2 * PLATEAU_PX - 1
+    best_offset, best_sigma = 0.0, NOT_FOUND_SIGMA
+    for channel in (_LUMINANCE, _BLUE, _RED):
+        inner = profile[place - PLATEAU_PX, channel]
+        outer = profile[place + PLATEAU_PX, channel]
         area = 0.0
-        for t in range(-2, 3):
-            area += (profile[k + t, c] - inner) / (outer - inner + 1e-12)
-        unevenness = abs(profile[k - 4, c] - inner) + abs(profile[k + 4, c] - outer)
-        noise = 2 * LEVEL_NOISE * math.sqrt(max(inner, outer) + 1e-3)
-        sigma = math.hypot(BEST_SIGMA, (2 * noise + unevenness) / contrast) * (
-            1.0 if c == 3 else CHROMA_PENALTY
-        )
-        if sigma < best_sigma and 0 < area < 5:
-            best_offset, best_sigma = 2.5 - area, sigma
+        for step in range(1 - PLATEAU_PX, PLATEAU_PX):
+            area += (profile[place + step, channel] - inner) / (outer - inner + 1e-12)
+
+        inner_unevenness = abs(profile[place - WINDOW, channel] - inner)
+        outer_unevenness = abs(profile[place + WINDOW, channel] - outer)
+        level_error = 2 * _noise(max(inner, outer)) + (inner_unevenness + outer_unevenness)
+        contrast = abs(outer - inner) + 1e-9
+        sigma = math.hypot(BEST_SIGMA, level_error / contrast)
+        if channel != _LUMINANCE:
+            sigma *= CHROMA_PENALTY
+        if sigma < best_sigma and 0 < area < between_count:
+            best_offset, best_sigma = between_count / 2 - area, sigma
     return best_offset, best_sigma
 
 
 @compiled_inner
-def _line(profile: Array, k: int, width: float) -> tuple[float, float]:
-    """Place a thin line, dark or bright, by its centroid against the level on both sides."""
-    side = 3 if width < 2 else 4
-    before, after = profile[k - side, 3], profile[k + side, 3]
-    area = moment = 0.0
-    for t in range(1 - side, side):
-        excess = profile[k + t, 3] - (before + after) / 2 - (after - before) * t / (2 * side)
+def _locate_line(profile: Array, place: int, width_px: float) -> tuple[float, float]:
+    """Locate a thin line, dark or bright, by its centroid above the level on its two sides."""
+    side = PLATEAU_PX if width_px < WIDE_GAP_PX else WINDOW
+    before = profile[place - side, _LUMINANCE]
+    after = profile[place + side, _LUMINANCE]
+    area, moment = 0.0, 0.0
+    for step in range(1 - side, side):
+        background = (before + after) / 2 + (after - before) * step / (2 * side)
+        excess = profile[place + step, _LUMINANCE] - background
         area += excess
-        moment += excess * t
-    noise = 2 * LEVEL_NOISE * math.sqrt(max(before, after) + 1e-3)
-    if abs(moment) >= 1.5 * abs(area):
-        return 0.0, 1e3
-    return moment / area, math.hypot(BEST_SIGMA / 2, (2 * noise + abs(after - before)) / abs(area))
+        moment += excess * step
+    if abs(moment) >= FURTHEST_CENTROID_PX * abs(area):
+        return 0.0, NOT_FOUND_SIGMA
+    level_error = 2 * _noise(max(before, after)) + abs(after - before)
+    return moment / area, math.hypot(BEST_SIGMA / 2, level_error / abs(area))
+
+
+@compiled_inner
+def _noise(level: float) -> float:
+    """Return a profile's noise in linear light at this level L, from dL = 2·√L·d(√L)."""
+    return 2 * LEVEL_NOISE * math.sqrt(level + DARK_LEVEL)

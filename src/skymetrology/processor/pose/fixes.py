@@ -1,4 +1,4 @@
-"""Each photo's pose and motion as the drone recorded them."""
+"""Each photo's pose and motion as the drone recorded them, and where to look for its mirrors."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -12,47 +12,54 @@ from skymetrology.plant.camera import Camera, View
 from skymetrology.plant.frames import rotation_vector
 from skymetrology.plant.mirror import Field
 
-MOVING_INTERVAL = (
-    2.5  # seconds; a drone that stops for each photo takes longer from one to the next
-)
-HOVERING = 0.3  # m/s; a slower drone does not turn its gimbal during a photo either
-SLOW = 1.0  # m/s; skews a photo by too little to matter to the search
-NEAR = 0.5  # metres; how well the layout's place is known to the search once a few photos have found it
+# Photos at most this many seconds apart were taken on the move. A drone that stops for each photo
+# takes longer from one to the next.
+MOVING_INTERVAL = 2.5
+# Up to this speed in m/s the drone hovers, and its gimbal does not turn during a photo either.
+HOVERING = 0.3
+# Up to this speed in m/s, the rolling shutter skews a photo too little to matter to the search.
+SLOW = 1.0
+# The sigma in metres of the layout's place in the GNSS frame, once a few photos have found it.
+NEAR = 0.5
 
 
 @dataclass(frozen=True)
 class Fix:
-    """A picture's pose as the drone recorded it, in its GNSS frame."""
+    """A picture's pose as the drone recorded it, in the site's axes and its GNSS frame."""
 
     view: View
-    sigma: Array  # of the position: east, north, up
+    sigma: Array  # (3,): metres east, north and up, of the position
     time: float = float("nan")  # seconds from any zero; NaN if unknown
-    is_frame: bool = False  # of a video
+    is_frame: bool = False  # whether it is a frame of a video
 
     def placed_like(self, view: View, shown: Field) -> View:
-        """That pose, with the given lens and the recorded motion.
+        """Return the recorded lens and motion, at the position and attitude of ``view``.
 
-        Gimbal angles give only a rough spin. If that about follows the mirrors, the velocity gives it exactly.
+        Gimbal angles give only a rough spin. If that spin about keeps the camera on the ``shown``
+        objects, it is replaced by the exact one that does so at the recorded velocity.
         """
-        axis, spin, way = (
-            view.camera_to_site[:, 2],
-            self.view.spin,
-            shown.origins.mean(0) - view.position,
-        )
-        following, roll = np.cross(self.view.velocity, axis) / length(way), axis * (axis @ spin)
-        if length(spin - roll - following) < length(following) / 2:
-            spin = following + roll
+        optical_axis = view.camera_to_site[:, 2]
+        distance = length(shown.origins.mean(axis=0) - view.position)
+        tracking_pan = np.cross(self.view.velocity, optical_axis) / distance
+        spin = self.view.spin
+        roll = optical_axis * (optical_axis @ spin)
+        recorded_pan = spin - roll
+        if length(recorded_pan - tracking_pan) < length(tracking_pan) / 2:
+            spin = tracking_pan + roll
         return replace(
             self.view, position=view.position, camera_to_site=view.camera_to_site, spin=spin
         )
 
     def steadied(self) -> "Fix":
-        """Return a slow photo as a still one, so that what is stored of it does not depend on its neighbours."""
+        """Return the fix without its motion if that is slow, and otherwise unchanged.
+
+        The motion comes from the neighbouring photos. Without it, a photo's stored outcome stays
+        valid when its neighbours come or go.
+        """
         if length(self.view.velocity) > SLOW:
             return self
-        return replace(
-            self, view=View(self.view.camera, self.view.position, self.view.camera_to_site)
-        )
+        still = View(self.view.camera, self.view.position, self.view.camera_to_site)
+        return replace(self, view=still)
 
 
 @dataclass(frozen=True)
@@ -60,12 +67,13 @@ class Search:
     """Where to look for the mirrors in one picture."""
 
     fix: Fix
-    shift: Array = field(default_factory=partial(np.zeros, 3))  # GNSS frame less layout, roughly
-    slack: float = NEAR  # that shift's standard deviation
-    objects: Array | None = (
-        None  # those that it is meant to show, where only the other photos can tell
-    )
-    start: View | None = None  # of a video's frame, where the one before it suggests
+    # (3,): the GNSS frame less the layout, roughly, in metres east, north and up.
+    shift: Array = field(default_factory=partial(np.zeros, 3))
+    slack: float = NEAR  # metres: the sigma of that shift
+    # The objects that the picture is meant to show, where only the other photos can tell that.
+    objects: Array | None = None
+    # For a video's frame, the view that the frame before it suggests.
+    start: View | None = None
 
     @cached_property
     def view(self) -> View:
@@ -74,11 +82,12 @@ class Search:
 
     @property
     def sigma(self) -> Array:
-        """The standard deviations of that view's position against the layout."""
+        """The sigmas (3,) of that view's position against the layout, in metres."""
         return np.asarray(np.hypot(self.fix.sigma, self.slack))
 
 
 def check_pixels(width: int, height: int, camera: Camera) -> None:
+    """Raise `UnusablePhotoError` unless a picture has the size that the camera describes."""
     if (width, height) != (camera.width, camera.height):
         raise UnusablePhotoError(
             f"it is {width} × {height} px, but [camera] describes {camera.width} × {camera.height}"
@@ -86,36 +95,56 @@ def check_pixels(width: int, height: int, camera: Camera) -> None:
 
 
 def with_motion(fixes: Sequence[Fix], recorded: Array) -> list[Fix]:
-    """Give one flight's fixes their velocities and spins. ``recorded`` (fix, enu) is NaN where no velocity was.
+    """Return one flight's fixes, given in the order of time, with their velocities and spins.
 
-    The steps to the neighbouring photos give the spin, the velocity where none is recorded, and otherwise its signs,
-    on which makers and models disagree.
+    ``recorded`` (fix, 3) holds the velocities in the photos' metadata, in m/s east, north and up,
+    or NaN. The steps to the neighbouring photos give the spin, and the velocity where none is
+    recorded. Otherwise they give the recorded velocity's signs, on which makers disagree.
     """
     attitudes = np.array([fix.view.camera_to_site for fix in fixes])
-    intervals = np.diff([fix.time for fix in fixes])[:, None]
+    turns = rotation_vector(attitudes[1:] @ attitudes[:-1].mT)
     moves = np.diff([fix.view.position for fix in fixes], axis=0)
-    steps = np.hstack([moves, rotation_vector(attitudes[1:] @ attitudes[:-1].mT)])
-    rates = steps / np.where((intervals > 0) & (intervals <= MOVING_INTERVAL), intervals, np.nan)
-    before, after = (
-        np.pad(rates, (side, (0, 0)), constant_values=np.nan) for side in ((1, 0), (0, 1))
-    )
-    before, after = (
-        np.where(np.isnan(before), after, before),
-        np.where(np.isnan(after), before, after),
-    )
-    stepped = np.nan_to_num(before + after)[:, :3] / 2
-    early, late = before[:, 3:], after[:, 3:]
-    gentler = np.where((length(early) < length(late))[:, None], early, late)
-    is_smooth = length(early - late) < length(
-        gentler
-    )  # a step that turns much more leads to another leg
-    spins = np.nan_to_num(np.where(is_smooth[:, None], (early + late) / 2, gentler))
+    intervals = np.diff([fix.time for fix in fixes])[:, None]
+    is_on_the_move = (intervals > 0) & (intervals <= MOVING_INTERVAL)
+    rates = np.hstack([moves, turns]) / np.where(is_on_the_move, intervals, np.nan)
+    before, after = _rates_before_and_after(rates)
 
-    agreement, power = np.nansum(recorded * stepped, 0), np.nansum(recorded**2, 0)
-    signs = np.where((agreement < -power / 2) & (power > SLOW**2), -1, 1)
-    velocities = np.where(np.isnan(recorded), stepped, signs * recorded)
-    spins *= length(velocities)[:, None] > HOVERING
+    from_steps = np.nan_to_num(before[:, :3] + after[:, :3]) / 2
+    signs = _velocity_signs(recorded, from_steps)
+    velocities = np.where(np.isnan(recorded), from_steps, signs * recorded)
+    is_flying = length(velocities) > HOVERING
+    spins = np.where(is_flying[:, None], _spins(before[:, 3:], after[:, 3:]), 0.0)
     return [
         replace(fix, view=replace(fix.view, velocity=velocity, spin=spin))
         for fix, velocity, spin in zip(fixes, velocities, spins, strict=True)
     ]
+
+
+def _rates_before_and_after(rates: Array) -> tuple[Array, Array]:
+    """Return the rates of the steps to and from each photo. Each stands in for a missing other."""
+    unknown = np.full((1, rates.shape[1]), np.nan)
+    before = np.vstack([unknown, rates])
+    after = np.vstack([rates, unknown])
+    return np.where(np.isnan(before), after, before), np.where(np.isnan(after), before, after)
+
+
+def _spins(before: Array, after: Array) -> Array:
+    """Return each photo's spin (photo, 3) from those of the steps to and from it, or else zero.
+
+    It is their mean where they are alike. A step that turns much more than the other leads to
+    another leg of the flight, and is ignored.
+    """
+    gentler = np.where((length(before) < length(after))[:, None], before, after)
+    are_alike = length(before - after) < length(gentler)
+    return np.asarray(np.nan_to_num(np.where(are_alike[:, None], (before + after) / 2, gentler)))
+
+
+def _velocity_signs(recorded: Array, from_steps: Array) -> Array:
+    """Return −1 for each axis on which the recorded velocities oppose the positions' steps, else 1.
+
+    The regression of the steps on the recorded velocities must have a slope below −½.
+    """
+    products = np.nansum(recorded * from_steps, axis=0)
+    squares = np.nansum(recorded**2, axis=0)
+    is_reversed = (products < -squares / 2) & (squares > SLOW**2)
+    return np.where(is_reversed, -1, 1)

@@ -1,7 +1,8 @@
-"""Following a video from one keyframe to the next, by a few hundred points of that keyframe's outlines.
+"""Following a video from one keyframe to the next, by a few hundred points of its outlines.
 
-Between keyframes the camera moves as the drone recorded. Only its attitude, which jitters, is taken from the picture.
-The luma plane is enough for that, so such a frame costs a small part of its decoding.
+A keyframe is a frame whose outlines were fitted in full. Between keyframes the camera moves as the
+drone recorded. Only its attitude, which jitters, is taken from the picture. The luma plane is
+enough for that, so such a frame costs a small part of its decoding.
 """
 
 from dataclasses import replace
@@ -12,80 +13,98 @@ from skymetrology.numeric import Array, dot
 from skymetrology.plant.camera import View
 from skymetrology.plant.frames import rotation
 from skymetrology.processor.pose.edges import WINDOW, measure_edges
-from skymetrology.processor.pose.fitting import LEAST_SAMPLES, Registration
+from skymetrology.processor.pose.fitting import BORDER_PX, LEAST_SAMPLES, Registration
 from skymetrology.processor.pose.fixes import Fix
 from skymetrology.processor.pose.matching import FIT_PX, SHARP_PX
 
-POINTS = 240  # place the picture to a few hundredths of a pixel
-REACH_PX = 3  # by which a frame may lie from where the two before it suggest
-LOCKED_SHARE = (
-    0.4  # of the points in the picture must fit, or the outlines are lost until the next keyframe
-)
-ROUNDS = 4  # of reweighting
-DAMPING = 1e-3  # per square pixel; keeps a turn that the points cannot show at zero
+# At most this many points are followed. They place the picture to a few hundredths of a pixel.
+POINTS = 240
+# A frame may lie this many pixels from where the two before it suggest.
+REACH_PX = 3
+# Below this inlier ratio among the points in the picture, the outlines count as lost.
+LOCKED_SHARE = 0.4
+# The rounds of reweighting. Each halves the residual from which a point loses weight.
+ROUNDS = 4
+# A weak prior, per square pixel, which keeps at zero a turn that the points cannot show.
+DAMPING = 1e-3
 
 
 class Follower:
-    """Carries one keyframe's view through the frames after it."""
+    """Carries one keyframe's view through the frames after it. `view` is that of the latest."""
 
     def __init__(self, keyframe: Registration, luma: Array, earlier: "Follower | None") -> None:
+        """Start at a keyframe with this luma plane, turning as fast as the ``earlier`` one did."""
         lines = keyframe.lines
-        sharp = np.flatnonzero(lines.sigmas <= np.median(lines.sigmas))
-        lines = lines[sharp[:: len(sharp) // POINTS + 1]]
+        sharper_half = np.flatnonzero(lines.sigmas <= np.median(lines.sigmas))
+        lines = lines[sharper_half[:: len(sharper_half) // POINTS + 1]]
         self.keyframe = keyframe
         self.view = keyframe.view
         self._fix = keyframe.fix
-        self._turn: Array = earlier._turn if earlier else np.zeros(3)  # from one frame to the next
+        self._turn_per_frame: Array = earlier._turn_per_frame if earlier else np.zeros(3)
         self._points = keyframe.field.to_site(lines.objects, lines.points)
         self._normals = lines.normals
-        self._gaps = np.where(lines.is_edge, 0.0, 1.0)
-        # What the keyframe itself shows is no movement: luma places an edge a little unlike colour does.
-        self._biases = self._measure(luma, self.view.project(self._points))[0]
+        self._gap_px = np.where(lines.is_edge, 0.0, 1.0)  # every gap counts as a narrow one
+        # Luma places an edge a little unlike colour does. So the offsets that the keyframe itself
+        # shows are no movement, and are taken off in every frame.
+        self._biases, _ = self._measure(luma, self.view.project(self._points))
 
     def predict(self, fix: Fix) -> View:
-        """Return the view of a later frame, if the camera has kept turning as it did."""
-        position = self.view.position + fix.view.position - self._fix.view.position
-        attitude = rotation(self._turn) @ self.view.camera_to_site
+        """Return the next frame's view from its fix, if the camera has kept turning as it did."""
         return replace(
-            self.view, position=position, camera_to_site=attitude, velocity=fix.view.velocity
+            self.view,
+            position=self.view.position + fix.view.position - self._fix.view.position,
+            camera_to_site=rotation(self._turn_per_frame) @ self.view.camera_to_site,
+            velocity=fix.view.velocity,
         )
 
     def follow(self, luma: Array, fix: Fix) -> bool:
-        """Move `view` on to this frame. Return whether the outlines were found in it."""
+        """Move `view` on to this frame if its outlines are found. Return whether they were."""
         view = self.predict(fix)
         pixels = view.project(self._points)
-        inside = view.camera.contains(pixels, REACH_PX + WINDOW + 3)
+        is_inside = view.camera.contains(pixels, REACH_PX + WINDOW + BORDER_PX)
         offsets, sigmas = self._measure(luma, pixels)
         offsets -= self._biases
-        rows = self._by_turn(view)
+        weights = np.where(is_inside, 1 / (SHARP_PX**2 + sigmas**2), 0.0)
+        correction, residuals = self._fit_turn(view, offsets, weights)
 
-        correction, misses = np.zeros(3), offsets
-        for number in range(ROUNDS):
-            scale = max(REACH_PX / 2**number, SHARP_PX)
-            weights = inside / (SHARP_PX**2 + sigmas**2) / (1 + (misses / scale) ** 2) ** 2
-            matrix = (rows.T * weights) @ rows + DAMPING * view.camera.fx**2 * np.eye(3)
-            correction = np.linalg.solve(matrix, (weights * offsets) @ rows)
-            misses = offsets - rows @ correction
-        fitting = inside & (np.abs(misses) < FIT_PX / 2) & (sigmas < FIT_PX)
-        if fitting.sum() < max(LEAST_SAMPLES, LOCKED_SHARE * inside.sum()):
+        is_inlier = is_inside & (np.abs(residuals) < FIT_PX / 2) & (sigmas < FIT_PX)
+        if is_inlier.sum() < max(LEAST_SAMPLES, LOCKED_SHARE * is_inside.sum()):
             return False
         self.view = replace(view, camera_to_site=rotation(correction) @ view.camera_to_site)
         self._fix = fix
-        self._turn = (
-            self._turn + correction / 2
-        )  # half, so that one frame's jitter does not throw the next
+        # Only half goes into the rate, so that one frame's jitter does not throw the next off.
+        self._turn_per_frame = self._turn_per_frame + correction / 2
         return True
 
     def _measure(self, luma: Array, pixels: Array) -> tuple[Array, Array]:
+        """Return the offsets of the edges from these pixels along their normals, and the sigmas."""
         grey = np.broadcast_to(luma[..., None], (*luma.shape, 3))
-        return measure_edges(grey, np.nan_to_num(pixels), self._normals, self._gaps, REACH_PX)
+        return measure_edges(grey, np.nan_to_num(pixels), self._normals, self._gap_px, REACH_PX)
 
-    def _by_turn(self, view: View) -> Array:
-        """Return by how many pixels each point moves along its normal as the camera turns about the site's axes.
+    def _fit_turn(self, view: View, offsets: Array, weights: Array) -> tuple[Array, Array]:
+        """Return the camera's turn that best explains the offsets, and the residuals in pixels.
 
-        With g the gradient of that place by the ray r, a turn w of the camera changes it by w·(g × r).
+        The turn is a rotation vector in the site's axes. It is fitted by least squares, reweighted
+        after Geman and McClure so that wrong edges drop out.
+        """
+        jacobian = self._jacobian_by_turn(view)
+        damping = DAMPING * view.camera.fx**2 * np.eye(3)
+        residuals = offsets
+        for number in range(ROUNDS):
+            scale = max(REACH_PX / 2**number, SHARP_PX)
+            robust_weights = weights / (1 + (residuals / scale) ** 2) ** 2
+            matrix = (jacobian.T * robust_weights) @ jacobian + damping
+            turn = np.linalg.solve(matrix, (robust_weights * offsets) @ jacobian)
+            residuals = offsets - jacobian @ turn
+        return turn, residuals
+
+    def _jacobian_by_turn(self, view: View) -> Array:
+        """Return the pixels (point, 3) that each moves along its normal per radian of camera turn.
+
+        A pinhole puts the ray r at f·(nₓ·rₓ + n_y·r_y) / r_z along the normal n. With g the
+        gradient of that by r, a turn w of the camera changes it by w·(g × r).
         """
         rays = (self._points - view.position) @ view.camera_to_site
-        outward = -dot(self._normals, rays[:, :2]) / rays[:, 2]
-        gradients = view.camera.fx * np.column_stack([self._normals, outward]) / rays[:, 2:]
+        by_depth = -dot(self._normals, rays[:, :2]) / rays[:, 2]
+        gradients = view.camera.fx * np.column_stack([self._normals, by_depth]) / rays[:, 2:]
         return np.asarray(np.cross(gradients, rays) @ view.camera_to_site.T)

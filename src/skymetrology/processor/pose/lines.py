@@ -1,14 +1,15 @@
-"""Measured outline samples: their residuals, and the derivatives of those."""
+"""The residuals of outline samples under given poses, and the Jacobian of those residuals."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from skymetrology.numeric import Array, Rows, compiled_inner
+from skymetrology.numeric import Array, compiled_inner
 from skymetrology.plant.frames import about_y, rotated
 from skymetrology.plant.projection import distorted, row_phase
 from skymetrology.processor.pose.poses import OWN, Poses
+from skymetrology.processor.pose.samples import OutlineSamples
 from skymetrology.processor.pose.shared import (
     COUNT,
     IMAGING_BY_SHARED,
@@ -17,57 +18,43 @@ from skymetrology.processor.pose.shared import (
 )
 from skymetrology.triples import Triple, at, cross, inner, plus
 
-_SAVED_AS = {"f": "f4", "i": "i4", "b": "?"}
-_USED_AS = {"f": "f8", "i": "i8", "b": "?"}
+# The pairs (imaging parameter, shared unknown) in which the unknown changes the parameter.
+_IMAGING_LINKS = np.argwhere(IMAGING_BY_SHARED).copy()
+# The imaginary step for derivatives. Nothing is subtracted, so it can be far below rounding.
+_COMPLEX_STEP = 1e-20
+
+_Distortion = tuple[float, float, float, float, float]  # k1, k2, p1, p2, k3
 
 
 @dataclass(frozen=True)
-class Lines(Rows):
-    """Each sample says: this point of this object lies on the line through this pixel with this normal."""
-
-    photos: Array
-    objects: Array
-    points: Array  # (sample, 3) in the object's frame
-    pixels: Array  # (sample, 2)
-    normals: Array  # (sample, 2), outward
-    sigmas: Array  # pixels
-    is_edge: Array  # else the middle of a gap
-    line: Array  # which of the object's straight lines; even if it runs along y
-    facet: Array  # which piece of that line
-    across: Array  # metres outward from the object's middle
-    gain: Array  # pixels per metre outward
-    rise: Array  # and per metre along the object's z
-
-    def __getstate__(self) -> dict[str, Array]:
-        """Saved samples take half the room in 32 bits, which still hold a pixel's thousandth."""
-        columns = {column.name: getattr(self, column.name) for column in fields(self)}
-        return {
-            name: values.astype(_SAVED_AS[values.dtype.kind]) for name, values in columns.items()
-        }
-
-    def __setstate__(self, saved: dict[str, Array]) -> None:
-        vars(self).update(
-            {name: values.astype(_USED_AS[values.dtype.kind]) for name, values in saved.items()}
-        )
-
-    def renumbered(self, photo: int, objects: Array) -> "Lines":
-        return replace(self, photos=np.full(len(self), photo), objects=objects[self.objects])
+class Lines(OutlineSamples):
+    """Outline samples as observations: each point should project onto its measured line."""
 
     def residuals(self, poses: Poses) -> Array:
-        """Predicted minus measured, in pixels."""
+        """Return each sample's predicted less its measured place along its normal, in pixels."""
         return self.linearised(poses)[:, -1].copy()
 
     def linearised(self, poses: Poses) -> Array:
-        """For each sample, its residual's derivatives by `Poses.columns`, and then the residual."""
-        objects, rows = poses.objects, np.empty((len(self), OWN + COUNT + 1))
-        samples = self.photos, self.objects, self._driven_points(poses), self.pixels, self.normals
-        arrays = poses.positions, poses.camera_to_site, poses.velocities, poses.spins
-        state = tuple(
-            np.ascontiguousarray(one, float)
-            for one in (*arrays, objects.pivots, objects.object_to_site)
+        """Return a row for each sample: its residual's derivatives, and then the residual itself.
+
+        The derivatives are by the unknowns that `Poses.columns` lists for that sample.
+        """
+        points = self._driven_points(poses)
+        samples = self.photos, self.objects, points, self.pixels, self.normals
+        of_cameras = poses.positions, poses.camera_to_site, poses.velocities, poses.spins
+        of_objects = poses.objects.pivots, poses.objects.object_to_site
+        state = tuple(np.ascontiguousarray(array, float) for array in of_cameras + of_objects)
+        rows = np.empty((len(self), OWN + COUNT + 1))
+        _linearise(
+            samples,
+            state,
+            imaging=poses.imaging,
+            effects=self._outline_effects,
+            shared=poses.shared,
+            height=float(poses.given_camera.height),
+            pivot_offset=float(poses.objects.mirror.pivot_offset),
+            rows=rows,
         )
-        sizes = float(poses.given_camera.height), float(objects.mirror.pivot_offset)
-        _linearise(samples, state, poses.imaging, self._effects, poses.shared, *sizes, rows)
         return rows
 
     def _driven_points(self, poses: Poses) -> Array:
@@ -75,28 +62,27 @@ class Lines(Rows):
         if poses.drive_turns is None:
             return self.points
         turns = about_y(poses.drive_turns[self.photos, self.objects])
-        return np.ascontiguousarray(rotated(turns, self.points + poses.lift) - poses.lift)
+        from_pivot = self.points + poses.pivot_to_origin
+        return np.ascontiguousarray(rotated(turns, from_pivot) - poses.pivot_to_origin)
 
     @cached_property
-    def _effects(self) -> Array:
+    def _outline_effects(self) -> Array:
         return outline_effects(self)
 
 
-_LINKS = np.argwhere(IMAGING_BY_SHARED).copy()
-_NONE, _EMPTY, _PAIRS = np.zeros(0, int), np.zeros(0), np.zeros((0, 2))
 NO_LINES = Lines(
-    _NONE,
-    _NONE,
-    np.zeros((0, 3)),
-    _PAIRS,
-    _PAIRS,
-    _EMPTY,
-    _NONE.astype(bool),
-    _NONE,
-    _NONE,
-    _EMPTY,
-    _EMPTY,
-    _EMPTY,
+    photos=np.zeros(0, int),
+    objects=np.zeros(0, int),
+    points=np.zeros((0, 3)),
+    pixels=np.zeros((0, 2)),
+    normals=np.zeros((0, 2)),
+    sigmas=np.zeros(0),
+    is_edge=np.zeros(0, bool),
+    line=np.zeros(0, int),
+    facet=np.zeros(0, int),
+    across=np.zeros(0),
+    gain=np.zeros(0),
+    rise=np.zeros(0),
 )
 
 
@@ -108,81 +94,115 @@ def _linearise(
     effects: Array,
     shared: Array,
     height: float,
-    lift: float,
+    pivot_offset: float,
     rows: Array,
 ) -> None:
-    """`View.project` at the time of the measured row, and the chain rule back through it.
+    """Fill ``rows`` as `Lines.linearised` describes them.
 
-    The residual is n·pixel. ``pull`` is its gradient by the point's place in the site, and a turn w of a vector a
-    changes it by pull·(w × a) = w·(a × pull).
+    Each point is projected as in `View.project`, at the time at which the rolling shutter read its
+    measured row. The residual is normal·(projected − measured). The chain rule then leads back
+    through the projection, and ``by_a`` is the residual's gradient by a. The helper
+    `plus(a, s, b)` gives a + s·b.
+
+    A small rotation w moves a vector a by w × a. That changes the residual by
+    by_a·(w × a) = w·(a × by_a), so the gradient by a rotation is a cross product.
     """
     photos, objects, points, pixels, normals = samples
     positions, camera_to_site, velocities, spins, pivots, object_to_site = state
-    fx, fy, cx, cy, k1, k2, p1, p2, k3, readout, panning, rolling = imaging
-    for n in range(len(photos)):
-        j, o, row = photos[n], objects[n], rows[n]
-        point = points[n, 0], points[n, 1], points[n, 2] + lift
-        offset = plus(
-            plus(_turned(object_to_site[o], point), 1.0, at(pivots[o], 0)),
-            -1.0,
-            at(positions[j], 0),
-        )
-        phase, velocity = row_phase(pixels[n, 1], height), at(velocities[j], 0)
-        pan, roll = at(spins[j, 0], 0), at(spins[j, 1], 0)
-        turn = plus(plus((0.0, 0.0, 0.0), phase * panning, pan), phase * rolling, roll)
-        ray = plus(plus(offset, -phase * readout, velocity), -1.0, cross(turn, offset))
-        right, down, depth = _turned(camera_to_site[j].T, ray)
+    fx, fy, cx, cy, k1, k2, p1, p2, k3, readout, pan_time, roll_time = imaging
+    distortion = k1, k2, p1, p2, k3
+    for sample in range(len(photos)):
+        photo, mirror, row = photos[sample], objects[sample], rows[sample]
+        normal_x, normal_y = normals[sample, 0], normals[sample, 1]
+
+        # The way from the lens to the point, in the site's axes, at the middle row's time.
+        from_pivot = points[sample, 0], points[sample, 1], points[sample, 2] + pivot_offset
+        in_site = plus(_rotated(object_to_site[mirror], from_pivot), 1.0, at(pivots[mirror], 0))
+        from_lens = plus(in_site, -1.0, at(positions[photo], 0))
+
+        # By the time of the sample's row, the camera has moved and turned a little.
+        phase = row_phase(pixels[sample, 1], height)
+        velocity = at(velocities[photo], 0)
+        pan_rate = at(spins[photo, 0], 0)
+        roll_rate = at(spins[photo, 1], 0)
+        panned = plus((0.0, 0.0, 0.0), phase * pan_time, pan_rate)
+        turn = plus(panned, phase * roll_time, roll_rate)
+        from_moved_lens = plus(from_lens, -phase * readout, velocity)
+        ray = plus(from_moved_lens, -1.0, cross(turn, from_lens))
+
+        # (x, y) is the point's image on the plane at depth 1, and (u, v) the same after distortion.
+        right, down, depth = _rotated(camera_to_site[photo].T, ray)
         x, y = right / depth, down / depth
-        u, v = distorted(x, y, (k1, k2, p1, p2, k3))
-        nx, ny, r2 = normals[n, 0], normals[n, 1], x * x + y * y
-        residual = nx * (fx * u + cx - pixels[n, 0]) + ny * (fy * v + cy - pixels[n, 1])
+        u, v = distorted(x, y, distortion)
+        miss_x = fx * u + cx - pixels[sample, 0]
+        miss_y = fy * v + cy - pixels[sample, 1]
+        residual = normal_x * miss_x + normal_y * miss_y
+
+        # Some shared unknowns move the outlines themselves, in proportion to their values.
         row[OWN:] = 0.0
         for k in range(len(ON_OUTLINES)):
-            row[OWN + ON_OUTLINES[k]] = effects[k, n]
-            residual += effects[k, n] * shared[ON_OUTLINES[k]]
+            row[OWN + ON_OUTLINES[k]] = effects[k, sample]
+            residual += effects[k, sample] * shared[ON_OUTLINES[k]]
         row[-1] = residual
 
-        # The lens's gradient by a complex step, which is exact and needs no second formula.
-        along_x = distorted(complex(x, 1e-20), y, (k1, k2, p1, p2, k3))
-        along_y = distorted(x, complex(y, 1e-20), (k1, k2, p1, p2, k3))
-        nu, nv = nx * fx, ny * fy
-        dx = (nu * along_x[0].imag + nv * along_x[1].imag) * 1e20 / depth
-        dy = (nu * along_y[0].imag + nv * along_y[1].imag) * 1e20 / depth
-        by_ray = _turned(camera_to_site[j], (dx, dy, -dx * x - dy * y))
-        pull = plus(by_ray, 1.0, cross(turn, by_ray))
-        row[0], row[1], row[2] = -pull[0], -pull[1], -pull[2]
+        # The derivatives by the camera's shift and turn, and by the object's shift and turn.
+        by_u, by_v = normal_x * fx, normal_y * fy
+        by_x, by_y = _gradient_before_distortion(x, y, distortion, by_u, by_v)
+        by_right, by_down = by_x / depth, by_y / depth
+        by_depth = -by_right * x - by_down * y
+        by_ray = _rotated(camera_to_site[photo], (by_right, by_down, by_depth))
+        by_point = plus(by_ray, 1.0, cross(turn, by_ray))
+        row[0], row[1], row[2] = -by_point[0], -by_point[1], -by_point[2]
         row[3], row[4], row[5] = cross(by_ray, ray)
-        row[6], row[7], row[8] = pull
-        row[9], row[10], row[11] = cross(point, _turned(object_to_site[o].T, pull))
+        row[6], row[7], row[8] = by_point
+        row[9], row[10], row[11] = cross(from_pivot, _rotated(object_to_site[mirror].T, by_point))
 
-        radial = (nu * x + nv * y) * r2
-        by_p1, by_p2 = (
-            nu * 2 * x * y + nv * (r2 + 2 * y * y),
-            nu * (r2 + 2 * x * x) + nv * 2 * x * y,
-        )
-        by_turn = cross(by_ray, offset)
-        by_time = (
-            -phase * inner(by_ray, velocity),
-            phase * inner(by_turn, pan),
-            phase * inner(by_turn, roll),
-        )
-        by_imaging = (
-            nx * u,
-            ny * v,
-            nx,
-            ny,
-            radial,
-            radial * r2,
-            by_p1,
-            by_p2,
-            radial * r2 * r2,
-            *by_time,
-        )
-        for link in range(len(_LINKS)):
-            parameter, part = _LINKS[link, 0], _LINKS[link, 1]
-            row[OWN + part] += by_imaging[parameter] * IMAGING_BY_SHARED[parameter, part]
+        # The derivatives by the parameters in `IMAGING`, and so by the unknowns that change them.
+        by_pinhole = normal_x * u, normal_y * v, normal_x, normal_y
+        by_distortion = _gradient_by_distortion(x, y, by_u, by_v)
+        by_turn = cross(by_ray, from_lens)
+        by_readout = -phase * inner(by_ray, velocity)
+        by_times = by_readout, phase * inner(by_turn, pan_rate), phase * inner(by_turn, roll_rate)
+        by_imaging = by_pinhole + by_distortion + by_times
+        for link in range(len(_IMAGING_LINKS)):
+            parameter, unknown = _IMAGING_LINKS[link, 0], _IMAGING_LINKS[link, 1]
+            row[OWN + unknown] += by_imaging[parameter] * IMAGING_BY_SHARED[parameter, unknown]
 
 
 @compiled_inner
-def _turned(m: Array, v: Triple) -> Triple:
-    return inner(at(m[0], 0), v), inner(at(m[1], 0), v), inner(at(m[2], 0), v)
+def _gradient_before_distortion(
+    x: float, y: float, distortion: _Distortion, by_u: float, by_v: float
+) -> tuple[float, float]:
+    """Turn a gradient by the distorted place (u, v) into one by the undistorted place (x, y).
+
+    For a tiny h, the imaginary part of f(x + ih) is h·f′(x). This complex step is exact, and needs
+    no second formula for the distortion.
+    """
+    u_stepped_x, v_stepped_x = distorted(complex(x, _COMPLEX_STEP), y, distortion)
+    u_stepped_y, v_stepped_y = distorted(x, complex(y, _COMPLEX_STEP), distortion)
+    by_x = (by_u * u_stepped_x.imag + by_v * v_stepped_x.imag) / _COMPLEX_STEP
+    by_y = (by_u * u_stepped_y.imag + by_v * v_stepped_y.imag) / _COMPLEX_STEP
+    return by_x, by_y
+
+
+@compiled_inner
+def _gradient_by_distortion(x: float, y: float, by_u: float, by_v: float) -> _Distortion:
+    """Turn a gradient by the distorted place (u, v) into one by k1, k2, p1, p2 and k3.
+
+    In OpenCV's model u = x·(1 + k1·r² + k2·r⁴ + k3·r⁶) + 2·p1·x·y + p2·(r² + 2x²), and v is the
+    same with x and y, and p1 and p2, exchanged.
+    """
+    r2 = x * x + y * y
+    by_k1 = (by_u * x + by_v * y) * r2
+    by_p1 = by_u * 2 * x * y + by_v * (r2 + 2 * y * y)
+    by_p2 = by_u * (r2 + 2 * x * x) + by_v * 2 * x * y
+    return by_k1, by_k1 * r2, by_p1, by_p2, by_k1 * r2 * r2
+
+
+@compiled_inner
+def _rotated(matrix: Array, vector: Triple) -> Triple:
+    """Return matrix·vector, without allocating an array."""
+    x = inner(at(matrix[0], 0), vector)
+    y = inner(at(matrix[1], 0), vector)
+    z = inner(at(matrix[2], 0), vector)
+    return x, y, z

@@ -1,4 +1,8 @@
-"""Which edge in the photo each sample of an outline belongs to."""
+"""Deciding which edge in a photo belongs to each sample of an outline.
+
+There are three ways. The further the outline may be from its expected place, the more samples must
+agree on a move: each alone (`by_sample`), each line (`by_line`), or each mirror (`by_mirror`).
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,55 +14,83 @@ from skymetrology.processor.pose.edges import edge_candidates, measure_edges
 from skymetrology.processor.pose.lines import Lines
 from skymetrology.processor.pose.outline import Projected
 
-FIT_PX = 1.0  # a sample within this of its line confirms the pose
-SHARP_PX = 0.3  # a sample this uncertain, or this far off, gives half its support
+# A sample within this many pixels of its line is an inlier of a single photo's fit.
+FIT_PX = 1.0
+# A sample gives half its support if its sigma, or its residual, is this many pixels.
+SHARP_PX = 0.3
 
-Match = Callable[
-    [Array, Projected, int], Lines
-]  # from the photo, the expected samples, and a reach in pixels
+# A function (image, expected samples, reach in pixels) that returns the samples as measured.
+Match = Callable[[Array, Projected, int], Lines]
 
 
 def support(residuals: Array, sigmas: Array) -> Array:
-    """From 0 to 1: how sharp and how near each sample's edge is."""
+    """Return a soft inlier score from 0 to 1 for each sample: high for a sharp edge on its line.
+
+    ``residuals`` and ``sigmas`` are in pixels.
+    """
     return np.asarray(1 / (1 + (residuals**2 + sigmas**2) / SHARP_PX**2))
 
 
-def by_sample(image: Array, seen: Projected, reach: int) -> Lines:
-    """Each takes the strongest edge."""
-    return _moved(
-        seen.lines, *measure_edges(image, seen.lines.pixels, seen.lines.normals, seen.gap_px, reach)
-    )
+def sharpness(sigmas: Array) -> Array:
+    """Return a score from 0 to 1 for how sharp each sample's edge is, wherever it lies."""
+    return support(np.zeros(1), sigmas)
 
 
-def by_line(image: Array, seen: Projected, reach: int) -> Lines:
-    """Each line goes where most of its samples find an edge. A cloud's may be stronger, but it is not straight."""
-    return _by_vote(image, seen, reach, seen.lines.line, 0)
+def by_sample(image: Array, expected: Projected, reach: int) -> Lines:
+    """Move each sample to the strongest edge within ``reach`` pixels of it."""
+    lines = expected.lines
+    offsets, sigmas = measure_edges(image, lines.pixels, lines.normals, expected.gap_px, reach)
+    return _moved(lines, offsets, sigmas)
 
 
-def by_mirror(image: Array, seen: Projected, reach: int) -> Lines:
-    """A mirror's lines of one direction move together. Shadows, the absorber and its image are straight too, but only
-    the true place has an edge for every line at once."""
-    return _by_vote(image, seen, reach, seen.lines.line % 2, 1)
+def by_line(image: Array, expected: Projected, reach: int) -> Lines:
+    """Move each line to where most of its samples find an edge, within ``reach`` pixels.
+
+    The edge of a cloud may be stronger, but it is not straight.
+    """
+    return _by_vote(image, expected, reach, parts=expected.lines.line, play=0)
 
 
-def _by_vote(image: Array, seen: Projected, reach: int, parts: Array, play: int) -> Lines:
-    """One move for each part of each object. A sample may then stray from it by ``play`` pixels."""
-    lines, samples = seen.lines, np.arange(len(seen.lines))
-    _, first, group = np.unique(lines.objects * (parts.max(initial=0) + 1) + parts, True, True)
-    offsets, sigmas = edge_candidates(image, lines.pixels, lines.normals, seen.gap_px, reach)
-    # Opposite edges have opposite normals, so count each sample's places in its group's direction.
-    ways = np.where(dot(lines.normals, lines.normals[first][group]) < 0, -1, 1)[:, None]
+def by_mirror(image: Array, expected: Projected, reach: int) -> Lines:
+    """Move all of a mirror's lines of one direction together, within ``reach`` pixels.
+
+    Shadows, the absorber and its image are straight too, but only the true place has an edge for
+    every line at once.
+    """
+    return _by_vote(image, expected, reach, parts=expected.lines.direction, play=1)
+
+
+def _by_vote(image: Array, expected: Projected, reach: int, parts: Array, play: int) -> Lines:
+    """Let the samples of each part of each object vote on one move, in whole pixels.
+
+    ``parts`` (sample,) numbers the parts within an object. Each sample then takes its sharpest edge
+    within ``play`` pixels of the winning move.
+    """
+    lines = expected.lines
+    samples = np.arange(len(lines))
+    labels = lines.objects * (parts.max(initial=0) + 1) + parts
+    _, first_of_group, group = np.unique(labels, return_index=True, return_inverse=True)
+    offsets, sigmas = edge_candidates(image, lines.pixels, lines.normals, expected.gap_px, reach)
+    candidate_scores = np.where(np.abs(offsets) < FIT_PX, sharpness(sigmas), 0.0)
+
+    # Opposite edges have opposite normals, so a move counts along the normal of the group's first.
+    is_opposite = dot(lines.normals, lines.normals[first_of_group][group]) < 0
     moves = np.arange(play - reach, reach - play + 1)
-    places = reach + (ways * moves)[..., None] + np.arange(-play, play + 1)  # (sample, move, stray)
-    scores = ((np.abs(offsets) < FIT_PX) * support(np.zeros(1), sigmas))[
-        samples[:, None, None], places
-    ]
-    votes = np.zeros((len(first), len(moves)))
-    np.add.at(votes, group, scores.max(2))
-    move = (votes / (1 + (moves / (reach + 1)) ** 2 / 2)).argmax(1)[group]
-    place = places[samples, move, scores[samples, move].argmax(1)]
-    return _moved(lines, offsets[samples, place] + place - reach, sigmas[samples, place])
+    sample_moves = np.where(is_opposite[:, None], -moves, moves)
+    strays = np.arange(-play, play + 1)
+    candidates = reach + sample_moves[..., None] + strays  # (sample, move, stray)
+    scores = candidate_scores[samples[:, None, None], candidates]
+
+    votes = np.zeros((len(first_of_group), len(moves)))
+    np.add.at(votes, group, scores.max(axis=2))
+    # Of two moves with about as many votes, take the shorter.
+    votes /= 1 + (moves / (reach + 1)) ** 2 / 2
+    move = votes.argmax(axis=1)[group]
+    stray = scores[samples, move].argmax(axis=1)
+    chosen = candidates[samples, move, stray]
+    return _moved(lines, offsets[samples, chosen] + chosen - reach, sigmas[samples, chosen])
 
 
 def _moved(lines: Lines, offsets: Array, sigmas: Array) -> Lines:
+    """Return the samples moved by ``offsets`` pixels along their normals, with these sigmas."""
     return replace(lines, pixels=lines.pixels + offsets[:, None] * lines.normals, sigmas=sigmas)

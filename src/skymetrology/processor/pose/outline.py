@@ -1,4 +1,4 @@
-"""Points along a mirror's edges and gaps, as one view will see them."""
+"""Sample points along a mirror's edges and gaps, and where a view expects to see them."""
 
 import math
 from dataclasses import dataclass
@@ -11,119 +11,169 @@ from skymetrology.plant.camera import View
 from skymetrology.plant.mirror import Field, Mirror
 from skymetrology.plant.projection import Projection, pixel_of, projection, within
 from skymetrology.processor.pose.lines import Lines
+from skymetrology.triples import Triple, at, inner, plus
 
-WIDEST_LINE_PX = 4.0  # a narrower gap is measured as one line, a wider one as two edges
-CORNER_CLEARANCE_PX = 4.5  # the crossing edge must stay out of a sample's window
+# A gap that is narrower than this many pixels is measured as one line, a wider one as two edges.
+WIDEST_LINE_PX = 4.0
+# A gap that is narrower than this many pixels is too faint to measure, and gets no samples.
+NARROWEST_LINE_PX = 0.1
+# Samples keep this many pixels from a corner, so that the crossing edge stays out of their window.
+CORNER_CLEARANCE_PX = 4.5
+# A point mirrors the ground or the horizon if its reflected ray rises by at most this sine.
 HORIZON = 0.1
-NUDGE = 1e-3  # metres, for derivatives
-GRAZING = 0.2  # cosine below which a mirror is too foreshortened, or seen from behind
+# The step of finite differences, in metres.
+NUDGE = 1e-3
+# Below this cosine of the angle of view, a mirror is too foreshortened, or is seen from behind.
+GRAZING = 0.2
+
+_TOUCHING = 1e-6  # metres by which facets that touch may overlap through rounding
+# The columns that `_project` fills. A pixel and a normal take two each.
+_PIXEL, _NORMAL, _GAIN, _MIRRORS_GROUND, _RISE, _COLUMN_COUNT = 0, 2, 4, 5, 6, 7
 
 
 @dataclass(frozen=True)
 class Outline(Rows):
-    """Samples in the mirror's frame."""
+    """The sample points of one kind of mirror, in its frame."""
 
-    points: Array  # (sample, 3)
-    along: Array  # (sample, 3): the edge's direction
-    outward: Array  # (sample, 3): across it, away from the facet
-    gap: Array  # (sample,): a gap's width in metres, with the point in its middle; 0 for an edge
-    is_rim: Array  # (sample,): an edge with no other facet opposite
-    line: Array  # (sample,): the same number for all samples of one line of facet edges; even if it runs along y
-    facets: Array  # (sample, 2): the two beside a gap, or an edge's own twice
+    points: Array  # (sample, 3): metres; on an edge, or in the middle of a gap
+    # Two tangents of the surface (sample, 3). Each has length 1 along x or y, and its slope in z.
+    along: Array  # along the border
+    outward: Array  # across the border, away from the facet
+    gap: Array  # (sample,): a gap's width in metres, and 0 for an edge
+    is_rim: Array  # (sample,): whether it is on an edge with no other facet opposite
+    line: Array  # (sample,): which straight line of borders it is on; even if that runs along y
+    facets: Array  # (sample, 2): the two facets beside a gap, or an edge's facet twice
 
 
 @lru_cache(maxsize=64)
-def outline_of(mirror: Mirror, pixel: float, spacing_px: float) -> Outline:
-    """For a view in which a pixel is ``pixel`` metres wide."""
-    parts = []
-    for number, (centre, half) in enumerate(
-        zip(mirror.centres[:, :2], mirror.half_sizes, strict=True)
-    ):
-        for axis in (0, 1):
-            reach = max(half[1 - axis] - CORNER_CLEARANCE_PX * pixel, 0.0)
-            count = max(1, round(2 * reach / (spacing_px * pixel)))
-            steps = ((np.arange(count) + 0.5) / count * 2 - 1) * reach
-            for outward in (np.eye(2)[axis], -np.eye(2)[axis]):
-                xy = centre + outward * half + steps[:, None] * np.eye(2)[1 - axis]
-                parts.append(np.column_stack([xy, np.tile([*outward, number], (count, 1))]))
-    rows = np.vstack(parts)
-    xy, outward, facet = rows[:, :2], rows[:, 2:4], rows[:, 4].astype(int)
+def outline_of(mirror: Mirror, pixel_size: float, spacing_px: float) -> Outline:
+    """Return samples about ``spacing_px`` pixels apart along all sides of the mirror's facets.
 
-    offsets = mirror.centres[:, :2] - xy[:, None]
-    sideways = np.abs(outward[:, ::-1])
-    ahead = dot(offsets, outward[:, None]) - np.abs(outward) @ mirror.half_sizes.T
-    opposite = (np.abs(dot(offsets, sideways[:, None])) < sideways @ mirror.half_sizes.T) & (
-        ahead > -1e-6
-    )
-    gaps = np.where(opposite, ahead, np.inf)
-    gap, neighbour = gaps.min(1), gaps.argmin(1)
-    is_line = gap < WIDEST_LINE_PX * pixel
-    keep = ~is_line | ((outward.sum(1) > 0) & (gap > 0.1 * pixel))  # each gap once
-    gap = np.where(is_line, gap, 0.0)
-    facets = np.column_stack([facet, np.where(is_line, neighbour, facet)])
-    beyond = mirror.surface(xy + outward * gap[:, None], facets[:, 1])
+    ``pixel_size`` is the metres that a pixel covers on the mirror. It decides which gaps show as
+    one line, and which as two edges.
+    """
+    xy, outward, facet = _points_on_sides(mirror, pixel_size, spacing_px)
+    along = np.abs(outward[:, ::-1])
+    distance_to_opposite, opposite_facet = _opposite_facets(mirror, xy, outward, along)
+    is_gap = distance_to_opposite < WIDEST_LINE_PX * pixel_size
+    gap = np.where(is_gap, distance_to_opposite, 0.0)
+    other_facet = np.where(is_gap, opposite_facet, facet)
+    on_other_side = mirror.surface(xy + outward * gap[:, None], other_facet)
     slopes = mirror.slopes(xy, facet)
-    along, across = (np.column_stack([flat, dot(flat, slopes)]) for flat in (sideways, outward))
-    points = (mirror.surface(xy, facet) + beyond) / 2
-    millimetres = np.round(1e3 * dot(xy, np.abs(outward))).astype(int)
-    line = (outward[:, 0] == 0).astype(int)
-    for axis, own in enumerate((line == 0, line == 1)):
-        line[own] = 2 * np.unique(millimetres[own], return_inverse=True)[1] + axis
-    return Outline(points, along, across, gap, np.isinf(gaps.min(1)), line, facets)[keep]
+    outline = Outline(
+        points=(mirror.surface(xy, facet) + on_other_side) / 2,
+        along=np.column_stack([along, dot(along, slopes)]),
+        outward=np.column_stack([outward, dot(outward, slopes)]),
+        gap=gap,
+        is_rim=np.isinf(distance_to_opposite),
+        line=_line_numbers(xy, outward),
+        facets=np.column_stack([facet, other_facet]),
+    )
+    # Both facets beside a gap have sampled it, so keep the side that faces +x or +y.
+    faces_forward = outward.sum(axis=1) > 0
+    is_visible = gap > NARROWEST_LINE_PX * pixel_size
+    return outline[~is_gap | (faces_forward & is_visible)]
+
+
+def _points_on_sides(
+    mirror: Mirror, pixel_size: float, spacing_px: float
+) -> tuple[Array, Array, Array]:
+    """Return points (sample, 2) on every facet's four sides, their outward normals, and facets."""
+    points, normals, facets = [], [], []
+    unit_vectors = np.eye(2)
+    for facet, half_size in enumerate(mirror.half_sizes):
+        for across, along in ((0, 1), (1, 0)):
+            half_length = max(half_size[along] - CORNER_CLEARANCE_PX * pixel_size, 0.0)
+            count = max(1, round(2 * half_length / (spacing_px * pixel_size)))
+            steps = ((np.arange(count) + 0.5) / count * 2 - 1) * half_length
+            for outward in (unit_vectors[across], -unit_vectors[across]):
+                middle_of_side = mirror.centres[facet, :2] + outward * half_size
+                points.append(middle_of_side + steps[:, None] * unit_vectors[along])
+                normals.append(np.tile(outward, (count, 1)))
+                facets.append(np.full(count, facet))
+    return np.vstack(points), np.vstack(normals), np.concatenate(facets)
+
+
+def _opposite_facets(
+    mirror: Mirror, xy: Array, outward: Array, along: Array
+) -> tuple[Array, Array]:
+    """Return the metres from each point outward to the next facet, and that facet's number.
+
+    The distance is infinite where there is no facet.
+    """
+    to_centres = mirror.centres[:, :2] - xy[:, None]  # (sample, facet, 2)
+    distances = dot(to_centres, outward[:, None]) - np.abs(outward) @ mirror.half_sizes.T
+    is_abreast = np.abs(dot(to_centres, along[:, None])) < along @ mirror.half_sizes.T
+    distances = np.where(is_abreast & (distances > -_TOUCHING), distances, np.inf)
+    return distances.min(axis=1), distances.argmin(axis=1)
+
+
+def _line_numbers(xy: Array, outward: Array) -> Array:
+    """Number the straight lines that the points lie on: even along y, and odd along x."""
+    places_mm = np.round(1e3 * dot(xy, np.abs(outward))).astype(int)
+    numbers = np.zeros(len(xy), int)
+    for axis in (0, 1):
+        faces_axis = outward[:, axis] != 0
+        _, ranks = np.unique(places_mm[faces_axis], return_inverse=True)
+        numbers[faces_axis] = 2 * ranks + axis
+    return numbers
 
 
 @dataclass(frozen=True)
 class Projected(Rows):
-    """The samples of several objects that lie in a photo."""
+    """The samples of several objects that are expected in one photo."""
 
     lines: Lines  # as if each were measured just where it is expected
-    gap_px: Array
-    is_rim: Array
-    facets: Array
-    mirrors_ground: Array  # a rim that does so may look like the ground, and the horizon's image may pass for it
+    gap_px: Array  # (sample,): a gap's width, and 0 for an edge
+    is_rim: Array  # (sample,): as in `Outline`
+    facets: Array  # (sample, 2): as in `Outline`
+    # (sample,): whether it is on a rim that mirrors the ground, and has ground behind it. Such a
+    # rim may be invisible, and the horizon's image may pass for it.
+    mirrors_ground: Array
 
 
 def project_outline(outline: Outline, field: Field, view: View, margin: float) -> Projected:
-    samples, shape = (
-        (outline.points, outline.along, outline.outward),
-        (
-            view.camera.height,
-            view.camera.width,
-        ),
-    )
-    lenses, ups = (
-        field.to_object(np.arange(len(field)), view.position),
-        field.object_to_site[:, 2].copy(),
-    )
-    found = np.zeros((len(field), len(outline.points), 7))
-    for index in range(len(field)):
+    """Return the samples of all objects that face the view, ``margin`` pixels inside its borders.
+
+    It does not test whether one object hides another.
+    """
+    picture_shape = view.camera.height, view.camera.width
+    lenses = field.to_object(np.arange(len(field)), view.position)
+    up_in_objects = field.object_to_site[:, 2].copy()
+    table = np.zeros((len(field), len(outline.points), _COLUMN_COUNT))
+    for number in range(len(field)):
         _project(
-            samples,
-            projection(view, field, index),
-            lenses[index],
-            ups[index],
-            shape,
-            float(margin),
-            found[index],
+            (outline.points, outline.along, outline.outward),
+            projection(view, field, number),
+            lens=lenses[number],
+            up=up_in_objects[number],
+            picture_shape=picture_shape,
+            margin=float(margin),
+            table=table[number],
         )
-    objects, sample = np.nonzero(found[..., 4])
-    seen, own = found[objects, sample], outline[sample]
+    objects, samples = np.nonzero(table[..., _GAIN])
+    in_photo = table[objects, samples]
+    on_mirror = outline[samples]
     lines = Lines(
         photos=np.zeros_like(objects),
         objects=objects,
-        points=own.points,
-        pixels=seen[:, :2].copy(),
-        normals=seen[:, 2:4].copy(),
-        sigmas=np.ones(len(seen)),
-        is_edge=own.gap == 0,
-        line=own.line,
-        facet=own.facets[:, 0].copy(),
-        across=dot(own.points[:, :2], own.outward[:, :2]),
-        gain=seen[:, 4].copy(),
-        rise=seen[:, 6].copy(),
+        points=on_mirror.points,
+        pixels=in_photo[:, _PIXEL : _PIXEL + 2].copy(),
+        normals=in_photo[:, _NORMAL : _NORMAL + 2].copy(),
+        sigmas=np.ones(len(samples)),
+        is_edge=on_mirror.gap == 0,
+        line=on_mirror.line,
+        facet=on_mirror.facets[:, 0].copy(),
+        across=dot(on_mirror.points[:, :2], on_mirror.outward[:, :2]),
+        gain=in_photo[:, _GAIN].copy(),
+        rise=in_photo[:, _RISE].copy(),
     )
     return Projected(
-        lines, own.gap * lines.gain, own.is_rim, own.facets, own.is_rim & (seen[:, 5] > 0)
+        lines=lines,
+        gap_px=on_mirror.gap * lines.gain,
+        is_rim=on_mirror.is_rim,
+        facets=on_mirror.facets,
+        mirrors_ground=on_mirror.is_rim & (in_photo[:, _MIRRORS_GROUND] > 0),
     )
 
 
@@ -133,50 +183,68 @@ def _project(
     into_photo: Projection,
     lens: Array,
     up: Array,
-    shape: tuple[int, int],
+    picture_shape: tuple[int, int],
     margin: float,
-    found: Array,
+    table: Array,
 ) -> None:
-    """For each visible sample: its pixel, its outward normal in the photo, the pixels per metre along that,
-    whether it mirrors the ground before the ground, and the pixels along that normal per metre of z.
+    """Fill the rows of ``table`` for one object's visible samples, and leave the others at zero.
+
+    ``lens`` is the camera's place, and ``up`` the site's vertical, both in the object's frame.
+    `OutlineSamples` explains the gain and the rise.
     """
     points, along, outward = samples
-    for n in range(len(points)):
-        x, y, z = points[n, 0], points[n, 1], points[n, 2]
-        u, v = pixel_of(into_photo, x, y, z)
-        if not within(shape, u, v, margin):
+    for sample in range(len(points)):
+        point = at(points[sample], 0)
+        u, v = pixel_of(into_photo, point[0], point[1], point[2])
+        if not within(picture_shape, u, v, margin):
             continue
-        a, b, c, d, e, f = (
-            along[n, 0],
-            along[n, 1],
-            along[n, 2],
-            outward[n, 0],
-            outward[n, 1],
-            outward[n, 2],
-        )
-        slope_x, slope_y = (
-            c * a + f * d,
-            c * b + f * e,
-        )  # each of the two directions follows one axis
-        dx, dy, dz = lens[0] - x, lens[1] - y, lens[2] - z
-        distance, stretch = (
-            math.sqrt(dx * dx + dy * dy + dz * dz),
-            math.sqrt(1 + slope_x**2 + slope_y**2),
-        )
-        facing = (dz - slope_x * dx - slope_y * dy) / (distance * stretch)
-        lens_up = (dx * up[0] + dy * up[1] + dz * up[2]) / distance
-        reflected_up = 2 * facing * (up[2] - slope_x * up[0] - slope_y * up[1]) / stretch - lens_up
-        if facing <= GRAZING:
+        tangent = at(along[sample], 0)
+        away = at(outward[sample], 0)
+        normal = _surface_normal(tangent, away)
+        to_lens = _unit(plus(at(lens, 0), -1.0, point))
+        cos_incidence = inner(to_lens, normal)
+        if cos_incidence <= GRAZING:
             continue
-        onward = pixel_of(into_photo, x + NUDGE * a, y + NUDGE * b, z + NUDGE * c)
-        beside = pixel_of(into_photo, x + NUDGE * d, y + NUDGE * e, z + NUDGE * f)
-        nu, nv = onward[1] - v, u - onward[0]
-        across = (beside[0] - u) * nu + (beside[1] - v) * nv
-        size = math.copysign(math.sqrt(nu * nu + nv * nv), across)
-        found[n, 0], found[n, 1], found[n, 2], found[n, 3] = u, v, nu / size, nv / size
-        found[n, 4], found[n, 5] = (
-            across / size / NUDGE,
-            reflected_up <= HORIZON and lens_up >= GRAZING,
-        )
-        above = pixel_of(into_photo, x, y, z + NUDGE)
-        found[n, 6] = ((above[0] - u) * nu + (above[1] - v) * nv) / size / NUDGE
+        # By the law of reflection, the point shows the direction 2·cos·normal − to_lens.
+        lens_elevation = inner(to_lens, at(up, 0))
+        reflected_elevation = 2 * cos_incidence * inner(normal, at(up, 0)) - lens_elevation
+        is_seen_from_above = lens_elevation >= GRAZING
+
+        # In the photo, the outward normal is the border's direction turned by a right angle.
+        along_u, along_v = _pixels_per_metre(into_photo, point, tangent, u, v)
+        away_u, away_v = _pixels_per_metre(into_photo, point, away, u, v)
+        rise_u, rise_v = _pixels_per_metre(into_photo, point, (0.0, 0.0, 1.0), u, v)
+        handedness = away_u * along_v - away_v * along_u
+        signed_length = math.copysign(math.sqrt(along_u**2 + along_v**2), handedness)
+        normal_u, normal_v = along_v / signed_length, -along_u / signed_length
+
+        row = table[sample]
+        row[_PIXEL], row[_PIXEL + 1] = u, v
+        row[_NORMAL], row[_NORMAL + 1] = normal_u, normal_v
+        row[_GAIN] = away_u * normal_u + away_v * normal_v
+        row[_MIRRORS_GROUND] = reflected_elevation <= HORIZON and is_seen_from_above
+        row[_RISE] = rise_u * normal_u + rise_v * normal_v
+
+
+@compiled_inner
+def _surface_normal(along: Triple, outward: Triple) -> Triple:
+    """Return the unit normal from the two tangents of `Outline`, which each follow one axis."""
+    slope_x = along[2] * along[0] + outward[2] * outward[0]
+    slope_y = along[2] * along[1] + outward[2] * outward[1]
+    return _unit((-slope_x, -slope_y, 1.0))
+
+
+@compiled_inner
+def _unit(vector: Triple) -> Triple:
+    size = math.sqrt(inner(vector, vector))
+    return vector[0] / size, vector[1] / size, vector[2] / size
+
+
+@compiled_inner
+def _pixels_per_metre(
+    into_photo: Projection, point: Triple, direction: Triple, u: float, v: float
+) -> tuple[float, float]:
+    """Return how fast the point's pixel (u, v) moves as the point moves in this direction."""
+    x, y, z = plus(point, NUDGE, direction)
+    moved_u, moved_v = pixel_of(into_photo, x, y, z)
+    return (moved_u - u) / NUDGE, (moved_v - v) / NUDGE

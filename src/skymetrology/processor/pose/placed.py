@@ -1,4 +1,4 @@
-"""A block's one adjustment by its outlines: its poses, what it says of the shared unknowns, and its outliers."""
+"""Placing one block: its adjusted poses, its evidence on the shared unknowns, and its outliers."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -25,133 +25,157 @@ from skymetrology.processor.pose.shared import (
     loose_sigmas,
 )
 
-SLIPPED = 0.55  # of the flight's usual `weaker` share
+# A photo's outlines have slipped if the inlier ratio of its weakest direction is below this share
+# of the median over all photos.
+SLIPPED = 0.55
+# A position that misses by more sigmas than this is plainly wrong. For a miss of over a quarter of
+# a mirror, which may be a fit to the wrong edges, `OUTLIER` sigmas are enough.
+MISPLACED = 20.0
+
 POOR_FIT = "its outlines fit too poorly to place it"
-MISPLACED = 20.0  # standard deviations; `OUTLIER` is enough for a miss of a quarter of a mirror
 
 
 @dataclass(frozen=True)
 class PlacedBlock:
     """The adjusted poses of one block, for the stages that follow."""
 
-    photos: list[int]  # those of the given registrations that it kept
-    objects: Array  # indices into the whole field
+    photos: list[int]  # the numbers of the given registrations that it kept
+    objects: Array  # (object,): indices into the whole field
     recorded: Poses  # as the drone and the layout have them
-    poses: Poses
-    by_shared: Array  # (unknown, shared): how the solution would follow other values of the shared unknowns
-    covariance: Array | None  # of all its unknowns, where a later stage needs that
-    variances: Variances  # of the positions and the layout, as learnt
-    outlined: Array  # (photo, object): whether the one holds the other's outline
-    facets: Array  # as in `Block`
-    edge_support: Array  # (object,): see `edge_support`
-    seat: float  # metres by which the facets sit off the design
-    residual_px: float
+    poses: Poses  # as adjusted
+    by_shared: Array  # (unknown, shared): the solution's derivatives by the shared unknowns
+    covariance: Array | None  # (unknown, unknown); None unless a later stage needs it
+    variances: Variances  # of the positions and the layout, as estimated
+    outlined: Array  # (photo, object): whether the photo holds samples of the object's outline
+    facets: Array  # (object, facet, 2): how many samples around it were tried, and how many fit
+    edge_support: Array  # (object,): see the function `edge_support`
+    seat: float  # metres: the sigma by which the facets sit off the design
+    residual_px: float  # the robust standard deviation of the outlines' residuals
 
     def given(self, shared: SharedEstimate) -> "PlacedBlock":
-        """Return the block as it follows from the whole flight's shared unknowns, without adjusting it again.
+        """Return the block under the whole flight's shared unknowns, without adjusting it again.
 
-        Let the block's own solution have the shared part s with the covariance S, and let G be `by_shared`. Given the
-        value t, the solution moves by G·(t − s), and its covariance loses G·S·Gᵀ. The covariance T of t adds G·T·Gᵀ.
+        Let the block's solution have the shared part s with the covariance S, and let G be
+        `by_shared`. Given the value t, the solution moves by G·(t − s), and its covariance loses
+        G·S·Gᵀ. The covariance T of t then adds G·T·Gᵀ.
         """
         poses = self.poses.moved(self.by_shared @ (shared.mean - self.poses.shared))
         if self.covariance is None:
             return replace(self, poses=poses)
         change = shared.covariance - self.covariance[-COUNT:, -COUNT:]
-        return replace(
-            self,
-            poses=poses,
-            covariance=self.covariance + self.by_shared @ change @ self.by_shared.T,
-        )
+        covariance = self.covariance + self.by_shared @ change @ self.by_shared.T
+        return replace(self, poses=poses, covariance=covariance)
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """One photo in its block's adjustment."""
+    """One photo as its block's adjustment placed it, for drawing its outlines in the report."""
 
-    photo: int
-    residual_px: float  # root mean square, with each sample's counted up to `FIT_PX`
+    photo: int  # its number among the given registrations
+    residual_px: float  # root mean square, with each sample's residual capped at `FIT_PX`
     view: View
-    field: Field
+    field: Field  # the objects that it outlines
 
 
 class Move(NamedTuple):
-    """An object's place by its outlines less that in the layout, in metres."""
+    """An object's place by its outlines less its place in the layout, in metres."""
 
     east: float
     north: float
     up: float
-    deviations: float  # that distance, in standard deviations of both together
+    deviations: float  # that distance, in sigmas of the outlines and the layout together
 
 
 @dataclass(frozen=True)
 class BlockReport:
-    """What the whole flight needs to know of one block. Photos are numbered as its registrations were given."""
+    """What the whole flight needs to know of one block.
+
+    Photos are numbered as the block's registrations were given.
+    """
 
     evidence: Evidence
-    shift: Array  # GNSS frame less layout
-    shift_sigma: Array
+    shift: Array  # (3,): the GNSS frame less the layout, in metres east, north and up
+    shift_sigma: Array  # (3,)
     outliers: dict[int, str]  # the photos that cannot be right, and why
-    scatters: list[Scatter]
-    shown: list[Fitted]  # its best, its middle and its worst photo
-    residuals_px: Array  # of each photo that it kept; NaN for one without outlines
+    scatters: list[Scatter]  # empty if the block has no outlines
+    shown: list[Fitted]  # its best, its median and its worst photo
+    residuals_px: Array  # (kept photo,): as in `Fitted`; NaN for a photo without outlines
     moves: dict[int, Move]  # by index into the whole field
 
 
-def slipped(shares: Sequence[float]) -> dict[int, str]:
-    """Return the photos whose outlines fit much worse than the others' in one direction, with that reason.
+def slipped(inlier_ratios: Sequence[float]) -> dict[int, str]:
+    """Return the photos whose outlines fit much worse than the others', each with that reason.
 
-    ``shares`` is each one's `Registration.weaker`, which is zero at night.
+    ``inlier_ratios`` are the photos' `Registration.weakest_direction_inlier_ratio`. That is zero
+    for a photo without outlines, as at night, which is not judged.
     """
-    usual = np.median([share for share in shares if share] or 0.0)
-    return {number: POOR_FIT for number, share in enumerate(shares) if 0 < share < SLIPPED * usual}
+    with_outlines = [ratio for ratio in inlier_ratios if ratio]
+    if not with_outlines:
+        return {}
+    least = SLIPPED * np.median(with_outlines)
+    return {number: POOR_FIT for number, ratio in enumerate(inlier_ratios) if 0 < ratio < least}
 
 
-def misplaced(misses: Array, sigma: Array, mirror_size: float) -> dict[int, str]:
-    """Return where outlines and GNSS disagree so much that one of them is plainly wrong, and by how much."""
-    limit = np.where(length(misses) > mirror_size / 4, OUTLIER, MISPLACED)
+def misplaced(residuals: Array, sigma: Array, mirror_size: float) -> dict[int, str]:
+    """Return the positions on which outlines and GNSS plainly disagree, each with that reason.
+
+    ``residuals`` (position, 3), their ``sigma`` and ``mirror_size`` are in metres.
+    """
+    distances = length(residuals)
+    limits = np.where(distances > mirror_size / 4, OUTLIER, MISPLACED)
+    numbers = np.flatnonzero(length(residuals / sigma) > limits).tolist()
     return {
-        int(
-            number
-        ): f"the outlines put it {length(misses[number]):.2f} m from its recorded position"
-        for number in np.flatnonzero(length(misses / sigma) > limit)
+        number: f"the outlines put it {distances[number]:.2f} m from its recorded position"
+        for number in numbers
     }
 
 
 def place_block(
     registrations: Sequence[Registration],
-    stated_uncertainties: StatedUncertainties,
+    stated: StatedUncertainties,
     shift: Array,
     with_covariance: bool = False,
 ) -> tuple[BlockReport, PlacedBlock]:
-    """Adjust photos and objects together, with the shared unknowns so loose that no wrong claim can bend them.
+    """Adjust a block's photos and objects together, and once more if some photos are outliers.
 
-    ``shift`` is the GNSS frame less the layout, roughly, in metres east, north and up.
+    The shared unknowns get priors so loose that no wrong value in the campaign can bend the block.
+    `consensus` applies the stated ones later, for the whole flight.
+
+    Args:
+        registrations: The block's photos, each placed singly.
+        stated: The campaign's uncertainties.
+        shift: (3,) The GNSS frame less the layout, roughly, in metres east, north and up.
+        with_covariance: Whether to keep the covariance of all unknowns, which is large.
+
+    Returns:
+        The small report for the whole flight, and the poses in the layout's frame.
     """
-    loose = SharedEstimate.about(shift, loose_sigmas(stated_uncertainties))
-    whole = block_of(registrations, stated_uncertainties, loose)
+    loose_prior = SharedEstimate.about(shift, loose_sigmas(stated))
+    whole = block_of(registrations, stated, loose_prior)
     kept = list(range(len(registrations)))
     if not len(whole.outlines.lines):
-        return _without_outlines(whole, kept, loose)
+        return _without_outlines(whole, kept, loose_prior)
     block, solution = whole.adjusted()
     outliers = _outliers(whole, block, solution)
-    if 0 < len(outliers) < len(kept):
+    has_good_photos = len(outliers) < len(registrations)
+    if outliers and has_good_photos:
         kept = [number for number in kept if number not in outliers]
-        rest = block_of([registrations[number] for number in kept], stated_uncertainties, loose)
+        rest = block_of([registrations[number] for number in kept], stated, loose_prior)
         if not len(rest.outlines.lines):
-            report, placed = _without_outlines(rest, kept, loose)
+            report, placed = _without_outlines(rest, kept, loose_prior)
             return replace(report, outliers=outliers), placed
         block, solution = rest.adjusted()
 
     poses, covariance = solution.poses, solution.covariance
-    of_shared = covariance[-COUNT:, -COUNT:]
+    shared_covariance = covariance[-COUNT:, -COUNT:]
     residuals = _residuals_by_photo(block, poses)
     report = BlockReport(
-        evidence=Evidence.between(loose, poses.shared, of_shared),
+        evidence=Evidence.between(loose_prior, poses.shared, shared_covariance),
         shift=poses.shared[FRAME_SHIFT],
-        shift_sigma=np.sqrt(np.diag(of_shared))[FRAME_SHIFT],
+        shift_sigma=np.sqrt(np.diag(shared_covariance))[FRAME_SHIFT],
         outliers=outliers,
         scatters=[*block.outlines.scatters(poses), *solution.priors.scatters()],
-        shown=_shown(block, poses, kept, residuals) if len(outliers) < len(registrations) else [],
+        shown=_best_median_and_worst(block, poses, kept, residuals) if has_good_photos else [],
         residuals_px=residuals,
         moves=_moves(block, solution),
     )
@@ -160,7 +184,7 @@ def place_block(
         objects=block.objects,
         recorded=block.priors.poses,
         poses=poses,
-        by_shared=_by_shared(covariance),
+        by_shared=_regression_on_shared(covariance),
         covariance=covariance if with_covariance else None,
         variances=solution.priors.variances,
         outlined=block.outlined,
@@ -173,26 +197,27 @@ def place_block(
 
 
 def _without_outlines(
-    block: Block, photos: list[int], loose: SharedEstimate
+    block: Block, photos: list[int], prior: SharedEstimate
 ) -> tuple[BlockReport, PlacedBlock]:
-    """At night there is nothing to adjust yet, and the photos stay as they were placed singly."""
-    unknown = np.full(len(photos), np.nan)
+    """Return a block that has nothing to adjust, as at night, with its photos as placed singly."""
     report = BlockReport(
         evidence=NO_EVIDENCE,
-        shift=loose.mean[FRAME_SHIFT],
-        shift_sigma=loose.sigma[FRAME_SHIFT],
+        shift=prior.mean[FRAME_SHIFT],
+        shift_sigma=prior.sigma[FRAME_SHIFT],
         outliers={},
         scatters=[],
         shown=[],
-        residuals_px=unknown,
+        residuals_px=np.full(len(photos), np.nan),
         moves={},
     )
+    by_shared = np.zeros((block.start.size, COUNT))
+    by_shared[-COUNT:] = np.eye(COUNT)
     placed = PlacedBlock(
         photos=photos,
         objects=block.objects,
         recorded=block.priors.poses,
         poses=block.start,
-        by_shared=np.eye(block.start.size, COUNT, COUNT - block.start.size),
+        by_shared=by_shared,
         covariance=None,
         variances=Variances(),
         outlined=block.outlined,
@@ -204,67 +229,77 @@ def _without_outlines(
     return report, placed
 
 
-def _by_shared(covariance: Array) -> Array:
-    """Regress all unknowns on the shared ones. Their units differ by orders of magnitude, so they are scaled first."""
-    scale = np.sqrt(np.diag(covariance)[-COUNT:])
-    correlation = covariance[-COUNT:, -COUNT:] / np.outer(scale, scale)
-    return np.asarray(np.linalg.solve(correlation, covariance[-COUNT:] / scale[:, None]).T / scale)
+def _regression_on_shared(covariance: Array) -> Array:
+    """Return cov(all, shared)·cov(shared)⁻¹, which says how all unknowns follow the shared ones.
+
+    The shared unknowns' units differ by orders of magnitude, so they are scaled for the solution.
+    """
+    sigma = np.sqrt(np.diag(covariance)[-COUNT:])
+    correlation = covariance[-COUNT:, -COUNT:] / np.outer(sigma, sigma)
+    per_sigma = np.linalg.solve(correlation, covariance[-COUNT:] / sigma[:, None])
+    return np.asarray(per_sigma.T / sigma)
 
 
-def _outliers(whole: Block, block: Block, solution: Solution) -> dict[int, str]:
-    """Return the photos that lie far from their recorded positions, and those of whose outlines most have slipped."""
+def _outliers(whole: Block, unslipped: Block, solution: Solution) -> dict[int, str]:
+    """Return the photos that lie far from their recorded position, or lost most of their outlines.
+
+    ``whole`` is the block before its slipped outlines were removed, and ``unslipped`` after.
+    """
     poses, priors = solution.poses, solution.priors
-    variances = np.column_stack(
-        [poses.position_variances(solution.covariance, axis) for axis in np.eye(3)]
-    )
-    sigma = np.hypot(priors.position_sigma, np.sqrt(variances.clip(0)))
-    far = misplaced(priors.position_misses(poses), sigma, poses.objects.mirror.size.min())
-    poor = np.flatnonzero(2 * block.outlined.sum(1) < whole.outlined.sum(1))
-    return far | dict.fromkeys(poor.tolist(), POOR_FIT)
+    by_axis = [poses.position_variances(solution.covariance, axis) for axis in np.eye(3)]
+    adjusted_sigma = np.sqrt(np.column_stack(by_axis).clip(0))
+    sigma = np.hypot(priors.position_sigma, adjusted_sigma)
+    far = misplaced(priors.position_residuals(poses), sigma, poses.objects.mirror.size.min())
+    lost_most = unslipped.outlined.sum(axis=1) < whole.outlined.sum(axis=1) / 2
+    return far | dict.fromkeys(np.flatnonzero(lost_most).tolist(), POOR_FIT)
 
 
 def _moves(block: Block, solution: Solution) -> dict[int, Move]:
     """Return how far each outlined object stands from its listed place, against the others.
 
-    The layout's error is taken from the median, since one typo would inflate the variance that was learnt. An object
-    that is seen worse than most has a larger error of its own.
+    The layout's sigma is taken from the median shift, since one typo would inflate the estimated
+    variance. An object that is seen worse than most has that much more variance.
     """
     poses, priors = solution.poses, solution.priors
-    outlined = np.flatnonzero(block.outlined.any(0))
+    outlined = np.flatnonzero(block.outlined.any(axis=0))
     if not len(outlined):
         return {}
     shifts = (poses.objects.pivots - priors.poses.objects.pivots)[outlined]
-    shifts -= np.median(shifts, 0)
-    stated = priors.sigma[len(poses.positions) + outlined, :3]
-    of_layout = np.maximum(stated, [robust_spread(along_axis) for along_axis in shifts.T])
+    shifts -= np.median(shifts, axis=0)
+    stated_sigma = priors.sigma[len(poses.positions) + outlined, :3]
+    layout_sigma = np.maximum(stated_sigma, [robust_spread(along_axis) for along_axis in shifts.T])
     columns = poses.object_columns(outlined)[:, :3]
     variances = solution.covariance[columns, columns]
-    beyond_usual = np.maximum(variances - np.median(variances, 0), 0)
-    deviations = length(shifts / np.sqrt(of_layout**2 + beyond_usual))
-    figures = np.column_stack([shifts, deviations]).tolist()
-    return {
-        index: Move(*row)
-        for index, row in zip(block.objects[outlined].tolist(), figures, strict=True)
-    }
+    beyond_usual = np.maximum(variances - np.median(variances, axis=0), 0)
+    deviations = length(shifts / np.sqrt(layout_sigma**2 + beyond_usual))
+    rows = np.column_stack([shifts, deviations]).tolist()
+    indices = block.objects[outlined].tolist()
+    return {index: Move(*row) for index, row in zip(indices, rows, strict=True)}
 
 
 def _residuals_by_photo(block: Block, poses: Poses) -> Array:
-    lines, photos = block.outlines.lines, len(poses.positions)
+    """Return each photo's `Fitted.residual_px`, or NaN if it has no samples."""
+    lines = block.outlines.lines
+    photo_count = len(poses.positions)
     squares = np.minimum(lines.residuals(poses) ** 2, FIT_PX**2)
+    sums = np.bincount(lines.photos, squares, minlength=photo_count)
+    counts = np.bincount(lines.photos, minlength=photo_count)
     with np.errstate(invalid="ignore"):
-        return np.asarray(
-            np.sqrt(
-                np.bincount(lines.photos, squares, photos) / np.bincount(lines.photos, None, photos)
-            )
-        )
+        return np.asarray(np.sqrt(sums / counts))
 
 
-def _shown(block: Block, poses: Poses, photos: Sequence[int], residuals: Array) -> list[Fitted]:
-    """Return the block's best, middle and worst photo, for the report."""
-    order = np.argsort(residuals)[: np.isfinite(residuals).sum()].tolist()
-    chosen = dict.fromkeys([order[0], order[len(order) // 2], order[-1]]) if order else {}
+def _best_median_and_worst(
+    block: Block, poses: Poses, photos: Sequence[int], residuals: Array
+) -> list[Fitted]:
+    """Return the photos with the least, the median and the largest residual, each only once."""
+    with_outlines = np.isfinite(residuals).sum()
+    order = np.argsort(residuals)[:with_outlines].tolist()  # NaN sorts last
+    if not order:
+        return []
+    middle = len(order) // 2
+    best, median, worst = order[0], order[middle], order[-1]
     fitted = []
-    for number in chosen:
+    for number in dict.fromkeys([best, median, worst]):
         field = poses.objects_in(number).select(np.flatnonzero(block.outlined[number]))
         fitted.append(Fitted(photos[number], float(residuals[number]), poses.view(number), field))
     return fitted

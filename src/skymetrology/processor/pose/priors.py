@@ -1,4 +1,8 @@
-"""What GNSS, gimbal and layout say of the poses, as a term of the adjustment, and how far they prove right."""
+"""What GNSS, the gimbal and the layout say of the poses, as a term of the adjustment.
+
+The error of a recorded position has two parts: noise, which is new in each photo, and a slow drift.
+The variances of both, and those of the layout, can be estimated from the residuals.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,18 +23,27 @@ from skymetrology.processor.pose.shared import (
     position_effects,
 )
 
+# The sigma of a recorded attitude about each axis. Gimbal and compass are off by degrees.
 GIMBAL_SIGMA = np.radians(3.0)
-OUTLIER = 5.0  # standard deviations beyond which a position or a pivot loses weight: false fixes and typos happen
-LEAST_SIGMA = 1e-4  # metres or radians, of what is claimed to be exact
-PATH_TIME = (
-    1.0  # seconds over which a video's frames share the error of the path through its telemetry
-)
-MOVING = 0.1  # m/s; a step of the rounding in each `PATH_TIME`
-CLAIM_WEIGHT = 1.0  # a stated variance counts as much as so many residuals
+# Beyond this many sigmas a position or a pivot loses weight, since false fixes and typos happen.
+OUTLIER = 5.0
+# The sigma, in metres or radians, of what is stated to be exact. Its weight must stay finite.
+LEAST_SIGMA = 1e-4
+# A video's frames take their positions from a smooth path through its telemetry. Over this many
+# seconds they share that path's error.
+PATH_TIME = 1.0
+# Their correlation is at most this, which keeps their covariance invertible.
+PATH_CORRELATION = 0.99
+# From this speed in m/s, a subtitle's rounded position changes by a step in each `PATH_TIME`.
+MOVING = 0.1
+# In estimating a variance, the stated one counts as much as this many residuals.
+CLAIM_WEIGHT = 1.0
+
+_TURN_ABOUT_Y = 4  # among an object's six unknowns
 
 
 class Scatter(NamedTuple):
-    """The standard deviation of one kind of observation, as expected and as its residuals show it."""
+    """The sigma of one kind of observation, as expected and as its residuals show it."""
 
     kind: str
     unit: str
@@ -39,187 +52,254 @@ class Scatter(NamedTuple):
 
 
 class Variances(NamedTuple):
-    """As multiples of the stated ones."""
+    """The variance components of the priors, as multiples of the stated variances."""
 
     noise: float = 1.0  # of the positions, from photo to photo
-    drift: float = 1.0
-    level: float = 1.0  # of the pivots
-    height: float = 1.0
+    drift: float = 1.0  # of the positions' slow drift
+    level: float = 1.0  # of the pivots, east and north
+    height: float = 1.0  # of the pivots, up
 
 
 @dataclass(frozen=True)
 class Priors:
-    poses: Poses  # as recorded and listed
-    sigma: Array  # (photo or object, 6)
-    times: Array  # of the photos
-    filmed: Array  # which of them are frames of a video
+    """The priors of all unknowns of one adjustment."""
+
+    poses: Poses  # the means: the cameras as recorded, and the objects as listed
+    sigma: Array  # (photo, then object; 6): three in metres and three in radians, as stated
+    times: Array  # (photo,): seconds; NaN if unknown
+    is_frame: Array  # (photo,): whether it is a frame of a video
     shared: SharedEstimate
     variances: Variances = Variances()  # noqa: RUF009 (it is a tuple)
-    common_turn: float = 0.0  # as in `StatedUncertainties`
+    common_turn: float = 0.0  # radians; see `StatedUncertainties`
 
     @classmethod
     def of(
         cls,
         fixes: Sequence[Fix],
         objects: Field,
-        stated_uncertainties: StatedUncertainties,
+        stated: StatedUncertainties,
         shared: SharedEstimate,
     ) -> "Priors":
-        poses = Poses.of([fix.view for fix in fixes], objects, shared.mean)
-        sigma = [[*fix.sigma, *[GIMBAL_SIGMA] * 3] for fix in fixes]
-        sigma += [[*[stated_uncertainties.pivot] * 3, *stated_uncertainties.turn]] * len(objects)
-        filmed = np.array([fix.is_frame for fix in fixes])
-        times = np.array([fix.time for fix in fixes])
-        # A single photo can hardly tell a common turn from its own position, and would lose outlines with it.
-        common_turn = stated_uncertainties.common_turn if len(fixes) > 1 else 0.0
+        """Return the priors for photos with these recorded poses, and for these listed objects."""
+        photo_sigmas = [[*fix.sigma, GIMBAL_SIGMA, GIMBAL_SIGMA, GIMBAL_SIGMA] for fix in fixes]
+        object_sigma = [stated.pivot, stated.pivot, stated.pivot, *stated.turn]
+        sigma = photo_sigmas + [object_sigma] * len(objects)
+        # A single photo can hardly tell a common turn from an error of its position. Allowing for
+        # one would only make it lose outlines.
+        common_turn = stated.common_turn if len(fixes) > 1 else 0.0
         return cls(
-            poses, np.maximum(sigma, LEAST_SIGMA), times, filmed, shared, common_turn=common_turn
+            poses=Poses.of([fix.view for fix in fixes], objects, shared.mean),
+            sigma=np.maximum(sigma, LEAST_SIGMA),
+            times=np.array([fix.time for fix in fixes]),
+            is_frame=np.array([fix.is_frame for fix in fixes]),
+            shared=shared,
+            common_turn=common_turn,
         )
 
-    def position_misses(self, poses: Poses) -> Array:
-        """Where these poses would have been recorded, less where they were: (photo, 3)."""
-        return np.asarray(poses.positions + self._effects @ poses.shared - self.poses.positions)
+    def position_residuals(self, poses: Poses) -> Array:
+        """Return the positions that GNSS should have recorded less those that it did (photo, 3)."""
+        predicted = poses.positions + self._position_effects @ poses.shared
+        return np.asarray(predicted - self.poses.positions)
 
     @cached_property
     def position_sigma(self) -> Array:
-        """(photo, 3), as learnt."""
-        return np.asarray(
-            np.sqrt(self.variances[:2] @ np.diagonal(self._position_parts, 0, 2, 3)).T
-        )
+        """The sigmas (photo, 3) of the recorded positions, with the estimated variances."""
+        stated = np.diagonal(self._stated_covariances, axis1=2, axis2=3)  # (axis, 2, photo)
+        noise_and_drift = self.variances[:2]
+        return np.asarray(np.sqrt(noise_and_drift @ stated).T)
 
     def add(self, poses: Poses, matrix: Array, gradient: Array) -> None:
-        photos, residual = len(poses.positions), poses.minus(self.poses)
-        weight = 1 / self.sigma**2
-        weight[:photos, :3], weight[photos:, :3] = 0, 1 / self._pivot_variances(poses)
-        own = np.arange(poses.size - COUNT)
-        matrix[own, own] += weight.ravel()
-        gradient[own] += weight.ravel() * residual[own]
+        """Add all priors, linearised at ``poses``, to the normal equations in place."""
+        residuals = poses.minus(self.poses)
+        self._add_attitudes_and_objects(poses, residuals, matrix, gradient)
         if self.common_turn:
-            self._free_common_turn(residual, matrix, gradient)
-
-        misses, precision, _ = self._positions(poses)
-        weighted, pull = precision @ self._effects.swapaxes(0, 1), precision @ misses[..., None]
-        for axis in range(3):
-            along = slice(axis, 6 * photos, 6)
-            matrix[along, along] += precision[axis]
-            matrix[along, -COUNT:] += weighted[axis]
-            matrix[-COUNT:, along] += weighted[axis].T
-            gradient[along] += pull[axis, :, 0]
-        by_shared = self._effects.swapaxes(0, 1).reshape(-1, COUNT).T
-        matrix[-COUNT:, -COUNT:] += by_shared @ weighted.reshape(-1, COUNT)
-        gradient[-COUNT:] += by_shared @ pull.ravel()
+            self._free_common_turn(residuals, matrix, gradient)
+        self._add_positions(poses, matrix, gradient)
         matrix[-COUNT:, -COUNT:] += self._shared_precision
-        gradient[-COUNT:] += self._shared_precision @ residual[-COUNT:]
+        gradient[-COUNT:] += self._shared_precision @ residuals[-COUNT:]
 
-    def _free_common_turn(self, residual: Array, matrix: Array, gradient: Array) -> None:
-        """Let all objects turn together about the axis of the first, at the cost of one unknown's prior.
+    def _add_attitudes_and_objects(
+        self, poses: Poses, residuals: Array, matrix: Array, gradient: Array
+    ) -> None:
+        """Add the priors that are independent of one another, and so lie on the diagonal."""
+        photo_count = len(poses.positions)
+        weights = 1 / self.sigma**2
+        weights[:photo_count, :3] = 0  # the positions are correlated; see `_add_positions`
+        weights[photo_count:, :3] = 1 / self._pivot_variances(poses)
+        columns = np.arange(poses.size - COUNT)
+        matrix[columns, columns] += weights.ravel()
+        gradient[columns] += weights.ravel() * residuals[columns]
 
-        Independent priors would hold the mean of n turns √n times as tightly as one, and an error that all listed
-        angles share would go into the lens. With the weights W, each object's share s of the common turn and its
-        variance c, the weights become W − Ws·(Ws)ᵀ / (sᵀWs + 1/c), by Sherman and Morrison's formula.
+    def _add_positions(self, poses: Poses, matrix: Array, gradient: Array) -> None:
+        """Add the recorded positions, whose errors are correlated in time along each axis.
+
+        An axis's residuals have the Jacobian [I E] by the positions and the shared unknowns. With
+        their precision W, the normal matrix gains the blocks W, WE, (WE)ᵀ and EᵀWE.
         """
-        axes = self.poses.objects.object_to_site[:, :, 1]
-        shares = axes @ axes[0]  # −1 for an object that is listed the other way round
-        columns = self.poses.object_columns(np.arange(len(axes)))[:, 4]
-        weighted = shares / self.sigma[len(self.times) :, 4] ** 2
-        relief = np.outer(weighted, weighted) / (shares @ weighted + self.common_turn**-2)
-        matrix[np.ix_(columns, columns)] -= relief
-        gradient[columns] -= relief @ residual[columns]
+        residuals, precision, _ = self._position_errors(poses)
+        effects = self._position_effects.swapaxes(0, 1)  # (axis, photo, shared)
+        weighted_effects = precision @ effects
+        weighted_residuals = precision @ residuals[..., None]
+        for axis in range(3):
+            columns = slice(axis, 6 * len(poses.positions), 6)
+            matrix[columns, columns] += precision[axis]
+            matrix[columns, -COUNT:] += weighted_effects[axis]
+            matrix[-COUNT:, columns] += weighted_effects[axis].T
+            gradient[columns] += weighted_residuals[axis, :, 0]
+        all_effects = effects.reshape(-1, COUNT)
+        matrix[-COUNT:, -COUNT:] += all_effects.T @ weighted_effects.reshape(-1, COUNT)
+        gradient[-COUNT:] += all_effects.T @ weighted_residuals.ravel()
 
-    def learnt(self, poses: Poses, covariance: Array) -> "Priors":
-        """One round of variance component estimation.
+    def _free_common_turn(self, residuals: Array, matrix: Array, gradient: Array) -> None:
+        """Let all objects turn together about the first one's y axis, under a single prior.
 
-        Let residuals r have the covariance C = ΣCₖ and the weights W = C⁻¹, and let V be that of their adjusted values.
-        Then rᵀWCₖWr has the expectation tr((W − WVW)·Cₖ), which is part k's redundancy; their ratio corrects Cₖ.
+        Independent priors would hold the mean of n turns √n times as tightly as one, and an error
+        that all listed angles share would go into the lens. Let W be the turns' weights, s each
+        object's share of the common turn, and c that turn's variance. By the Sherman-Morrison
+        formula, the weights become W − Ws·(Ws)ᵀ / (sᵀWs + 1/c).
         """
-        squares, redundancy = np.zeros((2, 4))
+        y_axes = self.poses.objects.object_to_site[:, :, 1]
+        shares = y_axes @ y_axes[0]  # −1 for an object that is listed the other way round
+        columns = self.poses.object_columns(np.arange(len(y_axes)))[:, _TURN_ABOUT_Y]
+        weighted_shares = shares / self.sigma[len(self.times) :, _TURN_ABOUT_Y] ** 2
+        common_weight = shares @ weighted_shares + self.common_turn**-2
+        lost_weights = np.outer(weighted_shares, weighted_shares) / common_weight
+        matrix[np.ix_(columns, columns)] -= lost_weights
+        gradient[columns] -= lost_weights @ residuals[columns]
+
+    def with_estimated_variances(self, poses: Poses, covariance: Array) -> "Priors":
+        """Return the priors after one round of variance component estimation.
+
+        ``poses`` and ``covariance`` are the adjustment's solution. Let the residuals r have the
+        covariance C = ΣCₖ and the weights W = C⁻¹, and let V be the covariance of their adjusted
+        values. Then the sum of squares rᵀWCₖWr has the expectation tr((W − WVW)·Cₖ), which is
+        component k's redundancy. The ratio of the two corrects Cₖ.
+        """
+        position_squares, position_redundancy = self._position_components(poses, covariance)
+        layout_squares, layout_redundancy = self._layout_components(poses, covariance)
+        squares = np.concatenate([position_squares, layout_squares])
+        redundancy = np.concatenate([position_redundancy, layout_redundancy]).clip(0)
+
+        # A receiver states the sum of noise and drift, so more of one suggests less of the other.
+        # But if the noise alone is well over its share, both are likely to be larger.
+        noise = self.variances.noise
+        expected = np.array(Variances(drift=max(2 - noise, noise - 1)))
+        total = np.array(self.variances) * squares + CLAIM_WEIGHT * expected
+        estimated = total / (redundancy + CLAIM_WEIGHT)
+        return replace(self, variances=Variances(*estimated))
+
+    def _position_components(self, poses: Poses, covariance: Array) -> tuple[Array, Array]:
+        """Return the sums of squares and the redundancies of the positions' noise and drift."""
+        residuals, precision, components = self._position_errors(poses)
         photos = np.arange(len(poses.positions))
-        for axis, (misses, precision, parts) in enumerate(
-            zip(*self._positions(poses), strict=True)
-        ):
+        squares = np.zeros(2)
+        redundancy = np.zeros(2)
+        for axis in range(3):
             columns = np.append(6 * photos + axis, poses.shared_columns)
-            design = np.hstack([np.eye(len(photos)), self._effects[:, axis]])
-            weighted, pull = precision @ design, precision @ misses
-            rest = precision - weighted @ covariance[np.ix_(columns, columns)] @ weighted.T
-            squares[:2] += [pull @ part @ pull for part in parts]
-            redundancy[:2] += [(rest * part).sum() for part in parts]
-        columns, variance = (
-            poses.object_columns(np.arange(len(poses.objects)))[:, :3],
-            self._pivot_variances(poses),
-        )
-        moves = poses.objects.pivots - self.poses.objects.pivots
-        squares[2:] = np.add.reduceat((moves**2 / variance).sum(0), [0, 2])
-        redundancy[2:] = np.add.reduceat(
-            (1 - covariance[columns, columns] / variance).clip(0).sum(0), [0, 2]
-        )
-        # A receiver states the sum of noise and drift. If the noise alone exceeds that, both are likely to be larger.
-        expected = np.array([1, max(2 - self.variances.noise, self.variances.noise - 1), 1, 1])
-        found = (np.array(self.variances) * squares + CLAIM_WEIGHT * expected) / (
-            redundancy.clip(0) + CLAIM_WEIGHT
-        )
-        return replace(self, variances=Variances(*found))
+            jacobian = np.hstack([np.eye(len(photos)), self._position_effects[:, axis]])
+            weighted_jacobian = precision[axis] @ jacobian
+            weighted_residuals = precision[axis] @ residuals[axis]
+            of_unknowns = covariance[np.ix_(columns, columns)]
+            unabsorbed = precision[axis] - weighted_jacobian @ of_unknowns @ weighted_jacobian.T
+            for number, component in enumerate(components[axis]):
+                squares[number] += weighted_residuals @ component @ weighted_residuals
+                redundancy[number] += (unabsorbed * component).sum()
+        return squares, redundancy
+
+    def _layout_components(self, poses: Poses, covariance: Array) -> tuple[Array, Array]:
+        """Return the sums of squares and the redundancies of the pivots, level and in height."""
+        columns = poses.object_columns(np.arange(len(poses.objects)))[:, :3]
+        prior_variances = self._pivot_variances(poses)
+        residuals = poses.objects.pivots - self.poses.objects.pivots
+        squares = (residuals**2 / prior_variances).sum(axis=0)
+        redundancy = (1 - covariance[columns, columns] / prior_variances).clip(0).sum(axis=0)
+        return _level_and_height(squares), _level_and_height(redundancy)
 
     def scatters(self) -> list[Scatter]:
-        photos, variances = len(self.poses.positions), self.variances
-        stated, pivot = float(np.median(self.sigma[:photos, 0])), rms(self.sigma[photos:, 0])
-        noise, drift = stated * np.sqrt([1 - GNSS_DRIFT_SHARE, GNSS_DRIFT_SHARE])
-        kinds = {
-            "the positions from photo to photo": (noise, variances.noise),
-            "the positions' slow drift": (drift, variances.drift),
-            "the layout, east and north": (pivot, variances.level),
-            "the layout's heights": (pivot, variances.height),
-        }
+        """Return each variance component's sigma in millimetres, as stated and as estimated."""
+        photo_count = len(self.poses.positions)
+        position_sigma = float(np.median(self.sigma[:photo_count, 0]))
+        noise_sigma = position_sigma * np.sqrt(1 - GNSS_DRIFT_SHARE)
+        drift_sigma = position_sigma * np.sqrt(GNSS_DRIFT_SHARE)
+        pivot_sigma = rms(self.sigma[photo_count:, 0])
+        components = [
+            ("the positions from photo to photo", noise_sigma, self.variances.noise),
+            ("the positions' slow drift", drift_sigma, self.variances.drift),
+            ("the layout, east and north", pivot_sigma, self.variances.level),
+            ("the layout's heights", pivot_sigma, self.variances.height),
+        ]
         return [
-            Scatter(kind, "mm", 1e3 * sigma, 1e3 * sigma * np.sqrt(by))
-            for kind, (sigma, by) in kinds.items()
+            Scatter(kind, "mm", expected=1e3 * sigma, found=1e3 * sigma * np.sqrt(factor))
+            for kind, sigma, factor in components
         ]
 
-    def _positions(self, poses: Poses) -> tuple[Array, Array, Array]:
-        """For each axis: the misses, their weights, and the two parts of their covariance."""
-        misses, sigma = self.position_misses(poses), self.position_sigma
-        parts = self._position_parts * np.reshape(self.variances[:2], (2, 1, 1))
-        excess = np.maximum((length(misses / sigma) / OUTLIER) ** 2 - 1, 0)
-        return (
-            misses.T,
-            np.linalg.inv(parts.sum(1) + (sigma.T**2)[..., None] * np.diag(excess)),
-            parts,
-        )
+    def _position_errors(self, poses: Poses) -> tuple[Array, Array, Array]:
+        """Return the positions' residuals, their precision, and their covariance's two components.
+
+        The shapes are (axis, photo), (axis, photo, photo) and (axis, 2, photo, photo). A position
+        beyond `OUTLIER` sigmas gets as much more variance as brings it back to that limit.
+        """
+        residuals = self.position_residuals(poses)
+        sigma = self.position_sigma
+        components = self._stated_covariances * np.reshape(self.variances[:2], (2, 1, 1))
+        excess = np.maximum((length(residuals / sigma) / OUTLIER) ** 2 - 1, 0)
+        of_outliers = (sigma.T**2)[..., None] * np.diag(excess)
+        precision = np.linalg.inv(components.sum(axis=1) + of_outliers)
+        return residuals.T, precision, components
 
     @cached_property
-    def _position_parts(self) -> Array:
-        """The stated covariances (axis, 2, photo, photo) of the noise and of the drift. What a photo states beyond the
-        usual, as with RTK float, is its own."""
-        sigma, apart = self.sigma[: len(self.times), :3].T, np.abs(self.times[:, None] - self.times)
-        drift = np.sqrt(GNSS_DRIFT_SHARE) * np.minimum(sigma, np.median(sigma, 1, keepdims=True))
-        # What a subtitle's rounding adds to the level errors is no drift, as long as the drone moves along that axis.
-        averages_out = self.filmed & (np.abs(self.poses.velocities.T[:2]) > MOVING)
-        drift[:2] = np.where(
-            averages_out, np.minimum(drift[:2], drift[2] / GNSS_BY_AXIS[2]), drift[:2]
-        )
-        of_path = 0.99 * np.outer(self.filmed, self.filmed) * np.exp(-apart / PATH_TIME)
-        parts = []
-        for own, correlation in (
-            (np.sqrt(sigma**2 - drift**2), of_path),
-            (drift, np.exp(-apart / GNSS_DRIFT_TIME)),
-        ):
-            np.fill_diagonal(correlation := np.fmax(correlation, 0), 1)  # an unknown time is NaN
-            parts.append(own[:, :, None] * own[:, None] * correlation)
-        return np.stack(parts, 1)
+    def _stated_covariances(self) -> Array:
+        """The stated covariances (axis, 2, photo, photo) of the positions' noise and drift."""
+        sigma = self.sigma[: len(self.times), :3].T
+        # What a photo states beyond the usual sigma, as with RTK float, counts as its noise.
+        usual_sigma = np.median(sigma, axis=1, keepdims=True)
+        drift = np.sqrt(GNSS_DRIFT_SHARE) * np.minimum(sigma, usual_sigma)
+        # A subtitle's rounding adds to the level errors. It is no drift while the drone moves along
+        # that axis, so the level drift is then at most what the vertical drift suggests.
+        is_moving = np.abs(self.poses.velocities.T[:2]) > MOVING
+        without_rounding = np.minimum(drift[:2], drift[2] / GNSS_BY_AXIS[2])
+        drift[:2] = np.where(self.is_frame & is_moving, without_rounding, drift[:2])
+        noise = np.sqrt(sigma**2 - drift**2)
+
+        seconds_apart = np.abs(self.times[:, None] - self.times)
+        both_are_frames = np.outer(self.is_frame, self.is_frame)
+        along_path = PATH_CORRELATION * np.exp(-seconds_apart / PATH_TIME)
+        of_noise = _covariances(noise, np.where(both_are_frames, along_path, 0.0))
+        of_drift = _covariances(drift, np.exp(-seconds_apart / GNSS_DRIFT_TIME))
+        return np.stack([of_noise, of_drift], axis=1)
 
     def _pivot_variances(self, poses: Poses) -> Array:
-        level, height = self.variances[2:]
-        variance = self.sigma[len(self.times) :, :3] ** 2 * (level, level, height)
-        misfit = ((poses.objects.pivots - self.poses.objects.pivots) ** 2 / variance).sum(
-            1, keepdims=True
-        )
-        return np.asarray(variance * np.maximum(1, misfit / OUTLIER**2))
+        """Return the pivots' prior variances (object, 3), enlarged for those beyond `OUTLIER`."""
+        factors = self.variances.level, self.variances.level, self.variances.height
+        variances = self.sigma[len(self.times) :, :3] ** 2 * factors
+        residuals = poses.objects.pivots - self.poses.objects.pivots
+        chi_square = (residuals**2 / variances).sum(axis=1, keepdims=True)
+        return np.asarray(variances * np.maximum(1, chi_square / OUTLIER**2))
 
     @cached_property
-    def _effects(self) -> Array:
+    def _position_effects(self) -> Array:
         return position_effects(self.poses.velocities)
 
     @cached_property
     def _shared_precision(self) -> Array:
-        free, precision = np.ix_(~self.shared.held, ~self.shared.held), np.zeros((COUNT, COUNT))
+        """The inverse covariance of the shared unknowns' prior; zero for the held ones."""
+        free = np.ix_(~self.shared.held, ~self.shared.held)
+        precision = np.zeros((COUNT, COUNT))
         precision[free] = np.linalg.inv(self.shared.covariance[free])
         return precision
+
+
+def _level_and_height(by_axis: Array) -> Array:
+    """Return the sum of east and north, and then up."""
+    east, north, up = by_axis
+    return np.array([east + north, up])
+
+
+def _covariances(sigmas: Array, correlation: Array) -> Array:
+    """Return covariances (axis, photo, photo) from sigmas (axis, photo) and their correlation.
+
+    The correlation is NaN for a photo whose time is unknown, which then counts as independent.
+    """
+    correlation = np.fmax(correlation, 0)
+    np.fill_diagonal(correlation, 1)
+    return np.asarray(sigmas[:, :, None] * sigmas[:, None] * correlation)

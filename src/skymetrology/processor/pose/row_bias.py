@@ -1,9 +1,10 @@
-"""What a row of troughs mirrors shifts all its long lines in a photo alike.
+"""The bias that all long lines of a row of troughs share in one photo.
 
-The modules of a row are seen from one angle across their axis. So the glow, the horizon and the next
-row lie beside the same edges and gaps of every one of them, and no number of modules averages that
-out. The long lines then say little of where the row lies, but still much of where each module lies
-within its row.
+The modules of a row are seen from one angle across their axis. So the glow, the horizon and the
+next row lie beside the same edges and gaps of every one of them, and no number of modules averages
+that out. The long lines then say little of where the row lies, but still much of where each module
+lies within its row. So their samples lose most of their weight, and the differences between the
+modules are added to the adjustment as observations.
 """
 
 from dataclasses import dataclass
@@ -17,73 +18,87 @@ from skymetrology.plant.frames import UP
 from skymetrology.processor.pose.lines import Lines
 from skymetrology.processor.pose.poses import Poses
 
-SHARING_SIGHTINGS = (
-    32  # have about the same bias: a row's eight modules in a frame, over four keyframes
-)
-OBJECT_SHIFT = slice(6, 9)  # of a row of `Lines.linearised`
-WITHIN_ROW_PX = 0.2  # by which one module's long lines are off against its neighbours' in one photo
+# This many sightings have about the same bias: a row's eight modules, over four keyframes.
+SHARING_SIGHTINGS = 32
+# Where a row of `Lines.linearised` holds the derivatives by the object's shift.
+OBJECT_SHIFT = slice(6, 9)
+# The pixels by which one module's long lines are off against its neighbours' in one photo.
+WITHIN_ROW_PX = 0.2
 
 
 @dataclass(frozen=True)
 class RowBias:
-    """The bias's effect on the samples of one block. A sighting is one module in one photo."""
+    """The bias's effect on the samples of one block. Here a sighting is one module in one photo."""
 
     lines: Lines
-    start: Poses
-    sigma_px: float
+    start: Poses  # rough poses, which tell the rows apart
+    sigma_px: float  # of the bias
 
     def kept_shares(self, weights: Array) -> Array:
         """Return the share of its weight that each sample keeps.
 
         A bias that n sightings share is no worse than an independent error of √n times its size.
         """
-        totals = np.bincount(self._sighting, weights[self._lengthwise])[self._sighting]
+        sighting_weights = np.bincount(self._sighting, weights[self._lengthwise])
+        variance_ratios = sighting_weights * SHARING_SIGHTINGS * self.sigma_px**2
         shares = np.ones(len(weights))
-        shares[self._lengthwise] = 1 / (1 + totals * SHARING_SIGHTINGS * self.sigma_px**2)
+        shares[self._lengthwise] = 1 / (1 + variance_ratios[self._sighting])
         return shares
 
-    def add_differences(self, rows: Array, weights: Array, matrix: Array, gradient: Array) -> None:
-        """Add each sighting's sideways residual, less the mean of its row in that photo, to the equations.
+    def add_differences(
+        self, linearised: Array, weights: Array, matrix: Array, gradient: Array
+    ) -> None:
+        """Add each sighting's sideways residual, less its row's mean in that photo, in place.
 
-        ``rows`` are from `Lines.linearised`, and ``weights`` are the samples' own.
+        ``linearised`` is from `Lines.linearised`, and ``weights`` are those before `kept_shares`.
+        For sightings with the Jacobian rows d and the weights p, taking out their weighted mean
+        leaves the normal matrix Σ p·d·dᵀ − (Σ p·d)(Σ p·d)ᵀ / Σ p.
         """
         if not len(self._lengthwise):
             return
-        poses, sighting = self.start, self._sighting
-        rows, weights = rows[self._lengthwise], weights[self._lengthwise]
-        first = self._lengthwise[np.unique(sighting, return_index=True)[1]]
-        photos, objects = self.lines.photos[first], self.lines.objects[first]
-
-        sideways = poses.object_axes(photos, objects)[:, :, 0]
-        sideways *= np.sign(sideways @ sideways[0])[
-            :, None
-        ]  # of modules that are listed the other way round
-        signs = np.sign(
-            dot(rows[:, OBJECT_SHIFT], sideways[sighting])
-        )  # opposite edges have opposite normals
-        totals = np.bincount(sighting, weights)
-        means = _sums(sighting, signs * weights / totals[sighting]) @ rows
-        precisions = 1 / (1 / totals + WITHIN_ROW_PX**2)
+        poses = self.start
+        _, first_of_sighting = np.unique(self._sighting, return_index=True)
+        first_samples = self._lengthwise[first_of_sighting]
+        photos, objects = self.lines.photos[first_samples], self.lines.objects[first_samples]
+        means, precisions = self._sideways_means(linearised, weights, photos, objects)
 
         # The residual goes into one more column, so that one product gives the gradient too.
-        columns = np.column_stack([poses.columns(photos, objects), np.full(len(first), poses.size)])
-        starts = np.arange(len(first) + 1) * columns.shape[1]
+        residual_column = np.full(len(photos), poses.size)
+        columns = np.column_stack([poses.columns(photos, objects), residual_column])
+        starts = np.arange(len(photos) + 1) * columns.shape[1]
         design = sparse.csr_array(
-            (means.ravel(), columns.ravel(), starts), (len(first), poses.size + 1)
+            (means.ravel(), columns.ravel(), starts), shape=(len(photos), poses.size + 1)
         )
-        row_in_photo = photos * len(poses.objects) + self._row_of_object[objects]
-        group = np.unique(row_in_photo, return_inverse=True)[1]
-        of_groups = (
-            _sums(group, precisions / np.sqrt(np.bincount(group, precisions))[group]) @ design
-        )
-        equations = (design.T * precisions) @ design - of_groups.T @ of_groups
-        dense = equations.toarray()
-        matrix += dense[:-1, :-1]
-        gradient += dense[:-1, -1]
+
+        labels = photos * len(poses.objects) + self._row_of_object[objects]
+        _, row_in_photo = np.unique(labels, return_inverse=True)
+        row_precisions = np.bincount(row_in_photo, precisions)[row_in_photo]
+        of_rows = _summing_matrix(row_in_photo, precisions / np.sqrt(row_precisions)) @ design
+        equations = ((design.T * precisions) @ design - of_rows.T @ of_rows).toarray()
+        matrix += equations[:-1, :-1]
+        gradient += equations[:-1, -1]
+
+    def _sideways_means(
+        self, linearised: Array, weights: Array, photos: Array, objects: Array
+    ) -> tuple[Array, Array]:
+        """Return each sighting's mean of ``linearised``, counted to one side, and its weight.
+
+        ``photos`` and ``objects`` are those of the sightings.
+        """
+        sighting = self._sighting
+        linearised, weights = linearised[self._lengthwise], weights[self._lengthwise]
+        sideways = self.start.object_axes(photos, objects)[:, :, 0]
+        # Some modules are listed the other way round, and opposite edges have opposite normals.
+        sideways *= np.sign(sideways @ sideways[0])[:, None]
+        signs = np.sign(dot(linearised[:, OBJECT_SHIFT], sideways[sighting]))
+        total_weights = np.bincount(sighting, weights)
+        means = _summing_matrix(sighting, signs * weights / total_weights[sighting]) @ linearised
+        return means, 1 / (1 / total_weights + WITHIN_ROW_PX**2)
 
     @cached_property
     def _lengthwise(self) -> Array:
-        return np.flatnonzero(self.lines.line % 2 == 0)
+        """The indices of the samples on lines that run along the trough's axis."""
+        return np.flatnonzero(self.lines.direction == 0)
 
     @cached_property
     def _sighting(self) -> Array:
@@ -93,14 +108,17 @@ class RowBias:
 
     @cached_property
     def _row_of_object(self) -> Array:
+        """Each module's row. A new row begins after a sideways step of half a module's width."""
         field = self.start.objects
-        across = field.pivots @ np.cross(field.object_to_site[0, :, 1], UP)
-        order = np.argsort(across)
+        across_rows = np.cross(field.object_to_site[0, :, 1], UP)
+        places = field.pivots @ across_rows
+        order = np.argsort(places)
+        begins_row = np.diff(places[order]) > field.mirror.size[0] / 2
         rows = np.zeros(len(field), int)
-        rows[order[1:]] = np.cumsum(np.diff(across[order]) > field.mirror.size[0] / 2)
+        rows[order[1:]] = np.cumsum(begins_row)
         return rows
 
 
-def _sums(groups: Array, factors: Array) -> sparse.csr_array:
+def _summing_matrix(groups: Array, factors: Array) -> sparse.csr_array:
     """Return the matrix (group, member) that sums each group's members, each times its factor."""
     return sparse.csr_array((factors, (groups, np.arange(len(groups)))))

@@ -1,7 +1,7 @@
 """Finding roughly where the layout lies in a flight's GNSS frame, from a few of its photos.
 
-The search for a shift of metres is slow and can lock on a neighbour. So a few photos must agree on it, and all the
-others are searched close by.
+The search for a shift of metres is slow, and can lock on a neighbouring mirror. So it is run on a
+few photos only, the *probes*, which must agree. All other photos are then searched close by.
 """
 
 from collections.abc import Iterator
@@ -13,47 +13,77 @@ from skymetrology.numeric import Array, length
 from skymetrology.processor.pose.fixes import NEAR, Fix
 from skymetrology.processor.pose.survey import Survey
 
-UNSURVEYED = (
-    2.0  # metres; how far a base that was not surveyed is off, whatever the campaign claims
-)
-PROBES = 3  # photos at a time
-AGREEING = 3.0  # standard deviations between two photos' shifts
-GEOID_STEP, GEOID_RANGE = 10.0, 110.0  # metres; the ellipsoid lies up to this far from sea level
+# The sigma in metres of a GNSS base that was not surveyed. It is always tried first.
+UNSURVEYED = 2.0
+# This many probes are tried at a time.
+PROBES = 3
+# Two probes agree if their shifts differ by fewer sigmas than this.
+AGREEING = 3.0
+# Sea level lies up to `GEOID_RANGE` metres from the ellipsoid. In case the site's height is one
+# above sea level, that range is tried in steps of `GEOID_STEP` metres.
+GEOID_STEP = 10.0
+GEOID_RANGE = 110.0
 
 
 class Guess(NamedTuple):
-    shift: tuple[float, float, float]  # GNSS frame less layout
-    slack: float
+    """Where the layout is taken to lie in a flight's GNSS frame."""
+
+    shift: tuple[float, float, float]  # the GNSS frame less the layout: metres east, north and up
+    slack: float  # metres: the sigma of that shift along each axis
 
 
-def claimed_guess(survey: Survey) -> Guess:
-    """Return what the campaign says of the shift, which stands if no photos agree on another."""
+def prior_guess(survey: Survey) -> Guess:
+    """Return what the campaign states of the shift. It stands if no probes agree on another."""
     return Guess((0.0, 0.0, 0.0), max(survey.stated_uncertainties.origin, NEAR))
 
 
-def trials(count: int, survey: Survey, take_off_height: float) -> Iterator[tuple[Guess, list[int]]]:
-    """Yield guesses, the likeliest first, each with the photos to try it on, for a flight of ``count`` photos.
+def trials(
+    photo_count: int, survey: Survey, take_off_height: float
+) -> Iterator[tuple[Guess, list[int]]]:
+    """Yield guesses, the likeliest first, each with the numbers of the photos to try it on.
 
-    The probes' numbers double, so that photos which are added later do not change them.
+    ``take_off_height`` is from the function of that name. If it is far from zero, the site's height
+    is probably wrong by that much.
     """
-    numbers = [1, *(3 << power for power in range(count.bit_length()))]
-    probes = [number for number in numbers if number < count] if count > 3 else list(range(count))
-    claimed = claimed_guess(survey)
-    wide = max(claimed.slack, UNSURVEYED)
-    guesses = [Guess(claimed.shift, wide), claimed]
-    if abs(take_off_height) > 2 * wide:
-        guesses.append(Guess((0.0, 0.0, round(take_off_height)), wide))
+    prior = prior_guess(survey)
+    wide_slack = max(prior.slack, UNSURVEYED)
+    guesses = [Guess(prior.shift, wide_slack)]
+    if prior.slack < wide_slack:
+        guesses.append(prior)
+    if abs(take_off_height) > 2 * wide_slack:
+        guesses.append(Guess((0.0, 0.0, round(take_off_height)), wide_slack))
+    probes = _probe_numbers(photo_count)
     for start in range(0, len(probes), PROBES):
-        for guess in dict.fromkeys(guesses):
+        for guess in guesses:
             yield guess, probes[start : start + PROBES]
-    middle = sorted({count // 3, count // 2})
+
+    mid_flight = sorted({photo_count // 3, photo_count // 2})
     for height in np.arange(GEOID_STEP, GEOID_RANGE + 1, GEOID_STEP).tolist():
-        yield Guess((0.0, 0.0, height), wide), middle
-        yield Guess((0.0, 0.0, -height), wide), middle
+        yield Guess((0.0, 0.0, height), wide_slack), mid_flight
+        yield Guess((0.0, 0.0, -height), wide_slack), mid_flight
+
+
+def _probe_numbers(photo_count: int) -> list[int]:
+    """Return 1, 3, 6, 12 and so on, or every photo of a flight that has only a few.
+
+    These numbers do not depend on the count, so photos that are added later keep the same probes.
+    """
+    if photo_count <= PROBES:
+        return list(range(photo_count))
+    numbers = [1]
+    number = 3
+    while number < photo_count:
+        numbers.append(number)
+        number *= 2
+    return numbers
 
 
 def take_off_height(fix: Fix, relative_height: float, survey: Survey) -> float:
-    """Return the take-off point's height over the ground under the mirrors, by a photo that has both heights."""
+    """Return the metres by which the take-off point lies above the ground under the mirrors.
+
+    ``relative_height`` is the height above the take-off point that the drone recorded with this
+    fix. The ground is taken as half a mirror below the nearest pivot.
+    """
     pivots = survey.field.pivots
     nearest = length(pivots - fix.view.position).argmin()
     ground = pivots[nearest, 2] - survey.field.mirror.size.min() / 2
@@ -61,20 +91,22 @@ def take_off_height(fix: Fix, relative_height: float, survey: Survey) -> float:
 
 
 def agreed_guess(shifts: Array, sigmas: Array, least: int) -> Guess | None:
-    """Return the shift that most of the probes agree on, if at least ``least`` of them do.
+    """Return the shift on which a majority of the probes, and at least ``least``, agree; or None.
 
-    ``shifts`` (probe, enu) are their recorded positions less those by the outlines. ``sigmas`` are the former's.
+    ``shifts`` (probe, 3) are their recorded positions less those by the outlines. ``sigmas``
+    (probe,) are those of the recorded positions. Both are in metres.
     """
     if len(shifts) < least:
         return None
     sigmas = np.hypot(sigmas, NEAR)
     agrees = length(shifts[:, None] - shifts) < AGREEING * np.hypot(sigmas[:, None], sigmas)
-    inliers = agrees[agrees.sum(1).argmax()]
-    if inliers.sum() < max(least, len(shifts) // 2 + 1):
+    is_inlier = agrees[agrees.sum(axis=1).argmax()]
+    majority = len(shifts) // 2 + 1
+    if is_inlier.sum() < max(least, majority):
         return None
-    weights = sigmas[inliers] ** -2
-    east, north, up = np.average(shifts[inliers], 0, weights).tolist()
-    slack = NEAR * max(
-        1, round(weights.sum() ** -0.5 / NEAR)
-    )  # in steps, so that a further probe rarely changes it
+    weights = sigmas[is_inlier] ** -2
+    east, north, up = np.average(shifts[is_inlier], axis=0, weights=weights).tolist()
+    # The slack goes in steps, so that a further probe rarely changes it.
+    mean_sigma = weights.sum() ** -0.5
+    slack = NEAR * max(1, round(mean_sigma / NEAR))
     return Guess((east, north, up), slack)

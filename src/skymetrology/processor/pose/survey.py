@@ -1,4 +1,4 @@
-"""The layout, what the campaign claims of it, and which of its objects a photo may show."""
+"""The layout with its stated uncertainties, and which of its objects a photo may show."""
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -12,50 +12,62 @@ from skymetrology.plant.drives import Drives
 from skymetrology.plant.mirror import Field
 from skymetrology.processor.pose.shared import StatedUncertainties
 
-VIEW_MARGIN = 0.1  # radians beyond a photo's border, where a mirror may still reach into it
-LEAST_DEPRESSION = 0.1  # tangent below the horizon; further off, mirrors hide one another
-LEAST_REACH = 300.0  # metres, for a camera on or near the ground
+# Objects are looked for about this many radians beyond a photo's border, since they may reach in.
+VIEW_MARGIN = 0.1
+# The search for objects ends at this tangent below the horizon. Further off, they hide each other.
+LEAST_DEPRESSION = 0.1
+# They are looked for at least this many metres away, for a camera on or near the ground.
+LEAST_REACH = 300.0
 
 
 @dataclass(frozen=True)
 class Survey:
+    """What is known of a plant before any photo: its layout, and how well the campaign knows it."""
+
     field: Field
     stated_uncertainties: StatedUncertainties
-    drives: Drives | None = (
-        None  # of troughs that track; their elevations in `field` then mean nothing
-    )
+    # The drives of troughs that track. With them, the elevations in `field` mean nothing.
+    drives: Drives | None = None
 
     def listed(self, objects: Array, time: float) -> Field:
         """Return these objects as they should stand at that time, in seconds since 1970."""
         return self.drives.field_at(objects, time) if self.drives else self.field.select(objects)
 
     def near(self, view: View) -> Array:
-        """Return the objects that may lie in a picture, in rising order.
+        """Return the indices of the objects that may lie in a picture, in rising order.
 
-        They are those about the ground that it covers. Toward the horizon that ground ends where mirrors are seen too
-        obliquely to be of use, so the cost never depends on the field's size.
+        They are those in a circle about the ground that it covers. Toward the horizon that ground
+        ends where mirrors are seen too obliquely to be of use, so the cost never depends on the
+        field's size.
         """
-        border = _border_directions(view.camera) @ view.camera_to_site.T
+        footprint = self._footprint(view)
+        centre = (footprint.min(axis=0) + footprint.max(axis=0)) / 2
+        radius = length(footprint - centre).max() + self.field.mirror.radius
+        found = self._index.query_ball_point(view.position[:2] + centre, radius, return_sorted=True)
+        return np.array(found, int)
+
+    def _footprint(self, view: View) -> Array:
+        """Return where the picture's border passes the mirrors' lowest and highest level.
+
+        The points (point, 2) are metres east and north of the camera.
+        """
+        rays = _border_directions(view.camera) @ view.camera_to_site.T
         drops = np.maximum(view.position[2] - self.heights, 0)
         reach = max(drops.max() / LEAST_DEPRESSION, LEAST_REACH)
-        level = length(border[:, :2])
+        level_lengths = length(rays[:, :2])
+        descends = rays[:, 2] < 0
         with np.errstate(divide="ignore", invalid="ignore"):
-            distances = np.where(border[:, 2] < 0, drops[:, None] * level / -border[:, 2], np.inf)
-        if (border[:, 2] >= 0).any():  # a level ray may meet a mirror anywhere from the lens on
+            distances = np.where(descends, drops[:, None] * level_lengths / -rays[:, 2], np.inf)
+        if (rays[:, 2] >= 0).any():
+            # A level ray may meet a mirror anywhere from the lens on.
             distances[1] = 0.0
-        ground = (np.minimum(distances, reach)[..., None] * border[:, :2] / level[:, None]).reshape(
-            -1, 2
-        )
-        centre = (ground.min(0) + ground.max(0)) / 2
-        radius = length(ground - centre).max() + self.field.mirror.radius
-        return np.array(
-            self._index.query_ball_point(view.position[:2] + centre, radius, return_sorted=True),
-            int,
-        )
+        points = np.minimum(distances, reach)[..., None] * rays[:, :2] / level_lengths[:, None]
+        return np.asarray(points.reshape(-1, 2))
 
     def neighbours(self, index: int, count: int) -> Array:
-        """The nearest other objects."""
-        nearest = self._index.query(self.field.pivots[index, :2], list(range(2, count + 2)))[1]
+        """Return the indices of up to ``count`` other objects, the nearest to this one first."""
+        ranks = list(range(2, count + 2))  # the nearest of all is the object itself
+        _, nearest = self._index.query(self.field.pivots[index, :2], ranks)
         return np.asarray(nearest[nearest < len(self.field)])
 
     @cached_property
@@ -64,16 +76,21 @@ class Survey:
 
     @cached_property
     def heights(self) -> Array:
-        """The lowest and the highest that any mirror reaches."""
-        up, radius = self.field.pivots[:, 2], self.field.mirror.radius
-        return np.array([up.min() - radius, up.max() + radius])
+        """The lowest and the highest level that any mirror can reach, in metres in the site."""
+        pivot_heights = self.field.pivots[:, 2]
+        radius = self.field.mirror.radius
+        return np.array([pivot_heights.min() - radius, pivot_heights.max() + radius])
 
 
 @lru_cache(maxsize=8)
 def _border_directions(camera: Camera) -> Array:
-    """Return the corners and the sides' middles of a picture with its margin, as rays in the camera's frame."""
-    steps = np.indices((3, 3)).reshape(2, -1).T
-    rays = camera.rays(steps * (camera.width / 2, camera.height / 2))
-    half_size = np.abs(rays[:, :2] / rays[:, 2:]).max(0) + VIEW_MARGIN
-    on_border = steps[(steps != 1).any(1)] - 1
+    """Return rays (8, 3) to the corners and the sides' middles of a picture with its margin.
+
+    They are in the camera's frame, at depth 1.
+    """
+    grid = np.indices((3, 3)).reshape(2, -1).T  # 0, 1 or 2 halves of the width and of the height
+    rays = camera.rays(grid * (camera.width / 2, camera.height / 2))
+    half_size = np.abs(rays[:, :2] / rays[:, 2:]).max(axis=0) + VIEW_MARGIN
+    from_centre = grid - 1
+    on_border = from_centre[from_centre.any(axis=1)]
     return np.column_stack([on_border * half_size, np.ones(len(on_border))])
