@@ -43,11 +43,13 @@ __all__ = [
     "upload",
 ]
 
-_HOMES = {"Campaign": "files.campaign", "Plan": "drone.plan"}
+# The modules of the public names that are not in `api`.
+_MODULES = {"Campaign": "files.campaign", "Plan": "drone.plan"}
 
 
 def __getattr__(name: str) -> Any:
-    # Loaded on first use, so that `skymetrology --help` need not wait for the numerical libraries.
-    if name in __all__:
-        return getattr(import_module(f"skymetrology.{_HOMES.get(name, 'api')}"), name)
-    raise AttributeError(f"module 'skymetrology' has no attribute {name!r}")
+    """Import a public name on first use, so that `--help` need not wait for numerical libraries."""
+    if name not in __all__:
+        raise AttributeError(f"module 'skymetrology' has no attribute {name!r}")
+    module = import_module(f"skymetrology.{_MODULES.get(name, 'api')}")
+    return getattr(module, name)

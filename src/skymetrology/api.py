@@ -1,4 +1,16 @@
-"""The verbs of the public API. Each takes its steps from the table of methods, and imports only what it needs."""
+"""The public functions, and the variants of them that the command line and the map call.
+
+Each function looks up its method's steps in `methods.METHODS`, calls them and writes the output
+folder. It holds that folder through `files.ownership.claimed`, which replaces only files that the
+same command wrote earlier.
+
+Most imports stand inside the functions, so that no command waits for libraries that it does not
+use.
+
+Two frames recur below. The site frame is east, north and up in metres about the campaign's [site].
+An object's frame belongs to one trough module, heliostat or receiver. `docs/frames.md` defines
+both. Every uncertainty is one standard deviation.
+"""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -44,20 +56,31 @@ if TYPE_CHECKING:
     from skymetrology.processor.stages import Job
     from skymetrology.reports.page import Report
 
+# The code of the check that fails a result in which nothing was measured.
 NOTHING_MEASURED = "nothing-measured"
 PathLike = str | os.PathLike[str]
 
 
 def load_campaign(path: PathLike, changes: Mapping[str, Any] | None = None) -> Campaign:
-    """Read and check a campaign file, or the `campaign.toml` in a folder. All its errors are raised at once.
+    """Read a campaign file and check all its keys.
 
-    ``changes`` varies the campaign and leaves its file alone. It maps dotted keys, such as
-    "trough.passes.height_m", to their new values. The value None removes a key or a section.
+    Args:
+        path: The campaign file, or a folder that holds a `campaign.toml`.
+        changes: New values by dotted key, such as ``{"trough.passes.height_m": 25}``, in the unit
+            that the key names. None removes a key or a section. The campaign is checked as if its
+            file had been edited, but the file stays as it is.
+
+    Returns:
+        The campaign, with its sections and keys as read-only attributes.
+
+    Raises:
+        InputError: The file cannot be read, or keys are wrong. The message lists all of them.
     """
     return read_campaign(path, schemas(), changes=changes)
 
 
 def _as_campaign(given: Campaign | PathLike) -> Campaign:
+    """Return a campaign as it is, or load it from its path."""
     if isinstance(given, Campaign):
         return given
     if not isinstance(given, str | os.PathLike):
@@ -70,7 +93,21 @@ def _as_campaign(given: Campaign | PathLike) -> Campaign:
 
 
 def plan(campaign: Campaign | PathLike, output: PathLike | None = None) -> "Plan":
-    """Plan and check the flight. With ``output``, write the mission files, the summary and the report there."""
+    """Plan a measurement, and check its routes for safety if it is flown.
+
+    Args:
+        campaign: A campaign, its file or its folder.
+        output: The folder for the mission files, the tables, `summary.json` and `report.html`.
+            Without it, nothing is written.
+
+    Returns:
+        The plan. Its ``summary`` is the content of `summary.json`, whose keys name their units. Its
+        ``prediction`` is a dataset of the expected coverage and accuracy.
+
+    Raises:
+        InputError: A key or an input table is wrong.
+        JobError: The input is valid, but no safe plan was found for it.
+    """
     campaign = _as_campaign(campaign)
     if output is not None:
         return plan_with_report(campaign, output)[0]
@@ -84,20 +121,26 @@ def plan(campaign: Campaign | PathLike, output: PathLike | None = None) -> "Plan
             from skymetrology.planner.heliostat.series import plan_series
 
             planner = partial(plan_series, planner=planner)
-        of_inputs = [*reading_checks(campaign), *input_checks(campaign)]
-        with naming_doubts(of_inputs):
-            made = planner(campaign)
-            made = cleared(made) if isinstance(made, FlightPlan) else made
-    checks = [*made.checks, *of_inputs, *ledger.checks]
-    return replace(made, checks=checks, accounts=ledger.within(campaign.path.parent))
+        checks_of_inputs = [*reading_checks(campaign), *input_checks(campaign)]
+        with naming_doubts(checks_of_inputs):
+            planned = planner(campaign)
+            if isinstance(planned, FlightPlan):
+                planned = cleared(planned)
+    checks = [*planned.checks, *checks_of_inputs, *ledger.checks]
+    return replace(planned, checks=checks, accounts=ledger.within(campaign.path.parent))
 
 
 def _is_series(campaign: Campaign) -> TypeGuard[FlightCampaign]:
+    """Return whether the campaign asks for a series of heliostat flights instead of one."""
     return isinstance(campaign, FlightCampaign) and campaign.is_series
 
 
 def reading(campaign: Campaign) -> AbstractContextManager["Ledger"]:
-    """Within it, tables are read as the campaign's [[tables]] say, and each leaves its account in the ledger."""
+    """Return a context in which tables are read as the campaign's [[tables]] say.
+
+    The context gives a ledger. It gathers an account of how each table was understood, and the
+    checks that arose while reading.
+    """
     from skymetrology.files.tables.accounts import accounting
 
     return accounting(table_sections(campaign))
@@ -106,25 +149,28 @@ def reading(campaign: Campaign) -> AbstractContextManager["Ledger"]:
 def plan_with_report(
     campaign: Campaign, output: PathLike, home: Path | None = None
 ) -> tuple["Plan", "Report"]:
-    """Plan into ``output``, and keep the plan as a flight if that lies in the campaign's folder.
+    """Plan into the folder ``output``, and return the plan and its briefing.
 
-    The plan that it replaces is always kept. Both go to the `flights` of ``home``, if that is given.
+    Photos can only be evaluated against the plan that they were flown by, so plans are kept in the
+    folder `flights` of ``home``. The new plan is kept if ``home`` is given, or if ``output`` lies
+    in the campaign's folder. A plan that it replaces is always kept.
     """
     from skymetrology import flights
     from skymetrology.files.flights.logbook import home_of, keep_plan
 
     with claimed(Path(output), "plan", input_files(campaign), SUMMARY_AND_REPORT) as folder:
-        made, report = _write_plan(campaign, folder)
+        planned, report = _write_plan(campaign, folder)
         if not isinstance(campaign, FlightCampaign):
-            return made, report
-        recorded = flights.write_record(folder, made, campaign, list(report.headlines))
-        flights.keep_replaced_plan(folder, recorded, home or home_of(campaign, Path(output)))
+            return planned, report
+        plan_record = flights.write_record(folder, planned, campaign, list(report.headlines))
+        flights.keep_replaced_plan(folder, plan_record, home or home_of(campaign, Path(output)))
     if home or home_of(campaign, Path(output)) == campaign.path.parent:
         keep_plan(Path(output), home or campaign.path.parent)
-    return made, report
+    return planned, report
 
 
 def _write_plan(campaign: Campaign, folder: Claim) -> tuple["Plan", "Report"]:
+    """Write the plan's missions, tables and briefing, and return the plan and the briefing."""
     from skymetrology.drone.export import mission_files
     from skymetrology.drone.plan import FlightPlan
     from skymetrology.planner.heliostat.series import Series
@@ -138,44 +184,66 @@ def _write_plan(campaign: Campaign, folder: Claim) -> tuple["Plan", "Report"]:
             f"{campaign.path}: this method has no flight to plan. Use simulate or process."
         )
     with reading(campaign):
-        made = plan(campaign)
-        folder.holdings.require_free(made.tables)
-        if isinstance(made, FlightPlan):
-            flight_plan = with_captures(made, steps.plan)
+        planned = plan(campaign)
+        folder.holdings.require_free(planned.tables)
+        if isinstance(planned, FlightPlan):
+            flight_plan = with_captures(planned, steps.plan)
             folders.write_files(folder, mission_files(flight_plan))
-            made = flight_plan
-        if isinstance(made, Series):
-            made = _write_series(made, folder)
-        briefing = series_briefing(made) if isinstance(made, Series) else steps.briefing(made)
-        report = replace(
-            with_tables(briefing, made.accounts), checks=checks_in(made.summary), judges="plan"
-        )
-    flights = (
-        [flight.folder for flight in made.findings.flights] if isinstance(made, Series) else []
-    )
-    folders.retire_flights(folder, flights, input_files(campaign))
-    folders.write_findings(folder, made.tables, made.summary, report)
-    return made, report
+            planned = flight_plan
+        if isinstance(planned, Series):
+            planned = _write_series(planned, folder)
+            briefing = series_briefing(planned)
+            flight_folders = [flight.folder for flight in planned.findings.flights]
+        else:
+            briefing = steps.briefing(planned)
+            flight_folders = []
+        briefing = with_tables(briefing, planned.accounts)
+        report = replace(briefing, checks=checks_in(planned.summary), judges="plan")
+    folders.retire_flights(folder, flight_folders, input_files(campaign))
+    folders.write_findings(folder, planned.tables, planned.summary, report)
+    return planned, report
 
 
 def _write_series(series: "Series", folder: Claim) -> "Series":
-    """Make each flight a campaign of its own, and plan it as any other. Return the series with what the gate adds."""
+    """Write a campaign and a plan for each flight of a series, each into a subfolder.
+
+    Return the series with the checks that only the single flights' plans brought up.
+    """
     from skymetrology.files.derived import derived_campaign
 
     checks = list(series.checks)
-    answered = {(check.code, check.outcome) for check in series.checks}
+    already_reported = {(check.code, check.outcome) for check in series.checks}
     for flight, changes in zip(series.findings.flights, series.changes, strict=True):
         plan_folder = folders.write_flight(folder, series.campaign, flight.folder, changes)
         planned, _ = _write_plan(derived_campaign(series.campaign, changes), plan_folder)
-        news = [check for check in planned.checks if (check.code, check.outcome) not in answered]
-        checks += [check.within(flight.folder) for check in news]
+        new_checks = [
+            check for check in planned.checks if (check.code, check.outcome) not in already_reported
+        ]
+        checks += [check.within(flight.folder) for check in new_checks]
     return replace(series, checks=checks)
 
 
 def upload(
     mission: PathLike, connect: str = "udpin://127.0.0.1:14540", *, timeout_s: float = 5.0
 ) -> int:
-    """Send a ``.plan`` to a vehicle, read it back and compare. Returns the number of items; never arms or starts."""
+    """Send a mission to a vehicle, read it back and compare the two.
+
+    The vehicle is never armed or started, and none of its parameters is changed. If its return
+    height is not the plan's, a Python warning says so.
+
+    Args:
+        mission: A `.plan` file, as `plan` writes one for each sortie.
+        connect: The MAVSDK address of the link, such as ``serial:///dev/ttyUSB0:57600``.
+        timeout_s: How many seconds to wait for a vehicle to answer.
+
+    Returns:
+        The number of mission items that the vehicle now holds.
+
+    Raises:
+        InputError: The file is no plan, or the address is malformed.
+        JobError: No vehicle answered, it is armed or away from the plan's home, or what it stored
+            differs from the file.
+    """
     from skymetrology.drone.link import upload_mission
     from skymetrology.drone.qgc import read_plan
 
@@ -183,7 +251,22 @@ def upload(
 
 
 def simulate(campaign: Campaign | PathLike, output: PathLike, *, seed: int = 0) -> "xr.Dataset":
-    """Fly the plan over a plant with known faults. ``output`` becomes a campaign; the truth is also returned."""
+    """Rehearse a campaign on a simulated plant with known faults, and return the truth.
+
+    Args:
+        campaign: A campaign, its file or its folder. Its [simulation] sets the faults.
+        output: The folder for the simulated data, their `campaign.toml` and `truth.nc`. `process`
+            takes it like a real campaign.
+        seed: The seed of the random faults and the noise.
+
+    Returns:
+        The truth. It names its variables as the result of `process` does, with the same units and
+        frames, so that `compare` can subtract the two.
+
+    Raises:
+        InputError: The campaign is wrong or is a series of flights, or ``output`` holds other
+            pictures.
+    """
     from skymetrology.files.results import loaded, write_result
     from skymetrology.simulator.campaigns import require_no_other_pictures
 
@@ -193,40 +276,60 @@ def simulate(campaign: Campaign | PathLike, output: PathLike, *, seed: int = 0) 
             f"{campaign.path}: it is a series of flights. Plan it, and simulate each flight's"
             " campaign."
         )
-    with claimed(
-        Path(output), "simulate", input_files(campaign), rehearsal_names(campaign.method)
-    ) as folder:
+    names = rehearsal_names(campaign.method)
+    with claimed(Path(output), "simulate", input_files(campaign), names) as folder:
         require_no_other_pictures(folder.holdings)
         with reading(campaign):
-            truth = METHODS[campaign.method].steps().simulate(plan(campaign), folder, seed)
+            steps = METHODS[campaign.method].steps()
+            truth = steps.simulate(plan(campaign), folder, seed)
         write_result(folder, "truth.nc", truth)
     return loaded(truth, folder.folder / "truth.nc")
 
 
 def inspect(paths: PathLike | Iterable[PathLike]) -> list[dict[str, Any]]:
-    """What each photo carries, under the photo log's keys, and its ``problems``. Folders are searched."""
+    """Return the metadata of photos and videos, and what is wrong with each file.
+
+    Args:
+        paths: A file or a folder, or several. Folders are searched for photos and videos.
+
+    Returns:
+        A dictionary for each file, with a list of its ``problems`` and the photo log's keys. A
+        value that is not known is None.
+
+        - ``file``, ``time`` and ``exposure_s``.
+        - ``latitude_deg``, ``longitude_deg``, ``height_m`` and ``position_uncertainty_m``.
+        - ``yaw_deg``, clockwise from north; ``pitch_deg``, up from the horizon, so that −90 looks
+          straight down; and ``roll_deg``.
+    """
     from skymetrology.files.photos.listing import inspect_photos
 
-    return inspect_photos(map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths))
+    if isinstance(paths, str | os.PathLike):
+        paths = [paths]
+    return inspect_photos(map(Path, paths))
 
 
 def inspect_campaign(campaign: Campaign) -> list[dict[str, Any]]:
-    """For a campaign without a flight to check against: reads its tables, and gives its photos as `inspect` does."""
+    """Read a campaign's tables, and describe its photos as `inspect` does.
+
+    This serves a campaign that has no planned flight to check the photos against.
+    """
     from skymetrology.files.inputs import read_tables
     from skymetrology.files.photos.listing import inspect_campaign_photos
 
     read_tables(campaign)
-    return (
-        inspect_campaign_photos(campaign)
-        if isinstance(campaign, FlightCampaign) and campaign.photos
-        else []
-    )
+    if isinstance(campaign, FlightCampaign) and campaign.photos:
+        return inspect_campaign_photos(campaign)
+    return []
 
 
 def find_flight(
     campaign: Campaign, output: PathLike | None, name: str | None = None
 ) -> "Flown | None":
-    """Return the campaign as its photos were flown, or None if its method has no flights."""
+    """Find the kept plan that the photos were flown by, and the campaign as it was then.
+
+    ``name`` chooses the flight, and otherwise the photos do. Return None if the method does not
+    fly.
+    """
     if not isinstance(campaign, FlightCampaign):
         if name:
             raise InputError(
@@ -239,7 +342,10 @@ def find_flight(
 
 
 def result_folder(campaign: Campaign, flown: "Flown | None") -> Path:
-    """Return the folder for the result of the flight that was found, which gets its own if need be."""
+    """Return the folder `result` of the flight that `find_flight` found.
+
+    If its plan is not yet kept under `flights`, it is put there first.
+    """
     from skymetrology.files.flights.logbook import keep_plan
 
     flight = flown.flight if flown else None
@@ -258,49 +364,60 @@ def review_flight(
     start: datetime | None,
     flown: "Flown | None" = None,
 ) -> tuple[list[dict[str, Any]], list[str]]:
-    """Each planned photo's fate and, with ``output``, the names of the mission files that take the poor ones again."""
+    """Compare the photos with the plan, and plan a retake of the poor and missing ones.
+
+    Return a row for each planned photo, with its file and its problem, and the names of the
+    retake's mission files. The retake is planned only if there is an ``output`` folder. It takes
+    off at ``start``, or else now. ``flown`` is from `find_flight`, if the caller has chosen the
+    flight.
+    """
     from skymetrology import flights
     from skymetrology.drone.export import mission_files
     from skymetrology.planner.safety.gate import cleared
     from skymetrology.planner.sorties.retake import retake_plan, review
 
-    made = _planned_again(
-        campaign, flown or find_flight(campaign, output), for_missions=output is not None
-    )
-    findings = review(made)
+    flown = flown or find_flight(campaign, output)
+    planned = _planned_again(campaign, flown, for_missions=output is not None)
+    photo_rows = review(planned)
     if output is None:
-        return findings, []
+        return photo_rows, []
     assert isinstance(campaign, FlightCampaign)
     with reading(campaign):
-        retake = cleared(retake_plan(made, findings, start or datetime.now(UTC)), "retake")
+        retake = cleared(retake_plan(planned, photo_rows, start or datetime.now(UTC)), "retake")
         files = mission_files(retake, "retake")
     with claimed(Path(output), "inspect", input_files(campaign)) as folder:
         folders.write_files(folder, files)
         if files:
             flights.write_record(folder, retake, campaign, [], "retake")
-    return findings, list(files)
+    return photo_rows, list(files)
 
 
 def _planned_again(campaign: Campaign, flown: "Flown | None", for_missions: bool) -> "FlightPlan":
-    """Make the plan that the photos were taken by, and return it with the campaign that holds today."""
+    """Repeat the planning of the flight that the photos were taken on.
+
+    The plan is returned with today's campaign, so that a retake is checked against today's hazards.
+    ``for_missions`` says that mission files will be written from it.
+    """
     from skymetrology import flights
     from skymetrology.drone.plan import FlightPlan
     from skymetrology.files.flights.flown import for_retake
 
     flight = flown.flight if flown else None
-    planned = flight.required_plan.planned_campaign(flown.campaign) if flown and flight else None
-    made = plan(planned or campaign)
-    if not isinstance(made, FlightPlan) or not made.sorties:
+    campaign_then = None
+    if flown and flight:
+        campaign_then = flight.required_plan.planned_campaign(flown.campaign)
+    planned = plan(campaign_then or campaign)
+    if not isinstance(planned, FlightPlan) or not planned.sorties:
         raise InputError(
             f"{campaign.path}: this campaign has no flight to check. Name the photos instead."
         )
     if not flown or not flight:
-        return made
+        return planned
 
     assert isinstance(campaign, FlightCampaign)
     for check in flown.checks:
         record(check)
-    if not flights.has_same_routes(made, flight.required_plan):
+    if not flights.has_same_routes(planned, flight.required_plan):
         cause = (
             f"The plan of flight {flight.name} comes out otherwise today, since an input or the"
             " release has changed"
@@ -310,15 +427,9 @@ def _planned_again(campaign: Campaign, flown: "Flown | None", for_missions: bool
                 f"{cause}, so a retake would be checked against the wrong angles. Process the"
                 " photos, and plan a new flight for the heliostats that are not measured."
             )
-        record(
-            Check(
-                "plan-changed",
-                "doubt",
-                f"{cause}, so good photos may be listed as missing.",
-                (flight.name,),
-            )
-        )
-    return replace(made, campaign=for_retake(campaign, flown.campaign, made.campaign))
+        message = f"{cause}, so good photos may be listed as missing."
+        record(Check("plan-changed", "doubt", message, (flight.name,)))
+    return replace(planned, campaign=for_retake(campaign, flown.campaign, planned.campaign))
 
 
 def process(
@@ -329,11 +440,39 @@ def process(
     scheduler: str | None = None,
     maps: bool = True,
 ) -> "xr.Dataset":
-    """Evaluate the photos. With ``output``, write the result, the tables, the summary and the report there.
+    """Evaluate a campaign's photos or other data, and return what was measured.
 
-    A second run into the same ``output`` measures only new or changed photos, and the maps of a large result are read
-    from there as they are used. ``scheduler`` is a Dask address. If no photo can be used, the files are written and
-    JobError is raised. Without ``maps``, the files for each mirror are left out; `result.nc` still holds every map.
+    Args:
+        campaign: A campaign, its file or its folder.
+        output: The folder for `result.nc`, the tables, `summary.json` and `report.html`. A second
+            call with the same folder measures only new or changed photos, and a large result reads
+            its maps from there as they are used. Without it, nothing is written and everything is
+            held in memory.
+        workers: How many cores to use. The default is all of them.
+        scheduler: The address of a Dask scheduler, to evaluate a flight on a cluster.
+        maps: Whether to write the files for each mirror. `result.nc` holds every map anyway.
+
+    Returns:
+        The result. What was not measured is NaN, and ``json.loads(result.attrs["summary"])`` gives
+        the reasons and the verdict. Each variable states its ``units``. The main ones are these,
+        with their dimensions:
+
+        - trough-shape and point-cloud: ``sdx`` (module, y, x), the slope deviation across the
+          trough in mrad, and ``fdx`` (module, y, x), by how many mm the reflected ray misses the
+          focal line.
+        - heliostat: ``normal`` (heliostat, enu), a unit vector in the site frame, and ``canting``
+          (heliostat, facet, xy) in mrad.
+        - soiling: ``cleanliness`` (module, y, x), which is 1 for a clean mirror.
+        - flux: ``flux`` (z, x) in W/m² on the receiver plane.
+        - beam: ``centroid`` (frame, enu) in metres in the site frame.
+
+        ``module`` and ``heliostat`` are the layout's ids. ``x``, ``y`` and ``z`` are cell centres
+        in metres in the object's frame.
+
+    Raises:
+        InputError: A key or an input file is wrong.
+        JobError: The job cannot be done. If that is because no photo can be used, the files are
+            written first, since they say why.
     """
     from skymetrology.files.results import loaded
     from skymetrology.processor.stages import Job
@@ -341,7 +480,8 @@ def process(
     campaign = _as_campaign(campaign)
     if output is None:
         job = Job(workers=workers, scheduler=scheduler)
-        result = _evaluate(campaign, job, find_flight(campaign, None))[0].load()
+        result, _ = _evaluate(campaign, job, find_flight(campaign, None))
+        result = result.load()
     else:
         result, _ = process_with_report(campaign, output, workers, scheduler, maps)
         result = loaded(result, Path(output) / "result.nc")
@@ -351,7 +491,7 @@ def process(
 
 
 def require_measurement(campaign: Campaign, result: "xr.Dataset") -> None:
-    """Raise `JobError` if nothing was measured, with the cause and with the doubts that may explain it."""
+    """Raise `JobError` if nothing was measured, with the doubts that may explain why."""
     from skymetrology.files.results import checks_of
 
     reasons = with_outcome(checks_of(result), "failure", "doubt")
@@ -363,6 +503,10 @@ def require_measurement(campaign: Campaign, result: "xr.Dataset") -> None:
 def _evaluate(
     campaign: Campaign, job: "Job", flown: "Flown | None"
 ) -> tuple["xr.Dataset", list["Account"]]:
+    """Run the method's processor. Return the result and the accounts of the tables read.
+
+    The result also gets the id of its plan, its site and the checks that arose from the inputs.
+    """
     from skymetrology.files.flights.logbook import PLAN_KEY
     from skymetrology.files.results import with_summary
     from skymetrology.processor.stages import running
@@ -384,20 +528,22 @@ def _evaluate(
         result = with_summary(result, {"site": site})
     accounts = ledger.within(campaign.path.parent)
     checks = [
-        *_harvest_checks(result),
+        *_nothing_measured_checks(result),
         *(flown.checks if flown else ()),
         *reading_checks(campaign),
         *ledger.checks,
     ]
-    return _accounted(result, accounts, checks), accounts
+    return _with_accounts(result, accounts, checks), accounts
 
 
-def _harvest_checks(result: "xr.Dataset") -> list[Check]:
-    """A result in which nothing was measured has failed, whatever its method."""
+def _nothing_measured_checks(result: "xr.Dataset") -> list[Check]:
+    """Return a failed check if nothing was measured, and otherwise no check."""
     from skymetrology.reports.results.photos import why_nothing
 
     cause = why_nothing(MeasuredCount.of(result))
-    return [Check(NOTHING_MEASURED, "failure", cause[0].upper() + cause[1:])] if cause else []
+    if not cause:
+        return []
+    return [Check(NOTHING_MEASURED, "failure", cause[0].upper() + cause[1:])]
 
 
 def process_with_report(
@@ -408,7 +554,10 @@ def process_with_report(
     maps: bool = True,
     flown: "Flown | None" = None,
 ) -> tuple["xr.Dataset", "Report"]:
-    """Evaluate into ``output``. ``flown`` is from `find_flight`, if the caller has chosen the flight."""
+    """Do what `process` does with an ``output``, and return the result and its report.
+
+    ``flown`` is from `find_flight`, if the caller has chosen the flight.
+    """
     from skymetrology import flights
     from skymetrology.files.results import checks_of
     from skymetrology.processor.stages import Job
@@ -419,15 +568,14 @@ def process_with_report(
 
     steps = METHODS[campaign.method].steps()
     flown = flown or find_flight(campaign, output)
-    with claimed(
-        Path(output), "process", input_files(campaign), result_names(campaign.method)
-    ) as folder:
+    names = result_names(campaign.method)
+    with claimed(Path(output), "process", input_files(campaign), names) as folder:
         folder.remove_abandoned()
         job = Job(
-            Store(Output(folder.folder / "observations")),
-            workers,
-            scheduler,
-            maps and bool(steps.exports),
+            store=Store(Output(folder.folder / "observations")),
+            workers=workers,
+            scheduler=scheduler,
+            writes_map_files=maps and bool(steps.exports),
         )
         result, accounts = _evaluate(campaign, job, flown)
         report = replace(with_tables(steps.report(result), accounts), checks=checks_of(result))
@@ -440,34 +588,42 @@ def process_with_report(
             for name, content in steps.exports(result, workers):
                 folder.write(name, content)
         flights.keep_replaced_result(folder)
-        if (
-            report.verdict != "failed"
-        ):  # a slip that spoils a whole run must not cost the work before it
+        # A slip in the input that spoils everything must not cost the work saved before it.
+        if report.verdict != "failed":
             job.store.evict_unused()
     return result, report
 
 
 def export_maps(result: PathLike, output: PathLike, modules: Iterable[str] = ()) -> list[str]:
-    """Write the map files of these modules, or of all, from a result. Returns the files' names within ``output``."""
+    """Write the map files of some trough modules from a stored result.
+
+    If no ``modules`` are named, those of all are written. Return the files' names within
+    ``output``.
+    """
     from skymetrology.files.results import read_result
 
-    found, wanted = read_result(Path(result)), list(dict.fromkeys(modules))
-    method = METHODS.get(found.attrs["method"])
-    exports = method.steps().exports if method and "measured_share" in found else None
+    dataset = read_result(Path(result))
+    wanted = list(dict.fromkeys(modules))
+    method = METHODS.get(dataset.attrs["method"])
+    exports = method.steps().exports if method and "measured_share" in dataset else None
     if not exports:
         raise InputError(
             f"{result}: it has no map files. They are for trough-shape and point-cloud results."
         )
-    measured = found["module"].values[found["measured_share"].values > 0].tolist()
-    if absent := [name for name in wanted if name not in measured]:
+    is_measured = dataset["measured_share"].values > 0
+    measured = dataset["module"].values[is_measured].tolist()
+    absent = [name for name in wanted if name not in measured]
+    if absent:
         raise InputError(
             f"{result}: it has no map of {listing(absent)}. Its measured modules are"
             f" {listing(measured)}."
         )
     names = []
     with claimed(Path(output), "export-maps") as folder:
-        folder.spare(folder.holdings.written)  # those of other modules, which were exported before
-        for name, content in exports(found.sel(module=wanted) if wanted else found, None):
+        # The maps of other modules, which were exported earlier, stay.
+        folder.spare(folder.holdings.written)
+        chosen = dataset.sel(module=wanted) if wanted else dataset
+        for name, content in exports(chosen, None):
             folder.write(name, content)
             names.append(name)
     return names
@@ -476,10 +632,24 @@ def export_maps(result: PathLike, output: PathLike, modules: Iterable[str] = ())
 def compare(
     result: "xr.Dataset | PathLike", other: "xr.Dataset | PathLike", output: PathLike | None = None
 ) -> "xr.Dataset":
-    """``result`` minus ``other``; each is a dataset, a file or its folder. With ``output``, write a report there.
+    """Subtract one result from another: a truth from a measurement, or before from after.
 
-    Of two measurements, ``result`` is the later, and the summary's ``changes`` tell what changed.
-    A tracking model stands for its predictions at the other's orientations.
+    Args:
+        result: A result as a dataset, its file or its folder. Of two measurements, this is the
+            later one.
+        other: The result or truth to subtract, in any of the same forms. On either side, a tracking
+            model stands for its predictions at the other side's orientations.
+        output: The folder for `comparison.nc`, the tables and `comparison.html`. Without it,
+            nothing is written.
+
+    Returns:
+        ``result`` minus ``other``, for the objects that both hold and on the cells of ``result``.
+        Variables keep their names, dimensions, units and frames, with two exceptions: normals give
+        the angle between them in mrad, and beam centroids their distance in mm. For two
+        measurements, the summary's ``changes`` tell what got better or worse.
+
+    Raises:
+        InputError: The two have nothing in common.
     """
     from skymetrology.files.results import loaded, write_result
 
@@ -487,9 +657,8 @@ def compare(
         return _differences(result, other, None).load()
     from skymetrology.reports.comparison import report, tables
 
-    with claimed(
-        Path(output), "compare", _files_among([result, other]), COMPARISON_FILES
-    ) as folder:
+    inputs = _files_among([result, other])
+    with claimed(Path(output), "compare", inputs, COMPARISON_FILES) as folder:
         comparison = _differences(result, other, folder)
         write_result(folder, "comparison.nc", comparison)
         for name, columns in tables(comparison).items():
@@ -501,14 +670,17 @@ def compare(
 def _differences(
     result: "xr.Dataset | PathLike", other: "xr.Dataset | PathLike", scratch: Output | None
 ) -> "xr.Dataset":
+    """Return ``result`` minus ``other``. Large maps are held in ``scratch``, if it is given."""
     import xarray as xr
 
     from skymetrology.files.results import read_result
     from skymetrology.processor.comparison import as_predicted, compare_results
 
     first, second = (
-        one if isinstance(one, xr.Dataset) else read_result(Path(one)) for one in (result, other)
+        source if isinstance(source, xr.Dataset) else read_result(Path(source))
+        for source in (result, other)
     )
+    # Only a tracking model has the variable "mount".
     if "mount" in first:
         first = as_predicted(first, second)
     elif "mount" in second:
@@ -519,7 +691,7 @@ def _differences(
 
 def _files_among(sources: "Iterable[xr.Dataset | PathLike | None]") -> list[Path]:
     """Return the files that these sources are read from. A folder stands for its result."""
-    paths = [Path(one) for one in sources if isinstance(one, str | os.PathLike)]
+    paths = [Path(source) for source in sources if isinstance(source, str | os.PathLike)]
     return [path / "result.nc" if path.is_dir() else path for path in paths]
 
 
@@ -531,11 +703,23 @@ def energy(
     sam_case: PathLike | None = None,
     sam: bool = True,
 ) -> "xr.Dataset":
-    """What the faults and the dirt in these results of one plant cost over a year, and what each remedy brings.
+    """Estimate what measured faults and dirt cost over a year, and what each remedy gains.
 
-    Troughs need the ``weather`` of a typical year. With ``sam``, and if it is installed, SAM gives the
-    electricity of the exported ``sam_case``, or else of a default plant. With ``output``, write the
-    result, the tables, the summary and the report there.
+    Args:
+        results: One result or several of the same plant, each a dataset, a file or its folder.
+        output: The folder for the result, the tables, `summary.json`, `report.html` and the factors
+            for SAM. Without it, nothing is written.
+        weather: A weather file of a typical year at the site. Troughs need it.
+        sam_case: The plant's case, exported as JSON from NREL's System Advisor Model (SAM). Without
+            it, a default plant is taken.
+        sam: Whether to have SAM compute the electricity, if it is installed.
+
+    Returns:
+        For troughs, ``yearly_intercept`` and ``yearly_cleanliness`` (module), and what each remedy
+        gains: ``gain`` (remedy), ``collector_gain`` (collector, remedy) and ``module_gain``
+        (module, remedy). All of these are fractions. For heliostats, ``pointing_error``,
+        ``slope_error`` and ``optical_error`` (heliostat, stage) in mrad, where the stages follow
+        the remedies. The totals are in the summary.
     """
     return energy_with_report(results, output, weather=weather, sam_case=sam_case, sam=sam)[0]
 
@@ -548,21 +732,22 @@ def energy_with_report(
     sam_case: PathLike | None,
     sam: bool,
 ) -> tuple["xr.Dataset", "Report"]:
+    """Do what `energy` does, and return the result and its report."""
     from skymetrology.files.tables.accounts import accounting
     from skymetrology.processor.energy import evaluate
     from skymetrology.reports.results import energy as pages
 
     given = _datasets_and_paths(results)
-    year_file, case_file = (None if path is None else Path(path) for path in (weather, sam_case))
+    year_file = None if weather is None else Path(weather)
+    case_file = None if sam_case is None else Path(sam_case)
     inputs = _files_among([*given, weather, sam_case])
-    with _claimed_if_given(
-        output, "energy", inputs, [*result_names("energy"), *pages.FILES]
-    ) as folder:
+    names = [*result_names("energy"), *pages.FILES]
+    with _claimed_if_given(output, "energy", inputs, names) as folder:
         with accounting(()) as ledger:
             result = evaluate(given, year_file, case_file, runs_sam=sam)
         if folder:
             folder.write_json("sam-factors.json", pages.sam_inputs(result))
-        return _published(folder, result, pages.report(result), pages.tables(result), ledger)
+        return _publish(folder, result, pages.report(result), pages.tables(result), ledger)
 
 
 def _datasets_and_paths(
@@ -572,7 +757,7 @@ def _datasets_and_paths(
     import xarray as xr
 
     several = [sources] if isinstance(sources, str | os.PathLike | xr.Dataset) else sources
-    return [one if isinstance(one, xr.Dataset) else Path(one) for one in several]
+    return [source if isinstance(source, xr.Dataset) else Path(source) for source in several]
 
 
 def intercept(
@@ -584,10 +769,26 @@ def intercept(
     sun_sigma_mrad: float | None = None,
     tracking_mrad: "ArrayLike | None" = None,
 ) -> "xr.DataArray":
-    """Each trough module's intercept factor for another sun, angle or tracking error, from the result alone.
+    """Recompute each trough module's intercept factor for another sun or tracking error.
 
-    The sun's keys are those of [trough.evaluation]. ``tracking_mrad`` is one error for all modules, or
-    one for each. What is not given stays as in the result's own `intercept`.
+    The intercept factor is the share of the reflected light that hits the absorber tube. It follows
+    from the result alone, without the photos. Whatever is not given stays as it was for the
+    result's variable ``intercept``.
+
+    Args:
+        result: A trough-shape or point-cloud result as a dataset, its file or its folder.
+        incidence_deg: The sun's angle of incidence on the aperture, in degrees.
+        sunshape: The model of the sun's brightness profile, as in [trough.evaluation].
+        circumsolar_ratio: The share of the direct light that comes from around the sun's disc.
+        sun_sigma_mrad: The standard deviation of a Gaussian sun, in mrad.
+        tracking_mrad: The tracking error in mrad, as one number or one for each module.
+
+    Returns:
+        The intercept factor (module), from 0 to 1, and NaN for a module that was not measured.
+
+    Raises:
+        InputError: The result holds no trough's shape, or an argument is out of range or has no
+            bearing on the sunshape.
     """
     from skymetrology.files.results import read_result
     from skymetrology.processor.energy.other_sun import intercept_under
@@ -611,13 +812,25 @@ def fit_tracking(
     at: PathLike | None = None,
     campaign: Campaign | PathLike | None = None,
 ) -> "xr.Dataset":
-    """Each heliostat's tracking model, from heliostat or beam results and tables of measured orientations.
+    """Fit each heliostat's tracking model to its commanded and measured orientations.
 
-    With ``output``, write it there, with the corrections for the orientations in the table ``at``. A ``campaign``
-    gives the site and the aim point, for the errors over a year.
+    Args:
+        sources: Heliostat or beam results, and tables of measured orientations.
+        output: The folder for the result, the tables, `summary.json` and `report.html`. Without it,
+            nothing is written.
+        at: A table of orientations, with ``id``, ``normal_azimuth_deg`` (clockwise from north) and
+            ``normal_elevation_deg``. The predictions and corrections for them go to
+            `predicted.csv`, so this needs ``output``.
+        campaign: A heliostat or beam campaign. It gives the site and the aim point, for the errors
+            over a year.
+
+    Returns:
+        The models: ``mount`` (heliostat, fault), the faults of each mount in mrad, and their
+            ``mount_covariance``. ``error_before`` and ``error_after`` (heliostat) are the pointing
+            errors in mrad without and with the model's corrections.
     """
-    read = None if campaign is None else _as_campaign(campaign)
-    return tracking_with_report(sources, output, at, read)[0]
+    loaded_campaign = None if campaign is None else _as_campaign(campaign)
+    return tracking_with_report(sources, output, at, loaded_campaign)[0]
 
 
 def tracking_with_report(
@@ -626,6 +839,7 @@ def tracking_with_report(
     at: PathLike | None,
     campaign: Campaign | None,
 ) -> tuple["xr.Dataset", "Report"]:
+    """Do what `fit_tracking` does, and return the result and its report."""
     import numpy as np
 
     from skymetrology.files.readings.orientations import read_orientations, read_wanted
@@ -644,25 +858,32 @@ def tracking_with_report(
         raise InputError(
             f"{campaign.path}: it has no heliostats. Name a heliostat or a beam campaign."
         )
-    inputs = [*_files_among([*given, at]), *(input_files(campaign) if campaign else [])]
-    names = [*result_names("tracking"), *(["predicted.csv"] if at else [])]
+    inputs = _files_among([*given, at])
+    if campaign:
+        inputs += input_files(campaign)
+    names = list(result_names("tracking"))
+    if at:
+        names.append("predicted.csv")
     with _claimed_if_given(output, "fit-tracking", inputs, names) as folder:
         with accounting(table_sections(campaign) if campaign else ()) as ledger:
-            seen, wanted = read_orientations(given), read_wanted(Path(at)) if at else None
-            if wanted and (unknown := tuple(sorted(set(wanted[0].tolist()) - set(seen.ids)))):
+            orientations = read_orientations(given)
+            wanted = read_wanted(Path(at)) if at else None
+            wanted_ids = set(wanted[0].tolist()) if wanted else set()
+            unmeasured = tuple(sorted(wanted_ids - set(orientations.ids)))
+            if unmeasured:
                 message = (
-                    f"{at}: nothing was measured of {listing(unknown)}, so predicted.csv leaves"
+                    f"{at}: nothing was measured of {listing(unmeasured)}, so predicted.csv leaves"
                     " them blank."
                 )
-                ledger.checks.append(Check("predictions-blank", "note", message, unknown))
-            model = fit(seen, campaign)
+                ledger.checks.append(Check("predictions-blank", "note", message, unmeasured))
+            model = fit(orientations, campaign)
         tables = tracking.tables(model)
         if wanted:
             ids, degrees = wanted
             commands = Commands.of(model, ids, np.radians(degrees.T))
             ledger.checks.extend(commands.checks())
             tables["predicted.csv"] = tracking.predictions(model, commands)
-        return _published(folder, model, tracking.report(model), tables, ledger)
+        return _publish(folder, model, tracking.report(model), tables, ledger)
 
 
 def locate_markers(
@@ -673,9 +894,21 @@ def locate_markers(
     bars: PathLike | None = None,
     dictionary: str | None = None,
 ) -> "xr.Dataset":
-    """Markers' coordinates from a folder of photos and a file with their [camera]. Only ``bars`` give the scale.
+    """Compute the coordinates of markers from photos of them, by bundle adjustment.
 
-    With ``output``, write `points.csv`, the result, the summary and the report there.
+    Args:
+        photos: The folder of photos.
+        camera: A TOML file with their [camera].
+        output: The folder for `points.csv`, the result, `summary.json` and `report.html`. Without
+            it, nothing is written.
+        bars: A table of reference bars, with ``from_id``, ``to_id``, ``length_m`` and
+            ``uncertainty_m``. Nothing else gives the coordinates their scale.
+        dictionary: The name of the markers' ArUco dictionary. Without it, the photos decide.
+
+    Returns:
+        ``position`` and ``position_uncertainty`` (point, xyz) of the markers, and
+        ``camera_position`` (photo, xyz). They are in metres, in a frame that belongs to this
+        network of photos and is not tied to the site.
     """
     return markers_with_report(photos, camera, output, bars, dictionary)[0]
 
@@ -687,6 +920,7 @@ def markers_with_report(
     bars: PathLike | None,
     dictionary: str | None,
 ) -> tuple["xr.Dataset", "Report"]:
+    """Do what `locate_markers` does, and return the result and its report."""
     from skymetrology.files.photos.listing import find_photos
     from skymetrology.files.points.markers import dictionary_named, read_bars
     from skymetrology.files.tables.accounts import accounting
@@ -694,46 +928,50 @@ def markers_with_report(
     from skymetrology.reports.results import markers
 
     if dictionary:
-        dictionary_named(dictionary)
-    with _claimed_if_given(
-        output, "locate-markers", _files_among([camera, bars]), result_names("markers")
-    ) as folder:
+        dictionary_named(dictionary)  # refuses an unknown name before the folder is touched
+    inputs = _files_among([camera, bars])
+    with _claimed_if_given(output, "locate-markers", inputs, result_names("markers")) as folder:
         with accounting(()) as ledger:
-            lens, given = read_camera(Path(camera)), read_bars(Path(bars)) if bars else []
-            result = locate(find_photos(Path(photos)), lens, given, dictionary)
-        return _published(folder, result, markers.report(result), markers.tables(result), ledger)
+            lens = read_camera(Path(camera))
+            reference_bars = read_bars(Path(bars)) if bars else []
+            result = locate(find_photos(Path(photos)), lens, reference_bars, dictionary)
+        return _publish(folder, result, markers.report(result), markers.tables(result), ledger)
 
 
 def _claimed_if_given(
     output: PathLike | None, command: str, inputs: Iterable[Path], names: Iterable[str]
 ) -> AbstractContextManager[Claim | None]:
+    """Return a context that holds the output folder, or that gives None if there is none."""
     return nullcontext() if output is None else claimed(Path(output), command, inputs, names)
 
 
-def _published(
+def _publish(
     folder: Claim | None,
     result: "xr.Dataset",
     page: "Report",
     tables: Mapping[str, Columns],
     ledger: "Ledger",
 ) -> tuple["xr.Dataset", "Report"]:
-    """The result and its report with the tables' accounts; written to the folder, if there is one."""
+    """Add the ledger's accounts and checks to a result and its report, and return both.
+
+    If there is a folder, they are also written to it.
+    """
     from skymetrology.files.results import checks_of
     from skymetrology.reports.tables import with_tables
 
     accounts = ledger.within(Path())
-    result = _accounted(result, accounts, ledger.checks)
+    result = _with_accounts(result, accounts, ledger.checks)
     report = replace(with_tables(page, accounts), checks=checks_of(result))
     if folder:
         folders.write_measurement(folder, result, tables, report)
     return result, report
 
 
-def _accounted(
+def _with_accounts(
     result: "xr.Dataset", accounts: list["Account"], checks: list[Check]
 ) -> "xr.Dataset":
+    """Return the result with these checks, and these accounts of tables in its summary."""
     from skymetrology.files.results import with_checks, with_summary
 
-    return with_summary(
-        with_checks(result, checks), {"tables": [account.summary() for account in accounts]}
-    )
+    tables = [account.summary() for account in accounts]
+    return with_summary(with_checks(result, checks), {"tables": tables})

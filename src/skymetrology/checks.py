@@ -1,7 +1,8 @@
 """Checks: the one way in which a doubt travels from where it arises to the user.
 
-Readers `record` their checks. Planners put theirs into the `Plan`, and processors into the result. The console,
-`summary.json`, the reports, the map and the exit code only render them.
+Code that reads files passes its checks to `record`. Planners put theirs into the `Plan`, and
+processors into the result. The console, `summary.json`, the reports, the map and the exit code only
+render them.
 """
 
 import math
@@ -26,10 +27,12 @@ class Check:
     - ``note``: an assumption or a small loss that the user should know of. The verdict stays good.
     - ``doubt``: the data contradict an input, or an input was replaced. The verdict is doubtful.
     - ``failure``: the job was not done. The verdict is failed.
-    - ``defect``: something is wrong with the plant. That is a result, and has no bearing on the verdict.
+    - ``defect``: something is wrong with the plant. That is a result, and has no bearing on the
+      verdict.
 
-    The code is stable from release to release, so programs branch on it and never on the message. The message gives
-    the cause and the remedy in whole sentences. The subjects are the ids, files or keys that it concerns.
+    The code is stable from release to release, so programs branch on it and never on the message.
+    The message gives the cause and the remedy in whole sentences. The subjects are the ids, files
+    or keys that the check concerns.
     """
 
     code: str
@@ -37,8 +40,8 @@ class Check:
     message: str
     subjects: tuple[str, ...] = ()
     value: float | None = None  # what was found
-    limit: float | None = None  # what it was held against
-    unit: str = ""  # of both
+    limit: float | None = None  # what the value was compared with
+    unit: str = ""  # of the value and the limit
 
     @property
     def passed(self) -> bool:
@@ -46,7 +49,7 @@ class Check:
         return self.outcome in ("passed", "note")
 
     def within(self, part: str) -> Self:
-        """Return the same check, said of one part of a larger job, such as a flight of a series."""
+        """Return this check with its message naming a part of the job, such as one flight."""
         return replace(self, message=f"{part}: {self.message}")
 
     def summary(self) -> dict[str, Any]:
@@ -64,6 +67,7 @@ class Check:
 
     @classmethod
     def from_summary(cls, entry: Mapping[str, Any]) -> Self:
+        """Read a check back from its entry in `summary.json`."""
         return cls(
             code=entry["code"],
             outcome=entry["outcome"],
@@ -76,6 +80,7 @@ class Check:
 
 
 def _finite(number: float | None) -> float | None:
+    """Return the number as a float, or None for NaN and infinity, which JSON cannot hold."""
     return float(number) if number is not None and math.isfinite(number) else None
 
 
@@ -94,7 +99,7 @@ def with_outcome(checks: Iterable[Check], *outcomes: Outcome) -> list[Check]:
 
 
 def quality_summary(checks: Iterable[Check]) -> dict[str, Any]:
-    """Return the keys that these checks give a `summary.json`. A check that was made twice stands once."""
+    """Return the keys that checks give a `summary.json`. A repeated check is listed once."""
     distinct = {(check.code, check.message): check for check in checks}.values()
     of_measurement = with_outcome(distinct, "failure", "doubt", "note", "passed")
     return {
@@ -108,7 +113,7 @@ def quality_summary(checks: Iterable[Check]) -> dict[str, Any]:
 
 
 def checks_in(summary: Mapping[str, Any]) -> list[Check]:
-    """Read back what `quality_summary` wrote. The summaries of the first releases have no checks."""
+    """Read the checks back from a summary. Those of the first releases have none."""
     entries = [*summary.get("quality", {}).get("checks", ()), *summary.get("defects", ())]
     return [Check.from_summary(entry) for entry in entries]
 
@@ -118,7 +123,10 @@ _recorded: ContextVar[list[Check] | None] = ContextVar("recorded", default=None)
 
 @contextmanager
 def recording() -> Iterator[list[Check]]:
-    """Gather the checks that readers record within this block. A nested block shares the outer block's list."""
+    """Gather the checks that are passed to `record` within this block.
+
+    A nested block shares the outer block's list.
+    """
     outer = _recorded.get()
     checks = [] if outer is None else outer
     token = _recorded.set(checks)

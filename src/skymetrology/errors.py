@@ -4,16 +4,23 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
+# A message lists this many reasons at most, so that it still fits a console's screen.
+MOST_REASONS = 5
+
 
 @dataclass(frozen=True)
 class Places:
-    """What an error speaks of, so that the map and other programs need not read its message."""
+    """The points, objects and keys that an error concerns.
 
-    points: tuple[tuple[float, float, float], ...] = ()  # east, north and up in the site frame
+    The map highlights them, and so need not parse the error's message.
+    """
+
+    points: tuple[tuple[float, float, float], ...] = ()  # east, north and up; site frame, metres
     mirrors: tuple[str, ...] = ()  # by id
     obstacles: tuple[str, ...] = ()  # by name
     keys: tuple[str, ...] = ()  # of the campaign, such as "flight.start"
-    bystanders: tuple[str, ...] = ()  # those of the mirrors that were only being planned for
+    # Those of `mirrors` that were merely being planned for, and did not cause the error.
+    bystanders: tuple[str, ...] = ()
 
     def joined(self, other: "Places") -> "Places":
         """Return these places and the other's."""
@@ -27,6 +34,7 @@ class Places:
 
     @property
     def mirrors_at_fault(self) -> tuple[str, ...]:
+        """The ids of the mirrors that caused the error."""
         return tuple(name for name in self.mirrors if name not in self.bystanders)
 
 
@@ -50,29 +58,33 @@ class JobError(PlacedError):
 
 
 class UnusablePhotoError(Exception):
-    """One photo cannot be used. The batch goes on, and the message is the photo's reason in the report."""
+    """One photo cannot be used. The batch goes on, and the report gives the message as reason."""
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:
-    """The first few names of a possibly long list, for a message."""
+    """Join names for a message, as in "a, b and 5 more" if there are more than ``most``."""
     texts = [str(name) for name in names]
-    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
+    shown = ", ".join(texts[:most])
+    if len(texts) > most:
+        return f"{shown} and {len(texts) - most} more"
+    return shown
 
 
 def counted(count: int, noun: str) -> str:
-    """'1 photo' or '2 photos'."""
+    """Return a count with its noun, as in "1 photo" or "2 photos"."""
     return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
 def commonest(reasons: Mapping[str, str], noun: str) -> str:
-    """A line for each of the reasons that most of these names share."""
-    return "".join(
-        f"\n  {counted(count, noun)}: {why}"
-        for why, count in Counter(reasons.values()).most_common(5)
-    )
+    """Return an indented line for each of the commonest reasons, such as "3 photos: blurred".
+
+    ``reasons`` holds the reason for each name, and ``noun`` says what the names are.
+    """
+    counts = Counter(reasons.values()).most_common(MOST_REASONS)
+    return "".join(f"\n  {counted(count, noun)}: {reason}" for reason, count in counts)
 
 
 def no_usable_photo(skipped: Mapping[str, str]) -> str:
-    return (
-        f"no photo can be used. Check [site], [camera] and the layout.{commonest(skipped, 'photo')}"
-    )
+    """Return the message for a job that skipped every photo, given the reason for each."""
+    reasons = commonest(skipped, "photo")
+    return f"no photo can be used. Check [site], [camera] and the layout.{reasons}"

@@ -15,18 +15,23 @@ if TYPE_CHECKING:
 
 
 def example_files(method: str) -> list[Path]:
-    """A wheel carries `missions` inside the package; a checkout has it beside `src`."""
+    """Return the files of the example with this name."""
     if method not in EXAMPLES:
         raise InputError(f"There is no example '{method}'. Choose one of {', '.join(EXAMPLES)}.")
     package = Path(__file__).parent
-    missions = (
-        package / "missions" if (package / "missions").is_dir() else package.parents[1] / "missions"
-    )
+    # A wheel carries `missions` inside the package. A checkout has it beside `src`.
+    missions = package / "missions"
+    if not missions.is_dir():
+        missions = package.parents[1] / "missions"
     return sorted((missions / method).iterdir())
 
 
 def write_example(method: str, folder: Path) -> list[Path]:
-    """Copy the example. Its files are the user's from then on, so one that differs from the example's stops this."""
+    """Copy an example into a folder, and return the paths of the copies.
+
+    The copies belong to the user from then on. If a file of the same name is already there and
+    differs from the example's, the copy is refused.
+    """
     files = example_files(method)
     with claimed(folder, "init", is_recorded=False) as output:
         for file in files:
@@ -38,6 +43,7 @@ def run_demo(method: str, folder: Path) -> "xr.Dataset":
     """Plan, simulate and process the example, and compare the result with the truth."""
     campaign = api.load_campaign(example_files(method)[0].parent)
     plan, flight, result = folder / "plan", folder / "flight", folder / "result"
+    # Refuse now if a user's file is in the way of a later step, and not after minutes of work.
     Holdings(flight, "simulate").require_free(rehearsal_names(campaign.method))
     Holdings(result, "process").require_free(result_names(campaign.method))
     Holdings(result, "compare").require_free(COMPARISON_FILES)

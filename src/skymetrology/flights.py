@@ -1,5 +1,7 @@
-"""What the commands do to keep flights: they record plans, keep them, and set earlier results
-aside.
+"""Keeping the history of a campaign's flights when `plan` and `process` write over a folder.
+
+Each plan gets a record of its keys and routes, by which photos are later matched to it. A plan or a
+result that is about to be replaced is kept. `files.flights` reads and stores these.
 """
 
 from datetime import datetime
@@ -24,7 +26,8 @@ from skymetrology.files.ownership import Claim
 from skymetrology.files.ownership.released import PLAN_RECORD
 from skymetrology.plant.site import Site
 
-SAME_CORNER_DEG = 1e-6  # about 0.1 m
+# Two routes are the same if their corners agree within this many degrees, which is about 0.1 m.
+SAME_CORNER_DEG = 1e-6
 
 
 def write_record(
@@ -34,7 +37,11 @@ def write_record(
     headlines: list[tuple[str, str]],
     prefix: str = "sortie",
 ) -> PlanRecord:
-    """Record a plan or a retake of this campaign beside its files, once those are written."""
+    """Write the record of a plan or a retake beside its mission files, and return it.
+
+    Call this last, since the record holds the digests of the files written so far. ``headlines``
+    are the briefing's key figures, and ``prefix`` begins the sorties' names.
+    """
     sorties = sortie_records(plan, prefix) if isinstance(plan, FlightPlan) else []
     keys = planning_text(campaign)
     surroundings = surroundings_digest(campaign)
@@ -54,6 +61,7 @@ def write_record(
 
 
 def sortie_records(plan: FlightPlan, prefix: str = "sortie") -> list[SortieRecord]:
+    """Return the record of each of a plan's sorties."""
     site = plan.campaign.site.build()
     names = sortie_names(len(plan.sorties), prefix)
     return [
@@ -62,6 +70,7 @@ def sortie_records(plan: FlightPlan, prefix: str = "sortie") -> list[SortieRecor
 
 
 def _sortie_record(name: str, sortie: Sortie, site: Site) -> SortieRecord:
+    """Return a sortie's times, and its route as latitude, longitude and height."""
     route = site.to_geodetic(sortie.route)
     route = np.column_stack([route[:, :2].round(7), route[:, 2].round(3)])
     seconds = [(waypoint.time - sortie.take_off).total_seconds() for waypoint in sortie.waypoints]
@@ -77,34 +86,37 @@ def _sortie_record(name: str, sortie: Sortie, site: Site) -> SortieRecord:
 
 def has_same_routes(plan: FlightPlan, record: PlanRecord) -> bool:
     """Return whether a plan that was made again has the sorties of the one that was recorded."""
-    again = sortie_records(plan)
-    if [len(one.route) for one in again] != [len(one.route) for one in record.sorties]:
+    new_routes = [sortie.route for sortie in sortie_records(plan)]
+    recorded_routes = [sortie.route for sortie in record.sorties]
+    if list(map(len, new_routes)) != list(map(len, recorded_routes)):
         return False
-    now, then = (np.vstack([one.route for one in sorties]) for sorties in (again, record.sorties))
-    return bool(np.abs(now - then)[:, :2].max() < SAME_CORNER_DEG)
+    differences = np.vstack(new_routes) - np.vstack(recorded_routes)
+    largest_deg = np.abs(differences[:, :2]).max()
+    return bool(largest_deg < SAME_CORNER_DEG)
 
 
 def keep_replaced_plan(folder: Claim, new: PlanRecord, home: Path) -> None:
-    """Give the plan that this run is about to replace a flight of its own, since it may have been
-    flown.
-    """
+    """Keep the plan that ``new`` replaces as a flight, since it may have been flown."""
     earlier = read_record(folder.folder)
     if earlier and not _is_same_plan(earlier, new):
         keep_plan(folder.folder, home)
 
 
 def _is_same_plan(earlier: PlanRecord, new: PlanRecord) -> bool:
-    """An earlier release's plan has no keys to compare, so its files must be the same."""
+    """Return whether two records are of the same plan.
+
+    The record of an earlier release has no keys to compare, so its files must be the same.
+    """
     if earlier.campaign is None:
         return earlier.files.items() <= new.files.items()
     return earlier.id == new.id
 
 
 def keep_replaced_result(folder: Claim) -> None:
-    """Let the result that this run is about to replace move to `earlier`, unless the new one equals
-    it.
+    """Move the result that is about to be replaced into the subfolder `earlier`.
 
-    The files of single mirrors are not kept, since `result.nc` holds their maps.
+    A result that equals the new one, or that measured nothing, is not kept. Nor are the files of
+    single mirrors, since `result.nc` holds their maps.
     """
     earlier = read_stored_result(folder.folder)
     is_same = folder.holdings.digest("result.nc") == folder.digests["result.nc"]

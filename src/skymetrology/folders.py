@@ -1,4 +1,8 @@
-"""What goes into the output folder of a plan, a series and a result."""
+"""What goes into the output folder of a plan, a series of flights and a result.
+
+A `Claim` is an output folder that a command holds. When the command ends, files that it wrote there
+earlier and has not written again are removed, unless it has called `spare` on them.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -18,6 +22,7 @@ if TYPE_CHECKING:
 
 
 def write_files(folder: Claim, files: Mapping[str, str | bytes]) -> None:
+    """Write files, given their contents by name."""
     for name, content in files.items():
         folder.write(name, content)
 
@@ -25,6 +30,7 @@ def write_files(folder: Claim, files: Mapping[str, str | bytes]) -> None:
 def write_findings(
     folder: Claim, tables: Mapping[str, Columns], summary: Mapping[str, Any], report: "Report"
 ) -> None:
+    """Write the CSV tables, `summary.json` and `report.html`."""
     for name, columns in tables.items():
         folder.write_csv(name, columns)
     folder.write_json("summary.json", summary)
@@ -38,20 +44,30 @@ def write_measurement(
     report: "Report",
     workers: int | None = None,
 ) -> None:
-    """Write a result with its tables, summary and report, and its calibration unless that was the input."""
+    """Write `result.nc` with its tables, summary and report.
+
+    The calibration is written too, unless that would replace the one that was read as input.
+    """
     from skymetrology.files.results import summary_of, write_result
 
     write_result(folder, "result.nc", result, workers)
     if "calibration" in result.attrs and not folder.holdings.is_input("calibration.json"):
         folder.write("calibration.json", result.attrs["calibration"] + "\n")
-    every_table = {**report.files, **{name: report.files.get(name, "") for name in tables}}
-    write_findings(folder, tables, summary_of(result), replace(report, files=every_table))
+    # The report lists every table, also those for which it has no description.
+    descriptions = dict(report.files)
+    for name in tables:
+        descriptions.setdefault(name, "")
+    write_findings(folder, tables, summary_of(result), replace(report, files=descriptions))
 
 
 def write_flight(
     folder: Claim, series: FlightCampaign, flight: str, changes: Mapping[str, Any]
 ) -> Claim:
-    """Write the campaign of one flight of a series into the subfolder ``flight``. Returns the folder for its plan."""
+    """Write the campaign of one flight of a series, and return the folder for its plan.
+
+    ``flight`` names the subfolder, and ``changes`` holds the dotted keys in which that flight's
+    campaign differs from the series'.
+    """
     from skymetrology.files.derived import write_campaign
 
     if _was_flown(folder, flight):
@@ -59,16 +75,16 @@ def write_flight(
             f"{folder.folder / flight} holds the photos of an earlier series. Choose another"
             " folder."
         )
-    write_campaign(
-        series, folder, {**changes, "photos.folder": "photos"}, SERIES_HEADING, f"{flight}/"
-    )
+    flight_changes = {**changes, "photos.folder": "photos"}
+    write_campaign(series, folder, flight_changes, SERIES_HEADING, f"{flight}/")
     return folder.part(f"{flight}/plan", input_files(series))
 
 
 def retire_flights(folder: Claim, current: list[str], inputs: list[Path]) -> None:
-    """Let the flights of an earlier series go that are not among the ``current`` ones.
+    """Remove the flights of an earlier series that are not among the ``current`` ones.
 
-    One with photos or an edited campaign loses only its missions, since it cannot be processed without the rest.
+    A flight with photos or with an edited campaign loses only its mission files, since it cannot be
+    processed without the rest.
     """
     earlier = {
         name.partition("/")[0]
@@ -76,6 +92,7 @@ def retire_flights(folder: Claim, current: list[str], inputs: list[Path]) -> Non
         if name.endswith("/campaign.toml")
     }
     for flight in sorted(earlier - set(current)):
+        # Claiming the plan's folder and writing nothing to it removes what is not spared.
         plan = folder.part(f"{flight}/plan", inputs)
         campaign = f"{flight}/campaign.toml"
         is_edited = folder.holdings.is_present(campaign) and not folder.holdings.is_own(campaign)
@@ -85,4 +102,5 @@ def retire_flights(folder: Claim, current: list[str], inputs: list[Path]) -> Non
 
 
 def _was_flown(folder: Claim, flight: str) -> bool:
+    """Return whether a flight's folder `photos` holds anything but hidden files."""
     return any((folder.folder / flight).glob("photos/[!.]*"))

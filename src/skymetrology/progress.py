@@ -11,24 +11,34 @@ from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
+# A display takes items, a description and the total of steps. It yields the items as it counts
+# them.
 Display = Callable[[Iterable[Any], str, int], Iterable[Any]]
 
-COLLECT_EVERY = 100_000  # new objects; at Python's 700, searching for garbage takes a quarter of the imports' time
-AHEAD = 8  # items per worker; enough that a slow one does not leave the others idle
+# The garbage collector runs after this many new objects. At Python's default of 700, it takes a
+# quarter of the imports' time.
+COLLECT_EVERY = 100_000
+# This many items are queued for each worker. With fewer, one slow item leaves the other workers
+# idle. With more, finished outcomes pile up in memory.
+AHEAD = 8
 
+# A duration is given in the next larger unit from this many seconds, or minutes.
+NEXT_UNIT_FROM = 90
+
+# The command line and the map set these. Without them, nothing is shown.
 display: ContextVar[Display | None] = ContextVar("display", default=None)
 announcer: ContextVar[Callable[[str], None] | None] = ContextVar("announcer", default=None)
 
 
 @dataclass(frozen=True)
 class Steps:
-    """An item that counts as several steps of the progress, such as a run of frames."""
+    """An item that counts as several steps of the progress, such as a stretch of video frames."""
 
     count: int
 
 
 def with_steps_done(items: Iterable[Item]) -> Iterator[tuple[int, Item]]:
-    """Yield each item with the number of steps that were done before it. Displays count by this."""
+    """Yield each item after the number of steps done before it, for a display to show."""
     done = 0
     for item in items:
         yield done, item
@@ -37,26 +47,34 @@ def with_steps_done(items: Iterable[Item]) -> Iterator[tuple[int, Item]]:
 
 def announce(text: str) -> None:
     """Tell the user what is about to happen, if anybody is watching."""
-    if tell := announcer.get():
+    tell = announcer.get()
+    if tell:
         tell(text)
 
 
 def track(items: Iterable[Item], description: str, total: int, few: int = 0) -> Iterable[Item]:
-    """The same items, counted on the current display if there is one, and if they are more than ``few``."""
+    """Return the items, so that iterating over them advances the current progress display.
+
+    Nothing is shown if there is no display, or if the ``total`` of steps is at most ``few``.
+    """
     show = display.get()
     return show(items, description, total) if show and total > few else items
 
 
 def duration_text(seconds: float) -> str:
     """Round a duration as a person would say it."""
-    if seconds < 90:
+    if seconds < NEXT_UNIT_FROM:
         return f"{max(5, 5 * round(seconds / 5))} s"
-    return f"{seconds / 60:.0f} min" if seconds < 90 * 60 else f"{seconds / 3600:.1f} h"
+    if seconds < NEXT_UNIT_FROM * 60:
+        return f"{seconds / 60:.0f} min"
+    return f"{seconds / 3600:.1f} h"
 
 
 def usable_cores() -> int:
-    """Fewer than the machine has where a batch system or a container holds the program to some."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Return how many cores this process may use, which a batch system may have limited."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def in_parallel(
@@ -66,25 +84,25 @@ def in_parallel(
     workers: int | None = None,
     sizes: Sequence[int] | None = None,
 ) -> Iterator[Outcome]:
-    """Yield the outcome of ``work`` for each item, in order, from threads. Only a few ever wait to be taken.
+    """Call ``work`` on each item in a pool of threads, and yield the outcomes in order.
 
-    The progress counts the items, or else their ``sizes``, such as the frames in each.
+    The pool works only a few items ahead of the caller, which bounds the memory. The progress
+    counts the items, or else their ``sizes``, such as the number of frames in each.
     """
-    count = workers or usable_cores()
-    pool = ThreadPoolExecutor(count)
+    thread_count = workers or usable_cores()
+    pool = ThreadPoolExecutor(thread_count)
 
     def outcomes() -> Iterator[Outcome]:
         futures = (pool.submit(copy_context().run, work, item) for item in items)
-        ahead = deque(islice(futures, AHEAD * count))
-        while ahead:
-            ahead.extend(islice(futures, 1))
-            yield ahead.popleft().result()
+        pending = deque(islice(futures, AHEAD * thread_count))
+        while pending:
+            pending.extend(islice(futures, 1))
+            yield pending.popleft().result()
 
     sizes = sizes or [1] * len(items)
     try:
-        for _, outcome in zip(
-            track(map(Steps, sizes), description, sum(sizes)), outcomes(), strict=True
-        ):
+        progress = track(map(Steps, sizes), description, sum(sizes))
+        for _, outcome in zip(progress, outcomes(), strict=True):
             yield outcome
     finally:
         pool.shutdown(cancel_futures=True)

@@ -1,7 +1,7 @@
 """Holding the numerical libraries to one thread each.
 
-The work is parallel by photo, so more threads inside the libraries would only fight for the cores. They would also
-take sums in another order, which changes a result's last digits.
+The work is parallel by photo, so more threads inside the libraries would only fight for the cores.
+They would also take sums in another order, which changes a result's last digits.
 """
 
 import threading
@@ -12,12 +12,18 @@ from functools import cache
 import cv2
 from threadpoolctl import ThreadpoolController
 
-_lock, _undo, _holders = threading.Lock(), ExitStack(), 0
+_lock = threading.Lock()
+_undo = ExitStack()  # restores the libraries' earlier limits when it is closed
+_holders = 0  # how many blocks of `single_threaded` are open
 
 
 @contextmanager
 def single_threaded() -> Iterator[None]:
-    """The limits belong to the whole process, so the first to enter sets them and only the last to leave lifts them."""
+    """Hold BLAS, OpenMP and OpenCV to one thread within this block.
+
+    The limits belong to the whole process. So the first thread to enter sets them, and only the
+    last to leave lifts them.
+    """
     global _holders
     with _lock:
         if not _holders:
@@ -36,6 +42,8 @@ def single_threaded() -> Iterator[None]:
 
 @cache
 def _libraries() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401 (it has a BLAS of its own, and only those that are loaded are found)
+    """Return the controller of the numerical libraries' thread pools."""
+    # scipy brings a second BLAS, and the controller finds only libraries that are already loaded.
+    import scipy.linalg  # noqa: F401
 
     return ThreadpoolController()

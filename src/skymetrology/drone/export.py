@@ -18,44 +18,60 @@ from skymetrology.progress import in_parallel
 
 
 def mission_files(plan: FlightPlan, prefix: str = "sortie") -> dict[str, str | bytes]:
-    """Contents by file name."""
+    """Return the contents of a plan's mission files, by file name.
+
+    Each sortie is written for QGroundControl, Mission Planner and Litchi, and for DJI if its speeds
+    allow. A plan also gets maps and a table of its sorties. With another ``prefix``, as for a
+    retake, there is no briefing, so each sortie gets a text with instructions instead.
+    """
     if not plan.sorties:
         return {}
-    site, flight = plan.campaign.site.build(), plan.campaign.required_flight
+    site = plan.campaign.site.build()
+    flight = plan.campaign.required_flight
+    has_briefing = prefix == "sortie"
     fence = fence_of(plan.campaign)
     names = sortie_names(len(plan.sorties), prefix)
     for_dji = suits_dji(plan.sorties)
 
-    def of_sortie(index: int) -> dict[str, str | bytes]:
+    def files_of_sortie(index: int) -> dict[str, str | bytes]:
         name, sortie = names[index], plan.sorties[index]
         stops = stops_of(sortie, site, flight.is_video)
         mission = mission_of(sortie, site, flight, fence)
+        in_dialect = for_ardupilot(mission) if flight.aircraft == "ardupilot" else mission
         files: dict[str, str | bytes] = {
-            f"{name}.plan": plan_text(
-                for_ardupilot(mission) if flight.aircraft == "ardupilot" else mission
-            ),
+            f"{name}.plan": plan_text(in_dialect),
             f"{name}.waypoints": waypoints_text(mission),
         }
         if for_dji:
             files[f"{name}.kmz"] = kmz(sortie, stops, flight)
-        if prefix != "sortie":  # no report goes with these
+        if not has_briefing:
             files[f"{name}.txt"] = _instructions(plan, sortie)
         parts = litchi_parts(stops, flight)
         for number, part in enumerate(parts):
-            letter = "z" * (number // 25) + ascii_lowercase[number % 25] if len(parts) > 1 else ""
-            files[f"{name}{letter}.litchi.csv"] = part
+            letters = _part_letters(number) if len(parts) > 1 else ""
+            files[f"{name}{letters}.litchi.csv"] = part
         return files
 
-    every: dict[str, str | bytes] = {}
-    if prefix == "sortie":
-        every |= {**map_files(plan, names), "sorties.csv": _sorties_table(plan, names)}
-    for files in in_parallel(of_sortie, range(len(names)), "Writing missions"):
-        every |= files
-    return every
+    all_files: dict[str, str | bytes] = {}
+    if has_briefing:
+        all_files.update(map_files(plan, names))
+        all_files["sorties.csv"] = _sorties_table(plan, names)
+    for files in in_parallel(files_of_sortie, range(len(names)), "Writing missions"):
+        all_files.update(files)
+    return all_files
+
+
+def _part_letters(number: int) -> str:
+    """Return a, b, … y, za, zb, … for part 0, 1, … of a sortie, so that the parts sort in order."""
+    leading_zs, letter = divmod(number, 25)
+    return "z" * leading_zs + ascii_lowercase[letter]
 
 
 def _sorties_table(plan: FlightPlan, names: list[str]) -> str:
-    """Return what the pilot needs of every sortie, for a campaign that has too many for the briefing's pages."""
+    """Return a CSV table of what the pilot needs to know of each sortie.
+
+    A large campaign has more sorties than the briefing has pages for.
+    """
     homes = plan.campaign.site.build().to_geodetic(np.array(plan.campaign.required_flight.homes))
     rows = [
         "sortie,take_off,minutes,return_height_m,drone,home,home_latitude_deg,home_longitude_deg"
@@ -70,18 +86,24 @@ def _sorties_table(plan: FlightPlan, names: list[str]) -> str:
 
 
 def _instructions(plan: FlightPlan, sortie: Sortie) -> str:
+    """Return the pilot's instructions for a sortie that has no briefing."""
     notes = (*plan.cleared.mirrors_assumed, *plan.cleared.safety_warnings)
-    groups, flight = ", ".join(sortie.groups), plan.campaign.required_flight
+    home = f"home {sortie.home}" if plan.campaign.required_flight.more_homes_m else "home"
+    tolerance_minutes = START_TOLERANCE.total_seconds() / 60
     if plan.campaign.is_tracking:
         mirrors = "The mirrors go on tracking the sun"
     else:
+        groups = ", ".join(sortie.groups)
         mirrors = f"The mirrors of {groups} must stand as planned from take-off to landing"
-    return (
-        f"Take off from home{f' {sortie.home}' * bool(flight.more_homes_m)} at"
-        f" {sortie.take_off:%Y-%m-%d %H:%M %z}, give or take"
-        f" {START_TOLERANCE.total_seconds() / 60:g} minutes; at any other time, write this mission"
-        f" again.\nIt takes {counted(len(sortie.photos), 'photo')} in {sortie.seconds / 60:.1f}"
-        f" minutes.\nSet the failsafe's return height to {sortie.return_height:g} m above home, as"
-        f" the plan's briefing explains.\n{mirrors}, and only the plan's drones may fly.\n"
-        + "".join(f"{note}\n" for note in notes)
+
+    when = (
+        f"Take off from {home} at {sortie.take_off:%Y-%m-%d %H:%M %z}, give or take"
+        f" {tolerance_minutes:g} minutes; at any other time, write this mission again."
     )
+    what = f"It takes {counted(len(sortie.photos), 'photo')} in {sortie.seconds / 60:.1f} minutes."
+    failsafe = (
+        f"Set the failsafe's return height to {sortie.return_height:g} m above home, as the plan's"
+        " briefing explains."
+    )
+    lines = [when, what, failsafe, f"{mirrors}, and only the plan's drones may fly.", *notes]
+    return "".join(f"{line}\n" for line in lines)

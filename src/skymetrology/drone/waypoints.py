@@ -1,4 +1,8 @@
-"""Mission Planner's `QGC WPL 110` file, in ArduPilot's dialect."""
+"""Mission Planner's `QGC WPL 110` file, in ArduPilot's dialect.
+
+Each row holds, between tabs: the item's number, 1 if it is the current item, its frame, its
+command, its seven parameters, and 1 to continue to the next item by itself.
+"""
 
 from functools import lru_cache
 
@@ -8,6 +12,7 @@ _FIELDS = "%d\t%d" + 7 * "\t%.8f"
 
 
 def waypoints_text(mission: Mission) -> str:
+    """Return the text of a mission's `.waypoints` file."""
     items = stored_items(for_ardupilot(mission))
     rows = [f"{number}\t{number == 0:d}\t{_fields(item)}\t1\n" for number, item in enumerate(items)]
     return "QGC WPL 110\n" + "".join(rows)
@@ -15,4 +20,5 @@ def waypoints_text(mission: Mission) -> str:
 
 @lru_cache  # most items recur with every photo
 def _fields(item: Item) -> str:
+    """Return an item's frame, command and seven parameters, between tabs."""
     return _FIELDS % (item.frame, item.command, *item.parameters, *item.place)

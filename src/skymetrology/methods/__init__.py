@@ -18,5 +18,5 @@ EXAMPLES = [name for method in _TABLE for name in (method.name, *method.further_
 
 
 def schemas() -> dict[str, type[Any]]:
-    """Each method's class of campaigns."""
+    """Return the class that reads and checks each method's campaigns, by the method's name."""
     return {name: method.schema() for name, method in METHODS.items()}

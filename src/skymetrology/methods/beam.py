@@ -1,4 +1,4 @@
-"""A heliostat's beam on a white target, and its normal from that."""
+"""The beam method: a heliostat's spot of light on a white target, and its normal from that."""
 
 from typing import TYPE_CHECKING
 
@@ -9,19 +9,31 @@ if TYPE_CHECKING:
 
 
 class Beam(Method):
+    """Finds the centroid of a heliostat's beam in pictures of a target."""
+
     name = "beam"
     compared = ("centroid", "normal")
 
     def schema(self) -> type["BeamCampaign"]:
+        """Return the class of beam campaigns."""
         from skymetrology.files.campaign import BeamCampaign
 
         return BeamCampaign
 
     def steps(self) -> Steps:
+        """Import and return the beam method's functions."""
         from skymetrology.planner.beam import plan
         from skymetrology.processor.beam import process
         from skymetrology.reports.plans.beam import report as briefing
         from skymetrology.reports.results.beam import report, tables
         from skymetrology.simulator.beam import simulate
 
-        return steps_of(self.schema(), plan, briefing, simulate, process, report, tables)
+        return steps_of(
+            self.schema(),
+            plan=plan,
+            briefing=briefing,
+            simulate=simulate,
+            process=process,
+            report=report,
+            tables=tables,
+        )

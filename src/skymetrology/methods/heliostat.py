@@ -1,9 +1,11 @@
-"""Heliostats' normals, canting and slope, from the reflexes of LEDs on the drone."""
+"""The heliostat method: normals, canting and slope, from reflections of LEDs on the drone."""
 
 from skymetrology.methods.steps import Flown, Steps, steps_of
 
 
 class Heliostat(Flown):
+    """Measures where heliostats and their facets point, from a drone that carries LEDs."""
+
     name = "heliostat"
     compared = (
         "normal",
@@ -16,10 +18,20 @@ class Heliostat(Flown):
     )
 
     def steps(self) -> Steps:
+        """Import and return the heliostat method's functions."""
         from skymetrology.planner.heliostat import plan
         from skymetrology.processor.heliostat import process
         from skymetrology.reports.plans.heliostat import report as briefing
         from skymetrology.reports.results.heliostat import exports, report, tables
         from skymetrology.simulator.heliostat import simulate
 
-        return steps_of(self.schema(), plan, briefing, simulate, process, report, tables, exports)
+        return steps_of(
+            self.schema(),
+            plan=plan,
+            briefing=briefing,
+            simulate=simulate,
+            process=process,
+            report=report,
+            tables=tables,
+            exports=exports,
+        )

@@ -1,4 +1,4 @@
-"""One trough module's shape, from markers' coordinates or a scan."""
+"""The point-cloud method: one trough module's shape, from markers' coordinates or a scan."""
 
 from typing import TYPE_CHECKING
 
@@ -9,21 +9,41 @@ if TYPE_CHECKING:
 
 
 class PointCloud(Method):
+    """Measures a trough module from points on its surface. It has no flight and no briefing."""
+
     name = "point-cloud"
     compared = (
-        *("sdx", "sdy", "fdx", "sdx_rms", "absorber_dx", "absorber_dz"),
-        *("tracking_deviation", "intercept", "panel_angle"),
+        "sdx",
+        "sdy",
+        "fdx",
+        "sdx_rms",
+        "absorber_dx",
+        "absorber_dz",
+        "tracking_deviation",
+        "intercept",
+        "panel_angle",
     )
 
     def schema(self) -> type["PointCloudCampaign"]:
+        """Return the class of point-cloud campaigns."""
         from skymetrology.files.campaign import PointCloudCampaign
 
         return PointCloudCampaign
 
     def steps(self) -> Steps:
+        """Import and return the point-cloud method's functions."""
         from skymetrology.planner.point_cloud import plan
         from skymetrology.processor.point_cloud import process
         from skymetrology.reports.results.point_cloud import exports, report, tables
         from skymetrology.simulator.point_cloud import simulate
 
-        return steps_of(self.schema(), plan, None, simulate, process, report, tables, exports)
+        return steps_of(
+            self.schema(),
+            plan=plan,
+            briefing=None,
+            simulate=simulate,
+            process=process,
+            report=report,
+            tables=tables,
+            exports=exports,
+        )

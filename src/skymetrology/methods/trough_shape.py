@@ -1,9 +1,11 @@
-"""Troughs' slope, tracking and tube position, from the absorber's image in the mirror."""
+"""The trough-shape method: slope, tracking and tube position, from the tube's mirror image."""
 
 from skymetrology.methods.steps import Flown, Steps, steps_of
 
 
 class TroughShape(Flown):
+    """Measures parabolic troughs from a drone that flies across them."""
+
     name = "trough-shape"
     compared = (
         "sdx",
@@ -18,6 +20,7 @@ class TroughShape(Flown):
     further_examples = ("trough-survey", "trough-operating", "trough-plant")
 
     def steps(self) -> Steps:
+        """Import and return the trough-shape method's functions."""
         from skymetrology.planner.trough_shape import plan
         from skymetrology.processor.trough_shape import process
         from skymetrology.reports.plans.trough_shape import report as briefing
@@ -26,4 +29,13 @@ class TroughShape(Flown):
         from skymetrology.reports.results.trough_tables import tables
         from skymetrology.simulator.trough_shape import simulate
 
-        return steps_of(self.schema(), plan, briefing, simulate, process, report, tables, exports)
+        return steps_of(
+            self.schema(),
+            plan=plan,
+            briefing=briefing,
+            simulate=simulate,
+            process=process,
+            report=report,
+            tables=tables,
+            exports=exports,
+        )
