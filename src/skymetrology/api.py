@@ -123,7 +123,7 @@ def plan(campaign: Campaign | PathLike, output: PathLike | None = None) -> "Plan
             planner = partial(plan_series, planner=planner)
         checks_of_inputs = [*reading_checks(campaign), *input_checks(campaign)]
         with naming_doubts(checks_of_inputs):
-            planned = planner(campaign)
+            planned: Plan = planner(campaign)
             if isinstance(planned, FlightPlan):
                 planned = cleared(planned)
     checks = [*planned.checks, *checks_of_inputs, *ledger.checks]
@@ -301,7 +301,7 @@ def inspect(paths: PathLike | Iterable[PathLike]) -> list[dict[str, Any]]:
         - ``yaw_deg``, clockwise from north; ``pitch_deg``, up from the horizon, so that −90 looks
           straight down; and ``roll_deg``.
     """
-    from skymetrology.files.photos.listing import inspect_photos
+    from skymetrology.files.photos.inspection import inspect_photos
 
     if isinstance(paths, str | os.PathLike):
         paths = [paths]
@@ -314,7 +314,7 @@ def inspect_campaign(campaign: Campaign) -> list[dict[str, Any]]:
     This serves a campaign that has no planned flight to check the photos against.
     """
     from skymetrology.files.inputs import read_tables
-    from skymetrology.files.photos.listing import inspect_campaign_photos
+    from skymetrology.files.photos.inspection import inspect_campaign_photos
 
     read_tables(campaign)
     if isinstance(campaign, FlightCampaign) and campaign.photos:

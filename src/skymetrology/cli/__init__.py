@@ -11,15 +11,18 @@ from skymetrology.errors import InputError, JobError
 
 
 def main() -> None:
+    """Run the command in `sys.argv`, and show its errors as messages without a traceback.
+
+    The exit code is 2 for wrong input, and 1 for a job that cannot be done.
+    """
     from skymetrology.cli.display import prepare_streams, show_announcement, show_progress
 
     gc.set_threshold(progress.COLLECT_EVERY)
-    atexit.register(
-        gc.freeze
-    )  # or Python spends a second on freeing the libraries' objects one by one
+    # Without this, Python spends a second at exit on freeing the libraries' objects one by one.
+    atexit.register(gc.freeze)
     prepare_streams(as_json="--json" in sys.argv)
-    token = progress.display.set(show_progress)
-    announcing = progress.announcer.set(show_announcement)
+    display_token = progress.display.set(show_progress)
+    announcer_token = progress.announcer.set(show_announcement)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: print(f"Warning: {message}", file=sys.stderr)
@@ -39,5 +42,5 @@ def main() -> None:
         )
         sys.exit(1)
     finally:
-        progress.display.reset(token)
-        progress.announcer.reset(announcing)
+        progress.display.reset(display_token)
+        progress.announcer.reset(announcer_token)

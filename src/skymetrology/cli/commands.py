@@ -1,13 +1,17 @@
-"""One function per command."""
+"""One function for each command. Its docstring is the command's text in `--help`.
+
+Each imports what it needs only when it runs, so that `--help` stays fast.
+"""
 
 import re
 import sys
+from collections.abc import Callable
 from contextlib import redirect_stdout
 from datetime import datetime
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -27,6 +31,11 @@ app = typer.Typer(
 )
 
 
+_Rows = list[dict[str, Any]]
+# A board's inner corners each way, such as 18x23. It needs at least 3 each way.
+_BOARD = re.compile(r"([3-9]|[1-9]\d+)[xX×]([3-9]|[1-9]\d+)")
+
+# The arguments and options that several commands share.
 Example = Annotated[str, typer.Argument(help=f"One of {', '.join(EXAMPLES)}.")]
 CampaignFile = Annotated[Path, typer.Argument(help="A campaign.toml, or its folder.")]
 OutputFolder = Annotated[Path, typer.Option("--output", "-o", help="The folder to write to.")]
@@ -63,7 +72,7 @@ def options(
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
-    pass
+    """Take the options that stand before a command. `--version` acts through its callback."""
 
 
 @app.command()
@@ -135,10 +144,8 @@ def upload(
     timeout: Annotated[float, typer.Option(min=0.1, help="Seconds to wait for a vehicle.")] = 5.0,
 ) -> None:
     """Send a mission, read it back and compare. Never arms or starts the vehicle."""
-    print(
-        f"Uploaded {skymetrology.upload(mission, connect, timeout_s=timeout)} items, and read them"
-        " back equal."
-    )
+    count = skymetrology.upload(mission, connect, timeout_s=timeout)
+    print(f"Uploaded {count} items, and read them back equal.")
 
 
 @app.command()
@@ -170,38 +177,55 @@ def inspect(
     ] = None,
     flight: FlightName = None,
 ) -> None:
-    """Say what each photo carries and what is wrong with it; with a campaign, which planned photos to take again."""
-    from skymetrology.api import find_flight, inspect_campaign, reading, review_flight
+    """Say what each photo carries and what is wrong with it.
+
+    With a campaign, say which planned photos to take again.
+    """
     from skymetrology.files.output import to_json
 
+    show: Callable[[_Rows], None] = display.show_photos
     if len(paths) == 1 and paths[0].suffix.lower() == ".toml":
-        campaign = skymetrology.load_campaign(paths[0])
-        with reading(campaign) as ledger:
-            was_flown = getattr(campaign, "flight", None) and getattr(campaign, "photos", None)
-            if was_flown or output or start or flight:
-                found, files = review_flight(
-                    campaign, output, start, find_flight(campaign, output, flight)
-                )
-                show = partial(display.show_review, files=files, folder=output)
-            else:
-                found, show = inspect_campaign(campaign), partial(display.show_photos)
-        with redirect_stdout(sys.stderr if as_json else sys.stdout):
-            display.show_tables(accounts := ledger.within(campaign.path.parent))
-            if not (found or accounts):
-                print(
-                    "The campaign is valid, and has no photos or tables to inspect. `process`"
-                    " checks its data."
-                )
+        rows, show = _inspect_campaign(paths[0], as_json, output, start, flight)
     elif output or start or flight:
         raise skymetrology.InputError(
             "--output, --start and --flight need a campaign.toml as the only path."
         )
     else:
-        found, show = skymetrology.inspect(paths), partial(display.show_photos)
+        rows = skymetrology.inspect(paths)
     if as_json:
-        print(to_json(found))
-    elif found:
-        show(found)
+        print(to_json(rows))
+    elif rows:
+        show(rows)
+
+
+def _inspect_campaign(
+    path: Path, as_json: bool, output: Path | None, start: datetime | None, flight: str | None
+) -> tuple[_Rows, Callable[[_Rows], None]]:
+    """Print how a campaign's tables were read. Return a row for each photo, and how to show those.
+
+    If the campaign has a flight, the rows are the planned photos, and otherwise those it has.
+    """
+    from skymetrology.api import find_flight, inspect_campaign, reading, review_flight
+
+    campaign = skymetrology.load_campaign(path)
+    show: Callable[[_Rows], None] = display.show_photos
+    with reading(campaign) as ledger:
+        was_flown = getattr(campaign, "flight", None) and getattr(campaign, "photos", None)
+        if was_flown or output or start or flight:
+            flown = find_flight(campaign, output, flight)
+            rows, files = review_flight(campaign, output, start, flown)
+            show = partial(display.show_review, files=files, folder=output)
+        else:
+            rows = inspect_campaign(campaign)
+    accounts = ledger.within(campaign.path.parent)
+    with redirect_stdout(sys.stderr if as_json else sys.stdout):  # stdout must hold only the JSON
+        display.show_tables(accounts)
+        if not (rows or accounts):
+            print(
+                "The campaign is valid, and has no photos or tables to inspect. `process` checks"
+                " its data."
+            )
+    return rows, show
 
 
 @app.command()
@@ -233,7 +257,9 @@ def process(
     loaded = skymetrology.load_campaign(campaign)
     flown = find_flight(loaded, output, flight)
     output = output or result_folder(loaded, flown)
-    result, report = process_with_report(loaded, output, workers, scheduler, maps, flown)
+    result, report = process_with_report(
+        loaded, output, workers=workers, scheduler=scheduler, maps=maps, flown=flown
+    )
     _conclude(report, output, strict)
     require_measurement(loaded, result)
 
@@ -308,9 +334,8 @@ def fit_tracking(
     """Fit each heliostat's tracking model: the six faults of its mount."""
     from skymetrology.api import tracking_with_report
 
-    _, report = tracking_with_report(
-        sources, output, at, skymetrology.load_campaign(campaign) if campaign else None
-    )
+    loaded = skymetrology.load_campaign(campaign) if campaign else None
+    _, report = tracking_with_report(sources, output, at, loaded)
     _conclude(report, output, strict)
 
 
@@ -383,13 +408,13 @@ def calibrate_camera(
     from skymetrology.processor import camera_calibration
 
     if board is not None:
-        if not (counts := re.fullmatch(r"([3-9]|[1-9]\d+)[xX×]([3-9]|[1-9]\d+)", board)):
+        counts = _BOARD.fullmatch(board)
+        if not counts:
             raise skymetrology.InputError(
                 f"--board {board}: write the inner corners each way, such as 18x23."
             )
-        calibration = camera_calibration.from_checkerboards(
-            folder, (int(counts[1]), int(counts[2])), k3
-        )
+        corners = (int(counts[1]), int(counts[2]))
+        calibration = camera_calibration.from_checkerboards(folder, corners, k3)
         print(calibration.toml())
         for check in calibration.checks:
             print(f"Warning: {check.message}", file=sys.stderr)
@@ -400,7 +425,6 @@ def calibrate_camera(
             " part's light."
         )
     else:
-        for name, path in (
-            {folder.name: folder} if folder.is_file() else find_photos(folder)
-        ).items():
+        photos = {folder.name: folder} if folder.is_file() else find_photos(folder)
+        for name, path in photos.items():
             print(f"{name}: MTF50 {camera_calibration.mtf50(path):.3f} cycles per pixel")

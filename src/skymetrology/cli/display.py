@@ -20,13 +20,19 @@ if TYPE_CHECKING:
     from skymetrology.files.tables.accounts import Account
     from skymetrology.reports.page import Report, Table
 
+# Where stderr is not a terminal, a long step writes a line of progress after this many seconds.
 LOG_EVERY_S = 120
-SPEED_PERIOD_S = 900  # a video's frames are counted a thousand at a time, so their pace is taken over a long while
+# The time left is given only once a step has done one part in this many. Earlier, it is a guess.
+ESTIMATE_FROM_PART = 50
+# The bar's pace is averaged over this many seconds, since frames are counted a thousand at a time.
+SPEED_PERIOD_S = 900
+# Messages are wrapped at this many characters.
+TEXT_WIDTH = 110
 _IN_ASCII = {"±": "+-", "×": "x", "–": "-", "−": "-", "°": " deg", "²": "2", "µ": "u", "…": "..."}
 
 
 def prepare_streams(as_json: bool) -> None:
-    """Spell out what the terminal's encoding lacks. JSON is UTF-8 everywhere."""
+    """Have stdout and stderr spell out signs that their encoding lacks. JSON is always UTF-8."""
     codecs.register_error("spell-out", _spell_out)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
@@ -36,6 +42,7 @@ def prepare_streams(as_json: bool) -> None:
 
 
 def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    """Replace one sign that cannot be encoded with ASCII. This is a codec's error handler."""
     if not isinstance(error, UnicodeEncodeError):
         raise error
     sign = error.object[error.start]
@@ -43,6 +50,7 @@ def _spell_out(error: UnicodeError) -> tuple[str, int]:
 
 
 def show_announcement(text: str) -> None:
+    """Print a line about the job's progress to stderr, at once."""
     print(text, file=sys.stderr, flush=True)
 
 
@@ -77,12 +85,13 @@ def show_progress(items: Iterable[Any], description: str, total: int) -> Iterato
 
 
 def _logged(items: Iterable[Any], description: str, total: int) -> Iterator[Any]:
-    """A log gets a line at each step's start, and one now and then while a long step lasts."""
+    """Pass the items on, with a line at the start and now and then another, as suits a log file."""
     show_announcement(f"{description} ({total})")
-    start = last_line = time.monotonic()
+    start = time.monotonic()
+    last_line = start
     for done, item in with_steps_done(items):
         now = time.monotonic()
-        if now - last_line > LOG_EVERY_S and done > total / 50:
+        if now - last_line > LOG_EVERY_S and done > total / ESTIMATE_FROM_PART:
             left = (now - start) * (total - done) / done
             show_announcement(f"{description}: {done} of {total}, about {duration_text(left)} left")
             last_line = now
@@ -90,23 +99,29 @@ def _logged(items: Iterable[Any], description: str, total: int) -> Iterator[Any]
 
 
 def show_table(table: "Table") -> None:
+    """Print a table in aligned columns, with numbers to the right and text to the left."""
+    # Each cell is its text, and whether that is a number. A heading is aligned like its first cell.
     rows = table.rows
-    headings = [(heading, bool(rows) and rows[0][n][1]) for n, heading in enumerate(table.columns)]
+    headings = []
+    for index, heading in enumerate(table.columns):
+        is_number = rows[0][index][1] if rows else False
+        headings.append((heading, is_number))
     widths = [max(len(text) for text, _ in column) for column in zip(headings, *rows, strict=True)]
     for row in (headings, *rows):
         cells = [
-            text.rjust(w) if number else text.ljust(w)
-            for (text, number), w in zip(row, widths, strict=True)
+            text.rjust(width) if is_number else text.ljust(width)
+            for (text, is_number), width in zip(row, widths, strict=True)
         ]
         print("  ".join(cells).rstrip())
 
 
 def show_tables(accounts: Sequence["Account"]) -> None:
+    """Print how each input table was understood."""
     from skymetrology.reports.tables import account_blocks
 
     for block in account_blocks(accounts):
         if isinstance(block, str):
-            print(textwrap.fill(block, 110))
+            print(textwrap.fill(block, TEXT_WIDTH))
         else:
             show_table(block)
             print()
@@ -136,7 +151,7 @@ def _show_checks(checks: Iterable["Check"], bullet: str) -> None:
         print(
             textwrap.fill(
                 check.message,
-                110,
+                TEXT_WIDTH,
                 initial_indent=bullet,
                 subsequent_indent="  ",
                 break_on_hyphens=False,
@@ -145,6 +160,7 @@ def _show_checks(checks: Iterable["Check"], bullet: str) -> None:
 
 
 def show_comparison(comparison: "xr.Dataset") -> None:
+    """Print a comparison's doubts, what got better or worse, and the table of differences."""
     from skymetrology.checks import with_outcome
     from skymetrology.files.results import checks_of
     from skymetrology.findings.changes import WithChanges
@@ -163,6 +179,7 @@ def show_comparison(comparison: "xr.Dataset") -> None:
 
 
 def show_photos(photos: Sequence[Mapping[str, Any]]) -> None:
+    """Print the entries that `inspect` gives: a table, each video's length, and the problems."""
     from skymetrology.reports.page import Table, number_text
 
     decimals = {"latitude_deg": 7, "longitude_deg": 7, "height_m": 2, "yaw_deg": 1, "pitch_deg": 1}
@@ -176,36 +193,44 @@ def show_photos(photos: Sequence[Mapping[str, Any]]) -> None:
     }
     show_table(Table(columns | {"rtk": [photo["rtk"] or "–" for photo in photos]}))
     videos = [photo for photo in photos if photo["frames"]]
-    for one in videos:
+    for video in videos:
         print(
-            f"{one['file']}: {one['frames']} frames of {one['width_px']} × {one['height_px']} px in"
-            f" {one['duration_s']:.1f} s, at {one['frame_rate_hz']:.4g} a second"
+            f"{video['file']}: {video['frames']} frames of {video['width_px']} × {video['height_px']} px in"
+            f" {video['duration_s']:.1f} s, at {video['frame_rate_hz']:.4g} a second"
         )
     for photo in photos:
         for problem in photo["problems"]:
             print(f"! {photo['file']}: {problem}")
-    counts = f"Photos: {len(photos) - len(videos)}" + f"; videos: {len(videos)}" * bool(videos)
+    counts = f"Photos: {len(photos) - len(videos)}"
+    if videos:
+        counts += f"; videos: {len(videos)}"
     print(f"{counts}; with problems: {sum(bool(photo['problems']) for photo in photos)}")
 
 
 def show_review(
     findings: Sequence[Mapping[str, Any]], files: Sequence[str], folder: Path | None
 ) -> None:
+    """Print which planned photos must be taken again, and where the missions for that are.
+
+    ``findings`` has a row for each planned photo. ``files`` are the missions in ``folder``, if any
+    were written.
+    """
     from skymetrology.findings.flight import needs_retake
 
-    again = [one for one in findings if needs_retake(one["problem"])]
-    for (sortie, problem, file), group in groupby(
-        findings, itemgetter("sortie", "problem", "file")
-    ):
+    to_retake = [row for row in findings if needs_retake(row["problem"])]
+    # Consecutive photos with the same problem share a line.
+    stretches = groupby(findings, itemgetter("sortie", "problem", "file"))
+    for (sortie, problem, file), group in stretches:
         if needs_retake(problem):
-            first, *rest = (one["photo"] for one in group)
+            first, *rest = (row["photo"] for row in group)
             photos = f"photos {first} to {rest[-1]}" if rest else f"photo {first}"
             print(f"! {sortie} {photos}: {problem}" + (f" ({file})" if file else ""))
-    if waiting := dict.fromkeys(one["sortie"] for one in findings if one["problem"] == "not flown"):
+    waiting = dict.fromkeys(row["sortie"] for row in findings if row["problem"] == "not flown")
+    if waiting:
         print(f"Not flown yet: {', '.join(waiting)}")
-    good = sum(not one["problem"] for one in findings)
-    print(f"Planned photos: {len(findings)}; good: {good}; to take again: {len(again)}")
-    if again and folder:
+    good = sum(not row["problem"] for row in findings)
+    print(f"Planned photos: {len(findings)}; good: {good}; to take again: {len(to_retake)}")
+    if to_retake and folder:
         print(f"Missions in {folder}: {', '.join(files)}")
-    elif again:
+    elif to_retake:
         print("Add -o DIR for a mission that takes them again.")

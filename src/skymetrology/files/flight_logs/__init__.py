@@ -1,4 +1,8 @@
-"""Photo positions from DJI's `.MRK` files, PX4's ULog and ArduPilot's logs, matched to the photos by time."""
+"""Positions from the aircraft's logs: DJI's `.MRK` files, PX4's ULog and ArduPilot's logs.
+
+For photos, a log gives an entry for each exposure, and the entries are matched to the photos by
+time. For videos, it gives the track of the whole flight, in which `filming` finds each video.
+"""
 
 import contextlib
 import io
@@ -26,18 +30,20 @@ from skymetrology.files.times import seconds_of
 from skymetrology.numeric import Array
 from skymetrology.plant.site import METRES_PER_DEGREE
 
-SAME_FIX, SAME_PLACE = 0.5, 10.0  # metres between two records of one photo: both RTK-fixed, or not
-DATED = (
-    1e9,
-    4e9,
-)  # seconds since 1970, from 2001 to 2096; a log without GNSS time counts from the autopilot's start
+# Two records of one photo's position may differ by this many metres if both have an RTK fix, and
+# by the larger figure otherwise. More suggests another flight's log.
+SAME_FIX = 0.5
+SAME_PLACE = 10.0
+# A log's time is a date if it lies between these seconds since 1970, from 2001 to 2096. A log
+# without GNSS time counts from the autopilot's start.
+EARLIEST_DATE = 1e9
+LATEST_DATE = 4e9
+# The digits in a file's name that count photos or tell the time.
 _COUNTERS = re.compile(r"\d{2,}|^\d")
-_ANGLES = (
-    GIMBAL_ANGLES + AIRCRAFT_ANGLES
-)  # a photo's own are those of the exposure, so they come first
 
 
 def read_flight_log(path: Path) -> list[Entry]:
+    """Return a log's entry for each photo in the order of time, or raise `InputError`."""
     readers = {".mrk": read_mrk, ".ulg": read_ulog, ".bin": read_dataflash, ".log": read_dataflash}
     if path.suffix.lower() not in readers:
         raise InputError(f"{path}: not a known flight log. Give a {', '.join(readers)} file.")
@@ -51,6 +57,7 @@ def read_flight_log(path: Path) -> list[Entry]:
 
 
 def read_track(path: Path) -> Track:
+    """Return an autopilot's record of the whole flight, or raise `InputError`."""
     readers = {".ulg": ulog_track, ".bin": dataflash_track, ".log": dataflash_track}
     if path.suffix.lower() not in readers:
         raise InputError(
@@ -72,12 +79,13 @@ def read_track(path: Path) -> Track:
 
 @contextlib.contextmanager
 def _parsing(path: Path) -> Iterator[None]:
-    read_bytes(path, most=0)
+    """Silence a log's parser within this block, and turn its errors into `InputError`."""
+    read_bytes(path, most=0)  # gives the usual message for a file that is missing or unreadable
     try:
         with (
             contextlib.redirect_stdout(io.StringIO()),
             contextlib.redirect_stderr(io.StringIO()),
-        ):  # they chatter
+        ):
             yield
     except InputError:
         raise
@@ -90,25 +98,29 @@ def _parsing(path: Path) -> Iterator[None]:
 def with_flight_logs(
     photos: list[Photo], paths: Sequence[Path]
 ) -> tuple[list[Photo], dict[str, str]]:
-    """The photos with their log entries applied, and the photos and entries that found no partner."""
-    entries = sorted(
-        dict(entry for path in paths for entry in read_flight_log(path)).items()
-    )  # each moment once
+    """Return the photos that have an entry in the logs, with that entry applied.
+
+    The second value gives by name the reason for each photo and each entry that found no partner.
+    """
+    # Logs may overlap, so each moment is taken once.
+    entries_by_moment = dict(entry for path in paths for entry in read_flight_log(path))
+    entries = sorted(entries_by_moment.items())
     timed = [photo for photo in photos if photo.time]
     seconds = np.array([seconds_of(photo.time) for photo in timed if photo.time])
-    partners = match_times(
-        seconds, np.array([moment for moment, _ in entries]), _lens_numbers(timed)
-    )
+    moments = np.array([moment for moment, _ in entries])
+    partners = match_times(seconds, moments, _lens_numbers(timed))
     if partners is None:
         raise InputError(
             f"{paths[0]}: its entries and the photos' times do not match in one clear way. "
             "Check that it is this flight's log, or set the camera's clock and give a photo log."
         )
     matched = [
-        _logged(photo, *entries[n]) for photo, n in zip(timed, partners, strict=True) if n >= 0
+        _with_entry(photo, *entries[partner])
+        for photo, partner in zip(timed, partners, strict=True)
+        if partner >= 0
     ]
-    alone = sorted({photo.name for photo in photos} - {photo.name for photo in matched})
-    unmatched = dict.fromkeys(alone, "the flight log has no single entry at its time")
+    without_entry = sorted({photo.name for photo in photos} - {photo.name for photo in matched})
+    unmatched = dict.fromkeys(without_entry, "the flight log has no single entry at its time")
     for number in sorted(set(range(len(entries))) - set(partners.tolist())):
         unmatched[f"log entry {number + 1}"] = (
             "missing: the flight log records it, but no photo has its time"
@@ -117,31 +129,38 @@ def with_flight_logs(
 
 
 def _lens_numbers(photos: Sequence[Photo]) -> Array:
-    """The files of one trigger differ in their size, focal length, folder, or more of their names than a number."""
-    kinds = [(one.size, one.lens, _COUNTERS.sub("", one.name)) for one in photos]
+    """Return a number for each photo that says which of the aircraft's lenses took it.
+
+    One trigger may make a file for each lens. Those files differ in their size, focal length or
+    folder, or in more of their names than a number.
+    """
+    kinds = [(photo.size, photo.lens, _COUNTERS.sub("", photo.name)) for photo in photos]
     numbers = {kind: number for number, kind in enumerate(kinds)}
     return np.array([numbers[kind] for kind in kinds], int)
 
 
-def _logged(photo: Photo, moment: float, entry: dict[str, Any]) -> Photo:
-    own = {key: angle for key in _ANGLES if (angle := getattr(photo, key)) is not None}
-    doubts = (*photo.doubts, *entry.get("doubts", ()))
-    logged = replace(replace(photo, **entry | own), doubts=doubts)
-    if not photo.gnss_time and DATED[0] < moment < DATED[1]:
+def _with_entry(photo: Photo, moment: float, entry: dict[str, Any]) -> Photo:
+    """Return a photo with its log entry's fields, and with a doubt if their positions disagree."""
+    # Angles that the photo carries are those of the exposure itself, so they beat the log's.
+    angles = {key: getattr(photo, key) for key in GIMBAL_ANGLES + AIRCRAFT_ANGLES}
+    fields = entry | {key: angle for key, angle in angles.items() if angle is not None}
+    fields["doubts"] = (*photo.doubts, *entry.get("doubts", ()))
+    logged = replace(photo, **fields)
+    if not photo.gnss_time and EARLIEST_DATE < moment < LATEST_DATE:
         logged = replace(logged, gnss_time=datetime.fromtimestamp(moment, UTC))
     if photo.latitude_deg is None or photo.longitude_deg is None:
         return logged
-    north, east = (
-        entry["latitude_deg"] - photo.latitude_deg,
-        entry["longitude_deg"] - photo.longitude_deg,
-    )
-    apart = METRES_PER_DEGREE * math.hypot(north, east * math.cos(math.radians(photo.latitude_deg)))
-    if apart > (SAME_FIX if photo.rtk == logged.rtk == "fixed" else SAME_PLACE):
+
+    north_deg = entry["latitude_deg"] - photo.latitude_deg
+    longitude_change = entry["longitude_deg"] - photo.longitude_deg
+    east_deg = longitude_change * math.cos(math.radians(photo.latitude_deg))
+    distance = METRES_PER_DEGREE * math.hypot(north_deg, east_deg)
+    if distance > (SAME_FIX if photo.rtk == logged.rtk == "fixed" else SAME_PLACE):
         text = (
-            f"the flight log puts it {apart:.1f} m from its own position, and is used. Check that"
-            " it is this flight's"
+            f"the flight log puts it {distance:.1f} m from its own position, and is used. Check"
+            " that it is this flight's"
         )
-        return replace(
-            logged, doubts=(*doubts, Doubt("name", text, "flight-log-positions", "doubt"))
-        )
+        # No log replaces a photo's name, so a doubt of that field is never settled.
+        doubt = Doubt("name", text, "flight-log-positions", "doubt")
+        return replace(logged, doubts=(*logged.doubts, doubt))
     return logged

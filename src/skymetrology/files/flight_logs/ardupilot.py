@@ -1,4 +1,14 @@
-"""ArduPilot's logs, binary or as text."""
+"""ArduPilot's DataFlash logs, binary (`.bin`) or as text (`.log`).
+
+A log is a series of records, each timed by TimeUS in microseconds since the autopilot's start.
+These kinds are read:
+
+- CAM, an exposure, and TRIG, the command for one.
+- GPS, a receiver's fix, and GPA, its further data.
+- ATT, the aircraft's attitude, and MNT, the gimbal's.
+- ORGN, the home, and PARM, a parameter.
+- MISE and CMD, a mission's items, and MAVC, a command from a ground station.
+"""
 
 import math
 from collections import defaultdict
@@ -26,8 +36,12 @@ from skymetrology.numeric import Array
 from skymetrology.plant.site import METRES_PER_DEGREE
 
 _HOME = 1  # ORGN's Type; 0 is the filter's origin
-_FIX_3D, _RTK_FLOAT = 3, 5  # GPS's Status; 6 is fixed
-LONGEST_LAG = 2.0  # seconds from a trigger to the shutter, with time to focus
+# Values of GPS's Status, which rises with the quality of the fix. An RTK fix is 6.
+_FIX_3D = 3
+_RTK_FLOAT = 5
+# The shutter follows its trigger within this many seconds, even if it has to focus. A later
+# exposure belongs to another trigger.
+LONGEST_LAG = 2.0
 Record = Mapping[str, Any]
 _SHUTTER_LAG = Doubt(
     field="name",
@@ -41,15 +55,16 @@ _SHUTTER_LAG = Doubt(
 
 
 class _Shot(NamedTuple):
-    """A CAM or TRIG record, with what held at its time."""
+    """A CAM or TRIG record, with the receiver's fix and the home that held at its time."""
 
     record: Record
     is_exposure: bool  # or only the command for one
     fix: Record  # the latest; empty if there is none
-    home: tuple[float, float] | None
+    home: tuple[float, float] | None  # latitude and longitude
 
     @property
     def seconds(self) -> float:
+        """Its time in UTC, in seconds since 1970."""
         return gps_seconds(self.record["GPSWeek"], self.record["GPSTime"] / 1e3)
 
 
@@ -86,19 +101,16 @@ def read_dataflash(path: Path) -> Iterator[Entry]:
     for shot in shots:
         record = shot.record
         moment = record.get("TimeUS", math.nan)
-        attitude = [
-            record[name if name in record else name[0]] for name in ("Yaw", "Pitch", "Roll")
-        ]
+        attitude = _attitude(record)
         receiver = int(shot.fix.get("I", 0)) + 1
         offset = antenna_offset(parameters, (f"GPS{receiver}_POS_{{}}", f"GPS_POS{receiver}_{{}}"))
         velocity = sampled(fixed_at, velocities, moment)
+        # A mere trigger is moved on by the way flown until the shutter usually opens.
         lag = 0.0 if shot.is_exposure else usual_lag
         north, east, down = (0.0, 0.0, 0.0) if velocity is None else (lag * velocity).tolist()
-        place = (
-            record["Lat"] + north / METRES_PER_DEGREE,
-            record["Lng"] + east / METRES_PER_DEGREE / math.cos(math.radians(record["Lat"])),
-            _height(shot, offset, attitude) - down,
-        )
+        latitude = record["Lat"] + north / METRES_PER_DEGREE
+        longitude = record["Lng"] + east / METRES_PER_DEGREE / math.cos(math.radians(record["Lat"]))
+        place = (latitude, longitude, _height(shot, offset, attitude) - down)
         entry = autopilot_fix(place, geoid, record["RelAlt"] - down, shot.home, velocity)
         entry |= zip(AIRCRAFT_ANGLES, attitude, strict=True)
         entry |= zip(GIMBAL_ANGLES, _gimbal(mounts.get(moment, {}), attitude[0]), strict=True)
@@ -107,8 +119,13 @@ def read_dataflash(path: Path) -> Iterator[Entry]:
         yield shot.seconds + lag, entry
 
 
+def _attitude(record: Record) -> list[float]:
+    """Return a CAM or TRIG record's yaw, pitch and roll, which some releases name Y, P and R."""
+    return [record[name if name in record else name[0]] for name in ("Yaw", "Pitch", "Roll")]
+
+
 def _without_answered_triggers(shots: Sequence[_Shot]) -> tuple[list[_Shot], float]:
-    """Return the shots less each trigger that its exposure follows, and the usual seconds between."""
+    """Drop each trigger that its exposure follows. Return the rest, and the median lag."""
     kept, lags = [], []
     following: dict[int, _Shot] = {}  # by camera
     for shot in reversed(shots):
@@ -137,37 +154,46 @@ def _height(shot: _Shot, offset: Offset, attitude: Sequence[float]) -> float:
 
 
 def dataflash_track(path: Path) -> Track | None:
-    """Return the whole flight by the receiver's own fixes, which are the antenna's."""
+    """Return the whole flight by the receiver's fixes, or None if none has a GNSS time.
+
+    These positions are the antenna's.
+    """
     log: dict[str, list[Record]] = defaultdict(list)
     for kind, record in _records(path, "ATT", "MNT", "CMD", "MISE", "MAVC"):
         log[kind].append(record)
-    if not (fixes := [fix for fix in log["GPS"] if fix["Status"] >= _FIX_3D and fix["GWk"]]):
+    fixes = [fix for fix in log["GPS"] if fix["Status"] >= _FIX_3D and fix["GWk"]]
+    if not fixes:
         return None
     times = np.array([gps_seconds(fix["GWk"], fix["GMS"] / 1e3) for fix in fixes])
-    boot = float(np.median(times - _columns(fixes, "TimeUS")[:, 0] / 1e6))
+    boot_utc = float(np.median(times - _columns(fixes, "TimeUS")[:, 0] / 1e6))
 
     def in_utc(records: Sequence[Record]) -> Array:
-        return boot + _columns(records, "TimeUS")[:, 0] / 1e6
+        return boot_utc + _columns(records, "TimeUS")[:, 0] / 1e6
 
-    flown, aircraft = in_utc(log["ATT"]), _columns(log["ATT"], "Yaw", "Pitch", "Roll").T
-    angles = {key: (flown, values) for key, values in zip(AIRCRAFT_ANGLES, aircraft, strict=True)}
-    if mounts := [mount for mount in log["MNT"] if not mount.get("I")]:
-        aimed_at = in_utc(mounts)
-        headings = (
-            np.interp(aimed_at, flown, np.unwrap(aircraft[0], period=360))
-            if len(flown)
-            else aimed_at * np.nan
-        )
-        gimbal = np.array(
-            [_gimbal(*pair) for pair in zip(mounts, headings.tolist(), strict=True)], float
-        ).T
-        angles |= {
-            key: (aimed_at, values) for key, values in zip(GIMBAL_ANGLES, gimbal, strict=True)
-        }
+    attitude_times = in_utc(log["ATT"])
+    aircraft = _columns(log["ATT"], "Yaw", "Pitch", "Roll").T
+    angles = {
+        key: (attitude_times, values) for key, values in zip(AIRCRAFT_ANGLES, aircraft, strict=True)
+    }
+    mounts = [mount for mount in log["MNT"] if not mount.get("I")]  # of the first gimbal
+    if mounts:
+        mount_times = in_utc(mounts)
+        headings = np.full(len(mounts), np.nan)
+        if len(attitude_times):
+            headings = np.interp(mount_times, attitude_times, np.unwrap(aircraft[0], period=360))
+        rows = [
+            _gimbal(mount, heading)
+            for mount, heading in zip(mounts, headings.tolist(), strict=True)
+        ]
+        for key, values in zip(GIMBAL_ANGLES, np.array(rows, float).T, strict=True):
+            angles[key] = mount_times, values
     else:
-        angles["yaw_deg"] = flown, aircraft[0]
+        angles["yaw_deg"] = attitude_times, aircraft[0]  # the camera looks along the nose
+
     commands = [*(log["MISE"] or _executed(log["CMD"])), *log["MAVC"]]
-    starts = in_utc([one for one in commands if one.get("CId", one.get("Cmd")) == VIDEO_START])
+    starts = in_utc(
+        [command for command in commands if command.get("CId", command.get("Cmd")) == VIDEO_START]
+    )
     homes = np.column_stack([in_utc(log["ORGN"]), _columns(log["ORGN"], "Lat", "Lng", "Alt")])
     geoid = geoid_height(_columns(log["GPA"], "Geoid")[:, 0])
     places = _columns(fixes, "Lat", "Lng", "Alt")
@@ -175,49 +201,55 @@ def dataflash_track(path: Path) -> Track | None:
 
 
 def _records(path: Path, *kinds: str) -> Iterator[tuple[str, Record]]:
-    """Those of these kinds; ORGN for each home; and GPS and the geoid's height as GPA, of the receiver in use."""
+    """Yield the kind and the fields of each record of these ``kinds``, and of three more.
+
+    Those are ORGN for each home, GPS for each fix of the receiver in use, and GPA with just one
+    field: Geoid, the height of sea level above the ellipsoid by that receiver.
+    """
     from pymavlink import DFReader
 
     reader = DFReader.DFReader_binary if path.suffix.lower() == ".bin" else DFReader.DFReader_text
-    wanted, fix = [*kinds, "GPS", "GPA", "ORGN"], None
+    wanted = [*kinds, "GPS", "GPA", "ORGN"]
+    fix = None
     with reader(str(path)) as log:
-        while message := log.recv_match(type=wanted):
+        for message in iter(lambda: log.recv_match(type=wanted), None):
             kind = message.get_type()
             record = Fields(path, kind, message.to_dict())
+            # U marks the receiver in use, and I is a receiver's number.
             if kind == "GPS" and record.get("U", 1):
-                yield kind, (fix := record)
+                fix = record
+                yield kind, record
             elif kind == "GPA" and fix and record.get("I") == fix.get("I"):
-                yield (
-                    kind,
-                    {
-                        "Geoid": (
-                            record["AEl"] - fix["Alt"]
-                            if "AEl" in record
-                            else -record.get("Und", 0.0)
-                        )
-                    },
-                )
+                # Releases log either the ellipsoidal height, or the geoid's with the opposite sign.
+                geoid = record["AEl"] - fix["Alt"] if "AEl" in record else -record.get("Und", 0.0)
+                yield kind, {"Geoid": geoid}
             elif kind in kinds or (kind == "ORGN" and record["Type"] == _HOME):
                 yield kind, record
 
 
 def _columns(records: Sequence[Record], *keys: str) -> Array:
-    return np.array([[record[key] for key in keys] for record in records], float).reshape(
-        -1, len(keys)
-    )
+    """Return these fields of the records as an array (record, key), also if there are none."""
+    rows = [[record[key] for key in keys] for record in records]
+    return np.array(rows, float).reshape(-1, len(keys))
 
 
 def _executed(commands: Sequence[Record]) -> Iterator[Record]:
-    """Older logs use CMD both for what is done and to list the whole mission, from its item 0, which is home."""
-    listed = -1.0
+    """Yield the CMD records of items that were carried out.
+
+    Older logs also use CMD to list the whole mission. Such a list counts up from item 0, the home,
+    which is never carried out.
+    """
+    last_listed = -1.0
     for command in commands:
-        listed = command["CNum"] if command["CNum"] in (0, listed + 1) else -1
-        if listed < 0:
+        if command["CNum"] in (0, last_listed + 1):
+            last_listed = command["CNum"]
+        else:
+            last_listed = -1.0
             yield command
 
 
 def _velocity(fix: Record) -> tuple[float, float, float]:
-    """North, east, down."""
+    """Return a fix's velocity north, east and down in m/s, with NaN where it is not logged."""
     speed, course, down = (fix.get(key, math.nan) for key in ("Spd", "GCrs", "VZ"))
     return speed * math.cos(math.radians(course)), speed * math.sin(math.radians(course)), down
 

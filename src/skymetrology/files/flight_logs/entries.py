@@ -13,11 +13,12 @@ from skymetrology.files.photos.positions import LARGEST_GEOID
 from skymetrology.numeric import Array
 
 GPS_EPOCH = datetime(1980, 1, 6, tzinfo=UTC)
-LONGEST_GAP = (
-    1.1e6  # microseconds between samples; autopilots log their motion at least once a second
-)
+# Samples that lie more microseconds apart than this are not interpolated. Autopilots log their
+# motion at least once a second, so data are missing there.
+LONGEST_GAP = 1.1e6
 
-Entry = tuple[float, dict[str, Any]]  # seconds, and the fields of `Photo` that it gives
+# One exposure: its time in seconds, and the fields of `Photo` that the log gives for it.
+Entry = tuple[float, dict[str, Any]]
 Offset = tuple[float, float, float]  # forward, right and down, in metres
 NO_OFFSET = (0.0, 0.0, 0.0)
 
@@ -52,11 +53,15 @@ def antenna_offset(parameters: Mapping[str, float], patterns: Iterable[str]) -> 
 
 
 def gps_seconds(week: float, seconds: float) -> float:
+    """Convert a GPS week and the seconds within it to UTC, in seconds since 1970."""
     return (GPS_EPOCH + timedelta(weeks=week, seconds=seconds) - GPS_AHEAD_OF_UTC).timestamp()
 
 
 def sampled(times: Array, values: Array, moment: float) -> Array | None:
-    """``values`` (time, n) interpolated to a moment in microseconds, or None where the log has a gap."""
+    """Interpolate ``values`` (time, n) to a moment. Return None if the log has a gap there.
+
+    ``times`` rise, and they and the ``moment`` are in microseconds.
+    """
     after = int(np.searchsorted(times, moment))
     before = after if after < len(times) and times[after] == moment else after - 1
     if before < 0 or after == len(times) or times[after] - times[before] > LONGEST_GAP:
@@ -67,7 +72,10 @@ def sampled(times: Array, values: Array, moment: float) -> Array | None:
 
 
 def geoid_height(samples: Array) -> float | None:
-    """Of sea level above the ellipsoid, from a receiver's reports. One that does not know it gives 0 or nonsense."""
+    """Return the height of sea level above the ellipsoid from a receiver's reports of it.
+
+    A receiver that does not know it reports 0 or nonsense. If all reports are such, return None.
+    """
     known = samples[(samples != 0) & (np.abs(samples) < LARGEST_GEOID)]
     return float(np.median(known)) if len(known) else None
 
@@ -79,11 +87,16 @@ def autopilot_fix(
     home: tuple[float, float] | None,
     velocity: Array | None,
 ) -> dict[str, Any]:
-    """An autopilot's ``place`` has its height above sea level, and its ``velocity`` is north, east, down."""
+    """Return the fields of `Photo` for a position that an autopilot logged.
+
+    ``place`` is latitude, longitude and the height above sea level. ``geoid`` is the height of sea
+    level above the ellipsoid, and ``velocity`` is north, east and down in m/s. None is unknown.
+    """
+    latitude, longitude, above_sea = place
     fields = {
-        "latitude_deg": place[0],
-        "longitude_deg": place[1],
-        "height_m": place[2] + (geoid or 0.0),
+        "latitude_deg": latitude,
+        "longitude_deg": longitude,
+        "height_m": above_sea + (geoid or 0.0),
         "ellipsoidal": geoid is not None,
         "relative_height_m": above_home,
         "home_deg": home,

@@ -1,4 +1,4 @@
-"""Finding each video's time in the autopilot's logs."""
+"""Giving a video its telemetry from an autopilot's log, by finding when in the flight it began."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,61 +10,72 @@ import numpy as np
 from skymetrology.checks import Check
 from skymetrology.files.flight_logs import read_track
 from skymetrology.files.flight_logs.matching import match_times
+from skymetrology.files.flight_logs.tracks import Track
 from skymetrology.files.videos.footage import Footage
 from skymetrology.numeric import Array
 
-# Standard deviations in seconds of a video's start, by what tells it.
-STATED, COMMANDED, OWN_CLOCK = 0.02, 0.5, 1.0
-SPLIT_GAP = 1.5  # seconds; the next file of one recording is created as the last ends, on a clock of whole seconds
+# The standard deviation in seconds of a video's start, if the photo log states it, if it is taken
+# from the autopilot's command to record, and if it is taken from the camera's clock.
+STATED = 0.02
+COMMANDED = 0.5
+CAMERA_CLOCK = 1.0
+# A file that begins within this many seconds of another's end continues the same recording. Cameras
+# split long recordings, and date the files in whole seconds.
+SPLIT_GAP = 1.5
 _REMEDY = "Give the time of its first frame in a photo log"
 
 
 def with_tracks(videos: Sequence[Footage], paths: Sequence[Path]) -> list[Footage]:
-    """Those without telemetry of their own get the logs'."""
+    """Return the videos, with telemetry from the logs at ``paths`` for those that have none."""
     if all(video.telemetry for video in videos):
         return list(videos)
     tracks = [read_track(path) for path in paths if path.suffix.lower() != ".mrk"]
     if not tracks:
         return list(videos)
-    silent = [video for video in videos if not video.telemetry]
-    starts = _starts(silent, np.unique(np.concatenate([track.video_starts for track in tracks])))
+    lacking = [video for video in videos if not video.telemetry]
+    commands = np.unique(np.concatenate([track.video_starts for track in tracks]))
+    starts = _starts(lacking, commands)
+    return [video if video.telemetry else _with_track(video, starts, tracks) for video in videos]
 
-    def logged(video: Footage) -> Footage:
-        if video.name not in starts:
-            return replace(
-                video,
-                lack=f"no telemetry: nothing tells where in the flight log it starts. {_REMEDY}",
-            )
-        start, timing = starts[video.name]
-        time, parts = (
-            datetime.fromtimestamp(start, UTC),
-            (one.part(start, video.video.duration, timing) for one in tracks),
-        )
+
+def _with_track(
+    footage: Footage, starts: dict[str, tuple[float, float]], tracks: Sequence[Track]
+) -> Footage:
+    """Return a video with its part of the track that covers it best, or with why it has none."""
+    if footage.name not in starts:
+        lack = f"no telemetry: nothing tells where in the flight log it starts. {_REMEDY}"
+        return replace(footage, lack=lack)
+    start, timing = starts[footage.name]
+    time = datetime.fromtimestamp(start, UTC)
+    parts = [track.part(start, footage.video.duration, timing) for track in tracks]
+    checks = list(footage.checks)
+    if timing > STATED:
         message = (
             f"its start is known to about {timing:g} s only, and its positions are as uncertain."
             f" {_REMEDY}"
         )
-        notes = (
-            [Check("video-start", "note", message, (), timing, STATED, "s")]
-            if timing > STATED
-            else []
-        )
-        return replace(
-            video,
-            start=time,
-            telemetry=max(filter(None, parts), key=lambda part: len(part.times), default=None),
-            checks=video.checks + notes,
-            lack=(
-                f"no telemetry: the flight log does not cover its start, {time:%Y-%m-%d %H:%M:%S}"
-                f" UTC. {_REMEDY}"
-            ),
-        )
-
-    return [video if video.telemetry else logged(video) for video in videos]
+        checks.append(Check("video-start", "note", message, value=timing, limit=STATED, unit="s"))
+    return replace(
+        footage,
+        start=time,
+        telemetry=max(filter(None, parts), key=lambda part: len(part.times), default=None),
+        checks=checks,
+        # This is shown only if the telemetry is None.
+        lack=(
+            f"no telemetry: the flight log does not cover its start, {time:%Y-%m-%d %H:%M:%S}"
+            f" UTC. {_REMEDY}"
+        ),
+    )
 
 
 def _starts(videos: Sequence[Footage], commands: Array) -> dict[str, tuple[float, float]]:
-    """By name: the first frame's UTC in seconds, and how well it is known."""
+    """Return by name each video's start in UTC seconds, and the uncertainty of that.
+
+    ``commands`` are the times at which the autopilot told the camera to record. The sources, from
+    the best: the photo log; a command; the end of the file that a video continues; and the camera's
+    clock, if there are no commands. A video whose start stays unknown is left out.
+    """
+    # Undated videos can only be paired with the commands in order.
     if not any(video.start for video in videos) and len(videos) == len(commands):
         return {
             video.name: (command, COMMANDED)
@@ -72,30 +83,23 @@ def _starts(videos: Sequence[Footage], commands: Array) -> dict[str, tuple[float
         }
     clocks = {video.name: video.start.timestamp() for video in videos if video.start}
     starts = {video.name: (clocks[video.name], STATED) for video in videos if "time" in video.given}
-    rest = sorted(
-        (one for one in videos if one.start and one.name not in starts),
-        key=lambda one: clocks[one.name],
-    )
-    partners = (
-        match_times(np.array([clocks[one.name] for one in rest]), commands)
-        if len(commands)
-        else None
-    )
-    if partners is not None:
-        starts |= {
-            one.name: (float(commands[n]), COMMANDED)
-            for one, n in zip(rest, partners, strict=True)
-            if n >= 0
-        }
-    before = None
-    for video in rest:
-        if (
-            before
-            and abs(clocks[video.name] - clocks[before.name] - before.video.duration) < SPLIT_GAP
-        ):
-            start, timing = starts[before.name]
-            starts.setdefault(video.name, (start + before.video.duration, timing))
+    unstated = [video for video in videos if video.start and video.name not in starts]
+    unstated.sort(key=lambda video: clocks[video.name])
+    if len(commands):
+        partners = match_times(np.array([clocks[video.name] for video in unstated]), commands)
+        if partners is not None:
+            for video, partner in zip(unstated, partners, strict=True):
+                if partner >= 0:
+                    starts[video.name] = (float(commands[partner]), COMMANDED)
+
+    previous = None  # the video before this one, if its start is known
+    for video in unstated:
+        if previous:
+            gap = clocks[video.name] - clocks[previous.name] - previous.video.duration
+            if abs(gap) < SPLIT_GAP:
+                start, timing = starts[previous.name]
+                starts.setdefault(video.name, (start + previous.video.duration, timing))
         if not len(commands):
-            starts.setdefault(video.name, (clocks[video.name], OWN_CLOCK))
-        before = video if video.name in starts else None
+            starts.setdefault(video.name, (clocks[video.name], CAMERA_CLOCK))
+        previous = video if video.name in starts else None
     return starts

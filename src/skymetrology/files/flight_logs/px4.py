@@ -1,4 +1,8 @@
-"""PX4's ULog."""
+"""PX4's ULog.
+
+A log holds topics. Each is a table with a column `timestamp`, in microseconds since the autopilot's
+start. Attitudes are quaternions that turn forward, right and down into north, east and down.
+"""
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -29,26 +33,34 @@ _GNSS_HEIGHTS = (  # above the ellipsoid and above sea level, and their unit in 
     ("altitude_ellipsoid_m", "altitude_msl_m", 1.0),
     ("alt_ellipsoid", "alt", 1e-3),
 )
-_GIMBAL_STATUS, _GIMBAL_DEMAND = "gimbal_device_attitude_status", "gimbal_manager_set_attitude"
+_GIMBAL_STATUS = "gimbal_device_attitude_status"
+_GIMBAL_DEMAND = "gimbal_manager_set_attitude"
 _ALWAYS_READ = ("home_position", "vehicle_attitude", "vehicle_command", _GIMBAL_DEMAND, *_GNSS)
-_YAW_LOCK, _YAW_FROM_NOSE, _YAW_FROM_NORTH = (
-    16,
-    32,
-    64,
-)  # a gimbal's flags; the first counts only without the others
-_MOUNT_CONTROL, _GIMBAL_PITCH_YAW = 205, 1000  # the commands with which missions aim a gimbal
+# A gimbal's flags. The first means a yaw from north, but counts only if neither other one is set.
+_YAW_LOCK = 16
+_YAW_FROM_NOSE = 32
+_YAW_FROM_NORTH = 64
+# The MAVLink commands with which missions aim a gimbal.
+_MOUNT_CONTROL = 205
+_GIMBAL_PITCH_YAW = 1000
 _AIMED_BY_ANGLES = 2  # MAV_MOUNT_MODE_MAVLINK_TARGETING
 _QUATERNION = ("q[1]", "q[2]", "q[3]", "q[0]")  # in SciPy's order
 _PLACE = ("lat", "lon", "alt")
 _NED_TO_ENU = np.array([[0, 1, 0], [1, 0, 0], [0, 0, -1]])
-AT_NADIR = (
-    0.0045  # radians, within which a gimbal's jitter would swing the view's bearing all round
-)
-SAME_ATTITUDE = 3.0  # degrees; an aircraft turns by less between two records of its attitude
+# A view within this many radians of straight down counts as straight down. A gimbal's jitter would
+# otherwise swing its bearing all round.
+AT_NADIR = 0.0045
+# Two attitudes within this many degrees are the same. An aircraft turns by less between two
+# records.
+SAME_ATTITUDE = 3.0
+# A rotation's quaternion has the length 1, and one that was never set has 0 or NaN.
+LEAST_QUATERNION_LENGTH = 0.5
 Topic = Mapping[str, Array]
 
 
 class _Log(NamedTuple):
+    """The topics that were read from a log, and what it says of the GNSS receiver."""
+
     topics: Mapping[str, Topic]
     gnss: Topic  # empty if there is none
     antenna_offset: Offset
@@ -74,9 +86,10 @@ class _Attitudes(NamedTuple):
 
 
 def read_ulog(path: Path) -> Iterator[Entry]:
-    """Yield each photo's time and pose."""
+    """Yield each photo's time and pose, from the topic camera_capture."""
     log = _read(path, "camera_capture", "vehicle_local_position")
-    shots, homes = log.topics.get("camera_capture"), log.topics.get("home_position")
+    shots = log.topics.get("camera_capture")
+    homes = log.topics.get("home_position")
     if shots is None:
         raise InputError(
             f"{path}: it records no photo. Name the log of this flight. PX4 needs TRIG_MODE"
@@ -90,39 +103,49 @@ def read_ulog(path: Path) -> Iterator[Entry]:
         )
     motion = _series(log.topics.get("vehicle_local_position"), ("vx", "vy", "vz"))
     flown_at, quaternions = _series(log.topics.get("vehicle_attitude"), _QUATERNION)
+    # q and −q are the same rotation. Neighbours must agree in sign before they are interpolated.
     is_flipped = (quaternions[1:] * quaternions[:-1]).sum(1) < 0
-    quaternions[1:] *= np.cumprod(np.where(is_flipped, -1, 1))[:, None]  # −q is q
+    quaternions[1:] *= np.cumprod(np.where(is_flipped, -1, 1))[:, None]
     demands = _demands(log)
 
-    for n in np.flatnonzero(shots["result"] != 0):
-        moment = float(shots["timestamp"][n])
-        latitude, longitude, height = (float(shots[key][n]) for key in _PLACE)
-        above_home = home = None
+    for row in np.flatnonzero(shots["result"] != 0):  # 0 is a capture that failed
+        moment = float(shots["timestamp"][row])
+        latitude, longitude, height = (float(shots[key][row]) for key in _PLACE)
+        above_home = None
+        home = None
         if homes is not None:
-            latest = max(
-                int(np.searchsorted(homes["timestamp"], moment, "right")) - 1, 0
-            )  # set at each arming
-            above_home = height - float(homes["alt"][latest])
-            home = (
-                (float(homes["lat"][latest]), float(homes["lon"][latest]))
-                if "lat" in homes
-                else None
-            )
-        entry = autopilot_fix(
-            (latitude, longitude, height), geoid, above_home, home, sampled(*motion, moment)
-        )
+            home, home_height = _home_at(homes, moment)
+            above_home = height - home_height
+        velocity = sampled(*motion, moment)
+        entry = autopilot_fix((latitude, longitude, height), geoid, above_home, home, velocity)
         entry["antenna_offset_m"] = log.antenna_offset
-        captured = _angles(np.array([[shots[key][n] for key in _QUATERNION]]))[0]
+
+        captured = _angles(np.array([[shots[key][row] for key in _QUATERNION]]))[0]
         entry |= zip(GIMBAL_ANGLES, captured.tolist(), strict=True)
-        if (quaternion := sampled(flown_at, quaternions, moment)) is not None:
+        quaternion = sampled(flown_at, quaternions, moment)
+        if quaternion is not None:
             aircraft = _angles(quaternion[None])[0]
             entry |= zip(AIRCRAFT_ANGLES, aircraft.tolist(), strict=True)
-            # Without a gimbal that reports its attitude, a capture holds the aircraft's.
+            # Without a gimbal that reports its attitude, a capture holds the aircraft's. The
+            # camera's is then what was last demanded of the gimbal.
             if np.abs((captured - aircraft + 180) % 360 - 180).max() < SAME_ATTITUDE:
                 demanded = demands.held_until(np.array([moment])).from_north(aircraft[:1])
                 angles = demanded[0].tolist() if len(demanded) else (float(aircraft[0]), None, None)
                 entry |= zip(GIMBAL_ANGLES, angles, strict=True)
-        yield float(shots["timestamp_utc"][n] or moment) / 1e6, entry
+        yield float(shots["timestamp_utc"][row] or moment) / 1e6, entry
+
+
+def _home_at(homes: Topic, moment: float) -> tuple[tuple[float, float] | None, float]:
+    """Return the latitude and longitude, if logged, and the height of the home at a moment.
+
+    The home is set anew at each arming.
+    """
+    set_before = int(np.searchsorted(homes["timestamp"], moment, "right"))
+    latest = max(set_before - 1, 0)
+    height = float(homes["alt"][latest])
+    if "lat" not in homes:
+        return None, height
+    return (float(homes["lat"][latest]), float(homes["lon"][latest])), height
 
 
 def ulog_track(path: Path) -> Track | None:
@@ -131,18 +154,16 @@ def ulog_track(path: Path) -> Track | None:
     is_timed = log.gnss.get("time_utc_usec", np.zeros(0)) > 0
     if "vehicle_global_position" not in log.topics or not is_timed.any():
         return None
-    boot = np.median(
-        log.gnss["time_utc_usec"][is_timed].astype(float) - log.gnss["timestamp"][is_timed]
-    )
+    gnss_utc = log.gnss["time_utc_usec"][is_timed].astype(float)
+    boot_utc = np.median(gnss_utc - log.gnss["timestamp"][is_timed])
 
     def in_utc(microseconds: Array) -> Array:
-        return np.asarray((microseconds + boot) / 1e6)
+        return np.asarray((microseconds + boot_utc) / 1e6)
 
     placed_at, places = _series(log.topics["vehicle_global_position"], _PLACE)
     aircraft = _attitudes(log.topics.get("vehicle_attitude"))
     gimbal = _attitudes(log.topics.get(_GIMBAL_STATUS), flags="device_flags")
-    is_demanded = not len(gimbal.times)
-    if is_demanded:
+    if not len(gimbal.times):  # it reports nothing, so take what was demanded of it
         gimbal = _demands(log).held_until(aircraft.times if len(aircraft.times) else placed_at)
     headings = np.full(len(gimbal.times), np.nan)
     if len(aircraft.times):
@@ -186,14 +207,15 @@ def _read(path: Path, *names: str) -> _Log:
 
 
 def _series(topic: Topic | None, keys: tuple[str, ...]) -> tuple[Array, Array]:
+    """Return a topic's times and these columns (time, key). Both are empty if it is absent."""
     if topic is None:
         return np.empty(0), np.empty((0, len(keys)))
-    return topic["timestamp"].astype(float), np.column_stack([topic[key] for key in keys]).astype(
-        float
-    )
+    times = topic["timestamp"].astype(float)
+    return times, np.column_stack([topic[key] for key in keys]).astype(float)
 
 
 def _geoid(gnss: Topic) -> float | None:
+    """Return the metres by which sea level lies above the ellipsoid, if the receiver knows it."""
     for above_ellipsoid, above_sea, metres in _GNSS_HEIGHTS:
         if above_ellipsoid in gnss:
             return geoid_height(metres * (gnss[above_ellipsoid] - gnss[above_sea]))
@@ -203,14 +225,17 @@ def _geoid(gnss: Topic) -> float | None:
 def _attitudes(topic: Topic | None, flags: str = "") -> _Attitudes:
     """Return the rows that hold a rotation. ``flags`` names the column of a gimbal's flags."""
     times, quaternions = _series(topic, _QUATERNION)
-    is_valid = length(quaternions) > 0.5
+    is_valid = length(quaternions) > LEAST_QUATERNION_LENGTH
     is_from_nose = _is_from_nose((topic or {}).get(flags, np.zeros(len(times))))
     return _Attitudes(times[is_valid], _angles(quaternions[is_valid]), is_from_nose[is_valid])
 
 
 def _is_from_nose(flags: Array) -> Array:
+    """Return for each of a gimbal's flags whether its yaw counts from the aircraft's nose."""
     bits = np.nan_to_num(flags).astype(int)
-    return np.asarray((bits & _YAW_FROM_NOSE > 0) | (bits & (_YAW_LOCK | _YAW_FROM_NORTH) == 0))
+    says_from_nose = (bits & _YAW_FROM_NOSE) > 0
+    says_from_north = (bits & (_YAW_LOCK | _YAW_FROM_NORTH)) > 0
+    return np.asarray(says_from_nose | ~says_from_north)
 
 
 def _demands(log: _Log) -> _Attitudes:
@@ -223,6 +248,7 @@ def _demands(log: _Log) -> _Attitudes:
     if commands and np.isin(commands["command"], (_GIMBAL_PITCH_YAW, _MOUNT_CONTROL)).any():
         keys = ("command", "param1", "param2", "param3", "param5", "param7")
         times, columns = _series(commands, keys)
+        # The one command takes pitch, yaw and flags. The other takes pitch, roll, yaw and a mode.
         kind, pitch, second, third, flags, mode = columns.T
         is_pitch_yaw = kind == _GIMBAL_PITCH_YAW
         is_mount = (kind == _MOUNT_CONTROL) & (mode == _AIMED_BY_ANGLES)
@@ -230,9 +256,8 @@ def _demands(log: _Log) -> _Attitudes:
         yaw = np.where(is_pitch_yaw, second, third)
         roll = np.where(is_pitch_yaw, 0.0, second)
         angles = np.nan_to_num(np.column_stack([yaw, pitch, roll]))
-        parts.append(
-            _Attitudes(times[rows], angles[rows], _is_from_nose(is_pitch_yaw[rows] * flags[rows]))
-        )
+        is_from_nose = _is_from_nose(np.where(is_pitch_yaw, flags, 0)[rows])
+        parts.append(_Attitudes(times[rows], angles[rows], is_from_nose))
     times, angles, is_from_nose = (np.concatenate(columns) for columns in zip(*parts, strict=True))
     order = np.argsort(times, kind="stable")
     return _Attitudes(times[order], angles[order], is_from_nose[order])
@@ -245,4 +270,5 @@ def _angles(quaternions: Array) -> Array:
     if not quaternions.size:
         return np.empty((0, 3))
     axes = _NED_TO_ENU @ Rotation.from_quat(quaternions).as_matrix()
-    return gimbal_degrees(axes[..., 1], axes[..., 0], AT_NADIR)
+    forward, right = axes[..., 0], axes[..., 1]
+    return gimbal_degrees(right, forward, AT_NADIR)

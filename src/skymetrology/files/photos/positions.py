@@ -1,4 +1,9 @@
-"""A photo's recorded place in the site frame."""
+"""A photo's recorded position in the site frame, and how uncertain it is.
+
+Without RTK, the barometer's height above the take-off point (home) is better than the GNSS height,
+so it is used with the campaign's height of that point. A position from a log is the antenna's, and
+the lever arm leads from there to the lens.
+"""
 
 import math
 from collections import Counter
@@ -13,137 +18,185 @@ from skymetrology.files.photos.metadata import Photo
 from skymetrology.numeric import Array, length
 from skymetrology.plant.frames import camera_to_site
 
-UNSTATED_SIGMA = {"fixed": 0.02, "float": 0.4}  # where a photo states its fix but no uncertainty
+# The horizontal standard deviation in metres, for a photo that states its RTK state but no
+# uncertainty.
+UNSTATED_SIGMA = {"fixed": 0.02, "float": 0.4}
+# The same for plain GNSS, if the campaign has no [photos] to give it.
+PLAIN_GNSS_SIGMA = 1.5
+# A photo that lies more metres than this from the site's origin is from another site.
 FARTHEST = 30_000.0
-LARGEST_GEOID = 110.0  # metres; sea level lies nowhere farther from the ellipsoid
-SAME_HOME = 10.0  # metres; well beyond plain GNSS's error
-RIVAL_HOME = (
-    300.0  # metres further than the nearest; a photo may be taken half of that from its mirrors
-)
-GUESSED_HOME_SIGMA = (
-    5.0  # metres; how far the ground of a graded plant may lie from the assumed height
-)
-GUESSED_ANGLE_SIGMA = 0.1  # radians; a multicopter's tilt in wind, and its nose against the gimbal
-NEAR_NADIR = math.radians(
-    60
-)  # in a steeper view, the top of the picture shows the heading better than its centre
+# Sea level lies nowhere farther than this from the ellipsoid, in metres.
+LARGEST_GEOID = 110.0
+# A logged home within this many metres of a planned one is that home. It is well beyond the error
+# of plain GNSS.
+SAME_HOME = 10.0
+# A photo may also have been flown from a home that is this many metres farther than the nearest,
+# since it may be taken half as far from its mirrors.
+RIVAL_HOME = 300.0
+# How far in metres the ground of a graded plant may lie from the height that is assumed for it.
+GUESSED_HOME_SIGMA = 5.0
+# The error in radians of a guessed attitude: a multicopter tilts in wind, and its nose may differ
+# from the gimbal's yaw.
+GUESSED_ANGLE_SIGMA = 0.1
+# In a view steeper than this, the top of the picture shows the heading better than its centre.
+NEAR_NADIR = math.radians(60)
 
 
 def has_position(photo: Photo) -> bool:
-    heights = photo.height_m, _usable_relative_height(photo)
-    return (
-        photo.latitude_deg is not None
-        and photo.longitude_deg is not None
-        and heights != (None, None)
-    )
+    """Return whether a photo has a latitude, a longitude and a height of either kind."""
+    has_height = photo.height_m is not None or _usable_relative_height(photo) is not None
+    return photo.latitude_deg is not None and photo.longitude_deg is not None and has_height
 
 
 def is_ellipsoidal(home_height: float, campaign: FlightCampaign) -> bool:
-    """Whether a recorded height of the take-off point is the campaign's, as one above sea level rarely is."""
-    return bool(
-        np.abs(home_height - campaign.site.height_m - _homes(campaign)[:, 2]).min()
-        < GUESSED_HOME_SIGMA
-    )
+    """Return whether a recorded height of the take-off point is above the ellipsoid.
+
+    It is taken to be if it agrees with one of the campaign's homes, as one above sea level rarely
+    does.
+    """
+    differences = home_height - campaign.site.height_m - _homes(campaign)[:, 2]
+    return bool(np.abs(differences).min() < GUESSED_HOME_SIGMA)
 
 
 def recorded_position(photo: Photo, campaign: FlightCampaign) -> tuple[Array, Array]:
-    """Of the lens, and its standard deviations."""
-    if not has_position(photo):
-        raise UnusablePhotoError("no position; give one in a photo log")
-    height = campaign.site.height_m if photo.height_m is None else photo.height_m
-    place = np.array([photo.latitude_deg, photo.longitude_deg, height], float)
-    site = campaign.site.build()
-    position = site.from_geodetic(place)
-    if (distance := np.linalg.norm(position)) > FARTHEST:
-        swapped = (
-            abs(place[1]) <= 90 and np.linalg.norm(site.from_geodetic(place[[1, 0, 2]])) < FARTHEST
-        )
-        elsewhere = f"it is from another site, {distance / 1e3:.0f} km away"
-        raise UnusablePhotoError("its latitude and longitude are swapped" if swapped else elsewhere)
-    unstated = campaign.photos.position_uncertainty_m if campaign.photos else 1.5
-    level = photo.position_uncertainty_m or UNSTATED_SIGMA.get(photo.rtk or "", unstated)
-    sigma = np.array([level, level, photo.height_uncertainty_m or 2 * level])
-    if (above_home := _usable_relative_height(photo)) is not None:
-        home_up, doubt = _home_height(photo, position, campaign)
+    """Return where a photo's lens was by its metadata, and the standard deviations of that.
+
+    Both are (3,): east, north and up in metres in the site frame. A photo that has no position, or
+    one far from the site, raises `UnusablePhotoError`.
+    """
+    position = _position_in_site(photo, campaign)
+    unstated = campaign.photos.position_uncertainty_m if campaign.photos else PLAIN_GNSS_SIGMA
+    horizontal = photo.position_uncertainty_m or UNSTATED_SIGMA.get(photo.rtk or "", unstated)
+    # GNSS measures height about half as well, since all satellites are above the receiver.
+    sigma = np.array([horizontal, horizontal, photo.height_uncertainty_m or 2 * horizontal])
+
+    above_home = _usable_relative_height(photo)
+    if above_home is not None:
+        home_up, rival_difference = _home_height(photo, position, campaign)
+        guess_sigma = GUESSED_HOME_SIGMA if _home_is_guessed(photo.home_deg, campaign) else 0.0
         position[2] = home_up + above_home
-        sigma[2] = math.hypot(
-            sigma[2], doubt, GUESSED_HOME_SIGMA * _home_is_guessed(photo.home_deg, campaign)
-        )
+        sigma[2] = math.hypot(sigma[2], rival_difference, guess_sigma)
     if _needs_lever_arm(photo, campaign):
-        arm, arm_sigma = _lever_arm(
-            photo, np.add(photo.antenna_offset_m, campaign.camera.lever_arm_m)
-        )
+        arm_in_aircraft = np.add(photo.antenna_offset_m, campaign.camera.lever_arm_m)
+        arm, arm_sigma = _lever_arm(photo, arm_in_aircraft)
         return position + arm, np.hypot(sigma, arm_sigma)
     return position, sigma
 
 
+def _position_in_site(photo: Photo, campaign: FlightCampaign) -> Array:
+    """Convert a photo's GNSS position to the site frame, and refuse one that is far away."""
+    if not has_position(photo):
+        raise UnusablePhotoError("no position; give one in a photo log")
+    height = campaign.site.height_m if photo.height_m is None else photo.height_m
+    geodetic = np.array([photo.latitude_deg, photo.longitude_deg, height], float)
+    site = campaign.site.build()
+    position = site.from_geodetic(geodetic)
+    distance = np.linalg.norm(position)
+    if distance > FARTHEST:
+        swapped = geodetic[[1, 0, 2]]
+        if abs(swapped[0]) <= 90 and np.linalg.norm(site.from_geodetic(swapped)) < FARTHEST:
+            raise UnusablePhotoError("its latitude and longitude are swapped")
+        raise UnusablePhotoError(f"it is from another site, {distance / 1e3:.0f} km away")
+    return position
+
+
 def position_checks(photos: Sequence[Photo], campaign: FlightCampaign) -> Iterator[Check]:
-    """Yield what `recorded_position` has to guess for these photos, with the remedy."""
-    homes = Counter(one.home_deg for one in photos if _usable_relative_height(one) is not None)
-    if count := sum(count for home, count in homes.items() if _home_is_guessed(home, campaign)):
-        assumed = (
-            "[flight] home_m, though the log has it elsewhere"
-            if campaign.flight
-            else "the site's origin"
-        )
+    """Yield a check for each thing that `recorded_position` has to guess for these photos."""
+    yield from _take_off_checks(photos, campaign)
+    yield from _lever_arm_checks([photo for photo in photos if _needs_lever_arm(photo, campaign)])
+
+
+def _take_off_checks(photos: Sequence[Photo], campaign: FlightCampaign) -> Iterator[Check]:
+    """Yield a check if some heights are above a take-off point whose height is not known."""
+    photos_by_home = Counter(
+        photo.home_deg for photo in photos if _usable_relative_height(photo) is not None
+    )
+    guessed = sum(
+        count for home, count in photos_by_home.items() if _home_is_guessed(home, campaign)
+    )
+    if not guessed:
+        return
+    assumed = (
+        "[flight] home_m, though the log has it elsewhere"
+        if campaign.flight
+        else "the site's origin"
+    )
+    message = (
+        f"For {counted(guessed, 'photo')} only the height above the take-off point is known. That"
+        f" point is taken as level with {assumed}, give or take {GUESSED_HOME_SIGMA:g} m. Give"
+        " the real one as [flight] home_m."
+    )
+    yield Check(
+        "take-off-point", "doubt" if campaign.flight else "note", message, ("flight.home_m",)
+    )
+
+
+def _lever_arm_checks(photos: Sequence[Photo]) -> Iterator[Check]:
+    """Yield notes on how the lever arm is applied to these photos, which all need it."""
+    without_attitude = sum(None in _aircraft_angles(photo) for photo in photos)
+    if without_attitude:
         message = (
-            f"For {counted(count, 'photo')} only the height above the take-off point is known. That"
-            f" point is taken as level with {assumed}, give or take {GUESSED_HOME_SIGMA:g} m. Give"
-            " the real one as [flight] home_m."
-        )
-        yield Check(
-            "take-off-point", "doubt" if campaign.flight else "note", message, ("flight.home_m",)
-        )
-    if count := sum(
-        _needs_lever_arm(one, campaign) and None in _aircraft_angles(one) for one in photos
-    ):
-        message = (
-            f"For {counted(count, 'photo')} the aircraft's attitude is not fully known, so [camera]"
-            " lever_arm_m is turned as if it flew level with its nose along the view, and the"
-            " positions count as less certain. Give aircraft_yaw_deg, aircraft_pitch_deg and"
-            " aircraft_roll_deg in the photo log."
+            f"For {counted(without_attitude, 'photo')} the aircraft's attitude is not fully known,"
+            " so [camera] lever_arm_m is turned as if it flew level with its nose along the view,"
+            " and the positions count as less certain. Give aircraft_yaw_deg, aircraft_pitch_deg"
+            " and aircraft_roll_deg in the photo log."
         )
         yield Check("lever-arm-attitude", "note", message, ("camera.lever_arm_m",))
-    offsets = (one.antenna_offset_m for one in photos if _needs_lever_arm(one, campaign))
-    if offset := next(filter(any, offsets), None):
+    offsets = [photo.antenna_offset_m for photo in photos if any(photo.antenna_offset_m)]
+    if offsets:
         message = (
             "The autopilot has already allowed for its antenna's place ({:.2f}, {:.2f}, {:.2f} m),"
             " so only the rest of [camera] lever_arm_m is applied. That key must still lead from"
             " the antenna to the lens."
-        ).format(*offset)
+        ).format(*offsets[0])
         yield Check("lever-arm-autopilot", "note", message, ("camera.lever_arm_m",))
 
 
 def _usable_relative_height(photo: Photo) -> float | None:
-    """The height above home, unless the photo has a better one above the ellipsoid."""
+    """Return the height above home, or None if the photo has a better one above the ellipsoid."""
     return None if photo.rtk in UNSTATED_SIGMA or photo.ellipsoidal else photo.relative_height_m
 
 
 def _home_is_guessed(home_deg: tuple[float, float] | None, campaign: FlightCampaign) -> bool:
-    if not campaign.flight or not home_deg:
-        return not campaign.flight
-    return bool(
-        length(_homes(campaign)[:, :2] - _logged_home(home_deg, campaign)).min() > SAME_HOME
-    )
+    """Return whether the flight's take-off point is none that the campaign gives.
+
+    If no log says where it was, the campaign is believed.
+    """
+    if not campaign.flight:
+        return True
+    if not home_deg:
+        return False
+    distances = length(_homes(campaign)[:, :2] - _logged_home(home_deg, campaign))
+    return bool(distances.min() > SAME_HOME)
 
 
 def _homes(campaign: FlightCampaign) -> Array:
+    """Return the take-off points (home, 3) in the site frame, or the origin without [flight]."""
     return np.array(campaign.flight.homes) if campaign.flight else np.zeros((1, 3))
 
 
 def _logged_home(home_deg: tuple[float, float], campaign: FlightCampaign) -> Array:
+    """Return the east and north in metres of the take-off point that a log gives."""
     return campaign.site.build().from_geodetic(np.array([*home_deg, campaign.site.height_m]))[:2]
 
 
 def _home_height(photo: Photo, position: Array, campaign: FlightCampaign) -> tuple[float, float]:
-    """Of the home that is nearest to the logged one, or else to the photo; and how far that of a rival differs."""
+    """Return the height in the site of a photo's home, and by how much a rival's differs.
+
+    Its home is the campaign's nearest to the logged home or, without a log, to the photo. Rivals
+    are the other homes that it may have been flown from.
+    """
     homes = _homes(campaign)
-    distances = length(
-        homes[:, :2] - (_logged_home(photo.home_deg, campaign) if photo.home_deg else position[:2])
-    )
-    rivals = homes[distances <= distances.min() + (0 if photo.home_deg else RIVAL_HOME), 2]
+    if photo.home_deg:
+        near_home = _logged_home(photo.home_deg, campaign)
+        margin = 0.0
+    else:
+        near_home = position[:2]
+        margin = RIVAL_HOME
+    distances = length(homes[:, :2] - near_home)
+    rival_heights = homes[distances <= distances.min() + margin, 2]
     height = float(homes[distances.argmin(), 2])
-    return height, float(np.abs(rivals - height).max())
+    return height, float(np.abs(rival_heights - height).max())
 
 
 def _needs_lever_arm(photo: Photo, campaign: FlightCampaign) -> bool:
@@ -157,32 +210,39 @@ def _aircraft_angles(photo: Photo) -> tuple[float | None, ...]:
 def turned_with_aircraft(offset: Array, yaw_deg: float, pitch_deg: float, roll_deg: float) -> Array:
     """Return an aircraft's forward, right and down ``offset`` as east, north and up."""
     forward, right, down = offset
-    return np.asarray(
-        camera_to_site(*np.radians([yaw_deg, pitch_deg, roll_deg])) @ (right, down, forward)
-    )
+    # The airframe's angles count like a camera's, whose axes are right, down and forward.
+    rotation = camera_to_site(*np.radians([yaw_deg, pitch_deg, roll_deg]))
+    return np.asarray(rotation @ (right, down, forward))
 
 
 def _lever_arm(photo: Photo, arm: Array) -> tuple[Array, Array]:
-    """Return the ``arm`` from the logged position to the lens in the site frame, and the standard
-    deviations that guessed angles add."""
+    """Turn the lever arm into the site frame. Return it, and the uncertainty from guessed angles.
+
+    ``arm`` leads from the logged position to the lens: forward, right and down, in metres.
+    """
     forward, right, down = arm
-    yaw, pitch, roll = angles = _aircraft_angles(photo)
-    sigma = np.full(3, GUESSED_ANGLE_SIGMA * math.hypot(forward, right, down) * (None in angles))
+    yaw, pitch, roll = _aircraft_angles(photo)
+    sigma = np.zeros(3)
+    if None in (yaw, pitch, roll):
+        sigma[:] = GUESSED_ANGLE_SIGMA * math.hypot(forward, right, down)
     heading = _camera_heading(photo) if yaw is None else math.radians(yaw)
-    if heading is None:  # the lens may lie anywhere on a circle
+    if heading is None:
+        # The lens may lie anywhere on a level circle, and so scatters by radius / √2 per axis.
         radius = math.hypot(forward, right)
-        return np.array([0.0, 0.0, -down]), np.hypot(
-            sigma, np.array([radius, radius, 0.0]) / math.sqrt(2)
-        )
+        circle_sigma = np.array([radius, radius, 0.0]) / math.sqrt(2)
+        return np.array([0.0, 0.0, -down]), np.hypot(sigma, circle_sigma)
     return turned_with_aircraft(arm, math.degrees(heading), pitch or 0, roll or 0), sigma
 
 
 def _camera_heading(photo: Photo) -> float | None:
-    """From the camera's axes, since near nadir a yaw and its opposite with a roll of 180° are the same attitude."""
+    """Return the bearing that the camera faces, in radians from north, or None if unknown.
+
+    It is taken from the camera's axes and not from its yaw. When looking straight down, a yaw is
+    the same attitude as its opposite with a roll of 180°.
+    """
     if photo.yaw_deg is None:
         return None
-    _, down, view = camera_to_site(
-        *np.radians([photo.yaw_deg, photo.pitch_deg or 0, photo.roll_deg or 0])
-    ).T
-    ahead = -down if view[2] < -math.sin(NEAR_NADIR) else view
+    angles = np.radians([photo.yaw_deg, photo.pitch_deg or 0, photo.roll_deg or 0])
+    _, picture_down, view = camera_to_site(*angles).T
+    ahead = -picture_down if view[2] < -math.sin(NEAR_NADIR) else view
     return math.atan2(ahead[0], ahead[1])

@@ -1,8 +1,10 @@
-"""Cross-examining a photo log: against what the photos carry, and against itself.
+"""Checking a photo log against what the photos carry, and against itself.
 
-A log is there to correct the photos. So a difference that a flight's photos share is only noted: a camera's clock may
-be wrong, and so may a base station's place. What no correction explains is doubted, as are differences from what a
-camera cannot get wrong. The messages follow the log's name.
+A log is there to correct the photos. So a difference that all photos of a flight share is only
+noted: the camera's clock may be wrong, and so may the position of the RTK base station. A
+difference that no correction explains is doubted, as is one from what a camera cannot get wrong.
+
+The log's name is put before each message, so "it" in a message is the log.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -23,57 +25,68 @@ from skymetrology.files.videos.telemetry import FASTEST
 from skymetrology.numeric import Array, by_label, length
 from skymetrology.plant.site import METRES_PER_DEGREE
 
-SAME_RTK, SAME_GNSS = (
-    0.3,
-    15.0,
-)  # metres by which a photo's own position may be off, with an RTK fix and without
-SAME_EXPOSURE = (
-    1.12  # ratio; half of a camera's smallest step, and more than nominal and exact times differ
-)
-STEADY_CLOCK = (
-    3.0  # seconds; within a flight two clocks keep their difference, but both may be rounded
-)
-LANDED = 300.0  # seconds without a photo, after which the clock may have been set or the base station moved
-CLEARLY_NEARER = 4.0  # times as near to another photo's position as to its own photo's
-FARTHEST_SHIFT = 3  # rows
-LEAST_ROWS = 5  # fewer may show a pattern by chance
-MOST = 0.8  # the share of the rows that makes a pattern the rule
+# The metres by which a photo's recorded position may be off, with an RTK fix and without one.
+SAME_RTK = 0.3
+SAME_GNSS = 15.0
+# Two exposure times within this ratio are the same. It is half of a camera's smallest step, and
+# more than nominal and exact times differ by.
+SAME_EXPOSURE = 1.12
+# Within a flight, two clocks keep their difference to this many seconds. Both may be rounded.
+STEADY_CLOCK = 3.0
+# A pause of this many seconds ends a flight. The clock may then be set, or the base station moved.
+LANDED = 300.0
+# A row belongs to another photo if it is this many times as near to that one as to its own.
+CLEARLY_NEARER = 4.0
+# The rows are tried against the photos up to this many places earlier and later.
+FARTHEST_SHIFT = 3
+# Fewer rows than this may show a pattern by chance.
+LEAST_ROWS = 5
+# A pattern is the rule if this share of the rows follows it.
+MOST = 0.8
 
 
 def log_checks(
     photos: Sequence[Photo], entries: Mapping[str, Mapping[str, Any]], timezone: str | None
 ) -> Iterator[Check]:
-    """Examine the values that a log's ``entries`` give these photos, which come in the order of their names."""
+    """Yield the checks of the positions, times and exposures that a log gives these photos.
+
+    ``photos`` are in the order of their names. ``entries`` holds by name the fields that the log
+    replaces.
+    """
     if not photos:
         return
     logged = [replace(photo, **entries[photo.name]) for photo in photos]
     names = np.array([photo.name for photo in photos])
-    gives = {
-        key: np.array([key in entries[name] for name in names]) for key in ("time", "exposure_s")
-    }
-    gives["position"] = np.array([photo.position_from_log for photo in logged])
-    own_seconds = np.array([_seconds(photo.time, timezone) for photo in photos])
+    gives_time = np.array(["time" in entries[name] for name in names])
+    gives_exposure = np.array(["exposure_s" in entries[name] for name in names])
+    gives_position = np.array([photo.position_from_log for photo in logged])
+    photo_seconds = np.array([_seconds(photo.time, timezone) for photo in photos])
     log_seconds = np.array([_seconds(photo.time, timezone) for photo in logged])
-    own_places, log_places = _in_metres(photos, logged)
-    resolution = 1.0 if np.nansum(log_seconds % 60) else 60.0  # a spreadsheet may drop the seconds
-    flights = _flights(photos, own_seconds)
+    photo_places, log_places = _in_metres(photos, logged)
+    # A spreadsheet may have dropped the seconds, which leaves the times good to a minute.
+    resolution = 1.0 if np.nansum(log_seconds % 60) else 60.0
+    flights = _flights(photos, photo_seconds)
 
-    if gives["position"].any():
-        listed_places = np.where(gives["position"][:, None], log_places, np.nan)
+    if gives_position.any():
+        listed_places = np.where(gives_position[:, None], log_places, np.nan)
         is_fixed = np.array([photo.rtk == "fixed" for photo in photos])
-        shifts = list(_shift_checks(names, own_places[:, :2], listed_places[:, :2]))
-        yield from shifts or _position_checks(names, listed_places - own_places, is_fixed, flights)
-    if gives["time"].any():
-        leads = np.where(gives["time"], log_seconds - own_seconds, np.nan)
+        # Shifted rows explain why positions differ, so that need not be said as well.
+        shifts = list(_shift_checks(names, photo_places[:, :2], listed_places[:, :2]))
+        yield from shifts or _position_checks(
+            names, listed_places - photo_places, is_fixed, flights
+        )
+    if gives_time.any():
+        leads = np.where(gives_time, log_seconds - photo_seconds, np.nan)
         yield from _clock_checks(photos, leads)
         yield from _pace_checks(names, leads, resolution, flights)
-    if gives["time"].any() or gives["position"].any():
+    if gives_time.any() or gives_position.any():
         yield from _route_checks(names, log_seconds, log_places[:, :2], resolution, flights)
     ratios = own_values(logged, "exposure_s")[:, 0] / own_values(photos, "exposure_s")[:, 0]
-    yield from _exposure_checks(names, np.where(gives["exposure_s"], ratios, np.nan))
+    yield from _exposure_checks(names, np.where(gives_exposure, ratios, np.nan))
 
 
 def _seconds(time: datetime | None, timezone: str | None) -> float:
+    """Return a time in seconds since 1970, in the site's zone if it has none; NaN for None."""
     if time is None:
         return np.nan
     with suppress(ValueError):
@@ -82,31 +95,34 @@ def _seconds(time: datetime | None, timezone: str | None) -> float:
 
 
 def _in_metres(photos: Sequence[Photo], logged: Sequence[Photo]) -> tuple[Array, Array]:
-    """Return both sets of positions (photo, 3) as east, north and up about one of them; NaN where unknown."""
-    places = np.array(
-        [own_values(one, "longitude_deg", "latitude_deg", "height_m") for one in (photos, logged)]
-    )
+    """Return the positions (photo, 3) of both lists in metres, with NaN where unknown.
+
+    East and north count from one of the positions. The third column is the height as it is.
+    """
+    keys = ("longitude_deg", "latitude_deg", "height_m")
+    places = np.array([own_values(photos, *keys), own_values(logged, *keys)])
     known = places[np.isfinite(places[..., :2]).all(-1)]
     longitude, latitude, _ = known[len(known) // 2] if len(known) else (0.0, 0.0, 0.0)
-    east = ((places[..., 0] - longitude + 180) % 360 - 180) * np.cos(np.radians(latitude))
-    north = places[..., 1] - latitude
-    own, listed = np.stack(
-        [METRES_PER_DEGREE * east, METRES_PER_DEGREE * north, places[..., 2]], -1
+    east_deg = ((places[..., 0] - longitude + 180) % 360 - 180) * np.cos(np.radians(latitude))
+    north_deg = places[..., 1] - latitude
+    metres = np.stack(
+        [METRES_PER_DEGREE * east_deg, METRES_PER_DEGREE * north_deg, places[..., 2]], -1
     )
-    return own, listed
+    return metres[0], metres[1]
 
 
 def _flights(photos: Sequence[Photo], seconds: Array) -> list[Array]:
-    """Return the indices of each run of photos that share a folder, and that the camera took without a pause."""
+    """Return the photos' indices for each flight: those in one folder, taken without a pause."""
     folders = np.unique([str(photo.path.parent) for photo in photos], return_inverse=True)[1]
     flights = []
     for rows in by_label(folders):
-        flights += np.split(rows, np.flatnonzero(np.abs(np.diff(seconds[rows])) > LANDED) + 1)
+        is_pause = np.abs(np.diff(seconds[rows])) > LANDED
+        flights += np.split(rows, np.flatnonzero(is_pause) + 1)
     return flights
 
 
-def _less_shared(differences: Array, flights: Sequence[Array]) -> Array:
-    """Return one difference for each photo, less the median of its flight."""
+def _less_flight_median(differences: Array, flights: Sequence[Array]) -> Array:
+    """Return each photo's difference less the median difference of its flight."""
     rest = differences.copy()
     for rows in flights:
         known = rows[np.isfinite(differences[rows])]
@@ -115,12 +131,18 @@ def _less_shared(differences: Array, flights: Sequence[Array]) -> Array:
     return rest
 
 
-def _shift_checks(names: Array, own: Array, listed: Array) -> Iterator[Check]:
-    """Yield a doubt if, from some row on, the log gives each photo the position of one before or after it."""
-    apart = length(listed - own)
-    for shift in sorted(range(-FARTHEST_SHIFT, FARTHEST_SHIFT + 1), key=abs)[1:]:
-        from_other = length(listed - np.roll(own, -shift, axis=0))
-        shifted = np.flatnonzero((apart > SAME_RTK) & (CLEARLY_NEARER * from_other < apart))
+def _shift_checks(names: Array, recorded: Array, listed: Array) -> Iterator[Check]:
+    """Yield a doubt if, from some row on, each photo has the position of a neighbouring one.
+
+    That happens when rows were matched to photos by their order, and one of either is missing.
+    ``recorded`` and ``listed`` are the photos' and the log's positions (photo, 2).
+    """
+    from_named_photo = length(listed - recorded)
+    smallest_first = sorted(range(-FARTHEST_SHIFT, FARTHEST_SHIFT + 1), key=abs)
+    for shift in smallest_first[1:]:
+        from_neighbour = length(listed - np.roll(recorded, -shift, axis=0))
+        is_nearer = CLEARLY_NEARER * from_neighbour < from_named_photo
+        shifted = np.flatnonzero((from_named_photo > SAME_RTK) & is_nearer)
         if len(shifted) >= LEAST_ROWS and len(shifted) >= MOST * (len(names) - shifted[0]):
             first = shifted[0]
             message = (
@@ -128,8 +150,9 @@ def _shift_checks(names: Array, own: Array, listed: Array) -> Iterator[Check]:
                 f" puts where {names[(first + shift) % len(names)]} was taken. Its positions were"
                 " used. Look there for a photo or a row that is missing, and match the names anew."
             )
+            subjects = tuple(names[shifted].tolist())
             yield Check(
-                "photo-log-rows", "doubt", message, tuple(names[shifted].tolist()), shift, 0, "rows"
+                "photo-log-rows", "doubt", message, subjects, value=shift, limit=0, unit="rows"
             )
             return
 
@@ -137,18 +160,21 @@ def _shift_checks(names: Array, own: Array, listed: Array) -> Iterator[Check]:
 def _position_checks(
     names: Array, offsets: Array, is_fixed: Array, flights: Sequence[Array]
 ) -> Iterator[Check]:
-    """Judge the ``offsets`` (photo, 3) of the log's positions from the photos' own."""
-    apart = length(offsets[:, :2])
-    if np.isnan(apart).all():
+    """Judge the ``offsets`` (photo, 3), in metres, of the log's positions from the photos'.
+
+    ``is_fixed`` marks the photos with an RTK fix. Those may be moved only all alike.
+    """
+    distances = length(offsets[:, :2])
+    if np.isnan(distances).all():
         return
     fixed_offsets = np.where(is_fixed[:, None], offsets, np.nan)
-    unshared = np.column_stack([_less_shared(axis, flights) for axis in fixed_offsets.T])
-    is_wrong = (length(unshared[:, :2]) > SAME_RTK) | (apart > SAME_GNSS)
-    is_moved = is_fixed & (apart > SAME_RTK)
+    unshared = np.column_stack([_less_flight_median(axis, flights) for axis in fixed_offsets.T])
+    is_wrong = (length(unshared[:, :2]) > SAME_RTK) | (distances > SAME_GNSS)
+    is_moved = is_fixed & (distances > SAME_RTK)
     limit = SAME_RTK if is_fixed.any() else SAME_GNSS
     if (is_wrong | is_moved).any():
         far = np.flatnonzero(is_wrong if is_wrong.any() else is_moved)
-        worst = far[apart[far].argmax()]
+        worst = far[distances[far].argmax()]
         cause = "Check its coordinate system, and that its rows name the right photos"
         if not is_wrong.any():
             cause = (
@@ -157,26 +183,36 @@ def _position_checks(
             )
         message = (
             f"for {counted(len(far), 'photo')} its position, which was used, lies up to"
-            f" {apart[worst]:.1f} m beside the photo's own ({names[worst]}). {cause}."
+            f" {distances[worst]:.1f} m beside the photo's own ({names[worst]}). {cause}."
         )
         outcome: Outcome = "doubt" if is_wrong.any() else "note"
         yield Check(
-            "photo-log-positions",
-            outcome,
-            message,
-            tuple(names[far].tolist()),
-            apart[worst],
-            limit,
-            "m",
+            code="photo-log-positions",
+            outcome=outcome,
+            message=message,
+            subjects=tuple(names[far].tolist()),
+            value=distances[worst],
+            limit=limit,
+            unit="m",
         )
     else:
         message = "its positions agree with the photos' own."
-        yield Check("photo-log-positions", "passed", message, (), np.nanmax(apart), limit, "m")
+        yield Check(
+            "photo-log-positions",
+            "passed",
+            message,
+            value=np.nanmax(distances),
+            limit=limit,
+            unit="m",
+        )
     yield from _height_checks(names, fixed_offsets[:, 2], unshared[:, 2])
 
 
 def _height_checks(names: Array, higher: Array, unshared: Array) -> Iterator[Check]:
-    """Judge how much ``higher`` the log puts each photo than its RTK fix, and the part that is not its flight's."""
+    """Judge how many metres ``higher`` the log puts each photo than its RTK fix does.
+
+    ``unshared`` is the part of that which the photo does not share with its flight.
+    """
     is_off = np.abs(higher) > SAME_RTK
     if not is_off.any():
         return
@@ -187,33 +223,28 @@ def _height_checks(names: Array, higher: Array, unshared: Array) -> Iterator[Che
         f" photo's RTK height, typically by {typical:+.1f} m ({listing(names[is_off], 3)}). If it"
         " is above sea level, give [[tables]] geoid_height_m."
     )
-    subjects = tuple(names[is_off].tolist())
     yield Check(
-        "photo-log-heights",
-        "doubt" if is_wrong else "note",
-        message,
-        subjects,
-        typical,
-        SAME_RTK,
-        "m",
+        code="photo-log-heights",
+        outcome="doubt" if is_wrong else "note",
+        message=message,
+        subjects=tuple(names[is_off].tolist()),
+        value=typical,
+        limit=SAME_RTK,
+        unit="m",
     )
 
 
 def _clock_checks(photos: Sequence[Photo], leads: Array) -> Iterator[Check]:
-    """Judge the seconds by which the log is ahead of the photos. Only a receiver's time is sure to be right."""
+    """Judge the seconds by which the log's times lead the photos'.
+
+    A camera's clock may be wrong. So a large lead is a doubt only against a GNSS receiver's time.
+    """
     if np.isnan(leads).all():
         return
     lead = float(np.nanmedian(leads))
     if abs(lead) <= SAME_CLOCK:
-        yield Check(
-            "photo-log-clock",
-            "passed",
-            "its times agree with the photos' own.",
-            (),
-            lead,
-            SAME_CLOCK,
-            "s",
-        )
+        message = "its times agree with the photos' own."
+        yield Check("photo-log-clock", "passed", message, value=lead, limit=SAME_CLOCK, unit="s")
         return
     is_gnss = any(photo.time and photo.time == photo.gnss_time for photo in photos)
     message = (
@@ -221,31 +252,48 @@ def _clock_checks(photos: Sequence[Photo], leads: Array) -> Iterator[Check]:
         f" {'the GNSS' if is_gnss else 'the camera'} clock in the photos. If its time zone is"
         " misread, give [[tables]] timezone."
     )
-    yield Check(
-        "photo-log-clock", "doubt" if is_gnss else "note", message, (), lead, SAME_CLOCK, "s"
-    )
+    outcome: Outcome = "doubt" if is_gnss else "note"
+    yield Check("photo-log-clock", outcome, message, value=lead, limit=SAME_CLOCK, unit="s")
 
 
 def _pace_checks(
     names: Array, leads: Array, resolution: float, flights: Sequence[Array]
 ) -> Iterator[Check]:
-    """Yield a doubt if the log's lead over the camera's clock changes within a flight, as no wrong clock's does."""
-    jumps, limit = np.abs(_less_shared(leads, flights)), STEADY_CLOCK + resolution
+    """Yield a doubt if the log's lead over the camera's clock changes within a flight.
+
+    A clock that is merely set wrong keeps its lead. ``resolution`` is that of the log's times, in
+    seconds.
+    """
+    jumps = np.abs(_less_flight_median(leads, flights))
+    limit = STEADY_CLOCK + resolution
     if (jumps > limit).any():
-        astray = tuple(names[jumps > limit].tolist())
+        outliers = tuple(names[jumps > limit].tolist())
         message = (
-            f"its times for {listing(astray, 4)} are up to {np.nanmax(jumps):.0f} s out of step"
+            f"its times for {listing(outliers, 4)} are up to {np.nanmax(jumps):.0f} s out of step"
             " with the camera's clock, which its other rows follow. Check those times, and that"
             " its rows name the right photos."
         )
-        yield Check("photo-log-pace", "doubt", message, astray, np.nanmax(jumps), limit, "s")
+        yield Check(
+            "photo-log-pace",
+            "doubt",
+            message,
+            outliers,
+            value=np.nanmax(jumps),
+            limit=limit,
+            unit="s",
+        )
 
 
 def _route_checks(
     names: Array, seconds: Array, places: Array, resolution: float, flights: Sequence[Array]
 ) -> Iterator[Check]:
-    """Hold times and positions (photo, 2) against the order of the files, and against what an aircraft can fly."""
-    astray, is_examined = [], False
+    """Check that the logged times and positions (photo, 2) make a route that can be flown.
+
+    A row is an outlier if it cannot be flown to or from, while the rows on both sides of it fit
+    each other.
+    """
+    outliers = []
+    is_examined = False
     for rows in flights:
         rows = rows[np.isfinite(seconds[rows])]
         if len(rows) < LEAST_ROWS:
@@ -260,42 +308,39 @@ def _route_checks(
             yield Check("photo-log-route", "doubt", message, tuple(names[rows].tolist()))
             return
         next_follows = _can_follow(seconds[rows], places[rows], 1, resolution)
-        if (
-            next_follows.mean() < MOST and (~next_follows).sum() > 2
-        ):  # the names are not in the order of the flight
+        # A single bad row breaks two steps. Many more show that the names are not in flight order.
+        if next_follows.mean() < MOST and (~next_follows).sum() > 2:
             continue
         is_examined = True
         neighbours_agree = _can_follow(seconds[rows], places[rows], 2, resolution)
         breaks_route = ~(next_follows[:-1] & next_follows[1:])
-        astray += names[rows[1:-1]][neighbours_agree & breaks_route].tolist()
-    if astray:
+        outliers += names[rows[1:-1]][neighbours_agree & breaks_route].tolist()
+    if outliers:
         message = (
-            f"its time or position for {listing(astray, 4)} does not fit between the files before"
+            f"its time or position for {listing(outliers, 4)} does not fit between the files before"
             f" and after: it is out of order, or takes over {FASTEST:g} m/s to reach. Check those"
             " rows."
         )
-        yield Check("photo-log-route", "doubt", message, tuple(astray))
+        yield Check("photo-log-route", "doubt", message, tuple(outliers))
     elif is_examined:
-        yield Check(
-            "photo-log-route",
-            "passed",
-            "its times and positions make a route that an aircraft can fly.",
-        )
+        message = "its times and positions make a route that an aircraft can fly."
+        yield Check("photo-log-route", "passed", message)
 
 
 def _can_follow(seconds: Array, places: Array, step: int, resolution: float) -> Array:
-    """Return for each photo whether the one ``step`` files later was taken after it, and within reach."""
+    """Return for each photo whether the one ``step`` files on is later, and within reach."""
     interval = seconds[step:] - seconds[:-step] + resolution
     distance = length(places[step:] - places[:-step])
     return np.asarray((interval >= 0) & ~(distance > FASTEST * interval + SAME_GNSS))
 
 
 def _exposure_checks(names: Array, ratios: Array) -> Iterator[Check]:
-    """Judge the log's exposures over the photos' own. A camera knows how long it exposed."""
+    """Judge the ratios of the log's exposure times to the photos', which a camera gets right."""
     if np.isnan(ratios).all():
         return
     factors = np.maximum(ratios, 1 / ratios)
-    wrong, largest = tuple(names[factors > SAME_EXPOSURE].tolist()), float(np.nanmax(factors))
+    wrong = tuple(names[factors > SAME_EXPOSURE].tolist())
+    largest = float(np.nanmax(factors))
     message = "its exposures agree with the photos' own."
     if wrong:
         message = (
@@ -304,10 +349,10 @@ def _exposure_checks(names: Array, ratios: Array) -> Iterator[Check]:
             " column, or remove it."
         )
     yield Check(
-        "photo-log-exposures",
-        "doubt" if wrong else "passed",
-        message,
-        wrong,
-        largest,
-        SAME_EXPOSURE,
+        code="photo-log-exposures",
+        outcome="doubt" if wrong else "passed",
+        message=message,
+        subjects=wrong,
+        value=largest,
+        limit=SAME_EXPOSURE,
     )
