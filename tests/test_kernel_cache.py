@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from skymetrology.kernel_cache import _ingredients, _source
+from skymetrology.kernel_cache import _ingredients, _source_digest
 from skymetrology.simulator import tracer
 
 KERNEL = """
@@ -72,4 +72,4 @@ def test_the_tracers_key_holds_each_of_its_files():
         Path(tracer.__file__).parent,
         set(_ingredients(tracer.render, "skymetrology", set())),
     )
-    assert [path.name for path in folder.glob("*.py") if _source(str(path)) not in key] == []
+    assert [path.name for path in folder.glob("*.py") if _source_digest(str(path)) not in key] == []

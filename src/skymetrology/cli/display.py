@@ -194,8 +194,9 @@ def show_photos(photos: Sequence[Mapping[str, Any]]) -> None:
     show_table(Table(columns | {"rtk": [photo["rtk"] or "–" for photo in photos]}))
     videos = [photo for photo in photos if photo["frames"]]
     for video in videos:
+        size = f"{video['width_px']} × {video['height_px']} px"
         print(
-            f"{video['file']}: {video['frames']} frames of {video['width_px']} × {video['height_px']} px in"
+            f"{video['file']}: {video['frames']} frames of {size} in"
             f" {video['duration_s']:.1f} s, at {video['frame_rate_hz']:.4g} a second"
         )
     for photo in photos:

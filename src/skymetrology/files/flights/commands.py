@@ -1,4 +1,9 @@
-"""What a plan told the control room, held against the campaign's own table and against other plans."""
+"""Comparing the mirror angles that a plan commanded with the campaign's, and with other plans'.
+
+A plan's `orientations.csv` or `modules.csv` tells the control room how to set the mirrors. Photos
+must be evaluated with the angles that held when they were taken, and the campaign's layout may have
+been changed since.
+"""
 
 from collections.abc import Sequence
 from datetime import timedelta, tzinfo
@@ -20,8 +25,11 @@ from skymetrology.files.tables import Column, read_table
 from skymetrology.numeric import Array, length
 from skymetrology.plant.trough import module_angles
 
-SAME_ANGLES = 1e-4  # radians; two plans' commands that differ by less give the same corrections
-LOGGED_ANGLES = 0.02  # radians; a table this near the plan's is taken for what the plant really did
+# Two plans whose commands differ by fewer radians than this give the same corrections.
+SAME_ANGLES = 1e-4
+# A table within this many radians of the plan's is taken for a log of what the plant really did.
+LOGGED_ANGLES = 0.02
+# Two elevations of a trough within this many degrees are the same, allowing for a table's rounding.
 SAME_ELEVATION_DEG = 0.01
 _ID = Column("id", "text")
 _GROUP = Column("group", "text", required=False)
@@ -34,7 +42,8 @@ def measured_ids(flight: Flight) -> set[str]:
     A plan without a table has none.
     """
     for name in ("orientations.csv", "modules.csv"):
-        if path := _table(flight, name):
+        path = _table(flight, name)
+        if path:
             table = read_table(path, (_ID, _GROUP))
             groups = table.get(_GROUP.name, table[_ID.name])
             return {mirror for mirror, group in zip(table[_ID.name], groups, strict=True) if group}
@@ -43,40 +52,47 @@ def measured_ids(flight: Flight) -> set[str]:
 
 def angles_differ(flight: Flight, other: Flight) -> bool:
     """Return whether two plans command different angles, or different heliostats."""
-    first, second = _planned_normals(flight), _planned_normals(other)
+    first = _planned_normals(flight)
+    second = _planned_normals(other)
     return first.keys() != second.keys() or _largest_turn(first, second) > SAME_ANGLES
 
 
-def own_angles_stand(
+def campaign_angles_apply(
     campaign: FlightCampaign, flight: Flight, matches: Sequence[Match], zone: tzinfo
 ) -> bool:
-    """Return whether the campaign's own table, and not the plan's, holds what was commanded.
+    """Return whether the campaign's table, and not the plan's, holds the commanded angles.
 
-    A layout's angles may be those of parked heliostats or of an earlier flight, and then give way.
+    A layout's angles may be those of parked heliostats or of an earlier flight, and then give way
+    to the plan's. They apply if the campaign names them as [heliostat] orientations, if the photos
+    were not taken on time, if their times fit the photos clearly better than the plan's do, or if
+    they are nearly the plan's and so look like a log.
     """
     if campaign.required_heliostat.orientations:
         return True
     planned = _planned_normals(flight)
     try:
-        own, own_times = read_listed_normals(campaign), read_command_times(campaign)
+        listed = read_listed_normals(campaign)
+        listed_times = read_command_times(campaign)
     except InputError:
         return False  # as for a layout that names an earlier plan's table, which has gone
-    if not planned.keys() & own.keys():
+    if not planned.keys() & listed.keys():
         return False
     if not all(match.is_on_time for match in matches):
         return True
 
-    times = [own_times[name] for name in planned if name in own_times]
+    times = [listed_times[name] for name in planned if name in listed_times]
     if times:
         first_photo = photo_time(matches[0].photos[0], zone)
         assert first_photo, "it is on time"
-        own_delay = min(abs(first_photo - time) for time in times)
-        plan_delay = min(abs(first_photo - one.take_off) for one in flight.required_plan.sorties)
-        if abs(own_delay - plan_delay) > timedelta(seconds=1):
-            return own_delay < plan_delay - USUAL_DELAY
+        listed_delay = min(abs(first_photo - time) for time in times)
+        plan_delay = min(
+            abs(first_photo - sortie.take_off) for sortie in flight.required_plan.sorties
+        )
+        if abs(listed_delay - plan_delay) > timedelta(seconds=1):
+            return listed_delay < plan_delay - USUAL_DELAY
         if _is_another_plans(campaign, flight):
             return False
-    return planned.keys() <= own.keys() and _largest_turn(planned, own) < LOGGED_ANGLES
+    return planned.keys() <= listed.keys() and _largest_turn(planned, listed) < LOGGED_ANGLES
 
 
 def _is_another_plans(campaign: FlightCampaign, flight: Flight) -> bool:
@@ -105,11 +121,13 @@ def parked_otherwise(campaign: FlightCampaign, flight: Flight) -> Path | None:
 
 
 def _table(flight: Flight, name: str) -> Path | None:
+    """Return the path of one of a flight's planned tables, or None if it is not there."""
     path = flight.plan_folder and flight.plan_folder / name
     return path if path and path.is_file() else None
 
 
 def _planned_normals(flight: Flight) -> dict[str, Array]:
+    """Return the commanded normal (3,) in the site frame of each heliostat that a plan measures."""
     path = _table(flight, "orientations.csv")
     if not path:
         raise InputError(
@@ -123,7 +141,6 @@ def _planned_normals(flight: Flight) -> dict[str, Array]:
 
 def _largest_turn(first: dict[str, Array], second: dict[str, Array]) -> float:
     """Return the largest angle in radians between the normals of the heliostats that both have."""
-    return max(
-        (float(length(first[name] - second[name])) for name in first.keys() & second.keys()),
-        default=0.0,
-    )
+    # Between unit vectors that nearly agree, the distance is the angle.
+    turns = [float(length(first[name] - second[name])) for name in first.keys() & second.keys()]
+    return max(turns, default=0.0)

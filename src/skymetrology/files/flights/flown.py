@@ -1,4 +1,8 @@
-"""The campaign as one of its flights was flown: with that flight's photos, and its plan's angles."""
+"""The campaign as one of its flights was flown: with that flight's photos and planned angles.
+
+A campaign file lives on from flight to flight, and its folder may hold the photos of several.
+`as_flown` sorts the photos by plan, chooses a flight, and puts back the keys that held for it.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -12,8 +16,8 @@ from skymetrology.errors import InputError, counted, listing
 from skymetrology.files.campaign import FlightCampaign, table_sections
 from skymetrology.files.flights.commands import (
     angles_differ,
+    campaign_angles_apply,
     measured_ids,
-    own_angles_stand,
     parked_otherwise,
 )
 from skymetrology.files.flights.logbook import Flight, flight_named, holds_files, planned_flights
@@ -30,7 +34,7 @@ FLIGHT_KEY = "flight"
 
 @dataclass(frozen=True)
 class Flown:
-    """What to evaluate.
+    """The campaign to evaluate, the flight that it stands for, and the checks of that choice.
 
     Without a ``flight``, no plan was found and the campaign is as it was given.
     """
@@ -41,7 +45,7 @@ class Flown:
 
 
 @dataclass(frozen=True)
-class _Source:
+class _PhotoFolder:
     """A folder of photos, sorted by their plans."""
 
     folder: Path
@@ -49,21 +53,23 @@ class _Source:
     matches: list[Match]
 
     def of(self, flight: Flight) -> list[Match]:
+        """Return the outings in this folder that were flown by this flight's plan."""
         return [match for match in self.matches if match.flight is flight]
 
     @property
     def flights(self) -> list[Flight]:
-        """Those that it has photos of, the one that was flown last at the end."""
+        """The flights that it has photos of, with the one that was flown last at the end."""
         latest_first = {match.flight.name: match.flight for match in reversed(self.matches)}
         return list(reversed(latest_first.values()))
 
     @property
     def is_of_no_plan(self) -> bool:
+        """Whether it has photos, but none of them lie on any plan's route."""
         return bool(self.photos) and not self.matches
 
 
 def site_zone(campaign: FlightCampaign) -> tzinfo:
-    """Return the zone of the site's clocks: its own, or else the one that the start was given in."""
+    """Return the site's time zone, or else that of the flight's start, or else UTC."""
     if campaign.site.timezone:
         return ZoneInfo(campaign.site.timezone)
     return (campaign.flight and campaign.flight.start.tzinfo) or UTC
@@ -87,7 +93,7 @@ def as_flown(
         return Flown(campaign)
 
     # Whatever the readers have to say of the photos, they say when these are evaluated.
-    return silently(lambda: _found(campaign, flights, named, or_another))
+    return silently(lambda: _choose_flight(campaign, flights, named, or_another))
 
 
 def for_retake(
@@ -103,42 +109,43 @@ def for_retake(
             "cannot be held against the plan. Process them, and plan a new flight for the mirrors "
             "that are not measured."
         )
-    today, then = campaign.flight or planned.required_flight, planned.required_flight
-    keys = LIMIT_KEYS | (
-        {"home_m", "more_homes_m"} if len(today.homes) >= len(then.homes) else set()
-    )
+    then = planned.required_flight
+    today = campaign.flight or then
+    keys = set(LIMIT_KEYS)
+    if len(today.homes) >= len(then.homes):
+        keys |= {"home_m", "more_homes_m"}
     flight = then.model_copy(update={key: getattr(today, key) for key in keys})
     return flown.model_copy(update={"flight": flight})
 
 
-def _found(
+def _choose_flight(
     campaign: FlightCampaign, flights: list[Flight], named: Flight | None, or_another: bool
 ) -> Flown:
+    """Search the folders of photos for the ``named`` flight's, or else for the latest flight's."""
     with accounting(table_sections(campaign)):
         sources = []
         for folder, owner in _photo_folders(campaign, flights, named):
-            source = _sorted(campaign, folder, flights, named or owner)
+            source = _sort_photos(campaign, folder, flights, named or owner)
             sources.append(source)
             if named and source.of(named):
-                return _flown(campaign, named, source, is_named=True)
+                return _flown_with_matches(campaign, named, source, is_named=True)
             if named and source.is_of_no_plan and (owner is named or not or_another):
                 return _off_route(campaign, named, source)
             if not named and owner:
-                break  # the other flights that have photos of their own are older
+                break  # the other flights that have a folder of photos are older
 
         if named and not or_another:
             others = [flight.name for source in sources for flight in source.flights]
             found = f" The photos there are of {listing(others)}." if others else ""
-            raise InputError(
-                f"Flight {named.name} has no photos. Copy them to {_where(campaign, named)}.{found}"
-            )
+            places = _photo_places(campaign, named)
+            raise InputError(f"Flight {named.name} has no photos. Copy them to {places}.{found}")
         if not sources or sources[0].is_of_no_plan:
             return _without_plan(campaign, sources)
         candidates = [(source.flights[-1], source) for source in sources if source.matches]
         if not candidates:
             return Flown(campaign)
         flight, source = max(candidates, key=lambda pair: pair[0].required_plan.take_off)
-        return _flown(campaign, flight, source, is_named=False)
+        return _flown_with_matches(campaign, flight, source, is_named=False)
 
 
 def _photo_folders(
@@ -154,7 +161,8 @@ def _photo_folders(
             yield flight.folder / "photos", flight
 
 
-def _where(campaign: FlightCampaign, flight: Flight) -> str:
+def _photo_places(campaign: FlightCampaign, flight: Flight) -> str:
+    """Name the folders in which a flight's photos may be put, for a message."""
     folders = [
         flight.folder and flight.folder / "photos",
         campaign.photos and campaign.photos.folder,
@@ -162,9 +170,10 @@ def _where(campaign: FlightCampaign, flight: Flight) -> str:
     return " or ".join(str(folder) for folder in folders if folder)
 
 
-def _sorted(
+def _sort_photos(
     campaign: FlightCampaign, folder: Path, flights: list[Flight], expected: Flight | None
-) -> _Source:
+) -> _PhotoFolder:
+    """Read the photos in a folder, and match them to the flights' plans."""
     given = campaign.photos or PhotosSection(folder=folder)
     try:
         photos, _ = read_photos(
@@ -177,14 +186,14 @@ def _sorted(
             campaign=campaign if given.log else None,
         )
     except InputError:
-        photos = []  # the evaluation refuses them in its own words
+        photos = []  # the evaluation will refuse them, and say why
     origin_sigma = campaign.site.origin_uncertainty_m
-    return _Source(
-        folder, photos, match_photos(photos, flights, site_zone(campaign), origin_sigma, expected)
-    )
+    matches = match_photos(photos, flights, site_zone(campaign), origin_sigma, expected)
+    return _PhotoFolder(folder, photos, matches)
 
 
-def _without_plan(campaign: FlightCampaign, sources: list[_Source]) -> Flown:
+def _without_plan(campaign: FlightCampaign, sources: list[_PhotoFolder]) -> Flown:
+    """Return the campaign as it stands, with the likeliest folder of photos if there is one."""
     if not sources:
         return Flown(campaign)
     message = (
@@ -196,8 +205,8 @@ def _without_plan(campaign: FlightCampaign, sources: list[_Source]) -> Flown:
     )
 
 
-def _off_route(campaign: FlightCampaign, flight: Flight, source: _Source) -> Flown:
-    """The user says that these photos are the flight's, although they do not lie on its route."""
+def _off_route(campaign: FlightCampaign, flight: Flight, source: _PhotoFolder) -> Flown:
+    """Return the campaign for a flight that the user named, whose photos are off its route."""
     flown = _with_photos(_as_planned(campaign, flight), source.folder, ())
     message = (
         f"The photos in {source.folder} do not lie on the route of flight {flight.name}, whose "
@@ -208,16 +217,21 @@ def _off_route(campaign: FlightCampaign, flight: Flight, source: _Source) -> Flo
     return Flown(flown, flight, [Check("flight-plan", "doubt", message, (flight.name,))])
 
 
-def _flown(campaign: FlightCampaign, flight: Flight, source: _Source, is_named: bool) -> Flown:
+def _flown_with_matches(
+    campaign: FlightCampaign, flight: Flight, source: _PhotoFolder, is_named: bool
+) -> Flown:
+    """Return the campaign for a flight whose photos are in ``source``.
+
+    The photos of other flights there are evaluated with them if they are parts of one survey, and
+    are otherwise skipped. ``is_named`` says that the user chose this flight, and so wants it alone.
+    """
     matches = source.of(flight)
     others = [other for other in source.flights if other is not flight]
-    joined = (
-        []
-        if is_named
-        else [other for other in others if _belongs_with(campaign, flight, other, source)]
-    )
+    joined = []
+    if not is_named:
+        joined = [other for other in others if _belongs_with(campaign, flight, other, source)]
     left_out = [other for other in others if other not in joined]
-    files = {
+    skipped_files = {
         file_of(photo.name)
         for other in left_out
         for match in source.of(other)
@@ -225,34 +239,34 @@ def _flown(campaign: FlightCampaign, flight: Flight, source: _Source, is_named: 
     }
 
     flown = campaign if joined else _as_planned(campaign, flight)
-    flown = _with_photos(flown, source.folder, sorted(files))
+    flown = _with_photos(flown, source.folder, sorted(skipped_files))
     planned = f"flight {flight.name}, planned for {flight.required_plan.take_off:%Y-%m-%d %H:%M}"
-    how = (
-        "time and place"
-        if all(match.is_on_time for match in matches)
-        else "place, though not by their time"
-    )
+    is_on_time = all(match.is_on_time for match in matches)
+    how = "time and place" if is_on_time else "place, though not by their time"
     message = f"By their {how}, the photos are those of {planned}."
     checks = []
-    if campaign.method == "heliostat" and not own_angles_stand(
+    if campaign.method == "heliostat" and not campaign_angles_apply(
         campaign, flight, matches, site_zone(campaign)
     ):
         flown = _with_orientations(flown, flight)
         message += " The commanded angles are those of its plan."
         checks += _rival_checks(flight, matches, "note" if is_named else "doubt")
     if joined:
-        message += f" Those of {listing(one.name for one in joined)} were evaluated with them."
+        message += f" Those of {listing(other.name for other in joined)} were evaluated with them."
     if left_out:
         names = tuple(other.name for other in left_out)
+        file_count = counted(len(skipped_files), "file")
         text = (
-            f"{source.folder} also holds {counted(len(files), 'file')} of {listing(names)}, which "
-            "this result leaves out. Choose each in turn with --flight."
+            f"{source.folder} also holds {file_count} of {listing(names)}, which this result leaves"
+            " out. Choose each in turn with --flight."
         )
         checks.append(Check("other-flights", "note", text, (FLIGHT_KEY, *names)))
     return Flown(flown, flight, [Check("flight-plan", "note", message, (flight.name,)), *checks])
 
 
-def _belongs_with(campaign: FlightCampaign, flight: Flight, other: Flight, source: _Source) -> bool:
+def _belongs_with(
+    campaign: FlightCampaign, flight: Flight, other: Flight, source: _PhotoFolder
+) -> bool:
     """Return whether two flights' photos make one result, as the parts of one survey do.
 
     Two flights over the same mirrors do not, since a repair may lie between them. Soiling keeps its
@@ -265,13 +279,13 @@ def _belongs_with(campaign: FlightCampaign, flight: Flight, other: Flight, sourc
     if campaign.method != "heliostat":
         return True
     zone = site_zone(campaign)
-    return all(own_angles_stand(campaign, one, source.of(one), zone) for one in (flight, other))
+    return all(
+        campaign_angles_apply(campaign, part, source.of(part), zone) for part in (flight, other)
+    )
 
 
 def _rival_checks(flight: Flight, matches: list[Match], outcome: Outcome) -> list[Check]:
-    """Question the choice of a plan if the photos fit another nearly as well, and its angles
-    differ.
-    """
+    """Return a check if the photos fit another plan nearly as well, and its angles differ."""
     largest = max(matches, key=lambda match: len(match.photos))
     rivals = tuple(rival.name for rival in largest.rivals if angles_differ(flight, rival))
     if not rivals:
@@ -285,23 +299,22 @@ def _rival_checks(flight: Flight, matches: list[Match], outcome: Outcome) -> lis
 
 
 def _as_planned(campaign: FlightCampaign, flight: Flight) -> FlightCampaign:
-    """Return the campaign with the keys that belong to the flight, if it has gone on to another
-    since.
+    """Return the campaign with the flight's keys put back, if it has gone on to another since.
 
-    All other keys stay, so that a corrected lens or design serves earlier flights too.
+    Those are [flight], the troughs' passes and angles, and [camera] if its picture size has
+    changed. All other keys stay, so that a corrected lens or design serves earlier flights too.
     """
     planned = flight.required_plan.planned_campaign(campaign)
     if not planned or not campaign.flight:
         return campaign
-    own, then = campaign.flight, planned.required_flight
-    if (own.start, own.aircraft, own.capture) == (then.start, then.aircraft, then.capture):
+    today, then = campaign.flight, planned.required_flight
+    if (today.start, today.aircraft, today.capture) == (then.start, then.aircraft, then.capture):
         return campaign
 
     changes: dict[str, Any] = {"flight": then}
-    if (campaign.camera.width_px, campaign.camera.height_px) != (
-        planned.camera.width_px,
-        planned.camera.height_px,
-    ):
+    size_today = (campaign.camera.width_px, campaign.camera.height_px)
+    size_then = (planned.camera.width_px, planned.camera.height_px)
+    if size_today != size_then:
         changes["camera"] = planned.camera
     if campaign.trough and planned.trough:
         keys: dict[str, Any] = {
@@ -310,13 +323,15 @@ def _as_planned(campaign: FlightCampaign, flight: Flight) -> FlightCampaign:
         }
         if not planned.is_tracking:
             keys |= dict.fromkeys(DRIVE_LOG_KEYS)
-            if table := parked_otherwise(campaign, flight):
+            table = parked_otherwise(campaign, flight)
+            if table:
                 keys |= {"layout": table, "field": None}
         changes["trough"] = campaign.trough.model_copy(update=keys)
     return campaign.model_copy(update=changes)
 
 
 def _with_photos(campaign: FlightCampaign, folder: Path, skipped: Sequence[str]) -> FlightCampaign:
+    """Return the campaign with this folder of photos, and with these files skipped as well."""
     given = campaign.photos or PhotosSection(folder=folder)
     skipped_by_user = given.skip if folder == given.folder else ()
     photos = given.model_copy(update={"folder": folder, "skip": (*skipped_by_user, *skipped)})
@@ -324,6 +339,7 @@ def _with_photos(campaign: FlightCampaign, folder: Path, skipped: Sequence[str])
 
 
 def _with_orientations(campaign: FlightCampaign, flight: Flight) -> FlightCampaign:
+    """Return the campaign with the heliostats' angles taken from the flight's plan."""
     assert flight.plan_folder
     table = flight.plan_folder / "orientations.csv"
     heliostats = campaign.required_heliostat.model_copy(update={"orientations": table})

@@ -24,7 +24,9 @@ from skymetrology.files.photos.metadata import PHOTO_PREFIX
 FLIGHTS = "flights"
 EARLIER = "earlier"  # within a result's folder, it holds the results that later runs replaced
 PLAN_KEY = "plan_id"  # of a result's summary
-ON_TIME = timedelta(hours=3)  # from a planned sortie; an ordinary delay at the site is shorter
+# Photos within this time of a planned sortie are on time. An ordinary delay at the site is shorter.
+ON_TIME = timedelta(hours=3)
+# A flight's folder is built under this hidden name, and renamed only when it is whole.
 _ARRIVING = ".skymetrology-arriving-"
 
 
@@ -34,11 +36,11 @@ class StoredResult:
 
     folder: Path
     method: str
-    plan_id: str | None
+    plan_id: str | None  # of the plan that its photos were flown by
     first_photo: datetime | None
-    measured: int
+    measured: int  # how many mirrors
     checks: list[Check]
-    written: datetime
+    written: datetime  # when `result.nc` was
 
     @property
     def is_rendered(self) -> bool:
@@ -58,11 +60,12 @@ class Flight:
     name: str
     plan: PlanRecord | None
     plan_folder: Path | None
-    folder: Path | None = None  # its own under `flights`, once it has one
+    folder: Path | None = None  # its folder under `flights`, once it has one
     results: tuple[StoredResult, ...] = ()  # the latest first
 
     @property
     def required_plan(self) -> PlanRecord:
+        """The plan, for callers that know that this flight has one."""
         assert self.plan
         return self.plan
 
@@ -72,29 +75,33 @@ class Flight:
         return self.plan.take_off if self.plan else self.results[0].first_photo
 
     def retake(self) -> PlanRecord | None:
+        """Return the record of the missions that take this flight's poor photos again, if any."""
         return read_record(self.folder / "retake") if self.folder else None
 
     def has_photos(self) -> bool:
+        """Return whether any files have been copied into this flight's folder `photos`."""
         return self.folder is not None and holds_files(self.folder / "photos")
 
 
 def holds_files(folder: Path) -> bool:
+    """Return whether a folder or its subfolders hold any file that is not hidden."""
     return any(path.is_file() for path in folder.rglob("[!.]*"))
 
 
 def home_of(campaign: FlightCampaign, output: Path) -> Path:
     """Return the folder whose `flights` belong with this output.
 
-    That is the campaign's own only if the output lies within it, since it may be someone else's.
+    That is the campaign's folder only if the output lies within it, since the campaign may be
+    someone else's. Otherwise it is the output folder itself.
     """
-    own = campaign.path.parent
-    return own if output.resolve().is_relative_to(own.resolve()) else output
+    campaign_folder = campaign.path.parent
+    return campaign_folder if output.resolve().is_relative_to(campaign_folder.resolve()) else output
 
 
 def keep_plan(plan_folder: Path, home: Path) -> Flight | None:
-    """Give the plan in a folder a flight of its own, unless it has one.
+    """Copy the plan in a folder to a new flight under ``home``, and return that flight.
 
-    Returns None without sorties.
+    If the plan is kept there already, that flight is returned. If it has no sorties, None is.
     """
     plan = read_record(plan_folder)
     if not plan or not plan.sorties:
@@ -128,31 +135,36 @@ def free_folder(parent: Path, name: str) -> Path:
 def planned_flights(campaign: FlightCampaign, output: Path | None = None) -> list[Flight]:
     """Return the flights that were planned for a campaign, in the order of their take-offs.
 
-    They are looked for in the campaign's folder, and in and beside ``output``. Outside its own
-    folder, only plans that name this campaign count.
+    They are looked for in the campaign's folder, and in and beside ``output``. Beside it, only
+    plans that name this campaign count.
     """
-    own = campaign.path.parent
-    found = list(_flights_in(own))
-    if output and home_of(campaign, output) != own:
+    campaign_folder = campaign.path.parent
+    found = list(_flights_in(campaign_folder))
+    if output and home_of(campaign, output) != campaign_folder:
         found += _flights_in(output)
         others = [flight for home in _homes_beside(output) for flight in _flights_in(home)]
-        found += [
-            one for one in others if one.required_plan.campaign_name == campaign_name(campaign)
-        ]
+        name = campaign_name(campaign)
+        found += [flight for flight in others if flight.required_plan.campaign_name == name]
 
+    # A plan may be found twice. The copy that is kept under `flights` then comes first, and counts.
     by_id: dict[str, Flight] = {}
-    for flight in sorted(found, key=lambda one: one.folder is None):
+    for flight in sorted(found, key=lambda flight: flight.folder is None):
         if flight.required_plan.method == campaign.method:
             by_id.setdefault(flight.required_plan.id, flight)
     return sorted(by_id.values(), key=_order)
 
 
 def _order(flight: Flight) -> tuple[datetime, bool, int, str]:
-    """Of two plans for one take-off, the later one has the higher number, or has no folder yet."""
+    """Return the key that sorts flights by take-off, and then by when they were planned.
+
+    Of two plans for one take-off, the later has the higher number in its name, or has no folder
+    yet.
+    """
     return flight.required_plan.take_off, flight.folder is None, len(flight.name), flight.name
 
 
 def _homes_beside(output: Path) -> list[Path]:
+    """Return the folders around ``output`` that may hold its campaign's plans or flights."""
     parent = output.resolve().parent
     if parent.parent.name == FLIGHTS:
         return [parent.parent.parent]
@@ -169,6 +181,7 @@ def _flights_in(home: Path) -> Iterator[Flight]:
 
 
 def _kept_flights(home: Path) -> Iterator[Flight]:
+    """Yield the flights in the folder `flights` of ``home``."""
     for folder in _subfolders(home / FLIGHTS):
         plan = read_record(folder / "plan")
         if plan and plan.sorties:
@@ -180,15 +193,16 @@ def _subfolders(folder: Path) -> list[Path]:
 
 
 def _is_folder(path: Path) -> bool:
-    """Another user's folder, which cannot be entered, counts as none."""
+    """Return whether a path is a folder that can be entered, unlike another user's."""
     try:
-        (path / PLAN_RECORD).exists()
+        (path / PLAN_RECORD).exists()  # raises if the folder cannot be entered
         return path.is_dir()
     except OSError:
         return False
 
 
 def flight_named(flights: Iterable[Flight], name: str) -> Flight:
+    """Return the flight of this name, or raise `InputError` with the names that there are."""
     by_name = {flight.name: flight for flight in flights}
     if name not in by_name:
         known = f"Choose one of {listing(by_name)}." if by_name else "None has been planned here."
@@ -204,9 +218,9 @@ def read_logbook(
     folders = [home, *_subfolders(home), *(path / "result" for path in _subfolders(home / FLIGHTS))]
     folders = [folder for folder in folders if folder not in set(ignored)]
     folders += [earlier for folder in folders for earlier in _subfolders(folder / EARLIER)]
-    results = [
-        one for one in map(read_stored_result, folders) if one and one.method == campaign.method
-    ]
+    stored = map(read_stored_result, folders)
+    results = [result for result in stored if result and result.method == campaign.method]
+    # Current results come before those that were set aside, and within each kind the latest first.
     results.sort(
         key=lambda result: (result.folder.parent.name != EARLIER, result.written), reverse=True
     )
@@ -214,20 +228,23 @@ def read_logbook(
     by_flight: dict[str, list[StoredResult]] = {flight.name: [] for flight in flights}
     unplanned: dict[str, list[StoredResult]] = {}
     for result in results:
-        if flight := _flight_of(result, flights):
+        flight = _flight_of(result, flights)
+        if flight:
             by_flight[flight.name].append(result)
         else:
             day = f"{result.first_photo:%Y-%m-%d}" if result.first_photo else "undated"
             unplanned.setdefault(f"{day} without a plan", []).append(result)
     logbook = [replace(flight, results=tuple(by_flight[flight.name])) for flight in flights]
-    logbook += [Flight(name, None, None, results=tuple(own)) for name, own in unplanned.items()]
+    for name, days_results in unplanned.items():
+        logbook.append(Flight(name, plan=None, plan_folder=None, results=tuple(days_results)))
     return sorted(logbook, key=lambda flight: flight.time.timestamp() if flight.time else 0.0)
 
 
 def _flight_of(result: StoredResult, flights: list[Flight]) -> Flight | None:
-    """A result names its plan.
+    """Return the flight that a result belongs to, or None.
 
-    One of an earlier release goes with a plan of that release, by time.
+    A result names its plan. One of an earlier release does not, and is matched by time to a plan of
+    such a release.
     """
     for flight in reversed(flights):
         plan = flight.required_plan
@@ -262,14 +279,15 @@ def read_stored_result(folder: Path) -> StoredResult | None:
 
 
 def superseded(logbook: list[Flight]) -> set[str]:
-    """Return the names of the plans of which nothing came, and whose hours a later plan has taken."""
+    """Return the names of flights without photos or results whose hours a later plan took."""
     kept = [(flight, flight.plan) for flight in logbook if flight.plan and flight.folder]
     kept.sort(key=lambda pair: (len(pair[0].name), pair[0].name))
     names = set()
     for number, (flight, plan) in enumerate(kept):
         later_plans = [later for _, later in kept[number + 1 :]]
         is_taken = any(
-            one.take_off <= plan.landing and plan.take_off <= one.landing for one in later_plans
+            later.take_off <= plan.landing and plan.take_off <= later.landing
+            for later in later_plans
         )
         if is_taken and not flight.results and not flight.has_photos():
             names.add(flight.name)

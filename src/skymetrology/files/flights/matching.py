@@ -1,10 +1,10 @@
-"""Which plan each photo was taken by, from when and where it was taken.
+"""Finding the plan that each photo was taken by, from when and where it was taken.
 
-Photos are split into outings at the pauses between them, and each outing is held against each plan.
-Its cost is twice the negative logarithm of a likelihood, with three terms: how far the photos lie
-from the route, how far the whole outing had to be shifted for that, and how late or early it was.
-Crews are often late, and sometimes by days, so the time's term has a Cauchy distribution's long
-tails.
+Photos are split at the pauses between them into outings, one for each time in the air. Each outing
+is compared with each plan. Its cost is twice the negative logarithm of a likelihood, with three
+terms: how far the photos lie from the route, how far the whole outing had to be shifted for that,
+and how late or early it was. Crews are often late, and sometimes by days, so the time's term has a
+Cauchy distribution's long tails.
 """
 
 import math
@@ -22,24 +22,39 @@ from skymetrology.files.photos.metadata import Photo, own_values
 from skymetrology.numeric import Array, length, rms
 from skymetrology.plant.site import Site
 
-PAUSE = timedelta(minutes=4)  # between photos; it takes longer to land and take off again
+# A pause this long between photos ends an outing. It takes longer to land and take off again.
+PAUSE = timedelta(minutes=4)
+# The scale of the Cauchy distribution of a crew's delay.
 USUAL_DELAY = timedelta(minutes=10)
-MOST_SAMPLES = 200  # photos of one outing that are held against a route
-ROUTE_STEP = 0.25  # metres between the points that stand for a route
-MOST_ROUTE_POINTS = 200_000  # the points of a plant's long routes lie further apart
-OFF_ROUTE = 2.0  # metres; wind and hovering leave less, beyond the positions' own uncertainty
-USUAL_MISS = 0.25  # metres
-PLAIN_GNSS = 1.5  # metres, for positions that state neither an uncertainty nor an RTK fix
-LEAST_SHIFT_SIGMA = 0.5  # metres
-LARGEST_SHIFT = 4.0  # standard deviations of the site's origin
+# At most this many photos of an outing are compared with a route, to bound the time it takes.
+MOST_SAMPLES = 200
+# A route is represented by points this many metres apart, or farther if there would be too many.
+ROUTE_STEP = 0.25
+MOST_ROUTE_POINTS = 200_000
+# Wind and hovering leave a photo less than this many metres off its route, beyond the uncertainty
+# of its position.
+OFF_ROUTE = 2.0
+# The usual distance in metres of a photo from its route, beyond that uncertainty.
+USUAL_MISS = 0.25
+# The uncertainty in metres of a position that states neither one nor an RTK fix.
+PLAIN_GNSS = 1.5
+# The site's origin counts as at least this uncertain in metres, so that a small shift costs little.
+LEAST_SHIFT_SIGMA = 0.5
+# An outing that must be shifted by more standard deviations of the origin is not on the route.
+LARGEST_SHIFT = 4.0
+# How often the shift onto the route is refined.
 SHIFT_ROUNDS = 25
 # Percentiles of the route's height, at which the outing is first tried.
 HEIGHT_TRIALS = (10, 50, 90)
-MOST_TRIED = 12  # plans, the nearest in time
-RIVAL_COST = 4.0  # a plan that costs less than this more than the best is not ruled out
-CHANGE_COST = 10.0  # of going on to another plan within one shift; as much as being two hours late
-SAME_SHIFT = timedelta(hours=12)
-EXPECTED_BONUS = 6.0  # for the flight that the user named, or in whose folder the photos lie
+# Only this many plans are tried for an outing, the nearest in time.
+MOST_TRIED = 12
+# A plan whose cost exceeds the best by less than this is not ruled out.
+RIVAL_COST = 4.0
+# The cost of going on to another plan within one working shift. It equals being two hours late.
+CHANGE_COST = 10.0
+WORKING_SHIFT = timedelta(hours=12)
+# This is taken off the cost of the flight that the user named, or in whose folder the photos lie.
+EXPECTED_BONUS = 6.0
 
 
 @dataclass(frozen=True)
@@ -54,6 +69,7 @@ class Match:
 
     @property
     def is_on_time(self) -> bool:
+        """Whether the photos were taken during a planned sortie, give or take an ordinary delay."""
         return self.delay is not None and self.delay <= ON_TIME
 
 
@@ -75,7 +91,7 @@ def match_photos(
     choices = []
     for outing in _outings(photos, zone):
         middle = photo_time(outing[len(outing) // 2], zone)
-        delays = {name: _delay(middle, own) for name, own in sorties.items()}
+        delays = {name: _delay(middle, planned) for name, planned in sorties.items()}
         nearest = sorted(latest_first, key=lambda flight: delays[flight.name] or timedelta())
 
         fitting = []
@@ -92,7 +108,9 @@ def match_photos(
     matches = []
     for best, fitting in zip(_cheapest_sequence(choices, zone), choices, strict=True):
         close = [
-            one.flight for one in fitting if one is not best and one.cost < best.cost + RIVAL_COST
+            match.flight
+            for match in fitting
+            if match is not best and match.cost < best.cost + RIVAL_COST
         ]
         matches.append(replace(best, rivals=tuple(close)))
     return matches
@@ -104,43 +122,56 @@ def _cheapest_sequence(choices: list[list[Match]], zone: tzinfo) -> list[Match]:
     Without a cost for a change, a late sortie would be taken for that of a plan which was made for
     a later hour and never flown. This is Viterbi's algorithm.
     """
-    ways: list[tuple[float, list[Match]]] = [(0.0, [])]
+    # For each match of the latest outing: the cheapest sequence that ends with it, after its cost.
+    sequences: list[tuple[float, list[Match]]] = [(0.0, [])]
     for fitting in choices:
         longer = []
         for match in fitting:
-            costs = [cost + _change_cost(way, match, zone) for cost, way in ways]
+            costs = [cost + _change_cost(sequence, match, zone) for cost, sequence in sequences]
             cheapest = int(np.argmin(costs))
-            longer.append((costs[cheapest] + match.cost, [*ways[cheapest][1], match]))
-        ways = longer
-    return min(ways, key=lambda way: way[0])[1]
+            longer.append((costs[cheapest] + match.cost, [*sequences[cheapest][1], match]))
+        sequences = longer
+    return min(sequences, key=lambda sequence: sequence[0])[1]
 
 
 def _change_cost(earlier: list[Match], match: Match, zone: tzinfo) -> float:
+    """Return the cost of ``match`` following the ``earlier`` ones, if it is of another plan."""
     if not earlier or earlier[-1].flight is match.flight:
         return 0.0
-    last, first = photo_time(earlier[-1].photos[-1], zone), photo_time(match.photos[0], zone)
-    return CHANGE_COST if last and first and first - last < SAME_SHIFT else 0.0
+    last = photo_time(earlier[-1].photos[-1], zone)
+    first = photo_time(match.photos[0], zone)
+    return CHANGE_COST if last and first and first - last < WORKING_SHIFT else 0.0
 
 
 def photo_time(photo: Photo, zone: tzinfo) -> datetime | None:
-    """Return the receiver's time if the photo has it, since a camera's clock may be wrong."""
+    """Return when a photo was taken, in ``zone`` if it states none, or None if unknown.
+
+    The GNSS receiver's time comes first, since a camera's clock may be wrong.
+    """
     time = photo.gnss_time or photo.time
     return time.replace(tzinfo=time.tzinfo or zone) if time else None
 
 
 def _sorties_of(flight: Flight) -> list[SortieRecord]:
+    """Return a flight's planned sorties, and those of its retake."""
     retake = flight.retake()
     return [*flight.required_plan.sorties, *(retake.sorties if retake else ())]
 
 
 def _outings(photos: Sequence[Photo], zone: tzinfo) -> Iterator[list[Photo]]:
     """Yield the photos with a position, split at the pauses. Those without a time go together."""
-    placed = [
-        one for one in photos if one.latitude_deg is not None and one.longitude_deg is not None
-    ]
-    timed = [(time, photo) for photo in placed if (time := photo_time(photo, zone))]
+    timed = []
+    untimed = []
+    for photo in photos:
+        if photo.latitude_deg is None or photo.longitude_deg is None:
+            continue
+        time = photo_time(photo, zone)
+        if time:
+            timed.append((time, photo))
+        else:
+            untimed.append(photo)
     timed.sort(key=lambda pair: pair[0])
-    if untimed := [photo for photo in placed if not photo_time(photo, zone)]:
+    if untimed:
         yield untimed
 
     outing: list[Photo] = []
@@ -154,16 +185,19 @@ def _outings(photos: Sequence[Photo], zone: tzinfo) -> Iterator[list[Photo]]:
 
 
 def _delay(time: datetime | None, sorties: Sequence[SortieRecord]) -> timedelta | None:
+    """Return how long before or after the nearest sortie a time lies; zero during one."""
     if time is None:
         return None
-    return min(max(one.take_off - time, time - one.landing, timedelta()) for one in sorties)
+    return min(
+        max(sortie.take_off - time, time - sortie.landing, timedelta()) for sortie in sorties
+    )
 
 
 def _nearest_day(time: datetime | None, sorties: Sequence[SortieRecord]) -> Sequence[SortieRecord]:
     """Return the sorties of a long plan that may have been flown then, or all if none was due."""
     if time is None:
         return sorties
-    near = [one for one in sorties if abs(one.take_off - time) < timedelta(days=1)]
+    near = [sortie for sortie in sorties if abs(sortie.take_off - time) < timedelta(days=1)]
     return near or sorties
 
 
@@ -189,15 +223,14 @@ def _place_cost(
     for height in np.unique(np.percentile(points[:, 2], HEIGHT_TRIALS)):
         shift = np.array([0.0, 0.0, height - np.median(places[:, 2])])
         for _ in range(SHIFT_ROUNDS):
-            nearest = tree.query(places + shift)[1]
+            _, nearest = tree.query(places + shift)
             shift += (points[nearest] - places - shift).clip(-reach, reach).mean(0)
-        misses = tree.query(places + shift)[0]
+        distances, _ = tree.query(places + shift)
         level_shift = float(length(shift[:2]))
-        if np.median(misses) < reach and level_shift < LARGEST_SHIFT * shift_sigma + reach:
-            miss = rms(np.minimum(misses, reach))
-            costs.append(
-                (miss / math.hypot(USUAL_MISS, sigma)) ** 2 + (level_shift / shift_sigma) ** 2
-            )
+        if np.median(distances) < reach and level_shift < LARGEST_SHIFT * shift_sigma + reach:
+            typical_distance = rms(np.minimum(distances, reach))
+            distance_cost = (typical_distance / math.hypot(USUAL_MISS, sigma)) ** 2
+            costs.append(distance_cost + (level_shift / shift_sigma) ** 2)
     return min(costs)
 
 
@@ -215,6 +248,7 @@ def _places(photos: Sequence[Photo], site: Site) -> tuple[Array, bool]:
 
 
 def _position_sigma(photo: Photo) -> float:
+    """Return the uncertainty of a photo's position in metres. An RTK fix counts as exact."""
     if photo.position_uncertainty_m:
         return photo.position_uncertainty_m
     return 0.0 if photo.rtk == "fixed" else PLAIN_GNSS

@@ -1,6 +1,4 @@
-"""`as-planned.json`: what a plan's folder must remember, so that it can be read back on any later
-day.
-"""
+"""`as-planned.json`: the record of a plan, from which it can be read back on any later day."""
 
 import contextvars
 import hashlib
@@ -28,9 +26,11 @@ from skymetrology.numeric import length
 from skymetrology.plant.site import Site
 
 Value = TypeVar("Value")
+# The version of the record's layout. A record with a higher one is refused.
 RECORD_FORMAT = 1
+# An id is this many hexadecimal digits of a SHA-256.
 ID_DIGITS = 16
-# A mission is safe only as long as these stay as they were when the safety gate passed it.
+# Keys of [flight]. A mission is safe only as long as these stay as the safety gate saw them.
 LIMIT_KEYS = {"fence", "terrain", "ceiling_m", "clearance_m", "max_suns", "return_may_cross"}
 DRIVE_LOG_KEYS = ("drive_log", "drive_log_clock_s", "drive_log_zenith_deg")
 # These decide nothing about a route.
@@ -50,12 +50,13 @@ class SortieRecord(BaseModel):
     name: str
     take_off: AwareDatetime
     return_height_m: float
-    groups: list[str]
-    seconds: list[float] = Field(min_length=2)  # since the take-off
+    groups: list[str]  # of mirrors, which it measures
+    seconds: list[float] = Field(min_length=2)  # from the take-off to each corner
     route: list[tuple[float, float, float]] = Field(min_length=2)  # latitude, longitude, height
 
     @property
     def landing(self) -> datetime:
+        """The time of the landing."""
         return self.take_off + timedelta(seconds=self.seconds[-1])
 
 
@@ -70,20 +71,23 @@ class PlanRecord(BaseModel):
     campaign_name: str = ""  # the campaign's file, with the name of its folder
     campaign: str | None = None  # its keys as TOML; earlier releases did not keep them
     surroundings: str | None = None  # see `surroundings_digest`
-    headlines: list[tuple[str, str]]
+    headlines: list[tuple[str, str]]  # the briefing's key figures, each with its meaning
     checks: list[Check]
     files: dict[str, str]  # the SHA-256 of each file that was written with it
     sorties: list[SortieRecord]
 
     @property
     def take_off(self) -> datetime:
+        """The time of the first take-off."""
         return min(sortie.take_off for sortie in self.sorties)
 
     @property
     def landing(self) -> datetime:
+        """The time of the last landing."""
         return max(sortie.landing for sortie in self.sorties)
 
     def text(self) -> str:
+        """Return the record as its file holds it."""
         return self.model_dump_json() + "\n"
 
     def intact_files(self, folder: Path) -> list[str]:
@@ -92,9 +96,9 @@ class PlanRecord(BaseModel):
         return [name for name in present if digest_of(folder / name) == self.files[name]]
 
     def planned_campaign(self, campaign: FlightCampaign) -> FlightCampaign | None:
-        """Return the campaign as it was then.
+        """Return the campaign as it was when planned, or None if the record lacks its keys.
 
-        Its paths count from the present campaign's folder.
+        Its paths count from the folder of today's ``campaign``.
         """
         if self.campaign is None:
             return None
@@ -106,9 +110,7 @@ class PlanRecord(BaseModel):
 
 
 def silently(read: Callable[[], Value]) -> Value:
-    """Read something on the side, so that it leaves no warning, check or account in the job at
-    hand.
-    """
+    """Call ``read`` so that it leaves no warning, check or account in the job at hand."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return contextvars.Context().run(read)
@@ -132,26 +134,27 @@ def surroundings_digest(campaign: FlightCampaign) -> str:
     keys: list[Any] = [section.model_dump(exclude_defaults=True) for section in sections if section]
     for mirrors in (campaign.trough, campaign.heliostat):
         keys.append(mirrors and mirrors.model_dump(exclude=unrelated, exclude_defaults=True))
-    keys.append(
-        campaign.flight and campaign.flight.model_dump(include={*LIMIT_KEYS, "measure_table"})
-    )
+    limits = {*LIMIT_KEYS, "measure_table"}
+    keys.append(campaign.flight and campaign.flight.model_dump(include=limits))
     keys.append(campaign.is_tracking)
     return short_digest(json.dumps(keys, default=_file_or_text, sort_keys=True))
 
 
 def _file_or_text(value: object) -> str:
+    """Return a JSON text for a value. A path stands for the digests of its file's contents."""
     if isinstance(value, Path):
-        return " ".join(
-            digest_of(path) for path in (value, *companions(value).values()) if path.is_file()
-        )
+        files = (value, *companions(value).values())  # a shapefile comes in several
+        return " ".join(digest_of(path) for path in files if path.is_file())
     return str(value)
 
 
 def short_digest(*texts: str) -> str:
+    """Return a digest of these texts that is short enough to serve as an id."""
     return hashlib.sha256("\n".join(texts).encode()).hexdigest()[:ID_DIGITS]
 
 
 def plan_id(campaign_text: str, sorties: Iterable[SortieRecord]) -> str:
+    """Return the id of a plan, which is the same whenever its keys and its sorties are."""
     return short_digest(campaign_text, *(sortie.model_dump_json() for sortie in sorties))
 
 
@@ -175,25 +178,29 @@ def read_record(folder: Path) -> PlanRecord | None:
 
 
 def _of_earlier_release(folder: Path) -> PlanRecord | None:
+    """Put a record together from a plan's summary and routes, or return None if that fails."""
     try:
         features = json.loads((folder / "routes.geojson").read_bytes())["features"]
         summary = json.loads((folder / "summary.json").read_bytes())
-        lines = [one["geometry"] for one in features if one["geometry"]["type"] == "LineString"]
+        lines = [
+            feature["geometry"]
+            for feature in features
+            if feature["geometry"]["type"] == "LineString"
+        ]
         entries = zip(summary["sorties"], lines, strict=True)
         sorties = [_earlier_sortie(entry, line["coordinates"]) for entry, line in entries]
         holdings = Holdings(folder, "plan")
+        digests = {name: holdings.digest(name) for name in holdings.written}
+        headlines = [
+            (counted(len(sorties), "sortie"), f"{summary['flight_minutes']:.0f} min in the air"),
+            (str(summary["photos"]), "photos"),
+        ]
         return PlanRecord(
             id=plan_id(to_json(summary["sorties"]), sorties),
             method=summary["method"],
-            headlines=[
-                (
-                    counted(len(sorties), "sortie"),
-                    f"{summary['flight_minutes']:.0f} min in the air",
-                ),
-                (str(summary["photos"]), "photos"),
-            ],
+            headlines=headlines,
             checks=checks_in(summary),
-            files={name: digest for name in holdings.written if (digest := holdings.digest(name))},
+            files={name: digest for name, digest in digests.items() if digest},
             sorties=sorties,
         )
     except (OSError, ValueError, KeyError, TypeError, IndexError):
@@ -201,7 +208,10 @@ def _of_earlier_release(folder: Path) -> PlanRecord | None:
 
 
 def _earlier_sortie(entry: dict[str, Any], coordinates: list[list[float]]) -> SortieRecord:
-    """The corners' times were not kept, so the aircraft is taken to fly at an even pace."""
+    """Return a sortie's record from its entry in the summary and its GeoJSON line.
+
+    The corners' times were not kept, so the aircraft is taken to fly at an even pace.
+    """
     route = np.array(coordinates)[:, [1, 0, 2]]
     legs = np.diff(Site(*route[0]).from_geodetic(route), axis=0)
     distances = np.concatenate([[0.0], np.cumsum(length(legs))])

@@ -1,4 +1,9 @@
-"""A video file: its index of frames, and their pixels."""
+"""Reading a video file: its index of frames, their pixels, and its other tracks.
+
+A keyframe decodes by itself, and every other frame builds on those since the last keyframe. Times
+in the file are stamps, counted in whole ticks of the track's clock. A decoded frame holds luma
+(brightness) and chroma (colour), the latter at a lower resolution.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -22,8 +27,11 @@ if TYPE_CHECKING:
     from av.stream import Stream
 
 VIDEO_SUFFIXES = {".mp4", ".mov"}
-# The shares of red and blue in luma, by the matrix's number in ITU-T H.273.
-BT709, BT601, BT2020 = (0.2126, 0.0722), (0.299, 0.114), (0.2627, 0.0593)
+# The shares of red and blue in luma, in three standards.
+BT709 = (0.2126, 0.0722)
+BT601 = (0.299, 0.114)
+BT2020 = (0.2627, 0.0593)
+# The same, by the number that ITU-T H.273 gives each colour matrix.
 _MATRICES = {
     1: BT709,
     4: (0.30, 0.11),
@@ -33,10 +41,13 @@ _MATRICES = {
     9: BT2020,
     10: BT2020,
 }
-STANDARD_ROWS = 576  # a video that names no matrix has BT.601 up to this height and BT.709 above, as players assume
-_FULL_RANGE = 2
-_FLAT_TRANSFERS = {9: "log", 10: "log", 16: "PQ", 18: "HLG"}  # by their numbers in ITU-T H.273
-EVEN_TICKS = 1  # by which the steps of a constant frame rate differ, since times are whole ticks
+# A video that names no matrix has BT.601 up to this height and BT.709 above, as players assume.
+STANDARD_ROWS = 576
+_FULL_RANGE = 2  # FFmpeg's code for levels from 0 to 255, and not from 16 to 235
+# The tone curves that squeeze a high contrast into flat tones, by their numbers in ITU-T H.273.
+_FLAT_TRANSFERS = {9: "log", 10: "log", 16: "PQ", 18: "HLG"}
+# At a constant frame rate, the steps between stamps still differ by this, since they are rounded.
+EVEN_TICKS = 1
 DAMAGED = "the video is damaged here; copy it from the card again"
 NO_INDEX = (
     "damaged, or cut off before its index; copy it from the card again. If the power failed while"
@@ -49,22 +60,23 @@ class Video:
     """What a file's index says. Frames count from 0, in the order in which they are shown."""
 
     path: Path
-    size: tuple[int, int]
-    times: Array  # of the frames that the file holds, in seconds from the first
-    period: float  # the usual time from one to the next
-    keyframes: Array  # those that decode without the ones before them
-    lost: int  # frames that the index lists beyond the file's end
-    duration: float  # as recorded, so with the lost frames
-    tags: Mapping[str, str]
+    size: tuple[int, int]  # width and height in pixels
+    times: Array  # (frame,) of the frames that the file holds, in seconds from the first
+    period: float  # the usual seconds from one frame to the next
+    keyframes: Array  # their indices
+    lost: int  # how many frames the index lists beyond the end of a file that was cut off
+    duration: float  # in seconds as recorded, so with the lost frames
+    tags: Mapping[str, str]  # the file's metadata, by names in lower case
     start: float  # of the first frame, in seconds on the time line that the file's tracks share
 
 
 def is_video(path: Path) -> bool:
+    """Return whether a file is a video, by its suffix."""
     return path.suffix.lower() in VIDEO_SUFFIXES
 
 
 def read_video(path: Path) -> Video:
-    """Read the index only."""
+    """Read a video's index without decoding it, or raise `UnusablePhotoError` with the reason."""
     try:
         status = path.stat()
     except OSError as error:
@@ -77,12 +89,11 @@ class DamagedFrameError(UnusablePhotoError):
 
 
 class Picture:
-    """One decoded frame. Its planes are the decoder's own, and nothing is converted until it is asked for."""
+    """One decoded frame, which shares the decoder's memory and is converted only on demand."""
 
     def __init__(self, frame: "VideoFrame") -> None:
-        self._luma_shares = _MATRICES.get(
-            frame.colorspace, BT709 if frame.height > STANDARD_ROWS else BT601
-        )
+        assumed_shares = BT709 if frame.height > STANDARD_ROWS else BT601
+        self._luma_shares = _MATRICES.get(frame.colorspace, assumed_shares)
         self.transfer = frame.color_trc  # its tone curve, by the number in ITU-T H.273
         if frame.format.name not in ("yuv420p", "yuvj420p", "yuv422p", "yuv444p"):
             frame = frame.reformat(format="yuv420p", dst_color_range=frame.color_range, threads=1)
@@ -91,7 +102,7 @@ class Picture:
 
     @property
     def luma(self) -> Array:
-        """The 8-bit luma (row, column). A row may be followed by the decoder's padding, which is not picture."""
+        """The 8-bit luma (row, column). Columns beyond the width are the decoder's padding."""
         return self._plane(0)
 
     @property
@@ -100,7 +111,7 @@ class Picture:
         return self._frame.width, self._frame.height
 
     def colours(self) -> Array:
-        """Convert to 8-bit (row, column, blue-green-red).
+        """Return the picture as 8-bit (row, column, blue-green-red).
 
         FFmpeg's fast conversion is over a level too dark, and its exact one is slower than this.
         """
@@ -116,9 +127,10 @@ class Picture:
 
 
 def read_frames(path: Path, indices: Iterable[int]) -> Iterator[tuple[int, Array]]:
-    """Yield each of the rising ``indices`` with its frame: 8-bit (row, column, blue-green-red), as the sensor saw it.
+    """Yield each of the rising ``indices`` with its frame, as the sensor saw it.
 
-    Raises `UnusablePhotoError` at the first that is damaged or not in the file.
+    A frame is 8-bit (row, column, blue-green-red). The first that is damaged or not in the file
+    raises `UnusablePhotoError`.
     """
     for index, picture in decode_frames(path, indices):
         if isinstance(picture, UnusablePhotoError):
@@ -152,19 +164,19 @@ class _Decoder:
         self._video = video
         self._container = container
         self._stream = container.streams.video[0]
-        self._stream.codec_context.thread_count = (
-            1  # the callers work in parallel, which takes less CPU in all
-        )
+        # The callers work in parallel already, which takes less CPU in all.
+        self._stream.codec_context.thread_count = 1
         tick = float(self._stream.time_base or 0)
         self._stamps = (video.start + video.times) / tick
+        # A decoded frame is the wanted one if their stamps agree within a quarter of a step.
         self._slack = np.diff(video.times).min(initial=video.period) / tick / 4
         self._frames = _decoded(container)
         self._last = -1  # the index that was asked for last
-        self._damaged_keyframe: int | None = (
-            None  # of the stretch in which decoding has just failed
-        )
+        # The keyframe of the stretch in which decoding has just failed.
+        self._damaged_keyframe: int | None = None
 
     def picture(self, index: int) -> Picture:
+        """Decode the frame with this index, which must be later than the one before."""
         if index <= self._last:
             raise ValueError(
                 f"frame {index} is asked for after {self._last}, but the indices must rise"
@@ -187,6 +199,7 @@ class _Decoder:
             raise
 
     def _next_at(self, index: int) -> Picture:
+        """Decode forward until the frame with this index comes, and return it."""
         wanted = self._stamps[index]
         for frame in self._frames:
             if frame.is_corrupt:
@@ -202,7 +215,7 @@ class _Decoder:
 
 
 def flat_transfer(video: Video) -> str | None:
-    """Return the name of the video's tone curve, if that is a flat one for scenes of high contrast.
+    """Return the name of the video's tone curve if it is a flat one, such as log, or None.
 
     Many files state it only within the coded stream, so the first frame is decoded.
     """
@@ -217,7 +230,8 @@ def subtitle_track(video: Video) -> list[tuple[float, str]]:
         samples = list(_samples(container, tracks[0], video.start)) if tracks else []
     cues = []
     for start, data in samples:
-        text = data[2 : 2 + int.from_bytes(data[:2])]  # it follows its length
+        text_length = int.from_bytes(data[:2])
+        text = data[2 : 2 + text_length]
         if text:
             cues.append((start, text.decode(errors="replace")))
     return cues
@@ -242,6 +256,7 @@ def data_track(video: Video, is_wanted: Callable[[bytes], bool]) -> list[tuple[f
 def _samples(
     container: "InputContainer", track: "Stream", start: float
 ) -> Iterator[tuple[float, bytes]]:
+    """Yield the time in seconds after ``start``, and the bytes, of each sample in one track."""
     import av
 
     for stream in container.streams:
@@ -254,16 +269,24 @@ def _samples(
 
 
 def colour_matrix(luma_shares: tuple[float, float], full_range: bool) -> Array:
-    """From (Y, Cb, Cr, 1) to blue, green and red, all in 8 bits."""
+    """Return the matrix (3, 4) that turns 8-bit (Y, Cb, Cr, 1) into blue, green and red.
+
+    ``luma_shares`` are the weights r and b in Y = r·R + (1 − r − b)·G + b·B. The chromas are
+    defined as Cb = (B − Y) / 2(1 − b) and Cr = (R − Y) / 2(1 − r). Those give B and R, and then Y
+    gives G.
+    """
     red, blue = luma_shares
-    to_blue, to_red = np.array([1, 2 * (1 - blue), 0]), np.array([1, 0, 2 * (1 - red)])
+    to_blue = np.array([1, 2 * (1 - blue), 0])
+    to_red = np.array([1, 0, 2 * (1 - red)])
     to_green = (np.array([1, 0, 0]) - red * to_red - blue * to_blue) / (1 - red - blue)
+    # Broadcast video leaves the outer levels unused. In both ranges, no colour is a chroma of 128.
     black, spans = (0, (255, 255, 255)) if full_range else (16, (219, 224, 224))
     matrix = np.array([to_blue, to_green, to_red]) * 255 / np.array(spans)
     return np.column_stack([matrix, -matrix @ (black, 128, 128)])
 
 
 def _decoded(container: "InputContainer") -> Iterator["VideoFrame"]:
+    """Yield the frames from the container's present position on."""
     import av
 
     try:
@@ -276,6 +299,7 @@ def _decoded(container: "InputContainer") -> Iterator["VideoFrame"]:
 
 @lru_cache(maxsize=8)
 def _indexed(path: Path, file_size: int, _modified: int) -> Video:
+    """Read a video's index. The size and time are in the cache's key, so a change is noticed."""
     with _opened(path) as container:
         stream = container.streams.video[0]
         codec = stream.codec_context
@@ -283,24 +307,24 @@ def _indexed(path: Path, file_size: int, _modified: int) -> Video:
         if codec.width * codec.height > MOST_PIXELS:
             raise UnusablePhotoError(TOO_MANY_PIXELS)
         tick = float(stream.time_base or 0)
-        length = (stream.duration or 1) * tick
+        track_seconds = (stream.duration or 1) * tick
         tags = {key.lower(): value for key, value in (stream.metadata | container.metadata).items()}
         entries = [
-            (one.timestamp, one.is_keyframe, one.pos + one.size, one.is_discard)
-            for one in stream.index_entries
+            (entry.timestamp, entry.is_keyframe, entry.pos + entry.size, entry.is_discard)
+            for entry in stream.index_entries
         ]
         decoded_at, is_key, ends, is_hidden = np.array(entries, np.int64).reshape(-1, 4).T
-        is_held = ends <= file_size
+        is_in_file = ends <= file_size
         stamps, key_stamps = _shown_frames(
-            container, decoded_at[is_held], is_key[is_held] == 1, bool(is_hidden.any())
+            container, decoded_at[is_in_file], is_key[is_in_file] == 1, bool(is_hidden.any())
         )
     if not len(stamps):
         raise UnusablePhotoError(
             "the video is cut off before its first frame; copy it from the card again"
         )
     times = (stamps - stamps[0]) * tick
-    period = float(np.median(np.diff(times))) if len(times) > 1 else length
-    lost = int((~is_held & (is_hidden == 0)).sum())
+    period = float(np.median(np.diff(times))) if len(times) > 1 else track_seconds
+    lost = int((~is_in_file & (is_hidden == 0)).sum())
     recorded_span = np.ptp(decoded_at[is_hidden == 0]) * tick if lost else times[-1]
     keyframes = np.unique(np.searchsorted(stamps, key_stamps - EVEN_TICKS))
     return Video(
@@ -347,7 +371,7 @@ def _shown_frames(
 
 
 def _ends_evenly(container: "InputContainer", stamps: Array) -> bool:
-    """Whether the last frames are shown at these stamps, which the index cannot tell of them."""
+    """Return whether the last frame is shown at the last stamp, which the index cannot tell."""
     stream = container.streams.video[0]
     container.seek(int(stamps[-1]), stream=stream)
     last = max(
@@ -357,7 +381,7 @@ def _ends_evenly(container: "InputContainer", stamps: Array) -> bool:
 
 
 def _keyframes_shown_at(container: "InputContainer", in_decoding_order: Array) -> Array:
-    """A keyframe may be shown later than its place in the index."""
+    """Return the stamps at which keyframes are shown, which may be later than in the index."""
     stream = container.streams.video[0]
     stamps: list[int] = []
     for stamp in in_decoding_order.tolist():
@@ -370,7 +394,11 @@ def _keyframes_shown_at(container: "InputContainer", in_decoding_order: Array) -
 
 @contextmanager
 def _opened(path: Path) -> Iterator["InputContainer"]:
-    """As MP4 or MOV only, since other formats can name further files and addresses to open."""
+    """Open a video, and turn FFmpeg's errors into `UnusablePhotoError`.
+
+    It is opened as MP4 or MOV only, since other formats can name further files and addresses to
+    open.
+    """
     import av
 
     try:

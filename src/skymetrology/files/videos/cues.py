@@ -1,4 +1,4 @@
-"""Finding a video's subtitles, in a file beside it or in its own track."""
+"""Finding a video's subtitles (cues), in a file beside it or in a track within it."""
 
 import re
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ class FoundCues:
 
 
 def find_cues(video: Video) -> FoundCues | None:
-    """Return the subtitles in the file of the same name, or else those in the video's own track.
+    """Return the subtitles in the file of the same name, or else those in the video's track.
 
     A file that holds none is returned with no cues. Without file and track, the result is None.
     """
@@ -45,6 +45,7 @@ def read_cues(path: Path) -> list[Cue]:
     except InputError as error:
         raise UnusablePhotoError(f"its subtitles cannot be read: {error}") from None
     head = _SUBSTATION_HEAD if path.suffix.lower() == ".ass" else _SUBRIP_HEAD
+    # Splitting at the heads gives five parts for each cue: the four of its time, and its text.
     parts = head.split(content)[1:]
     cues = []
     for first in range(0, len(parts), 5):

@@ -27,9 +27,15 @@ PROTOCOLS = {
     "dvtm_Air3s.proto": False,
     "dvtm_Mini4_Pro.proto": False,
 }
-_VARINT, _EIGHT_BYTES, _SIZED, _FOUR_BYTES = 0, 1, 2, 5  # the wire types of Protocol Buffers
+# The wire types of Protocol Buffers, which say how a field's length is found.
+_VARINT = 0
+_EIGHT_BYTES = 1
+_SIZED = 2
+_FOUR_BYTES = 5
 _LONGEST_VARINT = 10  # bytes
-_NO_FIX, _RTK = 1, 2  # of the GNSS status; 0 is a plain fix, or a model that does not say
+# Values of the GNSS status. 0 is a plain fix, or a model that does not say.
+_NO_FIX = 1
+_RTK = 2
 _RTK_HEIGHT = 2  # of the altitude's type, which then counts from the ellipsoid
 _SERIES = (*GIMBAL_ANGLES, *AIRCRAFT_ANGLES, "exposure_s", "focal_mm")
 
@@ -62,7 +68,8 @@ def read_djmd(video: Video) -> Djmd | None:
     if has_rtk.any():
         series[RTK_LOST] = (~has_rtk).astype(float)
     heights = {key: column(key) for key in ("height_m", "relative_height_m")}
-    is_ellipsoidal = (column("height_type") == _RTK_HEIGHT).mean() > 0.5
+    has_rtk_height = column("height_type") == _RTK_HEIGHT
+    is_ellipsoidal = 2 * has_rtk_height.sum() > len(rows)  # in most samples
     records = Records(
         times=np.array([time for time, _ in samples]),
         places=np.column_stack([column("latitude_deg"), column("longitude_deg")]),
@@ -87,9 +94,14 @@ def _protocol(sample: bytes) -> str:
 
 
 def _row(sample: bytes, with_settings: bool) -> dict[str, float]:
+    """Return the values of one frame's sample by name, or none if it is damaged.
+
+    The angles are stored in tenths of a degree.
+    """
     try:
         frame = _Message(sample).part(3)
-        drone, gimbal = frame.part(3), frame.part(4)
+        drone = frame.part(3)
+        gimbal = frame.part(4)
         row = _position(drone)
         if 3 in drone:
             attitude = drone.part(3)
@@ -99,13 +111,19 @@ def _row(sample: bytes, with_settings: bool) -> dict[str, float]:
             attitude = gimbal.part(3)
             pitch, roll, yaw = (attitude.integer(number) / 10 for number in (1, 2, 3))
             row.update(zip(GIMBAL_ANGLES, (yaw, pitch, roll), strict=True))
-        return row | _settings(frame.part(2)) if with_settings else row
+        if with_settings:
+            row |= _settings(frame.part(2))
+        return row
     except _DamagedError:
         return {}
 
 
 def _position(drone: "_Message") -> dict[str, float]:
-    """A height of zero is left out of a sample, and so is one that the model does not record."""
+    """Return the position in the drone's part of a sample, or nothing if it has no fix.
+
+    Heights are stored in millimetres. One of zero is left out of a sample, just like one that the
+    model does not record.
+    """
     gnss = drone.part(4)
     status = gnss.integer(3)
     if status == _NO_FIX:
@@ -126,6 +144,7 @@ def _position(drone: "_Message") -> dict[str, float]:
 
 
 def _settings(camera: "_Message") -> dict[str, float]:
+    """Return the exposure time, focal length and zoom in the camera's part of a sample."""
     return {
         "exposure_s": camera.part(3).fraction(1),
         "focal_mm": camera.part(5).fraction(1),
@@ -164,12 +183,14 @@ class _Message:
         return number in self._fields
 
     def payload(self, number: int) -> bytes:
+        """Return the bytes of the field with this number."""
         value = self._fields.get(number, b"")
         if not isinstance(value, bytes):
             raise _DamagedError
         return value
 
     def part(self, number: int) -> "_Message":
+        """Return the message that is nested in the field with this number."""
         return _Message(self.payload(number))
 
     def integer(self, number: int) -> int:
@@ -197,7 +218,11 @@ class _Message:
 
 
 def _varint(data: bytes, offset: int) -> tuple[int, int]:
-    """Return the number at ``offset`` and the offset after it. Each byte holds seven of its bits."""
+    """Return the number at ``offset``, and the offset after it.
+
+    Each byte holds seven of its bits, the lowest first. The byte's top bit says that another
+    follows.
+    """
     value = shift = 0
     for byte in data[offset : offset + _LONGEST_VARINT]:
         value |= (byte & 0x7F) << shift

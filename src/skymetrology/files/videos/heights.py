@@ -1,4 +1,4 @@
-"""What a video's heights count from: the ellipsoid, sea level or the take-off point."""
+"""What a video's heights count from (their datum): the ellipsoid, sea level or take-off."""
 
 from dataclasses import replace
 
@@ -9,9 +9,12 @@ from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.photos.positions import GUESSED_HOME_SIGMA, LARGEST_GEOID, is_ellipsoidal
 from skymetrology.files.videos.telemetry import Telemetry
 
-LONE_ALTITUDE = "altitude"  # the key of a height whose datum is not stated; models differ in it
-USUAL_CEILING = 120.0  # metres above home, the legal limit in most countries
-OVERSHOOT = 1.25  # of the ceiling, for a crew that flies by hand or a ground that slopes
+# The key of a height whose datum is not stated. Models differ in what they mean by it.
+LONE_ALTITUDE = "altitude"
+# The legal limit of a drone's height in most countries, in metres above home.
+USUAL_CEILING = 120.0
+# A flight may exceed its ceiling by this factor, if it is flown by hand or the ground slopes.
+OVERSHOOT = 1.25
 UNKNOWN_DATUM = (
     "its subtitles do not say whether their altitude counts from the take-off point or from sea"
     " level"
@@ -26,12 +29,10 @@ def with_datum(telemetry: Telemetry, campaign: FlightCampaign) -> tuple[Telemetr
     """Return the telemetry with its heights named as `Photo` names them, and what was assumed."""
     checks: list[Check] = []
     if LONE_ALTITUDE in telemetry.height_keys:
-        is_above_home, checks = _counts_from_home(
-            float(np.median(telemetry.places[:, 2])), campaign
-        )
-        telemetry = with_altitude_as(
-            "relative_height_m" if is_above_home else "height_m", telemetry
-        )
+        usual_altitude = float(np.median(telemetry.places[:, 2]))
+        is_above_home, checks = _counts_from_home(usual_altitude, campaign)
+        key = "relative_height_m" if is_above_home else "height_m"
+        telemetry = with_altitude_as(key, telemetry)
     heights = telemetry.height_keys
     if "ellipsoidal" in telemetry.constants or "height_m" not in heights:
         return telemetry, checks
@@ -48,7 +49,10 @@ def with_altitude_as(key: str, telemetry: Telemetry) -> Telemetry:
 
 
 def _counts_from_home(altitude: float, campaign: FlightCampaign) -> tuple[bool, list[Check]]:
-    """Tell the datum of a video's usual altitude, by which one puts the camera where drones fly."""
+    """Return whether a video's usual altitude is above home, and a check if that is a guess.
+
+    The other choice is sea level. The one that puts the camera where drones fly is taken.
+    """
     if campaign.photos and campaign.photos.altitude_above:
         return campaign.photos.altitude_above == "home", []
     flight = campaign.flight
@@ -57,6 +61,7 @@ def _counts_from_home(altitude: float, campaign: FlightCampaign) -> tuple[bool, 
     flown_if_from_sea = altitude - home_height
     fits_home = -GUESSED_HOME_SIGMA < altitude < highest
     fits_sea = -LARGEST_GEOID < flown_if_from_sea < highest + LARGEST_GEOID
+    # At a site near sea level, the choice makes no difference.
     is_clear = fits_home != fits_sea or abs(home_height) < GUESSED_HOME_SIGMA
     is_above_home = fits_home if fits_home != fits_sea else flown_if_from_sea < GUESSED_HOME_SIGMA
 

@@ -12,16 +12,22 @@ from skymetrology.files.photos.metadata import LEAST_ZOOM
 from skymetrology.files.videos.telemetry import LEAST_SAMPLES, Telemetry
 from skymetrology.numeric import Array
 
-SLOWEST_RENEWAL = 0.2  # seconds; a position that stands for longer was renewed to the same value
+# A receiver renews its position less often than frames come, at the latest after this many seconds.
+# A position that stands for longer was renewed to the same value.
+SLOWEST_RENEWAL = 0.2
+# The seconds between renewals, where the records are too sparse to show them.
 USUAL_RENEWAL = 0.1
-STAMP_ROUNDING = 0.002  # seconds; subtitles are timed in whole milliseconds
-FINEST_DIGIT = 1e-9  # degrees; a tenth of a millimetre
-COARSEST_HEIGHT_DIGIT = 0.1  # metres; a height in whole metres is that of a steady flight
+# The seconds by which two subtitles' times may be off, since they are whole milliseconds.
+STAMP_ROUNDING = 0.002
+# The finest step of a coordinate, in degrees. It is a tenth of a millimetre.
+FINEST_DIGIT = 1e-9
+# The coarsest step of a height, in metres. Heights in whole metres just show a steady flight.
+COARSEST_HEIGHT_DIGIT = 0.1
 
 
 @dataclass(frozen=True)
 class Records:
-    """One row for each subtitle or sample. Values are named as in `Photo`, and NaN where absent."""
+    """One row for each subtitle or sample. Values are named as in `Photo`, and NaN if absent."""
 
     times: Array  # in seconds from the first frame; they never fall
     places: Array  # (row, 2): latitude and longitude
@@ -37,7 +43,7 @@ class Records:
 
     @cached_property
     def usable_rows(self) -> Array:
-        """The rows that have a position, all heights, and a time of their own."""
+        """The indices of the rows that have a position, all heights and a new time."""
         is_usable = self.is_fixed & (np.diff(self.times, prepend=-np.inf) > 0)
         for heights in self.heights.values():
             is_usable &= np.isfinite(heights)
@@ -68,7 +74,7 @@ class Records:
         return None
 
     def telemetry(self) -> Telemetry:
-        """Return the rows in which the position is new. The records must not `lack` anything."""
+        """Return the rows with a new position as `Telemetry`. Call it only if `lack` is None."""
         rows = self.usable_rows
         first_height = next(iter(self.heights.values()))
         places = np.column_stack([self.places, first_height])
@@ -110,17 +116,18 @@ def _last_digit(values: Array) -> float:
 def _renewals(starts: Array, places: Array) -> tuple[Array, Array, float]:
     """Find the rows in which the position is new, since each is repeated for several frames.
 
-    Returns those rows, the times at which their positions were renewed, and the standard deviation
-    of those times.
+    ``starts`` are the rows' times in seconds. Return the indices of those rows, the times at which
+    their positions were renewed, and the standard deviation of those times.
     """
     rows = np.arange(len(starts))
     step = float(np.median(np.diff(starts)))
-    changes = (
-        np.flatnonzero(np.diff(places, axis=0).any(1)) + 1
-    )  # the first row's is of unknown age
+    # The first row does not count as a change, since its position is of unknown age.
+    changes = np.flatnonzero(np.diff(places, axis=0).any(1)) + 1
     if step > SLOWEST_RENEWAL / 2 or len(changes) < LEAST_SAMPLES:
+        # An age that is spread evenly over a span has a standard deviation of that span / √12.
         return rows, starts, min(step, USUAL_RENEWAL) / np.sqrt(12)
 
+    # Keep the rows that change. While the aircraft hovers, also keep one for each renewal's period.
     changed_at = starts[changes]
     period = min(float(np.median(np.diff(changed_at))), SLOWEST_RENEWAL)
     next_change = np.searchsorted(changes, rows, "right")

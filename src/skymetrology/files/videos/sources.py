@@ -1,4 +1,7 @@
-"""A video's own telemetry, from its metadata track or its subtitles, each held against the other."""
+"""The telemetry that comes with a video: its subtitles and DJI's metadata track, `djmd`.
+
+Where it has both, each is checked against the other.
+"""
 
 from dataclasses import dataclass, field, replace
 from datetime import datetime
@@ -28,7 +31,7 @@ NO_TELEMETRY = (
 
 
 @dataclass(frozen=True)
-class OwnTelemetry:
+class EmbeddedTelemetry:
     """What one source, or both together, say of a video."""
 
     records: Records | None = None  # None unless they give a path
@@ -39,7 +42,7 @@ class OwnTelemetry:
     checks: list[Check] = field(default_factory=list)
 
 
-def own_telemetry(video: Video, site: SiteSection | None) -> OwnTelemetry:
+def embedded_telemetry(video: Video, site: SiteSection | None) -> EmbeddedTelemetry:
     """Read the `djmd` track and the subtitles, whichever are there.
 
     The track's positions come first, since they are not rounded and cannot be another clip's.
@@ -56,12 +59,13 @@ def own_telemetry(video: Video, site: SiteSection | None) -> OwnTelemetry:
     if not track.records:
         return replace(subtitles, lack=subtitles.lack or track.lack or NO_TELEMETRY)
     if not subtitles.records:
-        ignored = (
-            f"its subtitles are ignored, and its own djmd track is used, since {subtitles.lack}"
-        )
-        return replace(
-            track, checks=[Check("subtitles-track", "note", ignored)] if subtitles.lack else []
-        )
+        checks = []
+        if subtitles.lack:
+            message = (
+                f"its subtitles are ignored, and its own djmd track is used, since {subtitles.lack}"
+            )
+            checks.append(Check("subtitles-track", "note", message))
+        return replace(track, checks=checks)
 
     comparison = comparison_with_track(subtitles.records, track.records)
     if not comparison.passed:
@@ -77,45 +81,53 @@ def own_telemetry(video: Video, site: SiteSection | None) -> OwnTelemetry:
     )
 
 
-def _from_track(video: Video) -> OwnTelemetry:
+def _from_track(video: Video) -> EmbeddedTelemetry:
+    """Return what the `djmd` track says, which is nothing if the video has none."""
     track = read_djmd(video)
     if track is None:
-        return OwnTelemetry()
+        return EmbeddedTelemetry()
     if track.records is None:
         lack = (
             f"no telemetry: its djmd track is of an unknown kind ({track.protocol}). Copy its .SRT"
             " file beside it, which the aircraft writes if Video Subtitles is switched on"
         )
-        return OwnTelemetry(lack=lack)
-    if why := track.records.lack("its djmd track"):
-        return OwnTelemetry(lack=why)
-    return OwnTelemetry(track.records, states_rtk=track.states_rtk)
+        return EmbeddedTelemetry(lack=lack)
+    reason = track.records.lack("its djmd track")
+    if reason:
+        return EmbeddedTelemetry(lack=reason)
+    return EmbeddedTelemetry(track.records, states_rtk=track.states_rtk)
 
 
-def _from_subtitles(video: Video, site: SiteSection | None) -> OwnTelemetry:
+def _from_subtitles(video: Video, site: SiteSection | None) -> EmbeddedTelemetry:
+    """Return what the subtitles say, with the checks that they belong to this video."""
     try:
         found = find_cues(video)
     except UnusablePhotoError as error:
-        return OwnTelemetry(lack=str(error))
+        return EmbeddedTelemetry(lack=str(error))
     if found is None:
-        return OwnTelemetry()
+        return EmbeddedTelemetry()
     if not found.cues:
-        return OwnTelemetry(lack=f"{found.source} holds no subtitles. Copy it from the card again")
+        return EmbeddedTelemetry(
+            lack=f"{found.source} holds no subtitles. Copy it from the card again"
+        )
     cues, duration_check = timed_from_first_frame(found.cues, video)
     subtitles = parse_subtitles(cues, site.build() if site else None)
-    said = OwnTelemetry(start=subtitles.start, flat_colours=subtitles.flat_colours)
+    without_records = EmbeddedTelemetry(start=subtitles.start, flat_colours=subtitles.flat_colours)
     if subtitles.records is None:
         lack = (
             f"these subtitles are of an unknown kind: {found.source} holds no position as DJI or"
             " Autel write it. Use the aircraft's own file, or name the autopilot's log in [photos]"
             " flight_logs"
         )
-        return replace(said, lack=lack)
-    if why := subtitles.records.lack(found.source):
-        return replace(said, lack=why)
+        return replace(without_records, lack=lack)
+    reason = subtitles.records.lack(found.source)
+    if reason:
+        return replace(without_records, lack=reason)
     clocks = clock_checks(video, subtitles.start, site.timezone if site else None)
     return replace(
-        said, records=subtitles.records, checks=[*subtitles.checks, duration_check, *clocks]
+        without_records,
+        records=subtitles.records,
+        checks=[*subtitles.checks, duration_check, *clocks],
     )
 
 

@@ -16,9 +16,13 @@ from skymetrology.files.videos.records import Records, check_unzoomed
 from skymetrology.numeric import Array, length
 from skymetrology.plant.site import Site
 
-CLOCK_SLIP = 2.0  # seconds between clock and video; some clocks show whole seconds only
-CLOCK_READINGS = 200  # enough to average the clock's jitter
-ZOOM_UNITS = 10_000  # some models count the digital zoom in ten-thousandths
+# The subtitles' clock may drift from the video's time by this many seconds, since some clocks show
+# whole seconds only. More means slow motion or time-lapse.
+CLOCK_SLIP = 2.0
+# At most this many subtitles are sampled, which is enough to average the clock's jitter.
+CLOCK_READINGS = 200
+# Some models count the digital zoom in ten-thousandths.
+ZOOM_UNITS = 10_000
 
 _NUMBER = r"([-+]?\d+(?:\.\d+)?)"
 _CLOCK = re.compile(r"(\d{4})[-./](\d\d?)[-./](\d\d?)[ T](\d\d?):(\d\d):(\d\d)(?:[.,:](\d{3}))?")
@@ -80,7 +84,8 @@ class Subtitles:
 
 def check_unstabilised(text: str) -> None:
     """Refuse a video whose subtitles or tags say that it was stabilised electronically."""
-    if found := _STABILISER.search(text.lower()):
+    found = _STABILISER.search(text.lower())
+    if found:
         raise UnusablePhotoError(
             f"electronic stabilisation was on ({found[0]}), which warps each frame differently."
             " Switch it off and film again"
@@ -88,7 +93,11 @@ def check_unstabilised(text: str) -> None:
 
 
 def parse_subtitles(cues: Sequence[Cue], site: Site | None = None) -> Subtitles:
-    """Read the subtitles' values. The ``site`` settles which of two bare numbers is the latitude."""
+    """Read the position, angles and camera settings in each subtitle.
+
+    The ``site`` settles which of two bare numbers is the latitude. A video that was stabilised or
+    zoomed digitally raises `UnusablePhotoError`.
+    """
     starts = np.array([start for start, _ in cues])
     texts = [text for _, text in cues]
     backward = np.flatnonzero(np.diff(starts) < 0)
@@ -96,14 +105,14 @@ def parse_subtitles(cues: Sequence[Cue], site: Site | None = None) -> Subtitles:
         raise UnusablePhotoError(
             f"the subtitles' times run backward at number {backward[0] + 2}. Use the original file"
         )
-    sample = "\n".join(_some(texts))
+    sample = "\n".join(_sample(texts))
     check_unstabilised(sample)
-    zooms = _numbers(_some(texts), _ZOOM)
+    zooms = _numbers(_sample(texts), _ZOOM)
     check_unzoomed(np.where(zooms >= ZOOM_UNITS, zooms / ZOOM_UNITS, zooms))
     flat = _FLAT_COLOURS.search(sample.lower())
     flat_colours = flat[1] if flat else None
     if not re.search(r"latitude ?:|(?:GPS|RTK) ?\(", sample):
-        return Subtitles(None, _start(cues), flat_colours, [])
+        return Subtitles(None, _video_start(cues), flat_colours, [])
 
     places, home, checks = _places(texts, site)
     shutter = _numbers(texts, _SHUTTER)
@@ -111,20 +120,20 @@ def parse_subtitles(cues: Sequence[Cue], site: Site | None = None) -> Subtitles:
     series["exposure_s"] = 1 / np.where(shutter > 0, shutter, np.nan)
     series["focal_35_mm"] = _focal_lengths(texts)
     records = Records(starts, places, _heights(texts), series, {"home_deg": home} if home else {})
-    return Subtitles(records, _start(cues), flat_colours, checks)
+    return Subtitles(records, _video_start(cues), flat_colours, checks)
 
 
-def _some(texts: Sequence[str]) -> Sequence[str]:
+def _sample(texts: Sequence[str]) -> Sequence[str]:
+    """Return an evenly spread selection of the texts, for what need not be read from all."""
     return texts[:: len(texts) // CLOCK_READINGS + 1]
 
 
 def _numbers(texts: Sequence[str], patterns: Sequence[str]) -> Array:
     """Return each text's value by the pattern that this model follows, or NaN where it has none."""
     for pattern in map(re.compile, patterns):
-        if any(map(pattern.search, _some(texts))):
-            return np.array(
-                [found[1] if found else "nan" for found in map(pattern.search, texts)], float
-            )
+        if any(map(pattern.search, _sample(texts))):
+            matches = map(pattern.search, texts)
+            return np.array([match[1] if match else "nan" for match in matches], float)
     return np.full(len(texts), np.nan)
 
 
@@ -155,7 +164,7 @@ def _places(
         ]
         return np.array(named, float), None, []
     pairs = np.array([_signed(_PAIR.search(text)) for text in texts])
-    is_latitude_first, checks = _order(first_pair, pairs, site)
+    is_latitude_first, checks = _is_latitude_first(first_pair, pairs, site)
     order = [0, 1] if is_latitude_first else [1, 0]
     home = np.array(_signed(_HOME.search(texts[-1])))[order]
     has_home = np.isfinite(home).all() and home.any()
@@ -163,7 +172,7 @@ def _places(
 
 
 def _signed(pair: re.Match[str] | None) -> tuple[float, float]:
-    """Return the two numbers of a pair in their own order, with south and west negative."""
+    """Return the two numbers of a pair in their written order, with south and west negative."""
     if pair is None:
         return _NO_PLACE
     first = -abs(float(pair[2])) if pair[1] in ("S", "W") else float(pair[2])
@@ -171,7 +180,9 @@ def _signed(pair: re.Match[str] | None) -> tuple[float, float]:
     return first, second
 
 
-def _order(example: re.Match[str], pairs: Array, site: Site | None) -> tuple[bool, list[Check]]:
+def _is_latitude_first(
+    example: re.Match[str], pairs: Array, site: Site | None
+) -> tuple[bool, list[Check]]:
     """Tell whether the ``pairs`` (text, 2) begin with the latitude, and say if that is a guess.
 
     Models differ. Those that count satellites after a pair begin with the longitude, and the
@@ -200,23 +211,31 @@ def _order(example: re.Match[str], pairs: Array, site: Site | None) -> tuple[boo
     return True, [Check("subtitles-latitude", "doubt", message)]
 
 
-def _start(cues: Sequence[Cue]) -> datetime | None:
-    """The clock jitters by milliseconds, while the frames come evenly. So one start serves them all."""
+def _video_start(cues: Sequence[Cue]) -> datetime | None:
+    """Return the video's start by the clock in its subtitles, or None if they show none.
+
+    That clock jitters by milliseconds, while the frames come evenly. So the median of the starts
+    that the subtitles imply serves for all frames.
+    """
     starts = []
     for start, text in cues[:: len(cues) // CLOCK_READINGS + 1]:
-        if found := _CLOCK.search(text):
-            year, month, day, hour, minute, second = map(int, found.groups()[:6])
-            try:
-                clock = datetime(year, month, day, hour=hour, minute=minute, second=second)
-                starts.append(clock + timedelta(seconds=int(found[7] or 500) / 1e3 - start))
-            except (ValueError, OverflowError):
-                raise UnusablePhotoError(
-                    f"the subtitles' '{found[0]}' is no date. Use the original file"
-                ) from None
+        found = _CLOCK.search(text)
+        if not found:
+            continue
+        year, month, day, hour, minute, second = map(int, found.groups()[:6])
+        milliseconds = int(found[7] or 500)  # without them, take the middle of the second
+        try:
+            clock = datetime(year, month, day, hour=hour, minute=minute, second=second)
+            starts.append(clock + timedelta(seconds=milliseconds / 1e3 - start))
+        except (ValueError, OverflowError):
+            raise UnusablePhotoError(
+                f"the subtitles' '{found[0]}' is no date. Use the original file"
+            ) from None
     if not starts:
         return None
     starts.sort()
-    if (starts[len(starts) * 9 // 10] - starts[len(starts) // 10]).total_seconds() > CLOCK_SLIP:
+    spread = starts[len(starts) * 9 // 10] - starts[len(starts) // 10]  # without the outer tenths
+    if spread.total_seconds() > CLOCK_SLIP:
         raise UnusablePhotoError(
             "it does not keep pace with its subtitles' clock. Film without slow motion or"
             " time-lapse"

@@ -1,4 +1,8 @@
-"""What an aircraft recorded while it filmed, and a smooth path through that."""
+"""What an aircraft recorded while it filmed, and a smooth path through that.
+
+Positions are recorded less often than frames, and rounded. So each frame's position comes from a
+smoothing spline through them, with an uncertainty.
+"""
 
 import math
 from collections.abc import Mapping
@@ -11,154 +15,217 @@ from skymetrology.files.photos.metadata import AIRCRAFT_ANGLES, GIMBAL_ANGLES
 from skymetrology.numeric import Array
 from skymetrology.plant.site import Site
 
-LONGEST_GAP = 2.5  # seconds; the slowest models write once a second, and may miss one
-KNOT_STEP = 0.1  # seconds; a multicopter's path has no finer detail
-JERK_DENSITY = 1.0  # m²/s⁵; its acceleration changes by about 1 m/s² within a second
-USUAL_ACCELERATION = 1.0  # m/s²; what the path may miss between and beyond the samples
-LEAST_NOISE = 0.02  # metres; as of an RTK fix
-MOST_NOISE = 10.0  # metres; a larger scatter is a jump, which a stiffer path would only spread
-LEAST_SAMPLES = 3  # to show an acceleration
-FASTEST = 30.0  # m/s; no multicopter flies faster
-SCATTER_WINDOW = 1.0  # seconds either way, over which the samples' scatter about the path is taken
-FLIP_DEG = 90.0  # a larger step of an angle is another way to write the attitude, and not a turn
-PLAIN_DRIFT = 1.5  # metres; the slow error of a receiver without RTK
-RTK_LOST = "rtk_lost"  # the key of a series that is 1 while the aircraft says that it has no RTK
+# Samples more seconds apart than this are not joined. The slowest models write once a second, and
+# may miss one.
+LONGEST_GAP = 2.5
+# The seconds between the spline's knots. A multicopter's path has no finer detail.
+KNOT_STEP = 0.1
+# How unsteadily a multicopter flies, as the spectral density of its jerk in m²/s⁵. Its acceleration
+# changes by about 1 m/s² within a second.
+JERK_DENSITY = 1.0
+# The acceleration in m/s² that the path may miss between and beyond the samples.
+USUAL_ACCELERATION = 1.0
+# No sample is taken as better than this many metres, which is the noise of an RTK fix.
+LEAST_NOISE = 0.02
+# A scatter of more metres than this is a jump, which a stiffer path would only spread.
+MOST_NOISE = 10.0
+# A path needs this many samples to show an acceleration.
+LEAST_SAMPLES = 3
+# No multicopter flies faster than this, in m/s.
+FASTEST = 30.0
+# The samples' scatter about the path is taken over this many seconds either way.
+SCATTER_WINDOW = 1.0
+# A larger step of an angle is another way to write the same attitude, and not a turn.
+FLIP_DEG = 90.0
+# The slow error in metres of a receiver without RTK.
+PLAIN_DRIFT = 1.5
+# The key of a series that is 1 while the aircraft says that it has no RTK.
+RTK_LOST = "rtk_lost"
+# The four cubic B-splines that overlap between two knots. Each row holds one's factors of 1, u, u²
+# and u³, where u runs from 0 to 1 between the knots.
+_CUBICS = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
 
 Series = tuple[Array, Array]  # rising seconds, and the values
 
 
 @dataclass(frozen=True)
 class Telemetry:
-    """Values are named and counted as in `Photo`."""
+    """The samples of one video's flight. Values are named and counted as in `Photo`."""
 
-    times: Array  # rising, in seconds
-    places: Array  # (time, 3): latitude, longitude and height
-    height_keys: Mapping[
-        str, float
-    ]  # `Photo`'s heights that are known, and what to add to the places' for each
-    rounding: Array  # the step of the places' last digits
-    timing: float  # seconds; standard deviation of the places' times, apart from a steady lateness
-    drift: float = 0.0  # metres; the receiver's slow error in plan, which no path reveals; twice that in height
-    series: Mapping[str, Series] = field(default_factory=dict)
-    constants: Mapping[str, Any] = field(default_factory=dict)
+    times: Array  # (time,) rising, in seconds from the first frame
+    places: Array  # (time, 3): latitude and longitude in degrees, and a height in metres
+    # The heights of `Photo` that are known, each with what to add to the places' height to get it.
+    height_keys: Mapping[str, float]
+    rounding: Array  # (3,) the step of the places' last digits
+    timing: float  # the standard deviation of the times in seconds, apart from a steady lateness
+    # The receiver's slow horizontal error in metres, which no path reveals. In height it is double.
+    drift: float = 0.0
+    series: Mapping[str, Series] = field(default_factory=dict)  # angles and the camera's settings
+    constants: Mapping[str, Any] = field(default_factory=dict)  # the same for every frame
 
     def has(self, key: str) -> bool:
-        return key in self.series and bool(np.isfinite(self.series[key][1]).any())
+        """Return whether the series of this name has any value."""
+        if key not in self.series:
+            return False
+        _, values = self.series[key]
+        return bool(np.isfinite(values).any())
 
 
 def at_times(telemetry: Telemetry, times: Array) -> dict[str, Array]:
-    """`Photo`'s fields at rising times; NaN where nothing was recorded."""
-    values = np.full((len(times), 8), np.nan)
-    for part in np.split(
-        np.arange(len(telemetry.times)), np.flatnonzero(np.diff(telemetry.times) > LONGEST_GAP) + 1
-    ):
-        if len(part) < LEAST_SAMPLES:
+    """Return the fields of `Photo` at these rising times, with NaN where nothing was recorded.
+
+    ``times`` are seconds from the first frame. Each field is (time,), and the velocity (time, 3).
+    """
+    path = np.full((len(times), 8), np.nan)
+    gaps = np.flatnonzero(np.diff(telemetry.times) > LONGEST_GAP) + 1
+    for stretch in np.split(np.arange(len(telemetry.times)), gaps):
+        if len(stretch) < LEAST_SAMPLES:
             continue
-        sampled = telemetry.times[part]
+        sampled = telemetry.times[stretch]
+        # The path is continued for two samples' time beyond either end.
         reach = 2 * float(np.median(np.diff(sampled)))
         near = (times >= sampled[0] - reach) & (times <= sampled[-1] + reach)
         if near.any():
-            values[near] = _path(
-                sampled, telemetry.places[part], telemetry.rounding, telemetry.timing, times[near]
-            )
-    fields = {
-        "latitude_deg": values[:, 0],
-        "longitude_deg": values[:, 1],
-        "velocity_m_s": values[:, 3:6],
-    }
-    fields |= {key: values[:, 2] + offset for key, offset in telemetry.height_keys.items()}
-    for key, series in telemetry.series.items():
-        if (known := np.isfinite(series[1])).any():
-            fields[key] = _interpolated(series[0][known], series[1][known], times, key)
+            places = telemetry.places[stretch]
+            path[near] = _path(sampled, places, telemetry.rounding, telemetry.timing, times[near])
+
+    latitudes, longitudes, heights = path[:, :3].T
+    horizontal_sigmas, vertical_sigmas = path[:, 6:].T
+    fields = {"latitude_deg": latitudes, "longitude_deg": longitudes, "velocity_m_s": path[:, 3:6]}
+    fields |= {key: heights + offset for key, offset in telemetry.height_keys.items()}
+    for key, (series_times, values) in telemetry.series.items():
+        known = np.isfinite(values)
+        if known.any():
+            fields[key] = _interpolated(series_times[known], values[known], times, key)
     is_rtk_lost = fields.pop(RTK_LOST, np.zeros(len(times))) == 1
-    drift = np.maximum(telemetry.drift, PLAIN_DRIFT * is_rtk_lost)
-    fields["position_uncertainty_m"] = np.hypot(values[:, 6], drift)
-    fields["height_uncertainty_m"] = np.hypot(values[:, 7], 2 * drift)
+    drift = np.maximum(telemetry.drift, np.where(is_rtk_lost, PLAIN_DRIFT, 0.0))
+    fields["position_uncertainty_m"] = np.hypot(horizontal_sigmas, drift)
+    fields["height_uncertainty_m"] = np.hypot(vertical_sigmas, 2 * drift)
     return fields
 
 
 def _path(sampled: Array, places: Array, rounding: Array, timing: float, times: Array) -> Array:
-    """(time, 8): the place, the velocity, and the uncertainties in plan and in height."""
+    """Smooth the ``places`` that were recorded at the times ``sampled``, and evaluate at ``times``.
+
+    The result is (time, 8): latitude, longitude and height; the velocity east, north and up in m/s;
+    and the horizontal and the vertical uncertainty in metres.
+    """
     middle = np.sort(places, 0)[len(places) // 2]
     origin = Site(*middle)
     points = origin.from_geodetic(places)
-    steps = np.abs(origin.from_geodetic(middle + rounding * (-math.copysign(1, middle[0]), 1, 1)))
-    if (possible := _possible(sampled, points, steps)).sum() >= LEAST_SAMPLES:
-        sampled, points = sampled[possible], points[possible]
-    least = np.hypot(
-        steps / math.sqrt(12), LEAST_NOISE
-    )  # along a steady course, rounding does not average out
-    span = min(sampled[0], times[0]), max(sampled[-1], times[-1])
-    away = np.abs(times - sampled[nearest_rows(sampled, times)])
-    first, last = np.searchsorted(sampled, [sampled - SCATTER_WINDOW, sampled + SCATTER_WINDOW])
-    axes = []
-    for along, noise in zip(points.T, least, strict=True):
-        misses = along - _spline(_fit(sampled, along, noise, span), sampled - span[0])[0]
-        weights = _fit(sampled, along, max(noise, min(float(misses.std()), MOST_NOISE)), span)
-        squares = np.append(0.0, np.cumsum((along - _spline(weights, sampled - span[0])[0]) ** 2))
-        scatter = np.interp(times, sampled, (squares[last] - squares[first]) / (last - first))
-        position, speed = _spline(weights, times - span[0])
-        variance = (
-            np.maximum(scatter, noise**2)
-            + (speed * timing) ** 2
-            + (USUAL_ACCELERATION * away**2 / 2) ** 2
-        )
-        axes.append((position, speed, np.sqrt(variance)))
+    # One step of rounding, in metres. It is taken toward the equator, so as not to pass a pole.
+    toward_equator = -math.copysign(1, middle[0])
+    steps = np.abs(origin.from_geodetic(middle + rounding * (toward_equator, 1, 1)))
+    is_reachable = _is_reachable(sampled, points, steps)
+    if is_reachable.sum() >= LEAST_SAMPLES:
+        sampled, points = sampled[is_reachable], points[is_reachable]
+    # Along a steady course, rounding does not average out.
+    least_noises = np.hypot(steps / math.sqrt(12), LEAST_NOISE)
+
+    axes = [
+        _smooth_axis(sampled, coordinates, least_noise, timing, times)
+        for coordinates, least_noise in zip(points.T, least_noises, strict=True)
+    ]
     position, velocity, sigma = np.transpose(axes, (1, 2, 0))
     return np.column_stack(
         [origin.to_geodetic(position), velocity, sigma[:, :2].max(1), sigma[:, 2]]
     )
 
 
-def _possible(times: Array, points: Array, steps: Array) -> Array:
-    """False for a glitch: a point that could not be reached from the median of the five about it."""
-    about = np.pad(np.arange(len(times)), 2, "reflect")[
-        np.arange(len(times))[:, None] + np.arange(5)
-    ]
-    reach = FASTEST * np.abs(times[about] - times[:, None]).max(1, keepdims=True) + steps
-    return np.asarray((np.abs(points - np.median(points[about], 1)) <= reach).all(1))
+def _smooth_axis(
+    sampled: Array, coordinates: Array, least_noise: float, timing: float, times: Array
+) -> tuple[Array, Array, Array]:
+    """Return one coordinate at ``times`` in metres, its rate in m/s, and its standard deviation."""
+    start = min(sampled[0], times[0])
+    span = start, max(sampled[-1], times[-1])
+
+    def residuals(weights: Array) -> Array:
+        fitted, _ = _spline(weights, sampled - start)
+        return np.asarray(coordinates - fitted)
+
+    # A first fit shows how noisy the samples are, and a second is as stiff as that calls for.
+    scatter = float(residuals(_fit(sampled, coordinates, least_noise, span)).std())
+    weights = _fit(sampled, coordinates, max(least_noise, min(scatter, MOST_NOISE)), span)
+    position, speed = _spline(weights, times - start)
+
+    first, last = np.searchsorted(sampled, [sampled - SCATTER_WINDOW, sampled + SCATTER_WINDOW])
+    summed_squares = np.append(0.0, np.cumsum(residuals(weights) ** 2))
+    mean_squares = (summed_squares[last] - summed_squares[first]) / (last - first)
+    noise_variance = np.maximum(np.interp(times, sampled, mean_squares), least_noise**2)
+    timing_variance = (speed * timing) ** 2
+    from_sample = np.abs(times - sampled[nearest_rows(sampled, times)])
+    gap_variance = (USUAL_ACCELERATION * from_sample**2 / 2) ** 2
+    return position, speed, np.sqrt(noise_variance + timing_variance + gap_variance)
+
+
+def _is_reachable(times: Array, points: Array, steps: Array) -> Array:
+    """Return for each point whether it can be flown to from the median of the five around it.
+
+    One that cannot is a glitch. ``points`` (time, 3) and their rounding ``steps`` are in metres.
+    """
+    padded_rows = np.pad(np.arange(len(times)), 2, "reflect")
+    windows = padded_rows[np.arange(len(times))[:, None] + np.arange(5)]
+    longest_time = np.abs(times[windows] - times[:, None]).max(1, keepdims=True)
+    from_median = np.abs(points - np.median(points[windows], 1))
+    return np.asarray((from_median <= FASTEST * longest_time + steps).all(1))
 
 
 def _fit(times: Array, values: Array, noise: float, span: tuple[float, float]) -> Array:
-    """The weights of the cubic B-splines whose sum is likeliest if the jerk is white noise.
+    """Return the weights of the cubic B-splines whose sum best fits these values over ``span``.
 
-    That sum minimises Σ miss²/noise² + ∫ jerk² dt/density, where jerk = Δ³weights/step³.
+    If the jerk is white noise, the likeliest path minimises Σ residual²/noise² + ∫ jerk²
+    dt/density. Between two knots the jerk is Δ³w/step³, where Δ³w is the third difference of four
+    weights. Multiplied by noise², the integral thus becomes |Dw|², with D = Δ³ · noise/√(density ·
+    step⁵). With B for the splines' values at the samples, the normal equations are (BᵀB + DᵀD) w =
+    Bᵀ values. Only four splines overlap, so the matrix is banded: ``bands[k]`` is its k-th diagonal
+    below the main one.
     """
     from scipy.linalg import solveh_banded
 
     count = int((span[1] - span[0]) / KNOT_STEP) + 4
     knots, basis, _ = _basis(times - span[0])
-    bands, right = np.zeros((4, count)), np.zeros(count)
-    third = np.array([-1, 3, -3, 1]) * noise / math.sqrt(JERK_DENSITY * KNOT_STEP**5)
+    bands = np.zeros((4, count))
+    right_side = np.zeros(count)
+    jerk_row = np.array([-1, 3, -3, 1]) * noise / math.sqrt(JERK_DENSITY * KNOT_STEP**5)
     for i in range(4):
-        right += np.bincount(knots + i, basis[i] * values, count)
+        right_side += np.bincount(knots + i, basis[i] * values, count)
         for j in range(i, 4):
             bands[j - i] += np.bincount(knots + i, basis[i] * basis[j], count)
-            bands[j - i, i : count - 3 + i] += third[i] * third[j]
-    return np.asarray(solveh_banded(bands, right, lower=True))
+            bands[j - i, i : count - 3 + i] += jerk_row[i] * jerk_row[j]
+    return np.asarray(solveh_banded(bands, right_side, lower=True))
 
 
 def _basis(times: Array) -> tuple[Array, Array, Array]:
-    """At each time the first of the four splines that reach it, and their values and rates (4, time)."""
+    """Return the B-splines that reach each time, in seconds from the first knot.
+
+    The results are the index of the first of the four (time,), their values (4, time) and their
+    derivatives by time (4, time).
+    """
     knots = (times / KNOT_STEP).astype(int)
-    powers = (times / KNOT_STEP - knots) ** np.arange(4)[:, None]
-    cubics = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
-    return knots, cubics @ powers, cubics[:, 1:] * (1, 2, 3) @ powers[:3] / KNOT_STEP
+    u = times / KNOT_STEP - knots
+    powers = u ** np.arange(4)[:, None]
+    derivative_factors = _CUBICS[:, 1:] * (1, 2, 3)
+    return knots, _CUBICS @ powers, derivative_factors @ powers[:3] / KNOT_STEP
 
 
 def _spline(weights: Array, times: Array) -> tuple[Array, Array]:
+    """Return the value and the rate of a spline at these seconds from its first knot."""
     knots, basis, rates = _basis(times)
-    own = weights[knots + np.arange(4)[:, None]]
-    return (own * basis).sum(0), (own * rates).sum(0)
+    local_weights = weights[knots + np.arange(4)[:, None]]
+    return (local_weights * basis).sum(0), (local_weights * rates).sum(0)
 
 
 def nearest_rows(sampled: Array, times: Array) -> Array:
-    """Return for each of the ``times`` the nearest of the rising ``sampled`` ones, by its number."""
+    """Return for each of the ``times`` the index of the nearest in the rising ``sampled``."""
     return np.searchsorted((sampled[1:] + sampled[:-1]) / 2, times)
 
 
 def _interpolated(sampled: Array, values: Array, times: Array, key: str) -> Array:
-    """Angles turn evenly from sample to sample; the camera's settings step."""
+    """Return the series ``key`` at these times, with NaN far from any sample.
+
+    An angle turns evenly from sample to sample. A camera's setting takes the nearest sample's
+    value.
+    """
     nearest = nearest_rows(sampled, times)
     held = np.where(np.abs(sampled[nearest] - times) > LONGEST_GAP, np.nan, values[nearest])
     if key not in GIMBAL_ANGLES + AIRCRAFT_ANGLES:
