@@ -1,6 +1,7 @@
-"""`serve`: one page on which a campaign is started, planned and evaluated.
+"""The `serve` command: one web page on which a campaign is started, planned and evaluated.
 
-It holds no planning logic.
+The page is built with NiceGUI and a Leaflet map, and holds no planning logic. `workspace` has the
+state that all open pages share, `page` shows it, and `steps` calls the API in a job's process.
 """
 
 import secrets
@@ -14,75 +15,84 @@ from fastapi.responses import FileResponse
 from nicegui import app, ui
 
 from skymetrology.app.background import ONLINE_HOST, Tiles, read_background
-from skymetrology.app.desk import Desk
 from skymetrology.app.guard import Guard
 from skymetrology.app.page import Page
 from skymetrology.app.start_page import StartPage
+from skymetrology.app.workspace import Workspace
 from skymetrology.errors import JobError
 
 LOOPBACK = "127.0.0.1"
 
 
-class Home:
-    """The folder that is served, and its desk once it has a campaign."""
+class ServedFolder:
+    """The folder or campaign file that is served. It has a workspace once it has a campaign."""
 
     def __init__(self, campaign: Path, output: Path | None) -> None:
-        self.campaign, self._output = campaign, output
-        self.desk: Desk | None = None
+        self.campaign = campaign
+        self._output = output
+        self.workspace: Workspace | None = None
         self.open()
 
     def open(self) -> None:
+        """Open the workspace, unless it is open already or there is no campaign yet."""
         is_empty = self.campaign.is_dir() and not (self.campaign / "campaign.toml").exists()
-        if not self.desk and not is_empty:
-            self.desk = Desk(self.campaign, self._output)
+        if not self.workspace and not is_empty:
+            self.workspace = Workspace(self.campaign, self._output)
 
     def close(self) -> None:
-        if self.desk:
-            self.desk.cancel()
+        """Stop any job that is still running."""
+        if self.workspace:
+            self.workspace.cancel()
 
 
 def serve(
     campaign: Path, output: Path | None, port: int, background: Path | None, opens_browser: bool
 ) -> None:
-    """Serve the page until the process is interrupted. Port 0 is any free one."""
-    home = Home(campaign, output)
-    ground = read_background(background) if background else None
+    """Serve the page on this computer only, until the process is interrupted.
+
+    ``output`` is the folder for plans and results, and by default the campaign's. Port 0 takes any
+    free one. ``background`` is a GeoTIFF or MBTiles file to lay under the map.
+    """
+    served = ServedFolder(campaign, output)
+    background_picture = read_background(background) if background else None
     try:
         listener = socket.create_server((LOOPBACK, port))
     except OSError as error:
         raise JobError(
             f"Port {port} cannot be used ({error.strerror}). Omit --port to get a free one."
         ) from None
-    port, key = listener.getsockname()[1], secrets.token_urlsafe(24)
-    site = FastAPI(openapi_url=None)
+    port = listener.getsockname()[1]
+    key = secrets.token_urlsafe(24)
+    web_app = FastAPI(openapi_url=None)
 
-    @site.get("/report/{name:path}")
+    @web_app.get("/report/{name:path}")
     def report(name: str) -> Response:
-        path = home.desk.shelf.published(name) if home.desk else None
+        path = served.workspace.archive.published(name) if served.workspace else None
         return FileResponse(path) if path else Response(status_code=404)
 
-    @site.get("/background/{zoom}/{column}/{row}")
+    @web_app.get("/background/{zoom}/{column}/{row}")
     def tile(zoom: int, column: int, row: int) -> Response:
-        content = (
-            ground.tile(zoom, column, row) if isinstance(ground, Tiles) else ground and ground.png
-        )
+        if isinstance(background_picture, Tiles):
+            content = background_picture.tile(zoom, column, row)
+        else:
+            content = background_picture.png if background_picture else None
         return Response(content) if content else Response(status_code=404)
 
     @ui.page("/", response_timeout=60)
     async def page() -> None:
-        home.open()
-        if home.desk:
-            await Page(home.desk, ground).start()
+        served.open()
+        if served.workspace:
+            await Page(served.workspace, background_picture).start()
         else:
-            StartPage(home.campaign)
+            StartPage(served.campaign)
 
-    app.on_shutdown(home.close)
-    ui.run_with(site, title="skymetrology", reconnect_timeout=60, show_welcome_message=False)
+    app.on_shutdown(served.close)
+    ui.run_with(web_app, title="skymetrology", reconnect_timeout=60, show_welcome_message=False)
     address = f"http://{LOOPBACK}:{port}/?key={key}"
     print(f"Open {address}\nOnly this computer can reach it. Ctrl+C stops it.", flush=True)
     if opens_browser:
         webbrowser.open(address)
     config = uvicorn.Config(
-        Guard(site, key, port, ONLINE_HOST), log_level="warning", timeout_graceful_shutdown=2
+        Guard(web_app, key, port, ONLINE_HOST), log_level="warning", timeout_graceful_shutdown=2
     )
     uvicorn.Server(config).run([listener])

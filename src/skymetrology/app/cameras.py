@@ -1,4 +1,8 @@
-"""Changing the camera, so that nothing which was chosen for an example's toy camera outlasts it."""
+"""The changes to a campaign when its camera or its aircraft is replaced.
+
+The examples have a toy camera with few pixels, so that they render fast. Distances that were chosen
+for it must not outlast it.
+"""
 
 from typing import Any
 
@@ -27,9 +31,9 @@ def is_toy(campaign: FlightCampaign) -> bool:
 def changes_for_camera(
     draft: Draft, aircraft: str, camera: dict[str, Any] | None
 ) -> dict[str, Any]:
-    """Return the changes that put this camera on this aircraft.
+    """Return the changes of keys that put this [camera] on this aircraft.
 
-    None is the aircraft's own camera.
+    A ``camera`` of None stands for the one that is built into the aircraft.
     """
     leftovers = dict.fromkeys(TUNED_TO_CAMERA) if is_toy(draft.campaign) else {}
     return {"flight.aircraft": aircraft, "camera": camera, **leftovers}

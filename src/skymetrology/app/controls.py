@@ -11,8 +11,8 @@ class Number(NamedTuple):
     """A field for a number. An empty one removes its key, so that the default holds."""
 
     label: str
-    method: str | None = None  # the only one that has it
-    place: Literal["main", "more"] = "more"
+    method: str | None = None  # the only method that has it; None for all
+    place: Literal["main", "more"] = "more"  # in plain view, or under "More settings"
     is_whole: bool = False
 
 
@@ -56,7 +56,7 @@ class Drawn(NamedTuple):
     """Something that is changed on the map."""
 
     noun: str  # stands for its key in a sentence
-    how: str
+    how: str  # what to do to change it
 
 
 DRAWN = {
@@ -68,6 +68,7 @@ DRAWN = {
     FLIGHT_KEY: Drawn("the list of flights", "choose the flight in the list"),
     "obstacles": Drawn("the obstacles", "click an obstacle to change it"),
 }
+# Patterns for the keys that messages write otherwise than as "[section] name".
 _SPELLED = {
     FLIGHT_KEY: r"--flight\b",
     RETAKE_START: r"--start\b",
@@ -110,10 +111,14 @@ def in_page_words(message: str, method: str) -> str:
 def _spelling(key: str) -> str:
     """Return a pattern for a key as messages write it.
 
-    A plain word counts only after its section.
+    A name with an underscore is also found alone, unless it follows another section or is part of a
+    path. A plain word counts only after its section.
     """
     if key in _SPELLED:
         return _SPELLED[key]
     section, _, name = key.rpartition(".")
     in_section = rf"\[{re.escape(section)}\] {name}\b"
-    return rf"{in_section}|(?<!\] )(?<![\w./-]){name}\b(?![./-]\w)" if "_" in name else in_section
+    if "_" not in name:
+        return in_section
+    alone = rf"(?<!\] )(?<![\w./-]){name}\b(?![./-]\w)"
+    return f"{in_section}|{alone}"

@@ -8,13 +8,13 @@ from typing import Any
 from nicegui import ui
 
 from skymetrology.app import missions, widgets
+from skymetrology.app.archive import REHEARSAL
 from skymetrology.app.controls import LABELS
-from skymetrology.app.desk import Desk
 from skymetrology.app.fields import MINUTES, file_choice, mark, parse_time, time_input
 from skymetrology.app.result_parts import ResultParts
 from skymetrology.app.settings import value_of
-from skymetrology.app.shelf import REHEARSAL
 from skymetrology.app.widgets import MOST_NOTES, Part, attempt, button, heading, remark
+from skymetrology.app.workspace import Workspace
 from skymetrology.checks import verdict_of
 from skymetrology.errors import counted, listing
 from skymetrology.files.flights.flown import site_zone
@@ -22,57 +22,69 @@ from skymetrology.files.flights.logbook import Flight, superseded
 from skymetrology.findings.flight import needs_retake
 from skymetrology.planner.sorties.retake import RETAKE_START
 
-TIME_TO_TAKE_OFF = timedelta(minutes=10)  # to load a retake's mission and change the battery
+# A retake is proposed for this long from now, to load its mission and change the battery.
+TIME_TO_TAKE_OFF = timedelta(minutes=10)
 STATE_COLOURS = {"good": "green-8", "doubtful": "amber-9", "failed": "red-8", "planned": "grey-7"}
 TABLE_SUFFIXES = (".csv", ".txt", ".tsv", ".dat", ".xlsx")
 
 
 class FlightPanel:
-    def __init__(self, desk: Desk) -> None:
-        self.desk = desk
+    """The tab for after the flight.
+
+    Most of it is made of `Part`s. A method `_show_x` builds one, and `_x_state` tells when it is
+    stale.
+    """
+
+    def __init__(self, workspace: Workspace) -> None:
+        self.workspace = workspace
         self._shows_replaced = False
         self._retake_start: ui.input | None = None
-        results = ResultParts(desk)
-        self._parts = [Part(self._list, self._list_state), Part(self._inputs, self._inputs_state)]
+        results = ResultParts(workspace)
+        self._parts = [
+            Part(self._show_list, self._list_state),
+            Part(self._show_inputs, self._inputs_state),
+        ]
         with ui.grid(columns=2).classes("w-full gap-2 shrink-0"):
-            self._check = button(desk, "Check photos", desk.review)
-            self._process = button(desk, "Process", desk.process, "")
+            self._check = button(workspace, "Check photos", workspace.review)
+            self._process = button(workspace, "Process", workspace.process, "")
         self._parts += [
-            widgets.refusal_part(desk),
-            Part(self._review, lambda: desk.reviewed and desk.reviewed.photos),
+            widgets.refusal_part(workspace),
+            Part(self._show_review, lambda: workspace.reviewed and workspace.reviewed.photos),
             self._retake_part(is_on_top=True),
             *results.parts(),
             self._retake_part(is_on_top=False),
-            Part(self._plan, self._plan_state),
+            Part(self._show_plan, self._plan_state),
         ]
 
-    def follow(self) -> None:
-        desk = self.desk
-        is_saved = desk.draft.is_saved
+    def refresh(self) -> None:
+        """Bring the buttons and all parts up to date."""
+        workspace = self.workspace
+        is_saved = workspace.draft.is_saved
         self._check.text = "Check photos" if is_saved else "Save and check"
         self._process.text = "Process" if is_saved else "Save and process"
         for part in self._parts:
-            part.follow()
+            part.refresh()
         if self._retake_start and not self._retake_start.is_deleted:
             mark(
                 self._retake_start,
-                desk.refusal is not None and RETAKE_START in desk.refusal.places.keys,
+                workspace.refusal is not None and RETAKE_START in workspace.refusal.places.keys,
             )
 
     def _list_state(self) -> Any:
-        shelf = self.desk.shelf
-        flights = [(flight.name, _state(flight)) for flight in shelf.flights]
-        return flights, shelf.selected and shelf.selected.name, self._shows_replaced
+        archive = self.workspace.archive
+        flights = [(flight.name, _state(flight)) for flight in archive.flights]
+        return flights, archive.selected and archive.selected.name, self._shows_replaced
 
-    def _list(self) -> None:
-        shelf = self.desk.shelf
-        if not shelf.flights:
+    def _show_list(self) -> None:
+        """List the flights, the latest first, with those that were replaced folded away."""
+        archive = self.workspace.archive
+        if not archive.flights:
             remark("No flight has been planned yet. Each plan becomes one, and stays here.")
             return
-        replaced = superseded(shelf.flights) - {shelf.selected.name if shelf.selected else ""}
+        replaced = superseded(archive.flights) - {archive.selected.name if archive.selected else ""}
         listed = [
             flight
-            for flight in shelf.flights
+            for flight in archive.flights
             if self._shows_replaced or flight.name not in replaced
         ]
         with (
@@ -85,72 +97,79 @@ class FlightPanel:
         if replaced and not self._shows_replaced:
             text = f"Show {counted(len(replaced), 'plan')} that a later one replaced"
             button(
-                self.desk,
+                self.workspace,
                 text,
                 partial(setattr, self, "_shows_replaced", True),
                 "flat dense size=sm",
             )
 
     def _item(self, flight: Flight) -> None:
-        desk = self.desk
-        with ui.item(on_click=partial(attempt, desk, partial(self._select, flight))) as item:
+        """Add one flight's row to the list."""
+        workspace = self.workspace
+        with ui.item(on_click=partial(attempt, workspace, partial(self._select, flight))) as item:
             with ui.item_section():
-                ui.item_label(_title(desk, flight))
+                ui.item_label(_title(workspace, flight))
             with ui.item_section().props("side"):
                 ui.badge(_state(flight), color=STATE_COLOURS[_state(flight)])
-        if flight is desk.shelf.selected:
+        if flight is workspace.archive.selected:
             item.props("active aria-current=true").classes("bg-blue-50 font-bold")
 
     def _select(self, flight: Flight) -> None:
-        """The folders may have been read again since the list was built, so the name decides."""
-        shelf = self.desk.shelf
-        shelf.select(next((one for one in shelf.flights if one.name == flight.name), None))
-        self.desk.refusal, self.desk.warnings = None, []
-        self.desk.version += 1
+        """Select a flight by its name, since the folders may have been read again meanwhile."""
+        archive = self.workspace.archive
+        archive.select(
+            next((known for known in archive.flights if known.name == flight.name), None)
+        )
+        self.workspace.refusal, self.workspace.warnings = None, []
+        self.workspace.version += 1
 
     def _table_keys(self) -> list[str]:
         """Return the keys of the tables that are brought back from a flight."""
-        campaign = self.desk.campaign
+        campaign = self.workspace.campaign
         keys = ["trough.drive_log"] if campaign.trough and campaign.is_tracking else []
         return keys + (["soiling.spots", "weather.file"] if campaign.method == "soiling" else [])
 
     def _inputs_state(self) -> Any:
-        selected = self.desk.shelf.selected
-        return selected and selected.folder, [
-            (key, value_of(self.desk, key)) for key in self._table_keys()
-        ]
+        selected = self.workspace.archive.selected
+        folder = selected.folder if selected else None
+        tables = [(key, value_of(self.workspace, key)) for key in self._table_keys()]
+        return folder, tables
 
-    def _inputs(self) -> None:
-        desk, flight = self.desk, self.desk.shelf.selected
+    def _show_inputs(self) -> None:
+        """Say where the photos go, and offer a choice of file for each table."""
+        workspace, flight = self.workspace, self.workspace.archive.selected
         if flight and flight.folder:
             folder = (flight.folder / "photos").resolve()
             remark(f"Copy this flight's photos to {folder}.").classes("break-all")
-        elif desk.campaign.photos:
-            remark(f"Copy the photos to {desk.campaign.photos.folder.resolve()}.").classes(
+        elif workspace.campaign.photos:
+            remark(f"Copy the photos to {workspace.campaign.photos.folder.resolve()}.").classes(
                 "break-all"
             )
         for key in self._table_keys():
             self._table_choice(key)
 
     def _table_choice(self, key: str) -> None:
-        desk, folder = self.desk, self.desk.draft.path.parent
-        given: Path | None = value_of(desk, key)
+        """Add a list of the folder's tables, from which this key's file is chosen."""
+        workspace, folder = self.workspace, self.workspace.draft.path.parent
+        given: Path | None = value_of(workspace, key)
         name = None
         if given:
             name = (given.relative_to(folder) if given.is_relative_to(folder) else given).as_posix()
 
         def change() -> None:
-            is_only_key = key == "weather.file" and not field.value
-            desk.set({"weather" if is_only_key else key: field.value})
+            # [weather] cannot stand without its file, so clearing that removes the whole section.
+            removes_section = key == "weather.file" and not field.value
+            workspace.set({"weather" if removes_section else key: field.value})
 
         field = file_choice(LABELS[key], folder, TABLE_SUFFIXES, name)
-        field.on_value_change(lambda: attempt(desk, change))
+        field.on_value_change(lambda: attempt(workspace, change))
 
-    def _review(self) -> None:
-        desk = self.desk
-        if not desk.reviewed:
+    def _show_review(self) -> None:
+        """List the photos that the last check found poor or missing."""
+        workspace = self.workspace
+        if not workspace.reviewed:
             return
-        photos = desk.reviewed.photos
+        photos = workspace.reviewed.photos
         poor = [photo for photo in photos if needs_retake(photo["problem"])]
         heading(
             f"{counted(len(poor), 'photo')} of {len(photos)} to take again"
@@ -160,66 +179,85 @@ class FlightPanel:
             for photo in poor[:MOST_NOTES]:
                 name = photo["file"] or f"{photo['sortie']} photo {photo['photo']}"
                 remark(f"{name}: {photo['problem']}")
-        if waiting := dict.fromkeys(
+        waiting = dict.fromkeys(
             photo["sortie"] for photo in photos if photo["problem"] == "not flown"
-        ):
+        )
+        if waiting:
             remark(f"Not flown: {listing(waiting)}.")
         if poor:
             self._retake_question()
 
     def _retake_question(self) -> None:
-        desk, zone = self.desk, site_zone(self.desk.campaign)
+        """Ask when the retake is to take off, with a button that plans it."""
+        workspace = self.workspace
+        zone = site_zone(workspace.campaign)
         label = LABELS[RETAKE_START]
 
         def plan() -> None:
             start = parse_time(field.value or "", label)
-            desk.review(start if desk.campaign.site.timezone else start.replace(tzinfo=zone))
+            workspace.review(
+                start if workspace.campaign.site.timezone else start.replace(tzinfo=zone)
+            )
 
-        field = self._retake_start = time_input(f"{label} ({zone})").classes("w-full")
+        field = time_input(f"{label} ({zone})").classes("w-full")
+        self._retake_start = field
         field.value = f"{datetime.now(zone) + TIME_TO_TAKE_OFF:{MINUTES}}"
-        field.on("keydown.enter", lambda: attempt(desk, plan), [])
-        button(desk, "Plan retake", plan, "outline dense").classes("w-full")
+        field.on("keydown.enter", lambda: attempt(workspace, plan), [])
+        button(workspace, "Plan retake", plan, "outline dense").classes("w-full")
 
     def _retake_part(self, is_on_top: bool) -> Part:
-        """The retake stands above the result only while the photos are being checked."""
+        """Return one of the retake's two places in the panel, of which only one is filled.
+
+        The retake stands above the result while the photos are being checked, and otherwise below.
+        """
 
         def is_here() -> bool:
-            return is_on_top == bool(self.desk.reviewed)
+            return is_on_top == bool(self.workspace.reviewed)
 
         def state() -> Any:
-            shelf = self.desk.shelf
-            return is_here() and shelf.retake and (shelf.retake.id, shelf.is_safe(shelf.retake))
+            archive = self.workspace.archive
+            return (
+                is_here()
+                and archive.retake
+                and (archive.retake.id, archive.is_safe(archive.retake))
+            )
 
         def build() -> None:
             if is_here():
-                self._retake()
+                self._show_retake()
 
         return Part(build, state)
 
-    def _retake(self) -> None:
-        desk, flight, retake = self.desk, self.desk.shelf.selected, self.desk.shelf.retake
+    def _show_retake(self) -> None:
+        """Show the retake's verdict, its sorties and its downloads."""
+        workspace = self.workspace
+        flight = workspace.archive.selected
+        retake = workspace.archive.retake
         if not retake or not flight or not flight.folder:
             return
         heading("Retake")
-        widgets.verdict(desk, retake.checks, "plan")
-        missions.sortie_list(desk, retake)
+        widgets.verdict(workspace, retake.checks, "plan")
+        missions.sortie_list(workspace, retake)
         remark(
             "The mirrors must stand as in the flight's plan. At any other time, plan the retake"
             " again."
         )
-        missions.downloads(desk, retake, flight.folder / "retake", "Download the retake's missions")
-        widgets.notes_and_defects(desk, retake.checks)
+        missions.downloads(
+            workspace, retake, flight.folder / "retake", "Download the retake's missions"
+        )
+        widgets.notes_and_defects(workspace, retake.checks)
 
     def _plan_state(self) -> Any:
-        flight = self.desk.shelf.selected
+        flight = self.workspace.archive.selected
         return (
             flight
             and flight.plan
-            and (flight.plan_folder, self.desk.shelf.is_safe(flight.plan), _state(flight))
+            and (flight.plan_folder, self.workspace.archive.is_safe(flight.plan), _state(flight))
         )
 
-    def _plan(self) -> None:
-        desk, flight = self.desk, self.desk.shelf.selected
+    def _show_plan(self) -> None:
+        """Show the selected flight's plan, folded away once it has a result."""
+        workspace, flight = self.workspace, self.workspace.archive.selected
         if not flight or not flight.plan or not flight.plan_folder:
             return
         fold = ui.expansion("Its plan", value=not flight.results).classes("w-full")
@@ -227,27 +265,31 @@ class FlightPanel:
             fold.props("dense dense-toggle header-class='px-0 font-bold'"),
             ui.column().classes("w-full gap-2"),
         ):
-            widgets.verdict(desk, flight.plan.checks, "plan")
+            widgets.verdict(workspace, flight.plan.checks, "plan")
             widgets.figures(flight.plan.headlines)
-            missions.sortie_list(desk, flight.plan)
+            missions.sortie_list(workspace, flight.plan)
             ui.link(
                 "Read its briefing",
-                desk.shelf.address(flight.plan_folder / "report.html"),
+                workspace.archive.address(flight.plan_folder / "report.html"),
                 new_tab=True,
             )
-            missions.downloads(desk, flight.plan, flight.plan_folder, "Download its missions again")
+            missions.downloads(
+                workspace, flight.plan, flight.plan_folder, "Download its missions again"
+            )
 
 
 def _state(flight: Flight) -> str:
+    """Return the verdict of a flight's latest result, or "planned" if it has none."""
     return verdict_of(flight.results[0].checks) if flight.results else "planned"
 
 
-def _title(desk: Desk, flight: Flight) -> str:
+def _title(workspace: Workspace, flight: Flight) -> str:
+    """Return the text of a flight's row in the list."""
     if flight.name == REHEARSAL:
         return "Rehearsal"
     if not flight.plan:
         return flight.name
-    take_off = flight.plan.take_off.astimezone(site_zone(desk.campaign))
+    take_off = flight.plan.take_off.astimezone(site_zone(workspace.campaign))
     if flight.folder:
         return f"{flight.name} at {take_off:%H:%M}"
     return f"{take_off:%Y-%m-%d at %H:%M}, in {flight.name}"

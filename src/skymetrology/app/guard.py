@@ -1,4 +1,4 @@
-"""Lets only the user's own page in: not other users of the computer, nor other sites in the same browser."""
+"""Keeping out other users of the computer, and other web sites in the same browser."""
 
 from secrets import compare_digest
 
@@ -9,14 +9,16 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 
 class Guard:
-    """The key comes once in the address, and then in a cookie. The page may load pictures from ``tile_host``."""
+    """Middleware that lets in only requests from our page that carry the secret key.
+
+    The key comes once in the address, and then in a cookie. Checking the Host and Origin headers
+    stops other sites. The page may load pictures from ``tile_host``, and nothing else from outside.
+    """
 
     def __init__(self, app: ASGIApp, key: str, port: int, tile_host: str) -> None:
-        self.app, self.key, self.cookie = (
-            app,
-            key,
-            f"skymetrology-{port}",
-        )  # browsers share cookies among ports
+        self.app = app
+        self.key = key
+        self.cookie = f"skymetrology-{port}"  # browsers share cookies among ports
         self.hosts = {f"127.0.0.1:{port}", f"localhost:{port}"}
         self.headers = {
             "set-cookie": f"{self.cookie}={key}; Path=/; HttpOnly; SameSite=Strict",
@@ -28,23 +30,27 @@ class Guard:
         }
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Pass a request on to the app, with our headers on its response, or refuse it."""
+
         async def with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
                 MutableHeaders(scope=message).update(self.headers)
             await send(message)
 
-        if scope["type"] == "lifespan" or not (status := self._refusal(HTTPConnection(scope))):
+        status = None if scope["type"] == "lifespan" else self._refusal(HTTPConnection(scope))
+        if not status:
             await self.app(scope, receive, with_headers)
         elif scope["type"] == "websocket":
-            await send(
-                {"type": "websocket.close"}
-            )  # before the handshake, this is answered with 403
+            # Before the handshake, this is answered with 403.
+            await send({"type": "websocket.close"})
         else:
-            await PlainTextResponse("Open the address that skymetrology serve printed.", status)(
-                scope, receive, send
+            response = PlainTextResponse(
+                "Open the address that skymetrology serve printed.", status
             )
+            await response(scope, receive, send)
 
     def _refusal(self, request: HTTPConnection) -> int | None:
+        """Return the HTTP status with which to refuse a request, or None to let it in."""
         host = request.headers.get("host")
         if host not in self.hosts or request.headers.get("origin") not in (None, f"http://{host}"):
             return 403

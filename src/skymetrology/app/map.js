@@ -54,7 +54,7 @@ window.sky = {
     const covers = (a, b) => a.left < b.right && b.left < a.right && a.top < b.bottom && b.top < a.bottom;
     const layers = ["troubles", "limits", "moment", "collectors"].flatMap((name) => this.groups[name]?.getLayers() ?? []);
     const labels = layers.map((layer) => (layer.getTooltip() ?? layer).getElement?.());
-    for (const label of labels.filter((one) => one?.matches(".leaflet-tooltip"))) {
+    for (const label of labels.filter((element) => element?.matches(".leaflet-tooltip"))) {
       const box = label.getBoundingClientRect();
       const isFree = !taken.some((other) => covers(box, other));
       label.style.visibility = isFree ? "" : "hidden";
@@ -81,11 +81,11 @@ window.sky = {
   },
 
   layer(name, { kind, places, style, label, home, reveal }) {
-    const own =
+    const options =
       kind === "marker"
         ? { icon: L.divIcon({ className: "home", html: `H${home + 1}`, iconSize: [28, 28] }) }
         : { renderer: this.renderers[name], interactive: false };
-    const layer = L[kind](places, { ...style, ...own });
+    const layer = L[kind](places, { ...style, ...options });
     if (label) {
       const beside = kind === "circleMarker" ? style.radius + 2 : 10;
       layer.bindTooltip(this.text(label), { permanent: true, direction: "right", offset: [beside, 0] });

@@ -5,12 +5,13 @@ from pathlib import Path
 
 from nicegui import ui
 
-from skymetrology.app.desk import Desk
-from skymetrology.app.shelf import matching
+from skymetrology.app.archive import matching
 from skymetrology.app.widgets import CAUTION, alert, button, heading, remark
+from skymetrology.app.workspace import Workspace
 from skymetrology.files.flights.flown import site_zone
 from skymetrology.files.flights.records import PlanRecord
 
+# The suffix of the mission files for each ground station.
 FORMATS = {
     "QGroundControl": ".plan",
     "Mission Planner": ".waypoints",
@@ -18,14 +19,13 @@ FORMATS = {
     "Litchi": ".litchi.csv",
 }
 BRIEFINGS = ("report.html", "retake-*.txt")
-MOST_LISTED = 6  # sorties; the briefing has them all
+# The side bar describes this many sorties. The briefing has them all.
+MOST_LISTED = 6
 
 
-def sortie_list(desk: Desk, plan: PlanRecord) -> None:
-    """Say when each sortie takes off by the site's clocks, how high it flies and how high it
-    returns.
-    """
-    zone = site_zone(desk.campaign)
+def sortie_list(workspace: Workspace, plan: PlanRecord) -> None:
+    """Show when each sortie takes off by the site's clocks, and how high it flies and returns."""
+    zone = site_zone(workspace.campaign)
     for sortie in plan.sorties[:MOST_LISTED]:
         take_off = sortie.take_off.astimezone(zone)
         heights = [corner[2] for corner in sortie.route]
@@ -41,8 +41,8 @@ def sortie_list(desk: Desk, plan: PlanRecord) -> None:
         )
 
 
-def downloads(desk: Desk, plan: PlanRecord, folder: Path, title: str) -> None:
-    """Offer the missions in each format, as long as all that they were checked against still holds."""
+def downloads(workspace: Workspace, plan: PlanRecord, folder: Path, title: str) -> None:
+    """Offer the missions in each format, if all that they were checked against still holds."""
     if plan.surroundings is None:
         alert(
             "An earlier release made this plan, and kept no record of its limits. Plan again to"
@@ -50,7 +50,7 @@ def downloads(desk: Desk, plan: PlanRecord, folder: Path, title: str) -> None:
             CAUTION,
         )
         return
-    if not desk.shelf.is_safe(plan):
+    if not workspace.archive.is_safe(plan):
         alert(
             "The site or its limits have changed since these missions were checked. Plan again to"
             " fly.",
@@ -64,14 +64,16 @@ def downloads(desk: Desk, plan: PlanRecord, folder: Path, title: str) -> None:
             for name in plan.files
             if name.endswith(".csv") and not name.endswith(FORMATS["Litchi"])
         ]
-        content = desk.missions(plan, folder, [f"*-[0-9]*{suffix}", *BRIEFINGS, *tables])
+        content = workspace.missions(plan, folder, [f"*-[0-9]*{suffix}", *BRIEFINGS, *tables])
         name = f"{folder.name}-{plan.take_off:%Y-%m-%d}{suffix.replace('.', '-')}.zip"
         ui.download.content(content, name)
 
     heading(title)
     with ui.grid(columns=2).classes("w-full gap-2"):
         for program, suffix in FORMATS.items():
-            own = button(desk, program, partial(download, suffix), "outline dense")
+            format_button = button(workspace, program, partial(download, suffix), "outline dense")
             if not matching(plan.files, [f"*-[0-9]*{suffix}"]):
-                own.disable().props("color=grey")
-                own.tooltip("This format cannot express the flight; the briefing says why.")
+                format_button.disable().props("color=grey")
+                format_button.tooltip(
+                    "This format cannot express the flight; the briefing says why."
+                )

@@ -9,15 +9,16 @@ from nicegui import ui
 
 from skymetrology.app import dialogs, layers
 from skymetrology.app.background import Orthophoto, Tiles
-from skymetrology.app.desk import Desk
 from skymetrology.app.flight_panel import FlightPanel
 from skymetrology.app.plan_panel import PlanPanel
 from skymetrology.app.view import MapView, call
 from skymetrology.app.widgets import attempt, button, remark
+from skymetrology.app.workspace import Workspace
 from skymetrology.errors import InputError
 from skymetrology.numeric import Array, length
 
-TOOLS = {  # by button: how it is drawn, and what the user is told
+# By the text of each tool's button: how map.js draws with it, and what the user is told.
+TOOLS = {
     "Select": ("lasso", "Drag a loop round the mirrors to measure."),
     "Add": ("lasso", "Drag a loop round more mirrors to measure."),
     "Remove": ("lasso", "Drag a loop round the mirrors to leave out."),
@@ -25,18 +26,25 @@ TOOLS = {  # by button: how it is drawn, and what the user is told
     "Obstacle": ("obstacle", "Drag from the obstacle's middle to its edge."),
     "Home": ("home", "Click where a further home lies. To move one, drag it."),
 }
-PLAN, AFTER = "Plan the flight", "After the flight"
+# The side bar's two tabs.
+PLAN = "Plan the flight"
+AFTER = "After the flight"
 PANEL = "w-full grow min-h-0 p-4 gap-2 overflow-y-auto no-wrap break-words [&>*]:shrink-0"
 TOOL_LOOK = "flat dense padding='2px 8px'"
-FOLLOW_EVERY_S = 0.2
+# The seconds between two looks at whether the workspace has something new to show.
+REFRESH_EVERY_S = 0.2
+# A lasso with fewer points than this was a click, and not a loop.
+LEAST_LASSO_POINTS = 4
 
 
 class Page:
-    def __init__(self, desk: Desk, background: Tiles | Orthophoto | None) -> None:
-        self.desk, self.background = desk, background
+    """The page in one browser tab: a side bar with two panels, a tool bar and the map."""
+
+    def __init__(self, workspace: Workspace, background: Tiles | Orthophoto | None) -> None:
+        self.workspace, self.background = workspace, background
         self.tool = ""
-        self.whole_collectors = desk.has_collectors
-        self._edition = desk.edition
+        self.whole_collectors = workspace.has_collectors
+        self._edition = workspace.edition
         self._drawn_state: Any = None
         ui.colors(primary=layers.CHOSEN)
         ui.query(".nicegui-content").classes("p-0")
@@ -51,64 +59,73 @@ class Page:
                         "absolute top-2 left-16 z-[1000] px-3 py-1 rounded bg-amber-100"
                     )
                     self.hint.classes("shadow pointer-events-none empty:hidden")
-                self.view = MapView(desk)
-        ui.on("drawn", lambda event: attempt(desk, partial(self._drawn, event.args["places"])))
-        ui.on("picked", lambda event: attempt(desk, partial(self._picked, self._place(event.args))))
-        ui.on("home", lambda event: attempt(desk, partial(self._home_moved, event.args)))
-        self._follow_panels()
+                self.view = MapView(workspace)
+        # These are the events that map.js sends.
+        ui.on("drawn", lambda event: attempt(workspace, partial(self._drawn, event.args["places"])))
+        ui.on(
+            "picked",
+            lambda event: attempt(workspace, partial(self._picked, self._place(event.args))),
+        )
+        ui.on("home", lambda event: attempt(workspace, partial(self._home_moved, event.args)))
+        self._refresh_panels()
 
     async def start(self) -> None:
+        """Start the map once the browser has connected, and then keep the page up to date."""
         await self.view.start(self.background)
-        self.tabs.on_value_change(self._turned)
-        self._timer = ui.timer(FOLLOW_EVERY_S, self._follow)
+        self.tabs.on_value_change(self._tab_changed)
+        self._timer = ui.timer(REFRESH_EVERY_S, self._refresh)
 
     def _side_bar(self) -> None:
-        desk = self.desk
+        """Build the side bar: the campaign's name, the two tabs and the job's progress."""
+        workspace = self.workspace
         with ui.row().classes("w-full items-center no-wrap px-4 h-12 gap-1 shrink-0 border-b"):
-            ui.label(desk.draft.path.resolve().parent.name).classes(
+            ui.label(workspace.draft.path.resolve().parent.name).classes(
                 "text-lg font-bold grow truncate"
             )
-            button(desk, "Reload", desk.reload, "flat dense").tooltip(
+            button(workspace, "Reload", workspace.reload, "flat dense").tooltip(
                 "Read the files again, and drop unsaved edits"
             )
-            self.save = button(desk, "Save", self._save, "flat dense").classes("w-14 shrink-0")
+            self.save = button(workspace, "Save", self._save, "flat dense").classes("w-14 shrink-0")
         with ui.tabs().props("dense no-caps").classes("w-full shrink-0") as self.tabs:
             ui.tab(PLAN)
             ui.tab(AFTER)
-        self.tabs.value = PLAN if desk.is_planning and desk.campaign.flight else AFTER
+        self.tabs.value = PLAN if workspace.is_planning and workspace.campaign.flight else AFTER
 
         self.plan_panel: PlanPanel | None = None
         with ui.column().classes(PANEL).bind_visibility_from(self.tabs, "value", value=PLAN):
-            if desk.campaign.flight:
-                self.plan_panel = PlanPanel(desk, self.dialog, partial(self.tabs.set_value, AFTER))
+            if workspace.campaign.flight:
+                self.plan_panel = PlanPanel(
+                    workspace, self.dialog, partial(self.tabs.set_value, AFTER)
+                )
             else:
                 remark(
                     "This campaign has no [flight] table. To plan, add one with start and home_m,"
                     " and press Reload."
                 )
         with ui.column().classes(PANEL).bind_visibility_from(self.tabs, "value", value=AFTER):
-            self.flight_panel = FlightPanel(desk)
+            self.flight_panel = FlightPanel(workspace)
 
         with ui.column().classes(
             "w-full p-4 gap-1 border-t bg-slate-100 shrink-0"
         ) as self.progress:
             with ui.row().classes("w-full items-center no-wrap"):
                 self.stage = ui.label().classes("grow")
-                button(desk, "Cancel", desk.cancel, "outline dense")
+                button(workspace, "Cancel", workspace.cancel, "outline dense")
             self.share = ui.linear_progress(show_value=False)
 
     def _tool_bar(self) -> None:
-        desk = self.desk
+        """Build the row of tools above the map."""
+        workspace = self.workspace
         group = "items-center no-wrap gap-1"
         with ui.row().classes(
             "w-full items-center px-3 py-1 min-h-12 gap-x-4 gap-y-0 shrink-0 border-b"
         ):
-            if desk.campaign.flight:
+            if workspace.campaign.flight:
                 with ui.row().classes(group):
                     ui.label("Mirrors:").classes("text-gray-600")
                     self._tool_buttons("Select", "Add", "Remove")
-                    button(desk, "All", self._choose_all, TOOL_LOOK)
-                if desk.has_collectors:
+                    button(workspace, "All", self._choose_all, TOOL_LOOK)
+                if workspace.has_collectors:
                     ui.checkbox("Whole collectors").props("dense").bind_value(
                         self, "whole_collectors"
                     )
@@ -116,7 +133,7 @@ class Page:
                     ui.label("Draw:").classes("text-gray-600")
                     self._tool_buttons("Fence", "Obstacle", "Home")
             with ui.row().classes(f"{group} ml-auto"):
-                button(desk, "Zoom to all", lambda: self.view.fit(), TOOL_LOOK)
+                button(workspace, "Zoom to all", lambda: self.view.fit(), TOOL_LOOK)
                 online = ui.checkbox(
                     "Online map", on_change=lambda event: self.view.set_online(bool(event.value))
                 )
@@ -124,107 +141,109 @@ class Page:
 
     def _tool_buttons(self, *names: str) -> None:
         for name in names:
-            button(self.desk, name, partial(self._take, name), TOOL_LOOK)
+            button(self.workspace, name, partial(self._take_tool, name), TOOL_LOOK)
 
     def _save(self) -> None:
         if self.plan_panel:
             self.plan_panel.settings.commit()
-        self.desk.save()
+        self.workspace.save()
 
-    def _turned(self) -> None:
-        self.desk.is_planning = self.tabs.value == PLAN
-        self._follow()
+    def _tab_changed(self) -> None:
+        self.workspace.is_planning = self.tabs.value == PLAN
+        self._refresh()
 
-    def _follow(self) -> None:
-        desk = self.desk
+    def _refresh(self) -> None:
+        """Poll the job, and redraw whatever has changed. A timer calls this."""
+        workspace = self.workspace
         # The site, the mirrors and even the method may be others now.
-        if desk.edition != self._edition:
+        if workspace.edition != self._edition:
             self._timer.deactivate()
             ui.navigate.reload()
             return
-        attempt(desk, desk.poll)
-        self._follow_panels()
-        state = desk.version, self.tabs.value, desk.shelf.finished_report() is None
+        attempt(workspace, workspace.poll)
+        self._refresh_panels()
+        state = workspace.version, self.tabs.value, workspace.archive.finished_report() is None
         if state != self._drawn_state:
             self._drawn_state = state
             self.view.show(is_planning=self.tabs.value == PLAN)
 
-    def _follow_panels(self) -> None:
-        desk, job = self.desk, self.desk.job
+    def _refresh_panels(self) -> None:
+        workspace, job = self.workspace, self.workspace.job
         self.progress.set_visibility(bool(job))
         if job:
             self.stage.text = f"{job.stage}, {time.monotonic() - job.started:.0f} s"
             self.share.value = job.share or 0
-        self.save.text = "Saved" if desk.draft.is_saved else "Save"
+        self.save.text = "Saved" if workspace.draft.is_saved else "Save"
         if self.plan_panel:
-            self.plan_panel.follow()
-        self.flight_panel.follow()
+            self.plan_panel.refresh()
+        self.flight_panel.refresh()
 
-    def _take(self, tool: str) -> None:
-        """The tools belong to planning, whose tab shows the selection in place of a result."""
+    def _take_tool(self, tool: str) -> None:
+        """Let the user draw with a tool, on the planning tab, which shows the selection."""
         self.tool, self.tabs.value = tool, PLAN
         self.hint.text = f"{TOOLS[tool][1]} Esc gives up."
         call("tool", TOOLS[tool][0])
 
     def _choose_all(self) -> None:
-        self.desk.choose(np.ones(len(self.desk.ids), bool))
+        self.workspace.choose(np.ones(len(self.workspace.ids), bool))
         self.tabs.value = PLAN
 
     def _place(self, message: dict[str, Any]) -> Array:
-        return np.asarray(layers.metres(self.desk.site, [message["place"]])[0])
+        """Return the place in a message from map.js as east and north in metres."""
+        return np.asarray(layers.metres(self.workspace.site, [message["place"]])[0])
 
     def _home_moved(self, message: dict[str, Any]) -> None:
         self.view.forget("limits")  # if the move is refused, the home must be drawn where it was
-        self.desk.set_home(message["index"], self._place(message))
+        self.workspace.set_home(message["index"], self._place(message))
 
     def _drawn(self, drawn: list[list[float]]) -> None:
-        desk = self.desk
+        """Apply what was drawn with the tool: latitudes and longitudes, or none if given up."""
+        workspace = self.workspace
         self.hint.text = ""
         if not drawn:
             return
-        places = layers.metres(desk.site, drawn)
+        places = layers.metres(workspace.site, drawn)
         if self.tool == "Fence":
-            desk.set_fence(places)
+            workspace.set_fence(places)
         elif self.tool == "Home":
-            desk.set_home(len(desk.campaign.required_flight.homes), places[0])
+            workspace.set_home(len(workspace.campaign.required_flight.homes), places[0])
         elif self.tool == "Obstacle":
-            dialogs.ask_new_obstacle(
-                desk, self.dialog, places[0], float(length(places[-1] - places[0]))
-            )
-        elif len(places) < 4:
+            radius = float(length(places[-1] - places[0]))
+            dialogs.ask_new_obstacle(workspace, self.dialog, places[0], radius)
+        elif len(places) < LEAST_LASSO_POINTS:
             raise InputError("Keep the button down, and drag a loop round the mirrors.")
         else:
-            desk.lasso(
-                places,
-                "only" if self.tool == "Select" else self.tool.lower(),
-                self.whole_collectors,
-            )
+            how = "only" if self.tool == "Select" else self.tool.lower()
+            workspace.lasso(places, how, self.whole_collectors)
 
     def _picked(self, place: Array) -> None:
         """Open the obstacle or the mirror at a place that was clicked."""
-        desk = self.desk
-        for obstacle in desk.campaign.obstacles if desk.campaign.flight else ():
+        workspace = self.workspace
+        for obstacle in workspace.campaign.obstacles if workspace.campaign.flight else ():
             if length(place - obstacle.centre_m) <= obstacle.radius_m:
-                dialogs.ask_obstacle(desk, self.dialog, obstacle)
+                dialogs.ask_obstacle(workspace, self.dialog, obstacle)
                 return
-        index = int(length(desk.outlines.mean(1) - place).argmin())
-        outline, name = desk.outlines[index], str(desk.ids[index])
-        if length(outline.mean(0) - place) > length(outline[0] - outline[2]):
+        index = int(length(workspace.outlines.mean(1) - place).argmin())
+        outline = workspace.outlines[index]
+        name = str(workspace.ids[index])
+        diagonal = length(outline[0] - outline[2])
+        if length(outline.mean(0) - place) > diagonal:
             return
-        mark = layers.result_marks(desk).get(name) if self.tabs.value == AFTER else None
-        if mark and desk.shelf.result:
+        mark = layers.result_marks(workspace).get(name) if self.tabs.value == AFTER else None
+        if mark and workspace.archive.result:
             dialogs.show_mirror(
-                self.dialog, desk.shelf.result.folder, mark, self._whereabouts(index)
+                self.dialog, workspace.archive.result.folder, mark, self._whereabouts(index)
             )
         else:
             ui.notify(
-                f"{name} is {'' if desk.chosen[index] else 'not '}to be measured."
+                f"{name} is {'' if workspace.chosen[index] else 'not '}to be measured."
                 f" {self._whereabouts(index)}"
             )
 
     def _whereabouts(self, module: int) -> str:
-        collectors = self.desk.collectors
-        if not collectors or not self.desk.has_collectors:
+        """Return a sentence that names a module's collector and loop, or "" if it has none."""
+        collectors = self.workspace.collectors
+        if not collectors or not self.workspace.has_collectors:
             return ""
         number = collectors.of_module[module]
         loop = f", in loop {collectors.loops[number]}" if collectors.loops[number] else ""

@@ -43,12 +43,15 @@ GRID = "w-full gap-x-3 gap-y-1"
 
 
 class StartPage:
-    """No field is filled in from an example, so that every number in the campaign is the user's."""
+    """The form from which a new campaign is written.
+
+    No field is filled in from an example, so that every number in the campaign is the user's.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._is_started = False
-        # For which the zone was last suggested.
+        # The longitude and latitude for which a time zone was last suggested.
         self._zoned_place: tuple[float, float] | None = None
         ui.colors(primary=layers.CHOSEN)
         with ui.column().classes("w-full max-w-xl mx-auto gap-2 no-wrap"):
@@ -66,6 +69,7 @@ class StartPage:
         self._read_layout()
 
     def _shown_if(self, field: ui.select, condition: Callable[[Any], bool]) -> ui.column:
+        """Add a column that is visible only while a list's value meets the condition."""
         return ui.column().classes("w-full gap-2").bind_visibility_from(field, "value", condition)
 
     def _layout_fields(self) -> None:
@@ -183,6 +187,7 @@ class StartPage:
         return (self.crs.value or "").strip() or None
 
     def _suggest_zone(self) -> None:
+        """Choose the time zone of the typed place, if that is valid and has changed."""
         try:
             place = number_in(self.longitude), number_in(self.latitude)
         except InputError:
@@ -192,6 +197,7 @@ class StartPage:
             self.zone.value = get_tz(*place) or None
 
     def _start(self) -> None:
+        """Write the campaign and load the map, or show why the answers are refused."""
         if self._is_started:
             return
         try:
@@ -207,6 +213,7 @@ class StartPage:
         self.error.text = text.replace("[site] crs", "“Coordinate system”")
 
     def _answers(self) -> NewCampaign:
+        """Return the campaign that the fields describe, or raise `InputError` at a wrong one."""
         layout = _chosen(self.layout)
         site = {
             "latitude_deg": number_in(self.latitude),
@@ -217,11 +224,9 @@ class StartPage:
         }
         is_heliostat = self.method.value == "heliostat"
         mirrors = self._heliostat() if is_heliostat else self._trough()
-        leds = (
-            led_keys(positive_in(self.led_distance), positive_in(self.led_radius))
-            if is_heliostat
-            else []
-        )
+        leds = []
+        if is_heliostat:
+            leds = led_keys(positive_in(self.led_distance), positive_in(self.led_radius))
         aircraft = _chosen(self.aircraft)
         return NewCampaign(
             method=_chosen(self.method),
@@ -233,6 +238,7 @@ class StartPage:
         )
 
     def _trough(self) -> dict[str, Any]:
+        """Return the keys of [trough] that the fields give."""
         keys: dict[str, Any] = {"tracking": bool(self.tracking.value)}
         if _chosen(self.preset) == OTHER_COLLECTOR:
             keys |= {key: positive_in(field) for key, field in self.trough_sizes.items()}
@@ -250,6 +256,7 @@ class StartPage:
         return keys
 
     def _panel_spans(self) -> list[list[float | None]]:
+        """Return the typed edges in pairs: each panel's inner and outer one, in metres."""
         label = self.panel_edges.label or ""
         texts = (self.panel_edges.value or "").replace(";", " ").replace(", ", " ").split()
         edges = [parse_number(text, label) for text in texts]
@@ -260,6 +267,7 @@ class StartPage:
         return [edges[first : first + 2] for first in range(0, len(edges), 2)]
 
     def _heliostat(self) -> dict[str, Any]:
+        """Return the keys of [heliostat] that the fields give. An empty focal length means flat."""
         keys: dict[str, Any] = {key: count_in(field) for key, field in self.facet_counts.items()}
         keys |= {key: positive_in(field) for key, field in self.facet_sizes.items()}
         keys |= {
@@ -275,6 +283,7 @@ class StartPage:
 
 
 def _choice(label: str, options: Any, value: str | None) -> ui.select:
+    """Add a list to choose from, and return it."""
     return (
         ui.select(options, label=label, value=value)
         .props("dense options-dense stack-label")
@@ -283,6 +292,7 @@ def _choice(label: str, options: Any, value: str | None) -> ui.select:
 
 
 def _chosen(field: ui.select) -> str:
+    """Return the value of a list from which one must have been chosen."""
     if not field.value:
         raise InputError(f"{field.label}: choose one.")
     return str(field.value)

@@ -9,21 +9,22 @@ from nicegui import ui
 
 from skymetrology.app import layers
 from skymetrology.app.background import ONLINE_HOST, Orthophoto, Tiles
-from skymetrology.app.desk import Desk
 from skymetrology.app.timeline import Timeline, route_of
+from skymetrology.app.workspace import Workspace
 from skymetrology.files.flights.flown import site_zone
 from skymetrology.files.flights.records import PlanRecord
 from skymetrology.files.output import to_json
 from skymetrology.plant.frames import azimuth_elevation
 
+# Leaflet's zoom level, at which a pixel is one to two centimetres of ground.
 DEEPEST_ZOOM = 23
 STYLE = """
 .leaflet-container { background: #f4f1ea !important }
 .leaflet-tooltip { padding: 0 5px !important; box-shadow: none !important }
 .leaflet-tooltip.collector { border: none; background: #ffffffc0; font-size: 11px }
 .border-r, .border-b, .border-t { border-color: #d5d9de }
-.home { background: #263238; color: white; border: 2px solid white; border-radius: 50%; text-align: center;
-        font: bold 11px/24px sans-serif }
+.home { background: #263238; color: white; border: 2px solid white; border-radius: 50%;
+        text-align: center; font: bold 11px/24px sans-serif }
 """
 
 
@@ -33,8 +34,10 @@ def call(function: str, *arguments: Any) -> None:
 
 
 class MapView:
-    def __init__(self, desk: Desk) -> None:
-        self.desk = desk
+    """The Leaflet map, and below it a bar that plays a sortie back."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        self.workspace = workspace
         self._colours = np.empty(0, str)
         self._drawn: dict[str, list[layers.Shape]] = {}
         self._plan: PlanRecord | None = None
@@ -54,8 +57,9 @@ class MapView:
         )
 
     async def start(self, background: Tiles | Orthophoto | None) -> None:
+        """Start map.js once the browser has the map, and lay the background under it."""
         await self.leaflet.initialized()
-        call("start", self.leaflet.id, self._bounds(), layers.collector_names(self.desk))
+        call("start", self.leaflet.id, self._bounds(), layers.collector_names(self.workspace))
         if isinstance(background, Tiles):
             zooms = dict(zip(("minNativeZoom", "maxNativeZoom"), background.zooms, strict=True))
             options = {"maxZoom": DEEPEST_ZOOM, "minZoom": background.zooms[0] - 3, "zIndex": 2}
@@ -64,6 +68,7 @@ class MapView:
             call("background", "imageOverlay", "/background/0/0/0", background.bounds)
 
     def set_online(self, is_on: bool) -> None:
+        """Show or hide OpenStreetMap's tiles."""
         options = {
             "maxZoom": DEEPEST_ZOOM,
             "maxNativeZoom": 19,
@@ -74,26 +79,29 @@ class MapView:
         )
 
     def fit(self) -> None:
+        """Zoom so that everything is in view."""
         call("fit", self._bounds())
 
     def _bounds(self) -> Any:
-        desk = self.desk
-        parts: list[Any] = [desk.outlines.reshape(-1, 2)]
-        for obstacle in desk.campaign.obstacles:
+        """Return the south-west and north-east corners around all that is drawn, in degrees."""
+        workspace = self.workspace
+        parts: list[Any] = [workspace.outlines.reshape(-1, 2)]
+        for obstacle in workspace.campaign.obstacles:
             parts.append(np.add.outer((-obstacle.radius_m, obstacle.radius_m), obstacle.centre_m))
-        if desk.campaign.flight:
-            parts += [home[:2] for home in desk.campaign.flight.homes]
-        # Any other may be of a site that has moved.
-        if self._plan and desk.shelf.is_safe(self._plan):
-            parts += [route_of(sortie, desk.site)[:, :2] for sortie in self._plan.sorties]
-        if desk.fence and desk.fence.boundary:
-            parts.append(np.reshape(desk.fence.boundary.outline.bounds, (2, 2)))
+        if workspace.campaign.flight:
+            parts += [home[:2] for home in workspace.campaign.flight.homes]
+        # A plan that is no longer safe may be of a site that has moved.
+        if self._plan and workspace.archive.is_safe(self._plan):
+            parts += [route_of(sortie, workspace.site)[:, :2] for sortie in self._plan.sorties]
+        if workspace.fence and workspace.fence.boundary:
+            parts.append(np.reshape(workspace.fence.boundary.outline.bounds, (2, 2)))
         places = np.vstack(parts)
-        return layers.degrees(desk.site, np.array([places.min(0), places.max(0)]))
+        return layers.degrees(workspace.site, np.array([places.min(0), places.max(0)]))
 
     def draw(self, name: str, shapes: Iterable[layers.Shape]) -> None:
-        """Replace a layer's shapes if they have changed, so that a home that is being dragged stays
-        in the hand.
+        """Replace a layer's shapes, but only if they have changed.
+
+        Redrawing would tear a home that is being dragged from the pointer.
         """
         listed = list(shapes)
         if listed != self._drawn.get(name):
@@ -105,13 +113,14 @@ class MapView:
         self._drawn.pop(name, None)
 
     def show(self, is_planning: bool) -> None:
-        desk = self.desk
-        colours = layers.mirror_colours(desk, is_planning)
+        """Bring all layers up to date, for the planning tab or for the other."""
+        workspace = self.workspace
+        colours = layers.mirror_colours(workspace, is_planning)
         if not np.array_equal(colours, self._colours):  # a whole plant's shapes are a megabyte
             self._colours = colours
-            self.draw("mirrors", layers.mirrors(desk, colours))
-        self.draw("limits", layers.limits(desk))
-        self.draw("troubles", layers.troubles(desk, is_planning))
+            self.draw("mirrors", layers.mirrors(workspace, colours))
+        self.draw("limits", layers.limits(workspace))
+        self.draw("troubles", layers.troubles(workspace, is_planning))
 
         plan, folder = self._plan_to_show(is_planning)
         if (plan and plan.id) != (self._plan and self._plan.id):
@@ -122,33 +131,32 @@ class MapView:
                 self.fit()
 
     def _plan_to_show(self, is_planning: bool) -> tuple[PlanRecord | None, Path | None]:
-        """Return the routes that the tab is about, and the folder of the plan that commands their
-        mirrors.
-        """
-        shelf, flight = self.desk.shelf, self.desk.shelf.selected
+        """Return the plan whose routes this tab shows, and the folder with its mirrors' angles."""
+        archive, flight = self.workspace.archive, self.workspace.archive.selected
         if is_planning:
-            return shelf.current or (None, None)
+            return archive.current or (None, None)
         if not flight:
             return None, None
-        if flight.results and not self.desk.reviewed:
+        if flight.results and not self.workspace.reviewed:
             return None, None  # routes would hide the result's colours
-        return shelf.retake or flight.plan, flight.plan_folder
+        return archive.retake or flight.plan, flight.plan_folder
 
     def _show_sortie(self, plan: PlanRecord | None, folder: Path | None, index: int) -> None:
-        desk = self.desk
+        """Draw a plan's routes, and build the bar that plays back the sortie with this index."""
+        workspace = self.workspace
         self.bar.clear()
-        self.draw("routes", layers.routes(desk, plan.sorties if plan else (), index))
+        self.draw("routes", layers.routes(workspace, plan.sorties if plan else (), index))
         if not plan or not plan.sorties or not folder:
             self.draw("moment", ())
             return
-        timeline = Timeline.of(plan.sorties[index], desk.campaign, desk.field, folder)
+        timeline = Timeline.of(plan.sorties[index], workspace.campaign, workspace.field, folder)
         duration = round(timeline.sortie.seconds[-1])
 
         def move(seconds: float) -> None:
-            self.draw("moment", layers.moment(desk, timeline, seconds))
+            self.draw("moment", layers.moment(workspace, timeline, seconds))
             azimuth, elevation = np.degrees(azimuth_elevation(timeline.sun(seconds)))
             height = timeline.drone(seconds)[2] - timeline.route[0, 2]
-            time = timeline.time(seconds).astimezone(site_zone(desk.campaign))
+            time = timeline.time(seconds).astimezone(site_zone(workspace.campaign))
             clock.text = f"{time:%d %b %H:%M:%S}, {height:.0f} m up"
             sun.text = (
                 f"Sun at {azimuth % 360:.0f}°, {elevation:.0f}° high" if elevation > 0 else "Night"
@@ -161,7 +169,8 @@ class MapView:
                 names = {number: sortie.name for number, sortie in enumerate(plan.sorties)}
                 choice = ui.select(names, value=index).props('dense aria-label="Sortie"')
                 choice.on_value_change(lambda event: self._show_sortie(plan, folder, event.value))
-                clock, sun = ui.label().classes("pt-1"), ui.label()
+                clock = ui.label().classes("pt-1")
+                sun = ui.label()
                 ui.label("Orange is reflected sunlight.").classes("text-gray-600 text-xs")
             with ui.column().classes("grow gap-0 min-w-0"):
                 chart = ui.echart(_profile(timeline)).classes("w-full h-28")
@@ -172,10 +181,10 @@ class MapView:
 
 
 def _profile(timeline: Timeline) -> dict[str, Any]:
+    """Return the ECharts options of a chart of a sortie's height over time."""
     minutes = np.array(timeline.sortie.seconds) / 60
-    heights = (
-        np.column_stack([minutes, timeline.route[:, 2] - timeline.route[0, 2]]).round(2).tolist()
-    )
+    above_home = timeline.route[:, 2] - timeline.route[0, 2]
+    heights = np.column_stack([minutes, above_home]).round(2).tolist()
     line = {
         "type": "line",
         "data": heights,

@@ -224,7 +224,7 @@ def flat_transfer(video: Video) -> str | None:
 
 
 def subtitle_track(video: Video) -> list[tuple[float, str]]:
-    """Return the start in seconds from the first frame, and the text, of each subtitle in the file."""
+    """Return each subtitle in the file: its start in seconds from the first frame, and its text."""
     with _opened(video.path) as container:
         tracks = container.streams.subtitles
         samples = list(_samples(container, tracks[0], video.start)) if tracks else []

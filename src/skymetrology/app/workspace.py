@@ -1,6 +1,8 @@
-"""What is being worked on: the draft, its mirrors, the flights and the running job.
+"""The state behind the map: the edited campaign, its mirrors, its flights and the running job.
 
-Pages show it.
+All open pages share one workspace. They call its methods, and redraw when its `version` changes. A
+method that refuses raises `InputError`, with a message for the page. Places are east and north in
+metres in the site frame.
 """
 
 from collections.abc import Callable, Iterable
@@ -14,17 +16,17 @@ import shapely
 
 from skymetrology import api
 from skymetrology.app import steps
-from skymetrology.app.draft import Draft
-from skymetrology.app.jobs import Job, Refusal
-from skymetrology.app.shelf import (
+from skymetrology.app.archive import (
     COMPARISON,
     ENERGY,
     REHEARSAL,
     REHEARSAL_RESULT,
-    Shelf,
+    Archive,
     matching,
     zipped,
 )
+from skymetrology.app.draft import Draft
+from skymetrology.app.jobs import Job, Refusal
 from skymetrology.errors import InputError
 from skymetrology.files.campaign import FlightCampaign, input_files
 from skymetrology.files.flights.logbook import Flight
@@ -38,29 +40,34 @@ from skymetrology.files.output import Output, to_json
 from skymetrology.files.sections.common import ObstacleSection
 from skymetrology.numeric import Array
 
+# The title of the planning job.
 PLANNING = "Planning"
 
 
-class Desk:
-    """An edit never stops a job, since each job has the campaign as it was when it started."""
+class Workspace:
+    """One campaign as it is being worked on.
+
+    An edit never stops a job, since each job has the campaign as it was when the job started.
+    """
 
     def __init__(self, path: Path, output: Path | None) -> None:
         self.job: Job | None = None
         self.version = 0  # rises whenever pages have something new to show
         self.edition = 0  # rises when the files are read again, and pages must start afresh
         self.is_planning = True  # or else evaluating; a page that is loaded again keeps its tab
-        self.refusal: Refusal | None = None
+        self.refusal: Refusal | None = None  # why the last job was not done
         self.warnings: list[str] = []
         self.reviews: dict[str, steps.Reviewed] = {}  # by the plan's id
         self.derived: list[steps.Derived] = []
         self._open(path)
         self.output = output or self.draft.path.parent
         Output(self.output).check()
-        self.shelf = Shelf(self.output, self.campaign)
+        self.archive = Archive(self.output, self.campaign)
 
     def _open(self, path: Path) -> None:
-        """Read everything before changing anything, so that a file with an error leaves the desk as
-        it was.
+        """Read the campaign and its mirrors, terrain and fence.
+
+        Everything is read before anything is changed, so that a file with an error does no harm.
         """
         draft = Draft(path)
         campaign, flight = draft.campaign, draft.campaign.flight
@@ -75,14 +82,15 @@ class Desk:
         self.field = field
         self.collectors = troughs.collectors if troughs else None
         self.ids = np.array(field.ids)
-        self.outlines = field.footprints
-        self.chosen = chosen
+        self.outlines = field.footprints  # (mirror, corner, 2)
+        self.chosen = chosen  # (mirror,) whether each is to be measured
         self.fence = fence
         self._terrain = terrain
-        self._stamps = _stamps(campaign)
+        self._modification_times = _modification_times(campaign)
 
     @property
     def campaign(self) -> FlightCampaign:
+        """The campaign with all edits, whether they are saved or not."""
         return self.draft.campaign
 
     @property
@@ -91,22 +99,29 @@ class Desk:
         return self.collectors is not None and 1 < len(self.collectors) < len(self.ids)
 
     def reload(self) -> None:
+        """Read all files again, and drop the edits that were not saved."""
         self._open(self.draft.path)
-        self.shelf.read(self.campaign)
+        self.archive.read(self.campaign)
         self.edition += 1
         self._edited()
 
     def _edited(self) -> None:
+        """Clear the last job's messages, which an edit makes stale, and have the pages redraw."""
         self.refusal, self.warnings = None, []
-        self.shelf.hold_against(self.campaign)
+        self.archive.find_current_plan(self.campaign)
         self.version += 1
 
     def set(self, changes: dict[str, Any]) -> None:
+        """Change the campaign's dotted keys. The value None removes a key."""
         self.draft.set(changes)
         self._edited()
 
     def lasso(self, corners: Array, how: str, whole_collectors: bool = False) -> None:
-        """Measure ``only`` the mirrors whose middles lie in a loop, or ``add`` or ``remove`` them."""
+        """Change the selection by the mirrors whose middles lie in a loop (corner, 2).
+
+        ``how`` is "only", "add" or "remove". With ``whole_collectors``, one module in the loop
+        stands for all of its collector.
+        """
         loop = shapely.make_valid(shapely.Polygon(corners))
         inside = shapely.contains_xy(loop, *self.outlines.mean(1).T)
         if whole_collectors and self.collectors:
@@ -115,15 +130,18 @@ class Desk:
         self.choose(choices[how])
 
     def choose(self, chosen: Array) -> None:
+        """Measure the mirrors that the mask ``chosen`` marks, and no others."""
         if not chosen.any():
             raise InputError("That would leave no mirror to measure. Draw round their middles.")
         changes: dict[str, Any] = dict.fromkeys(
             ("flight.measure", "flight.measure_table", "flight.skip")
         )
-        key, listed = (
-            ("flight.measure", chosen) if chosen.mean() <= 0.5 else ("flight.skip", ~chosen)
-        )
-        self.set(changes | {key: self.ids[listed].tolist() or None})
+        # The shorter of the two lists is written.
+        if 2 * chosen.sum() <= len(chosen):
+            changes["flight.measure"] = self.ids[chosen].tolist()
+        else:
+            changes["flight.skip"] = self.ids[~chosen].tolist() or None
+        self.set(changes)
         self.chosen = chosen
 
     def set_fence(self, corners: Array | None) -> None:
@@ -145,18 +163,18 @@ class Desk:
         self._edited()
 
     def ground(self, place: Array, otherwise: float | None = None) -> float:
-        """Return the terrain's height at a place.
+        """Return the ground's height in the site frame at a place.
 
-        Without a terrain it is ``otherwise``, or the first home's.
+        Without a terrain it is ``otherwise``, or else the first home's.
         """
         if self._terrain:
             return float(self._terrain.height(place[None])[0])
         return self.campaign.required_flight.home_m[2] if otherwise is None else otherwise
 
     def set_home(self, index: int, place: Array | None, up: float | None = None) -> None:
-        """Move a home, add one after the last, or remove one.
+        """Move the home with this index, or add it after the last. A ``place`` of None removes it.
 
-        Without ``up`` it stands on the ground.
+        ``up`` is its height in the site frame. Without that, it stands on the ground.
         """
         homes = [list(home) for home in self.campaign.required_flight.homes]
         if place is None:
@@ -187,6 +205,7 @@ class Desk:
         self._edited()
 
     def remove_obstacle(self, obstacle: ObstacleSection) -> None:
+        """Remove an obstacle from the campaign."""
         self.draft.remove_obstacle(self._index_of(obstacle))
         self._edited()
 
@@ -196,55 +215,67 @@ class Desk:
         return self.campaign.obstacles.index(obstacle)
 
     def save(self) -> None:
+        """Write the edits to the campaign's file, and keep a backup of the file as it was."""
         self._require_unchanged()
         self.draft.save(self.output / "backups")
-        self._stamps = _stamps(self.campaign)
-        self.shelf.hold_against(self.campaign)
+        self._modification_times = _modification_times(self.campaign)
+        self.archive.find_current_plan(self.campaign)
         self.version += 1
 
     def _require_unchanged(self) -> None:
-        if changed := [path for path, stamp in self._stamps.items() if _stamp(path) != stamp]:
+        """Raise `InputError` if another program has changed one of the campaign's files."""
+        known = self._modification_times
+        changed = [path for path, time in known.items() if _modification_time(path) != time]
+        if changed:
             raise InputError(
                 f"{changed[0]} was changed elsewhere, so the map is out of date. Press Reload."
             )
 
     def plan(self) -> None:
+        """Save the campaign and start planning it, in place of any planning still going on."""
         if self.job and self.job.title == PLANNING:
             self.cancel()
         self._start(PLANNING, partial(steps.plan, self._work()))
 
     def rehearse(self) -> None:
+        """Save the campaign, and start simulating its flight and processing that."""
         folders = self.output / REHEARSAL, self.output / REHEARSAL_RESULT
         self._start("Rehearsing", partial(steps.rehearse, self._work(), *folders))
 
     def review(self, start: datetime | None = None) -> None:
-        """Check the photos.
+        """Start checking the photos against the plan.
 
-        With a ``start``, also write the missions that take the poor ones again.
+        With a ``start``, the job also writes missions that take the poor ones again at that time.
         """
         title = "Planning the retake" if start else "Checking"
         self._start(title, partial(steps.review, self._work(), self._flight_name(), start))
 
     def process(self) -> None:
+        """Save the campaign, and start processing the selected flight's photos."""
         self._start("Processing", partial(steps.process, self._work(), self._flight_name()))
 
     def compare(self, other: Flight) -> None:
-        """Compare the shown result with another flight's latest: the later one minus the earlier."""
-        flight, result = self.shelf.selected, self.shelf.result
+        """Start comparing the shown result with another flight's, the later minus the earlier."""
+        flight, result = self.archive.selected, self.archive.result
         assert flight and result
         sides = [(flight, result.folder), (other, other.results[0].folder)]
-        sides.sort(key=lambda side: self.shelf.flights.index(side[0]))
+        sides.sort(key=lambda side: self.archive.flights.index(side[0]))
         (earlier, earlier_folder), (later, later_folder) = sides
         title = f"{later.name} against {earlier.name}"
         folder = (later.folder or self.output) / COMPARISON
-        self._start(
-            "Comparing",
-            partial(steps.compare, result.folder, later_folder, earlier_folder, title, folder),
+        work = partial(
+            steps.compare,
+            source=result.folder,
+            later=later_folder,
+            earlier=earlier_folder,
+            title=title,
+            folder=folder,
         )
+        self._start("Comparing", work)
 
     def energy(self, weather: Path | None, sam_case: Path | None) -> None:
-        """Work out what the shown result's faults cost over a typical year of this weather."""
-        result = self.shelf.result
+        """Start working out what the shown result's faults cost over a year of this weather."""
+        result = self.archive.result
         assert result
         if self.campaign.trough and not weather:
             raise InputError(
@@ -252,12 +283,13 @@ class Desk:
                 " folder."
             )
         work = partial(
-            steps.energy, result.folder, weather, sam_case, self.shelf.folder_for(ENERGY)
+            steps.energy, result.folder, weather, sam_case, self.archive.folder_for(ENERGY)
         )
         self._start("Working out the energy", work)
 
     def _flight_name(self) -> str | None:
-        flight = self.shelf.selected
+        """Return the selected flight's name, or None if it has no plan."""
+        flight = self.archive.selected
         return flight.name if flight and flight.plan else None
 
     def _work(self) -> steps.Work:
@@ -272,17 +304,20 @@ class Desk:
 
     def _start(self, title: str, work: Callable[[], Any]) -> None:
         self._require_idle()
-        self.job, self.refusal, self.warnings = Job(title, work), None, []
+        self.job = Job(title, work)
+        self.refusal = None
+        self.warnings = []
         self.version += 1
 
     def cancel(self) -> None:
+        """Stop the running job, if there is one."""
         if self.job:
             self.job.cancel()
         self.job = None
         self.version += 1
 
     def poll(self) -> None:
-        """Take in the job's news, and read what it wrote once it is over."""
+        """Take in the running job's progress. Once it is over, read and select what it wrote."""
         job = self.job
         if not job:
             return
@@ -291,46 +326,44 @@ class Desk:
             return
         self.job, self.refusal = None, job.error
         self.version += 1
-        self.shelf.read(self.campaign)
+        self.archive.read(self.campaign)
         self.warnings = list(dict.fromkeys(job.warnings)) if job.error else []
         match job.outcome:
             case steps.Planned(plan_id):
-                self.shelf.select_plan(plan_id)
+                self.archive.select_plan(plan_id)
             case steps.Reviewed(plan_id):
                 self.reviews[plan_id] = job.outcome
-                self.shelf.select_plan(plan_id)
-                in_verdict = (
-                    [check.message for check in self.shelf.retake.checks]
-                    if self.shelf.retake
-                    else []
-                )
-                self.warnings = [
-                    text for text in dict.fromkeys(job.warnings) if text not in in_verdict
-                ]
+                self.archive.select_plan(plan_id)
+                retake = self.archive.retake
+                in_verdict = [check.message for check in retake.checks] if retake else []
+                distinct_warnings = dict.fromkeys(job.warnings)
+                self.warnings = [text for text in distinct_warnings if text not in in_verdict]
             case steps.Processed(folder):
-                self.shelf.select_result(folder)
+                self.archive.select_result(folder)
                 self.derived, self.reviews = [], {}
             case steps.Derived():
-                others = [one for one in self.derived if one.page != job.outcome.page]
+                others = [derived for derived in self.derived if derived.page != job.outcome.page]
                 self.derived = [job.outcome, *others]
 
     @property
     def reviewed(self) -> steps.Reviewed | None:
         """What the last check of the selected flight's photos found."""
-        flight = self.shelf.selected
+        flight = self.archive.selected
         return self.reviews.get(flight.plan.id) if flight and flight.plan else None
 
     def missions(self, plan: PlanRecord, folder: Path, patterns: Iterable[str]) -> bytes:
-        """Return a ZIP file of a plan's matching files, unless they or their surroundings have
-        changed.
+        """Return a ZIP file of those of a plan's files that match the ``patterns``.
+
+        It is refused if they, or the site and limits that they were checked against, have changed.
         """
         self._require_unchanged()
-        if not self.shelf.is_safe(plan):
+        if not self.archive.is_safe(plan):
             raise InputError(
                 "The site or its limits have changed since these missions were checked. Plan again."
             )
         names = matching(plan.files, patterns)
-        if changed := sorted(set(names) - set(plan.intact_files(folder))):
+        changed = sorted(set(names) - set(plan.intact_files(folder)))
+        if changed:
             raise InputError(
                 f"{folder / changed[0]} was changed or removed after it was checked. "
                 "Move that folder away, and plan again."
@@ -338,9 +371,9 @@ class Desk:
         return zipped(folder, names)
 
 
-def _stamps(campaign: FlightCampaign) -> dict[Path, int | None]:
-    return {path: _stamp(path) for path in input_files(campaign) if path.is_file()}
+def _modification_times(campaign: FlightCampaign) -> dict[Path, int | None]:
+    return {path: _modification_time(path) for path in input_files(campaign) if path.is_file()}
 
 
-def _stamp(path: Path) -> int | None:
+def _modification_time(path: Path) -> int | None:
     return path.stat().st_mtime_ns if path.is_file() else None

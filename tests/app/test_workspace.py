@@ -23,10 +23,10 @@ from skymetrology.app import layers
 from skymetrology.app.background import read_background
 from skymetrology.app.cameras import changes_for_aircraft, changes_for_camera, is_toy
 from skymetrology.app.controls import in_page_words, remedies
-from skymetrology.app.desk import Desk
 from skymetrology.app.fields import parse_number
 from skymetrology.app.jobs import Job, Refusal
 from skymetrology.app.timeline import Reflectors
+from skymetrology.app.workspace import Workspace
 from skymetrology.examples import write_example
 from skymetrology.files.new_campaign import camera_keys
 
@@ -41,10 +41,10 @@ def file(tmp_path):
 
 def test_a_save_changes_only_the_edited_values_and_keeps_a_backup(file):
     file.write_bytes(before := file.read_bytes().replace(b"\n", b"\r\n"))
-    desk = Desk(file, None)
-    desk.set({"flight.start": datetime(2027, 4, 1, 9, 30), "flight.ceiling_m": 100.0})
+    workspace = Workspace(file, None)
+    workspace.set({"flight.start": datetime(2027, 4, 1, 9, 30), "flight.ceiling_m": 100.0})
     assert file.read_bytes() == before
-    desk.save()
+    workspace.save()
     expected = before.replace(b"03-15T10:00", b"04-01T09:30").replace(
         b"ceiling_m = 120.0", b"ceiling_m = 100.0"
     )
@@ -65,81 +65,81 @@ def planned(tmp_path_factory):
 
 
 @pytest.fixture
-def desk(planned, tmp_path):
-    """A desk that is opened on a plan which the command line made, in a folder that has moved since."""
-    return Desk(shutil.copytree(planned, tmp_path / "moved"), None)
+def workspace(planned, tmp_path):
+    """A workspace that is opened on a plan which the command line made, in a folder that has moved since."""
+    return Workspace(shutil.copytree(planned, tmp_path / "moved"), None)
 
 
-def missions(desk):
-    (flight,) = desk.shelf.flights
-    content = desk.missions(flight.plan, flight.plan_folder, ["*-[0-9]*.plan"])
+def missions(workspace):
+    (flight,) = workspace.archive.flights
+    content = workspace.missions(flight.plan, flight.plan_folder, ["*-[0-9]*.plan"])
     return zipfile.ZipFile(io.BytesIO(content)).namelist()
 
 
-def test_a_download_holds_only_the_plans_own_unchanged_missions(desk):
-    _, folder = desk.shelf.current
+def test_a_download_holds_only_the_plans_own_unchanged_missions(workspace):
+    _, folder = workspace.archive.current
     (folder / "sortie-01-by-hand.plan").write_text("never checked")
-    assert missions(desk) == ["sortie-01.plan"]
+    assert missions(workspace) == ["sortie-01.plan"]
     (folder / "sortie-01.plan").write_text("never checked")
     with pytest.raises(InputError, match="changed or removed after it was checked"):
-        missions(desk)
+        missions(workspace)
 
 
-def test_a_plan_is_shown_for_its_own_settings_and_handed_out_within_its_own_limits(desk):
-    desk.set({"photos.folder": "card"})
-    assert desk.shelf.current
-    desk.set({"flight.start": datetime(2027, 4, 1, 9, 30)})
-    assert not desk.shelf.current and missions(desk)
-    desk.set_obstacle("crane", np.array([0.0, 90]), 5, 60)
+def test_a_plan_is_shown_for_its_own_settings_and_handed_out_within_its_own_limits(workspace):
+    workspace.set({"photos.folder": "card"})
+    assert workspace.archive.current
+    workspace.set({"flight.start": datetime(2027, 4, 1, 9, 30)})
+    assert not workspace.archive.current and missions(workspace)
+    workspace.set_obstacle("crane", np.array([0.0, 90]), 5, 60)
     with pytest.raises(InputError, match="Plan again"):
-        missions(desk)
-    desk.reload()
-    assert desk.shelf.current and missions(desk)
-    with (desk.output / "heliostats.csv").open("a") as layout:
+        missions(workspace)
+    workspace.reload()
+    assert workspace.archive.current and missions(workspace)
+    with (workspace.output / "heliostats.csv").open("a") as layout:
         layout.write("Z01,40,90,2.2\n")
-    desk.reload()
+    workspace.reload()
     with pytest.raises(InputError, match="Plan again"):
-        missions(desk)
+        missions(workspace)
 
 
-def test_only_reports_and_their_tables_are_served(desk):
-    assert desk.shelf.published("flights/2027-03-15/plan/orientations.csv")
-    assert desk.shelf.published("plan").name == "report.html"
-    assert (desk.output / "plan/sortie-01.litchi.csv").exists()
+def test_only_reports_and_their_tables_are_served(workspace):
+    assert workspace.archive.published("flights/2027-03-15/plan/orientations.csv")
+    assert workspace.archive.published("plan").name == "report.html"
+    assert (workspace.output / "plan/sortie-01.litchi.csv").exists()
     for name in (
         "campaign.toml",
         "heliostats.csv",
         "plan/sortie-01.litchi.csv",
         "../moved/plan/report.html",
     ):
-        assert desk.shelf.published(name) is None
+        assert workspace.archive.published(name) is None
 
 
-def test_an_edit_or_another_button_never_stops_a_job(desk):
-    desk.job = job = Job("Processing", partial(time.sleep, 600))
+def test_an_edit_or_another_button_never_stops_a_job(workspace):
+    workspace.job = job = Job("Processing", partial(time.sleep, 600))
     try:
-        desk.set_home(0, np.array([30.0, 20]))
-        desk.reload()
+        workspace.set_home(0, np.array([30.0, 20]))
+        workspace.reload()
         with pytest.raises(InputError, match="Processing is still going on"):
-            desk.plan()
-        desk.poll()
-        assert desk.job is job and not job.is_over
+            workspace.plan()
+        workspace.poll()
+        assert workspace.job is job and not job.is_over
     finally:
-        desk.cancel()
+        workspace.cancel()
 
 
 @pytest.mark.parametrize("name", ["campaign.toml", "heliostats.csv"])
 def test_a_file_that_was_changed_elsewhere_stops_the_save_and_the_downloads(file, name):
-    desk, other = Desk(file, None), file.with_name(name)
-    desk.set({"flight.ceiling_m": 90.0})
+    workspace, other = Workspace(file, None), file.with_name(name)
+    workspace.set({"flight.ceiling_m": 90.0})
     other.write_text(theirs := other.read_text() + "\n")
     os.utime(other, (0, 0))
-    for action in (desk.save, partial(desk.missions, None, file.parent, ["*"])):
+    for action in (workspace.save, partial(workspace.missions, None, file.parent, ["*"])):
         with pytest.raises(InputError, match="changed elsewhere"):
             action()
     assert other.read_text() == theirs
-    desk.reload()
-    assert desk.campaign.flight.ceiling_m == 120
+    workspace.reload()
+    assert workspace.campaign.flight.ceiling_m == 120
 
 
 @pytest.mark.parametrize(
@@ -172,41 +172,44 @@ def test_messages_name_the_pages_controls():
 
 
 def test_a_refusal_rings_what_is_at_fault_and_no_mirror_that_was_only_to_be_measured(file):
-    desk = Desk(file, None)
-    desk.set({"flight.battery_minutes": 0.5})
+    workspace = Workspace(file, None)
+    workspace.set({"flight.battery_minutes": 0.5})
     with pytest.raises(JobError, match="one battery does not last") as refused:
-        skymetrology.plan(desk.campaign)
-    desk.refusal = Refusal(str(refused.value), refused.value.places)
+        skymetrology.plan(workspace.campaign)
+    workspace.refusal = Refusal(str(refused.value), refused.value.places)
     assert refused.value.places.mirrors
-    assert [label for label, _ in layers.refused_places(desk)] == ["refused from this home"]
+    assert [label for label, _ in layers.refused_places(workspace)] == ["refused from this home"]
 
 
 def test_nothing_that_was_chosen_for_an_examples_camera_outlasts_it(tmp_path):
     write_example("trough-survey", tmp_path)
-    desk = Desk(tmp_path, None)
-    assert is_toy(desk.campaign) and changes_for_aircraft(desk.draft, "ardupilot") is None
-    desk.set(changes_for_aircraft(desk.draft, "dji-mavic-3e"))
-    assert (desk.campaign.camera.width_px, desk.campaign.trough.passes.height_m) == (3840, None)
-    assert desk.campaign.soiling is None and desk.campaign.heliostat is None
-    desk.set(changes_for_camera(desk.draft, "px4", camera_keys(5280, 3956, 24)))
-    assert desk.campaign.camera.fx_px == pytest.approx(
+    workspace = Workspace(tmp_path, None)
+    assert is_toy(workspace.campaign) and changes_for_aircraft(workspace.draft, "ardupilot") is None
+    workspace.set(changes_for_aircraft(workspace.draft, "dji-mavic-3e"))
+    assert (workspace.campaign.camera.width_px, workspace.campaign.trough.passes.height_m) == (
+        3840,
+        None,
+    )
+    assert workspace.campaign.soiling is None and workspace.campaign.heliostat is None
+    workspace.set(changes_for_camera(workspace.draft, "px4", camera_keys(5280, 3956, 24)))
+    assert workspace.campaign.camera.fx_px == pytest.approx(
         3713, rel=0.02
     )  # a Mavic 3E's, as calibrated
-    desk.set(changes_for_aircraft(desk.draft, "dji-mavic-3e"))
-    assert desk.campaign.camera.width_px == 5280
+    workspace.set(changes_for_aircraft(workspace.draft, "dji-mavic-3e"))
+    assert workspace.campaign.camera.width_px == 5280
 
 
 def test_a_refused_edit_changes_nothing(file):
-    desk = Desk(file, None)
+    workspace = Workspace(file, None)
     for edit, message in (
-        (partial(desk.set, {"flight.drones": 3}), "home of its own"),
-        (partial(desk.set_fence, SQUARE[[0, 2, 1, 3]]), "do not cross"),
-        (partial(desk.lasso, SQUARE + 500, "only"), "no mirror"),
+        (partial(workspace.set, {"flight.drones": 3}), "home of its own"),
+        (partial(workspace.set_fence, SQUARE[[0, 2, 1, 3]]), "do not cross"),
+        (partial(workspace.lasso, SQUARE + 500, "only"), "no mirror"),
     ):
         with pytest.raises(InputError, match=message):
             edit()
-    assert desk.draft.is_saved
-    assert desk.chosen.all()
+    assert workspace.draft.is_saved
+    assert workspace.chosen.all()
 
 
 def test_what_was_drawn_is_read_back_and_no_other_file_is_replaced(file):
@@ -215,14 +218,14 @@ def test_what_was_drawn_is_read_back_and_no_other_file_is_replaced(file):
         "east_m,north_m,up_m\n-200,-200,-2\n200,-200,2\n200,200,2\n-200,200,-2\n"
     )
     file.write_text(file.read_text().replace("[flight]\n", '[flight]\nterrain = "ground.csv"\n'))
-    desk = Desk(file, None)
-    desk.set_fence(SQUARE)
-    desk.lasso(np.array([(-20, 50), (20, 50), (20, 58), (-20, 58)]), "remove")
-    desk.set_home(1, np.array([50.0, 10]))
-    desk.set_obstacle('a "mast" \\ 1', np.array([-50.0, 0]), 2, 30)
-    desk.remove_obstacle(desk.campaign.obstacles[0])
-    desk.save()
-    again, campaign = Desk(file, None), load_campaign(file)
+    workspace = Workspace(file, None)
+    workspace.set_fence(SQUARE)
+    workspace.lasso(np.array([(-20, 50), (20, 50), (20, 58), (-20, 58)]), "remove")
+    workspace.set_home(1, np.array([50.0, 10]))
+    workspace.set_obstacle('a "mast" \\ 1', np.array([-50.0, 0]), 2, 30)
+    workspace.remove_obstacle(workspace.campaign.obstacles[0])
+    workspace.save()
+    again, campaign = Workspace(file, None), load_campaign(file)
     assert file.with_name("fence.geojson").read_text() == "another campaign's"
     assert np.array(again.fence.allowed.exterior.coords)[:4] == pytest.approx(SQUARE, abs=0.01)
     assert again.ids[~again.chosen].tolist() == ["A01", "A02", "A03", "A04"]
@@ -236,18 +239,18 @@ def test_a_whole_plant_is_drawn_in_batches_and_its_selection_survives(tmp_path):
     rows = "".join(f"m{n},{17 * (n % 100)},{12.4 * (n // 100)},3.3,0,90\n" for n in range(10_000))
     layout = load_campaign(tmp_path).trough.layout
     layout.write_text("id,east_m,north_m,up_m,axis_azimuth_deg,elevation_deg\n" + rows)
-    desk = Desk(tmp_path, None)
-    desk.lasso(np.array([(-9, -9), (670, -9), (670, 2000), (-9, 2000)]), "only")
-    desk.save()
-    assert Desk(tmp_path, None).chosen.sum() == 4000
-    shapes = list(layers.mirrors(desk, layers.mirror_colours(desk)))
+    workspace = Workspace(tmp_path, None)
+    workspace.lasso(np.array([(-9, -9), (670, -9), (670, 2000), (-9, 2000)]), "only")
+    workspace.save()
+    assert Workspace(tmp_path, None).chosen.sum() == 4000
+    shapes = list(layers.mirrors(workspace, layers.mirror_colours(workspace)))
     assert (
         sum(len(one["places"]) for one in shapes if one["style"]["fillColor"] == layers.CHOSEN)
         == 4000
     )
     assert len(shapes) <= 500
-    desk.choose(np.ones(10_000, bool))
-    desk.save()
+    workspace.choose(np.ones(10_000, bool))
+    workspace.save()
     assert (tmp_path / "campaign.toml").read_text() == text
 
 
