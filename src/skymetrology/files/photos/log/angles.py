@@ -180,7 +180,8 @@ def _converted(given: Array, convention: str, north: Array) -> Array:
     axes = (map_to_true_north * camera_to_map).as_matrix()
     right, back = axes[..., 0], axes[..., 2]
     is_incomplete = np.isnan(given).any(axis=1, keepdims=True)
-    return np.where(is_incomplete, np.nan, gimbal_degrees(right, -back))
+    angles = gimbal_degrees(right, -back) + 0.0  # the sum turns −0 into 0
+    return np.where(is_incomplete, np.nan, angles)
 
 
 def _has_level_horizon(angles: Array) -> bool:
