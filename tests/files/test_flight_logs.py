@@ -217,6 +217,19 @@ def test_ardupilots_gimbal_angles_come_from_the_mount_record(tmp_path, name, mou
     assert (photo.yaw_deg, photo.pitch_deg, photo.roll_deg) == angles
 
 
+def test_a_gimbals_yaw_from_north_serves_a_video_whose_log_lacks_the_attitude(tmp_path):
+    fix = {"TimeUS": 1, "Status": 3, "GMS": 1000, "GWk": WEEK}
+    home = {"Lat": HOME[0], "Lng": HOME[1], "Alt": 496.0}
+    records = [
+        ("ORGN", {"TimeUS": 1, "Type": 1} | home),
+        ("GPS", fix | home),
+        ("MNT", {"TimeUS": 2, "YawE": 91.0, "Pitch": -56.0}),
+    ]
+    (tmp_path / "a.log").write_bytes(dataflash_bytes(records, binary=False))
+    _, yaws = read_track(tmp_path / "a.log").angles["yaw_deg"]
+    assert yaws.tolist() == [91]
+
+
 def test_ardupilots_older_names_for_the_attitude_are_read(tmp_path):
     photo = logged_photos(tmp_path, "a.bin", angles=("Roll", "Pitch", "Yaw"))[0]
     assert (photo.aircraft_yaw_deg, photo.aircraft_pitch_deg, photo.aircraft_roll_deg) == (

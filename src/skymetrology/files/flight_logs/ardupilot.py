@@ -255,16 +255,22 @@ def _velocity(fix: Record) -> tuple[float, float, float]:
 
 
 def _gimbal(mount: Record, heading: float) -> list[float | None]:
-    """Yaw, pitch and roll as the gimbal reports them, or else as they were demanded (D).
+    """Return the camera's yaw, pitch and roll in degrees from an MNT record, or None for each.
 
-    A yaw counts from north (E) or from the nose (B). Without any, the camera looks along the nose.
+    What the gimbal reports comes before what was demanded of it (D). A yaw counts from north (E) or
+    from the nose (B), whose bearing is ``heading``. Without any, the camera looks along the nose.
     """
-    yaws = [
-        mount.get(key, math.nan) + heading * key.endswith("B")
-        for key in ("YawE", "YawB", "DYawE", "DYawB")
-    ]
-    tilts = [[mount.get(key, math.nan) for key in (name, f"D{name}")] for name in ("Pitch", "Roll")]
+
+    def angle(key: str) -> float:
+        return float(mount.get(key, math.nan))
+
+    yaws = [angle("YawE"), angle("YawB") + heading, angle("DYawE"), angle("DYawB") + heading]
     return [
-        next(filter(math.isfinite, options), None)
-        for options in ([*(yaw % 360 for yaw in yaws), heading], *tilts)
+        _first_finite(*(yaw % 360 for yaw in yaws), heading),
+        _first_finite(angle("Pitch"), angle("DPitch")),
+        _first_finite(angle("Roll"), angle("DRoll")),
     ]
+
+
+def _first_finite(*values: float) -> float | None:
+    return next(filter(math.isfinite, values), None)
