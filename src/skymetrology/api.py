@@ -254,7 +254,7 @@ def simulate(campaign: Campaign | PathLike, output: PathLike, *, seed: int = 0) 
     """Rehearse a campaign on a simulated plant with known faults, and return the truth.
 
     Args:
-        campaign: A campaign, its file or its folder. Its [simulation] sets the faults.
+        campaign: A campaign, its file or its folder.
         output: The folder for the simulated data, their `campaign.toml` and `truth.nc`. `process`
             takes it like a real campaign.
         seed: The seed of the random faults and the noise.
