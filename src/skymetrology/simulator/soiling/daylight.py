@@ -10,48 +10,66 @@ from skymetrology.optics.sky import PerezSky, relative_airmass
 from skymetrology.plant.site import Site
 from skymetrology.simulator.world.light import Light, RealDust
 
-DAILY_HAZE = 0.1  # how much the sky differs from the first day's
-HOURLY_HAZE = 0.05  # how much it changes in an hour. Next to the sun, it changes by twice as much
-AUREOLE = np.radians(25.0)  # from the sun, over which that second part falls to a third
+# The sky's brightness differs from the first day's by this share, as a standard deviation.
+DAILY_HAZE = 0.1
+# It changes by this share in an hour, and next to the sun by twice as much.
+HOURLY_HAZE = 0.05
+# That extra change falls to a third at this angle from the sun.
+AUREOLE = np.radians(25.0)
+# The table of the sky has this many points each way.
 SKY_TEXELS = 384
-SKY_FAR_FROM_SUN = np.array([0.65, 1.0, 1.6])  # red, green and blue against the luminance
+# Red, green and blue against the luminance, of the blue sky and of the sun.
+SKY_FAR_FROM_SUN = np.array([0.65, 1.0, 1.6])
+SUN_COLOUR = np.array([1.05, 1.0, 0.9])
+# The sky turns from white to blue as exp(this × (cos Θ − 1)), which is half way at 28°.
+WHITENESS_DECAY = 6
 
 
 def clear_sky(sun: Array) -> PerezSky:
-    """Meinel's clear-day DNI, and a tenth of it or less as DHI."""
-    dni = 1353 * 0.75 ** (relative_airmass(float(np.arccos(max(sun[2], 0.01)))) ** 0.678)
-    return PerezSky(sun, dni, 0.1 * dni * np.sqrt(max(sun[2], 0.01)))
+    """Return a clear day's sky, with Meinel's DNI and a tenth of that or less as DHI."""
+    sun_height = max(sun[2], 0.01)
+    airmass = relative_airmass(float(np.arccos(sun_height)))
+    dni = 1353 * 0.75 ** (airmass**0.678)
+    return PerezSky(sun, dni, 0.1 * dni * np.sqrt(sun_height))
 
 
 def hazes(
     site: Site, times: Sequence[datetime], fault_factor: float, random: np.random.Generator
 ) -> Array:
-    """Return (time, 2) the logarithms of the haze's factors on the whole sky, and on that next to the sun."""
+    """Return how haze brightens the sky at each time, as logarithms (time, 2).
+
+    The first column is for the whole sky, and the second is added next to the sun. Each day starts
+    at a level of its own, and its haze grows or clears at a steady rate.
+    """
     days = [site.solar_day(time) for time in times]
-    found = np.zeros((len(times), 2))
+    haze = np.zeros((len(times), 2))
     for number, day in enumerate(dict.fromkeys(days)):
-        own = [photo for photo, its_day in enumerate(days) if its_day == day]
-        hours = np.array([(times[photo] - times[own[0]]) / timedelta(hours=1) for photo in own])
+        photos = [photo for photo, its_day in enumerate(days) if its_day == day]
+        start = times[photos[0]]
+        hours = np.array([(times[photo] - start) / timedelta(hours=1) for photo in photos])
         level = random.normal(0, DAILY_HAZE) if number else 0.0
         grown = random.normal(0, HOURLY_HAZE) * hours
-        found[own] = fault_factor * np.column_stack([level + grown, grown])
-    return found
+        haze[photos] = fault_factor * np.column_stack([level + grown, grown])
+    return haze
 
 
 def daylight(sun: Array, haze: Array, ground: Array, phase: Array, dust: RealDust) -> Light:
-    """In W/(m² sr). The sky is whiter near the sun, so its red is not simply its luminance."""
+    """Return the light of one photo, in W/(m² sr). ``haze`` is that photo's row of `hazes`.
+
+    The sky is whiter near the sun, so its red is not simply its luminance.
+    """
     sky = clear_sky(sun)
     east, north = np.meshgrid(*[np.linspace(-1, 1, SKY_TEXELS)] * 2)
     directions = np.dstack([east, north, np.sqrt(np.maximum(1 - east**2 - north**2, 0))])
     cosines = np.clip(directions @ sun, -1, 1)
-    whiteness = np.exp(6 * (cosines - 1))[..., None]
-    luminance = sky.radiance(directions) * np.exp(
-        haze[0] + haze[1] * np.exp(-np.arccos(cosines) / AUREOLE)
-    )
+    whiteness = np.exp(WHITENESS_DECAY * (cosines - 1))[..., None]
+    everywhere, next_to_sun = haze
+    aureole = np.exp(-np.arccos(cosines) / AUREOLE)
+    luminance = sky.radiance(directions) * np.exp(everywhere + next_to_sun * aureole)
     table = luminance[..., None] * (whiteness + (1 - whiteness) * SKY_FAR_FROM_SUN)
     return Light(
         sun=sun,
-        sunlight=np.array([1.05, 1.0, 0.9]) * sky.dni / np.pi,
+        sunlight=SUN_COLOUR * sky.dni / np.pi,
         skylight=SKY_FAR_FROM_SUN * sky.dhi / np.pi,
         sky=table.astype(np.float32),
         sky_scale=1.0,

@@ -21,13 +21,23 @@ from skymetrology.simulator.world.scene import Scene, build_scene, joined
 from skymetrology.simulator.world.surface import check_size
 from skymetrology.simulator.world.trough_plant import TroughPlant, faulty_troughs
 
-MIRROR_RANGE = (0.7, 1.3)  # of the mean loss, from one mirror to the next
-LOOP_RANGE = (0.3, 1.2)  # the same for loops, which were washed on different days
-DRIFT, DRIFT_LENGTH = 0.2, 200.0  # of the loss along the loops, and its wavelength in metres
+# A mirror's loss is the mean loss times a factor from this range.
+MIRROR_RANGE = (0.7, 1.3)
+# Loops were washed on different days, so each has a further factor from this range.
+LOOP_RANGE = (0.3, 1.2)
+# Along a loop the loss swings by this share, with this wavelength in metres.
+DRIFT = 0.2
+DRIFT_LENGTH = 200.0
+# No mirror loses more than this.
 MOST_LOSS = 0.8
-SPOT_RADIUS = 0.3  # metres, of the glass that [soiling.faults] spot_cleanliness sets
-MAST_ROOM = 1.0  # metres from any mirror
-MAST_DISTANCES = np.arange(4.0, 40.0)  # metres beyond the shaded mirror's radius, toward the sun
+# [soiling.faults] spot_cleanliness sets the glass within this many metres of each spot.
+SPOT_RADIUS = 0.3
+# The unlisted mast stands this many metres clear of every mirror.
+MAST_ROOM = 1.0
+# It is tried at these metres toward the sun, beyond the radius of the mirror that it shades.
+MAST_DISTANCES = np.arange(4.0, 40.0)
+# Its shadow misses that mirror's middle by up to this share of the mirror's width.
+MAST_ASIDE = 0.3
 
 
 @dataclass(frozen=True)
@@ -40,7 +50,7 @@ class Design:
     built: AsBuilt
 
     def scene(self, turns: Array) -> Scene:
-        """Return it with each mirror of the field turned by a rotation (object, 3, 3) in the site."""
+        """Return their scene, given the rotation (object, 3, 3) of every mirror of the field."""
         plant = self.plant
         field = replace(
             plant.field, object_to_site=turns[self.members] @ plant.field.object_to_site
@@ -52,11 +62,14 @@ class Design:
 
 @dataclass(frozen=True)
 class DustyField:
+    """The true field of a rehearsal, which may hold mirrors of several designs."""
+
     listed: Field  # as it is commanded at the start
     designs: Sequence[Design]
 
     @property
     def _order(self) -> Array:
+        """The order that sorts the mirrors, taken design by design, into the field's order."""
         return np.argsort(np.concatenate([design.members for design in self.designs]))
 
     @property
@@ -66,10 +79,12 @@ class DustyField:
 
     @property
     def built(self) -> AsBuilt:
+        """How the field differs from its drawing, such as by missing facets and masts."""
         facets = int(self.listed.each(len).max())
         return AsBuilt.joined([design.built for design in self.designs], self._order, facets)
 
     def scene(self, commanded: Field) -> Scene:
+        """Return the scene for the tracer, once the drives have turned to ``commanded``."""
         turns = commanded.object_to_site @ self.listed.object_to_site.mT
         return joined([design.scene(turns) for design in self.designs])
 
@@ -77,24 +92,25 @@ class DustyField:
         self, index: int, places: Array, value: float, incidence: tuple[float, float]
     ) -> None:
         """Give the glass about some places (spot, 2) of one mirror this cleanliness."""
+        depth = optical_depth(np.array(value), *incidence)
         for design in self.designs:
-            for own in np.flatnonzero(design.members == index):
+            for member in np.flatnonzero(design.members == index):
                 distances = length(design.plant.nodes.xy[..., None, :] - places).min(-1)
-                design.depth[own][distances < SPOT_RADIUS] = optical_depth(
-                    np.array(value), *incidence
-                )
+                design.depth[member][distances < SPOT_RADIUS] = depth
 
     def cleanliness(self, grids: Grids, incidence: tuple[float, float]) -> Array:
         """Return the true maps (object, y, x). Droppings count as lost reflectance."""
         maps = np.full((len(self.listed), *grids.common.facet.shape), np.nan)
         for design in self.designs:
             grid = grids.of(int(design.members[0]))
-            for own, index in enumerate(design.members):
-                maps[index] = cleanliness(
-                    design.plant.nodes.on_grid(design.depth[own], grid), *incidence
+            for member, index in enumerate(design.members):
+                depth = design.plant.nodes.on_grid(design.depth[member], grid)
+                maps[index] = cleanliness(depth, *incidence)
+                maps[index] *= design.built.uncovered(
+                    member, design.plant.field, grid, grids.bounds
                 )
-                maps[index] *= design.built.uncovered(own, design.plant.field, grid, grids.bounds)
-                maps[index][design.built.missing[own][grid.facet]] = np.nan
+                is_missing = design.built.missing[member][grid.facet]
+                maps[index][is_missing] = np.nan
         return maps
 
 
@@ -106,7 +122,11 @@ def dusty_field(
     exposures: Sequence[Exposure],
     seed: int,
 ) -> DustyField:
-    """Build the ``listed`` mirrors with their faults, their dust and their cleaned strips."""
+    """Build the ``listed`` mirrors with their faults, their dust and their cleaned strips.
+
+    ``loops`` names each mirror's loop, and ``measured`` holds the indices of those that the plan
+    measures. The listed obstacles are added as masts, with one more that is not listed.
+    """
     options = campaign.required_soiling
     random = np.random.default_rng([seed, 0])
     plants = _plants(campaign, listed, random)
@@ -118,27 +138,28 @@ def dusty_field(
         depth = np.array(
             [dust_depth(plant.nodes, loss, random) for loss in losses[members]], np.float32
         )
-        tended = []
+        with_strip = []
         for strip in options.cleaned:
             if strip.module in plant.field.ids:
-                tended.append(plant.field.ids.index(strip.module))
-                depth[tended[-1]][within_strip(strip, plant.nodes.xy, 0.0)] = 0.0
-        own_measured = np.flatnonzero(np.isin(members, measured))
+                member = plant.field.ids.index(strip.module)
+                depth[member][within_strip(strip, plant.nodes.xy, 0.0)] = 0.0
+                with_strip.append(member)
+        measured_members = np.flatnonzero(np.isin(members, measured))
+        clutter_random = np.random.default_rng([seed, 4])
         built = as_built(
-            campaign, plant.field, own_measured, exposures, np.random.default_rng([seed, 4]), tended
+            campaign, plant.field, measured_members, exposures, clutter_random, tended=with_strip
         )
         designs.append(Design(members, plant, depth, built))
 
     sun = campaign.site.build().sun([exposures[-1].time])[0]
     masts = [designs[0].built.masts]
-    masts += [np.array([[*one.centre_m, one.height_m, one.radius_m]]) for one in campaign.obstacles]
+    for obstacle in campaign.obstacles:
+        masts.append(np.array([[*obstacle.centre_m, obstacle.height_m, obstacle.radius_m]]))
     if campaign.simulation.clutter and options.faults.shadow_width_m:
-        masts.append(
-            _shading_mast(
-                listed, int(random.choice(measured)), sun, options.faults.shadow_width_m, random
-            )
-        )
-    designs[0] = replace(designs[0], built=replace(designs[0].built, masts=np.vstack(masts)))
+        shaded = int(random.choice(measured))
+        masts.append(_shading_mast(listed, shaded, sun, options.faults.shadow_width_m, random))
+    with_masts = replace(designs[0].built, masts=np.vstack(masts))
+    designs[0] = replace(designs[0], built=with_masts)
     return DustyField(listed, designs)
 
 
@@ -153,7 +174,7 @@ def _plants(
 
 
 def _losses(mean_loss: float, field: Field, loops: Array, random: np.random.Generator) -> Array:
-    """Return each mirror's mean loss. Where there are several loops, it also varies with them and along them."""
+    """Return each mirror's mean loss. With several loops, it varies between and along them."""
     losses = mean_loss * random.uniform(*MIRROR_RANGE, len(field))
     names, loop = np.unique(loops, return_inverse=True)
     if len(names) > 1:
@@ -167,15 +188,20 @@ def _losses(mean_loss: float, field: Field, loops: Array, random: np.random.Gene
 def _shading_mast(
     field: Field, target: int, sun: Array, width: float, random: np.random.Generator
 ) -> Array:
-    """Return the top and the radius (1, 4) of a mast whose shadow crosses the target; none if there is no room."""
+    """Return a mast whose shadow crosses the target, as (1, 4): its top (enu) and its radius.
+
+    The array has no row if there is no room for a mast.
+    """
     mirror = field.own_mirror(target)
     sunward = unit(sun * (1, 1, 0) + 1e-9)
-    aside = random.uniform(-0.3, 0.3) * mirror.size.min() * np.cross(sunward, UP)
+    aside = random.uniform(-MAST_ASIDE, MAST_ASIDE) * mirror.size.min() * np.cross(sunward, UP)
     distances = mirror.radius + MAST_DISTANCES
     feet = field.pivots[target] + aside + distances[:, None] * sunward
     _, nearest = KDTree(field.pivots).query(feet)
     in_nearest = field.to_object(nearest, feet)
-    has_room = (np.abs(in_nearest[:, :2]) > field.mirror.size / 2 + width / 2 + MAST_ROOM).any(1)
+    least_offset = field.mirror.size / 2 + width / 2 + MAST_ROOM
+    has_room = (np.abs(in_nearest[:, :2]) > least_offset).any(1)
+    # The shadow of its top must fall beyond the mirror's far edge.
     rises = (distances + mirror.radius) * sun[2] / length(sun[:2]) + mirror.radius
     masts = np.column_stack([feet + rises[:, None] * UP, np.full(len(feet), width / 2)])
     return np.asarray(masts[has_room][:1])
