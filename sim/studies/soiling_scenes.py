@@ -1,4 +1,7 @@
-"""Accuracy and honesty of the soiling method on rendered scenes that differ from the example."""
+"""Measure the soiling method's error, and its stated uncertainty, on several rendered scenes.
+
+Run it as `python -m sim.studies.soiling_scenes [SCENE...] [--seeds N]`.
+"""
 
 import tempfile
 from datetime import UTC, datetime, time
@@ -7,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from sim.rehearsal import chosen_runs, rehearse
+from skymetrology.files.results import checks_of
 from skymetrology.numeric import rms
 
 DESIGN = {
@@ -71,7 +75,7 @@ SCENES = {
 
 
 def errors_of(result, truth, name="cleanliness"):
-    """Return a variable's errors and its stated uncertainties, wherever both the result and the truth have it."""
+    """Return a variable's errors and stated uncertainties, wherever result and truth have it."""
     found = result.sel(module=truth["module"].values)
     errors = found[name].values - truth[name].values
     is_known = np.isfinite(errors)
@@ -91,10 +95,12 @@ def main():
             result, truth, _ = rehearse("soiling", folder, SCENES[scene], seed)
         cells.append(errors_of(result, truth))
         means.append(errors_of(result, truth, "cleanliness_mean"))
-        share = len(cells[-1][0]) / int(truth["cleanliness"].count())
+        cell_errors, _ = cells[-1]
+        share = len(cell_errors) / int(truth["cleanliness"].count())
+        doubts = [check.code for check in checks_of(result) if not check.passed]
         print(
             f"{scene}, seed {seed}: cells {in_words(cells[-1:])} on {share:.0%}; means"
-            f" {in_words(means[-1:])}",
+            f" {in_words(means[-1:])}; doubts {doubts}",
             flush=True,
         )
     print(f"All runs: cells {in_words(cells)}; means {in_words(means)}")

@@ -1,4 +1,7 @@
-"""The published trials of the reflectometer's spots, rehearsed: two to eight, and clean ones on a dirty mirror."""
+"""Rehearse the published trials of the spots: two to eight, and clean ones on a dirty mirror.
+
+Run it as `python -m sim.studies.soiling_spots [--seeds N]`.
+"""
 
 import argparse
 import tempfile
@@ -9,7 +12,7 @@ import skymetrology
 from sim.rehearsal import varied
 from sim.studies.soiling_scenes import errors_of, in_words
 
-# The spots' cleanliness, and the numbers of them that are tried. Without one, they are as the mirror is.
+# The spots' cleanliness, and the numbers of spots that are tried. None leaves them as they are.
 TRIALS = {None: (2, 4, 6, 8), 0.72: (4,), 0.98: (4,)}
 
 
@@ -21,11 +24,8 @@ def trials(folder, spot_cleanliness, counts, seed):
     heading, *spots = table.read_text().splitlines()
     for count in counts:
         table.write_text("\n".join([heading, *spots[:count]]) + "\n")
-        yield (
-            count,
-            skymetrology.process(skymetrology.load_campaign(folder / "flight"), folder / "result"),
-            truth,
-        )
+        campaign = skymetrology.load_campaign(folder / "flight")
+        yield count, skymetrology.process(campaign, folder / "result"), truth
 
 
 def main():

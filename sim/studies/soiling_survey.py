@@ -1,4 +1,7 @@
-"""A part of the 50 MW plant's survey by sampling, rehearsed: each loop's mean against its truth."""
+"""Rehearse a part of the 50 MW plant's survey by sampling, and hold each loop against its truth.
+
+Run it as `python -m sim.studies.soiling_survey [LOOP...] [--seed N]`.
+"""
 
 import argparse
 import tempfile
@@ -8,7 +11,7 @@ import numpy as np
 from sim.rehearsal import rehearse
 from sim.studies.soiling_scenes import errors_of, in_words
 
-# The example's field of view with a twelfth of its pixels, which makes a cell about two pixels wide.
+# The example's field of view with a twelfth of its pixels. A cell is then about two pixels wide.
 CAMERA = {
     "width_px": 1500,
     "height_px": 1124,

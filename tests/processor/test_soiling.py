@@ -183,6 +183,20 @@ def test_two_dates_give_the_soiling_rate(processed):
 
 
 @pytest.mark.slow
+def test_a_missing_facet_is_named_and_does_not_make_its_heliostat_read_clean(tmp_path):
+    """The ground behind it once passed for dust of twice the brightness, at a cost of 0.14."""
+    result, truth, _ = rehearse("soiling", tmp_path, SCENES["heliostats"])
+    lacking = {"module": "A01"}
+    is_missing = truth["cleanliness"].sel(lacking).isnull()
+    assert is_missing.mean() > 0.2
+    assert result["cleanliness"].sel(lacking).where(is_missing).count() == 0
+    error = (result["cleanliness_mean"] - truth["cleanliness_mean"]).sel(lacking)
+    assert abs(error) < 0.03
+    (note,) = [check for check in checks_of(result) if check.code == "not-mirror"]
+    assert "A01" in note.subjects
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("scene", [name for name in SCENES if name != "example"])
 def test_other_scenes(scene, tmp_path):
     _, truth, figures = rehearse("soiling", tmp_path, SCENES[scene] | IDEAL)

@@ -23,13 +23,14 @@ from skymetrology.processor.soiling.checks import (
     Examination,
     cells,
     exposure,
+    spot_slips,
     spots,
     strips,
     sun,
     weather,
 )
 from skymetrology.processor.soiling.days import Calibrations
-from skymetrology.processor.soiling.observe import tile_centres
+from skymetrology.processor.soiling.ground import tile_centres
 
 SITE = Site(-28.3, 21.1, 850.0)
 TIMES = [
@@ -176,8 +177,8 @@ def test_the_cleaned_strip_must_be_the_darkest_glass(listed, outcome, is_mended)
     grid = Grid(x=x, y=y, facet=np.zeros(points.shape[:2], int), points=points)
     dusty = np.random.default_rng(0).normal(0.3, 0.05, (2, len(y), len(x)))
     dusty[1, (y > 1) & (y < 2)] = 0.0
-    witness = strips.StripWitness(dict(zip(IDS, dusty, strict=True)), grid, 0.8)
-    check, meant = witness.examine(CleanedSection(**listed), "the flight")
+    maps = strips.BrightnessMaps(dict(zip(IDS, dusty, strict=True)), grid, 0.8)
+    check, meant = maps.examine(CleanedSection(**listed), "the flight")
     assert check.outcome == outcome
     assert meant == (CleanedSection(module="B", y_m=(1, 2)) if is_mended else None)
 
@@ -212,8 +213,8 @@ SPOTS = [Spot(1, xy, dust_at(1, xy)) for xy in np.random.default_rng(2).uniform(
 def test_the_photos_tell_how_the_spots_table_was_meant(spoil, slip):
     typed = [spoil(spot) for spot in SPOTS]
     assert not spots.agreement_check(calibrated(typed).left_out, IDS, "spots.csv").passed
-    others = spots.other_readings(typed, dict(enumerate(IDS)), 0.94)
-    better, is_sure = spots.better_reading(calibrated(typed), typed, others, calibrated)
+    others = spot_slips.other_interpretations(typed, dict(enumerate(IDS)), 0.94)
+    better, is_sure = spot_slips.better_interpretation(calibrated(typed), typed, others, calibrated)
     assert is_sure and slip in better.slip
 
 
@@ -221,8 +222,8 @@ def test_spots_that_scatter_as_in_the_published_test_are_left_as_they_are():
     def roughly(tried):
         return calibrated(tried, noise=0.035)
 
-    others = spots.other_readings(SPOTS, dict(enumerate(IDS)), 0.94)
-    assert spots.better_reading(roughly(SPOTS), SPOTS, others, roughly) == (None, False)
+    others = spot_slips.other_interpretations(SPOTS, dict(enumerate(IDS)), 0.94)
+    assert spot_slips.better_interpretation(roughly(SPOTS), SPOTS, others, roughly) == (None, False)
     assert spots.agreement_check(roughly(SPOTS).left_out, IDS, "spots.csv").passed
 
 
@@ -240,6 +241,14 @@ def test_the_spots_line_gives_the_clean_reflectance(given, outcome):
         ).outcome
         == outcome
     )
+
+
+def test_spots_that_are_read_on_several_days_are_no_surer_of_the_clean_reflectance():
+    found = [(spot, 0.95 * value) for spot, value in calibrated(SPOTS, noise=0.02).left_out]
+    once = spots.clean_reflectance_check(found, SoilingSection(), "spots.csv")
+    daily = spots.clean_reflectance_check(5 * found, SoilingSection(), "spots.csv")
+    assert once.outcome == "passed" and once.value > once.limit
+    assert (daily.outcome, daily.message) == (once.outcome, once.message)
 
 
 def test_a_map_that_misses_two_good_spots_blames_no_input():

@@ -7,17 +7,18 @@ import pytest
 from pytest import approx
 from scipy.ndimage import gaussian_filter
 
-from skymetrology.processor.soiling.adjustment import Sites, Unknowns, adjust
+from skymetrology.processor.soiling.adjustment import Sites, adjust
 from skymetrology.processor.soiling.inversion import solve_cells, solve_map
 from skymetrology.processor.soiling.loops import Modules, loop_variables
 from skymetrology.processor.soiling.model import Model
-from skymetrology.processor.soiling.shadows import Shine, shaded
+from skymetrology.processor.soiling.shadows import ApparentDust, shaded
+from skymetrology.processor.soiling.unknowns import Unknowns
 
 SHAPE = (40, 30)
 NOISE = 0.02
 
 
-def seen(depth, cosines, forwards, seed=0, brightness=1.0):
+def seen(depth, cosines, forwards, seed=0, brightness=1.0, rescattered=0.0):
     """Return the model of a map in one view for each camera's cosine, with noisy signals."""
     cells = np.tile(np.arange(depth.size), len(cosines))
     ones = np.ones(len(cells))
@@ -29,6 +30,7 @@ def seen(depth, cosines, forwards, seed=0, brightness=1.0):
         mu_camera=np.repeat(cosines, depth.size),
         clean=ones,
         kept=0.5 * ones,
+        rescattered=rescattered * ones,
         forward=forward,
         backward=0.05 * forward,
         reflectance=0.94 * ones,
@@ -93,12 +95,27 @@ def test_darker_dust_is_fitted_where_the_views_tell_it_and_else_stays_uncertain(
     sites = Sites(
         model.cells, np.arange(depth.size) // 5, np.full(depth.size, 0.05), unknown, unknown
     )
-    brightness = Unknowns.of(np.ones((len(model), 1)), 0.2, sun=True)
+    brightness = Unknowns.of(np.ones((len(model), 1)), 0.2, "sun")
     adjusted = adjust(model, brightness, sites, patches=np.arange(len(model)) // 100)
     sigma = np.sqrt(adjusted.covariance[0, 0])
     assert adjusted.noise == approx(NOISE, rel=0.1)
     assert abs(adjusted.values[0] + 0.25) < 2.5 * sigma
     assert sigma < 0.05 if is_told else sigma > 0.15
+
+
+def test_light_that_is_scattered_twice_is_told_from_brighter_dust():
+    depth = patchy(0.12)
+    twice = seen(depth, [0.35, 0.5, 0.7, 0.95], [6.0, 1.0, 4.0, 2.0], rescattered=0.3)
+    once = replace(twice, rescattered=0 * twice.rescattered)
+    unknown = np.full(depth.size, np.nan)
+    blocks = np.arange(depth.size) // 5
+    sites = Sites(once.cells, blocks, np.full(depth.size, 0.1), unknown, unknown)
+    ones = np.ones((len(once), 1))
+    unknowns = Unknowns.joined(
+        [Unknowns.of(ones, 0.2, "sun"), Unknowns.of(ones, 0.3, "rescattered")]
+    )
+    adjusted = adjust(once, unknowns, sites, patches=np.arange(len(once)) // 100)
+    assert adjusted.values == approx([0.0, 0.3], abs=0.08)
 
 
 SUN = np.array([0.3, -0.8, 0.52])
@@ -109,7 +126,7 @@ ASIDE = ((EAST - 3) * 0.8 + (NORTH - 6) * 0.3) / np.hypot(0.8, 0.3)  # from a li
 def found_shadow(depth):
     noisy = np.random.default_rng(0).normal(depth, 0.003).ravel()
     places = np.column_stack([EAST.ravel(), NORTH.ravel(), np.zeros(EAST.size)])
-    shine = Shine(places, noisy, np.full(EAST.size, 0.003**-2), np.full(EAST.size, 0.003))
+    shine = ApparentDust(places, noisy, np.full(EAST.size, 0.003**-2), np.full(EAST.size, 0.003))
     return shaded(shine, SUN, 0.1).reshape(EAST.shape)
 
 

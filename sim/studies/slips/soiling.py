@@ -27,7 +27,7 @@ def together(*spoilers):
 
 
 def long_weather(before, after):
-    """Return a change that lets the weather log run on, with its first and last readings, for so many minutes."""
+    """Return a spoiler that lets the weather log run on, unchanged, for so many minutes."""
 
     def longer(table):
         first, last = table[0], table[-1]
@@ -44,7 +44,7 @@ def long_weather(before, after):
 
 
 def in_photo_log(heading, change, of_files=""):
-    """Return a spoiler that changes one column of the photo log, for the files whose names hold ``of_files``."""
+    """Return a spoiler of one column of the photo log, for files whose names hold ``of_files``."""
 
     def changed(row):
         return row | {heading: change(row[heading])} if of_files in row["file"] else row
@@ -100,7 +100,7 @@ def flat_of_another_lens(folder):
 
 
 def stored_calibration(change):
-    """Return a spoiler that replaces the calibration flight by its file, after passing that through ``change``."""
+    """Return a spoiler that replaces the calibration flight by its file, altered by ``change``."""
 
     def spoil(folder):
         result = skymetrology.process(skymetrology.load_campaign(folder), workers=1)

@@ -1,129 +1,84 @@
-"""Adjusting the light and the dust's kind to the views of many cells, whose depths are unknown too.
+"""Adjust the light and the kind of dust to the views of many cells, whose depths are unknown too.
 
-A cell that is seen at several angles says more than its depth. Together, such cells tell how the sky
-has changed, and how brightly this dust scatters for the light that it takes. Cleaned glass and the
-reflectometer's spots anchor the depths. This is a robust Gauss-Newton fit, in which the depths are
-eliminated by their Schur complement. What the views cannot tell stays in the covariance.
+A cell that is seen at several angles says more than its depth. Together, such cells tell how the
+sky has changed, and how brightly this dust scatters for the light that it takes. Cleaned glass and
+the reflectometer's spots anchor the depths. What the views cannot tell stays in the covariance.
+
+This is a robust Gauss-Newton fit. With the residuals r, their weights W, and their derivatives J by
+the unknowns x and S by the depths t, the normal equations are
+
+    | JᵀWJ + prior   Cᵀ | |Δx|   | JᵀWr + prior's pull |        C = SᵀWJ
+    | C              D  | |Δt| = | g                   |        D = SᵀWS,  g = SᵀWr
+
+Each reading has one depth, so D is diagonal. The depths are therefore eliminated, which leaves the
+Schur complement JᵀWJ + prior − CᵀD⁻¹C for the unknowns.
 
 Each cell's model is linearised at the depth of its block of neighbours. Its own depth would carry
 the noise of its readings, and that would bias the fit wherever the signal is flat.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.sparse import csc_array
 
 from skymetrology.numeric import Array, rms, robust_spread
 from skymetrology.processor.soiling.inversion import DEPTHS, FREEDOM
 from skymetrology.processor.soiling.model import Model
+from skymetrology.processor.soiling.unknowns import Unknowns
 
-LEAST_NOISE = 0.005  # relative; no reading is taken to be better
-UNTESTED_NOISE = 0.03  # where no cell is seen twice
-# Errors of the model are alike in neighbouring cells, so more cells stop helping. However many there
-# are, they tell no more than so many patches would, each with the error that patches are seen to have.
+# No reading is taken to have less relative noise than this.
+LEAST_NOISE = 0.005
+# This relative noise is assumed where no cell is seen twice, so that none can be measured.
+UNTESTED_NOISE = 0.03
+# A reading shows the noise only if this share of its error stays in its residual. Its cell's depth
+# takes up the rest.
+LEAST_REDUNDANCY = 0.3
+# Residuals are cut off at this many robust deviations, so that a mast's image is not noise.
+NOISE_CUTOFF = 3.5
+# Errors of the model are alike in neighbouring cells, so more cells stop helping. However many
+# there are, they tell no more than this many patches would, each with the error that patches show.
 INDEPENDENT_PATCHES = 100.0
-LEAST_PATCH_SIGMA = (
-    0.004  # relative; a smooth error of the model hides in the unknowns, and leaves no residual
-)
+# A patch has at least this relative error, since a smooth one hides in the unknowns.
+LEAST_PATCH_SIGMA = 0.004
+# About this many cells lie under a reflectometer's spot, and share their patch's error.
 CELLS_OF_A_SPOT = 4.0
-LEAST_REDUNDANCY = 0.3  # of a reading that is to show the noise; its cell's depth takes up the rest
-CLEAN_SIGMA = 0.001  # of the depth that a cloth leaves
-DAMPING = 0.05**-2  # holds a depth near its last value where the signal is flat
-LEAST_STIFFNESS = 1.0  # keeps a depth without readings finite; more would pass for information
+# A cloth leaves about this optical depth on cleaned glass.
+CLEAN_SIGMA = 0.001
+# A step changes no depth by more than this. The damping holds it back where the signal is flat.
+LARGEST_DEPTH_STEP = 0.05
+DAMPING = LARGEST_DEPTH_STEP**-2
+# This keeps a depth without readings finite. More would pass for information.
+LEAST_STIFFNESS = 1.0
+# A step changes no signal's logarithm by more than this, since the model is not linear over more.
+LARGEST_STEP = 0.1
+# The fit ends with a step under this share of the unknowns' deviations, or after so many steps.
+SETTLED = 0.1
 MOST_STEPS = 12
-LARGEST_STEP = 0.1  # of any signal, as a logarithm; the model is not linear over more
-SETTLED = 0.1  # of their standard deviations; a step that moves the unknowns by less is the last
-
-
-@dataclass(frozen=True)
-class Unknowns:
-    """Corrections to a model that are linear in some unknowns, and the prior of those.
-
-    The matrices are (reading, unknown). `sky` and `sun` give the logarithms of factors on the two parts
-    of the signal, and `kept` is added to the share of that name.
-    """
-
-    sky: Array
-    sun: Array
-    kept: Array
-    mean: Array
-    covariance: Array
-
-    @classmethod
-    def of(
-        cls,
-        basis: Array,
-        sigmas: Array | float,
-        *,
-        sky: bool = False,
-        sun: bool = False,
-        kept: bool = False,
-    ) -> Self:
-        """Return independent unknowns about zero, whose ``basis`` acts on the named parts."""
-        count = basis.shape[1]
-        return cls(
-            sky * basis,
-            sun * basis,
-            kept * basis,
-            np.zeros(count),
-            np.eye(count) * np.square(sigmas),
-        )
-
-    @classmethod
-    def joined(cls, parts: Sequence[Self]) -> Self:
-        return cls(
-            sky=np.hstack([part.sky for part in parts]),
-            sun=np.hstack([part.sun for part in parts]),
-            kept=np.hstack([part.kept for part in parts]),
-            mean=np.hstack([part.mean for part in parts]),
-            covariance=block_diag(*(part.covariance for part in parts)),
-        )
-
-    def __getitem__(self, readings: Array) -> Self:
-        return replace(
-            self, sky=self.sky[readings], sun=self.sun[readings], kept=self.kept[readings]
-        )
-
-    def applied(self, model: Model, values: Array) -> Model:
-        scaled = model.scaled(np.exp(self.sky @ values), np.exp(self.sun @ values))
-        return replace(scaled, kept=(model.kept + self.kept @ values).clip(0, 1))
-
-    def jacobian(self, model: Model, depth: Array) -> Array:
-        """Return the derivatives (reading, unknown) of the logarithm of the model's signal."""
-        skylight, sunlight = model.skylight(depth), model.sunlight(depth)
-        by_kept = model.clean * model.scattered_share(depth)
-        by_unknown = (
-            self.sky * skylight[:, None]
-            + self.sun * sunlight[:, None]
-            + self.kept * by_kept[:, None]
-        )
-        return np.asarray(by_unknown / np.maximum(skylight + sunlight, 1e-3 * model.clean)[:, None])
 
 
 class Sites(NamedTuple):
-    """The places that have one depth each: single cells, the cells about a spot, or a mirror's cleaned glass."""
+    """The places that have one depth each: single cells, a spot's cells, or the cleaned glass."""
 
-    of_reading: Array
-    block: Array  # the number of each site's small block of neighbours
-    depth: Array  # to start from; the same throughout a block
-    known: Array  # the depth that was measured or cleaned; NaN for a free cell
-    sigma: Array  # of that
+    of_reading: Array  # (reading,): the number of its site
+    block: Array  # (site,): the number of its small block of neighbours
+    depth: Array  # (site,) to start from; the same throughout a block
+    known: Array  # (site,): the depth that was measured or cleaned; NaN for a free cell
+    sigma: Array  # (site,): the uncertainty of the known depth
 
     @property
     def is_free(self) -> Array:
+        """Which sites have no depth but what the photos give them."""
         return np.asarray(np.isnan(self.known))
 
     def total(self, values: Array) -> Array:
-        """Return the sums of the readings' values (reading, ...) by site."""
+        """Return the sums (site, ...) of the readings' values (reading, ...)."""
         return summed_by(self.of_reading, values, len(self.depth))
 
 
 def summed_by(labels: Array, values: Array, count: int) -> Array:
-    """Return the sums (label, ...) of the values (row, ...) that bear each label from 0 to ``count`` − 1."""
+    """Return the sums (label, ...) of the rows of ``values`` with each label below ``count``."""
     rows = len(labels)
     membership = csc_array((np.ones(rows), labels, np.arange(rows + 1)), shape=(count, rows))
     return np.asarray(membership @ values)
@@ -131,12 +86,14 @@ def summed_by(labels: Array, values: Array, count: int) -> Array:
 
 @dataclass(frozen=True)
 class Adjusted:
-    values: Array
-    covariance: Array
-    depth: Array  # of each site
-    depth_sigma: Array  # with that of the unknowns
+    """The posterior of the unknowns and of the sites' depths."""
+
+    values: Array  # (unknown,)
+    covariance: Array  # (unknown, unknown)
+    depth: Array  # (site,)
+    depth_sigma: Array  # (site,), with what the unknowns' errors add
     noise: float  # relative, of one reading
-    patch_sigma: float  # the part of it that one photo has in common over a patch
+    patch_sigma: float  # the part of that noise which one photo has in common over a patch
 
 
 def adjust(
@@ -145,17 +102,17 @@ def adjust(
     sites: Sites,
     patches: Array,
     start: Array | None = None,
-    free: float = 1.0,
+    free_weight: float = 1.0,
 ) -> Adjusted:
     """Fit the unknowns and the sites' depths to the readings of ``model``.
 
-    ``patches`` labels the readings that one photo has of one small part of a mirror. ``free`` scales
-    the weight of the free cells.
+    ``patches`` labels the readings that one photo has of one small part of a mirror. The unknowns
+    begin at ``start``, or else at their prior. ``free_weight`` scales the weight of the free cells.
     """
     values = unknowns.mean if start is None else start
-    depth, site = sites.depth, sites.of_reading
+    depth = sites.depth
+    site = sites.of_reading
     prior_precision = np.linalg.inv(unknowns.covariance)
-    views = np.bincount(site, minlength=len(depth))
     _, cell = np.unique(model.cells, return_inverse=True)
     _, patch = np.unique(patches, return_inverse=True)
 
@@ -163,45 +120,59 @@ def adjust(
         corrected = unknowns.applied(model, values)
         residuals = corrected.residuals(depth[site])
         slopes = corrected.slopes(depth[site])
+        jacobian = unknowns.jacobian(corrected, depth[site])
         noise, patch_sigma = _scatter(residuals, slopes, cell, patch)
-        shares = _shares(sites, views, noise, patch_sigma, free)
+        shares = _weight_shares(sites, noise, patch_sigma, free_weight)
         weights = shares[site] * _robust_weights(sites, residuals, slopes, corrected.weights(noise))
 
-        misses = np.nan_to_num(sites.known - depth)
-        anchors = np.nan_to_num((FREEDOM + 1) / (FREEDOM * sites.sigma**2 + misses**2))
-        jacobian = unknowns.jacobian(corrected, depth[site])
-        stiffness = sites.total(weights * slopes**2) + anchors + LEAST_STIFFNESS * shares
-        pull = sites.total(weights * slopes * residuals) + anchors * misses
-        coupling = sites.total((weights * slopes)[:, None] * jacobian)
-        following = coupling / stiffness[:, None]  # how far each depth gives way to each unknown
+        # A known depth is an observation too, under Student's t, since a spot may be mistyped.
+        anchor_misses = np.nan_to_num(sites.known - depth)
+        anchor_weights = (FREEDOM + 1) / (FREEDOM * sites.sigma**2 + anchor_misses**2)
+        anchor_weights = np.nan_to_num(anchor_weights)
 
-        normal = (jacobian.T * weights) @ jacobian - coupling.T @ following + prior_precision
-        gradient = jacobian.T @ (weights * residuals) - following.T @ pull
+        # These are D, g and C of the normal equations.
+        depth_precision = sites.total(weights * slopes**2) + anchor_weights
+        depth_precision += LEAST_STIFFNESS * shares
+        depth_gradient = sites.total(weights * slopes * residuals) + anchor_weights * anchor_misses
+        coupling = sites.total((weights * slopes)[:, None] * jacobian)
+        depth_by_unknown = coupling / depth_precision[:, None]
+
+        normal = (jacobian.T * weights) @ jacobian - coupling.T @ depth_by_unknown + prior_precision
+        gradient = jacobian.T @ (weights * residuals) - depth_by_unknown.T @ depth_gradient
         gradient += prior_precision @ (unknowns.mean - values)
         covariance = np.linalg.inv(normal)
         step = covariance @ gradient
-        step *= min(1, LARGEST_STEP / np.abs(jacobian @ step).max(initial=1e-9))
+        largest_change = np.abs(jacobian @ step).max(initial=1e-9)
+        step *= min(1, LARGEST_STEP / largest_change)
         values = values + step
-        block_pull = np.bincount(sites.block, pull - coupling @ step)
-        depth_step = (block_pull / np.bincount(sites.block, stiffness + DAMPING * shares))[
-            sites.block
-        ]
-        depth = (depth + depth_step.clip(-0.05, 0.05)).clip(DEPTHS[0], DEPTHS[-1])
+
+        block_gradient = np.bincount(sites.block, depth_gradient - coupling @ step)
+        block_precision = np.bincount(sites.block, depth_precision + DAMPING * shares)
+        block_step = block_gradient / block_precision
+        block_step = block_step.clip(-LARGEST_DEPTH_STEP, LARGEST_DEPTH_STEP)
+        depth = (depth + block_step[sites.block]).clip(DEPTHS[0], DEPTHS[-1])
         if (np.abs(step) < SETTLED * np.sqrt(np.diag(covariance))).all():
             break
 
-    depth_variance = shares / stiffness + ((following @ covariance) * following).sum(1)
-    return Adjusted(values, covariance, depth, np.sqrt(depth_variance), noise, patch_sigma)
+    from_unknowns = ((depth_by_unknown @ covariance) * depth_by_unknown).sum(1)
+    return Adjusted(
+        values=values,
+        covariance=covariance,
+        depth=depth,
+        depth_sigma=np.sqrt(shares / depth_precision + from_unknowns),
+        noise=noise,
+        patch_sigma=patch_sigma,
+    )
 
 
 def _robust_weights(sites: Sites, residuals: Array, slopes: Array, plain_weights: Array) -> Array:
-    """Return the weights under Student's t, once each free cell has taken its own depth."""
+    """Return the weights under Student's t, once each free cell has left its block's depth."""
     weights = plain_weights
     for _ in range(3):
-        own_depth = sites.total(weights * slopes * residuals) / (
-            sites.total(weights * slopes**2) + LEAST_STIFFNESS
-        )
-        unexplained = residuals - slopes * (sites.is_free * own_depth)[sites.of_reading]
+        precision = sites.total(weights * slopes**2) + LEAST_STIFFNESS
+        from_block = sites.total(weights * slopes * residuals) / precision
+        from_block = np.where(sites.is_free, from_block, 0.0)
+        unexplained = residuals - slopes * from_block[sites.of_reading]
         weights = plain_weights * (FREEDOM + 1) / (FREEDOM + plain_weights * unexplained**2)
     return weights
 
@@ -209,33 +180,40 @@ def _robust_weights(sites: Sites, residuals: Array, slopes: Array, plain_weights
 def _scatter(residuals: Array, slopes: Array, cell: Array, patch: Array) -> tuple[float, float]:
     """Return the noise of one reading, and the part of it that is common to a patch.
 
-    Both come from how a cell's views disagree. So what the cell's own depth can explain is taken off.
+    Both come from how a cell's views disagree, so what its depth can explain is taken off first.
     """
     information = np.bincount(cell, slopes**2)[cell] + 1e-9
-    unexplained = residuals - slopes * np.bincount(cell, slopes * residuals)[cell] / information
+    explained = slopes * np.bincount(cell, slopes * residuals)[cell] / information
     redundancy = 1 - slopes**2 / information
-    is_telling = redundancy > LEAST_REDUNDANCY
-    if not is_telling.any():
+    shows_noise = redundancy > LEAST_REDUNDANCY
+    if not shows_noise.any():
         return UNTESTED_NOISE, 0.0
-    standardised = unexplained[is_telling] / np.sqrt(redundancy[is_telling])
-    limit = 3.5 * robust_spread(standardised)
+    standardised = (residuals - explained)[shows_noise] / np.sqrt(redundancy[shows_noise])
+    limit = NOISE_CUTOFF * robust_spread(standardised)
     standardised = standardised.clip(-limit, limit)
     noise = max(rms(standardised), LEAST_NOISE)
 
-    patch = patch[is_telling]
+    # The common variance is the mean product of two different readings of one patch. The sum of
+    # those products is the square of the patch's sum, less its sum of squares.
+    patch = patch[shows_noise]
     counts = np.bincount(patch)
-    sums = np.bincount(patch, standardised)
-    squares = np.bincount(patch, standardised**2)
+    products = np.bincount(patch, standardised) ** 2 - np.bincount(patch, standardised**2)
     pairs = max(int(counts @ (counts - 1)), 1)
-    return noise, float(np.sqrt(max((sums**2 - squares).sum() / pairs, 0.0)))
+    return noise, float(np.sqrt(max(products.sum() / pairs, 0.0)))
 
 
-def _shares(sites: Sites, views: Array, noise: float, patch_sigma: float, free: float) -> Array:
-    """Return how much of its weight each site's readings keep."""
+def _weight_shares(sites: Sites, noise: float, patch_sigma: float, free_weight: float) -> Array:
+    """Return how much of its weight each site's readings keep, given that they share errors.
+
+    The mean of n readings with the noise σ and a common error s has the variance σ²/n + s². That is
+    as if each had only 1 / (1 + n·s²/σ²) of its weight.
+    """
+    readings = np.bincount(sites.of_reading, minlength=len(sites.depth))
     is_clean = sites.known == 0
-    free_readings, clean_readings = views[sites.is_free].sum(), views[is_clean].sum()
-    shared = (np.hypot(patch_sigma, LEAST_PATCH_SIGMA) / noise) ** 2
-    of_free = free / (1 + shared * free_readings / INDEPENDENT_PATCHES)
-    of_clean = 1 / (1 + shared * clean_readings / INDEPENDENT_PATCHES)
-    of_spots = 1 / (1 + shared * CELLS_OF_A_SPOT)
+    variance_ratio = (np.hypot(patch_sigma, LEAST_PATCH_SIGMA) / noise) ** 2
+    free_in_patch = readings[sites.is_free].sum() / INDEPENDENT_PATCHES
+    clean_in_patch = readings[is_clean].sum() / INDEPENDENT_PATCHES
+    of_free = free_weight / (1 + variance_ratio * free_in_patch)
+    of_clean = 1 / (1 + variance_ratio * clean_in_patch)
+    of_spots = 1 / (1 + variance_ratio * CELLS_OF_A_SPOT)
     return np.asarray(np.select([sites.is_free, is_clean], [of_free, of_clean], of_spots))

@@ -1,9 +1,9 @@
-"""What a flight's photos say of the light before any calibration.
+"""Model the mirrors' brightness in a flight's photos, before any calibration.
 
-The sky and the dust both brighten toward the sun, whatever their kind. So the logarithm of a cell's signal is close to
-a sum: a term of the cell, a term of the photo, a smooth function of the angle Θ from the sun, and small terms in the
-sky's elevation, the angle of view and the place in the picture. That linear model needs no weather, strip or spot,
-which makes it a witness against each of them.
+The sky and the dust both brighten toward the sun, whatever their kind. So the logarithm of a cell's
+signal is close to a sum: a term of the cell, a term of the photo, a smooth function of the angle Θ
+from the sun, and small terms in the sky's elevation, the angle of view and the place in the
+picture. That linear model needs no weather, strip or spot, so it can be used to check each of them.
 """
 
 from collections.abc import Mapping, Sequence
@@ -20,20 +20,20 @@ from skymetrology.plant.grids import Grids
 from skymetrology.plant.sightlines import Mirrors
 from skymetrology.processor.soiling.observe import Observation
 
-NEAREST_ANGLE, FARTHEST_ANGLE = (
-    np.radians(6.0),
-    np.radians(90.0),
-)  # from the sun; beyond, the function is level
-SHINING_ANGLE = np.radians(
-    45.0
-)  # within it, dust adds clearly more light than it takes from the sky's image
+# The function of Θ is a polynomial of this degree between these angles, and level beyond them.
 ANGLE_DEGREE = 4
-FITTED_CELLS = 600  # more add time, not accuracy
-LEAST_VIEWS = 3  # of a cell, for it to tell how its brightness changes
-LEAST_SAMPLES = 300  # for a fit of some 30 unknowns beside the cells' own
-PHOTO_PRIOR = (
-    0.01  # the weight, in samples, that holds a photo's term at zero where nothing else settles it
-)
+NEAREST_ANGLE = np.radians(6.0)
+FARTHEST_ANGLE = np.radians(90.0)
+# Within this angle from the sun, dust adds clearly more light than it takes from the sky's image.
+SHINING_ANGLE = np.radians(45.0)
+# The fit takes about this many cells. More add time, not accuracy.
+FITTED_CELLS = 600
+# A cell needs this many views to tell how its brightness changes.
+LEAST_VIEWS = 3
+# The fit needs this many samples, for some 30 unknowns beside those of the cells.
+LEAST_SAMPLES = 300
+# This weight, in samples, holds a photo's term at zero where nothing else settles it.
+PHOTO_PRIOR = 0.01
 
 
 @dataclass(frozen=True)
@@ -44,22 +44,24 @@ class Samples(Rows):
     cell: Array  # numbered through the whole field
     log_signal: Array
     sky: Array  # (sample, 3): the direction that the cell reflects to the camera
-    mu_camera: Array
-    off_axis: Array  # see `off_axis`
+    mu_camera: Array  # the cosine of the camera's angle of incidence
+    off_axis: Array  # its place in the picture; see `off_axis`
 
     def angles_from(self, suns: Array) -> Array:
         """Return each sample's Θ, given the direction (photo, 3) to the sun."""
-        return np.asarray(np.arccos(np.einsum("ij,ij->i", self.sky, suns[self.photo]).clip(-1, 1)))
+        cosines = np.einsum("ij,ij->i", self.sky, suns[self.photo])
+        return np.asarray(np.arccos(cosines.clip(-1, 1)))
 
     def thinned(self) -> "Samples":
         """Return the samples of an even choice among the cells that several photos show."""
         cells, views = np.unique(self.cell, return_counts=True)
         cells = cells[views >= LEAST_VIEWS]
-        return self[np.isin(self.cell, cells[:: len(cells) // FITTED_CELLS + 1])]
+        stride = len(cells) // FITTED_CELLS + 1
+        return self[np.isin(self.cell, cells[::stride])]
 
 
 def off_axis(pixels: Array, camera: Camera) -> Array:
-    """Return the squared distance from the picture's middle, which is 1 in its corners. Vignetting grows with it."""
+    """Return the pixels' squared distance from the picture's middle, which is 1 in its corners."""
     half_size = np.array([camera.width, camera.height]) / 2
     return np.asarray(((pixels - half_size) ** 2).sum(-1) / (half_size @ half_size))
 
@@ -69,7 +71,15 @@ def samples_of(
 ) -> Samples:
     """Gather all that the photos, given by their numbers, show of these mirrors."""
     none = np.zeros(0)
-    parts = [Samples(none.astype(int), none.astype(int), none, np.zeros((0, 3)), none, none)]
+    no_samples = Samples(
+        photo=none.astype(int),
+        cell=none.astype(int),
+        log_signal=none,
+        sky=np.zeros((0, 3)),
+        mu_camera=none,
+        off_axis=none,
+    )
+    parts = [no_samples]
     for number, observation in observations.items():
         view = observation.registration.view
         for index in sorted(observation.sightings.keys() & objects):
@@ -110,16 +120,17 @@ class Fit:
         return float(self.coefficients[len(self.photos)])
 
     def cell_terms(self, samples: Samples, suns: Array) -> tuple[Array, Array]:
-        """Return the cells that are seen where dust shines, and their brightness. A dirtier cell is brighter."""
+        """Return the cells that are seen where dust shines, and the term of each.
+
+        A dirtier cell is brighter there, and so has a larger term.
+        """
         theta = samples.angles_from(suns)
-        samples = samples[
-            (theta > GLINT_ANGLE) & (theta < SHINING_ANGLE) & np.isin(samples.photo, self.photos)
-        ]
+        is_shining = (theta > GLINT_ANGLE) & (theta < SHINING_ANGLE)
+        samples = samples[is_shining & np.isin(samples.photo, self.photos)]
         design = np.hstack([_sunless_columns(samples, self.photos), _angle_columns(samples, suns)])
+        residuals = samples.log_signal - design @ self.coefficients
         cells, cell = np.unique(samples.cell, return_inverse=True)
-        return cells, np.bincount(
-            cell, samples.log_signal - design @ self.coefficients
-        ) / np.bincount(cell)
+        return cells, np.bincount(cell, residuals) / np.bincount(cell)
 
 
 @dataclass(frozen=True)
@@ -130,12 +141,13 @@ class Brightness:
 
     @classmethod
     def of(cls, samples: Samples) -> "Brightness | None":
-        """Return the model of a choice of these samples, or None if too few cells are seen several times."""
+        """Return the model of some of these samples, or None if few cells have several views."""
         chosen = samples.thinned()
         return cls(chosen) if len(chosen) >= LEAST_SAMPLES else None
 
     @cached_property
     def photos(self) -> Array:
+        """The numbers of the photos that have samples, rising."""
         return np.unique(self.samples.photo)
 
     def fit(self, suns: Array) -> Fit:
@@ -154,14 +166,17 @@ class Brightness:
         return self._within_cells(_sunless_columns(self.samples, self.photos))
 
     def _within_cells(self, columns: Array) -> Array:
-        """Take each cell's mean off (sample, column), which eliminates the cells' own terms."""
+        """Take each cell's mean off (sample, column), which eliminates the cells' terms."""
         views = np.bincount(self._cell)
         means = np.column_stack([np.bincount(self._cell, column) / views for column in columns.T])
         return np.asarray(columns - means[self._cell])
 
 
 def _sunless_columns(samples: Samples, photos: Array) -> Array:
-    """Return the columns of the photos' terms, the corner's, the sky's elevation and the angle of view."""
+    """Return the columns that do not depend on the sun's place.
+
+    They are for each photo, the place in the picture, the sky's elevation and the angle of view.
+    """
     is_of_photo = samples.photo[:, None] == photos
     up = samples.sky[:, 2]
     return np.column_stack([is_of_photo, samples.off_axis, up, up**2, 1 / samples.mu_camera])
@@ -175,13 +190,13 @@ def _angle_columns(samples: Samples, suns: Array) -> Array:
 
 
 def _robust_solution(design: Array, values: Array) -> Array:
-    """Solve least squares with Cauchy's weights, since shadows and a mast's image darken single samples."""
+    """Solve least squares with Cauchy's weights, since shadows and masts darken single samples."""
     weights = np.ones(len(values))
     for _ in range(3):
         weighted = design.T * weights
-        coefficients = np.linalg.solve(
-            weighted @ design + PHOTO_PRIOR * np.eye(design.shape[1]), weighted @ values
-        )
+        normal = weighted @ design + PHOTO_PRIOR * np.eye(design.shape[1])
+        coefficients = np.linalg.solve(normal, weighted @ values)
         residuals = values - design @ coefficients
-        weights = 1 / (1 + (residuals / (2 * robust_spread(residuals) + 1e-6)) ** 2)
+        scale = 2 * robust_spread(residuals) + 1e-6
+        weights = 1 / (1 + (residuals / scale) ** 2)
     return np.asarray(coefficients)

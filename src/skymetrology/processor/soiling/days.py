@@ -1,4 +1,4 @@
-"""A calibration for each day: fitting them, storing them, and choosing one for a day's photos."""
+"""Fit a calibration for each day, store them, and choose one for a day's photos."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,76 +11,81 @@ from skymetrology.files.sections.soiling import SoilingSection
 from skymetrology.plant.site import Site
 from skymetrology.processor.soiling.calibrate import calibrate
 from skymetrology.processor.soiling.model import Calibration
-from skymetrology.processor.soiling.readings import Flight
+from skymetrology.processor.soiling.readings import ObservedPhotos
 from skymetrology.processor.soiling.views import Strips
 
 
 class StoredCalibration(Calibration, frozen=True):
-    """The content of calibration.json: the last day's, which is all that most campaigns have."""
+    """The content of calibration.json: the last day's calibration, with those of earlier days."""
 
     earlier_days: list[Calibration] = []  # pydantic copies it
 
     @classmethod
     def of(cls, calibrations: Sequence[Calibration]) -> "StoredCalibration":
+        """Return the stored form of the days' calibrations, which are in the order of time."""
         return cls(**dict(calibrations[-1]), earlier_days=list(calibrations[:-1]))
 
     @property
     def days(self) -> list[Calibration]:
-        return [*self.earlier_days, Calibration(**self.model_dump(exclude={"earlier_days"}))]
+        """All days' calibrations, in the order of time."""
+        last_day = Calibration(**self.model_dump(exclude={"earlier_days"}))
+        return [*self.earlier_days, last_day]
 
 
 @dataclass
 class Calibrations:
-    """Those of all days, and what came of fitting them."""
+    """The calibrations of all days, and what came of fitting them."""
 
     site: Site
     days: list[Calibration]
-    left_out: list[tuple[Spot, float]] = field(
-        default_factory=list
-    )  # as found by a calibration without that spot
+    # Each spot, with the cleanliness that a calibration without it finds there.
+    left_out: list[tuple[Spot, float]] = field(default_factory=list)
     checks: list[Check] = field(default_factory=list)
-    spots_of: dict[date, list[Spot]] = field(
-        default_factory=dict
-    )  # those read on each day that has a calibration
+    # The spots that were read on each day that has a calibration.
+    spots_of: dict[date, list[Spot]] = field(default_factory=dict)
 
     def for_time(self, time: datetime) -> Calibration:
-        """That day's, or else the nearest."""
+        """Return the calibration of that day, or else the nearest in time."""
         day = self.site.solar_day(time)
-        return min(
-            self.days, key=lambda one: (self.site.solar_day(one.time) != day, abs(one.time - time))
-        )
+        of_that_day = [found for found in self.days if self.site.solar_day(found.time) == day]
+        return min(of_that_day or self.days, key=lambda calibration: abs(calibration.time - time))
 
 
 def calibrate_days(
     site: Site,
-    flights: Mapping[date, Flight],
+    flights: Mapping[date, ObservedPhotos],
     strips: Strips,
     spots: Sequence[Spot],
     options: SoilingSection,
 ) -> Calibrations:
-    """A day that cannot be calibrated is left to the others. Raises `JobError` if none can."""
-    found, failures = Calibrations(site, []), {}
-    for day, flight in flights.items():
-        away = [abs((site.solar_day(spot.time) - day).days) if spot.time else 0 for spot in spots]
-        own = [spot for spot, days in zip(spots, away, strict=True) if days == min(away)]
+    """Calibrate each day's flight with the spots that were read nearest to that day.
+
+    A day that cannot be calibrated is left to the others. Raises `JobError` if none can.
+    """
+    found = Calibrations(site, [])
+    failures = {}
+    for day, photos in flights.items():
+        nearest_spots, days_away = _nearest_spots(site, spots, day)
         try:
-            calibration, left_out = calibrate(flight, strips, own, options)
+            calibration, left_out = calibrate(photos, strips, nearest_spots, options)
         except JobError as error:
             failures[day] = error
             continue
         found.days.append(calibration)
-        found.left_out += zip(own, left_out, strict=True)
-        found.spots_of[day] = [] if min(away) else own
-        if min(away):
+        found.left_out += zip(nearest_spots, left_out, strict=True)
+        found.spots_of[day] = [] if days_away else nearest_spots
+        if days_away:
             message = (
                 f"No spot was read on {day}, so its calibration rests on another day's dust. Check"
                 " the time column of the spots' table, or read them each day."
             )
-            found.checks.append(
-                Check("spots-day", "doubt", message, (str(day),), min(away), 0, "days")
+            check = Check(
+                "spots-day", "doubt", message, (str(day),), value=days_away, limit=0, unit="days"
             )
+            found.checks.append(check)
     if not found.days:
         raise next(iter(failures.values()))
+
     if len(found.days) > 1 and not all(spot.time for spot in spots):
         message = (
             "Spots without a time count for every day's calibration, as if the dust had not"
@@ -88,10 +93,21 @@ def calibrate_days(
         )
         found.checks.append(Check("spots-day", "doubt", message))
     used = {id(spot) for spot, _ in found.left_out}
-    if unused := sum(id(spot) not in used for spot in spots):
+    unused = sum(id(spot) not in used for spot in spots)
+    if unused:
         message = f"Spots that are not used, since their day has no calibration: {unused}."
-        found.checks.append(Check("spots-used", "note", message, (), unused))
+        found.checks.append(Check("spots-used", "note", message, value=unused))
     for day, failure in failures.items():
         message = f"The calibration flight of {day} is not used. {failure}"
         found.checks.append(Check("calibration-flight", "doubt", message, (str(day),)))
     return found
+
+
+def _nearest_spots(site: Site, spots: Sequence[Spot], day: date) -> tuple[list[Spot], int]:
+    """Return the spots that were read nearest to a day, and how many days from it.
+
+    A spot without a time counts as read on every day.
+    """
+    days_away = [abs((site.solar_day(spot.time) - day).days) if spot.time else 0 for spot in spots]
+    fewest = min(days_away)
+    return [spot for spot, away in zip(spots, days_away, strict=True) if away == fewest], fewest

@@ -1,4 +1,4 @@
-"""Measuring a folder of photos, and examining what was typed about them: their clock, weather and exposures."""
+"""Observe a folder of photos, and examine their clock, their weather and their exposures."""
 
 from collections.abc import Mapping, Sequence
 from datetime import date, timedelta
@@ -26,71 +26,101 @@ from skymetrology.processor.soiling.checks.weather import (
     irradiance_check,
     night_check,
 )
-from skymetrology.processor.soiling.flown import Flown
-from skymetrology.processor.soiling.job import Job
+from skymetrology.processor.soiling.inputs import Inputs
 from skymetrology.processor.soiling.observe import Observer
+from skymetrology.processor.soiling.placed import PlacedFlight
 
-TURN_SIGMA = 0.01  # radians, of a mirror about its listed angles
+# A mirror may stand this many radians from its listed angles, about each axis.
+TURN_SIGMA = 0.01
+# Developing a raw photo and solving for its dust take about so many seconds, and so much disk.
+SECONDS_PER_PHOTO = 0.5
+BYTES_PER_PHOTO = 0.1e6
 
 
-def examined_flight(job: Job, folder: Path | None, examination: Examination) -> Flown:
-    """Measure the calibration photos in ``folder``, or without one the measurement's, and add their checks."""
-    flown = _observe(job, folder, {})
-    if not flown.times:
-        return flown
-    source = job.photo_source
-    checks, offsets = sun_checks(flown, source)
-    if offsets and _has_weather(flown, offsets):
+def examined_flight(inputs: Inputs, folder: Path | None, examination: Examination) -> PlacedFlight:
+    """Observe and place one flight's photos, and add their checks to the examination.
+
+    ``folder`` is that of the calibration flight, or None for the measurement. Photos whose clock is
+    plainly in another time zone are observed again at the right times.
+    """
+    flight = _observe(inputs, folder, {})
+    if not flight.times:
+        return flight
+    source = inputs.photo_source
+    checks, offsets = sun_checks(flight, source)
+    if offsets and _has_weather(flight, offsets):
         replaced = [
-            clock_replaced(flown.name_on(day), offset, source) for day, offset in offsets.items()
+            clock_replaced(flight.name_on(day), offset, source) for day, offset in offsets.items()
         ]
         examination.add(replaced)
-        flown = _observe(job, folder, offsets)  # shadows and glints are masked by the sun's place
-        checks, _ = sun_checks(flown, source)
+        # Shadows and glints are masked by the sun's place, so the first observations are useless.
+        flight = _observe(inputs, folder, offsets)
+        checks, _ = sun_checks(flight, source)
     examination.add_basis(checks)
-    if not flown.times:
-        return flown
+    if not flight.times:
+        return flight
 
-    examination.add_basis(night_check(job.weather, job.site, flown.times))
-    for day, photos in flown.days.items():
-        skies = [flown.skies[photo] for photo in photos]
-        examination.add_step([irradiance_check(skies, job.weather.path.name, flown.name_on(day))])
+    examination.add_basis(night_check(inputs.weather, inputs.site, flight.times))
+    for day, photos in flight.days.items():
+        skies = [flight.skies[photo] for photo in photos]
+        examination.add_step(
+            [irradiance_check(skies, inputs.weather.path.name, flight.name_on(day))]
+        )
     examination.add_step(
-        cloud_checks(job.weather, flown.times, flown.daylight, flown.ground_levels)
+        cloud_checks(inputs.weather, flight.times, flight.daylight, flight.ground_levels)
     )
-    for day in flown.days:
-        examination.add_step(photo_exposure_check(flown, day, source))
-    return flown
+    for day in flight.days:
+        examination.add_step(photo_exposure_check(flight, day, source))
+    return flight
 
 
-def _has_weather(flown: Flown, offsets: Mapping[date, timedelta]) -> bool:
-    """Return whether the weather log covers the photos' corrected times. If not, it may share their clock."""
-    times = [time + offsets.get(flown.site.solar_day(time), timedelta(0)) for time in flown.times]
+def _has_weather(flight: PlacedFlight, offsets: Mapping[date, timedelta]) -> bool:
+    """Return whether the weather log covers the photos' corrected times.
+
+    If it does not, it may share their wrong clock, and correcting only theirs would do harm.
+    """
+    times = [time + offsets.get(flight.site.solar_day(time), timedelta(0)) for time in flight.times]
     try:
-        flown.weather.at("dni_w_m2", times)
+        flight.weather.at("dni_w_m2", times)
     except InputError:
         return False
     return True
 
 
-def _observe(job: Job, folder: Path | None, clock_offsets: Mapping[date, timedelta]) -> Flown:
-    campaign, camera, mirrors = job.campaign, job.campaign.camera, job.mirrors
-    levels = Levels(camera.black_level, camera.white_level, _response(job.options.response_curve))
+def _observe(
+    inputs: Inputs, folder: Path | None, clock_offsets: Mapping[date, timedelta]
+) -> PlacedFlight:
+    """Run the frames and poses stages on a flight, with these offsets added to each day's times."""
+    campaign = inputs.campaign
+    camera = campaign.camera
+    mirrors = inputs.mirrors
+    response = _response(inputs.options.response_curve)
+    levels = Levels(camera.black_level, camera.white_level, response)
     design = required(campaign, campaign.trough or campaign.heliostat, "[trough]")
-    survey = Survey(
-        mirrors.parked,
-        StatedUncertainties.of(campaign, design.layout_uncertainty_m, (TURN_SIGMA,) * 3),
-    )
-    flat = read_flat(camera.flat_field, levels) if camera.flat_field else None
+    stated = StatedUncertainties.of(campaign, design.layout_uncertainty_m, (TURN_SIGMA,) * 3)
+    survey = Survey(mirrors.parked, stated)
 
     observer = Observer(
-        survey, mirrors, job.grids, job.site, campaign.site.timezone, flat, clock_offsets
+        survey=survey,
+        mirrors=mirrors,
+        grids=inputs.grids,
+        site=inputs.site,
+        timezone=campaign.site.timezone,
+        flat=read_flat(camera.flat_field, levels) if camera.flat_field else None,
+        clock_offsets=clock_offsets,
     )
     measurer = Measurer(observer, decode=partial(_decode, levels))
     batch = observe_photos(campaign, measurer, survey, forecast=_forecast, folder=folder)
     placement = place(batch, survey, singly=True)
     kind = "calibration" if folder else "measurement"
-    return Flown.of(kind, placement, job.site, mirrors, job.grids, job.weather)
+    return PlacedFlight.of(
+        kind,
+        placement,
+        site=inputs.site,
+        mirrors=mirrors,
+        grids=inputs.grids,
+        weather=inputs.weather,
+    )
 
 
 def _response(path: Path | None) -> Array | None:
@@ -102,10 +132,11 @@ def _response(path: Path | None) -> Array | None:
 
 
 def _forecast(shots: Sequence[Shot]) -> Forecast:
-    """Developing a raw photo and solving for the dust in it take about half a second."""
-    return Forecast(cpu_seconds=0.5 * len(shots), bytes=0.1e6 * len(shots))
+    """Return about how much time and disk these photos will take."""
+    return Forecast(cpu_seconds=SECONDS_PER_PHOTO * len(shots), bytes=BYTES_PER_PHOTO * len(shots))
 
 
 def _decode(levels: Levels, path: Path) -> tuple[Array, LinearPhoto]:
+    """Read a raw photo, and return the grey picture in which outlines are sought beside it."""
     photo = read_linear(path, levels)
     return photo.preview, photo

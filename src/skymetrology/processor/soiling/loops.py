@@ -1,4 +1,4 @@
-"""Each loop's mean cleanliness from those of its modules that were measured.
+"""Estimate each loop's mean cleanliness from those of its modules that were measured.
 
 The sampling error is the extension variance of geostatistics. With γ(d) half the mean squared
 difference of two modules a distance d apart, S the measured modules and L all of the loop,
@@ -20,13 +20,17 @@ from scipy.spatial.distance import cdist, pdist
 from skymetrology.files.results import variable
 from skymetrology.numeric import Array, by_label
 
-RANGES = np.array(
-    [1e-3, 25.0, 100.0]
-)  # metres: a module's own part, a patch of the field, a collector
-LEAST_LOSS = 0.02  # added to a loop's loss, since even a washed loop's modules differ
-LEAST_PAIRS = 10  # of modules in the same loop, to fit γ to
-ASSUMED_SPREAD = 0.3  # of the loss from module to module, where the pairs are fewer
-GOOD_SHARE = 0.5  # of a module; one of which less was seen counts only in a loop that has no better
+# The variogram γ is a sum of exponentials with these ranges in metres. They stand for what differs
+# from module to module, for a patch of the field, and for a collector.
+RANGES = np.array([1e-3, 25.0, 100.0])
+# This is added to a loop's loss, since even the modules of a washed loop differ.
+LEAST_LOSS = 0.02
+# γ is fitted if there are this many pairs of modules in the same loop. With fewer, modules are
+# assumed to differ by this share of the loss.
+LEAST_PAIRS = 10
+ASSUMED_SPREAD = 0.3
+# A module of which less than this share was seen counts only in a loop that has no better.
+GOOD_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -34,20 +38,23 @@ class Modules:
     """What is known of each module of the field."""
 
     loops: Array  # names; empty for one that is not to count in any
-    places: Array  # (module, east and north)
-    means: Array  # NaN where it was not measured
-    sigmas: Array
-    seen_shares: Array
+    places: Array  # (module, 2): east and north in metres
+    means: Array  # its mean cleanliness; NaN where it was not measured
+    sigmas: Array  # the uncertainty of that
+    seen_shares: Array  # of its area, with a value or a bound
 
 
 @dataclass(frozen=True)
 class Variogram:
+    """Half the mean squared difference of two modules, as a function of their distance."""
+
     sills: Array  # one for each of `RANGES`, in squared shares of a loop's loss
 
     @classmethod
     def fitted(cls, modules: Modules, samples: list[Array]) -> Self:
-        """Fit it to the pairs within each of the loops' samples."""
-        distances, halves = [np.zeros(0)], [np.zeros(0)]
+        """Fit a variogram to the pairs within each sample, which holds one loop's modules."""
+        distances = [np.zeros(0)]
+        halves = [np.zeros(0)]
         for sample in filter(len, samples):
             relative = modules.means[sample] / _scale(modules.means[sample])
             distances.append(pdist(modules.places[sample]))
@@ -63,7 +70,7 @@ class Variogram:
 
 
 def loop_variables(modules: Modules) -> dict[str, xr.Variable]:
-    """Return the variables on the dimension `loop`, in the layout's order; none if no loop is named."""
+    """Return the variables on the dimension `loop`, in the layout's order, if loops are named."""
     loops = [members for members in by_label(modules.loops) if modules.loops[members[0]]]
     if not loops:
         return {}
@@ -75,7 +82,8 @@ def loop_variables(modules: Modules) -> dict[str, xr.Variable]:
     for number, (members, sample) in enumerate(zip(loops, samples, strict=True)):
         if not len(sample):
             continue
-        measured, whole = modules.places[sample], modules.places[members]
+        measured = modules.places[sample]
+        whole = modules.places[members]
         variance = 2 * variogram.mean(measured, whole) - variogram.mean(measured, measured)
         variance -= variogram.mean(whole, whole)
         means[number] = modules.means[sample].mean()
@@ -99,14 +107,17 @@ def loop_variables(modules: Modules) -> dict[str, xr.Variable]:
 
 
 def _sample(modules: Modules, members: Array) -> Array:
+    """Return those of a loop's ``members`` that count in its mean."""
     measured = members[np.isfinite(modules.means[members])]
     well_seen = measured[modules.seen_shares[measured] >= GOOD_SHARE]
     return np.asarray(well_seen if len(well_seen) else measured)
 
 
 def _scale(means: Array) -> float:
+    """Return a loop's mean loss, against which its modules' differences are taken."""
     return max(1 - float(means.mean()), 0.0) + LEAST_LOSS
 
 
 def _shapes(distances: Array) -> Array:
+    """Return 1 − exp(−distance / range) for each of the `RANGES`, along a new last axis."""
     return np.asarray(-np.expm1(-distances[..., None] / RANGES))

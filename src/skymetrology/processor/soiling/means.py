@@ -1,4 +1,4 @@
-"""One mirror's variables in a result: its maps, and the means that stand for it."""
+"""Build one mirror's variables in a result: its maps, and the means that stand for it."""
 
 import numpy as np
 import xarray as xr
@@ -9,7 +9,8 @@ from skymetrology.numeric import Array, finite_mean
 from skymetrology.plant.mirror import Grid
 from skymetrology.processor.soiling.maps import Maps
 
-DUST_PATCH = 2.0  # square metres of mirror that count as one sample of its dust
+# Dust lies in patches, so this many square metres of mirror count as one sample of it.
+DUST_PATCH = 2.0
 
 
 def mirror_variables(
@@ -78,4 +79,5 @@ def _mean(maps: Maps, wanted: Array, cell_area: float) -> tuple[float, float]:
     unseen_share = 1 - is_known.sum() / wanted.sum()
     patches = max(is_known.sum() * cell_area / DUST_PATCH, 1)
     of_unseen = values.std() * np.sqrt(unseen_share / patches)
-    return float(values.mean(dtype=float)), float(np.sqrt(shared**2 + of_bounded**2 + of_unseen**2))
+    sigma = np.sqrt(shared**2 + of_bounded**2 + of_unseen**2)
+    return float(values.mean(dtype=float)), float(sigma)

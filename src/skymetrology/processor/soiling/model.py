@@ -1,4 +1,10 @@
-"""A calibration, and the signal that it predicts for a dusty cell."""
+"""Hold a calibration, and predict from it the signal of a dusty cell.
+
+A cell shows the camera two things: the image of the sky, which dust dims, and sunlight that the
+dust scatters. Both depend on the dust's optical depth t. Θ, or `theta`, is the angle between the
+sun and the part of the sky that the cell reflects. μs and μc are the cosines of the angles of
+incidence of the sun and of the camera, and τ = exp(−t/μ) is the dust's transmittance for each.
+"""
 
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -20,128 +26,171 @@ from skymetrology.optics.dust_layer import (
 )
 from skymetrology.processor.soiling.readings import Readings
 
-SEEN_WITHIN = np.radians(8.0)  # of a clean patch, for a sky direction to count as calibrated
-OUTSIDE_PENALTY = 3.0  # on the error of readings beyond that
-DEPTH_STEP = 1e-4  # for derivatives
+# A direction of the sky counts as calibrated within this angle of a patch that the strip showed.
+SEEN_WITHIN = np.radians(8.0)
+# An angle Θ counts as calibrated this many radians beyond those at which dust was seen.
+THETA_MARGIN = 0.03
+# A reading that is not calibrated in both ways is taken to have this many times the error.
+OUTSIDE_PENALTY = 3.0
+# Derivatives by the depth are differences over this step.
+DEPTH_STEP = 1e-4
+# Noise can ask for a negative depth. The signal then stays above this share of a clean mirror's.
+LEAST_SIGNAL = 1e-3
+# The published model averages the clean mirror over this many of the nearest patches.
+NEAREST_PATCHES = 6
+# The sky's brightness is a polynomial of these degrees in log Θ and in the sine of the elevation.
+SKY_ANGLE_DEGREE = 4
+SKY_HEIGHT_DEGREE = 3
+# The sum of the two degrees in each term of `sky_basis`. Priors hold the higher ones nearer to 0.
+SKY_ORDERS = np.add.outer(np.arange(SKY_ANGLE_DEGREE + 1), np.arange(SKY_HEIGHT_DEGREE + 1)).ravel()
 
 
 class Calibration(BaseModel, frozen=True):
-    """Signals are shares of the camera's white per second of exposure."""
+    """What one calibration flight found of the sky, the camera and the dust.
+
+    It is stored as calibration.json. Signals are shares of the camera's white for each second of
+    exposure.
+    """
 
     model: Literal["refined", "published"]
     time: datetime
-    reflectance: float
-    phase: list[float]  # the dust's, for which `scattering` was fitted
-    patches: list[
-        tuple[float, float, float, float, float]
-    ]  # clean mirror: sky east, north, up; Θ; signal / radiance
-    sky: list[float]  # refined: the logarithm of that ratio, in `sky_basis`
-    scattering: list[
-        float
-    ]  # refined: log q in `angle_basis`, then k. Published: log a, b, log c, d
+    reflectance: float  # of the clean mirror
+    # The phase function that was assumed for the dust, to which `scattering` is a correction.
+    phase: list[float]
+    # The patches of sky that the cleaned strip showed: east, north and up of their direction, Θ,
+    # and the signal over the radiance of the Perez sky.
+    patches: list[tuple[float, float, float, float, float]]
+    # The logarithm of that ratio in the terms of `sky_basis`. Only the refined model uses it.
+    sky: list[float]
+    # For the refined model: log q in the terms of `angle_basis`, and then k.
+    # For the published one: log a, b, log c and d of a·exp(bΘ) + c·exp(dΘ).
+    scattering: list[float]
     theta_range: tuple[float, float]  # of the readings that `scattering` rests on
     noise: float  # relative, of one reading
     scale_uncertainty: float  # relative, of the dust's depth
     spot_cleanliness: list[float]
-    ground_level: float | None = (
-        None  # the ground's signal over the daylight, to test a later flight's exposure by
-    )
+    # The ground's signal over the daylight, by which a later flight's exposure is tested.
+    ground_level: float | None = None
     camera: tuple[int, int, float] | None = None  # width, height and focal length in pixels
+    rescattered: float = 0.0  # see `Model`
 
 
 def angle_basis(theta: Array, degree: int) -> Array:
-    share = np.log(theta.clip(GLINT_ANGLE, WIDEST_ANGLE) / GLINT_ANGLE) / np.log(
-        WIDEST_ANGLE / GLINT_ANGLE
-    )
+    """Return Legendre polynomials (reading, degree + 1) in log Θ, over the usable angles."""
+    usable = theta.clip(GLINT_ANGLE, WIDEST_ANGLE)
+    share = np.log(usable / GLINT_ANGLE) / np.log(WIDEST_ANGLE / GLINT_ANGLE)
     return legvander(2 * share - 1, degree)
 
 
 def sky_basis(theta: Array, up: Array) -> Array:
-    """Smooth in Θ and in elevation, so that the fit moves with the sun."""
-    return (angle_basis(theta, 4)[:, :, None] * legvander(2 * up - 1, 3)[:, None]).reshape(
-        len(theta), 20
-    )
+    """Return functions (reading, term) that are smooth in Θ and in the sky's elevation.
 
-
-SKY_ORDERS = np.add.outer(np.arange(5), np.arange(4)).ravel()  # of each term of `sky_basis`
+    ``up`` is the sine of that elevation. A sky that is fitted in these terms moves with the sun.
+    """
+    of_angle = angle_basis(theta, SKY_ANGLE_DEGREE)
+    of_height = legvander(2 * up - 1, SKY_HEIGHT_DEGREE)
+    products = of_angle[:, :, None] * of_height[:, None, :]
+    return products.reshape(len(theta), len(SKY_ORDERS))
 
 
 @dataclass(frozen=True)
 class Model(Rows):
     """The signal of each reading as a function of its cell's optical depth t.
 
-    signal = clean · (τc² + kept · (1 − τc²)) + forward · G + backward · Gb, with the G and Gb of
-    `optics.dust_layer`. The published model has its own G, and neither `kept` nor `backward`.
+        signal = clean · (τc² + kept · (1 − τc²))
+               + forward · G · exp(rescattered · (t/μs + t/μc))
+               + backward · Gb
+
+    G and Gb are those of `optics.dust_layer`, which count light that is scattered once. Dust throws
+    most of its light nearly straight on, so some of what it takes from a beam still arrives: the
+    share `kept` of the sky's image, and the share `rescattered` of the scattered sunlight. The
+    published model has a G of its own, and none of `kept`, `rescattered` and `backward`.
+
+    Every field has one value for each reading.
     """
 
-    cells: Array
+    cells: Array  # numbered through the whole field
     log_signal: Array  # as it was measured
     mu_sun: Array
     mu_camera: Array
-    clean: Array  # what a clean mirror would show
-    kept: Array  # the share of the skylight that the dust scatters and that still arrives
+    clean: Array  # the signal that a clean mirror would show
+    kept: Array
+    rescattered: Array
     forward: Array
     backward: Array
-    reflectance: Array  # 0 for the published model
-    is_outside: Array  # whether its sky or Θ lies outside what the calibration saw
+    reflectance: Array  # of the clean mirror; 0 marks the published model
+    is_outside: Array  # whether its sky or its Θ lies outside what the calibration saw
 
     @classmethod
-    def of(cls, calibration: Calibration, readings: Readings, sky_scale: float = 1.0) -> Self:
-        values, nothing = np.array(calibration.scattering), np.zeros(len(readings))
+    def of(cls, calibration: Calibration, readings: Readings) -> Self:
+        """Return the model that a calibration gives for these readings."""
+        coefficients = np.array(calibration.scattering)
         if calibration.model == "published":
-            lobes = np.exp(values[::2] + values[1::2] * readings.theta[:, None])
-            forward, backward = readings.dni * lobes.sum(1), nothing
-            kept, reflectance = 0.0, 0.0
+            log_heights = coefficients[::2]
+            decays = coefficients[1::2]
+            lobes = np.exp(log_heights + decays * readings.theta[:, None])
+            forward = readings.dni * lobes.sum(1)
+            backward = np.zeros(len(readings))
+            kept = reflectance = 0.0
         else:
-            kept, reflectance = values[-1], calibration.reflectance
-            shine = readings.dni * np.exp(
-                angle_basis(readings.theta, len(values) - 2) @ values[:-1]
-            )
-            forward, backward = shine * reflectance * readings.forward, shine * readings.backward
+            *log_q, kept = coefficients
+            reflectance = calibration.reflectance
+            q = np.exp(angle_basis(readings.theta, len(log_q) - 1) @ log_q)
+            forward = readings.dni * q * reflectance * readings.forward
+            backward = readings.dni * q * readings.backward
         return cls(
             cells=readings.cells,
             log_signal=np.log(readings.signal, dtype=float),
             mu_sun=readings.mu_sun,
             mu_camera=readings.mu_camera,
-            clean=sky_scale * clean_signal(calibration, readings),
-            kept=nothing + kept,
+            clean=clean_signal(calibration, readings),
+            kept=np.full(len(readings), kept),
+            rescattered=np.full(len(readings), calibration.rescattered),
             forward=forward,
             backward=backward,
-            reflectance=nothing + reflectance,
+            reflectance=np.full(len(readings), reflectance),
             is_outside=_is_outside(calibration, readings),
         )
 
     def skylight(self, depth: Array) -> Array:
         """Return the part of the signal that is the sky's image. ``depth`` is (..., reading)."""
-        return np.asarray(self.clean * (1 - (1 - self.kept) * self.scattered_share(depth)))
+        lost = (1 - self.kept) * self.scattered_share(depth)
+        return np.asarray(self.clean * (1 - lost))
 
     def scattered_share(self, depth: Array) -> Array:
-        """Return the share of the sky's image that meets dust on its way in or out."""
+        """Return 1 − τc², the share of the sky's image that meets dust on its way in or out."""
         return np.asarray(-np.expm1(-2 * depth / self.mu_camera))
+
+    def path(self, depth: Array) -> Array:
+        """Return the optical path through the dust, from the sun to the mirror to the camera."""
+        return np.asarray(depth * (1 / self.mu_sun + 1 / self.mu_camera))
 
     def sunlight(self, depth: Array) -> Array:
         """Return the part of the signal that the dust scatters out of the sun's beam."""
-        if not self.reflectance.any():
-            return np.asarray(
-                self.forward * published_scattering(depth, self.mu_sun, self.mu_camera)
-            )
+        is_published = not self.reflectance.any()
+        if is_published:
+            scattered = published_scattering(depth, self.mu_sun, self.mu_camera)
+            return np.asarray(self.forward * scattered)
         forward = forward_scattering(depth, self.mu_sun, self.mu_camera)
+        forward = forward * np.exp(self.rescattered * self.path(depth))
         backward = backward_scattering(depth, self.mu_sun, self.mu_camera, self.reflectance)
         return np.asarray(self.forward * forward + self.backward * backward)
 
     def residuals(self, depth: Array) -> Array:
         """Return the logarithm of the measured signal over the predicted one."""
         signal = self.skylight(depth) + self.sunlight(depth)
-        # A negative depth, which noise can ask for, must not take the signal below zero.
-        return np.asarray(self.log_signal - np.log(np.maximum(signal, 1e-3 * self.clean)))
+        signal = np.maximum(signal, LEAST_SIGNAL * self.clean)
+        return np.asarray(self.log_signal - np.log(signal))
 
     def slopes(self, depth: Array) -> Array:
         """Return the derivative of the predicted signal's logarithm by the depth."""
-        return np.asarray((self.residuals(depth) - self.residuals(depth + DEPTH_STEP)) / DEPTH_STEP)
+        rise = self.residuals(depth) - self.residuals(depth + DEPTH_STEP)
+        return np.asarray(rise / DEPTH_STEP)
 
     def weights(self, noise: float) -> Array:
         """Return each residual's inverse variance, given the relative noise of one reading."""
-        return np.asarray((noise * np.where(self.is_outside, OUTSIDE_PENALTY, 1.0)) ** -2.0)
+        sigmas = noise * np.where(self.is_outside, OUTSIDE_PENALTY, 1.0)
+        return np.asarray(sigmas**-2.0)
 
     def in_single_precision(self) -> Self:
         """Return the model in numbers that are twice as fast to evaluate."""
@@ -153,7 +202,7 @@ class Model(Rows):
         return replace(self, **columns)
 
     def scaled(self, sky: Array | float, sun: Array | float) -> Self:
-        """Return the model with the sky's image and the scattered sunlight brighter by these factors."""
+        """Return the model with the sky's image and the scattered sunlight times these factors."""
         return replace(
             self, clean=sky * self.clean, forward=sun * self.forward, backward=sun * self.backward
         )
@@ -165,23 +214,32 @@ def clean_signal(calibration: Calibration, readings: Readings) -> Array:
         ratio = np.exp(sky_basis(readings.theta, readings.sky[:, 2]) @ calibration.sky)
     else:
         patches = np.array(calibration.patches)
-        ranks = range(1, min(6, len(patches)) + 1)
-        distance, nearest = KDTree(patches[:, :3]).query(readings.sky, ranks)
-        ratio = np.average(patches[nearest, 4], 1, 1 / (distance**2 + 1e-4))
+        ranks = range(1, min(NEAREST_PATCHES, len(patches)) + 1)
+        distances, nearest = KDTree(patches[:, :3]).query(readings.sky, ranks)
+        weights = 1 / (distances**2 + 1e-4)  # finite for a patch that is met exactly
+        ratio = np.average(patches[nearest, 4], axis=1, weights=weights)
     return np.asarray(ratio * readings.radiance)
 
 
 def _is_outside(calibration: Calibration, readings: Readings) -> Array:
-    patches, (low, high) = np.array(calibration.patches), calibration.theta_range
-    seen, wanted = patches[:, :3], readings.sky
+    """Return which readings have a sky or an angle Θ that the calibration did not see.
+
+    The refined model's sky moves with the sun, so it compares Θ and elevation, not directions.
+    """
+    patches = np.array(calibration.patches)
     if calibration.model == "refined":
-        seen = np.column_stack([patches[:, 3], np.arcsin(seen[:, 2])])
-        wanted = np.column_stack([readings.theta, np.arcsin(wanted[:, 2].clip(-1, 1))])
-    is_beyond = (readings.theta < low - 0.03) | (readings.theta > high + 0.03)
-    distance, _ = KDTree(seen).query(wanted)
-    return np.asarray((distance > SEEN_WITHIN) | is_beyond)
+        seen = np.column_stack([patches[:, 3], np.arcsin(patches[:, 2])])
+        wanted = np.column_stack([readings.theta, np.arcsin(readings.sky[:, 2].clip(-1, 1))])
+    else:
+        seen = patches[:, :3]
+        wanted = readings.sky
+    distances, _ = KDTree(seen).query(wanted)
+    narrowest, widest = calibration.theta_range
+    is_narrower = readings.theta < narrowest - THETA_MARGIN
+    is_wider = readings.theta > widest + THETA_MARGIN
+    return np.asarray((distances > SEEN_WITHIN) | is_narrower | is_wider)
 
 
 def counted_by(readings: Readings, model: str) -> Readings:
-    """The readings in which forward scattering dominates enough for this model."""
+    """Return the readings in which forward scattering dominates enough for the named model."""
     return readings[readings.forward > LEAST_MIE_RATIO[model] * readings.backward]

@@ -1,6 +1,6 @@
-"""One photo's observations: the red signal in each unmasked cell of each mirror, and that of the ground."""
+"""Observe one photo: the red signal in each unmasked cell of each mirror, and on the ground."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
 
@@ -13,6 +13,7 @@ from skymetrology.files.photos.metadata import Photo
 from skymetrology.files.times import with_zone
 from skymetrology.numeric import Array, dot, length, robust_spread
 from skymetrology.optics.dust_layer import LOWEST_SUN
+from skymetrology.plant.camera import View
 from skymetrology.plant.grids import Grids
 from skymetrology.plant.mirror import Field
 from skymetrology.plant.sightlines import LEAST_COSINE, Mirrors, Standing
@@ -21,23 +22,28 @@ from skymetrology.processor.pose.fitting import Registration
 from skymetrology.processor.pose.fixes import Search, check_pixels
 from skymetrology.processor.pose.registration import register
 from skymetrology.processor.pose.survey import Survey
+from skymetrology.processor.soiling.ground import ground_brightness
 
+# Masks of the tube, the supports and their shadows are this many pixels wider, for a pose's error.
 MASK_MARGIN_PX = 2.0
-PIXELS_PER_CELL = 3  # each way; more add time, not accuracy
-LARGEST_PIXEL = 0.6  # of a cell; mirrors further away than that are left to nearer photos
-ALWAYS_WITHIN = 2.0  # times the nearest mirror's distance; no photo is likely to be much nearer
-ODD_COLOUR = 5.0  # standard deviations
-SURE_SHARE = (
-    0.62  # of the outline. Photos are placed singly here, so a slightly wrong fit would stay
-)
-GROUND_TILES = (
-    6,
-    8,
-)  # rows and columns into which a photo is divided to record the ground's brightness
-TILE_SAMPLES = 16  # each way
-SUNLIT_QUANTILE = 0.75  # of the ground's brightness; the median may lie in the collectors' shadows
-SHADOW_SHARE = 0.45  # of the sunlit ground's brightness; a clear sky alone gives under a third
-LEAST_DIP = np.sin(np.radians(10.0))  # nearer to the horizon, a tile shows haze or sky
+# A cell is sampled at about this many pixels each way. More add time, not accuracy.
+PIXELS_PER_CELL = 3
+# A mirror on which a pixel covers more than this share of a cell is left to nearer photos.
+LARGEST_PIXEL = 0.6
+# Up to this many times the nearest mirror's distance it is kept, as no photo will be much nearer.
+ALWAYS_WITHIN = 2.0
+# A mirror is in view if its middle is, or a point this share of its length to either side.
+IN_VIEW_ALONG = 0.3
+# Pixels are followed up to this many cells beyond the hull of every other cell.
+HULL_BORDER_CELLS = 4
+# A cell's colour is odd at this many robust deviations from that of the others.
+ODD_COLOUR = 5.0
+# That deviation is taken as at least this, and is known only with so many cells.
+LEAST_COLOUR_SPREAD = 0.01
+LEAST_COLOURED_CELLS = 50
+# The photo must confirm this share of the outline. Photos are placed singly here, so a slightly
+# wrong fit would stay.
+SURE_SHARE = 0.62
 NOT_FOUND = "no mirror's outline was found where the layout puts it"
 NOT_FOUND_PARKED = f"{NOT_FOUND}; check the layout's angles, and [soiling] tracking"
 NOT_FOUND_TRACKING = (
@@ -47,18 +53,22 @@ NOT_FOUND_TRACKING = (
 
 @dataclass(frozen=True)
 class Sighting:
-    lens: Array  # in the object's frame
-    cells: Array  # flat indices into the grid
-    signal: Array  # red, per unit of exposure
+    """What one photo shows of one mirror."""
+
+    lens: Array  # (3,): the camera's position in the mirror's frame, in metres
+    cells: Array  # flat indices into the mirror's grid
+    signal: Array  # (cell,): red, as a share of white per second of exposure
 
 
 @dataclass(frozen=True)
 class Observation:
+    """All that is kept of one photo."""
+
     registration: Registration
     time: datetime
-    sun: Array
-    sightings: dict[int, Sighting]
-    ground: Array  # red per unit of exposure in each of `GROUND_TILES`; NaN where a tile shows little ground
+    sun: Array  # (enu,): the direction to it
+    sightings: dict[int, Sighting]  # by the mirror's index
+    ground: Array  # (tile,): the ground's signal; see `ground_brightness`
 
     def standing(self, mirrors: Mirrors, index: int) -> Standing:
         """Return one of the mirrors as it stood for this photo."""
@@ -67,17 +77,23 @@ class Observation:
 
 @dataclass(frozen=True)
 class Observer:
+    """The task of the frames stage, which is called once for each photo."""
+
     survey: Survey
     mirrors: Mirrors
     grids: Grids
     site: Site
-    timezone: str | None
-    flat: Array | None
+    timezone: str | None  # of times that carry none
+    flat: Array | None  # (y, x): the lens's vignetting
     clock_offsets: Mapping[date, timedelta]  # added to the times of each day's photos
 
     def __call__(self, photo: LinearPhoto, search: Search, metadata: Photo) -> Observation:
-        camera = search.view.camera
-        check_pixels(photo.preview.shape[1], photo.preview.shape[0], camera)
+        """Fit the photo to the mirrors' outlines, starting from ``search``, and sample their cells.
+
+        Raises `UnusablePhotoError` if its time, its exposure or its pose cannot be had.
+        """
+        height, width = photo.preview.shape[:2]
+        check_pixels(width, height, search.view.camera)
         if not metadata.time or not metadata.exposure_s:
             raise UnusablePhotoError("its time or exposure is unknown; give both in a photo log")
         try:
@@ -97,15 +113,19 @@ class Observer:
             )
         planes = photo.planes / (metadata.exposure_s * metadata.gain)
         if self.flat is not None:
-            planes /= cv2.resize(self.flat, planes.shape[1::-1])[..., None]
+            rows, columns, _ = planes.shape
+            planes /= cv2.resize(self.flat, (columns, rows))[..., None]
         photo = replace(photo, planes=np.ascontiguousarray(planes, np.float32))
+
         sightings = {}
         for registration in registrations:
-            for own in np.flatnonzero(registration.outlined).tolist():
-                index = int(registration.objects[own])
+            for number in np.flatnonzero(registration.outlined).tolist():
+                index = int(registration.objects[number])
                 standing = self.mirrors.standing(index, sun, time)
-                sightings[index] = self._sighting(photo, registration, own, standing)
-        return Observation(registrations[0], time, sun, sightings, _ground(photo, registrations))
+                sightings[index] = self._sighting(photo, registration, number, standing)
+        fields = [registration.field for registration in registrations]
+        ground = ground_brightness(photo.planes[..., 0], registrations[0].view, fields)
+        return Observation(registrations[0], time, sun, sightings, ground)
 
     def _registrations(
         self, photo: LinearPhoto, search: Search, sun: Array, time: datetime
@@ -129,114 +149,106 @@ class Observer:
             except UnusablePhotoError as error:
                 refusal = refusal or error
                 continue
-            if registration and registration.confirmed >= SURE_SHARE:
+            if registration and registration.inlier_ratio >= SURE_SHARE:
                 registrations.append(replace(registration, objects=near[registration.objects]))
         if refusal and not registrations:
             raise refusal
         return registrations
 
     def _is_in_view(self, field: Field, search: Search) -> Array:
-        """Return which mirrors the photo shows from the front, and near enough to resolve their cells."""
+        """Return which mirrors the photo shows from the front, near enough to resolve cells."""
         view = search.view
         offsets = view.position - field.origins
         distances = length(offsets)
         resolved_within = LARGEST_PIXEL * self.grids.cell_size.min() * view.camera.fx
         is_facing = dot(offsets, field.normals) > LEAST_COSINE * distances
-        along = np.outer([-0.3, 0, 0.3], (0, field.mirror.size[1], 0))
+        along = np.outer([-IN_VIEW_ALONG, 0, IN_VIEW_ALONG], (0, field.mirror.size[1], 0))
         pixels = view.project(field.to_site(np.arange(len(field))[:, None], along))
         is_shown = is_facing & view.camera.contains(pixels).any(1)
         nearest = distances[is_shown].min(initial=np.inf)
         return np.asarray(is_shown & (distances < max(resolved_within, ALWAYS_WITHIN * nearest)))
 
     def _sighting(
-        self, photo: LinearPhoto, registration: Registration, own: int, standing: Standing
+        self, photo: LinearPhoto, registration: Registration, number: int, standing: Standing
     ) -> Sighting:
-        """Each red pixel is followed to the mirror, so that none mixes with a masked neighbour."""
-        view, field, mirror = registration.view, registration.field, standing.mirror
+        """Average the pixels in each cell of the registration's mirror ``number``.
+
+        Each red pixel is followed to the mirror, so that none mixes with a masked neighbour.
+        """
+        view = registration.view
+        field = registration.field
+        mirror = standing.mirror
         grid = self.grids.of(standing.index)
-        lens = field.to_object(own, view.position)
-        pixel = float(length(lens)) / view.camera.fx
-        cell = self.grids.cell_size
-        outline = view.project(field.to_site(own, grid.points[::2, ::2].reshape(-1, 3)))
-        outline = outline[view.camera.contains(outline)]
-        shown = np.zeros(photo.planes.shape[:2], np.uint8)
-        if len(outline):
-            hull = cv2.convexHull((outline / photo.step).astype(np.int32))
-            border = int(4 * cell.max() / pixel / photo.step) + 1
-            cv2.polylines(cv2.fillConvexPoly(shown, hull, (1,)), [hull], True, (1,), border)
-        stride = max(1, int(cell.min() / pixel / photo.step / PIXELS_PER_CELL))
-        rows, columns = (stride * where for where in np.nonzero(shown[::stride, ::stride]))
+        lens = field.to_object(number, view.position)
+        pixel_size = float(length(lens)) / view.camera.fx  # in metres, on the mirror
+
+        every_other_cell = field.to_site(number, grid.points[::2, ::2].reshape(-1, 3))
+        cell_px = self.grids.cell_size / pixel_size
+        rows, columns = _sampled_pixels(photo, view, every_other_cell, cell_px)
         origins, rays = view.rays(np.column_stack([columns, rows]) * photo.step + photo.red_offset)
         points, facets = mirror.intersect(
-            field.to_object(own, origins), rays @ field.object_to_site[own]
+            field.to_object(number, origins), rays @ field.object_to_site[number]
         )
-        values = photo.planes[rows, columns]
-        clear = np.isfinite(values[:, 0]) & (mirror.inset(points[:, :2], facets) > 0)
-        clear[clear] = standing.clear(points[clear], facets[clear], lens, MASK_MARGIN_PX * pixel)
-        flat = self.grids.cell_of(points[clear, :2])
+
+        colours = photo.planes[rows, columns]
+        is_clear = np.isfinite(colours[:, 0]) & (mirror.inset(points[:, :2], facets) > 0)
+        margin = MASK_MARGIN_PX * pixel_size
+        is_clear[is_clear] = standing.clear(points[is_clear], facets[is_clear], lens, margin)
+        cell = self.grids.cell_of(points[is_clear, :2])
+        counts = np.bincount(cell, minlength=grid.facet.size)
+        sums = [np.bincount(cell, plane, grid.facet.size) for plane in colours[is_clear].T]
         with np.errstate(invalid="ignore"):
-            count = np.bincount(flat, minlength=grid.facet.size)
-            cells = np.column_stack(
-                [np.bincount(flat, colour, grid.facet.size) / count for colour in values[clear].T]
-            )
-        usable = np.flatnonzero((cells[:, 0] > 0) & (grid.facet.ravel() >= 0))
-        usable = usable[~_odd_colours(cells[usable])]
-        return Sighting(lens, usable.astype(np.int32), cells[usable, 0].astype(np.float32))
+            cell_colours = np.column_stack(sums) / counts[:, None]
+
+        usable = np.flatnonzero((cell_colours[:, 0] > 0) & (grid.facet.ravel() >= 0))
+        usable = usable[~_odd_colours(cell_colours[usable])]
+        return Sighting(lens, usable.astype(np.int32), cell_colours[usable, 0].astype(np.float32))
 
 
-def _ground(photo: LinearPhoto, registrations: Sequence[Registration]) -> Array:
-    """Return the brightness of the sunlit ground in each tile of a photo. It is a light meter that no dust affects."""
-    view = registrations[0].view
-    rows, columns = GROUND_TILES
-    size = (columns * TILE_SAMPLES, rows * TILE_SAMPLES)
-    red = cv2.resize(photo.planes[..., 0], size, interpolation=cv2.INTER_NEAREST)
-    pixels_per_sample = np.array([view.camera.width, view.camera.height]) / size
+def _sampled_pixels(
+    photo: LinearPhoto, view: View, points: Array, cell_px: Array
+) -> tuple[Array, Array]:
+    """Return the rows and columns in the photo's planes at which a mirror is sampled.
 
-    is_mirror = np.zeros(red.shape, np.uint8)
-    for field in (registration.field for registration in registrations):
-        for corners in view.project(
-            field.to_site(np.arange(len(field))[:, None], field.mirror.corners)
-        ):
-            outline = (corners[np.isfinite(corners).all(1)] / pixels_per_sample).clip(-1e4, 1e4)
-            if len(outline):
-                cv2.fillConvexPoly(is_mirror, cv2.convexHull(outline.astype(np.int32)), (1,))
-    red[is_mirror > 0] = np.nan
-    if np.isfinite(red).any():
-        red[red < SHADOW_SHARE * np.nanquantile(red, SUNLIT_QUANTILE)] = np.nan
-
-    tiles = (
-        red.reshape(rows, TILE_SAMPLES, columns, TILE_SAMPLES)
-        .swapaxes(1, 2)
-        .reshape(rows * columns, -1)
-    )
-    _, rays = view.rays(tile_centres() * (view.camera.width, view.camera.height))
-    shows_ground = (np.isfinite(tiles).mean(1) > 0.5) & (rays[:, 2] < -LEAST_DIP)
-    brightness = np.full(len(tiles), np.nan, np.float32)
-    if shows_ground.any():
-        brightness[shows_ground] = np.nanmedian(tiles[shows_ground], axis=1)
-    return np.where(brightness > 0, brightness, np.nan)
+    They cover the hull of its ``points`` (point, enu), with a border. ``cell_px`` is the size of a
+    cell in the sensor's pixels, of which `photo.step` make one of the planes'.
+    """
+    pixels = view.project(points)
+    pixels = pixels[view.camera.contains(pixels)]
+    mask = np.zeros(photo.planes.shape[:2], np.uint8)
+    if len(pixels):
+        hull = cv2.convexHull((pixels / photo.step).astype(np.int32))
+        border = int(HULL_BORDER_CELLS * cell_px.max() / photo.step) + 1
+        cv2.fillConvexPoly(mask, hull, (1,))
+        cv2.polylines(mask, [hull], isClosed=True, color=(1,), thickness=border)
+    stride = max(1, int(cell_px.min() / photo.step / PIXELS_PER_CELL))
+    rows, columns = np.nonzero(mask[::stride, ::stride])
+    return stride * rows, stride * columns
 
 
-def tile_centres() -> Array:
-    """Return x and y (tile, 2) of the ground's tiles, as shares of the photo's width and height."""
-    rows, columns = GROUND_TILES
-    x, y = np.meshgrid((np.arange(columns) + 0.5) / columns, (np.arange(rows) + 0.5) / rows)
-    return np.column_stack([x.ravel(), y.ravel()])
+def _odd_colours(colours: Array) -> Array:
+    """Return which of a mirror's cells (cell, rgb) show something other than sky and dust.
 
-
-def _odd_colours(cells: Array) -> Array:
-    """Sky and sunlit dust mix to colours along one curve, whatever the camera. Leaves, droppings and labels lie off
-    it."""
+    Those two mix to colours along one curve, whatever the camera. A parabola is fitted to it, and
+    leaves, droppings and labels lie off that.
+    """
+    red, green, blue = colours.T
     with np.errstate(divide="ignore", invalid="ignore"):
-        redness, blueness = np.log(cells[:, 0] / cells[:, 1]), np.log(cells[:, 2] / cells[:, 1])
-    known = np.isfinite(redness + blueness)
-    if known.sum() < 50 or np.ptp(blueness[known]) < 1e-6:
-        return np.zeros(len(cells), bool)
-    design, fitting = (
-        np.vander(np.nan_to_num(blueness - np.median(blueness[known]), posinf=0, neginf=0), 3),
-        known,
-    )
+        redness = np.log(red / green)
+        blueness = np.log(blue / green)
+    is_known = np.isfinite(redness + blueness)
+    if is_known.sum() < LEAST_COLOURED_CELLS:
+        return np.zeros(len(colours), bool)
+    is_monochrome = np.isclose(np.ptp(blueness[is_known]), 0, atol=1e-6)
+    if is_monochrome:
+        return np.zeros(len(colours), bool)
+
+    centred = np.nan_to_num(blueness - np.median(blueness[is_known]), posinf=0, neginf=0)
+    design = np.vander(centred, 3)
+    is_inlier = is_known
     for _ in range(3):
-        off = redness - design @ np.linalg.lstsq(design[fitting], redness[fitting])[0]
-        fitting = np.abs(off) < ODD_COLOUR * max(robust_spread(off[known]), 0.01)
-    return np.asarray(known & ~fitting)
+        parabola, *_ = np.linalg.lstsq(design[is_inlier], redness[is_inlier])
+        residuals = redness - design @ parabola
+        spread = max(robust_spread(residuals[is_known]), LEAST_COLOUR_SPREAD)
+        is_inlier = np.abs(residuals) < ODD_COLOUR * spread
+    return np.asarray(is_known & ~is_inlier)

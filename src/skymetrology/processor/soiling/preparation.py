@@ -1,4 +1,4 @@
-"""The calibration that a campaign is evaluated with: from a file, or from the photos of the prepared mirror."""
+"""Get a campaign's calibration, from a file or from the photos of its calibration flight."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,122 +13,124 @@ from skymetrology.files.results.calibrations import read_calibration
 from skymetrology.optics.mie import Dust
 from skymetrology.processor.soiling.checks import Examination
 from skymetrology.processor.soiling.checks.calibration import stored_checks
+from skymetrology.processor.soiling.checks.spot_slips import (
+    better_interpretation,
+    other_interpretations,
+    spots_replaced,
+)
 from skymetrology.processor.soiling.checks.spots import (
     agreement_check,
-    better_reading,
     clean_reflectance_check,
-    other_readings,
-    spots_replaced,
     unseen_check,
 )
-from skymetrology.processor.soiling.checks.strips import strip_witness
+from skymetrology.processor.soiling.checks.strips import BrightnessMaps
 from skymetrology.processor.soiling.days import Calibrations, StoredCalibration, calibrate_days
 from skymetrology.processor.soiling.flights import examined_flight
-from skymetrology.processor.soiling.flown import Flown, finite_median
-from skymetrology.processor.soiling.job import Job
+from skymetrology.processor.soiling.inputs import Inputs
 from skymetrology.processor.soiling.model import Calibration
+from skymetrology.processor.soiling.placed import PlacedFlight, finite_median
 
-CANDIDATE_MIRRORS = (
-    5  # that the calibration photos show best; on them a misplaced strip or spots are looked for
-)
+# A misplaced strip or spots are looked for on this many mirrors, which the calibration shows best.
+CANDIDATE_MIRRORS = 5
 
 
 @dataclass(frozen=True)
 class Preparation:
-    job: Job  # with the strips that were used
+    """The calibrations that the measurement is evaluated with, and what they rest on."""
+
+    inputs: Inputs  # with the strips as they were used
     calibrations: Calibrations
     dust: Dust
     spots: list[Spot]  # as they were used
-    flown: Flown | None  # the calibration flights, unless a file replaces them
+    flight: PlacedFlight | None  # the calibration flights, unless a file replaces them
 
 
-def prepare(job: Job, examination: Examination) -> Preparation:
+def prepare(inputs: Inputs, examination: Examination) -> Preparation:
     """Return the calibration and what it rests on, and add the checks of those inputs."""
-    campaign, options, field = job.campaign, job.options, job.mirrors.parked
-    spots, dust = read_spots(campaign, field), read_dust(options.dust)
-    has_strips = bool(
-        job.strips
-    )  # a strip on an unknown mirror is refused before any photo is read
+    campaign = inputs.campaign
+    options = inputs.options
+    field = inputs.mirrors.parked
+    spots = read_spots(campaign, field)
+    dust = read_dust(options.dust)
+    # This also refuses a strip on an unknown mirror, before any photo is read.
+    has_strips = bool(inputs.strips)
     if bool(options.calibration) == bool(options.calibration_folder):
         raise InputError(
             f"{campaign.path}: give [soiling] either calibration_folder or calibration, not both or"
             " neither."
         )
     if options.calibration:
-        return _from_file(job, options.calibration, dust, spots, examination)
+        return _from_file(inputs, options.calibration, dust, spots, examination)
     required(campaign, has_strips or None, "[soiling] cleaned")
     required(campaign, spots, "[soiling] spots")
 
-    flown = examined_flight(job, options.calibration_folder, examination)
-    if not flown.times:
-        raise JobError(f"{options.calibration_folder}: {no_usable_photo(flown.batch.skipped)}")
-    spots = read_spots(campaign, field, several_days=len(flown.days) > 1)
-    job = _with_examined_strips(job, flown, spots, examination)
-    calibrations, spots = _from_examined_spots(job, flown, dust, spots, examination)
+    flight = examined_flight(inputs, options.calibration_folder, examination)
+    if not flight.times:
+        raise JobError(f"{options.calibration_folder}: {no_usable_photo(flight.batch.skipped)}")
+    spots = read_spots(campaign, field, several_days=len(flight.days) > 1)
+    inputs = _with_examined_strips(inputs, flight, spots, examination)
+    calibrations, spots = _from_examined_spots(inputs, flight, dust, spots, examination)
     calibrations.days = [
-        _with_witnesses(calibration, job, flown) for calibration in calibrations.days
+        _with_camera_and_ground(calibration, inputs, flight) for calibration in calibrations.days
     ]
     examination.add(calibrations.checks)
-    return Preparation(job, calibrations, dust, spots, flown)
+    return Preparation(inputs, calibrations, dust, spots, flight)
 
 
 def _from_file(
-    job: Job, path: Path, dust: Dust, spots: list[Spot], examination: Examination
+    inputs: Inputs, path: Path, dust: Dust, spots: list[Spot], examination: Examination
 ) -> Preparation:
+    """Read a stored calibration, and check that it belongs to this campaign."""
     days = read_calibration(path, "soiling", StoredCalibration).days
-    examination.add_step(
-        stored_checks(days[-1], job.campaign.camera.build(), job.options, path.name)
-    )
-    return Preparation(
-        job,
-        Calibrations(job.site, days),
-        replace(dust, phase=np.array(days[-1].phase)),
-        spots,
-        None,
-    )
+    camera = inputs.campaign.camera.build()
+    examination.add_step(stored_checks(days[-1], camera, inputs.options, path.name))
+    calibrated_dust = replace(dust, phase=np.array(days[-1].phase))
+    return Preparation(inputs, Calibrations(inputs.site, days), calibrated_dust, spots, flight=None)
 
 
 def _with_examined_strips(
-    job: Job, flown: Flown, spots: Sequence[Spot], examination: Examination
-) -> Job:
-    """Check each strip in each day's photos. Return the job with the strips that the photos show beyond doubt."""
-    for day, photos in flown.days.items():
-        brightness = flown.witnesses[day]
+    inputs: Inputs, flight: PlacedFlight, spots: Sequence[Spot], examination: Examination
+) -> Inputs:
+    """Check each strip in each day's photos, and move one that they plainly show elsewhere."""
+    for day, photos in flight.days.items():
+        brightness = flight.brightness[day]
         if brightness is None or not examination.is_sound:
             continue
-        mirrors = sorted({*flown.most_seen(photos, CANDIDATE_MIRRORS), *job.strips})
-        cells, terms = brightness.fit(flown.suns).cell_terms(
-            flown.samples(mirrors, day), flown.suns
-        )
-        witness = strip_witness(cells, terms, job.grids.common, job.mirrors.parked.ids, spots)
+        mirrors = sorted({*flight.most_seen(photos, CANDIDATE_MIRRORS), *inputs.strips})
+        fit = brightness.fit(flight.suns)
+        cells, terms = fit.cell_terms(flight.samples(mirrors, day), flight.suns)
+        ids = inputs.mirrors.parked.ids
+        maps = BrightnessMaps.of(cells, terms, inputs.grids.common, ids, spots)
         strips = []
-        for strip in job.options.cleaned:
-            if len(job.options.cleaned) > 1 and strip.module not in witness.brightness:
+        for strip in inputs.options.cleaned:
+            if len(inputs.options.cleaned) > 1 and strip.module not in maps.brightness:
                 strips.append(strip)  # it is there for the measurement, or for another day
                 continue
-            check, meant = witness.examine(strip, flown.name_on(day))
+            check, meant = maps.examine(strip, flight.name_on(day))
             strips.append(meant or strip)
             if meant:
                 examination.add([check])
             else:
                 examination.add_step([check])
-        job = job.with_strips(strips)
-    return job
+        inputs = inputs.with_strips(strips)
+    return inputs
 
 
 def _from_examined_spots(
-    job: Job, flown: Flown, dust: Dust, spots: list[Spot], examination: Examination
+    inputs: Inputs, flight: PlacedFlight, dust: Dust, spots: list[Spot], examination: Examination
 ) -> tuple[Calibrations, list[Spot]]:
-    """Calibrate with the spots as given, or as the photos show them beyond doubt. Return those that were used."""
-    options, ids = job.options, job.mirrors.parked.ids
-    table, everyone = (
-        required(job.campaign, options.spots, "[soiling] spots").name,
-        range(len(flown.times)),
-    )
-    flights = job.by_day(flown, dust, everyone)
+    """Calibrate with the spots as they are given, or as the photos show them beyond doubt.
+
+    Returns the calibrations, and the spots as they were used.
+    """
+    options = inputs.options
+    ids = inputs.mirrors.parked.ids
+    table = required(inputs.campaign, options.spots, "[soiling] spots").name
+    all_photos = range(len(flight.times))
+    flights = inputs.by_day(flight, dust, all_photos)
 
     def calibrate(tried: Sequence[Spot]) -> Calibrations:
-        return calibrate_days(job.site, flights, job.cleaned, tried, options)
+        return calibrate_days(inputs.site, flights, inputs.cleaned, tried, options)
 
     calibrations, failure = None, None
     try:
@@ -138,29 +140,33 @@ def _from_examined_spots(
 
     better, is_sure = None, False
     if examination.is_sound:
-        mirrors = {index: ids[index] for index in flown.most_seen(everyone, CANDIDATE_MIRRORS)}
-        others = other_readings(spots, mirrors, options.clean_reflectance)
-        better, is_sure = better_reading(calibrations, spots, others, calibrate)
+        mirrors = {index: ids[index] for index in flight.most_seen(all_photos, CANDIDATE_MIRRORS)}
+        others = other_interpretations(spots, mirrors, options.clean_reflectance)
+        better, is_sure = better_interpretation(calibrations, spots, others, calibrate)
     if better and is_sure:
         examination.add([spots_replaced(better, table)])
-        calibrations, spots, better = better.calibrations, better.spots, None
+        calibrations = better.calibrations
+        spots = better.spots
+        better = None
     if calibrations is None:
         hint = f" The spots in {table} would match the photos if {better.slip}." if better else ""
         raise JobError(f"{failure}{hint}")
 
     found = calibrations.left_out
-    examination.add_step([agreement_check(found, ids, table, better)])
+    hint_of_slip = (better.slip, better.rmsd) if better else None
+    examination.add_step([agreement_check(found, ids, table, hint_of_slip)])
     examination.add_step([clean_reflectance_check(found, options, table)])
     examination.add(unseen_check(found, ids, table))
     return calibrations, spots
 
 
-def _with_witnesses(calibration: Calibration, job: Job, flown: Flown) -> Calibration:
-    """Add what lets a later flight be held against this calibration: its camera, and the ground's brightness."""
-    camera = job.campaign.camera.build()
-    ground_level = finite_median(
-        flown.ground_levels[flown.days[job.site.solar_day(calibration.time)]]
-    )
+def _with_camera_and_ground(
+    calibration: Calibration, inputs: Inputs, flight: PlacedFlight
+) -> Calibration:
+    """Add the camera and the ground's brightness, against which later flights are checked."""
+    camera = inputs.campaign.camera.build()
+    photos = flight.days[inputs.site.solar_day(calibration.time)]
+    ground_level = finite_median(flight.ground_levels[photos])
     return calibration.model_copy(
         update={
             "camera": (camera.width, camera.height, float(camera.fx)),

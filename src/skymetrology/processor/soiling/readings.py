@@ -1,9 +1,10 @@
-"""Observations as readings: one cell in one photo, with everything that the dust model needs."""
+"""Turn observations into readings: one cell in one photo, with all that the dust model needs."""
 
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date, datetime
+from typing import Self
 
 import numpy as np
 
@@ -18,22 +19,25 @@ from skymetrology.plant.sightlines import Mirrors
 from skymetrology.plant.site import Site
 from skymetrology.processor.soiling.observe import Observation
 
-LEAST_DNI = 200.0  # with less sun the dust hardly shines
+# With less direct sunlight than this, in W/m², the dust hardly shines.
+LEAST_DNI = 200.0
 
 
 @dataclass(frozen=True)
 class Readings(Rows):
-    cells: Array  # object · cells per object + the cell's flat index
-    photo: Array  # its number in the `Flight`
-    signal: Array
-    mu_sun: Array
-    mu_camera: Array
-    theta: Array
-    sky: Array  # (reading, 3)
-    radiance: Array  # of the Perez sky in that direction
-    dni: Array
-    forward: Array  # P(Θ)
-    backward: Array  # P(Θb)
+    """One row for each cell in each photo that shows it."""
+
+    cells: Array  # the mirror's index · cells per mirror + the cell's flat index
+    photo: Array  # its number among the `ObservedPhotos`
+    signal: Array  # red, per second of exposure
+    mu_sun: Array  # the cosine of the sun's angle of incidence
+    mu_camera: Array  # the cosine of the camera's
+    theta: Array  # Θ: radians from the sun to the sky that the cell reflects to the camera
+    sky: Array  # (reading, enu): the direction of that sky
+    radiance: Array  # of the Perez sky in that direction, in W/(m² sr)
+    dni: Array  # W/m²
+    forward: Array  # the dust's phase function at Θ, in 1/sr
+    backward: Array  # the same for sunlight that it throws straight back to the camera
 
 
 _NONE = np.zeros(0)
@@ -53,8 +57,8 @@ NO_READINGS = Readings(
 
 
 @dataclass(frozen=True)
-class Flight:
-    """Photos of one flight, with the sky of each."""
+class ObservedPhotos:
+    """The observations of some photos of one flight, held in memory, with the sky of each."""
 
     observations: Sequence[Observation]
     skies: Sequence[PerezSky]
@@ -64,22 +68,21 @@ class Flight:
 
     @property
     def time(self) -> datetime:
+        """The time of the middle photo."""
         return middle([observation.time for observation in self.observations])
 
-    def by_day(self, site: Site) -> dict[date, "Flight"]:
-        return {
-            day: replace(
-                self,
-                observations=[self.observations[n] for n in own],
-                skies=[self.skies[n] for n in own],
-            )
-            for day, own in photos_by_day(
-                site, [observation.time for observation in self.observations]
-            ).items()
-        }
+    def by_day(self, site: Site) -> dict[date, Self]:
+        """Divide the photos by their day in solar time."""
+        times = [observation.time for observation in self.observations]
+        days = {}
+        for day, photos in photos_by_day(site, times).items():
+            observations = [self.observations[photo] for photo in photos]
+            skies = [self.skies[photo] for photo in photos]
+            days[day] = replace(self, observations=observations, skies=skies)
+        return days
 
     def readings(self, objects: Sequence[int]) -> Readings:
-        """Those clear of the glint, and near enough to the sun."""
+        """Return these mirrors' readings that are clear of the glint, yet near enough the sun."""
         parts = [NO_READINGS]
         for photo, observation in enumerate(self.observations):
             shown = sorted(observation.sightings.keys() & objects)
@@ -89,7 +92,9 @@ class Flight:
         return found[is_lit & (found.theta > GLINT_ANGLE) & (found.theta < WIDEST_ANGLE)]
 
     def _readings_in(self, photo: int, index: int) -> Readings:
-        observation, sky = self.observations[photo], self.skies[photo]
+        """Return all readings that one photo has of mirror ``index``."""
+        observation = self.observations[photo]
+        sky = self.skies[photo]
         seen = observation.sightings[index]
         points, facets = self.grids.cells(index, seen.cells)
         lines = observation.standing(self.mirrors, index).sightlines(points, facets, seen.lens)
@@ -109,6 +114,7 @@ class Flight:
 
 
 def photos_by_day(site: Site, times: Sequence[datetime]) -> dict[date, list[int]]:
+    """Return the numbers of each day's photos, in the order of the days."""
     days = defaultdict(list)
     for photo, time in enumerate(times):
         days[site.solar_day(time)].append(photo)
@@ -116,11 +122,14 @@ def photos_by_day(site: Site, times: Sequence[datetime]) -> dict[date, list[int]
 
 
 def middle(times: Sequence[datetime]) -> datetime:
+    """Return the median of some times."""
     return sorted(times)[len(times) // 2]
 
 
 def skies_of(times: Sequence[datetime], suns: Sequence[Array], weather: Log) -> list[PerezSky]:
-    direct, diffuse = weather.at("dni_w_m2", times), weather.at("dhi_w_m2", times)
+    """Return the sky at each of the times. Raises `InputError` if the log shows no sunshine."""
+    direct = weather.at("dni_w_m2", times)
+    diffuse = weather.at("dhi_w_m2", times)
     if direct.max() < LEAST_DNI or diffuse.min() <= 0:
         raise InputError(
             f"{weather.path}: DNI reaches {direct.max():.0f} W/m² and DHI falls to"

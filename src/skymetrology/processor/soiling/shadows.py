@@ -1,4 +1,4 @@
-"""Shadows that nobody listed. They take the scattered sunlight away, and so read as washed glass.
+"""Find shadows that nobody listed. They take the sunlight away, and so read as washed glass.
 
 An upright thing casts a band that is straight, has sharp edges and runs toward the sun. Shaded dust
 still dims the sky's image, so such glass is also darker than a washed mirror.
@@ -13,64 +13,81 @@ from scipy import ndimage
 from skymetrology.numeric import Array, unit
 from skymetrology.plant.frames import UP
 
-RUN = 1.5  # metres toward the sun, over which a band is averaged
-EDGE = 0.3  # metres, within which a shadow's edge is complete; the sun's half shadow at 30 m
-SIGNIFICANT = 4.0  # standard deviations
-LEAST_CONTRAST = 0.008  # of depth; a shadow on less dust costs under 0.015 of cleanliness
-UNLIT = 0.25  # of the dust beside an edge; glass that shows less gets no sun
-DIMMED = 0.7  # of the dust on both sides, in the band of a pole that is thinner than a cell
-FRINGE = 0.9  # of the dust beyond, under which a cell beside a shadow counts as partly in it
-NARROW = 1.2  # metres; nobody washes a band so narrow that happens to point at the sun
-DARKER = 0.1  # of the dust beside it, by which a wide shadow must read cleaner than clean
+# A band is averaged over this many metres toward the sun.
+RUN = 1.5
+# A shadow's edge is complete within this many metres, which is the sun's half shadow at 30 m.
+EDGE = 0.3
+# A difference of depth counts from this many standard deviations on.
+SIGNIFICANT = 4.0
+# It must also exceed this depth. A shadow on less dust costs under 0.015 of cleanliness.
+LEAST_CONTRAST = 0.008
+# Glass that shows under this share of the dust beside an edge gets no sun.
+UNLIT = 0.25
+# A pole that is thinner than a cell dims its band to under this share of the dust on both sides.
+DIMMED = 0.7
+# A cell beside a shadow is partly in it if it shows under this share of the dust beyond.
+FRINGE = 0.9
+# Nobody washes a band that is under this many metres wide, and happens to point at the sun.
+NARROW = 1.2
+# A wider one must read cleaner than clean, by this share of the dust beside it.
+DARKER = 0.1
 
 
 @dataclass(frozen=True)
-class Shine:
+class ApparentDust:
     """How much dust some cells seem to bear, by the sunlight that they scatter at one moment."""
 
-    places: Array  # (cell, enu)
-    depth: Array
+    places: Array  # (cell, enu) in metres
+    depth: Array  # the optical depth
     weight: Array  # its inverse variance, from the noise
-    of_sky: Array  # the depth by which an error of the sky may make it read off
+    sky_error: Array  # the depth by which an error of the sky may make it read off
 
 
-def shaded(shine: Shine, sun: Array, cell: float) -> Array:
-    """Return which of the cells lie in a shadow, wholly or partly. ``cell`` is their size in metres."""
+def shaded(dust: ApparentDust, sun: Array, cell: float) -> Array:
+    """Return which of the cells lie in a shadow, wholly or partly.
+
+    ``cell`` is their size in metres. They are laid out on a raster as seen from above, whose
+    columns point at the ``sun``. An upright thing's shadow then covers whole columns.
+    """
     sideways = unit(np.cross(sun, UP) + 1e-9)  # defined for a sun in the zenith too
     sunward = np.cross(UP, sideways)
-    positions = shine.places @ np.column_stack([sunward, sideways]) / cell
+    positions = dust.places @ np.column_stack([sunward, sideways]) / cell
     rows, columns = np.round(positions - positions.min(0)).astype(int).T
 
     def summed(values: Array, window: tuple[int, int]) -> Array:
-        """Return the weighted sum of the cells' values in a window about each place of the raster."""
+        """Return the weighted sum of the cells' values in a window about each place."""
         raster = np.zeros((rows.max() + 1, columns.max() + 1))
-        np.add.at(raster, (rows, columns), shine.weight * values)
+        np.add.at(raster, (rows, columns), dust.weight * values)
         return np.asarray(ndimage.correlate(raster, np.ones(window), mode="constant"))
 
     def averaged(window: tuple[int, int]) -> _Raster:
         weight = summed(np.ones(len(rows)), window)
         weight[weight <= 0] = np.nan
         return _Raster(
-            summed(shine.depth, window) / weight,
-            weight**-0.5,
-            summed(shine.of_sky, window) / weight,
+            depth=summed(dust.depth, window) / weight,
+            sigma=weight**-0.5,
+            sky_error=summed(dust.sky_error, window) / weight,
         )
 
-    runs = averaged((2 * round(RUN / cell / 2) + 1, 1))
+    odd_run_length = 2 * round(RUN / cell / 2) + 1
+    runs = averaged((odd_run_length, 1))
     reach = max(round(EDGE / cell), 1)
-    found = _full_shadows(runs, reach, NARROW / cell) | _thin_shadows(runs, reach)
+    is_shadow = _full_shadows(runs, reach, NARROW / cell) | _thin_shadows(runs, reach)
+
     around = averaged((3, 3))
-    found |= around.depth < -SIGNIFICANT * np.hypot(around.sigma, around.of_sky)
-    is_fringe = ndimage.maximum_filter(found, (1, 3)) & ~_is_as_bright_as_beyond(runs, found)
-    return np.asarray((found | is_fringe)[rows, columns])
+    is_darker_than_clean = around.depth < -SIGNIFICANT * np.hypot(around.sigma, around.sky_error)
+    is_shadow |= is_darker_than_clean
+    is_beside_shadow = ndimage.maximum_filter(is_shadow, (1, 3))
+    is_fringe = is_beside_shadow & ~_is_as_bright_as_beyond(runs, is_shadow)
+    return np.asarray((is_shadow | is_fringe)[rows, columns])
 
 
 class _Raster(NamedTuple):
-    """Means of `Shine`, in rows toward the sun and in columns across. NaN far from any cell."""
+    """Local means of `ApparentDust`, with the columns toward the sun. NaN far from any cell."""
 
     depth: Array
     sigma: Array
-    of_sky: Array
+    sky_error: Array
 
 
 def _is_as_bright_as_beyond(runs: _Raster, shadows: Array) -> Array:
@@ -88,20 +105,22 @@ def _beside(values: Array, columns: int) -> Array:
 
 
 def _is_dimmer(runs: _Raster, columns: int, share: float) -> Array:
-    """Return where the depth is clearly less than this share of that so many columns further on."""
+    """Return where the depth is clearly under this share of that so many columns further on."""
     beside = _beside(runs.depth, columns)
-    error = np.sqrt(runs.sigma**2 + _beside(runs.sigma, columns) ** 2 + runs.of_sky**2 / 4)
+    # Both places show nearly the same sky, so only half of its error is taken to differ.
+    error = np.sqrt(runs.sigma**2 + _beside(runs.sigma, columns) ** 2 + (runs.sky_error / 2) ** 2)
     is_clear = beside - runs.depth > np.maximum(SIGNIFICANT * error, LEAST_CONTRAST)
     return np.asarray(is_clear & (runs.depth < share * beside))
 
 
 def _thin_shadows(runs: _Raster, reach: int) -> Array:
+    """Return the bands that are dimmer than both sides, within an edge's ``reach`` in cells."""
     near = max(reach - 1, 1)
     return np.asarray(_is_dimmer(runs, near, DIMMED) & _is_dimmer(runs, -near, DIMMED))
 
 
 def _full_shadows(runs: _Raster, reach: int, narrow: float) -> Array:
-    """Return the unlit areas that have a sharp edge along the sun's way, and were not merely washed."""
+    """Return the unlit areas that have a sharp edge toward the sun, and were not merely washed."""
     depth = runs.depth
     is_at_edge = _is_dimmer(runs, reach, UNLIT) | _is_dimmer(runs, -reach, UNLIT)
     dust_beside = np.fmax(_beside(depth, reach), _beside(depth, -reach))

@@ -1,32 +1,41 @@
-"""What one flight shows of some mirrors, and the unknowns that may be fitted to that."""
+"""Hold what one flight shows of some mirrors, and set up the unknowns that are fitted to that."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import timedelta
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from skymetrology.numeric import Array, by_label, unit
-from skymetrology.processor.soiling.adjustment import CLEAN_SIGMA, Sites, Unknowns
+from skymetrology.numeric import Array
+from skymetrology.processor.soiling.adjustment import CLEAN_SIGMA, Sites
 from skymetrology.processor.soiling.inversion import thin_depths
 from skymetrology.processor.soiling.model import SKY_ORDERS, Model, angle_basis, sky_basis
-from skymetrology.processor.soiling.readings import Flight, Readings
-from skymetrology.processor.soiling.shadows import Shine, shaded
+from skymetrology.processor.soiling.readings import ObservedPhotos, Readings
+from skymetrology.processor.soiling.unknowns import Unknowns
 
-BLOCK = 0.3  # metres; cells so near have about the same depth
-PATCH = 1.5  # metres; within it, a photo's errors of the model are much the same
-SAME_SHADOW = timedelta(minutes=2)  # in which the shadow of a thing 20 m away moves by under 0.2 m
-FOREIGN = (
-    0.2  # of a signal, as a logarithm; no kind of dust misses half of a cell's views by as much
-)
-GAIN_SIGMA = 0.01  # of one photo's brightness: its shutter, the lens's glare and the flat field
-# Mie's theory makes dust of twice the size 0.4 darker, as a logarithm, for the same loss of reflectance.
-KIND_SIGMA = 0.15  # of that logarithm, from one mirror to another
-KIND_LENGTH = 15.0  # metres along a mirror, over which it may change by as much
-KIND_DETAIL = 2.0  # metres; finer changes are not followed
-CONE_SIGMAS = (0.04, 0.02)  # of its slope and its bend over the angles from the sun
+# Cells within a block of this many metres have about the same depth.
+BLOCK = 0.3
+# Within a patch of this many metres, one photo's errors of the model are much the same.
+PATCH = 1.5
+
+# The priors below are standard deviations of logarithms, unless they say otherwise.
+# One photo's brightness is this uncertain, from its shutter, the lens's glare and the flat field.
+GAIN_SIGMA = 0.01
+# Assumed: it is this uncertain under a sky or an angle that the calibration did not see.
+EXTRAPOLATION_SIGMA = 0.06
+# Dust of another kind scatters this much more or less brightly, from one mirror to the next. By
+# Mie's theory, grains of twice the size are 0.4 darker for the same loss of reflectance.
+KIND_SIGMA = 0.15
+# The brightness may change as much over this many metres along one mirror.
+KIND_LENGTH = 15.0
+# Changes over fewer metres than this are not followed.
+KIND_DETAIL = 2.0
+# Grains of another shape scatter in another cone: these are its slope and its bend over log Θ.
+CONE_SIGMAS = (0.08, 0.04)
+# The model's shares `kept` and `rescattered` are this uncertain. Both lie between 0 and 1.
+KEPT_SIGMA = 0.15
+RESCATTERED_SIGMA = 0.12
 
 
 class Anchor(NamedTuple):
@@ -38,21 +47,22 @@ class Anchor(NamedTuple):
 
     @classmethod
     def cleaned(cls, cells: Array) -> Self:
+        """Return the anchor of cells that bear no dust."""
         return cls(cells, 0.0, CLEAN_SIGMA)
 
 
 class Strips(NamedTuple):
-    """The cells of the parts that were cleaned for the calibration, numbered through the whole field."""
+    """The cells that were cleaned for the calibration, numbered through the whole field."""
 
-    clean: Array  # well inside them
+    clean: Array  # those well inside a strip
     touched: Array  # those too that the cloth may have reached
 
 
 @dataclass(frozen=True)
 class Views:
-    """Readings of one flight, with the model of each."""
+    """Readings of one flight, with the model of each. Indexing selects readings."""
 
-    flight: Flight
+    photos: ObservedPhotos
     readings: Readings
     model: Model
 
@@ -64,132 +74,112 @@ class Views:
 
     @cached_property
     def objects(self) -> Array:
-        """Each reading's mirror."""
-        return np.asarray(self.readings.cells // self.flight.grids.size)
+        """The index of each reading's mirror."""
+        return np.asarray(self.readings.cells // self.photos.grids.size)
 
     @cached_property
     def xy(self) -> Array:
-        """Each reading's place on its mirror."""
-        grids = self.flight.grids
-        return np.asarray(grids.common.points.reshape(-1, 3)[self.readings.cells % grids.size, :2])
+        """Each reading's place (reading, 2) on its mirror, in metres."""
+        grids = self.photos.grids
+        points = grids.common.points.reshape(-1, 3)
+        return np.asarray(points[self.readings.cells % grids.size, :2])
 
     @property
     def patches(self) -> Array:
         """Labels for the readings that one photo has of one small part of a mirror."""
-        return np.asarray(
-            self._squares(PATCH) * len(self.flight.observations) + self.readings.photo
-        )
+        photo_count = len(self.photos.observations)
+        return np.asarray(self._squares(PATCH) * photo_count + self.readings.photo)
 
     def _squares(self, size: float) -> Array:
         """Return labels for the readings in each square of this size, in metres, of each mirror."""
-        low, high = self.flight.grids.bounds
+        low, high = self.photos.grids.bounds
         columns, rows = ((high - low) // size).astype(int) + 1
         column, row = ((self.xy - low) // size).astype(int).T
         return np.asarray((self.objects * rows + row) * columns + column)
 
     def is_fitted(self, anchors: Sequence[Anchor], most_blocks: int) -> Array:
-        """Return which readings a fit takes: those of the anchors, and of a random choice of blocks."""
+        """Return which readings a fit takes: those of the anchors, and of some random blocks."""
         anchored = np.concatenate([np.zeros(0, int), *(anchor.cells for anchor in anchors)])
         blocks = self._squares(BLOCK)
         chosen = np.random.default_rng(0).permutation(np.unique(blocks))[:most_blocks]
         return np.asarray(np.isin(self.readings.cells, anchored) | np.isin(blocks, chosen))
 
     def sites(self, anchors: Sequence[Anchor], model: Model, noise: float) -> Sites:
-        """Return the anchors as the first sites, and then each cell at its block's likeliest depth under ``model``."""
-        of_reading = np.full(len(self), -1)
+        """Return the anchors as the first sites, and then every other cell.
+
+        A cell starts at the likeliest depth of its block under ``model``.
+        """
+        site_of_reading = np.full(len(self), -1)
         for number, anchor in enumerate(anchors):
-            of_reading[np.isin(self.readings.cells, anchor.cells)] = number
-        is_free = of_reading < 0
-        _, first_readings, cell = np.unique(
+            site_of_reading[np.isin(self.readings.cells, anchor.cells)] = number
+        is_free = site_of_reading < 0
+        _, first_readings, free_cell = np.unique(
             self.readings.cells[is_free], return_index=True, return_inverse=True
         )
-        of_reading[is_free] = len(anchors) + cell
+        site_of_reading[is_free] = len(anchors) + free_cell
+
         _, block_of_reading = np.unique(self._squares(BLOCK)[is_free], return_inverse=True)
-        block = block_of_reading[first_readings]
-        start = thin_depths(replace(model[is_free], cells=block_of_reading), noise)
-        known, unknown = [anchor.depth for anchor in anchors], np.full(len(block), np.nan)
+        block_of_cell = block_of_reading[first_readings]
+        block_depths = thin_depths(replace(model[is_free], cells=block_of_reading), noise)
+        known_depths = [anchor.depth for anchor in anchors]
+        not_known = np.full(len(block_of_cell), np.nan)
         return Sites(
-            of_reading=of_reading,
-            block=np.append(np.arange(len(anchors)), len(anchors) + block),
-            depth=np.append(known, start[block]),
-            known=np.append(known, unknown),
-            sigma=np.append([anchor.sigma for anchor in anchors], unknown),
+            of_reading=site_of_reading,
+            block=np.append(np.arange(len(anchors)), len(anchors) + block_of_cell),
+            depth=np.append(known_depths, block_depths[block_of_cell]),
+            known=np.append(known_depths, not_known),
+            sigma=np.append([anchor.sigma for anchor in anchors], not_known),
         )
 
     def sky_unknowns(self, mean: Array, covariance: Array) -> Unknowns:
-        """Return the change of the sky's brightness, in the terms of `sky_basis`."""
+        """Return the change of the sky's brightness in the terms of `sky_basis`, with its prior."""
         basis = sky_basis(self.readings.theta, self.readings.sky[:, 2])
-        return replace(Unknowns.of(basis, 1.0, sky=True), mean=mean, covariance=covariance)
+        return replace(Unknowns.of(basis, 1.0, "sky"), mean=mean, covariance=covariance)
+
+    def layer_unknowns(self, rescattered_sigma: float = RESCATTERED_SIGMA) -> Unknowns:
+        """Return two unknowns: the changes of the model's `kept` and of its `rescattered`."""
+        everywhere = np.ones((len(self), 1))
+        kept = Unknowns.of(everywhere, KEPT_SIGMA, "kept")
+        rescattered = Unknowns.of(everywhere, rescattered_sigma, "rescattered")
+        return Unknowns.joined([kept, rescattered])
 
     def gain_unknowns(self) -> Unknowns:
-        """Return each photo's error of brightness."""
+        """Return each photo's error of brightness, which grows as it leaves the calibration."""
         is_of_photo = self.readings.photo[:, None] == np.unique(self.readings.photo)
-        return Unknowns.of(is_of_photo.astype(float), GAIN_SIGMA, sky=True, sun=True)
+        basis = is_of_photo.astype(float)
+        outside_shares = self.model.is_outside @ basis / basis.sum(0)
+        sigmas = np.hypot(GAIN_SIGMA, EXTRAPOLATION_SIGMA * outside_shares)
+        return Unknowns.of(basis, sigmas, "sky", "sun")
 
     def kind_unknowns(self, level_sigmas: Mapping[int, float]) -> Unknowns:
-        """Return how each of these mirrors' dust scatters unlike the calibration's.
+        """Return how the dust of each of these mirrors scatters unlike the calibration's.
 
-        That is by a factor, whose logarithm has the given deviation. It may also change over the
-        mirror, and with the angle from the sun.
+        That is by a factor, whose logarithm has the deviation given for the mirror's index. The
+        factor may also change over the mirror, and with the angle from the sun.
         """
-        low, high = self.flight.grids.bounds
-        columns, sigmas = [np.ones(len(self))], []
-        for place, size in zip(((self.xy - low) / (high - low)).T, high - low, strict=True):
-            # A random walk along a line is a sum of cosines whose amplitudes fall with their order.
+        low, high = self.photos.grids.bounds
+        relative_places = (self.xy - low) / (high - low)
+        waves = []
+        wave_sigmas = []
+        # A random walk along a line is a sum of cosines whose amplitudes fall with their order.
+        for place, size in zip(relative_places.T, high - low, strict=True):
             for order in range(1, int(size / KIND_DETAIL) + 1):
-                columns.append(np.cos(np.pi * order * place))
-                sigmas.append(KIND_SIGMA * np.sqrt(2 * size / KIND_LENGTH) / (np.pi * order))
-        basis = np.column_stack([*columns, angle_basis(self.readings.theta, 2)[:, 1:]])
-        parts = []
+                waves.append(np.cos(np.pi * order * place))
+                wave_sigmas.append(KIND_SIGMA * np.sqrt(2 * size / KIND_LENGTH) / (np.pi * order))
+        cone = angle_basis(self.readings.theta, len(CONE_SIGMAS))[:, 1:]
+        basis = np.column_stack([np.ones(len(self)), *waves, cone])
+
+        groups = []
         for index, level_sigma in level_sigmas.items():
-            own_sigmas = np.array([level_sigma, *sigmas, *CONE_SIGMAS])
-            parts.append(
-                Unknowns.of(basis * (self.objects == index)[:, None], own_sigmas, sun=True)
-            )
-        return Unknowns.joined(parts)
-
-    def is_foreign(self, model: Model, noise: float) -> Array:
-        """Return the readings of the cells that no dust explains, as where a panel is missing."""
-        _, cell = np.unique(self.readings.cells, return_inverse=True)
-        misses = np.abs(model.residuals(thin_depths(model, noise)[cell])) > FOREIGN
-        return np.asarray((np.bincount(cell, misses) >= np.bincount(cell) / 2)[cell])
-
-    def is_shaded(self, model: Model, noise: float, sky_sigma: float, strips: Strips) -> Array:
-        """Return which readings lie in a shadow, given a better ``model`` of them.
-
-        Shadows move, so the photos are taken a few minutes at a time. A shadow does no harm on
-        the cleaned ``strips``, and cannot be seen there.
-        """
-        flight, grids = self.flight, self.flight.grids
-        no_dust = np.zeros(len(self))
-        excess = np.expm1(model.residuals(no_dust))
-        slopes = model.slopes(no_dust)
-        weights = model.weights(noise)
-        times = [observation.time for observation in flight.observations]
-        spells = np.array([(time - min(times)) // SAME_SHADOW for time in times])[
-            self.readings.photo
-        ]
-
-        is_shaded = np.zeros(len(self), bool)
-        dusty = np.flatnonzero(~np.isin(self.readings.cells, strips.touched))
-        for run in by_label(self.objects[dusty] * (spells.max(initial=0) + 1) + spells[dusty]):
-            own = dusty[run]
-            index = int(self.objects[own[0]])
-            cells, cell = np.unique(self.readings.cells[own], return_inverse=True)
-            information = np.bincount(cell, (weights * slopes**2)[own]) + 1e-9
-            depth = np.bincount(cell, (weights * slopes * excess)[own]) / information
-            photos = [flight.observations[photo] for photo in np.unique(self.readings.photo[own])]
-            sun = unit(np.sum([photo.sun for photo in photos], axis=0))
-            points, _ = grids.cells(index, cells % grids.size)
-            places = photos[len(photos) // 2].standing(flight.mirrors, index).to_site(points)
-            by_sky = np.bincount(cell, np.abs(weights * slopes)[own]) / information
-            shadow = shaded(
-                Shine(places, depth, information, sky_sigma * by_sky), sun, grids.cell_size.max()
-            )
-            is_shaded[own] = shadow[cell]
-        return is_shaded
+            on_mirror = np.where((self.objects == index)[:, None], basis, 0.0)
+            sigmas = np.array([level_sigma, *wave_sigmas, *CONE_SIGMAS])
+            groups.append(Unknowns.of(on_mirror, sigmas, "sun"))
+        return Unknowns.joined(groups)
 
 
 def sky_covariance(sigma: float) -> Array:
-    """Return the covariance of a sky whose level may have changed by this share, and its shape less."""
+    """Return the covariance of a sky whose level may have changed by ``sigma``.
+
+    Its shape changes less: each term of `sky_basis` by ``sigma`` over the square of its order.
+    """
     return np.diag((sigma / np.maximum(SKY_ORDERS, 1) ** 2) ** 2)

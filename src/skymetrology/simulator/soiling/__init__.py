@@ -119,7 +119,7 @@ def simulate(plan: FlightPlan[SoilingPlan], output: Output, seed: int) -> xr.Dat
         options=options,
         random=random,
     )
-    modules = [plan.findings.calibration_module] * len(readings["time"])
+    modules = [plan.findings.calibration_module] * (len(spots) * len(last_time_by_day))
     output.write_csv("spots.csv", {"module": modules, **readings})
 
     variables = {

@@ -1,4 +1,4 @@
-"""Cross-examining a soiling campaign: each module holds one kind of input against the other data."""
+"""Check a soiling campaign's inputs. Each module holds one kind of input against the other data."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -10,19 +10,20 @@ from skymetrology.checks import Check, with_outcome
 class Examination:
     """The checks of one campaign, in the order in which each input rests on those before it.
 
-    A wrong clock spoils the test of the strip, and a wrong strip that of the spots. So once an input is in doubt and
-    was not put right, the tests that rest on it blame nothing more.
+    A wrong clock spoils the test of the strip, and a wrong strip that of the spots. So once an
+    input is in doubt and was not put right, the tests that rest on it are left out. They would only
+    blame inputs that may be sound.
     """
 
     checks: list[Check] = field(default_factory=list)
-    is_sound: bool = True
+    is_sound: bool = True  # whether the inputs so far can be built on
 
     def add(self, checks: Iterable[Check]) -> None:
-        """Add checks that are always said: those that rest on no other input, and those of a replaced one."""
+        """Add checks that are always given, and on which no later one rests."""
         self.checks.extend(checks)
 
     def add_step(self, checks: Iterable[Check]) -> None:
-        """Add checks that rest on all steps so far. A doubt among them ends the blaming."""
+        """Add checks that rest on all steps so far, unless one of those is in doubt."""
         if self.is_sound:
             self.add_basis(checks)
 
@@ -35,6 +36,5 @@ class Examination:
 
     def explaining(self, error: Exception) -> str:
         """Return an error's message, led by the doubts that are its likeliest cause."""
-        return "\n".join(
-            [*(check.message for check in with_outcome(self.checks, "doubt")), str(error)]
-        )
+        doubts = [check.message for check in with_outcome(self.checks, "doubt")]
+        return "\n".join([*doubts, str(error)])

@@ -1,7 +1,8 @@
-"""Whether a calibration is good enough, and belongs to the measurement that it is used for."""
+"""Check that a calibration is good enough, and belongs to the measurement that it is used for."""
 
 from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
+from functools import partial
 
 from skymetrology.checks import Check
 from skymetrology.errors import counted
@@ -9,66 +10,60 @@ from skymetrology.files.sections.soiling import SoilingSection
 from skymetrology.optics.dust_layer import OLD_HOURS
 from skymetrology.plant.camera import Camera
 from skymetrology.processor.soiling.checks.spots import LEAST_SPOTS
-from skymetrology.processor.soiling.maps import Day
+from skymetrology.processor.soiling.fitting import DayModel
 from skymetrology.processor.soiling.model import Calibration
 
-TOO_CLEAN = 0.93  # spots near 0.98 tripled the published error
-SAME_LENS = 0.05  # of the focal length; calibrations of one lens differ by far less
-SAME_REFLECTANCE = 0.005  # a reflectometer's last digit
+# At least one spot must be dirtier than this. Spots near 0.98 tripled the published error.
+TOO_CLEAN = 0.93
+# Two calibrations of one lens differ in focal length by far less than this share.
+SAME_LENS = 0.05
+# Two clean reflectances within this are the same to a reflectometer's last digit.
+SAME_REFLECTANCE = 0.005
+# A calibration that is older than this many hours is of another day, and so of other dust.
+SAME_DAY_HOURS = 12
 HOUR = timedelta(hours=1)
 
 
-def age_check(day: Day, times: Sequence[datetime], name: str) -> Check:
-    """Judge a calibration's age. A cleaned strip in the measurement renews its sky, but not its dust."""
+def age_check(day: DayModel, times: Sequence[datetime], name: str) -> Check:
+    """Check a calibration's age at the photos' times.
+
+    A cleaned strip in the measurement renews the calibration's sky, but not its dust.
+    """
     hours = max(abs(time - day.calibration.time) for time in times) / HOUR
-    figures = (), hours, OLD_HOURS, "h"
+    check = partial(Check, "calibration-age", value=hours, limit=OLD_HOURS, unit="h")
     age = f"{name} is up to {hours:.1f} hours from the measurement."
     if hours <= OLD_HOURS:
-        return Check("calibration-age", "passed", age, *figures)
+        return check("passed", age)
     hours_since_strip = max(abs(time - day.sky_time) for time in times) / HOUR
-    if hours_since_strip <= OLD_HOURS and hours < 12:
-        return Check(
-            "calibration-age",
-            "note",
-            f"{age} The cleaned strip in view has renewed its sky.",
-            *figures,
-        )
+    if hours_since_strip <= OLD_HOURS and hours < SAME_DAY_HOURS:
+        return check("note", f"{age} The cleaned strip in view has renewed its sky.")
     remedy = (
         "After two hours, errors of 0.04 to 0.08 have been published. Fly a calibration nearer"
         " to it."
     )
-    return Check("calibration-age", "doubt", f"{age} {remedy}", *figures)
+    return check("doubt", f"{age} {remedy}")
 
 
 def spot_choice_checks(calibration: Calibration, name: str) -> Iterator[Check]:
-    count, dirtiest = len(calibration.spot_cleanliness), min(calibration.spot_cleanliness)
-    rests = f"{name} rests on {counted(count, 'spot')}."
+    """Check that a calibration rests on enough spots, and on dirty enough ones."""
+    count = len(calibration.spot_cleanliness)
+    count_check = partial(Check, "spot-count", value=count, limit=LEAST_SPOTS)
+    message = f"{name} rests on {counted(count, 'spot')}."
     if count < LEAST_SPOTS:
-        yield Check(
-            "spot-count",
-            "doubt",
-            f"{rests} Measure at least {LEAST_SPOTS}.",
-            (),
-            count,
-            LEAST_SPOTS,
-        )
+        yield count_check("doubt", f"{message} Measure at least {LEAST_SPOTS}.")
     else:
-        yield Check("spot-count", "passed", rests, (), count, LEAST_SPOTS)
+        yield count_check("passed", message)
+
+    dirtiest = min(calibration.spot_cleanliness)
+    dirt_check = partial(Check, "spots-dirty", value=dirtiest, limit=TOO_CLEAN)
     if dirtiest > TOO_CLEAN:
         message = (
             f"{name} has only spots cleaner than {TOO_CLEAN}, which can triple the error. Measure"
             " dirtier spots."
         )
-        yield Check("spots-dirty", "doubt", message, (), dirtiest, TOO_CLEAN)
+        yield dirt_check("doubt", message)
     else:
-        yield Check(
-            "spots-dirty",
-            "passed",
-            f"{name} has spots down to {dirtiest:.2f}.",
-            (),
-            dirtiest,
-            TOO_CLEAN,
-        )
+        yield dirt_check("passed", f"{name} has spots down to {dirtiest:.2f}.")
 
 
 def stored_checks(
@@ -78,15 +73,10 @@ def stored_checks(
     subjects = ("[soiling] calibration",)
     if calibration.camera:
         width, height, focal_px = calibration.camera
-        if (width, height) == (camera.width, camera.height) and abs(
-            focal_px / camera.fx - 1
-        ) < SAME_LENS:
-            yield Check(
-                "calibration-camera",
-                "passed",
-                f"{file} was made with a camera like this one.",
-                subjects,
-            )
+        is_same_size = (width, height) == (camera.width, camera.height)
+        if is_same_size and abs(focal_px / camera.fx - 1) < SAME_LENS:
+            message = f"{file} was made with a camera like this one."
+            yield Check("calibration-camera", "passed", message, subjects)
         else:
             message = (
                 f"{file} was made with another camera, of {width} × {height} px and a focal length"

@@ -1,4 +1,4 @@
-"""The finished maps: how much of them can be believed, and which mirrors need washing."""
+"""Check how much of the finished maps can be believed, and which mirrors need washing."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -10,124 +10,148 @@ from skymetrology.errors import counted, listing
 from skymetrology.numeric import Array
 from skymetrology.processor.soiling.maps import Maps
 
-NOTABLE_SHARE = 0.03  # of the cells
-MOST_SHARE = 0.5  # beyond it, what is said of some cells is true of the map
-LARGEST_MISFIT = 0.05  # of a cell's signals about the model; worth about 0.04 of cleanliness, the most that is kept
-TOO_CLEAN_SHARE = 0.15  # of the cells; shadows are left out before
-NOTABLE_SHADOW = 0.01  # of a mirror's cells in view
+# What is true of more than this share of the cells is worth a note.
+NOTABLE_SHARE = 0.03
+# What is true of more than this share is true of the map, and puts it in doubt.
+MOST_SHARE = 0.5
+# A cell misfits if its signals scatter by more than this about the model. That is worth about 0.04
+# of cleanliness, near the most that a cell with a value may be uncertain by.
+LARGEST_MISFIT = 0.05
+# More than this share of the cells reading cleaner than clean is no shadow that was overlooked.
+TOO_CLEAN_SHARE = 0.15
+# A mirror is named if a shadow lies on this share of its cells in view.
+NOTABLE_SHADOW = 0.01
+# It is named if this share of them is no dusty mirror. One panel of a trough module is 0.036.
+NOTABLE_FOREIGN = 0.02
 
 
 @dataclass
-class Cells:
-    """Counts and sums over all the cells in view."""
+class CellCounts:
+    """Counts and sums over the cells of all mirrors."""
 
-    seen: int = 0
-    kept: int = 0
-    outside: int = 0  # the calibration
+    seen: int = 0  # with a value or a bound
+    kept: int = 0  # with a value
+    outside: int = 0  # resting on views that the calibration did not see
     too_clean: int = 0  # over 1 by three deviations
     compared: int = 0  # seen often enough to have a misfit
     misfitting: int = 0
-    variance: float = 0.0
+    variance: float = 0.0  # the sum over those that have a value
     shaded: int = 0  # these do not count as seen
     shaded_mirrors: list[str] = field(default_factory=list)
+    foreign_mirrors: list[str] = field(default_factory=list)
+
+    @property
+    def typical_uncertainty(self) -> float:
+        """The RMS uncertainty of the cells that have a value."""
+        return float(np.sqrt(self.variance / self.kept)) if self.kept else np.nan
 
     def add(self, name: str, maps: Maps) -> None:
-        """Count one mirror's cells."""
+        """Count the cells of the mirror with this id."""
         cleanliness, sigma = np.where(maps.is_given, [maps.cleanliness, maps.sigma], np.nan)
-        outside, misfit = maps.outside, maps.misfit
-        self.seen += int(np.isfinite(outside).sum())
+        self.seen += int(np.isfinite(maps.outside).sum())
         self.kept += int(maps.is_given.sum())
-        shaded = int((maps.shaded > 0).sum())
-        self.shaded += shaded
-        if shaded > NOTABLE_SHADOW * np.isfinite(maps.shaded).sum():
-            self.shaded_mirrors.append(name)
-        self.outside += int((outside > 0).sum())
+        self.outside += int((maps.outside > 0).sum())
         self.too_clean += int((cleanliness > 1 + 3 * sigma).sum())
-        self.compared += int(np.isfinite(misfit).sum())
-        self.misfitting += int((misfit > LARGEST_MISFIT).sum())
+        self.compared += int(np.isfinite(maps.misfit).sum())
+        self.misfitting += int((maps.misfit > LARGEST_MISFIT).sum())
         self.variance += float(np.nansum(sigma**2, dtype=float))
 
+        in_view = np.isfinite(maps.shaded).sum()
+        shaded = int((maps.shaded > 0).sum())
+        self.shaded += shaded
+        if shaded > NOTABLE_SHADOW * in_view:
+            self.shaded_mirrors.append(name)
+        if maps.is_foreign.sum() > NOTABLE_FOREIGN * in_view:
+            self.foreign_mirrors.append(name)
 
-def model_checks(cells: Cells) -> Iterator[Check]:
-    """Yield what remains to be said when no input is to blame: whether the model explains the photos."""
-    if cells.compared:
-        share = cells.misfitting / cells.compared
-        found = (
+
+def model_checks(counts: CellCounts) -> Iterator[Check]:
+    """Check that the model explains the photos. This is what is left when no input is to blame."""
+    if counts.compared:
+        share = counts.misfitting / counts.compared
+        finding = (
             f"In {100 * share:.0f} % of the cells, the views miss the model by over"
             f" {100 * LARGEST_MISFIT:.0f} %."
         )
-        if share > MOST_SHARE:
-            cause = (
-                "The dust may be unlike that of the calibration mirror, the sky uneven, or the"
-                " camera's signal not proportional to the light. Confirm the map by reflectometer."
-            )
-            yield Check("views-agree", "doubt", f"{found} {cause}", (), share, MOST_SHARE)
-        else:
-            yield Check("views-agree", "passed", found, (), share, MOST_SHARE)
-    if cells.kept:
-        share = cells.too_clean / cells.kept
-        found = f"{100 * share:.0f} % of the cells read cleaner than a clean mirror."
-        if share > TOO_CLEAN_SHARE:
-            cause = (
-                "Check the exposures, that the strip under [soiling] cleaned was clean, and that no"
-                " shadow fell."
-            )
-            yield Check(
-                "cleaner-than-clean", "doubt", f"{found} {cause}", (), share, TOO_CLEAN_SHARE
-            )
-        else:
-            yield Check("cleaner-than-clean", "passed", found, (), share, TOO_CLEAN_SHARE)
+        cause = (
+            "The dust may be unlike that of the calibration mirror, the sky uneven, or the"
+            " camera's signal not proportional to the light. Confirm the map by reflectometer."
+        )
+        yield _doubt_beyond("views-agree", share, MOST_SHARE, finding, cause)
+    if counts.kept:
+        share = counts.too_clean / counts.kept
+        finding = f"{100 * share:.0f} % of the cells read cleaner than a clean mirror."
+        cause = (
+            "Check the exposures, that the strip under [soiling] cleaned was clean, and that no"
+            " shadow fell."
+        )
+        yield _doubt_beyond("cleaner-than-clean", share, TOO_CLEAN_SHARE, finding, cause)
 
 
-def coverage_checks(cells: Cells) -> Iterator[Check]:
-    if not cells.seen:
+def _doubt_beyond(code: str, share: float, limit: float, finding: str, cause: str) -> Check:
+    """Return a check that passes up to the limit, and beyond it doubts and gives the cause."""
+    if share > limit:
+        return Check(code, "doubt", f"{finding} {cause}", value=share, limit=limit)
+    return Check(code, "passed", finding, value=share, limit=limit)
+
+
+def coverage_checks(counts: CellCounts) -> Iterator[Check]:
+    """Check how many cells have only a bound, and how many lie outside the calibration."""
+    if not counts.seen:
         return
     yield _share_check(
         "cells-kept",
-        1 - cells.kept / cells.seen,
+        1 - counts.kept / counts.seen,
         "of the cells in view have only a bound",
         "Under thick dust the signal flattens. See cleanliness_at_most; the means count those cells"
         " too.",
     )
     yield _share_check(
         "within-calibration",
-        cells.outside / cells.seen,
+        counts.outside / counts.seen,
         "of the cells were seen under a sky or an angle that the calibration did not see",
         "See outside_calibration, and fly the calibration route that the plan gives.",
     )
 
 
-def shadow_check(cells: Cells) -> Iterator[Check]:
-    """Name the mirrors on which the photos show a shadow of something that the campaign does not list."""
-    if not cells.seen + cells.shaded:
+def _share_check(code: str, share: float, finding: str, advice: str) -> Check:
+    """Return a check that passes for a few cells, is a note for more, and a doubt for most."""
+    message = f"{100 * share:.0f} % {finding}."
+    if share <= NOTABLE_SHARE:
+        return Check(code, "passed", message, value=share, limit=MOST_SHARE)
+    outcome: Outcome = "doubt" if share > MOST_SHARE else "note"
+    return Check(code, outcome, f"{message} {advice}", value=share, limit=MOST_SHARE)
+
+
+def shadow_check(counts: CellCounts) -> Iterator[Check]:
+    """Name the mirrors that lie in the shadow of something that the campaign does not list."""
+    in_view = counts.seen + counts.shaded
+    if not in_view:
         return
-    share = cells.shaded / (cells.seen + cells.shaded)
-    if not cells.shaded_mirrors:
-        yield Check(
-            "shadows",
-            "passed",
-            "The photos show no shadow that was not expected.",
-            (),
-            share,
-            MOST_SHARE,
-        )
+    share = counts.shaded / in_view
+    mirrors = tuple(counts.shaded_mirrors)
+    if not mirrors:
+        message = "The photos show no shadow that was not expected."
+        yield Check("shadows", "passed", message, value=share, limit=MOST_SHARE)
         return
     message = (
-        f"A shadow lies on {listing(cells.shaded_mirrors)}, or glass that reads cleaner than a"
-        f" washed mirror. Those cells, {100 * share:.0f} % of all in view, were left out. List what"
-        " casts it under [[obstacles]]."
+        f"A shadow lies on {listing(mirrors)}, or glass that reads cleaner than a washed mirror."
+        f" Those cells, {100 * share:.0f} % of all in view, were left out. List what casts it under"
+        " [[obstacles]]."
     )
     outcome: Outcome = "doubt" if share > MOST_SHARE else "note"
-    yield Check("shadows", outcome, message, tuple(cells.shaded_mirrors), share, MOST_SHARE)
+    yield Check("shadows", outcome, message, mirrors, value=share, limit=MOST_SHARE)
 
 
-def _share_check(code: str, share: float, finding: str, advice: str) -> Check:
-    found = f"{100 * share:.0f} % {finding}."
-    if share <= NOTABLE_SHARE:
-        return Check(code, "passed", found, (), share, MOST_SHARE)
-    return Check(
-        code, "doubt" if share > MOST_SHARE else "note", f"{found} {advice}", (), share, MOST_SHARE
-    )
+def foreign_check(counts: CellCounts) -> Iterator[Check]:
+    """Name the mirrors of which a part was left out, since it looks like no dusty mirror."""
+    mirrors = tuple(counts.foreign_mirrors)
+    if mirrors:
+        message = (
+            f"A part of {listing(mirrors)} looks like no dusty mirror, and was left out. A panel"
+            " may be missing or covered there, or a mast may stand in the way."
+        )
+        yield Check("not-mirror", "note", message, mirrors)
 
 
 def cleanliness_check(ids: Sequence[str], means: Array, threshold: float) -> Iterator[Check]:
@@ -137,4 +161,5 @@ def cleanliness_check(ids: Sequence[str], means: Array, threshold: float) -> Ite
         named = listing(f"{ids[index]} ({means[index]:.3f})" for index in dirty)
         message = f"Cleanliness is below {threshold:g} on {counted(len(dirty), 'mirror')}: {named}."
         subjects = tuple(ids[index] for index in dirty)
-        yield Check("mirrors-dirty", "defect", message, subjects, float(means[dirty[0]]), threshold)
+        worst = float(means[dirty[0]])
+        yield Check("mirrors-dirty", "defect", message, subjects, value=worst, limit=threshold)

@@ -1,11 +1,13 @@
-"""The photos' exposures and the flat field, against the ground and the mirrors.
+"""Hold the photos' exposures and the flat field against the ground and the mirrors.
 
-The ground's brightness changes with the soil and the direction of view, and the mirrors' with the dust and the haze.
-Only the camera changes both alike. So an input is blamed for no more than both of them show.
+The ground's brightness changes with the soil and the direction of view, and the mirrors' with the
+dust and the haze. Only the camera changes both alike. So an input is blamed for no more than both
+of them show. Changes of brightness are natural logarithms throughout.
 """
 
 from collections.abc import Iterator, Sequence
 from datetime import date
+from functools import partial
 
 import numpy as np
 
@@ -14,18 +16,24 @@ from skymetrology.errors import counted, listing
 from skymetrology.numeric import Array
 from skymetrology.plant.camera import Camera
 from skymetrology.processor.soiling.brightness import Brightness, off_axis
-from skymetrology.processor.soiling.flown import Flown, finite_median
-from skymetrology.processor.soiling.observe import tile_centres
+from skymetrology.processor.soiling.ground import tile_centres
+from skymetrology.processor.soiling.placed import PlacedFlight, finite_median
 
+# A photographer's stop is a factor of two.
 STOP = float(np.log(2))
-EXPOSURE_TOLERANCE = STOP / 6  # half of a camera's smallest step
-GROUND_TOLERANCE = STOP / 2  # where the ground is the only witness
-SAME_CHANGE = (
-    STOP / 12
-)  # ground and strip that agree this well give the exposure's error beyond doubt
-MOST_SUSPECTS = 12  # photos of a day whose mirrors are asked too; each costs a fit
-CORNER_TOLERANCE = 0.1  # as a logarithm; where the mirrors usually are in a picture, it is 0.01 to 0.02 of cleanliness
-LEAST_TILES = 12  # to fit the ground's fall toward the corners
+# An exposure may be off by this, which is half of a camera's smallest step.
+EXPOSURE_TOLERANCE = STOP / 6
+# It may be off by this where only the ground, or only the strip, can show it.
+GROUND_TOLERANCE = STOP / 2
+# Ground and strip that agree this well give the exposure's error beyond doubt.
+SAME_CHANGE = STOP / 12
+# The mirrors are consulted for at most this many of a day's photos, since each costs a fit.
+MOST_SUSPECTS = 12
+# The corners may be this much brighter or darker than the middle. Where the mirrors usually are in
+# a picture, that is worth 0.01 to 0.02 of cleanliness.
+CORNER_TOLERANCE = 0.1
+# The ground must show in this many tiles, for a fit of four unknowns.
+LEAST_TILES = 12
 
 
 def shown_by_both(first: float, second: float) -> float:
@@ -33,68 +41,67 @@ def shown_by_both(first: float, second: float) -> float:
     return min(first, second, key=abs) if first * second > 0 else 0.0
 
 
-def photo_exposure_check(flown: Flown, day: date, source: str) -> Iterator[Check]:
-    """Find the photos in which the ground and the mirrors are both brighter, or both darker, than in the others."""
-    photos = np.array(flown.days[day])
-    levels = np.log(flown.ground_levels[photos])
+def photo_exposure_check(flight: PlacedFlight, day: date, source: str) -> Iterator[Check]:
+    """Find one day's photos whose ground and mirrors are both too bright, or both too dark.
+
+    ``source`` names where the exposures come from.
+    """
+    photos = flight.days[day]
+    levels = np.log(flight.ground_levels[photos])
     if np.isnan(levels).all():
         return
-    by_ground = dict(
-        zip(photos.tolist(), np.nan_to_num(levels - finite_median(levels)).tolist(), strict=True)
-    )
-    suspects = sorted(by_ground, key=lambda photo: -abs(by_ground[photo]))
-    suspects = [photo for photo in suspects if abs(by_ground[photo]) > EXPOSURE_TOLERANCE]
-    errors = {
-        flown.batch.photos[photo].name: shown_by_both(
-            by_ground[photo], _mirrors_gain(flown, day, photo)
-        )
-        for photo in suspects[:MOST_SUSPECTS]
-    }
+    changes = np.nan_to_num(levels - finite_median(levels))
+    by_ground = dict(zip(photos, changes.tolist(), strict=True))
+    suspects = [photo for photo in photos if abs(by_ground[photo]) > EXPOSURE_TOLERANCE]
+    suspects.sort(key=lambda photo: -abs(by_ground[photo]))
+
+    errors = {}
+    for photo in suspects[:MOST_SUSPECTS]:
+        by_mirrors = _mirrors_gain(flight, day, photo)
+        errors[flight.batch.photos[photo].name] = shown_by_both(by_ground[photo], by_mirrors)
     wrong = {name: error for name, error in errors.items() if abs(error) > EXPOSURE_TOLERANCE}
-    flight, limit = flown.name_on(day), EXPOSURE_TOLERANCE / STOP
+
+    flight_name = flight.name_on(day)
+    check = partial(Check, "photo-exposure", limit=EXPOSURE_TOLERANCE / STOP, unit="stops")
     if not wrong:
         unsuspected = [change for photo, change in by_ground.items() if photo not in suspects]
         largest = max(map(abs, [*errors.values(), *unsuspected]))
         message = (
-            f"The photos of {flight} are as bright as their exposures say, one against another."
+            f"The photos of {flight_name} are as bright as their exposures say, one against"
+            " another."
         )
-        yield Check("photo-exposure", "passed", message, (), largest / STOP, limit, "stops")
+        yield check("passed", message, value=largest / STOP)
         return
     named = listing((f"{name} ({np.exp(error):.2f} times)" for name, error in wrong.items()), 4)
     message = (
-        f"In {counted(len(wrong), 'photo')} of {flight}, ground and mirrors are not as bright as in"
-        f" the others: {named}. Correct the exposure in {source}. If that is right, a cloud passed"
-        " that the weather log missed."
+        f"In {counted(len(wrong), 'photo')} of {flight_name}, ground and mirrors are not as bright"
+        f" as in the others: {named}. Correct the exposure in {source}. If that is right, a cloud"
+        " passed that the weather log missed."
     )
-    yield Check(
-        "photo-exposure",
-        "doubt",
-        message,
-        tuple(wrong),
-        max(map(abs, wrong.values())) / STOP,
-        limit,
-        "stops",
-    )
+    largest = max(map(abs, wrong.values()))
+    yield check("doubt", message, tuple(wrong), value=largest / STOP)
 
 
-def _mirrors_gain(flown: Flown, day: date, photo: int) -> float:
-    """Return how much brighter a photo shows its mirrors than the other photos of them do, as a logarithm."""
-    brightness = flown.witnesses[day]
+def _mirrors_gain(flight: PlacedFlight, day: date, photo: int) -> float:
+    """Return how much brighter a photo shows its mirrors than the other photos of them do."""
+    brightness = flight.brightness[day]
     if brightness is None or photo not in brightness.photos:
-        brightness = Brightness.of(flown.samples(flown.mirrors_in[photo], day))
-    return brightness.fit(flown.suns).photo_terms.get(photo, 0.0) if brightness else 0.0
+        brightness = Brightness.of(flight.samples(flight.mirrors_in[photo], day))
+    return brightness.fit(flight.suns).photo_terms.get(photo, 0.0) if brightness else 0.0
 
 
 def exposure_error(ground_ratio: float, sky_scale: float | None) -> float | None:
-    """Return the factor by which a measurement is too bright for its calibration, if ground and strip agree on one."""
+    """Return the factor by which a measurement is too bright for its calibration.
+
+    Returns None unless the ground and the cleaned strip both show an error, and agree on it.
+    """
     if sky_scale is None or np.isnan(ground_ratio):
         return None
-    by_ground, by_strip = float(np.log(ground_ratio)), float(np.log(sky_scale))
-    is_sure = (
-        abs(shown_by_both(by_ground, by_strip)) > EXPOSURE_TOLERANCE
-        and abs(by_ground - by_strip) < SAME_CHANGE
-    )
-    return float(np.exp((by_ground + by_strip) / 2)) if is_sure else None
+    by_ground = float(np.log(ground_ratio))
+    by_strip = float(np.log(sky_scale))
+    is_wrong = abs(shown_by_both(by_ground, by_strip)) > EXPOSURE_TOLERANCE
+    do_agree = abs(by_ground - by_strip) < SAME_CHANGE
+    return float(np.exp((by_ground + by_strip) / 2)) if is_wrong and do_agree else None
 
 
 def flight_exposure_check(
@@ -102,12 +109,12 @@ def flight_exposure_check(
 ) -> Check:
     """Hold a measurement's brightness against its calibration's.
 
-    ``ground_ratio`` is the ground's brightness now over then, or NaN. ``sky_scale`` is the same for the sky's image in
-    the cleaned strip, if the photos show that.
+    ``ground_ratio`` is the ground's brightness now over then, or NaN. ``sky_scale`` is the same for
+    the sky's image in the cleaned strip, if the photos show that. ``flight`` and ``source`` name
+    the photos and where their exposures come from.
     """
-    changes = [
-        float(np.log(ratio)) for ratio in (ground_ratio, sky_scale) if ratio and np.isfinite(ratio)
-    ]
+    ratios = [ratio for ratio in (ground_ratio, sky_scale) if ratio and np.isfinite(ratio)]
+    changes = np.log(ratios).tolist()
     if not changes:
         message = (
             f"Nothing in {flight} can be compared with its calibration, so its exposure is taken on"
@@ -115,32 +122,39 @@ def flight_exposure_check(
         )
         return Check("flight-exposure", "note", message, (source,))
     if len(changes) == 2:
-        change, tolerance, witness = (
-            shown_by_both(*changes),
-            EXPOSURE_TOLERANCE,
-            "the ground and the cleaned strip are",
-        )
+        change = shown_by_both(*changes)
+        tolerance = EXPOSURE_TOLERANCE
+        subject = "the ground and the cleaned strip are"
     else:
-        change, tolerance = changes[0], GROUND_TOLERANCE
-        witness = "the cleaned strip is" if sky_scale else "the ground is"
-    figures = abs(change) / STOP, tolerance / STOP, "stops"
+        (change,) = changes
+        tolerance = GROUND_TOLERANCE
+        subject = "the cleaned strip is" if sky_scale else "the ground is"
+    check = partial(
+        Check,
+        "flight-exposure",
+        subjects=(source,),
+        value=abs(change) / STOP,
+        limit=tolerance / STOP,
+        unit="stops",
+    )
     if abs(change) <= tolerance:
         message = f"The brightness of {flight} bears out its exposure against the calibration's."
-        return Check("flight-exposure", "passed", message, (source,), *figures)
+        return check("passed", message)
     allowed = " That was allowed for." if exposure_error(ground_ratio, sky_scale) else ""
     message = (
-        f"In {flight}, {witness} {np.exp(change):.2f} times as bright as in its calibration, for"
+        f"In {flight}, {subject} {np.exp(change):.2f} times as bright as in its calibration, for"
         f" the same exposure and daylight.{allowed} Correct the exposure of one of the two in"
         f" {source}. If both are right, the ISO, the aperture or the camera was another, or the"
         " weather log is not of that time."
     )
-    return Check("flight-exposure", "doubt", message, (source,), *figures)
+    return check("doubt", message)
 
 
 def ground_corner_term(grounds: Array, camera: Camera) -> float:
-    """Return how much brighter the ground is in the pictures' corners than in their middle, as a logarithm.
+    """Return how much brighter the ground is in the pictures' corners than in their middle.
 
-    ``grounds`` is (photo, tile). A slope across the picture is fitted too, since soil looks brighter from some sides.
+    ``grounds`` is (photo, tile). A slope across the picture is fitted too, since soil looks
+    brighter from some sides. Returns NaN if too few tiles show the ground.
     """
     logarithms = np.log(grounds)
     relative = logarithms - np.array([finite_median(tiles) for tiles in logarithms])[:, None]
@@ -149,18 +163,21 @@ def ground_corner_term(grounds: Array, camera: Camera) -> float:
     if known.sum() < LEAST_TILES:
         return np.nan
     centres = tile_centres()
-    design = np.column_stack(
-        [off_axis(centres * (camera.width, camera.height), camera), centres, np.ones(len(usual))]
-    )
-    return float(np.linalg.lstsq(design[known], usual[known])[0][0])
+    from_middle = off_axis(centres * (camera.width, camera.height), camera)
+    design = np.column_stack([from_middle, centres, np.ones(len(usual))])
+    coefficients, *_ = np.linalg.lstsq(design[known], usual[known])
+    return float(coefficients[0])
 
 
 def flat_field_check(
     by_ground: float, by_mirrors: Sequence[float], flat_field: str | None
 ) -> Check:
-    """Judge the flat field by the corner terms that remain: the ground's, and the mirrors' in each flight."""
+    """Check the named flat field by the vignetting that is left on the ground and the mirrors."""
     change = max((shown_by_both(by_ground, term) for term in by_mirrors), key=abs, default=0.0)
-    figures = ("[camera] flat_field",), abs(change), CORNER_TOLERANCE
+    subjects = ("[camera] flat_field",)
+    check = partial(
+        Check, "flat-field", subjects=subjects, value=abs(change), limit=CORNER_TOLERANCE
+    )
     if abs(change) > CORNER_TOLERANCE:
         found = (
             f"Ground and mirrors are {np.exp(change):.2f} times as bright in the photos' corners as"
@@ -175,20 +192,14 @@ def flat_field_check(
             f"{found}: {cause}. Give a raw photo of an even surface, taken with this lens and"
             " aperture."
         )
-        return Check("flat-field", "doubt", message, *figures)
+        return check("doubt", message)
     if not flat_field:
         message = (
             "There is no [camera] flat_field, so any vignetting of the lens is read as cleaner"
             " mirror toward the photos' corners."
         )
-        return Check("flat-field", "note", message, *figures)
+        return check("note", message)
     if np.isnan(by_ground) or not by_mirrors:
-        return Check(
-            "flat-field",
-            "note",
-            f"The photos cannot test the flat field, {flat_field}.",
-            figures[0],
-        )
-    return Check(
-        "flat-field", "passed", f"With {flat_field}, no vignetting is left in the photos.", *figures
-    )
+        message = f"The photos cannot test the flat field, {flat_field}."
+        return Check("flat-field", "note", message, subjects)
+    return check("passed", f"With {flat_field}, no vignetting is left in the photos.")

@@ -1,8 +1,12 @@
-"""The cleaned strips, against the calibration photos. Near the sun dust shines, so clean glass is the darkest."""
+"""Hold the cleaned strips against the calibration photos.
+
+Near the sun dust shines, so clean glass is the darkest. Brightness is a natural logarithm here.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 
@@ -12,19 +16,23 @@ from skymetrology.files.sections.soiling import CleanedSection
 from skymetrology.numeric import Array
 from skymetrology.plant.mirror import Grid
 
-CLEANED_MARGIN = 0.1  # metres inside a cleaned strip's border
-BAND_WIDTH = 0.5  # metres: the narrowest strip that the manual allows
-CLEAN_QUANTILE = 0.75  # a part is as clean as this share of its cells; a stain or a mast's image is not held against it
+# Glass counts as clean from this many metres inside a strip's border, which is placed by eye.
+CLEANED_MARGIN = 0.1
+# The cleanest glass is sought in bands of this many metres, the narrowest strip that is allowed.
+BAND_WIDTH = 0.5
+# A band counts if the photos show this share of it.
+LEAST_SEEN = 0.5
+# A part is as clean as this share of its cells, so a stain or a mast's image does not count.
+CLEAN_QUANTILE = 0.75
+# Such a quantile needs this many cells.
 LEAST_CELLS = 10
-PLAIN_CONTRAST = (
-    0.08  # of brightness, as a logarithm; a loss of about 0.05, and twice what the fit leaves
-)
-WASHED_CONTRAST = (
-    0.12  # a whole strip that is this much darker than the dust around it is no accident
-)
-DIRTY_SPOTS = (
-    0.9  # dust that leaves less cleanliness than this always shines more than a cleaned strip
-)
+# Dust plainly differs from clean glass at this contrast. That is a loss of about 0.05, and twice
+# what the fit of the brightness leaves.
+PLAIN_CONTRAST = 0.08
+# A whole strip that is this much darker than the dust around it is no accident.
+WASHED_CONTRAST = 0.12
+# Dust that leaves less cleanliness than this always shines more than a cleaned strip.
+DIRTY_SPOTS = 0.9
 
 
 @dataclass(frozen=True)
@@ -32,78 +40,93 @@ class Band:
     """A stretch across or along a mirror."""
 
     module: str
-    key: str  # "x_m" or "y_m"
-    middle: float
+    key: str  # the coordinate that places it: "x_m" or "y_m"
+    middle: float  # in that coordinate
     brightness: float
 
 
 @dataclass(frozen=True)
-class StripWitness:
-    """What the calibration photos show of the mirrors."""
+class BrightnessMaps:
+    """How brightly each cell of some mirrors shines in the calibration photos."""
 
-    brightness: Mapping[str, Array]  # by id: (y, x) as a logarithm, NaN where not seen
+    brightness: Mapping[str, Array]  # by the mirror's id: (y, x), and NaN where it is not seen
     grid: Grid
     spots_cleanliness: float  # the reflectometer's median
 
+    @classmethod
+    def of(
+        cls, cells: Array, terms: Array, grid: Grid, ids: Sequence[str], spots: Sequence[Spot]
+    ) -> Self:
+        """Lay the brightness ``terms`` of some cells, numbered through the field, on their maps."""
+        mirror, place = np.divmod(cells, grid.facet.size)
+        brightness = {}
+        for index in np.unique(mirror):
+            laid_out = np.full(grid.facet.shape, np.nan)
+            laid_out.flat[place[mirror == index]] = terms[mirror == index]
+            brightness[ids[index]] = laid_out
+        return cls(brightness, grid, float(np.median([spot.cleanliness for spot in spots])))
+
     def examine(self, strip: CleanedSection, flight: str) -> tuple[Check, CleanedSection | None]:
-        """Return the check of one listed strip, and the strip that was meant if the photos leave no doubt of it."""
+        """Check a listed strip. Also return the one that was meant, if the photos show it."""
         excess, limit = self._excess(strip)
-        figures = (strip.module,), excess, limit
+        check = partial(Check, "cleaned-strip", subjects=(strip.module,), value=excess, limit=limit)
         listed = f"[soiling] cleaned lists {_in_words(strip)}"
-        if self._looks_clean(strip):
-            return (
-                Check(
-                    "cleaned-strip", "passed", f"{listed}, and {flight} shows it clean.", *figures
-                ),
-                None,
-            )
+        if self._may_be_clean(strip):
+            return check("passed", f"{listed}, and {flight} shows it clean."), None
         if np.isnan(excess):
             listed += f", which {flight} does not show"
         else:
             listed += f", but {flight} shows dust there"
 
-        meant = [
-            other for other in self._slips_of(strip) if self._looks_clean(other, by=PLAIN_CONTRAST)
-        ]
+        meant = [other for other in self._slips_of(strip) if self._is_plainly_clean(other)]
         if len(meant) == 1:
             message = (
                 f"{listed}. It shows {_in_words(meant[0])} clean, so that was used. Correct the"
                 " campaign."
             )
-            return Check("cleaned-strip", "doubt", message, *figures), meant[0]
+            return check("doubt", message), meant[0]
         message = (
             f"{listed}. Check its module, x_m and y_m, and that it was cleaned just before the"
             " flight."
         )
-        if band := self._cleanest_band:
+        band = self._cleanest_band
+        if band:
             message += (
                 f" The cleanest glass in view is on {band.module}, around {band.key} ="
                 f" {band.middle:.1f}."
             )
-        return Check("cleaned-strip", "doubt", message, *figures), None
+        return check("doubt", message), None
 
     def _parts(self, strip: CleanedSection) -> tuple[float, float]:
         """Return the brightness of a strip, and that of the dust around it."""
-        inside = within_strip(strip, self.grid.points[..., :2], CLEANED_MARGIN)
-        own = self.brightness.get(strip.module, np.full(inside.shape, np.nan))
-        around = _quantile(own[~within_strip(strip, self.grid.points[..., :2], 0.0)], 0.5)
+        xy = self.grid.points[..., :2]
+        is_inside = within_strip(strip, xy, CLEANED_MARGIN)
+        of_mirror = self.brightness.get(strip.module, np.full(is_inside.shape, np.nan))
+        around = _quantile(of_mirror[~within_strip(strip, xy, 0.0)], 0.5)
         if np.isnan(around):  # the whole mirror is listed as cleaned
             others = [cells for name, cells in self.brightness.items() if name != strip.module]
             around = _quantile(np.array(others), 0.5)
-        return _quantile(own[inside], CLEAN_QUANTILE), around
+        return _quantile(of_mirror[is_inside], CLEAN_QUANTILE), around
 
     def _excess(self, strip: CleanedSection) -> tuple[float, float]:
-        """Return how much brighter a strip is than the cleanest band, and the limit: half way to the dust."""
+        """Return how much brighter a strip is than the cleanest band, and the limit for that.
+
+        The limit lies half way from that band to the dust around the strip.
+        """
         inside, around = self._parts(strip)
         cleanest = self._cleanest_band.brightness if self._cleanest_band else inside
         return inside - cleanest, float(np.fmax(PLAIN_CONTRAST, (around - cleanest) / 2))
 
-    def _looks_clean(self, strip: CleanedSection, by: float | None = None) -> bool:
-        """Return whether nothing is much cleaner than a strip, and the dust around is brighter, ``by`` that much."""
+    def _is_plainly_clean(self, strip: CleanedSection) -> bool:
+        """Return whether nothing is much cleaner than a strip, and the dust around it shines."""
         inside, around = self._parts(strip)
         excess, limit = self._excess(strip)
-        if by is not None:
-            return excess <= limit and around - inside > by
+        return excess <= limit and around - inside > PLAIN_CONTRAST
+
+    def _may_be_clean(self, strip: CleanedSection) -> bool:
+        """Return whether the photos do not contradict that a strip was cleaned."""
+        inside, around = self._parts(strip)
+        excess, limit = self._excess(strip)
         if around - inside > WASHED_CONTRAST:  # anything darker still is a shadow
             return True
         is_like_the_dust = self.spots_cleanliness < DIRTY_SPOTS and inside >= around
@@ -119,38 +142,31 @@ class StripWitness:
 
     @cached_property
     def _cleanest_band(self) -> Band | None:
-        bands = []
+        """The darkest band across or along any of the mirrors."""
+        bands: list[Band] = []
         for name, cells in self.brightness.items():
-            for key, places, lines in (("y_m", self.grid.y, cells), ("x_m", self.grid.x, cells.T)):
-                for middle in np.arange(places[0], places[-1], BAND_WIDTH / 2):
-                    band = lines[np.abs(places - middle) <= BAND_WIDTH / 2]
-                    if band.size and np.isfinite(band).mean() > 0.5:
-                        bands.append(
-                            Band(name, key, float(middle), _quantile(band, CLEAN_QUANTILE))
-                        )
+            bands += _bands(name, "y_m", self.grid.y, cells)
+            bands += _bands(name, "x_m", self.grid.x, cells.T)
         known = [band for band in bands if np.isfinite(band.brightness)]
         return min(known, key=lambda band: band.brightness, default=None)
 
 
-def strip_witness(
-    cells: Array, terms: Array, grid: Grid, ids: Sequence[str], spots: Sequence[Spot]
-) -> StripWitness:
-    """Lay the cells' brightness out on their mirrors. ``cells`` are numbered through the whole field."""
-    mirror, place = np.divmod(cells, grid.facet.size)
-    brightness = {}
-    for index in np.unique(mirror):
-        laid_out = np.full(grid.facet.shape, np.nan)
-        laid_out.flat[place[mirror == index]] = terms[mirror == index]
-        brightness[ids[index]] = laid_out
-    return StripWitness(brightness, grid, float(np.median([spot.cleanliness for spot in spots])))
+def _bands(module: str, key: str, places: Array, lines: Array) -> Iterator[Band]:
+    """Yield overlapping bands of a map, whose ``lines`` lie at these ``places`` in metres."""
+    for middle in np.arange(places[0], places[-1], BAND_WIDTH / 2):
+        cells = lines[np.abs(places - middle) <= BAND_WIDTH / 2]
+        if cells.size and np.isfinite(cells).mean() > LEAST_SEEN:
+            yield Band(module, key, float(middle), _quantile(cells, CLEAN_QUANTILE))
 
 
 def _quantile(values: Array, share: float) -> float:
+    """Return a quantile of the finite values, or NaN if they are too few."""
     known = values[np.isfinite(values)]
     return float(np.quantile(known, share)) if len(known) >= LEAST_CELLS else np.nan
 
 
 def _in_words(strip: CleanedSection) -> str:
+    """Return how a message names a strip."""
     whole = CleanedSection(module=strip.module)
     spans = {"x_m": (strip.x_m, whole.x_m), "y_m": (strip.y_m, whole.y_m)}
     limits = [

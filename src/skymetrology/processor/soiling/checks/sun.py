@@ -1,35 +1,38 @@
-"""The photos' times and the mirrors' angles, against where the photos show the sun.
+"""Hold the photos' times and the mirrors' angles against where the photos show the sun.
 
-Mirrors are brightest where they reflect the sky next to the sun. If the sun is put in the wrong place, one cell's views
-no longer lie on one curve over the angle from it, and they scatter several times as much.
+Mirrors are brightest where they reflect the sky next to the sun. If the sun is put in the wrong
+place, one cell's views no longer lie on one curve over the angle from it, and they scatter several
+times as much.
 """
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
+from functools import partial
 
 import numpy as np
 
-from skymetrology.checks import Check, Outcome
+from skymetrology.checks import Check
 from skymetrology.numeric import Array, dot, length
 from skymetrology.plant.site import Site
 from skymetrology.processor.soiling.brightness import Brightness
-from skymetrology.processor.soiling.flown import Flown
+from skymetrology.processor.soiling.placed import PlacedFlight
 
-SUN_TOLERANCE_DEG = (
-    2.5  # ten minutes of the clock; drives, gimbal and a lopsided aureole are each good to about 1°
-)
-CLEAR_GAIN = 1.25  # by which another sun must lessen the scatter; with one free number, chance gives a few per cent
-TILT_TOLERANCE_DEG = (
-    2.5  # between the mirrors' listed attitude and the gimbal's view of it, for the same reasons
-)
-COARSE_MINUTES, FINE_MINUTES, STEP_DAYS = (
-    20,
-    2,
-    7,
-)  # steps of the search; the best fit is about 40 minutes wide
-ZONE_MINUTES = 30  # time zones differ by multiples of this
-ZONE_TOLERANCE_MINUTES = 6  # an offset this near to such a multiple is a zone's
+# The sun may show this far from its place, which is ten minutes of the clock. The drives, the
+# gimbal and a lopsided aureole are each good to about 1°.
+SUN_TOLERANCE_DEG = 2.5
+# For the same reasons, the gimbal may see the mirrors this far from their listed angles.
+TILT_TOLERANCE_DEG = 2.5
+# Another sun must lessen the scatter by this factor. With one free number, chance gives a few
+# per cent.
+CLEAR_GAIN = 1.25
+# The search tries times in these steps, and dates in those. The best fit is about 40 minutes wide.
+COARSE_MINUTES = 20
+FINE_MINUTES = 2
+STEP_DAYS = 7
+# Time zones differ by multiples of this, and an offset so near to such a multiple is a zone's.
+ZONE_MINUTES = 30
+ZONE_TOLERANCE_MINUTES = 6
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class SunFound:
 
     @property
     def is_elsewhere(self) -> bool:
+        """Whether the photos plainly show the sun in another place than their times give."""
         return self.angle_deg > SUN_TOLERANCE_DEG and self.gain > CLEAR_GAIN
 
     @property
@@ -55,7 +59,11 @@ class SunFound:
 
 
 def find_sun(brightness: Brightness, times: Sequence[datetime], site: Site) -> SunFound:
-    """Try other times of the day, and other days of the year. ``times`` are those of all the flight's photos."""
+    """Find the offset of the clock under which the mirrors' brightness fits its model best.
+
+    Other times of the day are tried, and other days of the year. ``times`` are those of all the
+    flight's photos.
+    """
     photos = brightness.photos
 
     def suns_at(offset: timedelta) -> Array:
@@ -64,17 +72,17 @@ def find_sun(brightness: Brightness, times: Sequence[datetime], site: Site) -> S
         return suns
 
     def scatters_at(offsets: Iterable[timedelta]) -> dict[timedelta, float]:
-        tried = {offset: suns_at(offset) for offset in offsets}
-        return {
-            offset: brightness.fit(suns).scatter
-            for offset, suns in tried.items()
-            if suns[photos, 2].min() > 0
-        }
+        scatters = {}
+        for offset in offsets:
+            suns = suns_at(offset)
+            if suns[photos, 2].min() > 0:
+                scatters[offset] = brightness.fit(suns).scatter
+        return scatters
 
-    as_given, hour = timedelta(0), timedelta(hours=1)
-    scatters = scatters_at(
-        timedelta(minutes=minutes) for minutes in range(-12 * 60, 12 * 60, COARSE_MINUTES)
-    )
+    as_given = timedelta(0)
+    hour = timedelta(hours=1)
+    all_day = range(-12 * 60, 12 * 60, COARSE_MINUTES)
+    scatters = scatters_at(timedelta(minutes=minutes) for minutes in all_day)
     roughly = min(scatters, key=scatters.__getitem__)
     nearby = range(-COARSE_MINUTES + FINE_MINUTES, COARSE_MINUTES, FINE_MINUTES)
     scatters |= scatters_at(roughly + timedelta(minutes=minutes) for minutes in nearby)
@@ -96,25 +104,27 @@ def find_sun(brightness: Brightness, times: Sequence[datetime], site: Site) -> S
     )
 
 
-def sun_checks(flown: Flown, source: str) -> tuple[list[Check], dict[date, timedelta]]:
-    """Return the checks, and the offset of each day whose clock is plainly that of another time zone.
+def sun_checks(flight: PlacedFlight, source: str) -> tuple[list[Check], dict[date, timedelta]]:
+    """Check each day's clock and mirror angles. ``source`` names where the times come from.
 
-    ``source`` names where the photos' times come from.
+    Also returns the offset of each day whose clock is plainly that of another time zone. Tracking
+    mirrors get none, since they were sought at the wrong angles too.
     """
-    checks, zone_offsets = [], {}
-    for day, photos in flown.days.items():
-        brightness, flight = flown.witnesses[day], flown.name_on(day)
-        found = find_sun(brightness, flown.times, flown.site) if brightness else None
-        turn = np.median(flown.turns[photos], axis=0)
-        tilt_deg = float(
-            np.degrees(length(turn[:2]))
-        )  # a turn about the vertical is the compass's error
-        angles = angles_check(tilt_deg, found, flown.mirrors.tracking, flight, source)
+    checks = []
+    zone_offsets = {}
+    is_tracking = flight.mirrors.tracking
+    for day, photos in flight.days.items():
+        brightness = flight.brightness[day]
+        found = find_sun(brightness, flight.times, flight.site) if brightness else None
+        turn = np.median(flight.turns[photos], axis=0)
+        # A turn about the vertical is the compass's error, and does not count.
+        tilt_deg = float(np.degrees(length(turn[:2])))
+        angles = angles_check(tilt_deg, found, is_tracking, flight.name_on(day), source)
         checks.append(angles)
         if not angles.passed:
             continue
-        checks.append(clock_check(found, flight, source))
-        if found and found.is_elsewhere and found.zone_offset and not flown.mirrors.tracking:
+        checks.append(clock_check(found, flight.name_on(day), source))
+        if found and found.is_elsewhere and found.zone_offset and not is_tracking:
             zone_offsets[day] = found.zone_offset
     return checks, zone_offsets
 
@@ -122,11 +132,8 @@ def sun_checks(flown: Flown, source: str) -> tuple[list[Check], dict[date, timed
 def angles_check(
     tilt_deg: float, found: SunFound | None, is_tracking: bool, flight: str, source: str
 ) -> Check:
-    """Hold the mirrors' listed angles against the gimbal. The sun tells which of the two is wrong."""
-
-    def check(outcome: Outcome, message: str) -> Check:
-        return Check("mirror-angles", outcome, message, (), tilt_deg, TILT_TOLERANCE_DEG, "°")
-
+    """Hold the mirrors' listed angles against the gimbal. The sun tells which of them is wrong."""
+    check = partial(Check, "mirror-angles", value=tilt_deg, limit=TILT_TOLERANCE_DEG, unit="°")
     if tilt_deg <= TILT_TOLERANCE_DEG:
         return check(
             "passed", f"In {flight}, the mirrors stand at the angles that are expected of them."
@@ -152,6 +159,7 @@ def angles_check(
 
 
 def clock_check(found: SunFound | None, flight: str, source: str) -> Check:
+    """Check that the named flight's photos show the sun where their times put it."""
     if found is None or not (found.is_elsewhere or found.is_sensitive):
         message = (
             f"The views of {flight} are too alike to show where the sun stood, so its clock is"
@@ -159,11 +167,14 @@ def clock_check(found: SunFound | None, flight: str, source: str) -> Check:
         )
         return Check("photo-clock", "note", message, (source,))
 
-    def check(outcome: Outcome, message: str) -> Check:
-        return Check(
-            "photo-clock", outcome, message, (source,), found.angle_deg, SUN_TOLERANCE_DEG, "°"
-        )
-
+    check = partial(
+        Check,
+        "photo-clock",
+        subjects=(source,),
+        value=found.angle_deg,
+        limit=SUN_TOLERANCE_DEG,
+        unit="°",
+    )
     if not found.is_elsewhere:
         return check("passed", f"The photos of {flight} show the sun where their times put it.")
     seen = (
@@ -195,5 +206,6 @@ def clock_replaced(flight: str, offset: timedelta, source: str) -> Check:
 
 
 def _in_words(offset: timedelta) -> str:
+    """Return an offset as a message gives it, such as "60 minutes later"."""
     minutes = offset / timedelta(minutes=1)
     return f"{abs(minutes):.0f} minutes {'later' if minutes > 0 else 'earlier'}"

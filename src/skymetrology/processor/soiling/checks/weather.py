@@ -1,7 +1,11 @@
-"""The weather log, against the sun's course, the limits of a clear sky and the light on the ground."""
+"""Hold the weather log against the sun's course, a clear sky's limits and the light on the ground.
+
+DNI is the direct irradiance on a plane that faces the sun. DHI is the sky's on level ground.
+"""
 
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
 import numpy as np
 
@@ -11,27 +15,37 @@ from skymetrology.numeric import Array
 from skymetrology.optics.sky import SOLAR_CONSTANT, PerezSky
 from skymetrology.plant.site import Site
 
-CLOUD_SWING = 0.05  # of DNI
-STEADY_SPELL = timedelta(
-    minutes=30
-)  # in which a clear sky's DNI follows a straight line, even at a low sun
-PLAIN_DIMMING = 0.2  # of the daylight, as a logarithm; the ground cannot fail to show that much
-SUNSHINE_W_M2 = 120.0  # of DNI: the meteorologists' threshold
-NIGHT_ELEVATION_DEG = -1.0  # lower, the sun is hidden in spite of refraction
-NIGHT_READINGS = 2  # one may be a spike, or an hour's mean that is stamped with its end
-MOST_CLEARNESS = (
-    0.95  # light on the ground over that above the air; clear skies on high ground reach 0.85
-)
-LEAST_DIFFUSE = (
-    0.015  # of the light above the air; the air's molecules alone scatter twice that to the ground
-)
-MOST_DIFFUSE_RATIO = 0.5  # DHI over DNI; more is no clear sky
+# A clear sky's DNI follows a straight line for this time, even at a low sun.
+STEADY_SPELL = timedelta(minutes=30)
+# A larger swing about that line, as a share of the DNI, is a cloud.
+CLOUD_SWING = 0.05
+# The ground cannot fail to show a change of the daylight by this much, as a logarithm.
+PLAIN_DIMMING = 0.2
+# Ground that follows under this share of such a change was not under that cloud.
+LEAST_FOLLOWING = 0.5
+# Meteorologists count a DNI above this as sunshine.
+SUNSHINE_W_M2 = 120.0
+# Below this elevation the sun is hidden, in spite of refraction.
+NIGHT_ELEVATION_DEG = -1.0
+# It takes this many sunny readings at night. One may be a spike, or an hour's mean that is stamped
+# with its end.
+NIGHT_READINGS = 2
+# The ground gets at most this share of the light above the air. High, clear sites reach 0.85.
+MOST_CLEARNESS = 0.95
+# The sky gives at least this share of it. The air's molecules alone scatter twice as much down.
+LEAST_DIFFUSE = 0.015
+# A sky whose DHI is more than this share of the DNI is not clear.
+MOST_DIFFUSE_RATIO = 0.5
 
 
 def night_check(weather: Log, site: Site, times: Sequence[datetime]) -> Iterator[Check]:
-    """Look for sunshine at night, within half a day of the photos. A log of the flight's hours alone shows none."""
+    """Look for sunshine at night in the log, within half a day of the photos' times.
+
+    That shows a wrong clock, but only in a log that runs past sunrise or sunset.
+    """
     half_day = timedelta(hours=12)
-    start, end = (min(times) - half_day).timestamp(), (max(times) + half_day).timestamp()
+    start = (min(times) - half_day).timestamp()
+    end = (max(times) + half_day).timestamp()
     is_near = (weather.seconds > start) & (weather.seconds < end)
     sunny = weather.seconds[is_near & (weather.columns["dni_w_m2"] > SUNSHINE_W_M2)]
     if not len(sunny):
@@ -40,35 +54,26 @@ def night_check(weather: Log, site: Site, times: Sequence[datetime]) -> Iterator
     elevations = np.degrees(np.arcsin(site.sun(moments)[:, 2]))
     at_night = int((elevations < NIGHT_ELEVATION_DEG).sum())
     name = weather.path.name
+    check = partial(
+        Check,
+        "weather-clock",
+        subjects=(name,),
+        value=float(elevations.min()),
+        limit=NIGHT_ELEVATION_DEG,
+        unit="°",
+    )
     if at_night < NIGHT_READINGS:
-        message = f"{name} has sunshine only while the sun is up."
-        yield Check(
-            "weather-clock",
-            "passed",
-            message,
-            (name,),
-            float(elevations.min()),
-            NIGHT_ELEVATION_DEG,
-            "°",
-        )
+        yield check("passed", f"{name} has sunshine only while the sun is up.")
         return
     message = (
         f"{name} has sunshine at {moments[elevations.argmin()]:%Y-%m-%d %H:%M} UTC, with the sun "
         f"{-elevations.min():.0f}° under the horizon. Correct that log's clock or time zone."
     )
-    yield Check(
-        "weather-clock",
-        "doubt",
-        message,
-        (name,),
-        float(elevations.min()),
-        NIGHT_ELEVATION_DEG,
-        "°",
-    )
+    yield check("doubt", message)
 
 
 def irradiance_check(skies: Sequence[PerezSky], name: str, flight: str) -> Check:
-    """Hold DNI and DHI against what a clear sky can give. ``name`` is that of the weather log."""
+    """Hold DNI and DHI against what a clear sky can give. ``name`` is the weather log's."""
     dni = float(np.median([sky.dni for sky in skies]))
     dhi = float(np.median([sky.dhi for sky in skies]))
     sun_height = float(np.median([sky.sun[2] for sky in skies]))
@@ -76,8 +81,10 @@ def irradiance_check(skies: Sequence[PerezSky], name: str, flight: str) -> Check
     clearness = (dni * sun_height + dhi) / above_the_air
     given = f"{name} gives a DNI of {dni:.0f} W/m² and a DHI of {dhi:.3g} W/m² for {flight}"
 
+    check = partial(Check, "weather-irradiance", subjects=(name,))
+
     def doubt(cause: str, value: float, limit: float) -> Check:
-        return Check("weather-irradiance", "doubt", f"{given}. {cause}", (name,), value, limit)
+        return check("doubt", f"{given}. {cause}", value=value, limit=limit)
 
     if clearness > MOST_CLEARNESS:
         cause = (
@@ -94,14 +101,7 @@ def irradiance_check(skies: Sequence[PerezSky], name: str, flight: str) -> Check
     if dhi < LEAST_DIFFUSE * above_the_air:
         cause = "No sky is that dark. Check the unit of dhi_w_m2."
         return doubt(cause, dhi / above_the_air, LEAST_DIFFUSE)
-    return Check(
-        "weather-irradiance",
-        "passed",
-        f"{given}, as a clear sky does.",
-        (name,),
-        clearness,
-        MOST_CLEARNESS,
-    )
+    return check("passed", f"{given}, as a clear sky does.", value=clearness, limit=MOST_CLEARNESS)
 
 
 def cloud_checks(
@@ -109,11 +109,14 @@ def cloud_checks(
 ) -> Iterator[Check]:
     """Look for clouds in the log, and ask the ground in the photos whether they were there.
 
-    ``daylight`` is the log's at each photo's time, and ``ground_levels`` the ground's brightness over it.
+    ``daylight`` is the log's irradiance on level ground at each photo's time, and
+    ``ground_levels`` is the ground's brightness over that.
     """
-    name, largest = weather.path.name, 0.0
+    name = weather.path.name
+    largest = 0.0
     for photos in _spells(times):
-        start, end = times[photos[0]], times[photos[-1]]
+        start = times[photos[0]]
+        end = times[photos[-1]]
         swing = weather.swing("dni_w_m2", start, end)
         largest = max(largest, swing)
         if swing <= CLOUD_SWING:
@@ -129,10 +132,10 @@ def cloud_checks(
                 f"Clouds passed {when}: DNI swung by {100 * swing:.0f} %. Fly again under a clear"
                 " sky."
             )
-        yield Check("clear-sky", "doubt", message, (name,), swing, CLOUD_SWING)
+        yield Check("clear-sky", "doubt", message, (name,), value=swing, limit=CLOUD_SWING)
     if largest <= CLOUD_SWING:
         message = f"DNI was steady during the photos from {min(times):%Y-%m-%d %H:%M} on."
-        yield Check("clear-sky", "passed", message, (name,), largest, CLOUD_SWING)
+        yield Check("clear-sky", "passed", message, (name,), value=largest, limit=CLOUD_SWING)
 
 
 def _ground_stays_lit(daylight: Array, ground_levels: Array) -> bool:
@@ -142,7 +145,8 @@ def _ground_stays_lit(daylight: Array, ground_levels: Array) -> bool:
     if len(logged) < 3 or np.ptp(logged) < PLAIN_DIMMING:
         return False
     seen = np.log(ground_levels[known]) + logged
-    return bool(np.polyfit(logged, seen, 1)[0] < 0.5)
+    slope, _ = np.polyfit(logged, seen, 1)
+    return bool(slope < LEAST_FOLLOWING)
 
 
 def _spells(times: Sequence[datetime]) -> list[list[int]]:

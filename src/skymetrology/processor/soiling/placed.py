@@ -1,4 +1,4 @@
-"""The photos of one folder, once they are placed: what is needed of them without loading their observations."""
+"""Hold what is needed of a flight's placed photos, without their observations in memory."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -22,13 +22,14 @@ from skymetrology.processor.soiling.brightness import Brightness, Samples, sampl
 from skymetrology.processor.soiling.observe import Observation
 from skymetrology.processor.soiling.readings import photos_by_day, skies_of
 
-WITNESS_MIRRORS = (
-    3  # of each day, those that most photos show; they stand for the field in the checks
-)
+# In the checks, this many of each day's mirrors stand for the field: those that most photos show.
+CHECKED_MIRRORS = 3
 
 
 @dataclass(frozen=True)
-class Flown:
+class PlacedFlight:
+    """The usable photos of one folder, which may span several days. They are known by number."""
+
     kind: str  # "calibration" or "measurement"
     placement: Placement[Observation]
     site: Site
@@ -36,10 +37,10 @@ class Flown:
     grids: Grids
     weather: Log
     times: list[datetime]
-    suns: Array  # (photo, 3)
-    grounds: Array  # (photo, tile): red per unit of exposure
-    turns: Array  # (photo, 3): see `_turn`
-    mirrors_in: list[list[int]]  # by photo
+    suns: Array  # (photo, enu): the direction to the sun
+    grounds: Array  # (photo, tile): the ground's red, per second of exposure
+    turns: Array  # (photo, enu): how far the mirrors seem turned; see `_turn`
+    mirrors_in: list[list[int]]  # for each photo, the indices of the mirrors that it shows
 
     @classmethod
     def of(
@@ -51,6 +52,7 @@ class Flown:
         grids: Grids,
         weather: Log,
     ) -> Self:
+        """Read every observation once, and keep these few facts of each."""
         times, suns, grounds, turns, mirrors_in = [], [], [], [], []
         for observation in placement.batch.observations():
             times.append(observation.time)
@@ -74,10 +76,12 @@ class Flown:
 
     @property
     def batch(self) -> Batch[Observation]:
+        """The photos and their stored observations."""
         return self.placement.batch
 
     @cached_property
     def skies(self) -> list[PerezSky]:
+        """Each photo's sky, from the weather log."""
         return skies_of(self.times, list(self.suns), self.weather) if self.times else []
 
     @cached_property
@@ -90,11 +94,16 @@ class Flown:
         """Each day's photos."""
         return photos_by_day(self.site, self.times)
 
+    def times_on(self, day: date) -> list[datetime]:
+        """Return the times of one day's photos."""
+        return [self.times[photo] for photo in self.days[day]]
+
     def name_on(self, day: date) -> str:
         """Return what messages call one day's photos."""
         return f"the {self.kind} flight of {day}"
 
     def showing(self, mirrors: Iterable[int]) -> list[int]:
+        """Return the photos that show any of these mirrors."""
         return sorted({photo for index in mirrors for photo in self.photos_of.get(index, ())})
 
     def most_seen(self, photos: Sequence[int], count: int) -> list[int]:
@@ -104,17 +113,19 @@ class Flown:
         return [int(index) for index in mirrors[np.argsort(-views, kind="stable")[:count]]]
 
     def samples(self, objects: Sequence[int], day: date) -> Samples:
+        """Load all that one day's photos show of these mirrors."""
         photos = sorted(set(self.showing(objects)) & set(self.days[day]))
         observations = dict(zip(photos, self.batch.observations(photos), strict=True))
         return samples_of(observations, objects, self.mirrors, self.grids)
 
     @cached_property
-    def witnesses(self) -> dict[date, Brightness | None]:
-        """For each day, the brightness of its best seen mirrors; None where no cell is seen often enough."""
-        mirrors = {
-            day: self.most_seen(photos, WITNESS_MIRRORS) for day, photos in self.days.items()
-        }
-        return {day: Brightness.of(self.samples(mirrors[day], day)) for day in self.days}
+    def brightness(self) -> dict[date, Brightness | None]:
+        """Each day's model of its best seen mirrors; None where few cells have several views."""
+        models = {}
+        for day, photos in self.days.items():
+            mirrors = self.most_seen(photos, CHECKED_MIRRORS)
+            models[day] = Brightness.of(self.samples(mirrors, day))
+        return models
 
     @cached_property
     def daylight(self) -> Array:
@@ -123,7 +134,7 @@ class Flown:
 
     @cached_property
     def ground_levels(self) -> Array:
-        """Each photo's ground per unit of exposure and of daylight. It depends on the camera and the soil alone."""
+        """Each photo's ground over the daylight, which depends on the camera and the soil alone."""
         levels = [finite_median(tiles) for tiles in self.grounds]
         return np.asarray(np.array(levels) / self.daylight)
 
@@ -135,11 +146,16 @@ def finite_median(values: Array) -> float:
 
 
 def _turn(observation: Observation) -> Array:
-    """Return the rotation vector, in the site frame, from the mirrors' listed attitude to the one recorded."""
+    """Return how far the mirrors stand from their listed angles, if the gimbal's angles are right.
+
+    This is a rotation vector in the site frame, as the median over the photo's mirrors. The fit may
+    have turned the camera or the mirrors, so both of its turns count.
+    """
     registration = observation.registration
-    fitted_to_recorded = registration.fix.view.camera_to_site @ registration.view.camera_to_site.T
-    found = registration.outlined
-    listed_to_fitted = (
-        registration.field.object_to_site[found] @ registration.listed.object_to_site[found].mT
-    )
-    return np.asarray(np.median(rotation_vector(fitted_to_recorded @ listed_to_fitted), axis=0))
+    recorded_camera = registration.fix.view.camera_to_site
+    fitted_to_recorded = recorded_camera @ registration.view.camera_to_site.T
+    fitted_mirrors = registration.field.object_to_site[registration.outlined]
+    listed_mirrors = registration.listed.object_to_site[registration.outlined]
+    listed_to_fitted = fitted_mirrors @ listed_mirrors.mT
+    turns = rotation_vector(fitted_to_recorded @ listed_to_fitted)
+    return np.asarray(np.median(turns, axis=0))

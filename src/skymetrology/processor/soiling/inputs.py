@@ -1,4 +1,4 @@
-"""What all steps of the soiling method share."""
+"""Hold the inputs that all steps of the soiling method share."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -18,13 +18,15 @@ from skymetrology.plant.grids import Grids
 from skymetrology.plant.sightlines import Mirrors
 from skymetrology.plant.site import Site
 from skymetrology.processor.soiling.checks.strips import CLEANED_MARGIN
-from skymetrology.processor.soiling.flown import Flown
-from skymetrology.processor.soiling.readings import Flight
+from skymetrology.processor.soiling.placed import PlacedFlight
+from skymetrology.processor.soiling.readings import ObservedPhotos
 from skymetrology.processor.soiling.views import Strips
 
 
 @dataclass(frozen=True)
-class Job:
+class Inputs:
+    """A soiling campaign with its mirrors, their grids of cells, and its weather log."""
+
     campaign: FlightCampaign
     mirrors: Mirrors
     grids: Grids
@@ -32,10 +34,12 @@ class Job:
 
     @property
     def options(self) -> SoilingSection:
+        """The campaign's [soiling] section."""
         return self.campaign.required_soiling
 
     @cached_property
     def site(self) -> Site:
+        """The site's frame, which also gives the sun and the solar day."""
         return self.campaign.site.build()
 
     @property
@@ -46,34 +50,37 @@ class Job:
 
     @cached_property
     def strips(self) -> dict[int, Array]:
-        """For each mirror with a cleaned part, which of its cells are clean."""
-        return cleaned_cells(
-            self.campaign, self.mirrors.parked, self.grids.common.points[..., :2], CLEANED_MARGIN
-        )
+        """For the index of each mirror that has a cleaned strip, which cells (y, x) are clean."""
+        return self._within_strips(CLEANED_MARGIN)
 
     @cached_property
     def cleaned(self) -> Strips:
         """The strips' cells, numbered through the whole field."""
+        return Strips(
+            clean=self._numbered(self.strips),
+            touched=self._numbered(self._within_strips(-CLEANED_MARGIN)),
+        )
 
-        def cells_within(margin: float) -> Array:
-            by_mirror = cleaned_cells(
-                self.campaign, self.mirrors.parked, self.grids.common.points[..., :2], margin
-            )
-            cells = [
-                index * self.grids.size + np.flatnonzero(is_inside)
-                for index, is_inside in by_mirror.items()
-            ]
-            return np.concatenate([np.zeros(0, int), *cells])
+    def _within_strips(self, margin: float) -> dict[int, Array]:
+        """Return the cells that lie more than ``margin`` metres inside a strip, by mirror."""
+        xy = self.grids.common.points[..., :2]
+        return cleaned_cells(self.campaign, self.mirrors.parked, xy, margin)
 
-        return Strips(clean=cells_within(CLEANED_MARGIN), touched=cells_within(-CLEANED_MARGIN))
+    def _numbered(self, masks: dict[int, Array]) -> Array:
+        """Return the numbers in the whole field of the cells that each mirror's mask marks."""
+        cells = [index * self.grids.size + np.flatnonzero(mask) for index, mask in masks.items()]
+        return np.concatenate([np.zeros(0, int), *cells])
 
     def with_strips(self, strips: Iterable[CleanedSection]) -> Self:
+        """Return the inputs with these strips in place of those that the campaign lists."""
         options = self.options.model_copy(update={"cleaned": tuple(strips)})
         return replace(self, campaign=self.campaign.model_copy(update={"soiling": options}))
 
-    def by_day(self, flown: Flown, dust: Dust, photos: Iterable[int]) -> dict[date, Flight]:
+    def by_day(
+        self, flight: PlacedFlight, dust: Dust, photos: Iterable[int]
+    ) -> dict[date, ObservedPhotos]:
         """Load these photos' observations, and divide them into days."""
         chosen = list(photos)
-        observations = list(flown.batch.observations(chosen))
-        skies = [flown.skies[photo] for photo in chosen]
-        return Flight(observations, skies, self.mirrors, self.grids, dust).by_day(self.site)
+        observations = list(flight.batch.observations(chosen))
+        skies = [flight.skies[photo] for photo in chosen]
+        return ObservedPhotos(observations, skies, self.mirrors, self.grids, dust).by_day(self.site)
