@@ -1,4 +1,4 @@
-"""The report and the tables of a soiling result."""
+"""Build the report and the tables of a soiling result."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -37,7 +37,10 @@ from skymetrology.reports.results.washing import (
     washing_actions,
 )
 
+# The report shows the maps of this many of the dirtiest mirrors, so that it stays small.
 MOST_CARDS = 48
+# A map that is this many times as long as it is wide is shown lying on its side.
+LYING_ASPECT = 1.5
 _FILES = {
     LOOPS_TABLE: "for the washing crew: every loop, the dirtiest first",
     MIRRORS_TABLE: "every mirror, the dirtiest first",
@@ -55,6 +58,7 @@ _LOOPS_NOTE = (
 
 
 def tables(result: xr.Dataset) -> dict[str, Columns]:
+    """Return the result's tables by their file names: of mirrors, panels, rows and any loops."""
     ids = result["module"].values
     panels: Columns = {
         "id": np.repeat(ids, result.sizes["panel"]),
@@ -72,12 +76,13 @@ def tables(result: xr.Dataset) -> dict[str, Columns]:
 
 
 def _mirrors(result: xr.Dataset) -> Columns:
+    """Return the table of mirrors, the dirtiest first. Older results lack some of its columns."""
     means = result["cleanliness_mean"].values
     order = np.argsort(means, kind="stable")  # NaN comes last
+    ranks = np.arange(1, len(means) + 1, dtype=object)
+    ranks[np.isnan(means[order])] = None
     columns = {
-        "order": np.where(
-            np.isfinite(means[order]), np.arange(1, len(means) + 1, dtype=object), np.array(None)
-        ),
+        "order": ranks,
         "id": result["module"].values[order],
         "row": result["row"].values[order],
         "cleanliness": means[order].round(4),
@@ -94,8 +99,10 @@ def _mirrors(result: xr.Dataset) -> Columns:
 
 
 def _rows(result: xr.Dataset) -> Columns:
+    """Return the table of rows, the dirtiest first."""
     names, row = np.unique(result["row"].values, return_inverse=True)
-    means = np.array([finite_mean(result["cleanliness_mean"].values[run]) for run in by_label(row)])
+    mirror_means = result["cleanliness_mean"].values
+    means = np.array([finite_mean(mirror_means[members]) for members in by_label(row)])
     order = np.argsort(means, kind="stable")
     return {
         "row": names[order],
@@ -105,11 +112,10 @@ def _rows(result: xr.Dataset) -> Columns:
 
 
 def report(result: xr.Dataset) -> Report:
+    """Return the report: what to wash, the field's map, the lists, and the dirtiest mirrors."""
     findings = SoilingResult.of(result)
-    dirtiest = np.argsort(result["cleanliness_mean"].values, kind="stable")[
-        : min(MOST_CARDS, findings.measured)
-    ]
-    shown = result.isel(module=dirtiest)
+    dirtiest_first = np.argsort(result["cleanliness_mean"].values, kind="stable")
+    shown = result.isel(module=dirtiest_first[: min(MOST_CARDS, findings.measured)])
     maps = shown["cleanliness"].values
     if "cleanliness_at_most" in shown:
         maps = np.where(np.isfinite(maps), maps, shown["cleanliness_at_most"].values)
@@ -132,13 +138,8 @@ def report(result: xr.Dataset) -> Report:
         (f"± {number_text(findings.cleanliness_uncertainty, 3)}", "uncertainty of a cell"),
     ]
     if "loop" in result.dims:
-        headlines.insert(
-            0,
-            (
-                f"{int(result['loop_cleanliness'].count())} of {result.sizes['loop']}",
-                "loops measured",
-            ),
-        )
+        measured_loops = int(result["loop_cleanliness"].count())
+        headlines.insert(0, (f"{measured_loops} of {result.sizes['loop']}", "loops measured"))
     written = tables(result)
     return Report(
         title="Mirror cleanliness",
@@ -151,41 +152,43 @@ def report(result: xr.Dataset) -> Report:
 
 
 def _field_map(result: xr.Dataset, findings: SoilingResult) -> FieldMap:
-    ids, means = result["module"].values.tolist(), result["cleanliness_mean"].values
+    """Return the map of the field, coloured by each mirror's mean or by each loop's."""
+    ids = result["module"].values.tolist()
+    means = result["cleanliness_mean"].values
     texts = [
         findings.not_measured.get(name) or f"cleanliness {mean:.3f}"
         for name, mean in zip(ids, means, strict=True)
     ]
-    loops = None
-    if "loop" in result.dims:
-        names = result["loop"].values.tolist()
-        values = dict(zip(names, result["loop_cleanliness"].values.tolist(), strict=True))
-        sigmas = dict(
-            zip(names, result["loop_cleanliness_uncertainty"].values.tolist(), strict=True)
-        )
-        measured = [name for name in names if np.isfinite(values[name])]
-        loop_texts = {
-            name: f"cleanliness {plus_minus(values[name], sigmas[name], '', 3)}"
-            for name in measured
-        }
-        loops = Groups("loop", result["module_loop"].values.tolist(), loop_texts, values)
     return field_map(
         ids,
         result["footprint"].values,
         means,
         texts,
-        cleanliness_scale(means),
-        unflown(result),
-        loops,
+        scale=cleanliness_scale(means),
+        unflown=unflown(result),
+        groups=_loop_groups(result) if "loop" in result.dims else None,
     )
 
 
-def _loops_section(result: xr.Dataset, findings: SoilingResult) -> Section:
-    measured = int(result["loop_cleanliness"].count())
-    listed = {
-        name: np.array(values)[:measured]
-        for name, values in loops_table(result, findings.cleaning_threshold).items()
+def _loop_groups(result: xr.Dataset) -> Groups:
+    """Return each loop's value and caption for the field's map."""
+    names = result["loop"].values.tolist()
+    means = result["loop_cleanliness"].values.tolist()
+    sigmas = result["loop_cleanliness_uncertainty"].values.tolist()
+    texts = {
+        name: f"cleanliness {plus_minus(mean, sigma, '', 3)}"
+        for name, mean, sigma in zip(names, means, sigmas, strict=True)
+        if np.isfinite(mean)
     }
+    values = dict(zip(names, means, strict=True))
+    return Groups("loop", result["module_loop"].values.tolist(), texts, values)
+
+
+def _loops_section(result: xr.Dataset, findings: SoilingResult) -> Section:
+    """Return the washing crew's list, without the loops that were not measured."""
+    measured = int(result["loop_cleanliness"].count())
+    table = loops_table(result, findings.cleaning_threshold)
+    listed = {name: np.array(values)[:measured] for name, values in table.items()}
     columns = {
         "order": listed["order"],
         "loop": listed["loop"],
@@ -200,6 +203,7 @@ def _loops_section(result: xr.Dataset, findings: SoilingResult) -> Section:
 
 
 def _mirrors_section(result: xr.Dataset, findings: SoilingResult) -> Section:
+    """Return the list of the measured mirrors, and that of the rows where no loops are known."""
     listed = {
         name: np.array(values)[: findings.measured] for name, values in _mirrors(result).items()
     }
@@ -217,19 +221,21 @@ def _mirrors_section(result: xr.Dataset, findings: SoilingResult) -> Section:
 
 
 def _cards(shown: xr.Dataset, maps: Array, scale: Scale) -> Cards:
+    """Return a card for each of these mirrors, with its map (y, x) and its mean."""
     view = "from the front"
-    if shown.sizes["y"] > 1.5 * shown.sizes["x"]:
-        maps, view = maps.mT, "y to the right, x up"
-    cards = [
-        Card(str(name), [scale.map(cells, view)], [("mean", f"{mean:.3f}")])
-        for name, cells, mean in zip(
-            shown["module"].values, maps, shown["cleanliness_mean"].values, strict=True
-        )
-    ]
+    if shown.sizes["y"] > LYING_ASPECT * shown.sizes["x"]:
+        maps = maps.mT
+        view = "y to the right, x up"
+    names = shown["module"].values
+    means = shown["cleanliness_mean"].values
+    cards = []
+    for name, cells, mean in zip(names, maps, means, strict=True):
+        cards.append(Card(str(name), [scale.map(cells, view)], [("mean", f"{mean:.3f}")]))
     return Cards(cards)
 
 
 def _days_section(days: Sequence[DayEntry]) -> Section:
+    """Return the table of a measurement's days, each with its calibration."""
     columns: Columns = {
         "day": [day.day for day in days],
         "photos": [day.photos for day in days],
@@ -241,7 +247,9 @@ def _days_section(days: Sequence[DayEntry]) -> Section:
 
 
 def _spots_section(spots: SpotCheck) -> Section:
-    given, found = np.array(spots.reflectometer, float), np.array(spots.photos, float)
+    """Return the plot of the cleanliness by the photos against that by the reflectometer."""
+    given = np.array(spots.reflectometer, float)
+    found = np.array(spots.photos, float)
     figure = new_figure(3.6, 4.2)
     axes = figure.subplots()
     axes.axline((1, 1), slope=1, color="0.7", lw=1)

@@ -1,4 +1,4 @@
-"""The washing crew's list, and the actions that open a soiling report."""
+"""Build the washing crew's list, and the actions that open a soiling report."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -11,36 +11,48 @@ from skymetrology.files.output import Columns
 from skymetrology.numeric import Array
 from skymetrology.reports.page import MOST_ACTIONS, Action
 
-LOOPS_TABLE, MIRRORS_TABLE = "washing.csv", "cleaning-order.csv"
-NAMED = 6  # in an action, before the rest is left to the table
+LOOPS_TABLE = "washing.csv"
+MIRRORS_TABLE = "cleaning-order.csv"
+# An action names this many loops or mirrors, and leaves the rest to the table.
+NAMED = 6
 
 
 @dataclass(frozen=True)
 class WashingOrder:
-    """The units that are washed as one, the dirtiest first: loops where they are known, or else mirrors."""
+    """The units that are washed as one, the dirtiest first: loops if known, or else mirrors."""
 
-    noun: str
-    table: str
-    order: Array  # of the result's loops or modules; those that were not measured come last
+    noun: str  # what a unit is called
+    table: str  # the file that lists them
+    order: Array  # indices of the result's loops or modules; those not measured come last
     names: Array
     cleanliness: Array
-    mirrors: Array  # how many each has
+    mirrors: Array  # how many each unit has
 
     @classmethod
     def of(cls, result: xr.Dataset) -> Self:
-        if "loop" in result.dims:
-            noun, table, means = "loop", LOOPS_TABLE, result["loop_cleanliness"].values
+        """Return the order in which a soiling result's units should be washed."""
+        has_loops = "loop" in result.dims
+        if has_loops:
             names = result["loop"].values
+            means = result["loop_cleanliness"].values
             mirrors = (result["module_loop"].values == names[:, None]).sum(1)
         else:
-            noun, table, means = "mirror", MIRRORS_TABLE, result["cleanliness_mean"].values
-            names, mirrors = result["module"].values, np.ones(len(means), int)
+            names = result["module"].values
+            means = result["cleanliness_mean"].values
+            mirrors = np.ones(len(means), int)
         order = np.argsort(means, kind="stable")
-        return cls(noun, table, order, names[order], means[order], mirrors[order])
+        return cls(
+            noun="loop" if has_loops else "mirror",
+            table=LOOPS_TABLE if has_loops else MIRRORS_TABLE,
+            order=order,
+            names=names[order],
+            cleanliness=means[order],
+            mirrors=mirrors[order],
+        )
 
     @property
     def gains(self) -> Array:
-        """The light that washing each would add, as a share of what all measured ones now reflect."""
+        """The light that washing each unit would add, as a share of what all measured ones give."""
         reflected = max(float(np.nansum(self.mirrors * self.cleanliness)), 1e-9)
         return np.asarray(self.mirrors * np.maximum(1 - self.cleanliness, 0) / reflected)
 
@@ -65,7 +77,7 @@ def loops_table(result: xr.Dataset, threshold: float) -> Columns:
 
 
 def washing_actions(result: xr.Dataset, threshold: float) -> list[Action]:
-    """Divide what is dirtier than the threshold into a few rounds of washing, the most valuable first."""
+    """Divide what is below the threshold into a few rounds of washing, the most valuable first."""
     washing = WashingOrder.of(result)
     dirty = np.flatnonzero(washing.cleanliness < threshold)
     rounds = [members for members in np.array_split(dirty, MOST_ACTIONS) if len(members)]
@@ -75,7 +87,9 @@ def washing_actions(result: xr.Dataset, threshold: float) -> list[Action]:
 
 
 def _action(washing: WashingOrder, members: Array, gain: float) -> Action:
-    names, values = washing.names[members].tolist(), washing.cleanliness[members]
+    """Return one round of washing. ``members`` are its places in the order, from 0."""
+    names = washing.names[members].tolist()
+    values = washing.cleanliness[members]
     if len(members) == 1:
         what = f"Wash {washing.noun} {names[0]}"
         detail = f"Its cleanliness is {values[0]:.3f}."
