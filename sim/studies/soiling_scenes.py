@@ -11,6 +11,7 @@ import numpy as np
 
 from sim.rehearsal import chosen_runs, rehearse
 from skymetrology.files.results import checks_of
+from skymetrology.files.sections.common import SimulationSection
 from skymetrology.numeric import rms
 
 DESIGN = {
@@ -73,6 +74,13 @@ SCENES = {
     },
 }
 
+# The example through a worse camera. With half the light, the relative noise is √2 times as large.
+USUAL = SimulationSection()
+WORSE_CAMERAS = {
+    "twice the blur": {"simulation.blur_px": 2 * USUAL.blur_px},
+    "a stop less light": {"simulation.noise": 2**0.5 * USUAL.noise},
+}
+
 
 def errors_of(result, truth, name="cleanliness"):
     """Return a variable's errors and stated uncertainties, wherever result and truth have it."""
@@ -90,9 +98,10 @@ def in_words(pairs):
 
 def main():
     cells, means = [], []
-    for scene, seed in chosen_runs(__doc__, SCENES):
+    scenes = SCENES | WORSE_CAMERAS
+    for scene, seed in chosen_runs(__doc__, scenes):
         with tempfile.TemporaryDirectory() as folder:
-            result, truth, _ = rehearse("soiling", folder, SCENES[scene], seed)
+            result, truth, _ = rehearse("soiling", folder, scenes[scene], seed)
         cells.append(errors_of(result, truth))
         means.append(errors_of(result, truth, "cleanliness_mean"))
         cell_errors, _ = cells[-1]
