@@ -182,7 +182,8 @@ class Settings:
         """Put all that was typed into the campaign. Raise `InputError` if any of it is wrong."""
         for entry in self._entries.values():
             entry.commit()
-        if errors := self.errors():
+        errors = self.errors()
+        if errors:
             raise InputError(errors[0])
 
     def errors(self) -> list[str]:
