@@ -43,7 +43,9 @@ def report(plan: FlightPlan[SoilingPlan]) -> Report:
     left_out = (
         f"Points of the meander that are not safe, and so left out: {findings.unsafe_points}."
     )
-    coverage = [left_out, by_mirror] if findings.unsafe_points else [by_mirror]
+    coverage = Section(
+        "Predicted coverage", [left_out, by_mirror] if findings.unsafe_points else [by_mirror]
+    )
     measured = set(measured_ids)
     return plan_report(
         plan,
@@ -55,7 +57,7 @@ def report(plan: FlightPlan[SoilingPlan]) -> Report:
         conditions=Section(
             "Where and when the dust shows", [_sphere_and_day(plan), _IF_LATE, if_late]
         ),
-        predictions=[*_spots_section(findings), Section("Predicted coverage", list(coverage))],
+        predictions=[*_spots_section(findings), coverage],
     )
 
 
