@@ -105,10 +105,10 @@ def set_out_lines(
     field = Field(tuple(ids), trough.mirror, np.vstack(pivots), object_to_site)
 
     first_bearing_deg = np.degrees(azimuths[0]).round(1) % 360
+    totals = f"{counted(len(ids), 'module')} were set out in {counted(len(counts), 'collector')}"
     lines.account.note(
-        f"{counted(len(ids), 'module')} were set out in {counted(len(counts), 'collector')}, "
-        f"{np.median(pitches):.2f} m apart, with {design.drive_gap_m:g} m more at each drive. "
-        f"Those of {lines.names[0]} count toward {first_bearing_deg:.1f}°."
+        f"{totals}, {np.median(pitches):.2f} m apart, with {design.drive_gap_m:g} m more at each "
+        f"drive. Those of {lines.names[0]} count toward {first_bearing_deg:.1f}°."
     )
     names = [lines.names[collector] for collector in collector_of_module]
     loops = [lines.loops[collector] for collector in collector_of_module]

@@ -81,8 +81,6 @@ Id = Annotated[
 TimeZone = Annotated[str, AfterValidator(_known_zone)]
 CoordinateSystem = Annotated[str, AfterValidator(_known_system)]
 CampaignPath = Annotated[Path, BeforeValidator(_beside_campaign)]
-Positive = Annotated[float, Field(gt=0)]
-NotNegative = Annotated[float, Field(ge=0)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Count = Annotated[int, Field(ge=1, le=100_000_000)]
 FocalLength = Annotated[float, Field(ge=0.5, allow_inf_nan=True)]
