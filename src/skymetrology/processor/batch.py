@@ -1,11 +1,15 @@
-"""The frames stage: each picture becomes small observations, and those that cannot be used are accounted for."""
+"""The frames stage: each picture becomes small observations, or is skipped with a reason.
+
+This module runs in the coordinating process. It chooses the pictures, hands them out as tasks and
+gathers the outcomes. The work on the pixels is in `measuring`.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,6 +23,7 @@ from skymetrology.numeric import Array
 from skymetrology.processor.forecast import Forecast, announce_forecast
 from skymetrology.processor.frames import (
     Flight,
+    Frame,
     clock_seconds,
     flights_of,
     located,
@@ -39,14 +44,17 @@ from skymetrology.processor.pose import scouting
 from skymetrology.processor.pose.fixes import Fix, Search
 from skymetrology.processor.pose.scouting import Guess
 from skymetrology.processor.pose.survey import Survey
-from skymetrology.processor.runs import chosen_shots, run_of, runs_of
+from skymetrology.processor.runs import chosen_shots, sequence_of, sequences_of
 from skymetrology.processor.stages import Failure, Outcome, current_job, run_stage
 from skymetrology.processor.store import Part, Saved
 
+# A fix is reported as weak if its stated sigma is more than this many times the best photo's.
+WEAK_FIX_RATIO = 3.0
+
 Observation = TypeVar("Observation", bound=Placed)
 Value = TypeVar("Value")
+# A function that returns a flight's searches, each with the objects that it is meant to show.
 Aim = Callable[[list[Search]], list[Search]]
-WEAK_FIX_RATIO = 3.0  # of the flight's best stated position uncertainty
 
 
 @dataclass(frozen=True)
@@ -55,59 +63,62 @@ class Keyframe(Generic[Observation]):
 
     photo: Photo
     fix: Fix
-    flight: int
+    flight: int  # its flight's number in the batch
     sighted: Sighted
-    observation: Part[Observation]
+    observation: Part[Observation]  # what the method measured in it, still in the store
 
 
 @dataclass
 class FrameCounts:
     """What became of the videos' frames that are not keyframes."""
 
-    unneeded: int = 0  # they would have added nothing
-    followed: int = 0
-    damaged: list[str] = field(default_factory=list)  # by name
-    wanted: int = 0  # all pictures that were to be measured
+    unneeded: int = 0  # those that were not chosen, since they would have added nothing
+    followed: int = 0  # those that were used between keyframes
+    damaged: list[str] = field(default_factory=list)  # the names of those that did not decode
+    wanted: int = 0  # all pictures that were to be measured, photos and keyframes included
 
 
 @dataclass(frozen=True)
 class Batch(Generic[Observation]):
-    """The outcome of the frames stage. The observations stay in the store until a task needs them."""
+    """The outcome of the frames stage. The observations stay in the store until they are needed.
+
+    A photo's number is its place among `keyframes`, and an object's is its index in the layout.
+    """
 
     keyframes: list[Keyframe[Observation]]
-    skipped: dict[str, str]  # the reason, by name
-    decode: Decoder | None
-    guesses: list[Guess]  # where each flight found the layout
-    aircraft: list[int]  # of each flight
-    sweeps: dict[int, list[Part[Any]]]  # by object
-    damaged_sweeps: set[int]  # the objects whose sweep lacks damaged frames
-    missed: list[
-        Array
-    ]  # for each picture in which no outline was found, the objects that were looked for
+    skipped: dict[str, str]  # why each picture that is left out cannot be used, by its name
+    decode: Decoder | None  # as in `Measurer`
+    guesses: list[Guess]  # for each flight, where it found the layout
+    aircraft: list[int]  # for each flight, which drone flew it
+    sweeps: dict[int, list[Part[Any]]]  # by object; see `Sweeper`
+    damaged_sweeps: set[int]  # the objects with a sweep in which frames did not decode
+    missed: list[Array]  # for each picture without any outline, the objects that were looked for
     counts: FrameCounts
     warnings: Sequence[str] = ()  # about what the photos recorded
 
     @cached_property
     def photos(self) -> list[Photo]:
+        """The metadata of each keyframe."""
         return [keyframe.photo for keyframe in self.keyframes]
 
     @cached_property
     def fixes(self) -> list[Fix]:
+        """The recorded pose of each keyframe."""
         return [keyframe.fix for keyframe in self.keyframes]
 
     def searches(self) -> list[Search]:
         """Return each photo's recorded pose, with where its flight found the layout."""
-        guesses = [self.guesses[keyframe.flight] for keyframe in self.keyframes]
-        pairs = zip(self.fixes, guesses, strict=True)
-        return [Search(fix, np.array(guess.shift), guess.slack) for fix, guess in pairs]
+        return [_search(keyframe.fix, self.guesses[keyframe.flight]) for keyframe in self.keyframes]
 
     def observations(self, photos: Iterable[int] | None = None) -> Iterator[Observation]:
-        """Load the observations of these photos, or of all, into this process."""
-        for number in range(len(self.keyframes)) if photos is None else photos:
+        """Load the observations of the photos with these numbers, or of all, into this process."""
+        if photos is None:
+            photos = range(len(self.keyframes))
+        for number in photos:
             yield self.keyframes[number].observation.load()
 
     def without(self, reasons: Mapping[int, str]) -> "Batch[Observation]":
-        """Return the batch with these photos skipped too, each for its reason."""
+        """Return the batch with the photos of these numbers skipped too, each for its reason."""
         skipped = self.skipped | {self.photos[number].name: why for number, why in reasons.items()}
         rest = [keyframe for number, keyframe in enumerate(self.keyframes) if number not in reasons]
         return replace(self, keyframes=rest, skipped=skipped)
@@ -117,17 +128,22 @@ class Batch(Generic[Observation]):
     ) -> Iterator[Value | str]:
         """Run the maps stage on photos that were placed singly.
 
-        For each block (photos, *rest) in turn, yield ``work(their observations, *rest)``, or why that failed.
+        Each block is a tuple of its photos' numbers and further arguments. For each in turn, yield
+        ``work(those photos' observations, *arguments)``, or a text that says why that failed.
+        ``description`` labels the progress bar.
         """
-        tasks = [
-            ([self.keyframes[number].observation for number in photos], *rest)
-            for photos, *rest in blocks
-        ]
+        tasks = []
+        for photos, *arguments in blocks:
+            parts = [self.keyframes[number].observation for number in photos]
+            tasks.append((parts, *arguments))
         for saved in run_stage("maps", partial(_on_observations, work), tasks, description):
             yield saved.summary.reason if isinstance(saved.summary, Failure) else saved.summary
 
     def suns(self, campaign: FlightCampaign) -> Array:
-        """Return the direction (photo, 3) to the sun; NaN for a photo whose time is unknown or has no zone."""
+        """Return the unit vectors (photo, 3) toward the sun, in the site's axes.
+
+        They are NaN for a photo whose time is unknown or has no zone.
+        """
         times = {}
         for number, photo in enumerate(self.photos):
             if photo.time:
@@ -139,6 +155,19 @@ class Batch(Generic[Observation]):
         return suns
 
     def use(self) -> PhotoUse:
+        """Return the summary's account of the pictures: used, skipped, or given less weight."""
+        times = [photo.time.isoformat(timespec="seconds") for photo in self.photos if photo.time]
+        return PhotoUse(
+            photos_used=len(self.photos) + self.counts.followed if self.photos else 0,
+            frames_not_needed=self.counts.unneeded,
+            first_photo_time=min(times, default=None),
+            skipped_photos=dict(sorted(self.skipped.items())),
+            down_weighted_photos=self._weak_fixes(),
+            photo_warnings=list(self.warnings),
+        )
+
+    def _weak_fixes(self) -> dict[str, str]:
+        """Return the photos whose positions count for less than the others', and why."""
         sigmas = [float(fix.sigma[0]) for fix in self.fixes]
         best = min(sigmas, default=0.0)
         weak = {}
@@ -146,23 +175,25 @@ class Batch(Generic[Observation]):
             if photo.rtk == "float" or sigma > WEAK_FIX_RATIO * best:
                 cause = "RTK float" if photo.rtk == "float" else "a weak fix"
                 weak[photo.name] = f"{cause}: its position counts as ±{sigma:.2f} m"
-        times = sorted(
-            photo.time.isoformat(timespec="seconds") for photo in self.photos if photo.time
-        )
-        return PhotoUse(
-            photos_used=len(self.photos) + self.counts.followed if self.photos else 0,
-            frames_not_needed=self.counts.unneeded,
-            first_photo_time=times[0] if times else None,
-            skipped_photos=dict(sorted(self.skipped.items())),
-            down_weighted_photos=weak,
-            photo_warnings=list(self.warnings),
-        )
+        return weak
 
 
 def _on_observations(
-    work: Callable[..., Value], parts: Sequence[Part[Any]], *rest: Any
+    work: Callable[..., Value], parts: Sequence[Part[Any]], *arguments: Any
 ) -> Outcome[Value]:
-    return Outcome(work([part.load() for part in parts], *rest))
+    """Do one task of `Batch.in_blocks`: load the observations, and call ``work`` on them."""
+    return Outcome(work([part.load() for part in parts], *arguments))
+
+
+def _search(fix: Fix, guess: Guess) -> Search:
+    return Search(fix, np.array(guess.shift), guess.slack)
+
+
+class _Done(NamedTuple):
+    """One task of the frames stage, with its outcome."""
+
+    sequence: ShotSequence
+    saved: Saved[Measured | Failure]
 
 
 def observe_photos(
@@ -176,57 +207,66 @@ def observe_photos(
     pace: Callable[[Search], Pace] = lambda _: Pace(0.0),
     folder: Path | None = None,
 ) -> Batch[Any]:
-    """Run the frames stage on the campaign's pictures, or on those in ``folder``. One bad photo never stops it.
+    """Run the frames stage on a campaign's photos and videos. One bad picture never stops it.
 
-    ``forecast`` tells what the later stages will cost. ``locate`` replaces the recorded poses. ``aim`` may tell each
-    of a flight's pictures which objects it is meant to show. ``pace`` says which frames of a video are worth using.
+    The pictures are sorted into flights. A few of each flight find the layout in its GNSS frame,
+    and then all that are worth it are measured.
+
+    Args:
+        campaign: Gives the pictures, the camera and the site.
+        measurer: How the method reduces a picture to observations.
+        survey: The layout, in metres east, north and up of the site's origin.
+        forecast: From the chosen pictures, what the method's later stages will cost.
+        locate: Gives a picture's pose in the site, in place of the one that it recorded.
+        aim: Tells each of a flight's pictures which objects it is meant to show.
+        pace: Says how many metres apart the used frames of a video should be. By default, every
+            frame is a keyframe.
+        folder: Where the pictures are, in place of the campaign's ``[photos] folder``.
+
+    Returns:
+        The pictures whose mirrors were found, flight by flight in the order of time, and the
+        reason why each other one is left out.
     """
-    photos, skipped = campaign_photos(
-        campaign, folder or required(campaign, campaign.photos, "[photos]").folder
-    )
+    folder = folder or required(campaign, campaign.photos, "[photos]").folder
+    photos, unreadable = campaign_photos(campaign, folder)
     locate = locate or partial(recorded_fix, campaign=campaign, camera=campaign.camera.build())
-    seconds_at = (
-        partial(universal_seconds, timezone=campaign.site.timezone)
-        if survey.drives
-        else clock_seconds
-    )
-    frames, unplaced = located(photos, locate, seconds_at)
+    seconds_at: Callable[[Photo], float] = clock_seconds
+    if survey.drives:
+        seconds_at = partial(universal_seconds, timezone=campaign.site.timezone)
+    frames, without_pose = located(photos, locate, seconds_at)
     flights = flights_of(frames)
     current_job().pictures = len(frames)
 
-    guesses, shots = [], []
-    probes: dict[str, _Probe] = {}
+    guesses = []
+    shots_by_flight = []
+    probes: dict[str, _Done] = {}
     for flight in flights:
-        guess, measured_probes = _scout(flight, measurer, survey)
-        searches = aim(
-            [Search(frame.fix, np.array(guess.shift), guess.slack) for frame in flight.frames]
-        )
+        guess, flight_probes = _scout(flight.frames, measurer, survey)
+        searches = aim([_search(frame.fix, guess) for frame in flight.frames])
         guesses.append(guess)
-        shots.append(chosen_shots(flight.frames, searches, pace))
-        probes |= measured_probes
-    every_shot = [shot for of_flight in shots for shot in of_flight]
+        shots_by_flight.append(chosen_shots(flight.frames, searches, pace))
+        probes |= flight_probes
+    every_shot = [shot for shots in shots_by_flight for shot in shots]
     announce_forecast(every_shot, forecast(every_shot))
 
-    runs = [
-        run
-        for of_flight in shots
-        for run in runs_of(of_flight)
-        if run.shots[0].photo.name not in probes
-    ]
-    sizes = [len(run.shots) for run in runs]
+    sequences = [sequence for shots in shots_by_flight for sequence in sequences_of(shots)]
+    to_do = [sequence for sequence in sequences if sequence.shots[0].photo.name not in probes]
     noun = "frames" if any(frame.fix.is_frame for frame in frames) else "photos"
-    saved = run_stage("frames", measurer, [(run,) for run in runs], f"Measuring {noun}", sizes)
-    gathered = _Gathered(
-        skipped | unplaced, FrameCounts(len(frames) - len(every_shot), wanted=len(every_shot))
+    outcomes = run_stage(
+        "frames",
+        measurer,
+        tasks=[(sequence,) for sequence in to_do],
+        description=f"Measuring {noun}",
+        sizes=[len(sequence.shots) for sequence in to_do],
     )
-    for run, outcome in (*probes.values(), *zip(runs, saved, strict=True)):
-        gathered.add(run, outcome)
+    counts = FrameCounts(unneeded=len(frames) - len(every_shot), wanted=len(every_shot))
+    gathered = _Gathered(unreadable | without_pose, counts)
+    for sequence, saved in (*probes.values(), *zip(to_do, outcomes, strict=True)):
+        gathered.add(sequence, saved)
 
-    keyframes = [
-        keyframe
-        for number, flight in enumerate(flights)
-        for keyframe in gathered.sharp(flight, number)
-    ]
+    keyframes: list[Keyframe[Any]] = []
+    for number, flight in enumerate(flights):
+        keyframes.extend(gathered.sharp(flight, number))
     return Batch(
         keyframes=keyframes,
         skipped=gathered.skipped,
@@ -241,58 +281,65 @@ def observe_photos(
     )
 
 
-_Probe = tuple[ShotSequence, Saved[Measured | Failure]]
+class _Probe(NamedTuple):
+    """A picture that was measured to find the layout, and whose mirrors were found."""
+
+    frame: Frame
+    sighted: Sighted
+    done: _Done
 
 
-def _scout(flight: Flight, measurer: Measurer, survey: Survey) -> tuple[Guess, dict[str, _Probe]]:
-    """Find where the layout lies in this flight's GNSS frame.
+def _scout(
+    frames: Sequence[Frame], measurer: Measurer, survey: Survey
+) -> tuple[Guess, dict[str, _Done]]:
+    """Find where the layout lies in the GNSS frame of one flight's pictures; see `scouting`.
 
-    Also return, by name, the photos that agreed on it, which need not be measured again.
+    Also return, by name, the photos that were measured for that and need not be measured again.
     """
-    frames = flight.frames
-    with_both_heights = next(
-        (frame for frame in frames if frame.photo.relative_height_m is not None), None
-    )
-    take_off = 0.0
-    if with_both_heights:
-        take_off = scouting.take_off_height(
-            with_both_heights.fix, with_both_heights.photo.relative_height_m or 0, survey
-        )
-
-    found: dict[Guess, dict[int, tuple[Sighted, _Probe]]] = {}
-    for guess, numbers in scouting.trials(len(frames), survey, take_off):
-        shots = [
-            Shot(frames[n].photo, Search(frames[n].fix, np.array(guess.shift), guess.slack))
-            for n in numbers
-        ]
-        runs = [run_of([shot]) for shot in shots]
-        outcomes = run_stage("frames", measurer, [(run,) for run in runs], "Finding the mirrors")
-        placed = {}
-        for number, run, saved in zip(numbers, runs, outcomes, strict=True):
-            if isinstance(sighted := _only_keyframe(saved), Sighted):
-                placed[number] = sighted, (run, saved)
-        outlined = {number: probe for number, probe in placed.items() if probe[0].outlined.any()}
-        if placed and not outlined:  # at night there are no outlines to tell
-            break
-        probes = found[guess] = found.get(guess, {}) | outlined
-        shifts = np.array([sighted.shift for sighted, _ in probes.values()])
-        sigmas = np.array([frames[number].fix.sigma.max() for number in probes])
-        if agreed := scouting.agreed_guess(shifts, sigmas, least=min(2, len(frames))):
-            stills = [number for number in probes if not frames[number].fix.is_frame]
-            return agreed, {frames[number].photo.name: probes[number][1] for number in stills}
+    take_off_height = _take_off_height(frames, survey)
+    probes_by_guess: dict[Guess, dict[str, _Probe]] = {}
+    for guess, numbers in scouting.trials(len(frames), survey, take_off_height):
+        placed = _measure_probes([frames[number] for number in numbers], guess, measurer)
+        outlined = [probe for probe in placed if probe.sighted.outlined.any()]
+        if placed and not outlined:
+            break  # it is night, and there are no outlines to go by
+        probes = probes_by_guess.setdefault(guess, {})
+        probes |= {probe.frame.photo.name: probe for probe in outlined}
+        shifts = np.array([probe.sighted.shift for probe in probes.values()])
+        sigmas = np.array([probe.frame.fix.sigma.max() for probe in probes.values()])
+        agreed = scouting.agreed_guess(shifts, sigmas, least=min(2, len(frames)))
+        if agreed:
+            # A video's frames are measured again, as part of their sequences.
+            stills = [probe for probe in probes.values() if not probe.frame.fix.is_frame]
+            return agreed, {probe.frame.photo.name: probe.done for probe in stills}
     return scouting.prior_guess(survey), {}
 
 
-def _only_keyframe(saved: Saved[Measured | Failure]) -> Sighted | str | None:
-    return (
-        None
-        if isinstance(saved.summary, Failure)
-        else next(iter(saved.summary.keyframes.values()), None)
-    )
+def _take_off_height(frames: Sequence[Frame], survey: Survey) -> float:
+    """Return `scouting.take_off_height` by the first picture that has a relative height, or 0."""
+    for frame in frames:
+        if frame.photo.relative_height_m is not None:
+            return scouting.take_off_height(frame.fix, frame.photo.relative_height_m, survey)
+    return 0.0
+
+
+def _measure_probes(frames: Sequence[Frame], guess: Guess, measurer: Measurer) -> list[_Probe]:
+    """Measure each of these pictures under a guess, and return those that could be placed."""
+    sequences = [sequence_of([Shot(frame.photo, _search(frame.fix, guess))]) for frame in frames]
+    tasks = [(sequence,) for sequence in sequences]
+    outcomes = run_stage("frames", measurer, tasks, "Finding the mirrors")
+    probes = []
+    for frame, sequence, saved in zip(frames, sequences, outcomes, strict=True):
+        if isinstance(saved.summary, Failure):
+            continue
+        sighted = next(iter(saved.summary.keyframes.values()), None)
+        if isinstance(sighted, Sighted):
+            probes.append(_Probe(frame, sighted, _Done(sequence, saved)))
+    return probes
 
 
 class _Gathered:
-    """The runs' summaries, joined."""
+    """The summaries of all shot sequences, joined. The public attributes are as in `Batch`."""
 
     def __init__(self, skipped: dict[str, str], counts: FrameCounts) -> None:
         self.skipped = skipped
@@ -301,36 +348,41 @@ class _Gathered:
         self.damaged_sweeps: set[int] = set()
         self.missed: list[Array] = []
         self._sighted: dict[str, tuple[Sighted, Part[Any]]] = {}
-        self._blurs: dict[str, float] = {}
+        self._blurs_px: dict[str, float] = {}
 
-    def add(self, run: ShotSequence, saved: Saved[Measured | Failure]) -> None:
+    def add(self, sequence: ShotSequence, saved: Saved[Measured | Failure]) -> None:
+        """Take in the outcome of one sequence."""
         measured = saved.summary
         if isinstance(measured, Failure):
-            self.skipped |= {shot.photo.name: measured.reason for shot in run.shots}
+            self.skipped |= {shot.photo.name: measured.reason for shot in sequence.shots}
             return
         self.skipped |= measured.undecoded
         self.counts.followed += measured.followed
         self.counts.damaged += measured.damaged
         self.missed += measured.missed
-        self._blurs |= measured.unusable_blurs
+        self._blurs_px |= measured.unusable_blurs
         for name, sighted in measured.keyframes.items():
             if isinstance(sighted, str):
                 self.skipped[name] = sighted
             else:
                 self._sighted[name] = sighted, saved.parts[sighted.part]
-                self._blurs[name] = sighted.blur_px
+                self._blurs_px[name] = sighted.blur_px
         for sweep in measured.sweeps:
             self.sweeps.setdefault(sweep.index, []).append(saved.parts[sweep.part])
             if sweep.is_damaged:
                 self.damaged_sweeps.add(sweep.index)
 
-    def sharp(self, flight: Flight, number: int) -> Iterator[Keyframe[Any]]:
-        """Yield a flight's usable keyframes, and skip those that are blurred against the others of that flight."""
-        frames = [frame for frame in flight.frames if frame.photo.name in self._blurs]
-        verdicts = blur_verdicts([self._blurs[frame.photo.name] for frame in frames])
-        for frame, blurred in zip(frames, verdicts, strict=True):
+    def sharp(self, flight: Flight, flight_number: int) -> Iterator[Keyframe[Any]]:
+        """Yield a flight's usable keyframes, and skip those much more blurred than its others.
+
+        Blur also replaces the reason of a picture whose fit failed, since it is the likelier cause.
+        """
+        frames = [frame for frame in flight.frames if frame.photo.name in self._blurs_px]
+        verdicts = blur_verdicts([self._blurs_px[frame.photo.name] for frame in frames])
+        for frame, why_blurred in zip(frames, verdicts, strict=True):
             name = frame.photo.name
-            if blurred:
-                self.skipped[name] = blurred
+            if why_blurred:
+                self.skipped[name] = why_blurred
             elif name in self._sighted:
-                yield Keyframe(frame.photo, frame.fix, number, *self._sighted[name])
+                sighted, observation = self._sighted[name]
+                yield Keyframe(frame.photo, frame.fix, flight_number, sighted, observation)

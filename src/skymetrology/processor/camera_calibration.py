@@ -1,4 +1,4 @@
-"""Calibrating a camera in the laboratory: distortion, flat field and sharpness."""
+"""The work of `calibrate-camera`: a lens's intrinsics, its flat field and its sharpness."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -19,48 +19,76 @@ from skymetrology.numeric import Array
 from skymetrology.plant.camera import Camera
 from skymetrology.processor.checkerboards import BoardView, find_boards
 
+# Each view of a plane gives two equations for the intrinsics, so fewer views cannot fix them all.
 LEAST_BOARDS = 3
-CORNER_REACH = (
-    0.2  # of the picture's size; a board's corner must come this near to each corner of the picture
-)
+# A board's corner should come this near to each corner of the picture, as a share of its size.
+# Beyond the boards, the distortion is extrapolated.
+CORNER_REACH = 0.2
+# The calibration is in doubt if a view's RMS residual exceeds this many pixels, or if the focal
+# length's sigma exceeds this share of it.
 POOR_FIT_PX = 1.0
 POOR_FOCAL_SHARE = 0.005
-ODD_FIT = 3.0  # times the median error of the views, from which one does not belong with the others
-LEAST_ODD_PX = 0.3  # a view that fits better than this does no harm, however well the others fit
-MOST_ODD_SHARE = 0.25  # of the views; if more fit badly, the fault is not theirs
-LEAST_STRETCH = 0.002  # of a print; a smaller one is within the errors of a calibration
-MOST_STRETCH = 0.15  # "fit to page" between paper formats stretches by less
-ALIKE_FITS = 1.02  # ratio of two fits' errors that does not tell which is right
-UNEQUAL_FOCAL_LENGTHS = 0.005  # pixels are square, so a larger difference is a fault
+# A view is an outlier from this many times the median residual of the views.
+ODD_FIT = 3.0
+# A view that fits to fewer pixels than this does no harm, however well the others fit.
+LEAST_ODD_PX = 0.3
+# At most this share of the views are left out. If more fit badly, the fault is not theirs.
+MOST_ODD_SHARE = 0.25
+# A printer may stretch the board. Less than the first share is within a calibration's errors, and
+# "fit to page" between paper formats stretches by less than the second.
+LEAST_STRETCH = 0.002
+MOST_STRETCH = 0.15
+# Up to this ratio of two fits' residuals, the residuals do not tell which is right.
+ALIKE_FITS = 1.02
+# Pixels are square, so fx and fy that differ by more than this share point to a fault.
+UNEQUAL_FOCAL_LENGTHS = 0.005
+
+# A photo for a flat field may have at most this share of saturated pixels, and must have at least
+# this mean in linear light, where white is 1.
+MOST_SATURATED_SHARE = 0.01
+LEAST_FLAT_LEVEL = 0.03
+
+# A slanted edge's profile reaches this many pixels each way, in this many bins for each pixel.
+EDGE_REACH_PX = 16
+BINS_PER_PX = 4
+# Its slant must lie in this range. With less, the rows do not sample all fractions of a pixel.
+SLANT_LIMITS_DEG = (2, 20)
+# Its rows may scatter about a straight line by this many pixels.
+STRAIGHT_PX = 1
+# In locating it, gradients below this share of a row's strongest count as noise.
+GRADIENT_FLOOR = 0.3
+# The profile is padded to this many bins, so that its spectrum is finely sampled.
+SPECTRUM_BINS = 2048
 
 
 @dataclass(frozen=True)
 class Calibration:
+    """A camera as fitted to checkerboards, and how well it fits."""
+
     camera: Camera
-    error_px: float
+    error_px: float  # the RMS residual of all corners
     focal_sigma_px: float
-    errors_px: dict[str, float]  # by photo or frame
+    errors_px: dict[str, float]  # the RMS residual of each photo or frame
     checks: list[Check]
 
     def toml(self) -> str:
+        """Return the camera as a campaign's ``[camera]`` table, with the residuals as comments."""
         camera = self.camera
+        distortion = np.round(camera.distortion, 6).tolist()
         lines = [f"# RMS error {self.error_px:.3f} px; focal length ± {self.focal_sigma_px:.1f} px"]
         lines += [f"#   {name!r}: {error:.3f} px" for name, error in self.errors_px.items()]
         lines += ["[camera]", f"width_px = {camera.width}", f"height_px = {camera.height}"]
         lines += [f"{name}_px = {getattr(camera, name):.2f}" for name in ("fx", "fy", "cx", "cy")]
-        return "\n".join(
-            [
-                *lines,
-                f"distortion = {np.round(camera.distortion, 6).tolist()}  # k1, k2, p1, p2, k3",
-            ]
-        )
+        lines.append(f"distortion = {distortion}  # k1, k2, p1, p2, k3")
+        return "\n".join(lines)
 
 
 def from_checkerboards(folder: Path, board: tuple[int, int], with_k3: bool) -> Calibration:
     """Calibrate from a folder of photos or videos of a checkerboard, or from one video.
 
-    ``board`` counts inner corners. k3 is left at 0 unless asked for, since it runs wild unless the
-    boards reach the picture's corners.
+    ``board`` counts the inner corners along a row and along a column. Views that fit much worse
+    than the others are left out. k3 stays at 0 unless ``with_k3`` is set, since it runs wild unless
+    the boards reach the picture's corners.
     """
     views, left_out = find_boards(folder, board)
     if len(views) < LEAST_BOARDS:
@@ -72,9 +100,10 @@ def from_checkerboards(folder: Path, board: tuple[int, int], with_k3: bool) -> C
         )
     most_odd = min(int(MOST_ODD_SHARE * len(views)), len(views) - LEAST_BOARDS)
     calibration = _with_best_print(views, board, with_k3)
-    for _ in range(most_odd):  # one at a time, since an odd view bends the fit of the others
+    # Outliers go one at a time, since each bends the fit of the others.
+    for _ in range(most_odd):
         errors = calibration.errors_px
-        worst = max(errors, key=errors.__getitem__)
+        worst = max(errors, key=lambda name: errors[name])
         usual = float(np.median(list(errors.values())))
         if errors[worst] < max(ODD_FIT * usual, LEAST_ODD_PX):
             break
@@ -88,9 +117,8 @@ def from_checkerboards(folder: Path, board: tuple[int, int], with_k3: bool) -> C
         Check("board-found", "note", f"{name} was left out: {why}.", (name,))
         for name, why in left_out.items()
     ]
-    return replace(
-        calibration, checks=[*notes, *calibration.checks, *_calibration_checks(calibration, views)]
-    )
+    checks = [*notes, *calibration.checks, *_calibration_checks(calibration, views)]
+    return replace(calibration, checks=checks)
 
 
 def _with_best_print(
@@ -131,22 +159,24 @@ def _with_best_print(
 def _fitted(
     views: Sequence[BoardView], board: tuple[int, int], stretch: float, flags: int
 ) -> Calibration:
-    """Fit the camera with OpenCV's ``flags``, to squares ``stretch`` times as wide as they are high."""
+    """Fit the camera with OpenCV's ``flags``, to squares ``stretch`` times as wide as high."""
     rows, columns = np.indices(board[::-1]).reshape(2, -1)
     points = np.column_stack([stretch * columns, rows, np.zeros(len(rows))]).astype(np.float32)
     size = views[0].size
     error, matrix, distortion, _, _, sigmas, _, errors = cv2.calibrateCameraExtended(
-        [points] * len(views),
-        [view.corners for view in views],
-        size,
-        np.eye(3),
-        np.zeros(5),
+        objectPoints=[points] * len(views),
+        imagePoints=[view.corners for view in views],
+        imageSize=size,
+        cameraMatrix=np.eye(3),
+        distCoeffs=np.zeros(5),
         flags=flags,
     )
     k1, k2, p1, p2, k3 = np.ravel(distortion)[:5].tolist()
     (fx, _, cx), (_, fy, cy), _ = matrix.tolist()
+    width, height = size
+    camera = Camera(width, height, fx=fx, fy=fy, cx=cx, cy=cy, distortion=(k1, k2, p1, p2, k3))
     return Calibration(
-        camera=Camera(*size, fx, fy, cx, cy, (k1, k2, p1, p2, k3)),
+        camera=camera,
         error_px=float(error),
         focal_sigma_px=float(np.ravel(sigmas)[:2].max()),
         errors_px=dict(zip([view.name for view in views], np.ravel(errors).tolist(), strict=True)),
@@ -164,17 +194,16 @@ def _calibration_checks(calibration: Calibration, views: Sequence[BoardView]) ->
         "bottom left": (0, 1),
         "bottom right": (1, 1),
     }
-    if bare := [
-        name
-        for name, place in corners.items()
-        if np.abs(places - place).max(1).min() > CORNER_REACH
-    ]:
+    distances = {name: np.abs(places - place).max(axis=1).min() for name, place in corners.items()}
+    bare = [name for name, distance in distances.items() if distance > CORNER_REACH]
+    if bare:
         message = (
             f"No board reaches these corners of the picture: {listing(bare)}. The distortion there"
             " is a guess."
         )
         yield Check("board-coverage", "note", message, tuple(bare))
-    if poor := tuple(name for name, error in errors_px.items() if error > POOR_FIT_PX):
+    poor = tuple(name for name, error in errors_px.items() if error > POOR_FIT_PX)
+    if poor:
         message = (
             f"These views fit badly: {listing(poor)}. Take them again, sharp, at rest and with a"
             " flat board."
@@ -218,9 +247,10 @@ def _calibration_checks(calibration: Calibration, views: Sequence[BoardView]) ->
 
 
 def write_flat_field(folder: Path, target: Path) -> float:
-    """Write the smoothed mean of photos of an even surface as a linear float TIFF, with 1 as its brightest.
+    """Write a flat field from photos of an evenly lit surface, and return its darkest value.
 
-    Returns its darkest value.
+    A flat field is the share of the light that each pixel gets through the lens. It is written as a
+    linear float TIFF, with 1 as its brightest value.
     """
     photos = list(find_photos(folder, prefer_raw=True).values())
     with claimed_file(target, "calibrate-camera", photos) as output:
@@ -231,13 +261,15 @@ def write_flat_field(folder: Path, target: Path) -> float:
 
 
 def _flat_field(photos: list[Path]) -> Array:
+    """Return the smoothed sum of the photos, each in linear light and scaled to a mean of 1."""
     total = None
     for path in photos:
         try:
             image = read_linear(path, Levels(response=SRGB_TO_LINEAR)).planes[..., 0]
         except UnusablePhotoError as error:
             raise JobError(f"{path}: {error}. Remove it from the folder.") from None
-        if np.isnan(image).mean() > 0.01 or np.nanmean(image) < 0.03:
+        saturated_share = np.isnan(image).mean()
+        if saturated_share > MOST_SATURATED_SHARE or np.nanmean(image) < LEAST_FLAT_LEVEL:
             raise JobError(
                 f"{path} is saturated or too dark for a flat field. Expose for about half of white."
             )
@@ -246,44 +278,73 @@ def _flat_field(photos: list[Path]) -> Array:
                 f"{path} has another size than the photos before it. Keep those of one camera"
                 " setting."
             )
-        total = np.nan_to_num(image / np.nanmean(image), nan=1.0) + (0 if total is None else total)
+        relative = np.nan_to_num(image / np.nanmean(image), nan=1.0)
+        total = relative if total is None else total + relative
     assert total is not None
     return smooth_flat(total)
 
 
 def mtf50(path: Path) -> float:
-    """The frequency, in cycles per pixel, at which contrast has halved; from a crop of one slightly slanted edge."""
+    """Return the frequency, in cycles per pixel, at which the camera's contrast has halved.
+
+    The photo must be a crop of one slightly slanted edge. Its rows cross the edge at all fractions
+    of a pixel, and together give a profile that is finer than the pixels. The modulation transfer
+    function (MTF) is the spectrum of that profile's derivative.
+    """
     try:
         image = luminance(read_image(path)).astype(float)
     except UnusablePhotoError as error:
         raise JobError(f"{path}: {error}.") from None
-    if np.abs(np.diff(image.mean(1))).sum() > np.abs(np.diff(image.mean(0))).sum():
-        image = image.T
-    rows, reach, bins = np.arange(len(image)), 16, 4
-    gradient = np.abs(np.diff(cv2.GaussianBlur(image, (0, 0), 1.0), axis=1))
-    gradient = np.maximum(gradient - 0.3 * gradient.max(1, keepdims=True), 0) + 1e-12
-    places = gradient @ (np.arange(gradient.shape[1]) + 0.5) / gradient.sum(1)
-    slope, start = np.polyfit(rows, places, 1)
-    straight = np.std(places - slope * rows - start) < 1
-    inside = reach < places.min() and places.max() < image.shape[1] - reach
-    if not (straight and inside and np.radians(2) < abs(np.arctan(slope)) < np.radians(20)):
+    change_downward = np.abs(np.diff(image.mean(axis=1))).sum()
+    change_sideways = np.abs(np.diff(image.mean(axis=0))).sum()
+    if change_downward > change_sideways:
+        image = image.T  # so that the edge runs down the picture
+    distances = _distances_from_edge(image)
+    if distances is None:
+        least, most = SLANT_LIMITS_DEG
         raise JobError(
-            f"{path}: no single straight edge slanted by 2° to 20°. Crop the photo to one, with"
-            f" {reach} px each side."
+            f"{path}: no single straight edge slanted by {least}° to {most}°. Crop the photo to"
+            f" one, with {EDGE_REACH_PX} px each side."
         )
-    distance = (np.arange(image.shape[1]) - (slope * rows + start)[:, None]) / np.hypot(1, slope)
-    near = np.abs(distance) < reach
-    index = ((distance[near] + reach) * bins).astype(int)
-    counts = np.bincount(index)
-    filled = np.flatnonzero(counts)
-    edge = np.interp(
-        np.arange(len(counts)), filled, np.bincount(index, image[near])[filled] / counts[filled]
-    )
-    spread = np.diff(edge) * np.hamming(len(edge) - 1)
-    frequencies = np.fft.rfftfreq(2048, 1 / bins)
+    profile = _binned_profile(image, distances)
+    line_spread = np.diff(profile) * np.hamming(len(profile) - 1)
+    frequencies = np.fft.rfftfreq(SPECTRUM_BINS, 1 / BINS_PER_PX)
+    contrast = np.abs(np.fft.rfft(line_spread, SPECTRUM_BINS)) / abs(line_spread.sum())
     # Binning and differencing each blur by one bin, which is not the camera's doing.
-    contrast = (
-        np.abs(np.fft.rfft(spread, 2048)) / abs(spread.sum()) / np.sinc(frequencies / bins) ** 2
-    )
-    first = max(int(np.argmax(contrast < 0.5)), 1)
-    return float(np.interp(0.5, contrast[[first, first - 1]], frequencies[[first, first - 1]]))
+    contrast /= np.sinc(frequencies / BINS_PER_PX) ** 2
+    half = 0.5
+    first_below = max(int(np.argmax(contrast < half)), 1)
+    around = [first_below, first_below - 1]
+    return float(np.interp(half, contrast[around], frequencies[around]))
+
+
+def _distances_from_edge(image: Array) -> Array | None:
+    """Return each pixel's signed distance from an edge that runs down the picture.
+
+    The result is None unless the edge is straight, suitably slanted, and clear of the sides.
+    """
+    rows = np.arange(image.shape[0])
+    columns = np.arange(image.shape[1])
+    gradient = np.abs(np.diff(cv2.GaussianBlur(image, (0, 0), 1.0), axis=1))
+    floor = GRADIENT_FLOOR * gradient.max(axis=1, keepdims=True)
+    weights = np.maximum(gradient - floor, 0) + 1e-12
+    centroids = weights @ (columns[:-1] + 0.5) / weights.sum(axis=1)
+    slope, intercept = np.polyfit(rows, centroids, 1)
+    edge_columns = slope * rows + intercept
+
+    is_straight = np.std(centroids - edge_columns) < STRAIGHT_PX
+    is_clear = centroids.min() > EDGE_REACH_PX and centroids.max() < len(columns) - EDGE_REACH_PX
+    least_slant, most_slant = np.radians(SLANT_LIMITS_DEG)
+    if not (is_straight and is_clear and least_slant < abs(np.arctan(slope)) < most_slant):
+        return None
+    return np.asarray((columns - edge_columns[:, None]) / np.hypot(1, slope))
+
+
+def _binned_profile(image: Array, distances: Array) -> Array:
+    """Return the mean level in each bin of distance from the edge; empty bins are interpolated."""
+    is_near = np.abs(distances) < EDGE_REACH_PX
+    bins = ((distances[is_near] + EDGE_REACH_PX) * BINS_PER_PX).astype(int)
+    counts = np.bincount(bins)
+    filled = np.flatnonzero(counts)
+    means = np.bincount(bins, image[is_near])[filled] / counts[filled]
+    return np.asarray(np.interp(np.arange(len(counts)), filled, means))

@@ -1,8 +1,12 @@
-"""The figures by which each method tells whether a repair or a wash has helped."""
+"""The figures by which each method tells whether a repair or a wash has helped.
+
+An *assessor* takes a pair of results, before and after, and returns their figures with the
+uncertainties. `changes` then decides which differences are significant.
+"""
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -16,25 +20,23 @@ from skymetrology.findings.trough_figures import tube_offset
 from skymetrology.findings.trough_shape import TroughModel
 from skymetrology.numeric import Array, finite_mean, length, rms
 
-Pair = tuple[xr.Dataset, xr.Dataset]  # before and after, of the same mirrors in the same order
+# The results before and after, of the same mirrors in the same order.
+Pair = tuple[xr.Dataset, xr.Dataset]
 
 
 @dataclass(frozen=True)
 class Figure:
-    """One figure of some objects, such as the offsets of collectors.
-
-    Arrays are (2, object): before and after.
-    """
+    """One quantity of some objects before and after, such as the offsets of collectors."""
 
     name: str
     subject: str  # what the objects are
     unit: str
     names: Array  # (object,)
     of_mirror: Array  # (mirror, any): the objects that each mirror is part of, or consists of
-    values: Array
-    own_sigma: Array | float = 0.0  # the error that differs from object to object
-    common_sigma: Array | float = 0.0  # and the one that they share
-    ideal: float = 0.0
+    values: Array  # (2, object): before and after, in `unit`
+    independent_sigma: Array | float = 0.0  # (2, object): of the error that differs between objects
+    common_sigma: Array | float = 0.0  # (2, object): of the error that all objects share
+    ideal: float = 0.0  # zero, or infinity for a figure of which more is better
 
 
 @dataclass(frozen=True)
@@ -42,19 +44,20 @@ class Assessment:
     """A method's figures for a pair of results."""
 
     mapped: Array  # (2, mirror): each mirror's value of the first overall figure
-    overall: list[Overall]
-    figures: list[Figure]
+    overall: list[Overall]  # for the field as a whole
+    figures: list[Figure]  # for single objects
 
 
 def _both(pair: Pair, name: str) -> Array:
+    """Return a variable of both results, as (2, ...)."""
     return np.array([result[name].values for result in pair], float)
 
 
-def _have(pair: Pair, *names: str) -> bool:
+def _both_have(pair: Pair, *names: str) -> bool:
     return all(name in result for result in pair for name in names)
 
 
-def _each_its_own(result: xr.Dataset, label: str) -> tuple[Array, Array]:
+def _whole_mirrors(result: xr.Dataset, label: str) -> tuple[Array, Array]:
     """Return `Figure.names` and `Figure.of_mirror` for a figure of whole mirrors."""
     return result[label].values, np.arange(result.sizes[label])[:, None]
 
@@ -66,8 +69,9 @@ def _parts(ids: Array, noun: str, parts: Array) -> tuple[Array, Array]:
 
 
 def of_troughs(pair: Pair) -> Assessment:
-    """Judge the intercept, and what each remedy acts on: offsets, twist, alignment, tubes and
-    panels.
+    """Assess the intercept, and what each remedy acts on.
+
+    That is the collectors' offsets and twists, the modules' alignment, the tubes and the panels.
     """
     intercepts = 100 * _intercepts(pair)
     before, after = finite_mean(intercepts, 1)
@@ -75,7 +79,7 @@ def of_troughs(pair: Pair) -> Assessment:
     overall = [Overall(figure="intercept", unit="%", before=before, after=after, uncertainty=sigma)]
 
     figures: list[Figure] = []
-    if _have(pair, "tracking_deviation", "tracking_deviation_uncertainty"):
+    if _both_have(pair, "tracking_deviation", "tracking_deviation_uncertainty"):
         figures += _of_tracking(pair)
         overall += _between_collectors(figures[0])
     return Assessment(intercepts, overall, [*figures, *_of_tubes(pair), *_of_panels(pair)])
@@ -89,8 +93,9 @@ def is_same_sun(pair: Pair) -> bool:
 
 
 def _intercepts(pair: Pair) -> Array:
-    """Return both results' intercepts for one sun: the later result's, if the earlier can be
-    referred to it.
+    """Return both results' intercepts (2, module) for one and the same sun, or NaN.
+
+    That sun is the later result's if the earlier can be recomputed for it, and else the earlier's.
     """
     intercepts = _both(pair, "intercept")
     if is_same_sun(pair):
@@ -107,7 +112,7 @@ def _intercept_sigma(result: xr.Dataset) -> float:
     """Return the uncertainty of the mean intercept that comes from the tracking's.
 
     It is how far the mean moves if all modules err alike by their uncertainty, or else if each
-    collector errs by its own, whichever is more.
+    collector errs independently, whichever is more.
     """
     if not {"acceptance", "tracking_deviation_uncertainty"} <= result.keys():
         return np.nan
@@ -117,9 +122,8 @@ def _intercept_sigma(result: xr.Dataset) -> float:
         intercept_levels(result, tracking_mrad=tracking + step * sigma)[:, 0] for step in (-1, 0, 1)
     )
     grouping = Grouping.of(result)
-    moves = np.array([grouping.total(lower - middle), grouping.total(upper - middle)]) / len(
-        tracking
-    )
+    totals = np.array([grouping.total(lower - middle), grouping.total(upper - middle)])
+    moves = totals / len(tracking)  # (2, collector): of the mean, as one collector errs each way
     alike = rms(moves.sum(1))
     independent = rms(length(moves))
     return max(alike, independent) if np.isfinite(sigma).any() else np.nan
@@ -130,29 +134,35 @@ def _of_tracking(pair: Pair) -> Iterator[Figure]:
     grouping = Grouping.of(pair[1])
     before, after = (xr.Dataset(collector_variables(result)) for result in pair)
     collectors = before, after
-    objects = grouping.names, grouping.of_module[:, None]
-    yield Figure(
-        "offset",
-        "collector",
-        "mrad",
-        *objects,
-        values=np.array([offsets_in_effect(one) for one in collectors]),
-        own_sigma=_both(collectors, "collector_offset_relative_uncertainty"),
+    offsets = Figure(
+        name="offset",
+        subject="collector",
+        unit="mrad",
+        names=grouping.names,
+        of_mirror=grouping.of_module[:, None],
+        values=np.array([offsets_in_effect(result) for result in collectors]),
+        independent_sigma=_both(collectors, "collector_offset_relative_uncertainty"),
         common_sigma=np.nan_to_num(_both(collectors, "collector_offset_common_uncertainty")),
     )
-    twists = _both(collectors, "collector_twist")
-    twist_sigmas = _both(collectors, "collector_twist_uncertainty")
-    yield Figure("twist", "collector", "mrad", *objects, values=twists, own_sigma=twist_sigmas)
+    yield offsets
+    yield replace(
+        offsets,
+        name="twist",
+        values=_both(collectors, "collector_twist"),
+        independent_sigma=_both(collectors, "collector_twist_uncertainty"),
+        common_sigma=0.0,
+    )
 
     has_neighbours = grouping.sizes[grouping.of_module] > 1
-    misalignments = np.array([grouping.centred(one) for one in _both(pair, "tracking_deviation")])
+    deviations = _both(pair, "tracking_deviation")
+    misalignments = np.array([grouping.centred(of_result) for of_result in deviations])
     yield Figure(
         "alignment",
         "module",
         "mrad",
-        *_each_its_own(pair[1], "module"),
+        *_whole_mirrors(pair[1], "module"),
         values=np.where(has_neighbours, misalignments, np.nan),
-        own_sigma=np.sqrt([ErrorShares.of(result).own for result in pair]),
+        independent_sigma=np.sqrt([ErrorShares.of(result).own for result in pair]),
     )
 
 
@@ -166,7 +176,7 @@ def _between_collectors(offsets: Figure) -> list[Overall]:
     if count < 2:
         return []
     before, after = offsets.values[:, is_working].std(1)
-    sigmas = np.asarray(offsets.own_sigma)[:, is_working]
+    sigmas = np.asarray(offsets.independent_sigma)[:, is_working]
     sigma = rms(np.hypot(*sigmas)) / np.sqrt(count)
     return [
         Overall(
@@ -180,7 +190,8 @@ def _between_collectors(offsets: Figure) -> list[Overall]:
 
 
 def _of_tubes(pair: Pair) -> Iterator[Figure]:
-    if not _have(pair, "absorber_dx_uncertainty", "absorber_dz_uncertainty"):
+    """Yield the absorber tubes' distances from the focal line, if both results have them."""
+    if not _both_have(pair, "absorber_dx_uncertainty", "absorber_dz_uncertainty"):
         return
     across = _both(pair, "absorber_dx_uncertainty")
     up = _both(pair, "absorber_dz_uncertainty")
@@ -188,9 +199,9 @@ def _of_tubes(pair: Pair) -> Iterator[Figure]:
         "tube offset",
         "module",
         "mm",
-        *_each_its_own(pair[1], "module"),
+        *_whole_mirrors(pair[1], "module"),
         values=np.array([tube_offset(result) for result in pair]),
-        own_sigma=finite_mean(np.fmax(across, up), -1),
+        independent_sigma=finite_mean(np.fmax(across, up), -1),
     )
 
 
@@ -200,7 +211,7 @@ def _of_panels(pair: Pair) -> Iterator[Figure]:
     An error changes an RMS by at most its own RMS, which is taken as two standard deviations.
     """
     before, after = pair
-    if not _have(pair, "panel_sdx_rms") or before.sizes["panel"] != after.sizes["panel"]:
+    if not _both_have(pair, "panel_sdx_rms") or before.sizes["panel"] != after.sizes["panel"]:
         return
     is_alike = np.asarray(before.get("combined", 0)) == np.asarray(after.get("combined", 0))
     values = np.where(np.reshape(is_alike, (-1, 1)), _both(pair, "panel_sdx_rms"), np.nan)
@@ -211,14 +222,14 @@ def _of_panels(pair: Pair) -> Iterator[Figure]:
         "mrad",
         *_parts(after["module"].values, "panel", after["panel_name"].values),
         values=values.reshape(2, -1),
-        own_sigma=np.repeat(cell_sigmas / 2, after.sizes["panel"], axis=1),
+        independent_sigma=np.repeat(cell_sigmas / 2, after.sizes["panel"], axis=1),
     )
 
 
 def _cell_sigma(result: xr.Dataset) -> Array:
-    """Return the uncertainty (module,) of a cell of SDX.
+    """Return the uncertainty (module,) in mrad of one cell of the slope deviation SDX.
 
-    Only a result without a budget has its maps read.
+    It comes from the result's error budget. Only a result without one has its large maps read.
     """
     if "sdx_variance" in result:
         return np.asarray(np.sqrt(result["sdx_variance"].values.sum(1)))
@@ -228,26 +239,26 @@ def _cell_sigma(result: xr.Dataset) -> Array:
 
 
 def of_heliostats(pair: Pair) -> Assessment:
-    """Judge each heliostat's tracking offset, and each facet's canting."""
+    """Assess each heliostat's tracking offset, and each facet's canting."""
     _, after = pair
     tracking = Figure(
         "tracking offset",
         "heliostat",
         "mrad",
-        *_each_its_own(after, "heliostat"),
+        *_whole_mirrors(after, "heliostat"),
         values=_both(pair, "tracking_offset"),
-        own_sigma=_both(pair, "normal_uncertainty"),
+        independent_sigma=_both(pair, "normal_uncertainty"),
     )
     figures = [tracking]
     overall = [_rms_of(tracking)]
-    if _have(pair, "canting", "canting_uncertainty"):
+    if _both_have(pair, "canting", "canting_uncertainty"):
         canting = Figure(
             "canting",
             "facet",
             "mrad",
             *_parts(after["heliostat"].values, "facet", after["facet"].values),
             values=length(_both(pair, "canting")).reshape(2, -1),
-            own_sigma=_both(pair, "canting_uncertainty").max(-1).reshape(2, -1),
+            independent_sigma=_both(pair, "canting_uncertainty").max(-1).reshape(2, -1),
         )
         figures.append(canting)
         overall.append(_rms_of(canting))
@@ -255,13 +266,13 @@ def of_heliostats(pair: Pair) -> Assessment:
 
 
 def _rms_of(figure: Figure) -> Overall:
-    """Return the RMS over all objects.
+    """Return a figure's RMS over the objects that both results measured.
 
     Their errors may be largely common, so they are not averaged down.
     """
     in_both = np.isfinite(figure.values).all(0)
     before, after = map(rms, figure.values[:, in_both])
-    sigma = math.hypot(*map(rms, np.asarray(figure.own_sigma)[:, in_both]))
+    sigma = math.hypot(*map(rms, np.asarray(figure.independent_sigma)[:, in_both]))
     return Overall(
         figure=f"{figure.name}, RMS",
         unit=figure.unit,
@@ -272,19 +283,23 @@ def _rms_of(figure: Figure) -> Overall:
 
 
 def of_soiling(pair: Pair) -> Assessment:
-    """Judge the cleanliness of loops and of mirrors.
+    """Assess the cleanliness of loops and of mirrors.
 
     Most of its error is the calibration's, which all share.
     """
     _, after = pair
     cleanliness = 100 * _both(pair, "cleanliness_mean")
     sigmas = 100 * np.array([_cleanliness_sigma(result) for result in pair])
-    mirrors = _each_its_own(after, "module")
-    figures = [
-        Figure(
-            "cleanliness", "mirror", "%", *mirrors, cleanliness, common_sigma=sigmas, ideal=np.inf
-        )
-    ]
+    of_mirrors = Figure(
+        "cleanliness",
+        "mirror",
+        "%",
+        *_whole_mirrors(after, "module"),
+        values=cleanliness,
+        common_sigma=sigmas,
+        ideal=np.inf,
+    )
+    figures = [of_mirrors]
 
     if "module_loop" in after and all(after["module_loop"].values):
         loops = Grouping.by(after["module_loop"].values)
@@ -294,8 +309,8 @@ def of_soiling(pair: Pair) -> Assessment:
             "%",
             loops.names,
             loops.of_module[:, None],
-            values=np.array([loops.mean(one) for one in cleanliness]),
-            common_sigma=np.array([loops.mean(one) for one in sigmas]),
+            values=np.array([loops.mean(of_result) for of_result in cleanliness]),
+            common_sigma=np.array([loops.mean(of_result) for of_result in sigmas]),
             ideal=np.inf,
         )
         figures.insert(0, of_loops)
@@ -317,7 +332,7 @@ def _cleanliness_sigma(result: xr.Dataset) -> Array:
     return np.full(result.sizes["module"], summary_of(result).get("cleanliness_uncertainty"), float)
 
 
-# By the variable that a method's results have for each mirror that was measured.
+# Each method's assessor, by a variable that its results have for every mirror that was measured.
 ASSESSORS: dict[str, Callable[[Pair], Assessment]] = {
     "intercept": of_troughs,
     "tracking_offset": of_heliostats,

@@ -1,4 +1,7 @@
-"""What got better or worse between two measurements, beyond their uncertainty."""
+"""What got better or worse between two measurements, beyond their uncertainty.
+
+`change_figures` says which figures each method is judged by. This module tests them.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,30 +18,34 @@ from skymetrology.numeric import Array, finite_mean
 from skymetrology.optics.reflection import angle_between
 from skymetrology.processor.change_figures import ASSESSORS, Figure, Pair, is_same_sun
 
-SIGNIFICANT = 2.0  # standard uncertainties, for a single object or an error that all share
-# The chance that an unchanged field has any object named in a figure, however large it is.
+# A change counts from this many standard uncertainties, for a single object or a common error.
+SIGNIFICANT = 2.0
+# The probability that a figure names any object of an unchanged field, however large that field is.
 FALSE_ALARM = 0.2
-# An hour of tracking; further apart, twist and a mount's faults show differently.
+# Mirrors that stood further apart than this, which is an hour of tracking, show twist and the
+# faults of their mounts differently.
 LIKE_ORIENTATION_DEG = 15.0
 
-MIRRORS = ("module", "heliostat")  # a beam result has frames instead, which no second run repeats
+# The dimensions that list mirrors. A beam result has frames instead, which no second run repeats.
+MIRRORS = ("module", "heliostat")
+# The coordinates that put modules into collectors and loops.
 _GROUPING = ("module_collector", "module_loop", "from_drive")
 
 
 @dataclass(frozen=True)
 class Found:
-    """What a comparison gains from being one of two measurements."""
+    """The changes between two measurements, in the forms that go into their comparison."""
 
-    changes: Changes
-    variables: dict[str, xr.Variable]
-    checks: list[Check]
+    changes: Changes  # for the summary
+    variables: dict[str, xr.Variable]  # for each mirror, and for each object that changed
+    checks: list[Check]  # notes on why the two may not be comparable
 
 
 def find_changes(after: xr.Dataset, before: xr.Dataset) -> Found | None:
-    """Judge two results that hold the same mirrors in the same order.
+    """Return what got better or worse between two results of the same mirrors in the same order.
 
-    There is nothing to judge against a truth, for a method without a better and a worse, or if no
-    mirror was measured both times.
+    Return None if there is nothing to judge: one of them is a simulation's truth, the method knows
+    no better and worse, or no mirror was measured both times.
     """
     key = next((name for name in ASSESSORS if name in after and name in before), None)
     if key is None or _is_truth(after) or _is_truth(before):
@@ -58,7 +65,7 @@ def find_changes(after: xr.Dataset, before: xr.Dataset) -> Found | None:
         after_time=_time(after),
         mirrors=int(in_both.sum()),
         overall=assessment.overall,
-        tallies=[one.tally for one in judged if one.is_known.any()],
+        tallies=[figure.tally for figure in judged if figure.is_known.any()],
     )
 
     def for_all_mirrors(values: Array) -> Array:
@@ -66,10 +73,11 @@ def find_changes(after: xr.Dataset, before: xr.Dataset) -> Found | None:
         widened[in_both] = values
         return widened
 
-    mapped, (earlier, later) = assessment.overall[0], assessment.mapped
-    has_changed = np.any(
-        [np.zeros(changes.mirrors, bool), *(one.of_mirrors for one in judged)], axis=0
-    )
+    mapped = assessment.overall[0]
+    earlier, later = assessment.mapped
+    has_changed = np.zeros(changes.mirrors, bool)
+    for figure in judged:
+        has_changed |= figure.of_mirrors
     variables = {
         "before": variable(
             label, for_all_mirrors(earlier), mapped.unit, f"{mapped.figure} in the second result"
@@ -80,17 +88,17 @@ def find_changes(after: xr.Dataset, before: xr.Dataset) -> Found | None:
         "changed": variable(
             label, for_all_mirrors(has_changed), "1", "1 where a figure changed beyond its limit"
         ),
-        **(concatenated([one.rows() for one in judged]) if judged else {}),
-        **{
-            name: after[name].variable
-            for name in ("footprint", "position", "commanded_normal")
-            if name in after
-        },
     }
+    if judged:
+        variables |= concatenated([figure.rows() for figure in judged])
+    for name in ("footprint", "position", "commanded_normal"):  # for drawing the field
+        if name in after:
+            variables[name] = after[name].variable
     return Found(changes, variables, list(_caveats(pair, changes)))
 
 
 def _is_truth(result: xr.Dataset) -> bool:
+    """Return whether this is a simulation's truth, which alone has a random seed."""
     return "seed" in summary_of(result)
 
 
@@ -109,9 +117,11 @@ def _grouped_alike(before: xr.Dataset, after: xr.Dataset) -> Pair:
 
 @dataclass(frozen=True)
 class _Judged:
+    """One figure's change for each object, and the limit from which that counts."""
+
     figure: Figure
-    improvement: Array  # (object,): by how much it came nearer to the ideal
-    limit: Array  # what two measurements of an unchanged object may differ by
+    improvement: Array  # (object,): by how much it came nearer to the ideal, in the figure's unit
+    limit: Array  # (object,): by how much two measurements of an unchanged object may differ
 
     @classmethod
     def of(cls, figure: Figure) -> "_Judged":
@@ -124,9 +134,9 @@ class _Judged:
         improvement = after - before if np.isinf(figure.ideal) else np.abs(before) - np.abs(after)
         count = max(np.isfinite(improvement).sum(), 1)
         factor = max(SIGNIFICANT, -ndtri(FALSE_ALARM / (2 * count)))
-        own = np.hypot(*np.broadcast_to(figure.own_sigma, figure.values.shape))
+        independent = np.hypot(*np.broadcast_to(figure.independent_sigma, figure.values.shape))
         common = np.hypot(*np.broadcast_to(figure.common_sigma, figure.values.shape))
-        return cls(figure, improvement, np.hypot(factor * own, SIGNIFICANT * common))
+        return cls(figure, improvement, np.hypot(factor * independent, SIGNIFICANT * common))
 
     @property
     def is_known(self) -> Array:
@@ -143,6 +153,7 @@ class _Judged:
 
     @property
     def tally(self) -> Tally:
+        """How many objects got better, got worse, and stayed within their limit."""
         return Tally(
             figure=self.figure.name,
             subject=self.figure.subject,
@@ -152,7 +163,7 @@ class _Judged:
         )
 
     def rows(self) -> dict[str, xr.Variable]:
-        """Return the objects that changed, with the largest change first."""
+        """Return a table of the objects that changed, with the largest change first."""
         figure = self.figure
         changed = np.flatnonzero(self.has_changed)
         changed = changed[np.argsort(-np.abs(self.improvement[changed]), kind="stable")]
@@ -162,10 +173,9 @@ class _Judged:
         def for_each(text: str) -> Array:
             return np.full(len(changed), text)
 
+        ids = figure.names[changed].astype(str)
         return {
-            "change_id": variable(
-                "change", figure.names[changed].astype(str), "", "the object that changed"
-            ),
+            "change_id": variable("change", ids, "", "the object that changed"),
             "change_subject": variable("change", for_each(figure.subject), "", "what it is"),
             "change_figure": variable("change", for_each(figure.name), "", "in what it changed"),
             "change_outcome": variable("change", outcomes, "", "better or worse"),
@@ -179,6 +189,7 @@ class _Judged:
 
 
 def _caveats(pair: Pair, changes: Changes) -> Iterator[Check]:
+    """Yield a note for each way in which the two results are not quite comparable."""
     if changes.after_time and changes.before_time and changes.after_time < changes.before_time:
         message = (
             "The first result is the older one, so 'better' means that it was better then. "
@@ -213,9 +224,7 @@ def _caveats(pair: Pair, changes: Changes) -> Iterator[Check]:
 
 
 def _orientations_apart_deg(pair: Pair) -> float:
-    """Return the mean angle between the mirrors' two orientations, or NaN if the results do not
-    hold them.
-    """
+    """Return the mean angle between the mirrors' two orientations, or NaN if it is unknown."""
     if all("commanded_normal" in result for result in pair):
         before, after = (result["commanded_normal"].values for result in pair)
         return float(np.degrees(finite_mean(angle_between(before, after))))

@@ -16,32 +16,45 @@ from skymetrology.files.videos.subtitles import check_unstabilised
 from skymetrology.numeric import Array, length
 from skymetrology.progress import in_parallel
 
-MOST_STRETCHES = 80  # of one video, each of which gives one view; more views add time, not accuracy
-FRAMES_COMPARED = 20  # of a stretch, to find its steadiest
-NEW_VIEW = 0.01  # of the picture's width; a board that has moved less shows the same errors again
-SEARCH_WIDTH_PX = 1600  # a larger picture is shrunk for the search, and only refined at full size
+# A video is cut into at most this many stretches, each of which gives one view. More views would
+# add time but no accuracy.
+MOST_STRETCHES = 80
+# The steadiest frame of a stretch is looked for among its first so many.
+FRAMES_COMPARED = 20
+# A view is new if the board has moved by this share of the picture's width. One that has moved less
+# only shows the same errors again.
+NEW_VIEW = 0.01
+# A picture is shrunk to about this width for the search, and only refined at full size.
+SEARCH_WIDTH_PX = 1600
+# A corner is refined in a window that reaches a third of a square each way, within these limits.
+WINDOW_LIMITS_PX = (2, 15)
+
 _NOT_FOUND = "the whole board was not found in it"
+# The refinement stops after 40 steps, or at a step of a thousandth of a pixel.
+_REFINED = (cv2.TERM_CRITERIA_EPS | cv2.TERM_CRITERIA_COUNT, 40, 1e-3)
 
 
 @dataclass(frozen=True)
 class BoardView:
     """The board in one photo or frame."""
 
-    name: str
-    file: str
-    size: tuple[int, int]  # of the picture
-    corners: Array  # (corner, 2) in pixels, row by row
+    name: str  # of the photo or frame
+    file: str  # the name of the photo or video
+    size: tuple[int, int]  # the picture's width and height in pixels
+    corners: Array  # (corner, 2): pixels, row by row
 
 
 def find_boards(source: Path, board: tuple[int, int]) -> tuple[list[BoardView], dict[str, str]]:
-    """Return the views of a board with these inner corners, and why other files give none.
+    """Return the views of a board, and by name why each other file gives none.
 
-    ``source`` is a folder of photos or videos, or one video. Only the views of the commonest picture
-    size are kept.
+    ``source`` is a folder of photos or videos, or one video. ``board`` counts the inner corners
+    along a row and along a column. Only the views of the commonest picture size are kept.
     """
     paths = {source.name: source} if source.is_file() else find_photos(source, videos=True)
-    views, left_out = [], {}
     photos = [name for name, path in paths.items() if not is_video(path)]
+    videos = [name for name, path in paths.items() if is_video(path)]
+    views = []
+    left_out = {}
     outcomes = in_parallel(
         lambda name: _in_photo(paths[name], name, board), photos, "Finding boards"
     )
@@ -50,23 +63,24 @@ def find_boards(source: Path, board: tuple[int, int]) -> tuple[list[BoardView], 
             left_out[name] = outcome
         else:
             views.append(outcome)
-    for name in filter(lambda name: is_video(paths[name]), paths):
+    for name in videos:
         try:
             views += _in_video(paths[name], name, board)
         except UnusablePhotoError as error:
             left_out[name] = str(error)
 
     sizes = Counter(view.size for view in views)
-    usual = max(sizes, key=sizes.__getitem__, default=(0, 0))
+    usual = max(sizes, key=lambda size: sizes[size], default=(0, 0))
     for view in views:
         if view.size != usual:
-            left_out[view.file] = "it has {} × {} px, and most views {} × {}".format(
-                *view.size, *usual
-            )
+            width, height = view.size
+            reason = f"it has {width} × {height} px, and most views {usual[0]} × {usual[1]}"
+            left_out[view.file] = reason
     return [view for view in views if view.size == usual], left_out
 
 
 def _in_photo(path: Path, name: str, board: tuple[int, int]) -> BoardView | str:
+    """Return the board in a photo, or why there is none."""
     try:
         grey = cv2.cvtColor(read_image(path), cv2.COLOR_BGR2GRAY)
     except UnusablePhotoError as error:
@@ -80,23 +94,21 @@ def _in_video(path: Path, name: str, board: tuple[int, int]) -> list[BoardView]:
     """Return a view from each stretch of the video in which the board has moved on."""
     video = read_video(path)
     check_unstabilised("\n".join(f"{key}: {value}" for key, value in video.tags.items()))
-    count = len(video.times)
-    stretches = np.array_split(np.arange(count), min(count, MOST_STRETCHES))
+    frame_count = len(video.times)
+    stretches = np.array_split(np.arange(frame_count), min(frame_count, MOST_STRETCHES))
 
-    def look(stretch: Array) -> BoardView | None:
+    def view_in(stretch: Array) -> BoardView | None:
         steadiest = _steadiest(path, stretch[:FRAMES_COMPARED].tolist())
         if steadiest is None:
             return None
         index, picture = steadiest
         corners = _corners(cv2.cvtColor(picture.colours(), cv2.COLOR_BGR2GRAY), board)
-        return (
-            None
-            if corners is None
-            else BoardView(frame_name(name, index), name, video.size, corners)
-        )
+        if corners is None:
+            return None
+        return BoardView(frame_name(name, index), name, video.size, corners)
 
     views: list[BoardView] = []
-    for view in filter(None, in_parallel(look, stretches, "Finding boards")):
+    for view in filter(None, in_parallel(view_in, stretches, "Finding boards")):
         moves = [length(view.corners - earlier.corners).max() for earlier in views]
         if min(moves, default=np.inf) > NEW_VIEW * video.size[0]:
             views.append(view)
@@ -106,28 +118,35 @@ def _in_video(path: Path, name: str, board: tuple[int, int]) -> list[BoardView]:
 
 
 def _steadiest(path: Path, indices: list[int]) -> tuple[int, Picture] | None:
-    """Return the frame that differs least from the one before it. Motion blurs and skews a frame."""
-    best, least_change, before = None, np.inf, None
+    """Return the frame that differs least from the one before it, with its index.
+
+    Motion blurs and skews a frame. The result is None if none of these frames decodes.
+    """
+    best = None
+    least_change = np.inf
+    previous = None
     for index, picture in decode_frames(path, indices):
         if not isinstance(picture, Picture):
             continue
-        sample = picture.luma[::4, : picture.size[0] : 4].astype(np.int16)
-        change = np.inf if before is None else np.abs(sample - before).mean()
+        thinned = picture.luma[::4, : picture.size[0] : 4].astype(np.int16)
+        change = np.inf if previous is None else np.abs(thinned - previous).mean()
         if change <= least_change:
-            best, least_change = (index, picture), change
-        before = sample
+            best = index, picture
+            least_change = change
+        previous = thinned
     return best
 
 
 def _corners(grey: Array, board: tuple[int, int]) -> Array | None:
+    """Return the board's inner corners (corner, 2) in pixels, or None unless all are found."""
     factor = max(1, round(grey.shape[1] / SEARCH_WIDTH_PX))
     small = cv2.resize(grey, None, fx=1 / factor, fy=1 / factor, interpolation=cv2.INTER_AREA)
-    found, corners = cv2.findChessboardCorners(small, board)
-    if not found:
+    is_found, in_small = cv2.findChessboardCorners(small, board)
+    if not is_found:
         return None
-    corners = ((corners.reshape(-1, 1, 2) + 0.5) * factor - 0.5).astype(np.float32)
-    rows = corners.reshape(board[1], board[0], 2)
+    rough = ((in_small.reshape(-1, 1, 2) + 0.5) * factor - 0.5).astype(np.float32)
+    rows = rough.reshape(board[1], board[0], 2)
     smallest_square = length(np.diff(rows, axis=1)).min()
-    window = int(np.clip(smallest_square / 3, 2, 15))
-    stop = (cv2.TERM_CRITERIA_EPS | cv2.TERM_CRITERIA_COUNT, 40, 1e-3)
-    return np.reshape(cv2.cornerSubPix(grey, corners, (window, window), (-1, -1), stop), (-1, 2))
+    reach = int(np.clip(smallest_square / 3, *WINDOW_LIMITS_PX))
+    refined = cv2.cornerSubPix(grey, rough, (reach, reach), zeroZone=(-1, -1), criteria=_REFINED)
+    return np.reshape(refined, (-1, 2))

@@ -1,4 +1,4 @@
-"""Running the work on photos and blocks on a Dask cluster."""
+"""Running a stage's tasks on a Dask cluster."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -7,14 +7,16 @@ from typing import Any
 from skymetrology.errors import InputError, JobError
 from skymetrology.threads import single_threaded
 
+# The seconds to wait for the scheduler, and for its first worker, before the user is told.
 PATIENCE_S = 10
 
 
 @contextmanager
 def on_cluster(address: str, work: Callable[..., Any]) -> Iterator[tuple[Callable[..., Any], int]]:
-    """A stand-in for ``work`` that runs it on a worker, and how many calls at once keep the cluster busy.
+    """Give a function that does ``work`` on the cluster, and how many calls of it to make at once.
 
-    The scheduler hands a lost worker's tasks to another.
+    The function blocks until its result is there. If a worker is lost, the scheduler at ``address``
+    hands its tasks to another.
     """
     try:
         import distributed
@@ -36,12 +38,12 @@ def on_cluster(address: str, work: Callable[..., Any]) -> Iterator[tuple[Callabl
             raise JobError(
                 f"The scheduler at {address} has no workers. Start some: dask worker {address}"
             ) from None
-        # Sent once, and as a task, so that it survives a worker's loss.
-        shared = client.submit(_prepared, _Opaque((work,)), pure=False)
+        # The function is sent once. It goes as a task, which Dask repeats if its worker is lost.
+        sent_work = client.submit(_unwrapped, _Opaque((work,)), pure=False)
 
         def remote(*arguments: Any) -> Any:
             try:
-                return client.submit(_call, shared, _Opaque(arguments), pure=False).result()
+                return client.submit(_call, sent_work, _Opaque(arguments), pure=False).result()
             except (dask.KilledWorker, dask.CancelledError) as error:
                 raise JobError(
                     f"The cluster failed ({error}). Run the same command again to continue."
@@ -51,17 +53,18 @@ def on_cluster(address: str, work: Callable[..., Any]) -> Iterator[tuple[Callabl
 
 
 class _Opaque:
-    """Keeps Dask from taking dataclasses apart in its search for futures."""
+    """A wrapper that keeps Dask from taking dataclasses apart in its search for futures."""
 
     def __init__(self, arguments: tuple[Any, ...]) -> None:
         self.arguments = arguments
 
 
-def _prepared(given: _Opaque) -> Any:
+def _unwrapped(given: _Opaque) -> Any:
     return given.arguments[0]
 
 
 def _call(work: Callable[..., Any], given: _Opaque) -> Any:
+    """Do one task on a worker. If it is a shot sequence, first check that its files are there."""
     for source in getattr(given.arguments[0], "sources", ()):
         if not source.path.is_file():
             raise JobError(

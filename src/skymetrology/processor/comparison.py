@@ -1,8 +1,14 @@
-"""Differences between two results, or between a result and a truth."""
+"""The differences between two results, or between a result and a simulation's truth.
+
+For a trough, the slope deviation SDX is either the mirror's alone, or *combined* with the effect of
+the absorber tube's offset, where the two could not be told apart. Like is compared with like
+wherever possible.
+"""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime, timedelta
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -24,66 +30,67 @@ from skymetrology.optics.trough import focus_deviation, tube_deviation
 from skymetrology.plant.frames import azimuth_elevation
 from skymetrology.processor.changes import find_changes
 
-LEAST_DAYS = 0.25  # between two soiling results, for a rate to mean anything
-SIGNIFICANT = 2.0  # stated uncertainties
-AT_ONCE = 64  # objects; the maps of a whole plant do not fit in memory
-LABELS, PLACES = ("heliostat", "module"), ("x", "y", "z")
+# Two soiling results must be more days apart than this for a rate to mean anything.
+LEAST_DAYS = 0.25
+# A difference gets a note from this many times the stated uncertainty.
+SIGNIFICANT = 2.0
+# This many mirrors are compared at a time, since the maps of a whole plant do not fit in memory.
+AT_ONCE = 64
+# The dimensions that list mirrors, and those that list the cells of a map.
+LABELS = ("heliostat", "module")
+PLACES = ("x", "y", "z")
 
 
 class _Dated(Findings):
+    """The part of any result's summary that tells when it was measured."""
+
     time: datetime | None = None
+
+
+class _Sums(NamedTuple):
+    """What the statistics need of one variable's finite differences, in some of the mirrors."""
+
+    largest: float  # in size
+    number: int
+    total: float
+    squares: float
+    # For each result that states an uncertainty: how many values it has, and their sum of squares.
+    stated: list[tuple[int, float]]
 
 
 def compare_results(
     result: xr.Dataset, other: xr.Dataset, names: Iterable[str], scratch: Output | None
 ) -> xr.Dataset:
-    """``result`` minus ``other`` in these variables, for the objects that both hold and on the
-    cells of ``result``.
+    """Return ``result`` minus ``other``, for the objects that both hold.
 
-    Between two measurements it also tells what got better or worse, with ``result`` as the later
-    one.
+    Between two measurements it also tells what got better or worse, with ``result`` as the later.
+
+    Args:
+        result: The first result. The differences are on its cells, and in its units. Those of unit
+            vectors are angles in mrad, and those of centroids are distances in mm.
+        other: The second result, or a truth.
+        names: The variables to compare, as far as both have them.
+        scratch: A folder for differences that are too large for the memory.
     """
-    if not (shared := [name for name in names if name in result and name in other]):
+    shared = [name for name in names if name in result and name in other]
+    if not shared:
         raise InputError(
             f"A {result.attrs['method']} result and a {other.attrs['method']} result have nothing"
             " in common. Compare results of one method."
         )
     result, other = _aligned(result, other)
-    days, sums = _days_between(result, other), defaultdict(list)
-
-    def differences(part: dict[str, slice]) -> dict[str, xr.Variable]:
-        ours, theirs = result.isel(part), _on_cells_of(result, other.isel(part))
-        found = _differences(_like(theirs, ours), _like(ours, theirs), shared, days)
-        for name, difference in found.items():
-            sums[name].append(_sums(difference.values, name, ours, theirs))
-        return found
-
-    if label := next((label for label in LABELS if label in result.dims), None):
-        count = result.sizes[label]
-        stack = Stack(
-            differences({label: slice(0, 1)}), count, scratch
-        )  # each is like the first until it is put
-        for start in range(1, count, AT_ONCE):
-            stack.put(
-                range(count)[part := slice(start, start + AT_ONCE)], differences({label: part})
-            )
-        variables = stack.variables()
-    else:
-        variables = differences({})
-    figures = {
-        name: _figures(one.attrs.get("units", ""), np.array(sums[name]))
-        for name, one in variables.items()
-    }
+    variables, figures = _subtracted(result, other, shared, scratch)
     findings = Comparison(
-        method_compared=result.attrs["method"], figures=figures, **_kinds(result, other)
+        method_compared=result.attrs["method"], figures=figures, **_modules_by_kind(result, other)
     )
     checks = [
         *inherited_checks(result, "the first result"),
         *inherited_checks(other, "the second result"),
+        *_tube_notes(findings),
     ]
-    checks += _tube_notes(findings)
     summary = findings.summary()
-    if found := find_changes(result, other):
+    found = find_changes(result, other)
+    if found:
         variables |= found.variables
         summary |= WithChanges(changes=found.changes).summary()
         checks += found.checks
@@ -92,22 +99,66 @@ def compare_results(
     return result_dataset("comparison", variables, result.coords, summary, checks)
 
 
+def _subtracted(
+    result: xr.Dataset, other: xr.Dataset, names: list[str], scratch: Output | None
+) -> tuple[dict[str, xr.Variable], dict[str, Difference]]:
+    """Return the differences of two aligned results and their statistics, by variable."""
+    days = _days_between(result, other)
+    sums = defaultdict(list)
+
+    def differences(mirrors: dict[str, slice]) -> dict[str, xr.Variable]:
+        first = result.isel(mirrors)
+        second = _on_cells_of(result, other.isel(mirrors))
+        first_alike = _combined_like(first, model=second)
+        second_alike = _combined_like(second, model=first)
+        found = _differences(first_alike, second_alike, names, days)
+        for name, difference in found.items():
+            sums[name].append(_sums(difference.values, name, first, second))
+        return found
+
+    label = next((label for label in LABELS if label in result.dims), None)
+    if label:
+        count = result.sizes[label]
+        # The stack takes its shapes from the first mirror, and starts with copies of that.
+        stack = Stack(differences({label: slice(0, 1)}), count, scratch)
+        for start in range(1, count, AT_ONCE):
+            end = min(start + AT_ONCE, count)
+            stack.put(range(start, end), differences({label: slice(start, end)}))
+        variables = stack.variables()
+    else:
+        variables = differences({})
+    figures = {
+        name: _statistics(difference.attrs.get("units", ""), sums[name])
+        for name, difference in variables.items()
+    }
+    return variables, figures
+
+
 def _large_differences(findings: Comparison) -> Iterator[Check]:
-    """A difference is no doubt by itself: between two dates, it is what was to be measured."""
+    """Note the variables that differ by more than their uncertainty explains.
+
+    That is no doubt: between two dates, the difference is what was to be measured.
+    """
     for name, figure in findings.figures.items():
         if figure.stated_uncertainty and figure.rms > SIGNIFICANT * figure.stated_uncertainty:
             ratio = figure.rms / figure.stated_uncertainty
             message = f"{name} differs by {ratio:.1f} times the stated uncertainty."
-            yield Check("difference-significant", "note", message, (name,), ratio, SIGNIFICANT)
+            yield Check(
+                "difference-significant", "note", message, (name,), value=ratio, limit=SIGNIFICANT
+            )
 
 
 def _tube_notes(findings: Comparison) -> Iterator[Check]:
-    if both := tuple(findings.combined_deviation):
+    """Name the modules whose difference is not that of the mirrors alone."""
+    combined = tuple(findings.combined_deviation)
+    if combined:
         message = (
-            f"For {listing(both)}, both sides are the combined deviation of mirror and absorber."
+            f"For {listing(combined)}, both sides are the combined deviation of mirror and"
+            " absorber."
         )
-        yield Check("compared-combined", "note", message, both)
-    if unlike := tuple(findings.unlike):
+        yield Check("compared-combined", "note", message, combined)
+    unlike = tuple(findings.unlike)
+    if unlike:
         message = (
             f"For {listing(unlike)}, only one side holds the absorber's offset, so the difference"
             " holds it too."
@@ -116,78 +167,92 @@ def _tube_notes(findings: Comparison) -> Iterator[Check]:
 
 
 def as_predicted(model: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
-    """The result's normals as a tracking model predicts them from its commands."""
+    """Return the normals that a tracking model predicts from a result's commanded ones.
+
+    They come as a result that can be compared with that one, and carry the model's verdict.
+    """
     if "commanded_normal" not in result:
         raise InputError(
             "A tracking model can be compared only with a result of the heliostat or the beam"
             " method."
         )
-    commanded, rows = result["commanded_normal"], str(result["commanded_normal"].dims[0])
-    normals, sigma = predicted(
-        model, result["heliostat"].values, *azimuth_elevation(commanded.values)
-    )
-    variables = {"normal": commanded.copy(data=normals), "normal_uncertainty": (rows, 1e3 * sigma)}
-    return xr.Dataset(
-        variables, attrs=result.attrs | {"summary": model.attrs["summary"]}
-    )  # with its verdict
+    commanded = result["commanded_normal"]
+    azimuth, elevation = azimuth_elevation(commanded.values)
+    normals, sigma = predicted(model, result["heliostat"].values, azimuth, elevation)
+    variables = {
+        "normal": commanded.copy(data=normals),
+        "normal_uncertainty": (str(commanded.dims[0]), 1e3 * sigma),
+    }
+    return xr.Dataset(variables, attrs=result.attrs | {"summary": model.attrs["summary"]})
 
 
 def _is_combined(data: xr.Dataset) -> Array:
-    """For each module, whether its SDX holds the tube's offset too."""
-    return (
-        data["combined"].values == 1
-        if "combined" in data
-        else np.zeros(data.sizes.get("module", 0), bool)
-    )
+    """Return, for each module, whether its SDX holds the tube's offset too."""
+    if "combined" not in data:
+        return np.zeros(data.sizes.get("module", 0), bool)
+    return np.asarray(data["combined"].values == 1)
 
 
 def _knows_tube(data: xr.Dataset) -> Array:
+    """Return, for each module, whether the result gives the tube's offset by itself."""
     if "absorber_dx" not in data:
         return np.zeros_like(_is_combined(data))
     return np.asarray(data["absorber_dx"].notnull().any("y"))
 
 
-def _kinds(result: xr.Dataset, other: xr.Dataset) -> dict[str, list[str]]:
-    """The modules that are compared by their combined deviation, and those where only one side holds the tube."""
-    if not (either := _is_combined(result) | _is_combined(other)).any():
+def _modules_by_kind(result: xr.Dataset, other: xr.Dataset) -> dict[str, list[str]]:
+    """Return the fields of `Comparison` that list modules with a combined deviation.
+
+    Either both sides can be given as combined, or they stay unlike.
+    """
+    either_is_combined = _is_combined(result) | _is_combined(other)
+    if not either_is_combined.any():
         return {}
-    both = np.all([_is_combined(one) | _knows_tube(one) for one in (result, other)], 0)
-    measured, ids = (
-        np.all([one["sdx_rms"].notnull() for one in (result, other)], 0),
-        result["module"].values,
-    )
+    can_combine = [_is_combined(data) | _knows_tube(data) for data in (result, other)]
+    both_can_combine = np.all(can_combine, axis=0)
+    both_measured = np.all([data["sdx_rms"].notnull() for data in (result, other)], axis=0)
+    ids = result["module"].values
     return {
-        "combined_deviation": ids[both & either].tolist(),
-        "unlike": ids[measured & either & ~both].tolist(),
+        "combined_deviation": ids[either_is_combined & both_can_combine].tolist(),
+        "unlike": ids[either_is_combined & ~both_can_combine & both_measured].tolist(),
     }
 
 
-def _like(model: xr.Dataset, data: xr.Dataset) -> xr.Dataset:
-    """``data`` with its tubes' offsets added to the mirrors' shapes, wherever ``model`` has the combined deviation."""
-    if not (wanted := _is_combined(model) & _knows_tube(data)).any():
+def _combined_like(data: xr.Dataset, model: xr.Dataset) -> xr.Dataset:
+    """Return ``data`` with its tubes' offsets added to SDX, wherever ``model`` is combined."""
+    is_wanted = _is_combined(model) & _knows_tube(data)
+    if not is_wanted.any():
         return data
-    about, x = TroughModel.of(model), data["x"].values
-    focal_length, assumed = about.focal_length_m, np.array(about.evaluation.absorber_offset_m)
-    tubes = np.stack([data["absorber_dx"].values, data["absorber_dz"].values], -1)[:, :, None] / 1e3
-    added = np.where(
-        wanted[:, None, None], 1e3 * tube_deviation(x, focal_length, tubes, assumed), 0
-    ).astype("f4")
-    sdx = data["sdx"].values + added
+    trough = TroughModel.of(model)
+    focal_length = trough.focal_length_m
+    assumed_offset = np.array(trough.evaluation.absorber_offset_m)
+    x = data["x"].values
+    offsets_mm = np.stack([data["absorber_dx"].values, data["absorber_dz"].values], axis=-1)
+    of_tubes = tube_deviation(x, focal_length, offsets_mm[:, :, None] / 1e3, assumed_offset)
+    added_mrad = np.where(is_wanted[:, None, None], 1e3 * of_tubes, 0).astype("f4")
+    sdx = data["sdx"].values + added_mrad
+    sdx_rms = np.sqrt(finite_mean(sdx**2, (1, 2)))
     changed = {
         "sdx": sdx,
-        "fdx": data["fdx"].values + focus_deviation(added, x, focal_length).astype("f4"),
-        "sdx_rms": np.where(wanted, np.sqrt(finite_mean(sdx**2, (1, 2))), data["sdx_rms"].values),
+        "fdx": data["fdx"].values + focus_deviation(added_mrad, x, focal_length).astype("f4"),
+        "sdx_rms": np.where(is_wanted, sdx_rms, data["sdx_rms"].values),
     }
     return data.assign({name: data[name].copy(data=values) for name, values in changed.items()})
 
 
 def _days_between(result: xr.Dataset, other: xr.Dataset) -> float:
-    first, second = _Dated.of(result).time, _Dated.of(other).time
-    return (first - second) / timedelta(days=1) if first and second else 0.0
+    """Return how many days later ``result`` was measured, or 0 if either has no time."""
+    later = _Dated.of(result).time
+    earlier = _Dated.of(other).time
+    return (later - earlier) / timedelta(days=1) if later and earlier else 0.0
 
 
 def _aligned(result: xr.Dataset, other: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
-    for label in set(LABELS) & set(result.dims) | ({"frame"} if "centroid" in result else set()):
+    """Return both with only the mirrors or frames that they share, in the order of ``result``."""
+    labels = [label for label in LABELS if label in result.dims]
+    if "centroid" in result:
+        labels.append("frame")
+    for label in labels:
         if label not in other.indexes:
             raise InputError(
                 "Drone and beam measure at other orientations. Compare each with fit-tracking's"
@@ -198,11 +263,10 @@ def _aligned(result: xr.Dataset, other: xr.Dataset) -> tuple[xr.Dataset, xr.Data
             raise InputError(
                 f"The two results share no {label} id. Compare results of the same layout."
             )
-        result, other = result.sel({label: shared}), other.sel({label: shared})
-    if (
-        "facet" in result.dims
-        and other.sizes.get("facet", result.sizes["facet"]) != result.sizes["facet"]
-    ):
+        result = result.sel({label: shared})
+        other = other.sel({label: shared})
+    both_have_facets = "facet" in result.dims and "facet" in other.dims
+    if both_have_facets and other.sizes["facet"] != result.sizes["facet"]:
         raise InputError(
             "The two results have different numbers of facets. Compare results of the same design."
         )
@@ -210,19 +274,22 @@ def _aligned(result: xr.Dataset, other: xr.Dataset) -> tuple[xr.Dataset, xr.Data
 
 
 def _on_cells_of(result: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
-    for axis in set(PLACES) & set(result.dims) & set(other.dims):
-        cell = max(np.diff(data[axis]).max(initial=1e-6) for data in (result, other))
-        other = other.reindex({axis: result[axis]}, method="nearest", tolerance=cell)
+    """Return ``other`` on the cells of ``result``, by the nearest within one cell's size."""
+    for axis in PLACES:
+        if axis in result.dims and axis in other.dims:
+            cell = max(np.diff(data[axis]).max(initial=1e-6) for data in (result, other))
+            other = other.reindex({axis: result[axis]}, method="nearest", tolerance=cell)
     return other
 
 
 def _differences(
-    ours: xr.Dataset, theirs: xr.Dataset, names: list[str], days: float
+    first: xr.Dataset, second: xr.Dataset, names: list[str], days: float
 ) -> dict[str, xr.Variable]:
+    """Subtract the variables that have the same shape, and derive a soiling rate over ``days``."""
     found = {
-        name: _difference(ours[name], theirs[name])
+        name: _difference(first[name], second[name])
         for name in names
-        if ours[name].shape == theirs[name].shape
+        if first[name].shape == second[name].shape
     }
     if "cleanliness" in found and abs(days) > LEAST_DAYS:
         rate = -finite_mean(found["cleanliness"].values, (1, 2)) / days
@@ -230,46 +297,49 @@ def _differences(
     return found
 
 
-def _difference(ours: xr.DataArray, theirs: xr.DataArray) -> xr.Variable:
-    if ours.name == "centroid":
-        return variable(
-            "frame", 1e3 * length(ours.values - theirs.values), "mm", "distance between"
-        )
-    if "enu" in ours.dims:
-        return variable(
-            str(ours.dims[0]),
-            1e3 * angle_between(ours.values, theirs.values),
-            "mrad",
-            "angle between",
-        )
+def _difference(first: xr.DataArray, second: xr.DataArray) -> xr.Variable:
+    """Return first minus second, or the distance between points or the angle between normals."""
+    if first.name == "centroid":
+        distances = length(first.values - second.values)
+        return variable("frame", 1e3 * distances, "mm", "distance between")
+    if "enu" in first.dims:
+        angles = angle_between(first.values, second.values)
+        return variable(str(first.dims[0]), 1e3 * angles, "mrad", "angle between")
     with np.errstate(invalid="ignore"):
-        values = ours.values - theirs.values
-    return xr.Variable(ours.dims, values, ours.attrs | {"long_name": "first minus second"})
+        values = first.values - second.values
+    return xr.Variable(first.dims, values, first.attrs | {"long_name": "first minus second"})
 
 
-def _sums(difference: Array, name: str, *results: xr.Dataset) -> list[float]:
-    """The largest difference, and the count, sum and sum of squares. For each result that states an uncertainty,
-    the count and the sum of squares of that."""
-    known = np.isfinite(difference)
-    values = difference[known].astype(float)
-    sums = [np.abs(values).max(initial=0), len(values), values.sum(), values @ values]
-    key = ("slope" if name.startswith("slope_") else name) + "_uncertainty"
-    to_distance = 1e3 * np.sqrt(2) if name == "centroid" else 1.0  # from metres per axis
-    for stated in (to_distance * data[key].values[known] for data in results if key in data):
-        sums += [np.isfinite(stated).sum(), np.nansum(stated**2, dtype=float)]
-    return sums
+def _sums(difference: Array, name: str, *results: xr.Dataset) -> _Sums:
+    """Sum up one variable's differences, and the uncertainties that the results state for them."""
+    is_known = np.isfinite(difference)
+    values = difference[is_known].astype(float)
+    key = "slope_uncertainty" if name.startswith("slope_") else f"{name}_uncertainty"
+    # A centroid's uncertainty is in metres along each of two axes, and its difference in mm.
+    to_difference_unit = 1e3 * np.sqrt(2) if name == "centroid" else 1.0
+    stated = []
+    for data in results:
+        if key in data:
+            sigmas = to_difference_unit * data[key].values[is_known]
+            stated.append((int(np.isfinite(sigmas).sum()), np.nansum(sigmas**2, dtype=float)))
+    return _Sums(np.abs(values).max(initial=0), len(values), values.sum(), values @ values, stated)
 
 
-def _figures(units: str, sums: Array) -> Difference:
-    _, count, total, squares, *stated = sums.sum(0)
+def _statistics(units: str, parts: Sequence[_Sums]) -> Difference:
+    """Return one variable's statistics from its sums over all parts of the field."""
+    count = sum(part.number for part in parts)
+    total = np.sum([part.total for part in parts])
+    squares = np.sum([part.squares for part in parts])
     with np.errstate(invalid="ignore"):
+        stated_uncertainty = np.nan
+        if parts[0].stated:
+            stated_counts, stated_squares = np.sum([part.stated for part in parts], axis=0).T
+            stated_uncertainty = np.sqrt((stated_squares / stated_counts).sum())
         return Difference(
             units=units,
-            count=int(count),
+            count=count,
             mean=total / count,
             rms=np.sqrt(squares / count),
-            largest=sums[:, 0].max() if count else np.nan,
-            stated_uncertainty=(
-                np.sqrt(np.divide(stated[1::2], stated[::2]).sum()) if stated else np.nan
-            ),
+            largest=max(part.largest for part in parts) if count else np.nan,
+            stated_uncertainty=stated_uncertainty,
         )

@@ -1,4 +1,4 @@
-"""A photo with its fitted outlines drawn in, small enough to travel in a result."""
+"""Drawing the fitted outlines into a photo, small enough to be kept in a result for its report."""
 
 import base64
 
@@ -10,10 +10,23 @@ from skymetrology.numeric import Array
 from skymetrology.plant.camera import View
 from skymetrology.plant.mirror import Field
 
-WIDTH_PX, HEIGHT_PX = 900, 520  # at most, of the overview
-DETAIL_PX, ZOOM = 104, 4  # a square of the photo beside it, in which a miss of one pixel shows
-MAGENTA, WHITE = (255, 0, 255), (255, 255, 255)
+# The overview is at most this large.
+WIDTH_PX = 900
+HEIGHT_PX = 520
+# Around the mirrors, it shows this share of their extent.
+MARGIN_SHARE = 0.08
+# The detail shows this many of the photo's pixels each way, enlarged so that a miss of one shows.
+DETAIL_PX = 104
+ZOOM = 4
+# The white strip between overview and detail.
+SEPARATOR_PX = 8
+# Each side of a facet is drawn in this many straight pieces, so that it follows a curved mirror.
+PIECES_PER_SIDE = 6
+# OpenCV takes a line's points as whole numbers, with this many bits for the fraction of a pixel.
 SUBPIXEL_BITS = 4
+MAGENTA = (255, 0, 255)
+WHITE = (255, 255, 255)
+# Colour is kept at full resolution, or the thin magenta lines would smear.
 _JPEG = (
     cv2.IMWRITE_JPEG_QUALITY,
     85,
@@ -23,51 +36,74 @@ _JPEG = (
 
 
 def drawn_outlines(image: Array, view: View, field: Field) -> str:
-    """The part of the photo that shows these mirrors, and beside it one facet's corner enlarged; as a base64 JPEG."""
-    pixels = view.project(field.to_site(np.arange(len(field))[:, None, None], _rims(field)))
-    rims = [rim for rim in pixels.reshape(-1, *pixels.shape[2:]) if np.isfinite(rim).all()]
-    corners = view.project(
-        field.to_site(np.arange(len(field))[:, None], field.mirror.corners)
-    ).reshape(-1, 2)
-    size, shown = np.array(image.shape[1::-1]), pixels[view.camera.contains(pixels)]
-    margin = 0.08 * np.ptp(shown, axis=0).max()
-    low, high = (
-        np.clip(limit, 0, size).astype(int)
-        for limit in (shown.min(0) - margin, shown.max(0) + margin)
-    )
+    """Return an 8-bit photo with these mirrors' outlines drawn in, as a JPEG in base64.
+
+    On the left is an overview of the part that shows the mirrors. On the right, the mirror's corner
+    that is nearest to their middle is enlarged.
+    """
+    every_object = np.arange(len(field))
+    rim_pixels = view.project(field.to_site(every_object[:, None, None], _facet_rims(field)))
+    every_rim = rim_pixels.reshape(-1, *rim_pixels.shape[2:])
+    rims = [rim for rim in every_rim if np.isfinite(rim).all()]
+    visible = rim_pixels[view.camera.contains(rim_pixels)]
+    size = np.array([image.shape[1], image.shape[0]])
+
+    margin = MARGIN_SHARE * np.ptp(visible, axis=0).max()
+    low = np.clip(visible.min(axis=0) - margin, 0, size).astype(int)
+    high = np.clip(visible.max(axis=0) + margin, 0, size).astype(int)
     scale = float(min(np.array([WIDTH_PX, HEIGHT_PX]) / (high - low)))
-    overview = _part(image, rims, low, high, scale)
+    overview = _outlined_crop(image, rims, low, high, scale)
 
-    centre = corners[np.nanargmin(((corners - shown.mean(0)) ** 2).sum(1))]
-    side = np.minimum((DETAIL_PX, len(overview) // ZOOM + 1), size)
-    start = np.clip(centre - side / 2, 0, size - side).astype(int)
-    first, last = (
-        ((corner - low) * scale).astype(int).tolist() for corner in (start, start + side)
+    corners = view.project(field.to_site(every_object[:, None], field.mirror.corners))
+    corners = corners.reshape(-1, 2)
+    centre = corners[np.nanargmin(((corners - visible.mean(axis=0)) ** 2).sum(axis=1))]
+    detail_size = np.minimum((DETAIL_PX, len(overview) // ZOOM + 1), size)
+    detail_low = np.clip(centre - detail_size / 2, 0, size - detail_size).astype(int)
+    detail_high = detail_low + detail_size
+    in_overview = ((np.array([detail_low, detail_high]) - low) * scale).astype(int)
+    top_left, bottom_right = in_overview.tolist()
+    cv2.rectangle(overview, top_left, bottom_right, WHITE)
+    detail = _outlined_crop(image, rims, detail_low, detail_high, ZOOM)[: len(overview)]
+    padded = cv2.copyMakeBorder(
+        detail,
+        top=0,
+        bottom=len(overview) - len(detail),
+        left=SEPARATOR_PX,
+        right=0,
+        borderType=cv2.BORDER_CONSTANT,
+        value=WHITE,
     )
-    cv2.rectangle(overview, first, last, WHITE)
-    detail = _part(image, rims, start, start + side, ZOOM)[: len(overview)]
-    detail = cv2.copyMakeBorder(
-        detail, 0, len(overview) - len(detail), 8, 0, cv2.BORDER_CONSTANT, value=WHITE
-    )
-    return base64.b64encode(encoded(".jpg", np.hstack([overview, detail]), *_JPEG)).decode()
+    return base64.b64encode(encoded(".jpg", np.hstack([overview, padded]), *_JPEG)).decode()
 
 
-def _rims(field: Field) -> Array:
-    """Points (facet, point, 3) around each facet."""
-    mirror, steps, one = field.mirror, np.linspace(-1, 1, 6, endpoint=False), np.ones(6)
-    square = np.concatenate([(steps, -one), (one, steps), (-steps, one), (-one, -steps)], 1).T
+def _facet_rims(field: Field) -> Array:
+    """Return points (facet, point, 3) once around each facet, in metres in the mirror's frame."""
+    mirror = field.mirror
+    steps = np.linspace(-1, 1, PIECES_PER_SIDE, endpoint=False)
+    ones = np.ones(PIECES_PER_SIDE)
+    sides = [(steps, -ones), (ones, steps), (-steps, ones), (-ones, -steps)]
+    square = np.concatenate(sides, axis=1).T
     xy = mirror.centres[:, None, :2] + square * mirror.half_sizes[:, None]
     return mirror.surface(xy, np.arange(len(mirror))[:, None])
 
 
-def _part(image: Array, rims: list[Array], low: Array, high: Array, scale: float) -> Array:
-    crop, method = (
-        image[low[1] : high[1], low[0] : high[0]],
-        (cv2.INTER_AREA if scale < 1 else cv2.INTER_CUBIC),
+def _outlined_crop(image: Array, rims: list[Array], low: Array, high: Array, scale: float) -> Array:
+    """Return the photo between two corners (x, y), scaled, with the rims' pixels drawn in."""
+    crop = image[low[1] : high[1], low[0] : high[0]]
+    interpolation = cv2.INTER_AREA if scale < 1 else cv2.INTER_CUBIC
+    scaled = cv2.resize(crop, None, fx=scale, fy=scale, interpolation=interpolation)
+    polygons = []
+    for rim in rims:
+        # The scale applies from the crop's corner, which is half a pixel from its first centre.
+        in_crop = (rim - low + 0.5) * scale - 0.5
+        polygons.append((in_crop * 2**SUBPIXEL_BITS).round().astype(np.int32))
+    drawn = cv2.polylines(
+        scaled,
+        polygons,
+        isClosed=True,
+        color=MAGENTA,
+        thickness=1,
+        lineType=cv2.LINE_AA,
+        shift=SUBPIXEL_BITS,
     )
-    part = cv2.resize(crop, None, fx=scale, fy=scale, interpolation=method)
-    points = [
-        ((((rim - low + 0.5) * scale - 0.5) * 2**SUBPIXEL_BITS).round().astype(np.int32))
-        for rim in rims
-    ]
-    return np.asarray(cv2.polylines(part, points, True, MAGENTA, 1, cv2.LINE_AA, SUBPIXEL_BITS))
+    return np.asarray(drawn)

@@ -1,15 +1,15 @@
 """Running one stage of the processor: its tasks are done side by side, saved, and timed.
 
-The stages are frames, poses, edges, maps and figures. Each reads only what earlier ones have saved. A task whose
-outcome is in the store is not done again. So a run that was stopped continues, and a changed key repeats only what
-depends on it.
+The stages are frames, poses, edges, maps and figures. Each reads only what earlier ones have saved.
+A task whose outcome is in the store is not done again. So a run that was stopped continues, and a
+changed key of the campaign repeats only what depends on it.
 """
 
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Generic, Literal, TypeVar
 
@@ -22,15 +22,17 @@ from skymetrology.threads import single_threaded
 
 Summary = TypeVar("Summary")
 StageName = Literal["frames", "poses", "edges", "maps", "figures"]
-NUMERICAL = (ArithmeticError, ValueError)  # numpy's LinAlgError is a ValueError
+# The errors of equations that have no solution. They fail one task, and not the run. numpy's
+# LinAlgError is a ValueError.
+NUMERICAL = (ArithmeticError, ValueError)
 
 
 @dataclass(frozen=True)
 class Outcome(Generic[Summary]):
-    """What a task returns: a small summary for the coordinating process, and packed parts for later stages."""
+    """What a task returns."""
 
-    summary: Summary
-    parts: Sequence[bytes] = ()
+    summary: Summary  # small, since the coordinating process holds those of all tasks
+    parts: Sequence[bytes] = ()  # large, for later stages; see `store.packed`
 
 
 @dataclass(frozen=True)
@@ -45,34 +47,37 @@ class StageTime:
     """What one stage of a run has cost."""
 
     tasks: int = 0
-    reused: int = 0  # of those tasks, from the store
+    reused: int = 0  # how many of those tasks came from the store
     seconds: float = 0.0  # on the clock
-    cpu_seconds: float = 0.0  # of all workers
+    cpu_seconds: float = 0.0  # of all workers together
 
 
 @dataclass
 class Job:
-    """Where one run of the processor keeps and computes its outcomes. None of this changes a result."""
+    """Where one run of the processor computes and keeps its outcomes. It changes no result."""
 
     store: Store = field(default_factory=lambda: Store(None))
-    workers: int | None = None
-    scheduler: str | None = None
-    writes_map_files: bool = False
-    pictures: int = 0  # of the campaign, which decides whether processes are worth starting
-    times: dict[str, StageTime] = field(default_factory=dict)
+    workers: int | None = None  # None for as many as there are cores
+    scheduler: str | None = None  # the address of a Dask cluster
+    writes_map_files: bool = False  # whether the run writes a file for each mirror
+    pictures: int = 0  # how many the campaign has; it decides whether processes are worth starting
+    times: dict[str, StageTime] = field(default_factory=dict)  # by stage
 
     def summary(self) -> dict[str, Any]:
-        """Return the content of `stages.json`."""
-        stages = {name: asdict(spent) for name, spent in self.times.items()}
-        for spent in stages.values():
-            spent.update(
-                seconds=round(spent["seconds"], 2), cpu_seconds=round(spent["cpu_seconds"], 2)
-            )
+        """Return the content of `stages.json`, which tells what each stage has cost."""
+        stages = {}
+        for name, spent in self.times.items():
+            stages[name] = {
+                "tasks": spent.tasks,
+                "reused": spent.reused,
+                "seconds": round(spent.seconds, 2),
+                "cpu_seconds": round(spent.cpu_seconds, 2),
+            }
         return {"format": 1, "stages": stages}
 
     @property
     def scratch(self) -> Output | None:
-        """The folder for nameless files that are too large for the memory."""
+        """The folder for temporary data that is too large for the memory, if the run has one."""
         return self.store.folder
 
 
@@ -80,17 +85,19 @@ _job: ContextVar[Job | None] = ContextVar("job", default=None)
 
 
 def current_job() -> Job:
+    """Return the job that is `running`, or else a fresh one that keeps everything in memory."""
     return _job.get() or Job()
 
 
 @contextmanager
 def running(job: Job) -> Iterator[None]:
-    earlier = _job.set(job)
+    """Make this the current job. Libraries keep to one thread, since the tasks fill the cores."""
+    token = _job.set(job)
     try:
         with single_threaded():
             yield
     finally:
-        _job.reset(earlier)
+        _job.reset(token)
 
 
 def run_stage(
@@ -100,40 +107,49 @@ def run_stage(
     description: str,
     sizes: Sequence[int] | None = None,
 ) -> Iterator[Saved[Summary | Failure]]:
-    """Yield the saved outcome of ``work(*task)`` for each task in turn.
+    """Yield the saved outcome of ``work(*task)`` for each task, in the order of the tasks.
 
-    ``work`` and the tasks must hold everything that the outcome depends on, and nothing else, since they make its key.
-    The progress counts the tasks, or their ``sizes``.
+    ``work`` and a task together make the outcome's key in the store. So they must hold everything
+    that it depends on, and should hold nothing else.
+
+    Args:
+        stage: The name under which the time is booked.
+        work: Does one task. It may be sent to another process, so it must be picklable.
+        tasks: The arguments of each call.
+        description: The label of the progress bar.
+        sizes: How much each task counts in the progress bar; by default, one.
     """
     if not tasks:
         return
     job = current_job()
-    settings = fingerprint(work)
+    work_key = fingerprint(work)
     spent = job.times.setdefault(stage, StageTime())
     start = time.monotonic()
-    with workplace(partial(_attempt, work), job.workers, job.scheduler, job.pictures) as (
-        call,
-        at_once,
-    ):
+    attempt = partial(_attempt, work)
+    with workplace(attempt, job.workers, job.scheduler, job.pictures) as (call, calls_at_once):
 
-        def once(task: tuple[Any, ...]) -> tuple[Saved[Any], float | None]:
-            key = fingerprint(settings, task)
-            if saved := job.store.find(key):
-                return saved, None
+        def find_or_do(task: tuple[Any, ...]) -> tuple[Saved[Any], float | None]:
+            """Return a task's outcome, and its CPU seconds or None if it was in the store."""
+            key = fingerprint(work_key, task)
+            stored = job.store.find(key)
+            if stored:
+                return stored, None
             content, cpu_seconds = call(*task)
             return job.store.put(key, content), cpu_seconds
 
-        for saved, cpu_seconds in in_parallel(once, tasks, description, at_once, sizes):
+        for saved, cpu_seconds in in_parallel(find_or_do, tasks, description, calls_at_once, sizes):
             spent.tasks += 1
-            spent.reused += cpu_seconds is None
-            spent.cpu_seconds += cpu_seconds or 0.0
+            if cpu_seconds is None:
+                spent.reused += 1
+            else:
+                spent.cpu_seconds += cpu_seconds
             spent.seconds += time.monotonic() - start
             start = time.monotonic()
             yield saved
 
 
 def _attempt(work: Callable[..., Outcome[Any]], *task: Any) -> tuple[bytes, float]:
-    """Do one task, and return its entry for the store with the CPU time that it took."""
+    """Do one task, and return its entry for the store with the CPU seconds that it took."""
     start = time.thread_time()
     try:
         outcome = work(*task)

@@ -1,10 +1,12 @@
 """The saved outcomes of the processor's stages, so that no work is done twice.
 
-An entry's key is a digest of everything that its outcome depends on: the task's arguments, the bytes of its photos, the
-keys of the earlier outcomes that it reads, and the source of the code that does the work. So an entry is never stale,
-only unused. A run that has finished evicts the entries that it did not use.
+An entry's key is a digest of everything that its outcome depends on: the task's arguments, the
+bytes of its photos, the keys of the earlier outcomes that it reads, and the source of the code that
+does the work. So an entry is never stale, only unused. A run that has finished evicts the entries
+that it did not use.
 
-An entry holds a small summary, which the coordinating process reads, and parts, which it only passes on as bytes.
+An entry holds a small *summary*, which the coordinating process reads, and large *parts*, which it
+only passes on as bytes.
 """
 
 import dataclasses
@@ -29,7 +31,8 @@ from skymetrology.files.output import Output
 Value = TypeVar("Value")
 Summary = TypeVar("Summary")
 
-# A results folder may come from someone else, so loading may build data but not call anything else.
+# A results folder may come from someone else, and a pickle can call any function. So loading may
+# build only these types, and the dataclasses and named tuples of these modules.
 _DATA_TYPES = {
     "datetime": {"date", "datetime", "timedelta", "timezone"},
     "numpy": {"dtype", "ndarray"},
@@ -47,6 +50,7 @@ _DATA_MODULES = (
     "skymetrology.processor.",
 )
 _DIGEST_SIZE = hashlib.sha256().digest_size
+_LENGTH_SIZE = 8  # the bytes that give the length of an entry's header
 _KEY = re.compile(r"[0-9a-f]{64}")
 
 
@@ -54,22 +58,28 @@ def packed(value: Any) -> bytes:
     """Serialise plain data, arrays, and the dataclasses of the processor and the plant."""
     buffer = io.BytesIO()
     pickler = pickle.Pickler(buffer, protocol=5)
-    pickler.dispatch_table = {  # their own ways would need more to be allowed when they are loaded
-        ZoneInfo: lambda zone: (ZoneInfo, (zone.key,)),
-        xr.Variable: lambda variable: (
-            xr.Variable,
-            (variable.dims, variable.values, dict(variable.attrs)),
-        ),
-    }
+    # The usual pickles of these two call functions that `unpacked` does not allow.
+    pickler.dispatch_table = {ZoneInfo: _reduce_zone, xr.Variable: _reduce_variable}
     pickler.dump(value)
     return buffer.getvalue()
 
 
+def _reduce_zone(zone: ZoneInfo) -> tuple[Any, ...]:
+    return ZoneInfo, (zone.key,)
+
+
+def _reduce_variable(variable: xr.Variable) -> tuple[Any, ...]:
+    return xr.Variable, (variable.dims, variable.values, dict(variable.attrs))
+
+
 def unpacked(data: bytes) -> Any:
+    """Return the value that `packed` serialised. Anything but data raises `UnpicklingError`."""
     return _DataUnpickler(io.BytesIO(data)).load()
 
 
 class _DataUnpickler(pickle.Unpickler):
+    """An unpickler that finds only the types in `_DATA_TYPES`, and records of `_DATA_MODULES`."""
+
     def find_class(self, module: str, name: str) -> Any:
         if name in _DATA_TYPES.get(module, ()):
             return super().find_class(module, name)
@@ -86,17 +96,20 @@ class _DataUnpickler(pickle.Unpickler):
 class Part(Generic[Value]):
     """One large piece of a saved outcome, which is read only where it is needed.
 
-    Sent to another process, it takes its bytes along, so a cluster's workers need not see the output folder.
+    When it is sent to another process it takes its bytes along, so a cluster's workers need not see
+    the output folder.
     """
 
     __slots__ = ("_source", "_span", "name")
 
     def __init__(self, name: str, source: Path | bytes, span: tuple[int, int]) -> None:
+        """Point at the bytes from ``span[0]`` up to ``span[1]`` of a file, or of ``source``."""
         self.name = name  # it stands for the content in the keys of later stages
         self._source = source
         self._span = span
 
     def read(self) -> bytes:
+        """Return the part's bytes, or raise `JobError` if its file is gone or cut short."""
         start, end = self._span
         if isinstance(self._source, bytes):
             return self._source[start:end]
@@ -110,6 +123,7 @@ class Part(Generic[Value]):
         )
 
     def load(self) -> Value:
+        """Read the part, and return the value that was `packed` into it."""
         value: Value = unpacked(self.read())
         return value
 
@@ -127,21 +141,24 @@ class Saved(Generic[Summary]):
 
 
 def entry_bytes(summary: Any, parts: Sequence[bytes]) -> bytes:
-    """Lay out an entry: a digest of all that follows, the header's length, the header, and the parts."""
+    """Lay out an entry: a digest of the rest, the header's length, the header, and the parts.
+
+    The header holds the summary and the size of each part.
+    """
     header = packed((summary, [len(part) for part in parts]))
-    body = b"".join([len(header).to_bytes(8), header, *parts])
+    body = b"".join([len(header).to_bytes(_LENGTH_SIZE), header, *parts])
     return hashlib.sha256(body).digest() + body
 
 
 class Store:
-    """Entries in a folder or, for a run that writes nothing, in memory."""
+    """The entries of one results folder. Without a folder, outcomes stay in memory only."""
 
     def __init__(self, folder: Output | None) -> None:
         self.folder = folder
         self._used: set[str] = set()
 
     def find(self, key: str) -> Saved[Any] | None:
-        """Return the entry, or None if it is absent or damaged."""
+        """Return the entry with this key, or None if it is absent or damaged."""
         if not self.folder:
             return None
         path = self.folder.folder / key
@@ -153,6 +170,7 @@ class Store:
         return None
 
     def put(self, key: str, content: bytes) -> Saved[Any]:
+        """Save the content that `entry_bytes` gave under this key, and return the entry."""
         if not self.folder:
             return _saved(key, content, content)
         self.folder.write(key, content)
@@ -164,7 +182,10 @@ class Store:
         return sum(path.stat().st_size for path in self._entries())
 
     def evict_unused(self) -> None:
-        """Remove the entries that this run has not used. Their own digest proves that they are ours."""
+        """Remove the entries that this run has not used.
+
+        A file is removed only if its digest proves that it is an unchanged entry.
+        """
         if self.folder:
             self.folder.remove_abandoned()
         for path in self._entries():
@@ -173,20 +194,23 @@ class Store:
                     path.unlink()
 
     def _entries(self) -> list[Path]:
-        """Earlier releases kept some in a subfolder."""
+        """Return the files that are named like keys. Earlier releases kept some in subfolders."""
         paths = self.folder.folder.rglob("*") if self.folder else ()
         return [path for path in paths if _KEY.fullmatch(path.name) and path.is_file()]
 
 
 def _is_whole(content: bytes) -> bool:
+    """Return whether an entry's content still matches the digest at its start."""
     return hashlib.sha256(memoryview(content)[_DIGEST_SIZE:]).digest() == content[:_DIGEST_SIZE]
 
 
 def _saved(key: str, content: bytes, source: Path | bytes) -> Saved[Any]:
-    header_start = _DIGEST_SIZE + 8
+    """Read an entry's summary from its content, and point its parts at ``source``."""
+    header_start = _DIGEST_SIZE + _LENGTH_SIZE
     header_end = header_start + int.from_bytes(content[_DIGEST_SIZE:header_start])
     summary, sizes = unpacked(content[header_start:header_end])
     spans = pairwise(accumulate(sizes, initial=header_end))
-    return Saved(
-        summary, [Part(f"{key}/{number}", source, span) for number, span in enumerate(spans)]
-    )
+    parts: list[Part[Any]] = [
+        Part(f"{key}/{number}", source, span) for number, span in enumerate(spans)
+    ]
+    return Saved(summary, parts)

@@ -1,45 +1,56 @@
-"""The constants that a method's steps work with, to be saved with its result. Each stands at the top of its step."""
+"""Gathering the constants that a method works with, so that they are saved with its result.
+
+Each is an upper-case name at the top of the module whose step it governs.
+"""
 
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 _PACKAGE = "skymetrology.processor."
-_WITHOUT_BEARING = (
-    "workers",
-    "cluster",
-    "exhibits",
-    "forecast",
-)  # they say how it runs, and how its pictures look
+# These modules decide how the processor runs and how its pictures look, but change no result.
+_WITHOUT_BEARING = ("workers", "cluster", "exhibits", "forecast")
 
 
 def thresholds_of(module: str) -> dict[str, dict[str, Any]]:
-    """The named numbers of this module, and of every step that it calls on, in the code's units."""
-    steps, found = [module], {}
-    for step in steps:  # the list grows
-        members = vars(sys.modules[step])
-        homes = {
-            getattr(one, "__module__", None) or getattr(one, "__name__", "")
-            for one in members.values()
-        }
-        steps += sorted(
-            home for home in homes if str(home).startswith(_PACKAGE) and home not in steps
-        )
-        named = {
-            name: value
-            for name, value in members.items()
-            if name.isupper() and not name.startswith("_")
-        }
-        if numbers := {
-            name.lower(): np.asarray(value).tolist()
-            for name, value in named.items()
-            if _is_number(value)
-        }:
-            found[step.removeprefix(_PACKAGE)] = numbers
-    return {step: found[step] for step in sorted(found) if step not in _WITHOUT_BEARING}
+    """Return the constants of a module, and of all in the processor that it imports, by module.
+
+    ``module`` is the full name of one that is already imported. Only numbers and tuples of numbers
+    are returned. They have their names in lower case, and are in the code's units.
+    """
+    thresholds = {}
+    modules = [module]
+    for name in modules:  # the list grows as imports are found
+        members = vars(sys.modules[name])
+        modules += sorted(_imported_modules(members) - set(modules))
+        constants = _constants(members)
+        short_name = name.removeprefix(_PACKAGE)
+        if constants and short_name not in _WITHOUT_BEARING:
+            thresholds[short_name] = constants
+    return dict(sorted(thresholds.items()))
 
 
-def _is_number(value: object) -> bool:
+def _imported_modules(members: Mapping[str, Any]) -> set[str]:
+    """Return the processor's modules that are among these members, or that define one of them."""
+    modules = set()
+    for member in members.values():
+        home = str(getattr(member, "__module__", None) or getattr(member, "__name__", ""))
+        if home.startswith(_PACKAGE):
+            modules.add(home)
+    return modules
+
+
+def _constants(members: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the public upper-case numbers among a module's members, as JSON can hold them."""
+    return {
+        name.lower(): np.asarray(value).tolist()
+        for name, value in members.items()
+        if name.isupper() and not name.startswith("_") and _is_numeric(value)
+    }
+
+
+def _is_numeric(value: object) -> bool:
     parts = value if isinstance(value, tuple) else (value,)
     return all(isinstance(part, int | float) for part in parts)

@@ -1,4 +1,7 @@
-"""Where the work on photos and blocks is done: in threads, in processes or on a cluster. The result is the same."""
+"""Choosing where tasks are done: in threads, in processes or on a cluster.
+
+The result is the same in each case.
+"""
 
 import atexit
 import gc
@@ -17,50 +20,71 @@ from skymetrology.processor.cluster import on_cluster
 from skymetrology.progress import COLLECT_EVERY, usable_cores
 from skymetrology.threads import single_threaded
 
-# Threads start at once but wait for one another whenever Python runs. Processes never wait, but take seconds to start.
+# From this many photos on, processes are used. Threads start at once, but wait for one another
+# whenever Python code runs. Processes never wait, but take seconds to start.
 PHOTOS_FOR_PROCESSES = 100
-IDLE_S = 30  # after which a process ends
-# Or glibc returns each photo's arrays to the system, and fetching them again costs a worker a fifth of its time.
-_KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(256 << 20)}
+# A process ends after this many seconds without work. Until then the next stage can reuse it.
+IDLE_S = 30
+
+_MEBIBYTE = 2**20
+# Without these settings glibc returns each photo's arrays to the system, and fetching the memory
+# again costs a worker a fifth of its time.
+_KEEP_MEMORY = {
+    "MALLOC_MMAP_THRESHOLD_": str(32 * _MEBIBYTE),
+    "MALLOC_TRIM_THRESHOLD_": str(256 * _MEBIBYTE),
+}
 
 
 @contextmanager
 def workplace(
     work: Callable[..., Any], workers: int | None, scheduler: str | None, photos: int
 ) -> Iterator[tuple[Callable[..., Any], int]]:
-    """A stand-in for ``work`` on a flight of so many photos, and how many calls at once keep the workers busy."""
+    """Give a function that does ``work`` on a worker, and how many calls of it to make at once.
+
+    The function blocks until its result is there, so the caller makes those calls from threads.
+    Processes get two calls each, so that the next task is ready when one ends.
+
+    ``workers`` is None for one on each core. ``scheduler`` is the address of a Dask cluster, if
+    any. ``photos`` is the size of the whole job.
+    """
     count = workers or usable_cores()
     if scheduler:
         with on_cluster(scheduler, work) as place:
             yield place
     elif count > 1 and photos >= PHOTOS_FOR_PROCESSES:
-        from loky import (
-            get_reusable_executor,
-        )  # unlike multiprocessing, it does not run the user's script again
+        # Unlike multiprocessing, loky does not run the user's script again in each process.
+        from loky import get_reusable_executor
 
         pool = get_reusable_executor(
-            count, timeout=IDLE_S, initializer=_start, initargs=(os.getpid(),), env=_KEEP_MEMORY
+            count,
+            timeout=IDLE_S,
+            initializer=_prepare_process,
+            initargs=(os.getpid(),),
+            env=_KEEP_MEMORY,
         )
         yield partial(_in_process, pool, pickle.dumps(work)), 2 * count
     else:
         yield work, count
 
 
-def _start(parent: int) -> None:
+def _prepare_process(parent: int) -> None:
+    """Set up a new worker's garbage collector, and make it end with the process ``parent``."""
+
     def end_with_parent() -> None:
         while os.getppid() == parent:
             time.sleep(1)
         os._exit(1)
 
     gc.set_threshold(COLLECT_EVERY)
-    atexit.register(gc.freeze)  # as in the command line, whose end waits for this one
-    if (
-        os.name == "posix"
-    ):  # there, the worker of a killed run would wait for ever to hand over its result
+    # The command waits for its workers to end, so spare them the last collection of garbage.
+    atexit.register(gc.freeze)
+    if os.name == "posix":
+        # There, the worker of a killed run would wait for ever to hand over its result.
         threading.Thread(target=end_with_parent, daemon=True).start()
 
 
 def _in_process(pool: Executor, work: bytes, *arguments: Any) -> Any:
+    """Call the pickled function ``work`` in one of the pool's processes, and wait for it."""
     try:
         return pool.submit(_call, work, arguments).result()
     except BrokenExecutor:
@@ -76,4 +100,5 @@ def _call(work: bytes, arguments: tuple[Any, ...]) -> Any:
 
 @lru_cache(maxsize=1)
 def _unpacked(work: bytes) -> Any:
+    """Unpickle a stage's function once in each process, and not for each task."""
     return pickle.loads(work)
