@@ -243,12 +243,12 @@ class _Measuring:
         Only with ``is_reported`` do its observations, or its failure, go into the outcome.
         """
         fix = shot.search.fix
-        search = replace(shot.search, start=self._predicted_view(fix))
+        start = self._predicted_view(fix)
         blur_px = float("nan")
         try:
             image, pixels = _pixels(picture, self._measurer.decode)
-            if is_reported:
-                blur_px = blur_width(image)
+            blur_px = blur_width(image)
+            search = replace(shot.search, start=start, blur_px=blur_px)
             observation = self._measurer.observe(pixels, search, shot.photo)
         except (UnusablePhotoError, *NUMERICAL) as error:
             self._last_fit = None

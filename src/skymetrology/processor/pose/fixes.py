@@ -74,6 +74,8 @@ class Search:
     objects: Array | None = None
     # For a video's frame, the view that the frame before it suggests.
     start: View | None = None
+    # The sigma of the blur on the picture's edges, once it is decoded; NaN until then.
+    blur_px: float = float("nan")
 
     @cached_property
     def view(self) -> View:
