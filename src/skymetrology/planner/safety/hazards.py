@@ -1,4 +1,7 @@
-"""Everything that a campaign tells a route to keep clear of. No method adds to it, or can leave a part out."""
+"""Everything that a campaign tells a route to keep clear of.
+
+The hazards are read here for all methods alike, so that no method can leave one out.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -30,112 +33,122 @@ _TROUGHS_AT_WORK = "Any trough may follow the sun, defocus or stow. Every elevat
 
 @dataclass(frozen=True)
 class Hazards:
-    airspace: Airspace  # by night
-    assumptions: tuple[str, ...]  # for the briefing: how the mirrors are taken to stand
+    """A site's hazards, and what was assumed to know them."""
+
+    airspace: Airspace  # with no sun yet; `Airspace.during` gives it that of a sortie
+    assumptions: tuple[str, ...]  # sentences for the briefing, on how the mirrors stand
 
 
 def read_hazards(campaign: FlightCampaign) -> Hazards:
+    """Read a campaign's mirrors, their light, the terrain, the fence and the obstacles."""
     flight = campaign.required_flight
-    fields, light = [], list[tuple[Source | None, str]]()
+    fields = []
+    light: list[tuple[Source | None, str]] = []  # each source, with what is assumed of it
     if campaign.heliostat:
         heliostats, is_listed = read_parked(campaign)
         fields.append(heliostats)
         light += _heliostat_light(campaign, heliostats, is_listed)
     elif campaign.operation:
-        light.append(
-            (None, "[operation] names no heliostats, so their beams are unknown and not checked.")
-        )
+        assumption = "[operation] names no heliostats, so their beams are unknown and not checked."
+        light.append((None, assumption))
     if campaign.trough:
         troughs = read_troughs(campaign)
-        trough, modules = troughs.trough, troughs.field
-        fields.append(modules)
-        source = Source(
-            _fans(trough, modules, campaign.is_tracking), "the troughs", "fly further from them"
-        )
-        light.append((source, _TROUGHS_AT_WORK if campaign.is_tracking else _TROUGHS_PARKED))
+        fields.append(troughs.field)
+        fans = _fans(troughs.trough, troughs.field, campaign.is_tracking)
+        assumption = _TROUGHS_AT_WORK if campaign.is_tracking else _TROUGHS_PARKED
+        light.append((Source(fans, "the troughs", "fly further from them"), assumption))
+
     terrain = read_terrain(flight.terrain) if flight.terrain else None
-    layouts = [design.layout for design in (campaign.heliostat, campaign.trough) if design]
-    for layout, field in zip(layouts, fields, strict=True) if terrain else ():
-        check_ground(campaign, layout, field, terrain)
+    if terrain:
+        layouts = [design.layout for design in (campaign.heliostat, campaign.trough) if design]
+        for layout, field in zip(layouts, fields, strict=True):
+            check_ground(campaign, layout, field, terrain)
     drawn = fence_of(campaign)
     fence = drawn.allowed.buffer(-FENCE_MARGIN, join_style="mitre") if drawn else None
     shapely.prepare(fence)
     airspace = Airspace(
-        flight,
-        campaign.obstacles,
-        tuple(name for field in fields for name in field.ids),
-        KDTree(np.vstack([field.pivots for field in fields])),
-        max(field.mirror.radius for field in fields),
-        Light(flight.max_suns, tuple(source for source, _ in light if source)),
-        fence,
-        terrain,
+        flight=flight,
+        obstacles=campaign.obstacles,
+        ids=tuple(name for field in fields for name in field.ids),
+        mirrors=KDTree(np.vstack([field.pivots for field in fields])),
+        mirror_radius=max(field.mirror.radius for field in fields),
+        light=Light(flight.max_suns, tuple(source for source, _ in light if source)),
+        fence=fence,
+        terrain=terrain,
         no_fly_zones=drawn.no_fly_zones if drawn else (),
     )
-    return Hazards(airspace, tuple(text for _, text in light))
+    return Hazards(airspace, assumptions=tuple(text for _, text in light))
 
 
 def _heliostat_light(
     campaign: FlightCampaign, field: Field, is_listed: Array
-) -> Iterator[tuple[Source | None, str]]:
-    def parked(which: Array) -> Beams:
-        return beams_of(field.select(np.flatnonzero(which)), meet=False)
+) -> Iterator[tuple[Source, str]]:
+    """Yield each source of light among the idle heliostats, with what is assumed of it.
+
+    ``is_listed`` (heliostat,) marks those whose angles the layout gives. The others are stowed,
+    unless the field is in operation.
+    """
+
+    def beams_where(is_chosen: Array) -> Beams:
+        return beams_of(field.select(np.flatnonzero(is_chosen)), meet=False)
 
     design = campaign.required_heliostat
     if is_listed.any():
         remedy = f"park them otherwise, or {ANOTHER_START}"
-        source = Source(parked(is_listed), "the parked heliostats", remedy, (START_KEY,))
-        yield (
-            source,
-            (
-                f"The {counted(int(is_listed.sum()), 'heliostat')} with angles in the layout must"
-                " stand so."
-            ),
-        )
+        source = Source(beams_where(is_listed), "the parked heliostats", remedy, (START_KEY,))
+        heliostats = counted(int(is_listed.sum()), "heliostat")
+        yield source, f"The {heliostats} with angles in the layout must stand so."
     if campaign.operation:
         at_work = OperatingField(field.pivots, np.array(campaign.operation.aim_m), optics_of(field))
         source = Source(at_work, "the operating field's beams", "fly when the field is stowed")
         yield source, "Any heliostat may be at work, aimed at [operation] aim_m."
     elif not is_listed.all():
-        azimuth, elevation = design.stow_deg
-        stowed = {90: "face up", -90: "face down"}.get(
-            round(elevation), f"at {azimuth:g}° azimuth, {elevation:g}° up"
-        )
         remedy = f"stow them otherwise, as [heliostat] stow_deg then says, or {ANOTHER_START}"
-        unknown = (
-            f"The orientation of idle heliostats is unknown. They are taken as stowed {stowed}:"
-            " confirm that with the operator, or give [heliostat] stow_deg or [operation] and plan"
-            " again."
-        )
-        assumed = (
-            f"Idle heliostats are stowed {stowed}."
-            if "stow_deg" in design.model_fields_set
-            else unknown
-        )
-        yield (
-            Source(
-                parked(~is_listed),
-                "the stowed heliostats",
-                remedy,
-                ("heliostat.stow_deg", START_KEY),
-            ),
-            assumed,
-        )
+        keys = ("heliostat.stow_deg", START_KEY)
+        source = Source(beams_where(~is_listed), "the stowed heliostats", remedy, keys)
+        yield source, _stow_assumption(design.stow_deg, "stow_deg" in design.model_fields_set)
+
+
+def _stow_assumption(stow_deg: tuple[float, float], is_given: bool) -> str:
+    """Say how idle heliostats are taken to stand, and ask for it unless the campaign gives it."""
+    azimuth, elevation = stow_deg
+    in_degrees = f"at {azimuth:g}° azimuth, {elevation:g}° up"
+    stowed = {90: "face up", -90: "face down"}.get(round(elevation), in_degrees)
+    if is_given:
+        return f"Idle heliostats are stowed {stowed}."
+    return (
+        f"The orientation of idle heliostats is unknown. They are taken as stowed {stowed}:"
+        " confirm that with the operator, or give [heliostat] stow_deg or [operation] and plan"
+        " again."
+    )
 
 
 def _fans(trough: Trough, field: Field, is_tracking: bool) -> Fans:
-    """Gaps in a row that are shorter than a module count as mirror."""
-    rows, stretches, strays, half = stations_of(field, np.inf), [], [], field.mirror.size[1] / 2
+    """Return the light of the troughs: the fan that spreads beyond each row's focal line.
+
+    Gaps in a row that are shorter than a module count as mirror.
+    """
+    rows = stations_of(field, np.inf)
+    module_length = field.mirror.size[1]
+    half_module = module_length / 2
+    stretches, strays = [], []
     for row in rows:
-        local = (field.pivots[row.members] - row.centre) @ row.to_site
-        parts = np.split(local[:, 1], np.flatnonzero(np.diff(local[:, 1]) > 4 * half) + 1)
-        stretches.append([(part[0] - half, part[-1] + half) for part in parts])
-        strays.append(length(local[:, ::2]).max())
-    padded = [own + own[-1:] * (max(map(len, stretches)) - len(own)) for own in stretches]
-    centres, to_site = (
-        np.array([row.centre for row in rows]),
-        np.array([row.to_site for row in rows]),
-    )
-    shape = trough.focal_length, trough.spans[-1][1], trough.axis_to_vertex + trough.focal_length
+        pivots_in_row = (field.pivots[row.members] - row.centre) @ row.to_site
+        along = pivots_in_row[:, 1]
+        after_gap = np.flatnonzero(np.diff(along) > 2 * module_length) + 1
+        parts = np.split(along, after_gap)
+        stretches.append([(part[0] - half_module, part[-1] + half_module) for part in parts])
+        strays.append(length(pivots_in_row[:, [0, 2]]).max())
+    # Each row repeats its last stretch, so that all have equally many and fit one array.
+    most = max(map(len, stretches))
+    padded = [of_row + of_row[-1:] * (most - len(of_row)) for of_row in stretches]
     return Fans(
-        centres, to_site, np.array(padded), np.array(strays), *shape, at_any_elevation=is_tracking
+        centres=np.array([row.centre for row in rows]),
+        to_site=np.array([row.to_site for row in rows]),
+        stretches=np.array(padded),
+        strays=np.array(strays),
+        focal_length=trough.focal_length,
+        half_aperture=trough.spans[-1][1],
+        axis_to_focus=trough.axis_to_vertex + trough.focal_length,
+        at_any_elevation=is_tracking,
     )

@@ -12,34 +12,35 @@ ANOTHER_START = "choose another [flight] start"
 
 @dataclass(frozen=True)
 class Problem:
-    """A limit that a route would break. The text is a clause with the cause and the remedy, for the user alone."""
+    """A limit that a route would break, with the places and campaign keys that it concerns."""
 
-    text: str
+    text: str  # a clause with the cause and the remedy, for the user alone
     places: Places = NOWHERE
-    by_idle_mirrors: bool = False  # their light is in the way, so a smaller group would not help
+    # Whether idle mirrors throw the light that is in the way, so that a smaller group is no help.
+    by_idle_mirrors: bool = False
 
     def __str__(self) -> str:
         return self.text
 
     @property
     def passes_with_time(self) -> bool:
-        """Whether another sun may remove it."""
+        """Whether the problem may be gone at another start, when the sun stands elsewhere."""
         return START_KEY in self.places.keys
 
     def reworded(self, text: str, more: Places = NOWHERE) -> "Problem":
-        """Return the same problem, told within a wider context that may have places of its own."""
+        """Return the same problem with a new text, and with ``more`` places added."""
         return replace(self, text=text, places=self.places.joined(more))
 
 
 class UnsafeError(Exception):
-    """A route would break a limit. The planner tries another, or else turns this into a `JobError`."""
+    """A route would break a limit. The planner tries another, or else raises a `JobError`."""
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem.text)
         self.problem = problem
 
     def refusal(self, message: str, mirrors: Iterable[str] = ()) -> JobError:
-        """Return the error that the user gets, with the problem's places and the mirrors that it concerns."""
+        """Return the error for the user, with the problem's places and the mirrors concerned."""
         others = tuple(name for name in mirrors if name not in self.problem.places.mirrors)
         return JobError(
             message, self.problem.places.joined(Places(mirrors=others, bystanders=others))
@@ -59,4 +60,5 @@ def at_points(*points: Array) -> Places:
 
 
 def place_name(point: Array) -> str:
+    """Return a point (3,) of the site frame in the words of a message."""
     return "({:.0f} m east, {:.0f} m north, {:.0f} m up)".format(*point)

@@ -1,8 +1,13 @@
-"""The search for too much sunlight, compiled for the usual case: commanded groups, among heliostats that lie flat.
+"""The compiled search for too much sunlight, among commanded groups and heliostats that lie flat.
 
-It decides as `Light`'s plain search does. A patch is hot if the estimate is over the limit at the centre of one of its
-finest pieces. But it goes depth first and stops at the first such piece, and within each piece it follows up only the
-moments that its coarser piece left in doubt. Those are the bits of an integer.
+That is the usual case, and it decides as `Light.plainly_hot_places` does: a patch is hot if the
+estimate is over the limit at the centre of one of its finest pieces. But this search goes depth
+first, from coarse pieces through medium to the finest, and stops at the first hot one. A piece is
+"doubtful" at a moment if an upper bound on all its light is over the limit then. Within each piece,
+only those moments are followed up.
+
+A set of moments is held in the bits of an integer: bit n stands for row n of ``sun`` (moment, 3).
+Places and lengths are in metres in the site frame, and strengths in suns.
 """
 
 import math
@@ -28,15 +33,19 @@ from skymetrology.optics.level_beams import LevelField, level_suns
 from skymetrology.planner.safety.patches import COARSE_SIZES, FINEST, split
 from skymetrology.triples import Triple, at
 
-MOST_MOMENTS = 62  # that fit the bits of an integer; that is a sortie of nearly five hours
-KEPT_HEIGHTS, KEPT_BELOW = (
-    512,
-    128,
-)  # whole metres for which the estimate by height is kept, and those under the field
-UNBOUNDED = 1e300  # stands for infinity, which these loops are compiled not to expect
+# So many moments fit the bits of an integer. That is a sortie of nearly five hours.
+MOST_MOMENTS = 62
+# The estimate by height is kept for so many whole metres, of which so many lie below the lowest
+# mirror. At other heights the slower estimate decides.
+KEPT_HEIGHTS = 512
+KEPT_BELOW = 128
+# This stands for infinity, which these loops are compiled not to expect.
+UNBOUNDED = 1e300
+# No set of moments is negative, so this can stand for one that is not in the cache.
+_NOT_TRIED = -1
 
-# The size of the pieces that it is for, and then in steps of their grid: its axis's column and row, its radius, and
-# the heights of its ends.
+# An upright cylinder round a piece. First comes the size of the pieces that it is for. Then follow,
+# in the `_grid_steps` of that size, its axis's column and row, its radius, its bottom and its top.
 _Cylinder = tuple[float, int, int, int, int, int]
 
 
@@ -44,68 +53,77 @@ class Groups(NamedTuple):
     """Commanded heliostats, whose beams all add up, in clusters of neighbours."""
 
     mirrors: Array  # (mirror, 2, 3): origins and normals
-    optics: Array  # (mirror, figure)
+    optics: Array  # (mirror, figure): the fields of `Optics`
     bounds: Array  # (cluster, 2, 4): the most central origin and normal, each with its radius
-    widest: Array  # (cluster, figure)
+    widest: Array  # (cluster, figure): `Optics` whose beam reaches as far as any of the cluster's
     ends: Array  # (cluster,): the index after its last mirror
 
     @classmethod
     def of(cls, groups: Sequence[Beams]) -> Self:
-        mirrors, optics = [np.empty((0, 2, 3))], [np.empty((0, 5))]
-        bounds, widest, sizes = [np.empty((0, 2, 4))], [], []
+        """Join the beams of any number of groups, even none, into one set of arrays."""
+        figures = len(Optics._fields)
+        mirrors = [np.empty((0, 2, 3))]
+        optics = [np.empty((0, figures))]
+        bounds = [np.empty((0, 2, 4))]
+        widest, sizes = [], []
         for beams in groups:
-            own_mirrors, clusters, _, own_optics = beams.clustered
-            mirrors.append(own_mirrors)
-            optics.append(own_optics)
+            group_mirrors, clusters, _, group_optics = beams.clustered
+            mirrors.append(group_mirrors)
+            optics.append(group_optics)
             bounds.append(clusters)
             widest += [beams.widest] * len(clusters)
-            sizes += [
-                min(CLUSTER, len(own_mirrors) - first)
-                for first in range(0, len(own_mirrors), CLUSTER)
-            ]
+            count = len(group_mirrors)
+            sizes += [min(CLUSTER, count - first) for first in range(0, count, CLUSTER)]
         return cls(
             mirrors=np.concatenate(mirrors),
             optics=np.concatenate(optics),
             bounds=np.concatenate(bounds),
-            widest=np.array(widest, float).reshape(-1, 5),
+            widest=np.array(widest, float).reshape(-1, figures),
             ends=np.cumsum(np.array(sizes, np.int64)),
         )
 
 
 class Idle(NamedTuple):
-    """The light of the heliostats that lie flat, during one sortie."""
+    """The light of the idle heliostats that lie flat, during one sortie."""
 
     is_lit: bool  # false if there are none, or they face down
     field: LevelField
-    spacing: tuple[
-        float, float
-    ]  # as `Beams.level_spacing`; zeros if there is no estimate by height
-    by_height: (
-        Array  # (moment, height): that estimate, filled in as it is needed, and negative until then
-    )
-    scratch: tuple[Array, Array]
+    # The least distance and the steepest slope between two mirrors. Zeros mean that there is no
+    # estimate by height.
+    spacing: tuple[float, float]
+    # That estimate (moment, height), filled in as it is needed, and negative until then.
+    by_height: Array
+    scratch: tuple[Array, Array]  # room for the compiled loops, which allocate nothing
 
     @classmethod
     def of(cls, beams: Beams, field: LevelField, moments: int) -> Self:
+        """Return the light of a sunlit field at so many moments, with nothing estimated yet."""
         by_height = np.full((moments, KEPT_HEIGHTS), -1.0)
         return cls(True, field, beams.level_spacing or (0.0, 0.0), by_height, field.scratch())
 
 
-# The suns, the limit, the commanded groups, the idle mirrors, and the only beams that can matter, if any.
+# The suns, the limit, the commanded groups, the idle mirrors, and the only beams that can matter,
+# if any.
 _Scene = tuple[Array, float, Groups, Idle, Groups]
 # For a cylinder and the moments that were asked for, those of them that may be hot.
-_Known = dict[tuple[_Cylinder, int], int]
+_Cache = dict[tuple[_Cylinder, int], int]
 
 
 @cache
 def no_idle_light() -> Idle:
-    """Return a field that throws no light. The compiled loops take only one type, so it has one mirror."""
+    """Return idle mirrors that throw no light.
+
+    The compiled loops take only one type, so this is a field of one mirror that is marked unlit.
+    """
     beams = Beams(np.zeros((1, 3)), np.eye(3)[2:], Optics(1.0, 1.0, 0.0, 1.0, 0.0))
     return Idle.of(beams, LevelField.of(beams), 1)._replace(is_lit=False)
 
 
 def _without_counting(function: Function) -> Function:
-    """Compile a function that is called often and allocates nothing, but is too long to be inlined."""
+    """Compile a function without numba's reference counting, which makes each call cheaper.
+
+    It is for those that are called often and allocate nothing, but are too long to be inlined.
+    """
     return compiled(function, _nrt=False)
 
 
@@ -121,58 +139,68 @@ def hot_pieces(
 ) -> Array:
     """Return a hot place (owner, 3) for each owner of the patches, or NaN where it has none.
 
-    If ``only_near`` holds mirrors, only places that their beams may reach are searched.
+    ``owners`` (patch,) numbers what each patch belongs to, such as a route. If ``only_near`` holds
+    mirrors, only places that their beams may reach are searched.
     """
     places = np.full((owners.max() + 1, 3), np.nan)
-    # Many pieces lie on top of each other, so each is put into a cylinder that is tried only once.
-    known = {((0.0, 0, 0, 0, 0, 0), 0): 0}
+    # The entry only tells numba the types: no cylinder has the size 0.
+    tried = {((0.0, 0, 0, 0, 0, 0), 0): 0}
     scene = sun, limit, groups, idle, only_near
-    every_moment, (large, small) = 2 ** len(sun) - 1, COARSE_SIZES
+    every_moment = 2 ** len(sun) - 1
+    coarse_size, medium_size = COARSE_SIZES
     for index in range(len(patches)):
         place = places[owners[index]]
         if not np.isnan(place[0]):
             continue
-        coarse = split(patches[index : index + 1], large)[0]
+        coarse, _ = split(patches[index : index + 1], coarse_size)
         number = -1
         while True:
-            number, moments = _next_doubtful(coarse, number + 1, large, every_moment, known, scene)
+            number, moments = _next_doubtful(
+                coarse, coarse_size, every_moment, tried, scene, first=number + 1
+            )
             if not moments:
                 break
-            middling = split(coarse[number : number + 1], small)[0]
-            if _search_finer(middling, moments, known, scene, place):
+            medium, _ = split(coarse[number : number + 1], medium_size)
+            if _search_finer(medium, moments, tried, scene, place):
                 break
     return places
 
 
 @compiled
-def _search_finer(
-    middling: Array, moments: int, known: _Known, scene: _Scene, place: Array
-) -> bool:
-    """Return whether one of the middling pieces is hot at one of the moments, and if so put where into ``place``."""
+def _search_finer(medium: Array, moments: int, tried: _Cache, scene: _Scene, place: Array) -> bool:
+    """Return whether a medium piece is hot at one of the moments, and put where into ``place``."""
     sun, limit, groups, idle, _ = scene
+    medium_size = COARSE_SIZES[1]
     number = -1
     while True:
-        number, still = _next_doubtful(middling, number + 1, COARSE_SIZES[1], moments, known, scene)
-        if not still:
+        number, doubtful = _next_doubtful(
+            medium, medium_size, moments, tried, scene, first=number + 1
+        )
+        if not doubtful:
             return False
-        finest = split(middling[number : number + 1], FINEST)[0]
-        if _find_hot(finest, still, sun, limit, groups, idle, place):
+        finest, _ = split(medium[number : number + 1], FINEST)
+        if _find_hot(finest, doubtful, sun, limit, groups, idle, place):
             return True
 
 
 @compiled
 def _next_doubtful(
-    pieces: Array, first: int, size: float, moments: int, known: _Known, scene: _Scene
+    pieces: Array, size: float, moments: int, tried: _Cache, scene: _Scene, first: int
 ) -> tuple[int, int]:
-    """Return the next piece from ``first`` on that may be hot, and at which of the moments, or 0."""
+    """Return the index of the next doubtful piece from ``first`` on, and its doubtful moments.
+
+    The moments are 0 if no such piece is left. Many pieces lie on top of each other, so each is put
+    into a cylinder on a grid, and ``tried`` keeps the answer for each cylinder.
+    """
     sun, limit, groups, idle, only_near = scene
     for number in range(first, len(pieces)):
         cylinder = _cylinder_round(pieces[number], size)
-        if (cylinder, moments) not in known:
-            known[cylinder, moments] = _doubtful(
-                cylinder, moments, sun, limit, groups, idle, only_near
-            )
-        doubtful = known[cylinder, moments]
+        key = cylinder, moments
+        # The cast is for numba, which takes the result of `get` as optional even with a default.
+        doubtful = int(tried.get(key, _NOT_TRIED))
+        if doubtful == _NOT_TRIED:
+            doubtful = _doubtful(cylinder, moments, sun, limit, groups, idle, only_near)
+            tried[key] = doubtful
         if doubtful:
             return number, doubtful
     return len(pieces), 0
@@ -182,14 +210,11 @@ def _next_doubtful(
 def are_hot(points: Array, sun: Array, limit: float, groups: Groups, idle: Idle) -> Array:
     """Return whether the estimate is over the limit at each point (point, 3), at any moment."""
     hot = np.zeros(len(points), np.bool_)
+    every_moment = 2 ** len(sun) - 1
     for index in range(len(points)):
         point = at(points[index], 0)
-        hot[index] = (
-            _hot_moments(
-                point, 0.0, (point[2], point[2]), 2 ** len(sun) - 1, sun, limit, groups, idle
-            )
-            != 0
-        )
+        heights = point[2], point[2]
+        hot[index] = _hot_moments(point, 0.0, heights, every_moment, sun, limit, groups, idle) != 0
     return hot
 
 
@@ -208,7 +233,11 @@ def _find_hot(
 
 @compiled_inner
 def _grid_steps(size: float) -> tuple[float, float, float]:
-    """Return the steps in metres of the axes, the radii and the ends of the cylinders round pieces of this size."""
+    """Return the grid's steps for the axes, radii and ends of cylinders round such pieces.
+
+    A coarser grid lets more pieces share a cylinder, but makes it larger and so more often
+    doubtful.
+    """
     return size / 2, size / 4, max(size / 8, 1.0)
 
 
@@ -217,17 +246,21 @@ def _cylinder_round(piece: Array, size: float) -> _Cylinder:
     """Return an upright cylinder on the grid that holds the piece."""
     axis_step, radius_step, end_step = _grid_steps(size)
     centre = _centre(piece)
-    column, row = round(centre[0] / axis_step), round(centre[1] / axis_step)
-    squared_radius, lowest, highest = 0.0, centre[2], centre[2]
+    column = round(centre[0] / axis_step)
+    row = round(centre[1] / axis_step)
+    squared_radius = 0.0
+    lowest, highest = centre[2], centre[2]
     for first in range(2):
         for second in range(2):
             east, north, up = at(piece[first, second], 0)
-            squared_radius = max(
-                squared_radius, (east - column * axis_step) ** 2 + (north - row * axis_step) ** 2
-            )
-            lowest, highest = min(lowest, up), max(highest, up)
+            from_axis_squared = (east - column * axis_step) ** 2 + (north - row * axis_step) ** 2
+            squared_radius = max(squared_radius, from_axis_squared)
+            lowest = min(lowest, up)
+            highest = max(highest, up)
     radius = math.ceil(math.sqrt(squared_radius) / radius_step)
-    return size, column, row, radius, math.floor(lowest / end_step), math.ceil(highest / end_step)
+    bottom = math.floor(lowest / end_step)
+    top = math.ceil(highest / end_step)
+    return size, column, row, radius, bottom, top
 
 
 @_without_counting
@@ -253,11 +286,14 @@ def _doubtful(
 
 @compiled_inner
 def _centre(piece: Array) -> Triple:
-    return (
-        (piece[0, 0, 0] + piece[0, 1, 0] + piece[1, 0, 0] + piece[1, 1, 0]) / 4,
-        (piece[0, 0, 1] + piece[0, 1, 1] + piece[1, 0, 1] + piece[1, 1, 1]) / 4,
-        (piece[0, 0, 2] + piece[0, 1, 2] + piece[1, 0, 2] + piece[1, 1, 2]) / 4,
-    )
+    """Return the mean of a piece's four corners."""
+    return _mean_along(piece, 0), _mean_along(piece, 1), _mean_along(piece, 2)
+
+
+@compiled_inner
+def _mean_along(piece: Array, axis: int) -> float:
+    total: float = piece[0, 0, axis] + piece[0, 1, axis] + piece[1, 0, axis] + piece[1, 1, axis]
+    return total / 4
 
 
 @_without_counting
@@ -271,12 +307,17 @@ def _hot_moments(
     groups: Groups,
     idle: Idle,
 ) -> int:
-    """Return those of the moments at which a place may be hot that lies within the reach and between the heights."""
+    """Return those of the moments at which a place within reach of the point may be hot.
+
+    Only places between the two ``heights`` count. With no reach, the answer is final for the point.
+    """
     hot = 0
     for moment in range(len(sun)):
-        if not moments >> moment & 1:
+        if not _holds(moments, moment):
             continue
         to_sun = at(sun[moment], 0)
+        # The groups' light leaves this much room for that of the idle mirrors. Their quick estimate
+        # by height comes first, and the slow one only where that is too high.
         room = limit - _of_groups(point, to_sun, reach, groups, idle.scratch[0])
         is_hot = room < 0
         if not is_hot and idle.is_lit and _by_height(heights, moment, to_sun[2], idle) > room:
@@ -286,37 +327,41 @@ def _hot_moments(
     return hot
 
 
+@compiled_inner
+def _holds(moments: int, moment: int) -> bool:
+    """Return whether a set of moments holds the moment of this number."""
+    return (moments >> moment) & 1 == 1
+
+
 @_without_counting
 def _reached_moments(
     point: Triple, reach: float, moments: int, sun: Array, groups: Groups, noted: Array
 ) -> int:
-    """Return those of the moments at which a beam of these groups may come within the reach of the point."""
+    """Return those of the moments at which a beam of the groups may come within reach."""
     reached = 0
     for moment in range(len(sun)):
-        if (
-            moments >> moment & 1
-            and _of_groups(point, at(sun[moment], 0), reach, groups, noted) > 0
-        ):
+        if not _holds(moments, moment):
+            continue
+        if _of_groups(point, at(sun[moment], 0), reach, groups, noted) > 0:
             reached |= 1 << moment
     return reached
 
 
 @_without_counting
 def _of_groups(point: Triple, sun: Triple, reach: float, groups: Groups, noted: Array) -> float:
-    margin, total, first = POSITION_MARGIN + FINEST + reach, 0.0, 0
+    """Return the summed strength of the groups' beams that may come within reach of the point.
+
+    ``noted`` is scratch space, in which `reaches` describes each beam that it finds.
+    """
+    margin = POSITION_MARGIN + FINEST + reach
+    total = 0.0
+    first = 0
     for cluster in range(len(groups.ends)):
-        if may_reach(
-            point, sun, margin, groups.bounds[cluster], optics_row(groups.widest, cluster)
-        ):
+        widest = optics_row(groups.widest, cluster)
+        if may_reach(point, sun, margin, groups.bounds[cluster], widest):
             for mirror in range(first, groups.ends[cluster]):
-                if reaches(
-                    point,
-                    sun,
-                    margin,
-                    groups.mirrors[mirror],
-                    optics_row(groups.optics, mirror),
-                    noted,
-                ):
+                optics = optics_row(groups.optics, mirror)
+                if reaches(point, sun, margin, groups.mirrors[mirror], optics, noted):
                     total += noted[STRENGTH]
         first = groups.ends[cluster]
     return total
@@ -324,10 +369,15 @@ def _of_groups(point: Triple, sun: Triple, reach: float, groups: Groups, noted: 
 
 @_without_counting
 def _by_height(heights: tuple[float, float], moment: int, sine: float, idle: Idle) -> float:
-    """Return the most that `Beams.roughly` gives between the heights."""
+    """Return the most that `Beams.roughly` gives for the idle mirrors between two heights.
+
+    ``sine`` is that of the sun's elevation at the moment. The estimate for each whole metre is
+    worked out once, and kept in ``idle``.
+    """
     spacing, slope = idle.spacing
     lowest, highest = idle.field.low[2], idle.field.high[2]
-    margin, most = 0.5 + POSITION_MARGIN + FINEST, 0.0
+    margin = 0.5 + POSITION_MARGIN + FINEST  # the half metre covers the rounding of heights
+    most = 0.0
     for height in range(round(heights[0]), round(heights[1]) + 1):
         slot = height - int(lowest) + KEPT_BELOW
         if spacing == 0 or not 0 <= slot < KEPT_HEIGHTS:

@@ -1,4 +1,4 @@
-"""The light of heliostats on their way to a command and back, while the drones and their crews wait at home."""
+"""The light of heliostats that slew to a command and back, while the crews wait at home."""
 
 import numpy as np
 
@@ -10,23 +10,33 @@ from skymetrology.plant.mirror import Field
 
 
 def strongest_sweep(campaign: FlightCampaign, group: Field, home: Array, suns: Array) -> float:
-    """Of the beams that may pass over home, in suns. Neighbours that would block them are left out.
+    """Return the strength, in suns, of the strongest beam that may pass over home in slewing.
 
-    A beam meets home when its normal bisects the ways to there and to the sun. Nothing tells which way round an
-    azimuth drive turns, so any normal counts whose elevation lies between those at both ends.
+    ``suns`` holds the directions to the sun (moment, 3). A beam meets home when its mirror's normal
+    bisects the directions to home and to the sun. Nothing tells which way round an azimuth drive
+    turns, so any normal counts whose elevation lies between the idle and the commanded one.
+    Neighbours that would block a beam are left out.
     """
-    sun, ways = suns[:, None], home - group.origins
-    normals, idle = unit(sun + unit(ways)), np.radians(campaign.required_heliostat.stow_deg[1])
+    sun = suns[:, None]
+    to_home = home - group.origins
+    distances = length(to_home)
+    hitting_normals = unit(sun + unit(to_home))
+    hitting_elevation = np.arcsin(hitting_normals[..., 2])
+
+    commanded_elevation = np.arcsin(group.normals[:, 2])
+    idle_elevation = np.radians(campaign.required_heliostat.stow_deg[1])
     if campaign.operation:
-        idle = np.arcsin(unit(sun + unit(campaign.operation.aim_m - group.origins))[..., 2])
-    commanded, elevation = np.arcsin(group.normals[:, 2]), np.arcsin(normals[..., 2])
-    margin = DIRECTION_MARGIN + (group.mirror.radius + POSITION_MARGIN) / length(ways)
-    passes = (elevation > np.minimum(idle, commanded) - margin) & (
-        elevation < np.maximum(idle, commanded) + margin
-    )
-    cosines = np.where(passes, dot(sun, normals), 0.0).max(0, initial=0.0)
-    beams = zip(length(ways), cosines, optics_of(group).table(len(group)), strict=True)
+        tracking_normals = unit(sun + unit(campaign.operation.aim_m - group.origins))
+        idle_elevation = np.arcsin(tracking_normals[..., 2])
+    margin = DIRECTION_MARGIN + (group.mirror.radius + POSITION_MARGIN) / distances
+    lowest = np.minimum(idle_elevation, commanded_elevation) - margin
+    highest = np.maximum(idle_elevation, commanded_elevation) + margin
+    passes_home = (hitting_elevation > lowest) & (hitting_elevation < highest)
+
+    # The cosine of each mirror's least angle of incidence in passing. At 0 it throws no light.
+    cosines = np.where(passes_home, dot(sun, hitting_normals), 0.0).max(0, initial=0.0)
+    beams = zip(distances, cosines, optics_of(group).table(len(group)), strict=True)
     return max(
-        beam_strength(way, cosine, POSITION_MARGIN, Optics(*optics))
-        for way, cosine, optics in beams
+        beam_strength(distance, cosine, POSITION_MARGIN, Optics(*optics))
+        for distance, cosine, optics in beams
     )

@@ -1,7 +1,7 @@
 """Keeping several drones apart, and out of the light of each other's heliostats.
 
-Heights separate nothing, since a failsafe climbs and descends wherever it begins. So the ground that two sorties may
-fly over must lie apart, or else their times.
+Heights separate nothing, since a failsafe climbs and descends wherever it begins. So the ground
+that two sorties may fly over must lie apart, or else their times.
 """
 
 from collections.abc import Iterator, Sequence
@@ -26,7 +26,10 @@ class CrowdedError(UnsafeError):
 
 
 def gaps(sortie: Sortie, others: Sequence[Sortie]) -> Iterator[tuple[int, float]]:
-    """The other drones' sorties that may be in the air with this one: each one's index and least level distance."""
+    """Yield the index of each other drone's sortie that may fly with this one, and their gap.
+
+    The gap is the least level distance in metres between their routes and ways home.
+    """
     first, last = sortie.take_off - TIME_APART, sortie.landing + TIME_APART
     for index, other in enumerate(others):
         if other.drone != sortie.drone and other.take_off < last and first < other.landing:
@@ -34,10 +37,10 @@ def gaps(sortie: Sortie, others: Sequence[Sortie]) -> Iterator[tuple[int, float]
 
 
 def rounds(sorties: Sequence[Sortie]) -> list[list[int]]:
-    """The sorties' indices in the order of time, divided wherever all drones are on the ground."""
+    """Return the sorties' indices in the order of time, divided wherever all drones have landed."""
     found: list[list[int]] = []
     landed = None
-    for index, sortie in sorted(enumerate(sorties), key=lambda one: one[1].take_off):
+    for index, sortie in sorted(enumerate(sorties), key=lambda numbered: numbered[1].take_off):
         if landed is None or sortie.take_off >= landed:
             found.append([])
         found[-1].append(index)
@@ -46,29 +49,42 @@ def rounds(sorties: Sequence[Sortie]) -> list[list[int]]:
 
 
 def check_company(sorties: Sequence[Sortie], airspaces: Sequence[Airspace]) -> None:
-    """Raise `CrowdedError` unless the last sortie suits the others. Each airspace has its own sortie's groups.
+    """Raise `CrowdedError` if the last sortie comes too near another, or their light conflicts.
 
-    All was well before the last sortie got its last group.
+    Each airspace holds the groups of its sortie alone. All was well before the last sortie got its
+    last group, so the others are checked only against that group.
     """
     *others, sortie = sorties
-    if near := [
-        index for index, gap in gaps(sortie, others) if gap < airspaces[-1].flight.separation_m
-    ]:
-        raise CrowdedError(max(others[index].landing for index in near) + TIME_APART)
+    airspace = airspaces[-1]
+    too_near = [index for index, gap in gaps(sortie, others) if gap < airspace.flight.separation_m]
+    if too_near:
+        raise CrowdedError(max(others[index].landing for index in too_near) + TIME_APART)
+
     together = [index for index, other in enumerate(others) if other.take_off == sortie.take_off]
-    own = airspaces[-1].light.groups
-    theirs = tuple(beams for index in together for beams in airspaces[index].light.groups)
-    for index, added in ((-1, theirs), *((index, own[-1:]) for index in together)):
-        lit = replace(airspaces[index], light=replace(airspaces[index].light, groups=theirs + own))
-        if added and (
-            any(_is_lit(lit, sorties[index], beams) for beams in added) or lit.hot_spot()
-        ):
+    other_groups = tuple(beams for index in together for beams in airspaces[index].light.groups)
+    all_groups = other_groups + airspace.light.groups
+    newest_group = airspace.light.groups[-1:]
+    if _is_endangered(sortie, airspace, all_groups, added=other_groups):
+        raise CrowdedError(sortie.landing)
+    for index in together:
+        if _is_endangered(others[index], airspaces[index], all_groups, added=newest_group):
             raise CrowdedError(sortie.landing)
 
 
-def _is_lit(airspace: Airspace, sortie: Sortie, added: Beams) -> bool:
-    near = replace(airspace, light=replace(airspace.light, only_near=added))
-    route = sortie.route
-    return not (
-        near.light.spares(of_legs(route)) and near.is_clear_on_return(route, sortie.return_height)
-    )
+def _is_endangered(
+    sortie: Sortie, airspace: Airspace, groups: tuple[Beams, ...], added: tuple[Beams, ...]
+) -> bool:
+    """Return whether the light of all the groups makes a sortie unsafe, or overheats the site.
+
+    The sortie is known to be safe without those that were ``added``.
+    """
+    if not added:
+        return False
+    airspace = replace(airspace, light=replace(airspace.light, groups=groups))
+    for beams in added:
+        near_beams = airspace.only_near(beams)
+        if not near_beams.light.spares(of_legs(sortie.route)):
+            return True
+        if not near_beams.is_clear_on_return(sortie.route, sortie.return_height):
+            return True
+    return airspace.hot_spot() is not None
