@@ -1,4 +1,4 @@
-"""Cross-examining what the user typed for a plan: the keys against each other, and against the named aircraft."""
+"""Checks of what the user typed for a plan: the keys against each other and the named aircraft."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -27,7 +27,10 @@ def input_checks(campaign: Campaign) -> list[Check]:
 
 @contextmanager
 def naming_doubts(checks: Sequence[Check]) -> Iterator[None]:
-    """Add the doubts among these checks to a refusal within the block, since a wrong input is its likeliest cause."""
+    """Add the doubts among these checks to any `JobError` that is raised within the block.
+
+    A wrong input is the likeliest cause of a refusal.
+    """
     try:
         yield
     except JobError as error:

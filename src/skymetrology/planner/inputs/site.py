@@ -1,4 +1,4 @@
-"""Whether the site and the start agree on where the sun is. Every check on sunlight rests on them."""
+"""Checks that the site and the start agree on where the sun is, as all safety from light needs."""
 
 import re
 from collections.abc import Iterator
@@ -11,15 +11,17 @@ from skymetrology.files.clocks import FARTHEST_ZONE
 from skymetrology.files.sections.common import SiteSection
 
 HOUR = timedelta(hours=1)
-FARTHEST_CITY = 30.0  # degrees of latitude across the equator; no zone reaches so far from the city that names it
+# Degrees of latitude. No time zone reaches so far across the equator from the city that names it.
+FARTHEST_CITY = 30.0
 
 
 def hemisphere_checks(site: SiteSection) -> Iterator[Check]:
-    """Hold the latitude's sign against the city that the time zone is named for, if it is named for one."""
+    """Hold the latitude's sign against the city that the time zone is named for, if any."""
     city_latitude = _latitude_of_zone(site.timezone) if site.timezone else None
     if city_latitude is None:
         return
-    apart, subjects = abs(site.latitude_deg - city_latitude), ("site.latitude_deg", "site.timezone")
+    apart = abs(site.latitude_deg - city_latitude)
+    subjects = ("site.latitude_deg", "site.timezone")
     if site.latitude_deg * city_latitude >= 0 or apart <= FARTHEST_CITY:
         message = (
             f"[site] latitude_deg lies on the side of the equator that timezone {site.timezone}"
@@ -32,12 +34,15 @@ def hemisphere_checks(site: SiteSection) -> Iterator[Check]:
         f" the equator, near {city_latitude:.0f}°. A latitude in the south is negative. Correct it,"
         " or name the site's own zone."
     )
-    yield Check("site-hemisphere", "doubt", message, subjects, apart, FARTHEST_CITY, "°")
+    yield Check(
+        "site-hemisphere", "doubt", message, subjects, value=apart, limit=FARTHEST_CITY, unit="°"
+    )
 
 
 def _latitude_of_zone(name: str) -> float | None:
-    """Return the latitude in degrees that the time zone database lists for a zone's principal city."""
+    """Return the latitude in degrees of a time zone's principal city, or None if it has none."""
     table = files("tzdata.zoneinfo").joinpath("zone.tab").read_text(encoding="utf-8")
+    # A row holds a country, coordinates that begin with the latitude as ±DDMM, and the zone's name.
     found = re.search(rf"^\w+\t([+-])(\d\d)(\d\d)\S+\t{re.escape(name)}(\t|$)", table, re.MULTILINE)
     if not found:
         return None
@@ -46,12 +51,18 @@ def _latitude_of_zone(name: str) -> float | None:
 
 
 def start_checks(site: SiteSection, start: datetime, section: str) -> Iterator[Check]:
-    """Hold the UTC offset that a start was typed with against the site. UTC itself is right anywhere."""
+    """Hold the UTC offset that a start was typed with against the site. UTC is right anywhere.
+
+    ``section`` names the campaign's section that holds the start.
+    """
     offset = start.utcoffset()
     if not offset:
         return
-    typed, subjects = f"[{section}] start has the UTC offset {start:%z}", (f"{section}.start",)
-    from_sun = abs((offset / HOUR - site.longitude_deg / 15 + 12) % 24 - 12)
+    typed = f"[{section}] start has the UTC offset {start:%z}"
+    subjects = (f"{section}.start",)
+    # Solar time runs an hour ahead for every 15° east. The difference wraps round at ±12 hours.
+    ahead_of_sun = offset / HOUR - site.longitude_deg / 15
+    from_sun = abs((ahead_of_sun + 12) % 24 - 12)
     local = start.astimezone(ZoneInfo(site.timezone)) if site.timezone else start
     from_zone = abs((local.utcoffset() or timedelta()) - offset)
     if from_zone and site.timezone != "UTC":
@@ -60,20 +71,31 @@ def start_checks(site: SiteSection, start: datetime, section: str) -> Iterator[C
             f" {local:%H:%M} by the site's clocks, not at {start:%H:%M}. Leave the offset out if"
             " you mean local time."
         )
-        yield Check("start-offset", "doubt", message, subjects, from_zone / HOUR, 0.0, "h")
+        yield Check(
+            "start-offset", "doubt", message, subjects, value=from_zone / HOUR, limit=0.0, unit="h"
+        )
     elif from_sun > FARTHEST_ZONE:
         message = (
             f"{typed}, which no place at [site] longitude_deg {site.longitude_deg:g} keeps. Check"
             " both signs: offsets and longitudes in the west are negative."
         )
-        yield Check("start-offset", "doubt", message, subjects, from_sun, FARTHEST_ZONE, "h")
+        yield Check(
+            "start-offset",
+            "doubt",
+            message,
+            subjects,
+            value=from_sun,
+            limit=FARTHEST_ZONE,
+            unit="h",
+        )
     else:
+        message = f"{typed}, which suits the site."
         yield Check(
             "start-offset",
             "passed",
-            f"{typed}, which suits the site.",
+            message,
             subjects,
-            from_sun,
-            FARTHEST_ZONE,
-            "h",
+            value=from_sun,
+            limit=FARTHEST_ZONE,
+            unit="h",
         )

@@ -1,1 +1,1 @@
-"""From pictures to take to timed sorties."""
+"""From the pictures that a method wants to timed sorties, each flown on one battery."""

@@ -1,4 +1,8 @@
-"""Hours against accuracy for each way of capturing. Only figures come of these other plans, never a mission."""
+"""Flight time against accuracy for each way of capturing: at stops, on the move, or on video.
+
+The campaign is planned again for the ways that it did not choose. Only figures come of those other
+plans, never a mission.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,7 +13,7 @@ from typing import Any, get_args
 import numpy as np
 
 from skymetrology.drone.mavlink import item_counts
-from skymetrology.drone.plan import FlightPlan, Sortie
+from skymetrology.drone.plan import FlightPlan, Sortie, Waypoint
 from skymetrology.errors import InputError, JobError
 from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.sections.aircraft import nominal_camera
@@ -20,110 +24,136 @@ from skymetrology.findings.trough_shape import TroughPlan
 from skymetrology.numeric import Array, by_label, dot
 from skymetrology.planner.sorties.recording import USUAL_VIDEO, has_usable_telemetry
 
-MOST_SAMPLED = 150  # heliostats, or stretches of a trough's row; more take longer to plan than the comparison is worth
-LEAST_MODULES = 8  # of a sample, along the rows; fewer detail passes would not tell the lens's centre from the delay
+# The most heliostats, or stretches of a trough's row, to plan the other ways for. More take longer
+# to plan than the comparison is worth.
+MOST_SAMPLED = 150
+# The least length of a sample along the rows, in modules. Fewer detail passes would not tell the
+# lens's centre from the delay.
+LEAST_MODULES = 8
+# The azimuth and elevation in degrees of a stowed heliostat that throws no light.
 FACE_DOWN = (180.0, -90.0)
 
 
 def with_captures(plan: FlightPlan, planner: Callable[[FlightCampaign], FlightPlan]) -> FlightPlan:
-    """The plan, with that comparison. For a large field, the other ways are scaled from a sample."""
+    """Return the plan with the cost of each way of capturing, or why that way is refused.
+
+    ``planner`` plans a campaign of the same method. For a large field, the other ways are planned
+    for a sample of the mirrors and scaled up.
+    """
     campaign = plan.campaign
     if not plan.sorties or campaign.needs_stops:
         return plan
-    sample, ways = _sample(plan), list[CaptureCost | CaptureRefused]()
+    sample = _sample(plan)
+    ways: list[CaptureCost | CaptureRefused] = []
     for capture in get_args(Capture):
-        try:
-            other = (
-                plan
-                if capture == plan.flight.capture
-                else planner(_changed(campaign, capture, sample))
-            )
-        except (InputError, JobError) as error:
-            ways.append(
-                CaptureRefused(
-                    capture=capture, problem=str(error).removeprefix(f"{campaign.path}: ")
-                )
-            )
-            continue
-        if has_usable_telemetry(other.campaign):
-            ways.append(_scaled(plan, other) if sample and other is not plan else _cost(other))
+        other = plan
+        if capture != plan.flight.capture:
+            try:
+                other = planner(_changed(campaign, capture, sample))
+            except (InputError, JobError) as error:
+                problem = str(error).removeprefix(f"{campaign.path}: ")
+                ways.append(CaptureRefused(capture=capture, problem=problem))
+                continue
+        if not has_usable_telemetry(other.campaign):
+            problem = "This aircraft's video is not known to carry its poses."
+            ways.append(CaptureRefused(capture=capture, problem=problem))
+        elif sample and other is not plan:
+            ways.append(_scaled(plan, other))
         else:
-            ways.append(
-                CaptureRefused(
-                    capture=capture,
-                    problem="This aircraft's video is not known to carry its poses.",
-                )
-            )
+            ways.append(_cost(other))
     return replace(plan, captures=ways)
 
 
 def _sample(plan: FlightPlan) -> tuple[str, ...]:
-    """A patch of heliostats, or troughs over the field's whole width, so that passes keep their length. Or none."""
-    ids = np.array(plan.field.ids)
-    if plan.campaign.method == "heliostat":
-        members: Array = np.flatnonzero(
-            [bool(group) for group in plan.tables["orientations.csv"]["group"]]
-        )
-        halvings = math.ceil(math.log2(max(len(members) / MOST_SAMPLED, 1)))
-        for number in range(halvings):
-            places = plan.field.pivots[members, :2]
-            members = np.array_split(
-                members[np.argsort(places[:, np.ptp(places, axis=0).argmax()])], 2
-            )[number % 2]
-        return tuple(ids[members].tolist()) if halvings else ()
-    names, numbers = np.unique(
-        [group or "" for group in plan.tables["modules.csv"]["group"]], return_inverse=True
-    )
-    stretches = [own for name, own in zip(names, by_label(numbers), strict=True) if name]
-    along = dot(plan.field.pivots, plan.field.object_to_site[stretches[0][0], :, 1])
-    middles = np.array([along[own].mean() for own in stretches]).round()
+    """Return the ids of the mirrors to plan the other ways for, or none if all can be planned."""
+    is_heliostat = plan.campaign.method == "heliostat"
+    chosen = _heliostat_sample(plan) if is_heliostat else _trough_sample(plan)
+    return tuple(plan.field.ids[index] for index in chosen)
+
+
+def _heliostat_sample(plan: FlightPlan) -> list[int]:
+    """Return the indices of a compact patch of the measured heliostats, or none if they are few.
+
+    They are halved across their longer side again and again. The two halves are kept in turn, so
+    that the patch does not end in a corner of the field.
+    """
+    groups = plan.tables["orientations.csv"]["group"]
+    members: Array = np.flatnonzero([bool(group) for group in groups])
+    halvings = math.ceil(math.log2(max(len(members) / MOST_SAMPLED, 1)))
+    if not halvings:
+        return []
+    for number in range(halvings):
+        places = plan.field.pivots[members, :2]
+        longer_axis = np.ptp(places, axis=0).argmax()
+        halves = np.array_split(members[np.argsort(places[:, longer_axis])], 2)
+        members = halves[number % 2]
+    return list(members)
+
+
+def _trough_sample(plan: FlightPlan) -> list[int]:
+    """Return the indices of the modules at one end of all rows, or none if the field is small.
+
+    The sample spans the field's whole width, so that the passes across the rows keep their length.
+    """
+    groups = [group or "" for group in plan.tables["modules.csv"]["group"]]
+    names, numbers = np.unique(groups, return_inverse=True)
+    stretches = [modules for name, modules in zip(names, by_label(numbers), strict=True) if name]
     if len(stretches) <= MOST_SAMPLED:
-        return ()
-    last = max(
-        np.sort(middles)[MOST_SAMPLED - 1], np.unique(middles)[:2].max()
-    )  # a lone strip would be flown twice
-    last = max(last, middles.min() + (LEAST_MODULES - 0.5) * plan.field.mirror.size[1])
-    return tuple(ids[np.concatenate(list(compress(stretches, middles <= last)))].tolist())
+        return []
+    row_axis = plan.field.object_to_site[stretches[0][0], :, 1]
+    along = dot(plan.field.pivots, row_axis)
+    middles = np.array([along[modules].mean() for modules in stretches]).round()
+    enough_stretches = np.sort(middles)[MOST_SAMPLED - 1]
+    second_strip = np.unique(middles)[:2].max()  # a lone strip would be flown twice
+    enough_modules = middles.min() + (LEAST_MODULES - 0.5) * plan.field.mirror.size[1]
+    is_sampled = middles <= max(enough_stretches, second_strip, enough_modules)
+    return list(np.concatenate(list(compress(stretches, is_sampled))))
 
 
 def _changed(campaign: FlightCampaign, capture: Capture, sample: tuple[str, ...]) -> FlightCampaign:
-    """A sample's hour is arbitrary, so the idle heliostats' light, which is slow to check, is left out of it."""
+    """Return the campaign with another way of capturing, and limited to the sample if there is one.
+
+    A sample's hour is arbitrary, so the idle heliostats' light, which is slow to check, is left
+    out.
+    """
     flight = campaign.required_flight
-    part: dict[str, Any] = {"measure": sample, "measure_table": None, "skip": ()} if sample else {}
-    changes: dict[str, Any] = {"flight": flight.model_copy(update={"capture": capture, **part})}
+    flight_changes: dict[str, Any] = {"capture": capture}
+    if sample:
+        flight_changes |= {"measure": sample, "measure_table": None, "skip": ()}
+    changes: dict[str, Any] = {"flight": flight.model_copy(update=flight_changes)}
     if (capture == "video") != flight.is_video:
+        # [camera] describes either the photos or the video, so the other needs a stand-in.
         nominal = nominal_camera(flight.aircraft, capture)
-        own = campaign.camera if flight.is_video else _filming(campaign.camera)
-        changes["camera"] = CameraSection(**nominal) if nominal else own
+        if nominal:
+            changes["camera"] = CameraSection(**nominal)
+        elif capture == "video":
+            changes["camera"] = _filming(campaign.camera)
     if sample and campaign.heliostat:
-        changes |= {
-            "heliostat": campaign.heliostat.model_copy(update={"stow_deg": FACE_DOWN}),
-            "operation": None,
-        }
+        changes["heliostat"] = campaign.heliostat.model_copy(update={"stow_deg": FACE_DOWN})
+        changes["operation"] = None
     return campaign.model_copy(update=changes)
 
 
 def _filming(camera: CameraSection) -> CameraSection:
-    """A camera of more than 4K is taken to film its whole width in 4K."""
-    scale = min(1.0, USUAL_VIDEO[0] / camera.width_px)
-    width, height = (
-        round(scale * camera.width_px),
-        min(round(scale * camera.height_px), USUAL_VIDEO[1]),
-    )
-    lens = {
+    """Return a photo camera as it films. One of more than 4K is taken to film its width in 4K."""
+    scale = USUAL_VIDEO[0] / camera.width_px
+    if scale >= 1:
+        return camera
+    width = round(scale * camera.width_px)
+    height = min(round(scale * camera.height_px), USUAL_VIDEO[1])
+    changes = {
+        "width_px": width,
+        "height_px": height,
         "fx_px": scale * camera.fx_px,
         "fy_px": scale * camera.fy_px,
         "cx_px": width / 2,
         "cy_px": height / 2,
     }
-    return (
-        camera.model_copy(update={"width_px": width, "height_px": height, **lens})
-        if scale < 1
-        else camera
-    )
+    return camera.model_copy(update=changes)
 
 
 def _cost(plan: FlightPlan) -> CaptureCost:
+    """Return a plan's flight time, storage and expected uncertainty."""
     findings, camera = plan.findings, plan.campaign.camera
     assert isinstance(findings, HeliostatPlan | TroughPlan)
     return CaptureCost(
@@ -141,35 +171,50 @@ def _cost(plan: FlightPlan) -> CaptureCost:
     )
 
 
-def _scaled(plan: FlightPlan, other: FlightPlan) -> CaptureCost:
-    """The work of ``other`` on a sample grows with the mirrors, and each sortie has the transits of the plan's."""
-    flight, cost = other.campaign.required_flight, _cost(other)
-    times = len(plan.prediction["group"]) / len(other.prediction["group"])
-    work = times * _minutes_at_work(other.sorties)
-    transit = (plan.flight.flight_minutes - _minutes_at_work(plan.sorties)) / len(plan.sorties)
-    items = times * sum(sum(item_counts(sortie.waypoints, flight)) for sortie in other.sorties)
-    usable = flight.longest_sortie.total_seconds() / 60
-    sorties = math.ceil(max(work / (usable - transit), items / flight.max_mission_items))
-    minutes, storage = round(work + sorties * transit, 0), round(times * cost.storage_gb, 1)
-    return cost.model_copy(
-        update={
-            "flight_minutes": minutes,
-            "sorties": sorties,
-            "storage_gb": storage,
-            "is_estimate": True,
-        }
-    )
+def _scaled(plan: FlightPlan, sampled: FlightPlan) -> CaptureCost:
+    """Return the cost of a plan for a sample, scaled up to all the mirrors of ``plan``.
+
+    The time at work and the mission items grow with the number of groups. Each sortie spends as
+    long on its way out and back as those of ``plan`` do.
+    """
+    flight = sampled.campaign.required_flight
+    cost = _cost(sampled)
+    scale = len(plan.prediction["group"]) / len(sampled.prediction["group"])
+    work_minutes = scale * _minutes_at_work(sampled.sorties)
+    all_transits = plan.flight.flight_minutes - _minutes_at_work(plan.sorties)
+    transit_minutes = all_transits / len(plan.sorties)
+    usable_minutes = flight.longest_sortie.total_seconds() / 60
+    items = scale * sum(sum(item_counts(sortie.waypoints, flight)) for sortie in sampled.sorties)
+
+    by_battery = work_minutes / (usable_minutes - transit_minutes)
+    by_memory = items / flight.max_mission_items
+    sorties = math.ceil(max(by_battery, by_memory))
+    estimates = {
+        "flight_minutes": round(work_minutes + sorties * transit_minutes, 0),
+        "sorties": sorties,
+        "storage_gb": round(scale * cost.storage_gb, 1),
+        "is_estimate": True,
+    }
+    return cost.model_copy(update=estimates)
 
 
 def _minutes_at_work(sorties: Sequence[Sortie]) -> float:
-    """From each sortie's first picture to its last, without the tie legs, of which a sample has more than its share."""
+    """Return the minutes from each sortie's first picture to its last, summed.
+
+    The legs to and from tie photos are left out, since a sample has more than its share of them.
+    """
     seconds = 0.0
     for sortie in sorties:
-        busy = [(waypoint, waypoint.aim.is_tie) for waypoint in sortie.waypoints if waypoint.aim]
-        seconds += run.seconds if (run := busy[0][0].run) else busy[0][0].hover
+        at_work = [waypoint for waypoint in sortie.waypoints if waypoint.aim]
+        first = at_work[0]
+        seconds += first.run.seconds if first.run else first.hover
         seconds += sum(
-            (b.time - a.time).total_seconds()
-            for (a, one), (b, two) in pairwise(busy)
-            if not (one or two)
+            (after.time - before.time).total_seconds()
+            for before, after in pairwise(at_work)
+            if not (_is_tie(before) or _is_tie(after))
         )
     return seconds / 60
+
+
+def _is_tie(waypoint: Waypoint) -> bool:
+    return waypoint.aim is not None and waypoint.aim.is_tie

@@ -1,4 +1,8 @@
-"""Flying from one corner of a route to the next: how fast, how long it takes, and never too short a way."""
+"""Flying from one corner of a route to the next: how fast, and how long it takes.
+
+The aircraft comes to rest at every corner. No leg may be shorter than `LEAST_SPACING`, or the
+Litchi app refuses the mission. Places are in metres in the site frame.
+"""
 
 import math
 from collections.abc import Sequence
@@ -20,28 +24,40 @@ from skymetrology.numeric import Array, length
 from skymetrology.planner.safety.airspace import Airspace
 from skymetrology.planner.safety.problems import Problem, UnsafeError, at_points, place_name
 
-LEAST_SPEED = 0.2  # m/s, the least that [flight] speed_m_s may be
-LANDING_HEIGHT, LANDING_SPEED = (
-    10.0,
-    0.6,
-)  # m and m/s; by default ArduPilot lands at 0.5, and PX4 at 0.7
-TURN_RATE = math.radians(45)  # per second; PX4's default is 45° or 60°, and ArduPilot's 60°
-GIMBAL_RATE = math.radians(30)  # per second; a slow gimbal
-TURN_EASING = 1.0  # seconds that a long turn loses in starting and stopping
-ANY_PITCH = math.radians(120)  # a gimbal's whole range
+# Metres per second: the least that [flight] speed_m_s may be.
+LEAST_SPEED = 0.2
+# The last so many metres of a landing are flown at this speed in m/s. By default ArduPilot lands at
+# 0.5, and PX4 at 0.7.
+LANDING_HEIGHT = 10.0
+LANDING_SPEED = 0.6
+# Radians per second of yaw. PX4's default is 45° or 60°, and ArduPilot's 60°.
+TURN_RATE = math.radians(45)
+# Radians per second of pitch, for a slow gimbal.
+GIMBAL_RATE = math.radians(30)
+# Seconds that a long turn loses in starting and stopping.
+TURN_EASING = 1.0
+# A gimbal's whole range of pitch.
+ANY_PITCH = math.radians(120)
+# Metres that a step aside goes from a short leg's middle. The leg's ends lie within half the least
+# spacing of there, so both new legs are long enough.
+STEP_ASIDE = 1.5 * LEAST_SPACING
 
 Step = Shot | Run
-Corner = tuple[
-    Array, Step | None
-]  # a place, and the photo to take there or the run that leads there
+# A place (3,), with the photo to take there or the run that leads there, if any.
+Corner = tuple[Array, Step | None]
 
 
 def flown(
     airspace: Airspace, focal_px: float, start: Waypoint, corners: Sequence[Corner]
 ) -> list[Waypoint]:
-    """The waypoints after ``start``. A leg that is too short for Litchi gets a step aside."""
-    route, corners = np.array([start.position, *(place for place, _ in corners)]), list(corners)
-    for leg in np.flatnonzero(length(np.diff(route, axis=0)) < LEAST_SPACING)[::-1]:
+    """Return the corners as timed waypoints after ``start``, with no leg too short to fly.
+
+    A short leg gets a step aside. Raises `UnsafeError` if there is no room for that.
+    """
+    route = np.array([start.position, *(place for place, _ in corners)])
+    short_legs = np.flatnonzero(length(np.diff(route, axis=0)) < LEAST_SPACING)
+    corners = list(corners)
+    for leg in short_legs[::-1]:  # from the last, so that inserting shifts none of the others
         corners.insert(leg, (_step_aside(airspace, route[leg], route[leg + 1]), None))
     return timed(airspace.flight, focal_px, start, corners)
 
@@ -49,126 +65,168 @@ def flown(
 def timed(
     flight: FlightSection, focal_px: float, start: Waypoint, corners: Sequence[Corner]
 ) -> list[Waypoint]:
-    """The corners as waypoints after ``start``. The aircraft comes to rest at each."""
+    """Return the corners as waypoints after ``start``, with their speeds, hovers and times.
+
+    ``focal_px`` is the camera's focal length in pixels, which sets the motion blur.
+    """
     route = np.array([start.position, *(place for place, _ in corners)])
-    shots = [start.shot, *(step if isinstance(step, Shot) else None for _, step in corners)]
-    runs = [step if isinstance(step, Run) else None for _, step in corners]
-    distances = np.array([shot.distance if shot else math.inf for shot in shots])
-    after_photo = np.isfinite(distances[:-1])
-    sharp = np.floor(2 * flight.motion_blur_px * distances[1:] / focal_px / flight.exposure_s) / 2
-    speeds = np.where(after_photo, sharp, math.inf).clip(LEAST_SPEED, flight.speed_m_s)
-    speeds = speeds.clip(SLOWEST_DJI) if flight.is_dji else speeds
-    speeds = np.array(
-        [run.speed if run else speed for run, speed in zip(runs, speeds.tolist(), strict=True)]
-    )
     legs = np.diff(route, axis=0)
-    starts = [run for _, run in camera_switches(runs, flight.is_video)]
-    steps: list[Step | None] = [shot or run for shot, run in zip(shots[1:], starts, strict=True)]
-    free = np.array([run is None for run in runs])  # to turn on the way
-    hovers = _hovers(
-        flight, start.aim, steps, free * length(legs[:, :2]) / speeds.clip(SLOWEST_DJI)
-    )
+    shots = [step if isinstance(step, Shot) else None for _, step in corners]
+    runs = [step if isinstance(step, Run) else None for _, step in corners]
+    follows_photo = np.array([shot is not None for shot in (start.shot, *shots)][:-1], bool)
+    speeds = _speeds(flight, focal_px, shots, runs, follows_photo)
+
+    # Nose and gimbal turn toward the next aim on the way, but not during a run.
+    level_seconds = length(legs[:, :2]) / speeds.clip(SLOWEST_DJI)
+    turning_seconds = np.where([run is None for run in runs], level_seconds, 0.0)
+    starting_runs = [run for _, run in camera_switches(runs, flight.is_video)]
+    steps: list[Step | None] = [shot or run for shot, run in zip(shots, starting_runs, strict=True)]
+    hovers = _hovers(flight, start.aim, steps, turning_seconds)
+
     peaks, ramps = speed_profile(flight, legs, speeds)
     seconds = length(legs) / peaks + ramps
-    seconds += np.where(after_photo, flight.hold_after_photo, CORNER_HOLD) + hovers
+    seconds += np.where(follows_photo, flight.hold_after_photo, CORNER_HOLD) + hovers
     if np.array_equal(route[-1], flight.home_m):
-        seconds[-1] += min(abs(legs[-1, 2]), LANDING_HEIGHT) * max(
-            1 / LANDING_SPEED - 1 / flight.climb_m_s, 0
-        )
+        slow_metres = min(abs(legs[-1, 2]), LANDING_HEIGHT)
+        extra_seconds_per_metre = max(1 / LANDING_SPEED - 1 / flight.climb_m_s, 0)
+        seconds[-1] += slow_metres * extra_seconds_per_metre
+
+    elapsed = seconds.cumsum().tolist()
     return [
-        Waypoint(place, start.time + timedelta(0, elapsed), speed, shot, hover, run)
-        for (place, _), elapsed, speed, shot, hover, run in zip(
-            corners,
-            seconds.cumsum().tolist(),
-            speeds.tolist(),
-            shots[1:],
-            hovers,
-            runs,
-            strict=True,
+        Waypoint(
+            position=place,
+            time=start.time + timedelta(seconds=elapsed[leg]),
+            speed=float(speeds[leg]),
+            shot=shots[leg],
+            hover=hovers[leg],
+            run=runs[leg],
         )
+        for leg, (place, _) in enumerate(corners)
     ]
 
 
-def speed_profile(flight: FlightSection, legs: Array, speeds: Array) -> tuple[Array, Array]:
-    """For legs (leg, 3) from rest to rest with these level speed limits: the peak speeds, and the times to reach them.
+def _speeds(
+    flight: FlightSection,
+    focal_px: float,
+    shots: Sequence[Shot | None],
+    runs: Sequence[Run | None],
+    follows_photo: Array,
+) -> Array:
+    """Return each leg's level speed in m/s, given the photo at its end or the run along it.
 
-    Reaching a speed v takes T = 2·√(v/j) while v < a²/j, and v/a + a/j beyond. Starting and stopping cover v·T
-    together, so the leg takes distance/v + T. A short one peaks where v·T is its length.
+    Between two photos the aircraft flies no faster than keeps a picture sharp. At a speed v and a
+    distance d, the blur is v · exposure · f / d pixels.
     """
-    a, j, distance = flight.acceleration_m_s2, flight.jerk_m_s3, length(legs).clip(1e-9)
-    cruise = np.maximum(length(legs[:, :2]) / speeds, np.abs(legs[:, 2]) / flight.climb_m_s)
-    knee, gentle = a**2 / j, np.cbrt(distance**2 * j / 4)
-    peak = np.where(gentle < knee, gentle, (np.sqrt(knee**2 + 4 * a * distance) - knee) / 2)
-    peak = np.minimum(peak, distance / cruise.clip(1e-9))
-    return peak, np.where(peak < knee, 2 * np.sqrt(peak / j), peak / a + a / j)
+    distances = np.array([shot.distance if shot else math.inf for shot in shots])
+    sharp = flight.motion_blur_px * distances / focal_px / flight.exposure_s
+    sharp = np.floor(2 * sharp) / 2  # in steps of 0.5 m/s
+    speeds = np.where(follows_photo, sharp, math.inf).clip(LEAST_SPEED, flight.speed_m_s)
+    if flight.is_dji:
+        speeds = speeds.clip(SLOWEST_DJI)
+    return np.array(
+        [run.speed if run else speed for run, speed in zip(runs, speeds.tolist(), strict=True)]
+    )
+
+
+def speed_profile(flight: FlightSection, legs: Array, speeds: Array) -> tuple[Array, Array]:
+    """Return the peak speed of each leg (leg, 3) from rest to rest, and the seconds to reach it.
+
+    ``speeds`` are the level limits in m/s. With a limit a on the acceleration and j on the jerk,
+    reaching a speed v takes
+
+        T = 2·√(v/j)     while v is below the knee a²/j,
+        T = v/a + a/j    beyond it.
+
+    Starting and stopping together cover v·T, so a leg of length d takes d/v + T. A short leg peaks
+    where v·T = d, which gives v = ∛(d²·j/4) below the knee k, and v = (√(k² + 4·a·d) − k)/2 beyond.
+    """
+    acceleration, jerk = flight.acceleration_m_s2, flight.jerk_m_s3
+    distance = length(legs).clip(1e-9)
+    knee = acceleration**2 / jerk
+    below_knee = np.cbrt(distance**2 * jerk / 4)
+    beyond_knee = (np.sqrt(knee**2 + 4 * acceleration * distance) - knee) / 2
+    reachable = np.where(below_knee < knee, below_knee, beyond_knee)
+
+    level_seconds = length(legs[:, :2]) / speeds
+    climb_seconds = np.abs(legs[:, 2]) / flight.climb_m_s
+    permitted = distance / np.maximum(level_seconds, climb_seconds).clip(1e-9)
+    peak = np.minimum(reachable, permitted)
+    ramp = np.where(
+        peak < knee, 2 * np.sqrt(peak / jerk), peak / acceleration + acceleration / jerk
+    )
+    return peak, ramp
 
 
 def _hovers(
-    flight: FlightSection, aim: Shot | None, steps: Sequence[Step | None], soonest: Array
+    flight: FlightSection, aim: Shot | None, steps: Sequence[Step | None], turning_seconds: Array
 ) -> list[float]:
-    """Seconds before each photo or run: to settle, or for the part of a turn that is not done on the way.
+    """Return the seconds to hover at each corner, before its photo or the run that starts there.
 
-    No autopilot holds the shutter until nose and gimbal are there. ``soonest`` is the least that each leg can take.
+    The aircraft must settle, and finish turning from the last ``aim``, since no autopilot holds the
+    shutter until nose and gimbal are there. ``turning_seconds`` is the least time that each leg
+    leaves for turning on the way.
     """
-    # A run holds again once its camera has started, and a trigger may have fired at the very end of the run before.
-    before_run = max(
-        CORNER_HOLD,
-        flight.settle_s - CORNER_HOLD,
-        0 if flight.is_video else flight.photo_interval_s,
-    )
-    hovers, on_the_way = [], 0.0
-    for step, seconds in zip(steps, soonest.tolist(), strict=True):
-        shot, settle = (step.aim, before_run) if isinstance(step, Run) else (step, flight.settle_s)
-        settle = (
-            math.ceil(settle) if flight.aircraft == "ardupilot" else settle
-        )  # it has no fractions
+    # A run holds again once its camera has started, and a trigger may have fired at the very end of
+    # the run before.
+    camera_pause = 0 if flight.is_video else flight.photo_interval_s
+    before_run = max(CORNER_HOLD, flight.settle_s - CORNER_HOLD, camera_pause)
+    hovers = []
+    on_the_way = 0.0
+    for step, seconds in zip(steps, turning_seconds.tolist(), strict=True):
         on_the_way += seconds
-        hovers.append(
-            float(max(settle, math.ceil(_turning(aim, shot) - on_the_way))) if shot else 0.0
-        )
-        if shot:
-            aim, on_the_way = shot, 0.0
+        if step is None:
+            hovers.append(0.0)
+            continue
+        next_aim = step.aim if isinstance(step, Run) else step
+        settle = before_run if isinstance(step, Run) else flight.settle_s
+        if flight.aircraft == "ardupilot":
+            settle = math.ceil(settle)  # it drops fractions of a second
+        turn_left = math.ceil(_turning(aim, next_aim) - on_the_way)
+        hovers.append(float(max(settle, turn_left)))
+        aim, on_the_way = next_aim, 0.0
     return hovers
 
 
 def _turning(aim: Shot | None, shot: Shot) -> float:
-    """Seconds from one aim to the next. After the take-off, nose and gimbal may point anywhere."""
-    yaw, pitch = (
-        (math.remainder(shot.yaw - aim.yaw, math.tau), shot.pitch - aim.pitch)
-        if aim
-        else (math.pi, ANY_PITCH)
-    )
+    """Return the seconds that nose and gimbal need to turn from an aim to that of the shot."""
+    if aim:
+        yaw = math.remainder(shot.yaw - aim.yaw, math.tau)
+        pitch = shot.pitch - aim.pitch
+    else:  # after the take-off they may point anywhere
+        yaw, pitch = math.pi, ANY_PITCH
     seconds = max(abs(yaw) / TURN_RATE, abs(pitch) / GIMBAL_RATE)
     return seconds + min(seconds, TURN_EASING)
 
 
 def _step_aside(airspace: Airspace, start: Array, end: Array) -> Array:
-    """A corner that is far enough from both ends of a leg."""
-    for way in ((0, 0, 1), (1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0), (0, 0, -1)):
-        corner = (start + end) / 2 + 1.5 * LEAST_SPACING * np.array(way)
+    """Return a safe corner far enough from both ends of a short leg, above it if possible."""
+    for direction in ((0, 0, 1), (1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0), (0, 0, -1)):
+        corner = (start + end) / 2 + STEP_ASIDE * np.array(direction)
         if airspace.allows(np.array([start, corner, end])):
             return np.asarray(corner)
-    raise UnsafeError(
-        Problem(
-            f"there is no room to move about {place_name(end)}; change the pattern", at_points(end)
-        )
-    )
+    text = f"there is no room to move about {place_name(end)}; change the pattern"
+    raise UnsafeError(Problem(text, at_points(end)))
 
 
 def interleaved(shots: Sequence[Shot]) -> list[Shot]:
-    """Nearly the same order, but hopping past photos that lie too close for Litchi, and coming back for them."""
-    return [shots[index] for index in hopping_order(np.array([shot.position for shot in shots]))]
+    """Return the shots in nearly the same order, but with no leg too short where that can be."""
+    positions = np.array([shot.position for shot in shots])
+    return [shots[index] for index in hopping_order(positions)]
 
 
 def hopping_order(positions: Array, least: float = LEAST_SPACING) -> list[int]:
-    """Return the indices of places (place, 3) in an order whose steps are at least so long, where they can be."""
+    """Return an order of places (place, 3) whose steps are at least so long, where they can be.
+
+    Each step goes to the first waiting place that is far enough, or else to the first of all. So
+    the order hops past close places, and comes back for them.
+    """
     places = positions.tolist()
-    order, waiting = [0], list(range(1, len(places)))
+    order = [0]
+    waiting = list(range(1, len(places)))
     while waiting:
-        far = (
-            n
-            for n, other in enumerate(waiting)
-            if math.dist(places[other], places[order[-1]]) >= least
-        )
-        order.append(waiting.pop(next(far, 0)))
+        here = places[order[-1]]
+        far_enough = (index for index in waiting if math.dist(places[index], here) >= least)
+        chosen = next(far_enough, waiting[0])
+        waiting.remove(chosen)
+        order.append(chosen)
     return order

@@ -1,4 +1,8 @@
-"""What the way of capturing costs: in sharpness, in the positions' precision, and in storage."""
+"""What the way of capturing costs: in sharpness, in the positions' precision, and in storage.
+
+An error that is spread evenly over a width b, as from rounding or smear, has the variance b²/12.
+That is where the twelves in this module come from.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -12,37 +16,48 @@ from skymetrology.files.sections.aircraft import VIDEO_TELEMETRY
 from skymetrology.numeric import rms
 from skymetrology.plant.tolerances import GNSS_BY_AXIS, GNSS_DRIFT_SHARE
 
-LENS_BLUR_PX = 0.6  # one standard deviation, of a sharp photo
-COMPRESSION = (
-    1.5  # assumed: how much less surely a video's frame shows an edge or a reflex than a photo does
-)
+# The blur of a sharp photo, as one standard deviation in pixels.
+LENS_BLUR_PX = 0.6
+# An assumption: a video's frame shows an edge or a reflex so many times less surely than a photo.
+COMPRESSION = 1.5
 # Metres between the positions that a video's telemetry can tell apart. Beyond, no frame can be
-# placed on its own mirror, which is a few metres wide.
+# placed over the right mirror, which is a few metres wide.
 COARSEST_POSITIONS = 1.0
-SMOOTH_FOR = 1.0  # seconds over which a path is smooth enough for its positions to be averaged
-USUAL_VIDEO, WIDEST_VIDEO = (3840, 2160), 4096  # pixels; few drones film more than 4K
-JPEG_BYTES, RAW_BYTES = 0.5, 2.0  # per pixel
-VIDEO_BYTES = (
-    130e6 / 8 / (math.prod(USUAL_VIDEO) * 30)
-)  # per pixel and frame, at the 130 Mbit/s of a Mavic 3E's 4K
+# Seconds over which a path is smooth enough for its positions to be averaged.
+SMOOTH_FOR = 1.0
+# The size of 4K video in pixels, and the width of its widest kind. Few drones film more.
+USUAL_VIDEO = (3840, 2160)
+WIDEST_VIDEO = 4096
+# Bytes per pixel of a photo.
+JPEG_BYTES = 0.5
+RAW_BYTES = 2.0
+# Bytes per pixel and frame, at the 130 Mbit/s of a Mavic 3E's 4K with 30 frames a second.
+VIDEO_BYTES = 130e6 / 8 / (math.prod(USUAL_VIDEO) * 30)
 
 
 def picture_softness(campaign: FlightCampaign) -> float:
-    """The errors in a picture, over those in a photo taken at rest. A smear of length b has a variance of b²/12."""
+    """Return how many times larger the errors in a picture are than in a photo taken at rest."""
     flight = campaign.required_flight
-    smear = 0.0 if flight.capture == "stops" else flight.motion_blur_px
-    return math.sqrt(1 + smear**2 / 12 / LENS_BLUR_PX**2) * (
-        COMPRESSION if flight.is_video else 1.0
-    )
+    smear_px = 0.0 if flight.capture == "stops" else flight.motion_blur_px
+    softness = math.sqrt(1 + smear_px**2 / 12 / LENS_BLUR_PX**2)
+    return softness * COMPRESSION if flight.is_video else softness
 
 
 def level_gnss_error(campaign: FlightCampaign) -> float:
-    """The campaign's is the root mean square over all three axes."""
+    """Return the GNSS error in metres along one level axis.
+
+    The campaign states the root mean square over all three axes, of which the vertical is the
+    worst.
+    """
     return campaign.required_flight.position_uncertainty_m / rms(GNSS_BY_AXIS)
 
 
 def position_scatter(campaign: FlightCampaign, on_the_move: bool) -> float:
-    """Of one picture's position, per level axis and without the drift. Rounding averages out only on the move."""
+    """Return the random error in metres of one picture's position, along one level axis.
+
+    The GNSS's slow drift is left out. A video's positions are also rounded, which averages out only
+    on the move.
+    """
     flight = campaign.required_flight
     rounding = 0.0
     if flight.is_video:
@@ -53,10 +68,10 @@ def position_scatter(campaign: FlightCampaign, on_the_move: bool) -> float:
 
 
 def frame_position_error(campaign: FlightCampaign, speed: float) -> float:
-    """Return the error in metres, along a run at this speed, of the position that DJI's subtitles give one frame.
+    """Return the error in metres of a frame's position along a run, at a speed in m/s.
 
-    Within the second that a trough's sweep lasts, their rounding does not average out. And they tell a position's
-    time only to a frame.
+    The position is that in DJI's subtitles. Within the second that a trough's sweep lasts, their
+    rounding does not average out. And they tell a position's time only to a frame.
     """
     timing = 1 / campaign.camera.frame_rate_hz / math.sqrt(12)
     return math.hypot(position_scatter(campaign, on_the_move=False), speed * timing)
@@ -65,11 +80,15 @@ def frame_position_error(campaign: FlightCampaign, speed: float) -> float:
 def mean_position_scatter(
     campaign: FlightCampaign, photos: Sequence[tuple[datetime, Shot]]
 ) -> float:
-    """The same of their mean. Frames that follow each other quickly share their positions' errors."""
-    count, on_the_move = float(len(photos)), bool(photos[len(photos) // 2][1].velocity.any())
+    """Return the random error in metres of the photos' mean position, along one level axis."""
+    _, middle_shot = photos[len(photos) // 2]
+    on_the_move = bool(middle_shot.velocity.any())
+    independent = float(len(photos))
     if on_the_move and campaign.required_flight.is_video:
-        count = min(count, 1 + (photos[-1][0] - photos[0][0]).total_seconds() / SMOOTH_FOR)
-    return position_scatter(campaign, on_the_move) / math.sqrt(count)
+        # Frames that follow each other quickly share their positions' errors.
+        seconds = (photos[-1][0] - photos[0][0]).total_seconds()
+        independent = min(independent, 1 + seconds / SMOOTH_FOR)
+    return position_scatter(campaign, on_the_move) / math.sqrt(independent)
 
 
 def has_usable_telemetry(campaign: FlightCampaign) -> bool:
@@ -94,9 +113,9 @@ def capture_checks(campaign: FlightCampaign, sorties: Sequence[Sortie]) -> Itera
             "doubt",
             message,
             ("camera.width_px",),
-            camera.width_px,
-            WIDEST_VIDEO,
-            "px",
+            value=camera.width_px,
+            limit=WIDEST_VIDEO,
+            unit="px",
         )
     if not has_usable_telemetry(campaign):
         yield _telemetry_check(campaign.required_flight.aircraft)
@@ -109,6 +128,7 @@ def capture_checks(campaign: FlightCampaign, sorties: Sequence[Sortie]) -> Itera
 
 
 def _telemetry_check(aircraft: str) -> Check:
+    """Return the failure of an aircraft whose video does not say where each frame was taken."""
     telemetry = VIDEO_TELEMETRY[aircraft]
     angles = "" if telemetry.has_gimbal_angles else ", and no gimbal angles"
     message = (
@@ -123,25 +143,20 @@ def _telemetry_check(aircraft: str) -> Check:
         "failure",
         message,
         subjects,
-        telemetry.position_step_m,
-        COARSEST_POSITIONS,
-        "m",
+        value=telemetry.position_step_m,
+        limit=COARSEST_POSITIONS,
+        unit="m",
     )
 
 
 def stored_bytes(campaign: FlightCampaign, sortie: Sortie) -> float:
-    """All that the camera writes, not only the pictures that the method needs."""
-    flight, camera = campaign.required_flight, campaign.camera
-    pixels, stops = (
-        camera.width_px * camera.height_px,
-        sum(bool(one.shot) for one in sortie.waypoints),
-    )
-    if flight.is_video:
-        return (
-            sum(run.seconds + CORNER_HOLD for run in sortie.runs)
-            * camera.frame_rate_hz
-            * pixels
-            * VIDEO_BYTES
-        )
-    photos = stops + sum(math.ceil(run.length / run.spacing) for run in sortie.runs)
-    return photos * pixels * (RAW_BYTES if campaign.method == "soiling" else JPEG_BYTES)
+    """Return the bytes that the camera writes in a sortie, also for pictures that go unused."""
+    camera = campaign.camera
+    pixels = camera.width_px * camera.height_px
+    if campaign.required_flight.is_video:
+        seconds = sum(run.seconds + CORNER_HOLD for run in sortie.runs)
+        return seconds * camera.frame_rate_hz * pixels * VIDEO_BYTES
+    at_stops = sum(bool(waypoint.shot) for waypoint in sortie.waypoints)
+    on_runs = sum(math.ceil(run.length / run.spacing) for run in sortie.runs)
+    bytes_per_pixel = RAW_BYTES if campaign.method == "soiling" else JPEG_BYTES
+    return (at_stops + on_runs) * pixels * bytes_per_pixel

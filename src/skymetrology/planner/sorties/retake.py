@@ -1,96 +1,83 @@
-"""Still on site: which planned photos are missing or poor, and a mission to take them again."""
+"""Which planned photos are missing or poor, and a mission to take them again while on site."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import datetime
 from itertools import compress, groupby
 from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from skymetrology.checks import Check, record
-from skymetrology.drone.plan import FlightPlan, Sortie, sortie_names
+from skymetrology.drone.plan import FlightPlan, Sortie, Waypoint, sortie_names
 from skymetrology.errors import InputError, JobError, Places, UnusablePhotoError
 from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.photos.listing import campaign_photos, picture_faults
-from skymetrology.files.photos.metadata import GIMBAL_ANGLES, Photo, own_values
+from skymetrology.files.photos.metadata import Photo
 from skymetrology.files.photos.positions import recorded_position
 from skymetrology.files.sections.common import Weekday
 from skymetrology.files.times import with_zone
 from skymetrology.files.videos.container import is_video
 from skymetrology.findings.flight import needs_retake
-from skymetrology.numeric import Array, length
+from skymetrology.numeric import Array
 from skymetrology.planner.safety.gate import commanded_groups
 from skymetrology.planner.safety.problems import START_KEY, Problem, UnsafeError
+from skymetrology.planner.sorties.matching import (
+    NO_PARTNER,
+    Taken,
+    partners_at_stops,
+    partners_on_the_move,
+)
 from skymetrology.planner.sorties.schedule import Schedule, Task, empty_schedule
 from skymetrology.planner.trough_shape.rows import as_at_zenith
 from skymetrology.planner.trough_shape.scheduling import flown_over
-from skymetrology.plant.frames import camera_to_site
 
-RETAKE_START = "retake.start"  # among a refusal's keys, it stands for the retake's take-off
-NEAR_ENOUGH = 0.5  # metres from its waypoint, plus three standard deviations of its position
-OFF_TRACK = 1.0  # the same on the move, where the wind pushes the aircraft about
-LEAST_SHARE = 0.75  # of the pictures planned for a pass over a group; a slow card leaves fewer, without any wide gap
-LATEST = 0.2  # seconds by which a recorded position may be early or late
-HEADING_LEVER = 3.0  # metres; a compass error of 5° then counts as 0.3 m, and a turn about as 6 m
-SHIFT_COST = 0.01  # of two shifts that fit a part of a pattern alike, the smaller is the likelier
-
-
-@dataclass(frozen=True)
-class Taken:
-    """The photos and frames that have a position."""
-
-    photos: list[Photo]
-    places: Array
-    sigmas: Array
-    faults: list[str | None]
-
-    @property
-    def poor(self) -> Array:
-        return np.array([bool(fault) for fault in self.faults])
+# Among the campaign keys that a refusal names, this stands for the retake's take-off.
+RETAKE_START = "retake.start"
+# A flight may lie shifted against its plan by these metres, plus so many standard deviations of the
+# site's origin.
+LEAST_SHIFT = 1.0
+SHIFT_SIGMAS = 4
 
 
 def review(plan: FlightPlan) -> list[dict[str, Any]]:
-    """For each planned photo: its sortie, number and place, the nearest file, and what is wrong, or None."""
-    taken, names = _taken(plan.campaign), sortie_names(len(plan.sorties))
-    rows = [
-        (names[n], k)
-        for n, sortie in enumerate(plan.sorties)
-        for k in range(1, len(sortie.photos) + 1)
-    ]
-    partners = _matched(plan, taken) if taken.photos else [-1] * len(rows)
-    started = {sortie for (sortie, _), partner in zip(rows, partners, strict=True) if partner >= 0}
-    return [
-        {
-            "sortie": sortie,
-            "photo": number,
-            "east_m": round(float(shot.position[0]), 2),
-            "north_m": round(float(shot.position[1]), 2),
-            "file": taken.photos[partner].name if partner >= 0 else None,
-            "problem": (
-                taken.faults[partner]
-                if partner >= 0
-                else "missing"
-                if sortie in started
-                else "not flown"
-            ),
-        }
-        for (sortie, number), (_, shot), partner in zip(rows, plan.photos, partners, strict=True)
-    ]
+    """Compare the campaign's photos with its plan, and return a row for each planned picture.
+
+    A row has its ``sortie``, its number ``photo``, ``east_m`` and ``north_m`` in the site frame,
+    the ``file`` that was taken there, and the ``problem``. The last two may be None.
+    """
+    taken = _taken(plan.campaign)
+    partners = _matched(plan, taken) if taken.photos else np.full(len(plan.photos), NO_PARTNER)
+    rows: list[dict[str, Any]] = []
+    for name, sortie in zip(sortie_names(len(plan.sorties)), plan.sorties, strict=True):
+        of_sortie = partners[len(rows) : len(rows) + len(sortie.photos)]
+        absence = "missing" if (of_sortie != NO_PARTNER).any() else "not flown"
+        for index, (_, shot) in enumerate(sortie.photos):
+            partner = of_sortie[index]
+            is_found = partner != NO_PARTNER
+            row = {
+                "sortie": name,
+                "photo": index + 1,
+                "east_m": round(float(shot.position[0]), 2),
+                "north_m": round(float(shot.position[1]), 2),
+                "file": taken.photos[partner].name if is_found else None,
+                "problem": taken.faults[partner] if is_found else absence,
+            }
+            rows.append(row)
+    return rows
 
 
 def _taken(campaign: FlightCampaign) -> Taken:
+    """Read the position and the faults of each of the campaign's photos that has a position."""
     photos, places, sigmas = [], [], []
     calibration = campaign.soiling and campaign.soiling.calibration_folder
     for folder in (None, calibration) if calibration else (None,):
         found, skipped = campaign_photos(campaign, folder)
         for name, why in skipped.items():
-            if is_video(
-                Path(name.partition("#")[0])
-            ):  # it may need only its subtitles, and no second flight
+            # A skipped video may need only its subtitles, and no second flight.
+            if is_video(Path(name.partition("#")[0])):
                 record(Check("video-skipped", "note", f"{name}: {why}.", (name,)))
         for photo in found:
             with suppress(UnusablePhotoError):
@@ -99,34 +86,38 @@ def _taken(campaign: FlightCampaign) -> Taken:
                 places.append(position)
                 sigmas.append(sigma.max())
     faults = [
-        why or _weak_fix(one, campaign.method)
-        for one, why in zip(photos, picture_faults(photos), strict=True)
+        fault or _weak_fix(photo, campaign.method)
+        for photo, fault in zip(photos, picture_faults(photos), strict=True)
     ]
     return Taken(photos, np.array(places), np.array(sigmas), faults)
 
 
 def _follows_the_sun(plan: FlightPlan) -> bool:
-    """Return whether the places of the plan's pictures hold only for their own minute."""
+    """Return whether the plan follows tracking troughs, so that each place suits one minute."""
     return plan.campaign.method == "trough-shape" and plan.campaign.is_tracking
 
 
 def _matched(plan: FlightPlan, taken: Taken) -> Array:
-    """Return each planned picture's partner among the taken ones, or −1."""
+    """Return the index of the taken picture that serves each planned one, or `NO_PARTNER`."""
     planned = np.array([shot.position for _, shot in plan.photos])
-    if _follows_the_sun(plan):
+    follows_the_sun = _follows_the_sun(plan)
+    if follows_the_sun:
+        # The flight may have been made at another hour, so places are compared in a frame that
+        # turns with the troughs. The camera may then also have faced the other way.
         site = plan.campaign.site.build()
         planned = as_at_zenith(site, plan.field, planned, [time for time, _ in plan.photos])
-        taken = replace(
-            taken,
-            places=as_at_zenith(
-                site, plan.field, taken.places, _times(plan.campaign, taken.photos)
-            ),
+        times = _times(plan.campaign, taken.photos)
+        taken = replace(taken, places=as_at_zenith(site, plan.field, taken.places, times))
+    most_shift = LEAST_SHIFT + SHIFT_SIGMAS * plan.campaign.site.origin_uncertainty_m
+    if any(sortie.runs for sortie in plan.sorties):
+        return partners_on_the_move(
+            plan, planned, taken, most_shift, by_heading=not follows_the_sun
         )
-    match = _on_the_move if any(sortie.runs for sortie in plan.sorties) else _at_stops
-    return match(plan, planned, taken, 1 + 4 * plan.campaign.site.origin_uncertainty_m)
+    return partners_at_stops(planned, taken, most_shift)
 
 
 def _times(campaign: FlightCampaign, photos: Sequence[Photo]) -> list[datetime]:
+    """Return the photos' zone-aware times. Raises `InputError` if one has none."""
     times = []
     for photo in photos:
         time = photo.gnss_time or photo.time
@@ -139,111 +130,16 @@ def _times(campaign: FlightCampaign, photos: Sequence[Photo]) -> list[datetime]:
     return times
 
 
-def _at_stops(plan: FlightPlan, planned: Array, taken: Taken, most_shift: float) -> Array:
-    return _partners(
-        planned, taken.places + _shift(taken.places, planned, most_shift), taken.sigmas, taken.poor
-    )
-
-
-def _on_the_move(plan: FlightPlan, positions: Array, taken: Taken, most_shift: float) -> Array:
-    """Pictures have no fixed places. Each planned one needs a good one near by, with the camera turned the same way.
-
-    Only the ends of runs show a shift along them.
-    """
-    shots = [shot for _, shot in plan.photos]
-    waypoints = [
-        waypoint for sortie in plan.sorties for waypoint in sortie.waypoints if waypoint.photos
-    ]
-    counts = np.array([len(waypoint.photos) for waypoint in waypoints])
-    ends = positions[np.column_stack([counts.cumsum() - counts, counts.cumsum() - 1]).ravel()]
-    ends = ends[KDTree(taken.places).query(ends)[0] < most_shift]
-    places = taken.places - (_shift(ends, taken.places, most_shift) if len(ends) else 0)
-    lever = (
-        0.0 if _follows_the_sun(plan) else HEADING_LEVER
-    )  # at another hour the camera may face the other way
-    recorded = _with_heading(
-        places, np.radians(np.nan_to_num(own_values(taken.photos, *GIMBAL_ANGLES))), lever
-    )
-    planned = _with_heading(
-        positions, np.array([(shot.yaw, shot.pitch, 0.0) for shot in shots]), lever
-    )
-    runs = [one.run for one in waypoints if one.run]
-    reach = (
-        OFF_TRACK
-        + 3 * np.median(taken.sigmas)
-        + max(run.spacing / 2 + LATEST * run.peak for run in runs)
-    )
-    partners = np.full(len(shots), -1)
-    for among in (
-        np.flatnonzero(taken.poor),
-        good := np.flatnonzero(~taken.poor),
-    ):  # a good one replaces a poor one
-        distances, nearest = KDTree(recorded[among]).query(planned, distance_upper_bound=reach)
-        partners[np.isfinite(distances)] = among[nearest[np.isfinite(distances)]]
-    distances, nearest = KDTree(planned).query(recorded[good], distance_upper_bound=reach)
-    sweeps = [f"{shot.group} {shot.yaw:.1f}" if lever else shot.group for shot in shots]
-    groups = np.unique(sweeps, return_inverse=True)[1]
-    wanted = np.bincount(groups)
-    is_thin = (
-        np.bincount(groups[nearest[np.isfinite(distances)]], minlength=len(wanted))
-        < LEAST_SHARE * wanted
-    )
-    is_served = np.isin(np.arange(len(shots)), nearest)
-    return np.where(is_thin[groups] & ~is_served & np.isin(partners, good), -1, partners)
-
-
-def _with_heading(places: Array, angles: Array, lever: float) -> Array:
-    """Each place and, so that a pass is not taken for the one back, a lever toward the right of its picture."""
-    return np.hstack([places, lever * camera_to_site(*angles.T)[..., 0]])
-
-
 def _weak_fix(photo: Photo, method: str) -> str | None:
+    """Return the fault of a photo without an RTK fix, or None. Soiling needs no such fix."""
     return "no RTK fix" if method != "soiling" and photo.rtk in ("float", "none") else None
 
 
-def _shift(points: Array, onto: Array, most: float) -> Array:
-    """The layout may be shifted against GNSS by up to ``most``, and the whole flight with it.
-
-    Patterns repeat, so every shift that puts one of a few ``points`` on one of ``onto`` is tried on the others.
-    """
-    tree, some = KDTree(onto), points[:: len(points) // 100 + 1]
-    probes = some[:: len(some) // 5 + 1]
-    shifts = np.vstack(
-        [np.zeros(3), *(onto[tree.query_ball_point(probe, most)] - probe for probe in probes)]
-    )
-    misses = np.minimum(tree.query(some + shifts[:, None])[0], NEAR_ENOUGH).mean(1)
-    shift = shifts[np.argmin(misses + SHIFT_COST * length(shifts))]
-    for _ in range(3):
-        shift = shift + np.median(
-            onto[tree.query(points + shift)[1]] - points - shift, axis=0
-        ).clip(-1, 1)
-    return np.asarray(shift)
-
-
-def _partners(planned: Array, places: Array, sigmas: Array, poor: Array) -> Array:
-    """Each waypoint's photo or −1: good photos first, then the nearest."""
-    taken = np.full(len(planned), -1)
-    tree = KDTree(planned)
-    distances, nearest = tree.query(places, list(range(1, min(4, len(planned)) + 1)))
-    used = set()
-    for _, distance, photo, waypoint in sorted(
-        (poor[n], d, n, w)
-        for n in range(len(places))
-        for d, w in zip(distances[n], nearest[n], strict=True)
-    ):
-        is_near = distance < min(
-            NEAR_ENOUGH + 3 * sigmas[photo], distances[photo, 0] + 2 * sigmas[photo] + 0.02
-        )
-        if is_near and taken[waypoint] < 0 and photo not in used:
-            taken[waypoint] = photo
-            used.add(photo)
-    return taken
-
-
 def retake_plan(plan: FlightPlan, findings: list[dict[str, Any]], start: datetime) -> FlightPlan:
-    """Sorties from ``start`` for the photos with a problem, checked like any other, with the mirrors as before.
+    """Return a plan from ``start`` for the photos in which `review` found a problem.
 
-    A run is flown again whole. Tracking troughs have turned by then, so they get new passes.
+    The mirrors stand as before, and the sorties are checked like any other. A run is flown again
+    whole. Tracking troughs have turned by then, so they get new passes.
     """
     try:
         start = with_zone(start, plan.campaign.site.timezone)
@@ -251,16 +147,13 @@ def retake_plan(plan: FlightPlan, findings: list[dict[str, Any]], start: datetim
         raise InputError(
             f"{plan.campaign.path}: the start {error}.", Places(keys=(RETAKE_START,))
         ) from None
-    any_time = {
-        "working_hours": None,
-        "working_days": get_args(Weekday),
-        "drones": 1,
-    }  # one crew, at its own time
+    # A retake is flown by one crew, whenever it chooses.
+    any_time = {"working_hours": None, "working_days": get_args(Weekday), "drones": 1}
     flight = plan.campaign.required_flight.model_copy(update={"start": start, **any_time})
     campaign = plan.campaign.model_copy(update={"flight": flight})
-    is_needed = np.array([needs_retake(one["problem"]) for one in findings])
-    again = _new_passes if _follows_the_sun(plan) else _same_places
-    schedule = again(plan, campaign, is_needed)
+    is_needed = np.array([needs_retake(row["problem"]) for row in findings])
+    schedule_again = _new_passes if _follows_the_sun(plan) else _same_places
+    schedule = schedule_again(plan, campaign, is_needed)
     checks = list(_darkness_checks(plan, schedule))
     for check in checks:
         record(check)
@@ -268,20 +161,31 @@ def retake_plan(plan: FlightPlan, findings: list[dict[str, Any]], start: datetim
 
 
 def _same_places(plan: FlightPlan, campaign: FlightCampaign, is_needed: Array) -> Schedule:
+    """Schedule once more each photo or run that holds a needed picture, from the same home."""
+
+    def home_and_group(entry: tuple[int, Waypoint]) -> tuple[int, str]:
+        home, waypoint = entry
+        _, shot = waypoint.photos[0]
+        return home, shot.group
+
     planned = [(sortie.home, waypoint) for sortie in plan.sorties for waypoint in sortie.waypoints]
-    owners = np.repeat(np.arange(len(planned)), [len(waypoint.photos) for _, waypoint in planned])
-    again = [planned[n] for n in np.unique(owners[is_needed])]
-    schedule, groups = empty_schedule(campaign), commanded_groups(plan)
-    for (home, group), own in groupby(again, lambda one: (one[0], one[1].photos[0][1].group)):
+    counts = [len(waypoint.photos) for _, waypoint in planned]
+    waypoint_of_picture = np.repeat(np.arange(len(planned)), counts)
+    needed = [planned[index] for index in np.unique(waypoint_of_picture[is_needed])]
+    schedule = empty_schedule(campaign)
+    groups = commanded_groups(plan)
+    for (home, group), entries in groupby(needed, home_and_group):
+        steps = [waypoint.run or waypoint.shot for _, waypoint in entries]
+        task = Task([step for step in steps if step], commanded=groups.get(group))
         try:
-            steps = [step for _, waypoint in own if (step := waypoint.run or waypoint.shot)]
-            schedule = schedule.moved_to(home).extended(Task(steps, groups.get(group)))
+            schedule = schedule.moved_to(home).extended(task)
         except UnsafeError as error:
             raise _refusal(error.problem, group, campaign.required_flight.start) from None
     return schedule
 
 
 def _new_passes(plan: FlightPlan, campaign: FlightCampaign, is_needed: Array) -> Schedule:
+    """Schedule new passes over the tracking troughs that have a needed picture."""
     groups = {shot.group for _, shot in compress(plan.photos, is_needed)}
     chosen = np.flatnonzero([group in groups for group in plan.tables["modules.csv"]["group"]])
     if not len(chosen):
@@ -289,20 +193,23 @@ def _new_passes(plan: FlightPlan, campaign: FlightCampaign, is_needed: Array) ->
     try:
         return flown_over(campaign, campaign.required_trough.build(), plan.field, chosen).schedule
     except JobError as error:
-        keys = tuple(RETAKE_START if key == START_KEY else key for key in error.places.keys)
-        raise JobError(
-            str(error).replace("[flight] start", "--start"), replace(error.places, keys=keys)
-        ) from None
+        message = str(error).replace("[flight] start", "--start")
+        raise JobError(message, _naming_retake_start(error.places)) from None
 
 
 def _refusal(problem: Problem, group: str, start: datetime) -> JobError:
-    """A retake has a start of its own, so the campaign's cannot mend it."""
+    """Return the error for a group that cannot be flown again, naming --start as the remedy."""
     text = problem.text.replace("another [flight] start", "another --start")
     message = f"The photos of {group} cannot be taken again at {start:%H:%M %Z}: {text}."
     if problem.passes_with_time and text == problem.text:
         message += " Try another --start."
-    keys = tuple(RETAKE_START if key == START_KEY else key for key in problem.places.keys)
-    return JobError(message, replace(problem.places, keys=keys))
+    return JobError(message, _naming_retake_start(problem.places))
+
+
+def _naming_retake_start(places: Places) -> Places:
+    """Return the places with the retake's start in place of the campaign's, which cannot help."""
+    keys = tuple(RETAKE_START if key == START_KEY else key for key in places.keys)
+    return replace(places, keys=keys)
 
 
 def _darkness_checks(plan: FlightPlan, retake: Schedule) -> Iterator[Check]:

@@ -6,56 +6,60 @@ from typing import get_args
 
 from skymetrology.files.sections.common import FlightSection, Weekday
 
-DAY, MINUTE = timedelta(days=1), timedelta(minutes=1)
+DAY = timedelta(days=1)
+MINUTE = timedelta(minutes=1)
 
 
 @dataclass(frozen=True)
 class Shifts:
+    """The times at which a sortie may take off."""
+
     flight: FlightSection
     zone: tzinfo | None  # of the crews' clocks, which follow daylight saving
-    first_round: datetime | None = (
-        None  # if all drones must take off together, so that heliostats can slew in between
-    )
+    # If given, all drones take off together in regular rounds from then on, so that heliostats can
+    # slew in between.
+    first_round: datetime | None = None
 
     def earliest(self, wanted: datetime) -> datetime:
-        """The first take-off from ``wanted`` on that leaves a whole sortie within a shift."""
-        while (start := self._in_shift(self._in_round(wanted))) != wanted:
+        """Return the first take-off from ``wanted`` on that leaves a whole sortie in a shift."""
+        # Waiting for a round may pass the shift's end, and a shift need not begin with a round.
+        while True:
+            start = self._in_shift(self._in_round(wanted))
+            if start == wanted:
+                return start
             wanted = start
-        return start
 
     def day_of(self, moment: datetime) -> date:
-        """On which its shift began."""
-        local, (first, _) = (
-            moment.astimezone(self.zone),
-            self.flight.working_hours
-            or (
-                time(),
-                time(),
-            ),
-        )
-        return local.date() - DAY * (local.time() < first)
+        """Return the day on which a moment's shift began. After midnight that is the day before."""
+        local = moment.astimezone(self.zone)
+        begin, _ = self._hours
+        return local.date() - DAY if local.time() < begin else local.date()
+
+    @property
+    def _hours(self) -> tuple[time, time]:
+        """The times at which a shift begins and ends: by default from midnight to midnight."""
+        return self.flight.working_hours or (time(), time())
 
     def _in_round(self, wanted: datetime) -> datetime:
+        """Return the start of the first round from ``wanted`` on, if the drones fly in rounds."""
         if not self.first_round:
             return wanted
         period = MINUTE * ((self.flight.longest_sortie + self.flight.pause()) // MINUTE + 1)
         return wanted + (self.first_round - wanted) % period
 
     def _in_shift(self, wanted: datetime) -> datetime:
+        """Return the first time from ``wanted`` on at which a whole sortie fits into a shift."""
         flight = self.flight
         if not flight.has_shifts:
             return wanted
-        first, last = flight.working_hours or (time(), time())
-        day = wanted.astimezone(self.zone).date() - DAY
+        begin_time, end_time = self._hours
+        day = wanted.astimezone(self.zone).date() - DAY  # yesterday's night shift may still last
         while True:
-            begin = datetime.combine(day, first, self.zone).astimezone(wanted.tzinfo)
-            end = datetime.combine(day + DAY * (last <= first), last, self.zone).astimezone(
-                wanted.tzinfo
-            )
+            end_day = day + DAY if end_time <= begin_time else day
+            begin = datetime.combine(day, begin_time, self.zone).astimezone(wanted.tzinfo)
+            end = datetime.combine(end_day, end_time, self.zone).astimezone(wanted.tzinfo)
             start = max(begin, wanted)
-            if (
-                get_args(Weekday)[day.weekday()] in flight.working_days
-                and start + flight.longest_sortie <= end
-            ):
+            is_working_day = get_args(Weekday)[day.weekday()] in flight.working_days
+            if is_working_day and start + flight.longest_sortie <= end:
                 return start
             day += DAY
