@@ -1,1 +1,1 @@
-"""From a campaign to safe sorties: one module per method, on shared patterns, checks and routing."""
+"""From a campaign to safe sorties: a module for each method, on shared patterns and routing."""

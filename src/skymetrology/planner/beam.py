@@ -26,67 +26,71 @@ from skymetrology.plant.mirror import Field
 from skymetrology.plant.mount import LOWEST_SUN
 from skymetrology.plant.target import aimed_normals
 
-LEAST_FACING = 0.3  # cosine of a beam's incidence on its target
-SLOPE_ERROR = 1.5e-3  # radians; of a usual mirror, for the size of its beam
+# The least cosine of a beam's incidence on its target. A flatter beam is drawn out too far.
+LEAST_FACING = 0.3
+# The slope error of a usual mirror in radians, for the size of its beam.
+SLOPE_ERROR = 1.5e-3
+# If the sun stays too low for longer, it is winter at a high latitude, and waiting is no use.
 LONGEST_NIGHT = timedelta(days=2)
 
 
 def plan(campaign: BeamCampaign) -> Plan[BeamPlan]:
-    options, design, field = (
-        campaign.beam,
-        campaign.required_heliostat,
-        read_heliostats(campaign, oriented=False),
-    )
+    """Return a run sheet that brings one heliostat after another onto the target that faces it.
+
+    The sheet gives each one's time and angles, and the prediction its beam's size and the
+    uncertainty of its normal. Raises `JobError` if no target faces a heliostat.
+    """
+    options, design = campaign.beam, campaign.required_heliostat
+    field = read_heliostats(campaign, oriented=False)
     wanted = matching(options.measure, field.ids, f"{campaign.path}: [beam] measure") or set(
         field.ids
     )
     field = field.select(np.flatnonzero([name in wanted for name in field.ids]))
+    ids = np.array(field.ids)
     targets = [target.build() for target in options.targets]
 
+    # The cosine of each beam's incidence on each target: (target, heliostat).
     facing = np.array([unit(field.pivots - target.middle) @ target.normal for target in targets])
-    hidden = tuple(np.array(field.ids)[facing.max(0) < LEAST_FACING].tolist())
+    hidden = tuple(ids[facing.max(0) < LEAST_FACING].tolist())
     if hidden:
         message = (
             f"No target faces {listing(hidden)}. Leave those out of [beam] measure, or check the"
             " order of corners_m."
         )
         raise JobError(message, Places(mirrors=hidden, keys=("beam.measure",)))
-    chosen, start = facing.argmax(0), _start(campaign)
+    chosen = facing.argmax(0)
+    start = _start(campaign)
     times = list(islice(_sunny_times(campaign, start), len(field)))
-    suns, spots = (
-        campaign.site.build().sun(times),
-        np.array([targets[number].middle for number in chosen]),
-    )
-    normals = aimed_normals(
-        field.pivots, field.each(lambda mirror: [mirror.pivot_offset]), suns, spots
-    )
+    suns = campaign.site.build().sun(times)
+    spots = np.array([targets[number].middle for number in chosen])
+    pivot_offsets = field.each(lambda mirror: [mirror.pivot_offset])
+    normals = aimed_normals(field.pivots, pivot_offsets, suns, spots)
 
-    distances, cosines = length(spots - field.pivots), dot(suns, normals)
+    distances = length(spots - field.pivots)
+    cosines = dot(suns, normals)
     radii = _beam_radii(field, distances, cosines) / facing.max(0)
-    sigma = (
-        np.hypot(options.target_uncertainty_m, design.layout_uncertainty_m)
-        / distances
-        / 2
-        * np.hypot(1, 1 / cosines)
-    )
-    prediction = xr.Dataset(
-        {
-            "distance": variable("heliostat", distances, "m", "to the target"),
-            "beam_radius": variable("heliostat", radii, "m", "at most, on the target"),
-            "normal_uncertainty": variable(
-                "heliostat", 1e3 * sigma, "mrad", "from the layout's and the target's errors"
-            ),
-        },
-        {"heliostat": list(field.ids)},
-    )
+    # A normal turns by half as much as its beam in the plane of incidence, and across that plane by
+    # 1 / cos i times more.
+    position_error = np.hypot(options.target_uncertainty_m, design.layout_uncertainty_m)
+    sigma = position_error / distances / 2 * np.hypot(1, 1 / cosines)
+    variables = {
+        "distance": variable("heliostat", distances, "m", "to the target"),
+        "beam_radius": variable("heliostat", radii, "m", "at most, on the target"),
+        "normal_uncertainty": variable(
+            "heliostat", 1e3 * sigma, "mrad", "from the layout's and the target's errors"
+        ),
+    }
+    prediction = xr.Dataset(variables, {"heliostat": list(field.ids)})
+
     azimuth, elevation = np.degrees(azimuth_elevation(normals)).round(6)
     sheet = {
         "file": [f"frames/{name}.png" for name in file_names(field.ids)],
         "heliostat": field.ids,
         "time": times,
+        "target": [options.targets[number].name for number in chosen],
+        "normal_azimuth_deg": azimuth,
+        "normal_elevation_deg": elevation,
     }
-    sheet |= {"target": [options.targets[number].name for number in chosen]}
-    sheet |= {"normal_azimuth_deg": azimuth, "normal_elevation_deg": elevation}
     findings = BeamPlan(
         heliostats=len(field),
         start=times[0].isoformat(),
@@ -94,24 +98,24 @@ def plan(campaign: BeamCampaign) -> Plan[BeamPlan]:
         normal_uncertainty_mrad=round(1e3 * float(np.median(sigma)), 3),
     )
     half_sizes = np.array([targets[number].half_size.min() for number in chosen])
-    checks = [_daylight_check(start, times[0]), _fit_check(np.array(field.ids), radii / half_sizes)]
+    checks = [_daylight_check(start, times[0]), _fit_check(ids, radii / half_sizes)]
     return Plan(campaign, {"run-sheet.csv": sheet}, prediction, findings, checks=checks)
 
 
 def _fit_check(ids: Array, sizes: Array) -> Check:
-    """Ask whether the beams fit on their targets. ``sizes`` are each one's largest width over its target's."""
-    large, largest = tuple(ids[sizes > 1].tolist()), float(sizes.max())
+    """Ask whether the beams fit their targets, given each one's width over its target's."""
+    large = tuple(ids[sizes > 1].tolist())
+    largest = float(sizes.max())
     if not large:
-        return Check(
-            "beams-fit-target", "passed", "Every beam will fit on its target.", (), largest, 1.0
-        )
+        message = "Every beam will fit on its target."
+        return Check("beams-fit-target", "passed", message, value=largest, limit=1.0)
     message = (
         f"The beams of {listing(large)} may not fit on the target. Measure them with the sun behind"
         " the tower."
     )
     fitting_share = 1 - len(large) / len(ids)
     outcome: Outcome = "doubt" if fitting_share < LEAST_SHARE else "note"
-    return Check("beams-fit-target", outcome, message, large, largest, 1.0)
+    return Check("beams-fit-target", outcome, message, large, value=largest, limit=1.0)
 
 
 def _daylight_check(start: datetime, first_frame: datetime) -> Check:
@@ -122,18 +126,12 @@ def _daylight_check(start: datetime, first_frame: datetime) -> Check:
         "The sun is less than 10° high at [beam] start, so the run sheet begins on"
         f" {first_frame:%Y-%m-%d at %H:%M} instead. Check the start and its time zone."
     )
-    return Check(
-        "daylight",
-        "doubt",
-        message,
-        ("beam.start",),
-        (first_frame - start) / timedelta(hours=1),
-        0.0,
-        "h",
-    )
+    hours = (first_frame - start) / timedelta(hours=1)
+    return Check("daylight", "doubt", message, ("beam.start",), value=hours, limit=0.0, unit="h")
 
 
 def _start(campaign: BeamCampaign) -> datetime:
+    """Return [beam] start with its time zone. Raises `InputError` if either is missing."""
     try:
         return with_zone(
             required(campaign, campaign.beam.start, "[beam] start"), campaign.site.timezone
@@ -145,10 +143,14 @@ def _start(campaign: BeamCampaign) -> datetime:
 
 
 def _sunny_times(campaign: BeamCampaign, start: datetime) -> Iterator[datetime]:
-    site, last = campaign.site.build(), start
-    for time in (start + timedelta(minutes=step * campaign.beam.minutes_each) for step in count()):
+    """Yield times [beam] minutes_each apart from the start on, while the sun is high enough."""
+    site = campaign.site.build()
+    last = start
+    for step in count():
+        time = start + timedelta(minutes=step * campaign.beam.minutes_each)
         if site.sun([time])[0, 2] > LOWEST_SUN:
-            yield (last := time)
+            last = time
+            yield time
         elif time - last > LONGEST_NIGHT:
             raise JobError(
                 f"After {last:%Y-%m-%d} the sun stays under 10°. Choose another [beam] start."
@@ -156,12 +158,16 @@ def _sunny_times(campaign: BeamCampaign, start: datetime) -> Iterator[datetime]:
 
 
 def _beam_radii(field: Field, distances: Array, cosines: Array) -> Array:
-    """Off its axis a mirror focuses at f·cos i in the plane of incidence, and at f/cos i across it."""
+    """Return each beam's largest radius in metres at its distance, across the beam.
+
+    At an angle of incidence i, a mirror focuses at f·cos i in the plane of incidence, and at f/cos
+    i across it. The beam narrows toward each of these lines, but not below one facet's beam. The
+    sun's size and the slope errors widen it.
+    """
     optics = optics_of(field)
-    blur = np.maximum(
-        np.abs(cosines - distances * optics.power), np.abs(1 - distances * cosines * optics.power)
-    )
-    flat = optics.facet_half_size * np.abs(1 - distances * optics.facet_power)
-    return np.asarray(
-        np.maximum(optics.radius * blur, flat) + distances * (SUN_HALF_ANGLE + 2 * SLOPE_ERROR)
-    )
+    tangential = np.abs(cosines - distances * optics.power)
+    sagittal = np.abs(1 - distances * cosines * optics.power)
+    of_mirror = optics.radius * np.maximum(tangential, sagittal)
+    of_facet = optics.facet_half_size * np.abs(1 - distances * optics.facet_power)
+    blur = distances * (SUN_HALF_ANGLE + 2 * SLOPE_ERROR)
+    return np.asarray(np.maximum(of_mirror, of_facet) + blur)

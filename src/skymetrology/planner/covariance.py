@@ -1,17 +1,23 @@
-"""How well processing will place the cameras against the mirrors: its adjustment, linearised and thinned out.
+"""How well processing will place the cameras against the mirrors.
 
-Neighbouring photos count as one station, and a few mirrors stand for a block's many. With A a block's own unknowns and
-S those that the flight shares, each block adds N_SS − N_SA N_AA⁻¹ N_AS to the information on S. Its own errors are then
-independent ones of covariance N_AA⁻¹, plus −N_AA⁻¹ N_AS times those of S.
+This is the processor's bundle adjustment, linearised and thinned out. A block is a set of mirrors
+with the photos that join them. Neighbouring photos count as one viewpoint, and a few mirrors stand
+for the block's many.
+
+Let N be a block's normal matrix, A its local unknowns (cameras and mirrors), and S those that the
+whole flight shares. Eliminating A, the block adds the Schur complement N_SS − N_SA N_AA⁻¹ N_AS to
+the information on S. The errors of A are then independent ones of covariance N_AA⁻¹, plus −N_AA⁻¹
+N_AS times those of S.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from typing import NamedTuple
 
 import numpy as np
 
-from skymetrology.drone.plan import AT_REST, Shot
+from skymetrology.drone.plan import Shot
 from skymetrology.files.campaign import FlightCampaign
 from skymetrology.numeric import Array, dot
 from skymetrology.planner.sorties.recording import (
@@ -32,17 +38,29 @@ from skymetrology.plant.tolerances import (
     UNSTATED_READOUT,
 )
 
-OUTLINE_ERROR_PX = (
-    0.05  # of each line of an outline, in all photos from one direction; it does not average out
-)
-MOST_MIRRORS, MOST_TIMES = 8, 12  # that stand for a block's mirrors and a station's photos
-LOOSE_TURN = 0.02  # radians; of a gimbal's angles, and of a mirror against its command
-TINY = 1e-9  # in place of a standard deviation of zero
+# The error of each line of an outline, in all photos from one direction. It does not average out.
+OUTLINE_ERROR_PX = 0.05
+# So many mirrors stand for a block's, and so many times for those of a viewpoint's photos.
+MOST_MIRRORS = 8
+MOST_TIMES = 12
+# The prior in radians of a gimbal's angles, and of a mirror's turn against its command.
+LOOSE_TURN = 0.02
+# This stands in place of a standard deviation of zero, which has no inverse.
+TINY = 1e-9
 
-# A station has a position and a turn, and a mirror also a size of its own. These are the shared unknowns:
-SHIFT, SCALE, LAG, READOUT = slice(0, 3), 3, 4, 5
-LENS = slice(6, 11)  # focal length, centre (2), k1 and k2
-_STATION, _MIRROR, _SHARED = 6, 7, 11
+# A block's unknowns begin with each viewpoint's position and turn. Then come each mirror's
+# position, turn and size, and at last the shared ones.
+_PER_VIEWPOINT = 6
+_PER_MIRROR = 7
+_SHARED = 11
+# The shared unknowns: the layout's shift against GNSS, the size of all mirrors, the positions'
+# delay, the shutter's readout time, and the lens's focal length, centre (2), k1 and k2.
+SHIFT = slice(0, 3)
+SCALE = 3
+LAG = 4
+READOUT = 5
+LENS = slice(6, 11)
+
 _CORNERS = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)]) / 2
 
 Photos = Sequence[tuple[datetime, Shot]]
@@ -50,193 +68,250 @@ Photos = Sequence[tuple[datetime, Shot]]
 
 @dataclass(frozen=True)
 class Block:
-    """Mirrors, and the photos that join them. The first station is the one that measures."""
+    """Mirrors, and the photos that join them."""
 
     field: Field
-    stations: Sequence[Photos]
+    viewpoints: Sequence[Photos]  # each from about one direction; the first is what measures
     outline_px: float = OUTLINE_ERROR_PX
 
 
 @dataclass(frozen=True)
 class Errors:
-    """Standard deviations of a block's typical mirror against its first station."""
+    """Standard deviations of a block's typical mirror against its first viewpoint."""
 
-    across: float  # metres per axis: of the line between them, in the site
-    turn: float  # radians about the mirror's y: of that line, in the mirror's own frame
-    scale: float  # of the mirror's size
+    across: float  # metres per axis, across the line between the two
+    turn: float  # radians: that line's turn about the mirror's y, in the mirror's frame
+    scale: float  # of the mirror's size, as a share
+
+
+class _Reduced(NamedTuple):
+    """A block with its local unknowns eliminated. Its figures are those of `_figure_jacobian`."""
+
+    information: Array  # (shared, shared): what it tells of the shared unknowns
+    variances: Array  # (figure,): if the shared unknowns were known
+    gains: Array  # (figure, shared): how the errors of those pass into each figure
 
 
 def predicted_errors(
-    campaign: FlightCampaign, blocks: Sequence[Block], layout: float
+    campaign: FlightCampaign, blocks: Sequence[Block], pivot_error: float
 ) -> list[Errors]:
-    """``layout`` is the standard deviation of each pivot."""
-    reduced = [_reduced(campaign, block, layout) for block in blocks]
-    shared = _shared_covariance(
-        campaign, sum((information for information, _, _ in reduced), np.zeros(1))
-    )
-    variances = [own + dot(gain @ shared, gain) for _, own, gain in reduced]
-    return [Errors(*np.sqrt([one[:3].sum() / 2, one[3], one[4]]).tolist()) for one in variances]
+    """Return the errors of each block, when all blocks of a flight are adjusted together.
+
+    ``pivot_error`` is the standard deviation in metres of each pivot in the layout.
+    """
+    reduced = [_reduced(campaign, block, pivot_error) for block in blocks]
+    information = sum((block.information for block in reduced), np.zeros((_SHARED, _SHARED)))
+    shared = _shared_covariance(campaign, information)
+    errors = []
+    for block in reduced:
+        variances = block.variances + dot(block.gains @ shared, block.gains)
+        # The first three figures are a vector that lies across the line, and so has two axes.
+        across, turn, scale = np.sqrt([variances[:3].sum() / 2, *variances[3:]]).tolist()
+        errors.append(Errors(across, turn, scale))
+    return errors
 
 
 def _shared_covariance(campaign: FlightCampaign, information: Array) -> Array:
-    """A lens that is held keeps its error, and the other unknowns take up what they can of it."""
+    """Return the covariance of the shared unknowns, from their priors and the blocks' information.
+
+    Without self-calibration the lens is held fixed (H), and keeps the error of its prior. The free
+    unknowns (F) take up what they can of it: they move by −C_FF N_FH times that error.
+    """
     camera = campaign.camera
-    lens = [
-        camera.focal_uncertainty_percent / 100,
-        *[camera.centre_uncertainty_px / camera.fx_px] * 2,
-    ]
-    readout = (
-        READOUT_SHARE * camera.readout_s
-        if "readout_s" in camera.model_fields_set
-        else UNSTATED_READOUT
-    )
-    priors = [*[campaign.site.origin_uncertainty_m] * 3, DESIGN_SCALE, TIME_LAG, readout]
-    priors += [*lens, *[camera.distortion_uncertainty] * 2]
+    priors = np.empty(_SHARED)
+    priors[SHIFT] = campaign.site.origin_uncertainty_m
+    priors[SCALE] = DESIGN_SCALE
+    priors[LAG] = TIME_LAG
+    is_readout_stated = "readout_s" in camera.model_fields_set
+    priors[READOUT] = READOUT_SHARE * camera.readout_s if is_readout_stated else UNSTATED_READOUT
+    focal = camera.focal_uncertainty_percent / 100
+    centre = camera.centre_uncertainty_px / camera.fx_px
+    distortion = camera.distortion_uncertainty
+    priors[LENS] = focal, centre, centre, distortion, distortion
     variances = np.maximum(priors, TINY) ** 2
-    count = _SHARED if camera.self_calibrate else LENS.start
-    covariance, effect = np.diag(variances), np.eye(_SHARED)
-    covariance[:count, :count] = np.linalg.inv(
-        information[:count, :count] + np.diag(1 / variances[:count])
-    )
-    effect[:count, count:] = -covariance[:count, :count] @ information[:count, count:]
+
+    free_count = _SHARED if camera.self_calibrate else LENS.start
+    free = slice(None, free_count)
+    held = slice(free_count, None)
+    covariance = np.diag(variances)
+    covariance[free, free] = np.linalg.inv(information[free, free] + np.diag(1 / variances[free]))
+    effect = np.eye(_SHARED)
+    effect[free, held] = -covariance[free, free] @ information[free, held]
     return np.asarray(effect @ covariance @ effect.T)
 
 
-def _reduced(campaign: FlightCampaign, block: Block, layout: float) -> tuple[Array, Array, Array]:
-    """The information on the shared unknowns; and the figures' own variances and their gains from those unknowns."""
-    field = block.field.select(_spread_out(block.field))
-    velocities = np.array(
-        [np.mean([shot.velocity for _, shot in station], 0) for station in block.stations]
-    )
-    shots = [
-        one[len(one) // 2][1]._replace(velocity=own)
-        for one, own in zip(block.stations, velocities, strict=True)
-    ]
-    cameras, own = _STATION * len(shots), _STATION * len(shots) + _MIRROR * len(field)
+def _reduced(campaign: FlightCampaign, block: Block, pivot_error: float) -> _Reduced:
+    """Build a block's normal matrix, and eliminate its local unknowns."""
+    sample = block.field.select(_spread_out(block.field))
+    shots = [_typical_shot(photos) for photos in block.viewpoints]
+    camera_unknowns = _PER_VIEWPOINT * len(shots)
+    cameras = slice(None, camera_unknowns)
 
-    seat = FACET_SEAT / np.sqrt(field.mirror.areas.sum() * len(field.mirror))
-    priors = np.tile([max(layout, TINY)] * 3 + [LOOSE_TURN] * 3 + [seat], len(field))
-    lines = (
-        np.sqrt(len(field.mirror)) + 1
-    )  # each way. Four corners stand for them, and the inner ones count half
-    corner_px = block.outline_px * picture_softness(campaign) * np.sqrt(4 / (1 + lines / 2))
-    rows = _outline_rows(campaign, field, shots) * campaign.camera.fx_px / corner_px
-    normal = rows.T @ rows + np.diag(np.pad(priors**-2.0, (cameras, _SHARED)))
-    normal *= len(block.field) / len(field)
-    normal[:cameras, :cameras] += np.diag(np.tile([0] * 3 + [LOOSE_TURN**-2] * 3, len(shots)))
-    recorded = np.zeros(
-        (3 * len(shots), own + _SHARED)
-    )  # GNSS gives each position plus the shift, and late
-    recorded[:, :cameras] = np.kron(np.eye(len(shots)), np.eye(3, _STATION))
-    recorded[:, own:][:, SHIFT] = np.tile(np.eye(3), (len(shots), 1))
-    recorded[:, own + LAG] = -velocities.ravel()
-    weights = np.kron(
-        np.linalg.inv(_gnss_covariance(campaign, block.stations)), np.diag(GNSS_BY_AXIS**-2.0)
-    )
-    normal += recorded.T @ weights @ recorded
+    # The outlines and the mirrors' priors, scaled up from the sample to all mirrors. Four corners
+    # stand for an outline's lines, of which the inner ones count half.
+    lines_each_way = np.sqrt(len(sample.mirror)) + 1
+    line_px = block.outline_px * picture_softness(campaign)
+    corner_px = line_px * np.sqrt(4 / (1 + lines_each_way / 2))
+    outlines = _outline_jacobian(campaign, sample, shots) * campaign.camera.fx_px / corner_px
+    size_error = FACET_SEAT / np.sqrt(sample.mirror.areas.sum() * len(sample.mirror))
+    of_one_mirror = [max(pivot_error, TINY)] * 3 + [LOOSE_TURN] * 3 + [size_error]
+    mirror_weights = np.tile(of_one_mirror, len(sample)) ** -2.0
+    normal = outlines.T @ outlines + np.diag(np.pad(mirror_weights, (camera_unknowns, _SHARED)))
+    normal *= len(block.field) / len(sample)
 
-    figures = _figures(field, shots[0].position, cameras)
-    solved = np.linalg.solve(
-        normal[:own, :own], np.hstack([normal[:own, own:], figures[:, :own].T])
+    # The gimbal's angles, and the GNSS positions.
+    normal[cameras, cameras] += np.diag(np.tile([0] * 3 + [LOOSE_TURN**-2] * 3, len(shots)))
+    positions = _position_jacobian(shots, unknowns=len(normal))
+    between_viewpoints = np.linalg.inv(_gnss_covariance(campaign, block.viewpoints))
+    weights = np.kron(between_viewpoints, np.diag(GNSS_BY_AXIS**-2.0))
+    normal += positions.T @ weights @ positions
+
+    local = slice(None, -_SHARED)
+    shared = slice(-_SHARED, None)
+    figures = _figure_jacobian(sample, shots[0].position, camera_unknowns)
+    right_sides = np.hstack([normal[local, shared], figures[:, local].T])
+    solved = np.linalg.solve(normal[local, local], right_sides)
+    coupling = solved[:, :_SHARED]  # N_AA⁻¹ N_AS
+    return _Reduced(
+        information=normal[shared, shared] - normal[shared, local] @ coupling,
+        variances=dot(figures[:, local], solved[:, _SHARED:].T),
+        gains=figures[:, shared] - figures[:, local] @ coupling,
     )
-    coupling, spread = solved[:, :_SHARED], solved[:, _SHARED:]
-    information = normal[own:, own:] - normal[own:, :own] @ coupling
-    return (
-        information,
-        dot(figures[:, :own], spread.T),
-        figures[:, own:] - figures[:, :own] @ coupling,
-    )
+
+
+def _typical_shot(photos: Photos) -> Shot:
+    """Return the middle one of a viewpoint's photos, with the mean velocity of all."""
+    _, middle = photos[len(photos) // 2]
+    return middle._replace(velocity=_mean_velocity(photos))
+
+
+def _mean_velocity(photos: Photos) -> Array:
+    return np.asarray(np.mean([shot.velocity for _, shot in photos], axis=0))
+
+
+def _position_jacobian(shots: Sequence[Shot], unknowns: int) -> Array:
+    """Return the derivatives (3 · viewpoint, unknown) of the positions that GNSS records.
+
+    Each is the true position, plus the shift of the frame, less the velocity times the delay.
+    """
+    count = len(shots)
+    jacobian = np.zeros((3 * count, unknowns))
+    jacobian[:, : _PER_VIEWPOINT * count] = np.kron(np.eye(count), np.eye(3, _PER_VIEWPOINT))
+    by_shared = jacobian[:, -_SHARED:]  # a view
+    by_shared[:, SHIFT] = np.tile(np.eye(3), (count, 1))
+    by_shared[:, LAG] = -np.ravel([shot.velocity for shot in shots])
+    return jacobian
 
 
 def _spread_out(field: Field) -> Array:
-    """A few mirrors all round the middle, and as far from it as any."""
+    """Return the indices of a few mirrors that lie in all directions from the field's middle."""
     east, north, _ = (field.pivots - field.pivots.mean(0)).T
     steps = np.linspace(0, len(field), min(len(field), MOST_MIRRORS), endpoint=False)
     return np.asarray(np.argsort(np.arctan2(east, north))[steps.astype(int)])
 
 
-def _outline_rows(campaign: FlightCampaign, field: Field, shots: Sequence[Shot]) -> Array:
-    """The derivatives of each corner's place in each station's photo, in focal lengths, by all unknowns."""
-    xy = _CORNERS * field.mirror.size
-    arms = field.mirror.surface(xy, field.mirror.nearest_facet(xy)) @ field.object_to_site.swapaxes(
-        1, 2
-    )
-    attitudes = camera_to_site([shot.yaw for shot in shots], [shot.pitch for shot in shots])[
-        :, None
-    ]
-    sights = (
-        field.origins[:, None] + arms - np.array([shot.position for shot in shots])[:, None, None]
-    )
-    in_camera = sights @ attitudes  # (station, mirror, corner, 3)
-    seen, axes = in_camera[..., :2] / in_camera[..., 2:], attitudes.swapaxes(2, 3)[:, :, None]
-    moved = (axes[..., :2, :] - seen[..., None] * axes[..., 2:, :]) / in_camera[..., 2, None, None]
-    grown, r2 = moved @ arms[..., None], dot(seen, seen)[..., None, None]
+def _outline_jacobian(campaign: FlightCampaign, field: Field, shots: Sequence[Shot]) -> Array:
+    """Return the derivatives (row, unknown) of where the mirrors' corners lie in the pictures.
 
-    by_station = np.concatenate([-moved, np.cross(moved, sights[..., None, :])], -1)
-    by_mirror = np.concatenate([moved, np.cross(arms[..., None, :], moved), grown], -1)
-    outward, centre = seen[..., None], np.broadcast_to(np.eye(2), (*seen.shape, 2))
-    camera, velocities = campaign.camera.build(), np.array([shot.velocity for shot in shots])
-    skewed = (
-        -(moved @ velocities[:, None, None, :, None])
-        * seen[..., 1:, None]
-        * camera.fy
-        / camera.height
-    )
+    There are two rows for each corner that a viewpoint sees, in focal lengths. A point p in the
+    camera's frame is seen at u = p_xy / p_z, so a move in the site shifts it by J = (R_xy − u·R_z)
+    / p_z, where the rows of R are the camera's axes. A small turn w moves a point at the arm a by w
+    × a, and J·(w × a) = (a × J)·w. Moving or turning the camera has the opposite effect.
+    """
+    camera = campaign.camera.build()
+    xy = _CORNERS * field.mirror.size
+    corners = field.mirror.surface(xy, field.mirror.nearest_facet(xy))
+    arms = corners @ field.object_to_site.swapaxes(1, 2)  # (mirror, corner, 3)
+    positions = np.array([shot.position for shot in shots])
+    velocities = np.array([shot.velocity for shot in shots])
+    attitudes = camera_to_site([shot.yaw for shot in shots], [shot.pitch for shot in shots])
+
+    # From here on, every array begins with the axes (viewpoint, mirror, corner).
+    sights = field.origins[:, None] + arms - positions[:, None, None]
+    in_camera = sights @ attitudes[:, None]
+    seen = in_camera[..., :2] / in_camera[..., 2:]
+    axes = attitudes.swapaxes(1, 2)[:, None, None]
+    depths = in_camera[..., 2, None, None]
+    by_move = (axes[..., :2, :] - seen[..., None] * axes[..., 2:, :]) / depths
+    by_size = by_move @ arms[..., None]
+    by_viewpoint = np.concatenate([-by_move, np.cross(by_move, sights[..., None, :])], -1)
+    by_mirror = np.concatenate([by_move, np.cross(arms[..., None, :], by_move), by_size], -1)
+
+    # The shift and the delay act only on GNSS. A rolling shutter reads a row later, in proportion
+    # to its distance from the middle, and the camera has moved on by then.
+    by_shared = np.zeros((*seen.shape, _SHARED))
+    by_shared[..., [SCALE]] = by_size
+    image_velocity = -(by_move @ velocities[:, None, None, :, None])
+    by_shared[..., [READOUT]] = image_velocity * seen[..., 1:, None] * camera.fy / camera.height
+    outward = seen[..., None]
+    squared_radius = dot(seen, seen)[..., None, None]
+    by_centre = np.broadcast_to(np.eye(2), (*seen.shape, 2))
+    by_lens = [outward, by_centre, outward * squared_radius, outward * squared_radius**2]
+    by_shared[..., LENS] = np.concatenate(by_lens, -1)
+
+    # Each corner depends only on the viewpoint that sees it, and on the mirror that it is of.
     parts = [
-        np.einsum("smcki,st->smckti", by_station, np.eye(len(shots))),
+        np.einsum("smcki,st->smckti", by_viewpoint, np.eye(len(shots))),
         np.einsum("smcki,mn->smckni", by_mirror, np.eye(len(field))),
-        np.concatenate(
-            [0 * moved, grown, 0 * grown, skewed, outward, centre, outward * r2, outward * r2**2],
-            -1,
-        ),
+        by_shared,
     ]
     rows = np.concatenate([part.reshape(*seen.shape, -1) for part in parts], -1)
-    return np.asarray(rows[camera.contains(camera.project(in_camera))].reshape(-1, rows.shape[-1]))
+    is_in_picture = camera.contains(camera.project(in_camera))
+    return np.asarray(rows[is_in_picture].reshape(-1, rows.shape[-1]))
 
 
-def _gnss_covariance(campaign: FlightCampaign, stations: Sequence[Photos]) -> Array:
-    """Of the stations' mean errors along one level axis."""
-    start = stations[0][0][0]
-    picks = [
-        np.linspace(0, len(station) - 1, MOST_TIMES).round().astype(int) for station in stations
-    ]
-    times = np.array(
-        [[(one[n][0] - start).total_seconds() for n in picks[k]] for k, one in enumerate(stations)]
-    )
-    drift = np.exp(-np.abs(times[:, None, :, None] - times[None, :, None]) / GNSS_DRIFT_TIME).mean(
-        (2, 3)
-    )
-    drifting = GNSS_DRIFT_SHARE * level_gnss_error(campaign) ** 2
-    return np.asarray(
-        drifting * drift + np.diag([_mean_variance(campaign, one) for one in stations])
-    )
+def _gnss_covariance(campaign: FlightCampaign, viewpoints: Sequence[Photos]) -> Array:
+    """Return the covariance of the viewpoints' mean GNSS errors along one level axis, in m².
+
+    A part of the error drifts, with a correlation that decays exponentially in time. That is
+    averaged over pairs of the viewpoints' photos. The rest is independent.
+    """
+    start, _ = viewpoints[0][0]
+    seconds = np.empty((len(viewpoints), MOST_TIMES))
+    for number, photos in enumerate(viewpoints):
+        picks = np.linspace(0, len(photos) - 1, MOST_TIMES).round().astype(int)
+        seconds[number] = [(photos[pick][0] - start).total_seconds() for pick in picks]
+    apart = np.abs(seconds[:, None, :, None] - seconds[None, :, None])
+    correlation = np.exp(-apart / GNSS_DRIFT_TIME).mean((2, 3))
+    drift_variance = GNSS_DRIFT_SHARE * level_gnss_error(campaign) ** 2
+    independent = [_independent_variance(campaign, photos) for photos in viewpoints]
+    return np.asarray(drift_variance * correlation + np.diag(independent))
 
 
-def _mean_variance(campaign: FlightCampaign, station: Photos) -> float:
-    """A subtitle's position has waited for up to a frame. That stays alike while the drone films a tie in passing."""
-    is_late = station[0][1].is_tie and campaign.flight is not None and campaign.flight.is_video
-    passed = (
-        np.mean([shot.velocity for _, shot in station], 0) / campaign.camera.frame_rate_hz
-        if is_late
-        else AT_REST
-    )
-    return mean_position_scatter(campaign, station) ** 2 + float(passed @ passed) / 12
+def _independent_variance(campaign: FlightCampaign, photos: Photos) -> float:
+    """Return the variance in m² of a viewpoint's mean position, without the GNSS's drift."""
+    variance = mean_position_scatter(campaign, photos) ** 2
+    _, first = photos[0]
+    if first.is_tie and campaign.required_flight.is_video:
+        # A subtitle's position has waited for up to a frame, which has the variance of a frame's
+        # way squared over 12. That stays alike while the drone films a tie in passing.
+        way_per_frame = _mean_velocity(photos) / campaign.camera.frame_rate_hz
+        variance += float(way_per_frame @ way_per_frame) / 12
+    return variance
 
 
-def _figures(field: Field, station: Array, cameras: int) -> Array:
-    """The derivatives of `Errors` by all unknowns, for the mirror at the median distance from the middle."""
+def _figure_jacobian(field: Field, position: Array, camera_unknowns: int) -> Array:
+    """Return the derivatives (5, unknown) of the figures from which `Errors` come.
+
+    They are of the line from a typical mirror to the first viewpoint, at this ``position``: its
+    end's shift across it (3), and its turn about the mirror's y. The last is the mirror's size. The
+    typical mirror lies at the median distance from the field's middle.
+    """
     offsets = field.pivots - field.pivots.mean(0)
-    index = int(np.argsort(dot(offsets, offsets))[len(field) // 2])
-    line, axis = station - field.origins[index], field.object_to_site[index, :, 1]
-    figures, first = (
-        np.zeros((5, cameras + _MIRROR * len(field) + _SHARED)),
-        cameras + _MIRROR * index,
-    )
+    typical = int(np.argsort(dot(offsets, offsets))[len(field) // 2])
+    line = position - field.origins[typical]
+    axis = field.object_to_site[typical, :, 1]
+    across_line = np.eye(3) - np.outer(line, line) / (line @ line)
+    # A turn by one radian about the axis moves the line's end by this vector.
     sideways = np.cross(axis, line)
-    figures[:4, :3] = np.vstack(
-        [np.eye(3) - np.outer(line, line) / (line @ line), sideways / (sideways @ sideways)]
-    )
-    figures[:4, first : first + 3] = -figures[:4, :3]
-    figures[3, first + 3 : first + 6] = -axis
-    figures[4, [first + 6, SCALE - _SHARED]] = 1
+    by_position = np.vstack([across_line, sideways / (sideways @ sideways)])
+
+    figures = np.zeros((5, camera_unknowns + _PER_MIRROR * len(field) + _SHARED))
+    first = camera_unknowns + _PER_MIRROR * typical
+    by_mirror = figures[:, first : first + _PER_MIRROR]  # a view
+    figures[:4, :3] = by_position
+    by_mirror[:4, :3] = -by_position
+    by_mirror[3, 3:6] = -axis
+    by_mirror[4, 6] = 1
+    figures[4, -_SHARED + SCALE] = 1
     return figures

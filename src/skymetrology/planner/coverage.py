@@ -6,15 +6,21 @@ from skymetrology.checks import Check, Outcome
 from skymetrology.errors import listing
 from skymetrology.numeric import Array
 
-LEAST_SHARE = 0.75  # of what was asked for. Rims, shadows and a tube's ends cost a sound plan up to about 15 %
-HARDLY_ANY = 0.1  # a plan that measures less than this share is not worth flying
-POOR_SHARE = (
-    0.5  # a mirror of which less is measured is named, since its mean no longer stands for it
-)
+# A plan that measures less than this share of what was asked is doubted. Rims, shadows and a tube's
+# ends cost a sound plan up to about 15 %.
+LEAST_SHARE = 0.75
+# A plan that measures less than this share is not worth flying.
+HARDLY_ANY = 0.1
+# A mirror of which less than this share is measured is named, since its mean no longer stands for
+# it.
+POOR_SHARE = 0.5
 
 
 def coverage_check(ids: Array, shares: Array, remedy: str) -> Check:
-    """Judge a plan by the share of each mirror that it will measure. The ``remedy`` is told where some fall short."""
+    """Judge a plan by the share that it will measure of each mirror with these ids.
+
+    The ``remedy`` is added to the message where some fall short.
+    """
     share = float(np.mean(shares))
     poor = tuple(ids[shares < POOR_SHARE].tolist())
     message = f"The plan will measure {100 * share:.0f} % of the mirror that it was asked to."
@@ -23,7 +29,7 @@ def coverage_check(ids: Array, shares: Array, remedy: str) -> Check:
     outcome = outcome_of_share(share, some_are_poor=bool(poor))
     if outcome != "passed":
         message += f" {remedy}"
-    return Check("planned-coverage", outcome, message, poor, share, LEAST_SHARE)
+    return Check("planned-coverage", outcome, message, poor, value=share, limit=LEAST_SHARE)
 
 
 def outcome_of_share(share: float, *, some_are_poor: bool) -> Outcome:

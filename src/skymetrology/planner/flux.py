@@ -1,7 +1,13 @@
-"""Planning a flux measurement: where to put the camera, and what to do in which order."""
+"""Planning a flux measurement: where to put the camera, and what to do in which order.
 
+The camera reads the flux from the light that the receiver's black tubes reflect. Through gaps
+between the tubes it also sees the white shield behind them, which is overexposed wherever a group
+of heliostats lights it. The best place for the camera sees the least of that.
+"""
+
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
@@ -19,78 +25,97 @@ from skymetrology.numeric import Array, unit
 from skymetrology.planner import patterns
 from skymetrology.plant.receiver import SHIELD, BentTubes, Receiver
 
+# One group's focus is moved to so many places, between these multiples of the outermost
+# radiometer's offset. That compares the radiometers with the camera.
 SHIFTS = 5
-LEAST_RADIOMETERS = 2  # so that one can contradict another
-SHIELD_OVER_TUBE = (
-    3.0  # brighter than this many tubes, a pixel saturates at an exposure that suits the tubes
-)
-TRIALS, RAYS = 6, 20_000  # of random bending, and over the panel in each
+SHIFT_RANGE = (-0.5, 1.5)
+# With so many, one radiometer can contradict another.
+LEAST_RADIOMETERS = 2
+# A pixel that is so many times as bright as the tubes saturates at an exposure that suits them.
+SHIELD_OVER_TUBE = 3.0
+
+# A prediction bends the tubes at random so many times, and traces so many rays over the panel.
+TRIALS = 6
+RAYS = 20_000
+# They reach this share of the panel's width and height from its middle, short of its rim.
+RAY_REACH = 0.48
+# Every gap adds this much of its area, lit or not, for the stray light behind the tubes.
+STRAY_LIGHT_WEIGHT = 0.05
+
+# In a trial frame, a pixel is taken for a tube if it has this share of the brightness at this
+# quantile. Darker ones are gaps and background.
+LEAST_TUBE_SHARE = 0.1
+BRIGHT_QUANTILE = 0.95
+# A dark gap up to the picture's width over this number is still a part of the panel.
+GAPS_PER_WIDTH = 20
 
 
 def plan(campaign: FluxCampaign) -> Plan[FluxPlan]:
-    if campaign.flux.panels:
-        return _joined(
-            campaign, {name: plan(one) for name, one in panel_campaigns(campaign).items()}
-        )
-    options, receiver = campaign.flux, required(campaign, campaign.receiver, "[receiver]").build()
+    """Return the run sheet of a flux measurement, and the camera's candidate places, best first.
+
+    A receiver of several panels gets one plan for each, joined. Raises `InputError` for a candidate
+    that can be judged neither by its frames nor by its position.
+    """
+    options = campaign.flux
+    if options.panels:
+        plans = {name: plan(panel) for name, panel in panel_campaigns(campaign).items()}
+        return _joined(campaign, plans)
+    receiver = required(campaign, campaign.receiver, "[receiver]").build()
     groups = [group.name for group in required(campaign, options.groups, "[[flux.groups]]")]
-    shares = [_overexposed(campaign, receiver, candidate) for candidate in options.candidates]
+    shares = np.array([_overexposed(campaign, receiver, place) for place in options.candidates])
     ranking = []
-    for share, one in sorted(
-        zip(shares, options.candidates, strict=True), key=lambda pair: pair[0]
-    ):
-        source = "trial frames" if one.frames else "prediction"
-        ranking.append(Candidate(name=one.name, overexposed_share=round(share, 5), source=source))
-    prediction = xr.Dataset(
-        {
-            "overexposed_share": variable(
-                "candidate", np.array(shares), "1", "of the panel, mean over the groups"
-            )
-        },
-        {"candidate": [candidate.name for candidate in options.candidates]},
-    )
-    tables, findings = (
-        {"run-sheet.csv": _run_sheet(campaign, receiver)},
-        FluxPlan(groups=groups, candidates=ranking),
-    )
-    return Plan(
-        campaign, tables, prediction, findings, checks=[_radiometer_check(len(options.radiometers))]
-    )
+    for index in np.argsort(shares, kind="stable"):
+        place = options.candidates[index]
+        source = "trial frames" if place.frames else "prediction"
+        share = round(float(shares[index]), 5)
+        ranking.append(Candidate(name=place.name, overexposed_share=share, source=source))
+    overexposed = variable("candidate", shares, "1", "of the panel, mean over the groups")
+    names = [place.name for place in options.candidates]
+    prediction = xr.Dataset({"overexposed_share": overexposed}, {"candidate": names})
+    tables = {"run-sheet.csv": _run_sheet(campaign, receiver)}
+    findings = FluxPlan(groups=groups, candidates=ranking)
+    checks = [_radiometer_check(len(options.radiometers))]
+    return Plan(campaign, tables, prediction, findings, checks=checks)
 
 
 def _radiometer_check(count: int) -> Check:
+    """Ask whether there are enough radiometers to check K, the flux per grey value."""
     if count >= LEAST_RADIOMETERS:
         message = f"The {count} radiometers will check each other's K."
-        return Check("radiometer-count", "passed", message, (), count, LEAST_RADIOMETERS)
+        return Check("radiometer-count", "passed", message, value=count, limit=LEAST_RADIOMETERS)
     message = "With fewer than two radiometers, nothing checks K. Mount three or more."
     return Check(
-        "radiometer-count", "note", message, ("flux.radiometers",), count, LEAST_RADIOMETERS
+        "radiometer-count",
+        "note",
+        message,
+        ("flux.radiometers",),
+        value=count,
+        limit=LEAST_RADIOMETERS,
     )
 
 
 def _joined(campaign: FluxCampaign, panels: dict[str, Plan[FluxPlan]]) -> Plan[FluxPlan]:
-    sheets = {name: plan.tables["run-sheet.csv"] for name, plan in panels.items()}
-    sheet = {"panel": [name for name, own in sheets.items() for _ in own["step"]]}
-    sheet |= {
-        key: [value for own in sheets.values() for value in own[key]]
-        for key in next(iter(sheets.values()))
-    }
-    ranking = [
-        one.model_copy(update={"name": f"{name}: {one.name}"})
-        for name, plan in panels.items()
-        for one in plan.findings.candidates
-    ]
-    checks = [check.within(name) for name, plan in panels.items() for check in plan.checks]
-    return Plan(
-        campaign,
-        {"run-sheet.csv": sheet},
-        xr.Dataset(),
-        FluxPlan(candidates=ranking),
-        checks=checks,
-    )
+    """Return one plan of those of the panels, with each step and candidate named for its panel."""
+    sheet: dict[str, list[Any]] = {"panel": []}
+    ranking = []
+    checks = []
+    for name, panel in panels.items():
+        steps = panel.tables["run-sheet.csv"]
+        sheet["panel"] += [name for _ in steps["step"]]
+        for heading, values in steps.items():
+            sheet.setdefault(heading, []).extend(values)
+        for place in panel.findings.candidates:
+            ranking.append(place.model_copy(update={"name": f"{name}: {place.name}"}))
+        checks += [check.within(name) for check in panel.checks]
+    findings = FluxPlan(candidates=ranking)
+    return Plan(campaign, {"run-sheet.csv": sheet}, xr.Dataset(), findings, checks=checks)
 
 
 def _overexposed(campaign: FluxCampaign, receiver: Receiver, candidate: CandidateSection) -> float:
+    """Return the share of the panel that is overexposed from a place, as the groups' mean.
+
+    It is measured in the candidate's trial frames if it has any, and else predicted by ray tracing.
+    """
     if candidate.frames:
         return _in_trial_frames(campaign, candidate.frames, candidate.name)
     directions = [group.direction for group in campaign.flux.groups if group.direction is not None]
@@ -99,38 +124,41 @@ def _overexposed(campaign: FluxCampaign, receiver: Receiver, candidate: Candidat
             f"{campaign.path}: candidate '{candidate.name}' needs frames, or position_m and the"
             " groups' azimuth_deg."
         )
-    random, shares = np.random.default_rng(0), []
+    random = np.random.default_rng(0)
+    shares = []
     for _ in range(TRIALS):
         tubes = BentTubes.at_random(receiver, campaign.flux.faults.bend_m, random)
-        on_plane = random.uniform(-0.48, 0.48, (RAYS, 3)) * (receiver.width, 0, receiver.height)
-        start = np.broadcast_to(candidate.position_m, on_plane.shape)
-        which, points, normals = tubes.first_hit(start, unit(on_plane - start))
-        gap = which == SHIELD
-        # A gap glares if the lamp lights the very shield that the camera sees. Light behind the tubes adds a little.
+        on_unit_panel = random.uniform(-RAY_REACH, RAY_REACH, (RAYS, 3))
+        on_panel = on_unit_panel * (receiver.width, 0, receiver.height)
+        camera = np.broadcast_to(candidate.position_m, on_panel.shape)
+        surfaces, points, normals = tubes.first_hit(camera, unit(on_panel - camera))
+        is_gap = surfaces == SHIELD
         for light in directions:
-            shares.append(
-                (tubes.sunlit(points[gap], normals[gap], light) > 0).sum() / RAYS
-                + 0.05 * gap.mean()
-            )
+            # A gap glares if the lamp lights the very shield that the camera sees.
+            glares = tubes.sunlit(points[is_gap], normals[is_gap], light) > 0
+            shares.append(glares.sum() / RAYS + STRAY_LIGHT_WEIGHT * is_gap.mean())
     return float(np.mean(shares))
 
 
 def _in_trial_frames(campaign: FluxCampaign, table: Path, place: str) -> float:
-    """The share of the panel that outshines its tubes, which needs neither the exposure nor the lamp's strength."""
+    """Return the share of the panel that outshines its tubes in the scan frames of a table.
+
+    That needs neither the exposure nor the lamp's strength.
+    """
     scans = with_role(read_frames(table, campaign.site.timezone), "scan")
-    reader, shares = FrameReader(required(campaign, campaign.camera, "[camera]")), []
+    reader = FrameReader(required(campaign, campaign.camera, "[camera]"))
+    shares = []
     for group in dict.fromkeys(frame.group for frame in scans):
-        if (light := reader.brightest(with_role(scans, "scan", group), WHOLE, {})) is None:
+        light = reader.brightest(with_role(scans, "scan", group), WHOLE, {})
+        if light is None:
             continue
-        tubes = np.isfinite(light) & (light > 0.1 * np.quantile(light[np.isfinite(light)], 0.95))
-        size = light.shape[1] // 20 | 1
-        closed = cv2.morphologyEx(
-            tubes.astype(np.uint8), cv2.MORPH_CLOSE, np.ones((1, size), np.uint8)
-        )
-        if (panel := cv2.erode(closed, np.ones((size, size), np.uint8)) > 0).any():
-            shares.append(
-                (light[panel] > SHIELD_OVER_TUBE * np.median(light[panel & tubes])).mean()
-            )
+        is_known = np.isfinite(light)
+        bright = np.quantile(light[is_known], BRIGHT_QUANTILE)
+        is_tube = is_known & (light > LEAST_TUBE_SHARE * bright)
+        is_panel = _panel_mask(is_tube)
+        if is_panel.any():
+            tube_level = np.median(light[is_panel & is_tube])
+            shares.append((light[is_panel] > SHIELD_OVER_TUBE * tube_level).mean())
     if not shares:
         raise InputError(
             f"{table}: no scan frame shows a lit panel. Add trial scans for '{place}'."
@@ -138,40 +166,61 @@ def _in_trial_frames(campaign: FluxCampaign, table: Path, place: str) -> float:
     return float(np.mean(shares))
 
 
+def _panel_mask(is_tube: Array) -> Array:
+    """Return the panel's pixels: the upright tubes with the gaps between them, less a rim."""
+    size = is_tube.shape[1] // GAPS_PER_WIDTH
+    if size % 2 == 0:
+        size += 1  # a kernel needs a middle pixel
+    across = np.ones((1, size), np.uint8)
+    closed = cv2.morphologyEx(is_tube.astype(np.uint8), cv2.MORPH_CLOSE, across)
+    return np.asarray(cv2.erode(closed, np.ones((size, size), np.uint8)) > 0)
+
+
+class _Step(NamedTuple):
+    """A row of the run sheet. The names are its headings, and the places are on the receiver."""
+
+    when: str
+    role: str  # of the frame to take
+    group: str | None = None
+    aim_x_m: float | None = None  # of the spotlight
+    aim_z_m: float | None = None
+    shift_m: float | None = None  # of the group's focus
+
+
 def _run_sheet(campaign: FluxCampaign, receiver: Receiver) -> dict[str, list[Any]]:
+    """Return the columns of the numbered steps, first those of the night and then of the day."""
+    steps = [*_night_steps(campaign, receiver), *_day_steps(campaign, receiver)]
+    sheet: dict[str, list[Any]] = {"step": list(range(1, len(steps) + 1))}
+    for heading in _Step._fields:
+        sheet[heading] = [getattr(step, heading) for step in steps]
+    return sheet
+
+
+def _night_steps(campaign: FluxCampaign, receiver: Receiver) -> Iterator[_Step]:
+    """Yield for each group a spotlight's scan over the receiver, and a frame of the shield."""
     options, patch = campaign.flux, campaign.flux.shield_patch_m
-    rows: list[tuple[Any, ...]] = []
-    aims: Array = patterns.meander(
-        np.array([receiver.width, receiver.height]), options.spotlight_width_m / 2, least=1
-    )
-    on_shield = [round(sum(side) / 2, 2) for side in (patch.x, patch.z)] if patch else [None, None]
+    size = np.array([receiver.width, receiver.height])
+    aims = patterns.meander(size, options.spotlight_width_m / 2, least=1).round(2).tolist()
+    shield_x = round(sum(patch.x) / 2, 2) if patch else None
+    shield_z = round(sum(patch.z) / 2, 2) if patch else None
     for group in options.groups:
-        rows += [("night", "scan", group.name, x, z, None) for x, z, _ in aims.round(2).tolist()]
-        rows.append(("night", "shield", group.name, *on_shield, None))
-    # The squarest group lights the tubes most evenly, so it calibrates, and goes off while the differences are large.
-    order = [
-        group.name
-        for group in sorted(options.groups, key=lambda group: abs(group.azimuth_deg or 0))
-    ]
-    reach = max((one.x_m for one in options.radiometers), key=abs, default=receiver.width)
-    shifts = [
-        ("shift", order[0], round(shift, 2)) for shift in np.linspace(-0.5, 1.5, SHIFTS) * reach
-    ]
-    dark = ("defocus_background", None, None)
-    by_day = [
-        ("shift_background", None, None),
-        *shifts,
-        dark,
-        *(("defocus", name, None) for name in order),
-        dark,
-    ]
-    rows += [("day", role, name, None, None, shift) for role, name, shift in by_day]
-    columns = zip(
-        ("when", "role", "group", "aim_x_m", "aim_z_m", "shift_m"),
-        zip(*rows, strict=True),
-        strict=True,
-    )
-    return {
-        "step": list(range(1, len(rows) + 1)),
-        **{name: list(values) for name, values in columns},
-    }
+        for x, z, _ in aims:
+            yield _Step("night", "scan", group.name, aim_x_m=x, aim_z_m=z)
+        yield _Step("night", "shield", group.name, aim_x_m=shield_x, aim_z_m=shield_z)
+
+
+def _day_steps(campaign: FluxCampaign, receiver: Receiver) -> Iterator[_Step]:
+    """Yield the shifts of one group's focus, and then the defocusing of one group after another."""
+    options = campaign.flux
+    # The group that faces the receiver most squarely lights the tubes most evenly. So it
+    # calibrates, and goes off first, while the differences are large.
+    squarest_first = sorted(options.groups, key=lambda group: abs(group.azimuth_deg or 0))
+    offsets = [radiometer.x_m for radiometer in options.radiometers]
+    outermost = max(offsets, key=abs, default=receiver.width)
+    yield _Step("day", "shift_background")
+    for shift in np.linspace(*SHIFT_RANGE, SHIFTS) * outermost:
+        yield _Step("day", "shift", squarest_first[0].name, shift_m=round(shift, 2))
+    yield _Step("day", "defocus_background")
+    for group in squarest_first:
+        yield _Step("day", "defocus", group.name)
+    yield _Step("day", "defocus_background")

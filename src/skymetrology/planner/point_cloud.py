@@ -1,4 +1,4 @@
-"""The point-cloud method has nothing to plan; its empty plan only carries the campaign to the simulator."""
+"""The point-cloud method's plan. It has no flight, so there is nothing to work out."""
 
 import xarray as xr
 
@@ -8,4 +8,5 @@ from skymetrology.findings.base import Findings
 
 
 def plan(campaign: PointCloudCampaign) -> Plan[Findings]:
+    """Return an empty plan, which only carries the campaign to the simulator."""
     return Plan(campaign, {}, xr.Dataset(), Findings())

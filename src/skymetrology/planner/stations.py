@@ -10,68 +10,89 @@ from skymetrology.plant.frames import UP
 from skymetrology.plant.mirror import Field
 from skymetrology.plant.trough import module_angles
 
-IN_LINE = 0.3  # metres by which the axes of one row may miss each other
-LEVEL = (
-    3.0  # metres by which the modules in one photo may differ in height, a tenth of a detail pass's
-)
-ALIKE_DEG = (0.5, 0.1)  # in azimuth and elevation; one pass serves modules that differ by less
+# Metres by which the axes of one row may miss each other.
+IN_LINE = 0.3
+# Metres by which the modules in one photo may differ in height: a tenth of a detail pass's.
+LEVEL = 3.0
+# Degrees of azimuth and of elevation. One pass serves modules that differ by less.
+ALIKE_DEG = (0.5, 0.1)
 
 
 @dataclass(frozen=True)
 class Station:
-    """Modules end to end, at one angle."""
+    """A stretch of a row: modules end to end, at one angle."""
 
     name: str
-    members: Array
+    members: Array  # the modules' indices in the field
     ids: tuple[str, ...]
-    centre: Array
-    to_site: Array
-    length: float
+    centre: Array  # (3,): the mean of their pivots, in metres in the site frame
+    to_site: Array  # (3, 3): the rotation from a module's frame
+    length: float  # metres along the axis
 
     @property
     def elevation(self) -> float:
+        """The optical axis's angle in radians from the horizon on the right. The zenith is π/2."""
         return float(module_angles(self.to_site)[1])
 
     @property
     def right(self) -> Array:
-        """Level, and to the right of the axis."""
+        """The level direction (3,) to the right of the axis, in the site frame."""
         return np.cross(self.to_site[:, 1], UP)
 
 
 def stations_of(field: Field, span: float) -> list[Station]:
-    """Stretches at most ``span`` long, in the order of flight: along one row, and back along the next.
+    """Return the field's rows in stretches at most ``span`` metres long, but of a module at least.
 
-    A sortie then keeps few collectors from their work.
+    They come in the order of flight: along one row, and back along the next. A sortie then keeps
+    few collectors from their work.
     """
-    module_length, stations = float(field.mirror.size[1]), list[Station]()
+    stations: list[Station] = []
     for number, row in enumerate(_rows(field)):
-        _, along, up = (field.pivots[row] @ field.object_to_site[row[0]]).T
-        stretches, first = [], 0
-        while first < len(row):
-            fits = along[first:] - along[first] <= max(span - module_length, 0)
-            end = first + int(np.cumprod(fits & (np.abs(up[first:] - up[first]) < LEVEL)).sum())
-            stretches.append((row[first:end], float(along[end - 1] - along[first]) + module_length))
-            first = end
-        for own, size in stretches[:: (-1) ** number]:
-            ids, centre = tuple(field.ids[index] for index in own), field.pivots[own].mean(0)
-            stations.append(
-                Station(
-                    f"P{len(stations) + 1:02}", own, ids, centre, field.object_to_site[own[0]], size
-                )
+        stretches = list(_stretches(field, row, span))
+        if number % 2:
+            stretches.reverse()
+        for members, length in stretches:
+            station = Station(
+                name=f"P{len(stations) + 1:02}",
+                members=members,
+                ids=tuple(field.ids[index] for index in members),
+                centre=field.pivots[members].mean(0),
+                to_site=field.object_to_site[members[0]],
+                length=length,
             )
+            stations.append(station)
     return stations
 
 
+def _stretches(field: Field, row: Array, span: float) -> Iterator[tuple[Array, float]]:
+    """Yield the modules' indices and the length of each of a row's stretches, along its axis."""
+    module_length = float(field.mirror.size[1])
+    _, along, up = (field.pivots[row] @ field.object_to_site[row[0]]).T
+    first = 0
+    while first < len(row):
+        is_near = along[first:] - along[first] <= max(span - module_length, 0)
+        is_level = np.abs(up[first:] - up[first]) < LEVEL
+        until_first_misfit = np.logical_and.accumulate(is_near & is_level)
+        end = first + int(until_first_misfit.sum())
+        yield row[first:end], float(along[end - 1] - along[first]) + module_length
+        first = end
+
+
 def alike_angles(to_site: Array) -> Array:
-    """A number for each module (module, 3, 3), the same for those that one pass can serve."""
-    angles = np.round(np.degrees(module_angles(to_site)).T / ALIKE_DEG)
-    return np.asarray(np.unique(angles, axis=0, return_inverse=True)[1].ravel())
+    """Return a label for each rotation (module, 3, 3), the same for those that one pass serves."""
+    rounded = np.round(np.degrees(module_angles(to_site)).T / ALIKE_DEG)
+    _, labels = np.unique(rounded, axis=0, return_inverse=True)
+    return np.asarray(labels.ravel())
 
 
 def _rows(field: Field) -> Iterator[Array]:
-    """Modules at one angle on one line: the lines from left to right, and each in the axis's direction."""
+    """Yield the indices of the modules that stand at one angle on one line.
+
+    The lines come from left to right, and each is sorted along its axis.
+    """
     for alike in by_label(alike_angles(field.object_to_site)):
         across, along, _ = (field.pivots[alike] @ field.object_to_site[alike[0]]).T
         order = np.argsort(across)
-        for row in np.split(order, np.flatnonzero(np.diff(across[order]) > IN_LINE) + 1):
+        new_lines = np.flatnonzero(np.diff(across[order]) > IN_LINE) + 1
+        for row in np.split(order, new_lines):
             yield alike[row[np.argsort(along[row])]]

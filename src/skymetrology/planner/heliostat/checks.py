@@ -1,9 +1,9 @@
-"""Whether a heliostat plan will measure what it was asked to, as well and as soon as it was asked to."""
+"""Checks of whether a heliostat plan measures all that was asked, as well and as soon as asked."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import timedelta
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 import xarray as xr
@@ -19,12 +19,12 @@ from skymetrology.planner.heliostat.ties import TIED_ENOUGH, TIED_FOR_NIGHT
 from skymetrology.planner.sorties.schedule import Schedule
 from skymetrology.planner.sorties.shifts import MINUTE
 
-TYPICAL_TRACKING_ERROR_MRAD = (
-    1.0  # a normal that is less certain than this cannot tell a good drive from a poor one
-)
-TOO_FAR = (
-    1.5  # times the distance that the planner would choose, which has about this much to spare
-)
+# A normal that is less certain than this cannot tell a good drive from a poor one.
+TYPICAL_TRACKING_ERROR_MRAD = 1.0
+# A factor on the distance that the planner would choose, which has about this much to spare.
+TOO_FAR = 1.5
+
+# The two causes for which sorties wait, each with its remedy.
 _SHUT_OUT = (
     "The light of the other heliostats leaves no safe way at some hours",
     "Stowing those face down, as [heliostat] stow_deg then says, avoids that.",
@@ -39,18 +39,13 @@ _LOW_SUN = (
 
 
 def coverage_check(prediction: xr.Dataset) -> Check:
-    """Ask whether the reflexes will cover enough of the heliostats."""
+    """Ask whether the reflexes, the LEDs' images, will cover enough of the heliostats."""
     is_poor = prediction["coverage_grade"].values == "insufficient"
-    poor, share = tuple(prediction["heliostat"].values[is_poor].tolist()), float(1 - is_poor.mean())
+    poor = tuple(prediction["heliostat"].values[is_poor].tolist())
+    share = float(1 - is_poor.mean())
     if not poor:
-        return Check(
-            "planned-coverage",
-            "passed",
-            "The reflexes will cover every heliostat.",
-            (),
-            share,
-            LEAST_SHARE,
-        )
+        message = "The reflexes will cover every heliostat."
+        return Check("planned-coverage", "passed", message, value=share, limit=LEAST_SHARE)
     message = (
         f"{counted(len(poor), 'heliostat')} of {len(is_poor)} will be covered insufficiently:"
         f" {listing(poor)}. Use a meander, with a smaller [heliostat.pattern] step_m."
@@ -58,31 +53,30 @@ def coverage_check(prediction: xr.Dataset) -> Check:
     outcome = outcome_of_share(share, some_are_poor=True)
     if outcome == "failure" and prediction["reflexes"].values.any():
         outcome = "doubt"  # a few reflexes still give a heliostat's normal
-    return Check("planned-coverage", outcome, message, poor, share, LEAST_SHARE)
+    return Check("planned-coverage", outcome, message, poor, value=share, limit=LEAST_SHARE)
 
 
 def accuracy_check(
     campaign: FlightCampaign, groups: Sequence[Group], expected_mrad: float
 ) -> Check:
-    """Hold the expected uncertainty against the target. To miss one that the user did not set is only noted."""
+    """Hold the expected uncertainty against the target. To miss the default is only noted."""
     pattern = campaign.required_heliostat.pattern
     target = pattern.target_mrad
     outcome: Outcome
     if expected_mrad <= target:
-        outcome, message = (
-            "passed",
-            f"Expect {expected_mrad:.2f} mrad, within the target of {target:g}.",
-        )
+        outcome = "passed"
+        message = f"Expect {expected_mrad:.2f} mrad, within the target of {target:g}."
     else:
         was_asked_for = "target_mrad" in pattern.model_fields_set
-        outcome = (
-            "note" if expected_mrad < TYPICAL_TRACKING_ERROR_MRAD and not was_asked_for else "doubt"
-        )
+        is_useful = expected_mrad < TYPICAL_TRACKING_ERROR_MRAD
+        outcome = "note" if is_useful and not was_asked_for else "doubt"
         message = (
             f"Expect {expected_mrad:.2f} mrad, not the target of {target:g}."
             f" {_accuracy_limit(campaign, groups)}"
         )
-    return Check("planned-accuracy", outcome, message, (), expected_mrad, target, "mrad")
+    return Check(
+        "planned-accuracy", outcome, message, value=expected_mrad, limit=target, unit="mrad"
+    )
 
 
 def _accuracy_limit(campaign: FlightCampaign, groups: Sequence[Group]) -> str:
@@ -102,38 +96,32 @@ def _accuracy_limit(campaign: FlightCampaign, groups: Sequence[Group]) -> str:
 
 
 def resolution_check(sight: Sight, groups: Sequence[Group]) -> Check:
-    """Ask whether the pictures resolve the facets and the reflexes, as they may not from a distance that was set."""
+    """Ask whether the pictures resolve facets and reflexes. From a set distance they may not."""
     distances = np.array([group.distances.mean() for group in groups])
     resolved = np.array(
         [replace(sight, mirror=group.field.mirror).resolved_from for group in groups]
     )
-    too_far = tuple(
-        group.name
-        for group, beyond in zip(groups, distances > TOO_FAR * resolved, strict=True)
-        if beyond
-    )
+    is_too_far = distances > TOO_FAR * resolved
+    too_far = tuple(group.name for group in compress(groups, is_too_far))
     worst = int((distances / resolved).argmax())
-    distance, limit = float(distances[worst]), float(TOO_FAR * resolved[worst])
+    distance = float(distances[worst])
+    limit = float(TOO_FAR * resolved[worst])
     if not too_far:
-        return Check(
-            "resolution",
-            "passed",
-            "The pictures resolve the facets and the reflexes.",
-            (),
-            distance,
-            limit,
-            "m",
-        )
+        message = "The pictures resolve the facets and the reflexes."
+        return Check("resolution", "passed", message, value=distance, limit=limit, unit="m")
     message = (
         f"From {distance:.0f} m, the facets or the LEDs' reflexes are too small in the pictures of"
         f" {listing(too_far)}, and may not be found. Lower [heliostat.pattern] distance_m to"
         f" {resolved[worst]:.0f}, or check [camera] fx_px and [[leds]] radius_m."
     )
-    return Check("resolution", "doubt", message, too_far, distance, limit, "m")
+    return Check("resolution", "doubt", message, too_far, value=distance, limit=limit, unit="m")
 
 
 def daylight_check(campaign: FlightCampaign, first_suns: Array) -> Check:
-    """Ask whether the first group has the daylight that a layout needs unless it is tied to GNSS."""
+    """Ask whether the first group has daylight, which it needs unless the layout is tied to GNSS.
+
+    ``first_suns`` (moment, 3) are the directions to the sun during its pattern.
+    """
     elevation = float(np.degrees(np.arcsin(first_suns[:, 2].mean())))
     if campaign.site.origin_uncertainty_m <= TIED_FOR_NIGHT:
         return Check(
@@ -143,20 +131,21 @@ def daylight_check(campaign: FlightCampaign, first_suns: Array) -> Check:
         message = (
             "The flight begins by daylight, in which outlines find the layout's shift against GNSS."
         )
-        return Check("daylight", "passed", message, (), elevation, 0.0, "°")
+        return Check("daylight", "passed", message, value=elevation, limit=0.0, unit="°")
     message = (
         "The flight begins in the dark, where no outline can find the layout's shift against GNSS,"
         " so its photos may be useless. Choose a [flight] start by daylight, or tie the survey to"
         " GNSS and say so in [site] origin_uncertainty_m."
     )
-    return Check("daylight", "doubt", message, ("flight.start",), elevation, 0.0, "°")
+    return Check(
+        "daylight", "doubt", message, ("flight.start",), value=elevation, limit=0.0, unit="°"
+    )
 
 
 def waiting_checks(schedule: Schedule, in_strips: bool) -> Iterator[Check]:
     """Say how long the sorties wait for a better sun, if they do."""
-    usual_pause = (
-        schedule.airspace.flight.pause() + MINUTE
-    )  # a take-off is rounded up to a whole minute
+    # A take-off is rounded up to a whole minute.
+    usual_pause = schedule.airspace.flight.pause() + MINUTE
     first = schedule.sorties[0].take_off
     delays = [first - schedule.first]
     for earlier, later in pairwise(schedule.sorties):

@@ -1,4 +1,7 @@
-"""What a group's photos will show, and how accurate the result will be."""
+"""What the photos of a group of heliostats will show, and how accurate the result will be.
+
+A reflex is an LED's image in a mirror. Tie legs are flights that picture a group from far apart.
+"""
 
 from datetime import timedelta
 from itertools import pairwise
@@ -11,88 +14,108 @@ from skymetrology.planner.heliostat.groups import Group
 from skymetrology.plant.frames import camera_to_site, rotated
 from skymetrology.plant.tolerances import SWAY
 
-REFLEX_ERROR_PX = 0.2  # of a reflex's centre, one standard deviation
-NIGHT_ERROR_PX = 0.5  # of a facet's edge in dark photos, which show only where the reflexes end
-TIE_STATION = 3  # neighbouring photos of a tie leg that count as one viewing direction
-NEW_STATION = timedelta(seconds=4)  # a longer pause between frames leads to another direction
-GUST = 1.0  # seconds within which pictures see a mirror sway alike
-WAVINESS = 0.3e-3  # radians per axis, typical of glass facets
+# The standard deviation of a reflex's centre.
+REFLEX_ERROR_PX = 0.2
+# That of a facet's edge in dark photos, which show only where the reflexes end.
+NIGHT_ERROR_PX = 0.5
+# So many neighbouring photos of a tie leg count as one viewpoint.
+TIES_PER_VIEWPOINT = 3
+# On the move, a longer pause between two frames of a tie leg leads to another viewpoint.
+NEW_VIEWPOINT = timedelta(seconds=4)
+# Seconds within which pictures see a mirror sway alike.
+GUST = 1.0
+# The slope error in radians per axis that is typical of glass facets.
+WAVINESS = 0.3e-3
+# With more reflexes than this on each facet, they sample its waves so evenly that the error of
+# their mean falls as 1/n, not as 1/√n.
+EVEN_SAMPLING = 9
 
 
 def predicted_reflexes(group: Group, led_offsets: Array, edge_margin: float) -> list[Array]:
-    """For each heliostat, the places (reflex, xy) where whole reflexes will lie if it has no faults."""
+    """Return for each heliostat where its reflexes (reflex, 2) will lie if it has no faults.
+
+    They are in metres in its frame, and at least ``edge_margin`` inside their facet.
+    ``led_offsets`` (LED, 3) are in metres in the camera's frame.
+    """
     positions = np.array([shot.position for shot in group.shots])
-    attitudes = camera_to_site(
-        [shot.yaw for shot in group.shots], [shot.pitch for shot in group.shots]
-    )
-    between = (positions[:, None] + rotated(attitudes[:, None], led_offsets) / 2).reshape(-1, 3)
-    field, mirrors = group.field, map(group.field.own_mirror, range(len(group.field)))
-    return [
-        _reflexes(
-            (between - origin) @ to_site,
-            one.centres,
-            one.tilts,
-            one.half_sizes - edge_margin,
-            one.curvature,
+    yaws = [shot.yaw for shot in group.shots]
+    pitches = [shot.pitch for shot in group.shots]
+    to_leds = rotated(camera_to_site(yaws, pitches)[:, None], led_offsets)
+    # A reflex lies where the mirror's normal points half way between the lens and the LED.
+    midpoints = (positions[:, None] + to_leds / 2).reshape(-1, 3)
+    field = group.field
+    reflexes = []
+    for index, origin in enumerate(field.origins):
+        mirror = field.own_mirror(index)
+        in_mirror = (midpoints - origin) @ field.object_to_site[index]
+        half_sizes = mirror.half_sizes - edge_margin
+        reflexes.append(
+            _reflexes(in_mirror, mirror.centres, mirror.tilts, half_sizes, mirror.curvature)
         )
-        for origin, to_site, one in zip(field.origins, field.object_to_site, mirrors, strict=True)
-    ]
+    return reflexes
 
 
 @compiled
 def _reflexes(
-    between: Array, centres: Array, tilts: Array, half_sizes: Array, curvature: Array
+    midpoints: Array, centres: Array, tilts: Array, half_sizes: Array, curvature: Array
 ) -> Array:
-    """Those of `plant.heliostat.reflex_points`, for all points and facets, that lie within their facet."""
-    places, count = np.empty((len(between) * len(centres), 2)), 0
-    for point in range(len(between)):
-        x, y, z = between[point, 0], between[point, 1], between[point, 2]
+    """Return the places (reflex, 2) on all facets whose normals pass through these points.
+
+    This is `plant.heliostat.reflex_points`, compiled, for those that lie within their facet. At u
+    from a facet's centre c its slope is tilt + curvature·u, so after a distance d its normal has
+    come to c + u − d·(tilt + curvature·u). That is x for u = (x − c + d·tilt) / (1 − d·curvature).
+    """
+    places = np.empty((len(midpoints) * len(centres), 2))
+    count = 0
+    for point in range(len(midpoints)):
+        x, y, z = midpoints[point, 0], midpoints[point, 1], midpoints[point, 2]
         for facet in range(len(centres)):
             distance = z - centres[facet, 2]
-            miss, scale = (
-                x - centres[facet, 0] + distance * tilts[facet, 0],
-                1 - distance * curvature[0],
-            )
-            if abs(miss) >= half_sizes[facet, 0] * abs(scale):
-                continue
-            dy = (y - centres[facet, 1] + distance * tilts[facet, 1]) / (
-                1 - distance * curvature[1]
-            )
-            if abs(dy) < half_sizes[facet, 1]:
-                places[count, 0], places[count, 1] = (
-                    centres[facet, 0] + miss / scale,
-                    centres[facet, 1] + dy,
-                )
+            miss_x = x - centres[facet, 0] + distance * tilts[facet, 0]
+            scale_x = 1 - distance * curvature[0]
+            if abs(miss_x) >= half_sizes[facet, 0] * abs(scale_x):
+                continue  # most facets end here, without a division
+            miss_y = y - centres[facet, 1] + distance * tilts[facet, 1]
+            offset_y = miss_y / (1 - distance * curvature[1])
+            if abs(offset_y) < half_sizes[facet, 1]:
+                places[count, 0] = centres[facet, 0] + miss_x / scale_x
+                places[count, 1] = centres[facet, 1] + offset_y
                 count += 1
     return places[:count].copy()
 
 
 def block_of(group: Group, photos: Photos, is_dark: bool) -> Block:
-    """The group with its ``photos``: the pattern as one station, and the tie legs as a few each."""
-    ties = [photo for photo in photos if photo[1].is_tie]
-    firsts = list(range(0, len(ties), TIE_STATION))
+    """Return a group as a block: its pattern is one viewpoint, and each tie leg a few more."""
+    pattern = [(time, shot) for time, shot in photos if not shot.is_tie]
+    ties = [(time, shot) for time, shot in photos if shot.is_tie]
     if any(shot.velocity.any() for _, shot in ties):
-        firsts = [
-            n for n, (time, _) in enumerate(ties) if not n or time - ties[n - 1][0] > NEW_STATION
-        ]
-    stations = [ties[first:end] for first, end in pairwise([*firsts, len(ties)])]
-    pattern = [photo for photo in photos if not photo[1].is_tie]
-    return Block(group.field, [pattern, *stations], NIGHT_ERROR_PX if is_dark else OUTLINE_ERROR_PX)
+        pauses = [later - earlier for (earlier, _), (later, _) in pairwise(ties)]
+        after_pauses = [index for index, pause in enumerate(pauses, 1) if pause > NEW_VIEWPOINT]
+        firsts = [0, *after_pauses]
+    else:
+        firsts = list(range(0, len(ties), TIES_PER_VIEWPOINT))
+    tie_viewpoints = [ties[first:end] for first, end in pairwise([*firsts, len(ties)])]
+    outline_px = NIGHT_ERROR_PX if is_dark else OUTLINE_ERROR_PX
+    return Block(group.field, [pattern, *tie_viewpoints], outline_px)
 
 
-def normal_uncertainty(group: Group, camera: float, reflexes: Array, focal_px: float) -> Array:
-    """Radians, both axes together; NaN without reflexes. Waviness averages out only between distinct places.
+def normal_uncertainty(
+    group: Group, camera_error: float, reflexes: Array, focal_px: float
+) -> Array:
+    """Return the uncertainty of each heliostat's mean normal, in radians, both axes together.
 
-    ``camera`` is the error of the pattern's place against a mirror, in metres per axis.
+    ``camera_error`` is that of the pattern's place against a mirror, in metres per axis.
+    ``reflexes`` counts each heliostat's; without any, the result is NaN.
     """
-    count, facets = np.where(reflexes > 0, reflexes, np.nan), len(group.field.mirror)
-    sampling = (REFLEX_ERROR_PX / focal_px) ** 2 / count + WAVINESS**2 / count * np.minimum(
-        1, 9 * facets / count
-    )
-    gusts = (
-        min(len(group.shots), sum(run.seconds for run in group.runs) / GUST)
-        if group.runs
-        else len(group.shots)
-    )
-    sway = SWAY**2 / np.minimum(count, gusts)
-    return np.asarray(np.sqrt(2 * ((camera / group.distances) ** 2 + sampling + sway)))
+    count = np.where(reflexes > 0, reflexes, np.nan)
+    facets = len(group.field.mirror)
+    gusts = float(len(group.shots))
+    if group.runs:
+        gusts = min(gusts, sum(run.seconds for run in group.runs) / GUST)
+
+    # These are variances along one axis.
+    by_camera = (camera_error / group.distances) ** 2
+    by_reflex = (REFLEX_ERROR_PX / focal_px) ** 2 / count
+    by_waviness = WAVINESS**2 / count * np.minimum(1, EVEN_SAMPLING * facets / count)
+    by_sway = SWAY**2 / np.minimum(count, gusts)
+    return np.asarray(np.sqrt(2 * (by_camera + (by_reflex + by_waviness) + by_sway)))

@@ -1,8 +1,14 @@
-"""Several flights over the same heliostats, at orientations that together tell most of their mounts."""
+"""Several flights over the same heliostats, at orientations that best determine their mounts.
+
+A mount's faults, such as a tilted axis or an encoder's offset, make up its tracking model. Each
+flight adds to the information matrix (the inverse covariance) of those faults. The next orientation
+is the one that most lowers the model's uncertainty at the angles at which the heliostat works.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -29,84 +35,92 @@ from skymetrology.plant.mount import (
     working_angles,
 )
 
-SWINGS, ELEVATIONS = (
-    range(-105, 106, 15),
-    (
-        40,
-        60,
-        75,
-    ),
-)  # degrees from the usual azimuth; and those that can be flown
-MOST_TRIALS, NEAR_ENOUGH = (
-    5,
-    np.radians(10.0),
-)  # axes for one flight, and how near to one ends the search
-USUAL_SIGMA = 0.15e-3  # radians per axis, for choosing the next orientation
+# The orientations to choose from, in degrees: swings from the usual azimuth, and the elevations
+# that can be flown.
+SWINGS = range(-105, 106, 15)
+ELEVATIONS = (40, 60, 75)
+# The most axes that are planned for one flight, and how near a plan must come to its axis to end
+# the search.
+MOST_TRIALS = 5
+NEAR_ENOUGH = np.radians(10.0)
+# The uncertainty of a normal, in radians per axis, that is assumed in choosing the next axis.
+USUAL_SIGMA = 0.15e-3
 
 
 @dataclass(frozen=True)
 class Series(Plan[SeriesPlan]):
+    """The plan of a series. It has no sorties, but says how to make each flight's campaign."""
+
     campaign: FlightCampaign
-    changes: list[dict[str, Any]]  # that make each flight's campaign of this one
+    changes: list[dict[str, Any]]  # for each flight, the new values of this campaign's dotted keys
 
 
 def plan_series(
     campaign: FlightCampaign, planner: Callable[[FlightCampaign], FlightPlan]
 ) -> Series:
-    """Each orientation is the one that helps most, given those that the flights before it really have."""
-    field, flight = read_parked(campaign)[0], campaign.required_flight
-    measured = selected(campaign, field.ids)
-    duty = usual_angles(np.pi * (campaign.site.latitude_deg > 0))
-    if campaign.aim:
-        duty = working_angles(
-            campaign.site.build(), field.pivots[measured].mean(0), np.array(campaign.aim)
-        )
-    bearing = round(float(np.degrees(azimuth_elevation(direction(*duty).sum(0))[0])))
-    candidates = np.radians(
-        [((bearing + swing) % 360, up) for swing in SWINGS for up in ELEVATIONS]
-    ).T
+    """Return a series of [heliostat.pattern] flights, one after another.
 
-    information, start = np.tile(np.diag(PRIOR**-2.0), (len(measured), 1, 1)), flight.start
-    changes, entries = list[dict[str, Any]](), list[SeriesFlight]()
+    ``planner`` plans one flight. Each orientation is the one that helps most, given those that the
+    flights before it really have, which light and room may have turned aside.
+    """
+    field, _ = read_parked(campaign)
+    flight = campaign.required_flight
+    measured = selected(campaign, field.ids)
+    if campaign.aim:
+        middle = field.pivots[measured].mean(0)
+        duty = working_angles(campaign.site.build(), middle, np.array(campaign.aim))
+    else:
+        toward_equator = np.pi if campaign.site.latitude_deg > 0 else 0.0
+        duty = usual_angles(toward_equator)
+    usual_azimuth, _ = azimuth_elevation(direction(*duty).sum(0))
+    usual_deg = round(float(np.degrees(usual_azimuth)))
+    axes_deg = [((usual_deg + swing) % 360, up) for swing, up in product(SWINGS, ELEVATIONS)]
+    candidates = np.radians(axes_deg).T
+
+    information = np.tile(np.diag(PRIOR**-2.0), (len(measured), 1, 1))
+    start = flight.start
+    changes: list[dict[str, Any]] = []
+    entries: list[SeriesFlight] = []
     checks: list[Check] = []
     for number in range(1, campaign.required_heliostat.pattern.flights + 1):
         ranked = most_telling(np.linalg.inv(information.mean(0)), candidates, duty, USUAL_SIGMA)
         trials = list(_trials(campaign, planner, ranked, start))
-        informed = [information + _information(plan, measured) for plan, _ in trials]
-        best = int(np.argmin([np.median(spread_of(np.linalg.inv(one), duty)) for one in informed]))
-        (plan, axis), information = trials[best], informed[best]
-        normals = plan.field.normals[measured]
-        left, (azimuth, elevation) = (
-            1e3 * spread_of(np.linalg.inv(information), duty),
-            azimuth_elevation(normals.sum(0)),
-        )
+        posteriors = [information + _information(plan, measured) for plan, _ in trials]
+        spreads = [spread_of(np.linalg.inv(posterior), duty) for posterior in posteriors]
+        best = int(np.argmin([np.median(spread) for spread in spreads]))
+        plan, axis_deg = trials[best]
+        information = posteriors[best]
+        model_mrad = 1e3 * spreads[best]
+
+        folder = f"flight-{number}"
         changes.append(
             {
                 "heliostat.pattern.flights": None,
-                "heliostat.pattern.axis_deg": axis,
+                "heliostat.pattern.axis_deg": axis_deg,
                 "flight.start": start,
             }
         )
-        entries.append(
-            SeriesFlight(
-                folder=f"flight-{number}",
-                start=plan.flight.sorties[0].start,
-                flight_minutes=plan.flight.flight_minutes,
-                azimuth_deg=round(float(np.degrees(azimuth))),
-                elevation_deg=round(float(np.degrees(elevation))),
-                normal_uncertainty_mrad=round(
-                    float(plan.prediction["normal_uncertainty"].median()), 3
-                ),
-                model_uncertainty_mrad=round(float(np.median(left)), 3),
-            )
-        )
-        checks += [check.within(entries[-1].folder) for check in plan.checks]
+        entries.append(_entry(folder, plan, measured, model_mrad))
+        checks += [check.within(folder) for check in plan.checks]
         start = next_minute(max(sortie.landing for sortie in plan.sorties) + flight.pause())
-    figures = {
-        "model_uncertainty": variable("heliostat", left, "mrad", "of the tracking model, at work")
-    }
-    prediction = xr.Dataset(figures, {"heliostat": list(field.select(measured).ids)})
+    uncertainty = variable("heliostat", model_mrad, "mrad", "of the tracking model, at work")
+    ids = list(field.select(measured).ids)
+    prediction = xr.Dataset({"model_uncertainty": uncertainty}, {"heliostat": ids})
     return Series(campaign, {}, prediction, SeriesPlan(flights=entries), changes, checks=checks)
+
+
+def _entry(folder: str, plan: FlightPlan, measured: Array, model_mrad: Array) -> SeriesFlight:
+    """Return a flight's entry in the summary, given the models' uncertainties after it."""
+    azimuth, elevation = azimuth_elevation(plan.field.normals[measured].sum(0))
+    return SeriesFlight(
+        folder=folder,
+        start=plan.flight.sorties[0].start,
+        flight_minutes=plan.flight.flight_minutes,
+        azimuth_deg=round(float(np.degrees(azimuth))),
+        elevation_deg=round(float(np.degrees(elevation))),
+        normal_uncertainty_mrad=round(float(plan.prediction["normal_uncertainty"].median()), 3),
+        model_uncertainty_mrad=round(float(np.median(model_mrad)), 3),
+    )
 
 
 def _trials(
@@ -115,16 +129,16 @@ def _trials(
     axes: Array,
     start: datetime,
 ) -> Iterator[tuple[FlightPlan, tuple[float, float]]]:
-    """Plans at the first of these axes and, while light or room turn them aside, at later ones that lie elsewhere."""
-    design, flight = (
-        campaign.required_heliostat,
-        campaign.required_flight.model_copy(update={"start": start}),
-    )
+    """Yield plans for one flight, each with the azimuth and elevation in degrees that it asked for.
+
+    ``axes`` (2, axis) holds azimuths and elevations in radians, the best first. While light or room
+    turn a plan aside from its axis, the best one that lies elsewhere is tried too.
+    """
+    design = campaign.required_heliostat
+    flight = campaign.required_flight.model_copy(update={"start": start})
     for _ in range(MOST_TRIALS):
-        (azimuth, elevation), wanted = (
-            np.degrees(axes[:, 0]).round().tolist(),
-            direction(*axes[:, 0]),
-        )
+        azimuth, elevation = np.degrees(axes[:, 0]).round().tolist()
+        wanted = direction(*axes[:, 0])
         pattern = design.pattern.model_copy(update={"flights": 1, "axis_deg": (azimuth, elevation)})
         changes = {"flight": flight, "heliostat": design.model_copy(update={"pattern": pattern})}
         try:
@@ -133,18 +147,16 @@ def _trials(
             message = f"The series' flight at {start:%Y-%m-%d %H:%M} cannot be planned. {error}"
             raise JobError(message, error.places) from None
         yield plan, (azimuth, elevation)
-        if (
-            np.median(angle_between(plan.field.normals[selected(campaign, plan.field.ids)], wanted))
-            < NEAR_ENOUGH
-        ):
+        normals = plan.field.normals[selected(campaign, plan.field.ids)]
+        if np.median(angle_between(normals, wanted)) < NEAR_ENOUGH:
             return
         axes = axes[:, angle_between(direction(*axes), wanted) > 2 * NEAR_ENOUGH]
 
 
 def _information(plan: FlightPlan, measured: Array) -> Array:
-    """What its normals tell of each mount: (heliostat, fault, fault)."""
-    sigma = np.nan_to_num(
-        plan.prediction["normal_uncertainty"].values / 1e3 / np.sqrt(2), nan=np.inf
-    )
-    rows = sensitivities(*azimuth_elevation(plan.field.normals[measured])) / sigma[:, None, None]
-    return np.asarray(rows.mT @ rows)
+    """Return the information (heliostat, fault, fault) that a plan's normals give of each mount."""
+    per_axis = plan.prediction["normal_uncertainty"].values / 1e3 / np.sqrt(2)
+    sigma = np.nan_to_num(per_axis, nan=np.inf)  # a heliostat without reflexes adds nothing
+    jacobians = sensitivities(*azimuth_elevation(plan.field.normals[measured]))
+    weighted = jacobians / sigma[:, None, None]
+    return np.asarray(weighted.mT @ weighted)

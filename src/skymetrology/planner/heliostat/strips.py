@@ -1,8 +1,12 @@
-"""Filming a large field in strips: the groups' meeting points lie in a line, which the drone follows with one aim.
+"""Filming a large heliostat field in strips, without stopping the video between groups.
 
-The way in to a group and the way on to the next cross its mirrors too, so they are its zigzag's first and last legs,
-and their frames tie it in. In sunlight, groups this wide would focus tens of suns beside the mirrors. So strips run
-east and west, and are flown while the sun is low and the mirrors can turn their backs to it.
+A strip is a band of the field from west to east, cut into groups. Their meeting points lie in a
+line, which the drone follows with one aim. At each it flies a zigzag, and a "link" leads on to the
+next. The links cross the mirrors too, so they are the zigzag's first and last legs, and their
+frames tie the group in from afar.
+
+In sunlight, groups this wide would focus tens of suns beside the mirrors. So strips are flown while
+the sun is low and the mirrors can turn their backs to it. Places are in metres in the site frame.
 """
 
 import math
@@ -31,24 +35,35 @@ from skymetrology.plant.frames import azimuth_elevation, direction, heliostat_to
 from skymetrology.plant.mirror import Field
 from skymetrology.progress import track
 
-AZIMUTHS = np.radians([90.0, 270.0])  # of a group's axis, best first
-ELEVATIONS = np.radians([55.0, 50.0, 45.0, 40.0])  # of a group's axis, best first
-GRAZING = 0.1  # cosine of the sun's incidence, below which a course is worth checking
-MANY_GROUPS = 40  # about a sortie's
-WAIT = timedelta(minutes=10)  # between the take-offs that are tried
-SHORTEST_FIELD = 1.5  # lengths of a group; a shorter field gains nothing from strips
-LONGEST_GROUP = 1.2  # the same; a narrow strip allows longer groups
-LONGEST_LINK = 3.0  # the same; across a wider gap the camera is switched off, and the way may bend
+# The directions from a group to its meeting point that are tried, the best first.
+AZIMUTHS = np.radians([90.0, 270.0])
+ELEVATIONS = np.radians([55.0, 50.0, 45.0, 40.0])
+# The cosine of the sun's incidence on the mirrors, below which a course is worth checking.
+GRAZING = 0.1
+# A field of so many groups, about a sortie's, is worth waiting for a low sun.
+MANY_GROUPS = 40
+# The time between the take-offs that are tried.
+WAIT = timedelta(minutes=10)
+# These three are in lengths of a usual group. A shorter field gains nothing from strips.
+SHORTEST_FIELD = 1.5
+# A narrow strip allows longer groups.
+LONGEST_GROUP = 1.2
+# Across a wider gap the camera is switched off, and the way may bend.
+LONGEST_LINK = 3.0
+# The fewest legs of a zigzag. It must be odd, so that the last leg goes on as the first came in.
 LEAST_LEGS = 5
-CLOSEST_FRAMES = 0.4  # metres; the LEDs lie about so far apart, and fill smaller gaps
-TIE_SHARES = np.array(
-    [0.3, 0.38, 0.46]
-)  # of a group's length: from where frames on the way tie it in
-SPARE = timedelta(seconds=45)  # of a sortie, for the take-off and for detours
-MOST_ATTEMPTS = (
-    20  # at a low sun, before smaller groups look for gaps in the idle heliostats' light
-)
-_SIDES = np.geomspace(0.05, 2.0, 150)  # that are tried for a group, in its distances
+# Metres between frames. The LEDs lie about so far apart, and fill smaller gaps.
+CLOSEST_FRAMES = 0.4
+# The distances from a meeting point, in lengths of a group, of the link's frames that tie it in.
+TIE_SHARES = np.array([0.3, 0.38, 0.46])
+# The part of a sortie that is kept for the take-off and for detours.
+SPARE = timedelta(seconds=45)
+# The take-offs at a low sun that are tried, before smaller groups look for gaps in the idle
+# heliostats' light.
+MOST_ATTEMPTS = 20
+# The lengths that are tried for a group's sides, in its distances from the meeting point.
+_SIDES = np.geomspace(0.05, 2.0, 150)
+# The corners of a level unit square.
 _CORNERS = np.array(list(product((-0.5, 0.5), (-0.5, 0.5), (0.0,))))
 
 
@@ -58,322 +73,386 @@ class _FullError(Exception):
 
 @dataclass(frozen=True)
 class Course:
-    """How the drone lies to each group of a strip."""
+    """Where the drone lies from each group of a strip, and how large a group it sees from there."""
 
-    axis: Array  # from a group's middle to its meeting point
-    aim: Array  # the camera's direction
-    size: Array  # of the largest group on level ground: east and north
-    normals: Array  # at its corners
+    axis: Array  # (3,): metres from a group's middle to its meeting point
+    aim: Array  # (3,): the camera's direction
+    size: Array  # (2,): metres east and north of the largest group on level ground
+    normals: Array  # (4, 3): of the mirrors at that group's corners
 
     def shot(self, position: Array, group: str) -> Shot:
+        """Return a picture of the named group from this position, with the course's aim."""
         return Shot(position, *self._angles, group, math.hypot(*self.axis))
 
     @cached_property
     def _angles(self) -> tuple[float, float]:
+        """The camera's yaw and pitch in radians."""
         yaw, pitch = azimuth_elevation(self.aim)
         return float(yaw), float(pitch)
 
 
 @dataclass(frozen=True)
 class Part:
-    """A group, before it is joined to its neighbours."""
+    """A group with its zigzag, before it is linked to its neighbours."""
 
-    members: Array
-    field: Field  # as commanded
-    point: Array
-    corners: Array  # of its zigzag; the first and the last leg run along the strip
-    step: float
+    members: Array  # indices into the whole field
+    field: Field  # the members, as commanded
+    point: Array  # (3,): the meeting point
+    corners: Array  # (corner, 3) of the zigzag; its first and last leg run along the strip
+    step: float  # metres between the zigzag's legs that its mirrors need
 
     @property
     def radius(self) -> float:
+        """The metres from the meeting point that the zigzag reaches."""
         return float(length(self.corners - self.point).max())
 
 
 @dataclass(frozen=True)
 class Strips:
+    """The rules by which a field is divided into strips, and these into groups."""
+
     grouping: Grouping
-    courses: Sequence[Course]
-    size: Array  # of a usual group
-    height: float  # of its pivots
+    courses: Sequence[Course]  # the best first
+    size: Array  # (2,): metres east and north of a usual group
+    height: float  # of the usual pivot, in the site frame
     needs_daylight: bool
-    longest_wait: timedelta
+    longest_wait: timedelta  # for a sun that suits a course
 
     def schedule(
-        self, schedule: Schedule, heliostats: Array, before: int = 0
+        self, schedule: Schedule, heliostats: Array, earlier_groups: int = 0
     ) -> tuple[list[Group], Schedule]:
-        """Strip by strip. Where no course is safe, a group's heliostats get meeting points of their own."""
-        pivots, interval, size = (
-            self.grouping.field.pivots,
-            self.grouping.tie_interval,
-            len(heliostats),
-        )
-        strips, groups, tie_due, placed = self._strips(heliostats), list[Group](), schedule.start, 0
-        left, line = heliostats[:0], 0.0
-        for heliostat in track(range(size), "Forming groups", size, MANY):
+        """Divide the heliostats of these indices strip by strip, and return groups and schedule.
+
+        Where no course is safe, the heliostats are grouped as they would be without strips. The
+        groups are numbered on from the ``earlier_groups``.
+        """
+        pivots, tie_interval = self.grouping.field.pivots, self.grouping.tie_interval
+        strips = self._strips(heliostats)
+        groups: list[Group] = []
+        tie_due = schedule.start
+        remaining = heliostats[:0]  # of the strip at hand, in the order of flight
+        north = 0.0  # of that strip's middle line
+        placed = 0
+        # The outer loop only drives the progress bar, which counts heliostats.
+        for heliostat in track(range(len(heliostats)), "Forming groups", len(heliostats), MANY):
             while placed <= heliostat:
-                if not len(left):
-                    left = next(strips)
-                    line = (pivots[left, 1].min() + pivots[left, 1].max()) / 2
-                    left = left[
-                        :: (
-                            1
-                            if np.abs(pivots[left[[0, -1]], 0] - schedule.here[0]).argmin() == 0
-                            else -1
-                        )
-                    ]
-                tied = interval is not None and schedule.now >= tie_due
-                added, schedule = self._continued(schedule, left, line, before + len(groups), tied)
-                if interval and any(all(group.ties) for group in added):
-                    tie_due = schedule.now + interval
-                taken = sum(len(group.members) for group in added)
-                groups, left, placed = groups + added, left[taken:], placed + taken
+                if not len(remaining):
+                    strip = next(strips)
+                    north = (pivots[strip, 1].min() + pivots[strip, 1].max()) / 2
+                    to_west_end, to_east_end = np.abs(pivots[strip[[0, -1]], 0] - schedule.here[0])
+                    remaining = strip if to_west_end <= to_east_end else strip[::-1]
+                with_ties = tie_interval is not None and schedule.now >= tie_due
+                number = earlier_groups + len(groups)
+                added, schedule = self._continued(schedule, remaining, north, number, with_ties)
+                if tie_interval and any(all(group.ties) for group in added):
+                    tie_due = schedule.now + tie_interval
+                count = sum(len(group.members) for group in added)
+                groups += added
+                remaining = remaining[count:]
+                placed += count
         return groups, schedule
 
     def _strips(self, heliostats: Array) -> Iterator[Array]:
-        """From the south, each from its western end."""
-        heliostats = heliostats[
-            np.argsort(self.grouping.field.pivots[heliostats, 0], kind="stable")
-        ]
-        north = self.grouping.field.pivots[heliostats, 1]
+        """Return the heliostats' indices strip by strip from the south, each from west to east."""
+        pivots = self.grouping.field.pivots
+        from_west = heliostats[np.argsort(pivots[heliostats, 0], kind="stable")]
+        north = pivots[from_west, 1]
         count = int(np.ptp(north) / self.size[1]) + 1
-        numbers = np.digitize(north, np.linspace(north.min(), north.max(), count + 1)[1:-1])
-        return (heliostats[np.sort(own)] for own in by_label(numbers))
+        borders = np.linspace(north.min(), north.max(), count + 1)[1:-1]
+        return (from_west[np.sort(strip)] for strip in by_label(np.digitize(north, borders)))
 
     def _continued(
-        self, schedule: Schedule, left: Array, line: float, number: int, tied: bool
+        self, schedule: Schedule, remaining: Array, north: float, number: int, with_ties: bool
     ) -> tuple[list[Group], Schedule]:
-        """With the next of the heliostats that are ``left`` in the strip along this ``line``."""
-        east, unplaced = self.grouping.field.pivots[left, 0], left
+        """Return the next groups of a strip's remaining heliostats, and the schedule with them.
+
+        ``north`` is the strip's middle line, and ``number`` the index of the first new group.
+        """
+        to_group_singly = remaining
         for attempt in islice(self.openings(schedule), MOST_ATTEMPTS):
             try:
-                return self._stretch(attempt, left, line, number, tied)
+                return self._in_one_recording(attempt, remaining, north, number, with_ties)
             except _FullError:
-                return self._continued(attempt.postponed(timedelta()), left, line, number, tied)
+                next_sortie = attempt.postponed(timedelta())
+                return self._continued(next_sortie, remaining, north, number, with_ties)
             except UnsafeError as error:
-                if not (error.problem.by_idle_mirrors or error.problem.passes_with_time):
-                    schedule, unplaced = attempt, left[np.abs(east - east[0]) < self.size[0] / 2]
-                    break
-        grouping = self.grouping if tied else replace(self.grouping, tie_interval=None)
-        return grouping.schedule(schedule, unplaced, number)
+                if error.problem.by_idle_mirrors or error.problem.passes_with_time:
+                    continue
+                # No other sun will help, so the strip goes on half a group further.
+                east = self.grouping.field.pivots[remaining, 0]
+                to_group_singly = remaining[np.abs(east - east[0]) < self.size[0] / 2]
+                schedule = attempt
+                break
+        grouping = self.grouping if with_ties else replace(self.grouping, tie_interval=None)
+        return grouping.schedule(schedule, to_group_singly, number)
 
     def openings(self, schedule: Schedule) -> Iterator[Schedule]:
-        """The open sortie and later ones, as far as the sun stands right for a course."""
-        later = (schedule.postponed(n * WAIT) for n in range(self.longest_wait // WAIT))
-        for one in chain([schedule], later):
-            if (_is_day(one) or not self.needs_daylight) and self._shaded(one):
-                yield one
+        """Yield the schedule as it is and with ever later sorties, where the sun suits a course."""
+        later = (schedule.postponed(waits * WAIT) for waits in range(self.longest_wait // WAIT))
+        for attempt in chain([schedule], later):
+            if (_is_day(attempt) or not self.needs_daylight) and self._shaded(attempt):
+                yield attempt
 
     def _shaded(self, schedule: Schedule) -> list[Course]:
-        """The courses whose mirrors get no sun, and that lie in no layer of the idle heliostats' light."""
+        """Return the courses whose mirrors get no sun, and that avoid the idle mirrors' light."""
         light = schedule.airspace.light
-        shaded = (
-            course for course in self.courses if (course.normals @ light.sun.T < GRAZING).all()
-        )
-        return [course for course in shaded if not light.has_layer_at(self.height + course.axis[2])]
+        courses = []
+        for course in self.courses:
+            is_shaded = (course.normals @ light.sun.T < GRAZING).all()
+            if is_shaded and not light.has_layer_at(self.height + course.axis[2]):
+                courses.append(course)
+        return courses
 
-    def _stretch(
-        self, schedule: Schedule, left: Array, line: float, number: int, tied: bool
+    def _in_one_recording(
+        self, schedule: Schedule, remaining: Array, north: float, number: int, with_ties: bool
     ) -> tuple[list[Group], Schedule]:
-        """The most groups that any course makes safe, and that fit the sortie. With tie legs, only one."""
+        """Add as many linked groups as fit, on the first safe course, or raise `UnsafeError`.
+
+        A group with tie legs is flown alone.
+        """
+        most = 1 if with_ties else len(remaining)
         problem = Problem("no course has its back to the sun")
         for course in self._shaded(schedule):
             try:
-                parts = self._parts(course, left, line, schedule, 1 if tied else len(left))
-                return self._added(*self._joined(course, parts, number), schedule, tied)
+                parts = self._parts(course, remaining, north, schedule, most)
+                groups, runs = self._joined(course, parts, number)
+                return self._added(groups, runs, schedule, with_ties)
             except UnsafeError as error:
                 problem = error.problem
         raise UnsafeError(problem)
 
     def _parts(
-        self, course: Course, left: Array, line: float, schedule: Schedule, most: int
+        self, course: Course, remaining: Array, north: float, schedule: Schedule, most: int
     ) -> list[Part]:
-        """The strip's next groups: up to a gap, an obstacle or too much light, or until the sortie is full."""
-        parts, sketch, airspace = list[Part](), list[Run](), schedule.airspace
-        while len(left) and len(parts) < most:
+        """Return a strip's next groups, up to a gap, a hazard or the end of the battery.
+
+        If there is not even one, this raises `UnsafeError` or `_FullError`.
+        """
+        airspace = schedule.airspace
+        parts: list[Part] = []
+        sketch: list[Run] = []  # the runs so far without their pictures, only for their time
+        while len(remaining) and len(parts) < most:
             try:
-                part = self._part(course, left, line, airspace, (-1) ** len(parts))
-                if parts and length(part.point - parts[-1].point) > LONGEST_LINK * self.size[0]:
-                    break
-                corners = (
-                    np.vstack([parts[-1].corners[-2], part.corners[1:]]) if parts else part.corners
-                )
-                if problem := airspace.violation(corners):
+                part = self._part(course, remaining, north, airspace, side=(-1) ** len(parts))
+                corners = part.corners
+                if parts:
+                    if length(part.point - parts[-1].point) > LONGEST_LINK * self.size[0]:
+                        break
+                    # One link replaces the last leg of that zigzag and the first of this one.
+                    corners = np.vstack([parts[-1].corners[-2], part.corners[1:]])
+                problem = airspace.violation(corners)
+                if problem:
                     raise UnsafeError(problem)
             except UnsafeError:
                 if parts:
                     break
                 raise
-            paces = [
-                self._pace(course, part, bool(parts) and not n) for n in range(len(corners) - 1)
-            ]
-            sketch = sketch[:-1] + [
-                Run(course.shot(start, ""), end, pace.speed, pace.spacing, pace.speed, 0.0)
-                for (start, end), pace in zip(pairwise(corners), paces, strict=True)
-            ]
+            sketch = sketch[:-1]
+            for leg, (start, end) in enumerate(pairwise(corners)):
+                speed, spacing, _ = self._pace(course, part, is_link=bool(parts) and leg == 0)
+                sketch.append(
+                    Run(course.shot(start, ""), end, speed, spacing, peak=speed, ramp=0.0)
+                )
             if (parts or schedule.outbound) and not schedule.has_room_for(sketch, SPARE):
                 if parts:
                     break
                 raise _FullError
             parts.append(part)
-            left = left[len(part.members) :]
+            remaining = remaining[len(part.members) :]
         return parts
 
     def _part(
-        self, course: Course, left: Array, line: float, airspace: Airspace, side: int
+        self, course: Course, remaining: Array, north: float, airspace: Airspace, side: int
     ) -> Part:
-        """Of the next heliostats that one frame holds. The zigzag begins on the ``side`` where the last ended."""
-        grouping, pivots = self.grouping, self.grouping.field.pivots[left]
-        for count in range(
-            int((np.abs(pivots[:, 0] - pivots[0, 0]) <= LONGEST_GROUP * course.size[0]).sum()),
-            0,
-            -1,
-        ):
-            middle = np.array(
-                [(pivots[0, 0] + pivots[count - 1, 0]) / 2, line, pivots[:count, 2].mean()]
-            )
-            point = middle + course.axis * min(
-                1.0, _headroom(grouping.sight, airspace, middle[2]) / course.axis[2]
-            )
+        """Return a group of as many of the next heliostats as one frame holds.
+
+        Its zigzag begins on the ``side``, 1 or −1, on which the last one ended.
+        """
+        grouping = self.grouping
+        pivots = grouping.field.pivots[remaining]
+        east = pivots[:, 0]
+        most = int((np.abs(east - east[0]) <= LONGEST_GROUP * course.size[0]).sum())
+        for count in range(most, 0, -1):
+            height = pivots[:count, 2].mean()
+            middle = np.array([(east[0] + east[count - 1]) / 2, north, height])
+            below_ceiling = min(1.0, grouping.sight.headroom(airspace, height) / course.axis[2])
+            point = middle + course.axis * below_ceiling
             with suppress(UnsafeError):
                 _seen(grouping.sight, (point - pivots[:count])[None], course.aim[None])
-                field = grouping.aimed_at(point, left[:count], airspace)
+                field = grouping.aimed_at(point, remaining[:count], airspace)
                 break
         else:
             raise UnsafeError(Problem("it cannot be seen from the strip"))
-        frame = heliostat_to_site(*azimuth_elevation(course.axis))
-        central = replace(
-            field.select(np.array([0])), pivots=middle[None], object_to_site=frame[None]
-        )
-        size, step = grouping.extent(central, point, frame)
-        onward = 1 if (pivots[-1, 0] - pivots[0, 0]) * frame[0, 1] >= 0 else -1
-        corners = (
-            point + patterns.through_zigzag(size, step, LEAST_LEGS) * (side, onward, 0) @ frame.T
-        )
-        return Part(left[:count], field, point, corners, step)
+
+        # The zigzag is sized for a mirror in the group's middle. Its y runs along the strip.
+        pattern_to_site = heliostat_to_site(*azimuth_elevation(course.axis))
+        first = field.select(np.array([0]))
+        central = replace(first, pivots=middle[None], object_to_site=pattern_to_site[None])
+        size, step = grouping.extent(central, point, pattern_to_site)
+        onward = 1 if (east[-1] - east[0]) * pattern_to_site[0, 1] >= 0 else -1
+        offsets = patterns.through_zigzag(size, step, LEAST_LEGS) * (side, onward, 0)
+        return Part(remaining[:count], field, point, point + offsets @ pattern_to_site.T, step)
 
     def _pace(self, course: Course, part: Part, is_link: bool) -> Pace:
-        """A link crosses the mirrors while it starts or stops, so its speed need not suit them."""
-        campaign, distance = self.grouping.campaign, float(length(course.axis))
-        pace = pace_for(
-            campaign, max(part.step / FRAMES_PER_STEP, min(part.step, CLOSEST_FRAMES)), distance
-        )
-        return (
-            pace._replace(speed=pace_for(campaign, distance, distance).speed) if is_link else pace
-        )
+        """Return the pace of a group's zigzag, or of the link that leads to it."""
+        campaign = self.grouping.campaign
+        distance = float(length(course.axis))
+        spacing = max(part.step / FRAMES_PER_STEP, min(part.step, CLOSEST_FRAMES))
+        pace = pace_for(campaign, spacing, distance)
+        if not is_link:
+            return pace
+        # A link crosses the mirrors while it starts or stops, so no spacing limits its speed.
+        return pace._replace(speed=pace_for(campaign, spacing=distance, distance=distance).speed)
 
     def _joined(
         self, course: Course, parts: Sequence[Part], number: int
     ) -> tuple[list[Group], list[Run]]:
-        """The groups, and the runs of one recording through them all."""
-        campaign, names = (
-            self.grouping.campaign,
-            [group_name(number + n) for n in range(len(parts))],
-        )
-        start, steps, zigzags = parts[0].corners[0], list[Run](), []
-        for n, part in enumerate(parts):
-            corners = [start, *part.corners[1 : None if n + 1 == len(parts) else -1]]
-            legs = [(course.shot(a, names[n]), b) for a, b in pairwise(corners)]
-            if n:
-                ends = {names[n - 1]: parts[n - 1], names[n]: part}
-                steps.append(self._link(*legs.pop(0), self._pace(course, part, True), ends))
-            zigzags.append(
-                [run_between(campaign, *leg, self._pace(course, part, False)) for leg in legs]
-            )
-            steps, start = steps + zigzags[-1], corners[-1]
+        """Return the parts as groups from this index on, and the runs of one recording of them."""
+        campaign = self.grouping.campaign
+        names = [group_name(number + index) for index in range(len(parts))]
+        runs: list[Run] = []
+        zigzags = []
+        start = parts[0].corners[0]
+        for index, (name, part) in enumerate(zip(names, parts, strict=True)):
+            # One link replaces the last leg of a zigzag and the first of the next.
+            is_last = index == len(parts) - 1
+            onward = part.corners[1:] if is_last else part.corners[1:-1]
+            legs = [(course.shot(first, name), end) for first, end in pairwise([start, *onward])]
+            if index > 0:
+                aim, end = legs.pop(0)
+                linked = {names[index - 1]: parts[index - 1], name: part}
+                runs.append(self._link(aim, end, self._pace(course, part, is_link=True), linked))
+            pace = self._pace(course, part, is_link=False)
+            zigzag = [run_between(campaign, aim, end, pace) for aim, end in legs]
+            zigzags.append(zigzag)
+            runs += zigzag
+            start = onward[-1]
+
         shots: dict[str, list[Shot]] = {name: [] for name in names}
-        for shot in (shot for run in steps for _, shot in run.pictures if not shot.is_tie):
-            shots[shot.group].append(shot)
-        return [
-            Group(name, part.members, part.field, part.point, shots[name], part.radius, runs=zigzag)
+        for run in runs:
+            for _, shot in run.pictures:
+                if not shot.is_tie:
+                    shots[shot.group].append(shot)
+        groups = [
+            Group(
+                name,
+                part.members,
+                part.field,
+                part.point,
+                shots[name],
+                radius=part.radius,
+                runs=zigzag,
+            )
             for name, part, zigzag in zip(names, parts, zigzags, strict=True)
-        ], steps
+        ]
+        return groups, runs
 
     def _link(self, aim: Shot, end: Array, pace: Pace, parts: dict[str, Part]) -> Run:
-        """From one zigzag to the next at full speed, with the frames that cross their mirrors and a few as ties."""
-        campaign, points = self.grouping.campaign, np.array([part.point for part in parts.values()])
+        """Return the run from one zigzag to the next, between the two ``parts`` by their names.
+
+        It keeps the frames near enough to a meeting point to show reflexes, and a few as ties.
+        """
+        names = np.array(list(parts))
+        points = np.array([part.point for part in parts.values()])
+        # A level link crosses the tilted bundle of a group's normals within this distance.
         crossing = max(part.radius for part in parts.values()) / math.sin(ELEVATIONS.min())
 
         def groups(places: Array, _seconds: Array) -> Array:
-            away = length(places[:, None] - points)
-            needed = away.min(1) < crossing
-            needed[np.abs(away[..., None] - TIE_SHARES * self.size[0]).argmin(0)] = True
-            return np.where(needed, np.array(list(parts))[away.argmin(1)], "")
+            """Return the name of the group that needs each frame, or "" if none does."""
+            distances = length(places[:, None] - points)  # (frame, part)
+            is_needed = distances.min(1) < crossing
+            tie_frames = np.abs(distances[..., None] - TIE_SHARES * self.size[0]).argmin(0)
+            is_needed[tie_frames] = True
+            return np.where(is_needed, names[distances.argmin(1)], "")
 
-        run = run_between(campaign, aim, end, pace, groups)
-        pictures = (
-            (
-                second,
-                shot._replace(is_tie=math.dist(shot.position, parts[shot.group].point) >= crossing),
-            )
-            for second, shot in run.pictures
-        )
+        run = run_between(self.grouping.campaign, aim, end, pace, groups)
+        pictures = []
+        for second, shot in run.pictures:
+            is_tie = math.dist(shot.position, parts[shot.group].point) >= crossing
+            pictures.append((second, shot._replace(is_tie=is_tie)))
         return replace(run, pictures=tuple(pictures))
 
     def _added(
-        self, groups: list[Group], steps: Sequence[Step], schedule: Schedule, tied: bool
+        self, groups: list[Group], steps: Sequence[Step], schedule: Schedule, with_ties: bool
     ) -> tuple[list[Group], Schedule]:
+        """Add the groups and their steps to the schedule, or raise `UnsafeError`.
+
+        ``with_ties``, there is only one group, and by day it gets tie legs.
+        """
         commanded = Field.joined([group.field for group in groups])
         lit = schedule.airspace.with_group(beams_of(commanded, meet=True))
-        if tied and _is_day(schedule):
+        if with_ties and _is_day(schedule):
             ties = tie_legs(self.grouping.campaign, commanded, groups[0].shots, lit, schedule.here)
             groups = [replace(groups[0], ties=ties)]
             steps = groups[0].steps
         for group in groups:
             self.grouping.check_glints(group, schedule.sun_during_sortie)
         extended = schedule.extended(Task(steps, commanded))
-        for group in groups if extended.start != schedule.start else ():
-            self.grouping.check_glints(group, extended.sun_during_sortie)
+        if extended.start != schedule.start:
+            for group in groups:
+                self.grouping.check_glints(group, extended.sun_during_sortie)
         return groups, extended
 
 
 def strips_for(grouping: Grouping, schedule: Schedule, heliostats: Array) -> Strips | None:
-    """None where groups are better placed one by one. Only a large field is worth waiting for a low sun."""
-    airspace, pivots, sight = schedule.airspace, grouping.field.pivots[heliostats], grouping.sight
-    if (
-        not (airspace.flight.is_video and sight.design.pattern.strips)
-        or grouping.tie_interval == timedelta()
-    ):
+    """Return the strips for these heliostats, or None if groups are better placed one by one."""
+    airspace, sight = schedule.airspace, grouping.sight
+    if not (airspace.flight.is_video and sight.design.pattern.strips):
         return None
-    headroom = _headroom(sight, airspace, height := float(np.median(pivots[:, 2])))
+    if grouping.tie_interval == timedelta():
+        return None  # every group has tie legs, so none could be linked
+    pivots = grouping.field.pivots[heliostats]
+    height = float(np.median(pivots[:, 2]))
+    headroom = sight.headroom(airspace, height)
     try:
         courses = [
-            _course(sight, direction(azimuth, up), headroom)
-            for up, azimuth in product(ELEVATIONS, AZIMUTHS)
+            _course(sight, direction(azimuth, elevation), headroom)
+            for elevation, azimuth in product(ELEVATIONS, AZIMUTHS)
         ]
     except UnsafeError:
         return None
     size = np.median([course.size for course in courses], 0)
-    is_large = len(np.unique(pivots[:, :2] // size, axis=0)) >= MANY_GROUPS
-    needs_daylight = grouping.campaign.site.origin_uncertainty_m > TIED_FOR_NIGHT
-    strips = Strips(grouping, courses, size, height, needs_daylight, LONGEST_WAIT * is_large)
-    return (
-        strips
-        if np.ptp(pivots[:, 0]) > SHORTEST_FIELD * size[0] and any(strips.openings(schedule))
-        else None
+    if np.ptp(pivots[:, 0]) <= SHORTEST_FIELD * size[0]:
+        return None
+    group_count = len(np.unique(pivots[:, :2] // size, axis=0))
+    strips = Strips(
+        grouping=grouping,
+        courses=courses,
+        size=size,
+        height=height,
+        needs_daylight=grouping.campaign.site.origin_uncertainty_m > TIED_FOR_NIGHT,
+        longest_wait=LONGEST_WAIT if group_count >= MANY_GROUPS else timedelta(),
     )
+    return strips if any(strips.openings(schedule)) else None
 
 
-def _course(sight: Sight, way: Array, headroom: float) -> Course:
-    """With the group of the largest area. The camera aims half way between its near and its far end."""
-    axis = way * min(sight.furthest, headroom / way[2])
-    corners = length(axis) * np.array(list(product(_SIDES, _SIDES, (0.0,))))[:, None] * _CORNERS
-    aims = -unit(unit(axis - corners * (1, 0, 0)).sum(1))
-    best = (corners[:, -1, :2].prod(1) * _seen(sight, axis - corners, aims)).argmax()
-    return Course(axis, aims[best], 2 * corners[best, -1, :2], unit(axis - corners[best]))
+def _course(sight: Sight, heading: Array, headroom: float) -> Course:
+    """Return the course along a unit vector from the group, for the largest group that it sees.
+
+    Rectangles of many sizes are tried. The camera aims half way between their near and far end.
+    """
+    axis = heading * min(sight.furthest, headroom / heading[2])
+    sizes = length(axis) * np.array(list(product(_SIDES, _SIDES, (0.0,))))
+    corners = sizes[:, None] * _CORNERS  # (rectangle, corner, 3)
+    ends = corners * (1, 0, 0)
+    aims = -unit(unit(axis - ends).sum(1))
+    areas = np.where(_seen(sight, axis - corners, aims), sizes[:, :2].prod(1), 0.0)
+    best = areas.argmax()
+    return Course(axis, aims[best], size=sizes[best, :2], normals=unit(axis - corners[best]))
 
 
 def _seen(sight: Sight, offsets: Array, aims: Array) -> Array:
-    """From which points all mirrors can be measured, given the ways (point, mirror, 3) there from them."""
+    """Return from which points all mirrors can be measured. Raises `UnsafeError` if from none.
+
+    ``offsets`` (point, mirror, 3) lead from the mirrors to the points.
+    """
     return np.asarray(
         sight.steerable(unit(offsets), length(offsets)) & sight.in_view(-offsets, aims)
     )
 
 
-def _headroom(sight: Sight, airspace: Airspace, height: float) -> float:
-    return airspace.ceiling - sight.mirror.radius - 1 - height
-
-
 def _is_day(schedule: Schedule) -> bool:
-    """From the take-off until the battery is used up."""
-    first, count = START_TOLERANCE // SUN_STEP, schedule.airspace.flight.longest_sortie // SUN_STEP
-    return bool(schedule.sun_during_sortie[first : first + count + 1, 2].min() > 0)
+    """Return whether the sun is up from the open sortie's take-off until its battery ends."""
+    take_off = START_TOLERANCE // SUN_STEP
+    landing = take_off + schedule.airspace.flight.longest_sortie // SUN_STEP
+    return bool(schedule.sun_during_sortie[take_off : landing + 1, 2].min() > 0)

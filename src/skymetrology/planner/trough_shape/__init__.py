@@ -1,4 +1,10 @@
-"""Planning a trough shape measurement: passes that sweep the absorber's image over the aperture."""
+"""Planning a trough shape measurement, from the air or from the ground.
+
+From afar, a trough shows a magnified image of its absorber tube, the "band". As the camera crosses
+the trough's optical axis, the band sweeps over the mirror, and its edges give the slopes. A
+"stretch" (a `Station`) is the part of a row that one picture covers, a "sweep" is the crossing of
+one stretch, and a "pass" is a flight across one or more stretches side by side.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -38,12 +44,16 @@ from skymetrology.planner.trough_shape.prediction import (
     kept_shares,
     predicted,
 )
+from skymetrology.planner.trough_shape.rows import turned_to
 from skymetrology.planner.trough_shape.scheduling import flown_over
 from skymetrology.planner.trough_shape.sweeps import Sweep, half_range
 from skymetrology.plant.mirror import Field
-from skymetrology.plant.trough import Trough, module_angles, module_to_site
+from skymetrology.plant.trough import Trough
 
+# Metres from the axis: the least at which the method works with a camera on the ground.
 LEAST_GROUND_DISTANCE = 17.0
+
+# The remedies that the checks offer.
 _FINER_FLIGHT = (
     "Use finer pixels, a lower [flight] speed_m_s, or stops with more [trough.passes] photos."
 )
@@ -59,6 +69,11 @@ _LOST_PASSES = "Darkness, noise or missing poses cost the rest."
 
 
 def plan(campaign: FlightCampaign) -> FlightPlan[TroughPlan]:
+    """Return the sorties, tables and expected accuracy for measuring a campaign's troughs.
+
+    With [trough.ground] there are no sorties, but a run sheet. Raises `InputError` for inputs that
+    do not fit together, and `JobError` if a pass cannot be flown safely.
+    """
     design = campaign.required_trough
     layout = read_troughs(campaign)
     trough, field = layout.trough, layout.field
@@ -70,20 +85,20 @@ def plan(campaign: FlightCampaign) -> FlightPlan[TroughPlan]:
             )
         return _ground_plan(campaign, trough, field, design.ground, design.passes)
     chosen = selected(campaign, field.ids)
-    part = field.select(chosen)
+    measured = field.select(chosen)
 
     flown = flown_over(campaign, trough, field, chosen)
     sweeps, schedule = flown.sweeps, flown.schedule
     if campaign.is_tracking:
-        part = as_swept(part, sweeps)
+        measured = as_swept(measured, sweeps)
     light = light_of_passes(sweeps, schedule)
-    budgets = flown_budgets(campaign, trough, part, sweeps, schedule.photos_by_group)
+    budgets = flown_budgets(campaign, trough, measured, sweeps, schedule.photos_by_group)
     noise_mrad = 1e3 * np.array([cell_noise(budget) for budget in budgets])
     limit_mrad = design.evaluation.largest_uncertainty_mrad
     is_video = campaign.required_flight.is_video
     is_seen = (light.elevation >= 0) & has_usable_telemetry(campaign)
-    kept = is_seen * kept_shares(noise_mrad / limit_mrad, is_video)
-    prediction = predicted(trough, part, sweeps, budgets, kept)
+    kept = np.where(is_seen, kept_shares(noise_mrad / limit_mrad, is_video), 0.0)
+    prediction = predicted(trough, measured, sweeps, budgets, kept)
 
     findings = TroughPlan(
         expected=_expected(prediction, budgets),
@@ -92,26 +107,35 @@ def plan(campaign: FlightCampaign) -> FlightPlan[TroughPlan]:
         operation=_operation(trough, sweeps, schedule) if campaign.is_tracking else None,
     )
     tables = _tables(campaign, layout, schedule, prediction["group"])
+    coverage_remedy = _LOST_PASSES if kept.min() < 1 else _WHOLE_TUBE
     checks = [
         *capture_checks(campaign, schedule.sorties),
         *light_checks(sweeps, schedule, light),
         noise_check(sweeps, noise_mrad, limit_mrad, is_video, _FINER_FLIGHT),
-        _coverage_check(prediction, _LOST_PASSES if kept.min() < 1 else _WHOLE_TUBE),
+        _coverage_check(prediction, coverage_remedy),
         accuracy_check(prediction, _FINER_FLIGHT),
         *pass_checks(campaign, sweeps),
     ]
-    flight = flying(campaign, schedule)
     return FlightPlan(
-        campaign, tables, prediction, findings, field, schedule.sorties, flight, checks=checks
+        campaign,
+        tables,
+        prediction,
+        findings,
+        field=field,
+        sorties=schedule.sorties,
+        flying=flying(campaign, schedule),
+        checks=checks,
     )
 
 
 def _glint_free_times(schedule: Schedule, sweeps: Sequence[Sweep]) -> list[str]:
+    """Return the clock times on the first day of flying at which the sun glints in no sweep."""
     first_day = schedule.sorties[0].take_off
     return [str(window) for window in glint_free_windows(schedule.site, sweeps, first_day)]
 
 
 def _operation(trough: Trough, sweeps: Sequence[Sweep], schedule: Schedule) -> OperatingPlan:
+    """Return what a flight over tracking collectors adds: its hours, elevations and late starts."""
     elevations = np.degrees([sweep.station.elevation for sweep in sweeps]).round(1)
     windows = usable_windows(schedule.site, sweeps, schedule.sorties[0].take_off)
     return OperatingPlan(
@@ -124,6 +148,7 @@ def _operation(trough: Trough, sweeps: Sequence[Sweep], schedule: Schedule) -> O
 def _tables(
     campaign: FlightCampaign, layout: TroughLayout, schedule: Schedule, groups: xr.DataArray
 ) -> dict[str, Columns]:
+    """Return the tables for the operator by file name. ``groups`` names each module's sweep."""
     turns = turn_columns(schedule, layout.field.ids, groups)
     control_room = control_room_table(
         layout, list(turns["group"]), schedule.sorties, campaign.is_tracking
@@ -136,7 +161,10 @@ def _coverage_check(prediction: xr.Dataset, remedy: str) -> Check:
 
 
 def _expected(prediction: xr.Dataset, budgets: list[dict[str, float]]) -> TroughPrediction:
-    budget = {cause: rms(np.array([one[cause] for one in budgets])) for cause in budgets[0]}
+    """Return the means of the modules' predictions, and the sweeps' root mean square budget."""
+    budget = {}
+    for cause in budgets[0]:
+        budget[cause] = rms(np.array([of_sweep[cause] for of_sweep in budgets]))
     return TroughPrediction(
         modules=prediction.sizes["module"],
         edge_spacing_m=round(float(prediction["edge_spacing"].mean()), 3),
@@ -154,47 +182,47 @@ def _ground_plan(
     ground: GroundSection,
     options: PassesSection,
 ) -> FlightPlan[TroughPlan]:
-    """A run sheet of elevations instead of a flight."""
+    """Return a plan for a fixed camera, before which the collector is turned in steps.
+
+    It has no sorties, but a run sheet with the elevation for each photo.
+    """
     station, *others = stations_of(field, np.inf)
-    offset = np.array(ground.camera_m) - station.centre
-    across = np.array([offset @ station.right, offset[2]])
-    distance = float(length(across))
+    to_camera = np.array(ground.camera_m) - station.centre
+    right_and_up = np.array([to_camera @ station.right, to_camera[2]])
+    distance = float(length(right_and_up))
     if others or distance < LEAST_GROUND_DISTANCE:
         raise InputError(
             f"{campaign.path}: [trough.ground] needs a layout of one row, and camera_m more than "
             f"{LEAST_GROUND_DISTANCE:g} m from its axis. Shorten the layout or move the camera."
         )
-    facing = np.pi / 2 - np.arctan2(*unit(across))
-    half, step = half_range(trough, distance, options), np.radians(ground.step_deg)
-    elevations = np.degrees(
-        facing + step * np.arange(-np.ceil(half / step), np.ceil(half / step) + 1)
-    ).round(3)
-    station = replace(station, to_site=module_to_site(module_angles(station.to_site)[0], facing))
-    sweep = Sweep(station, distance, step * distance, [])
-    facing_camera = replace(
-        field, object_to_site=np.broadcast_to(station.to_site, field.object_to_site.shape)
-    )
-    budgets = [ground_budget(trough, sweep, campaign.camera.fx_px, ground)]
-    noise_mrad = 1e3 * np.array([cell_noise(budgets[0])])
+    camera_elevation = np.pi / 2 - np.arctan2(*unit(right_and_up))
+    step = np.radians(ground.step_deg)
+    steps_each_way = np.ceil(half_range(trough, distance, options) / step)
+    elevations = camera_elevation + step * np.arange(-steps_each_way, steps_each_way + 1)
+
+    station = turned_to(station, camera_elevation)
+    rotations = np.broadcast_to(station.to_site, field.object_to_site.shape)
+    facing_camera = replace(field, object_to_site=rotations)
+    sweep = Sweep(station, distance, spacing=step * distance, shots=[])
+    budget = ground_budget(trough, sweep, campaign.camera.fx_px, ground)
+    noise_mrad = 1e3 * np.array([cell_noise(budget)])
     limit_mrad = campaign.required_trough.evaluation.largest_uncertainty_mrad
-    prediction = predicted(
-        trough,
-        facing_camera,
-        [sweep],
-        budgets,
-        kept_shares(noise_mrad / limit_mrad, is_video=False),
-    )
-    findings = TroughPlan(expected=_expected(prediction, budgets), photos=len(elevations))
-    tables = {
-        "run-sheet.csv": {"photo": np.arange(1, len(elevations) + 1), "elevation_deg": elevations}
+    kept = kept_shares(noise_mrad / limit_mrad, is_video=False)
+    prediction = predicted(trough, facing_camera, [sweep], [budget], kept)
+
+    findings = TroughPlan(expected=_expected(prediction, [budget]), photos=len(elevations))
+    run_sheet: Columns = {
+        "photo": np.arange(1, len(elevations) + 1),
+        "elevation_deg": np.degrees(elevations).round(3),
     }
+    tables = {"run-sheet.csv": run_sheet}
+    coverage_remedy = "Put [trough.ground] camera_m further away, opposite the collector's middle."
     checks = [
         Check("dry-collector", "note", "Never turn a dry collector into the sun."),
         noise_check([sweep], noise_mrad, limit_mrad, is_video=False, remedy=_FINER_GROUND),
-        _coverage_check(
-            prediction,
-            "Put [trough.ground] camera_m further away, opposite the collector's middle.",
-        ),
+        _coverage_check(prediction, coverage_remedy),
         accuracy_check(prediction, _FINER_GROUND),
     ]
-    return FlightPlan(campaign, tables, prediction, findings, facing_camera, (), checks=checks)
+    return FlightPlan(
+        campaign, tables, prediction, findings, field=facing_camera, sorties=(), checks=checks
+    )

@@ -1,4 +1,7 @@
-"""Whether a trough plan will give the maps that were asked for."""
+"""Checks of whether a trough plan will give the maps that were asked for.
+
+SDX is a mirror's slope deviation across the trough, and a cell is one point of its map.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -12,35 +15,39 @@ from skymetrology.numeric import Array
 from skymetrology.planner.trough_shape.prediction import TYPICAL_SLOPE_ERROR, kept_shares
 from skymetrology.planner.trough_shape.sweeps import NEAR_ZENITH, Sweep, locates_tubes
 
-# In photos, `process` cannot tell the stripes that noise leaves in a map from ripples of the mirror,
-# and allows for finer ripples than it sees. So it may state this many times a cell's noise.
+# In photos, `process` cannot tell the stripes that noise leaves in a map from ripples of the
+# mirror, and allows for finer ripples than it sees. So it may state this many times a cell's noise.
 NOISE_MARGIN = 2.0
 
 
 def accuracy_check(prediction: xr.Dataset, remedy: str) -> Check:
     """Ask whether the maps will be more certain than the errors that they are to show."""
-    uncertainties, limit = prediction["sdx_uncertainty"].values, 1e3 * TYPICAL_SLOPE_ERROR
-    loose, worst = (
-        tuple(prediction["module"].values[uncertainties > limit].tolist()),
-        float(uncertainties.max()),
-    )
-    if not loose:
+    uncertainties = prediction["sdx_uncertainty"].values
+    limit = 1e3 * TYPICAL_SLOPE_ERROR
+    worst = float(uncertainties.max())
+    uncertain = tuple(prediction["module"].values[uncertainties > limit].tolist())
+    if not uncertain:
         message = (
             f"The expected uncertainty of SDX is at most {worst:.2f} mrad, less than a typical"
             " mirror's errors."
         )
-        return Check("planned-accuracy", "passed", message, (), worst, limit, "mrad")
+        return Check("planned-accuracy", "passed", message, value=worst, limit=limit, unit="mrad")
     message = (
-        f"The SDX of {listing(loose)} will be less certain than a typical mirror's errors are"
+        f"The SDX of {listing(uncertain)} will be less certain than a typical mirror's errors are"
         f" large. {remedy}"
     )
-    return Check("planned-accuracy", "doubt", message, loose, worst, limit, "mrad")
+    return Check(
+        "planned-accuracy", "doubt", message, uncertain, value=worst, limit=limit, unit="mrad"
+    )
 
 
 def noise_check(
     sweeps: Sequence[Sweep], noise_mrad: Array, limit_mrad: float, is_video: bool, remedy: str
 ) -> Check:
-    """Ask whether the cells will be certain enough for `process` to keep them. ``noise_mrad`` is each sweep's."""
+    """Ask whether the cells will be certain enough for `process` to keep them.
+
+    ``noise_mrad`` is a cell's noise in each sweep, and ``limit_mrad`` the most that is kept.
+    """
     worst = float(noise_mrad.max())
     safe_mrad = limit_mrad if is_video else limit_mrad / NOISE_MARGIN
     noisy = tuple(
@@ -52,7 +59,7 @@ def noise_check(
         message = (
             f"A cell's own noise will be at most {worst:.2f} mrad, low enough for it to be kept."
         )
-        return Check("cell-noise", "passed", message, (), worst, safe_mrad, "mrad")
+        return Check("cell-noise", "passed", message, value=worst, limit=safe_mrad, unit="mrad")
 
     kept = kept_shares(noise_mrad / limit_mrad, is_video)
     if kept.min() == 1:
@@ -67,11 +74,11 @@ def noise_check(
         " that limit, and accept coarser maps."
     )
     outcome: Outcome = "failure" if kept.max() == 0 else "doubt"
-    return Check("cell-noise", outcome, message, noisy, worst, safe_mrad, "mrad")
+    return Check("cell-noise", outcome, message, noisy, value=worst, limit=safe_mrad, unit="mrad")
 
 
 def pass_checks(campaign: FlightCampaign, sweeps: Sequence[Sweep]) -> Iterator[Check]:
-    """Ask whether the passes can locate the tubes, if they are meant to, and say if the collectors are tilted."""
+    """Ask whether the passes can locate the tubes if they should, and note tilted collectors."""
     if locates_tubes(campaign):
         yield _tube_check(sweeps)
     elif campaign.required_trough.passes.locates_tubes:
@@ -93,10 +100,13 @@ def pass_checks(campaign: FlightCampaign, sweeps: Sequence[Sweep]) -> Iterator[C
             " so compare like with like."
         )
         largest, limit = np.degrees([tilts.max(), NEAR_ZENITH]).round(1).tolist()
-        yield Check("collectors-tilted", "note", message, tilted, largest, limit, "°")
+        yield Check(
+            "collectors-tilted", "note", message, tilted, value=largest, limit=limit, unit="°"
+        )
 
 
 def _tube_check(sweeps: Sequence[Sweep]) -> Check:
+    """Ask whether every sweep has the oblique pictures that locate its tubes."""
     lacking = tuple(sweep.station.name for sweep in sweeps if not sweep.oblique)
     if not lacking:
         return Check(

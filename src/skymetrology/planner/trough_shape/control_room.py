@@ -42,5 +42,6 @@ def control_room_table(
     if is_tracking:
         return table
     elevations = np.degrees(module_angles(layout.field.object_to_site)[1])
-    means = [round(float(elevations[own].mean()), 2) for own in by_label(collectors.of_module)]
+    members = by_label(collectors.of_module)
+    means = [round(float(elevations[modules].mean()), 2) for modules in members]
     return {**table, "elevation_deg": [means[number] for number in numbers]}

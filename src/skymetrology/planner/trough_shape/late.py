@@ -1,4 +1,8 @@
-"""What a late start costs over tracking collectors, whose optical axes do not wait."""
+"""What a late start costs over tracking collectors.
+
+A pass is laid out for where the optical axes will point. If it is flown later, they have turned,
+and the tube's image (the band) no longer crosses all of the mirror.
+"""
 
 from collections.abc import Sequence
 from datetime import timedelta
@@ -13,11 +17,14 @@ from skymetrology.planner.trough_shape.rows import facing
 from skymetrology.planner.trough_shape.sweeps import Sweep, is_usable
 from skymetrology.plant.trough import Trough
 
-DELAYS = (5, 10, 20, 30, 60)  # minutes
+# The delays in minutes for which the briefing states the loss.
+DELAYS = (5, 10, 20, 30, 60)
+# Places across the aperture at which the band is tried. They give a share to about 1 %.
+APERTURE_SAMPLES = 101
 
 
 def late_starts(trough: Trough, sweeps: Sequence[Sweep], schedule: Schedule) -> list[LateStart]:
-    """Return the share of the planned mirror that is lost if every sortie is flown so much later."""
+    """Return the share of the planned mirror that is lost at each of the `DELAYS`."""
     times = []
     for sweep in sweeps:
         time, _ = schedule.photos_by_group[sweep.station.name][-1]
@@ -27,10 +34,11 @@ def late_starts(trough: Trough, sweeps: Sequence[Sweep], schedule: Schedule) -> 
     suns = suns.reshape(len(sweeps), len(delays), 3)
 
     kept = []
-    for sweep, own in zip(sweeps, suns, strict=True):
-        elevations = facing(sweep.station, own)
+    for sweep, sweep_suns in zip(sweeps, suns, strict=True):
+        elevations = facing(sweep.station, sweep_suns)
         turns = elevations[1:] - elevations[0]
-        kept.append(_swept_share(trough, sweep, turns) * is_usable(sweep, own[1:]))
+        is_still_usable = is_usable(sweep, sweep_suns[1:])
+        kept.append(np.where(is_still_usable, _swept_share(trough, sweep, turns), 0.0))
     modules = [len(sweep.station.members) for sweep in sweeps]
     lost = 1 - np.average(kept, axis=0, weights=modules)
     return [
@@ -40,9 +48,15 @@ def late_starts(trough: Trough, sweeps: Sequence[Sweep], schedule: Schedule) -> 
 
 
 def _swept_share(trough: Trough, sweep: Sweep, turns: Array) -> Array:
-    """Return the share of the aperture that the whole band crosses, if the axis has turned so far."""
+    """Return the share of the aperture that the whole band crosses, for each turn in radians.
+
+    From a distance d, at an angle a from the optical axis, the band's middle lies at x = d·tan a.
+    """
     rim = trough.mirror.bounds[1, 0]
-    x = np.linspace(-rim, rim, 101)
+    x = np.linspace(-rim, rim, APERTURE_SAMPLES)
     half_band = band_width(sweep.distance, trough.tube_radius, x, trough.focal_length) / 2
-    least, most = (sweep.distance * np.tan(angle - turns[:, None]) for angle in sweep.reach)
-    return np.asarray(((least <= x - half_band) & (x + half_band <= most)).mean(1))
+    least_angle, greatest_angle = sweep.reach
+    least_x = sweep.distance * np.tan(least_angle - turns[:, None])
+    greatest_x = sweep.distance * np.tan(greatest_angle - turns[:, None])
+    is_crossed = (least_x <= x - half_band) & (x + half_band <= greatest_x)
+    return np.asarray(is_crossed.mean(1))

@@ -1,4 +1,9 @@
-"""What the passes will measure, and how well. A budget holds a cell's standard deviations of SDX by cause."""
+"""What the passes over troughs will measure, and how well.
+
+The result is SDX, the mirror's slope deviation across the trough, in each cell of a map. It comes
+from the edges of the band, the tube's image in the mirror. A budget holds one cell's standard
+deviations of SDX in radians, by their cause.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -33,28 +38,27 @@ from skymetrology.plant.mirror import Field
 from skymetrology.plant.tolerances import DESIGN_SCALE, FACET_SEAT, OWN_TURN, SWAY
 from skymetrology.plant.trough import Trough
 
-EDGE_ERROR_PX, TUBE_ERROR_PX = (
-    0.2,
-    0.04,
-)  # of one point on the band's edge, and of the tube's line in a photo
-TYPICAL_SLOPE_ERROR, TYPICAL_WAVE = (
-    2e-3,
-    0.4,
-)  # radians and metres, for the error of interpolating between edges
-MOST_BESIDE = 4  # passes over other rows that count toward a survey's parallax
-OBLIQUE_SLACK = math.radians(0.5)  # a picture on the move falls only near its planned angle
-ONE_EDGE = math.sqrt(
-    2
-)  # a glowing tube shows most cells one sharp edge, where a dark one shows two
+# The errors in pixels of one point on the band's edge, and of the tube's whole line in a photo.
+EDGE_ERROR_PX = 0.2
+TUBE_ERROR_PX = 0.04
+# A typical mirror's slope error in radians, and the metres over which it changes by as much. They
+# set the error of interpolating between edges.
+TYPICAL_SLOPE_ERROR = 2e-3
+TYPICAL_WAVE = 0.4
+# The most passes over other rows that count toward a survey's parallax.
+MOST_BESIDE = 4
+# A picture on the move falls only this near to its planned angle.
+OBLIQUE_SLACK = math.radians(0.5)
+# A factor on the noise: a glowing tube shows most cells one sharp edge, where a dark one shows two.
+ONE_EDGE = math.sqrt(2)
 # A video gives most cells many frames, so they fall out only gradually as the noise of one frame
 # exceeds the limit. At this many times the limit, none is left.
 VIDEO_NOISE_RANGE = 5.0
-OWN_TO_A_CELL = (
-    "camera position",
-    "edge position",
-    "interpolation",
-    "sway",
-)  # the rest moves whole panels alike
+# The causes that differ from cell to cell. The rest move whole panels alike.
+CELL_NOISE_CAUSES = ("camera position", "edge position", "interpolation", "sway")
+# Enough to average smooth figures: the places from vertex to rim, and the cells' size in metres.
+HALF_APERTURE_SAMPLES = 20
+COVERAGE_CELL = 0.1
 
 Budget = dict[str, float]
 
@@ -74,57 +78,69 @@ def flown_budgets(
     sweeps: Sequence[Sweep],
     photos: Mapping[str, Photos],
 ) -> list[Budget]:
-    """``photos`` are those of each pass, by its name."""
-    camera, centres = campaign.camera, np.array([sweep.station.centre for sweep in sweeps])
+    """Return the budget of each sweep. ``photos`` holds the pictures by their stretch's name."""
+    design, focal_px = campaign.required_trough, campaign.camera.fx_px
+    centres = np.array([sweep.station.centre for sweep in sweeps])
+    blocks = []
+    for sweep in sweeps:
+        viewpoints = _viewpoints(campaign, sweep, sweeps, centres, photos)
+        blocks.append(Block(field.select(sweep.station.members), viewpoints))
+    pose_errors = predicted_errors(campaign, blocks, design.layout_uncertainty_m)
 
-    def stations(sweep: Sweep) -> list[Photos]:
-        """Without oblique photos, the only parallax is that of the passes over the rows beside it."""
-        station = sweep.station
-        if sweep.oblique and sweep.shots:
-            return _by_direction(sweep, photos[station.name])
-        across, along, _ = np.abs((centres - station.centre) @ station.to_site).T
-        if sweep.oblique:  # in passing, one row's sweep is oblique to the next
-            near = (along < station.length / 2) & (
-                across < 2 * sweep.distance * math.tan(sweep.oblique[-1])
-            )
-            names = [other.station.name for other in compress(sweeps, near.tolist())]
-            return _by_direction(sweep, [one for name in names for one in photos[name]])
-        beside = np.flatnonzero(
-            (along < station.length / 2) & (across < sweep.distance * camera.cy_px / camera.fy_px)
-        )
-        beside = beside[np.argsort(across[beside])]
-        return [
-            photos[sweeps[index].station.name] for index in (beside[0], *beside[1:][-MOST_BESIDE:])
-        ]
-
-    blocks = [Block(field.select(sweep.station.members), stations(sweep)) for sweep in sweeps]
-    design = campaign.required_trough
-    errors = predicted_errors(campaign, blocks, design.layout_uncertainty_m)
-    sharp_px = camera.fx_px / picture_softness(campaign)
+    sharp_focal_px = focal_px / picture_softness(campaign)
     budgets = []
-    for sweep, block, own in zip(sweeps, blocks, errors, strict=True):
-        turn = max(
-            own.turn,
-            _least_turn(trough, sweep, block, camera.fx_px, design.evaluation.rim_drift_px),
-        )
-        turn = (
-            turn if sweep.oblique else min(turn, OWN_TURN)
-        )  # without the tube's place, the band gives it
+    for sweep, block, errors in zip(sweeps, blocks, pose_errors, strict=True):
+        least_turn = _least_turn(trough, sweep, block, focal_px, design.evaluation.rim_drift_px)
+        turn = max(errors.turn, least_turn)
+        if not sweep.oblique:
+            # Where the tube is not located, the band itself gives the module's turn.
+            turn = min(turn, OWN_TURN)
         scatter = _direction_scatter(campaign, trough, sweep, photos[sweep.station.name])
-        budget = _budget(trough, sweep, sharp_px, scatter, replace(own, turn=turn))
+        budget = _budget(trough, sweep, sharp_focal_px, scatter, replace(errors, turn=turn))
         if campaign.is_tracking:
-            budget |= {cause: ONE_EDGE * budget[cause] for cause in OWN_TO_A_CELL}
+            budget |= {cause: ONE_EDGE * budget[cause] for cause in CELL_NOISE_CAUSES}
         budgets.append(budget)
     return budgets
+
+
+def _viewpoints(
+    campaign: FlightCampaign,
+    sweep: Sweep,
+    sweeps: Sequence[Sweep],
+    centres: Array,
+    photos: Mapping[str, Photos],
+) -> list[Photos]:
+    """Return the pictures that show a sweep's stretch, in sets that see it from one direction.
+
+    The sweep itself comes first. ``centres`` (sweep, 3) are those of the stretches of all
+    ``sweeps``.
+    """
+    station = sweep.station
+    if sweep.oblique and sweep.shots:
+        return _by_direction(sweep, photos[station.name])
+    across, along, _ = np.abs((centres - station.centre) @ station.to_site).T
+    is_abreast = along < station.length / 2
+    if sweep.oblique:
+        # On the move, one row's sweep is oblique to the next.
+        is_near = is_abreast & (across < 2 * sweep.distance * math.tan(sweep.oblique[-1]))
+        names = [other.station.name for other in compress(sweeps, is_near.tolist())]
+        return _by_direction(sweep, [photo for name in names for photo in photos[name]])
+
+    # Without oblique photos, the only parallax is that of the passes over the rows beside it. The
+    # farthest that still picture it give the most.
+    half_view = sweep.distance * campaign.camera.cy_px / campaign.camera.fy_px
+    in_view = np.flatnonzero(is_abreast & (across < half_view))
+    itself, *beside = in_view[np.argsort(across[in_view])]
+    return [photos[sweeps[index].station.name] for index in (itself, *beside[-MOST_BESIDE:])]
 
 
 def _direction_scatter(
     campaign: FlightCampaign, trough: Trough, sweep: Sweep, photos: Photos
 ) -> float:
-    """Return the scatter in radians, from picture to picture, of the camera's direction from the mirror.
+    """Return how much the camera's direction from the mirror scatters over pictures, in radians.
 
-    Where the positions come from DJI's subtitles, the outlines help: they give the direction by the parallax between
-    the rims and the vertex. The two estimates are weighted by their variances.
+    Where the positions come from DJI's subtitles, the outlines help: they give the direction by the
+    parallax between the rims and the vertex. The two estimates are weighted by their variances.
     """
     flight = campaign.required_flight
     if not (flight.is_video and flight.is_dji):
@@ -137,83 +153,99 @@ def _direction_scatter(
 
 
 def cell_noise(budget: Budget) -> float:
-    """Return the part of a budget that `process` holds against [trough.evaluation] largest_uncertainty_mrad."""
-    return math.hypot(*(budget[cause] for cause in OWN_TO_A_CELL))
+    """Return the part of a budget that differs from cell to cell, in radians.
+
+    `process` holds this against [trough.evaluation] largest_uncertainty_mrad.
+    """
+    return math.hypot(*(budget[cause] for cause in CELL_NOISE_CAUSES))
 
 
 def kept_shares(noise: Array, is_video: bool) -> Array:
-    """Return the share of the cells that `process` keeps, for a `cell_noise` in units of its limit."""
+    """Return the share of cells that `process` keeps, for a `cell_noise` in units of its limit."""
     if not is_video:
         return np.asarray(noise <= 1, float)
     return np.asarray(np.interp(noise, (1.0, VIDEO_NOISE_RANGE), (1.0, 0.0)))
 
 
 def ground_budget(trough: Trough, sweep: Sweep, focal_px: float, ground: GroundSection) -> Budget:
-    """One viewpoint tells nothing of the mirror's size."""
-    place = ground.camera_uncertainty_m
-    errors = Errors(place, place / sweep.distance, DESIGN_SCALE)
-    return _budget(
-        trough, sweep, focal_px, math.radians(ground.inclinometer_uncertainty_deg), errors
-    )
+    """Return the budget of a measurement with a fixed camera on the ground."""
+    camera_error = ground.camera_uncertainty_m
+    # One viewpoint tells nothing of the mirror's size, so the design's tolerance remains.
+    errors = Errors(camera_error, turn=camera_error / sweep.distance, scale=DESIGN_SCALE)
+    scatter = math.radians(ground.inclinometer_uncertainty_deg)
+    return _budget(trough, sweep, focal_px, scatter, errors)
 
 
 def _by_direction(sweep: Sweep, photos: Photos) -> list[Photos]:
-    """The sweep itself, and then the oblique photos of each side."""
-    across, _, up = (
-        (np.array([shot.position for _, shot in photos]) - sweep.station.centre)
-        @ sweep.station.to_site
-    ).T
+    """Sort pictures into the sweep itself and each side's oblique ones, leaving out empty sets."""
+    across, up = _across_and_up(sweep, photos)
     angles = np.arctan2(across, up)
-    side = np.trunc(angles / (sweep.oblique[0] - OBLIQUE_SLACK)).clip(-1, 1)
-    side[np.abs(angles) > sweep.oblique[-1] + OBLIQUE_SLACK] = np.nan
-    return [
-        own
-        for wanted in (0, -1, 1)
-        if (own := sorted(compress(photos, side == wanted), key=itemgetter(0)))
-    ]
+    # This is 0 short of the first oblique angle, and −1 or 1 beyond it.
+    sides = np.trunc(angles / (sweep.oblique[0] - OBLIQUE_SLACK)).clip(-1, 1)
+    sides[np.abs(angles) > sweep.oblique[-1] + OBLIQUE_SLACK] = np.nan
+    by_side = [list(compress(photos, sides == side)) for side in (0, -1, 1)]
+    return [sorted(of_side, key=itemgetter(0)) for of_side in by_side if of_side]
+
+
+def _across_and_up(sweep: Sweep, photos: Photos) -> tuple[Array, Array]:
+    """Return each camera's metres across the swept stretch, and along its optical axis."""
+    offsets = np.array([shot.position for _, shot in photos]) - sweep.station.centre
+    across, _, up = (offsets @ sweep.station.to_site).T
+    return across, up
 
 
 def _least_turn(
     trough: Trough, sweep: Sweep, block: Block, focal_px: float, drift_px: float
 ) -> float:
-    """With little parallax, perspective alone promises more than rendered surveys keep."""
-    places = (
-        np.array([shot.position for station in block.stations for _, shot in station])
-        - sweep.station.centre
-    )
-    across, _, up = (places @ sweep.station.to_site).T
+    """Return a floor, in radians, for the error of a module's turn about its axis.
+
+    With little parallax, the adjustment's covariance promises more than rendered surveys keep.
+    """
+    photos = [photo for viewpoint in block.viewpoints for photo in viewpoint]
+    across, up = _across_and_up(sweep, photos)
     return turn_sigma(sweep.distance / focal_px, across / up, trough.mirror.size[0], drift_px)
 
 
 def _budget(
     trough: Trough, sweep: Sweep, focal_px: float, scatter: float, errors: Errors
 ) -> Budget:
-    """``scatter`` is that of the camera's direction from the mirror, from photo to photo.
+    """Return a sweep's budget, given the errors of its poses.
 
-    A normal bisects the ways to the camera and to the tube, so it takes half of an error in either. The module's turn
-    counts in full, as in the processor's own budget. A mirror of the wrong size is compared with the design's slope
-    angle, atan(x/2f), at the wrong x. The tube's height is the less certain, the less oblique the photos are.
-    Its place is found against the outlines, so their errors count as its own. A height error h of the mirror or the
-    tube reads as a slope of h·x / (2·|RF|²).
+    ``scatter`` is that of the camera's direction from the mirror, in radians. With |RF| the
+    distance from the mirror to the focus, the terms follow from these rules:
+
+    - A normal bisects the directions to the camera and to the tube, so it takes half of an error in
+      either.
+    - A height error h of the mirror or the tube reads as a slope of h·x / (2·|RF|²).
+    - The tube is located against the outlines, so their errors count as the tube's. It is the less
+      certain, the less oblique the photos are.
+    - A misplaced edge changes the direction to the camera, and reads the slope at the wrong place.
+    - A mirror of the wrong size is compared with the design's slope angle, atan(x/2f), at the wrong
+      x. A relative error e changes that by e·s / (1 + s²), where s = x/2f.
+    - The module's turn counts in full, as in the processor's budget.
     """
-    pixel, x = sweep.distance / focal_px, np.linspace(0, trough.mirror.bounds[1, 0], 20)
-    arm, slope = float(focus_distance(x, trough.focal_length).mean()), x / (2 * trough.focal_length)
-    parallax = math.tan(OBLIQUE_ANGLES[1]) / math.tan(sweep.oblique[-1]) if sweep.oblique else 0.0
-    by_height = rms(x / (2 * focus_distance(x, trough.focal_length) ** 2))
-    outlines = math.hypot(OUTLINE_ERROR_PX * pixel, FACET_SEAT / 2) * bool(sweep.oblique)
-    tube = (
-        TUBE_ERROR_PX * pixel * parallax / (2 * arm),
-        outlines / (2 * arm),
-        2 * outlines * parallax * by_height,
-    )
+    pixel = sweep.distance / focal_px  # metres on the mirror
+    x = np.linspace(0, trough.mirror.bounds[1, 0], HALF_APERTURE_SAMPLES)
+    slope = x / (2 * trough.focal_length)
+    to_focus = focus_distance(x, trough.focal_length)
+    slope_per_height = rms(x / (2 * to_focus**2))
+
+    absorber = 0.0  # where it is not located, its offset is part of the result
+    if sweep.oblique:
+        lever = 2 * float(to_focus.mean())
+        parallax_loss = math.tan(OBLIQUE_ANGLES[1]) / math.tan(sweep.oblique[-1])
+        outlines = math.hypot(OUTLINE_ERROR_PX * pixel, FACET_SEAT / 2)
+        tube_line = TUBE_ERROR_PX * pixel * parallax_loss / lever
+        tube_height = 2 * outlines * parallax_loss * slope_per_height
+        absorber = math.hypot(tube_line, outlines / lever, tube_height)
+    slope_per_edge_shift = 1 / (2 * sweep.distance) + TYPICAL_SLOPE_ERROR / TYPICAL_WAVE
+    edge_spacing = sweep.spacing / 2  # each picture shows two edges
     return {
         "camera position": scatter / 2,
-        "absorber position": math.hypot(*tube),
-        "the panels' seats": FACET_SEAT * by_height,
-        "edge position": (
-            EDGE_ERROR_PX * pixel * (1 / (2 * sweep.distance) + TYPICAL_SLOPE_ERROR / TYPICAL_WAVE)
-        ),
-        "interpolation": TYPICAL_SLOPE_ERROR * (sweep.spacing / 2 / TYPICAL_WAVE) ** 2,
+        "absorber position": absorber,
+        "the panels' seats": FACET_SEAT * slope_per_height,
+        "edge position": EDGE_ERROR_PX * pixel * slope_per_edge_shift,
+        "interpolation": TYPICAL_SLOPE_ERROR * (edge_spacing / TYPICAL_WAVE) ** 2,
         "the module's turn": errors.turn,
         "the mirror's size": errors.scale * rms(slope / (1 + slope**2)),
         "sway": SWAY / 2,
@@ -223,39 +255,41 @@ def _budget(
 def predicted(
     trough: Trough, field: Field, sweeps: Sequence[Sweep], budgets: Sequence[Budget], kept: Array
 ) -> xr.Dataset:
-    """Return each module's figures. ``kept`` is the share of each sweep's cells that darkness and noise leave."""
-    grid = trough.mirror.grid(0.1)
+    """Return each module's sweep, edge spacing, coverage, uncertainty and elevation.
+
+    ``kept`` is the share of each sweep's cells that darkness and noise leave.
+    """
+    grid = trough.mirror.grid(COVERAGE_CELL)
     cells = grid.points[grid.facet >= 0]
 
     @cache  # the modules of a plant lie under their passes in only a few ways
-    def coverage(*lens: float) -> float:
+    def share_facing_tube(*lens: float) -> float:
+        """Return the share of cells that show the tube to a lens here, in the module's frame."""
         y = trough.tube_crossing(cells, np.array(lens))
         return float(((y > trough.supports[0]) & (y < trough.supports[-1])).mean())
 
-    groups, figures = np.empty(len(field), object), np.zeros((4, len(field)))
+    groups = np.empty(len(field), object)
+    edge_spacing, coverage, uncertainty, elevation = np.zeros((4, len(field)))
     for sweep, budget, share in zip(sweeps, budgets, kept, strict=True):
-        station = sweep.station
-        lenses = field.to_object(
-            station.members, station.centre + station.to_site @ (0, sweep.along, sweep.distance)
-        )
-        groups[station.members] = station.name
-        figures[0, station.members] = sweep.spacing / 2
-        figures[1, station.members] = [share * coverage(*lens) for lens in lenses.round(2).tolist()]
-        figures[2, station.members] = 1e3 * math.hypot(*budget.values())
-        figures[3, station.members] = np.degrees(station.elevation)
+        station, modules = sweep.station, sweep.station.members
+        lens_in_site = station.centre + station.to_site @ (0, sweep.along, sweep.distance)
+        lenses = field.to_object(modules, lens_in_site).round(2).tolist()
+        groups[modules] = station.name
+        edge_spacing[modules] = sweep.spacing / 2
+        coverage[modules] = [share * share_facing_tube(*lens) for lens in lenses]
+        uncertainty[modules] = 1e3 * math.hypot(*budget.values())
+        elevation[modules] = np.degrees(station.elevation)
     variables = {
         "group": variable("module", groups.astype(str), "", "pass"),
         "edge_spacing": variable(
-            "module", figures[0], "m", "mean distance between the band's edges on the mirror"
+            "module", edge_spacing, "m", "mean distance between the band's edges on the mirror"
         ),
-        "coverage": variable(
-            "module", figures[1], "1", "share of the mirror that will be measured"
-        ),
+        "coverage": variable("module", coverage, "1", "share of the mirror that will be measured"),
         "sdx_uncertainty": variable(
-            "module", figures[2], "mrad", "predicted uncertainty of a cell"
+            "module", uncertainty, "mrad", "predicted uncertainty of a cell"
         ),
         "elevation": variable(
-            "module", figures[3], "degree", "of the optical axis while it is swept"
+            "module", elevation, "degree", "of the optical axis while it is swept"
         ),
     }
     return xr.Dataset(variables, {"module": list(field.ids)})

@@ -1,4 +1,8 @@
-"""How a row's optical axis moves during a pass, and at which elevations its neighbours hide it."""
+"""How a row's optical axis moves during a pass, and at which elevations its neighbours hide it.
+
+An elevation is in radians from the horizon on the row's right, so π/2 is the zenith. A stretch (a
+`Station`) is the part of a row that one picture covers.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,8 +20,11 @@ from skymetrology.plant.mirror import Field
 from skymetrology.plant.site import Site
 from skymetrology.plant.trough import module_angles, module_to_site
 
-FLATTEST_SIGHT = np.radians(20.0)  # above the horizon; a flatter view is too long and too hazy
-SUN_STEP = 60.0  # seconds; between such steps a drive turns evenly to well under a milliradian
+# The least angle of a line of sight above the horizon. A flatter view is too long and too hazy.
+FLATTEST_SIGHT = np.radians(20.0)
+# Seconds between tabulated elevations. In between, a drive turns evenly to well under a
+# milliradian.
+SUN_STEP = 60.0
 # In apertures. On level ground a row further off hides nothing above the flattest sight, and at
 # this distance it would have to stand more than an aperture higher.
 NEIGHBOUR_RANGE = 6.0
@@ -27,8 +34,8 @@ NEIGHBOUR_RANGE = 6.0
 class Turning:
     """The elevation of a row's optical axis in radians, over the seconds since a pass began."""
 
-    seconds: Array
-    elevations: Array
+    seconds: Array  # (moment,)
+    elevations: Array  # (moment,)
     duration: float  # of the pass, in seconds
 
     @classmethod
@@ -45,6 +52,7 @@ class Turning:
         return cls(seconds, facing(station, suns), duration)
 
     def at(self, seconds: Array | float) -> Array:
+        """Return the elevation at these seconds since the pass began."""
         return np.asarray(np.interp(seconds, self.seconds, self.elevations))
 
     @property
@@ -78,12 +86,14 @@ def turned_to(station: Station, elevation: float) -> Station:
 def as_at_zenith(site: Site, field: Field, places: Array, times: Sequence[datetime]) -> Array:
     """Return where cameras (picture, 3) would be if the tracking rows under them faced the zenith.
 
-    Pictures that come out at one place show the band on the same part of the mirror, at whatever hour.
+    Pictures that come out at one place show the tube's image on the same part of the mirror, at
+    whatever hour they were taken.
     """
     _, nearest = KDTree(field.pivots[:, :2]).query(places[:, :2])
     right = np.cross(field.object_to_site[nearest, :, 1], UP)
     suns = site.sun(times)
     heights = places[:, 2] - field.pivots[nearest, 2]
+    # At the height h, an optical axis that follows the sun lies h · tan(its tilt) to the side.
     toward_sun = heights * dot(suns, right) / suns[:, 2].clip(min=1e-3)
     return np.asarray(places - toward_sun[:, None] * right)
 
@@ -98,17 +108,17 @@ def open_sky(field: Field) -> Array:
     aperture, module_length = field.mirror.size
     reach = float(np.hypot(NEIGHBOUR_RANGE * aperture, module_length))
     pairs = KDTree(field.pivots).query_pairs(reach, output_type="ndarray")
-    own, other = np.vstack([pairs, pairs[:, ::-1]]).T
+    module, neighbour = np.vstack([pairs, pairs[:, ::-1]]).T
 
-    offsets = field.pivots[other] - field.pivots[own]
-    axes = field.object_to_site[own, :, 1]
+    offsets = field.pivots[neighbour] - field.pivots[module]
+    axes = field.object_to_site[module, :, 1]
     across = dot(offsets, np.cross(axes, UP))
     is_beside = (np.abs(across) > IN_LINE) & (np.abs(dot(offsets, axes)) < module_length)
-    own, across, rise = own[is_beside], across[is_beside], offsets[is_beside, 2]
+    module, across, rise = module[is_beside], across[is_beside], offsets[is_beside, 2]
 
-    apertures = aperture / np.hypot(across, rise)
-    clear_above = np.arctan2(rise, np.abs(across)) + np.arcsin(apertures.clip(max=1.0))
+    least_sine = aperture / np.hypot(across, rise)
+    clear_above = np.arctan2(rise, np.abs(across)) + np.arcsin(least_sine.clip(max=1.0))
     horizons = np.full((len(field), 2), FLATTEST_SIGHT)  # toward the right, and toward the left
     side = (across < 0).astype(int)
-    np.maximum.at(horizons, (own, side), clear_above)
+    np.maximum.at(horizons, (module, side), clear_above)
     return np.column_stack([horizons[:, 0], np.pi - horizons[:, 1]])

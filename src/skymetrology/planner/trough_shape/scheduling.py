@@ -1,4 +1,8 @@
-"""Putting the passes over a trough field into sorties, for parked and for tracking collectors."""
+"""Putting the passes over a trough field into sorties, for parked and for tracking collectors.
+
+A stretch (a `Station`) is the part of a row that one picture covers, a sweep is the camera's
+crossing of its optical axis, and a pass does the sweeps of a strip of stretches side by side.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -40,9 +44,16 @@ from skymetrology.plant.trough import Trough
 from skymetrology.progress import track
 
 # An error in the tube's place counts for more in a smaller collector, so that is flown lower.
-HEIGHT_IN_FOCAL_LENGTHS, DETAIL_HEIGHTS, SURVEY_HEIGHT = 17.6, (20.0, 30.0), 120.0
-WIDEST_ALONG = np.radians(24.0)  # further along the axis, too much mirror looks past the tube's end
-USED_VIEW = 0.85  # of a picture's width; the rest is for errors of the heading and the place
+# The height of a detail pass follows the focal length, within these metres.
+HEIGHT_IN_FOCAL_LENGTHS = 17.6
+DETAIL_HEIGHTS = (20.0, 30.0)
+# A survey is flown so many metres above the axes, but at least so many below the ceiling.
+SURVEY_HEIGHT = 120.0
+BELOW_CEILING = 1
+# Seen further along the axis than this, too much mirror looks past the tube's end.
+WIDEST_ALONG = np.radians(24.0)
+# The share of a picture's width that is used. The rest is for errors of the heading and the place.
+USED_VIEW = 0.85
 # The direction of flight alternates too. A camera that always turned with it could not tell its
 # lens's centre from the positions' delay, so it keeps its heading once in four passes: first on the
 # third, so that small fields gain too.
@@ -51,6 +62,8 @@ FACES_BACKWARD = (False, True, True, False, True, False, False, True)
 # turns by about a milliradian in ten. The later tries are for a pass whose detours keep changing.
 TIMING_TOLERANCES = (5.0, 5.0, 5.0, 15.0, 30.0, 60.0)
 
+# The keys that a refusal names when a sortie is too long for the autopilot's memory or the battery.
+_KEYS_OF_LENGTH = frozenset({"flight.max_mission_items", "flight.speed_m_s"})
 _WHOLE_SWEEP = (
     " A sweep over tracking collectors must fit one sortie, so fewer [trough.passes] photos help"
     ' too, or [flight] capture = "video".'
@@ -69,50 +82,58 @@ class Flown:
     passes: int = 0
 
     def with_pass(self, schedule: Schedule, added: Pass) -> "Flown":
+        """Return the flight with one more pass, which this schedule already holds."""
         return Flown(schedule, (*self.sweeps, *added.sweeps), self.passes + 1)
 
 
 def flown_over(campaign: FlightCampaign, trough: Trough, field: Field, chosen: Array) -> Flown:
     """Return the passes over the ``chosen`` modules of the field, home by home."""
     schedule = empty_schedule(campaign)
-    part = field.select(chosen)
+    measured = field.select(chosen)
     sky = None
     if campaign.is_tracking:
-        part = at_elevations(part, np.pi / 2)  # they all turn alike, whatever the layout lists
+        measured = at_elevations(
+            measured, np.pi / 2
+        )  # they all turn alike, whatever the layout lists
         sky = open_sky(field)[chosen]
-    planner = _Planner(campaign, trough, _view(campaign, trough, part, schedule), sky)
+    planner = _Planner(campaign, trough, _view(campaign, trough, measured, schedule), sky)
 
-    stations = stations_of(part, planner.view.span)
+    stations = stations_of(measured, planner.view.span)
     flown = Flown(schedule)
     centres = np.array([station.centre for station in stations])
-    for home, own in schedule.shares(centres).items():
+    has_stops = campaign.required_flight.capture == "stops"
+    add_passes = planner.with_stops if has_stops else planner.without_stops
+    for home, indices in schedule.shares(centres).items():
         flown = replace(flown, schedule=flown.schedule.moved_to(home))
-        share = [stations[index] for index in own]
-        has_stops = campaign.required_flight.capture == "stops"
-        flown = (
-            planner.with_stops(flown, share) if has_stops else planner.without_stops(flown, share)
-        )
+        flown = add_passes(flown, [stations[index] for index in indices])
     last_sweeps = {sweep.station.name: sweep for sweep in flown.sweeps}
     return replace(flown, sweeps=tuple(last_sweeps.values()))
 
 
-def _view(campaign: FlightCampaign, trough: Trough, part: Field, schedule: Schedule) -> View:
+def _view(campaign: FlightCampaign, trough: Trough, measured: Field, schedule: Schedule) -> View:
+    """Choose the height of all passes, the camera's turn, and how much of a row each measures."""
     camera = campaign.camera.build()
     options = campaign.required_trough.passes
     has_stops = campaign.required_flight.capture == "stops"
-    detail = float(np.clip(HEIGHT_IN_FOCAL_LENGTHS * trough.focal_length, *DETAIL_HEIGHTS))
-    survey = min(SURVEY_HEIGHT, schedule.ceiling - part.pivots[:, 2].max() - 1)
-    height = options.height_m or (detail if options.kind == "detail" else survey)
+    detail_height = float(np.clip(HEIGHT_IN_FOCAL_LENGTHS * trough.focal_length, *DETAIL_HEIGHTS))
+    survey_height = min(
+        SURVEY_HEIGHT, schedule.ceiling - measured.pivots[:, 2].max() - BELOW_CEILING
+    )
+    height = options.height_m or (detail_height if options.kind == "detail" else survey_height)
 
-    sideways = not has_stops and is_sideways(campaign, trough, part, height)
-    pictured = height * (camera.height / camera.fy if sideways else camera.width / camera.fx)
+    sideways = not has_stops and is_sideways(campaign, trough, measured, height)
+    pictured_metres = height * (camera.height / camera.fy if sideways else camera.width / camera.fx)
     overlap = 0.0 if has_stops else trough.mirror.size[1]  # of neighbouring passes
-    span = min(2 * height * np.tan(WIDEST_ALONG), USED_VIEW * pictured, pictured - overlap)
+    span = min(
+        2 * height * np.tan(WIDEST_ALONG), USED_VIEW * pictured_metres, pictured_metres - overlap
+    )
     return View(height, span, sideways)
 
 
 @dataclass(frozen=True)
 class _Planner:
+    """Lays passes out with one view, and adds them to a flight."""
+
     campaign: FlightCampaign
     trough: Trough
     view: View
@@ -120,21 +141,25 @@ class _Planner:
 
     @cached_property
     def options(self) -> PassesSection:
+        """The campaign's [trough.passes]."""
         return self.campaign.required_trough.passes
 
     def with_stops(self, flown: Flown, stations: Sequence[Station]) -> Flown:
+        """Return the flight with a sweep over each stretch, stopping for every photo."""
         for number, station in enumerate(track(stations, "Planning passes", len(stations), MANY)):
-            layout = partial(self._stops_over, station, bool(number % 2))
+            is_turned = number % 2 == 1
+            layout = partial(self._stops_over, station, is_turned)
             try:
                 flown = flown.with_pass(*self._added(flown.schedule, [station], layout))
             except UnsafeError as error:
-                raise _refusal(
-                    error, station, _WHOLE_SWEEP if self._is_too_much(error) else ""
-                ) from None
+                # A sweep over parked collectors would have been shared between sorties.
+                overruns = not _KEYS_OF_LENGTH.isdisjoint(error.problem.places.keys)
+                advice = _WHOLE_SWEEP if overruns and self.sky is not None else ""
+                raise _refusal(error, station, advice) from None
         return flown
 
     def without_stops(self, flown: Flown, stations: Sequence[Station]) -> Flown:
-        """Return the flight with a pass across each strip. One that cannot be flown in one go is halved.
+        """Return the flight with a pass across each strip, halving any that cannot be flown.
 
         One pass alone cannot tell the lens's centre or the positions' delay from a turn of all
         modules, so a lone strip is flown twice.
@@ -144,25 +169,20 @@ class _Planner:
             waiting = [strip]
             backward = FACES_BACKWARD[number % len(FACES_BACKWARD)]
             while waiting:
-                own = waiting.pop()
-                layout = partial(self._runs_over, own, backward)
+                part = waiting.pop()
+                layout = partial(self._runs_over, part, backward)
                 try:
-                    flown = flown.with_pass(*self._added(flown.schedule, own, layout))
+                    flown = flown.with_pass(*self._added(flown.schedule, part, layout))
                 except UnsafeError as error:
-                    if len(own) == 1:
-                        raise _refusal(error, own[0]) from None
-                    waiting += _halves(own, flown.schedule.here)
+                    if len(part) == 1:
+                        raise _refusal(error, part[0]) from None
+                    waiting += _halves(part, flown.schedule.here)
         return flown
 
-    def _is_too_much(self, error: UnsafeError) -> bool:
-        """Return whether a tracking sweep has overrun the battery or the mission, as a parked one would not."""
-        return self.sky is not None and bool(
-            {"flight.max_mission_items", "flight.speed_m_s"} & {*error.problem.places.keys}
-        )
-
     def _stops_over(self, station: Station, is_turned: bool, turning: Turning, here: Array) -> Pass:
+        """Lay out a pass with stops over one stretch, with the camera turned round or not."""
         sweep = sweep_with_stops(
-            self.campaign, self.trough, station, self.view.height, turning, here
+            self.campaign, self.trough, station, self.view.height, turning=turning, here=here
         )
         sweep = turned_round(sweep) if is_turned else sweep
         return Pass(sweep.shots, [sweep])
@@ -170,7 +190,16 @@ class _Planner:
     def _runs_over(
         self, strip: Sequence[Station], backward: bool, turning: Turning, here: Array
     ) -> Pass:
-        laid_out = pass_over(self.campaign, self.trough, strip, self.view, backward, turning, here)
+        """Lay out a pass without stops. Raises `UnsafeError` if the strip should be halved."""
+        laid_out = pass_over(
+            self.campaign,
+            self.trough,
+            strip,
+            view=self.view,
+            backward=backward,
+            turning=turning,
+            here=here,
+        )
         if len(strip) > 1 and is_too_long(self.campaign, laid_out):
             raise UnsafeError(of_keys("it takes too much of a battery", "flight.battery_minutes"))
         return laid_out
@@ -188,21 +217,24 @@ class _Planner:
         usable = self._usable(lowest=self.sky[members, 0].max(), highest=self.sky[members, 1].min())
         model = Sweep(strip[0], self.view.height, spacing=0.0, shots=[], usable=usable)
         schedule, laid_out = _following(schedule, model, layout)
-        return schedule, replace(
-            laid_out, sweeps=[replace(sweep, usable=usable) for sweep in laid_out.sweeps]
-        )
+        sweeps = [replace(sweep, usable=usable) for sweep in laid_out.sweeps]
+        return schedule, replace(laid_out, sweeps=sweeps)
 
     def _usable(self, lowest: float, highest: float) -> tuple[float, float]:
-        """Return the elevations at which a whole sweep lies between these two sights."""
+        """Return the range of elevations at which a whole sweep lies within the open sky.
+
+        ``lowest`` and ``highest`` are the elevations between which no other row is in the way.
+        """
 
         def half_range_above(sight: float) -> float:
+            """Return the half range of a sweep that lies just above a sight of this elevation."""
             widest = half_range(self.trough, self.view.height, self.options)
             distance = self.view.height / np.sin(min(sight + widest, np.pi / 2))
             return half_range(self.trough, distance, self.options)
 
-        return float(lowest + half_range_above(lowest)), float(
-            highest - half_range_above(np.pi - highest)
-        )
+        least = lowest + half_range_above(lowest)
+        greatest = highest - half_range_above(np.pi - highest)
+        return float(least), float(greatest)
 
 
 def _halves(strip: Sequence[Station], here: Array) -> list[list[Station]]:
@@ -213,9 +245,10 @@ def _halves(strip: Sequence[Station], here: Array) -> list[list[Station]]:
 
 
 def _following(schedule: Schedule, model: Sweep, layout: Layout) -> tuple[Schedule, Pass]:
-    """Add a pass over tracking collectors to the open sortie, or else to a new one at a usable hour.
+    """Add a pass over tracking collectors to the open sortie, or to a new one at a usable hour.
 
-    It is laid out for its own time, so it can neither be put off nor be shared between sorties.
+    It is laid out for the time at which it is flown, so it can neither be put off nor be shared
+    between sorties. ``model`` is a sweep that stands for the pass in judging the sun.
     """
     wanted = Task((), rating=partial(rating, model))
     if schedule.outbound:
@@ -231,7 +264,11 @@ def _following(schedule: Schedule, model: Sweep, layout: Layout) -> tuple[Schedu
 
 
 def _in_open_sortie(schedule: Schedule, model: Sweep, layout: Layout) -> tuple[Schedule, Pass]:
-    """Lay a pass out anew until it is flown when it was laid out for. Its place and its time depend on each other."""
+    """Add a pass over tracking collectors to the open sortie, or raise `UnsafeError`.
+
+    Its place and its time depend on each other. So it is laid out anew until it is flown when it
+    was laid out for.
+    """
     begin, duration = schedule.now, 0.0
     for tolerance in TIMING_TOLERANCES:
         _check_usable(schedule, model, [begin, begin + timedelta(seconds=duration)])
@@ -244,14 +281,15 @@ def _in_open_sortie(schedule: Schedule, model: Sweep, layout: Layout) -> tuple[S
         late_end = (last - begin).total_seconds() - duration
         if max(abs(late_begin), abs(late_end)) <= tolerance:
             return extended, laid_out
-        begin, duration = first, (last - first).total_seconds()
+        begin = first
+        duration = (last - first).total_seconds()
     raise UnsafeError(
         of_keys(f"its detours keep changing with the sun; {ANOTHER_START}", START_KEY)
     )
 
 
 def _working_times(schedule: Schedule, since: int) -> tuple[datetime, datetime]:
-    """Return when the camera begins and ends its work, among the open sortie's waypoints from that number on."""
+    """Return when the camera begins and ends work in the open sortie, from that waypoint on."""
     working = [waypoint for waypoint in schedule.outbound[since:] if waypoint.aim]
     first = working[0]
     lead = first.hover + first.run.seconds if first.run else 0.0
@@ -259,6 +297,7 @@ def _working_times(schedule: Schedule, since: int) -> tuple[datetime, datetime]:
 
 
 def _check_usable(schedule: Schedule, model: Sweep, times: list[datetime]) -> None:
+    """Raise `UnsafeError`, with advice, unless the sun suits the sweep at all these times."""
     usable = is_usable(model, schedule.site.sun(times))
     if usable.all():
         return
@@ -269,6 +308,6 @@ def _check_usable(schedule: Schedule, model: Sweep, times: list[datetime]) -> No
 
 
 def _refusal(error: UnsafeError, station: Station, advice: str = "") -> JobError:
-    return error.refusal(
-        f"The pass over {listing(station.ids)} cannot be flown: {error}.{advice}", station.ids
-    )
+    """Return the error for the user, for a stretch over which no pass can be flown."""
+    message = f"The pass over {listing(station.ids)} cannot be flown: {error}.{advice}"
+    return error.refusal(message, station.ids)
