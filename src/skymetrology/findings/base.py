@@ -1,4 +1,4 @@
-"""Findings are models that write `summary.json`, and that are read back from the copy in a result."""
+"""The base of the models that write `summary.json`, and are read back from its copy in a result."""
 
 import math
 from typing import TYPE_CHECKING, Annotated, Any, Self
@@ -8,25 +8,31 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, model_serializer, m
 if TYPE_CHECKING:
     from xarray import Dataset
 
-Number = Annotated[
-    float, BeforeValidator(lambda value: math.nan if value is None else value)
-]  # JSON has no NaN
+# A float that may be NaN. JSON has no NaN, so it is stored as null.
+Number = Annotated[float, BeforeValidator(lambda value: math.nan if value is None else value)]
 
 
 class Findings(BaseModel):
-    """Each field that was given is a key of the summary. A campaign's section stands with all its defaults."""
+    """A summary, or an entry of one. Each field that was given is one of its keys.
+
+    A field that was left at its default is not written. A campaign's section is, with all its
+    defaults.
+    """
 
     model_config = ConfigDict(frozen=True, defer_build=True)
 
     @classmethod
     def of(cls, result: "Dataset") -> Self:
+        """Read the model from the summary that a result carries. Other keys are ignored."""
         return cls.model_validate_json(result.attrs["summary"])
 
     def summary(self) -> dict[str, Any]:
+        """Return the keys and values as `summary.json` holds them."""
         return self.model_dump(by_alias=True)
 
     @classmethod
     def _parts(cls) -> list[str]:
+        """Return the names of the fields whose type is a `Part`."""
         return [
             name
             for name, field in cls.model_fields.items()
@@ -35,11 +41,15 @@ class Findings(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _gathered(cls, given: Any) -> Any:
-        return dict.fromkeys(cls._parts(), given) | given if isinstance(given, dict) else given
+    def _with_parts_nested(cls, given: Any) -> Any:
+        """In reading, offer all of a summary's keys to each part that is not given by name."""
+        if not isinstance(given, dict):
+            return given
+        return dict.fromkeys(cls._parts(), given) | given
 
     @model_serializer(mode="wrap")
-    def _spread(self, dump: Any) -> dict[str, Any]:
+    def _with_parts_flattened(self, dump: Any) -> dict[str, Any]:
+        """In writing, drop the fields that were not given, and lift each part's keys to the top."""
         keys: dict[str, Any] = dump(self)
         for name, field in type(self).model_fields.items():
             if name not in self.model_fields_set:
@@ -50,4 +60,4 @@ class Findings(BaseModel):
 
 
 class Part(Findings):
-    """Findings that several summaries share. Their keys stand among those of the model that holds them."""
+    """Findings that several summaries share. Their keys stand among those of their holder."""

@@ -1,4 +1,4 @@
-"""The findings of the beam method."""
+"""The findings of the beam method, which finds a heliostat's normal from its spot on a target."""
 
 from collections.abc import Sequence
 from datetime import datetime
@@ -14,13 +14,17 @@ from skymetrology.optics.reflection import angle_between
 
 
 class BeamPlan(Findings):
+    """The summary of a run sheet that brings heliostats onto a target one by one."""
+
     heliostats: int
-    start: str
+    start: str  # the ISO 8601 times of the first and the last frame
     end: str
-    normal_uncertainty_mrad: float
+    normal_uncertainty_mrad: float  # expected, for the median heliostat
 
 
 class BeamResult(Result):
+    """The summary of the frames. A tracking offset is a normal's angle off its command."""
+
     frames: int
     measured: int
     photos_used: int
@@ -32,7 +36,7 @@ class BeamResult(Result):
 def frame_coordinates(
     frames: Sequence[tuple[str, str, str | None, datetime | None]],
 ) -> dict[str, Any]:
-    """From each frame's name, target, heliostat and time."""
+    """Return a result's coordinates, given each frame's name, target, heliostat and time."""
     names, targets, heliostats, times = zip(*frames, strict=True)
     return {
         "frame": list(names),
@@ -44,12 +48,12 @@ def frame_coordinates(
 
 
 def normal_variables(normals: Array, commanded: Array) -> dict[str, xr.Variable]:
+    """Return the variables of measured and commanded unit normals (frame, 3) in the site frame."""
+    offsets_mrad = 1e3 * angle_between(normals, commanded)
     return {
         "normal": variable("frame enu", normals, "1", "mean normal of the heliostat"),
         "commanded_normal": variable(
             "frame enu", commanded, "1", "as listed, or else aimed at the target's middle"
         ),
-        "tracking_offset": variable(
-            "frame", 1e3 * angle_between(normals, commanded), "mrad", "off the command"
-        ),
+        "tracking_offset": variable("frame", offsets_mrad, "mrad", "off the command"),
     }

@@ -26,6 +26,8 @@ class Tally(Findings):
 
 
 class Changes(Findings):
+    """The comparison of two measurements: for the whole field, and object by object."""
+
     before_time: datetime | None
     after_time: datetime | None
     mirrors: int  # that were measured both times
@@ -34,6 +36,6 @@ class Changes(Findings):
 
 
 class WithChanges(Findings):
-    """The part of a comparison's summary that only two measurements have, and no truth."""
+    """The part of a comparison's summary that two measurements have, but not one and a truth."""
 
     changes: Changes | None = None

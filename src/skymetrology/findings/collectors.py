@@ -1,6 +1,9 @@
 """Each collector's offset and twist, from the tracking deviations of its modules.
 
-Angles are in mrad.
+A collector is the trough modules on one drive, and a module's tracking deviation is its true
+elevation less the listed one. The offset is the mean of these, which the control room can correct.
+The twist is how much they grow from the drive to the collector's ends. A visit is one pass of the
+camera over a module. Angles are in mrad.
 """
 
 from dataclasses import dataclass
@@ -15,11 +18,15 @@ from skymetrology.plant.collectors import Collectors
 
 # The scatter of modules about their collector's mean, where too few were measured to tell.
 USUAL_SCATTER_MRAD = 1.5
-LEAST_FREEDOM = 4  # degrees of freedom, for a scatter that is worth more than the usual one
+# With so many degrees of freedom, a measured scatter is worth more than the usual one.
+LEAST_FREEDOM = 4
 # The least spread of the modules' places, in half collectors. With less, a twist is a guess.
 LEAST_LEVER = 0.1
-ELEVATION_BAND_DEG = 15.0  # an hour of tracking, within which the twist hardly changes
-LEAST_TORQUE_SPREAD = 0.1  # of cos(elevation), which two passes 15° apart near the zenith exceed
+# An hour of tracking, within which the twist hardly changes.
+ELEVATION_BAND_DEG = 15.0
+# The least spread of cos(elevation) for fitting an unbalance. Two passes 15° apart near the zenith
+# exceed it.
+LEAST_TORQUE_SPREAD = 0.1
 
 
 def collector_coordinates(collectors: Collectors) -> dict[str, xr.Variable]:
@@ -91,17 +98,17 @@ class Grouping:
 class ErrorShares:
     """The variances (module,) of the tracking deviations, by what shares the error."""
 
-    whole: Array
-    common: Array  # by all drives; NaN if the result does not say
-    collector: Array
-    own: Array
+    whole: Array  # the sum of the three below
+    common: Array  # shared by all drives; NaN if the result does not say
+    collector: Array  # shared by the modules of one collector
+    own: Array  # of each module alone
 
     @classmethod
     def of(cls, result: xr.Dataset) -> Self:
         """Read the shares. They are NaN for a module that was not measured, and for a truth.
 
         Where a result does not split its uncertainty, the whole counts both as the collector's
-        and as the module's own, so that neither an offset nor a twist claims too much.
+        and as the module's, so that neither an offset nor a twist claims too much.
         """
         is_measured = np.isfinite(result["tracking_deviation"].values)
 
@@ -171,6 +178,7 @@ def twist_by_chance(result: xr.Dataset) -> Array:
 
 
 def _figure(values: Array, units: str, meaning: str) -> xr.Variable:
+    """Return a variable with one value for each collector."""
     return variable("collector", values, units, meaning)
 
 
@@ -182,8 +190,8 @@ def _ratio(numerator: Array, denominator: Array) -> Array:
 def _offsets(grouping: Grouping, deviations: Array, shares: ErrorShares) -> dict[str, xr.Variable]:
     """Return the mean deviation of each collector, and its uncertainty in two parts.
 
-    Only the modules' own errors average out. If n of N modules were measured, and modules scatter
-    by s about their collector, the mean of all N is uncertain by a further s² (1/n − 1/N).
+    Only the errors of single modules average out. If n of N modules were measured, and modules
+    scatter by s about their collector, the mean of all N is uncertain by a further s² (1/n − 1/N).
     """
     measured = grouping.count(deviations)
     common = grouping.mean(np.sqrt(shares.common))
@@ -210,8 +218,9 @@ def _offsets(grouping: Grouping, deviations: Array, shares: ErrorShares) -> dict
 
 
 def _scatter(grouping: Grouping, residuals: Array, fitted: int) -> float:
-    """Return the field's standard deviation of modules about a fit of so many terms to each
-    collector.
+    """Return the standard deviation of the field's modules about a fit to each collector.
+
+    ``fitted`` is the number of that fit's terms, which each collector loses as degrees of freedom.
     """
     freedom = np.maximum(grouping.count(residuals) - fitted, 0).sum()
     if freedom < LEAST_FREEDOM:
@@ -237,12 +246,15 @@ def _twist(
     """Return each collector's slope of the deviations over the places, and its uncertainty.
 
     The line is fitted without weights, so that a truth gives what a flawless measurement would.
-    An error that a collector's modules share drops out, so ``variances`` are their own alone.
+    With the levers l, the places less their mean, the slope is Σ l·d / Σ l², and its variance Σ
+    l²·σ² / (Σ l²)². An error that a collector's modules share drops out, so ``variances`` are those
+    of single modules.
     """
     levers = grouping.centred(np.where(np.isfinite(deviations), places, np.nan))
     has_lever = grouping.mean(levers**2) >= LEAST_LEVER**2
     leverage = np.where(has_lever, grouping.total(levers**2), np.nan)
     twist = grouping.total(levers * deviations) / leverage
+    # This sum goes through the mean, so that it is NaN and not 0 where no variance is known.
     variance = grouping.mean(levers**2 * variances) * grouping.count(levers) / leverage**2
     return twist, np.sqrt(variance)
 
@@ -253,7 +265,7 @@ def _twist_against_elevation(
     """Return the twist in each band of elevations, and the part that an unbalance explains."""
     elevations = result["visit_elevation"].values
     deviations = result["visit_tracking_deviation"].values
-    variances = _own_variances_of_visits(result, shares)
+    variances = _unshared_variances_of_visits(result, shares)
     bands = np.where(np.isfinite(deviations), np.round(elevations / ELEVATION_BAND_DEG), np.nan)
     visited_bands = np.unique(bands[np.isfinite(bands)])
     if not len(visited_bands):
@@ -261,15 +273,15 @@ def _twist_against_elevation(
 
     by_band = []
     for band in visited_bands:
-        in_band = np.where(bands == band, 1.0, np.nan)
-        visits = (bands == band).sum(1)
+        is_in_band = bands == band
+        mean_variances = _mean_of_visits(variances, is_in_band)
         twist, sigma = _twist(
             grouping,
             places,
-            deviations=finite_mean(deviations * in_band, 1),
-            variances=_ratio(finite_mean(variances * in_band, 1), visits),
+            deviations=_mean_of_visits(deviations, is_in_band),
+            variances=_ratio(mean_variances, is_in_band.sum(1)),
         )
-        elevation = grouping.mean(finite_mean(elevations * in_band, 1))
+        elevation = grouping.mean(_mean_of_visits(elevations, is_in_band))
         by_band.append((twist, sigma, np.where(np.isfinite(twist), elevation, np.nan)))
     twists, sigmas, seen_at = np.stack(by_band, -1)
 
@@ -294,7 +306,12 @@ def _twist_against_elevation(
     }
 
 
-def _own_variances_of_visits(result: xr.Dataset, shares: ErrorShares) -> Array:
+def _mean_of_visits(values: Array, is_chosen: Array) -> Array:
+    """Return each module's mean of values (module, visit) over the chosen visits, or NaN."""
+    return finite_mean(np.where(is_chosen, values, np.nan), axis=1)
+
+
+def _unshared_variances_of_visits(result: xr.Dataset, shares: ErrorShares) -> Array:
     """Return what is left of each visit's variance (module, visit) without the shared errors.
 
     A single visit is never better than all visits of its module together.
@@ -307,11 +324,11 @@ def _own_variances_of_visits(result: xr.Dataset, shares: ErrorShares) -> Array:
 
 
 def _unbalance(twists: Array, sigmas: Array, elevations_deg: Array) -> tuple[Array, Array]:
-    """Fit twist = constant + unbalance · cos(elevation) to each collector's bands (collector,
-    band).
+    """Return each collector's unbalance and its uncertainty, from its twists (collector, band).
 
-    A centre of gravity off the axis, along the optical axis, pulls with a torque of that form.
-    Modules that were mounted askew add the same at every elevation, and go into the constant.
+    The fit is twist = constant + unbalance · cos(elevation). A centre of gravity off the axis,
+    along the optical axis, pulls with a torque of that form. Modules that were mounted askew add
+    the same at every elevation, and go into the constant.
     """
     torques = np.cos(np.radians(elevations_deg))
     levers = torques - finite_mean(torques, 1)[:, None]

@@ -19,25 +19,29 @@ from skymetrology.optics.reflection import angle_between
 from skymetrology.plant.frames import azimuth_elevation, direction
 from skymetrology.plant.mount import FAULTS, commands_for, site_sensitivities, true_normals, turns
 
-SURE = 2.0  # standard deviations, by which a correction must improve on no correction
-NEGLIGIBLE = 1e-5  # radians; a tenth of what the best measurement shows
-WIDE_SWING = np.radians(10.0)  # of the azimuth; no encoder's zero is mended by as much
-MOST_LEFT = 0.5  # of a measured offset, that its correction may leave
+# The standard deviations by which a correction must improve on no correction.
+SURE = 2.0
+# Radians: a tenth of what the best measurement shows.
+NEGLIGIBLE = 1e-5
+# A wider correction of the azimuth is pointed out. No encoder's zero is mended by as much.
+WIDE_SWING = np.radians(10.0)
+# The share of a measured offset that its correction may leave.
+MOST_LEFT = 0.5
 
 
 @dataclass(frozen=True)
 class Commands:
     """What to command so that heliostats face the wanted ways. Angles are in radians."""
 
-    ids: Array
-    wanted: Array  # (azimuth and elevation, row)
+    ids: Array  # (row,): a heliostat may have several rows
+    wanted: Array  # (2, row): azimuth and elevation
     corrected: Array  # the same; NaN where none is given
     miss: Array  # (row,): by how much the model says that the corrected command still misses
     is_withheld: Array  # (row,): the model knows the heliostat, but no command surely helps
 
     @classmethod
     def of(cls, model: xr.Dataset, ids: Array, wanted: Array) -> Self:
-        """Find the commands by a tracking model, and keep those that it shows to be better than none."""
+        """Find the commands by a tracking model, and keep those that surely do better than none."""
         faults, covariance = faults_of(model, ids)
         is_known = np.isfinite(faults[:, 0]) & np.isfinite(wanted).all(0)
         faults = np.nan_to_num(faults)
@@ -48,9 +52,10 @@ class Commands:
         miss = angle_between(true_normals(faults, *corrected), target)
         uncorrected_miss = angle_between(true_normals(faults, *angles), target)
 
-        # A wide swing turns the mount's own faults with it, so what is unknown of them counts anew.
+        # A wide swing turns the mount's faults with it, so what is unknown of them counts anew.
         change = site_sensitivities(*corrected) - site_sensitivities(*angles)
-        change_sigma = np.sqrt(np.abs((change @ covariance * change).sum((1, 2))))
+        change_variance = (change @ covariance * change).sum((1, 2))  # the trace of J·C·Jᵀ
+        change_sigma = np.sqrt(np.abs(change_variance))
         is_given = is_known & (uncorrected_miss - miss > SURE * change_sigma - NEGLIGIBLE)
         return cls(
             ids=ids,
@@ -77,14 +82,8 @@ class Commands:
                 f" {self._rows(falls_short)}. predicted.csv gives the nearest, which misses by up"
                 f" to {worst:.1f} mrad."
             )
-            yield Check(
-                "corrections-fall-short",
-                "note",
-                message,
-                self._ids(falls_short),
-                worst,
-                unit="mrad",
-            )
+            ids = self._ids(falls_short)
+            yield Check("corrections-fall-short", "note", message, ids, value=worst, unit="mrad")
         swings = np.abs(self.corrected[0] - self.wanted[0]) > WIDE_SWING
         if swings.any():
             message = (
@@ -95,9 +94,11 @@ class Commands:
             yield Check("corrections-swing", "note", message, self._ids(swings))
 
     def _ids(self, chosen: Array) -> tuple[str, ...]:
+        """Return the heliostats of the chosen rows, each once."""
         return tuple(dict.fromkeys(self.ids[chosen].tolist()))
 
     def _rows(self, chosen: Array) -> str:
+        """Return the chosen rows in the words of a message."""
         return f"{counted(int(chosen.sum()), 'row')} of {listing(self._ids(chosen))}"
 
 
@@ -123,8 +124,9 @@ def offset_corrections(result: xr.Dataset) -> Array:
     for faults in (tilted_mirror, leaning_pedestal):
         before = true_normals(faults, *angles)
         after = true_normals(faults, *corrected)
-        left = length((after - before) + (measured - commanded))
-        holds &= left <= MOST_LEFT * length(measured - commanded) + NEGLIGIBLE
+        # The correction moves the normal by after − before, which should undo the measured offset.
+        remaining = length((after - before) + (measured - commanded))
+        holds &= remaining <= MOST_LEFT * length(measured - commanded) + NEGLIGIBLE
     return np.where(holds, corrections, np.nan)
 
 

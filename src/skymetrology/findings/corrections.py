@@ -1,6 +1,7 @@
 """Which collectors' offsets the control room should correct, and why not the others.
 
-Angles are in mrad.
+A collector's offset is the mean of its modules' true elevations less the logged ones. Angles are in
+mrad.
 """
 
 from dataclasses import dataclass
@@ -16,12 +17,16 @@ from skymetrology.findings.collectors import Grouping, twist_by_chance
 from skymetrology.numeric import Array
 from skymetrology.plant.drives import DEFOCUSED
 
-SIGNIFICANT = 2.0  # standard uncertainties; chance gets that far in one case of twenty
+# Standard uncertainties. Chance gets that far in one case of twenty.
+SIGNIFICANT = 2.0
 # No sensor's zero is this far off while the loop still heats.
 LARGEST_OFFSET_MRAD = 1e3 * DEFOCUSED
-DEAD_BAND_MRAD = 2.0  # by which a drive's steps leave its commanded angle off the sun's
-TWIST_SIGNIFICANT = 3.0  # standard deviations; twice would name thirty sound collectors in a plant
-LEAST_TWIST_MRAD = 2.0  # with less, the ends lose under 0.2 % of their light
+# A drive moves in steps, which leave its commanded angle up to this far off the sun's.
+DEAD_BAND_MRAD = 2.0
+# Standard deviations. Twice would name thirty sound collectors in a plant.
+TWIST_SIGNIFICANT = 3.0
+# With less twist, the ends lose under 0.2 % of their light.
+LEAST_TWIST_MRAD = 2.0
 # A doubt about more than this share of the measured collectors has a cause that all may share.
 LOCAL_SHARE = 0.5
 
@@ -58,6 +63,7 @@ class Corrections:
 
     @classmethod
     def of(cls, result: xr.Dataset) -> Self:
+        """Work out each collector's correction, and whether to apply it."""
         offsets = result["collector_offset"].values
         sigma = result["collector_offset_uncertainty"].values
         relative_sigma = result["collector_offset_relative_uncertainty"].values
@@ -86,11 +92,12 @@ class Corrections:
 
     @property
     def recommended(self) -> Array:
+        """Whether each collector's correction should be applied as it is."""
         return self.advised(Advice.APPLY)
 
     def advised(self, advice: Advice) -> Array:
         """Return whether each collector has this advice."""
-        return np.array([one is advice for one in self.advice])
+        return np.array([given is advice for given in self.advice])
 
 
 def error_in_effect(deviation: Array | float, pointing_error: Array | float) -> Array:
@@ -98,21 +105,19 @@ def error_in_effect(deviation: Array | float, pointing_error: Array | float) -> 
 
     A correction that goes into the sensor's zero shows in the deviation. One that is added to the
     set point moves the logged angle along, and shows only against the sun. A log that lies much
-    further off the sun is that of a collector that was defocused, which is no fault of its own.
+    further off the sun is that of a collector that was defocused, which is no fault.
     """
     commanded_off_sun = np.abs(pointing_error - deviation)
-    holds_correction = (commanded_off_sun > DEAD_BAND_MRAD) & (
-        commanded_off_sun <= LARGEST_OFFSET_MRAD
-    )
-    return np.where(holds_correction, pointing_error, deviation)
+    is_off_sun = commanded_off_sun > DEAD_BAND_MRAD
+    is_at_work = commanded_off_sun <= LARGEST_OFFSET_MRAD
+    return np.where(is_off_sun & is_at_work, pointing_error, deviation)
 
 
 def offsets_in_effect(collectors: xr.Dataset) -> Array:
     """Return the `error_in_effect` of each collector."""
     offsets = collectors["collector_offset"]
-    return error_in_effect(
-        offsets.values, collectors.get("collector_pointing_error", offsets).values
-    )
+    pointing_errors = collectors.get("collector_pointing_error", offsets)
+    return error_in_effect(offsets.values, pointing_errors.values)
 
 
 def _is_in_doubt(result: xr.Dataset) -> Array:
@@ -124,19 +129,15 @@ def _is_in_doubt(result: xr.Dataset) -> Array:
     grouping = Grouping.of(result)
     is_measured = np.isfinite(result["tracking_deviation"].values)
     collectors = grouping.of_module[is_measured]
-    collector_of = dict(zip(grouping.names[collectors].tolist(), collectors, strict=True))
-    collector_of |= dict(
-        zip(result["module"].values[is_measured].tolist(), collectors, strict=True)
-    )
+    # A doubt's subjects may be collectors or modules, so both names lead to the collector's number.
+    names = [*grouping.names[collectors].tolist(), *result["module"].values[is_measured].tolist()]
+    collector_of = dict(zip(names, np.tile(collectors, 2), strict=True))
 
     in_doubt = np.zeros(len(grouping.names), bool)
     for doubt in with_outcome(checks_of(result), "failure", "doubt"):
         concerned = {collector_of.get(subject) for subject in doubt.subjects}
-        if (
-            not concerned
-            or None in concerned
-            or len(concerned) > LOCAL_SHARE * len(set(collectors))
-        ):
+        names_only_collectors = bool(concerned) and None not in concerned
+        if not names_only_collectors or len(concerned) > LOCAL_SHARE * len(set(collectors)):
             return np.ones_like(in_doubt)
         in_doubt[np.array(list(concerned))] = True
     return in_doubt
@@ -169,11 +170,10 @@ def _is_beyond_error(
 
 
 def is_twisted(result: xr.Dataset) -> Array:
-    """Return whether each collector's twist is more than its error and its modules' scatter would
-    make.
+    """Return whether each collector has a twist that matters, and that chance cannot explain.
+
+    Both the measurement's error and the misalignment of single modules can feign one.
     """
     sigma = np.fmax(result["collector_twist_uncertainty"].values, twist_by_chance(result))
-    return np.asarray(
-        np.abs(result["collector_twist"].values)
-        > np.maximum(TWIST_SIGNIFICANT * sigma, LEAST_TWIST_MRAD)
-    )
+    least = np.maximum(TWIST_SIGNIFICANT * sigma, LEAST_TWIST_MRAD)
+    return np.asarray(np.abs(result["collector_twist"].values) > least)

@@ -1,4 +1,8 @@
-"""The findings of `energy`: what a plant's faults and dirt cost over a year."""
+"""The findings of `energy`: what a plant's faults and dirt cost over a year.
+
+SAM is NREL's System Advisor Model, which turns optical factors into a year's electricity. An
+intercept is the share of the reflected light that meets the absorber tube.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -8,7 +12,8 @@ from skymetrology.findings.result import Result
 
 AS_MEASURED = "as measured"
 SAM_CASE_DEFAULT = "SAM's default plant"
-SAM_COLLECTOR_TYPES = 4  # SAM takes each factor as a list, with one value for each
+# SAM takes each factor as a list, with one value for each of so many types of collector.
+SAM_COLLECTOR_TYPES = 4
 
 
 @dataclass(frozen=True)
@@ -21,7 +26,8 @@ class RemedyText:
     table: str  # of the source result, which says what to do
 
 
-TROUGH_REMEDIES = {  # in the order in which they are counted, each on top of those before it
+# The remedies stand in the order in which they are counted, each on top of those before it.
+TROUGH_REMEDIES = {
     "offset": RemedyText(
         "drive offsets", "Correct the drives' offsets", "control room", "collectors.csv"
     ),
@@ -49,6 +55,8 @@ def stage_after(remedy: str) -> str:
 
 
 class Weather(Findings):
+    """The weather file, its place, and its year's sum of direct normal irradiance (DNI)."""
+
     file: str
     kind: str
     latitude_deg: float
@@ -79,15 +87,18 @@ class Electricity(Findings):
 
 
 class EnergyResult(Result):
+    """What the energy summaries of troughs and of heliostats have in common."""
+
     plant: Literal["trough", "heliostat"]
-    sources: list[str]
+    sources: list[str]  # the results that it was worked out from
     measured: int
-    sam_factors: dict[
-        str, dict[str, Number]
-    ]  # by stage, and then by SAM's name; NaN if not measured
+    # By the stage of the remedies, and then by SAM's name. NaN stands for what was not measured.
+    sam_factors: dict[str, dict[str, Number]]
 
 
 class TroughEnergy(EnergyResult):
+    """A trough plant's year as it was measured, and what each remedy would bring."""
+
     weather: Weather
     modules: int
     aperture_m2: float
@@ -100,6 +111,8 @@ class TroughEnergy(EnergyResult):
 
 
 class HeliostatEnergy(EnergyResult):
+    """A heliostat field's optical errors before and after the remedies, as SAM takes them."""
+
     heliostats: int
     optical_error_before_mrad: Number
     optical_error_after_mrad: Number

@@ -1,20 +1,22 @@
-"""What every flight plan says of its sorties."""
+"""What every flight plan says of its sorties. A sortie is one flight on one battery."""
 
 from skymetrology.files.sections.common import Capture
 from skymetrology.findings.base import Findings
 
 
 class SortieEntry(Findings):
-    file: str
-    start: str
-    drone: int
+    """One sortie in a plan's summary."""
+
+    file: str  # the name of its mission
+    start: str  # the take-off, in ISO 8601
+    drone: int  # drones and homes are numbered from 1
     home: int
     minutes: float
     length_m: int
-    photos: int
-    storage_gb: float
-    return_height_m: float
-    groups: list[str]
+    photos: int  # the pictures that the method needs
+    storage_gb: float  # for all that the camera writes
+    return_height_m: float  # above home, for the automatic return
+    groups: list[str]  # the names of the sets of mirrors that it measures
 
 
 class Shift(Findings):
@@ -30,6 +32,8 @@ class Shift(Findings):
 
 
 class Flying(Findings):
+    """A plan's totals, its shifts and sorties, and how near its routes come to each limit."""
+
     capture: Capture
     photos: int
     storage_gb: float
@@ -38,16 +42,18 @@ class Flying(Findings):
     drones: int
     shifts: list[Shift]
     highest_above_home_m: float
-    closest_approach_m: dict[str, float]
-    closest_to_fence_m: float | None
-    closest_between_drones_m: float | None
-    start_tolerance_minutes: float
+    closest_approach_m: dict[str, float]  # to the "mirrors", and to each obstacle by its name
+    closest_to_fence_m: float | None  # None without a fence
+    closest_between_drones_m: float | None  # None if no two are in the air together
+    start_tolerance_minutes: float  # how early or late a sortie may take off
     sorties: list[SortieEntry]
 
 
 class Safety(Findings):
-    safety_warnings: list[str]
-    mirrors_assumed: list[str]
+    """What the crew must know of a plan that has passed the safety gate, in whole sentences."""
+
+    safety_warnings: list[str]  # the risks that no route can avoid
+    mirrors_assumed: list[str]  # how the mirrors must stand for the sunlight checks to hold
 
 
 class CaptureCost(Findings):
@@ -59,14 +65,19 @@ class CaptureCost(Findings):
     sorties: int
     uncertainty_mrad: float
     storage_gb: float
-    is_estimate: bool
+    is_estimate: bool  # whether it was scaled up from a part of the field
 
 
 class CaptureRefused(Findings):
+    """A way of capturing with which the campaign cannot be planned, and why."""
+
     capture: Capture
     problem: str
 
 
 def needs_retake(problem: str | None) -> bool:
-    """Of a planned photo. A sortie that was not flown keeps its own mission."""
+    """Return whether a planned photo with this problem belongs in a mission of retakes.
+
+    One whose whole sortie was not flown does not, since that sortie's mission still serves.
+    """
     return problem not in (None, "not flown")

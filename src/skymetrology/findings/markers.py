@@ -1,11 +1,11 @@
-"""The findings of `locate-markers`."""
+"""The findings of `locate-markers`, which finds the coordinates of markers from photos."""
 
 from skymetrology.findings.base import Findings, Number
 from skymetrology.findings.result import Result
 
 
 class BarEntry(Findings):
-    """A misfit is the points' distance less the bar's length."""
+    """A reference bar between two markers. Its misfit is their distance less its length."""
 
     from_id: int
     to_id: int
@@ -16,8 +16,10 @@ class BarEntry(Findings):
 
 
 class MarkerResult(Result):
+    """The summary of the markers' adjustment: what was found, how well, and with which lens."""
+
     dictionary: str
-    is_scaled: bool
+    is_scaled: bool  # whether reference bars gave the scale
     corners: int
     round_targets: int
     photos_used: int

@@ -1,4 +1,8 @@
-"""Giving a trough result of an older release the `acceptance` that newer ones store."""
+"""Giving a trough result of an older release the `acceptance` that newer ones store.
+
+The acceptance is the share of a module's mirror that sends a ray from each angle onto the tube.
+From it follows the intercept for any sun and any tracking error, without reading the maps.
+"""
 
 import numpy as np
 import xarray as xr
@@ -12,9 +16,12 @@ from skymetrology.findings.trough_shape import TroughModel
 from skymetrology.numeric import Array
 from skymetrology.progress import track
 
-TUBE_RADII = (0.002, 0.25)  # metres; a campaign takes no thicker tube
-RADIUS_TOLERANCE = 1e-6  # metres
-LEAST_SPILL = 1e-4  # of a module's light; if less misses the tube, any thicker tube would fit too
+# The radii in metres between which the tube's is sought. A campaign takes no thicker tube.
+TUBE_RADII = (0.002, 0.25)
+# Metres to which it is found.
+RADIUS_TOLERANCE = 1e-6
+# If less than this share of a module's light misses the tube, any thicker tube would fit too.
+LEAST_SPILL = 1e-4
 
 
 def with_acceptance(result: xr.Dataset, name: str) -> xr.Dataset:
@@ -41,14 +48,15 @@ def with_acceptance(result: xr.Dataset, name: str) -> xr.Dataset:
     for index in track(measured.tolist(), "Reading the maps of an older result", len(measured)):
         accepted[index] = modules.acceptance(index, section)
     ray_angles = variable("ray_angle", 1e3 * section.ray_angles, "mrad", "across the axis")
-    return result.assign_coords(state=list(STATES), ray_angle=ray_angles).assign(
-        acceptance=variable(
+    variables = {
+        "acceptance": variable(
             "module state ray_angle", accepted, "1", "share of the mirror that hits the tube"
         ),
-        intercept_tracking=variable(
+        "intercept_tracking": variable(
             "module", modules.tracking_mrad, "mrad", "the tracking error in the intercept"
         ),
-    )
+    }
+    return result.assign_coords(state=list(STATES), ray_angle=ray_angles).assign(variables)
 
 
 class _Modules:
@@ -61,19 +69,23 @@ class _Modules:
         self._tubes = np.stack(offsets_mm, -1) / 1e3
 
     def _stored(self, name: str, *dimensions: str) -> Array:
+        """Return a variable of the result, or NaN on these dimensions if it has none."""
         if name in self.result:
             return self.result[name].values
         return np.full([self.result.sizes[dimension] for dimension in dimensions], np.nan)
 
     def section(self, tube_radius: float) -> CrossSection:
+        """Return the trough's cross section with a tube of this radius in metres."""
         return CrossSection(self.result["x"].values, self.model.focal_length_m, tube_radius)
 
     def acceptance(self, index: int, section: CrossSection) -> Array:
+        """Return the acceptance (state, ray angle) of the module with this index."""
         sdx = self.result["sdx"].variable[index].values / 1e3
         states = section.states(sdx, self._tubes[index], self.model.evaluation.absorber_offset_m)
         return section.acceptance(states)
 
     def intercept(self, index: int, tube_radius: float) -> float:
+        """Return the intercept that a module's maps give with a tube of this radius in metres."""
         section = self.section(tube_radius)
         as_measured = self.acceptance(index, section)[0]
         tracking = np.nan_to_num(self.tracking_mrad[index]) / 1e3
@@ -83,7 +95,10 @@ class _Modules:
 
 
 def _tube_radius(modules: _Modules, name: str) -> float:
-    """Solve for the radius on the module whose intercept depends on it most: the one nearest to a half."""
+    """Return the tube's radius in metres with which the maps give the stored intercept.
+
+    It is solved for on the module whose intercept depends on it most: the one nearest to a half.
+    """
     stored = modules.result["intercept"].values
     index = int(np.nanargmin(np.abs(stored - 0.5)))
 

@@ -1,4 +1,7 @@
-"""Modules and panels of a trough result, in the words by which a mechanic finds them on foot."""
+"""Modules and panels of a trough result, in the words by which a mechanic finds them on foot.
+
+In a module's frame, y runs along the axis and x across the aperture.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -9,7 +12,8 @@ import xarray as xr
 from skymetrology.findings.collectors import Grouping
 from skymetrology.numeric import Array, by_label
 
-AT_THE_DRIVE_M = 0.5  # a module whose middle is nearer to the drive lies on neither side of it
+# A module whose middle is nearer to the drive than this lies on neither side of it.
+AT_THE_DRIVE_M = 0.5
 
 _COMPASS = (
     "north",
@@ -50,14 +54,15 @@ class Whereabouts:
     """Where each module stands. The sides are those of a module that faces the zenith."""
 
     collectors: Array  # (module,): the name of its collector; empty for a module that stands alone
-    loops: Array
-    # 1 for the first module from the drive toward +y, −1 toward −y, and 0 at the drive.
+    loops: Array  # (module,): the name of its loop; empty if that is not known
+    # (module,): 1 for the first from the drive toward +y, −1 toward −y, and 0 at the drive.
     steps: Array
-    bearings_deg: Array  # of +y; NaN for a module that has no place on a site
-    panel_names: Array
+    bearings_deg: Array  # (module,): of +y; NaN for a module that has no place on a site
+    panel_names: Array  # (panel,), such as '3 -x2'
 
     @classmethod
     def of(cls, result: xr.Dataset) -> Self:
+        """Read the modules' places from a result, as far as it states them."""
         grouping = Grouping.of(result)
         count = result.sizes["module"]
         has_neighbours = grouping.sizes[grouping.of_module] > 1
@@ -71,8 +76,9 @@ class Whereabouts:
         )
 
     def toward(self, module: int, axis: str) -> str:
-        """Return the point of the compass of a module's '+x', '-x', '+y' or '-y', or else that
-        axis.
+        """Return the point of the compass toward which a module's '+x', '-x', '+y' or '-y' lies.
+
+        For a module with no place on a site, that is the name of the axis itself.
         """
         bearing = self.bearings_deg[module] + _BEARINGS_FROM_Y_DEG[axis]
         if np.isnan(bearing):
@@ -80,9 +86,7 @@ class Whereabouts:
         return _COMPASS[round(bearing / 45) % len(_COMPASS)]
 
     def sense(self, module: int, turn: float) -> str:
-        """Return where a module faces more once ``turn`` is added to its elevation: 'toward the
-        west'.
-        """
+        """Return which way adding ``turn`` to its elevation turns a module: 'toward the west'."""
         if np.isnan(turn) or turn == 0:
             return ""
         return f"toward the {self.toward(module, '-x' if turn > 0 else '+x')}"
@@ -95,8 +99,9 @@ class Whereabouts:
         return ", ".join(parts)
 
     def panel(self, module: int, panel: int) -> str:
-        """Return a place in a module, such as 'east side, outer row, second panel from the south
-        end'.
+        """Return a panel's place in its module.
+
+        An example is 'east side, outer row, second panel from the south end'.
         """
         along, side, row = _parts_of_name(self.panel_names[panel])
         *_, rows = _parts_of_name(self.panel_names[-1])
@@ -112,6 +117,7 @@ class Whereabouts:
         return "; ".join(filter(None, [self.module(module), self.panel(module, panel)]))
 
     def _in_collector(self, module: int) -> str:
+        """Return a module's place in its collector, counted from the drive."""
         step = int(self.steps[module])
         if step == 0:
             return "the module at the drive"
@@ -126,12 +132,14 @@ def _parts_of_name(panel_name: str) -> tuple[int, str, int]:
 
 
 def _row_name(row: int, rows: int) -> str:
+    """Return the name of one of so many rows of panels on a side, counted from 1 at the vertex."""
     if rows == 1:
         return ""
     return {1: "inner row", rows: "outer row"}.get(row, f"{ordinal(row)} row from the middle")
 
 
 def _steps_from_drive(grouping: Grouping, from_drive: Array) -> Array:
+    """Number each collector's modules outward from its drive: from 1 toward +y, −1 toward −y."""
     steps = np.zeros(len(from_drive), int)
     for modules in by_label(grouping.of_module):
         for side in (-1, 1):

@@ -1,4 +1,4 @@
-"""The findings of the point-cloud method."""
+"""The findings of the point-cloud method, which finds a trough module's shape from 3-D points."""
 
 from typing import Literal
 
@@ -10,12 +10,16 @@ Verdict = Literal["pass", "fail", "no tolerance", "not measured"]
 
 
 class Figure(Findings):
+    """A measured figure, and how it compares with its tolerance if the campaign gives one."""
+
     value: Number
     tolerance: float | None
     verdict: Verdict
 
 
 class Figures(Findings):
+    """The figures by which a module is accepted. SDX is its slope deviation across the axis."""
+
     panel_angle_mrad: Figure
     absorber_m: Figure
     sag_m: Figure
@@ -38,20 +42,16 @@ class Figures(Findings):
             figure: Figure = getattr(self, key)
             unit, factor = ("mm", 1e3) if key.endswith("_m") else ("mrad", 1.0)
             tolerance = figure.tolerance and factor * figure.tolerance
-            rows.append(
-                (
-                    key,
-                    name,
-                    unit,
-                    Figure(
-                        value=factor * figure.value, tolerance=tolerance, verdict=figure.verdict
-                    ),
-                )
+            scaled = Figure(
+                value=factor * figure.value, tolerance=tolerance, verdict=figure.verdict
             )
+            rows.append((key, name, unit, scaled))
         return rows
 
 
 class PointCloudResult(Result):
+    """The summary of one module's points. dz is their height over the design's surface."""
+
     module: str
     alignment: str
     frame: str

@@ -1,7 +1,8 @@
 """What each remedy would bring a trough, taken in the order in which a plant makes them.
 
 Each remedy is counted on top of those before it, so the gains add up, and a sound panel is not
-blamed for light that its drive loses.
+blamed for light that its drive loses. A gain is one of the intercept, the share of the reflected
+light that meets the tube.
 """
 
 import numpy as np
@@ -28,7 +29,7 @@ def intercept_levels(
     The offset is the mean tracking error of a collector, and the alignment what is left of a
     module's, twist included. A module that was not measured is NaN throughout. The sun is that of
     ``evaluation``, and the tracking error (module,) is ``tracking_mrad``; both are by default
-    those of the result's own `intercept`. No map is read.
+    those behind the result's `intercept`. No map is read.
     """
     if "acceptance" not in result:
         raise InputError(
@@ -77,9 +78,9 @@ def with_collectors(
     if "acceptance" not in result:
         return result
 
-    levels = intercept_levels(result, evaluation)
+    _, after_offset, after_alignment, _, _ = intercept_levels(result, evaluation).T
     tracking_gain = result["tracking_gain"].values
-    alignment_gain = np.where(np.isfinite(tracking_gain), levels[:, 2] - levels[:, 1], np.nan)
+    alignment_gain = np.where(np.isfinite(tracking_gain), after_alignment - after_offset, np.nan)
     offset_gain = tracking_gain - alignment_gain
     return result.assign(
         offset_gain=variable(

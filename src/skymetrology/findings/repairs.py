@@ -1,4 +1,8 @@
-"""The mechanics' work: which modules to turn, and which tubes and panels to mend."""
+"""The mechanics' work on troughs: which modules to turn, and which tubes and panels to mend.
+
+A gain is one of the intercept, the share of a module's reflected light that meets the tube. SDX is
+the mirror's slope deviation across the axis, and is positive where it is too flat.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -31,6 +35,7 @@ class Repairs(Rows):
 
     @classmethod
     def of(cls, result: xr.Dataset) -> Self:
+        """List the repairs of a result that gain at least `LEAST_GAIN`."""
         panels = result.sizes["panel"]
         remedies = np.array(["alignment", "tube", *["panels"] * panels])
         panel_numbers = np.array([NO_PANEL, NO_PANEL, *range(panels)])
@@ -41,9 +46,7 @@ class Repairs(Rows):
         return listed[np.argsort(-listed.gain, kind="stable")]
 
     def parts(self, result: xr.Dataset) -> list[str]:
-        """Return the part that each repair concerns: 'tracking', 'absorber' or such as 'panel 3
-        +x2'.
-        """
+        """Return the part that each repair concerns: 'tracking', 'absorber' or 'panel 3 +x2'."""
         panel_names = result["panel_name"].values
         pairs = zip(self.remedy, self.panel, strict=True)
         return [_PARTS.get(remedy) or f"panel {panel_names[panel]}" for remedy, panel in pairs]
@@ -72,7 +75,8 @@ def credited_gains(result: xr.Dataset) -> Array:
     ]
     loss = 1 - np.nan_to_num(result["intercept"].values, nan=1.0)
     reached = np.minimum(np.cumsum(steps, axis=0), loss)
-    _, alignment, tube, panels = np.diff(np.maximum.accumulate(reached), axis=0)
+    best_so_far = np.maximum.accumulate(reached)
+    _, alignment, tube, panels = np.diff(best_so_far, axis=0)  # the offset is no mechanic's work
 
     panel_shares = of_panels / np.where(of_all_panels > 0, of_all_panels, 1.0)[:, None]
     return np.column_stack([alignment, tube, panels[:, None] * panel_shares])
@@ -83,10 +87,12 @@ class Instructions:
 
     def __init__(self, result: xr.Dataset) -> None:
         self._where = Whereabouts.of(result)
+        # The maps are left out, since they are large and not needed.
         self._values = {
             str(name): data.values for name, data in result.variables.items() if data.ndim <= 2
         }
         self._grouping = Grouping.of(result)
+        # The turn in mrad that brings each module in line with the rest of its collector.
         self._turns = -self._grouping.centred(result["tracking_deviation"].values)
         self._turn_sigmas = np.sqrt(ErrorShares.of(result).own)
         self._is_twisted = (
@@ -94,12 +100,14 @@ class Instructions:
         )
 
     def places(self, repairs: Repairs) -> list[str]:
+        """Return where each repair is, in the words by which a mechanic finds it."""
         return [
             self._where.module(module) if panel == NO_PANEL else self._where.part(module, panel)
             for module, panel in zip(repairs.module, repairs.panel, strict=True)
         ]
 
     def tasks(self, repairs: Repairs) -> list[str]:
+        """Return what to do for each repair, in whole sentences."""
         tasks = []
         for module, remedy, panel in zip(
             repairs.module, repairs.remedy, repairs.panel, strict=True
@@ -113,6 +121,7 @@ class Instructions:
         return tasks
 
     def _alignment(self, module: int) -> str:
+        """Say how to turn a module, and to mend its collector's twist first if it has one."""
         turn = self._turns[module]
         rim_mm = abs(turn) * self._values["x"].max()
         rising_side = self._where.toward(module, "+x" if turn > 0 else "-x")
@@ -130,19 +139,19 @@ class Instructions:
         )
 
     def _turn(self, module: int) -> str:
+        """Return the size and the sense of a module's turn, as a part of a sentence."""
         turn, sigma = self._turns[module], self._turn_sigmas[module]
         return f"by {abs(turn):.1f} ± {sigma:.1f} mrad {self._where.sense(module, turn)}"
 
     def _hidden_misalignment(self, module: int) -> str:
         """Return a warning where the module's misalignment makes up for its tube's offset."""
-        if (
-            "alignment_gain" not in self._values
-            or not self._values["alignment_gain"][module] < -LEAST_GAIN
-        ):
-            return ""
-        return f" The gain needs the module turned too, {self._turn(module)}."
+        gains = self._values.get("alignment_gain")
+        if gains is not None and gains[module] < -LEAST_GAIN:
+            return f" The gain needs the module turned too, {self._turn(module)}."
+        return ""
 
     def _tube(self, module: int) -> str:
+        """Say how to move a module's tube at the place where it is furthest off the focal line."""
         across, up = self._values["absorber_dx"][module], self._values["absorber_dz"][module]
         worst = np.nanargmax(np.hypot(across, up))
         along = self._values["y"][worst]
@@ -156,12 +165,11 @@ class Instructions:
         )
 
     def _panel(self, module: int, panel: int) -> str:
+        """Say whether to turn a panel round, to shim it, or to replace it."""
         if "panel_reversed" in self._values and self._values["panel_reversed"][module, panel]:
             return "Turn the panel round: it seems to be mounted with its inner edge outward."
-        mean, rms = (
-            self._values["panel_sdx_mean"][module, panel],
-            self._values["panel_sdx_rms"][module, panel],
-        )
+        mean = self._values["panel_sdx_mean"][module, panel]
+        rms = self._values["panel_sdx_rms"][module, panel]
         if mean**2 < TILT_SHARE * rms**2:
             return (
                 f"Check the panel's mounts for strain, or replace it: its shape is off by {rms:.1f}"
@@ -171,6 +179,7 @@ class Instructions:
         return f"Shim the panel's {edge} edge up: it lies {abs(mean):.1f} mrad too {fault}."
 
     def _unknown_tube(self, module: int) -> str:
+        """Return a warning where a panel's fault may be that of a tube that was not located."""
         if "combined" in self._values and self._values["combined"][module]:
             return " Check the tube first, since it was not located."
         return ""

@@ -8,6 +8,8 @@ from skymetrology.findings.base import Findings, Number, Part
 
 
 class Result(Findings):
+    """The keys that the summary of every result has."""
+
     format: int = 0  # these three are added when it is stored
     method: str = ""
     software: str = ""
@@ -24,6 +26,8 @@ class MeasuredCount(Findings):
 
 
 class PhotoUse(Part):
+    """Which of a flight's photos were used, and why others were not."""
+
     photos_used: int
     frames_not_needed: int
     first_photo_time: str | None
@@ -33,18 +37,22 @@ class PhotoUse(Part):
 
 
 class SharedUnknown(Findings):
+    """A quantity that all photos of a flight share, such as the focal length."""
+
     flight: int
     name: str
     unit: str
-    given: float
+    given: float  # the prior, from the campaign
     given_sigma: float
-    found: float
+    found: float  # from the adjustment
     found_sigma: float
-    held: bool
-    contradicted: bool
+    held: bool  # whether it was kept as given
+    contradicted: bool  # whether the photos speak against the given value
 
 
 class Residual(Findings):
+    """The size of one kind of the adjustment's residuals, as expected and as found."""
+
     kind: str
     unit: str
     expected: Number
@@ -68,7 +76,7 @@ class Exhibit(Findings):
 
 
 class FlightResult(Result):
-    """Of a method that photographs mirrors."""
+    """The keys that the summary has for every method that photographs mirrors."""
 
     measured: int
     not_measured: dict[str, str]  # the reason, by id
@@ -77,6 +85,8 @@ class FlightResult(Result):
 
 
 class Difference(Findings):
+    """The statistics of one variable's differences between two results."""
+
     units: str
     count: int
     mean: Number
@@ -86,11 +96,13 @@ class Difference(Findings):
 
 
 class Comparison(Findings):
+    """The summary of `compare`: the differences between two results, by the variable's name."""
+
     method_compared: str = Field(
         serialization_alias="of", validation_alias=AliasChoices("of", "method_compared")
     )
     figures: dict[str, Difference]
-    combined_deviation: list[
-        str
-    ] = []  # modules whose SDX holds the absorber's offset on both sides
-    unlike: list[str] = []  # and on one side only
+    # The trough modules whose slopes include the absorber's offset in both results.
+    combined_deviation: list[str] = []
+    # Those whose slopes include it in only one of the two.
+    unlike: list[str] = []

@@ -1,4 +1,8 @@
-"""The findings of a tracking fit, and of a series of flights that is planned for one."""
+"""The findings of a tracking fit, and of a series of flights that is planned for one.
+
+A heliostat's tracking model is the set of its mount's faults, such as a leaning pedestal or an
+encoder's zero. It says where the mirror really faces for any command.
+"""
 
 from typing import Literal
 
@@ -14,6 +18,8 @@ Verdict = Literal["mechanic", "measure again", "new offsets", "good"]  # the mos
 
 
 class SeriesFlight(Findings):
+    """One flight of a series, which measures all heliostats at one more orientation."""
+
     folder: str
     start: str
     flight_minutes: float
@@ -24,15 +30,18 @@ class SeriesFlight(Findings):
 
 
 class SeriesPlan(Findings):
+    """The summary of a planned series, with its flights in the order of time."""
+
     flights: list[SeriesFlight]
 
 
 class TrackingResult(Result):
+    """The summary of a fit: the tracking error as it is, with new offsets, and with the models."""
+
     heliostats: int
     measurements: int
-    is_yearly: (
-        bool  # whether the errors are over a year of work, or only about the measured orientations
-    )
+    # Whether the errors are over a year of work, or only about the measured orientations.
+    is_yearly: bool
     tolerance_mrad: float
     error_before_mrad: Number
     error_with_offsets_mrad: Number
@@ -42,15 +51,25 @@ class TrackingResult(Result):
 
 
 def faults_of(model: xr.Dataset, ids: Array) -> tuple[Array, Array]:
-    """Each one's faults and their covariance, in radians. NaN for an id that the model lacks."""
-    own = model[["mount", "mount_covariance"]].reindex(heliostat=ids)
-    return own["mount"].values / 1e3, own["mount_covariance"].values / 1e6
+    """Return the heliostats' faults (id, fault) in radians, and their covariance matrices.
+
+    Both are NaN for an id that the model lacks.
+    """
+    mounts = model[["mount", "mount_covariance"]].reindex(heliostat=ids)
+    return mounts["mount"].values / 1e3, mounts["mount_covariance"].values / 1e6
 
 
 def predicted(
     model: xr.Dataset, ids: Array, azimuth: Array, elevation: Array
 ) -> tuple[Array, Array]:
-    """The normals at these commanded angles, and their uncertainties as the root sum of squares of both axes."""
-    (faults, covariance), rows = faults_of(model, ids), sensitivities(azimuth, elevation)
-    normals = true_normals(np.nan_to_num(faults), azimuth, elevation) + 0 * faults[:, :1]
-    return normals, np.sqrt((rows @ covariance * rows).sum((1, 2)))
+    """Return the normals (id, 3) that heliostats take at these commands, and their uncertainties.
+
+    Angles are in radians, and an uncertainty is the root sum of squares of both axes. Both are NaN
+    for an id that the model lacks.
+    """
+    faults, covariance = faults_of(model, ids)
+    normals = true_normals(np.nan_to_num(faults), azimuth, elevation)
+    is_known = np.isfinite(faults[:, :1])
+    jacobians = sensitivities(azimuth, elevation)
+    variances = (jacobians @ covariance * jacobians).sum((1, 2))  # the trace of J·C·Jᵀ
+    return np.where(is_known, normals, np.nan), np.sqrt(variances)

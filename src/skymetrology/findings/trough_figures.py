@@ -1,4 +1,12 @@
-"""Every figure of a trough module that follows from its slopes, its tube and its tracking."""
+"""Every figure of a trough module that follows from its slopes, its tube and its tracking.
+
+- SDX is the mirror's slope deviation across the axis, and FDX the distance by which a reflected ray
+  therefore misses the focal line.
+- A cell's miss angles are the two angles from the sun's central ray between which light meets the
+  tube.
+- The acceptance is the share of the mirror that sends a ray from each angle onto the tube.
+- The intercept is the share of the reflected sunlight that meets the tube.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,18 +24,22 @@ from skymetrology.optics.trough import focus_deviation
 from skymetrology.plant.mirror import Grid
 from skymetrology.plant.trough import Trough
 
-LEAST_PANEL_SHARE = 0.3  # of a panel's cells, for its statistics to mean anything
-STATES = ("as measured", "tube centred", "panels perfect")  # each on top of the one before
-ACCEPTANCE_BINS = 240  # of 0.5 mrad on a EuroTrough, which gives an intercept to about 0.02 %
+# The share of a panel's cells that must be known for its statistics to mean anything.
+LEAST_PANEL_SHARE = 0.3
+# The states for which the acceptance is stored, each on top of the one before.
+STATES = ("as measured", "tube centred", "panels perfect")
+# On a EuroTrough these are 0.5 mrad wide, which gives an intercept to about 0.02 %.
+ACCEPTANCE_BINS = 240
 # The bins reach this many half widths of the tube, as seen from the vertex. No mirror errs by more.
 ACCEPTANCE_REACH = 3.0
-ACCEPTANCE_STEP = 2.0**-16  # rounded to this, the values pack well
+# Rounded to this step, the acceptance's values compress well.
+ACCEPTANCE_STEP = 2.0**-16
 
 MissAngles = tuple[Array, Array]
 
 
 def panel_means(values: Array, grid: Grid, panels: int) -> Array:
-    """Means (..., panel) of maps (..., y, x); NaN for a panel of which too little is known."""
+    """Return the means (..., panel) of maps (..., y, x), or NaN where too little is known."""
     means = np.full((*values.shape[:-2], panels), np.nan)
     for panel in range(panels):
         if panel in grid.windows:
@@ -39,11 +51,8 @@ def panel_means(values: Array, grid: Grid, panels: int) -> Array:
 
 def tube_offset(result: xr.Dataset) -> Array:
     """Return each module's largest distance between the tube and the focal line, in mm."""
-    return np.asarray(
-        np.fmax.reduce(
-            np.hypot(result["absorber_dx"].values, result["absorber_dz"].values), axis=-1
-        )
-    )
+    distances = np.hypot(result["absorber_dx"].values, result["absorber_dz"].values)
+    return np.asarray(np.fmax.reduce(distances, axis=-1))
 
 
 def intercept_for(
@@ -87,11 +96,11 @@ class CrossSection:
     def states(
         self, sdx: Array, tube: Array, assumed_tube: tuple[float, float]
     ) -> list[MissAngles]:
-        """Return a module's `miss_angles` in each of the `STATES`, for its SDX (y, x) and its tube
-        (y, xz).
+        """Return a module's miss angles in each of the `STATES`.
 
-        Where the tube is NaN, it lies at ``assumed_tube``. A tube that is NaN throughout stays
-        there.
+        ``sdx`` is (y, x), and ``tube`` (y, xz) is its offset from the focal line. Where that is
+        NaN, the tube lies at ``assumed_tube``. One that is NaN throughout stays there in all
+        states.
         """
         is_tube_known = np.isfinite(tube).any()
         present_tube = np.where(np.isfinite(tube), tube, assumed_tube)
@@ -99,7 +108,7 @@ class CrossSection:
 
         as_measured = self._miss_angles(sdx, present_tube)
         tube_centred = self._miss_angles(sdx, mended_tube) if is_tube_known else as_measured
-        perfect_where_measured = 0 * sdx
+        perfect_where_measured = 0 * sdx  # NaN stays NaN
         return [as_measured, tube_centred, self._miss_angles(perfect_where_measured, mended_tube)]
 
     def acceptance(self, states: list[MissAngles]) -> Array:
@@ -115,10 +124,18 @@ class CrossSection:
         return np.linspace(-reach, reach, ACCEPTANCE_BINS + 1)
 
     def _miss_angles(self, sdx: Array, tube: Array) -> MissAngles:
+        """Return the miss angles of each cell (y, x), with exact tracking."""
         if (tube == tube[0]).all():
             tube = tube[:1]  # the way to a straight tube is worked out for one row of cells only
         offsets = tube[:, :1], tube[:, 1:]
-        return miss_angles(sdx, self.x, self.focal_length, self.tube_radius, offsets, np.array(0.0))
+        return miss_angles(
+            sdx,
+            self.x,
+            self.focal_length,
+            self.tube_radius,
+            tube_offset=offsets,
+            tracking=np.array(0.0),
+        )
 
 
 @dataclass(frozen=True)
@@ -131,6 +148,7 @@ class ShapeFigures:
 
     @property
     def model(self) -> TroughModel:
+        """What the figures are derived with, for the summary."""
         return TroughModel(
             focal_length_m=self.trough.focal_length,
             evaluation=self.options,
@@ -146,8 +164,9 @@ class ShapeFigures:
         that is NaN lies where the campaign assumes it, and a tracking that is NaN is exact.
         ``aim`` is the error that costs light, where that is not the ``tracking`` deviation.
         """
-        grid, panels = self.grid, len(self.trough.mirror)
-        mean, square = panel_means(np.stack([sdx, sdx**2]), grid, panels)
+        grid = self.grid
+        panels = len(self.trough.mirror)
+        panel_mean, panel_mean_square = panel_means(np.stack([sdx, sdx**2]), grid, panels)
         fdx = focus_deviation(sdx, grid.x, self.trough.focal_length)
         return {
             "sdx": variable(
@@ -171,12 +190,13 @@ class ShapeFigures:
             "measured_share": variable(
                 "", np.isfinite(sdx[grid.facet >= 0]).mean(), "1", "of the mirror's area"
             ),
-            "panel_sdx_mean": variable("panel", 1e3 * mean, "mrad", "mean SDX"),
-            "panel_sdx_rms": variable("panel", 1e3 * np.sqrt(square), "mrad", "RMS SDX"),
+            "panel_sdx_mean": variable("panel", 1e3 * panel_mean, "mrad", "mean SDX"),
+            "panel_sdx_rms": variable("panel", 1e3 * np.sqrt(panel_mean_square), "mrad", "RMS SDX"),
             **self._light(sdx, tube, tracking if aim is None else aim),
         }
 
     def coordinates(self, ids: tuple[str, ...]) -> dict[str, Any]:
+        """Return the coordinates that go with the variables of the modules with these ids."""
         return {
             "module": list(ids),
             "panel": np.arange(len(self.trough.mirror)),
@@ -190,9 +210,7 @@ class ShapeFigures:
         }
 
     def _light(self, sdx: Array, tube: Array, tracking: float) -> dict[str, xr.Variable]:
-        """Return the intercept, and the gains of tracking, tube and panels, each on top of the
-        last.
-        """
+        """Return the intercept, and the gains from mending tracking, tube and panels in turn."""
         section, options = self._section, self.options
         states = section.states(sdx, tube, options.absorber_offset_m)
         as_measured, tube_centred, perfect = states
@@ -239,17 +257,19 @@ class ShapeFigures:
         return CrossSection(self.grid.x, self.trough.focal_length, self.trough.tube_radius)
 
     def _cell_intercepts(self, angles: MissAngles, tracking: float = 0.0) -> Array:
+        """Return the intercept of each cell (y, x), at a tracking error in radians."""
         low, high = angles
         return intercept(
             (low + tracking, high + tracking), self.options.sunshape, *_sun_angles(self.options)
         )
 
     def _sunlit_mean(self, values: Array) -> float:
+        """Return the mean of a map over the measured cells outside the tube's shadow."""
         return float(finite_mean(values[:, self._section.is_sunlit]))
 
     def _panel_shares(self, values: Array) -> Array:
         """Return each panel's part in the mean of a map over the measured, sunlit cells."""
-        counts = np.isfinite(values) & self._section.is_sunlit
-        on_panels = counts & (self.grid.facet >= 0)
+        is_counted = np.isfinite(values) & self._section.is_sunlit
+        on_panels = is_counted & (self.grid.facet >= 0)
         sums = np.bincount(self.grid.facet[on_panels], values[on_panels], len(self.trough.mirror))
-        return np.asarray(sums / max(counts.sum(), 1))
+        return np.asarray(sums / max(is_counted.sum(), 1))

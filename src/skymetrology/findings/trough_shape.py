@@ -1,24 +1,31 @@
-"""The findings of the trough shape method."""
+"""The findings of the trough shape method.
+
+It measures SDX, the mirror's slope deviation across the axis, from the edges of the absorber tube's
+image in the mirror.
+"""
 
 from skymetrology.files.sections.trough import TroughEvaluationSection
 from skymetrology.findings.base import Findings, Number, Part
 from skymetrology.findings.result import FlightResult
 
-BAND_NOT_FOUND = (  # why a module that was swept has no figures
-    "the absorber's image was not found on it"
-)
+# Why a module has no figures although the camera swept over it.
+BAND_NOT_FOUND = "the absorber's image was not found on it"
 
 
 class TroughPrediction(Part):
+    """What a plan is expected to measure, as means over its modules."""
+
     modules: int
-    edge_spacing_m: float
-    coverage: float
-    sdx_uncertainty_mrad: float
-    uncertainty_budget_mrad: dict[str, float]
-    combined_deviation: bool
+    edge_spacing_m: float  # between the places on the mirror at which the image's edges are seen
+    coverage: float  # the share of the mirror that will be measured
+    sdx_uncertainty_mrad: float  # of one cell of a map
+    uncertainty_budget_mrad: dict[str, float]  # the same, by cause
+    combined_deviation: bool  # whether the tube is not located, so that SDX includes its offset
 
 
 class LateStart(Findings):
+    """What it costs to fly over tracking collectors so many minutes late."""
+
     minutes: int
     mirror_lost: float  # the share of what the plan would measure on time
 
@@ -32,6 +39,8 @@ class OperatingPlan(Findings):
 
 
 class TroughPlan(Findings):
+    """The summary of a trough shape plan, from the air or from the ground."""
+
     expected: TroughPrediction
     glint_free_times: list[str] = []
     passes: int = 0
@@ -48,6 +57,8 @@ class TroughModel(Part):
 
 
 class TroughResult(FlightResult):
+    """The summary of a trough shape measurement, over all measured modules."""
+
     modules: int
     combined_deviation: list[str]  # those whose tube was not located
     sdx_rms_mrad: Number

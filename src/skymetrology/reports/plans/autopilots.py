@@ -20,18 +20,15 @@ def loading_row(plan: FlightPlan) -> str:
     flight = plan.campaign.required_flight
     sizes = [sum(item_counts(sortie.waypoints, flight)) for sortie in plan.sorties]
     longest = sortie_names(len(sizes))[sizes.index(max(sizes))]
+    unit = "waypoints" if flight.is_dji else "items"
     if flight.is_dji:
-        files, unit = (
-            "the .kmz files in DJI Pilot 2, or the .litchi.csv files in Litchi",
-            "waypoints",
-        )
+        files = "the .kmz files in DJI Pilot 2, or the .litchi.csv files in Litchi"
     elif flight.aircraft == "ardupilot":
-        files, unit = (
-            "the .plan files with the upload command, or the .waypoints files in Mission Planner",
-            "items",
+        files = (
+            "the .plan files with the upload command, or the .waypoints files in Mission Planner"
         )
     else:
-        files, unit = "the .plan files with the upload command, or in QGroundControl", "items"
+        files = "the .plan files with the upload command, or in QGroundControl"
     return (
         f"Load {files}. Try {longest} before you travel: it is the longest, with {max(sizes)}"
         f" {unit} ([flight] max_mission_items is {flight.max_mission_items}). For another aircraft,"
@@ -40,6 +37,7 @@ def loading_row(plan: FlightPlan) -> str:
 
 
 def autopilot_rows(plan: FlightPlan) -> dict[str, str]:
+    """Return the settings that make the aircraft fly as was planned, by the autopilot or app."""
     flight = plan.campaign.required_flight
     if flight.is_dji:
         return _dji_rows(plan)
@@ -64,6 +62,7 @@ def autopilot_rows(plan: FlightPlan) -> dict[str, str]:
 
 
 def _dji_rows(plan: FlightPlan) -> dict[str, str]:
+    """Return the settings for the two apps that fly a DJI aircraft, by their names."""
     flight = plan.campaign.required_flight
     pilot = (
         f"Each .kmz is for the {flight.dji_model} and carries its return height; check it after the"

@@ -3,6 +3,7 @@
 from skymetrology.drone.plan import Plan
 from skymetrology.findings.beam import BeamPlan
 from skymetrology.reports.page import Report, Section, Table
+from skymetrology.reports.plans.times import minute_text
 
 _STEPS = (
     "Bring one heliostat at a time onto its target, and take a frame once it stands. Keep all other"
@@ -16,6 +17,7 @@ _SAFETY = (
 
 
 def report(plan: Plan[BeamPlan]) -> Report:
+    """Return the briefing for a beam check, with a row for each heliostat's turn."""
     findings, sheet, prediction = plan.findings, plan.tables["run-sheet.csv"], plan.prediction
     table = {
         "time": [f"{time:%Y-%m-%d %H:%M:%S}" for time in sheet["time"]],
@@ -27,7 +29,7 @@ def report(plan: Plan[BeamPlan]) -> Report:
     }
     headlines = [
         (str(findings.heliostats), "heliostats"),
-        (findings.end[:16].replace("T", " "), "the last frame"),
+        (minute_text(findings.end), "the last frame"),
         (f"{findings.normal_uncertainty_mrad:.2f} mrad", "expected uncertainty, median"),
     ]
     sections = [Section("Run sheet", [_STEPS, _SAFETY, Table(table)])]

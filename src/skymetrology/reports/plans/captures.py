@@ -1,4 +1,4 @@
-"""What a plan's report says of the way of capturing: the camera's settings, and the other ways beside it."""
+"""What a briefing says of the way of capturing: the camera's settings, and the other ways."""
 
 import math
 
@@ -7,21 +7,24 @@ from skymetrology.files.sections.aircraft import SHORTEST_MECHANICAL_EXPOSURE
 from skymetrology.findings.flight import CaptureCost, CaptureRefused
 from skymetrology.reports.page import Section, Table
 
-MANY_MINUTES = 180  # longer flying times read better in hours
+# Longer flying times read better in hours, and larger sizes without a decimal.
+MANY_MINUTES = 180
+MANY_GIGABYTES = 10
 # Assumed: a tube that reflects 4 % of 30 suns is so many times as bright as the sand round it.
 GLOW_FACTOR = 4
 _WAYS = {"stops": "a stop for each photo", "moving": "photos on the move", "video": "video"}
 
 
 def duration_text(minutes: float) -> str:
+    """Return a flying time in minutes or, if it is long, in hours."""
     return f"{minutes:.0f} min" if minutes < MANY_MINUTES else f"{minutes / 60:.1f} h"
 
 
 def capture_rows(plan: FlightPlan) -> dict[str, str]:
-    """For the briefing."""
+    """Return the checklist's rows on storage, and on the video or the trigger if one is used."""
     flown, camera = plan.flight, plan.campaign.camera
     most = max(sortie.storage_gb for sortie in flown.sorties)
-    each = f", and up to {_size_text(most)} for one sortie" * (len(plan.sorties) > 1)
+    each = f", and up to {_size_text(most)} for one sortie" if len(plan.sorties) > 1 else ""
     rows = {"Storage": f"About {_size_text(flown.storage_gb)}{each}."}
     if flown.capture == "video":
         if plan.campaign.required_flight.is_dji:
@@ -51,7 +54,10 @@ def capture_rows(plan: FlightPlan) -> dict[str, str]:
 
 
 def exposure_text(plan: FlightPlan) -> str:
-    """Give both ends of the exposure: a longer one blurs, and a shorter one may change the shutter."""
+    """Say between which ends the exposure must lie.
+
+    A longer one blurs, and a shorter one may make the camera change to its rolling shutter.
+    """
     campaign, flight = plan.campaign, plan.campaign.required_flight
     longest = flight.exposure_s
     shortest = None if flight.is_video else SHORTEST_MECHANICAL_EXPOSURE.get(flight.aircraft)
@@ -73,7 +79,9 @@ def exposure_text(plan: FlightPlan) -> str:
         )
     if not (campaign.method == "trough-shape" and campaign.is_tracking):
         return text
-    for_the_band = max(longest / GLOW_FACTOR, min(shortest or 0.0, longest))
+    # The glowing tube asks for a shorter exposure, as far as the mechanical shutter can follow.
+    shutter_limit = min(shortest or 0.0, longest)
+    for_the_band = max(longest / GLOW_FACTOR, shutter_limit)
     return (
         f"{text} The tubes glow, so start at {_fraction(for_the_band)}, and set aperture and ISO"
         f" until the meter shows −{math.log2(GLOW_FACTOR):g} EV. If the bright band in the mirrors"
@@ -82,19 +90,16 @@ def exposure_text(plan: FlightPlan) -> str:
 
 
 def _fraction(seconds: float) -> str:
+    """Return an exposure time as a camera shows it, such as "1/500 s"."""
     return f"1/{1 / seconds:.0f} s" if seconds < 1 else f"{seconds:g} s"
 
 
 def captures_section(plan: FlightPlan) -> list[Section]:
-    if not (ways := [way for way in plan.captures if isinstance(way, CaptureCost)]):
+    """Return the section that compares the ways of capturing, or none if they were not compared."""
+    ways = [way for way in plan.captures if isinstance(way, CaptureCost)]
+    if not ways:
         return []
-    rows = [
-        {
-            "capture": way.capture + " (this plan)" * (way.capture == plan.flight.capture),
-            **_cells(way),
-        }
-        for way in ways
-    ]
+    rows = [_cells(way, is_planned=way.capture == plan.flight.capture) for way in ways]
     text = (
         "[flight] capture chooses between a stop for each photo, photos on the move, and video. The"
         " uncertainties are predictions; those on the move assume how much compression and rounded"
@@ -114,9 +119,11 @@ def captures_section(plan: FlightPlan) -> list[Section]:
     return [Section("Time against accuracy", [table, text, *problems])]
 
 
-def _cells(way: CaptureCost) -> dict[str, str]:
-    about = "≈ " * way.is_estimate
+def _cells(way: CaptureCost, is_planned: bool) -> dict[str, str]:
+    """Return the comparison's row for one way of capturing, by heading."""
+    about = "≈ " if way.is_estimate else ""
     return {
+        "capture": f"{way.capture} (this plan)" if is_planned else way.capture,
         "in the air": about + duration_text(way.flight_minutes),
         "sorties": f"{about}{way.sorties}",
         "uncertainty": f"{about}{way.uncertainty_mrad:.2f} mrad",
@@ -126,4 +133,7 @@ def _cells(way: CaptureCost) -> dict[str, str]:
 
 
 def _size_text(gigabytes: float) -> str:
-    return f"{gigabytes:.0f} GB" if gigabytes >= 10 else f"{max(gigabytes, 0.1):.1f} GB"
+    """Return a size of storage, which is never shown as zero."""
+    if gigabytes >= MANY_GIGABYTES:
+        return f"{gigabytes:.0f} GB"
+    return f"{max(gigabytes, 0.1):.1f} GB"

@@ -12,8 +12,12 @@ from skymetrology.reports.page import Checklist
 from skymetrology.reports.plans.autopilots import autopilot_rows, loading_row
 from skymetrology.reports.plans.captures import capture_rows, exposure_text
 
-WIND_LIMIT = 6  # m/s
-HARMLESS_SHIFT = 0.3  # metres; about the margin that patterns have for tracking errors
+# Metres per second. More wind shakes the mirrors.
+WIND_LIMIT = 6
+# Metres of the layout's shift against GNSS: about the margin that patterns have for tracking
+# errors.
+HARMLESS_SHIFT = 0.3
+# What a larger shift does to each method that needs its pictures in the right place.
 SPOILT_BY_SHIFT = {
     "heliostat": "a meander misses the meeting point",
     "trough-shape": "a pass misses one rim",
@@ -21,37 +25,36 @@ SPOILT_BY_SHIFT = {
 
 
 def checklist(plan: FlightPlan, printed: Sequence[Sortie], camera: str, if_late: str) -> Checklist:
-    """Return the steps for the campaign's aircraft alone.
+    """Return the pilot's steps, for the campaign's aircraft alone.
 
     ``printed`` are the sorties that stand on the same paper. ``camera`` and ``if_late`` are the
-    method's own advice.
+    method's advice on the camera and on a late start.
     """
     flight = plan.campaign.required_flight
+    charges = counted(len(plan.sorties), "charge")
+    endurance = f"{flight.battery_minutes:g} minutes"
     reserve = f"{100 * flight.battery_reserve:.0f} % left on landing"
     tolerance = f"{plan.flight.start_tolerance_minutes:g} minutes"
-    return Checklist(
-        {
-            "Missions": loading_row(plan),
-            "Batteries": (
-                f"{counted(len(plan.sorties), 'charge')}, each good for {flight.battery_minutes:g}"
-                f" minutes, with {reserve}."
-            ),
-            **capture_rows(plan),
-            "Camera": f"Fixed focus, no dewarping. {camera}",
-            "Exposure": exposure_text(plan),
-            "Failsafe": _failsafe(plan),
-            **autopilot_rows(plan),
-            "Home": _homes(plan, printed),
-            **_frame_check(plan),
-            **_several_drones(plan),
-            "Sunlight": " ".join(plan.cleared.mirrors_assumed),
-            "Wind": f"Below {WIND_LIMIT} m/s; more shakes the mirrors, and the times assume none.",
-            "Take-off": f"Within {tolerance} of its time; otherwise plan again. {if_late}".strip(),
-        }
-    )
+    rows = {
+        "Missions": loading_row(plan),
+        "Batteries": f"{charges}, each good for {endurance}, with {reserve}.",
+        **capture_rows(plan),
+        "Camera": f"Fixed focus, no dewarping. {camera}",
+        "Exposure": exposure_text(plan),
+        "Failsafe": _failsafe(plan),
+        **autopilot_rows(plan),
+        "Home": _homes(plan, printed),
+        **_frame_check(plan),
+        **_several_drones(plan),
+        "Sunlight": " ".join(plan.cleared.mirrors_assumed),
+        "Wind": f"Below {WIND_LIMIT} m/s; more shakes the mirrors, and the times assume none.",
+        "Take-off": f"Within {tolerance} of its time; otherwise plan again. {if_late}".strip(),
+    }
+    return Checklist(rows)
 
 
 def _homes(plan: FlightPlan, printed: Sequence[Sortie]) -> str:
+    """Say where the printed sorties take off, in latitude and longitude."""
     homes = plan.campaign.required_flight.homes
     site = plan.campaign.site.build()
     places = [
@@ -69,6 +72,7 @@ def _homes(plan: FlightPlan, printed: Sequence[Sortie]) -> str:
 
 
 def _several_drones(plan: FlightPlan) -> dict[str, str]:
+    """Return the row on flying several drones at once, or none for a single one."""
     if plan.flight.drones == 1:
         return {}
     text = (
@@ -86,7 +90,10 @@ def _several_drones(plan: FlightPlan) -> dict[str, str]:
 
 
 def _frame_check(plan: FlightPlan) -> dict[str, str]:
-    """Processing finds a shift between the layout and GNSS, but the flight is over by then."""
+    """Return the row on checking home's position, or none if the layout is placed well enough.
+
+    Processing finds a shift between the layout and GNSS too, but the flight is over by then.
+    """
     shift = plan.campaign.site.origin_uncertainty_m
     spoilt = SPOILT_BY_SHIFT.get(plan.campaign.method)
     allowed = HARMLESS_SHIFT if spoilt else POSITION_MARGIN
@@ -107,6 +114,7 @@ def _frame_check(plan: FlightPlan) -> dict[str, str]:
 
 
 def _failsafe(plan: FlightPlan) -> str:
+    """Say which return height to set, and which way home was checked."""
     heights = {sortie.return_height for sortie in plan.sorties}
     height = (
         f"{min(heights):g} m above home"

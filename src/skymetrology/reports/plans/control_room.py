@@ -7,11 +7,15 @@ from itertools import groupby
 from skymetrology.drone.plan import FlightPlan
 from skymetrology.errors import counted
 
-MOST_RANGES = 4  # that fit a table's row
+# So many names or ranges of names fit a table's row.
+MOST_RANGES = 4
 
 
 def collectors_by_sortie(plan: FlightPlan) -> dict[str, str]:
-    """Return the collectors that each sortie measures: by name, or by their loops, or as a count."""
+    """Return by each sortie's name which collectors it measures, in as few words as will do.
+
+    They are named if that is short. Else their loops are, or they are only counted.
+    """
     table, modules = plan.tables["control-room.csv"], plan.tables["modules.csv"]
     all_collectors = list(dict.fromkeys(modules["collector"]))
     all_loops = list(dict.fromkeys(modules.get("loop", ())))
@@ -24,9 +28,9 @@ def collectors_by_sortie(plan: FlightPlan) -> dict[str, str]:
         loops[sortie].append(loop)
 
     texts = {}
-    for sortie, own in collectors.items():
-        count = counted(len(own), "collector")
-        by_name = _ranges(own, all_collectors)
+    for sortie, measured in collectors.items():
+        count = counted(len(measured), "collector")
+        by_name = _ranges(measured, all_collectors)
         by_loop = _ranges(loops[sortie], all_loops) if all(loops[sortie]) else []
         if len(by_name) <= MOST_RANGES:
             texts[sortie] = f"{count}: {', '.join(by_name)}"
@@ -39,8 +43,9 @@ def collectors_by_sortie(plan: FlightPlan) -> dict[str, str]:
 
 def _ranges(names: Iterable[str], order: Sequence[str]) -> list[str]:
     """Return the names in the layout's order, with three or more in a row as "first to last"."""
+    named = set(names)
     ranges: list[str] = []
-    for is_named, neighbours in groupby(order, set(names).__contains__):
+    for is_named, neighbours in groupby(order, lambda name: name in named):
         row = list(neighbours)
         if is_named:
             ranges += [f"{row[0]} to {row[-1]}"] if len(row) > 2 else row

@@ -4,8 +4,8 @@ It opens with what the crew takes to the field on two pages: the checklist, the 
 room's part and the route. The rest is for the screen.
 """
 
-from collections.abc import Mapping, Sequence
-from datetime import date
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import date, datetime
 
 from skymetrology.drone.plan import FlightPlan
 from skymetrology.errors import counted
@@ -17,9 +17,12 @@ from skymetrology.reports.plans.autopilots import aircraft_name
 from skymetrology.reports.plans.captures import captures_section, duration_text
 from skymetrology.reports.plans.checklist import checklist
 from skymetrology.reports.plans.route_map import route_map
+from skymetrology.reports.plans.times import clock_text, minute_text, offset_text
 
-MOST_NAMED = 8  # groups in a sortie's row, which is to fit one line
-MOST_PRINTED = 16  # sorties, about a long day's
+# The most groups that are named in a sortie's row, which is to fit one line.
+MOST_NAMED = 8
+# The most sorties on paper: about a long day's.
+MOST_PRINTED = 16
 
 
 def plan_report(
@@ -35,17 +38,24 @@ def plan_report(
     if_late: str = "",
     measures: Mapping[str, str] | None = None,
 ) -> Report:
-    """Every flight plan's page, round the method's own parts.
+    """Return a flight plan's page: the parts that all flights share, round those of the method.
 
-    ``groups`` has each mirror's, if any. ``camera``, ``operator`` and ``if_late`` are advice for the
-    briefing. ``measures`` says by a sortie's name what it measures, where its groups would not.
+    - ``headlines`` are pairs of a figure and its meaning.
+    - ``groups`` names each mirror's group, or is None where it is not measured.
+    - ``camera``, ``operator`` and ``if_late`` are the method's advice on the camera, for the
+      plant's operator, and on a late start.
+    - ``conditions`` comes first on the screen, and ``predictions`` last.
+    - ``measures`` says by a sortie's name what it measures, where its groups' names would not.
     """
-    flown, aloft = plan.flight, duration_text(plan.flight.flight_minutes)
+    flown = plan.flight
+    aloft = duration_text(flown.flight_minutes)
     days = f", on {flown.days} days" if flown.days > 1 else ""
-    flying = [(counted(len(plan.sorties), "sortie"), f"{aloft} in the air{days}")]
-    flying.append((str(flown.photos), _pictures(plan)))
+    flying = [
+        (counted(len(plan.sorties), "sortie"), f"{aloft} in the air{days}"),
+        (str(flown.photos), _pictures(plan)),
+    ]
 
-    # The first to fly, since the sorties are numbered home by home.
+    # Those that fly first are printed. They are not the first by number, which goes home by home.
     by_time = sorted(range(len(plan.sorties)), key=lambda number: plan.sorties[number].take_off)
     printed = sorted(by_time[:MOST_PRINTED])
     first_sorties = _sorties(plan, [flown.sorties[number] for number in printed], measures)
@@ -55,118 +65,117 @@ def plan_report(
         f"These are the first of {len(plan.sorties)}. sorties.csv lists all, with their homes and"
         " return heights."
     )
+    operator_title = (
+        "On the ground" if plan.campaign.method == "soiling" else "For the control room"
+    )
     on_paper = [
         Section(f"Checklist for {aircraft_name(plan)}", [steps]),
         Section("Sorties", [first_sorties, more] if has_more else [first_sorties]),
-        Section(
-            "On the ground" if plan.campaign.method == "soiling" else "For the control room",
-            [operator],
-        ),
+        Section(operator_title, [operator]),
         Section("Route", [route_map(plan, groups)]),
     ]
-    on_screen = [
-        conditions,
-        *captures_section(plan),
-        *_days(plan),
-        *([Section("All sorties", [_sorties(plan, flown.sorties, measures)])] if has_more else []),
-        _safety_limits(plan),
-        *predictions,
-    ]
-    sections = [*on_paper, *on_screen]
+    on_screen = [conditions, *captures_section(plan), *_days(plan)]
+    if has_more:
+        on_screen.append(Section("All sorties", [_sorties(plan, flown.sorties, measures)]))
+    on_screen += [_safety_limits(plan), *predictions]
     return Report(
         title,
         plan.campaign.path.name,
         [*headlines, *flying],
-        sections,
+        [*on_paper, *on_screen],
         printed_sections=len(on_paper),
     )
 
 
 def _pictures(plan: FlightPlan) -> str:
+    """Return the words for the pictures that the plan counts, by its way of capturing."""
     return {"stops": "photos", "moving": "photos used", "video": "frames used"}[plan.flight.capture]
 
 
 def _measured(groups: Sequence[str]) -> str:
+    """Return the names of a sortie's groups, or their number if they are many."""
     return ", ".join(groups) if len(groups) <= MOST_NAMED else f"{len(groups)} groups"
 
 
 def _days(plan: FlightPlan) -> list[Section]:
-    """Who flies what, when and from where; nothing if that is one drone, one home and one day."""
+    """Return the section on who flies what, when and from where, or none for a single shift."""
     shifts = plan.flight.shifts
     if len(shifts) == 1:
         return []
     columns: Columns = {
         "day": [f"{date.fromisoformat(shift.day):%a %Y-%m-%d}" for shift in shifts],
         **_crew_columns(plan, shifts),
-        "first take-off": [shift.start[11:16] for shift in shifts],
-        "last landing": [shift.end[11:16] for shift in shifts],
-        "sorties": [
-            " to ".join(dict.fromkeys(shift.sorties[:1] + shift.sorties[-1:])) for shift in shifts
-        ],
+        "first take-off": [clock_text(shift.start) for shift in shifts],
+        "last landing": [clock_text(shift.end) for shift in shifts],
+        "sorties": [_first_to_last(shift.sorties) for shift in shifts],
         "in the air": [duration_text(shift.flight_minutes) for shift in shifts],
     }
     return [Section("Days", [Table(columns), "These are the local clocks' times."])]
 
 
+def _first_to_last(names: Sequence[str]) -> str:
+    return names[0] if len(names) == 1 else f"{names[0]} to {names[-1]}"
+
+
 def _crew_columns(plan: FlightPlan, rows: Sequence[Shift | SortieEntry]) -> dict[str, list[int]]:
+    """Return the columns of each row's drone and home, where the campaign has several."""
     flight = plan.campaign.required_flight
-    drones = {"drone": [row.drone for row in rows]} if flight.drones > 1 else {}
-    return drones | ({"home": [row.home for row in rows]} if flight.more_homes_m else {})
+    columns = {}
+    if flight.drones > 1:
+        columns["drone"] = [row.drone for row in rows]
+    if flight.more_homes_m:
+        columns["home"] = [row.home for row in rows]
+    return columns
 
 
 def _sorties(
     plan: FlightPlan, sorties: Sequence[SortieEntry], measures: Mapping[str, str] | None
 ) -> Table:
+    """Return the table of these sorties, with what the pilot must know of each."""
     names = [sortie.file.removesuffix(".plan") for sortie in sorties]
-    offset = sorties[0].start[19:]  # all keep that of the first take-off
+    # All times keep the offset of the first take-off.
+    offset = offset_text(datetime.fromisoformat(sorties[0].start))
+    if not measures:
+        measures = {
+            name: _measured(sortie.groups) for name, sortie in zip(names, sorties, strict=True)
+        }
     columns: Columns = {
         "sortie": names,
         **_crew_columns(plan, sorties),
-        f"take-off [UTC{offset}]": [sortie.start[:16].replace("T", " ") for sortie in sorties],
+        f"take-off [UTC{offset}]": [minute_text(sortie.start) for sortie in sorties],
         "minutes": [sortie.minutes for sortie in sorties],
         _pictures(plan): [sortie.photos for sortie in sorties],
         "return height [m]": [sortie.return_height_m for sortie in sorties],
-        "measures": (
-            [measures[name] for name in names]
-            if measures
-            else [_measured(one.groups) for one in sorties]
-        ),
+        "measures": [measures[name] for name in names],
     }
-    return Table(columns, 1, decimals_of={"return height [m]": 0})
+    return Table(columns, decimals=1, decimals_of={"return height [m]": 0})
+
+
+def _limit_rows(plan: FlightPlan) -> Iterator[tuple[str, str, str]]:
+    """Yield for each limit its name, how near the plan comes to it, and the limit itself."""
+    flight, flown = plan.campaign.required_flight, plan.flight
+    ceiling = f"at most {flight.ceiling_m:g} m"
+    yield "height above home", f"{flown.highest_above_home_m} m", ceiling
+    for name, distance in flown.closest_approach_m.items():
+        yield f"distance from {name}", f"{distance} m", f"at least {flight.clearance_m:g} m"
+    to_fence = flown.closest_to_fence_m
+    if to_fence is not None:
+        yield "distance from the fence", f"{to_fence} m", f"at least {FENCE_MARGIN:g} m"
+    apart = flown.closest_between_drones_m
+    if apart is not None:
+        yield "level distance between drones", f"{apart} m", f"at least {flight.separation_m:g} m"
+    highest = max(sortie.return_height for sortie in plan.sorties)
+    yield "failsafe's return height", f"{highest:g} m", ceiling
+    longest = max(sortie.minutes for sortie in flown.sorties)
+    usable = flight.battery_minutes * (1 - flight.battery_reserve)
+    yield "longest sortie", f"{longest} min", f"at most {usable:g} min"
 
 
 def _safety_limits(plan: FlightPlan) -> Section:
+    """Return the section on the limits that were checked, and on those that could not be."""
     flight, flown = plan.campaign.required_flight, plan.flight
-    rows = [
-        ("height above home", f"{flown.highest_above_home_m} m", f"at most {flight.ceiling_m:g} m")
-    ]
-    rows += [
-        (f"distance from {name}", f"{distance} m", f"at least {flight.clearance_m:g} m")
-        for name, distance in flown.closest_approach_m.items()
-    ]
-    if flown.closest_to_fence_m is not None:
-        rows.append(
-            (
-                "distance from the fence",
-                f"{flown.closest_to_fence_m} m",
-                f"at least {FENCE_MARGIN:g} m",
-            )
-        )
-    if (apart := flown.closest_between_drones_m) is not None:
-        rows.append(
-            ("level distance between drones", f"{apart} m", f"at least {flight.separation_m:g} m")
-        )
-    highest = max(sortie.return_height for sortie in plan.sorties)
-    rows.append(("failsafe's return height", f"{highest:g} m", f"at most {flight.ceiling_m:g} m"))
-    usable = flight.battery_minutes * (1 - flight.battery_reserve)
-    rows.append(
-        (
-            "longest sortie",
-            f"{max(s.minutes for s in flown.sorties)} min",
-            f"at most {usable:g} min",
-        )
-    )
-    unchecked = {
+    rows = list(_limit_rows(plan))
+    hazards = {
         "a fence": flight.fence,
         "terrain": flight.terrain,
         "obstacles": plan.campaign.obstacles,
@@ -180,6 +189,7 @@ def _safety_limits(plan: FlightPlan) -> Section:
     )
     if "orientations.csv" in plan.tables:
         text += " The measured heliostats also keep that limit on the obstacles and the ground."
-    if absent := [name for name, given in unchecked.items() if not given]:
+    absent = [name for name, given in hazards.items() if not given]
+    if absent:
         text += f" Not in the campaign, and so not checked: {', '.join(absent)}."
     return Section("Safety limits", [Table.of(("check", "planned", "limit"), rows), text])

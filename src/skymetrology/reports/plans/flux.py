@@ -17,6 +17,7 @@ _DAY = (
     " for the radiometers. Log them until the last frame, since they measure each group's level as"
     " it goes off. run-sheet.csv lists every step of the night and the day."
 )
+# What the field does for a frame of each role.
 _DOING = {
     "shift_background": "all groups off",
     "shift": "only {group} on, its focus moved by {shift_m:+.2f} m in x",
@@ -26,46 +27,47 @@ _DOING = {
 
 
 def report(plan: Plan[FluxPlan]) -> Report:
+    """Return the briefing: the camera's places, and each panel's steps by night and by day."""
     ranking, sheet = plan.findings.candidates, plan.tables["run-sheet.csv"]
     steps = rows_of(sheet)
-    headlines, sections = [(str(len(steps)), "steps")], []
+    headlines = [(str(len(steps)), "steps")]
+    sections = []
     if ranking:
-        places = [(one.name, one.source, 100 * one.overexposed_share) for one in ranking]
+        rows = [(place.name, place.source, 100 * place.overexposed_share) for place in ranking]
+        table = Table.of(("place", "from", "overexposed [%]"), rows)
         note = (
             "Gap reflections are worst where camera, lamp and gap line up. Predictions rank the"
             " places; they do not foretell the share, so do not set them against trial frames."
         )
-        sections.append(
-            Section("Camera places", [note, Table.of(("place", "from", "overexposed [%]"), places)])
-        )
-        headlines[:0] = [(ranking[0].name, "has the fewest gap reflections")] * (
-            "panel" not in sheet
-        )
+        sections.append(Section("Camera places", [note, table]))
+        if "panel" not in sheet:  # several panels have no one best place
+            headlines.insert(0, (ranking[0].name, "has the fewest gap reflections"))
     for panel in dict.fromkeys(step.get("panel") for step in steps):
-        own, of = (
-            [step for step in steps if step.get("panel") == panel],
-            (f": {panel}" if panel else ""),
-        )
-        sections += [_night(own, of), _day(own, of)]
+        of_panel = [step for step in steps if step.get("panel") == panel]
+        suffix = f": {panel}" if panel else ""
+        sections += [_night(of_panel, suffix), _day(of_panel, suffix)]
     return Report("Flux measurement plan", plan.campaign.path.name, headlines, sections)
 
 
-def _night(steps: list[dict[str, Any]], of: str) -> Section:
+def _night(steps: list[dict[str, Any]], suffix: str) -> Section:
+    """Return the night's section. All groups have the same aims, so it lists the first one's."""
     groups = list(dict.fromkeys(step["group"] for step in steps if step["role"] == "scan"))
-    one = [step for step in steps if step["when"] == "night" and step["group"] == groups[0]]
+    of_first_group = [
+        step for step in steps if step["when"] == "night" and step["group"] == groups[0]
+    ]
     aims = {"frame": "role", "aim at x [m]": "aim_x_m", "aim at z [m]": "aim_z_m"}
-    table = Table({heading: [step[key] for step in one] for heading, key in aims.items()})
-    return Section(f"Night{of}", [_NIGHT, f"The same for each of: {', '.join(groups)}.", table])
+    table = Table(
+        {heading: [step[key] for step in of_first_group] for heading, key in aims.items()}
+    )
+    return Section(f"Night{suffix}", [_NIGHT, f"The same for each of: {', '.join(groups)}.", table])
 
 
-def _day(steps: list[dict[str, Any]], of: str) -> Section:
+def _day(steps: list[dict[str, Any]], suffix: str) -> Section:
+    """Return the day's section, which says for each frame what the field must do."""
     day = [step for step in steps if step["when"] == "day"]
-    doing, roles = (
-        [_DOING[step["role"]].format(**step) for step in day],
-        [step["role"] for step in day],
-    )
-    doing[roles.index("defocus")] = "all groups on; " + doing[roles.index("defocus")]
-    return Section(
-        f"Day{of}",
-        [_DAY, Table({"step": [step["step"] for step in day], "frame": roles, "field": doing})],
-    )
+    roles = [step["role"] for step in day]
+    doing = [_DOING[step["role"]].format(**step) for step in day]
+    first_defocus = roles.index("defocus")
+    doing[first_defocus] = "all groups on; " + doing[first_defocus]
+    table = Table({"step": [step["step"] for step in day], "frame": roles, "field": doing})
+    return Section(f"Day{suffix}", [_DAY, table])

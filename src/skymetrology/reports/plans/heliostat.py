@@ -7,12 +7,15 @@ from matplotlib.patches import Rectangle
 
 from skymetrology.drone.plan import FlightPlan
 from skymetrology.files.output import Columns
-from skymetrology.findings.heliostat import HeliostatPlan
+from skymetrology.findings.heliostat import GroupEntry, HeliostatPlan
 from skymetrology.reports.page import Picture, Report, Section, Table, number_text
 from skymetrology.reports.pictures import literal, new_figure, picture
 from skymetrology.reports.plans.flight import plan_report
 
+# So many heliostats' pictures fit side by side.
 MOST_EXAMPLES = 4
+# The glint angle that a group has if no sun is on its mirrors.
+NO_GLINT_DEG = 180
 _OVER_DAYS = (
     "The sorties span days and, unless [flight] working_hours forbids it, nights. Each group's"
     " orientation is safe only at its time. After a pause, plan again. Keep the whole layout, and"
@@ -21,40 +24,14 @@ _OVER_DAYS = (
 
 
 def report(plan: FlightPlan[HeliostatPlan]) -> Report:
-    findings, prediction, entries = plan.findings, plan.prediction, plan.findings.groups
-    groups: Columns = {
-        "group": [one.name for one in entries],
-        "heliostats": [one.heliostats for one in entries],
-        "photos": [one.photos for one in entries],
-        "of those on tie legs": [one.tie_photos for one in entries],
-        "distance [m]": [one.distance_m for one in entries],
-        "meeting point: east, north, up [m]": [
-            "{:.0f}, {:.0f}, {:.0f}".format(*one.meeting_point_m) for one in entries
-        ],
-        "sun's image off the camera": [
-            "no sun on the mirrors" if one.glint_angle_deg == 180 else f"{one.glint_angle_deg}°"
-            for one in entries
-        ],
-    }
-    budget: Columns = {
-        "group": groups["group"],
-        "reflex width [px]": [one.reflex_width_px for one in entries],
-        "reflex position error [mm]": [one.reflex_error_mm for one in entries],
-        "mean camera position error [mm]": [one.camera_error_mm for one in entries],
-        "allowed for the target [mm]": [one.allowed_camera_error_mm for one in entries],
-        # A Decimal keeps its own places in a table.
-        "one reflex, worst case per axis [mrad]": [
-            Decimal(f"{one.one_reflex_worst_case_mrad:.2f}") for one in entries
-        ],
-    }
-    each = {
-        "heliostat": prediction["heliostat"].values,
-        "group": prediction["group"].values,
-        "distance [m]": prediction["distance"].values.round().astype(int),
-        "reflexes": prediction["reflexes"].values,
-        "coverage": prediction["coverage_grade"].values,
-        "uncertainty [mrad]": prediction["normal_uncertainty"].values,
-    }
+    """Return the briefing for a heliostat flight, with its groups, error budget and coverage."""
+    findings = plan.findings
+    well_covered = f"{findings.coverage.get('good', 0)} of {findings.heliostats}"
+    headlines = [
+        (well_covered, "heliostats well covered"),
+        (f"{number_text(findings.normal_uncertainty_mrad)} mrad", "expected uncertainty, median"),
+    ]
+    over_days = [_OVER_DAYS] if plan.flight.days > 1 else []
     operator = (
         "Before each take-off, command that sortie's groups as in orientations.csv, and send the"
         " earlier ones back. Tell the pilot when all stand still, and move none until the pilot"
@@ -70,44 +47,81 @@ def report(plan: FlightPlan[HeliostatPlan]) -> Report:
     return plan_report(
         plan,
         "Heliostat flight plan",
-        [
-            (
-                f"{findings.coverage.get('good', 0)} of {findings.heliostats}",
-                "heliostats well covered",
-            ),
-            (
-                f"{number_text(findings.normal_uncertainty_mrad)} mrad",
-                "expected uncertainty, median",
-            ),
-        ],
+        headlines,
         groups=list(plan.tables["orientations.csv"]["group"]),
         camera="LEDs on, and an RTK fix. Expose so that clouds in the mirrors do not clip.",
         operator=operator,
-        conditions=Section("Groups", [*[_OVER_DAYS] * (plan.flight.days > 1), Table(groups, 1)]),
+        conditions=Section("Groups", [*over_days, _group_table(findings.groups)]),
         predictions=[
-            Section("Error budget", [meaning, Table(budget, 1)]),
-            Section("Predicted coverage", [_reflex_examples(plan), Table(each)]),
+            Section("Error budget", [meaning, _budget_table(findings.groups)]),
+            Section("Predicted coverage", [_reflex_examples(plan), _heliostat_table(plan)]),
         ],
     )
 
 
+def _group_table(groups: list[GroupEntry]) -> Table:
+    """Return each group's size, photos and meeting point."""
+    points = ["{:.0f}, {:.0f}, {:.0f}".format(*group.meeting_point_m) for group in groups]
+    columns: Columns = {
+        "group": [group.name for group in groups],
+        "heliostats": [group.heliostats for group in groups],
+        "photos": [group.photos for group in groups],
+        "of those on tie legs": [group.tie_photos for group in groups],
+        "distance [m]": [group.distance_m for group in groups],
+        "meeting point: east, north, up [m]": points,
+        "sun's image off the camera": [_glint_text(group.glint_angle_deg) for group in groups],
+    }
+    return Table(columns, decimals=1)
+
+
+def _glint_text(angle_deg: int) -> str:
+    return "no sun on the mirrors" if angle_deg == NO_GLINT_DEG else f"{angle_deg}°"
+
+
+def _budget_table(groups: list[GroupEntry]) -> Table:
+    """Return each group's errors of the reflexes and of the camera's position."""
+    # A Decimal keeps its number of places in a table.
+    worst_cases = [Decimal(f"{group.one_reflex_worst_case_mrad:.2f}") for group in groups]
+    columns: Columns = {
+        "group": [group.name for group in groups],
+        "reflex width [px]": [group.reflex_width_px for group in groups],
+        "reflex position error [mm]": [group.reflex_error_mm for group in groups],
+        "mean camera position error [mm]": [group.camera_error_mm for group in groups],
+        "allowed for the target [mm]": [group.allowed_camera_error_mm for group in groups],
+        "one reflex, worst case per axis [mrad]": worst_cases,
+    }
+    return Table(columns, decimals=1)
+
+
+def _heliostat_table(plan: FlightPlan[HeliostatPlan]) -> Table:
+    """Return each heliostat's predicted coverage and uncertainty."""
+    prediction = plan.prediction
+    columns = {
+        "heliostat": prediction["heliostat"].values,
+        "group": prediction["group"].values,
+        "distance [m]": prediction["distance"].values.round().astype(int),
+        "reflexes": prediction["reflexes"].values,
+        "coverage": prediction["coverage_grade"].values,
+        "uncertainty [mrad]": prediction["normal_uncertainty"].values,
+    }
+    return Table(columns)
+
+
 def _reflex_examples(plan: FlightPlan[HeliostatPlan]) -> Picture:
-    examples = sorted(
-        (one.example for one in plan.findings.groups if one.example),
-        key=lambda one: len(one.reflexes_m),
-    )
-    examples, mirror = examples[:MOST_EXAMPLES], plan.field.mirror
+    """Draw where the LEDs' reflexes will lie on the facets of the worst-covered heliostats."""
+    examples = [group.example for group in plan.findings.groups if group.example]
+    examples = sorted(examples, key=lambda example: len(example.reflexes_m))[:MOST_EXAMPLES]
+    mirror = plan.field.mirror
     figure = new_figure(3.0, max(4.0, 2.5 * len(examples)))
-    for axes, example in zip(
-        figure.subplots(1, len(examples), squeeze=False)[0], examples, strict=True
-    ):
-        for centre, half in zip(mirror.centres[:, :2], mirror.half_sizes, strict=True):
-            axes.add_patch(
-                Rectangle(tuple(centre - half), 2 * half[0], 2 * half[1], color="#dce8f4", lw=0)
-            )
-        axes.scatter(*np.reshape(example.reflexes_m, (-1, 2)).T, 5, "#c0392b", lw=0, zorder=2)
+    (row,) = figure.subplots(1, len(examples), squeeze=False)
+    for axes, example in zip(row, examples, strict=True):
+        for centre, half_size in zip(mirror.centres[:, :2], mirror.half_sizes, strict=True):
+            width, height = 2 * half_size
+            facet = Rectangle(tuple(centre - half_size), width, height, color="#dce8f4", lw=0)
+            axes.add_patch(facet)
+        x, y = np.reshape(example.reflexes_m, (-1, 2)).T
+        axes.scatter(x, y, s=5, c="#c0392b", lw=0, zorder=2)
         axes.set(title=literal(example.id), aspect="equal", xlabel="x [m]")
     figure.axes[0].set_ylabel("y [m]")
-    return picture(
-        figure, "Where reflexes will lie on a group's worst-covered heliostat, if it has no faults."
-    )
+    caption = "Where reflexes will lie on a group's worst-covered heliostat, if it has no faults."
+    return picture(figure, caption)

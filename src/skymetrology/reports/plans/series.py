@@ -4,6 +4,7 @@ from skymetrology.drone.plan import Plan
 from skymetrology.findings.tracking import SeriesPlan
 from skymetrology.reports.page import Report, Section, Table
 from skymetrology.reports.plans.captures import duration_text
+from skymetrology.reports.plans.times import minute_text
 
 _STEPS = (
     "Each folder holds one flight's campaign.toml, and its missions and briefing under plan. Read"
@@ -22,21 +23,25 @@ _HEADINGS = (
 
 
 def report(plan: Plan[SeriesPlan]) -> Report:
+    """Return the overview of a series: each flight, and how well the model is known after it."""
     flights = plan.findings.flights
-    rows = []
-    for one in flights:
-        when = one.folder, one.start[:16].replace("T", " "), round(one.flight_minutes)
-        angles = round(one.azimuth_deg), round(one.elevation_deg)
-        rows.append((*when, *angles, one.normal_uncertainty_mrad, one.model_uncertainty_mrad))
+    rows = [
+        (
+            flight.folder,
+            minute_text(flight.start),
+            round(flight.flight_minutes),
+            round(flight.azimuth_deg),
+            round(flight.elevation_deg),
+            flight.normal_uncertainty_mrad,
+            flight.model_uncertainty_mrad,
+        )
+        for flight in flights
+    ]
+    in_the_air = duration_text(sum(flight.flight_minutes for flight in flights))
+    final_mrad = flights[-1].model_uncertainty_mrad
     headlines = [
-        (
-            f"{len(flights)} flights",
-            f"{duration_text(sum(one.flight_minutes for one in flights))} in the air",
-        ),
-        (
-            f"{flights[-1].model_uncertainty_mrad:.2f} mrad",
-            "expected uncertainty of the tracking model, median",
-        ),
+        (f"{len(flights)} flights", f"{in_the_air} in the air"),
+        (f"{final_mrad:.2f} mrad", "expected uncertainty of the tracking model, median"),
     ]
     meaning = (
         "The last two columns are uncertainties: of that flight's normals, and of the model from"

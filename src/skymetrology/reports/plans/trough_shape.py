@@ -7,6 +7,7 @@ from skymetrology.findings.trough_shape import OperatingPlan, TroughPlan
 from skymetrology.reports.page import Report, Section, Table, percent
 from skymetrology.reports.plans.control_room import collectors_by_sortie
 from skymetrology.reports.plans.flight import plan_report
+from skymetrology.reports.plans.times import offset_text
 from skymetrology.reports.results.trough_shape import budget_table
 
 _GROUND = (
@@ -16,34 +17,36 @@ _GROUND = (
 
 
 def report(plan: FlightPlan[TroughPlan]) -> Report:
+    """Return the briefing for parked or tracking troughs, or the run sheet from the ground."""
     expected, operation = plan.findings.expected, plan.findings.operation
+    uncertainty = f"{expected.sdx_uncertainty_mrad:.2f} mrad" if expected.coverage else "–"
     headlines = [
         (f"{100 * expected.coverage:.0f} %", f"of {expected.modules} modules' mirror covered"),
-        (
-            f"{expected.sdx_uncertainty_mrad:.2f} mrad" if expected.coverage else "–",
-            "expected uncertainty of SDX",
-        ),
+        (uncertainty, "expected uncertainty of SDX"),
     ]
     if not plan.sorties:
-        sheet, title = plan.tables["run-sheet.csv"], "Trough shape from the ground"
-        steps = Section(
-            "Run sheet",
-            [_GROUND, Table({"photo": sheet["photo"], "elevation [°]": sheet["elevation_deg"]})],
-        )
+        sheet = plan.tables["run-sheet.csv"]
+        steps = Table({"photo": sheet["photo"], "elevation [°]": sheet["elevation_deg"]})
+        sections = [_prediction(plan), Section("Run sheet", [_GROUND, steps])]
         headlines.append((str(plan.findings.photos), "photos"))
-        return Report(title, plan.campaign.path.name, headlines, [_prediction(plan), steps])
+        return Report("Trough shape from the ground", plan.campaign.path.name, headlines, sections)
+
+    if operation:
+        camera = "An RTK fix."
+        operator = _drive_log_request(plan)
+        conditions = _hours(plan, operation)
+    else:
+        camera = "An RTK fix. Expose so that clouds in the mirrors do not clip."
+        operator = _parking_request(plan)
+        conditions = _glint_free_hours(plan)
     return plan_report(
         plan,
         "Trough shape flight plan",
         headlines,
         groups=list(plan.tables["modules.csv"]["group"]),
-        camera=(
-            "An RTK fix."
-            if operation
-            else "An RTK fix. Expose so that clouds in the mirrors do not clip."
-        ),
-        operator=_drive_log_request(plan) if operation else _parking_request(plan),
-        conditions=_hours(plan, operation) if operation else _glint_free_hours(plan),
+        camera=camera,
+        operator=operator,
+        conditions=conditions,
         predictions=[_prediction(plan)],
         if_late=_if_late(operation) if operation else "",
         measures=collectors_by_sortie(plan),
@@ -51,16 +54,16 @@ def report(plan: FlightPlan[TroughPlan]) -> Report:
 
 
 def _prediction(plan: FlightPlan[TroughPlan]) -> Section:
-    """The expected figures of each collector, or from the ground of each module."""
-    expected, figures = plan.findings.expected, plan.prediction.to_dataframe()
+    """Return the error budget and each collector's figures, or from the ground each module's."""
+    expected = plan.findings.expected
+    figures = plan.prediction.to_dataframe()
     noun = "collector" if plan.sorties else "module"
     if plan.sorties:
         modules = plan.tables["modules.csv"]
-        figures["collector"] = figures.index.map(
-            dict(zip(modules["id"], modules["collector"], strict=True))
-        )
+        collector_of_module = dict(zip(modules["id"], modules["collector"], strict=True))
+        figures["collector"] = figures.index.map(collector_of_module)
     means = figures.groupby(noun, sort=False).mean(numeric_only=True)
-    each: Columns = {
+    columns: Columns = {
         noun: list(means.index),
         "elevation [°]": means["elevation"].round().astype(int).tolist(),
         "edge spacing [mm]": (1e3 * means["edge_spacing"]).round().astype(int).tolist(),
@@ -74,11 +77,12 @@ def _prediction(plan: FlightPlan[TroughPlan]) -> Section:
             " absorber."
         )
     return Section(
-        "Prediction", [notes, budget_table(expected.uncertainty_budget_mrad), Table(each)]
+        "Prediction", [notes, budget_table(expected.uncertainty_budget_mrad), Table(columns)]
     )
 
 
 def _parking_request(plan: FlightPlan[TroughPlan]) -> str:
+    """Ask the control room to park the collectors for their sorties."""
     elevations = set(plan.tables["control-room.csv"]["elevation_deg"])
     angle = (
         f"at an elevation of {min(elevations):g}° (90° is the zenith)"
@@ -92,11 +96,12 @@ def _parking_request(plan: FlightPlan[TroughPlan]) -> str:
 
 
 def _drive_log_request(plan: FlightPlan[TroughPlan]) -> str:
+    """Ask the control room for the log of the tracking collectors' angles during the flight."""
     collectors = counted(len(set(plan.tables["control-room.csv"]["collector"])), "collector")
     first = min(sortie.take_off for sortie in plan.sorties) - START_TOLERANCE
     last = max(sortie.landing for sortie in plan.sorties) + START_TOLERANCE
     until = f"{last:%H:%M}" if last.date() == first.date() else f"{last:%Y-%m-%d %H:%M}"
-    offset = first.isoformat(timespec="minutes")[16:]
+    offset = offset_text(first)
     return (
         f"The plant stays at work. Afterwards, please export the drive log of the {collectors} in"
         f" control-room.csv, from {first:%Y-%m-%d %H:%M} to {until} (UTC{offset}): the time, the"
@@ -105,6 +110,7 @@ def _drive_log_request(plan: FlightPlan[TroughPlan]) -> str:
 
 
 def _if_late(operation: OperatingPlan) -> str:
+    """Say how long a sortie over tracking collectors may be late, and what more delay costs."""
     costs = {late.minutes: round(100 * late.mirror_lost) for late in operation.late_starts}
     free = [f"nothing up to {minutes} minutes" for minutes, lost in costs.items() if not lost]
     losses = [f"{lost} % at {minutes} minutes" for minutes, lost in costs.items() if lost]
@@ -113,6 +119,7 @@ def _if_late(operation: OperatingPlan) -> str:
 
 
 def _hours(plan: FlightPlan[TroughPlan], operation: OperatingPlan) -> Section:
+    """Return the section on the hours at which tracking collectors can be measured."""
     lowest, highest = operation.elevations_deg
     text = (
         f"On the first day, no row hides or shades another at {', '.join(operation.usable_times)}."
@@ -125,6 +132,7 @@ def _hours(plan: FlightPlan[TroughPlan], operation: OperatingPlan) -> Section:
 
 
 def _glint_free_hours(plan: FlightPlan[TroughPlan]) -> Section:
+    """Return the section on the hours at which parked collectors do not glint."""
     times = (
         f"Glint-free times on the first day: {', '.join(plan.findings.glint_free_times) or 'none'}."
     )
