@@ -1,4 +1,8 @@
-"""The share of reflected sunlight that meets a trough's absorber."""
+"""The intercept of a trough: the share of the reflected sunlight that meets its absorber tube.
+
+All is worked out in the trough's cross-section, with x across the aperture and z toward the focus.
+Lengths are in metres and angles in radians.
+"""
 
 from functools import cache
 from typing import Literal
@@ -11,15 +15,27 @@ from skymetrology.optics.sun import SUN_HALF_ANGLE
 from skymetrology.optics.trough import focus_distance
 
 Sunshape = Literal["pillbox", "gaussian", "buie", "point"]
+# Radians from the sun's centre to where Buie's aureole ends.
 AUREOLE_HALF_ANGLE = 43.6e-3
+# Buie's sun is summed over rings of this width in mrad, at angles that lie 0.1 mrad apart.
+_RING_MRAD = 0.05
+_SUMMED_ANGLES = 873
+# The sums are interpolated onto a table so fine that its nearest entry will do.
+_TABLE_LENGTH = 1 << 15
 
 
 def sun_share_below(
     angle: Array, shape: Sunshape, sigma: float = 2.73e-3, circumsolar_ratio: float = 0.05
 ) -> Array:
-    """The share of the sun's light whose angle from its centre, along one axis, is below ``angle``.
+    """Return the share of the sun's light that comes from below ``angle``, along one axis.
 
-    ``sigma`` applies to the Gaussian sun, and ``circumsolar_ratio`` to Buie's.
+    The angle counts from the sun's centre, so the share is ½ at zero. NaN stays NaN. The shapes
+    are:
+
+    - "point": a step.
+    - "gaussian": the normal distribution with the standard deviation ``sigma``.
+    - "pillbox": an even disc. With u = angle / radius, the share is ½ + (asin u + u·√(1 − u²)) / π.
+    - "buie": a limb-darkened disc with an aureole, whose strength ``circumsolar_ratio`` sets.
     """
     if shape == "point":
         return np.heaviside(angle, 0.5)
@@ -28,33 +44,36 @@ def sun_share_below(
     if shape == "pillbox":
         u = np.clip(angle / SUN_HALF_ANGLE, -1, 1)
         return np.asarray(0.5 + (np.arcsin(u) + u * np.sqrt(1 - u * u)) / np.pi)
-    table = _buie_table(circumsolar_ratio)  # even steps, so indexing replaces a search
-    place = (np.nan_to_num(angle / AUREOLE_HALF_ANGLE).clip(-1, 1) + 1) * (
-        (len(table) - 1) / 2
-    ) + 0.5
-    return np.asarray(table[place.astype(int)] + 0 * angle)
+
+    # The table has even steps, so indexing replaces a search. Adding 0 · angle brings NaN back.
+    table = _buie_table(circumsolar_ratio)
+    across_aureole = np.nan_to_num(angle / AUREOLE_HALF_ANGLE).clip(-1, 1)
+    nearest_entry = ((across_aureole + 1) * ((len(table) - 1) / 2) + 0.5).astype(int)
+    return np.asarray(table[nearest_entry] + 0 * angle)
 
 
 @cache
 def _buie_table(ratio: float) -> Array:
-    """A limb-darkened disc and a power-law aureole, summed ring by ring.
+    """Return `sun_share_below` for Buie's sun, in even steps across the whole aureole.
+
+    At θ mrad from the centre, the radiance is cos(0.326 θ) / cos(0.308 θ) on the disc and
+    exp(κ)·θ^γ beyond, where κ and γ follow from the circumsolar ``ratio``. Of a ring with the
+    radius θ, the share ½ + asin(a / θ) / π lies below the angle a.
 
     Buie, Monger and Dey (2003), doi:10.1016/S0038-092X(03)00125-7.
     """
-    mrad = np.arange(0.025, 1e3 * AUREOLE_HALF_ANGLE, 0.05)
-    kappa, gamma = (
-        0.9 * np.log(13.5 * ratio) * ratio**-0.3,
-        2.2 * np.log(0.52 * ratio) * ratio**0.43 - 0.1,
-    )
-    disc = np.cos(0.326 * mrad) / np.cos(0.308 * mrad)
-    rings = np.where(mrad <= 1e3 * SUN_HALF_ANGLE, disc, np.exp(kappa) * mrad**gamma) * mrad
-    angles = np.linspace(-1, 1, 873) * AUREOLE_HALF_ANGLE
-    below = 0.5 + np.arcsin(np.clip(1e3 * angles[:, None] / mrad, -1, 1)) / np.pi
-    return np.asarray(
-        np.interp(
-            np.linspace(-1, 1, 1 << 15), angles / AUREOLE_HALF_ANGLE, below @ rings / rings.sum()
-        )
-    )
+    radii_mrad = np.arange(_RING_MRAD / 2, 1e3 * AUREOLE_HALF_ANGLE, _RING_MRAD)
+    kappa = 0.9 * np.log(13.5 * ratio) * ratio**-0.3
+    gamma = 2.2 * np.log(0.52 * ratio) * ratio**0.43 - 0.1
+    disc = np.cos(0.326 * radii_mrad) / np.cos(0.308 * radii_mrad)
+    aureole = np.exp(kappa) * radii_mrad**gamma
+    ring_powers = np.where(radii_mrad <= 1e3 * SUN_HALF_ANGLE, disc, aureole) * radii_mrad
+
+    angles = np.linspace(-1, 1, _SUMMED_ANGLES) * AUREOLE_HALF_ANGLE
+    ring_shares = 0.5 + np.arcsin(np.clip(1e3 * angles[:, None] / radii_mrad, -1, 1)) / np.pi
+    shares = ring_shares @ ring_powers / ring_powers.sum()
+    entries = np.linspace(-1, 1, _TABLE_LENGTH)
+    return np.asarray(np.interp(entries, angles / AUREOLE_HALF_ANGLE, shares))
 
 
 def miss_angles(
@@ -65,16 +84,20 @@ def miss_angles(
     tube_offset: tuple[Array, Array],
     tracking: Array,
 ) -> tuple[Array, Array]:
-    """The two angles, from the sun's central ray after the mirror, between which light meets the tube.
+    """Return the two angles between which light from the mirror at ``x`` meets the tube.
 
-    All broadcast. ``tube_offset`` is (dx, dz) from the focal line; ``tracking`` is the collector's elevation minus
-    the sun's, which puts the sun toward +x.
+    They count from the sun's central ray after the mirror, which the slope deviation ``sdx`` turns
+    by twice its value. ``tube_offset`` is the tube's (dx, dz) from the focal line. ``tracking`` is
+    the collector's elevation minus the sun's; a positive one puts the sun toward +x. All arrays
+    broadcast, and NaN stays NaN.
     """
     height = focus_distance(x, focal_length) - focal_length
-    across, up = tube_offset[0] - x, focal_length + tube_offset[1] - height
-    ray = np.arctan2(-x, focal_length - height) + 2 * np.sign(x) * sdx - tracking
-    centre, half = np.arctan2(across, up) - ray, np.arcsin(tube_radius / np.hypot(across, up))
-    return centre - half, centre + half
+    to_tube_x = tube_offset[0] - x
+    to_tube_z = focal_length + tube_offset[1] - height
+    ray_angle = np.arctan2(-x, focal_length - height) + 2 * np.sign(x) * sdx - tracking
+    centre = np.arctan2(to_tube_x, to_tube_z) - ray_angle
+    half_width = np.arcsin(tube_radius / np.hypot(to_tube_x, to_tube_z))
+    return centre - half_width, centre + half_width
 
 
 def intercept(
@@ -84,9 +107,10 @@ def intercept(
     sigma: float = 2.73e-3,
     circumsolar_ratio: float = 0.05,
 ) -> Array:
-    """The intercepted share for `miss_angles`. NaN stays NaN.
+    """Return the share of the sun's light that lies between the two `miss_angles`.
 
-    In the cross-section the sun looks wider by 1/cos(incidence). Light lost past the collector's end is not counted.
+    The sun is given as for `sun_share_below`. In the cross-section it looks wider by 1 /
+    cos(incidence). Light that is lost past the collector's end is not counted. NaN stays NaN.
     """
     low, high = (
         sun_share_below(angle * np.cos(incidence), shape, sigma, circumsolar_ratio)
@@ -96,13 +120,12 @@ def intercept(
 
 
 def acceptance(angles: tuple[Array, Array], edges: Array) -> Array:
-    """Return the angular acceptance function of a mirror, as its mean in each bin between
-    ``edges``.
+    """Return the angular acceptance function of a mirror, as its mean in each bin.
 
     That is the share of the mirror which sends a ray from this angle onto the tube. It holds all
     that the intercept needs of a mirror and its tube, whatever the sun and the tracking. ``angles``
     are the `miss_angles` of equally large cells without a tracking error. Cells with NaN do not
-    count, and without any other the result is NaN. The ``edges`` rise in even steps.
+    count, and without any other the result is NaN. The bins' ``edges`` rise in even steps.
     """
     low, high = np.broadcast_arrays(*angles)
     step = edges[1] - edges[0]

@@ -1,7 +1,8 @@
-"""The estimate of `Beams`, found quickly for a field that is stowed face up.
+"""The estimate of `beams.Beams`, found quickly for a field that is stowed face up.
 
-All its beams are parallel. So the mirrors that may light a point lie in one strip of the map, which a grid finds, and
-whether two beams overlap is a matter of two coordinates across them.
+All beams of such a field are parallel. So the mirrors that may light a point lie in one strip of
+the map, which a grid finds, and two coordinates across the beams tell whether two overlap. The
+terms and units are those of `beams`.
 """
 
 import math
@@ -14,10 +15,10 @@ from skymetrology.optics.beams import (
     ALONG,
     CONVERGENCE,
     DIRECTION,
-    NOTED,
     OFFSET,
     POSITION_MARGIN,
-    SIDE,
+    RECORD_LENGTH,
+    SAGITTAL_AXIS,
     STRENGTH,
     SUN_MARGIN,
     Beams,
@@ -29,48 +30,64 @@ from skymetrology.optics.beams import (
 )
 from skymetrology.triples import Triple, at, cross, inner
 
-MOST_CELLS = 200  # along the longer side of the grid
-SMALLEST_CELL = 5.0  # metres; a beam and its margins are wider
-# What is noted of each beam that reaches a point: its axis's offset and its half width, in the plane of incidence
-# (tangential) and across it (sagittal).
-_STRENGTH, _ALONG, _TANGENTIAL_OFFSET, _SAGITTAL_OFFSET, _TANGENTIAL_WIDTH, _SAGITTAL_WIDTH = range(
-    6
-)
+# The most cells along the grid's longer side, which bounds the rows that one search visits.
+MOST_CELLS = 200
+# Metres. A beam with its margins is wider than this, so smaller cells would gain nothing.
+SMALLEST_CELL = 5.0
+# A sun whose level part is smaller than this stands at the zenith, and has no azimuth.
+_AT_ZENITH = 1e-9
+# A strip whose direction has a smaller northward part than this runs along the grid's rows.
+_ALONG_ROWS = 1e-3
+# Metres of rounding, within which two beams are abreast and each counts as ahead of the other.
+_ABREAST = 1e-9
+
+# The rows of the table (figure, beam) that describes the beams near a point. Offsets lead from a
+# beam's axis to the point, and widths are half widths.
+_STRENGTH = 0
+_ALONG = 1
+_TANGENTIAL_OFFSET = 2
+_SAGITTAL_OFFSET = 3
+_TANGENTIAL_WIDTH = 4
+_SAGITTAL_WIDTH = 5
+_FIGURES = 6
 
 
 class LevelField(NamedTuple):
-    """Mirrors that face up, sorted by the cells of a grid on the map, row by row from the south-west."""
+    """Mirrors that face up, sorted by the cells of a grid, row by row from the south-west."""
 
     mirrors: Array  # (mirror, 2, 3): origins and normals
-    optics: Array  # (mirror, figure)
+    optics: Array  # (mirror, field): an `Optics.table`
     widest: Optics
-    firsts: Array  # (row, column + 1): the index of each cell's first mirror, and of the one after the row's last
-    low: Triple  # the corners of the box that holds the origins
-    high: Triple
-    cell: float  # metres
+    # (row, column + 1): the index of each cell's first mirror, and the index after the row's last.
+    cell_starts: Array
+    low: Triple  # the lowest corner of the box that holds the origins
+    high: Triple  # its highest corner
+    cell: float  # the side of a cell, in metres
 
     @classmethod
     def of(cls, beams: Beams) -> Self:
-        low, high = beams.origins.min(0).astype(float), beams.origins.max(0).astype(float)
+        """Sort the mirrors of these beams into a grid. They must all face up."""
+        low = beams.origins.min(0).astype(float)
+        high = beams.origins.max(0).astype(float)
         cell = max(float((high - low)[:2].max()) / MOST_CELLS, SMALLEST_CELL)
         columns, rows = ((beams.origins - low)[:, :2] // cell).astype(int).T
         width = columns.max() + 1
-        cells = rows * width + columns
-        order = np.argsort(cells, kind="stable")
-        corners = np.arange(rows.max() + 1)[:, None] * width + np.arange(width + 1)
+        cell_of_mirror = rows * width + columns
+        order = np.argsort(cell_of_mirror, kind="stable")
+        cell_numbers = np.arange(rows.max() + 1)[:, None] * width + np.arange(width + 1)
         return cls(
             mirrors=np.stack([beams.origins, beams.normals], 1).astype(float)[order],
             optics=beams.optics.table(len(order))[order],
             widest=beams.optics.widest,
-            firsts=np.searchsorted(cells[order], corners),
+            cell_starts=np.searchsorted(cell_of_mirror[order], cell_numbers),
             low=tuple(low.tolist()),
             high=tuple(high.tolist()),
             cell=cell,
         )
 
     def scratch(self) -> tuple[Array, Array]:
-        """Return room for `level_suns` to note one beam in full, and a few figures of every beam."""
-        return np.empty(NOTED), np.empty((6, len(self.mirrors)))
+        """Return working memory for `level_suns`: one beam record, and a table of all beams."""
+        return np.empty(RECORD_LENGTH), np.empty((_FIGURES, len(self.mirrors)))
 
 
 @compiled_inner
@@ -83,64 +100,77 @@ def level_suns(
     field: LevelField,
     scratch: tuple[Array, Array],
 ) -> float:
-    """Return an upper bound on what `Beams.suns` gives with this ``spread`` anywhere within ``reach`` of the point.
+    """Return an upper bound on `Beams.suns` anywhere within ``reach`` metres of the point.
 
-    The bound is only as sharp as it takes to tell whether it is more than ``enough``. Without a reach, it is on the
-    same side of that as `Beams.suns`.
+    ``sun`` is the unit vector toward the sun, and ``scratch`` is from `LevelField.scratch`. The
+    bound is only as sharp as it takes to tell whether it exceeds ``enough``. With a reach of zero,
+    it lies on the same side of ``enough`` as `Beams.suns` with this ``spread``.
     """
     if sun[2] <= 0:
         return 0.0
-    noted, beams = scratch
-    count = _gather(point, sun, POSITION_MARGIN + spread + reach, reach, field, noted, beams)
+    _, beams = scratch
+    margin = POSITION_MARGIN + spread + reach
+    count = _tabulate_beams(point, sun, margin, reach, field=field, scratch=scratch)
     total = 0.0
     for beam in range(count):
         total += beams[_STRENGTH, beam]
-    return total if total <= enough else _overlapping(beams, count, enough)
+    if total <= enough:
+        return total
+    return _strongest_overlap(beams, count, enough)
 
 
 @compiled_inner
-def _gather(
+def _tabulate_beams(
     point: Triple,
     sun: Triple,
     margin: float,
     reach: float,
     field: LevelField,
-    noted: Array,
-    beams: Array,
+    scratch: tuple[Array, Array],
 ) -> int:
-    """Note the beams that may come within the margin of the point, and return their number."""
+    """Tabulate the beams that may come within the margin of the point, and return their number."""
+    record, beams = scratch
     nearest, furthest, half_width = _strip(point, sun, margin, field)
+
+    # The strip runs from the point toward the sun, along the level unit vector (east, north).
+    east, north = 1.0, 0.0
     level = math.sqrt(sun[0] ** 2 + sun[1] ** 2)
-    east, north = (
-        (sun[0] / level, sun[1] / level) if level > 1e-9 else (1.0, 0.0)
-    )  # from the point toward the strip
+    if level > _AT_ZENITH:
+        east, north = sun[0] / level, sun[1] / level
+
+    # The box about the strip, measured from the grid's corner.
     x, y = point[0] - field.low[0], point[1] - field.low[1]
     west_end = x + min(nearest * east, furthest * east) - half_width * abs(north)
     east_end = x + max(nearest * east, furthest * east) + half_width * abs(north)
     south_end = y + min(nearest * north, furthest * north) - half_width * abs(east)
     north_end = y + max(nearest * north, furthest * north) + half_width * abs(east)
-    rows, columns, count = field.firsts.shape[0], field.firsts.shape[1] - 1, 0
-    for row in range(
-        _cell_of(south_end, field.cell, rows), _cell_of(north_end + field.cell, field.cell, rows)
-    ):
-        west, to_east = west_end, east_end
-        if abs(north) > 1e-3:  # only a part of the row lies in a strip that runs askew
+
+    rows = field.cell_starts.shape[0]
+    columns = field.cell_starts.shape[1] - 1
+    first_row = _cell_of(south_end, field.cell, rows)
+    end_row = _cell_of(north_end + field.cell, field.cell, rows)
+    count = 0
+    for row in range(first_row, end_row):
+        row_west, row_east = west_end, east_end
+        if abs(north) > _ALONG_ROWS:
+            # A strip that runs askew crosses only a part of the row.
             middle = x + ((row + 0.5) * field.cell - y) * east / north
             half_cut = (half_width + field.cell / 2 * abs(east)) / abs(north)
-            west, to_east = max(west, middle - half_cut), min(to_east, middle + half_cut)
-        first = field.firsts[row, _cell_of(west, field.cell, columns)]
-        for mirror in range(
-            first, field.firsts[row, _cell_of(to_east + field.cell, field.cell, columns)]
-        ):
+            row_west = max(row_west, middle - half_cut)
+            row_east = min(row_east, middle + half_cut)
+        first_mirror = field.cell_starts[row, _cell_of(row_west, field.cell, columns)]
+        end_mirror = field.cell_starts[row, _cell_of(row_east + field.cell, field.cell, columns)]
+        for mirror in range(first_mirror, end_mirror):
             optics = optics_row(field.optics, mirror)
-            if reaches(point, sun, margin, field.mirrors[mirror], optics, noted):
-                _note(noted, sun[2], reach, optics, beams, count)
+            if reaches(point, sun, margin, field.mirrors[mirror], optics, record):
+                _add_beam(record, sun[2], reach, optics, beams=beams, number=count)
                 count += 1
     return count
 
 
 @compiled_inner
 def _cell_of(metres: float, cell: float, count: int) -> int:
+    """Return the number of the cell at this distance from the grid's edge, from 0 to ``count``."""
     return int(min(max(metres / cell, 0.0), count))
 
 
@@ -148,62 +178,80 @@ def _cell_of(metres: float, cell: float, count: int) -> int:
 def _strip(
     point: Triple, sun: Triple, margin: float, field: LevelField
 ) -> tuple[float, float, float]:
-    """Return where the point's light may come from: between two distances toward the sun, and how far aside.
+    """Return the strip of the map from which light may reach the point, in metres from it.
 
-    After a way s, a beam and its margins reach at most w = w₀ + w₁·s from its axis. With the sun at the elevation e, a
-    point that lies t off the axis in the plane of incidence is s·sin e + t·cos e above the mirror, and
-    s·cos e − t·sin e from it on the map. With |t| ≤ w, the point's height bounds s, and s bounds the rest.
+    The strip is given by its nearest and its furthest distance toward the sun, and its half width.
+
+    After a way s, a beam and its margins reach at most w = w₀ + w₁·s from its axis. With the sun at
+    the elevation e, a point that lies t off the axis in the plane of incidence is s·sin e + t·cos e
+    above the mirror, and s·cos e − t·sin e from it on the map. With |t| ≤ w, the point's height
+    bounds s, and s bounds the rest.
     """
-    sine, cosine = sun[2], math.sqrt(sun[0] ** 2 + sun[1] ** 2)
-    growth = field.widest.radius * field.widest.power + blur(1.0, field.widest)
-    at_mirror = field.widest.radius + margin * (1 + growth)
+    sine = sun[2]
+    cosine = math.sqrt(sun[0] ** 2 + sun[1] ** 2)
+    growth = field.widest.radius * field.widest.power + blur(1.0, field.widest)  # w₁
+    at_mirror = field.widest.radius + margin * (1 + growth)  # w₀
+
+    # No way is longer than that to the field's furthest corner. Under a low sun, only this bounds
+    # it.
     longest = 0.0
     for axis in range(3):
         longest += max(abs(point[axis] - field.low[axis]), abs(point[axis] - field.high[axis]))
     if sine > growth * cosine:
-        longest = min(
-            longest,
-            max(point[2] - field.low[2] + at_mirror * cosine, 0.0) / (sine - growth * cosine),
-        )
+        greatest_rise = max(point[2] - field.low[2] + at_mirror * cosine, 0.0)
+        longest = min(longest, greatest_rise / (sine - growth * cosine))
     shortest = (point[2] - field.high[2] - at_mirror * cosine) / (sine + growth * cosine)
+    if shortest <= 0:
+        shortest = -margin
+
     half_width = at_mirror + growth * longest
-    nearest = (shortest if shortest > 0 else -margin) * cosine - half_width * sine
-    return nearest, longest * cosine + half_width * sine, half_width
+    nearest = shortest * cosine - half_width * sine
+    furthest = longest * cosine + half_width * sine
+    return nearest, furthest, half_width
 
 
 @compiled_inner
-def _note(
-    noted: Array, cosine: float, reach: float, optics: Optics, beams: Array, number: int
+def _add_beam(
+    record: Array, cosine: float, reach: float, optics: Optics, beams: Array, number: int
 ) -> None:
-    """Copy what decides a beam's overlaps. Its widths are the widest that it has within the reach."""
-    along, side, offset = noted[ALONG], at(noted, SIDE), at(noted, OFFSET)
-    tangential, sagittal = cross_section(along, cosine, -POSITION_MARGIN - reach, optics, 1.0)[1]
+    """Enter a recorded beam into the table, with the greatest widths that it has within reach."""
+    along = record[ALONG]
+    offset = at(record, OFFSET)
+    sagittal_axis = at(record, SAGITTAL_AXIS)
+    tangential_axis = cross(sagittal_axis, at(record, DIRECTION))
+    _, (tangential, sagittal) = cross_section(along, cosine, -POSITION_MARGIN - reach, optics, 1.0)
+
+    # The slack in `_strongest_overlap` depends on the distance along the beams, which changes
+    # within the reach. Each beam of a pair carries its share of that change.
     more_slack = reach * (CONVERGENCE / 2 + (SUN_MARGIN if along < reach else 0.0))
-    beams[_STRENGTH, number], beams[_ALONG, number] = noted[STRENGTH], along
-    beams[_TANGENTIAL_OFFSET, number] = inner(offset, cross(side, at(noted, DIRECTION)))
-    beams[_SAGITTAL_OFFSET, number] = inner(offset, side)
+    beams[_STRENGTH, number] = record[STRENGTH]
+    beams[_ALONG, number] = along
+    beams[_TANGENTIAL_OFFSET, number] = inner(offset, tangential_axis)
+    beams[_SAGITTAL_OFFSET, number] = inner(offset, sagittal_axis)
     beams[_TANGENTIAL_WIDTH, number] = tangential + more_slack
     beams[_SAGITTAL_WIDTH, number] = sagittal + more_slack
 
 
 @compiled_inner
-def _overlapping(beams: Array, count: int, enough: float) -> float:
-    """Return the most that a beam and those that overlap it on one side give, or the first sum that is too much."""
+def _strongest_overlap(beams: Array, count: int, enough: float) -> float:
+    """Return the most suns that the tabulated beams give at a spot, or a sum above ``enough``.
+
+    Each beam is summed with those that overlap it on one side, as in the function of this name in
+    `beams`.
+    """
     most = 0.0
-    for one in range(count):
+    for beam in range(count):
         total = 0.0
         for other in range(count):
-            along, other_along = beams[_ALONG, one], beams[_ALONG, other]
+            along, other_along = beams[_ALONG, beam], beams[_ALONG, other]
             slack = max(along, other_along) * CONVERGENCE + SUN_MARGIN * abs(along - other_along)
-            ahead = beams[_TANGENTIAL_OFFSET, other] - beams[_TANGENTIAL_OFFSET, one]
-            aside = abs(beams[_SAGITTAL_OFFSET, other] - beams[_SAGITTAL_OFFSET, one])
-            overlaps_ahead = (
-                ahead < beams[_TANGENTIAL_WIDTH, one] + beams[_TANGENTIAL_WIDTH, other] + slack
-            )
-            overlaps_aside = (
-                aside < beams[_SAGITTAL_WIDTH, one] + beams[_SAGITTAL_WIDTH, other] + slack
-            )
-            total += beams[_STRENGTH, other] * ((ahead >= -1e-9) & overlaps_ahead & overlaps_aside)
+            ahead = beams[_TANGENTIAL_OFFSET, other] - beams[_TANGENTIAL_OFFSET, beam]
+            aside = abs(beams[_SAGITTAL_OFFSET, other] - beams[_SAGITTAL_OFFSET, beam])
+            tangential = beams[_TANGENTIAL_WIDTH, beam] + beams[_TANGENTIAL_WIDTH, other] + slack
+            sagittal = beams[_SAGITTAL_WIDTH, beam] + beams[_SAGITTAL_WIDTH, other] + slack
+            overlaps = (ahead >= -_ABREAST) & (ahead < tangential) & (aside < sagittal)
+            # Without a branch, the compiler can test several beams at once.
+            total += beams[_STRENGTH, other] * overlaps
         if total > enough:
             return total
         most = max(most, total)

@@ -1,4 +1,8 @@
-"""The law of reflection, and what follows from it for a light beside a camera."""
+"""The law of reflection, and what follows from it for a light beside a camera.
+
+A *reflex* is the spot of a mirror in which the camera sees that light. Lengths are in metres and
+angles in radians. Vectors lie along the last axis, and the other axes broadcast.
+"""
 
 import math
 
@@ -8,24 +12,25 @@ from skymetrology.numeric import Array, dot, length, unit
 
 
 def reflect(toward_source: Array, normal: Array) -> Array:
-    """The direction in which light leaves: 2 (s·n) n − s. Unit vectors along the last axis."""
+    """Return the direction 2 (s·n) n − s in which light leaves a mirror. All are unit vectors."""
     return np.asarray(2 * dot(toward_source, normal)[..., None] * normal - toward_source)
 
 
 def bisector(point: Array, camera: Array, light: Array) -> Array:
-    """The unit normal that a mirror has at ``point`` if the camera sees the light there."""
+    """Return the unit normal that a mirror has at ``point`` if the camera sees the light there."""
     return unit(unit(camera - point) + unit(light - point))
 
 
 def angle_between(a: Array, b: Array) -> Array:
-    """Angle in radians between vectors of any length; exact also for tiny angles."""
+    """Return the angle between vectors of any length. Unlike an arccosine, it suits tiny angles."""
     return np.asarray(np.arctan2(length(np.cross(a, b)), dot(a, b)))
 
 
 def reflex_magnification(distance: float | Array, focal_length: float) -> Array:
-    """How far a reflex moves on the mirror per metre that the drone steps sideways: 1 / (1 − d/2f).
+    """Return how far a reflex moves on the mirror per metre that the drone steps sideways.
 
-    It is 1 for a flat mirror (f = inf), infinite at d = 2f and negative beyond, where the image is inverted.
+    At the distance d from a mirror with the focal length f, that is 1 / (1 − d/2f). It is 1 for a
+    flat mirror (f = inf), infinite at d = 2f, and negative beyond, where the image is inverted.
     """
     with np.errstate(divide="ignore"):
         return np.asarray(1 / (1 - np.asarray(distance) / (2 * focal_length)))
@@ -34,20 +39,24 @@ def reflex_magnification(distance: float | Array, focal_length: float) -> Array:
 def reflex_radius(
     distance: float | Array, focal_length: float, light_radius: float, lens_radius: float = 0.0
 ) -> Array:
-    """Radius on the mirror of a light's reflex: half the sum of both radii, magnified. All in metres."""
+    """Return the radius of a reflex on the mirror: the mean of light's and lens's, magnified."""
     return np.asarray(
         np.abs(reflex_magnification(distance, focal_length)) * (light_radius + lens_radius) / 2
     )
 
 
 def worst_case_normal_error(reflex_error: float, camera_error: float, distance: float) -> float:
-    """Per axis, in radians: (Δ reflex position + Δ camera position) / d. Lengths in metres."""
+    """Return the worst error of a measured normal about one axis, from two errors of position.
+
+    It is (error of the reflex's place on the mirror + error of the camera's place) / distance.
+    """
     return (reflex_error + camera_error) / distance
 
 
 def allowed_camera_error(target: float, reflex_error: float, distance: float) -> float:
-    """The camera position error per axis at which the worst cases of both axes add up to ``target`` radians.
+    """Return the error of the camera's place, per axis, that keeps the normal within ``target``.
 
-    Zero if the reflex position alone uses up the budget.
+    This inverts `worst_case_normal_error`, with target / √2 for each of the two axes. It is zero if
+    the reflex's error alone uses up the budget.
     """
     return max(0.0, target / math.sqrt(2) * distance - reflex_error)

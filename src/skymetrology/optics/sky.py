@@ -1,4 +1,7 @@
-"""The all-weather sky of Perez, Seals and Michalsky (1993), doi:10.1016/0038-092X(93)90017-I."""
+"""The radiance of the sky, by the all-weather model.
+
+Perez, Seals and Michalsky (1993), doi:10.1016/0038-092X(93)90017-I.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,9 +10,18 @@ import numpy as np
 
 from skymetrology.numeric import Array
 
+# W/m² above the atmosphere.
 SOLAR_CONSTANT = 1367.0
+# The clearnesses that part the model's eight bins, from overcast to clear.
 CLEARNESS_EDGES = (1.065, 1.23, 1.5, 1.95, 2.8, 4.5, 6.2)
-# Their published table: a row per clearness bin, with four numbers for each of a to e.
+# These keep the gradation exp(b / cos ζ) finite at and below the horizon.
+_GREATEST_B = -1e-3
+_LOWEST_COSINE = 0.01
+# The fitted formula can fall below zero, which no radiance does.
+_LEAST_RELATIVE_RADIANCE = 1e-6
+# So many directions are summed to scale the sky to the diffuse irradiance.
+_SKY_SAMPLES = 4000
+# The published table: a row for each clearness bin, with four numbers for each of a to e.
 # fmt: off
 _COEFFICIENTS = np.array([
     [1.3525, -0.2576, -0.269, -1.4366, -0.767, 0.0007, 1.2734, -0.1233, 2.8, 0.6004,
@@ -33,40 +45,49 @@ _COEFFICIENTS = np.array([
 
 
 def relative_airmass(zenith: float) -> float:
-    """Kasten and Young (1989), doi:10.1364/AO.28.004735; ``zenith`` in radians. pvlib's takes a second to import."""
+    """Return the length of the sun's path through the air, over that from the zenith.
+
+    ``zenith`` is the sun's zenith angle in radians. pvlib has the same formula, but takes a second
+    to import. Kasten and Young (1989), doi:10.1364/AO.28.004735.
+    """
     return float(1 / (np.cos(zenith) + 0.50572 * (96.07995 - np.degrees(zenith)) ** -1.6364))
 
 
 @dataclass(frozen=True)
 class PerezSky:
-    """The sun must be up, and the irradiances, in W/m², positive."""
+    """The sky under one sun and one weather. The sun must be up, and the irradiances positive."""
 
-    sun: Array
-    dni: float
-    dhi: float
-    extraterrestrial: float = SOLAR_CONSTANT
+    sun: Array  # (enu,): the unit vector toward it
+    dni: float  # direct normal irradiance, W/m²
+    dhi: float  # diffuse horizontal irradiance, W/m²
+    extraterrestrial: float = SOLAR_CONSTANT  # W/m²
 
     @property
     def zenith(self) -> float:
+        """The sun's zenith angle Z, in radians."""
         return float(np.arccos(self.sun[2]))
 
     @property
     def clearness(self) -> float:
+        """The sky's clearness ε = ((DHI + DNI) / DHI + 1.041 Z³) / (1 + 1.041 Z³)."""
         cubic = 1.041 * self.zenith**3
         return ((self.dhi + self.dni) / self.dhi + cubic) / (1 + cubic)
 
     @property
     def brightness(self) -> float:
+        """The sky's brightness Δ = DHI · air mass / extraterrestrial irradiance."""
         return self.dhi * relative_airmass(self.zenith) / self.extraterrestrial
 
     @cached_property
     def parameters(self) -> Array:
-        """a to e."""
-        row, z, delta = (
-            int(np.searchsorted(CLEARNESS_EDGES, self.clearness, "right")),
-            self.zenith,
-            self.brightness,
-        )
+        """The model's five parameters a to e, each x₁ + x₂ Z + Δ (x₃ + x₄ Z).
+
+        The x are the table's row for the clearness. In the overcast bin, c and d have formulas of
+        their own.
+        """
+        row = int(np.searchsorted(CLEARNESS_EDGES, self.clearness, "right"))
+        z = self.zenith
+        delta = self.brightness
         x1, x2, x3, x4 = _COEFFICIENTS[row].T
         values = x1 + x2 * z + delta * (x3 + x4 * z)
         if row == 0:
@@ -75,27 +96,36 @@ class PerezSky:
         return np.asarray(values)
 
     def radiance(self, directions: Array) -> Array:
-        """W/(m² sr) toward unit vectors (..., 3), scaled so that the sky gives the DHI. The horizon's value holds
-        below it."""
+        """Return the sky's radiance in W/(m² sr) toward unit vectors (..., enu).
+
+        It is scaled so that the whole sky gives the DHI. Below the horizon, the gradation keeps the
+        value that it has at the horizon.
+        """
         return np.asarray(self._relative(directions) * self._scale)
 
     def _relative(self, directions: Array) -> Array:
+        """Return the radiance up to a factor: (1 + a·exp(b / cos ζ)) (1 + c·exp(d γ) + e·cos² γ).
+
+        ζ is the direction's zenith angle, and γ its angle from the sun.
+        """
         a, b, c, d, e = self.parameters
-        cosine = np.clip(directions @ self.sun, -1, 1)
-        gradation = 1 + a * np.exp(min(b, -1e-3) / np.maximum(directions[..., 2], 0.01))
-        return np.asarray(
-            np.maximum(gradation * (1 + c * np.exp(d * np.arccos(cosine)) + e * cosine**2), 1e-6)
-        )
+        cos_zenith = np.maximum(directions[..., 2], _LOWEST_COSINE)
+        cos_from_sun = np.clip(directions @ self.sun, -1, 1)
+        gradation = 1 + a * np.exp(min(b, _GREATEST_B) / cos_zenith)
+        indicatrix = 1 + c * np.exp(d * np.arccos(cos_from_sun)) + e * cos_from_sun**2
+        return np.asarray(np.maximum(gradation * indicatrix, _LEAST_RELATIVE_RADIANCE))
 
     @cached_property
     def _scale(self) -> float:
-        # Points spread evenly over the disc are directions spread by the cosine, as a level sensor weighs them.
-        count = 4000
-        radius, angle = (
-            np.sqrt((np.arange(count) + 0.5) / count),
-            np.arange(count) * np.pi * (3 - np.sqrt(5)),
-        )
-        directions = np.column_stack(
-            [radius * np.cos(angle), radius * np.sin(angle), np.sqrt(1 - radius**2)]
-        )
+        """The factor that turns the relative radiance into W/(m² sr).
+
+        A level sensor weighs each direction by cos ζ. Points that are spread evenly over the unit
+        disc and lifted onto the hemisphere have that very density, so the DHI is π times their mean
+        radiance. A spiral that turns by the golden angle spreads them evenly.
+        """
+        numbers = np.arange(_SKY_SAMPLES)
+        radius = np.sqrt((numbers + 0.5) / _SKY_SAMPLES)
+        angle = numbers * np.pi * (3 - np.sqrt(5))
+        up = np.sqrt(1 - radius**2)
+        directions = np.column_stack([radius * np.cos(angle), radius * np.sin(angle), up])
         return float(self.dhi / (np.pi * self._relative(directions).mean()))

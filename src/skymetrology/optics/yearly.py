@@ -5,9 +5,11 @@ import numpy as np
 from skymetrology.numeric import Array
 from skymetrology.optics.dust_layer import cleanliness
 
-# Intercept and cleanliness are so smooth in the angle that these steps leave under 0.01 % of error.
+# The angles of incidence at which a year is evaluated, in radians. Intercept and cleanliness are so
+# smooth in the angle that these steps leave under 0.01 % of error.
 INCIDENCES = np.radians(np.arange(0.0, 81.0, 5.0))
-STRIPS = 8  # of half the aperture, over which the dust's angle of incidence is averaged
+# The dust's angle of incidence is averaged over so many strips of half the aperture.
+STRIPS = 8
 
 
 def light_by_incidence(suns: Array, dni: Array, axis_azimuth: float) -> Array:
@@ -20,7 +22,7 @@ def light_by_incidence(suns: Array, dni: Array, axis_azimuth: float) -> Array:
     axis = np.array([np.sin(axis_azimuth), np.cos(axis_azimuth), 0.0])
     incidence = np.arcsin(np.minimum(np.abs(suns @ axis), 1))
     on_aperture = dni * np.cos(incidence)
-    shares = [np.interp(incidence, INCIDENCES, one) for one in np.eye(len(INCIDENCES))]
+    shares = [np.interp(incidence, INCIDENCES, hat) for hat in np.eye(len(INCIDENCES))]
     return np.asarray(np.array(shares) @ on_aperture)
 
 

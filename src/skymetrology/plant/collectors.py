@@ -12,12 +12,20 @@ from skymetrology.numeric import Array, by_label, dot, length
 from skymetrology.plant.mirror import Field
 from skymetrology.plant.trough import module_angles
 
-MOST_MODULES = 16  # on one drive; the longest collectors that were built have 12
-LONGEST_WING = 7  # modules on one side of a drive; a longer run without a gap is a whole collector
-WIDEST_GAP = 6.0  # metres between the mirrors of one collector; a wider gap is a road
-DISTINCT_GAP = 0.25  # metres more than the usual gap; five times a good survey's error in a gap
-PARALLEL = np.radians(2.0)  # modules on one drive share an axis far better than this
-SAME_ELEVATION = np.radians(1.0)  # no collector is twisted by this much
+# The most modules on one drive. The longest collectors that were built have 12.
+MOST_MODULES = 16
+# The most modules on one side of a drive. A longer run without a gap is a whole collector.
+LONGEST_WING = 7
+# The most metres between the mirrors of one collector. A wider gap is a road.
+WIDEST_GAP = 6.0
+# A gap stands out if it is this many metres wider than usual: five times a good survey's error.
+DISTINCT_GAP = 0.25
+# Axes within this angle are parallel. Modules on one drive share theirs far better.
+PARALLEL = np.radians(2.0)
+# Elevations within this angle are the same. No collector is twisted by as much.
+SAME_ELEVATION = np.radians(1.0)
+# Modules stand end to end if they are offset sideways by less than this share of the aperture.
+_SIDEWAYS_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -83,7 +91,7 @@ def _drive_place(along: Array, module_length: float) -> float:
 
 
 def places_about_middle(count: int, pitch: float, drive_gap: float) -> Array:
-    """Return the middles of a collector's modules along its axis, in metres from its own middle.
+    """Return the middles of a collector's modules along its axis, in metres from its centre.
 
     The drive stands after the first half of the modules, and parts them by ``drive_gap`` more.
     """
@@ -96,12 +104,13 @@ def places_about_middle(count: int, pitch: float, drive_gap: float) -> Array:
 def rows_of(field: Field) -> list[Array]:
     """Return the unbroken rows of modules that stand end to end, each in the order of its +y."""
     aperture, module_length = field.mirror.size
-    places, axes = field.pivots[:, :2], field.object_to_site[:, :2, 1]
+    places = field.pivots[:, :2]
+    axes = field.object_to_site[:, :2, 1]
     first, second = KDTree(places).query_pairs(module_length + WIDEST_GAP, output_type="ndarray").T
     steps = places[second] - places[first]
     across = length(steps - dot(steps, axes[first])[:, None] * axes[first])
     is_parallel = dot(axes[first], axes[second]) > np.cos(PARALLEL)
-    is_joined = is_parallel & (across < aperture / 4)
+    is_joined = is_parallel & (across < _SIDEWAYS_SHARE * aperture)
 
     links = np.ones(is_joined.sum()), (first[is_joined], second[is_joined])
     _, labels = connected_components(
@@ -133,6 +142,7 @@ def collectors_in_row(field: Field, row: Array, size: int | None) -> list[Array]
 
 
 def _runs_between_wide_gaps(field: Field, row: Array) -> list[Array]:
+    """Cut a row of modules at every gap that is distinctly wider than the usual one."""
     steps = np.diff(along_axis(field, row))
     if not len(steps):
         return [row]

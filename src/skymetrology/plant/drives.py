@@ -1,4 +1,4 @@
-"""The elevation of tracking troughs over time: as the sun sets it, and as their drives logged it."""
+"""The elevation of tracking troughs over time, by the sun and by their drives' log."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -11,12 +11,18 @@ from skymetrology.plant.mirror import Field
 from skymetrology.plant.site import Site
 from skymetrology.plant.trough import module_angles, module_to_site
 
-DRIVE_STEP = np.radians(0.1)  # a drive waits until the sun has moved by about this much
-DEAD_BAND_SIGMA = DRIVE_STEP / np.sqrt(12)  # of a stepping drive about the sun
-DEFOCUSED = np.radians(0.75)  # from the sun; most of the light then misses the tube
-FASTEST_SUN = np.radians(0.6) / 60  # per second across an axis, at noon in winter
-LONGEST_GAP = 900.0  # seconds between two rows, over which the sun's way is still a straight line
-UNSEEN_STEP_SHARE = 0.41  # √(1/6): the RMS by which a ramp misses a step somewhere within it
+# A drive waits until the sun has moved by about this much, and then catches up in one step.
+DRIVE_STEP = np.radians(0.1)
+# The standard deviation of such a drive about the sun: that of a uniform spread over one step.
+DEAD_BAND_SIGMA = DRIVE_STEP / np.sqrt(12)
+# A collector that points this far from the sun sends most of its light past the tube.
+DEFOCUSED = np.radians(0.75)
+# Radians per second at which the sun moves across an axis at most, at noon in winter.
+FASTEST_SUN = np.radians(0.6) / 60
+# The most seconds between two rows of a log over which the sun's way is still a straight line.
+LONGEST_GAP = 900.0
+# √(1/6): the RMS by which a ramp misses a step that lies somewhere within it, per unit of step.
+UNSEEN_STEP_SHARE = 0.41
 
 
 def sun_elevations(field: Field, sun: Array) -> Array:
@@ -41,11 +47,11 @@ def facing_sun(field: Field, sun: Array) -> Field:
 
 
 class Commanded(NamedTuple):
-    """The elevations at which modules were meant to stand, in radians. The arrays are alike in shape."""
+    """The elevations at which modules were meant to stand. The arrays are alike in shape."""
 
-    elevations: Array
-    sigmas: Array  # for a step that the log does not show, and for its rounding
-    is_logged: Array  # elsewhere the sun stands in for the log
+    elevations: Array  # radians
+    sigmas: Array  # radians, for a step that the log does not show and for the log's rounding
+    is_logged: Array  # where this is false, the sun stands in for the log
 
 
 @dataclass(frozen=True)
@@ -65,6 +71,8 @@ class DriveRecord:
         if self.is_on_change:
             return Commanded(self.elevations[later - 1], np.full(len(times), self.sigma), is_within)
 
+        # Between rows at fixed intervals, the moment of a step is unknown. So is that of any larger
+        # move than tracking explains, such as a defocusing.
         change = np.abs(self.elevations[later] - self.elevations[later - 1])
         beyond_tracking = np.maximum(change - FASTEST_SUN * interval - 2 * DRIVE_STEP, 0)
         unseen = UNSEEN_STEP_SHARE * (np.minimum(change, DRIVE_STEP) + beyond_tracking)
@@ -85,14 +93,13 @@ class Drives:
     site: Site
     field: Field
     of_module: Array  # (module,): the number of its collector
-    is_reversed: (
-        Array  # (module,): whether it is listed the other way round than its collector's first
-    )
+    # (module,): whether it is listed the other way round than its collector's first module.
+    is_reversed: Array
     records: tuple[DriveRecord | None, ...]  # of each collector; None where the log has none
     offset: float = 0.0  # radians that the photos have shown to be missing from every elevation
-    face_down: tuple[
-        int, ...
-    ] = ()  # collectors that the photos have shown not to track, and that are not looked for
+    # Collectors that the photos have shown not to track. They count as facing the ground, so that
+    # no photo is searched for them.
+    face_down: tuple[int, ...] = ()
 
     def sun_elevations(self, modules: Array, times: Array) -> Array:
         """Return the elevations (module, time) at which these modules would face the sun."""
@@ -106,7 +113,7 @@ class Drives:
         return float(later - now)
 
     def commanded(self, modules: Array, times: Array) -> Commanded:
-        """Return the elevations (module, time) by the log, and by the sun where the log is silent."""
+        """Return the elevations (module, time) by the log, or by the sun where it is silent."""
         elevations = self.sun_elevations(modules, times)
         sigmas = np.full(elevations.shape, DEAD_BAND_SIGMA)
         is_logged = np.zeros(elevations.shape, bool)
@@ -118,8 +125,8 @@ class Drives:
             rows = collectors == collector
             logged = record.at(times)
             is_reversed = self.is_reversed[modules[rows], None]
-            about_own_axis = np.where(is_reversed, np.pi - logged.elevations, logged.elevations)
-            elevations[rows] = np.where(logged.is_logged, about_own_axis, elevations[rows])
+            about_module_axis = np.where(is_reversed, np.pi - logged.elevations, logged.elevations)
+            elevations[rows] = np.where(logged.is_logged, about_module_axis, elevations[rows])
             sigmas[rows] = np.where(logged.is_logged, logged.sigmas, sigmas[rows])
             is_logged[rows] = logged.is_logged
         elevations[np.isin(collectors, self.face_down)] = -np.pi / 2

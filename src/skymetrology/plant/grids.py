@@ -14,19 +14,19 @@ class Grids:
     """One grid for each design. They share their x and y, so all maps have one shape."""
 
     designs: tuple[Grid, ...]
-    design_of: Array  # (object,)
-    bounds: Array  # ((x_min, y_min), (x_max, y_max))
+    design_of: Array  # (object,): the number of its grid among those
+    bounds: Array  # ((x_min, y_min), (x_max, y_max)), in metres
 
     @classmethod
     def covering(cls, field: Field, cell: float) -> Self:
         """Return cells of about this size, in metres, that cover every design of the field."""
         members = field.by_design
-        mirrors = [field.select(own).mirror for own in members]
+        mirrors = [field.select(objects).mirror for objects in members]
         bounds = np.array([mirror.bounds for mirror in mirrors])
         common_bounds = np.array([bounds[:, 0].min(0), bounds[:, 1].max(0)])
         design_of = np.zeros(len(field), int)
-        for design, own in enumerate(members):
-            design_of[own] = design
+        for design, objects in enumerate(members):
+            design_of[objects] = design
         return cls(
             tuple(mirror.grid(cell, common_bounds) for mirror in mirrors), design_of, common_bounds
         )
@@ -40,7 +40,7 @@ class Grids:
         return self.designs[int(self.design_of[index])]
 
     def cells(self, index: int, cells: Array) -> tuple[Array, Array]:
-        """Return the points (cell, 3) and the facets of one object's cells, given by flat indices."""
+        """Return the points (cell, 3) and facets of one object's cells, given by flat indices."""
         grid = self.of(index)
         return grid.points.reshape(-1, 3)[cells], grid.facet.ravel()[cells]
 

@@ -1,4 +1,8 @@
-"""What a camera sees in the cells of a dusty mirror: the angles to sun and sky, and what is in the way."""
+"""What a camera sees in the cells of a dusty mirror: the angles, and what is in the way.
+
+Dust is measured by the sunlight that it scatters, against the image of the sky. So a cell needs
+three free paths: to the lens, to the sun, and along the camera's reflected ray into the sky.
+"""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -14,52 +18,67 @@ from skymetrology.plant.drives import Drives, facing_sun
 from skymetrology.plant.mirror import Field, Mirror
 from skymetrology.plant.trough import Trough
 
-LEAST_COSINE = 0.25  # flatter than 75°, a dust layer is no longer thin
-LOWEST_SKY = np.sin(np.radians(10.0))  # below, the mirror may show the plant, hills or haze
-SLOPE_ALLOWANCE = 0.03  # metres by which slope errors move a reflected ray near the tube
+# The least cosine of incidence. Flatter than 75°, a dust layer is no longer thin.
+LEAST_COSINE = 0.25
+# The sine of the lowest sky that may be mirrored. Below it may lie the plant, hills or haze.
+LOWEST_SKY = np.sin(np.radians(10.0))
+# Metres by which slope errors move a reflected ray near the tube.
+SLOPE_ALLOWANCE = 0.03
+# So many of the nearest mirrors are tried as obstacles: those all round one in a regular field.
 NEIGHBOURS = 8
-ENDLESS = 1e6  # metres, of a ray into the sky
-RAY_SPREAD = (
-    0.01  # radians, for a far obstacle: the sun's half shadow, and twice a mirror's slope error
-)
+# The length of a ray into the sky, in metres.
+ENDLESS = 1e6
+# Radians by which a ray widens toward a far obstacle: the sun's half shadow, and twice a mirror's
+# slope error.
+RAY_SPREAD = 0.01
+# A ray keeps so many times the margin from the rim of a mirror that might block it.
+_RIM_MARGINS = 3
+# These keep divisors from zero, for a level ray and for a vertical one.
+_LEAST_RISE = 1e-9
+_LEAST_LEVEL_SQUARED = 1e-12
 
 
 @dataclass(frozen=True)
 class Sightlines:
-    mu_sun: Array
-    mu_camera: Array
+    """The angles under which a camera sees cells (...) of a mirror. Angles are in radians."""
+
+    mu_sun: Array  # the cosine of the sun's angle from the normal
+    mu_camera: Array  # the cosine of the camera's angle from the normal
     theta: Array  # between the sun and the sky that the cell reflects
     theta_back: Array  # between the sunlight's way and the way to the camera
-    sky: Array  # (..., 3) in the site frame
+    sky: Array  # (..., 3): the unit vector toward that sky, in the site frame
 
 
 @dataclass(frozen=True)
 class Mirrors:
-    """Troughs or heliostats, parked as in the layout or following the sun."""
+    """A field of troughs or heliostats, parked as in the layout or following the sun."""
 
-    parked: Field
-    trough: Trough | None
+    parked: Field  # as in the layout
+    trough: Trough | None  # None for heliostats
     tracking: bool = False
-    aim: Array | None = None  # of tracking heliostats
+    aim: Array | None = None  # (enu,): the aim point of tracking heliostats
     obstacles: tuple[tuple[float, ...], ...] = ()  # upright cylinders: east, north, radius and top
     collectors: Collectors | None = None  # of troughs
     drives: Drives | None = None  # of tracking troughs, once they have been flown
 
     @property
     def rows(self) -> list[str]:
-        """For each object, the id of the first in its row: a line along the troughs' axis, or from west to east."""
+        """The name of each object's row, which is the id of that row's first object.
+
+        A row runs along the troughs' axis, or for heliostats from west to east. A new one begins
+        wherever the objects leave a gap of half a mirror's width across that direction.
+        """
         field = self.parked
-        across = (
-            np.cross(field.object_to_site[0, :, 1], (0, 0, 1))
-            if self.trough
-            else np.array([0.0, 1, 0])
-        )
-        order = np.argsort(field.pivots @ across, kind="stable")
-        row = np.empty(len(field), int)
-        row[order] = np.append(
-            0, np.cumsum(np.diff((field.pivots @ across)[order]) > field.mirror.size[0] / 2)
-        )
-        return [field.ids[first] for first in np.unique(row, return_index=True)[1][row]]
+        across = np.array([0.0, 1, 0])
+        if self.trough:
+            across = np.cross(field.object_to_site[0, :, 1], (0, 0, 1))
+        places = field.pivots @ across
+        order = np.argsort(places, kind="stable")
+        begins_row = np.diff(places[order]) > field.mirror.size[0] / 2
+        row_of_object = np.empty(len(field), int)
+        row_of_object[order] = np.append(0, np.cumsum(begins_row))
+        _, first_of_row = np.unique(row_of_object, return_index=True)
+        return [field.ids[first] for first in first_of_row[row_of_object]]
 
     @cached_property
     def loops(self) -> Array:
@@ -76,7 +95,7 @@ class Mirrors:
         return [str(number) for number in range(self.parked.each(len).max())]
 
     def at(self, sun: Array, objects: Array, time: datetime | None = None) -> Field:
-        """Return some of the objects as they stand under this sun, or as their drives had them at that time."""
+        """Return these objects as they stand under this sun, or by their drives at that time."""
         if self.drives and time:
             return self.drives.field_at(objects, time.timestamp())
         field = self.parked.select(objects)
@@ -109,12 +128,13 @@ class Standing:
     """
 
     mirrors: Mirrors
-    index: int
-    sun: Array  # in the site frame
-    time: datetime | None
+    index: int  # of this mirror among them
+    sun: Array  # (enu,): the unit vector toward it
+    time: datetime | None  # at which the drives' log is read, if there is one
 
     @cached_property
     def _alone(self) -> Field:
+        """A field of this one mirror, as it stands."""
         return self.mirrors.at(self.sun, np.array([self.index]), self.time)
 
     @cached_property
@@ -123,19 +143,24 @@ class Standing:
 
     @property
     def mirror(self) -> Mirror:
+        """The design of this mirror."""
         return self._alone.mirror
 
     @property
     def object_to_site(self) -> Array:
+        """The mirror's axes in the site frame, as the columns of a matrix (3, 3)."""
         return np.asarray(self._alone.object_to_site[0])
 
     def to_site(self, points: Array) -> Array:
+        """Return points (..., 3) of the mirror's frame in the site frame."""
         return self._alone.to_site(0, points)
 
     def to_object(self, places: Array) -> Array:
+        """Return places (..., 3) of the site in the mirror's frame."""
         return self._alone.to_object(0, places)
 
     def sightlines(self, points: Array, facet: Array, lens: Array) -> Sightlines:
+        """Return the angles under which a ``lens`` sees ``points`` (..., 3) on these facets."""
         normals = self.mirror.normals(points[..., :2], facet)
         to_lens = unit(lens - points)
         to_sun = self.sun @ self.object_to_site
@@ -150,19 +175,21 @@ class Standing:
         )
 
     def clear(self, points: Array, facet: Array, lens: Array, margin: float) -> Array:
-        """Whether points are sunlit glass that shows the open sky, with ``margin`` metres to spare."""
+        """Return whether the lens sees sunlit glass that mirrors the open sky at these points.
+
+        Every ray has to pass edges and obstacles with ``margin`` metres to spare.
+        """
         lines = self.sightlines(points, facet, lens)
         to_site = self.object_to_site
         clear = np.minimum(lines.mu_sun, lines.mu_camera) > LEAST_COSINE
         clear &= lines.sky[..., 2] > LOWEST_SKY
 
+        # In an oblique view, the margin covers a longer stretch of the facet.
         to_lens = unit(lens - points)
-        stretch = np.hypot(
-            1, to_lens[..., :2] / np.maximum(lines.mu_camera, LEAST_COSINE)[..., None]
-        )
-        inset = self.mirror.half_sizes[facet] - np.abs(
-            points[..., :2] - self.mirror.centres[facet, :2]
-        )
+        cosine = np.maximum(lines.mu_camera, LEAST_COSINE)
+        stretch = np.hypot(1, to_lens[..., :2] / cosine[..., None])
+        from_centre = np.abs(points[..., :2] - self.mirror.centres[facet, :2])
+        inset = self.mirror.half_sizes[facet] - from_centre
         clear &= (inset > margin * stretch).all(-1)
 
         points = np.broadcast_to(points, to_lens.shape)
@@ -183,30 +210,34 @@ class Standing:
         return np.asarray(clear)
 
     def _blocked(self, points: Array, rays: Array, margin: float) -> Array:
-        """Whether rays meet the mirror's own tube and supports, the mirror itself, or a neighbour."""
+        """Return whether rays meet this mirror's tube or supports, itself, or a neighbour."""
         trough = self.mirrors.trough
+        rim_margin = _RIM_MARGINS * margin
         blocked = np.zeros(len(points), bool)
         if trough:
-            blocked = trough.obstructed(points, rays, margin) | trough.meets_itself(
-                points, rays, 3 * margin
-            )
-        others = self._neighbours
-        for other, offset in enumerate(self._alone.origins - others.origins):
-            mirror = others.own_mirror(other)
+            blocked |= trough.obstructed(points, rays, margin)
+            blocked |= trough.meets_itself(points, rays, rim_margin)
+
+        neighbours = self._neighbours
+        for neighbour, offset in enumerate(self._alone.origins - neighbours.origins):
+            mirror = neighbours.own_mirror(neighbour)
             low, high = mirror.bounds
-            origin = offset @ others.object_to_site[other]
-            turn = self.object_to_site.T @ others.object_to_site[other]
-            start = origin + points @ turn
-            way = rays @ turn
-            if (
-                trough and abs(origin[0]) < high[0]
-            ):  # in the same row, whose mirror `meets_itself` covers
-                blocked |= trough.obstructed(start, way, margin)
+
+            # This mirror's origin and the rays, in the neighbour's frame.
+            origin = offset @ neighbours.object_to_site[neighbour]
+            neighbour_to_object = self.object_to_site.T @ neighbours.object_to_site[neighbour]
+            starts = origin + points @ neighbour_to_object
+            directions = rays @ neighbour_to_object
+            if trough and abs(origin[0]) < high[0]:
+                # It stands in the same row, whose mirrors `meets_itself` has covered.
+                blocked |= trough.obstructed(starts, directions, margin)
                 continue
+
+            # The neighbour counts as a rectangle at the height of its rim.
             with np.errstate(divide="ignore", invalid="ignore"):
-                along = (mirror.corners[:, 2].max() - start[:, 2]) / way[:, 2]
-                xy = start[:, :2] + along[:, None] * way[:, :2]
-            is_within = (xy > low - 3 * margin) & (xy < high + 3 * margin)
+                along = (mirror.corners[:, 2].max() - starts[:, 2]) / directions[:, 2]
+                xy = starts[:, :2] + along[:, None] * directions[:, :2]
+            is_within = (xy > low - rim_margin) & (xy < high + rim_margin)
             blocked |= (along > 0) & is_within.all(1)
         return blocked
 
@@ -214,12 +245,13 @@ class Standing:
 def _meets(
     obstacle: tuple[float, ...], starts: Array, rays: Array, margin: float, reach: Array | float
 ) -> Array:
-    """Whether unit rays come near a cylinder while they are below its top, and within their ``reach``."""
+    """Return whether unit rays come near an upright cylinder, below its top and in ``reach``."""
     *centre, radius, top = obstacle
-    offsets, level = np.array(centre) - starts[..., :2], rays[..., :2]
-    reach = np.minimum(reach, (top - starts[..., 2]) / np.maximum(rays[..., 2], 1e-9))
-    along = np.clip(dot(offsets, level) / np.maximum(dot(level, level), 1e-12), 0, reach)
-    return np.asarray(
-        (reach > 0)
-        & (length(offsets - along[..., None] * level) < radius + margin + RAY_SPREAD * along)
-    )
+    to_axis = np.array(centre) - starts[..., :2]
+    level = rays[..., :2]
+    to_top = (top - starts[..., 2]) / np.maximum(rays[..., 2], _LEAST_RISE)
+    reach = np.minimum(reach, to_top)
+    to_closest = dot(to_axis, level) / np.maximum(dot(level, level), _LEAST_LEVEL_SQUARED)
+    along = np.clip(to_closest, 0, reach)
+    miss = length(to_axis - along[..., None] * level)
+    return np.asarray((reach > 0) & (miss < radius + margin + RAY_SPREAD * along))
