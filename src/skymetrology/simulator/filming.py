@@ -1,6 +1,8 @@
 """Where the drone really was for each frame of a video, and what its subtitles say.
 
-The errors are those of `navigation`, but they change smoothly, since frames follow each other within milliseconds.
+The errors are those of `navigation`, but they change smoothly, since frames follow each other
+within milliseconds. Usually only the frames that the plan counts on are rendered, whereas every
+frame that the camera takes has a subtitle. A *tick* is a frame's number among all those, from 0.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,7 +17,7 @@ from skymetrology.errors import InputError
 from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.videos.pairing import FEWEST_FRAMES
 from skymetrology.numeric import Array
-from skymetrology.plant.camera import View
+from skymetrology.plant.camera import Camera, View
 from skymetrology.plant.frames import camera_to_site, rotation_vector
 from skymetrology.plant.tolerances import GNSS_BY_AXIS
 from skymetrology.simulator.faults import FlightFaults, flight_faults
@@ -27,50 +29,58 @@ from skymetrology.simulator.navigation import (
     gnss_wander,
 )
 
-FIX_INTERVAL = 0.1  # seconds between the positions that the subtitles get
-GIMBAL_TIME = 10.0  # seconds in which a gimbal's error changes by its own size
-SHAKE, SHAKE_TIME = (
-    np.radians(0.007),
-    0.2,
-)  # what is left of the airframe's shaking, and how quickly that changes
-WAVES = 24  # enough to look like Gaussian noise
-TAIL = 1.0  # seconds of subtitles after the last frame that is rendered, if many are not
-MOST_FRAMES = 0.8  # a video with this share of the camera's frames is read as a whole one, and ends with its subtitles
-INSTANT = 1e-3  # seconds over which rates are taken
+# The seconds between two GNSS fixes. A subtitle repeats the latest.
+FIX_INTERVAL = 0.1
+# The seconds in which a gimbal's error changes by its standard deviation.
+GIMBAL_TIME = 10.0
+# The radians of the airframe's shaking that pass the gimbal, and the seconds in which they change.
+SHAKE = np.radians(0.007)
+SHAKE_TIME = 0.2
+# So many random waves look like Gaussian noise.
+WAVES = 24
+# If many frames are left out, the subtitles go on for so many seconds after the last one.
+TAIL = 1.0
+# A video with this share of the camera's frames is read as whole, so its subtitles end with it.
+MOST_FRAMES = 0.8
+# Velocity and spin are central differences over so many seconds either way.
+INSTANT = 1e-3
 
 
 @dataclass(frozen=True)
 class Wander:
     """Smooth noise on three axes, as a sum of random waves."""
 
-    size: float
+    size: float  # the standard deviation on each axis
     frequencies: Array  # (axis, wave), in radians per second
-    phases: Array
+    phases: Array  # (axis, wave)
 
     @classmethod
     def drawn(cls, size: float, time: float, random: np.random.Generator) -> "Wander":
-        """It has the standard deviation ``size``, and its rate ``size / time``."""
-        return cls(
-            size, random.normal(0, 1 / time, (3, WAVES)), random.uniform(0, 2 * np.pi, (3, WAVES))
-        )
+        """Draw noise of the standard deviation ``size`` that changes by as much in ``time``."""
+        frequencies = random.normal(0, 1 / time, (3, WAVES))
+        phases = random.uniform(0, 2 * np.pi, (3, WAVES))
+        return cls(size, frequencies, phases)
 
     def at(self, seconds: Array) -> Array:
+        """Return the noise (time, axis). Each wave has the variance ½, hence the factor √(2/N)."""
         waves = np.cos(seconds[:, None, None] * self.frequencies + self.phases)
         return np.asarray(self.size * np.sqrt(2 / WAVES) * waves.sum(-1))
 
 
 @dataclass(frozen=True)
 class Take:
-    """What the plan asks for from the camera's start to its stop: runs that join."""
+    """What the plan asks for from the camera's start to its stop: runs that follow each other."""
 
-    runs: Sequence[tuple[datetime, Run]]  # each with its start
-    home_up: float
+    runs: Sequence[tuple[datetime, Run]]  # each with the time of its start
+    home_up: float  # the height of the sortie's take-off point
 
     @property
     def aim(self) -> Shot:
+        """The take's first pose. The gimbal keeps its angles throughout."""
         return self.runs[0][1].aim
 
     def planned(self, start: datetime, seconds: Array) -> Array:
+        """Return the planned places (time, enu) at so many ``seconds`` after ``start``."""
         places = np.tile(self.aim.position, (len(seconds), 1))
         for begin, run in self.runs:
             since = seconds - (begin - start).total_seconds()
@@ -78,117 +88,178 @@ class Take:
         return places
 
 
+@dataclass(frozen=True)
+class _Recording:
+    """The times of one take's video. Seconds count from the flight's first frame."""
+
+    take: Take
+    start: datetime  # of its first frame
+    ticks: Array  # of the frames that are rendered
+    seconds: Array  # (tick,): of every frame that has a subtitle
+    fix_seconds: Array  # (tick,): of the GNSS fix that its subtitle repeats
+
+
+@dataclass(frozen=True)
+class _TruePath:
+    """The drone's true poses: the planned ones, with errors that change smoothly."""
+
+    start: datetime  # of the flight's first frame, from which seconds count
+    compass_error: float  # radians
+    position_error: Wander  # metres east, north and up
+    gimbal_error: Wander  # radians of yaw, pitch and roll
+    shake: Wander  # the same, but faster
+
+    def positions(self, take: Take, seconds: Array) -> Array:
+        """Return the lens's places (time, enu)."""
+        return np.asarray(take.planned(self.start, seconds) + self.position_error.at(seconds))
+
+    def attitudes(self, take: Take, seconds: Array) -> Array:
+        """Return the rotations (time, 3, 3) from the camera's frame to the site's."""
+        angles = self.gimbal_error.at(seconds) + self.shake.at(seconds)
+        angles += (take.aim.yaw + self.compass_error, take.aim.pitch, 0.0)
+        return camera_to_site(*angles.T)
+
+    def views(self, take: Take, seconds: Array, camera: Camera) -> list[View]:
+        """Return the camera's pose, velocity and spin at each of these times."""
+        before, after = seconds - INSTANT, seconds + INSTANT
+        moves = self.positions(take, after) - self.positions(take, before)
+        turns = rotation_vector(self.attitudes(take, after) @ self.attitudes(take, before).mT)
+        states = zip(
+            self.positions(take, seconds),
+            self.attitudes(take, seconds),
+            moves / (2 * INSTANT),
+            turns / (2 * INSTANT),
+            strict=True,
+        )
+        return [View(camera, *state) for state in states]
+
+
 def film(plan: FlightPlan, random: np.random.Generator) -> list[Exposure]:
-    """The frames to render, clip by clip."""
+    """Draw the true and the recorded pose of every frame that is to be rendered, clip by clip."""
     campaign, options = plan.campaign, plan.campaign.simulation
     if campaign.camera.width_px % 2 or campaign.camera.height_px % 2:
         raise InputError(
             f"{campaign.path}: a video has an even width and height. Correct [camera]."
         )
-    faults, rate = flight_faults(campaign, random), campaign.camera.frame_rate_hz
-    takes = [
-        (take, *frames)
-        for one in plan.sorties
-        for take in _takes(one)
-        if (frames := _frames(campaign, take))
-    ]
-    first = takes[0][1]
-    position = Wander.drawn(options.hover_error_m, HOVER_TIME, random)
-    gimbal = Wander.drawn(np.radians(options.gimbal_error_deg), GIMBAL_TIME, random)
+    rate = campaign.camera.frame_rate_hz
+    faults = flight_faults(campaign, random)
+    position_error = Wander.drawn(options.hover_error_m, HOVER_TIME, random)
+    gimbal_error = Wander.drawn(np.radians(options.gimbal_error_deg), GIMBAL_TIME, random)
     shake = Wander.drawn(faults.factor * SHAKE, SHAKE_TIME, random)
-    # A subtitle goes with each frame that the camera takes, and repeats the receiver's latest fix.
-    phase = random.uniform(0, FIX_INTERVAL)
-    subtitled = [
-        (start - first).total_seconds() + _subtitle_times(own, rate) for _, start, own in takes
-    ]
-    fixed = [
-        np.floor((seconds + phase) / FIX_INTERVAL) * FIX_INTERVAL - phase for seconds in subtitled
-    ]
-    moments = np.unique(np.concatenate(fixed))
-    of_frames = np.concatenate(
-        [fixes[ticks] for fixes, (_, _, ticks) in zip(fixed, takes, strict=True)]
+    recordings = _recordings(plan, fix_phase=random.uniform(0, FIX_INTERVAL))
+    fix_seconds, fix_errors = _gnss_errors(campaign, recordings, faults, random)
+    path = _TruePath(
+        start=recordings[0].start,
+        compass_error=np.radians(options.compass_error_deg),
+        position_error=position_error,
+        gimbal_error=gimbal_error,
+        shake=shake,
     )
-    floating = np.isin(
-        moments, of_frames[[n - 1 for n in options.float_photos if n <= len(of_frames)]]
-    )
-    errors = np.where(floating, RTK_FLOAT_ERROR, faults.factor * options.gnss_error_m)
-    noise = errors[:, None] * GNSS_BY_AXIS * gnss_wander(moments, random)
-
-    def poses(take: Take, seconds: Array) -> tuple[Array, Array]:
-        angles = gimbal.at(seconds) + shake.at(seconds)
-        angles += (take.aim.yaw + np.radians(options.compass_error_deg), take.aim.pitch, 0.0)
-        return take.planned(first, seconds) + position.at(seconds), camera_to_site(*angles.T)
 
     exposures: list[Exposure] = []
-    for number, ((take, start, ticks), seconds, fixes) in enumerate(
-        zip(takes, subtitled, fixed, strict=True), 1
-    ):
-        recorded = (
-            poses(take, fixes - faults.time_lag)[0]
-            + faults.frame_shift
-            + noise[np.searchsorted(moments, fixes)]
+    for number, recording in enumerate(recordings, 1):
+        take = recording.take
+        at_fixes = path.positions(take, recording.fix_seconds - faults.time_lag)
+        errors = fix_errors[np.searchsorted(fix_seconds, recording.fix_seconds)]
+        clip = Clip(
+            number=number,
+            start=recording.start,
+            rate=rate,
+            aim=take.aim,
+            home_up=take.home_up + faults.frame_shift[2] - faults.home_height_error,
+            positions=at_fixes + faults.frame_shift + errors,
         )
-        home = take.home_up + faults.frame_shift[2] - faults.home_height_error
-        clip, stated = (
-            Clip(number, start, rate, take.aim, home, recorded),
-            options.gnss_error_m * GNSS_BY_AXIS,
-        )
-        views = _views(faults, *(poses(take, seconds[ticks] + way * INSTANT) for way in (-1, 0, 1)))
-        for tick, view, place in zip(
-            ticks.tolist(), views, take.planned(first, seconds[ticks]), strict=True
-        ):
-            time, shot = start + timedelta(0, tick / rate), take.aim._replace(position=place)
-            exposures.append(
-                Exposure(
-                    len(exposures) + 1,
-                    time,
-                    shot,
-                    view,
-                    recorded[tick],
-                    stated,
-                    "none",
-                    faults,
-                    clip,
-                )
+        seconds = recording.seconds[recording.ticks]
+        views = path.views(take, seconds, faults.camera)
+        planned = take.planned(path.start, seconds)
+        for tick, view, place in zip(recording.ticks.tolist(), views, planned, strict=True):
+            exposure = Exposure(
+                number=len(exposures) + 1,
+                time=recording.start + timedelta(seconds=tick / rate),
+                shot=take.aim._replace(position=place),
+                view=view,
+                recorded_position=clip.positions[tick],
+                stated_error=options.gnss_error_m * GNSS_BY_AXIS,
+                rtk="none",
+                faults=faults,
+                clip=clip,
             )
+            exposures.append(exposure)
     return exposures
 
 
+def _recordings(plan: FlightPlan, fix_phase: float) -> list[_Recording]:
+    """Return the times of every take that has frames to render.
+
+    The receiver's last fix before the flight's first frame is ``fix_phase`` seconds old.
+    """
+    rate = plan.campaign.camera.frame_rate_hz
+    recordings: list[_Recording] = []
+    for take in (take for sortie in plan.sorties for take in _takes(sortie)):
+        frames = _frames(plan.campaign, take)
+        if frames is None:
+            continue
+        start, ticks = frames
+        flight_start = recordings[0].start if recordings else start
+        seconds = (start - flight_start).total_seconds() + _subtitle_times(ticks, rate)
+        fix_seconds = np.floor((seconds + fix_phase) / FIX_INTERVAL) * FIX_INTERVAL - fix_phase
+        recordings.append(_Recording(take, start, ticks, seconds, fix_seconds))
+    return recordings
+
+
+def _gnss_errors(
+    campaign: FlightCampaign,
+    recordings: Sequence[_Recording],
+    faults: FlightFaults,
+    random: np.random.Generator,
+) -> tuple[Array, Array]:
+    """Return the rising seconds of all fixes that subtitles repeat, and their errors (fix, enu)."""
+    options = campaign.simulation
+    seconds = np.unique(np.concatenate([video.fix_seconds for video in recordings]))
+    of_frames = np.concatenate([video.fix_seconds[video.ticks] for video in recordings])
+    float_frames = [number - 1 for number in options.float_photos if number <= len(of_frames)]
+    is_float = np.isin(seconds, of_frames[float_frames])
+    sigmas = np.where(is_float, RTK_FLOAT_ERROR, faults.factor * options.gnss_error_m)
+    return seconds, sigmas[:, None] * GNSS_BY_AXIS * gnss_wander(seconds, random)
+
+
 def _takes(sortie: Sortie) -> Iterator[Take]:
-    for _, waypoints in groupby(sortie.waypoints, lambda waypoint: waypoint.run is not None):
-        if runs := [
-            (one.time - timedelta(0, one.hover + one.run.seconds), one.run)
-            for one in waypoints
-            if one.run
-        ]:
-            yield Take(runs, float(sortie.route[0, 2]))
+    """Yield a take for each unbroken sequence of waypoints that end a run."""
+    for ends_run, waypoints in groupby(sortie.waypoints, lambda waypoint: waypoint.run is not None):
+        if ends_run:
+            runs = [
+                (
+                    waypoint.time - timedelta(seconds=waypoint.hover + waypoint.run.seconds),
+                    waypoint.run,
+                )
+                for waypoint in waypoints
+                if waypoint.run
+            ]
+            yield Take(runs, home_up=float(sortie.route[0, 2]))
 
 
 def _subtitle_times(ticks: Array, rate: float) -> Array:
-    """Return the seconds from a clip's start of all its subtitles, given which of the camera's frames are rendered."""
+    """Return the seconds from a clip's start of all its subtitles, given the rendered ticks."""
     is_whole = len(ticks) >= max(MOST_FRAMES * ticks[-1], FEWEST_FRAMES)
     return np.arange(ticks[-1] + (1 if is_whole else TAIL * rate)) / rate
 
 
 def _frames(campaign: FlightCampaign, take: Take) -> tuple[datetime, Array] | None:
-    """The time of the first frame to render, and how many of the camera's frames after that each one is."""
+    """Return the time of a take's first rendered frame, and the ticks of all rendered ones.
+
+    It returns None if the plan counts on no frame of this take.
+    """
     rate = campaign.camera.frame_rate_hz
     if campaign.simulation.all_frames:
-        start, (last, run) = take.runs[0][0] - timedelta(0, CORNER_HOLD), take.runs[-1]
-        return start, np.arange(int(((last - start).total_seconds() + run.seconds) * rate))
-    if not (
-        times := [
-            begin + timedelta(0, seconds) for begin, run in take.runs for seconds, _ in run.pictures
-        ]
-    ):
+        start = take.runs[0][0] - timedelta(seconds=CORNER_HOLD)
+        last_start, last_run = take.runs[-1]
+        duration = (last_start - start).total_seconds() + last_run.seconds
+        return start, np.arange(int(duration * rate))
+    times = [
+        begin + timedelta(seconds=seconds)
+        for begin, run in take.runs
+        for seconds, _ in run.pictures
+    ]
+    if not times:
         return None
     return times[0], np.unique([round((time - times[0]).total_seconds() * rate) for time in times])
-
-
-def _views(faults: FlightFaults, *poses: tuple[Array, Array]) -> list[View]:
-    """From the positions and attitudes an instant before, at and after the frames."""
-    before, now, after = poses
-    rates = np.array([after[0] - before[0], rotation_vector(after[1] @ before[1].mT)]) / (
-        2 * INSTANT
-    )
-    return [View(faults.camera, *parts) for parts in zip(*now, *rates, strict=True)]

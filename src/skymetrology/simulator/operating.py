@@ -1,4 +1,9 @@
-"""Troughs in operation during a rehearsal: their scene at each moment, their log and their truth."""
+"""Troughs that track the sun during a rehearsal: their scenes, their log and their truth.
+
+A drive's *encoder* reads its elevation, and the control room logs that. The true elevation differs
+from the reading by the collector's offset and twist and by each module's misalignment. Angles are
+in radians.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -22,7 +27,7 @@ from skymetrology.plant.site import Site
 from skymetrology.simulator.navigation import Exposure
 from skymetrology.simulator.world.drives import (
     CollectorFaults,
-    Drives,
+    SteppingDrives,
     collector_faults,
     stepping_drives,
     twist_shares,
@@ -31,8 +36,10 @@ from skymetrology.simulator.world.glow import neighbours_along, tube_glow
 from skymetrology.simulator.world.scene import Scene, posed
 from skymetrology.simulator.world.trough_plant import TroughPlant
 
-LOG_MARGIN = 120.0  # seconds that the drive log reaches before and after the pictures
-CLOUD_EDGE = 1.5  # seconds in which a cloud's edge covers the sun
+# The drive log reaches so many seconds before and after the pictures.
+LOG_MARGIN = 120.0
+# The seconds in which a cloud's edge covers the sun.
+CLOUD_EDGE = 1.5
 
 
 @dataclass(frozen=True)
@@ -42,10 +49,10 @@ class Operation:
     layout: TroughLayout
     options: OperatingSection
     site: Site
-    drives: Drives
+    drives: SteppingDrives
     faults: CollectorFaults
-    plant: TroughPlant  # its `tracking` is each module's own misalignment
-    built: Array  # the numbers in the layout of the plant's modules
+    plant: TroughPlant  # its `tracking` is each module's misalignment within its collector
+    built: Array  # (module,): the numbers in the layout of the plant's modules
 
     @cached_property
     def of_module(self) -> Array:
@@ -63,7 +70,7 @@ class Operation:
         return np.asarray(offsets + self._twist_shares * twists + self.plant.tracking)
 
     def elevations(self, sun: Array) -> Array:
-        """Return the built modules' true elevations."""
+        """Return the built modules' true elevations under this sun, a unit vector."""
         encoders = self.drives.encoders(sun)
         return np.asarray(encoders[self.of_module] + self.deviations(encoders))
 
@@ -98,9 +105,11 @@ def operation_of(
     flight_random: np.random.Generator,
 ) -> Operation:
     """Draw the collectors' faults and the drives' steps, and apply the campaign's corrections."""
-    options, names = campaign.required_trough.simulation, layout.collectors.names
+    options = campaign.required_trough.simulation
+    names = layout.collectors.names
     for key in ("defocused", "stowed"):
-        if unknown := [name for name in getattr(options, key) if name not in names]:
+        unknown = [name for name in getattr(options, key) if name not in names]
+        if unknown:
             raise InputError(
                 f"{campaign.path}: [trough.simulation] {key} names {listing(unknown)}. "
                 f"Choose among the layout's collectors: {listing(names)}."
@@ -108,9 +117,8 @@ def operation_of(
 
     faults = collector_faults(len(names), options, plant_random)
     if options.corrections:
-        faults = replace(
-            faults, offsets=faults.offsets + read_corrections(options.corrections, names)
-        )
+        corrections = read_corrections(options.corrections, names)
+        faults = replace(faults, offsets=faults.offsets + corrections)
     site = campaign.site.build()
     sun_path = list(site.sun([start, start + timedelta(minutes=1)]))
     return Operation(
@@ -148,9 +156,10 @@ def sunshine(campaign: FlightCampaign, exposures: Sequence[Exposure]) -> Array:
 def drive_log(operation: Operation, exposures: Sequence[Exposure]) -> Columns:
     """Return the control room's table of all collectors' encoders around the pictures' times."""
     interval, resolution = operation.options.log_interval_s, operation.options.log_resolution_deg
-    taken = np.unique([exposure.time.timestamp() // interval for exposure in exposures])
+    # The log has a row at every whole multiple of the interval, where that is near a picture.
+    before_pictures = np.unique([exposure.time.timestamp() // interval for exposure in exposures])
     margin = np.ceil(LOG_MARGIN / interval)
-    ticks = np.unique(taken[:, None] + np.arange(-margin, margin + 2))
+    ticks = np.unique(before_pictures[:, None] + np.arange(-margin, margin + 2))
     times = [datetime.fromtimestamp(tick * interval, UTC) for tick in ticks]
     degrees = np.degrees([operation.drives.encoders(sun) for sun in operation.site.sun(times)])
     names = operation.layout.collectors.names
@@ -174,7 +183,10 @@ class TrackingTruth:
 
 
 def tracking_truth(operation: Operation, exposures: Sequence[Exposure]) -> TrackingTruth:
-    """Return how the modules stood while they were measured."""
+    """Return how the modules stood while they were measured.
+
+    A module is measured in its *sweep*: the pictures in which the tube's image crosses its mirror.
+    """
     count = len(operation.built)
     in_all = np.zeros((3, count))
     in_sweeps = np.zeros((3, count))
@@ -188,7 +200,7 @@ def tracking_truth(operation: Operation, exposures: Sequence[Exposure]) -> Track
         angles = np.array([deviations, read + deviations - sun_elevations(field, sun), read])
         shows_band = _shows_band(field, exposure)
         in_all += angles
-        in_sweeps += angles * shows_band
+        in_sweeps[:, shows_band] += angles[:, shows_band]
         sweep_pictures += shows_band
 
     swept_means = in_sweeps / np.maximum(sweep_pictures, 1)
@@ -198,9 +210,8 @@ def tracking_truth(operation: Operation, exposures: Sequence[Exposure]) -> Track
 def _shows_band(field: Field, exposure: Exposure) -> Array:
     """Return which modules the picture holds while the camera stands before their aperture."""
     camera_in_module = field.to_object(np.arange(len(field)), exposure.view.position)
-    is_before = (camera_in_module[:, 2] > 0) & (
-        np.abs(camera_in_module[:, 0]) < field.mirror.size[0] / 2
-    )
+    x, _, z = camera_in_module.T
+    is_before = (z > 0) & (np.abs(x) < field.mirror.size[0] / 2)
     is_in_picture = exposure.view.camera.contains(exposure.view.project(field.origins))
     return np.asarray(is_before & is_in_picture)
 
@@ -226,6 +237,5 @@ def truth_variables(operation: Operation, truth: TrackingTruth) -> xr.Dataset:
         "unbalance_twist": on_collectors(faults.unbalances, "further twist over cos(elevation)"),
         "drive_elevation": variable("collector", np.degrees(elevations), "degree", "mean, as read"),
     }
-    return xr.Dataset(
-        variables, {"collector": np.array(operation.layout.collectors.names)[numbers]}
-    )
+    names = np.array(operation.layout.collectors.names)[numbers]
+    return xr.Dataset(variables, {"collector": names})

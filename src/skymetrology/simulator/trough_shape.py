@@ -22,6 +22,7 @@ from skymetrology.numeric import Array
 from skymetrology.plant.drives import facing_sun
 from skymetrology.plant.frames import azimuth_elevation
 from skymetrology.plant.trough import module_angles
+from skymetrology.simulator import streams
 from skymetrology.simulator.campaigns import write_simulated
 from skymetrology.simulator.flight import exposures_of, photograph
 from skymetrology.simulator.navigation import Exposure, fly
@@ -39,9 +40,10 @@ from skymetrology.simulator.world.part import near_route
 from skymetrology.simulator.world.trough_plant import TroughPlant, faulty_troughs
 
 DRIVE_LOG = "drives.csv"
-GROUND_DAY = datetime(
-    2027, 3, 15, 10, tzinfo=UTC
-)  # with [flight] start missing: local solar time on any fine day
+# A camera on the ground has no flight to give it a time. It starts at this local solar time.
+GROUND_DAY = datetime(2027, 3, 15, 10, tzinfo=UTC)
+# The time between two of its photos, in which the module is turned by one step.
+GROUND_INTERVAL = timedelta(seconds=10)
 
 
 @dataclass(frozen=True)
@@ -50,12 +52,16 @@ class _Rehearsal:
 
     plant: TroughPlant
     exposures: list[Exposure]
-    keys: dict[str, Any]  # of the campaign, which lead to the files
-    deviations: Array  # (module,): true minus listed or logged elevation
-    further: xr.Dataset  # for the truth, besides each module's shape
+    keys: dict[str, Any]  # the campaign's keys that lead to the written files
+    deviations: Array  # (module,): the true minus the listed or logged elevation, in radians
+    drive_truth: xr.Dataset  # what the truth holds of tracking drives; empty for parked troughs
 
 
 def simulate(plan: FlightPlan[TroughPlan], output: Output, seed: int) -> xr.Dataset:
+    """Write the photos and the campaign of a rehearsal into ``output``, and return its truth.
+
+    The truth has the variables of a trough shape result, for every module near the route.
+    """
     campaign, design = plan.campaign, plan.campaign.required_trough
     layout = replace(read_troughs(campaign), field=plan.field)
     plan, measured = near_route(plan)
@@ -71,52 +77,57 @@ def simulate(plan: FlightPlan[TroughPlan], output: Output, seed: int) -> xr.Data
 
     plant = rehearsal.plant
     figures, modules = plant.truth(design.evaluation, rehearsal.deviations)
-    stack = Stack(
-        stacked([next(modules)], "module"), len(plan.field), output
-    )  # each is like the first until it is put
+    # The first module gives the stack its shape, and fills every place until that is put.
+    stack = Stack(stacked([next(modules)], "module"), len(plan.field), output)
     for index, module in enumerate(modules, 1):
         stack.put([index], stacked([module], "module"))
     built = layout_numbers(layout, plan.field)
-    grouping = {
-        name: values[built] for name, values in collector_coordinates(layout.collectors).items()
-    }
-    coordinates = figures.coordinates(plan.field.ids) | grouping
+    of_layout = collector_coordinates(layout.collectors)
+    grouping = {name: values[built] for name, values in of_layout.items()}
     truth = flight_truth(
         plan,
         plant.field,
-        plant.built,
-        rehearsal.exposures,
-        stack.variables(),
-        coordinates,
-        {"seed": seed},
+        built=plant.built,
+        exposures=rehearsal.exposures,
+        variables=stack.variables(),
+        coordinates=figures.coordinates(plan.field.ids) | grouping,
+        summary={"seed": seed},
     )
-    # `with_collectors` reads the pointing errors, but replaces all that lies on the collectors.
-    truth = with_collectors(truth.assign(rehearsal.further.data_vars), design.evaluation)
-    return truth.assign(rehearsal.further.data_vars)
+    # `with_collectors` reads the pointing errors, but it replaces every variable of the collectors.
+    # So the drives' truth is assigned before and after.
+    truth = with_collectors(truth.assign(rehearsal.drive_truth.data_vars), design.evaluation)
+    return truth.assign(rehearsal.drive_truth.data_vars)
 
 
 def _parked(plan: FlightPlan, measured: Array, output: Output, seed: int) -> _Rehearsal:
     """Photograph troughs that stand still, or that are turned before a camera on the ground."""
     campaign, design = plan.campaign, plan.campaign.required_trough
-    factor, random = campaign.simulation.fault_factor, np.random.default_rng([seed, 1])
     plant = faulty_troughs(
-        design, campaign.path, plan.field, np.random.default_rng([seed, 0]), factor, output
+        design,
+        campaign.path,
+        listed=plan.field,
+        random=np.random.default_rng([seed, streams.PLANT]),
+        factor=campaign.simulation.fault_factor,
+        scratch=output,
     )
-    exposures = (
-        _on_a_tripod(plan, design.ground, random) if design.ground else exposures_of(plan, random)
-    )
-    plant = replace(
-        plant,
-        built=as_built(
-            campaign, plant.field, measured, exposures, np.random.default_rng([seed, 4])
-        ),
-    )
+    flight_random = np.random.default_rng([seed, streams.FLIGHT])
+    exposures = _exposures(plan, flight_random)
+    built_random = np.random.default_rng([seed, streams.AS_BUILT])
+    plant = replace(plant, built=as_built(campaign, plant.field, measured, exposures, built_random))
+
     if design.ground:
-        keys = _turn_in_steps(plan, plant, exposures, design.ground, output, seed)
+        keys = _turn_in_steps(plan, plant, exposures, design.ground, output=output, seed=seed)
     else:
         scene = plant.scene()
-        keys = photograph(campaign, exposures, lambda _: plant.field, lambda _: scene, output, seed)
-    return _Rehearsal(plant, exposures, keys, deviations=plant.tracking, further=xr.Dataset())
+        keys = photograph(
+            campaign,
+            exposures,
+            truth_of=lambda _: plant.field,
+            scene_of=lambda _: scene,
+            output=output,
+            seed=seed,
+        )
+    return _Rehearsal(plant, exposures, keys, deviations=plant.tracking, drive_truth=xr.Dataset())
 
 
 def _in_operation(
@@ -125,28 +136,26 @@ def _in_operation(
     """Photograph troughs that follow the sun, and write their drive log."""
     campaign, design = plan.campaign, plan.campaign.required_trough
     plant_seed = seed if design.simulation.plant_seed is None else design.simulation.plant_seed
-    exposures = exposures_of(plan, np.random.default_rng([seed, 1]))
+    exposures = exposures_of(plan, np.random.default_rng([seed, streams.FLIGHT]))
     direct_light = sunshine(campaign, exposures)
 
     # Another hour's route brings other modules into view, so each module draws for itself.
     numbers = layout_numbers(layout, plan.field)
-    randoms = [np.random.default_rng([plant_seed, 0, number]) for number in numbers]
+    randoms = [np.random.default_rng([plant_seed, streams.PLANT, number]) for number in numbers]
     (midway_sun,) = campaign.site.build().sun([exposures[len(exposures) // 2].time])
     listed = facing_sun(plan.field, midway_sun)
-    plant = faulty_troughs(
-        design, campaign.path, listed, randoms, campaign.simulation.fault_factor, output
-    )
-    built = as_built(
-        campaign, plant.field, measured, exposures, np.random.default_rng([plant_seed, 4])
-    )
+    factor = campaign.simulation.fault_factor
+    plant = faulty_troughs(design, campaign.path, listed, randoms, factor=factor, scratch=output)
+    built_random = np.random.default_rng([plant_seed, streams.AS_BUILT])
+    built = as_built(campaign, plant.field, measured, exposures, built_random)
     plant = replace(plant, built=built)
     operation = operation_of(
         campaign,
         layout,
         plant,
         start=exposures[0].time,
-        plant_random=np.random.default_rng([plant_seed, 7]),
-        flight_random=np.random.default_rng([seed, 8]),
+        plant_random=np.random.default_rng([plant_seed, streams.COLLECTORS]),
+        flight_random=np.random.default_rng([seed, streams.DRIVE_STEPS]),
     )
 
     keys = photograph(
@@ -167,10 +176,18 @@ def _in_operation(
     )
 
 
+def _exposures(plan: FlightPlan, random: np.random.Generator) -> list[Exposure]:
+    """Draw the exposures of the camera on the ground if there is one, or else of the flight."""
+    ground = plan.campaign.required_trough.ground
+    return _on_a_tripod(plan, ground, random) if ground else exposures_of(plan, random)
+
+
 def _on_a_tripod(
     plan: FlightPlan, ground: GroundSection, random: np.random.Generator
 ) -> list[Exposure]:
-    campaign, place = plan.campaign, np.array(ground.camera_m)
+    """Return an exposure for each step of the run sheet, from one camera that stands still."""
+    campaign = plan.campaign
+    place = np.array(ground.camera_m)
     if campaign.simulation.capture_speed_m_s:
         raise InputError(
             f"{campaign.path}: with [trough.ground] the camera stands still. Remove"
@@ -178,12 +195,14 @@ def _on_a_tripod(
         )
     yaw, pitch = azimuth_elevation(plan.field.pivots.mean(0) - place)
     start = GROUND_DAY - timedelta(hours=campaign.site.longitude_deg / 15)
+    # A flight of one photo draws the lens's faults and the error of the camera's aim.
     (first,) = fly(campaign, [(start, Shot(place, float(yaw), float(pitch), ""))], random)
     position = random.normal(place, first.faults.factor * ground.camera_uncertainty_m)
     tripod = replace(first.view, position=position, velocity=np.zeros(3))
+    steps = range(len(list(plan.tables["run-sheet.csv"]["elevation_deg"])))
     return [
-        replace(first, number=n + 1, time=start + timedelta(seconds=10 * n), view=tripod)
-        for n, _ in enumerate(plan.tables["run-sheet.csv"]["elevation_deg"])
+        replace(first, number=step + 1, time=start + step * GROUND_INTERVAL, view=tripod)
+        for step in steps
     ]
 
 
@@ -195,20 +214,24 @@ def _turn_in_steps(
     output: Output,
     seed: int,
 ) -> dict[str, Any]:
-    campaign, random = plan.campaign, np.random.default_rng([seed, 5])
+    """Photograph the troughs at each elevation of the run sheet, and write the inclinometer's log.
+
+    It returns the campaign's keys that lead to those files.
+    """
     elevations = np.radians(np.array(plan.tables["run-sheet.csv"]["elevation_deg"]))
-    turns = elevations - module_angles(plan.field.object_to_site[0])[1]
+    _, listed_elevation = module_angles(plan.field.object_to_site[0])
+    turns = elevations - listed_elevation
     keys = photograph(
-        campaign,
+        plan.campaign,
         exposures,
-        None,
-        lambda exposure: plant.scene(turns[exposure.number - 1]),
-        output,
-        seed,
+        truth_of=None,
+        scene_of=lambda exposure: plant.scene(turns[exposure.number - 1]),
+        output=output,
+        seed=seed,
     )
-    readings = random.normal(
-        np.degrees(elevations + plant.tracking.mean()), ground.inclinometer_uncertainty_deg
-    )
+    random = np.random.default_rng([seed, streams.INCLINOMETER])
+    true_deg = np.degrees(elevations + plant.tracking.mean())
+    readings = random.normal(true_deg, ground.inclinometer_uncertainty_deg)
     files = [f"{PHOTO_PREFIX}{exposure.number:04}.JPG" for exposure in exposures]
     output.write_csv("inclinometer.csv", {"file": files, "elevation_deg": readings.round(4)})
     return keys | {"trough.ground.inclinometer": "inclinometer.csv"}

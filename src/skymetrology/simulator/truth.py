@@ -1,4 +1,4 @@
-"""The record of a rehearsed flight's faults, beside a method's own truth."""
+"""The truth of a rehearsed flight: its true results, and the faults that were drawn."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -22,14 +22,16 @@ def flight_truth(
     coordinates: Mapping[str, Any],
     summary: Mapping[str, Any],
 ) -> xr.Dataset:
-    """The method's own variables, coordinates and summary, with all that was drawn. ``field`` is the true one."""
+    """Return a method's true ``variables``, ``coordinates`` and ``summary`` as one dataset.
+
+    It adds what all flights share: the errors of pivots and seats, each picture's true and recorded
+    pose, and the flight's faults. ``field`` is the true field, and the plan's is the listed one.
+    """
     label = "heliostat" if "heliostat" in coordinates else "module"
     part = "facet" if label == "heliostat" else "panel"
     views = [exposure.view for exposure in exposures]
-    recorded, attitudes = (
-        [one.recorded_position for one in exposures],
-        [view.camera_to_site for view in views],
-    )
+    recorded = [exposure.recorded_position for exposure in exposures]
+    attitudes = [view.camera_to_site for view in views]
     drawn = {
         "pivot_error": variable(
             f"{label} enu", field.pivots - plan.field.pivots, "m", "true minus listed pivot"
@@ -57,7 +59,7 @@ def flight_truth(
         "photo": np.arange(1, len(exposures) + 1),
     }
     faults = exposures[0].faults.summary() | built.summary(field.ids)
-    about = {**summary, "photos": len(exposures), "faults": faults}
+    full_summary = {**summary, "photos": len(exposures), "faults": faults}
     return result_dataset(
-        plan.campaign.method, {**variables, **drawn}, {**axes, **coordinates}, about
+        plan.campaign.method, {**variables, **drawn}, {**axes, **coordinates}, full_summary
     )

@@ -13,12 +13,18 @@ from skymetrology.plant.frames import wrap
 from skymetrology.plant.site import Site
 from skymetrology.simulator.navigation import Exposure
 
+# The JPEG's quality, on the encoder's scale up to 100.
 QUALITY = 92
+# DJI's codes for the state of the RTK solution.
 _RTK_FLAGS = {"fixed": 50, "float": 34, "none": 16}
-_Tag, _Gps = ExifTags.Base, ExifTags.GPS
+# EXIF positions are written in so many parts of a second of arc.
+_PARTS_PER_SECOND = 10_000
+_Tag = ExifTags.Base
+_Gps = ExifTags.GPS
 
 
 def jpeg(pixels: Array, exposure: Exposure, site: Site) -> bytes:
+    """Return the JPEG file of 8-bit ``pixels`` (row, column, rgb), with the recorded pose."""
     place = site.to_geodetic(exposure.recorded_position)
     file = io.BytesIO()
     metadata = {"exif": _exif(pixels, exposure, place), "xmp": _xmp(exposure, place)}
@@ -27,6 +33,7 @@ def jpeg(pixels: Array, exposure: Exposure, site: Site) -> bytes:
 
 
 def _exif(pixels: Array, exposure: Exposure, place: Array) -> Image.Exif:
+    """Return the EXIF tags for a photo at this ``place``: latitude, longitude and height."""
     latitude, longitude, height = place
     exif = Image.Exif()
     exif.update({_Tag.Make: "skymetrology", _Tag.Model: "simulated camera", _Tag.Orientation: 1})
@@ -49,18 +56,22 @@ def _exif(pixels: Array, exposure: Exposure, place: Array) -> Image.Exif:
 
 
 def _sexagesimal(angle: float) -> tuple[IFDRational, ...]:
-    minutes, rest = divmod(round(abs(angle) * 3600e4), 600_000)
-    return IFDRational(minutes // 60), IFDRational(minutes % 60), IFDRational(rest, 10_000)
+    """Return the size of an angle as degrees, minutes and seconds, which is how EXIF holds it."""
+    parts = round(abs(angle) * (3600 * _PARTS_PER_SECOND))
+    minutes, rest = divmod(parts, 60 * _PARTS_PER_SECOND)
+    return (
+        IFDRational(minutes // 60),
+        IFDRational(minutes % 60),
+        IFDRational(rest, _PARTS_PER_SECOND),
+    )
 
 
 def _xmp(exposure: Exposure, place: Array) -> bytes:
-    faults, (east, north, up) = exposure.faults, exposure.view.velocity
-    above_home = (
-        exposure.recorded_position[2]
-        - faults.frame_shift[2]
-        + faults.home_height_error
-        - exposure.home_up
-    )
+    """Return the XMP packet in which DJI gives the position, the gimbal's angles and the time."""
+    east, north, up = exposure.view.velocity
+    # The height above home does not share the GNSS frame's shift, but has an error of its own.
+    height = exposure.recorded_position[2] - exposure.faults.frame_shift[2]
+    above_home = height + exposure.faults.home_height_error - exposure.home_up
     tags = {
         "GpsLatitude": f"{place[0]:+.9f}",
         "GpsLongitude": f"{place[1]:+.9f}",
@@ -77,6 +88,7 @@ def _xmp(exposure: Exposure, place: Array) -> bytes:
         "RtkStdLat": f"{exposure.stated_error[1]:.5f}",
         "RtkStdHgt": f"{exposure.stated_error[2]:.5f}",
         "DewarpFlag": 0,
+        # In spite of the name, DJI writes GPS time here.
         "UTCAtExposure": f"{exposure.time.astimezone(UTC) + GPS_AHEAD_OF_UTC:%Y-%m-%dT%H:%M:%S.%f}",
     }
     attributes = " ".join(f'drone-dji:{name}="{value}"' for name, value in tags.items())

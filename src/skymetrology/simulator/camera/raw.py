@@ -7,13 +7,21 @@ import tifffile
 
 from skymetrology.numeric import Array
 
-BLACK, WHITE = 256, 4095
-CHANNEL_GAINS = np.array([0.6, 1.0, 0.65], np.float32)  # a sensor is most sensitive to green
+# The counts of a pixel without light, and of a saturated one.
+BLACK = 256
+WHITE = 4095
+# The response to red, green and blue. A sensor is most sensitive to green.
+CHANNEL_GAINS = np.array([0.6, 1.0, 0.65], np.float32)
+# TIFF's code for a picture behind a colour filter array, which has one colour in each pixel.
 _CFA = 32803
 
 
 def dng(linear: Array) -> bytes:
-    """``linear`` is (row, column, rgb), with 1 as white."""
+    """Return the DNG file of a ``linear`` image (row, column, rgb), in which 1 is white.
+
+    Each square of four pixels keeps red at its top left, blue at its bottom right, and green in the
+    other two.
+    """
     mosaic = linear[..., 1] * CHANNEL_GAINS[1]
     mosaic[::2, ::2] = linear[::2, ::2, 0] * CHANNEL_GAINS[0]
     mosaic[1::2, 1::2] = linear[1::2, 1::2, 2] * CHANNEL_GAINS[2]
@@ -23,8 +31,8 @@ def dng(linear: Array) -> bytes:
         (33422, "B", 4, (0, 1, 1, 2)),  # CFAPattern: RGGB
         (50706, "B", 4, (1, 4, 0, 0)),  # DNGVersion
         (50708, "s", 0, "skymetrology simulated camera"),  # UniqueCameraModel
-        (50714, "H", 1, BLACK),
-        (50717, "H", 1, WHITE),
+        (50714, "H", 1, BLACK),  # BlackLevel
+        (50717, "H", 1, WHITE),  # WhiteLevel
     ]
     file = io.BytesIO()
     tifffile.imwrite(

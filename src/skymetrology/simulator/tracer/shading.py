@@ -1,4 +1,9 @@
-"""The light that comes back along a bundle of rays: from the sky, the drone, dust and matt surfaces."""
+"""The light that comes back along a bundle of rays.
+
+A ray is followed from the lens, across mirrors and through the rim of the tube's glass, until it
+ends in the sky, on the drone or on a matt surface. On its way it picks up the sunlight that dust
+scatters. Radiances are linear red, green and blue, in the units of `world.light.Light`.
+"""
 
 import math
 from typing import NamedTuple
@@ -15,7 +20,6 @@ from skymetrology.simulator.tracer.hits import (
     SKY,
     STEEL,
     WHITE,
-    Hit,
     first_hit,
 )
 from skymetrology.simulator.tracer.lanes import Lanes, Mask, gather, inlined, spread
@@ -38,165 +42,214 @@ from skymetrology.simulator.tracer.vectors import (
 from skymetrology.simulator.world.light import SAND_TEXEL, Light
 from skymetrology.simulator.world.scene import Scene
 
-BOUNCES = 5  # enough for the glass's rim, a trough, the rim again and one more mirror
+# The most surfaces that a ray meets: the glass's rim, a trough, the rim again, one more mirror, and
+# its end.
+BOUNCES = 5
+# The specular reflectance of a clean mirror.
 REFLECTANCE = 0.94
-STEEL_ALBEDO, TUBE_ALBEDO, WHITE_ALBEDO = 0.45, 0.045, 0.8
+# The share of the light that each matt material sends back.
+STEEL_ALBEDO = 0.45
+TUBE_ALBEDO = 0.045
+WHITE_ALBEDO = 0.8
+# The share of the light that passes the rim of the tube's envelope. Skylight replaces the rest.
 GLASS_RIM_TRANSMITS = 0.75
-PAST_THE_RIM = 0.02  # a ray goes on from here, so that it does not meet the same rim again
-LEAST_COSINE = (
-    0.02  # the path through a flat layer of dust would grow without end at grazing angles
-)
-SUN_RADIANCE = 200.0  # far less than the real sun's, but enough to saturate and spread
+# A ray goes on from so many metres past the rim, so that it does not meet the same rim again.
+PAST_THE_RIM = 0.02
+# Without this least cosine, the path through a flat layer of dust would grow without end.
+LEAST_COSINE = 0.02
+# The sun's radiance over sunlit white's: far less than the real one, but enough to saturate.
+SUN_RADIANCE = 200.0
+# The ground's texture has so many pixels (texels) to the metre.
 GROUND_TEXELS_PER_M = 8.0
-BAFFLE_RADII = 2.5  # of the black disc behind an LED, in the LED's radii
+# The radius of the black disc behind an LED, in radii of the LED.
+BAFFLE_RADII = 2.5
+# Half the height of the black bar that carries the LEDs, in metres.
 BAR_HALF_HEIGHT = 0.045
+# A ray returns to the drone only if it runs against the camera's view by at least this cosine.
+_LEAST_APPROACH = 1e-3
+# Where two optical paths differ by less, a series replaces the difference of their transmittances,
+# which would lose its digits.
+_CLOSE_PATHS = 0.1
 
 
 class Drone(NamedTuple):
-    """A `plant.camera.View` without its lens, and the LEDs that move and turn with it."""
+    """The camera's pose and motion, as in `plant.camera.View`, and the LEDs that move with it."""
 
-    position: Array
-    camera_to_site: Array
-    velocity: Array
-    spin: Array
-    leds: Array  # (led, 8): offset xyz, radius, cosine of the half beam, radiance rgb
+    position: Array  # (3,): of the lens in the site frame, when the middle row is read
+    camera_to_site: Array  # (3, 3)
+    velocity: Array  # (3,): metres per second
+    spin: Array  # (3,): radians per second about the site's axes
+    # (led, 8): the offset xyz in the camera frame and the radius, in metres; the cosine of half the
+    # beam's angle; and the radiance rgb.
+    leds: Array
 
 
 @inlined
 def radiance(scene: Scene, light: Light, drone: Drone, in_camera: Vector, time: Lanes) -> Vector:
-    """Red, green and blue, for rays that leave the drone's lens ``time`` after its middle row."""
+    """Return the red, green and blue that reach the lens along these rays.
+
+    ``in_camera`` are the rays' directions in the camera frame, and they leave the lens ``time``
+    seconds after the middle row is read.
+    """
     direction = unit(_spun(drone, rotated(drone.camera_to_site, in_camera), time))
-    place, total, kept = scaled(vector(drone.velocity), time), zero(), spread(1.0)
-    sunlight, skylight = vector(light.sunlight), vector(light.skylight)
+    place = scaled(vector(drone.velocity), time)
+    sunlight = vector(light.sunlight)
+    skylight = vector(light.skylight)
+    total = zero()
+    throughput = spread(1.0)  # the share of the light from here on that gets to the lens
     for bounce in range(BOUNCES):
-        going = kept > 0.0
-        if not np.any(going):
+        is_alive = throughput > 0.0
+        if not np.any(is_alive):
             break
-        hit = first_hit(scene, drone.position, place, direction, going)
+        hit = first_hit(scene, drone.position, place, direction, is_alive)
+
+        # A reflected ray that has left the plant may end on the drone, or else in the sky.
         if bounce and len(drone.leds):
-            met, seen = _drone_radiance(
-                drone, place, direction, time, going & (hit.material <= GROUND)
-            )
-            total, going = along(total, seen, kept), going & ~met
-        sky, mirror, glass = (
-            going & (hit.material == SKY),
-            hit.material == MIRROR,
-            hit.material == GLASS,
+            is_free = is_alive & (hit.material <= GROUND)
+            on_drone, of_drone = _drone_radiance(drone, place, direction, time, is_free)
+            total = along(total, of_drone, throughput)
+            is_alive = is_alive & ~on_drone
+        is_sky = is_alive & (hit.material == SKY)
+        is_mirror = hit.material == MIRROR
+        is_glass = hit.material == GLASS
+        is_matt = is_alive & ~(is_sky | is_mirror | is_glass)
+        if np.any(is_sky):
+            total = chosen(is_sky, along(total, _sky_radiance(light, direction), throughput), total)
+
+        # A matt surface sends back skylight, sunlight unless it is shaded, and a tube's glow.
+        place = along(place, direction, hit.distance + np.where(is_glass, PAST_THE_RIM, 0.0))
+        is_dusty = is_mirror & (hit.dust > 0.0)
+        mu_sun = _sun_cosine(
+            scene, light, drone.position, place, normal=hit.normal, wanted=is_matt | is_dusty
         )
-        matt = going & ~(sky | mirror | glass)
-        if np.any(sky):
-            total = chosen(sky, along(total, _sky_radiance(light, direction), kept), total)
-        place = along(place, direction, hit.distance + np.where(glass, PAST_THE_RIM, 0.0))
-        dusty = mirror & (hit.dust > 0.0)
-        facing = _facing_the_sun(scene, light, drone.position, place, hit.normal, matt | dusty)
-        if np.any(matt):
-            albedo, shine = (
-                _albedo(light, drone.position, place, hit.material),
-                along(skylight, sunlight, facing),
+        if np.any(is_matt):
+            albedo = _albedo(light, drone.position, place, hit.material)
+            incident = along(skylight, sunlight, mu_sun)
+            of_surface = albedo[0] * incident[0], albedo[1] * incident[1], albedo[2] * incident[2]
+            of_surface = along(of_surface, sunlight, hit.glow)
+            total = chosen(is_matt, along(total, of_surface, throughput), total)
+
+        # Dust on a mirror adds scattered sunlight, and dims what the mirror shows.
+        mu_camera = -dot(direction, hit.normal)
+        reflected = along(direction, hit.normal, 2.0 * mu_camera)
+        if np.any(is_dusty):
+            scattered, transmittance = _dust_layer(
+                light,
+                depth=hit.dust,
+                sand=_sand_share(light, drone.position, place),
+                arriving=direction,
+                leaving=reflected,
+                mu_sun=mu_sun,
+                mu_camera=mu_camera,
             )
-            seen = albedo[0] * shine[0], albedo[1] * shine[1], albedo[2] * shine[2]
-            seen = along(seen, sunlight, hit.glow)
-            total = chosen(matt, along(total, seen, kept), total)
-        cosine = -dot(direction, hit.normal)
-        leaving = along(direction, hit.normal, 2.0 * cosine)
-        if np.any(dusty):
-            sand = _sand_share(light, drone.position, place)
-            scattered, through = _dust_layer(light, hit, sand, direction, leaving, facing, cosine)
-            total = along(total, sunlight, np.where(dusty & (facing > 0.0), kept * scattered, 0.0))
-            lost = (1 - light.dust.skylight_kept) * (1.0 - through * through)
-            kept = np.where(dusty, kept * (1.0 - lost), kept)
-        total = along(total, skylight, np.where(glass, kept * (1 - GLASS_RIM_TRANSMITS), 0.0))
-        kept = kept * np.where(mirror, REFLECTANCE, np.where(glass, GLASS_RIM_TRANSMITS, 0.0))
-        direction = chosen(mirror, leaving, direction)
+            is_sunlit = is_dusty & (mu_sun > 0.0)
+            total = along(total, sunlight, np.where(is_sunlit, throughput * scattered, 0.0))
+            lost = (1 - light.dust.skylight_kept) * (1.0 - transmittance * transmittance)
+            throughput = np.where(is_dusty, throughput * (1.0 - lost), throughput)
+
+        # Only a mirror and the glass's rim pass the ray on.
+        total = along(
+            total, skylight, np.where(is_glass, throughput * (1 - GLASS_RIM_TRANSMITS), 0.0)
+        )
+        passed_on = np.where(is_mirror, REFLECTANCE, np.where(is_glass, GLASS_RIM_TRANSMITS, 0.0))
+        throughput = throughput * passed_on
+        direction = chosen(is_mirror, reflected, direction)
     return total
 
 
 @inlined
 def _spun(drone: Drone, way: Vector, time: Lanes) -> Vector:
+    """Return a vector after it has turned with the drone for a short ``time``, to first order."""
     return along(way, cross(vector(drone.spin), way), time)
 
 
 @inlined
 def _sky_radiance(light: Light, direction: Vector) -> Vector:
-    half, from_sun = (light.sky.shape[0] - 1) / 2, minus(direction, vector(light.sun))
-    sky = scaled(
-        vector_at(light.sky, direction[0] * half + half, direction[1] * half + half),
-        spread(light.sky_scale),
-    )
-    return chosen(
-        dot(from_sun, from_sun) < SUN_HALF_ANGLE**2,
-        scaled(vector(light.sunlight), spread(SUN_RADIANCE)),
-        sky,
-    )
+    """Return the radiance of the sky, or of the sun's disc, toward these unit vectors."""
+    middle = (light.sky.shape[0] - 1) / 2
+    sky = vector_at(light.sky, direction[0] * middle + middle, direction[1] * middle + middle)
+    from_sun = minus(direction, vector(light.sun))
+    in_sun = dot(from_sun, from_sun) < SUN_HALF_ANGLE**2
+    sun = scaled(vector(light.sunlight), spread(SUN_RADIANCE))
+    return chosen(in_sun, sun, scaled(sky, spread(light.sky_scale)))
 
 
 @inlined
-def _facing_the_sun(
+def _sun_cosine(
     scene: Scene, light: Light, eye: Array, place: Vector, normal: Vector, wanted: Mask
 ) -> Lanes:
-    """The cosine of the sun's incidence, or 0 in the shade."""
+    """Return the cosine of the sun's incidence at the ``wanted`` places, or 0 in the shade."""
     sun = vector(light.sun)
-    lit = wanted & (dot(normal, sun) > 0.0)
-    if light.sunlight[0] <= 0 or not np.any(lit):
+    faces_sun = wanted & (dot(normal, sun) > 0.0)
+    if light.sunlight[0] <= 0 or not np.any(faces_sun):
         return spread(0.0)
-    obstacle = first_hit(scene, eye, along(place, normal, spread(NEAR)), sun, lit).material
-    return np.where(lit & ((obstacle <= GROUND) | (obstacle == GLASS)), dot(normal, sun), 0.0)
+    obstacle = first_hit(scene, eye, along(place, normal, spread(NEAR)), sun, faces_sun).material
+    is_lit = faces_sun & ((obstacle <= GROUND) | (obstacle == GLASS))
+    return np.where(is_lit, dot(normal, sun), 0.0)
 
 
 @inlined
 def _albedo(light: Light, eye: Array, place: Vector, material: Lanes) -> Vector:
+    """Return the colour of matt materials: a grey, or the ground's texture, which repeats."""
     grey = np.where(
         material == STEEL, STEEL_ALBEDO, np.where(material == WHITE, WHITE_ALBEDO, TUBE_ALBEDO)
     )
     if not np.any(material == GROUND):
         return grey, grey, grey
     size = light.ground.shape[0] - 1
-    u, v = (
-        (place[0] + eye[0]) * (GROUND_TEXELS_PER_M / size),
-        (place[1] + eye[1]) * (GROUND_TEXELS_PER_M / size),
-    )
-    ground = vector_at(light.ground, (u - np.floor(u)) * size, (v - np.floor(v)) * size)
-    return chosen(material == GROUND, ground, (grey, grey, grey))
+    tiles_east = (place[0] + eye[0]) * (GROUND_TEXELS_PER_M / size)
+    tiles_north = (place[1] + eye[1]) * (GROUND_TEXELS_PER_M / size)
+    column = (tiles_east - np.floor(tiles_east)) * size
+    row = (tiles_north - np.floor(tiles_north)) * size
+    return chosen(material == GROUND, vector_at(light.ground, column, row), (grey, grey, grey))
 
 
 @inlined
 def _drone_radiance(
     drone: Drone, place: Vector, direction: Vector, time: Lanes, free: Mask
 ) -> tuple[Mask, Vector]:
-    """Which of the ``free`` rays meet the drone, and what they see: an LED, or the black of a baffle or of the bar."""
-    start = rotated_back(
-        drone.camera_to_site, _spun(drone, along(place, vector(drone.velocity), -time), -time)
-    )
+    """Return which of the ``free`` rays meet the drone, and the radiance that they see there.
+
+    The drone is its LEDs, a black disc behind each, and the black bar that carries them.
+    """
+    # The rays in the camera's frame, as that stands when their row is read.
+    from_lens = along(place, vector(drone.velocity), -time)
+    start = rotated_back(drone.camera_to_site, _spun(drone, from_lens, -time))
     ray = rotated_back(drone.camera_to_site, _spun(drone, direction, -time))
-    free = free & (ray[2] < -1e-3) & (start[2] > 0.0)
-    inverse, seen, clearance, span = 1.0 / ray[2], zero(), spread(1.0), 0.0
-    x, y, _ = along(start, ray, -start[2] * inverse)
+    approaches = free & (ray[2] < -_LEAST_APPROACH) & (start[2] > 0.0)
+    inverse = 1.0 / ray[2]
+    x, y, _ = along(start, ray, -start[2] * inverse)  # where they cross the lens's plane
+
+    seen = zero()
+    outside_baffles = spread(1.0)  # negative once a ray meets one
+    bar_half_width = 0.0
     for number in range(len(drone.leds)):
         led = drone.leds[number]
-        dx, dy = x + led[2] * inverse * ray[0] - led[0], y + led[2] * inverse * ray[1] - led[1]
+        radius, beam_cosine = led[3], led[4]
+        dx = x + led[2] * inverse * ray[0] - led[0]
+        dy = y + led[2] * inverse * ray[1] - led[1]
         miss_squared = dx * dx + dy * dy
-        seen = chosen(
-            free & (miss_squared < led[3] ** 2) & (-ray[2] > led[4]), vector(led[5:]), seen
-        )
-        clearance, span = (
-            np.minimum(clearance, miss_squared - (BAFFLE_RADII * led[3]) ** 2),
-            max(span, abs(led[0])),
-        )
-    return free & ((clearance < 0.0) | ((abs(x) < span) & (abs(y) < BAR_HALF_HEIGHT))), seen
+        sees_led = approaches & (miss_squared < radius**2) & (-ray[2] > beam_cosine)
+        seen = chosen(sees_led, vector(led[5:]), seen)
+        outside_baffles = np.minimum(outside_baffles, miss_squared - (BAFFLE_RADII * radius) ** 2)
+        bar_half_width = max(bar_half_width, abs(led[0]))
+    on_bar = (abs(x) < bar_half_width) & (abs(y) < BAR_HALF_HEIGHT)
+    return approaches & ((outside_baffles < 0.0) | on_bar), seen
 
 
 @inlined
 def _sand_share(light: Light, eye: Array, place: Vector) -> Lanes:
+    """Return the share of sand in the dust at these places, from a map that repeats."""
     size = len(light.dust.sand_share)
-    u = (place[0] + eye[0]) * (1 / (SAND_TEXEL * size))
-    v = (place[1] + eye[1]) * (1 / (SAND_TEXEL * size))
-    row = np.floor((v - np.floor(v)) * size)
-    return gather(light.dust.sand_share, (row + u - np.floor(u)) * size)
+    tiles_east = (place[0] + eye[0]) * (1 / (SAND_TEXEL * size))
+    tiles_north = (place[1] + eye[1]) * (1 / (SAND_TEXEL * size))
+    row = np.floor((tiles_north - np.floor(tiles_north)) * size)
+    return gather(light.dust.sand_share, (row + tiles_east - np.floor(tiles_east)) * size)
 
 
 @inlined
 def _phase(light: Light, sand: Lanes, cosine: Lanes) -> Lanes:
-    """The albedo times the phase function of dust with this share of sand."""
+    """Return albedo times phase function, for this share of sand and scattering angle's cosine."""
     half_turns = arccos(cosine) * (1 / math.pi)
     of_dust = gather(light.phase, half_turns * (len(light.phase) - 1) + 0.5)
     of_sand = gather(light.dust.sand_phase, half_turns * (len(light.dust.sand_phase) - 1) + 0.5)
@@ -206,36 +259,45 @@ def _phase(light: Light, sand: Lanes, cosine: Lanes) -> Lanes:
 @inlined
 def _dust_layer(
     light: Light,
-    hit: Hit,
+    depth: Lanes,
     sand: Lanes,
     arriving: Vector,
     leaving: Vector,
     mu_sun: Lanes,
     mu_camera: Lanes,
 ) -> tuple[Lanes, Lanes]:
-    """Sunlight that thin dust sends to the camera, over a white surface's in the sun; and its transmittance."""
-    mu_sun, mu_camera = np.maximum(mu_sun, LEAST_COSINE), np.maximum(mu_camera, LEAST_COSINE)
-    path_sun, path_camera = hit.dust / mu_sun, hit.dust / mu_camera
-    tau_sun, tau_camera = _decay(path_sun), _decay(path_camera)
-    both, gap = tau_sun * tau_camera, path_camera - path_sun
-    series = np.sqrt(both) * (
-        1.0 + gap * gap * (1 / 24)
-    )  # where the difference below would lose its digits
-    forward = (
-        (tau_sun + tau_camera)
-        * path_camera
-        * np.where(abs(gap) < 0.1, series, (tau_sun - tau_camera) / gap)
-    )
-    backward = (1.0 + REFLECTANCE**2 * both) * (1.0 - both) * mu_sun / (mu_sun + mu_camera)
+    """Return the sunlight that dust scatters to the camera, and its transmittance on that way.
+
+    The first is a share of the radiance of sunlit white. ``depth`` is the dust's optical depth, and
+    ``arriving`` and ``leaving`` are the camera's ray before and after the mirror. The factors are
+    `forward_scattering` and `backward_scattering` of `optics.dust_layer`, in single precision.
+    """
+    mu_sun = np.maximum(mu_sun, LEAST_COSINE)
+    mu_camera = np.maximum(mu_camera, LEAST_COSINE)
+    path_sun = depth / mu_sun
+    path_camera = depth / mu_camera
+    tau_sun = _decay(path_sun)
+    tau_camera = _decay(path_camera)
+    tau_both = tau_sun * tau_camera
+
+    # With the gap g between the paths, (τs − τc)/g = √(τs τc) · sinh(g/2)/(g/2), and the last
+    # factor is 1 + g²/24 for a small gap.
+    gap = path_camera - path_sun
+    series = np.sqrt(tau_both) * (1.0 + gap * gap * (1 / 24))
+    quotient = np.where(abs(gap) < _CLOSE_PATHS, series, (tau_sun - tau_camera) / gap)
+    forward = (tau_sun + tau_camera) * path_camera * quotient
     forward = forward * (1.0 + light.dust.rescattered * (path_sun + path_camera))
-    ahead = _phase(light, sand, dot(vector(light.sun), leaving))
-    back = _phase(light, sand, dot(vector(light.sun), arriving))
-    return math.pi * (REFLECTANCE * ahead * forward + back * backward), tau_camera
+    backward = (1.0 + REFLECTANCE**2 * tau_both) * (1.0 - tau_both) * mu_sun / (mu_sun + mu_camera)
+
+    forward_phase = _phase(light, sand, dot(vector(light.sun), leaving))
+    backward_phase = _phase(light, sand, dot(vector(light.sun), arriving))
+    scattered = math.pi * (REFLECTANCE * forward_phase * forward + backward_phase * backward)
+    return scattered, tau_camera
 
 
 @inlined
 def _decay(x: Lanes) -> Lanes:
-    """exp(−x) for x ≥ 0, within 2e-6: the series of exp(x/8), inverted and squared three times."""
+    """Return exp(−x) for x ≥ 0, within 2e-6, as the series of exp(x/8) to the power −8."""
     y = x * 0.125
     value = 1.0 / (1.0 + y * (1.0 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120))))))
     for _ in range(3):

@@ -11,17 +11,20 @@ from skymetrology.numeric import Array
 from skymetrology.plant.drives import sun_elevations
 from skymetrology.plant.mirror import Field
 
-STEP_RANGE = (0.85, 1.15)  # of the mean step, so that the drives do not keep time with each other
-DEFOCUS = np.radians(5.0)  # puts all light well past the tube
-STOW_ELEVATION = np.radians(-20.0)  # the aperture faces slightly downward, out of the wind
+# A drive's step lies in this range of the mean step, so that the drives do not move in unison.
+STEP_RANGE = (0.85, 1.15)
+# A defocused collector trails the sun by this angle, which puts all light well past the tube.
+DEFOCUS = np.radians(5.0)
+# A stowed collector faces slightly downward, out of the wind.
+STOW_ELEVATION = np.radians(-20.0)
 
 
 @dataclass(frozen=True)
-class Drives:
-    """What the drives of a layout are commanded to, and what they report. Angles are in radians."""
+class SteppingDrives:
+    """The simulated drives of a layout, with what they report. Angles are in radians."""
 
     leaders: Field  # one module of each collector, which gives its axis
-    steps: Array  # (collector,)
+    steps: Array  # (collector,): by how much each drive moves at once
     phases: Array  # (collector,): where in a step each drive is, from 0 to 1
     lags: Array  # (collector,): by how much a defocused collector trails the sun
     is_stowed: Array  # (collector,)
@@ -40,7 +43,7 @@ class Drives:
 
 @dataclass(frozen=True)
 class CollectorFaults:
-    """What the encoders cannot see. Each is in radians, for every collector."""
+    """The errors of each collector that its encoder cannot see. Each is (collector,) radians."""
 
     offsets: Array  # true minus read elevation, at the drive
     twists: Array  # at the ends less at the drive, when the collector faces the zenith
@@ -56,7 +59,7 @@ def stepping_drives(
     options: OperatingSection,
     sun_path: Sequence[Array],
     random: np.random.Generator,
-) -> Drives:
+) -> SteppingDrives:
     """Draw each drive's step. ``sun_path`` holds the sun's direction at two moments in order."""
     collectors = layout.collectors
     _, first_modules = np.unique(collectors.of_module, return_index=True)
@@ -64,11 +67,11 @@ def stepping_drives(
     earlier, later = (sun_elevations(leaders, sun) for sun in sun_path)
     onward = np.where(later < earlier, -1.0, 1.0)
     is_defocused = np.isin(collectors.names, options.defocused)
-    return Drives(
+    return SteppingDrives(
         leaders=leaders,
         steps=np.radians(options.drive_step_deg) * random.uniform(*STEP_RANGE, len(collectors)),
         phases=random.random(len(collectors)),
-        lags=DEFOCUS * onward * is_defocused,
+        lags=np.where(is_defocused, DEFOCUS * onward, 0.0),
         is_stowed=np.isin(collectors.names, options.stowed),
     )
 

@@ -17,10 +17,14 @@ from skymetrology.plant.collectors import Collectors
 from skymetrology.plant.mirror import Field
 from skymetrology.plant.trough import Trough
 
-BEAM_SPREAD = 5e-3  # radians: the sun's 2.7 mrad, with twice a slope error of about 2 mrad
-ANGLES = np.linspace(-np.pi, np.pi, 91)  # round the tube, from the vertex's side toward +x
-STRIPS = 40  # across the aperture; neighbours' beams overlap widely
-PLACES = 49  # along a module's tube
+# The σ of a beam in radians: the sun's 2.7 mrad, with twice a slope error of about 2 mrad.
+BEAM_SPREAD = 5e-3
+# The angles round the tube at which the light is given, from the vertex's side toward +x.
+ANGLES = np.linspace(-np.pi, np.pi, 91)
+# The aperture is cut into so many strips that neighbours' beams overlap widely.
+STRIPS = 40
+# The light is given at so many places along a module's tube.
+PLACES = 49
 
 
 def tube_glow(

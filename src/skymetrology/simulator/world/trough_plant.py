@@ -33,49 +33,68 @@ from skymetrology.simulator.world.surface import (
     measured_maps,
 )
 
+# The tracer interpolates a module's bent tube between so many places.
 TUBE_NODES = 97
+# Metres between the ground and the rim of the lowest module, if that faces the horizon.
+_GROUND_CLEARANCE = 0.4
+# The standard deviation of a span's sag, as a share of the mean sag.
+_SAG_SPREAD = 0.25
+# A panel has so many nodes to the length of its ripples, and at most this spacing in metres.
+_NODES_PER_RIPPLE = 8
+_WIDEST_NODE_SPACING = 0.04
 
 
 @dataclass(frozen=True)
 class TroughPlant:
-    trough: Trough
-    field: Field
-    tracking: Array  # (module,): true minus listed elevation
+    """Trough modules as they really stand, with all their faults."""
+
+    trough: Trough  # the design
+    field: Field  # the true places and elevations
+    tracking: Array  # (module,): the true minus the listed elevation, in radians
     nodes: FacetNodes
-    errors: Array  # (module, panel, y, x, layer)
-    tube: Array  # (module, term, xz), see Trough.tube_basis
-    dust: Array  # (module, panel, y, x)
+    errors: Array  # (module, panel, y, x, layer): of the surface; see `surface`
+    tube: Array  # (module, term, xz): metres from the focal line; see `Trough.tube_basis`
+    dust: Array  # (module, panel, y, x): optical depth
     built: AsBuilt
 
     def scene(self, extra_elevation: float = 0.0) -> Scene:
-        trough, turn = self.trough, rotation(np.array([0, -extra_elevation, 0]))
+        """Return the plant for the tracer, with every module raised by so many radians more."""
+        trough = self.trough
+        turn = rotation(np.array([0, -extra_elevation, 0]))
         field = replace(self.field, object_to_site=self.field.object_to_site @ turn)
-        along = trough.tube_basis(np.linspace(trough.supports[0], trough.supports[-1], TUBE_NODES))
-        sizes = (trough.tube_radius, trough.glass_radius, trough.support_width / 2)
+        basis = trough.tube_basis(np.linspace(trough.supports[0], trough.supports[-1], TUBE_NODES))
         absorber = Absorber(
-            along @ self.tube + (0, trough.focal_length), np.array(trough.supports), *sizes
+            centres=basis @ self.tube + (0, trough.focal_length),
+            supports=np.array(trough.supports),
+            radius=trough.tube_radius,
+            glass_radius=trough.glass_radius,
+            support_half_width=trough.support_width / 2,
         )
-        ground = field.pivots[:, 2].min() - trough.mirror.size[0] / 2 - 0.4
-        return build_scene(field, self.errors, ground, absorber, self.dust, self.built)
+        ground = field.pivots[:, 2].min() - trough.mirror.size[0] / 2 - _GROUND_CLEARANCE
+        return build_scene(field, self.errors, ground, absorber, dust=self.dust, built=self.built)
 
     def truth(
         self, options: TroughEvaluationSection, tracking: Array
     ) -> tuple[ShapeFigures, Iterator[dict[str, xr.Variable]]]:
-        """Each module's variables, as a result has them."""
-        trough = self.trough
-        figures = ShapeFigures(trough, grid := trough.mirror.grid(options.map_cell_m), options)
+        """Return the evaluation's `ShapeFigures`, and each module's true variables as in a result.
 
-        def module(
-            errors: Array, tube: Array, off: float, missing: Array
+        ``tracking`` (module,) is the deviation in radians that the truth is to state. The variables
+        are made module by module as they are read, since a plant's do not fit into memory.
+        """
+        trough = self.trough
+        grid = trough.mirror.grid(options.map_cell_m)
+        figures = ShapeFigures(trough, grid, options)
+
+        def variables(
+            errors: Array, tube: Array, deviation: float, missing: Array
         ) -> dict[str, xr.Variable]:
-            slope = grid.x / (2 * trough.focal_length) + self.nodes.on_grid(
-                errors[..., SLOPE_X], grid
-            )
+            design_slope = grid.x / (2 * trough.focal_length)
+            slope = design_slope + self.nodes.on_grid(errors[..., SLOPE_X], grid)
             slope[missing[grid.facet]] = np.nan
             sdx = slope_deviation(slope, grid.x, trough.focal_length)
-            return figures.of_module(sdx, trough.tube_basis(grid.y) @ tube, off)
+            return figures.of_module(sdx, trough.tube_basis(grid.y) @ tube, deviation)
 
-        return figures, map(module, self.errors, self.tube, tracking, self.built.missing)
+        return figures, map(variables, self.errors, self.tube, tracking, self.built.missing)
 
 
 def faulty_troughs(
@@ -86,17 +105,23 @@ def faulty_troughs(
     factor: float = 1.0,
     scratch: Output | None = None,
 ) -> TroughPlant:
-    """Its panels' outlines are still as drawn. ``factor`` scales the pivots' errors. With ``scratch``, the
-    surfaces wait on disk.
+    """Draw the faults that ``design`` describes, for the modules that stand as ``listed``.
 
-    With a generator for each module, a module's faults do not depend on which others are built.
+    The panels' outlines are still as drawn; `as_built.as_built` adds those faults. ``factor``
+    scales the errors of the pivots. With ``scratch``, the surfaces wait on disk there. ``path`` is
+    the campaign's, for messages.
+
+    With one generator for each module, a module's faults do not depend on which others are built.
     """
     trough = design.build()
-    faults, count, supports = design.faults, len(listed), len(trough.supports)
+    faults = design.faults
+    count = len(listed)
+    supports = len(trough.supports)
     randoms = [random] * count if isinstance(random, np.random.Generator) else random
 
     def drawn(mean: float, deviation: float, *shape: int) -> Array:
-        return np.array([own.normal(mean, deviation, shape) for own in randoms])
+        """Draw normal values (module, *shape), each module's from its generator."""
+        return np.array([generator.normal(mean, deviation, shape) for generator in randoms])
 
     tracking = drawn(0, faults.tracking_mrad / 1e3)
     field = replace(
@@ -104,58 +129,69 @@ def faulty_troughs(
         pivots=listed.pivots + drawn(0, factor * design.layout_uncertainty_m, 3),
         object_to_site=listed.object_to_site @ rotation(np.outer(-tracking, (0, 1, 0))),
     )
+
+    # The tube sits off at each support, and sags between them: downward, whatever the elevation.
     tube = np.zeros((count, 2 * supports - 1, 2))
     tube[:, :supports] = drawn(0, faults.absorber_offset_m, supports, 2)
-    sag = faults.absorber_sag_m * drawn(1, 0.25, supports - 1, 1)
-    tube[:, supports:] = (
-        -sag * field.object_to_site[:, None, 2, ::2]
-    )  # downward, however the module is tilted
-    nodes = facet_nodes(trough.mirror, min(faults.waviness_length_m / 8, 0.04))
+    sag = faults.absorber_sag_m * drawn(1, _SAG_SPREAD, supports - 1, 1)
+    up_in_module = field.object_to_site[:, None, 2, ::2]
+    tube[:, supports:] = -sag * up_in_module
+
+    spacing = min(faults.waviness_length_m / _NODES_PER_RIPPLE, _WIDEST_NODE_SPACING)
+    nodes = facet_nodes(trough.mirror, spacing)
     check_size(path, nodes, design.evaluation.map_cell_m, count, scratch)
-    shapes = (
-        _measured(trough, field, nodes, faults)
-        if faults.slope_map
-        else _random(nodes, faults, randoms)
-    )
-    errors = spooled((shape.astype(np.float32) for shape in shapes), scratch)
-    for wrong in faults.reversed_panels:
-        if wrong.module not in field.ids or wrong.panel >= len(trough.mirror):
+    if faults.slope_map:
+        surfaces = _measured_surfaces(trough, field, nodes, faults.slope_map)
+    else:
+        surfaces = _random_surfaces(nodes, faults, randoms)
+    errors = spooled((surface.astype(np.float32) for surface in surfaces), scratch)
+    for reversal in faults.reversed_panels:
+        if reversal.module not in field.ids or reversal.panel >= len(trough.mirror):
             raise InputError(
-                f"{path}: [trough.faults] reversed_panels names panel {wrong.panel} of"
-                f" {wrong.module}. There are panels 0 to {len(trough.mirror) - 1} of"
+                f"{path}: [trough.faults] reversed_panels names panel {reversal.panel} of"
+                f" {reversal.module}. There are panels 0 to {len(trough.mirror) - 1} of"
                 f" {listing(field.ids)}."
             )
-        x, height = nodes.xy[wrong.panel, 0, :, 0], trough.reversed_height(wrong.panel)
-        errors[field.ids.index(wrong.module), wrong.panel] += np.stack(
-            [height.deriv()(x), 0 * x, height(x)], -1
-        )
-    dust = spooled(
-        (dust_depth(nodes, faults.dust, own).astype(np.float32) for own in randoms), scratch
+        x = nodes.xy[reversal.panel, 0, :, 0]
+        height = trough.reversed_height(reversal.panel)
+        layers = np.stack([height.deriv()(x), np.zeros_like(x), height(x)], -1)
+        errors[field.ids.index(reversal.module), reversal.panel] += layers
+
+    depths = (dust_depth(nodes, faults.dust, generator) for generator in randoms)
+    return TroughPlant(
+        trough=trough,
+        field=field,
+        tracking=tracking,
+        nodes=nodes,
+        errors=errors,
+        tube=tube,
+        dust=spooled((depth.astype(np.float32) for depth in depths), scratch),
+        built=as_drawn(field),
     )
-    return TroughPlant(trough, field, tracking, nodes, errors, tube, dust, as_drawn(field))
 
 
-def _random(
+def _random_surfaces(
     nodes: FacetNodes, faults: TroughFaultsSection, randoms: Sequence[np.random.Generator]
 ) -> Iterator[Array]:
+    """Yield each module's errors: every panel tilted, bent and rippled at random."""
     for random in randoms:
         tilts, bends = random.normal(size=(2, len(nodes.mirror), 2)) / 1e3
         smooth = nodes.bent(faults.panel_tilt_mrad * tilts, faults.panel_curvature_mrad_m * bends)
         yield smooth + nodes.wavy(faults.waviness_mrad / 1e3, faults.waviness_length_m, random)
 
 
-def _measured(
-    trough: Trough, field: Field, nodes: FacetNodes, faults: TroughFaultsSection
+def _measured_surfaces(
+    trough: Trough, field: Field, nodes: FacetNodes, path: Path
 ) -> Iterator[Array]:
-    assert faults.slope_map
-    result = measured_maps(read_result(faults.slope_map), faults.slope_map, "sdx", field.ids)
+    """Yield each module's errors from the SDX and SDY of the earlier result at ``path``."""
+    result = measured_maps(read_result(path), path, "sdx", field.ids)
     x, y = result["x"].values, result["y"].values
-    design = x / (2 * trough.focal_length)
-    for n in range(len(field)):
-        across = np.tan(np.arctan(design) - np.sign(x) * result["sdx"][n].values / 1e3) - design
-        along = (
-            np.nan_to_num(result["sdy"][n].values) / 1e3 * np.hypot(1, design)
-            if "sdy" in result
-            else 0 * across
-        )
+    design_slope = x / (2 * trough.focal_length)
+    for module in range(len(field)):
+        # SDX and SDY are angles of the normal in mrad, whereas the errors are those of slopes.
+        angle = np.arctan(design_slope) - np.sign(x) * result["sdx"][module].values / 1e3
+        across = np.tan(angle) - design_slope
+        along = np.zeros_like(across)
+        if "sdy" in result:
+            along = np.nan_to_num(result["sdy"][module].values) / 1e3 * np.hypot(1, design_slope)
         yield nodes.measured(x, y, np.stack([across, along], -1))
