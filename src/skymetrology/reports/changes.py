@@ -14,9 +14,12 @@ from skymetrology.reports.page import FieldMap, Section, Table, number_text
 from skymetrology.reports.pictures import Groups, Scale, field_map, round_limit
 
 CHANGES_FILE = "changes.csv"
-MOST_ROWS = 2000  # of each outcome in the report; the file has all
-LEAST_SCALE = 0.5  # of the map, in % or mrad, so that a trifle is never drawn in full colour
-SIGNIFICANT = 2.0  # standard uncertainties
+# The report lists at most so many changes of each outcome. The file has all.
+MOST_ROWS = 2000
+# The map's scale reaches at least this far, in % or mrad, so that no trifle is in full colour.
+LEAST_SCALE = 0.5
+# A change of the whole field counts if it exceeds so many standard uncertainties.
+SIGNIFICANT = 2.0
 
 _LIMITS = (
     "A change counts if it exceeds the limit: at least twice the uncertainty of the two results"
@@ -38,20 +41,25 @@ def _minute(time: datetime) -> str:
 
 def conclusions(changes: Changes) -> list[str]:
     """Return a sentence for each figure of the whole field."""
-    return [_conclusion(one) for one in changes.overall if np.isfinite(one.after - one.before)]
+    return [
+        _conclusion(overall)
+        for overall in changes.overall
+        if np.isfinite(overall.after - overall.before)
+    ]
 
 
 def _conclusion(overall: Overall) -> str:
+    """Return a sentence on how one figure of the whole field changed, and whether that counts."""
     change = overall.after - overall.before
     name = overall.figure[0].upper() + overall.figure[1:]
-    course = f"{name}: from {overall.before:.2f} to {overall.after:.2f} {overall.unit}"
+    from_to = f"{name}: from {overall.before:.2f} to {overall.after:.2f} {overall.unit}"
     if np.isnan(overall.uncertainty):
-        return f"{course}, a change of {change:+z.2f}."
+        return f"{from_to}, a change of {change:+z.2f}."
     amount = f"{change:+z.2f} ± {overall.uncertainty:.2f}"
     if abs(change) <= SIGNIFICANT * overall.uncertainty:
-        return f"{course}. The change of {amount} may be the measurements' error."
+        return f"{from_to}. The change of {amount} may be the measurements' error."
     is_better = (change > 0) == _is_more_better(overall)
-    return f"{course}. That is {'better' if is_better else 'worse'}, by {amount.lstrip('+-')}."
+    return f"{from_to}. That is {'better' if is_better else 'worse'}, by {amount.lstrip('+-')}."
 
 
 def _is_more_better(overall: Overall) -> bool:
@@ -60,24 +68,26 @@ def _is_more_better(overall: Overall) -> bool:
 
 
 def headlines(changes: Changes) -> list[tuple[str, str]]:
+    """Return each figure of the field before and after, and how many got better and worse."""
     figures = [
-        (f"{number_text(one.before)} → {number_text(one.after)} {one.unit}", one.figure)
-        for one in changes.overall
-    ]
-    for tally in changes.tallies[:1]:
-        figures.append(
-            (
-                f"{tally.better} better, {tally.worse} worse",
-                f"{tally.subject}s, in their {tally.figure}",
-            )
+        (
+            f"{number_text(overall.before)} → {number_text(overall.after)} {overall.unit}",
+            overall.figure,
         )
+        for overall in changes.overall
+    ]
+    if changes.tallies:
+        tally = changes.tallies[0]
+        counts = f"{tally.better} better, {tally.worse} worse"
+        figures.append((counts, f"{tally.subject}s, in their {tally.figure}"))
     return figures
 
 
 def tally_table(changes: Changes) -> Table:
+    """Return a table of how many objects got better, worse or neither, in each figure."""
     rows = [
-        (one.figure, f"{one.subject}s", one.better, one.worse, one.unchanged)
-        for one in changes.tallies
+        (tally.figure, f"{tally.subject}s", tally.better, tally.worse, tally.unchanged)
+        for tally in changes.tallies
     ]
     return Table.of(("figure", "of", "better", "worse", "neither"), rows)
 
@@ -94,6 +104,7 @@ def change_table(comparison: xr.Dataset) -> Columns:
 
 
 def sections(comparison: xr.Dataset, changes: Changes) -> list[Section]:
+    """Return the sections that say whether the work helped, and list what changed."""
     extent = (
         f"The figures are those of the {counted(changes.mirrors, 'mirror')} that were measured both"
         " times."
@@ -110,29 +121,29 @@ def sections(comparison: xr.Dataset, changes: Changes) -> list[Section]:
 
 
 def _listed(comparison: xr.Dataset, outcome: str) -> Section:
+    """Return the section that lists the changes of one ``outcome``, "worse" or "better"."""
     title = f"What got {outcome}"
     table = {name: np.asarray(values) for name, values in change_table(comparison).items()}
     rows = np.flatnonzero(table.pop("outcome") == outcome)
     if not len(rows):
         return Section(title, ["Nothing, beyond the uncertainty."])
     shown = Table({name: values[rows[:MOST_ROWS]] for name, values in table.items()})
-    rest = (
-        [f"These are {MOST_ROWS} of {len(rows)}; {CHANGES_FILE} has all."]
-        if len(rows) > MOST_ROWS
-        else []
-    )
-    return Section(title, [shown, *rest])
+    if len(rows) <= MOST_ROWS:
+        return Section(title, [shown])
+    return Section(title, [shown, f"These are {MOST_ROWS} of {len(rows)}; {CHANGES_FILE} has all."])
 
 
 def _map(comparison: xr.Dataset, mapped: Overall) -> FieldMap:
-    """Colour each mirror by its change.
+    """Return a field map of each mirror's change in the ``mapped`` figure.
 
-    One of which no figure changed beyond its limit stays white.
+    A mirror stays white if none of its figures changed beyond its limit.
     """
     (label,) = comparison["after"].dims
     before, after, changed = (comparison[name].values for name in ("before", "after", "changed"))
-    shown = (after - before) * changed
-    texts = [_course(*mirror, mapped.unit) for mirror in zip(before, after, changed, strict=True)]
+    shown = (after - before) * changed  # `changed` is 1 or 0, and the product keeps NaN
+    texts = [
+        _change_text(*mirror, mapped.unit) for mirror in zip(before, after, changed, strict=True)
+    ]
 
     limit = round_limit(shown[changed == 1], LEAST_SCALE)
     figure = mapped.figure.removesuffix(", RMS")
@@ -147,6 +158,7 @@ def _map(comparison: xr.Dataset, mapped: Overall) -> FieldMap:
 
 
 def _groups(comparison: xr.Dataset, unit: str) -> Groups | None:
+    """Return the map's collectors with their mean changes, or None if there are none."""
     if "module_collector" not in comparison:
         return None
     names = comparison["module_collector"].values.tolist()
@@ -154,13 +166,13 @@ def _groups(comparison: xr.Dataset, unit: str) -> Groups | None:
     texts = {}
     for name, modules in members_of(names).items():
         before, after, changed = finite_mean(figures[:, modules], 1)
-        texts[name] = _course(before, after, changed, unit)
+        texts[name] = _change_text(before, after, changed, unit)
     return Groups("collector", names, texts)
 
 
-def _course(before: float, after: float, changed: float, unit: str) -> str:
+def _change_text(before: float, after: float, changed: float, unit: str) -> str:
+    """Return what the map says of one mirror or collector."""
     if np.isnan(after - before):
         return "not measured both times"
-    return f"from {before:.1f} to {after:.1f} {unit}" + (
-        "" if changed else ", within the uncertainty"
-    )
+    text = f"from {before:.1f} to {after:.1f} {unit}"
+    return text if changed else f"{text}, within the uncertainty"

@@ -13,7 +13,11 @@ _CORNERS = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
 
 
 def mirror_outlines(result: xr.Dataset) -> Array:
-    """Return each mirror's corners (mirror, corner, east and north), as if it were laid level."""
+    """Return each mirror's corners (mirror, corner, east and north), as if it were laid level.
+
+    A heliostat result without footprints gets rectangles of its maps' size, turned to the commanded
+    azimuth.
+    """
     if "footprint" in result:
         return np.asarray(result["footprint"].values)
 

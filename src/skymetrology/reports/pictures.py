@@ -1,4 +1,7 @@
-"""The pictures that all reports share. Figures are made without pyplot, so nothing global is touched."""
+"""The pictures that all reports share: plots, colour scales and the map of the field.
+
+Figures are made without pyplot, so that no global state is touched.
+"""
 
 import base64
 from collections.abc import Collection, Mapping, Sequence
@@ -21,69 +24,99 @@ from skymetrology.numeric import Array, finite_mean, length
 from skymetrology.reports.outlines import joint_outline, members_of
 from skymetrology.reports.page import FieldMap, Label, Layer, Mark, Picture
 
-MOST_LABELS = 1500  # the collectors of any plant, which a browser still draws at once
-DENSE = 300  # objects on a field map; more are too small to see at their true size
-LETTER_WIDTH = 0.62  # of the font's size
+# The most names on a field map. That covers the collectors of any plant, and a browser still draws
+# them at once.
+MOST_LABELS = 1500
+# With more objects than this on a field map, they are too small to see at their true size.
+DENSE = 300
+# The width of a letter, as a share of the font's size.
+LETTER_WIDTH = 0.62
 # The relative luminance on which black and white are equally readable (WCAG 2).
 EVEN_CONTRAST = 0.18
+# The grey of what was not measured, as red, green, blue and opacity.
 UNMEASURED = (205, 208, 212, 255)
-# For plots, as small as the usual settings and four times as fast.
+# For plots, these settings give as small a file as the usual ones, four times as fast.
 _QUICK_PNG = (cv2.IMWRITE_PNG_COMPRESSION, 3, cv2.IMWRITE_PNG_FILTER, cv2.IMWRITE_PNG_FILTER_NONE)
+
+# A colour scale holds this share of the values, so that a few outliers do not wash out the rest.
+_SHARE_ON_SCALE = 0.98
+# Its limit is one of these times a power of ten.
+_ROUND_NUMBERS = (1, 1.5, 2, 3, 4, 5, 6, 8, 10)
+# A scale of cleanliness spans at least this loss, so that clean mirrors do not look dirty.
+_LEAST_DIRT_SCALE = 0.05
+
+# A field map is shown about this much wider than high. Its margins are shares of that height.
+_MAP_ASPECT = 2.5
+_MARGIN = 0.06
+_DENSE_MARGIN = 0.02
+_SCALE_BAR_ROOM = 0.06
+# The scale bar is about this share of the map's width, and at least so many metres.
+_SCALE_BAR_SHARE = 1 / 8
+_SHORTEST_SCALE_BAR = 0.1
+# A name may fill this share of its rectangle. Its font lies in this range of the narrow side.
+_LABEL_FILL = 0.9
+_FONT_SHARES = (0.25, 0.6)
+# A rectangle that is less than this much longer than wide always has a level name.
+_NEARLY_SQUARE = 1.5
 
 
 def new_figure(height: float, width: float = 10.0, fixed: bool = False) -> Figure:
-    """Placing the axes by hand, with ``fixed``, halves the time to draw."""
+    """Return an empty figure of this size in inches, at 100 pixels to the inch.
+
+    In a ``fixed`` one the caller places the axes, which halves the time to draw it.
+    """
     return Figure((width, height), dpi=100, layout=None if fixed else "constrained")
 
 
 def picture(figure: Figure, caption: str) -> Picture:
+    """Draw a figure, and return it as a picture for a report."""
     canvas: Any = FigureCanvasAgg(figure)  # its methods carry no annotations
     canvas.draw()
     return _embedded(np.asarray(canvas.buffer_rgba()), caption)
 
 
 def _embedded(rgba: Array, caption: str) -> Picture:
+    """Return 8-bit pixels (row, column, rgba) as a picture for a report."""
     png = encoded(".png", cv2.cvtColor(rgba, cv2.COLOR_RGBA2BGR), *_QUICK_PNG)
     return Picture(base64.b64encode(png).decode(), caption)
 
 
 def literal(text: str) -> str:
-    """A user's text for a plot, in which dollar signs would start a formula."""
+    """Return a user's text for a plot, escaped so that dollar signs start no formula."""
     return text.replace("$", r"\$")
 
 
 @dataclass(frozen=True)
 class Scale:
-    """A colour scale."""
+    """A colour scale from one value to another."""
 
     low: float
     high: float
-    label: str
-    colours: str
+    label: str  # the quantity, with its unit
+    colours: str  # the name of a Matplotlib colour map
 
     def rgba(self, values: Array) -> Array:
+        """Return the 8-bit colours (..., rgba) of these values. NaN is grey."""
         colours = colormaps[self.colours](Normalize(self.low, self.high)(values), bytes=True)
         return np.where(np.isfinite(values)[..., None], colours, np.array(UNMEASURED, np.uint8))
 
     def show(self, axes: Axes, values: Array, across: Array, up: Array) -> AxesImage:
-        """Draw a map (up, across) with these cell centres."""
-        x, y = (
-            c[[0, -1]] + np.array([-0.5, 0.5]) * np.ptp(c) / max(len(c) - 1, 1)
-            for c in (across, up)
-        )
+        """Draw a map of values (up, across) into the axes, given its cells' centres."""
         colours = colormaps[self.colours].with_extremes(bad=tuple(np.array(UNMEASURED) / 255))
-        limits, box = Normalize(self.low, self.high), (x[0], x[1], y[0], y[1])
+        left, right = _outer_edges(across)
+        bottom, top = _outer_edges(up)
         return axes.imshow(
             values,
-            colours,
-            limits,
+            cmap=colours,
+            norm=Normalize(self.low, self.high),
             aspect="auto",
             interpolation="nearest",
             origin="lower",
-            extent=box,
+            extent=(left, right, bottom, top),
         )
 
     def legend(self, caption: str) -> Picture:
+        """Return a picture of the scale as a level colour bar."""
         figure = Figure((5, 0.62), dpi=100)
         mapping = ScalarMappable(Normalize(self.low, self.high), self.colours)
         bar = figure.colorbar(
@@ -94,32 +127,38 @@ class Scale:
         return picture(figure, caption)
 
     def ply(self, points: Array, values: Array) -> bytes:
-        """The measured ones of a map's points (..., 3), coloured by their values, for a 3D viewer."""
+        """Return a PLY file of the points (..., 3) that have a value, coloured by it."""
         known = np.isfinite(values)
         return ply(points[known], self.rgba(values[known])[:, :3])
 
     def map(self, values: Array, caption: str) -> Picture:
-        """One pixel per cell of a map (y, x), with y upward; the browser enlarges it."""
+        """Return a map (y, x) with one pixel for each cell and y up. The browser enlarges it."""
         return _embedded(self.rgba(values[::-1]), caption)
 
 
+def _outer_edges(centres: Array) -> Array:
+    """Return where evenly spaced cells begin and end, given their centres."""
+    half_cells = np.array([-0.5, 0.5]) * np.ptp(centres) / max(len(centres) - 1, 1)
+    return np.asarray(centres[[0, -1]] + half_cells)
+
+
 def round_limit(values: Array, least: float) -> float:
-    """A round number that holds nearly all magnitudes."""
-    known = np.abs(values[np.isfinite(values)])
-    wanted = max(float(np.quantile(known, 0.98)) if known.size else 0.0, least)
+    """Return a round number that is at least ``least``, and above nearly all values' sizes."""
+    sizes = np.abs(values[np.isfinite(values)])
+    wanted = max(float(np.quantile(sizes, _SHARE_ON_SCALE)) if sizes.size else 0.0, least)
     power = 10 ** np.floor(np.log10(wanted))
-    return float(
-        next(step * power for step in (1, 1.5, 2, 3, 4, 5, 6, 8, 10) if step * power >= wanted)
-    )
+    return float(next(step * power for step in _ROUND_NUMBERS if step * power >= wanted))
 
 
 def diverging(values: Array, label: str, least: float) -> Scale:
+    """Return a scale from blue over white at zero to red, reaching at least ±``least``."""
     limit = round_limit(values, least)
     return Scale(-limit, limit, label, "RdBu_r")
 
 
 def cleanliness_scale(values: Array) -> Scale:
-    return Scale(1 - round_limit(1 - values, 0.05), 1.0, "cleanliness", "YlOrBr_r")
+    """Return a scale from brown to white, which is a cleanliness of 1."""
+    return Scale(1 - round_limit(1 - values, _LEAST_DIRT_SCALE), 1.0, "cleanliness", "YlOrBr_r")
 
 
 @dataclass(frozen=True)
@@ -142,24 +181,23 @@ def field_map(
     unflown: Collection[str] = (),
     groups: Groups | None = None,
 ) -> FieldMap:
-    """Draw objects as rectangles (object, corner, east and north), coloured by their values.
+    """Return a map on which each object is a rectangle, coloured by its value.
 
-    Those that are ``unflown`` are grey. With ``groups`` the map opens on those, and the reader can
-    switch to the single objects.
+    ``outlines`` are (object, corner, east and north) in metres, and ``texts`` are shown when the
+    reader points at an object. Those that are ``unflown`` are grey. With ``groups`` the map opens
+    on those, and the reader can switch to the single objects.
     """
     is_flown = [name not in unflown for name in ids]
     layers = [_layer("module", ids, outlines, values, texts=texts, is_flown=is_flown, scale=scale)]
     if groups and 1 < len(set(groups.names)) < len(ids):
         layers.insert(0, _group_layer(groups, outlines, values, np.array(is_flown), scale))
 
-    drawn = outlines * (1, -1)
-    low = drawn.min((0, 1))
+    drawn = outlines * (1, -1)  # a page's y runs downward
     size = np.ptp(drawn, axis=(0, 1))
-    is_dense = layers[-1].is_dense
-    margin = (0.02 if is_dense else 0.06) * max(size[1], size[0] / 2.5)
-    left, top = (low - margin).round(2).tolist()
-    room_for_scale_bar = 0.06 * max(size[1], size[0] / 2.5)
-    width, height = (size + 2 * margin + (0, room_for_scale_bar)).round(2).tolist()
+    shown_height = max(size[1], size[0] / _MAP_ASPECT)
+    margin = (_DENSE_MARGIN if layers[-1].is_dense else _MARGIN) * shown_height
+    left, top = (drawn.min((0, 1)) - margin).round(2).tolist()
+    width, height = (size + 2 * margin + (0, _SCALE_BAR_ROOM * shown_height)).round(2).tolist()
 
     caption = "North is up."
     if (np.isnan(values) & is_flown).any():
@@ -167,21 +205,21 @@ def field_map(
     if unflown:
         caption += " Grey was not covered."
     caption += " Hover for values, scroll to zoom, double-click to see all."
-    bar = round_limit(np.array([width / 8]), 0.1)
+    bar = round_limit(np.array([_SCALE_BAR_SHARE * width]), _SHORTEST_SCALE_BAR)
     return FieldMap((left, top, width, height), layers, bar, scale.legend(caption))
 
 
 def _group_layer(
     groups: Groups, outlines: Array, values: Array, is_flown: Array, scale: Scale
 ) -> Layer:
+    """Return the layer of the groups, each drawn as one rectangle round its mirrors."""
     members = members_of(groups.names)
     names = list(members)
     means = [groups.values.get(name, float(finite_mean(values[members[name]]))) for name in names]
-    texts = [
-        groups.texts.get(name)
-        or (f"{scale.label} {mean:.3g}" if np.isfinite(mean) else "not measured")
-        for name, mean in zip(names, means, strict=True)
-    ]
+    texts = []
+    for name, mean in zip(names, means, strict=True):
+        by_default = f"{scale.label} {mean:.3g}" if np.isfinite(mean) else "not measured"
+        texts.append(groups.texts.get(name) or by_default)
     joint = np.array([joint_outline(outlines[mirrors]) for mirrors in members.values()])
     any_flown = [bool(is_flown[mirrors].any()) for mirrors in members.values()]
     return _layer(
@@ -198,6 +236,7 @@ def _layer(
     is_flown: Sequence[bool],
     scale: Scale,
 ) -> Layer:
+    """Return a layer with a mark for each name."""
     drawn = outlines * (1, -1)  # a page's y runs downward
     colours = scale.rgba(values)
     marks = []
@@ -216,18 +255,19 @@ def _layer(
 
 
 def _label(name: str, corners: Array, rgba: Array) -> Label:
-    """Write a name in its rectangle: level, or else along a long rectangle that is too narrow for
-    that.
-    """
-    narrow, long = sorted(np.diff(corners[:3], axis=0), key=length)
-    width = float(length(narrow))
-    extent = float(length(long))
-    along_deg = np.degrees(np.arctan2(long[1], long[0]))
-    upright_deg = (along_deg + 91) % 180 - 91  # a name on a north-south row reads from below
-    fitting = 0.9 * extent / (LETTER_WIDTH * max(len(name), 1))
-    size = float(np.clip(fitting, 0.25 * width, 0.6 * width))
-    fits_across = LETTER_WIDTH * size * len(name) < 0.9 * width
-    is_level = fits_across or extent < 1.5 * width
+    """Place a name in its rectangle: level, or along the rectangle if that is too narrow."""
+    narrow_side, long_side = sorted(np.diff(corners[:3], axis=0), key=length)
+    width = float(length(narrow_side))
+    extent = float(length(long_side))
+    size_that_fits = _LABEL_FILL * extent / (LETTER_WIDTH * max(len(name), 1))
+    size = float(np.clip(size_that_fits, _FONT_SHARES[0] * width, _FONT_SHARES[1] * width))
+    fits_across = LETTER_WIDTH * size * len(name) < _LABEL_FILL * width
+    is_level = fits_across or extent < _NEARLY_SQUARE * width
+
+    # No name stands on its head. With the range from −91° to 89°, all names on rows that run nearly
+    # north and south read from below.
+    along_deg = np.degrees(np.arctan2(long_side[1], long_side[0]))
+    upright_deg = (along_deg + 91) % 180 - 91
     x, y = corners.mean(0).round(2).tolist()
     return Label(
         at=(x, y),
@@ -239,6 +279,7 @@ def _label(name: str, corners: Array, rgba: Array) -> Label:
 
 def ink_on(rgba: Array) -> str:
     """Return black or white, whichever is easier to read on this colour."""
+    # These are sRGB's approximate gamma, and the shares of red, green and blue in its luminance.
     linear = (rgba[:3] / 255) ** 2.2
     luminance = linear @ (0.2126, 0.7152, 0.0722)
     return "#000" if luminance > EVEN_CONTRAST else "#fff"

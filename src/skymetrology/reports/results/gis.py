@@ -1,6 +1,6 @@
-"""A result as GeoJSON, for a GIS.
+"""A result as GeoJSON files, for a geographic information system (GIS).
 
-A GIS takes one kind of shape as a layer, so each has its own file.
+A GIS takes one kind of shape as a layer, so points and outlines are in separate files.
 """
 
 from typing import Any
@@ -13,17 +13,18 @@ from skymetrology.numeric import Array
 from skymetrology.plant.site import Site
 from skymetrology.reports.outlines import joint_outline, members_of, mirror_outlines
 
-DEGREE_DECIMALS = 8  # a millimetre
+# So many decimals of a degree are about a millimetre.
+DEGREE_DECIMALS = 8
 FIGURE_DECIMALS = 5
-
+# The result's coordinates that name a module's groups, each with the property that it becomes.
 _NAMING_COORDINATES = {"module_collector": "collector", "module_loop": "loop"}
 
 
 def gis_files(result: xr.Dataset, site: Site) -> dict[str, str]:
-    """Return the mirrors as points and as outlines and, where the result has any, the collectors'
-    outlines.
+    """Return the GeoJSON files by name: mirrors as points and as outlines, and any collectors.
 
-    Each feature has every figure of which its object has one, and null where that was not measured.
+    A feature's properties are all figures of which its object has a single value. They are null
+    where that was not measured.
     """
     label = "heliostat" if "heliostat" in result.dims else "module"
     outlines = mirror_outlines(result)
@@ -50,6 +51,7 @@ def gis_files(result: xr.Dataset, site: Site) -> dict[str, str]:
 
 
 def _figures(result: xr.Dataset, label: str) -> dict[str, Array]:
+    """Return the ids and all variables along the dimension ``label``, with units in the names."""
     figures = {"id": result[label].values}
     for name, data in result.data_vars.items():
         if data.dims != (label,):
@@ -63,7 +65,7 @@ def _figures(result: xr.Dataset, label: str) -> dict[str, Array]:
 
 
 def _on_earth(east_north: Array, site: Site) -> Array:
-    """Return the longitude and latitude (..., 2) of places (..., 2) in the site's level."""
+    """Return the longitude and latitude (..., 2) of places (..., east and north) in the site."""
     flat = east_north.reshape(-1, 2)
     places = np.column_stack([flat, np.zeros(len(flat))])
     latitude, longitude, _ = site.to_geodetic(places).round(DEGREE_DECIMALS).T
@@ -71,11 +73,13 @@ def _on_earth(east_north: Array, site: Site) -> Array:
 
 
 def _polygons(outlines: Array, site: Site) -> list[dict[str, Any]]:
+    """Return GeoJSON polygons for outlines (object, corner, east and north)."""
     closed = np.concatenate([outlines, outlines[:, :1]], axis=1)
     return [{"type": "Polygon", "coordinates": [ring]} for ring in _on_earth(closed, site)]
 
 
 def _collection(geometries: list[dict[str, Any]], figures: dict[str, Array]) -> str:
+    """Return the text of a GeoJSON file, in which each geometry has its row of the figures."""
     rows = zip(*(values.tolist() for values in figures.values()), strict=True)
     features = [
         {

@@ -1,4 +1,8 @@
-"""The report and the tables of a heliostat result."""
+"""The report, the tables and the exports of a heliostat result.
+
+A *tracking offset* is the angle between a mirror's measured and commanded normal. *Canting* is the
+error of each facet's tilt. A *reflex* is one sighting of the drone's LED in the mirror.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -9,7 +13,7 @@ import xarray as xr
 from skymetrology.files.output import Columns, file_names
 from skymetrology.findings.commands import offset_corrections
 from skymetrology.findings.heliostat import HeliostatResult
-from skymetrology.numeric import length
+from skymetrology.numeric import Array, length
 from skymetrology.plant.frames import azimuth_elevation
 from skymetrology.progress import in_parallel
 from skymetrology.reports.outlines import mirror_outlines
@@ -28,7 +32,12 @@ from skymetrology.reports.results.heliostat_actions import VALUATION, flight_act
 from skymetrology.reports.results.photos import flown_on, photos_section, unflown
 from skymetrology.reports.results.trust import trust_section
 
+# So many heliostats get a card with their maps in the report. The result's file has all.
 MOST_CARDS = 48
+# The exports' colour scale is chosen from a sample of at most so many heliostats.
+_MOST_SAMPLED = 48
+# A scale of slopes reaches at least this far, so that a good mirror's noise is not in full colour.
+_LEAST_SCALE_MRAD = 1.0
 FOCAL_LENGTHS = (
     "The best-fit focal length is that of one paraboloid through the whole mirror. Facets that are"
     " flatter than the paraboloid to which they are canted make it longer than the design's"
@@ -38,7 +47,9 @@ FOCAL_LENGTHS = (
 
 
 def tables(result: xr.Dataset) -> dict[str, Columns]:
-    ids, reasons = result["heliostat"].values, HeliostatResult.of(result).not_measured
+    """Return `corrections.csv`, by heliostat, and `canting.csv`, by facet."""
+    ids = result["heliostat"].values
+    reasons = HeliostatResult.of(result).not_measured
     azimuth, elevation = np.degrees(azimuth_elevation(result["normal"].values)).round(5)
     azimuth_correction, elevation_correction = offset_corrections(result).round(3)
 
@@ -63,53 +74,49 @@ def tables(result: xr.Dataset) -> dict[str, Columns]:
         "focal_length_uncertainty_m": rounded("focal_length_uncertainty"),
         "reflexes": result["reflexes"].values,
         "coverage": result["coverage_grade"].values,
-    }
-    heliostats |= {
-        f"{name}_m": rounded(name) for name in ("design_focal_length", "canting_focal_length")
+        "design_focal_length_m": rounded("design_focal_length"),
+        "canting_focal_length_m": rounded("canting_focal_length"),
     }
     facets = {
         "id": np.repeat(ids, result.sizes["facet"]),
         "facet": np.tile(result["facet"].values, len(ids)),
     }
     for name in ("canting", "canting_uncertainty"):
-        facets |= {
-            f"{name}_{axis}_mrad": rounded(name)[..., n].ravel() for n, axis in enumerate("xy")
-        }
+        facets[f"{name}_x_mrad"] = rounded(name)[..., 0].ravel()
+        facets[f"{name}_y_mrad"] = rounded(name)[..., 1].ravel()
     return {"corrections.csv": heliostats, "canting.csv": facets}
 
 
 def exports(result: xr.Dataset, workers: int | None) -> Iterator[tuple[str, bytes]]:
-    """Each measured heliostat as a PLY of its best-fit paraboloid, coloured by the size of its slope error."""
-    measured, (x, y) = (
-        np.flatnonzero(result["reflexes"].values),
-        np.meshgrid(result["x"].values, result["y"].values),
-    )
+    """Yield the name and bytes of a PLY file for each measured heliostat.
 
-    def errors(heliostats: Any) -> Any:
-        return np.hypot(
-            *(result[name].variable[heliostats].values for name in ("slope_x", "slope_y"))
-        )
+    It shows the best-fit paraboloid, coloured by the size of the slope error.
+    """
+    measured = np.flatnonzero(result["reflexes"].values)
+    x, y = np.meshgrid(result["x"].values, result["y"].values)
+    names = file_names(result["heliostat"].values.tolist())
+    focal_lengths = result["focal_length"].values
 
-    scale = Scale(
-        0, round_limit(errors(measured[:: len(measured) // MOST_CARDS + 1]), 1.0), "", "YlOrRd"
-    )
-    names, focal_lengths = (
-        file_names(result["heliostat"].values.tolist()),
-        result["focal_length"].values,
-    )
+    def slope_errors(heliostats: int | Array) -> Array:
+        in_x = result["slope_x"].variable[heliostats].values
+        in_y = result["slope_y"].variable[heliostats].values
+        return np.asarray(np.hypot(in_x, in_y))
+
+    sample = measured[:: len(measured) // _MOST_SAMPLED + 1]
+    scale = Scale(0, round_limit(slope_errors(sample), _LEAST_SCALE_MRAD), "", "YlOrRd")
 
     def file(index: int) -> tuple[str, bytes]:
-        points = np.dstack([x, y, np.nan_to_num((x**2 + y**2) / (4 * focal_lengths[index]))])
-        return f"maps/{names[index]}.ply", scale.ply(points, errors(index))
+        z = np.nan_to_num((x**2 + y**2) / (4 * focal_lengths[index]))
+        return f"maps/{names[index]}.ply", scale.ply(np.dstack([x, y, z]), slope_errors(index))
 
     return in_parallel(file, measured.tolist(), "Writing maps", workers)
 
 
 def report(result: xr.Dataset) -> Report:
+    """Return the report, from the field map and the corrections down to how the photos fit."""
     findings = HeliostatResult.of(result)
-    worst_first = result.isel(
-        heliostat=np.argsort(-result["tracking_offset"].fillna(np.inf).values, kind="stable")
-    )
+    offsets = result["tracking_offset"].fillna(np.inf).values  # so the unmeasured come first
+    worst_first = result.isel(heliostat=np.argsort(-offsets, kind="stable"))
     azimuth_correction, elevation_correction = offset_corrections(worst_first)
     table = {
         "heliostat": worst_first["heliostat"].values,
@@ -126,77 +133,51 @@ def report(result: xr.Dataset) -> Report:
         " upward. They hold for the orientation that was measured. corrections.csv has the same"
         " figures."
     )
+    uncertainty = number_text(findings.normal_uncertainty_rms_mrad)
+    headlines = [
+        (f"{findings.measured} of {findings.heliostats}", "heliostats measured"),
+        (f"{number_text(findings.tracking_offset_rms_mrad)} mrad", "tracking offset, RMS"),
+        (f"{number_text(findings.canting_rms_mrad)} mrad", "canting error, RMS per axis"),
+        (f"± {uncertainty} mrad", "uncertainty of an orientation"),
+    ]
+    sections = [
+        Section("Field map", [_map(result, findings)]),
+        Section("Corrections", [signs, Table(table), VALUATION]),
+        _details(worst_first),
+        trust_section(findings.trust, result),
+        photos_section(findings.photo_use, findings.outline_residual_px),
+    ]
     return Report(
-        "Heliostat orientation",
-        flown_on(findings.photo_use),
-        [
-            (f"{findings.measured} of {findings.heliostats}", "heliostats measured"),
-            (f"{number_text(findings.tracking_offset_rms_mrad)} mrad", "tracking offset, RMS"),
-            (f"{number_text(findings.canting_rms_mrad)} mrad", "canting error, RMS per axis"),
-            (
-                f"± {number_text(findings.normal_uncertainty_rms_mrad)} mrad",
-                "uncertainty of an orientation",
-            ),
-        ],
-        [
-            Section("Field map", [_map(result, findings)]),
-            Section("Corrections", [signs, Table(table), VALUATION]),
-            _details(worst_first),
-            trust_section(findings.trust, result),
-            photos_section(findings.photo_use, findings.outline_residual_px),
-        ],
+        title="Heliostat orientation",
+        subtitle=flown_on(findings.photo_use),
+        headlines=headlines,
+        sections=sections,
         actions=flight_actions(result) if findings.measured else None,
         files={"corrections.csv": "for the control room", "canting.csv": "for the mechanics"},
     )
 
 
 def _map(result: xr.Dataset, findings: HeliostatResult) -> FieldMap:
-    ids, offsets = result["heliostat"].values.tolist(), result["tracking_offset"].values
+    """Return the field map of the tracking offsets."""
+    ids = result["heliostat"].values.tolist()
+    offsets = result["tracking_offset"].values
+    uncertainties = result["normal_uncertainty"].values
     texts = [
         findings.not_measured.get(name) or plus_minus(offset, uncertainty, "mrad")
-        for name, offset, uncertainty in zip(
-            ids, offsets, result["normal_uncertainty"].values, strict=True
-        )
+        for name, offset, uncertainty in zip(ids, offsets, uncertainties, strict=True)
     ]
-    scale = Scale(
-        0,
-        round_limit(offsets, findings.tracking_tolerance_mrad),
-        "tracking offset [mrad]",
-        "YlOrRd",
-    )
-    return field_map(ids, mirror_outlines(result), offsets, texts, scale, unflown(result))
+    limit = round_limit(offsets, findings.tracking_tolerance_mrad)
+    scale = Scale(0, limit, "tracking offset [mrad]", "YlOrRd")
+    return field_map(ids, mirror_outlines(result), offsets, texts, scale, unflown=unflown(result))
 
 
 def _details(result: xr.Dataset) -> Section:
+    """Return the section with a card for each of the first measured heliostats of the result."""
     measured = np.flatnonzero(result["reflexes"].values)
     shown = result.isel(heliostat=measured[:MOST_CARDS]).load()
-    scale = diverging(
-        np.stack([shown["slope_x"], shown["slope_y"]]), "slope minus design [mrad]", 1.0
-    )
-    cards = []
-    for index in range(shown.sizes["heliostat"]):
-        one = {name: data.values for name, data in shown.isel(heliostat=index).variables.items()}
-        canting = length(one["canting"])
-        facts = [
-            (
-                "azimuth offset",
-                plus_minus(one["azimuth_offset"], one["azimuth_offset_uncertainty"], "mrad"),
-            ),
-            (
-                "elevation offset",
-                plus_minus(one["elevation_offset"], one["elevation_offset_uncertainty"], "mrad"),
-            ),
-            ("worst canting", f"{np.nanmax(canting):.2f} mrad, facet {np.nanargmax(canting)}"),
-            *_focal_lengths(one),
-            ("coverage", f"{one['coverage_grade']}, {one['reflexes']} reflexes"),
-        ]
-        cards.append(
-            Card(
-                str(one["heliostat"]),
-                [scale.map(one[f"slope_{a}"], f"slope in {a}") for a in "xy"],
-                facts,
-            )
-        )
+    slopes = np.stack([shown["slope_x"], shown["slope_y"]])
+    scale = diverging(slopes, "slope minus design [mrad]", _LEAST_SCALE_MRAD)
+    cards = [_card(shown.isel(heliostat=index), scale) for index in range(shown.sizes["heliostat"])]
     note = (
         "Seen from the front; grey is not measured. Facets count from 0, row by row from the bottom"
         " left."
@@ -206,20 +187,37 @@ def _details(result: xr.Dataset) -> Section:
     return Section("Each heliostat", [FOCAL_LENGTHS, scale.legend(note), Cards(cards)])
 
 
-def _focal_lengths(heliostat: dict[Any, Any]) -> Iterator[tuple[str, str]]:
-    value, uncertainty = (
-        float(heliostat["focal_length"]),
-        float(heliostat["focal_length_uncertainty"]),
+def _card(heliostat: xr.Dataset, scale: Scale) -> Card:
+    """Return the card of one heliostat, with its two slope maps and its main figures."""
+    values = {str(name): data.values for name, data in heliostat.variables.items()}
+
+    def offset(name: str) -> str:
+        return plus_minus(values[name], values[f"{name}_uncertainty"], "mrad")
+
+    canting = length(values["canting"])
+    facts = [
+        ("azimuth offset", offset("azimuth_offset")),
+        ("elevation offset", offset("elevation_offset")),
+        ("worst canting", f"{np.nanmax(canting):.2f} mrad, facet {np.nanargmax(canting)}"),
+        *_focal_lengths(values),
+        ("coverage", f"{values['coverage_grade']}, {values['reflexes']} reflexes"),
+    ]
+    maps = [scale.map(values[f"slope_{axis}"], f"slope in {axis}") for axis in "xy"]
+    return Card(str(values["heliostat"]), maps, facts)
+
+
+def _focal_lengths(values: dict[str, Array]) -> Iterator[tuple[str, str]]:
+    """Yield a card's facts on the focal lengths, given one heliostat's variables."""
+    best_fit = float(values["focal_length"])
+    uncertainty = float(values["focal_length_uncertainty"])
+    is_curved = abs(best_fit) > 2 * uncertainty
+    text = (
+        plus_minus(best_fit, uncertainty, "m", 1) if is_curved else "flat, within the uncertainty"
     )
-    is_curved = uncertainty < abs(value) / 2
-    yield (
-        "best-fit focal length",
-        plus_minus(value, uncertainty, "m", 1) if is_curved else "flat, within the uncertainty",
-    )
-    for name, label in (
-        ("design_focal_length", "if faultless"),
-        ("canting_focal_length", "canted to"),
-    ):
-        metres = float(heliostat.get(name, np.nan))  # results of earlier releases have neither
+    yield "best-fit focal length", text
+
+    labels = {"design_focal_length": "if faultless", "canting_focal_length": "canted to"}
+    for name, label in labels.items():
+        metres = float(values.get(name, np.nan))  # results of earlier releases have neither
         if not np.isnan(metres):
             yield label, f"{metres:.1f} m" if np.isfinite(metres) else "flat"

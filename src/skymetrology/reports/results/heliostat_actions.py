@@ -1,10 +1,10 @@
 """What is worth doing about a heliostat field, with roughly what each kind of work would bring.
 
-A result knows nothing of the receiver. So that unlike kinds of work can be ranked, all are valued on
-one of a usual size. Angles are in mrad.
+A result knows nothing of the receiver. So that unlike kinds of work can be ranked, all are valued
+on a receiver of a usual size. Angles are in mrad.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
@@ -16,88 +16,89 @@ from skymetrology.files.results import checks_of
 from skymetrology.findings.commands import offset_corrections
 from skymetrology.numeric import Array, finite_mean, length, rms
 from skymetrology.reports.page import Action
+from skymetrology.reports.results.ranking import MOST_NAMED, ValuedAction, by_gain
 
-RECEIVER_RADIUS = (
-    10.0  # as the heliostat sees it: a receiver 16 m wide from 800 m, or 2 m wide from 100 m
-)
-SUN_SIGMA = 2.73  # of the Gaussian that is as wide as the sun with a clear sky's halo
-USUAL_SLOPE_ERROR = 1.0  # per axis, where the shape was not measured
+# The receiver's radius as a heliostat sees it: one 16 m wide from 800 m, or 2 m wide from 100 m.
+RECEIVER_RADIUS = 10.0
+# The σ of the Gaussian that is as wide as the sun with a clear sky's halo.
+SUN_SIGMA = 2.73
+# The slope error per axis that is assumed where the shape was not measured.
+USUAL_SLOPE_ERROR = 1.0
+# A gain below the first share is written with one decimal of a percent, and one below the second
+# would then show as zero.
+_SMALL_GAIN = 0.05
+_LEAST_SHOWN_GAIN = 5e-4
 VALUATION = (
     "The light that each action brings is a rough figure, for a receiver that the heliostats see "
     f"{2 * RECEIVER_RADIUS:g} mrad wide. The command energy gives the optical error for SAM."
 )
 
-Valued = tuple[float, Action]  # the gain as a share of the field's light, and the action
-
 
 def caught_share(pointing_error: Array | float, slope_error: Array | float) -> Array:
     """Return the share of a heliostat's beam that meets the usual receiver.
 
-    The beam is a round Gaussian, and a reflection doubles both errors of the normal. The share within
-    a circle about another centre is then the noncentral χ² distribution of two degrees of freedom.
+    The beam is a round Gaussian, and a reflection doubles both errors of the normal. The share
+    within a circle about another centre is then the noncentral χ² distribution of two degrees of
+    freedom.
     """
     beam_sigma = np.hypot(SUN_SIGMA, 2 * slope_error)
-    return np.asarray(
-        chndtr((RECEIVER_RADIUS / beam_sigma) ** 2, 2, (2 * pointing_error / beam_sigma) ** 2)
-    )
+    radius_in_sigmas = RECEIVER_RADIUS / beam_sigma
+    miss_in_sigmas = 2 * pointing_error / beam_sigma
+    return np.asarray(chndtr(radius_in_sigmas**2, 2, miss_in_sigmas**2))
 
 
 def flight_actions(result: xr.Dataset) -> list[Action]:
-    """Return an action for each kind of defect in a heliostat result, with the one that gains most first."""
-    return _ranked([*_of_drives(result), *_of_facets(result)])
+    """Return an action for each kind of defect in a heliostat result, the largest gain first."""
+    return by_gain([*_of_drives(result), *_of_facets(result)])
 
 
 def model_actions(model: xr.Dataset) -> list[Action]:
     """Return an action for each verdict of a tracking fit that calls for work."""
-    return _ranked(_of_mounts(model))
+    return by_gain(_of_mounts(model))
 
 
-def _ranked(valued: Iterable[Valued]) -> list[Action]:
-    return [action for _, action in sorted(valued, key=lambda pair: -pair[0])]
-
-
-def _valued(gain: float, *, what: str, who: str, detail: str, table: str = "") -> Valued:
-    decimals = 0 if gain >= 0.05 else 1
-    worth = f"~{100 * gain:.{decimals}f} % light" if gain >= 5e-4 else "under 0.1 %"
-    return gain, Action(what=what, worth=worth, who=who, detail=detail, table=table)
+def _valued(gain: float, *, what: str, who: str, detail: str, table: str = "") -> ValuedAction:
+    """Return an action with its worth, given its ``gain`` as a share of the field's light."""
+    decimals = 0 if gain >= _SMALL_GAIN else 1
+    worth = f"~{100 * gain:.{decimals}f} % light" if gain >= _LEAST_SHOWN_GAIN else "under 0.1 %"
+    return ValuedAction(gain, Action(what=what, worth=worth, who=who, detail=detail, table=table))
 
 
 def _with_defect(result: xr.Dataset, code: str) -> Array:
-    """Return whether a defect names each heliostat. None does where a doubted input may be the cause."""
+    """Return for each heliostat whether a defect with this ``code`` names it.
+
+    The processor reports no defect where a doubted input may be the cause.
+    """
     defects = [check for check in with_outcome(checks_of(result), "defect") if check.code == code]
-    return np.isin(
-        result["heliostat"].values, [name for check in defects for name in check.subjects]
-    )
+    named = [name for check in defects for name in check.subjects]
+    return np.isin(result["heliostat"].values, named)
 
 
 def _field_gain(result: xr.Dataset, gains: Array) -> float:
-    """Return what these shares of single heliostats' light make of all that were measured or found stuck."""
-    examined = np.isfinite(result["tracking_offset"].values) | _with_defect(
-        result, "heliostat-stuck"
-    )
-    return float(np.nansum(gains) / examined.sum())
+    """Return the mean of the heliostats' ``gains`` over all that were measured or found stuck."""
+    is_measured = np.isfinite(result["tracking_offset"].values)
+    is_examined = is_measured | _with_defect(result, "heliostat-stuck")
+    return float(np.nansum(gains) / is_examined.sum())
 
 
-def _of_drives(result: xr.Dataset) -> Iterator[Valued]:
+def _of_drives(result: xr.Dataset) -> Iterator[ValuedAction]:
+    """Yield the actions for stuck drives and for tracking offsets."""
     ids = result["heliostat"].values
     is_stuck = _with_defect(result, "heliostat-stuck")
     if is_stuck.any():
         yield _valued(
-            _field_gain(result, is_stuck * caught_share(0.0, USUAL_SLOPE_ERROR)),
+            _field_gain(result, np.where(is_stuck, caught_share(0.0, USUAL_SLOPE_ERROR), 0)),
             what=f"Check the drives of {counted(int(is_stuck.sum()), 'heliostat')}",
             who="the mechanics",
-            detail=f"{listing(ids[is_stuck], 4)} may be stuck.",
+            detail=f"{listing(ids[is_stuck], MOST_NAMED)} may be stuck.",
         )
 
     azimuth, elevation = offset_corrections(result)
     is_off = _with_defect(result, "tracking-offset") & np.isfinite(azimuth)
     if is_off.any():
         slope = np.nan_to_num(result["slope_rms"].values, nan=USUAL_SLOPE_ERROR)
-        gains = np.where(
-            is_off,
-            caught_share(0.0, slope) - caught_share(result["tracking_offset"].values, slope),
-            0,
-        )
+        caught_now = caught_share(result["tracking_offset"].values, slope)
+        gains = np.where(is_off, caught_share(0.0, slope) - caught_now, 0)
         best = int(np.argmax(np.where(is_off, gains, -np.inf)))
         yield _valued(
             _field_gain(result, gains),
@@ -111,11 +112,13 @@ def _of_drives(result: xr.Dataset) -> Iterator[Valued]:
         )
 
 
-def _of_facets(result: xr.Dataset) -> Iterator[Valued]:
+def _of_facets(result: xr.Dataset) -> Iterator[ValuedAction]:
+    """Yield the actions for badly canted facets and for missing ones."""
     ids, canting = result["heliostat"].values, result["canting"].values
     slope = np.nan_to_num(result["slope_rms"].values, nan=USUAL_SLOPE_ERROR)
     is_canted = _with_defect(result, "facet-canting")
     if is_canted.any():
+        # Canting takes its variance out of the slope error, and leaves that within the facets.
         within_facets = np.sqrt(np.maximum(slope**2 - finite_mean(canting**2, (1, 2)), 0))
         gains = np.where(is_canted, caught_share(0.0, within_facets) - caught_share(0.0, slope), 0)
         errors = np.where(is_canted[:, None], length(canting), np.nan)
@@ -131,9 +134,8 @@ def _of_facets(result: xr.Dataset) -> Iterator[Valued]:
             table="canting.csv",
         )
 
-    is_missing = (result["facet_missing"].values > 0) & _with_defect(result, "facet-missing")[
-        :, None
-    ]
+    lacks_facets = _with_defect(result, "facet-missing")
+    is_missing = (result["facet_missing"].values > 0) & lacks_facets[:, None]
     if is_missing.any():
         facets = (np.isfinite(canting[..., 0]) | is_missing).sum(1)
         missing_share = is_missing.sum(1) / np.maximum(facets, 1)
@@ -148,9 +150,11 @@ def _of_facets(result: xr.Dataset) -> Iterator[Valued]:
         )
 
 
-def _of_mounts(model: xr.Dataset) -> Iterator[Valued]:
+def _of_mounts(model: xr.Dataset) -> Iterator[ValuedAction]:
+    """Yield the actions of a tracking fit: new offsets, repairs, and further measurements."""
     ids, verdicts = model["heliostat"].values, model["verdict"].values
     before = model["error_before"].values
+    # Each verdict, with the variable of the error that its work leaves, its action and who does it.
     work = (
         ("new offsets", "error_with_offsets", "Give new offsets to {}", "the control room"),
         (
@@ -194,4 +198,4 @@ def _of_mounts(model: xr.Dataset) -> Iterator[Valued]:
             ),
             table="mounts.csv",
         )
-        yield 0.0, action
+        yield ValuedAction(0.0, action)  # a measurement alone gains no light

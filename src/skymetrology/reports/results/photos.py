@@ -1,4 +1,4 @@
-"""The parts of a result's report that every airborne method has: the photos' fate, and what was not measured."""
+"""What every airborne method reports: which photos were used, and what was not measured."""
 
 import xarray as xr
 
@@ -9,41 +9,45 @@ from skymetrology.reports.page import Section, Table
 
 
 def unflown(result: xr.Dataset) -> set[str]:
-    """Return the ids of the mirrors that have no result because the flight did not cover them."""
-    harvest = MeasuredCount.of(result)
-    lost = {
-        name
-        for check in checks_of(result)
-        if check.code == "mirrors-measured"
-        for name in check.subjects
-    }
-    return harvest.not_measured.keys() - lost if harvest.measured else set()
+    """Return the ids of the mirrors that have no result because the flight did not cover them.
+
+    The check "mirrors-measured" names the others, which were flown and should have had one.
+    """
+    count = MeasuredCount.of(result)
+    if not count.measured:
+        return set()
+    checks = [check for check in checks_of(result) if check.code == "mirrors-measured"]
+    lost = {name for check in checks for name in check.subjects}
+    return count.not_measured.keys() - lost
 
 
-def why_nothing(harvest: MeasuredCount) -> str | None:
-    """The likeliest cause, if no mirror was measured."""
-    if harvest.measured != 0:
+def why_nothing(count: MeasuredCount) -> str | None:
+    """Return the likeliest reason why no mirror was measured, or None if any was."""
+    if count.measured != 0:
         return None
-    if harvest.photos_used == 0:
-        return no_usable_photo(harvest.skipped_photos)
-    if len(skipped := harvest.skipped_photos) > (harvest.photos_used or 0):
+    if count.photos_used == 0:
+        return no_usable_photo(count.skipped_photos)
+    skipped = count.skipped_photos
+    if len(skipped) > (count.photos_used or 0):
         return (
             "nothing was measured, most likely since most photos were left"
             f" out.{commonest(skipped, 'photo')}"
         )
-    return f"nothing was measured.{commonest(harvest.not_measured, 'mirror')}"
+    return f"nothing was measured.{commonest(count.not_measured, 'mirror')}"
 
 
 def photos_section(use: PhotoUse, residual_px: float = 0.0) -> Section:
+    """Return the section on how many photos were used, and which were left out or doubted."""
     rows = [(name, "left out", why) for name, why in use.skipped_photos.items()]
     rows += [(name, "down-weighted", why) for name, why in use.down_weighted_photos.items()]
     text = f"{counted(use.photos_used, 'photo')} used."
     if residual_px > 0:
         text += f" The mirrors' outlines fit the adjusted poses to {residual_px:.2f} px per sample."
-    return Section(
-        "Photos", [text, *[Table.of(("photo", "what was done", "why"), rows)] * bool(rows)]
-    )
+    if not rows:
+        return Section("Photos", [text])
+    return Section("Photos", [text, Table.of(("photo", "what was done", "why"), rows)])
 
 
 def flown_on(use: PhotoUse) -> str:
+    """Return a subtitle with the first photo's time, or an empty text if that is unknown."""
     return f"Photos from {use.first_photo_time.replace('T', ' ')}" if use.first_photo_time else ""

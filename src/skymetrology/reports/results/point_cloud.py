@@ -13,8 +13,12 @@ from skymetrology.reports.pictures import diverging, new_figure, picture
 from skymetrology.reports.results import trough_exports, trough_maps
 from skymetrology.reports.results.trough_actions import repair_actions
 
+# The scale of SDY reaches at least this far, so that a good mirror's noise is not in full colour.
+_LEAST_SDY_SCALE_MRAD = 1.0
+
 
 def tables(result: xr.Dataset) -> dict[str, Columns]:
+    """Return the CSV tables by file name: the panels' figures, and the tube's offsets."""
     front, rear = result["panel_angle"].values[0].round(3).T
     panels = {**trough_maps.panel_table(result), "front_angle_mrad": front, "rear_angle_mrad": rear}
     dx, y, dz = result["ring_offset"].values.round(2).T
@@ -25,57 +29,54 @@ def tables(result: xr.Dataset) -> dict[str, Columns]:
 
 
 def exports(result: xr.Dataset, workers: int | None) -> Iterator[tuple[str, bytes]]:
+    """Yield the names and bytes of the module's maps and, for markers, of their coordinates."""
     yield from trough_exports.exports(result, workers)
-    if "marker_id" in result:
-        ids, xyz, dz = (result[f"marker_{name}"].values for name in ("id", "position", "dz"))
-        header = (
-            "Module frame: origin at the vertex, half way along. DZ is above the design; 0 off the"
-            " mirror."
-        )
-        heights = np.outer(np.nan_to_num(dz) / 1e3, (0, 0, 1))
-        yield "aligned-points.txt", markers_text(header, ids.tolist(), xyz, heights).encode()
-        if "marker_deformation" in result:
-            moves = result["marker_deformation"].values / 1e3
-            known = np.isfinite(moves[:, 0])
-            header = "Module frame. The deviations are the second position minus the first."
-            yield (
-                "deformation.txt",
-                markers_text(header, ids[known].tolist(), xyz[known], moves[known]).encode(),
-            )
+    if "marker_id" not in result:
+        return
+    ids = result["marker_id"].values
+    positions = result["marker_position"].values
+    deviations = np.outer(np.nan_to_num(result["marker_dz"].values) / 1e3, (0, 0, 1))
+    header = (
+        "Module frame: origin at the vertex, half way along. DZ is above the design; 0 off the"
+        " mirror."
+    )
+    yield "aligned-points.txt", markers_text(header, ids.tolist(), positions, deviations).encode()
+
+    if "marker_deformation" in result:
+        moves = result["marker_deformation"].values / 1e3
+        known = np.isfinite(moves[:, 0])
+        header = "Module frame. The deviations are the second position minus the first."
+        text = markers_text(header, ids[known].tolist(), positions[known], moves[known])
+        yield "deformation.txt", text.encode()
 
 
 def report(result: xr.Dataset) -> Report:
+    """Return the report: the module against its tolerances, its maps and its panels' angles."""
     findings = PointCloudResult.of(result)
     checks = findings.checks
     judged = [
-        (f"{name} [{unit}]", one.value, one.tolerance, one.verdict)
-        for _, name, unit, one in checks.named()
+        (f"{name} [{unit}]", check.value, check.tolerance, check.verdict)
+        for _, name, unit, check in checks.named()
     ]
-    verdicts = [row[-1] for row in judged]
-    front, rear = result["panel_angle"].values[0].T
-    angles = Table(
-        {"panel": result["panel_name"].values, "front [mrad]": front, "rear [mrad]": rear}
-    )
+    tolerances = Table.of(("figure", "value", "tolerance", "verdict"), judged)
     heights = (
         f"The points lie {findings.dz_rms_mm:.2f} mm RMS off the design, or "
         f"{findings.dz_rms_without_sag_mm:.2f} mm without the sag."
     )
-    sections = [
-        Section(
-            "Tolerances", [Table.of(("figure", "value", "tolerance", "verdict"), judged), heights]
-        ),
-        Section("Panel angles", ["Positive is too flat, as for SDX.", angles]),
-    ]
+    sections = [Section("Tolerances", [tolerances, heights])]
     if result["measured_share"].item():
-        sections[1:1] = [
-            *trough_maps.sections(result),
-            Section("Slope along the axis", [_sdy_map(result)]),
-        ]
+        sections += trough_maps.sections(result)
+        sections.append(Section("Slope along the axis", [_sdy_map(result)]))
+    front, rear = result["panel_angle"].values[0].T
+    angles = Table(
+        {"panel": result["panel_name"].values, "front [mrad]": front, "rear [mrad]": rear}
+    )
+    sections.append(Section("Panel angles", ["Positive is too flat, as for SDX.", angles]))
+
+    verdicts = [verdict for *_, verdict in judged]
+    failed = verdicts.count("fail")
     headlines = [
-        (
-            f"{verdicts.count('fail')} of {verdicts.count('fail') + verdicts.count('pass')}",
-            "judged figures fail",
-        ),
+        (f"{failed} of {failed + verdicts.count('pass')}", "judged figures fail"),
         (f"{number_text(checks.panel_angle_mrad.value)} mrad", "largest panel angle"),
         (f"{number_text(checks.sdx_rms_mrad.value)} mrad", "slope deviation SDX, RMS"),
         (f"{number_text(100 * findings.intercept, 1)} %", "intercept factor"),
@@ -84,18 +85,19 @@ def report(result: xr.Dataset) -> Report:
         f"{findings.module}: {findings.points} points, in the module frame (origin at the vertex,"
         " mid-length)"
     )
-    # A module may fail its tolerances and still lose no light, so an empty list is not shown as all
-    # being well.
-    return Report(
-        "Collector geometry", subtitle, headlines, sections, actions=repair_actions(result) or None
-    )
+    # A module may fail its tolerances and still lose no light. An empty list of actions would tell
+    # the reader that all is well, so it is left out.
+    actions = repair_actions(result) or None
+    return Report("Collector geometry", subtitle, headlines, sections, actions=actions)
 
 
 def _sdy_map(result: xr.Dataset) -> Picture:
-    sdy, figure = result["sdy"].values[0], new_figure(3.8)
-    axes, scale = figure.subplots(), diverging(sdy, "SDY [mrad]", 1.0)
-    figure.colorbar(
-        scale.show(axes, sdy.T, result["y"].values, result["x"].values), label=scale.label
-    )
+    """Draw SDY, the slope deviation along the axis, with the axis running across the page."""
+    sdy = result["sdy"].values[0]
+    scale = diverging(sdy, "SDY [mrad]", _LEAST_SDY_SCALE_MRAD)
+    figure = new_figure(3.8)
+    axes = figure.subplots()
+    image = scale.show(axes, sdy.T, across=result["y"].values, up=result["x"].values)
+    figure.colorbar(image, label=scale.label)
     axes.set(xlabel="y [m]", ylabel="x [m]")
     return picture(figure, "Positive SDY rises toward +y. Grey is not measured.")

@@ -6,22 +6,25 @@ from skymetrology.files.output import Columns
 
 
 def pose_table(result: xr.Dataset) -> Columns:
-    """Return the columns of `poses.csv`: a row for each photo, and for each keyframe of a video."""
-    positions, angles, corrections = (
-        result[f"camera_{name}"].values.T for name in ("position", "angles", "correction")
-    )
-    axes = ("east", "north", "up")
+    """Return the columns of `poses.csv`, with a row for each photo and each video's keyframe.
+
+    A row has the adjusted position in the site frame and the gimbal's angles, how far the
+    adjustment moved that position, and how well the mirrors' outlines then fit.
+    """
+    east, north, up = result["camera_position"].values.round(4).T
+    yaw, pitch, roll = result["camera_angles"].values.round(5).T
+    moved_east, moved_north, moved_up = result["camera_correction"].values.round(4).T
     return {
         "file": result["photo"].values,
-        **{f"{axis}_m": values.round(4) for axis, values in zip(axes, positions, strict=True)},
-        **{
-            f"{name}_deg": values.round(5)
-            for name, values in zip(("yaw", "pitch", "roll"), angles, strict=True)
-        },
-        **{
-            f"correction_{axis}_m": values.round(4)
-            for axis, values in zip(axes, corrections, strict=True)
-        },
+        "east_m": east,
+        "north_m": north,
+        "up_m": up,
+        "yaw_deg": yaw,
+        "pitch_deg": pitch,
+        "roll_deg": roll,
+        "correction_east_m": moved_east,
+        "correction_north_m": moved_north,
+        "correction_up_m": moved_up,
         "residual_px": result["camera_residual"].values.round(3),
         "mirrors": result["camera_mirrors"].values,
     }

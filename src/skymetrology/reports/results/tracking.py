@@ -1,5 +1,10 @@
-"""The report and the tables of a tracking fit."""
+"""The report and the tables of `fit-tracking`.
 
+A *model* is its result: the six faults of each heliostat's mount (see `plant.mount`), with the
+pointing error that is left now, with new offsets alone, and with all six corrected.
+"""
+
+from collections.abc import Iterator
 from typing import Any, get_args
 
 import numpy as np
@@ -13,7 +18,15 @@ from skymetrology.findings.tracking import TrackingResult, Verdict, predicted
 from skymetrology.numeric import Array
 from skymetrology.plant.frames import azimuth_elevation, wrap
 from skymetrology.plant.mount import FAULTS
-from skymetrology.reports.page import Picture, Report, Section, Table, number_text, plus_minus
+from skymetrology.reports.page import (
+    FieldMap,
+    Picture,
+    Report,
+    Section,
+    Table,
+    number_text,
+    plus_minus,
+)
 from skymetrology.reports.pictures import (
     Scale,
     field_map,
@@ -24,12 +37,18 @@ from skymetrology.reports.pictures import (
 )
 from skymetrology.reports.results.heliostat_actions import VALUATION, model_actions
 
+# The model's three pointing errors, each with what the report calls it.
 _ERRORS = {
     "error_before": "now",
     "error_with_offsets": "with new offsets",
     "error_after": "with the model",
 }
-MOST_NAMED = 60  # along an axis
+# So many heliostats' names fit along a plot's axis.
+MOST_NAMED = 60
+# From so many heliostats on, the plot's dots are drawn small.
+_CROWDED = 200
+# The map's scale reaches at least this far, so that a good field is not drawn in full colour.
+_LEAST_SCALE_MRAD = 1.0
 _VERDICTS = (
     "New offsets, added to every azimuth and elevation, mend only the encoders' zeros. A heliostat"
     " needs a mechanic if they leave more than {:g} mrad and its controller cannot take the whole"
@@ -38,29 +57,30 @@ _VERDICTS = (
 
 
 def tables(model: xr.Dataset) -> dict[str, Columns]:
+    """Return `mounts.csv`, the most urgent heliostat first, and `measurements.csv`."""
     model = _ranked(model)
-    mounts: dict[str, Any] = {"id": model["heliostat"].values}
-    mounts |= {name: model[name].values for name in ("verdict", "orientations")}
-    mounts |= {f"{name}_mrad": model[name].values.round(3) for name in _ERRORS}
-    for name, values, sigma in zip(
-        FAULTS, model["mount"].values.round(3).T, _sigma(model).round(3).T, strict=True
-    ):
-        mounts |= {f"{name}_mrad": values, f"{name}_uncertainty_mrad": sigma}
-    mounts |= _pair("{}_offset_mrad", model["best_offsets"].values.round(3).T)
-    mounts |= _pair("next_{}_deg", model["next_orientation"].values.round().T)
+    mounts: dict[str, Any] = {
+        "id": model["heliostat"].values,
+        "verdict": model["verdict"].values,
+        "orientations": model["orientations"].values,
+    }
+    for name in _ERRORS:
+        mounts[f"{name}_mrad"] = model[name].values.round(3)
+    for name, values, sigmas in _faults(model):
+        mounts[f"{name}_mrad"] = values.round(3)
+        mounts[f"{name}_uncertainty_mrad"] = sigmas.round(3)
+    mounts |= _angle_columns("{}_offset_mrad", model["best_offsets"].values.round(3).T)
+    mounts |= _angle_columns("next_{}_deg", model["next_orientation"].values.round().T)
+
+    clockwise, upward = model["residual"].values.round(3).T
     measurements = {
         "id": model["measured_id"].values,
         "source": model["source"].values,
         "used": model["is_used"].values,
+        **_angle_columns("normal_{}_deg", model["commanded"].values.round(5).T),
+        "clockwise_miss_mrad": clockwise,
+        "upward_miss_mrad": upward,
     }
-    measurements |= _pair("normal_{}_deg", model["commanded"].values.round(5).T)
-    measurements |= dict(
-        zip(
-            ("clockwise_miss_mrad", "upward_miss_mrad"),
-            model["residual"].values.round(3).T,
-            strict=True,
-        )
-    )
     return {"mounts.csv": mounts, "measurements.csv": measurements}
 
 
@@ -74,58 +94,31 @@ def predictions(model: xr.Dataset, commands: Commands) -> Columns:
     reached = wanted + wrap(azimuth_elevation(normals) - wanted)
     return {
         "id": commands.ids,
-        **_pair("normal_{}_deg", np.degrees(wanted).round(10)),
-        **_pair("predicted_{}_deg", np.degrees(reached).round(6)),
-        **_pair("{}_correction_mrad", (1e3 * (commands.corrected - wanted)).round(3)),
-        **_pair("corrected_{}_deg", np.degrees(commands.corrected).round(6)),
+        **_angle_columns("normal_{}_deg", np.degrees(wanted).round(10)),
+        **_angle_columns("predicted_{}_deg", np.degrees(reached).round(6)),
+        **_angle_columns("{}_correction_mrad", (1e3 * (commands.corrected - wanted)).round(3)),
+        **_angle_columns("corrected_{}_deg", np.degrees(commands.corrected).round(6)),
         "uncertainty_mrad": (1e3 * sigma).round(3),
         "corrected_miss_mrad": (1e3 * commands.miss).round(3),
     }
 
 
 def report(model: xr.Dataset) -> Report:
-    findings, ranked = TrackingResult.of(model), _ranked(model)
-    ids, over = (
-        ranked["heliostat"].values,
-        ("over a year" if findings.is_yearly else "about the measured orientations"),
-    )
-    ranking: dict[str, Any] = {
-        "heliostat": ids,
-        "needs": [
-            verdict.replace(" ", "\N{NO-BREAK SPACE}") for verdict in ranked["verdict"].values
-        ],
-        "orientations": ranked["orientations"].values,
-    }
-    ranking |= {f"{meaning} [mrad]": ranked[name].values for name, meaning in _ERRORS.items()}
-    ranking |= _pair("{} offset [mrad]", ranked["best_offsets"].values.T)
-    ranking["measure next at"] = [
-        f"{a:.0f}°, {e:.0f}° up" for a, e in ranked["next_orientation"].values
-    ]
-    faults = {
-        f"{name.replace('_', ' ')} [mrad]": [
-            plus_minus(*one, "") for one in zip(values, sigma, strict=True)
-        ]
-        for name, values, sigma in zip(
-            FAULTS, ranked["mount"].values.T, _sigma(ranked).T, strict=True
-        )
-    }
-    meanings = Table(
-        {"fault": [name.replace("_", " ") for name in FAULTS], "meaning": FAULTS.values()}
-    )
-    errors = (
-        f"Errors are those of the normal, as root mean squares {over}. A beam's is about twice as"
+    """Return the report: the pointing errors, what each heliostat needs, and its faults."""
+    findings = TrackingResult.of(model)
+    ranked = _ranked(model)
+    span = "over a year" if findings.is_yearly else "about the measured orientations"
+    caption = (
+        f"Errors are those of the normal, as root mean squares {span}. A beam's is about twice as"
         " large."
     )
+    errors: list[FieldMap | Picture] = [_map(model)] if "footprint" in model else []
+    errors.append(_before_and_after(ranked, findings.tolerance_mrad, caption))
+    explanation = _VERDICTS.format(findings.tolerance_mrad)
     sections = [
-        Section(
-            "Pointing error",
-            [*_map(model), _before_and_after(ranked, findings.tolerance_mrad, errors)],
-        ),
-        Section(
-            "What each heliostat needs",
-            [_VERDICTS.format(findings.tolerance_mrad), Table(ranking), VALUATION],
-        ),
-        Section("Faults of the mounts", [meanings, Table({"heliostat": ids, **faults})]),
+        Section("Pointing error", errors),
+        Section("What each heliostat needs", [explanation, _needs_table(ranked), VALUATION]),
+        _faults_section(ranked),
     ]
     headlines = [
         (f"{number_text(findings.error_before_mrad)} mrad", "pointing error now"),
@@ -133,7 +126,7 @@ def report(model: xr.Dataset) -> Report:
         (f"{number_text(findings.error_after_mrad)} mrad", "with the model"),
         (f"{findings.verdicts['mechanic']} of {findings.heliostats}", "need a mechanic"),
     ]
-    subtitle = f"From {counted(findings.measurements, 'measured orientation')}; errors {over}"
+    subtitle = f"From {counted(findings.measurements, 'measured orientation')}; errors {span}"
     files = {
         "mounts.csv": "for the control room and the mechanics",
         "measurements.csv": "what the fit leaves",
@@ -143,57 +136,78 @@ def report(model: xr.Dataset) -> Report:
     )
 
 
-def _pair(heading: str, values: Array) -> dict[str, Any]:
-    return {
-        heading.format(angle): own
-        for angle, own in zip(("azimuth", "elevation"), values, strict=True)
+def _needs_table(model: xr.Dataset) -> Table:
+    """Return a table of each heliostat's verdict, errors, new offsets and next measurement."""
+    verdicts = [verdict.replace(" ", "\N{NO-BREAK SPACE}") for verdict in model["verdict"].values]
+    next_orientations = [
+        f"{azimuth:.0f}°, {elevation:.0f}° up"
+        for azimuth, elevation in model["next_orientation"].values
+    ]
+    columns = {
+        "heliostat": model["heliostat"].values,
+        "needs": verdicts,
+        "orientations": model["orientations"].values,
+        **{f"{meaning} [mrad]": model[name].values for name, meaning in _ERRORS.items()},
+        **_angle_columns("{} offset [mrad]", model["best_offsets"].values.T),
+        "measure next at": next_orientations,
     }
+    return Table(columns)
 
 
-def _sigma(model: xr.Dataset) -> Array:
-    return np.asarray(np.sqrt(np.diagonal(model["mount_covariance"].values, 0, 1, 2)))
+def _faults_section(model: xr.Dataset) -> Section:
+    """Return the section that explains the six faults, and lists them for each heliostat."""
+    names = [name.replace("_", " ") for name in FAULTS]
+    meanings = Table({"fault": names, "meaning": FAULTS.values()})
+    columns: dict[str, Any] = {"heliostat": model["heliostat"].values}
+    for name, values, sigmas in _faults(model):
+        texts = [plus_minus(value, sigma, "") for value, sigma in zip(values, sigmas, strict=True)]
+        columns[f"{name.replace('_', ' ')} [mrad]"] = texts
+    return Section("Faults of the mounts", [meanings, Table(columns)])
+
+
+def _angle_columns(heading: str, angles: Array) -> dict[str, Any]:
+    """Return azimuths and elevations (2, row) as two columns, named by a format string."""
+    azimuths, elevations = angles
+    return {heading.format("azimuth"): azimuths, heading.format("elevation"): elevations}
+
+
+def _faults(model: xr.Dataset) -> Iterator[tuple[str, Array, Array]]:
+    """Return each fault's name, with its values and uncertainties (heliostat,) in mrad."""
+    variances = np.diagonal(model["mount_covariance"].values, axis1=1, axis2=2)
+    return zip(FAULTS, model["mount"].values.T, np.sqrt(variances).T, strict=True)
 
 
 def _ranked(model: xr.Dataset) -> xr.Dataset:
+    """Return the model sorted by the urgency of the verdicts, and then by the present error."""
     urgency = [get_args(Verdict).index(verdict) for verdict in model["verdict"].values]
     return model.isel(heliostat=np.lexsort((-model["error_before"].values, np.array(urgency))))
 
 
 def _before_and_after(model: xr.Dataset, tolerance: float, caption: str) -> Picture:
-    figure, order = new_figure(3.4), np.argsort(-model["error_before"].values)
+    """Draw each heliostat's three pointing errors, with the worst heliostat on the left."""
+    order = np.argsort(-model["error_before"].values)
+    ranks = np.arange(1, len(order) + 1)
+    dot_size = 5 if len(order) < _CROWDED else 1
+    figure = new_figure(3.4)
     axes = figure.subplots()
     for name, meaning in _ERRORS.items():
-        axes.plot(
-            np.arange(1, len(order) + 1),
-            model[name].values[order],
-            "o",
-            ms=5 if len(order) < 200 else 1,
-            label=meaning,
-        )
+        axes.plot(ranks, model[name].values[order], "o", ms=dot_size, label=meaning)
     axes.axhline(tolerance, color="0.5", ls="--", lw=1, label="tolerance")
     axes.set(xlabel="heliostats, the worst first", ylabel="pointing error [mrad]", ylim=(0, None))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if len(order) <= MOST_NAMED:
-        axes.set_xticks(
-            np.arange(1, len(order) + 1),
-            map(literal, model["heliostat"].values[order]),
-            rotation=90,
-        )
+        axes.set_xticks(ranks, map(literal, model["heliostat"].values[order]), rotation=90)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return picture(figure, caption)
 
 
-def _map(model: xr.Dataset) -> list[Any]:
-    if "footprint" not in model:
-        return []
+def _map(model: xr.Dataset) -> FieldMap:
+    """Return the field map of the present pointing errors."""
+    ids = model["heliostat"].values.tolist()
     errors = model["error_before"].values
+    verdicts = model["verdict"].values
     texts = [
-        f"{error:.1f} mrad; {verdict}"
-        for error, verdict in zip(errors, model["verdict"].values, strict=True)
+        f"{error:.1f} mrad; {verdict}" for error, verdict in zip(errors, verdicts, strict=True)
     ]
-    scale = Scale(0, round_limit(errors, 1.0), "pointing error now [mrad]", "YlOrRd")
-    return [
-        field_map(
-            model["heliostat"].values.tolist(), model["footprint"].values, errors, texts, scale
-        )
-    ]
+    scale = Scale(0, round_limit(errors, _LEAST_SCALE_MRAD), "pointing error now [mrad]", "YlOrRd")
+    return field_map(ids, model["footprint"].values, errors, texts, scale)

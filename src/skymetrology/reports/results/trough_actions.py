@@ -12,47 +12,48 @@ from skymetrology.findings.places import Whereabouts
 from skymetrology.findings.repairs import LEAST_GAIN, Instructions, Repairs
 from skymetrology.numeric import Array
 from skymetrology.reports.page import Action
+from skymetrology.reports.results.ranking import MOST_NAMED, ValuedAction, by_gain
 from skymetrology.reports.results.trough_tables import in_degrees
 
-LONG_LIST = 20  # repairs of one kind; more are not made in a day
-
+# So many repairs of one kind are not made in a day, so the action says which few matter most.
+LONG_LIST = 20
+# A gain below the first share is written with two decimals of a percent, and one below the second
+# would then show as zero.
+_SMALL_GAIN = 0.01
+_LEAST_SHOWN_GAIN = 1e-4
+# For each remedy, the verb and the noun of its action.
 _WORK = {"alignment": ("Align", "module"), "tube": ("Centre", "tube"), "panels": ("Mend", "panel")}
-
-Valued = tuple[float, Action]  # the gain in the field's mean intercept, and the action
 
 
 def actions(result: xr.Dataset) -> list[Action]:
     """Return one action for each kind of work, with the one that gains most first."""
     if not result["intercept"].count():
         return []
-    return _ranked(
+    return by_gain(
         [*_of_drives(result), *_of_repairs(result, "repairs.csv"), *_of_missing_panels(result)]
     )
 
 
 def repair_actions(result: xr.Dataset) -> list[Action]:
     """Return the actions for a single module that has no drive and no list of repairs."""
-    return _ranked(list(_of_repairs(result, table="")))
-
-
-def _ranked(valued: list[Valued]) -> list[Action]:
-    largest_first = sorted(valued, key=lambda pair: -pair[0])
-    return [action for _, action in largest_first]
+    return by_gain(_of_repairs(result, table=""))
 
 
 def _valued(
     result: xr.Dataset, gains: Array, *, what: str, who: str, detail: str, table: str = ""
-) -> Valued:
-    """Value an action that gains these shares of single modules' light, over all that were
-    measured.
+) -> ValuedAction:
+    """Return an action with its worth: its ``gains`` as a mean over all measured modules.
+
+    Each gain is a share of one module's light.
     """
     gain = float(np.nansum(gains)) / int(result["intercept"].count())
-    decimals = 1 if gain >= 0.01 else 2
-    worth = f"+{100 * gain:.{decimals}f} % light" if gain >= 1e-4 else "under 0.01 %"
-    return gain, Action(what=what, worth=worth, who=who, detail=detail, table=table)
+    decimals = 1 if gain >= _SMALL_GAIN else 2
+    worth = f"+{100 * gain:.{decimals}f} % light" if gain >= _LEAST_SHOWN_GAIN else "under 0.01 %"
+    return ValuedAction(gain, Action(what=what, worth=worth, who=who, detail=detail, table=table))
 
 
-def _of_drives(result: xr.Dataset) -> Iterator[Valued]:
+def _of_drives(result: xr.Dataset) -> Iterator[ValuedAction]:
+    """Yield the control room's actions: offsets to correct, set points, and drives to inspect."""
     corrections = Corrections.of(result)
     grouping = Grouping.of(result)
     gains = grouping.total(result["offset_gain"].values)
@@ -83,7 +84,7 @@ def _of_drives(result: xr.Dataset) -> Iterator[Valued]:
             what=f"Revise the set point of {counted(int(by_the_sun.sum()), 'collector')}",
             who="the control room",
             detail=(
-                f"The log has {listing(grouping.names[by_the_sun], 4)} off the sun. Add"
+                f"The log has {listing(grouping.names[by_the_sun], MOST_NAMED)} off the sun. Add"
                 " pointing_correction_deg."
             ),
             table="collectors.csv",
@@ -98,13 +99,14 @@ def _of_drives(result: xr.Dataset) -> Iterator[Valued]:
             who="the control room",
             detail=(
                 "Unless defocused on purpose, the drive is at fault:"
-                f" {listing(grouping.names[astray], 4)}."
+                f" {listing(grouping.names[astray], MOST_NAMED)}."
             ),
             table="collectors.csv",
         )
 
 
-def _of_repairs(result: xr.Dataset, table: str) -> Iterator[Valued]:
+def _of_repairs(result: xr.Dataset, table: str) -> Iterator[ValuedAction]:
+    """Yield the mechanics' action for each kind of repair. The file ``table`` lists them."""
     repairs = Repairs.of(result)
     instructions = Instructions(result)
     for remedy, (verb, noun) in _WORK.items():
@@ -136,8 +138,11 @@ def _few_that_matter(gains: Array) -> str:
     return f"The best {count} bring half of that. "
 
 
-def _of_missing_panels(result: xr.Dataset) -> Iterator[Valued]:
-    """Value a missing panel by its area, since the intercept counts only the mirror that is there."""
+def _of_missing_panels(result: xr.Dataset) -> Iterator[ValuedAction]:
+    """Yield the action for missing panels, if there are any.
+
+    Each is valued by its area, since the intercept counts only the mirror that is there.
+    """
     modules, panels = np.nonzero(result["panel_missing"].values)
     if not len(modules):
         return

@@ -1,4 +1,8 @@
-"""What the reports of all SDX results share, whether they come from photos or from points."""
+"""What all reports of a trough's shape share, whether it comes from photos or from points.
+
+SDX is the mirror's slope deviation across the axis, and FDX the distance by which a reflected ray
+misses the focal line. The intercept is the share of the reflected light that meets the tube.
+"""
 
 from typing import Any
 
@@ -14,27 +18,37 @@ from skymetrology.numeric import Array
 from skymetrology.reports.page import Picture, Section, Table, percent
 from skymetrology.reports.pictures import Scale, diverging, new_figure, picture
 
+# A report draws the maps of so many modules, the worst. The result's file has all.
 MOST_DETAILS = 12
+# It lists so many repairs, those that gain most.
 MOST_REPAIRS = 20
+# A scale of SDX reaches at least this far, so that a good mirror is not drawn in full colour.
+LEAST_SDX_SCALE_MRAD = 2.0
+_HISTOGRAM_BINS = 40
 
 
 def panel_table(result: xr.Dataset) -> Columns:
+    """Return the columns of `panel-results.csv`, with a row for each panel of each module."""
     ids = result["module"].values
-    panels: dict[str, Any] = {"id": np.repeat(ids, result.sizes["panel"])}
-    panels |= {name: np.tile(result[name].values, len(ids)) for name in ("panel", "panel_name")}
-    panels |= statistics(result, "panel_")
-    panels |= {
-        name: result[f"panel_{name}"].values.round(5).ravel() for name in ("intercept", "gain")
+    return {
+        "id": np.repeat(ids, result.sizes["panel"]),
+        "panel": np.tile(result["panel"].values, len(ids)),
+        "panel_name": np.tile(result["panel_name"].values, len(ids)),
+        **statistics(result, "panel_"),
+        "intercept": result["panel_intercept"].values.round(5).ravel(),
+        "gain": result["panel_gain"].values.round(5).ravel(),
     }
-    return panels
 
 
 def sections(result: xr.Dataset) -> list[Section]:
+    """Return the sections with the repairs, the table of modules and the worst modules' maps."""
     return [_repairs_section(result), *_module_sections(result)]
 
 
 def _repairs_section(result: xr.Dataset) -> Section:
-    title, least = "For the mechanics: repairs", f"{100 * LEAST_GAIN:g} %"
+    """Return the mechanics' list of the repairs that gain most."""
+    title = "For the mechanics: repairs"
+    least = f"{100 * LEAST_GAIN:g} %"
     repairs = Repairs.of(result)
     if not len(repairs):
         return Section(title, [f"No single repair would gain {least} of a module's light."])
@@ -61,6 +75,7 @@ def _repairs_section(result: xr.Dataset) -> Section:
 
 
 def _module_sections(result: xr.Dataset) -> list[Section]:
+    """Return the table of all modules and the maps of the worst, the lowest intercept first."""
     order = np.argsort(result["intercept"].fillna(np.inf).values, kind="stable")
     figures = {
         "module": result["module"].values,
@@ -72,6 +87,7 @@ def _module_sections(result: xr.Dataset) -> list[Section]:
         "largest tube offset [mm]": tube_offset(result),
         "tracking [mrad]": result["tracking_deviation"].values,
     }
+    # A column of which nothing was measured is left out.
     modules: dict[str, Any] = {
         heading: values[order]
         for heading, values in figures.items()
@@ -81,11 +97,12 @@ def _module_sections(result: xr.Dataset) -> list[Section]:
     modules["measured [%]"] = percent(shares)
 
     shown = result.isel(module=order[shares > 0][:MOST_DETAILS]).load()
-    scale = diverging(shown["sdx"].values, "SDX [mrad]", 2.0)
+    scale = diverging(shown["sdx"].values, "SDX [mrad]", LEAST_SDX_SCALE_MRAD)
     where = Whereabouts.of(shown)
     details = []
     for index in range(shown.sizes["module"]):
-        end, side = where.toward(index, "+y"), where.toward(index, "+x")
+        end = where.toward(index, "+y")
+        side = where.toward(index, "+x")
         bearings = f"The {end} end is on the right, and the {side} side on top."
         details.append(_module_picture(shown.isel(module=index), scale, bearings))
     note = (
@@ -97,11 +114,16 @@ def _module_sections(result: xr.Dataset) -> list[Section]:
 
 
 def _deviation_of(result: xr.Dataset) -> Array:
+    """Return what each module's SDX describes. It includes the tube unless that was located."""
     kinds = np.where(result.get("combined", 0), "mirror and tube", "mirror")
     return np.where(result["measured_share"] > 0, kinds, "–")
 
 
 def statistics(result: xr.Dataset, prefix: str) -> dict[str, Array]:
+    """Return the columns of SDX's mean, standard deviation and RMS.
+
+    They are those of the modules with the ``prefix`` "", and those of all panels with "panel_".
+    """
     mean, rms = (result[f"{prefix}sdx_{name}"].values.ravel() for name in ("mean", "rms"))
     spread = np.sqrt(np.maximum(rms**2 - mean**2, 0))
     return {
@@ -115,6 +137,7 @@ def _module_picture(module: xr.Dataset, scale: Scale, bearings: str) -> Picture:
     """Draw a module's map with its histogram and, if the tube was located, the tube below it."""
     has_tube = bool(module["absorber_dx"].notnull().any())
     figure = new_figure(4.8 if has_tube else 3.7, fixed=True)
+    # The axes are placed as (left, bottom, width, height), in shares of the figure.
     bottom = 0.34 if has_tube else 0.14
     height = 0.98 - bottom
     x, y, sdx = module["x"].values, module["y"].values, module["sdx"].values
@@ -126,7 +149,7 @@ def _module_picture(module: xr.Dataset, scale: Scale, bearings: str) -> Picture:
 
     histogram = figure.add_axes((0.83, bottom, 0.15, height))
     limits = scale.low, scale.high
-    counts, edges = np.histogram(sdx[np.isfinite(sdx)].clip(*limits), 40, limits)
+    counts, edges = np.histogram(sdx[np.isfinite(sdx)].clip(*limits), _HISTOGRAM_BINS, limits)
     histogram.stairs(counts, edges, orientation="horizontal", fill=True, color="0.55")
     histogram.set(ylim=limits, xticks=[], yticks=[], ylabel=scale.label, xlabel="mirror area")
 
@@ -143,7 +166,8 @@ def _module_picture(module: xr.Dataset, scale: Scale, bearings: str) -> Picture:
 
 
 def _caption(module: xr.Dataset, bearings: str) -> str:
-    rms, intercept = float(module["sdx_rms"]), float(module["intercept"])
+    rms = float(module["sdx_rms"])
+    intercept = float(module["intercept"])
     return (
         f"{module['module'].item()}: SDX of the {_deviation_of(module)} {rms:.2f} mrad RMS, "
         f"intercept {100 * intercept:.1f} %. {bearings}"

@@ -1,10 +1,15 @@
-"""The report of a trough shape result."""
+"""The report of a trough shape result.
+
+SDX is the mirror's slope deviation across the axis. Where the tube could not be located, its offset
+is part of the figure, which is then called the *combined deviation*.
+"""
 
 from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
 
+from skymetrology.files.output import Columns
 from skymetrology.findings.corrections import Advice, Corrections
 from skymetrology.findings.trough_shape import TroughResult
 from skymetrology.numeric import finite_mean
@@ -32,8 +37,11 @@ from skymetrology.reports.results.trough_actions import actions
 from skymetrology.reports.results.trough_tables import collector_table, has_twist_against_elevation
 from skymetrology.reports.results.trust import trust_section
 
-MOST_TWISTS = 8  # collectors in one plot, which its colours tell apart
-LEAST_LOSS_SCALE = 5.0  # percent; a faultless module loses about 1 %, and should not look alarming
+# The plot of twists shows so many collectors, which its colours can tell apart.
+MOST_TWISTS = 8
+# The map's scale reaches at least this loss in percent. A faultless module loses about 1 %, and
+# should not look alarming.
+LEAST_LOSS_SCALE = 5.0
 
 _FILES = {
     "collectors.csv": "for the control room",
@@ -49,6 +57,7 @@ _BUDGET_NOTE = (
 
 
 def report(result: xr.Dataset) -> Report:
+    """Return the report, from the field map and the corrections down to how the photos fit."""
     findings = TroughResult.of(result)
     sections = [Section("Field map", [_field_map(result, findings)])]
     if result["collector_offset"].count():
@@ -84,56 +93,60 @@ def report(result: xr.Dataset) -> Report:
 
 
 def budget_table(budget: Mapping[str, float | None]) -> Table:
-    values = np.array(list(budget.values()), float)
-    shares = [number_text(share, 0) + " %" for share in 100 * values**2 / (values**2).sum()]
-    return Table(
-        {
-            "cause": list(budget),
-            "standard deviation [mrad]": values,
-            "share of the variance": shares,
-        },
-        3,
-    )
+    """Return a table of the causes of uncertainty, each in mrad and as a share of the variance."""
+    sigmas = np.array(list(budget.values()), float)
+    shares = [number_text(share, 0) + " %" for share in 100 * sigmas**2 / (sigmas**2).sum()]
+    columns: Columns = {
+        "cause": list(budget),
+        "standard deviation [mrad]": sigmas,
+        "share of the variance": shares,
+    }
+    return Table(columns, decimals=3)
 
 
 def _field_map(result: xr.Dataset, findings: TroughResult) -> FieldMap:
-    ids, loss = result["module"].values.tolist(), 100 * (1 - result["intercept"].values)
-    kinds = dict.fromkeys(ids, "SDX") | dict.fromkeys(
-        findings.combined_deviation, "combined deviation"
-    )
-    texts = [
-        findings.not_measured.get(name)
-        or f"intercept {100 - lost:.1f} %, {kinds[name]} {rms:.2f} mrad RMS"
-        for name, lost, rms in zip(ids, loss, result["sdx_rms"].values, strict=True)
-    ]
-    collectors = Groups(
-        "collector", result["module_collector"].values.tolist(), _collector_texts(result)
-    )
-    scale = Scale(
-        0, round_limit(loss, LEAST_LOSS_SCALE), "light that misses the tube [%]", "YlOrRd"
-    )
+    """Return the map of the light that misses each module's tube."""
+    ids = result["module"].values.tolist()
+    losses = 100 * (1 - result["intercept"].values)
+    combined = set(findings.combined_deviation)
+    texts = []
+    for name, loss, rms in zip(ids, losses, result["sdx_rms"].values, strict=True):
+        kind = "combined deviation" if name in combined else "SDX"
+        figures = f"intercept {100 - loss:.1f} %, {kind} {rms:.2f} mrad RMS"
+        texts.append(findings.not_measured.get(name) or figures)
     return field_map(
-        ids, result["footprint"].values, loss, texts, scale, unflown(result), collectors
+        ids,
+        outlines=result["footprint"].values,
+        values=losses,
+        texts=texts,
+        scale=Scale(
+            0, round_limit(losses, LEAST_LOSS_SCALE), "light that misses the tube [%]", "YlOrRd"
+        ),
+        unflown=unflown(result),
+        groups=Groups(
+            "collector", result["module_collector"].values.tolist(), _collector_texts(result)
+        ),
     )
 
 
 def _collector_texts(result: xr.Dataset) -> dict[str, str]:
-    figures = (
-        "collector",
-        "collector_intercept",
-        "collector_offset",
-        "collector_offset_uncertainty",
+    """Return what the map says of each measured collector, by its name."""
+    collectors = zip(
+        result["collector"].values,
+        result["collector_intercept"].values,
+        result["collector_offset"].values,
+        result["collector_offset_uncertainty"].values,
+        strict=True,
     )
     return {
         name: f"intercept {100 * intercept:.1f} %, offset {plus_minus(offset, sigma, 'mrad', 1)}"
-        for name, intercept, offset, sigma in zip(
-            *(result[one].values for one in figures), strict=True
-        )
+        for name, intercept, offset, sigma in collectors
         if np.isfinite(intercept)
     }
 
 
 def _collectors_section(result: xr.Dataset) -> Section:
+    """Return the control room's corrections: the recommended first, and those by their gain."""
     listed = {name: np.array(values) for name, values in collector_table(result).items()}
     reasons = np.where(listed["advice"] == Advice.APPLY.value, "Yes.", listed["advice"])
     columns = {
@@ -180,6 +193,7 @@ def _limits_of_offsets(result: xr.Dataset) -> list[str]:
 
 
 def _twist_picture(result: xr.Dataset) -> Picture:
+    """Draw the twist against the elevation, for the most twisted collectors."""
     twists, elevations = result["band_twist"].values, result["band_elevation"].values
     sigmas = result["band_twist_uncertainty"].values
     is_known = np.isfinite(twists)

@@ -1,4 +1,8 @@
-"""The tables of a trough shape result: one list for each person, and the full figures."""
+"""The tables of a trough shape result: a list for each kind of worker, and the full figures.
+
+A *gain* is the share of a module's light that a remedy would bring back. Adding 0.0 to a rounded
+value turns −0.0 into 0.0, which a table would otherwise show with its sign.
+"""
 
 from typing import Any
 
@@ -15,10 +19,12 @@ from skymetrology.findings.trough_shape import TroughResult
 from skymetrology.numeric import Array
 from skymetrology.reports.results import trough_maps
 
-GAIN_STEP = 1e-5  # gains are rounded down to this, so that rounding cannot add to their sum
+# Gains are rounded down to a multiple of this, so that rounding cannot add to their sum.
+GAIN_STEP = 1e-5
 
 
 def tables(result: xr.Dataset) -> dict[str, Columns]:
+    """Return the result's CSV tables by file name."""
     files = {
         "collectors.csv": collector_table(result),
         "repairs.csv": repair_table(result),
@@ -45,6 +51,7 @@ def collector_table(result: xr.Dataset) -> Columns:
     senses = map(where.sense, first_modules, corrections.correction)
 
     def figure(name: str) -> Array:
+        """Return one variable of the collectors, or NaN if this result lacks it."""
         unknown = np.full(result.sizes["collector"], np.nan)
         return result[f"collector_{name}"].values if f"collector_{name}" in result else unknown
 
@@ -122,7 +129,9 @@ def twist_table(result: xr.Dataset) -> Columns:
 
 
 def _module_table(result: xr.Dataset) -> Columns:
-    findings, ids = TroughResult.of(result), result["module"].values
+    """Return the full figures, with a row for each module in the order of the layout."""
+    findings = TroughResult.of(result)
+    ids = result["module"].values
     status = dict.fromkeys(findings.combined_deviation, "combined deviation")
     status |= {name: f"not measured: {why}" for name, why in findings.not_measured.items()}
     modules: dict[str, Any] = {"id": ids, "status": [status.get(name, "measured") for name in ids]}

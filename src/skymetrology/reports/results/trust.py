@@ -1,4 +1,4 @@
-"""The part of a report that says how far the photos bear the campaign out."""
+"""The part of a report that says how well the photos agree with the campaign's inputs."""
 
 import json
 import math
@@ -9,7 +9,11 @@ import xarray as xr
 from skymetrology.findings.result import Exhibit, Residual, SharedUnknown, Trust
 from skymetrology.reports.page import Folded, Picture, Section, Table, plus_minus
 
-TOLD = 0.8  # of the given uncertainty; photos that leave more of it have said next to nothing
+# If an unknown keeps more than this share of its prior uncertainty, the photos have said next to
+# nothing about it.
+UNINFORMATIVE_SHARE = 0.8
+# No figure is written with more decimals than these.
+_MOST_DECIMALS = 5
 
 _UNKNOWNS = (
     "All photos of a flight share these. Each starts from the campaign's value, or from what is"
@@ -22,21 +26,16 @@ _RESIDUALS = (
 
 
 def trust_section(trust: Trust, result: xr.Dataset) -> Section:
+    """Return the section with outlines drawn on photos, the shared unknowns and the residuals."""
     if not trust.residuals:
         return Section(
             "How well the photos fit",
             ["No photo showed the mirrors' outlines, so nothing could be checked."],
         )
-    photos = [
-        Picture(
-            one.jpeg,
-            f"The {one.fit} fit, {one.photo}: {one.residual_px:.2f} px. The magenta lines should"
-            " follow the mirrors' edges. On the right is the white box, enlarged.",
-            "jpeg",
-        )
-        for one in map(Exhibit.model_validate, json.loads(result.attrs["outlined_photos"]))
-    ]
-    unknowns, residuals = _unknowns(trust.shared_unknowns), _residuals(trust.residuals)
+    exhibits = map(Exhibit.model_validate, json.loads(result.attrs["outlined_photos"]))
+    photos = [_outlined_photo(exhibit) for exhibit in exhibits]
+    unknowns = _unknowns(trust.shared_unknowns)
+    residuals = _residuals(trust.residuals)
     detail = [
         Folded(
             "The lens, the GNSS frame and the other unknowns that all photos share",
@@ -47,7 +46,17 @@ def trust_section(trust: Trust, result: xr.Dataset) -> Section:
     return Section("How well the photos fit", [*photos, *detail])
 
 
+def _outlined_photo(exhibit: Exhibit) -> Picture:
+    """Return a photo on which the processor has drawn the mirrors' fitted outlines."""
+    caption = (
+        f"The {exhibit.fit} fit, {exhibit.photo}: {exhibit.residual_px:.2f} px. The magenta lines"
+        " should follow the mirrors' edges. On the right is the white box, enlarged."
+    )
+    return Picture(exhibit.jpeg, caption, format="jpeg")
+
+
 def _unknowns(rows: Sequence[SharedUnknown]) -> Table:
+    """Return a table of each shared unknown's prior and posterior, and whether they agree."""
     flights = [row.flight for row in rows]
     columns = {
         "shared unknown": [row.name for row in rows],
@@ -55,25 +64,31 @@ def _unknowns(rows: Sequence[SharedUnknown]) -> Table:
         "found": [_figure(row.found, row.found_sigma, row.unit) for row in rows],
         "verdict": [_verdict(row) for row in rows],
     }
-    return Table(({"flight": flights} if len(set(flights)) > 1 else {}) | columns)
+    if len(set(flights)) > 1:
+        return Table({"flight": flights, **columns})
+    return Table(columns)
 
 
 def _figure(value: float, sigma: float, unit: str) -> str:
-    """To two digits of its uncertainty."""
-    return plus_minus(value, sigma, unit, min(max(1 - math.floor(math.log10(sigma)), 0), 5))
+    """Return a value with its uncertainty, both rounded to two digits of the uncertainty."""
+    decimals = 1 - math.floor(math.log10(sigma))
+    return plus_minus(value, sigma, unit, min(max(decimals, 0), _MOST_DECIMALS))
 
 
 def _verdict(row: SharedUnknown) -> str:
+    """Return what the photos say of an unknown's given value. A held one was not solved for."""
     if row.contradicted:
         return "held, but contradicted" if row.held else "contradicted, and solved anew"
     if row.held:
         return "held"
-    return "agrees" if row.found_sigma < TOLD * row.given_sigma else "this flight cannot tell"
+    is_informed = row.found_sigma < UNINFORMATIVE_SHARE * row.given_sigma
+    return "agrees" if is_informed else "this flight cannot tell"
 
 
 def _residuals(residuals: Sequence[Residual]) -> Table:
+    """Return a table of the expected and the found scatter of each kind of observation."""
     rows = [
-        (f"{one.kind} [{one.unit}]", one.expected, one.found, one.found / one.expected)
-        for one in residuals
+        (f"{row.kind} [{row.unit}]", row.expected, row.found, row.found / row.expected)
+        for row in residuals
     ]
     return Table.of(("scatter of", "expected", "found", "ratio"), rows)
