@@ -68,7 +68,8 @@ DRAWN = {
     FLIGHT_KEY: Drawn("the list of flights", "choose the flight in the list"),
     "obstacles": Drawn("the obstacles", "click an obstacle to change it"),
 }
-# Patterns for the keys that messages write otherwise than as "[section] name".
+# Patterns for the keys that messages write otherwise than as "[section] name". The lookaheads skip
+# a section that is followed by one of its keys, as in "[camera] width_px".
 _SPELLED = {
     FLIGHT_KEY: r"--flight\b",
     RETAKE_START: r"--start\b",
@@ -83,7 +84,10 @@ def quoted(key: str) -> str:
 
 
 def remedies(keys: tuple[str, ...]) -> list[str]:
-    """Return what can be done on the page about each of a refusal's keys that has a control."""
+    """Return what the user can do on the page about the campaign keys that an error blames.
+
+    Keys that have no control are left out.
+    """
     ways = [
         DRAWN[key].how if key in DRAWN else f"change {quoted(key)}"
         for key in keys
@@ -95,7 +99,7 @@ def remedies(keys: tuple[str, ...]) -> list[str]:
 def in_page_words(message: str, method: str) -> str:
     """Return a message with each key that has a control called by that control's name.
 
-    This only rewords. What the page marks and offers comes from a refusal's `Places`.
+    This only rewords. The page learns what to highlight from the error's `Places`, not its text.
     """
     names = {key: drawn.noun for key, drawn in DRAWN.items()}
     names |= {

@@ -58,7 +58,7 @@ class Workspace:
         self.refusal: Refusal | None = None  # why the last job was not done
         self.warnings: list[str] = []
         self.reviews: dict[str, steps.Reviewed] = {}  # by the plan's id
-        self.derived: list[steps.Derived] = []
+        self.derived: list[steps.Derived] = []  # comparisons and energy reports, the latest first
         self._open(path)
         self.output = output or self.draft.path.parent
         Output(self.output).check()
@@ -327,6 +327,7 @@ class Workspace:
         self.job, self.refusal = None, job.error
         self.version += 1
         self.archive.read(self.campaign)
+        # A job that failed has no report, so its warnings are shown by themselves.
         self.warnings = list(dict.fromkeys(job.warnings)) if job.error else []
         match job.outcome:
             case steps.Planned(plan_id):

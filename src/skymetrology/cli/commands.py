@@ -203,15 +203,16 @@ def _inspect_campaign(
 ) -> tuple[_Rows, Callable[[_Rows], None]]:
     """Print how a campaign's tables were read. Return a row for each photo, and how to show those.
 
-    If the campaign has a flight, the rows are the planned photos, and otherwise those it has.
+    If the campaign has both [flight] and [photos], or an option asks about a flight, there is a row
+    for each planned photo. Otherwise there is one for each photo that was taken.
     """
     from skymetrology.api import find_flight, inspect_campaign, reading, review_flight
 
     campaign = skymetrology.load_campaign(path)
     show: Callable[[_Rows], None] = display.show_photos
     with reading(campaign) as ledger:
-        was_flown = getattr(campaign, "flight", None) and getattr(campaign, "photos", None)
-        if was_flown or output or start or flight:
+        has_flight_and_photos = all(getattr(campaign, name, None) for name in ("flight", "photos"))
+        if has_flight_and_photos or output or start or flight:
             flown = find_flight(campaign, output, flight)
             rows, files = review_flight(campaign, output, start, flown)
             show = partial(display.show_review, files=files, folder=output)

@@ -24,10 +24,13 @@ if TYPE_CHECKING:
 LOG_EVERY_S = 120
 # The time left is given only once a step has done one part in this many. Earlier, it is a guess.
 ESTIMATE_FROM_PART = 50
-# The bar's pace is averaged over this many seconds, since frames are counted a thousand at a time.
+# The time left comes from the mean pace over this many seconds. That must span several steps of the
+# count, which for a video's frames rises only a thousand at a time.
 SPEED_PERIOD_S = 900
 # Messages are wrapped at this many characters.
 TEXT_WIDTH = 110
+# A time in ISO format is cut to this length, which drops its fraction of a second and its zone.
+_TIME_WIDTH = len("2000-01-01T00:00:00")
 _IN_ASCII = {"±": "+-", "×": "x", "–": "-", "−": "-", "°": " deg", "²": "2", "µ": "u", "…": "..."}
 
 
@@ -185,7 +188,7 @@ def show_photos(photos: Sequence[Mapping[str, Any]]) -> None:
     decimals = {"latitude_deg": 7, "longitude_deg": 7, "height_m": 2, "yaw_deg": 1, "pitch_deg": 1}
     columns = {
         "file": [photo["file"] for photo in photos],
-        "time": [(photo["time"] or "–")[:19] for photo in photos],
+        "time": [(photo["time"] or "–")[:_TIME_WIDTH] for photo in photos],
     }
     columns |= {
         key: [number_text(photo[key], places) for photo in photos]

@@ -36,7 +36,7 @@ ARDUPILOT_CONE = Parameter("RTL_CONE_SLOPE", is_integer=False)
 
 
 def return_check(system: Any, mission: Mission, url: str) -> Check:
-    """Check that the vehicle would return as the safety gate assumed. Nothing is changed.
+    """Check that the vehicle would return as the planner assumed. No setting is changed.
 
     ``system`` is MAVSDK's handle of the vehicle, and ``url`` names the link in the messages.
     """

@@ -39,6 +39,7 @@ HOME_POLL_PAUSE = 0.05
 # A transfer that fails in a way that a poor link explains is tried this many times.
 TRIES = 5
 # A value that is read back may differ by this much, since ArduPilot keeps heights in centimetres.
+# An item's other values get the same allowance. Those that are integers must thus be equal.
 HEIGHT_TOLERANCE = 0.011
 
 # MAVLink's kinds of item list (MAV_MISSION_TYPE).

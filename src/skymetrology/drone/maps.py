@@ -15,7 +15,8 @@ from skymetrology.plant.frames import camera_to_site
 
 # A photo that reaches the horizon has no end on the ground, so its rays end after this many metres.
 FARTHEST = 400.0
-# More footprints would choke a viewer, so a larger plan shows one for each group in each sortie.
+# More footprints would choke a viewer. A larger plan shows only the middle photo of each group of
+# mirrors in each sortie.
 MOST_FOOTPRINTS = 5000
 # A ray that does not point down is taken to descend at this slope, so that it meets the ground.
 LEAST_DESCENT = 1e-6

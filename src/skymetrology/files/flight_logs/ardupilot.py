@@ -8,6 +8,8 @@ These kinds are read:
 - ATT, the aircraft's attitude, and MNT, the gimbal's.
 - ORGN, the home, and PARM, a parameter.
 - MISE and CMD, a mission's items, and MAVC, a command from a ground station.
+
+"The filter" is the autopilot's Kalman filter, which estimates the position from all its sensors.
 """
 
 import math
@@ -91,7 +93,7 @@ def read_dataflash(path: Path) -> Iterator[Entry]:
             home = record["Lat"], record["Lng"]
         elif kind == "GPS":
             fixes.append(record)
-        else:
+        elif kind == "GPA":
             geoids.append(record["Geoid"])
     geoid = geoid_height(np.array(geoids))
     fixed_at = np.array([fix.get("TimeUS", 0) for fix in fixes], float)
@@ -102,7 +104,8 @@ def read_dataflash(path: Path) -> Iterator[Entry]:
         record = shot.record
         moment = record.get("TimeUS", math.nan)
         attitude = _attitude(record)
-        receiver = int(shot.fix.get("I", 0)) + 1
+        receiver = int(shot.fix.get("I", 0)) + 1  # records count from 0, and parameters from 1
+        # Releases name the antenna's place GPS1_POS_X or GPS_POS1_X. The braces stand for the axis.
         offset = antenna_offset(parameters, (f"GPS{receiver}_POS_{{}}", f"GPS_POS{receiver}_{{}}"))
         velocity = sampled(fixed_at, velocities, moment)
         # A mere trigger is moved on by the way flown until the shutter usually opens.
@@ -257,8 +260,9 @@ def _velocity(fix: Record) -> tuple[float, float, float]:
 def _gimbal(mount: Record, heading: float) -> list[float | None]:
     """Return the camera's yaw, pitch and roll in degrees from an MNT record, or None for each.
 
-    What the gimbal reports comes before what was demanded of it (D). A yaw counts from north (E) or
-    from the nose (B), whose bearing is ``heading``. Without any, the camera looks along the nose.
+    The angles that the gimbal reports are preferred to those demanded of it, whose names begin with
+    D. YawE counts from north, and YawB from the aircraft's nose, whose bearing is ``heading``.
+    Without any yaw, the camera looks along the nose.
     """
 
     def angle(key: str) -> float:

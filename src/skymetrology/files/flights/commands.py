@@ -31,15 +31,18 @@ SAME_ANGLES = 1e-4
 LOGGED_ANGLES = 0.02
 # Two elevations of a trough within this many degrees are the same, allowing for a table's rounding.
 SAME_ELEVATION_DEG = 0.01
+# Two tables have the same times if their distances in time from the photos differ by at most this.
+SAME_DELAY = timedelta(seconds=1)
 _ID = Column("id", "text")
 _GROUP = Column("group", "text", required=False)
 _ELEVATION = Column("elevation_deg", required=False)
 
 
 def measured_ids(flight: Flight) -> set[str]:
-    """Return the mirrors that the plan's table puts into a group.
+    """Return the ids of the mirrors that a plan measures, or none if it has no table of them.
 
-    A plan without a table has none.
+    Those are the mirrors for which the table names a group, the set that is photographed together.
+    In a table without that column, they are all.
     """
     for name in ("orientations.csv", "modules.csv"):
         path = _table(flight, name)
@@ -63,9 +66,14 @@ def campaign_angles_apply(
     """Return whether the campaign's table, and not the plan's, holds the commanded angles.
 
     A layout's angles may be those of parked heliostats or of an earlier flight, and then give way
-    to the plan's. They apply if the campaign names them as [heliostat] orientations, if the photos
-    were not taken on time, if their times fit the photos clearly better than the plan's do, or if
-    they are nearly the plan's and so look like a log.
+    to the plan's. The first of these rules that fits decides:
+
+    1. Angles that the campaign names as [heliostat] orientations apply.
+    2. A layout that cannot be read, or has none of the plan's heliostats, does not.
+    3. It applies if any photos were not taken on time.
+    4. If its times differ from the plan's, it applies if they fit the photos clearly better.
+    5. If its times are the plan's, it does not apply if it is a copy of another plan's table.
+    6. It applies if its angles are nearly the plan's, since it then looks like the plant's log.
     """
     if campaign.required_heliostat.orientations:
         return True
@@ -88,14 +96,14 @@ def campaign_angles_apply(
         plan_delay = min(
             abs(first_photo - sortie.take_off) for sortie in flight.required_plan.sorties
         )
-        if abs(listed_delay - plan_delay) > timedelta(seconds=1):
+        if abs(listed_delay - plan_delay) > SAME_DELAY:
             return listed_delay < plan_delay - USUAL_DELAY
-        if _is_another_plans(campaign, flight):
+        if _layout_is_of_another_plan(campaign, flight):
             return False
     return planned.keys() <= listed.keys() and _largest_turn(planned, listed) < LOGGED_ANGLES
 
 
-def _is_another_plans(campaign: FlightCampaign, flight: Flight) -> bool:
+def _layout_is_of_another_plan(campaign: FlightCampaign, flight: Flight) -> bool:
     """Return whether the layout is the table of a plan that was kept beside this one, unchanged."""
     layout = campaign.required_heliostat.layout
     if not layout or not flight.folder:

@@ -38,7 +38,7 @@ class StoredResult:
     method: str
     plan_id: str | None  # of the plan that its photos were flown by
     first_photo: datetime | None
-    measured: int  # how many mirrors
+    measured: int  # how many mirrors; 1 if the summary does not say, so that it is not deemed empty
     checks: list[Check]
     written: datetime  # when `result.nc` was
 
@@ -101,7 +101,8 @@ def home_of(campaign: FlightCampaign, output: Path) -> Path:
 def keep_plan(plan_folder: Path, home: Path) -> Flight | None:
     """Copy the plan in a folder to a new flight under ``home``, and return that flight.
 
-    If the plan is kept there already, that flight is returned. If it has no sorties, None is.
+    The plan's subfolders are not copied. If the plan is kept there already, that flight is
+    returned. If it has no sorties, None is.
     """
     plan = read_record(plan_folder)
     if not plan or not plan.sorties:
@@ -250,7 +251,8 @@ def _flight_of(result: StoredResult, flights: list[Flight]) -> Flight | None:
         plan = flight.required_plan
         if result.plan_id == plan.id:
             return flight
-        if result.plan_id is None and plan.campaign is None and result.first_photo:
+        plan_is_old = plan.campaign is None  # earlier releases did not keep the campaign's keys
+        if result.plan_id is None and plan_is_old and result.first_photo:
             first_photo = result.first_photo.replace(
                 tzinfo=result.first_photo.tzinfo or plan.take_off.tzinfo
             )
@@ -279,8 +281,12 @@ def read_stored_result(folder: Path) -> StoredResult | None:
 
 
 def superseded(logbook: list[Flight]) -> set[str]:
-    """Return the names of flights without photos or results whose hours a later plan took."""
+    """Return the names of the flights that were replaced before they were flown.
+
+    Such a flight has no photos or results, and overlaps in time with a plan that was made later.
+    """
     kept = [(flight, flight.plan) for flight in logbook if flight.plan and flight.folder]
+    # One day's plans are named DATE, DATE-2, … DATE-10, so this is the order of their making.
     kept.sort(key=lambda pair: (len(pair[0].name), pair[0].name))
     names = set()
     for number, (flight, plan) in enumerate(kept):

@@ -122,7 +122,8 @@ def _cheapest_sequence(choices: list[list[Match]], zone: tzinfo) -> list[Match]:
     Without a cost for a change, a late sortie would be taken for that of a plan which was made for
     a later hour and never flown. This is Viterbi's algorithm.
     """
-    # For each match of the latest outing: the cheapest sequence that ends with it, after its cost.
+    # For each match of the latest outing: the least cost of a sequence that ends with it, and that
+    # sequence itself.
     sequences: list[tuple[float, list[Match]]] = [(0.0, [])]
     for fitting in choices:
         longer = []

@@ -174,13 +174,18 @@ def _blur_along(lines: Array) -> float | None:
     it to √(σ² + s²). So the gradients before and after have the ratio r = √(σ² + s²) / σ, whatever
     the edge's contrast, and σ = s / √(r² − 1).
     """
-    blur_and_differentiate = np.convolve(cv2.getGaussianKernel(13, EXTRA_BLUR_PX).ravel(), [-1, 1])
+    radius = round(3 * EXTRA_BLUR_PX)  # of the Gaussian, which is negligible beyond
+    gaussian = cv2.getGaussianKernel(2 * radius + 1, EXTRA_BLUR_PX).ravel()
+    blur_and_differentiate = np.convolve(gaussian, [-1, 1])
+    # This is the gradient from each pixel to the next, after the extra blur.
     softened = np.abs(
-        cv2.sepFilter2D(lines, cv2.CV_32F, blur_and_differentiate, np.ones(1), anchor=(6, 0))
+        cv2.sepFilter2D(lines, cv2.CV_32F, blur_and_differentiate, np.ones(1), anchor=(radius, 0))
     )
-    # Edges are flat indices. They must lie 7 pixels, half the filter, clear of their line's ends.
+    # Edges are flat indices. They must lie half the filter's length clear of their line's ends.
     edges = np.flatnonzero(softened > LEAST_EDGE_GRADIENT)
-    edges = edges[(edges + 7) % lines.shape[1] > 14]
+    margin = radius + 1
+    along_line = edges % lines.shape[1]
+    edges = edges[(along_line > margin) & (along_line < lines.shape[1] - margin)]
     # Keep those at which the gradient is highest within 4 pixels.
     for step in (1, -1, 2, -2, 3, -3, 4, -4):
         edges = edges[softened.take(edges) >= softened.take(edges + step)]
@@ -188,6 +193,7 @@ def _blur_along(lines: Array) -> float | None:
     if not len(edges):
         return None
 
+    # Without the extra blur, an edge's steepest step is sought among the five about its middle.
     profiles = lines.flat[edges[:, None] + np.arange(-2, 4)].astype(float)
     steepest = np.abs(np.diff(profiles)).max(1)
     ratio = float(np.quantile(steepest / softened.take(edges), SHARP_EDGE_QUANTILE))

@@ -30,8 +30,8 @@ LARGEST_GEOID = 110.0
 # A logged home within this many metres of a planned one is that home. It is well beyond the error
 # of plain GNSS.
 SAME_HOME = 10.0
-# A photo may also have been flown from a home that is this many metres farther than the nearest,
-# since it may be taken half as far from its mirrors.
+# Without a log, a photo is ascribed to the nearest home. A home up to this many metres farther is
+# possible too, since the drone may stand off from its mirrors by half of this toward another home.
 RIVAL_HOME = 300.0
 # How far in metres the ground of a graded plant may lie from the height that is assumed for it.
 GUESSED_HOME_SIGMA = 5.0
@@ -154,11 +154,12 @@ def _lever_arm_checks(photos: Sequence[Photo]) -> Iterator[Check]:
 
 def _usable_relative_height(photo: Photo) -> float | None:
     """Return the height above home, or None if the photo has a better one above the ellipsoid."""
-    return None if photo.rtk in UNSTATED_SIGMA or photo.ellipsoidal else photo.relative_height_m
+    has_rtk = photo.rtk in ("fixed", "float")
+    return None if has_rtk or photo.ellipsoidal else photo.relative_height_m
 
 
 def _home_is_guessed(home_deg: tuple[float, float] | None, campaign: FlightCampaign) -> bool:
-    """Return whether the flight's take-off point is none that the campaign gives.
+    """Return whether the flight took off from a point that is not among the campaign's homes.
 
     If no log says where it was, the campaign is believed.
     """

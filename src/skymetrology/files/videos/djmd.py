@@ -2,6 +2,14 @@
 
 DJI publishes no layout for its drones. The fields' numbers are those that ExifTool reads (DJI.pm),
 and their meanings those of DJI's `dvtm_library.proto`. No file of a real aircraft has been tried.
+
+A message knows its fields only by number. These are read from each frame's message, which is field
+3 of a sample:
+
+    2 camera: 3 exposure time, 5 focal length, 6 digital zoom
+    3 drone:  3 attitude, 4 GNSS, 5 height above home
+      GNSS:   1 coordinates (1 unit, 2 latitude, 3 longitude), 2 height, 3 status, 4 type of height
+    4 gimbal: 3 attitude
 """
 
 import math
@@ -73,6 +81,7 @@ def read_djmd(video: Video) -> Djmd | None:
     records = Records(
         times=np.array([time for time, _ in samples]),
         places=np.column_stack([column("latitude_deg"), column("longitude_deg")]),
+        # A sample leaves out a height of zero, so the gaps in a recorded kind are zeros.
         heights={
             key: np.nan_to_num(values)
             for key, values in heights.items()
@@ -129,7 +138,8 @@ def _position(drone: "_Message") -> dict[str, float]:
     if status == _NO_FIX:
         return {}
     coordinates = gnss.part(1)
-    to_degrees = 1.0 if coordinates.integer(1) else 180 / math.pi
+    is_in_degrees = coordinates.integer(1) != 0  # or else in radians
+    to_degrees = 1.0 if is_in_degrees else 180 / math.pi
     row = {
         "latitude_deg": to_degrees * coordinates.real(2),
         "longitude_deg": to_degrees * coordinates.real(3),

@@ -97,7 +97,7 @@ def read_footage(path: Path, name: str, campaign: FlightCampaign | None = None) 
         )
 
     telemetry = embedded.records.telemetry()
-    step = METRES_PER_DEGREE * embedded.records.level_step
+    step = METRES_PER_DEGREE * embedded.records.coordinate_step
     if step > COARSE_STEP and len(np.unique(telemetry.places[:, :2], axis=0)) > 1:
         message = (
             f"its subtitles give the position in steps of {step:.0f} m only, so the result is less"

@@ -103,7 +103,7 @@ def comparison_with_track(subtitles: Records, track: Records) -> Check:
     path = track.places[track_rows] * metres_per_degree
     span = subtitles.times[rows[-1]] - subtitles.times[rows[0]]
     speed = length(np.diff(path, axis=0)).sum() / span
-    rounding = METRES_PER_DEGREE * subtitles.level_step
+    rounding = METRES_PER_DEGREE * subtitles.coordinate_step
     limit_m = SAME_PLACE + rounding + speed * SAME_RENEWAL
 
     # For each quantity: how far apart they are in each row, how far they may be, and the unit.

@@ -50,8 +50,8 @@ class Records:
         return np.flatnonzero(is_usable)
 
     @cached_property
-    def level_step(self) -> float:
-        """The last digit of the latitudes and longitudes, in degrees."""
+    def coordinate_step(self) -> float:
+        """The step in degrees to which the latitudes and longitudes are rounded."""
         return _last_digit(self.places[self.usable_rows])
 
     def lack(self, source: str) -> str | None:
@@ -78,10 +78,11 @@ class Records:
         rows = self.usable_rows
         first_height = next(iter(self.heights.values()))
         places = np.column_stack([self.places, first_height])
-        renewed, times, timing = _renewals(self.times[rows], places[rows])
+        renewed, times, time_sigma = _renewals(self.times[rows], places[rows])
         rows = rows[renewed]
         places = places[rows]
         height_step = min(_last_digit(places[:, 2]), COARSEST_HEIGHT_DIGIT)
+        # The path has only the first kind of height. Each kind is that plus a constant.
         offsets = {
             key: float(np.median(values[rows] - places[:, 2]))
             for key, values in self.heights.items()
@@ -90,8 +91,8 @@ class Records:
             times=times,
             places=places,
             height_keys=offsets,
-            rounding=np.array([self.level_step, self.level_step, height_step]),
-            timing=timing,
+            rounding=np.array([self.coordinate_step, self.coordinate_step, height_step]),
+            timing=time_sigma,
             series={key: (times, values[rows]) for key, values in self.series.items()},
             constants=self.constants,
         )
@@ -124,24 +125,30 @@ def _renewals(starts: Array, places: Array) -> tuple[Array, Array, float]:
     # The first row does not count as a change, since its position is of unknown age.
     changes = np.flatnonzero(np.diff(places, axis=0).any(1)) + 1
     if step > SLOWEST_RENEWAL / 2 or len(changes) < LEAST_SAMPLES:
-        # An age that is spread evenly over a span has a standard deviation of that span / √12.
+        # The renewals cannot be seen, so all rows are kept. A position's age is spread evenly over
+        # some span, and so has a standard deviation of that span / √12.
         return rows, starts, min(step, USUAL_RENEWAL) / np.sqrt(12)
 
-    # Keep the rows that change. While the aircraft hovers, also keep one for each renewal's period.
+    # Keep the rows that change. A hovering aircraft's position is renewed without changing, so
+    # there keep one row in each period of renewal.
     changed_at = starts[changes]
     period = min(float(np.median(np.diff(changed_at))), SLOWEST_RENEWAL)
     next_change = np.searchsorted(changes, rows, "right")
     rows_since_change = rows - changes[np.maximum(next_change - 1, 0)]
-    stands_for = np.append(changed_at, starts[-1])[next_change] - starts
-    is_due = rows_since_change % max(round(period / step), 1) == 0
-    rows = np.flatnonzero((rows_since_change == 0) | (is_due & (stands_for > SLOWEST_RENEWAL)))
+    seconds_to_change = np.append(changed_at, starts[-1])[next_change] - starts
+    is_hovering = seconds_to_change > SLOWEST_RENEWAL
+    rows_per_period = max(round(period / step), 1)
+    is_due = rows_since_change % rows_per_period == 0
+    rows = np.flatnonzero((rows_since_change == 0) | (is_due & is_hovering))
     times = starts[rows]
 
-    # A new position waits for the next frame. Where it comes on a steady beat, the waits can be
-    # told and removed.
-    beat = 1 / round(1 / period)
-    beats_between = np.round(np.diff(changed_at, prepend=changed_at[0]) / beat)
-    waits = changed_at - beat * np.cumsum(beats_between)
+    # A new position is written only with the next frame, and so waits for up to one step. Suppose
+    # that the receiver renews it a whole number of times a second. Each change's wait is then, but
+    # for a constant, its time less that of the receiver's tick.
+    tick = 1 / round(1 / period)
+    ticks_between = np.round(np.diff(changed_at, prepend=changed_at[0]) / tick)
+    waits = changed_at - tick * np.cumsum(ticks_between)
+    # If the waits span about one step, that was right, and their variation is taken off the times.
     if step / 2 < np.ptp(waits) < step + STAMP_ROUNDING:
         uneven_waits = waits - (waits.min() + waits.max()) / 2
         return rows, times - np.interp(times, changed_at, uneven_waits), STAMP_ROUNDING

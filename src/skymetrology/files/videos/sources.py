@@ -70,6 +70,7 @@ def embedded_telemetry(video: Video, site: SiteSection | None) -> EmbeddedTeleme
     comparison = comparison_with_track(subtitles.records, track.records)
     if not comparison.passed:
         return replace(track, checks=[comparison])
+    # The subtitles' duration no longer matters: they agree with the track, whose times are used.
     return replace(
         subtitles,
         records=_completed(track.records, subtitles.records),

@@ -1,4 +1,9 @@
-"""Plan a soiling measurement: a calibration route on a sphere, then lines with a fixed gimbal."""
+"""Plan a soiling measurement: a calibration route on a sphere, then lines with a fixed gimbal.
+
+Dust is measured by the sunlight that it scatters forward. A cell of a mirror counts as measured in
+a photo if its Mie ratio, that light over the light scattered backward, is high enough. For the
+calibration, the crew cleans a strip of one mirror and reads a reflectometer at some dusty spots.
+"""
 
 import numpy as np
 import xarray as xr
@@ -46,7 +51,8 @@ def plan(campaign: FlightCampaign) -> FlightPlan[SoilingPlan]:
     start = schedule.start
     (sun,) = schedule.site.sun([start])
 
-    with_strips = cleaned_cells(campaign, field, np.zeros((1, 2)), 0.0)
+    # Only the keys are needed, which are the mirrors with a strip. So any place will do.
+    with_strips = cleaned_cells(campaign, field, xy=np.zeros((1, 2)), margin=0.0)
     calibration_mirror = next(iter(with_strips), 0)
     coverage = Coverage(mirrors, read_dust(options.dust))
     routes = DailyRoutes(
@@ -102,7 +108,11 @@ def plan(campaign: FlightCampaign) -> FlightPlan[SoilingPlan]:
 
 
 def _targets(campaign: FlightCampaign, mirrors: Mirrors, start: Array) -> targets.Targets:
-    """Return the mirrors to measure and the lines over them. A sample begins near ``start``."""
+    """Return the mirrors to measure and the lines over them.
+
+    A meander covers all selected mirrors. A sample takes a few modules of each loop of a trough
+    field, and begins near ``start``.
+    """
     route = campaign.required_soiling.route
     field = mirrors.parked
     wanted = selected(campaign, field.ids)

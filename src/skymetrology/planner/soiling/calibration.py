@@ -1,4 +1,9 @@
-"""Plan the calibration: where to fly about its mirror, and where to read the reflectometer."""
+"""Plan the calibration: where to fly about its mirror, and where to read the reflectometer.
+
+The crew cleans a strip of that mirror, in which the photos show the sky's brightness, and measures
+some dusty spots. A photo measures the dust only where the mirror reflects the sky near the sun.
+`theta` is the angle between the sun and that part of the sky.
+"""
 
 from collections.abc import Sequence
 from datetime import timedelta
@@ -41,7 +46,7 @@ ELEVATION_BINS = 100  # more than there can be, so that every pair of bins has a
 # Seeing a part of the sky once more is worth this share of the time before.
 REPEAT_WORTH = 0.3
 
-# The published trials gained little beyond four spots. The rest let a bad one be found.
+# DLR's trials gained little beyond four spots. The rest let a bad one be found.
 SPOTS = 8
 # Places for a spot are tried this many metres apart.
 SPOT_STEP = 0.1
@@ -83,7 +88,7 @@ def _spiral(count: int) -> Array:
     """Return directions (photo, enu) that wind down from the top of the sphere."""
     progress = np.linspace(0, 1, count)
     elevations = SPIRAL_TOP + (LOWEST_ELEVATION - SPIRAL_TOP) * progress
-    turns = np.sqrt(count / 2)
+    turns = np.sqrt(count / 2)  # so each turn has twice as many photos as there are turns
     return direction(2 * np.pi * turns * progress, elevations)
 
 

@@ -1,4 +1,9 @@
-"""Check that a soiling plan measures what it was asked to, with a calibration that holds."""
+"""Check that a soiling plan measures what it was asked to, with a calibration that holds.
+
+A photo measures dust only where the mirror reflects the sky near the sun, but not the sun itself
+(a glint). The route is a meander, to and fro over all mirrors, or a sample, which crosses each loop
+of a trough field a few times. Each day starts with a calibration flight about one mirror.
+"""
 
 from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
@@ -13,7 +18,7 @@ from skymetrology.planner.coverage import coverage_check
 
 # A calibration needs this many useful photos, as [soiling.route] calibration_photos does.
 LEAST_CALIBRATION_PHOTOS = 6
-# A calibration photo is useful if it can measure this share of the mirror, as published.
+# A calibration photo is useful if it can measure this share of the mirror, as in DLR's method.
 LEAST_CALIBRATION_SHARE = 0.2
 # A time of day is good enough if a meander then measures this share of what it does at best.
 GOOD_ENOUGH = 0.7
@@ -49,6 +54,7 @@ def _coverage_remedy(findings: SoilingPlan, share_at_start: float) -> str:
             f"The sun suits the mirrors better with a [flight] start at {findings.best_start}."
         )
     if findings.sampled_loops:
+        # With a smaller ratio, each crossing sees its modules from too few angles.
         causes.append(
             "A crossing needs many views of a module: make [soiling.route] distance_m nine times"
             " step_m."

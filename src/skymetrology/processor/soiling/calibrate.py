@@ -1,4 +1,17 @@
-"""Fit a calibration to the flight about the mirror that has a cleaned strip and measured spots."""
+"""Fit a calibration to the flight about the mirror that has a cleaned strip and measured spots.
+
+The crew cleans a strip of one mirror, and measures some dusty spots on it with a reflectometer. The
+strip shows how bright the sky is. The spots show how brightly dust of a known optical depth
+("depth") scatters at each angle Θ, or `theta`, from the sun. Cells whose depth is known in either
+way are an anchor. A reading is the brightness of one cell in one photo.
+
+There are two models of the scattering, and `Calibration.scattering` holds the numbers of either:
+
+- "published", as in DLR's method, is a sum of two lobes a·exp(bΘ). Its numbers are log a and the
+  decay b of the narrow lobe, and then those of the broad one.
+- "refined" is Mie's phase function times a factor q(Θ). Its numbers are the coefficients of log q,
+  and then `kept`, the share of the scattered skylight that still reaches the camera.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -126,6 +139,7 @@ def calibrate(
     if options.model == "published":
         dusty = dusty[np.isin(dusty.cells, np.concatenate([anchor.cells for anchor in anchors]))]
     about_spots = {
+        # The few widest angles do not count as calibrated.
         "theta_range": tuple(np.quantile(dusty.theta, [0, 0.99]).tolist()),
         "spot_cleanliness": [spots[number].cleanliness for number in seen],
     }
@@ -158,9 +172,11 @@ def _seen(anchors: Sequence[Anchor], readings: Readings) -> list[int]:
 def _first_guess(photos: ObservedPhotos, patches: Array, options: SoilingSection) -> Calibration:
     """Return the sky of the cleaned strip, with dust that scatters as Mie's theory says.
 
-    The strip's signal over the sky's radiance is the camera's sensitivity, and so the level of q.
+    ``patches`` are those of `sky_patches`. The strip's signal over the sky's radiance is the
+    camera's sensitivity, and so the level of q.
     """
-    level = float(np.log(np.median(patches[:, 4])))
+    *_, signal_over_radiance = patches.T
+    level = float(np.log(np.median(signal_over_radiance)))
     if options.model == "refined":
         scattering = [level, *[0.0] * SHAPE_DEGREE, START_KEPT]
     else:
@@ -203,7 +219,8 @@ def _fitted_to_spots(
         of_readings = model.residuals(depth) * np.sqrt(model.weights(UNTESTED_NOISE))
         if is_refined:
             return np.append(of_readings, (values - start) / LEVEL_SIGMA)
-        return np.append(of_readings, (values[1::2] - START_DECAYS) / DECAY_SIGMA)
+        decays = values[1::2]
+        return np.append(of_readings, (decays - START_DECAYS) / DECAY_SIGMA)
 
     solution = least_squares(misfits, start, loss="soft_l1", max_nfev=30, ftol=1e-4)
     fitted = with_values(solution.x)
@@ -212,7 +229,11 @@ def _fitted_to_spots(
 
 
 def _published(calibration: Calibration, dusty: Readings, anchors: Sequence[Anchor]) -> _Validated:
-    """Give the published model its uncertainty, by leaving each spot out in turn."""
+    """Give the published model its uncertainty, by leaving each spot out in turn.
+
+    A spot of depth t fixes the scale of all depths to σ/t, where σ joins the reflectometer's error
+    and the photos'. The spots' precisions t²/σ² add up. The result is capped at 100 %.
+    """
     depths, sigmas = np.zeros((2, len(anchors)))
     scale_precision = 0.0
     for number, anchor in enumerate(anchors):
@@ -236,7 +257,8 @@ def _refined(
     with_strip = [*anchors, Anchor.cleaned(strips.clean)]
     views = views[views.is_fitted(with_strip, FITTED_BLOCKS)]
     sites = views.sites(with_strip, views.model, calibration.noise)
-    patches = views.patches
+    patches = views.patches  # labels of the readings that share their errors
+    # The unknowns are the changes of `scattering`, then `rescattered`, then the sky's terms.
     rescattered_at = len(calibration.scattering)
     # Light that is scattered twice can only add. A fit that wants less of it is done without.
     for rescattered_sigma in (RESCATTERED_SIGMA, HELD):
@@ -253,8 +275,9 @@ def _refined(
         sigmas[number] = found.depth_sigma[number]
 
     scattering = calibration.scattering + adjusted.values[:rescattered_at]
-    scattering[-1] = scattering[-1].clip(0, 1)
+    scattering[-1] = scattering[-1].clip(0, 1)  # `kept` is a share
     sky_change = adjusted.values[rescattered_at + 1 :][: len(SKY_ORDERS)]
+    # The depths' scale is as uncertain as log q is at the median angle.
     of_q = slice(SHAPE_DEGREE + 1)
     (at_typical_angle,) = angle_basis(np.median(views.readings.theta)[None], SHAPE_DEGREE)
     level_variance = at_typical_angle @ adjusted.covariance[of_q, of_q] @ at_typical_angle
@@ -271,9 +294,11 @@ def _refined(
 def _calibration_unknowns(
     views: Views, anchors: Sequence[Anchor], rescattered_sigma: float
 ) -> Unknowns:
-    """Return the refined model's unknowns: log q, kept, rescattered, the sky, and then the rest.
+    """Return the refined model's unknowns.
 
-    The calibration describes the dust of the mirror with the most spots. That of others may differ.
+    In order, they are log q, `kept`, `rescattered`, the sky, each mirror's kind of dust, and each
+    photo's gain. The calibration describes the dust of the mirror with the most spots. That of
+    others may scatter more or less brightly.
     """
     cells_per_mirror = views.photos.grids.size
     spot_counts = Counter(int(anchor.cells[0]) // cells_per_mirror for anchor in anchors)
@@ -295,7 +320,10 @@ def _calibration_unknowns(
 
 
 def _unanchored(sites: Sites, number: int) -> Sites:
-    """Return the sites as if the depth of site ``number`` had not been measured."""
+    """Return the sites as if the depth of spot ``number`` had not been measured.
+
+    A site is a set of cells with one depth in the fit. The spots are the first sites.
+    """
     known = sites.known.copy()
     sigma = sites.sigma.copy()
     known[number] = sigma[number] = np.nan

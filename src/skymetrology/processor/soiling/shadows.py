@@ -2,6 +2,9 @@
 
 An upright thing casts a band that is straight, has sharp edges and runs toward the sun. Shaded dust
 still dims the sky's image, so such glass is also darker than a washed mirror.
+
+"Depth" is the dust's optical depth as the brightness suggests it. It is positive for sunlit dust,
+zero for washed glass, and negative for glass that is darker still.
 """
 
 from dataclasses import dataclass
@@ -70,7 +73,7 @@ def shaded(dust: ApparentDust, sun: Array, cell: float) -> Array:
         )
 
     odd_run_length = 2 * round(RUN / cell / 2) + 1
-    runs = averaged((odd_run_length, 1))
+    runs = averaged((odd_run_length, 1))  # means along the direction in which shadows run
     reach = max(round(EDGE / cell), 1)
     is_shadow = _full_shadows(runs, reach, NARROW / cell) | _thin_shadows(runs, reach)
 
@@ -115,16 +118,22 @@ def _is_dimmer(runs: _Raster, columns: int, share: float) -> Array:
 
 def _thin_shadows(runs: _Raster, reach: int) -> Array:
     """Return the bands that are dimmer than both sides, within an edge's ``reach`` in cells."""
-    near = max(reach - 1, 1)
+    near = max(reach - 1, 1)  # how many cells to each side the comparison is made
     return np.asarray(_is_dimmer(runs, near, DIMMED) & _is_dimmer(runs, -near, DIMMED))
 
 
 def _full_shadows(runs: _Raster, reach: int, narrow: float) -> Array:
-    """Return the unlit areas that have a sharp edge toward the sun, and were not merely washed."""
+    """Return the unlit areas that have a sharp edge running toward the sun, and were not washed.
+
+    An edge is sharp if it is complete within ``reach`` cells. An area is taken for a shadow if it
+    is under ``narrow`` cells wide, or darker than washed glass would be.
+    """
     depth = runs.depth
     is_at_edge = _is_dimmer(runs, reach, UNLIT) | _is_dimmer(runs, -reach, UNLIT)
     dust_beside = np.fmax(_beside(depth, reach), _beside(depth, -reach))
-    areas, _ = ndimage.label(is_at_edge | (depth < UNLIT * LEAST_CONTRAST))
+    # Away from an edge, glass is unlit if it would be so beside the thinnest dust that counts.
+    is_unlit = depth < UNLIT * LEAST_CONTRAST
+    areas, _ = ndimage.label(is_at_edge | is_unlit)
     shadows = np.zeros(depth.shape, bool)
     for number in np.unique(areas[is_at_edge]):
         area = areas == number

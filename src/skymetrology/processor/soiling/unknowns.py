@@ -1,4 +1,14 @@
-"""Describe what may be wrong with a soiling model, as unknowns with a Gaussian prior."""
+"""Describe what may be wrong with a soiling model, as unknowns with a Gaussian prior.
+
+A reading is the brightness, or signal, of one cell of a mirror in one photo. The model predicts it
+from the dust's optical depth, as the reflected sky plus the sunlight that the dust scatters:
+
+    skylight = clean · (1 − (1 − kept) · scattered_share)
+    sunlight ≈ (light that is scattered once) · exp(rescattered · path)
+
+`kept` and `rescattered` are the shares of the light that dust takes from the sky's image, and from
+the scattered sunlight, which reach the camera all the same.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -64,11 +74,16 @@ class Unknowns:
         )
 
     def jacobian(self, model: Model, depth: Array) -> Array:
-        """Return the derivatives (reading, unknown) of the logarithm of the model's signal."""
+        """Return the derivatives (reading, unknown) of the logarithm of the model's signal.
+
+        ``depth`` is each reading's optical depth. The signal's derivatives by the four `PARTS`
+        follow from the formulas above. Dividing by the signal gives those of its logarithm.
+        """
         skylight = model.skylight(depth)
         sunlight = model.sunlight(depth)
         by_kept = model.clean * model.scattered_share(depth)
-        # Nearly all of the sunlight is scattered forward, since other readings are left out.
+        # `rescattered` acts only on light that is scattered forward. That is nearly all of the
+        # sunlight, since readings for which it is not have been left out.
         by_rescattered = sunlight * model.path(depth)
         by_part = np.column_stack([skylight, sunlight, by_kept, by_rescattered])
         signal = np.maximum(skylight + sunlight, LEAST_SIGNAL * model.clean)

@@ -1,4 +1,8 @@
-"""Rehearse a soiling measurement: raw photos of known dust, with the tables of a real flight."""
+"""Rehearse a soiling measurement: raw photos of known dust, with the tables of a real flight.
+
+The calibration mirror has a cleaned strip, and dusty spots at which a reflectometer is read. The
+`fault_factor` scales all ordinary faults of the camera, the sky and the dust; 0 turns them off.
+"""
 
 import numpy as np
 import xarray as xr
@@ -36,10 +40,16 @@ from skymetrology.simulator.world.scene import swayed
 WHITE_RADIANCE = 0.13
 # The lens spreads this share of a picture's mean over all of it.
 GLARE = 0.01
-# The sensor falls short of proportion by this share at white.
-BEND = 0.02
+# The sensor is not quite linear: at white, its signal is too low by this share.
+NONLINEARITY = 0.02
 # The even surface of the flat field is exposed to this share of white, well clear of saturation.
 FLAT_LEVEL = 0.7
+# The numbers of the streams of random numbers. `dusty_field` uses 0 and 4.
+_FLIGHT_STREAM = 1
+_LANDSCAPE_STREAM = 2
+_PHOTO_STREAM = 3
+_CALIBRATION_STREAM = 5  # the spots, the kind of dust and the flat field
+_HAZE_STREAM = 7
 
 
 def simulate(plan: FlightPlan[SoilingPlan], output: Output, seed: int) -> xr.Dataset:
@@ -54,9 +64,11 @@ def simulate(plan: FlightPlan[SoilingPlan], output: Output, seed: int) -> xr.Dat
     faults = options.faults
     site = campaign.site.build()
     mirrors = read_mirrors(campaign)
+    # From here on, the plan's field has only the mirrors near the route. `measured` holds indices
+    # into that field, and `near` holds its mirrors' indices in the whole one.
     plan, measured = near_route(plan)
     near = np.flatnonzero(np.isin(mirrors.parked.ids, plan.field.ids))
-    exposures = exposures_of(plan, np.random.default_rng([seed, 1]))
+    exposures = exposures_of(plan, np.random.default_rng([seed, _FLIGHT_STREAM]))
     times = [exposure.time for exposure in exposures]
     suns = site.sun(times)
 
@@ -64,12 +76,12 @@ def simulate(plan: FlightPlan[SoilingPlan], output: Output, seed: int) -> xr.Dat
         campaign, plan.field, mirrors.loops[near], measured, exposures=exposures, seed=seed
     )
     grids = Grids.covering(mirrors.parked, options.map_cell_m).select(near)
-    cleaned = cleaned_cells(campaign, plan.field, grids.common.points[..., :2], 0.0)
+    cleaned = cleaned_cells(campaign, plan.field, grids.common.points[..., :2], margin=0.0)
     calibration_mirror = plan.field.ids.index(plan.findings.calibration_module)
     spots_grid = grids.of(calibration_mirror)
     is_glass = np.isfinite(field.cleanliness(grids, options.incidence)[calibration_mirror])
     is_dusty = is_glass & ~cleaned.get(calibration_mirror, np.False_)
-    random = np.random.default_rng([seed, 5])
+    random = np.random.default_rng([seed, _CALIBRATION_STREAM])
     spots = spot_cells(
         plan, plan.field.own_mirror(calibration_mirror), spots_grid, is_dusty, random
     )
@@ -80,8 +92,8 @@ def simulate(plan: FlightPlan[SoilingPlan], output: Output, seed: int) -> xr.Dat
         )
 
     fault_factor = simulation.fault_factor
-    _, ground = landscape(simulation, suns[0], np.random.default_rng([seed, 2]))
-    haze = hazes(site, times, fault_factor, np.random.default_rng([seed, 7]))
+    _, ground = landscape(simulation, suns[0], np.random.default_rng([seed, _LANDSCAPE_STREAM]))
+    haze = hazes(site, times, fault_factor, np.random.default_rng([seed, _HAZE_STREAM]))
     fine_dust = read_dust(faults.dust)
     sand = read_dust(faults.sand)
     phase, dust = real_dust(fine_dust, sand, faults.sand_cover, fault_factor, random)
@@ -89,7 +101,7 @@ def simulate(plan: FlightPlan[SoilingPlan], output: Output, seed: int) -> xr.Dat
     def take_photo(exposure: Exposure) -> str:
         photo = exposure.number - 1
         group = exposure.shot.group
-        photo_random = np.random.default_rng([seed, 3, exposure.number])
+        photo_random = np.random.default_rng([seed, _PHOTO_STREAM, exposure.number])
         scene = field.scene(mirrors.at(suns[photo], near))
         scene = swayed(scene, exposure.faults.sway, photo_random)
         light = daylight(suns[photo], haze[photo], ground, phase, dust)
@@ -98,7 +110,7 @@ def simulate(plan: FlightPlan[SoilingPlan], output: Output, seed: int) -> xr.Dat
         is_blurred = exposure.number in simulation.blurred_photos
         signal = exposed(radiance, simulation, photo_random, smeared=is_blurred)
         name = f"{group}/{PHOTO_PREFIX}{exposure.number:04}.dng"
-        output.write(name, dng(_with_glare_and_bend(signal, fault_factor)))
+        output.write(name, dng(_with_glare_and_nonlinearity(signal, fault_factor)))
         return name
 
     names = list(in_parallel(take_photo, exposures, "Rendering photos"))
@@ -144,12 +156,13 @@ def simulate(plan: FlightPlan[SoilingPlan], output: Output, seed: int) -> xr.Dat
     )
 
 
-def _with_glare_and_bend(signal: Array, fault_factor: float) -> Array:
-    """Add the lens's glare to a picture (y, x, colour), and let the sensor bend near white."""
-    mean_colour = np.minimum(signal[::8, ::8], 1).mean((0, 1))
+def _with_glare_and_nonlinearity(signal: Array, fault_factor: float) -> Array:
+    """Add the lens's glare to a picture (y, x, colour), and then the sensor's nonlinearity."""
+    sparse_pixels = signal[::8, ::8]  # enough for a mean
+    mean_colour = np.minimum(sparse_pixels, 1).mean((0, 1))
     glare = fault_factor * GLARE * mean_colour
     signal = signal + glare.astype(np.float32)
-    shortfall = np.float32(fault_factor * BEND) * np.minimum(signal, 1) ** 2
+    shortfall = np.float32(fault_factor * NONLINEARITY) * np.minimum(signal, 1) ** 2
     return np.asarray(signal * (1 - shortfall))
 
 

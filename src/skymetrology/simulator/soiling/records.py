@@ -22,7 +22,11 @@ LOGGED_MINUTES = range(-2, 4)
 
 
 def write_campaign(campaign: FlightCampaign, output: Output, mirrors: Mirrors) -> None:
-    """Write the layout, and the campaign that evaluates the rehearsal without its faults."""
+    """Write the layout, and the campaign with which the simulated photos are processed.
+
+    The keys that describe the simulated field and its faults are removed from that campaign, so
+    that the processor knows no more than it would after a real flight.
+    """
     kind = "trough" if mirrors.trough else "heliostat"
     hidden = [f"{kind}.field", f"{kind}.faults", "soiling.faults"]
     if mirrors.trough:

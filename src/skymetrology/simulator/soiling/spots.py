@@ -23,7 +23,11 @@ def spot_cells(
     is_dusty: Array,
     random: np.random.Generator,
 ) -> Array:
-    """Return the flat indices of the cells that are read: the plan's first, then random ones."""
+    """Return the flat indices of the grid's cells on which the reflectometer is put.
+
+    The places that the plan suggests come first, and then random ones. ``is_dusty`` (y, x) marks
+    the glass that was not cleaned, and only that is used.
+    """
     xy = grid.points[..., :2]
     suggested = []
     for spot in plan.findings.suggested_spots:
