@@ -2,6 +2,8 @@
 
 A `Claim` is an output folder that a command holds. When the command ends, files that it wrote there
 earlier and has not written again are removed, unless it has called `spare` on them.
+
+A series is several heliostat flights that are planned from one campaign, each in a subfolder.
 """
 
 from collections.abc import Mapping
@@ -46,7 +48,8 @@ def write_measurement(
 ) -> None:
     """Write `result.nc` with its tables, summary and report.
 
-    The calibration is written too, unless that would replace the one that was read as input.
+    If the result carries a calibration, as one of soiling does, `calibration.json` is written too,
+    unless that would replace the one that was read as input.
     """
     from skymetrology.files.results import summary_of, write_result
 

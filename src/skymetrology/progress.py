@@ -38,7 +38,7 @@ class Steps:
 
 
 def with_steps_done(items: Iterable[Item]) -> Iterator[tuple[int, Item]]:
-    """Yield each item after the number of steps done before it, for a display to show."""
+    """Yield pairs of the number of steps done so far and the next item, for a display to show."""
     done = 0
     for item in items:
         yield done, item

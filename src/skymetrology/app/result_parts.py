@@ -118,7 +118,7 @@ class ResultParts:
     def _others(self) -> list[Flight]:
         """Return the flights that the shown result can be compared with.
 
-        A rehearsal is of no real plant.
+        A rehearsal's result is simulated, so it is never compared with a real flight's.
         """
         flights = [
             flight for flight in self.archive.flights if flight.results and flight.name != REHEARSAL

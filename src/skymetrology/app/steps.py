@@ -36,8 +36,8 @@ class Work(NamedTuple):
     def flown(self, flight: str | None) -> tuple[Flown, Path]:
         """Find the photos' flight, preferably the one of this name. Also return its folder.
 
-        A plan that has no folder under `flights` yet gets one. Without a plan, it is the output
-        folder.
+        A plan that has no folder under `flights` yet gets one. If the photos fit no plan, the
+        output folder is returned.
         """
         flown = as_flown(self.campaign(), self.output, flight, or_another=True)
         if not flown.flight or not flown.flight.plan_folder:

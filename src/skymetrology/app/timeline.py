@@ -1,6 +1,6 @@
 """A sortie from moment to moment, for the time slider: the drone, the sun and the beams.
 
-It only illustrates, and the safety gate uses another model. Everything is in the site frame, in
+It only illustrates, and safety is checked by another model. Everything is in the site frame, in
 metres. The sun is a unit vector that points toward it.
 """
 

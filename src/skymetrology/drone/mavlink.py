@@ -3,6 +3,9 @@
 PX4 and ArduPilot both speak MAVLink, but they honour and store different parameters. A mission is
 built for PX4, and `for_ardupilot` translates it. A parameter that is NaN leaves the choice to the
 vehicle.
+
+A sortie is one battery's flight. A run is a straight leg along which the camera films, or takes
+photos at an even spacing, without the aircraft stopping.
 """
 
 import math
@@ -155,6 +158,7 @@ def _fence_areas(fence: Fence | None, site: Site) -> tuple[FenceArea, ...]:
 def _camera_items(stop: Stop, flight: FlightSection) -> list[Item]:
     """Return the items that take a stop's photo, or that end one run and start the next."""
     if stop.is_photo:
+        # The third parameter is the number of photos.
         one_photo = Item(Command.IMAGE_CAPTURE, NO_POSITION, (0, 0, 1, 0))
         return [one_photo, _delay_item(flight.hold_after_photo)]
 
@@ -163,7 +167,7 @@ def _camera_items(stop: Stop, flight: FlightSection) -> list[Item]:
         # A trigger distance of 0 switches the trigger off.
         command = Command.VIDEO_STOP if flight.is_video else Command.TRIGGER_DISTANCE
         items.append(Item(command, NO_POSITION, (0, 0, 0, 0)))
-    if stop.spacing is not None:
+    if stop.spacing is not None:  # a run starts here
         if flight.is_video:
             items.append(Item(Command.VIDEO_START, NO_POSITION, (0, 0, 0, 0)))
         else:

@@ -5,6 +5,9 @@ flies. Both list every waypoint as a Placemark.
 
 A Placemark has some sixty elements, and a plant has very many waypoints. So its XML is laid out
 once, as a form with blanks such as ``{height}``, and only filled in for each waypoint.
+
+A sortie is one battery's flight. A run is a straight leg along which the camera films, or takes
+photos at an even spacing, without the aircraft stopping.
 """
 
 import io

@@ -13,14 +13,14 @@ class PointCloud(Method):
 
     name = "point-cloud"
     compared = (
-        "sdx",
-        "sdy",
-        "fdx",
+        "sdx",  # the slope deviation across the trough
+        "sdy",  # and along it
+        "fdx",  # the focus deviation: how far a reflected ray misses the focal line
         "sdx_rms",
-        "absorber_dx",
-        "absorber_dz",
+        "absorber_dx",  # the tube's offset from the focal line, sideways
+        "absorber_dz",  # and along the optical axis
         "tracking_deviation",
-        "intercept",
+        "intercept",  # the share of the reflected light that hits the tube
         "panel_angle",
     )
 

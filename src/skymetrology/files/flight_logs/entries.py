@@ -42,7 +42,7 @@ class Fields(dict[str, Any]):
 def antenna_offset(parameters: Mapping[str, float], patterns: Iterable[str]) -> Offset:
     """Return the antenna's place in the aircraft, as the autopilot's parameters give it.
 
-    Its filter then gives the position of the aircraft's origin, and no longer the antenna's.
+    If they are set, the autopilot logs the position of the aircraft's origin, not the antenna's.
     ``patterns`` are the names that releases have used, with {} for the axis.
     """
     for pattern in patterns:

@@ -198,8 +198,8 @@ def _read(path: Path, *names: str) -> _Log:
 
     log = ULog(str(path), [*names, *_ALWAYS_READ])
     topics = {}
-    for topic in reversed(log.data_list):
-        # vehicle_gnss holds the chosen receiver's sensor_gnss as a part of that name.
+    for topic in reversed(log.data_list):  # so that the first instance is written last
+        # In vehicle_gnss, the chosen receiver's columns have names that begin with "receiver.".
         columns = {key.removeprefix("receiver."): values for key, values in topic.data.items()}
         topics[topic.name] = Fields(path, topic.name, columns)
     gnss: Topic = next((topics[name] for name in _GNSS if name in topics), {})
@@ -248,7 +248,7 @@ def _demands(log: _Log) -> _Attitudes:
     if commands and np.isin(commands["command"], (_GIMBAL_PITCH_YAW, _MOUNT_CONTROL)).any():
         keys = ("command", "param1", "param2", "param3", "param5", "param7")
         times, columns = _series(commands, keys)
-        # The one command takes pitch, yaw and flags. The other takes pitch, roll, yaw and a mode.
+        # GIMBAL_PITCH_YAW takes pitch, yaw and flags. MOUNT_CONTROL takes pitch, roll, yaw, mode.
         kind, pitch, second, third, flags, mode = columns.T
         is_pitch_yaw = kind == _GIMBAL_PITCH_YAW
         is_mount = (kind == _MOUNT_CONTROL) & (mode == _AIMED_BY_ANGLES)

@@ -2,6 +2,7 @@
 
 A campaign file lives on from flight to flight, and its folder may hold the photos of several.
 `as_flown` sorts the photos by plan, chooses a flight, and puts back the keys that held for it.
+An outing is the photos of one time in the air, and a `Match` pairs it with a plan.
 """
 
 from collections.abc import Iterator, Sequence
@@ -28,7 +29,7 @@ from skymetrology.files.photos.metadata import Photo
 from skymetrology.files.sections.common import PhotosSection
 from skymetrology.files.tables.accounts import accounting
 
-# A refusal or a check carries it if naming the flight would settle the matter.
+# An error or a check lists this among its subjects if naming the flight would settle the matter.
 FLIGHT_KEY = "flight"
 
 
@@ -101,7 +102,8 @@ def for_retake(
 ) -> FlightCampaign:
     """Return the flown campaign with the flight as it was planned, but within today's limits.
 
-    Today's homes serve too, unless some have been removed.
+    ``campaign`` is today's, ``flown`` is what `as_flown` made of it, and ``planned`` is the one in
+    the plan's record. Today's homes serve too, unless some have been removed.
     """
     if campaign.site.build() != planned.site.build():
         raise InputError(
@@ -121,7 +123,12 @@ def for_retake(
 def _choose_flight(
     campaign: FlightCampaign, flights: list[Flight], named: Flight | None, or_another: bool
 ) -> Flown:
-    """Search the folders of photos for the ``named`` flight's, or else for the latest flight's."""
+    """Search the folders of photos for the ``named`` flight's, or else for the latest flight's.
+
+    A named flight is settled by the first folder that has photos on its route. Photos on no route
+    are taken for its own if they lie in its folder, or if no other flight may stand in. Otherwise
+    the flight with the latest take-off among the photos found is chosen.
+    """
     with accounting(table_sections(campaign)):
         sources = []
         for folder, owner in _photo_folders(campaign, flights, named):

@@ -38,7 +38,7 @@ class StoredResult:
     method: str
     plan_id: str | None  # of the plan that its photos were flown by
     first_photo: datetime | None
-    measured: int  # how many mirrors; 1 if the summary does not say, so that it is not deemed empty
+    measured: int  # how many mirrors; 1 if the summary does not say
     checks: list[Check]
     written: datetime  # when `result.nc` was
 

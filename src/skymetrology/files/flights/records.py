@@ -30,7 +30,7 @@ Value = TypeVar("Value")
 RECORD_FORMAT = 1
 # An id is this many hexadecimal digits of a SHA-256.
 ID_DIGITS = 16
-# Keys of [flight]. A mission is safe only as long as these stay as the safety gate saw them.
+# Keys of [flight]. A mission is safe only as long as these stay as they were when it was checked.
 LIMIT_KEYS = {"fence", "terrain", "ceiling_m", "clearance_m", "max_suns", "return_may_cross"}
 DRIVE_LOG_KEYS = ("drive_log", "drive_log_clock_s", "drive_log_zenith_deg")
 # These decide nothing about a route.
@@ -110,7 +110,10 @@ class PlanRecord(BaseModel):
 
 
 def silently(read: Callable[[], Value]) -> Value:
-    """Call ``read`` so that it leaves no warning, check or account in the job at hand."""
+    """Call ``read`` without leaving a trace in the job at hand.
+
+    Readers warn, and record checks and how they understood each table. All of that is discarded.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return contextvars.Context().run(read)
@@ -129,6 +132,7 @@ def campaign_name(campaign: FlightCampaign) -> str:
 
 def surroundings_digest(campaign: FlightCampaign) -> str:
     """Return a digest of the site, the mirrors, the obstacles and the limits, with their files."""
+    # These keys of [trough] and [heliostat] do not describe what stands on the site.
     unrelated = {"passes", "pattern", "evaluation", "faults", "orientations", *DRIVE_LOG_KEYS}
     sections = [campaign.site, campaign.operation, *campaign.obstacles]
     keys: list[Any] = [section.model_dump(exclude_defaults=True) for section in sections if section]

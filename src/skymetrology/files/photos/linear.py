@@ -23,7 +23,8 @@ from skymetrology.files.photos.images import (
 )
 from skymetrology.numeric import Array
 
-# A value above this share of white counts as saturated, since sensors bend before they clip.
+# A value above this share of white counts as saturated, since a sensor stops being linear before it
+# clips.
 NEARLY_WHITE = 0.98
 # The same for 8-bit pictures: this level and those above it count as saturated.
 SATURATED_LEVEL = 254
@@ -141,7 +142,8 @@ def _least_bits(path: Path) -> float:
     """Return the fewest bits per pixel that a whole raw file of this kind can have.
 
     LibRaw silently makes up what a Panasonic file lacks, so only its size shows that it was cut
-    off. Panasonic's formats up to 7 take at least 128 bits for 14 pixels.
+    off. Panasonic's formats up to 7 take at least 128 bits for 14 pixels. For all other files the
+    bound is far below any compression, and refuses only a file that is far too short.
     """
     if path.suffix.lower() == ".rw2" and read_header(path).exif.get(_PANASONIC_FORMAT, 8) < 8:
         return 128 / 14

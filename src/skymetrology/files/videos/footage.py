@@ -195,6 +195,8 @@ def in_campaign(footage: Footage, campaign: FlightCampaign) -> Footage:
     checks = [*footage.checks, *datum_checks]
     if "time" in footage.given:  # the photo log's time replaces the aircraft's clock and its zone
         checks = [check for check in checks if check.code != "video-time-zone"]
+    # The drift is the receiver's slow error. If nobody states it, a video's own telemetry is taken
+    # to have RTK, which has none. An autopilot's log gets the campaign's default.
     drift = section.position_uncertainty_m
     is_accuracy_stated = "position_uncertainty_m" in {*section.model_fields_set, *footage.given}
     if "position_from_log" not in constants and not is_accuracy_stated:

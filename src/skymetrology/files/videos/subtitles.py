@@ -26,6 +26,9 @@ ZOOM_UNITS = 10_000
 
 _NUMBER = r"([-+]?\d+(?:\.\d+)?)"
 _CLOCK = re.compile(r"(\d{4})[-./](\d\d?)[-./](\d\d?)[ T](\d\d?):(\d\d):(\d\d)(?:[.,:](\d{3}))?")
+# A place is written as "[latitude: 37.0946] [longitude: -2.3566]", or as a pair such as
+# "GPS(-2.3566,37.0946,17)" or "GPS(W: 2.3566, N: 37.0946, 606.00m)". A pair's groups 1 to 5 are a
+# hemisphere and a number, another hemisphere and number, and whatever follows those.
 _NAMED_PLACE = re.compile(rf"latitude ?: ?{_NUMBER}[],] ?\[?longt?itude ?: ?{_NUMBER}[],]")
 _COORDINATE = rf"(?:([NSEW]): ?)?{_NUMBER}"  # Autel puts the hemisphere before it
 _PAIR = re.compile(rf"(?:GPS|RTK) ?\( ?{_COORDINATE}, ?{_COORDINATE}(?:, ?([-\d.]+ ?[Mm]?))? ?\)")

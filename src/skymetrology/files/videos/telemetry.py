@@ -110,7 +110,7 @@ def _path(sampled: Array, places: Array, rounding: Array, timing: float, times: 
     The result is (time, 8): latitude, longitude and height; the velocity east, north and up in m/s;
     and the horizontal and the vertical uncertainty in metres.
     """
-    middle = np.sort(places, 0)[len(places) // 2]
+    middle = np.sort(places, 0)[len(places) // 2]  # each coordinate's median, safe from a glitch
     origin = Site(*middle)
     points = origin.from_geodetic(places)
     # One step of rounding, in metres. It is taken toward the equator, so as not to pass a pole.
@@ -119,7 +119,8 @@ def _path(sampled: Array, places: Array, rounding: Array, timing: float, times: 
     is_reachable = _is_reachable(sampled, points, steps)
     if is_reachable.sum() >= LEAST_SAMPLES:
         sampled, points = sampled[is_reachable], points[is_reachable]
-    # Along a steady course, rounding does not average out.
+    # Rounding scatters by a step / √12. Along a steady course, neighbouring samples are rounded
+    # alike, so smoothing does not reduce that error.
     least_noises = np.hypot(steps / math.sqrt(12), LEAST_NOISE)
 
     axes = [
@@ -173,12 +174,18 @@ def _is_reachable(times: Array, points: Array, steps: Array) -> Array:
 def _fit(times: Array, values: Array, noise: float, span: tuple[float, float]) -> Array:
     """Return the weights of the cubic B-splines whose sum best fits these values over ``span``.
 
-    If the jerk is white noise, the likeliest path minimises Σ residual²/noise² + ∫ jerk²
-    dt/density. Between two knots the jerk is Δ³w/step³, where Δ³w is the third difference of four
-    weights. Multiplied by noise², the integral thus becomes |Dw|², with D = Δ³ · noise/√(density ·
-    step⁵). With B for the splines' values at the samples, the normal equations are (BᵀB + DᵀD) w =
-    Bᵀ values. Only four splines overlap, so the matrix is banded: ``bands[k]`` is its k-th diagonal
-    below the main one.
+    If the jerk is white noise, the likeliest path minimises
+
+        Σ residual² / noise² + ∫ jerk² dt / density.
+
+    Between two knots the jerk is Δ³w / step³, where Δ³w is the third difference of four weights.
+    Multiplied by noise², the integral thus becomes |Dw|². With B for the splines' values at the
+    samples, the normal equations are
+
+        (BᵀB + DᵀD) w = Bᵀ values,    where D = Δ³ · noise / √(density · step⁵).
+
+    Only four splines overlap, so the matrix is banded: ``bands[k]`` is its k-th diagonal below the
+    main one.
     """
     from scipy.linalg import solveh_banded
 
@@ -230,6 +237,8 @@ def _interpolated(sampled: Array, values: Array, times: Array, key: str) -> Arra
     held = np.where(np.abs(sampled[nearest] - times) > LONGEST_GAP, np.nan, values[nearest])
     if key not in GIMBAL_ANGLES + AIRCRAFT_ANGLES:
         return held
+    # Add up the turns, each the shorter way round and without the flips. To the nearest sample's
+    # angle, add how far that sum has moved between the sample and the time.
     turns = (np.diff(values, prepend=values[0]) + 180) % 360 - 180
     unwrapped = np.cumsum(np.where(np.abs(turns) < FLIP_DEG, turns, 0.0))
     return np.asarray(held + np.interp(times, sampled, unwrapped) - unwrapped[nearest])

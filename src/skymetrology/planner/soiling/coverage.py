@@ -99,6 +99,7 @@ def sphere(count: int = 400) -> Array:
     """Return directions (point, enu) that lie evenly on the cap above `LOWEST_ELEVATION`.
 
     This is a Fibonacci lattice: equal steps in height, and the golden angle from one to the next.
+    It stops short of the zenith, where a camera's heading is undefined.
     """
     heights = np.linspace(np.sin(LOWEST_ELEVATION), 0.999, count)
     azimuths = np.arange(count) * np.pi * (3 - np.sqrt(5))
@@ -156,5 +157,6 @@ def _may_show(camera: Camera, centres: Array, radius: float) -> Array:
     corners = np.array([(0, 0), (1, 0), (0, 1), (1, 1)]) * (camera.width, camera.height)
     half_angle = np.arccos(camera.rays(corners)[:, 2].min())
     off_axis = np.hypot(centres[:, 0], centres[:, 1])
+    # This is each centre's distance from the cone's surface, measured along the surface's normal.
     outside_cone = off_axis * np.cos(half_angle) - centres[:, 2] * np.sin(half_angle)
     return np.asarray(outside_cone < radius)

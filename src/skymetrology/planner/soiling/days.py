@@ -30,7 +30,7 @@ from skymetrology.planner.soiling.coverage import (
 from skymetrology.planner.sorties.schedule import Schedule, Task
 from skymetrology.plant.frames import azimuth_elevation
 
-# The camera's place against the mirrors is chosen among this many directions.
+# The camera's place relative to the mirrors is chosen among this many directions.
 TRIED_DIRECTIONS = 150
 # A meander sees a mirror from directions about the chosen one. They scatter by the root of this,
 # which is 10°.
@@ -52,7 +52,7 @@ LONGEST_BREAK = timedelta(weeks=2)
 
 
 class _Aim(NamedTuple):
-    """Where the camera stays against the place that it looks at, and how good that is."""
+    """Where the camera stays relative to the place that it looks at, and how good that is."""
 
     offset: Array  # (enu,) in metres, from that place to the camera
     share: float  # of a mirror that a meander then measures
@@ -85,6 +85,7 @@ def _best_aim(
     has_glint = lines.theta.min(1, keepdims=True) <= SUN_IN_MIRROR
     worth = is_usable * np.where(has_glint, GLINT_WORTH, 1.0)  # (direction, point)
     worth = worth * np.minimum(lines.mu_camera / FULL_WORTH_COSINE, 1)
+    # Average the worth over nearby directions, with Gaussian weights: cos α − 1 is about −α²/2.
     nearness = np.exp((directions @ directions.T - 1) / MEANDER_VARIANCE)
     worth_nearby = nearness @ worth / nearness.sum(1, keepdims=True)
     shares = np.minimum(worth_nearby / WELL_SEEN, 1).mean(1)
@@ -129,7 +130,8 @@ class DailyRoutes:
         """
         _require_sun(schedule)
         pivot = self.coverage.mirrors.parked.pivots[[self.calibration_mirror]]
-        (calibration_home,) = schedule.shares(pivot)
+        targets_of_home = schedule.shares(pivot)  # has one key: the home that serves this mirror
+        (calibration_home,) = targets_of_home
         lines = _lines_by_home(schedule, target_lines, calibration_home)
         first_aim = self._aim(schedule, schedule.start)
 

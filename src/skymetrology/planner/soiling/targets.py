@@ -1,6 +1,7 @@
 """Choose the places that a soiling measurement looks at: a meander, or a sample of every loop.
 
-Both are lists of lines, and a line is an array (photo, 3) of places among the mirrors.
+Both are lists of lines, and a line is an array (photo, 3) of places among the mirrors. A loop is
+the few rows of troughs that one stream of fluid passes through. A transect is a way across rows.
 """
 
 import math
@@ -52,7 +53,7 @@ def meander(field: Field, objects: Array, route: RouteSection) -> Targets:
             "Raise [soiling.route] step_m, or name a part in [flight] measure."
         )
     border = BORDER_STEPS * route.step_m
-    places = patterns.meander(extent + border, route.step_m, 3)
+    places = patterns.meander(extent + border, route.step_m, least=3)
     places += np.append((south_west + north_east) / 2, part.pivots[:, 2].mean())
 
     distance, nearest = KDTree(part.pivots).query(places)
@@ -67,9 +68,9 @@ def sample(
 ) -> Targets:
     """Cross every loop a few times, on transects that run across the rows.
 
-    ``loops`` names the loop of each of the ``objects``. The tour begins near ``start``. A trough
-    shows each of its strips to a camera at another angle across its axis, so one crossing measures
-    a module whole.
+    ``loops`` names the loop of each of the ``objects``. The tour begins near ``start``. As the
+    camera crosses a trough, one part of its width after another reflects the sky near the sun. So
+    one crossing measures a module whole.
     """
     modules_of_stretch: list[list[int]] = [[] for _ in range(route.crossings)]
     for members in by_label(loops):
@@ -88,7 +89,10 @@ def sample(
 
 
 def _level_axes(field: Field, module: int) -> tuple[Array, Array]:
-    """Return the level directions along and across a module's row, the same for either +y."""
+    """Return the level directions along and across a module's row.
+
+    A module's y axis may point either way along its row. The result is the same for both.
+    """
     along = unit(field.object_to_site[module, :, 1] * (1, 1, 0))
     along = along * np.sign(along[np.abs(along).argmax()])
     return along, np.cross(along, UP)
@@ -106,6 +110,7 @@ def _crossed_modules(field: Field, loop: Array, crossings: int) -> list[list[int
     width, module_length = field.mirror.size
     first = along.min() - module_length / 2
     stretch = (np.ptp(along) + module_length) / crossings
+    # In stretches: how far along a transect has come that slants steadily across the whole field.
     shift = SLANT * across.mean() / stretch + 0.5
     share = 1 - abs(shift % 2 - 1)  # a triangle wave: from 0 to 1, and back
 

@@ -4,6 +4,8 @@ A cell that is seen at several angles says more than its depth. Together, such c
 sky has changed, and how brightly this dust scatters for the light that it takes. Cleaned glass and
 the reflectometer's spots anchor the depths. What the views cannot tell stays in the covariance.
 
+"Depth" is the dust's optical depth, and a reading is the brightness of one cell in one photo.
+
 This is a robust Gauss-Newton fit. With the residuals r, their weights W, and their derivatives J by
 the unknowns x and S by the depths t, the normal equations are
 
@@ -166,7 +168,11 @@ def adjust(
 
 
 def _robust_weights(sites: Sites, residuals: Array, slopes: Array, plain_weights: Array) -> Array:
-    """Return the weights under Student's t, once each free cell has left its block's depth."""
+    """Return the readings' weights under Student's t with `FREEDOM` degrees of freedom.
+
+    The residuals are those at each block's depth. A free cell may have another, so what a change of
+    its depth would explain is taken off first. A few rounds let the two settle.
+    """
     weights = plain_weights
     for _ in range(3):
         precision = sites.total(weights * slopes**2) + LEAST_STIFFNESS

@@ -19,8 +19,10 @@ def mirror_variables(
     """Return the variables of one mirror, with a first dimension of length 1.
 
     ``is_washed`` (y, x) marks a strip that was cleaned for the calibration. It is on the maps, but
-    does not stand for the mirror. Cells that have only a bound count in the means with their best
-    estimate, since those are the dirtiest.
+    is left out of the mirror's mean.
+
+    A cell's cleanliness is "given" if it is certain enough. Otherwise the maps show only an upper
+    bound. Such cells count in the means with their best estimate, since they are the dirtiest.
     """
     is_glass = grid.facet >= 0
     stands_for_it = is_glass & ~is_washed
@@ -68,7 +70,8 @@ def _mean(maps: Maps, wanted: Array, cell_area: float) -> tuple[float, float]:
     """Return the mean cleanliness of the wanted cells, and its uncertainty.
 
     That holds the error which the cells share, that of the bounded ones, and the chance that the
-    unseen part of the mirror is unlike the rest.
+    unseen part of the mirror is unlike the rest. The last is the error of a sample from a finite
+    population: the spread times √(unseen share / number of independent patches seen).
     """
     is_known = wanted & np.isfinite(maps.cleanliness)
     if not is_known.any():

@@ -1,4 +1,7 @@
-"""The clear sky of a soiling rehearsal, and the haze that DNI and DHI do not tell of."""
+"""The clear sky of a soiling rehearsal, and the haze that DNI and DHI do not tell of.
+
+Those are the direct normal and the diffuse horizontal irradiance, which a weather station logs.
+"""
 
 from collections.abc import Sequence
 from datetime import datetime, timedelta
@@ -26,7 +29,11 @@ WHITENESS_DECAY = 6
 
 
 def clear_sky(sun: Array) -> PerezSky:
-    """Return a clear day's sky, with Meinel's DNI and a tenth of that or less as DHI."""
+    """Return a clear day's sky, with a tenth of the DNI or less as DHI.
+
+    The DNI has the form of Meinel's empirical law: the solar constant in W/m², times the air's
+    transmittance toward the zenith to the power of airmass^0.678.
+    """
     sun_height = max(sun[2], 0.01)
     airmass = relative_airmass(float(np.arccos(sun_height)))
     dni = 1353 * 0.75 ** (airmass**0.678)
@@ -56,7 +63,9 @@ def hazes(
 def daylight(sun: Array, haze: Array, ground: Array, phase: Array, dust: RealDust) -> Light:
     """Return the light of one photo, in W/(m² sr). ``haze`` is that photo's row of `hazes`.
 
-    The sky is whiter near the sun, so its red is not simply its luminance.
+    The ``ground``'s albedo, the dust's ``phase`` function and the ``dust`` are only passed on. The
+    sky is a table over the north and east components of a direction. It is whiter near the sun, so
+    its red is not simply its luminance.
     """
     sky = clear_sky(sun)
     east, north = np.meshgrid(*[np.linspace(-1, 1, SKY_TEXELS)] * 2)

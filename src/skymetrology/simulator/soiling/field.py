@@ -1,4 +1,9 @@
-"""A dusty field of troughs, or of heliostats of any designs, with the things that shade it."""
+"""A dusty field of troughs, or of heliostats of any designs, with the things that shade it.
+
+"Listed" is what the campaign says, and so what the processor will know. Cleanliness is a mirror's
+reflectance over a clean one's, and loss is 1 minus that. It depends on `incidence`, which is the
+reflectometer's angle of incidence in radians and the exponent of that angle's cosine.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -38,6 +43,9 @@ MAST_ROOM = 1.0
 MAST_DISTANCES = np.arange(4.0, 40.0)
 # Its shadow misses that mirror's middle by up to this share of the mirror's width.
 MAST_ASIDE = 0.3
+# The numbers of two streams of random numbers. `simulate` has the others.
+_FIELD_STREAM = 0
+_CLUTTER_STREAM = 4
 
 
 @dataclass(frozen=True)
@@ -128,7 +136,7 @@ def dusty_field(
     measures. The listed obstacles are added as masts, with one more that is not listed.
     """
     options = campaign.required_soiling
-    random = np.random.default_rng([seed, 0])
+    random = np.random.default_rng([seed, _FIELD_STREAM])
     plants = _plants(campaign, listed, random)
     losses = _losses(options.faults.mean_loss, listed, loops, random)
 
@@ -142,10 +150,10 @@ def dusty_field(
         for strip in options.cleaned:
             if strip.module in plant.field.ids:
                 member = plant.field.ids.index(strip.module)
-                depth[member][within_strip(strip, plant.nodes.xy, 0.0)] = 0.0
+                depth[member][within_strip(strip, plant.nodes.xy, margin=0.0)] = 0.0
                 with_strip.append(member)
         measured_members = np.flatnonzero(np.isin(members, measured))
-        clutter_random = np.random.default_rng([seed, 4])
+        clutter_random = np.random.default_rng([seed, _CLUTTER_STREAM])
         built = as_built(
             campaign, plant.field, measured_members, exposures, clutter_random, tended=with_strip
         )

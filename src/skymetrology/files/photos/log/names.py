@@ -42,6 +42,7 @@ def rows_by_name(
     whose photo is missing is returned under the path that it gives. Rows for photos in another
     folder, as of another flight that shares the log, are left out.
     """
+    # A trail's [0] is the file's stem, and its [1:2] is the file's folder, if it names one.
     photos_by_stem = defaultdict(list)
     for name, path in paths.items():
         # A link is known by its own name, and not by its target's.
@@ -51,6 +52,7 @@ def rows_by_name(
     files = [_plain_path(text) for text in written]
     logged_folders = {_trail(file)[1:2] for file in files} - {()}
 
+    # First, give each row to the photo that it fits best.
     candidate_rows: dict[str, list[tuple[_Fit, int]]] = defaultdict(list)
     for row, file in enumerate(files):
         trail = _trail(file)
@@ -73,6 +75,7 @@ def rows_by_name(
             fit, name = _best_photo(log, file, fits)
             candidate_rows[name].append((fit, row))
             continue
+        # No photo fits this row.
         in_folder_beside_log = log.parent.joinpath(*file.split("/")[-2:])
         if exists_here or (len(trail) > 1 and _exists(in_folder_beside_log)):
             continue  # the photo is there, but belongs to another flight
@@ -81,6 +84,7 @@ def rows_by_name(
             missing_name = local_path.relative_to(folder.resolve()).as_posix()
         candidate_rows[missing_name].append((_NO_FIT, row))
 
+    # Then keep each photo's best row.
     rows = {}
     for name, candidates in candidate_rows.items():
         (best_fit, best_row), *others = sorted(candidates, reverse=True)

@@ -10,9 +10,9 @@ from skymetrology.checks import Check, with_outcome
 class Examination:
     """The checks of one campaign, in the order in which each input rests on those before it.
 
-    A wrong clock spoils the test of the strip, and a wrong strip that of the spots. So once an
-    input is in doubt and was not put right, the tests that rest on it are left out. They would only
-    blame inputs that may be sound.
+    A wrong clock spoils the test of where the mirror's cleaned strip lies, and a wrong strip spoils
+    that of the reflectometer's readings. So once an input is in doubt and was not put right, the
+    tests that rest on it are left out. They would only blame inputs that may be sound.
     """
 
     checks: list[Check] = field(default_factory=list)
