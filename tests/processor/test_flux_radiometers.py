@@ -85,10 +85,10 @@ def test_a_radiometer_is_paired_with_the_place_that_had_its_flux():
     flux, grey = pairs_of(
         RadiometerSection(name="R", x_m=0.4, z_m=0.5),
         3 * spot(0.4 - shifts, 0.5),
-        shifts,
-        greys,
-        x,
-        z,
+        shifts=shifts,
+        greys=greys,
+        x=x,
+        z=z,
     )
     assert len(flux) == 6 and flux / grey == approx(3, rel=0.001)
 

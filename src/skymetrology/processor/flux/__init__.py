@@ -1,4 +1,23 @@
-"""Flux on a tube receiver, from its own reflection."""
+"""Measure the flux on a tube receiver from the light that its tubes reflect to a fixed camera.
+
+The method is that of U. Schmidt's master's thesis (RWTH Aachen and DLR, 2024). The heliostats are
+divided into *groups*, whose light comes from about one direction each. The panel is divided into
+*cells*, one tube wide and one row high. The flux on cell i is
+
+    E_i = K · Σ_j g_ij / A_ij
+
+- g_ij is the grey value that group j adds. It comes from the *defocus* frames, between which the
+  groups go off one by one.
+- A_ij is the relative reflectance for light from group j. It comes from the *scan* frames, in
+  which a lamp at the group's place sweeps the panel by night. The *shield* frames show the same
+  lamp on the white radiation shield, which gives its strength.
+- K is the flux per grey value. It comes from the *shift* frames, in which one group's focus moves
+  across the panel and the radiometers beside it.
+
+`calibrate` finds all three. `operation` applies them to later frames of the running plant.
+"""
+
+from datetime import datetime
 
 import numpy as np
 import xarray as xr
@@ -10,135 +29,160 @@ from skymetrology.files.output import to_json
 from skymetrology.files.readings.flux_frames import FrameReader, read_frames, with_role
 from skymetrology.files.results import result_dataset, variable
 from skymetrology.files.results.calibrations import calibration_content
-from skymetrology.findings.flux import PanelResult
+from skymetrology.findings.flux import PanelResult, Totals
 from skymetrology.numeric import Array
-from skymetrology.optics.tube_backs import tube_back_share
 from skymetrology.plant.receiver import Receiver
 from skymetrology.processor.flux.artefacts import KINDS, RIM
 from skymetrology.processor.flux.calibrate import calibrate
-from skymetrology.processor.flux.calibration import Calibration
+from skymetrology.processor.flux.calibration import Calibration, stacked
 from skymetrology.processor.flux.operation import (
     earlier_calibration,
     group_shares,
     operation_variables,
 )
-from skymetrology.processor.flux.run import Run
+from skymetrology.processor.flux.run import PanelContext
 from skymetrology.processor.flux.table import group_checks, row_check, with_tagged_exposures
-from skymetrology.processor.flux.totals import totals, unrolled
+from skymetrology.processor.flux.totals import join_panels, totals
+from skymetrology.processor.flux.tube_backs import tube_back_shares
 from skymetrology.processor.flux.uncertainty import flux_uncertainty, level_covariance, stray_flux
 from skymetrology.processor.thresholds import thresholds_of
 
+# The light on the tube backs is traced in this many cross-sections of the panel. The gaps change
+# slowly along the tubes, so more would only take longer.
 TRACED_SECTIONS = 48
-MOST_MISSING = 5.0  # % of the cells; beyond that, the power lacks more than good radiometers err by
+# If more than this percentage of the cells is not measured, the power lacks more than good
+# radiometers err by, and the result is doubtful.
+MOST_MISSING = 5.0
 
 
 def process(campaign: FluxCampaign, workers: int | None) -> xr.Dataset:
-    """After U. Schmidt's master's thesis (RWTH Aachen and DLR, 2024)."""
+    """Return the flux map of a campaign's receiver panel, or of its several panels side by side.
+
+    ``workers`` is the number of threads that read frames, or None for the default.
+
+    The result holds ``flux`` and ``flux_uncertainty`` (z, x) in W/m² on the plane of the tube
+    axes, with one column for each tube. x and z are metres from the receiver's centre, to the
+    right and up as the field sees it. A single panel's attribute ``calibration`` holds the JSON
+    with which later frames can be evaluated.
+    """
     if campaign.flux.panels:
-        return unrolled(
-            campaign.path,
-            {name: process(one, workers) for name, one in panel_campaigns(campaign).items()},
-        )
-    receiver = required(campaign, campaign.receiver, "[receiver]").build()
-    table = required(campaign, campaign.flux.frames, "[flux] frames")
-    frames, checks = with_tagged_exposures(table, read_frames(table, campaign.site.timezone))
-    reader = FrameReader(required(campaign, campaign.camera, "[camera]"), with_role(frames, "dark"))
-    run = Run(
-        campaign, receiver, table, frames, reader, workers, [*checks, row_check(table, frames)]
-    )
+        panels = panel_campaigns(campaign)
+        results = {name: process(panel, workers) for name, panel in panels.items()}
+        return join_panels(campaign.path, results)
+
+    context = _read_inputs(campaign, workers)
     try:
-        return _panel_result(run)
+        return _panel_result(context)
     except (InputError, JobError) as error:
-        # A step often fails because of a slip that an earlier step has already found.
-        doubts = [check.message for check in with_outcome(run.checks, "doubt")]
+        # A step often fails because of a mistake that an earlier step has already found.
+        doubts = [check.message for check in with_outcome(context.checks, "doubt")]
         if doubts:
-            error.args = ("\n  ".join([f"{error} These doubts may be the cause:", *doubts]),)
+            lines = [f"{error} These doubts may be the cause:", *doubts]
+            error.args = ("\n  ".join(lines),)
         raise
 
 
-def _panel_result(run: Run) -> xr.Dataset:
-    campaign, options, operation = (
-        run.campaign,
-        run.campaign.flux,
-        with_role(run.frames, "operation"),
+def _read_inputs(campaign: FluxCampaign, workers: int | None) -> PanelContext:
+    """Read and check the frames table, and return the context in which the panel is processed."""
+    receiver = required(campaign, campaign.receiver, "[receiver]").build()
+    table = required(campaign, campaign.flux.frames, "[flux] frames")
+    listed_frames = read_frames(table, campaign.site.timezone)
+    frames, tag_checks = with_tagged_exposures(table, listed_frames)
+    camera = required(campaign, campaign.camera, "[camera]")
+    return PanelContext(
+        campaign=campaign,
+        receiver=receiver,
+        table=table,
+        frames=frames,
+        reader=FrameReader(camera, with_role(frames, "dark")),
+        workers=workers,
+        checks=[*tag_checks, row_check(table, frames)],
     )
-    calibration = earlier_calibration(run) if options.calibration else calibrate(run)
-    receiver = run.receiver
-    run.checks += group_checks(campaign, list(calibration.flux))
 
-    by_group = np.array(list(calibration.flux.values()), float)
-    shares = group_shares(campaign, list(calibration.flux), by_group)
-    later = operation_variables(run, calibration, operation, shares) if operation else {}
-    time, stray = calibration.time, np.zeros(())
-    if options.calibration:  # then the first usable frame is the result
-        usable = np.flatnonzero(later["operation_measured_share"].values)
+
+def _panel_result(context: PanelContext) -> xr.Dataset:
+    """Calibrate one panel or read its calibration, evaluate its frames, and return the result.
+
+    The main map is that of the first defocus frame. With an earlier calibration there is no such
+    frame, and the first usable operation frame takes its place.
+    """
+    campaign = context.campaign
+    options = campaign.flux
+    calibration = earlier_calibration(context) if options.calibration else calibrate(context)
+    groups = list(calibration.flux)
+    context.checks += group_checks(campaign, groups)
+
+    group_flux = stacked(calibration.flux)
+    shares = group_shares(campaign, groups, group_flux)
+    frames = with_role(context.frames, "operation")
+    operation = operation_variables(context, calibration, frames, shares) if frames else {}
+    time = calibration.time
+    ambient_error = np.zeros(())
+    if options.calibration:
+        usable = np.flatnonzero(operation["operation_measured_share"].values)
         if not len(usable):
             raise JobError(
-                f"{run.table}: no operation frame can be evaluated with {options.calibration.name}."
+                f"{context.table}: no operation frame can be evaluated with"
+                f" {options.calibration.name}."
             )
-        by_group, time = (
-            shares * later["operation_flux"][usable[0]].values,
-            operation[usable[0]].time,
-        )
-        stray = stray_flux(calibration, shares)
+        group_flux = shares * operation["operation_flux"][usable[0]].values
+        time = frames[usable[0]].time
+        ambient_error = stray_flux(calibration, shares)
 
-    sigma, sigma_of_sum = flux_uncertainty(options, calibration, by_group, stray)
-    level_errors = np.sqrt(np.diag(level_covariance(options, calibration)).clip(0))
-    backs = _tube_back_shares(campaign, receiver, calibration)
-    maps = _maps(receiver, calibration, by_group, sigma, backs)
-    if operation:
-        maps = maps.assign(later)
-        maps.coords["frame"] = [frame.path.name for frame in operation]
-        maps.coords["frame_time"] = ("frame", [frame.time.isoformat() for frame in operation])
-    findings = PanelResult(
-        totals=totals(maps, sigma_of_sum * float(maps["cell_area"][0])),
+    cell_sigma, sum_sigma = flux_uncertainty(options, calibration, group_flux, ambient_error)
+    back_shares = tube_back_shares(campaign, context.receiver, calibration, TRACED_SECTIONS)
+    maps = _maps(context.receiver, calibration, group_flux, cell_sigma, back_shares)
+    if frames:
+        maps = maps.assign(operation)
+        maps.coords["frame"] = [frame.path.name for frame in frames]
+        maps.coords["frame_time"] = ("frame", [frame.time.isoformat() for frame in frames])
+
+    panel_totals = totals(maps, power_uncertainty=sum_sigma * float(maps["cell_area"][0]))
+    findings = _findings(context, calibration, time, panel_totals, back_shares)
+    variables = {str(name): data.variable for name, data in maps.items()}
+    checks = [*context.checks, *_result_checks(findings, maps["flux"].values)]
+    result = result_dataset("flux", variables, maps.coords, findings.summary(), checks)
+    stored_calibration = to_json(calibration_content("flux", calibration), compact=True)
+    return result.assign_attrs(calibration=stored_calibration)
+
+
+def _findings(
+    context: PanelContext,
+    calibration: Calibration,
+    time: datetime,
+    panel_totals: Totals,
+    back_shares: Array,
+) -> PanelResult:
+    """Gather the figures that go into one panel's summary."""
+    campaign = context.campaign
+    design = required(campaign, campaign.receiver, "[receiver]")
+    groups = list(calibration.flux)
+    level_variances = np.diag(level_covariance(campaign.flux, calibration))
+    level_errors = np.sqrt(level_variances.clip(0))
+    k_uncertainty = np.hypot(calibration.k_uncertainty, campaign.flux.radiometer_uncertainty)
+    return PanelResult(
+        totals=panel_totals,
         time=time,
         evaluation=calibration.evaluation,
         k_w_m2_s_per_count=calibration.k,
-        k_uncertainty=float(np.hypot(calibration.k_uncertainty, options.radiometer_uncertainty)),
+        k_uncertainty=float(k_uncertainty),
         k_gradient=calibration.k_slope,
         k_gradient_uncertainty=calibration.k_slope_uncertainty,
         group_level=calibration.levels,
-        group_level_uncertainty=dict(zip(calibration.flux, level_errors, strict=True)),
+        group_level_uncertainty=dict(zip(groups, level_errors, strict=True)),
         k_by_radiometer=calibration.k_by_radiometer,
-        tube_back_share=dict(zip(calibration.flux, backs, strict=True)),
-        depth_scatter_given=required(campaign, campaign.receiver, "[receiver]").depth_scatter_m
-        is not None,
-        overexposed_share=run.overexposed,
-        gaps_as_seen=not run.reader.camera.position_m,
-        skipped_photos=run.skipped,
+        tube_back_share=dict(zip(groups, back_shares, strict=True)),
+        depth_scatter_given=design.depth_scatter_m is not None,
+        overexposed_share=context.overexposed,
+        gaps_as_seen=not context.reader.camera.position_m,
+        skipped_photos=context.skipped,
         thresholds=thresholds_of(__name__),
-    )
-    variables = {str(name): data.variable for name, data in maps.items()}
-    checks = [*run.checks, *_result_checks(findings, maps["flux"].values)]
-    result = result_dataset("flux", variables, maps.coords, findings.summary(), checks)
-    return result.assign_attrs(
-        calibration=to_json(calibration_content("flux", calibration), compact=True)
     )
 
 
 def _result_checks(findings: PanelResult, flux: Array) -> list[Check]:
-    """Say what the result lacks, and what it assumes."""
-    missing = 100 * (1 - findings.totals.measured_share)
-    missing_within = 100 * float(
-        np.isnan(flux[1:-1]).mean()
-    )  # a slanting view always loses some of the end rows
-    if missing > 0:
-        outcome: Outcome = "doubt" if missing_within > MOST_MISSING else "note"
-        message = f"{missing:.1f} % of the cells are not measured, and are missing from the power."
-    else:
-        outcome, message = "passed", "Every cell is measured."
-    checks = [
-        Check(
-            "cells-measured",
-            outcome,
-            message,
-            (),
-            missing_within,
-            MOST_MISSING,
-            "% of the inner rows",
-        )
-    ]
+    """Return the checks that say what the result lacks, and what it assumes."""
+    checks = [_coverage_check(findings.totals.measured_share, flux)]
     if findings.evaluation == "local":
         message = (
             'The "local" evaluation discards how reflectance differs between directions, except'
@@ -155,68 +199,60 @@ def _result_checks(findings: PanelResult, flux: Array) -> list[Check]:
     return checks
 
 
+def _coverage_check(measured_share: float, flux: Array) -> Check:
+    """Check how many cells of the map (row, tube) are not measured.
+
+    A slanting view always loses some of the top and bottom rows, so those raise no doubt.
+    """
+    missing = 100 * (1 - measured_share)
+    missing_in_inner_rows = 100 * float(np.isnan(flux[1:-1]).mean())
+    outcome: Outcome = "passed"
+    message = "Every cell is measured."
+    if missing > 0:
+        outcome = "doubt" if missing_in_inner_rows > MOST_MISSING else "note"
+        message = f"{missing:.1f} % of the cells are not measured, and are missing from the power."
+    return Check(
+        "cells-measured",
+        outcome,
+        message,
+        value=missing_in_inner_rows,
+        limit=MOST_MISSING,
+        unit="% of the inner rows",
+    )
+
+
 def _maps(
-    receiver: Receiver, calibration: Calibration, by_group: Array, sigma: Array, backs: Array
+    receiver: Receiver,
+    calibration: Calibration,
+    group_flux: Array,
+    uncertainty: Array,
+    back_shares: Array,
 ) -> xr.Dataset:
-    flux, rows, artefacts = by_group.sum(0), by_group.shape[1], calibration.artefact_kinds()
-    reflectance = np.array(list(calibration.reflectance.values()), float)
+    """Return the result's maps, from each group's flux (group, row, tube) in W/m²."""
+    flux = group_flux.sum(0)
+    rows = len(flux)
+    back_flux = np.tensordot(back_shares, group_flux, 1)
+    # There is one gap fewer than there are tubes, so the last column stays empty.
     gaps = np.pad(np.array(calibration.gaps_m, float), ((0, 0), (0, 1)), constant_values=np.nan)
-    kinds = ", ".join(f"{number} {kind}" for number, kind in enumerate(KINDS))
-    area = np.full(receiver.tubes, receiver.pitch * receiver.height / rows)
+    artefacts = calibration.artefact_kinds()
+    worst_artefact = artefacts.max((1, 3))
+    artefact_share = (artefacts > RIM).mean((1, 3))
+    legend = ", ".join(f"{number} {kind}" for number, kind in enumerate(KINDS))
+    cell_area = np.full(receiver.tubes, receiver.pitch * receiver.height / rows)
     variables = {
         "flux": variable("z x", flux, "W/m2", "concentrated flux incident on the receiver plane"),
-        "flux_uncertainty": variable("z x", sigma, "W/m2", "of flux"),
-        "group_flux": variable("group z x", by_group, "W/m2", "each group's part of flux"),
-        "reflectance": variable("group z x", reflectance, "1", "relative"),
-        "tube_back_flux": variable(
-            "z x", np.tensordot(backs, by_group, 1), "W/m2", "absorbed on the tube backs"
-        ),
+        "flux_uncertainty": variable("z x", uncertainty, "W/m2", "of flux"),
+        "group_flux": variable("group z x", group_flux, "W/m2", "each group's part of flux"),
+        "reflectance": variable("group z x", stacked(calibration.reflectance), "1", "relative"),
+        "tube_back_flux": variable("z x", back_flux, "W/m2", "absorbed on the tube backs"),
         "gap_width": variable("z x", 1e3 * gaps, "mm", "to the tube on the right"),
-        "artefact": variable("z x", artefacts.max((1, 3)), "1", f"the cell's worst: {kinds}"),
-        "artefact_share": variable("z x", (artefacts > RIM).mean((1, 3)), "1", "of the cell"),
-        "cell_area": variable("x", area, "m2", "on the plane"),
+        "artefact": variable("z x", worst_artefact, "1", f"the cell's worst: {legend}"),
+        "artefact_share": variable("z x", artefact_share, "1", "of the cell"),
+        "cell_area": variable("x", cell_area, "m2", "on the plane"),
     }
-    places = {
+    coordinates = {
         "x": variable("x", receiver.x, "m", "tube"),
         "z": variable("z", receiver.z(rows), "m", "row"),
+        "group": list(calibration.flux),
     }
-    return xr.Dataset(variables, {**places, "group": list(calibration.flux)})
-
-
-def _tube_back_shares(
-    campaign: FluxCampaign, receiver: Receiver, calibration: Calibration
-) -> Array:
-    """By group: the given share, or else the traced one, or else NaN."""
-    design, names = required(campaign, campaign.receiver, "[receiver]"), list(calibration.flux)
-    borders, gaps = np.array(calibration.borders_m), np.array(calibration.gaps_m, float)
-    groups = {group.name: group for group in campaign.flux.groups}
-    spare = receiver.pitch - 2 * receiver.radius
-    sections = gaps[np.linspace(0, len(gaps) - 1, TRACED_SECTIONS).astype(int)]
-    # A gap that the camera cannot see is narrow: the unseen ones share what the panel's width leaves.
-    left = spare * gaps.shape[1] - np.nansum(sections, 1, keepdims=True)
-    unseen = np.clip(left / np.maximum(np.isnan(sections).sum(1, keepdims=True), 1), 0, spare)
-    x = np.pad(
-        np.cumsum(np.where(np.isnan(sections), unseen, sections) + 2 * receiver.radius, 1),
-        ((0, 0), (1, 0)),
-    )
-    sideways = np.sqrt(2) * float(
-        np.std(borders - borders.mean(0))
-    )  # a border is the mean of two tubes
-    bending = sideways if design.depth_scatter_m is None else design.depth_scatter_m
-    centres = np.stack([x, np.random.default_rng(0).normal(0, bending, x.shape)], -1)
-    shares = np.full(len(names), np.nan)
-    for number, group in enumerate(map(groups.get, names)):
-        if group and group.tube_back_share is not None:
-            shares[number] = group.tube_back_share
-        elif group and group.azimuth_deg is not None and receiver.shield_distance:
-            azimuth, reflectances = (
-                np.radians(group.azimuth_deg),
-                (
-                    design.tube_reflectance,
-                    design.shield_reflectance,
-                ),
-            )
-            shares[number] = tube_back_share(
-                centres, receiver.radius, receiver.shield_distance, azimuth, *reflectances
-            )
-    return shares
+    return xr.Dataset(variables, coordinates)

@@ -1,4 +1,8 @@
-"""The ambient light, which is in every day frame and changes slowly, as a check on exposures, roles and K."""
+"""Check exposures, roles and K (the flux per grey value) by the ambient light.
+
+The ambient light is in every day frame and changes slowly. A *background* frame is one with no
+heliostat on the receiver, so it shows that light alone.
+"""
 
 from itertools import combinations
 
@@ -9,82 +13,97 @@ from skymetrology.checks import Check
 from skymetrology.errors import InputError, listing
 from skymetrology.files.readings.flux_frames import Frame, with_role
 from skymetrology.numeric import Array
-from skymetrology.processor.flux.limits import fold, judged
+from skymetrology.processor.flux.limits import fold_change, limit_check
 from skymetrology.processor.flux.rectify import Panel
-from skymetrology.processor.flux.run import Run
+from skymetrology.processor.flux.run import PanelContext
 
-AMBIENT_LIMIT = 1.5  # times, between frames of one series; a sky that is clear enough to measure under changes less
-SAME_SKY = 1800.0  # seconds; after longer, the sun may have come round to the panel
-DARKER_SHARE = 0.1  # of a frame; a passing cloud behind the tower may darken a smaller part
-DAYLIGHT = (
-    10.0,
-    2000.0,
-)  # W/m² on the panel; a fifth of what a clear sky alone gives, and twice the full sun
+# A sky that is clear enough to measure under changes by less than this factor within one series.
+AMBIENT_LIMIT = 1.5
+# Frames are compared if at most this many seconds lie between them. After longer, the sun may have
+# come round to the panel.
+SAME_SKY = 1800.0
+# This share of a frame must be darker than its background to count. A passing cloud behind the
+# tower may darken a smaller part.
+DARKER_SHARE = 0.1
+# Daylight on the panel lies in this range of W/m²: from a fifth of what a clear sky alone gives,
+# to twice the full sun.
+DAYLIGHT = (10.0, 2000.0)
+# Counts are whole numbers, so a frame cannot tell less than this from no light.
+HALF_COUNT = 0.5
+# The tubes' median may lie this many counts below the black level by rounding. Noise averages out
+# of it, so anything darker means that the black level is wrong.
+BLACK_ROUNDING = 2.0
+# Whole frames are compared in this many blocks each way, which averages out noise and drift.
+FRAME_BLOCKS = 32
 
 
-def background_checks(run: Run, panel: Panel) -> list[Check]:
-    """Check that frames without concentrated light, taken under the same sky, show the tubes equally bright."""
-    frames = [*run.with_role("defocus_background"), *run.with_role("shift_background")]
-    levels = {frame: _tube_level(run, panel, frame) for frame in frames}
-    ratios = {
-        (bright, dim): levels[bright] / levels[dim]
-        for dim, bright in combinations(sorted(frames, key=levels.__getitem__), 2)
-        if abs(bright.time - dim.time).total_seconds() <= SAME_SKY
-    }
+def background_checks(context: PanelContext, panel: Panel) -> list[Check]:
+    """Check that background frames taken under the same sky show the tubes equally bright."""
+    frames = [
+        *context.required_frames("defocus_background"),
+        *context.required_frames("shift_background"),
+    ]
+    levels = {frame: _tube_level(context, panel, frame) for frame in frames}
+    dimmest_first = sorted(frames, key=lambda frame: levels[frame])
+    ratios = {}
+    for dim, bright in combinations(dimmest_first, 2):
+        if abs(bright.time - dim.time).total_seconds() <= SAME_SKY:
+            ratios[bright, dim] = levels[bright] / levels[dim]
     if not ratios:
         return []
-    pair = max(ratios, key=ratios.__getitem__)
-    names = [frame.name for frame in pair]
-    check = judged(
+
+    worst_pair = max(ratios, key=lambda pair: ratios[pair])
+    names = [frame.name for frame in worst_pair]
+    check = limit_check(
         "backgrounds",
-        ratios[pair],
+        ratios[worst_pair],
         AMBIENT_LIMIT,
         "times",
         passed="The background frames show the same ambient light.",
         doubt=(
-            f"{run.table.name}: of the background frames {listing(names)}, the first is"
-            f" {ratios[pair]:.1f} times as bright as the second. Check their exposure_s and role,"
-            " and that no group was on."
+            f"{context.table.name}: of the background frames {listing(names)}, the first is"
+            f" {ratios[worst_pair]:.1f} times as bright as the second. Check their exposure_s and"
+            " role, and that no group was on."
         ),
         subjects=names,
     )
     return [check]
 
 
-def _tube_level(run: Run, panel: Panel, frame: Frame) -> float:
-    """Return the tubes' light in counts per second. Half a count is the least that a frame can tell from none."""
-    samples = panel.resample(run.reader.read(frame, panel.window), panel.window)
-    counts = float(np.median(np.nan_to_num(samples, nan=np.inf))) * frame.exposure
-    if counts < -2:
+def _tube_level(context: PanelContext, panel: Panel, frame: Frame) -> float:
+    """Return the median light of the tubes in a frame, in counts per second. It is positive."""
+    light = context.reader.read(frame, panel.window)
+    samples = panel.resample(light, panel.window)
+    saturated_as_bright = np.nan_to_num(samples, nan=np.inf)
+    counts = float(np.median(saturated_as_bright)) * frame.exposure
+    if counts < -BLACK_ROUNDING:
         raise InputError(
             f"{frame.path}: by day, the tubes are {-counts:.0f} counts darker than black. Check"
             " [camera] black_level, or the dark frames."
         )
-    return max(counts, 0.5) / frame.exposure
+    return max(counts, HALF_COUNT) / frame.exposure
 
 
-def added_light_check(run: Run, frames: list[Frame]) -> Check:
-    """Check that no shift or defocus frame is darker than its background, since heliostats only add light."""
+def added_light_check(context: PanelContext, frames: list[Frame]) -> Check:
+    """Check that no shift or defocus frame is darker than its background.
+
+    Heliostats only add light, so a darker frame has a wrong exposure or role.
+    """
     darkening = {}
     for role in ("shift", "defocus"):
-        background = np.min(
-            [_coarse(run, frame) for frame in run.with_role(f"{role}_background")], axis=0
-        )
-        lit = np.isfinite(background) & (background > 0)
+        backgrounds = context.required_frames(f"{role}_background")
+        background = np.min([_block_means(context, frame) for frame in backgrounds], axis=0)
         for frame in with_role(frames, role):
-            shares = np.minimum(_coarse(run, frame)[lit] / background[lit], 1)
-            darkening[frame.name] = (
-                fold(float(np.quantile(shares, DARKER_SHARE))) if lit.any() else 1.0
-            )
+            darkening[frame.name] = _darkening(_block_means(context, frame), background)
     darker = [name for name, factor in darkening.items() if factor > AMBIENT_LIMIT]
-    return judged(
+    return limit_check(
         "added-light",
         max(darkening.values()),
         AMBIENT_LIMIT,
         "times",
         passed="No shift or defocus frame is darker than its background.",
         doubt=(
-            f"{run.table.name}: away from the focus, {listing(darker)} is darker than its"
+            f"{context.table.name}: away from the focus, {listing(darker)} is darker than its"
             " background, although heliostats only add light. Check the exposure_s and role of"
             " those frames and of their background."
         ),
@@ -92,29 +111,33 @@ def added_light_check(run: Run, frames: list[Frame]) -> Check:
     )
 
 
-def _coarse(run: Run, frame: Frame) -> Array:
-    """Return the whole frame's light in 32 × 32 blocks. A block with a saturated pixel is infinite."""
-    blocks = cv2.resize(run.reader.read(frame), (32, 32), interpolation=cv2.INTER_AREA)
+def _darkening(blocks: Array, background: Array) -> float:
+    """Return the factor, at least 1, by which the most darkened part of a frame has lost light."""
+    is_comparable = np.isfinite(background) & (background > 0)
+    if not is_comparable.any():
+        return 1.0
+    ratios = np.minimum(blocks[is_comparable] / background[is_comparable], 1)
+    return fold_change(float(np.quantile(ratios, DARKER_SHARE)))
+
+
+def _block_means(context: PanelContext, frame: Frame) -> Array:
+    """Return a whole frame's light in coarse blocks. A block with a saturated pixel is infinite."""
+    light = context.reader.read(frame)
+    blocks = cv2.resize(light, (FRAME_BLOCKS, FRAME_BLOCKS), interpolation=cv2.INTER_AREA)
     return np.where(np.isfinite(blocks), blocks, np.inf)
 
 
-def daylight_check(run: Run, irradiance: float) -> Check:
-    """Check K's order of magnitude by the ambient light that it makes of the background frames."""
+def daylight_check(context: PanelContext, irradiance: float) -> Check:
+    """Check K's order of magnitude by the irradiance, in W/m², that it gives the backgrounds."""
     least, most = DAYLIGHT
     limit = least if irradiance < least else most
     if least <= irradiance <= most:
-        return Check(
-            "daylight",
-            "passed",
-            "K makes daylight of the background frames.",
-            (),
-            irradiance,
-            limit,
-            "W/m²",
-        )
+        message = "K makes daylight of the background frames."
+        return Check("daylight", "passed", message, value=irradiance, limit=limit, unit="W/m²")
     message = (
         f"With this K, the background frames show {irradiance:.0f} W/m² on the panel, which is not"
         " daylight. Check the unit of the radiometers' log, and the exposure_s of the day frames"
-        f" in {run.table.name}."
+        f" in {context.table.name}."
     )
-    return Check("daylight", "doubt", message, ("flux.radiometer_log",), irradiance, limit, "W/m²")
+    subjects = ("flux.radiometer_log",)
+    return Check("daylight", "doubt", message, subjects, value=irradiance, limit=limit, unit="W/m²")

@@ -1,4 +1,9 @@
-"""What must stay out of a cell's mean. The same samples of a cell are used in every frame."""
+"""Find the parts of the panel that must stay out of a cell's mean, and average the rest.
+
+The arrays here are *samples* (row, sample up, tube, sample across), as `Panel.resample` gives
+them, with NaN for saturation. The brightness varies across a round tube, so a cell's means in two
+frames compare only if both use the same samples. One mask therefore serves all frames.
+"""
 
 from collections.abc import Sequence
 
@@ -9,53 +14,87 @@ from skymetrology.numeric import Array, finite_mean
 
 KINDS = ("tube", "rim", "gap reflection", "saturated", "blooming", "bright spot")
 TUBE, RIM, GAP, SATURATED, BLOOMING, SPOT = range(len(KINDS))
-CROWN = 0.6  # of a tube's width; its rims are dim, and lie beside the gaps
-GLOW = 1.5  # times a tube's ambient level
-SPOT_RATIO = 1.6  # times the same place on the tube further up and down
-LEAST_SAMPLES = 0.08  # of a cell
+
+# Only this middle share of a tube's width is used. Its rims are dim, and lie beside the gaps.
+CROWN = 0.6
+# A sample shows the white shield through a gap if, in ambient light, it exceeds GLOW times its
+# tube's level by GLOW_MARGIN of the panel's median. The margin keeps a dim cell's noise out.
+GLOW = 1.5
+GLOW_MARGIN = 0.2
+# A tube's level is this quantile of its cell, which is low enough to lie below a wide gap's light.
+TUBE_QUANTILE = 0.3
+# A sample is a bright spot if it exceeds SPOT_RATIO times the same place on the tube further up
+# and down by SPOT_MARGIN of the frame's median. The margin keeps a dim cell's noise out.
+SPOT_RATIO = 1.6
+SPOT_MARGIN = 0.05
+# Blooming is masked around saturated samples for one in this many of a tube's samples across.
+BLOOMING_DIVISOR = 12
+# A cell with a smaller share of usable samples is not measured, since its mean would be noisy.
+LEAST_SAMPLES = 0.08
 
 
 def find_artefacts(background: Array, lit: Sequence[Array]) -> Array:
-    """The kind of each sample (row, sample, tube, sample), from resampled ambient and lit frames."""
-    rows, up, tubes, across = background.shape
+    """Return what each sample shows, as an index into `KINDS`. Only `TUBE` is fit to measure.
 
-    def flat(values: Array) -> Array:
-        return values.reshape(rows * up, tubes * across)
+    ``background`` holds the samples in ambient light, and ``lit`` those of every frame with lamp
+    or sun that the mask must serve. Where two kinds apply, the one that is assigned later holds.
+    """
+    _, samples_up, _, samples_across = background.shape
+    from_middle = np.abs((np.arange(samples_across) + 0.5) / samples_across - 0.5)
 
-    def widened(mask: Array, by: int) -> Array:
-        return (
-            cv2.dilate(flat(mask).astype(np.uint8), np.ones((2 * by + 1,) * 2, np.uint8)).reshape(
-                mask.shape
-            )
-            > 0
-        )
-
-    kinds = np.zeros(background.shape, np.int8)
-    from_middle = np.abs((np.arange(across) + 0.5) / across - 0.5)
+    kinds = np.full(background.shape, TUBE, np.int8)
     kinds[..., from_middle > CROWN / 2] = RIM
-    kinds[[0, -1], [0, -1]] = RIM  # the tubes' ends mix with the shield
-    kinds[0, : up // 3], kinds[-1, up - up // 3 :] = RIM, RIM
-    saturated = np.any([np.isnan(frame) for frame in lit], axis=0)
-    for frame in lit:
-        known = np.nan_to_num(frame)
-        usual = np.repeat(np.median(known, axis=1), up, axis=0).reshape(frame.shape)
-        usual = np.median([np.roll(usual, shift, axis=0) for shift in (-1, 0, 1)], axis=0)
-        spots = (
-            (known > SPOT_RATIO * usual + 0.05 * np.median(known))
-            & (usual > 0)
-            & (from_middle < CROWN / 2)
-        )
-        kinds[widened(spots, 1) & (kinds == TUBE)] = SPOT
-    kinds[widened(saturated, across // 12)] = BLOOMING
-    kinds[saturated] = SATURATED
-    level = np.quantile(
-        np.nan_to_num(background, nan=np.inf), 0.3, axis=(1, 3), keepdims=True, method="lower"
-    )
-    kinds[~(background < GLOW * level + 0.2 * np.nanmedian(background))] = GAP
+    # The tubes' ends mix with the shield, so the outer third of each end row is left out.
+    end_samples = max(samples_up // 3, 1)
+    kinds[0, :end_samples] = RIM
+    kinds[-1, -end_samples:] = RIM
+
+    for samples in lit:
+        is_spot = _bright_spots(samples) & (from_middle < CROWN / 2)
+        kinds[_dilated(is_spot, 1) & (kinds == TUBE)] = SPOT
+
+    is_saturated = np.any([np.isnan(samples) for samples in lit], axis=0)
+    kinds[_dilated(is_saturated, samples_across // BLOOMING_DIVISOR)] = BLOOMING
+    kinds[is_saturated] = SATURATED
+    kinds[_gap_reflections(background)] = GAP
     return kinds
 
 
-def cell_means(values: Array, mask: Array) -> Array:
-    """(row, tube); NaN where too little is left, or where this frame is saturated in a sample that counts."""
-    whole = (mask.mean((1, 3)) >= LEAST_SAMPLES) & ~(mask & np.isnan(values)).any((1, 3))
-    return np.where(whole, finite_mean(np.where(mask, values, np.nan), (1, 3)), np.nan)
+def _bright_spots(samples: Array) -> Array:
+    """Return which samples are far brighter than their tube is just above and below them."""
+    light = np.nan_to_num(samples)
+    samples_up = samples.shape[1]
+    cell_medians = np.median(light, axis=1)
+    in_cell = np.repeat(cell_medians, samples_up, axis=0).reshape(samples.shape)
+    in_three_rows = [np.roll(in_cell, shift, axis=0) for shift in (-1, 0, 1)]
+    expected = np.median(in_three_rows, axis=0)
+    threshold = SPOT_RATIO * expected + SPOT_MARGIN * np.median(light)
+    return np.asarray((light > threshold) & (expected > 0))
+
+
+def _gap_reflections(background: Array) -> Array:
+    """Return which samples show the shield between the tubes, or are saturated in ambient light."""
+    light = np.nan_to_num(background, nan=np.inf)
+    tube_level = np.quantile(light, TUBE_QUANTILE, axis=(1, 3), keepdims=True, method="lower")
+    threshold = GLOW * tube_level + GLOW_MARGIN * np.nanmedian(background)
+    return np.asarray(~(background < threshold))
+
+
+def _dilated(mask: Array, radius: int) -> Array:
+    """Return a mask of samples grown by ``radius`` samples each way, also across cell borders."""
+    rows, samples_up, tubes, samples_across = mask.shape
+    picture = mask.reshape(rows * samples_up, tubes * samples_across).astype(np.uint8)
+    size = 2 * radius + 1
+    grown = cv2.dilate(picture, np.ones((size, size), np.uint8))
+    return grown.reshape(mask.shape) > 0
+
+
+def cell_means(samples: Array, mask: Array) -> Array:
+    """Return the mean (row, tube) of each cell's samples within the mask.
+
+    It is NaN where the mask leaves too few samples, or where one of those is saturated.
+    """
+    has_enough = mask.mean((1, 3)) >= LEAST_SAMPLES
+    is_saturated = (mask & np.isnan(samples)).any((1, 3))
+    means = finite_mean(np.where(mask, samples, np.nan), (1, 3))
+    return np.where(has_enough & ~is_saturated, means, np.nan)

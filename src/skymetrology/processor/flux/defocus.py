@@ -1,4 +1,9 @@
-"""The defocus series by day: each group's light is what the panel loses when that group goes off."""
+"""Split the light by day into its groups, and check the defocus frames that it is read from.
+
+The first defocus frame has all groups on, and one group goes off after each frame. A group's light
+is what the panel loses then. The checks use the *shading* across the round tubes, which shows where
+light comes from: a group's light by day must be shaded like its scan by night.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -11,158 +16,195 @@ from skymetrology.files.readings.flux_frames import Frame, usual_exposure
 from skymetrology.numeric import Array, finite_mean, rms
 from skymetrology.processor.flux.limits import LEAST_MISFIT, explains
 from skymetrology.processor.flux.rectify import Panel
-from skymetrology.processor.flux.run import Run
-from skymetrology.processor.flux.scans import Scan, read_scans, shadings_at_common_drifts
+from skymetrology.processor.flux.run import PanelContext
+from skymetrology.processor.flux.scans import Scan, profiles_at_common_drifts, read_scans
 from skymetrology.processor.flux.shading import profiles, shading_misfit
 
-LEAST_STEP = (
-    0.002  # of the first frame's light; less is noise, and even one heliostat in 500 gives as much
-)
-ODD_EXPOSURE_MISFIT = (
-    0.01  # the first frame's doubled light changes the shading of a frontal group by only 3 %
-)
-TRIED_FACTORS = 49  # for one frame's exposure, from a sixteenth to sixteen times in steps of 12 %
+# A group must give this share of all the light. Less is noise, and even one heliostat in 500 gives
+# as much.
+LEAST_STEP = 0.002
+# A frame whose exposure differs from the others' is suspect already, so this small misfit is enough
+# to examine it. Doubling the first frame's light changes a frontal group's shading by only 3 %.
+ODD_EXPOSURE_MISFIT = 0.01
+# One frame's exposure is tried from 1/WIDEST_FACTOR to WIDEST_FACTOR times the listed one, with
+# TRIED_FACTORS values. That makes steps of 12 %.
+WIDEST_FACTOR = 16
+TRIED_FACTORS = 49
 
 
 @dataclass(frozen=True)
-class Series:
-    """The frames in time order, with their resampled light and the DNI at each."""
+class DefocusSeries:
+    """The defocus frames in time order, with their light in counts per second.
+
+    The light is held as samples (row, sample up, tube, sample across), or after `as_profiles` as
+    profiles (row, tube, sample across).
+    """
 
     frames: list[Frame]
-    steps: list[Array]
-    background: Array
-    dni: Array
+    light: list[Array]  # of each frame
+    background: Array  # the mean light with no group on
+    dni: Array  # (frame,) W/m²
 
-    def greys(self) -> dict[str, Array]:
-        """Return each group's light at the first frame's DNI."""
-        concentrated = [
-            (step - self.background) * float(self.dni[0] / dni)
-            for step, dni in zip(self.steps, self.dni, strict=True)
-        ]
-        remaining = [*concentrated[1:], np.zeros_like(self.background)]
+    def light_by_group(self) -> dict[str, Array]:
+        """Return the light that each group adds, scaled to the first frame's DNI."""
+        before = []
+        for light, dni in zip(self.light, self.dni, strict=True):
+            before.append((light - self.background) * float(self.dni[0] / dni))
+        after = [*before[1:], np.zeros_like(self.background)]
         return {
-            frame.group: on - off
-            for frame, on, off in zip(self.frames, concentrated, remaining, strict=True)
+            frame.group: with_group - without_group
+            for frame, with_group, without_group in zip(self.frames, before, after, strict=True)
         }
 
     def with_exposure(self, number: int, exposure: float) -> Self:
-        """Return the series as it is if one frame had this exposure."""
-        frames, steps = list(self.frames), list(self.steps)
-        steps[number] = steps[number] * (frames[number].exposure / exposure)
+        """Return the series as it would be if frame ``number`` had this exposure, in seconds."""
+        frames = list(self.frames)
+        light = list(self.light)
+        light[number] = light[number] * (frames[number].exposure / exposure)
         frames[number] = replace(frames[number], exposure=exposure)
-        return replace(self, frames=frames, steps=steps)
+        return replace(self, frames=frames, light=light)
 
     def as_profiles(self, mask: Array) -> Self:
-        steps = [profiles(step, mask) for step in self.steps]
-        return replace(self, steps=steps, background=profiles(self.background, mask))
+        """Return the series with its samples averaged along each cell, as `misfit` needs it."""
+        light = [profiles(samples, mask) for samples in self.light]
+        return replace(self, light=light, background=profiles(self.background, mask))
 
-    def misfit(self, scans: list[dict[str, Array]], groups: slice = slice(None)) -> float:
-        """Return how far some groups' shading by day is from that of their scans.
+    def misfit(self, scans_by_drift: list[dict[str, Array]], groups: slice = slice(None)) -> float:
+        """Return the relative RMS by which these groups' shading differs from their scans'.
 
-        The scans are taken at the drift that suits all groups best.
+        ``scans_by_drift`` holds the scans' profiles for each of several drifts of the camera. The
+        drift that suits all groups best is used.
         """
-        greys = self.greys()
-        misfits = [
-            [shading_misfit(grey, at_drift[name]) for name, grey in greys.items()]
-            for at_drift in scans
-        ]
-        return rms(min(np.minimum(misfits, 1), key=rms)[groups])
+        day_light = self.light_by_group()
+        misfits_by_drift = []
+        for scans in scans_by_drift:
+            misfits = [shading_misfit(light, scans[name]) for name, light in day_light.items()]
+            misfits_by_drift.append(np.minimum(misfits, 1))
+        best_misfits = min(misfits_by_drift, key=rms)
+        return rms(best_misfits[groups])
 
 
 def examine_exposures(
-    run: Run, panel: Panel, series: Series, scans: dict[str, Scan], mask: Array
-) -> tuple[Series, dict[str, Scan], Check]:
-    """Check each frame's exposure and DNI. Return the series and its scans, mended where that is beyond doubt.
+    context: PanelContext, panel: Panel, series: DefocusSeries, scans: dict[str, Scan], mask: Array
+) -> tuple[DefocusSeries, dict[str, Scan], Check]:
+    """Check each defocus frame's exposure and DNI, and return the series, the scans and the check.
 
-    A frame on the wrong scale leaves some of the other groups' light in the differences, and with it their shading.
-    A frame with another exposure than most is tried with theirs.
+    A frame on the wrong scale leaves some of the other groups' light in the differences, and with
+    it their shading. A frame with another exposure than most is tried with theirs. If that fits far
+    better, the series is corrected, and the scans are aligned with it anew.
     """
-    table, shadings = run.table.name, shadings_at_common_drifts(panel, scans, mask)
+    scans_by_drift = profiles_at_common_drifts(panel, scans, mask)
     listed = series.as_profiles(mask)
-    usual = usual_exposure([*series.frames, *run.with_role("defocus_background")])
+    usual = usual_exposure([*series.frames, *context.required_frames("defocus_background")])
     unconfirmed = []
     for number, frame in enumerate(series.frames):
         if usual is None or frame.exposure == usual:
             continue
-        affected = slice(
-            max(number - 1, 0), number + 1
-        )  # the groups that go off before and after this frame
-        mended = series.with_exposure(number, usual)
-        realigned = scans | read_scans(run, panel, list(scans)[affected], mended.greys(), mask)
-        as_listed = listed.misfit(shadings, affected)
-        as_usual = mended.as_profiles(mask).misfit(
-            shadings_at_common_drifts(panel, realigned, mask), affected
-        )
-        if explains(as_listed, as_usual, ODD_EXPOSURE_MISFIT):
+        # The frame enters the light of the groups that go off just before and just after it.
+        affected = slice(max(number - 1, 0), number + 1)
+        affected_groups = list(scans)[affected]
+        corrected = series.with_exposure(number, usual)
+        corrected_light = corrected.light_by_group()
+        realigned = scans | read_scans(context, panel, affected_groups, corrected_light, mask)
+        realigned_by_drift = profiles_at_common_drifts(panel, realigned, mask)
+
+        listed_misfit = listed.misfit(scans_by_drift, affected)
+        corrected_misfit = corrected.as_profiles(mask).misfit(realigned_by_drift, affected)
+        if explains(listed_misfit, corrected_misfit, ODD_EXPOSURE_MISFIT):
             message = (
-                f"{table}: the defocus frame {frame.name} fits the scans only with the exposure of"
-                f" the rest of its series, {usual:g} s, and not with {frame.exposure:g} s. The"
-                " former was used. Correct exposure_s."
+                f"{context.table.name}: the defocus frame {frame.name} fits the scans only with the"
+                f" exposure of the rest of its series, {usual:g} s, and not with"
+                f" {frame.exposure:g} s. The former was used. Correct exposure_s."
             )
             check = Check(
-                "defocus-levels", "doubt", message, (frame.name,), as_listed, ODD_EXPOSURE_MISFIT
+                "defocus-levels",
+                "doubt",
+                message,
+                (frame.name,),
+                value=listed_misfit,
+                limit=ODD_EXPOSURE_MISFIT,
             )
-            return mended, realigned, check
-        if as_usual < as_listed:
+            return corrected, realigned, check
+        if corrected_misfit < listed_misfit:
             unconfirmed.append(frame.name)
-    return series, scans, _level_check(run, listed, shadings, unconfirmed)
+    return series, scans, _scale_check(context, listed, scans_by_drift, unconfirmed)
 
 
-def _level_check(
-    run: Run, listed: Series, scans: list[dict[str, Array]], unconfirmed: list[str]
+def _scale_check(
+    context: PanelContext,
+    listed: DefocusSeries,
+    scans_by_drift: list[dict[str, Array]],
+    unconfirmed: list[str],
 ) -> Check:
-    """Look for a steady DNI, or any exposure of one frame, with which the series' profiles fit the scans far better."""
-    code, table, misfit = "defocus-levels", run.table.name, listed.misfit(scans)
-    if explains(misfit, replace(listed, dni=np.ones(len(listed.dni))).misfit(scans)):
-        weather = run.weather.path.name
+    """Check whether a steady DNI, or another exposure of one frame, fits the scans far better.
+
+    ``unconfirmed`` names the frames whose odd exposure fits worse than the usual one, but not by
+    enough to replace it.
+    """
+    code = "defocus-levels"
+    table = context.table.name
+    misfit = listed.misfit(scans_by_drift)
+
+    under_steady_sun = replace(listed, dni=np.ones(len(listed.dni)))
+    if explains(misfit, under_steady_sun.misfit(scans_by_drift)):
+        weather = context.weather.path.name
         message = (
             f"{weather}: the DNI ranges from {listed.dni.min():.0f} to {listed.dni.max():.0f} W/m²"
             " over the defocus frames, but they show steady light. Check the weather's clock and"
             " time zone against the camera's."
         )
-        return Check(code, "doubt", message, (weather,), misfit, LEAST_MISFIT)
+        return Check(code, "doubt", message, (weather,), value=misfit, limit=LEAST_MISFIT)
 
     if misfit > LEAST_MISFIT:
-        trials = {
-            (number, exposure): listed.with_exposure(number, exposure).misfit(scans)
-            for number, frame in enumerate(listed.frames)
-            for exposure in frame.exposure * np.geomspace(1 / 16, 16, TRIED_FACTORS)
-        }
-        number, exposure = min(trials, key=trials.__getitem__)
-        if explains(misfit, trials[number, exposure]):
-            frame = listed.frames[number]
+        frame, exposure, best_misfit = _best_exposure(listed, scans_by_drift)
+        if explains(misfit, best_misfit):
             message = (
                 f"{table}: the defocus frame {frame.name} fits the scans with an exposure of about"
                 f" {exposure:.2g} s, and not with {frame.exposure:g} s. Check its exposure_s, and"
                 " the DNI at its time."
             )
-            return Check(code, "doubt", message, (frame.name,), misfit, LEAST_MISFIT)
+            return Check(code, "doubt", message, (frame.name,), value=misfit, limit=LEAST_MISFIT)
     if unconfirmed:
         message = (
             f"{table}: the defocus frame {listing(unconfirmed)} has another exposure_s than the"
             " rest of its series, which the scans do not confirm. Make sure of it, since the flux"
             " scales with it."
         )
-        return Check(code, "note", message, tuple(unconfirmed), misfit, LEAST_MISFIT)
+        return Check(code, "note", message, tuple(unconfirmed), value=misfit, limit=LEAST_MISFIT)
     message = "No other exposure or DNI makes the defocus frames fit the scans clearly better."
     return Check(code, "passed", message, value=misfit)
 
 
-def order_check(run: Run, series: Series, mask: Array) -> Check:
+def _best_exposure(
+    series: DefocusSeries, scans_by_drift: list[dict[str, Array]]
+) -> tuple[Frame, float, float]:
+    """Return the frame whose changed exposure fits the scans best, that exposure, and the misfit."""
+    factors = np.geomspace(1 / WIDEST_FACTOR, WIDEST_FACTOR, TRIED_FACTORS)
+    trials = []
+    for number, frame in enumerate(series.frames):
+        for exposure in frame.exposure * factors:
+            misfit = series.with_exposure(number, exposure).misfit(scans_by_drift)
+            trials.append((frame, exposure, misfit))
+    return min(trials, key=lambda trial: trial[-1])
+
+
+def order_check(context: PanelContext, series: DefocusSeries, mask: Array) -> Check:
     """Check that the panel grows darker with each group that goes off."""
-    levels = np.array([finite_mean(grey[mask]) for grey in series.greys().values()])
-    shares = levels / np.abs(levels).sum()
+    code = "defocus-order"
+    losses = np.array([finite_mean(light[mask]) for light in series.light_by_group().values()])
+    shares = losses / np.abs(losses).sum()
     weakest = int(np.nan_to_num(shares).argmin())
     if not shares[weakest] < LEAST_STEP:
         message = "The panel grows darker with each defocus frame."
-        return Check("defocus-order", "passed", message, (), shares[weakest], LEAST_STEP)
+        return Check(code, "passed", message, value=shares[weakest], limit=LEAST_STEP)
+
+    last_background = context.required_frames("defocus_background")[-1]
     frame = series.frames[weakest]
-    following = [*series.frames, run.with_role("defocus_background")[-1]][weakest + 1]
+    following = [*series.frames, last_background][weakest + 1]
     message = (
-        f"{run.table.name}: the panel is no darker in {following.name} than in {frame.name},"
+        f"{context.table.name}: the panel is no darker in {following.name} than in {frame.name},"
         f" although group {frame.group} went off between them. Check the time, role and exposure_s"
         " of both, and the DNI at those times."
     )
-    return Check(
-        "defocus-order", "doubt", message, (frame.name, following.name), shares[weakest], LEAST_STEP
-    )
+    subjects = (frame.name, following.name)
+    return Check(code, "doubt", message, subjects, value=shares[weakest], limit=LEAST_STEP)

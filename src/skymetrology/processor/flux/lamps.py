@@ -1,7 +1,9 @@
-"""The lamp's strength at each group's place, from the shield frames.
+"""Measure the lamp's strength at each group's place from the shield frames, and check them.
 
-The spot on the shield patch also falls on the nearest tubes. Those must be as bright and be shaded as in the group's
-scan, whatever the paint and the shield reflect in that direction. That checks a frame's exposure and its group.
+In a shield frame the lamp lights a *patch* of the white shield, whose mean light is the lamp's
+strength. The spot also falls on the nearest tubes. Those must be as bright and be shaded as in the
+group's scan, whatever the paint and the shield reflect in that direction. That checks the frame's
+exposure and its group.
 """
 
 from dataclasses import dataclass
@@ -9,43 +11,58 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from skymetrology.checks import Check
+from skymetrology.checks import Check, Outcome
 from skymetrology.errors import InputError, listing
 from skymetrology.files.campaign import required
 from skymetrology.files.readings.flux_frames import Frame, with_role
 from skymetrology.files.sections.flux import PatchSection
 from skymetrology.numeric import Array, finite_mean
 from skymetrology.plant.ortho import ortho_image
+from skymetrology.processor.flux.ambient import FRAME_BLOCKS
 from skymetrology.processor.flux.artefacts import cell_means
-from skymetrology.processor.flux.limits import fold, judged
+from skymetrology.processor.flux.limits import fold_change, limit_check
 from skymetrology.processor.flux.rectify import Panel
-from skymetrology.processor.flux.run import Run
+from skymetrology.processor.flux.run import PanelContext
 from skymetrology.processor.flux.scans import Scan
 from skymetrology.processor.flux.shading import likeliest_group, profiles, shading_misfit
 
-LEAST_COUNTS = 10  # in the patch; with fewer, rounding alone errs by 3 %
-EVEN_SPOT = (
-    0.9  # of the patch's light; where the shield has as much, it lies in the even part of the spot
-)
-SPOT_UNEVENNESS = 0.04  # relative standard deviation of the light within that part
-LAMP_DRIFT = 0.04  # relative, from a scan to its shield frame; at most this of lamp_uncertainty
-SIGMAS = 4.0  # of those two together; a night of 20 groups hardly ever exceeds it by chance
-COMMON_LIMIT = (
-    1.5  # times; a spot that peaks in its middle shifts all groups alike, which K takes up
-)
-UNEVEN_PATCH = (
-    2.0  # times, from its darkest to its brightest tenth; such a patch is not within the spot
-)
-LEVEL_LIMIT = 2.25  # times; three standard deviations of the published groups' 17 %, on a shield that is 35 % off
-BLACK_LIMIT = 0.02  # of the patch's grey value; a lens scatters about half of that into the dark
+# The patch needs this many counts. With fewer, rounding alone errs by 3 %.
+LEAST_COUNTS = 10
+# The patch is read at this many samples each way. To judge its evenness, they are averaged over
+# PATCH_SMOOTHING samples each way, so that noise does not pass for an uneven spot.
+PATCH_SAMPLES = 100
+PATCH_SMOOTHING = 9
+# Where the shield has this share of the patch's light, it lies in the even part of the lamp's spot.
+EVEN_SPOT = 0.9
+# The relative standard deviation of the light within that even part.
+SPOT_UNEVENNESS = 0.04
+# Of [flux] lamp_uncertainty, at most this much is the lamp's drift from a scan to its shield frame.
+LAMP_DRIFT = 0.04
+# A shield frame contradicts its scan beyond this many standard deviations of unevenness and drift
+# together. A night of 20 groups hardly ever exceeds that by chance.
+SIGMAS = 4.0
+# All shield frames may differ from their scans by one common factor up to this. A spot that peaks
+# in its middle does that to all groups alike, so it cancels in K.
+COMMON_LIMIT = 1.5
+# A patch whose brightest tenth is this many times its darkest does not lie within the spot.
+UNEVEN_PATCH = 2.0
+# A group's mean reflectance may be this many times the median, or its inverse. That is three
+# standard deviations of the published groups' 17 %, on a shield that is 35 % off.
+LEVEL_LIMIT = 2.25
+# The unlit parts of a frame may have this share of the patch's light. A lens scatters about half
+# of that into the dark.
+BLACK_LIMIT = 0.02
+# A frame has an unlit part if its blocks are level between these quantiles: a tenth of the frame,
+# without the very darkest blocks.
+UNLIT_QUANTILES = (0.02, 0.12)
 
 
 @dataclass(frozen=True)
 class Lamps:
-    """By group."""
+    """The lamp's strength during each group's scan, by the group's name."""
 
-    strength: dict[str, float]
-    uncertainty: dict[str, float]  # relative, where the strength was not taken as listed
+    strength: dict[str, float]  # counts per second on a Lambertian shield
+    uncertainty: dict[str, float]  # relative; only for groups without a sound shield frame
 
 
 @dataclass(frozen=True)
@@ -53,178 +70,240 @@ class ShieldFrame:
     """What one shield frame shows."""
 
     frame: Frame
-    group: str  # by the tubes' shading
+    group: str  # by the tubes' shading, so it may differ from the listed one
     strength: float  # counts per second in the patch
     unevenness: float  # the patch's brightest tenth over its darkest
-    over_scan: (
-        float  # the lamp's strength here over that in the scan; NaN if the spot misses the tubes
-    )
-    floor: float  # the grey value of the unlit parts, over the patch's; NaN if none is unlit
+    ratio_to_scan: float  # of the lamp's strengths; NaN if the spot misses the tubes
+    unlit_level: float  # the unlit parts' light over the patch's; NaN if no part is unlit
+
+    @property
+    def reaches_tubes(self) -> bool:
+        """Whether the even part of the spot falls on tubes, so that the scan can check the frame."""
+        return bool(np.isfinite(self.ratio_to_scan))
 
 
-def lamp_strengths(run: Run, scans: dict[str, Scan], mask: Array) -> Lamps:
-    """Return each group's lamp strength during its scan, and add the checks of the shield frames to the run."""
-    options = run.campaign.flux
+def lamp_strengths(context: PanelContext, scans: dict[str, Scan], mask: Array) -> Lamps:
+    """Return the lamp's strength in each scan, and add the shield frames' checks to the context.
+
+    The "local" evaluation has no shield frames, and takes every strength as 1.
+    """
+    options = context.campaign.flux
     if options.evaluation == "local":
         return Lamps(dict.fromkeys(scans, 1.0), {})
-    patch = required(run.campaign, options.shield_patch_m, "[flux] shield_patch_m")
-    _refuse_patch_on_tubes(run, patch)
-    frames = [frame for frame in with_role(run.frames, "shield") if frame.group in scans]
-    shields = [_read_shield(run, frame, patch, scans, mask) for frame in frames]
+    patch = required(context.campaign, options.shield_patch_m, "[flux] shield_patch_m")
+    _refuse_patch_on_tubes(context, patch)
+    frames = [frame for frame in with_role(context.frames, "shield") if frame.group in scans]
+    shields = [_read_shield(context, frame, patch, scans, mask) for frame in frames]
 
-    ratios = [shield.over_scan for shield in shields if np.isfinite(shield.over_scan)]
-    common = float(np.median(ratios)) if len(ratios) > 2 else 1.0
-    common = common if fold(common) < COMMON_LIMIT else 1.0
-    limit = 1 + SIGMAS * float(np.hypot(SPOT_UNEVENNESS, min(options.lamp_uncertainty, LAMP_DRIFT)))
+    checkable = [shield for shield in shields if shield.reaches_tubes]
+    common_ratio = _common_ratio(checkable)
+    drift = min(options.lamp_uncertainty, LAMP_DRIFT)
+    limit = 1 + SIGMAS * float(np.hypot(SPOT_UNEVENNESS, drift))
     contradicted = [
-        shield
-        for shield in shields
-        if np.isfinite(shield.over_scan)
-        if fold(shield.over_scan / common) > limit
+        shield for shield in checkable if fold_change(shield.ratio_to_scan / common_ratio) > limit
     ]
 
-    factors = {group.name: group.shield_factor for group in options.groups}
-    strength, uncertainty = {}, {}
+    shield_factors = {group.name: group.shield_factor for group in options.groups}
+    strength = {}
+    uncertainty = {}
     for name in scans:
-        of_group = [shield for shield in shields if shield.group == name]
-        as_listed = [shield for shield in shields if shield.frame.group == name]
-        sound = [shield.strength for shield in of_group if shield not in contradicted]
-        # The ratio holds whichever of the two exposures is wrong, and also if the lamp itself changed.
-        rescaled = [shield.strength * common / shield.over_scan for shield in of_group]
-        strength[name] = float(np.mean(sound or rescaled or [as_listed[0].strength])) / factors.get(
-            name, 1.0
-        )
-        if not sound:
+        measured, is_sound = _group_strength(name, shields, contradicted, common_ratio)
+        strength[name] = measured / shield_factors.get(name, 1.0)
+        if not is_sound:
             uncertainty[name] = SPOT_UNEVENNESS
 
-    run.checks += _exposure_checks(run, shields, contradicted, common, limit)
-    run.checks += [
-        *_group_checks(run, shields),
-        _patch_check(run, shields),
-        *_black_checks(run, shields),
+    mean_reflectances = {
+        name: finite_mean(scan.light[mask]) / strength[name] for name, scan in scans.items()
+    }
+    context.checks += [
+        *_exposure_checks(context, shields, contradicted, common_ratio, limit),
+        *_group_checks(context, shields),
+        _patch_check(context, shields),
+        *_black_checks(context, shields),
+        *_reflectance_checks(context, shields, mean_reflectances),
     ]
-    run.checks += _level_checks(
-        run,
-        shields,
-        {name: finite_mean(scans[name].light[mask]) / strength[name] for name in scans},
-    )
     return Lamps(strength, uncertainty)
 
 
-def _refuse_patch_on_tubes(run: Run, patch: PatchSection) -> None:
-    half_width, half_height = run.receiver.width / 2, run.receiver.height / 2
+def _common_ratio(shields: list[ShieldFrame]) -> float:
+    """Return the factor by which all these frames differ from their scans, if it is harmless.
+
+    Otherwise return 1. It takes three frames for a median that one wrong frame does not move.
+    """
+    if len(shields) < 3:
+        return 1.0
+    median = float(np.median([shield.ratio_to_scan for shield in shields]))
+    return median if fold_change(median) < COMMON_LIMIT else 1.0
+
+
+def _group_strength(
+    group: str, shields: list[ShieldFrame], contradicted: list[ShieldFrame], common_ratio: float
+) -> tuple[float, bool]:
+    """Return the lamp's strength in a group's scan, and whether a sound shield frame gives it."""
+    of_group = [shield for shield in shields if shield.group == group]
+    sound = [shield.strength for shield in of_group if shield not in contradicted]
+    if sound:
+        return float(np.mean(sound)), True
+    if of_group:
+        # The ratio holds whichever of the two exposures is wrong, and also if the lamp changed.
+        rescaled = [shield.strength * common_ratio / shield.ratio_to_scan for shield in of_group]
+        return float(np.mean(rescaled)), False
+    # Every frame that is listed for this group is shaded like another. Nothing better is known.
+    first_listed = next(shield for shield in shields if shield.frame.group == group)
+    return first_listed.strength, False
+
+
+def _refuse_patch_on_tubes(context: PanelContext, patch: PatchSection) -> None:
+    half_width = context.receiver.width / 2
+    half_height = context.receiver.height / 2
     within_width = min(patch.x) < half_width and max(patch.x) > -half_width
     within_height = min(patch.z) < half_height and max(patch.z) > -half_height
     if within_width and within_height:
         raise InputError(
-            f"{run.campaign.path}: [flux] shield_patch_m lies on the tubes, which reach to x ="
+            f"{context.campaign.path}: [flux] shield_patch_m lies on the tubes, which reach to x ="
             f" ±{half_width:g} and z = ±{half_height:g} m. Count it from the panel's centre, and"
             " check [receiver] width_m and height_m."
         )
 
 
 def _read_shield(
-    run: Run, frame: Frame, patch: PatchSection, scans: dict[str, Scan], mask: Array
+    context: PanelContext, frame: Frame, patch: PatchSection, scans: dict[str, Scan], mask: Array
 ) -> ShieldFrame:
-    light, panel = run.reader.read(frame), scans[frame.group].panel
-    values = ortho_image(
-        light, panel.pixels(np.linspace(*patch.x, 100), np.linspace(*patch.z, 100)[:, None])
-    )
-    if not np.isfinite(values).all() or values.mean() * frame.exposure < LEAST_COUNTS:
+    """Measure the patch in one shield frame, and compare the tubes beside it with the scans."""
+    light = context.reader.read(frame)
+    panel = scans[frame.group].panel
+    patch_x = np.linspace(*patch.x, PATCH_SAMPLES)
+    patch_z = np.linspace(*patch.z, PATCH_SAMPLES)
+    patch_light = ortho_image(light, panel.pixels(patch_x, patch_z[:, None]))
+    if not np.isfinite(patch_light).all() or patch_light.mean() * frame.exposure < LEAST_COUNTS:
         raise InputError(
             f"{frame.path}: the shield patch is saturated, dark or outside the frame. Check the"
             " frame's role and exposure, shield_patch_m, and that [receiver] corners_px start at"
             " the panel's top left."
         )
-    strength = float(values.mean())
-    darkest, brightest = np.quantile(cv2.blur(values, (9, 9)), [0.1, 0.9])
+    strength = float(patch_light.mean())
+    smoothed = cv2.blur(patch_light, (PATCH_SMOOTHING, PATCH_SMOOTHING))
+    darkest, brightest = np.quantile(smoothed, [0.1, 0.9])
 
-    window = panel.window
-    tubes = {name: scan.panel.resample(light[window], window) for name, scan in scans.items()}
-    over_scans = {
-        name: cell_means(tubes[name], mask) / cell_means(scans[name].light, mask) for name in scans
+    group = frame.group
+    ratio_to_scan = np.nan
+    beside_rim = _shield_beside_rim(light, panel) / strength
+    if (beside_rim > EVEN_SPOT).any():
+        group, cell_ratios = _compare_with_scans(light, frame.group, scans, mask)
+        ratio_to_scan = _ratio_in_even_spot(cell_ratios, beside_rim, panel)
+    return ShieldFrame(
+        frame=frame,
+        group=group,
+        strength=strength,
+        unevenness=fold_change(float(darkest / brightest)),
+        ratio_to_scan=ratio_to_scan,
+        unlit_level=_unlit_level(light, strength),
+    )
+
+
+def _compare_with_scans(
+    light: Array, listed_group: str, scans: dict[str, Scan], mask: Array
+) -> tuple[str, Array]:
+    """Return the group whose scan a shield frame is shaded like, and the frame's ratio to it.
+
+    The ratio (row, tube) is that of the cells' light. The shading is compared in the cells that the
+    spot lights at least half as well as the best one.
+    """
+    window = scans[listed_group].panel.window
+    samples = {name: scan.panel.resample(light[window], window) for name, scan in scans.items()}
+
+    def cell_ratios(group: str) -> Array:
+        return np.asarray(cell_means(samples[group], mask) / cell_means(scans[group].light, mask))
+
+    listed_ratios = np.nan_to_num(cell_ratios(listed_group))
+    is_lit_cell = listed_ratios > listed_ratios.max() / 2
+    is_lit = mask & is_lit_cell[:, None, :, None]
+    misfits = {
+        name: shading_misfit(profiles(samples[name], is_lit), profiles(scan.light, is_lit))
+        for name, scan in scans.items()
     }
-    shield_beside = _shield_beside(light, panel) / strength
-    group, over_scan = frame.group, np.nan
-    if (shield_beside > EVEN_SPOT).any():
-        as_listed = np.nan_to_num(over_scans[group])
-        lit = mask & (as_listed > as_listed.max() / 2)[:, None, :, None]
-        misfits = {
-            name: shading_misfit(profiles(tubes[name], lit), profiles(scans[name].light, lit))
-            for name in scans
-        }
-        group = likeliest_group(group, misfits)
-        over_scan = _in_even_spot(over_scans[group], shield_beside, panel)
-    unevenness = fold(float(darkest / brightest))
-    return ShieldFrame(frame, group, strength, unevenness, over_scan, _floor(light, strength))
+    group = likeliest_group(listed_group, misfits)
+    return group, cell_ratios(group)
 
 
-def _shield_beside(light: Array, panel: Panel) -> Array:
-    """Return the shield's light one pitch outside each cell (row, tube) of the panel's rim, and NaN for the others."""
+def _shield_beside_rim(light: Array, panel: Panel) -> Array:
+    """Return the shield's light one pitch outside each outermost cell, as a map (row, tube).
+
+    The inner cells are NaN.
+    """
     receiver = panel.receiver
-    x, z = receiver.x, receiver.z(len(panel.borders))
-    outside = np.array([-1.0, 1.0])
-    beside = np.full((len(z), len(x)), np.nan)
-    beside[:, [0, -1]] = ortho_image(
-        light, panel.pixels(outside * (receiver.width / 2 + receiver.pitch), z[:, None])
-    )
-    beside[[0, -1]] = ortho_image(
-        light, panel.pixels(x, outside[:, None] * (receiver.height / 2 + receiver.pitch))
-    )
+    z = receiver.z(panel.rows)
+    both_sides = np.array([-1.0, 1.0])
+    left_and_right = both_sides * (receiver.width / 2 + receiver.pitch)
+    below_and_above = both_sides * (receiver.height / 2 + receiver.pitch)
+    beside = np.full((panel.rows, receiver.tubes), np.nan)
+    beside[:, [0, -1]] = ortho_image(light, panel.pixels(left_and_right, z[:, None]))
+    beside[[0, -1]] = ortho_image(light, panel.pixels(receiver.x, below_and_above[:, None]))
     return beside
 
 
-def _in_even_spot(over_scan: Array, shield_beside: Array, panel: Panel) -> float:
-    """Return the tubes' light over the scan's, if the even part of the spot reaches them, or else NaN.
+def _ratio_in_even_spot(cell_ratios: Array, beside_rim: Array, panel: Panel) -> float:
+    """Return the tubes' light over the scan's within the even part of the spot, or else NaN.
 
-    It does so at a cell of the rim if the shield outside it is lit like the patch, and the cell one pitch further in
-    is lit nearly like the cell itself.
+    An outermost cell lies in that part if the shield outside it is lit like the patch, and the cell
+    one pitch further in is lit nearly like the cell itself.
     """
-    rows, tubes = over_scan.shape
-    rows_per_pitch = min(
-        int(np.ceil(panel.receiver.pitch * rows / panel.receiver.height)), rows // 2
-    )
-    inward_rows = np.arange(rows).clip(rows_per_pitch, rows - 1 - rows_per_pitch)
-    inward_tubes = np.arange(tubes).clip(1, tubes - 2)
-    further_in = over_scan[inward_rows][:, inward_tubes]
-    even = (shield_beside > EVEN_SPOT) & (further_in > EVEN_SPOT * over_scan) & (over_scan > 0)
-    return float(np.median(over_scan[even] / shield_beside[even])) if even.sum() > 1 else np.nan
+    rows, tubes = cell_ratios.shape
+    rows_per_pitch = int(np.ceil(panel.receiver.pitch * rows / panel.receiver.height))
+    rows_inward = min(rows_per_pitch, rows // 2)
+    inner_rows = np.arange(rows).clip(rows_inward, rows - 1 - rows_inward)
+    inner_tubes = np.arange(tubes).clip(1, tubes - 2)
+    further_in = cell_ratios[inner_rows][:, inner_tubes]
+    is_even = (beside_rim > EVEN_SPOT) & (further_in > EVEN_SPOT * cell_ratios) & (cell_ratios > 0)
+    if is_even.sum() < 2:
+        return np.nan
+    return float(np.median(cell_ratios[is_even] / beside_rim[is_even]))
 
 
-def _floor(light: Array, strength: float) -> float:
-    """Return the level of the frame's unlit parts over the patch's, or NaN if no tenth of it is evenly dark."""
-    coarse = cv2.resize(
-        np.minimum(light, strength) / strength, (32, 32), interpolation=cv2.INTER_AREA
-    )
-    darkest, dark = np.quantile(coarse, [0.02, 0.12])
-    return float(darkest) if dark - darkest < BLACK_LIMIT / 10 or darkest < 0 else np.nan
+def _unlit_level(light: Array, strength: float) -> float:
+    """Return the light of a frame's unlit parts over the patch's, or NaN if it has no such part.
+
+    A level below zero always counts, since no light can cause it.
+    """
+    relative = np.minimum(light, strength) / strength
+    blocks = cv2.resize(relative, (FRAME_BLOCKS, FRAME_BLOCKS), interpolation=cv2.INTER_AREA)
+    darkest, dark = np.quantile(blocks, UNLIT_QUANTILES)
+    is_level = dark - darkest < BLACK_LIMIT / 10
+    return float(darkest) if is_level or darkest < 0 else np.nan
 
 
 def _exposure_checks(
-    run: Run,
+    context: PanelContext,
     shields: list[ShieldFrame],
     contradicted: list[ShieldFrame],
-    common: float,
+    common_ratio: float,
     limit: float,
 ) -> list[Check]:
-    code, checks = "shield-exposures", []
+    """Name the shield frames that their scans contradict, and those that no scan can check."""
+    code = "shield-exposures"
+    checks = []
     for shield in contradicted:
-        ratio, frame = shield.over_scan / common, shield.frame
+        frame = shield.frame
+        ratio = shield.ratio_to_scan / common_ratio
         message = (
-            f"{run.table.name}: the tubes are {ratio:.3g} times as bright in the shield frame"
+            f"{context.table.name}: the tubes are {ratio:.3g} times as bright in the shield frame"
             f" {frame.name} as in the scan of group {shield.group}. Its exposure_s would have to be"
             f" {ratio * frame.exposure:.3g}, not {frame.exposure:g}; or else its group or the"
             " scan's exposure_s is wrong, or the lamp changed. The lamp's strength was scaled to"
             " the scan. Correct the table."
         )
-        checks.append(Check(code, "doubt", message, (frame.name,), fold(ratio), limit, "times"))
-    departures = [
-        fold(shield.over_scan / common) for shield in shields if np.isfinite(shield.over_scan)
-    ]
-    if departures and not contradicted:
+        value = fold_change(ratio)
+        checks.append(
+            Check(code, "doubt", message, (frame.name,), value=value, limit=limit, unit="times")
+        )
+
+    ratios = [shield.ratio_to_scan / common_ratio for shield in shields if shield.reaches_tubes]
+    if ratios and not contradicted:
         message = "The tubes are as bright in the shield frames as in the scans."
-        checks.append(Check(code, "passed", message, (), max(departures), limit, "times"))
-    unchecked = tuple(shield.frame.name for shield in shields if np.isnan(shield.over_scan))
+        worst = max(map(fold_change, ratios))
+        checks.append(Check(code, "passed", message, value=worst, limit=limit, unit="times"))
+
+    unchecked = tuple(shield.frame.name for shield in shields if np.isnan(shield.ratio_to_scan))
     if unchecked:
         message = (
             f"The even part of the spot misses the tubes in {listing(unchecked)}, so the scans"
@@ -235,32 +314,31 @@ def _exposure_checks(
     return checks
 
 
-def _group_checks(run: Run, shields: list[ShieldFrame]) -> list[Check]:
+def _group_checks(context: PanelContext, shields: list[ShieldFrame]) -> list[Check]:
+    """Check that each shield frame shades the tubes like the scan of its listed group."""
     mistaken = [shield for shield in shields if shield.group != shield.frame.group]
     if mistaken:
-        each = listing(
-            f"{one.frame.name} like group {one.group}, not {one.frame.group}" for one in mistaken
+        details = listing(
+            f"{shield.frame.name} like group {shield.group}, not {shield.frame.group}"
+            for shield in mistaken
         )
         message = (
-            f"{run.table.name}: shield frames shade the tubes like another group's scan: {each}."
-            " They were used for the groups that they show. Correct the group of those shield"
-            " frames, or of the scans."
+            f"{context.table.name}: shield frames shade the tubes like another group's scan:"
+            f" {details}. They were used for the groups that they show. Correct the group of those"
+            " shield frames, or of the scans."
         )
-        return [Check("shield-groups", "doubt", message, tuple(one.frame.name for one in mistaken))]
-    if any(np.isfinite(shield.over_scan) for shield in shields):
-        return [
-            Check(
-                "shield-groups",
-                "passed",
-                "No shield frame shades the tubes like another group's scan.",
-            )
-        ]
+        names = tuple(shield.frame.name for shield in mistaken)
+        return [Check("shield-groups", "doubt", message, names)]
+    if any(shield.reaches_tubes for shield in shields):
+        message = "No shield frame shades the tubes like another group's scan."
+        return [Check("shield-groups", "passed", message)]
     return []
 
 
-def _patch_check(run: Run, shields: list[ShieldFrame]) -> Check:
+def _patch_check(context: PanelContext, shields: list[ShieldFrame]) -> Check:
+    """Check that the lamp lights the whole patch in every shield frame."""
     worst = max(shields, key=lambda shield: shield.unevenness)
-    return judged(
+    return limit_check(
         "shield-patch",
         worst.unevenness,
         UNEVEN_PATCH,
@@ -268,30 +346,33 @@ def _patch_check(run: Run, shields: list[ShieldFrame]) -> Check:
         passed="The shield patch is evenly lit in every shield frame.",
         doubt=(
             f"The lamp lights only a part of [flux] shield_patch_m in {worst.frame.name}. Check"
-            f" that key, the frame's role in {run.table.name}, and [receiver] height_m and width_m."
+            f" that key, the frame's role in {context.table.name}, and [receiver] height_m and"
+            " width_m."
         ),
         subjects=[worst.frame.name],
     )
 
 
-def _black_checks(run: Run, shields: list[ShieldFrame]) -> list[Check]:
-    """Check that the night is black once the black level is taken off. Stray light does not last through all frames."""
-    with_floor = [shield for shield in shields if np.isfinite(shield.floor)]
-    if not with_floor:
+def _black_checks(context: PanelContext, shields: list[ShieldFrame]) -> list[Check]:
+    """Check that the night is black once the black level is taken off.
+
+    The blackest frame is judged: a wrong black level is in all frames, and stray light is not.
+    """
+    with_unlit_part = [shield for shield in shields if np.isfinite(shield.unlit_level)]
+    if not with_unlit_part:
         return []
-    best = min(with_floor, key=lambda shield: abs(shield.floor))
-    counts = best.floor * best.strength * best.frame.exposure
-    source = (
-        "the role of the dark frames" if with_role(run.frames, "dark") else "[camera] black_level"
-    )
-    check = judged(
+    blackest = min(with_unlit_part, key=lambda shield: abs(shield.unlit_level))
+    counts = blackest.unlit_level * blackest.strength * blackest.frame.exposure
+    has_dark_frames = bool(with_role(context.frames, "dark"))
+    source = "the role of the dark frames" if has_dark_frames else "[camera] black_level"
+    check = limit_check(
         "black-level",
-        abs(best.floor),
+        abs(blackest.unlit_level),
         BLACK_LIMIT,
         "of the patch",
         passed="The unlit parts of the shield frames lie at the black level.",
         doubt=(
-            f"The unlit parts of the shield frames, such as {best.frame.name}, lie"
+            f"The unlit parts of the shield frames, such as {blackest.frame.name}, lie"
             f" {abs(counts):.0f} counts {'above' if counts > 0 else 'below'} black. Check {source},"
             " and that no other light was on."
         ),
@@ -300,39 +381,40 @@ def _black_checks(run: Run, shields: list[ShieldFrame]) -> list[Check]:
     return [check]
 
 
-def _level_checks(run: Run, shields: list[ShieldFrame], levels: dict[str, Array]) -> list[Check]:
-    """Compare the groups' mean reflectances. That is a coarse test, since they do differ with the direction."""
-    if len(levels) < 2:
+def _reflectance_checks(
+    context: PanelContext, shields: list[ShieldFrame], mean_reflectances: dict[str, Array]
+) -> list[Check]:
+    """Check that the groups' mean reflectances are alike.
+
+    That is a coarse test of the lamp's strengths, since reflectance does differ with the direction.
+    """
+    if len(mean_reflectances) < 2:
         return []
-    usual = float(np.median(list(levels.values())))
-    ratios = {name: float(level / usual) for name, level in levels.items()}
-    worst = max(map(fold, ratios.values()))
-    outliers = tuple(name for name, ratio in ratios.items() if fold(ratio) > LEVEL_LIMIT)
+    median = float(np.median(list(mean_reflectances.values())))
+    ratios = {name: float(mean / median) for name, mean in mean_reflectances.items()}
+    outliers = tuple(name for name, ratio in ratios.items() if fold_change(ratio) > LEVEL_LIMIT)
+    details = listing(f"{ratios[name]:.2g} for group {name}" for name in outliers)
+    finding = f"Over the median, the tubes reflect {details}."
+    checked_by_scan = {shield.group for shield in shields if shield.reaches_tubes}
+
+    outcome: Outcome
     if not outliers:
-        return [
-            Check(
-                "group-levels",
-                "passed",
-                "The groups' reflectances are alike.",
-                (),
-                worst,
-                LEVEL_LIMIT,
-                "times",
-            )
-        ]
-    found = (
-        "Over the median, the tubes reflect"
-        f" {listing(f'{ratios[name]:.2g} for group {name}' for name in outliers)}."
-    )
-    confirmed = {shield.group for shield in shields if np.isfinite(shield.over_scan)}
-    if confirmed.issuperset(outliers):
+        outcome = "passed"
+        message = "The groups' reflectances are alike."
+    elif checked_by_scan.issuperset(outliers):
+        outcome = "note"
         message = (
-            f"{found} No exposure explains that. If the shield is glossy or shaded there, give a"
+            f"{finding} No exposure explains that. If the shield is glossy or shaded there, give a"
             " shield_factor."
         )
-        return [Check("group-levels", "note", message, outliers, worst, LEVEL_LIMIT, "times")]
-    message = (
-        f"{found} Nothing confirms the lamp's strength there. Check the exposure_s and group of"
-        f" those shield and scan frames in {run.table.name}, and their shield_factor."
+    else:
+        outcome = "doubt"
+        message = (
+            f"{finding} Nothing confirms the lamp's strength there. Check the exposure_s and group"
+            f" of those shield and scan frames in {context.table.name}, and their shield_factor."
+        )
+    worst = max(map(fold_change, ratios.values()))
+    check = Check(
+        "group-levels", outcome, message, outliers, value=worst, limit=LEVEL_LIMIT, unit="times"
     )
-    return [Check("group-levels", "doubt", message, outliers, worst, LEVEL_LIMIT, "times")]
+    return [check]

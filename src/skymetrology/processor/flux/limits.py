@@ -1,4 +1,8 @@
-"""How the flux method's checks judge: against a limit, or by whether another reading of an input fits far better."""
+"""Give the flux method's checks their two ways to judge an input.
+
+One holds a value against a limit. The other tries a changed input, and blames the listed one if
+the change makes the frames agree far better. A *misfit* is a relative RMS disagreement.
+"""
 
 from collections.abc import Iterable
 
@@ -6,27 +10,34 @@ import numpy as np
 
 from skymetrology.checks import Check
 
-CLEARLY_BETTER = (
-    3.0  # times less misfit; changing one input does not gain that much on errors of other origin
-)
-LEAST_MISFIT = 0.04  # relative; a smaller one is no larger than a radiometer's own error, and needs no explanation
-LOOSEST_FIT = 0.12  # relative; the published pairs of flux and grey value scatter by up to this
+# A changed input must divide the misfit by this. Errors of another origin do not gain that much
+# from a change of one input.
+CLEARLY_BETTER = 3.0
+# A smaller misfit is no larger than a radiometer's error, and needs no explanation.
+LEAST_MISFIT = 0.04
+# The misfit with the changed input must be below this, the largest scatter of the published pairs
+# of flux and grey value.
+LOOSEST_FIT = 0.12
 
 
 def explains(misfit: float, misfit_if_changed: float, least: float = LEAST_MISFIT) -> bool:
     """Return whether a change of one input removes a misfit that is larger than ``least``.
 
-    The misfit that remains stands for the campaign's own noise, so a noisy campaign needs stronger evidence.
+    The misfit that remains stands for the campaign's noise, so a noisy campaign needs stronger
+    evidence.
     """
     return misfit > least and misfit_if_changed < min(misfit / CLEARLY_BETTER, LOOSEST_FIT)
 
 
-def fold(ratio: float) -> float:
-    """Return the factor by which a ratio lies above or below 1. It is infinite unless the ratio is positive."""
+def fold_change(ratio: float) -> float:
+    """Return the factor by which a ratio lies above or below 1: both 2 and 0.5 give 2.
+
+    It is infinite unless the ratio is positive.
+    """
     return max(ratio, 1 / ratio) if ratio > 0 else np.inf
 
 
-def judged(
+def limit_check(
     code: str,
     value: float,
     limit: float,
@@ -36,7 +47,10 @@ def judged(
     doubt: str,
     subjects: Iterable[str] = (),
 ) -> Check:
-    """Return a doubt about the subjects if the value exceeds the limit, and otherwise a passed check."""
+    """Return a doubt about the subjects if the value exceeds the limit, or else a passed check.
+
+    ``passed`` and ``doubt`` are the messages of the two outcomes.
+    """
     if value > limit:
-        return Check(code, "doubt", doubt, tuple(subjects), value, limit, unit)
-    return Check(code, "passed", passed, (), value, limit, unit)
+        return Check(code, "doubt", doubt, tuple(subjects), value=value, limit=limit, unit=unit)
+    return Check(code, "passed", passed, value=value, limit=limit, unit=unit)

@@ -1,4 +1,9 @@
-"""The radiometers' log against the shift frames: its clock, the frames' times, and each radiometer's place."""
+"""Read the radiometers' log at the shift frames, and check its clock and the radiometers' places.
+
+If times and places are right, each radiometer gives the same K, the flux per grey value, at every
+shift. So the scatter of K is the misfit by which other times and places are tried. A *lag* is the
+number of seconds by which the log's clock is ahead of the camera's.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,88 +19,109 @@ from skymetrology.files.sections.flux import RadiometerSection
 from skymetrology.numeric import Array, finite_mean
 from skymetrology.processor.flux.limits import LEAST_MISFIT, explains
 from skymetrology.processor.flux.radiometers import WEAKEST_PAIR, Pairs, paired_greys, pairs_of
-from skymetrology.processor.flux.run import LOG_WINDOW, Run
+from skymetrology.processor.flux.run import LOG_WINDOW, PanelContext
 from skymetrology.processor.flux.sweep import Sweep
 
-LEAST_ANSWER = 100.0  # W/m² over a radiometer's idle reading; a single heliostat gives more
-LEAST_READINGS = 3  # of one radiometer; a changed place or time can make any two agree
-LONGEST_LAG = 26 * 3600.0  # seconds; two time zones are no further apart
+# A working radiometer rises by this many W/m² over its idle reading. One heliostat gives more.
+LEAST_ANSWER = 100.0
+# A radiometer's scatter needs this many readings. A changed place or time can make any two agree.
+LEAST_READINGS = 3
+# Lags are tried up to this many seconds, since two time zones are no further apart, in steps that
+# are well within the window over which the log is averaged.
+LONGEST_LAG = 26 * 3600.0
 LAG_STEP = LOG_WINDOW / 5
-PLACE_TOLERANCE = 0.1  # of the panel's width; the focus itself is placed no better
+# A radiometer's x may be off by this share of the panel's width. The focus is placed no better.
+PLACE_TOLERANCE = 0.1
+# This many values of x are tried for a radiometer, over all that the shifts bring onto the panel.
+TRIED_PLACES = 101
+
+Radiometers = tuple[RadiometerSection, ...]
 
 
 @dataclass(frozen=True)
 class Readings:
-    """The radiometers' log, to be read at the shift frames and at the frames without concentrated light."""
+    """The radiometers' log, together with the frames at whose times it is read."""
 
     log: Log
-    radiometers: tuple[RadiometerSection, ...]
-    sweep: Sweep
-    idle: list[Frame]
-    lag: float = 0.0  # seconds by which the log's clock is ahead
+    radiometers: Radiometers
+    sweep: Sweep  # the shift frames
+    idle_frames: list[Frame]  # without concentrated light; they give each radiometer's offset
+    lag: float = 0.0  # seconds
 
-    def rises(self, name: str, lags: Array) -> Array:
-        """Return a radiometer's readings (lag, shift frame) over its idle ones. They are NaN outside the log."""
-        idle = self._means(name, self.idle, lags).mean(1, keepdims=True)
-        return np.asarray(self._means(name, self.sweep.frames, lags) - idle)
-
-    def rise(self, name: str) -> Array:
-        return np.asarray(self.rises(name, np.array([self.lag]))[0])
-
-    def _means(self, name: str, frames: list[Frame], lags: Array) -> Array:
-        values = self.log.columns[f"{name}_w_m2"]
-        seconds, sums = (
-            self.log.seconds[np.isfinite(values)],
-            np.append(0, np.cumsum(values[np.isfinite(values)])),
-        )
-        moments = np.array([frame.time.timestamp() for frame in frames]) + lags[:, None]
-        first = np.searchsorted(seconds, moments - LOG_WINDOW)
-        last = np.searchsorted(seconds, moments + LOG_WINDOW, "right")
-        return np.asarray((sums[last] - sums[first]) / np.where(last > first, last - first, np.nan))
+    def rises(self, name: str) -> Array:
+        """Return a radiometer's W/m² over its idle reading at each shift frame, or else NaN."""
+        return np.asarray(self._rises_by_lag(name, np.array([self.lag]))[0])
 
     def pairs(self, radiometer: RadiometerSection) -> Pairs:
+        """Return a radiometer's pairs of flux and grey value, both divided by the DNI."""
         sweep = self.sweep
-        fluxes = self.rise(radiometer.name) / sweep.dni
-        return pairs_of(radiometer, fluxes, sweep.shifts, list(sweep.greys), sweep.x, sweep.z)
+        fluxes = self.rises(radiometer.name) / sweep.dni
+        greys = list(sweep.greys)
+        return pairs_of(radiometer, fluxes, shifts=sweep.shifts, greys=greys, x=sweep.x, z=sweep.z)
 
-    def ratios(self, radiometer: RadiometerSection, lags: Array) -> Array:
-        """Return K (lag, shift frame) from each reading, and NaN where no frame shows the flux that it had."""
+    def k_by_lag(self, radiometer: RadiometerSection, lags: Array) -> Array:
+        """Return K (lag, shift frame) from each reading, or NaN if no frame shows its flux."""
         sweep = self.sweep
         greys = paired_greys(radiometer, sweep.shifts, list(sweep.greys), sweep.x, sweep.z)
-        strong = np.where(greys > WEAKEST_PAIR * np.nanmax(sweep.greys), greys, np.nan)
-        return np.asarray(self.rises(radiometer.name, lags) / sweep.dni / finite_mean(strong, 0))
-
-    def scatters(self, radiometer: RadiometerSection, lags: Array) -> Array:
-        """Return the relative scatter of a radiometer's K at each lag. It is infinite where it cannot be told."""
-        ratios = self.ratios(radiometer, lags)
-        mean = finite_mean(ratios, 1)
-        deviation = np.sqrt(finite_mean((ratios - mean[:, None]) ** 2, 1))
-        rises = self.rises(radiometer.name, lags)
-        answers = rises.max(1) >= LEAST_ANSWER
-        told = answers & (np.isfinite(ratios).sum(1) >= LEAST_READINGS) & (mean > 0)
-        return np.asarray(np.divide(deviation, mean, np.full(len(lags), np.inf), where=told))
+        strong_greys = np.where(greys > WEAKEST_PAIR * np.nanmax(sweep.greys), greys, np.nan)
+        fluxes = self._rises_by_lag(radiometer.name, lags) / sweep.dni
+        return np.asarray(fluxes / finite_mean(strong_greys, 0))
 
     def scatter(self, radiometer: RadiometerSection) -> float:
-        return float(self.scatters(radiometer, np.array([self.lag]))[0])
-
-    def misfits(self, lags: Array) -> Array:
-        """Return the scatter that at least half of the radiometers stay within, at each lag."""
-        scatters = [self.scatters(radiometer, lags) for radiometer in self.radiometers]
-        return np.asarray(np.quantile(scatters, 0.5, axis=0, method="lower"))
+        """Return the relative scatter of a radiometer's K, or infinity if it cannot be told."""
+        return float(self._scatter_by_lag(radiometer, np.array([self.lag]))[0])
 
     def misfit(self) -> float:
-        return float(self.misfits(np.array([self.lag]))[0])
+        """Return the scatter of K that at least half of the radiometers stay within."""
+        return float(self.misfit_by_lag(np.array([self.lag]))[0])
+
+    def misfit_by_lag(self, lags: Array) -> Array:
+        """Return what `misfit` would be at each of these lags."""
+        scatters = [self._scatter_by_lag(radiometer, lags) for radiometer in self.radiometers]
+        return np.asarray(np.quantile(scatters, 0.5, axis=0, method="lower"))
+
+    def _scatter_by_lag(self, radiometer: RadiometerSection, lags: Array) -> Array:
+        k = self.k_by_lag(radiometer, lags)
+        mean = finite_mean(k, 1)
+        deviation = np.sqrt(finite_mean((k - mean[:, None]) ** 2, 1))
+        responds = self._rises_by_lag(radiometer.name, lags).max(1) >= LEAST_ANSWER
+        has_enough = np.isfinite(k).sum(1) >= LEAST_READINGS
+        is_known = responds & has_enough & (mean > 0)
+        return np.asarray(np.divide(deviation, mean, np.full(len(lags), np.inf), where=is_known))
+
+    def _rises_by_lag(self, name: str, lags: Array) -> Array:
+        idle = self._window_means(name, self.idle_frames, lags).mean(1, keepdims=True)
+        return np.asarray(self._window_means(name, self.sweep.frames, lags) - idle)
+
+    def _window_means(self, name: str, frames: list[Frame], lags: Array) -> Array:
+        """Return a radiometer's mean (lag, frame) about each frame, or NaN where none is logged.
+
+        Differences of a running sum give the means, since there may be thousands of lags.
+        """
+        values = self.log.columns[f"{name}_w_m2"]
+        is_logged = np.isfinite(values)
+        seconds = self.log.seconds[is_logged]
+        running_sum = np.append(0, np.cumsum(values[is_logged]))
+        times = np.array([frame.time.timestamp() for frame in frames]) + lags[:, None]
+        start = np.searchsorted(seconds, times - LOG_WINDOW)
+        stop = np.searchsorted(seconds, times + LOG_WINDOW, "right")
+        counts = np.where(stop > start, stop - start, np.nan)
+        return np.asarray((running_sum[stop] - running_sum[start]) / counts)
 
 
 def require_coverage(log: Log, name: str, frames: list[Frame]) -> None:
-    """Refuse a log with a gap at a frame. The focus moves, so it cannot be interpolated as the weather can."""
+    """Refuse a log in which a radiometer has a gap at one of these frames.
+
+    The focus moves between frames, so a gap cannot be interpolated as one in the weather can.
+    """
     column = f"{name}_w_m2"
-    log.at(
-        column, [frame.time for frame in frames], LOG_WINDOW
-    )  # refuses frames that lie outside the log
-    known = log.seconds[np.isfinite(log.columns[column])]
+    # Reading the log refuses frames that lie before its start or after its end.
+    log.at(column, [frame.time for frame in frames], LOG_WINDOW)
+    logged_seconds = log.seconds[np.isfinite(log.columns[column])]
     missed = [
-        frame.name for frame in frames if np.abs(known - frame.time.timestamp()).min() > LOG_WINDOW
+        frame.name
+        for frame in frames
+        if np.abs(logged_seconds - frame.time.timestamp()).min() > LOG_WINDOW
     ]
     if missed:
         raise InputError(
@@ -104,73 +130,83 @@ def require_coverage(log: Log, name: str, frames: list[Frame]) -> None:
         )
 
 
-def examine_times(run: Run, readings: Readings) -> tuple[Readings, list[Check]]:
-    """Check that the log rises and falls with the frames. Return it with its clock set, or without a mistimed frame.
+def examine_times(context: PanelContext, readings: Readings) -> tuple[Readings, Check]:
+    """Check that the log rises and falls with the frames, and return the readings and the check.
 
-    A wrong place shifts the readings much as a wrong clock does, so the time is blamed only if it explains more.
+    The readings come back with their clock corrected, or without a mistimed frame, if that removes
+    the misfit. A wrong place shifts the readings much as a wrong clock does, so the time is blamed
+    only if other places do not fit far better still.
     """
-    code, log, misfit = "radiometer-clock", readings.log.path.name, readings.misfit()
-    passed = Check(
-        code,
-        "passed",
-        "No other clock makes the radiometers follow the frames better.",
-        value=misfit,
-    )
+    code = "radiometer-clock"
+    log_name = readings.log.path.name
+    misfit = readings.misfit()
+    message = "No other clock makes the radiometers follow the frames better."
+    passed = Check(code, "passed", message, value=misfit)
     if misfit <= LEAST_MISFIT:
-        return readings, [passed]
-    at_best_places = [_best_x(readings, radiometer)[1] for radiometer in readings.radiometers]
-    if_moved = float(np.quantile(at_best_places, 0.5, method="lower"))
+        return readings, passed
+    best_scatters = [_best_x(readings, radiometer)[1] for radiometer in readings.radiometers]
+    misfit_if_moved = float(np.quantile(best_scatters, 0.5, method="lower"))
 
     def is_the_cause(changed: Readings) -> bool:
-        return explains(misfit, changed.misfit()) and not explains(changed.misfit(), if_moved)
+        changed_misfit = changed.misfit()
+        return explains(misfit, changed_misfit) and not explains(changed_misfit, misfit_if_moved)
 
     earliest, latest = _fitting_lags(readings)
-    set_right = replace(readings, lag=(earliest + latest) / 2)
-    if is_the_cause(set_right):
+    lag = (earliest + latest) / 2
+    with_lag = replace(readings, lag=lag)
+    if is_the_cause(with_lag):
         message = (
-            f"{log}: the radiometers follow the shift frames only if the log's clock is about"
-            f" {abs(set_right.lag):.0f} s {'ahead of' if set_right.lag > 0 else 'behind'} the"
-            f" camera's, give or take {(latest - earliest + LAG_STEP) / 2:.0f} s. It was read so."
-            f" Correct the clock or the time zone of the log or of {run.table.name}."
+            f"{log_name}: the radiometers follow the shift frames only if the log's clock is about"
+            f" {abs(lag):.0f} s {'ahead of' if lag > 0 else 'behind'} the camera's, give or take"
+            f" {(latest - earliest + LAG_STEP) / 2:.0f} s. It was read so. Correct the clock or the"
+            f" time zone of the log or of {context.table.name}."
         )
-        return set_right, [Check(code, "doubt", message, (log,), set_right.lag, LOG_WINDOW, "s")]
+        check = Check(code, "doubt", message, (log_name,), value=lag, limit=LOG_WINDOW, unit="s")
+        return with_lag, check
 
-    frames = readings.sweep.frames
-    without = {
-        frame: replace(readings, sweep=readings.sweep.without((number,)))
-        for number, frame in enumerate(frames)
-    }
-    mistimed = (
-        min(without, key=lambda frame: without[frame].misfit())
-        if len(frames) > LEAST_READINGS
-        else None
-    )
-    if mistimed and is_the_cause(without[mistimed]):
-        run.skipped[mistimed.name] = "the radiometers' readings at its time do not fit it"
-        message = (
-            f"{run.table.name}: the radiometers follow all shift frames but {mistimed.name}, which"
-            f" was left out. Check its time against the clock of {log}."
-        )
-        return without[mistimed], [
-            Check(code, "doubt", message, (mistimed.name,), misfit, LEAST_MISFIT)
-        ]
+    if len(readings.sweep.frames) > LEAST_READINGS:
+        frame, without_frame = _without_worst_frame(readings)
+        if is_the_cause(without_frame):
+            context.skipped[frame.name] = "the radiometers' readings at its time do not fit it"
+            message = (
+                f"{context.table.name}: the radiometers follow all shift frames but {frame.name},"
+                f" which was left out. Check its time against the clock of {log_name}."
+            )
+            check = Check(code, "doubt", message, (frame.name,), value=misfit, limit=LEAST_MISFIT)
+            return without_frame, check
+
     if np.isfinite(misfit):
-        return readings, [passed]
+        return readings, passed
     message = (
         "Too few readings pair with the shift frames to check the radiometers' clock. Take more"
         " shifts."
     )
-    return readings, [Check(code, "note", message, (log,))]
+    return readings, Check(code, "note", message, (log_name,))
+
+
+def _without_worst_frame(readings: Readings) -> tuple[Frame, Readings]:
+    """Return the shift frame without which the misfit is least, and the readings without it."""
+    trials = {
+        frame: replace(readings, sweep=readings.sweep.without((number,)))
+        for number, frame in enumerate(readings.sweep.frames)
+    }
+    worst = min(trials, key=lambda frame: trials[frame].misfit())
+    return worst, trials[worst]
 
 
 def _fitting_lags(readings: Readings) -> tuple[float, float]:
-    """Return the range of lags that fit about as well as the best one. The focus rests a while at each shift."""
+    """Return the first and the last of the lags about the best one that fit nearly as well.
+
+    The focus rests a while at each shift, so a whole range of lags fits.
+    """
     start = readings.sweep.frames[0].time.timestamp()
     first, last = np.clip(readings.log.seconds[[0, -1]] - start, -LONGEST_LAG, LONGEST_LAG)
     lags = np.arange(first, last + LAG_STEP, LAG_STEP)
-    misfits = readings.misfits(lags)
+    misfits = readings.misfit_by_lag(lags)
     best = int(misfits.argmin())
-    worse = np.flatnonzero(misfits > 2 * misfits[best] + LEAST_MISFIT / 10)
+    # The added term keeps the range from shrinking to one lag where the best fit is almost exact.
+    tolerated_misfit = 2 * misfits[best] + LEAST_MISFIT / 10
+    worse = np.flatnonzero(misfits > tolerated_misfit)
     earliest = worse[worse < best].max(initial=-1) + 1
     latest = worse[worse > best].min(initial=len(lags)) - 1
     return float(lags[earliest]), float(lags[latest])
@@ -178,34 +214,42 @@ def _fitting_lags(readings: Readings) -> tuple[float, float]:
 
 def _best_x(readings: Readings, radiometer: RadiometerSection) -> tuple[float, float]:
     """Return the x at which a radiometer follows the frames best, and its scatter there."""
-    sweep = readings.sweep
-    reach = np.ptp(sweep.shifts) + sweep.x[-1]
+    reach = np.ptp(readings.sweep.shifts) + readings.sweep.x[-1]
     scatters = {
         x: readings.scatter(radiometer.model_copy(update={"x_m": x}))
-        for x in np.linspace(-reach, reach, 101)
+        for x in np.linspace(-reach, reach, TRIED_PLACES)
     }
-    best = min(scatters, key=scatters.__getitem__)
+    best = min(scatters, key=lambda x: scatters[x])
     return float(best), scatters[best]
 
 
-def examine_places(run: Run, readings: Readings) -> tuple[Readings, list[Check]]:
-    """Check the radiometers' places. Return the readings with the places exchanged, if that makes them agree."""
-    code, file, checks = "radiometer-places", run.campaign.path.name, []
-    spread = _spread(readings, readings.radiometers)
-    trials = {trial: _spread(readings, trial) for trial in _rearrangements(readings.radiometers)}
-    best = min(trials, key=trials.__getitem__, default=None)
-    if best and np.isfinite(spread) and explains(spread, trials[best]):
-        moved = [one for one in best if one not in readings.radiometers]
-        places = listing(f"{one.name} at x = {one.x_m:g}, z = {one.z_m:g} m" for one in moved)
+def examine_places(context: PanelContext, readings: Readings) -> tuple[Readings, list[Check]]:
+    """Check the radiometers' places, and return the readings and the checks.
+
+    The readings come back with the places rearranged, if that makes the radiometers agree.
+    """
+    code = "radiometer-places"
+    file = context.campaign.path.name
+    checks = []
+
+    listed = readings.radiometers
+    spread = _overall_spread(readings, listed)
+    spreads = {trial: _overall_spread(readings, trial) for trial in _rearrangements(listed)}
+    best = min(spreads, key=lambda trial: spreads[trial], default=None)
+    if best and np.isfinite(spread) and explains(spread, spreads[best]):
+        moved = [radiometer for radiometer in best if radiometer not in listed]
+        places = listing(
+            f"{radiometer.name} at x = {radiometer.x_m:g}, z = {radiometer.z_m:g} m"
+            for radiometer in moved
+        )
         message = (
             f"{file}: the radiometers disagree by {100 * spread:.0f} %, but by only"
-            f" {100 * trials[best]:.1f} % with {places}. Those places were used. Correct the names"
+            f" {100 * spreads[best]:.1f} % with {places}. Those places were used. Correct the names"
             " or places in [flux] radiometers, or the columns' headings in"
             f" {readings.log.path.name}."
         )
-        checks.append(
-            Check(code, "doubt", message, tuple(one.name for one in moved), spread, LEAST_MISFIT)
-        )
+        names = tuple(radiometer.name for radiometer in moved)
+        checks.append(Check(code, "doubt", message, names, value=spread, limit=LEAST_MISFIT))
         readings = replace(readings, radiometers=best)
 
     for radiometer in readings.radiometers:
@@ -213,45 +257,50 @@ def examine_places(run: Run, readings: Readings) -> tuple[Readings, list[Check]]
         if scatter <= LEAST_MISFIT:
             continue
         x, scatter_there = _best_x(readings, radiometer)
-        if (
-            explains(scatter, scatter_there)
-            and abs(x - radiometer.x_m) > PLACE_TOLERANCE * run.receiver.width
-        ):
+        is_elsewhere = abs(x - radiometer.x_m) > PLACE_TOLERANCE * context.receiver.width
+        if is_elsewhere and explains(scatter, scatter_there):
             message = (
                 f"{file}: radiometer {radiometer.name} follows the shift frames as if it were at x"
                 f" = {x:.2f} m, not {radiometer.x_m:g} m. Check its x_m, which counts from the"
                 " panel's centre, and the log's clock."
             )
-            checks.append(Check(code, "doubt", message, (radiometer.name,), x, radiometer.x_m, "m"))
-    return readings, checks or [
-        Check(code, "passed", "No other places fit the radiometers clearly better.")
-    ]
+            names = (radiometer.name,)
+            checks.append(
+                Check(code, "doubt", message, names, value=x, limit=radiometer.x_m, unit="m")
+            )
+    if not checks:
+        checks.append(Check(code, "passed", "No other places fit the radiometers clearly better."))
+    return readings, checks
 
 
-def _spread(readings: Readings, radiometers: Sequence[RadiometerSection]) -> float:
-    """Return the relative scatter of all readings' K, or infinity if a radiometer has none."""
-    ratios = np.concatenate([readings.ratios(one, np.array([readings.lag])) for one in radiometers])
-    if not np.isfinite(ratios).any(1).all() or np.nanmean(ratios) <= 0:
+def _overall_spread(readings: Readings, radiometers: Sequence[RadiometerSection]) -> float:
+    """Return the relative scatter of K over all readings, or infinity if a radiometer has none."""
+    lags = np.array([readings.lag])
+    k = np.concatenate([readings.k_by_lag(radiometer, lags) for radiometer in radiometers])
+    if not np.isfinite(k).any(1).all() or np.nanmean(k) <= 0:
         return np.inf
-    return float(np.nanstd(ratios) / np.nanmean(ratios))
+    return float(np.nanstd(k) / np.nanmean(k))
 
 
-def _rearrangements(
-    radiometers: tuple[RadiometerSection, ...],
-) -> list[tuple[RadiometerSection, ...]]:
-    """Return the radiometers with two places exchanged, in the reverse order, and with z counted downward."""
+def _rearrangements(radiometers: Radiometers) -> list[Radiometers]:
+    """Return the radiometers at the places that the usual mistakes would have hidden.
+
+    Those are the reverse order, z counted downward, and any two places exchanged.
+    """
     if len(radiometers) < 2:
         return []
-    listed = [(one.x_m, one.z_m) for one in radiometers]
+    listed = [(radiometer.x_m, radiometer.z_m) for radiometer in radiometers]
     arrangements = [listed[::-1], [(x, -z) for x, z in listed]]
     for first, second in combinations(range(len(listed)), 2):
         exchanged = list(listed)
-        exchanged[first], exchanged[second] = listed[second], listed[first]
+        exchanged[first] = listed[second]
+        exchanged[second] = listed[first]
         arrangements.append(exchanged)
-    return [
-        tuple(
-            one.model_copy(update={"x_m": x, "z_m": z})
-            for one, (x, z) in zip(radiometers, places, strict=True)
-        )
-        for places in arrangements
-    ]
+    return [_placed_at(radiometers, places) for places in arrangements]
+
+
+def _placed_at(radiometers: Radiometers, places: list[tuple[float, float]]) -> Radiometers:
+    return tuple(
+        radiometer.model_copy(update={"x_m": x, "z_m": z})
+        for radiometer, (x, z) in zip(radiometers, places, strict=True)
+    )

@@ -1,6 +1,14 @@
-"""Finding the dark panel before its bright shield, following its bent tubes, and resampling frames along them."""
+"""Place the panel's cells in the frames, and resample the frames along its bent tubes.
 
+A *cell* is one tube wide, between that tube's real borders, and one row high. Each cell is read at
+a small grid of *samples*, so a resampled frame has the shape (row, sample up, tube, sample across).
+Rows count from the bottom. A *pitch* is the distance from one tube to the next.
+"""
+
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Self
 
 import cv2
 import numpy as np
@@ -10,279 +18,297 @@ from skymetrology.files.readings.flux_frames import Window
 from skymetrology.numeric import Array, finite_mean, unit
 from skymetrology.plant.ortho import homography, mapped, ortho_image
 from skymetrology.plant.receiver import Receiver
+from skymetrology.processor.flux.outline import capped, outline_corners
 
-MOST_SAMPLES = (
-    16,
-    10,
-)  # across and up a cell; more cost memory, and their noise is already far below that of K
-SEARCH_PX = 1500  # the longest side on which the panel is looked for
-BORDER_REACH = 0.3  # of the pitch, each way from a border's nominal place
-REAL_DRIFT_PX = 0.15  # an outline is not found more exactly than this
-MISMATCH = 0.15  # relative roughness; the right tubes leave under 0.1, their neighbours about 0.18
+# A cell has about one sample for each pixel, but at most MOST_SAMPLES across and up. More cost
+# memory, and their noise is already far below that of K. It takes three to have a middle and rims.
+MOST_SAMPLES = (16, 10)
+FEWEST_SAMPLES = 3
 
+# The panel is looked for in a copy of the frame whose longest side has at most this many pixels.
+SEARCH_PX = 1500
+# The search takes the logarithm of the light plus this share of the brightest. Without it, the
+# noise of the darkest parts would take up most of the range.
+LOG_FLOOR = 0.01
+# Bright gaps are closed over at least this many pixels, so that the tubes join into one shape.
+LEAST_CLOSING_PX = 7
+# A dark shape is four-sided if its corners enclose this share of its area. A disc's enclose 0.64.
+FOUR_SIDED = 0.85
 
-def capped(light: Array) -> Array:
-    """Saturated pixels as the brightest known value, for finding shapes."""
-    return np.asarray(np.minimum(light, light.max(where=np.isfinite(light), initial=1.0)))
+# A tube's border is looked for within this many pitches of its nominal place.
+BORDER_REACH = 0.3
+# A border shows a gap if its ambient light exceeds the tubes' by this share.
+GAP_GLOW = 0.5
+# Against a bright gap, a dark rim has RIM_WEIGHT in the fit of a border, since it moves with the
+# light's direction. The end rows, where the shield shows past the tubes, have almost none.
+RIM_WEIGHT = 0.3
+END_ROW_WEIGHT = 0.01
+# A border is a polynomial of this degree in the height: it follows an S-bend, and not the noise.
+BORDER_DEGREE = 4
+
+# A smaller drift of the outline is taken as none, since the outline is not found more exactly.
+REAL_DRIFT_PX = 0.15
+# A frame is aligned within this many pitches across and along the tubes. That is a little less than
+# the search covers, so that a minimum at the search's limit is not taken for a match.
+DRIFT_REACH = (1.3, 0.6)
+# An aligned frame matches its pattern below this relative roughness. The right tubes leave under
+# 0.1, and their neighbours about 0.18.
+MISMATCH = 0.15
+# One squared residual counts for at most this in the roughness, so that a few artefacts cannot
+# rule it. It is the square of 20 %.
+ROUGHNESS_CAP = 0.04
+# Each step from the current place adds this share to the roughness, so that a tie causes no move.
+STEP_PENALTY = 0.01
+
+_WINDOW_MARGIN_PX = 10  # beyond two pitches
+_PROFILES_PER_ROW = 4
+_BORDER_SAMPLES = 25
+# The alignment's searches in turn, coarse and then fine: the axis, the steps in one pitch, and the
+# steps each way.
+_SEARCHES = (("across", 8, 11), ("down", 8, 5), ("across", 40, 4), ("down", 30, 3))
 
 
 def rough_corners(light: Array, receiver: Receiver) -> Array:
-    """The corners of the largest dark four-sided thing that stands free in the frame."""
-    stride = -(-max(light.shape) // SEARCH_PX)
-    light = capped(light[::stride, ::stride])
-    level = np.log(np.maximum(light, 0) + 0.01 * light.max())
-    grey = (255 * (level - level.min()) / max(np.ptp(level), 1e-9)).astype(np.uint8)
-    dark = cv2.threshold(grey, 0, 1, cv2.THRESH_BINARY_INV | cv2.THRESH_OTSU)[1]
-    gap = max(7, light.shape[1] // receiver.tubes // 3 | 1)
-    dark = cv2.morphologyEx(dark, cv2.MORPH_CLOSE, np.ones((1, gap), np.uint8))
-    outlines = cv2.findContours(dark, cv2.RETR_LIST, cv2.CHAIN_APPROX_NONE)[0]
-    for outline in sorted(outlines, key=cv2.contourArea, reverse=True):
-        points = outline.reshape(-1, 2)
-        inside = points.min() > 0 and (points.max(0) < np.array(light.shape[::-1]) - 1).all()
-        corners = points[
-            [(points @ way).argmax() for way in ((-1, -1), (1, -1), (1, 1), (-1, 1))]
-        ].astype(np.float32)
-        centre, least = (
-            corners.mean(0).astype(int),
-            max(0.85 * cv2.contourArea(outline), (3 * receiver.tubes) ** 2),
-        )
-        if inside and dark[centre[1], centre[0]] and cv2.contourArea(corners) > least:
+    """Return the corners of the largest dark four-sided shape that stands free in a frame.
+
+    They are (4, xy) in pixels, clockwise from the top left.
+    """
+    stride = math.ceil(max(light.shape) / SEARCH_PX)
+    is_dark = _dark_shapes(capped(light[::stride, ::stride]), receiver.tubes)
+    last_pixel = np.array(is_dark.shape[::-1]) - 1
+    smallest_area = (FEWEST_SAMPLES * receiver.tubes) ** 2
+    diagonals = ((-1, -1), (1, -1), (1, 1), (-1, 1))
+
+    contours, _ = cv2.findContours(is_dark, cv2.RETR_LIST, cv2.CHAIN_APPROX_NONE)
+    for contour in sorted(contours, key=cv2.contourArea, reverse=True):
+        points = contour.reshape(-1, 2)
+        stands_free = points.min() > 0 and (points.max(0) < last_pixel).all()
+        outermost = [(points @ diagonal).argmax() for diagonal in diagonals]
+        corners = points[outermost].astype(np.float32)
+        centre_x, centre_y = corners.mean(0).astype(int)
+        least_area = max(FOUR_SIDED * cv2.contourArea(contour), smallest_area)
+        if stands_free and is_dark[centre_y, centre_x] and cv2.contourArea(corners) > least_area:
             return np.asarray(stride * corners, float)
     raise JobError("The dark panel was not found before its shield. Give [receiver] corners_px.")
 
 
-def outline_corners(light: Array, receiver: Receiver, corners: Array, reach: float = 0.8) -> Array:
-    """The corners of the plane of the tube axes, from the panel's edges within ``reach`` pitches of ``corners``.
+def _dark_shapes(light: Array, tubes: int) -> Array:
+    """Return 1 where a frame is dark by Otsu's threshold, with the gaps between tubes closed."""
+    logs = np.log(np.maximum(light, 0) + LOG_FLOOR * light.max())
+    grey = (255 * (logs - logs.min()) / max(np.ptp(logs), 1e-9)).astype(np.uint8)
+    _, is_dark = cv2.threshold(grey, 0, 1, cv2.THRESH_BINARY_INV | cv2.THRESH_OTSU)
+    # A gap is narrower than a third of the pitch that a panel would have if it filled the frame.
+    widest_gap = light.shape[1] // tubes // 3
+    odd_width = max(LEAST_CLOSING_PX, widest_gap | 1)
+    return cv2.morphologyEx(is_dark, cv2.MORPH_CLOSE, np.ones((1, odd_width), np.uint8))
 
-    The tubes' ends stand proud of that plane by a half ellipse each, which is fitted and taken off.
-    """
-    light = capped(light)
-    for _ in range(2):
-        to_pixels, lines = homography(receiver.corners, corners), []
-        outward = np.linspace(-reach, reach, 81) * receiver.pitch
-        for side in range(4):
-            start, end = receiver.corners[side], receiver.corners[(side + 1) % 4]
-            share = np.linspace(0.02, 0.98, 12 * receiver.tubes)
-            normal = np.array([start[1] - end[1], end[0] - start[0]]) / np.linalg.norm(end - start)
-            base = start + share[:, None] * (end - start)
-            places = base[:, None] + outward[:, None] * normal
-            profiles = np.nan_to_num(
-                ortho_image(light, mapped(to_pixels, places[..., 0], places[..., 1]))
-            )
-            level = (
-                np.median(profiles[:, -8:], axis=1) + np.quantile(profiles[:, :30], 0.3, axis=1)
-            ) / 2
-            last_dark = (len(outward) - 1 - (profiles < level[:, None])[:, ::-1].argmax(1)).clip(
-                0, len(outward) - 2
-            )
-            low, high = (profiles[np.arange(len(share)), last_dark + step] for step in (0, 1))
-            offsets = outward[last_dark] + (level - low) / np.maximum(high - low, 1e-9) * (
-                outward[1] - outward[0]
-            )
-            across_tube = (share * receiver.tubes % 1 - 0.5) * receiver.pitch / receiver.radius
-            is_end = side % 2 == 0
-            design = np.column_stack(
-                [1 - share, share] + [np.sqrt(np.maximum(1 - across_tube**2, 0))] * is_end
-            )
-            usable = weight = ((high > low) & ((np.abs(across_tube) < 0.8) | (not is_end))).astype(
-                float
-            )
-            if usable.sum() < 10:
-                raise JobError(
-                    "The panel's outline does not stand out from the shield. Check [receiver]"
-                    " corners_px, and add a defocus_background frame."
-                )
-            for _ in range(5):
-                fit = np.linalg.lstsq(design * weight[:, None], offsets * weight)[0]
-                weight = usable / np.hypot(1, (offsets - design @ fit) / (0.05 * receiver.pitch))
-            ends = np.array([start + fit[0] * normal, end + fit[1] * normal])
-            lines.append(
-                np.cross(*np.pad(mapped(to_pixels, *ends.T), ((0, 0), (0, 1)), constant_values=1))
-            )
-        crossings = np.cross(np.roll(lines, 1, axis=0), lines)
-        corners = crossings[:, :2] / crossings[:, 2:]
-    return corners
+
+def window_origin(window: Window) -> Array:
+    """Return the pixel (x, y) of the whole frame at which a window of it starts."""
+    rows, columns = window
+    return np.array([columns.start, rows.start])
+
+
+def side_lengths(corners: Array) -> Array:
+    """Return the lengths of a panel's left, top, right and bottom sides, from its corners."""
+    return np.asarray(np.linalg.norm(corners - np.roll(corners, 1, axis=0), axis=1))
 
 
 @dataclass(frozen=True)
 class Panel:
-    """The panel in the frames. A cell is one tube's width, between its real borders, by one row."""
+    """Where the receiver panel and its cells lie in the frames."""
 
     receiver: Receiver
-    corners: Array  # pixels
-    borders: Array  # (row, tube + 1): x on the plane
+    corners: Array  # (4, xy): pixels of the whole frame, clockwise from the panel's top left
+    borders: Array  # (row, tube + 1): x of the tubes' borders on the receiver plane, in metres
 
     @classmethod
-    def straight(cls, receiver: Receiver, corners: Array, rows: int) -> "Panel":
-        return cls(
-            receiver,
-            corners,
-            np.tile(np.linspace(-0.5, 0.5, receiver.tubes + 1) * receiver.width, (rows, 1)),
-        )
+    def straight(cls, receiver: Receiver, corners: Array, rows: int) -> Self:
+        """Return the panel with its tubes straight and evenly spaced, as designed."""
+        borders = np.linspace(-0.5, 0.5, receiver.tubes + 1) * receiver.width
+        return cls(receiver, corners, np.tile(borders, (rows, 1)))
+
+    @property
+    def rows(self) -> int:
+        """The number of rows of cells."""
+        return len(self.borders)
 
     @property
     def cell_px(self) -> Array:
-        """A cell's width and height."""
-        sides = np.linalg.norm(self.corners - np.roll(self.corners, 1, axis=0), axis=1)
-        return np.array(
-            [sides[1::2].mean() / self.receiver.tubes, sides[::2].mean() / len(self.borders)]
-        )
+        """A cell's mean width and height in pixels."""
+        left, top, right, bottom = side_lengths(self.corners)
+        return np.array([(top + bottom) / 2 / self.receiver.tubes, (left + right) / 2 / self.rows])
 
     @property
     def samples(self) -> tuple[int, int]:
-        across, up = np.ceil(self.cell_px).clip(3, MOST_SAMPLES).astype(int)
+        """The number of samples across a cell, and up it."""
+        across, up = np.ceil(self.cell_px).clip(FEWEST_SAMPLES, MOST_SAMPLES).astype(int)
         return int(across), int(up)
 
     @property
     def end_rows(self) -> Array:
-        """The rows in which a slanting view shows the shield past the tubes' round ends."""
-        rows, receiver = len(self.borders), self.receiver
-        return np.asarray(
-            np.abs(receiver.z(rows)) + receiver.height / rows / 2
-            > receiver.height / 2 - receiver.radius
-        )
+        """Whether each row lies where a slanting view shows the shield past the tubes' ends."""
+        receiver = self.receiver
+        outer_edges = np.abs(receiver.z(self.rows)) + receiver.height / self.rows / 2
+        return np.asarray(outer_edges > receiver.height / 2 - receiver.radius)
 
     @property
     def window(self) -> Window:
-        """The part of a frame that holds the panel, with room for drift."""
-        margin = 10 + 2 * self.cell_px[0]
+        """The part of a frame that holds the panel, with room for the camera's drift."""
+        margin = _WINDOW_MARGIN_PX + 2 * self.cell_px[0]
         left, top = np.maximum(self.corners.min(0) - margin, 0).astype(int)
         right, bottom = (self.corners.max(0) + margin).astype(int)
         return slice(top, bottom), slice(left, right)
 
     def pixels(self, x: Array, z: Array) -> Array:
-        """In the whole frame."""
+        """Return the pixels (..., xy) of the whole frame that show these points of the plane."""
         return mapped(homography(self.receiver.corners, self.corners), x, z)
 
-    def moved(self, shift: Array | tuple[float, float]) -> "Panel":
+    def moved(self, shift: Array | tuple[float, float]) -> Self:
+        """Return the panel shifted in the picture by these pixels in x and y."""
         return replace(self, corners=self.corners + shift)
 
     def resample(self, light: Array, window: Window) -> Array:
-        """(row, sample, tube, sample) of a frame's ``window``; NaN at and next to saturated pixels."""
-        return _sampled(light, self._sample_pixels(window))
+        """Return the samples (row, sample up, tube, sample across) of a frame's window.
+
+        They are NaN at and next to saturated pixels, and outside the window.
+        """
+        return _interpolate(light, self._sample_pixels(window))
 
     def _sample_pixels(self, window: Window) -> Array:
-        (across, up), rows = self.samples, len(self.borders)
-        share = (np.arange(across) + 0.5) / across
-        x = self.borders[:, None, :-1, None] + np.diff(self.borders)[:, None, :, None] * share
-        pixels = self.pixels(x, self.receiver.z(rows * up).reshape(rows, up, 1, 1)) - (
-            window[1].start,
-            window[0].start,
-        )
+        """Return each sample's pixel (xy, row, sample up, tube, sample across) in the window."""
+        across, up = self.samples
+        fractions = (np.arange(across) + 0.5) / across
+        left_borders = self.borders[:, None, :-1, None]
+        widths = np.diff(self.borders)[:, None, :, None]
+        x = left_borders + widths * fractions
+        z = self.receiver.z(self.rows * up).reshape(self.rows, up, 1, 1)
+        pixels = self.pixels(x, z) - window_origin(window)
         return np.asarray(np.moveaxis(pixels, -1, 0), np.float32, order="C")
 
     def drift_of(self, ambient: Array, window: Window) -> Array:
-        """How far the outline has moved in another ambient frame. Direct light would move it too, by its shadows."""
-        origin = np.array([window[1].start, window[0].start])
-        drift = (
-            outline_corners(ambient, self.receiver, self.corners - origin) + origin - self.corners
-        ).mean(0)
+        """Return the pixels (x, y) by which the outline has moved in another frame's window.
+
+        The frame must have ambient light alone, since shadows would move the outline too.
+        """
+        origin = window_origin(window)
+        corners = outline_corners(ambient, self.receiver, self.corners - origin) + origin
+        drift = (corners - self.corners).mean(0)
         return np.where(np.abs(drift) > REAL_DRIFT_PX, drift, 0.0)
 
-    def matched(
+    def aligned(
         self, light: Array, window: Window, pattern: Array, mask: Array
-    ) -> tuple["Panel", bool]:
-        """Moved until the frame's shading and paint agree best with ``pattern``, which was lit the same way.
+    ) -> tuple[Self, bool]:
+        """Return the panel moved to where a frame best matches a pattern, and whether it matches.
 
-        Also returns whether they do agree, within the reach of the search.
+        ``pattern`` holds the samples of a frame that was lit from the same direction, so the two
+        have the same shading across the tubes and the same flaws in the paint.
         """
-        across, down = (unit(self.corners[corner] - self.corners[0]) for corner in (1, 3))
-        pitch, pixels, drift = self.cell_px[0], self._sample_pixels(window), np.zeros(2)
+        top_left, top_right, _, bottom_left = self.corners
+        axes = {"across": unit(top_right - top_left), "down": unit(bottom_left - top_left)}
+        pitch = self.cell_px[0]
+        pixels = self._sample_pixels(window)
 
-        def cost(shift: Array) -> float:
-            return _mismatch(
-                _sampled(light, pixels + shift.astype(np.float32).reshape(2, 1, 1, 1, 1)),
-                pattern,
-                mask,
-            )
+        def roughness_at(shift: Array) -> float:
+            shifted_pixels = pixels + shift.astype(np.float32).reshape(2, 1, 1, 1, 1)
+            return _squared_roughness(_interpolate(light, shifted_pixels), pattern, mask)
 
-        for way, parts, reach in ((across, 8, 11), (down, 8, 5), (across, 40, 4), (down, 30, 3)):
-            trials, step = np.arange(-reach, reach + 1), pitch / parts
-            costs = np.array([cost(drift + way * step * n) for n in trials])
-            best = int(
-                np.clip(np.argmin(costs * (1 + 0.01 * np.abs(trials))), 1, len(trials) - 2)
-            )  # in doubt, stay
-            before, at, after = costs[best - 1 : best + 2]
-            between = np.clip(
-                (before - after) / (2 * max(before - 2 * at + after, 1e-12)), -0.5, 0.5
-            )
-            drift += way * step * (trials[best] + between * (way is across))
-        within_reach = abs(drift @ across) < 1.3 * pitch and abs(drift @ down) < 0.6 * pitch
-        return self.moved(drift), bool(within_reach and cost(drift) < MISMATCH**2)
+        drift = np.zeros(2)
+        for axis, steps_per_pitch, steps_each_way in _SEARCHES:
+            step = axes[axis] * (pitch / steps_per_pitch)
+            whole_steps, fraction = _line_search(roughness_at, drift, step, steps_each_way)
+            # Along the tubes, the picture changes too little to place it between steps.
+            steps = whole_steps + fraction if axis == "across" else whole_steps
+            drift += step * steps
 
-
-def _sampled(light: Array, pixels: Array) -> Array:
-    x, y = pixels.reshape(2, pixels.shape[1] * pixels.shape[2], -1)
-    values = cv2.remap(light, x, y, cv2.INTER_LINEAR, borderValue=(np.nan,) * 4).reshape(
-        pixels.shape[1:]
-    )
-    return np.where(np.isfinite(values), values, np.nan)
+        reach_across, reach_down = DRIFT_REACH
+        matches = (
+            abs(drift @ axes["across"]) < reach_across * pitch
+            and abs(drift @ axes["down"]) < reach_down * pitch
+            and roughness_at(drift) < MISMATCH**2
+        )
+        return self.moved(drift), bool(matches)
 
 
-def _mismatch(values: Array, pattern: Array, mask: Array) -> float:
-    """How rough the ratio of the two is: across each tube, and from cell to cell. The flux itself is smooth."""
-    both = mask & np.isfinite(values + pattern)
-    ours, theirs = np.where(both, values, 0).sum(1), np.where(both, pattern, 0).sum(1)
+def _line_search(
+    cost: Callable[[Array], float], start: Array, step: Array, steps_each_way: int
+) -> tuple[int, float]:
+    """Return the whole steps from the start to the least cost, and a further fraction of a step.
+
+    The fraction is the vertex of the parabola through the costs a, b and c about the best step,
+    which lies at (a − c) / 2(a − 2b + c).
+    """
+    trials = np.arange(-steps_each_way, steps_each_way + 1)
+    costs = np.array([cost(start + step * trial) for trial in trials])
+    penalised = costs * (1 + STEP_PENALTY * np.abs(trials))
+    best = int(np.clip(np.argmin(penalised), 1, len(trials) - 2))
+    before, at_best, after = costs[best - 1 : best + 2]
+    curvature = max(before - 2 * at_best + after, 1e-12)
+    fraction = np.clip((before - after) / (2 * curvature), -0.5, 0.5)
+    return int(trials[best]), float(fraction)
+
+
+def _interpolate(light: Array, pixels: Array) -> Array:
+    """Return the light at the samples' pixels (xy, ...), and NaN where it is not finite."""
+    _, rows, samples_up, _, _ = pixels.shape
+    x, y = pixels.reshape(2, rows * samples_up, -1)
+    picture = cv2.remap(light, x, y, cv2.INTER_LINEAR, borderValue=(np.nan,) * 4)
+    samples = picture.reshape(pixels.shape[1:])
+    return np.where(np.isfinite(samples), samples, np.nan)
+
+
+def _squared_roughness(samples: Array, pattern: Array, mask: Array) -> float:
+    """Return how rough the logarithm of the ratio of two sets of samples is, as a sum of squares.
+
+    Where the two are aligned, shading and paint cancel. That leaves the flux, which is smooth
+    across each tube and from cell to cell.
+    """
+    in_both = mask & np.isfinite(samples + pattern)
+    frame_profiles = np.where(in_both, samples, 0).sum(1)
+    pattern_profiles = np.where(in_both, pattern, 0).sum(1)
     with np.errstate(invalid="ignore", divide="ignore"):
-        within, cells = np.log(ours / theirs), np.log(ours.sum(2) / theirs.sum(2))
-        parts = within - cells[..., None], np.diff(cells, 2, axis=0), np.diff(cells, 2, axis=1)
-        return float(
-            sum(np.nan_to_num(finite_mean(np.minimum(part**2, 0.04)), nan=0.04) for part in parts)
-        )
+        profile_logs = np.log(frame_profiles / pattern_profiles)
+        cell_logs = np.log(frame_profiles.sum(2) / pattern_profiles.sum(2))
+        within_tubes = profile_logs - cell_logs[..., None]
+        between_rows = np.diff(cell_logs, 2, axis=0)
+        between_tubes = np.diff(cell_logs, 2, axis=1)
+        mean_squares = [
+            finite_mean(np.minimum(residuals**2, ROUGHNESS_CAP))
+            for residuals in (within_tubes, between_rows, between_tubes)
+        ]
+    return float(np.nan_to_num(mean_squares, nan=ROUGHNESS_CAP).sum())
 
 
-def following_tubes(panel: Panel, background: Array, lit: Array, window: Window) -> Panel:
-    """Borders at the bright gaps of an ambient frame, or where there are none, at the dark rims of a lit one."""
-    receiver, rows = panel.receiver, len(panel.borders)
-    offsets, z = np.linspace(-BORDER_REACH, BORDER_REACH, 25) * receiver.pitch, receiver.z(4 * rows)
-    pixels = panel.pixels(panel.borders[0, 1:-1, None] + offsets, z[:, None, None]) - (
-        window[1].start,
-        window[0].start,
-    )
+def follow_tubes(panel: Panel, background: Array, lit: Array, window: Window) -> Panel:
+    """Return a straight panel with its inner borders bent to follow the real tubes.
 
-    def profiles(light: Array) -> Array:
+    A border lies at the bright gap in the ambient frame ``background``. Where the gap is closed, it
+    lies at the tubes' dark rims in the frame ``lit``. A smooth curve is fitted through those.
+    """
+    offsets = np.linspace(-BORDER_REACH, BORDER_REACH, _BORDER_SAMPLES) * panel.receiver.pitch
+    x = panel.borders[0, 1:-1, None] + offsets
+    z = panel.receiver.z(_PROFILES_PER_ROW * panel.rows)
+    pixels = panel.pixels(x, z[:, None, None]) - window_origin(window)
+
+    def across_borders(light: Array) -> Array:
+        """Return the light (row, border, offset), averaged along each row."""
         samples = ortho_image(capped(light), pixels.reshape(len(z), -1, 2))
-        return finite_mean(samples.reshape(rows, 4, -1, len(offsets)), 1)
+        return finite_mean(samples.reshape(panel.rows, _PROFILES_PER_ROW, -1, len(offsets)), 1)
 
-    gaps, rims = profiles(background), profiles(lit)
-    glow = gaps.max(2) / np.maximum(np.quantile(gaps, 0.2, axis=2), 1e-9) - 1
-    found = np.where(glow > 0.5, offsets[gaps.argmax(2)], offsets[rims.argmin(2)])
-    weight, height = np.where(glow > 0.5, 1.0, 0.3), np.linspace(-1, 1, rows)
-    weight[panel.end_rows] = 0.01
+    ambient_profiles = across_borders(background)
+    lit_profiles = across_borders(lit)
+    tube_level = np.maximum(np.quantile(ambient_profiles, 0.2, axis=2), 1e-9)
+    shows_gap = ambient_profiles.max(2) / tube_level - 1 > GAP_GLOW
+    at_gaps = offsets[ambient_profiles.argmax(2)]
+    at_rims = offsets[lit_profiles.argmin(2)]
+    measured = np.where(shows_gap, at_gaps, at_rims)
+    weights = np.where(shows_gap, 1.0, RIM_WEIGHT)
+    weights[panel.end_rows] = END_ROW_WEIGHT
+
+    heights = np.linspace(-1, 1, panel.rows)
+    degree = min(BORDER_DEGREE, panel.rows - 1)
     borders = panel.borders.copy()
-    for border in range(found.shape[1]):
-        curve = np.polynomial.Polynomial.fit(
-            height, found[:, border], min(4, rows - 1), w=weight[:, border]
-        )
-        borders[:, border + 1] += curve(height).clip(offsets[0], offsets[-1])
+    for gap in range(measured.shape[1]):
+        curve = np.polynomial.Polynomial.fit(heights, measured[:, gap], degree, w=weights[:, gap])
+        borders[:, gap + 1] += curve(heights).clip(offsets[0], offsets[-1])
     return replace(panel, borders=borders)
-
-
-def gap_openings(panel: Panel, background: Array, window: Window) -> Array:
-    """The width (row, gap) of shield that shows between the tubes, from its light in an ambient frame; NaN if none."""
-    receiver, rows, origin = panel.receiver, len(panel.borders), (window[1].start, window[0].start)
-    offsets, z = (
-        np.linspace(-0.4, 0.4, 41) * receiver.pitch,
-        receiver.z(4 * rows).reshape(rows, 4, 1, 1),
-    )
-
-    def mean_profiles(x: Array) -> Array:
-        pixels = panel.pixels(x, z) - origin
-        return np.asarray(
-            ortho_image(background, pixels.reshape(4 * rows, -1, 2))
-            .reshape(pixels.shape[:-1])
-            .mean(1)
-        )
-
-    with np.errstate(invalid="ignore"):
-        profiles = mean_profiles(panel.borders[:, None, 1:-1, None] + offsets)
-        shield = mean_profiles(
-            np.array([[-1.0], [1.0]]) * (receiver.width / 2 + receiver.pitch)
-        ).mean((1, 2))[:, None]
-        tube = np.quantile(profiles, 0.15, axis=2)
-        opening = (profiles - tube[..., None]).sum(2) * (offsets[1] - offsets[0]) / (shield - tube)
-    opening = np.where(np.isfinite(shield) & ~panel.end_rows[:, None], opening, np.nan)
-    # A gap changes slowly along the tubes, while a pixel is wider than most gaps.
-    around = np.pad(opening, ((1, 1), (0, 0)), constant_values=np.nan)
-    smooth = finite_mean(np.stack([around[:-2], opening, around[2:]]), 0)
-    return np.where(np.isfinite(opening) & (smooth > 0.005 * receiver.pitch), smooth, np.nan)

@@ -1,4 +1,9 @@
-"""The shift frames against each other: they show one focus at several places, so they must agree where they overlap."""
+"""Check the shift frames against each other.
+
+They show one group's focus at several places, and together they are called the *sweep*. Moved back
+by their listed shifts, they must agree where they overlap. If they do not, the input whose change
+makes them agree is the one that is wrong.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -8,21 +13,41 @@ from typing import Self
 
 import numpy as np
 
-from skymetrology.checks import Check
+from skymetrology.checks import Check, Outcome
 from skymetrology.errors import InputError, listing
 from skymetrology.files.readings.flux_frames import Frame
 from skymetrology.numeric import Array, rms
-from skymetrology.processor.flux.limits import LEAST_MISFIT, LOOSEST_FIT, explains, fold, judged
-from skymetrology.processor.flux.run import LEAST_DNI, LOG_WINDOW, Run
+from skymetrology.processor.flux.limits import (
+    LEAST_MISFIT,
+    LOOSEST_FIT,
+    explains,
+    fold_change,
+    limit_check,
+)
+from skymetrology.processor.flux.run import LEAST_DNI, LOG_WINDOW, PanelContext
 
-WEAKEST_CELL = 0.1  # of a frame's brightest; weaker cells show mostly the background's error
-SWEEP_LIMIT = 2 * LOOSEST_FIT  # relative RMS
-UNIT_SLIPS = (-1.0, 0.01, -0.01, 0.001, -0.001)  # the other direction, centimetres and millimetres
-STRETCH_LIMIT = 1.1  # times; a focus is placed to about a twentieth of its travel
-DNI_MISFIT = 0.01  # relative; a pyrheliometer follows changes more closely than this
-CLOCK_LAGS = range(-600, 601, 10)  # seconds by which a logger's clock may have drifted
+# Cells below this share of a frame's brightest are not compared. They show mostly the background's
+# error.
+WEAKEST_CELL = 0.1
+# Frames that differ by more than this relative RMS are doubted, even if no cause is found.
+SWEEP_LIMIT = 2 * LOOSEST_FIT
+# These factors undo shifts that were listed in the other direction, in centimetres or millimetres.
+UNIT_SLIPS = (-1.0, 0.01, -0.01, 0.001, -0.001)
+# The focus may move this many times further or less far than listed, since it is placed to about a
+# twentieth of its travel.
+STRETCH_LIMIT = 1.1
+# The weather is examined from this misfit on. A pyrheliometer follows changes more closely.
+DNI_MISFIT = 0.01
+# The seconds by which the weather log may be off: through a drifting clock, or a wrong time zone.
+CLOCK_LAGS = range(-600, 601, 10)
 ZONE_LAGS = range(-14 * 3600, 14 * 3600 + 1, 1800)
-PEAK_LIMIT = 1.4  # times; with its middle off the panel by 0.8 standard deviations, a focus peaks that much lower
+# A focus's peak is this quantile of its cells, which a few bright ones do not move.
+PEAK_QUANTILE = 0.98
+# A group's peaks in the shifts and in the defocus series may differ by this factor. With its middle
+# off the panel by 0.8 standard deviations, a focus peaks that much lower.
+PEAK_LIMIT = 1.4
+
+_TRIED_STRETCHES = np.geomspace(1 / 3, 3, 89)  # in steps of 2.5 %
 
 
 @dataclass(frozen=True)
@@ -30,63 +55,79 @@ class Sweep:
     """One group's focus at several shifts."""
 
     frames: list[Frame]
-    shifts: Array
-    dni: Array
-    greys: Array  # (frame, row, tube), over the reflectance and the DNI
-    x: Array
-    z: Array
+    shifts: Array  # (frame,) metres to the right
+    dni: Array  # (frame,) W/m²
+    greys: Array  # (frame, row, tube): counts per second, over the reflectance and the DNI
+    x: Array  # (tube,) metres from the panel's centre
+    z: Array  # (row,) metres from the panel's centre
 
     def without(self, numbers: tuple[int, ...]) -> Self:
+        """Return the sweep without the frames of these numbers."""
         kept = [number for number in range(len(self.frames)) if number not in numbers]
-        frames = [self.frames[number] for number in kept]
         return replace(
             self,
-            frames=frames,
+            frames=[self.frames[number] for number in kept],
             shifts=self.shifts[kept],
             dni=self.dni[kept],
             greys=self.greys[kept],
         )
 
     def stretched(self, factor: float) -> Self:
+        """Return the sweep with all its shifts multiplied by a factor."""
         return replace(self, shifts=factor * self.shifts)
 
-    def under(self, dni: Array) -> Self:
-        """Return the sweep as it is if the frames were taken under this DNI."""
+    def with_dni(self, dni: Array) -> Self:
+        """Return the sweep as it would be if its frames had been taken under this DNI."""
         return replace(self, dni=dni, greys=self.greys * (self.dni / dni)[:, None, None])
 
-    def disagreements(self) -> Array:
-        """Return the RMS log ratio (frame, frame) of each pair where they overlap, and NaN where they do not."""
+    def pair_misfits(self) -> Array:
+        """Return the RMS of the log ratio (frame, later frame) of each pair where they overlap.
+
+        It is NaN where they do not overlap, and on and below the diagonal.
+        """
         peaks = np.nan_to_num(self.greys).max((1, 2), keepdims=True)
         logs = np.log(np.where(self.greys > WEAKEST_CELL * peaks, self.greys, np.nan))
-        pairs = np.full((len(logs), len(logs)), np.nan)
+        tubes = np.arange(len(self.x))
+        misfits = np.full((len(logs), len(logs)), np.nan)
         for first, second in combinations(range(len(logs)), 2):
-            in_second = self.x - self.shifts[first] + self.shifts[second]
-            columns = np.interp(
-                in_second, self.x, np.arange(len(self.x)), left=np.nan, right=np.nan
-            )
-            shared = np.isfinite(columns)
-            left = np.minimum(columns[shared].astype(int), len(self.x) - 2)
-            weight = columns[shared] - left
-            moved = (1 - weight) * logs[second][:, left] + weight * logs[second][:, left + 1]
-            pairs[first, second] = rms(logs[first][:, shared] - moved)
-        return pairs
+            x_in_second = self.x - self.shifts[first] + self.shifts[second]
+            tube_in_second = np.interp(x_in_second, self.x, tubes, left=np.nan, right=np.nan)
+            overlaps = np.isfinite(tube_in_second)
+            second_moved_back = _between_tubes(logs[second], tube_in_second[overlaps])
+            misfits[first, second] = rms(logs[first][:, overlaps] - second_moved_back)
+        return misfits
 
     def misfit(self) -> float:
-        return _pooled(self.disagreements())
+        """Return the relative RMS by which the frames differ, or infinity if too few overlap."""
+        return _pooled(self.pair_misfits())
 
 
-def _pooled(pairs: Array) -> float:
+def _between_tubes(values: Array, tubes: Array) -> Array:
+    """Return a map (row, tube) interpolated linearly at these fractional tube numbers."""
+    left = np.minimum(tubes.astype(int), values.shape[1] - 2)
+    weight = tubes - left
+    return np.asarray((1 - weight) * values[:, left] + weight * values[:, left + 1])
+
+
+def _pooled(pair_misfits: Array) -> float:
     """Return the RMS over the pairs, or infinity if too few overlap to test most frames."""
-    return rms(pairs) if np.isfinite(pairs).sum() >= max(len(pairs) - 2, 1) else np.inf
+    least_pairs = max(len(pair_misfits) - 2, 1)
+    return rms(pair_misfits) if np.isfinite(pair_misfits).sum() >= least_pairs else np.inf
 
 
-def examine_sweep(run: Run, sweep: Sweep) -> tuple[Sweep, Check]:
-    """Check the frames' shifts, exposures and DNI. Return the sweep without what the other frames contradict."""
-    table, pairs = run.table.name, sweep.disagreements()
-    misfit = _pooled(pairs)
+def examine_sweep(context: PanelContext, sweep: Sweep) -> tuple[Sweep, Check]:
+    """Check the frames' shifts, exposures and DNI, and return the sweep to use and the check.
+
+    A wrong unit or sign of the shifts is corrected, and frames that the others contradict are left
+    out. Other faults are only named.
+    """
+    code = "shift-frames"
+    table = context.table.name
+    pair_misfits = sweep.pair_misfits()
+    misfit = _pooled(pair_misfits)
 
     def doubt(message: str, *subjects: str) -> Check:
-        return Check("shift-frames", "doubt", message, subjects, misfit, LEAST_MISFIT)
+        return Check(code, "doubt", message, subjects, value=misfit, limit=LEAST_MISFIT)
 
     for factor in UNIT_SLIPS:
         if explains(misfit, sweep.stretched(factor).misfit()):
@@ -101,44 +142,43 @@ def examine_sweep(run: Run, sweep: Sweep) -> tuple[Sweep, Check]:
             "The shift frames overlap too little to check each other. Shift by less than half the"
             " panel's width."
         )
-        return sweep, Check("shift-frames", "note", message)
+        return sweep, Check(code, "note", message)
 
-    weather_fault = _weather_fault(run, sweep, misfit)
+    weather_fault = _weather_fault(context, sweep, misfit)
     if weather_fault:
-        weather = run.weather.path.name
+        weather = context.weather.path.name
         message = (
             f"{weather}: {weather_fault}. Check the weather's clock and time zone against the"
             " camera's."
         )
         return sweep, doubt(message, weather)
 
-    factor = _best_stretch(sweep) if misfit > LEAST_MISFIT else 1.0
-    if fold(factor) > STRETCH_LIMIT and explains(misfit, sweep.stretched(factor).misfit()):
+    stretch = _best_stretch(sweep) if misfit > LEAST_MISFIT else 1.0
+    if fold_change(stretch) > STRETCH_LIMIT and explains(misfit, sweep.stretched(stretch).misfit()):
         message = (
-            f"{table}: on a panel {run.receiver.width:g} m wide, the focus moves {factor:.2f} times"
-            " as far as shift_m says. Check shift_m, and [receiver] width_m."
+            f"{table}: on a panel {context.receiver.width:g} m wide, the focus moves {stretch:.2f}"
+            " times as far as shift_m says. Check shift_m, and [receiver] width_m."
         )
         return sweep, doubt(message, "shift_m", "receiver.width_m")
 
-    outliers = _outliers(pairs)
-    if outliers and not run.doubts(
-        "shift-group"
-    ):  # with another group's reflectance, sound frames differ too
+    # With another group's reflectance, sound frames differ too, so none is blamed then.
+    outliers = _outlying_frames(pair_misfits)
+    if outliers and not context.has_doubt("shift-group"):
         names = [sweep.frames[number].name for number in outliers]
-        run.skipped |= dict.fromkeys(
-            names, "it does not show the focus that the other shift frames show"
-        )
+        for name in names:
+            context.skipped[name] = "it does not show the focus that the other shift frames show"
         message = (
             f"{table}: the shift frame {listing(names)} does not show the focus that the others"
             " show, and was left out. Check its shift_m, exposure_s and role, and the DNI at its"
             " time."
         )
         return sweep.without(outliers), doubt(message, *names)
-    return sweep, judged(
-        "shift-frames",
+
+    check = limit_check(
+        code,
         misfit,
         SWEEP_LIMIT,
-        "",
+        unit="",
         passed="The shift frames show the same focus where they overlap.",
         doubt=(
             f"{table}: the shift frames differ by {100 * misfit:.0f} % where they should show the"
@@ -147,26 +187,30 @@ def examine_sweep(run: Run, sweep: Sweep) -> tuple[Sweep, Check]:
         ),
         subjects=[frame.name for frame in sweep.frames],
     )
+    return sweep, check
 
 
-def _weather_fault(run: Run, sweep: Sweep, misfit: float) -> str | None:
-    """Say what speaks against the logged DNI, if the frames agree far better with that of another time or with none."""
+def _weather_fault(context: PanelContext, sweep: Sweep, misfit: float) -> str | None:
+    """Return what speaks against the logged DNI, or None if nothing does.
+
+    The DNI is in doubt if the frames agree far better with that of another time, or a steady one.
+    """
     if misfit <= DNI_MISFIT:
         return None
-    by_lag = {}
+    misfit_by_lag = {}
     for lag in [*CLOCK_LAGS, *ZONE_LAGS]:
         times = [frame.time + timedelta(seconds=lag) for frame in sweep.frames]
         with suppress(InputError):  # the log does not reach that far
-            dni = run.weather.at("dni_w_m2", times, LOG_WINDOW)
+            dni = context.weather.at("dni_w_m2", times, LOG_WINDOW)
             if dni.min() >= LEAST_DNI:
-                by_lag[lag] = sweep.under(dni).misfit()
-    lag = min(by_lag, key=by_lag.__getitem__)
-    if explains(misfit, by_lag[lag], DNI_MISFIT):
-        return (
-            f"the shift frames brighten and dim as its DNI does {abs(lag)} s"
-            f" {'later' if lag > 0 else 'earlier'}"
-        )
-    if explains(misfit, sweep.under(np.ones(len(sweep.dni))).misfit(), DNI_MISFIT):
+                misfit_by_lag[lag] = sweep.with_dni(dni).misfit()
+    best_lag = min(misfit_by_lag, key=lambda lag: misfit_by_lag[lag])
+    if explains(misfit, misfit_by_lag[best_lag], DNI_MISFIT):
+        direction = "later" if best_lag > 0 else "earlier"
+        return f"the shift frames brighten and dim as its DNI does {abs(best_lag)} s {direction}"
+
+    under_steady_sun = sweep.with_dni(np.ones(len(sweep.dni)))
+    if explains(misfit, under_steady_sun.misfit(), DNI_MISFIT):
         return (
             f"the DNI ranges from {sweep.dni.min():.0f} to {sweep.dni.max():.0f} W/m² over the"
             " shift frames, but they show steady light"
@@ -175,59 +219,70 @@ def _weather_fault(run: Run, sweep: Sweep, misfit: float) -> str | None:
 
 
 def _best_stretch(sweep: Sweep) -> float:
-    return float(
-        min(np.geomspace(1 / 3, 3, 89), key=lambda factor: sweep.stretched(factor).misfit())
-    )
+    """Return the factor on all shifts with which the frames agree best."""
+    return float(min(_TRIED_STRETCHES, key=lambda factor: sweep.stretched(factor).misfit()))
 
 
-def _outliers(pairs: Array) -> tuple[int, ...]:
+def _outlying_frames(pair_misfits: Array) -> tuple[int, ...]:
     """Return the one or two frames without which at least three others agree, if there are such."""
-    misfit, frames = _pooled(pairs), range(len(pairs))
-    for count in range(1, min(2, len(pairs) - 3) + 1):
-        remaining = {}
+    misfit = _pooled(pair_misfits)
+    frames = range(len(pair_misfits))
+    most_outliers = min(2, len(frames) - 3)
+    for count in range(1, most_outliers + 1):
+        misfit_without = {}
         for left_out in combinations(frames, count):
             kept = np.delete(frames, left_out)
-            remaining[left_out] = _pooled(pairs[np.ix_(kept, kept)])
-        best = min(remaining, key=remaining.__getitem__)
-        if explains(misfit, remaining[best]):
+            misfit_without[left_out] = _pooled(pair_misfits[np.ix_(kept, kept)])
+        best, least_misfit = min(misfit_without.items(), key=lambda trial: trial[1])
+        if explains(misfit, least_misfit):
             return best
     return ()
 
 
-def peak_checks(run: Run, sweep: Sweep, defocused: Array) -> list[Check]:
-    """Compare the group's peak in the shift frames with that in the defocus series, given in the same unit.
+def peak_checks(context: PanelContext, sweep: Sweep, spot_in_defocus: Array) -> list[Check]:
+    """Compare the shifted group's peak in the shift frames with that in the defocus series.
 
-    More or fewer of its heliostats may have been shifted. So a difference is doubted only if it vanishes when one of
-    the two series is given its own background's exposure.
+    ``spot_in_defocus`` (row, tube) has the unit of the sweep's grey values. More or fewer of the
+    group's heliostats may have been shifted. So a difference is doubted only if it vanishes when
+    one of the two series is given the exposure of its background frames.
     """
-    in_shifts = np.quantile(np.nan_to_num(sweep.greys), 0.98, axis=(1, 2)).max()
-    in_defocus = np.quantile(np.nan_to_num(defocused), 0.98)
-    if in_defocus <= 0:
+    peak_in_shifts = np.quantile(np.nan_to_num(sweep.greys), PEAK_QUANTILE, axis=(1, 2)).max()
+    peak_in_defocus = np.quantile(np.nan_to_num(spot_in_defocus), PEAK_QUANTILE)
+    if peak_in_defocus <= 0:
         return []
-    ratio, group = float(in_shifts / in_defocus), sweep.frames[0].group
-    if fold(ratio) <= PEAK_LIMIT:
+    ratio = float(peak_in_shifts / peak_in_defocus)
+    group = sweep.frames[0].group
+
+    def check(outcome: Outcome, message: str, *subjects: str) -> Check:
+        value = fold_change(ratio)
+        return Check(
+            "shift-level", outcome, message, subjects, value=value, limit=PEAK_LIMIT, unit="times"
+        )
+
+    if fold_change(ratio) <= PEAK_LIMIT:
         message = f"Group {group} is as bright in the shift frames as in the defocus series."
-        return [Check("shift-level", "passed", message, (), fold(ratio), PEAK_LIMIT, "times")]
+        return [check("passed", message)]
+
     unconfirmed = []
     for role, excess in (("shift", ratio), ("defocus", 1 / ratio)):
-        listed = float(np.median([frame.exposure for frame in run.with_role(role)]))
-        of_background = run.with_role(f"{role}_background")[0].exposure
-        if fold(excess * listed / of_background) < np.sqrt(PEAK_LIMIT):
+        exposure = float(np.median([frame.exposure for frame in context.required_frames(role)]))
+        background_exposure = context.required_frames(f"{role}_background")[0].exposure
+        remaining_excess = excess * exposure / background_exposure
+        if fold_change(remaining_excess) < np.sqrt(PEAK_LIMIT):
             message = (
-                f"{run.table.name}: group {group} is {ratio:.3g} times as bright in the shift"
+                f"{context.table.name}: group {group} is {ratio:.3g} times as bright in the shift"
                 f" frames as in the defocus series. They would agree if the {role} frames had their"
-                f" background's exposure_s, {of_background:g}, and not {listed:g}. Check it."
+                f" background's exposure_s, {background_exposure:g}, and not {exposure:g}. Check"
+                " it."
             )
-            return [
-                Check("shift-level", "doubt", message, (group,), fold(ratio), PEAK_LIMIT, "times")
-            ]
-        if listed != of_background:
+            return [check("doubt", message, group)]
+        if exposure != background_exposure:
             unconfirmed.append(role)
     if not unconfirmed:
         return []
     message = (
         f"Group {group} is {ratio:.3g} times as bright in the shift frames as in the defocus"
         " series. If the same heliostats were on, check the exposure_s of the"
-        f" {' and '.join(unconfirmed)} frames in {run.table.name}."
+        f" {' and '.join(unconfirmed)} frames in {context.table.name}."
     )
-    return [Check("shift-level", "note", message, (group,), fold(ratio), PEAK_LIMIT, "times")]
+    return [check("note", message, group)]
