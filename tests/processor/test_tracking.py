@@ -323,8 +323,8 @@ def test_many_outliers_are_all_left_out_in_a_few_fits(tmp_path, faults, monkeypa
     table = measured(tmp_path / "m.csv", faults[:1], orientations)
     table.loc[::20, "measured_elevation_deg"] += sizes_deg
     table.to_csv(tmp_path / "m.csv", index=False)
-    fits = Mock(wraps=mount._fitted)
-    monkeypatch.setattr(mount, "_fitted", fits)
+    fits = Mock(wraps=mount._fit)
+    monkeypatch.setattr(mount, "_fit", fits)
     model = skymetrology.fit_tracking([tmp_path / "m.csv"])
     assert np.flatnonzero(model["is_used"].values == 0).tolist() == list(range(0, 600, 20))
     assert fits.call_count < 20

@@ -1,8 +1,11 @@
-"""Beams on a white target: their centroids and shapes, and the normals of the heliostats that throw them."""
+"""Measure beams on a white target: their centroids and shapes, and their heliostats' normals.
+
+Each frame shows one heliostat's beam on a flat target whose corners are surveyed. `locate` finds
+the target in the frame, `spot` measures the beam on it, and `examination` checks the user's inputs.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import islice
 
 import cv2
@@ -28,142 +31,194 @@ from skymetrology.processor.beam.spot import Spot, measure_spot
 from skymetrology.processor.thresholds import thresholds_of
 from skymetrology.progress import in_parallel
 
-CELLS = 192  # along each side of a target
-SHOWN_CELLS = 96  # the same in the result
-SATURATED = 0.02  # of a beam's bright part; more flattens it
-CUT = 0.15  # of the peak, at the target's edge
-SUN_RATE = 7.3e-5  # radians a second, at most
-RIVAL = 0.5  # of the measured beam's light; one that has more may well be the listed heliostat's
-MANY_LEFT_OUT = 0.25  # of the frames; more are not lost by accident
-MOST_REASONS = 8  # in one message
+# A target is measured on this many cells along each side, and stored in the result on SHOWN_CELLS.
+CELLS = 192
+SHOWN_CELLS = 96
+# A beam's bright part has more than this share of its peak.
+BRIGHT = 0.5
+# A beam gets a note if more than this share of its bright part is saturated, which flattens it.
+SATURATED = 0.02
+# A beam counts as cut off if the target's edge has more than this share of its peak.
+CUT = 0.15
+# A second beam with more than this share of the measured one's light may well be the listed
+# heliostat's, so the result is doubtful.
+RIVAL = 0.5
+# A beam that is cut off, saturated or not alone has its centroid in doubt by a part of its width.
+# That part is the edge's level, the saturated share or the second beam's light, times these.
+CUT_ERROR = 0.5
+SATURATION_ERROR = 0.1
+SECOND_BEAM_ERROR = 0.25
+# The sun moves by at most this many radians a second.
+SUN_RATE = 7.3e-5
+# If more than this share of the frames is left out, that is no accident.
+MANY_LEFT_OUT = 0.25
+# One message gives the reasons for at most this many frames that were left out.
+MOST_REASONS = 8
+
+_MOST_NAMED = 40  # frames in one message
 
 
 @dataclass(frozen=True)
-class _Seen:
+class _Observation:
+    """What one frame shows."""
+
     spot: Spot
-    saturated: float  # the share of its bright part
-    drift_px: float
+    saturated_share: float  # of the beam's bright part
+    drift_px: float  # of the target, since its reference frame
 
 
 def process(campaign: BeamCampaign, workers: int | None) -> xr.Dataset:
-    frames, sections = (
-        read_beam_frames(campaign),
-        {target.name: target for target in campaign.beam.targets},
-    )
-    references = {
-        name: _reference(campaign, sections[name]) for name in {frame.target for frame in frames}
-    }
-    targets = [sections[frame.target].build() for frame in frames]
+    """Return each frame's beam and, where its heliostat and time are listed, the mirror's normal.
 
-    observe = partial(_observe, campaign.beam.response)
-    jobs = [
-        (frame, references[frame.target], target)
-        for frame, target in zip(frames, targets, strict=True)
-    ]
-    outcomes = list(in_parallel(lambda job: observe(*job), jobs, "Measuring beams", workers))
-    seen = [None if isinstance(one, str) else one for one in outcomes]
-    variables = stacked(list(map(partial(_variables, campaign), seen, targets)), "frame")
-    variables |= _normals(
+    ``workers`` is the number of threads, or None for the default. ``centroid`` (frame, enu) is in
+    metres and ``normal`` (frame, enu) a unit vector, both in the site frame. A frame that cannot be
+    measured is NaN, with its reason in the summary.
+    """
+    frames = read_beam_frames(campaign)
+    sections = {section.name: section for section in campaign.beam.targets}
+    used_targets = {frame.target for frame in frames}
+    references = {name: _read_reference(campaign, sections[name]) for name in used_targets}
+    targets = {name: sections[name].build() for name in used_targets}
+
+    def observe(frame: BeamFrame) -> _Observation | str:
+        """Return what a frame shows, or the reason why it cannot be measured."""
+        try:
+            reference = references[frame.target]
+            return _observe(frame, reference, targets[frame.target], campaign.beam.response)
+        except UnusablePhotoError as error:
+            return str(error)
+
+    outcomes = in_parallel(observe, frames, "Measuring beams", workers)
+    skipped = {}
+    by_frame = []
+    for frame, outcome in zip(frames, outcomes, strict=True):
+        if isinstance(outcome, str):
+            skipped[frame.name] = outcome
+        observation = _blank_observation() if isinstance(outcome, str) else outcome
+        by_frame.append(_frame_variables(campaign, observation, targets[frame.target]))
+    variables = stacked(by_frame, "frame")
+    variables |= _normal_variables(
         campaign,
         frames,
-        targets,
-        variables["centroid"].values,
-        variables["centroid_uncertainty"].values,
+        targets=[targets[frame.target] for frame in frames],
+        centroids=variables["centroid"].values,
+        centroid_errors=variables["centroid_uncertainty"].values,
     )
 
-    skipped = {
-        frame.name: why for frame, why in zip(frames, outcomes, strict=True) if isinstance(why, str)
-    }
+    measured = len(frames) - len(skipped)
     findings = BeamResult(
         frames=len(frames),
-        measured=len(frames) - len(skipped),
-        photos_used=len(frames) - len(skipped),
+        measured=measured,
+        photos_used=measured,
         skipped_photos=skipped,
         tracking_offset_rms_mrad=rms(variables["tracking_offset"].values),
         normal_uncertainty_rms_mrad=rms(variables["normal_uncertainty"].values),
         thresholds=thresholds_of(__name__),
     )
-    about = [(frame.name, frame.target, frame.heliostat, frame.time) for frame in frames]
-    result = result_dataset("beam", variables, frame_coordinates(about), findings.summary())
-    return with_checks(
-        result, [*_beam_checks(result, skipped), *input_checks(campaign, frames, result)]
-    )
+    labels = [(frame.name, frame.target, frame.heliostat, frame.time) for frame in frames]
+    result = result_dataset("beam", variables, frame_coordinates(labels), findings.summary())
+    checks = list(_picture_checks(result))
+    if skipped:
+        checks.append(_left_out_check(skipped, len(frames)))
+    return with_checks(result, [*checks, *input_checks(campaign, frames, result)])
 
 
-def _reference(campaign: BeamCampaign, target: TargetSection) -> Reference:
+def _read_reference(campaign: BeamCampaign, target: TargetSection) -> Reference:
+    """Read the frame in which the campaign gives a target's corners, and refuse corners off it."""
     path = required(campaign, target.reference, f"[[beam.targets]] reference of '{target.name}'")
-    corners = np.array(
-        required(campaign, target.corners_px, f"[[beam.targets]] corners_px of '{target.name}'")
-    )
+    corners_key = f"[[beam.targets]] corners_px of '{target.name}'"
+    corners = np.array(required(campaign, target.corners_px, corners_key))
     try:
-        light = read_light(path, campaign.beam.response)[0]
+        light, _ = read_light(path, campaign.beam.response)
     except UnusablePhotoError as error:
         raise InputError(
             f"{path}: {error}. Name another reference for the target '{target.name}'."
         ) from None
-    if not ((corners >= 0) & (corners < light.shape[::-1])).all():
-        size = f"{light.shape[1]} × {light.shape[0]} px"
+    height, width = light.shape
+    if not ((corners >= 0) & (corners < (width, height))).all():
         raise InputError(
-            f"{campaign.path}: corners_px of '{target.name}' lie outside its reference of {size}."
-            " Correct them."
+            f"{campaign.path}: corners_px of '{target.name}' lie outside its reference of"
+            f" {width} × {height} px. Correct them."
         )
     return Reference(light, corners)
 
 
-def _observe(response: str, frame: BeamFrame, reference: Reference, target: Target) -> _Seen | str:
-    steps = (np.arange(CELLS) + 0.5) / CELLS * 2 - 1
-    xy, background = np.stack(np.meshgrid(steps, steps), -1) * target.half_size, None
-    try:
-        light, saturated = read_light(frame.path, response)
-        corners = reference.corners_in(light)
-        if frame.background:
-            other = read_light(frame.background, response)[0]
-            background = _rectified(other, reference.corners_in(other), target, xy)
-        spot = measure_spot(_rectified(light, corners, target, xy), xy, background)
-    except UnusablePhotoError as error:
-        return str(error)
-    clipped = _rectified(saturated.astype(np.float32), corners, target, xy)
-    bright = (spot.beam > 0.5) & (length(xy - spot.centroid) < spot.radius_90)
-    return _Seen(
-        spot,
-        float(clipped[bright].sum() / max(bright.sum(), 1)),
-        float(length((corners - reference.corners).mean(0))),
+def _observe(frame: BeamFrame, reference: Reference, target: Target, response: str) -> _Observation:
+    """Find the target in a frame, and measure its beam. ``response`` names the tone curve."""
+    cell_centres = (np.arange(CELLS) + 0.5) / CELLS * 2 - 1
+    xy = np.stack(np.meshgrid(cell_centres, cell_centres), -1) * target.half_size
+
+    light, is_saturated = read_light(frame.path, response)
+    corners = reference.corners_in(light)
+    background = None
+    if frame.background:
+        unlit, _ = read_light(frame.background, response)
+        background = _rectified(unlit, reference.corners_in(unlit), target, xy)
+    spot = measure_spot(_rectified(light, corners, target, xy), xy, background)
+
+    saturation = _rectified(is_saturated.astype(np.float32), corners, target, xy)
+    is_bright = (spot.beam > BRIGHT) & (length(xy - spot.centroid) < spot.radius_90)
+    saturated_share = saturation[is_bright].sum() / max(is_bright.sum(), 1)
+    drift = (corners - reference.corners).mean(0)
+    return _Observation(spot, float(saturated_share), float(length(drift)))
+
+
+def _blank_observation() -> _Observation:
+    """Return the stand-in for a frame that could not be measured, which is NaN throughout."""
+    spot = Spot(
+        centroid=np.full(2, np.nan),
+        sigma=np.nan,
+        covariance=np.full((2, 2), np.nan),
+        radius_90=np.nan,
+        beam=np.full((CELLS, CELLS), np.nan),
+        edge_level=np.nan,
+        second_beam=np.nan,
     )
+    return _Observation(spot, saturated_share=np.nan, drift_px=np.nan)
 
 
 def _rectified(light: Array, corners: Array, target: Target, xy: Array) -> Array:
-    cell = max(1, round(float(length(corners[1] - corners[0])) / CELLS)) | 1
-    cells = ortho_image(
-        cv2.blur(light, (cell, cell)),
-        mapped(homography(target.outline, corners), xy[..., 0], xy[..., 1]),
-    )
+    """Return a frame's light at the cells ``xy`` of a target whose corners lie at these pixels.
+
+    The frame is first averaged over a cell's width, so that all its pixels count.
+    """
+    pixels_per_cell = round(float(length(corners[1] - corners[0])) / CELLS)
+    odd_width = max(1, pixels_per_cell) | 1
+    pixels = mapped(homography(target.outline, corners), xy[..., 0], xy[..., 1])
+    cells = ortho_image(cv2.blur(light, (odd_width, odd_width)), pixels)
     if np.isnan(cells).any():
         raise UnusablePhotoError("a part of the target lies outside it")
     return cells
 
 
-def _variables(
-    campaign: BeamCampaign, seen: _Seen | None, target: Target
+def _principal_axes(covariance: Array) -> tuple[Array, float]:
+    """Return a beam's long and short standard deviation, and the long one's degrees from level."""
+    if np.isnan(covariance).any():
+        return np.full(2, np.nan), np.nan
+    variances, axes = np.linalg.eigh(covariance)
+    long_x, long_y = axes[:, 1]
+    angle = np.degrees(np.arctan2(long_y, long_x))
+    return np.sqrt(variances[::-1].clip(0)), (angle + 90) % 180 - 90
+
+
+def _frame_variables(
+    campaign: BeamCampaign, observation: _Observation, target: Target
 ) -> dict[str, xr.Variable]:
-    """Light that is cut off, clipped or mixed with another beam's adds its share of the beam's width to the doubt."""
-    nothing = np.full((CELLS, CELLS), np.nan)
-    seen = seen or _Seen(
-        Spot(nothing[0, :2], np.nan, np.eye(2), np.nan, nothing, np.nan, np.nan), np.nan, np.nan
-    )
-    spot, (variances, axes) = seen.spot, np.linalg.eigh(seen.spot.covariance)
-    widths = np.sqrt(variances[::-1].clip(0)) + 0 * spot.radius_90
-    spoilt = np.linalg.norm(
-        [spot.edge_level / 2, seen.saturated / 10, min(spot.second_beam, 1) / 4]
-    )
-    sigma = np.linalg.norm([spot.sigma, campaign.beam.target_uncertainty_m, spoilt * widths[0]])
-    tilt = np.degrees(np.arctan2(axes[1, 1], axes[0, 1])) + 0 * spot.radius_90
-    shown = cv2.resize(
-        spot.beam.astype(np.float32), (SHOWN_CELLS,) * 2, interpolation=cv2.INTER_AREA
-    )
+    """Return the result's variables for one frame."""
+    spot = observation.spot
+    widths, angle = _principal_axes(spot.covariance)
+    flaws = [
+        CUT_ERROR * spot.edge_level,
+        SATURATION_ERROR * observation.saturated_share,
+        SECOND_BEAM_ERROR * min(spot.second_beam, 1),
+    ]
+    error_from_flaws = np.linalg.norm(flaws) * widths[0]
+    sigma = np.linalg.norm([spot.sigma, campaign.beam.target_uncertainty_m, error_from_flaws])
+    in_site = target.to_site(spot.centroid)
+    shown_size = (SHOWN_CELLS, SHOWN_CELLS)
+    picture = cv2.resize(spot.beam.astype(np.float32), shown_size, interpolation=cv2.INTER_AREA)
     return {
-        "centroid": variable(
-            "enu", target.to_site(spot.centroid), "m", "of the beam, in the site frame"
-        ),
+        "centroid": variable("enu", in_site, "m", "of the beam, in the site frame"),
         "centroid_uncertainty": variable("", sigma, "m", "per axis on the target"),
         "centroid_on_target": variable(
             "xy", spot.centroid, "m", "from its middle: right and up, as the field sees it"
@@ -171,118 +226,153 @@ def _variables(
         "beam_width": variable(
             "axis", widths, "m", "standard deviation along the long and the short axis"
         ),
-        "beam_direction": variable(
-            "", (tilt + 90) % 180 - 90, "deg", "of the long axis, anticlockwise from level"
-        ),
+        "beam_direction": variable("", angle, "deg", "of the long axis, anticlockwise from level"),
         "radius_90": variable(
             "", spot.radius_90, "m", "about the centroid, that holds 90 % of the light"
         ),
-        "saturated_share": variable("", seen.saturated, "1", "of the beam's bright part"),
+        "saturated_share": variable(
+            "", observation.saturated_share, "1", "of the beam's bright part"
+        ),
         "edge_level": variable("", spot.edge_level, "1", "of the peak, at the target's edge"),
         "second_beam": variable("", spot.second_beam, "1", "another beam's light over this one's"),
         "camera_drift": variable(
-            "", seen.drift_px, "px", "of the target, since its reference frame"
+            "", observation.drift_px, "px", "of the target, since its reference frame"
         ),
         "target_size": variable("xy", 2 * target.half_size, "m", "which the cells of beam tile"),
-        "beam": variable("row column", shown, "1", "of the peak; from the target's lower left"),
+        "beam": variable("row column", picture, "1", "of the peak; from the target's lower left"),
     }
 
 
-def _normals(
+def _normal_variables(
     campaign: BeamCampaign,
     frames: Sequence[BeamFrame],
     targets: Sequence[Target],
     centroids: Array,
-    sigma: Array,
+    centroid_errors: Array,
 ) -> dict[str, xr.Variable]:
-    """A normal turns by half of the ray's turn in the plane of incidence, and by 1/(2 cos i) of it across that."""
-    normals, commanded = np.full((2, len(frames), 3), np.nan)
+    """Return each frame's measured and commanded normal, and the former's uncertainty.
+
+    They are NaN for a frame without a heliostat or a time, or whose time is by night. Without a
+    listed command, the heliostat counts as aimed at its target's middle.
+    """
+    normals = np.full((len(frames), 3), np.nan)
+    commanded = np.full((len(frames), 3), np.nan)
     uncertainty = np.full(len(frames), np.nan)
-    if campaign.heliostat and (
-        known := [n for n, frame in enumerate(frames) if frame.heliostat and frame.time]
-    ):
-        field = _heliostats(campaign, [frames[n] for n in known])
-        suns = campaign.site.build().sun([time for n in known if (time := frames[n].time)])
+    rows = [row for row, frame in enumerate(frames) if frame.heliostat and frame.time]
+    if campaign.heliostat and rows:
+        placed = [frames[row] for row in rows]
+        field = _heliostats(campaign, placed)
+        pivot_offsets = field.each(lambda mirror: [mirror.pivot_offset])
+        suns = campaign.site.build().sun([frame.time for frame in placed if frame.time])
         suns[suns[:, 2] <= 0] = np.nan
-        aim = partial(
-            aimed_normals, field.pivots, field.each(lambda mirror: [mirror.pivot_offset]), suns
+        normals[rows] = aimed_normals(field.pivots, pivot_offsets, suns, centroids[rows])
+
+        azimuths, elevations = np.transpose([frame.commanded for frame in placed])
+        listed = direction(azimuths, elevations)
+        middles = np.array([targets[row].middle for row in rows])
+        at_middles = aimed_normals(field.pivots, pivot_offsets, suns, middles)
+        commanded[rows] = np.where(np.isnan(listed), at_middles, listed)
+
+        uncertainty[rows] = _normal_errors(
+            campaign,
+            rays=centroids[rows] - field.pivots,
+            target_normals=np.array([targets[row].normal for row in rows]),
+            centroid_errors=centroid_errors[rows],
+            cos_incidence=dot(suns, normals[rows]),
         )
-        normals[known], listed = (
-            aim(centroids[known]),
-            direction(*np.transpose([frames[n].commanded for n in known])),
-        )
-        commanded[known] = np.where(
-            np.isnan(listed), aim(np.array([targets[n].middle for n in known])), listed
-        )
-        ways = centroids[known] - field.pivots
-        facing = dot(unit(ways), np.array([targets[n].normal for n in known]))
-        ray = np.sqrt(
-            sigma[known] ** 2 * (1 + facing**2) / 2 + campaign.heliostat.layout_uncertainty_m**2
-        ) / length(ways)
-        ray = np.hypot(ray, SUN_RATE * campaign.beam.time_uncertainty_s / np.sqrt(2))
-        uncertainty[known] = ray / 2 * np.hypot(1, 1 / dot(suns, normals[known]))
-    return normal_variables(normals, commanded) | {
-        "normal_uncertainty": variable(
-            "frame", 1e3 * uncertainty, "mrad", "root sum of squares of both axes"
-        )
-    }
+    variables = normal_variables(normals, commanded)
+    variables["normal_uncertainty"] = variable(
+        "frame", 1e3 * uncertainty, "mrad", "root sum of squares of both axes"
+    )
+    return variables
+
+
+def _normal_errors(
+    campaign: BeamCampaign,
+    rays: Array,
+    target_normals: Array,
+    centroid_errors: Array,
+    cos_incidence: Array,
+) -> Array:
+    """Return each normal's uncertainty in radians, as the root sum of squares of both axes.
+
+    ``rays`` (frame, 3) run from the pivots to the centroids. Seen along a ray, one of the target's
+    axes is foreshortened by the cosine c, so the centroid's variance per axis shrinks by
+    (1 + c²) / 2. The sun moves along one axis only, which gives each axis half of that variance.
+    A normal turns by half of the ray's turn in the plane of incidence, and by 1 / (2 cos i) of it
+    across that plane.
+    """
+    foreshortening = dot(unit(rays), target_normals)
+    centroid_variance = centroid_errors**2 * (1 + foreshortening**2) / 2
+    pivot_variance = campaign.required_heliostat.layout_uncertainty_m**2
+    ray_error = np.sqrt(centroid_variance + pivot_variance) / length(rays)
+    sun_error = SUN_RATE * campaign.beam.time_uncertainty_s / np.sqrt(2)
+    return np.asarray(np.hypot(ray_error, sun_error) / 2 * np.hypot(1, 1 / cos_incidence))
 
 
 def _heliostats(campaign: BeamCampaign, frames: Sequence[BeamFrame]) -> Field:
+    """Return each frame's heliostat from the layout, and refuse ids that it lacks."""
     field = read_heliostats(campaign, oriented=False)
     numbers = {name: number for number, name in enumerate(field.ids)}
-    if unknown := sorted({str(frame.heliostat) for frame in frames} - set(numbers)):
+    names = [str(frame.heliostat) for frame in frames]
+    unknown = sorted(set(names) - set(numbers))
+    if unknown:
         raise InputError(
             f"{campaign.beam.frames}: the layout lacks {listing(unknown)}. Use its ids:"
             f" {listing(field.ids)}."
         )
-    return field.select(np.array([numbers[str(frame.heliostat)] for frame in frames]))
+    return field.select(np.array([numbers[name] for name in names]))
 
 
-def _beam_checks(result: xr.Dataset, skipped: Mapping[str, str]) -> Iterator[Check]:
-    """Yield what the pictures themselves show to be amiss. The stated uncertainties allow for all of it."""
+def _picture_checks(result: xr.Dataset) -> Iterator[Check]:
+    """Name the beams that are not alone, cut off or saturated. Their uncertainty allows for it."""
     names = result["frame"].values
-    rival, edge, saturated = (
-        result[name].values for name in ("second_beam", "edge_level", "saturated_share")
-    )
-    if (rival > 0).any():
-        shared, strongest = tuple(names[rival > 0].tolist()), float(np.nanmax(rival))
+
+    second_beams = result["second_beam"].values
+    shared = tuple(names[second_beams > 0].tolist())
+    if shared:
+        strongest = float(np.nanmax(second_beams))
         message = (
-            f"A second beam lies on the target in {listing(shared, 40)}, with up to {strongest:.0%}"
-            " of the first one's light. The stronger was measured; check that it is the right one,"
-            " or take the frame again."
+            f"A second beam lies on the target in {listing(shared, _MOST_NAMED)}, with up to"
+            f" {strongest:.0%} of the first one's light. The stronger was measured; check that it"
+            " is the right one, or take the frame again."
         )
-        yield Check(
-            "beam-alone",
-            "doubt" if strongest > RIVAL else "note",
-            message,
-            shared,
-            strongest,
-            RIVAL,
-        )
-    if cut := tuple(names[edge > CUT].tolist()):
+        outcome: Outcome = "doubt" if strongest > RIVAL else "note"
+        yield Check("beam-alone", outcome, message, shared, value=strongest, limit=RIVAL)
+
+    edge_levels = result["edge_level"].values
+    cut = tuple(names[edge_levels > CUT].tolist())
+    if cut:
         message = (
-            f"The target's edge cuts the beam in {listing(cut, 40)}, so its centroid lies too near"
-            " the middle. Aim it anew."
+            f"The target's edge cuts the beam in {listing(cut, _MOST_NAMED)}, so its centroid lies"
+            " too near the middle. Aim it anew."
         )
-        yield Check("beam-whole", "note", message, cut, np.nanmax(edge), CUT)
-    if clipped := tuple(names[saturated > SATURATED].tolist()):
+        yield Check("beam-whole", "note", message, cut, value=np.nanmax(edge_levels), limit=CUT)
+
+    saturated_shares = result["saturated_share"].values
+    saturated = tuple(names[saturated_shares > SATURATED].tolist())
+    if saturated:
         message = (
-            f"The beam is saturated in {listing(clipped, 40)}, which widens it and may move its"
-            " centroid. Shorten the exposure."
+            f"The beam is saturated in {listing(saturated, _MOST_NAMED)}, which widens it and may"
+            " move its centroid. Shorten the exposure."
         )
-        yield Check("beam-saturation", "note", message, clipped, np.nanmax(saturated), SATURATED)
-    if skipped:
-        share = len(skipped) / len(names)
-        message = " ".join(
-            f"{name} was left out: {why}." for name, why in islice(skipped.items(), MOST_REASONS)
+        most = np.nanmax(saturated_shares)
+        yield Check("beam-saturation", "note", message, saturated, value=most, limit=SATURATED)
+
+
+def _left_out_check(skipped: Mapping[str, str], frame_count: int) -> Check:
+    """Say which frames were left out and why. Many of them make the result doubtful."""
+    share = len(skipped) / frame_count
+    first_reasons = islice(skipped.items(), MOST_REASONS)
+    message = " ".join(f"{name} was left out: {reason}." for name, reason in first_reasons)
+    outcome: Outcome = "note"
+    if share > MANY_LEFT_OUT:
+        outcome = "doubt"
+        message += (
+            f" {len(skipped)} of {frame_count} frames are. Check their file and target, and"
+            " corners_px."
         )
-        if share > MANY_LEFT_OUT:
-            message += (
-                f" {len(skipped)} of {len(names)} frames are. Check their file and target, and"
-                " corners_px."
-            )
-        elif len(skipped) > MOST_REASONS:
-            message += " beams.csv has the others."
-        outcome: Outcome = "doubt" if share > MANY_LEFT_OUT else "note"
-        yield Check("frames-left-out", outcome, message, tuple(skipped), share, MANY_LEFT_OUT)
+    elif len(skipped) > MOST_REASONS:
+        message += " beams.csv has the others."
+    names = tuple(skipped)
+    return Check("frames-left-out", outcome, message, names, value=share, limit=MANY_LEFT_OUT)

@@ -1,4 +1,7 @@
-"""What the measured faults and dirt cost over a year, and what each remedy would bring back."""
+"""Work out what the measured faults and dirt cost over a year, and what each remedy brings back.
+
+SAM is NREL's System Advisor Model, with which operators and lenders predict a plant's electricity.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -21,19 +24,26 @@ def evaluate(
     sam_case: Path | None,
     runs_sam: bool,
 ) -> xr.Dataset:
-    """Join the results of one plant, and weigh them over the typical year in the file ``weather``."""
+    """Join the results of one plant, and return what its faults cost and SAM's inputs for them.
+
+    For troughs, the gains are shares of the direct sunlight of the typical year in ``weather``.
+    With ``runs_sam`` they are also turned into MWh of electricity, for the plant in ``sam_case`` or
+    else SAM's default one. For heliostats, the result is SAM's optical error in mrad, and needs no
+    file.
+    """
     if sam_case and not runs_sam:
         raise InputError(
             f"{sam_case}: a case is of no use if SAM is not run. Omit one of the two options."
         )
     with recording() as checks:
-        result = _weighed(read_sources(results), weather, sam_case, runs_sam)
+        result = _plant_energy(read_sources(results), weather, sam_case, runs_sam)
     return with_checks(result, checks)
 
 
-def _weighed(
+def _plant_energy(
     sources: Sequence[Source], weather: Path | None, sam_case: Path | None, runs_sam: bool
 ) -> xr.Dataset:
+    """Read the files that this kind of plant needs, and evaluate it as heliostats or troughs."""
     if sources[0].is_of_heliostats:
         for path in filter(None, (weather, sam_case)):
             message = (

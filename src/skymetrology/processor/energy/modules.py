@@ -1,4 +1,9 @@
-"""Each trough module's place, and its intercept and cleanliness over a year."""
+"""List a trough plant's modules, and average their intercept and cleanliness over a year.
+
+The *intercept* is the share of the reflected light that hits the tube. It falls as the sun stands
+more obliquely along the axis, and so does the cleanliness. Both are therefore weighted by the light
+that a typical year brings at each angle of incidence.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,16 +25,20 @@ from skymetrology.optics.yearly import INCIDENCES, cleanliness_by_incidence, lig
 from skymetrology.processor.energy.sources import Source, newest_rows
 from skymetrology.progress import track
 
-LEVELS = [
-    "as_measured",
-    *(f"after_{remedy}" for remedy in REMEDIES),
-]  # columns of yearly intercepts
-USUAL_RIM_ANGLE = np.radians(
-    80.0
-)  # of nearly all power troughs, for results without a focal length
-USUAL_REFLECTOMETER_DEG = 15.0  # for results that do not state its angle
-TRACKING_STEP_MRAD = 0.5  # each way, to find how the intercept follows the tracking
-SAME_PLACE_M = 5.0  # under half a module's length, and more than any layout's error
+# The columns of yearly intercepts: as measured, and after each remedy on top of those before it.
+LEVELS = ["as_measured", *(f"after_{remedy}" for remedy in REMEDIES)]
+# The rim angle of nearly all power troughs. It serves results that state no focal length.
+USUAL_RIM_ANGLE = np.radians(80.0)
+# The reflectometer's angle of incidence, for results that do not state it.
+USUAL_REFLECTOMETER_DEG = 15.0
+# The intercept's derivative by the tracking error is taken over this step each way.
+TRACKING_STEP_MRAD = 0.5
+# Two results may put one module this far apart. It is under half a module's length, and more than
+# any layout's error.
+SAME_PLACE_M = 5.0
+
+# The columns that hold the east and north of a module's four corners.
+_CORNER_COLUMNS = [f"corner_{number}" for number in range(8)]
 
 
 @dataclass(frozen=True)
@@ -40,6 +49,7 @@ class YearlyLight:
 
     @classmethod
     def of(cls, year: TypicalYear, azimuths_deg: Array) -> Self:
+        """Sum a year's light for these bearings of the axis. Other bearings stay NaN."""
         suns, dni = year.sunlight
         by_azimuth = np.full((180, len(INCIDENCES)), np.nan)
         for azimuth in np.unique(azimuths_deg):
@@ -47,7 +57,7 @@ class YearlyLight:
         return cls(by_azimuth)
 
     def sums(self, azimuths_deg: Array) -> Array:
-        """Return the light (module,) in kWh/m²."""
+        """Return the year's light (module,) in kWh/m², for modules with these bearings."""
         return np.asarray(self.by_azimuth[azimuths_deg].sum(1))
 
     def weights(self, azimuths_deg: Array) -> Array:
@@ -56,7 +66,7 @@ class YearlyLight:
 
 
 def axis_azimuths(source: Source) -> Array:
-    """Return the bearing of each module's axis in whole degrees from 0 to 179; 0 if it is not known."""
+    """Return the bearing of each module's axis in whole degrees from 0 to 179, or 0 if unknown."""
     if "footprint" not in source.result:
         return np.zeros(len(source.ids), int)
     corners = source.result["footprint"].values
@@ -67,13 +77,14 @@ def axis_azimuths(source: Source) -> Array:
 def plant_modules(sources: Sequence[Source]) -> pd.DataFrame:
     """Return a table, by id, of every module that the sources list, measured or not.
 
-    Where they differ, shape results go before soiling results, and newer before older ones. A soiling
-    result that has no id in common with the shape results adds no modules.
+    Its columns are the collector, loop, area, bearing and corners. Where the sources differ, shape
+    results go before soiling results, and newer before older ones. A soiling result that has no id
+    in common with the shape results adds no modules.
     """
     shapes = [source for source in reversed(sources) if source.kind == "shape"]
     soilings = [source for source in reversed(sources) if source.kind == "soiling"]
     shape_ids = {name for source in shapes for name in source.ids}
-    parts = [_places(source) for source in shapes]
+    parts = [_module_table(source) for source in shapes]
     for source in soilings:
         if shapes and shape_ids.isdisjoint(source.ids):
             message = (
@@ -83,30 +94,29 @@ def plant_modules(sources: Sequence[Source]) -> pd.DataFrame:
             )
             record(Check("soiling-ids-unmatched", "note", message, (source.name,)))
         else:
-            parts.append(_places(source))
+            parts.append(_module_table(source))
 
     listed = pd.concat(parts)
     modules = listed.groupby(level=0, sort=False).first()  # each column's first value that is known
-    _examine_places(listed, modules)
+    _check_places(listed, modules)
+    # A module without a collector is taken to have a drive to itself.
     modules["collector"] = modules["collector"].fillna(modules.index.to_series())
     return modules.fillna({"loop": "", "azimuth_deg": 0}).astype({"azimuth_deg": int})
 
 
 def footprints_of(modules: pd.DataFrame) -> Array:
     """Return the outlines (module, corner, east and north) in a table of `plant_modules`."""
-    return np.asarray(
-        modules[[f"corner_{number}" for number in range(8)]].to_numpy(float).reshape(-1, 4, 2)
-    )
+    return np.asarray(modules[_CORNER_COLUMNS].to_numpy(float).reshape(-1, 4, 2))
 
 
-def _places(source: Source) -> pd.DataFrame:
-    has_places = "footprint" in source.result
-    corners = (
-        source.result["footprint"].values
-        if has_places
-        else np.full((len(source.ids), 4, 2), np.nan)
-    )
-    if not has_places:
+def _module_table(source: Source) -> pd.DataFrame:
+    """Return the rows of `plant_modules` that one source gives, with NaN for what it lacks."""
+    if "footprint" in source.result:
+        corners = source.result["footprint"].values
+        azimuths = axis_azimuths(source)
+    else:
+        corners = np.full((len(source.ids), 4, 2), np.nan)
+        azimuths = np.full(len(source.ids), np.nan)
         message = (
             f"{source.name} does not say where its modules stand. Unless another result does, they"
             " run north."
@@ -116,19 +126,19 @@ def _places(source: Source) -> pd.DataFrame:
         "collector": source.values("module_collector", None),
         "loop": [loop or None for loop in source.values("module_loop", "")],
         "area_m2": source.mirror_area,
-        "azimuth_deg": axis_azimuths(source) if has_places else np.nan,
+        "azimuth_deg": azimuths,
     }
-    columns |= {
-        f"corner_{number}": values for number, values in enumerate(corners.reshape(-1, 8).T)
-    }
+    columns |= dict(zip(_CORNER_COLUMNS, corners.reshape(-1, 8).T, strict=True))
     return pd.DataFrame(columns, index=source.ids)
 
 
-def _examine_places(listed: pd.DataFrame, modules: pd.DataFrame) -> None:
+def _check_places(listed: pd.DataFrame, modules: pd.DataFrame) -> None:
+    """Record a doubt if any of the ``listed`` rows puts a module elsewhere than the kept one."""
     middles = footprints_of(listed).mean(1)
     kept_middles = footprints_of(modules.loc[listed.index]).mean(1)
     is_elsewhere = length(middles - kept_middles) > SAME_PLACE_M
-    if moved := tuple(dict.fromkeys(listed.index[is_elsewhere])):
+    moved = tuple(dict.fromkeys(listed.index[is_elsewhere]))
+    if moved:
         message = (
             f"The results put {counted(len(moved), 'module')} at different places, such as"
             f" {listing(moved, 3)}. Each id was taken for one module. Give all campaigns of a plant"
@@ -140,16 +150,23 @@ def _examine_places(listed: pd.DataFrame, modules: pd.DataFrame) -> None:
 def yearly_shapes(
     sources: Sequence[Source], plant: pd.DataFrame, light: YearlyLight
 ) -> pd.DataFrame:
-    """Return, for each module whose shape was measured, its yearly intercepts at the `LEVELS` and more."""
+    """Return a table, by id, of the modules whose shape was measured.
+
+    Its columns are the yearly intercepts `LEVELS`; ``perfect_head_on``, a faultless module's under
+    a sun that is square to the axis; ``has_tracking`` and ``has_tube``, which say whether those
+    were measured; and what each part of the tracking's uncertainty does to the intercept.
+    """
     return newest_rows(sources, "shape", partial(_shape_figures, plant=plant, light=light))
 
 
 def _shape_figures(source: Source, plant: pd.DataFrame, light: YearlyLight) -> dict[str, Any]:
+    """Return the columns of `yearly_shapes` from one shape result."""
     result = source.result
     weights = light.weights(plant.loc[source.ids, "azimuth_deg"].to_numpy())
     sun = TroughEvaluationSection(**source.summary.get("evaluation", {}))
 
     def levels_at(incidence: float, tracking_mrad: Array | None = None) -> Array:
+        """Return the intercepts (module, level) at an angle of incidence in radians."""
         oblique = sun.model_copy(update={"incidence_deg": float(np.degrees(incidence))})
         return intercept_levels(result, oblique, tracking_mrad)
 
@@ -160,40 +177,41 @@ def _shape_figures(source: Source, plant: pd.DataFrame, light: YearlyLight) -> d
 
     tracking = result["intercept_tracking"].values
     usual_incidence = float(weights.mean(0) @ INCIDENCES)
-    raised, lowered = (
-        levels_at(usual_incidence, tracking + sign * TRACKING_STEP_MRAD)[:, 0] for sign in (1, -1)
-    )
-    per_mrad = (raised - lowered) / (2 * TRACKING_STEP_MRAD)
-    has_tube = (
-        np.isfinite(result["absorber_dx"].values).any(1) if "absorber_dx" in result else False
-    )
+    raised = levels_at(usual_incidence, tracking + TRACKING_STEP_MRAD)[:, 0]
+    lowered = levels_at(usual_incidence, tracking - TRACKING_STEP_MRAD)[:, 0]
+    intercept_per_mrad = (raised - lowered) / (2 * TRACKING_STEP_MRAD)
+    common, of_collector, of_module = _tracking_sigmas(source)
+
+    has_tube = np.zeros(len(weights), bool)
+    if "absorber_dx" in result:
+        has_tube = np.isfinite(result["absorber_dx"].values).any(1)
     return {
         **dict(zip(LEVELS, yearly.T, strict=True)),
         "perfect_head_on": levels_at(0.0)[:, -1],
         "has_tracking": np.isfinite(tracking),
         "has_tube": has_tube,
-        **{
-            f"by_{share}_error": per_mrad * sigma
-            for share, sigma in _tracking_sigmas(source).items()
-        },
+        "by_common_error": intercept_per_mrad * common,
+        "by_collector_error": intercept_per_mrad * of_collector,
+        "by_module_error": intercept_per_mrad * of_module,
     }
 
 
-def _tracking_sigmas(source: Source) -> dict[str, Array]:
-    """Return the tracking's uncertainty in mrad, by what shares it. If that is unknown, all drives may."""
+def _tracking_sigmas(source: Source) -> tuple[Array, Array, Array]:
+    """Return the tracking's uncertainty in mrad: of all drives, of a collector, and of a module.
+
+    Where a result does not split it, all of it counts as common to all drives. The three are NaN
+    if the tracking was not measured.
+    """
     if "tracking_deviation" not in source.result:
-        return dict.fromkeys(("common", "collector", "own"), source.values("tracking_deviation"))
+        unknown = np.full(len(source.ids), np.nan)
+        return unknown, unknown, unknown
     shares = ErrorShares.of(source.result)
     common = np.where(np.isfinite(shares.common), shares.common, shares.whole)
-    return {
-        "common": np.sqrt(common),
-        "collector": np.sqrt(shares.collector),
-        "own": np.sqrt(shares.own),
-    }
+    return np.sqrt(common), np.sqrt(shares.collector), np.sqrt(shares.own)
 
 
 def yearly_dirt(sources: Sequence[Source], plant: pd.DataFrame, light: YearlyLight) -> pd.DataFrame:
-    """Return, for each module whose dirt is known, its cleanliness over the year and that one's uncertainty.
+    """Return a table, by id, of the modules' yearly cleanliness and its uncertainty, where known.
 
     Where a survey sampled a loop, the loop's figure stands for its modules that were not measured.
     """
@@ -202,6 +220,7 @@ def yearly_dirt(sources: Sequence[Source], plant: pd.DataFrame, light: YearlyLig
 
 
 def _with_loops(source: Source) -> Source:
+    """Return a soiling result whose unmeasured modules have the cleanliness of their loop."""
     result = source.result
     if "loop_cleanliness" not in result:
         return source
@@ -210,8 +229,8 @@ def _with_loops(source: Source) -> Source:
     cleanliness = np.where(
         source.is_measured, source.values("cleanliness_mean"), of_loop["loop_cleanliness"]
     )
-    own_sigma = source.values("cleanliness_mean_uncertainty")
-    sigma = np.where(source.is_measured, own_sigma, of_loop["loop_cleanliness_uncertainty"])
+    module_sigma = source.values("cleanliness_mean_uncertainty")
+    sigma = np.where(source.is_measured, module_sigma, of_loop["loop_cleanliness_uncertainty"])
     filled = result.assign(
         cleanliness_mean=("module", cleanliness), cleanliness_mean_uncertainty=("module", sigma)
     )
@@ -219,6 +238,11 @@ def _with_loops(source: Source) -> Source:
 
 
 def _dirt_figures(source: Source, plant: pd.DataFrame, light: YearlyLight) -> dict[str, Any]:
+    """Return the columns of `yearly_dirt` from one soiling result.
+
+    The cleanliness holds at the reflectometer's angle. It gives the dust's optical depth, and that
+    gives the cleanliness at the angles at which the year's light meets the curved mirror.
+    """
     usual_azimuth = plant["azimuth_deg"].mode()[0]
     azimuths = plant["azimuth_deg"].reindex(source.ids, fill_value=usual_azimuth).to_numpy()
     weights = light.weights(azimuths)
@@ -227,17 +251,18 @@ def _dirt_figures(source: Source, plant: pd.DataFrame, light: YearlyLight) -> di
     stated_exponent = source.summary.get("incidence_exponent")
     exponent = 1.0 if stated_exponent is None else stated_exponent
     rim_angle = USUAL_RIM_ANGLE
-    if focal_length := source.summary.get("focal_length_m"):
-        rim_angle = 2 * np.arctan(float(source.result["x"].max()) / (2 * focal_length))
+    focal_length = source.summary.get("focal_length_m")
+    if focal_length:
+        half_aperture = float(source.result["x"].max())
+        rim_angle = 2 * np.arctan(half_aperture / (2 * focal_length))
 
     def over_the_year(cleanliness: Array) -> Array:
         depth = optical_depth(cleanliness, reflectometer, exponent)
         return np.asarray((weights * cleanliness_by_incidence(depth, rim_angle, exponent)).sum(1))
 
     measured = source.values("cleanliness_mean").astype(float)
-    sigma = source.values(
-        "cleanliness_mean_uncertainty", source.summary.get("cleanliness_uncertainty") or np.nan
-    )
+    overall_sigma = source.summary.get("cleanliness_uncertainty") or np.nan
+    sigma = source.values("cleanliness_mean_uncertainty", overall_sigma)
     yearly = over_the_year(measured)
     return {
         "cleanliness": yearly,

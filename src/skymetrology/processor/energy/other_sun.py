@@ -1,4 +1,7 @@
-"""A trough result's intercept for another sun, angle of incidence or tracking error."""
+"""Work out a trough result's intercept for another sun, angle of incidence or tracking error.
+
+The intercept is the share of the reflected light that hits the tube.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,29 +18,36 @@ from skymetrology.findings.older_troughs import with_acceptance
 from skymetrology.findings.remedies import intercept_levels
 from skymetrology.numeric import Array
 
+# Each of these keys belongs to one model of the sun's brightness, and means nothing in another.
 SUNSHAPE_OF_KEY = {"circumsolar_ratio": "buie", "sun_sigma_mrad": "gaussian"}
 
 
 def intercept_under(
     result: xr.Dataset, name: str, sun_keys: Mapping[str, Any], tracking_mrad: ArrayLike | None
 ) -> xr.DataArray:
-    """Return each module's intercept. ``sun_keys`` replace those of the result's [trough.evaluation]."""
+    """Return each module's intercept (module,) under the given sun and tracking error.
+
+    ``sun_keys`` replace those of the result's [trough.evaluation]. ``tracking_mrad`` is one error
+    for all modules or one for each, and None keeps the measured ones. Messages use ``name``.
+    """
     if not {"sdx", "intercept"} <= set(result.data_vars) and "acceptance" not in result:
         raise InputError(
             f"{name}: it holds no trough's shape. Name a trough-shape or a point-cloud result."
         )
-    sun = _sun(summary_of(result).get("evaluation", {}), sun_keys)
+    sun = _changed_sun(summary_of(result).get("evaluation", {}), sun_keys)
     tracking = None if tracking_mrad is None else _for_each_module(tracking_mrad, result["module"])
     as_measured = intercept_levels(with_acceptance(result, name), sun, tracking)[:, 0]
     if tracking is not None:
         as_measured = np.where(np.isfinite(tracking), as_measured, np.nan)
-    about = {"long_name": "intercept factor of the measured, unshaded mirror", "units": "1"}
+    attributes = {"long_name": "intercept factor of the measured, unshaded mirror", "units": "1"}
+    coordinates = {"module": result["module"].values}
     return xr.DataArray(
-        as_measured, {"module": result["module"].values}, ["module"], "intercept", about
+        as_measured, coords=coordinates, dims=["module"], name="intercept", attrs=attributes
     )
 
 
-def _sun(stored: Mapping[str, Any], given: Mapping[str, Any]) -> TroughEvaluationSection:
+def _changed_sun(stored: Mapping[str, Any], given: Mapping[str, Any]) -> TroughEvaluationSection:
+    """Return the stored keys with the given ones in their place, and refuse wrong ones."""
     try:
         sun = TroughEvaluationSection(**{**stored, **given})
     except ValidationError as error:
@@ -53,6 +63,7 @@ def _sun(stored: Mapping[str, Any], given: Mapping[str, Any]) -> TroughEvaluatio
 
 
 def _for_each_module(tracking_mrad: ArrayLike, modules: xr.DataArray) -> Array:
+    """Return one tracking error for each module. Labelled errors are matched by their ids."""
     if (
         isinstance(tracking_mrad, xr.DataArray)
         and "module" in tracking_mrad.coords

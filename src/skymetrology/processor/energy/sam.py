@@ -1,4 +1,8 @@
-"""Running the physical trough model of NREL's System Advisor Model (SAM), through PySAM."""
+"""Run the physical trough model of NREL's System Advisor Model (SAM), through PySAM.
+
+A *case* is a user's plant, as SAM exports it. SAM describes a collector's optics by *factors* on
+its light, of which the measured ones replace the case's.
+"""
 
 from collections.abc import Mapping
 from importlib.metadata import version
@@ -21,13 +25,17 @@ from skymetrology.findings.energy import (
 )
 from skymetrology.progress import in_parallel
 
-DEFAULTS = "PhysicalTroughNone"  # PySAM's name for the default plant without a financial model
-DESIGN_ONLY = {"sim_type": 2}  # SAM then sizes the plant, and runs no year
-LEAST_APERTURE_M2 = 500_000.0  # a 50 MW plant; SAM's solver gives up on one of a fifth of that
-APERTURE_TOLERANCE = (
-    0.1  # by which a case's mirrors may differ from the results', which count no gaps
-)
+# PySAM's name for the default plant without a financial model.
+DEFAULTS = "PhysicalTroughNone"
+# With this input, SAM sizes the plant and runs no year.
+DESIGN_ONLY = {"sim_type": 2}
+# The default plant is run with at least the mirrors of a 50 MW plant, and its output scaled down.
+# SAM's solver gives up on a plant of a fifth of that.
+LEAST_APERTURE_M2 = 500_000.0
+# A case's mirror area may differ by this share from the results', which count no gaps.
+APERTURE_TOLERANCE = 0.1
 SAM_FACTORS = ("TrackingError", "GeomEffects", "Rho_mirror_clean", "Dirt_mirror", "Error")
+# The typical year's series, by SAM's names for them.
 WEATHER_SERIES = {
     "dn": "dni",
     "tdry": "temp_air",
@@ -35,17 +43,20 @@ WEATHER_SERIES = {
     "wspd": "wind_speed",
     "pres": "pressure",
 }
-# A case gives neither the weather nor the span of time, and may not make SAM run programs or write files.
+# A case's inputs that start like these are ignored, since the weather and the span of time are
+# set here.
 NOT_FROM_A_CASE = ("file_name", "solar_resource", "time_start", "time_stop", "sim_type")
+# So are those with this word, which could make SAM run a program or write files.
 EXTERNAL_SOLVER = "ampl"
-# SAM's solver now and then fails at one hour of a year. The year is then run again with these shares
-# of the light, and scaled back, which leaves an error of under 0.1 % of the output.
+# SAM's solver now and then fails at one hour of a year. The year is then run again with these
+# shares of the light, and scaled back, which leaves an error of under 0.1 % of the output.
 NUDGES = (1.0, 0.9995, 1.001)
-LONGEST_REASON = 300  # characters, from the end of SAM's log
+# A message quotes at most this many characters from the end of SAM's log.
+LONGEST_REASON = 300
 
 
 class _SolverError(Exception):
-    """SAM gave up. The message is its own reason."""
+    """SAM gave up. The message is the reason that it gave."""
 
 
 def electricity(
@@ -58,33 +69,28 @@ def electricity(
 ) -> Electricity | None:
     """Return the plant's yearly output as measured, after the repairs, and after washing too.
 
-    ``factors`` are SAM's, by stage. The plant is the user's ``case``, or else SAM's default one with
-    this ``aperture`` in m² and this axis. If SAM cannot be run, a note says why, and the result is None.
+    ``factors`` are SAM's, for each stage of the remedies. The plant is the user's ``case``, or else
+    SAM's default one with this ``aperture`` in m² and this axis. If SAM cannot be run, a check says
+    why, and the result is None.
     """
-    if obstacle := _obstacle(year):
+    obstacle = _obstacle(year)
+    if obstacle:
         if case:
             raise JobError(f"{case.path} cannot be run. {obstacle}")
         record(Check("sam-not-run", "note", f"The electricity was not worked out. {obstacle}"))
         return None
 
-    weather = {"solar_resource_data": _resource(year)}
-    inputs = weather | (
-        _case_inputs(case) if case else _default_inputs(aperture, axis_azimuth_deg, weather)
-    )
-    # SAM sizes a field by its optics, and would give a plant with better mirrors fewer loops. It
-    # rounds the given area up to whole loops.
+    weather = {"solar_resource_data": _weather_data(year)}
+    plant = _case_inputs(case) if case else _default_inputs(aperture, axis_azimuth_deg, weather)
+    inputs = weather | plant
+    # SAM sizes a field by its optics, and would give a plant with better mirrors fewer loops. So
+    # the area is fixed. SAM rounds it up to whole loops, so it is given a little short.
     built_aperture = _designed_aperture(inputs, case)
     inputs |= {"use_solar_mult_or_aperture_area": 1, "specified_total_aperture": built_aperture - 1}
 
-    stages = [
-        _replacements(factors[stage])
-        for stage in (AS_MEASURED, stage_after("panels"), stage_after("washing"))
-    ]
-    distinct = [stage for number, stage in enumerate(stages) if stage not in stages[:number]]
+    stages = (AS_MEASURED, stage_after("panels"), stage_after("washing"))
     try:
-        outcomes = list(
-            in_parallel(lambda stage: _net_mwh(inputs | stage), distinct, "Running SAM's years")
-        )
+        as_measured, repaired, washed = _run_years(inputs, [factors[stage] for stage in stages])
     except _SolverError as error:
         message = (
             f"The electricity was not worked out, since SAM gave up ({error}). Try the factors in"
@@ -92,7 +98,6 @@ def electricity(
         )
         record(Check("sam-not-run", "doubt" if case else "note", message))
         return None
-    as_measured, repaired, washed = (outcomes[distinct.index(stage)] for stage in stages)
 
     if case:
         record(_aperture_check(case, built_aperture, aperture))
@@ -116,10 +121,24 @@ def electricity(
     )
 
 
+def _run_years(inputs: dict[str, Any], factor_sets: list[Mapping[str, float]]) -> list[float]:
+    """Return the year's net MWh with each set of factors. Equal sets are run only once."""
+    changes = [_factor_inputs(factors) for factors in factor_sets]
+    distinct = [change for number, change in enumerate(changes) if change not in changes[:number]]
+
+    def run(change: dict[str, list[float]]) -> float:
+        return _net_mwh(inputs | change)
+
+    outputs = list(in_parallel(run, distinct, "Running SAM's years"))
+    return [outputs[distinct.index(change)] for change in changes]
+
+
 def _obstacle(year: TypicalYear) -> str | None:
+    """Return why SAM cannot be run with this year, or None if it can."""
     if not find_spec("PySAM"):
         return "It takes SAM. Install that with: pip install 'skymetrology[sam]'"
-    if lacking := [name for name in WEATHER_SERIES.values() if name not in year.series]:
+    lacking = [name for name in WEATHER_SERIES.values() if name not in year.series]
+    if lacking:
         return f"SAM needs the weather's {listing(lacking)}. Download {year.name} again with those."
     return None
 
@@ -137,23 +156,28 @@ def _model(inputs: Mapping[str, Any]) -> Any:
 def _default_inputs(
     aperture: float, axis_azimuth_deg: float, weather: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """Size the turbine so that SAM, which keeps its solar multiple and hours of storage, builds this field."""
-    size = max(aperture, LEAST_APERTURE_M2) / _designed_aperture(weather, None)
+    """Return the inputs that give SAM's default plant this mirror area, in m², and this axis.
+
+    SAM keeps the field in proportion to the turbine's power, so that is what is scaled.
+    """
+    scale = max(aperture, LEAST_APERTURE_M2) / _designed_aperture(weather, None)
     from_north = (axis_azimuth_deg + 90) % 180 - 90
-    return {"P_ref": size * _model({}).value("P_ref"), "azimuth": from_north}
+    return {"P_ref": scale * _model({}).value("P_ref"), "azimuth": from_north}
 
 
 def _case_inputs(case: SamCase) -> dict[str, Any]:
-    """Return those of a case's inputs that the model takes, and note what is left over on either side."""
+    """Return those of a case's inputs that the model takes, and note any that either one lacks."""
     model = _model({})
     groups = model.export()
     groups.pop("Outputs", None)
-    known = {
-        name for group in groups for name in dir(getattr(model, group)) if not name.startswith("_")
-    }
+    # PySAM holds the inputs as attributes of their groups, beside a few methods.
+    known = set()
+    for group in groups:
+        known |= {name for name in dir(getattr(model, group)) if not name.startswith("_")}
     known -= {"assign", "export", "replace"}
 
-    inputs, unused = {}, []
+    inputs = {}
+    unused = []
     for name, value in case.inputs.items():
         if name.startswith(NOT_FROM_A_CASE) or EXTERNAL_SOLVER in name.split("_"):
             continue
@@ -168,10 +192,11 @@ def _case_inputs(case: SamCase) -> dict[str, Any]:
             ) from None
         inputs[name] = value
 
-    defaults = [
-        name for group in groups.values() for name in group if not name.startswith(NOT_FROM_A_CASE)
+    with_default = [name for group in groups.values() for name in group]
+    lacking = [
+        name for name in with_default if name not in inputs and not name.startswith(NOT_FROM_A_CASE)
     ]
-    if lacking := [name for name in defaults if name not in inputs]:
+    if lacking:
         message = (
             f"{case.path.name} lacks {counted(len(lacking), 'input')} of this SAM release, which"
             f" keep their defaults: {listing(lacking)}. Export it from the same release if they"
@@ -184,31 +209,32 @@ def _case_inputs(case: SamCase) -> dict[str, Any]:
     return inputs
 
 
-def _resource(year: TypicalYear) -> dict[str, Any]:
-    """Return the weather as SAM takes it from memory, so that it runs the very year that was weighed."""
+def _weather_data(year: TypicalYear) -> dict[str, Any]:
+    """Return a typical year as SAM takes it from memory, so that both use the very same hours."""
     middles = pd.date_range(f"{CALENDAR_YEAR}-01-01 00:30", periods=HOURS, freq="h")
+    time_parts = ("year", "month", "day", "hour", "minute")
+    times = {part: getattr(middles, part).tolist() for part in time_parts}
+    series = {key: year.series[name].tolist() for key, name in WEATHER_SERIES.items()}
     return {
         "lat": year.latitude_deg,
         "lon": year.longitude_deg,
         "elev": year.height_m,
         "tz": year.utc_offset_h,
-        **{
-            part: getattr(middles, part).tolist()
-            for part in ("year", "month", "day", "hour", "minute")
-        },
-        **{key: year.series[name].tolist() for key, name in WEATHER_SERIES.items()},
+        **times,
+        **series,
         "df": [0.0] * HOURS,  # SAM asks for diffuse light, of which a trough uses none
     }
 
 
-def _replacements(factors: Mapping[str, float]) -> dict[str, list[float]]:
-    """Return the measured factors for all collector types. The case keeps those that were not measured."""
+def _factor_inputs(factors: Mapping[str, float]) -> dict[str, list[float]]:
+    """Return the measured factors for all collector types. The case keeps those that are NaN."""
     return {
         name: [value] * SAM_COLLECTOR_TYPES for name, value in factors.items() if np.isfinite(value)
     }
 
 
 def _designed_aperture(inputs: Mapping[str, Any], case: SamCase | None) -> float:
+    """Return the m² of mirrors that SAM builds for these inputs. Messages name the ``case``."""
     try:
         model = _executed({**inputs, **DESIGN_ONLY})
     except _SolverError as error:
@@ -223,6 +249,7 @@ def _designed_aperture(inputs: Mapping[str, Any], case: SamCase | None) -> float
 
 
 def _net_mwh(inputs: Mapping[str, Any]) -> float:
+    """Return the net electricity of a year. If the solver gives up, try the `NUDGES` in turn."""
     general_factors = _model(inputs).value("Error")
     for nudge in NUDGES:
         try:
@@ -235,7 +262,7 @@ def _net_mwh(inputs: Mapping[str, Any]) -> float:
 
 
 def _executed(inputs: Mapping[str, Any]) -> Any:
-    """Return the model after its run. Keep it in a variable: PySAM frees its outputs along with it."""
+    """Return the model after its run. Keep it in a variable, since PySAM frees its outputs too."""
     model = _model(inputs)
     try:
         model.execute(0)
@@ -247,19 +274,19 @@ def _executed(inputs: Mapping[str, Any]) -> Any:
 
 
 def _aperture_check(case: SamCase, of_case: float, of_results: float) -> Check:
+    """Compare the mirror area of a case with that of the results, both in m²."""
     ratio = of_results / of_case
     message = (
         f"{case.path.name} has {of_case:,.0f} m² of mirrors, and the results list"
         f" {of_results:,.0f} m²."
     )
     if ratio > 1 + APERTURE_TOLERANCE:
-        return Check(
-            "sam-case-size", "doubt", f"{message} Check that the case is this plant's.", (), ratio
-        )
+        message += " Check that the case is this plant's."
+        return Check("sam-case-size", "doubt", message, value=ratio)
     if ratio < 1 - APERTURE_TOLERANCE:
         message += (
             " The electricity is that of the whole case, with all its mirrors like those that were"
             " measured."
         )
-        return Check("sam-case-size", "note", message, (), ratio)
-    return Check("sam-case-size", "passed", message, (), ratio)
+        return Check("sam-case-size", "note", message, value=ratio)
+    return Check("sam-case-size", "passed", message, value=ratio)

@@ -1,4 +1,4 @@
-"""The results that `energy` is given, and joining them where each covers a part of the plant."""
+"""Read the results that `energy` is given, and join them where each covers a part of the plant."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -19,23 +19,23 @@ from skymetrology.findings.older_troughs import with_acceptance
 from skymetrology.numeric import Array
 
 Kind = Literal["shape", "soiling", "heliostat", "tracking"]
-KINDS: dict[
-    str, tuple[Kind, str]
-] = {  # by method: its kind, and the variable that is NaN where it measured nothing
+# For each method: the kind of its result, and the variable that is NaN for an unmeasured mirror.
+KINDS: dict[str, tuple[Kind, str]] = {
     "trough-shape": ("shape", "intercept"),
     "point-cloud": ("shape", "intercept"),
     "soiling": ("soiling", "cleanliness_mean"),
     "heliostat": ("heliostat", "tracking_offset"),
     "tracking": ("tracking", "error_before"),
 }
+# A result without a time counts as older than all others.
 UNDATED = datetime.min.replace(tzinfo=UTC)
 
 
 @dataclass(frozen=True)
 class Source:
-    """One result, without its maps."""
+    """One result that `energy` is given, without its maps. A mirror is a module or a heliostat."""
 
-    name: str
+    name: str  # for messages
     kind: Kind
     result: xr.Dataset
     summary: dict[str, Any]
@@ -44,16 +44,19 @@ class Source:
 
     @property
     def ids(self) -> list[str]:
+        """The ids of all its mirrors, measured or not."""
         dimension = "module" if "module" in self.result.dims else "heliostat"
         return [str(name) for name in self.result[dimension].values]
 
     @property
     def is_of_heliostats(self) -> bool:
-        if self.kind == "soiling":  # a heliostat's facets have numbers, and a trough's panels names
-            return (
-                "panel_name" in self.result and str(self.result["panel_name"].values[0]).isdigit()
-            )
-        return self.kind != "shape"
+        """Whether it is of heliostats, and not of troughs."""
+        if self.kind != "soiling":
+            return self.kind != "shape"
+        if "panel_name" not in self.result:
+            return False
+        # A heliostat's facets have numbers, and a trough's panels have names.
+        return str(self.result["panel_name"].values[0]).isdigit()
 
     @property
     def time(self) -> datetime:
@@ -64,18 +67,16 @@ class Source:
 
     def values(self, name: str, otherwise: Any = np.nan) -> Array:
         """Return a variable of each mirror, or ``otherwise`` for all if the result lacks it."""
-        return (
-            self.result[name].values
-            if name in self.result
-            else np.full(len(self.is_measured), otherwise)
-        )
+        if name in self.result:
+            return self.result[name].values
+        return np.full(len(self.is_measured), otherwise)
 
 
 def read_sources(results: Sequence[xr.Dataset | Path]) -> list[Source]:
     """Read the results of one plant, and return them in the order in which they were measured."""
     if not results:
         raise InputError("Name at least one result.")
-    sources = [_read(given, number) for number, given in enumerate(results, 1)]
+    sources = [_read_source(given, number) for number, given in enumerate(results, 1)]
     of_heliostats = [source.name for source in sources if source.is_of_heliostats]
     of_troughs = [source.name for source in sources if not source.is_of_heliostats]
     if of_heliostats and of_troughs:
@@ -102,7 +103,8 @@ def newest_rows(
         return pd.DataFrame()
     rows = pd.concat(parts)
     is_outdated = rows.index.duplicated(keep="last")
-    if repeated := tuple(dict.fromkeys(rows.index[is_outdated])):
+    repeated = tuple(dict.fromkeys(rows.index[is_outdated]))
+    if repeated:
         order = listing(source.name for source in of_kind)
         message = (
             f"Several results hold {counted(len(repeated), 'mirror')}, such as"
@@ -113,15 +115,16 @@ def newest_rows(
     return rows[~is_outdated]
 
 
-def _read(given: xr.Dataset | Path, number: int) -> Source:
+def _read_source(given: xr.Dataset | Path, number: int) -> Source:
+    """Read one result, refuse one that is of no use, and pass on any doubts that it carries."""
     name = given.as_posix() if isinstance(given, Path) else f"result {number}"
     result = read_result(given) if isinstance(given, Path) else given
-    kind, telling = KINDS.get(str(result.attrs.get("method")), (None, ""))
-    if kind is None or telling not in result:
+    kind, main_variable = KINDS.get(str(result.attrs.get("method")), (None, ""))
+    if kind is None or main_variable not in result:
         raise InputError(
             f"{name}: it tells nothing of a plant's yield. Name a result of {listing(KINDS)}."
         )
-    is_measured = np.isfinite(result[telling].values)
+    is_measured = np.isfinite(result[main_variable].values)
     if not is_measured.any():
         raise InputError(f"{name}: no mirror was measured in it. Leave it out.")
     for check in inherited_checks(result, name):
@@ -142,10 +145,14 @@ def _read(given: xr.Dataset | Path, number: int) -> Source:
 
 
 def _area_of_cells(result: xr.Dataset) -> float:
-    """Return the area of the cells on a module's panels, which is its mirror's to about a per cent."""
+    """Return the m² of the map's cells on a module's panels, or NaN if the result has no map.
+
+    That is the mirror's area to about a per cent, and serves results that do not state it.
+    """
     if "panel_of_cell" in result:
         cells = float((result["panel_of_cell"].values >= 0).sum())
     elif "cleanliness" in result and "measured_share" in result:
+        # The best measured module's cells, over their share of its mirror, are all its cells.
         shares = result["measured_share"].values
         best = int(np.nanargmax(shares))
         cells = np.isfinite(result["cleanliness"].variable[best].values).sum() / shares[best]

@@ -1,4 +1,9 @@
-"""The light that a trough plant loses in a year, by remedy and by collector."""
+"""Work out the light that a trough plant loses in a year, by remedy and by collector.
+
+The remedies are taken in the order of `TROUGH_REMEDIES`: new drive offsets, aligning the modules,
+centring the tube, mending the panels, and washing. Each counts on top of those before it, so their
+*gains* add up to the whole loss. A gain is a share of the direct sunlight on the mirrors.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -36,9 +41,12 @@ from skymetrology.processor.energy.modules import (
 from skymetrology.processor.energy.sources import Source
 from skymetrology.processor.thresholds import thresholds_of
 
-FARTHEST_WEATHER_KM = 150.0  # a typical year is made for a station or a cell of a few kilometres
+# A typical year from further away is doubted. It is made for a station or a few square kilometres.
+FARTHEST_WEATHER_KM = 150.0
+# The length of one degree of a great circle on the earth.
 KM_PER_DEGREE = 111.2
-TRACKING_ERRORS = ["by_common_error", "by_collector_error", "by_own_error"]
+# The columns of `modules.yearly_shapes`.
+TRACKING_ERRORS = ["by_common_error", "by_collector_error", "by_module_error"]
 SHAPE_COLUMNS = [*LEVELS, "perfect_head_on", "has_tracking", "has_tube", *TRACKING_ERRORS]
 
 
@@ -46,44 +54,44 @@ SHAPE_COLUMNS = [*LEVELS, "perfect_head_on", "has_tracking", "has_tube", *TRACKI
 class _Plant:
     """Every module of a plant, with what was measured of it. All tables have the same rows."""
 
-    modules: pd.DataFrame
-    shapes: pd.DataFrame  # NaN where the shape was not measured
-    dirt: pd.DataFrame  # likewise
+    modules: pd.DataFrame  # from `plant_modules`
+    shapes: pd.DataFrame  # from `yearly_shapes`; NaN where the shape was not measured
+    dirt: pd.DataFrame  # from `yearly_dirt`; NaN where the dirt is not known
     sunlight: Array  # (module,): MWh a year on its mirror
 
     @cached_property
     def grouping(self) -> Grouping:
+        """The collectors, and which one each module belongs to."""
         of_module, names = pd.factorize(self.modules["collector"])
         return Grouping(np.array(names, str), of_module)
 
     def mean(self, values: Array) -> float:
-        """Return the mean of the modules' finite values, weighted by their light; NaN without any."""
+        """Return the mean of the modules' finite values, weighted by their light, or else NaN."""
         is_known = np.isfinite(values)
-        return (
-            float(np.average(values[is_known], weights=self.sunlight[is_known]))
-            if is_known.any()
-            else np.nan
-        )
+        if not is_known.any():
+            return np.nan
+        return float(np.average(values[is_known], weights=self.sunlight[is_known]))
 
     def filled(self, column: "pd.Series[float]") -> Array:
-        """Return a figure for every module: its own, or else its collector's mean, or else the plant's."""
-        own = column.to_numpy(float)
-        of_collector = self.grouping.mean(own)[self.grouping.of_module]
-        known = np.where(np.isfinite(own), own, of_collector)
+        """Return a column with its gaps filled by the collector's mean, or else by the plant's."""
+        measured = column.to_numpy(float)
+        of_collector = self.grouping.mean(measured)[self.grouping.of_module]
+        known = np.where(np.isfinite(measured), measured, of_collector)
         return np.where(np.isfinite(known), known, self.mean(known))
 
     @cached_property
     def levels(self) -> Array:
-        """The yearly intercepts (module, level) of all modules."""
+        """The yearly intercepts (module, level): as measured, and after each repair."""
         return np.column_stack([self.filled(self.shapes[name]) for name in LEVELS])
 
     @cached_property
     def cleanliness(self) -> Array:
+        """The yearly cleanliness (module,) of all modules; NaN if no dirt was measured."""
         return self.filled(self.dirt["cleanliness"])
 
     @cached_property
     def gains(self) -> Array:
-        """The share (module, remedy) of its light that each remedy brings, on top of those before it.
+        """The share (module, remedy) of its light that each remedy brings to each module.
 
         The repairs act on mirrors that stay as dirty as they are. Washing comes last.
         """
@@ -94,17 +102,17 @@ class _Plant:
 
     @cached_property
     def is_measured(self) -> Array:
-        """Whether (module, remedy) each remedy's fault was measured."""
-        tracking, tube = (
-            self.shapes[name].to_numpy(float) > 0 for name in ("has_tracking", "has_tube")
-        )
+        """Whether the fault that each remedy mends was measured (module, remedy)."""
+        tracking = self.shapes["has_tracking"].to_numpy(float) > 0
+        tube = self.shapes["has_tube"].to_numpy(float) > 0
         panels = self.shapes["as_measured"].notna()
         dirt = self.dirt["cleanliness"].notna()
+        # The tracking gives both the offset and the alignment.
         return np.column_stack([tracking, tracking, tube, panels, dirt])
 
     @cached_property
     def collector_gains(self) -> Array:
-        """The `gains` (collector, remedy); NaN where none of a collector's modules tells."""
+        """The `gains` (collector, remedy); NaN for a fault measured on none of its modules."""
         means = np.column_stack([self.grouping.mean(gains) for gains in self.gains.T])
         counts = np.column_stack([self.grouping.total(measured) for measured in self.is_measured.T])
         return np.where(counts > 0, means, np.nan)
@@ -119,7 +127,10 @@ class _Plant:
 def trough_energy(
     sources: Sequence[Source], year: TypicalYear, case: SamCase | None, runs_sam: bool
 ) -> xr.Dataset:
-    """Weigh shape and soiling results over the year and, if asked, let SAM turn that into electricity."""
+    """Return the yearly gains of a trough plant's remedies, from its shape and soiling results.
+
+    With ``runs_sam``, NREL's System Advisor Model (SAM) also turns them into electricity.
+    """
     plant = _plant_of(sources, year)
     aperture = float(plant.modules["area_m2"].sum())
     factors = _sam_factors(plant)
@@ -169,16 +180,15 @@ def trough_energy(
 
 
 def _plant_of(sources: Sequence[Source], year: TypicalYear) -> _Plant:
+    """Gather every module's yearly intercepts, cleanliness and sunlight from the results."""
     modules = plant_modules(sources)
     azimuths = modules["azimuth_deg"].to_numpy()
     light = YearlyLight.of(year, azimuths)
-    shapes = yearly_shapes(sources, modules, light).reindex(
-        index=modules.index, columns=SHAPE_COLUMNS
-    )
+    shapes = yearly_shapes(sources, modules, light)
+    shapes = shapes.reindex(index=modules.index, columns=SHAPE_COLUMNS)
 
-    all_dirt = yearly_dirt(sources, modules, light).reindex(
-        columns=["cleanliness", "cleanliness_uncertainty"]
-    )
+    all_dirt = yearly_dirt(sources, modules, light)
+    all_dirt = all_dirt.reindex(columns=["cleanliness", "cleanliness_uncertainty"])
     dirt = all_dirt.reindex(modules.index)
     if len(all_dirt) and dirt["cleanliness"].isna().all():  # it was measured under other names
         dirt = dirt.fillna(all_dirt.mean())
@@ -195,14 +205,16 @@ def _sam_factors(plant: _Plant) -> dict[str, dict[str, float]]:
     """
     as_measured, after_offset, aligned, after_tube, perfect = map(plant.mean, plant.levels.T)
     head_on = plant.mean(plant.filled(plant.shapes["perfect_head_on"]))
-    tracking_known, *_, dirt_known = np.where(plant.is_measured.any(0), 1.0, np.nan)
+    has_tracking = plant.is_measured[:, 0].any()
+    has_dirt = plant.is_measured[:, -1].any()
     cleanliness = plant.mean(plant.cleanliness)
 
     def factors(tracked: float, shaped: float, clean: float) -> dict[str, float]:
+        """Return the factors from the intercepts that a stage's tracking and shape would give."""
         return {
-            "TrackingError": float(tracking_known * tracked / aligned),
+            "TrackingError": tracked / aligned if has_tracking else np.nan,
             "GeomEffects": shaped / perfect * head_on,
-            "Dirt_mirror": float(dirt_known * clean),
+            "Dirt_mirror": clean if has_dirt else np.nan,
         }
 
     return {
@@ -216,7 +228,10 @@ def _sam_factors(plant: _Plant) -> dict[str, dict[str, float]]:
 
 
 def _remedies(plant: _Plant, electricity: Electricity | None) -> Iterator[TroughRemedy]:
-    """Yield the remedies whose faults were measured. The repairs share their electricity as they do their light."""
+    """Yield each remedy whose fault was measured, with the light and electricity that it brings.
+
+    SAM is run for all repairs together, so they share their electricity as they do their light.
+    """
     shares = dict(zip(TROUGH_REMEDIES, plant.whole_gains.tolist(), strict=True))
     megawatt_hours = dict.fromkeys(shares, np.nan)
     if electricity:
@@ -246,18 +261,19 @@ def _offset_uncertainty(plant: _Plant) -> float:
 
     Errors add linearly among the modules that share them, and in quadrature otherwise.
     """
-    common, of_collector, own = plant.shapes[TRACKING_ERRORS].to_numpy(float).T
-    is_known = np.isfinite(own)
+    common, of_collector, of_module = plant.shapes[TRACKING_ERRORS].to_numpy(float).T
+    is_known = np.isfinite(of_module)
     if not is_known.any():
         return np.nan
     weights = plant.sunlight / plant.sunlight[is_known].sum()
     common_variance = np.nansum(weights * common) ** 2
     collector_variance = (plant.grouping.total(weights * of_collector) ** 2).sum()
-    own_variance = np.nansum((weights * own) ** 2)
-    return float(np.sqrt(common_variance + collector_variance + own_variance))
+    module_variance = np.nansum((weights * of_module) ** 2)
+    return float(np.sqrt(common_variance + collector_variance + module_variance))
 
 
 def _variables(plant: _Plant) -> dict[str, xr.Variable]:
+    """Return the result's variables. A module's figures stay NaN if it was not measured."""
     grouping = plant.grouping
     intercept = plant.shapes["as_measured"].to_numpy(float)
     cleanliness = plant.dirt["cleanliness"].to_numpy(float)
@@ -290,6 +306,7 @@ def _variables(plant: _Plant) -> dict[str, xr.Variable]:
 
 
 def _site_checks(sources: Sequence[Source], year: TypicalYear) -> Iterator[Check]:
+    """Check that the typical year is of a place near the plant."""
     sites = [source.summary["site"] for source in sources if "site" in source.summary]
     if not sites:
         message = (
@@ -327,29 +344,20 @@ def _coverage_notes(plant: _Plant) -> Iterator[Check]:
     """Say what the plant's figures assume of that which was not measured."""
     with_tracking, _, with_tube, with_shape, with_dirt = plant.is_measured.sum(0).tolist()
     modules = len(plant.modules)
-    for what, count, gains in (
-        ("shape", with_shape, plant.gains[:, :-1]),
-        ("dirt", with_dirt, plant.gains[:, -1:]),
-    ):
-        if 0 < count < modules:
-            message = (
-                f"The {what} of {count:,} of the {modules:,} modules is known. The others are taken"
-                " to be like those of their collector, or else of the"
-                f" plant.{_sampling_text(plant, what, gains.sum(1))}"
-            )
-            yield Check(f"{what}-extrapolated", "note", message, (), count / modules)
+    if 0 < with_shape < modules:
+        panels = list(TROUGH_REMEDIES).index("panels")
+        is_sampled = np.isfinite(plant.collector_gains[:, panels])
+        repair_gains = plant.gains[:, :-1].sum(1)
+        yield _extrapolation_note(plant, "shape", with_shape, repair_gains, is_sampled)
+    if 0 < with_dirt < modules:
+        is_sampled = np.isfinite(plant.collector_gains[:, -1])
+        yield _extrapolation_note(plant, "dirt", with_dirt, plant.gains[:, -1], is_sampled)
     if not with_shape:
-        yield Check(
-            "shape-unknown",
-            "note",
-            "No shape result was given, so all reflected light counts as intercepted.",
-        )
+        message = "No shape result was given, so all reflected light counts as intercepted."
+        yield Check("shape-unknown", "note", message)
     elif not with_tracking:
-        yield Check(
-            "tracking-unknown",
-            "note",
-            "No result measured the tracking, so it is taken to be exact.",
-        )
+        message = "No result measured the tracking, so it is taken to be exact."
+        yield Check("tracking-unknown", "note", message)
     if with_tube < with_shape:
         message = (
             f"The tube was not located in {with_shape - with_tube:,} of the {with_shape:,} measured"
@@ -363,9 +371,8 @@ def _coverage_notes(plant: _Plant) -> Iterator[Check]:
         )
         yield Check("dirt-of-one-day", "note", message)
     else:
-        yield Check(
-            "dirt-unknown", "note", "No soiling result was given, so the mirrors count as clean."
-        )
+        message = "No soiling result was given, so the mirrors count as clean."
+        yield Check("dirt-unknown", "note", message)
     if with_tracking and len(plant.grouping.names) == modules > 1:
         message = (
             "The results name no collectors, so each module counts as one, and its whole tracking"
@@ -374,15 +381,24 @@ def _coverage_notes(plant: _Plant) -> Iterator[Check]:
         yield Check("collectors-unknown", "note", message)
 
 
-def _sampling_text(plant: _Plant, what: str, losses: Array) -> str:
-    """State the standard error of the plant's loss, as if its measured collectors were drawn at random."""
-    column = -1 if what == "dirt" else -2
-    is_sampled = np.isfinite(plant.collector_gains[:, column])
-    if is_sampled.all() or is_sampled.sum() < 2:
-        return ""
-    sample = plant.grouping.mean(losses)[is_sampled]
-    error = sample.std(ddof=1) * np.sqrt((1 - is_sampled.mean()) / len(sample))
-    return (
-        f" If they are a fair sample, that adds ± {100 * error:.2f} % of the light to the"
-        " uncertainty."
+def _extrapolation_note(
+    plant: _Plant, what: str, count: int, losses: Array, is_sampled: Array
+) -> Check:
+    """Say that ``count`` modules' shape or dirt stands for all, and what error that may add.
+
+    ``losses`` (module,) are shares of the light, and ``is_sampled`` (collector,) marks the measured
+    collectors. The error is that of a mean of n out of N drawn at random: s · √((1 − n/N) / n).
+    """
+    modules = len(plant.modules)
+    message = (
+        f"The {what} of {count:,} of the {modules:,} modules is known. The others are taken to be"
+        " like those of their collector, or else of the plant."
     )
+    if is_sampled.sum() > 1 and not is_sampled.all():
+        sample = plant.grouping.mean(losses)[is_sampled]
+        error = sample.std(ddof=1) * np.sqrt((1 - is_sampled.mean()) / len(sample))
+        message += (
+            f" If they are a fair sample, that adds ± {100 * error:.2f} % of the light to the"
+            " uncertainty."
+        )
+    return Check(f"{what}-extrapolated", "note", message, value=count / modules)

@@ -178,7 +178,7 @@ def _scale_check(
 def _best_exposure(
     series: DefocusSeries, scans_by_drift: list[dict[str, Array]]
 ) -> tuple[Frame, float, float]:
-    """Return the frame whose changed exposure fits the scans best, that exposure, and the misfit."""
+    """Return the frame whose changed exposure fits best, that exposure, and its misfit."""
     factors = np.geomspace(1 / WIDEST_FACTOR, WIDEST_FACTOR, TRIED_FACTORS)
     trials = []
     for number, frame in enumerate(series.frames):

@@ -78,7 +78,7 @@ class ShieldFrame:
 
     @property
     def reaches_tubes(self) -> bool:
-        """Whether the even part of the spot falls on tubes, so that the scan can check the frame."""
+        """Whether the even part of the spot falls on tubes, so that a scan can check it."""
         return bool(np.isfinite(self.ratio_to_scan))
 
 

@@ -11,7 +11,7 @@ from skymetrology.numeric import Array
 from skymetrology.plant.ortho import homography, mapped, ortho_image
 from skymetrology.plant.receiver import Receiver
 
-# Each side has this many profiles for each of the panel's tubes, enough to trace a tube's round end.
+# Each side has this many profiles for each of the panel's tubes, enough to trace a round end.
 PROFILES_PER_TUBE = 12
 # The profiles keep this share of a side's length from its corners, where the next side intrudes.
 CORNER_MARGIN = 0.02

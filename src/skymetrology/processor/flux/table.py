@@ -71,7 +71,7 @@ def with_tagged_exposures(table: Path, frames: list[Frame]) -> tuple[list[Frame]
 def _read_tags(frames: list[Frame]) -> dict[Path, Photo]:
     """Return the metadata of the files that have an exposure tag.
 
-    Looking for absent tags decodes a whole PNG. So a role whose first frame has none is passed over.
+    Looking for absent tags decodes a whole PNG. So a role whose first frame has none is skipped.
     """
     tags = {}
     tagged_roles = set()

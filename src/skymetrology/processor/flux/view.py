@@ -52,10 +52,11 @@ def find_panel(context: PanelContext, background: Array, lit: Array) -> Panel:
     """
     campaign = context.campaign
     listed_corners = required(campaign, campaign.receiver, "[receiver]").corners_px
-    if listed_corners:
-        corners = _clockwise(context, np.array(listed_corners))
-    else:
+    if not listed_corners:
         corners = rough_corners(background, context.receiver)
+    else:
+        listed = np.array(listed_corners)
+        corners = _clockwise(context, listed)
     try:
         corners = _refined(background, context.receiver, corners)
     except np.linalg.LinAlgError:

@@ -1,181 +1,225 @@
-"""A trough module's geometry from photogrammetry markers or a laser scan."""
+"""Evaluate a trough module's geometry from photogrammetry markers or a laser scan.
+
+The procedure is that of SFERA-II deliverable 14.4 (Prahl, Happich and Fernández Reche, 2018). The
+points are scaled and moved into the module frame, whose origin is the vertex half way along, with y
+along the axis and z toward the focus. There, ``dz`` is a point's height above the design surface.
+SDX and SDY are the slope deviations across and along the axis.
+"""
 
 import numpy as np
 import xarray as xr
+from numpy.polynomial import Polynomial
 
 from skymetrology.checks import verdict_of
 from skymetrology.errors import InputError
 from skymetrology.files.campaign import PointCloudCampaign, required
 from skymetrology.files.points.formats import Points, read_points
 from skymetrology.files.results import result_dataset, stacked, variable
-from skymetrology.findings.point_cloud import Figure, Figures, PointCloudResult, Verdict
+from skymetrology.files.sections.points import PointsSection
+from skymetrology.findings.point_cloud import Figures, PointCloudResult
 from skymetrology.findings.trough_figures import ShapeFigures
 from skymetrology.numeric import Array, length, rms
 from skymetrology.plant.trough import Trough
-from skymetrology.processor.point_cloud import alignment
-from skymetrology.processor.point_cloud.alignment import height_errors, on_mirror, panel_turns
+from skymetrology.processor.point_cloud.alignment import (
+    align_by_axis,
+    align_by_fit,
+    height_errors,
+    on_mirror,
+    panel_angles,
+    scale_by_bars,
+)
 from skymetrology.processor.point_cloud.deformation import deformation
 from skymetrology.processor.point_cloud.examination import input_checks
-from skymetrology.processor.point_cloud.judgement import result_checks
+from skymetrology.processor.point_cloud.judgement import against_tolerance, result_checks
 from skymetrology.processor.point_cloud.maps import slope_maps
 from skymetrology.processor.point_cloud.tube import tube_offsets
 from skymetrology.processor.thresholds import thresholds_of
 
+# A panel has this many mounting points. With fewer points, its angles cannot all be measured.
 LEAST_PER_PANEL = 4
+# If a smaller share of the points lies on the design's mirror, the scale or the alignment is wrong.
+# A scan also holds structure and ground, so not all of them do.
+LEAST_ON_MIRROR = 0.3
+# The sag is fitted to the points that lie within this share of a panel's half width of the
+# innermost one. Further out, the panels' angles would add to it.
+INNER_STRIP = 0.2
 
 
 def process(campaign: PointCloudCampaign, workers: int | None) -> xr.Dataset:
-    """After SFERA-II deliverable 14.4 (Prahl, Happich and Fernández Reche, 2018)."""
-    options, trough, evaluation = (
-        campaign.points,
-        campaign.trough.build(),
-        campaign.trough.evaluation,
-    )
+    """Return one module's slopes, panel angles, tube offsets, sag and twist, judged by tolerances.
+
+    The maps (module, y, x) are in mrad and mm on the module frame, and NaN where the points are too
+    sparse. ``workers`` is not used, since one module takes seconds.
+    """
+    options = campaign.points
+    trough = campaign.trough.build()
+    evaluation = campaign.trough.evaluation
     figures = ShapeFigures(trough, trough.mirror.grid(evaluation.map_cell_m), evaluation)
-    points, special, bar_remains = _in_module_frame(campaign, trough)
 
-    on = on_mirror(points, trough, options.marker_height_m) & ~special
-    xy, dz = points.xyz[on, :2], height_errors(points.xyz[on], trough, options.marker_height_m)
-    counts = np.bincount(trough.panel_at(xy), minlength=len(trough.mirror))
-    _check_counts(points, on, special, counts)
+    points = read_points(required(campaign, options.file, "[points] file"), options.unit)
+    points, bar_residuals = scale_by_bars(points, options, trough)
+    is_auxiliary = _auxiliary_markers(points, options)
+    if options.alignment == "axis":
+        points = align_by_axis(points, options, trough, is_auxiliary)
+    elif options.alignment == "fit":
+        points = align_by_fit(points, options, trough, is_auxiliary)
 
-    sag, (rings, tube) = _sag(xy, dz, trough), tube_offsets(points, options, trough, figures.grid.y)
-    deformed, twist = deformation(points, on, options, trough)
-    variables = (
-        stacked([_shape(figures, xy, dz, tube)], "module")
-        | _markers(points, on, dz, sag)
-        | deformed
-    )
+    is_on_mirror = on_mirror(points, trough, options.marker_height_m) & ~is_auxiliary
+    xy = points.xyz[is_on_mirror, :2]
+    dz = height_errors(points.xyz[is_on_mirror], trough, options.marker_height_m)
+    panel_counts = np.bincount(trough.panel_at(xy), minlength=len(trough.mirror))
+    _require_enough_points(points, is_on_mirror, is_auxiliary, panel_counts)
+
+    sag = _fit_sag(xy, dz, trough)
+    rings, tube = tube_offsets(points, options, trough, figures.grid.y)
+    deformed, twist = deformation(points, is_on_mirror, options, trough)
+    variables = stacked([_shape_variables(figures, xy, dz, tube)], "module")
+    variables |= _marker_variables(points, is_on_mirror, dz, sag)
+    variables |= deformed
     variables["ring_offset"] = variable("ring xyz", 1e3 * rings, "mm", "the tube's dx, y and dz")
 
-    limits, half, panels = (
-        options.tolerances,
-        trough.mirror.size[1] / 2,
-        np.array(trough.panel_names),
+    limits = options.tolerances
+    # A single bar sets the scale, so nothing is left on it.
+    bar_residual = _largest(bar_residuals) if len(bar_residuals) > 1 else np.nan
+    largest_angle = _largest(variables["panel_angle"].values)
+    largest_tube_offset = _largest(length(rings[:, ::2]))
+    judged_figures = Figures(
+        panel_angle_mrad=against_tolerance(largest_angle, limits.panel_angle_mrad),
+        absorber_m=against_tolerance(largest_tube_offset, limits.absorber_m),
+        sag_m=against_tolerance(_sag_depth(sag, trough), limits.sag_m),
+        sdx_rms_mrad=against_tolerance(variables["sdx_rms"].values[0], limits.sdx_rms_mrad),
+        twist_mrad=against_tolerance(twist, limits.twist_mrad),
+        bar_m=against_tolerance(bar_residual, limits.bar_m),
     )
-    unused = (name for name, used in zip(points.ids, on | special, strict=False) if not used)
+    panel_names = np.array(trough.panel_names)
+    has_too_few = (panel_counts > 0) & (panel_counts < LEAST_PER_PANEL)
     findings = PointCloudResult(
         module=options.module,
         alignment=options.alignment,
         frame="module: origin at the vertex, half way along",
         points=len(points.xyz),
-        points_on_mirror=int(on.sum()),
-        markers_off_the_mirror=[
-            name for name in unused if name not in {*options.stable_ids, *points.coded}
-        ],
-        panels_without_points=panels[counts == 0].tolist(),
-        panels_with_too_few_points=panels[(counts > 0) & (counts < LEAST_PER_PANEL)].tolist(),
+        points_on_mirror=int(is_on_mirror.sum()),
+        markers_off_the_mirror=_stray_markers(points, is_on_mirror | is_auxiliary, options),
+        panels_without_points=panel_names[panel_counts == 0].tolist(),
+        panels_with_too_few_points=panel_names[has_too_few].tolist(),
         dz_rms_mm=1e3 * rms(dz),
         dz_rms_without_sag_mm=1e3 * rms(dz - sag(xy[:, 1])),
         intercept=variables["intercept"].values[0],
         derived_with=figures.model,
-        checks=Figures(
-            panel_angle_mrad=_judged(
-                _largest(variables["panel_angle"].values), limits.panel_angle_mrad
-            ),
-            absorber_m=_judged(_largest(length(rings[:, ::2])), limits.absorber_m),
-            sag_m=_judged(
-                (sag(-half) + sag(half)) / 2 - sag(0.0) if sag.degree() == 2 else np.nan,
-                limits.sag_m,
-            ),
-            sdx_rms_mrad=_judged(variables["sdx_rms"].values[0], limits.sdx_rms_mrad),
-            twist_mrad=_judged(twist, limits.twist_mrad),
-            bar_m=_judged(_largest(bar_remains) if len(bar_remains) > 1 else np.nan, limits.bar_m),
-        ),
+        checks=judged_figures,
         thresholds=thresholds_of(__name__),
     )
-    moves = variables["marker_deformation"].values / 1e3 if deformed else None
-    checks = list(input_checks(points, on, special, moves, options, trough))
-    checks += result_checks(
-        findings, bool(variables["measured_share"].values[0]), verdict_of(checks) == "good"
+
+    checks = input_checks(
+        points,
+        options,
+        trough,
+        is_on_mirror=is_on_mirror,
+        is_auxiliary=is_auxiliary,
+        moves=variables["marker_deformation"].values / 1e3 if deformed else None,
     )
-    return result_dataset(
-        "point-cloud", variables, figures.coordinates((options.module,)), findings.summary(), checks
-    )
+    has_maps = bool(variables["measured_share"].values[0])
+    checks += result_checks(findings, has_maps, inputs_are_sound=verdict_of(checks) == "good")
+    coordinates = figures.coordinates((options.module,))
+    return result_dataset("point-cloud", variables, coordinates, findings.summary(), checks)
 
 
-def _in_module_frame(campaign: PointCloudCampaign, trough: Trough) -> tuple[Points, Array, Array]:
-    """The points; which of them mark the axis, a bar or the tube; and what the scale leaves on each bar."""
-    options = campaign.points
-    points = read_points(required(campaign, options.file, "[points] file"), options.unit)
-    points, bar_remains = alignment.scaled(points, options, trough)
-    named = set(options.axis_ids or ()).union(*(one.ids for one in options.bars + options.absorber))
-    special = np.isin(
-        np.arange(len(points.xyz)),
-        [index for index, name in enumerate(points.ids) if name in named],
-    )
-    if align := {"axis": alignment.by_axis, "fit": alignment.by_fit}.get(options.alignment):
-        points = align(points, options, trough, special)
-    return points, special, bar_remains
+def _auxiliary_markers(points: Points, options: PointsSection) -> Array:
+    """Return which points mark the axis, a reference bar or the tube, and so are no mirror."""
+    ids = set(options.axis_ids or ())
+    for part in options.bars + options.absorber:
+        ids.update(part.ids)
+    is_auxiliary = np.zeros(len(points.xyz), bool)
+    is_auxiliary[[index for index, name in enumerate(points.ids) if name in ids]] = True
+    return is_auxiliary
 
 
-def _shape(figures: ShapeFigures, xy: Array, dz: Array, tube: Array) -> dict[str, xr.Variable]:
-    trough, grid = figures.trough, figures.grid
-    across, along, sigma = slope_maps(
-        xy, dz, trough, grid, figures.options.largest_uncertainty_mrad / 1e3
-    )
-    angles = -np.sign(trough.mirror.centres[:, :1]) * panel_turns(xy, dz, trough)
-    return figures.of_module(-np.sign(grid.x) * across, tube, np.nan) | {
-        "sdx_uncertainty": variable(
-            "y x", (1e3 * sigma).astype("f4"), "mrad", "from noise and interpolation"
-        ),
-        "sdy": variable(
-            "y x", (1e3 * along).astype("f4"), "mrad", "slope deviation along the axis"
-        ),
+def _stray_markers(points: Points, is_used: Array, options: PointsSection) -> list[str]:
+    """Return the ids of the unused markers, but for those that need not lie on the mirror."""
+    expected_elsewhere = {*options.stable_ids, *points.coded}
+    unused = [name for index, name in enumerate(points.ids) if not is_used[index]]
+    return [name for name in unused if name not in expected_elsewhere]
+
+
+def _require_enough_points(
+    points: Points, is_on_mirror: Array, is_auxiliary: Array, panel_counts: Array
+) -> None:
+    """Refuse points that mostly miss the design's mirror, or are too few on every panel."""
+    candidates = (~is_auxiliary).sum()
+    if is_on_mirror.sum() < LEAST_ON_MIRROR * candidates:
+        raise InputError(
+            f"{points.path}: only {is_on_mirror.sum()} of {candidates} points lie on the design's"
+            " mirror. Check [points] unit, bars, alignment and the axis markers, and [trough]"
+            " focal_length_m and axis_to_vertex_m."
+        )
+    if panel_counts.max() < LEAST_PER_PANEL:
+        raise InputError(
+            f"{points.path}: no panel has more than {panel_counts.max()} points. Measure at least"
+            f" its {LEAST_PER_PANEL} mounting points."
+        )
+
+
+def _fit_sag(xy: Array, dz: Array, trough: Trough) -> Polynomial:
+    """Return the sag between the supports: a parabola in y through the innermost points' heights.
+
+    That takes three places, a decimetre apart, that span half the module. Without them, the
+    polynomial is only the mean height.
+    """
+    from_vertex = np.abs(xy[:, 0])
+    strip_width = INNER_STRIP * trough.mirror.half_sizes[:, 0].max()
+    is_inner = from_vertex < from_vertex.min() + strip_width
+    y = xy[is_inner, 1]
+    is_determined = len(np.unique(y.round(1))) > 2 and np.ptp(y) > trough.mirror.size[1] / 2
+    degree = 2 if is_determined else 0
+    return Polynomial(np.polynomial.polynomial.polyfit(y, dz[is_inner], degree))
+
+
+def _sag_depth(sag: Polynomial, trough: Trough) -> float:
+    """Return the metres by which the module's middle lies below its ends, or NaN if unknown."""
+    if sag.degree() != 2:
+        return np.nan
+    half_length = trough.mirror.size[1] / 2
+    return float((sag(-half_length) + sag(half_length)) / 2 - sag(0.0))
+
+
+def _shape_variables(
+    figures: ShapeFigures, xy: Array, dz: Array, tube: Array
+) -> dict[str, xr.Variable]:
+    """Return the slope maps, the panel angles, and all that follows from those and the tube."""
+    trough = figures.trough
+    grid = figures.grid
+    largest_sigma = figures.options.largest_uncertainty_mrad / 1e3
+    across, along, sigma = slope_maps(xy, dz, trough, grid, largest_sigma)
+    # SDX is positive where the ray passes above the focus, so its sign flips at the vertex.
+    sdx = -np.sign(grid.x) * across
+    angles = -np.sign(trough.mirror.centres[:, :1]) * panel_angles(xy, dz, trough)
+    sigma_mrad = (1e3 * sigma).astype("f4")
+    sdy_mrad = (1e3 * along).astype("f4")
+    variables = {
+        "sdx_uncertainty": variable("y x", sigma_mrad, "mrad", "from noise and interpolation"),
+        "sdy": variable("y x", sdy_mrad, "mrad", "slope deviation along the axis"),
         "panel_angle": variable("panel cantilever", 1e3 * angles, "mrad", "as SDX"),
     }
+    return figures.of_module(sdx, tube, np.nan) | variables
 
 
-def _markers(
-    points: Points, on: Array, dz: Array, sag: np.polynomial.Polynomial
+def _marker_variables(
+    points: Points, is_on_mirror: Array, dz: Array, sag: Polynomial
 ) -> dict[str, xr.Variable]:
+    """Return each marker's place and height error. A scan has no markers, and gives nothing."""
     if not len(points.ids):
         return {}
-    deviations = np.full(len(on), np.nan)
-    deviations[on] = dz
+    heights = np.full(len(is_on_mirror), np.nan)
+    heights[is_on_mirror] = dz
+    without_sag = heights - sag(points.xyz[:, 1])
     return {
         "marker_id": variable("marker", list(points.ids), "", "id"),
         "marker_position": variable("marker xyz", points.xyz, "m", "in the module frame"),
-        "marker_dz": variable("marker", 1e3 * deviations, "mm", "above the design surface"),
-        "marker_dz_without_sag": variable(
-            "marker", 1e3 * (deviations - sag(points.xyz[:, 1])), "mm", "less the sag"
-        ),
+        "marker_dz": variable("marker", 1e3 * heights, "mm", "above the design surface"),
+        "marker_dz_without_sag": variable("marker", 1e3 * without_sag, "mm", "less the sag"),
     }
 
 
 def _largest(values: Array) -> float:
+    """Return the largest magnitude among the known values, or NaN if there are none."""
     return float(np.fmax.reduce(np.abs(values).ravel(), initial=np.nan))
-
-
-def _judged(value: float, tolerance: float | None) -> Figure:
-    verdict: Verdict = (
-        "no tolerance" if tolerance is None else "pass" if abs(value) <= tolerance else "fail"
-    )
-    return Figure(
-        value=value, tolerance=tolerance, verdict="not measured" if np.isnan(value) else verdict
-    )
-
-
-def _check_counts(points: Points, on: Array, special: Array, counts: Array) -> None:
-    if on.sum() < 0.3 * (~special).sum():
-        raise InputError(
-            f"{points.path}: only {on.sum()} of {(~special).sum()} points lie on the design's"
-            " mirror. Check [points] unit, bars, alignment and the axis markers, and [trough]"
-            " focal_length_m and axis_to_vertex_m."
-        )
-    if counts.max() < LEAST_PER_PANEL:
-        raise InputError(
-            f"{points.path}: no panel has more than {counts.max()} points. Measure at least its "
-            f"{LEAST_PER_PANEL} mounting points."
-        )
-
-
-def _sag(xy: Array, dz: Array, trough: Trough) -> np.polynomial.Polynomial:
-    """A parabola in y through the innermost points; only their mean where they do not determine one."""
-    inner = np.abs(xy[:, 0]) < np.abs(xy[:, 0]).min() + 0.2 * trough.mirror.half_sizes[:, 0].max()
-    along = xy[inner, 1]
-    determined = len(np.unique(along.round(1))) > 2 and np.ptp(along) > trough.mirror.size[1] / 2
-    degree = 2 if determined else 0
-    return np.polynomial.Polynomial(
-        np.polynomial.polynomial.polyfit(xy[inner, 1], dz[inner], degree)
-    )

@@ -1,4 +1,8 @@
-"""Each heliostat's tracking model, what it leaves of the pointing error, and what to do about the mount."""
+"""Fit each heliostat's tracking model, and say what pointing error it has and what would mend it.
+
+The model gives a mount six small faults, such as a leaning pedestal and the encoders' zeros; see
+`plant.mount`. They are fitted to the normals that were measured at several commanded orientations.
+"""
 
 from collections import Counter
 from typing import get_args
@@ -26,136 +30,186 @@ from skymetrology.plant.mount import (
 )
 from skymetrology.processor.thresholds import thresholds_of
 from skymetrology.processor.tracking.examination import model_checks
-from skymetrology.processor.tracking.mount import LEAST_POOLED, Mount, fit_mount
+from skymetrology.processor.tracking.mount import LEAST_POOLED, MountFit, fit_mount
 from skymetrology.progress import track
 
-POOLED = 200  # heliostats at most, that tell whether the stated uncertainties are too small for all
-SURE = 2.0  # standard deviations, by which a verdict must hold
+# At most this many heliostats are fitted beforehand, to tell whether the stated uncertainties are
+# too small for the whole field. More would only take longer.
+POOLED = 200
+# A verdict on a mount must hold by this many standard deviations.
+SURE = 2.0
 
 
-def fit(seen: Orientations, campaign: SiteCampaign | None) -> xr.Dataset:
-    groups = by_label(seen.ids)
-    ids, own = [str(seen.ids[rows[0]]) for rows in groups], [seen[rows] for rows in groups]
-    usual = _usual_excess(own)
-    mounts = [fit_mount(one, usual) for one in track(own, "Fitting mounts", len(own))]
+def fit(measurements: Orientations, campaign: SiteCampaign | None) -> xr.Dataset:
+    """Return each heliostat's six faults, its pointing errors and the verdict on its mount.
 
-    options = campaign.required_heliostat.evaluation if campaign else HeliostatEvaluationSection()
-    duties = (
-        _duties(campaign, ids) if campaign else [usual_angles(_mean_azimuth(one)) for one in own]
-    )
-    tolerance = options.tracking_tolerance_mrad / 1e3
-    variables = stacked(
-        [_judged(*one, tolerance) for one in zip(mounts, own, duties, strict=True)], "heliostat"
-    )
-    variables |= _measurements(seen[np.concatenate(groups)], mounts)
+    ``measurements`` hold commanded angles in radians and measured unit normals in the site frame.
+    The result is in mrad. With a campaign, its errors are root mean squares over a year of aiming
+    at the receiver. Without one, they are over a usual range about the measured azimuths.
+    """
+    rows_by_heliostat = by_label(measurements.ids)
+    ids = [str(measurements.ids[rows[0]]) for rows in rows_by_heliostat]
+    by_heliostat = [measurements[rows] for rows in rows_by_heliostat]
+    field_variance_factor = _field_variance_factor(by_heliostat)
+    mounts = [
+        fit_mount(orientations, field_variance_factor)
+        for orientations in track(by_heliostat, "Fitting mounts", len(ids))
+    ]
+
     if campaign:
-        field = read_heliostats(campaign, oriented=False)
-        outlines = dict(zip(field.ids, field.footprints, strict=True))
-        variables["footprint"] = variable(
-            "heliostat corner en", [outlines[name] for name in ids], "m", "outline"
-        )
+        options = campaign.required_heliostat.evaluation
+        angles = _yearly_angles(campaign, ids)
+    else:
+        options = HeliostatEvaluationSection()
+        angles = [_usual_angles_about(orientations.commanded.T) for orientations in by_heliostat]
+    tolerance = options.tracking_tolerance_mrad / 1e3
+    mount_variables = [
+        _mount_variables(mount, orientations, working, tolerance)
+        for mount, orientations, working in zip(mounts, by_heliostat, angles, strict=True)
+    ]
+    variables = stacked(mount_variables, "heliostat")
+    variables |= _measurement_variables(measurements[np.concatenate(rows_by_heliostat)], mounts)
+    if campaign:
+        variables["footprint"] = _footprints(campaign, ids)
 
-    counts = Counter(variables["verdict"].values.tolist())
+    verdicts = variables["verdict"].values
+    counts = Counter(verdicts.tolist())
     findings = TrackingResult(
         heliostats=len(ids),
-        measurements=len(seen.ids),
+        measurements=len(measurements.ids),
         is_yearly=campaign is not None,
         tolerance_mrad=options.tracking_tolerance_mrad,
         error_before_mrad=rms(variables["error_before"].values),
         error_with_offsets_mrad=rms(variables["error_with_offsets"].values),
         error_after_mrad=rms(variables["error_after"].values),
         verdicts={verdict: counts[verdict] for verdict in get_args(Verdict)},
-        outliers=[
-            f"{one.ids[n]} in {one.sources[n]}, by {1e3 * length(mount.misses[n]):.1f} mrad"
-            for one, mount in zip(own, mounts, strict=True)
-            for n in np.flatnonzero(~mount.used)
-        ],
+        outliers=_describe_outliers(by_heliostat, mounts),
         thresholds=thresholds_of(__name__),
     )
     coordinates = {"heliostat": ids, "fault": list(FAULTS), "other_fault": list(FAULTS)}
-    checks = model_checks(own, mounts, variables["verdict"].values, usual, findings)
+    checks = model_checks(by_heliostat, mounts, verdicts, field_variance_factor, findings)
     return result_dataset("tracking", variables, coordinates, findings.summary(), checks)
 
 
-def _usual_excess(by_heliostat: list[Orientations]) -> float:
-    """Return the variance of the field's measurements over the stated one, or 1 for a few heliostats."""
+def _field_variance_factor(by_heliostat: list[Orientations]) -> float:
+    """Return the field's usual ratio of true to stated variance, or 1 for a few heliostats."""
     if len(by_heliostat) < LEAST_POOLED:
         return 1.0
     sample = by_heliostat[:: len(by_heliostat) // POOLED + 1]
-    return float(np.median([fit_mount(one).excess for one in sample]))
+    return float(np.median([fit_mount(orientations).variance_factor for orientations in sample]))
 
 
-def _duties(campaign: SiteCampaign, ids: list[str]) -> list[Array]:
-    """Each heliostat's angles over a year."""
+def _yearly_angles(campaign: SiteCampaign, ids: list[str]) -> list[Array]:
+    """Return each heliostat's azimuths and elevations (2, moment) over a year, in radians."""
     aim = np.array(required(campaign, campaign.aim, "[heliostat] aim_m, the receiver's middle,"))
-    field, site = read_heliostats(campaign, oriented=False), campaign.site.build()
+    field = read_heliostats(campaign, oriented=False)
+    site = campaign.site.build()
     pivots = dict(zip(field.ids, field.pivots, strict=True))
-    if unknown := listing(name for name in ids if name not in pivots):
+    unknown = [name for name in ids if name not in pivots]
+    if unknown:
         raise InputError(
-            f"{campaign.path}: its layout lacks {unknown}. Name the campaign of these heliostats."
+            f"{campaign.path}: its layout lacks {listing(unknown)}. Name the campaign of these"
+            " heliostats."
         )
     return [working_angles(site, pivots[name], aim) for name in ids]
 
 
-def _mean_azimuth(seen: Orientations) -> float:
-    return float(azimuth_elevation(direction(*seen.commanded.T).sum(0))[0])
+def _usual_angles_about(angles: Array) -> Array:
+    """Return a grid of usual orientations (2, n) about the mean azimuth of these (2, m)."""
+    mean_azimuth, _ = azimuth_elevation(direction(*angles).sum(0))
+    return usual_angles(float(mean_azimuth))
 
 
-def _judged(
-    mount: Mount, seen: Orientations, duty: Array, tolerance: float
+def _footprints(campaign: SiteCampaign, ids: list[str]) -> xr.Variable:
+    """Return these heliostats' outlines on the ground, for the report's map."""
+    field = read_heliostats(campaign, oriented=False)
+    outlines = dict(zip(field.ids, field.footprints, strict=True))
+    return variable("heliostat corner en", [outlines[name] for name in ids], "m", "outline")
+
+
+def _describe_outliers(by_heliostat: list[Orientations], mounts: list[MountFit]) -> list[str]:
+    """Return a line for each measurement that was left out, with its source and its residual."""
+    lines = []
+    for orientations, mount in zip(by_heliostat, mounts, strict=True):
+        for row in np.flatnonzero(~mount.is_used):
+            mrad = 1e3 * length(mount.residuals[row])
+            source = orientations.sources[row]
+            lines.append(f"{orientations.ids[row]} in {source}, by {mrad:.1f} mrad")
+    return lines
+
+
+def _mount_variables(
+    mount: MountFit, orientations: Orientations, working: Array, tolerance: float
 ) -> dict[str, xr.Variable]:
-    """The errors are root mean squares over the ``duty``'s angles. What the fit leaves unknown is part of each."""
-    rows = sensitivities(*duty).reshape(-1, len(FAULTS))
-    errors, after = rows @ mount.faults, float(spread_of(mount.covariance, duty))
-    offsets = np.linalg.lstsq(rows[:, ZEROS], errors)[0]
-    before, left = (np.sqrt(2) * rms(one) for one in (errors, errors - rows[:, ZEROS] @ offsets))
-    verdict: Verdict = "good" if np.hypot(before, after) < tolerance else "new offsets"
-    if mount.is_inconsistent or left > max(tolerance, SURE * after):
+    """Return one heliostat's variables: its faults, pointing errors, remedies and verdict.
+
+    The errors are root mean squares over the ``working`` angles (2, moment), of both axes together.
+    The fit's uncertainty is a part of each, and is all that is left once the model is applied.
+    """
+    jacobian = sensitivities(*working).reshape(-1, len(FAULTS))
+    errors = jacobian @ mount.faults
+    offsets, *_ = np.linalg.lstsq(jacobian[:, ZEROS], errors)
+    # Each moment has two rows, so √2 turns their RMS into that of both axes together.
+    error_now = np.sqrt(2) * rms(errors)
+    error_with_offsets = np.sqrt(2) * rms(errors - jacobian[:, ZEROS] @ offsets)
+    uncertainty = float(spread_of(mount.covariance, working))
+    total_now = np.hypot(error_now, uncertainty)
+    total_with_offsets = np.hypot(error_with_offsets, uncertainty)
+
+    verdict: Verdict
+    if mount.is_inconsistent or error_with_offsets > max(tolerance, SURE * uncertainty):
         verdict = "mechanic"
-    elif SURE * after > tolerance:
+    elif SURE * uncertainty > tolerance:
         verdict = "measure again"
-    candidates = usual_angles(float(azimuth_elevation(direction(*duty).sum(0))[0]))
-    telling = np.degrees(
-        most_telling(mount.covariance, candidates, duty, float(np.median(seen.sigma)) / np.sqrt(2))
-    )
+    elif total_now < tolerance:
+        verdict = "good"
+    else:
+        verdict = "new offsets"
+
+    sigma_per_axis = float(np.median(orientations.sigma)) / np.sqrt(2)
+    candidates = _usual_angles_about(working)
+    best_first = most_telling(mount.covariance, candidates, working, sigma_per_axis)
+    next_orientation = np.degrees(best_first[:, 0]) % 360
     return {
         "mount": variable("fault", 1e3 * mount.faults, "mrad", "the mount's faults"),
         "mount_covariance": variable(
             "fault other_fault", 1e6 * mount.covariance, "mrad2", "of mount"
         ),
-        "orientations": variable("", mount.used.sum(), "1", "measurements used"),
-        "error_before": variable(
-            "", 1e3 * np.hypot(before, after), "mrad", "of the normal, as it tracks now"
-        ),
+        "orientations": variable("", mount.is_used.sum(), "1", "measurements used"),
+        "error_before": variable("", 1e3 * total_now, "mrad", "of the normal, as it tracks now"),
         "error_with_offsets": variable(
-            "", 1e3 * np.hypot(left, after), "mrad", "with the best two offsets"
+            "", 1e3 * total_with_offsets, "mrad", "with the best two offsets"
         ),
-        "error_after": variable("", 1e3 * after, "mrad", "with the whole model's corrections"),
+        "error_after": variable(
+            "", 1e3 * uncertainty, "mrad", "with the whole model's corrections"
+        ),
         "best_offsets": variable(
             "angle", -1e3 * offsets, "mrad", "to add to every azimuth and elevation"
         ),
         "next_orientation": variable(
-            "angle", telling[:, 0] % 360, "deg", "azimuth and elevation that would help most"
+            "angle", next_orientation, "deg", "azimuth and elevation that would help most"
         ),
         "verdict": variable("", verdict, "", ", ".join(get_args(Verdict))),
     }
 
 
-def _measurements(seen: Orientations, mounts: list[Mount]) -> dict[str, xr.Variable]:
-    misses, used = (
-        np.concatenate([getattr(mount, name) for mount in mounts]) for name in ("misses", "used")
-    )
+def _measurement_variables(
+    measurements: Orientations, mounts: list[MountFit]
+) -> dict[str, xr.Variable]:
+    """Return each measurement with its residual. They must be in the order of the mounts."""
+    residuals = np.concatenate([mount.residuals for mount in mounts])
+    is_used = np.concatenate([mount.is_used for mount in mounts])
+    commanded = np.degrees(measurements.commanded)
+    sigma = 1e3 * measurements.sigma
     return {
-        "measured_id": variable("measurement", seen.ids, "", "the heliostat"),
-        "source": variable("measurement", seen.sources, "", "where it comes from"),
-        "commanded": variable(
-            "measurement angle", np.degrees(seen.commanded), "deg", "azimuth and elevation"
-        ),
+        "measured_id": variable("measurement", measurements.ids, "", "the heliostat"),
+        "source": variable("measurement", measurements.sources, "", "where it comes from"),
+        "commanded": variable("measurement angle", commanded, "deg", "azimuth and elevation"),
         "residual": variable(
-            "measurement angle", 1e3 * misses, "mrad", "measured less fitted: clockwise and up"
+            "measurement angle", 1e3 * residuals, "mrad", "measured less fitted: clockwise and up"
         ),
-        "measured_uncertainty": variable("measurement", 1e3 * seen.sigma, "mrad", "as stated"),
+        "measured_uncertainty": variable("measurement", sigma, "mrad", "as stated"),
         "is_used": variable(
-            "measurement", used.astype("i1"), "1", "0 where the others contradict it"
+            "measurement", is_used.astype("i1"), "1", "0 where the others contradict it"
         ),
     }

@@ -1,4 +1,4 @@
-"""What the fitted mounts say of the measurements, and of the plant."""
+"""Turn the fitted mounts into checks: doubts about the measurements, and defects of the plant."""
 
 from collections.abc import Iterator, Sequence
 
@@ -10,98 +10,121 @@ from skymetrology.errors import listing
 from skymetrology.files.readings.orientations import Orientations
 from skymetrology.findings.tracking import TrackingResult
 from skymetrology.numeric import Array, length
-from skymetrology.processor.tracking.mount import LEAST_POOLED, UNREPEATABLE, WRONG, Mount
+from skymetrology.processor.tracking.mount import LEAST_POOLED, UNREPEATABLE, WRONG, MountFit
 
-CHANCE = 0.01  # with which right measurements may lose so many of their number as outliers
-GROSS = 10.0  # stated uncertainties; no right measurement misses by as much
+# Outliers are doubted if sound measurements would give so many with less than this probability.
+CHANCE = 0.01
+# No sound measurement is off by this many of its stated uncertainties.
+GROSS = 10.0
+
+# This many orientations give six equations for the six faults, and leave none to show a scatter.
+_JUST_DETERMINED = 3
+_MOST_NAMED = 8  # outliers in one message
 
 
 def model_checks(
-    seen: Sequence[Orientations],
-    mounts: Sequence[Mount],
+    by_heliostat: Sequence[Orientations],
+    mounts: Sequence[MountFit],
     verdicts: Array,
-    usual: float,
+    field_variance_factor: float,
     findings: TrackingResult,
 ) -> Iterator[Check]:
-    """Judge the fit. ``seen``, ``mounts`` and ``verdicts`` are by heliostat, and ``usual`` is the field's excess."""
-    ids = np.array([own.ids[0] for own in seen])
-    if (
-        usual > 1 or sum(len(own) > 3 for own in seen) >= LEAST_POOLED
-    ):  # three orientations leave no equation over
-        yield _scatter_check(np.sqrt(usual))
+    """Yield the checks of a field's tracking models.
+
+    The first three arguments have one entry for each heliostat. ``field_variance_factor`` is the
+    field's usual ratio of the measurements' true variance to their stated one.
+    """
+    overdetermined = sum(len(orientations) > _JUST_DETERMINED for orientations in by_heliostat)
+    if field_variance_factor > 1 or overdetermined >= LEAST_POOLED:
+        yield _scatter_check(np.sqrt(field_variance_factor))
     if findings.outliers:
-        yield _outlier_check(seen, mounts, usual, findings)
+        yield _outlier_check(by_heliostat, mounts, field_variance_factor, findings)
+
+    ids = np.array([orientations.ids[0] for orientations in by_heliostat])
     is_inconsistent = np.array([mount.is_inconsistent for mount in mounts])
-    if names := tuple(ids[is_inconsistent].tolist()):
+    inconsistent = tuple(ids[is_inconsistent].tolist())
+    if inconsistent:
         message = (
-            f"The measurements of {listing(names)} disagree, and no single one is to blame. Check"
-            " their ids, commands and uncertainty_mrad, and that the controller's offsets stayed"
-            " the same. If so, look for a loose drive."
+            f"The measurements of {listing(inconsistent)} disagree, and no single one is to blame."
+            " Check their ids, commands and uncertainty_mrad, and that the controller's offsets"
+            " stayed the same. If so, look for a loose drive."
         )
-        yield Check("mounts-repeatable", "doubt", message, names)
-    if names := tuple(ids[verdicts == "measure again"].tolist()):
+        yield Check("mounts-repeatable", "doubt", message, inconsistent)
+
+    uncertain = tuple(ids[verdicts == "measure again"].tolist())
+    if uncertain:
         message = (
-            f"The orientations of {listing(names)} are too few or too alike for a sure model."
+            f"The orientations of {listing(uncertain)} are too few or too alike for a sure model."
             " mounts.csv says where to measure."
         )
-        yield Check("orientations-spread", "note", message, names)
+        yield Check("orientations-spread", "note", message, uncertain)
     if not findings.is_yearly:
-        yield Check(
-            "errors-yearly",
-            "note",
-            "For the errors over a year, name the site and aim point with --campaign.",
-        )
-    if names := tuple(ids[(verdicts == "mechanic") & ~is_inconsistent].tolist()):
-        remedy = "Give the controller the whole model, or send a mechanic."
-        message = f"New offsets will not do for {listing(names)}. {remedy}"
-        yield Check("mount-faults", "defect", message, names, None, findings.tolerance_mrad, "mrad")
-    if names := tuple(ids[verdicts == "new offsets"].tolist()):
+        message = "For the errors over a year, name the site and aim point with --campaign."
+        yield Check("errors-yearly", "note", message)
+
+    tolerance = findings.tolerance_mrad
+    faulty = tuple(ids[(verdicts == "mechanic") & ~is_inconsistent].tolist())
+    if faulty:
         message = (
-            f"Tracking is off on {listing(names)}. Give the controller the new offsets in"
+            f"New offsets will not do for {listing(faulty)}. Give the controller the whole model,"
+            " or send a mechanic."
+        )
+        yield Check("mount-faults", "defect", message, faulty, limit=tolerance, unit="mrad")
+
+    offset = tuple(ids[verdicts == "new offsets"].tolist())
+    if offset:
+        message = (
+            f"Tracking is off on {listing(offset)}. Give the controller the new offsets in"
             " mounts.csv."
         )
-        yield Check(
-            "tracking-offset", "defect", message, names, None, findings.tolerance_mrad, "mrad"
-        )
+        yield Check("tracking-offset", "defect", message, offset, limit=tolerance, unit="mrad")
 
 
 def _scatter_check(ratio: float) -> Check:
-    outcome: Outcome = "doubt" if ratio > UNREPEATABLE else "note" if ratio > 1 else "passed"
-    scatter = (
+    """Judge the ratio of the field's true scatter to the stated one."""
+    finding = (
         f"The measurements scatter {ratio:.1f} times as much as they state. The uncertainties allow"
         " for it."
     )
-    messages = {
-        "passed": "The field's measurements scatter no more than they state.",
-        "note": f"{scatter} Backlash, wind or sag may do that.",
-        "doubt": (
-            f"{scatter} Check the unit of uncertainty_mrad, that ids and commands stand in the"
+    outcome: Outcome
+    if ratio > UNREPEATABLE:
+        outcome = "doubt"
+        message = (
+            f"{finding} Check the unit of uncertainty_mrad, that ids and commands stand in the"
             " right rows, and that the controller's offsets stayed the same."
-        ),
-    }
-    return Check("orientations-scatter", outcome, messages[outcome], (), ratio, UNREPEATABLE)
+        )
+    elif ratio > 1:
+        outcome = "note"
+        message = f"{finding} Backlash, wind or sag may do that."
+    else:
+        outcome = "passed"
+        message = "The field's measurements scatter no more than they state."
+    return Check("orientations-scatter", outcome, message, value=ratio, limit=UNREPEATABLE)
 
 
 def _outlier_check(
-    seen: Sequence[Orientations], mounts: Sequence[Mount], usual: float, findings: TrackingResult
+    by_heliostat: Sequence[Orientations],
+    mounts: Sequence[MountFit],
+    field_variance_factor: float,
+    findings: TrackingResult,
 ) -> Check:
-    """Among a large field's measurements, a few are left out by chance. That is a note, and more are a doubt."""
-    spoilt = [(own, mount) for own, mount in zip(seen, mounts, strict=True) if not mount.used.all()]
-    worst = max(
-        (length(mount.misses) / own.sigma)[~mount.used].max() for own, mount in spoilt
-    ) / np.sqrt(usual)
-    expected = findings.measurements * stats.chi2.sf(WRONG, 2)
-    are_many = stats.poisson.sf(len(findings.outliers) - 1, expected) < CHANCE
+    """Name the measurements that were left out.
+
+    A large field loses a few by chance, which is a note. More, or a gross one, are a doubt.
+    """
+    largest_by_id = {}
+    for orientations, mount in zip(by_heliostat, mounts, strict=True):
+        if not mount.is_used.all():
+            in_sigmas = length(mount.residuals) / orientations.sigma
+            largest_by_id[str(orientations.ids[0])] = in_sigmas[~mount.is_used].max()
+    worst = max(largest_by_id.values()) / np.sqrt(field_variance_factor)
+
+    expected_count = findings.measurements * stats.chi2.sf(WRONG, 2)
+    chance_of_as_many = stats.poisson.sf(len(findings.outliers) - 1, expected_count)
+    outcome: Outcome = "doubt" if chance_of_as_many < CHANCE or worst > GROSS else "note"
     message = (
         "Left out, since the other measurements contradict them:"
-        f" {'; '.join(findings.outliers[:8])}. Check those rows' ids and angles."
+        f" {'; '.join(findings.outliers[:_MOST_NAMED])}. Check those rows' ids and angles."
     )
-    outcome: Outcome = "doubt" if are_many or worst > GROSS else "note"
-    return Check(
-        "orientations-outliers",
-        outcome,
-        message,
-        tuple(str(own.ids[0]) for own, _ in spoilt),
-        worst,
-        GROSS,
-    )
+    ids = tuple(largest_by_id)
+    return Check("orientations-outliers", outcome, message, ids, value=worst, limit=GROSS)

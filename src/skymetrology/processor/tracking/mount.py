@@ -1,4 +1,8 @@
-"""One mount's six faults from its measured normals."""
+"""Fit one mount's six faults to its measured normals, and leave out the outliers among those.
+
+Each measurement gives two equations, so a few of them do not determine the faults, and a prior
+carries the rest. The *variance factor* is the measurements' true variance over their stated one.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -8,125 +12,181 @@ from skymetrology.files.readings.orientations import Orientations
 from skymetrology.numeric import Array, rms
 from skymetrology.plant.mount import PRIOR, ZEROS, sensitivities, true_normals, turns
 
+# The number of Gauss-Newton steps. The model is nearly linear, so a few are enough.
 STEPS = 4
-WRONG = 22.0  # the χ² that one measurement must add; right ones exceed it once in 60,000
-CLEAR_LEAD = 9.0  # in χ², over the next suspect
-LEAST_TO_JUDGE = 3  # measurements; of two that disagree, either may be wrong
-SUSPECTS = 6  # that are tried by fitting without them; the linear estimate ranks them nearly right
-LEAST_TO_SIFT = 20  # measurements; with so many, their median tells the scatter of the right ones
-MOST_SIFTED = 0.25  # of the measurements; if more disagree, the mount does not repeat itself
-SIFTING_ROUNDS = 10  # outliers that range from 5 to 300 mrad take four
-MEDIAN_CHI2 = 2 * np.log(2)  # for two degrees of freedom
-LEAST_POOLED = 5  # heliostats, to tell the scatter that is usual in a field
-UNREPEATABLE = 2.5  # times the stated scatter
+# A measurement is wrong if it adds more than this to χ². Sound ones do so once in 60,000.
+WRONG = 22.0
+# Leaving it out must also lower χ² by this much more than leaving out the next suspect does.
+CLEAR_LEAD = 9.0
+# It takes this many measurements to blame one. Of two that disagree, either may be wrong.
+LEAST_TO_JUDGE = 3
+# This many suspects are tried by a fit without them. The linear estimate ranks them nearly right.
+SUSPECTS = 6
+# From this many measurements on, their median tells the scatter of the sound ones, and all outliers
+# are rejected at once.
+LEAST_TO_SIFT = 20
+# At most this share is rejected so. If more disagree, the mount does not repeat itself.
+MOST_SIFTED = 0.25
+# The most rounds of that rejection. Outliers that range from 5 to 300 mrad take four.
+SIFTING_ROUNDS = 10
+# The median of χ² for two degrees of freedom.
+MEDIAN_CHI2 = 2 * np.log(2)
+# It takes this many heliostats to tell the scatter that is usual in a field.
+LEAST_POOLED = 5
+# Measurements that scatter this many times more than is stated or usual are inconsistent.
+UNREPEATABLE = 2.5
+# The variance factor stays 1 until χ² exceeds its mean by this many of its standard deviations.
+BEYOND_CHANCE = 3.0
+# In estimating that factor, the stated variance has the weight of this many equations.
+STATED_WEIGHT = 2.0
 
 
 @dataclass(frozen=True)
-class Mount:
-    faults: Array
-    covariance: Array
-    misses: Array  # (measurement, 2), in radians
-    used: Array
+class MountFit:
+    """The posterior of one mount's faults, in the order of `plant.mount.FAULTS`."""
+
+    faults: Array  # (fault,) radians
+    covariance: Array  # (fault, fault)
+    residuals: Array  # (measurement, 2) radians, measured less fitted: clockwise and up
+    is_used: Array  # (measurement,): False for an outlier
     cost: float  # χ² of the used measurements and the prior
-    excess: float  # their variance over the stated one; at least 1
-    is_inconsistent: bool = False  # they disagree, and no single one is to blame
+    variance_factor: float  # at least 1
+    is_inconsistent: bool = False  # the measurements disagree, and no single one is to blame
 
 
-def fit_mount(seen: Orientations, usual_excess: float = 1.0) -> Mount:
-    """Fit the faults, without the measurements that the others clearly contradict.
+def fit_mount(measurements: Orientations, field_variance_factor: float = 1.0) -> MountFit:
+    """Return the fit of one heliostat's measurements, without those that the others contradict.
 
-    ``usual_excess`` is that of the whole field.
+    The covariance allows for the larger of this mount's variance factor and the whole field's.
     """
-    best = _fitted(seen, np.ones(len(seen), bool))
-    if len(seen) >= LEAST_TO_SIFT:
-        best = _sifted(seen, best, usual_excess)
-    while better := _without_worst(seen, best, usual_excess):
-        best = better
+    fit = _fit(measurements, np.ones(len(measurements), bool))
+    if len(measurements) >= LEAST_TO_SIFT:
+        fit = _without_all_outliers(measurements, fit, field_variance_factor)
+    while True:
+        improved = _without_worst(measurements, fit, field_variance_factor)
+        if improved is None:
+            break
+        fit = improved
 
-    excess = max(best.excess, usual_excess)
-    widened = (
-        _fitted(replace(seen, sigma=seen.sigma * np.sqrt(excess)), best.used)
-        if excess > 1
-        else best
-    )
-    return replace(
-        widened, excess=best.excess, is_inconsistent=best.excess > UNREPEATABLE**2 * usual_excess
-    )
+    mount_factor = fit.variance_factor
+    applied_factor = max(mount_factor, field_variance_factor)
+    if applied_factor > 1:
+        widened = replace(measurements, sigma=measurements.sigma * np.sqrt(applied_factor))
+        fit = _fit(widened, fit.is_used)
+    is_inconsistent = mount_factor > UNREPEATABLE**2 * field_variance_factor
+    return replace(fit, variance_factor=mount_factor, is_inconsistent=is_inconsistent)
 
 
-def _sifted(seen: Orientations, whole: Mount, usual_excess: float) -> Mount:
-    """Leave out, all at once, the measurements that lie far beyond the scatter of the rest.
+def _without_all_outliers(
+    measurements: Orientations, fit_of_all: MountFit, field_variance_factor: float
+) -> MountFit:
+    """Return the fit without any measurement that lies far beyond the scatter of the rest.
 
-    Taken one at a time, many like outliers would hide each other. Return ``whole`` if no clear
-    majority emerges.
+    Taken one at a time, many like outliers would hide each other. If no clear majority of inliers
+    emerges, ``fit_of_all`` is returned.
     """
-    mount = whole
+    fit = fit_of_all
     for _ in range(SIFTING_ROUNDS):
-        added = _added_chi2(seen, mount)
-        scale = max(usual_excess, float(np.median(added)) / MEDIAN_CHI2)
-        inliers = added < WRONG * scale
-        if np.array_equal(inliers, mount.used):
-            return mount if inliers.mean() >= 1 - MOST_SIFTED else whole
-        mount = _fitted(seen, inliers)
-    return whole
+        added = _added_chi2(measurements, fit)
+        variance_factor = max(field_variance_factor, float(np.median(added)) / MEDIAN_CHI2)
+        is_inlier = added < WRONG * variance_factor
+        if np.array_equal(is_inlier, fit.is_used):
+            return fit if is_inlier.mean() >= 1 - MOST_SIFTED else fit_of_all
+        fit = _fit(measurements, is_inlier)
+    return fit_of_all
 
 
-def _without_worst(seen: Orientations, mount: Mount, usual_excess: float) -> Mount | None:
-    """Return the fit without one more measurement, if one is clearly to blame for a misfit."""
-    if mount.used.sum() < LEAST_TO_JUDGE or mount.cost <= WRONG * usual_excess:
+def _without_worst(
+    measurements: Orientations, fit: MountFit, field_variance_factor: float
+) -> MountFit | None:
+    """Return the fit without one more measurement, or None unless one is clearly to blame."""
+    if fit.is_used.sum() < LEAST_TO_JUDGE or fit.cost <= WRONG * field_variance_factor:
         return None
-    used_rows = np.flatnonzero(mount.used)
-    worst_first = used_rows[np.argsort(-_added_chi2(seen, mount)[used_rows])]
-    rows = np.arange(len(seen))
-    trials = [_fitted(seen, mount.used & (rows != suspect)) for suspect in worst_first[:SUSPECTS]]
-    first, second = sorted(trials, key=lambda trial: trial.cost)[:2]
+    used_rows = np.flatnonzero(fit.is_used)
+    worst_first = used_rows[np.argsort(-_added_chi2(measurements, fit)[used_rows])]
+    rows = np.arange(len(measurements))
+    trials = [
+        _fit(measurements, fit.is_used & (rows != suspect)) for suspect in worst_first[:SUSPECTS]
+    ]
+    best, runner_up = sorted(trials, key=lambda trial: trial.cost)[:2]
 
-    scale = max(usual_excess, first.excess)
-    is_wrong = mount.cost - first.cost >= WRONG * scale
-    is_alone_to_blame = second.cost - first.cost >= CLEAR_LEAD * scale
-    return first if is_wrong and is_alone_to_blame else None
+    variance_factor = max(field_variance_factor, best.variance_factor)
+    is_wrong = fit.cost - best.cost >= WRONG * variance_factor
+    is_alone_to_blame = runner_up.cost - best.cost >= CLEAR_LEAD * variance_factor
+    return best if is_wrong and is_alone_to_blame else None
 
 
-def _added_chi2(seen: Orientations, mount: Mount) -> Array:
+def _added_chi2(measurements: Orientations, fit: MountFit) -> Array:
     """Return the χ² that each measurement adds to a fit of the other used ones, to first order.
 
-    With r its weighted miss and H = A C Aᵀ its leverage, that is rᵀ (I − H)⁻¹ r for a used
+    With r its weighted residual and H = J C Jᵀ its leverage, that is rᵀ (I − H)⁻¹ r for a used
     measurement, and rᵀ (I + H)⁻¹ r for one that was left out.
     """
-    weights = np.sqrt(2) / seen.sigma
-    design = sensitivities(*seen.commanded.T) * weights[:, None, None]
-    leverage = design @ mount.covariance @ design.mT
-    signs = np.where(mount.used, -1, 1)[:, None, None]
-    misses = (mount.misses * weights[:, None])[..., None]
+    weights = _weights(measurements)
+    jacobians = sensitivities(*measurements.commanded.T) * weights[:, None, None]
+    leverage = jacobians @ fit.covariance @ jacobians.mT
+    signs = np.where(fit.is_used, -1, 1)[:, None, None]
+    residuals = (fit.residuals * weights[:, None])[..., None]
     inverse = np.linalg.pinv(np.eye(2) + signs * leverage, hermitian=True)
-    return np.asarray((misses.mT @ inverse @ misses).ravel())
+    return np.asarray((residuals.mT @ inverse @ residuals).ravel())
 
 
-def _fitted(seen: Orientations, used: Array) -> Mount:
-    """Gauss-Newton with a prior. A mount that points far off is not taken to be well built in other ways."""
-    angles, weights = seen.commanded.T, (used * np.sqrt(2) / seen.sigma)[:, None]
-    measured = turns(seen.normals, *angles)
-    rows = sensitivities(*angles)
-    prior = np.maximum(PRIOR, np.median(np.abs(measured[used]).max(1)) / 2)
-    prior[ZEROS] = np.maximum(PRIOR[ZEROS], 2 * prior[ZEROS])
-    design = (rows * weights[..., None]).reshape(-1, len(PRIOR))
-    covariance, faults = (
-        np.linalg.inv(design.T @ design + np.diag(prior**-2.0)),
-        np.zeros(len(PRIOR)),
-    )
+def _weights(measurements: Orientations) -> Array:
+    """Return 1 / σ for each axis. A measurement states the root sum of squares of both."""
+    return np.asarray(np.sqrt(2) / measurements.sigma)
+
+
+def _fit(measurements: Orientations, is_used: Array) -> MountFit:
+    """Return the faults that best fit the used measurements and the prior, by Gauss-Newton.
+
+    With the weighted Jacobian J and residuals r, and the prior's variances P, the covariance is
+    C = (JᵀJ + P⁻¹)⁻¹, and a step is C · (Jᵀr − P⁻¹ · faults). J is that of a faultless mount.
+    """
+    angles = measurements.commanded.T
+    weights = np.where(is_used, _weights(measurements), 0.0)[:, None]
+    measured = turns(measurements.normals, *angles)
+    prior = _prior_sigmas(measured[is_used])
+    jacobian = (sensitivities(*angles) * weights[..., None]).reshape(-1, len(PRIOR))
+    covariance = np.linalg.inv(jacobian.T @ jacobian + np.diag(prior**-2.0))
+
+    faults = np.zeros(len(PRIOR))
     for _ in range(STEPS):
-        misses = measured - turns(true_normals(faults, *angles), *angles)
-        faults = faults + covariance @ (design.T @ (misses * weights).ravel() - faults / prior**2)
-    # What the fit does not use up of the equations is their redundancy. The stated variance counts as two more.
-    squares = float(((misses * weights) ** 2).sum())
-    redundancy = 2 * used.sum() - np.trace(covariance @ design.T @ design)
-    cost = squares + len(PRIOR) * rms(faults / prior) ** 2
-    is_beyond_chance = squares > redundancy + 3 * np.sqrt(2 * max(redundancy, 1))
-    return Mount(
-        faults,
-        covariance,
-        misses,
-        used,
-        cost,
-        (squares + 2) / (redundancy + 2) if is_beyond_chance else 1.0,
+        residuals = measured - turns(true_normals(faults, *angles), *angles)
+        weighted_residuals = (residuals * weights).ravel()
+        faults = faults + covariance @ (jacobian.T @ weighted_residuals - faults / prior**2)
+
+    chi2 = float((weighted_residuals**2).sum())
+    prior_chi2 = len(PRIOR) * rms(faults / prior) ** 2
+    # The redundancy is the number of equations less those that the fit uses up.
+    redundancy = 2 * is_used.sum() - np.trace(covariance @ jacobian.T @ jacobian)
+    return MountFit(
+        faults=faults,
+        covariance=covariance,
+        residuals=residuals,
+        is_used=is_used,
+        cost=chi2 + prior_chi2,
+        variance_factor=_variance_factor(chi2, redundancy),
     )
+
+
+def _prior_sigmas(pointing_errors: Array) -> Array:
+    """Return the faults' prior standard deviations, given the measured errors (measurement, 2).
+
+    A mount that points far off is not taken to be well built in other ways. Each fault may then
+    explain half of its usual error, and the encoders' zeros all of it.
+    """
+    usual_error = np.median(np.abs(pointing_errors).max(1))
+    sigmas = np.maximum(PRIOR, usual_error / 2)
+    sigmas[ZEROS] = np.maximum(PRIOR[ZEROS], 2 * sigmas[ZEROS])
+    return np.asarray(sigmas)
+
+
+def _variance_factor(chi2: float, redundancy: float) -> float:
+    """Return the estimated variance factor, or 1 if chance explains this χ².
+
+    χ² has the redundancy as its mean, and twice that as its variance.
+    """
+    chi2_sigma = np.sqrt(2 * max(redundancy, 1))
+    if chi2 > redundancy + BEYOND_CHANCE * chi2_sigma:
+        return (chi2 + STATED_WEIGHT) / (redundancy + STATED_WEIGHT)
+    return 1.0
