@@ -16,6 +16,7 @@ from sim.studies.flux_scenes import SCENES, SMALL, errors
 from skymetrology import InputError, JobError
 from skymetrology.files.results import checks_of, summary_of
 from skymetrology.processor.flux.artefacts import GAP, SPOT
+from skymetrology.reports.page import Picture, Table
 from skymetrology.reports.results.flux import report
 
 
@@ -398,3 +399,13 @@ def test_a_day_of_frames_is_listed_and_drawn_and_a_broken_one_is_left_out(copy, 
     assert np.isnan(stored[0]).all()
     np.testing.assert_allclose(stored[23], result["flux"].values)
     assert "24 frames, which operation.csv lists" in (copy.folder / "out/report.html").read_text()
+
+
+def test_the_report_draws_and_lists_each_group_s_correction(clean):
+    levels = summary_of(clean)["group_level"]
+    (section,) = [part for part in report(clean).sections if part.title == "Heliostat groups"]
+    (plot,) = [block for block in section.blocks if isinstance(block, Picture)]
+    (table,) = [block for block in section.blocks if isinstance(block, Table)]
+    assert "one standard deviation" in plot.caption
+    listed = dict(zip(table.columns["group"], table.columns["correction by day [%]"], strict=True))
+    assert listed == approx({name: 100 * (level - 1) for name, level in levels.items()})

@@ -148,8 +148,9 @@ def gradient_check(gradient: Gradient, radiometers_differ: bool) -> Check:
     if gradient.probability > SURE:
         outcome = "doubt" if abs(gradient.slope) > STEEP else "note"
         message = (
-            f"K {trend}, which the radiometers' own errors do not explain. The flux is corrected "
-            "for that. Check that the lamp stays steady through a scan, and the radiometers' z_m."
+            f"The calibration factor K {trend}, which the radiometers' own errors do not explain. "
+            "The flux is corrected for that. Check that the lamp stays steady through a scan, and "
+            "the radiometers' z_m."
         )
     elif gradient.probability > 1 - SURE and radiometers_differ:
         outcome = "note"

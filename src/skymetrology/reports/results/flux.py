@@ -1,6 +1,5 @@
-"""The report and the tables of a flux result."""
+"""Build the report and the tables of a flux result."""
 
-from collections.abc import Iterator
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -8,13 +7,21 @@ import xarray as xr
 
 from skymetrology.files.output import Columns
 from skymetrology.findings.flux import FluxResult, PanelResult
+from skymetrology.numeric import Array
 from skymetrology.reports.page import Picture, Report, Section, Table, plus_minus
-from skymetrology.reports.pictures import Scale, new_figure, picture, round_limit
+from skymetrology.reports.pictures import Scale, literal, new_figure, picture, round_limit
 
-MOST_LISTED = 20  # operation frames; more are read better from a plot
+# Up to this many operation frames are listed. More are read better from a plot.
+MOST_LISTED = 20
+# The four maps stand in one row if the receiver is this many times as high as wide.
+UPRIGHT = 1.2
+# The plot of the groups' levels reaches at least this many per cent each way, so that corrections
+# which do not matter do not look large.
+LEAST_LEVEL_RANGE = 10.0
 
 
 def tables(result: xr.Dataset) -> dict[str, Columns]:
+    """Return the CSV tables by file name: one row for each cell, and one for each later frame."""
     x, z = np.meshgrid(result["x"].values, result["z"].values)
     cells = {"x_m": x.round(4).ravel(), "z_m": z.round(4).ravel()}
     for name in ("flux", "flux_uncertainty", "tube_back_flux"):
@@ -34,31 +41,86 @@ def tables(result: xr.Dataset) -> dict[str, Columns]:
 
 
 def report(result: xr.Dataset) -> Report:
+    """Return the report: the totals, the maps, any later frames, and each panel's calibration."""
     findings = FluxResult.of(result)
-    totals = findings.totals
-    centroid, backs = totals.centroid_m, totals.tube_back_power_w
-    power = plus_minus(totals.power_w / 1e3, totals.power_uncertainty_w / 1e3, "kW")
-    headlines = [
-        (power, "incident power" + " on the measured cells" * (totals.measured_share < 1)),
-        (f"{totals.peak_flux_w_m2 / 1e3:.1f} kW/m²", "peak flux"),
-        (f"{centroid.x:z.2f}, {centroid.z:z.2f} m", "centroid: x, z"),
-        (f"{backs / 1e3:.2f} kW" if np.isfinite(backs) else "–", "of that on the tube backs"),
-    ]
     sections = [Section("Maps", [_maps(result, findings.gaps_as_seen)])]
     if "operation_power" in result:
         sections.append(_operation_section(result))
-    for name, one in (findings.panels or {"": PanelResult.of(result)}).items():
-        sections += _panel_sections(one, name and f" of {name}")
-    if skipped := findings.skipped_photos:
-        sections.append(
-            Section("Frames", [Table({"left out": list(skipped), "why": list(skipped.values())})])
-        )
-    return Report("Receiver flux", f"At {findings.time}", headlines, sections)
+
+    panels = {f" of {name}": panel for name, panel in findings.panels.items()}
+    if not panels:
+        panels = {"": PanelResult.of(result)}
+    for title_ending, panel in panels.items():
+        sections.append(_group_section(f"Heliostat groups{title_ending}", panel))
+        sections.append(_calibration_section(f"Calibration{title_ending}", panel))
+
+    skipped = findings.skipped_photos
+    if skipped:
+        reasons = Table({"left out": list(skipped), "why": list(skipped.values())})
+        sections.append(Section("Frames", [reasons]))
+    subtitle = f"At {findings.time:%Y-%m-%d %H:%M:%S %Z}"
+    return Report("Receiver flux", subtitle, _headlines(findings), sections)
+
+
+def _headlines(findings: FluxResult) -> list[tuple[str, str]]:
+    """Return the figures at the top of the report, each with its label."""
+    totals = findings.totals
+    power = plus_minus(totals.power_w / 1e3, totals.power_uncertainty_w / 1e3, "kW")
+    power_label = "incident power"
+    if totals.measured_share < 1:
+        power_label += " on the measured cells"
+    on_backs = "–"
+    if np.isfinite(totals.tube_back_power_w):
+        on_backs = f"{totals.tube_back_power_w / 1e3:.2f} kW"
+    centroid = totals.centroid_m
+    return [
+        (power, power_label),
+        (on_backs, "of that on the tube backs"),
+        (f"{totals.peak_flux_w_m2 / 1e3:.1f} kW/m²", "peak flux"),
+        (f"{centroid.x:z.2f}, {centroid.z:z.2f} m", "centre of the light: x, z"),
+    ]
+
+
+def _maps(result: xr.Dataset, gaps_as_seen: bool) -> Picture:
+    """Draw the flux, its uncertainty, the masked share of each cell and the gaps side by side."""
+    x = result["x"].values
+    z = result["z"].values
+    flux = result["flux"].values / 1e3
+    uncertainty = result["flux_uncertainty"].values / 1e3
+    masked = 100 * result["artefact_share"].values
+    gaps = result["gap_width"].values
+    gap_label = "gap as seen [mm]" if gaps_as_seen else "gap width [mm]"
+    maps = [
+        (flux, float(np.nanmax(flux)), "flux [kW/m²]", "inferno"),
+        (uncertainty, round_limit(uncertainty, 0.01), "uncertainty [kW/m²]", "viridis"),
+        (masked, round_limit(masked, 0.01), "artefacts [% of the cell]", "Reds"),
+        (gaps, round_limit(gaps, 0.01), gap_label, "Blues"),
+    ]
+
+    if np.ptp(z) > UPRIGHT * np.ptp(x):
+        figure = new_figure(6.0)
+        grid = figure.subplots(1, 4, sharey=True)
+    else:
+        figure = new_figure(7.5)
+        grid = figure.subplots(2, 2, sharey=True)
+    for axes, (values, highest, label, colours) in zip(np.ravel(grid), maps, strict=True):
+        image = Scale(0, highest, label, colours).show(axes, values, x, z)
+        figure.colorbar(image, location="top", label=label, shrink=0.85)
+        axes.set(xlabel="x [m]")
+    figure.axes[0].set_ylabel("z [m]")
+    caption = (
+        "The receiver as the field sees it, with one column for each tube. Artefacts are light"
+        " through the gaps, bright spots and saturation; the flux is read from the rest of the"
+        " cell. Each gap is drawn on the tube to its left. Grey is not measured, or no gap was"
+        " seen."
+    )
+    return picture(figure, caption)
 
 
 def _operation_section(result: xr.Dataset) -> Section:
     """List a few operation frames, or draw many against time."""
-    power, peak = result["operation_power"].values / 1e3, result["operation_peak_flux"].values / 1e3
+    power = result["operation_power"].values / 1e3
+    peak = result["operation_peak_flux"].values / 1e3
     if len(power) <= MOST_LISTED:
         frames = {
             "frame": result["frame"].values,
@@ -84,72 +146,87 @@ def _operation_section(result: xr.Dataset) -> Section:
     return Section("Operation frames", [picture(figure, caption)])
 
 
-def _panel_sections(findings: PanelResult, of: str) -> Iterator[Section]:
-    backs = findings.tube_back_share
-    groups = {
-        "group": list(backs),
-        "flux over the night's": [findings.group_level.get(name, np.nan) for name in backs],
-        "its uncertainty [%]": [
-            100 * findings.group_level_uncertainty.get(name, np.nan) for name in backs
-        ],
-        "overexposed in its scan [%]": [
-            100 * findings.overexposed_share.get(name, np.nan) for name in backs
-        ],
-        "absorbed on the tube backs [%]": 100 * np.array(list(backs.values()), float),
+def _group_section(title: str, panel: PanelResult) -> Section:
+    """Show how the day corrected each group's level, and what its light does at the gaps."""
+    names = list(panel.tube_back_share)
+
+    def in_order(by_group: dict[str, float]) -> Array:
+        return np.array([by_group.get(name, np.nan) for name in names], float)
+
+    levels = in_order(panel.group_level)
+    corrections = 100 * (levels - 1)
+    errors = 100 * levels * in_order(panel.group_level_uncertainty)
+    back_shares = 100 * in_order(panel.tube_back_share)
+    columns = {
+        "group": names,
+        "correction by day [%]": corrections,
+        "uncertainty [%]": errors,
+        "saturated in its night scan [%]": 100 * in_order(panel.overexposed_share),
+        "absorbed on the tubes' backs [%]": back_shares,
     }
-    notes = [
-        "The radiometers correct each group's flux by day, where they can. The shifted group gives"
-        " K, so it needs no correction."
+
+    blocks: list[str | Picture | Table] = [
+        "Each group's flux is first worked out from its scan by night, and so depends on how"
+        " strong the lamp was. By day, the radiometers measure it again as the group goes off."
+        " The maps include the corrections that this gives."
     ]
-    if np.isnan(list(backs.values())).any():
-        notes.append(
+    if len(names) > 1 and np.isfinite(corrections).all():
+        blocks.append(_level_plot(names, corrections, errors))
+    blocks.append(Table(columns, decimals=1))
+    if np.isnan(back_shares).any():
+        blocks.append(
             "The tube backs need [receiver] shield_distance_m and each group's azimuth_deg."
         )
     else:
-        notes.append(
-            "The trace to the tube backs reproduces the published share for light that comes square"
-            " on. For oblique light it gives far less than was published, so take those shares as"
-            " lower bounds."
+        blocks.append(
+            "Light that passes the gaps returns from the shield to the tubes' backs. Its share is"
+            " traced, and matches the published one for light that comes square on. For oblique"
+            " light it is far below the published one, so take it as a lower bound."
         )
-    yield Section(f"Groups{of}", [Table(groups), *notes])
-    k, radiometers = findings.k_w_m2_s_per_count, findings.k_by_radiometer
-    ratios = Table.of(
-        ("radiometer", "its K over the mean"),
-        [(name, own / k) for name, own in radiometers.items()],
-        3,
-    )
-    factor = f"One count per second is K = {k:.4g} W/m², ± {100 * findings.k_uncertainty:.1f} %."
-    if findings.k_gradient_uncertainty:
-        gradient = plus_minus(
-            100 * findings.k_gradient, 100 * findings.k_gradient_uncertainty, "%", 1
-        )
-        factor += f" From the panel's bottom to its top it changes by {gradient}."
-    yield Section(f"Calibration{of}", [factor, ratios])
+    return Section(title, blocks)
 
 
-def _maps(result: xr.Dataset, gaps_as_seen: bool) -> Picture:
-    flux, x, z = result["flux"].values / 1e3, result["x"].values, result["z"].values
-    maps = [
-        (flux, "flux [kW/m²]", "inferno"),
-        (result["flux_uncertainty"].values / 1e3, "uncertainty [kW/m²]", "viridis"),
-        (100 * result["artefact_share"].values, "artefacts [% of the cell]", "Reds"),
-        (
-            result["gap_width"].values,
-            "gap as seen [mm]" if gaps_as_seen else "gap width [mm]",
-            "Blues",
-        ),
-    ]
-    upright = np.ptp(z) > 1.2 * np.ptp(x)
-    figure = new_figure(6.0 if upright else 7.5)
-    grid = figure.subplots(*((1, 4) if upright else (2, 2)), sharey=True)
-    for axes, (values, label, colours) in zip(np.ravel(grid), maps, strict=True):
-        highest = float(np.nanmax(values)) if values is flux else round_limit(values, 0.01)
-        image = Scale(0, highest, label, colours).show(axes, values, x, z)
-        figure.colorbar(image, location="top", label=label, shrink=0.85)
-        axes.set(xlabel="x [m]")
-    figure.axes[0].set_ylabel("z [m]")
+def _level_plot(names: list[str], corrections: Array, errors: Array) -> Picture:
+    """Draw each group's correction with its uncertainty, both in per cent, one group in a row."""
+    figure = new_figure(0.9 + 0.32 * len(names))
+    axes = figure.subplots()
+    rows = np.arange(len(names))
+    axes.axvline(0, color="grey", linewidth=1)
+    axes.errorbar(corrections, rows, xerr=errors, fmt="o", capsize=4)
+    # The shifted group's level is 1 by definition, so it has no error but for rounding.
+    exact_rows = np.flatnonzero(np.isclose(errors, 0, atol=1e-4))
+    if len(exact_rows) == 1:
+        place = (0, exact_rows[0])
+        axes.annotate("reference", place, (10, 0), textcoords="offset points", va="center")
+
+    reach = max(LEAST_LEVEL_RANGE, 1.15 * np.nanmax(np.abs(corrections) + errors))
+    axes.set_xlim(-reach, reach)
+    axes.set_ylim(len(names) - 0.5, -0.5)
+    axes.set_yticks(rows, [literal(name) for name in names])
+    axes.set_xlabel("correction of the group's flux by day [%]")
+    axes.grid(axis="y", alpha=0.3)
     caption = (
-        "As the field sees the receiver, with one column per tube. Grey is not measured, or no gap"
-        " was seen."
+        "A point to the right means that the group gives more flux than the night alone would say."
+        " The bars are one standard deviation; a long one means that the radiometers saw little of"
+        " that group. The reference is the group whose focus was shifted across the radiometers."
     )
     return picture(figure, caption)
+
+
+def _calibration_section(title: str, panel: PanelResult) -> Section:
+    """State the calibration factor K, and how far each radiometer's lies from it."""
+    k = panel.k_w_m2_s_per_count
+    text = (
+        "The calibration factor K turns the camera's grey values into flux. It comes from the"
+        f" radiometers: one count per second is {k:.4g} W/m², ± {100 * panel.k_uncertainty:.1f} %."
+    )
+    if panel.k_gradient_uncertainty:
+        change = plus_minus(100 * panel.k_gradient, 100 * panel.k_gradient_uncertainty, "%", 1)
+        text += f" From the panel's bottom to its top, K changes by {change}."
+    by_radiometer = np.array(list(panel.k_by_radiometer.values()))
+    columns = {
+        "radiometer": list(panel.k_by_radiometer),
+        "K from it [W/m² per count per second]": [f"{value:.4g}" for value in by_radiometer],
+        "off the mean [%]": 100 * (by_radiometer / k - 1),
+    }
+    return Section(title, [text, Table(columns, decimals=1)])
