@@ -124,6 +124,14 @@ def test_a_refusal_names_the_slip(rehearsed, tmp_path, title):
     assert caught, messages
 
 
+def test_an_operation_frame_with_a_far_too_long_exposure_is_blamed_on_that(flight):
+    # Its light is then below the calibration's ambient light, so it matches nothing.
+    slips.operating(flight)
+    slips.frames("operation", 0, "exposure_s", slips.times(100))(flight)
+    with pytest.raises(skymetrology.JobError, match="exposure_s"):
+        process(flight)
+
+
 def test_a_replaced_lamp_strength_widens_the_uncertainty(flight):
     end_log_after_the_shifts(flight)
     clean = process(flight)

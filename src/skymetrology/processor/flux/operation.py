@@ -221,8 +221,8 @@ def _frame_checks(mismatched: list[str], saturated: dict[str, int]) -> list[Chec
         )
     if mismatched:
         message = (
-            f"{listing(mismatched)} was left out: {MISMATCHED}. Check [flux] calibration and the"
-            " groups' share."
+            f"{listing(mismatched)} was left out: {MISMATCHED}. Check [flux] calibration, the"
+            " groups' share and the frame's exposure_s."
         )
         checks.append(Check("operation-view", "doubt", message, tuple(mismatched)))
     else:
