@@ -97,6 +97,8 @@ def test_the_target_is_found_after_a_pan_and_a_zoom(rehearsal):
     warp = cv2.getRotationMatrix2D((400, 500), 1.0, 1.3)
     found = Reference(light, corners).corners_in(cv2.warpAffine(light, warp, (900, 900)))
     assert found == approx(corners @ warp[:, :2].T + warp[:, 2], abs=0.4)
+    far_dimmer = cv2.warpAffine(light, warp, (900, 900)) / 256
+    assert Reference(light, corners).corners_in(far_dimmer) == approx(found, abs=0.01)
 
 
 def test_a_bad_frame_is_named_and_stops_nothing(rehearsal, tmp_path):

@@ -4,6 +4,8 @@ import csv
 import re
 import shutil
 from datetime import datetime
+from pathlib import Path
+from types import SimpleNamespace
 
 import cv2
 import numpy as np
@@ -15,7 +17,11 @@ import skymetrology
 from sim.studies.flux_honesty import end_log_after_the_shifts
 from sim.studies.slips import flux as slips
 from sim.studies.slips import keys, try_slip
+from skymetrology.files.readings.flux_frames import Frame
 from skymetrology.files.results import checks_of, summary_of
+from skymetrology.plant.receiver import Receiver
+from skymetrology.processor.flux.ambient import background_checks
+from skymetrology.processor.flux.rectify import Panel
 from skymetrology.processor.flux.scans import dim_by_day_too
 
 # The check that objects, and whether the flux is right all the same.
@@ -130,6 +136,28 @@ def test_an_operation_frame_with_a_far_too_long_exposure_is_blamed_on_that(fligh
     slips.frames("operation", 0, "exposure_s", slips.times(100))(flight)
     with pytest.raises(skymetrology.JobError, match="exposure_s"):
         process(flight)
+
+
+def test_a_background_that_is_black_within_its_noise_is_no_wrong_black_level():
+    # A camera that fills 16 bits has a noise, and an error of its black level, of many counts.
+    receiver = Receiver(width=0.3, height=0.5, tubes=6, radius=0.024, shield_distance=0.06)
+    panel = Panel.straight(receiver, np.array([[40.0, 40], [112, 40], [112, 160], [40, 160]]), 10)
+    noise = np.random.default_rng(0).normal(0, 30, (200, 160)).astype(np.float32)
+
+    def checks_at(*levels):
+        time = datetime(2027, 4, 10, 11)
+        frames = [Frame(Path(str(level)), "", "", time, 1.0, np.nan) for level in levels]
+        context = SimpleNamespace(
+            table=Path("frames.csv"),
+            required_frames=lambda role: frames,
+            reader=SimpleNamespace(read=lambda frame, window: noise[window] + float(frame.name)),
+        )
+        return background_checks(context, panel)
+
+    assert [check.outcome for check in checks_at(-8, 5)] == ["passed"]
+    assert [check.outcome for check in checks_at(5, 200)] == ["doubt"]
+    with pytest.raises(skymetrology.InputError, match="darker than black"):
+        checks_at(-200, 5)
 
 
 def test_a_replaced_lamp_strength_widens_the_uncertainty(flight):

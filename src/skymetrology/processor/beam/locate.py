@@ -5,6 +5,7 @@ They are matched by their thin dark lines: marks, seams and edges. Beams, shadow
 hardly change those. A *warp* is an affine map (2, 3) from the reference's pixels to the frame's.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,7 +13,7 @@ import cv2
 import numpy as np
 
 from skymetrology.errors import UnusablePhotoError
-from skymetrology.numeric import Array, length
+from skymetrology.numeric import Array, length, robust_spread
 
 # Frames are scaled so that the target's diagonal has this many pixels. All sizes in pixels below
 # are therefore shares of the target, whatever the camera.
@@ -23,8 +24,9 @@ COARSER = 4
 WIDEST_LINE = 0.035
 # A line counts by the logarithm of its contrast, up to this, so that a few black ones do not rule.
 STRONG_LINE = 0.4
-# This share of white is added before the logarithm, so that noise in black parts makes no lines.
-LOG_FLOOR = 0.003
+# A frame's noise is added to it before the logarithm, so that noise in black parts makes no lines.
+# Compression may have flattened the noise, so at least this share of the mean light is added.
+LEAST_FLOOR = 0.005
 # The match takes in this share of the target's size on each side, and with it the target's edges.
 SURROUNDINGS = 0.2
 # The zooms that are tried, in steps of 3 %.
@@ -104,7 +106,11 @@ def _resized(image: Array, scale: float) -> Array:
 
 def _dark_lines(light: Array, scale: float) -> Array:
     """Return a scaled frame's thin dark lines, as the logarithm of their contrast."""
-    logs = np.log(np.maximum(_resized(light, scale), 0) + LOG_FLOOR)
+    scaled = np.maximum(_resized(light, scale), 0)
+    # Most neighbours differ only by their noise, and a difference has √2 times that of one pixel.
+    noise = robust_spread(np.diff(scaled, axis=0)) / math.sqrt(2)
+    floor = max(noise, LEAST_FLOOR * float(scaled.mean()), 1e-9)
+    logs = np.log(scaled + floor)
     smoothed = cv2.GaussianBlur(logs, (0, 0), _SMOOTHING_PX)
     odd_width = int(WIDEST_LINE * DIAGONAL_PX) | 1
     kernel = np.ones((odd_width, odd_width), np.uint8)

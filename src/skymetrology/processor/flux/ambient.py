@@ -12,7 +12,7 @@ import numpy as np
 from skymetrology.checks import Check
 from skymetrology.errors import InputError, listing
 from skymetrology.files.readings.flux_frames import Frame, with_role
-from skymetrology.numeric import Array
+from skymetrology.numeric import Array, robust_spread
 from skymetrology.processor.flux.limits import fold_change, limit_check
 from skymetrology.processor.flux.rectify import Panel
 from skymetrology.processor.flux.run import PanelContext
@@ -28,11 +28,11 @@ DARKER_SHARE = 0.1
 # Daylight on the panel lies in this range of W/m²: from a fifth of what a clear sky alone gives,
 # to twice the full sun.
 DAYLIGHT = (10.0, 2000.0)
-# Counts are whole numbers, so a frame cannot tell less than this from no light.
-HALF_COUNT = 0.5
-# The tubes' median may lie this many counts below the black level by rounding. Noise averages out
-# of it, so anything darker means that the black level is wrong.
-BLACK_ROUNDING = 2.0
+# The tubes' light cannot be told from none below half of a pixel's noise. If they lie darker than
+# black by BLACK_TOLERANCE times the noise, the black level is wrong.
+BLACK_TOLERANCE = 2.0
+# The noise is taken as at least this many counts, since counts are whole numbers.
+LEAST_NOISE = 1.0
 # Whole frames are compared in this many blocks each way, which averages out noise and drift.
 FRAME_BLOCKS = 32
 
@@ -76,12 +76,20 @@ def _tube_level(context: PanelContext, panel: Panel, frame: Frame) -> float:
     samples = panel.resample(light, panel.window)
     saturated_as_bright = np.nan_to_num(samples, nan=np.inf)
     counts = float(np.median(saturated_as_bright)) * frame.exposure
-    if counts < -BLACK_ROUNDING:
+    noise = max(_sample_noise(samples) * frame.exposure, LEAST_NOISE)
+    if counts < -BLACK_TOLERANCE * noise:
         raise InputError(
             f"{frame.path}: by day, the tubes are {-counts:.0f} counts darker than black. Check"
             " [camera] black_level, or the dark frames."
         )
-    return max(counts, HALF_COUNT) / frame.exposure
+    return max(counts, noise / 2) / frame.exposure
+
+
+def _sample_noise(samples: Array) -> float:
+    """Return the samples' noise, from their differences along the tubes, or 0 if none are known."""
+    differences = np.diff(samples, axis=1)
+    noise = robust_spread(differences[np.isfinite(differences)]) / np.sqrt(2)
+    return float(np.nan_to_num(noise))
 
 
 def added_light_check(context: PanelContext, frames: list[Frame]) -> Check:
