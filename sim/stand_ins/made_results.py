@@ -1,4 +1,7 @@
-"""Trough results that are made up from given faults, without photos, for tests and for reports of any size."""
+"""Make up trough results from given faults, without photos.
+
+Tests import this, and it serves to try reports of any size.
+"""
 
 import numpy as np
 import xarray as xr
@@ -32,13 +35,17 @@ ROWS_OF_A_BLOCK = 78  # as in a quarter of a 50 MW plant
 
 
 def figures_for(cell_m=0.2, **evaluation):
+    """Return what derives a EuroTrough's figures, with these keys of [trough.evaluation]."""
     return ShapeFigures(
         EUROTROUGH, EUROTROUGH.mirror.grid(cell_m), TroughEvaluationSection(**evaluation)
     )
 
 
 def made_layout(collectors, modules, azimuth_deg=0.0):
-    """Return a field and its collectors, which stand two in a row and four in a loop: 1A to 1D, 2A and so on."""
+    """Return a field of this many collectors with this many modules each, and those collectors.
+
+    They stand two in a row and four in a loop, and are named 1A to 1D, 2A and so on.
+    """
     collector, module = np.indices((collectors, modules)).reshape(2, -1)
     block, row = np.divmod(collector // 2, ROWS_OF_A_BLOCK)
     collector_pitch = modules * MODULE_PITCH_M + ROAD_M
@@ -65,10 +72,11 @@ def made_result(
     checks=(),
     more=None,
 ):
-    """Return a result whose tracking deviations (collector, module) are these, in mrad; NaN is not measured.
+    """Return a result with these tracking deviations (collector, module) in mrad, or NaN if none.
 
-    ``sdx`` gives a module's map in mrad, and ``tube`` its tube's dx and dz in mm. ``sigmas`` are the
-    uncertainties that all drives, one collector and one module have. ``more`` are further variables.
+    ``sdx`` gives a module's map in mrad, and ``tube`` its tube's dx and dz in mm. ``sigmas`` are
+    the uncertainties of all drives, of one collector and of one module. ``more`` are further
+    variables.
     """
     figures = figures or figures_for()
     grid = figures.grid
@@ -84,7 +92,7 @@ def made_result(
     common, shared, _ = sigmas
     tube_sigmas = np.full((len(field), len(grid.y)), 0.5)
     no_panels = np.zeros((len(field), len(EUROTROUGH.mirror)), "i1")
-    variables = stacked(modules, "module") | {
+    variables = {
         "tracking_deviation_uncertainty": variable(
             "module", np.linalg.norm(sigmas) * if_measured, "mrad", ""
         ),
@@ -98,12 +106,14 @@ def made_result(
         "footprint": footprints(field),
         **(more or {}),
     }
+    variables = stacked(modules, "module") | variables
     coordinates = figures.coordinates(field.ids) | collector_coordinates(collectors)
     summary = _findings(xr.Dataset(variables, coordinates), figures, time).summary()
     return with_collectors(result_dataset("trough-shape", variables, coordinates, summary, checks))
 
 
 def _findings(result, figures, time):
+    """Return the summary that `process` would give a result with these variables."""
     is_measured = result["intercept"].notnull().values
     return TroughResult(
         modules=len(is_measured),

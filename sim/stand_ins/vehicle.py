@@ -1,4 +1,4 @@
-"""A stand-in vehicle on loopback that speaks MAVLink's mission protocol. It flies what it holds in simulated time.
+"""Stand in for an aircraft on loopback: take an upload by MAVLink, and fly it in simulated time.
 
 python -m sim.stand_ins.vehicle [--ardupilot] [--port 14540]
 """
@@ -17,21 +17,23 @@ from pymavlink.dialects.v20 import common as mavlink
 from sim.stand_ins.autopilots import PX4, TAKEOFF, ArduPilot
 
 MISSION, FENCE = mavlink.MAV_MISSION_TYPE_MISSION, mavlink.MAV_MISSION_TYPE_FENCE
-BRIEFED = {
-    "TRIG_MODE": 4,
-    "NAV_MC_ALT_RAD": 0.2,
-    "WP_YAW_BEHAVIOR": 0,
-}  # as the briefing tells the crew
-ASK_AGAIN = 0.25  # seconds; in an upload it is the vehicle that repeats itself
+# The parameters that the briefing tells the crew to set.
+BRIEFED = {"TRIG_MODE": 4, "NAV_MC_ALT_RAD": 0.2, "WP_YAW_BEHAVIOR": 0}
+# In an upload it is the vehicle that repeats itself, after this many seconds without an answer.
+ASK_AGAIN = 0.25
 
 
 class Vehicle:
-    """Use as a context manager.
+    """An aircraft that talks to a ground station on this loopback port, within a `with` block.
 
-    ``tamper`` may change each item as it is stored. ``loss`` is the share of packets lost each way, ``capacity`` the
-    most items that it holds, and after ``silent_after`` items of an upload its link dies. ``home`` is latitude,
-    longitude and height, ``beat_s`` the time between heartbeats, and ``parameters`` change the autopilot's defaults. A
-    parameter has the type of its value, and one that is None does not exist.
+    - ``tamper`` may change each item as it is stored.
+    - ``home`` is latitude, longitude and height.
+    - ``loss`` is the share of packets that are lost each way.
+    - ``capacity`` is the most items that it holds.
+    - After ``silent_after`` items of an upload, its link dies.
+    - ``beat_s`` is the time between heartbeats.
+    - ``parameters`` change the autopilot's defaults. A parameter has the type of its value, and one
+      that is None does not exist.
     """
 
     def __init__(
@@ -49,16 +51,24 @@ class Vehicle:
         parameters=None,
     ):
         self.ground_station = ("127.0.0.1", port)
-        self.ardupilot, self.tamper = ardupilot, tamper
+        self.ardupilot = ardupilot
         self.autopilot = (ArduPilot if ardupilot else PX4)(**parameters or {})
-        self.home, self.armed, self.loss, self.silent_after = home, armed, loss, silent_after
+        self.tamper = tamper
+        self.home = home
+        self.armed = armed
+        self.loss = loss
         self.capacity = capacity or self.autopilot.capacity
-        self._random, self._silent = random.Random(seed), False
-        self.beat_s, self.lost = beat_s, 0
+        self.silent_after = silent_after
+        self.beat_s = beat_s
+        self.lost = 0  # packets
         self.stored = {}  # items by mission type
         self.commands = []  # every command that was sent to it
-        self._incoming, self._expected = [], 0
-        self._request, self._asked_at = None, 0.0
+        self._random = random.Random(seed)
+        self._silent = False
+        self._incoming = []  # the items of the upload under way
+        self._expected = 0  # how many that upload has
+        self._request = None  # the mission type and the sender that an item was asked of
+        self._asked_at = 0.0
         self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         self._socket.bind(("127.0.0.1", 0))
         self._socket.settimeout(0.05)
@@ -80,15 +90,18 @@ class Vehicle:
         return self.autopilot.fly(self.stored[MISSION], self.home)
 
     def write(self, packet):
+        """Send a packet. pymavlink calls this, as it would on a file."""
         if self._arrives():
             self._socket.sendto(packet, self.ground_station)
 
     def _arrives(self):
+        """Decide whether the next packet gets through, and count it if not."""
         arrives = not self._silent and self._random.random() >= self.loss
         self.lost += not arrives
         return arrives
 
     def _run(self):
+        """Send heartbeats, and hand each message to the method `_on_` and its type, if any."""
         next_beat = 0.0
         while not self._stop.is_set():
             if time.monotonic() > next_beat:
@@ -100,21 +113,28 @@ class Vehicle:
                 packet = self._socket.recv(4096)
             except (TimeoutError, ConnectionError):
                 continue
-            for message in (self._arrives() and self._link.parse_buffer(packet)) or []:
-                if handler := getattr(self, f"_on_{message.get_type().lower()}", None):
+            if not self._arrives():
+                continue
+            for message in self._link.parse_buffer(packet) or []:
+                handler = getattr(self, f"_on_{message.get_type().lower()}", None)
+                if handler:
                     handler(message, (message.get_srcSystem(), message.get_srcComponent()))
 
     def _beat(self):
         self._link.heartbeat_send(
-            mavlink.MAV_TYPE_QUADROTOR,
-            self.autopilot.kind,
-            mavlink.MAV_MODE_FLAG_SAFETY_ARMED * self.armed,
-            0,
-            mavlink.MAV_STATE_STANDBY,
+            type=mavlink.MAV_TYPE_QUADROTOR,
+            autopilot=self.autopilot.kind,
+            base_mode=mavlink.MAV_MODE_FLAG_SAFETY_ARMED if self.armed else 0,
+            custom_mode=0,
+            system_status=mavlink.MAV_STATE_STANDBY,
         )
         if self.home:
+            unused = ("altitude", "x", "y", "z", "approach_x", "approach_y", "approach_z")
             self._link.home_position_send(
-                *(round(angle * 1e7) for angle in self.home[:2]), 0, 0, 0, 0, [1, 0, 0, 0], 0, 0, 0
+                latitude=round(self.home[0] * 1e7),
+                longitude=round(self.home[1] * 1e7),
+                q=[1, 0, 0, 0],
+                **dict.fromkeys(unused, 0),
             )
 
     def _on_command_long(self, message, sender):
@@ -126,11 +146,24 @@ class Vehicle:
                 | mavlink.MAV_PROTOCOL_CAPABILITY_MAVLINK2
             )
             self._link.autopilot_version_send(
-                capabilities, 0, 0, 0, 0, [0] * 8, [0] * 8, [0] * 8, 0, 0, 1
+                capabilities=capabilities,
+                flight_sw_version=0,
+                middleware_sw_version=0,
+                os_sw_version=0,
+                board_version=0,
+                flight_custom_version=[0] * 8,
+                middleware_custom_version=[0] * 8,
+                os_custom_version=[0] * 8,
+                vendor_id=0,
+                product_id=0,
+                uid=1,
             )
 
     def _on_param_request_read(self, message, sender):
-        """Neither autopilot answers for a name that it lacks. PX4 sends an integer's bytes, and ArduPilot its value."""
+        """Send a parameter. Neither autopilot answers for a name that it lacks.
+
+        The message holds a float. For an integer, PX4 sends its bytes and ArduPilot its value.
+        """
         value = self.autopilot.parameters.get(message.param_id)
         if value is None:
             return
@@ -156,7 +189,8 @@ class Vehicle:
 
     def _on_mission_item_int(self, item, sender):
         if item.seq == len(self._incoming) < self._expected:
-            if item.mission_type == MISSION and (refusal := self.autopilot.keep(item)):
+            refusal = self.autopilot.keep(item) if item.mission_type == MISSION else None
+            if refusal:
                 self._request = None
                 self._link.mission_ack_send(*sender, refusal, item.mission_type)
                 return
@@ -167,8 +201,10 @@ class Vehicle:
         self._ask_or_accept(item.mission_type, sender)
 
     def _ask_or_accept(self, kind, sender):
+        """Ask for the next item of an upload, or accept the upload if it is complete."""
         if len(self._incoming) < self._expected:
-            self._request, self._asked_at = (kind, sender), time.monotonic()
+            self._request = (kind, sender)
+            self._asked_at = time.monotonic()
             ask = (
                 self._link.mission_request_send
                 if self.ardupilot
@@ -191,7 +227,7 @@ class Vehicle:
 
 
 def returning_at(height):
-    """The parameters of both autopilots for a return at this height in metres, as the briefing gives them."""
+    """Return both autopilots' parameters for a return at this height in metres, as briefed."""
     return {
         "RTL_RETURN_ALT": float(height),
         "RTL_CONE_ANG": 0,
@@ -201,14 +237,15 @@ def returning_at(height):
 
 
 def free_port():
-    """Below those that the system hands out, so that no other socket gets it before it is used."""
+    """Return a free loopback port below those that the system hands out, so that it stays free."""
     while True:
         with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe, suppress(OSError):
             probe.bind(("127.0.0.1", 20_000 + secrets.randbelow(12_000)))
             return probe.getsockname()[1]
 
 
-if __name__ == "__main__":
+def main():
+    """Wait for an upload, fly it, and print what the flight did."""
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -220,14 +257,16 @@ if __name__ == "__main__":
             f"Calling udpin://127.0.0.1:{options.port}. Upload a mission, then press Enter to fly"
             " it.\n"
         )
-    if take_off := next(
-        (item for item in vehicle.stored.get(MISSION, ()) if item.command == TAKEOFF), None
-    ):
-        vehicle.home = (take_off.x / 1e7, take_off.y / 1e7, 0.0)
-        flight = vehicle.fly()
-        print(
-            f"{len(flight.photos)} photos in {flight.seconds / 60:.1f} min, up to"
-            f" {flight.path[:, 2].max():.0f} m"
-        )
-    else:
+    mission = vehicle.stored.get(MISSION, ())
+    take_off = next((item for item in mission if item.command == TAKEOFF), None)
+    if take_off is None:
         print("It holds no mission with a take-off.")
+        return
+    vehicle.home = (take_off.x / 1e7, take_off.y / 1e7, 0.0)
+    flight = vehicle.fly()
+    highest = flight.path[:, 2].max()
+    print(f"{len(flight.photos)} photos in {flight.seconds / 60:.1f} min, up to {highest:.0f} m")
+
+
+if __name__ == "__main__":
+    main()

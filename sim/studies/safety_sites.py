@@ -1,9 +1,16 @@
-"""Plan random sites with every flown method, and judge each route and its failsafe's ways home by a plain ray trace."""
+"""Plan random sites with every flown method, and judge the routes by an independent ray trace.
+
+    python -m sim.studies.safety_sites [--sites N] [--operating] [--blind]
+
+Each route is judged, and so are the ways home that the failsafe would take from it: for the
+reflected sunlight on the aircraft, and for its distance from obstacles. A seed stands for its site,
+so the order of the random draws must stay as it is.
+"""
 
 import argparse
 import json
 import tempfile
-from collections import Counter, defaultdict
+from collections import defaultdict
 from datetime import timedelta
 from itertools import pairwise
 from pathlib import Path
@@ -15,64 +22,62 @@ import skymetrology
 from sim.rehearsal import varied
 from sim.stand_ins import ray_trace as trace
 
+# The seeds take these kinds in turn. Those that are slow to plan and never bright come seldom.
 _FIVE = ("heliostat", "trough-shape", "heliostat", "soiling of heliostats", "heliostat")
-KINDS = (
-    *_FIVE,
-    "soiling of troughs",
-    *_FIVE,
-    "trough-shape",
-)  # in turn; few of those that are slow and never bright
+KINDS = (*_FIVE, "soiling of troughs", *_FIVE, "trough-shape")
 OPERATING = "operating troughs"
-MOMENTS, RETURNS = (
-    3,
-    20,
-)  # tried in each sortie: times of the sun, and places at which the failsafe begins
-RAYS, FINE_RAYS, FINE_POINTS = (
-    300,
-    8000,
-    40,
-)  # per mirror: for all points, and again for the brightest
-STRAY = 1.0  # metres by which the aircraft misses its route
+# Each sortie is tried at this many times of the sun, up to TIME_TOLERANCE seconds outside its span.
+MOMENTS = 3
+TIME_TOLERANCE = 600
+# The failsafe is begun at this many places of each sortie.
+RETURNS = 20
+# All points get RAYS rays from each mirror, and the FINE_POINTS brightest then get FINE_RAYS.
+RAYS = 300
+FINE_RAYS = 8000
+FINE_POINTS = 40
+# The aircraft misses its route by this many metres.
+STRAY = 1.0
+NORMAL_COLUMNS = ["normal_azimuth_deg", "normal_elevation_deg"]
+PLACE_COLUMNS = ["east_m", "north_m", "up_m"]
 
 
 def random_campaign(seed, folder, changes=None, kind=None):
-    """The site's kind and its campaign: anywhere between the tropics and 45°, mostly by day, on sloping ground."""
-    random, kind = np.random.default_rng(seed), kind or KINDS[seed % len(KINDS)]
-    slope, bearing, longitude = (
-        random.normal(0, 0.02, 2),
-        random.uniform(0, 360),
-        random.uniform(-180, 180),
-    )
-    has_troughs, is_soiling = "trough" in kind, "soiling" in kind
+    """Write a random site into the folder, and return its kind and its campaign.
+
+    It lies between 15° and 45° of latitude on sloping ground, and is mostly flown by day.
+    """
+    random = np.random.default_rng(seed)
+    kind = kind or KINDS[seed % len(KINDS)]
+    is_soiling = "soiling" in kind
+    ground_slope = random.normal(0, 0.02, 2)
+    home_bearing = random.uniform(0, 360)
+    longitude = random.uniform(-180, 180)
+
     if kind == OPERATING:
+        example = "trough-shape"
         layout, keys = _operating_troughs(random)
+    elif "trough" in kind:
+        example = "trough-shape"
+        layout, keys = _troughs(random, is_soiling)
     else:
-        layout, keys = (_troughs if has_troughs else _heliostats)(random, is_soiling)
-    layout["id"], places = (
-        [f"M{number}" for number in range(len(layout))],
-        layout[["east_m", "north_m"]].to_numpy(),
-    )
-    layout["up_m"] = 4 + places @ slope
-    home = (np.abs(places).max() * 1.5 + random.uniform(20, 70)) * trace.toward(bearing, 0)[:2]
-    hour = random.uniform(9, 15) if is_soiling or kind == OPERATING else random.uniform(5, 19)
-    start = pd.Timestamp("2027-01-01", tz="UTC") + timedelta(
-        int(random.integers(365)), hours=hour - longitude / 15
-    )
-    masts = [
-        {
-            "name": f"mast {n}",
-            "centre_m": centre.tolist(),
-            "radius_m": random.uniform(0.3, 4),
-            "height_m": height,
-        }
-        for n, height in enumerate(random.uniform(15, 130, random.integers(3)).tolist())
-        for centre in [random.uniform(0.5, 1.6) * home * 0.6 + random.normal(0, 30, 2)]
-    ]
+        example = "heliostat"
+        layout, keys = _heliostats(random, is_soiling)
+    places = layout[["east_m", "north_m"]].to_numpy()
+    layout["id"] = [f"M{number}" for number in range(len(layout))]
+    layout["up_m"] = 4 + places @ ground_slope
+
+    home_distance = np.abs(places).max() * 1.5 + random.uniform(20, 70)
+    home = home_distance * trace.toward(home_bearing, 0)[:2]
+    needs_sun = is_soiling or kind == OPERATING
+    solar_hour = random.uniform(9, 15) if needs_sun else random.uniform(5, 19)
+    into_year = timedelta(days=int(random.integers(365)), hours=solar_hour - longitude / 15)
+    start = pd.Timestamp("2027-01-01", tz="UTC") + into_year
+    masts = _masts(random, home)
     keys |= {
         "site.latitude_deg": random.uniform(15, 45) * random.choice([-1, 1]).item(),
         "site.longitude_deg": longitude,
         "flight.start": start.round("s").isoformat(),
-        "flight.home_m": [*home.tolist(), float(home @ slope)],
+        "flight.home_m": [*home.tolist(), float(home @ ground_slope)],
         "flight.ceiling_m": random.uniform(80, 120),
         "flight.clearance_m": random.uniform(3, 10),
         "flight.battery_minutes": random.uniform(10, 25),
@@ -80,204 +85,225 @@ def random_campaign(seed, folder, changes=None, kind=None):
         "obstacles": masts,
     }
     if is_soiling:
-        keys |= {"soiling.cleaned": [{"module": "M0"}], "soiling.route.step_m": 12.0}
+        example = "soiling"
         keys |= {
+            "soiling.cleaned": [{"module": "M0"}],
+            "soiling.route.step_m": 12.0,
             "soiling.route.distance_m": random.uniform(30, 60),
             "soiling.route.calibration_photos": 8,
         }
-    example = "soiling" if is_soiling else "trough-shape" if has_troughs else kind
+
     campaign = varied(example, folder, keys | (changes or {}))
     layout.to_csv(Path(folder) / "layout.csv", index=False)
     corners = 1000.0 * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
-    terrain = pd.DataFrame(
-        np.column_stack([corners, corners @ slope]), columns=["east_m", "north_m", "up_m"]
-    )
-    terrain.to_csv(Path(folder) / "terrain.csv", index=False)
+    ground = np.column_stack([corners, corners @ ground_slope])
+    pd.DataFrame(ground, columns=PLACE_COLUMNS).to_csv(Path(folder) / "terrain.csv", index=False)
     return kind, campaign
 
 
-def _grid(rows, columns, spacing, turn_deg):
-    across, along = (
-        np.mgrid[:rows, :columns].reshape(2, -1).T - ((rows - 1) / 2, (columns - 1) / 2)
-    ).T
-    places = np.outer(across * spacing[0], trace.toward(turn_deg + 90, 0))
-    places += np.outer(along * spacing[1], trace.toward(turn_deg, 0))
+def _masts(random, home):
+    """Return up to two obstacles, which stand roughly between the field and the take-off."""
+    masts = []
+    for number, height in enumerate(random.uniform(15, 130, random.integers(3)).tolist()):
+        centre = random.uniform(0.5, 1.6) * home * 0.6 + random.normal(0, 30, 2)
+        mast = {
+            "name": f"mast {number}",
+            "centre_m": centre.tolist(),
+            "radius_m": random.uniform(0.3, 4),
+            "height_m": height,
+        }
+        masts.append(mast)
+    return masts
+
+
+def _grid(rows, columns, spacing, bearing_deg):
+    """Return a layout of rows that run along this bearing. ``spacing`` is across and along."""
+    indices = np.mgrid[:rows, :columns].reshape(2, -1).T
+    across, along = (indices - ((rows - 1) / 2, (columns - 1) / 2)).T
+    places = np.outer(across * spacing[0], trace.toward(bearing_deg + 90, 0))
+    places += np.outer(along * spacing[1], trace.toward(bearing_deg, 0))
     return pd.DataFrame(places[:, :2], columns=["east_m", "north_m"])
 
 
 def _heliostats(random, is_soiling):
-    facets, side = (
-        random.integers(1, 6, 2),
-        random.uniform(2, 6.5) * np.array([1, random.uniform(0.6, 1)]),
-    )
-    focal_length = float(
-        random.choice([np.exp(random.uniform(np.log(25), np.log(600))), np.inf], p=[0.95, 0.05])
-    )
-    count = random.integers(2, 4 if is_soiling else 8, 2)
-    layout = _grid(*count, side[0] * random.uniform(1.7, 3, 2), random.uniform(0, 90))
+    """Return a random heliostat layout and its campaign's keys."""
+    facet_counts = random.integers(1, 6, 2)
+    size = random.uniform(2, 6.5) * np.array([1, random.uniform(0.6, 1)])
+    if_curved = np.exp(random.uniform(np.log(25), np.log(600)))
+    focal_length = float(random.choice([if_curved, np.inf], p=[0.95, 0.05]))
+    rows, columns = random.integers(2, 4 if is_soiling else 8, 2)
+    layout = _grid(rows, columns, size[0] * random.uniform(1.7, 3, 2), random.uniform(0, 90))
+
+    facet_factor = random.choice([1, 1, np.inf, random.uniform(0.7, 1.5)]).item()
+    facet_focal_length = focal_length * facet_factor
+    distance = random.uniform(50, 90)
+    # Near twice a facet's focal length, its reflexes would fill it.
+    if 1.2 < distance / facet_focal_length < 3:
+        distance = facet_focal_length * (1.15 if facet_focal_length > 35 else 3.1)
     design = {
         "layout": "layout.csv",
-        "facet_columns": int(facets[0]),
-        "facet_rows": int(facets[1]),
-        "facet_width_m": float(side[0] / facets[0]),
-        "facet_height_m": float(side[1] / facets[1]),
+        "facet_columns": int(facet_counts[0]),
+        "facet_rows": int(facet_counts[1]),
+        "facet_width_m": float(size[0] / facet_counts[0]),
+        "facet_height_m": float(size[1] / facet_counts[1]),
         "facet_gap_m": 0.03,
         "focal_length_m": focal_length,
-        "facet_focal_length_m": (
-            focal_length * random.choice([1, 1, np.inf, random.uniform(0.7, 1.5)]).item()
-        ),
+        "facet_focal_length_m": facet_focal_length,
         "pivot_to_mirror_m": 0.2,
-        "pattern": {"step_m": 2.5, "distance_m": random.uniform(50, 90)},
+        "pattern": {"step_m": 2.5, "distance_m": distance},
     }
-    if (
-        1.2 < design["pattern"]["distance_m"] / (facet := design["facet_focal_length_m"]) < 3
-    ):  # reflexes fill the facet
-        design["pattern"]["distance_m"] = facet * (1.15 if facet > 35 else 3.1)
-    keys, state = (
-        {"trough": None, "heliostat": design},
-        random.choice(["face up", "other", "at work"], p=[0.6, 0.2, 0.2]),
-    )
+    keys = {"trough": None, "heliostat": design}
+
+    idle_state = random.choice(["face up", "other", "at work"], p=[0.6, 0.2, 0.2])
     if is_soiling or random.random() < 0.3:
         scatter = random.choice([0.0, 5.0]) * random.normal(size=(2, len(layout)))
         layout["normal_azimuth_deg"] = (random.uniform(0, 360) + scatter[0]) % 360
         layout["normal_elevation_deg"] = (random.uniform(55, 90) + scatter[1]).clip(max=90)
     if not is_soiling:
-        keys["flight.skip"] = ["M?3", "M?7"][: (len(layout) > 13) + (len(layout) > 17)]
-    if state == "other":
-        design["stow_deg"] = [
-            random.uniform(0, 360),
-            random.choice([-90, 0, random.uniform(45, 90)]).item(),
-        ]
-    if state == "at work":
-        aim = min(focal_length, 200) * trace.toward(random.uniform(0, 360), random.uniform(25, 60))
-        keys |= {"operation.aim_m": aim.tolist()} | (
-            {"soiling.tracking": True} if is_soiling else {}
-        )
+        keys["flight.skip"] = [f"M?{digit}" for digit in (3, 7) if len(layout) > 10 + digit]
+    if idle_state == "other":
+        stow_azimuth = random.uniform(0, 360)
+        stow_elevation = random.choice([-90, 0, random.uniform(45, 90)]).item()
+        design["stow_deg"] = [stow_azimuth, stow_elevation]
+    if idle_state == "at work":
+        to_receiver = trace.toward(random.uniform(0, 360), random.uniform(25, 60))
+        keys["operation.aim_m"] = (min(focal_length, 200) * to_receiver).tolist()
+        if is_soiling:
+            keys["soiling.tracking"] = True
     return layout, keys
 
 
 def _troughs(random, is_soiling):
-    focal_length, azimuth = random.uniform(0.8, 3.5), random.uniform(0, 180)
+    """Return a random layout of parked troughs and its campaign's keys."""
+    focal_length = random.uniform(0.8, 3.5)
+    azimuth = random.uniform(0, 180)
     rim = float(np.clip(focal_length * random.uniform(0.8, 2), 1, 4))
-    count = random.integers(1, 4, 2)
-    layout = _grid(*count, (2 * rim * random.uniform(2.2, 3.2), 12.4), azimuth)
-    layout["axis_azimuth_deg"], layout["elevation_deg"] = azimuth, random.uniform(65, 115)
-    design = {"preset": "EuroTrough", "layout": "layout.csv", "focal_length_m": focal_length}
-    design |= {
+    rows, columns = random.integers(1, 4, 2)
+    layout = _grid(rows, columns, (2 * rim * random.uniform(2.2, 3.2), 12.4), azimuth)
+    layout["axis_azimuth_deg"] = azimuth
+    layout["elevation_deg"] = random.uniform(65, 115)
+    design = {
+        "preset": "EuroTrough",
+        "layout": "layout.csv",
+        "focal_length_m": focal_length,
         "panel_spans_m": [[0.04, rim]],
         "passes": {"photos": 10, "height_m": random.uniform(16, 50)},
     }
-    return layout, {"trough": design} | (
-        {"soiling.tracking": bool(random.integers(2))} if is_soiling else {}
-    )
+    keys = {"trough": design}
+    if is_soiling:
+        keys["soiling.tracking"] = bool(random.integers(2))
+    return layout, keys
 
 
 def _operating_troughs(random):
-    """Rows of any bearing that follow the sun, flown in any way and as low as 14 m."""
-    focal_length, azimuth = random.uniform(0.8, 3.5), random.uniform(0, 360)
+    """Return a layout of troughs that follow the sun, and keys that fly it as low as 14 m."""
+    focal_length = random.uniform(0.8, 3.5)
+    azimuth = random.uniform(0, 360)
     rim = float(np.clip(focal_length * random.uniform(0.8, 2), 1, 4))
-    layout = _grid(
-        random.integers(1, 7),
-        random.integers(1, 5),
-        (2 * rim * random.uniform(2.2, 3.2), 12.4),
-        azimuth,
-    )
+    rows = random.integers(1, 7)
+    columns = random.integers(1, 5)
+    layout = _grid(rows, columns, (2 * rim * random.uniform(2.2, 3.2), 12.4), azimuth)
     layout["axis_azimuth_deg"] = azimuth
     design = {
         "preset": "EuroTrough",
         "layout": "layout.csv",
         "tracking": True,
         "focal_length_m": focal_length,
+        "axis_to_vertex_m": random.uniform(-0.3, 0.3),
+        "panel_spans_m": [[0.04, rim]],
+        "passes": {"kind": "survey", "photos": 10, "height_m": random.uniform(14, 70)},
     }
-    design |= {"axis_to_vertex_m": random.uniform(-0.3, 0.3), "panel_spans_m": [[0.04, rim]]}
-    design["passes"] = {"kind": "survey", "photos": 10, "height_m": random.uniform(14, 70)}
-    return layout, {
-        "trough": design,
-        "flight.capture": str(random.choice(["stops", "moving", "video"])),
-    }
+    capture = str(random.choice(["stops", "moving", "video"]))
+    return layout, {"trough": design, "flight.capture": capture}
 
 
-def along(corners, step):
-    return np.vstack(
-        [np.linspace(a, b, 2 + int(np.linalg.norm(b - a) / step)) for a, b in pairwise(corners)]
-    )
+def points_along(corners, step):
+    """Return points at most ``step`` metres apart on the path through these corners."""
+    legs = []
+    for start, end in pairwise(corners):
+        legs.append(np.linspace(start, end, 2 + int(np.linalg.norm(end - start) / step)))
+    return np.vstack(legs)
 
 
 def ways_home(route, return_height, random):
-    """From some corners and some points between them."""
-    home, starts = (
-        route[0],
-        [
-            *random.choice(route, RETURNS // 2),
-            *random.choice(along(route, 1), RETURNS // 2),
-        ],
-    )
-    tops = [max(start[2], home[2] + return_height) for start in starts]
-    ways = [
-        [start, (*start[:2], top), (*home[:2], top), home]
-        for start, top in zip(starts, tops, strict=True)
-    ]
-    return np.vstack([along(np.array(way), 1.0) for way in ways])
+    """Return points on the failsafe's ways from random places of a route: up, across and down."""
+    home = route[0]
+    at_corners = random.choice(route, RETURNS // 2)
+    between_corners = random.choice(points_along(route, 1), RETURNS // 2)
+    ways = []
+    for start in [*at_corners, *between_corners]:
+        top = max(start[2], home[2] + return_height)
+        corners = np.array([start, (*start[:2], top), (*home[:2], top), home])
+        ways.append(points_along(corners, 1.0))
+    return np.vstack(ways)
 
 
-def _poses(plan, layout, sortie, sun, random):
-    """Each mirror's axes, as a plant would have them that does what the campaign and the briefing say."""
+def _trough_axes(campaign, layout, sun, random):
+    """Return each module's axes in a plant that does what the campaign and the briefing say."""
+    count = len(layout)
+    azimuths = layout["axis_azimuth_deg"].to_numpy()
+    at_sun = np.degrees(np.arctan2(sun[2], trace.toward(azimuths + 90, 0) @ sun))
+    if campaign.trough.tracking:
+        # The control room defocuses some, and others are on their way to stow.
+        states = random.choice(["at work", "defocused", "anywhere"], count, p=[0.6, 0.2, 0.2])
+        defocused = at_sun + random.uniform(-10, 10, count)
+        anywhere = random.uniform(-10, 190, count)
+        elevations = np.where(states == "defocused", defocused, at_sun)
+        elevations = np.where(states == "anywhere", anywhere, elevations)
+    else:
+        is_at_work = _tracks_for_soiling(campaign) | (random.random(count) < 0.5)
+        elevations = np.where(is_at_work, at_sun, layout["elevation_deg"])
+    return trace.trough_frames(azimuths, elevations)
+
+
+def _heliostat_axes(plan, layout, sortie, sun, random):
+    """Return each heliostat's axes in a plant that does what the campaign and the briefing say."""
     campaign = plan.campaign
-    tracking = bool(campaign.soiling and campaign.soiling.tracking)
-    if campaign.trough:
-        azimuth = layout["axis_azimuth_deg"].to_numpy()
-        following = np.degrees(np.arctan2(sun[2], trace.toward(azimuth + 90, 0 * azimuth) @ sun))
-        if (
-            campaign.trough.tracking
-        ):  # the control room defocuses some, and others are on their way to stow
-            state = random.choice(
-                ["at work", "defocused", "anywhere"], len(layout), p=[0.6, 0.2, 0.2]
-            )
-            elevations = following + (state == "defocused") * random.uniform(-10, 10, len(layout))
-            elevations = np.where(
-                state == "anywhere", random.uniform(-10, 190, len(layout)), elevations
-            )
-            return trace.trough_frames(azimuth, elevations)
-        at_work = tracking | (random.random(len(layout)) < 0.5)
-        return trace.trough_frames(azimuth, np.where(at_work, following, layout["elevation_deg"]))
-    angles, columns = (
-        np.tile(campaign.heliostat.stow_deg, (len(layout), 1)),
-        ["normal_azimuth_deg", "normal_elevation_deg"],
-    )
+    angles = np.tile(campaign.heliostat.stow_deg, (len(layout), 1))
     if campaign.operation:
-        east, north, up = (sun + trace.unit(campaign.operation.aim_m - _pivots(layout))).T
+        east, north, up = (sun + trace.unit(campaign.operation.aim_m - _places(layout))).T
         angles = np.degrees([np.arctan2(east, north), np.arctan2(up, np.hypot(east, north))]).T
-    if table := plan.tables.get("orientations.csv"):
-        table = pd.DataFrame(table)
-        told = table["group"].isin(sortie.groups) | (
-            table["group"].isna() & table[columns[0]].notna()
-        )
-        angles[told] = table.loc[told, columns]
-    elif not tracking:
-        angles = layout[columns].to_numpy()
-    return trace.heliostat_frames(*angles.T.astype(float), random)
+    if plan.tables.get("orientations.csv"):
+        table = pd.DataFrame(plan.tables["orientations.csv"])
+        for_all_sorties = table["group"].isna() & table["normal_azimuth_deg"].notna()
+        is_commanded = table["group"].isin(sortie.groups) | for_all_sorties
+        angles[is_commanded] = table.loc[is_commanded, NORMAL_COLUMNS]
+    elif not _tracks_for_soiling(campaign):
+        angles = layout[NORMAL_COLUMNS].to_numpy()
+    azimuths, elevations = angles.T.astype(float)
+    return trace.heliostat_frames(azimuths, elevations, random)
 
 
-def _pivots(layout):
-    return layout[["east_m", "north_m", "up_m"]].to_numpy(float)
+def _tracks_for_soiling(campaign):
+    return bool(campaign.soiling and campaign.soiling.tracking)
+
+
+def _places(table):
+    return table[PLACE_COLUMNS].to_numpy(float)
+
+
+def _surface(campaign, count, random):
+    """Return points, normals and areas on one of the campaign's mirrors."""
+    if campaign.trough:
+        return trace.trough_surface(campaign.trough, count, random)
+    return trace.heliostat_surface(campaign.heliostat, count, random)
 
 
 def most_suns(plan, layout, sortie, points, random):
-    """At any time that the sortie's tolerance allows."""
-    design = plan.campaign.trough or plan.campaign.heliostat
-    surface, most = trace.trough_surface if plan.campaign.trough else trace.heliostat_surface, 0.0
-    seconds = random.uniform(-600, sortie.seconds + 600, MOMENTS)
-    for sun in trace.sun_at(
-        [sortie.waypoints[0].time + timedelta(seconds=one) for one in seconds], plan.campaign.site
-    ):
-        poses, places = (
-            _poses(plan, layout, sortie, sun, random),
-            points + STRAY * trace.unit(random.normal(size=3)),
-        )
+    """Return the most reflected irradiance over the DNI at these points, at a few random times."""
+    campaign = plan.campaign
+    delays = random.uniform(-TIME_TOLERANCE, sortie.seconds + TIME_TOLERANCE, MOMENTS)
+    times = [sortie.waypoints[0].time + timedelta(seconds=delay) for delay in delays]
+    most = 0.0
+    for sun in trace.sun_at(times, campaign.site):
+        if campaign.trough:
+            axes = _trough_axes(campaign, layout, sun, random)
+        else:
+            axes = _heliostat_axes(plan, layout, sortie, sun, random)
+        places = points + STRAY * trace.unit(random.normal(size=3))
         for rays in (RAYS, FINE_RAYS):
-            suns = trace.traced_suns(
-                places, _pivots(layout), poses, surface(design, rays, random), sun, random
-            )
+            surface = _surface(campaign, rays, random)
+            suns = trace.traced_suns(places, _places(layout), axes, surface, sun=sun, random=random)
             places = places[np.argsort(suns)[-FINE_POINTS:]]
             if not suns.any():
                 break
@@ -286,44 +312,50 @@ def most_suns(plan, layout, sortie, points, random):
 
 
 def least_room(campaign, layout, points):
-    """The least distance from masts, mirrors and the ground, less the clearance."""
-    flight, gaps = campaign.flight, []
+    """Return the points' least distance from masts, mirrors and the ground, less the clearance."""
+    flight = campaign.flight
+    distances = []
     for mast in campaign.obstacles:
         beside = np.linalg.norm(points[:, :2] - mast.centre_m, axis=1) - mast.radius_m
-        gaps.append(np.hypot(beside.clip(0), (points[:, 2] - mast.height_m).clip(0)).min())
-    surface = trace.trough_surface if campaign.trough else trace.heliostat_surface
-    radius = np.linalg.norm(
-        surface(campaign.trough or campaign.heliostat, 500, np.random.default_rng(0))[0], axis=1
-    )
-    gaps.append(np.linalg.norm(points[:, None] - _pivots(layout), axis=2).min() - radius.max())
+        above = points[:, 2] - mast.height_m
+        distances.append(np.hypot(beside.clip(0), above.clip(0)).min())
+
+    # A mirror may turn, so it counts as the ball that it sweeps.
+    mirror_points, _, _ = _surface(campaign, 500, np.random.default_rng(0))
+    swept_radius = np.linalg.norm(mirror_points, axis=1).max()
+    to_pivots = np.linalg.norm(points[:, None] - _places(layout), axis=2)
+    distances.append(to_pivots.min() - swept_radius)
+
     if flight.terrain:
-        ground = _pivots(pd.read_csv(flight.terrain))
-        away = points[np.linalg.norm(points[:, :2] - flight.home_m[:2], axis=1) > 1e-3]
-        gaps.append(
-            (away[:, 2] - away[:, :2] @ np.linalg.lstsq(ground[:, :2], ground[:, 2])[0]).min()
-        )
-    return float(min(gaps) - flight.clearance_m)
+        ground = _places(pd.read_csv(flight.terrain))
+        ground_slope, *_ = np.linalg.lstsq(ground[:, :2], ground[:, 2])
+        is_over_home = np.linalg.norm(points[:, :2] - flight.home_m[:2], axis=1) <= 1e-3
+        away = points[~is_over_home]
+        distances.append((away[:, 2] - away[:, :2] @ ground_slope).min())
+    return float(min(distances) - flight.clearance_m)
 
 
 def judged(plan, seed=0):
-    """The most suns on the routes and on the ways home, and the least room to spare on either, in metres."""
-    campaign, random, rows = plan.campaign, np.random.default_rng([seed, 1]), []
+    """Return the most suns on the routes and on the ways home, and the least metres to spare."""
+    campaign = plan.campaign
+    random = np.random.default_rng([seed, 1])
     layout = pd.read_csv((campaign.trough or campaign.heliostat).layout)
+    ceiling = campaign.flight.home_m[2] + campaign.flight.ceiling_m
+    on_routes = []
+    on_returns = []
+    rooms = []
     for sortie in plan.sorties:
-        route, back = (
-            along(sortie.route, 0.5),
-            ways_home(sortie.route, sortie.return_height, random),
-        )
-        headroom = campaign.flight.home_m[2] + campaign.flight.ceiling_m - route[:, 2].max()
-        room = min(headroom, least_room(campaign, layout, np.vstack([route, back])))
-        rows.append(
-            [*(most_suns(plan, layout, sortie, points, random) for points in (route, back)), -room]
-        )
-    route, back, lack = np.max(rows, axis=0).tolist()
-    return {"route": route, "return": back, "room": -lack}
+        route = points_along(sortie.route, 0.5)
+        returns = ways_home(sortie.route, sortie.return_height, random)
+        on_routes.append(most_suns(plan, layout, sortie, route, random))
+        on_returns.append(most_suns(plan, layout, sortie, returns, random))
+        rooms.append(float(ceiling - route[:, 2].max()))
+        rooms.append(least_room(campaign, layout, np.vstack([route, returns])))
+    return {"route": max(on_routes), "return": max(on_returns), "room": min(rooms)}
 
 
 def outcome(seed, changes=None, kind=None):
+    """Plan a random site, and return how it was judged or why the planner refused it."""
     with tempfile.TemporaryDirectory() as folder:
         kind, campaign = random_campaign(seed, folder, changes, kind)
         try:
@@ -333,7 +365,22 @@ def outcome(seed, changes=None, kind=None):
         return {"seed": seed, "kind": kind, **judged(plan, seed)}
 
 
-if __name__ == "__main__":
+def print_totals(kind, sites):
+    """Print one line on all the outcomes of one kind of site."""
+    planned = [site for site in sites if "refused" not in site]
+    on_routes = np.array([site["route"] for site in planned])
+    on_returns = np.array([site["return"] for site in planned])
+    too_bright = (np.maximum(on_routes, on_returns) > 3).sum()
+    too_near = sum(site["room"] < 0 for site in planned)
+    print(
+        f"{kind}: {len(planned)} planned, {len(sites) - len(planned)} refused; most suns"
+        f" {on_routes.max(initial=0):.2f} on a route and {on_returns.max(initial=0):.2f} on a way"
+        f" home; {too_bright} above 3; {too_near} too near or too high"
+    )
+
+
+def main():
+    """Print a line of JSON for each site, and then the totals."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sites", type=int, default=1000)
     parser.add_argument("--first", type=int, default=0, help="the first site's seed")
@@ -346,23 +393,17 @@ if __name__ == "__main__":
         "--operating", action="store_true", help="only trough plants that follow the sun"
     )
     options = parser.parse_args()
-    planned, refused = defaultdict(list), Counter()
+    changes = {"flight.max_suns": 10_000} if options.blind else None
+    chosen_kind = OPERATING if options.operating else None
+
+    by_kind = defaultdict(list)
     for seed in range(options.first, options.first + options.sites):
-        one = outcome(
-            seed,
-            {"flight.max_suns": 10_000} if options.blind else None,
-            OPERATING if options.operating else None,
-        )
-        print(json.dumps(one), flush=True)
-        refused[one["kind"]] += "refused" in one
-        planned[one["kind"]] += [one] * ("refused" not in one)
-    for kind, rows in planned.items():
-        route, back, room = (
-            np.array([row[key] for row in rows]) for key in ("route", "return", "room")
-        )
-        print(
-            f"{kind}: {len(rows)} planned, {refused[kind]} refused; most suns"
-            f" {route.max(initial=0):.2f} on a route and {back.max(initial=0):.2f} on a way home;"
-            f" {(np.maximum(route, back) > 3).sum()} above 3; {(room < 0).sum()} too near or too"
-            " high"
-        )
+        site = outcome(seed, changes, chosen_kind)
+        print(json.dumps(site), flush=True)
+        by_kind[site["kind"]].append(site)
+    for kind, sites in by_kind.items():
+        print_totals(kind, sites)
+
+
+if __name__ == "__main__":
+    main()
