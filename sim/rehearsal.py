@@ -1,7 +1,11 @@
-"""Variations of the example campaigns, rehearsed from plan to comparison. The studies and the tests share this."""
+"""Rehearse variations of the example campaigns, from plan to comparison.
+
+The studies and the tests import this.
+"""
 
 import argparse
 import copy
+import os
 import tempfile
 import tomllib
 from itertools import product
@@ -13,16 +17,25 @@ import skymetrology
 from skymetrology.examples import write_example
 from skymetrology.files.results import summary_of
 
+# The folder of the reference data, and its real measurements.
+_BESIDE_CHECKOUT = Path(__file__).parents[2] / "shared"
+REFERENCE = Path(os.environ.get("SKYMETROLOGY_REFERENCE_DATA", _BESIDE_CHECKOUT)).resolve()
+REAL = REFERENCE / "real"
+# A simulation without the faults of camera and navigation, clutter or missing facets.
 IDEAL = {
     "simulation.fault_factor": 0.0,
     "simulation.clutter": False,
     "simulation.missing_facets": 0,
 }
+# A heliostat layout that is surveyed, and tied to the GNSS frame, to a few millimetres.
 SURVEYED = {"site.origin_uncertainty_m": 0.003, "heliostat.layout_uncertainty_m": 0.005}
 
 
 def change_campaign(path, changes):
-    """Rewrite a campaign file. ``changes`` maps dotted keys to new values, or to None to remove them."""
+    """Rewrite a campaign file, and return it loaded.
+
+    ``changes`` maps dotted keys to new values, or to None to remove them.
+    """
     content = tomllib.loads(path.read_text())
     for dotted, value in changes.items():
         *sections, key = dotted.split(".")
@@ -37,14 +50,18 @@ def change_campaign(path, changes):
 
 
 def varied(method, folder, changes=None):
-    """The method's example campaign in ``folder``, with changes. For heliostats, stops are the studies' baseline."""
+    """Write a method's example into the folder with these changes, and return its campaign.
+
+    Heliostats are flown with stops, which is the studies' baseline, unless the changes say
+    otherwise.
+    """
     write_example(method, Path(folder))
     baseline = {"flight.capture": "stops"} if method == "heliostat" else {}
     return change_campaign(Path(folder) / "campaign.toml", baseline | (changes or {}))
 
 
 def rehearse(method, folder, changes=None, seed=0, evaluation=None):
-    """Returns the result, the truth, and the figures of their comparison.
+    """Simulate and process a changed example, and return the result, the truth and their errors.
 
     ``evaluation`` changes the simulated campaign before it is processed, as a user's mistake would.
     """
@@ -57,7 +74,7 @@ def rehearse(method, folder, changes=None, seed=0, evaluation=None):
 
 
 def chosen_runs(description, scenes):
-    """The command line of a scenes script: each scene and seed to run."""
+    """Read the command line of a study of scenes, and return each scene and seed to run."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument(
         "scenes", nargs="*", default=list(scenes), help=f"any of: {', '.join(scenes)}"
@@ -68,13 +85,18 @@ def chosen_runs(description, scenes):
 
 
 def run_scenes(description, method, scenes, names, mistakes=None):
-    """Print each figure's RMS error and stated uncertainty, for every chosen run."""
+    """Print the RMS error and the stated uncertainty of the named variables, for each chosen run.
+
+    ``scenes`` holds each scene's changes to the example, and ``mistakes`` those that some scenes
+    get only when they are processed.
+    """
     for scene, seed in chosen_runs(description, scenes):
+        mistake = (mistakes or {}).get(scene)
         with tempfile.TemporaryDirectory() as folder:
-            figures = rehearse(method, folder, scenes[scene], seed, (mistakes or {}).get(scene))[2]
-        parts = [
-            f"{name} {one['rms']:.3g} (stated {one['stated_uncertainty'] or float('nan'):.2g})"
-            for name in names
-            if (one := figures[name])["count"]
-        ]
+            _, _, figures = rehearse(method, folder, scenes[scene], seed, mistake)
+        parts = []
+        for name in names:
+            if figures[name]["count"]:
+                stated = figures[name]["stated_uncertainty"] or float("nan")
+                parts.append(f"{name} {figures[name]['rms']:.3g} (stated {stated:.2g})")
         print(f"{scene}, seed {seed}: {'; '.join(parts)}", flush=True)

@@ -1,4 +1,6 @@
-"""Time and peak memory of `process` on a day of operation frames.
+"""Measure the time and peak memory of `process` on a day of flux operation frames.
+
+    python -m sim.benchmarks.flux_day [COUNT...]
 
 The table names one rendered frame of the example many times, and each row is decoded anew.
 """
@@ -17,7 +19,7 @@ DAY = timedelta(hours=10)
 
 
 def calibrated(folder):
-    """Return the folder of a rehearsal whose campaign names its own calibration, and a frame of it."""
+    """Rehearse and calibrate the example, and return its folder and its first defocus row."""
     flight = folder / "flight"
     skymetrology.simulate(varied("flux", folder), flight)
     result = skymetrology.process(skymetrology.load_campaign(flight))

@@ -1,4 +1,4 @@
-"""The time of the whole `plan` command for Woomera's field, and for any campaigns given, against NSTTF's.
+"""Time the whole `plan` command for Woomera's field and any given campaigns, against NSTTF's.
 
 python -m sim.benchmarks.plan_speed [--capture video] [CAMPAIGN...]
 """
@@ -13,19 +13,15 @@ import tempfile
 import time
 from pathlib import Path
 
-from sim.rehearsal import change_campaign
+from sim.rehearsal import REAL, change_campaign
 from skymetrology.errors import counted
-
-REAL = (
-    Path(
-        os.environ.get("SKYMETROLOGY_REFERENCE_DATA", Path(__file__).parents[3] / "shared")
-    ).resolve()
-    / "real"
-)
 
 
 def woomera(folder):
-    """The export gives only places and aim points, so the heliostat, the camera and the drone are NSTTF's."""
+    """Write a campaign for Woomera's field into a new folder, and return that.
+
+    Its export gives only places and aim points, so the heliostat, camera and drone are NSTTF's.
+    """
     shutil.copytree(REAL / "nsttf", folder, copy_function=shutil.copyfile)
     changes = {
         "site": {
@@ -35,10 +31,8 @@ def woomera(folder):
             "timezone": "Australia/Adelaide",
         },
         "heliostat.layout": str(REAL / "woomera" / "SF_woomera_SolarPILOT.csv"),
-        "heliostat.stow_deg": [
-            180.0,
-            -90.0,
-        ],  # face up, these would close the sky for most of the day
+        # Stowed face up, these heliostats would close the sky for most of the day.
+        "heliostat.stow_deg": [180.0, -90.0],
         "flight.start": "2026-10-06T08:30:00",
         "flight.home_m": [60.0, 60.0, -4.0],  # the pivots are at 0
         "obstacles": [
@@ -50,7 +44,10 @@ def woomera(folder):
 
 
 def woomera_face_up(folder):
-    """NSTTF's campaign with Woomera's layout and longer batteries. Its idle heliostats' light is the most to check."""
+    """Write NSTTF's campaign with Woomera's layout and longer batteries, and return its folder.
+
+    Its idle heliostats face up, so it has the most reflected light to check.
+    """
     shutil.copytree(REAL / "nsttf", folder, copy_function=shutil.copyfile)
     layout = str(REAL / "woomera" / "SF_woomera_SolarPILOT.csv")
     change_campaign(
@@ -60,40 +57,52 @@ def woomera_face_up(folder):
 
 
 def copied(source, folder, capture):
-    """Another way of capturing. Woomera's photos are a Mavic 3E's, so its video is that aircraft's too."""
+    """Return the file of a campaign with this way of capturing, copied into the folder if need be.
+
+    The real fields' photos are a Mavic 3E's, so their video is that aircraft's too.
+    """
     campaign = Path(source) / "campaign.toml" if Path(source).is_dir() else Path(source)
     if capture == "stops":
         return campaign
     shutil.copytree(campaign.parent, folder, copy_function=shutil.copyfile)
     folder.chmod(0o700)
-    is_real = campaign.parent.name in ("nsttf", "woomera")
-    mavic = (
-        {"camera": None, "flight.aircraft": "dji-mavic-3e", "flight.max_mission_items": 500}
-        if is_real
-        else {}
-    )
-    return change_campaign(folder / campaign.name, {"flight.capture": capture} | mavic).path
+    changes = {"flight.capture": capture}
+    if campaign.parent.name in ("nsttf", "woomera"):
+        changes |= {
+            "camera": None,
+            "flight.aircraft": "dji-mavic-3e",
+            "flight.max_mission_items": 500,
+        }
+    return change_campaign(folder / campaign.name, changes).path
+
+
+def children_cpu_seconds():
+    """Return the CPU time of all child processes that have ended."""
+    times = os.times()
+    return times.children_user + times.children_system
 
 
 def timed(campaign):
-    """CPU seconds, and a line on what was planned."""
+    """Run `plan`, and return its CPU seconds and a line on what it planned."""
     with tempfile.TemporaryDirectory() as output:
-        start, before = time.perf_counter(), sum(os.times()[2:4])
         command = [sys.executable, "-m", "skymetrology", "plan", campaign, "-o", output]
+        start = time.perf_counter()
+        cpu_before = children_cpu_seconds()
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-        wall, cpu = time.perf_counter() - start, sum(os.times()[2:4]) - before
+        seconds = time.perf_counter() - start
+        cpu_seconds = children_cpu_seconds() - cpu_before
         summary = json.loads((Path(output) / "summary.json").read_text())
-        sizes = {path.name: path.stat().st_size / 1e6 for path in Path(output).iterdir()}
+        megabytes = {path.name: path.stat().st_size / 1e6 for path in Path(output).iterdir()}
     uncertainty = summary.get("sdx_uncertainty_mrad") or summary.get("normal_uncertainty_mrad")
-    return (
-        cpu,
-        (
-            f"{wall:.1f} s by the clock; {summary['photos']} photos, {len(summary['sorties'])}"
-            f" sorties, {summary['flight_minutes'] / 60:.1f} h on"
-            f" {counted(summary['days'], 'day')}; {uncertainty} mrad, {summary['storage_gb']:.0f}"
-            f" GB; report {sizes['report.html']:.1f} MB, all files {sum(sizes.values()):.0f} MB"
-        ),
-    )
+    hours = summary["flight_minutes"] / 60
+    parts = [
+        f"{seconds:.1f} s by the clock",
+        f"{summary['photos']} photos, {len(summary['sorties'])} sorties, {hours:.1f} h on"
+        f" {counted(summary['days'], 'day')}",
+        f"{uncertainty} mrad, {summary['storage_gb']:.0f} GB",
+        f"report {megabytes['report.html']:.1f} MB, all files {sum(megabytes.values()):.0f} MB",
+    ]
+    return cpu_seconds, "; ".join(parts)
 
 
 if __name__ == "__main__":

@@ -1,8 +1,13 @@
-"""How fast the simulator finds each ray's first hit, against Open3D's RaycastingScene. Needs the `scan` extra.
+"""Time how fast the simulator finds each ray's first hit, against Open3D's RaycastingScene.
 
-Both get the same rays in the same order, on one thread: one through each pixel of a planned photo, and then those that
-the mirrors reflect. Both return a distance and a normal for each. Open3D gets the same faulty plant as a mesh that is
-just fine enough for a tenth of a pixel; building that, and its index, is not timed. Shading is not compared.
+    python -m sim.benchmarks.tracer_speed
+
+Both get the same rays in the same order, on one thread: one through each pixel of a planned photo,
+and then those that the mirrors reflect. Both return a distance and a normal for each. Open3D gets
+the same faulty plant as a mesh that is just fine enough for a tenth of a pixel; building that, and
+its index, is not timed. Shading is not compared. It needs the [scan] extra.
+
+The simulator traces *bundles* of rays, with one ray in each *lane* of a vector register.
 """
 
 import sys
@@ -27,19 +32,24 @@ from skymetrology.simulator.world.scene import POST_RADIUS, build_scene
 from skymetrology.simulator.world.surface import HEIGHT
 from skymetrology.simulator.world.trough_plant import faulty_troughs
 
-TROUGH_CELL, HELIOSTAT_CELL, SIDES = (
-    (0.15, 0.4),
-    (0.4, 0.4),
-    24,
-)  # of the mesh: metres (x, y), and around a tube
+# The mesh's cells on a mirror, in metres along x and y, and its sides around a tube.
+TROUGH_CELL = (0.15, 0.4)
+HELIOSTAT_CELL = (0.4, 0.4)
+SIDES = 24
+# Two hits within SAME_HIT_M are the same, and LEAST_AGREEMENT of all must be for a fair comparison.
 SAME_HIT_M = 0.005
+LEAST_AGREEMENT = 0.99
 REPEATS = 5  # the fastest counts, on both sides
 
 
 @numba.njit(error_model="numpy")
 def trace(scene, eye, bundles):
-    """(bundle, start and direction, lane) to (bundle, distance and material and normal, lane)."""
-    hits, lanes = np.empty((len(bundles), 5, LANES), np.float32), lane_numbers()
+    """Return the hits (bundle, 5, lane) of rays (bundle, 6, lane).
+
+    A ray is its start and its direction. A hit is its distance, its material and its normal.
+    """
+    hits = np.empty((len(bundles), 5, LANES), np.float32)
+    lanes = lane_numbers()
     for number in range(len(bundles)):
         rays = bundles[number]
         start = gather(rays, lanes), gather(rays, lanes + LANES), gather(rays, lanes + 2 * LANES)
@@ -56,43 +66,41 @@ def trace(scene, eye, bundles):
 
 
 def sheet(points):
-    """The triangles (n, corner, 3) of a grid of points."""
+    """Return the triangles (n, corner, 3) that cover a grid of points."""
     a, b, c, d = points[:-1, :-1], points[:-1, 1:], points[1:, 1:], points[1:, :-1]
     return np.stack([a, b, c, a, c, d], 2).reshape(-1, 3, 3)
 
 
 def pipe(centres, radius, axes, sides=SIDES):
+    """Return the triangles of a pipe through these centres, whose rings lie along two axes."""
     angles = (np.arange(sides + 1) + 0.5) * 2 * np.pi / sides
     ring = np.column_stack([np.cos(angles), np.sin(angles)]) @ np.eye(3)[axes]
     return sheet(centres[:, None] + radius * ring)
 
 
 def mirror_triangles(scene, field, index, cell):
-    for facet, (centre, half) in enumerate(
-        zip(field.mirror.centres, field.mirror.half_sizes, strict=True)
-    ):
-        steps = np.stack(
-            np.meshgrid(*(np.linspace(-1, 1, int(n) + 1) for n in np.ceil(2 * half / cell))), -1
-        )
-        points, heights = (
-            field.mirror.surface(centre[:2] + steps * half, facet),
-            scene.errors[index, facet, ..., HEIGHT],
-        )
-        points[..., 2] += map_coordinates(
-            heights, (steps.T[::-1] + 1) * (len(heights) - 1) / 2, order=1
-        ).T
+    """Yield the triangles of each facet of one mirror, with its faults, in the mirror's frame."""
+    mirror = field.mirror
+    for facet, half_size in enumerate(mirror.half_sizes):
+        nodes = [np.linspace(-1, 1, int(cells) + 1) for cells in np.ceil(2 * half_size / cell)]
+        steps = np.stack(np.meshgrid(*nodes), -1)
+        points = mirror.surface(mirror.centres[facet, :2] + steps * half_size, facet)
+        heights = scene.errors[index, facet, ..., HEIGHT]
+        rows_and_columns = (steps.T[::-1] + 1) * (len(heights) - 1) / 2
+        points[..., 2] += map_coordinates(heights, rows_and_columns, order=1).T
         yield sheet(points)
 
 
 def absorber_triangles(absorber, index):
+    """Yield the triangles of one module's tube, and of the sleeve and the post at each support."""
+    first, last = absorber.supports[0], absorber.supports[-1]
+
     def axis(y):
-        nodes = np.linspace(absorber.supports[0], absorber.supports[-1], absorber.centres.shape[1])
+        nodes = np.linspace(first, last, absorber.centres.shape[1])
         x, z = (np.interp(y, nodes, values) for values in absorber.centres[index].T)
         return np.column_stack([x, y, z])
 
-    yield pipe(
-        axis(np.linspace(absorber.supports[0], absorber.supports[-1], 25)), absorber.radius, [0, 2]
-    )
+    yield pipe(axis(np.linspace(first, last, 25)), absorber.radius, [0, 2])
     for y in absorber.supports:
         yield pipe(axis(y + np.array([-0.5, 0.5]) * SLEEVE_LENGTH), absorber.glass_radius, [0, 2])
         ends = np.array([[0, y, 0], [0, y, absorber.centres[index, 0, 1] - absorber.glass_radius]])
@@ -100,15 +108,15 @@ def absorber_triangles(absorber, index):
 
 
 def meshed(scene, field, cell, eye):
+    """Return Open3D's ray caster for a scene about the eye, and its number of triangles."""
     ground = scene.extent[0, 2]
     parts = [sheet(np.array([[[x, y, ground] for x in (-5e3, 5e3)] for y in (-5e3, 5e3)]))]
     for index, post in enumerate(scene.posts):
-        own = list(mirror_triangles(scene, field, index, cell))
-        own += absorber_triangles(scene.absorber, index) if len(scene.absorber.supports) else []
-        parts += [
-            field.to_site(index, np.concatenate(own)),
-            pipe(np.array([[*post[:2], ground], post]), POST_RADIUS, [0, 1]),
-        ]
+        triangles = list(mirror_triangles(scene, field, index, cell))
+        if len(scene.absorber.supports):
+            triangles += absorber_triangles(scene.absorber, index)
+        parts.append(field.to_site(index, np.concatenate(triangles)))
+        parts.append(pipe(np.array([[*post[:2], ground], post]), POST_RADIUS, [0, 1]))
     corners = (np.concatenate(parts).reshape(-1, 3) - eye).astype(np.float32)
     caster = o3d.t.geometry.RaycastingScene(nthreads=1)
     caster.add_triangles(corners, np.arange(len(corners), dtype=np.uint32).reshape(-1, 3))
@@ -116,29 +124,35 @@ def meshed(scene, field, cell, eye):
 
 
 def camera_rays(view):
-    """(bundle, lane, start and direction), block by block."""
+    """Return the rays (bundle, lane, 6) through a view's pixels, a square block in each bundle."""
     rows, columns = view.camera.height // BLOCK, view.camera.width // BLOCK
-    pixels = np.stack(np.meshgrid(np.arange(columns * BLOCK), np.arange(rows * BLOCK)), -1).astype(
-        float
-    )
-    directions = view.camera.rays(pixels) @ view.camera_to_site.T
-    directions = (
-        directions.reshape(rows, BLOCK, columns, BLOCK, 3).swapaxes(1, 2).reshape(-1, LANES, 3)
-    )
-    return np.concatenate([0 * directions, directions], -1).astype(np.float32)
+    pixels = np.stack(np.meshgrid(np.arange(columns * BLOCK), np.arange(rows * BLOCK)), -1)
+    directions = view.camera.rays(pixels.astype(float)) @ view.camera_to_site.T
+    by_block = directions.reshape(rows, BLOCK, columns, BLOCK, 3).swapaxes(1, 2)
+    bundles = by_block.reshape(-1, LANES, 3)
+    return np.concatenate([np.zeros_like(bundles), bundles], -1).astype(np.float32)
 
 
 def reflected(rays, hits):
-    """From the bundles that lie on mirrors whole. They start a little off the mirror, so as not to meet its mesh."""
-    whole = (hits[..., 1] == MIRROR).all(1)
-    arriving, distance, normal = rays[whole, :, 3:], hits[whole, :, :1], hits[whole, :, 2:]
+    """Return the reflections of the bundles that fall wholly on mirrors.
+
+    They start a little off the mirror, so as not to meet its mesh.
+    """
+    on_mirrors = (hits[..., 1] == MIRROR).all(1)
+    arriving = rays[on_mirrors, :, 3:]
+    distance = hits[on_mirrors, :, :1]
+    normal = hits[on_mirrors, :, 2:]
     leaving = arriving - 2 * (arriving * normal).sum(-1, keepdims=True) * normal
     return np.concatenate([distance * arriving + FAULT_REACH * leaving, leaving], -1)
 
 
 def timed(*works):
-    """Each work's outcome and least CPU time. They take turns, so that a busy machine slows them alike."""
-    outcomes, seconds = [work() for work in works], np.empty((REPEATS, len(works)))
+    """Return each function's outcome and its least CPU time.
+
+    They take turns, so that a busy machine slows them alike.
+    """
+    outcomes = [work() for work in works]
+    seconds = np.empty((REPEATS, len(works)))
     for repeat, number in np.ndindex(seconds.shape):
         start = time.process_time()
         works[number]()
@@ -147,39 +161,38 @@ def timed(*works):
 
 
 def compare(label, scene, caster, eye, rays):
-    """Prints the times and the agreement; returns our hits (bundle, lane, 5)."""
-    bundles, tensor = np.ascontiguousarray(rays.swapaxes(1, 2)), o3d.core.Tensor(rays)
-    (hits, theirs), seconds = timed(
+    """Print both tracers' times and their agreement, and return our hits (bundle, lane, 5)."""
+    bundles = np.ascontiguousarray(rays.swapaxes(1, 2))
+    tensor = o3d.core.Tensor(rays)
+    (hits, open3d_hits), seconds = timed(
         lambda: trace(scene, eye, bundles), lambda: caster.cast_rays(tensor, nthreads=1)
     )
-    hits, distance, (ours_ns, theirs_ns) = (
-        hits.swapaxes(1, 2),
-        theirs["t_hit"].numpy(),
-        1e9 * seconds / rays[..., 0].size,
-    )
-    same = np.where(
-        hits[..., 1] == SKY, np.isinf(distance), np.abs(hits[..., 0] - distance) < SAME_HIT_M
-    )
-    agreement = same[
-        hits[..., 1] != GLASS
-    ].mean()  # the faint rim of the glass is no surface that a mesh could have
+    hits = hits.swapaxes(1, 2)
+    materials = hits[..., 1]
+    open3d_distances = open3d_hits["t_hit"].numpy()
+    is_near = np.abs(hits[..., 0] - open3d_distances) < SAME_HIT_M
+    is_same = np.where(materials == SKY, np.isinf(open3d_distances), is_near)
+    # The faint rim of the glass is no surface that a mesh could have.
+    agreement = is_same[materials != GLASS].mean()
+    our_ns, open3d_ns = 1e9 * seconds / materials.size
+    on_mirrors = (materials == MIRROR).mean()
     print(
-        f"  {label}: {same.size / 1e6:.2f} M, {(hits[..., 1] == MIRROR).mean():.0%} onto mirrors; "
-        f"{ours_ns:.0f} ns against "
-        f"{theirs_ns:.0f} ns, {theirs_ns / ours_ns:.1f} × as fast; the same hit for"
-        f" {agreement:.3%}",
+        f"  {label}: {materials.size / 1e6:.2f} M, {on_mirrors:.0%} onto mirrors;"
+        f" {our_ns:.0f} ns against {open3d_ns:.0f} ns, {open3d_ns / our_ns:.1f} × as fast; the"
+        f" same hit for {agreement:.3%}",
         flush=True,
     )
-    if agreement < 0.99:
+    if agreement < LEAST_AGREEMENT:
         sys.exit("The two do not see the same scene, so the times mean nothing.")
     return hits
 
 
 def example(method, changes=None):
-    """The example's scene, its true field, and the view of its middle photo."""
+    """Return an example's scene, its true field, and the view of its middle photo."""
     random = np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as folder:
-        plan = skymetrology.plan(campaign := varied(method, folder, changes))
+        campaign = varied(method, folder, changes)
+        plan = skymetrology.plan(campaign)
     view = fly(campaign, plan.photos, random)[len(plan.photos) // 2].view
     if campaign.trough:
         plant = faulty_troughs(campaign.trough, campaign.path, plan.field, random)
@@ -189,7 +202,7 @@ def example(method, changes=None):
 
 
 def repeated(scene, field, copies):
-    """Copies of a heliostat field side by side, in a square about it."""
+    """Return the scene and the field of a square of heliostat fields, with ``copies`` on a side."""
     shifts = np.stack(np.meshgrid(*[np.arange(copies) - copies // 2] * 2, 0), -1).reshape(-1, 1, 3)
     pivots = (field.pivots + shifts * 1.1 * np.ptp(scene.extent, axis=0)).reshape(-1, 3)
     index = np.tile(np.arange(len(field)), copies**2)
@@ -198,6 +211,7 @@ def repeated(scene, field, copies):
 
 
 def run(label, scene, field, view, cell):
+    """Compare the tracers on one scene's camera rays, and on their reflections."""
     caster, triangles = meshed(scene, field, cell, view.position)
     print(f"{len(field):,} {label}, {triangles:,} triangles")
     rays = camera_rays(view)

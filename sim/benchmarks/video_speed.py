@@ -1,6 +1,8 @@
-"""How long a video takes to list and to decode, on one core.
+"""Time the decoding of a video, and the listing of an hour's frames, on one core.
 
-python -m sim.benchmarks.video_speed FILE.MP4 decodes that file. An hour's subtitles are made up, beside a video of tiny frames.
+    python -m sim.benchmarks.video_speed FILE.MP4
+
+The given file is decoded. The hour's subtitles are made up, beside a video of tiny frames.
 """
 
 import argparse
@@ -21,10 +23,12 @@ from skymetrology.files.videos.container import read_frames, read_video
 from skymetrology.simulator.camera.mp4 import subtitles
 from skymetrology.simulator.navigation import Clip
 
-RATE = 30
+RATE = 30  # frames a second
 
 
 def cpu_seconds(work, repeats=3):
+    """Return the least CPU time that a function takes in several calls."""
+
     def once():
         start = time.process_time()
         work()
@@ -34,22 +38,19 @@ def cpu_seconds(work, repeats=3):
 
 
 def with_opencv(path):
+    """Decode every frame of a video with OpenCV's reader."""
     capture = cv2.VideoCapture(str(path), cv2.CAP_FFMPEG, [cv2.CAP_PROP_N_THREADS, 1])
     while capture.read()[0]:
         pass
 
 
 def write_hour(folder):
+    """Write an hour of video with subtitles, whose position changes every third frame."""
     seconds = np.arange(3600 * RATE) // 3 / 10
     places = np.column_stack([500 * np.sin(seconds / 70), seconds / 10, 60 + np.sin(seconds)])
-    clip = Clip(
-        1,
-        datetime(2027, 3, 15, 10, tzinfo=UTC),
-        RATE,
-        Shot(places[0], 0.0, -np.pi / 2, ""),
-        0.0,
-        places,
-    )
+    start = datetime(2027, 3, 15, 10, tzinfo=UTC)
+    looking_down = Shot(places[0], 0.0, -np.pi / 2, "")
+    clip = Clip(number=1, start=start, rate=RATE, aim=looking_down, home_up=0.0, positions=places)
     with (folder / "hour.SRT").open("w") as file:
         file.writelines(subtitles(varied("trough-shape", folder), clip))
     with av.open(str(folder / "hour.MP4"), "w") as file:
@@ -57,17 +58,20 @@ def write_hour(folder):
             "libx264", RATE, {"preset": "ultrafast", "threads": "1"}, width=16, height=16
         )
         frame = av.VideoFrame.from_ndarray(np.zeros((24, 16), np.uint8), "yuv420p")
-        for frame.pts in range(len(seconds)):
+        for number in range(len(seconds)):
+            frame.pts = number
             file.mux(stream.encode(frame))
         file.mux(stream.encode())
 
 
 def main():
+    """Print the times."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("video", type=Path)
     path = parser.parse_args().video
     cv2.setNumThreads(1)
-    count, opencv = len(read_video(path).times), cpu_seconds(lambda: with_opencv(path))
+    count = len(read_video(path).times)
+    opencv = cpu_seconds(lambda: with_opencv(path))
     print(f"cv2.VideoCapture: {1e3 * opencv / count:.1f} ms a frame")
     for step in (1, 4):
         seconds = cpu_seconds(

@@ -1,7 +1,9 @@
 """Process a 4K video survey of a trough plant, and print its time, memory, disk and score.
 
-The survey is built by `flights/trough-plant/build.py` of the reference data. 78 rows and 12 passes are a 50 MW plant,
-with 20 GB of video. This needs Linux or macOS.
+    python -m sim.benchmarks.whole_plant FOLDER [--rows N] [--passes N]
+
+The survey is built by `flights/trough-plant/build.py` of the reference data. 78 rows and 12 passes
+are a 50 MW plant, with 20 GB of video. This needs Linux or macOS.
 """
 
 import argparse
@@ -18,19 +20,18 @@ from pathlib import Path
 
 import cv2
 
-REFERENCE = (
-    Path(os.environ.get("SKYMETROLOGY_REFERENCE_DATA", Path(__file__).parents[3] / "shared"))
-    / "flights"
-)
+from sim.rehearsal import REFERENCE
+
+FLIGHTS = REFERENCE / "flights"
 DECODED_FRAMES = 192  # that OpenCV is timed on
-os.environ.pop(
-    "PYTHONDONTWRITEBYTECODE", None
-)  # or each run would compile the source, as no installed copy does
+DISK_INTERVAL = 3.0  # seconds between two looks at the output folder's size
+# Without bytecode, each run would compile the source, as no installed copy does.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 
 @dataclass
 class Cost:
-    """Of one run of the command."""
+    """What one run of the command took."""
 
     seconds: float
     cpu_seconds: float  # of the command's process, and of the workers that it has waited for
@@ -39,7 +40,7 @@ class Cost:
 
 
 def decoding_seconds(survey):
-    """Return the CPU time that `cv2.VideoCapture` needs for all frames, judged by the first few, and their number."""
+    """Return the CPU time that OpenCV needs for all frames, judged by a few, and their number."""
     videos = [cv2.VideoCapture(str(path)) for path in sorted(survey.glob("video/*.MP4"))]
     frames = sum(int(video.get(cv2.CAP_PROP_FRAME_COUNT)) for video in videos)
     start = time.process_time()
@@ -48,24 +49,18 @@ def decoding_seconds(survey):
 
 
 def folder_gb(folder):
+    """Return the gigabytes that a folder takes on disk, or 0 if it is not there yet."""
     sizes = subprocess.run(["du", "-sk", folder], capture_output=True, text=True).stdout.split()
     return int(sizes[0]) * 1024 / 1e9 if sizes else 0.0
 
 
 def run(survey, output, options, kill_after=None):
     """Run `process`, and kill it with its workers after so many seconds, as a power cut would."""
-    command = [
-        sys.executable,
-        "-m",
-        "skymetrology",
-        "process",
-        survey,
-        "-o",
-        output,
-        "--no-maps",
-        *options,
-    ]
-    start, disk, next_look = time.monotonic(), 0.0, 0.0
+    command = [sys.executable, "-m", "skymetrology", "process", survey, "-o", output]
+    command += ["--no-maps", *options]
+    start = time.monotonic()
+    disk = 0.0
+    next_look = 0.0
     child = subprocess.Popen(command, start_new_session=True)
     while True:
         ended, status, usage = os.wait4(child.pid, os.WNOHANG)
@@ -73,7 +68,8 @@ def run(survey, output, options, kill_after=None):
         if ended:
             break
         if seconds > next_look:
-            disk, next_look = max(disk, folder_gb(output)), seconds + 3
+            disk = max(disk, folder_gb(output))
+            next_look = seconds + DISK_INTERVAL
         if kill_after and seconds > kill_after:
             os.killpg(child.pid, signal.SIGKILL)
         time.sleep(0.05)
@@ -85,6 +81,7 @@ def run(survey, output, options, kill_after=None):
 
 @contextmanager
 def workers_option(workers, on_cluster):
+    """Yield the command's option for this many workers, on a local cluster if that is asked for."""
     if not on_cluster:
         yield [f"--workers={workers}"]
         return
@@ -97,6 +94,7 @@ def workers_option(workers, on_cluster):
 
 
 def main():
+    """Build the survey unless it is there, process it, and exit with the status of its score."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "folder",
@@ -122,7 +120,7 @@ def main():
     if not (survey / "truth.npz").exists():
         size = [f"--rows={options.rows}", f"--passes={options.passes}"]
         subprocess.run(
-            [sys.executable, REFERENCE / "trough-plant/build.py", survey, *size], check=True
+            [sys.executable, FLIGHTS / "trough-plant/build.py", survey, *size], check=True
         )
     shutil.rmtree(output, ignore_errors=True)
     decoding, frames = decoding_seconds(survey)
@@ -143,7 +141,7 @@ def main():
     if options.cluster:
         total = cost.cpu_seconds + sum(stage["cpu_seconds"] for stage in stages.values())
         print(
-            f"The command's own process took {cost.cpu_seconds:.0f} s of CPU,"
+            f"The coordinating process took {cost.cpu_seconds:.0f} s of CPU,"
             f" {cost.cpu_seconds / total:.0%} of all"
         )
     else:
@@ -151,7 +149,7 @@ def main():
             f"{cost.cpu_seconds:.0f} s of CPU, {cost.cpu_seconds / decoding:.2f} × decoding",
             flush=True,
         )
-    sys.exit(subprocess.run([sys.executable, REFERENCE / "score.py", survey, output]).returncode)
+    sys.exit(subprocess.run([sys.executable, FLIGHTS / "score.py", survey, output]).returncode)
 
 
 if __name__ == "__main__":

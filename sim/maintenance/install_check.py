@@ -1,7 +1,10 @@
-"""Installs the package as a user would, from a wheel and from a git URL, and runs every method's demo from each.
+"""Install the package as a user would, from a wheel and from git, and run every demo from each.
 
-It takes some minutes and needs the package index. The wheel is of the files as they are; the git URL gives
-the last commit. The dependencies are installed once, with the wheel and without the constraints.
+    python -m sim.maintenance.install_check [METHOD...]
+
+It takes some minutes and needs the package index. The wheel is of the files as they are; the git
+URL gives the last commit. The dependencies are installed once, with the wheel and without the
+constraints.
 """
 
 import argparse
@@ -23,7 +26,7 @@ ENVIRONMENT = {
 
 
 def run(label, folder, *command):
-    """Whether the command succeeds. Its output is shown only if it does not."""
+    """Run a command, and return whether it succeeds. Its output is shown only if it does not."""
     start = time.perf_counter()
     outcome = subprocess.run(command, cwd=folder, env=ENVIRONMENT, capture_output=True, text=True)
     print(
@@ -36,25 +39,29 @@ def run(label, folder, *command):
 
 
 def demos_work(source, scripts, folder, methods):
+    """Return whether each method's demo succeeds and writes its report in a new folder."""
     folder.mkdir()
-    passed = [
-        run(f"{source}, demo {one}", folder, scripts / "skymetrology", "demo", one, "-o", one)
-        for one in methods
-    ]
-    if missing := [one for one in methods if not (folder / one / "result/report.html").is_file()]:
+    passed = []
+    for method in methods:
+        command = [scripts / "skymetrology", "demo", method, "-o", method]
+        passed.append(run(f"{source}, demo {method}", folder, *command))
+    missing = [name for name in methods if not (folder / name / "result/report.html").is_file()]
+    if missing:
         print(f"{source}: no report of {', '.join(missing)}")
     return all(passed) and not missing
 
 
 def check(scratch, methods):
+    """Return whether the demos work in a new environment, from a wheel and then from git."""
     venv.create(scratch / "venv", with_pip=True)
     scripts = scratch / "venv" / ("Scripts" if os.name == "nt" else "bin")
 
     def pip(label, *arguments):
-        if not run(label, scratch, scripts / "python", "-m", "pip", *arguments):
+        command = [scripts / "python", "-m", "pip", *arguments]
+        if not run(label, scratch, *command):
             sys.exit(1)
 
-    pip("building the wheel", "wheel", "--no-deps", "--wheel-dir", scratch, ROOT)
+    pip("building the wheel", "wheel", "--no-deps", f"--wheel-dir={scratch}", ROOT)
     pip("installing the wheel", "install", *scratch.glob("skymetrology-*.whl"))
     from_wheel = demos_work("wheel", scripts, scratch / "from a wheel", methods)
     pip("removing it", "uninstall", "--yes", "skymetrology")

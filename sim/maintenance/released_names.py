@@ -1,6 +1,9 @@
-"""The names that users' programs read: summary keys, CSV columns and NetCDF variables, of every command and method.
+"""List the names that users' programs read: summary keys, CSV columns and NetCDF variables.
 
-Run at a release, this prints that release's sample for `tests/formats`. Later releases must still write every name.
+    python -m sim.maintenance.released_names
+
+Run at a release, this prints that release's sample for `tests/formats`, for every command and
+method. Later releases must still write every name in it.
 """
 
 import csv
@@ -19,7 +22,8 @@ from sim.studies.trough_scenes import ONE_MODULE
 from sim.studies.trough_scenes import SMALL as SMALL_COLLECTOR
 
 SEPARATOR = "; "
-# The keys below these are ids, file names, times or the code's own constants, and differ from run to run.
+# The keys below these are ids, file names, times or the code's constants, and differ from run to
+# run.
 KEYED_BY_DATA = {
     *("not_measured", "skipped_photos", "down_weighted_photos", "points_left_out", "thresholds"),
     *(
@@ -75,6 +79,7 @@ FEW_SOILING_PHOTOS = {
 
 
 def whole_loop(method, changes, folder):
+    """Write all that an example gives in the folder, from its plan to its comparison."""
     campaign = varied(method, folder / "campaign", changes)
     if method != "point-cloud":
         skymetrology.plan(campaign, folder / "plan")
@@ -89,6 +94,7 @@ def whole_loop(method, changes, folder):
 
 
 def plan_only(method, changes, folder):
+    """Write an example's plan in the folder."""
     skymetrology.plan(varied(method, folder / "campaign", changes), folder / "plan")
 
 
@@ -107,11 +113,13 @@ def write_orientations(table):
 
 
 def tracking(folder):
+    """Write what `fit-tracking` gives in the folder."""
     table = write_orientations(folder / "measured.csv")
     skymetrology.fit_tracking([table], folder / "result", at=table)
 
 
 def markers(folder):
+    """Write what `locate-markers` gives for a short module in the folder."""
     flight = folder / "flight"
     photographed = {"points.simulation": {"kind": "photos", "per_panel": 4}}
     photographed |= {"trough.panels_along": 2, "trough.supports_y_m": [-1.7, 1.7]}
@@ -139,7 +147,7 @@ CASES = {
 
 
 def keys_of(content, prefix=""):
-    """Yield the dotted keys of JSON content. Those of a list's objects follow the list's own key."""
+    """Yield the dotted keys of JSON content. Those of a list's objects follow the list's key."""
     if isinstance(content, list):
         for item in content:
             yield from keys_of(item, prefix)
@@ -151,9 +159,10 @@ def keys_of(content, prefix=""):
 
 
 def names_in(path):
+    """Return the names of a NetCDF file's variables, a table's columns or a JSON file's keys."""
     if path.suffix == ".nc":
         with xr.open_dataset(path) as data:
-            return {f"{name}({','.join(one.dims)})" for name, one in data.variables.items()}
+            return {f"{name}({','.join(values.dims)})" for name, values in data.variables.items()}
     text = path.read_text("utf-8")
     if path.suffix == ".csv":
         return set(next(csv.reader(text.splitlines())))
