@@ -1,7 +1,10 @@
-"""The adjustment of 100 cameras, against SciPy's `least_squares` with the same analytic Jacobian as a sparse matrix.
+"""Time the adjustment of 100 cameras against SciPy's `least_squares`.
 
-Both start from the same wrong poses, and fit the same noisy outline samples and priors. Ours also reweights
-outliers, and estimates and eliminates the errors that samples share, which SciPy is spared.
+    python -m sim.benchmarks.adjustment_speed
+
+Both start from the same wrong poses, and fit the same noisy outline samples and priors with the
+same analytic Jacobian. Ours also reweights outliers, and estimates and eliminates the errors that
+samples share, which SciPy is spared.
 """
 
 import time
@@ -25,20 +28,26 @@ from skymetrology.processor.pose.priors import Priors
 from skymetrology.processor.pose.shared import SharedEstimate, StatedUncertainties
 from skymetrology.threads import single_threaded
 
-CAMERAS, SAMPLES, NOISE_PX = 100, 15_000, 0.1
+CAMERAS = 100
+SAMPLES = 15_000
+NOISE_PX = 0.1
 
 
 def problem(random):
-    """The true camera positions, the priors and the outline samples."""
-    camera = Camera(2736, 1824, 2400, 2400, 1370, 905, (-0.11, 0.015, 2e-4, -1e-4, -0.02))
+    """Return the true camera positions, the priors and the outline samples."""
+    distortion = (-0.11, 0.015, 2e-4, -1e-4, -0.02)
+    camera = Camera(2736, 1824, fx=2400, fy=2400, cx=1370, cy=905, distortion=distortion)
     mirror = heliostat_mirror(facet_grid(2, 2, (1.62, 1.3)), (1.6, 1.28), 65, np.inf, 0.2)
     pivots = np.pad(facet_grid(5, 4, (6, 6)), ((0, 0), (0, 1)))
     field = Field(tuple(map(str, range(20))), mirror, pivots, heliostat_to_site([np.pi] * 20, 0.9))
-    positions, fixes, parts = random.uniform((-8, -45, 40), (8, -35, 50), (CAMERAS, 3)), [], []
+    positions = random.uniform((-8, -45, 40), (8, -35, 50), (CAMERAS, 3))
+    fixes = []
+    parts = []
     for photo, position in enumerate(positions):
         view = View(camera, position, camera_to_site(*azimuth_elevation(-position)))
         seen = project_outline(outline_of(mirror, 0.025, 15), field, view, 0).lines
-        count, pixels = len(seen), seen.pixels + random.normal(0, NOISE_PX, seen.pixels.shape)
+        count = len(seen)
+        pixels = seen.pixels + random.normal(0, NOISE_PX, seen.pixels.shape)
         lines = replace(
             seen, photos=np.full(count, photo), pixels=pixels, sigmas=np.full(count, NOISE_PX)
         )
@@ -57,8 +66,12 @@ def problem(random):
 
 
 def with_scipy(priors, lines):
-    start, columns = priors.poses, priors.poses.columns(lines.photos, lines.objects)
-    priors.add(start, matrix := np.zeros((start.size, start.size)), np.zeros(start.size))
+    """Return the poses that SciPy's `least_squares` finds."""
+    start = priors.poses
+    columns = start.columns(lines.photos, lines.objects)
+    # The priors' Cholesky factor turns them into further residuals.
+    matrix = np.zeros((start.size, start.size))
+    priors.add(start, matrix, np.zeros(start.size))
     of_priors = sparse.csr_array(np.linalg.cholesky(matrix, upper=True))
 
     def residuals(unknowns):
@@ -79,6 +92,7 @@ def with_scipy(priors, lines):
 
 
 def with_ours(priors, lines):
+    """Return the poses that our adjustment finds."""
     return adjust(priors.poses, priors, [LineErrors(lines, priors.poses).add]).poses
 
 
@@ -89,13 +103,12 @@ if __name__ == "__main__":
         for name, solve in (("least_squares", with_scipy), ("adjust", with_ours)):
             seconds = []
             for _ in range(5):
-                began, solved = time.process_time(), solve(priors, lines)
+                began = time.process_time()
+                solved = solve(priors, lines)
                 seconds.append(time.process_time() - began)
             best.append(min(seconds))
-            error, residual = (
-                1e3 * rms(length(solved.positions - positions)),
-                rms(lines.residuals(solved)),
-            )
+            error = 1e3 * rms(length(solved.positions - positions))
+            residual = rms(lines.residuals(solved))
             print(
                 f"{name}: {best[-1]:.3f} s; cameras {error:.1f} mm off, residuals {residual:.4f} px"
             )

@@ -1,4 +1,6 @@
-"""Does collectors.csv help, and by as much as it promises?
+"""Check that the corrections in collectors.csv help, and by as much as they promise.
+
+    python -m sim.studies.closed_loop [SEED...] [--flights DIR] [--once]
 
 An operating plant with offsets of 4 mrad is measured, and its recommended corrections are applied.
 The truth then tells what is left between the collectors, and what intercept was gained. The plant
@@ -30,6 +32,7 @@ def measured(flight, folder):
 
 
 def spread(offsets):
+    """Return the standard deviation of the collectors' offsets."""
     return float(np.std(offsets, ddof=1))
 
 
@@ -59,6 +62,7 @@ def print_promise(truth, table, evaluation):
 
 
 def print_comparison(after, before, truth_after):
+    """Print the true spread after the corrections, and what `compare` makes of the two flights."""
     print(
         f"  True spread at the second flight: {spread(truth_after['collector_offset'].values):.2f}"
         " mrad."
@@ -71,6 +75,7 @@ def print_comparison(after, before, truth_after):
 
 
 def close_the_loop(seed, options):
+    """Measure one seed's plant, apply its corrections, and measure it again."""
     elevation = np.linspace(*ELEVATIONS_DEG, SEEDS)[seed]
     name = f"seed-{seed:02}"
     start = start_at(elevation)

@@ -1,4 +1,9 @@
-"""Orientation error against distance and GNSS quality: the planner's prediction, and one rendered flight each."""
+"""Plot a heliostat's orientation error against the distance and the quality of GNSS.
+
+    python -m sim.studies.distance_and_gnss [-o DIR]
+
+Each point has the planner's prediction, and one rendered flight.
+"""
 
 import tempfile
 
@@ -8,6 +13,7 @@ from sim.studies.study import output_folder, save
 from skymetrology.reports.pictures import new_figure
 
 DISTANCES = (65.0, 85.0, 110.0)
+# Each quality is the GNSS error, and that of the survey's tie to its frame, in metres.
 QUALITIES = {
     "RTK, survey tied to 3 mm": (0.01, 0.003),
     "RTK, tied to 30 mm": (0.01, 0.03),
@@ -27,11 +33,8 @@ if __name__ == "__main__":
                 "flight.position_uncertainty_m": 1.5 * gnss,
             }
             with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
-                predicted.append(
-                    skymetrology.plan(varied("heliostat", first, changes)).summary[
-                        "normal_uncertainty_mrad"
-                    ]
-                )
+                plan = skymetrology.plan(varied("heliostat", first, changes))
+                predicted.append(plan.summary["normal_uncertainty_mrad"])
                 normal = rehearse("heliostat", second, changes, seed)[2]["normal"]
             errors.append(normal["rms"])
             print(

@@ -1,5 +1,7 @@
 """Give every number of a campaign, and every column of its tables, extreme values.
 
+    python -m sim.studies.extremes EXAMPLE... [--keys PREFIX...] [--simulate]
+
 The keys come from the schema, so a new one is tried without being listed here. A command must
 succeed, or refuse with a message that names what was changed. It must never end in a traceback.
 """
@@ -44,6 +46,7 @@ class Number:
 
     @property
     def key(self):
+        """The name of the key, without its sections."""
         return next(part for part in reversed(self.path) if isinstance(part, str))
 
     def __str__(self):
@@ -52,8 +55,8 @@ class Number:
     def limits(self):
         """Return the smallest and the largest value that the schema allows."""
         step = 1 if self.is_whole else 1e-9
-        low = self.low + step * self.excludes_low
-        high = self.high - step * self.excludes_high
+        low = self.low + step if self.excludes_low else self.low
+        high = self.high - step if self.excludes_high else self.high
         return [
             int(value) if self.is_whole else value for value in (low, high) if math.isfinite(value)
         ]
@@ -71,7 +74,9 @@ def numbers_in(model, path=()):
 
 
 def _numbers_of(annotation, metadata, path):
-    origin, parts = get_origin(annotation), get_args(annotation)
+    """Yield the numbers within a type, whose ``metadata`` hold pydantic's bounds."""
+    origin = get_origin(annotation)
+    parts = get_args(annotation)
     if origin is Annotated:
         yield from _numbers_of(parts[0], [*metadata, *parts[1:]], path)
     elif origin in (Union, UnionType):
@@ -82,32 +87,33 @@ def _numbers_of(annotation, metadata, path):
             yield from _numbers_of(part, (), (*path, place))
     elif annotation in (int, float):
         rules = [rule for item in metadata for rule in getattr(item, "metadata", [item])]
-        bounds = {
-            name: getattr(rule, name)
-            for rule in rules
-            for name in ("gt", "ge", "lt", "le")
-            if hasattr(rule, name)
-        }
-        low, high = (
-            bounds.get("gt", bounds.get("ge", -math.inf)),
-            bounds.get("lt", bounds.get("le", math.inf)),
+        bounds = {}
+        for rule in rules:
+            names = [name for name in ("gt", "ge", "lt", "le") if hasattr(rule, name)]
+            bounds |= {name: getattr(rule, name) for name in names}
+        yield Number(
+            path=path,
+            is_whole=annotation is int,
+            low=bounds.get("gt", bounds.get("ge", -math.inf)),
+            high=bounds.get("lt", bounds.get("le", math.inf)),
+            excludes_low="gt" in bounds,
+            excludes_high="lt" in bounds,
         )
-        yield Number(path, annotation is int, low, high, "gt" in bounds, "lt" in bounds)
 
 
 def all_numbers():
     """Return the numbers of all methods' campaigns, each once."""
-    return list(
-        {
-            str(one): one for method in METHODS.values() for one in numbers_in(method.schema())
-        }.values()
-    )
+    by_name = {}
+    for method in METHODS.values():
+        by_name |= {str(number): number for number in numbers_in(method.schema())}
+    return list(by_name.values())
 
 
 def with_value(content, defaults, number, value):
     """Return a campaign's content with one number changed, or None if it has no such place.
 
-    ``defaults`` is the whole campaign as it was loaded, and gives the rest of a list that is left out.
+    ``defaults`` is the whole campaign as it was loaded, and gives the rest of a list that is left
+    out.
     """
     changed = copy.deepcopy(content)
     holder, whole = changed, defaults
@@ -136,7 +142,8 @@ def changed_campaigns(example, folder, values_of):
     defaults = campaign.model_dump(mode="json")
     for number in numbers_in(type(campaign)):
         for value in values_of(number):
-            if content := with_value(tomllib.loads(original), defaults, number, value):
+            content = with_value(tomllib.loads(original), defaults, number, value)
+            if content:
                 path.write_text(tomli_w.dumps(content), "utf-8")
                 yield number, value
     path.write_text(original, "utf-8")
@@ -182,6 +189,7 @@ def outcome_of(command, folder):
 
 
 def main():
+    """Print each limit at which a command breaks, or is refused without naming the key."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "examples", nargs="+", help="Each is planned with every number at each of its limits."
@@ -199,10 +207,9 @@ def main():
     warnings.simplefilter("ignore")
 
     def values_of(number):
-        is_chosen = str(number).startswith(tuple(options.keys)) and not any(
-            s in str(number) for s in options.skip
-        )
-        return number.limits() if is_chosen else []
+        is_chosen = str(number).startswith(tuple(options.keys))
+        is_skipped = any(word in str(number) for word in options.skip)
+        return number.limits() if is_chosen and not is_skipped else []
 
     def command(campaign):
         if not options.simulate:

@@ -1,4 +1,6 @@
-"""Is the flux's stated uncertainty honest after a real night?
+"""Check that the flux's stated uncertainty is honest after a realistic night.
+
+    python -m sim.studies.flux_honesty [CASE...] [--seeds N] [--flights DIR]
 
 The lamp and the camera drift, and the shield departs from a Lambertian one by up to 34 %. Most of
 a campaign's error is common to its cells, so only the root mean square over many seeds tells. With
@@ -19,31 +21,30 @@ from sim.studies.flux_scenes import TRUE_SCALE, errors
 from skymetrology.files.results import read_result, summary_of
 from skymetrology.numeric import rms
 
-PANEL = (
-    TRUE_SCALE
-    | {  # the example's tubes and groups, on a panel that is short enough to render fast
-        "camera.width_px": 240,
-        "camera.height_px": 320,
-        "receiver.height_m": 0.9,
-        "flux.rows": 24,
-        "flux.shield_patch_m": {"x": [-0.1, 0.1], "z": [-0.64, -0.56]},
-        "flux.radiometers": [
-            {"name": f"R{n}", "x_m": 0.4, "z_m": z}
-            for n, z in enumerate((0.27, 0.09, -0.09, -0.27), 1)
-        ],
-        "flux.candidates": None,
-        "flux.faults.drift_px": [0.8, -0.5],
-    }
-)
+# The example's tubes and groups, on a panel that is short enough to render fast.
+PANEL = TRUE_SCALE | {
+    "camera.width_px": 240,
+    "camera.height_px": 320,
+    "receiver.height_m": 0.9,
+    "flux.rows": 24,
+    "flux.shield_patch_m": {"x": [-0.1, 0.1], "z": [-0.64, -0.56]},
+    "flux.radiometers": [
+        {"name": f"R{n}", "x_m": 0.4, "z_m": z} for n, z in enumerate((0.27, 0.09, -0.09, -0.27), 1)
+    ],
+    "flux.candidates": None,
+    "flux.faults.drift_px": [0.8, -0.5],
+}
 GRADIENT = 0.2  # the standard deviation of the scans' gradient, where they have one
 RADIOMETER_ERROR = 0.03
 
 
 def table_rows(path):
+    """Return a CSV file's rows as dictionaries."""
     return list(csv.DictReader(path.read_text().splitlines()))
 
 
 def write_rows(path, rows):
+    """Write dictionaries as the rows of a CSV file."""
     with path.open("w", newline="") as file:
         writer = csv.DictWriter(file, rows[0])
         writer.writeheader()
@@ -59,7 +60,7 @@ def end_log_after_the_shifts(flight):
 
 
 def miscalibrate_radiometers(flight, seed):
-    """Give each radiometer an error of its own, and all a common one, as their certificates allow."""
+    """Give each radiometer a separate error, and all a common one, as their certificates allow."""
     rows = table_rows(flight / "radiometers.csv")
     random = np.random.default_rng([seed, 9])
     common = random.normal(1, RADIOMETER_ERROR)
@@ -72,6 +73,7 @@ def miscalibrate_radiometers(flight, seed):
 
 
 def uneven_scans(seed):
+    """Return the change that gives a seed's scans a random gradient with height."""
     return {
         "flux.faults.scan_gradient": float(np.random.default_rng([seed, 8]).normal(0, GRADIENT))
     }
@@ -98,7 +100,10 @@ def rendered(folder, rendering, seed):
 
 
 def evaluated(folder, case, seed):
-    """Return the error and the stated uncertainty of the cells and of the power, and the objections."""
+    """Return a case's figures, and the codes of its notes and doubts; a doubt ends in "!".
+
+    The figures are the error and the stated uncertainty of the cells, and then of the power.
+    """
     rendering, spoil = CASES[case]
     with tempfile.TemporaryDirectory() as scratch:
         flight = shutil.copytree(rendered(folder, rendering, seed), Path(scratch) / "flight")
@@ -109,7 +114,7 @@ def evaluated(folder, case, seed):
     stated_power = (1 + figures["power"]) * summary["power_uncertainty_w"] / summary["power_w"]
     checks = summary["quality"]["checks"]
     remarks = [
-        check["code"] + "!" * (not check["passed"])
+        check["code"] if check["passed"] else f"{check['code']}!"
         for check in checks
         if check["outcome"] != "passed"
     ]
@@ -117,6 +122,7 @@ def evaluated(folder, case, seed):
 
 
 def print_line(label, figures, remarks=()):
+    """Print the four figures in per cent, each pair with its ratio."""
     cells, stated_cells, power, stated_power = 100 * np.array(figures)
     of_cells = f"{cells:6.2f} {stated_cells:6.2f} {cells / stated_cells:5.2f}"
     of_power = f"{power:6.2f} {stated_power:6.2f} {abs(power) / stated_power:5.2f}"
@@ -124,6 +130,7 @@ def print_line(label, figures, remarks=()):
 
 
 def study(folder, case, seeds):
+    """Print a line for each seed of a case, and their root mean square."""
     print(
         f"\n{case}: error, stated uncertainty and their ratio, in % for the cells and for the power"
     )

@@ -1,12 +1,16 @@
-"""Accuracy and honesty of the flux method on rendered scenes that differ from the example."""
+"""Print the flux method's errors and uncertainties on scenes that differ from the example.
+
+python -m sim.studies.flux_scenes [SCENE...] [--seeds N]
+"""
 
 import tempfile
 
 import numpy as np
 
 from sim.rehearsal import chosen_runs, rehearse
+from skymetrology.numeric import rms
 
-# The error that radiometers share passes into the flux one to one, and would hide the method's own.
+# The error that radiometers share passes into the flux one to one, and would hide all others.
 TRUE_SCALE = {"flux.radiometer_uncertainty": 0.0}
 # A steady lamp and camera and a Lambertian shield, which leave the errors of the image processing.
 STEADY = TRUE_SCALE | {
@@ -53,18 +57,20 @@ SCENES = {name: STEADY | changes for name, changes in SCENES.items()} | {
 
 
 def errors(result, truth):
-    """Flux errors as shares of the mean flux, and gap errors in mm."""
-    flux, gaps = (result[name].values - truth[name].values for name in ("flux", "gap_width"))
-    known, seen = np.isfinite(flux), np.abs(gaps[np.isfinite(gaps)])
-    mean = truth["flux"].values[known].mean()
+    """Return the flux's errors as shares of the mean flux, and the gaps' errors in mm."""
+    flux_errors = result["flux"].values - truth["flux"].values
+    is_measured = np.isfinite(flux_errors)
+    mean_flux = truth["flux"].values[is_measured].mean()
+    gap_errors = np.abs(result["gap_width"].values - truth["gap_width"].values)
+    gap_errors = gap_errors[np.isfinite(gap_errors)]
     return {
-        "measured": known.mean(),
-        "rms": np.sqrt(np.mean(flux[known] ** 2)) / mean,
-        "stated": np.sqrt(np.mean(result["flux_uncertainty"].values[known] ** 2)) / mean,
-        "power": flux[known].mean() / mean,
-        "gaps seen": len(seen),
-        "gap rms": np.sqrt(np.mean(seen**2)) if len(seen) else np.nan,
-        "largest gap error": seen.max() if len(seen) else np.nan,
+        "measured": is_measured.mean(),
+        "rms": rms(flux_errors) / mean_flux,
+        "stated": np.sqrt(np.mean(result["flux_uncertainty"].values[is_measured] ** 2)) / mean_flux,
+        "power": flux_errors[is_measured].mean() / mean_flux,
+        "gaps seen": len(gap_errors),
+        "gap rms": rms(gap_errors),
+        "largest gap error": gap_errors.max() if len(gap_errors) else np.nan,
     }
 
 

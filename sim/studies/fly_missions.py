@@ -1,4 +1,4 @@
-"""Plan a campaign for PX4 and for ArduPilot, upload every sortie to the stand-in vehicle, and fly it.
+"""Plan campaigns for PX4 and ArduPilot, upload each sortie to the stand-in vehicle, and fly it.
 
 python -m sim.studies.fly_missions [--capture video] FOLDER...
 """
@@ -19,7 +19,7 @@ from sim.stand_ins.vehicle import BRIEFED, Vehicle, free_port, returning_at
 
 
 def planned(source, folder, aircraft, capture="stops"):
-    """The plan of a copy of the campaign in ``source``, and its `.plan` files."""
+    """Plan a copy of the campaign in ``source``, and return the plan and its `.plan` files."""
     shutil.copytree(source, folder, copy_function=shutil.copyfile)
     folder.chmod(0o700)
     campaign = change_campaign(
@@ -34,49 +34,61 @@ def flown(path, ardupilot, parameters=BRIEFED):
     content = json.loads(path.read_text())
     home = content["mission"]["plannedHomePosition"]
     parameters = returning_at(content["skymetrologyReturnHeight"]) | (parameters or {})
-    with Vehicle(
-        port := free_port(), ardupilot, home=home, beat_s=0.02, parameters=parameters
-    ) as vehicle:
+    port = free_port()
+    with Vehicle(port, ardupilot, home=home, beat_s=0.02, parameters=parameters) as vehicle:
         skymetrology.upload(path, f"udpin://127.0.0.1:{port}")
     return vehicle.fly()
 
 
 def in_site(points, campaign, home=1):
-    """The vehicle counts from home."""
+    """Return points that the vehicle counts from this take-off in the site frame."""
     site = campaign.site.latitude_deg, campaign.site.longitude_deg, campaign.site.height_m
     home = pymap3d.enu2geodetic(*campaign.flight.homes[home - 1], *site)
     return np.column_stack(pymap3d.ecef2enu(*pymap3d.enu2ecef(*np.transpose(points), *home), *site))
 
 
 def misses(flight, sortie, campaign):
-    """The worst differences between a flight and its sortie. On the move, the nearest picture counts."""
-    shots, taken = [shot for _, shot in sortie.photos], flight.photos
-    places = in_site([photo.position for photo in taken], campaign, sortie.home)
+    """Return the worst differences between a flight and its sortie.
+
+    Where pictures are taken on the move, the nearest one counts for each that was planned.
+    """
+    shots = [shot for _, shot in sortie.photos]
+    planned_places = np.array([shot.position for shot in shots])
+    planned_aims = np.degrees([(shot.yaw, shot.pitch) for shot in shots])
+    places = in_site([photo.position for photo in flight.photos], campaign, sortie.home)
+    aims = np.array([(photo.yaw, photo.pitch) for photo in flight.photos])
     if sortie.runs:
-        poses = np.column_stack(
-            [places, np.cos(yaws := np.radians([photo.yaw for photo in taken])), np.sin(yaws)]
-        )
-        nearest = KDTree(poses).query(
-            [(*shot.position, np.cos(shot.yaw), np.sin(shot.yaw)) for shot in shots]
-        )[1]
-        places, taken = places[nearest], [taken[index] for index in nearest]
-    elif len(taken) != len(shots):
-        raise ValueError(f"{len(taken)} photos instead of {len(shots)}")
-    aims = [(photo.yaw, photo.pitch) for photo in taken] - np.degrees(
-        [(s.yaw, s.pitch) for s in shots]
-    )
-    along = np.concatenate([[0], np.linalg.norm(np.diff(sortie.route, axis=0), axis=1).cumsum()])
-    route = np.column_stack(
-        [np.interp(np.arange(0, along[-1], 0.02), along, axis) for axis in sortie.route.T]
-    )
+        taken = KDTree(_with_heading(places, aims[:, 0]))
+        _, nearest = taken.query(_with_heading(planned_places, planned_aims[:, 0]))
+        places, aims = places[nearest], aims[nearest]
+    elif len(places) != len(shots):
+        raise ValueError(f"{len(places)} photos instead of {len(shots)}")
+    yaw_errors, pitch_errors = (aims - planned_aims).T
+
+    path = in_site(flight.path, campaign, sortie.home)
+    off_route, _ = KDTree(_finely_sampled(sortie.route)).query(path)
     return {
-        "place_m": np.linalg.norm(places - [shot.position for shot in shots], axis=1).max(),
+        "place_m": np.linalg.norm(places - planned_places, axis=1).max(),
         "speed_m_s": max(photo.speed for photo in flight.photos),
-        "yaw_deg": np.abs((aims[:, 0] + 180) % 360 - 180).max(),
-        "pitch_deg": np.abs(aims[:, 1]).max(),
-        "route_m": KDTree(route).query(in_site(flight.path, campaign, sortie.home))[0].max(),
+        "yaw_deg": np.abs((yaw_errors + 180) % 360 - 180).max(),
+        "pitch_deg": np.abs(pitch_errors).max(),
+        "route_m": off_route.max(),
         "time_percent": 100 * (flight.seconds / sortie.seconds - 1),
     }
+
+
+def _with_heading(places, yaws_deg):
+    """Return places with their headings as two more columns, which tell opposite passes apart."""
+    yaws = np.radians(yaws_deg)
+    return np.column_stack([places, np.cos(yaws), np.sin(yaws)])
+
+
+def _finely_sampled(route):
+    """Return a point at every 2 cm of a route."""
+    legs = np.linalg.norm(np.diff(route, axis=0), axis=1)
+    at_corners = np.concatenate([[0], legs.cumsum()])
+    distances = np.arange(0, at_corners[-1], 0.02)
+    return np.column_stack([np.interp(distances, at_corners, axis) for axis in route.T])
 
 
 if __name__ == "__main__":
@@ -98,7 +110,5 @@ if __name__ == "__main__":
                 ]
             print(f"{source.name} on {aircraft}: {len(paths)} sorties, {len(plan.photos)} photos")
             for name in rows[0]:
-                print(
-                    f"  {name:13}{min(row[name] for row in rows):7.2f} to"
-                    f" {max(row[name] for row in rows):.2f}"
-                )
+                values = [row[name] for row in rows]
+                print(f"  {name:13}{min(values):7.2f} to {max(values):.2f}")

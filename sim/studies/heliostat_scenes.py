@@ -1,4 +1,7 @@
-"""Accuracy and honesty of the heliostat method on rendered scenes that differ from the example."""
+"""Print the heliostat method's errors and uncertainties on scenes that differ from the example.
+
+python -m sim.studies.heliostat_scenes [SCENE...] [--seeds N]
+"""
 
 from datetime import datetime
 

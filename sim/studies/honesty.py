@@ -1,7 +1,10 @@
-"""Is the stated uncertainty honest, and the plan's prediction right, on flights with ordinary faults?
+"""Check the stated uncertainty and the plan's prediction on flights with ordinary faults.
 
-Most of a flight's error is common to its mirrors, so one seed says little. The last line of each table is the root mean
-square over the seeds. With 20 seeds its ratio is itself uncertain by up to 16 %.
+    python -m sim.studies.honesty [--method METHOD] [--seeds N] [--flights DIR]
+
+Most of a flight's error is common to its mirrors, so one seed says little. The last line of each
+table is the root mean square over the seeds. With 20 seeds its ratio is itself uncertain by up to
+16 %.
 """
 
 import argparse
@@ -43,12 +46,10 @@ SAME_PLACE = 0.5  # metres between a kept photo and the plan's; many times the h
 
 
 def flight(plan, folder, seed):
-    """The truth of the flight in ``folder``, which is rendered unless it is there and follows this plan."""
+    """Return the truth of the flight in a folder, rendered unless one of this plan is there."""
     if (folder / "truth.nc").exists():
-        truth, planned = (
-            read_result(folder / "truth.nc"),
-            np.array([shot.position for _, shot in plan.photos]),
-        )
+        truth = read_result(folder / "truth.nc")
+        planned = np.array([shot.position for _, shot in plan.photos])
         flown = truth["camera_position"].values
         if flown.shape == planned.shape and length(flown - planned).max() < SAME_PLACE:
             return truth
@@ -57,7 +58,7 @@ def flight(plan, folder, seed):
 
 
 def evaluated(folder, truth, name):
-    """The RMS error, the RMS stated uncertainty, and the share of the truth that was measured."""
+    """Return a variable's RMS error, its RMS stated uncertainty, and its measured share."""
     result = skymetrology.process(skymetrology.load_campaign(folder))
     figures = summary_of(skymetrology.compare(result, truth))["figures"][name]
     if not figures["count"]:
@@ -67,6 +68,7 @@ def evaluated(folder, truth, name):
 
 
 def line(label, error, stated, share, predicted):
+    """Print one row of the table."""
     figures = (
         f"{error:9.3f} {stated:9.3f} {error / stated:13.2f} {predicted:10.3f}"
         f" {error / predicted:16.2f}"
@@ -75,6 +77,7 @@ def line(label, error, stated, share, predicted):
 
 
 def study(method, folder, options):
+    """Render and process each seed of a method, and print its table."""
     changes, name = STUDIES[method]
     folder = folder / f"{method}-{options.factor:g}x"
     with tempfile.TemporaryDirectory() as scratch:
@@ -85,7 +88,8 @@ def study(method, folder, options):
         truths = {seed: flight(plan, path, seed) for seed, path in flights.items()}
     if options.render_only:
         return
-    predicted, rows = rms(plan.prediction[f"{name}_uncertainty"].values), []
+    predicted = rms(plan.prediction[f"{name}_uncertainty"].values)
+    rows = []
     print(f"\n{method}: {name} in mrad, {len(plan.photos)} photos, faults × {options.factor:g}")
     print(" seed     error    stated  error/stated  predicted  error/predicted  measured")
     for seed, path in flights.items():
@@ -99,7 +103,7 @@ def study(method, folder, options):
         errors, stated, shares = np.transpose(rows)
         line("all", rms(errors), rms(stated), shares.sum() / options.seeds, predicted)
         print(
-            f"Each seed's own error/stated: RMS {rms(errors / stated):.2f}, largest"
+            f"Each seed's error/stated: RMS {rms(errors / stated):.2f}, largest"
             f" {max(errors / stated):.2f}."
         )
     print(f"{len(rows)} of {options.seeds} seeds gave a result.")
@@ -113,7 +117,7 @@ if __name__ == "__main__":
         "--factor",
         type=float,
         default=1.0,
-        help="the faults over what the campaign stated_uncertainties",
+        help="the faults over the campaign's stated uncertainties",
     )
     parser.add_argument(
         "--flights", type=Path, help="keep the rendered flights here, and use those already there"

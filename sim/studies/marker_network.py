@@ -1,4 +1,6 @@
-"""`locate-markers` on the real photos and on rehearsed modules, and its adjustment beside COLMAP's.
+"""Try `locate-markers` on real photos and rehearsed modules, and time it against COLMAP.
+
+    python -m sim.studies.marker_network {real,modules,speed}
 
 COLMAP needs `pip install pycolmap`, which nothing else does.
 """
@@ -15,8 +17,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 import skymetrology
-from sim.benchmarks.plan_speed import REAL
-from sim.rehearsal import varied
+from sim.rehearsal import REAL, varied
 from skymetrology.files.results import summary_of
 from skymetrology.files.sections.common import CameraSection
 from skymetrology.numeric import rms
@@ -29,13 +30,13 @@ MARKED = {"points.simulation": {"kind": "photos", "per_panel": 16}}
 
 
 def fitted(points, onto):
-    """The function that moves points rigidly, as best takes these onto those."""
+    """Return the rigid motion that best takes these points onto those, as a function of points."""
     turn = Rotation.align_vectors(onto - onto.mean(0), points - points.mean(0))[0]
     return lambda others: turn.apply(others - points.mean(0)) + onto.mean(0)
 
 
 def against_opencsp(result):
-    """The distances in mm, after a rigid fit."""
+    """Return each corner's distance from OpenCSP's in mm, after a rigid fit."""
     theirs = pd.read_csv(REAL / "markers/expected.csv", index_col="id")
     theirs = theirs[theirs.index.isin(result["point"].values)]
     ours = result["position"].sel(point=theirs.index.values).values
@@ -43,17 +44,19 @@ def against_opencsp(result):
 
 
 def real():
+    """Locate the markers in the real photos, with the lens held and with it refined."""
     folder = REAL / "markers"
     for is_refined in (False, True):
         with tempfile.TemporaryDirectory() as scratch:
-            camera, start = Path(scratch) / "camera.toml", time.perf_counter()
-            camera.write_text(
-                (folder / "camera.toml").read_text().replace("= false", f"= {is_refined}".lower())
-            )
+            camera = Path(scratch) / "camera.toml"
+            keys = (folder / "camera.toml").read_text()
+            camera.write_text(keys.replace("= false", "= true") if is_refined else keys)
+            start = time.perf_counter()
             result = skymetrology.locate_markers(
                 folder / "photos", camera, bars=folder / "bars.csv"
             )
-        summary, apart = summary_of(result), against_opencsp(result)
+        summary = summary_of(result)
+        apart = against_opencsp(result)
         left_out = rms(np.array([bar["misfit_left_out_mm"] for bar in summary["bars"]], float))
         print(
             f"lens {'refined' if is_refined else 'held'}: {summary['photos_used']} photos,"
@@ -64,7 +67,11 @@ def real():
 
 
 def rehearsed(folder, changes, seed):
-    """The errors (point, 3) of the round targets, their stated uncertainties, and the comparison of the maps."""
+    """Rehearse a module from its photos to its slope maps.
+
+    Return the round targets' errors (point, 3) in metres, their stated uncertainties, the result,
+    and the figures of its comparison with the truth.
+    """
     flight = folder / "rehearsal"
     truth = skymetrology.simulate(
         varied("point-cloud", folder, MARKED | changes), flight, seed=seed
@@ -72,15 +79,16 @@ def rehearsed(folder, changes, seed):
     found = skymetrology.locate_markers(
         flight / "photos", flight / "camera.toml", flight / "markers", bars=flight / "bars.csv"
     )
-    corners, targets = (
-        found.where(found["kind"] == "corner", drop=True),
-        found.where(found["kind"] == "round", drop=True),
-    )
+    corners = found.where(found["kind"] == "corner", drop=True)
+    targets = found.where(found["kind"] == "round", drop=True)
     rough = fitted(
         corners["position"].values, truth["corner_position"].values[corners["point"].values]
     )
-    places, true = targets["position"].values, truth["target_position"].values
-    true = true[KDTree(true).query(rough(places))[1]]
+    # Round targets carry no id, so each is paired with the nearest true one.
+    places = targets["position"].values
+    true = truth["target_position"].values
+    _, nearest = KDTree(true).query(rough(places))
+    true = true[nearest]
     result = skymetrology.process(skymetrology.load_campaign(flight), flight / "result")
     figures = summary_of(skymetrology.compare(result, truth))["figures"]
     return (
@@ -92,57 +100,58 @@ def rehearsed(folder, changes, seed):
 
 
 def modules():
+    """Print the errors of three rehearsed modules' targets and slopes."""
     for seed in range(3):
         with tempfile.TemporaryDirectory() as folder:
             errors, stated, result, figures = rehearsed(Path(folder), {}, seed)
+        error_mm = 1e3 * np.sqrt(3) * rms(errors)
+        stated_mm = 1e3 * np.sqrt(3) * rms(stated)
+        sdx = figures["sdx"]
         print(
-            f"seed {seed}: {len(errors)} targets, {1e3 * np.sqrt(3) * rms(errors):.3f} mm (stated "
-            f"{1e3 * np.sqrt(3) * rms(stated):.3f}); SDX {figures['sdx']['rms']:.2f} mrad (stated "
-            f"{figures['sdx']['stated_uncertainty']:.2f}) on {result['measured_share'].item():.0%}",
+            f"seed {seed}: {len(errors)} targets, {error_mm:.3f} mm (stated {stated_mm:.3f}); SDX"
+            f" {sdx['rms']:.2f} mrad (stated {sdx['stated_uncertainty']:.2f}) on"
+            f" {result['measured_share'].item():.0%}",
             flush=True,
         )
 
 
 def problem(photos, points):
-    """A disturbed start, and rays with 0.2 px of noise."""
+    """Return a disturbed network, its rays with 0.2 px of noise, and its lens."""
     random = np.random.default_rng(0)
     section = CameraSection(
         width_px=3000, height_px=2000, fx_px=2100, fy_px=2100, cx_px=1500, cy_px=1000
     )
-    xyz, lenses = (
-        random.uniform((-3, -6, 0), (3, 6, 1.5), (points, 3)),
-        random.uniform((-4, -7, 5), (4, 7, 7), (photos, 3)),
-    )
+    xyz = random.uniform((-3, -6, 0), (3, 6, 1.5), (points, 3))
+    lenses = random.uniform((-4, -7, 5), (4, 7, 7), (photos, 3))
     axes = camera_to_site(
         *azimuth_elevation(0.6 * lenses * (0, 1, 0) - lenses), random.uniform(0, 6, photos)
     )
     truth = Network(section.build(), lenses, axes, xyz)
     pixels = truth.project(np.arange(photos), xyz[:, None])
     ids, seen_in = np.nonzero(truth.camera.contains(pixels))
-    blank = np.zeros((len(ids), 2))
     rays = Rays(
-        seen_in,
-        ids,
-        random.normal(pixels[ids, seen_in], 0.2),
-        0.2 + blank[:, 0],
-        blank[..., None] * (0, 0),
-        blank,
+        photos=seen_in,
+        ids=ids,
+        pixels=random.normal(pixels[ids, seen_in], 0.2),
+        sigmas=np.full(len(ids), 0.2),
+        ellipses=np.zeros((len(ids), 2, 2)),
+        outward=np.zeros((len(ids), 2)),
     )
-    moved = {"positions": random.normal(lenses, 0.01), "points": random.normal(xyz, 0.005)}
-    return (
-        replace(
-            truth, camera_to_frame=rotation(random.normal(0, 1e-3, (photos, 3))) @ axes, **moved
-        ),
-        rays,
-        Lens.of(section),
+    start = replace(
+        truth,
+        positions=random.normal(lenses, 0.01),
+        points=random.normal(xyz, 0.005),
+        camera_to_frame=rotation(random.normal(0, 1e-3, (photos, 3))) @ axes,
     )
+    return start, rays, Lens.of(section)
 
 
 def by_colmap(network, rays):
-    """Seconds, and the residual per axis."""
+    """Adjust a network with COLMAP, and return the seconds and the RMS residual per axis."""
     import pycolmap
 
-    model, lens = pycolmap.Reconstruction(), network.camera
+    model = pycolmap.Reconstruction()
+    lens = network.camera
     camera = pycolmap.Camera(
         model="OPENCV",
         width=lens.width,
@@ -155,22 +164,20 @@ def by_colmap(network, rays):
     for photo, (place, axes) in enumerate(
         zip(network.positions, network.camera_to_frame, strict=True)
     ):
-        own = rays[rays.photos == photo]
+        in_photo = rays[rays.photos == photo]
         image = pycolmap.Image(
-            name=str(photo), keypoints=own.pixels, camera_id=1, image_id=photo + 1
+            name=str(photo), keypoints=in_photo.pixels, camera_id=1, image_id=photo + 1
         )
         model.add_image_with_trivial_frame(
             image, pycolmap.Rigid3d(pycolmap.Rotation3d(axes.T), -place @ axes)
         )
-        for number, point in enumerate(own.ids.tolist()):
+        for number, point in enumerate(in_photo.ids.tolist()):
             tracks[point].add_element(photo + 1, number)
     for point, track in tracks.items():
         model.add_point3D(network.points[point], track)
     options = pycolmap.BundleAdjustmentOptions(refine_principal_point=True, print_summary=False)
-    options.ceres.solver_options.num_threads, options.ceres.solver_options.function_tolerance = (
-        1,
-        1e-4,
-    )
+    options.ceres.solver_options.num_threads = 1
+    options.ceres.solver_options.function_tolerance = 1e-4
     start = time.perf_counter()
     pycolmap.bundle_adjustment(model, options)
     seconds = time.perf_counter() - start
@@ -184,6 +191,7 @@ def by_colmap(network, rays):
 
 @single_threaded()
 def speed():
+    """Print the time of our adjustment and of COLMAP's, on two sizes of network."""
     for photos, points in ((30, 500), (100, 2000)):
         network, rays, lens = problem(photos, points)
         ours = []

@@ -1,4 +1,7 @@
-"""Predicted coverage of the example field by a meander and by a spiral, against the number of photos."""
+"""Plot the example field's predicted coverage by a meander and a spiral, against their photos.
+
+python -m sim.studies.meander_or_spiral [-o DIR]
+"""
 
 import tempfile
 
@@ -11,6 +14,7 @@ from skymetrology.reports.pictures import new_figure
 
 
 def planned(changes):
+    """Return the plan of the heliostat example with these changes."""
     with tempfile.TemporaryDirectory() as folder:
         return skymetrology.plan(varied("heliostat", folder, changes))
 

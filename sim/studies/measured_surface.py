@@ -1,11 +1,13 @@
-"""How well a rehearsal recovers the canting and the slope map of a real heliostat's measured surface."""
+"""Check how well a rehearsal recovers the canting and slopes of a real heliostat's surface.
+
+python -m sim.studies.measured_surface
+"""
 
 import tempfile
 
 import numpy as np
 
-from sim.benchmarks.plan_speed import REAL
-from sim.rehearsal import rehearse
+from sim.rehearsal import REAL, rehearse
 
 JUELICH = {
     "heliostat.facet_width_m": 1.605,

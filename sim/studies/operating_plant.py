@@ -1,4 +1,6 @@
-"""Are collectors' offsets right, and honestly stated, when a plant is measured in operation?
+"""Check that collectors' offsets are right, and honestly stated, in a plant that is operating.
+
+    python -m sim.studies.operating_plant [SCENE...] [--seeds N] [--flights DIR]
 
 Each seed is another plant of three collectors, flown over twice at another elevation between 45°
 and 135°. The flights are kept in --flights, and one that is there already is only processed.
@@ -65,7 +67,7 @@ def flown(folder, changes, seed):
 
 
 def flown_through_the_day(folder):
-    """As `flown`, with the sorties of three plans for different hours in one campaign."""
+    """Return the truth of three plans for different hours, rendered as one campaign if need be."""
     if (folder / "truth.nc").exists():
         return read_result(folder / "truth.nc")
     with tempfile.TemporaryDirectory() as scratch, claimed(folder, "simulate") as output:
@@ -101,14 +103,15 @@ class Errors:
 
 
 def optical_turns(truth):
-    """Return the mrad by which each module's optical axis lies above its structure's, for its mirror and tube."""
+    """Return the mrad by which mirror and tube raise each module's optical axis."""
     x = truth["x"].values
     tube = np.stack([truth["absorber_dx"], truth["absorber_dz"]], -1)[:, :, None] / 1e3
-    combined = truth["sdx"] + 1e3 * tube_deviation(x, FOCAL_LENGTH, tube, 0 * tube)
+    combined = truth["sdx"] + 1e3 * tube_deviation(x, FOCAL_LENGTH, tube, np.zeros_like(tube))
     return -2 * (combined * np.sign(x)).mean(["y", "x"])
 
 
 def evaluated(folder, truth):
+    """Process a flight, and return its errors against its truth."""
     result = skymetrology.process(skymetrology.load_campaign(folder), workers=1)
     sdx = summary_of(skymetrology.compare(result, truth))["figures"]["sdx"]
     error = result["tracking_deviation"] - truth["tracking_deviation"]
@@ -117,9 +120,9 @@ def evaluated(folder, truth):
 
     common = result["tracking_common_uncertainty"]
     shared = result["tracking_collector_uncertainty"]
-    own_variance = result["tracking_deviation_uncertainty"] ** 2 - common**2 - shared**2
+    module_variance = result["tracking_deviation_uncertainty"] ** 2 - common**2 - shared**2
     counts = error.notnull().groupby("module_collector").sum().values
-    variances = by_collector(shared**2) + by_collector(own_variance) / np.maximum(counts, 1)
+    variances = by_collector(shared**2) + by_collector(module_variance) / np.maximum(counts, 1)
 
     measured = np.flatnonzero(counts)
     first, second = (measured[side] for side in np.triu_indices(len(measured), 1))
@@ -139,14 +142,15 @@ def print_line(label, flights):
     """Print the root mean squares of these flights' errors and stated uncertainties."""
     line = f"{label:>18}"
     for name in ("between", "common", "sdx"):
-        error = rms(np.hstack([getattr(one, name) for one in flights]))
-        stated = rms(np.hstack([getattr(one, f"{name}_stated") for one in flights]))
+        error = rms(np.hstack([getattr(flight, name) for flight in flights]))
+        stated = rms(np.hstack([getattr(flight, f"{name}_stated") for flight in flights]))
         line += f" {error:8.3f} {stated:6.3f} {error / stated:5.2f}"
-    line += f" {rms(np.hstack([one.optical for one in flights])):12.3f}"
+    line += f" {rms(np.hstack([flight.optical for flight in flights])):12.3f}"
     print(line, flush=True)
 
 
 def study(folder, options):
+    """Print a line for each seed and further scene, and one for all seeds together."""
     elevations = np.linspace(*ELEVATIONS_DEG, options.seeds)
     seeds = {f"seed-{seed:02}": (seed, elevation, {}) for seed, elevation in enumerate(elevations)}
     scenes = {name: (0, SCENE_ELEVATION_DEG, SCENES[name]) for name in options.scenes}

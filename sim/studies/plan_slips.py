@@ -1,4 +1,4 @@
-"""Spoil each input of a plan in turn. Print the share of slips that is caught, and the false alarms on sound plans.
+"""Spoil each input of a plan in turn, and count the slips caught and the sound plans doubted.
 
 python -m sim.studies.plan_slips
 """
@@ -15,7 +15,7 @@ from sim.rehearsal import varied
 
 
 class Slip(NamedTuple):
-    """One mistake. It is caught if the plan is refused or doubted with a message that names the cause."""
+    """One mistake. It is caught if a refusal or a doubt names its cause."""
 
     example: str
     changes: dict
@@ -40,6 +40,7 @@ WIDE_LENS = {"camera.fx_px": 900.0, "camera.fy_px": 900.0, "trough.passes.height
 
 
 def start_at_offset(hours):
+    """Return the change that starts a flight at 11:00 in a zone this many hours from UTC."""
     return {"flight.start": datetime(2027, 2, 17, 11, tzinfo=timezone(timedelta(hours=hours)))}
 
 
@@ -192,6 +193,7 @@ def objections(example, changes, folder):
 
 
 def main():
+    """Print what each slip and each sound plan gives, and the counts."""
     caught = alarms = 0
     for title, slip in SLIPS.items():
         with tempfile.TemporaryDirectory() as folder:

@@ -1,4 +1,6 @@
-"""Rehearse a part of a whole plant's video plan, and print its errors and what processing it costs.
+"""Rehearse a part of a whole plant's video plan, and print its errors and its processing time.
+
+    python -m sim.studies.plant_parts PLANT FOLDER [--mirrors N]
 
 The part is the first sortie's mirrors, or some of them, and is flown from that take-off.
 """
@@ -38,6 +40,7 @@ FIGURES = (
 
 
 def whole(plant, folder):
+    """Write a whole plant's campaign within the folder, and return it."""
     example, changes = PLANTS[plant]
     if not example:
         return skymetrology.load_campaign(
@@ -50,6 +53,7 @@ def whole(plant, folder):
 
 
 def first_part(campaign, mirrors):
+    """Plan the plant, and return its campaign limited to the first sortie's first mirrors."""
     plan = skymetrology.plan(campaign)
     print(
         f"The plant: {len(plan.sorties)} sorties, {plan.summary['flight_minutes'] / 60:.1f} h",
@@ -65,6 +69,7 @@ def first_part(campaign, mirrors):
 
 
 def main():
+    """Plan, render and process the part, and print its errors."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("plant", choices=PLANTS)
     parser.add_argument(
@@ -82,14 +87,16 @@ def main():
         )
     start = time.process_time()
     result = skymetrology.process(skymetrology.load_campaign(flight), flight / "result", workers=1)
-    summary, seconds = summary_of(result), time.process_time() - start
+    seconds = time.process_time() - start
+    summary = summary_of(result)
     print(
         f"{summary['measured']} mirrors from {summary['photos_used']} frames in {seconds:.0f} s"
         " of CPU"
     )
-    for name, one in summary_of(skymetrology.compare(result, flight))["figures"].items():
-        if name in FIGURES and one["count"]:
-            print(f"{name}: {one['rms']:.3g} RMS, stated {one['stated_uncertainty'] or 0:.2g}")
+    for name, figure in summary_of(skymetrology.compare(result, flight))["figures"].items():
+        if name in FIGURES and figure["count"]:
+            stated = figure["stated_uncertainty"] or 0
+            print(f"{name}: {figure['rms']:.3g} RMS, stated {stated:.2g}")
 
 
 if __name__ == "__main__":

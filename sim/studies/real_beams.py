@@ -1,15 +1,18 @@
-"""The centroids of the real beams, against the two that PAINT publishes."""
+"""Compare the centroids of real beams with the two that the PAINT database publishes.
+
+python -m sim.studies.real_beams
+"""
 
 import numpy as np
 import pandas as pd
 
 import skymetrology
-from sim.benchmarks.plan_speed import REAL
+from sim.rehearsal import REAL
 from skymetrology.files.results import summary_of
 
 
 def distances(result, folder):
-    """In millimetres, by frame and published method."""
+    """Return the millimetres from each frame's centroid to each published method's."""
     published = pd.read_csv(folder / "expected.csv", dtype={"frame": str}).set_index("frame")
     ours = result["centroid"].sel(frame=published.index.values).values[:, ::2]
     apart = {
@@ -17,7 +20,7 @@ def distances(result, folder):
         for name in ("utis", "helios")
     }
     return pd.DataFrame(
-        {name: 1e3 * np.hypot(*one.T) for name, one in apart.items()}, published.index
+        {name: 1e3 * np.hypot(*offsets.T) for name, offsets in apart.items()}, published.index
     )
 
 
@@ -26,10 +29,6 @@ if __name__ == "__main__":
     figures = found[
         ["centroid_uncertainty", "second_beam", "edge_level", "saturated_share", "camera_drift"]
     ]
-    print(
-        distances(found, REAL / "beams")
-        .round()
-        .join(figures.reset_coords(drop=True).to_pandas().round(3))
-        .to_string()
-    )
+    figures = figures.reset_coords(drop=True).to_pandas().round(3)
+    print(distances(found, REAL / "beams").round().join(figures).to_string())
     print(*summary_of(found)["warnings"], sep="\n")

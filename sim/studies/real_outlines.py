@@ -1,16 +1,18 @@
-"""Do the outlines lock on the right mirrors of real photos, from starts as wrong as a drone's?
+"""Check that outlines lock on the right mirrors of real photos, from starts as wrong as a drone's.
+
+    python -m sim.studies.real_outlines
 
 The photos and their model-labelled corners are in the reference data's real/outlines.
 """
 
 import json
-import os
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from sim.rehearsal import REFERENCE
 from skymetrology.errors import UnusablePhotoError
 from skymetrology.files.photos.images import read_image
 from skymetrology.numeric import length, robust_spread
@@ -25,20 +27,25 @@ from skymetrology.processor.pose.shared import SharedEstimate, StatedUncertainti
 from skymetrology.processor.pose.survey import Survey
 from skymetrology.threads import single_threaded
 
-CLAIMS = StatedUncertainties(pivot=0.03, turn=(0.05, 0.05, 0.01))  # as for heliostats
-RIGHT_PX = (
-    4.0  # between the fitted and the labelled mirrors' middles; the labels are good to 2.5 px
-)
+UNCERTAINTIES = StatedUncertainties(pivot=0.03, turn=(0.05, 0.05, 0.01))  # as for heliostats
+# A fit is right if its mirrors' middles lie this near to the labelled ones, good to 2.5 px.
+RIGHT_PX = 4.0
 
 
 @dataclass(frozen=True)
 class Scene:
+    """A real photo, with its labelled view and the mirrors that it shows."""
+
     image: np.ndarray
     view: View
     field: Field
 
     def start(self, seed, position_sigma, attitude_deg=1.0, exactly=False):
-        """Each axis is off by the standard deviation, or the whole turn by ``exactly`` that angle."""
+        """Return a recorded pose that is randomly wrong, as a drone's is.
+
+        Each axis of its attitude has the standard deviation ``attitude_deg``. With ``exactly``, the
+        whole turn is that angle.
+        """
         random = np.random.default_rng(seed)
         turn = random.normal(size=3)
         turn *= np.radians(attitude_deg) / (length(turn) if exactly else 1)
@@ -50,32 +57,34 @@ class Scene:
         return Fix(view, np.full(3, position_sigma))
 
     def registered(self, fix, image=None):
+        """Return the fit of the photo or of another image from this start, or else None."""
         try:
             return register(
                 self.image if image is None else image,
                 Search(fix),
-                Survey(self.field, CLAIMS),
+                Survey(self.field, UNCERTAINTIES),
                 self.everyone,
             )
         except UnusablePhotoError:
             return None
 
     def verdict(self, fix, flipped=False):
-        if not (
-            fit := self.registered(
-                fix, np.ascontiguousarray(self.image[::-1, ::-1]) if flipped else None
-            )
-        ):
+        """Return "right", "wrong" or "none" for a start. Any fit of the flipped photo is wrong."""
+        image = np.ascontiguousarray(self.image[::-1, ::-1]) if flipped else None
+        fit = self.registered(fix, image)
+        if not fit:
             return "none"
         misses = length(fit.view.project(fit.field.origins) - self.view.project(self.field.origins))
         return "right" if not flipped and np.median(misses[fit.outlined]) < RIGHT_PX else "wrong"
 
     def scatter_over_stated(self):
-        """The samples' scatter about the fit over their stated uncertainty, for its best, middle and worst third."""
+        """Return the samples' scatter over their uncertainty, in the best to the worst third."""
         fit = self.registered(self.start(0, 0.02))
-        block = block_of([fit], CLAIMS, SharedEstimate.about(np.zeros(3), loose_sigmas(CLAIMS)))
+        shared = SharedEstimate.about(np.zeros(3), loose_sigmas(UNCERTAINTIES))
+        block = block_of([fit], UNCERTAINTIES, shared)
         poses = block.adjusted()[1].poses
-        stated, residuals = block.outlines.sigmas(poses), block.outlines.lines.residuals(poses)
+        stated = block.outlines.sigmas(poses)
+        residuals = block.outlines.lines.residuals(poses)
         return [
             robust_spread((residuals / stated)[third])
             for third in np.array_split(np.argsort(stated), 3)
@@ -83,10 +92,12 @@ class Scene:
 
     @property
     def everyone(self):
+        """The numbers of all mirrors."""
         return np.arange(len(self.field))
 
 
 def scenes(reference):
+    """Yield each scene of the reference data with its name."""
     folder = reference / "real/outlines"
     nsttf = np.loadtxt(
         reference / "real/nsttf/NSTTF_Facet_Centroids.csv",
@@ -96,26 +107,25 @@ def scenes(reference):
     )
     for name, given in json.loads((folder / "scenes.json").read_text()).items():
         offset, lens = given["pivot_to_mirror_m"], given["camera"]
-        mirror = (
-            heliostat_mirror(nsttf, (1.2192, 1.2192), 150.0, 150.0, offset)
-            if "nsttf" in name
-            else heliostat_mirror(
-                facet_grid(2, 2, (1.615, 1.285)), (1.605, 1.275), np.inf, np.inf, offset
-            )
-        )
+        if "nsttf" in name:
+            mirror = heliostat_mirror(nsttf, (1.2192, 1.2192), 150.0, 150.0, offset)
+        else:
+            centres = facet_grid(2, 2, (1.615, 1.285))
+            mirror = heliostat_mirror(centres, (1.605, 1.275), np.inf, np.inf, offset)
         sizes = (lens[f"{key}_px"] for key in ("width", "height", "fx", "fy", "cx", "cy"))
         view = View(
             Camera(*sizes, tuple(lens["distortion"])),
             np.zeros(3),
             np.array(given["camera_to_site"]),
         )
-        pivots, to_site = np.array(given["pivots_m"]), np.array(given["heliostat_to_site"])
+        pivots = np.array(given["pivots_m"])
+        to_site = np.array(given["heliostat_to_site"])
         field = Field(tuple(map(str, range(len(pivots)))), mirror, pivots, to_site)
         yield Path(name).stem, Scene(read_image(folder / name), view, field)
 
 
 def trials(scene, starts=20):
-    """How many starts of each kind end right, wrong or with no fit."""
+    """Count how many starts of each kind end right, wrong or with no fit."""
     seeds = range(starts)
     return {
         "2 cm": Counter(scene.verdict(scene.start(seed, 0.02)) for seed in seeds),
@@ -131,13 +141,13 @@ def trials(scene, starts=20):
 
 if __name__ == "__main__":
     with single_threaded():
-        for name, scene in scenes(Path(os.environ.get("SKYMETROLOGY_REFERENCE_DATA", "../shared"))):
+        for name, scene in scenes(REFERENCE):
             print(
                 f"{name}: scatter over stated, by thirds:", np.round(scene.scatter_over_stated(), 2)
             )
             for kind, count in trials(scene).items():
                 print(
                     f"  {kind:8}",
-                    *(f"{one} {count[one]:2}" for one in ("right", "none", "wrong")),
+                    *(f"{verdict} {count[verdict]:2}" for verdict in ("right", "none", "wrong")),
                     flush=True,
                 )

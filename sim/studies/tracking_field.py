@@ -1,4 +1,7 @@
-"""A mixed field from its planned flights to applied corrections, and a beam check of the outcome."""
+"""Take a field of mixed heliostats from planned flights to corrections, and check those by beams.
+
+python -m sim.studies.tracking_field [--seeds N...] [--flights N] [--keep DIR]
+"""
 
 import argparse
 import tempfile
@@ -35,7 +38,10 @@ MOUNTS = {
 
 
 def mixed(method, folder, changes):
-    """The heliostat example's field. Its back row is of a larger design, and one of that has its own focal length."""
+    """Return a method's example campaign on the heliostat example's field, with mixed designs.
+
+    The back row is of a larger design, and one heliostat in it has another focal length.
+    """
     layout = pd.read_csv(varied("heliostat", folder / "example").heliostat.layout)
     layout["design"] = np.where(layout["id"].str.startswith("C"), "large", "")
     layout["focal_length_m"] = np.where(layout["id"] == "C03", 80.0, np.nan)
@@ -45,18 +51,23 @@ def mixed(method, folder, changes):
 
 
 def yearly_errors(campaign, sources, folder):
-    """In mrad, as the true mounts point without and with the corrections that `fit-tracking` writes."""
-    layout, rows = pd.read_csv(campaign.heliostat.layout), []
+    """Fit the tracking model, and return it with two RMS pointing errors over a year, in mrad.
+
+    They are those of the true mounts without the model's corrections, and with them.
+    """
+    layout = pd.read_csv(campaign.heliostat.layout)
+    rows = []
     for name, *pivot in layout[["id", "east_m", "north_m", "up_m"]].values:
         angles = np.degrees(working_angles(campaign.site.build(), np.array(pivot), np.array(AIM)))
-        rows += [(name, *one) for one in angles.T]
+        rows += [(name, azimuth, elevation) for azimuth, elevation in angles.T]
     pd.DataFrame(rows, columns=["id", "normal_azimuth_deg", "normal_elevation_deg"]).to_csv(
         folder / "year.csv", index=False
     )
     model = skymetrology.fit_tracking(
         sources, folder / "model", at=folder / "year.csv", campaign=campaign
     )
-    table, errors = pd.read_csv(folder / "model/predicted.csv"), []
+    table = pd.read_csv(folder / "model/predicted.csv")
+    errors = []
     faults = mount_faults(campaign.heliostat.faults, table["id"].tolist())
     wanted = direction(*np.radians(table[["normal_azimuth_deg", "normal_elevation_deg"]].values.T))
     for prefix in ("normal", "corrected"):
@@ -69,11 +80,13 @@ def yearly_errors(campaign, sources, folder):
 
 
 def rehearsed(campaign, folder, seed):
+    """Simulate and process a campaign within the folder, and return the result."""
     skymetrology.simulate(campaign, folder / "rehearsal", seed=seed)
     return skymetrology.process(skymetrology.load_campaign(folder / "rehearsal"), folder / "result")
 
 
 def run(folder, seed, flights):
+    """Fly one seed's field this many times, fit its model, and print how well that corrects it."""
     faults = MOUNTS | {"heliostat.faults.mount_seed": seed}
     campaign = mixed(
         "heliostat",
@@ -89,10 +102,11 @@ def run(folder, seed, flights):
     model, before, after = yearly_errors(campaign, results, folder)
     beams = rehearsed(mixed("beam", folder / "beam", faults), folder / "beam", seed)
     check = summary_of(skymetrology.compare(beams, model))["figures"]["normal"]
+    stated = summary_of(model)["error_after_mrad"]
+    planned = series[-1]["model_uncertainty_mrad"]
     print(
         f"seed {seed}: {before:.2f} mrad over the year, {after:.2f} with the corrections (stated"
-        f" {summary_of(model)['error_after_mrad']:.2f}, planned"
-        f" {series[-1]['model_uncertainty_mrad']:.2f}); {check['count']} beams differ by"
+        f" {stated:.2f}, planned {planned:.2f}); {check['count']} beams differ by"
         f" {check['rms']:.2f} (stated {check['stated_uncertainty']:.2f})",
         flush=True,
     )

@@ -1,10 +1,14 @@
-"""Accuracy and honesty of the trough shape method on rendered scenes that differ from the example."""
+"""Print the trough shape method's errors and uncertainties on scenes beyond the example.
+
+python -m sim.studies.trough_scenes [SCENE...] [--seeds N]
+"""
 
 from datetime import datetime
 
 from sim.rehearsal import run_scenes
 
-ONE_MODULE = {  # in a picture so small that the module is only partly in view toward both ends of the pass
+# One module, in a picture so small that it is only partly in view toward both ends of the pass.
+ONE_MODULE = {
     "trough.layout": None,
     "trough.field": {"rows": 1, "modules_per_row": 1},
     "trough.faults.reversed_panels": None,
@@ -18,8 +22,6 @@ SMALL = {
     "focal_length_m": 1.49,
     "panel_spans_m": [[0.05, 1.3], [1.33, 2.5]],
     "panel_length_m": 1.55,
-}
-SMALL |= {
     "panels_along": 5,
     "absorber_diameter_m": 0.07,
     "glass_diameter_m": 0.115,
@@ -30,9 +32,11 @@ LARGE = {
     "focal_length_m": 1.95,
     "panel_spans_m": [[0.05, 1.9], [1.93, 3.4]],
     "panel_length_m": 1.9,
+    "panels_along": 6,
+    "absorber_diameter_m": 0.08,
+    "glass_diameter_m": 0.135,
+    "supports_y_m": [-5.8, -1.93, 1.93, 5.8],
 }
-LARGE |= {"panels_along": 6, "absorber_diameter_m": 0.08, "glass_diameter_m": 0.135}
-LARGE |= {"supports_y_m": [-5.8, -1.93, 1.93, 5.8]}
 LOW_SUN = "larger collector, tilted, low sun, heavy cloud"
 SCENES = {
     "example": {},
@@ -99,6 +103,7 @@ SCENES = {
         },
     },
 }
+# These changes are made only when a scene is processed.
 MISTAKES = {
     "tilted, heavy cloud, wrong focal length": {
         "camera.fx_px": 2400 * 1.003,

@@ -1,4 +1,6 @@
-"""The share of the light that reaches the tube backs, traced through the published panel's gaps.
+"""Trace the share of the light that reaches the tube backs through the published panel's gaps.
+
+    python -m sim.studies.tube_backs
 
 Nothing here is fitted. The rows try what might explain the published shares of oblique light. The
 shield's distance is that of the example campaign.
@@ -8,7 +10,8 @@ import numpy as np
 
 from skymetrology.optics.tube_backs import tube_back_share
 
-# From Schmidt's thesis: each gap that is not 1 mm wide, by its number, in five sections from the top.
+# From Schmidt's thesis: each gap that is not 1 mm wide, by its number, in five sections from the
+# top.
 WIDE_GAPS_MM = {
     1: (1, 1, 2, 2.92, 3.37),
     2: (1, 1.12, 3.37, 2.81, 1),
@@ -27,7 +30,7 @@ ELEVATION_DEG = 25.0
 
 
 def published_sections(depth_scatter, draws=8):
-    """Return the tubes' centres (section, tube, xy), with several draws of their places in depth."""
+    """Return the tubes' centres (section, tube, xy), with several draws of their depths."""
     gaps = np.ones((5, TUBES - 1))
     for number, widths in WIDE_GAPS_MM.items():
         gaps[:, number - 1] = widths
@@ -37,6 +40,7 @@ def published_sections(depth_scatter, draws=8):
 
 
 def traced(centres, azimuth_deg):
+    """Return the share of the light from this azimuth that the tube backs absorb."""
     return tube_back_share(centres, RADIUS, SHIELD_DISTANCE, np.radians(azimuth_deg), rays=1000)
 
 

@@ -1,4 +1,6 @@
-"""Rehearse a Mavic 3E's video survey through either lens that it may have, with a [camera] that is not that one.
+"""Rehearse a Mavic 3E's video survey with a [camera] that is not the lens that it has.
+
+    python -m sim.studies.video_lens [--shrink N] [--seeds N]
 
 The video is either dewarped, as that of the Mavic 3's other models, or has the photos' distortion.
 Each is evaluated with the aircraft's nominal [camera], with the true lens, and with the other one.
@@ -69,6 +71,7 @@ def evaluated(folder, camera, truth):
 
 
 def main():
+    """Print the errors and doubts for each lens, with each of the three [camera] tables."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--shrink", type=int, choices=(1, 2, 3), default=1, help="2 for 1080p from 60 m"

@@ -1,8 +1,9 @@
 """Check the yearly intercept of `energy` by tracing rays in three dimensions.
 
-It imports nothing from skymetrology: it reads the two results with xarray and the weather with pvlib.
-
     python -m sim.studies.yearly_ray_trace result/result.nc energy/result.nc year-tmy3.csv
+
+It imports nothing from skymetrology: it reads the two results with xarray and the weather with
+pvlib.
 """
 
 import argparse
@@ -96,18 +97,20 @@ def traced_intercept(
 
 
 def main():
+    """Print each module's yearly intercept by `energy` and by the trace."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("result")
     parser.add_argument("energy")
     parser.add_argument("tmy3")
     parser.add_argument("--tube-diameter", type=float, default=0.07, help="in metres")
     options = parser.parse_args()
-    result, energy = xr.open_dataset(options.result), xr.open_dataset(options.energy)
-    if (
-        "intercept_tracking" in result
-    ):  # for tracking troughs, the error against the sun and not the log
+    result = xr.open_dataset(options.result)
+    energy = xr.open_dataset(options.energy)
+    # For tracking troughs, the intercept follows the error against the sun, and not the log.
+    if "intercept_tracking" in result:
         result["tracking_deviation"] = result["intercept_tracking"].fillna(0)
-    summary, year = json.loads(result.attrs["summary"]), year_of_suns(options.tmy3)
+    summary = json.loads(result.attrs["summary"])
+    year = year_of_suns(options.tmy3)
     for name, stated in energy["yearly_intercept"].to_series().dropna().items():
         traced = traced_intercept(
             result.sel(module=name),

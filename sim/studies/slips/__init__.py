@@ -1,7 +1,8 @@
-"""Ordinary slips in a campaign's inputs, and whether the product catches them.
+"""Make ordinary slips in a campaign's inputs, and see whether the product catches them.
 
-Each module of this package covers one method. It lists its `SCENES`, and its `SLIPS` in those scenes. The tests share
-them with the study, which is run from the folder `sim` as `python -m slips`.
+Each module of this package covers one method. It lists its `SCENES`, and its `SLIPS` in those
+scenes. A *spoiler* is a function that makes a slip in a campaign's folder. The tests share them
+with the study, which is run as `python -m sim.studies.slips`.
 """
 
 import csv
@@ -33,7 +34,7 @@ class Scene:
 
 @dataclass(frozen=True)
 class Slip:
-    """One mistake. It is caught if the product refuses or doubts the campaign with a message that names the cause."""
+    """One mistake. It is caught if a refusal or a doubt names its cause."""
 
     scene: str
     spoil: Callable[[Path], None]  # changes a copy of the rehearsed campaign's folder
@@ -46,7 +47,7 @@ def keys(changes):
 
 
 def rows(name, change):
-    """Return a spoiler that passes a table's rows, as a list of dictionaries, through ``change``."""
+    """Return a spoiler that passes a table, as a list of dictionaries, through ``change``."""
 
     def spoil(folder):
         path = folder / name
@@ -77,7 +78,7 @@ def objections(flight):
 
 
 def try_slip(slip, flight, scratch):
-    """Spoil a copy of the flight in the new folder ``scratch``. Return whether it was caught, and the objections."""
+    """Spoil a copy of a flight in a new folder; return whether that is caught, and the messages."""
     shutil.copytree(flight, scratch)
     try:
         slip.spoil(scratch)

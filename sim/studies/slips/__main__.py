@@ -1,4 +1,7 @@
-"""Spoil each input in turn. Print the share of slips that is caught, and the false alarms on clean rehearsals."""
+"""Spoil each input in turn, and count the slips caught and the clean rehearsals doubted.
+
+python -m sim.studies.slips [METHOD...] [--seeds N] [--first-seed N]
+"""
 
 import argparse
 import importlib
@@ -31,6 +34,7 @@ def study_scene(module, name, seed, with_slips, counts):
 
 
 def main():
+    """Print what each slip and each clean rehearsal gives, and each method's counts."""
     methods = [
         module.name
         for module in pkgutil.iter_modules(slips.__path__)

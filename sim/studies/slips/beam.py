@@ -11,14 +11,17 @@ COMMAND = ("normal_azimuth_deg", "normal_elevation_deg")
 
 
 def later(time, seconds):
+    """Return the text of a time so many seconds later."""
     return (datetime.fromisoformat(time) + timedelta(seconds=seconds)).isoformat()
 
 
 def clock(seconds):
+    """Return a spoiler that sets the frames' clock ahead."""
     return column("frames.csv", "time", lambda time: later(time, seconds))
 
 
 def third_row(heading, change):
+    """Return a spoiler that passes one text of the third frame through ``change``."""
     return rows(
         "frames.csv",
         lambda table: [*table[:2], table[2] | {heading: change(table[2][heading])}, *table[3:]],
@@ -36,6 +39,8 @@ def target(key, change):
 
 
 def without_commands(spoil):
+    """Return a spoiler that empties the commands, and then applies another."""
+
     def both(folder):
         rows("frames.csv", lambda table: [row | dict.fromkeys(COMMAND, "") for row in table])(
             folder
@@ -46,6 +51,7 @@ def without_commands(spoil):
 
 
 def names_one_row_off(table):
+    """Return the rows, each with the next one's heliostat."""
     return [
         row | {"heliostat": other["heliostat"]}
         for row, other in zip(table, [*table[1:], table[0]], strict=True)
@@ -53,20 +59,22 @@ def names_one_row_off(table):
 
 
 def commands_swapped(table):
+    """Return the rows with their commanded azimuth and elevation exchanged."""
     return [
         row | dict(zip(COMMAND, (row[COMMAND[1]], row[COMMAND[0]]), strict=True)) for row in table
     ]
 
 
 def times_filled_down(table):
+    """Return the rows, all with the first one's time."""
     return [row | {"time": table[0]["time"]} for row in table]
 
 
 def layout_mirrored(folder):
+    """Give the campaign a layout with east and west exchanged."""
     layout = folder / tomllib.loads((folder / "campaign.toml").read_text())["heliostat"]["layout"]
-    (folder / "layout.csv").write_bytes(
-        layout.read_bytes()
-    )  # the rehearsal's own lies outside its folder
+    # The rehearsal's layout lies outside its folder, so a copy is spoiled.
+    (folder / "layout.csv").write_bytes(layout.read_bytes())
     column("layout.csv", "east_m", lambda east: -float(east))(folder)
     keys({"heliostat.layout": "layout.csv"})(folder)
 

@@ -1,10 +1,14 @@
-"""Slips in a flux campaign. Those under the last heading cannot be caught, and are here to keep the count honest."""
+"""Slips in a flux campaign.
+
+Those under the last heading cannot be caught, and are here to keep the count honest.
+"""
 
 import tomllib
 from datetime import datetime, timedelta
 
 import skymetrology
 from sim.rehearsal import change_campaign
+from sim.studies.flux_honesty import table_rows
 from sim.studies.flux_scenes import SMALL
 from sim.studies.slips import Scene, Slip, column, keys, rows
 
@@ -28,37 +32,44 @@ CORNERS = [[28, 40], [101, 40], [101, 161], [28, 161]]  # of the small scene's p
 
 
 def frames(role, which, heading, change):
-    """Return a spoiler that changes one column in some frames of a role. ``which`` is an index, a group or None."""
+    """Return a spoiler that changes one column in some frames of a role.
+
+    ``which`` is a frame's index within the role, a group's name, or None for all.
+    """
 
     def changed(table):
         of_role = [row for row in table if row["role"] == role]
-        chosen = (
-            [of_role[which]]
-            if isinstance(which, int)
-            else [r for r in of_role if which in (None, r["group"])]
-        )
+        chosen = [row for row in of_role if which in (None, row["group"])]
+        if isinstance(which, int):
+            chosen = [of_role[which]]
         return [row | {heading: change(row[heading])} if row in chosen else row for row in table]
 
     return rows("frames.csv", changed)
 
 
 def times(factor):
+    """Return a change that multiplies a number."""
     return lambda text: factor * float(text)
 
 
 def later(seconds):
+    """Return a change that moves a time so many seconds on."""
     return lambda text: (datetime.fromisoformat(text) + timedelta(seconds=seconds)).isoformat()
 
 
 def becomes(value):
+    """Return a change that replaces anything by this value."""
     return lambda _: value
 
 
 def exchanged(first, second):
+    """Return a change that swaps two texts."""
     return lambda text: {first: second, second: first}.get(text, text)
 
 
 def together(*spoilers):
+    """Return a spoiler that applies these in turn."""
+
     def spoil(folder):
         for spoiler in spoilers:
             spoiler(folder)
@@ -67,7 +78,7 @@ def together(*spoilers):
 
 
 def clock(name, seconds):
-    """Return a spoiler that sets a log's clock ahead. The log runs long enough to cover the frames all the same."""
+    """Return a spoiler that sets a log's clock ahead, and lengthens it to cover the frames."""
 
     def longer(table):
         offsets = range(2, abs(seconds) + 20, 2)
@@ -84,13 +95,11 @@ def cloud(role, number):
     """Return a spoiler that logs a cloud at one frame, as a weather log of another hour would."""
 
     def spoil(folder):
-        moments = []
-        frames(
-            role, number, "time", lambda text: moments.append(datetime.fromisoformat(text)) or text
-        )(folder)
+        listed = [row for row in table_rows(folder / "frames.csv") if row["role"] == role]
+        moment = datetime.fromisoformat(listed[number]["time"])
 
         def dimmed(row):
-            clouded = abs(datetime.fromisoformat(row["time"]) - moments[0]) < timedelta(seconds=20)
+            clouded = abs(datetime.fromisoformat(row["time"]) - moment) < timedelta(seconds=20)
             return row | {"dni_w_m2": 0.6 * float(row["dni_w_m2"])} if clouded else row
 
         rows("weather.csv", lambda table: list(map(dimmed, table)))(folder)
@@ -99,7 +108,10 @@ def cloud(role, number):
 
 
 def entries(key, name, /, **changes):
-    """Return a spoiler that passes values of one radiometer or group, or of all for None, through functions."""
+    """Return a spoiler that passes keys of a radiometer or a group through functions.
+
+    With None for the ``name``, it changes all of them.
+    """
 
     def spoil(folder):
         listed = tomllib.loads((folder / "campaign.toml").read_text())["flux"][key]
@@ -112,6 +124,7 @@ def entries(key, name, /, **changes):
 
 
 def radiometer_unit(factor, names=("R1", "R2", "R3")):
+    """Return a spoiler that multiplies these radiometers' readings."""
     return together(*(column("radiometers.csv", f"{name}_w_m2", times(factor)) for name in names))
 
 
@@ -122,18 +135,14 @@ def operating(folder):
     change_campaign(folder / "campaign.toml", {"flux.calibration": "calibration.json"})
 
     def first_defocus(table):
-        return [
-            next(row for row in table if row["role"] == "defocus")
-            | {
-                "role": "operation",
-                "group": "",
-            }
-        ]
+        first = next(row for row in table if row["role"] == "defocus")
+        return [first | {"role": "operation", "group": ""}]
 
     rows("frames.csv", first_defocus)(folder)
 
 
 def calibration_of_another_panel(folder):
+    """Evaluate an operation frame with the calibration of another rehearsed panel."""
     other = SCENES["small"].rehearse(folder / "other", seed=1000)
     operating(other)
     operating(folder)
@@ -141,6 +150,7 @@ def calibration_of_another_panel(folder):
 
 
 def corners(*order):
+    """Return a spoiler that lists the panel's corners in this order."""
     return keys({"receiver.corners_px": [CORNERS[number] for number in order]})
 
 

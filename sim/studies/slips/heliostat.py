@@ -66,17 +66,22 @@ def shifted(key, amount):
 
 
 def numbers(heading, change):
+    """Return a spoiler that passes the numbers of a layout's column through ``change``."""
     return column(LAYOUT, heading, lambda text: change(float(text)))
 
 
 def earlier(days):
+    """Return a spoiler that moves the layout's times so many days back."""
     return column(
         LAYOUT, "time", lambda text: (datetime.fromisoformat(text) - timedelta(days)).isoformat()
     )
 
 
 def other_plan(east, north, further):
-    """The layout, without times, is that of a plan whose meeting point lay so many metres from this one's."""
+    """Return a spoiler that gives the layout of a plan whose meeting point lay elsewhere.
+
+    The arguments are its metres from this plan's. That layout has no times.
+    """
 
     def change(table):
         pivots = np.array(
@@ -110,6 +115,7 @@ def slipped(*headings):
 
 
 def example(spoil, cause):
+    """Return a slip in the scene "example"."""
     return Slip("example", spoil, cause)
 
 

@@ -18,14 +18,17 @@ def points_key(key, change):
 
 
 def bars_of(length, count=3):
+    """Return a spoiler that keeps the first bars, and gives them this length."""
     return points_key("bars", lambda bars: [bar | {"length_m": length} for bar in bars[:count]])
 
 
 def one_bar_mistyped(bars):
+    """Return the bars with the first one's length mistyped."""
     return [bars[0] | {"length_m": 4.04}, *bars[1:]]
 
 
 def ring_with_a_mirror_marker(rings):
+    """Return the absorber's rings with a marker of the mirror in the first."""
     return [{"ids": ["7", *rings[0]["ids"][1:]]}, *rings[1:]]
 
 

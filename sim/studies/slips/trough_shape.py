@@ -1,4 +1,4 @@
-"""Slips in a trough shape campaign: in the collector's dimensions, the layout, the site, the camera and the ground."""
+"""Slips in a trough shape campaign: its collector, layout, site, camera and ground."""
 
 import tomllib
 from pathlib import Path
@@ -40,7 +40,7 @@ def shifted(key, amount):
 
 
 def layout(heading, change, only=""):
-    """Return a spoiler that changes a number of the layout, in the modules whose id starts with ``only``."""
+    """Return a spoiler that changes a layout's column where the id starts with ``only``."""
 
     def changed(row):
         return row | {heading: change(float(row[heading]))} if row["id"].startswith(only) else row
