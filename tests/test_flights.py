@@ -1,4 +1,4 @@
-"""Flights that last: photos find their plan, and neither a plan nor a result is lost to a later run."""
+"""Flights that last: photos find their plan, and no plan or result is lost to a later run."""
 
 import json
 import shutil

@@ -62,7 +62,8 @@ def test_a_mixed_field_is_planned_rehearsed_and_measured(tmp_path):
     )
     figures = summary_of(skymetrology.compare(result, truth))["figures"]
     assert figures["normal"]["count"] == 12 and figures["normal"]["rms"] < 0.25
-    # This flight's own stated uncertainty is 0.12 mrad, and its error 0.13, so a bound of 0.1 cannot be met.
+    # This flight's own stated uncertainty is 0.12 mrad, and its error 0.13, so a bound of 0.1
+    # cannot be met.
     assert figures["canting"]["rms"] < 0.16
     assert figures["canting"]["rms"] < 1.6 * figures["canting"]["stated_uncertainty"] < 0.25
     assert result["canting"].sel(heliostat="A01", facet=[4, 5]).isnull().all()

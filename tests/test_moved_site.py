@@ -66,12 +66,13 @@ FLIGHTS = {
 
 
 def results_at_both_sites(method, folder):
-    """The same photos, once as they were taken, and once with their log and layout turned and moved overseas."""
+    """The same photos as taken, and with their log and layout turned and moved overseas."""
     skymetrology.simulate(
         varied(method, folder, FLIGHTS[method] | IDEAL | STILL), flight := folder / "flight", seed=3
     )
     log = pd.DataFrame(skymetrology.inspect(flight / "photos"))[LOG]
-    # The sun cannot turn with the plant, and what it shades is masked. So the logs say that it is midnight.
+    # The sun cannot turn with the plant, and what it shades is masked. So the logs say that it is
+    # midnight.
     log.assign(time="2027-03-15T00:00:00Z").to_csv(flight / "log.csv", index=False)
     campaign = change_campaign(flight / "campaign.toml", {"photos.log": "log.csv"})
     here = skymetrology.process(campaign)
@@ -91,7 +92,7 @@ def results_at_both_sites(method, folder):
 
 
 def assert_same(here, there, names):
-    """The adjustment stops within a twentieth of a standard deviation, so two runs may differ by that."""
+    """The adjustment stops within a twentieth of a standard deviation, so runs differ by that."""
     for name in names:
         ours, theirs, sigma = (
             here[name].values,

@@ -15,7 +15,10 @@ def serve():
     servers = []
 
     def start(*arguments):
-        """A server that runs already is stopped first. The laptop's clock is a day's journey from any site."""
+        """Start the server, after stopping one that runs already.
+
+        The laptop's clock is a day's journey from any site.
+        """
         stop()
         plain = {name: value for name, value in os.environ.items() if not name.startswith("PYTEST")}
         command = [
@@ -45,7 +48,7 @@ def serve():
 
 @pytest.fixture
 def page():
-    """A laptop's window. It fails the test if a script breaks, or if a request is for another machine."""
+    """A laptop's window. A broken script, or a request for another machine, fails the test."""
     from playwright.sync_api import expect, sync_playwright
 
     if not (chromium := shutil.which("chromium")):

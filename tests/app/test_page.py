@@ -1,4 +1,7 @@
-"""The page in a real browser, as a pilot uses it. Every wait is for a condition, and none for a time."""
+"""The page in a real browser, as a pilot uses it.
+
+Every wait is for a condition, and none for a time.
+"""
 
 import json
 import os

@@ -66,7 +66,7 @@ def planned(tmp_path_factory):
 
 @pytest.fixture
 def workspace(planned, tmp_path):
-    """A workspace that is opened on a plan which the command line made, in a folder that has moved since."""
+    """A workspace opened on the command line's plan, in a folder that has moved since."""
     return Workspace(shutil.copytree(planned, tmp_path / "moved"), None)
 
 

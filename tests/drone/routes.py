@@ -34,7 +34,7 @@ def cylinder_distance(points, centre, radius, height):
 
 
 def traced_suns(points, field, normals, sun, random):
-    """Reflected sunlight over DNI on a ball of 1 m radius at each point, from rays off the heliostats' facets."""
+    """Return the heliostats' traced light over the DNI, on a ball of 1 m radius at each point."""
     mirror, count = field.mirror, 600
     facet = random.integers(len(mirror), size=count)
     xy = mirror.centres[facet, :2] + random.uniform(-1, 1, (count, 2)) * mirror.half_sizes[facet]

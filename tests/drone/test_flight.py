@@ -20,7 +20,8 @@ from skymetrology.drone.export import mission_files
 from skymetrology.drone.plan import Shot
 from skymetrology.planner.sorties.schedule import Task, empty_schedule
 
-# A photo's place is held to half of the finest pattern's step, and the route to a waypoint's acceptance radius.
+# A photo's place is held to half of the finest pattern's step, and the route to a waypoint's
+# acceptance radius.
 TOLERANCES = {
     "place_m": 0.1,
     "speed_m_s": 0.1,
@@ -97,7 +98,10 @@ def test_the_flown_path_keeps_every_limit_on_a_detour(tmp_path, aircraft):
 
 
 def turning_plan(folder, aircraft):
-    """Photos a step apart, between which nose and gimbal swing widely. The first and the last lie straight up."""
+    """Return photos a step apart, between which nose and gimbal swing widely.
+
+    The first and the last lie straight up.
+    """
     campaign = varied("heliostat", folder, {"flight.aircraft": aircraft, "flight.settle_s": 1.5})
     aims = np.radians(
         [(0, -90), (180, -90), (350, 20), (80, -60), (260, -90), (261, 30), (261, 30)]

@@ -1,4 +1,4 @@
-"""The plan for Sandia's field, read back by other people's readers and compared with the vendors' samples."""
+"""The plan for Sandia's field, read back by others' readers and held against vendors' samples."""
 
 import io
 import json
@@ -168,7 +168,10 @@ def test_mavsdk_imports_every_sortie_and_the_first_uploads(nsttf):
 
 
 def children_by_path(element, path="", found=None):
-    """For each kind of element, the lists of children that it occurs with. Actions are told apart by function."""
+    """Return, for each kind of element, the lists of children that it occurs with.
+
+    Actions are told apart by their function.
+    """
     found = {} if found is None else found
     path += "/" + element.tag + (element.findtext("{*}actionActuatorFunc") or "")
     found.setdefault(path, []).append({child.tag for child in element})

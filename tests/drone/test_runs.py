@@ -21,7 +21,8 @@ FIELD = {
     "trough.field": {"rows": 2, "modules_per_row": 2},
     "flight.home_m": [0, -40, 0],
 }
-# As with stops, but a picture on the move may also miss its place by half the way between two frames at 5 m/s.
+# As with stops, but a picture on the move may also miss its place by half the way between two
+# frames at 5 m/s.
 TOLERANCES = {
     "place_m": 0.1 + 5 / 30 / 2,
     "yaw_deg": 0.5,
@@ -75,7 +76,7 @@ def test_the_stand_in_takes_the_planned_pictures_on_the_checked_route(
 
 
 def legs_in_waypoints(path):
-    """For each airborne waypoint: on the leg from it, None, "video", or the distance between photos."""
+    """Return what each airborne leg takes: None, "video", or photos at the returned distance."""
     loader, legs, state = mavwp.MAVWPLoader(), [], None
     loader.load(str(path.with_suffix(".waypoints")))
     for item in loader.wpoints[2:]:

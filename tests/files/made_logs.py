@@ -4,7 +4,7 @@ import struct
 
 
 def ulog_bytes(topics, parameters=None):
-    """``topics`` gives each one's fields, their struct layout, and rows that start with a timestamp."""
+    """Write a log. ``topics`` gives each one's fields, struct layout, and timestamped rows."""
 
     def message(kind, payload):
         return struct.pack("<Hc", len(payload), kind) + payload

@@ -42,7 +42,8 @@ def cues(count, first=0, extra=ANGLES):
         (
             int(1e3 * n / RATE) / 1e3,
             (
-                f"{(CLOCK + timedelta(seconds=seconds[n])).isoformat(' ', 'milliseconds')}\n[shutter:"
+                f"{(CLOCK + timedelta(seconds=seconds[n])).isoformat(' ', 'milliseconds')}"
+                "\n[shutter:"
                 f" 1/800.0] [latitude: {latitude:.6f}] [longitude: {longitude:.6f}] [rel_alt:"
                 f" {up - 546:.3f} abs_alt: {up:.3f}] {extra}"
             ),

@@ -36,7 +36,7 @@ ON_THE_GROUND = {"modules_per_collector": 12, "axis_height_m": 3.3, "tracking": 
 
 
 def read(folder, layout=None, tables=(), flight=None, **keys):
-    """Return the troughs of a campaign with these [trough] keys, and its notes and doubts by code."""
+    """Return a campaign's troughs with these [trough] keys, and its notes and doubts by code."""
     content = {
         "format": 1,
         "method": "trough-shape",

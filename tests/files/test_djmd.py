@@ -1,4 +1,4 @@
-"""DJI's metadata track, written here by the field numbers that ExifTool reads. None is an aircraft's."""
+"""DJI's metadata track, written here by ExifTool's field numbers. None is an aircraft's."""
 
 import json
 import math

@@ -22,7 +22,7 @@ KEYS = ("time", "latitude_deg", "longitude_deg", "height_m", "exposure_s")
 
 
 def flight(rtk="fixed", noise=0.0, seed=0):
-    """Return forty photos along two legs of a meander, 6 m and 2 s apart, whose positions may wander."""
+    """Return forty photos on two legs of a meander, 6 m and 2 s apart, which may wander."""
     wander = np.random.default_rng(seed).normal(0, noise, 2) + np.random.default_rng(seed).normal(
         0, noise / 4, (40, 2)
     )

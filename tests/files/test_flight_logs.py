@@ -46,7 +46,7 @@ def mrk():
 
 
 def ulog(gnss="metres", home=HOME, parameters=None, more_topics=None, has_gimbal=True):
-    """With a gimbal that looks straight down, east at the top, under an aircraft that heads north and tilts."""
+    """The gimbal looks straight down with east at the top. The aircraft heads north and tilts."""
 
     receivers = {
         "metres": (
@@ -444,7 +444,7 @@ def test_the_aircrafts_attitude_in_a_px4_capture_is_not_taken_for_the_cameras(
 def test_a_default_px4_log_gives_a_video_its_geoid_and_the_demanded_attitude(
     tmp_path, gnss, demand
 ):
-    """The demand came long before the video, and holds while the aircraft turns from east to south."""
+    """The demand came long before the video, and holds as the aircraft turns east to south."""
     ticks = range(100_000_000, 110_000_001, 200_000)
     fix = (round(1e6 * START.timestamp()), 496.0, 496.0 + GEOID)
     suffix = "_m" * (gnss == "sensor_gps")
@@ -494,7 +494,7 @@ def test_evenly_spaced_photos_are_matched_only_if_the_clock_settles_it():
 
 @pytest.mark.parametrize("seed", range(5))
 def test_a_long_flight_with_a_whole_second_clock_gives_no_photo_the_wrong_entry(seed):
-    """A pattern is flown so evenly that a match one step on looks right, unless both its ends are there."""
+    """A pattern is so even that a match one step on looks right, unless both ends are there."""
     random = np.random.default_rng(seed)
     log = np.cumsum(random.normal(4.6, 0.1, 150))
     kept = np.delete(np.arange(150), random.choice(np.arange(1, 149), 5))

@@ -1,4 +1,7 @@
-"""Other makers' tags and containers, and tags that cannot all be true. The photos are made from the specifications."""
+"""Other makers' tags and containers, and tags that cannot all be true.
+
+The photos are made from the specifications.
+"""
 
 import io
 import json

@@ -1,4 +1,4 @@
-"""Scans and plain lists as other programs write them, near the origin and in projected coordinates."""
+"""Scans and plain lists as other programs write them, in local and in projected coordinates."""
 
 import numpy as np
 import pytest

@@ -14,7 +14,7 @@ ARM_HEADING_EAST = (0.2, -0.1, -0.3)
 
 
 def logged_photo(folder, columns, tags=None):
-    """One photo whose log puts the antenna 50 m above the origin. Returns it, its lever arm and its sigma."""
+    """Return a photo whose log puts the antenna 50 m above the origin, its lever arm and sigma."""
     changes = {
         "camera.lever_arm_m": [0.2, 0.1, 0.3],
         "photos.folder": "photos",

@@ -14,7 +14,12 @@ COLUMNS = (
     Column("east_m", aliases=("x",), limits=(-100, 100)),
     Column("time", "time"),
 )
-PLAIN = "id,east_m,time\n007,1.5,2026-04-21T07:30:00Z\n5E10,-2.25,2026-04-22T07:30:00Z\nSüd,3,2026-04-23T07:30:00Z\n"
+PLAIN = (
+    "id,east_m,time\n"
+    "007,1.5,2026-04-21T07:30:00Z\n"
+    "5E10,-2.25,2026-04-22T07:30:00Z\n"
+    "Süd,3,2026-04-23T07:30:00Z\n"
+)
 
 
 def read(tmp_path, content):

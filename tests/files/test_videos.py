@@ -348,7 +348,7 @@ def test_the_campaign_and_the_photo_log_give_missing_angles(tmp_path):
 
 
 def autopilot_log(name, starts):
-    """Half a minute of the same flight, with the nose to the east and the gimbal 10° to the right of it."""
+    """Half a minute of the same flight, with the nose east and the gimbal 10° to its right."""
     seconds = np.arange(0, 30, 0.2)
     ticks, utc = (
         (1e6 * (seconds + 100)).round().astype(int).tolist(),

@@ -25,7 +25,7 @@ def table(result, name):
 
 
 def angles_only(deviations, sigmas):
-    """Return the collector figures of deviations (collector, 8), without any mirrors, which is fast."""
+    """Return the collector figures of deviations (collector, 8). Without mirrors, that is fast."""
     _, collectors = made_layout(*deviations.shape)
     common, shared, _ = sigmas
     each = np.ones(deviations.size)

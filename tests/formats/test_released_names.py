@@ -1,6 +1,7 @@
 """Users' programs read keys, columns and variables by name, so every name of a release stays.
 
-A release's sample comes from `python -m sim.maintenance.released_names` at that release, and is never changed.
+A release's sample comes from `python -m sim.maintenance.released_names` at that release, and is
+never changed.
 """
 
 import json

@@ -1,4 +1,7 @@
-"""Files as each stored format first wrote them. Later releases must open them, so a sample is never changed."""
+"""Files as each stored format first wrote them.
+
+Later releases must open them, so a sample is never changed.
+"""
 
 import json
 import shutil
@@ -106,7 +109,8 @@ def test_a_soiling_calibration_that_process_wrote_of_a_rehearsal():
         "refined",
         approx((0.20977, 1.00176), abs=1e-5),
     )
-    # Its sky model must still mean what it did: it reproduces the clean patches that it was fitted to.
+    # Its sky model must still mean what it did: it reproduces the clean patches that it was fitted
+    # to.
     _, _, up, theta, ratio = np.array(calibration.patches).T
     assert (
         np.median(np.abs(np.exp(sky_basis(theta, up) @ calibration.sky) / ratio - 1))

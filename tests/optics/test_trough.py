@@ -13,7 +13,7 @@ from skymetrology.optics.trough import (
 
 
 def variance_shares(model, inputs, sigmas):
-    """Each independent input's part in the variance of ``model(inputs)``, to first order: (input, ...)."""
+    """Return each independent input's part (input, ...) in a model's variance, to first order."""
     nudges = np.diag(sigmas) * 1e-3
     return np.array(
         [((model(inputs + nudge) - model(inputs - nudge)) / 2e-3) ** 2 for nudge in nudges]

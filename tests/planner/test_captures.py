@@ -28,7 +28,7 @@ def troughs(folder, changes=(), rows=3, modules=4):
 
 
 def widest_gap(plan):
-    """Between pictures across any module's aperture, each taken from within 6.5 m along the axis."""
+    """Measure between pictures across any module's aperture, within 6.5 m along the axis."""
     places, gaps = np.array([shot.position for _, shot in plan.photos]), []
     for east, north, _ in plan.field.pivots:
         own = np.sort(places[np.abs(places[:, 1] - north) < 6.5, 0] - east)

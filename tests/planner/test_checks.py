@@ -122,7 +122,8 @@ def test_the_date_that_is_offered_for_a_day_of_glints_is_the_first_good_one(tmp_
 def test_cells_that_are_too_noisy_to_be_kept_are_not_promised(tmp_path):
     coarse = WIDE_LENS | {"flight.aircraft": "dji-mavic-3e"}
     limit = "trough.evaluation.largest_uncertainty_mrad"
-    # Rehearsed, this video keeps 96 % of the mirror, 75 % under a limit of 0.32 mrad, and 40 % under 0.22.
+    # Rehearsed, this video keeps 96 % of the mirror, 75 % under a limit of 0.32 mrad, and 40 %
+    # under 0.22.
     usual = planned("trough-survey", tmp_path / "usual", coarse)
     assert "cell-noise" not in objections(usual) and usual.summary["coverage"] == pytest.approx(
         0.96, abs=0.02

@@ -1,4 +1,4 @@
-"""`inspect` with a campaign, on photos of a test pattern that carry a rehearsed flight's metadata."""
+"""`inspect` with a campaign, on pictures of a test pattern with a rehearsed flight's metadata."""
 
 import json
 import re

@@ -1,4 +1,4 @@
-"""The limits, checked on the written missions by dense sampling and by tracing rays, not by the planner's code."""
+"""The limits, checked on the written missions by dense samples and rays, without the planner."""
 
 import json
 import re
@@ -65,7 +65,10 @@ def write_missions(plan, folder):
 
 
 def terrain_gap(route, home, points, most):
-    """The least distance to the ground, on a 0.5 m raster, between take-off and landing; inf beyond ``most``."""
+    """Return the least distance to the ground between take-off and landing.
+
+    It is taken on a raster of 0.5 m, and is infinite beyond ``most``.
+    """
     away = route[np.linalg.norm(route[:, :2] - home[:2], axis=1) > 0.05][::3]
     away = away[away[:, 2] < points[:, 2].max() + most]
     cells = np.unique(np.floor(away[:, :2] / 4), axis=0)
@@ -165,7 +168,7 @@ class RandomSite:
 
 
 def scattered_plan(site):
-    """Photos wherever the planner allows them, low ones included, so that the legs between them graze the limits."""
+    """Photos lie wherever the planner allows, also low, so their legs graze the limits."""
     field = read_heliostats(site.campaign, oriented=False)
     schedule = empty_schedule(site.campaign)
     places = site.random.uniform((-100, -38, 5), (100, 162, site.ceiling + 5), (40, 3))
@@ -365,7 +368,8 @@ def test_a_kml_fence_keeps_its_hole_and_a_wrong_one_is_refused(tmp_path):
             for x, y in ((1, 1), (1, -1), (-1, -1), (-1, 1))
         ]
         text = " ".join(f"{longitude},{latitude},0" for latitude, longitude, _ in corners)
-        return f"<{side}BoundaryIs><LinearRing><coordinates>{text}</coordinates></LinearRing></{side}BoundaryIs>"
+        outline = f"<LinearRing><coordinates>{text}</coordinates></LinearRing>"
+        return f"<{side}BoundaryIs>{outline}</{side}BoundaryIs>"
 
     site, path = varied("heliostat", tmp_path).site.build(), tmp_path / "fence.kml"
     polygon = f"<Polygon>{ring('outer', 100)}{ring('inner', 10)}</Polygon>"

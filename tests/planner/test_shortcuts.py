@@ -68,7 +68,10 @@ def test_the_search_from_coarse_to_fine_finds_what_dense_points_find(tmp_path, s
 
 
 def random_light(seed):
-    """A field that lies flat, dense or sparse and on a slope, with a commanded group, under a low or a high sun."""
+    """The mirrors lie flat, dense or sparse and on a slope, under a low or a high sun.
+
+    One group of them is commanded.
+    """
     random = np.random.default_rng(seed)
     power = random.choice([0.0, 1 / 60, 1 / 150, 1 / 500])
     powers = power * random.uniform(0.7, 1.3, 400) if seed % 5 == 4 else power

@@ -1,4 +1,7 @@
-"""Plans over collectors that follow the sun. The sun is pvlib's, and the geometry is worked out here."""
+"""Plans over collectors that follow the sun.
+
+The sun is pvlib's, and the geometry is worked out here.
+"""
 
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -38,7 +41,7 @@ def right_of(plan):
 
 
 def drive_angles(plan, times):
-    """Return the elevations at which pvlib's single-axis tracker stands, from the right of the axis."""
+    """Return the elevations of pvlib's single-axis tracker, from the right of the axis."""
     site, axis = plan.campaign.site, plan.campaign.trough.field.axis_azimuth_deg
     times = pd.to_datetime(times, utc=True)
     sun = pvlib.solarposition.get_solarposition(
@@ -51,7 +54,7 @@ def drive_angles(plan, times):
 
 
 def off_axis(plan, module, photos, late=timedelta()):
-    """Return the metres by which each picture is taken beside the module's optical axis, and from how far."""
+    """Return each picture's metres beside the module's optical axis, and its distance."""
     elevations = drive_angles(plan, [time + late for time, _ in photos])
     offsets = np.array([shot.position for _, shot in photos]) - plan.field.pivots[module]
     across, up = offsets @ right_of(plan), offsets[:, 2]
@@ -60,7 +63,7 @@ def off_axis(plan, module, photos, late=timedelta()):
 
 
 def is_centred(beside, distance):
-    """Return whether a sweep's middle lies within 3 mrad of the optical axis, which turns so far in 40 s."""
+    """Return whether a sweep's middle is within 3 mrad of the optical axis, or 40 s of its turn."""
     angles = np.arctan2(beside, distance)
     return abs(angles.min() + angles.max()) / 2 < 3e-3
 

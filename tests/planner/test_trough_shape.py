@@ -40,7 +40,8 @@ def test_a_survey_flies_high_and_the_plan_names_glint_free_times(tmp_path):
         min(shot.position[2] for _, shot in plan.sorties[0].photos) > 100
         and plan.summary["combined_deviation"]
     )
-    # In February the sun stands far along a north-south axis at noon, and crosses its normal plane near the horizon.
+    # In February the sun stands far along a north-south axis at noon, and crosses its normal plane
+    # near the horizon.
     assert any(window[:5] < "13:20" < window[-5:] for window in plan.summary["glint_free_times"])
 
 

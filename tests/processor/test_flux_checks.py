@@ -1,4 +1,4 @@
-"""Slips in a flux campaign are named, and what a real, correct campaign does is not taken for one."""
+"""Slips in a flux campaign are named, and nothing that a sound campaign does is taken for one."""
 
 import csv
 import re
@@ -71,7 +71,7 @@ def listed(folder, role=None, group=None):
 
 
 def repaint(folder, rows, change):
-    """Pass the frames' light, in counts over the black level, through ``change``. Saturated pixels stay so."""
+    """Pass the frames' counts over black through ``change``. Saturated pixels stay so."""
     for row in rows:
         counts = cv2.imread(str(folder / row["file"]), cv2.IMREAD_ANYDEPTH)
         changed = np.where(counts == 4095, 4095, 12 + change(counts - 12.0))

@@ -360,7 +360,8 @@ def test_a_noisy_scan_with_stray_points_gives_the_slopes_and_the_tube(open3d, tm
     scan = {
         "points.simulation": {"kind": "scan", "per_panel": 6400, "noise_m": 0.0005, "sag_m": 0.0}
     }
-    # A fit takes sag and tilted panels for a shift of the mirror. Only without them is its frame the truth's.
+    # A fit takes sag and tilted panels for a shift of the mirror. Only without them is its frame
+    # the truth's.
     ripples = {"panel_tilt_mrad": 0.0, "panel_curvature_mrad_m": 0.0, "waviness_length_m": 0.2}
     result, _, figures = rehearse(
         "point-cloud", tmp_path, SHORT | scan | {"trough.faults": ripples}

@@ -1,4 +1,4 @@
-"""Reference flights whose campaigns are wrong by ordinary amounts and say nothing of it, and real photos."""
+"""Reference flights whose campaigns are silently wrong by ordinary amounts, and real photos."""
 
 import json
 import shutil

@@ -115,7 +115,8 @@ def test_a_saved_calibration_replaces_the_flight_and_warns_when_old(processed, c
             copy, {"soiling.calibration_folder": None, "soiling.calibration": "old.json"}
         )
     )
-    # Only spots that the day's own calibration has borne out tell a mirror's kind of dust, so the maps differ a little.
+    # Only spots that the day's own calibration has borne out tell a mirror's kind of dust, so the
+    # maps differ a little.
     difference = rms((result["cleanliness"] - processed[1]["cleanliness"]).values)
     assert difference < rms(result["cleanliness_uncertainty"].values) / 3
     assert doubts_of(result) == ["calibration-age"]
@@ -127,7 +128,10 @@ def test_each_days_photos_take_that_days_calibration(processed, copy):
     folder = copy.parent
 
     def later(times):
-        """The photos are the same, so the sun must stand where it did. In December that takes 29 s over a day."""
+        """The photos are the same, so the sun must stand where it did.
+
+        In December that takes 29 s over a day.
+        """
         return (pd.to_datetime(times) + pd.Timedelta(days=1, seconds=29)).map(
             pd.Timestamp.isoformat
         )
@@ -201,8 +205,10 @@ def test_a_missing_facet_is_named_and_does_not_make_its_heliostat_read_clean(tmp
 def test_other_scenes(scene, tmp_path):
     _, truth, figures = rehearse("soiling", tmp_path, SCENES[scene] | IDEAL)
     found = figures["cleanliness"]
-    # The views of the mixed field are too alike to tell each mirror's kind of dust, and its uncertainty says so.
+    # The views of the mixed field are too alike to tell each mirror's kind of dust, and its
+    # uncertainty says so.
     largest_error = 0.03 if scene == "heliostats of two designs" else 0.015
     assert found["rms"] < largest_error and found["count"] > 0.5 * truth["cleanliness"].count()
-    # Ideal dust is of one kind everywhere. The processor cannot know that, and allows for other kinds.
+    # Ideal dust is of one kind everywhere. The processor cannot know that, and allows for other
+    # kinds.
     assert 0.25 < found["rms"] / found["stated_uncertainty"] < 1.6

@@ -1,4 +1,4 @@
-"""The stages of a video survey: what each depends on, and what a damaged or split recording costs."""
+"""The stages of a video survey: what each depends on, and what a damaged or split video costs."""
 
 import json
 import shutil

@@ -1,4 +1,4 @@
-"""The checks of a trough shape result, on made-up results, and on the slips that the study shares."""
+"""The checks of a trough shape result, on made-up results and on the study's slips."""
 
 import json
 from dataclasses import replace
@@ -115,7 +115,10 @@ def test_a_common_turn_costs_no_more_for_many_modules_than_for_few(rows):
 
 
 def result_of(focus=(0.0, 0.0), tube_dz=np.nan, edge_difference=0.0):
-    """Return one module whose mirror focuses this far from the typed focal line. NaN is a tube that was not located."""
+    """Return one module whose mirror focuses this far from the typed focal line.
+
+    NaN is a tube that was not located.
+    """
     section = GRID.points[0, :, ::2]
     towards_focus = normal_angle(
         section, section + np.array([0, 100]), np.add(focus, (0, TROUGH.focal_length)), 0, 0

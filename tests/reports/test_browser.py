@@ -13,11 +13,13 @@ from skymetrology.reports.pictures import Groups, Scale, field_map
 
 PROBE = """<script>
 const map = document.querySelector("svg.field"), before = map.viewBox.baseVal.width;
-map.dispatchEvent(new WheelEvent("wheel", {deltaY: -1, clientX: 300, clientY: 300, cancelable: true}));
+map.dispatchEvent(
+    new WheelEvent("wheel", {deltaY: -1, clientX: 300, clientY: 300, cancelable: true}));
 const visible = () => map.querySelectorAll("g:not(.off) polygon").length, rows = visible();
 document.querySelectorAll(".layers input")[1].click();
 document.querySelectorAll("th")[1].click();
-const ids = () => [...document.querySelectorAll("tbody td:first-child")].map(cell => cell.textContent);
+const ids = () =>
+    [...document.querySelectorAll("tbody td:first-child")].map(cell => cell.textContent);
 const shown = ids(), find = text => {
   const input = document.querySelector(".find input");
   input.value = text;

@@ -19,7 +19,7 @@ IDS = ["sound", "off", "stuck", "canted", "lacking", "covered"]
 
 
 def field():
-    """Return a result in which each heliostat has the fault that it is named for, without any check."""
+    """Return a result without checks, in which each heliostat has the fault of its name."""
     offsets = np.array([0.3, 5.0, np.nan, 0.3, 0.3, 0.3])
     canting = np.full((6, 4, 2), 0.1)
     canting[2], canting[3, 1], canting[4, 2] = np.nan, 3.0, np.nan

@@ -23,7 +23,7 @@ from skymetrology.reports.results.trough_tables import tables
 
 @pytest.fixture(scope="module")
 def result():
-    """Four collectors of two modules: one with an offset, one with a module askew, one sound, and one unseen."""
+    """Four collectors of two modules: with an offset, with a module askew, sound, and unseen."""
     deviations = [[11.0, 11.0], [8.0, -8.0], [0.0, 0.0], [np.nan, np.nan]]
     made = made_result(
         deviations, tube=lambda module: (20.0, 0.0) if module == 4 else (np.nan, np.nan)

@@ -98,7 +98,7 @@ def test_dust_is_as_bright_as_single_scattering_makes_it(depth, sun_deg):
     [(0.3, -0.5, 0.0), (2.2, -0.15, 0.0), (4.7, -1.5, 0.0), (0.3, -0.5, 1e5)],
 )
 def test_every_mirror_of_a_field_is_found_from_any_side_and_at_any_place(yaw, pitch, away):
-    """Level mirrors at one height show the sky wherever a ray crosses one, which plain geometry tells."""
+    """Level mirrors at one height show the sky wherever plain geometry says that a ray hits one."""
     pivots = np.column_stack([regular_field(12, 12, 3.7, 4.3, True) + away, np.full(144, 2.0)])
     field = Field(
         tuple(map(str, range(144))),
