@@ -1,8 +1,15 @@
-"""Marker coordinates from photos: close-range photogrammetry with coded markers and plain round targets."""
+"""Marker coordinates from photos, by close-range photogrammetry.
+
+A *coded marker* is a printed ArUco square, whose four corners are points with known ids. A *round
+target* is a plain dot, which is told from the others only by where it is. A *ray* is one point as
+one photo shows it, and the *network* is all photos and points together. *Bars* are measured
+distances between two points, and give the scale.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -24,197 +31,238 @@ from skymetrology.processor.thresholds import thresholds_of
 from skymetrology.progress import in_parallel, track
 from skymetrology.threads import single_threaded
 
-ENOUGH_VOTES = 30  # markers read in one dictionary; others read one by chance in a few photos only
-MATCHING_ROUNDS = (
-    2  # the first targets improve the photos' places and the lens, which finds the rest
-)
+# A dictionary of codes is taken as the right one once it has read this many markers. The others
+# read one by chance in a few photos only.
+ENOUGH_VOTES = 30
+# Round targets are matched this many times. The first ones improve the photos' poses and the lens,
+# which finds the rest.
+MATCHING_ROUNDS = 2
+
+
+class _Solution(NamedTuple):
+    """The final network, with what is reported of it."""
+
+    network: Network
+    bars: list[BarEntry]
+    sigmas: Array  # (located point, 3): metres
+    held_lens_error: float  # metres RMS by which holding the lens moves the points; else NaN
 
 
 @single_threaded()
 def locate(
     photos: Mapping[str, Path], section: CameraSection, bars: Sequence[Bar], dictionary: str | None
 ) -> xr.Dataset:
-    camera, lens, names = section.build(), Lens.of(section), list(photos)
+    """Find the markers in the photos, and solve for their coordinates.
+
+    Args:
+        photos: The photos' files, by name. They need no recorded poses.
+        section: The camera file, which gives the prior of the lens.
+        bars: Known distances in metres. Without any, the scale is guessed from the markers' size.
+        dictionary: The name of the ArUco dictionary, or None to find it out.
+
+    Returns:
+        A result with each point's ``position`` (point, xyz) and its uncertainty, in metres. The
+        origin is the points' middle. y runs along their longest extent, and z along their shortest,
+        toward the photos.
+
+    Raises:
+        JobError: The photos give no network, or the bars give no scale.
+    """
+    camera = section.build()
+    lens = Lens.of(section)
+    names = list(photos)
     dictionary = dictionary or _likeliest_dictionary(list(photos.values()), camera)
-    seen, skipped = _detect(photos, camera, dictionary)
-    corners, ellipses = seen[seen.ids != UNMATCHED], seen[seen.ids == UNMATCHED]
+    detected, skipped = _detect(photos, camera, dictionary)
+    corners = detected[detected.ids != UNMATCHED]
+    ellipses = detected[detected.ids == UNMATCHED]
 
     merits = orientation.pair_merits(camera, corners, len(photos))
-    if (network := orientation.orient(camera, corners, merits, lens)) is None:
+    network = orientation.orient(camera, corners, merits, lens)
+    if network is None:
         raise JobError(
             "no two photos show the same markers from different places. Step sideways between"
             " photos, keep five or more coded markers in each, and check the camera"
             f" file.{commonest(skipped, 'photo')}"
         )
-    network, rays = screening.screened(
-        _in_own_frame(orientation.with_corners(network, corners)), corners, lens
-    )
-    offered = corners
+    network = _in_principal_axes(orientation.with_corners(network, corners))
+    network, inliers = screening.screened(network, corners, lens)
+    matched = corners
     for _ in track(range(MATCHING_ROUNDS), "Matching round targets", MATCHING_ROUNDS):
-        network, targets = matching.match(network, ellipses, merits, float(np.median(rays.sigmas)))
-        offered = Rays.joined(corners, targets)
-        network, rays = screening.screened(network, offered, lens)
+        sigma_px = float(np.median(inliers.sigmas))
+        network, targets = matching.match(network, ellipses, merits, sigma_px)
+        matched = Rays.joined(corners, targets)
+        network, inliers = screening.screened(network, matched, lens)
 
-    if section.self_calibrate:
-        network, weighted, entries = scaling.scaled(_in_own_frame(network), rays, lens, bars)
-        sigmas, lens_error = point_sigmas(network, rays, lens, weighted), np.nan
-    else:
-        network, entries, sigmas, lens_error = _with_held_lens(
-            _in_own_frame(network), rays, lens, bars
-        )
-    is_round = np.unique(rays.ids) >= FIRST_ROUND_ID
+    solve = _with_refined_lens if section.self_calibrate else _with_held_lens
+    solution = solve(_in_principal_axes(network), inliers, lens, bars)
+    network = solution.network
+    is_round = np.unique(inliers.ids) >= FIRST_ROUND_ID
+    skipped = _unplaced_photos(network, corners, names) | skipped
     findings = MarkerResult(
         dictionary=dictionary,
         is_scaled=bool(bars),
         corners=int((~is_round).sum()),
         round_targets=int(is_round.sum()),
-        photos_used=len(np.unique(rays.photos)),
-        residual_px=rms(network.misses(rays)),
-        rejected_rays=int(network.holds(offered).sum()) - len(rays),
-        point_uncertainty_mm=1e3 * rms(length(sigmas)),
+        photos_used=len(np.unique(inliers.photos)),
+        residual_px=rms(network.residuals(inliers)),
+        rejected_rays=int(network.holds(matched).sum()) - len(inliers),
+        point_uncertainty_mm=1e3 * rms(length(solution.sigmas)),
         lens_is_held=not section.self_calibrate,
-        held_lens_error_mm=1e3 * lens_error,
+        held_lens_error_mm=1e3 * solution.held_lens_error,
         given_lens=camera.parameters[:-1].tolist(),
         lens=network.camera.parameters[:-1].tolist(),
-        bars=entries,
-        skipped_photos=dict(sorted((_unplaced(network, corners, names) | skipped).items())),
-        points_left_out=_unlocated(network, corners),
+        bars=solution.bars,
+        skipped_photos=dict(sorted(skipped.items())),
+        points_left_out=_unlocated_corners(network, corners),
         thresholds=thresholds_of(__name__),
     )
     checks = network_checks(findings, section, bars, _marker_width(network))
-    return dataset(network, rays, sigmas, names, findings, checks)
+    return dataset(network, inliers, solution.sigmas, names, findings=findings, checks=checks)
 
 
 def _grey(path: Path, camera: Camera) -> Array | str:
-    """The photo, or why it cannot be used."""
+    """Return the photo in 8-bit grey, or why it cannot be used."""
     try:
         grey = decode(path, cv2.IMREAD_GRAYSCALE)
     except UnusablePhotoError as error:
         return str(error)
-    if grey.shape != (camera.height, camera.width):
-        return (
-            f"it has {grey.shape[1]} × {grey.shape[0]} px, but the camera file {camera.width} ×"
-            f" {camera.height}"
-        )
+    height, width = grey.shape
+    if (width, height) != (camera.width, camera.height):
+        return f"it has {width} × {height} px, but the camera file {camera.width} × {camera.height}"
     return grey
 
 
 def _likeliest_dictionary(paths: Sequence[Path], camera: Camera) -> str:
+    """Return the dictionary that reads most markers in some photos, taken in random order."""
     votes = np.zeros(len(DICTIONARIES), int)
     for number in np.random.default_rng(0).permutation(len(paths)):
-        if votes.max() < ENOUGH_VOTES and not isinstance(grey := _grey(paths[number], camera), str):
+        grey = _grey(paths[number], camera)
+        if not isinstance(grey, str):
             votes += detection.dictionary_votes(grey)
+        if votes.max() >= ENOUGH_VOTES:
+            break
     return DICTIONARIES[votes.argmax()]
 
 
 def _detect(
     photos: Mapping[str, Path], camera: Camera, dictionary: str
 ) -> tuple[Rays, dict[str, str]]:
-    """All photos' rays, and why the others have none."""
+    """Return the rays of all usable photos, and by name why each other photo has none."""
+    paths = list(photos.values())
 
-    def detect(numbered: tuple[int, Path]) -> Rays | str:
-        if isinstance(grey := _grey(numbered[1], camera), str):
+    def detect(number: int) -> Rays | str:
+        grey = _grey(paths[number], camera)
+        if isinstance(grey, str):
             return grey
-        rays = detection.rays_in(grey, numbered[0], camera, dictionary)
-        return (
-            rays
-            if (rays.ids != UNMATCHED).any()
-            else f"it shows no coded marker of the dictionary {dictionary}"
-        )
+        rays = detection.rays_in(grey, number, camera, dictionary)
+        if (rays.ids == UNMATCHED).all():
+            return f"it shows no coded marker of the dictionary {dictionary}"
+        return rays
 
-    found: dict[bytes, tuple[str, Rays]] = {}
+    usable = []
     skipped = {}
-    outcomes = in_parallel(detect, list(enumerate(photos.values())), "Finding markers")
+    first_with_pixels: dict[bytes, str] = {}
+    outcomes = in_parallel(detect, list(range(len(paths))), "Finding markers")
     for name, outcome in zip(photos, outcomes, strict=True):
         if isinstance(outcome, str):
             skipped[name] = outcome
-        elif (first := found.setdefault(outcome.pixels.tobytes(), (name, outcome))[0]) != name:
-            skipped[name] = f"it is a copy of {first}"
-    if not found:
+            continue
+        original = first_with_pixels.setdefault(outcome.pixels.tobytes(), name)
+        if original == name:
+            usable.append(outcome)
+        else:
+            skipped[name] = f"it is a copy of {original}"
+    if not usable:
         raise JobError(f"no photo can be used.{commonest(skipped, 'photo')}")
-    return Rays.joined(*(rays for _, rays in found.values())), skipped
+    return Rays.joined(*usable), skipped
 
 
-def _in_own_frame(network: Network) -> Network:
-    """About the points' middle: y along their longest extent, and z along their shortest, toward the photos. The
-    scale makes the coded markers as large as those of the sheets."""
+def _in_principal_axes(network: Network) -> Network:
+    """Return the network in the frame that `locate` describes.
+
+    It is scaled so that the coded markers are as large as those on the printed sheets.
+    """
     points = network.points[network.located]
-    middle = points.mean(0)
-    y, _, z = np.linalg.svd(points - middle, full_matrices=False)[2]
-    y = y * np.copysign(1, (points[0] - middle) @ -y)
-    z = z * np.copysign(1, (network.positions[network.placed].mean(0) - middle) @ z)
-    return network.moved(
-        middle, np.column_stack([np.cross(y, z), y, z]), NOMINAL_SIDE / _marker_width(network)
-    )
+    middle = points.mean(axis=0)
+    _, _, (longest, _, shortest) = np.linalg.svd(points - middle, full_matrices=False)
+    away_from_first_point = middle - points[0]
+    toward_photos = network.positions[network.placed].mean(axis=0) - middle
+    y = longest * np.copysign(1, away_from_first_point @ longest)
+    z = shortest * np.copysign(1, toward_photos @ shortest)
+    axes = np.column_stack([np.cross(y, z), y, z])
+    return network.moved(middle, axes, scale=NOMINAL_SIDE / _marker_width(network))
 
 
 def _marker_width(network: Network) -> float:
     """Return the median side of the coded markers."""
-    return float(
-        np.nanmedian(marker_sides(network.points[: FIRST_ROUND_ID // 4 * 4].reshape(-1, 4, 3)))
-    )
+    marker_count = FIRST_ROUND_ID // 4
+    corners = network.points[: 4 * marker_count].reshape(marker_count, 4, 3)
+    return float(np.nanmedian(marker_sides(corners)))
 
 
-def _with_held_lens(
-    refined: Network, rays: Rays, lens: Lens, bars: Sequence[Bar]
-) -> tuple[Network, list[BarEntry], Array, float]:
-    """The network with the camera file's lens, its bars' checks, its points' standard deviations, and how far it lies
-    from the refined one. That distance is part of the uncertainty."""
-    held, located = replace(lens, is_held=True), refined.located
-
-    def bending(network: Network, is_scaled: bool) -> Array:
-        return deformations(
-            refined.points[located], (network.points - refined.points)[located], is_scaled
-        )
-
-    alike = replace(rays, sigmas=np.ones(len(rays)))  # what the lens misses by is no outlier
-    network = adjust(refined.with_lens(lens.parameters), alike, held)
-    # The rays count as if they had the further noise that would bend the network as much, which lets the bars act.
-    noise = (
-        np.median(rays.sigmas)
-        * rms(bending(network, False))
-        / rms(point_sigmas(refined, rays, lens, ()))
-    )
-    network, _, checks = scaling.scaled(
-        network, replace(rays, sigmas=np.hypot(rays.sigmas, noise)), held, bars
-    )
-    refined, weighted, _ = scaling.scaled(refined, rays, lens, bars)
-    errors = bending(network, bool(bars))
-    return (
-        network,
-        checks,
-        np.hypot(point_sigmas(refined, rays, lens, weighted), errors),
-        rms(length(errors)),
-    )
+def _with_refined_lens(network: Network, rays: Rays, lens: Lens, bars: Sequence[Bar]) -> _Solution:
+    """Scale the network by the bars, with the lens among the unknowns."""
+    network, weighted_bars, entries = scaling.scaled(network, rays, lens, bars)
+    sigmas = point_sigmas(network, rays, lens, weighted_bars)
+    return _Solution(network, entries, sigmas, held_lens_error=np.nan)
 
 
-def _unplaced(network: Network, corners: Rays, names: Sequence[str]) -> dict[str, str]:
+def _with_held_lens(refined: Network, rays: Rays, lens: Lens, bars: Sequence[Bar]) -> _Solution:
+    """Adjust and scale the network with the camera file's lens, in place of the ``refined`` one.
+
+    How far the points then lie from those of the refined lens is part of their uncertainty.
+    """
+    held_lens = replace(lens, is_held=True)
+    # All rays count alike, since what the lens misses by is no outlier.
+    equal_rays = replace(rays, sigmas=np.ones(len(rays)))
+    network = adjust(refined.with_lens(lens.parameters), equal_rays, held_lens)
+
+    # The rays get as much more noise as would bend the network equally. Otherwise they would hold
+    # it so stiffly that the bars could not act.
+    bending = rms(_deformation(refined, network, is_scaled=False))
+    of_noise = rms(point_sigmas(refined, rays, lens, bars=()))
+    added_noise_px = np.median(rays.sigmas) * bending / of_noise
+    noisier_rays = replace(rays, sigmas=np.hypot(rays.sigmas, added_noise_px))
+    network, _, entries = scaling.scaled(network, noisier_rays, held_lens, bars)
+
+    reference = _with_refined_lens(refined, rays, lens, bars)
+    errors = _deformation(reference.network, network, is_scaled=bool(bars))
+    sigmas = np.hypot(reference.sigmas, errors)
+    return _Solution(network, entries, sigmas, held_lens_error=rms(length(errors)))
+
+
+def _deformation(reference: Network, network: Network, is_scaled: bool) -> Array:
+    """Return how the located points (point, 3) differ from the reference's, beyond a rigid fit."""
+    located = reference.located
+    moves = (network.points - reference.points)[located]
+    return deformations(reference.points[located], moves, is_scaled)
+
+
+def _unplaced_photos(network: Network, corners: Rays, names: Sequence[str]) -> dict[str, str]:
+    """Return, by name, why each photo without a pose has none."""
     reasons = {}
     for photo in np.flatnonzero(~network.placed).tolist():
-        known = len(
-            np.unique(corners.ids[(corners.photos == photo) & network.located[corners.ids]] // 4)
-        )
-        reasons[names[photo]] = (
-            f"it shares {counted(known, 'coded marker')} with the placed photos, which is too few"
-            if known < orientation.LEAST_MARKERS
-            else (
+        located_ids = corners.ids[(corners.photos == photo) & network.located[corners.ids]]
+        marker_count = len(np.unique(located_ids // 4))
+        if marker_count < orientation.LEAST_MARKERS:
+            markers = counted(marker_count, "coded marker")
+            reasons[names[photo]] = f"it shares {markers} with the placed photos, which is too few"
+        else:
+            reasons[names[photo]] = (
                 "its markers do not fit the other photos'; it may be shaken, or taken with another"
                 " zoom or focus"
             )
-        )
     return reasons
 
 
-def _unlocated(network: Network, corners: Rays) -> dict[str, str]:
-    counts = np.bincount(corners.ids, network.placed[corners.photos]).astype(int)
-    return {
-        str(point): (
-            f"seen in {counted(counts[point], 'placed photo')}"
-            + (
-                ", whose rays do not meet or are nearly parallel"
-                if counts[point] > 1
-                else ", and perhaps misread there"
-            )
-        )
-        for point in np.unique(corners.ids[~network.located[corners.ids]])
-    }
+def _unlocated_corners(network: Network, corners: Rays) -> dict[str, str]:
+    """Return, by id, why each corner that was seen but has no coordinates has none."""
+    photo_counts = np.bincount(corners.ids, network.placed[corners.photos]).astype(int)
+    reasons = {}
+    for point in np.unique(corners.ids[~network.located[corners.ids]]):
+        seen = f"seen in {counted(photo_counts[point], 'placed photo')}"
+        if photo_counts[point] > 1:
+            reasons[str(point)] = f"{seen}, whose rays do not meet or are nearly parallel"
+        else:
+            reasons[str(point)] = f"{seen}, and perhaps misread there"
+    return reasons

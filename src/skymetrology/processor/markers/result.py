@@ -1,4 +1,4 @@
-"""An adjusted network as a result."""
+"""Turning an adjusted network into the result of `locate-markers`."""
 
 from collections.abc import Iterable, Sequence
 
@@ -18,30 +18,31 @@ def dataset(
     rays: Rays,
     sigmas: Array,
     names: Sequence[str],
+    *,
     findings: MarkerResult,
     checks: Iterable[Check],
 ) -> xr.Dataset:
-    ids, counts = np.unique(rays.ids, return_counts=True)
-    placed, photo = np.unique(rays.photos, return_inverse=True)
+    """Return the points, photos and rays of a network as a result.
+
+    ``rays`` are the inliers, and only their points and photos are listed. ``sigmas`` (point, 3) are
+    in metres, by rising id. ``names`` are those of all photos, placed or not.
+    """
+    ids, ray_counts = np.unique(rays.ids, return_counts=True)
+    placed, photo_of_ray = np.unique(rays.photos, return_inverse=True)
+    kinds = np.where(ids < FIRST_ROUND_ID, "corner", "round")
+    optical_axes = network.camera_to_frame[placed, :, 2]
     variables = {
         "position": variable("point xyz", network.points[ids], "m", "in the network's own frame"),
         "position_uncertainty": variable(
             "point xyz", sigmas, "m", "of position, less a rigid motion of all"
         ),
-        "rays": variable("point", counts, "1", "photos in which it was used"),
-        "kind": variable(
-            "point",
-            np.where(ids < FIRST_ROUND_ID, "corner", "round"),
-            "",
-            "of a coded marker, or round",
-        ),
+        "rays": variable("point", ray_counts, "1", "photos in which it was used"),
+        "kind": variable("point", kinds, "", "of a coded marker, or round"),
         "camera_position": variable("photo xyz", network.positions[placed], "m", "of the lens"),
-        "camera_axis": variable(
-            "photo xyz", network.camera_to_frame[placed, :, 2], "1", "the way that it looks"
-        ),
-        "ray_photo": variable("ray", photo, "1", "index along photo"),
+        "camera_axis": variable("photo xyz", optical_axes, "1", "the way that it looks"),
+        "ray_photo": variable("ray", photo_of_ray, "1", "index along photo"),
         "ray_pixel": variable("ray uv", rays.pixels, "px", "as seen"),
-        "ray_miss": variable("ray uv", network.misses(rays), "px", "as computed less as seen"),
+        "ray_miss": variable("ray uv", network.residuals(rays), "px", "as computed less as seen"),
     }
     coordinates = {
         "point": ids,
