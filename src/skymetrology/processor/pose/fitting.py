@@ -107,11 +107,6 @@ class Registration:
     support: float = 0.0  # the samples' mean `matching.support`, which is a soft inlier ratio
 
     @property
-    def confirmed(self) -> float:
-        """The inlier ratio."""
-        return self.inlier_ratio
-
-    @property
     def outlined(self) -> Array:
         """Whether each object was found by its outline."""
         return np.isin(np.arange(len(self.objects)), self.lines.objects)
