@@ -202,7 +202,7 @@ def speed():
         seconds, residual = min(by_colmap(network, rays) for _ in range(3))
         print(
             f"{photos} photos, {len(rays)} rays: {min(ours):.2f} s to"
-            f" {rms(adjusted.misses(rays)):.4f} px; COLMAP {seconds:.2f} s to {residual:.4f} px,"
+            f" {rms(adjusted.residuals(rays)):.4f} px; COLMAP {seconds:.2f} s to {residual:.4f} px,"
             f" {seconds / min(ours):.2f} times as long"
         )
 
