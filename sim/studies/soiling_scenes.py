@@ -106,7 +106,7 @@ def main():
         means.append(errors_of(result, truth, "cleanliness_mean"))
         cell_errors, _ = cells[-1]
         share = len(cell_errors) / int(truth["cleanliness"].count())
-        doubts = [check.code for check in checks_of(result) if not check.passed]
+        doubts = [check.code for check in checks_of(result) if check.outcome == "doubt"]
         print(
             f"{scene}, seed {seed}: cells {in_words(cells[-1:])} on {share:.0%}; means"
             f" {in_words(means[-1:])}; doubts {doubts}",

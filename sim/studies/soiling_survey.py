@@ -11,14 +11,14 @@ import numpy as np
 from sim.rehearsal import rehearse
 from sim.studies.soiling_scenes import errors_of, in_words
 
-# The example's field of view with a twelfth of its pixels. A cell is then about two pixels wide.
+# The example's field of view with a third of its pixels, so that it renders in minutes.
 CAMERA = {
-    "width_px": 1500,
-    "height_px": 1124,
-    "fx_px": 1060.0,
-    "fy_px": 1060.0,
-    "cx_px": 750.0,
-    "cy_px": 562.0,
+    "width_px": 3000,
+    "height_px": 2248,
+    "fx_px": 2120.0,
+    "fy_px": 2120.0,
+    "cx_px": 1500.0,
+    "cy_px": 1124.0,
 }
 
 

@@ -1,6 +1,7 @@
 """Observe one photo: the red signal in each unmasked cell of each mirror, and on the ground."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
 
@@ -11,7 +12,7 @@ from skymetrology.errors import UnusablePhotoError
 from skymetrology.files.photos.linear import LinearPhoto
 from skymetrology.files.photos.metadata import Photo
 from skymetrology.files.times import with_zone
-from skymetrology.numeric import Array, dot, length, robust_spread
+from skymetrology.numeric import Array, dot, length, robust_spread, unit
 from skymetrology.optics.dust_layer import LOWEST_SUN
 from skymetrology.plant.camera import View
 from skymetrology.plant.grids import Grids
@@ -32,6 +33,12 @@ PIXELS_PER_CELL = 3
 LARGEST_PIXEL = 0.6
 # Up to this many times the nearest mirror's distance it is kept, as no photo will be much nearer.
 ALWAYS_WITHIN = 2.0
+# A slanting photo shows hundreds of mirrors. This many of the nearest are measured, since the panel
+# gaps by which a mirror is placed fade with distance.
+MOST_MIRRORS = 60
+# They are fitted in groups of at most this many. A fit's time grows with the cube of their number,
+# and a large one does not settle from a rough start.
+MOST_IN_GROUP = 12
 # A mirror is in view if its middle is, or a point this share of its length to either side.
 IN_VIEW_ALONG = 0.3
 # Pixels are followed up to this many cells beyond the hull of every other cell.
@@ -130,29 +137,30 @@ class Observer:
     def _registrations(
         self, photo: LinearPhoto, search: Search, sun: Array, time: datetime
     ) -> list[Registration]:
-        """Fit the photo to the mirrors of each design that it shows, the most numerous first.
+        """Fit the photo to the mirrors that it shows, a group at a time.
 
-        Only the mirrors about the photo are turned to the sun, so the field's size costs nothing.
+        The first group that fits gives the later ones their start. Only the mirrors about the photo
+        are turned to the sun, so the field's size costs nothing.
         """
         near = self.survey.near(search.view)
         if not len(near):
             return []
         field = self.mirrors.at(sun, near, time)
         survey = replace(self.survey, field=field)
-        is_in_view = self._is_in_view(field, search)
-        designs = [members[is_in_view[members]] for members in field.by_design]
 
-        registrations, refusal = [], None
-        for objects in sorted(filter(len, designs), key=len, reverse=True):
+        registrations = []
+        refusals = []
+        for objects in _groups(field, self._is_in_view(field, search), search.view):
             try:
                 registration = register(photo.preview, search, survey, objects)
             except UnusablePhotoError as error:
-                refusal = refusal or error
+                refusals.append(error)
                 continue
             if registration and registration.inlier_ratio >= SURE_SHARE:
                 registrations.append(replace(registration, objects=near[registration.objects]))
-        if refusal and not registrations:
-            raise refusal
+                search = replace(search, start=registration.view)
+        if refusals and not registrations:
+            raise refusals[0]
         return registrations
 
     def _is_in_view(self, field: Field, search: Search) -> Array:
@@ -166,7 +174,10 @@ class Observer:
         pixels = view.project(field.to_site(np.arange(len(field))[:, None], along))
         is_shown = is_facing & view.camera.contains(pixels).any(1)
         nearest = distances[is_shown].min(initial=np.inf)
-        return np.asarray(is_shown & (distances < max(resolved_within, ALWAYS_WITHIN * nearest)))
+        is_shown &= distances < max(resolved_within, ALWAYS_WITHIN * nearest)
+        nearest_first = np.flatnonzero(is_shown)[np.argsort(distances[is_shown])]
+        is_shown[nearest_first[MOST_MIRRORS:]] = False
+        return np.asarray(is_shown)
 
     def _sighting(
         self, photo: LinearPhoto, registration: Registration, number: int, standing: Standing
@@ -203,6 +214,20 @@ class Observer:
         usable = np.flatnonzero((cell_colours[:, 0] > 0) & (grid.facet.ravel() >= 0))
         usable = usable[~_odd_colours(cell_colours[usable])]
         return Sighting(lens, usable.astype(np.int32), cell_colours[usable, 0].astype(np.float32))
+
+
+def _groups(field: Field, is_in_view: Array, view: View) -> Iterator[Array]:
+    """Yield the mirrors in view in groups of one design, the most numerous design first.
+
+    A design's groups go outward from the picture's middle, where an unknown lens does least harm.
+    """
+    designs = [members[is_in_view[members]] for members in field.by_design]
+    optical_axis = view.camera_to_site[:, 2]
+    for members in sorted(filter(len, designs), key=len, reverse=True):
+        cosines = unit(field.origins[members] - view.position) @ optical_axis
+        from_middle = members[np.argsort(-cosines)]
+        for group in np.array_split(from_middle, math.ceil(len(members) / MOST_IN_GROUP)):
+            yield np.sort(group)
 
 
 def _sampled_pixels(
