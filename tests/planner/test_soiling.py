@@ -13,7 +13,7 @@ from sim.rehearsal import varied
 from skymetrology.files.readings.soiling import read_mirrors
 from skymetrology.findings.soiling import SoilingPlan
 from skymetrology.planner.soiling import targets
-from skymetrology.planner.soiling.checks import soiling_checks
+from skymetrology.planner.soiling.checks import resolution_check, soiling_checks
 from skymetrology.planner.soiling.coverage import tried_places
 from skymetrology.plant.drives import DriveRecord, facing_sun
 from skymetrology.plant.mirror import Field
@@ -95,6 +95,12 @@ def test_a_plan_that_measures_57_percent_is_doubtful():
     )
     assert (check.outcome, check.subjects) == ("doubt", ("B",))
     assert "57 %" in check.message and "step_m" in check.message
+
+
+def test_a_camera_too_coarse_to_place_its_photos_is_doubted_with_the_distance_that_would_do():
+    assert resolution_check(100.0, 3700.0).outcome == "passed"
+    check = resolution_check(100.0, 1060.0)
+    assert check.outcome == "doubt" and "distance_m to 74 or less" in check.message
 
 
 def test_a_sample_crosses_every_collector_of_the_plant_and_favours_no_place(tmp_path):

@@ -9,7 +9,7 @@ import pytest
 import skymetrology
 from sim.rehearsal import IDEAL, change_campaign, rehearse
 from sim.studies.slips.soiling import SLIPS
-from sim.studies.soiling_scenes import SCENES
+from sim.studies.soiling_scenes import DESIGN, ROW, SCENES
 from skymetrology.files.results import checks_of, summary_of
 from skymetrology.files.results.calibrations import read_calibration
 from skymetrology.numeric import rms
@@ -184,6 +184,15 @@ def test_two_dates_give_the_soiling_rate(processed):
     assert skymetrology.compare(later, before)["soiling_rate"].values == pytest.approx(
         0.004, abs=1e-6
     )
+
+
+@pytest.mark.slow
+def test_a_photo_of_many_mirrors_is_placed_in_groups_and_measures_them_all(tmp_path):
+    field = ROW | {"rows": 4, "columns": 5}
+    scene = SCENES["heliostats"] | IDEAL | {"heliostat": DESIGN | {"field": field}}
+    result, _, figures = rehearse("soiling", tmp_path, scene | {"soiling.route.step_m": 9.0})
+    assert result["cleanliness_mean"].count() == 20
+    assert figures["cleanliness"]["rms"] < 0.02
 
 
 @pytest.mark.slow

@@ -22,7 +22,7 @@ from skymetrology.optics.dust_layer import LEAST_MIE_RATIO
 from skymetrology.planner.safety.problems import UnsafeError
 from skymetrology.planner.soiling import targets
 from skymetrology.planner.soiling.calibration import suggested_spots
-from skymetrology.planner.soiling.checks import soiling_checks
+from skymetrology.planner.soiling.checks import resolution_check, soiling_checks
 from skymetrology.planner.soiling.coverage import CALIBRATION, Coverage, measured_shares, sphere
 from skymetrology.planner.soiling.days import DailyRoutes, calibration_age, shares_by_start
 from skymetrology.planner.sorties.schedule import Schedule, empty_schedule
@@ -94,7 +94,9 @@ def plan(campaign: FlightCampaign) -> FlightPlan[SoilingPlan]:
         sampled_loops=len(set(mirrors.loops[measured])) if is_sample else None,
     )
     prediction = _prediction(routes, measured, shares, sun)
-    checks = soiling_checks(findings, prediction, start, calibration_age(schedule))
+    checks = list(soiling_checks(findings, prediction, start, calibration_age(schedule)))
+    if mirrors.trough:
+        checks.append(resolution_check(options.route.distance_m, camera.fx))
     return FlightPlan(
         campaign=campaign,
         tables=_spots_table(findings.suggested_spots),
@@ -103,7 +105,7 @@ def plan(campaign: FlightCampaign) -> FlightPlan[SoilingPlan]:
         field=mirrors.at(sun, np.arange(len(field))),
         sorties=schedule.sorties,
         flying=flying(campaign, schedule),
-        checks=list(checks),
+        checks=checks,
     )
 
 

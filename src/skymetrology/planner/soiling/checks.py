@@ -24,6 +24,9 @@ LEAST_CALIBRATION_SHARE = 0.2
 GOOD_ENOUGH = 0.7
 # Below this share of the best, the start is the likeliest cause of a poor coverage.
 BETTER_START = 0.9
+# A photo of a long row of troughs is placed by its panel gaps, which fade where a pixel covers more
+# metres than this. Rendered photos were placed at 0.05, and were not at 0.09.
+LARGEST_PIXEL = 0.07
 
 
 def soiling_checks(
@@ -43,6 +46,23 @@ def soiling_checks(
     if findings.calibration_shares:
         yield _calibration_check(findings.calibration_shares)
         yield _age_check(calibration_age / timedelta(hours=1))
+
+
+def resolution_check(distance: float, focal_px: float) -> Check:
+    """Check that a camera with this focal length shows troughs sharply enough from ``distance``."""
+    pixel_size = distance / focal_px
+    message = f"A pixel covers {100 * pixel_size:.1f} cm of the mirrors."
+    outcome: Outcome = "passed"
+    if pixel_size > LARGEST_PIXEL:
+        outcome = "doubt"
+        message += (
+            " That is too coarse to show the gaps between panels, by which the photos are placed."
+            f" Lower [soiling.route] distance_m to {LARGEST_PIXEL * focal_px:.0f} or less."
+        )
+    subjects = ("soiling.route.distance_m",)
+    return Check(
+        "resolution", outcome, message, subjects, value=pixel_size, limit=LARGEST_PIXEL, unit="m"
+    )
 
 
 def _coverage_remedy(findings: SoilingPlan, share_at_start: float) -> str:
