@@ -64,6 +64,12 @@ def table(folder, *lines):
     return folder / "layout.csv"
 
 
+def test_a_line_that_lacks_one_coordinate_of_its_end_is_refused_by_that_name(tmp_path):
+    layout = table(tmp_path, "collector,start_east_m,start_north_m,end_east_m", "L01-1,0,10,0")
+    with pytest.raises(InputError, match="no column end_north_m"):
+        read(tmp_path, layout, **ON_THE_GROUND)
+
+
 def row_of_modules(folder, extra_gaps, count, collectors=None, loops=None):
     """Write one row of modules. ``extra_gaps`` widens the gap before each of some modules."""
     north = np.cumsum([PITCH + extra_gaps.get(number, 0) for number in range(count)])

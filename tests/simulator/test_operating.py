@@ -142,6 +142,9 @@ def test_only_recommended_corrections_are_applied(tmp_path):
     path.write_text("collector,correction_deg,recommended\nA,0.1,perhaps\n")
     with pytest.raises(InputError, match="'perhaps' for A"):
         read_corrections(path, ("A",))
+    path.write_text("collector,correction_deg,recommended\nA,0.1,\n")
+    with pytest.raises(InputError, match="recommended is blank"):
+        read_corrections(path, ("A",))
 
 
 @pytest.mark.slow

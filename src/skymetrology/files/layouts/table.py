@@ -208,11 +208,25 @@ def _horizontal_coordinates(
             return GRID, None
 
     if not degrees:
-        raise table.lacks(*LOCAL, alternative=", nor latitude_deg, longitude_deg,")
+        raise _lacking_coordinates(table)
     swapped = coordinates.in_degrees(degrees.latitude_deg, degrees.longitude_deg)
     if not is_near(degrees, site) and is_near(swapped, site):
         raise table.error("its latitude and longitude are swapped. Exchange the headings.")
     return DEGREES, degrees
+
+
+def _lacking_coordinates(table: Table) -> InputError:
+    """Return the error for a table without a whole pair of coordinates.
+
+    If it has half of a pair, the other half is asked for. For one end of a line, such as
+    start_east_m, that has the same prefix.
+    """
+    for pair in (LOCAL, GRID, DEGREES):
+        for present, absent in (pair, pair[::-1]):
+            if table.has(present):
+                prefix = table.full_names.get(present, present).removesuffix(present)
+                return table.lacks(prefix + absent)
+    return table.lacks(*LOCAL, alternative=", nor latitude_deg, longitude_deg,")
 
 
 def _check_same_places(

@@ -40,6 +40,11 @@ def read_corrections(path: Path, collectors: Sequence[str]) -> Array:
         )
 
     answers = table.get("recommended", ["yes"] * len(names))
+    if not any(answers):
+        raise InputError(
+            f"{path}: the column recommended is blank. Write true or false in it, or remove it to"
+            " apply every correction."
+        )
     corrections = np.zeros(len(collectors))
     for name, degrees, answer in zip(names, table["correction_deg"], answers, strict=True):
         word = str(answer or "no").lower()

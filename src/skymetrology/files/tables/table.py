@@ -58,10 +58,9 @@ class Table(dict[str, Array]):
         Columns of numbers are converted when they are read, but columns of text are not.
         """
         heading = simplified(self.use(name).heading)
-        for key, unit in UNITS["_m"].items():
-            if key != "m" and heading.endswith(key):  # "mm" and "cm" end in "m" too
-                return unit
-        return "m", 1.0
+        # The longest ending decides, since "mm" ends in "m" too, and "usft" in "ft".
+        endings = [key for key in UNITS["_m"] if heading.endswith(key)]
+        return UNITS["_m"][max(endings, key=len, default="m")]
 
     def has(self, *names: str) -> bool:
         """Return whether each of these columns of numbers is there, and not wholly blank."""
