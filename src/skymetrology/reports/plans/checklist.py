@@ -106,7 +106,9 @@ def _frame_check(plan: FlightPlan) -> dict[str, str]:
             "Stand the drone on the spot that home_m names in the layout, and read its"
             f" position{fix}. If that is more than {allowed:g} m"
             f" ({np.degrees(allowed / EARTH_RADIUS):.6f}°) from its place above, correct [site]"
-            " latitude_deg and longitude_deg by the difference, and plan again. The layout may lie"
+            " latitude_deg and longitude_deg by the difference, and plan again. A drawing, or a"
+            " layout in map coordinates, does not move with them: shift it by as much. The layout"
+            " may lie"
             f" {shift:g} m off. Then {harm}the route may be that much nearer to beams and"
             " obstacles."
         )
