@@ -1,4 +1,10 @@
-"""Measure the mirrors' cleanliness by the sunlight that their dust scatters forward."""
+"""Measure the mirrors' cleanliness by the sunlight that their dust scatters forward.
+
+Two flights are evaluated. The calibration flight shows a strip of a mirror that the crew has
+cleaned, and dusty spots that the crew has measured with a reflectometer. The strip tells how bright
+the sky is, and the spots how brightly the dust scatters. With that, the measurement flight's photos
+give a map of each mirror. A stored calibration can replace the first flight.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -167,7 +173,11 @@ def _calibration_checks(days: dict[date, DayModel], flight: PlacedFlight) -> Ite
 
 
 def _map_check(prepared: Preparation, spots: SpotCheck) -> Check:
-    """Hold the map against the spots. With a stored calibration, that is their first test."""
+    """Hold the map against the reflectometer's spots.
+
+    If the calibration was fitted in this job, the spots have been checked against its photos, and
+    a miss is blamed on the map. With a stored calibration, the spots may be at fault themselves.
+    """
     inputs = prepared.inputs
     ids = inputs.mirrors.parked.ids
     if prepared.calibrations.left_out:

@@ -3,7 +3,11 @@
 The sky and the dust both brighten toward the sun, whatever their kind. So the logarithm of a cell's
 signal is close to a sum: a term of the cell, a term of the photo, a smooth function of the angle Θ
 from the sun, and small terms in the sky's elevation, the angle of view and the place in the
-picture. That linear model needs no weather, strip or spot, so it can be used to check each of them.
+picture. That linear model needs neither the weather log, nor the cleaned strip of mirror, nor the
+reflectometer's readings, so it can be used to check each of them.
+
+A cell is one element of a mirror's grid, and its signal is its brightness in one photo. Θ is
+measured to the part of the sky that the cell reflects to the camera.
 """
 
 from collections.abc import Mapping, Sequence
@@ -159,10 +163,12 @@ class Brightness:
 
     @cached_property
     def _cell(self) -> Array:
+        """Each sample's cell, renumbered from 0 without gaps."""
         return np.unique(self.samples.cell, return_inverse=True)[1]
 
     @cached_property
     def _sunless(self) -> Array:
+        """The columns that stay the same for every place of the sun that is tried."""
         return self._within_cells(_sunless_columns(self.samples, self.photos))
 
     def _within_cells(self, columns: Array) -> Array:
@@ -183,7 +189,7 @@ def _sunless_columns(samples: Samples, photos: Array) -> Array:
 
 
 def _angle_columns(samples: Samples, suns: Array) -> Array:
-    """Return polynomials in the logarithm of Θ."""
+    """Return polynomials in the logarithm of Θ, without the constant, which a cell's term holds."""
     theta = samples.angles_from(suns).clip(NEAREST_ANGLE, FARTHEST_ANGLE)
     share = np.log(theta / NEAREST_ANGLE) / np.log(FARTHEST_ANGLE / NEAREST_ANGLE)
     return legvander(2 * share - 1, ANGLE_DEGREE)[:, 1:]

@@ -1,4 +1,10 @@
-"""Calibrate the sky's brightness on its image in the cleaned strip."""
+"""Calibrate the sky's brightness on its image in the cleaned strip.
+
+The strip is a part of a mirror that the crew has cleaned. A reading is the brightness, or signal,
+of one small cell of it in one photo, and Θ is the angle between the sun and the sky that the cell
+reflects. What is fitted is the ratio of that signal to the radiance of the Perez sky, a standard
+model. The "published" method is DLR's, which this one follows.
+"""
 
 import numpy as np
 
@@ -15,7 +21,7 @@ LEAST_READINGS = 3
 LEAST_PATCHES = 6
 # A first-order term of the sky has this prior, as a logarithm. Higher orders have far less.
 SLOPE_SIGMA = 0.3
-# A patch's relative error is taken as this at first, and never as less than that.
+# A patch's relative error is taken as `START_SIGMA` at first, and never as less than `LEAST_SIGMA`.
 START_SIGMA = 0.03
 LEAST_SIGMA = 0.005
 # Neighbouring patches share their errors, so together they count as no more than this many.
@@ -51,6 +57,7 @@ def fit_sky(patches: Array) -> Array:
     _, _, up, theta, ratios = patches.T
     design = sky_basis(theta, up)
     values = np.log(ratios)
+    # A term of order n has the prior deviation SLOPE_SIGMA / n^1.5.
     precisions = SKY_ORDERS * (SKY_ORDERS / SLOPE_SIGMA) ** 2
     prior = np.diag(np.where(SKY_ORDERS, precisions, 1e-6))  # the level is all but free
     independent_share = min(1, INDEPENDENT_PATCHES / len(values))
@@ -61,5 +68,6 @@ def fit_sky(patches: Array) -> Array:
         coefficients = np.linalg.solve(normal, (weights * values) @ design)
         residuals = values - design @ coefficients
         sigma = max(robust_spread(residuals), LEAST_SIGMA)
+        # These are Cauchy's weights with the scale 2σ, divided by σ².
         weights = independent_share / (sigma**2 + residuals**2 / 4)
     return np.asarray(coefficients)

@@ -1,4 +1,8 @@
-"""Fit a calibration for each day, store them, and choose one for a day's photos."""
+"""Fit a calibration for each day, store them, and choose one for a day's photos.
+
+A calibration rests on strips, which are parts of mirrors that the crew has cleaned, and on spots,
+which are dusty places that the crew has measured ("read") with a reflectometer.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -18,7 +22,7 @@ from skymetrology.processor.soiling.views import Strips
 class StoredCalibration(Calibration, frozen=True):
     """The content of calibration.json: the last day's calibration, with those of earlier days."""
 
-    earlier_days: list[Calibration] = []  # pydantic copies it
+    earlier_days: list[Calibration] = []  # pydantic copies this default for each instance
 
     @classmethod
     def of(cls, calibrations: Sequence[Calibration]) -> "StoredCalibration":
@@ -60,7 +64,8 @@ def calibrate_days(
 ) -> Calibrations:
     """Calibrate each day's flight with the spots that were read nearest to that day.
 
-    A day that cannot be calibrated is left to the others. Raises `JobError` if none can.
+    A day that cannot be calibrated is skipped, so its photos will take another day's calibration.
+    Raises `JobError` if no day can be calibrated.
     """
     found = Calibrations(site, [])
     failures = {}

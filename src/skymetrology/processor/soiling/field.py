@@ -1,4 +1,9 @@
-"""Map every mirror in view, and gather the maps into the variables of the whole field."""
+"""Map every mirror in view, and gather the maps into the variables of the whole field.
+
+A map gives the cleanliness in each cell of a mirror's grid. A cell that is too uncertain has only
+an upper bound. A loop is a chain of trough collectors, whose mirrors are called modules. A spot is
+a place on a mirror that the crew has measured with a reflectometer.
+"""
 
 from dataclasses import dataclass
 
@@ -18,6 +23,7 @@ from skymetrology.processor.soiling.placed import PlacedFlight
 from skymetrology.processor.soiling.preparation import Preparation
 from skymetrology.processor.stages import current_job
 
+# This is the reason for a mirror without a mean, if its task did not fail.
 UNSEEN = "no photo shows it sunlit, and at a usable angle to the sun"
 
 
@@ -48,13 +54,14 @@ def map_field(inputs: Inputs, flight: PlacedFlight, mapper: Mapper) -> MappedFie
     for index in flight.photos_of:
         photos = flight.showing([index])
         tasks.append((photos, [flight.skies[photo] for photo in photos], index))
+    # A mirror that gets no map keeps the variables of a blank one.
     stack = Stack(variables_of(Maps.blank(shape), 0), len(field), current_job().scratch)
     outcomes = flight.batch.in_blocks(mapper, tasks, "Solving for the dust")
 
     counts = CellCounts()
     failures = {}
     for outcome, index in zip(outcomes, flight.photos_of, strict=True):
-        if isinstance(outcome, str):
+        if isinstance(outcome, str):  # the task failed, and this is the reason
             failures[index] = outcome
             continue
         stack.put([index], variables_of(outcome, index))

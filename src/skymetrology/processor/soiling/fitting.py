@@ -1,4 +1,11 @@
-"""Adjust a day's calibration to the views of single mirrors in the measurement flight."""
+"""Adjust a day's calibration to the views of single mirrors in the measurement flight.
+
+A mirror is divided into cells, and a view, or reading, is the brightness of one cell in one photo.
+"Depth" is the dust's optical depth, and a block is a small square of cells. A strip is glass that
+the crew has cleaned, and a spot is a place that the crew has measured with a reflectometer. Both
+anchor the fit, since their depth is known. The "published" model of the scattering is that of DLR's
+method, and the "refined" one is this project's.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -86,6 +93,7 @@ def fit_views(
     )
     free_weight = 1.0 if calibration.model == "refined" else PUBLISHED_FREE_WEIGHT
 
+    # The first screening for shadows has only the priors to go by.
     adjusted = Adjusted(
         values=unknowns.mean,
         covariance=unknowns.covariance,
@@ -97,7 +105,8 @@ def fit_views(
     # Shadows spoil the fit, and a poor fit hides shadows. So each is done twice.
     for blocks in FITTED_BLOCKS:
         corrected = unknowns.applied(model, adjusted.values)
-        sky_sigma = float(np.sqrt(SKY_SIGMA**2 + adjusted.covariance[0, 0]))
+        sky_level_variance = adjusted.covariance[0, 0]  # the first unknown is the sky's level
+        sky_sigma = float(np.sqrt(SKY_SIGMA**2 + sky_level_variance))
         is_sunlit = ~is_shaded(views, corrected, adjusted.noise, sky_sigma, strips)
         is_used = is_sunlit & ~is_foreign(views, corrected, adjusted.noise)
         if not is_used.any():

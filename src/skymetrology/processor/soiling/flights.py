@@ -1,4 +1,8 @@
-"""Observe a folder of photos, and examine their clock, their weather and their exposures."""
+"""Observe a folder of photos, and examine their clock, their weather and their exposures.
+
+To observe a photo is to find the mirrors in it and sample their brightness (the frames stage). To
+place the photos is to settle the camera's pose for each (the poses stage).
+"""
 
 from collections.abc import Mapping, Sequence
 from datetime import date, timedelta
@@ -137,6 +141,6 @@ def _forecast(shots: Sequence[Shot]) -> Forecast:
 
 
 def _decode(levels: Levels, path: Path) -> tuple[Array, LinearPhoto]:
-    """Read a raw photo, and return the grey picture in which outlines are sought beside it."""
+    """Read a raw photo. Return a grey picture in which to seek outlines, and the photo itself."""
     photo = read_linear(path, levels)
     return photo.preview, photo

@@ -9,16 +9,16 @@ from skymetrology.numeric import Array
 from skymetrology.plant.camera import View
 from skymetrology.plant.mirror import Field
 
-# A photo is divided into this many rows and columns of tiles, with so many samples each way in one.
+# A photo is divided into this many rows and columns of tiles, with `TILE_SAMPLES`² samples in each.
 GROUND_TILES = (6, 8)
 TILE_SAMPLES = 16
 # The sunlit ground is this quantile of the brightness, since the median may lie in a shadow.
 SUNLIT_QUANTILE = 0.75
-# Ground under this share of that is shaded. A clear sky alone gives under a third.
+# Ground under this share of the sunlit brightness is shaded. A clear sky alone gives under a third.
 SHADOW_SHARE = 0.45
 # A tile counts if this share of its samples shows sunlit ground.
 LEAST_GROUND = 0.5
-# It must look this far under the horizon, or it may show haze or sky.
+# A tile must lie below the horizon by the angle of this sine, or it may show haze or sky.
 LEAST_DIP = np.sin(np.radians(10.0))
 
 

@@ -1,4 +1,8 @@
-"""Hold the inputs that all steps of the soiling method share."""
+"""Hold the inputs that all steps of the soiling method share.
+
+Each mirror is divided into a grid of cells. A strip is a part of a mirror that the crew has
+cleaned, so that it shows the sky without dust.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -55,7 +59,11 @@ class Inputs:
 
     @cached_property
     def cleaned(self) -> Strips:
-        """The strips' cells, numbered through the whole field."""
+        """The strips' cells, numbered through the whole field.
+
+        A strip's border is only roughly known. So the cells that are surely clean lie a margin
+        inside it, and those that the cloth may have touched reach a margin beyond it.
+        """
         return Strips(
             clean=self._numbered(self.strips),
             touched=self._numbered(self._within_strips(-CLEANED_MARGIN)),
@@ -79,7 +87,7 @@ class Inputs:
     def by_day(
         self, flight: PlacedFlight, dust: Dust, photos: Iterable[int]
     ) -> dict[date, ObservedPhotos]:
-        """Load these photos' observations, and divide them into days."""
+        """Load what was sampled from the photos with these numbers, and divide it into days."""
         chosen = list(photos)
         observations = list(flight.batch.observations(chosen))
         skies = [flight.skies[photo] for photo in chosen]

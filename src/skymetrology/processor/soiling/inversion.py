@@ -1,5 +1,8 @@
 """Solve for the map of optical depth that explains one mirror's readings.
 
+A mirror is divided into cells, and a reading is the brightness, or signal, of one cell in one
+photo. "Depth" is the dust's optical depth.
+
 Thick dust dims its own light, so a cell's signal rises with the depth, flattens and falls again.
 One cell's readings may thus allow two depths, or a wide range. The map is therefore solved as a
 Markov random field. Each cell has a likelihood over a ladder of depths, and neighbours are likely
@@ -25,13 +28,15 @@ DEPTHS = np.exp(RUNGS) - FLOOR
 ROUGHNESSES = (0.03, 0.06, 0.12, 0.25, 0.5)
 # With this chance the depth jumps to any other, as at the edge of a replaced panel.
 JUMP_CHANCE = 1e-3
-# With this chance a single cell is unlike the map about it, by about so much of the logarithm.
+# With this chance a single cell is unlike the map about it, and is called a speck. The ladder's
+# logarithm then differs by about `SPECK_RUNGS`.
 SPECK_CHANCE = 2e-3
 SPECK_RUNGS = 0.4
 # Errors follow Student's t with these degrees of freedom, since a mast's image spoils single ones.
 FREEDOM = 5.0
-# The thick root is rarely the true one. A depth beyond the signal's maximum costs each cell up to
-# this much log likelihood, which is reached so far up the ladder from that maximum.
+# Of two depths that give the same signal, the thicker is rarely the true one. So a depth beyond the
+# signal's maximum costs each cell up to `THICK_COST` of log likelihood. The full cost is reached
+# where the ladder's logarithm is `THICK_RUNGS` above that maximum.
 THICK_COST = 0.4
 THICK_RUNGS = 0.5
 # Where a rough depth will do, only every so many rungs are tried.
@@ -55,6 +60,7 @@ class Posterior:
     @property
     def sigma(self) -> Array:
         """The standard deviation, with the rounding to the ladder's rungs."""
+        # An error that is spread evenly over a step has the variance step² / 12.
         rounding_variances = np.gradient(DEPTHS) ** 2 / 12
         variance = self.chances @ (DEPTHS**2 + rounding_variances) - self.mean**2
         return np.asarray(np.sqrt(variance))
@@ -76,7 +82,7 @@ def solve_map(
     cells, likelihood = _likelihoods(model, noise, readings_as_one)
     places = cells % np.prod(shape)
 
-    # The field is smooth, and a cell's depth is the field's unless the cell is a speck.
+    # The random field is smooth, and a cell's depth is the field's unless the cell is a speck.
     rung_distances = RUNGS[:, None] - RUNGS
     of_speck = _normalised(np.exp(-((rung_distances / SPECK_RUNGS) ** 2) / 2))
     cell_given_field = (1 - SPECK_CHANCE) * np.eye(len(RUNGS)) + SPECK_CHANCE * of_speck
@@ -90,6 +96,7 @@ def solve_map(
     transition = max(map(_transition, ROUGHNESSES), key=log_likelihood_of)
     columns_first = _along_rows(_along_columns(evidence, transition), transition)
     rows_first = _along_columns(_along_rows(evidence, transition), transition)
+    # The two combs are combined by their geometric mean.
     # Without a cell's evidence, its marginal is what the neighbours say of the field there.
     by_neighbours = np.sqrt(columns_first * rows_first) / evidence
     prior = by_neighbours.reshape(-1, len(DEPTHS))[places] @ cell_given_field
@@ -129,6 +136,7 @@ def _costs(
     parts = [model[first : first + AT_ONCE] for first in range(0, len(model), AT_ONCE)]
     residuals = np.hstack([part.residuals(trials) for part in parts])
     weights = model.weights(noise).astype(np.float32)
+    # This is minus the logarithm of Student's t density, but for a constant.
     of_readings = (FREEDOM + 1) / 2 * np.log1p(weights * residuals**2 / FREEDOM)
     costs = np.add.reduceat(of_readings, starts, axis=1).T / readings_as_one
 
@@ -139,7 +147,11 @@ def _costs(
 
 
 def _transition(roughness: float) -> Array:
-    """Return the symmetric chance (rung, rung) of a cell's depth, given its neighbour's."""
+    """Return the symmetric chance (rung, rung) of a cell's depth, given its neighbour's.
+
+    The steps follow Student's t, with ``roughness`` as their scale. All rows are divided by one
+    sum, since a sum for each would break the symmetry.
+    """
     steps = (RUNGS[:, None] - RUNGS) / roughness
     chances = (1 + steps**2 / FREEDOM) ** (-(FREEDOM + 1) / 2)
     return np.asarray(chances / chances.sum(1).max() + JUMP_CHANCE / len(RUNGS))
@@ -174,4 +186,5 @@ def _along_rows(evidence: Array, transition: Array) -> Array:
 
 
 def _normalised(chances: Array) -> Array:
+    """Return the chances scaled so that they sum to 1 along the last axis."""
     return np.asarray(chances / chances.sum(-1, keepdims=True))

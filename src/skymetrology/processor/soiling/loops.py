@@ -1,5 +1,9 @@
 """Estimate each loop's mean cleanliness from those of its modules that were measured.
 
+A loop is a chain of trough collectors that the fluid passes in turn, and a module is one mirror
+unit of a collector. Cleanliness is the reflectance over a clean mirror's, and the loss is 1 minus
+the cleanliness.
+
 The sampling error is the extension variance of geostatistics. With γ(d) half the mean squared
 difference of two modules a distance d apart, S the measured modules and L all of the loop,
 
@@ -37,11 +41,11 @@ GOOD_SHARE = 0.5
 class Modules:
     """What is known of each module of the field."""
 
-    loops: Array  # names; empty for one that is not to count in any
+    loops: Array  # the name of its loop; empty if the module is not to count in any
     places: Array  # (module, 2): east and north in metres
     means: Array  # its mean cleanliness; NaN where it was not measured
     sigmas: Array  # the uncertainty of that
-    seen_shares: Array  # of its area, with a value or a bound
+    seen_shares: Array  # the share of its area that has a cleanliness, or an upper bound on it
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,9 @@
-"""Map one mirror's cleanliness and its uncertainty, from the photos that show it."""
+"""Map one mirror's cleanliness and its uncertainty, from the photos that show it.
+
+A mirror is divided into cells, and a reading, or view, is the brightness ("signal") of one cell in
+one photo. The readings give the dust's optical depth ("depth"), and the depth gives the
+cleanliness. A cell whose cleanliness is too uncertain gets only an upper bound.
+"""
 
 from dataclasses import dataclass
 from datetime import date, timedelta
@@ -30,7 +35,8 @@ from skymetrology.processor.soiling.views import Strips, sky_covariance
 
 # A cell whose cleanliness is less certain than this gets only a bound.
 LARGEST_UNCERTAINTY = 0.05
-# It is cleaner than its bound with this chance, which is so many deviations of a normal law.
+# A cell is cleaner than its bound with this chance. A normal variable exceeds its mean by
+# `BOUND_SIGMAS` standard deviations with the same chance.
 BOUND_CHANCE = 0.05
 BOUND_SIGMAS = 1.645
 # Assumed: the model of a thin layer misses the sunlight of real dust by this share.
@@ -113,6 +119,7 @@ class Mapper:
         if fitted is None:
             return maps, view_counts
         maps.shaded.flat[fitted.shaded % self.grids.size] = 1
+        # A misfit without a cleanliness is what `Maps.is_foreign` looks for.
         maps.misfit.flat[fitted.foreign % self.grids.size] = FOREIGN
         if not len(fitted.views):
             return maps, view_counts
@@ -140,8 +147,10 @@ def _cell_values(fitted: FittedViews, posterior: Posterior, options: SoilingSect
     depth_by_signal = weights * slopes / (information + DAMPING)[cell]
     jacobian = fitted.unknowns.jacobian(model, depth[cell])
     depth_by_unknown = summed_by(cell, depth_by_signal[:, None] * jacobian, len(depth))
+    # The uncertainty of the fitted light and kind of dust carries over to each cell's depth.
     common_sigma = np.sqrt(((depth_by_unknown @ adjusted.covariance) * depth_by_unknown).sum(1))
-    # What the views still disagree on in whole patches, they may also share.
+    # A photo's readings of a small patch of the mirror share an error, which neighbouring cells
+    # cannot average out.
     patch_sigma = adjusted.patch_sigma * np.sqrt(np.bincount(cell, depth_by_signal**2))
     may_be_thicker = _hidden_depth(model, cell, depth, weights, sense=1)
     may_be_thinner = _hidden_depth(model, cell, depth, weights, sense=-1)
@@ -149,6 +158,7 @@ def _cell_values(fitted: FittedViews, posterior: Posterior, options: SoilingSect
 
     value = cleanliness(depth, *options.incidence)
     angle, exponent = options.incidence
+    # The cleanliness is exp(−2 · depth / cos(angle)^exponent), and this is minus its derivative.
     loss_per_depth = value * 2 / np.cos(angle) ** exponent
     is_certain = loss_per_depth * local_sigma < LARGEST_UNCERTAINTY
     systematic_sigma = np.sqrt(common_sigma**2 + patch_sigma**2 + may_be_thinner**2)
@@ -157,6 +167,7 @@ def _cell_values(fitted: FittedViews, posterior: Posterior, options: SoilingSect
 
     view_counts = np.bincount(cell)
     mean_square = np.bincount(cell, weights * residuals**2) / np.bincount(cell, weights)
+    # The cell's own depth has used up one degree of freedom.
     misfit = np.sqrt(mean_square * view_counts / np.maximum(view_counts - 1, 1))
     outside_information = np.bincount(cell, weights * slopes**2 * model.is_outside)
     log_brightness = fitted.unknowns.corrections(adjusted.values)["sun"]
@@ -190,7 +201,7 @@ def _hidden_depth(model: Model, cell: Array, depth: Array, weights: Array, sense
     for step in TRIED_STEPS:
         differences = model.residuals(depth[cell] + sense * step) - residuals
         change = np.sqrt(np.bincount(cell, weights * differences**2))
-        change = np.maximum(change, last_change + 1e-9)
+        change = np.maximum(change, last_change + 1e-9)  # it must rise, to be interpolated
         allowed_share = (allowed_change - last_change) / (change - last_change)
         hidden += (step - last_step) * allowed_share.clip(0, 1)
         last_step = step

@@ -1,4 +1,10 @@
-"""Carry the calibrations over to the days of the measurement, by what their photos show."""
+"""Carry the calibrations over to the days of the measurement, by what their photos show.
+
+The sky may have changed since a calibration, and the photos' exposure may be recorded wrongly. Both
+show in a strip, which is a part of a mirror that the crew has cleaned, and the exposure also shows
+in the ground. A reading is the brightness of one cell of a mirror in one photo. A spot is a place
+that the crew has measured with a reflectometer, so that its dust is known, and anchors the fit.
+"""
 
 from dataclasses import replace
 from datetime import date
@@ -59,6 +65,7 @@ def _with_examined_exposure(
 ) -> DayModel:
     """Hold a day's brightness against its calibration's, and allow for a plainly wrong exposure."""
     photos = flight.days[day]
+    # The calibration was flown about the strips, so photos of the strips show the same ground.
     over_the_same_soil = sorted(set(photos) & set(flight.showing(inputs.strips))) or photos
     ground_level = finite_median(flight.ground_levels[over_the_same_soil])
     ground_ratio = ground_level / (model.calibration.ground_level or np.nan)
@@ -67,6 +74,7 @@ def _with_examined_exposure(
     )
     gain = exposure_error(ground_ratio, model.sky_scale)
     if gain and examination.is_sound:
+        # The error is corrected, so later checks can still build on the exposure.
         examination.add([check])
         return replace(model, gain=gain)
     examination.add_step([check])

@@ -4,6 +4,13 @@ A cell shows the camera two things: the image of the sky, which dust dims, and s
 dust scatters. Both depend on the dust's optical depth t. Θ, or `theta`, is the angle between the
 sun and the part of the sky that the cell reflects. μs and μc are the cosines of the angles of
 incidence of the sun and of the camera, and τ = exp(−t/μ) is the dust's transmittance for each.
+
+A cell is a small part of a mirror, and a reading is its brightness, or signal, in one photo. The
+calibration rests on a strip of a mirror that the crew has cleaned, and on dusty spots that the crew
+has measured with a reflectometer. The Perez sky is a standard model of the sky's radiance.
+
+There are two models of the scattering. The "published" one, as in DLR's method, is a sum of two
+exponential lobes in Θ. The "refined" one is the dust's phase function times a fitted factor q(Θ).
 """
 
 from dataclasses import dataclass, replace
@@ -62,7 +69,7 @@ class Calibration(BaseModel, frozen=True):
     patches: list[tuple[float, float, float, float, float]]
     # The logarithm of that ratio in the terms of `sky_basis`. Only the refined model uses it.
     sky: list[float]
-    # For the refined model: log q in the terms of `angle_basis`, and then k.
+    # For the refined model: log q in the terms of `angle_basis`, and then `Model.kept`.
     # For the published one: log a, b, log c and d of a·exp(bΘ) + c·exp(dΘ).
     scattering: list[float]
     theta_range: tuple[float, float]  # of the readings that `scattering` rests on
@@ -116,8 +123,8 @@ class Model(Rows):
     clean: Array  # the signal that a clean mirror would show
     kept: Array
     rescattered: Array
-    forward: Array
-    backward: Array
+    forward: Array  # the signal per unit of G, from sunlight scattered by the angle Θ
+    backward: Array  # the signal per unit of Gb, from sunlight thrown back to the camera
     reflectance: Array  # of the clean mirror; 0 marks the published model
     is_outside: Array  # whether its sky or its Θ lies outside what the calibration saw
 
@@ -184,6 +191,7 @@ class Model(Rows):
 
     def slopes(self, depth: Array) -> Array:
         """Return the derivative of the predicted signal's logarithm by the depth."""
+        # A residual falls as the prediction rises, hence the order of this difference.
         rise = self.residuals(depth) - self.residuals(depth + DEPTH_STEP)
         return np.asarray(rise / DEPTH_STEP)
 
@@ -217,7 +225,8 @@ def clean_signal(calibration: Calibration, readings: Readings) -> Array:
         ranks = range(1, min(NEAREST_PATCHES, len(patches)) + 1)
         distances, nearest = KDTree(patches[:, :3]).query(readings.sky, ranks)
         weights = 1 / (distances**2 + 1e-4)  # finite for a patch that is met exactly
-        ratio = np.average(patches[nearest, 4], axis=1, weights=weights)
+        patch_ratios = patches[:, 4]
+        ratio = np.average(patch_ratios[nearest], axis=1, weights=weights)
     return np.asarray(ratio * readings.radiance)
 
 
@@ -228,7 +237,8 @@ def _is_outside(calibration: Calibration, readings: Readings) -> Array:
     """
     patches = np.array(calibration.patches)
     if calibration.model == "refined":
-        seen = np.column_stack([patches[:, 3], np.arcsin(patches[:, 2])])
+        _, _, up, theta, _ = patches.T
+        seen = np.column_stack([theta, np.arcsin(up)])
         wanted = np.column_stack([readings.theta, np.arcsin(readings.sky[:, 2].clip(-1, 1))])
     else:
         seen = patches[:, :3]

@@ -1,4 +1,9 @@
-"""Observe one photo: the red signal in each unmasked cell of each mirror, and on the ground."""
+"""Observe one photo: the red signal in each unmasked cell of each mirror, and on the ground.
+
+A cell is one element of a mirror's grid, and its signal is its brightness per second of exposure.
+Glass is masked where it is hidden, shaded, or reflects something other than the open sky. A
+registration is the camera's pose and the mirrors' poses, as fitted to the outlines in the photo.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -41,11 +46,12 @@ MOST_MIRRORS = 60
 MOST_IN_GROUP = 12
 # A mirror is in view if its middle is, or a point this share of its length to either side.
 IN_VIEW_ALONG = 0.3
-# Pixels are followed up to this many cells beyond the hull of every other cell.
+# A mirror's pixels are sought in the convex hull of every second cell, with a border that is drawn
+# this many cells thick along the hull's outline.
 HULL_BORDER_CELLS = 4
 # A cell's colour is odd at this many robust deviations from that of the others.
 ODD_COLOUR = 5.0
-# That deviation is taken as at least this, and is known only with so many cells.
+# That deviation is taken as at least this. With fewer cells than the second number, none is odd.
 LEAST_COLOUR_SPREAD = 0.01
 LEAST_COLOURED_CELLS = 50
 # The photo must confirm this share of the outline. Photos are placed singly here, so a slightly
@@ -168,6 +174,7 @@ class Observer:
         view = search.view
         offsets = view.position - field.origins
         distances = length(offsets)
+        # At the distance d, a pixel covers d / fx metres.
         resolved_within = LARGEST_PIXEL * self.grids.cell_size.min() * view.camera.fx
         is_facing = dot(offsets, field.normals) > LEAST_COSINE * distances
         along = np.outer([-IN_VIEW_ALONG, 0, IN_VIEW_ALONG], (0, field.mirror.size[1], 0))
@@ -271,7 +278,7 @@ def _odd_colours(colours: Array) -> Array:
     centred = np.nan_to_num(blueness - np.median(blueness[is_known]), posinf=0, neginf=0)
     design = np.vander(centred, 3)
     is_inlier = is_known
-    for _ in range(3):
+    for _ in range(3):  # each round fits again without the outliers of the last
         parabola, *_ = np.linalg.lstsq(design[is_inlier], redness[is_inlier])
         residuals = redness - design @ parabola
         spread = max(robust_spread(residuals[is_known]), LEAST_COLOUR_SPREAD)

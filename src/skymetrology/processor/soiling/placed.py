@@ -1,4 +1,8 @@
-"""Hold what is needed of a flight's placed photos, without their observations in memory."""
+"""Hold what is needed of a flight's placed photos, without their observations in memory.
+
+A photo is placed once the camera's pose is known. Its observation, which holds the brightness of
+each cell of the mirrors that it shows, stays on disk until it is asked for.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -38,7 +42,7 @@ class PlacedFlight:
     weather: Log
     times: list[datetime]
     suns: Array  # (photo, enu): the direction to the sun
-    grounds: Array  # (photo, tile): the ground's red, per second of exposure
+    grounds: Array  # (photo, tile): the ground's red, per second of exposure, in a coarse grid
     turns: Array  # (photo, enu): how far the mirrors seem turned; see `_turn`
     mirrors_in: list[list[int]]  # for each photo, the indices of the mirrors that it shows
 
@@ -134,7 +138,10 @@ class PlacedFlight:
 
     @cached_property
     def ground_levels(self) -> Array:
-        """Each photo's ground over the daylight, which depends on the camera and the soil alone."""
+        """The ground's brightness in each photo, divided by the daylight.
+
+        If the exposure and the weather log are right, this depends on camera and soil alone.
+        """
         levels = [finite_median(tiles) for tiles in self.grounds]
         return np.asarray(np.array(levels) / self.daylight)
 

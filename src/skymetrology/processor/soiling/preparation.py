@@ -1,4 +1,10 @@
-"""Get a campaign's calibration, from a file or from the photos of its calibration flight."""
+"""Get a campaign's calibration, from a file or from the photos of its calibration flight.
+
+The calibration flight photographs a strip of a mirror that the crew has cleaned, and some dusty
+spots that the crew has measured with a reflectometer. The user types in where both lie, and may
+make a slip, such as a wrong sign or a wrong mirror. Where the photos plainly show such a slip, the
+corrected places are used, and a check says so.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -30,7 +36,7 @@ from skymetrology.processor.soiling.inputs import Inputs
 from skymetrology.processor.soiling.model import Calibration
 from skymetrology.processor.soiling.placed import PlacedFlight, finite_median
 
-# A misplaced strip or spots are looked for on this many mirrors, which the calibration shows best.
+# A misplaced strip or spots are sought on this many mirrors: those in the most calibration photos.
 CANDIDATE_MIRRORS = 5
 
 
@@ -61,6 +67,7 @@ def prepare(inputs: Inputs, examination: Examination) -> Preparation:
         )
     if options.calibration:
         return _from_file(inputs, options.calibration, dust, spots, examination)
+    # These raise an `InputError` that names the missing key.
     required(campaign, has_strips or None, "[soiling] cleaned")
     required(campaign, spots, "[soiling] spots")
 
@@ -108,7 +115,7 @@ def _with_examined_strips(
                 continue
             check, meant = maps.examine(strip, flight.name_on(day))
             strips.append(meant or strip)
-            if meant:
+            if meant:  # the strip was put right, so later checks can still build on it
                 examination.add([check])
             else:
                 examination.add_step([check])

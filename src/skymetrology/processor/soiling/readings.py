@@ -1,4 +1,9 @@
-"""Turn observations into readings: one cell in one photo, with all that the dust model needs."""
+"""Turn observations into readings: one cell in one photo, with all that the dust model needs.
+
+A cell is one element of a mirror's grid. An observation holds the brightness of the cells that one
+photo shows. DNI is the sun's direct irradiance, and DHI is the sky's irradiance on level ground.
+The Perez sky is a standard model that gives the sky's radiance from those two.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -82,7 +87,11 @@ class ObservedPhotos:
         return days
 
     def readings(self, objects: Sequence[int]) -> Readings:
-        """Return these mirrors' readings that are clear of the glint, yet near enough the sun."""
+        """Return the usable readings of the mirrors with these indices.
+
+        A cell must reflect sky that is clear of the sun's glint, yet near enough to the sun for
+        the dust to shine.
+        """
         parts = [NO_READINGS]
         for photo, observation in enumerate(self.observations):
             shown = sorted(observation.sightings.keys() & objects)

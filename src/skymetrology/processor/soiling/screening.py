@@ -1,4 +1,8 @@
-"""Find the readings that show no sunlit dust: those in a shadow, and those of something else."""
+"""Find the readings that show no sunlit dust: those in a shadow, and those of something else.
+
+A mirror is divided into cells, and a reading, or view, is the brightness ("signal") of one cell in
+one photo. "Depth" is the dust's optical depth. A facet is one panel of a mirror's glass.
+"""
 
 from datetime import timedelta
 
@@ -14,8 +18,8 @@ from skymetrology.processor.soiling.views import Strips, Views
 SAME_SHADOW = timedelta(minutes=2)
 # No kind of dust misses half of a cell's views by this much, as a logarithm of the signal.
 FOREIGN = 0.2
-# A view stands out if it misses by this many robust deviations of all views, and by at least so
-# much of the signal's logarithm. Less is within what the rough depths themselves miss by.
+# A view stands out if it misses by this many robust deviations of all views, and by at least
+# `LEAST_OUTLIER` in the signal's logarithm. The rough depths that are used here can miss by less.
 OUTLIER_SPREADS = 3.0
 LEAST_OUTLIER = 0.05
 # A cell is odd if this share of its views stands out.
@@ -88,6 +92,8 @@ def is_shaded(views: Views, model: Model, noise: float, sky_sigma: float, strips
         standing = photos[len(photos) // 2].standing(views.photos.mirrors, index)
         points, _ = grids.cells(index, cells % grids.size)
 
+        # Each cell's depth is the least-squares solution of excess = slope · depth. `depth_by_sky`
+        # is how far a relative error of the sky's brightness can move that solution.
         information = np.bincount(cell, weighted_slopes[group] * slopes[group]) + 1e-9
         depth_by_sky = np.bincount(cell, np.abs(weighted_slopes[group])) / information
         dust = ApparentDust(

@@ -1,4 +1,10 @@
-"""Hold what one flight shows of some mirrors, and set up the unknowns that are fitted to that."""
+"""Hold what one flight shows of some mirrors, and set up the unknowns that are fitted to that.
+
+A mirror is divided into cells, and a reading, or view, is the brightness of one cell in one photo.
+"Depth" is the dust's optical depth, and Θ is the angle between the sun and the sky that a cell
+reflects. A strip is glass that the crew has cleaned, and a spot is a dusty place that the crew has
+measured with a reflectometer. A site is a set of cells that share one depth in the fit.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -22,7 +28,7 @@ PATCH = 1.5
 # The priors below are standard deviations of logarithms, unless they say otherwise.
 # One photo's brightness is this uncertain, from its shutter, the lens's glare and the flat field.
 GAIN_SIGMA = 0.01
-# Assumed: it is this uncertain under a sky or an angle that the calibration did not see.
+# Assumed: a photo is this uncertain under a sky or an angle that the calibration did not see.
 EXTRAPOLATION_SIGMA = 0.06
 # Dust of another kind scatters this much more or less brightly, from one mirror to the next. By
 # Mie's theory, grains of twice the size are 0.4 darker for the same loss of reflectance.
@@ -105,7 +111,7 @@ class Views:
         return np.asarray(np.isin(self.readings.cells, anchored) | np.isin(blocks, chosen))
 
     def sites(self, anchors: Sequence[Anchor], model: Model, noise: float) -> Sites:
-        """Return the anchors as the first sites, and then every other cell.
+        """Return the fit's sites: first one for each anchor, and then one for each remaining cell.
 
         A cell starts at the likeliest depth of its block under ``model``.
         """
@@ -120,6 +126,7 @@ class Views:
 
         _, block_of_reading = np.unique(self._squares(BLOCK)[is_free], return_inverse=True)
         block_of_cell = block_of_reading[first_readings]
+        # The readings of a block are solved together, as if the block were one cell.
         block_depths = thin_depths(replace(model[is_free], cells=block_of_reading), noise)
         known_depths = [anchor.depth for anchor in anchors]
         not_known = np.full(len(block_of_cell), np.nan)
@@ -144,7 +151,10 @@ class Views:
         return Unknowns.joined([kept, rescattered])
 
     def gain_unknowns(self) -> Unknowns:
-        """Return each photo's error of brightness, which grows as it leaves the calibration."""
+        """Return an unknown for each photo's error of brightness.
+
+        Its prior widens with the share of the photo's readings that lie outside the calibration.
+        """
         is_of_photo = self.readings.photo[:, None] == np.unique(self.readings.photo)
         basis = is_of_photo.astype(float)
         outside_shares = self.model.is_outside @ basis / basis.sum(0)
@@ -162,10 +172,13 @@ class Views:
         waves = []
         wave_sigmas = []
         # A random walk along a line is a sum of cosines whose amplitudes fall with their order.
+        # If the walk's variance grows by v over the line, order n has the deviation √(2v) / (πn).
+        # Here v = KIND_SIGMA² · size / KIND_LENGTH.
         for place, size in zip(relative_places.T, high - low, strict=True):
             for order in range(1, int(size / KIND_DETAIL) + 1):
                 waves.append(np.cos(np.pi * order * place))
                 wave_sigmas.append(KIND_SIGMA * np.sqrt(2 * size / KIND_LENGTH) / (np.pi * order))
+        # The constant polynomial is dropped, since the column of ones stands for the level.
         cone = angle_basis(self.readings.theta, len(CONE_SIGMAS))[:, 1:]
         basis = np.column_stack([np.ones(len(self)), *waves, cone])
 

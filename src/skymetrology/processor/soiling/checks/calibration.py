@@ -1,4 +1,10 @@
-"""Check that a calibration is good enough, and belongs to the measurement that it is used for."""
+"""Check that a calibration is good enough, and belongs to the measurement that it is used for.
+
+A calibration says how bright the sky is, and how brightly the dust scatters. The sky comes from a
+strip of one mirror that the crew has cleaned, and the dust from spots, which are places that the
+crew has measured with a reflectometer. "Published" errors are those reported for DLR's method,
+which this one follows.
+"""
 
 from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
@@ -13,7 +19,7 @@ from skymetrology.processor.soiling.checks.spots import LEAST_SPOTS
 from skymetrology.processor.soiling.fitting import DayModel
 from skymetrology.processor.soiling.model import Calibration
 
-# At least one spot must be dirtier than this. Spots near 0.98 tripled the published error.
+# At least one spot must be less clean than this. Spots near 0.98 tripled the published error.
 TOO_CLEAN = 0.93
 # Two calibrations of one lens differ in focal length by far less than this share.
 SAME_LENS = 0.05

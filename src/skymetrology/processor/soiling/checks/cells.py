@@ -1,4 +1,9 @@
-"""Check how much of the finished maps can be believed, and which mirrors need washing."""
+"""Check how much of the finished maps can be believed, and which mirrors need washing.
+
+A map gives the cleanliness in each cell of a mirror's grid. Where that is too uncertain, as under
+thick dust, the cell has no value but only an upper bound. A cell's signal is its brightness in one
+photo. A part of a mirror is "foreign" if no dust explains its signals, as where a panel is missing.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -17,11 +22,11 @@ MOST_SHARE = 0.5
 # A cell misfits if its signals scatter by more than this about the model. That is worth about 0.04
 # of cleanliness, near the most that a cell with a value may be uncertain by.
 LARGEST_MISFIT = 0.05
-# More than this share of the cells reading cleaner than clean is no shadow that was overlooked.
+# An overlooked shadow makes a few cells read cleaner than clean. A larger share raises a doubt.
 TOO_CLEAN_SHARE = 0.15
 # A mirror is named if a shadow lies on this share of its cells in view.
 NOTABLE_SHADOW = 0.01
-# It is named if this share of them is no dusty mirror. One panel of a trough module is 0.036.
+# A mirror is named if this share of those cells is foreign. One panel of a trough module is 0.036.
 NOTABLE_FOREIGN = 0.02
 
 
@@ -36,7 +41,7 @@ class CellCounts:
     compared: int = 0  # seen often enough to have a misfit
     misfitting: int = 0
     variance: float = 0.0  # the sum over those that have a value
-    shaded: int = 0  # these do not count as seen
+    shaded: int = 0  # seen only in a shadow; these are not counted in `seen`
     shaded_mirrors: list[str] = field(default_factory=list)
     foreign_mirrors: list[str] = field(default_factory=list)
 
@@ -48,6 +53,7 @@ class CellCounts:
     def add(self, name: str, maps: Maps) -> None:
         """Count the cells of the mirror with this id."""
         cleanliness, sigma = np.where(maps.is_given, [maps.cleanliness, maps.sigma], np.nan)
+        # The layer `outside` is 0 or 1 in each cell with a value or a bound, and NaN elsewhere.
         self.seen += int(np.isfinite(maps.outside).sum())
         self.kept += int(maps.is_given.sum())
         self.outside += int((maps.outside > 0).sum())

@@ -3,6 +3,10 @@
 The ground's brightness changes with the soil and the direction of view, and the mirrors' with the
 dust and the haze. Only the camera changes both alike. So an input is blamed for no more than both
 of them show. Changes of brightness are natural logarithms throughout.
+
+The flat field is a photo of an even surface, by which the lens's vignetting is divided out. The
+strip is a part of a mirror that the crew has cleaned, so that it shows the sky without dust. The
+ground is sampled in a coarse grid of tiles across each photo.
 """
 
 from collections.abc import Iterator, Sequence
@@ -172,7 +176,11 @@ def ground_corner_term(grounds: Array, camera: Camera) -> float:
 def flat_field_check(
     by_ground: float, by_mirrors: Sequence[float], flat_field: str | None
 ) -> Check:
-    """Check the named flat field by the vignetting that is left on the ground and the mirrors."""
+    """Check the named flat field by the vignetting that is left on the ground and the mirrors.
+
+    ``by_ground`` says how much brighter the ground is in the pictures' corners than in their
+    middle. ``by_mirrors`` says the same of the mirrors, for each day of each flight.
+    """
     change = max((shown_by_both(by_ground, term) for term in by_mirrors), key=abs, default=0.0)
     subjects = ("[camera] flat_field",)
     check = partial(

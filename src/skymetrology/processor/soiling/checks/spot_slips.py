@@ -1,4 +1,10 @@
-"""Try the ordinary slips in the reflectometer's table, to see whether the photos prefer one."""
+"""Try the ordinary slips in the reflectometer's table, to see whether the photos prefer one.
+
+The table lists spots, which are places on mirrors whose reflectance the crew has measured. A slip
+is a mistake in it, such as a wrong sign. Each slip is undone in turn, and the calibration is fitted
+again. It is judged by its RMSD, the root mean square difference in cleanliness between the photos
+and the spots.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -23,7 +29,8 @@ from skymetrology.processor.soiling.days import Calibrations
 GOOD_MATCH = 0.5
 # An interpretation is preferred if the RMSD of the next is this many times as large.
 CLEAR_LEAD = 2.0
-# No mirror in use is less clean than this all over, so such a table may hold losses.
+# No mirror in use is less clean than this all over, so a table whose spots are all below it may
+# hold the losses, 1 − cleanliness, in place of reflectances.
 LIKE_LOSSES = 0.5
 # Each slip of the coordinates, with the matrix that undoes it.
 COORDINATE_SLIPS = {

@@ -1,4 +1,10 @@
-"""Hold the reflectometer's spots against what the photos find at their places."""
+"""Hold the reflectometer's spots against what the photos find at their places.
+
+A spot is a place on a mirror whose reflectance the crew has measured, and typed into a table. A
+slip is a mistake in that table. The strip is glass that the crew has cleaned. Cleanliness is the
+reflectance over a clean mirror's, and RMSD is the root mean square of its differences between
+photos and reflectometer. "Published" figures are those of DLR's method, which this one follows.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -93,8 +99,9 @@ def unseen_check(found: SpotValues, ids: Sequence[str], table: str) -> Iterator[
 def clean_reflectance_check(found: SpotValues, options: SoilingSection, table: str) -> Check:
     """Hold `clean_reflectance` against the highest reading, and against the spots' trend.
 
-    The strip tells the photos what no dust looks like. So a line through the spots' optical depths,
-    by photos against by reflectometer, must pass through the origin.
+    The strip shows what glass without dust looks like in the photos. So a line through the
+    logarithms of the spots' cleanliness, by the photos against by the reflectometer, must pass
+    through the origin. Student's t test tells whether it misses the origin by more than chance.
     """
     given = options.clean_reflectance
     check = partial(Check, "clean-reflectance", subjects=("[soiling] clean_reflectance",))
@@ -121,6 +128,7 @@ def clean_reflectance_check(found: SpotValues, options: SoilingSection, table: s
     variance = max(((design @ line - by_photos) ** 2).sum() / freedom, 1e-8)
     intercept_sigma = np.sqrt(variance * np.linalg.pinv(design.T @ design)[1, 1])
     p_value = 2 * stdtr(freedom, -abs(intercept) / intercept_sigma)
+    # The photos see clean glass where the line is zero, which is at −intercept / slope.
     implied = float(given * np.exp(-intercept / max(slope, LEAST_SLOPE)))
     difference = abs(implied - given)
     if p_value < CHANCE and difference > PUBLISHED_RMSD:

@@ -1,5 +1,9 @@
 """Hold the cleaned strips against the calibration photos.
 
+A strip is a part of a mirror that the crew has cleaned, and whose place the campaign lists. It is
+compared with the dust around it, and with bands, which are narrow stretches across or along a
+mirror. The darkest band shows where the glass is really cleanest.
+
 Near the sun dust shines, so clean glass is the darkest. Brightness is a natural logarithm here.
 """
 
@@ -22,7 +26,8 @@ CLEANED_MARGIN = 0.1
 BAND_WIDTH = 0.5
 # A band counts if the photos show this share of it.
 LEAST_SEEN = 0.5
-# A part is as clean as this share of its cells, so a stain or a mast's image does not count.
+# The brightness of a strip or band is this quantile of its cells', so that a stain or a mast's
+# image does not count.
 CLEAN_QUANTILE = 0.75
 # Such a quantile needs this many cells.
 LEAST_CELLS = 10
@@ -31,7 +36,7 @@ LEAST_CELLS = 10
 PLAIN_CONTRAST = 0.08
 # A whole strip that is this much darker than the dust around it is no accident.
 WASHED_CONTRAST = 0.12
-# Dust that leaves less cleanliness than this always shines more than a cleaned strip.
+# If the reflectometer finds less cleanliness than this, the dust must outshine a cleaned strip.
 DIRTY_SPOTS = 0.9
 
 
@@ -51,7 +56,7 @@ class BrightnessMaps:
 
     brightness: Mapping[str, Array]  # by the mirror's id: (y, x), and NaN where it is not seen
     grid: Grid
-    spots_cleanliness: float  # the reflectometer's median
+    spots_cleanliness: float  # the median of the dusty places that the reflectometer measured
 
     @classmethod
     def of(

@@ -1,8 +1,8 @@
 """Hold the photos' times and the mirrors' angles against where the photos show the sun.
 
 Mirrors are brightest where they reflect the sky next to the sun. If the sun is put in the wrong
-place, one cell's views no longer lie on one curve over the angle from it, and they scatter several
-times as much.
+place, the brightness of one cell of a mirror in several photos no longer lies on one curve over the
+angle from the sun, and it scatters several times as much.
 """
 
 from collections.abc import Iterable, Sequence
@@ -26,7 +26,8 @@ TILT_TOLERANCE_DEG = 2.5
 # Another sun must lessen the scatter by this factor. With one free number, chance gives a few
 # per cent.
 CLEAR_GAIN = 1.25
-# The search tries times in these steps, and dates in those. The best fit is about 40 minutes wide.
+# The search tries times of day in coarse steps and then in fine ones, and dates in steps of days.
+# The dip of the scatter about the best time is about 40 minutes wide.
 COARSE_MINUTES = 20
 FINE_MINUTES = 2
 STEP_DAYS = 7
@@ -75,7 +76,8 @@ def find_sun(brightness: Brightness, times: Sequence[datetime], site: Site) -> S
         scatters = {}
         for offset in offsets:
             suns = suns_at(offset)
-            if suns[photos, 2].min() > 0:
+            is_daytime = suns[photos, 2].min() > 0
+            if is_daytime:
                 scatters[offset] = brightness.fit(suns).scatter
         return scatters
 
@@ -88,7 +90,8 @@ def find_sun(brightness: Brightness, times: Sequence[datetime], site: Site) -> S
     scatters |= scatters_at(roughly + timedelta(minutes=minutes) for minutes in nearby)
     best = min(scatters, key=scatters.__getitem__)
 
-    on_other_days = scatters_at(timedelta(days=days) for days in range(-182, 183, STEP_DAYS))
+    all_year = range(-182, 183, STEP_DAYS)  # half a year each way
+    on_other_days = scatters_at(timedelta(days=days) for days in all_year)
     best_day = min(on_other_days, key=on_other_days.__getitem__)
     if CLEAR_GAIN * on_other_days[best_day] < scatters[best]:
         best = best_day
@@ -132,7 +135,11 @@ def sun_checks(flight: PlacedFlight, source: str) -> tuple[list[Check], dict[dat
 def angles_check(
     tilt_deg: float, found: SunFound | None, is_tracking: bool, flight: str, source: str
 ) -> Check:
-    """Hold the mirrors' listed angles against the gimbal. The sun tells which of them is wrong."""
+    """Hold the mirrors' listed angles against the gimbal. The sun tells which of them is wrong.
+
+    ``tilt_deg`` is how far the mirrors seem tilted from those angles, if the gimbal is right.
+    ``flight`` and ``source`` name the photos and where their times come from.
+    """
     check = partial(Check, "mirror-angles", value=tilt_deg, limit=TILT_TOLERANCE_DEG, unit="°")
     if tilt_deg <= TILT_TOLERANCE_DEG:
         return check(

@@ -76,6 +76,7 @@ def irradiance_check(skies: Sequence[PerezSky], name: str, flight: str) -> Check
     """Hold DNI and DHI against what a clear sky can give. ``name`` is the weather log's."""
     dni = float(np.median([sky.dni for sky in skies]))
     dhi = float(np.median([sky.dhi for sky in skies]))
+    # This is the sine of the sun's elevation.
     sun_height = float(np.median([sky.sun[2] for sky in skies]))
     above_the_air = SOLAR_CONSTANT * sun_height
     clearness = (dni * sun_height + dhi) / above_the_air
@@ -144,6 +145,7 @@ def _ground_stays_lit(daylight: Array, ground_levels: Array) -> bool:
     logged = np.log(daylight[known])
     if len(logged) < 3 or np.ptp(logged) < PLAIN_DIMMING:
         return False
+    # The levels were divided by the logged daylight, so adding it back gives the ground as seen.
     seen = np.log(ground_levels[known]) + logged
     slope, _ = np.polyfit(logged, seen, 1)
     return bool(slope < LEAST_FOLLOWING)
