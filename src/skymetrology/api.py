@@ -4,6 +4,10 @@ Each function looks up its method's steps in `methods.METHODS`, calls them and w
 folder. It holds that folder through `files.ownership.claimed`, which replaces only files that the
 same command wrote earlier.
 
+A campaign is the TOML file that describes one measurement. A sortie is one battery's flight, and a
+retake is a further flight for the photos that were poor or missing. An account says how one input
+table was understood, and a ledger gathers the accounts of a job.
+
 Most imports stand inside the functions, so that no command waits for libraries that it does not
 use.
 
@@ -125,7 +129,7 @@ def plan(campaign: Campaign | PathLike, output: PathLike | None = None) -> "Plan
         with naming_doubts(checks_of_inputs):
             planned: Plan = planner(campaign)
             if isinstance(planned, FlightPlan):
-                planned = cleared(planned)
+                planned = cleared(planned)  # the safety checks, which refuse an unsafe route
     checks = [*planned.checks, *checks_of_inputs, *ledger.checks]
     return replace(planned, checks=checks, accounts=ledger.within(campaign.path.parent))
 

@@ -2,6 +2,10 @@
 
 Each plan gets a record of its keys and routes, by which photos are later matched to it. A plan or a
 result that is about to be replaced is kept. `files.flights` reads and stores these.
+
+A plan's keys are the campaign's settings that it was made from. A sortie is one battery's flight,
+and a retake is a further flight for the photos that were poor or missing. A `Claim` is an output
+folder that the running command holds, with the digests of the files that it has written.
 """
 
 from datetime import datetime
@@ -72,6 +76,7 @@ def sortie_records(plan: FlightPlan, prefix: str = "sortie") -> list[SortieRecor
 def _sortie_record(name: str, sortie: Sortie, site: Site) -> SortieRecord:
     """Return a sortie's times, and its route as latitude, longitude and height."""
     route = site.to_geodetic(sortie.route)
+    # Seven decimals of a degree are about a centimetre.
     route = np.column_stack([route[:, :2].round(7), route[:, 2].round(3)])
     seconds = [(waypoint.time - sortie.take_off).total_seconds() for waypoint in sortie.waypoints]
     return SortieRecord(
@@ -96,7 +101,10 @@ def has_same_routes(plan: FlightPlan, record: PlanRecord) -> bool:
 
 
 def keep_replaced_plan(folder: Claim, new: PlanRecord, home: Path) -> None:
-    """Keep the plan that ``new`` replaces as a flight, since it may have been flown."""
+    """Keep the plan that ``new`` replaces, since it may have been flown.
+
+    It goes into the folder `flights` of ``home``.
+    """
     earlier = read_record(folder.folder)
     if earlier and not _is_same_plan(earlier, new):
         keep_plan(folder.folder, home)

@@ -62,16 +62,18 @@ def serve(
             f"Port {port} cannot be used ({error.strerror}). Omit --port to get a free one."
         ) from None
     port = listener.getsockname()[1]
-    key = secrets.token_urlsafe(24)
+    key = secrets.token_urlsafe(24)  # `Guard` lets in only a browser that was given this secret
     web_app = FastAPI(openapi_url=None)
 
     @web_app.get("/report/{name:path}")
     def report(name: str) -> Response:
+        """Send a report, or a table that lies beside one."""
         path = served.workspace.archive.published(name) if served.workspace else None
         return FileResponse(path) if path else Response(status_code=404)
 
     @web_app.get("/background/{zoom}/{column}/{row}")
     def tile(zoom: int, column: int, row: int) -> Response:
+        """Send one tile of the background. A GeoTIFF is one picture, whichever is asked for."""
         if isinstance(background_picture, Tiles):
             content = background_picture.tile(zoom, column, row)
         else:

@@ -1,6 +1,10 @@
 """The flights and results on disk, and which of them the page shows.
 
 Nothing is remembered that cannot be read back from the folders.
+
+A retake is a further flight for the photos that were poor or missing, and a rehearsal is a flight
+whose photos were simulated. A plan is "safe" as long as the site, the obstacles and the limits are
+those that its routes were checked against.
 """
 
 import fnmatch
@@ -111,7 +115,7 @@ class Archive:
     def folder_for(self, name: str) -> Path:
         """Return the selected flight's subfolder of this name.
 
-        Flights without a folder share the output's.
+        If that flight has no folder, the subfolder is the output folder's.
         """
         folder = self.selected.folder if self.selected else None
         return (folder or self.output) / name
@@ -125,6 +129,7 @@ class Archive:
             return None
         key = self.result.folder, self.result.written.timestamp()
         if key not in self._reports:
+            # Drop the oldest reports, so that there is room for one more.
             self._reports = dict(list(self._reports.items())[1 - MOST_REPORTS :])
             self._reports[key] = self._reader.submit(steps.stored_report, self.result.folder)
         return self._reports[key]

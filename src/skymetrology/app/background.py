@@ -93,7 +93,9 @@ def _orthophoto(path: Path) -> Orthophoto:
         height, width = (levels[0].sizes[side] for side in ("height", "width"))
         if level.dtype != np.uint8 or level.sizes["height"] * level.sizes["width"] > MOST_PIXELS:
             raise ValueError("it is not of 8 bits, or is very large and has no overviews")
+        # tifffile calls the axis of the colour channels "S". OpenCV needs it last.
         pixels = np.moveaxis(level.asarray(), 0, -1) if level.axes[0] == "S" else level.asarray()
+    # These are the picture's four corners, as shares of its width and height.
     square = np.array([(0, 0), (1, 0), (1, 1), (0, 1)], float)
     corners = _in_degrees(tags, square * (width, height))
     shrink = min(1.0, LONGEST_SIDE / max(pixels.shape[:2]))
@@ -105,6 +107,7 @@ def _orthophoto(path: Path) -> Orthophoto:
     low = corners.min(0)
     high = corners.max(0)
     north_west = (low[0], high[1])
+    # This is where the corners come to lie in the north-up picture, in pixels.
     upright = (corners - north_west) / (high - low) * (1, -1) * size
     # OpenCV counts from the first pixel's centre, and not from its outer corner.
     warp = cv2.getPerspectiveTransform(
@@ -125,6 +128,7 @@ def _in_degrees(tags: dict[str, Any], pixels: Array) -> Array:
         matrix = np.reshape(tags["ModelTransformation"], (4, 4))
         places = pixels @ matrix[:2, :2].T + matrix[:2, 3]
     else:
+        # A tie point is a pixel's column, row and 0, and then the x, y and z of that place.
         tie = np.ravel(tags["ModelTiepoint"])
         places = tie[3:5] + (pixels - tie[:2]) * tags["ModelPixelScale"][:2] * (1, -1)
     system, to_its_unit = system_of(tags)

@@ -1,4 +1,8 @@
-"""The dialogs over the map: for an obstacle, a home, the fence, the camera or one mirror."""
+"""The dialogs over the map: for an obstacle, a home, the fence, the camera or one mirror.
+
+A home is a take-off point. The fence is the boundary that the drone must keep within, with any
+no-fly zones.
+"""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -26,7 +30,7 @@ class Question:
     """A card of fields. It is answered once, however often its button or Enter is pressed."""
 
     def __init__(self, workspace: Workspace, dialog: ui.dialog, title: str) -> None:
-        self._desk, self._dialog, self._is_answered = workspace, dialog, False
+        self._workspace, self._dialog, self._is_answered = workspace, dialog, False
         with dialog.clear():
             self.card = ui.card().classes("w-96 items-stretch gap-2")
         with self.card:
@@ -47,6 +51,7 @@ class Question:
         self._dialog.open()
 
     def _button(self, text: str, action: Action, look: str) -> None:
+        """Add a button that answers with this action. ``look`` holds Quasar props."""
         plain_button(text, lambda: self._answer(action), look)
 
     def _answer(self, action: Action) -> None:
@@ -56,7 +61,7 @@ class Question:
         try:
             action()
         except REFUSED as error:
-            self._error.text = worded(self._desk, str(error))
+            self._error.text = worded(self._workspace, str(error))
         else:
             self._is_answered = True
             self._dialog.close()

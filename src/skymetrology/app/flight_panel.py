@@ -1,4 +1,8 @@
-"""The side bar's second tab: the flights, and the selected one's photos, retake and result."""
+"""The side bar's second tab: the flights, and the selected one's photos, retake and result.
+
+A retake is a further flight for the photos that were poor or missing. A sortie is one battery's
+flight, and a rehearsal is a flight whose photos were simulated.
+"""
 
 from datetime import datetime, timedelta
 from functools import partial
@@ -121,7 +125,7 @@ class FlightPanel:
             next((known for known in archive.flights if known.name == flight.name), None)
         )
         self.workspace.refusal, self.workspace.warnings = None, []
-        self.workspace.version += 1
+        self.workspace.version += 1  # this makes every open page redraw its map
 
     def _table_keys(self) -> list[str]:
         """Return the keys of the tables that are brought back from a flight."""
@@ -194,6 +198,7 @@ class FlightPanel:
         label = LABELS[RETAKE_START]
 
         def plan() -> None:
+            """Check the photos again, now with the typed time, which also plans the retake."""
             start = parse_time(field.value or "", label)
             workspace.review(
                 start if workspace.campaign.site.timezone else start.replace(tzinfo=zone)

@@ -44,7 +44,7 @@ class Job:
         self._messages, sender = context.Pipe(duplex=False)
         self._process = context.Process(target=_run, args=(work, sender))
         self._process.start()
-        sender.close()
+        sender.close()  # so that `poll` meets the pipe's end if the process dies
 
     def poll(self) -> None:
         """Take in the messages that the process has sent since the last call, without waiting."""
@@ -74,6 +74,7 @@ def _run(work: Callable[[], Any], messages: Connection) -> None:
     """Do the work in the job's process, and send its progress, warnings and outcome to `Job`."""
 
     def show(items: Iterable[Any], description: str, total: int) -> Iterator[Any]:
+        """Stand in for the console's progress bar: pass the items on, and report the share done."""
         last = 0.0
         for done, item in progress.with_steps_done(items):
             if time.monotonic() > last + REPORT_EVERY_S:

@@ -2,6 +2,9 @@
 
 Each shape is a dictionary with a Leaflet constructor's name, its places in latitude and longitude,
 its style, and perhaps a label.
+
+A sortie is one battery's flight, and a home is a take-off point. A refusal is the error of the last
+action that failed, with the places that it concerns.
 """
 
 import math
@@ -83,6 +86,8 @@ def mirrors(workspace: Workspace, colours: Array) -> Iterator[Shape]:
         outlines = workspace.outlines[colours == colour]
         shape_count = math.ceil(len(outlines) / IN_ONE_SHAPE)
         edge_colour = EDGE if is_outlined else colour
+        # The new axis makes each outline a polygon by itself. Leaflet would else take all but
+        # the first for holes.
         for batch in np.array_split(outlines[:, None], shape_count):
             yield _shape(
                 "polygon", workspace.site, batch, color=edge_colour, fillColor=colour, **style
@@ -206,6 +211,7 @@ def troubles(workspace: Workspace, is_planning: bool) -> Iterator[Shape]:
                 weight=1,
                 fillOpacity=0.7,
             )
+    # map.js pans to a shape that is marked "reveal".
     for number, (label, place) in enumerate(refused_places(workspace)):
         style = {"radius": 20, "color": DANGER, "weight": 3, "fillOpacity": 0.15}
         yield _shape("circleMarker", workspace.site, place, label, **style) | {
@@ -236,4 +242,5 @@ def refused_places(workspace: Workspace) -> Iterator[tuple[str, Any]]:
 
 
 def _refused(workspace: Workspace) -> Places:
+    """Return the places that the present refusal concerns, or none if there is no refusal."""
     return workspace.refusal.places if workspace.refusal else NOWHERE

@@ -1,4 +1,8 @@
-"""A plan's or a retake's times and downloads, as both panels show them."""
+"""A plan's or a retake's times and downloads, as both panels show them.
+
+A sortie is one battery's flight from its take-off point, home. Its mission is the file that a
+ground station loads. A retake is a further flight for the photos that were poor or missing.
+"""
 
 from functools import partial
 from pathlib import Path
@@ -59,6 +63,7 @@ def downloads(workspace: Workspace, plan: PlanRecord, folder: Path, title: str) 
         return
 
     def download(suffix: str) -> None:
+        """Send a ZIP file with the missions of this format, the briefings and the plan's tables."""
         tables = [
             name
             for name in plan.files
@@ -69,6 +74,7 @@ def downloads(workspace: Workspace, plan: PlanRecord, folder: Path, title: str) 
         ui.download.content(content, name)
 
     heading(title)
+    # A mission's name has the sortie's number after a hyphen, as in sortie-01.plan.
     with ui.grid(columns=2).classes("w-full gap-2"):
         for program, suffix in FORMATS.items():
             format_button = button(workspace, program, partial(download, suffix), "outline dense")

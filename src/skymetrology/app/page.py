@@ -44,7 +44,7 @@ class Page:
         self.workspace, self.background = workspace, background
         self.tool = ""
         self.whole_collectors = workspace.has_collectors
-        self._edition = workspace.edition
+        self._edition = workspace.edition  # it rises when the campaign's files are read again
         self._drawn_state: Any = None
         ui.colors(primary=layers.CHOSEN)
         ui.query(".nicegui-content").classes("p-0")
@@ -155,7 +155,8 @@ class Page:
     def _refresh(self) -> None:
         """Poll the job, and redraw whatever has changed. A timer calls this."""
         workspace = self.workspace
-        # The site, the mirrors and even the method may be others now.
+        # If the files were read again, the site, the mirrors and even the method may have changed.
+        # The page is then built anew.
         if workspace.edition != self._edition:
             self._timer.deactivate()
             ui.navigate.reload()
@@ -193,6 +194,7 @@ class Page:
         return np.asarray(layers.metres(self.workspace.site, [message["place"]])[0])
 
     def _home_moved(self, message: dict[str, Any]) -> None:
+        """Move a home, which is a take-off point, to where its marker was dragged."""
         self.view.forget("limits")  # if the move is refused, the home must be drawn where it was
         self.workspace.set_home(message["index"], self._place(message))
 
@@ -223,6 +225,7 @@ class Page:
             if length(place - obstacle.centre_m) <= obstacle.radius_m:
                 dialogs.ask_obstacle(workspace, self.dialog, obstacle)
                 return
+        # Take the nearest mirror, unless the click is more than a diagonal from its middle.
         index = int(length(workspace.outlines.mean(1) - place).argmin())
         outline = workspace.outlines[index]
         name = str(workspace.ids[index])

@@ -1,4 +1,9 @@
-"""The side bar's first tab: the settings for the next flight, and their plan."""
+"""The side bar's first tab: the settings for the next flight, and their plan.
+
+The plan is shown in `Part`s. Each has a method that builds it, and a `_state` method whose value
+changes whenever it must be built again. A home is a take-off point, and a sortie is one battery's
+flight.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -46,6 +51,7 @@ class PlanPanel:
         self.workspace.plan()
 
     def _rehearse(self) -> None:
+        """Simulate and process this flight's photos, and turn to the tab that shows the result."""
         self.settings.commit()
         self.workspace.rehearse()
         self._show_flights()
@@ -83,6 +89,7 @@ class PlanPanel:
                 )
 
     def _plan_state(self) -> Any:
+        """Return the plan's id and folder, if there is a plan, and whether a field is wrong."""
         current = self.workspace.archive.current
         return (current and (current[0].id, current[1])), bool(self.settings.errors())
 

@@ -104,7 +104,7 @@ class Settings:
                 self._add_numbers("more")
             remark(self._other_keys())
         self._more = more
-        self._marked: tuple[str, ...] = ()
+        self._marked: tuple[str, ...] = ()  # the keys at fault when the form was last refreshed
 
     def _add_start(self) -> None:
         """Add the field for the first take-off, in the site's time zone."""
@@ -153,6 +153,7 @@ class Settings:
         )
 
     def _set_aircraft(self, aircraft: str) -> None:
+        """Set the aircraft, or first ask for its camera if that is not known."""
         changes = changes_for_aircraft(self.workspace.draft, aircraft)
         if changes is None:
             dialogs.ask_camera(self.workspace, self._dialog, aircraft)
@@ -164,6 +165,11 @@ class Settings:
         self.workspace.set({"trough.passes.kind": kind, "trough.passes.height_m": None})
 
     def _set_tracking(self, is_tracking: bool) -> None:
+        """Set whether the troughs follow the sun. A value of None removes its key from the file.
+
+        Soiling's older key of the same meaning is removed. So is the log of the drives' angles, if
+        the troughs stand still.
+        """
         changes = {"trough.tracking": is_tracking or None, "soiling.tracking": None}
         self.workspace.set(changes if is_tracking else changes | {"trough.drive_log": None})
 
@@ -202,6 +208,7 @@ class Settings:
             choice.refresh()
             if isinstance(choice.field, ui.select):
                 mark(choice.field, key in refused)
+        # A hidden field that is at fault is unfolded only once, so the user can fold it again.
         is_folded_away = any(key in NUMBERS and NUMBERS[key].place == "more" for key in refused)
         if is_folded_away and refused != self._marked:
             self._more.open()

@@ -73,6 +73,7 @@ class StartPage:
         return ui.column().classes("w-full gap-2").bind_visibility_from(field, "value", condition)
 
     def _layout_fields(self) -> None:
+        """Add the choice of the layout file, which says where the mirrors stand, and the site."""
         names = files_in(self.folder, LAYOUT_SUFFIXES)
         self.layout = file_choice(
             "Layout file", self.folder, LAYOUT_SUFFIXES, names[0] if len(names) == 1 else None
@@ -101,6 +102,7 @@ class StartPage:
         )
 
     def _trough_fields(self) -> None:
+        """Add the collector's fields. Some show only if the layout is a line for each collector."""
         heading("Collector")
         self.preset = _choice("Collector", [*PRESETS, OTHER_COLLECTOR], None)
         with (
@@ -184,6 +186,7 @@ class StartPage:
             )
 
     def _crs(self) -> str | None:
+        """Return the coordinate reference system that was typed, or None."""
         return (self.crs.value or "").strip() or None
 
     def _suggest_zone(self) -> None:
@@ -209,6 +212,7 @@ class StartPage:
             ui.navigate.reload()
 
     def _refuse(self, error: Exception) -> None:
+        """Show an error in the form's words, without naming a file that does not exist yet."""
         text = str(error).replace(f"{self.folder / 'campaign.toml'}: ", "")
         self.error.text = text.replace("[site] crs", "“Coordinate system”")
 

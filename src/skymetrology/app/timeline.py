@@ -1,7 +1,8 @@
 """A sortie from moment to moment, for the time slider: the drone, the sun and the beams.
 
-It only illustrates, and safety is checked by another model. Everything is in the site frame, in
-metres. The sun is a unit vector that points toward it.
+A sortie is one battery's flight, and a beam is sunlight that a mirror reflects. The beams only
+illustrate, and safety is checked by another model. Positions are east, north and up in metres from
+the site's origin. The sun is given as a unit vector that points toward it.
 """
 
 from contextlib import suppress
@@ -48,6 +49,7 @@ class Reflectors:
         directions = (
             reflect(sun, self.normals[lit]) if self.aim is None else unit(self.aim - origins)
         )
+        # This is the height that each beam can rise or fall.
         room = np.where(directions[:, 2] > 0, ceiling - origins[:, 2], MIRROR_HEIGHT)
         lengths = np.minimum(room / np.abs(directions[:, 2]).clip(1e-6), self.reach)
         return np.stack([origins, origins + lengths[:, None] * directions], 1)
@@ -106,7 +108,8 @@ class Timeline:
         high = self.route[:, :2].max(0) + FAN_LENGTH
         places = self.field.pivots[:, :2]
         near = np.flatnonzero(((low < places) & (places < high)).all(1))
-        troughs = self.field.select(near[:: 2 * len(near) // MOST_BEAMS + 1])
+        step = 2 * len(near) // MOST_BEAMS + 1  # each trough gives two beams
+        troughs = self.field.select(near[::step])
         if self.campaign.is_tracking:
             troughs = facing_sun(troughs, sun)
 

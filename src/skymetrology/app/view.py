@@ -1,4 +1,8 @@
-"""The map of one open page, with its drawing tools and the time slider."""
+"""The map of one open page, with its drawing tools and the time slider.
+
+A sortie is one battery's flight, and a home is a take-off point. The drawing itself is done in the
+browser by map.js, in named layers of shapes.
+"""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -16,7 +20,7 @@ from skymetrology.files.flights.records import PlanRecord
 from skymetrology.files.output import to_json
 from skymetrology.plant.frames import azimuth_elevation
 
-# Leaflet's zoom level, at which a pixel is one to two centimetres of ground.
+# The deepest of Leaflet's zoom levels that is offered, at which a pixel covers 1 to 2 cm of ground.
 DEEPEST_ZOOM = 23
 STYLE = """
 .leaflet-container { background: #f4f1ea !important }
@@ -90,7 +94,8 @@ class MapView:
             parts.append(np.add.outer((-obstacle.radius_m, obstacle.radius_m), obstacle.centre_m))
         if workspace.campaign.flight:
             parts += [home[:2] for home in workspace.campaign.flight.homes]
-        # A plan that is no longer safe may be of a site that has moved.
+        # If the site or its limits have changed since the plan was made, its routes may lie far
+        # away, so they are left out.
         if self._plan and workspace.archive.is_safe(self._plan):
             parts += [route_of(sortie, workspace.site)[:, :2] for sortie in self._plan.sorties]
         if workspace.fence and workspace.fence.boundary:
@@ -153,6 +158,7 @@ class MapView:
         duration = round(timeline.sortie.seconds[-1])
 
         def move(seconds: float) -> None:
+            """Show the moment at these seconds after take-off on the map, labels and chart."""
             self.draw("moment", layers.moment(workspace, timeline, seconds))
             azimuth, elevation = np.degrees(azimuth_elevation(timeline.sun(seconds)))
             height = timeline.drone(seconds)[2] - timeline.route[0, 2]
@@ -161,7 +167,8 @@ class MapView:
             sun.text = (
                 f"Sun at {azimuth % 360:.0f}°, {elevation:.0f}° high" if elevation > 0 else "Night"
             )
-            chart.options["series"][1]["data"] = [[seconds / 60, height]]
+            moment_dot = chart.options["series"][1]
+            moment_dot["data"] = [[seconds / 60, height]]
             chart.update()
 
         with self.bar:
@@ -181,7 +188,10 @@ class MapView:
 
 
 def _profile(timeline: Timeline) -> dict[str, Any]:
-    """Return the ECharts options of a chart of a sortie's height over time."""
+    """Return the ECharts options of a chart of a sortie's height over time.
+
+    Its second series is empty at first, and will hold the dot that marks the slider's time.
+    """
     minutes = np.array(timeline.sortie.seconds) / 60
     above_home = timeline.route[:, 2] - timeline.route[0, 2]
     heights = np.column_stack([minutes, above_home]).round(2).tolist()

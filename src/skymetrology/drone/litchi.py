@@ -1,4 +1,8 @@
-"""The waypoint CSV of Litchi, an app that flies missions on DJI's consumer drones."""
+"""The waypoint CSV of Litchi, an app that flies missions on DJI's consumer drones.
+
+A sortie is one battery's flight, and a stop is one of its waypoints in the air. A run is a straight
+leg along which the camera films, or takes photos at even distances.
+"""
 
 import math
 from collections.abc import Sequence
@@ -79,6 +83,8 @@ def _row(stops: Sequence[Stop], number: int, flight: FlightSection, is_first: bo
     # Litchi applies a row's speed and photo interval to the leg that leaves the waypoint.
     interval = _NO_INTERVAL if flight.is_video or stop.spacing is None else stop.spacing
     onward_speed = stops[min(number + 1, len(stops) - 1)].speed
+    # After the heading come a curve of 0.2 m, and zeros for the sense of rotation and the gimbal,
+    # which the actions tilt instead. The zeros after the speed leave out the point of interest.
     return (
         f"{stop.latitude:.7f},{stop.longitude:.7f},{stop.height},{stop.yaw},0.2,0,0,0,"
         f"{','.join(actions)},0,{onward_speed},0,0,0,0,{_NO_INTERVAL},{interval}"

@@ -5,6 +5,9 @@ each of which the aircraft comes to rest. Pictures are taken either at a `Waypoi
 to it along a `Run`.
 
 Positions are east, north and up in metres in the site frame, and angles are in radians.
+
+A home is a take-off point. The safety gate is the planner's last step, which checks every route and
+refuses an unsafe one.
 """
 
 import math
@@ -87,9 +90,10 @@ class Run:
     def at(self, seconds: Array) -> tuple[Array, Array]:
         """Return the positions and velocities (moment, 3) at these seconds from the start.
 
-        The motion is a start to the peak speed, minus a second such start that begins when the
-        braking does. After a share u of the ramp, a start has reached 3u² − 2u³ of the peak speed.
-        The integral of that is the distance covered: ramp · (u³ − u⁴/2) times the peak speed.
+        A "start" is a motion that accelerates to the peak speed and then keeps it. The run is one
+        start minus a second one, which begins when the braking does. After a share u of the ramp,
+        a start has reached 3u² − 2u³ of the peak speed. The integral of that is the distance
+        covered: ramp · (u³ − u⁴/2) times the peak speed.
         """
         since_braking = seconds - self.length / self.peak
         elapsed = np.stack([seconds, since_braking])

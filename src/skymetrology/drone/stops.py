@@ -1,6 +1,10 @@
 """A sortie's airborne waypoints in latitude and longitude, rounded as mission files hold them.
 
 Every mission format is written from these stops, so that all formats describe the same flight.
+
+A sortie is one battery's flight from its take-off point, home. A run is a straight leg along which
+the camera takes pictures without stopping. A "mere corner" is a waypoint at which the camera
+neither takes a photo nor starts for a run.
 """
 
 import math
@@ -42,7 +46,7 @@ def stops_of(sortie: Sortie, site: Site, is_video: bool) -> list[Stop]:
     heights = (geodetic[:, 2] - geodetic[0, 2]).round(2)
     places = np.column_stack([geodetic[:, :2].round(7), heights]).tolist()
     switches = camera_switches([waypoint.run for waypoint in sortie.waypoints], is_video)
-    airborne = list(zip(sortie.waypoints, places, switches, strict=True))[1:-1]
+    airborne = list(zip(sortie.waypoints, places, switches, strict=True))[1:-1]  # not home
 
     stops = []
     _, aim = sortie.photos[-1]

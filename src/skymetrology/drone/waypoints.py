@@ -1,7 +1,8 @@
 """Mission Planner's `QGC WPL 110` file, in ArduPilot's dialect.
 
-Each row holds, between tabs: the item's number, 1 if it is the current item, its frame, its
-command, its seven parameters, and 1 to continue to the next item by itself.
+An item is one MAVLink command of the mission. Each row holds, between tabs: the item's number, 1 if
+it is the current item, the code of its coordinate frame, its command, its seven parameters, and 1
+to continue to the next item by itself. The last three parameters are its place.
 """
 
 from functools import lru_cache

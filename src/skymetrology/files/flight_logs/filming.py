@@ -1,4 +1,9 @@
-"""Giving a video its telemetry from an autopilot's log, by finding when in the flight it began."""
+"""Giving a video its telemetry from an autopilot's log, by finding when in the flight it began.
+
+Telemetry is the position and the angles over a video's time, and a track is the same for a whole
+flight, as the autopilot logged it. The photo log is a table in which the user can state a video's
+start.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -29,6 +34,7 @@ def with_tracks(videos: Sequence[Footage], paths: Sequence[Path]) -> list[Footag
     """Return the videos, with telemetry from the logs at ``paths`` for those that have none."""
     if all(video.telemetry for video in videos):
         return list(videos)
+    # DJI's .MRK files list only single photos, and so hold no track.
     tracks = [read_track(path) for path in paths if path.suffix.lower() != ".mrk"]
     if not tracks:
         return list(videos)

@@ -37,9 +37,10 @@ SEARCH_STEP = 0.005
 def match_times(photos: Array, log: Array, lenses: Array | None = None) -> Array | None:
     """Return the index of each photo's entry in the log, or −1 for a photo that has none.
 
-    ``photos`` and ``log`` are times in seconds, and the log's rise. Photos may share an entry only
-    if their numbers in ``lenses`` differ. The result is None if no offset between the two clocks
-    fits, or if several do.
+    ``photos`` and ``log`` are times in seconds, and those of the log must be in rising order.
+    ``lenses`` numbers the lens that took each photo, since one trigger may fire several. Photos may
+    share an entry only if their lenses differ. The result is None if no offset between the two
+    clocks fits, or if several do.
     """
     if not len(photos):
         return None

@@ -3,6 +3,9 @@
 The camera writes both. A geotagging program that corrects the position later changes only EXIF. So
 if the two agree within their rounding, the one with more digits is used, along with what XMP says
 of its accuracy. If they disagree, EXIF is taken as the correction.
+
+RTK corrects GNSS positions during the flight, and PPK afterwards. A "fixed" solution is good to
+centimetres, and a "float" one to decimetres.
 """
 
 import math
@@ -227,5 +230,6 @@ def _degrees(gps: Mapping[int, Any], tag: int) -> _Reading | None:
 def _altitude(gps: Mapping[int, Any]) -> _Reading | None:
     """Read EXIF's altitude in metres. A second tag says whether it is negative."""
     height = _rational(gps.get(_Gps.GPSAltitude))
+    # The reference is 1 or 3 for a height below its level, and comes as a number or as a byte.
     is_negative = gps.get(_Gps.GPSAltitudeRef) in (1, 3, b"\x01", b"\x03")
     return height._replace(value=-abs(height.value)) if height and is_negative else height

@@ -1,7 +1,8 @@
 """What the `inspect` command says of each photo and video: its metadata and its problems.
 
 An entry is a dictionary that can be written as JSON. It has the photo log's keys, with None for
-what is not known, and a list of ``problems`` in words.
+what is not known, and a list of ``problems`` in words. (The photo log is a table in which the user
+can give each photo's time, position, angles and exposure.)
 """
 
 import math
@@ -58,6 +59,7 @@ def inspect_campaign_photos(campaign: FlightCampaign) -> list[dict[str, Any]]:
     A video is represented by its first frame. Files that are skipped come last, with the reason.
     """
     photos, skipped = campaign_photos(campaign)
+    # Going backward lets a video's first frame overwrite its later ones.
     first_by_file = {photo.path: photo for photo in reversed(photos)}
     firsts = list(reversed(first_by_file.values()))
     entries = []

@@ -4,6 +4,9 @@ A video counts as one photo for each frame. Later sources override earlier ones:
 carries, then the flight logs, then the photo log. Fixed angles in [photos] only fill what is still
 missing.
 
+A flight log is the aircraft's record of its positions. The photo log is a table in which the user
+gives values for single photos. A video's frame is named after its file, with "#" and its number.
+
 A file that cannot be used never stops the job. It is returned among the skipped, with its reason.
 """
 
@@ -146,7 +149,10 @@ def find_duplicates(paths: Mapping[str, Path]) -> dict[str, str]:
 
 
 def _size_and_sample_checksum(path: Path) -> tuple[int, int]:
-    """Return a file's size and a checksum of its middle and its end, where a video is dated."""
+    """Return a file's size and a checksum of samples from its middle and its end.
+
+    The end is sampled because a video keeps its date there.
+    """
     with path.open("rb") as file:
         size = path.stat().st_size
         file.seek(size // 2)
@@ -399,6 +405,7 @@ def _blur_and_fault(photo: Photo) -> tuple[float, str | None]:
         if photo.path.suffix.lower() in RAW_SUFFIXES:
             raw = read_linear(photo.path, Levels())
             image = raw.preview
+            # A raw photo's saturated pixels are NaN.
             white_share = np.isnan(raw.planes[::4, ::4, 0]).mean()
         else:
             image = read_image(photo.path)

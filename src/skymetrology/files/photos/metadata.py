@@ -81,7 +81,8 @@ class Photo:
     relative_height_m: float | None = None  # above the take-off point
     velocity_m_s: tuple[float, float, float] | None = None  # east, north, up
     rtk: str | None = None  # the state of the RTK solution: "fixed", "float" or "none"
-    position_from_log: bool = False  # a log's position is the antenna's, and needs the lever arm
+    # A log's position is the GNSS antenna's, so the offset from there to the lens must be added.
+    position_from_log: bool = False
     original_size: tuple[int, int] | None = None  # as the camera recorded it, before any editing
     undistorted: bool = False  # whether the camera has already removed the lens distortion
     thermal: bool = False
@@ -122,6 +123,7 @@ def read_metadata(path: Path, name: str) -> Photo:
     height = number(exif.get(_Tag.ExifImageHeight))
     exposed_at = _moment_of_exposure(xmp)
     is_tagged_thermal = any(xmp.text(tag) == value for tag, value in _THERMAL.items())
+    # These are Adobe Camera Raw's tags. A crop counts only once it has been applied to the pixels.
     is_cropped = all(
         xmp.text(tag).lower() == "true" for tag in ("crs:HasCrop", "crs:AlreadyApplied")
     )

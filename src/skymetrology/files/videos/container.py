@@ -122,6 +122,7 @@ class Picture:
         return cv2.transform(image, colour_matrix(self._luma_shares, self.is_full_range), image)
 
     def _plane(self, number: int) -> Array:
+        """Return the luma (0) or a chroma (1, 2) as (row, column), with the padding."""
         plane = self._frame.planes[number]
         return np.frombuffer(memoryview(plane), np.uint8).reshape(plane.height, -1)
 
@@ -230,7 +231,7 @@ def subtitle_track(video: Video) -> list[tuple[float, str]]:
         samples = list(_samples(container, tracks[0], video.start)) if tracks else []
     cues = []
     for start, data in samples:
-        text_length = int.from_bytes(data[:2])
+        text_length = int.from_bytes(data[:2])  # in MP4, two bytes of length precede the text
         text = data[2 : 2 + text_length]
         if text:
             cues.append((start, text.decode(errors="replace")))
@@ -279,7 +280,7 @@ def colour_matrix(luma_shares: tuple[float, float], full_range: bool) -> Array:
     to_blue = np.array([1, 2 * (1 - blue), 0])
     to_red = np.array([1, 0, 2 * (1 - red)])
     to_green = (np.array([1, 0, 0]) - red * to_red - blue * to_blue) / (1 - red - blue)
-    # Broadcast video leaves the outer levels unused. In both ranges, no colour is a chroma of 128.
+    # Broadcast video leaves the outer levels unused. In both ranges, grey has a chroma of 128.
     black, spans = (0, (255, 255, 255)) if full_range else (16, (219, 224, 224))
     matrix = np.array([to_blue, to_green, to_red]) * 255 / np.array(spans)
     return np.column_stack([matrix, -matrix @ (black, 128, 128)])
@@ -309,6 +310,8 @@ def _indexed(path: Path, file_size: int, _modified: int) -> Video:
         tick = float(stream.time_base or 0)
         track_seconds = (stream.duration or 1) * tick
         tags = {key.lower(): value for key, value in (stream.metadata | container.metadata).items()}
+        # A frame is hidden if the file's edit list, which trims a video without coding it again,
+        # leaves it out.
         entries = [
             (entry.timestamp, entry.is_keyframe, entry.pos + entry.size, entry.is_discard)
             for entry in stream.index_entries
@@ -411,7 +414,7 @@ def _opened(path: Path) -> Iterator["InputContainer"]:
                 raise UnusablePhotoError(
                     f"the file holds no video that can be decoded. It may be {NO_INDEX}"
                 )
-            file.streams.video[0].codec_context.options = {}
+            file.streams.video[0].codec_context.options = {}  # from here on, skip no frames
             yield file
     except OSError as error:
         raise UnusablePhotoError(f"the file cannot be read ({error.strerror})") from None

@@ -12,6 +12,8 @@ Cue = tuple[float, str]  # its start in the video in seconds, and its text
 SUFFIXES = (".SRT", ".srt", ".Srt", ".ASS", ".ass")
 _TIME = r"(\d{1,4}):(\d\d):(\d\d)[,.](\d{2,3})"
 # What stands before a subtitle's text: in SubRip, and in SubStation Alpha, which Autel writes.
+# The first is a line such as "00:00:01,000 --> 00:00:01,033". The second is "Dialogue: 0," with a
+# start such as "0:00:01.00," and seven more fields.
 _SUBRIP_HEAD = re.compile(rf"^ *{_TIME} *-->.*\n", re.MULTILINE)
 _SUBSTATION_HEAD = re.compile(rf"^Dialogue:[^,\n]*, *{_TIME},(?:[^,\n]*,){{7}}", re.MULTILINE)
 

@@ -1,4 +1,9 @@
-"""What a video's heights count from (their datum): the ellipsoid, sea level or take-off."""
+"""What a video's heights count from (their datum): the ellipsoid, sea level or take-off.
+
+The telemetry is what a video's subtitles or metadata say of the flight. `Photo` has two heights:
+`height_m`, above the ellipsoid or the sea, and `relative_height_m`, above home, the take-off point.
+Some subtitles give a lone "altitude", which may be either.
+"""
 
 from dataclasses import replace
 
@@ -38,6 +43,8 @@ def with_datum(telemetry: Telemetry, campaign: FlightCampaign) -> tuple[Telemetr
         return telemetry, checks
     if "relative_height_m" not in heights:
         return telemetry, [*checks, Check("photo-height-datum", "note", _SEA_LEVEL)]
+    # `height_keys` holds each height's offset from one common series. The offsets differ by the
+    # height of home, which tells by the site's height whether they count from the ellipsoid.
     home_height = heights["height_m"] - heights["relative_height_m"]
     constants = {**telemetry.constants, "ellipsoidal": is_ellipsoidal(home_height, campaign)}
     return replace(telemetry, constants=constants), checks

@@ -3,6 +3,10 @@
 A frame's position comes from the subtitle at its time. If either file was cut, or if they are of
 two clips, every frame gets another's position, and its mirrors another's name. The video's name is
 put before each message here, and a full stop after it.
+
+A drone writes its position and angles into subtitles, or cues, often one for each frame. DJI's
+videos may hold the same values in a metadata track named djmd. A rehearsal is a flight whose videos
+this program has simulated.
 """
 
 import math
@@ -49,6 +53,7 @@ SAME_RENEWAL = 0.15
 SAME_PLACE = 0.1
 # Their gimbal angles may differ by this many degrees.
 SAME_ANGLE = 2.0
+# These match "FrameCnt: 12" or "SrtCnt : 12", and a name such as DJI_20240601123000_0001_D.MP4.
 _FRAME_COUNTER = re.compile(r"(?:Frame|Srt)Cnt ?: ?(\d{1,9})")
 _TIME_IN_NAME = re.compile(r"DJI_(\d{14})_")
 _REMEDY = "Use the video and its .SRT file as the aircraft wrote them"
@@ -166,6 +171,7 @@ def timed_from_first_frame(cues: Sequence[Cue], video: Video) -> tuple[Sequence[
         )
         return cues, check("note", message)
     counter = _FRAME_COUNTER.search(cues[0][1])
+    # The counter begins at 1. It is believed if what it skips is just what the subtitles lack.
     lost_at_start = (int(counter[1]) - 1) * step if counter else math.nan
     if abs(lost_at_start + excess) <= slack:
         retimed = doubt(
@@ -192,6 +198,7 @@ def _filmed_duration(video: Video, subtitled_seconds: float, cue_step: float) ->
 
 
 def _shifted(cues: Sequence[Cue], seconds: float) -> Sequence[Cue]:
+    """Return the subtitles with these seconds added to each one's start."""
     return [(start + seconds, text) for start, text in cues] if seconds else cues
 
 

@@ -160,6 +160,7 @@ def _numbering(row: Row) -> dict[str, int]:
     OpenDroneMap and Pix4D write such tables. They hold a name and two coordinates, and then perhaps
     a height, three angles and two accuracies.
     """
+    # A row may end after the coordinates (3), height (4), angles (7) or accuracies (9).
     filled_widths = [width for width in (3, 4, 7, 9) if width <= len(row) and row[width - 1]]
     count = max(filled_widths, default=0)
     return {name: number for number, name in enumerate(_UNHEADED[:count], 1)}
@@ -168,7 +169,7 @@ def _numbering(row: Row) -> dict[str, int]:
 def _is_from_mapping(table: Table) -> bool:
     """Return whether the table looks as if a mapping program such as Metashape wrote it."""
     if not table.sheet.has_header:
-        return not table.section.columns
+        return not table.section.columns  # unless the campaign's [[tables]] names its columns
     if "file" in table and simplified(table.use("file").heading) in _MAPPING_NAMES:
         return True
     return any(re.match(r"# ?CoordinateSystem", line) for line in table.sheet.preamble)

@@ -3,6 +3,9 @@
 There are three conventions. "gimbal" is ours: yaw from north, pitch up from the horizon, and roll.
 "nadir" counts the pitch from straight down, as mapping programs do. "omega-phi-kappa" is
 photogrammetry's, with rotations about the map's three axes. Logs seldom say which they use.
+
+The photo log is a table of values that replace those in the photos. `table.section` holds what the
+campaign's [[tables]] says of it, and `table.account` gathers the notes and warnings for the user.
 """
 
 import numpy as np
@@ -42,7 +45,7 @@ SAME_ATTITUDE = 15.0
 # A pitch of fewer degrees than this may be a level view, or in the other convention one straight
 # down.
 NEARLY_LEVEL = 10.0
-# A gimbal that reports no roll has the picture's rows level within this many radians.
+# A gimbal that holds the roll at zero keeps the picture's rows level within this many radians.
 LEVEL_HORIZON = 0.003
 
 
@@ -52,6 +55,7 @@ def gimbal_angles(table: Table, north: Array, recorded: Array, is_mapping: bool)
     ``north`` (row,) is the true bearing of the table's north in radians, and ``recorded`` (row, 3)
     are the photos' angles. ``is_mapping`` says that a mapping program wrote the table.
     """
+    # A column that is headed with our own name suggests our own convention.
     has_our_heading = "pitch_deg" in table and table.use("pitch_deg").heading.lower() == "pitch_deg"
     names = _angle_columns(table, has_our_heading)
     given = np.column_stack([table.get(name, north * np.nan) for name in names])
@@ -198,7 +202,7 @@ def _degrees_apart(angles: Array, recorded: Array) -> Array:
     comparable = np.isfinite(angles + recorded)[:, :2].any(1)
     first = _rotations(np.where(np.isnan(angles), recorded, angles)[comparable])
     second = _rotations(np.where(np.isnan(recorded), angles, recorded)[comparable])
-    # A rotation by θ has the trace 1 + 2 cos θ, and the trace of AᵀB is the sum of A times B.
+    # A rotation by θ has the trace 1 + 2 cos θ, and the trace of AᵀB is Σ Aᵢⱼ Bᵢⱼ.
     trace = (first * second).sum((1, 2))
     return np.asarray(np.degrees(np.arccos(np.clip((trace - 1) / 2, -1, 1))))
 

@@ -3,6 +3,10 @@
 A row that only repeats its photo's position, as an export by exiftool does, is called a copy here.
 The photo then keeps its digits and its RTK state. Any other row replaces the position, and with it
 all that the photo said of its accuracy.
+
+The photo log is a table that the user gives. The RTK state says how well the GNSS position was
+corrected: "fixed", "float" or "none". Home is the take-off point, and a datum is the level that
+heights count from.
 """
 
 import math
@@ -30,13 +34,13 @@ ENOUGH_VALUES = 5
 
 
 class _LoggedPosition(NamedTuple):
-    """What one row says of its photo's position. NaN is not given."""
+    """What one row says of its photo's position. NaN stands for a value that it lacks."""
 
     latitude_deg: float
     longitude_deg: float
     height_m: float  # above the ellipsoid
     above_home_m: float
-    horizontal_sigma_m: float  # 0 is not given either
+    horizontal_sigma_m: float  # for the two sigmas, 0 also means that none is given
     vertical_sigma_m: float
     rtk: str | None
     is_copy: bool
@@ -185,6 +189,7 @@ def _sigmas(logged: _LoggedPosition, rtk: str | None) -> Array | None:
 
 
 def _warn_of_rounding(table: Table, horizontal_step: float, vertical_step: float) -> None:
+    """Warn that the log has too few digits. The steps are those of its last digits, in metres."""
     table.account.warn(
         f"it is rounded to {horizontal_step:.2g} m, and {vertical_step:.2g} m in height, which is"
         " coarser than its accuracy and now limits it. Export more digits; exiftool does with -n.",

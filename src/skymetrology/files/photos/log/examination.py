@@ -2,7 +2,8 @@
 
 A log is there to correct the photos. So a difference that all photos of a flight share is only
 noted: the camera's clock may be wrong, and so may the position of the RTK base station. A
-difference that no correction explains is doubted, as is one from what a camera cannot get wrong.
+difference that no correction explains is doubted. So is a difference in a value that the camera
+cannot get wrong, such as the exposure time or a time from its GNSS receiver.
 
 The log's name is put before each message, so "it" in a message is the log.
 """
@@ -64,7 +65,8 @@ def log_checks(
     log_seconds = np.array([_seconds(photo.time, timezone) for photo in logged])
     photo_places, log_places = _in_metres(photos, logged)
     # A spreadsheet may have dropped the seconds, which leaves the times good to a minute.
-    resolution = 1.0 if np.nansum(log_seconds % 60) else 60.0
+    has_seconds = np.nansum(log_seconds % 60) != 0
+    resolution = 1.0 if has_seconds else 60.0
     flights = _flights(photos, photo_seconds)
 
     if gives_position.any():
@@ -162,7 +164,8 @@ def _position_checks(
 ) -> Iterator[Check]:
     """Judge the ``offsets`` (photo, 3), in metres, of the log's positions from the photos'.
 
-    ``is_fixed`` marks the photos with an RTK fix. Those may be moved only all alike.
+    ``is_fixed`` marks the photos with an RTK fix, which is good to centimetres. The log may move
+    those only if it moves all of a flight's alike, as a corrected base station would.
     """
     distances = length(offsets[:, :2])
     if np.isnan(distances).all():
@@ -331,6 +334,7 @@ def _can_follow(seconds: Array, places: Array, step: int, resolution: float) -> 
     """Return for each photo whether the one ``step`` files on is later, and within reach."""
     interval = seconds[step:] - seconds[:-step] + resolution
     distance = length(places[step:] - places[:-step])
+    # The comparison is negated so that an unknown distance, which is NaN, passes.
     return np.asarray((interval >= 0) & ~(distance > FASTEST * interval + SAME_GNSS))
 
 

@@ -19,7 +19,8 @@ from skymetrology.files.text import NUMBER
 from skymetrology.numeric import Array
 from skymetrology.plant.site import METRES_PER_DEGREE
 
-# An unused heading that matches one of these may be a height, an accuracy or a coordinate.
+# An unused heading that matches one of these may be a height, an accuracy or a coordinate. They
+# allow for other languages and for misspellings, as in "höhe", "cota", "hieght" and "breite".
 HEIGHT_HINT = (
     r"alt|h(e|ei|ie|o|ö|oe)(ght|he)|hgt|elev|ellip|cota|^[hz](m|ft|\d|ell|gps|ppk|rtk)?$|[hz]$"
 )
@@ -177,6 +178,7 @@ def _report_missing_heights(table: Table) -> None:
 
 def _apply_hemispheres(table: Table) -> None:
     """Give coordinates their signs, where those stand in separate columns as they do in EXIF."""
+    # An altitude's reference is "1" or "Below Sea Level" if the altitude is negative.
     for name, reference, negative in (
         ("latitude_deg", "latitude_ref", ("S",)),
         ("longitude_deg", "longitude_ref", ("W",)),
@@ -216,7 +218,7 @@ def _from_grid(table: Table, campaign: FlightCampaign | None) -> Places:
     # The table's account tells the user what each column was taken for.
     places = on_site[0]
     columns = [table.use(name) for name in GRID]
-    if places is not readings[0]:
+    if places is not readings[0]:  # the two coordinates were swapped
         columns.reverse()
     meanings = DEGREES if places.metres_per_unit == METRES_PER_DEGREE else GRID
     for column, meaning in zip(columns, meanings, strict=True):
