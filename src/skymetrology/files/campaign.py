@@ -54,7 +54,8 @@ MOST_CAMPAIGN_BYTES = 1_000_000
 MOST_PIXELS = 160_000_000
 # A regular field has at most this many heliostats or modules. The largest plants have a third.
 MOST_GENERATED = 500_000
-# One group's scan has at most this many frames. A panel of 5 × 20 m usually takes 650.
+# In the flux method, one sweep of the spotlight over a receiver's panel has at most this many
+# pictures. A panel of 5 × 20 m usually takes 650.
 MOST_SCAN_FRAMES = 20_000
 # Simulating this many points of each kind takes a few gigabytes.
 MOST_SIMULATED_POINTS = {"markers": 2_000_000, "photos": 5_000, "scan": 20_000_000}
@@ -167,7 +168,7 @@ class FlightCampaign(SiteCampaign):
             )
         troughs = self.trough.field if self.trough else None
         if troughs:
-            rows = troughs.rows or 2 * (troughs.loops or 1)
+            rows = troughs.rows or 2 * (troughs.loops or 1)  # a loop is two rows
             if rows * troughs.modules_per_row > MOST_GENERATED:
                 raise ValueError(
                     f"[trough.field] has more than the limit of {MOST_GENERATED:,} modules. "
@@ -218,7 +219,10 @@ class FlightCampaign(SiteCampaign):
 
     @property
     def needs_stops(self) -> str | None:
-        """Words that name what rules out pictures on the move, or None if nothing does."""
+        """Why the drone must stop for each photo, or None if it need not.
+
+        The text completes the sentence 'capture = "moving" does not suit …'.
+        """
         if self.method == "soiling":
             return "soiling, which needs raw photos with long exposures"
         if self.method == "heliostat":
@@ -244,7 +248,8 @@ class FluxCampaign(Campaign):
         if self.camera:
             _check_pixels(self.camera)
         sides = (self.receiver.width_m, self.receiver.height_m) if self.receiver else ()
-        # A scan moves the spot by half its width from frame to frame, along both sides.
+        # In a scan, a spotlight sweeps over the receiver's panel. From one picture (frame) to the
+        # next, its spot moves by half its width, both across the panel and up it.
         frames = prod(max(2 * side / self.flux.spotlight_width_m, 1) for side in sides)
         if frames > MOST_SCAN_FRAMES:
             raise ValueError(
@@ -360,6 +365,7 @@ def _validated_with_changes(
     """
     try:
         campaign = _validated(file, changed_content(content, changes), schemas)
+        # Validation has refused any unknown key that was set, but cannot see one that was removed.
         for dotted in changes:
             if not _is_known_key(type(campaign), dotted):
                 raise InputError(
@@ -396,7 +402,8 @@ def _validated(
             f"{file}: method is {content['method']!r}. Choose one of {', '.join(schemas)}."
         )
     if schema is Campaign:
-        # Without a method, only those keys can be judged that resemble the common ones.
+        # The method is missing, so only keys that resemble those of every campaign can be judged.
+        # The validation then reports the missing key, and any misspelling of it.
         content = {
             key: value
             for key, value in content.items()

@@ -26,6 +26,7 @@ def zone_checks(timezone: str | None, longitude_deg: float) -> Iterator[Check]:
         return
     standard_hours_ahead = min(offsets) / timedelta(hours=1)
     solar_hours_ahead = longitude_deg / _DEGREES_PER_HOUR
+    # The difference is wrapped into ±12 h, since zones near the date line may be a whole day off.
     hours_from_sun = abs((standard_hours_ahead - solar_hours_ahead + 12) % 24 - 12)
     message = (
         f"[site] timezone {timezone} is {hours_from_sun:.1f} h from the sun's time at "
@@ -52,8 +53,8 @@ def gnss_clock_checks(leads: Sequence[float], needs_sun: bool) -> Iterator[Check
     """Yield a check of the photos' times against the GNSS receiver's.
 
     ``leads`` holds the seconds by which each photo's time, as it is used, is ahead. A wrong clock
-    is a doubt only if the method ``needs_sun``, whose position follows from the time. For the other
-    methods it is merely a wrong label.
+    casts doubt on the result only if the method ``needs_sun``, since the sun's position is computed
+    from the time. For the other methods it is merely noted.
     """
     if not leads:
         return

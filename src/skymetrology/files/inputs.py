@@ -22,7 +22,8 @@ from skymetrology.files.tables import read_table
 def read_tables(campaign: Campaign) -> None:
     """Read a campaign's layouts, fence and logs, only so that each leaves its account.
 
-    The photo log is not read here, but together with the photos.
+    An account is the record of how a file was read, which `inspect` shows to the user. The photo
+    log is not read here, but together with the photos.
     """
     if isinstance(campaign, SiteCampaign) and campaign.heliostat:
         read_heliostats(campaign, oriented=False)

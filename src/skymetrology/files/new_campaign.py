@@ -1,6 +1,8 @@
 """Writing a first campaign for a plant of which the user has only a layout.
 
-The planning map asks for the few facts that are needed. Nothing is copied from an example.
+A campaign is the file campaign.toml, which describes one measurement, and a layout is the table or
+drawing of where the mirrors stand. The app's planning map asks the user for the few other facts
+that are needed. Nothing is copied from an example. A home is a drone's take-off point.
 """
 
 import math
@@ -143,7 +145,10 @@ def camera_keys(width_px: int, height_px: int, equivalent_focal_mm: float) -> di
 
 
 def led_keys(distance_m: float, radius_m: float) -> list[dict[str, Any]]:
-    """Return [[leds]] with red above the lens, green to its left and blue to its right."""
+    """Return [[leds]] with red above the lens, green to its left and blue to its right.
+
+    Each LED lies ``distance_m`` from the lens. Its offset counts right, down and forward.
+    """
     offsets = {
         "red": [0.0, -distance_m, 0.0],
         "green": [-distance_m, 0.0, 0.0],

@@ -28,7 +28,8 @@ ABANDONED_S = 3600
 LONGEST_NAME = 200
 # A name that must be shortened keeps this many characters, of up to four bytes each.
 _KEPT_CHARACTERS = 40
-# These characters are unsafe in a file's name, as is the start of a name that Windows reserves.
+# Anything but letters, digits, _ and - is unsafe in a file's name. The first letter of a name that
+# Windows reserves, such as "con" or "lpt1", matches too, since escaping it makes the name usable.
 _UNSAFE = re.compile(r"[^\w-]|^(?=(?:con|prn|aux|nul|com\d|lpt\d)$).", re.IGNORECASE)
 
 
@@ -80,6 +81,7 @@ class Output:
 
     def remove_abandoned(self) -> None:
         """Delete the scratch files of killed runs, but not the young ones of a run at work."""
+        # `file` names each scratch file with the 32 hexadecimal digits of a UUID.
         for path in self.folder.glob("." + "[0-9a-f]" * 32 + ".part"):
             with suppress(OSError):
                 if time.time() - path.stat().st_mtime > ABANDONED_S:

@@ -47,5 +47,6 @@ def read_sam_case(path: Path) -> SamCase:
         raise InputError(
             f"{path}: it lacks {lacking[0]}, so it is no physical trough power plant. {remedy}"
         )
+    # PySAM's names are Python identifiers, so it has "_" where SAM's have "." or ":".
     renamed = {name.replace(".", "_").replace(":", "_"): value for name, value in inputs.items()}
     return SamCase(path, renamed)

@@ -10,6 +10,7 @@ from skymetrology.errors import InputError
 
 # A larger file is not read into memory, since it is unlikely to be the right one.
 MOST_TEXT_BYTES = 200_000_000
+# A plain decimal number, such as 12, -.5 or 1.5e-3.
 NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?")
 _ACCENT = "[À-ÖØ-öø-ÿŠšŽžŒœ]"
 # The ways in which Western text uses characters beyond ASCII. Other scripts, when read as
@@ -73,7 +74,7 @@ def _unicode_encoding(data: bytes) -> str:
         return "utf-32"
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
-    if b"\0" in data[:2]:
+    if b"\0" in data[:2]:  # in UTF-16, one of an ASCII character's two bytes is zero
         return "utf-16-be" if data[0] == 0 else "utf-16-le"
     return "utf-8"
 

@@ -36,7 +36,7 @@ _CLOCK = re.compile(
     r" ?(?:(Z|UTC|GMT)? ?([+-]\d\d(?::?\d\d)?)?)",
     re.IGNORECASE,
 )
-# Loggers write the end of a day as 24:00.
+# Loggers write the end of a day as 24:00 or 24:00:00. A later time such as 24:00:30 does not match.
 _END_OF_DAY = re.compile(r"[T ]24:00(?!:(?!00))")
 # A zone that is given by its offset, such as UTC+2, +05:30 or GMT-3.5.
 _OFFSET = re.compile(
@@ -150,10 +150,11 @@ def with_zone(time: datetime, timezone: str | None) -> datetime:
 
 
 def in_named_zone(time: datetime, name: str, timezone: str | None) -> datetime:
-    """Return a clock reading in the zone ``name``, such as "UTC+2", "Europe/Madrid" or "MST".
+    """Give a clock reading the zone ``name``, such as "UTC+2", "Europe/Madrid" or "MST".
 
     Several zones share an abbreviation such as CST, so that of the site's ``timezone`` is tried
-    first. A name for winter time is refused while the site keeps summer time, which may be meant.
+    first. The name of a winter time, such as CET, is refused on a day when the site keeps that
+    zone's summer time, since the writer may have meant either of the two.
     """
     remedy = (
         'Add each time\'s offset, or give [[tables]] timezone, such as "Europe/Madrid", or'

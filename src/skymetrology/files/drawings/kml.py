@@ -29,7 +29,7 @@ _UNREAD_GEOMETRIES = ("Model", "Track", "MultiTrack")
 _OTHER_FEATURES = ("NetworkLink", "GroundOverlay", "PhotoOverlay")
 _ALTITUDES: dict[str, Altitude] = {"absolute": "sea level", "relativeToGround": "ground"}
 _ROOT = re.compile(rb"<(?:\w+:)?kml\b")
-# The namespace prefix of an element or of an attribute.
+# The namespace prefix of an element or an attribute: gx in <gx:Track, or xsi in xsi:type=.
 _PREFIX_IN_USE = re.compile(rb"<([A-Za-z]\w{0,20}):\w|\s([A-Za-z]\w{0,20}):\w{1,40}=")
 _BUILT_IN_PREFIXES = {b"xml", b"xmlns"}
 
@@ -159,7 +159,10 @@ def _geometry_elements(parent: Element) -> Iterator[Element]:
 
 
 def _geometry(element: Element) -> shapely.Geometry:
-    """Return one shape, without the settings for its display, which some programs get wrong."""
+    """Convert a shape's element to a geometry, or raise an error if its coordinates make none.
+
+    Its display settings are dropped before it is parsed, since some programs get them wrong.
+    """
     bare = Element(element.tag)
     bare.extend(child for child in element if child.tag in ("coordinates", "outerBoundaryIs"))
     # Google Earth puts all holes into one boundary, though the standard has one for each.

@@ -1,4 +1,8 @@
-"""ESRI shapefiles: the shapes of a .shp, with the attributes and system that lie beside it."""
+"""Reading ESRI shapefiles, each of which is a .shp file of shapes and its companion files.
+
+The .shx is an index of the shapes, and the .dbf holds their attributes. The .prj names the
+coordinate system, and the .cpg names the encoding of the .dbf.
+"""
 
 import codecs
 import io
@@ -46,7 +50,8 @@ def read_shapefile(path: Path) -> Drawn:
     """Return a shapefile's features. Its attributes need a .dbf, and its system a .prj."""
     beside = companions(path)
     data = read_whole(path)
-    stated_size = 2 * int.from_bytes(data[24:28], "big")  # the header counts words of 16 bits
+    # These bytes of the header give the file's length, in words of 16 bits.
+    stated_size = 2 * int.from_bytes(data[24:28], "big")
     if not data.startswith(_MAGIC_NUMBER) or len(data) < stated_size:
         raise InputError(
             f"{path}: not a shapefile, or one that was cut off. Export or copy it again."
@@ -87,10 +92,12 @@ def _encoding(beside: dict[str, Path]) -> str:
     """Return the encoding that the .cpg names, such as UTF-8 or 1252, or else the likeliest."""
     if ".cpg" in beside:
         stated = read_text(beside[".cpg"]).strip()
+        # ESRI writes Windows-1252 as "1252" or "ANSI 1252", and ISO 8859-1 as "88591".
         code_page = re.fullmatch(r"(?:ANSI )?(\d{3,4})", stated)
         name = f"cp{code_page[1]}" if code_page else stated.replace("88591", "8859-1")
         return codecs.lookup(name).name
     table = read_whole(beside[".dbf"]) if ".dbf" in beside else b""
+    # The header of a .dbf is binary, so only the records after it are tried as UTF-8.
     header_size = int.from_bytes(table[8:10], "little")
     is_utf_8 = "\ufffd" not in table[header_size:].decode(errors="replace")
     return "utf-8" if is_utf_8 else "cp1252"

@@ -1,7 +1,8 @@
 """Reading a trough layout that has one line for each collector.
 
 A collector is the row of modules that one drive turns. Its line comes from a drawing, from a table
-with both ends in each row, or from a table with two rows for each collector.
+with both ends in each row, or from a table with two rows for each collector. A loop is the few
+collectors that the same fluid runs through.
 """
 
 import re
@@ -45,6 +46,7 @@ _PLACE_WORDS = {
 }
 _NAME = replace(COLLECTOR, aliases=(*COLLECTOR.aliases, "name", "id", "label"))
 _PARKED_ELEVATION = replace(ELEVATION, required=False)
+# A collector's name that starts with its loop's, such as "L01-3" or the Spanish "Lazo 7_B".
 _LOOP_IN_NAME = re.compile(r"((?:L|loop|lazo)[ _-]?\d+)[\W_]+\w+", re.IGNORECASE)
 
 
@@ -73,6 +75,7 @@ def holds_lines(path: Path) -> bool:
     found = columns_in(path, [*END_COLUMNS, *PLACES, AZIMUTH, COLLECTOR])
     if _has_both_ends(found):
         return True
+    # A table of modules needs their azimuths. Without them, the rows are collectors' end points.
     return COLLECTOR.name in found and AZIMUTH.name not in found
 
 
@@ -137,7 +140,7 @@ def _leave_out_zero_heights(table: Table) -> None:
 def _lines_of(table: Table, rows: Array, ends: Array, has_heights: bool) -> CollectorLines:
     """Return the lines with these ``ends`` (collector, end, enu).
 
-    Each takes its name, loop and elevation from its one of the table's ``rows``.
+    ``rows`` (collector,) gives the table's row that holds each line's name, loop and elevation.
     """
     blank = np.full(table.account.rows, None)
     names = [name or "" for name in table.get(COLLECTOR.name, blank)[rows]]

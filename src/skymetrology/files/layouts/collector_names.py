@@ -118,7 +118,8 @@ def _misplaced_module(field: Field, names: Sequence[str]) -> str | None:
         along = dot(offsets, axes[central])
         across = length(offsets - along[:, None] * axes[central])
         axis_cosines = dot(axes, axes[central])
-        # The central module's azimuth may be off by PARALLEL, which tells more with distance.
+        # The central module's azimuth may be off by the angle PARALLEL, so the allowance grows with
+        # the distance from it.
         allowed_across = aperture / 4 + np.abs(along) * np.tan(PARALLEL)
 
         faults = {
@@ -173,7 +174,7 @@ def _agreed_loops(field: Field, names: list[str], loops: list[str]) -> list[str]
 
 
 def _check_sizes(collectors: Collectors, table: Table, size: int | None) -> None:
-    """Warn of collectors whose number of modules is not ``size``, or else not the commonest."""
+    """Warn of collectors that do not have ``size`` modules, by default the commonest number."""
     counts = np.bincount(collectors.of_module)
     usual = size or int(np.bincount(counts).argmax())
     odd = [
@@ -248,6 +249,7 @@ def _shared_stem(ids: list[str]) -> str:
     agreed = takewhile(lambda letters: len(letters) == 1, letters_by_position)
     shared = "".join(letters.pop() for letters in agreed)
     without_number = shared.rstrip("0123456789")
+    # The separator goes too, with a letter that only introduces the number, as in "A3-M01".
     return re.sub(r"[\W_]+[A-Za-z]?$", "", without_number)
 
 

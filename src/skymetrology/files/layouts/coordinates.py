@@ -1,4 +1,8 @@
-"""The coordinates of a table's places: degrees, a map projection, or metres in the site frame."""
+"""The coordinates of a table's places: degrees, a map projection, or metres in the site frame.
+
+The site frame has metres east, north and up from the origin that [site] gives. A system is a
+coordinate reference system (CRS). A table's preamble is the lines above its header.
+"""
 
 import math
 import re
@@ -162,7 +166,11 @@ def _unit_of(system: "CRS") -> float:
 
 
 def _in_unit_of_system(table: Table, name: str, system: "CRS") -> Array:
-    """Return a column in the unit of ``system``, which it has unless its heading states another."""
+    """Return a column of coordinates in the unit of ``system``.
+
+    Its cells are in that unit already, unless its heading states another. But the table's reader
+    has converted any stated unit to metres, by the factor in ``table.factors``.
+    """
     system_unit = _unit_of(system)
     applied_factor = table.factors.get(name, 1.0)
     # A heading's "ft" means the system's kind of foot. The two kinds differ by a metre in 500 km.
@@ -252,5 +260,6 @@ def utm_code(site: SiteSection) -> str:
 
 
 def _utm_code(zone: int, is_northern: bool) -> str:
+    """Return the EPSG code of a UTM zone on WGS 84, such as "EPSG:32630" for zone 30 north."""
     first_code = 32600 if is_northern else 32700
     return f"EPSG:{first_code + zone}"

@@ -1,4 +1,8 @@
-"""The collectors' lines in a drawing, with their names, loops and heights."""
+"""The collectors' lines in a drawing, with their names, loops and heights.
+
+A collector is the row of trough modules that one drive turns, and a loop is the few collectors that
+the same fluid runs through. A drawing's account is the record, for the user, of how it was read.
+"""
 
 import re
 import unicodedata
@@ -19,7 +23,8 @@ from skymetrology.files.tables.values import to_number
 from skymetrology.numeric import Array
 from skymetrology.plant.site import Site
 
-# A corner may miss the straight line by this many metres. A click by hand is seldom worse.
+# A line's inner points may lie this many metres off the straight line between its ends. A click by
+# hand is seldom worse.
 BENT = 0.5
 # A folder with more collectors than this is a layer or a part of the field, and not a loop.
 MOST_IN_LOOP = 16
@@ -147,7 +152,10 @@ def _numbered_within_features(features: list[Feature], names: list[str]) -> list
 
 
 def _loops_from_folders(drawing: Drawing, features: list[Feature]) -> list[str]:
-    """Return each line's innermost folder, if the folders are small and numbered as loops are."""
+    """Return each line's innermost KML folder as its loop, or "" if the folders are not loops.
+
+    A loop's folder holds few lines, and has a digit, "loop" or the Spanish "lazo" in its name.
+    """
     folders = [as_text(feature.folders[-1]) if feature.folders else "" for feature in features]
     sizes = Counter(filter(None, folders))
     are_numbered = all(re.search(r"\d|loop|lazo", folder, re.IGNORECASE) for folder in sizes)
@@ -210,7 +218,8 @@ def _site_heights(drawing: Drawing, feature: Feature, ends: Array, site: Site) -
             f"{feature.label} has a height of {ends[0, 2]:g} m, far from [site] height_m. Correct "
             "one of them, or save the lines without heights."
         )
-    # The earth curves away below the site frame's level plane, which so rises with distance.
+    # The site frame's up counts from a level plane through the origin. The earth curves away below
+    # that plane, so far from the origin the plane lies higher above the ellipsoid than the origin.
     on_level_plane = np.column_stack([ends[:, :2], np.zeros(2)])
     rise_of_plane = site.to_geodetic(on_level_plane)[:, 2] - site.height
     return np.asarray(above_origin - rise_of_plane)

@@ -35,11 +35,14 @@ CLOSING_GAP = 2.0
 _ROLE_ATTRIBUTES = ("geofence_type", "fence", "role")
 # These attributes may say so too, among other words.
 _DESCRIPTIONS = ("restriction", "type", "kind", "zone", "name", "label", "title")
+# Words for a no-fly zone, such as "No-fly", "NFZ", "keep out" or "exclusion".
 _KEEP_OUT = re.compile(
     r"no[\W_]?fl(y|ight)|nfz|(keep|stay)[\W_]?out|exclu(sion|ded?\b)|prohibi|forbidden|flugverbot",
     re.IGNORECASE,
 )
+# Words for an area to stay within, such as "keep-in" or "inclusion". "dfence" is DJI's.
 _KEEP_IN = re.compile(r"dfence|(keep|stay)[\W_]?in|inclu(sion|ded?\b)", re.IGNORECASE)
+# Names of attributes that limit an area's height, such as "max_alt", "upperLimit" or "ceiling".
 _HEIGHT_LIMIT = re.compile(
     r"(max|min|upper|lower).?(alt|height|limit)|ceiling|^(altitude|height)$", re.IGNORECASE
 )
@@ -259,7 +262,8 @@ def _circle(drawing: Drawing, feature: Feature, centre: shapely.Point, is_kept_i
             f" {LARGEST_RADIUS:g}. Correct it."
         )
     radius = float(number[1])
-    # A boundary's corners lie on its circle, and a no-fly zone's sides touch theirs.
+    # An area to stay within lies inside its circle, with its corners on it. A no-fly zone encloses
+    # its circle. A regular polygon's n sides lie cos(π/n) times as far out as its corners.
     to_corners = radius if is_kept_in else radius / np.cos(np.pi / CIRCLE_CORNERS)
     outline = centre.buffer(to_corners, quad_segs=CIRCLE_CORNERS // 4)
     return Area(f"the circle {feature.label} of {radius:g} m radius", is_kept_in, outline, radius)

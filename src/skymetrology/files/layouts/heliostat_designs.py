@@ -67,6 +67,7 @@ def makes_of(
     names = tuple(designs)
     listed = [name or "" for name in columns.get("design", [""] * len(pivots))]
     _check_design_names(campaign.required_heliostat.layout, listed, names)
+    # Design 0 is the one that [heliostat] itself describes.
     design_numbers = np.array([names.index(name) if name in names else 0 for name in listed])
 
     focal_lengths = []
@@ -87,7 +88,10 @@ def makes_of(
 
 
 def _check_design_names(layout: Path | None, listed: list[str], known: tuple[str, ...]) -> None:
-    """Refuse unknown designs in a layout, or only doubt them if the campaign has just one."""
+    """Refuse a layout's ``listed`` design names that are not among the campaign's ``known`` ones.
+
+    If the campaign has only one design, any name stands for it, but several names cause a warning.
+    """
     unknown = sorted(set(listed) - set(known))
     if len(known) > 1 and unknown:
         raise InputError(

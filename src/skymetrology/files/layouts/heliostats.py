@@ -175,7 +175,8 @@ def read_parked(campaign: FlightCampaign) -> tuple[Field, Array]:
         field, table = _read_field(campaign, oriented=True)
         is_as_listed &= np.isfinite(field.normals).all(axis=1)
         if campaign.method == "heliostat" and table and _GROUP.name in table:
-            # A plan gives a group to each heliostat that it commands.
+            # A plan commands heliostats in groups that are measured together. So one with an entry
+            # in the column "group" is commanded, and does not rest at its listed angles.
             is_as_listed &= ~table[_GROUP.name].astype(bool)
     stowed = heliostat_to_site(*np.radians(campaign.required_heliostat.stow_deg))
     object_to_site = np.where(is_as_listed[:, None, None], field.object_to_site, stowed)
@@ -218,6 +219,8 @@ def _read_field(campaign: SiteCampaign, oriented: bool) -> tuple[Field, Table | 
     makes = makes_of(campaign, flat_mirrors, pivots, columns)
     has_other_designs = makes.designs.any()
     focal_lengths_differ = np.ptp(makes.powers, axis=0).any()
+    # A make is a design with its focal lengths, and a power is 1 / focal length. The field keeps
+    # each heliostat's make, unless [heliostat] alone describes one mirror that serves for all.
     if has_other_designs or focal_lengths_differ or "focal_length_m" in columns:
         field = Field(ids, makes.typical, pivots, object_to_site, makes)
     else:

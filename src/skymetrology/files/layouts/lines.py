@@ -1,4 +1,8 @@
-"""A plant as one line for each collector, whichever file that came from."""
+"""A trough plant as one line for each collector, whichever kind of file the lines came from.
+
+A collector is the row of modules that one drive turns, and its line runs along its rotation axis. A
+loop is the few collectors that the same fluid runs through.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""Which mirrors of a layout a flight measures. It keeps clear of the others all the same."""
+"""Which mirrors of a layout a flight measures. The drone must still keep clear of the others."""
 
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
@@ -39,7 +39,8 @@ def selected(campaign: FlightCampaign, ids: Sequence[str]) -> Array:
 def matching(entries: Sequence[str], ids: Sequence[str], place: str) -> set[str]:
     """Return the ids that ``entries`` name, and refuse an entry that names none.
 
-    An entry is an id or, failing that, a pattern. ``place`` tells an error where the entries stand.
+    An entry is an id or, failing that, a pattern such as "A-*". ``place`` names the file and the
+    key that the entries come from, and starts the error's message.
     """
     known = set(ids)
     found = {entry: [entry] if entry in known else _ids_like(entry, ids) for entry in entries}

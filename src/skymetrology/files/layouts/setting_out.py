@@ -30,6 +30,7 @@ LENGTH_TOLERANCE = 1.0
 LEVEL_SLOPE = 0.002
 # Lines within this many metres of the axes' height seem to be the axes, and not their footprints.
 SAME_HEIGHT = 1.0
+# This unit vector (east, north) decides which of a line's two directions counts as forward.
 NORTH_EAST = np.sqrt([0.5, 0.5])
 # Lines within this angle of the plant's main direction are all made to point the same way.
 NEARLY_PARALLEL = np.radians(10.0)
@@ -44,6 +45,8 @@ def set_out_grid(design: TroughSection, mirror: Mirror) -> tuple[Field, Collecto
     collector_in_row, in_collector = np.divmod(numbers, size)
     is_past_drive = in_collector >= size // 2
     drives_passed = collector_in_row + is_past_drive
+    # Each module's place along its row includes the wider gaps at the collectors' borders and the
+    # drives before it. The row is then centred on zero.
     along = numbers * (mirror.size[1] + grid.module_gap_m)
     along += collector_in_row * grid.collector_gap_m + drives_passed * design.drive_gap_m
     along -= (along[0] + along[-1]) / 2
@@ -166,8 +169,9 @@ def _check_height_added_once(
 def _pointing_one_way(ends: Array) -> Array:
     """Return the ends in the order that makes each line point north or east, however it was drawn.
 
-    That rule flips for lines toward the north-west, where few plants point. Lines near the plant's
-    main direction follow that direction instead, so that the flip cannot split a plant.
+    Of a line's two directions, the one nearer to north-east is taken. For lines that run from
+    south-east to north-west, a tiny turn reverses that choice. So lines near the plant's main
+    direction all follow that direction instead, and parallel rows never point opposite ways.
     """
     spans = ends[:, 1, :2] - ends[:, 0, :2]
     bearings = np.arctan2(spans[:, 0], spans[:, 1])

@@ -1,6 +1,8 @@
 """What the layouts of troughs and heliostats share: ids, places, and checks that they make sense.
 
-Each row places one mirror by its pivot, which is the point about which the mirror turns.
+Each row places one mirror by its pivot, which is the point about which the mirror turns. The site
+frame has metres east, north and up (enu) from the origin that [site] gives. A height's datum is the
+surface that it counts from.
 """
 
 from collections.abc import Sequence
@@ -52,6 +54,7 @@ ID_ALIASES = (
     "point id",
     "point",
 )
+# Of several columns of heights, the one whose datum comes first here is read. "" means not stated.
 _DATUMS = (ELLIPSOID, "", SEA_LEVEL, GROUND)
 _ID = Column(
     "id",
@@ -291,11 +294,13 @@ def check_ground(
         home = np.array(flight.home_m if flight else (0.0, 0.0, 0.0))
         distances = length(field.pivots[:, :2] - home[:2])
         nearest = distances.min()
+        # Every other mirror gets a height of 0, which passes.
         heights = np.where(distances == nearest, field.pivots[:, 2] - home[2], 0.0)
         tolerance = ROUGH_GROUND + USUAL_SLOPE * nearest
         is_buried = bool(flight) and heights.min() < -BURIED - STEEPEST_SLOPE * nearest
 
-    # A pivot belongs between the ground and HIGHEST_PIVOT above it.
+    # A pivot belongs between the ground and HIGHEST_PIVOT above it. The excess is how far it lies
+    # outside that range, beyond the tolerance.
     excess = np.maximum(-heights, heights - HIGHEST_PIVOT) - tolerance
     off_count = int((excess > 0).sum())
     if not off_count:

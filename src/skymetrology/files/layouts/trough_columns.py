@@ -1,4 +1,9 @@
-"""The columns of trough layouts, beside those of their places."""
+"""The columns that a trough layout has in addition to its coordinates.
+
+The azimuth is the compass bearing of the rotation axis. The elevation is the angle about that axis,
+and is 90° for a trough that faces straight up. A collector is the row of modules that one drive
+turns, and a loop ("lazo" in Spanish) is the few collectors that the same fluid runs through.
+"""
 
 from skymetrology.files.tables import Column
 

@@ -1,6 +1,8 @@
 """Checks that trough modules stand as far apart as their design needs.
 
-A mismatch shows a wrong panel size, a wrong unit, or a layout that lists collectors as modules.
+A module is one rigid piece of trough, and a collector is the modules that one drive turns. A row is
+a line of modules that stand end to end. A mismatch shows a wrong panel size, a wrong unit, or a
+layout that lists collectors as modules.
 """
 
 import numpy as np
@@ -60,6 +62,7 @@ def module_length_check(trough: Trough, spacing: float) -> Check:
     """Check whether modules of this design fit a ``spacing`` of their middles, in metres."""
     module_length = float(trough.mirror.size[1])
     gap = spacing - module_length
+    # A gap is plausible if no further panel would fit into it, or if a drive's pylon explains it.
     widest_gap = max(trough.panel_length, WIDEST_PYLON)
     facts = f"modules of {module_length:.2f} m stand {spacing:.2f} m apart"
     if -OVERLAP <= gap <= widest_gap:
@@ -83,6 +86,7 @@ def _row_checks(field: Field) -> list[Check]:
     aperture, module_length = field.mirror.size
     places = field.pivots[:, :2]
     axes = field.object_to_site[:, :2, 1]
+    # Pivots further apart than this cannot pass the test for a collision below.
     reach = np.hypot(aperture, module_length / 2)
     first, second = KDTree(places).query_pairs(reach, output_type="ndarray").T
     offsets = places[second] - places[first]

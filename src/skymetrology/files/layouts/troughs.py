@@ -1,4 +1,9 @@
-"""Where a plant's troughs stand: from a table of modules, a line for each collector, or a grid."""
+"""Where a plant's troughs stand: from a table of modules, a line for each collector, or a grid.
+
+A module is one rigid piece of trough. A collector is the row of modules that one drive turns, and a
+loop is the few collectors that the same fluid runs through. To set out modules is to compute their
+places along a line or on a grid.
+"""
 
 from dataclasses import dataclass, replace
 from pathlib import Path

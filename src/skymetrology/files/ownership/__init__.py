@@ -26,7 +26,8 @@ LOCK = ".skymetrology.lock"
 class Claim(Output):
     """One run's exclusive right to write to an output folder. Get one from `claimed`.
 
-    Its files wait in the work folder, and appear in the output folder when that block has ended.
+    Its files wait in the work folder, and appear in the output folder when the `with` block of
+    `claimed` has ended.
     """
 
     def __init__(self, holdings: Holdings, cleanup: ExitStack, is_recorded: bool) -> None:
@@ -105,8 +106,8 @@ def claimed(
         folder: The output folder, which need not exist yet.
         command: The command's name, under which the manifest lists its files.
         inputs: Files that must never be replaced or removed.
-        names: Names that are known to be written. They are checked at once, so that a long run does
-            not fail at its end. All other names are checked then.
+        names: Names that the run is sure to write. Whether they are free is checked at once, so
+            that a long run does not fail at its end, when all other names are checked.
         is_recorded: If false, the files are left out of the manifest. They become the user's, and
             no later run replaces or removes them.
     """
@@ -160,8 +161,8 @@ def _locked(folder: Path) -> Iterator[None]:
     try:
         yield
     finally:
-        # A waiting run notices that its file is gone, and makes a new one. Windows refuses to
-        # remove it here, and the library does so instead.
+        # Removing the lock file is safe, since a waiting run notices that and makes a new one.
+        # Windows refuses to remove it while it is locked, and there the library does so on release.
         with suppress(OSError):
             lock_file.unlink()
         lock.release()

@@ -1,4 +1,9 @@
-"""Exchanging an earlier run's files for a new run's, so that a folder never holds some of each."""
+"""Exchanging an earlier run's files for a new run's, so that a folder never holds some of each.
+
+A run is one execution of a command. It writes its files into a hidden work folder within the output
+folder, and they wait there for the exchange. The manifest is the folder's list of which command
+wrote which file, with each file's digest (its SHA-256).
+"""
 
 import shutil
 from collections.abc import Collection, Mapping, Sequence
@@ -77,6 +82,10 @@ class Exchange:
         return [(self._folder / name, self._destination_of_old(name)) for name in names]
 
     def _destination_of_old(self, name: str) -> Path:
+        """Return where an earlier file goes: aside, or into the work folder to be deleted with it.
+
+        Files in subfolders are never set aside.
+        """
         if self._aside and "/" not in name:
             return self._aside / name
         return self._folder / OLD_FILES / name

@@ -1,6 +1,7 @@
 """Which files in a folder a command wrote itself, and which names it may therefore take.
 
-A name is a file's path within the folder. A digest is the SHA-256 of a file's content.
+A name is a file's path within the folder. A digest is the SHA-256 of a file's content. The manifest
+is the folder's hidden list of the names and digests of each command's files.
 """
 
 import stat

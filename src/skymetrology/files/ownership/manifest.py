@@ -1,7 +1,8 @@
 """The manifest, a hidden file in an output folder that says which command wrote which file.
 
 It gives each file's digest, which is the SHA-256 of its content. It holds no time and no absolute
-path. So it stays true in a copy of the folder, and equal runs write equal manifests.
+path. So it stays true in a copy of the folder, and equal runs write equal manifests. A run is one
+execution of a command.
 """
 
 import hashlib
@@ -19,7 +20,7 @@ MANIFEST_FORMAT = 1
 WORK_FOLDER = ".skymetrology-work"
 
 # Each file's digests, by its name within the folder. A file has two only while a run is exchanging
-# the old one for the new one.
+# the old one for the new one. On disk they are one text, separated by spaces.
 Digests = dict[str, list[str]]
 # The files of each command.
 Manifest = dict[str, Digests]

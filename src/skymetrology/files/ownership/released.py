@@ -1,8 +1,13 @@
 """Recognising a command's files in a folder that has no manifest.
 
-The first releases wrote no manifest. In their folders, a file that only this program writes, such
-as its `summary.json`, vouches for the exact names that went with it. The tables below record those
-names. They describe past releases, so a new file's name need not be added.
+A manifest is the hidden list of the files that each command wrote into a folder. The first releases
+wrote none. In their folders, a file that only this program writes, such as its `summary.json`,
+vouches for the exact names that went with it. The tables below record those names. They describe
+past releases, so a new file's name need not be added.
+
+A rehearsal is what `simulate` writes, and its truth is the file of the faults that were built in. A
+series is a plan of several flights, each in a subfolder. A sortie is a part of a flight on one
+battery, and its mission is the route that is loaded into the aircraft.
 """
 
 import json
@@ -51,6 +56,7 @@ _PLAN_TABLES = {
     "flux": ("run-sheet.csv",),
     "beam": ("run-sheet.csv",),
 }
+# The predicted.csv of `fit-tracking`, and a retake's note from `inspect`, start with these texts.
 _PREDICTED_HEADER = "id,normal_azimuth_deg,normal_elevation_deg,predicted_azimuth_deg,"
 _RETAKE_OPENING = "Take off from home"
 
@@ -158,6 +164,7 @@ def _missions(folder: Path, stems: set[str]) -> Iterator[str]:
     for stem in stems:
         yield from (f"{stem}.plan", f"{stem}.waypoints", f"{stem}.kmz")
     for path in folder.glob("*.litchi.csv"):
+        # A part's letters follow the stem. They run from a to y, then from za to zy, and so on.
         if re.sub(r"z*[a-y]?\.litchi\.csv$", "", path.name) in stems:
             yield path.name
 
@@ -225,10 +232,13 @@ def _exports(path: Path, method: str) -> Iterator[str]:
 
     with xr.open_dataset(path, engine="h5netcdf") as result:
         if method == "heliostat":
+            # "reflexes" counts the images of LEDs that were seen in each mirror.
             ids, measured = result["heliostat"].values, result["reflexes"].values
             endings = [".ply"]
         else:
             ids, measured = result["module"].values, result["measured_share"].values
+            # SDX and SDY are the slope errors across and along a trough. FDX is the distance by
+            # which a reflected ray misses the focal line.
             endings = [f"-{name}.csv" for name in ("sdx", "sdy", "fdx") if name in result]
             endings += ["-histograms.csv", ".ply", ".mat"]
         for stem, is_measured in zip(file_names(ids.tolist()), measured, strict=True):

@@ -1,7 +1,8 @@
 """Reading the measured points of a trough module from any kind of file, and writing points.
 
-Markers have ids, and come as text in the format of the SFERA-II protocol: a line of ID X Y Z for
-each. Scans have no ids, and come as plain lists of X Y Z or in a scanner's format.
+Markers are targets on the module. They have ids, and come as text with a line of ID X Y Z for each.
+That is the format of the SFERA-II protocol, a European guideline for such measurements. Laser scans
+have no ids, and come as plain lists of X Y Z or in a scanner's format.
 """
 
 import re
@@ -67,7 +68,10 @@ class Points:
     coded: Sequence[str] = ()
 
     def named(self, ids: Sequence[str], role: str) -> Array:
-        """Return the indices of the markers with these ids, which [points] ``role`` gives."""
+        """Return the indices of the markers with these ids, and refuse an id that none has.
+
+        ``role`` is the key of [points] that gives the ids, such as "axis_ids", for the message.
+        """
         index_of = {name: index for index, name in enumerate(self.ids)}
         missing = [name for name in ids if name not in index_of]
         if missing:
@@ -177,8 +181,9 @@ def markers_text(
 ) -> str:
     """Return markers (marker, 3), given in metres, as the protocol's text in millimetres.
 
-    The protocol puts standard deviations before any ``deviations`` (marker, 3). They are written as
-    0, which means unknown.
+    ``deviations`` (marker, 3) are the markers' offsets in metres, such as those from the design.
+    The protocol puts the coordinates' standard deviations before them. Those are written as 0,
+    which means unknown.
     """
     headings = "ID X Y Z"
     values = xyz

@@ -1,6 +1,7 @@
 """Points as plain text: finding out how a file lists them, and reading a list of coordinates.
 
-A scan has millions of rows and often no header, so the common reader for tables does not suit it.
+A laser scan has millions of rows and often no header, so the common reader for tables does not suit
+it. A marker is a target on the mirror whose place was measured, and its row starts with its id.
 """
 
 import codecs
@@ -15,9 +16,11 @@ from skymetrology.numeric import Array
 
 # A file's form is judged by this many of its first bytes.
 HEAD_BYTES = 65_536
-# A marker's line has ID X Y Z, then perhaps three standard deviations, and then three deviations.
+# The numbers of fields in a marker's line. It has ID X Y Z, then perhaps the three coordinates'
+# standard deviations, and then perhaps their three deviations from where the marker should be.
 MARKER_WIDTHS = (4, 7, 10)
-# In more rows than this, a first column with under this share of distinct values holds no ids.
+# In a table of more than FEW_ROWS, ids repeat so seldom that at least LEAST_DISTINCT_SHARE of them
+# are distinct.
 FEW_ROWS = 10
 LEAST_DISTINCT_SHARE = 0.9
 # A number with this many decimals is a coordinate. Ids such as 2.1 or 2.14 have fewer.
@@ -28,7 +31,7 @@ _AXES = ("x|east|easting", "y|north|northing", "z|up|height|elev|elevation|altit
 _HEADING = r"(?:cartesian|coord_?)?(?:{})(?:_?[mc]?m)?"
 # A first column with one of these headings holds no ids.
 _NO_ID = re.compile(r"i|intensity|reflectance|amplitude|(gps_?)?time", re.IGNORECASE)
-# A number that follows white space, with no comma before that.
+# Two fields that only white space separates, as in "1,5 2,5" but not in "1.5, 2.5".
 _SPACED = re.compile(r"[^\s,]\s+\"?[-+.\d]")
 _COMMENT_MARKS = ("#", "//")
 
@@ -74,6 +77,7 @@ def listing_of(path: Path) -> Listing | None:
     table_lines = [index for index, form in forms.items() if form == (separator, width)]
     table = [rows[index] for index in table_lines]
     has_commas = any("," in "".join(cells[:3]) for cells in table)
+    # Faulty rows just above the first good one belong to the table, and must not pass as a header.
     start = table_lines[0]
     while start and _is_faulty_row(lines[start - 1].strip().split(separator), width):
         start -= 1
@@ -124,7 +128,10 @@ def split(line: str) -> list[str]:
 
 
 def _separator(line: str) -> str | None:
-    """Return a line's separator, or None for white space. In spaced numbers, a comma is decimal."""
+    """Return a line's separator, or None for white space.
+
+    Where white space alone separates numbers, their commas are decimal marks.
+    """
     for separator in ";|":
         if separator in line:
             return separator
@@ -178,6 +185,7 @@ def _starts_with_ids(table: list[list[str]]) -> bool:
         return True
 
     decimals_beside = _most_decimals(second)
+    # A coordinate has decimals: as many as its neighbour, or at any rate COORDINATE_DECIMALS.
     is_as_exact = _most_decimals(first) >= min(max(decimals_beside, 1), COORDINATE_DECIMALS)
     has_negatives = any(cell.startswith("-") for cell in first)
     has_repeats = len(first) > FEW_ROWS and len(set(first)) < LEAST_DISTINCT_SHARE * len(first)

@@ -1,7 +1,8 @@
 """The coded markers and the reference bars that `locate-markers` works with.
 
 A coded marker is a square ArUco or AprilTag pattern, each of whose four corners is a point. A
-dictionary is a family of such patterns. A round marker is a plain disc.
+dictionary is a family of such patterns. A round marker is a plain disc. A reference bar is a known
+distance between two points, which gives all points their scale.
 """
 
 import re
@@ -20,7 +21,8 @@ FIRST_ROUND_ID = 10_001
 # The side of a coded marker on the printed sheets, in metres. It is also the guess at the scale
 # where no bar gives it.
 NOMINAL_SIDE = 0.15
-# A round marker on the sheets is a white disc of this radius on a black square, both in metres.
+# A round marker on the sheets is a white disc of this radius on a black square of this side, both
+# in metres.
 ROUND_RADIUS = 0.02
 STICKER_SIDE = 0.06
 # A bar without a stated uncertainty has this many metres, as from a steel tape.

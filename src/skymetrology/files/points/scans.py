@@ -21,7 +21,7 @@ from skymetrology.numeric import Array
 # The points within a cube of this many metres are averaged. That keeps their accuracy, and bounds
 # the work.
 VOXEL = 0.012
-# This is a point for every square millimetre of a module.
+# This limit allows a point for every square millimetre of a trough module.
 MOST_SCAN_POINTS = 100_000_000
 # Fewer points are too few to thin, or to find normals in.
 LEAST_SCAN_POINTS = 100
@@ -142,7 +142,7 @@ def _parsing(path: Path, kind: str) -> Iterator[None]:
 
 
 def _read_with_open3d(path: Path, scale: float) -> Array:
-    """Read a PLY or PCD file."""
+    """Read a PLY or PCD file's points (point, 3) in metres. ``scale`` is the metres in its unit."""
     # Open3D takes memory at once for as many points as the header states, so check those first.
     head = read_bytes(path, HEAD_BYTES)
     counts = re.findall(rb"\b(vertex|POINTS|WIDTH|HEIGHT)[ \t]+(\d+)", head)
@@ -155,7 +155,7 @@ def _read_with_open3d(path: Path, scale: float) -> Array:
     # Open3D only prints that a file is cut off, and returns whatever was in memory for the rest.
     warning = open3d.utility.VerbosityContextManager(open3d.utility.VerbosityLevel.Warning)
     with warning, redirect_stdout(io.StringIO()) as printed:
-        if is_pcd_of_doubles:  # only the newer reader knows those
+        if is_pcd_of_doubles:  # only Open3D's newer reader knows 64-bit coordinates in a PCD
             cloud = open3d.t.io.read_point_cloud(str(path), "pcd").to_legacy()
         else:
             cloud = open3d.io.read_point_cloud(str(path), path.suffix.lower()[1:])
@@ -183,6 +183,7 @@ def _read_las(path: Path, scale: float) -> Array:
                     " system."
                 )
             units = [axis.unit_conversion_factor for axis in system.axis_info]
+            # The last axis is the vertical one, if the system has one. It may have its own unit.
             scales = np.array([units[0], units[0], units[-1]])
         parts = [
             np.column_stack([part.x, part.y, part.z]) * scales

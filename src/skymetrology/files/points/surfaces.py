@@ -1,4 +1,7 @@
-"""Reading a heliostat's surface as deflectometry measures it: points and normals in HDF5."""
+"""Reading a heliostat's surface as deflectometry measures it: points and normals in HDF5.
+
+Deflectometry finds a mirror's normals from the reflection of a known pattern.
+"""
 
 from pathlib import Path
 

@@ -1,4 +1,8 @@
-"""The photos of a beam campaign, which are called frames: their table, and their pixels."""
+"""The photos of a beam campaign, which are called frames: their table, and their pixels.
+
+In the beam method, a fixed camera photographs the sunlight that one heliostat casts on a white
+target.
+"""
 
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -19,7 +23,8 @@ from skymetrology.numeric import Array
 NEARLY_WHITE = 0.995
 # A camera that writes 16-bit files has at least 10 bits, even if a dark frame uses fewer.
 _LOWEST_16_BIT_WHITE = 1023
-# Without partners, one angle alone is read and then refused, instead of being passed over.
+# A column with a `partner` is ignored if that partner is absent. Here the partners are removed, so
+# that a table with only one of the two angles is refused.
 _ANGLES = tuple(replace(column, partner="") for column in ANGLES)
 _COLUMNS = (
     Column("file", "text", unique=True),

@@ -105,6 +105,7 @@ def _why_not_measured(commanded: Array, measured: Array, sigma: Array) -> str | 
         return "are exactly the commanded ones"
     distinct_measured = np.unique(measured, axis=1).shape[1]
     distinct_commanded = np.unique(commanded, axis=1).shape[1]
+    # Commands may repeat from row to row, but measurements with their noise hardly ever do.
     if 2 * distinct_measured <= distinct_commanded:
         return "are the same for different rows"
     degrees = np.degrees(measured)

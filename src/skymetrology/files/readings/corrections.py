@@ -1,4 +1,8 @@
-"""The corrections that a result's collectors.csv asks the control room for."""
+"""The corrections that a result's collectors.csv asks the control room for.
+
+A collector is the row of trough modules that one drive turns. Its correction is the angle by which
+the drive should be adjusted, so that the collector faces the sun.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path

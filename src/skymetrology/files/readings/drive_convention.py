@@ -5,7 +5,9 @@ the angle that they read at the zenith, and in the sense in which they count. Mo
 collectors that follow the sun, so the right convention is the one that puts the most rows at the
 sun's elevation. The photos play no part in this.
 
-A row's lead is the angle by which its elevation exceeds the sun's, as seen along the axis.
+A row's lead is the angle by which its elevation exceeds the sun's, as seen along the axis. A plain
+convention has a clock that is off by a whole time zone at most, and a round angle at the zenith. In
+a fitted one, the clock or that angle takes whatever value suits the rows.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -29,7 +31,8 @@ CLOCK_RANGE = 1800.0
 NEAR_SUN_DEG = 0.5
 # If a smaller share of the rows by day follows the sun, the log is of something else.
 LEAST_FOLLOWING = 0.25
-# Of the conventions that reach this share of the best score, the plainest is taken.
+# Of the conventions that reach this share of the best score, the one whose clock is least off is
+# taken.
 ABOUT_AS_GOOD = 0.9
 # Drives that step by 0.1° scatter by 0.04°, and unrelated angles by over 0.3°.
 LARGEST_SCATTER_DEG = 0.2
@@ -57,6 +60,7 @@ class Convention:
     def elevations_deg(self, logged_deg: Array) -> Array:
         """Return the elevations, between −90° and 270°, that these angles of the log stand for."""
         from_zenith = self.sense * (logged_deg - self.zenith_deg)
+        # This wraps the angle from the zenith into ±180°, and adds the zenith's elevation of 90°.
         return np.asarray((from_zenith + 180) % 360 - 90)
 
 
@@ -113,9 +117,10 @@ class Sample:
         return self.scatter(convention) < CLOSER * self.scatter(other)
 
     def common_lead(self, convention: Convention) -> tuple[float, float]:
-        """Return the median collector's lead, and the largest that needs no explaining, in degrees.
+        """Return the lead that the collectors share, and the largest plausible one, in degrees.
 
-        That limit is `COMMON_LEAD_DEG`, plus three standard errors from the collectors' scatter.
+        The shared lead is the median of the collectors' median leads. The limit is
+        `COMMON_LEAD_DEG`, plus three standard errors from the scatter between the collectors.
         """
         medians = np.array([np.median(leads) for leads in self._tracking_leads(convention)])
         if not len(medians):
@@ -261,6 +266,9 @@ def _fitted_check(convention: Convention, sample: Sample) -> Check:
     A short log cannot tell a wrong clock from an odd zenith angle. The sun's rate converts one into
     the other, so the whole misfit is stated once as seconds and once as degrees.
     """
+    # The sun's rate is in degrees per second. A convention's leads stay the same as long as
+    # sense · zenith_deg + sun_rate · clock_s does. So `as_clock` is the clock that goes with a
+    # round zenith angle, and `as_zenith` is the zenith angle that goes with a right clock.
     a_second_later = replace(convention, clock_s=convention.clock_s + 1.0)
     sun_rate = float(np.nanmedian(sample.leads(convention) - sample.leads(a_second_later)))
     round_zenith = 90 * round(convention.zenith_deg / 90)

@@ -1,7 +1,7 @@
 """Reading a drive log, which is a control system's export of each collector's angle over time.
 
-The system names each signal by a tag, such as "SF/A-01/Angle", of which the collector's name in the
-layout is only a part.
+A collector is the row of trough modules that one drive turns. The control system names each signal
+by a tag, such as "SF/A-01/Angle", of which the collector's name in the layout is only a part.
 """
 
 import re
@@ -16,7 +16,7 @@ from skymetrology.files.tables import Column, Table, read_table
 from skymetrology.files.tables.headings import BRACKETS
 from skymetrology.numeric import Array, by_label
 
-# These limits leave room for any angle at the zenith.
+# Logs differ in the angle that they read when a collector faces up, so these limits are wide.
 _ANGLE_LIMITS = (-360.0, 450.0)
 # Two angles of one collector at the same time may differ by this many degrees.
 _SAME_ANGLE_DEG = 1
@@ -31,7 +31,8 @@ _ANGLE = Column(
     limits=_ANGLE_LIMITS,
     partner="collector",
 )
-# These words mark a tag as an angle, and as a wanted angle instead of the actual one.
+# The first words mark a tag as an angle. The second mark it as a set point, which is the angle that
+# the drive is told to take, and not the one that it has.
 _ANGLE_WORDS = {"angle", "ang", "elevation", "elev", "position", "pos", "tilt", "winkel", "angulo"}
 _SET_POINT_WORDS = {"set", "setpoint", "sp", "target", "sun", "calc", "calculated", "soll"}
 Words = tuple[str, ...]
@@ -158,7 +159,10 @@ class _TagFinder:
         return chosen
 
     def _collector_in(self, tag: str) -> int | None:
-        """Return the index of the collector with the longest name in a tag, if just one has it."""
+        """Return the index of the collector whose name is the longest run of words in a tag.
+
+        Return None if the tag holds no collector's name, or several that are equally long.
+        """
         if tag in self._exact:
             return self._exact[tag]
         words = _words(BRACKETS.sub("", tag))

@@ -1,4 +1,9 @@
-"""The elevations of tracking troughs over time, from their drive log or else from the sun."""
+"""The elevations of tracking troughs over time, from their drive log or else from the sun.
+
+A collector is the row of trough modules that one drive turns. A drive follows the sun in small
+steps, and the drive log is the control system's table of each collector's angle over time. A log's
+convention is how it counts: its clock's offset, its angle at the zenith, and its sense of turning.
+"""
 
 from collections.abc import Mapping
 from functools import lru_cache
@@ -24,9 +29,11 @@ LOWEST_SUN = np.sin(np.radians(10.0))
 JITTER_S = 0.5
 # A log whose angles usually change by more degrees from row to row has skipped a drive's steps.
 LARGEST_STEP_DEG = 0.15
-# In a log with fixed intervals, more than this share of them are the usual one.
+# In a log with fixed intervals, more than this share of the intervals have the usual length. In a
+# log with a row for each move, more than this share of the rows have a new angle.
 REGULAR_SHARE = 0.9
-# With this many times as many distinct times as any collector has, the collectors are logged apart.
+# If the whole log's distinct times outnumber the rows of its longest series by this factor, each
+# collector is logged at times of its own.
 UNSHARED_TIMES_RATIO = 1.5
 # Logs are rounded to one of these steps, in degrees.
 RESOLUTIONS_DEG = (1.0, 0.5, 0.1, 0.05, 0.01)
@@ -133,8 +140,10 @@ def _record(rows: LoggedAngles, examination: Examination, is_on_change: bool) ->
     resolution_deg = next(
         (step for step in RESOLUTIONS_DEG if _are_multiples(rows.degrees, step)), 0.0
     )
+    # An error that is spread evenly over a step has a standard deviation of the step / √12.
     rounding_sigma = np.radians(resolution_deg) / np.sqrt(12)
     # With a doubtful clock, the logged and the true angle each lie anywhere within a drive's step.
+    # Each then scatters by DEAD_BAND_SIGMA, and their difference by √2 times that.
     timing_sigma = 0.0 if examination.is_timed else np.sqrt(2) * DEAD_BAND_SIGMA
     return DriveRecord(
         times=rows.times + convention.clock_s,

@@ -1,7 +1,14 @@
 """The pictures of a flux campaign, which are called frames: their table, and their pixels.
 
-Each frame has a role, such as a scan by night or a defocus frame by day. docs/flux.md explains
-them.
+A fixed camera takes them of a receiver's panel of tubes. Each frame has a role, and may belong to a
+group of heliostats whose light comes from about one direction. docs/flux.md has the details.
+
+- scan: By night, a spotlight at a group's place sweeps over the panel.
+- shield: That spotlight lights the white shield behind the tubes, which shows its strength.
+- shift: By day, one group's focus is moved across the panel in steps.
+- defocus: All groups light the panel at first, and are turned away one after another.
+- A background is the same view without those lights, and a dark frame has the lens capped.
+- operation: Any later frame that is to become a map of the flux.
 """
 
 from collections import Counter
@@ -203,7 +210,10 @@ class FrameReader:
         return counts
 
     def _check_white_level(self, path: Path, counts: Array) -> None:
-        """Refuse a white level that is not where the frame saturates, which would hide that."""
+        """Refuse a white level that does not fit the frame, since saturation would go unnoticed.
+
+        The white level is the count at which the campaign says that a pixel saturates.
+        """
         white = self.camera.white_level
         highest = counts.max()
         if counts.dtype == np.uint16 and highest in SENSOR_LIMITS:

@@ -1,4 +1,8 @@
-"""The inputs of `fit-tracking`: heliostats' measured orientations, and those to predict at."""
+"""The inputs of `fit-tracking`, which models how each heliostat misses its commanded angles.
+
+They are pairs of a commanded and a measured normal, and perhaps further commands for which the
+model is to predict the true normal.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress

@@ -119,6 +119,7 @@ def cleaned_cells(
 
 def within_strip(strip: CleanedSection, xy: Array, margin: float) -> Array:
     """Return which places (..., 2) lie more than ``margin`` metres inside a strip's border."""
+    # These are the strip's lowest and highest corner (x, y), whichever way its extents were given.
     low, high = np.sort([strip.x_m, strip.y_m]).T
     is_inside = (xy > low + margin) & (xy < high - margin)
     return np.asarray(is_inside.all(axis=-1))

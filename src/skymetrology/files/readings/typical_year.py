@@ -1,6 +1,7 @@
 """Reading a typical year of weather as 8,760 hours of local standard time.
 
-TMY3, EPW and NSRDB are the usual formats of such years. DNI is the direct normal irradiance.
+TMY3, EPW and NSRDB are the usual formats of such years. DNI is the direct normal irradiance. SAM is
+NREL's System Advisor Model, which computes a plant's yearly electricity from such a file.
 """
 
 import io
@@ -25,7 +26,8 @@ HOURS = 8760
 CALENDAR_YEAR = 2025
 # The year is laid out in steps of five minutes, as the NSRDB's finest files are.
 STEPS_PER_HOUR = 12
-# The sun is placed this often. The angle of incidence changes by under 4° in a quarter of an hour.
+# The sun's position is computed this many times in each hour. The angle of incidence changes by
+# under 4° in a quarter of an hour.
 SUNS_PER_HOUR = 4
 # These series are read. A value beyond its limits is a code for a missing one, such as 9999.
 LIMITS = {
@@ -139,7 +141,7 @@ def read_typical_year(path: Path) -> TypicalYear:
 
     # SAM takes the hours as local ones, but the NSRDB also gives files in UTC. Those are shifted.
     is_in_utc = utc_offset == 0 and abs(longitude) > FARTHEST_UTC_LONGITUDE_DEG
-    shift = round(longitude / 15) if is_in_utc else 0
+    shift = round(longitude / 15) if is_in_utc else 0  # in hours, each of which spans 15°
     rows = rows.rename(columns={"atmospheric_pressure": "pressure"})
     if form.name == "EPW":
         rows["pressure"] = pd.to_numeric(rows["pressure"], errors="coerce") / 100  # from Pa
@@ -160,14 +162,17 @@ def read_typical_year(path: Path) -> TypicalYear:
 def _text(path: Path) -> str:
     """Return a file's text. Only the place's name has accents, so their encoding is no matter."""
     data = read_whole(path)
-    if b"\0" in data:
+    if b"\0" in data:  # as in UTF-16
         return read_text(path)
     text = data.decode("utf-8-sig", errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _format_of(path: Path, text: str) -> _Format:
-    """Recognise a file's format by its first three lines."""
+    """Recognise a file's format by its first three lines.
+
+    pvlib labels an EPW row with the start of its hour, and a TMY3 row with the end.
+    """
     from pvlib import iotools
 
     first, second, third = (*text.split("\n", 3), "", "")[:3]

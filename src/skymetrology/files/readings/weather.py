@@ -22,7 +22,7 @@ from skymetrology.numeric import Array
 LONGEST_GAP = 300.0
 # The limits of a radiometer's W/m². No concentrator passes 63 MW/m², that of the sun's surface.
 FLUX = (-1e5, 1e8)
-# A flight's steadiness is judged on the readings up to this many seconds before and after it too.
+# `Log.swing` also uses the readings up to this many seconds before its start and after its end.
 SWING_MARGIN = 60
 # A log whose greatest irradiance lies between these is probably in kW/m².
 KILOWATT_RANGE = (0.1, IRRADIANCE[1] / 1000)
@@ -37,7 +37,7 @@ _ALIASES = {
         "dhi*",
     ),
 }
-# The header of a raw file from one of NREL's MIDC weather stations.
+# The header of a raw file from one of NREL's MIDC weather stations, such as "Year,DOY,MST,".
 _MIDC = re.compile(r"(Year,DOY|DATE \(MM/DD/YYYY\)),[A-Z]ST,")
 
 

@@ -1,4 +1,8 @@
-"""Reading irradiance as station networks and satellite services deliver it, through pvlib."""
+"""Reading irradiance as station networks and satellite services deliver it, through pvlib.
+
+SURFRAD is a network of ground stations. NSRDB, SolarAnywhere and CAMS model their values from
+satellite pictures. DNI is the direct normal irradiance, and DHI the diffuse horizontal irradiance.
+"""
 
 import csv
 import io
@@ -92,6 +96,7 @@ def _cams(text: str) -> "DataFrame":
     if not re.search(r"^# Observation period;", text, re.MULTILINE):
         raise ValueError("its header is missing")  # pvlib would look for it for ever
     header_start = text.index("\n# Observation period;")
+    # Of the lines above the headings, pvlib is given only the one with the length of a period.
     period = re.findall(r"^# Summarization.*", text[:header_start], re.MULTILINE)
     rows, _ = iotools.read_cams(io.StringIO("".join(period[:1]) + text[header_start:]))
     return rows

@@ -134,7 +134,7 @@ def write_result(output: Output, name: str, result: xr.Dataset, workers: int | N
             for (key, index), chunk in zip(keys_and_objects, chunks, strict=True):
                 if stream.failure:
                     return  # closing the stream raises that failure
-                if chunk:
+                if chunk:  # a map that is all NaN has no bytes, and reads back as the fill value
                     datasets[key].write_direct_chunk((index, 0, 0), chunk)
 
 
@@ -191,7 +191,7 @@ def read_result(path: Path) -> xr.Dataset:
                 if not (is_large and is_map(data)):
                     data.load()
             if is_large:
-                to_close.pop_all()
+                to_close.pop_all()  # this leaves the file open
             indexes = {name: result[name].variable for name in result.dims if name in result.coords}
             return result.assign_coords(indexes)
     except (OSError, ValueError, KeyError, RuntimeError):

@@ -11,7 +11,8 @@ from skymetrology.errors import InputError
 from skymetrology.files.text import read_text
 
 CALIBRATION_FORMAT = 1
-# A flux calibration of 20 groups, on a panel of 100 tubes and 200 rows, takes under half of this.
+# A flux calibration takes under half of this, even for 20 groups of heliostats and a receiver panel
+# that is mapped in 100 tubes by 200 rows.
 MOST_CALIBRATION_BYTES = 100_000_000
 Model = TypeVar("Model", bound=BaseModel)
 

@@ -1,6 +1,8 @@
 """Compressing one object's map exactly as `result.nc` stores it.
 
-So any worker can do the packing, and the bytes go into the file without being packed again.
+An object is a trough module or a heliostat, and a map is a grid of values over its mirror. In the
+file, each map is one HDF5 chunk. Since the packing is done here and not by HDF5, it can run in
+parallel, and its bytes go into the file as they are.
 """
 
 import zlib

@@ -75,6 +75,7 @@ def spooled(arrays: Iterable[Array], scratch: Output | None) -> Array:
             for array in arrays:
                 file.write(array.tobytes())
             file.flush()
+            # The last array gives the type and the shape of all. The mapping outlives the file.
             return np.asarray(np.memmap(file, array.dtype, "r+")).reshape(-1, *array.shape)
 
 
@@ -86,7 +87,8 @@ def is_map(variable: xr.Variable | xr.DataArray) -> bool:
 def packed_map(variable: xr.Variable, index: int) -> bytes:
     """Return one object's map as `pack_map` compresses it.
 
-    If the variable is a whole map of a `Stack`, neither cut nor reordered, its bytes are at hand.
+    If the variable comes from a `Stack`, and has been neither cut nor reordered, the bytes that the
+    stack holds are returned without unpacking and packing them again.
     """
     lazy = variable._data
     if isinstance(lazy, indexing.LazilyIndexedArray) and isinstance(lazy.array, _PackedMaps):

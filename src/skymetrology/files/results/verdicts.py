@@ -1,4 +1,8 @@
-"""Passing a result's verdict on to what is made from it."""
+"""Passing a result's verdict on to what is made from it.
+
+The verdict sums up a result's checks, and says whether the measurement can be trusted. A truth is
+the file of the faults that a simulation built in. It has the form of a result, but no checks.
+"""
 
 from collections.abc import Iterator
 

@@ -17,7 +17,14 @@ DjiModel = Literal["M3E", "M3T", "M3D", "M4E", "M30", "M300", "M350"]
 
 
 class DjiCodes(NamedTuple):
-    """The numbers by which a DJI mission file names an aircraft and its camera, and the lens."""
+    """The codes by which a DJI mission file names an aircraft and its camera.
+
+    Attributes:
+        drone: The number of the aircraft's family.
+        variant: The number of the model within that family.
+        payload: The number of the camera.
+        lens: The name of the camera's lens that takes the photos.
+    """
 
     drone: int
     variant: int
@@ -37,8 +44,8 @@ DJI_CODES: dict[DjiModel, DjiCodes] = {
     "M350": DjiCodes(89, 0, 42),
 }
 
-# This many mission items fit on an autopilot board with little memory. Some of DJI's controllers
-# struggle with more waypoints than this.
+# The longest mission for each kind of aircraft. For PX4 and ArduPilot it is the number of items
+# that fit on a board with little memory. Some of DJI's controllers struggle with more waypoints.
 USUAL_ROOM = {"PX4": 500, "ArduPilot": 650, "DJI": 100}
 
 # The speeds are gentle ones, and the flight times are what one can count on with a payload in wind.
@@ -91,8 +98,9 @@ _AUTOPILOT_LOG = VideoTelemetry(position_step_m=0.011, interval_s=0.2, has_gimba
 # DJI's subtitles give six decimals of a degree. The video's `djmd` data track has no such steps,
 # but no real one has been read yet, so no plan relies on it.
 _DJI_SUBTITLES = VideoTelemetry(position_step_m=0.11, interval_s=0.1, has_gimbal_angles=True)
-# As in the one public sample of a Matrice 300. The Matrice 350 carries the same cameras. Another
-# camera or firmware may write more, which `inspect` shows for a short trial video.
+# These values are those of the one public sample of a Matrice 300's subtitles. The Matrice 350
+# carries the same cameras. Another camera or firmware may write more, which `inspect` shows for a
+# short trial video.
 _OLD_DJI_SUBTITLES = VideoTelemetry(position_step_m=11.0, interval_s=1.0, has_gimbal_angles=False)
 VIDEO_TELEMETRY: dict[str, VideoTelemetry] = {
     "px4": _AUTOPILOT_LOG,
@@ -127,9 +135,10 @@ MAVIC_3E_LENS = {
     "readout_s": 0.0,  # it has a mechanical shutter
 }
 # The Mavic 3E's 4K video has a rolling shutter. DJI does not say whether its distortion is removed.
-# That of the Mavic 3 and 3 Pro is: their users find k1 from +0.013 to +0.024, and focal lengths
-# from 2,699 to 2,862 px. If it is not, the video has the photos' distortion, and a focal length of
-# 2,701 px. These values lie halfway, and are uncertain enough to cover both cases.
+# The Mavic 3 and 3 Pro do remove it: their users find a first radial coefficient k1 from +0.013 to
+# +0.024, and focal lengths from 2,699 to 2,862 px. If the 3E does not, its video has the photos'
+# distortion, and a focal length of 2,701 px. The values below lie halfway between the two cases,
+# and are uncertain enough to cover both.
 MAVIC_3E_VIDEO = {
     "width_px": 3840,
     "height_px": 2160,

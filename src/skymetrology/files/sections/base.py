@@ -1,4 +1,8 @@
-"""What all sections share: strict keys, kinds of values with their bounds, and size limits."""
+"""What all sections share: strict keys, kinds of values with their bounds, and size limits.
+
+A section is one table of the file campaign.toml, such as [site]. A map is a grid of cells over one
+mirror, with a measured value in each.
+"""
 
 import unicodedata
 from collections.abc import Sequence

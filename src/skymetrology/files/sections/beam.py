@@ -53,7 +53,9 @@ class TargetSection(Section):
         if np.abs(off_plane).max() > FLAT_ENOUGH * diagonal:
             raise ValueError("corners_m do not lie in a plane. Check them")
         if self.corners_px:
-            # Walking round the outline, each side must turn clockwise from the one before.
+            # The indices walk round the outline and repeat its first side. Each side must turn
+            # clockwise from the one before. Since rows count downward, that makes their cross
+            # product positive.
             outline = np.array(self.corners_px)[[0, 1, 3, 2, 0, 1]]
             dx, dy = np.diff(outline, axis=0).T
             turns_clockwise = dx[:-1] * dy[1:] > dy[:-1] * dx[1:]

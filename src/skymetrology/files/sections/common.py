@@ -274,6 +274,7 @@ class FlightSection(Section):
 
     @model_validator(mode="after")
     def _check_hours_and_homes(self) -> Self:
+        # Without working hours, the shift runs from midnight to midnight.
         begin, end = self.working_hours or (time(), time())
         if begin.tzinfo or end.tzinfo:
             raise ValueError(
@@ -304,7 +305,7 @@ class FlightSection(Section):
 
     @property
     def longest_sortie(self) -> timedelta:
-        """The flying time that one battery allows, without its reserve."""
+        """The flying time that one battery allows, if its reserve stays unused."""
         return timedelta(minutes=self.battery_minutes * (1 - self.battery_reserve))
 
     @property

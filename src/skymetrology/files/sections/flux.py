@@ -2,6 +2,10 @@
 
 Places are in the receiver's frame. Its origin is the panel's centre. As the field sees it, x is to
 the right and z is up, and y points toward the field.
+
+The flux is the concentrated sunlight on the receiver, in W/m². A scan is a sweep of a spotlight
+over the panel by night. The "published" trials are those of the method's source, which docs/flux.md
+names.
 """
 
 from typing import Annotated, Literal, Self

@@ -3,6 +3,9 @@
 A caller describes the columns that it wants, and `read_table` finds them by their headings.
 Whatever is ambiguous is refused, never guessed. Each table leaves an `Account`, which tells the
 user which column was read as what, and which columns were not used.
+
+A remark is a cell in a row directly below the header that describes its column, as a unit does.
+[[tables]] is the section of the campaign file in which the user says how to read a certain file.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -110,7 +113,8 @@ def read_table(
     account.unused = _unused_headings(sheet, matches, body)
 
     if time_column:
-        # A station's heading names the zone of its clock, which need not be the site's.
+        # Only weather stations' files are read forgivingly. Their heading names the zone of the
+        # station's clock, such as MST, which must then not be interpreted by the site's zone.
         is_station_zone = forgiving and zone_in(time_descriptions.get("time", ""))
         moments.add_times(
             table,
@@ -140,7 +144,11 @@ def columns_in(path: Path, columns: Sequence[Column]) -> set[str]:
 def _match_columns(
     path: Path, sheet: Sheet, columns: Sequence[Column], body: Body, account: Account
 ) -> dict[Column, Match]:
-    """Find each column in the header. Of two headings that fit, one with empty cells gives way."""
+    """Find each column in the header. Of two headings that fit, one with empty cells gives way.
+
+    Two headings that fit equally well are rivals. They are refused if their cells differ, unless
+    they hold a part of a time or merely fit a wildcard.
+    """
     empty = [index for index in range(len(sheet.header)) if _is_empty(body, index)]
     matches = matches_in(sheet.header, columns, sheet.given, last_resort=empty)
 
@@ -161,6 +169,7 @@ def _match_columns(
         for rival in match.rivals:
             chosen, other = sheet.headings[match.index], sheet.headings[rival]
             remedy = by_hand_remedy(path, column.name, other)
+            # A rank's last number is the index of the spelling that the heading fitted.
             matched_spelling = column.spellings[match.rank[-1]]
             if matched_spelling.endswith("*"):  # several headings may rightly fit a wildcard
                 account.warn(

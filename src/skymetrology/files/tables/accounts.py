@@ -1,7 +1,8 @@
 """The account of how each table was read, for `inspect`, the summary and the report.
 
-A command opens a `Ledger` with `accounting`. Readers at any depth then find the campaign's
-[[tables]] sections in it and add their accounts to it, without passing it from call to call.
+A command opens a `Ledger` with `accounting`. The functions that read files, however deep in the
+call stack, then find the campaign's [[tables]] sections in that ledger and add their accounts to
+it. So it need not be passed from call to call.
 """
 
 from collections.abc import Hashable, Iterable, Iterator

@@ -48,8 +48,8 @@ def data_rows(sheet: Sheet, account: Account) -> Body:
 def _comment_mark(sheet: Sheet) -> str:
     """Return what starts a comment below the header.
 
-    An id may be written as #12, so usually only "# " does. Where the header is itself a comment or
-    is absent, "#" is enough, unless every row starts with it.
+    An id may be written as #12, so usually a comment must start with "# ". Where the header is
+    itself a comment or is absent, "#" is enough, unless every row starts with it.
     """
     uses_comments = sheet.headings[0].startswith("#") or not sheet.has_header
     if uses_comments and any(row and row[0][:1] not in ("", "#") for row in sheet.rows):

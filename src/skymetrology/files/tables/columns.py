@@ -1,4 +1,9 @@
-"""The columns that a reader asks for, and finding them among a table's headings."""
+"""The columns that a reader asks for, and finding them among a table's headings.
+
+A heading is either recognised by its spelling, or chosen by hand under [[tables]] columns in the
+campaign file. A remark is what a heading adds in brackets, or what a row below it adds, such as a
+unit.
+"""
 
 import math
 import re
@@ -135,6 +140,7 @@ def _recognise(heading: str, column: Column) -> Match | None:
             has_unknown_unit = bool(unit) and unit not in column.units
             datum_order = (*column.datums, "").index(datum)
             lacks_zone = column.kind == "time" and not zone_in(heading)
+            # A known unit counts most, then the better datum, a stated zone, and the spelling.
             return Match(0, unit, rank=(has_unknown_unit, datum_order, lacks_zone, order))
     return None
 
@@ -162,7 +168,11 @@ def by_hand(row: Sequence[str], column: Column, wanted: str | int) -> Match | No
 
 
 def _unit_in_heading(heading: str, column: Column) -> str:
-    """Return the `unit_key` that any heading states in brackets or at its end, as in "foo_mm"."""
+    """Return the `unit_key` of a unit in a heading's brackets or at its end, as in "foo_mm".
+
+    The rest of the heading need not be a spelling of the column.
+    """
+    # Each space, _ or / starts a tail, so "dni_w/m2" has the tails "w/m2" and "m2".
     tails = re.findall(r"(?=[ _/](.+))", heading)
     units_at_end = [key for key in map(unit_key, tails) if key in column.units]
     return stated_unit([*BRACKETS.findall(heading), *units_at_end], column)

@@ -1,4 +1,8 @@
-"""Finding a table in a file: the separator or sheet, the header, and the rows below it."""
+"""Finding a table in a file: the separator or sheet, the header, and the rows below it.
+
+A reading is one way to split the file into rows: at one separator, or as one sheet of a workbook.
+A late header is one that stands below the first `HEADER_WITHIN_ROWS` rows, after a long preamble.
+"""
 
 import re
 from collections import deque
@@ -64,7 +68,13 @@ class _Candidate(NamedTuple):
 
 
 class _Score(NamedTuple):
-    """How well a row serves as the header. A greater score is better."""
+    """How well a row serves as the header. A greater score is better.
+
+    Attributes:
+        matched_columns: How many of the wanted columns the row names.
+        splits_rows_below: Whether the same reading splits a row below it into several cells. This
+            breaks ties between separators.
+    """
 
     matched_columns: int
     splits_rows_below: bool
@@ -148,7 +158,8 @@ class _HeaderSearch:
         if not is_long or (best and self._is_clearly_header(best)):
             return best
 
-        # A fresh reading does the search, so that the first keeps its rows and its errors.
+        # A reading's rows can be taken only once. So the search runs on a fresh copy of it, and the
+        # original can still yield those rows, or raise their errors, if it is the one chosen.
         for reading, fresh in zip(self.first_rows, readings_of(self.path), strict=True):
             late_row = _late_header(fresh, self.columns, self.given_by_heading)
             if late_row:
@@ -273,9 +284,10 @@ def _as_headings(row: Row, separator: str) -> Row:
 
     # Spaces also split single headings. Mark each border with \0, and remove the false ones.
     text = "\0".join(filter(None, row))
-    # A unit in brackets belongs to the heading before it.
+    # A unit in brackets belongs to the heading before it, so there is no border before an opening
+    # bracket, nor within brackets, as in "height (m asl)".
     text = re.sub(r"\0(?=[\[(])|\0(?=[^\[(]*[\])])", " ", text)
-    # RTKLIB has one heading for the two columns of date and time.
+    # The GNSS program RTKLIB heads its two columns of date and time with a single "% GPST".
     text = re.sub(r"^%\0(?=GPST|UTC)", "date\0", text)
     # A comment's mark is no heading.
     text = re.sub(r"^[#%]\0", "#", text)

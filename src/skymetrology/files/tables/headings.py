@@ -54,6 +54,8 @@ UNITS = {
 }
 # A number without a unit may be given in percent.
 SHARES = _units(("%", 0.01, "% percent"))
+# The words for each datum. They include HAE (height above ellipsoid), AMSL (above mean sea level),
+# the sea-level datums EGM, NAVD and NHN, AGL (above ground level) and ATO (above take-off).
 _DATUMS = {
     ELLIPSOID: r"ellipsoid(al)?|ellips?|ell|hae",
     SEA_LEVEL: (
@@ -77,6 +79,7 @@ _ZONE = re.compile(
 _ZONE_NAME = re.compile(
     r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific|Etc|US)/[\w/+-]+"
 )
+# Words that describe how a time is written, as in "Time yyyy-mm-dd" or "Time ISO 8601".
 _TIME_FORMAT = re.compile(r"\b(?:yyyy|yy|mm|dd|hh|ss|iso ?8601|local|ts)+\b")
 
 

@@ -113,7 +113,11 @@ def _with_zone_appended(time: str, zone: str) -> str:
 
 
 def _joined(parts: Mapping[str, list[str]]) -> tuple[list[str], list[str]]:
-    """Return each row's date and time as one text, and the names of the parts that went into it."""
+    """Return each row's date and time as one text, and the names of the parts that went into it.
+
+    ``parts`` holds the cells of the column "time" and of those `PARTS` that the table has. A date
+    from other columns is added only if the times have none of their own.
+    """
     times = parts.get("time")
     used = ["time"]
     if not times and "hour" in parts:
@@ -160,8 +164,8 @@ def _with_colons(cell: str) -> str:
 def preamble_zone(lines: Sequence[str]) -> str:
     """Return the zone that the lines above a header give under a key such as "Time zone", or "".
 
-    The value follows its key, or stands below it in a row of values. A zone that is called local
-    counts last, since files in UTC state one too.
+    The value follows its key, or stands below it in a row of values. A key such as "Local Time
+    Zone" counts last, since a file whose times are in UTC may state the site's zone as well.
     """
     zones, local_zones = [], []
     for line, next_line in zip(lines, [*lines[1:], ""], strict=False):
@@ -185,13 +189,15 @@ def preamble_zone(lines: Sequence[str]) -> str:
 
 def _zone_value(text: str) -> str:
     """Return the zone that a key's value names. A bare number is hours ahead of UTC."""
+    # The key may end in a unit, as in "Time zone (h): -7".
     value = re.sub(r"^\s*[\[(](h|hours?)[\])]", "", text).strip(' :="')
     offset = re.fullmatch(r"([-+]?)(0?\d|1[0-4])(\.\d+)? ?h?", value)
     if offset:
         sign, hours, decimals = offset.groups(default="")
         return f"UTC{sign or '+'}{hours}{decimals}"
     zone = zone_in(value)
-    is_other_key = zone == "SOLAR" and "time" not in value.lower()  # such as a solar zenith angle
+    # "Solar time" is a zone, but a neighbouring key such as "Solar zenith angle" is none.
+    is_other_key = zone == "SOLAR" and "time" not in value.lower()
     return "" if is_other_key else zone
 
 

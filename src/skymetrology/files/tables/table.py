@@ -1,4 +1,4 @@
-"""A table that has been read: its values, and what its readers need to explain them."""
+"""A table that has been read: its values, and helpers for messages about its columns and rows."""
 
 import re
 from dataclasses import dataclass, field
@@ -39,7 +39,11 @@ class Table(dict[str, Array]):
         return next(use for use in self.account.columns if use.read_as == full_name)
 
     def part(self, prefix: str) -> "Table":
-        """Return the table with a prefix, such as "start_", taken off the names that have it."""
+        """Return a table in which columns such as start_east_m are also found as east_m.
+
+        ``prefix`` is the part to take off, here "start_". So code for one point's columns can read
+        either end of a line. Both tables share one account.
+        """
         shortened = {name.removeprefix(prefix): name for name in self if name.startswith(prefix)}
         full_names = {name: name for name in self} | shortened
         cells = {name: self.cells[full] for name, full in full_names.items() if full in self.cells}

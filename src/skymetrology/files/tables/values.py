@@ -28,7 +28,8 @@ _SEXAGESIMAL = re.compile(
     r"(?:(?P<seconds>\d+(?:\.\d+)?) ?(?:\"|″|”|'')?)?)?)?)?"
     r" ?(?P<after>[NSEW]?)"
 )
-# The columns that may hold such angles, and the letters that each may have as its sign.
+# The columns that may hold such angles, and the letters that each may have as its sign. Easting and
+# northing are among them, since columns headed x and y may hold degrees too.
 _HEMISPHERES = {
     "latitude_deg": "NS",
     "longitude_deg": "EW",
@@ -40,7 +41,7 @@ _FRACTION = re.compile(r"(\d+)/([1-9]\d*)")
 _WITH_UNIT = re.compile(
     r"(?P<number>[-+]?[\d.]+) ?(?P<unit>[^\d.].*?)(?: (?P<side>Above|Below) Sea Level)?"
 )
-# A number whose mark may set off thousands, such as 1,012.
+# A number whose comma or point may be a thousands separator, such as 1,012.
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 _CONTROL = re.compile(r"[\0-\x1f\x7f-\x9f]")
 # The apostrophe that keeps a spreadsheet from taking a text for a formula.
@@ -51,7 +52,7 @@ _NOT_PLAIN = re.compile(r"[^-+.\deE]")
 def doubtful_thousands(
     lines: list[int], numbers: dict[str, list[str]], separator: str
 ) -> list[str]:
-    """Return a problem for each cell whose mark could set off either decimals or thousands.
+    """Return a problem for each cell whose comma or point could mark decimals or thousands.
 
     In a column that also holds 987, the cell 1,012 may be a thousand and twelve. A single cell
     such as 0,5 anywhere in the table's ``numbers`` shows that the mark is a decimal one.
