@@ -17,6 +17,7 @@ from skymetrology.findings.soiling import SoilingPlan
 from skymetrology.numeric import Array, finite_mean
 from skymetrology.plant.grids import Grids
 from skymetrology.progress import in_parallel
+from skymetrology.simulator import streams
 from skymetrology.simulator.camera.raw import dng
 from skymetrology.simulator.camera.sensor import exposed, radiance_image
 from skymetrology.simulator.flight import NO_LEDS, exposures_of
@@ -44,12 +45,6 @@ GLARE = 0.01
 NONLINEARITY = 0.02
 # The even surface of the flat field is exposed to this share of white, well clear of saturation.
 FLAT_LEVEL = 0.7
-# The numbers of the streams of random numbers. `dusty_field` uses 0 and 4.
-_FLIGHT_STREAM = 1
-_LANDSCAPE_STREAM = 2
-_PHOTO_STREAM = 3
-_CALIBRATION_STREAM = 5  # the spots, the kind of dust and the flat field
-_HAZE_STREAM = 7
 
 
 def simulate(plan: FlightPlan[SoilingPlan], output: Output, seed: int) -> xr.Dataset:
@@ -68,7 +63,7 @@ def simulate(plan: FlightPlan[SoilingPlan], output: Output, seed: int) -> xr.Dat
     # into that field, and `near` holds its mirrors' indices in the whole one.
     plan, measured = near_route(plan)
     near = np.flatnonzero(np.isin(mirrors.parked.ids, plan.field.ids))
-    exposures = exposures_of(plan, np.random.default_rng([seed, _FLIGHT_STREAM]))
+    exposures = exposures_of(plan, np.random.default_rng([seed, streams.FLIGHT]))
     times = [exposure.time for exposure in exposures]
     suns = site.sun(times)
 
@@ -81,7 +76,7 @@ def simulate(plan: FlightPlan[SoilingPlan], output: Output, seed: int) -> xr.Dat
     spots_grid = grids.of(calibration_mirror)
     is_glass = np.isfinite(field.cleanliness(grids, options.incidence)[calibration_mirror])
     is_dusty = is_glass & ~cleaned.get(calibration_mirror, np.False_)
-    random = np.random.default_rng([seed, _CALIBRATION_STREAM])
+    random = np.random.default_rng([seed, streams.SOILING_CALIBRATION])
     spots = spot_cells(
         plan, plan.field.own_mirror(calibration_mirror), spots_grid, is_dusty, random
     )
@@ -92,8 +87,8 @@ def simulate(plan: FlightPlan[SoilingPlan], output: Output, seed: int) -> xr.Dat
         )
 
     fault_factor = simulation.fault_factor
-    _, ground = landscape(simulation, suns[0], np.random.default_rng([seed, _LANDSCAPE_STREAM]))
-    haze = hazes(site, times, fault_factor, np.random.default_rng([seed, _HAZE_STREAM]))
+    _, ground = landscape(simulation, suns[0], np.random.default_rng([seed, streams.LANDSCAPE]))
+    haze = hazes(site, times, fault_factor, np.random.default_rng([seed, streams.SOILING_HAZE]))
     fine_dust = read_dust(faults.dust)
     sand = read_dust(faults.sand)
     phase, dust = real_dust(fine_dust, sand, faults.sand_cover, fault_factor, random)
@@ -101,7 +96,7 @@ def simulate(plan: FlightPlan[SoilingPlan], output: Output, seed: int) -> xr.Dat
     def take_photo(exposure: Exposure) -> str:
         photo = exposure.number - 1
         group = exposure.shot.group
-        photo_random = np.random.default_rng([seed, _PHOTO_STREAM, exposure.number])
+        photo_random = np.random.default_rng([seed, streams.PICTURE, exposure.number])
         scene = field.scene(mirrors.at(suns[photo], near))
         scene = swayed(scene, exposure.faults.sway, photo_random)
         light = daylight(suns[photo], haze[photo], ground, phase, dust)

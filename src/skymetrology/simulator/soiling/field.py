@@ -18,6 +18,7 @@ from skymetrology.optics.dust_layer import cleanliness, optical_depth
 from skymetrology.plant.frames import UP
 from skymetrology.plant.grids import Grids
 from skymetrology.plant.mirror import Field
+from skymetrology.simulator import streams
 from skymetrology.simulator.heliostat import Faulty, faulty_heliostats
 from skymetrology.simulator.navigation import Exposure
 from skymetrology.simulator.world.as_built import AsBuilt, as_built
@@ -43,9 +44,6 @@ MAST_ROOM = 1.0
 MAST_DISTANCES = np.arange(4.0, 40.0)
 # Its shadow misses that mirror's middle by up to this share of the mirror's width.
 MAST_ASIDE = 0.3
-# The numbers of two streams of random numbers. `simulate` has the others.
-_FIELD_STREAM = 0
-_CLUTTER_STREAM = 4
 
 
 @dataclass(frozen=True)
@@ -136,7 +134,7 @@ def dusty_field(
     measures. The listed obstacles are added as masts, with one more that is not listed.
     """
     options = campaign.required_soiling
-    random = np.random.default_rng([seed, _FIELD_STREAM])
+    random = np.random.default_rng([seed, streams.PLANT])
     plants = _plants(campaign, listed, random)
     losses = _losses(options.faults.mean_loss, listed, loops, random)
 
@@ -153,7 +151,7 @@ def dusty_field(
                 depth[member][within_strip(strip, plant.nodes.xy, margin=0.0)] = 0.0
                 with_strip.append(member)
         measured_members = np.flatnonzero(np.isin(members, measured))
-        clutter_random = np.random.default_rng([seed, _CLUTTER_STREAM])
+        clutter_random = np.random.default_rng([seed, streams.AS_BUILT])
         built = as_built(
             campaign, plant.field, measured_members, exposures, clutter_random, tended=with_strip
         )
