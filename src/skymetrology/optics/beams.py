@@ -180,7 +180,11 @@ class Beams:
         return float(distances.min()), float(slopes.max())
 
     def rays(self, sun: Array) -> tuple[Array, Array]:
-        """Return the origins and directions (ray, 3) of the lit mirrors' beams, for all suns."""
+        """Return the origins and directions (ray, 3) of the lit mirrors' beams, for all suns.
+
+        ``sun`` (moment, 3) holds unit vectors toward the sun. There is one ray for each moment and
+        each mirror whose front is lit then.
+        """
         is_lit = dot(sun[:, None], self.normals) > 0
         _, lit_mirrors = np.nonzero(is_lit)
         return self.origins[lit_mirrors], reflect(sun[:, None], self.normals)[is_lit]
@@ -543,6 +547,7 @@ class OperatingField:
         )
         return np.tile(at_points, (len(sun), 1))
 
+    # The full estimate serves as the quick one that `Beams.roughly` gives.
     roughly = suns
 
 
@@ -558,7 +563,9 @@ def _converging_beams(
     - twice the mean light, with each mirror's power spread over its beam and margins, which holds
       inside the bundle of beams;
     - the strongest single beam that the margins may bring to the point;
-    - the sum of the beams that cover the point without margins. This and the last hold at the rim.
+    - the sum of the beams that cover the point without margins.
+
+    The second and the third figure hold at the rim of the bundle.
 
     A mirror may focus at the aim point or at its design's focal length. So each beam is taken as
     strong as the narrower of those two, and as wide as the wider.

@@ -3,6 +3,9 @@
 ``depth`` is the layer's optical depth t. ``mu_sun`` and ``mu_camera`` (μs, μc) are the cosines of
 the angles that sun and camera make with the normal. Light that crosses the layer once keeps the
 share τ = exp(−t/μ). Angles are in radians, arrays broadcast, and NaN stays NaN.
+
+The *published* model is that of DLR's airborne soiling measurement, which `processor.soiling`
+cites. The *refined* model adds backward scattering to it, and the skylight that the dust passes on.
 """
 
 import numpy as np
@@ -16,7 +19,7 @@ from skymetrology.numeric import Array
 LEAST_MIE_RATIO = {"refined": 5.0, "published": 8.0}
 # Further from the sun than this, dust dims the sky's image about as much as it adds to it.
 WIDEST_ANGLE = np.radians(60.0)
-# Nearer to the sun than this, slope errors and the aureole outweigh the dust.
+# Nearer to the sun than this, slope errors and the bright sky about the sun outweigh the dust.
 GLINT_ANGLE = np.radians(12.0)
 # The sine of the lowest elevation of the sun.
 LOWEST_SUN = np.sin(np.radians(10.0))
@@ -52,8 +55,8 @@ def forward_scattering(depth: Array, mu_sun: Array, mu_camera: Array) -> Array:
     """Return the factor for sunlight that is scattered once, before or after its reflection.
 
     It is G = (τs + τc) · μs (τs − τc) / (μs − μc), which tends to 2τ²t/μ where the two cosines
-    meet. With x = t/μc − t/μs, τs − τc = τc (eˣ − 1) and μs / (μs − μc) = t / (μc x). So G = (τs +
-    τc) · τc · t/μc · (eˣ − 1)/x, which keeps its digits there.
+    meet. With x = t/μc − t/μs, τs − τc = τc (eˣ − 1) and μs / (μs − μc) = t / (μc x). So
+    G = (τs + τc) · τc · t/μc · (eˣ − 1)/x, which stays accurate where the cosines are nearly equal.
     """
     tau_sun = np.exp(-depth / mu_sun)
     tau_camera = np.exp(-depth / mu_camera)

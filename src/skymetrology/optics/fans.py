@@ -4,11 +4,11 @@ Estimates are in "suns", which are multiples of the direct normal irradiance. Pl
 The mirror is taken as perfect and the tube as absent. A row's *fan* is the wedge in which its light
 spreads out beyond the focal line.
 
-Across its axis, a strip of mirror with the radius of curvature R focuses at ρ = R/2 · cos i, where
-i is the angle of incidence. At a distance g beyond that focus (the caustic), it gives ρ/g suns. R
-is greatest at the rim, and no caustic lies further from the focal line than the greatest ρ,
-wherever the sun is. So a row gives at most ρ/(d − ρ) at the distance d from its focal line, and
-that only within its fan.
+In the cross-section, a narrow strip of mirror with the radius of curvature R focuses at
+ρ = R/2 · cos i, where i is the angle of incidence. At a distance g beyond that focus (the caustic),
+it gives ρ/g suns. R is greatest at the rim, and no caustic lies further from the focal line than
+the greatest ρ, wherever the sun is. So a row gives at most ρ/(d − ρ) at the distance d from its
+focal line, and that only within its fan.
 """
 
 import math
@@ -47,7 +47,7 @@ class Fans:
 
     centres: Array  # (row, 3): a point on each rotation axis, in the site frame
     to_site: Array  # (row, 3, 3): each row's axes as listed, with y along it
-    stretches: Array  # (row, stretch, 2): from which y to which y it has mirrors
+    stretches: Array  # (row, stretch, 2): the first and last y of each unbroken length of mirrors
     strays: Array  # (row,): metres by which its modules lie off the axis
     focal_length: float
     half_aperture: float
@@ -126,6 +126,8 @@ def _summed_fans(
         slant = sun[1] / across
         mirrors = stretches[row]
         margin = float(margins[row])
+        # A row that stands as listed faces its z axis, and its fan goes where a flat mirror would
+        # send the sun. A row that tracks faces the sun, and its fan goes back toward the sun.
         for index in range(points.shape[1]):
             point = points[row, index]
             as_listed = _fan(
@@ -161,6 +163,7 @@ def _fan(
     z = point[2] - shape.axis_to_focus * facing[1]
     distance = math.sqrt(x * x + z * z)
     apex_radius = shape.caustic + margin
+    # The metres by which errors of direction may move the light. Slanting light goes further.
     widening = (distance + apex_radius) * DIRECTION_MARGIN * (1 + slant**2)
 
     # How far the point lies outside the fan's nearer edge.

@@ -15,9 +15,10 @@ from skymetrology.optics.sun import SUN_HALF_ANGLE
 from skymetrology.optics.trough import focus_distance
 
 Sunshape = Literal["pillbox", "gaussian", "buie", "point"]
-# Radians from the sun's centre to where Buie's aureole ends.
+# Radians from the sun's centre to the end of the aureole, the bright sky about it, in Buie's model.
 AUREOLE_HALF_ANGLE = 43.6e-3
-# Buie's sun is summed over rings of this width in mrad, at angles that lie 0.1 mrad apart.
+# Buie's sun is summed over rings of this width in mrad, at so many angles, which lie 0.1 mrad
+# apart.
 _RING_MRAD = 0.05
 _SUMMED_ANGLES = 873
 # The sums are interpolated onto a table so fine that its nearest entry will do.
@@ -109,8 +110,8 @@ def intercept(
 ) -> Array:
     """Return the share of the sun's light that lies between the two `miss_angles`.
 
-    The sun is given as for `sun_share_below`. In the cross-section it looks wider by 1 /
-    cos(incidence). Light that is lost past the collector's end is not counted. NaN stays NaN.
+    The sun is given as for `sun_share_below`. In the cross-section it looks wider by the factor
+    1 / cos(incidence). Light that is lost past the collector's end is not counted. NaN stays NaN.
     """
     low, high = (
         sun_share_below(angle * np.cos(incidence), shape, sigma, circumsolar_ratio)
@@ -125,7 +126,7 @@ def acceptance(angles: tuple[Array, Array], edges: Array) -> Array:
     That is the share of the mirror which sends a ray from this angle onto the tube. It holds all
     that the intercept needs of a mirror and its tube, whatever the sun and the tracking. ``angles``
     are the `miss_angles` of equally large cells without a tracking error. Cells with NaN do not
-    count, and without any other the result is NaN. The bins' ``edges`` rise in even steps.
+    count, and if no other is left the result is NaN. The bins' ``edges`` rise in even steps.
     """
     low, high = np.broadcast_arrays(*angles)
     step = edges[1] - edges[0]
@@ -142,6 +143,9 @@ def _acceptance_changes(
     """Count by how many cells each bin exceeds the one before it, and the cells that are known.
 
     A cell that begins or ends within a bin counts there for the part that it covers.
+
+    Each cell accepts the angles from its ``low`` to its ``high``. The bins have so many ``edges``,
+    which begin at ``first`` and rise by ``step``.
     """
     changes = np.zeros(edges)
     cells = 0

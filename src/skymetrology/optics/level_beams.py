@@ -128,7 +128,11 @@ def _tabulate_beams(
     field: LevelField,
     scratch: tuple[Array, Array],
 ) -> int:
-    """Tabulate the beams that may come within the margin of the point, and return their number."""
+    """Tabulate the beams that may come within the margin of the point, and return their number.
+
+    They are written into the table in ``scratch``. Only the mirrors in those cells of the grid that
+    the `_strip` touches are tested.
+    """
     record, beams = scratch
     nearest, furthest, half_width = _strip(point, sun, margin, field)
 

@@ -1,4 +1,8 @@
-"""Scattering of red light by dust, from Mie's theory for spheres."""
+"""Scattering of red light by dust, from Mie's theory for spheres.
+
+A *phase function* says how much of the scattered light goes to each angle from the light's original
+way, per steradian.
+"""
 
 import contextlib
 import hashlib
@@ -12,7 +16,7 @@ import numpy as np
 
 from skymetrology.numeric import Array
 
-# Of the dust. The imaginary part is its absorption.
+# The dust's refractive index. Its imaginary part is the absorption.
 REFRACTIVE_INDEX = 1.53 - 0.004j
 # The wavelengths over which a camera's red channel is averaged.
 RED_NM = np.linspace(580, 650, 8)

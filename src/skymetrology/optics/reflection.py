@@ -39,7 +39,11 @@ def reflex_magnification(distance: float | Array, focal_length: float) -> Array:
 def reflex_radius(
     distance: float | Array, focal_length: float, light_radius: float, lens_radius: float = 0.0
 ) -> Array:
-    """Return the radius of a reflex on the mirror: the mean of light's and lens's, magnified."""
+    """Return the radius of a reflex on the mirror.
+
+    On a flat mirror, it is the mean of the light's radius and the radius of the lens's aperture. A
+    curved mirror multiplies that by the size of `reflex_magnification`.
+    """
     return np.asarray(
         np.abs(reflex_magnification(distance, focal_length)) * (light_radius + lens_radius) / 2
     )

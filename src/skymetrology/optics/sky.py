@@ -1,6 +1,9 @@
 """The radiance of the sky, by the all-weather model.
 
 Perez, Seals and Michalsky (1993), doi:10.1016/0038-092X(93)90017-I.
+
+The model's radiance is the product of two factors. The *gradation* changes from the zenith to the
+horizon, and the *indicatrix* with the angle from the sun.
 """
 
 from dataclasses import dataclass

@@ -34,6 +34,7 @@ def sun_direction(
 
     Reda and Andreas (2004), doi:10.1016/j.solener.2003.12.003.
     """
+    # This is the barometric formula of the standard atmosphere.
     standard_pressure_hpa = 1013.25 * (1 - height / 44331.5) ** 5.2559
     position = _spa().solar_position(
         unixtime=np.array([time.timestamp() for time in times]),
@@ -45,6 +46,8 @@ def sun_direction(
         delta_t=CLOCK_LAG_S,
         atmos_refract=HORIZON_REFRACTION_DEG,
     )
+    # The rows are the apparent and the true zenith angle, the apparent and the true elevation, the
+    # azimuth, and the equation of time.
     apparent_elevation = np.radians(position[2])
     azimuth = np.radians(position[4])
     level = np.cos(apparent_elevation)

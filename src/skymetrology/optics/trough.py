@@ -3,6 +3,10 @@
 Lengths are in metres and angles in radians. Arrays broadcast, and NaN stays NaN. The slope
 deviation SDX and the focus deviation FDX are those of SFERA-II deliverable 14.4 (Prahl, Happich and
 Fernández Reche, 2018).
+
+f is the focal length. SDX is the angle by which the mirror is too flat, and FDX the distance by
+which a reflected ray misses the focal line. |RF| is the way from the point of reflection R to the
+focus F.
 """
 
 import numpy as np
@@ -33,7 +37,10 @@ def slope_deviation(slope: Array, x: Array, focal_length: float) -> Array:
 
 
 def band_width(distance: float, tube_radius: float, x: Array, focal_length: float) -> Array:
-    """Return the width 2 d r / |RF| of the tube's image on the mirror, seen from the distance d."""
+    """Return the width of the band, which is the tube's image on the mirror.
+
+    Seen from the ``distance`` d, a tube of the radius r gives a band that is 2 d r / |RF| wide.
+    """
     return np.asarray(2 * distance * tube_radius / focus_distance(x, focal_length))
 
 
@@ -72,8 +79,9 @@ def turn_sigma(pixel: float, tangents: Array, aperture: float, drift_px: float) 
     ``pixel`` is a pixel's width on the mirror, and ``tangents`` are those of the photos' angles
     from the optical axis. The turn is the difference of the two rims' heights over the
     ``aperture``, and each height comes from parallax. What the rims mirror changes along a pass and
-    shifts their edges by ``drift_px``, which no number of photos averages out. So σ = √2 · drift ·
-    pixel / (standard deviation of the tangents) / aperture.
+    shifts their edges by ``drift_px``, which no number of photos averages out. With s as the
+    standard deviation of the tangents, each height is uncertain by drift · pixel / s. So
+    σ = √2 · drift · pixel / (s · aperture).
     """
     parallax = max(float(np.std(tangents)), _LEAST_TANGENT_SPREAD)
     return float(np.sqrt(2) * drift_px * pixel / parallax / aperture)

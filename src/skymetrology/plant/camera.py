@@ -29,9 +29,11 @@ LED_COLOURS = {
 Distortion = tuple[float, float, float, float, float]  # k1, k2, p1, p2, k3
 # The order of `Camera.parameters`.
 PARAMETERS = ("fx", "fy", "cx", "cy", "k1", "k2", "p1", "p2", "k3", "readout")
-# A point's row sets its time, and its time sets its row. Each round leaves 1 % of the error.
+# With a rolling shutter, a point's row sets the time at which it is read, and the pose at that time
+# sets its row. So the two are iterated so many times. Each round leaves 1 % of the error.
 ROW_ROUNDS = 2
-# Rounds that undo the distortion. What the radial table leaves is small, and shrinks fast.
+# `Camera.rays` undoes the distortion by the table of `_radial_curve`, and then by so many rounds of
+# iteration. The error that the table leaves is small, and shrinks fast.
 _UNDISTORTION_ROUNDS = 8
 # The radial table reaches this tangent from the axis (76°), in steps of 0.001.
 _WIDEST_TANGENT = 4

@@ -1,4 +1,9 @@
-"""How a plant's trough modules are grouped: collectors on one drive, and loops of collectors."""
+"""How a plant's trough modules are grouped: collectors on one drive, and loops of collectors.
+
+The modules of a *collector* stand end to end and turn together. Its drive usually stands in the
+middle, with a *wing* of modules on either side. A *loop* is a chain of collectors through which the
+same fluid runs. A *run* is a sequence of modules between two unusually wide gaps.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -151,6 +156,6 @@ def _runs_between_wide_gaps(field: Field, row: Array) -> list[Array]:
 
 
 def parts_turned_alike(field: Field, row: Array) -> list[Array]:
-    """Cut a row where neighbours are listed at different elevations, as no drive turns them."""
+    """Cut a row between neighbours at different elevations, which cannot share a drive."""
     _, elevations = module_angles(field.object_to_site[row])
     return np.split(row, np.flatnonzero(np.abs(np.diff(elevations)) > SAME_ELEVATION) + 1)

@@ -1,4 +1,8 @@
-"""The elevation of tracking troughs over time, by the sun and by their drives' log."""
+"""The elevation of tracking troughs over time, by the sun and by their drives' log.
+
+A *collector* is a row of modules on one drive. A module's *elevation* is its angle about its axis,
+which is π/2 when it faces the zenith.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -21,7 +25,9 @@ DEFOCUSED = np.radians(0.75)
 FASTEST_SUN = np.radians(0.6) / 60
 # The most seconds between two rows of a log over which the sun's way is still a straight line.
 LONGEST_GAP = 900.0
-# √(1/6): the RMS by which a ramp misses a step that lies somewhere within it, per unit of step.
+# Between two rows of a log, a straight line stands in for a step at an unknown moment. At the share
+# u of the interval, its error has the variance u (1 − u) per unit of step. The mean of that is 1/6,
+# and this is its root.
 UNSEEN_STEP_SHARE = 0.41
 
 
@@ -64,7 +70,7 @@ class DriveRecord:
     sigma: float  # of a row, from its rounding and from a clock that had to be guessed
 
     def at(self, times: Array) -> Commanded:
-        """Return the drive's elevation at these times (time,), wherever rows lie about them."""
+        """Return the drive's elevation at these times (time,), and which of them the log covers."""
         later = np.searchsorted(self.times, times, side="right").clip(1, len(self.times) - 1)
         interval = self.times[later] - self.times[later - 1]
         is_within = (times >= self.times[0]) & (times <= self.times[-1])

@@ -108,7 +108,8 @@ def from_nadir(degrees: Array) -> Array:
     """Return the gimbal angles (n, 3) of a camera that is fixed to look down from an aircraft.
 
     ``degrees`` (n, 3) are the aircraft's yaw, pitch and roll, and the result is in degrees too. The
-    picture's top points ahead. An angle that is NaN stays NaN.
+    picture's top points ahead. An angle that is NaN stays NaN. Without roll, the camera simply has
+    the aircraft's yaw, and a pitch that is 90° lower.
     """
     aircraft_to_site = camera_to_site(*np.radians(np.nan_to_num(degrees)).T)
     right, below, _ = np.moveaxis(aircraft_to_site, -1, 0)
@@ -136,8 +137,9 @@ def normal_from_slopes(slopes: Array) -> Array:
 def rotation_vector(matrices: Array) -> Array:
     """Return the rotation vectors (..., 3) of matrices that turn by less than half a circle.
 
-    This inverts `rotation`; SciPy's takes five times as long. For a turn by θ about the unit vector
-    a, the matrix's antisymmetric part holds a·sin θ, and its trace is 1 + 2 cos θ.
+    This inverts `rotation`. SciPy's function for that takes five times as long. For a turn by θ
+    about the unit vector a, the matrix's antisymmetric part holds a·sin θ, and its trace is
+    1 + 2 cos θ.
     """
     entries = matrices.reshape(*matrices.shape[:-2], 9)
     axis_times_sine = entries @ _CROSS.T / 2

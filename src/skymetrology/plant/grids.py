@@ -1,4 +1,8 @@
-"""The cells of a field's maps, whose mirrors may be of several designs."""
+"""The cells of a field's maps, whose mirrors may be of several designs.
+
+An *object* is one heliostat or trough module, and a *cell* is one pixel of its map. A cell's *flat
+index* counts row by row.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self

@@ -2,6 +2,9 @@
 
 A *reflex* is the spot of the mirror in which the camera sees one of the drone's LEDs. Lengths are
 in metres in the heliostat's frame, slopes are dz/dx and dz/dy, and a *power* is 1 / focal length.
+
+A *facet* is one pane of the mirror. The facets are *canted*, that is tilted, so that they share one
+focus. A *sample* is one place of the mirror at which a reflex was seen.
 """
 
 import numpy as np
@@ -82,9 +85,9 @@ def reflex_points(
 def best_focal_length(mirror: Mirror, grid: Grid, slope_errors: Array) -> float:
     """Return the focal length of the paraboloid that fits a measured mirror's slopes best.
 
-    Those are the design's slopes plus ``slope_errors`` (y, x, xy), and the model is xy/2f + tilt.
-    The design is fitted on the whole mirror, so that holes in the map do not bias it. The result is
-    negative for a convex mirror, and NaN without slopes.
+    Those are the design's slopes plus ``slope_errors`` (y, x, xy), and the model of the slopes is
+    (x, y) / 2f + tilt. The design is fitted on the whole mirror, so that holes in the map do not
+    bias it. The result is negative for a convex mirror, and NaN without slopes.
     """
     xy = grid.points[..., :2]
 

@@ -24,7 +24,8 @@ from skymetrology.plant.frames import (
 
 # Newton's method brings a ray onto the mirror in so many steps. The surface is nearly flat.
 _NEWTON_STEPS = 6
-# Mean powers are rounded to so many decimals, so that similar groups share one cached mirror.
+# `Makes.typical` rounds its mean powers to so many decimals, so that similar selections of a field
+# share one cached mirror.
 _POWER_DECIMALS = 5
 # Two axes whose level parts differ by less than this are equally level, but for rounding.
 _LEVEL_TOLERANCE = 1e-6
@@ -188,7 +189,11 @@ class Grid:
 
 @lru_cache(maxsize=4096)
 def focused(flat: Mirror, canting: float, facet: float) -> Mirror:
-    """Return a ``flat`` heliostat, canted to the power ``canting`` and curved to ``facet``."""
+    """Return a ``flat`` heliostat, canted to the power ``canting`` and curved to ``facet``.
+
+    Both are powers, 1 / focal length. The paraboloid z = power · |xy|² / 4 has the slope
+    power · xy / 2, and so the curvature power / 2.
+    """
     xy, z = flat.centres[:, :2], flat.centres[:, 2]
     if flat.is_dished:
         z = z + canting * (xy**2).sum(1) / 4
@@ -287,6 +292,7 @@ class Field:
         # heading.
         x_axis, y_axis = np.moveaxis(self.object_to_site[:, :2, :2], -1, 0)
         y_is_tilted = length(y_axis) < length(x_axis) - _LEVEL_TOLERANCE
+        # Swapping east and north and negating one of them turns a vector by a quarter circle.
         level_y = np.where(y_is_tilted[:, None], x_axis[:, ::-1] * (-1, 1), y_axis)
         level_x = level_y[:, ::-1] * (1, -1)
         sizes = self.each(lambda mirror: [mirror.size])

@@ -30,7 +30,7 @@ FAULTS = {
     ),
     "mirror_tilt": "the mirror is turned clockwise on the elevation axis",
 }
-# The indices of the two faults that new offsets in the controller mend.
+# The indices of azimuth_zero and elevation_zero, which new offsets in the controller mend.
 ZEROS = [2, 3]
 # Each fault's standard deviation before any measurement. Steel is set up to a few mrad, whereas an
 # encoder's zero may be anywhere.
@@ -71,7 +71,8 @@ def _pedestal_to_site(tilt_east: Array, tilt_north: Array) -> Array:
 def sensitivities(azimuth: Array, elevation: Array) -> Array:
     """Return the Jacobian (..., 2, fault) of the normal's clockwise and upward turn by the faults.
 
-    It is that of `true_normals` where all faults are zero, at these commanded angles.
+    It holds the derivatives of `true_normals` where all faults are zero, at these commanded angles,
+    for the faults in the order of `FAULTS`.
     """
     azimuth, elevation = np.broadcast_arrays(azimuth, elevation)
     sine = np.sin(elevation)
@@ -164,7 +165,8 @@ def spread_of(covariance: Array, angles: Array) -> Array:
     """Return the normal's uncertainty in radians, as a root mean square over ``angles`` (2, n).
 
     With the faults' ``covariance`` C (..., fault, fault) and the Jacobian J of all angles, the
-    normal's variances sum to trace(J C Jᵀ), which is the sum of the entries of C ∘ JᵀJ.
+    normal's variances sum to trace(J C Jᵀ), which is the sum of the products of C and JᵀJ, entry by
+    entry.
     """
     jacobian = sensitivities(*angles).reshape(-1, len(FAULTS))
     summed_variance = (covariance * (jacobian.T @ jacobian)).sum((-2, -1))

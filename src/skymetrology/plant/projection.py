@@ -1,4 +1,8 @@
-"""The projection of `View.project` for compiled loops, which take one point at a time."""
+"""The projection of `View.project` for compiled loops, which take one point at a time.
+
+An *object* is a heliostat or a trough module. The lens and its rolling shutter are those of
+`plant.camera`.
+"""
 
 import numpy as np
 

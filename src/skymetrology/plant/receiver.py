@@ -12,7 +12,7 @@ from skymetrology.numeric import Array
 
 # Stands in place of a tube's number where a ray meets the shield.
 SHIELD = -1
-# The amplitudes of a tube's two bending modes, as shares of the spread.
+# The standard deviations of a tube's two bending modes, as shares of the first one's.
 _MODE_SHARES = (1.0, 0.4)
 # The shield lies at least so many tube radii behind the axes, so that it does not cut the tubes.
 _LEAST_SHIELD_RADII = 1.5

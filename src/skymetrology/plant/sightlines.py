@@ -2,6 +2,9 @@
 
 Dust is measured by the sunlight that it scatters, against the image of the sky. So a cell needs
 three free paths: to the lens, to the sun, and along the camera's reflected ray into the sky.
+
+A *cell* is a small piece of a mirror, one pixel of its map. An *object* is a heliostat or a trough
+module, and a *facet* is one of its panes.
 """
 
 from dataclasses import dataclass
@@ -59,7 +62,7 @@ class Mirrors:
     aim: Array | None = None  # (enu,): the aim point of tracking heliostats
     obstacles: tuple[tuple[float, ...], ...] = ()  # upright cylinders: east, north, radius and top
     collectors: Collectors | None = None  # of troughs
-    drives: Drives | None = None  # of tracking troughs, once they have been flown
+    drives: Drives | None = None  # the elevations of tracking troughs, known only after the flight
 
     @property
     def rows(self) -> list[str]:
@@ -111,8 +114,9 @@ class Mirrors:
 
     def neighbours(self, index: int) -> Array:
         """Return the nearest other objects, which may shade this one, hide it or show in it."""
-        ranks = list(range(2, NEIGHBOURS + 2))
+        ranks = list(range(2, NEIGHBOURS + 2))  # the nearest of all is the object itself
         _, nearest = self._pivot_tree.query(self.parked.pivots[index], ranks)
+        # In a field with too few objects, the tree fills up with an index past the last.
         return np.asarray(nearest[nearest < len(self.parked)])
 
     @cached_property

@@ -29,6 +29,7 @@ class Target:
     @cached_property
     def axes(self) -> Array:
         """The target's x, y and normal in the site frame, as the rows of a matrix (3, 3)."""
+        # These are the right corners less the left ones, and the upper less the lower ones.
         right, up = np.array([[-1, 1, -1, 1], [1, 1, -1, -1]]) @ self.corners
         normal = unit(np.cross(right, up))
         return np.array([unit(right), np.cross(normal, unit(right)), normal])

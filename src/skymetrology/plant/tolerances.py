@@ -28,12 +28,12 @@ EDGE_BIAS_PX = 0.2
 
 # The relative error of a mirror's size: that of steel, 25 K from the workshop's temperature.
 DESIGN_SCALE = 0.0003
-# Metres by which the silver ends short of the drawing. 2 to 7 mm occur.
+# Metres by which a facet's reflective coating ends short of its drawn edge. 2 to 7 mm occur.
 EDGE_TRIM = 0.004
 # Metres by which each facet sits off its place.
 FACET_SEAT = 0.002
 # Radians by which wind turns a mirror from photo to photo. 0.1 to 0.5 mrad occur.
 SWAY = 0.2e-3
-# Radians of mean deviation that the errors of a trough's shape and absorber give. They look like a
-# turn of the whole module.
+# The errors of a trough's shape and of its absorber do not quite average out over a module. Their
+# mean, in radians, looks like a turn of the whole module.
 OWN_TURN = 0.4e-3

@@ -105,18 +105,21 @@ class Trough:
         """Return the basis functions (..., term) of the tube's offset, at the places ``y``.
 
         The first terms are 1 at one support each, and fall linearly to 0 at its neighbours. The
-        others are 1 in the middle of one span each. The tube is welded through, so a span bows like
-        a beam that is clamped at both ends: as (4u(1 − u))², at the share u of its length.
+        others are 1 in the middle of one span each. Here, a span is the tube between two supports.
+        The tube is welded through, so a span bows like a beam that is clamped at both ends: as
+        (4u(1 − u))², at the share u of its length.
         """
         supports = np.array(self.supports)
         hats = np.stack([np.interp(y, supports, peak) for peak in np.eye(len(supports))], -1)
+        # Within a span, the hats of its two supports are 1 − u and u.
         bows = (4 * hats[..., :-1] * hats[..., 1:]) ** 2
         return np.concatenate([hats, bows], -1)
 
     def tube_crossing(self, points: Array, camera: Array) -> Array:
         """Return the y at which the camera's rays pass the focal line, reflected at ``points``.
 
-        The mirror is straight along y, so a ray keeps its way along y for each metre across.
+        The mirror is straight along y. So a ray advances as far along y, for each metre that it
+        goes in the cross-section, after the reflection as before it.
         """
         sight = points - camera
         slant = sight[..., 1] / length(sight[..., ::2])

@@ -1,4 +1,9 @@
-"""The report of what got better or worse between two measurements."""
+"""The report of what got better or worse between two measurements.
+
+A *figure* is one measured quantity, such as the cleanliness. An object's change counts only if it
+exceeds its *limit*, which follows from the two results' uncertainties. A *tally* counts the objects
+that got better, worse or neither in one figure.
+"""
 
 from datetime import datetime
 
@@ -63,7 +68,10 @@ def _conclusion(overall: Overall) -> str:
 
 
 def _is_more_better(overall: Overall) -> bool:
-    """Shares of the light are given in percent, and all other figures are errors."""
+    """Return whether a rise of this figure is good.
+
+    The figures in percent are shares of the light, and all others are errors.
+    """
     return overall.unit == "%"
 
 

@@ -17,7 +17,7 @@ from skymetrology.reports.pictures import new_figure, picture
 MOST_VALUES = 20_000_000
 # So many headlines, and so many histograms, fit side by side.
 _IN_A_ROW = 4
-# A histogram has this many bins, one more for every so many values, and at most the last number.
+# A histogram starts with the fewest bins, and gains one for every so many values, up to the most.
 _FEWEST_BINS = 5
 _VALUES_PER_BIN = 4
 _MOST_BINS = 40
@@ -73,6 +73,7 @@ def report(comparison: xr.Dataset) -> Report:
             checks=checks_of(comparison),
             files=dict.fromkeys(tables(comparison), "all that changed"),
         )
+    # A pure number has the unit "1", which is left out.
     headlines = [
         (f"{difference.rms:.3g} {difference.units}".removesuffix(" 1"), f"{name}, RMS")
         for name, difference in figures.items()

@@ -1,6 +1,10 @@
 """Markers for the point-cloud method, as a PDF to print at their true size.
 
 Lengths are in millimetres, and places count from a page's top left corner.
+
+A *coded* marker is an ArUco square, whose pattern gives its number. Each of its corners has an id:
+4 times that number, plus 0 to 3 clockwise from the top left. A *round target* is a plain white disc
+that sticks on the mirror.
 """
 
 import io

@@ -32,7 +32,10 @@ def mirror_outlines(result: xr.Dataset) -> Array:
 
 
 def members_of(groups: Sequence[str]) -> dict[str, list[int]]:
-    """Return the indices that each name has, in the order in which the names first occur."""
+    """Return the indices at which each name occurs, with the names in order of first occurrence.
+
+    For example, ["b", "a", "b"] gives {"b": [0, 2], "a": [1]}.
+    """
     members: dict[str, list[int]] = {}
     for index, name in enumerate(groups):
         members.setdefault(str(name), []).append(index)

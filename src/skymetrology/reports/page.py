@@ -180,7 +180,8 @@ class Report:
     actions: Sequence[Action] | None = None
     # The files beside the report, each with what it is for.
     files: Mapping[str, str] = field(default_factory=dict)
-    # Only the first so many sections of a briefing go on paper. With None, all do.
+    # Only the first so many sections are printed, as suits the plan that a crew takes into the
+    # field. With None, all are.
     printed_sections: int | None = None
 
     @property
@@ -254,7 +255,7 @@ def number_text(value: Any, decimals: int = 2) -> str:
 
 
 def plus_minus(value: Any, uncertainty: Any, unit: str, decimals: int = 2) -> str:
-    """Return a text such as "1.20 ± 0.05 mrad", or the value alone if that is not finite."""
+    """Return a text such as "1.20 ± 0.05 mrad". A value that is not finite is given alone."""
     if not math.isfinite(value):
         return number_text(value)
     return f"{number_text(value, decimals)} ± {number_text(uncertainty, decimals)} {unit}".strip()

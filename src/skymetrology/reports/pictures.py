@@ -53,7 +53,8 @@ _SCALE_BAR_ROOM = 0.06
 # The scale bar is about this share of the map's width, and at least so many metres.
 _SCALE_BAR_SHARE = 1 / 8
 _SHORTEST_SCALE_BAR = 0.1
-# A name may fill this share of its rectangle. Its font lies in this range of the narrow side.
+# A name may fill this share of its rectangle. The size of its font lies between these shares of the
+# rectangle's narrow side.
 _LABEL_FILL = 0.9
 _FONT_SHARES = (0.25, 0.6)
 # A rectangle that is less than this much longer than wide always has a level name.
@@ -184,8 +185,9 @@ def field_map(
     """Return a map on which each object is a rectangle, coloured by its value.
 
     ``outlines`` are (object, corner, east and north) in metres, and ``texts`` are shown when the
-    reader points at an object. Those that are ``unflown`` are grey. With ``groups`` the map opens
-    on those, and the reader can switch to the single objects.
+    reader points at an object. The ids in ``unflown`` are those that the flight did not cover, and
+    they are drawn grey. With ``groups`` the map opens on the groups, and the reader can switch to
+    the single objects.
     """
     is_flown = [name not in unflown for name in ids]
     layers = [_layer("module", ids, outlines, values, texts=texts, is_flown=is_flown, scale=scale)]

@@ -1,4 +1,7 @@
-"""The part of every report, and of `inspect`, that says how the input tables were read."""
+"""The part of every report, and of `inspect`, that says how the input tables were read.
+
+An `Account` is the record of how one file was read: its rows, and what each column was taken for.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

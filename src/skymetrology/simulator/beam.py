@@ -2,6 +2,9 @@
 
 Each heliostat's rays are traced onto the target, and a camera on the ground photographs the spot.
 That camera drifts from frame to frame, as a real one does.
+
+The *run sheet* is the plan's table, with a row for each heliostat: its time, its target and its
+commanded angles. A beam's *centroid* is the centre of its light on the target.
 """
 
 from dataclasses import replace
@@ -171,7 +174,8 @@ def _traced(
     normals = rotated(part.field.object_to_site[index], normal_from_slopes(slopes))
     starts = part.field.to_site(index, mirror.surface(xy, facets))
 
-    # It comes from a random place of the sun's disc, which is drawn as a complex number.
+    # Each ray comes from a random place of the sun's disc, which is drawn as a complex number. The
+    # square root spreads the places evenly over the disc's area.
     on_disc = (
         np.sqrt(random.random(RAYS)) * np.exp(2j * np.pi * random.random(RAYS)) * SUN_HALF_ANGLE
     )
@@ -195,8 +199,8 @@ def _photo(
 ) -> bytes:
     """Return the PNG file of the target with a beam on it, in sRGB grey.
 
-    ``corners`` are the target's pixels, and the rays meet it at ``places`` (ray, xy). ``areas`` are
-    the rays' powers, as the square metres on which as much daylight falls.
+    ``corners`` are the pixels of the target's corners, and the rays meet it at ``places`` (ray,
+    xy). ``areas`` are the rays' powers over the daylight's irradiance, and so in square metres.
     """
     columns, rows = np.meshgrid(np.arange(PICTURE_PX[0]), np.arange(PICTURE_PX[1]))
     xy = mapped(homography(corners, target.outline), columns, rows)

@@ -76,8 +76,9 @@ def flight_faults(campaign: FlightCampaign, random: np.random.Generator) -> Flig
 def _drifted(given: CameraSection, factor: float, random: np.random.Generator) -> Camera:
     """Draw the true camera, which has drifted from the ``given`` calibration.
 
-    A real lens fills its picture. So one whose distortion folds back further from the corners than
-    the given one's is drawn again.
+    A real lens fills its picture. But a drawn distortion may fold back before it reaches the
+    picture's corners (see `Camera.fold_radius`). If it falls further short of them than the given
+    one does, the camera is drawn again.
     """
     listed = given.build()
     if "readout_s" in given.model_fields_set:

@@ -3,6 +3,9 @@
 The errors are those of `navigation`, but they change smoothly, since frames follow each other
 within milliseconds. Usually only the frames that the plan counts on are rendered, whereas every
 frame that the camera takes has a subtitle. A *tick* is a frame's number among all those, from 0.
+
+A *sortie* is one flight from take-off to landing, and a *run* is a straight leg of it along which
+the camera takes pictures without stopping. A *take* is the runs that one video, or *clip*, covers.
 """
 
 from collections.abc import Iterator, Sequence
@@ -40,7 +43,8 @@ SHAKE_TIME = 0.2
 WAVES = 24
 # If many frames are left out, the subtitles go on for so many seconds after the last one.
 TAIL = 1.0
-# A video with this share of the camera's frames is read as whole, so its subtitles end with it.
+# The processor takes a video that holds this share of the camera's frames for a complete one, so
+# its subtitles must end with its last frame.
 MOST_FRAMES = 0.8
 # Velocity and spin are central differences over so many seconds either way.
 INSTANT = 1e-3
@@ -213,7 +217,11 @@ def _gnss_errors(
     faults: FlightFaults,
     random: np.random.Generator,
 ) -> tuple[Array, Array]:
-    """Return the rising seconds of all fixes that subtitles repeat, and their errors (fix, enu)."""
+    """Return the rising seconds of all fixes that subtitles repeat, and their errors (fix, enu).
+
+    The fixes of the frames that `float_photos` names have the larger error of an RTK receiver that
+    has lost its exact solution.
+    """
     options = campaign.simulation
     seconds = np.unique(np.concatenate([video.fix_seconds for video in recordings]))
     of_frames = np.concatenate([video.fix_seconds[video.ticks] for video in recordings])

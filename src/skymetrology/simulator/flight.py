@@ -1,4 +1,9 @@
-"""Rendering a flight's photos or videos of a scene, and writing them as a drone would."""
+"""Rendering a flight's photos or videos of a scene, and writing them as a drone would.
+
+An *exposure* is one photo or frame, with its true and its recorded pose. An *ortho-image* is a
+picture resampled onto one mirror's surface, so that each pixel is one cell of the mirror. An
+*object* is a heliostat or a trough module.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace

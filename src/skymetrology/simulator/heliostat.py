@@ -1,4 +1,8 @@
-"""Rehearsing a heliostat measurement, in which the mirrors reflect the drone's LEDs."""
+"""Rehearsing a heliostat measurement, in which the mirrors reflect the drone's LEDs.
+
+A *reflex* is the spot of a mirror in which the camera sees an LED. A *facet* is one pane of a
+heliostat, and its *canting* error is that of its tilt.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -46,7 +50,7 @@ from skymetrology.simulator.world.surface import (
 STUCK_BY = np.radians(4.0)
 # An LED's radiance, as a multiple of white. A reflex that is one pixel wide just saturates.
 LED_RADIANCE = 7.0
-# The share of that which leaks into the other colours. It turns a large reflex's core white.
+# This share of that radiance leaks into the other colours, which turns a large reflex's core white.
 LED_CROSSTALK = 0.07
 # A facet has so many nodes to the length of its ripples.
 _NODES_PER_RIPPLE = 5
@@ -185,6 +189,7 @@ def _misaligned(
         azimuth, elevation = azimuth_elevation(normals)
     sideways, upward = random.normal(0, faults.tracking_mrad / 1e3, (2, len(field)))
     upward[np.isin(field.ids, faults.stuck)] -= STUCK_BY
+    # A change of the azimuth turns the normal sideways by only cos(elevation) times as much.
     axes = heliostat_to_site(azimuth + sideways / np.cos(elevation), elevation + upward)
     return replace(field, pivots=random.normal(field.pivots, pivot_sigma), object_to_site=axes)
 

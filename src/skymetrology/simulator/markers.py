@@ -3,6 +3,9 @@
 Coded (ArUco) markers stand around the module and tie the photos together. Round targets stick on
 the mirror and give its shape. The tracer renders the module, and the stickers are painted over
 that. Places are in metres in the module's frame.
+
+A *station* is a place from which one photo is taken. A *reference bar* is a known distance between
+two corners of markers, which gives the scale.
 """
 
 from collections.abc import Callable, Iterator
@@ -64,8 +67,8 @@ AIM_Z = 0.5
 STATION_SCATTER = 0.2
 AIM_SCATTER = 0.3
 
-# Coded markers stand at about this step along the rims, this far beside them, and within this of
-# their height.
+# Coded markers stand at about this step along the rims, this far beside them, and at most this far
+# above or below them.
 RIM_STEP = 1.2
 BESIDE_RIM = 0.25
 RIM_HEIGHT_SCATTER = 0.1
@@ -149,12 +152,13 @@ def photograph_markers(
     list(in_parallel(write_photo, range(len(views)), "Rendering photos"))
     output.write("camera.toml", tomli_w.dumps({"camera": CAMERA.model_dump(exclude_unset=True)}))
     output.write_csv("bars.csv", _bars(corners, random))
-    return corners, ["0", "4"]
+    return corners, ["0", "4"]  # the first corners of markers 0 and 1
 
 
 def _bars(corners: Array, random: np.random.Generator) -> dict[str, Array]:
     """Return the table of four reference bars: along both rims, and across both ends."""
-    # Markers 2 and 3 are the first pair beside the rims, and the last two are the last pair.
+    # Markers 2 and 3 are the first pair beside the rims, and the last two are the last pair. A bar
+    # ends at a marker's first corner, whose id is 4 times the marker's number.
     front_left, front_right = 4 * 2, 4 * 3
     rear_left = len(corners) - 8
     rear_right = len(corners) - 4

@@ -3,6 +3,9 @@
 The crew has checked its home point against the plant, so the drone reaches the planned places,
 however far the GNSS frame lies off the layout. That shift shows in the recorded positions only.
 Positions are in metres in the site frame.
+
+RTK is satellite positioning with corrections from a base station. Its *fixed* solution is good to
+centimetres, and its *float* solution only to decimetres.
 """
 
 from collections.abc import Sequence

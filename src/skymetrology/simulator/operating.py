@@ -3,6 +3,9 @@
 A drive's *encoder* reads its elevation, and the control room logs that. The true elevation differs
 from the reading by the collector's offset and twist and by each module's misalignment. Angles are
 in radians.
+
+A *collector* is a row of modules on one drive. The *built* modules are those near the flight's
+route, which alone are rendered.
 """
 
 from collections.abc import Callable, Sequence
@@ -138,7 +141,11 @@ def layout_numbers(layout: TroughLayout, part: Field) -> Array:
 
 
 def sunshine(campaign: FlightCampaign, exposures: Sequence[Exposure]) -> Array:
-    """Return the share of the direct sunlight that a passing cloud leaves to each picture."""
+    """Return the share of the direct sunlight that a passing cloud leaves to each picture.
+
+    `cloud_photos` gives the first and the last picture in full shade, counted from 1. Before and
+    after them, the light changes evenly over `CLOUD_EDGE` seconds.
+    """
     shaded = campaign.required_trough.simulation.cloud_photos
     if not shaded:
         return np.ones(len(exposures))
@@ -208,7 +215,10 @@ def tracking_truth(operation: Operation, exposures: Sequence[Exposure]) -> Track
 
 
 def _shows_band(field: Field, exposure: Exposure) -> Array:
-    """Return which modules the picture holds while the camera stands before their aperture."""
+    """Return which modules the picture holds while the camera stands before their aperture.
+
+    Such a module shows the *band*: the dark image of its tube, which runs along the mirror.
+    """
     camera_in_module = field.to_object(np.arange(len(field)), exposure.view.position)
     x, _, z = camera_in_module.T
     is_before = (z > 0) & (np.abs(x) < field.mirror.size[0] / 2)

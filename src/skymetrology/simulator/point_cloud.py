@@ -2,6 +2,10 @@
 
 The data are a laser scan, the coordinates of markers, or photos of markers. Like real ones, they
 come in an arbitrary frame. Until they are written, points are in metres in the module's frame.
+
+That frame has x across the aperture, y along the axis and z toward the focus. A *reference bar* is
+a pair of markers at a known distance, which gives the scale. SDX is the mirror's slope deviation
+across the axis, which is positive where the mirror is too flat.
 """
 
 from typing import Any
@@ -63,7 +67,8 @@ def simulate(plan: Plan[Findings], output: Output, seed: int) -> xr.Dataset:
     plant = faulty_troughs(campaign.trough, campaign.path, listed, random)
 
     # The evaluation's frame is that in which the panels' mean angle is zero. Turning all panels
-    # back by that angle puts the truth into the same frame.
+    # back by that angle puts the truth into the same frame. On the design slope m, a turn changes
+    # the slope by (1 + m²) times its angle.
     steps = _steps(options.per_panel)
     mean_turn = _panel_turns(plant, steps).mean()
     tilts = np.tile([-mean_turn, 0.0], (len(trough.mirror), 1)) * (1 + trough.mirror.tilts**2)
@@ -155,7 +160,8 @@ def _panel_turns(plant: TroughPlant, steps: Array) -> Array:
     """Return the radians (panel, 2) by which each panel is turned about y, in each half of it.
 
     Each half along y rests on one cantilever. A straight line is fitted to the height errors of
-    each row of points. On a design slope m, an error of the slope is a turn of 1 / (1 + m²) of it.
+    each row of points. A slope is the tangent of an angle. So where the design has the slope m, a
+    small error e of the slope is a turn by e / (1 + m²).
     """
     mirror = plant.trough.mirror
     rows = _heights(plant, steps).reshape(len(mirror), len(steps), -1)

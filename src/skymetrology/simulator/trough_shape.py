@@ -1,4 +1,8 @@
-"""Rehearsing a trough shape measurement, from the air or from the ground."""
+"""Rehearsing a trough shape measurement, from the air or from the ground.
+
+A camera on the ground stands still while the module is turned in steps. The plan's *run sheet*
+lists the elevation of each step.
+"""
 
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
@@ -77,7 +81,8 @@ def simulate(plan: FlightPlan[TroughPlan], output: Output, seed: int) -> xr.Data
 
     plant = rehearsal.plant
     figures, modules = plant.truth(design.evaluation, rehearsal.deviations)
-    # The first module gives the stack its shape, and fills every place until that is put.
+    # The stack starts with the first module's variables in every place. Each further module then
+    # overwrites its own place.
     stack = Stack(stacked([next(modules)], "module"), len(plan.field), output)
     for index, module in enumerate(modules, 1):
         stack.put([index], stacked([module], "module"))
@@ -194,6 +199,7 @@ def _on_a_tripod(
             " capture_speed_m_s."
         )
     yaw, pitch = azimuth_elevation(plan.field.pivots.mean(0) - place)
+    # Solar time runs an hour ahead of UTC for every 15° to the east.
     start = GROUND_DAY - timedelta(hours=campaign.site.longitude_deg / 15)
     # A flight of one photo draws the lens's faults and the error of the camera's aim.
     (first,) = fly(campaign, [(start, Shot(place, float(yaw), float(pitch), ""))], random)

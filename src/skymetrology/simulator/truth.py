@@ -1,4 +1,8 @@
-"""The truth of a rehearsed flight: its true results, and the faults that were drawn."""
+"""The truth of a rehearsed flight: its true results, and the faults that were drawn.
+
+A *pivot* is the point about which a mirror turns, and a *seat* is how far one of its panes sits off
+its drawn place. "Listed" is what the layout says.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -1,4 +1,8 @@
-"""The report and the table of a beam result: heliostats' spots of light on a white target."""
+"""The report and the table of a beam result: heliostats' spots of light on a white target.
+
+A *frame* is one photo of one heliostat's spot, and the *centroid* is the centre of the spot's
+light. A *tracking offset* is the angle between the mirror's measured and commanded normal.
+"""
 
 import math
 
@@ -121,7 +125,7 @@ def _draw_beam(axes: Axes, frame: xr.Dataset) -> AxesImage:
     image = _BEAM_SCALE.show(axes, frame["beam"].values, x, y)
 
     centroid = frame["centroid_on_target"].values
-    long_axis, short_axis = 4 * frame["beam_width"].values
+    long_axis, short_axis = 4 * frame["beam_width"].values  # each width is one σ
     angle = frame["beam_direction"].item()
     axes.add_patch(
         Ellipse(tuple(centroid), long_axis, short_axis, angle=angle, fill=False, color="c")

@@ -1,4 +1,11 @@
-"""Build the report and the tables of a flux result."""
+"""Build the report and the tables of a flux result.
+
+A *group* is a set of heliostats whose light comes from about one direction. Its *level* is its flux
+as the radiometers find it by day, over that which a lamp's scan by night predicted. A *cell* is a
+piece of the map, one tube wide. *Operation frames* are later pictures of the working receiver,
+which are read with the same calibration. The *shield* is the white wall behind the tubes.
+"Published" figures are those of the thesis that `processor.flux` cites.
+"""
 
 from datetime import datetime, timedelta
 
@@ -82,7 +89,11 @@ def _headlines(findings: FluxResult) -> list[tuple[str, str]]:
 
 
 def _maps(result: xr.Dataset, gaps_as_seen: bool) -> Picture:
-    """Draw the flux, its uncertainty, the masked share of each cell and the gaps side by side."""
+    """Draw the flux, its uncertainty, the masked share of each cell and the gaps side by side.
+
+    With ``gaps_as_seen``, the gaps between the tubes are as wide as they look from the camera,
+    whose place is unknown.
+    """
     x = result["x"].values
     z = result["z"].values
     flux = result["flux"].values / 1e3
@@ -193,7 +204,8 @@ def _level_plot(names: list[str], corrections: Array, errors: Array) -> Picture:
     rows = np.arange(len(names))
     axes.axvline(0, color="grey", linewidth=1)
     axes.errorbar(corrections, rows, xerr=errors, fmt="o", capsize=4)
-    # The shifted group's level is 1 by definition, so it has no error but for rounding.
+    # The group whose focus was shifted across the radiometers is the reference. Its level is 1 by
+    # definition, so it has no error but for rounding.
     exact_rows = np.flatnonzero(np.isclose(errors, 0, atol=1e-4))
     if len(exact_rows) == 1:
         place = (0, exact_rows[0])

@@ -2,6 +2,9 @@
 
 A *tracking offset* is the angle between a mirror's measured and commanded normal. *Canting* is the
 error of each facet's tilt. A *reflex* is one sighting of the drone's LED in the mirror.
+
+A heliostat's *coverage* grades how well its reflexes are spread over the mirror. PLY is a file
+format for 3D viewers.
 """
 
 from collections.abc import Iterator

@@ -2,6 +2,10 @@
 
 A result knows nothing of the receiver. So that unlike kinds of work can be ranked, all are valued
 on a receiver of a usual size. Angles are in mrad.
+
+A *tracking offset* is the angle between a mirror's measured and commanded normal, and *canting* is
+the error of each facet's tilt. A *defect* is a check of the result that found something wrong with
+the plant. A *model* is the result of `fit-tracking`.
 """
 
 from collections.abc import Iterator
@@ -118,7 +122,8 @@ def _of_facets(result: xr.Dataset) -> Iterator[ValuedAction]:
     slope = np.nan_to_num(result["slope_rms"].values, nan=USUAL_SLOPE_ERROR)
     is_canted = _with_defect(result, "facet-canting")
     if is_canted.any():
-        # Canting takes its variance out of the slope error, and leaves that within the facets.
+        # Mending the canting takes its variance out of the slope error. The error within each facet
+        # remains.
         within_facets = np.sqrt(np.maximum(slope**2 - finite_mean(canting**2, (1, 2)), 0))
         gains = np.where(is_canted, caught_share(0.0, within_facets) - caught_share(0.0, slope), 0)
         errors = np.where(is_canted[:, None], length(canting), np.nan)

@@ -1,6 +1,10 @@
 """The report and the tables of `locate-markers`.
 
 A *ray* is one sighting of a point in one photo, and its *miss* is its residual in pixels.
+
+The points are the corners of coded markers, and round targets. A *bar* is a known distance between
+two points, which gives the scale. The *network* is all points and photos together, and the *plan*
+is its view from above.
 """
 
 from typing import Any
@@ -55,7 +59,7 @@ def report(result: xr.Dataset) -> Report:
         (f"± {findings.point_uncertainty_mm:.2f} mm", f"uncertainty of a point{proviso}"),
     ]
     lens = {
-        "lens": PARAMETERS[:-1],
+        "lens": PARAMETERS[:-1],  # all but the shutter's readout time
         "given": findings.given_lens,
         "held" if findings.lens_is_held else "found": findings.lens,
     }
@@ -140,6 +144,7 @@ def _network(result: xr.Dataset, findings: MarkerResult) -> Picture:
 
 def _labelled_corners(result: xr.Dataset, spacing: float) -> list[int]:
     """Return the indices of the markers' first corners that have room for their id on the plan."""
+    # A corner's id is 4 times its marker's number, plus 0 to 3.
     is_first_corner = (result["kind"].values == "corner") & (result["point"].values % 4 == 0)
     corners = np.flatnonzero(is_first_corner)
     if len(corners) > MOST_LABELS:

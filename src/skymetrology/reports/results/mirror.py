@@ -1,4 +1,8 @@
-"""A picture of one mirror's maps, from a stored result."""
+"""A picture of one mirror's maps, from a stored result.
+
+SDX is a trough's slope deviation across its axis. Cleanliness is a mirror's reflectance over a
+clean one's.
+"""
 
 from pathlib import Path
 

@@ -37,7 +37,11 @@ def why_nothing(count: MeasuredCount) -> str | None:
 
 
 def photos_section(use: PhotoUse, residual_px: float = 0.0) -> Section:
-    """Return the section on how many photos were used, and which were left out or doubted."""
+    """Return the section on how many photos were used, and which were left out or doubted.
+
+    ``residual_px`` is how far the mirrors' outlines lie from their fit in the photos. It is stated
+    only if it is positive.
+    """
     rows = [(name, "left out", why) for name, why in use.skipped_photos.items()]
     rows += [(name, "down-weighted", why) for name, why in use.down_weighted_photos.items()]
     text = f"{counted(use.photos_used, 'photo')} used."

@@ -1,4 +1,9 @@
-"""The report, the tables and the exports of a point-cloud result."""
+"""The report, the tables and the exports of a point-cloud result.
+
+SDX and SDY are the mirror's slope deviations across the axis and along it. Each panel has two
+angles, one for its front half and one for its rear half. A *ring* is a circle of measured points
+round the tube, which gives the tube's offset at one y.
+"""
 
 from collections.abc import Iterator
 
@@ -21,7 +26,7 @@ def tables(result: xr.Dataset) -> dict[str, Columns]:
     """Return the CSV tables by file name: the panels' figures, and the tube's offsets."""
     front, rear = result["panel_angle"].values[0].round(3).T
     panels = {**trough_maps.panel_table(result), "front_angle_mrad": front, "rear_angle_mrad": rear}
-    dx, y, dz = result["ring_offset"].values.round(2).T
+    dx, y, dz = result["ring_offset"].values.round(2).T  # all in mm
     return {
         "panel-results.csv": panels,
         "absorber.csv": {"y_m": (y / 1e3).round(3), "dx_mm": dx, "dz_mm": dz},

@@ -1,4 +1,10 @@
-"""Build the report and the tables of a soiling result."""
+"""Build the report and the tables of a soiling result.
+
+*Cleanliness* is a mirror's reflectance over a clean one's, and a *cell* is one pixel of its map. A
+*loop* is a chain of trough collectors through which the same fluid runs. A *spot* is a place on the
+calibration mirror at which a hand-held reflectometer was read. The result calls every mirror a
+module, even a heliostat.
+"""
 
 from collections.abc import Sequence
 from typing import Any

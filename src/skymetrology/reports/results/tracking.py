@@ -1,7 +1,9 @@
 """The report and the tables of `fit-tracking`.
 
-A *model* is its result: the six faults of each heliostat's mount (see `plant.mount`), with the
-pointing error that is left now, with new offsets alone, and with all six corrected.
+A *model* is that command's result: the six faults of each heliostat's mount (see `plant.mount`). It
+also gives three pointing errors: the present one, that which new offsets would leave, and that
+which a correction of all six faults would leave. The *offsets* are two constants that the
+controller adds to every azimuth and elevation.
 """
 
 from collections.abc import Iterator
@@ -91,6 +93,7 @@ def predictions(model: xr.Dataset, commands: Commands) -> Columns:
     """
     wanted = commands.wanted
     normals, sigma = predicted(model, commands.ids, *wanted)
+    # Each reached azimuth is given within half a turn of the wanted one.
     reached = wanted + wrap(azimuth_elevation(normals) - wanted)
     return {
         "id": commands.ids,

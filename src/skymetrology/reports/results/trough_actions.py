@@ -1,4 +1,10 @@
-"""What is worth doing about a trough field, with what each kind of work would bring."""
+"""What is worth doing about a trough field, with what each kind of work would bring.
+
+The *intercept* is the share of the reflected light that meets the tube, and a *gain* is the share
+of a module's light that a remedy would bring back. A *collector* is a row of modules on one drive.
+Its *offset* is its true elevation minus the one that its drive reads, and its *set point* is the
+elevation that it is told to take.
+"""
 
 from collections.abc import Iterator
 
@@ -131,7 +137,7 @@ def _of_repairs(result: xr.Dataset, table: str) -> Iterator[ValuedAction]:
 
 
 def _few_that_matter(gains: Array) -> str:
-    """Say how many of a long list's first rows bring half of its gain."""
+    """Say how many of a long list's first rows, the most valuable, bring half of its gain."""
     if len(gains) < LONG_LIST:
         return ""
     count = np.searchsorted(np.cumsum(gains), gains.sum() / 2) + 1

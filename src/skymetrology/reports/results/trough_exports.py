@@ -118,7 +118,10 @@ def _histograms(module: xr.Dataset) -> bytes:
 
 
 def _matlab(module: xr.Dataset) -> bytes:
-    """Return a MATLAB file of all that varies along the module, with units in the names."""
+    """Return a MATLAB file of all that varies along the module, with units in the names.
+
+    A name reads like "sdx_mrad". A pure number has the unit "1", which is left out.
+    """
     along_module = [name for name, data in module.data_vars.items() if "y" in data.dims]
     arrays = {
         f"{name}_{module[name].units}".removesuffix("_1"): module[name].values

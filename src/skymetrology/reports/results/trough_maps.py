@@ -166,6 +166,7 @@ def _module_picture(module: xr.Dataset, scale: Scale, bearings: str) -> Picture:
 
 
 def _caption(module: xr.Dataset, bearings: str) -> str:
+    """Return the caption of a module's map. ``bearings`` says which way the map lies."""
     rms = float(module["sdx_rms"])
     intercept = float(module["intercept"])
     return (

@@ -2,6 +2,10 @@
 
 SDX is the mirror's slope deviation across the axis. Where the tube could not be located, its offset
 is part of the figure, which is then called the *combined deviation*.
+
+The *intercept* is the share of the reflected light that meets the tube. A *collector* is a row of
+modules on one drive. Its *offset* is its true elevation minus the one that the drive reads, and its
+*twist* is how much further its ends are turned than its drive. A *band* is a range of elevations.
 """
 
 from collections.abc import Mapping
@@ -146,7 +150,7 @@ def _collector_texts(result: xr.Dataset) -> dict[str, str]:
 
 
 def _collectors_section(result: xr.Dataset) -> Section:
-    """Return the control room's corrections: the recommended first, and those by their gain."""
+    """Return the control room's corrections: the recommended ones first, the largest gain first."""
     listed = {name: np.array(values) for name, values in collector_table(result).items()}
     reasons = np.where(listed["advice"] == Advice.APPLY.value, "Yes.", listed["advice"])
     columns = {

@@ -2,6 +2,11 @@
 
 A *gain* is the share of a module's light that a remedy would bring back. Adding 0.0 to a rounded
 value turns −0.0 into 0.0, which a table would otherwise show with its sign.
+
+A *collector* is a row of modules on one drive. Its *offset* is its true elevation minus the one
+that the drive reads. Its *twist* is how much further its ends are turned than its drive, and its
+*unbalance* is the part of that twist which goes with the cosine of the elevation. A correction's
+*sense* says in words which way it turns the collector, such as "toward the west".
 """
 
 from typing import Any
@@ -39,7 +44,7 @@ def tables(result: xr.Dataset) -> dict[str, Columns]:
 
 
 def in_degrees(mrad: Array) -> Array:
-    """Convert to a drive's unit, with a decimal more than any drive resolves. Zero has no sign."""
+    """Return mrad as degrees, with a decimal more than any drive resolves. Zero has no sign."""
     return np.asarray(np.degrees(mrad / 1e3).round(4) + 0.0)
 
 

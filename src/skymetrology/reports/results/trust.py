@@ -1,4 +1,9 @@
-"""The part of a report that says how well the photos agree with the campaign's inputs."""
+"""The part of a report that says how well the photos agree with the campaign's inputs.
+
+The processor fits the mirrors' outlines in the photos. A *shared unknown* is a figure of that fit
+which all photos of a flight have in common, such as the lens's focal length. Its *prior* is the
+value and the uncertainty that were given, and its *posterior* is what the fit found.
+"""
 
 import json
 import math

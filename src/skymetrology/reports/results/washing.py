@@ -1,4 +1,8 @@
-"""Build the washing crew's list, and the actions that open a soiling report."""
+"""Build the washing crew's list, and the actions that open a soiling report.
+
+*Cleanliness* is a mirror's reflectance over a clean one's. A *loop* is a chain of trough collectors
+through which the same fluid runs. What is less clean than the ``threshold`` needs washing.
+"""
 
 from dataclasses import dataclass
 from typing import Self

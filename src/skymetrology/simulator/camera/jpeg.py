@@ -15,7 +15,7 @@ from skymetrology.simulator.navigation import Exposure
 
 # The JPEG's quality, on the encoder's scale up to 100.
 QUALITY = 92
-# DJI's codes for the state of the RTK solution.
+# DJI's codes for the state of RTK, the satellite positioning with corrections from a base station.
 _RTK_FLAGS = {"fixed": 50, "float": 34, "none": 16}
 # EXIF positions are written in so many parts of a second of arc.
 _PARTS_PER_SECOND = 10_000
@@ -39,7 +39,7 @@ def _exif(pixels: Array, exposure: Exposure, place: Array) -> Image.Exif:
     exif.update({_Tag.Make: "skymetrology", _Tag.Model: "simulated camera", _Tag.Orientation: 1})
     exif[ExifTags.IFD.Exif] = {
         _Tag.DateTimeOriginal: f"{exposure.time:%Y:%m:%d %H:%M:%S}",
-        _Tag.OffsetTimeOriginal: exposure.time.isoformat()[-6:],
+        _Tag.OffsetTimeOriginal: exposure.time.isoformat()[-6:],  # such as "+02:00"
         _Tag.ExposureTime: IFDRational(1, 1000),
         _Tag.ExifImageWidth: pixels.shape[1],
         _Tag.ExifImageHeight: pixels.shape[0],

@@ -36,6 +36,8 @@ def planes(pixels: Array) -> Array:
     The colours are BT.709 in the limited range. The rows of luma come first, and then both chromas
     at half the size, all in one array that is as wide as the picture.
     """
+    # `colour_matrix` takes (Y, U, V, 1) to blue, green and red. With its rows reversed and made
+    # square, its inverse takes (red, green, blue, 1) to Y, U and V.
     to_colours = np.vstack([colour_matrix(BT709, full_range=False)[::-1], (0, 0, 0, 1)])
     luma, *chroma = cv2.split(cv2.transform(pixels, np.linalg.inv(to_colours)[:3]))
     halved = [
@@ -54,6 +56,7 @@ def write_video(path: Path, clip: Clip, frames: Iterable[tuple[Exposure, Array]]
     rate = Fraction(clip.rate).limit_denominator(1001)  # 29.97 frames a second are 30000/1001
     with av.open(str(path), "w", format="mp4", options={"movflags": "faststart"}) as file:
         file.metadata["creation_time"] = f"{clip.start.astimezone(UTC):%Y-%m-%dT%H:%M:%SZ}"
+        # "g" is the distance between keyframes, and "sc_threshold" adds none where a scene changes.
         options = _ENCODER | _BT709 | {"g": str(KEYFRAME_EVERY), "sc_threshold": "0"}
         stream = file.add_stream("libx264", rate, options)
         for exposure, data in frames:

@@ -26,6 +26,7 @@ def dng(linear: Array) -> bytes:
     mosaic[::2, ::2] = linear[::2, ::2, 0] * CHANNEL_GAINS[0]
     mosaic[1::2, 1::2] = linear[1::2, 1::2, 2] * CHANNEL_GAINS[2]
     counts = (BLACK + (WHITE - BLACK) * mosaic).round().clip(0, WHITE).astype(np.uint16)
+    # Each tag is its code, its type, its number of values, and those values.
     tags = [
         (33421, "H", 2, (2, 2)),  # CFARepeatPatternDim
         (33422, "B", 4, (0, 1, 1, 2)),  # CFAPattern: RGGB

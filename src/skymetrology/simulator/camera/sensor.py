@@ -2,6 +2,9 @@
 
 A picture passes through `radiance_image`, `bloomed`, `exposed` and `developed`, in that order.
 Until the last, it is a float array (row, column, rgb) of linear light, in which 1 is white.
+
+The tracer renders a square *block* of pixels at a time. An *object* is a heliostat or a trough
+module, and its *box* holds its mirror and any tube.
 """
 
 import math
@@ -60,7 +63,7 @@ def radiance_image(scene: Scene, light: Light, view: View, leds: Array) -> Array
     )
     rays = _ray_table(view.camera)
     near_objects = _near_objects(scene, view)
-    factor = 2 if len(leds) else 1  # an LED's reflex is smaller than any other detail
+    factor = 2 if len(leds) else 1  # an LED's image in a mirror is smaller than any other detail
 
     image = np.empty((view.camera.height, view.camera.width, 3), np.float32)
     first_counts = np.maximum(factor * FEW_RAYS * near_objects, 1)
@@ -190,5 +193,6 @@ def _maybe_in_view(scene: Scene, view: View) -> Array:
     object_radius = length(np.abs(scene.box).max(0))
     in_camera = (scene.origins - view.position) @ view.camera_to_site
     aside = length(in_camera[:, :2])
+    # This is each object's distance from the cone's side, which is negative within the cone.
     outside_cone = aside * np.cos(half_angle) - in_camera[:, 2] * np.sin(half_angle)
     return np.asarray(outside_cone < object_radius)

@@ -3,6 +3,12 @@
 By night, a spotlight that stands at each group of heliostats in turn lights the receiver, which
 shows how the tubes answer to light from there. By day, each group's focus is shifted across the
 radiometers, and then the groups are defocused one by one.
+
+A *group* is a set of heliostats whose light comes from about one direction, and its *spot* is its
+focus on the receiver. The *run sheet* is the plan's list of steps, with one frame and one *role*
+for each. By night, the "scan" frames follow the lamp over the tubes, and a "shield" frame shows it
+on the white wall behind them. By day there are "shift" frames, "defocus" frames, and backgrounds in
+which no group shines.
 """
 
 from dataclasses import asdict, dataclass, replace
@@ -50,7 +56,8 @@ DNI_SECONDS = 170
 AMBIENT = 500.0
 # The lamp's flux from each group lies between these powers of ten, in W/m².
 LAMP_DECADES = (1, 2)
-# The lamp's beam ends at this share of the spotlight's width from its aim. It fades over this one.
+# In shares of the spotlight's width: how far from its aim the beam ends, and how wide the rim is
+# over which it fades.
 BEAM_EDGE = 0.9
 BEAM_FADE = 0.4
 
@@ -69,7 +76,8 @@ IDLE_W_M2 = 150.0
 RADIOMETER_NOISE_W_M2 = 12
 DNI_NOISE_W_M2 = 1.0
 
-# These subjects draw from separate streams of random numbers, and all else from the seed's first.
+# The radiometers' shared gain, the `Conditions` and the spots' lobes each draw from a stream of
+# random numbers of their own. All else draws from the generator of the bare seed.
 _GAIN_STREAM = 1
 _CONDITIONS_STREAM = 2
 _LOBES_STREAM = 3

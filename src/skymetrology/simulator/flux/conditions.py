@@ -1,4 +1,10 @@
-"""The true flux on a simulated receiver, and how a real night and day depart from the ideal."""
+"""The true flux on a simulated receiver, and how a real night and day depart from the ideal.
+
+A *group* is a set of heliostats whose light comes from about one direction. By night, a lamp at
+each group's place *scans* the receiver, and then lights the *shield*, the white wall behind the
+tubes, for one frame. By day, radiometers on the receiver measure the flux. DNI is the direct normal
+irradiance.
+"""
 
 from dataclasses import dataclass
 from datetime import timedelta
@@ -12,7 +18,7 @@ from skymetrology.numeric import Array
 DAYLIGHT_SLOPE = 0.05
 # A shield's error is cut off at so many standard deviations.
 _WIDEST_SHIELD_ERROR = 2
-# A focus's peak lies in this range of the campaign's.
+# A focus's peak lies between these multiples of the campaign's `peak_w_m2`.
 PEAK_RANGE = (0.4, 1.3)
 # The standard deviation of a focus's centre, as a share of the panel's width and height.
 CENTRE_SCATTER = 0.1
@@ -82,6 +88,7 @@ class Conditions:
         shields = stated_shields * (1 + faults.shield_error * in_sigmas)
 
         # Radiometers are calibrated square on, and read oblique light a little too high or too low.
+        # The receiver's normal is y, so the obliquity is 1 minus the cosine of incidence.
         obliquities = [
             0.0 if group.direction is None else 1 - group.direction[1] for group in groups
         ]

@@ -1,6 +1,9 @@
 """What a camera in the field sees of a receiver: bent black tubes before a white shield.
 
 Places are in metres in the receiver's frame: x to the right, z up and y toward the field.
+
+The shield is the wall behind the tubes. A *group* is a set of heliostats whose light comes from
+about one direction.
 """
 
 from dataclasses import dataclass
@@ -98,6 +101,7 @@ def receiver_image(
     u = (columns - camera.width_px / 2) / focal_px
     v_of_rows = (camera.height_px / 2 - rows)[:, None] / focal_px
 
+    # The frame is traced in bands of whole rows.
     bands = []
     band_count = min(len(rows), len(rows) * len(u) // BAND_RAYS + 1)
     for v in np.array_split(v_of_rows, band_count):
@@ -130,6 +134,7 @@ def _trace(
     on_plane = lens - (lens[1] / rays[:, 1:2]) * rays
     layers = [on_plane[:, 0], on_plane[:, 2], reflectance]
     for name, light in lights.items():
+        # The highlight lies where the normal is halfway between the light and the camera.
         halfway = unit(light - rays)
         tube_gloss = 1 + GLOSS * np.maximum(dot(halfway, normals), 0) ** GLOSS_EXPONENT
         gloss = np.where(on_shield, shields[name], tube_gloss)

@@ -49,6 +49,7 @@ def _block_radiance(
     total = zero()
     for sample in range(count):
         row = sample * _SAMPLE_STRIDE + (left + right) * _COLUMN_STRIDE + (top + down) * _ROW_STRIDE
+        # The fractional part of row / count is (row mod count) / count.
         height = row * share
         in_pixel = height - np.floor(height)
         u = (right + (left_in_cell + (sample + 0.5) * share)) * (1 / RAY_TABLE_STEP)

@@ -6,6 +6,9 @@ nearest hit so far, ``best``, and returns it with the lanes replaced in which it
 
 Places are in metres from the *eye*, the camera's position, so that single precision suffices. They
 lie along the site's axes, or within an object along that object's.
+
+An *object* is a heliostat or a trough module, and a *facet* is one of its panes. A trough's tube
+lies in a glass *envelope*, and has a bright *sleeve* at each support.
 """
 
 import math
@@ -332,7 +335,7 @@ def _tube_hit(absorber: Absorber, index: int, rays: Rays, best: Hit) -> Hit:
     centres, supports = absorber.centres[index], absorber.supports
     in_section_squared = ray[0] * ray[0] + ray[2] * ray[2] + TINY
 
-    # Most bundles pass far from the straight line along which the tube runs, but for its stray.
+    # The tube keeps within `Absorber.stray` of a straight line, and most bundles pass far from it.
     rise = centres[0, 1] - start[2]
     across_line = start[0] * ray[2] + rise * ray[0]
     reach_squared = (absorber.glass_radius + absorber.stray) ** 2
@@ -398,11 +401,11 @@ def _glow_at(glow: Array, share_along: Lanes, normal: Vector) -> Lanes:
 def _facet_hit(scene: Scene, index: int, facet: int, rays: Rays, near: Lanes, best: Hit) -> Hit:
     """Test one facet: solve for its design surface exactly, then step once onto its faulty height.
 
-    From its centre, the design is z = m·d + k·d²/2 with the tilts m and curvatures k, for d = (x,
-    y). With the ray p + t·r put in, the surface's height above the ray is a t² + b t + c. Its roots
-    are c/q and q/a with q = −(b ± √(b² − 4ac))/2, which loses no digits on a flat facet, where a is
-    zero. The ray starts afresh at the distance ``near``, since the squares of a distant start would
-    leave too few digits.
+    From its centre, the design is z = m·d + k·d²/2 with the tilts m and curvatures k, for
+    d = (x, y). With the ray p + t·r put in, the surface's height above the ray is a t² + b t + c.
+    Its roots are c/q and q/a with q = −(b ± √(b² − 4ac))/2, which loses no digits on a flat facet,
+    where a is zero. The ray starts afresh at the distance ``near``, since the squares of a distant
+    start would leave too few digits.
     """
     design = scene.facets[index, facet]
     half_width, half_length, mx, my = design[3], design[4], design[5], design[6]

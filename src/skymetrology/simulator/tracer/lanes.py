@@ -27,14 +27,16 @@ from skymetrology.numeric import Array, Function
 
 Lanes: TypeAlias = Any
 Mask: TypeAlias = Any
-# A block of 4 × 4 pixels, and as many single-precision floats as a register of 512 bits holds.
+# There is one lane for each pixel of a block of 4 × 4. A register of 512 bits holds just as many
+# single-precision floats.
 LANES = 16
 
 
 def inlined(function: Function) -> Function:
     """Compile a function that is built into its compiled callers.
 
-    Python cannot call it, which saves most of the time that compiling it would take.
+    It gets no wrapper through which Python could call it. That saves most of the time that
+    compiling it would take.
     """
     options: dict[str, Any] = {
         "no_cpython_wrapper": True,

@@ -3,6 +3,9 @@
 A ray is followed from the lens, across mirrors and through the rim of the tube's glass, until it
 ends in the sky, on the drone or on a matt surface. On its way it picks up the sunlight that dust
 scatters. Radiances are linear red, green and blue, in the units of `world.light.Light`.
+
+Places are in metres from the *eye*, the camera's position. μ is the cosine of an angle from the
+normal, and τ the share of the light that crosses the dust at that angle.
 """
 
 import math
@@ -105,7 +108,7 @@ def radiance(scene: Scene, light: Light, drone: Drone, in_camera: Vector, time: 
 
         # A reflected ray that has left the plant may end on the drone, or else in the sky.
         if bounce and len(drone.leds):
-            is_free = is_alive & (hit.material <= GROUND)
+            is_free = is_alive & (hit.material <= GROUND)  # the sky or the ground
             on_drone, of_drone = _drone_radiance(drone, place, direction, time, is_free)
             total = along(total, of_drone, throughput)
             is_alive = is_alive & ~on_drone
@@ -144,6 +147,7 @@ def radiance(scene: Scene, light: Light, drone: Drone, in_camera: Vector, time: 
             )
             is_sunlit = is_dusty & (mu_sun > 0.0)
             total = along(total, sunlight, np.where(is_sunlit, throughput * scattered, 0.0))
+            # The mirror's image crosses the dust twice, and skylight makes up a part of its loss.
             lost = (1 - light.dust.skylight_kept) * (1.0 - transmittance * transmittance)
             throughput = np.where(is_dusty, throughput * (1.0 - lost), throughput)
 
@@ -226,6 +230,7 @@ def _drone_radiance(
     for number in range(len(drone.leds)):
         led = drone.leds[number]
         radius, beam_cosine = led[3], led[4]
+        # Follow each ray on to the LED's z, and measure from the LED's x and y.
         dx = x + led[2] * inverse * ray[0] - led[0]
         dy = y + led[2] * inverse * ray[1] - led[1]
         miss_squared = dx * dx + dy * dy
@@ -297,7 +302,7 @@ def _dust_layer(
 
 @inlined
 def _decay(x: Lanes) -> Lanes:
-    """Return exp(−x) for x ≥ 0, within 2e-6, as the series of exp(x/8) to the power −8."""
+    """Return exp(−x) for x ≥ 0, within 2e-6: 1 over the series of exp(x/8), squared thrice."""
     y = x * 0.125
     value = 1.0 / (1.0 + y * (1.0 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120))))))
     for _ in range(3):

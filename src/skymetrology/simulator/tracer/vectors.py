@@ -129,7 +129,8 @@ def value_at(table: Array, column: Lanes, row: Lanes) -> Lanes:
     """Return the value of a table (row, column) at fractional indices, interpolated bilinearly."""
     node, u, v = _cell(table, column, row)
     low_left, low_right, _, _ = gather_four(table, node)
-    # The next row's pair is read as the end of its run, which thus stays inside the table.
+    # The next row's pair is read as the last two of four values, so that no read passes the table's
+    # end.
     _, _, high_left, high_right = gather_four(table, node + (table.shape[1] - 2))
     low = low_left + (low_right - low_left) * u
     high = high_left + (high_right - high_left) * u
@@ -148,6 +149,7 @@ def vector_at(table: Array, column: Lanes, row: Lanes) -> Vector:
 @inlined
 def _toward_next(table: Array, node: Lanes, share: Lanes) -> Vector:
     """Interpolate between a node's vector and the next node's, which are six values in a row."""
+    # Values 0 to 3 and values 2 to 5 are read, so that no read goes beyond the six.
     here = gather_four(table, 3.0 * node)[:3]
     following = gather_four(table, 3.0 * node + 2.0)[1:]
     return between(here, following, share)

@@ -2,6 +2,10 @@
 
 That is the mirrors' size, the edges and seats of their facets, missing facets, birds' droppings,
 foundations and a mast. The errors of the mirrors' slopes are in `surface`. Lengths are in metres.
+
+An *object* is a heliostat or a trough module, and a *facet* is one of its panes. A facet's *seat*
+is how far it sits off its drawn place, and the *trim* is how far its *silver*, the reflective
+coating, ends short of its edges. The droppings, the foundations and the mast are the *clutter*.
 """
 
 from collections.abc import Collection, Sequence
@@ -18,7 +22,7 @@ from skymetrology.plant.frames import UP, direction
 from skymetrology.plant.mirror import Field, Grid
 from skymetrology.simulator.navigation import Exposure
 
-# The silver's trim is drawn from this range of the usual one, which gives 2 to 7 mm.
+# The silver's trim lies between these multiples of the usual one, which gives 2 to 7 mm.
 TRIM_RANGE = (0.5, 1.75)
 # The share of the facets that bear a dropping, and the range of a dropping's radius.
 SOILED_FACETS = 0.3
@@ -57,7 +61,7 @@ class AsBuilt:
     def joined(cls, designs: Sequence["AsBuilt"], order: Array, facets: int) -> "AsBuilt":
         """Return the objects of several designs together, in this ``order``.
 
-        Each object is filled up with blank ones to so many ``facets``.
+        Blank facets are added to each object until it has so many ``facets``.
         """
 
         def by_facet(name: str) -> Array:

@@ -1,4 +1,8 @@
-"""Drives that follow the sun in steps, and the collectors that they turn a little wrongly."""
+"""Drives that follow the sun in steps, and the collectors that they turn a little wrongly.
+
+A *collector* is a row of trough modules on one drive. The drive's *encoder* reads the elevation at
+the drive, and so cannot see how the collector twists toward its ends.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -60,7 +64,11 @@ def stepping_drives(
     sun_path: Sequence[Array],
     random: np.random.Generator,
 ) -> SteppingDrives:
-    """Draw each drive's step. ``sun_path`` holds the sun's direction at two moments in order."""
+    """Draw each drive's step. ``sun_path`` holds the sun's direction at two moments in order.
+
+    The two moments tell whether each elevation rises or falls, and so on which side of the sun a
+    defocused collector trails.
+    """
     collectors = layout.collectors
     _, first_modules = np.unique(collectors.of_module, return_index=True)
     leaders = layout.field.select(first_modules)
@@ -91,7 +99,8 @@ def twist_shares(layout: TroughLayout) -> Array:
     """Return the share (module,) of its collector's twist by which each module is turned.
 
     Every metre of a collector adds the same torque, so the torque falls evenly from the drive to
-    the free end. At a share u of that way, the twist has reached 2u − u² of its whole.
+    the free end. At a share u of that way it is proportional to 1 − u. The twist is the torque's
+    integral, and so has reached 2u − u² of its whole.
     """
     collectors = layout.collectors
     distances = np.abs(collectors.from_drive)

@@ -2,6 +2,10 @@
 
 The processor assumes one kind of spherical grains. So that a rehearsal tests that assumption, the
 simulated grains are irregular, and drifts of coarser sand cover a part of the field.
+
+The dust's *depth* is its optical depth: light that crosses it square on keeps the share
+exp(−depth). A *phase function* says how much of the scattered light goes to each angle, and its
+*asymmetry* is the mean cosine of that angle.
 """
 
 import numpy as np
@@ -15,14 +19,15 @@ from skymetrology.simulator.world.surface import HEIGHT, FacetNodes
 
 # The size of a patch of dust, in metres.
 PATCH_LENGTH = 1.0
-# The standard deviation of the logarithm of the dust's depth, and half of its square.
+# The standard deviation σ of the logarithm of the dust's depth. Taking σ²/2 off that logarithm
+# keeps the patches from raising the mean depth.
 PATCH_CONTRAST = 0.4
 _HALF_PATCH_VARIANCE = 0.08
 # The pixels (texels) along each side of the map of the sand.
 SAND_TEXELS = 1024
 # The metres over which that map is smoothed.
 SAND_LENGTH = 8.0
-# It is drawn with pixels that are so many times as wide, which is far quicker to smooth.
+# That map is first drawn with pixels so many times as wide, which are far quicker to smooth.
 _COARSE = 8
 # The share of sand rises across the edge of a drift as the logistic function of this multiple of
 # the map's noise.

@@ -1,9 +1,11 @@
 """How the light that a trough concentrates lies on its tube.
 
-A strip of mirror at x sends a beam toward the focus, from the angle φ = 2·atan(x / 2f) round from
-the vertex's side and the distance d = f + x² / 4f. Across the beam, the light is spread as a
-Gaussian of width d·σ, about a line that a pointing error δ moves by d·δ. The tube's surface at the
-angle ψ lies r·sin(ψ − φ) from the beam's axis, and takes the light at the cosine of ψ − φ.
+The trough has the focal length f, and its tube the radius r. A narrow strip of mirror that runs
+along the axis, at x across the aperture, sends a beam toward the focus, from the angle
+φ = 2·atan(x / 2f) round from the vertex's side and the distance d = f + x² / 4f. Across the beam,
+the light is spread as a Gaussian of width d·σ, about a line that a pointing error δ moves by d·δ.
+The tube's surface at the angle ψ lies r·sin(ψ − φ) from the beam's axis, and takes the light at the
+cosine of ψ − φ.
 
 Strips reach to 80° in a EuroTrough, so the light fades out at about 110°. The tube's own offset
 from the focal line and the shade of other rows are left out.
@@ -34,6 +36,9 @@ def tube_glow(
 
     The places run evenly from the first support to the last, and the angles are `ANGLES`.
     ``neighbours`` is from `neighbours_along`. ``pointing_errors`` (module,) are in radians.
+
+    A share of 1 is the brightest light on the tube of a module without a pointing error, under a
+    sun that stands square to its axis.
     """
     x = _strips(trough)
     most = _round_the_tube(trough, x, np.zeros(1)).sum(1).max()
@@ -47,7 +52,8 @@ def tube_glow(
 def neighbours_along(collectors: Collectors) -> Array:
     """Return the y (module, 3) of the middles of the module before, itself and the module after.
 
-    It is infinite where the collector ends.
+    Each y is in metres from the module's own middle. It is −∞ or +∞ where the collector ends, and
+    there is no such neighbour.
     """
     order = np.lexsort((collectors.from_drive, collectors.of_module))
     is_joined = np.diff(collectors.of_module[order]) == 0

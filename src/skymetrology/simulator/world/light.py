@@ -55,7 +55,8 @@ _GROUND_CONTRAST = 0.18
 # The share of the ground that puddles cover, and the texels over which their shores are smoothed.
 PUDDLE_COVER = 0.04
 PUDDLE_TEXELS = 4.0
-# The hollows' depth from dry to wet. That is about one texel, so that a shore shows no steps.
+# The ground goes from dry to wet over this change of the hollows' depth. That takes about one
+# texel, so that a shore shows no steps.
 SHORE = 0.06
 # In the sun, a puddle of this albedo is as bright and blue as the sky in a mirror.
 PUDDLE_ALBEDO = np.array([0.16, 0.24, 0.42])
@@ -117,7 +118,8 @@ def _sky(cloud_cover: float, sun: Array, random: np.random.Generator) -> Array:
     aureole = np.exp(_AUREOLE_DECAY * (cos_from_sun - 1))[..., None]
     clear = ZENITH * (1 - haze) + HORIZON * haze + _AUREOLE_RADIANCE * aureole
 
-    # The layer is drawn for a clear sky too, so that the cover leaves the ground as it is.
+    # The layer is drawn for a clear sky too, so that the ground gets the same random numbers
+    # whatever the cloud cover.
     layer = fractal(random, _CLOUD_SMOOTHNESS)
     if cloud_cover <= 0:
         return np.asarray(clear)

@@ -60,6 +60,7 @@ def _in_view(plan: FlightPlan, targets: KDTree) -> Array:
     shots = np.array(
         [(*shot.position, shot.yaw, shot.pitch, shot.distance) for _, shot in plan.photos]
     )
+    # Keep one of all the shots that are nearly alike in their place, yaw and pitch.
     steps = (PLACE_STEP, PLACE_STEP, PLACE_STEP, ANGLE_STEP, ANGLE_STEP)
     _, distinct = np.unique(shots[:, :5] // steps, return_index=True, axis=0)
     places = shots[distinct, :3]
@@ -80,6 +81,7 @@ def _in_view(plan: FlightPlan, targets: KDTree) -> Array:
         offsets = field.pivots[in_reach] - place
         ahead = offsets @ axis
         aside = length(offsets - ahead[:, None] * axis)
+        # This is each mirror's distance from the cone's side, which is negative within the cone.
         outside_cone = aside * np.cos(half_angle) - ahead * np.sin(half_angle)
         is_seen[in_reach[outside_cone < room]] = True
     return is_seen

@@ -1,6 +1,9 @@
 """A plant as flat arrays that the compiled tracer can read.
 
 An *object* is a heliostat or a trough module, as in `plant.mirror`. Lengths are in metres.
+
+A *facet* is one pane of a mirror, and its *silver* is the part that reflects. A *sleeve* is the
+bright shield round a trough's tube at each support.
 """
 
 from collections.abc import Sequence
@@ -104,6 +107,7 @@ def build_scene(
     built = built or as_drawn(field)
     outlines = built.outlines(field)
     overhang = float(np.maximum(np.abs(outlines) - mirror.half_sizes[:, None], 0).max())
+    # `overhang` is the most by which any facet's silver reaches beyond its drawn edge.
     outlines[built.missing] = [[NOWHERE], [-NOWHERE]]
 
     # Heliostats may differ in their focal lengths. Otherwise one shape stands for all objects.
@@ -239,8 +243,9 @@ def swayed(scene: Scene, sigma: float, random: np.random.Generator) -> Scene:
 def swaying(scene: Scene, sigma: float, seconds: float, seed: Sequence[int]) -> Scene:
     """Return the scene at one moment of a smooth swaying, for the frames of a video.
 
-    There is a new random turn every `SWAY_TIME`, which the ``seed`` and its number fix. Between
-    two, a cosine and a sine weigh them, which keeps the standard deviation at ``sigma``.
+    There is a new random turn every `SWAY_TIME`, which the ``seed`` and its number fix. Between two
+    turns, a cosine and a sine weigh them. Their squares add up to 1, which keeps the standard
+    deviation at ``sigma``.
     """
     number, share = divmod(seconds / SWAY_TIME, 1)
 

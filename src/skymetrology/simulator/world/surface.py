@@ -2,6 +2,8 @@
 
 One mirror's errors are an array (facet, y, x, layer). Its layers are the errors of the slopes dz/dx
 and dz/dy, and the error of the height in metres.
+
+A *facet* is one pane of a mirror, and a *node* is one point of the grid on it.
 """
 
 import shutil
@@ -143,6 +145,7 @@ def check_size(
     """
     room, place = MOST_BYTES, ""
     if scratch:
+        # The folder may not exist yet, so its nearest existing parent tells the free space.
         folder = next(filter(Path.exists, (scratch.folder, *scratch.folder.absolute().parents)))
         room = shutil.disk_usage(folder).free
         place = f" by the free space in {folder}"
@@ -159,8 +162,9 @@ def check_size(
 def measured_maps(result: xr.Dataset, path: Path, name: str, ids: Sequence[str]) -> xr.Dataset:
     """Return an earlier result with one measured object for each of the ``ids``, in their order.
 
-    An id gets the object of that id if the result has its map ``name``. Otherwise the id at
-    position n gets the measured object number n, counting round again after the last.
+    An object is a heliostat or a trough module. Each id gets the result's object with the same id,
+    if that object has a measured map ``name``. Otherwise the id at position n gets the measured
+    object number n, counting round again after the last.
     """
     if name not in result or not result[name].notnull().any():
         raise InputError(

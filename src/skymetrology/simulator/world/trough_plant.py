@@ -1,4 +1,8 @@
-"""A field of troughs with known faults, for every method that photographs them."""
+"""A field of troughs with known faults, for every method that photographs them.
+
+A module's frame has x across the aperture, y along the axis and z toward the focus. "Listed" is
+what the layout says. SDX and SDY are the mirror's slope deviations across the axis and along it.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -131,10 +135,11 @@ def faulty_troughs(
     )
 
     # The tube sits off at each support, and sags between them: downward, whatever the elevation.
+    # Its terms are those of `Trough.tube_basis`: one for each support, and then one for each span.
     tube = np.zeros((count, 2 * supports - 1, 2))
     tube[:, :supports] = drawn(0, faults.absorber_offset_m, supports, 2)
     sag = faults.absorber_sag_m * drawn(1, _SAG_SPREAD, supports - 1, 1)
-    up_in_module = field.object_to_site[:, None, 2, ::2]
+    up_in_module = field.object_to_site[:, None, 2, ::2]  # the x and z of the site's vertical
     tube[:, supports:] = -sag * up_in_module
 
     spacing = min(faults.waviness_length_m / _NODES_PER_RIPPLE, _WIDEST_NODE_SPACING)

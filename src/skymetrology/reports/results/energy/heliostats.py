@@ -1,4 +1,9 @@
-"""The energy report of a heliostat field, which gives its optical error for NREL's model SAM."""
+"""The energy report of a heliostat field, which gives its optical error for NREL's model SAM.
+
+A *remedy* is one kind of repair. The result gives each error at several *stages*: first as
+measured, and then after each remedy on top of those before. SAM is the System Advisor Model, with
+which operators work out a plant's yield.
+"""
 
 import math
 

@@ -1,4 +1,8 @@
-"""What the energy reports of troughs and of heliostats have in common."""
+"""What the energy reports of troughs and of heliostats have in common.
+
+SAM is NREL's System Advisor Model, which takes a plant's optical faults as a few *factors*. A
+*remedy* is one kind of repair.
+"""
 
 import numpy as np
 

@@ -2,6 +2,10 @@
 
 A remedy's *gain* is the share of the year's sunlight on a mirror that its fault costs. SAM is
 NREL's System Advisor Model, which turns that light into electricity.
+
+The *intercept* is the share of the reflected light that meets the tube, and the *cleanliness* is a
+mirror's reflectance over a clean one's. A *collector* is a row of modules on one drive, and a
+*loop* is a chain of collectors.
 """
 
 import math
@@ -33,7 +37,7 @@ from skymetrology.reports.results.ranking import MOST_NAMED
 LEAST_GAIN = 5e-4
 # The map's scale reaches at least this loss in percent, so that a trifle is not in full colour.
 _LEAST_LOSS_SCALE = 1.0
-# For a plant with more than this in a year, the tables give whole megawatt hours.
+# For a plant with more sunlight or electricity than this in a year, the tables give whole MWh.
 _MUCH_SUNLIGHT_MWH = 1e5
 _MUCH_ELECTRICITY_MWH = 1e3
 _COUNTING = (
