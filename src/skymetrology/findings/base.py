@@ -15,8 +15,8 @@ Number = Annotated[float, BeforeValidator(lambda value: math.nan if value is Non
 class Findings(BaseModel):
     """A summary, or an entry of one. Each field that was given is one of its keys.
 
-    A field that was left at its default is not written. A campaign's section is, with all its
-    defaults.
+    A field that was not given is not written. But a field that holds a section of the campaign is
+    written whole, with that section's defaults.
     """
 
     model_config = ConfigDict(frozen=True, defer_build=True)
@@ -60,4 +60,7 @@ class Findings(BaseModel):
 
 
 class Part(Findings):
-    """Findings that several summaries share. Their keys stand among those of their holder."""
+    """Findings that several summaries share.
+
+    In `summary.json` a part is not nested: its keys stand beside those of the model that holds it.
+    """

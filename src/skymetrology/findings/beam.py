@@ -1,4 +1,8 @@
-"""The findings of the beam method, which finds a heliostat's normal from its spot on a target."""
+"""The findings of the beam method, which finds a heliostat's normal from its spot on a target.
+
+The target is a white wall on the tower, and a frame is one picture of it from a fixed camera. A run
+sheet lists which heliostat goes onto the target when.
+"""
 
 from collections.abc import Sequence
 from datetime import datetime
@@ -26,7 +30,7 @@ class BeamResult(Result):
     """The summary of the frames. A tracking offset is a normal's angle off its command."""
 
     frames: int
-    measured: int
+    measured: int  # of those frames, the ones that gave a result
     photos_used: int
     skipped_photos: dict[str, str]
     tracking_offset_rms_mrad: Number

@@ -36,6 +36,9 @@ class Changes(Findings):
 
 
 class WithChanges(Findings):
-    """The part of a comparison's summary that two measurements have, but not one and a truth."""
+    """The changes in a comparison's summary.
+
+    There are none if a measurement is compared with a truth, the known faults of a simulated plant.
+    """
 
     changes: Changes | None = None

@@ -4,6 +4,9 @@ A collector is the trough modules on one drive, and a module's tracking deviatio
 elevation less the listed one. The offset is the mean of these, which the control room can correct.
 The twist is how much they grow from the drive to the collector's ends. A visit is one pass of the
 camera over a module. Angles are in mrad.
+
+The unbalance is the part of a twist that comes from weight off the collector's axis, and so changes
+with the elevation. A truth holds the known faults of a simulated plant, in the form of a result.
 """
 
 from dataclasses import dataclass
@@ -22,7 +25,8 @@ USUAL_SCATTER_MRAD = 1.5
 LEAST_FREEDOM = 4
 # The least spread of the modules' places, in half collectors. With less, a twist is a guess.
 LEAST_LEVER = 0.1
-# An hour of tracking, within which the twist hardly changes.
+# Visits are sorted by their elevation into bands of this width. That is an hour of tracking, within
+# which the twist hardly changes.
 ELEVATION_BAND_DEG = 15.0
 # The least spread of cos(elevation) for fitting an unbalance. Two passes 15° apart near the zenith
 # exceed it.
@@ -188,7 +192,7 @@ def _ratio(numerator: Array, denominator: Array) -> Array:
 
 
 def _offsets(grouping: Grouping, deviations: Array, shares: ErrorShares) -> dict[str, xr.Variable]:
-    """Return the mean deviation of each collector, and its uncertainty in two parts.
+    """Return each collector's mean deviation, and its uncertainty: whole, common and relative.
 
     Only the errors of single modules average out. If n of N modules were measured, and modules
     scatter by s about their collector, the mean of all N is uncertain by a further s² (1/n − 1/N).
@@ -246,9 +250,9 @@ def _twist(
     """Return each collector's slope of the deviations over the places, and its uncertainty.
 
     The line is fitted without weights, so that a truth gives what a flawless measurement would.
-    With the levers l, the places less their mean, the slope is Σ l·d / Σ l², and its variance Σ
-    l²·σ² / (Σ l²)². An error that a collector's modules share drops out, so ``variances`` are those
-    of single modules.
+    With the deviations d and the levers l, the places less their mean, the slope is Σ l·d / Σ l²,
+    and its variance Σ l²·σ² / (Σ l²)². An error that a collector's modules share drops out, so the
+    ``variances`` σ² are those of single modules.
     """
     levers = grouping.centred(np.where(np.isfinite(deviations), places, np.nan))
     has_lever = grouping.mean(levers**2) >= LEAST_LEVER**2

@@ -2,6 +2,9 @@
 
 Near the zenith the azimuth drive hardly moves the normal. A small sideways error there takes a wide
 swing to mend, or cannot be mended at all.
+
+The mount's model, or tracking model, is the set of its faults, such as a leaning pedestal. It says
+where the mirror really faces for any command. A row is one wanted orientation of one heliostat.
 """
 
 from collections.abc import Iterator
@@ -35,7 +38,7 @@ class Commands:
 
     ids: Array  # (row,): a heliostat may have several rows
     wanted: Array  # (2, row): azimuth and elevation
-    corrected: Array  # the same; NaN where none is given
+    corrected: Array  # (2, row): the angles to command instead; NaN where none are given
     miss: Array  # (row,): by how much the model says that the corrected command still misses
     is_withheld: Array  # (row,): the model knows the heliostat, but no command surely helps
 
@@ -115,6 +118,7 @@ def offset_corrections(result: xr.Dataset) -> Array:
     measured = np.where(np.isfinite(result["normal"].values), result["normal"].values, commanded)
     corrected = angles + np.nan_to_num(corrections) / 1e3
 
+    # Two mounts, each of which would explain the whole measured offset.
     clockwise, upward = turns(measured, *angles).T
     tilted_mirror = _faults(mirror_tilt=clockwise, elevation_zero=upward)
     east, north, _ = (measured - commanded).T

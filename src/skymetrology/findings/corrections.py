@@ -2,6 +2,10 @@
 
 A collector's offset is the mean of its modules' true elevations less the logged ones. Angles are in
 mrad.
+
+A module's deviation is its true elevation less the logged one, and its pointing error is its true
+elevation less the one that would face the sun. A twist is how much the deviations grow from a
+collector's drive to its ends. A doubt is a check of the result that found an input contradicted.
 """
 
 from dataclasses import dataclass
@@ -17,13 +21,14 @@ from skymetrology.findings.collectors import Grouping, twist_by_chance
 from skymetrology.numeric import Array
 from skymetrology.plant.drives import DEFOCUSED
 
-# Standard uncertainties. Chance gets that far in one case of twenty.
+# An offset counts from so many standard uncertainties. Chance gets that far in one case of twenty.
 SIGNIFICANT = 2.0
 # No sensor's zero is this far off while the loop still heats.
 LARGEST_OFFSET_MRAD = 1e3 * DEFOCUSED
 # A drive moves in steps, which leave its commanded angle up to this far off the sun's.
 DEAD_BAND_MRAD = 2.0
-# Standard deviations. Twice would name thirty sound collectors in a plant.
+# A twist counts from so many standard deviations. Two would name thirty sound collectors in a
+# plant.
 TWIST_SIGNIFICANT = 3.0
 # With less twist, the ends lose under 0.2 % of their light.
 LEAST_TWIST_MRAD = 2.0
@@ -67,10 +72,12 @@ class Corrections:
         offsets = result["collector_offset"].values
         sigma = result["collector_offset_uncertainty"].values
         relative_sigma = result["collector_offset_relative_uncertainty"].values
+        # The relative uncertainty leaves out the error that all drives have in common.
         from_others = offsets - _median_of_working(offsets)
         is_real = _is_beyond_error(offsets, from_others, sigma, relative_sigma)
 
         in_effect = offsets_in_effect(result)
+        # The two differ only where the logged angle itself was off the sun's.
         is_commanded_off_sun = np.abs(in_effect - offsets) > 0
         points_right = np.abs(in_effect) <= np.maximum(SIGNIFICANT * sigma, DEAD_BAND_MRAD / 2)
         stands_out = np.abs(offsets) > SIGNIFICANT * relative_sigma
@@ -146,7 +153,7 @@ def _is_in_doubt(result: xr.Dataset) -> Array:
 def _median_of_working(offsets: Array) -> float:
     """Return the median offset of the drives in working order.
 
-    A single one has none to compare with.
+    It is NaN if there is only one, since that has no others to be compared with.
     """
     working = offsets[np.abs(offsets) <= LARGEST_OFFSET_MRAD]
     return float(np.median(working)) if len(working) > 1 else np.nan
@@ -158,10 +165,10 @@ def _is_beyond_error(
     """Return whether each offset is the drive's, and not the measurement's.
 
     A corrected collector is left with the measurement's error, so its offset must exceed that.
-    Twice the uncertainty is enough by itself. Once is enough for a collector that stands that far
-    from the other collectors too, to the same side: an error common to all drives cannot cause
-    that. Asking twice of all would leave large differences standing wherever the common share
-    dominates.
+    An offset of two standard uncertainties is enough by itself. One is enough if the collector also
+    stands clearly apart from the others, to the same side, since an error common to all drives
+    cannot cause that. Asking two of every collector would leave large differences uncorrected
+    wherever the common error dominates.
     """
     size = np.abs(offsets)
     apart = from_others * np.sign(offsets)

@@ -23,7 +23,7 @@ class RemedyText:
     fault: str
     action: str
     who: str
-    table: str  # of the source result, which says what to do
+    table: str  # the file, written with the measurement's result, that lists what to do
 
 
 # The remedies stand in the order in which they are counted, each on top of those before it.
@@ -68,7 +68,7 @@ class TroughRemedy(Findings):
     """What one remedy would bring the plant in a year."""
 
     remedy: str
-    light_share: Number  # of the sunlight on the mirrors
+    light_share: Number  # the light that it wins, as a share of the sunlight on the mirrors
     light_share_uncertainty: Number
     light_mwh: Number
     electricity_mwh: Number
@@ -77,7 +77,7 @@ class TroughRemedy(Findings):
 class Electricity(Findings):
     """What SAM's physical trough model gives, as net MWh a year."""
 
-    case: str
+    case: str  # the name of the plant's description in SAM
     sam_version: str
     aperture_m2: float  # of the plant that these figures are for
     case_factors: dict[str, float]  # that the case had before the measured ones replaced them
@@ -114,8 +114,10 @@ class HeliostatEnergy(EnergyResult):
     """A heliostat field's optical errors before and after the remedies, as SAM takes them."""
 
     heliostats: int
+    # All four errors are per axis. An optical error is the root sum of squares of those of pointing
+    # and of slope, which are given here as they were measured.
     optical_error_before_mrad: Number
     optical_error_after_mrad: Number
-    pointing_error_mrad: Number  # per axis, like the two above and the one below
+    pointing_error_mrad: Number
     slope_error_mrad: Number
     cleanliness: Number

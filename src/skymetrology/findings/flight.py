@@ -1,4 +1,8 @@
-"""What every flight plan says of its sorties. A sortie is one flight on one battery."""
+"""What every flight plan says of its sorties. A sortie is one flight on one battery.
+
+A home is a take-off point. The way of capturing is a stop for each photo, photos on the move, or
+video. The safety gate is the check of all routes that every plan must pass.
+"""
 
 from skymetrology.files.sections.common import Capture
 from skymetrology.findings.base import Findings

@@ -2,6 +2,10 @@
 
 A group is a set of heliostats whose light comes from about one direction. K is the factor from the
 camera's grey values to flux, found against radiometers.
+
+A panel is the part of the receiver that one camera sees. It is a row of tubes before a white
+shield, and its map is divided into cells. By night, a lamp at each group's place shows how the
+tubes reflect light from there.
 """
 
 from datetime import datetime
@@ -17,7 +21,7 @@ class Candidate(Findings):
 
     name: str
     overexposed_share: float
-    source: str = Field(serialization_alias="from")
+    source: str = Field(serialization_alias="from")  # "trial frames" or "prediction"
 
 
 class FluxPlan(Findings):
@@ -43,7 +47,7 @@ class Totals(Part):
     mean_flux_w_m2: float
     peak_flux_w_m2: float
     centroid_m: Centroid
-    tube_back_power_w: Number
+    tube_back_power_w: Number  # which passes the gaps, and returns from the shield to the tubes
 
 
 class FluxResult(Result):
@@ -52,7 +56,9 @@ class FluxResult(Result):
     totals: Totals
     time: datetime
     evaluation: str  # "exact", or "local" if each group was scaled by its mean reflectance
-    gaps_as_seen: bool  # whether gap widths are as seen, since the camera's place is unknown
+    # Whether the gaps between the tubes are as wide as they look, since the camera's place is not
+    # known and its slant cannot be corrected for.
+    gaps_as_seen: bool
     skipped_photos: dict[str, str]
     panels: dict[str, "PanelResult"] = {}  # of a large receiver
 
@@ -61,12 +67,15 @@ class PanelResult(FluxResult):
     """The summary of the panel that one camera sees, with its calibration."""
 
     k_w_m2_s_per_count: float
-    k_uncertainty: float
+    k_uncertainty: float  # relative
     k_gradient: float = 0.0  # the change of ln K from the panel's bottom to its top
     k_gradient_uncertainty: float = 0.0
-    group_level: dict[str, float] = {}  # each group's flux over that which the night alone gave
+    # Each group's flux, as a multiple of what follows from the night's lamp alone.
+    group_level: dict[str, float] = {}
     group_level_uncertainty: dict[str, float] = {}  # relative
     k_by_radiometer: dict[str, float]
-    tube_back_share: dict[str, Number]  # by group
+    tube_back_share: dict[str, Number]  # of each group's light, which the tubes' backs absorb
+    # Whether the campaign says how far the tubes stray in depth. If not, their sideways bending
+    # stands for that.
     depth_scatter_given: bool
     overexposed_share: dict[str, Number]

@@ -62,8 +62,8 @@ class HeliostatResult(FlightResult):
     canting_rms_mrad: Number
     tracking_tolerance_mrad: float
     canting_tolerance_mrad: float
-    origin_uncertainty_m: float
-    outline_residual_px: Number
+    origin_uncertainty_m: float  # of the layout's place against GNSS
+    outline_residual_px: Number  # between the facets' edges in the photos and the fitted ones
     night_photos: int
 
 
@@ -72,7 +72,8 @@ def shape_variables(
 ) -> dict[str, xr.Variable]:
     """Return the heliostats' normals, offsets, canting, slope maps and focal lengths.
 
-    A result and a simulation's truth share these variables. ``facet_slopes`` (heliostat, facet, xy)
+    A result and a simulation's truth share these variables. ``commanded`` holds the heliostats as
+    they were told to stand, and ``actual`` as they stand. ``facet_slopes`` (heliostat, facet, xy)
     and ``maps`` (heliostat, y, x, xy) are slope errors in radians, in the frames of ``actual``, and
     NaN where unknown. Their mean counts as a turn of the whole heliostat.
     """

@@ -2,6 +2,10 @@
 
 The acceptance is the share of a module's mirror that sends a ray from each angle onto the tube.
 From it follows the intercept for any sun and any tracking error, without reading the maps.
+
+The intercept is the share of the reflected light that meets the tube. The maps are those of SDX,
+the mirror's slope deviation across the axis. The acceptance is stored for three states: as
+measured, with the tube centred, and with perfect panels too.
 """
 
 import numpy as np
@@ -27,8 +31,9 @@ LEAST_SPILL = 1e-4
 def with_acceptance(result: xr.Dataset, name: str) -> xr.Dataset:
     """Return the result with its `acceptance`, which is made from its maps if it lacks one.
 
-    Those results do not state the tube's diameter either. It is the one with which the maps give
-    the stored intercept. The maps are read one module at a time.
+    Such a result does not state the tube's diameter either, so that is solved for: with it, the
+    maps must give the stored intercept. They are read one module at a time. ``name`` is the
+    result's name in messages.
     """
     if "acceptance" in result:
         return result

@@ -150,7 +150,10 @@ def _steps_from_drive(grouping: Grouping, from_drive: Array) -> Array:
 
 
 def _bearings_deg(result: xr.Dataset) -> Array:
-    """Return the compass bearing of each module's +y, which is its footprint's last side."""
+    """Return the compass bearing of each module's +y.
+
+    A footprint is a module's four corners on the map, and +y leads from the first to the last.
+    """
     if "footprint" not in result:
         return np.full(result.sizes["module"], np.nan)
     corners = result["footprint"].values

@@ -20,12 +20,12 @@ class Figure(Findings):
 class Figures(Findings):
     """The figures by which a module is accepted. SDX is its slope deviation across the axis."""
 
-    panel_angle_mrad: Figure
-    absorber_m: Figure
-    sag_m: Figure
+    panel_angle_mrad: Figure  # the largest tilt of a panel against the design
+    absorber_m: Figure  # the tube's largest distance from the focal line
+    sag_m: Figure  # by how much the module hangs down in its middle
     sdx_rms_mrad: Figure
     twist_mrad: Figure
-    bar_m: Figure
+    bar_m: Figure  # the misfit of the reference bars, whose known lengths give the scale
 
     def named(self) -> list[tuple[str, str, str, Figure]]:
         """Return each figure's key, its name and unit for the user, and the figure in that unit."""
@@ -53,8 +53,8 @@ class PointCloudResult(Result):
     """The summary of one module's points. dz is their height over the design's surface."""
 
     module: str
-    alignment: str
-    frame: str
+    alignment: str  # [points] alignment: how the points were brought into the module's frame
+    frame: str  # that frame of coordinates, in words
     points: int
     points_on_mirror: int
     markers_off_the_mirror: list[str]
@@ -62,6 +62,6 @@ class PointCloudResult(Result):
     panels_with_too_few_points: list[str]
     dz_rms_mm: Number
     dz_rms_without_sag_mm: Number
-    intercept: Number
+    intercept: Number  # the share of the reflected light that meets the tube
     derived_with: TroughModel
     checks: Figures  # against their tolerances; the checks of the measurement are under `quality`

@@ -3,6 +3,10 @@
 Each remedy is counted on top of those before it, so the gains add up, and a sound panel is not
 blamed for light that its drive loses. A gain is one of the intercept, the share of the reflected
 light that meets the tube.
+
+A result's acceptance is the share of a module's mirror that sends a ray from each angle onto the
+tube, from which the intercept follows for any sun and tracking error. A truth holds the known
+faults of a simulated plant, in the form of a result.
 """
 
 import numpy as np

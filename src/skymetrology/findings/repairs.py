@@ -2,6 +2,10 @@
 
 A gain is one of the intercept, the share of a module's reflected light that meets the tube. SDX is
 the mirror's slope deviation across the axis, and is positive where it is too flat.
+
+A collector is the modules on one drive. Its offset is their mean tracking error, which the control
+room corrects, and a module's alignment mends what is left of its own. A twist is a tracking error
+that grows from the drive to the collector's ends.
 """
 
 from dataclasses import dataclass
@@ -123,7 +127,7 @@ class Instructions:
     def _alignment(self, module: int) -> str:
         """Say how to turn a module, and to mend its collector's twist first if it has one."""
         turn = self._turns[module]
-        rim_mm = abs(turn) * self._values["x"].max()
+        rim_mm = abs(turn) * self._values["x"].max()  # mrad times metres
         rising_side = self._where.toward(module, "+x" if turn > 0 else "-x")
         task = (
             f"Turn the module {self._turn(module)}, which lifts its {rising_side} rim by"

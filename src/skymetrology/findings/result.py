@@ -1,4 +1,8 @@
-"""What the results of several methods say alike."""
+"""What the results of several methods say alike.
+
+The adjustment is the least-squares fit of the cameras and the mirrors to a flight's photos. Its
+outlines are the edges of the mirrors' panels or facets in those photos.
+"""
 
 from typing import Any
 
@@ -10,14 +14,15 @@ from skymetrology.findings.base import Findings, Number, Part
 class Result(Findings):
     """The keys that the summary of every result has."""
 
-    format: int = 0  # these three are added when it is stored
+    # The format's number, the method and the software are added when the result is stored.
+    format: int = 0
     method: str = ""
     software: str = ""
     thresholds: dict[str, dict[str, Any]] = {}  # the constants of each step, in the code's units
 
 
 class MeasuredCount(Findings):
-    """As much of any result as tells whether something was measured."""
+    """The keys, read from the summary of any method, that tell whether anything was measured."""
 
     measured: int | None = None
     not_measured: dict[str, str] = {}
@@ -29,10 +34,10 @@ class PhotoUse(Part):
     """Which of a flight's photos were used, and why others were not."""
 
     photos_used: int
-    frames_not_needed: int
+    frames_not_needed: int  # the video's frames that would have added nothing
     first_photo_time: str | None
     skipped_photos: dict[str, str]  # the reason, by name
-    down_weighted_photos: dict[str, str]
+    down_weighted_photos: dict[str, str]  # why a photo's position counts for less, by name
     photo_warnings: list[str]
 
 
@@ -70,7 +75,7 @@ class Exhibit(Findings):
     """A photo with its fitted outlines drawn in."""
 
     photo: str
-    fit: str
+    fit: str  # "best", "typical" or "worst" among the photos
     residual_px: Number
     jpeg: str  # base64
 
@@ -92,7 +97,7 @@ class Difference(Findings):
     mean: Number
     rms: Number
     largest: Number
-    stated_uncertainty: Number
+    stated_uncertainty: Number  # the RMS that the results' own uncertainties predict, or NaN
 
 
 class Comparison(Findings):

@@ -1,4 +1,9 @@
-"""The summaries of a soiling plan and of a soiling result. Their field names are stored keys."""
+"""The summaries of a soiling plan and of a soiling result. Their field names are stored keys.
+
+Cleanliness is a mirror's reflectance over that of a clean one. For the calibration, the crew cleans
+a strip of one mirror, which shows how bright the sky is, and reads a hand-held reflectometer at
+some dusty places on it, the spots.
+"""
 
 from datetime import datetime
 
@@ -29,7 +34,7 @@ class SoilingPlan(Findings):
     share_by_start: dict[str, float]  # by the time of day
     sun: list[float]  # east, north and up of the direction to it at the start
     suggested_spots: list[SuggestedSpot] = []
-    sampled_loops: int | None = None  # of a survey by sampling
+    sampled_loops: int | None = None  # if only a sample of each loop's modules is measured
 
 
 class DayEntry(Findings):
@@ -46,9 +51,9 @@ class SpotCheck(Findings):
     """The cleanliness by the photos against that by the reflectometer. Lists are by spot."""
 
     left_out_one_at_a_time: bool  # if not, `photos` repeats `map`
-    rmsd: Number
+    rmsd: Number  # the root mean square difference
     bias: Number  # photos minus reflectometer
-    r2: Number
+    r2: Number  # the share of the readings' variance that the photos explain
     module: list[str]
     xy_m: list[list[float]]
     reflectometer: list[float]
@@ -59,7 +64,7 @@ class SpotCheck(Findings):
 class SoilingResult(FlightResult):
     """The summary of an evaluated soiling flight."""
 
-    model: str  # "refined" or "published"
+    model: str  # of the scattering: "published" is that of DLR's method, and "refined" uses Mie's
     time: datetime  # of the middle photo
     modules: int  # in the layout
     cleanliness: Number  # the mean of the measured mirrors

@@ -47,13 +47,14 @@ class TrackingResult(Result):
     error_with_offsets_mrad: Number
     error_after_mrad: Number
     verdicts: dict[Verdict, int]
-    outliers: list[str]
+    outliers: list[str]  # a line of text for each measurement that the fit left out
 
 
 def faults_of(model: xr.Dataset, ids: Array) -> tuple[Array, Array]:
     """Return the heliostats' faults (id, fault) in radians, and their covariance matrices.
 
-    Both are NaN for an id that the model lacks.
+    ``model`` is the result of a tracking fit, which stores them in mrad and mrad². Both are NaN for
+    an id that it lacks.
     """
     mounts = model[["mount", "mount_covariance"]].reindex(heliostat=ids)
     return mounts["mount"].values / 1e3, mounts["mount_covariance"].values / 1e6

@@ -160,9 +160,11 @@ class ShapeFigures:
     ) -> dict[str, xr.Variable]:
         """Return a module's variables.
 
-        ``sdx`` (y, x) and ``tracking`` are in radians, and ``tube`` (y, xz) is in metres. A tube
-        that is NaN lies where the campaign assumes it, and a tracking that is NaN is exact.
-        ``aim`` is the error that costs light, where that is not the ``tracking`` deviation.
+        ``sdx`` (y, x) and ``tracking``, the true elevation less the listed one, are in radians.
+        ``tube`` (y, xz) is the tube's offset from the focal line in metres. A tube that is NaN lies
+        where the campaign assumes it, and a tracking that is NaN is exact. If ``aim`` is given, the
+        intercept is worked out for that tracking error in radians instead. That is for a module
+        whose listed elevation was itself off the sun's.
         """
         grid = self.grid
         panels = len(self.trough.mirror)
@@ -216,6 +218,7 @@ class ShapeFigures:
         as_measured, tube_centred, perfect = states
         accepted = section.acceptance(states)
 
+        # Each cell's intercept as it is, then with exact tracking, then with a centred tube too.
         cells = self._cell_intercepts(as_measured, float(np.nan_to_num(tracking)))
         tracked_cells = self._cell_intercepts(as_measured)
         is_tube_known = np.isfinite(tube).any()

@@ -2,6 +2,10 @@
 
 It measures SDX, the mirror's slope deviation across the axis, from the edges of the absorber tube's
 image in the mirror.
+
+That image is called the band. In a sweep the camera crosses a row, so that the band moves over its
+mirror, and a pass is a straight flight across one or more rows. The intercept is the share of the
+reflected light that meets the tube.
 """
 
 from skymetrology.files.sections.trough import TroughEvaluationSection
@@ -60,11 +64,12 @@ class TroughResult(FlightResult):
     """The summary of a trough shape measurement, over all measured modules."""
 
     modules: int
-    combined_deviation: list[str]  # those whose tube was not located
+    # The ids of the modules whose tube was not located, so that their SDX includes its offset.
+    combined_deviation: list[str]
     sdx_rms_mrad: Number
     sdx_uncertainty_mrad: Number
     uncertainty_budget_mrad: dict[str, Number]
     intercept: Number
     derived_with: TroughModel
-    focal_length_px: float | None
-    outline_residual_px: Number
+    focal_length_px: float | None  # of the camera
+    outline_residual_px: Number  # between the panels' edges in the photos and the fitted ones

@@ -1,4 +1,9 @@
-"""Planning a beam check: which heliostat goes onto which target, and when."""
+"""Planning a beam check: which heliostat goes onto which target, and when.
+
+A target is a white wall on the tower. A fixed camera takes a picture (a frame) of each heliostat's
+spot of sunlight on it, and the spot's place gives the mirror's normal. The run sheet lists the
+turns.
+"""
 
 from collections.abc import Iterator
 from datetime import datetime, timedelta
@@ -69,8 +74,8 @@ def plan(campaign: BeamCampaign) -> Plan[BeamPlan]:
     distances = length(spots - field.pivots)
     cosines = dot(suns, normals)
     radii = _beam_radii(field, distances, cosines) / facing.max(0)
-    # A normal turns by half as much as its beam in the plane of incidence, and across that plane by
-    # 1 / cos i times more.
+    # A position error e at the distance d turns the beam by e/d. That reads as a turn of the normal
+    # by e/2d in the plane of incidence, and by e / (2d·cos i) across it, at an incidence i.
     position_error = np.hypot(options.target_uncertainty_m, design.layout_uncertainty_m)
     sigma = position_error / distances / 2 * np.hypot(1, 1 / cosines)
     variables = {
@@ -160,9 +165,10 @@ def _sunny_times(campaign: BeamCampaign, start: datetime) -> Iterator[datetime]:
 def _beam_radii(field: Field, distances: Array, cosines: Array) -> Array:
     """Return each beam's largest radius in metres at its distance, across the beam.
 
-    At an angle of incidence i, a mirror focuses at f·cos i in the plane of incidence, and at f/cos
-    i across it. The beam narrows toward each of these lines, but not below one facet's beam. The
-    sun's size and the slope errors widen it.
+    ``cosines`` are those of the sun's angle of incidence i. A mirror of the power 1/f focuses at
+    f·cos i in the plane of incidence (tangential), and at f / cos i across it (sagittal). The beam
+    narrows toward each of these focal lines, but not below one facet's beam. The sun's size and
+    the slope errors widen it.
     """
     optics = optics_of(field)
     tangential = np.abs(cosines - distances * optics.power)

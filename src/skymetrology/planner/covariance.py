@@ -6,8 +6,10 @@ for the block's many.
 
 Let N be a block's normal matrix, A its local unknowns (cameras and mirrors), and S those that the
 whole flight shares. Eliminating A, the block adds the Schur complement N_SS − N_SA N_AA⁻¹ N_AS to
-the information on S. The errors of A are then independent ones of covariance N_AA⁻¹, plus −N_AA⁻¹
-N_AS times those of S.
+the information on S. The errors of A are then independent ones of covariance N_AA⁻¹, plus
+−N_AA⁻¹ N_AS times those of S.
+
+The observations are the cameras' GNSS positions, and the outlines: the facets' edges in the photos.
 """
 
 from collections.abc import Sequence
@@ -214,9 +216,12 @@ def _outline_jacobian(campaign: FlightCampaign, field: Field, shots: Sequence[Sh
     """Return the derivatives (row, unknown) of where the mirrors' corners lie in the pictures.
 
     There are two rows for each corner that a viewpoint sees, in focal lengths. A point p in the
-    camera's frame is seen at u = p_xy / p_z, so a move in the site shifts it by J = (R_xy − u·R_z)
-    / p_z, where the rows of R are the camera's axes. A small turn w moves a point at the arm a by w
-    × a, and J·(w × a) = (a × J)·w. Moving or turning the camera has the opposite effect.
+    camera's frame is seen at u = p_xy / p_z. So a move in the site shifts it by
+
+        J = (R_xy − u·R_z) / p_z,
+
+    where the rows of R are the camera's axes. A small turn w moves a point at the arm a by w × a,
+    and J·(w × a) = (a × J)·w. Moving or turning the camera has the opposite effect.
     """
     camera = campaign.camera.build()
     xy = _CORNERS * field.mirror.size
@@ -283,8 +288,9 @@ def _independent_variance(campaign: FlightCampaign, photos: Photos) -> float:
     variance = mean_position_scatter(campaign, photos) ** 2
     _, first = photos[0]
     if first.is_tie and campaign.required_flight.is_video:
-        # A subtitle's position has waited for up to a frame, which has the variance of a frame's
-        # way squared over 12. That stays alike while the drone films a tie in passing.
+        # The position in a video's subtitle is up to a frame old. With w the way flown in a frame,
+        # that even spread has the variance w²/12. It does not average out while the drone films a
+        # tie (a view of the mirrors from afar) in passing.
         way_per_frame = _mean_velocity(photos) / campaign.camera.frame_rate_hz
         variance += float(way_per_frame @ way_per_frame) / 12
     return variance
@@ -309,6 +315,8 @@ def _figure_jacobian(field: Field, position: Array, camera_unknowns: int) -> Arr
     figures = np.zeros((5, camera_unknowns + _PER_MIRROR * len(field) + _SHARED))
     first = camera_unknowns + _PER_MIRROR * typical
     by_mirror = figures[:, first : first + _PER_MIRROR]  # a view
+    # Rows 0 to 2 are the shift, 3 the turn and 4 the size. The first three columns are the first
+    # viewpoint's position. Of a mirror's, 0 to 2 are its position, 3 to 5 its turn and 6 its size.
     figures[:4, :3] = by_position
     by_mirror[:4, :3] = -by_position
     by_mirror[3, 3:6] = -axis

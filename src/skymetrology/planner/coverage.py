@@ -33,7 +33,7 @@ def coverage_check(ids: Array, shares: Array, remedy: str) -> Check:
 
 
 def outcome_of_share(share: float, *, some_are_poor: bool) -> Outcome:
-    """Return what it means that a plan measures this share of what it was asked to."""
+    """Return a check's outcome for a plan that measures this share of what it was asked to."""
     if share < HARDLY_ANY:
         return "failure"
     if share < LEAST_SHARE:

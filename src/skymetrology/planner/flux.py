@@ -3,6 +3,14 @@
 The camera reads the flux from the light that the receiver's black tubes reflect. Through gaps
 between the tubes it also sees the white shield behind them, which is overexposed wherever a group
 of heliostats lights it. The best place for the camera sees the least of that.
+
+A group is a set of heliostats whose light comes from about one direction, and a panel is the part
+of the receiver that one camera sees. Each step of the run sheet takes one picture, a frame. By
+night, a spotlight at each group's place sweeps the tubes ("scan" frames), which gives their
+reflectance, and then lights the shield ("shield"), which gives its own strength. By day, one
+group's focus moves across the radiometers ("shift"), which gives the flux per grey value. Then the
+groups go off one by one ("defocus"), which gives each one's part. A background frame has all groups
+off.
 """
 
 from collections.abc import Iterator
@@ -37,7 +45,7 @@ SHIELD_OVER_TUBE = 3.0
 # A prediction bends the tubes at random so many times, and traces so many rays over the panel.
 TRIALS = 6
 RAYS = 20_000
-# They reach this share of the panel's width and height from its middle, short of its rim.
+# The rays reach this share of the panel's width and height from its middle, short of its rim.
 RAY_REACH = 0.48
 # Every gap adds this much of its area, lit or not, for the stray light behind the tubes.
 STRAY_LIGHT_WEIGHT = 0.05
@@ -46,7 +54,7 @@ STRAY_LIGHT_WEIGHT = 0.05
 # quantile. Darker ones are gaps and background.
 LEAST_TUBE_SHARE = 0.1
 BRIGHT_QUANTILE = 0.95
-# A dark gap up to the picture's width over this number is still a part of the panel.
+# A dark gap still counts as a part of the panel if so many of it fit into the picture's width.
 GAPS_PER_WIDTH = 20
 
 
@@ -134,7 +142,7 @@ def _overexposed(campaign: FluxCampaign, receiver: Receiver, candidate: Candidat
         surfaces, points, normals = tubes.first_hit(camera, unit(on_panel - camera))
         is_gap = surfaces == SHIELD
         for light in directions:
-            # A gap glares if the lamp lights the very shield that the camera sees.
+            # A gap glares if the group's light falls on the very shield that the camera sees.
             glares = tubes.sunlit(points[is_gap], normals[is_gap], light) > 0
             shares.append(glares.sum() / RAYS + STRAY_LIGHT_WEIGHT * is_gap.mean())
     return float(np.mean(shares))

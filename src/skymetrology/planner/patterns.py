@@ -48,10 +48,12 @@ def zigzag(size: Array, step: float, least: int = 2) -> Array:
 def through_zigzag(size: Array, step: float, least: int) -> Array:
     """Return the corners of legs between a rectangle's bottom and top, about ``step`` apart.
 
-    Their number is odd, if ``least`` is. The first and the last go straight up, so that the way in
-    and the way on can serve as these.
+    There are at ``least`` so many legs, and an odd number if ``least`` is odd. The first and the
+    last then go straight up, along +y. So the drone's way from the previous pattern can serve as
+    the first, and its way to the next as the last.
     """
     legs = max(least, 2 * int(size[0] / step / 2) + 1)
+    # The corners keep half a leg's share of the size away from each edge of the rectangle.
     half_width, half_height = size * (1 - 1 / legs) / 2
     x = np.pad(np.linspace(-half_width, half_width, legs - 1), 1, "edge")
     y = _alternating(legs + 1) * half_height

@@ -1,4 +1,8 @@
-"""Dividing rows of trough modules into stretches that one photo can hold."""
+"""Dividing rows of trough modules into stretches that one photo can hold.
+
+Such a stretch is a `Station`. A pass is one straight flight across the rows. A row's right is the
+side to the right of one who looks along its modules' y axis.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,7 +16,8 @@ from skymetrology.plant.trough import module_angles
 
 # Metres by which the axes of one row may miss each other.
 IN_LINE = 0.3
-# Metres by which the modules in one photo may differ in height: a tenth of a detail pass's.
+# Metres by which the modules in one photo may differ in height. That is a tenth of the 30 m from
+# which a detailed measurement is flown.
 LEVEL = 3.0
 # Degrees of azimuth and of elevation. One pass serves modules that differ by less.
 ALIKE_DEG = (0.5, 0.1)

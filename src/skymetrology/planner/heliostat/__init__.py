@@ -3,6 +3,9 @@
 LEDs sit beside the camera, and each "reflex", an LED's image in a mirror, gives the mirror's normal
 at that point. A group of heliostats is commanded so that their axes meet at one point in the air.
 One small pattern of photos round that meeting point then moves the reflexes over all of them.
+
+Tie photos picture a group from far apart, to find how the layout lies against GNSS. On video, a
+large field is flown in strips: rows of groups, between which the camera keeps running.
 """
 
 from collections import Counter
@@ -124,7 +127,7 @@ def _kinds(field: Field, members: Array) -> list[Array]:
 
     Those are of one design, and have facets that magnify a reflex about alike.
     """
-    makes = field.makes
+    makes = field.makes  # each heliostat's design and powers, if the field mixes several
     if not makes:
         return [members]
     facet_powers = makes.powers[members, 1]
@@ -142,7 +145,8 @@ def _suns_of_pattern(schedule: Schedule, group: Group) -> Array:
 def _commanded(parked: Field, is_listed: Array, groups: list[Group]) -> tuple[Field, Columns]:
     """Return the field as it will be commanded, and the operator's table of its angles.
 
-    In the table, a heliostat has no angles if it is neither measured nor listed with any.
+    ``is_listed`` marks the heliostats whose angles the layout gives. One that is neither listed so
+    nor measured has no angles in the table.
     """
     known = np.where(is_listed[:, None, None], parked.object_to_site, np.nan)
     for group in groups:
@@ -229,6 +233,7 @@ def _predicted_for_group(
         ),
     }
 
+    # The error budget for the briefing, in metres and radians.
     reflex_error = REFLEX_ERROR_PX * softness * distance / focal_px
     gnss_error = campaign.required_flight.position_uncertainty_m
     single_reflex_error = worst_case_normal_error(reflex_error, gnss_error, distance)

@@ -1,4 +1,10 @@
-"""Checks of whether a heliostat plan measures all that was asked, as well and as soon as asked."""
+"""Checks of whether a heliostat plan measures all that was asked, as well and as soon as asked.
+
+A group is a set of heliostats that face one point in the air, and its pattern is the photos round
+that point. Its tie legs picture it from far apart, to find the layout's shift against GNSS from the
+mirrors' outlines. A layout is "tied to GNSS" if a survey has made that shift small. On video, a
+large field is flown in strips, which are rows of wide groups.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -59,7 +65,10 @@ def coverage_check(prediction: xr.Dataset) -> Check:
 def accuracy_check(
     campaign: FlightCampaign, groups: Sequence[Group], expected_mrad: float
 ) -> Check:
-    """Hold the expected uncertainty against the target. To miss the default is only noted."""
+    """Ask whether the expected uncertainty meets [heliostat.pattern] target_mrad.
+
+    A miss is only noted if the campaign set no target itself, and the result is still of use.
+    """
     pattern = campaign.required_heliostat.pattern
     target = pattern.target_mrad
     outcome: Outcome

@@ -3,6 +3,11 @@
 From the meeting point the camera sees its LEDs reflected in every mirror of the group. The pattern
 is the set of places round that point from which these reflexes cover the mirrors. Places are in
 metres in the site frame, and suns are directions (moment, 3).
+
+A reflex is an LED's image in a mirror. Tie legs are two short flights that picture a group from far
+apart, to find how the layout lies against GNSS. A sortie is one flight on one battery, and a run is
+a straight leg along which the camera takes pictures without stopping. The idle heliostats are those
+that are not commanded.
 """
 
 from collections.abc import Sequence
@@ -172,8 +177,9 @@ class Grouping:
     ) -> tuple[Group, Schedule]:
         """Return these heliostats as a group at their best safe meeting point, and the schedule.
 
-        Meeting points are chosen for the ``likely`` sortie, and then checked for those that the
-        group really gets. Raises `UnsafeError` with the last problem if none is safe.
+        ``likely`` is the schedule with the sortie open that the group will probably get. Meeting
+        points are chosen for that sortie's sun, and then checked for the sorties that the group
+        really gets. Raises `UnsafeError` with the last problem if none is safe.
         """
         pivots = self.field.pivots[members]
         optics = optics_of(self.field.select(members))
@@ -256,6 +262,7 @@ class Grouping:
         step moves the reflex by at most one of the cells by which coverage is graded.
         """
         options, mirror = self.sight.design.pattern, field.mirror
+        # Each corner's normal is followed for the distance to the meeting point.
         corners, facet = mirror.facet_points(np.array([-1.0, 1.0]))
         distances = length(point - field.origins)
         everyone = np.arange(len(field))[:, None, None]
@@ -319,8 +326,9 @@ class Grouping:
         pivots = self.field.pivots[nearest[:, 1:]]  # the nearest of all is the heliostat itself
         centres = field.to_object(np.arange(len(field))[:, None], pivots)
         centres[..., 2] += field.mirror.pivot_offset
-        # Seen from a distance d, a neighbour that stands z before the mirror is enlarged on it by 1
-        # / (1 − z/d). Its near edge lies |offset| − size/2 from the axis before that.
+        # A neighbour's near edge lies |offset| − size/2 from the mirror's axis. If it stands z
+        # before the mirror, a camera at the distance d sees that edge on the mirror at
+        # (|offset| − size/2) / (1 − z/d).
         shrinkage = 1 - centres[..., 2:] / length(point - field.origins)[:, None, None]
         size = field.mirror.size
         near_edges = (np.abs(centres[..., :2]) - size / 2) / shrinkage
@@ -370,7 +378,10 @@ def group_name(index: int) -> str:
 def _should_wait(problem: Problem, heliostats: int, is_first: bool) -> bool:
     """Return whether to wait for another sun, rather than split or refuse so many heliostats.
 
-    The first take-off is the user's choice, and moves only as a last resort.
+    The first take-off (``is_first``) is the user's choice. It moves only as a last resort, when the
+    idle mirrors' light shuts out even a single heliostat. Later ones wait at once for that light to
+    move, since a smaller group is no help. For other problems that pass with time, they wait only
+    when there is nothing left to split.
     """
     if problem.by_idle_mirrors:
         return heliostats == 1 or not is_first

@@ -3,6 +3,9 @@
 From such a meeting point, the camera sees a "reflex" of its LEDs in each mirror. A concave facet of
 focal length f magnifies a reflex and its movement by 1 / (1 − d/2f) at a distance d. Places are in
 metres in the site frame, and suns are directions (moment, 3).
+
+The heliostats that share a meeting point are a group, and its pattern is the set of photos that is
+taken round that point. A glint is the sun's own reflection into the camera.
 """
 
 from dataclasses import dataclass, replace
@@ -80,6 +83,8 @@ class Sight:
 
         Accuracy grows with it, so it is as far as facets and unmagnified reflexes are resolved.
         """
+        # The most metres that a pixel may cover on the mirror. Unmagnified, a reflex is half as
+        # wide as its LED, and so as wide as the LED's radius.
         facet_pixel = 2 * self.mirror.half_sizes.min() / FACET_PX
         reflex_pixel = min(led.radius_m for led in self.leds) / REFLEX_PX
         largest_pixel = min(float(facet_pixel), reflex_pixel)  # metres on the mirror
@@ -219,8 +224,10 @@ class Sight:
     ) -> Array:
         """Return the least angle by which each mirror's sunbeam misses the camera, or π if unlit.
 
-        The camera lies on the mirror's normal, so that is the sun's angle of incidence. From it go
-        the angles that the pattern and the mirror span, and twice the facets' canting.
+        The camera lies on the mirror's normal, so the beam misses it by the sun's angle of
+        incidence. Subtracted from that are the angles that the pattern and the mirror span, and
+        twice the facets' canting (their tilt against the mirror), since a tilt turns a beam twice
+        as far.
         """
         risen = suns[suns[:, 2] > 0]
         cosines = (normals @ risen.T).max(-1, initial=0.0)

@@ -1,6 +1,9 @@
 """What the photos of a group of heliostats will show, and how accurate the result will be.
 
 A reflex is an LED's image in a mirror. Tie legs are flights that picture a group from far apart.
+
+A group's axes meet at one point in the air, and its pattern is the set of photos round that point.
+A block is a set of mirrors with the photos that join them, as `planner.covariance` takes it.
 """
 
 from datetime import timedelta
@@ -109,6 +112,7 @@ def normal_uncertainty(
     """
     count = np.where(reflexes > 0, reflexes, np.nan)
     facets = len(group.field.mirror)
+    # The number of independent looks at a swaying mirror: one for each stop, or each gust of a run.
     gusts = float(len(group.shots))
     if group.runs:
         gusts = min(gusts, sum(run.seconds for run in group.runs) / GUST)

@@ -3,6 +3,8 @@
 A mount's faults, such as a tilted axis or an encoder's offset, make up its tracking model. Each
 flight adds to the information matrix (the inverse covariance) of those faults. The next orientation
 is the one that most lowers the model's uncertainty at the angles at which the heliostat works.
+
+A flight's axis is the direction, as an azimuth and an elevation, that it asks the mirrors to face.
 """
 
 from collections.abc import Callable, Iterator
@@ -58,14 +60,16 @@ class Series(Plan[SeriesPlan]):
 def plan_series(
     campaign: FlightCampaign, planner: Callable[[FlightCampaign], FlightPlan]
 ) -> Series:
-    """Return a series of [heliostat.pattern] flights, one after another.
+    """Return a series of as many flights as [heliostat.pattern] flights asks for.
 
-    ``planner`` plans one flight. Each orientation is the one that helps most, given those that the
-    flights before it really have, which light and room may have turned aside.
+    ``planner`` plans one flight. Each orientation is the one that helps most, given those of the
+    flights before it. Those count as they were planned, not as they were asked for, since sunlight
+    or a lack of room may have turned them aside.
     """
     field, _ = read_parked(campaign)
     flight = campaign.required_flight
     measured = selected(campaign, field.ids)
+    # The duty is the azimuths and elevations (2, moment) at which the heliostats work.
     if campaign.aim:
         middle = field.pivots[measured].mean(0)
         duty = working_angles(campaign.site.build(), middle, np.array(campaign.aim))

@@ -7,6 +7,11 @@ frames tie the group in from afar.
 
 In sunlight, groups this wide would focus tens of suns beside the mirrors. So strips are flown while
 the sun is low and the mirrors can turn their backs to it. Places are in metres in the site frame.
+
+A group is a set of heliostats that all face one meeting point in the air. From there the camera
+sees reflexes, the images of its LEDs, in their mirrors. Ties are pictures of a group from far
+apart, which show how the layout lies against GNSS. A run is one straight leg that is filmed, and a
+sortie is one flight on one battery.
 """
 
 import math
@@ -187,7 +192,10 @@ class Strips:
         return grouping.schedule(schedule, to_group_singly, number)
 
     def openings(self, schedule: Schedule) -> Iterator[Schedule]:
-        """Yield the schedule as it is and with ever later sorties, where the sun suits a course."""
+        """Yield the versions of the schedule in whose open sortie the sun suits a course.
+
+        The schedule itself is tried first, and then with a new sortie that takes off ever later.
+        """
         later = (schedule.postponed(waits * WAIT) for waits in range(self.longest_wait // WAIT))
         for attempt in chain([schedule], later):
             if (_is_day(attempt) or not self.needs_daylight) and self._shaded(attempt):
@@ -272,7 +280,7 @@ class Strips:
         pivots = grouping.field.pivots[remaining]
         east = pivots[:, 0]
         most = int((np.abs(east - east[0]) <= LONGEST_GROUP * course.size[0]).sum())
-        for count in range(most, 0, -1):
+        for count in range(most, 0, -1):  # drop the furthest heliostat until all can be seen
             height = pivots[:count, 2].mean()
             middle = np.array([(east[0] + east[count - 1]) / 2, north, height])
             below_ceiling = min(1.0, grouping.sight.headroom(airspace, height) / course.axis[2])
@@ -301,7 +309,8 @@ class Strips:
         pace = pace_for(campaign, spacing, distance)
         if not is_link:
             return pace
-        # A link crosses the mirrors while it starts or stops, so no spacing limits its speed.
+        # A link crosses the mirrors while it starts or stops, so no spacing limits its speed. To
+        # ask for a spacing as wide as the distance lifts that limit.
         return pace._replace(speed=pace_for(campaign, spacing=distance, distance=distance).speed)
 
     def _joined(
@@ -377,7 +386,7 @@ class Strips:
     ) -> tuple[list[Group], Schedule]:
         """Add the groups and their steps to the schedule, or raise `UnsafeError`.
 
-        ``with_ties``, there is only one group, and by day it gets tie legs.
+        If ``with_ties`` is true, there is only one group, and by day it gets tie legs.
         """
         commanded = Field.joined([group.field for group in groups])
         lit = schedule.airspace.with_group(beams_of(commanded, meet=True))
@@ -453,6 +462,7 @@ def _seen(sight: Sight, offsets: Array, aims: Array) -> Array:
 
 def _is_day(schedule: Schedule) -> bool:
     """Return whether the sun is up from the open sortie's take-off until its battery ends."""
+    # These are indices into the sortie's suns, which begin a tolerance before the take-off.
     take_off = START_TOLERANCE // SUN_STEP
     landing = take_off + schedule.airspace.flight.longest_sortie // SUN_STEP
     return bool(schedule.sun_during_sortie[take_off : landing + 1, 2].min() > 0)

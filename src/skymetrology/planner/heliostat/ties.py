@@ -3,6 +3,10 @@
 One small pattern cannot tell a shift of the GNSS frame from a turn of the group. Once outlines join
 photos from far apart into one block, the differences of their GNSS positions fix its turn, and the
 shift cancels.
+
+A group is a set of heliostats that face one point in the air, and its pattern is the photos round
+that point. Outlines are the mirrors' edges in the photos, and a block is a set of photos that are
+adjusted together. DJI writes a video's positions into its subtitles, rounded and a little late.
 """
 
 from collections.abc import Iterator, Sequence
@@ -25,8 +29,8 @@ from skymetrology.plant.frames import azimuth_elevation, direction
 from skymetrology.plant.mirror import Field
 
 PHOTOS_PER_LEG = 12
-# The places of a leg at which a video is taken. The ends tell the most, and on the way back GNSS
-# has drifted anew.
+# The indices, among those photos' places, at which a video is taken instead, in the order of
+# flight. The ends tell the most, and on the way back GNSS has drifted anew.
 FILMED_PLACES = [0, 1, 10, 11, 10, 1, 0]
 # At each, the drone flies this far in metres and back, askew to the grid to which subtitles round
 # their positions.
@@ -50,9 +54,9 @@ WIDEST_VIEW = np.radians(60.0)
 # The usual time between tie legs. A base station or a lens may change within a day, and this costs
 # a few per cent of the flying.
 INTERVAL = timedelta(hours=2)
-# Metres of the layout's shift against GNSS. The legs find it no better than this.
+# Metres. A layout whose shift against GNSS is known so well needs no legs, which find it no better.
 TIED_ENOUGH = 0.005
-# A larger shift moves the reflexes too far from where a dark photo is searched.
+# Metres. A larger shift moves the LEDs' images too far from where a dark photo is searched.
 TIED_FOR_NIGHT = 0.1
 
 # The legs that are tried: their middle's swing from the group's axis, and their heading from it.
@@ -60,7 +64,10 @@ _SWINGS, _HEADINGS = np.radians(list(product((0, -35, 35), range(0, 360, 30)))).
 
 
 def tie_interval(campaign: FlightCampaign) -> timedelta | None:
-    """Return the time after one group's tie legs until another gets some, or None for no legs."""
+    """Return the time after one group's tie legs until another gets some, or None for no legs.
+
+    With a time of zero, every group gets them.
+    """
     choice = campaign.required_heliostat.pattern.tie_legs
     if choice == "auto":
         return INTERVAL if campaign.site.origin_uncertainty_m > TIED_ENOUGH else None

@@ -29,7 +29,8 @@ def input_checks(campaign: Campaign) -> list[Check]:
 def naming_doubts(checks: Sequence[Check]) -> Iterator[None]:
     """Add the doubts among these checks to any `JobError` that is raised within the block.
 
-    A wrong input is the likeliest cause of a refusal.
+    A doubt is a check that found an input contradicted, and a wrong input is the likeliest reason
+    why a plan is refused.
     """
     try:
         yield

@@ -42,7 +42,10 @@ LONGEST_FLIGHT_MINUTES = {
 
 
 def equipment_checks(campaign: FlightCampaign, flight: FlightSection) -> Iterator[Check]:
-    """Yield the checks of lens, LEDs and aircraft. A default aircraft is held against nothing."""
+    """Yield the checks of the lens, the LEDs and the aircraft.
+
+    The camera is compared with the aircraft only if the campaign names one.
+    """
     yield _lens_check(campaign.camera)
     if campaign.leds and campaign.method == "heliostat":
         yield _led_check(campaign.leds)

@@ -1,4 +1,7 @@
-"""Checks that the site and the start agree on where the sun is, as all safety from light needs."""
+"""Checks that the site's coordinates, its time zone and the start time agree with each other.
+
+They give the sun's position, on which every check for concentrated sunlight rests.
+"""
 
 import re
 from collections.abc import Iterator
@@ -42,7 +45,8 @@ def hemisphere_checks(site: SiteSection) -> Iterator[Check]:
 def _latitude_of_zone(name: str) -> float | None:
     """Return the latitude in degrees of a time zone's principal city, or None if it has none."""
     table = files("tzdata.zoneinfo").joinpath("zone.tab").read_text(encoding="utf-8")
-    # A row holds a country, coordinates that begin with the latitude as ±DDMM, and the zone's name.
+    # A row holds a country, coordinates that begin with the latitude as ±DDMM, and the zone's name,
+    # with tabs between them: "ES  +4024-00341  Europe/Madrid".
     found = re.search(rf"^\w+\t([+-])(\d\d)(\d\d)\S+\t{re.escape(name)}(\t|$)", table, re.MULTILINE)
     if not found:
         return None

@@ -4,6 +4,9 @@ A route is an array (corner, 3) of metres in the site frame, flown in straight l
 below the ceiling and inside the fence, keep its clearance from the ground, the obstacles and the
 mirrors, and stay out of concentrated sunlight. A failsafe is the aircraft's automatic return when
 its link or its battery fails.
+
+Home is the take-off point, and a sortie is one flight from there. A group is a set of heliostats
+that are commanded to face one point in the air. The mirrors that are not commanded are idle.
 """
 
 import math
@@ -127,8 +130,8 @@ class Airspace:
 
     def _beyond_bounds(self, route: Array) -> Problem | None:
         """Return the problem of a route that breaks the ceiling or the fence, or None."""
-        # The autopilot's heights follow the Earth, which curves away under the site frame by d² /
-        # 2R at a distance d. That is convex, so a leg is highest at one of its ends.
+        # The autopilot's heights follow the Earth, which curves away under the site frame by
+        # d² / 2R at a distance d. That is convex, so a leg is highest at one of its ends.
         heights = route[:, 2] + dot(route[:, :2], route[:, :2]) / (2 * EARTH_RADIUS)
         if heights.max() > self.ceiling - CEILING_MARGIN:
             text = (

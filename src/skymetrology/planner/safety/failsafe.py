@@ -63,8 +63,8 @@ def beyond_ceiling(airspace: Airspace, height: float) -> Problem | None:
 def _candidates(airspace: Airspace, route: Array) -> list[int]:
     """Return return heights that clear all that is solid on the route's ways home, best first.
 
-    Low ones spare the battery. But one above all obstacles also serves where the pilot has left the
-    route, so those come first.
+    The heights above all obstacles come first, since they also serve where the pilot has left the
+    route. Otherwise a lower one comes before a higher one, since it spares the battery.
     """
     flight = airspace.flight
     ceiling = math.floor(flight.ceiling_m)

@@ -2,6 +2,10 @@
 
 It trusts no planner. The hazards come from the campaign, and the heliostats' commands from the
 table that the operator gets.
+
+A sortie is one flight on one battery, from a take-off point that is called its home. A failsafe is
+the aircraft's automatic return to that home. A group is a set of heliostats that are turned to face
+one point in the air, so their beams are a hazard too. To slew is to turn to that command or back.
 """
 
 from collections.abc import Iterator, Sequence
@@ -201,6 +205,7 @@ def _groups_by_round(
 def _problem(airspace: Airspace, sortie: Sortie) -> Problem | None:
     """Return the first limit that a sortie or one of its ways home breaks, or None."""
     flight, route, home = airspace.flight, sortie.route, airspace.home
+    # The route must begin and end at home, and its second and last but one corner lie above home.
     if (
         length(route[[0, -1]] - home).max() > ROUNDING
         or length(route[[1, -2], :2] - home[:2]).max() > ROUNDING

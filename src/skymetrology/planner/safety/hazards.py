@@ -126,9 +126,11 @@ def _stow_assumption(stow_deg: tuple[float, float], is_given: bool) -> str:
 def _fans(trough: Trough, field: Field, is_tracking: bool) -> Fans:
     """Return the light of the troughs: the fan that spreads beyond each row's focal line.
 
-    Gaps in a row that are shorter than a module count as mirror.
+    A row's stretches are the ranges along its axis that hold mirror, where gaps that are shorter
+    than a module count as mirror. Its stray is the furthest that any of its pivots lies off the
+    row's middle line. Both are in metres.
     """
-    rows = stations_of(field, np.inf)
+    rows = stations_of(field, np.inf)  # with no limit on its length, a station is a whole row
     module_length = field.mirror.size[1]
     half_module = module_length / 2
     stretches, strays = [], []

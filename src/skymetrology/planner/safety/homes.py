@@ -1,4 +1,8 @@
-"""The take-off points: the airspace of each, and the part of the field that it serves."""
+"""The take-off points: the airspace of each, and the part of the field that it serves.
+
+A take-off point is called a home. A failsafe is the aircraft's automatic return, which flies
+straight there. A place is "in sight" of a home if that straight way stays inside the fence.
+"""
 
 from dataclasses import replace
 

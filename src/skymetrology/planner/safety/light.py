@@ -3,6 +3,10 @@
 Strengths are in suns, that is in multiples of the direct normal irradiance (DNI), and are upper
 estimates. A place is "hot" if its estimate is over the limit at any moment. Places are in metres in
 the site frame, and patches are those of `planner.safety.patches`.
+
+A sortie is one flight, and its moments are the times at which the sun is tried. A group is a set of
+heliostats that are commanded for it. All other mirrors are "idle" or "standing". A spread is the
+radius round a point within which an estimate holds.
 """
 
 import math
@@ -138,6 +142,7 @@ class Light:
             may_exceed = others + suns * source_count > self.limit
             unsure = (may_exceed & is_undecided) | np.isinf(suns)
         else:
+            # Here the slow estimate is tried only where this source alone exceeds its share.
             unsure = (suns * source_count > self.limit) & is_undecided
             if unsure.any():
                 # A finer cut may well be clear by the rough estimate alone.
@@ -147,6 +152,7 @@ class Light:
         if not places.any():
             return np.asarray(suns)
 
+        # The slow estimate may give up as soon as it exceeds ``enough``.
         if is_final:
             enough = np.inf
         elif spread < COARSE_SIZES[0] or np.isinf(suns).any():
@@ -304,7 +310,8 @@ def _level_field(beams: Beams) -> LevelField:
 def _idle_light(beams: Beams, sun: bytes) -> Idle:
     """Return the light of a field that faces up, for the bytes of a sortie's suns (moment, 3).
 
-    All routes that are tried for one sortie share it, with the estimates that it has gathered.
+    All routes that are tried for one sortie share it, with the estimates that it has gathered. The
+    suns come as bytes because an array cannot be a key of the cache.
     """
     return Idle.of(beams, _level_field(beams), len(np.frombuffer(sun)) // 3)
 

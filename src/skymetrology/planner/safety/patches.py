@@ -3,6 +3,9 @@
 A patch is the surface between four corners, and an array of them is (patch, 2, 2, 3), in metres in
 the site frame. The ways home from all points of one leg sweep such surfaces. A leg itself, or a
 point, is a patch whose corners coincide.
+
+A failsafe is the aircraft's automatic return, and a point's "way home" is the path that it would
+take from there. A place is "hot" if more reflected sunlight may reach it than the aircraft may get.
 """
 
 import math
@@ -23,7 +26,7 @@ def of_points(points: Array) -> Array:
 
 
 def of_legs(route: Array) -> Array:
-    """Return one patch for each leg of a route (corner, 3), or for its only point."""
+    """Return one patch of no width for each leg of a route (corner, 3), or for its only point."""
     return _between(route, route)
 
 
@@ -50,6 +53,7 @@ def _with_corners_at(route: Array, home: Array, height: float) -> Array:
     excess = route[:, 2] - home[2] - height
     crossing = np.flatnonzero(excess[:-1] * excess[1:] < 0)
     share_of_leg = excess[crossing] / (excess[crossing] - excess[crossing + 1])
+    # A crossing gets a fractional number between those of its leg's two corners.
     corner_numbers = np.arange(len(route))
     numbers = np.sort(np.append(corner_numbers, crossing + share_of_leg))
     return np.column_stack([np.interp(numbers, corner_numbers, axis) for axis in route.T])
@@ -82,6 +86,7 @@ def centres_of(patches: Array) -> Array:
 def _corners_home(points: Array, home: Array, height: float) -> tuple[Array, Array]:
     """Return the two corners of each point's way home: after the climb, and above home."""
     raised = np.column_stack([points[:, :2], np.maximum(points[:, 2], home[2] + height)])
+    # The second corner has the height of the first, and home's east and north.
     return raised, raised * (0, 0, 1) + home * (1, 1, 0)
 
 

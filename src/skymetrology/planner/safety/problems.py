@@ -40,7 +40,11 @@ class UnsafeError(Exception):
         self.problem = problem
 
     def refusal(self, message: str, mirrors: Iterable[str] = ()) -> JobError:
-        """Return the error for the user, with the problem's places and the mirrors concerned."""
+        """Return the error for the user, with the problem's places and the mirrors concerned.
+
+        ``mirrors`` are the ids of those that were being planned for. The ones that the problem
+        itself does not name are marked as bystanders, since they did not cause it.
+        """
         others = tuple(name for name in mirrors if name not in self.problem.places.mirrors)
         return JobError(
             message, self.problem.places.joined(Places(mirrors=others, bystanders=others))

@@ -8,6 +8,10 @@ only those moments are followed up.
 
 A set of moments is held in the bits of an integer: bit n stands for row n of ``sun`` (moment, 3).
 Places and lengths are in metres in the site frame, and strengths in suns.
+
+A patch is a four-cornered surface on which the aircraft may be (see `planner.safety.patches`), and
+its pieces are the smaller patches that it is cut into. A moment is a time during the flight at
+which the sun is tried. One sun is the strength of direct sunlight.
 """
 
 import math
@@ -309,7 +313,8 @@ def _hot_moments(
 ) -> int:
     """Return those of the moments at which a place within reach of the point may be hot.
 
-    Only places between the two ``heights`` count. With no reach, the answer is final for the point.
+    Only places between the two ``heights`` count. With a ``reach`` of 0, the answer is no mere
+    bound: it decides whether the point itself is hot.
     """
     hot = 0
     for moment in range(len(sun)):

@@ -28,6 +28,7 @@ def strongest_sweep(campaign: FlightCampaign, group: Field, home: Array, suns: A
     if campaign.operation:
         tracking_normals = unit(sun + unit(campaign.operation.aim_m - group.origins))
         idle_elevation = np.arcsin(tracking_normals[..., 2])
+    # In radians: a beam's error of direction, plus the angle under which home sees the mirror.
     margin = DIRECTION_MARGIN + (group.mirror.radius + POSITION_MARGIN) / distances
     lowest = np.minimum(idle_elevation, commanded_elevation) - margin
     highest = np.maximum(idle_elevation, commanded_elevation) + margin

@@ -2,6 +2,9 @@
 
 Heights separate nothing, since a failsafe climbs and descends wherever it begins. So the ground
 that two sorties may fly over must lie apart, or else their times.
+
+A sortie is one flight on one battery. A failsafe is the aircraft's automatic return, straight to
+its take-off point. A group is a set of heliostats that are turned to be measured together.
 """
 
 from collections.abc import Iterator, Sequence
@@ -60,6 +63,7 @@ def check_company(sorties: Sequence[Sortie], airspaces: Sequence[Airspace]) -> N
     if too_near:
         raise CrowdedError(max(others[index].landing for index in too_near) + TIME_APART)
 
+    # Over heliostats the drones take off together, so these are the sorties of the same round.
     together = [index for index, other in enumerate(others) if other.take_off == sortie.take_off]
     other_groups = tuple(beams for index in together for beams in airspaces[index].light.groups)
     all_groups = other_groups + airspace.light.groups

@@ -2,6 +2,10 @@
 
 The campaign is planned again for the ways that it did not choose. Only figures come of those other
 plans, never a mission.
+
+A sortie is one flight on one battery. Over troughs, a stretch is the part of a row that one picture
+covers, and a pass flies across a strip of stretches side by side. Over heliostats, tie photos show
+a group of them from afar.
 """
 
 import math
@@ -27,8 +31,8 @@ from skymetrology.planner.sorties.recording import USUAL_VIDEO, has_usable_telem
 # The most heliostats, or stretches of a trough's row, to plan the other ways for. More take longer
 # to plan than the comparison is worth.
 MOST_SAMPLED = 150
-# The least length of a sample along the rows, in modules. Fewer detail passes would not tell the
-# lens's centre from the delay.
+# The least length of a sample along the rows, in modules. A shorter one has too few low passes to
+# tell an error of the lens's centre from a delay of the recorded positions.
 LEAST_MODULES = 8
 # The azimuth and elevation in degrees of a stowed heliostat that throws no light.
 FACE_DOWN = (180.0, -90.0)
@@ -103,6 +107,7 @@ def _trough_sample(plan: FlightPlan) -> list[int]:
     row_axis = plan.field.object_to_site[stretches[0][0], :, 1]
     along = dot(plan.field.pivots, row_axis)
     middles = np.array([along[modules].mean() for modules in stretches]).round()
+    # Each of these three is a place along the rows that the sample must reach.
     enough_stretches = np.sort(middles)[MOST_SAMPLED - 1]
     second_strip = np.unique(middles)[:2].max()  # a lone strip would be flown twice
     enough_modules = middles.min() + (LEAST_MODULES - 0.5) * plan.field.mirror.size[1]
@@ -174,7 +179,7 @@ def _cost(plan: FlightPlan) -> CaptureCost:
 def _scaled(plan: FlightPlan, sampled: FlightPlan) -> CaptureCost:
     """Return the cost of a plan for a sample, scaled up to all the mirrors of ``plan``.
 
-    The time at work and the mission items grow with the number of groups. Each sortie spends as
+    The time at work and the mission items grow with the number of mirrors. Each sortie spends as
     long on its way out and back as those of ``plan`` do.
     """
     flight = sampled.campaign.required_flight

@@ -2,6 +2,9 @@
 
 The aircraft comes to rest at every corner. No leg may be shorter than `LEAST_SPACING`, or the
 Litchi app refuses the mission. Places are in metres in the site frame.
+
+Litchi is one of the apps that fly DJI aircraft. A `Shot` is a photo at a corner, and a `Run` is a
+leg along which the camera takes pictures without stopping. An aim is the camera's yaw and pitch.
 """
 
 import math
@@ -86,7 +89,7 @@ def timed(
     peaks, ramps = speed_profile(flight, legs, speeds)
     seconds = length(legs) / peaks + ramps
     seconds += np.where(follows_photo, flight.hold_after_photo, CORNER_HOLD) + hovers
-    if np.array_equal(route[-1], flight.home_m):
+    if np.array_equal(route[-1], flight.home_m):  # the last leg is the landing
         slow_metres = min(abs(legs[-1, 2]), LANDING_HEIGHT)
         extra_seconds_per_metre = max(1 / LANDING_SPEED - 1 / flight.climb_m_s, 0)
         seconds[-1] += slow_metres * extra_seconds_per_metre
@@ -166,8 +169,9 @@ def _hovers(
     shutter until nose and gimbal are there. ``turning_seconds`` is the least time that each leg
     leaves for turning on the way.
     """
-    # A run holds again once its camera has started, and a trigger may have fired at the very end of
-    # the run before.
+    # Before a run, the aircraft holds for `CORNER_HOLD` again once the camera has started, which
+    # counts toward the settling. The camera needs its pause, since it may have fired at the very
+    # end of the run before.
     camera_pause = 0 if flight.is_video else flight.photo_interval_s
     before_run = max(CORNER_HOLD, flight.settle_s - CORNER_HOLD, camera_pause)
     hovers = []
@@ -180,7 +184,7 @@ def _hovers(
         next_aim = step.aim if isinstance(step, Run) else step
         settle = before_run if isinstance(step, Run) else flight.settle_s
         if flight.aircraft == "ardupilot":
-            settle = math.ceil(settle)  # it drops fractions of a second
+            settle = math.ceil(settle)  # ArduPilot drops fractions of a second
         turn_left = math.ceil(_turning(aim, next_aim) - on_the_way)
         hovers.append(float(max(settle, turn_left)))
         aim, on_the_way = next_aim, 0.0

@@ -2,6 +2,9 @@
 
 A planned picture's "partner" is the index of the taken one, or `NO_PARTNER`. Places are
 (picture, 3), in metres in the site frame.
+
+A run is a straight leg along which the camera takes pictures without stopping. A group is a set of
+mirrors that are measured together, and a pass is all its pictures with one heading.
 """
 
 from dataclasses import dataclass
@@ -23,8 +26,8 @@ OFF_TRACK = 1.0
 # may lie further than from the nearest only by two standard deviations and these metres.
 NEAREST_WAYPOINTS = 4
 AS_NEAR = 0.02
-# The least share of the pictures planned for a pass over a group. A slow card leaves fewer, without
-# any wide gap.
+# A pass must have got this share of its planned pictures. A slow memory card may drop more than
+# that allows, without leaving any wide gap.
 LEAST_SHARE = 0.75
 # Seconds by which a recorded position may be early or late.
 LATEST = 0.2
@@ -98,6 +101,7 @@ def partners_on_the_move(
     taken_poses = _with_heading(places, taken_angles, lever)
     planned_poses = _with_heading(planned, planned_angles, lever)
     runs = [run for sortie in plan.sorties for run in sortie.runs if run.pictures]
+    # Along its run, a picture may lie half a spacing off, and its position may be early or late.
     along_run = max(run.spacing / 2 + LATEST * run.peak for run in runs)
     reach = OFF_TRACK + 3 * np.median(taken.sigmas) + along_run
 
@@ -142,7 +146,8 @@ def _shift_of_runs(plan: FlightPlan, planned: Array, places: Array, most: float)
 def _with_heading(places: Array, angles: Array, lever: float) -> Array:
     """Return each place followed by its picture's right-hand axis times the lever, as (n, 6).
 
-    Then a pass is not taken for the one back. ``angles`` are yaw, pitch and roll in radians.
+    Pictures from one place with opposite headings then lie far apart, so that the way out is not
+    mistaken for the way back. ``angles`` are yaw, pitch and roll in radians.
     """
     return np.hstack([places, lever * camera_to_site(*angles.T)[..., 0]])
 

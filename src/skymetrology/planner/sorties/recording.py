@@ -2,6 +2,10 @@
 
 An error that is spread evenly over a width b, as from rounding or smear, has the variance b²/12.
 That is where the twelves in this module come from.
+
+The ways of capturing are a stop for each photo, photos on the move, and video. Telemetry is the
+position and the angles that an aircraft records with a video; DJI writes it into the subtitles. A
+sortie is one flight on one battery, and a run is a straight leg that is flown while capturing.
 """
 
 import math
@@ -18,7 +22,8 @@ from skymetrology.plant.tolerances import GNSS_BY_AXIS, GNSS_DRIFT_SHARE
 
 # The blur of a sharp photo, as one standard deviation in pixels.
 LENS_BLUR_PX = 0.6
-# An assumption: a video's frame shows an edge or a reflex so many times less surely than a photo.
+# An assumption: an edge or an LED's image is found so many times less surely in a video's frame
+# than in a photo.
 COMPRESSION = 1.5
 # Metres between the positions that a video's telemetry can tell apart. Beyond, no frame can be
 # placed over the right mirror, which is a few metres wide.

@@ -1,4 +1,9 @@
-"""Which planned photos are missing or poor, and a mission to take them again while on site."""
+"""Which planned photos are missing or poor, and a mission to take them again while on site.
+
+A sortie is one flight on one battery, and a run is a straight leg along which the camera takes
+pictures without stopping. A group is a set of mirrors that are measured together. A planned
+picture's partner is the taken one that serves for it.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -76,7 +81,8 @@ def _taken(campaign: FlightCampaign) -> Taken:
     for folder in (None, calibration) if calibration else (None,):
         found, skipped = campaign_photos(campaign, folder)
         for name, why in skipped.items():
-            # A skipped video may need only its subtitles, and no second flight.
+            # A skipped video may lack only its subtitles, which hold its positions, and so need no
+            # second flight. In a frame's name, the part before the "#" is its video's.
             if is_video(Path(name.partition("#")[0])):
                 record(Check("video-skipped", "note", f"{name}: {why}.", (name,)))
         for photo in found:
@@ -207,7 +213,10 @@ def _refusal(problem: Problem, group: str, start: datetime) -> JobError:
 
 
 def _naming_retake_start(places: Places) -> Places:
-    """Return the places with the retake's start in place of the campaign's, which cannot help."""
+    """Return the places with the key of the retake's start in place of [flight] start.
+
+    A change of [flight] start would not move the retake.
+    """
     keys = tuple(RETAKE_START if key == START_KEY else key for key in places.keys)
     return replace(places, keys=keys)
 

@@ -1,4 +1,9 @@
-"""Finding a short, safe way from one place to another, in metres in the site frame."""
+"""Finding a short, safe way from one place to another, in metres in the site frame.
+
+A way is a chain of straight legs between corners. Besides solid things it must avoid concentrated
+sunlight, above all where the beams of a group of measured heliostats meet. Home is the take-off
+point.
+"""
 
 import heapq
 from collections.abc import Iterator, Sequence
@@ -79,6 +84,7 @@ def _choices(
     """
     distance = length(end - start)
     if distance > LONG_LEG:
+        # A waypoint without an aim takes no picture: it lies on a detour, or at or above home.
         used = np.reshape([waypoint.position for waypoint in earlier if not waypoint.aim], (-1, 3))
         away_from_home = used[length(used[:, :2] - airspace.home[:2]) > 0]
         detour = length(away_from_home - start) + length(end - away_from_home)
@@ -135,7 +141,7 @@ def _shortest(airspace: Airspace, start: Array, end: Array, corners: Array) -> l
     to_end = length(nodes - end).tolist()
     is_unsafe = cache(lambda node: not airspace.allows(nodes[[node]]))
     parents: dict[int, int] = {}  # for each node that has been reached, the one before it
-    missed: set[int] = set()
+    missed: set[int] = set()  # the nodes to which some leg has proved unsafe
     # Each entry holds the least cost of the whole way, the cost so far, a node and its parent.
     queue = [(0.0, 0.0, _START, _START)]
     while queue and _END not in parents:

@@ -53,6 +53,7 @@ def pace_for(campaign: FlightCampaign, spacing: float, distance: float) -> Pace:
     """
     flight, camera = campaign.required_flight, campaign.camera
     slowest = SLOWEST_DJI if flight.is_dji else LEAST_SPEED
+    # The greatest speed for sharp pictures: the blur is speed · exposure · f / distance pixels.
     sharp = flight.motion_blur_px * distance / camera.fx_px / flight.exposure_s
     if sharp < slowest:
         raise InputError(
@@ -92,6 +93,7 @@ def run_between(
     (peak,), (ramp,) = speed_profile(flight, leg[None], np.array([pace.speed]))
     run = Run(aim, end, speed=pace.speed, spacing=pace.spacing, peak=float(peak), ramp=float(ramp))
     count = run.length / run.spacing
+    # Where a trigger falls near the end, let the run end half way between two triggers instead.
     if not flight.is_video and count > 1 and abs(count - round(count)) < END_SHARE:
         run = replace(run, spacing=run.length / (round(count) - 0.5))
     seconds = _frames(run, campaign.camera.frame_rate_hz) if flight.is_video else _triggers(run)

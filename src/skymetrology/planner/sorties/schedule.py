@@ -3,6 +3,11 @@
 A planner starts from `empty_schedule` and adds one `Task` after another. A `Schedule` never
 changes: each step returns a new one, so a failed attempt is simply dropped. Every leg is checked as
 it is added, so that the safety gate finds nothing later. Places are in metres in the site frame.
+
+A step is a photo (a `Shot`) or a `Run`, a straight leg along which the camera takes pictures
+without stopping. A group is a set of mirrors that are measured together, and tie photos show one
+from afar. A home is a take-off point, and the return height is that at which the aircraft flies
+back there by itself if its link or its battery fails.
 """
 
 import math
@@ -66,7 +71,10 @@ class Task:
         return [step.aim if isinstance(step, Run) else step for step in self.steps]
 
     def in_flying_order(self) -> "Task":
-        """Return the task with its photos interleaved, where they lie too close together."""
+        """Return the task with its photos reordered, so that no leg between them is too short.
+
+        Runs keep their order, and tie photos are not mixed with the others.
+        """
 
         def kind(step: Step) -> str:
             if isinstance(step, Run):
@@ -96,7 +104,7 @@ class Schedule:
     homes: dict[int, Airspace]  # by number
     airspace: Airspace  # with the open sortie's home and light
     start: datetime  # of the open sortie
-    home: int = 1  # the number of the open sortie's
+    home: int = 1  # the numbers of the open sortie's home and drone
     drone: int = 1
     finished: tuple[Sortie, ...] = ()
     airspaces: tuple[Airspace, ...] = ()  # one for each finished sortie
@@ -264,7 +272,8 @@ class Schedule:
         """Return how many of a sortie's waypoints fit the battery and the autopilot's memory.
 
         That is all of them if the sortie fits. Otherwise its work is cut short by the excess of
-        time and of mission items, and the way home is taken to stay the same.
+        time and of mission items (the commands that the autopilot stores), and the way home is
+        taken to stay the same.
         """
         flight = self.airspace.flight
         items = np.cumsum(item_counts(waypoints, flight))
@@ -327,6 +336,7 @@ class Schedule:
         if problem:
             raise UnsafeError(problem)
         schedule, count = self._routed(task, whole, airspace)
+        # The earlier legs' ways home need no new check, unless the task's beams may light them.
         legs_so_far = max(len(self.outbound) - 1, 0)
         checked_legs = self._legs_still_clear(airspace) if task.commanded else legs_so_far
         try:
@@ -368,13 +378,14 @@ class Schedule:
         above_home = np.array([*airspace.home[:2], airspace.floor])
         on_ground = Waypoint(airspace.home, self.start, speed=0.0)
         so_far = self.outbound or (on_ground, *fly(on_ground, [(above_home, None)]))
+        # The way so far must be checked if it is new, or if the airspace has changed.
         is_checked = self.outbound and airspace is self.airspace
         if not is_checked:
             problem = airspace.violation(np.array([waypoint.position for waypoint in so_far]))
             if problem:
                 text = f"the take-off is not safe: {problem}"
                 raise UnsafeError(problem.reworded(text, at_points(airspace.home)))
-        earlier = self.sorties[-1].waypoints if self.sorties else ()
+        earlier = self.sorties[-1].waypoints if self.sorties else ()  # they suggest detours
         added = fly(so_far[-1], _corners(airspace, so_far[-1].position, task.steps, earlier))
         step_ends = [number for number, waypoint in enumerate(added) if waypoint.aim]
 
@@ -445,8 +456,8 @@ def _corners(
     Detours are added between steps where they are needed. A run itself can take none.
     """
     straight = _straight(steps)
-    # One check usually clears all the legs between the steps. That from the start is not among
-    # them.
+    # One check usually clears all the legs between the steps. The leg from ``start`` to the first
+    # step is not among them.
     are_steps_clear = airspace.allows(np.array([place for place, _ in straight]))
     corners: list[Corner] = []
     here = start

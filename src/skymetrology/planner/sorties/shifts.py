@@ -1,4 +1,8 @@
-"""When the crews work."""
+"""When the crews work.
+
+A shift is the working hours of one working day, and may last past midnight. A sortie is one flight
+on one battery, and must lie wholly within a shift.
+"""
 
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta, tzinfo
@@ -44,6 +48,7 @@ class Shifts:
         """Return the start of the first round from ``wanted`` on, if the drones fly in rounds."""
         if not self.first_round:
             return wanted
+        # Rounds follow each other after a sortie and its pause, rounded up to the next minute.
         period = MINUTE * ((self.flight.longest_sortie + self.flight.pause()) // MINUTE + 1)
         return wanted + (self.first_round - wanted) % period
 

@@ -1,4 +1,8 @@
-"""What every flight plan's summary and tables say about its sorties."""
+"""What every flight plan's summary and tables say about its sorties.
+
+A sortie is one flight on one battery, from a take-off point that is called its home. A group is a
+set of mirrors that are measured together.
+"""
 
 import math
 from collections.abc import Sequence

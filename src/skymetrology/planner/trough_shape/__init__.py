@@ -4,6 +4,9 @@ From afar, a trough shows a magnified image of its absorber tube, the "band". As
 the trough's optical axis, the band sweeps over the mirror, and its edges give the slopes. A
 "stretch" (a `Station`) is the part of a row that one picture covers, a "sweep" is the crossing of
 one stretch, and a "pass" is a flight across one or more stretches side by side.
+
+The result is SDX, the mirror's slope deviation across the axis, in each cell of a map. A "budget"
+holds one cell's standard deviations of SDX by their cause. A "sortie" is one flight on one battery.
 """
 
 from collections.abc import Sequence
@@ -96,6 +99,7 @@ def plan(campaign: FlightCampaign) -> FlightPlan[TroughPlan]:
     noise_mrad = 1e3 * np.array([cell_noise(budget) for budget in budgets])
     limit_mrad = design.evaluation.largest_uncertainty_mrad
     is_video = campaign.required_flight.is_video
+    # The share of each sweep's cells that will be kept: none in the dark, or without known poses.
     is_seen = (light.elevation >= 0) & has_usable_telemetry(campaign)
     kept = np.where(is_seen, kept_shares(noise_mrad / limit_mrad, is_video), 0.0)
     prediction = predicted(trough, measured, sweeps, budgets, kept)
@@ -171,6 +175,7 @@ def _expected(prediction: xr.Dataset, budgets: list[dict[str, float]]) -> Trough
         coverage=round(float(prediction["coverage"].mean()), 3),
         sdx_uncertainty_mrad=round(float(prediction["sdx_uncertainty"].mean()), 2),
         uncertainty_budget_mrad={name: round(1e3 * value, 3) for name, value in budget.items()},
+        # That term is 0 if no tube is located, and then SDX includes the tubes' offsets.
         combined_deviation=not budget["absorber position"],
     )
 

@@ -1,6 +1,10 @@
 """Checks of whether a trough plan will give the maps that were asked for.
 
 SDX is a mirror's slope deviation across the trough, and a cell is one point of its map.
+
+A sweep is the camera's crossing of one stretch of a row. Oblique pictures look from well off the
+optical axis, and locate the tube. Without them the result is the "combined deviation", an SDX that
+includes the effect of a displaced tube.
 """
 
 from collections.abc import Iterator, Sequence

@@ -17,8 +17,9 @@ def control_room_table(
 ) -> Columns:
     """Return a row for each collector in each sortie that measures it.
 
-    ``groups`` names each module's sweep, or is None where it is not measured. A parked collector
-    also gets the elevation to stand at, which is the mean of its modules'.
+    A sortie is one flight on one battery. ``groups`` names for each module the stretch of its row
+    with which it is measured, or is None where it is not. A parked collector also gets the
+    elevation to stand at, which is the mean of its modules'.
     """
     collectors = layout.collectors
     collectors_of = defaultdict(set)

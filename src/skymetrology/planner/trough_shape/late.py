@@ -2,6 +2,8 @@
 
 A pass is laid out for where the optical axes will point. If it is flown later, they have turned,
 and the tube's image (the band) no longer crosses all of the mirror.
+
+A pass is a straight flight across the rows, and a sweep is the part of it that crosses one row.
 """
 
 from collections.abc import Sequence
@@ -25,7 +27,7 @@ APERTURE_SAMPLES = 101
 
 def late_starts(trough: Trough, sweeps: Sequence[Sweep], schedule: Schedule) -> list[LateStart]:
     """Return the share of the planned mirror that is lost at each of the `DELAYS`."""
-    times = []
+    times = []  # of each sweep's last picture
     for sweep in sweeps:
         time, _ = schedule.photos_by_group[sweep.station.name][-1]
         times.append(time)
@@ -50,7 +52,8 @@ def late_starts(trough: Trough, sweeps: Sequence[Sweep], schedule: Schedule) -> 
 def _swept_share(trough: Trough, sweep: Sweep, turns: Array) -> Array:
     """Return the share of the aperture that the whole band crosses, for each turn in radians.
 
-    From a distance d, at an angle a from the optical axis, the band's middle lies at x = d·tan a.
+    A turn is the angle by which the optical axis has moved on during a delay. From a distance d, at
+    an angle a from that axis, the band's middle lies at x = d·tan a.
     """
     rim = trough.mirror.bounds[1, 0]
     x = np.linspace(-rim, rim, APERTURE_SAMPLES)

@@ -2,6 +2,8 @@
 
 A sweep is the camera's crossing of one stretch of a row. It needs daylight, and a sun that does not
 glint into the camera or stand in a parked collector's focus.
+
+The band is the tube's image in the mirror. The messages call a sweep a pass.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -127,7 +129,7 @@ def light_checks(sweeps: Sequence[Sweep], schedule: Schedule, light: PassLight) 
         day = first_unsuitable.astimezone(schedule.shifts.zone)
         remedy = _better_times(schedule.site, _distinct(sweeps), day)
     yield _daylight_check(names, light.elevation, remedy)
-    is_tracking = sweeps[0].usable is not None
+    is_tracking = sweeps[0].usable is not None  # only a tracking stretch has a range of elevations
     yield _glint_check(names, light.glints, remedy, is_tracking)
     if not is_tracking:
         yield _focus_check(names, light.near_focus)

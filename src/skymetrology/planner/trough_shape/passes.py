@@ -4,6 +4,9 @@ A stretch (a `Station`) is the part of a row that one picture covers, and a stri
 stretches side by side. One pass crosses the optical axis of each stretch of its strip, which sweeps
 the tube's image over the mirror. Between those sweeps it takes the oblique pictures that locate the
 tubes. Angles are in radians; an elevation counts from the horizon on the rows' right.
+
+A run is one straight leg from rest to rest, along which the camera takes pictures. Where the
+aircraft cannot fly slowly enough for them, a pass consists of several runs to and fro.
 """
 
 import math
@@ -95,7 +98,10 @@ class _Rows:
         return np.array([wanted.min(), wanted.max()])
 
     def swept_at(self, ends: Array) -> Array:
-        """Return each stretch's elevation when a camera on its way between the ends crosses it."""
+        """Return each stretch's elevation at the moment when the camera crosses its optical axis.
+
+        The camera is taken to fly from the first of the ``ends`` to the second at an even speed.
+        """
         crossings = self.across + self.below / np.tan(self.turning.middle)
         shares = (crossings - ends[0]) / (ends[1] - ends[0])
         return self.turning.at(shares * self.turning.duration)
@@ -199,8 +205,8 @@ def pass_over(
 ) -> Pass:
     """Return a pass across the strip, from the end that is nearer to ``here``.
 
-    It begins and ends far enough out to cross every row's optical axis, however that turns. Only a
-    camera that may look straight down can face ``backward``.
+    It begins and ends far enough out to cross every row's optical axis, however that turns.
+    ``backward`` turns the camera's heading by 180°, but only where it may look straight down.
     """
     # The angles from each optical axis at which pictures are wanted, and the pace that gives them.
     options = campaign.required_trough.passes
@@ -211,7 +217,7 @@ def pass_over(
     widest = _widest_oblique(campaign, trough, typical.distance, view.sideways)
     oblique_photos = options.oblique_photos if locates_tubes(campaign) else 0
     oblique = _oblique_angles(widest, half_range, oblique_photos)
-    sides = np.append(oblique, -oblique)
+    sides = np.append(oblique, -oblique)  # the oblique angles on both sides of the optical axis
     sides = sides[np.sin(elevation + sides) > np.sin(FLATTEST_SIGHT)]
 
     # The line of flight lies over the strip's middle, and runs on a little beyond the last picture.
@@ -228,6 +234,7 @@ def pass_over(
     ends = ends[np.argsort(length(line_origin + ends[:, None] * rows.right - here))]
     corners = line_origin + _staggered(ends, pace)[:, None] * rows.right
 
+    # The camera keeps one aim for all runs.
     aim = aimed_across(strip[0], corners[0], elevation, view.height)
     if abs(elevation - np.pi / 2) <= NEAR_ZENITH:
         turn = np.pi if backward else 0.0

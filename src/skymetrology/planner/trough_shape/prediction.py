@@ -3,6 +3,11 @@
 The result is SDX, the mirror's slope deviation across the trough, in each cell of a map. It comes
 from the edges of the band, the tube's image in the mirror. A budget holds one cell's standard
 deviations of SDX in radians, by their cause.
+
+A stretch (a `Station`) is the part of a row that one picture covers, and a sweep is the camera's
+crossing of it. Oblique photos look from well off the optical axis, and locate the tube. A survey is
+a high flight without them. A block is a stretch's modules with the photos that show them, and its
+outlines are the panels' edges in those photos.
 """
 
 import math
@@ -87,7 +92,8 @@ def flown_budgets(
         blocks.append(Block(field.select(sweep.station.members), viewpoints))
     pose_errors = predicted_errors(campaign, blocks, design.layout_uncertainty_m)
 
-    sharp_focal_px = focal_px / picture_softness(campaign)
+    # Blur and compression cost as much as a shorter focal length would.
+    effective_focal_px = focal_px / picture_softness(campaign)
     budgets = []
     for sweep, block, errors in zip(sweeps, blocks, pose_errors, strict=True):
         least_turn = _least_turn(trough, sweep, block, focal_px, design.evaluation.rim_drift_px)
@@ -96,7 +102,7 @@ def flown_budgets(
             # Where the tube is not located, the band itself gives the module's turn.
             turn = min(turn, OWN_TURN)
         scatter = _direction_scatter(campaign, trough, sweep, photos[sweep.station.name])
-        budget = _budget(trough, sweep, sharp_focal_px, scatter, replace(errors, turn=turn))
+        budget = _budget(trough, sweep, effective_focal_px, scatter, replace(errors, turn=turn))
         if campaign.is_tracking:
             budget |= {cause: ONE_EDGE * budget[cause] for cause in CELL_NOISE_CAUSES}
         budgets.append(budget)
@@ -147,6 +153,7 @@ def _direction_scatter(
         return position_scatter(campaign, on_the_move=True) / sweep.distance
     speed = float(length(np.array([shot.velocity for _, shot in photos])).max())
     by_subtitles = frame_position_error(campaign, speed) / sweep.distance
+    # The parabola's depth from its rims to its vertex is x² / 4f.
     depth = trough.mirror.bounds[1, 0] ** 2 / (4 * trough.focal_length)
     by_outlines = OUTLINE_ERROR_PX * sweep.distance / campaign.camera.fx_px / depth
     return float((by_subtitles**-2 + by_outlines**-2) ** -0.5)
@@ -199,7 +206,8 @@ def _least_turn(
 ) -> float:
     """Return a floor, in radians, for the error of a module's turn about its axis.
 
-    With little parallax, the adjustment's covariance promises more than rendered surveys keep.
+    With little parallax, the adjustment's covariance promises a smaller error than simulated
+    surveys show. ``drift_px`` is how far the rims' edges seem to shift along a pass.
     """
     photos = [photo for viewpoint in block.viewpoints for photo in viewpoint]
     across, up = _across_and_up(sweep, photos)
@@ -232,6 +240,8 @@ def _budget(
 
     absorber = 0.0  # where it is not located, its offset is part of the result
     if sweep.oblique:
+        # A sideways error e of the tube reads as a slope of e / lever. The loss is 1 for photos at
+        # the widest oblique angle, and greater for less oblique ones.
         lever = 2 * float(to_focus.mean())
         parallax_loss = math.tan(OBLIQUE_ANGLES[1]) / math.tan(sweep.oblique[-1])
         outlines = math.hypot(OUTLINE_ERROR_PX * pixel, FACET_SEAT / 2)

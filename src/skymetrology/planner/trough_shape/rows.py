@@ -2,6 +2,8 @@
 
 An elevation is in radians from the horizon on the row's right, so π/2 is the zenith. A stretch (a
 `Station`) is the part of a row that one picture covers.
+
+A pass is a straight flight across the rows.
 """
 
 from collections.abc import Sequence
@@ -25,8 +27,8 @@ FLATTEST_SIGHT = np.radians(20.0)
 # Seconds between tabulated elevations. In between, a drive turns evenly to well under a
 # milliradian.
 SUN_STEP = 60.0
-# In apertures. On level ground a row further off hides nothing above the flattest sight, and at
-# this distance it would have to stand more than an aperture higher.
+# Rows within so many aperture widths count as neighbours. To hide anything above the flattest
+# sight, a row at this distance would have to stand more than an aperture's width higher.
 NEIGHBOUR_RANGE = 6.0
 
 
@@ -99,7 +101,7 @@ def as_at_zenith(site: Site, field: Field, places: Array, times: Sequence[dateti
 
 
 def open_sky(field: Field) -> Array:
-    """Return each module's elevations (module, 2) between which no other row stands before it.
+    """Return the least and greatest elevation (module, 2) at which no row stands before a module.
 
     All rows are taken to face the same way. A neighbour at the distance r, and at the angle φ
     above the horizon, stands r·sin(elevation − φ) beside the optical axis. That must exceed the

@@ -2,6 +2,9 @@
 
 A stretch (a `Station`) is the part of a row that one picture covers, a sweep is the camera's
 crossing of its optical axis, and a pass does the sweeps of a strip of stretches side by side.
+
+A sortie is one flight on one battery, from a take-off point that is called its home. There are two
+kinds of flight: a survey is high and fast, and a detail flight is lower and can locate the tubes.
 """
 
 from collections.abc import Callable, Sequence
@@ -54,8 +57,9 @@ BELOW_CEILING = 1
 WIDEST_ALONG = np.radians(24.0)
 # The share of a picture's width that is used. The rest is for errors of the heading and the place.
 USED_VIEW = 0.85
-# The direction of flight alternates too. A camera that always turned with it could not tell its
-# lens's centre from the positions' delay, so it keeps its heading once in four passes: first on the
+# Whether the camera faces backward, for one pass after another. The direction of flight alternates
+# from pass to pass. If the camera always turned with it, an error of the lens's centre would look
+# like a delay of the recorded positions. So it keeps its heading once in four passes, first on the
 # third, so that small fields gain too.
 FACES_BACKWARD = (False, True, True, False, True, False, False, True)
 # Seconds by which a pass may differ from the time that it was laid out for, in each try. A drive
@@ -92,9 +96,8 @@ def flown_over(campaign: FlightCampaign, trough: Trough, field: Field, chosen: A
     measured = field.select(chosen)
     sky = None
     if campaign.is_tracking:
-        measured = at_elevations(
-            measured, np.pi / 2
-        )  # they all turn alike, whatever the layout lists
+        # Tracking modules all turn alike, whatever the layout lists.
+        measured = at_elevations(measured, np.pi / 2)
         sky = open_sky(field)[chosen]
     planner = _Planner(campaign, trough, _view(campaign, trough, measured, schedule), sky)
 
@@ -106,6 +109,7 @@ def flown_over(campaign: FlightCampaign, trough: Trough, field: Field, chosen: A
     for home, indices in schedule.shares(centres).items():
         flown = replace(flown, schedule=flown.schedule.moved_to(home))
         flown = add_passes(flown, [stations[index] for index in indices])
+    # A lone strip is flown twice, and only each stretch's last sweep is kept.
     last_sweeps = {sweep.station.name: sweep for sweep in flown.sweeps}
     return replace(flown, sweeps=tuple(last_sweeps.values()))
 
@@ -137,7 +141,9 @@ class _Planner:
     campaign: FlightCampaign
     trough: Trough
     view: View
-    sky: Array | None  # for tracking collectors, the `open_sky` of each module that is measured
+    # For tracking collectors, the elevations (module, 2) between which no other row hides each
+    # measured module. None if the collectors are parked.
+    sky: Array | None
 
     @cached_property
     def options(self) -> PassesSection:
@@ -292,6 +298,7 @@ def _working_times(schedule: Schedule, since: int) -> tuple[datetime, datetime]:
     """Return when the camera begins and ends work in the open sortie, from that waypoint on."""
     working = [waypoint for waypoint in schedule.outbound[since:] if waypoint.aim]
     first = working[0]
+    # A run's waypoint is its end, so the camera began that much before the waypoint's time.
     lead = first.hover + first.run.seconds if first.run else 0.0
     return first.time - timedelta(seconds=lead), working[-1].time
 

@@ -81,8 +81,9 @@ def half_range(trough: Trough, distance: float, options: PassesSection) -> float
 def shift_allowance(campaign: FlightCampaign, distance: float) -> float:
     """Return the angle added to each end of a tracking sweep, for the layout's shift against GNSS.
 
-    A parked sweep needs none: a dark band that stops short of a rim has shown it one of its edges.
-    Of a glowing band only the trailing edge may count.
+    A parked trough needs none. Its band is dark and both edges count, so the leading one has
+    reached the rim even if the sweep stops short. A tracking trough's band glows, and then only the
+    trailing edge may count.
     """
     shift = min(campaign.site.origin_uncertainty_m, LARGEST_SHIFT) if campaign.is_tracking else 0.0
     return shift / distance
@@ -105,12 +106,8 @@ def sweep_over(trough: Trough, station: Station, height: float, options: PassesS
     elevation = station.elevation
     distance = height / max(np.sin(elevation), LEAST_SINE)
     half_angle = half_range(trough, distance, options)
-    if (
-        not FLATTEST_SIGHT
-        < elevation - half_angle
-        < elevation + half_angle
-        < np.pi - FLATTEST_SIGHT
-    ):
+    lowest, highest = elevation - half_angle, elevation + half_angle
+    if not FLATTEST_SIGHT < lowest < highest < np.pi - FLATTEST_SIGHT:
         raise JobError(
             f"{listing(station.ids)} face too low to be seen from the air"
             f" ({np.degrees(elevation):.0f}°). Turn them toward the zenith, or use"
@@ -148,7 +145,8 @@ def sweep_with_stops(
     if math.dist(last, here) < math.dist(first, here):
         offsets = offsets[::-1]
 
-    # The optical axis's elevation at each stop, in the order of flight.
+    # The optical axis's elevation at each stop, in the order of flight. The stops are reordered so
+    # that no leg is too short to fly, even after the axis has drifted.
     axes = turning.at(np.linspace(0, turning.duration, len(offsets)))
     drift = np.abs(np.diff(height / np.tan(axes))).max()  # metres from one stop to the next
     without_drift = _above(station, height, turning.middle + offsets)
@@ -191,7 +189,7 @@ def _above(station: Station, height: float, elevations: Array) -> Array:
 
 
 def turned_round(sweep: Sweep) -> Sweep:
-    """Return the sweep with the camera turned by 180°, if it may look straight down.
+    """Return the sweep with the camera turned by 180°, if all its photos may look straight down.
 
     Photos that all face one way cannot tell an error of the principal point from a turn of all
     modules.

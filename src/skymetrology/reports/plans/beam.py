@@ -1,4 +1,8 @@
-"""The report of a beam plan."""
+"""The report of a beam plan.
+
+In a beam check, one heliostat after another throws its sunlight onto a target on the tower, and a
+fixed camera takes a picture (a frame) of the spot.
+"""
 
 from skymetrology.drone.plan import Plan
 from skymetrology.findings.beam import BeamPlan

@@ -1,4 +1,8 @@
-"""What a briefing says of the way of capturing: the camera's settings, and the other ways."""
+"""What a briefing says of the way of capturing: the camera's settings, and the other ways.
+
+The ways are a stop for each photo, photos on the move, and video. A sortie is one flight on one
+battery, and a run is a straight leg along which the camera takes pictures without stopping.
+"""
 
 import math
 
@@ -79,7 +83,8 @@ def exposure_text(plan: FlightPlan) -> str:
         )
     if not (campaign.method == "trough-shape" and campaign.is_tracking):
         return text
-    # The glowing tube asks for a shorter exposure, as far as the mechanical shutter can follow.
+    # The tube of a tracking trough glows, and so does its image in the mirror, the band. That asks
+    # for a shorter exposure, as far as the mechanical shutter can follow.
     shutter_limit = min(shortest or 0.0, longest)
     for_the_band = max(longest / GLOW_FACTOR, shutter_limit)
     return (

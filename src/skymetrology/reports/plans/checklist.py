@@ -1,4 +1,8 @@
-"""The checklist with which a flight's briefing opens: what the pilot does, in that order."""
+"""The checklist with which a flight's briefing opens: what the pilot does, in that order.
+
+A sortie is one flight on one battery, from a take-off point that is called its home. A failsafe is
+the aircraft's automatic return there.
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,8 @@
-"""A plan's collectors in few words, for the control room."""
+"""A plan's collectors in few words, for the control room.
+
+A collector is the trough modules on one drive, and a loop is the collectors that the oil passes in
+turn. A sortie is one flight on one battery.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence

@@ -2,6 +2,9 @@
 
 It opens with what the crew takes to the field on two pages: the checklist, the sorties, the control
 room's part and the route. The rest is for the screen.
+
+A sortie is one flight on one battery, from a take-off point that is called its home. A group is a
+set of mirrors that are measured together. A shift is one drone's stay at one home on one day.
 """
 
 from collections.abc import Iterator, Mapping, Sequence

@@ -1,4 +1,10 @@
-"""The report of a flux plan."""
+"""The report of a flux plan.
+
+A fixed camera reads a tower receiver's flux from the light that its tubes reflect. A panel is the
+part of the receiver that one camera sees, and a group is a set of heliostats whose light comes from
+about one direction. Each step of the run sheet takes one picture (a frame), whose role says what it
+is for; `planner.flux` explains the roles.
+"""
 
 from typing import Any
 

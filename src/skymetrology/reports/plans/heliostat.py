@@ -1,4 +1,9 @@
-"""The report of a heliostat plan."""
+"""The report of a heliostat plan.
+
+A group is a set of heliostats that all face one meeting point in the air. From there the camera
+sees reflexes, the images of the drone's LEDs, and each gives a mirror's normal. Tie legs picture a
+group from far apart. The glint angle is that by which the reflected sun misses the camera.
+"""
 
 from decimal import Decimal
 

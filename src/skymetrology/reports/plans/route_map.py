@@ -1,4 +1,8 @@
-"""The picture of a plan's routes, from above and from the side."""
+"""The picture of a plan's routes, from above and from the side.
+
+A sortie is one flight on one battery, from a take-off point that is called its home. A group is a
+set of mirrors that are measured together.
+"""
 
 from collections.abc import Sequence
 
@@ -43,6 +47,7 @@ def route_map(plan: FlightPlan, groups: Sequence[str | None]) -> Picture:
         first_sorties |= dict.fromkeys(plan.sorties[index].groups, index)
     is_measured = np.array([bool(name) for name in groups])
     measured = plan.field.select(np.flatnonzero(is_measured))
+    # A measured mirror's turn is the index of the first sortie that measures it.
     turns = np.array([first_sorties[name] for name in groups if name])
     if is_few:
         _draw_mirrors(above, measured, colours[turns], alpha=0.55)

@@ -1,4 +1,8 @@
-"""The report of a series of heliostat flights."""
+"""The report of a series of heliostat flights.
+
+Each flight measures the same heliostats at another orientation. Together they give each one's
+tracking model, the faults of its mount.
+"""
 
 from skymetrology.drone.plan import Plan
 from skymetrology.findings.tracking import SeriesPlan

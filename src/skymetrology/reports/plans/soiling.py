@@ -1,4 +1,10 @@
-"""Build the briefing of a soiling plan."""
+"""Build the briefing of a soiling plan.
+
+The drone measures dust by the sunlight that it scatters forward. For the calibration, the crew
+cleans a strip of one mirror and reads a reflectometer at some dusty spots, and the drone
+photographs that mirror from points on a sphere round it. A view can measure if its Mie ratio, the
+light scattered forward over that scattered backward, is high enough.
+"""
 
 from datetime import time
 from typing import TYPE_CHECKING

@@ -1,4 +1,9 @@
-"""The report of a trough shape plan."""
+"""The report of a trough shape plan.
+
+The method measures SDX, the mirror's slope deviation across the axis, from the edges of the tube's
+image in the mirror. The edge spacing is the distance on the mirror between the places at which
+those edges are seen. A sortie is one flight on one battery.
+"""
 
 from skymetrology.drone.plan import START_TOLERANCE, FlightPlan
 from skymetrology.errors import counted
