@@ -160,6 +160,21 @@ def test_the_sheets_are_read_back_at_their_true_size():
     assert np.sqrt(targets.ellipses[:, 0, 0]) / 5 == pytest.approx([20] * 7, abs=0.1)
 
 
+@pytest.mark.parametrize(("blur_px", "noise"), [(0.8, 1.0), (2.5, 1.0), (0.8, 10.0)])
+def test_round_targets_are_found_in_a_blurred_and_in_a_noisy_photo(blur_px, noise):
+    centres = np.array([(x + 0.3, y + 0.6) for x in range(200, 1400, 200) for y in (200, 400)])
+    pixels = np.indices((1600, 600)).T
+    from_nearest = np.min([np.hypot(*(pixels - centre).T).T for centre in centres], axis=0)
+    discs = 200 - 160 * np.clip(16.5 - from_nearest, 0, 1)
+    grey = np.random.default_rng(0).normal(cv2.GaussianBlur(discs, (0, 0), blur_px), noise)
+    lens = CameraSection(width_px=1600, height_px=600, fx_px=2000, fy_px=2000, cx_px=800, cy_px=300)
+
+    found = rays_in(grey.clip(0, 255).round().astype(np.uint8), 0, lens.build(), "5X5_1000")
+    assert len(found) == len(centres)
+    errors = np.linalg.norm(found.pixels[:, None] - centres, axis=2).min(axis=0)
+    assert rms(errors) < 0.15
+
+
 def test_a_bar_needs_two_points(cli, tmp_path):
     (tmp_path / "camera.toml").write_text(
         "width_px = 64\nheight_px = 48\nfx_px = 50\nfy_px = 50\ncx_px = 32\ncy_px = 24"

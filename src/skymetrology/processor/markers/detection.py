@@ -1,6 +1,7 @@
 """Finding coded markers and round targets in one photo, to a fraction of a pixel.
 
-Both are first found roughly, and then fitted to their edges. An ellipse's *shape* is the 2 × 2
+Both are first found roughly, and then fitted to their edges. How far the fits reach, and what
+contrast a target needs, follows from the photo's blur and noise. An ellipse's *shape* is the 2 × 2
 matrix that takes the unit circle to it.
 """
 
@@ -15,9 +16,10 @@ from skymetrology.numeric import Array, dot, length, unit
 from skymetrology.plant.camera import Camera
 from skymetrology.plant.frames import rotated
 from skymetrology.processor.markers.network import UNMATCHED, Rays, marker_sides
+from skymetrology.processor.picture_quality import PictureQuality
 
-# A profile across an edge reaches at most this many pixels each way, which holds the blur of any
-# usable photo. It has this many samples.
+# In a sharp photo, a profile across an edge reaches at most this many pixels each way. That holds
+# all of the blur, and grows with it. A profile has this many samples.
 REACH_PX = 5.0
 PROFILE_SAMPLES = 13
 # Each fit starts from the one before, and so looks more evenly to both sides of the edges.
@@ -40,8 +42,11 @@ STRAIGHTNESS_SHARE = 0.002
 LEAST_RADIUS_PX = 2.2
 # Its radius may be up to about this share of the photo's longer side.
 LARGEST_RADIUS = 0.03
-# It must have this contrast, of 255 levels, all around. Noise and texture have less.
+# It must have this contrast, of 255 levels, all around, since texture has less. In a noisy photo it
+# must also have this many sigmas of the noise: blobs are outlined at half the contrast, and noise
+# seldom reaches four sigmas.
 LEAST_CONTRAST = 30.0
+CONTRAST_SIGMAS = 8.0
 # A blob is worth fitting if its contour has this many pixels and encloses more than this area, if
 # that area is within this share of its ellipse's, and if its axes have at least this ratio.
 LEAST_CONTOUR_PX = 10
@@ -84,13 +89,19 @@ def rays_in(grey: Array, photo: int, camera: Camera, dictionary: str) -> Rays:
     ``grey`` (row, column) is 8-bit, and ``photo`` is its number. The targets have the id
     `UNMATCHED`, and all rays have a sigma of one pixel. A code that shows twice is left out.
     """
+    quality = PictureQuality.of(np.broadcast_to(grey[..., None], (*grey.shape, 3)))
+    longest_reach = REACH_PX * quality.blur_factor
+    least_contrast = max(LEAST_CONTRAST, CONTRAST_SIGMAS * quality.noise)
+
     detector = _detector(dictionary, grey)
     found, codes, _ = detector.detectMarkers(grey)
     rough_corners = np.reshape(found, (-1, 4, 2)).astype(float)
     markers = _numbers(codes)
     is_unique = np.bincount(markers)[markers] == 1
     cells_across = detector.getDictionary().markerSize + 2  # the code and its border
-    corners, outward = _fitted_corners(grey, camera, rough_corners[is_unique], cells_across)
+    corners, outward = _fitted_corners(
+        grey, camera, rough_corners[is_unique], cells_across, longest_reach
+    )
     to_corners = Rays(
         photos=np.full(len(corners), photo),
         ids=(4 * markers[is_unique, None] + np.arange(4)).ravel(),
@@ -100,7 +111,7 @@ def rays_in(grey: Array, photo: int, camera: Camera, dictionary: str) -> Rays:
         outward=outward,
     )
 
-    targets = _round_targets(grey)
+    targets = _round_targets(grey, longest_reach, least_contrast)
     to_targets = Rays(
         photos=np.full(len(targets.centres), photo),
         ids=np.full(len(targets.centres), UNMATCHED),
@@ -147,7 +158,7 @@ def _edge_offsets(profiles: Array, reach: Array) -> Array:
 
 
 def _fitted_corners(
-    grey: Array, camera: Camera, corners: Array, cells_across: int
+    grey: Array, camera: Camera, corners: Array, cells_across: int, longest_reach: float
 ) -> tuple[Array, Array]:
     """Refine markers' corners (marker, 4, 2) as the places where their fitted sides meet.
 
@@ -159,7 +170,7 @@ def _fitted_corners(
         normals = unit(sides[..., ::-1] * (1, -1))
         width_across_side = np.abs(dot(np.roll(sides, 1, axis=1), normals))
         border_px = width_across_side[..., None] / cells_across
-        reach = widening * (border_px / 3).clip(LEAST_SIDE_REACH_PX, REACH_PX)
+        reach = widening * (border_px / 3).clip(LEAST_SIDE_REACH_PX, longest_reach)
         places = np.nan_to_num(_places_on_sides(camera, corners))
         offsets = _edge_offsets(_profiles(grey, places, normals[:, :, None], reach), reach)
 
@@ -199,12 +210,14 @@ class _Ellipses(NamedTuple):
         return _Ellipses(self.centres[is_kept], self.shapes[is_kept])
 
 
-def _round_targets(grey: Array) -> _Ellipses:
+def _round_targets(grey: Array, longest_reach: float, least_contrast: float) -> _Ellipses:
     """Return the blobs that prove to be ellipses, each fitted to its rim."""
-    candidates = _blobs(grey)
+    candidates = _blobs(grey, least_contrast)
     centres, shapes, radii = [], [], []
     for reach_share in RIM_REACHES:
-        fitted, shortest_radii, is_good = _fitted_ellipses(grey, candidates, reach_share)
+        fitted, shortest_radii, is_good = _fitted_ellipses(
+            grey, candidates, reach_share, longest_reach, least_contrast
+        )
         centres.append(fitted.centres[is_good])
         shapes.append(fitted.shapes[is_good])
         radii.append(shortest_radii[is_good])
@@ -218,14 +231,14 @@ def _round_targets(grey: Array) -> _Ellipses:
     return targets.where(~encloses.any(axis=1))
 
 
-def _blobs(grey: Array) -> _Ellipses:
+def _blobs(grey: Array, least_contrast: float) -> _Ellipses:
     """Return the patches, darker or brighter than their surroundings, that are about elliptic."""
     largest_px = LARGEST_RADIUS * max(grey.shape)
     window = int(largest_px) // 2 * 2 + 1  # an odd number
     surroundings = cv2.blur(grey, (window, window))
     found = []
     for contrast in (cv2.subtract(surroundings, grey), cv2.subtract(grey, surroundings)):
-        mask = (contrast > LEAST_CONTRAST / 2).view(np.uint8)
+        mask = (contrast > least_contrast / 2).view(np.uint8)
         contours, _ = cv2.findContours(mask, cv2.RETR_LIST, cv2.CHAIN_APPROX_NONE)
         for contour in contours:
             # The square about a circle has an outline of eight radii.
@@ -257,7 +270,7 @@ def _ellipse_through(contour: Array) -> tuple[float, float, float, float, float]
 
 
 def _fitted_ellipses(
-    grey: Array, start: _Ellipses, reach_share: float
+    grey: Array, start: _Ellipses, reach_share: float, longest_reach: float, least_contrast: float
 ) -> tuple[_Ellipses, Array, Array]:
     """Fit ellipses to their rims. Return them, their shortest radii, and whether each is a target.
 
@@ -271,7 +284,7 @@ def _fitted_ellipses(
         rims = centres[:, None] + _SPOKES @ shapes.mT
         gradients = _SPOKES @ np.linalg.pinv(shapes)  # of the radius in that frame, per pixel
         radii = 1 / length(gradients)
-        reach = (reach_share * radii).clip(LEAST_RIM_REACH_PX, REACH_PX)
+        reach = (reach_share * radii).clip(LEAST_RIM_REACH_PX, longest_reach)
         profiles = _profiles(grey, rims, unit(gradients), reach)
         offsets = (_edge_offsets(profiles, reach) / radii).clip(-LARGEST_RIM_STEP, LARGEST_RIM_STEP)
         change = offsets @ np.linalg.pinv(design).T
@@ -285,13 +298,13 @@ def _fitted_ellipses(
     is_large = shortest_radii > LEAST_RADIUS_PX
     height, width = grey.shape
     is_inside = ((rims > 1) & (rims < (width - 2, height - 2))).all(axis=(1, 2))
-    is_target = is_round & is_large & is_inside & _has_even_contrast(profiles)
+    is_target = is_round & is_large & is_inside & _has_even_contrast(profiles, least_contrast)
     return _Ellipses(centres, shapes), shortest_radii, is_target
 
 
-def _has_even_contrast(profiles: Array) -> Array:
+def _has_even_contrast(profiles: Array, least_contrast: float) -> Array:
     """Return whether each rim steps the same way all around, by at least half its largest step."""
     steps = profiles[..., -1] - profiles[..., 0]
     weakest = (steps * np.sign(steps[:, :1])).min(axis=1)
     strongest = np.abs(steps).max(axis=1)
-    return np.asarray(weakest > np.maximum(LEAST_CONTRAST, strongest / 2))
+    return np.asarray(weakest > np.maximum(least_contrast, strongest / 2))
