@@ -9,7 +9,8 @@ from skymetrology.plant.frames import camera_to_site, heliostat_to_site
 from skymetrology.plant.heliostat import facet_grid, heliostat_mirror
 from skymetrology.plant.mirror import Field
 from skymetrology.plant.projection import NOWHERE, pixel_of, projection
-from skymetrology.processor.pose.edges import measure_edges
+from skymetrology.processor.picture_quality import PictureQuality
+from skymetrology.processor.pose.edges import EdgeScale, measure_edges
 from skymetrology.processor.pose.partition import BLOCK_OBJECTS, BLOCK_PHOTOS, partition
 from skymetrology.processor.pose.shared import StatedUncertainties
 from skymetrology.processor.pose.survey import Survey
@@ -17,19 +18,49 @@ from skymetrology.processor.pose.survey import Survey
 CAMERA = Camera(2000, 1500, 1800, 1810, 990, 760, (-0.1, 0.02, 3e-4, -2e-4, -0.01))
 
 
+def picture_of_edge(place, gap=0.0, blur_px=0.7, noise=0.0, rows=20):
+    """Return an 8-bit picture of an upright step, or of a dark gap that is ``gap`` pixels wide."""
+    dark = np.clip(np.arange(40) + 0.5 - (place - gap / 2), 0, 1)
+    if gap:
+        dark -= np.clip(np.arange(40) + 0.5 - (place + gap / 2), 0, 1)
+    linear = cv2.GaussianBlur(np.tile(0.5 - 0.4 * dark, (rows, 1)), (0, 0), blur_px)
+    levels = np.interp(linear, SRGB_TO_LINEAR, np.arange(256))
+    levels += np.random.default_rng(0).normal(0, noise, levels.shape)
+    return np.dstack([levels.round().astype(np.uint8)] * 3)
+
+
+def measured_places(image, scale, gap=0.0):
+    """Return the places and sigmas that are found from column 20, in every fifth row."""
+    rows = np.arange(2, len(image) - 2, 5)
+    pixels = np.column_stack([np.full(len(rows), 20.0), rows])
+    normals = np.tile([1.0, 0.0], (len(rows), 1))
+    gap_px = np.full(len(rows), gap)
+    offsets, sigmas = measure_edges(image, scale, pixels, normals, gap_px=gap_px, reach=3)
+    return 20 + offsets, sigmas
+
+
 @pytest.mark.parametrize("gap", [0.0, 1.2])
 @pytest.mark.parametrize("place", [20.0, 20.3, 21.75])
 def test_edges_and_gaps_are_found_to_a_fraction_of_a_pixel(place, gap):
-    dark = np.clip(np.arange(40) + 0.5 - (place - gap / 2), 0, 1)
-    dark -= np.clip(np.arange(40) + 0.5 - (place + gap / 2), 0, 1) * (gap > 0)
-    linear = cv2.GaussianBlur(np.tile(0.5 - 0.4 * dark, (20, 1)), (0, 0), 0.7)
-    image = np.dstack(
-        [np.interp(linear, SRGB_TO_LINEAR, np.arange(256)).round().astype(np.uint8)] * 3
-    )
-    offset, sigma = measure_edges(
-        image, np.array([[20.0, 10]]), np.array([[1.0, 0]]), np.array([gap]), reach=3
-    )
-    assert 20 + offset[0] == approx(place, abs=0.05) and sigma[0] < 0.2
+    places, sigmas = measured_places(picture_of_edge(place, gap), EdgeScale(), gap)
+    assert places == approx(place, abs=0.05)
+    assert sigmas.max() < 0.2
+
+
+@pytest.mark.parametrize("gap", [0.0, 1.2])
+def test_the_plateaus_follow_the_blur(gap):
+    # A blurred gap is only a few levels deep. The noise lets their rounding average out.
+    image = picture_of_edge(20.4, gap, blur_px=2.0, noise=0.5, rows=500)
+    scale = EdgeScale.of(PictureQuality(blur_px=2.0))
+    places, _ = measured_places(image, scale, gap)
+    as_if_sharp, _ = measured_places(image, EdgeScale(), gap)
+    assert places.mean() == approx(20.4, abs=0.05)
+    assert abs(as_if_sharp.mean() - 20.4) > 0.05
+
+
+def test_a_good_picture_and_one_without_edges_keep_the_usual_scale():
+    assert EdgeScale.of(PictureQuality(noise=0.5, blur_px=0.6)) == EdgeScale()
+    assert EdgeScale.of(PictureQuality(blur_px=np.nan)) == EdgeScale()
 
 
 def test_photos_that_chain_across_a_field_fall_into_small_blocks():

@@ -12,7 +12,7 @@ from skymetrology.numeric import Array, length
 from skymetrology.plant.camera import View
 from skymetrology.plant.mirror import Field
 from skymetrology.processor.pose.adjustment import adjust
-from skymetrology.processor.pose.edges import WINDOW, measure_edges
+from skymetrology.processor.pose.edges import EdgeScale, measure_edges
 from skymetrology.processor.pose.fixes import Fix, Search
 from skymetrology.processor.pose.line_errors import LineErrors
 from skymetrology.processor.pose.lines import Lines
@@ -59,8 +59,7 @@ CONFIRMED_SHARE = 0.25
 IN_VIEW_SHARE = 0.6
 # A fit must have this many times the support that chance gives it.
 OVER_CHANCE = 2.0
-# What chance gives is measured this many pixels beside the outline, on about this many samples.
-BESIDE_PX = 3
+# What chance gives is measured on about this many samples, on the plateaus beside the outline.
 CHANCE_SAMPLES = 150
 # Fewer samples than this fix no pose, and confirm no object.
 LEAST_SAMPLES = 12
@@ -105,6 +104,7 @@ class Registration:
     # an outline slides along them, so only the lines across them expose such a slip.
     weakest_direction_inlier_ratio: float = 0.0
     support: float = 0.0  # the samples' mean `matching.support`, which is a soft inlier ratio
+    edge_scale: EdgeScale = EdgeScale()  # noqa: RUF009 (it is a tuple)
 
     @property
     def outlined(self) -> Array:
@@ -169,6 +169,7 @@ class Fitter:
     """Fits the outlines of some objects to one picture, from any number of starting views."""
 
     image: Array  # (row, column, 3): 8-bit sRGB
+    edge_scale: EdgeScale
     search: Search
     objects: Array  # (object,): indices into the whole field
     listed: Field  # those objects as the layout has them
@@ -223,11 +224,12 @@ class Fitter:
 
     def _run(self, poses: Poses, steps: Sequence[_Step]) -> Registration | None:
         """Take the steps in turn, and judge the fit by the samples of the last."""
+        scale = self.edge_scale
         for step in steps:
-            margin = max(step.reach, BESIDE_PX) + WINDOW + BORDER_PX
+            margin = max(step.reach, scale.plateau_px) + scale.window_px + BORDER_PX
             in_view = project_outline(step.outline, poses.objects, poses.view(0), margin)
             expected = _reliable(in_view)
-            measured = step.match(self.image, expected, step.reach)
+            measured = step.match(self.image, scale, expected, step.reach)
             usable = measured[measured.sigmas < USABLE_SIGMA_PX]
             if len(usable) < LEAST_SAMPLES:
                 return None
@@ -270,6 +272,7 @@ class Fitter:
             inlier_ratio=inlier_ratio,
             weakest_direction_inlier_ratio=float(ratios_by_direction.min()),
             support=mean_support,
+            edge_scale=self.edge_scale,
         )
 
     def _chance_support(self, expected: Projected) -> float:
@@ -277,8 +280,11 @@ class Fitter:
         thinned = expected[:: len(expected.lines) // CHANCE_SAMPLES + 1]
         lines = thinned.lines
         alternating_sides = (-1) ** np.arange(len(lines))
-        beside = lines.pixels + BESIDE_PX * alternating_sides[:, None] * lines.normals
-        offsets, sigmas = measure_edges(self.image, beside, lines.normals, thinned.gap_px, 0)
+        beside_px = self.edge_scale.plateau_px * alternating_sides
+        beside = lines.pixels + beside_px[:, None] * lines.normals
+        offsets, sigmas = measure_edges(
+            self.image, self.edge_scale, beside, lines.normals, gap_px=thinned.gap_px, reach=0
+        )
         return float(support(offsets, sigmas).mean())
 
     @cached_property
@@ -289,12 +295,14 @@ class Fitter:
         power = np.round(np.log(exact_size) / np.log(PIXEL_SIZE_STEP))
         pixel_size = float(PIXEL_SIZE_STEP**power)
 
-        densest_rough = outline_of(mirror, pixel_size, ROUGH_THINNING * SAMPLE_SPACING_PX)
+        def outline(spacing_px: float) -> Outline:
+            return outline_of(mirror, pixel_size, spacing_px, self.edge_scale.widening_px)
+
+        densest_rough = outline(ROUGH_THINNING * SAMPLE_SPACING_PX)
         possible = ROUGH_THINNING * len(densest_rough.points) * len(self.listed)
         wanted = min(max(ENOUGH_IN_PHOTO, ENOUGH_ON_OBJECT * len(self.listed)), MOST_IN_PHOTO)
         spacing_px = SAMPLE_SPACING_PX * max(1, round(possible / wanted))
-        rough = outline_of(mirror, pixel_size, ROUGH_THINNING * spacing_px)
-        return rough, outline_of(mirror, pixel_size, spacing_px)
+        return outline(ROUGH_THINNING * spacing_px), outline(spacing_px)
 
     @cached_property
     def _expected_count(self) -> float:

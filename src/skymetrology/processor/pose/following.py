@@ -12,7 +12,7 @@ import numpy as np
 from skymetrology.numeric import Array, dot
 from skymetrology.plant.camera import View
 from skymetrology.plant.frames import rotation
-from skymetrology.processor.pose.edges import WINDOW, measure_edges
+from skymetrology.processor.pose.edges import measure_edges
 from skymetrology.processor.pose.fitting import BORDER_PX, LEAST_SAMPLES, Registration
 from skymetrology.processor.pose.fixes import Fix
 from skymetrology.processor.pose.matching import FIT_PX, SHARP_PX
@@ -61,7 +61,8 @@ class Follower:
         """Move `view` on to this frame if its outlines are found. Return whether they were."""
         view = self.predict(fix)
         pixels = view.project(self._points)
-        is_inside = view.camera.contains(pixels, REACH_PX + WINDOW + BORDER_PX)
+        margin = REACH_PX + self.keyframe.edge_scale.window_px + BORDER_PX
+        is_inside = view.camera.contains(pixels, margin)
         offsets, sigmas = self._measure(luma, pixels)
         offsets -= self._biases
         weights = np.where(is_inside, 1 / (SHARP_PX**2 + sigmas**2), 0.0)
@@ -79,7 +80,14 @@ class Follower:
     def _measure(self, luma: Array, pixels: Array) -> tuple[Array, Array]:
         """Return the offsets of the edges from these pixels along their normals, and the sigmas."""
         grey = np.broadcast_to(luma[..., None], (*luma.shape, 3))
-        return measure_edges(grey, np.nan_to_num(pixels), self._normals, self._gap_px, REACH_PX)
+        return measure_edges(
+            grey,
+            self.keyframe.edge_scale,
+            np.nan_to_num(pixels),
+            self._normals,
+            gap_px=self._gap_px,
+            reach=REACH_PX,
+        )
 
     def _fit_turn(self, view: View, offsets: Array, weights: Array) -> tuple[Array, Array]:
         """Return the camera's turn that best explains the offsets, and the residuals in pixels.

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from skymetrology.numeric import Array, dot
-from skymetrology.processor.pose.edges import edge_candidates, measure_edges
+from skymetrology.processor.pose.edges import EdgeScale, edge_candidates, measure_edges
 from skymetrology.processor.pose.lines import Lines
 from skymetrology.processor.pose.outline import Projected
 
@@ -19,8 +19,8 @@ FIT_PX = 1.0
 # A sample gives half its support if its sigma, or its residual, is this many pixels.
 SHARP_PX = 0.3
 
-# A function (image, expected samples, reach in pixels) that returns the samples as measured.
-Match = Callable[[Array, Projected, int], Lines]
+# A function (image, its scale, expected samples, reach in pixels) that returns them as measured.
+Match = Callable[[Array, EdgeScale, Projected, int], Lines]
 
 
 def support(residuals: Array, sigmas: Array) -> Array:
@@ -36,31 +36,35 @@ def sharpness(sigmas: Array) -> Array:
     return support(np.zeros(1), sigmas)
 
 
-def by_sample(image: Array, expected: Projected, reach: int) -> Lines:
+def by_sample(image: Array, scale: EdgeScale, expected: Projected, reach: int) -> Lines:
     """Move each sample to the strongest edge within ``reach`` pixels of it."""
     lines = expected.lines
-    offsets, sigmas = measure_edges(image, lines.pixels, lines.normals, expected.gap_px, reach)
+    offsets, sigmas = measure_edges(
+        image, scale, lines.pixels, lines.normals, gap_px=expected.gap_px, reach=reach
+    )
     return _moved(lines, offsets, sigmas)
 
 
-def by_line(image: Array, expected: Projected, reach: int) -> Lines:
+def by_line(image: Array, scale: EdgeScale, expected: Projected, reach: int) -> Lines:
     """Move each line to where most of its samples find an edge, within ``reach`` pixels.
 
     The edge of a cloud may be stronger, but it is not straight.
     """
-    return _by_vote(image, expected, reach, parts=expected.lines.line, play=0)
+    return _by_vote(image, scale, expected, reach, parts=expected.lines.line, play=0)
 
 
-def by_mirror(image: Array, expected: Projected, reach: int) -> Lines:
+def by_mirror(image: Array, scale: EdgeScale, expected: Projected, reach: int) -> Lines:
     """Move all of a mirror's lines of one direction together, within ``reach`` pixels.
 
     Shadows, the absorber and its image are straight too, but only the true place has an edge for
     every line at once.
     """
-    return _by_vote(image, expected, reach, parts=expected.lines.direction, play=1)
+    return _by_vote(image, scale, expected, reach, parts=expected.lines.direction, play=1)
 
 
-def _by_vote(image: Array, expected: Projected, reach: int, parts: Array, play: int) -> Lines:
+def _by_vote(
+    image: Array, scale: EdgeScale, expected: Projected, reach: int, parts: Array, play: int
+) -> Lines:
     """Let the samples of each part of each object vote on one move, in whole pixels.
 
     ``parts`` (sample,) numbers the parts within an object. Each sample then takes its sharpest edge
@@ -70,7 +74,9 @@ def _by_vote(image: Array, expected: Projected, reach: int, parts: Array, play: 
     samples = np.arange(len(lines))
     labels = lines.objects * (parts.max(initial=0) + 1) + parts
     _, first_of_group, group = np.unique(labels, return_index=True, return_inverse=True)
-    offsets, sigmas = edge_candidates(image, lines.pixels, lines.normals, expected.gap_px, reach)
+    offsets, sigmas = edge_candidates(
+        image, scale, lines.pixels, lines.normals, gap_px=expected.gap_px, reach=reach
+    )
     candidate_scores = np.where(np.abs(offsets) < FIT_PX, sharpness(sigmas), 0.0)
 
     # Opposite edges have opposite normals, so a move counts along the normal of the group's first.

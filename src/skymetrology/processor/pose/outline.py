@@ -13,11 +13,13 @@ from skymetrology.plant.projection import Projection, pixel_of, projection, with
 from skymetrology.processor.pose.lines import Lines
 from skymetrology.triples import Triple, at, inner, plus
 
-# A gap that is narrower than this many pixels is measured as one line, a wider one as two edges.
+# In a sharp picture, a gap that is narrower than this many pixels is measured as one line, and a
+# wider one as two edges.
 WIDEST_LINE_PX = 4.0
 # A gap that is narrower than this many pixels is too faint to measure, and gets no samples.
 NARROWEST_LINE_PX = 0.1
-# Samples keep this many pixels from a corner, so that the crossing edge stays out of their window.
+# In a sharp picture, samples keep this many pixels from a corner, so that the crossing edge stays
+# out of their window.
 CORNER_CLEARANCE_PX = 4.5
 # A point mirrors the ground or the horizon if its reflected ray rises by at most this sine.
 HORIZON = 0.1
@@ -46,16 +48,20 @@ class Outline(Rows):
 
 
 @lru_cache(maxsize=64)
-def outline_of(mirror: Mirror, pixel_size: float, spacing_px: float) -> Outline:
+def outline_of(
+    mirror: Mirror, pixel_size: float, spacing_px: float, widening_px: int = 0
+) -> Outline:
     """Return samples about ``spacing_px`` pixels apart along all sides of the mirror's facets.
 
     ``pixel_size`` is the metres that a pixel covers on the mirror. It decides which gaps show as
-    one line, and which as two edges.
+    one line, and which as two edges. ``widening_px`` is `EdgeScale.widening_px`: in a blurred
+    picture, wider gaps merge into one line, and samples keep further from the corners.
     """
-    xy, outward, facet = _points_on_sides(mirror, pixel_size, spacing_px)
+    clearance = (CORNER_CLEARANCE_PX + widening_px) * pixel_size
+    xy, outward, facet = _points_on_sides(mirror, spacing_px * pixel_size, clearance)
     along = np.abs(outward[:, ::-1])
     distance_to_opposite, opposite_facet = _opposite_facets(mirror, xy, outward, along)
-    is_gap = distance_to_opposite < WIDEST_LINE_PX * pixel_size
+    is_gap = distance_to_opposite < (WIDEST_LINE_PX + widening_px) * pixel_size
     gap = np.where(is_gap, distance_to_opposite, 0.0)
     other_facet = np.where(is_gap, opposite_facet, facet)
     on_other_side = mirror.surface(xy + outward * gap[:, None], other_facet)
@@ -76,15 +82,18 @@ def outline_of(mirror: Mirror, pixel_size: float, spacing_px: float) -> Outline:
 
 
 def _points_on_sides(
-    mirror: Mirror, pixel_size: float, spacing_px: float
+    mirror: Mirror, spacing: float, clearance: float
 ) -> tuple[Array, Array, Array]:
-    """Return points (sample, 2) on every facet's four sides, their outward normals, and facets."""
+    """Return points (sample, 2) on every facet's four sides, their outward normals, and facets.
+
+    They lie about ``spacing`` metres apart, and keep ``clearance`` metres from the corners.
+    """
     points, normals, facets = [], [], []
     unit_vectors = np.eye(2)
     for facet, half_size in enumerate(mirror.half_sizes):
         for across, along in ((0, 1), (1, 0)):
-            half_length = max(half_size[along] - CORNER_CLEARANCE_PX * pixel_size, 0.0)
-            count = max(1, round(2 * half_length / (spacing_px * pixel_size)))
+            half_length = max(half_size[along] - clearance, 0.0)
+            count = max(1, round(2 * half_length / spacing))
             steps = ((np.arange(count) + 0.5) / count * 2 - 1) * half_length
             for outward in (unit_vectors[across], -unit_vectors[across]):
                 middle_of_side = mirror.centres[facet, :2] + outward * half_size

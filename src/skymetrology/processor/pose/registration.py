@@ -13,6 +13,8 @@ from skymetrology.errors import UnusablePhotoError
 from skymetrology.numeric import Array, length
 from skymetrology.plant.camera import View
 from skymetrology.plant.tolerances import OTHER_DISTORTION
+from skymetrology.processor.picture_quality import PictureQuality
+from skymetrology.processor.pose.edges import EdgeScale
 from skymetrology.processor.pose.fitting import LEAST_SAMPLES, Fitter, Registration
 from skymetrology.processor.pose.fixes import Search
 from skymetrology.processor.pose.matching import FIT_PX, by_mirror
@@ -74,8 +76,14 @@ def register(image: Array, search: Search, survey: Survey, objects: Array) -> Re
         UnusablePhotoError: The outlines fit better upside down, or only far from the recorded
             position, or about as well on the neighbouring mirrors.
     """
-    listed = survey.listed(objects, search.fix.time)
-    fitter = Fitter(image, search, objects, listed, survey.stated_uncertainties)
+    fitter = Fitter(
+        image=image,
+        edge_scale=EdgeScale.of(PictureQuality.of(image, search.blur_px)),
+        search=search,
+        objects=objects,
+        listed=survey.listed(objects, search.fix.time),
+        stated_uncertainties=survey.stated_uncertainties,
+    )
     if search.start:
         if _is_other_lens(search.start, search):
             fitter = _with_unknown_lens(fitter)
