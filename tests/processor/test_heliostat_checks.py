@@ -32,7 +32,7 @@ from skymetrology.processor.heliostat.led_pattern import NO_PAIRS, LedPattern, r
 from skymetrology.processor.heliostat.leds import colour_checks, examine_offsets
 from skymetrology.processor.heliostat.misread_angles import aim_checks, likelier_reading
 from skymetrology.processor.heliostat.outcome_checks import reflex_checks
-from skymetrology.processor.heliostat.samples import Samples, accepted
+from skymetrology.processor.heliostat.samples import Samples, inlier_facets
 from skymetrology.processor.pose.poses import Poses
 from skymetrology.processor.pose.shared import COUNT
 
@@ -135,7 +135,7 @@ def test_the_leds_are_not_blamed_for_what_unlisted_gaps_do_to_their_pattern(patt
 
 
 def test_two_slips_that_fit_alike_settle_nothing():
-    """Two LEDs at right angles look the same with their colours exchanged as with both signs reversed."""
+    """Exchanging the colours of two LEDs at right angles looks like reversing both signs."""
     true = BOOM[:2]
     pattern = LedPattern(np.arange(2), true - true.mean(0), np.full((2, 3), 0.002))
     verdict = examine_offsets(typed(true[::-1]), pattern, PIXEL)
@@ -239,7 +239,7 @@ def test_axes_that_miss_all_photos_are_another_plans(views, aside, codes):
 
 
 def test_flat_facets_lengthen_the_best_fit_focal_length_but_not_the_cantings():
-    """Two flat facets side by side have 3/4 of the power of the paraboloid to which they are canted."""
+    """Two flat facets side by side have 3/4 of the power to which they are canted."""
     grid = MIRROR.grid(0.05)
     faultless = np.zeros((*grid.facet.shape, 2))
     assert best_focal_length(MIRROR, grid, faultless) == approx(65 * 4 / 3, rel=0.01)
@@ -295,7 +295,7 @@ def test_a_gap_that_the_design_lacks_is_told_from_stray_spots(reflexes, columns,
         facet_grid(columns, 2, (width, 1.295)), (width - 0.02, 1.275), 65.0, np.inf, 0.175
     )
     poses = replace(poses, objects=replace(poses.objects, mirror=listed))
-    facets = accepted(
+    facets = inlier_facets(
         samples, poses, Kernel(), 2e-4, np.zeros(len(samples)), np.zeros((12, len(listed)), bool)
     )
     assert [check.outcome for check in kink_checks(kink_votes(samples, poses, facets))] == [outcome]

@@ -1,4 +1,9 @@
-"""Heliostat normals from the reflexes of LEDs beside the camera."""
+"""Heliostat normals from the reflexes of LEDs beside the camera.
+
+A reflex is an LED's image in a mirror. Where the camera sees one, the surface normal bisects the
+directions to the lens and to that LED. Many reflexes give a heliostat's orientation, the canting
+of its facets and a map of its slopes.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -15,10 +20,7 @@ from skymetrology.files.layouts.heliostats import read_command_times, read_comma
 from skymetrology.files.results import result_dataset, variable
 from skymetrology.files.sections.heliostat import LedSection
 from skymetrology.files.times import with_zone
-from skymetrology.findings.heliostat import (
-    HeliostatResult,
-    shape_coordinates,
-)
+from skymetrology.findings.heliostat import HeliostatResult, shape_coordinates
 from skymetrology.numeric import rms
 from skymetrology.plant.mirror import Field
 from skymetrology.processor.batch import observe_photos
@@ -53,15 +55,18 @@ from skymetrology.processor.pose.shared import StatedUncertainties
 from skymetrology.processor.pose.survey import Survey
 from skymetrology.processor.thresholds import thresholds_of
 
-TURN_SIGMA = (
-    0.05,
-    0.05,
-    0.01,
-)  # radians; wide in tilt, so that a stuck heliostat's outline can say so
-LED_ROUNDS = 2  # a night photo is placed by the LEDs, so their pattern may be exact only after one correction
-ORDINARY_LOSS = (
-    0.25  # of the photos or heliostats; with more, the layout's angles may have been misread
-)
+# The prior on a heliostat's turn about its x, y and z, in radians. It is wide in tilt, so that the
+# outline of a stuck heliostat can show how far off it stands.
+TURN_SIGMA = (0.05, 0.05, 0.01)
+# How often the LEDs' offsets may be corrected. Night photos are placed by the LEDs, so the LEDs'
+# pattern may be measured exactly only after a first correction.
+LED_ROUNDS = 2
+# If a larger share of the photos or heliostats is lost, the layout's angles may have been misread.
+ORDINARY_LOSS = 0.25
+
+# What the forecast allows for: a cell has three maps, each of which is saved three times.
+_CPU_SECONDS_PER_HELIOSTAT = 0.1
+_BYTES_PER_CELL = 30.0
 _NOT_FLOWN = "no usable photo was taken near its commanded axis"
 
 
@@ -75,48 +80,63 @@ class _Measurement:
 
     @property
     def field(self) -> Field:
+        """The heliostats as this reading of the layout commands them."""
         return self.observer.survey.field
 
     @property
     def measured(self) -> int:
+        """The number of heliostats that were measured."""
         return int(self.groups.is_measured.sum())
 
     @cached_property
     def lost(self) -> dict[str, str]:
-        """The heliostats that were photographed but not measured, and why."""
+        """The heliostats that were photographed but not measured, each with the reason."""
         reasons = self.placement.unplaced | self.groups.lost
-        return {self.field.ids[index]: why for index, why in sorted(reasons.items())}
+        return {self.field.ids[index]: reason for index, reason in sorted(reasons.items())}
 
     @cached_property
     def not_measured(self) -> dict[str, str]:
+        """All heliostats that were not measured, each with the reason."""
         unmeasured = [self.field.ids[index] for index in np.flatnonzero(~self.groups.is_measured)]
         return {name: self.lost.get(name, _NOT_FLOWN) for name in unmeasured}
 
     @property
     def night_photos(self) -> int:
-        return sum(
-            not keyframe.sighted.outlined.any() for keyframe in self.placement.batch.keyframes
-        )
+        """The number of photos that show no outline, and were placed by their reflexes."""
+        keyframes = self.placement.batch.keyframes
+        return sum(not keyframe.sighted.outlined.any() for keyframe in keyframes)
 
-    def angle_checks(self, layout: str) -> list[Check]:
-        normals, uncertainties = (
-            self.groups.variables[name].values for name in ("normal", "normal_uncertainty")
+    def angle_checks(self, layout_name: str) -> list[Check]:
+        """Check that the heliostats do not stand off the layout's angles all together."""
+        checks = offset_checks(
+            layout_name,
+            commanded=self.field,
+            normals=self.groups.variables["normal"].values,
+            uncertainties=self.groups.variables["normal_uncertainty"].values,
+            groups=self.groups.evidence.groups,
         )
-        return list(
-            offset_checks(layout, self.field, normals, uncertainties, self.groups.evidence.groups)
-        )
+        return list(checks)
 
 
 def process(campaign: FlightCampaign, _workers: int | None) -> xr.Dataset:
-    """After DLR's HelioPoint, Journal of Solar Energy Engineering 146(6), 061005.
+    """Evaluate a heliostat flight in three stages: frames, poses and maps.
 
-    Where the photos show that the layout's angles or the LEDs were written down wrongly, they are evaluated again
-    with the right ones.
+    The method is DLR's HelioPoint, Journal of Solar Energy Engineering 146(6), 061005. Where the
+    photos show that the layout's angles or the LEDs were written down wrongly, they are evaluated
+    again with the right ones.
+
+    ``campaign`` needs [heliostat], [[leds]], [camera] and [photos]. ``_workers`` is not used, since
+    the stages take their workers from the current job.
+
+    The result holds `normal` (heliostat, enu) as unit vectors in the site frame. `canting`
+    (heliostat, facet, xy) and the slope maps (heliostat, y, x) are in mrad, in each heliostat's
+    frame. What was not measured is NaN, and the summary says why.
     """
-    design, leds = campaign.required_heliostat, required(campaign, campaign.leds, "[[leds]]")
-    layout = (design.orientations or design.layout or campaign.path).name
+    design = campaign.required_heliostat
+    leds = required(campaign, campaign.leds, "[[leds]]")
+    layout_name = (design.orientations or design.layout or campaign.path).name
     measurement = _measure(campaign, read_commanded(campaign), leds)
-    measurement, reading_checks = _with_right_angles(campaign, layout, measurement)
+    measurement, reading_checks = _with_right_angles(campaign, layout_name, measurement)
     measurement, led_verdict = _with_right_leds(campaign, measurement)
 
     field, placement, groups = measurement.field, measurement.placement, measurement.groups
@@ -142,12 +162,13 @@ def process(campaign: FlightCampaign, _workers: int | None) -> xr.Dataset:
         trust=trust,
         thresholds=thresholds_of(__name__),
     )
+    unchecked = xr.Dataset(variables, coordinates)
     checks = [
         *reading_checks,
-        *time_checks(layout, read_command_times(campaign), _photo_times(campaign, measurement)),
-        *_result_checks(
-            campaign, layout, measurement, led_verdict, xr.Dataset(variables, coordinates)
+        *time_checks(
+            layout_name, read_command_times(campaign), _photo_times(campaign, measurement)
         ),
+        *_result_checks(campaign, layout_name, measurement, led_verdict, unchecked),
         *placement.checks(trust),
         *of_coverage(measurement.measured, measurement.lost, len(field), "heliostat"),
     ]
@@ -156,19 +177,20 @@ def process(campaign: FlightCampaign, _workers: int | None) -> xr.Dataset:
 
 
 def _measure(campaign: FlightCampaign, field: Field, leds: tuple[LedSection, ...]) -> _Measurement:
+    """Run the three stages, with these commanded orientations and these LEDs."""
     design = campaign.required_heliostat
-    survey = Survey(
-        field, StatedUncertainties.of(campaign, design.layout_uncertainty_m, TURN_SIGMA)
-    )
-    observer = Observer(survey, design.evaluation.samples == "cells", leds)
+    uncertainties = StatedUncertainties.of(campaign, design.layout_uncertainty_m, TURN_SIGMA)
+    survey = Survey(field, uncertainties)
+    observer = Observer(survey, with_cells=design.evaluation.samples == "cells", leds=leds)
     settings = _map_settings(campaign)
+    mirror_height = float(field.pivots[:, 2].mean())
     batch = observe_photos(
         campaign,
         Measurer(observer),
         survey,
         forecast=partial(_forecast, survey, settings.grid(field).facet.size),
         aim=partial(with_tie_photos, survey),
-        pace=partial(frame_pace, field.mirror.facet_focal_length, float(field.pivots[:, 2].mean())),
+        pace=partial(frame_pace, field.mirror.facet_focal_length, mirror_height),
     )
     placement = place(batch, survey)
     return _Measurement(observer, placement, evaluate_groups(placement.blocks, observer, settings))
@@ -180,48 +202,61 @@ def _map_settings(campaign: FlightCampaign) -> MapSettings:
 
 
 def _forecast(survey: Survey, cells: int, shots: Sequence[Shot]) -> Forecast:
-    """Count the heliostats that some of the photos face. Each has three maps, which are saved three times."""
-    heliostats = len(
-        {index for shot in shots[::3] for index in in_view(survey, shot.search).tolist()}
+    """Estimate the job's time and disk space, from the heliostats that face every third photo."""
+    heliostats: set[int] = set()
+    for shot in shots[::3]:
+        heliostats.update(in_view(survey, shot.search).tolist())
+    return Forecast(
+        cpu_seconds=_CPU_SECONDS_PER_HELIOSTAT * len(heliostats),
+        bytes=_BYTES_PER_CELL * cells * len(heliostats),
     )
-    return Forecast(cpu_seconds=0.1 * heliostats, bytes=30.0 * cells * heliostats)
+
+
+def _all_passed(checks: Sequence[Check]) -> bool:
+    return all(check.passed for check in checks)
 
 
 def _with_right_angles(
-    campaign: FlightCampaign, layout: str, typed: _Measurement
+    campaign: FlightCampaign, layout_name: str, as_typed: _Measurement
 ) -> tuple[_Measurement, list[Check]]:
-    """Try another reading of the layout's angles if these gave a poor result, and keep it if it gives a sound one."""
-    batch = typed.placement.batch
-    photographed = sum(map(len, typed.groups.evidence.groups))
+    """Try another reading of the layout's angles if the typed ones gave a poor result.
+
+    Return the better measurement, and the checks that tell the user what was wrong.
+    """
+    batch = as_typed.placement.batch
+    photographed = sum(len(group) for group in as_typed.groups.evidence.groups)
     lost_photos = len(batch.skipped) / max(len(batch.skipped) + len(batch.fixes), 1)
-    lost_heliostats = 1 - typed.measured / max(photographed, 1)
-    if max(lost_photos, lost_heliostats) <= ORDINARY_LOSS and all(
-        one.passed for one in typed.angle_checks(layout)
-    ):
-        return typed, []
-    views = recorded_views(campaign)
-    mostly_lost = max(lost_photos, lost_heliostats) > 1 - ORDINARY_LOSS
-    of_aim = list(aim_checks(layout, typed.field, *views)) if mostly_lost else []
-    reading = likelier_reading(typed.field, *views)
+    lost_heliostats = 1 - as_typed.measured / max(photographed, 1)
+    lost_share = max(lost_photos, lost_heliostats)
+    if lost_share <= ORDINARY_LOSS and _all_passed(as_typed.angle_checks(layout_name)):
+        return as_typed, []
+
+    positions, view_axes = recorded_views(campaign)
+    aim_doubts = []
+    if lost_share > 1 - ORDINARY_LOSS:
+        aim_doubts = list(aim_checks(layout_name, as_typed.field, positions, view_axes))
+    reading = likelier_reading(as_typed.field, positions, view_axes)
     if reading is None:
-        return typed, of_aim
-    trial = _measure(campaign, reading.field, typed.observer.leds)
-    if trial.measured >= max(typed.measured, 1) and all(
-        one.passed for one in trial.angle_checks(layout)
-    ):
-        return trial, [reading.check(layout)]
-    return typed, of_aim
+        return as_typed, aim_doubts
+
+    trial = _measure(campaign, reading.field, as_typed.observer.leds)
+    measures_as_many = trial.measured >= max(as_typed.measured, 1)
+    if measures_as_many and _all_passed(trial.angle_checks(layout_name)):
+        return trial, [reading.check(layout_name)]
+    return as_typed, aim_doubts
 
 
 def _with_right_leds(
     campaign: FlightCampaign, measurement: _Measurement
 ) -> tuple[_Measurement, LedVerdict]:
-    """Evaluate with the LEDs' offsets that the reflexes bear out."""
+    """Evaluate again if the reflexes contradict the LEDs' offsets, and return the verdict too."""
     for _ in range(LED_ROUNDS):
         evidence, observer = measurement.groups.evidence, measurement.observer
-        is_kinked = not all(check.passed for check in kink_checks(evidence.kinks))
         verdict = examine_offsets(
-            campaign.leds, evidence.pattern, evidence.distance / campaign.camera.fx_px, is_kinked
+            campaign.leds,
+            evidence.pattern,
+            pixel_size=evidence.distance / campaign.camera.fx_px,
+            is_kinked=not _all_passed(list(kink_checks(evidence.kinks))),
         )
         if np.allclose(verdict.offsets, observer.led_offsets, rtol=0, atol=SAME_PLACE):
             break
@@ -229,31 +264,30 @@ def _with_right_leds(
             led.model_copy(update={"offset_m": tuple(offset)})
             for led, offset in zip(campaign.leds, verdict.offsets.tolist(), strict=True)
         )
-        if measurement.night_photos:  # those were placed by the LEDs
+        if measurement.night_photos:
+            # Those photos were placed by the LEDs, so all stages must run again.
             measurement = _measure(campaign, measurement.field, leds)
         else:
-            observer, placement = replace(observer, leds=leds), measurement.placement
-            measurement = _Measurement(
-                observer,
-                placement,
-                evaluate_groups(placement.blocks, observer, _map_settings(campaign)),
-            )
+            observer = replace(observer, leds=leds)
+            placement = measurement.placement
+            groups = evaluate_groups(placement.blocks, observer, _map_settings(campaign))
+            measurement = _Measurement(observer, placement, groups)
     return measurement, verdict
 
 
 def _photo_times(campaign: FlightCampaign, measurement: _Measurement) -> dict[str, datetime]:
-    """Return, by id, when each heliostat was photographed.
+    """Return, by id, the time of the middle photo of each heliostat.
 
-    One without reflexes may only have stood in the background of another group's flight, so it counts only if none
-    was measured.
+    A heliostat without reflexes may only have stood in the background of another group's flight,
+    so it counts only if none was measured.
     """
     batch = measurement.placement.batch
+    in_each_photo = (keyframe.sighted.objects.tolist() for keyframe in batch.keyframes)
     times: dict[str, datetime] = {}
-    for index, photos in photos_by_object(
-        keyframe.sighted.objects.tolist() for keyframe in batch.keyframes
-    ).items():
+    for index, photos in photos_by_object(in_each_photo).items():
         name = measurement.field.ids[index]
-        time = batch.photos[sorted(photos)[len(photos) // 2]].time
+        middle_photo = sorted(photos)[len(photos) // 2]
+        time = batch.photos[middle_photo].time
         if not time or (measurement.measured and name in measurement.not_measured):
             continue
         with suppress(ValueError):  # a time without a zone cannot be compared
@@ -263,24 +297,26 @@ def _photo_times(campaign: FlightCampaign, measurement: _Measurement) -> dict[st
 
 def _result_checks(
     campaign: FlightCampaign,
-    layout: str,
+    layout_name: str,
     measurement: _Measurement,
     leds: LedVerdict,
     result: xr.Dataset,
 ) -> list[Check]:
-    """Cross-examine the inputs by the result. The plant is blamed only for what no doubted input explains."""
-    field, observer, evidence = measurement.field, measurement.observer, measurement.groups.evidence
+    """Check the campaign's inputs against the result, and then name the plant's defects.
+
+    A defect is named only if no input that could explain it is in doubt.
+    """
+    field, evidence = measurement.field, measurement.groups.evidence
     if not evidence.groups:
         return []
-    reflex_share = float(
-        observer.reflex_radius(field.mirror, evidence.distance) / field.mirror.half_sizes.min()
-    )
+    reflex_radius = measurement.observer.reflex_radius(field.mirror, evidence.distance)
+    reflex_share = float(reflex_radius / field.mirror.half_sizes.min())
     range_sigma = evidence.distance * campaign.camera.focal_uncertainty_percent / 100
     of_reflexes = [
-        *reflex_checks(layout, result, evidence.sightings.sum(1), reflex_share),
+        *reflex_checks(layout_name, result, evidence.sightings.sum(1), reflex_share),
         *kink_checks(evidence.kinks),
     ]
-    of_angles = measurement.angle_checks(layout)
+    of_angles = measurement.angle_checks(layout_name)
     of_design = list(design_checks(field, result))
     tolerances = campaign.required_heliostat.evaluation
     checks = [
@@ -292,8 +328,8 @@ def _result_checks(
         *of_reflexes,
         *limitation_notes(result, measurement.night_photos, tolerances.tracking_tolerance_mrad),
     ]
-    if leds.is_settled and all(check.passed for check in (*of_reflexes, *of_angles)):
+    if leds.is_settled and _all_passed(of_reflexes + of_angles):
         checks += drive_defects(result, tolerances.tracking_tolerance_mrad)
-    if all(check.passed for check in (*of_reflexes, *of_design)):
+    if _all_passed(of_reflexes + of_design):
         checks += facet_defects(result, tolerances.canting_tolerance_mrad)
     return checks

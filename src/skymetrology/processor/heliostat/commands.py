@@ -1,4 +1,4 @@
-"""Whether the layout holds what the plant was commanded to during this flight.
+"""Checks that the layout holds what the plant was commanded to during this flight.
 
 The measured normals do not depend on the layout's angles, but every correction does.
 """
@@ -6,6 +6,7 @@ The measured normals do not depend on the layout's angles, but every correction 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from functools import partial
 
 import numpy as np
 from scipy.special import fdtri
@@ -15,44 +16,45 @@ from skymetrology.errors import counted, listing
 from skymetrology.numeric import Array, length, rms
 from skymetrology.plant.mirror import Field
 
-OTHER_FLIGHT = (
-    3.0  # hours from its planned take-off; a battery and an ordinary delay at the site take less
-)
-FALSE_ALARM = (
-    0.001  # the chance that independent drives look as if they shared an offset, in a whole field
-)
-COMMON_OFFSET = (
-    2.0  # mrad; gravity and a controller's clock leave up to so much on all drives alike
-)
-UNCERTAINTIES = (
-    4.0  # a group's normals share most of their stated error, so it does not average out
-)
-WILD_OFFSET = (
-    20.0  # mrad; a group that tracks this badly sends its light 4 m beside a receiver 100 m away
-)
-LEAST_FOR_WILD = 3  # heliostats; fewer may just be broken
-LEAST_FOR_GRADIENT = (
-    8  # heliostats, to fit a plane through their offsets and still know their scatter
-)
+# Photos that are more hours than this from the planned time are of another flight. A battery and
+# an ordinary delay at the site take less.
+OTHER_FLIGHT = 3.0
+# The chance, for a whole field, that independent drives look as if they shared an offset.
+FALSE_ALARM = 0.001
+# Gravity and a controller's clock leave up to so many mrad on all drives alike.
+COMMON_OFFSET = 2.0
+# A common offset must also exceed so many stated uncertainties. The normals of a group share most
+# of their error, so it does not average out.
+UNCERTAINTIES = 4.0
+# A group that tracks so many mrad off would send its light 4 m beside a receiver 100 m away.
+WILD_OFFSET = 20.0
+# It takes so many heliostats to blame such an offset on the layout. Fewer may just be broken.
+LEAST_FOR_WILD = 3
+# It takes so many heliostats to fit a plane through their offsets and still know their scatter.
+LEAST_FOR_GRADIENT = 8
 
 
 def time_checks(
     layout: str, planned: Mapping[str, datetime], photographed: Mapping[str, datetime]
 ) -> Iterator[Check]:
-    """Compare each heliostat's time in the layout with that of its photos. Both are by id."""
-    hours = {
-        name: (time - planned[name]).total_seconds() / 3600
+    """Compare each heliostat's time in the layout with the time of its photos.
+
+    ``layout`` is the table's name, for the message. Both mappings are by id.
+    """
+    hours_apart = {
+        name: abs((time - planned[name]).total_seconds()) / 3600
         for name, time in photographed.items()
         if name in planned
     }
-    if not hours:
+    if not hours_apart:
         return
-    worst = max(hours, key=lambda name: abs(hours[name]))
-    apart = abs(hours[worst])
-    stale = tuple(name for name in hours if abs(hours[name]) > OTHER_FLIGHT)
+    worst = max(hours_apart, key=lambda name: hours_apart[name])
+    answer = partial(Check, "layout-time", value=hours_apart[worst], limit=OTHER_FLIGHT, unit="h")
+    stale = [name for name, hours in hours_apart.items() if hours > OTHER_FLIGHT]
     if not stale:
-        message = f"The photos were taken at the times that {layout} gives."
-        yield Check("layout-time", "passed", message, (layout,), apart, OTHER_FLIGHT, "h")
+        yield answer(
+            "passed", f"The photos were taken at the times that {layout} gives.", (layout,)
+        )
         return
     taken = photographed[worst].astimezone(planned[worst].tzinfo)
     message = (
@@ -63,112 +65,131 @@ def time_checks(
         " another time, or the camera's clock is wrong, correct or remove the layout's time"
         " column."
     )
-    yield Check("layout-time", "doubt", message, (layout, *stale), apart, OTHER_FLIGHT, "h")
+    yield answer("doubt", message, (layout, *stale))
 
 
 @dataclass(frozen=True)
 class _Trend:
-    """The part of some heliostats' offsets that is common to them, or smooth across them. Angles are in mrad."""
+    """The part of some heliostats' offsets that is common to them, or smooth across them."""
 
-    members: Array
-    size: float  # RMS over the members
-    terms: int  # that were fitted, over both axes
-    residual_squares: float
+    members: Array  # indices into the whole field
+    size: float  # the RMS over the members, in mrad
+    terms: int  # the number of coefficients that were fitted, over both axes
+    residual_squares: float  # the sum of the squares that the trend leaves, in mrad²
 
     @property
-    def freedom(self) -> int:
+    def degrees_of_freedom(self) -> int:
         return 2 * len(self.members) - self.terms
+
+
+@dataclass(frozen=True)
+class _SharedOffset:
+    """An offset that some heliostats share, and the size from which it is doubted, in mrad."""
+
+    members: Array
+    size: float
+    limit: float
 
 
 def offset_checks(
     layout: str, commanded: Field, normals: Array, uncertainties: Array, groups: Sequence[Array]
 ) -> Iterator[Check]:
-    """The faults of separate drives are independent, so an offset that many share is the layout's.
+    """Doubt the layout's angles if many heliostats stand off them together.
 
-    ``normals`` (heliostat, enu) are NaN where not measured, and ``uncertainties`` are theirs in mrad. Each of the
-    ``groups`` holds the indices of heliostats that were photographed together.
+    The faults of separate drives are independent, so an offset that many share is the layout's.
+    ``normals`` (heliostat, enu) are NaN where not measured, and their ``uncertainties`` are in
+    mrad. Each of the ``groups`` holds the indices of heliostats that were photographed together.
     """
-    turns = 1e3 * (normals - commanded.normals)
-    is_measured = np.isfinite(turns).all(1)
-    groups = [group[is_measured[group]] for group in groups if is_measured[group].any()]
+    offsets = 1e3 * (normals - commanded.normals)
+    is_measured = np.isfinite(offsets).all(1)
     if is_measured.sum() < 2:
         return
-    trends = [_group_trend(commanded, turns, members) for members in groups]
+    groups = [group[is_measured[group]] for group in groups if is_measured[group].any()]
+    trends = [_group_trend(commanded, offsets, members) for members in groups]
     if len(groups) > 1:
-        trends.append(_field_trend(commanded, turns, np.flatnonzero(is_measured)))
+        trends.append(_field_trend(commanded, offsets, np.flatnonzero(is_measured)))
 
-    limits = np.maximum(
-        _chance_sizes(trends), max(COMMON_OFFSET, UNCERTAINTIES * rms(uncertainties))
-    )
-    findings = [
-        (trend.size, float(limit), trend.members)
+    least_limit = max(COMMON_OFFSET, UNCERTAINTIES * rms(uncertainties))
+    limits = np.maximum(_chance_sizes(trends), least_limit)
+    shared = [
+        _SharedOffset(trend.members, trend.size, float(limit))
         for trend, limit in zip(trends, limits, strict=True)
     ]
     for members in groups:
         if len(members) >= LEAST_FOR_WILD:
-            findings.append((float(np.median(length(turns[members]))), WILD_OFFSET, members))
-    size, limit, _ = max(findings, key=lambda finding: finding[0] / finding[1])
-    if size <= limit:
+            median_size = float(np.median(length(offsets[members])))
+            shared.append(_SharedOffset(members, median_size, WILD_OFFSET))
+    worst = max(shared, key=lambda offset: offset.size / offset.limit)
+    answer = partial(Check, "layout-angles", value=worst.size, limit=worst.limit, unit="mrad")
+    if worst.size <= worst.limit:
         message = (
             f"The heliostats stand off the angles of {layout} independently of each other, as"
             " separate drives do."
         )
-        yield Check("layout-angles", "passed", message, (layout,), size, limit, "mrad")
+        yield answer("passed", message, (layout,))
         return
 
-    doubted = np.concatenate([members for found, allowed, members in findings if found > allowed])
+    doubted = np.concatenate([offset.members for offset in shared if offset.size > offset.limit])
     names = tuple(commanded.ids[index] for index in np.unique(doubted))
     message = (
         f"{counted(len(names), 'heliostat')} ({listing(names, 3)}) stand off the angles of {layout}"
-        f" together, by {size:.1f} mrad, which separate drives do not. Do not apply the"
+        f" together, by {worst.size:.1f} mrad, which separate drives do not. Do not apply the"
         " corrections. Most likely the layout is another flight's plan, or its rows or its north"
         " are shifted: give the angles that were commanded as [heliostat] orientations."
     )
-    if size < WILD_OFFSET:
+    if worst.size < WILD_OFFSET:
         message += (
             " If it holds those, check that [[leds]] offset_m counts from the lens, then [site] and"
             " the plant's own reference for its angles."
         )
-    yield Check("layout-angles", "doubt", message, (layout, *names), size, limit, "mrad")
+    yield answer("doubt", message, (layout, *names))
 
 
-def _group_trend(commanded: Field, turns: Array, members: Array) -> _Trend:
-    """Another meeting point turns a group alike if it lies to one side, and fans it out if it lies further away."""
-    across = commanded.object_to_site[members[0], :, :2]
+def _group_trend(commanded: Field, offsets: Array, members: Array) -> _Trend:
+    """Fit the trend that a group would show if its axes had been aimed at another point.
+
+    A point to one side turns the whole group alike, and one further away fans it out.
+    """
+    across_axes = commanded.object_to_site[members[0], :, :2]
     design = np.ones((len(members), 1))
     if len(members) >= LEAST_FOR_GRADIENT:
         places = commanded.pivots[members, :2]
         design = np.hstack([design, places - places.mean(0)])
-    return _fitted(members, design, turns[members] @ across)
+    return _fit_trend(members, design, offsets[members] @ across_axes)
 
 
-def _field_trend(commanded: Field, turns: Array, members: Array) -> _Trend:
-    """A wrong north or level turns all heliostats alike about their own axes, whichever way they face."""
-    in_own_axes = np.einsum("hi,hij->hj", turns[members], commanded.object_to_site[members, :, :2])
-    return _fitted(members, np.ones((len(members), 1)), in_own_axes)
+def _field_trend(commanded: Field, offsets: Array, members: Array) -> _Trend:
+    """Fit the trend of a wrong north or level, which turns each heliostat alike in its frame."""
+    across_axes = commanded.object_to_site[members, :, :2]
+    in_heliostat_frames = np.einsum("hi,hij->hj", offsets[members], across_axes)
+    return _fit_trend(members, np.ones((len(members), 1)), in_heliostat_frames)
 
 
-def _fitted(members: Array, design: Array, offsets: Array) -> _Trend:
+def _fit_trend(members: Array, design: Array, offsets: Array) -> _Trend:
+    """Fit the columns of ``design`` to the members' offsets (member, 2) by least squares."""
     coefficients, _, rank, _ = np.linalg.lstsq(design, offsets)
-    smooth = design @ coefficients
+    fitted = design @ coefficients
     return _Trend(
-        members, rms(length(smooth)), 2 * int(rank), float(((offsets - smooth) ** 2).sum())
+        members=members,
+        size=rms(length(fitted)),
+        terms=2 * int(rank),
+        residual_squares=float(((offsets - fitted) ** 2).sum()),
     )
 
 
 def _chance_sizes(trends: Sequence[_Trend]) -> Array:
-    """Return the size that each trend may reach by chance, from the F distribution.
+    """Return the size in mrad that each trend may reach by chance.
 
-    The drives' scatter is pooled, since a small group tells little of it. A group that scatters more is judged by its
-    own, so that one bad drive does not pass for a trend.
+    For n members with the variance σ², a trend of k terms and the size s has n·s² / k·σ² in the F
+    distribution. The variance is pooled, since a small group tells little of it. A group that
+    scatters more is judged by its scatter, so that one bad drive does not pass for a trend.
     """
-    freedom = max(trend.freedom for trend in trends)
-    pooled = sum(trend.residual_squares for trend in trends) / sum(
-        trend.freedom for trend in trends
-    )
+    freedoms = [trend.degrees_of_freedom for trend in trends]
+    pooled_variance = sum(trend.residual_squares for trend in trends) / sum(freedoms)
+    confidence = 1 - FALSE_ALARM / len(trends)
     sizes = []
     for trend in trends:
-        variance = max(pooled, trend.residual_squares / max(trend.freedom, 1))
-        ratio = fdtri(trend.terms, freedom, 1 - FALSE_ALARM / len(trends))
-        sizes.append(np.sqrt(ratio * variance * trend.terms / len(trend.members)))
+        variance = max(pooled_variance, trend.residual_squares / max(trend.degrees_of_freedom, 1))
+        critical_f = fdtri(trend.terms, max(freedoms), confidence)
+        sizes.append(np.sqrt(critical_f * variance * trend.terms / len(trend.members)))
     return np.array(sizes)

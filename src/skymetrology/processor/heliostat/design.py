@@ -1,9 +1,13 @@
-"""Holding the heliostats' typed design against what was measured.
+"""Checks of the heliostats' design in the campaign against what was measured.
 
-Each heliostat's facets are mounted and canted on their own, so what all of them get wrong alike is the design's.
+Each heliostat's facets are mounted and canted separately. So an error that all heliostats have
+alike is more likely a mistake in the typed design than a fault of the plant.
+
+A surface's power is 1/f here, for its focal length f. It has the slope r/2f at the radius r.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -14,52 +18,60 @@ from skymetrology.errors import counted, listing
 from skymetrology.numeric import Array, finite_mean, length, rms, robust_spread
 from skymetrology.plant.mirror import Field
 
-FALSE_ALARM = 0.001  # the chance that independent errors look like a common one
-COMMON_BEND = (
-    0.5  # mrad RMS; gravity and temperature bend all heliostats of a design alike by up to so much
-)
-COMMON_CANTING = 1.5  # mrad; the same for the one facet on which they act most
-WILD_SLOPE = 5.0  # mrad; a design that is so far off is doubted even on a single heliostat
-MOSTLY_MISSING = 0.5  # of the heliostats; wind and hail do not take the same facet from so many
-LEAST_FOR_MISSING = 3  # heliostats
-KINKED_SHARE = 0.15  # of the reflexes; an unlisted gap cuts off about half, and a cracked facet here and there fewer
-LEAST_VOTES = 50  # reflexes, for that share to mean anything
-CONTRADICTED = 4.0  # standard deviations
-LEAST_SCATTER = 0.03  # metres; an ordinary survey's error, which the adjustment's priors may hide
+# The chance that independent errors look like a common one.
+FALSE_ALARM = 0.001
+# Gravity and temperature bend all heliostats of a design alike, by up to so many mrad RMS.
+COMMON_BEND = 0.5
+# They tilt the one facet on which they act most by up to so many mrad.
+COMMON_CANTING = 1.5
+# A design that is so many mrad off is doubted even on a single heliostat.
+WILD_SLOPE = 5.0
+# Wind and hail do not take the same facet from this share of the heliostats.
+MOSTLY_MISSING = 0.5
+# It takes so many heliostats for that share to mean anything.
+LEAST_FOR_MISSING = 3
+# The share of the reflexes that may contradict their facet. A gap that the design lacks cuts off
+# about half of them, and a cracked facet here and there fewer.
+KINKED_SHARE = 0.15
+# It takes so many reflexes for that share to mean anything.
+LEAST_VOTES = 50
+# So many standard deviations contradict pivot_to_mirror_m.
+CONTRADICTED = 4.0
+# An ordinary survey's error in metres, which the adjustment's priors may hide.
+LEAST_SCATTER = 0.03
+
+_FACET_KEYS = ("facet_columns", "facet_rows", "facets")
 
 
 def design_checks(commanded: Field, result: xr.Dataset) -> Iterator[Check]:
-    """Check each design's focal lengths and facets. ``result`` holds the variables of the whole field."""
+    """Check each design's focal lengths and facets against the whole field's ``result``."""
     is_measured = result["reflexes"].values > 0
-    for members in commanded.by_design:
-        members = members[is_measured[members]]
+    for of_design in commanded.by_design:
+        members = of_design[is_measured[of_design]]
         if not len(members):
             continue
-        part = commanded.select(members)
+        heliostats = commanded.select(members)
         found = result.isel(heliostat=members)
-        name = part.makes.names[part.makes.designs[0]] if part.makes else ""
+        makes = heliostats.makes
+        name = makes.names[makes.designs[0]] if makes else ""
         section = f"[heliostat.designs.{name}]" if name else "[heliostat]"
-        yield _facet_curvature(section, part, found)
-        if len(part.mirror) > 1:
-            yield from _canting_focus(section, part, found)
-            yield _arrangement(section, part, found)
+        yield _facet_curvature_check(section, heliostats, found)
+        if len(heliostats.mirror) > 1:
+            yield from _canting_focus_checks(section, heliostats, found)
+            yield _arrangement_check(section, heliostats, found)
 
 
 def kink_checks(kinks: Array) -> Iterator[Check]:
-    """Doubt the count of facets if many true reflexes contradict the rest of their facet, as ``kinks`` says of each."""
+    """Doubt the number of facets if many true reflexes contradict the rest of their facet.
+
+    ``kinks`` says for each true reflex whether it does so.
+    """
     if len(kinks) < LEAST_VOTES:
         return
     share = float(kinks.mean())
-    keys = ("facet_columns", "facet_rows", "facets")
+    answer = partial(Check, "facet-count", subjects=_FACET_KEYS, value=share, limit=KINKED_SHARE)
     if share <= KINKED_SHARE:
-        yield Check(
-            "facet-count",
-            "passed",
-            "Each listed facet is one smooth surface.",
-            keys,
-            share,
-            KINKED_SHARE,
-        )
+        yield answer("passed", "Each listed facet is one smooth surface.")
         return
     message = (
         f"{share:.0%} of the reflexes contradict the rest of their facet, so the mirrors seem to"
@@ -67,147 +79,170 @@ def kink_checks(kinks: Array) -> Iterator[Check]:
         " [heliostat] facet_columns and facet_rows, or its table of facets. If those are right,"
         " check facet_focal_length_m, pivot_to_mirror_m and the layout."
     )
-    yield Check("facet-count", "doubt", message, keys, share, KINKED_SHARE)
+    yield answer("doubt", message)
 
 
 def pivot_checks(
     commanded: Field, moves: Array, groups: Sequence[Array], range_sigma: float
 ) -> Iterator[Check]:
-    """A wrong pivot_to_mirror_m moves every mirror along its own normal, whereas a wrong origin moves all alike.
+    """Check pivot_to_mirror_m against the places at which the mirrors were found.
 
-    ``moves`` (heliostat, enu) are the pivots as found less those listed, and NaN without an outline.
-    ``range_sigma`` is what the lens's uncertainty leaves of the distance to the mirrors. All are in metres.
+    A wrong value moves each mirror along its normal, whereas a wrong origin moves all alike.
+    ``moves`` (heliostat, enu) are the pivots as found less those listed, and NaN without an
+    outline. ``range_sigma`` is the error that the lens's uncertainty gives the distance to the
+    mirrors. Both are in metres.
     """
     fits = []
     for group in groups:
         members = group[np.isfinite(moves[group, 0])]
         if len(members) > 2:
-            fits.append(_along_normals(commanded.normals[members], moves[members]))
+            fits.append(_move_along_normals(commanded.normals[members], moves[members]))
     if not fits:
         return
     excess, sigma = np.median(fits, axis=0).tolist()
     limit = CONTRADICTED * float(np.hypot(sigma, range_sigma))
     key = "pivot_to_mirror_m"
-    if abs(excess) <= limit:
-        message = f"The mirrors lie as far from their pivots as {key} gives."
-        yield Check("pivot-to-mirror", "passed", message, (key,), abs(excess), limit, "m")
-        return
-    message = (
-        f"The mirrors lie {abs(excess):.1f} m {'in front of' if excess > 0 else 'behind'} where"
-        f" [heliostat] {key} puts them. Give it in metres, from the layout's point to the mirror's"
-        " centre along the normal."
+    answer = partial(
+        Check, "pivot-to-mirror", subjects=(key,), value=abs(excess), limit=limit, unit="m"
     )
-    yield Check("pivot-to-mirror", "doubt", message, (key,), abs(excess), limit, "m")
+    if abs(excess) <= limit:
+        yield answer("passed", f"The mirrors lie as far from their pivots as {key} gives.")
+        return
+    side = "in front of" if excess > 0 else "behind"
+    message = (
+        f"The mirrors lie {abs(excess):.1f} m {side} where [heliostat] {key} puts them. Give it in"
+        " metres, from the layout's point to the mirror's centre along the normal."
+    )
+    yield answer("doubt", message)
 
 
-def _along_normals(normals: Array, moves: Array) -> tuple[float, float]:
+def _move_along_normals(normals: Array, moves: Array) -> tuple[float, float]:
     """Fit moves = shift + excess · normal, and return the excess with its standard deviation.
 
-    Only the spread of the normals tells the two apart. The stated origin would help, but it may be the slip.
+    Only the spread of the normals tells the two apart. The stated origin would help, but it may be
+    the very thing that is wrong.
     """
-    spread = normals - normals.mean(0)
-    relative = moves - moves.mean(0)
-    lever = float((spread**2).sum()) + np.finfo(float).eps
-    excess = float((spread * relative).sum()) / lever
-    scatter = max(robust_spread(relative - excess * spread), LEAST_SCATTER)
-    return excess, scatter / float(np.sqrt(lever))
+    centred_normals = normals - normals.mean(0)
+    centred_moves = moves - moves.mean(0)
+    leverage = float((centred_normals**2).sum()) + np.finfo(float).eps
+    excess = float((centred_normals * centred_moves).sum()) / leverage
+    scatter = max(robust_spread(centred_moves - excess * centred_normals), LEAST_SCATTER)
+    return excess, scatter / float(np.sqrt(leverage))
 
 
-def _design_powers(part: Field) -> Array:
-    """Return each heliostat's (heliostat, 2) 1/f of its canting and of its facets."""
-    return part.makes.powers if part.makes else np.tile(part.mirror.powers, (len(part), 1))
+def _design_powers(heliostats: Field) -> tuple[Array, Array]:
+    """Return the power of each heliostat's canting by design, and that of its facets."""
+    makes = heliostats.makes
+    powers = makes.powers if makes else np.tile(heliostats.mirror.powers, (len(heliostats), 1))
+    return powers[:, 0], powers[:, 1]
 
 
-def _common(errors: Array, least: float, tests: int = 1) -> tuple[Array, Array]:
-    """Return the mean over the heliostats, and the size from which it is doubted by Student's t. Both are in mrad."""
+def _slope_mrad(power: Array | float, radius: Array | float) -> Array:
+    """Return the slope of a paraboloid with this power, at this many metres from its vertex."""
+    return np.asarray(1e3 * power * radius / 2)
+
+
+def _common_error(errors: Array, least_limit: float, tests: int = 1) -> tuple[Array, Array]:
+    """Return the mean of the errors (heliostat, ...), and the size from which it is doubted.
+
+    All are in mrad. The limit comes from Student's t, with the false alarm's chance divided among
+    so many ``tests``.
+    """
     count = np.isfinite(errors).sum(0)
     mean = finite_mean(errors, 0)
-    freedom = np.maximum(count - 1, 1)
-    standard_error = np.sqrt(finite_mean((errors - mean) ** 2, 0) / freedom)
-    by_chance = stdtrit(freedom, 1 - FALSE_ALARM / (2 * tests)) * standard_error
-    return mean, np.where(count > 1, np.clip(by_chance, least, WILD_SLOPE), WILD_SLOPE)
+    degrees_of_freedom = np.maximum(count - 1, 1)
+    standard_error = np.sqrt(finite_mean((errors - mean) ** 2, 0) / degrees_of_freedom)
+    by_chance = stdtrit(degrees_of_freedom, 1 - FALSE_ALARM / (2 * tests)) * standard_error
+    return mean, np.where(count > 1, np.clip(by_chance, least_limit, WILD_SLOPE), WILD_SLOPE)
 
 
-def _metres(power: float) -> str:
+def _focal_length_text(power: float) -> str:
     return f"{1 / power:.0f} m" if power else "inf"
 
 
-def _facet_curvature(section: str, part: Field, found: xr.Dataset) -> Check:
-    given = _design_powers(part)[:, 1]
+def _facet_curvature_check(section: str, heliostats: Field, found: xr.Dataset) -> Check:
+    """Check facet_focal_length_m against the mean curvature of the facets."""
+    _, given = _design_powers(heliostats)
     measured = 1 / found["facet_focal_length"].values
-    radius = rms(length(part.mirror.half_sizes)) / np.sqrt(3)  # RMS, over a facet's glass
-    mean, limit = _common(1e3 * (measured - given) * radius / 2, COMMON_BEND)
+    rms_radius = rms(length(heliostats.mirror.half_sizes)) / np.sqrt(3)  # over a facet's glass
+    mean, limit = _common_error(_slope_mrad(measured - given, rms_radius), COMMON_BEND)
     size = abs(float(mean))
     key = "facet_focal_length_m"
-    if not size > limit:
-        message = f"The facets are as flat or as curved as {section} {key} gives."
-        return Check("facet-focal-length", "passed", message, (key,), size, float(limit), "mrad")
+    answer = partial(
+        Check, "facet-focal-length", subjects=(key,), value=size, limit=float(limit), unit="mrad"
+    )
+    if np.isnan(size) or size <= limit:
+        return answer("passed", f"The facets are as flat or as curved as {section} {key} gives.")
     power = float(finite_mean(measured))
-    shape = (
-        "are flat"
-        if 1e3 * abs(power) * radius / 2 < limit
-        else f"have a focal length of about {_metres(power)}"
-    )
+    if _slope_mrad(abs(power), rms_radius) < limit:
+        shape = "are flat"
+    else:
+        shape = f"have a focal length of about {_focal_length_text(power)}"
     message = (
-        f"The facets {shape}, where {section} {key} or the layout gives {_metres(given.mean())}."
-        f" The slope maps show that difference of {size:.1f} mrad as an error. Give each facet's"
-        " own focal length, which is half its radius of curvature, or inf for flat ones. Check"
-        " facet_columns and facet_rows too."
+        f"The facets {shape}, where {section} {key} or the layout gives"
+        f" {_focal_length_text(given.mean())}. The slope maps show that difference of {size:.1f}"
+        " mrad as an error. Give each facet's own focal length, which is half its radius of"
+        " curvature, or inf for flat ones. Check facet_columns and facet_rows too."
     )
-    return Check("facet-focal-length", "doubt", message, (key,), size, float(limit), "mrad")
+    return answer("doubt", message)
 
 
-def _canting_focus(section: str, part: Field, found: xr.Dataset) -> Iterator[Check]:
-    given = _design_powers(part)[:, 0]
+def _canting_focus_checks(section: str, heliostats: Field, found: xr.Dataset) -> Iterator[Check]:
+    """Check focal_length_m against the paraboloid to which the facets are canted."""
+    given, _ = _design_powers(heliostats)
     measured = 1 / found["canting_focal_length"].values
     if np.isnan(measured).all():
         return
-    centres = part.mirror.centres[:, :2]
-    radius = rms(length(centres - centres.mean(0)))
-    mean, limit = _common(1e3 * (measured - given) * radius / 2, COMMON_BEND)
+    centres = heliostats.mirror.centres[:, :2]
+    rms_radius = rms(length(centres - centres.mean(0)))
+    mean, limit = _common_error(_slope_mrad(measured - given, rms_radius), COMMON_BEND)
     size = abs(float(mean))
     key = "focal_length_m"
+    answer = partial(
+        Check, "canting-focal-length", subjects=(key,), value=size, limit=float(limit), unit="mrad"
+    )
     message = (
-        f"The facets are canted to {_metres(float(finite_mean(measured)))} on average, where"
-        f" {section} {key} or the layout gives {_metres(given.mean())}."
+        f"The facets are canted to {_focal_length_text(float(finite_mean(measured)))} on average,"
+        f" where {section} {key} or the layout gives {_focal_length_text(given.mean())}."
     )
     if size <= limit:
-        yield Check("canting-focal-length", "passed", message, (key,), size, float(limit), "mrad")
+        yield answer("passed", message)
         return
     message += (
         f" The canting errors hold that difference of {size:.1f} mrad, so do not re-cant by them"
         " yet. Check that key, and aim_m for slant ranges. If they are right, these heliostats"
         " were all canted to another distance."
     )
-    yield Check("canting-focal-length", "doubt", message, (key,), size, float(limit), "mrad")
+    yield answer("doubt", message)
 
 
-def _arrangement(section: str, part: Field, found: xr.Dataset) -> Check:
-    """A facet that the design has and the heliostats have not is missing on all, or is canted alike on all."""
-    facets = len(part.mirror)
-    keys = ("facet_columns", "facet_rows", "facets")
+def _arrangement_check(section: str, heliostats: Field, found: xr.Dataset) -> Check:
+    """Check the design's arrangement of facets.
+
+    A facet that the design has and the heliostats have not is missing on all of them, or seems
+    canted alike on all of them.
+    """
+    facets = len(heliostats.mirror)
+    answer = partial(Check, "facet-arrangement", subjects=_FACET_KEYS)
     remedy = (
         f"Check {section} facet_columns and facet_rows, or its table of facets, and the facets'"
         " size."
     )
     missing_shares = found["facet_missing"].values[:, :facets].mean(0)
-    if len(part) >= LEAST_FOR_MISSING and missing_shares.max() > MOSTLY_MISSING:
+    if len(heliostats) >= LEAST_FOR_MISSING and missing_shares.max() > MOSTLY_MISSING:
         absent = listing(np.flatnonzero(missing_shares > MOSTLY_MISSING))
         message = (
             f"Most heliostats show no outline where the design has its facet {absent}. {remedy}"
         )
-        return Check(
-            "facet-arrangement", "doubt", message, keys, float(missing_shares.max()), MOSTLY_MISSING
-        )
+        return answer("doubt", message, value=float(missing_shares.max()), limit=MOSTLY_MISSING)
 
-    centres = part.mirror.centres[:, :2]
-    power_errors = np.nan_to_num(
-        1 / found["canting_focal_length"].values - _design_powers(part)[:, 0]
-    )
-    of_focus = -1e3 * power_errors[:, None, None] * (centres - centres.mean(0)) / 2
-    means, limits = _common(
-        found["canting"].values[:, :facets] - of_focus, COMMON_CANTING, tests=2 * facets
-    )
+    # A wrong focal length has a check of its own, so the canting that it explains is taken out.
+    centres = heliostats.mirror.centres[:, :2]
+    given_powers, _ = _design_powers(heliostats)
+    power_errors = np.nan_to_num(1 / found["canting_focal_length"].values - given_powers)
+    by_focus = -_slope_mrad(power_errors[:, None, None], centres - centres.mean(0))
+    unexplained = found["canting"].values[:, :facets] - by_focus
+    means, limits = _common_error(unexplained, COMMON_CANTING, tests=2 * facets)
     sizes = np.nan_to_num(np.abs(means))
     facet, axis = np.unravel_index(np.argmax(sizes / limits), sizes.shape)
     size = float(sizes[facet, axis])
@@ -217,10 +252,10 @@ def _arrangement(section: str, part: Field, found: xr.Dataset) -> Check:
             f"The facets are arranged as {section} gives: no canting error is common to its"
             " heliostats."
         )
-        return Check("facet-arrangement", "passed", message, keys, size, limit, "mrad")
+        return answer("passed", message, value=size, limit=limit, unit="mrad")
     message = (
         f"Facet {facet} is canted {size:.1f} mrad off the design on average over"
-        f" {counted(len(part), 'heliostat')}, which no focal length explains. Do not re-cant yet."
-        f" {remedy}"
+        f" {counted(len(heliostats), 'heliostat')}, which no focal length explains. Do not re-cant"
+        f" yet. {remedy}"
     )
-    return Check("facet-arrangement", "doubt", message, keys, size, limit, "mrad")
+    return answer("doubt", message, value=size, limit=limit, unit="mrad")

@@ -1,4 +1,4 @@
-"""What the groups' photos show of the inputs, beside the result itself."""
+"""What the photos show of the campaign's inputs, gathered for the checks of LEDs and design."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,43 +9,44 @@ import numpy as np
 from skymetrology.numeric import Array
 from skymetrology.processor.heliostat.led_pattern import NO_PAIRS, LedPattern, Pairs
 
-MOST_PAIRS = 20_000  # of a whole field; the pattern's bias then far exceeds its noise
+# A whole field's pairs of reflexes are thinned to this number. With so many, the bias of the LEDs'
+# pattern already far exceeds its noise.
+MOST_PAIRS = 20_000
 
 
 @dataclass(frozen=True)
 class GroupEvidence:
-    """Of the heliostats that were adjusted together."""
+    """What one group of heliostats, which were adjusted together, shows of the inputs."""
 
-    heliostats: Array  # indices into the whole field
-    pairs: Pairs
-    sightings: Array  # (heliostat, led): the reflexes that were found, whether accepted or not
+    heliostats: Array  # (heliostat,): indices into the whole field
+    pairs: Pairs  # of reflexes, which show the LEDs' pattern
+    sightings: Array  # (heliostat, led): the number of reflexes on the glass, inliers or not
     kinks: Array  # for each true reflex, whether it contradicts the rest of its facet
-    pivot_moves: (
-        Array  # (heliostat, enu): as found less as listed, in metres; NaN without an outline
-    )
-    distance: float  # from the camera, in metres
+    pivot_moves: Array  # (heliostat, enu): found less listed, in metres; NaN without an outline
+    distance: float  # between the cameras and the mirrors, in metres
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """The same of a whole field."""
+    """What all groups together show of the inputs. The arrays cover the whole field."""
 
-    groups: list[Array]
-    pattern: LedPattern | None
-    sightings: Array
-    kinks: Array
-    pivot_moves: Array
-    distance: float
+    groups: list[Array]  # the indices of each group's heliostats
+    pattern: LedPattern | None  # None if too few reflexes show it
+    sightings: Array  # (heliostat, led): the number of reflexes on the glass, inliers or not
+    kinks: Array  # for each true reflex, whether it contradicts the rest of its facet
+    pivot_moves: Array  # (heliostat, enu): found less listed, in metres; NaN without an outline
+    distance: float  # the groups' median, in metres; 0 without any group
 
     @classmethod
     def gathered(cls, parts: Sequence[GroupEvidence], heliostats: int, leds: int) -> Self:
+        """Join the groups' evidence, for a field with so many heliostats and so many LEDs."""
         sightings = np.zeros((heliostats, leds), int)
         pivot_moves = np.full((heliostats, 3), np.nan)
         for part in parts:
             sightings[part.heliostats] = part.sightings
             pivot_moves[part.heliostats] = part.pivot_moves
-        step = sum(len(part.pairs) for part in parts) // MOST_PAIRS + 1
-        pairs = Pairs.joined(NO_PAIRS, *(part.pairs[::step] for part in parts))
+        stride = sum(len(part.pairs) for part in parts) // MOST_PAIRS + 1
+        pairs = Pairs.joined(NO_PAIRS, *(part.pairs[::stride] for part in parts))
         return cls(
             groups=[part.heliostats for part in parts],
             pattern=LedPattern.fitted(pairs),

@@ -1,4 +1,7 @@
-"""Finding facets that are really several: the slope then jumps where the design has no gap."""
+"""Finding kinks: jumps of the slope inside what the design lists as one facet.
+
+Many kinks mean that the heliostats have more facets than the campaign says.
+"""
 
 from collections.abc import Sequence
 
@@ -10,11 +13,16 @@ from skymetrology.processor.heliostat.led_pattern import SAME_SPOT
 from skymetrology.processor.heliostat.samples import CONSENSUS, FAR_OFF, OUTLIER, Facet, Samples
 from skymetrology.processor.pose.poses import Poses
 
-RIM = 0.1  # metres from a facet's edge, within which the glass may roll off and a reflex may be its neighbour's
+# Within so many metres of a facet's edge the glass may roll off, and a reflex may be its
+# neighbour's. Reflexes there have no vote.
+RIM = 0.1
 
 
 def kink_votes(samples: Samples, poses: Poses, facets: Sequence[Facet]) -> Array:
-    """Return, for each true reflex on these facets, whether its slope is far from those that were accepted there."""
+    """Return, for each true reflex on these facets, whether its slope is far from the inliers'.
+
+    A reflex counts as true, inlier or not, if another LED confirms its slope.
+    """
     if not facets:
         return np.zeros(0, bool)
     mirror = poses.objects.mirror
@@ -22,24 +30,23 @@ def kink_votes(samples: Samples, poses: Poses, facets: Sequence[Facet]) -> Array
     means = np.full((len(poses.objects), len(mirror), 2), np.nan)
     limits = np.full(means.shape[:2], np.nan)
     for facet in facets:
-        kept = slopes[facet.samples]
-        place = (facet.heliostat, facet.number)
-        means[place] = kept.mean(0)
-        limits[place] = max(FAR_OFF, OUTLIER * rms(kept - kept.mean(0)))
+        inlier_slopes = slopes[facet.samples]
+        mean = inlier_slopes.mean(0)
+        means[facet.heliostat, facet.number] = mean
+        limits[facet.heliostat, facet.number] = max(FAR_OFF, OUTLIER * rms(inlier_slopes - mean))
     deviations = length(slopes - means[samples.objects, numbers])
-    votes = (
-        np.isfinite(deviations)
-        & (mirror.inset(xy, numbers) > RIM)
-        & _is_confirmed(samples, xy, slopes)
-    )
-    return np.asarray(deviations > limits[samples.objects, numbers])[votes]
+    is_inside_rim = mirror.inset(xy, numbers) > RIM
+    has_vote = np.isfinite(deviations) & is_inside_rim & _is_confirmed(samples, xy, slopes)
+    return np.asarray(deviations > limits[samples.objects, numbers])[has_vote]
 
 
 def _is_confirmed(samples: Samples, xy: Array, slopes: Array) -> Array:
-    """Return whether another LED gives the same slope nearby, which a stray spot has no reason to."""
+    """Return whether another LED gives the same slope nearby, as it would not for a stray spot."""
+    # Scaled so that a confirming sample lies within 1, and other heliostats lie beyond that.
     features = np.column_stack([xy / SAME_SPOT, slopes / CONSENSUS, 2 * samples.objects])
     is_confirmed = np.zeros(len(samples), bool)
     for led in np.unique(samples.leds):
         of_led = samples.leds == led
-        is_confirmed[of_led] = KDTree(features[~of_led]).query(features[of_led])[0] < 1
+        distances, _ = KDTree(features[~of_led]).query(features[of_led])
+        is_confirmed[of_led] = distances < 1
     return is_confirmed

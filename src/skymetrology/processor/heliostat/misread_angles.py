@@ -6,6 +6,7 @@ The drone flies where the commanded axes meet, so the photos' positions tell whi
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -18,27 +19,34 @@ from skymetrology.plant.frames import azimuth_elevation, heliostat_to_site, wrap
 from skymetrology.plant.mirror import Field
 from skymetrology.processor.frames import recorded_fix
 
-CLEAR_LEAD = 1.5  # times as many axes as with the typed angles must pass the photos, for a reading to be tried
-LEAST_MET = 1.5  # and more than one axis, which any reading may manage by chance
-LOOKED_AT = 0.7  # the cosine between a normal and the way back along the camera's axis; no lens used here is wider
-MOST_ROWS_SHIFTED = 3  # a header and a row of units shift a pasted column by one or two
-PATTERN_STEP = (
-    1.0  # metres; an axis that runs through a pattern passes nearer than this to one of its photos
-)
-BEST_AXES = 3  # a single one may pass a photo by chance
-MOST_HELIOSTATS, MOST_PHOTOS = (
-    500,
-    2000,
-)  # a sample of this size tells a plant's reading as well as all
+# A reading is tried if so many times as many of its axes pass the photos as of the typed ones.
+CLEAR_LEAD = 1.5
+# It also takes more than one axis, which any reading may manage by chance.
+LEAST_MET = 1.5
+# A photo looks at a heliostat if the cosine between the normal and the way back along the camera's
+# axis is above this. No lens that is used here is wider.
+LOOKED_AT = 0.7
+# A header and a row of units shift a pasted column by one or two rows.
+MOST_ROWS_SHIFTED = 3
+# An axis that runs through a pattern passes within so many metres of one of its photos.
+PATTERN_STEP = 1.0
+# So many axes must do so, since a single one may pass a photo by chance.
+BEST_AXES = 3
+# A sample of this size tells a plant's reading as well as all of it would.
+MOST_HELIOSTATS = 500
+MOST_PHOTOS = 2000
 
 
 @dataclass(frozen=True)
 class Reading:
-    cause: str
+    """One way to read the layout's angles other than as they were typed."""
+
+    cause: str  # the mistake that it assumes, as a clause for the message
     remedy: str
-    field: Field
+    field: Field  # the heliostats as they stand by this reading
 
     def check(self, layout: str) -> Check:
+        """Return the doubt that tells the user that the table ``layout`` was read in this way."""
         message = (
             f"The heliostats face the photos only if, in the layout {layout}, {self.cause}. This"
             f" result reads it so. {self.remedy}"
@@ -47,22 +55,26 @@ class Reading:
 
 
 def recorded_views(campaign: FlightCampaign) -> tuple[Array, Array]:
-    """Return the positions and optical axes (photo, enu) of all photos that record them, whether usable or not."""
-    photos, _ = campaign_photos(campaign, required(campaign, campaign.photos, "[photos]").folder)
+    """Return the photos' recorded positions and optical axes, each (photo, enu) in the site frame.
+
+    Photos count whether they were usable or not. A large flight is thinned.
+    """
+    folder = required(campaign, campaign.photos, "[photos]").folder
+    photos, _ = campaign_photos(campaign, folder)
     camera = campaign.camera.build()
     views = []
     for photo in photos[:: len(photos) // MOST_PHOTOS + 1]:
         with suppress(UnusablePhotoError, ValueError):  # the batch has already given its reason
             views.append(recorded_fix(photo, campaign, camera).view)
-    return np.array([view.position for view in views]), np.array(
-        [view.camera_to_site[:, 2] for view in views]
-    )
+    positions = np.array([view.position for view in views])
+    view_axes = np.array([view.camera_to_site[:, 2] for view in views])
+    return positions, view_axes
 
 
 def likelier_reading(field: Field, positions: Array, view_axes: Array) -> Reading | None:
-    """Return the reading whose axes pass the most photos, if those are clearly more than with the typed angles.
+    """Return the reading of which most axes pass a photo, if it clearly beats the typed angles.
 
-    ``positions`` and ``view_axes`` are the photos' (photo, enu), as the drone recorded them.
+    ``positions`` and ``view_axes`` (photo, enu) are from `recorded_views`.
     """
     if not len(positions):
         return None
@@ -75,7 +87,8 @@ def aim_checks(layout: str, field: Field, positions: Array, view_axes: Array) ->
     """Doubt the layout if not even the best of its axes pass through the photos' pattern."""
     if not len(positions):
         return
-    miss = float(np.sort(_misses(field, positions, view_axes))[:BEST_AXES].max())
+    smallest_misses = np.sort(_misses(field, positions, view_axes))[:BEST_AXES]
+    miss = float(smallest_misses.max())
     if miss > PATTERN_STEP:
         how = f"pass {miss:.1f} m or more beside" if np.isfinite(miss) else "point away from"
         message = (
@@ -83,10 +96,26 @@ def aim_checks(layout: str, field: Field, positions: Array, view_axes: Array) ->
             " be another flight's plan. Name this flight's table as [heliostat] orientations. If"
             " it is that, check [site]."
         )
-        yield Check("layout-aim", "doubt", message, (layout,), miss, PATTERN_STEP, "m")
+        yield Check("layout-aim", "doubt", message, (layout,), miss, limit=PATTERN_STEP, unit="m")
 
 
 def _readings(field: Field) -> Iterator[Reading]:
+    yield from _other_conventions(field)
+    yield from _shifted_rows(field)
+
+
+def _other_conventions(field: Field) -> Iterator[Reading]:
+    """Yield the readings in which the angles count from another zero, or in another unit."""
+    remedy = (
+        "Give the normal's azimuth in degrees clockwise from north, and its elevation from the"
+        " horizon."
+    )
+
+    def reading(cause: str, true_azimuth: Array, true_elevation: Array) -> Reading:
+        object_to_site = heliostat_to_site(true_azimuth, true_elevation)
+        return Reading(cause, remedy, replace(field, object_to_site=object_to_site))
+
+    # Each mistake with the angles that are true if it was made. The empty text is no mistake.
     azimuth, elevation = azimuth_elevation(field.normals)
     azimuths = {
         "": azimuth,
@@ -96,25 +125,16 @@ def _readings(field: Field) -> Iterator[Reading]:
         "the azimuths count anticlockwise from east": np.pi / 2 - azimuth,
     }
     elevations = {"": elevation, "the elevations are zenith angles": np.pi / 2 - elevation}
-    remedy = (
-        "Give the normal's azimuth in degrees clockwise from north, and its elevation from the"
-        " horizon."
-    )
+    for in_azimuth, in_elevation in product(azimuths, elevations):
+        mistakes = [mistake for mistake in (in_azimuth, in_elevation) if mistake]
+        if mistakes:
+            yield reading(" and ".join(mistakes), azimuths[in_azimuth], elevations[in_elevation])
+    yield reading("the angles are in radians", np.degrees(wrap(azimuth)), np.degrees(elevation))
+    yield reading("azimuth and elevation are exchanged", elevation, azimuth)
 
-    def turned(azimuth: Array, elevation: Array) -> Field:
-        return replace(field, object_to_site=heliostat_to_site(azimuth, elevation))
 
-    for of_azimuth, new_azimuth in azimuths.items():
-        for of_elevation, new_elevation in elevations.items():
-            if cause := " and ".join(filter(None, (of_azimuth, of_elevation))):
-                yield Reading(cause, remedy, turned(new_azimuth, new_elevation))
-    yield Reading(
-        "the angles are in radians",
-        remedy,
-        turned(np.degrees(wrap(azimuth)), np.degrees(elevation)),
-    )
-    yield Reading("azimuth and elevation are exchanged", remedy, turned(elevation, azimuth))
-
+def _shifted_rows(field: Field) -> Iterator[Reading]:
+    """Yield the readings in which the angles were pasted a few rows off their places."""
     remedy = (
         "Put each heliostat's id, place and angles in one row. If it is the places that slipped"
         " against the ids, every figure here stands under a wrong id."
@@ -122,26 +142,25 @@ def _readings(field: Field) -> Iterator[Reading]:
     for rows in range(1, min(MOST_ROWS_SHIFTED, len(field) - 1) + 1):
         for side, shift in (("below", -rows), ("above", rows)):
             cause = f"each place's angles stand {rows} {'row' if rows == 1 else 'rows'} {side} it"
-            yield Reading(
-                cause,
-                remedy,
-                replace(field, object_to_site=np.roll(field.object_to_site, shift, axis=0)),
-            )
+            object_to_site = np.roll(field.object_to_site, shift, axis=0)
+            yield Reading(cause, remedy, replace(field, object_to_site=object_to_site))
 
 
 def _axes_met(field: Field, positions: Array, view_axes: Array) -> float:
     """Count the axes that pass a photo. One that misses by its mirror's radius counts half."""
-    return float(
-        (1 / (1 + (_misses(field, positions, view_axes) / field.mirror.radius) ** 2)).sum()
-    )
+    relative_misses = _misses(field, positions, view_axes) / field.mirror.radius
+    return float((1 / (1 + relative_misses**2)).sum())
 
 
 def _misses(field: Field, positions: Array, view_axes: Array) -> Array:
-    """Return the metres by which each of a sample of the axes misses the nearest photo that looks its way, or inf."""
-    step = len(field) // MOST_HELIOSTATS + 1
-    normals = field.normals[::step]
-    ways = positions - field.pivots[::step, None]
-    along = np.einsum("hpi,hi->hp", ways, normals)
-    squared_misses = np.maximum((ways**2).sum(-1) - along**2, 0)
-    is_in_view = (along > 0) & (-normals @ view_axes.T > LOOKED_AT)
+    """Return the metres by which heliostats' axes miss the nearest photo that looks their way.
+
+    The miss is infinite where no photo does. A large field is thinned.
+    """
+    stride = len(field) // MOST_HELIOSTATS + 1
+    normals = field.normals[::stride]
+    to_photos = positions - field.pivots[::stride, None]  # (heliostat, photo, enu)
+    along_axis = np.einsum("hpi,hi->hp", to_photos, normals)
+    squared_misses = np.maximum((to_photos**2).sum(-1) - along_axis**2, 0)
+    is_in_view = (along_axis > 0) & (-normals @ view_axes.T > LOOKED_AT)
     return np.asarray(np.sqrt(np.where(is_in_view, squared_misses, np.inf).min(1)))

@@ -1,6 +1,7 @@
-"""What a heliostat result says of its own completeness, and of the plant."""
+"""Checks of how complete a heliostat result is, and the plant's defects that it shows."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -10,23 +11,30 @@ from skymetrology.errors import counted, listing
 from skymetrology.findings.commands import offset_corrections
 from skymetrology.numeric import Array, length, rms
 
-POOR_UNCERTAINTY = 0.3  # mrad; what a commercial system states
-LEAST_MEASURED = (
-    0.5  # of the heliostats whose outlines were found; drives do not stick by the half of a field
-)
-LEAST_LOST = 3  # heliostats; fewer may just be stuck
-STUCK_TILT = 30.0  # mrad; an outline tells a tilt to between 1 and 25
-FILLED = 0.5  # of a facet's half width; a larger reflex leaves under a quarter of the glass on which it lies whole
-MANY_SPOTS = 12  # coloured spots on one heliostat; stray ones are rarer
+# An uncertainty above so many mrad earns a note. It is what a commercial system states.
+POOR_UNCERTAINTY = 0.3
+# This share of the heliostats that were found must give reflexes. Drives do not stick by the half
+# of a field.
+LEAST_MEASURED = 0.5
+# Fewer heliostats without reflexes than this may just be stuck.
+LEAST_LOST = 3
+# An outline that is tilted by more mrad than this shows a stuck drive. Outlines tell a tilt to
+# between 1 and 25 mrad.
+STUCK_TILT = 30.0
+# A reflex whose radius exceeds this share of a facet's half width lies whole on less than a quarter
+# of the glass.
+FILLED = 0.5
+# So many coloured spots on one heliostat are reflexes. Stray spots are rarer.
+MANY_SPOTS = 12
 
 
 def reflex_checks(
     layout: str, result: xr.Dataset, spots: Array, reflex_share: float
 ) -> Iterator[Check]:
-    """Doubt the inputs if most of the heliostats that were found give no usable reflex, and name the likeliest.
+    """Doubt the inputs if most of the heliostats that were found give no usable reflex.
 
-    ``spots`` counts each heliostat's reflexes before they were sifted. ``reflex_share`` is a reflex's expected radius
-    over a facet's half width.
+    The message names the likeliest cause. ``spots`` (heliostat,) counts the reflexes, inliers or
+    not. ``reflex_share`` is a reflex's expected radius over a facet's half width.
     """
     tilts = result["outline_tilt"].values
     is_measured = result["reflexes"].values > 0
@@ -35,12 +43,10 @@ def reflex_checks(
     if not found:
         return
     share = float(is_measured.sum() / found)
+    answer = partial(Check, "reflexes-found", value=share, limit=LEAST_MEASURED)
+    of_those_found = f"of the {counted(found, 'heliostat')} that were found"
     if share >= LEAST_MEASURED or is_lost.sum() < LEAST_LOST:
-        message = (
-            f"Reflexes measure {is_measured.sum()} of the {counted(found, 'heliostat')} that were"
-            " found."
-        )
-        yield Check("reflexes-found", "passed", message, (), share, LEAST_MEASURED)
+        yield answer("passed", f"Reflexes measure {is_measured.sum()} {of_those_found}.")
         return
 
     typical_tilt = float(np.median(np.nan_to_num(tilts[is_lost])))
@@ -61,47 +67,35 @@ def reflex_checks(
         )
     else:
         cause = "Check that the LEDs were on, and that [[leds]] gives their colour and radius_m."
-    message = (
-        f"{is_lost.sum()} of the {counted(found, 'heliostat')} that were found show no usable"
-        f" reflex. {cause}"
-    )
-    yield Check("reflexes-found", "doubt", message, _ids(result, is_lost), share, LEAST_MEASURED)
+    message = f"{is_lost.sum()} {of_those_found} show no usable reflex. {cause}"
+    yield answer("doubt", message, _ids(result, is_lost))
 
 
 def limitation_notes(result: xr.Dataset, night_photos: int, tolerance: float) -> Iterator[Check]:
-    """Say what was measured only in part. A heliostat tracks well within ``tolerance`` mrad."""
-    is_thin = (result["coverage_grade"].values == "insufficient") & (result["reflexes"].values > 0)
-    is_thin &= ~result["facet_missing"].values.any(1)  # no wider pattern would fill that hole
-    is_off = result["tracking_offset"].values > tolerance
-    remedies = (
-        (is_thin & is_off, "Correct the tracking, then fly again in a wider pattern."),
-        (is_thin & ~is_off, "Look for a broken or covered facet, or fly again in a wider pattern."),
-    )
-    for chosen, remedy in remedies:
-        if thin := _ids(result, chosen):
-            yield Check(
-                "reflex-coverage",
-                "note",
-                f"Reflexes cover too little of {listing(thin)}. {remedy}",
-                thin,
-            )
-    is_withheld = np.isfinite(result["tracking_offset"].values) & np.isnan(
-        offset_corrections(result)[0]
-    )
-    if withheld := _ids(result, is_withheld):
+    """Yield notes on what was measured only in part, or less well than usual.
+
+    A heliostat tracks well if it is within ``tolerance`` mrad of its command.
+    """
+    yield from _coverage_notes(result, tolerance)
+
+    azimuth_corrections = offset_corrections(result)[0]
+    is_withheld = np.isfinite(result["tracking_offset"].values) & np.isnan(azimuth_corrections)
+    withheld = _ids(result, is_withheld)
+    if withheld:
         message = (
             f"corrections.csv gives no correction for {listing(withheld)}. So near the zenith, one"
             " orientation does not tell which command would help. Measure them again at a lower"
             " elevation."
         )
         yield Check("corrections-withheld", "note", message, withheld)
+
     if night_photos:
-        photos = counted(night_photos, "photo")
         message = (
-            f"Only the reflexes could place {photos}, for want of outlines. The uncertainties allow"
-            " for that."
+            f"Only the reflexes could place {counted(night_photos, 'photo')}, for want of outlines."
+            " The uncertainties allow for that."
         )
         yield Check("night-photos", "note", message, value=night_photos)
+
     uncertainty = rms(result["normal_uncertainty"].values)
     if uncertainty > POOR_UNCERTAINTY:
         message = (
@@ -109,25 +103,56 @@ def limitation_notes(result: xr.Dataset, night_photos: int, tolerance: float) ->
             " without tie legs."
         )
         yield Check(
-            "normal-uncertainty", "note", message, (), uncertainty, POOR_UNCERTAINTY, "mrad"
+            "normal-uncertainty",
+            "note",
+            message,
+            value=uncertainty,
+            limit=POOR_UNCERTAINTY,
+            unit="mrad",
         )
+
+
+def _coverage_notes(result: xr.Dataset, tolerance: float) -> Iterator[Check]:
+    """Name the measured heliostats of which the reflexes cover too little, with the remedy."""
+    is_thin = (result["coverage_grade"].values == "insufficient") & (result["reflexes"].values > 0)
+    is_thin &= ~result["facet_missing"].values.any(1)  # no wider pattern would fill that hole
+    tracks_badly = result["tracking_offset"].values > tolerance
+    remedies = {
+        "Correct the tracking, then fly again in a wider pattern.": tracks_badly,
+        "Look for a broken or covered facet, or fly again in a wider pattern.": ~tracks_badly,
+    }
+    for remedy, applies in remedies.items():
+        names = _ids(result, is_thin & applies)
+        if names:
+            message = f"Reflexes cover too little of {listing(names)}. {remedy}"
+            yield Check("reflex-coverage", "note", message, names)
 
 
 def drive_defects(result: xr.Dataset, tolerance: float) -> Iterator[Check]:
-    """Name the heliostats that are stuck, or further off their command than ``tolerance`` mrad, the worst first."""
+    """Name the heliostats that are stuck, and those more than ``tolerance`` mrad off command."""
     tilts = result["outline_tilt"].values
-    if stuck := _ids(result, tilts > STUCK_TILT):
+    stuck = _ids(result, tilts > STUCK_TILT)
+    if stuck:
+        largest = float(np.nanmax(tilts))
         message = (
             f"{listing(stuck)} may be stuck: no reflex shows, and the outline stands up to"
-            f" {np.nanmax(tilts):.0f} mrad off the command. Check the drives."
+            f" {largest:.0f} mrad off the command. Check the drives."
         )
         yield Check(
-            "heliostat-stuck", "defect", message, stuck, float(np.nanmax(tilts)), STUCK_TILT, "mrad"
+            "heliostat-stuck",
+            "defect",
+            message,
+            stuck,
+            value=largest,
+            limit=STUCK_TILT,
+            unit="mrad",
         )
 
     offsets = result["tracking_offset"].values
-    worst_first = np.argsort(-offsets, kind="stable")[: (offsets > tolerance).sum()]
-    if ids := _ids(result, worst_first):
+    worst_first = np.argsort(-offsets, kind="stable")
+    worst_first = worst_first[offsets[worst_first] > tolerance]
+    ids = _ids(result, worst_first)
+    if ids:
         names = listing(
             f"{name} ({offset:.1f})" for name, offset in zip(ids, offsets[worst_first], strict=True)
         )
@@ -135,41 +160,35 @@ def drive_defects(result: xr.Dataset, tolerance: float) -> Iterator[Check]:
             f"Tracking is off by more than {tolerance:g} mrad on {counted(len(ids), 'heliostat')}:"
             f" {names}."
         )
+        largest = float(offsets[worst_first[0]])
         yield Check(
-            "tracking-offset",
-            "defect",
-            message,
-            ids,
-            float(offsets[worst_first[0]]),
-            tolerance,
-            "mrad",
+            "tracking-offset", "defect", message, ids, value=largest, limit=tolerance, unit="mrad"
         )
 
 
 def facet_defects(result: xr.Dataset, tolerance: float) -> Iterator[Check]:
-    """Name the facets that are missing, or canted further than ``tolerance`` mrad, the worst first."""
+    """Name the facets that are canted more than ``tolerance`` mrad off, and the missing ones."""
     ids = result["heliostat"].values
-    canting = length(result["canting"].values)
-    places = sorted(
-        np.argwhere(canting > tolerance).tolist(), key=lambda place: -canting[tuple(place)]
-    )
-    if places:
+    canting = length(result["canting"].values)  # (heliostat, facet)
+    is_off = canting > tolerance
+    if is_off.any():
+        worst_first = np.argwhere(is_off)[np.argsort(-canting[is_off], kind="stable")]
         names = listing(
-            f"{ids[index]} facet {facet} ({canting[index, facet]:.1f})" for index, facet in places
+            f"{ids[index]} facet {facet} ({canting[index, facet]:.1f})"
+            for index, facet in worst_first
         )
-        message = (
-            f"Canting is off by more than {tolerance:g} mrad on {counted(len(places), 'facet')}:"
-            f" {names}."
-        )
-        subjects = _ids(result, np.flatnonzero((canting > tolerance).any(1)))
+        facets = counted(len(worst_first), "facet")
+        message = f"Canting is off by more than {tolerance:g} mrad on {facets}: {names}."
+        subjects = _ids(result, np.flatnonzero(is_off.any(1)))
+        largest = float(np.nanmax(canting))
         yield Check(
             "facet-canting",
             "defect",
             message,
             subjects,
-            float(np.nanmax(canting)),
-            tolerance,
-            "mrad",
+            value=largest,
+            limit=tolerance,
+            unit="mrad",
         )
 
     is_missing = result["facet_missing"].values.astype(bool)
@@ -182,4 +201,5 @@ def facet_defects(result: xr.Dataset, tolerance: float) -> Iterator[Check]:
 
 
 def _ids(result: xr.Dataset, chosen: Array) -> tuple[str, ...]:
+    """Return the ids of the heliostats that a mask or a list of indices chooses."""
     return tuple(result["heliostat"].values[chosen].tolist())

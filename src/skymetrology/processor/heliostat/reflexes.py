@@ -1,4 +1,12 @@
-"""Finding the LEDs' reflexes in a part of a photo."""
+"""Finding the LEDs' reflexes in a part of a photo.
+
+A reflex is a small coloured spot that is brighter than the mirror about it. The steps are:
+
+1. Estimate what the mirror would show without the drone.
+2. Mark the pixels that are brighter than that. Those that are clearly so, and tinted, are cores.
+3. Split each bright patch that holds a core by hue, since reflexes may touch.
+4. Keep the parts that have an LED's hue and a reflex's size, and take their centroids.
+"""
 
 from collections.abc import Iterator
 
@@ -8,146 +16,192 @@ import numpy as np
 from skymetrology.files.photos.images import SRGB_TO_LINEAR
 from skymetrology.numeric import Array, unit
 
-CLEARLY_BRIGHTER = (
-    36  # grey levels above the mirror at a reflex's peak; JPEG's ringing reaches about half of it
-)
-STILL_BRIGHTER = 8  # where the mirror is nearly white
+# A core lies so many grey levels above the mirror. JPEG's ringing reaches about half of that.
+CLEARLY_BRIGHTER = 36
+# Where the mirror is nearly white, so many grey levels suffice.
+STILL_BRIGHTER = 8
+# A core's colour lies so many grey levels above the mirror's, once the mirror is dimmed to match.
 CLEARLY_TINTED = 24
-LEAST_COLOUR = 0.22  # of the excess light; the sun on a facet's edge has less
+# A reflex's colour makes up this share of the light that it adds. The sun on an edge has less.
+LEAST_COLOUR = 0.22
+# The least cosine between that colour and the LED's.
 HUE_COSINE = 0.7
-LARGE_REFLEX_PX = 40  # pixels in a reflex whose cells are worth sampling one by one
+# A reflex of so many pixels is worth sampling cell by cell, with cells of this side.
+LARGE_REFLEX_PX = 40
 CELL_PX = 3
-MEDIAN = 5  # lattice points each way from which the mirror's level is taken
-# By the mirror's level. Before a white cloud a reflex cannot get much brighter, but its baffle darkens the other
-# colours.
-_NEEDED = np.clip((255 - np.arange(256)) // 4, STILL_BRIGHTER, CLEARLY_BRIGHTER).astype(np.uint8)
+# The mirror's level is the median over so many points of a lattice, each way.
+MEDIAN = 5
+# Hues are smoothed over at least so many pixels, since JPEG stores colour at half resolution.
+LEAST_SMOOTHING_PX = 0.8
+# Light below this share of a reflex's peak is left out of its centroid, since it is mostly noise.
+CENTROID_FLOOR = 0.15
 
+# The rise that a core needs, by the mirror's grey level. Before a white cloud a reflex cannot get
+# much brighter, but the LED's black baffle darkens the other colours.
+_HEADROOM = 255 - np.arange(256)
+_NEEDED_RISE = np.clip(_HEADROOM // 4, STILL_BRIGHTER, CLEARLY_BRIGHTER).astype(np.uint8)
+_FILLED = 2  # marks the patch at hand in the mask of bright pixels
+_NEARLY_BLACK = 1e-3  # of white; keeps ratios finite
+
+# `led` is the LED's number, `pixel` is (column, row), and `is_cell` is false for a centroid.
 REFLEX = np.dtype([("led", "i8"), ("pixel", "f8", 2), ("is_cell", "?")])
+
+Window = tuple[slice, slice]
 
 
 def find_reflexes(
     crop: Array, colours: Array, width_px: float, with_cells: bool, glass: Array | None
 ) -> Array:
-    """`REFLEX` records for an 8-bit crop, given the LEDs' colours (led, bgr) and a reflex's expected width.
+    """Return the `REFLEX` records of an 8-bit sRGB picture (row, column, bgr), ordered by LED.
 
-    ``glass`` masks the mirror, where its outline is known.
-    With ``with_cells``, a large reflex is given as a lattice of its cells instead of by its centre.
+    ``colours`` (led, bgr) are the LEDs', and ``width_px`` is a reflex's expected width. With
+    ``with_cells``, a large reflex is given as a lattice of its cells instead of by its centre.
+    ``glass`` (row, column) is 1 on the mirror, or None if its outline is not known.
     """
     crop = np.ascontiguousarray(crop)
-    glass = np.ones(crop.shape[:2], np.uint8) if glass is None else glass
+    if glass is None:
+        glass = np.ones(crop.shape[:2], np.uint8)
     background, ceiling = _mirror_levels(crop, width_px, glass)
-    bright, cores = _stands_out(crop, background, ceiling, glass)
-    hues, smoothing = unit(colours - colours.mean(1, keepdims=True)), max(0.8, width_px / 3)
+    is_bright, is_core = _bright_and_core_pixels(crop, background, ceiling, glass)
+    hues = unit(colours - colours.mean(1, keepdims=True))
+    smoothing = max(LEAST_SMOOTHING_PX, width_px / 3)
     found = []
-    for window, own in _patches(bright, cores, margin=int(3 * smoothing) + 2):
-        added, corner = (
-            _added_light(crop[window], background[window]),
-            (
-                window[1].start,
-                window[0].start,
-            ),
-        )
+    for window, in_patch in _patches(is_bright, is_core, margin=int(3 * smoothing) + 2):
+        added = _added_light(crop[window], background[window])
+        cores = is_core[window]
+        corner = (window[1].start, window[0].start)
         # Smoothing lends a white core the hue of its rim.
-        nearest = (cv2.GaussianBlur(added, (0, 0), smoothing) @ hues.T).argmax(2)
-        for led in set(nearest[own & cores[window]].tolist()):
-            for blob in _blobs(own & (nearest == led), cores[window], width_px):
+        nearest_led = (cv2.GaussianBlur(added, (0, 0), smoothing) @ hues.T).argmax(2)
+        for led in set(nearest_led[in_patch & cores].tolist()):
+            is_of_led = nearest_led == led
+            for blob in _blobs(in_patch & is_of_led, cores, width_px):
                 if _has_hue(added[blob].sum(0), hues[led]):
-                    pixels, is_cell = _places(added.sum(2) * (nearest == led), blob, with_cells)
+                    light = np.where(is_of_led, added.sum(2), 0)
+                    pixels, is_cell = _centre_or_cells(light, blob, with_cells)
                     found += [(led, pixel + corner, is_cell) for pixel in pixels]
     return np.array(sorted(found, key=lambda reflex: reflex[0]), REFLEX)
 
 
-def _patches(
-    bright: Array, cores: Array, margin: int
-) -> Iterator[tuple[tuple[slice, slice], Array]]:
-    """For each connected bright patch that holds a core, a window about it and its mask there. Uses up ``bright``."""
-    for place in np.flatnonzero(cores).tolist():
-        row, column = divmod(place, cores.shape[1])
-        if bright[row, column]:
-            left, top, width, height = cv2.floodFill(bright, None, (column, row), (2,), flags=8)[3]
-            window = np.s_[
-                max(top - margin, 0) : top + height + margin,
-                max(left - margin, 0) : left + width + margin,
-            ]
-            own = bright[window] == 2
-            bright[window][own] = 0
-            yield window, own
+def _mirror_levels(crop: Array, width_px: float, glass: Array) -> tuple[Array, Array]:
+    """Return the background, which the mirror would show without the drone, and a ceiling on it.
+
+    The ceiling is the background with all thin dark things painted over. A reflex must exceed that
+    too: against the background alone, sky between the drone's dark bar and a gap would pass for a
+    blue LED.
+    """
+    # The median's window is over three reflexes wide, so that a reflex does not move it.
+    window_px = min(2 * int(1.5 * width_px) + 9, 255)
+    closed = cv2.morphologyEx(crop, cv2.MORPH_CLOSE, _square(window_px - 4))
+
+    # A median of all pixels would take ten times as long as decoding them, so a lattice stands in.
+    full_size = crop.shape[1::-1]
+    lattice_size = [max(1, round(side * MEDIAN / window_px)) for side in full_size]
+
+    def on_lattice(picture: Array) -> Array:
+        return cv2.resize(picture, lattice_size, interpolation=cv2.INTER_NEAREST_EXACT)
+
+    is_inside = on_lattice(cv2.erode(glass, _square(5)))[..., None]
+    levels = on_lattice(crop)
+    closed_levels = on_lattice(closed)
+    if not is_inside.all():
+        # Carry the mirror's level past its edges, so that its corners do not stand out.
+        on_glass = np.where(is_inside, cv2.medianBlur(levels, 3), 0)
+        beyond = cv2.dilate(on_glass, _square(MEDIAN + 2))
+        levels = np.where(is_inside, levels, beyond)
+        closed_levels = np.where(is_inside, closed_levels, beyond)
+    background = cv2.resize(cv2.medianBlur(levels, MEDIAN), full_size)
+    ceiling = cv2.resize(cv2.medianBlur(closed_levels, MEDIAN), full_size)
+    return background, ceiling
 
 
-def _blobs(mask: Array, cores: Array, width_px: float) -> Iterator[Array]:
-    """The mask's connected parts that hold a core, and are too small for the edge of a cloud or a facet."""
-    _, labels, boxes, _ = cv2.connectedComponentsWithStats(mask.view(np.uint8))
-    for label in np.unique(labels[cores & mask]):
-        if boxes[label, 2:4].max() <= 3 * width_px + 8:
+def _square(side: int) -> Array:
+    return np.ones((side, side), np.uint8)
+
+
+def _bright_and_core_pixels(
+    crop: Array, background: Array, ceiling: Array, glass: Array
+) -> tuple[Array, Array]:
+    """Return masks (row, column) of the pixels that are brighter than the mirror, and of the cores.
+
+    A core rises clearly above the ceiling in one colour, and is tinted in that colour. A bright
+    pixel needs half that rise. Few pixels are either, so the work is done on lists of them.
+    """
+    rises = cv2.subtract(crop, ceiling, mask=glass)
+    bright_values = np.flatnonzero(rises >= cv2.LUT(ceiling, _NEEDED_RISE // 2))
+    is_bright = np.zeros(glass.shape, np.uint8)
+    is_bright.put(bright_values // 3, 1)
+
+    is_clear = rises.take(bright_values) >= _NEEDED_RISE[ceiling.take(bright_values)]
+    pixels, channels = np.divmod(bright_values[is_clear], 3)
+    seen = crop.reshape(-1, 3)[pixels]
+    mirror = background.reshape(-1, 3)[pixels]
+    # The tint is what remains once the mirror's colour is taken out, dimmed as the dimmest channel.
+    dimming = np.minimum((seen / (mirror + 1.0)).min(1, keepdims=True), 1)
+    tints = (seen - mirror * dimming)[np.arange(len(pixels)), channels]
+    is_core = np.zeros(glass.shape, bool)
+    is_core.put(pixels[tints >= CLEARLY_TINTED], True)
+    return is_bright, is_core
+
+
+def _patches(is_bright: Array, is_core: Array, margin: int) -> Iterator[tuple[Window, Array]]:
+    """Yield, for each connected bright patch with a core, a window about it and its mask there.
+
+    Each patch is erased from ``is_bright``, so that its other cores do not find it again.
+    """
+    for core in np.flatnonzero(is_core).tolist():
+        row, column = divmod(core, is_core.shape[1])
+        if not is_bright[row, column]:
+            continue
+        *_, box = cv2.floodFill(is_bright, None, (column, row), (_FILLED,), flags=8)
+        left, top, width, height = box
+        rows = slice(max(top - margin, 0), top + height + margin)
+        columns = slice(max(left - margin, 0), left + width + margin)
+        in_patch = is_bright[rows, columns] == _FILLED
+        is_bright[rows, columns][in_patch] = 0
+        yield (rows, columns), in_patch
+
+
+def _added_light(crop: Array, background: Array) -> Array:
+    """Return the linear light (row, column, bgr) that an LED adds to the mirror's.
+
+    The black baffle about an LED darkens all colours. So the background is first dimmed by the
+    share that the darkest channel has lost.
+    """
+    level = cv2.LUT(background, SRGB_TO_LINEAR)
+    excess = cv2.LUT(crop, SRGB_TO_LINEAR) - level
+    blue, green, red = cv2.split(excess / (level + _NEARLY_BLACK))
+    relative_change = np.minimum(np.minimum(blue, green), np.minimum(red, 0))
+    return np.asarray(np.maximum(excess - relative_change[..., None] * level, 0))
+
+
+def _blobs(mask: Array, is_core: Array, width_px: float) -> Iterator[Array]:
+    """Yield the connected parts of a mask that hold a core, and are small enough for a reflex.
+
+    Longer ones are the edges of clouds or of facets.
+    """
+    longest_px = 3 * width_px + 8
+    _, labels, statistics, _ = cv2.connectedComponentsWithStats(mask.view(np.uint8))
+    sides = statistics[:, [cv2.CC_STAT_WIDTH, cv2.CC_STAT_HEIGHT]]
+    for label in np.unique(labels[is_core & mask]):
+        if sides[label].max() <= longest_px:
             yield labels == label
 
 
 def _has_hue(light: Array, hue: Array) -> bool:
+    """Return whether some light (bgr) is coloured enough, and in the direction of this unit hue."""
     colour = light - light.mean()
-    return bool(
-        colour @ hue >= max(HUE_COSINE * np.sqrt(colour @ colour), LEAST_COLOUR * light.max())
-    )
+    along_hue = colour @ hue
+    is_aligned = along_hue >= HUE_COSINE * np.sqrt(colour @ colour)
+    return bool(is_aligned and along_hue >= LEAST_COLOUR * light.max())
 
 
-def _places(light: Array, blob: Array, with_cells: bool) -> tuple[Array, bool]:
-    """A reflex's centre or its cells as pixels (n, 2), and whether they are cells."""
-    weight = light * cv2.dilate(blob.view(np.uint8), np.ones((3, 3)))
-    weight = np.maximum(weight - 0.15 * weight.max(), 0)
+def _centre_or_cells(light: Array, blob: Array, with_cells: bool) -> tuple[Array, bool]:
+    """Return a reflex's centroid or its cells as pixels (n, 2), and whether they are cells."""
+    weights = light * cv2.dilate(blob.view(np.uint8), _square(3))
+    weights = np.maximum(weights - CENTROID_FLOOR * weights.max(), 0)
     if with_cells and blob.sum() >= LARGE_REFLEX_PX:
-        cells = np.argwhere(blob & (weight > 0.5 * np.median(weight[blob])))[:, ::-1]
-        return cells[(cells % CELL_PX == 0).all(1)], True
-    moments = cv2.moments(weight)
+        is_lit = blob & (weights > np.median(weights[blob]) / 2)
+        pixels = np.argwhere(is_lit)[:, ::-1]
+        return pixels[(pixels % CELL_PX == 0).all(1)], True
+    moments = cv2.moments(weights)
     return np.array([[moments["m10"], moments["m01"]]]) / moments["m00"], False
-
-
-def _stands_out(
-    crop: Array, background: Array, ceiling: Array, glass: Array
-) -> tuple[Array, Array]:
-    """Masks of the pixels that are brighter than the mirror, and of the cores: those that are clearly so, and
-    tinted."""
-    raised = cv2.subtract(crop, ceiling, mask=glass)
-    places = np.flatnonzero(raised >= cv2.LUT(ceiling, _NEEDED // 2))
-    bright, cores = np.zeros(glass.shape, np.uint8), np.zeros(glass.shape, bool)
-    bright.put(places // 3, 1)
-    pixels, colour = np.divmod(places[raised.take(places) >= _NEEDED[ceiling.take(places)]], 3)
-    seen, mirror = (picture.reshape(-1, 3)[pixels] for picture in (crop, background))
-    tint = seen - mirror * np.minimum((seen / (mirror + 1.0)).min(1, keepdims=True), 1)
-    cores.put(pixels[tint[np.arange(len(pixels)), colour] >= CLEARLY_TINTED], True)
-    return bright, cores
-
-
-def _added_light(crop: Array, background: Array) -> Array:
-    """The black around an LED darkens all colours, so hue is judged after taking out the mirror's own colour."""
-    level = cv2.LUT(background, SRGB_TO_LINEAR)
-    excess = cv2.LUT(crop, SRGB_TO_LINEAR) - level
-    blue, green, red = cv2.split(excess / (level + 1e-3))
-    dimming = np.minimum(np.minimum(blue, green), np.minimum(red, 0))
-    return np.asarray(np.maximum(excess - dimming[..., None] * level, 0))
-
-
-def _mirror_levels(crop: Array, width_px: float, glass: Array) -> tuple[Array, Array]:
-    """What the mirror would show without the drone, and the same with all thin dark things painted over.
-
-    A reflex must exceed the second too: sky between the dark bar and a gap would pass for a blue LED against the first.
-    """
-    size = min(2 * int(1.5 * width_px) + 9, 255)
-    closed = cv2.morphologyEx(crop, cv2.MORPH_CLOSE, np.ones((size - 4,) * 2, np.uint8))
-    # A median of all pixels would take ten times as long as decoding them. Those on a lattice tell the same.
-    lattice = tuple(max(1, round(side * MEDIAN / size)) for side in crop.shape[1::-1])
-    inner, points, closed = (
-        cv2.resize(picture, lattice, interpolation=cv2.INTER_NEAREST_EXACT)
-        for picture in (cv2.erode(glass, np.ones((5, 5), np.uint8)), crop, closed)
-    )
-    if (
-        not inner.all()
-    ):  # carry the mirror's level past its edges, so that its corners do not stand out
-        beyond = cv2.dilate(
-            cv2.medianBlur(points, 3) * inner[..., None], np.ones((MEDIAN + 2,) * 2, np.uint8)
-        )
-        points, closed = (
-            np.where(inner[..., None], picture, beyond) for picture in (points, closed)
-        )
-    background, ceiling = (
-        cv2.resize(cv2.medianBlur(one, MEDIAN), crop.shape[1::-1]) for one in (points, closed)
-    )
-    return background, ceiling

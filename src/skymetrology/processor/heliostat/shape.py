@@ -1,145 +1,221 @@
-"""Each heliostat's shape and orientation from its accepted samples, with uncertainties."""
+"""Each heliostat's shape and orientation from its inliers, with uncertainties.
+
+The slopes of each facet are a Gaussian process. Its posterior gives the facet's map and its mean
+slope. Three errors are propagated to those means: the interpolation, the poses, and the sway.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from skymetrology.numeric import Array, by_label, finite_mean, rms
-from skymetrology.plant.mirror import Grid
+from skymetrology.plant.mirror import Grid, Mirror
 from skymetrology.processor.gaussian_process import Kernel
 from skymetrology.processor.heliostat.samples import Facet
-from skymetrology.processor.heliostat.surfaces import Calmed, Surfaces
+from skymetrology.processor.heliostat.surfaces import SlopeTerm, SwayReducedSystem
 from skymetrology.processor.pose.adjustment import Solution
 
-MEAN_STEPS = (np.arange(8) + 0.5) / 4 - 1  # a facet's mean is taken over 8 × 8 places
-MAP_REACH = 1.5  # correlation lengths from the nearest sample, beyond which a map would be a guess
-LEAST_CANTING = 0.5e-3  # assumed of facets that show no reflex, however well the others are canted
+# A facet's mean is taken over 8 × 8 places, at these shares of its half size from its centre.
+MEAN_STEPS = (np.arange(8) + 0.5) / 4 - 1
+# A map would be a guess at more correlation lengths than this from the nearest sample.
+MAP_REACH = 1.5
+# The canting in radians that is assumed of a facet without reflexes, however good the others are.
+LEAST_CANTING = 0.5e-3
 
 
 @dataclass(frozen=True)
 class Shape:
-    """One heliostat, in its adjusted frame and in radians. NaN where a facet or a cell was not measured."""
+    """One heliostat's slope errors and their standard deviations, in radians.
 
-    facet_slopes: Array  # (facet, xy)
+    They are in the heliostat's adjusted frame, and NaN where a facet or a cell was not measured.
+    """
+
+    facet_slopes: Array  # (facet, xy): the mean over each facet
     slope_map: Array  # (y, x, xy)
-    tilt_sigma: Array  # (xy,) of the mean normal
+    tilt_sigma: Array  # (xy,): of the mean normal
     canting_sigma: Array  # (facet, xy)
     map_sigma: Array  # (y, x), per axis
-    power_sigma: float  # of 1/2f
-    sample_places: Array  # (sample, xy)
+    power_sigma: float  # of 1/2f, for the best-fit focal length f in metres
+    sample_places: Array  # (sample, xy), in metres
 
 
 def shapes_of(
-    surfaces: Surfaces, solution: Solution, kernel: Kernel, grid: Grid, missing: Array
+    slope_term: SlopeTerm, solution: Solution, kernel: Kernel, grid: Grid, missing: Array
 ) -> dict[int, Shape]:
-    slopes, fit = surfaces.slopes(solution.poses), _Fit(solution, kernel, grid)
-    by_heliostat = by_label(np.array([facet.heliostat for facet in surfaces.facets]))
-    means = [
-        np.array([slopes[surfaces.facets[n].samples].mean(0) for n in own]) for own in by_heliostat
-    ]
-    cantings = [
-        (mean - mean.mean(0)) * np.sqrt(len(mean) / (len(mean) - 1))
-        for mean in means
-        if len(mean) > 1
-    ]
-    usual = max(rms(np.concatenate(cantings)), LEAST_CANTING) if cantings else 2 * LEAST_CANTING
-    calmed = ((one.facets[0].heliostat, one) for one in surfaces.calmed(solution.poses))
-    return {heliostat: fit.shape(one, ~missing[heliostat], usual) for heliostat, one in calmed}
+    """Return the shape of each heliostat that has inliers, by its number in the block.
+
+    ``kernel`` is the prior on a facet's slopes, and ``grid`` holds the maps' cells. ``missing``
+    (heliostat, facet) marks the facets that are not there.
+    """
+    usual_canting = _usual_canting(slope_term.facets, slope_term.slopes(solution.poses))
+    fit = _ShapeFit(solution, kernel, grid, usual_canting)
+    shapes = {}
+    for system in slope_term.without_sway(solution.poses):
+        heliostat = system.facets[0].heliostat
+        shapes[heliostat] = fit.shape(system, facets_present=(~missing[heliostat]).sum())
+    return shapes
+
+
+def _usual_canting(facets: list[Facet], slopes: Array) -> float:
+    """Return the RMS canting error of a block's facets, in radians per axis."""
+    cantings = []
+    for members in by_label(np.array([facet.heliostat for facet in facets])):
+        if len(members) > 1:
+            tilts = np.array([slopes[facets[member].samples].mean(0) for member in members])
+            bessel_factor = np.sqrt(len(tilts) / (len(tilts) - 1))
+            cantings.append((tilts - tilts.mean(0)) * bessel_factor)
+    if not cantings:
+        return 2 * LEAST_CANTING
+    return max(rms(np.concatenate(cantings)), LEAST_CANTING)
 
 
 @dataclass(frozen=True)
-class _Fit:
+class _FacetMeans:
+    """The mean slope of each facet of one heliostat. NaN for a facet without inliers."""
+
+    slopes: Array  # (facet, xy)
+    variances: Array  # (facet, 1): from interpolating between the samples
+    by_pose: Array  # (facet, xy, column): the derivatives by the adjustment's unknowns
+    by_sway: Array  # (facet, 1, photo): the derivatives by the sways
+
+
+@dataclass(frozen=True)
+class _ShapeFit:
+    """Fits the heliostats of one adjusted block."""
+
     solution: Solution
     kernel: Kernel
     grid: Grid
+    usual_canting: float  # radians
 
-    def shape(self, calmed: Calmed, present: Array, usual_canting: float) -> Shape:
-        kernel, mirror, facets = self.kernel, self.solution.poses.objects.mirror, calmed.facets
-        means, variances = np.full((len(mirror), 2), np.nan), np.full((len(mirror), 1), np.nan)
-        # How each facet's mean follows the adjustment's unknowns, and the errors of the sways.
-        by_pose = np.full((len(mirror), 2, len(calmed.columns)), np.nan)
-        by_sway = np.full((len(mirror), 1, len(calmed.covariance)), np.nan)
-        slope_map, map_sigma = (
-            np.full((*self.grid.facet.shape, 2), np.nan),
-            np.full(self.grid.facet.shape, np.nan),
-        )
-        slopes = [rows[..., -1].T for rows in calmed.rows]
-        misfit = sum(
-            (own * (facet.precision @ own)).sum() for facet, own in zip(facets, slopes, strict=True)
-        )
-        roughness = max(1.0, misfit / sum(own.size for own in slopes))  # against the field's kernel
+    @property
+    def _mirror(self) -> Mirror:
+        return self.solution.poses.objects.mirror
 
-        for facet, own, rows, photos in zip(
-            facets, slopes, calmed.rows, calmed.photos, strict=True
-        ):
-            area = (
-                np.stack(np.meshgrid(MEAN_STEPS, MEAN_STEPS), -1).reshape(-1, 2)
-                * mirror.half_sizes[facet.number]
-            )
-            with_mean = kernel.between(area, facet.points).mean(0)
-            weights = facet.precision @ with_mean
-            means[facet.number] = weights @ own
-            variances[facet.number] = roughness * (
-                kernel.between(area, area).mean() - weights @ with_mean
-            )
-            by_pose[facet.number], by_sway[facet.number] = (
-                weights @ rows[..., :-1],
-                weights @ photos,
-            )
-            cells = self.grid.facet == facet.number
-            slope_map[cells], map_sigma[cells] = self._map(
-                facet, own, self.grid.points[cells, :2], roughness
-            )
+    def shape(self, system: SwayReducedSystem, facets_present: int) -> Shape:
+        """Return the shape of one heliostat, which has this many facets, measured or not."""
+        roughness = _roughness(system)
+        means = self._facet_means(system, roughness)
+        slope_map, map_sigma = self._maps(system, roughness)
+        is_measured = np.isfinite(means.slopes[:, 0])
+        count = len(system.facets)
 
-        measured, count = np.isfinite(means[:, 0]), len(facets)
-        canting = means - finite_mean(means, 0)
-        unseen = max(usual_canting, rms(canting)) ** 2 * (1 / count - 1 / present.sum())
-        of_mean = np.nansum(variances) / count**2 + unseen
-        covariance = self.solution.covariance[np.ix_(calmed.columns, calmed.columns)]
-        mean_by_pose, mean_by_sway = by_pose[measured].mean(0), by_sway[measured].mean(0)
-        canting_variance = (
-            variances * (1 - 2 / count) + of_mean + _variance(by_pose - mean_by_pose, covariance)
+        # The mean of n facets out of N misses that of all by their variance times 1/n − 1/N.
+        canting = means.slopes - finite_mean(means.slopes, 0)
+        canting_size = max(self.usual_canting, rms(canting))
+        unseen_variance = canting_size**2 * (1 / count - 1 / facets_present)
+        mean_variance = np.nansum(means.variances) / count**2 + unseen_variance
+        mean_by_pose = means.by_pose[is_measured].mean(0)
+        mean_by_sway = means.by_sway[is_measured].mean(0)
+
+        # A canting is a facet's slope less the mean, and the two have the covariance variance / n.
+        pose_covariance = self.solution.covariance[np.ix_(system.columns, system.columns)]
+        canting_variance = means.variances * (1 - 2 / count) + mean_variance
+        canting_variance = canting_variance + _variance(
+            means.by_pose - mean_by_pose, pose_covariance
         )
-        canting_variance += _variance(by_sway - mean_by_sway, calmed.covariance)
-        # Turning the heliostat's frame changes the slopes in it, but not the normal in the site.
-        _, _, _, about_x, about_y, _ = self.solution.poses.object_columns(facets[0].heliostat)
-        mean_by_pose[0, calmed.columns == about_y] -= 1
-        mean_by_pose[1, calmed.columns == about_x] += 1
+        canting_variance += _variance(means.by_sway - mean_by_sway, system.sway_covariance)
+
         tilt_variance = (
-            _variance(mean_by_pose, covariance)
-            + _variance(mean_by_sway, calmed.covariance)
-            + of_mean
+            _variance(self._normal_by_pose(system, mean_by_pose), pose_covariance)
+            + _variance(mean_by_sway, system.sway_covariance)
+            + mean_variance
         )
-        places = np.concatenate(
-            [facet.points + mirror.centres[facet.number, :2] for facet in facets]
-        )
-        lever = ((mirror.centres[measured, :2] - mirror.centres[measured, :2].mean(0)) ** 2).sum()
-        within = (mirror.half_sizes[measured] ** 2).sum() / 3
-        of_bend = (
-            min(kernel.bend, rms(map_sigma) / np.sqrt(within / count)) ** 2 * within**2 / count
-        )
+        measured_canting_variance = np.nanmean(canting_variance - unseen_variance)
+        centres = self._mirror.centres[:, :2]
+        places = [facet.points + centres[facet.number] for facet in system.facets]
         return Shape(
-            facet_slopes=means,
+            facet_slopes=means.slopes,
             slope_map=slope_map,
             tilt_sigma=np.sqrt(tilt_variance),
             canting_sigma=np.sqrt(canting_variance),
-            map_sigma=np.sqrt(map_sigma**2 + unseen),
-            power_sigma=float(
-                np.sqrt(np.nanmean(canting_variance - unseen) * lever + of_bend) / (lever + within)
-            ),
-            sample_places=places,
+            map_sigma=np.sqrt(map_sigma**2 + unseen_variance),
+            power_sigma=self._power_sigma(is_measured, measured_canting_variance, rms(map_sigma)),
+            sample_places=np.concatenate(places),
         )
 
-    def _map(self, facet: Facet, slopes: Array, xy: Array, roughness: float) -> tuple[Array, Array]:
-        cells = xy - self.solution.poses.objects.mirror.centres[facet.number, :2]
-        cross = self.kernel.between(cells, facet.points)
-        weights = cross @ facet.precision
-        sigma = np.sqrt(roughness * np.maximum(self.kernel.at(cells) - (weights * cross).sum(1), 0))
-        near = ((cells[:, None] - facet.points) ** 2).sum(-1).min(1) < (
-            MAP_REACH * self.kernel.length
-        ) ** 2
-        return np.where(near[:, None], weights @ slopes, np.nan), np.where(near, sigma, np.nan)
+    def _facet_means(self, system: SwayReducedSystem, roughness: float) -> _FacetMeans:
+        """Return the posterior of each facet's mean slope, which is a weighted sum of samples."""
+        count = len(self._mirror)
+        means = _FacetMeans(
+            slopes=np.full((count, 2), np.nan),
+            variances=np.full((count, 1), np.nan),
+            by_pose=np.full((count, 2, len(system.columns)), np.nan),
+            by_sway=np.full((count, 1, len(system.sway_covariance)), np.nan),
+        )
+        unit_square = np.stack(np.meshgrid(MEAN_STEPS, MEAN_STEPS), -1).reshape(-1, 2)
+        for facet, slopes, rows, indicator in zip(
+            system.facets, system.slopes, system.rows, system.indicators, strict=True
+        ):
+            places = unit_square * self._mirror.half_sizes[facet.number]
+            prior_variance = self.kernel.between(places, places).mean()
+            covariance_with_samples = self.kernel.between(places, facet.points).mean(0)
+            weights = facet.precision @ covariance_with_samples
+            posterior_variance = prior_variance - weights @ covariance_with_samples
+            means.slopes[facet.number] = weights @ slopes
+            means.variances[facet.number] = roughness * posterior_variance
+            means.by_pose[facet.number] = weights @ rows[..., :-1]
+            means.by_sway[facet.number] = weights @ indicator
+        return means
+
+    def _maps(self, system: SwayReducedSystem, roughness: float) -> tuple[Array, Array]:
+        """Return the posterior's slopes (y, x, xy) and their standard deviation (y, x)."""
+        slope_map = np.full((*self.grid.facet.shape, 2), np.nan)
+        sigma_map = np.full(self.grid.facet.shape, np.nan)
+        for facet, slopes in zip(system.facets, system.slopes, strict=True):
+            on_facet = self.grid.facet == facet.number
+            cells = self.grid.points[on_facet, :2] - self._mirror.centres[facet.number, :2]
+            covariance_with_samples = self.kernel.between(cells, facet.points)
+            weights = covariance_with_samples @ facet.precision
+            variance = self.kernel.at(cells) - (weights * covariance_with_samples).sum(1)
+            sigma = np.sqrt(roughness * np.maximum(variance, 0))
+
+            squared_distances = ((cells[:, None] - facet.points) ** 2).sum(-1)
+            is_near = squared_distances.min(1) < (MAP_REACH * self.kernel.length) ** 2
+            slope_map[on_facet] = np.where(is_near[:, None], weights @ slopes, np.nan)
+            sigma_map[on_facet] = np.where(is_near, sigma, np.nan)
+        return slope_map, sigma_map
+
+    def _normal_by_pose(self, system: SwayReducedSystem, slope_by_pose: Array) -> Array:
+        """Turn the derivatives (xy, column) of the mean slope into those of the normal in the site.
+
+        Turning the heliostat's frame changes the slopes in that frame, but not the normal in the
+        site. So the frame's turn is taken out again.
+        """
+        heliostat = system.facets[0].heliostat
+        _, _, _, about_x, about_y, _ = self.solution.poses.object_columns(heliostat)
+        by_pose = slope_by_pose.copy()
+        by_pose[0, system.columns == about_y] -= 1
+        by_pose[1, system.columns == about_x] += 1
+        return by_pose
+
+    def _power_sigma(self, is_measured: Array, canting_variance: float, map_sigma: float) -> float:
+        """Return the standard deviation of 1/2f, the slope of a line fitted to slope over place.
+
+        That fit is a weighted mean of two: one between the facets, from their cantings, and one
+        within them, from their bend. Each weight is the sum of that part's squared lever arms.
+        """
+        centres = self._mirror.centres[is_measured, :2]
+        count = len(centres)
+        between = ((centres - centres.mean(0)) ** 2).sum()
+        within = (self._mirror.half_sizes[is_measured] ** 2).sum() / 3
+        bend_sigma = min(self.kernel.bend, map_sigma / np.sqrt(within / count))
+        variance = canting_variance * between + bend_sigma**2 * within**2 / count
+        return float(np.sqrt(variance) / (between + within))
+
+
+def _roughness(system: SwayReducedSystem) -> float:
+    """Return by what factor a heliostat's slopes vary more than the block's kernel expects.
+
+    It is their χ² for each value, and at least 1.
+    """
+    chi_square = 0.0
+    for facet, slopes in zip(system.facets, system.slopes, strict=True):
+        chi_square += (slopes * (facet.precision @ slopes)).sum()
+    value_count = sum(slopes.size for slopes in system.slopes)
+    return max(1.0, chi_square / value_count)
 
 
 def _variance(derivatives: Array, covariance: Array) -> Array:
+    """Propagate the unknowns' covariance to values with these derivatives (..., unknown)."""
     return np.asarray((derivatives @ covariance * derivatives).sum(-1))
