@@ -21,7 +21,7 @@ from skymetrology.processor.pose.poses import Poses, Sights
 from skymetrology.processor.pose.shared import COUNT
 from skymetrology.processor.trough_shape.cell_slopes import SweptEdges, swept_cells, swept_edges
 from skymetrology.processor.trough_shape.dips import WHITE, cells_of, find_dips, slopes_shown
-from skymetrology.processor.trough_shape.drive_steps import MOMENTS, Excess, Step
+from skymetrology.processor.trough_shape.drive_steps import MOMENTS, BandExcess, DriveStep
 from skymetrology.processor.trough_shape.glow import from_vertex
 from skymetrology.processor.trough_shape.sweeps import TICKS, Sweep
 
@@ -39,9 +39,9 @@ ERROR = 1.3e-3  # of every cell's slope
 
 
 def filmed(glow, lit_to_deg=110.0, moved_deg=0.0, bloom=0.0, rises=0.0):
-    """Return the brightness (frame, x, y) of a tube that is lit so far round from the vertex's side.
+    """Return the brightness (frame, x, y) of a tube that is lit so far round from the vertex.
 
-    ``bloom`` widens the lit part by so much slope at each end, and ``rises`` (frame,) turn the module.
+    ``bloom`` widens the lit part by so much slope at each end. ``rises`` (frame,) turn the module.
     """
     shown, half = slopes_shown(LENSES, TROUGH)
     step = np.gradient(shown, axis=1)
@@ -127,14 +127,14 @@ def test_frames_whose_keyframe_has_slipped_give_no_slopes():
 def unknown_step():
     """Return a step as the sun alone would have it: one in twenty seconds."""
     moments = np.linspace(-0.5, 0.5, MOMENTS)
-    return Step(moments, np.full(MOMENTS, 0.05 / MOMENTS), DRIVE_STEP)
+    return DriveStep(moments, np.full(MOMENTS, 0.05 / MOMENTS), DRIVE_STEP)
 
 
 @pytest.mark.parametrize("glow", [0.0, 0.9])
 @pytest.mark.parametrize("moment", [-0.12, 0.0, 0.1])
 def test_a_step_during_a_sweep_is_found_without_a_log_and_taken_out(glow, moment):
     edges = edges_of(filmed(glow, rises=DRIVE_STEP * (moment < TIMES)))
-    step = unknown_step().given([edges], Excess(0.0, 0.15e-3))
+    step = unknown_step().given([edges], BandExcess(0.0, 0.15e-3))
     assert step.probabilities.sum() > 0.9
     assert slope_errors(edges).std() > 0.25e-3
     assert slope_errors(edges.turned(step.rises(edges.times))).std() < 0.12e-3
@@ -143,12 +143,12 @@ def test_a_step_during_a_sweep_is_found_without_a_log_and_taken_out(glow, moment
 def test_no_step_is_made_up_for_a_tube_of_another_size():
     edges = edges_of(filmed(0.0))
     too_wide = replace(edges, excesses=edges.excesses + 0.15 * edges.widths)
-    step = unknown_step().given([too_wide], Excess.of([np.nanmedian(too_wide.excesses)]))
+    step = unknown_step().given([too_wide], BandExcess.of([np.nanmedian(too_wide.excesses)]))
     assert step.probabilities.sum() < 0.2
 
 
 def test_a_step_somewhere_in_a_sweep_leaves_a_twelfth_of_its_square():
-    certain = Step(np.arange(MOMENTS), np.full(MOMENTS, 1 / MOMENTS), 2.0)
+    certain = DriveStep(np.arange(MOMENTS), np.full(MOMENTS, 1 / MOMENTS), 2.0)
     assert certain.slope_variance() == pytest.approx(1 / 6 - 1 / 12, rel=0.01)
 
 
@@ -216,7 +216,8 @@ def test_defocused_and_stowed_collectors_are_named_and_spoil_no_other_map(tmp_pa
         result = skymetrology.process(campaign, workers=1)
         assert outcomes(result)[code]["subjects"] == ["B", "D"]
         assert (result["sdx_rms"].notnull() == result["module_collector"].isin(["A", "C"])).all()
-        # Quantiles, since a strip along one rim, 0.3 % of the cells, is wrong where only one sweep is left.
+        # Quantiles, since a strip along one rim, 0.3 % of the cells, is wrong where only one sweep
+        # is left.
         errors = np.abs(skymetrology.compare(result, truth)["sdx"] / result["sdx_uncertainty"])
         usual, rare = np.nanquantile(errors, [0.68, 0.99])
         assert usual < 1.3 and rare < 4.5 and result["sdx_uncertainty"].mean() < 0.8

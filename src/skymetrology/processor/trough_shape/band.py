@@ -1,6 +1,7 @@
-"""Steps between dark and bright across a module: candidates for the edges of the absorber's image.
+"""Finding steps between dark and bright across a module: candidates for the band's edges.
 
-Whether a step is the band's edge or a cloud's is decided later, when the whole series shows how dark the band is.
+The band is the absorber's image in the mirror. Whether a step is its edge or a cloud's is decided
+later, in `slopes`, when the whole series of photos shows how dark the band is.
 """
 
 import math
@@ -11,32 +12,50 @@ from skymetrology.numeric import Array, compiled, compiled_inner
 from skymetrology.plant.projection import Projection, pixel_of, within
 from skymetrology.processor.pixels import luminance_at, nearest_luminance
 
-LEAST_RATIO = (
-    1.5  # bright over dark; the darkest blue sky is about three times as bright as the tube
-)
-FLOOR = 0.002  # of white; keeps noise in the black from making ratios
-GLANCE, GLANCE_RATIO = (
-    3,
-    1.3,
-)  # a first look takes every third cell, and passes over what changes less than this
-CLOSEST_LINES = 0.025  # metres; an edge has much the same error over several times this length
-WINDOW = 4  # cells each way
+# The least ratio of a step's bright level to its dark one. The darkest blue sky is about three
+# times as bright as the tube.
+LEAST_RATIO = 1.5
+# This share of white is added to both levels, so that noise in the black makes no ratios.
+FLOOR = 0.002
+# A first look takes every third cell, and passes over what changes by less than this ratio.
+GLANCE = 3
+GLANCE_RATIO = 1.3
+# The least distance between two searched lines, in metres. An edge has much the same error over
+# several times this length.
+CLOSEST_LINES = 0.025
+# A step is judged by so many cells each way. Its two levels are read one cell inside that window.
+WINDOW = 4
+# The two cells about a step's middle must hold this share of its contrast. Clouds rise slower.
+LEAST_STEEPNESS = 0.45
+# A step whose area puts it more cells than this from its steepest point is lopsided, and dropped.
+LARGEST_SKEW = 1.2
+# A step's standard deviation is this at best. Uneven levels add to it, and so does shot noise,
+# which is this share of white at white. A step that is less sure than the last figure is dropped.
+BEST_SIGMA_PX = 0.1
+SHOT_NOISE = 0.02
+WORST_SIGMA_PX = 1.5
+
+# `pixel` is (column, row), `rising` says that it gets brighter toward +x, and the two levels are
+# linear light from 0 to 1.
 STEP = np.dtype(
     [("pixel", "f4", 2), ("rising", "?"), ("dark", "f4"), ("bright", "f4"), ("sigma_px", "f4")]
 )
 
 
-def line_spacing(pixel: float) -> float:
-    """Between the lines that are searched, in metres, where a pixel is this wide."""
-    return max(2 * pixel, CLOSEST_LINES)
+def line_spacing(pixel_size: float) -> float:
+    """Return the distance between the searched lines, where a pixel is this wide, in metres."""
+    return max(2 * pixel_size, CLOSEST_LINES)
 
 
 def find_steps(
     image: Array, into_photo: Projection, x: Array, y: Array, focal_length: float
 ) -> Array:
-    """`STEP` records along lines across the parabola. The cells ``x`` are about one pixel wide, and so is each of the
-    two rows that make the line at a ``y``."""
-    found = _steps(image, into_photo, x, x**2 / (4 * focal_length), y)
+    """Return the `STEP` records on lines that run across one module's parabola.
+
+    ``image`` is 8-bit sRGB, and ``into_photo`` projects the module's frame into it. There is one
+    line at each ``y``, with cells at ``x`` that are about one pixel apart. All are in metres.
+    """
+    found = _scan_lines(image, into_photo, x, x**2 / (4 * focal_length), y)
     steps = np.zeros(len(found), STEP)
     steps["pixel"] = found[:, :2]
     steps["rising"], steps["dark"], steps["bright"], steps["sigma_px"] = found[:, 2:].T
@@ -44,71 +63,96 @@ def find_steps(
 
 
 @compiled
-def _steps(image: Array, into_photo: Projection, x: Array, z: Array, y: Array) -> Array:
-    found, count = np.empty((len(x) * len(y) // 4 + 1, 6)), 0
-    line, pixels, wanted = np.empty(len(x)), np.empty((len(x), 2)), np.empty(len(x), np.bool_)
-    half = (x[1] - x[0]) / 2
-    for along in y:
-        _glance(image, into_photo, x, z, along, wanted)
-        line[:] = np.nan
-        for k in range(len(x)):
-            if wanted[k]:
-                u, v = pixel_of(into_photo, x[k], along - half, z[k])
-                s, t = pixel_of(into_photo, x[k], along + half, z[k])
-                if within(image.shape, u, v, 0.0) and within(image.shape, s, t, 0.0):
-                    line[k] = (luminance_at(image, u, v) + luminance_at(image, s, t)) / 2
-                    pixels[k, 0], pixels[k, 1] = (u + s) / 2, (v + t) / 2
-        for k in range(WINDOW + 1, len(x) - WINDOW - 1):
-            if wanted[k] and count < len(found):
-                place, sigma = _step_at(line, k)
-                if sigma < 1.5:
-                    cell, before, after = int(place), line[k - 3], line[k + 3]
-                    for axis in range(2):
-                        start = pixels[cell, axis]
-                        found[count, axis] = start + (place - cell) * (
-                            pixels[cell + 1, axis] - start
-                        )
-                    found[count, 2:] = (
-                        1.0 * (after > before),
-                        min(before, after),
-                        max(before, after),
-                        sigma,
-                    )
-                    count += 1
+def _scan_lines(image: Array, into_photo: Projection, x: Array, z: Array, y: Array) -> Array:
+    """Return a row for each step, with the six numbers of a `STEP` record."""
+    found = np.empty((len(x) * len(y) // 4 + 1, 6))
+    count = 0
+    levels = np.empty(len(x))
+    pixels = np.empty((len(x), 2))
+    is_wanted = np.empty(len(x), np.bool_)
+    plateau = WINDOW - 1
+    # A line is the mean of two rows of cells, which lie one cell's width apart.
+    half_cell = (x[1] - x[0]) / 2
+    for line_y in y:
+        _mark_changes(image, into_photo, (x, z), line_y, is_wanted)
+        levels[:] = np.nan
+        for cell in range(len(x)):
+            if not is_wanted[cell]:
+                continue
+            u1, v1 = pixel_of(into_photo, x[cell], line_y - half_cell, z[cell])
+            u2, v2 = pixel_of(into_photo, x[cell], line_y + half_cell, z[cell])
+            if within(image.shape, u1, v1, 0.0) and within(image.shape, u2, v2, 0.0):
+                levels[cell] = (luminance_at(image, u1, v1) + luminance_at(image, u2, v2)) / 2
+                pixels[cell, 0] = (u1 + u2) / 2
+                pixels[cell, 1] = (v1 + v2) / 2
+
+        for cell in range(WINDOW + 1, len(x) - WINDOW - 1):
+            if not is_wanted[cell] or count == len(found):
+                continue
+            place, sigma = _step_at(levels, cell)
+            if sigma < WORST_SIGMA_PX:
+                below = int(place)
+                for axis in range(2):
+                    to_next = pixels[below + 1, axis] - pixels[below, axis]
+                    found[count, axis] = pixels[below, axis] + (place - below) * to_next
+                before, after = levels[cell - plateau], levels[cell + plateau]
+                found[count, 2] = 1.0 if after > before else 0.0
+                found[count, 3] = min(before, after)
+                found[count, 4] = max(before, after)
+                found[count, 5] = sigma
+                count += 1
     return found[:count]
 
 
 @compiled_inner
-def _glance(
-    image: Array, into_photo: Projection, x: Array, z: Array, y: float, wanted: Array
+def _mark_changes(
+    image: Array, into_photo: Projection, section: tuple[Array, Array], y: float, is_wanted: Array
 ) -> None:
-    """Mark the cells of one line that are worth a closer look."""
-    wanted[:] = False
-    earlier = last = 0.0
-    for k in range(0, len(x), GLANCE):
-        u, v = pixel_of(into_photo, x[k], y, z[k])
+    """Take a first look at one line, and mark the cells about each change of brightness.
+
+    ``section`` holds the x and z of the line's cells.
+    """
+    x, z = section
+    is_wanted[:] = False
+    second_last = 0.0
+    last = 0.0
+    for cell in range(0, len(x), GLANCE):
+        u, v = pixel_of(into_photo, x[cell], y, z[cell])
         level = nearest_luminance(image, u, v) + FLOOR if within(image.shape, u, v, 0.0) else 0.0
-        if max(level, last, earlier) > GLANCE_RATIO * min(level, last, earlier):
-            wanted[max(k - 2 * GLANCE - WINDOW + 1, 0) : k + WINDOW] = True
-        earlier, last = last, level
+        if max(level, last, second_last) > GLANCE_RATIO * min(level, last, second_last):
+            is_wanted[max(cell - 2 * GLANCE - WINDOW + 1, 0) : cell + WINDOW] = True
+        second_last, last = last, level
 
 
 @compiled
-def _step_at(line: Array, k: int) -> tuple[float, float]:
-    """Place a step by the area under it, between the levels just before and after it. The second figure is the
-    standard deviation, and infinite or NaN if there is no step."""
-    rise, before, after = abs(line[k + 1] - line[k - 1]), line[k - 3], line[k + 3]
-    dark, contrast = min(before, after), abs(after - before)
-    steepest = rise > abs(line[k] - line[k - 2]) and rise >= abs(line[k + 2] - line[k])
-    if not (
-        steepest
-        and dark + contrast + FLOOR > LEAST_RATIO * (dark + FLOOR)
-        and rise > 0.45 * contrast
-    ):
+def _step_at(levels: Array, cell: int) -> tuple[float, float]:
+    """Return the place of a step that is steepest at this cell, and its standard deviation.
+
+    Both are in cells. The second is infinite or NaN if there is no such step.
+
+    Scale the levels to 0 before the step and 1 after it. Their sum over the n cells about this one
+    is then the length that lies beyond the step, whatever the blur. So the step lies at
+    cell + n/2 − sum.
+    """
+    plateau = WINDOW - 1
+    before, after = levels[cell - plateau], levels[cell + plateau]
+    dark = min(before, after)
+    contrast = abs(after - before)
+    rise = abs(levels[cell + 1] - levels[cell - 1])
+    rise_before = abs(levels[cell] - levels[cell - 2])
+    rise_after = abs(levels[cell + 2] - levels[cell])
+    is_steepest = rise > rise_before and rise >= rise_after
+    is_clear = dark + contrast + FLOOR > LEAST_RATIO * (dark + FLOOR)
+    if not (is_steepest and is_clear and rise > LEAST_STEEPNESS * contrast):
         return 0.0, math.inf
-    area = (line[k - 2] + line[k - 1] + line[k] + line[k + 1] + line[k + 2] - 5 * before) / (
-        after - before
-    )
-    unevenness = abs(line[k - 4] - before) + abs(line[k + 4] - after)
-    sigma = 0.1 + (2 * unevenness + 0.02 * math.sqrt(dark + contrast)) / contrast
-    return k + 2.5 - area, sigma if 1.3 < area < 3.7 else math.inf
+
+    count = 2 * plateau - 1
+    total = 0.0
+    for between in range(cell - plateau + 1, cell + plateau):
+        total += levels[between]
+    length_beyond = (total - count * before) / (after - before)
+    if not abs(length_beyond - count / 2) < LARGEST_SKEW:
+        return 0.0, math.inf
+    unevenness = abs(levels[cell - WINDOW] - before) + abs(levels[cell + WINDOW] - after)
+    noise = SHOT_NOISE * math.sqrt(dark + contrast)
+    return cell + count / 2 - length_beyond, BEST_SIGMA_PX + (2 * unevenness + noise) / contrast

@@ -1,4 +1,9 @@
-"""The collector's typed dimensions against the band, the tube, the outlines and the layout."""
+"""Checks of the collector's dimensions in the campaign against what the photos show.
+
+The band is the absorber's image in the mirror, and SDX is the slope deviation across the trough.
+"""
+
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -13,58 +18,81 @@ from skymetrology.plant.trough import Trough
 from skymetrology.processor.pose.shared import SHARED
 from skymetrology.processor.trough_shape.glow import DIM_FLANKS
 
-EDGE_DIFFERENCE_MRAD = (
-    0.5  # between the band's edges; good measurements stay near 0.05, poor ones reach 2 to 3
-)
-HARMLESS_BLOOM_PX = 1.5  # of each edge; what is uneven of that stays below a cell's noise
-WIDEST_BLOOM_PX = 5.0  # a picture that blooms more shows no outlines either
-FEW_MODULES = 0.02  # of those measured; in any plant, a glint or a broken envelope spoils some
-FOCUS_TOLERANCE = (
-    0.003  # of the focal length: the 5 mm to which a tube is set, 1.7 m from the vertex
-)
-WRONG_PARABOLA = (
-    0.015  # of the focal length; a mirror that far off would send much of its light past the tube
-)
-BEYOND_CHANCE = 3.0  # standard deviations
-FAINT_EDGE = 0.5  # of the points on the clearest edge; a true edge gives most of them, and chance about a third
-SUPPORT_REACH = (
-    0.1  # of a module's length; the tube ends this near the mirror's ends, or light would be lost
-)
+# The slopes from the band's two edges may differ by this much. Good measurements stay near 0.05,
+# and poor ones reach 2 to 3.
+EDGE_DIFFERENCE_MRAD = 0.5
+# Up to this bloom of each edge, its uneven part stays below a cell's noise.
+HARMLESS_BLOOM_PX = 1.5
+# A picture that blooms more than this shows no outlines either, so more must have another cause.
+WIDEST_BLOOM_PX = 5.0
+# In any plant, a glint or a broken envelope spoils the band on up to this share of the modules.
+FEW_MODULES = 0.02
+# A tube is set to 5 mm, 1.7 m from the vertex. That is this share of the focal length.
+FOCUS_TOLERANCE = 0.003
+# A mirror whose focal length were off by this share would send much of its light past the tube.
+WRONG_PARABOLA = 0.015
+# Chance does not explain more standard deviations than this.
+BEYOND_CHANCE = 3.0
+# An edge with less than this share of the clearest edge's points is not there. A true edge gives
+# most of them, and chance about a third.
+FAINT_EDGE = 0.5
+# The tube ends within this share of a module's length of the mirror's ends, or light would be lost.
+SUPPORT_REACH = 0.1
+
+# The adjustment's unknowns of the mirror's size, and the keys that they correct.
+_SIZE_KEYS = {
+    "design_width": "panel_spans_m",
+    "design_length": "panel_length_m",
+    "edge_trim": "panel_gap_m",
+}
 
 
 def band_width_checks(result: xr.Dataset, trough: Trough, focal_px: float) -> list[Check]:
-    """The band's width gives the tube's diameter.
+    """Check the tube's diameter, and the exposure, by the width of the band.
 
-    Each edge lies r / 2·|RF| of slope from the band's middle. So a radius that is wrong by Δr parts the slopes from the
-    two edges by Δr / |RF|, on every module alike. A camera that moves all edges by b pixels adds b / ``focal_px``.
-    A glowing tube's edges bloom outward, or dim inward. What those explain is no fault of the diameter.
+    For a tube of the radius r at the distance d from a mirror point, each edge lies r/2d of slope
+    from the band's middle. So a radius that is wrong by Δr parts the slopes from the two edges by
+    Δr/d, on every module alike. A camera that moves all edges by b pixels adds b / ``focal_px``.
+    A glowing tube's edges bloom outward, or dim inward. What those explain is not the diameter's.
     """
-    excesses, is_lit = result["edge_difference"].values, result["band_lit_share"].values > 0
-    if not np.isfinite(excesses).any():
+    excesses_mrad = result["edge_difference"].values
+    if not np.isfinite(excesses_mrad).any():
         return []
-    dimmest = -DIM_FLANKS * trough.tube_radius / trough.focal_length
-    blooms = np.where(is_lit, excesses.clip(1e3 * dimmest, 1e3 * WIDEST_BLOOM_PX / focal_px), 0.0)
-    differences = excesses - blooms
-    of_bloom = _bloom_checks(blooms[is_lit & np.isfinite(blooms)] / 1e3 * focal_px)
-    common = float(np.nanmedian(differences))
-    per_metre = np.mean(1 / focus_distance(trough.mirror.corners[:, 0], trough.focal_length))
+    is_lit = result["band_lit_share"].values > 0
+    by_dim_flanks = -DIM_FLANKS * trough.tube_radius / trough.focal_length
+    explicable_mrad = excesses_mrad.clip(1e3 * by_dim_flanks, 1e3 * WIDEST_BLOOM_PX / focal_px)
+    blooms_mrad = np.where(is_lit, explicable_mrad, 0.0)
+    differences_mrad = excesses_mrad - blooms_mrad
+    common_mrad = float(np.nanmedian(differences_mrad))
+
+    distances = focus_distance(trough.mirror.corners[:, 0], trough.focal_length)
     given = 2 * trough.tube_radius
-    found = given + 2 * common / 1e3 / per_metre
+    found = given + 2 * common_mrad / 1e3 / np.mean(1 / distances)
     limit = EDGE_DIFFERENCE_MRAD + 1e3 * BEYOND_CHANCE * EDGE_BIAS_PX / focal_px
-    figures = common, limit, "mrad"
+    answer = partial(
+        Check,
+        "absorber-diameter",
+        subjects=("absorber_diameter_m",),
+        value=common_mrad,
+        limit=limit,
+        unit="mrad",
+    )
     shown = f"The absorber's image is that of a tube of {1e3 * found:.0f} mm"
-    if abs(common) <= limit:
-        message = f"{shown}, which bears out [trough] absorber_diameter_m."
-        passed = Check("absorber-diameter", "passed", message, ("absorber_diameter_m",), *figures)
-        return [passed, _each_band(result, np.abs(differences), limit), *of_bloom]
+    if abs(common_mrad) <= limit:
+        blooms_px = blooms_mrad[is_lit & np.isfinite(blooms_mrad)] / 1e3 * focal_px
+        return [
+            answer("passed", f"{shown}, which bears out [trough] absorber_diameter_m."),
+            _band_edges_check(result, np.abs(differences_mrad), limit),
+            *_bloom_checks(blooms_px),
+        ]
 
     message = (
         f"{shown}, but [trough] absorber_diameter_m is {given:g}. The intercept is wrong with it."
         " Give the outer diameter of the steel tube, not of its glass. If that is right, check"
         " focal_length_m"
     )
-    message += ", and the photos for overexposure." if common < 0 else "."
-    return [Check("absorber-diameter", "doubt", message, ("absorber_diameter_m",), *figures)]
+    message += ", and the photos for overexposure." if common_mrad < 0 else "."
+    return [answer("doubt", message)]
 
 
 def _bloom_checks(blooms_px: Array) -> list[Check]:
@@ -72,207 +100,195 @@ def _bloom_checks(blooms_px: Array) -> list[Check]:
     if not len(blooms_px):
         return []
     usual = max(float(np.median(blooms_px)), 0.0)
+    answer = partial(Check, "band-bloom", value=usual, limit=HARMLESS_BLOOM_PX, unit="px")
     found = f"The glowing tube's edges bloom outward by {usual:.1f} px, which has been taken out."
     if usual <= HARMLESS_BLOOM_PX:
-        return [Check("band-bloom", "passed", found, (), usual, HARMLESS_BLOOM_PX, "px")]
-    message = (
-        f"{found} It adds to the maps' uncertainty, so halve the exposure for the next flight."
-    )
-    return [Check("band-bloom", "note", message, (), usual, HARMLESS_BLOOM_PX, "px")]
+        return [answer("passed", found)]
+    remedy = "It adds to the maps' uncertainty, so halve the exposure for the next flight."
+    return [answer("note", f"{found} {remedy}")]
 
 
-def _each_band(result: xr.Dataset, differences: Array, limit: float) -> Check:
-    unhealthy = tuple(result["module"].values[differences > limit])
-    figures = float(np.nanmax(differences)), limit, "mrad"
-    if not unhealthy:
-        return Check(
-            "band-edges",
-            "passed",
-            "The band's two edges give the same slopes on every module.",
-            (),
-            *figures,
-        )
+def _band_edges_check(result: xr.Dataset, differences_mrad: Array, limit: float) -> Check:
+    """Name the single modules on which the band's two edges give different slopes."""
+    largest = float(np.nanmax(differences_mrad))
+    answer = partial(Check, "band-edges", value=largest, limit=limit, unit="mrad")
+    disagreeing = tuple(result["module"].values[differences_mrad > limit])
+    if not disagreeing:
+        return answer("passed", "The band's two edges give the same slopes on every module.")
     message = (
-        f"The band's two edges disagree by more than {limit:.1f} mrad on {listing(unhealthy)}. Look"
-        " at their photos for glare and overexposure, and see whether their tubes are of another"
-        " absorber_diameter_m."
+        f"The band's two edges disagree by more than {limit:.1f} mrad on {listing(disagreeing)}."
+        " Look at their photos for glare and overexposure, and see whether their tubes are of"
+        " another absorber_diameter_m."
     )
-    are_few = len(unhealthy) < FEW_MODULES * np.isfinite(differences).sum()
-    return Check("band-edges", "note" if are_few else "doubt", message, unhealthy, *figures)
+    are_few = len(disagreeing) < FEW_MODULES * np.isfinite(differences_mrad).sum()
+    return answer("note" if are_few else "doubt", message, disagreeing)
 
 
 def focus_offsets(result: xr.Dataset, trough: Trough) -> Array:
-    """Return how far each module's focus lies from where its SDX assumes it: (module, xz) in metres, NaN if unknown.
+    """Return how far (module, xz) each mirror's focus lies from where its SDX assumes it.
 
-    Let φ be the angle at the focus between the vertex and a mirror point. A focus that moves by (dx, dz) changes SDX
-    by (dz·|sin φ| + dx·cos φ·sign x) / 2·|RF|, and a turn of the module by a constant times sign x. The three are
-    fitted to the means of the columns of panels. Only two or more panels on each side tell dx from the turn.
+    The offsets are in metres, and NaN if unknown. Let d be a mirror point's distance from the
+    focus, and φ its angle there from the vertex. A focus that moves by (dx, dz) changes SDX by
+    (dz·|sin φ| + dx·cos φ·sign x) / 2d, and a turn of the module by a constant times sign x. The
+    three are fitted to the means of the columns of panels. It takes two or more panels on each side
+    to tell dx from the turn.
     """
-    columns, focal_length = 2 * len(trough.spans), trough.focal_length
+    columns = 2 * len(trough.spans)
     x, z = trough.mirror.centres[:columns, ::2].T
-    arm = focus_distance(x, focal_length)
-    by_dx = np.sign(x) * (focal_length - z) / (2 * arm**2)
-    by_dz = np.abs(x) / (2 * arm**2)
+    to_focus = focus_distance(x, trough.focal_length)
+    by_dx = np.sign(x) * (trough.focal_length - z) / (2 * to_focus**2)
+    by_dz = np.abs(x) / (2 * to_focus**2)
+    design = np.column_stack([by_dx, by_dz, np.sign(x)])
     panel_means = result["panel_sdx_mean"].values.reshape(-1, trough.panels_along, columns) / 1e3
-    fitted = (
-        finite_mean(panel_means, 1) @ np.linalg.pinv(np.column_stack([by_dx, by_dz, np.sign(x)])).T
-    )
+    fitted = finite_mean(panel_means, 1) @ np.linalg.pinv(design).T
     if len(trough.spans) == 1:
         fitted[:, 0] = np.nan
     return np.asarray(fitted[:, :2])
 
 
 def focal_length_checks(result: xr.Dataset, trough: Trough) -> list[Check]:
-    """Where the tube was located, the mirror's slopes and the tube's height each give the focal length.
+    """Check focal_length_m on the modules whose tube was located.
 
-    Either may be off by a fault of the plant. If both are off the same way, the tube sits in the mirror's focus, and
-    the typed length is wrong.
+    The mirror's slopes and the tube's height each give the focal length. Either may be off by a
+    fault of the plant. If both are off the same way, the tube sits in the mirror's focus, and the
+    typed length is wrong.
     """
-    of_mirror = focus_offsets(result, trough)[:, 1]
-    of_tube = finite_mean(result["absorber_dz"].values, 1) / 1e3
-    known = np.isfinite(of_mirror + of_tube)
-    if not known.any():
+    by_mirror = focus_offsets(result, trough)[:, 1]
+    by_tube = finite_mean(result["absorber_dz"].values, 1) / 1e3
+    is_known = np.isfinite(by_mirror + by_tube)
+    if not is_known.any():
         return []
-    mirror, tube = np.median(of_mirror[known]), np.median(of_tube[known])
-    tube_sigma = np.median(result["absorber_dz_uncertainty"].values[known]) / 1e3
+    mirror_offset = np.median(by_mirror[is_known])
+    tube_offset = np.median(by_tube[is_known])
+    tube_sigma = np.median(result["absorber_dz_uncertainty"].values[is_known]) / 1e3
     given = trough.focal_length
-    if abs(mirror) > WRONG_PARABOLA * given:
-        error, limit = mirror, WRONG_PARABOLA * given
+    if abs(mirror_offset) > WRONG_PARABOLA * given:
+        error = mirror_offset
+        limit = WRONG_PARABOLA * given
     else:
-        error = min(mirror, tube, key=abs) if mirror * tube > 0 else 0.0
+        have_same_sign = mirror_offset * tube_offset > 0
+        error = min(mirror_offset, tube_offset, key=abs) if have_same_sign else 0.0
         limit = np.hypot(FOCUS_TOLERANCE * given, BEYOND_CHANCE * tube_sigma)
-    figures = ("focal_length_m",), float(1e3 * error), float(1e3 * limit), "mm"
+    answer = partial(
+        Check,
+        "trough-focal-length",
+        subjects=("focal_length_m",),
+        value=float(1e3 * error),
+        limit=float(1e3 * limit),
+        unit="mm",
+    )
     shown = (
-        f"The mirrors focus {given + mirror:.3f} m from the vertex, and the tubes lie at"
-        f" {given + tube:.3f} m"
+        f"The mirrors focus {given + mirror_offset:.3f} m from the vertex, and the tubes lie at"
+        f" {given + tube_offset:.3f} m"
     )
     if abs(error) <= limit:
-        return [
-            Check(
-                "trough-focal-length",
-                "passed",
-                f"{shown}, which bears out [trough] focal_length_m.",
-                *figures,
-            )
-        ]
+        return [answer("passed", f"{shown}, which bears out [trough] focal_length_m.")]
     message = (
         f"{shown}, but [trough] focal_length_m is {given:g}. SDX and absorber_dz then hold that"
         " difference as if it were the plant's fault. Take the focal length from the collector's"
         " drawing."
     )
-    return [Check("trough-focal-length", "doubt", message, *figures)]
+    return [answer("doubt", message)]
 
 
 def given_offset_checks(
     result: xr.Dataset, trough: Trough, given: tuple[float, float]
 ) -> list[Check]:
-    """Hold a typed offset of the tube against the mirrors' focus, which the tube was built to lie in."""
+    """Check the tube's ``given`` offset (x, z in metres) against the mirrors' focus.
+
+    The tube was built to lie in that focus. An offset that the tube does not have shows as a mirror
+    that focuses just that far from the design.
+    """
     if not any(given):
         return []
     key = "[trough.evaluation] absorber_offset_m"
-    is_assumed = result["combined"].values == 1
-    if not is_assumed.any():
+    answer = partial(Check, "given-absorber-offset", subjects=("absorber_offset_m",))
+    was_used = result["combined"].values == 1
+    if not was_used.any():
         message = f"{key} was not used, since the photos locate the tube of every measured module."
-        return [Check("given-absorber-offset", "note", message, ("absorber_offset_m",))]
+        return [answer("note", message)]
 
-    offsets = focus_offsets(result, trough)[is_assumed]
-    focus = np.array(
-        [
-            np.median(axis[np.isfinite(axis)]) if np.isfinite(axis).any() else 0.0
-            for axis in offsets.T
-        ]
-    )
-    # An offset that the tube does not have shows as a mirror that focuses just that far from the design.
-    is_echo = np.abs(focus - given) < np.abs(focus)
-    error = float(np.hypot(*np.minimum(np.abs(focus), np.abs(given)) * is_echo))
-    limit = (
-        2 * FOCUS_TOLERANCE * trough.focal_length
-    )  # the mirror and the tube may each use up their tolerance
-    figures = ("absorber_offset_m",), 1e3 * error, 1e3 * limit, "mm"
+    offsets = focus_offsets(result, trough)[was_used]
+    focus = np.array([_median_or_zero(along_axis) for along_axis in offsets.T])
+    follows_given = np.abs(focus - given) < np.abs(focus)
+    errors = np.where(follows_given, np.minimum(np.abs(focus), np.abs(given)), 0.0)
+    error = float(np.hypot(*errors))
+    # The mirror and the tube may each use up their tolerance.
+    limit = 2 * FOCUS_TOLERANCE * trough.focal_length
+    answer = partial(answer, value=1e3 * error, limit=1e3 * limit, unit="mm")
     if error <= limit:
-        return [
-            Check(
-                "given-absorber-offset",
-                "passed",
-                f"The mirrors' shape does not contradict {key}.",
-                *figures,
-            )
-        ]
+        return [answer("passed", f"The mirrors' shape does not contradict {key}.")]
     message = (
         f"With {key} = [{given[0]:g}, {given[1]:g}], the mirrors seem to focus at [{focus[0]:.3f},"
         f" {focus[1]:.3f}], so the offset adds more to SDX than it explains. Check its signs, its"
         " order (dx, dz) and its unit, metres."
     )
-    return [Check("given-absorber-offset", "doubt", message, *figures)]
+    return [answer("doubt", message)]
+
+
+def _median_or_zero(values: Array) -> float:
+    finite = values[np.isfinite(values)]
+    return float(np.median(finite)) if len(finite) else 0.0
 
 
 def outline_size_check(trust: Trust) -> Check:
-    """Name the keys behind the unknowns of the mirror's size, if the outlines contradict those."""
-    keys = {
-        "design_width": "panel_spans_m",
-        "design_length": "panel_length_m",
-        "edge_trim": "panel_gap_m",
+    """Name the keys of the mirror's size that the adjustment of the outlines contradicts."""
+    key_by_row_name = {
+        unknown.parts[0]: _SIZE_KEYS[unknown.name]
+        for unknown in SHARED
+        if unknown.name in _SIZE_KEYS
     }
-    key_of_part = {
-        unknown.parts[0]: keys[unknown.name] for unknown in SHARED if unknown.name in keys
-    }
-    contradicted = [
-        row.name for row in trust.shared_unknowns if row.contradicted and row.name in key_of_part
-    ]
-    wrong = list(dict.fromkeys(key_of_part[part] for part in contradicted))
-    if not wrong:
-        return Check(
-            "collector-size", "passed", "The outlines have the size that [trough] gives the mirror."
-        )
-    # The parabola's depth tells the range too. If it is wrong, the mirror seems larger or smaller in both directions.
-    if {"panel_spans_m", "panel_length_m"} <= set(wrong):
-        wrong.insert(0, "focal_length_m")
+    contradicted = [row.name for row in trust.shared_unknowns if row.contradicted]
+    keys = [key_by_row_name[name] for name in contradicted if name in key_by_row_name]
+    keys = list(dict.fromkeys(keys))
+    if not keys:
+        message = "The outlines have the size that [trough] gives the mirror."
+        return Check("collector-size", "passed", message)
+    # The parabola's depth tells the range too. If it is wrong, the mirror seems larger or smaller
+    # in both directions.
+    if "panel_spans_m" in keys and "panel_length_m" in keys:
+        keys.insert(0, "focal_length_m")
     message = (
-        f"The outlines are not those of the collector in [trough]. Check {listing(wrong)} against"
+        f"The outlines are not those of the collector in [trough]. Check {listing(keys)} against"
         " its drawing. Spans are measured straight across the aperture, not along the curved"
         " glass."
     )
-    return Check("collector-size", "doubt", message, tuple(wrong))
+    return Check("collector-size", "doubt", message, tuple(keys))
 
 
 def panel_edge_checks(result: xr.Dataset) -> list[Check]:
-    """Every lengthwise edge of the typed panels must show in the photos of most modules."""
-    supports = result["edge_support"].values
-    if not np.isfinite(supports).any():
+    """Check that every lengthwise edge of the typed panels shows in the photos of most modules."""
+    faintest_edges = result["edge_support"].values
+    if not np.isfinite(faintest_edges).any():
         return []
-    usual = float(np.nanmedian(supports))
-    figures = ("panel_spans_m",), usual, FAINT_EDGE
+    usual = float(np.nanmedian(faintest_edges))
+    answer = partial(
+        Check, "panel-edges", subjects=("panel_spans_m",), value=usual, limit=FAINT_EDGE
+    )
     if usual >= FAINT_EDGE:
-        return [
-            Check(
-                "panel-edges",
-                "passed",
-                "The photos show each edge of [trough] panel_spans_m.",
-                *figures,
-            )
-        ]
+        return [answer("passed", "The photos show each edge of [trough] panel_spans_m.")]
     message = (
         "A rim or a gap along the mirror is not where [trough] panel_spans_m puts it. Give each"
         " panel's inner and outer edge as its distance from the middle, straight across the"
         " aperture and not along the curved glass."
     )
-    return [Check("panel-edges", "doubt", message, *figures)]
+    return [answer("doubt", message)]
 
 
 def supports_check(trough: Trough) -> Check:
-    """The tube ends at the outer supports, so those must stand near the mirror's ends."""
+    """Check that the outer supports, at which the tube ends, stand near the mirror's ends."""
     ends = trough.mirror.bounds[:, 1]
     first, last = trough.supports[0], trough.supports[-1]
     miss = float(np.abs(ends - (first, last)).max())
     limit = float(SUPPORT_REACH * trough.mirror.size[1])
-    figures = ("supports_y_m",), miss, limit, "m"
+    answer = partial(
+        Check, "supports", subjects=("supports_y_m",), value=miss, limit=limit, unit="m"
+    )
     if miss <= limit:
-        return Check(
-            "supports", "passed", "The tube's outer supports stand at the mirror's ends.", *figures
-        )
+        return answer("passed", "The tube's outer supports stand at the mirror's ends.")
     message = (
         f"[trough] supports_y_m runs from {first:g} to {last:g} m, but panels_along and"
         f" panel_length_m give a mirror from {ends[0]:.2f} to {ends[1]:.2f} m. List every support"
         " in metres from the module's middle, and count the panels of one module."
     )
-    return Check("supports", "doubt", message, *figures)
+    return answer("doubt", message)

@@ -2,7 +2,7 @@
 
 A log seldom tells the moment to better than a sweep's length. But a cell whose dip begins before
 the step and ends after it shows a band that is too wide or too narrow by half the step. So each
-moment is given a probability, from the log or the sun first and from those widths second.
+moment gets a prior probability from the log or the sun, and a posterior from those widths.
 """
 
 from collections.abc import Sequence
@@ -14,101 +14,114 @@ from skymetrology.numeric import Array, robust_spread
 from skymetrology.plant.drives import DRIVE_STEP, Drives
 from skymetrology.processor.trough_shape.cell_slopes import SweptEdges
 
-CLOCK_SLACK = 1.0  # seconds by which a log's clock and a camera's may differ
-UNLOGGED = 0.2  # of the sun's own rate of steps remains likely where the log shows none
-MOMENTS = 48  # into which a sweep is cut
-GROUPS = 16  # of cells that the band reaches at about one time
-LEAST_GROUP = 30  # cells
-GROUP_SIGMA = 0.2e-3  # radians that a group's widths share, from the frames' positions and timing
-LEAST_EXCESS_SIGMA = 0.15e-3  # by which the band's excess differs from one collector to the next
-UNKNOWN_EXCESS_SIGMA = 2e-3  # of a band that no other sweep shows
-LEAST_SWEEPS = 3  # to tell the usual excess, which one step then cannot move
+# The seconds by which a log's clock and a camera's may differ.
+CLOCK_SLACK = 1.0
+# Where the log shows no step, this share of the rate of steps that the sun asks for remains likely.
+UNLOGGED = 0.2
+# The prior leaves at least this chance that there was no step, so that the widths can still say so.
+LEAST_CHANCE_OF_NONE = 1e-3
+# A sweep is cut into so many moments.
+MOMENTS = 48
+# Its cells are put into so many groups by the time at which the band reaches them. With fewer cells
+# in a group than the second figure, the widths are not used.
+GROUPS = 16
+LEAST_GROUP = 30
+# The error in radians that a group's widths share, from the frames' positions and timing.
+GROUP_SIGMA = 0.2e-3
+# The band's excess differs from one collector to the next by at least so many radians.
+LEAST_EXCESS_SIGMA = 0.15e-3
+# The prior on the excess of a band that too few other sweeps show, in radians.
+UNKNOWN_EXCESS_SIGMA = 2e-3
+# It takes so many sweeps to tell the usual excess, which one step then cannot move.
+LEAST_SWEEPS = 3
 
 
 @dataclass(frozen=True)
-class Excess:
+class BandExcess:
     """By how much the band is usually wider than the tube, in radians of slope."""
 
     mean: float = 0.0
-    sigma: float = UNKNOWN_EXCESS_SIGMA
+    sigma: float = UNKNOWN_EXCESS_SIGMA  # from one collector to the next
 
     @classmethod
-    def of(cls, excesses: Sequence[float]) -> "Excess":
-        """Learn it from the median excess of each of several collectors' sweeps."""
+    def of(cls, excesses: Sequence[float]) -> "BandExcess":
+        """Estimate the usual excess from the median excess of each collector's sweeps."""
         if not excesses:
             return cls()
-        middle = float(np.median(excesses))
+        median = float(np.median(excesses))
         if len(excesses) < LEAST_SWEEPS:
-            return cls(middle)
-        return cls(middle, max(robust_spread(np.array(excesses) - middle), LEAST_EXCESS_SIGMA))
+            return cls(median)
+        return cls(median, max(robust_spread(np.array(excesses) - median), LEAST_EXCESS_SIGMA))
 
 
 @dataclass(frozen=True)
-class Step:
-    """What is known of a drive's step during one sweep."""
+class DriveStep:
+    """The probability distribution of the moment of a drive's step during one sweep."""
 
-    moments: Array  # seconds, rising
-    probabilities: Array  # that it fell at each of those; the rest is that there was none
+    moments: Array  # (moment,): seconds since 1970, rising
+    probabilities: Array  # (moment,): what their sum lacks of 1 is the chance of no step
     rise: float  # of the elevation, in radians
 
     @classmethod
-    def expected(cls, drives: Drives, module: int, start: float, end: float) -> "Step":
-        """Return what the log or the sun says of a step between these times."""
+    def expected(cls, drives: Drives, module: int, start: float, end: float) -> "DriveStep":
+        """Return the prior: what the log or the sun says of a step between these times."""
         interval = (end - start) / MOMENTS
         moments = start + interval * (np.arange(MOMENTS) + 0.5)
         modules = np.array([module])
         before = drives.commanded(modules, moments - CLOCK_SLACK).elevations[0]
         after = drives.commanded(modules, moments + CLOCK_SLACK).elevations[0]
-        rates = np.abs(after - before) / (2 * CLOCK_SLACK)
+        commanded_rates = np.abs(after - before) / (2 * CLOCK_SLACK)
         sun_rate = drives.sun_rate(module, start)
-        probabilities = np.maximum(rates, UNLOGGED * abs(sun_rate)) * interval / DRIVE_STEP
-        return cls(
-            moments,
-            probabilities / max(probabilities.sum(), 1.0),
-            float(np.copysign(DRIVE_STEP, sun_rate)),
+        expected_steps = (
+            np.maximum(commanded_rates, UNLOGGED * abs(sun_rate)) * interval / DRIVE_STEP
         )
+        probabilities = expected_steps / max(expected_steps.sum(), 1.0)
+        return cls(moments, probabilities, rise=float(np.copysign(DRIVE_STEP, sun_rate)))
 
-    def given(self, sweeps: Sequence[SweptEdges], usual: Excess) -> "Step":
-        """Return the step as it follows from the widths of the dips on a collector's modules too."""
+    def given(self, sweeps: Sequence[SweptEdges], usual: BandExcess) -> "DriveStep":
+        """Return the posterior, given the widths of the dips on one collector's modules."""
         times = np.concatenate([sweep.times[sweep.has_two_edges] for sweep in sweeps])
         excesses = np.concatenate([sweep.excesses[sweep.has_two_edges] for sweep in sweeps])
         if len(excesses) < GROUPS * LEAST_GROUP:
             return self
         groups = np.array_split(np.argsort(times.mean(1)), GROUPS)
-        found = np.array([np.median(excesses[group]) for group in groups]) - usual.mean
-        # For each group and moment: the share of second ends after it, less the share of first ends.
-        straddling = np.array(
-            [self._after(times[group, 1]) - self._after(times[group, 0]) for group in groups]
-        )
-        misses = found[:, None] + np.column_stack([np.zeros(GROUPS), straddling]) * self.rise / 2
+        observed = np.array([np.median(excesses[group]) for group in groups]) - usual.mean
 
-        unexplained = misses.std(
-            0
-        ).min()  # the widths may follow no step at all, as with a wrong tube
-        covariance = max(GROUP_SIGMA, unexplained) ** 2 * np.eye(GROUPS) + usual.sigma**2
-        chi_squares = (misses * np.linalg.solve(covariance, misses)).sum(0)
-        priors = np.append(max(1 - self.probabilities.sum(), 1e-3), self.probabilities)
+        # The first hypothesis is that there was no step, and the others are the moments. Each
+        # changes the widths of the share of a group's dips that straddle it.
+        straddling = np.zeros((GROUPS, 1 + len(self.moments)))
+        for number, group in enumerate(groups):
+            first_ends, second_ends = times[group].T
+            straddling[number, 1:] = self._share_after(second_ends) - self._share_after(first_ends)
+        residuals = observed[:, None] + straddling * self.rise / 2
+
+        # The widths may fit no hypothesis at all, as with a wrong diameter of the tube.
+        group_sigma = max(GROUP_SIGMA, residuals.std(0).min())
+        covariance = group_sigma**2 * np.eye(GROUPS) + usual.sigma**2
+        chi_squares = (residuals * np.linalg.solve(covariance, residuals)).sum(0)
+        chance_of_none = max(1 - self.probabilities.sum(), LEAST_CHANCE_OF_NONE)
+        priors = np.append(chance_of_none, self.probabilities)
         posteriors = priors * np.exp((chi_squares.min() - chi_squares) / 2)
-        return Step(self.moments, posteriors[1:] / posteriors.sum(), self.rise)
+        return DriveStep(self.moments, posteriors[1:] / posteriors.sum(), self.rise)
 
     def rises(self, times: Array) -> Array:
-        """Return the expected elevation at these times, less its mean over the sweep."""
+        """Return the expected elevation in radians at these times, less its mean over the sweep."""
         has_happened = np.cumsum(self.probabilities)
-        return np.asarray(
-            self.rise * (np.interp(times, self.moments, has_happened) - has_happened.mean())
-        )
+        at_times = np.interp(times, self.moments, has_happened)
+        return np.asarray(self.rise * (at_times - has_happened.mean()))
 
     def slope_variance(self) -> float:
-        """Return the variance across a map that remains once `rises` is corrected for.
+        """Return the variance across a map, in radians², that remains after correcting by `rises`.
 
-        A step at the share s of a sweep leaves s·(1 − s) of its square. What the correction takes
-        out of that is its own variance.
+        A step shifts the later slopes by half its rise. If it falls at the share s of the sweep,
+        their variance is s·(1 − s) times that shift's square. The correction is the expected shift,
+        so it takes its own variance out of that.
         """
         shares = (np.arange(MOMENTS) + 0.5) / MOMENTS
         uncorrected = self.probabilities @ (shares * (1 - shares))
-        corrected = np.cumsum(self.probabilities).var()
-        return float((self.rise / 2) ** 2 * max(uncorrected - corrected, 0.0))
+        of_correction = np.cumsum(self.probabilities).var()
+        return float((self.rise / 2) ** 2 * max(uncorrected - of_correction, 0.0))
 
-    def _after(self, times: Array) -> Array:
+    def _share_after(self, times: Array) -> Array:
         """Return for each moment the share of these times that lie after it."""
         return np.asarray(1 - np.searchsorted(np.sort(times), self.moments) / len(times))

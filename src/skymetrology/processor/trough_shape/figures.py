@@ -1,4 +1,4 @@
-"""The figures stage: everything that follows from a module's maps, such as its intercept and its panels' statistics."""
+"""The figures stage: all that follows from a module's maps, such as its intercept factor."""
 
 from collections.abc import Sequence
 
@@ -16,8 +16,12 @@ from skymetrology.processor.trough_shape.shapes import CAUSES, ModuleShape
 from skymetrology.processor.trough_shape.standing import unknown_standing
 from skymetrology.processor.trough_shape.turns import ModuleTurn
 
-DERIVED_MAPS = ("fdx", "local_intercept")  # the outcome's two parts for each module
-FDX_STEP = 4.0  # mm for each mrad of the step of SDX, which is about what a mirror's distance from the focus makes of it
+# The maps that this stage derives, in the order of each module's parts in its outcome.
+DERIVED_MAPS = ("fdx", "local_intercept")
+# FDX is rounded to so many mm for each mrad to which SDX is rounded. That is about twice a mirror's
+# distance from the focus, which is the factor between them.
+FDX_STEP = 4.0
+# A cell's intercept is rounded to about a thousandth. A power of two compresses well.
 INTERCEPT_STEP = 2.0**-10
 
 
@@ -26,27 +30,35 @@ def figures_task(
     is_tracking: bool,
     modules: Sequence[tuple[Part[ModuleShape], Part[bytes]]],
 ) -> Outcome[dict[str, xr.Variable]]:
-    """Derive the figures of some modules from each one's shape and its packed map of SDX."""
-    small, parts = [], []
+    """Derive the figures of one block's modules.
+
+    ``modules`` holds each one's shape, and its packed map (y, x) of the slope deviation SDX in
+    mrad. The outcome's summary has the result's small variables, with `module` as their first
+    dimension. Its parts are each module's two packed maps (y, x) in the module's frame: FDX, by
+    which a ray misses the focus in mm, and the share of the light that meets the tube.
+    """
+    small_variables, parts = [], []
     for shape_part, sdx_part in modules:
         shape = shape_part.load()
         sdx_mrad = unpack_map(sdx_part.read(), figures.grid.facet.shape, np.dtype(np.float32))
-        variables = _variables(figures, shape, sdx_mrad / 1e3) | shape.turn.variables(is_tracking)
-        parts.append(pack_map(rounded(variables.pop("fdx").values, FDX_STEP * shape.step_mrad)))
-        parts.append(pack_map(rounded(variables.pop("local_intercept").values, INTERCEPT_STEP)))
-        del variables["sdx"]
-        small.append(variables)
-    return Outcome(stacked(small, "module"), parts)
+        variables = _variables(figures, shape, sdx_mrad / 1e3, is_tracking)
+        fdx = variables.pop("fdx").values
+        local_intercept = variables.pop("local_intercept").values
+        del variables["sdx"]  # the maps stage has saved it
+        parts.append(pack_map(rounded(fdx, FDX_STEP * shape.step_mrad)))
+        parts.append(pack_map(rounded(local_intercept, INTERCEPT_STEP)))
+        small_variables.append(variables)
+    return Outcome(stacked(small_variables, "module"), parts)
 
 
 def blank_variables(figures: ShapeFigures, is_tracking: bool) -> dict[str, xr.Variable]:
     """Return all variables of a module that was not measured."""
-    cells = np.full(figures.grid.facet.shape, np.nan, np.float32)
-    along = np.full((len(figures.grid.y), 2), np.nan)
+    empty_map = np.full(figures.grid.facet.shape, np.nan, np.float32)
+    unknown_tube = np.full((len(figures.grid.y), 2), np.nan)
     shape = ModuleShape(
         variances=np.full(len(CAUSES), np.nan),
-        tube=along,
-        tube_sigma=along,
+        tube=unknown_tube,
+        tube_sigma=unknown_tube,
         edge_difference=np.nan,
         reversed_panels=(),
         standing=unknown_standing(len(figures.trough.mirror)),
@@ -54,29 +66,30 @@ def blank_variables(figures: ShapeFigures, is_tracking: bool) -> dict[str, xr.Va
         turn=ModuleTurn(),
         step_mrad=np.nan,
     )
-    variables = _variables(figures, shape, cells) | shape.turn.variables(is_tracking)
-    return variables | {"sdx_uncertainty": variable("y x", cells, "mrad", "of sdx")}
+    variables = _variables(figures, shape, empty_map, is_tracking)
+    return variables | {"sdx_uncertainty": variable("y x", empty_map, "mrad", "of sdx")}
 
 
-def _variables(figures: ShapeFigures, shape: ModuleShape, sdx: Array) -> dict[str, xr.Variable]:
-    is_combined = np.isnan(shape.tube).all() and np.isfinite(shape.variances).all()
+def _variables(
+    figures: ShapeFigures, shape: ModuleShape, sdx: Array, is_tracking: bool
+) -> dict[str, xr.Variable]:
+    """Return one module's variables, from its shape and its ``sdx`` (y, x) in radians."""
+    aim_error_mrad = error_in_effect(1e3 * shape.turn.deviation, 1e3 * shape.turn.pointing)
+    derived = figures.of_module(sdx, shape.tube, shape.turn.deviation, float(aim_error_mrad) / 1e3)
+
+    is_measured = np.isfinite(shape.variances).all()
+    is_combined = is_measured and np.isnan(shape.tube).all()
     is_reversed = np.isin(np.arange(len(figures.trough.mirror)), shape.reversed_panels).astype("i1")
-    difference = 1e3 * shape.edge_difference
-    aim_mrad = error_in_effect(1e3 * shape.turn.deviation, 1e3 * shape.turn.pointing)
-    return figures.of_module(sdx, shape.tube, shape.turn.deviation, float(aim_mrad) / 1e3) | {
-        **shape.standing,
+    dx_sigma_mm, dz_sigma_mm = 1e3 * shape.tube_sigma.T
+    measured = {
         "sdx_variance": variable("cause", 1e6 * shape.variances, "mrad2", "mean, by cause"),
-        "absorber_dx_uncertainty": variable(
-            "y", 1e3 * shape.tube_sigma[:, 0], "mm", "of absorber_dx"
-        ),
-        "absorber_dz_uncertainty": variable(
-            "y", 1e3 * shape.tube_sigma[:, 1], "mm", "of absorber_dz"
-        ),
+        "absorber_dx_uncertainty": variable("y", dx_sigma_mm, "mm", "of absorber_dx"),
+        "absorber_dz_uncertainty": variable("y", dz_sigma_mm, "mm", "of absorber_dz"),
         "band_lit_share": variable(
             "", shape.lit_share, "1", "of the band's edges, at which the tube glowed"
         ),
         "edge_difference": variable(
-            "", difference, "mrad", "between the band's edges; a health check"
+            "", 1e3 * shape.edge_difference, "mrad", "between the band's edges; a health check"
         ),
         "panel_reversed": variable(
             "panel", is_reversed, "1", "1 where a panel seems mounted the wrong way round"
@@ -85,3 +98,4 @@ def _variables(figures: ShapeFigures, shape: ModuleShape, sdx: Array) -> dict[st
             "", np.int8(is_combined), "1", "1 where sdx holds the absorber's unknown offset too"
         ),
     }
+    return derived | shape.standing | measured | shape.turn.variables(is_tracking)

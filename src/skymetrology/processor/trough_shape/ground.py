@@ -1,8 +1,10 @@
-"""The ground variant. A collector that turns before a fixed camera is a fixed collector with a camera that circles
-it."""
+"""The ground variant, in which a collector turns in steps before a camera on a tripod.
+
+That is the same as a fixed collector with a camera that circles its axis, so the photos can be
+evaluated like those of a flight.
+"""
 
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import PureWindowsPath
 
 import numpy as np
@@ -29,34 +31,31 @@ _READINGS = (
 def circling_camera(
     campaign: FlightCampaign, ground: GroundSection, field: Field
 ) -> Callable[[Photo], Fix]:
-    """Places each photo as if the collector had stayed at the layout's elevation."""
-    table = read_table(
-        required(campaign, ground.inclinometer, "[trough.ground] inclinometer"), _READINGS
-    )
-    readings = {
-        PureWindowsPath(file).name.lower(): value
-        for file, value in zip(*table.values(), strict=True)
-    }
-    camera, centre, axis = (
-        campaign.camera.build(),
-        field.pivots.mean(0),
-        field.object_to_site[0, :, 1],
-    )
-    offset = np.array(ground.camera_m) - centre
-    tripod = View(camera, offset, camera_to_site(*azimuth_elevation(-offset)))
-    sigma = np.full(3, float(length(offset)) * np.radians(ground.inclinometer_uncertainty_deg))
+    """Return a function that places each photo as if the collector had kept its listed elevation.
+
+    The camera is taken to aim at the collector's middle. It is turned about the collector's axis
+    by the photo's inclinometer reading less the listed elevation.
+    """
+    path = required(campaign, ground.inclinometer, "[trough.ground] inclinometer")
+    files, elevations_deg = read_table(path, _READINGS).values()
+    names = [PureWindowsPath(file).name.lower() for file in files]
+    readings_deg = dict(zip(names, elevations_deg, strict=True))
+
+    camera = campaign.camera.build()
+    middle = field.pivots.mean(0)
+    axis = field.object_to_site[0, :, 1]
+    _, listed_elevation = module_angles(field.object_to_site[0])
+    to_tripod = np.array(ground.camera_m) - middle
+    tripod_attitude = camera_to_site(*azimuth_elevation(-to_tripod))
+    position_sigma = float(length(to_tripod)) * np.radians(ground.inclinometer_uncertainty_deg)
 
     def locate(photo: Photo) -> Fix:
         check_size(photo, camera)
-        if photo.path.name.lower() not in readings:
+        name = photo.path.name.lower()
+        if name not in readings_deg:
             raise UnusablePhotoError("the inclinometer table has no reading for it")
-        elevation = np.radians(readings[photo.path.name.lower()])
-        turn = rotation(axis * (elevation - module_angles(field.object_to_site[0])[1]))
-        return Fix(
-            replace(
-                tripod, position=centre + turn @ offset, camera_to_site=turn @ tripod.camera_to_site
-            ),
-            sigma,
-        )
+        turn = rotation(axis * (np.radians(readings_deg[name]) - listed_elevation))
+        view = View(camera, middle + turn @ to_tripod, turn @ tripod_attitude)
+        return Fix(view, np.full(3, position_sigma))
 
     return locate

@@ -1,4 +1,13 @@
-"""Slope samples to maps, one panel at a time, so that nothing is interpolated across a gap."""
+"""Fitting maps to the slope samples from single photos, panel by panel.
+
+Each panel's height error is a sum of smooth waves (see `panel_surface`), so nothing is interpolated
+across a gap. A deviation is atan(dz/dx) less the design's, in radians. The steps are:
+
+1. For each panel, decide which side of the tube each sample grazed, and drop the outliers.
+2. Fit all panels together with the offsets that they share: one for each photo, and the difference
+   between the band's two edges.
+3. Estimate the noise, the sway and the waviness from that fit, and fit again.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,298 +29,410 @@ from skymetrology.processor.panel_surface import (
     likeliest_spectrum,
 )
 
-LEAST_PHOTOS, LEAST_SAMPLES = 4, 60  # per panel; a few stripes are no map
-LEAST_EDGE = 0.25  # metres, for a photo to count
-INDEPENDENT_LENGTH = 0.1  # metres along an edge over which samples share their error
+# A panel needs so many photos and inliers, since a few stripes are no map.
+LEAST_PHOTOS = 4
+LEAST_SAMPLES = 60
+# With a smaller share of inliers, the surface that they agree on is chance.
+LEAST_INLIER_SHARE = 0.25
+# A photo counts for a panel if it shows so many metres of edge on it.
+LEAST_EDGE = 0.25
+# Samples share their error over so many metres along an edge.
+INDEPENDENT_LENGTH = 0.1
+# The photos' offsets may not follow a polynomial of this degree across the aperture. Such a course
+# has so many times the precision of their scatter.
 SMOOTH_DEGREE = 5
-REVERSED_GAIN = 0.7  # how much better a reversed panel must explain the samples
+SMOOTH_STIFFNESS = 1e4
+# A panel is reversed if that assumption leaves less than this share of its samples' misfit.
+REVERSED_GAIN = 0.7
+# A sample is dropped beyond so many standard deviations from the robust fit.
 OUTLIER = 4.0
-TILT_SIGMA = 0.015  # of a whole panel; wide, so that it decides only where the photos show one side of the tube
+# It is also dropped beyond this share of its grazing angle, where its side of the tube is in doubt.
+SURE_SIDE = 0.3
+# The prior on a whole panel's tilt, in radians. It is so wide that it decides only where the
+# photos show one side of the tube.
+TILT_SIGMA = 0.015
+# The least noise of a sample in radians, which keeps a lucky fit from being trusted too much.
 LEAST_NOISE = 7e-5
+# The prior on the difference between the slopes from the band's two edges, in radians.
 EDGE_DIFFERENCE_SIGMA = 2e-3
-SMOOTH_WAVE = 0.18  # half a wavelength in metres, which serves to sort out the samples and for most mirrors' maps
-FINEST_WAVE = 0.11  # the same for a rippled mirror; edges lie about this far apart
-RIPPLED = 0.5  # of the samples' noise; if the slopes of finer waves are larger, close samples fit those too
-ROBUST_LENGTH = 0.4  # a false edge is false along all its length, so that length must not outvote its neighbours
+
+# Half the shortest wavelength of a surface, in metres. The first serves to sort out the samples,
+# and for most mirrors' maps. The second is for a rippled mirror; edges lie about that far apart.
+SMOOTH_WAVE = 0.18
+FINEST_WAVE = 0.11
+# A mirror is rippled if the slopes of the finer waves exceed this share of the samples' noise.
+RIPPLED = 0.5
+
+# In the robust fit, so many metres of an edge count as one sample. A false edge is false along all
+# its length, and must not outvote its neighbours.
+ROBUST_LENGTH = 0.4
+# That fit uses at most so many samples of a panel, for speed.
 ROBUST_SAMPLES = 400
+# Its tolerance narrows through these radians, so that it does not settle on the first false edges.
 ROBUST_SCALES = (4e-3, 3e-3, 1.8e-3, 1.1e-3, 0.7e-3)
+# Its prior on the waviness, before any has been estimated.
 ROBUST_SPECTRUM = Spectrum(2e-3, 0.3, 0.4, 5.0)
 
 
 @dataclass(frozen=True)
 class SlopeSamples:
-    photos: Array
-    points: Array  # (sample, 3)
+    """The band's edges on one module. The arrays are (sample,), and angles are in radians."""
+
+    photos: Array  # numbers in the block
+    points: Array  # (sample, 3): metres in the module's frame
     centred: Array  # the deviation if the ray met the tube's centre
     grazing: Array  # what the tube's radius adds or takes off
     sides: Array  # of the tube, ±1 where the step itself tells, and 0 elsewhere
-    couplings: tuple[Array, Array, Array]
-    quality: Array  # relative standard deviations
-    spacing: float  # between samples along an edge
-
-
-@dataclass(frozen=True)
-class Panel:
-    """The samples that one panel keeps."""
-
-    number: int
-    samples: Array  # indices
-    xy: Array  # from its centre
-    basis: Basis
-    design: Array
-    sides: Array  # of the tube, ±1
-    values: Array  # the deviations, less what a reversal explains
-    is_reversed: bool
-
-    def rippled(self, samples: SlopeSamples) -> "Panel":
-        basis = basis_for(self.basis.half_size, FINEST_WAVE)
-        return replace(
-            self,
-            basis=basis,
-            design=basis.design(self.xy, *(c[self.samples] for c in samples.couplings)),
-        )
-
-
-@dataclass(frozen=True)
-class Errors:
-    """How large each cause of the samples' scatter is taken to be."""
-
-    spectrum: Spectrum
-    noise: float  # of a sample of quality 1
-    sway: float
-    weights: Array  # relative, of each sample
-
-
-@dataclass(frozen=True)
-class JointFit:
-    """Each panel's surface, and the offsets that they share: each photo's, and then that between the band's edges."""
-
-    evidence: list[Evidence]  # less the offsets
-    surfaces: list[Surface]
-    offsets: Array
-    prior: Array  # the offsets' precision before the fit
-    precision: Array  # and after it
+    couplings: tuple[Array, Array, Array]  # see `slopes.Geometry.couplings`
+    relative_sigmas: Array  # each one's standard deviation over that of a perfect edge
+    spacing: float  # metres between samples along an edge
 
 
 @dataclass(frozen=True)
 class SlopeMap:
+    """One module's fitted slopes, in radians. The maps are NaN on panels that were not fitted."""
+
     deviation: Array  # (y, x): atan(dz/dx) less the design's
-    sigma: Array  # from noise, interpolation and the ripples that are not fitted
+    sigma: Array  # (y, x): from noise, interpolation and the ripples that are not fitted
     edge_difference: float  # between the band's two edges, before it was taken out
-    noise: float
-    used: Array  # indices of the samples
-    reversed_panels: list[int]
+    reversed_panels: list[int]  # those that seem mounted the wrong way round
+
+
+@dataclass(frozen=True)
+class _Panel:
+    """One panel with its inliers."""
+
+    number: int
+    samples: Array  # (inlier,): indices into the module's samples
+    xy: Array  # (inlier, xy): metres from the panel's centre
+    basis: Basis
+    design: Array  # (inlier, coefficient)
+    sides: Array  # (inlier,): of the tube, ±1
+    values: Array  # (inlier,): the deviations, less what a reversal explains
+    is_reversed: bool
+
+    def with_finest_waves(self, samples: SlopeSamples) -> "_Panel":
+        """Return this panel with the basis for a rippled mirror."""
+        basis = basis_for(self.basis.half_size, FINEST_WAVE)
+        couplings = [coupling[self.samples] for coupling in samples.couplings]
+        return replace(self, basis=basis, design=basis.design(self.xy, *couplings))
+
+
+@dataclass(frozen=True)
+class _ErrorModel:
+    """How large each cause of the samples' scatter is taken to be, in radians."""
+
+    spectrum: Spectrum  # of the panels' true waviness
+    noise: float  # of a perfect edge
+    sway: float  # of the module from photo to photo
+    weights: Array  # (sample,): relative to a perfect edge
+
+
+@dataclass(frozen=True)
+class _JointFit:
+    """Each panel's surface, and the offsets that the panels share."""
+
+    evidence: list[Evidence]  # each panel's normal equations, less the offsets
+    surfaces: list[Surface]
+    offsets: Array  # (photo + 1,): each photo's, and last the difference between the band's edges
+    prior_precision: Array  # of the offsets
+    posterior_precision: Array
+
+
+@dataclass(frozen=True)
+class _EliminatedPanel:
+    """One panel's surface as a function of the offsets: `surface` − `response` · offsets."""
+
+    evidence: Evidence  # A and v, for offsets of zero
+    surface: Surface  # A⁻¹v
+    coupling: Array  # C (coefficient, offset)
+    response: Array  # A⁻¹C
+    columns: Array  # (offset,): which of the module's offsets its samples have
 
 
 def slope_map(
     samples: SlopeSamples, trough: Trough, grid: Grid, photo_sigma: Array
 ) -> SlopeMap | None:
-    """``photo_sigma`` is how far each photo's pose error may shift all its samples. Wind adds a sway to that."""
-    thin = slice(None, None, len(samples.centred) // ROBUST_SAMPLES + 1)
-    turn = float(_likeliest_tilt(samples.centred[thin], samples.grazing[thin], samples.sides[thin]))
-    turn *= (
-        abs(turn) > ROBUST_SCALES[0]
-    )  # outlines may miss a module's turn by more than any panel is out of shape
-    samples, numbers = (
-        replace(samples, centred=samples.centred - turn),
-        trough.panel_at(samples.points[:, :2]),
-    )
-    panels = [
-        panel
-        for run in by_label(numbers)
-        if (panel := _sorted_out(samples, run, int(numbers[run[0]]), trough))
-    ]
+    """Fit one module's map on the ``grid``; None if no panel has enough inliers.
+
+    ``photo_sigma`` (photo,) is how many radians each photo's pose error may shift all its samples.
+    Wind adds a sway to that.
+    """
+    turn = _missed_turn(samples)
+    samples = replace(samples, centred=samples.centred - turn)
+    panels = _panels_with_inliers(samples, trough)
     if not panels:
         return None
-    start = Errors(ROBUST_SPECTRUM, 2 * LEAST_NOISE, SWAY, samples.quality**-2.0)
-    errors = _learnt(samples, panels, photo_sigma, start)
-    ripple = basis_for(panels[0].basis.half_size, FINEST_WAVE).slope_beyond(
-        SMOOTH_WAVE, errors.spectrum
+
+    first_guess = _ErrorModel(
+        spectrum=ROBUST_SPECTRUM,
+        noise=2 * LEAST_NOISE,
+        sway=SWAY,
+        weights=samples.relative_sigmas**-2.0,
     )
-    if ripple > RIPPLED * errors.noise and samples.spacing < FINEST_WAVE / 2:
-        panels = [panel.rippled(samples) for panel in panels]
-        ripple = 0.0
-        errors = _learnt(samples, panels, photo_sigma, start)
-    fit = _jointly(samples, panels, photo_sigma, errors)
+    errors = _estimate_errors(samples, panels, photo_sigma, first_guess)
+    finest_basis = basis_for(panels[0].basis.half_size, FINEST_WAVE)
+    unfitted_ripple = finest_basis.slope_beyond(SMOOTH_WAVE, errors.spectrum)
+    if unfitted_ripple > RIPPLED * errors.noise and samples.spacing < FINEST_WAVE / 2:
+        panels = [panel.with_finest_waves(samples) for panel in panels]
+        unfitted_ripple = 0.0
+        errors = _estimate_errors(samples, panels, photo_sigma, first_guess)
+    fit = _fit_jointly(samples, panels, photo_sigma, errors)
 
     deviation, sigma = np.full((2, *grid.facet.shape), np.nan)
     for panel, surface in zip(panels, fit.surfaces, strict=True):
         cells = grid.window(panel.number)
-        deviation[cells], sigma[cells] = _on_cells(
-            panel, surface, grid.x[cells[1]], grid.y[cells[0]], trough
+        deviation[cells], sigma[cells] = panel_map(
+            panel.basis, surface, trough, grid, number=panel.number, is_reversed=panel.is_reversed
         )
-    reversed_panels = [panel.number for panel in panels if panel.is_reversed]
-    sigma = np.hypot(sigma, ripple)
     return SlopeMap(
-        deviation + turn,
-        sigma,
-        float(fit.offsets[-1]),
-        errors.noise,
-        _used(panels),
-        reversed_panels,
+        deviation=deviation + turn,
+        sigma=np.hypot(sigma, unfitted_ripple),
+        edge_difference=float(fit.offsets[-1]),
+        reversed_panels=[panel.number for panel in panels if panel.is_reversed],
     )
 
 
-def _used(panels: Sequence[Panel]) -> Array:
+def panel_map(
+    basis: Basis, surface: Surface, trough: Trough, grid: Grid, number: int, is_reversed: bool
+) -> tuple[Array, Array]:
+    """Return a fitted panel's deviations (y, x) on its cells of the grid, and their uncertainty."""
+    rows, columns = grid.window(number)
+    x = grid.x[columns]
+    centre = trough.mirror.centres[number]
+    local_x = x - centre[0]
+    local_y = grid.y[rows] - centre[1]
+    slopes = basis.on_grid(surface.coefficients, local_x, local_y, 0)  # ∂h/∂x
+    if is_reversed:
+        slopes += trough.reversed_height(number).deriv()(x)
+    slope_per_angle = 1 + (x / (2 * trough.focal_length)) ** 2  # the derivative of the tangent
+    return slopes / slope_per_angle, basis.slope_sigma(surface, local_x, local_y) / slope_per_angle
+
+
+# Sorting out the samples
+
+
+@dataclass(frozen=True)
+class _Grazings:
+    """Samples whose side of the tube may still be open. The arrays are as in `SlopeSamples`."""
+
+    centred: Array
+    grazing: Array
+    known_sides: Array
+
+    def __getitem__(self, keep: Array | slice) -> "_Grazings":
+        return _Grazings(self.centred[keep], self.grazing[keep], self.known_sides[keep])
+
+    def sides(self, surface: Array | float) -> Array:
+        """Return each sample's side: the known one, or that which puts it nearer these slopes."""
+        nearer = np.where(self.centred - surface > 0, 1.0, -1.0)
+        return np.where(self.known_sides == 0, nearer, self.known_sides)
+
+    def deviations(self, surface: Array | float) -> Array:
+        """Return the samples' deviations, with each on the side that these slopes suggest."""
+        return np.asarray(self.centred - self.sides(surface) * self.grazing)
+
+    def residuals(self, surface: Array | float) -> Array:
+        """Return the samples' deviations less these slopes."""
+        return np.asarray(self.deviations(surface) - surface)
+
+    def likeliest_tilt(self) -> float:
+        """Return the constant deviation that explains the most samples, given its prior.
+
+        The true tilt explains the edges of both sides. One that takes each side for the other
+        explains only half of them.
+        """
+        tilts = np.linspace(-2, 2, 61)[:, None] * TILT_SIGMA
+        chi_squares = (self.residuals(tilts) / ROBUST_SCALES[1]) ** 2 + (tilts / TILT_SIGMA) ** 2
+        support = np.exp(-chi_squares / 2).sum(1)
+        return float(tilts[support.argmax(), 0])
+
+
+def _missed_turn(samples: SlopeSamples) -> float:
+    """Return a deviation of the whole module that is too large for the robust fit, or else 0.
+
+    Outlines may miss a module's turn by more than any panel is out of shape.
+    """
+    stride = len(samples.centred) // ROBUST_SAMPLES + 1
+    turn = _Grazings(samples.centred, samples.grazing, samples.sides)[::stride].likeliest_tilt()
+    return turn if abs(turn) > ROBUST_SCALES[0] else 0.0
+
+
+def _panels_with_inliers(samples: SlopeSamples, trough: Trough) -> list[_Panel]:
+    numbers = trough.panel_at(samples.points[:, :2])
+    panels = [
+        _panel_with_inliers(samples, members, int(numbers[members[0]]), trough)
+        for members in by_label(numbers)
+    ]
+    return [panel for panel in panels if panel]
+
+
+def _panel_with_inliers(
+    samples: SlopeSamples, members: Array, number: int, trough: Trough
+) -> _Panel | None:
+    """Decide which side of the tube each of a panel's edges is, and drop what fits neither.
+
+    The direction of a step does not tell the side. Where the mirror's curvature is off by more than
+    1/2d at the distance d, the band folds over, and from a survey's height it does so everywhere.
+    So the sides are chosen against a smooth surface. Return None with too few inliers.
+    """
+    if len(members) < LEAST_SAMPLES:
+        return None
+    xy = samples.points[members, :2] - trough.mirror.centres[number, :2]
+    by_height, by_slope_across, by_slope_along = (part[members] for part in samples.couplings)
+    basis = basis_for(tuple(trough.mirror.half_sizes[number].round(6)), SMOOTH_WAVE)
+    design = basis.design(xy, by_height, by_slope_across, by_slope_along)
+    grazings = _Grazings(samples.centred, samples.grazing, samples.sides)[members]
+
+    # A reversed panel is off by as much as the two sides differ, so it is tried as a second start.
+    x = samples.points[members, 0]
+    reversed_height = trough.reversed_height(number)
+    if_reversed = by_height * reversed_height(x) + by_slope_across * reversed_height.deriv()(x)
+    misfit_as_designed = np.median(np.abs(grazings.residuals(0.0)))
+    misfit_if_reversed = np.median(np.abs(grazings.residuals(if_reversed)))
+    is_reversed = bool(misfit_if_reversed < REVERSED_GAIN * misfit_as_designed)
+    if is_reversed:
+        grazings = replace(grazings, centred=grazings.centred - if_reversed)
+
+    fitted = _robust_fit(grazings, basis, design, samples.spacing)
+    residuals = grazings.residuals(fitted)
+    limit = max(OUTLIER * robust_spread(residuals), 2 * ROBUST_SCALES[-1])
+    is_inlier = np.abs(residuals) < np.minimum(limit, SURE_SIDE * grazings.grazing)
+    edge_lengths = np.bincount(samples.photos[members[is_inlier]]) * samples.spacing
+    has_enough_photos = (edge_lengths >= LEAST_EDGE).sum() >= LEAST_PHOTOS
+    has_enough_inliers = is_inlier.sum() >= max(LEAST_SAMPLES, LEAST_INLIER_SHARE * len(members))
+    if not (has_enough_photos and has_enough_inliers):
+        return None
+    return _Panel(
+        number=number,
+        samples=members[is_inlier],
+        xy=xy[is_inlier],
+        basis=basis,
+        design=design[is_inlier],
+        sides=grazings.sides(fitted)[is_inlier],
+        values=grazings.deviations(fitted)[is_inlier],
+        is_reversed=is_reversed,
+    )
+
+
+def _robust_fit(grazings: _Grazings, basis: Basis, design: Array, spacing: float) -> Array:
+    """Return the deviations (sample,) of a smooth surface through most of one panel's samples.
+
+    Each pass chooses the sides anew, and reweighs with a narrower tolerance (Geman-McClure
+    weights). The samples then count for more against the prior, so the surface grows freer.
+    """
+    stride = len(design) // ROBUST_SAMPLES + 1
+    independent_share = min(1, spacing * stride / ROBUST_LENGTH)
+    fitted = np.full(len(design), grazings[::stride].likeliest_tilt())
+    for scale in ROBUST_SCALES:
+        deviations = grazings.deviations(fitted)[::stride]
+        residuals = deviations - fitted[::stride]
+        weights = independent_share / (scale * (1 + (residuals / scale) ** 2 / 3)) ** 2
+        evidence = evidence_of(basis, design[::stride], deviations, weights)
+        fitted = design @ evidence.solve(ROBUST_SPECTRUM).coefficients
+    return fitted
+
+
+# Fitting all panels together
+
+
+def _inlier_indices(panels: Sequence[_Panel]) -> Array:
     return np.concatenate([panel.samples for panel in panels])
 
 
-def _jointly(
-    samples: SlopeSamples, panels: Sequence[Panel], photo_sigma: Array, errors: Errors
-) -> JointFit:
-    """With a panel's normal matrix A (its prior included), its coupling C to the offsets and its vector v, eliminating
-    its surface takes CᵀA⁻¹C from the offsets' matrix and CᵀA⁻¹v from their vector."""
-    weights = min(1.0, samples.spacing / INDEPENDENT_LENGTH) * errors.weights / errors.noise**2
-    of_photos = _photo_precision(samples, _used(panels), np.hypot(photo_sigma, errors.sway))
+def _fit_jointly(
+    samples: SlopeSamples, panels: Sequence[_Panel], photo_sigma: Array, errors: _ErrorModel
+) -> _JointFit:
+    """Solve for all panels' surfaces and their shared offsets, by the Schur complement.
+
+    Let A be a panel's normal matrix with its prior, v its vector, and C its coupling to the
+    offsets. Eliminating its surface takes CᵀA⁻¹C from the offsets' matrix, and CᵀA⁻¹v from their
+    vector.
+    """
+    independent_share = min(1.0, samples.spacing / INDEPENDENT_LENGTH)
+    weights = independent_share * errors.weights / errors.noise**2
+    offset_sigma = np.hypot(photo_sigma, errors.sway)
+    of_photos = _photo_precision(samples, _inlier_indices(panels), offset_sigma)
     prior = block_diag(of_photos, EDGE_DIFFERENCE_SIGMA**-2)
-    precision, vector, parts = prior.copy(), np.zeros(len(prior)), []
+    matrix = prior.copy()
+    vector = np.zeros(len(prior))
+    eliminated = []
     for panel in panels:
-        photos, of_sample = np.unique(samples.photos[panel.samples], return_inverse=True)
-        rows = np.column_stack(
-            [panel.design, of_sample[:, None] == np.arange(len(photos)), panel.sides / 2]
-        )
-        whole, count = (
-            evidence_of(panel.basis, rows, panel.values, weights[panel.samples]),
-            panel.design.shape[1],
-        )
+        photos, photo_of_sample = np.unique(samples.photos[panel.samples], return_inverse=True)
+        by_photo = photo_of_sample[:, None] == np.arange(len(photos))
+        design = np.column_stack([panel.design, by_photo, panel.sides / 2])
+        whole = evidence_of(panel.basis, design, panel.values, weights[panel.samples])
+
+        count = panel.design.shape[1]
         evidence = Evidence(panel.basis, whole.matrix[:count, :count], whole.vector[:count])
-        surface, coupling, own = (
-            evidence.solve(errors.spectrum),
-            whole.matrix[:count, count:],
-            np.append(photos, -1),
-        )
+        surface = evidence.solve(errors.spectrum)
+        coupling = whole.matrix[:count, count:]
         response = surface.response(coupling)
-        precision[np.ix_(own, own)] += whole.matrix[count:, count:] - coupling.T @ response
-        vector[own] += whole.vector[count:] - surface.coefficients @ coupling
-        parts.append((evidence, surface, coupling, response, own))
-    offsets, evidences, surfaces = np.linalg.solve(precision, vector), [], []
-    for evidence, surface, coupling, response, own in parts:
-        evidences.append(replace(evidence, vector=evidence.vector - coupling @ offsets[own]))
-        surfaces.append(
-            replace(surface, coefficients=surface.coefficients - response @ offsets[own])
-        )
-    return JointFit(evidences, surfaces, offsets, prior, precision)
+        columns = np.append(photos, -1)
+        matrix[np.ix_(columns, columns)] += whole.matrix[count:, count:] - coupling.T @ response
+        vector[columns] += whole.vector[count:] - surface.coefficients @ coupling
+        eliminated.append(_EliminatedPanel(evidence, surface, coupling, response, columns))
+
+    offsets = np.linalg.solve(matrix, vector)
+    evidences, surfaces = [], []
+    for part in eliminated:
+        panel_offsets = offsets[part.columns]
+        panel_vector = part.evidence.vector - part.coupling @ panel_offsets
+        coefficients = part.surface.coefficients - part.response @ panel_offsets
+        evidences.append(replace(part.evidence, vector=panel_vector))
+        surfaces.append(replace(part.surface, coefficients=coefficients))
+    return _JointFit(evidences, surfaces, offsets, prior, posterior_precision=matrix)
 
 
-def _learnt(
-    samples: SlopeSamples, panels: Sequence[Panel], photo_sigma: Array, assumed: Errors
-) -> Errors:
-    """The errors as a fit under the ``assumed`` ones shows them."""
-    fit, used, weights = (
-        _jointly(samples, panels, photo_sigma, assumed),
-        _used(panels),
-        assumed.weights.copy(),
-    )
-    unexplained = [
-        panel.values - panel.design @ surface.coefficients - panel.sides / 2 * fit.offsets[-1]
+def _photo_precision(samples: SlopeSamples, inliers: Array, photo_sigma: Array) -> Array:
+    """Return the prior precision (photo, photo) of the photos' offsets.
+
+    The offsets may scatter, but not follow a smooth curve across the aperture. Panels from one
+    mould share their errors, and offsets that followed those would take them out of the map.
+    """
+    photos = samples.photos[inliers]
+    counts = np.bincount(photos, minlength=len(photo_sigma))
+    mean_x = np.bincount(photos, samples.points[inliers, 0], len(counts)) / np.maximum(counts, 1)
+    curves = np.polynomial.legendre.legvander(mean_x / np.abs(mean_x).max(), SMOOTH_DEGREE)
+    whitening = np.where(counts > 0, 1 / photo_sigma, 0.0)
+    smooth = orth(curves * whitening[:, None])
+    whitened_precision = np.eye(len(counts)) + SMOOTH_STIFFNESS * smooth @ smooth.T
+    return np.asarray(whitened_precision / np.outer(photo_sigma, photo_sigma))
+
+
+def _estimate_errors(
+    samples: SlopeSamples, panels: Sequence[_Panel], photo_sigma: Array, assumed: _ErrorModel
+) -> _ErrorModel:
+    """Fit with the ``assumed`` errors, and return the errors that this fit shows."""
+    fit = _fit_jointly(samples, panels, photo_sigma, assumed)
+    photo_offsets, edge_difference = fit.offsets[:-1], fit.offsets[-1]
+    by_panel = [
+        panel.values - panel.design @ surface.coefficients - panel.sides / 2 * edge_difference
         for panel, surface in zip(panels, fit.surfaces, strict=True)
     ]
-    residuals = np.concatenate(unexplained) - fit.offsets[samples.photos[used]]
-    noise = max(robust_spread(residuals / samples.quality[used]), LEAST_NOISE)
-    weights[used] = 1 / (samples.quality[used] ** 2 + (residuals / noise / 2) ** 2)
-    sway = _likeliest_sway(
-        fit.offsets[:-1], np.linalg.inv(fit.precision)[:-1, :-1], fit.prior[:-1, :-1], photo_sigma
-    )
-    return Errors(likeliest_spectrum(fit.evidence), noise, sway, weights)
+    inliers = _inlier_indices(panels)
+    residuals = np.concatenate(by_panel) - photo_offsets[samples.photos[inliers]]
+    relative_sigmas = samples.relative_sigmas[inliers]
+    noise = max(robust_spread(residuals / relative_sigmas), LEAST_NOISE)
+    # These are Cauchy weights, two standard deviations wide.
+    weights = assumed.weights.copy()
+    weights[inliers] = 1 / (relative_sigmas**2 + (residuals / noise / 2) ** 2)
+    sway = _estimate_sway(fit, photo_sigma)
+    return _ErrorModel(likeliest_spectrum(fit.evidence), noise, sway, weights)
 
 
-def _likeliest_sway(offsets: Array, covariance: Array, prior: Array, photo_sigma: Array) -> float:
-    """The offsets' squares over their redundancy correct the variance that they were solved with."""
+def _estimate_sway(fit: _JointFit, photo_sigma: Array) -> float:
+    """Return the module's sway from a fit that assumed the usual one, as a variance component.
+
+    The χ² of the photos' offsets over their redundancy is the factor by which their assumed
+    variance was wrong. What the poses do not explain of the corrected variance is sway.
+    """
+    offsets = fit.offsets[:-1]
+    prior = fit.prior_precision[:-1, :-1]
+    covariance = np.linalg.inv(fit.posterior_precision)[:-1, :-1]
     redundancy = max(len(offsets) - float((prior * covariance).sum()), 1.0)
-    of_poses = float(np.median(photo_sigma)) ** 2
-    variance = (of_poses + SWAY**2) * float(offsets @ prior @ offsets) / redundancy
-    return float(np.sqrt(max(variance - of_poses, (SWAY / 4) ** 2)))
-
-
-def _photo_precision(samples: SlopeSamples, used: Array, photo_sigma: Array) -> Array:
-    """The prior on the photos' offsets. They may scatter, but not follow a smooth curve across the aperture.
-
-    Panels from one mould share their errors, and offsets that were free to follow them would take them out of the map.
-    """
-    count = np.bincount(samples.photos[used], minlength=len(photo_sigma))
-    across = np.bincount(samples.photos[used], samples.points[used, 0], len(count)) / np.maximum(
-        count, 1
-    )
-    curves = np.polynomial.legendre.legvander(across / np.abs(across).max(), SMOOTH_DEGREE)
-    smooth = orth(curves * ((count > 0) / photo_sigma)[:, None])
-    return np.asarray(
-        (np.eye(len(count)) + 1e4 * smooth @ smooth.T) / np.outer(photo_sigma, photo_sigma)
-    )
-
-
-def _sorted_out(samples: SlopeSamples, run: Array, number: int, trough: Trough) -> Panel | None:
-    """Decide which side of the tube each edge is, and drop what fits neither, against a smooth surface.
-
-    Which way a step goes does not tell: where the mirror's curvature is off by more than 1/2d the band folds over,
-    and from a survey's height it does so everywhere.
-    """
-    if len(run) < LEAST_SAMPLES:
-        return None
-    half = tuple(trough.mirror.half_sizes[number].round(6))
-    xy, couplings = (
-        samples.points[run, :2] - trough.mirror.centres[number, :2],
-        [c[run] for c in samples.couplings],
-    )
-    basis, centred, grazing = (
-        basis_for(half, SMOOTH_WAVE),
-        samples.centred[run],
-        samples.grazing[run],
-    )
-    design, known = basis.design(xy, *couplings), samples.sides[run]
-    # A reversed panel is off by as much as the two sides differ, so it is tried as a second starting point.
-    x, height = samples.points[run, 0], trough.reversed_height(number)
-    if_reversed = couplings[0] * height(x) + couplings[1] * height.deriv()(x)
-    misfits = [
-        np.median(np.abs(_misses(centred - start, grazing, known))) for start in (0, if_reversed)
-    ]
-    is_reversed = bool(misfits[1] < REVERSED_GAIN * misfits[0])
-    if is_reversed:
-        centred = centred - if_reversed
-    thin = slice(None, None, len(run) // ROBUST_SAMPLES + 1)
-    share = min(1, samples.spacing * thin.step / ROBUST_LENGTH)
-    fitted = _likeliest_tilt(centred[thin], grazing[thin], known[thin])
-    sides = _sides(centred - fitted, known)
-    residual = centred - sides * grazing - fitted
-    for scale in ROBUST_SCALES:  # the surface grows freer as the tolerance narrows
-        weights = share / (scale * (1 + (residual / scale) ** 2 / 3)) ** 2
-        evidence = evidence_of(
-            basis, design[thin], (centred - sides * grazing)[thin], weights[thin]
-        )
-        fitted = design @ evidence.solve(ROBUST_SPECTRUM).coefficients
-        sides = _sides(centred - fitted, known)
-        residual = centred - sides * grazing - fitted
-    keep = np.abs(residual) < max(OUTLIER * robust_spread(residual), 2 * ROBUST_SCALES[-1])
-    keep &= np.abs(residual) < 0.3 * grazing
-    photos = (np.bincount(samples.photos[run[keep]]) * samples.spacing >= LEAST_EDGE).sum()
-    if keep.sum() < max(LEAST_SAMPLES, 0.25 * len(run)) or photos < LEAST_PHOTOS:
-        return None
-    values = (centred - sides * grazing)[keep]
-    return Panel(number, run[keep], xy[keep], basis, design[keep], sides[keep], values, is_reversed)
-
-
-def _sides(centred: Array, known: Array) -> Array:
-    """Return the side of the tube that each sample is nearer to, unless its side is ``known``."""
-    nearer = np.where(centred > 0, 1.0, -1.0)
-    return np.where(known == 0, nearer, known)
-
-
-def _misses(centred: Array, grazing: Array, known: Array) -> Array:
-    return np.asarray(centred - _sides(centred, known) * grazing)
-
-
-def _likeliest_tilt(centred: Array, grazing: Array, known: Array) -> Array:
-    """The true tilt explains the edges of both sides. One that takes each side for the other explains half of them."""
-    tilts = np.linspace(-2, 2, 61) * TILT_SIGMA
-    misses = _misses(centred - tilts[:, None], grazing, known) / ROBUST_SCALES[1]
-    return np.asarray(
-        tilts[(np.exp(-(misses**2 + (tilts[:, None] / TILT_SIGMA) ** 2) / 2)).sum(1).argmax()]
-    )
-
-
-def _on_cells(
-    panel: Panel, surface: Surface, x: Array, y: Array, trough: Trough
-) -> tuple[Array, Array]:
-    centre, stretch = trough.mirror.centres[panel.number], 1 + (x / (2 * trough.focal_length)) ** 2
-    slope = panel.basis.on_grid(surface.coefficients, x - centre[0], y - centre[1], 0)
-    slope += panel.is_reversed * trough.reversed_height(panel.number).deriv()(x)
-    return slope / stretch, panel.basis.slope_sigma(surface, x - centre[0], y - centre[1]) / stretch
+    chi_square = float(offsets @ prior @ offsets)
+    pose_variance = float(np.median(photo_sigma)) ** 2
+    variance = (pose_variance + SWAY**2) * chi_square / redundancy
+    least_sway = SWAY / 4
+    return float(np.sqrt(max(variance - pose_variance, least_sway**2)))

@@ -1,4 +1,8 @@
-"""One photo's observations: its place, and for each module the band's candidate edges and the tube."""
+"""The frames stage of the trough method: placing one picture, and searching its modules.
+
+Each module is searched for steps of brightness, which may be edges of the band (the absorber's
+image in the mirror), and for the absorber tube itself.
+"""
 
 from dataclasses import dataclass
 
@@ -18,21 +22,30 @@ from skymetrology.processor.pose.survey import Survey
 from skymetrology.processor.trough_shape.band import STEP, find_steps, line_spacing
 from skymetrology.processor.trough_shape.tube import find_tube
 
-LARGEST_SLOPE_ERROR = (
-    0.03  # radians; a panel that is mounted the wrong way round reaches about 0.02
-)
-WIDEST_ACROSS, WIDEST_ALONG = np.radians(42.0), np.radians(35.0)  # from a module's optical axis
-COARSE_PIXEL = 0.025  # metres, from which a video is evaluated in time, by its sweeps
-LEAST_COLUMNS = 12  # pixels of a mirror within the band's reach, for a step to be found on them
+# The band is sought up to this slope error, in radians. A panel that is mounted the wrong way round
+# reaches about 0.02.
+LARGEST_SLOPE_ERROR = 0.03
+# A module faces the camera within these angles from its optical axis: across the trough, and along.
+WIDEST_ACROSS = np.radians(42.0)
+WIDEST_ALONG = np.radians(35.0)
+# If a pixel covers more metres than this, a video is evaluated in time, by its sweeps.
+COARSE_PIXEL = 0.025
+# More pixels of a mirror than this must lie within the band's reach, for a step to be found.
+LEAST_COLUMNS = 12
 
-# Radians between a video's frames, as the mirrors see them.
-IN_BAND_STEP, OUTSIDE_STEP = 0.003, 0.04  # from near by, where each frame is searched like a photo
-KEYFRAME_STEP, FOLLOWED_STEP = 0.07, 0.001  # from high up
-FULL_FRAME = (
-    50  # modules; a keyframe with fewer tells less and costs less, so such keyframes lie closer
-)
+# The radians between the frames of a video that are used, as the mirrors see them. From near by,
+# each such frame is searched like a photo: while the band is on a mirror, and while it is not.
+IN_BAND_STEP = 0.003
+OUTSIDE_STEP = 0.04
+# From high up, outlines are fitted in keyframes, and the cells are sampled in the frames between.
+KEYFRAME_STEP = 0.07
+FOLLOWED_STEP = 0.001
+# A keyframe with fewer modules than this tells less and costs less. So the step to the next one
+# shrinks in proportion, down to this share.
+FULL_FRAME = 50
 LEAST_FULLNESS = 0.35
-SAME_ROW = 3.0  # metres across the axis, within which modules stand in one row
+# Modules within so many metres of each other across the axis stand in one row.
+SAME_ROW = 3.0
 
 _PARKED_CAUSES = "by the layout's places and elevation_deg"
 _TRACKING_CAUSES = (
@@ -42,41 +55,45 @@ _TRACKING_CAUSES = (
 
 @dataclass(frozen=True)
 class Sighting:
-    """One module in one photo."""
+    """What one photo shows of one module."""
 
-    steps: Array  # STEP records
-    tube_pixels: Array
+    steps: Array  # (step,) of `band.STEP` records
+    tube_pixels: Array  # (point, 3): column, row and standard deviation on the tube's centre line
 
 
 @dataclass(frozen=True)
 class Observation:
-    registration: Registration
-    sightings: dict[
-        int, Sighting
-    ]  # by index into the whole field; only where the band or the tube may show
-    in_band: Array  # the modules on which the absorber's image was looked for
+    """What is kept of one photo or keyframe. Modules are given by index into the whole field."""
+
+    registration: Registration  # its pose, and the modules' outlines
+    sightings: dict[int, Sighting]  # of the outlined modules; empty in a video from high up
+    in_band: Array  # the modules on which the band was looked for
 
 
 def band_reach(trough: Trough, height: Array) -> Array:
-    """Return how far beside the lens the absorber's image can lie, in metres, from this height over a module."""
+    """Return how far beside the lens the band can lie, for a lens at this height over a module.
+
+    That is half the band's width, plus what the largest slope error moves it. Both are in metres.
+    """
     return height * (trough.tube_radius / trough.focal_length + 2 * LARGEST_SLOPE_ERROR)
 
 
 def modules_in_view(survey: Survey, search: Search) -> Array:
-    """Return the modules that face the camera and have their middle in its picture."""
+    """Return the indices of the modules that face a camera and have their middle in its picture."""
     view = search.view
     near = survey.near(view)
     field = survey.listed(near, search.fix.time)
-    lens = lenses_over(field, search)
-    faces_across = (np.abs(np.arctan2(lens[:, 0], lens[:, 2])) < WIDEST_ACROSS) & (lens[:, 2] > 0)
-    faces_along = np.abs(lens[:, 1]) < np.tan(WIDEST_ALONG) * length(lens[:, ::2])
+    lenses = lenses_over(field, search)
+    x, y, z = lenses.T
+    faces_across = (np.abs(np.arctan2(x, z)) < WIDEST_ACROSS) & (z > 0)
+    faces_along = np.abs(y) < np.tan(WIDEST_ALONG) * length(lenses[:, ::2])
     facing = np.flatnonzero(faces_across & faces_along)
     is_in_picture = view.camera.contains(view.project(field.origins[facing]))
     return np.asarray(near[facing[is_in_picture]])
 
 
 def lenses_over(field: Field, search: Search) -> Array:
-    """Return the recorded position (module, 3) in the frame of each of these modules."""
+    """Return a picture's recorded position (module, 3) in the frame of each of these modules."""
     return field.to_object(np.arange(len(field)), search.view.position)
 
 
@@ -85,91 +102,96 @@ def _height_on_axis(lenses: Array) -> float:
 
     In an oblique view the other rows in the picture lie much nearer, or much further away.
     """
-    facing = lenses[lenses[:, 2] > 0]
-    beside = np.abs(facing[:, 0])
-    return float(np.median(facing[beside <= beside.min() + SAME_ROW, 2]))
+    in_front = lenses[lenses[:, 2] > 0]
+    beside_axis = np.abs(in_front[:, 0])
+    is_nearest_row = beside_axis <= beside_axis.min() + SAME_ROW
+    return float(np.median(in_front[is_nearest_row, 2]))
 
 
 def _is_coarse(search: Search, lenses: Array) -> bool:
+    """Return whether a picture's pixels are too large on the mirrors to search it for steps."""
     return _height_on_axis(lenses) / search.view.camera.fx > COARSE_PIXEL
 
 
 @dataclass(frozen=True)
 class Observer:
+    """Turns the pictures of one flight into observations."""
+
     survey: Survey
     trough: Trough
 
     def __call__(self, image: Array, search: Search, _: Photo) -> Observation:
+        """Place one picture, and search each module whose outline it shows.
+
+        ``image`` is 8-bit sRGB (row, column, bgr), and ``search`` holds the recorded pose in the
+        site frame. Raises `UnusablePhotoError` if the picture cannot be placed.
+        """
         objects = modules_in_view(self.survey, search)
         if not len(objects):
             causes = _TRACKING_CAUSES if self.survey.drives else _PARKED_CAUSES
             raise UnusablePhotoError(f"no module faces it, {causes}")
         registration = register(image, search, self.survey, objects)
         if registration is None:
-            where = (
-                f"where they should be {_TRACKING_CAUSES}"
-                if self.survey.drives
-                else "where the layout puts them"
-            )
+            where = "where the layout puts them"
+            if self.survey.drives:
+                where = f"where they should be {_TRACKING_CAUSES}"
             raise MirrorsNotFoundError(f"the modules' outlines were not found {where}", objects)
+        if search.fix.is_frame and _is_coarse(search, lenses_over(registration.listed, search)):
+            # `sweeps` samples such frames instead.
+            return Observation(registration, sightings={}, in_band=np.zeros(0, int))
+
         sightings, in_band = {}, []
-        if not (
-            search.fix.is_frame and _is_coarse(search, lenses_over(registration.listed, search))
-        ):
-            for number in np.flatnonzero(registration.outlined).tolist():
-                sightings[int(objects[number])], is_in_band = self._sighting(
-                    image, registration, number
-                )
-                in_band += [objects[number]] if is_in_band else []
+        for number in np.flatnonzero(registration.outlined).tolist():
+            index = int(objects[number])
+            sightings[index], is_in_band = self._search_module(image, registration, number)
+            if is_in_band:
+                in_band.append(index)
         return Observation(registration, sightings, np.array(in_band, int))
 
     def pace(self, search: Search) -> Pace:
-        """Use a video's frames closely while the absorber's image may cross a mirror, and sparsely elsewhere.
+        """Return how many metres the drone must move on before a video's next frame is used.
 
-        The pace looks one stride ahead, so it holds until the next keyframe.
+        Frames lie close while the band may cross a mirror, and far apart elsewhere. The pace looks
+        one stride ahead, so it holds until the next keyframe.
         """
         near = self.survey.near(search.view)
         lenses = lenses_over(self.survey.listed(near, search.fix.time), search)
         lenses = lenses[lenses[:, 2] > 0]
         if not len(lenses):
-            return Pace(
-                OUTSIDE_STEP * max(search.view.position[2] - self.survey.heights[0], 1.0),
-                is_held=True,
-            )
-        height = _height_on_axis(lenses)
-        is_coarse = _is_coarse(search, lenses)
-        fullness = np.clip(
-            len(modules_in_view(self.survey, search)) / FULL_FRAME, LEAST_FULLNESS, 1.0
-        )
-        stride = float(KEYFRAME_STEP * fullness if is_coarse else OUTSIDE_STEP) * height
-        reach = (
-            self.trough.mirror.bounds[1, 0]
-            + band_reach(self.trough, lenses[:, 2])
-            + 3 * search.slack
-        )
-        meets_band = (np.abs(lenses[:, 0]) < reach + stride).any()
-        if is_coarse:
-            return Pace(stride, FOLLOWED_STEP * height if meets_band else np.inf, is_held=True)
-        return Pace(IN_BAND_STEP * height if meets_band else stride, is_held=True)
+            above_field = max(search.view.position[2] - self.survey.heights[0], 1.0)
+            return Pace(OUTSIDE_STEP * above_field, is_held=True)
 
-    def _sighting(
+        height = _height_on_axis(lenses)
+        half_aperture = self.trough.mirror.bounds[1, 0]
+        reach = half_aperture + band_reach(self.trough, lenses[:, 2]) + 3 * search.slack
+
+        def meets_band_within(stride: float) -> bool:
+            return bool((np.abs(lenses[:, 0]) < reach + stride).any())
+
+        if _is_coarse(search, lenses):
+            fullness = len(modules_in_view(self.survey, search)) / FULL_FRAME
+            stride = float(KEYFRAME_STEP * np.clip(fullness, LEAST_FULLNESS, 1.0)) * height
+            followed = FOLLOWED_STEP * height if meets_band_within(stride) else np.inf
+            return Pace(stride, followed, is_held=True)
+        stride = OUTSIDE_STEP * height
+        return Pace(IN_BAND_STEP * height if meets_band_within(stride) else stride, is_held=True)
+
+    def _search_module(
         self, image: Array, registration: Registration, number: int
     ) -> tuple[Sighting, bool]:
-        """Search one module for the band and the tube. Also return whether the band can lie on it."""
+        """Search one module for the band and the tube, and say whether the band can lie on it."""
         field, view, trough = registration.field, registration.view, self.trough
-        lens, into_photo = field.to_object(number, view.position), projection(view, field, number)
-        (left, near), (right, far) = trough.mirror.bounds
-        pixel = float(length(lens)) / view.camera.fx
+        lens = field.to_object(number, view.position)
+        into_photo = projection(view, field, number)
+        pixel_size = float(length(lens)) / view.camera.fx
         reach = float(band_reach(trough, lens[2]))
-        x = np.arange(max(left, lens[0] - reach), min(right, lens[0] + reach), pixel)
-        y = np.arange(near + pixel / 2, far, line_spacing(pixel))
+        (least_x, least_y), (greatest_x, greatest_y) = trough.mirror.bounds
+        x = np.arange(max(least_x, lens[0] - reach), min(greatest_x, lens[0] + reach), pixel_size)
+        y = np.arange(least_y + pixel_size / 2, greatest_y, line_spacing(pixel_size))
+
         is_in_band = len(x) > LEAST_COLUMNS
-        steps = (
-            find_steps(image, into_photo, x, y, trough.focal_length)
-            if is_in_band
-            else np.zeros(0, STEP)
-        )
-        return (
-            Sighting(steps, find_tube(image, into_photo, lens, view.camera.fx, trough)),
-            is_in_band,
-        )
+        steps = np.zeros(0, STEP)
+        if is_in_band:
+            steps = find_steps(image, into_photo, x, y, trough.focal_length)
+        tube_pixels = find_tube(image, into_photo, lens, view.camera.fx, trough)
+        return Sighting(steps, tube_pixels), is_in_band

@@ -1,7 +1,8 @@
-"""What is checked of a plant in operation: which collectors did not track, and what the drive log covers."""
+"""Checks of a plant in operation: which collectors did not track, and what the drive log covers."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -9,97 +10,93 @@ import xarray as xr
 from skymetrology.checks import Check, quality_summary
 from skymetrology.errors import counted, listing
 from skymetrology.files.results import checks_of, with_summary
-from skymetrology.numeric import by_label
+from skymetrology.numeric import Array, by_label
 from skymetrology.plant.collectors import Collectors
 from skymetrology.plant.drives import DEAD_BAND_SIGMA, DEFOCUSED
 from skymetrology.processor.pose.fixes import Search
 from skymetrology.processor.pose.survey import Survey
 from skymetrology.processor.trough_shape.observe import modules_in_view
 
-STOWED = np.radians(15.0)  # no control room defocuses by more
-LOOK_INTERVAL = 2.0  # seconds between the pictures at whose times the log is looked at
+# A collector that is further from the sun is stowed, since no control room defocuses by more.
+STOWED = np.radians(15.0)
+# The seconds between the pictures at whose times the log is looked at.
+LOOK_INTERVAL = 2.0
+# If a smaller share of the collectors is absent, they seldom make up enough of one picture to bend
+# its outlines.
+MANY_ASTRAY = 0.05
+# A log that covers a smaller share of the visits is of another time or plant.
+MOSTLY_LOGGED = 0.5
+# The code of the check that names the absent collectors.
 NOT_TRACKING = "collectors-not-tracking"
-MANY_ASTRAY = (
-    0.05  # of the collectors; fewer seldom make up enough of one picture to bend its outlines
-)
-MOSTLY_LOGGED = 0.5  # of the visits; a log that covers fewer is of another time or plant
 
 
 def logged_off_sun(survey: Survey, searches: Sequence[Search]) -> dict[int, float]:
-    """Return the collectors in these pictures that the log shows away from the sun, and by what angle."""
+    """Return the collectors in these pictures that the log shows away from the sun.
+
+    Each collector's number comes with its commanded elevation less the sun's, in radians.
+    """
     drives = survey.drives
     if not drives or not any(drives.records):
         return {}
-    by_sun = replace(survey, drives=replace(drives, records=(None,) * len(drives.records)))
-    leads: dict[int, float] = {}
+    # The collectors to ask about are those that the pictures would show if they faced the sun.
+    without_log = replace(drives, records=(None,) * len(drives.records))
+    facing_sun = replace(survey, drives=without_log)
+    angles: dict[int, float] = {}
     last_look = -np.inf
     for search in searches:
         if abs(search.fix.time - last_look) < LOOK_INTERVAL:
             continue
         last_look = search.fix.time
-        modules, time = modules_in_view(by_sun, search), np.array([last_look])
-        commanded = drives.commanded(modules, time).elevations - drives.offset
-        from_sun = (commanded - drives.sun_elevations(modules, time))[:, 0]
+        times = np.array([last_look])
+        modules = modules_in_view(facing_sun, search)
+        commanded = drives.commanded(modules, times).elevations - drives.offset
+        from_sun = (commanded - drives.sun_elevations(modules, times))[:, 0]
         is_off = np.abs(from_sun) > DEFOCUSED
-        leads |= zip(
-            drives.of_module[modules[is_off]].tolist(), from_sun[is_off].tolist(), strict=True
-        )
-    return leads
+        collectors = drives.of_module[modules[is_off]]
+        angles.update(zip(collectors.tolist(), from_sun[is_off].tolist(), strict=True))
+    return angles
 
 
 def state_text(from_sun: float) -> str:
-    """Return 'stowed', or 'defocused' with the angle."""
+    """Describe a collector that stands so many radians from the sun, as stowed or defocused."""
     return "stowed" if abs(from_sun) > STOWED else f"defocused by {abs(np.degrees(from_sun)):.1f}°"
 
 
 def off_sun_checks(
     result: xr.Dataset, collectors: Collectors, by_log: Mapping[int, float], lost: Sequence[int]
 ) -> list[Check]:
-    """Name the collectors that did not follow the sun: by the log, by their pointing, or by their absence.
+    """Name the collectors that did not follow the sun: by the log, by pointing, or by absence.
 
     ``by_log`` is from `logged_off_sun`, and ``lost`` holds the modules that were swept in vain.
     """
     checks = []
     if by_log:
+        numbers = sorted(by_log)
         named = listing(
-            f"{collectors.names[number]} ({state_text(angle)})"
-            for number, angle in sorted(by_log.items())
+            f"{collectors.names[number]} ({state_text(by_log[number])})" for number in numbers
         )
         message = (
             f"By the drive log, {counted(len(by_log), 'collector')} did not follow the sun while"
             f" the drone passed: {named}. Fly over them again once they track."
         )
-        checks.append(
-            Check("collectors-defocused", "note", message, _names(collectors, sorted(by_log)))
-        )
+        checks.append(Check("collectors-defocused", "note", message, _names(collectors, numbers)))
 
     pointing = result["pointing_error"].values / 1e3
-    is_lost = np.isin(np.arange(len(pointing)), lost)
-    astray, absent = {}, []
-    for modules in by_label(collectors.of_module):
-        number, found = (
-            int(collectors.of_module[modules[0]]),
-            pointing[modules][np.isfinite(pointing[modules])],
-        )
-        if number in by_log:
-            continue
-        if len(found) and abs(np.median(found)) > DEFOCUSED:
-            astray[number] = float(np.median(found))
-        elif not len(found) and 2 * is_lost[modules].sum() > len(modules):
-            absent.append(number)
-    if astray and 2 * len(astray) <= len(np.unique(collectors.of_module[np.isfinite(pointing)])):
+    off_sun, absent = _off_sun_and_absent(pointing, collectors, by_log, lost)
+    measured_count = len(np.unique(collectors.of_module[np.isfinite(pointing)]))
+    # If most collectors are off the sun, the clock is the likelier cause, and has its own check.
+    if off_sun and 2 * len(off_sun) <= measured_count:
         named = listing(
             f"{collectors.names[number]} ({np.degrees(angle):+.1f}°)"
-            for number, angle in astray.items()
+            for number, angle in off_sun.items()
         )
         message = (
             f"These collectors stood far from the sun: {named}. Ask the control room whether they"
             " were defocused. If not, their drives are stuck or their encoders have slipped."
         )
-        checks.append(
-            Check("collectors-off-sun", "defect", message, _names(collectors, list(astray)))
-        )
-    if absent and np.isfinite(pointing).any():
+        names = _names(collectors, list(off_sun))
+        checks.append(Check("collectors-off-sun", "defect", message, names))
+    if absent and measured_count:
         names = _names(collectors, absent)
         message = (
             f"No module of {listing(names)} showed the tube's image where a tracking collector"
@@ -110,39 +107,65 @@ def off_sun_checks(
     return checks
 
 
+def _off_sun_and_absent(
+    pointing: Array, collectors: Collectors, by_log: Mapping[int, float], lost: Sequence[int]
+) -> tuple[dict[int, float], list[int]]:
+    """Return the collectors that were measured far from the sun, and those that were not found.
+
+    The first come with their angle. ``pointing`` (module,) is each module's angle from the sun in
+    radians, or NaN. Collectors that the log already explains are left out.
+    """
+    is_lost = np.isin(np.arange(len(pointing)), lost)
+    off_sun, absent = {}, []
+    for modules in by_label(collectors.of_module):
+        number = int(collectors.of_module[modules[0]])
+        if number in by_log:
+            continue
+        angles = pointing[modules]
+        if np.isfinite(angles).any():
+            angle = float(np.nanmedian(angles))
+            if abs(angle) > DEFOCUSED:
+                off_sun[number] = angle
+        elif 2 * is_lost[modules].sum() > len(modules):
+            absent.append(number)
+    return off_sun, absent
+
+
 def misleading_collectors(result: xr.Dataset, collectors: Collectors) -> tuple[int, ...]:
-    """Return the collectors that were sought facing the sun and did not, if they are many.
+    """Return the collectors that were sought facing the sun and not found, if they are many.
 
     Outlines that are degrees off bend a picture's fit, and with it the maps of the next rows.
     """
-    names = {
-        name for check in checks_of(result) if check.code == NOT_TRACKING for name in check.subjects
-    }
+    absent: set[str] = set()
+    for check in checks_of(result):
+        if check.code == NOT_TRACKING:
+            absent.update(check.subjects)
     measured = np.unique(collectors.of_module[np.isfinite(result["sdx_rms"].values)])
-    if len(names) < MANY_ASTRAY * (len(names) + len(measured)):
+    if len(absent) < MANY_ASTRAY * (len(absent) + len(measured)):
         return ()
-    return tuple(number for number, name in enumerate(collectors.names) if name in names)
+    return tuple(number for number, name in enumerate(collectors.names) if name in absent)
 
 
 def with_earlier_absences(result: xr.Dataset, first: xr.Dataset) -> xr.Dataset:
-    """Carry over what an evaluation has found of the collectors that the next one did not look for.
+    """Add to a result what the ``first`` evaluation found of the collectors that it left out.
 
-    A row that is absent at the field's end may still mean that the layout is shifted by a row.
+    A row that is absent at the field's end may still mean that the layout is shifted by a row, so a
+    doubt of the mirrors' identity is carried over too.
     """
-    kept = [check for check in checks_of(first) if check.code == NOT_TRACKING]
+    carried = [check for check in checks_of(first) if check.code == NOT_TRACKING]
     for check in checks_of(first):
         if check.code == "mirror-identity" and not check.passed:
             remedy = "If those collectors were only stowed, a [trough] drive_log settles this."
-            kept.append(replace(check, message=f"{check.message} {remedy}"))
-    replaced = {check.code for check in kept}
-    others = [check for check in checks_of(result) if check.code not in replaced]
-    return with_summary(result, quality_summary([*others, *kept]))
+            carried.append(replace(check, message=f"{check.message} {remedy}"))
+    carried_codes = {check.code for check in carried}
+    others = [check for check in checks_of(result) if check.code not in carried_codes]
+    return with_summary(result, quality_summary([*others, *carried]))
 
 
 def log_coverage_check(
     result: xr.Dataset, collectors: Collectors, log_name: str | None
 ) -> list[Check]:
-    """Say where the sun has stood in for the drive log."""
+    """Say for which collectors the sun's position had to stand in for the drive log."""
     shares = result["logged_share"].values
     if not np.isfinite(shares).any():
         return []
@@ -157,36 +180,22 @@ def log_coverage_check(
         )
         return [Check("drive-log-coverage", "note", message, ("drive_log",))]
     covered = float(np.nanmean(shares))
-    figures = 100 * covered, 100 * MOSTLY_LOGGED, "%"
+    answer = partial(
+        Check, "drive-log-coverage", value=100 * covered, limit=100 * MOSTLY_LOGGED, unit="%"
+    )
     if covered == 1:
-        return [
-            Check(
-                "drive-log-coverage",
-                "passed",
-                f"{log_name} covers every pass.",
-                (log_name,),
-                *figures,
-            )
-        ]
+        return [answer("passed", f"{log_name} covers every pass.", (log_name,))]
     names = _names(collectors, np.unique(collectors.of_module[shares < 1]).tolist())
     message = (
         f"{log_name} gives no usable angle for {listing(names)} at the time of a pass."
         f" {consequence} Check the collectors' names in it, and that it spans the whole flight by"
         " the camera's clock."
     )
-    return [
-        Check(
-            "drive-log-coverage",
-            "note" if covered >= MOSTLY_LOGGED else "doubt",
-            message,
-            names,
-            *figures,
-        )
-    ]
+    return [answer("note" if covered >= MOSTLY_LOGGED else "doubt", message, names)]
 
 
 def stepped_check(collectors: Collectors, modules: Sequence[int]) -> list[Check]:
-    """Name the collectors of which a sweep was left out for a step of the drive."""
+    """Name the collectors of these modules, of which a sweep was left out for a drive's step."""
     if not modules:
         return []
     names = _names(collectors, np.unique(collectors.of_module[modules]).tolist())

@@ -21,18 +21,18 @@ from skymetrology.processor.store import Part, packed
 from skymetrology.processor.trough_shape.axes import AxisCorrection, axis_corrections
 from skymetrology.processor.trough_shape.cell_maps import cell_map, shared_spectrum
 from skymetrology.processor.trough_shape.cell_slopes import CellSlopes
-from skymetrology.processor.trough_shape.edges import ModuleEdges
+from skymetrology.processor.trough_shape.edges import ABOUT_Y, ModuleEdges
 from skymetrology.processor.trough_shape.maps import slope_map
 from skymetrology.processor.trough_shape.standing import standing_variables
 from skymetrology.processor.trough_shape.turns import ModuleTurn, module_turn
 
-END_REACH = 0.05  # metres past the end of the tube, beyond which the mirror shows nothing of it
-VIEWS_APART = (
-    1.0  # metres along the axis between two views, from which one shows what the other cannot
-)
-STEPS_PER_SIGMA = (
-    6  # maps are rounded so finely against their uncertainty that it grows by a thousandth at most
-)
+# A cell whose ray passes more metres than this beyond the tube's end shows nothing of the tube.
+END_REACH = 0.05
+# If views lie more metres than this apart along the axis, one shows the ends that another cannot.
+VIEWS_APART = 1.0
+# Maps are rounded so finely against their uncertainty that it grows by a thousandth at most.
+STEPS_PER_SIGMA = 6
+# The parts of the uncertainty budget.
 CAUSES = ("edges and interpolation", "camera poses", "absorber position")
 
 
@@ -41,47 +41,48 @@ class MapSettings:
     """The campaign's keys that this stage depends on."""
 
     trough: Trough
-    cell: float
-    largest_uncertainty: float
-    from_the_air: bool
-    collectors: Array  # (module,): the number of each one's collector
-    blocks: int  # in which the flight was adjusted
+    cell: float  # the side of a map's cell, in metres
+    largest_uncertainty: float  # radians; a cell that is less sure is left empty
+    from_the_air: bool  # false for the ground variant
+    collectors: Array  # (module,): the number of each one's collector, for the whole field
+    blocks: int  # the number of blocks in which the flight was adjusted
 
     @cached_property
     def grid(self) -> Grid:
+        """The cells of a module's maps."""
         return self.trough.mirror.grid(self.cell)
 
 
 @dataclass(frozen=True)
 class ModuleShape:
-    """One module, apart from its two maps. Radians and metres; NaN where not measured."""
+    """One module's result apart from its two maps, in radians and metres; NaN if not measured."""
 
-    variances: Array  # (cause,): the mean over its cells
-    tube: Array  # (y, xz)
+    variances: Array  # (cause,): of a slope, as a mean over the cells
+    tube: Array  # (y, xz): its offset from the focal line
     tube_sigma: Array  # (y, xz)
-    edge_difference: float
+    edge_difference: float  # between the slopes from the band's two edges
     reversed_panels: Sequence[int]
-    standing: dict[str, xr.Variable]  # what its outlines show
-    lit_share: float
+    standing: dict[str, xr.Variable]  # the result's variables that come from its outlines
+    lit_share: float  # of the band's edges, at which the tube glowed
     turn: ModuleTurn
     step_mrad: float  # to which its maps are rounded
 
 
 @dataclass(frozen=True)
 class Mapped:
-    """The summary of one block's maps. The outcome has three parts for each module: its shape, SDX and uncertainty."""
+    """The summary of one block's maps. Modules are given by index into the whole field."""
 
-    modules: list[int]
+    modules: list[int]  # those that have a map
     too_uncertain: list[int]  # those that have slopes, but no cell within the largest uncertainty
 
 
 @dataclass(frozen=True)
-class _Surface:
-    """One module's fitted slopes, before the band has corrected its axis. The maps are (y, x) in 32 bits."""
+class _FittedModule:
+    """One module's fitted slopes in radians, before the band has corrected its turn."""
 
     edges: ModuleEdges
-    deviation: Array  # NaN where not measured
-    sigma: Array
+    deviation: Array  # (y, x) in 32 bits: atan(dz/dx) less the design's; NaN where not measured
+    sigma: Array  # (y, x) in 32 bits
     edge_difference: float
     reversed_panels: Sequence[int]
 
@@ -92,44 +93,42 @@ def maps_task(
     shared: SharedEstimate,
     edges: Part[list[ModuleEdges]],
 ) -> Outcome[Mapped]:
-    """Fit the maps of one block's modules."""
-    placed, modules = block.load().given(shared), edges.load()
-    in_cells = [module.slopes for module in modules if isinstance(module.slopes, CellSlopes)]
-    spectrum = shared_spectrum(in_cells, settings.trough)
-    fitted = [surface for module in modules if (surface := _surface(settings, module, spectrum))]
-    surfaces = [surface for surface in fitted if np.isfinite(surface.deviation).any()]
-    too_uncertain = sorted(
-        {one.edges.index for one in fitted} - {one.edges.index for one in surfaces}
-    )
+    """Fit the maps of one block's modules.
 
-    corrections: dict[int, AxisCorrection] = {}
-    for has_tube in (False, True):
-        alike = [surface for surface in surfaces if bool(surface.edges.tube) == has_tube]
-        corrections |= _corrections(
-            settings, alike, placed, by_band=settings.from_the_air and not has_tube
-        )
+    ``block`` holds the adjusted poses, ``shared`` the whole flight's lens and GNSS frame, and
+    ``edges`` the outcome of the edges stage. The outcome has three parts for each module: its
+    `ModuleShape`, its SDX (y, x) and the uncertainty of that. Both maps are in mrad, in the
+    module's frame. SDX is the slope deviation across the trough, positive where it is too flat.
+    """
+    placed = block.load().given(shared)
+    modules = edges.load()
+    from_sweeps = [module.slopes for module in modules if isinstance(module.slopes, CellSlopes)]
+    spectrum = shared_spectrum(from_sweeps, settings.trough)
+    mapped, too_uncertain = [], []
+    for module in modules:
+        fitted = _fit_module(settings, module, spectrum)
+        if fitted and np.isfinite(fitted.deviation).any():
+            mapped.append(fitted)
+        elif fitted:
+            too_uncertain.append(module.index)
+
+    with_tube = [fitted for fitted in mapped if fitted.edges.tube]
+    without_tube = [fitted for fitted in mapped if not fitted.edges.tube]
+    corrections = _corrections(settings, without_tube, placed, by_band=settings.from_the_air)
+    corrections |= _corrections(settings, with_tube, placed, by_band=False)
 
     moves = placed.poses.minus(placed.recorded)
     parts = []
-    for surface in surfaces:
-        parts += _packed_module(settings, surface, corrections[surface.edges.index], placed, moves)
-    return Outcome(Mapped([surface.edges.index for surface in surfaces], too_uncertain), parts)
+    for fitted in mapped:
+        move = moves[placed.poses.object_columns(fitted.edges.number)]
+        parts += _packed_module(settings, fitted, corrections[fitted.edges.index], placed, move)
+    return Outcome(Mapped([fitted.edges.index for fitted in mapped], too_uncertain), parts)
 
 
-def _corrections(
-    settings: MapSettings, surfaces: Sequence[_Surface], placed: PlacedBlock, by_band: bool
-) -> dict[int, AxisCorrection]:
-    """Return the turns of these modules: by the band too, or by their outlines alone."""
-    if not surfaces:
-        return {}
-    modules = [surface.edges for surface in surfaces]
-    indices = [module.index for module in modules]
-    means = np.array([finite_mean(surface.deviation) for surface in surfaces]) if by_band else None
-    found = axis_corrections(modules, means, placed, settings.collectors[indices], settings.blocks)
-    return dict(zip(indices, found, strict=True))
-
-
-def _surface(settings: MapSettings, edges: ModuleEdges, spectrum: Spectrum) -> _Surface | None:
+def _fit_module(
+    settings: MapSettings, edges: ModuleEdges, spectrum: Spectrum
+) -> _FittedModule | None:
+    """Fit one module's map, and blank the cells that were not really measured."""
     trough, grid = settings.trough, settings.grid
     if isinstance(edges.slopes, CellSlopes):
         fitted = cell_map(edges.slopes, trough, grid, spectrum)
@@ -140,13 +139,12 @@ def _surface(settings: MapSettings, edges: ModuleEdges, spectrum: Spectrum) -> _
     is_known = fitted.sigma < settings.largest_uncertainty
     if np.ptp(edges.lenses[:, 1]) <= VIEWS_APART:
         is_known &= _shows_tube(trough, grid, np.median(edges.lenses, axis=0))
-    deviation = np.where(is_known, fitted.deviation, np.nan).astype(np.float32)
-    return _Surface(
-        edges,
-        deviation,
-        fitted.sigma.astype(np.float32),
-        fitted.edge_difference,
-        fitted.reversed_panels,
+    return _FittedModule(
+        edges=edges,
+        deviation=np.where(is_known, fitted.deviation, np.nan).astype(np.float32),
+        sigma=fitted.sigma.astype(np.float32),
+        edge_difference=fitted.edge_difference,
+        reversed_panels=fitted.reversed_panels,
     )
 
 
@@ -156,72 +154,101 @@ def _shows_tube(trough: Trough, grid: Grid, lens: Array) -> Array:
     return np.asarray((y > trough.supports[0] - END_REACH) & (y < trough.supports[-1] + END_REACH))
 
 
+def _corrections(
+    settings: MapSettings, mapped: Sequence[_FittedModule], placed: PlacedBlock, by_band: bool
+) -> dict[int, AxisCorrection]:
+    """Return these modules' turns by index: from the outlines, and if ``by_band`` the maps."""
+    if not mapped:
+        return {}
+    modules = [fitted.edges for fitted in mapped]
+    indices = [module.index for module in modules]
+    means = np.array([finite_mean(fitted.deviation) for fitted in mapped]) if by_band else None
+    found = axis_corrections(modules, means, placed, settings.collectors[indices], settings.blocks)
+    return dict(zip(indices, found, strict=True))
+
+
 def _packed_module(
     settings: MapSettings,
-    surface: _Surface,
+    fitted: _FittedModule,
     correction: AxisCorrection,
     placed: PlacedBlock,
-    moves: Array,
+    move: Array,
 ) -> list[bytes]:
-    trough, grid, edges = settings.trough, settings.grid, surface.edges
-    deviation, of_poses = surface.deviation, edges.pose_variances
-    move = moves[placed.poses.object_columns(edges.number)]
-    to_site = placed.poses.objects.object_to_site[edges.number]
+    """Return one module's three parts. ``move`` (6,) leads from its listed pose to the adjusted."""
+    grid, edges = settings.grid, fitted.edges
+    deviation = fitted.deviation
     if correction.variance is not None:
         deviation = deviation + np.float32(correction.deviation)
-        of_poses = np.maximum(of_poses - of_poses.mean(), 0) + max(
-            correction.variance, OWN_TURN**2 / 2
-        )
-    of_poses = of_poses + edges.shared_variance
+    sigma_mrad, variances = _uncertainties(settings, fitted, correction, placed.seat)
+    # A power of two, so that the rounded maps end in zero bits and compress well.
+    step_mrad = 2 ** np.floor(np.log2(1e3 * np.sqrt(variances.sum()) / STEPS_PER_SIGMA))
 
-    is_known = np.isfinite(deviation)
-    of_seats = (placed.seat * grid.x / (2 * focus_distance(grid.x, trough.focal_length) ** 2)) ** 2
-    of_edges = surface.sigma**2 + of_seats.astype(np.float32)
-    by_panel = np.array([of_poses, edges.tube_variances])
-    sigma_mrad = np.where(
-        is_known, 1e3 * np.sqrt(of_edges + by_panel.sum(0).astype(np.float32)[grid.facet]), np.nan
+    turn = ModuleTurn()
+    if settings.from_the_air:
+        turn = module_turn(move[ABOUT_Y], correction, edges.visits, placed.poses.camera.fx)
+    tube, tube_sigma = _tube_along(edges, settings.trough, grid)
+    standing = standing_variables(
+        move,
+        to_site=placed.poses.objects.object_to_site[edges.number],
+        edge_support=placed.edge_support[edges.number],
+        samples=placed.facets[edges.number],
+        sdx=deviation,
+        grid=grid,
     )
-    cells_by_panel = np.bincount(grid.facet[is_known], minlength=len(trough.mirror))
-    variances = np.array(
-        [of_edges[is_known].mean(dtype=float), *(by_panel @ cells_by_panel / is_known.sum())]
-    )
-    step = 2 ** np.floor(np.log2(1e3 * np.sqrt(variances.sum()) / STEPS_PER_SIGMA))
-
-    turn = module_turn(move[4], correction, edges.visits, placed.poses.camera.fx)
-    tube, tube_sigma = _tube_along(edges, trough, grid)
     shape = ModuleShape(
         variances=variances,
         tube=tube,
         tube_sigma=tube_sigma,
-        edge_difference=surface.edge_difference,
-        reversed_panels=surface.reversed_panels,
-        standing=standing_variables(
-            move,
-            to_site,
-            placed.edge_support[edges.number],
-            placed.facets[edges.number],
-            deviation,
-            grid,
-        ),
+        edge_difference=fitted.edge_difference,
+        reversed_panels=fitted.reversed_panels,
+        standing=standing,
         lit_share=edges.lit_share,
-        turn=turn if settings.from_the_air else ModuleTurn(),
-        step_mrad=float(step),
+        turn=turn,
+        step_mrad=float(step_mrad),
     )
     sdx_mrad = (-1e3 * np.sign(grid.x)).astype(np.float32) * deviation
     return [
         packed(shape),
-        pack_map(rounded(sdx_mrad, step)),
-        pack_map(rounded(sigma_mrad, step / 2)),
+        pack_map(rounded(sdx_mrad, step_mrad)),
+        pack_map(rounded(sigma_mrad, step_mrad / 2)),
     ]
+
+
+def _uncertainties(
+    settings: MapSettings, fitted: _FittedModule, correction: AxisCorrection, seat_sigma: float
+) -> tuple[Array, Array]:
+    """Return a map's uncertainty (y, x) in mrad, and its mean variance (cause,) in radians².
+
+    ``seat_sigma`` is how far in metres a whole panel may sit above or below the design.
+    """
+    trough, grid, edges = settings.trough, settings.grid, fitted.edges
+    pose_variances = edges.pose_variances
+    if correction.variance is not None:
+        # The band has replaced the part that all panels share.
+        between_panels = np.maximum(pose_variances - pose_variances.mean(), 0)
+        pose_variances = between_panels + max(correction.variance, OWN_TURN**2 / 2)
+    by_panel = np.array([pose_variances + edges.shared_variance, edges.tube_variances])
+
+    # Slopes cannot show a panel's height, but the height changes the angle to the tube.
+    to_focus = focus_distance(grid.x, trough.focal_length)
+    seat_variances = (seat_sigma * grid.x / (2 * to_focus**2)) ** 2
+    edge_variances = fitted.sigma**2 + seat_variances.astype(np.float32)
+
+    is_known = np.isfinite(fitted.deviation)
+    total = edge_variances + by_panel.sum(0).astype(np.float32)[grid.facet]
+    sigma_mrad = np.where(is_known, 1e3 * np.sqrt(total), np.nan)
+    cell_counts = np.bincount(grid.facet[is_known], minlength=len(trough.mirror))
+    of_poses, of_tube = by_panel @ cell_counts / is_known.sum()
+    return sigma_mrad, np.array([edge_variances[is_known].mean(dtype=float), of_poses, of_tube])
 
 
 def _tube_along(edges: ModuleEdges, trough: Trough, grid: Grid) -> tuple[Array, Array]:
-    """Return the tube's offsets (y, xz) at the grid's rows, and their uncertainties."""
+    """Return the tube's offsets (y, xz) in metres at the grid's rows, and their uncertainties."""
     if not edges.tube:
         unknown = np.full((len(grid.y), 2), np.nan)
         return unknown, unknown
-    along = trough.tube_basis(grid.y)
-    variances = [
-        (along @ edges.tube.covariance[axis::2, axis::2] * along).sum(1) for axis in (0, 1)
-    ]
-    return along @ edges.tube.terms, np.sqrt(np.column_stack(variances))
+    basis = trough.tube_basis(grid.y)
+    covariance = edges.tube.covariance
+    x_variances = (basis @ covariance[0::2, 0::2] * basis).sum(1)
+    z_variances = (basis @ covariance[1::2, 1::2] * basis).sum(1)
+    return basis @ edges.tube.terms, np.sqrt(np.column_stack([x_variances, z_variances]))

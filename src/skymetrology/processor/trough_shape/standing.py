@@ -1,4 +1,4 @@
-"""What a module's outlines show besides its turn: how its axis runs, and which edges and panels it lacks."""
+"""What a module's outlines show besides its turn: its axis's bearing, and missing panels."""
 
 import numpy as np
 import xarray as xr
@@ -8,49 +8,59 @@ from skymetrology.numeric import Array
 from skymetrology.plant.mirror import Grid
 from skymetrology.processor.pose.blocks import LEAST_TRIED
 
-FAINT_OUTLINE = 0.7  # of the usual share of a panel's outline; around a hole, the neighbours' edges give up to half
+# A panel may be missing if less than this much of the usual share of its outline was found. Around
+# a hole, the neighbours' edges give up to half.
+FAINT_OUTLINE = 0.7
 
 
 def standing_variables(
     move: Array, to_site: Array, edge_support: float, samples: Array, sdx: Array, grid: Grid
 ) -> dict[str, xr.Variable]:
-    """Return one module's variables.
+    """Return the result's variables that one module's outlines give.
 
-    ``move`` (6) leads from the listed pose to the adjusted one: a shift in the site, and a turn in the module's axes,
-    which ``to_site`` (3, 3) gives. The last three arguments are those of `absent_panels`.
+    ``move`` (6,) leads from the listed pose to the adjusted one: a shift in the site, and a turn in
+    radians about the module's axes, which are the columns of ``to_site`` (3, 3). ``edge_support``
+    compares its faintest lengthwise edge with its clearest. The rest is as for `absent_panels`.
     """
     turn_about_vertical = to_site[2] @ move[3:]
-    return _variables(-turn_about_vertical, edge_support, absent_panels(samples, sdx, grid))
+    bearing_error = -turn_about_vertical  # a bearing counts clockwise
+    return _variables(bearing_error, edge_support, absent_panels(samples, sdx, grid))
 
 
 def absent_panels(samples: Array, sdx: Array, grid: Grid) -> Array:
     """Return whether each panel is missing, rather than merely not seen.
 
-    ``samples`` (panel, 2) counts the points of each outline that were in view, and those that were found. Glare can
-    hide an outline, and a sweep can fall short. So a missing panel must lack both its outline and its ``sdx`` (y, x),
-    where other panels show that the absorber's image passed: one in its row, and one in its column.
+    ``samples`` (panel, 2) counts the points of each outline that were in view, and those that were
+    found. Glare can hide an outline, and a sweep can fall short. So a missing panel must lack both
+    its outline and its ``sdx`` (y, x), where other panels show that the absorber's image passed:
+    one in its row, and one in its column.
     """
-    tried, confirmed = samples.T
-    in_view = tried >= LEAST_TRIED
-    shares = confirmed / np.maximum(tried, 1)
-    usual = np.median(shares[in_view]) if in_view.any() else 0.0
-    absent = in_view & (shares < FAINT_OUTLINE * usual)
-    for panel in np.flatnonzero(absent):
-        cells = grid.facet == panel
-        has_slope = np.isfinite(sdx)
-        swept = has_slope[cells.any(1)].any() and has_slope[:, cells.any(0)].any()
-        absent[panel] = swept and not has_slope[cells].any()
-    return np.asarray(absent)
+    tried, found = samples.T
+    is_in_view = tried >= LEAST_TRIED
+    shares = found / np.maximum(tried, 1)
+    usual_share = np.median(shares[is_in_view]) if is_in_view.any() else 0.0
+    lacks_outline = is_in_view & (shares < FAINT_OUTLINE * usual_share)
+
+    has_slope = np.isfinite(sdx)
+    is_absent = np.zeros(len(samples), bool)
+    for panel in np.flatnonzero(lacks_outline):
+        on_panel = grid.facet == panel
+        rows_were_swept = has_slope[on_panel.any(1)].any()
+        columns_were_swept = has_slope[:, on_panel.any(0)].any()
+        is_absent[panel] = rows_were_swept and columns_were_swept and not has_slope[on_panel].any()
+    return is_absent
 
 
 def unknown_standing(panels: int) -> dict[str, xr.Variable]:
-    """Return the variables of a module that was not measured."""
+    """Return the variables of `standing_variables` for a module that was not measured."""
     return _variables(np.nan, np.nan, np.zeros(panels, bool))
 
 
-def _variables(bearing: float, edge_support: float, missing: Array) -> dict[str, xr.Variable]:
+def _variables(bearing_error: float, edge_support: float, missing: Array) -> dict[str, xr.Variable]:
     return {
-        "axis_deviation": variable("", 1e3 * bearing, "mrad", "true minus listed axis azimuth"),
+        "axis_deviation": variable(
+            "", 1e3 * bearing_error, "mrad", "true minus listed axis azimuth"
+        ),
         "edge_support": variable(
             "", edge_support, "1", "points on its faintest lengthwise edge, over its clearest"
         ),

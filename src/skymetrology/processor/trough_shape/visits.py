@@ -1,9 +1,11 @@
-"""Each passage of the band over a module: when it was, how the module was meant to stand, and its slopes.
+"""Visits: when the band passed over a module, how the module was meant to stand, and its slopes.
 
-The modules of one collector share their drive and their light. So their sweeps are judged together.
+The modules of one collector share their drive and their light, so their sweeps are judged together.
+A band's excess is by how much it is wider than the tube, as a slope in radians. Its course in time
+shows a step of the drive. Its mean on a glowing tube is the bloom of the picture.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,41 +13,48 @@ import numpy as np
 from skymetrology.numeric import Array, by_label
 from skymetrology.plant.drives import DEFOCUSED, DRIVE_STEP, Drives
 from skymetrology.processor.trough_shape.cell_slopes import SweptCells, SweptEdges, swept_cells
-from skymetrology.processor.trough_shape.drive_steps import Excess, Step
+from skymetrology.processor.trough_shape.drive_steps import BandExcess, DriveStep
 
-SAME_VISIT = 10.0  # seconds between the sweeps of two modules; the next pass comes later
-STEADY = 3 * DRIVE_STEP  # a drive that moves further against the sun is not tracking
-MOSTLY = 0.5  # of a sweep's cells, for the whole to count as lit
-LEAST_BLOOM_CELLS = 50  # with two lit edges, to show the bloom
+# Sweeps of one collector within so many seconds are of one visit. The next pass comes later.
+SAME_VISIT = 10.0
+# A drive that moves further than this against the sun during a visit is not tracking.
+STEADY = 3 * DRIVE_STEP
+# A sweep counts as lit if this share of its cells is, and a visit if this share of its sweeps is.
+MOSTLY = 0.5
+# It takes so many cells with two edges for their median to show the band's excess.
+LEAST_BLOOM_CELLS = 50
+# A sweep's span leaves out this share of its dips' ends each way, since false ones lie far out.
+STRAY_ENDS = 0.005
 
 
 @dataclass(frozen=True)
 class Visit:
-    """How a tracking module was meant to stand while it was measured. Radians."""
+    """How a tracking module was meant to stand while it was measured. Angles are in radians."""
 
     time: float  # seconds since 1970
     commanded: float  # its elevation by the log, or else by the sun
     commanded_sigma: float
     sun: float  # the elevation at which it would have faced the sun
-    is_logged: bool
+    is_logged: bool  # whether the drive log covers the whole visit
     is_tracking: bool  # false if the log shows it defocused, or on its way there
 
     @classmethod
     def during(cls, drives: Drives, module: int, times: Array) -> "Visit":
-        """Average over these times. The log's error averages out as the sun moves on by whole steps."""
+        """Return the mean over these times (seconds since 1970), for a module of the field."""
         modules = np.array([module])
         commanded = drives.commanded(modules, times)
         sun = drives.sun_elevations(modules, times)
-        steps = min(1 + np.ptp(sun) / DRIVE_STEP, len(times))
-        leads = commanded.elevations - drives.offset - sun
-        is_steady = np.ptp(leads) < STEADY and commanded.sigmas.max() < STEADY
+        # The command's error averages out only as the sun moves on by whole steps of the drive.
+        independent_count = min(1 + np.ptp(sun) / DRIVE_STEP, len(times))
+        ahead_of_sun = commanded.elevations - drives.offset - sun
+        is_steady = np.ptp(ahead_of_sun) < STEADY and commanded.sigmas.max() < STEADY
         return cls(
             time=float(times.mean()),
             commanded=float(commanded.elevations.mean()),
-            commanded_sigma=float(commanded.sigmas.mean() / np.sqrt(steps)),
+            commanded_sigma=float(commanded.sigmas.mean() / np.sqrt(independent_count)),
             sun=float(sun.mean()),
             is_logged=bool(commanded.is_logged.all()),
-            is_tracking=bool(is_steady and np.abs(leads).max() <= DEFOCUSED),
+            is_tracking=bool(is_steady and np.abs(ahead_of_sun).max() <= DEFOCUSED),
         )
 
 
@@ -59,6 +68,7 @@ class PlacedSweep:
 
     @property
     def is_lit(self) -> bool:
+        """Whether the tube glowed in most of the cells that have a dip."""
         return bool(self.edges.is_lit.sum() > MOSTLY * np.isfinite(self.edges.middles).sum())
 
 
@@ -67,73 +77,77 @@ class VisitedCells:
     """One module's slopes in one sweep."""
 
     cells: SweptCells
-    visit: Visit | None
-    step_variance: float  # across the map, from a step of the drive that could not be placed
+    visit: Visit | None  # None for a parked module
+    step_variance: float  # radians² across the map, from a step of the drive at an unsure moment
 
 
 def visited_cells(
     sweeps: Sequence[PlacedSweep], drives: Drives | None
 ) -> Mapping[int, list[VisitedCells]]:
-    """Return each module's slopes in each of its sweeps, corrected for the drives' steps and the bloom."""
-    groups = list(_by_collector_and_pass(sweeps, drives))
-    usual = {is_lit: _usual_excess(groups, is_lit) for is_lit in (False, True)}
+    """Return each module's slopes in each of its sweeps, corrected for drives' steps and bloom."""
+    groups = _by_collector_and_pass(sweeps, drives)
+    usual_dark = _usual_excess(groups, is_lit=False)
+    usual_lit = _usual_excess(groups, is_lit=True)
     by_module: dict[int, list[VisitedCells]] = {}
     for group in groups:
-        edges, variance = [sweep.edges for sweep in group], 0.0
+        group_edges = [sweep.edges for sweep in group]
+        step_variance = 0.0
         if drives:
-            step = _step_during(group, drives, usual)
-            edges = [of_module.turned(step.rises(of_module.times)) for of_module in edges]
-            variance = step.slope_variance()
-        bloom = _bloom(edges, usual[True].mean)
-        for sweep, of_module in zip(group, edges, strict=True):
-            cells = swept_cells(of_module, bloom)
-            by_module.setdefault(sweep.module, []).append(
-                VisitedCells(cells, sweep.visit, variance)
-            )
+            step = _step_during(group, drives, usual_dark, usual_lit)
+            group_edges = [edges.turned(step.rises(edges.times)) for edges in group_edges]
+            step_variance = step.slope_variance()
+        bloom = _bloom(group_edges, usual_lit.mean)
+        for sweep, edges in zip(group, group_edges, strict=True):
+            visited = VisitedCells(swept_cells(edges, bloom), sweep.visit, step_variance)
+            by_module.setdefault(sweep.module, []).append(visited)
     return by_module
+
+
+def visit_labels(collectors: Array, times: Array) -> Array:
+    """Return a label for each visit, which the visits of one collector in one pass share."""
+    order = np.lexsort((times, collectors))
+    begins_group = (np.diff(collectors[order]) != 0) | (np.diff(times[order]) > SAME_VISIT)
+    labels = np.zeros(len(order), int)
+    labels[order[1:]] = np.cumsum(begins_group)
+    return labels
 
 
 def _by_collector_and_pass(
     sweeps: Sequence[PlacedSweep], drives: Drives | None
-) -> Iterator[list[PlacedSweep]]:
-    """Yield the sweeps that one drive had a part in at one time. Parked modules stand alone."""
+) -> list[list[PlacedSweep]]:
+    """Group the sweeps that share a drive and a pass. Those of parked modules stand alone."""
     if not drives:
-        yield from ([sweep] for sweep in sweeps)
-        return
+        return [[sweep] for sweep in sweeps]
     collectors = drives.of_module[[sweep.module for sweep in sweeps]]
     times = np.array([sweep.visit.time for sweep in sweeps if sweep.visit])
-    labels = visit_labels(collectors, times)
-    for numbers in by_label(labels):
-        yield [sweeps[number] for number in numbers.tolist()]
+    groups = []
+    for members in by_label(visit_labels(collectors, times)):
+        groups.append([sweeps[member] for member in members.tolist()])
+    return groups
 
 
-def visit_labels(collectors: Array, times: Array) -> Array:
-    """Return a number for each visit, which those of one collector in one pass share."""
-    order = np.lexsort((times, collectors))
-    begins = (np.diff(collectors[order]) != 0) | (np.diff(times[order]) > SAME_VISIT)
-    labels = np.zeros(len(order), int)
-    labels[order[1:]] = np.cumsum(begins)
-    return labels
-
-
-def _usual_excess(groups: Sequence[Sequence[PlacedSweep]], is_lit: bool) -> Excess:
+def _usual_excess(groups: Sequence[Sequence[PlacedSweep]], is_lit: bool) -> BandExcess:
+    """Return the usual excess of the lit bands, or of the dark ones, over all groups of sweeps."""
     medians = []
     for group in groups:
         alike = [sweep.edges for sweep in group if sweep.is_lit == is_lit]
-        excesses = np.concatenate([[], *(edges.excesses[edges.has_two_edges] for edges in alike)])
+        by_sweep = [edges.excesses[edges.has_two_edges] for edges in alike]
+        excesses = np.concatenate([np.zeros(0), *by_sweep])
         if len(excesses) >= LEAST_BLOOM_CELLS:
             medians.append(float(np.median(excesses)))
-    return Excess.of(medians)
+    return BandExcess.of(medians)
 
 
 def _step_during(
-    group: Sequence[PlacedSweep], drives: Drives, usual: Mapping[bool, Excess]
-) -> Step:
+    group: Sequence[PlacedSweep], drives: Drives, usual_dark: BandExcess, usual_lit: BandExcess
+) -> DriveStep:
+    """Return the posterior of a step of the drive during one collector's sweeps."""
     times = np.concatenate([sweep.edges.times[np.isfinite(sweep.edges.middles)] for sweep in group])
-    start, end = np.quantile(times, [0.005, 0.995])  # a few false dips lie far out
-    expected = Step.expected(drives, group[0].module, start, end)
+    start, end = np.quantile(times, [STRAY_ENDS, 1 - STRAY_ENDS])
+    prior = DriveStep.expected(drives, group[0].module, start, end)
     is_lit = bool(np.mean([sweep.is_lit for sweep in group]) > MOSTLY)
-    return expected.given([sweep.edges for sweep in group if sweep.is_lit == is_lit], usual[is_lit])
+    alike = [sweep.edges for sweep in group if sweep.is_lit == is_lit]
+    return prior.given(alike, usual_lit if is_lit else usual_dark)
 
 
 def _bloom(sweeps: Sequence[SweptEdges], usual: float) -> float:
@@ -142,8 +156,7 @@ def _bloom(sweeps: Sequence[SweptEdges], usual: float) -> float:
     A band that is too narrow has no bloom. Its glow dims toward the tube's flanks, which the outer
     cells do not use.
     """
-    excesses = np.concatenate(
-        [sweep.excesses[sweep.has_two_edges & sweep.is_lit] for sweep in sweeps]
-    )
+    by_sweep = [sweep.excesses[sweep.has_two_edges & sweep.is_lit] for sweep in sweeps]
+    excesses = np.concatenate(by_sweep)
     excess = float(np.median(excesses)) if len(excesses) >= LEAST_BLOOM_CELLS else usual
     return max(excess, 0.0)
