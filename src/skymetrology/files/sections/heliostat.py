@@ -128,6 +128,14 @@ class HeliostatEvaluationSection(Section):
     canting_tolerance_mrad: AngleTolerance = 1.5
     """The report flags facets whose canting, which is their tilt within the heliostat, is further
     than this from the design."""
+    reflex_contrast_levels: Annotated[float, Field(ge=8, le=200)] = 36.0
+    """A spot counts as an LED's reflex if it is this many grey levels (of 255) brighter than the
+    mirror around it. Lower it if the LEDs are dim and too few reflexes are found. Each photo's
+    noise and blur are allowed for on top of this."""
+    night_grey_level: Annotated[float, Field(ge=0, le=255)] = 20.0
+    """A photo without outlines counts as a night photo, and is placed by its reflexes, if its
+    median grey level (of 255) is at most this. Raise it for a flight at dusk or over a lit plant.
+    Each photo's noise is allowed for on top of this."""
 
 
 class HeliostatFaultsSection(Section):

@@ -181,7 +181,13 @@ def _measure(campaign: FlightCampaign, field: Field, leds: tuple[LedSection, ...
     design = campaign.required_heliostat
     uncertainties = StatedUncertainties.of(campaign, design.layout_uncertainty_m, TURN_SIGMA)
     survey = Survey(field, uncertainties)
-    observer = Observer(survey, with_cells=design.evaluation.samples == "cells", leds=leds)
+    observer = Observer(
+        survey,
+        with_cells=design.evaluation.samples == "cells",
+        leds=leds,
+        reflex_contrast=design.evaluation.reflex_contrast_levels,
+        night_level=design.evaluation.night_grey_level,
+    )
     settings = _map_settings(campaign)
     mirror_height = float(field.pivots[:, 2].mean())
     batch = observe_photos(

@@ -20,6 +20,7 @@ from skymetrology.plant.heliostat import reflex_points
 from skymetrology.plant.mirror import Field, Mirror
 from skymetrology.processor.heliostat.reflexes import REFLEX, find_reflexes
 from skymetrology.processor.heliostat.visits import facing, in_view, of_one_design
+from skymetrology.processor.picture_quality import PictureQuality
 from skymetrology.processor.pose.fitting import MirrorsNotFoundError, Registration, search_factor
 from skymetrology.processor.pose.fixes import Search
 from skymetrology.processor.pose.lines import NO_LINES
@@ -27,8 +28,6 @@ from skymetrology.processor.pose.registration import register
 from skymetrology.processor.pose.search import likely_views
 from skymetrology.processor.pose.survey import Survey
 
-# The median grey level of a night photo lies below this.
-DARK_LEVEL = 20
 # Fewer reflexes than this may match the layout by chance, so they cannot place a night photo.
 LEAST_NIGHT_REFLEXES = 6
 # The radians by which a night photo's first attitude may be wrong.
@@ -58,6 +57,8 @@ class Observer:
     survey: Survey
     with_cells: bool  # whether every lit cell of a wide reflex is a sample, and not just its centre
     leds: tuple[LedSection, ...]
+    reflex_contrast: float  # grey levels by which a reflex exceeds the mirror in a good picture
+    night_level: float  # the median grey level of a good picture by night is at most this
 
     @property
     def led_offsets(self) -> Array:
@@ -81,22 +82,23 @@ class Observer:
             raise UnusablePhotoError(
                 "no heliostat in the layout is commanded to face it; is that this flight's plan?"
             )
+        quality = PictureQuality.of(image, search.blur_px)
         registration = register(image, search, self.survey, objects)
         if registration is None:
-            if not _is_night(image):
+            if not is_night(image, quality, self.night_level):
                 reason = (
                     "the heliostats' outlines were not found where the layout puts them; if many"
                     " photos fail so, check the layout's places and angles, and the facets' size"
                     " and count in [heliostat]"
                 )
                 raise MirrorsNotFoundError(reason, objects)
-            registration = self._register_by_reflexes(image, search, objects)
+            registration = self._register_by_reflexes(image, quality, search, objects)
 
         position_sigma = 0.0 if len(registration.lines) else search.slack
         may_reflect = facing(registration.listed, registration.view.position, position_sigma)
         found = [np.zeros(0, REFLEX)] * len(objects)
         for number in np.flatnonzero(may_reflect).tolist():
-            found[number] = self._reflexes_on(image, registration, number)
+            found[number] = self._reflexes_on(image, quality, registration, number)
         heliostats = np.repeat(np.arange(len(objects)), [len(reflexes) for reflexes in found])
         return Observation(registration, np.concatenate(found), heliostats)
 
@@ -109,7 +111,9 @@ class Observer:
         width = 2 * min(float(self.reflex_radius(mirror, distance)), mirror.radius)
         return width * view.camera.fx / distance
 
-    def _reflexes_on(self, image: Array, registration: Registration, number: int) -> Array:
+    def _reflexes_on(
+        self, image: Array, quality: PictureQuality, registration: Registration, number: int
+    ) -> Array:
         """Return the `REFLEX` records on one of the registration's heliostats."""
         field, view = registration.field, registration.view
         corners = view.project(field.to_site(number, field.mirror.corners))
@@ -125,11 +129,21 @@ class Observer:
 
         distance = float(length(view.position - field.origins[number]))
         width_px = self._reflex_width_px(view, field.mirror, distance)
-        reflexes = find_reflexes(crop, self._led_colours, width_px, self.with_cells, glass)
+        reflexes = find_reflexes(
+            crop,
+            self._led_colours,
+            width_px,
+            self.with_cells,
+            glass,
+            quality=quality,
+            contrast=self.reflex_contrast,
+        )
         reflexes["pixel"] += (left, top)
         return np.asarray(reflexes[view.camera.contains(reflexes["pixel"], MARGIN_PX)])
 
-    def _register_by_reflexes(self, image: Array, search: Search, objects: Array) -> Registration:
+    def _register_by_reflexes(
+        self, image: Array, quality: PictureQuality, search: Search, objects: Array
+    ) -> Registration:
         """Place a night photo by turning its camera until the reflexes lie where they should.
 
         The position stays as recorded, and the heliostats are taken to be faultless.
@@ -138,7 +152,15 @@ class Observer:
         view = search.view
         distance = float(np.median(length(field.origins - view.position)))
         width_px = self._reflex_width_px(view, field.mirror, distance)
-        found = find_reflexes(image, self._led_colours, width_px, with_cells=False, glass=None)
+        found = find_reflexes(
+            image,
+            self._led_colours,
+            width_px,
+            with_cells=False,
+            glass=None,
+            quality=quality,
+            contrast=self.reflex_contrast,
+        )
         points, leds = self._expected_reflexes(field, view, slack=NIGHT_SLACK * distance)
         if min(len(found), len(points)) < LEAST_NIGHT_REFLEXES:
             raise UnusablePhotoError(
@@ -176,8 +198,12 @@ class Observer:
         return points[is_on_facet], leds[is_on_facet]
 
 
-def _is_night(image: Array) -> bool:
-    return bool(np.median(image[::16, ::16]) <= DARK_LEVEL)
+def is_night(image: Array, quality: PictureQuality, night_level: float) -> bool:
+    """Return whether a photo is too dark to show outlines.
+
+    The gain that lifts a night's black lifts its noise alike, so the level follows the noise.
+    """
+    return bool(np.median(image[::16, ::16]) <= night_level * quality.noise_factor)
 
 
 def _hull_mask(corners: Array, shape: tuple[int, ...]) -> Array:

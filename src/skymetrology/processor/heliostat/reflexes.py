@@ -6,15 +6,20 @@ A reflex is a small coloured spot that is brighter than the mirror about it. The
 2. Mark the pixels that are brighter than that. Those that are clearly so, and tinted, are cores.
 3. Split each bright patch that holds a core by hue, since reflexes may touch.
 4. Keep the parts that have an LED's hue and a reflex's size, and take their centroids.
+
+The grey levels and pixels below are for a good picture. Noise raises the least rise of a core. Blur
+widens a reflex and lowers its peak, so it lowers the rise and the tint that are asked for.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import cv2
 import numpy as np
 
 from skymetrology.files.photos.images import SRGB_TO_LINEAR
 from skymetrology.numeric import Array, unit
+from skymetrology.processor.picture_quality import GOOD_PICTURE, SHARP_PX, PictureQuality
 
 # A core lies so many grey levels above the mirror. JPEG's ringing reaches about half of that.
 CLEARLY_BRIGHTER = 36
@@ -36,10 +41,7 @@ LEAST_SMOOTHING_PX = 0.8
 # Light below this share of a reflex's peak is left out of its centroid, since it is mostly noise.
 CENTROID_FLOOR = 0.15
 
-# The rise that a core needs, by the mirror's grey level. Before a white cloud a reflex cannot get
-# much brighter, but the LED's black baffle darkens the other colours.
 _HEADROOM = 255 - np.arange(256)
-_NEEDED_RISE = np.clip(_HEADROOM // 4, STILL_BRIGHTER, CLEARLY_BRIGHTER).astype(np.uint8)
 _FILLED = 2  # marks the patch at hand in the mask of bright pixels
 _NEARLY_BLACK = 1e-3  # of white; keeps ratios finite
 
@@ -49,33 +51,75 @@ REFLEX = np.dtype([("led", "i8"), ("pixel", "f8", 2), ("is_cell", "?")])
 Window = tuple[slice, slice]
 
 
+@dataclass(frozen=True)
+class _Limits:
+    """What is asked of a reflex in one picture."""
+
+    width_px: float  # that it is expected to have, with what the blur adds
+    rises: (
+        Array  # (256,): the grey levels by which a core exceeds the mirror, by the mirror's level
+    )
+    tint: float  # in grey levels
+
+
+def _limits(width_px: float, quality: PictureQuality, contrast: float) -> _Limits:
+    """Adapt the limits to a picture, for a reflex that would be this wide in a sharp one.
+
+    A disc of the width w has the variance w²/16 along each axis, and a blur adds its variance to
+    that. The light stays the same, so the peak falls as the variance grows.
+    """
+    extra_variance = (quality.blur_factor**2 - 1) * SHARP_PX**2
+    sharp_variance = width_px**2 / 16 + SHARP_PX**2
+    peak_share = sharp_variance / (sharp_variance + extra_variance)
+    least_rise = STILL_BRIGHTER * quality.noise_factor
+    clear_rise = max(peak_share * contrast, least_rise)
+    # Before a white cloud a reflex cannot get much brighter, but the LED's black baffle darkens the
+    # other colours. So a quarter of the headroom suffices there.
+    rises = np.clip(_HEADROOM // 4, least_rise, clear_rise).clip(max=255).astype(np.uint8)
+    return _Limits(
+        width_px=float(np.hypot(width_px, 4 * np.sqrt(extra_variance))),
+        rises=rises,
+        tint=max(clear_rise * CLEARLY_TINTED / CLEARLY_BRIGHTER, least_rise),
+    )
+
+
 def find_reflexes(
-    crop: Array, colours: Array, width_px: float, with_cells: bool, glass: Array | None
+    crop: Array,
+    colours: Array,
+    width_px: float,
+    with_cells: bool,
+    glass: Array | None,
+    quality: PictureQuality = GOOD_PICTURE,
+    contrast: float = CLEARLY_BRIGHTER,
 ) -> Array:
     """Return the `REFLEX` records of an 8-bit sRGB picture (row, column, bgr), ordered by LED.
 
     ``colours`` (led, bgr) are the LEDs', and ``width_px`` is a reflex's expected width. With
     ``with_cells``, a large reflex is given as a lattice of its cells instead of by its centre.
-    ``glass`` (row, column) is 1 on the mirror, or None if its outline is not known.
+    ``glass`` (row, column) is 1 on the mirror, or None if its outline is not known. ``quality`` is
+    that of the whole photo. ``contrast`` is the rise in grey levels of a core in a good picture.
     """
     crop = np.ascontiguousarray(crop)
     if glass is None:
         glass = np.ones(crop.shape[:2], np.uint8)
-    background, ceiling = _mirror_levels(crop, width_px, glass)
-    is_bright, is_core = _bright_and_core_pixels(crop, background, ceiling, glass)
+    limits = _limits(width_px, quality, contrast)
+    background, ceiling = _mirror_levels(crop, limits.width_px, glass)
+    is_bright, is_core = _bright_and_core_pixels(crop, background, ceiling, glass, limits)
     hues = unit(colours - colours.mean(1, keepdims=True))
     smoothing = max(LEAST_SMOOTHING_PX, width_px / 3)
     found = []
     for window, in_patch in _patches(is_bright, is_core, margin=int(3 * smoothing) + 2):
-        added = _added_light(crop[window], background[window])
+        mirror = background[window]
+        added = _added_light(crop[window], mirror)
         cores = is_core[window]
         corner = (window[1].start, window[0].start)
         # Smoothing lends a white core the hue of its rim.
         nearest_led = (cv2.GaussianBlur(added, (0, 0), smoothing) @ hues.T).argmax(2)
         for led in set(nearest_led[in_patch & cores].tolist()):
             is_of_led = nearest_led == led
-            for blob in _blobs(in_patch & is_of_led, cores, width_px):
-                if _has_hue(added[blob].sum(0), hues[led]):
+            for blob in _blobs(in_patch & is_of_led, cores, limits.width_px):
+                blob_light = added[blob].sum(0)
+                if _has_hue(blob_light, hues[led]):
                     light = np.where(is_of_led, added.sum(2), 0)
                     pixels, is_cell = _centre_or_cells(light, blob, with_cells)
                     found += [(led, pixel + corner, is_cell) for pixel in pixels]
@@ -119,7 +163,7 @@ def _square(side: int) -> Array:
 
 
 def _bright_and_core_pixels(
-    crop: Array, background: Array, ceiling: Array, glass: Array
+    crop: Array, background: Array, ceiling: Array, glass: Array, limits: _Limits
 ) -> tuple[Array, Array]:
     """Return masks (row, column) of the pixels that are brighter than the mirror, and of the cores.
 
@@ -127,11 +171,11 @@ def _bright_and_core_pixels(
     pixel needs half that rise. Few pixels are either, so the work is done on lists of them.
     """
     rises = cv2.subtract(crop, ceiling, mask=glass)
-    bright_values = np.flatnonzero(rises >= cv2.LUT(ceiling, _NEEDED_RISE // 2))
+    bright_values = np.flatnonzero(rises >= cv2.LUT(ceiling, limits.rises // 2))
     is_bright = np.zeros(glass.shape, np.uint8)
     is_bright.put(bright_values // 3, 1)
 
-    is_clear = rises.take(bright_values) >= _NEEDED_RISE[ceiling.take(bright_values)]
+    is_clear = rises.take(bright_values) >= limits.rises[ceiling.take(bright_values)]
     pixels, channels = np.divmod(bright_values[is_clear], 3)
     seen = crop.reshape(-1, 3)[pixels]
     mirror = background.reshape(-1, 3)[pixels]
@@ -139,7 +183,7 @@ def _bright_and_core_pixels(
     dimming = np.minimum((seen / (mirror + 1.0)).min(1, keepdims=True), 1)
     tints = (seen - mirror * dimming)[np.arange(len(pixels)), channels]
     is_core = np.zeros(glass.shape, bool)
-    is_core.put(pixels[tints >= CLEARLY_TINTED], True)
+    is_core.put(pixels[tints >= limits.tint], True)
     return is_bright, is_core
 
 

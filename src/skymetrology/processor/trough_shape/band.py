@@ -2,6 +2,9 @@
 
 The band is the absorber's image in the mirror. Whether a step is its edge or a cloud's is decided
 later, in `slopes`, when the whole series of photos shows how dark the band is.
+
+A line is searched in cells, which are one pixel wide in a sharp picture and wider in a blurred one.
+So a step always spans about as many cells, and its two levels are read clear of it.
 """
 
 import math
@@ -10,12 +13,14 @@ import numpy as np
 
 from skymetrology.numeric import Array, compiled, compiled_inner
 from skymetrology.plant.projection import Projection, pixel_of, within
+from skymetrology.processor.picture_quality import PictureQuality
 from skymetrology.processor.pixels import luminance_at, nearest_luminance
 
 # The least ratio of a step's bright level to its dark one. The darkest blue sky is about three
 # times as bright as the tube.
 LEAST_RATIO = 1.5
-# This share of white is added to both levels, so that noise in the black makes no ratios.
+# This share of white is added to both levels, so that noise in the black makes no ratios. It is
+# for a good picture, and grows with the noise.
 FLOOR = 0.002
 # A first look takes every third cell, and passes over what changes by less than this ratio.
 GLANCE = 3
@@ -29,8 +34,9 @@ WINDOW = 4
 LEAST_STEEPNESS = 0.45
 # A step whose area puts it more cells than this from its steepest point is lopsided, and dropped.
 LARGEST_SKEW = 1.2
-# A step's standard deviation is this at best. Uneven levels add to it, and so does shot noise,
-# which is this share of white at white. A step that is less sure than the last figure is dropped.
+# A step's standard deviation is this at best, in cells. Uneven levels add to it, and so does shot
+# noise, which is this share of white at white in a good picture. A step that is less sure than the
+# last figure is dropped.
 BEST_SIGMA_PX = 0.1
 SHOT_NOISE = 0.02
 WORST_SIGMA_PX = 1.5
@@ -48,23 +54,41 @@ def line_spacing(pixel_size: float) -> float:
 
 
 def find_steps(
-    image: Array, into_photo: Projection, x: Array, y: Array, focal_length: float
+    image: Array,
+    into_photo: Projection,
+    x: Array,
+    y: Array,
+    focal_length: float,
+    quality: PictureQuality,
 ) -> Array:
     """Return the `STEP` records on lines that run across one module's parabola.
 
     ``image`` is 8-bit sRGB, and ``into_photo`` projects the module's frame into it. There is one
-    line at each ``y``, with cells at ``x`` that are about one pixel apart. All are in metres.
+    line at each ``y``, with cells at ``x``. All are in metres. The cells must lie about
+    ``quality.blur_factor`` pixels apart.
     """
-    found = _scan_lines(image, into_photo, x, x**2 / (4 * focal_length), y)
+    section = (x, x**2 / (4 * focal_length))
+    found = _scan_lines(image, into_photo, section, y, quality.noise_factor)
     steps = np.zeros(len(found), STEP)
     steps["pixel"] = found[:, :2]
     steps["rising"], steps["dark"], steps["bright"], steps["sigma_px"] = found[:, 2:].T
+    steps["sigma_px"] *= quality.blur_factor
     return steps
 
 
 @compiled
-def _scan_lines(image: Array, into_photo: Projection, x: Array, z: Array, y: Array) -> Array:
-    """Return a row for each step, with the six numbers of a `STEP` record."""
+def _scan_lines(
+    image: Array,
+    into_photo: Projection,
+    section: tuple[Array, Array],
+    y: Array,
+    noise_factor: float,
+) -> Array:
+    """Return a row for each step, with the six numbers of a `STEP` record, the last in cells.
+
+    ``section`` holds the x and z of a line's cells.
+    """
+    x, z = section
     found = np.empty((len(x) * len(y) // 4 + 1, 6))
     count = 0
     levels = np.empty(len(x))
@@ -74,7 +98,7 @@ def _scan_lines(image: Array, into_photo: Projection, x: Array, z: Array, y: Arr
     # A line is the mean of two rows of cells, which lie one cell's width apart.
     half_cell = (x[1] - x[0]) / 2
     for line_y in y:
-        _mark_changes(image, into_photo, (x, z), line_y, is_wanted)
+        _mark_changes(image, into_photo, section, line_y, is_wanted)
         levels[:] = np.nan
         for cell in range(len(x)):
             if not is_wanted[cell]:
@@ -89,7 +113,7 @@ def _scan_lines(image: Array, into_photo: Projection, x: Array, z: Array, y: Arr
         for cell in range(WINDOW + 1, len(x) - WINDOW - 1):
             if not is_wanted[cell] or count == len(found):
                 continue
-            place, sigma = _step_at(levels, cell)
+            place, sigma = _step_at(levels, cell, noise_factor)
             if sigma < WORST_SIGMA_PX:
                 below = int(place)
                 for axis in range(2):
@@ -125,7 +149,7 @@ def _mark_changes(
 
 
 @compiled
-def _step_at(levels: Array, cell: int) -> tuple[float, float]:
+def _step_at(levels: Array, cell: int, noise_factor: float) -> tuple[float, float]:
     """Return the place of a step that is steepest at this cell, and its standard deviation.
 
     Both are in cells. The second is infinite or NaN if there is no such step.
@@ -142,7 +166,8 @@ def _step_at(levels: Array, cell: int) -> tuple[float, float]:
     rise_before = abs(levels[cell] - levels[cell - 2])
     rise_after = abs(levels[cell + 2] - levels[cell])
     is_steepest = rise > rise_before and rise >= rise_after
-    is_clear = dark + contrast + FLOOR > LEAST_RATIO * (dark + FLOOR)
+    floor = noise_factor * FLOOR
+    is_clear = dark + contrast + floor > LEAST_RATIO * (dark + floor)
     if not (is_steepest and is_clear and rise > LEAST_STEEPNESS * contrast):
         return 0.0, math.inf
 
@@ -154,5 +179,5 @@ def _step_at(levels: Array, cell: int) -> tuple[float, float]:
     if not abs(length_beyond - count / 2) < LARGEST_SKEW:
         return 0.0, math.inf
     unevenness = abs(levels[cell - WINDOW] - before) + abs(levels[cell + WINDOW] - after)
-    noise = SHOT_NOISE * math.sqrt(dark + contrast)
+    noise = noise_factor * SHOT_NOISE * math.sqrt(dark + contrast)
     return cell + count / 2 - length_beyond, BEST_SIGMA_PX + (2 * unevenness + noise) / contrast

@@ -33,7 +33,7 @@ from skymetrology.processor.trough_shape.cell_slopes import (
 from skymetrology.processor.trough_shape.drive_steps import DriveStep
 from skymetrology.processor.trough_shape.maps import SlopeSamples
 from skymetrology.processor.trough_shape.observe import LARGEST_SLOPE_ERROR, Observation, Sighting
-from skymetrology.processor.trough_shape.slopes import Edges, Geometry, band_edges
+from skymetrology.processor.trough_shape.slopes import MASK_MARGIN_PX, Edges, Geometry, band_edges
 from skymetrology.processor.trough_shape.sweeps import Sweep
 from skymetrology.processor.trough_shape.tube import TubeFit, fit_tube, sight_misses
 from skymetrology.processor.trough_shape.visits import (
@@ -318,7 +318,8 @@ class _EdgeFinder:
         module_to_site = poses.object_axes(edges.photos, self.number)
         suns = rotated_back(module_to_site, self.suns[edges.photos])
         is_within_reach = np.abs(centred) < grazing + LARGEST_SLOPE_ERROR
-        keep = geometry.unmasked(suns, poses.camera.fx) & is_within_reach
+        cell_px = float(np.median([sighting.cell_px for sighting in self._sightings.values()]))
+        keep = geometry.unmasked(suns, poses.camera.fx, MASK_MARGIN_PX * cell_px) & is_within_reach
         if not keep.any():
             return None
         edges, geometry = edges[keep], geometry[keep]

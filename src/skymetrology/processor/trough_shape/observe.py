@@ -15,6 +15,7 @@ from skymetrology.plant.mirror import Field
 from skymetrology.plant.projection import projection
 from skymetrology.plant.trough import Trough
 from skymetrology.processor.measuring import Pace
+from skymetrology.processor.picture_quality import PictureQuality
 from skymetrology.processor.pose.fitting import MirrorsNotFoundError, Registration
 from skymetrology.processor.pose.fixes import Search
 from skymetrology.processor.pose.registration import register
@@ -30,7 +31,7 @@ WIDEST_ACROSS = np.radians(42.0)
 WIDEST_ALONG = np.radians(35.0)
 # If a pixel covers more metres than this, a video is evaluated in time, by its sweeps.
 COARSE_PIXEL = 0.025
-# More pixels of a mirror than this must lie within the band's reach, for a step to be found.
+# More cells of a line than this must lie within the band's reach, for a step to be found.
 LEAST_COLUMNS = 12
 
 # The radians between the frames of a video that are used, as the mirrors see them. From near by,
@@ -59,6 +60,7 @@ class Sighting:
 
     steps: Array  # (step,) of `band.STEP` records
     tube_pixels: Array  # (point, 3): column, row and standard deviation on the tube's centre line
+    cell_px: float  # the width of the cells in which the steps were sought
 
 
 @dataclass(frozen=True)
@@ -140,10 +142,11 @@ class Observer:
             # `sweeps` samples such frames instead.
             return Observation(registration, sightings={}, in_band=np.zeros(0, int))
 
+        quality = PictureQuality.of(image, search.blur_px)
         sightings, in_band = {}, []
         for number in np.flatnonzero(registration.outlined).tolist():
             index = int(objects[number])
-            sightings[index], is_in_band = self._search_module(image, registration, number)
+            sightings[index], is_in_band = self._search_module(image, quality, registration, number)
             if is_in_band:
                 in_band.append(index)
         return Observation(registration, sightings, np.array(in_band, int))
@@ -177,21 +180,22 @@ class Observer:
         return Pace(IN_BAND_STEP * height if meets_band_within(stride) else stride, is_held=True)
 
     def _search_module(
-        self, image: Array, registration: Registration, number: int
+        self, image: Array, quality: PictureQuality, registration: Registration, number: int
     ) -> tuple[Sighting, bool]:
         """Search one module for the band and the tube, and say whether the band can lie on it."""
         field, view, trough = registration.field, registration.view, self.trough
         lens = field.to_object(number, view.position)
         into_photo = projection(view, field, number)
         pixel_size = float(length(lens)) / view.camera.fx
+        cell_size = quality.blur_factor * pixel_size
         reach = float(band_reach(trough, lens[2]))
         (least_x, least_y), (greatest_x, greatest_y) = trough.mirror.bounds
-        x = np.arange(max(least_x, lens[0] - reach), min(greatest_x, lens[0] + reach), pixel_size)
+        x = np.arange(max(least_x, lens[0] - reach), min(greatest_x, lens[0] + reach), cell_size)
         y = np.arange(least_y + pixel_size / 2, greatest_y, line_spacing(pixel_size))
 
         is_in_band = len(x) > LEAST_COLUMNS
         steps = np.zeros(0, STEP)
         if is_in_band:
-            steps = find_steps(image, into_photo, x, y, trough.focal_length)
-        tube_pixels = find_tube(image, into_photo, lens, view.camera.fx, trough)
-        return Sighting(steps, tube_pixels), is_in_band
+            steps = find_steps(image, into_photo, x, y, trough.focal_length, quality=quality)
+        tube_pixels = find_tube(image, into_photo, lens, view.camera.fx, trough, quality=quality)
+        return Sighting(steps, tube_pixels, cell_px=quality.blur_factor), is_in_band

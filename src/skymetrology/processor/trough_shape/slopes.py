@@ -17,6 +17,7 @@ from skymetrology.processor.pose.poses import Sights
 from skymetrology.processor.trough_shape.glow import from_vertex, lit_sides
 
 # A step's window must stay clear of whatever is masked, so it needs this margin across the trough.
+# In a blurred picture the window is wider, and the margin with it.
 MASK_MARGIN_PX = 4.5
 # The window is narrow along the trough, so there this share of the margin suffices.
 MARGIN_ALONG = 0.6

@@ -13,6 +13,7 @@ from scipy.linalg import block_diag
 from skymetrology.numeric import Array, compiled, length, robust_spread, unit
 from skymetrology.plant.projection import Projection, pixel_of, within
 from skymetrology.plant.trough import SLEEVE_LENGTH, Trough
+from skymetrology.processor.picture_quality import PictureQuality
 from skymetrology.processor.pixels import luminance_at
 
 # A steel tube that is narrower than this has no level of its own between its two edges.
@@ -26,16 +27,18 @@ AVERAGED_PX = 3
 # The least distance between two profiles, in metres. Nearer ones share their light and background.
 CLOSEST_PROFILES = 0.08
 # The tube's level is read so far inside its edge, and the background's so far outside. The
-# background's gradient is read over the last length, further out.
+# background's gradient is read over the last length, further out. All three grow with the blur.
 INSIDE_PX = 1.6
 OUTSIDE_PX = 2.2
 GRADIENT_PX = 1.5
-# The background must be so many times as bright as the tube, plus this share of white for noise.
+# The background must be so many times as bright as the tube, plus this share of white, which
+# grows with the noise. The ratio falls with the blur, which fills a narrow tube with light.
 LEAST_RATIO = 2
 FLOOR = 0.01
 # An edge is the centroid of the gradient above this share of its peak.
 GRADIENT_FLOOR = 0.4
-# The standard deviation of a centre at best, and that from which it is dropped.
+# The standard deviation of a centre at best, and that from which it is dropped. Both grow with the
+# blur.
 BEST_SIGMA_PX = 0.06
 WORST_SIGMA_PX = 0.3
 
@@ -64,7 +67,12 @@ DETERMINED = 0.003
 
 
 def find_tube(
-    image: Array, into_photo: Projection, lens: Array, focal_px: float, trough: Trough
+    image: Array,
+    into_photo: Projection,
+    lens: Array,
+    focal_px: float,
+    trough: Trough,
+    quality: PictureQuality,
 ) -> Array:
     """Return points (point, 3) on the tube's centre line: column, row and standard deviation.
 
@@ -79,14 +87,14 @@ def find_tube(
     if 2 * radius_px < LEAST_WIDTH_PX or not len(y):
         return np.zeros((0, 3))
 
-    background_px = np.ceil(OUTSIDE_PX + GRADIENT_PX) + 1
+    background_px = np.ceil((OUTSIDE_PX + GRADIENT_PX) * quality.blur_factor) + 1
     half_length = int((radius_px + SEARCH / pixel_size + background_px) / STEP_PX)
     across_sight = unit(np.array([lens[2] - trough.focal_length, -lens[0]]))
     across_x, across_z = across_sight * pixel_size * STEP_PX
     steps = (across_x, pixel_size, across_z)
     focal_line = np.column_stack([np.zeros(len(y)), y, np.full(len(y), trough.focal_length)])
     profiles, middles, sideways = _profiles(image, into_photo, focal_line, steps, half_length)
-    centres, sigmas = _bar_centres(profiles, radius_px / STEP_PX)
+    centres, sigmas = _bar_centres(profiles, radius_px / STEP_PX, quality)
     pixels = middles + (centres - half_length)[:, None] * sideways
     return np.asarray(np.column_stack([pixels, sigmas])[np.isfinite(pixels[:, 0])])
 
@@ -128,26 +136,30 @@ def _profiles(
     return profiles, middles, sideways
 
 
-def _bar_centres(profiles: Array, radius: float) -> tuple[Array, Array]:
+def _bar_centres(profiles: Array, radius: float, quality: PictureQuality) -> tuple[Array, Array]:
     """Return the middle of the dark bar in each profile, and its standard deviation in pixels.
 
     The middles and the bar's ``radius`` are in samples. A middle is NaN where the bar does not
     stand out on both sides.
     """
-    inside = round(radius - INSIDE_PX / STEP_PX)
-    outside = round(radius + OUTSIDE_PX / STEP_PX)
-    furthest = outside + round(GRADIENT_PX / STEP_PX)
+    blur_factor = quality.blur_factor
+    inside = max(round(radius - blur_factor * INSIDE_PX / STEP_PX), 0)
+    outside = round(radius + blur_factor * OUTSIDE_PX / STEP_PX)
+    furthest = outside + round(blur_factor * GRADIENT_PX / STEP_PX)
     rough = _rough_centres(profiles, radius, outside, furthest)
 
     rows = np.arange(len(profiles))[:, None]
     outward = np.arange(inside, furthest + 1)
-    left, left_gradient = _edges(profiles[rows, rough[:, None] - outward], inside, outside)
-    right, right_gradient = _edges(profiles[rows, rough[:, None] + outward], inside, outside)
+    left, left_gradient = _edges(profiles[rows, rough[:, None] - outward], inside, outside, quality)
+    right, right_gradient = _edges(
+        profiles[rows, rough[:, None] + outward], inside, outside, quality
+    )
     # A background that differs between the sides, or a bar of the wrong width, betrays an error.
     of_background = (left_gradient - right_gradient) / 2
-    of_width = (left + right - 2 * radius) * STEP_PX / 3
+    of_width = (left + right - 2 * radius) * STEP_PX / blur_factor / 3
     sigmas = np.sqrt(BEST_SIGMA_PX**2 + of_background**2 + of_width**2)
-    return np.where(sigmas < WORST_SIGMA_PX, rough + (right - left) / 2, np.nan), sigmas
+    centres = np.where(sigmas < WORST_SIGMA_PX, rough + (right - left) / 2, np.nan)
+    return centres, blur_factor * sigmas
 
 
 def _rough_centres(profiles: Array, radius: float, outside: int, furthest: int) -> Array:
@@ -162,7 +174,9 @@ def _rough_centres(profiles: Array, radius: float, outside: int, furthest: int) 
     return np.asarray(furthest + (darker_side - bar)[:, spare:-spare].argmax(1))
 
 
-def _edges(flanks: Array, inside: int, outside: int) -> tuple[Array, Array]:
+def _edges(
+    flanks: Array, inside: int, outside: int, quality: PictureQuality
+) -> tuple[Array, Array]:
     """Return one edge of each bar in samples from its rough centre, and the gradient beyond it.
 
     ``flanks`` (profile, sample) run outward, and start ``inside`` samples from that centre. The
@@ -179,7 +193,9 @@ def _edges(flanks: Array, inside: int, outside: int) -> tuple[Array, Array]:
     with np.errstate(divide="ignore", invalid="ignore"):
         edges = inside + 0.5 + rises @ np.arange(rises.shape[1]) / rises.sum(1)
         gradients = (far_level - near_level) / (near_level - tube_level)
-    return np.where(near_level > LEAST_RATIO * tube_level + FLOOR, edges, np.nan), gradients
+    least_ratio = 1 + (LEAST_RATIO - 1) / quality.blur_factor
+    stands_out = near_level > least_ratio * tube_level + quality.noise_factor * FLOOR
+    return np.where(stands_out, edges, np.nan), gradients
 
 
 @dataclass(frozen=True)
