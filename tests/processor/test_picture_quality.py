@@ -83,3 +83,10 @@ def test_a_blurred_tube_is_found_at_its_place():
     centres, _ = _bar_centres(profiles, radius_px / STEP_PX, PictureQuality(blur_px=blur_px))
     assert np.isnan(as_if_sharp).all()
     assert (centres - 80) * STEP_PX == approx([centre_px], abs=0.05)
+
+
+def test_a_white_spot_before_a_bright_blue_sky_is_no_red_reflex():
+    bright_sky = (215, 160, 120)
+    assert not len(find_reflexes(spot((255, 255, 255), bright_sky), RED_GREEN_BLUE, 4, False, None))
+    (red,) = find_reflexes(spot((60, 60, 255), bright_sky), RED_GREEN_BLUE, 4, False, None)
+    assert red["led"] == 0

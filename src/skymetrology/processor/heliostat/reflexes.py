@@ -119,7 +119,7 @@ def find_reflexes(
             is_of_led = nearest_led == led
             for blob in _blobs(in_patch & is_of_led, cores, limits.width_px):
                 blob_light = added[blob].sum(0)
-                if _has_hue(blob_light, hues[led]):
+                if _has_hue(blob_light, hues[led]) and not _is_white(blob_light, mirror[blob]):
                     light = np.where(is_of_led, added.sum(2), 0)
                     pixels, is_cell = _centre_or_cells(light, blob, with_cells)
                     found += [(led, pixel + corner, is_cell) for pixel in pixels]
@@ -237,6 +237,19 @@ def _has_hue(light: Array, hue: Array) -> bool:
     along_hue = colour @ hue
     is_aligned = along_hue >= HUE_COSINE * np.sqrt(colour @ colour)
     return bool(is_aligned and along_hue >= LEAST_COLOUR * light.max())
+
+
+def _is_white(light: Array, mirror: Array) -> bool:
+    """Return whether a spot that adds this light (bgr) to the mirror's pixels (n, bgr) is white.
+
+    A white spot that is overexposed, such as a bird's dropping, fills each channel's headroom. A
+    bright blue sky leaves the most in red, so the light that the spot adds looks red. As shares of
+    the headroom, that light has no colour.
+    """
+    headroom = 1 - SRGB_TO_LINEAR[mirror].mean(0)
+    shares = light / (headroom + _NEARLY_BLACK)
+    colour = shares - shares.mean()
+    return bool(np.sqrt(colour @ colour) < LEAST_COLOUR * shares.max())
 
 
 def _centre_or_cells(light: Array, blob: Array, with_cells: bool) -> tuple[Array, bool]:
