@@ -43,8 +43,9 @@ CUT = 0.15
 # A second beam with more than this share of the measured one's light may well be the listed
 # heliostat's, so the result is doubtful.
 RIVAL = 0.5
-# A beam that is cut off, saturated or not alone has its centroid in doubt by a part of its width.
-# That part is the edge's level, the saturated share or the second beam's light, times these.
+# A beam that is cut off, saturated or not alone has its centroid in doubt by a share of its width.
+# That share is CUT_ERROR times the light at the target's edge over the peak, SATURATION_ERROR times
+# the saturated share, or SECOND_BEAM_ERROR times the second beam's light over the first's.
 CUT_ERROR = 0.5
 SATURATION_ERROR = 0.1
 SECOND_BEAM_ERROR = 0.25
@@ -198,6 +199,7 @@ def _principal_axes(covariance: Array) -> tuple[Array, float]:
     variances, axes = np.linalg.eigh(covariance)
     long_x, long_y = axes[:, 1]
     angle = np.degrees(np.arctan2(long_y, long_x))
+    # An axis has no sense of direction, so its angle is folded into −90° to 90°.
     return np.sqrt(variances[::-1].clip(0)), (angle + 90) % 180 - 90
 
 
@@ -298,9 +300,9 @@ def _normal_errors(
 
     ``rays`` (frame, 3) run from the pivots to the centroids. Seen along a ray, one of the target's
     axes is foreshortened by the cosine c, so the centroid's variance per axis shrinks by
-    (1 + c²) / 2. The sun moves along one axis only, which gives each axis half of that variance.
-    A normal turns by half of the ray's turn in the plane of incidence, and by 1 / (2 cos i) of it
-    across that plane.
+    (1 + c²) / 2. An error of the time moves the sun along one axis only, so each axis gets half of
+    its variance. With i the angle of incidence, a normal turns by half of the ray's turn in the
+    plane of incidence, and by 1 / (2 cos i) of it across that plane.
     """
     foreshortening = dot(unit(rays), target_normals)
     centroid_variance = centroid_errors**2 * (1 + foreshortening**2) / 2

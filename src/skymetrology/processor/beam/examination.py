@@ -4,8 +4,9 @@ A frame shows that its beam lay on the target. So the listed command must send t
 time from the listed heliostat to the listed target. And the faults of separate drives are
 independent, so an error that all beams share is that of an input.
 
-Two angles recur. A command's *miss* lies between it and the normal that would hit the target's
-middle. Its *offset* lies between it and the normal that the beam's centroid shows.
+A *command* is the mirror normal that the controller asked for. Its *miss* is its angle to the
+normal that would hit the target's middle. Its *offset* is its angle to the normal that the beam's
+centroid shows.
 """
 
 from collections import Counter
@@ -41,11 +42,12 @@ EXPLAINED = 4.0
 LEAST_MISS = 0.002
 # No heliostat in service has an offset of this many radians, so its row is wrong.
 WILD_MISS = 0.05
-# Clocks are tried up to this many seconds off. No zone differs by more, nor a 12-hour clock. The
-# search starts in steps of CLOCK_STEP seconds, and is then refined.
+# Clocks are tried up to this many seconds off, which covers a wrong time zone and a 12-hour clock.
+# The search starts in steps of CLOCK_STEP seconds, and is then refined.
 FARTHEST_CLOCK = 13 * 3600
 CLOCK_STEP = 600
-# At most this many frames are searched. More tell the clock no better, and are too many to name.
+# At most this many frames enter the search for the clock, and at most this many get a search for
+# the cause of their miss. More tell the clock no better, and are too many to name.
 MOST_SEARCHED = 24
 # Derivatives by a beam's place are taken over this many metres on the target.
 NUDGE = 0.01
@@ -396,6 +398,7 @@ def _place_check(campaign: BeamCampaign, beams: _Beams) -> Check:
     by_heliostat = by_label(beams.heliostats)
     shift, chance_size = _fit_target_shift(campaign, beams, by_heliostat)
     size = float(length(shift))
+    # The target's stated uncertainty is per axis, and √2 makes it that of a length in its plane.
     limit = max(chance_size, SURE * np.sqrt(2) * campaign.beam.target_uncertainty_m)
     name = str(beams.targets[0])
     if size <= limit:

@@ -24,8 +24,9 @@ COARSER = 4
 WIDEST_LINE = 0.035
 # A line counts by the logarithm of its contrast, up to this, so that a few black ones do not rule.
 STRONG_LINE = 0.4
-# A frame's noise is added to it before the logarithm, so that noise in black parts makes no lines.
-# Compression may have flattened the noise, so at least this share of the mean light is added.
+# A floor of the size of a frame's noise is added to its light before the logarithm, so that noise
+# in black parts makes no lines. Compression may have flattened the noise, so the floor is at least
+# this share of the mean light.
 LEAST_FLOOR = 0.005
 # The match takes in this share of the target's size on each side, and with it the target's edges.
 SURROUNDINGS = 0.2
@@ -114,6 +115,8 @@ def _dark_lines(light: Array, scale: float) -> Array:
     smoothed = cv2.GaussianBlur(logs, (0, 0), _SMOOTHING_PX)
     odd_width = int(WIDEST_LINE * DIAGONAL_PX) | 1
     kernel = np.ones((odd_width, odd_width), np.uint8)
+    # The black-hat transform gives how far each pixel lies below the picture with its narrow dark
+    # features filled in.
     depth = cv2.morphologyEx(smoothed, cv2.MORPH_BLACKHAT, kernel)
     return np.asarray(np.minimum(depth, STRONG_LINE), np.float32)
 
@@ -138,7 +141,7 @@ def _search(template: Array, lines: Array) -> Array:
 
 
 def _refine(template: Array, lines: Array, warp: Array) -> tuple[float, Array]:
-    """Maximise the enhanced correlation coefficient (ECC) from a warp, and return both."""
+    """Improve a warp, and return its enhanced correlation coefficient (ECC) and the new warp."""
     return cv2.findTransformECC(
         template,
         lines,

@@ -2,6 +2,9 @@
 
 The daylight under the beam cannot be seen. It is continued from the *free* cells, which no beam
 reaches. Which cells those are depends on the daylight in turn, so the two are found in rounds.
+
+A *cell* is a pixel of the rectified picture. A beam has a bright *core*, ends at its *rim*, and has
+a faint *skirt* beyond that. *Marks* are the narrow dark features of the target, such as seams.
 """
 
 from dataclasses import dataclass
@@ -113,9 +116,11 @@ def measure_spot(light: Array, xy: Array, background: Array | None) -> Spot:
     centroid = np.tensordot(weights, xy, 2)
     offsets = (xy - centroid).reshape(-1, 2)
 
-    # The centroid is as uncertain as it moves without the skirt, and without the local daylight.
+    # The centroid's uncertainty is taken from how far it moves if the skirt is left out, and if the
+    # local daylight is not taken off.
     variants = [_normalised(beam * beams.main), _normalised(above_surface * with_skirt)]
     moves = np.array([np.tensordot(variant, xy, 2) for variant in variants]) - centroid
+    # Eroding a full picture takes off just its outermost cells.
     on_edge = ~ndimage.binary_erosion(np.ones_like(beams.main))
     edge_light = np.where(beams.main & on_edge, smoothed, 0)
     return Spot(

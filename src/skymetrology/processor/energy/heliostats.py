@@ -3,6 +3,10 @@
 SAM's tower model has one slope error for each axis of the mirror's normal, and sets every other
 optical error to zero. So that number must hold the tracking too. It is given for each *stage*: as
 measured, and after each remedy in turn. Angles here are in mrad, per axis.
+
+The remedies are new offsets for the two drives, the whole fitted tracking model, and *canting*,
+which sets the tilt of each facet within its heliostat. A *flight* is a result of the heliostat
+method, which sees each heliostat at one orientation.
 """
 
 from collections.abc import Iterator, Sequence
@@ -87,7 +91,7 @@ def heliostat_energy(sources: Sequence[Source]) -> xr.Dataset:
 def _flight_figures(source: Source) -> dict[str, Any]:
     """Return the columns `POINTING` and `SHAPE` from a result of the heliostat method.
 
-    A correction is only as good as its measurement, so it leaves that one's uncertainty.
+    A correction is only as good as its measurement, so the measurement's uncertainty remains.
     """
     result = source.result
     corrected = PER_AXIS * source.values("normal_uncertainty")
@@ -122,7 +126,7 @@ def _dirt_figures(source: Source) -> dict[str, Any]:
 def _coverage_notes(
     sources: Sequence[Source], flown: pd.DataFrame, modelled: pd.DataFrame
 ) -> Iterator[Check]:
-    """Say what the field's figures assume of that which was not measured."""
+    """Say what the field's figures assume about what was not measured."""
     with_shape = int(flown["slope"].notna().sum())
     if not with_shape:
         message = (

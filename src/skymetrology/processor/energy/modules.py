@@ -3,6 +3,9 @@
 The *intercept* is the share of the reflected light that hits the tube. It falls as the sun stands
 more obliquely along the axis, and so does the cleanliness. Both are therefore weighted by the light
 that a typical year brings at each angle of incidence.
+
+A *collector* is a line of modules that one drive turns, and a *loop* is a series of collectors that
+one stream of fluid passes. The *cleanliness* is a mirror's reflectance over a clean one's.
 """
 
 from collections.abc import Sequence
@@ -70,6 +73,7 @@ def axis_azimuths(source: Source) -> Array:
     if "footprint" not in source.result:
         return np.zeros(len(source.ids), int)
     corners = source.result["footprint"].values
+    # The side from a footprint's first corner to its last runs along the axis.
     east, north = (corners[:, 3] - corners[:, 0]).T
     return np.asarray(np.round(np.degrees(np.arctan2(east, north))).astype(int) % 180)
 
@@ -175,6 +179,7 @@ def _shape_figures(source: Source, plant: pd.DataFrame, light: YearlyLight) -> d
     for number in track(reached, "Weighing the intercept over the year", len(reached)):
         yearly += weights[:, number, None] * levels_at(INCIDENCES[number])
 
+    # The tracking's uncertainty is carried into the intercept by a central difference.
     tracking = result["intercept_tracking"].values
     usual_incidence = float(weights.mean(0) @ INCIDENCES)
     raised = levels_at(usual_incidence, tracking + TRACKING_STEP_MRAD)[:, 0]
@@ -249,6 +254,7 @@ def _dirt_figures(source: Source, plant: pd.DataFrame, light: YearlyLight) -> di
     stated_angle = source.summary.get("reflectometer_incidence_deg")
     reflectometer = np.radians(USUAL_REFLECTOMETER_DEG if stated_angle is None else stated_angle)
     stated_exponent = source.summary.get("incidence_exponent")
+    # The exponent says how fast the dust's loss grows for oblique light; see `optical_depth`.
     exponent = 1.0 if stated_exponent is None else stated_exponent
     rim_angle = USUAL_RIM_ANGLE
     focal_length = source.summary.get("focal_length_m")

@@ -30,12 +30,15 @@ def intercept_under(
     ``sun_keys`` replace those of the result's [trough.evaluation]. ``tracking_mrad`` is one error
     for all modules or one for each, and None keeps the measured ones. Messages use ``name``.
     """
+    # A newer result stores its acceptance, the share of the mirror that sends a ray from each angle
+    # onto the tube. An older one must have the map of slope deviations (sdx) to derive it from.
     if not {"sdx", "intercept"} <= set(result.data_vars) and "acceptance" not in result:
         raise InputError(
             f"{name}: it holds no trough's shape. Name a trough-shape or a point-cloud result."
         )
     sun = _changed_sun(summary_of(result).get("evaluation", {}), sun_keys)
     tracking = None if tracking_mrad is None else _for_each_module(tracking_mrad, result["module"])
+    # The first column is the intercept as measured, and the others are those after each remedy.
     as_measured = intercept_levels(with_acceptance(result, name), sun, tracking)[:, 0]
     if tracking is not None:
         as_measured = np.where(np.isfinite(tracking), as_measured, np.nan)

@@ -34,6 +34,7 @@ DESIGN_ONLY = {"sim_type": 2}
 LEAST_APERTURE_M2 = 500_000.0
 # A case's mirror area may differ by this share from the results', which count no gaps.
 APERTURE_TOLERANCE = 0.1
+# SAM's factors for tracking, geometry, the clean mirror's reflectance, dirt, and all other losses.
 SAM_FACTORS = ("TrackingError", "GeomEffects", "Rho_mirror_clean", "Dirt_mirror", "Error")
 # The typical year's series, by SAM's names for them.
 WEATHER_SERIES = {
@@ -46,7 +47,8 @@ WEATHER_SERIES = {
 # A case's inputs that start like these are ignored, since the weather and the span of time are
 # set here.
 NOT_FROM_A_CASE = ("file_name", "solar_resource", "time_start", "time_stop", "sim_type")
-# So are those with this word, which could make SAM run a program or write files.
+# Inputs with this word in their name are ignored too. They are for the external solver AMPL, and
+# could make SAM run a program or write files.
 EXTERNAL_SOLVER = "ampl"
 # SAM's solver now and then fails at one hour of a year. The year is then run again with these
 # shares of the light, and scaled back, which leaves an error of under 0.1 % of the output.
@@ -83,9 +85,10 @@ def electricity(
     weather = {"solar_resource_data": _weather_data(year)}
     plant = _case_inputs(case) if case else _default_inputs(aperture, axis_azimuth_deg, weather)
     inputs = weather | plant
-    # SAM sizes a field by its optics, and would give a plant with better mirrors fewer loops. So
-    # the area is fixed. SAM rounds it up to whole loops, so it is given a little short.
     built_aperture = _designed_aperture(inputs, case)
+    # SAM sizes a field by its optics, and would give a plant with better mirrors fewer loops. So
+    # the area is fixed, which the value 1 selects. SAM rounds the area up to whole loops, so it is
+    # given 1 m² short.
     inputs |= {"use_solar_mult_or_aperture_area": 1, "specified_total_aperture": built_aperture - 1}
 
     stages = (AS_MEASURED, stage_after("panels"), stage_after("washing"))
@@ -166,7 +169,7 @@ def _default_inputs(
 
 
 def _case_inputs(case: SamCase) -> dict[str, Any]:
-    """Return those of a case's inputs that the model takes, and note any that either one lacks."""
+    """Return those of a case's inputs that the model takes, and note what it lacks or adds."""
     model = _model({})
     groups = model.export()
     groups.pop("Outputs", None)
@@ -262,7 +265,10 @@ def _net_mwh(inputs: Mapping[str, Any]) -> float:
 
 
 def _executed(inputs: Mapping[str, Any]) -> Any:
-    """Return the model after its run. Keep it in a variable, since PySAM frees its outputs too."""
+    """Return the model after its run, or raise `_SolverError`.
+
+    The caller must hold the model while it reads the outputs, since PySAM frees them with it.
+    """
     model = _model(inputs)
     try:
         model.execute(0)

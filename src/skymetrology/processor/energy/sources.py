@@ -1,4 +1,9 @@
-"""Read the results that `energy` is given, and join them where each covers a part of the plant."""
+"""Read the results that `energy` is given, and join them where each covers a part of the plant.
+
+A *shape* result holds a trough's intercept, which is the share of the reflected light that hits the
+tube. A *soiling* result holds the mirrors' cleanliness. A *heliostat* result holds slopes and
+pointing from one flight, and a *tracking* result the heliostats' fitted mounts.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -130,6 +135,7 @@ def _read_source(given: xr.Dataset | Path, number: int) -> Source:
     for check in inherited_checks(result, name):
         record(check)
 
+    # The acceptance gives the intercept for any sun without the maps, which are dropped below.
     if kind == "shape":
         result = with_acceptance(result, name)
     summary = summary_of(result)

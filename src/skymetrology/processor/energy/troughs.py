@@ -3,6 +3,11 @@
 The remedies are taken in the order of `TROUGH_REMEDIES`: new drive offsets, aligning the modules,
 centring the tube, mending the panels, and washing. Each counts on top of those before it, so their
 *gains* add up to the whole loss. A gain is a share of the direct sunlight on the mirrors.
+
+A *collector* is a line of modules that one drive turns. The *intercept* is the share of the
+reflected light that hits the tube. A module's *levels* are its yearly intercepts as measured and
+after each of the four *repairs*, which are all remedies but washing. SAM is NREL's System Advisor
+Model, which predicts a plant's electricity.
 """
 
 from collections.abc import Iterator, Sequence
@@ -45,7 +50,8 @@ from skymetrology.processor.thresholds import thresholds_of
 FARTHEST_WEATHER_KM = 150.0
 # The length of one degree of a great circle on the earth.
 KM_PER_DEGREE = 111.2
-# The columns of `modules.yearly_shapes`.
+# The columns of `modules.yearly_shapes`. These three are the changes of the intercept by the
+# tracking's uncertainty: that common to all drives, that of a collector, and that of a module.
 TRACKING_ERRORS = ["by_common_error", "by_collector_error", "by_module_error"]
 SHAPE_COLUMNS = [*LEVELS, "perfect_head_on", "has_tracking", "has_tube", *TRACKING_ERRORS]
 
@@ -190,7 +196,8 @@ def _plant_of(sources: Sequence[Source], year: TypicalYear) -> _Plant:
     all_dirt = yearly_dirt(sources, modules, light)
     all_dirt = all_dirt.reindex(columns=["cleanliness", "cleanliness_uncertainty"])
     dirt = all_dirt.reindex(modules.index)
-    if len(all_dirt) and dirt["cleanliness"].isna().all():  # it was measured under other names
+    # If the dirt was measured only under other ids, its mean stands for every module.
+    if len(all_dirt) and dirt["cleanliness"].isna().all():
         dirt = dirt.fillna(all_dirt.mean())
     sunlight = modules["area_m2"].to_numpy() * light.sums(azimuths) / 1e3
     return _Plant(modules, shapes, dirt, sunlight)
@@ -199,9 +206,10 @@ def _plant_of(sources: Sequence[Source], year: TypicalYear) -> _Plant:
 def _sam_factors(plant: _Plant) -> dict[str, dict[str, float]]:
     """Return SAM's factors as measured and after each remedy. One that was not measured is NaN.
 
-    SAM multiplies the three, and its incidence angle modifier. That modifier already holds what a
-    sound collector loses to the wider image of an oblique sun. So the product is the yearly
-    intercept over a perfect collector's, times the perfect one's under a head-on sun.
+    SAM multiplies the light by three factors, for tracking, geometry and dirt, and by its incidence
+    angle modifier. That modifier already holds what a sound collector loses to the wider image of
+    an oblique sun. So the first two factors must multiply to the yearly intercept over a perfect
+    collector's, times the perfect one's under a head-on sun.
     """
     as_measured, after_offset, aligned, after_tube, perfect = map(plant.mean, plant.levels.T)
     head_on = plant.mean(plant.filled(plant.shapes["perfect_head_on"]))
@@ -341,7 +349,7 @@ def _site_checks(sources: Sequence[Source], year: TypicalYear) -> Iterator[Check
 
 
 def _coverage_notes(plant: _Plant) -> Iterator[Check]:
-    """Say what the plant's figures assume of that which was not measured."""
+    """Say what the plant's figures assume about the faults and modules that were not measured."""
     with_tracking, _, with_tube, with_shape, with_dirt = plant.is_measured.sum(0).tolist()
     modules = len(plant.modules)
     if 0 < with_shape < modules:

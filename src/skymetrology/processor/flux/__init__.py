@@ -15,6 +15,11 @@ divided into *groups*, whose light comes from about one direction each. The pane
   across the panel and the radiometers beside it.
 
 `calibrate` finds all three. `operation` applies them to later frames of the running plant.
+
+Throughout the package, figures that are called "published" are those of that thesis. The *shield*
+is the white wall behind and around the tubes. The "exact" evaluation uses the shield frames, and
+the "local" one does without them. A group's *level* is a factor on all its flux; see `levels`. An
+*artefact* is a part of a cell that shows no plain tube; see `artefacts`.
 """
 
 from datetime import datetime
@@ -235,6 +240,7 @@ def _maps(
     # There is one gap fewer than there are tubes, so the last column stays empty.
     gaps = np.pad(np.array(calibration.gaps_m, float), ((0, 0), (0, 1)), constant_values=np.nan)
     artefacts = calibration.artefact_kinds()
+    # The kinds are (row, sample up, tube, sample across), and those after RIM are real flaws.
     worst_artefact = artefacts.max((1, 3))
     artefact_share = (artefacts > RIM).mean((1, 3))
     legend = ", ".join(f"{number} {kind}" for number, kind in enumerate(KINDS))

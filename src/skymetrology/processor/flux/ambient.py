@@ -2,6 +2,9 @@
 
 The ambient light is in every day frame and changes slowly. A *background* frame is one with no
 heliostat on the receiver, so it shows that light alone.
+
+The day frames are the *shift* frames, in which one focus moves across the panel, and the *defocus*
+frames, between which the heliostats go off group by group. Each series has its own backgrounds.
 """
 
 from itertools import combinations
@@ -28,8 +31,7 @@ DARKER_SHARE = 0.1
 # Daylight on the panel lies in this range of W/m²: from a fifth of what a clear sky alone gives,
 # to twice the full sun.
 DAYLIGHT = (10.0, 2000.0)
-# The tubes' light cannot be told from none below half of a pixel's noise. If they lie darker than
-# black by BLACK_TOLERANCE times the noise, the black level is wrong.
+# If the tubes lie darker than black by this many times a pixel's noise, the black level is wrong.
 BLACK_TOLERANCE = 2.0
 # The noise is taken as at least this many counts, since counts are whole numbers.
 LEAST_NOISE = 1.0
@@ -82,6 +84,7 @@ def _tube_level(context: PanelContext, panel: Panel, frame: Frame) -> float:
             f"{frame.path}: by day, the tubes are {-counts:.0f} counts darker than black. Check"
             " [camera] black_level, or the dark frames."
         )
+    # Below half of a pixel's noise, the tubes' light cannot be told from none.
     return max(counts, noise / 2) / frame.exposure
 
 

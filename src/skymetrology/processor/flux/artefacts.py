@@ -3,6 +3,9 @@
 The arrays here are *samples* (row, sample up, tube, sample across), as `Panel.resample` gives
 them, with NaN for saturation. The brightness varies across a round tube, so a cell's means in two
 frames compare only if both use the same samples. One mask therefore serves all frames.
+
+A *cell* is one tube wide and one row high. The *shield* is the white wall behind the tubes, and
+*blooming* is the light that spills from saturated pixels into their neighbours.
 """
 
 from collections.abc import Sequence
@@ -27,7 +30,7 @@ TUBE_QUANTILE = 0.3
 # and down by SPOT_MARGIN of the frame's median. The margin keeps a dim cell's noise out.
 SPOT_RATIO = 1.6
 SPOT_MARGIN = 0.05
-# Blooming is masked around saturated samples for one in this many of a tube's samples across.
+# Blooming is masked to a distance of a tube's width over this number about saturated samples.
 BLOOMING_DIVISOR = 12
 # A cell with a smaller share of usable samples is not measured, since its mean would be noisy.
 LEAST_SAMPLES = 0.08
@@ -65,6 +68,8 @@ def _bright_spots(samples: Array) -> Array:
     light = np.nan_to_num(samples)
     samples_up = samples.shape[1]
     cell_medians = np.median(light, axis=1)
+    # Each sample is compared with the median, at the same place across the tube, of its own cell
+    # and the cells above and below.
     in_cell = np.repeat(cell_medians, samples_up, axis=0).reshape(samples.shape)
     in_three_rows = [np.roll(in_cell, shift, axis=0) for shift in (-1, 0, 1)]
     expected = np.median(in_three_rows, axis=0)
@@ -77,6 +82,7 @@ def _gap_reflections(background: Array) -> Array:
     light = np.nan_to_num(background, nan=np.inf)
     tube_level = np.quantile(light, TUBE_QUANTILE, axis=(1, 3), keepdims=True, method="lower")
     threshold = GLOW * tube_level + GLOW_MARGIN * np.nanmedian(background)
+    # The negation makes a saturated sample, which is NaN, count too.
     return np.asarray(~(background < threshold))
 
 

@@ -67,6 +67,8 @@ def calibrate(context: PanelContext) -> Calibration:
     context.checks += [sweep_check, *peak_checks(context, sweep, spot_in_defocus)]
     context.checks.append(added_light_check(context, [*series.frames, *sweep.frames]))
     ambient = cell_means(series.background, mask)
+    # Daylight is about even, so a trend that it shows with height calls for the opposite trend in
+    # K.
     daylight_slope = -slope_with_height(ambient / reflectance[shifted])
     k, readings = k_from_shifts(context, sweep, daylight_slope)
     context.checks.append(daylight_check(context, k.value * float(finite_mean(ambient))))

@@ -1,4 +1,9 @@
-"""Define what a flux calibration stores, for the result and for frames that are taken later."""
+"""Define what a flux calibration stores, for the result and for frames that are taken later.
+
+A *group* is a set of heliostats whose light comes from about one direction. K is the flux per grey
+value. A group's *level* is a factor on all its flux; see `levels`. A cell is read at a grid of
+*samples*, each of which has one of the kinds in `artefacts.KINDS`.
+"""
 
 from collections.abc import Mapping
 from datetime import datetime
@@ -9,6 +14,7 @@ from pydantic import BaseModel, model_validator
 
 from skymetrology.numeric import Array
 
+# A table of numbers as JSON holds it, with None for NaN.
 Map = list[list[float | None]]
 
 # Rounding may leave an eigenvalue of a sound covariance this far below zero.

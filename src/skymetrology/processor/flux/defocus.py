@@ -3,6 +3,10 @@
 The first defocus frame has all groups on, and one group goes off after each frame. A group's light
 is what the panel loses then. The checks use the *shading* across the round tubes, which shows where
 light comes from: a group's light by day must be shaded like its scan by night.
+
+A *group* is a set of heliostats whose light comes from about one direction. Its *scan* shows the
+panel lit by a lamp from that place. A ``mask`` marks the samples that are fit to measure, and a
+*drift* is a move of the panel in the picture. DNI is the sun's direct normal irradiance.
 """
 
 from dataclasses import dataclass, replace
@@ -79,6 +83,7 @@ class DefocusSeries:
         misfits_by_drift = []
         for scans in scans_by_drift:
             misfits = [shading_misfit(light, scans[name]) for name, light in day_light.items()]
+            # The cap keeps one group, whose misfit may be infinite, from ruling the RMS.
             misfits_by_drift.append(np.minimum(misfits, 1))
         best_misfits = min(misfits_by_drift, key=rms)
         return rms(best_misfits[groups])

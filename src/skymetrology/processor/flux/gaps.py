@@ -2,6 +2,9 @@
 
 Most gaps are narrower than a pixel, so their edges cannot be seen. But blur conserves light: a gap
 of width w adds w · (shield − tube) to the integral of a profile across it.
+
+The shield is the wall behind the tubes, and an *ambient* frame shows both in daylight alone. The
+*pitch* is the distance from one tube to the next.
 """
 
 import numpy as np
@@ -41,6 +44,7 @@ def gap_openings(panel: Panel, background: Array, window: Window) -> Array:
 
     beside_panel = np.array([[-1.0], [1.0]]) * (receiver.width / 2 + receiver.pitch)
     with np.errstate(invalid="ignore"):
+        # The profiles cross the inner borders, and the shield is read one pitch beside the panel.
         profiles = light_at(panel.borders[:, None, 1:-1, None] + offsets)
         shield = light_at(beside_panel).mean((1, 2))[:, None]
         tube = np.quantile(profiles, TUBE_QUANTILE, axis=2)

@@ -6,6 +6,10 @@ daylight in the background frames is further evidence: it is about even, so the 
 in it. Both explanations are weighed by Bayes's rule, and the result carries what doubt remains.
 
 A slope is the change of ln K over the panel's height. Heights are in panel heights.
+
+A *scan* is the sweep of a lamp over the panel by night, which gives the tubes' reflectance.
+*Background* frames show the panel by day without any heliostat's light. "Published" figures are
+those of Schmidt's thesis, which the package's docstring cites.
 """
 
 from dataclasses import dataclass

@@ -4,6 +4,13 @@ In a shield frame the lamp lights a *patch* of the white shield, whose mean ligh
 strength. The spot also falls on the nearest tubes. Those must be as bright and be shaded as in the
 group's scan, whatever the paint and the shield reflect in that direction. That checks the frame's
 exposure and its group.
+
+A *group* is a set of heliostats whose light comes from about one direction. By night, a lamp at its
+place sweeps the panel, which is that group's *scan*, and then lights the shield beside the tubes.
+The *shading* is how the brightness varies across a round tube, which shows where the light comes
+from. A ``mask`` (row, sample up, tube, sample across) marks the samples that are fit to measure. K
+is the flux per grey value. "Published" figures are those of Schmidt's thesis, which the package's
+docstring cites.
 """
 
 from dataclasses import dataclass
@@ -52,8 +59,8 @@ LEVEL_LIMIT = 2.25
 # The unlit parts of a frame may have this share of the patch's light. A lens scatters about half
 # of that into the dark.
 BLACK_LIMIT = 0.02
-# A frame has an unlit part if its blocks are level between these quantiles: a tenth of the frame,
-# without the very darkest blocks.
+# A frame is averaged in coarse blocks. It has an unlit part if their light is nearly the same at
+# these two quantiles, which span a tenth of the frame without the very darkest blocks.
 UNLIT_QUANTILES = (0.02, 0.12)
 
 
@@ -145,7 +152,8 @@ def _group_strength(
     if sound:
         return float(np.mean(sound)), True
     if of_group:
-        # The ratio holds whichever of the two exposures is wrong, and also if the lamp changed.
+        # The frame's strength is scaled to the scan by their ratio on the tubes. That is right
+        # whichever of the two exposures is wrong, and also if the lamp changed.
         rescaled = [shield.strength * common_ratio / shield.ratio_to_scan for shield in of_group]
         return float(np.mean(rescaled)), False
     # Every frame that is listed for this group is shaded like another. Nothing better is known.
@@ -154,6 +162,7 @@ def _group_strength(
 
 
 def _refuse_patch_on_tubes(context: PanelContext, patch: PatchSection) -> None:
+    """Refuse a patch that overlaps the panel, since it must show the shield alone."""
     half_width = context.receiver.width / 2
     half_height = context.receiver.height / 2
     within_width = min(patch.x) < half_width and max(patch.x) > -half_width
@@ -247,6 +256,9 @@ def _ratio_in_even_spot(cell_ratios: Array, beside_rim: Array, panel: Panel) -> 
 
     An outermost cell lies in that part if the shield outside it is lit like the patch, and the cell
     one pitch further in is lit nearly like the cell itself.
+
+    Both maps are (row, tube). ``cell_ratios`` is the frame's light over the scan's, and
+    ``beside_rim`` the shield's light next to the outermost cells over the patch's.
     """
     rows, tubes = cell_ratios.shape
     rows_per_pitch = int(np.ceil(panel.receiver.pitch * rows / panel.receiver.height))

@@ -5,6 +5,12 @@ Lambertian. By day the radiometers measure it: when a group goes off, they lose 
 places, and the panel shows the same group's spot up to its edge. The night is the prior, and the
 day the measurement. K is measured with the shifted group, so that group's level is 1 by definition,
 and its lamp's error passes into all others.
+
+A *group* is a set of heliostats whose light comes from about one direction. In the *defocus*
+series, the groups go off one by one. K, the flux per grey value, comes from moving one group's
+focus across the radiometers. That is the *shifted* group, or the *anchor*. DNI is the sun's direct
+normal irradiance. "Published" figures are those of Schmidt's thesis, which the package's docstring
+cites.
 """
 
 from dataclasses import dataclass
@@ -41,8 +47,8 @@ DAY_FLOOR = 0.01
 # A group lies far from the others beyond this many standard deviations. One night of 20 groups in
 # a hundred exceeds that by chance.
 FAR = 3.5
-# The shifted group's level by day may differ from 1 by this much. A spot's shape cannot mislead by
-# more where the fit finds it smooth.
+# The shifted group's level by day may differ from 1 by this much. Extrapolating a smooth spot to
+# the radiometers does not err by more.
 CLOSURE_LIMIT = 0.15
 # A group's mean reflectance is plausible within this factor of the groups' median, which is two of
 # the published standard deviations.
@@ -218,7 +224,7 @@ def posterior_levels(
     is_implausible = np.abs(log_brightness) > np.log(LEVEL_LIMIT)
     prior_errors = np.where(is_implausible, np.abs(log_brightness), night_errors)
 
-    # So is the prior of a group that the day puts far from the others.
+    # The prior is also widened for a group that the day puts far from the others.
     departures = logs - np.nanmedian(logs)
     is_far = np.abs(departures) > FAR * np.hypot(night_errors, np.nanmax(errors))
     prior_errors = np.where(is_far, np.maximum(prior_errors, np.abs(departures)), prior_errors)

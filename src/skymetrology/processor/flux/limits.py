@@ -15,8 +15,8 @@ from skymetrology.checks import Check
 CLEARLY_BETTER = 3.0
 # A smaller misfit is no larger than a radiometer's error, and needs no explanation.
 LEAST_MISFIT = 0.04
-# The misfit with the changed input must be below this, the largest scatter of the published pairs
-# of flux and grey value.
+# The misfit with the changed input must be below this. It is the largest scatter of a radiometer's
+# flux over the grey value in Schmidt's thesis, which the package's docstring cites.
 LOOSEST_FIT = 0.12
 
 

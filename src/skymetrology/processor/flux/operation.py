@@ -6,6 +6,10 @@ cell's flux is taken as known. With the reflectances A_j, the cell's grey value 
     E = K · g / Σ_j x_j · A_j
 
 That is exact, because the shares are of the flux and not of the grey value.
+
+A *group* is a set of heliostats whose light comes from about one direction, E is the flux, and K is
+the flux per grey value. The *shading* is how the brightness varies across a round tube, by which a
+frame is aligned with the calibration. DNI is the sun's direct normal irradiance.
 """
 
 from collections.abc import Callable, Sequence

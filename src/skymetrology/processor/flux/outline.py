@@ -77,6 +77,7 @@ def _fit_side(light: Array, receiver: Receiver, to_pixels: Array, side: int, rea
 
     # The first two coefficients are the side's offsets at its start and its end.
     terms = [1 - along, along]
+    # Sides 0 and 2 are the top and the bottom.
     if side % 2 == 0:
         radii_from_axis = (along * receiver.tubes % 1 - 0.5) * receiver.pitch / receiver.radius
         terms.append(np.sqrt(np.maximum(1 - radii_from_axis**2, 0)))
@@ -104,6 +105,7 @@ def _edge_offsets(profiles: Array, distances: Array) -> tuple[Array, Array]:
     half_way = (shield + panel) / 2
     is_dark = profiles < half_way[:, None]
     last_sample = len(distances) - 1
+    # The search runs from the outside inward, so that a bright gap is not taken for the edge.
     last_dark = (last_sample - is_dark[:, ::-1].argmax(1)).clip(0, last_sample - 1)
 
     numbers = np.arange(len(profiles))

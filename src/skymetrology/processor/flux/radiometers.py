@@ -3,6 +3,8 @@
 The radiometers stand beside the panel, so no frame shows the very place that one measures. A focus
 is therefore shifted across both: what a radiometer reads at one shift falls on the panel at
 another. Grey values here are *corrected*, which means divided by the tubes' reflectance.
+
+"Published" figures are those of Schmidt's thesis, which the package's docstring cites.
 """
 
 from collections.abc import Mapping, Sequence
@@ -117,7 +119,7 @@ def calibration_factor(
     values = np.array(list(by_radiometer.values()))
     spread = _relative_spread(values)
     gradient = Gradient()
-    at_pivot = values
+    at_pivot = values  # each radiometer's K, brought to their mean height if there is a gradient
     if heights:
         used_heights = np.array([heights[name] for name in by_radiometer])
         gradient = posterior_gradient(values, used_heights, daylight_slope, lamp_uncertainty)

@@ -3,6 +3,10 @@
 If times and places are right, each radiometer gives the same K, the flux per grey value, at every
 shift. So the scatter of K is the misfit by which other times and places are tried. A *lag* is the
 number of seconds by which the log's clock is ahead of the camera's.
+
+In the *shift frames*, one focus is moved step by step across the panel and the radiometers beside
+it. `limits.explains` says whether a changed time or place removes a misfit. DNI is the sun's direct
+normal irradiance.
 """
 
 from collections.abc import Sequence
@@ -81,6 +85,7 @@ class Readings:
         return np.asarray(np.quantile(scatters, 0.5, axis=0, method="lower"))
 
     def _scatter_by_lag(self, radiometer: RadiometerSection, lags: Array) -> Array:
+        """Return what `scatter` would be at each of these lags."""
         k = self.k_by_lag(radiometer, lags)
         mean = finite_mean(k, 1)
         deviation = np.sqrt(finite_mean((k - mean[:, None]) ** 2, 1))
@@ -90,6 +95,7 @@ class Readings:
         return np.asarray(np.divide(deviation, mean, np.full(len(lags), np.inf), where=is_known))
 
     def _rises_by_lag(self, name: str, lags: Array) -> Array:
+        """Return what `rises` would be at each of these lags, as (lag, shift frame)."""
         idle = self._window_means(name, self.idle_frames, lags).mean(1, keepdims=True)
         return np.asarray(self._window_means(name, self.sweep.frames, lags) - idle)
 
@@ -283,9 +289,9 @@ def _overall_spread(readings: Readings, radiometers: Sequence[RadiometerSection]
 
 
 def _rearrangements(radiometers: Radiometers) -> list[Radiometers]:
-    """Return the radiometers at the places that the usual mistakes would have hidden.
+    """Return the radiometers at their true places, for each usual mistake in listing them.
 
-    Those are the reverse order, z counted downward, and any two places exchanged.
+    The mistakes are the reverse order, z counted downward, and any two places exchanged.
     """
     if len(radiometers) < 2:
         return []
@@ -300,6 +306,7 @@ def _rearrangements(radiometers: Radiometers) -> list[Radiometers]:
 
 
 def _placed_at(radiometers: Radiometers, places: list[tuple[float, float]]) -> Radiometers:
+    """Return copies of the radiometers at these places (x, z), in metres."""
     return tuple(
         radiometer.model_copy(update={"x_m": x, "z_m": z})
         for radiometer, (x, z) in zip(radiometers, places, strict=True)

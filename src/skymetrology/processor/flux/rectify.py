@@ -3,6 +3,9 @@
 A *cell* is one tube wide, between that tube's real borders, and one row high. Each cell is read at
 a small grid of *samples*, so a resampled frame has the shape (row, sample up, tube, sample across).
 Rows count from the bottom. A *pitch* is the distance from one tube to the next.
+
+The *panel* is a flat wall of dark tubes before a white *shield*. An *ambient* frame shows it in
+daylight alone. A *drift* is a move of the panel in the picture.
 """
 
 import math
@@ -20,8 +23,9 @@ from skymetrology.plant.ortho import homography, mapped, ortho_image
 from skymetrology.plant.receiver import Receiver
 from skymetrology.processor.flux.outline import capped, outline_corners
 
-# A cell has about one sample for each pixel, but at most MOST_SAMPLES across and up. More cost
-# memory, and their noise is already far below that of K. It takes three to have a middle and rims.
+# A cell has about one sample for each pixel, but at most MOST_SAMPLES across and up. More would
+# cost memory, and the noise is already far below the calibration's error. It takes three to have a
+# middle and rims.
 MOST_SAMPLES = (16, 10)
 FEWEST_SAMPLES = 3
 
@@ -83,6 +87,7 @@ def rough_corners(light: Array, receiver: Receiver) -> Array:
     for contour in sorted(contours, key=cv2.contourArea, reverse=True):
         points = contour.reshape(-1, 2)
         stands_free = points.min() > 0 and (points.max(0) < last_pixel).all()
+        # The corners are the points that lie furthest along the four diagonals.
         outermost = [(points @ diagonal).argmax() for diagonal in diagonals]
         corners = points[outermost].astype(np.float32)
         centre_x, centre_y = corners.mean(0).astype(int)
@@ -236,7 +241,7 @@ def _line_search(
     """Return the whole steps from the start to the least cost, and a further fraction of a step.
 
     The fraction is the vertex of the parabola through the costs a, b and c about the best step,
-    which lies at (a − c) / 2(a − 2b + c).
+    which lies at (a − c) / (2 · (a − 2b + c)).
     """
     trials = np.arange(-steps_each_way, steps_each_way + 1)
     costs = np.array([cost(start + step * trial) for trial in trials])
@@ -280,7 +285,7 @@ def _squared_roughness(samples: Array, pattern: Array, mask: Array) -> float:
 
 
 def follow_tubes(panel: Panel, background: Array, lit: Array, window: Window) -> Panel:
-    """Return a straight panel with its inner borders bent to follow the real tubes.
+    """Bend a straight panel's inner borders to follow the real tubes, and return that panel.
 
     A border lies at the bright gap in the ambient frame ``background``. Where the gap is closed, it
     lies at the tubes' dark rims in the frame ``lit``. A smooth curve is fitted through those.
@@ -297,6 +302,7 @@ def follow_tubes(panel: Panel, background: Array, lit: Array, window: Window) ->
 
     ambient_profiles = across_borders(background)
     lit_profiles = across_borders(lit)
+    # A low quantile of a profile lies outside the gap's light.
     tube_level = np.maximum(np.quantile(ambient_profiles, 0.2, axis=2), 1e-9)
     shows_gap = ambient_profiles.max(2) / tube_level - 1 > GAP_GLOW
     at_gaps = offsets[ambient_profiles.argmax(2)]

@@ -1,4 +1,8 @@
-"""Hold what the steps of one run of the flux method share: a panel's inputs, and its checks."""
+"""Hold what the steps of one run of the flux method share: a panel's inputs, and its checks.
+
+A *frame* is a picture from the fixed camera, and its *role* says what it shows, such as "scan" or
+"defocus". The package's docstring explains the roles, and cites the published method.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property

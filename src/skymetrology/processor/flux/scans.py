@@ -2,6 +2,11 @@
 
 In a scan, a lamp at one group's place sweeps its spot over the panel. Each pixel's maximum over
 those frames shows the panel evenly lit from that direction.
+
+A *group* is a set of heliostats whose light comes from about one direction. Its light by day comes
+from the *defocus* frames, between which the groups go off one by one. The *shading* is how the
+brightness varies across a round tube, which shows where the light comes from. A ``mask`` marks the
+samples that are fit to measure, and a *drift* is a move of the panel in the picture.
 """
 
 from dataclasses import dataclass
@@ -139,7 +144,7 @@ def _brightest_cell(panel: Panel, light: Array) -> float:
 
 
 def _subtract_stray_light(context: PanelContext, group: str, panel: Panel, light: Array) -> None:
-    """Subtract the group's scan background from ``light`` in place, or else that of all groups."""
+    """Subtract the view without the lamp from ``light`` in place: the group's, or a common one."""
     frames = with_role(context.frames, "scan_background", group)
     if not frames:
         frames = with_role(context.frames, "scan_background", "")
@@ -161,8 +166,9 @@ def profiles_at_common_drifts(
 ) -> list[dict[str, Array]]:
     """Return all scans' profiles, for each of a few drifts that may have held for the whole night.
 
-    A scan that is aligned by itself follows a false shading by day, and so hides it. One drift for
-    all scans cannot. The drifts tried are none, and the scans' leftmost, middle and rightmost.
+    If a group's shading by day is wrong, aligning its scan moves the scan to fit, which hides the
+    fault. One drift for all scans cannot hide it. The drifts tried are none, and the scans'
+    leftmost, middle and rightmost.
     """
     drifts = {name: _drift_in_samples(panel, scan.panel) for name, scan in scans.items()}
     from_the_left = sorted(drifts.values(), key=lambda drift: drift[1])
@@ -323,7 +329,7 @@ def _coverage_doubt(context: PanelContext, group: str, is_lost: Array) -> Check:
 
 
 def _masked_tube_checks(mask: Array) -> list[Check]:
-    """Name the tubes that lose more cells to the mask than the two at their ends."""
+    """Name the tubes that lose more than two cells to the mask. Their end cells are often lost."""
     lost_cells = (mask.mean((1, 3)) < LEAST_SAMPLES).sum(0)
     tubes = tuple(str(tube + 1) for tube in np.flatnonzero(lost_cells > 2))
     if not tubes:

@@ -2,6 +2,9 @@
 
 Light from the right brightens each tube's right side, whatever its strength. So the shading
 identifies a group of heliostats, even where a frame's exposure is listed wrongly.
+
+A *group* is a set of heliostats whose light comes from about one direction. A *cell* is one tube
+wide and one row high, and is read at a small grid of *samples*.
 """
 
 from collections.abc import Mapping
@@ -70,6 +73,8 @@ def azimuth_checks(campaign: FluxCampaign, group_profiles: Mapping[str, Array]) 
     }
     offsets = {name: _centroid_offset(group_profiles[name]) for name in azimuths}
     from_the_left = sorted(azimuths, key=lambda name: azimuths[name])
+    # A pair's reversal is how much further right the light of its left group is centred than that
+    # of its right group. It is negative if the listed order is true.
     reversals = {}
     for left, right in combinations(from_the_left, 2):
         if azimuths[right] - azimuths[left] > AZIMUTH_SPREAD:

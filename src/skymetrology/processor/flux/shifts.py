@@ -1,6 +1,11 @@
 """Find K, the flux per grey value, from the shift frames and the radiometers' log.
 
 In the shift frames, one group's focus is moved step by step across the radiometers and the panel.
+
+A *group* is a set of heliostats whose light comes from about one direction. Its *scan* shows the
+panel lit by a lamp from that place, and the *defocus series* gives its light by day. The *shading*
+is how the brightness varies across a round tube, which shows where the light comes from. A ``mask``
+marks the samples that are fit to measure.
 """
 
 from dataclasses import replace

@@ -3,6 +3,11 @@
 They show one group's focus at several places, and together they are called the *sweep*. Moved back
 by their listed shifts, they must agree where they overlap. If they do not, the input whose change
 makes them agree is the one that is wrong.
+
+A *group* is a set of heliostats whose light comes from about one direction. The *defocus series*
+shows the same group again, as the groups go off one by one. A *misfit* is a relative RMS
+disagreement, and `limits.explains` says whether a changed input removes it. DNI is the sun's direct
+normal irradiance.
 """
 
 from contextlib import suppress
@@ -33,8 +38,8 @@ WEAKEST_CELL = 0.1
 SWEEP_LIMIT = 2 * LOOSEST_FIT
 # These factors undo shifts that were listed in the other direction, in centimetres or millimetres.
 UNIT_SLIPS = (-1.0, 0.01, -0.01, 0.001, -0.001)
-# The focus may move this many times further or less far than listed, since it is placed to about a
-# twentieth of its travel.
+# The focus may move this many times further or less far than listed, since the heliostats place it
+# only to about a twentieth of its travel.
 STRETCH_LIMIT = 1.1
 # The weather is examined from this misfit on. A pyrheliometer follows changes more closely.
 DNI_MISFIT = 0.01
@@ -267,6 +272,8 @@ def peak_checks(context: PanelContext, sweep: Sweep, spot_in_defocus: Array) -> 
     for role, excess in (("shift", ratio), ("defocus", 1 / ratio)):
         exposure = float(np.median([frame.exposure for frame in context.required_frames(role)]))
         background_exposure = context.required_frames(f"{role}_background")[0].exposure
+        # This is how much too bright the series would still be with its background's exposure. It
+        # must come within half of PEAK_LIMIT, on a logarithmic scale.
         remaining_excess = excess * exposure / background_exposure
         if fold_change(remaining_excess) < np.sqrt(PEAK_LIMIT):
             message = (

@@ -1,4 +1,10 @@
-"""Check the frames table without any pixels: against itself, the campaign and the EXIF tags."""
+"""Check the frames table without any pixels: against itself, the campaign and the EXIF tags.
+
+The table lists each picture, or *frame*, with its time, exposure, role and group of heliostats.
+*Scan* and *shield* frames are taken by night with a lamp, and *shift* and *defocus* frames by day;
+the package's docstring explains them, and cites the published trials. A group's *shield factor* is
+how bright the white shield looks in its light, over a perfectly matt one.
+"""
 
 from collections import Counter
 from dataclasses import replace

@@ -1,4 +1,8 @@
-"""Sum up a flux map, and join the panels of a large receiver into one result."""
+"""Sum up a flux map, and join the panels of a large receiver into one result.
+
+A *panel* is one flat wall of tubes. A map's cells are one tube wide, and its x and z run to the
+right and up.
+"""
 
 from datetime import timedelta
 from pathlib import Path

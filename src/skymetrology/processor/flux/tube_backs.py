@@ -2,6 +2,10 @@
 
 That light passes the gaps between the tubes and returns from the white shield behind them. The
 camera cannot see it, so it is traced through the gaps that were measured.
+
+A *group* is a set of heliostats whose light comes from about one direction. The camera cannot see
+how far the tubes bend toward the field either. Unless the campaign gives that *depth scatter*, they
+are taken to bend as much that way as they do sideways.
 """
 
 import numpy as np

@@ -1,6 +1,11 @@
 """Propagate the uncertainty of a flux map: the errors that all cells share, and each cell's noise.
 
 A group's *level* is the factor that is common to all its cells; see `levels`.
+
+A *group* is a set of heliostats whose light comes from about one direction. K is the flux per grey
+value. By night, a lamp at each group's place *scans* the panel, which gives the tubes' reflectance
+for that group. The "local" evaluation does not measure the lamp's strength. "Published" figures are
+those of Schmidt's thesis, which the package's docstring cites.
 """
 
 import numpy as np
@@ -44,7 +49,10 @@ def level_covariance(options: FluxSection, calibration: Calibration) -> Array:
 
 
 def stray_flux(calibration: Calibration, shares: Array) -> Array:
-    """Return the flux (row, tube), in W/m², that a change of the ambient light may pass for."""
+    """Return the flux (row, tube), in W/m², that a change of the ambient light may pass for.
+
+    ``shares`` (group, row, tube) are the groups' shares of each cell's flux.
+    """
     reflectance = (shares * stacked(calibration.reflectance)).sum(0)
     ambient = np.array(calibration.ambient, float)
     return np.asarray(AMBIENT_CHANGE * calibration.k * ambient / reflectance)
@@ -77,6 +85,7 @@ def _shared_errors(
     """Return what one standard deviation of each independent cause changes (cause, row, tube)."""
     flux = group_flux.sum(0)
     rows = len(flux)
+    # Each row's height above the panel's centre, in panel heights.
     heights = (np.arange(rows)[:, None] + 0.5) / rows - 0.5
 
     from_k = np.hypot(calibration.k_uncertainty, options.radiometer_uncertainty) * flux
@@ -96,8 +105,8 @@ def _shared_errors(
 def _scan_slopes(calibration: Calibration) -> Array:
     """Return how each group's reflectance slopes with height against the groups' mean.
 
-    The paint is the same for all, so this is most likely the lamp's drift during that scan, as far
-    as the lamp can drift.
+    The result (group,) is the change of the logarithm over the panel's height. The paint is the
+    same for all groups, so a slope is most likely the lamp's drift during that group's scan.
     """
     reflectance = stacked(calibration.reflectance)
     over_mean = reflectance / reflectance.mean(0)

@@ -2,6 +2,9 @@
 
 Corners are (4, xy) in pixels, clockwise from the panel's top left. A *pitch* is the distance from
 one tube to the next.
+
+The *panel* is a flat wall of upright tubes before a white *shield*. The camera's place is in the
+receiver's frame, with x to the right, y toward the field and z up.
 """
 
 from dataclasses import replace
@@ -112,7 +115,7 @@ def _stripe_spectra(light: Array, receiver: Receiver, corners: Array) -> tuple[A
     samples = int(side_lengths(corners).max())
     along_line = (np.arange(samples) + 0.5) / samples - 0.5
     line_places = np.linspace(-STRIPE_REACH, STRIPE_REACH, STRIPE_LINES)[:, None]
-    odd_third = samples // 3 | 1
+    odd_third = (samples // 3) | 1  # an odd width keeps the running mean centred
 
     def spectrum(x: Array, z: Array) -> Array:
         pixels = mapped(to_pixels, x * receiver.width, z * receiver.height)
@@ -134,6 +137,8 @@ def _count_tubes(context: PanelContext, lit: Array, corners: Array) -> int:
     listed = receiver.tubes
     over_width, over_height = _stripe_spectra(capped(lit), receiver, corners)
     fewest = 2  # fewer stripes are the shape of the focus
+    # Upright tubes make stripes over the width. Far stronger ones over the height mean that the
+    # corners start at the wrong one.
     if over_height[fewest:].max() > CLEARLY_BETTER * over_width[fewest:].max():
         raise InputError(
             f"{context.campaign.path}: with these [receiver] corners_px, the tubes lie on their"

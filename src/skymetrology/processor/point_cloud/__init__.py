@@ -4,6 +4,11 @@ The procedure is that of SFERA-II deliverable 14.4 (Prahl, Happich and Fernánde
 points are scaled and moved into the module frame, whose origin is the vertex half way along, with y
 along the axis and z toward the focus. There, ``dz`` is a point's height above the design surface.
 SDX and SDY are the slope deviations across and along the axis.
+
+*Markers* are the targets that photogrammetry measures, and have ids. Reference *bars* of known
+length give the scale. A *ring* is a set of markers around the tube, or a slice of its scan. The
+*sag* is the module's droop between its supports, and the *twist* is how much further one end turns
+than the other between two collector angles.
 """
 
 import numpy as np
@@ -40,8 +45,8 @@ LEAST_PER_PANEL = 4
 # If a smaller share of the points lies on the design's mirror, the scale or the alignment is wrong.
 # A scan also holds structure and ground, so not all of them do.
 LEAST_ON_MIRROR = 0.3
-# The sag is fitted to the points that lie within this share of a panel's half width of the
-# innermost one. Further out, the panels' angles would add to it.
+# The sag is fitted to a strip along the vertex. It starts at the innermost point, and is this share
+# of a panel's half width wide. Further out, the panels' angles would add to the sag.
 INNER_STRIP = 0.2
 
 
@@ -79,7 +84,7 @@ def process(campaign: PointCloudCampaign, workers: int | None) -> xr.Dataset:
     variables["ring_offset"] = variable("ring xyz", 1e3 * rings, "mm", "the tube's dx, y and dz")
 
     limits = options.tolerances
-    # A single bar sets the scale, so nothing is left on it.
+    # A single bar sets the scale exactly, so its residual would say nothing.
     bar_residual = _largest(bar_residuals) if len(bar_residuals) > 1 else np.nan
     largest_angle = _largest(variables["panel_angle"].values)
     largest_tube_offset = _largest(length(rings[:, ::2]))
@@ -200,7 +205,7 @@ def _shape_variables(
         "sdy": variable("y x", sdy_mrad, "mrad", "slope deviation along the axis"),
         "panel_angle": variable("panel cantilever", 1e3 * angles, "mrad", "as SDX"),
     }
-    return figures.of_module(sdx, tube, np.nan) | variables
+    return figures.of_module(sdx, tube, tracking=np.nan) | variables
 
 
 def _marker_variables(

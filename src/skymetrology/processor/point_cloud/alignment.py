@@ -2,6 +2,9 @@
 
 In the module frame, the origin is the vertex half way along, y runs along the axis, and the design
 surface is z = x² / 4f. *Auxiliary* markers are those on the axis, the reference bars and the tube.
+
+The *bars* have known lengths, and give the scale. A marker's or a scanned point's ``dz`` is its
+height above the design surface.
 """
 
 from dataclasses import replace
@@ -88,6 +91,7 @@ def scale_by_bars(points: Points, options: PointsSection, trough: Trough) -> tup
 
 
 def _require_plausible_size(points: Points, trough: Trough) -> None:
+    """Refuse points that span far more or less than the module, not counting the outer tenth."""
     from_middle = length(points.xyz - np.median(points.xyz, axis=0))
     size = 2 * float(np.quantile(from_middle, 0.9))
     diagonal = float(length(trough.mirror.size))
@@ -153,7 +157,9 @@ def align_by_axis(
     to the design, this leaves an offset of the whole mirror to be seen.
     """
     points, span = _along_axis(points, options, trough)
+    # This shift moves the origin from the front axis marker to the vertex half way along.
     to_vertex = -np.array([0, options.front_to_middle_m or span / 2, trough.axis_to_vertex])
+    # A search finds the turn roughly, and the panels' mean angle then refines it.
     sample = points.xyz[~is_auxiliary][:: len(points.xyz) // _SEARCH_POINTS + 1]
     turn = _search_turn(sample, to_vertex, trough)
     for _ in range(_TURN_REFINEMENTS):
@@ -228,7 +234,8 @@ def align_by_fit(
         fits.append(_fit_to_design(sample - centroid, start, trough, options.marker_height_m))
     _, axes, shift = min(fits, key=lambda fit: fit[0])
 
-    # The surface does not tell its ends apart, so +y is taken to be toward the file's +y.
+    # The surface does not tell its ends apart, so +y is taken to be toward the file's +y. Half a
+    # turn about z reverses x and y.
     if axes[1, 1] < 0:
         half_turn = np.array([-1, -1, 1])
         axes = axes * half_turn

@@ -1,4 +1,8 @@
-"""Measure how a module deforms between two collector angles, from the same markers at both."""
+"""Measure how a module deforms between two collector angles, from the same markers at both.
+
+The two measurements have separate frames. They are joined by the *stable* markers, which the user
+names as keeping their places among themselves.
+"""
 
 import numpy as np
 import xarray as xr
@@ -50,6 +54,7 @@ def _row_turns(xyz: Array, moves: Array, trough: Trough) -> tuple[Array, Array]:
     """
     x, y, z = xyz.T
     dx, _, dz = moves.T
+    # The spans are those of the panels on one side of the vertex. Panels are numbered row by row.
     panels_across = 2 * len(trough.spans)
     row_of_point = trough.panel_at(xyz[:, :2]) // panels_across
     row_y = np.full(trough.panels_along, np.nan)
@@ -92,5 +97,6 @@ def _marker_moves(first: Points, second: Points, stable_ids: tuple[str, ...]) ->
 
 
 def _is_in_line(xyz: Array) -> bool:
+    """Return whether points (n, 3) lie so nearly in a line that a turn about it is not fixed."""
     spreads = np.linalg.svd(xyz - xyz.mean(0), compute_uv=False)
     return bool(spreads[1] < IN_LINE * spreads[0])

@@ -2,6 +2,11 @@
 
 Each panel has separate faults. An error that the whole mirror shares, beyond what gravity and
 assembly leave, is more likely that of an input.
+
+The points are in the module frame: y runs along the axis from the front end to the rear, and z from
+the parabola's vertex toward the focus. ``dz`` is a point's height above the design surface. A
+*ring* is a set of markers around the absorber tube, whose glass is the *envelope*. *Stable* markers
+are those by which a second measurement, at another collector angle, is laid onto the first.
 """
 
 from collections.abc import Iterator
@@ -55,6 +60,7 @@ def input_checks(
     checks = list(_shape_checks(points.xyz[is_on_mirror, :2], dz[is_on_mirror], options, trough))
 
     is_on_surface = ~is_auxiliary & (np.abs(dz) < ON_MIRROR)
+    # The corners of coded markers need not lie on a panel.
     is_on_surface[points.named(points.coded, "file")] = False
     checks.append(_outline_check(points, is_on_surface, trough))
     if len(options.bars) > 1:  # bars that disagree have been refused
@@ -78,6 +84,7 @@ def _shared_errors(xy: Array, dz: Array, trough: Trough) -> tuple[Array, Array]:
     x = xy[:, 0]
     along = xy[:, 1] / (trough.mirror.size[1] / 2)
     design_z = x**2 / (4 * trough.focal_length)
+    # The five terms are the height, the rise, the deepening, the turn and the sag.
     terms = np.column_stack([np.ones(len(x)), along, design_z, x, 1 - along**2])
     panels = by_label(trough.panel_at(xy))
     normal_matrices = np.array([terms[rows].T @ terms[rows] / len(rows) for rows in panels])
@@ -86,6 +93,7 @@ def _shared_errors(xy: Array, dz: Array, trough: Trough) -> tuple[Array, Array]:
     if len(panels) < 2:
         return coefficients[:3], np.full(3, np.inf)
 
+    # Taking one panel's part off the sums gives the normal equations without that panel.
     inverses = np.linalg.pinv(normal_matrices.sum(0) - normal_matrices)
     without_each_panel = inverses @ (right_sides.sum(0) - right_sides)[..., None]
     sigmas = np.sqrt(len(panels) - 1) * without_each_panel[:, :3, 0].std(0)
@@ -140,6 +148,7 @@ def _shape_checks(xy: Array, dz: Array, options: PointsSection, trough: Trough) 
 
 
 def _height_text(metres: float) -> str:
+    """Return a difference in height as words, such as "3.2 mm above"."""
     return f"{1e3 * abs(metres):.1f} mm {'above' if metres > 0 else 'below'}"
 
 

@@ -1,4 +1,8 @@
-"""Judge a module's figures against their tolerances, and say what the points could not tell."""
+"""Judge a module's figures against their tolerances, and say what the points could not tell.
+
+The points are photogrammetry markers or a laser scan of one trough module. The *bars* are reference
+bars of known length, which give the points their scale.
+"""
 
 from collections.abc import Iterator
 
@@ -37,7 +41,11 @@ def against_tolerance(value: float, tolerance: float | None) -> Figure:
 def result_checks(
     findings: PointCloudResult, has_maps: bool, inputs_are_sound: bool
 ) -> Iterator[Check]:
-    """Yield a check for each figure that fails, and a note on all that is assumed or unmeasured."""
+    """Yield a check for each figure that fails, and a note on all that is assumed or unmeasured.
+
+    ``has_maps`` says whether the points were dense enough for slope maps, and ``inputs_are_sound``
+    that no check has doubted the campaign's inputs.
+    """
     yield from _tolerance_checks(findings, inputs_are_sound)
     if findings.alignment == "fit":
         message = (

@@ -25,8 +25,8 @@ from skymetrology.progress import track
 MAP_DENSITY = 5.0
 # From this many per m², the points tell the spectrum and their noise. Below, both are assumed.
 RIPPLE_DENSITY = 35.0
-# The assumed noise of a height, in metres. A measured one is at least LEAST_NOISE, since exact
-# points would get infinite weights.
+# The assumed noise of a height, in metres. A measured noise is taken as at least LEAST_NOISE, since
+# exact points would get infinite weights.
 ASSUMED_NOISE = 2e-4
 LEAST_NOISE = 1e-5
 # Points are averaged in squares of this many metres, so that a scan's millions cost no more time.
@@ -35,7 +35,8 @@ POOLED_CELL = 0.025
 FINEST_WAVE = 0.08
 # A point loses half its weight at this many times the noise from the surface.
 OUTLIER_SCALE = 4.0
-# A point's leverage counts as at most this, since the surface passes through one that is near 1.
+# A point's leverage is the share by which the fitted surface follows that point. It counts as at
+# most this, since a residual is divided by √(1 − leverage).
 MOST_LEVERAGE = 0.95
 
 _SPECTRUM_PANELS = 4  # at most this many are used to estimate the spectrum
@@ -53,7 +54,7 @@ class _PanelHeights:
 
     def design_matrix(self) -> Array:
         """Return the height (point, coefficient) of each basis function at each point."""
-        return self.basis.design(self.xy, 1.0, 0.0, 0.0)
+        return self.basis.design(self.xy, height=1.0, slope_x=0.0, slope_y=0.0)
 
 
 def slope_maps(xy: Array, dz: Array, trough: Trough, grid: Grid, largest_sigma: float) -> Array:
@@ -84,8 +85,8 @@ def slope_maps(xy: Array, dz: Array, trough: Trough, grid: Grid, largest_sigma: 
         # On a surface of slope s across the axis, a further slope d turns the normal by
         # d / (1 + s²) across the axis, and by d / √(1 + s²) along it.
         steepness = 1 + (grid.x[columns] / (2 * trough.focal_length)) ** 2
-        across = panel.basis.on_grid(surface.coefficients, x, y, 0) / steepness
-        along = panel.basis.on_grid(surface.coefficients, x, y, 1) / steepness**0.5
+        across = panel.basis.on_grid(surface.coefficients, x, y, axis=0) / steepness
+        along = panel.basis.on_grid(surface.coefficients, x, y, axis=1) / steepness**0.5
         sigma = panel.basis.slope_sigma(surface, x, y) / steepness
         maps[:, rows, columns] = np.where(sigma < largest_sigma, (across, along, sigma), np.nan)
     return maps

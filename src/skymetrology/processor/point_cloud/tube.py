@@ -1,4 +1,9 @@
-"""Locate the absorber tube, by circles through rings of markers or through slices of a scan."""
+"""Locate the absorber tube, by circles through rings of markers or through slices of a scan.
+
+Points are in the module frame, with x across the aperture, y along the axis and z from the vertex
+toward the focus. So ``[:, ::2]`` is their cross-section (x, z). The *envelope* is the glass around
+the steel tube. Only a scan's points have normals.
+"""
 
 from collections.abc import Iterator
 

@@ -115,7 +115,7 @@ def _yearly_angles(campaign: SiteCampaign, ids: list[str]) -> list[Array]:
 
 
 def _usual_angles_about(angles: Array) -> Array:
-    """Return a grid of usual orientations (2, n) about the mean azimuth of these (2, m)."""
+    """Return a grid of usual azimuths and elevations (2, n) about these angles' mean azimuth."""
     mean_azimuth, _ = azimuth_elevation(direction(*angles).sum(0))
     return usual_angles(float(mean_azimuth))
 
@@ -148,6 +148,7 @@ def _mount_variables(
     """
     jacobian = sensitivities(*working).reshape(-1, len(FAULTS))
     errors = jacobian @ mount.faults
+    # The offsets are the changes of the encoders' two zeros that best stand in for all six faults.
     offsets, *_ = np.linalg.lstsq(jacobian[:, ZEROS], errors)
     # Each moment has two rows, so √2 turns their RMS into that of both axes together.
     error_now = np.sqrt(2) * rms(errors)

@@ -1,4 +1,9 @@
-"""Turn the fitted mounts into checks: doubts about the measurements, and defects of the plant."""
+"""Turn the fitted mounts into checks: doubts about the measurements, and defects of the plant.
+
+A *mount* is a heliostat's pedestal with its two drives, and its model has six faults. Its *verdict*
+is "good", "new offsets" if two constants in the controller would mend it, "mechanic" if they would
+not, or "measure again" if the model is too uncertain to say.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -119,6 +124,7 @@ def _outlier_check(
             largest_by_id[str(orientations.ids[0])] = in_sigmas[~mount.is_used].max()
     worst = max(largest_by_id.values()) / np.sqrt(field_variance_factor)
 
+    # A sound measurement is rejected if its χ², of two degrees of freedom, exceeds WRONG by chance.
     expected_count = findings.measurements * stats.chi2.sf(WRONG, 2)
     chance_of_as_many = stats.poisson.sf(len(findings.outliers) - 1, expected_count)
     outcome: Outcome = "doubt" if chance_of_as_many < CHANCE or worst > GROSS else "note"

@@ -2,6 +2,9 @@
 
 Each measurement gives two equations, so a few of them do not determine the faults, and a prior
 carries the rest. The *variance factor* is the measurements' true variance over their stated one.
+
+A *mount* is a heliostat's pedestal with its two drives; `plant.mount` lists its faults. A
+measurement is the mirror's normal at one commanded azimuth and elevation.
 """
 
 from dataclasses import dataclass, replace
@@ -25,7 +28,7 @@ SUSPECTS = 6
 # From this many measurements on, their median tells the scatter of the sound ones, and all outliers
 # are rejected at once.
 LEAST_TO_SIFT = 20
-# At most this share is rejected so. If more disagree, the mount does not repeat itself.
+# At most this share is rejected at once. If more disagree, the mount does not repeat itself.
 MOST_SIFTED = 0.25
 # The most rounds of that rejection. Outliers that range from 5 to 300 mrad take four.
 SIFTING_ROUNDS = 10
@@ -37,7 +40,7 @@ LEAST_POOLED = 5
 UNREPEATABLE = 2.5
 # The variance factor stays 1 until χ² exceeds its mean by this many of its standard deviations.
 BEYOND_CHANCE = 3.0
-# In estimating that factor, the stated variance has the weight of this many equations.
+# In estimating the variance factor, the stated variance has the weight of this many equations.
 STATED_WEIGHT = 2.0
 
 
@@ -119,8 +122,9 @@ def _without_worst(
 def _added_chi2(measurements: Orientations, fit: MountFit) -> Array:
     """Return the χ² that each measurement adds to a fit of the other used ones, to first order.
 
-    With r its weighted residual and H = J C Jᵀ its leverage, that is rᵀ (I − H)⁻¹ r for a used
-    measurement, and rᵀ (I + H)⁻¹ r for one that was left out.
+    Let r be its weighted residual, J its weighted Jacobian and C the faults' covariance, so that H
+    = J C Jᵀ is its leverage. Then it adds rᵀ (I − H)⁻¹ r if it was used, and rᵀ (I + H)⁻¹ r if it
+    was left out.
     """
     weights = _weights(measurements)
     jacobians = sensitivities(*measurements.commanded.T) * weights[:, None, None]
@@ -132,7 +136,7 @@ def _added_chi2(measurements: Orientations, fit: MountFit) -> Array:
 
 
 def _weights(measurements: Orientations) -> Array:
-    """Return 1 / σ for each axis. A measurement states the root sum of squares of both."""
+    """Return each measurement's 1 / σ per axis. Its stated σ is of both axes, so √2 larger."""
     return np.asarray(np.sqrt(2) / measurements.sigma)
 
 
