@@ -2,6 +2,11 @@
 
 This module runs in the coordinating process. It chooses the pictures, hands them out as tasks and
 gathers the outcomes. The work on the pixels is in `measuring`.
+
+An *object* is one heliostat or trough module, and the *layout* is the user's table of them. A *fix*
+is a picture's pose as the drone recorded it. A *keyframe* is a photo, or a video's frame in which
+the mirrors' outlines are fitted afresh; the frames between are only *followed*. A *sweep* is a
+series of frames in which something, such as an absorber's image, passes over one mirror.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -87,10 +92,10 @@ class Batch(Generic[Observation]):
 
     keyframes: list[Keyframe[Observation]]
     skipped: dict[str, str]  # why each picture that is left out cannot be used, by its name
-    decode: Decoder | None  # as in `Measurer`
+    decode: Decoder | None  # the method's own reader of photos; None for plain 8-bit colour
     guesses: list[Guess]  # for each flight, where it found the layout
     aircraft: list[int]  # for each flight, which drone flew it
-    sweeps: dict[int, list[Part[Any]]]  # by object; see `Sweeper`
+    sweeps: dict[int, list[Part[Any]]]  # by object: what the method made of each of its sweeps
     damaged_sweeps: set[int]  # the objects with a sweep in which frames did not decode
     missed: list[Array]  # for each picture without any outline, the objects that were looked for
     counts: FrameCounts
@@ -126,7 +131,7 @@ class Batch(Generic[Observation]):
     def in_blocks(
         self, work: Callable[..., Value], blocks: Sequence[tuple[Any, ...]], description: str
     ) -> Iterator[Value | str]:
-        """Run the maps stage on photos that were placed singly.
+        """Run the maps stage on groups of photos, for a method that does not adjust them together.
 
         Each block is a tuple of its photos' numbers and further arguments. For each in turn, yield
         ``work(those photos' observations, *arguments)``, or a text that says why that failed.
@@ -155,7 +160,7 @@ class Batch(Generic[Observation]):
         return suns
 
     def use(self) -> PhotoUse:
-        """Return the summary's account of the pictures: used, skipped, or given less weight."""
+        """Return which pictures were used, skipped or given less weight, for the summary."""
         times = [photo.time.isoformat(timespec="seconds") for photo in self.photos if photo.time]
         return PhotoUse(
             photos_used=len(self.photos) + self.counts.followed if self.photos else 0,
@@ -168,7 +173,7 @@ class Batch(Generic[Observation]):
 
     def _weak_fixes(self) -> dict[str, str]:
         """Return the photos whose positions count for less than the others', and why."""
-        sigmas = [float(fix.sigma[0]) for fix in self.fixes]
+        sigmas = [float(fix.sigma[0]) for fix in self.fixes]  # metres, along east
         best = min(sigmas, default=0.0)
         weak = {}
         for photo, sigma in zip(self.photos, sigmas, strict=True):
@@ -218,7 +223,8 @@ def observe_photos(
         survey: The layout, in metres east, north and up of the site's origin.
         forecast: From the chosen pictures, what the method's later stages will cost.
         locate: Gives a picture's pose in the site, in place of the one that it recorded.
-        aim: Tells each of a flight's pictures which objects it is meant to show.
+        aim: Tells each of a flight's pictures which objects it is meant to show. The default
+            leaves the searches as they are.
         pace: Says how many metres apart the used frames of a video should be. By default, every
             frame is a keyframe.
         folder: Where the pictures are, in place of the campaign's ``[photos] folder``.
@@ -294,7 +300,8 @@ def _scout(
 ) -> tuple[Guess, dict[str, _Done]]:
     """Find where the layout lies in the GNSS frame of one flight's pictures; see `scouting`.
 
-    Also return, by name, the photos that were measured for that and need not be measured again.
+    Guesses are tried on a few pictures, the probes, until those agree on the layout's shift. Also
+    return, by name, the photos among these probes, since they need not be measured again.
     """
     take_off_height = _take_off_height(frames, survey)
     probes_by_guess: dict[Guess, dict[str, _Probe]] = {}
@@ -316,7 +323,10 @@ def _scout(
 
 
 def _take_off_height(frames: Sequence[Frame], survey: Survey) -> float:
-    """Return `scouting.take_off_height` by the first picture that has a relative height, or 0."""
+    """Return the metres by which the take-off point lies above the ground under the mirrors.
+
+    The first picture that records its height above that point decides. Without one, it is 0.
+    """
     for frame in frames:
         if frame.photo.relative_height_m is not None:
             return scouting.take_off_height(frame.fix, frame.photo.relative_height_m, survey)

@@ -87,8 +87,8 @@ def from_checkerboards(folder: Path, board: tuple[int, int], with_k3: bool) -> C
     """Calibrate from a folder of photos or videos of a checkerboard, or from one video.
 
     ``board`` counts the inner corners along a row and along a column. Views that fit much worse
-    than the others are left out. k3 stays at 0 unless ``with_k3`` is set, since it runs wild unless
-    the boards reach the picture's corners.
+    than the others are left out. k3, the highest term of the radial distortion, stays at 0 unless
+    ``with_k3`` is set, since it runs wild unless the boards reach the picture's corners.
     """
     views, left_out = find_boards(folder, board)
     if len(views) < LEAST_BOARDS:
@@ -127,7 +127,8 @@ def _with_best_print(
     """Fit the camera to a board of true squares, or to one that the printer has stretched.
 
     A stretched print makes fx and fy differ. Pixels are square, so the stretch is found with the
-    two held equal, and believed unless that fits worse.
+    two held equal. That fit is taken if the stretch is notable, and if it fits about as well as
+    true squares with fx and fy free.
     """
     flags = 0 if with_k3 else cv2.CALIB_FIX_K3
     true_squares = _fitted(views, board, stretch=1.0, flags=flags)
@@ -178,7 +179,7 @@ def _fitted(
     return Calibration(
         camera=camera,
         error_px=float(error),
-        focal_sigma_px=float(np.ravel(sigmas)[:2].max()),
+        focal_sigma_px=float(np.ravel(sigmas)[:2].max()),  # the larger of fx's and fy's
         errors_px=dict(zip([view.name for view in views], np.ravel(errors).tolist(), strict=True)),
         checks=[],
     )
@@ -268,7 +269,7 @@ def _flat_field(photos: list[Path]) -> Array:
             image = read_linear(path, Levels(response=SRGB_TO_LINEAR)).planes[..., 0]
         except UnusablePhotoError as error:
             raise JobError(f"{path}: {error}. Remove it from the folder.") from None
-        saturated_share = np.isnan(image).mean()
+        saturated_share = np.isnan(image).mean()  # `read_linear` gives NaN for a saturated pixel
         if saturated_share > MOST_SATURATED_SHARE or np.nanmean(image) < LEAST_FLAT_LEVEL:
             raise JobError(
                 f"{path} is saturated or too dark for a flat field. Expose for about half of white."

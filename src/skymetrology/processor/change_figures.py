@@ -2,6 +2,12 @@
 
 An *assessor* takes a pair of results, before and after, and returns their figures with the
 uncertainties. `changes` then decides which differences are significant.
+
+A trough's *modules* form *collectors*, each turned by one drive, and those form *loops*. The
+*intercept* is the share of the reflected light that hits the absorber tube. A collector's *offset*
+is its mean tracking error, and its *twist* is how that error differs between its ends and its
+drive. A module's *alignment* is its tracking error less its collector's mean. A heliostat facet's
+*canting* is the error of its tilt.
 """
 
 import math
@@ -96,6 +102,8 @@ def _intercepts(pair: Pair) -> Array:
     """Return both results' intercepts (2, module) for one and the same sun, or NaN.
 
     That sun is the later result's if the earlier can be recomputed for it, and else the earlier's.
+    A result can be recomputed if it holds its mirrors' ``acceptance``, which is the share of each
+    that hits the tube, by the angle of the incoming ray.
     """
     intercepts = _both(pair, "intercept")
     if is_same_sun(pair):
@@ -103,6 +111,7 @@ def _intercepts(pair: Pair) -> Array:
     for changed, kept in ((0, 1), (1, 0)):
         if "acceptance" in pair[changed]:
             sun = TroughModel.of(pair[kept]).evaluation
+            # The first level is the intercept as measured, before any remedy.
             intercepts[changed] = intercept_levels(pair[changed], sun)[:, 0]
             return intercepts
     return np.full_like(intercepts, np.nan)
@@ -206,9 +215,10 @@ def _of_tubes(pair: Pair) -> Iterator[Figure]:
 
 
 def _of_panels(pair: Pair) -> Iterator[Figure]:
-    """Yield the panels' RMS slope deviations, unless only one result has the tube's offset in them.
+    """Yield the panels' RMS slope deviations, if both results have them for the same panels.
 
-    An error changes an RMS by at most its own RMS, which is taken as two standard deviations.
+    An error changes an RMS by at most its own RMS, which is taken as two standard deviations. A
+    module is left out if its slopes are ``combined`` with the tube's offset in only one result.
     """
     before, after = pair
     if not _both_have(pair, "panel_sdx_rms") or before.sizes["panel"] != after.sizes["panel"]:
@@ -325,7 +335,7 @@ def of_soiling(pair: Pair) -> Assessment:
 def _cleanliness_sigma(result: xr.Dataset) -> Array:
     """Return the uncertainty of each mirror's mean.
 
-    Older results tell only a cell's, which is no less.
+    Older results state only the uncertainty of one cell of the map, which is at least as large.
     """
     if "cleanliness_mean_uncertainty" in result:
         return np.asarray(result["cleanliness_mean_uncertainty"].values)

@@ -1,6 +1,9 @@
 """What got better or worse between two measurements, beyond their uncertainty.
 
 `change_figures` says which figures each method is judged by. This module tests them.
+
+A *figure* is one quantity, such as a tracking offset, of some *objects*: panels, facets, whole
+mirrors, collectors or loops. A *mirror* is a trough module or a heliostat.
 """
 
 from collections.abc import Iterator
@@ -73,6 +76,7 @@ def find_changes(after: xr.Dataset, before: xr.Dataset) -> Found | None:
         widened[in_both] = values
         return widened
 
+    # The map of the field shows the first overall figure.
     mapped = assessment.overall[0]
     earlier, later = assessment.mapped
     has_changed = np.zeros(changes.mirrors, bool)
@@ -128,7 +132,9 @@ class _Judged:
         """Set the limits so that chance names no more objects in a plant than in a single loop.
 
         Among n independent errors, one exceeds z standard deviations with a chance of about
-        2 n Φ(−z). An error that all objects share is a single draw.
+        2·n·Φ(−z), where Φ is the normal distribution function. The z at which that equals
+        `FALSE_ALARM` multiplies the independent errors. An error that all objects share is a
+        single draw, so `SIGNIFICANT` is enough for it.
         """
         before, after = figure.values
         improvement = after - before if np.isinf(figure.ideal) else np.abs(before) - np.abs(after)
@@ -199,8 +205,9 @@ def _caveats(pair: Pair, changes: Changes) -> Iterator[Check]:
 
     if "intercept" in pair[0] and not is_same_sun(pair):
         remedy = "So they are not compared. Process both with the same [trough.evaluation]."
-        is_referred = np.isfinite(changes.overall[0].after)
-        outcome = "The change in intercept is given for one of them." if is_referred else remedy
+        # The intercept is NaN unless one result could be recomputed for the other's sun.
+        has_one_sun = np.isfinite(changes.overall[0].after)
+        outcome = "The change in intercept is given for one of them." if has_one_sun else remedy
         yield Check(
             "compared-suns",
             "note",

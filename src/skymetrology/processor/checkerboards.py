@@ -128,6 +128,7 @@ def _steadiest(path: Path, indices: list[int]) -> tuple[int, Picture] | None:
     for index, picture in decode_frames(path, indices):
         if not isinstance(picture, Picture):
             continue
+        # Every fourth pixel each way is compared, as signed numbers so that they can be subtracted.
         thinned = picture.luma[::4, : picture.size[0] : 4].astype(np.int16)
         change = np.inf if previous is None else np.abs(thinned - previous).mean()
         if change <= least_change:
@@ -144,6 +145,7 @@ def _corners(grey: Array, board: tuple[int, int]) -> Array | None:
     is_found, in_small = cv2.findChessboardCorners(small, board)
     if not is_found:
         return None
+    # Scaling counts from the picture's corner, which is half a pixel from the first pixel's centre.
     rough = ((in_small.reshape(-1, 1, 2) + 0.5) * factor - 0.5).astype(np.float32)
     rows = rough.reshape(board[1], board[0], 2)
     smallest_square = length(np.diff(rows, axis=1)).min()

@@ -16,7 +16,8 @@ def on_cluster(address: str, work: Callable[..., Any]) -> Iterator[tuple[Callabl
     """Give a function that does ``work`` on the cluster, and how many calls of it to make at once.
 
     The function blocks until its result is there. If a worker is lost, the scheduler at ``address``
-    hands its tasks to another.
+    hands its tasks to another. Each of the cluster's threads gets two calls, so that the next task
+    is ready when one ends.
     """
     try:
         import distributed
@@ -60,11 +61,16 @@ class _Opaque:
 
 
 def _unwrapped(given: _Opaque) -> Any:
+    """Return the one wrapped value. Run as a task, this leaves that value on the cluster."""
     return given.arguments[0]
 
 
 def _call(work: Callable[..., Any], given: _Opaque) -> Any:
-    """Do one task on a worker. If it is a shot sequence, first check that its files are there."""
+    """Do one task on a worker.
+
+    A task that measures pictures names their files as its first argument's ``sources``. Those are
+    first checked to be there, since the worker may be another machine.
+    """
     for source in getattr(given.arguments[0], "sources", ()):
         if not source.path.is_file():
             raise JobError(

@@ -3,6 +3,10 @@
 For a trough, the slope deviation SDX is either the mirror's alone, or *combined* with the effect of
 the absorber tube's offset, where the two could not be told apart. Like is compared with like
 wherever possible.
+
+SDX is the error of the mirror's slope across the trough, in mrad. FDX is the distance in mm by
+which that error makes a reflected ray miss the focal line. A *centroid* is the middle of a
+heliostat's beam on a target.
 """
 
 from collections import defaultdict
@@ -50,10 +54,10 @@ class _Dated(Findings):
 class _Sums(NamedTuple):
     """What the statistics need of one variable's finite differences, in some of the mirrors."""
 
-    largest: float  # in size
-    number: int
-    total: float
-    squares: float
+    largest: float  # the largest absolute value
+    number: int  # how many differences there are
+    total: float  # their sum
+    squares: float  # the sum of their squares
     # For each result that states an uncertainty: how many values it has, and their sum of squares.
     stated: list[tuple[int, float]]
 
@@ -203,7 +207,8 @@ def _knows_tube(data: xr.Dataset) -> Array:
 def _modules_by_kind(result: xr.Dataset, other: xr.Dataset) -> dict[str, list[str]]:
     """Return the fields of `Comparison` that list modules with a combined deviation.
 
-    Either both sides can be given as combined, or they stay unlike.
+    A module that is combined in either result is listed under ``combined_deviation`` if both
+    results can give it so. Otherwise it is listed under ``unlike``, provided that both measured it.
     """
     either_is_combined = _is_combined(result) | _is_combined(other)
     if not either_is_combined.any():
@@ -302,7 +307,7 @@ def _difference(first: xr.DataArray, second: xr.DataArray) -> xr.Variable:
     if first.name == "centroid":
         distances = length(first.values - second.values)
         return variable("frame", 1e3 * distances, "mm", "distance between")
-    if "enu" in first.dims:
+    if "enu" in first.dims:  # a unit vector, as east, north and up
         angles = angle_between(first.values, second.values)
         return variable(str(first.dims[0]), 1e3 * angles, "mrad", "angle between")
     with np.errstate(invalid="ignore"):

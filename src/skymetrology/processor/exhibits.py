@@ -15,7 +15,8 @@ WIDTH_PX = 900
 HEIGHT_PX = 520
 # Around the mirrors, it shows this share of their extent.
 MARGIN_SHARE = 0.08
-# The detail shows this many of the photo's pixels each way, enlarged so that a miss of one shows.
+# The detail is at most this many of the photo's pixels wide and high. It is enlarged `ZOOM` times,
+# so that an outline that is one pixel off can be seen.
 DETAIL_PX = 104
 ZOOM = 4
 # The white strip between overview and detail.
@@ -88,7 +89,10 @@ def _facet_rims(field: Field) -> Array:
 
 
 def _outlined_crop(image: Array, rims: list[Array], low: Array, high: Array, scale: float) -> Array:
-    """Return the photo between two corners (x, y), scaled, with the rims' pixels drawn in."""
+    """Return the photo between the corners ``low`` and ``high`` (x, y), scaled and outlined.
+
+    Each of the ``rims`` is a polygon (point, 2) around one facet, in the whole photo's pixels.
+    """
     crop = image[low[1] : high[1], low[0] : high[0]]
     interpolation = cv2.INTER_AREA if scale < 1 else cv2.INTER_CUBIC
     scaled = cv2.resize(crop, None, fx=scale, fy=scale, interpolation=interpolation)

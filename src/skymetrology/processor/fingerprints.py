@@ -21,7 +21,8 @@ from pydantic import BaseModel
 from skymetrology.processor.store import Part
 
 _PACKAGE = Path(__file__).parents[1]
-# This finds a module and the first name that is imported from it, which may be a submodule.
+# This finds a module and the first name that is imported from it, which may be a submodule. In
+# "from skymetrology.processor.pose import scouting", they are ".processor.pose" and "scouting".
 _IMPORT = re.compile(rb"^\s*from skymetrology([\w.]*) import (\w*)", re.MULTILINE)
 _hashing = threading.Lock()
 

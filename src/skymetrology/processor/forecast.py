@@ -2,6 +2,9 @@
 
 The rates are those of one core of the machine in docs/validation.md. The time is good to about a
 factor of two.
+
+A *keyframe* is a video's frame that is fitted like a photo. The *store* holds the saved outcomes of
+the stages, which a later run reuses.
 """
 
 import shutil
@@ -31,7 +34,7 @@ class Forecast:
     """The cost of a method's later stages and of its files, beyond measuring the pictures."""
 
     cpu_seconds: float
-    bytes: float
+    bytes: float  # on the disk: what those stages save, and the result
     map_file_bytes: float = 0.0  # of the files for each mirror, which --no-maps leaves out
 
 
@@ -57,7 +60,8 @@ def announce_forecast(shots: Sequence[Shot], of_method: Forecast) -> None:
         map_bytes = of_method.map_file_bytes if job.writes_map_files else 0.0
         expected_bytes = keyframe_count * KEYFRAME_BYTES + of_method.bytes + map_bytes
         stored_bytes = job.store.size()
-        # However much an earlier run has stored, the result's files must still be written.
+        # However much an earlier run has stored, the result's files must still be written. They
+        # are taken as a third of the method's bytes.
         least_bytes = of_method.bytes / 3 + map_bytes
         needed_bytes = max(expected_bytes - stored_bytes, least_bytes)
         _require_room(job.scratch.folder, needed_bytes, map_bytes)

@@ -1,6 +1,9 @@
 """A campaign's photos and video frames with their recorded poses, sorted into flights.
 
 All pictures of a flight are taken to share one lens and one GNSS frame.
+
+The *GNSS frame* is the one in which the drone records its positions, and shifts with its base
+station. A *fix* is a picture's pose as recorded in that frame.
 """
 
 from collections.abc import Callable, Sequence
@@ -124,6 +127,7 @@ def flights_of(frames: Sequence[Frame]) -> list[Flight]:
 
 
 def _with_velocities_and_spins(frames: Sequence[Frame]) -> list[Frame]:
+    """Give each of a flight's pictures the camera's velocity and its rate of turning."""
     unknown = np.nan, np.nan, np.nan
     recorded = np.array([frame.photo.velocity_m_s or unknown for frame in frames], float)
     fixes = with_motion([frame.fix for frame in frames], recorded)
@@ -170,9 +174,9 @@ class _Recording:
         return bool(2 * (distances > reach).sum() > len(distances))
 
     def remoteness(self, earlier: "_Recording") -> tuple[bool, float]:
-        """Return a key that sorts first the earlier recording which this best continues.
+        """Return a sort key that is the smaller, the likelier this recording continues ``earlier``.
 
-        One in the same folder comes first, and then the one that ended nearest to this one's start.
+        Being in the same folder counts first, and then the distance from its end to this start.
         """
         have_positions = len(self.times) and len(earlier.times)
         distance = length(self.positions[0] - earlier.positions[-1]) if have_positions else 0.0

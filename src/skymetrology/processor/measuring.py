@@ -3,6 +3,9 @@
 A photo, or a *keyframe* of a video, has its outlines fitted and is handed to the method's observer.
 The frames between keyframes are only *followed*, which is much cheaper (see `pose.following`). They
 are handed to the method's `Sweeper`, if it has one.
+
+An *object* is one heliostat or trough module. A picture's *fix* is its pose as the drone recorded
+it, and the picture is *placed* once the mirrors' outlines in it have given a better one.
 """
 
 import math
@@ -84,8 +87,9 @@ class Sighted:
 
     objects: Array  # (object,): those that were looked for, as indices into the layout
     outlined: Array  # (object,): whether each was found by its outline
-    clarity: Array  # (object,): see `Registration`
-    weakest_direction_inlier_ratio: float  # see `Registration`
+    clarity: Array  # (object,): how much of each outline shows as a sharp edge, from 0 to 1
+    # The share of the outlines' points that fit, in the worse of the lines' two directions.
+    weakest_direction_inlier_ratio: float
     shift: Array  # (3,): its recorded position less that by its outlines, in metres in the site
     blur_px: float
     part: int  # which part of the task's outcome holds its observations
@@ -143,7 +147,7 @@ class Measurer:
     # From a keyframe's pixels, where to search and its metadata, the method's observations.
     observe: Callable[[Any, Search, Photo], Placed]
     decode: Decoder | None = None  # for photos that are not to be read as 8-bit colour
-    sweeper: Callable[[ShotSequence], Sweeper] | None = None
+    sweeper: Callable[[ShotSequence], Sweeper] | None = None  # makes one for each sequence
 
     def __call__(self, sequence: ShotSequence) -> Outcome[Measured]:
         """Return the sequence's summary, with its observations and sweeps as the parts."""
@@ -280,6 +284,7 @@ class _Measuring:
         return self._last_fit.carried_to(fix) if self._last_fit else None
 
     def _report_failure(self, name: str, error: Exception, blur_px: float) -> None:
+        """Note in the summary why a keyframe cannot be used, and what it was searched for."""
         is_expected = isinstance(error, UnusablePhotoError)
         reason = str(error) if is_expected else f"its evaluation failed ({error})"
         self._summary.keyframes[name] = reason

@@ -144,6 +144,8 @@ class Basis:
         numbers = self._wave_numbers
         scaled_squares = numbers**2 @ (spectrum.length_x**2, spectrum.length_y**2)
         power = (1 + scaled_squares / (2 * spectrum.smoothness)) ** -(spectrum.smoothness + 1)
+        # A wave's slope along x is its amplitude times its wave number along x, times a product of
+        # a sine and a cosine, whose mean square is a quarter.
         slope_variance = power @ numbers[:, 0] ** 2 / 4
         of_waves = spectrum.slope * np.sqrt(power / slope_variance)
         return np.concatenate([POWER_SIGMAS, of_waves])
@@ -183,7 +185,10 @@ def _powers_and_waves(places: Array, half_size: float, wave_count: int) -> tuple
 
 @compiled
 def _sums_of_products(x1: Array, y1: Array, x2: Array, y2: Array, indices: Array) -> Array:
-    """Return x1[:, i]·y1[:, j] + x2[:, i]·y2[:, j] for each column (i, j) of ``indices``."""
+    """Return x1[:, i]·y1[:, j] + x2[:, i]·y2[:, j] for each column (i, j) of ``indices``.
+
+    Each of the four factors is (sample, function), and the result is (sample, coefficient).
+    """
     rows = np.empty((len(x1), indices.shape[1]))
     for n in range(len(x1)):
         for column in range(indices.shape[1]):
@@ -228,8 +233,9 @@ class Surface:
     def of_each_coefficient(self) -> Array:
         """Return what the samples say of each coefficient, with the others under their priors.
 
-        The rows (2, coefficient) are the likelihood's precision, and that times its mean. They are
-        the marginal posterior's less the prior's.
+        The first row of the result (2, coefficient) is the likelihood's precision, and the second
+        is that precision times the likelihood's mean. Each is the value of the coefficient's
+        marginal posterior minus that of its prior, whose mean is zero.
         """
         variance = (self._inverse_factor**2).sum(axis=0)
         precision = np.maximum(1 / variance - self.sigmas**-2.0, 0)

@@ -12,7 +12,7 @@ from skymetrology.numeric import Array, compiled_inner
 
 @compiled_inner
 def colour_at(image: Array, x: float, y: float) -> tuple[float, float, float]:
-    """Return blue, green and red, interpolated bilinearly. Beyond the border, that continues."""
+    """Return blue, green and red, interpolated bilinearly. A place outside gets the border's."""
     # Stay just short of the last pixel, so that there is always a next one to interpolate with.
     x = min(max(x, 0.0), image.shape[1] - 1.001)
     y = min(max(y, 0.0), image.shape[0] - 1.001)
@@ -38,7 +38,7 @@ def mixed(blue: float, green: float, red: float) -> float:
 
 @compiled_inner
 def luminance_at(image: Array, x: float, y: float) -> float:
-    """Return the luminance, interpolated bilinearly. Beyond the border, that continues."""
+    """Return the luminance, interpolated bilinearly. A place outside gets the border's."""
     return mixed(*colour_at(image, x, y))
 
 

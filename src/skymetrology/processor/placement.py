@@ -4,6 +4,10 @@ A block is a part of the field with the photos that show it. The shared unknowns
 photos of a flight have in common, such as the lens. Each block is adjusted once, with loose priors
 on them, and reports a small matrix of what it says of them. Later stages move its solution to the
 flight's posterior, which takes one matrix product (`PlacedBlock.given`).
+
+An *object* is one heliostat or trough module, and the *layout* is the user's table of them. A
+*tile* names the objects and the photos of one block. The *frame shift* is how far a flight's GNSS
+positions are offset against the layout.
 """
 
 from collections.abc import Iterator, Sequence
@@ -127,6 +131,7 @@ class _Adjusted:
 
     @property
     def has_outlines(self) -> bool:
+        """Whether its photos show any mirror's outline. Only then does it report scatters."""
         return bool(self.report.scatters)
 
     def moves_in_tile(self) -> Iterator[tuple[int, Move]]:
@@ -312,7 +317,8 @@ def _consensus_by_flight(
     """Return each flight's shared unknowns from the evidence of its blocks.
 
     A photo that is in several blocks must count once. So a block's evidence is weighted by the mean
-    share that it has in its photos.
+    share that it has in its photos. Mirrors' dimensions that are off by no more than the edges'
+    bias are not reported as contradicted.
     """
     blocks_per_photo = np.zeros(len(batch.keyframes))
     for block in blocks:
@@ -356,7 +362,10 @@ def _unused_photos(blocks: Sequence[_Adjusted], stray: dict[int, str]) -> dict[i
 
 
 def _exhibits(batch: Batch[Any], blocks: Sequence[_Adjusted]) -> list[Exhibit]:
-    """Draw the outlines into the worst, a typical and the best of the photos that blocks offer."""
+    """Draw the outlines into the photos that fit worst, typically and best, for the report.
+
+    They are chosen among the few that each block's report offers for that.
+    """
     offered = []
     for block in blocks:
         for fit in block.report.shown:

@@ -2,6 +2,11 @@
 
 Those are the pictures, their positions, the lens and the layout. Each function ``of_…`` yields the
 checks of one subject, with the messages that the user reads.
+
+A *block* is a part of the field, adjusted together with the photos that show it. The *shared
+unknowns* are those that all photos of a flight have in common, such as the lens and the shift of
+the GNSS frame against the layout. An outline's *clarity* is how much of it a photo shows as a sharp
+edge, from 0 to 1.
 """
 
 import math
@@ -56,8 +61,8 @@ EXPLAINED = 0.9
 # The shifts that are tried lead from the middle mirror to this many of its neighbours.
 SHIFT_NEIGHBOURS = 12
 
-# No key states these unknowns. If the photos contradict their usual values, that says something of
-# the day, and not of a slip in the campaign.
+# No key of the campaign states these unknowns. If the photos contradict their usual values, that
+# tells of the day's conditions, and not of a slip in the campaign.
 _WITHOUT_KEY = {"time_lag", "turning", "edge_bias", "edge_lean"}
 _LENS = ("focal_length", "principal_point", "radial_distortion", "tangential_distortion")
 _COMPASS_POINTS = (
@@ -99,6 +104,7 @@ def of_photos(batch: Batch[Any]) -> Iterator[Check]:
 def _damaged_video(counts: FrameCounts) -> Check:
     damaged = counts.damaged
     share = len(damaged) / counts.wanted
+    # A frame's name is its video's name, a "#", and its number.
     videos = tuple(dict.fromkeys(name.rpartition("#")[0] for name in damaged))
     message = (
         f"{listing(videos)} is damaged: {counted(len(damaged), 'frame')} from {damaged[0]} on"
@@ -223,7 +229,8 @@ def of_scatters(residuals: Sequence[Residual]) -> Iterator[Check]:
     """Name the kinds of observation that scatter much more than expected."""
     for residual in residuals:
         if residual.unit == "px":
-            # The user states nothing of the edges, so only wrong matches matter.
+            # The campaign states no uncertainty for the outlines, so only wrong matches matter.
+            # They show in the kinds that `pose.line_errors` names "… from other directions".
             is_between_directions = residual.kind.endswith("directions")
             if is_between_directions and residual.found > MISMATCHED * residual.expected:
                 yield _mismatched_outlines(residual)
@@ -354,8 +361,8 @@ def _present_and_absent(batch: Batch[Any], object_count: int) -> tuple[Array, Ar
 def _explaining_shift(survey: Survey, present: Array, absent: Array) -> Array | None:
     """Return the shortest shift that explains which mirrors are absent, or None.
 
-    It takes every present mirror to a listed place, and the absent ones off the layout. It is in
-    metres east and north.
+    Such a shift takes every present mirror to a listed place, and the absent ones off the layout.
+    It is in metres east and north. The steps from a central mirror to its neighbours are tried.
     """
     places = survey.field.pivots[:, :2]
     listed = KDTree(places)

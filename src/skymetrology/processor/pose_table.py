@@ -1,4 +1,9 @@
-"""The adjusted pose of each photo and keyframe, as variables of the result."""
+"""The adjusted pose of each photo and keyframe, as variables of the result.
+
+A *block* is a part of the field, adjusted together with the photos that show it. The *shared
+unknowns*, such as the lens, are common to all photos of a flight. Each block finds its own values
+for them, and its poses are then corrected to the values of the whole flight.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -46,11 +51,11 @@ class CameraPoses:
 class _Pose(NamedTuple):
     """One photo's row of the table."""
 
-    position: Array
-    angles_deg: Array
-    correction: Array
-    residual_px: float
-    mirrors: int
+    position: Array  # metres east, north and up, in the layout's frame
+    angles_deg: Array  # yaw, pitch and roll
+    correction: Array  # metres: the adjusted minus the recorded position, both in the GNSS frame
+    residual_px: float  # the RMS residual of its outlines
+    mirrors: int  # how many it outlines
 
 
 def pose_variables(
@@ -91,7 +96,10 @@ def pose_variables(
 
 
 def _poses_given(cameras: CameraPoses, shared: SharedEstimate) -> Iterator[_Pose]:
-    """Yield a block's poses, moved to the flight's shared unknowns as in `PlacedBlock.given`."""
+    """Yield a block's poses, moved to the flight's shared unknowns as in `PlacedBlock.given`.
+
+    Each photo's step is a shift in metres and then a rotation vector, both in the site's axes.
+    """
     steps = cameras.by_shared @ (shared.mean - cameras.shared)
     positions = cameras.positions + steps[:, :3]
     camera_to_site = rotation(steps[:, 3:]) @ cameras.camera_to_site

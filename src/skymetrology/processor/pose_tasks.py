@@ -1,4 +1,10 @@
-"""What a worker is given to adjust one block of photos, and what later stages get of that block."""
+"""What a worker is given to adjust one block of photos, and what later stages get of that block.
+
+A *block* is a part of the field, adjusted together with the photos that show it. Its *objects* are
+heliostats or trough modules. A photo's *fix* is its pose as recorded, and its *registration* is its
+pose as fitted to the mirrors' outlines in that photo alone. The *shared unknowns*, such as the
+lens, are common to all photos of a flight.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
@@ -46,7 +52,8 @@ def place_task(
 ) -> Outcome[Placing]:
     """Do one task of the poses stage: load a block's photos, and call `place_block` on them.
 
-    The arguments are that function's. The outcome's one part is the `PlacedBlock`.
+    ``shift`` (3,) is roughly the GNSS frame less the layout, in metres. With ``with_covariance``
+    the covariance of all unknowns is kept. The outcome's one part is the `PlacedBlock`.
     """
     registrations = [
         photos.registration(number, part.load()) for number, part in enumerate(photos.observations)

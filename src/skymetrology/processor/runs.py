@@ -1,6 +1,11 @@
 """Which of a flight's pictures are worth measuring, and how they are cut into shot sequences.
 
 Each `ShotSequence` is one task of the frames stage, and is saved when it is done.
+
+A *shot* is one picture that is to be measured. In a *keyframe* the mirrors' outlines are fitted
+afresh, and in the frames between keyframes they are only *followed*. A *sweep* is a series of
+frames in which something, such as an absorber's image, passes over one mirror. To finish its
+sweeps, a sequence may read the next one's first frames, which are its *overrun*.
 """
 
 import math
@@ -71,7 +76,8 @@ def sequence_of(
 ) -> ShotSequence:
     """Make one task of these shots, without what needlessly depends on other pictures.
 
-    Its key in the store then stays the same when other pictures come or go.
+    Its key in the store then stays the same when other pictures come or go. ``is_continued`` says
+    that the sequence before this one reads on into it.
     """
     shots = [_self_contained(shot) for shot in shots]
     overrun = [_self_contained(shot) for shot in overrun]

@@ -1,6 +1,13 @@
 """Running one stage of the processor: its tasks are done side by side, saved, and timed.
 
-The stages are frames, poses, edges, maps and figures. Each reads only what earlier ones have saved.
+Each stage reads only what earlier ones have saved:
+
+- *frames* measures each picture;
+- *poses* adjusts the poses of cameras and mirrors together;
+- *edges* finds the edges of the absorber's image in a trough's mirrors;
+- *maps* gives the maps of each mirror;
+- *figures* derives a trough's figures of merit from its maps.
+
 A task whose outcome is in the store is not done again. So a run that was stopped continues, and a
 changed key of the campaign repeats only what depends on it.
 """

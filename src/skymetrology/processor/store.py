@@ -83,6 +83,7 @@ class _DataUnpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         if name in _DATA_TYPES.get(module, ()):
             return super().find_class(module, name)
+        # A record is a dataclass or a named tuple. Only the latter has `_fields`.
         if module.startswith(_DATA_MODULES) and module != __name__:
             kind = None
             with suppress(ImportError):  # a fresh worker may not have needed that module yet

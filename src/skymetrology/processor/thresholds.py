@@ -15,10 +15,11 @@ _WITHOUT_BEARING = ("workers", "cluster", "exhibits", "forecast")
 
 
 def thresholds_of(module: str) -> dict[str, dict[str, Any]]:
-    """Return the constants of a module, and of all in the processor that it imports, by module.
+    """Return the constants of a module and of the processor's modules that it uses, at any depth.
 
     ``module`` is the full name of one that is already imported. Only numbers and tuples of numbers
-    are returned. They have their names in lower case, and are in the code's units.
+    are returned, in the code's units. They are keyed by module and by their names in lower case, as
+    in ``{"pose.search": {"most_points": 160}}``.
     """
     thresholds = {}
     modules = [module]

@@ -79,7 +79,7 @@ def _prepare_process(parent: int) -> None:
     # The command waits for its workers to end, so spare them the last collection of garbage.
     atexit.register(gc.freeze)
     if os.name == "posix":
-        # There, the worker of a killed run would wait for ever to hand over its result.
+        # On these systems, a killed run's worker would wait for ever to hand over its result.
         threading.Thread(target=end_with_parent, daemon=True).start()
 
 
@@ -94,6 +94,7 @@ def _in_process(pool: Executor, work: bytes, *arguments: Any) -> Any:
 
 
 def _call(work: bytes, arguments: tuple[Any, ...]) -> Any:
+    """Do one task in a worker's process, with the numerical libraries kept to one thread."""
     with single_threaded():
         return _unpacked(work)(*arguments)
 

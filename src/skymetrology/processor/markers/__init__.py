@@ -161,6 +161,7 @@ def _detect(
 
     usable = []
     skipped = {}
+    # A photo with its points at exactly the same pixels as an earlier one is a copy of it.
     first_with_pixels: dict[bytes, str] = {}
     outcomes = in_parallel(detect, list(range(len(paths))), "Finding markers")
     for name, outcome in zip(photos, outcomes, strict=True):
@@ -185,6 +186,7 @@ def _in_principal_axes(network: Network) -> Network:
     points = network.points[network.located]
     middle = points.mean(axis=0)
     _, _, (longest, _, shortest) = np.linalg.svd(points - middle, full_matrices=False)
+    # The decomposition leaves the axes' signs open, so these two directions settle them.
     away_from_first_point = middle - points[0]
     toward_photos = network.positions[network.placed].mean(axis=0) - middle
     y = longest * np.copysign(1, away_from_first_point @ longest)
@@ -195,6 +197,7 @@ def _in_principal_axes(network: Network) -> Network:
 
 def _marker_width(network: Network) -> float:
     """Return the median side of the coded markers."""
+    # The ids below `FIRST_ROUND_ID` are those of corners, four in a row for each marker.
     marker_count = FIRST_ROUND_ID // 4
     corners = network.points[: 4 * marker_count].reshape(marker_count, 4, 3)
     return float(np.nanmedian(marker_sides(corners)))

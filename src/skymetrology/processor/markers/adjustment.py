@@ -12,6 +12,8 @@ LNCS 1883, 298-372. The elimination, with the letters that the code's comments u
    points just followed the rays, with q = −Z·x, those would be E·x = e − D·Z·x.
 4. With K = (I + D·Dᵀ)⁻¹, the best q is −Z·x − Dᵀ·K·E·x. What is left to minimise is
    xᵀ(AᵀA − ZᵀZ + Eᵀ·K·E)x, which no longer holds the points.
+
+A *ray* is one point as one photo shows it, and a *bar* is a measured distance between two points.
 """
 
 from collections.abc import Sequence
@@ -67,11 +69,13 @@ class Lens:
         aspect = focal / 30
         tangential = k1 / 25
         higher_radial = 4 * k1
+        # The order is fx, fy, cx, cy, and then k1, k2, p1, p2, k3.
         of_pinhole = [0, aspect, centre, centre]
         of_distortion = [k1, higher_radial, tangential, tangential, higher_radial]
         sigmas = np.append(LOOSER * np.array(of_pinhole + of_distortion), EDGE_SHIFT_PX)
         covariance = np.diag(sigmas**2 + _LEAST_VARIANCE)
         covariance[:2, :2] += (LOOSER * focal) ** 2
+        # The camera's last parameter is its readout time. The edge shift takes that place.
         return cls(np.append(camera.parameters[:-1], 0.0), covariance)
 
 
@@ -282,8 +286,9 @@ def _bar_jacobian(network: Network, bars: Sequence[Bar], ids: Array, whitening: 
 def _held_unknowns(positions: Array, photo_of_ray: Array, lens: Lens, is_scaled: bool) -> Array:
     """Return the indices in x of the unknowns that fix the datum, and those of a held lens.
 
-    The photo with most rays fixes the frame. Without bars, the coordinate of a photo that lies
-    furthest from it fixes the scale.
+    The datum is the frame and the scale, which rays alone leave open. The photo with most rays
+    fixes the frame. Without bars, one more coordinate is held to fix the scale: of all the photos'
+    coordinates, the one that differs most from that photo's.
     """
     anchor = int(np.bincount(photo_of_ray).argmax())
     held = list(range(6 * anchor, 6 * anchor + 6))

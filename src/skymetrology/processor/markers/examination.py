@@ -1,4 +1,9 @@
-"""The checks of `locate-markers`: whether the network bears out the bars and the camera file."""
+"""The checks of `locate-markers`: whether the network bears out the bars and the camera file.
+
+The *network* is the photos' poses and the points' coordinates, as adjusted together. A *ray* is one
+point as one photo shows it, and a *bar* is a measured distance between two points. A *held* lens is
+taken from the camera file as it is, instead of being refined with the network.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -18,7 +23,7 @@ NOTABLE_LENS_ERROR = 0.5
 SURE = 4.0
 # Nobody prints a coded marker that is smaller or larger than this, in metres.
 MARKER_WIDTHS = 0.01, 1.0
-# More than this share of the photos are not lost by accident.
+# If more than this share of the photos cannot be placed, that is no accident, and is a doubt.
 MANY_LEFT_OUT = 0.25
 
 
@@ -107,7 +112,10 @@ def _bar_checks(findings: MarkerResult, bars: Sequence[Bar]) -> Iterator[Check]:
 
 
 def _scale_check(marker_width: float) -> Check:
-    """Test the markers' size. Bars that are all in the wrong unit agree, but make it impossible."""
+    """Test whether the bars give the markers a plausible size.
+
+    Bars that are all in the wrong unit agree with one another, so only this test exposes them.
+    """
     least, most = MARKER_WIDTHS
     message = f"By the bars, the coded markers are {1e3 * marker_width:.1f} mm wide."
     if least <= marker_width <= most:
@@ -137,7 +145,7 @@ def _held_lens_check(findings: MarkerResult) -> Check:
 
 def _focal_length_check(findings: MarkerResult, camera: CameraSection) -> Check:
     """Test the refined focal length against the camera file's and its stated uncertainty."""
-    given, found = findings.given_lens[0], findings.lens[0]
+    given, found = findings.given_lens[0], findings.lens[0]  # fx is a lens's first parameter
     percent = 100 * abs(found / given - 1)
     limit = SURE * camera.focal_uncertainty_percent
     message = (

@@ -29,8 +29,8 @@ FIRST_RAYS = 10
 LEAST_RAYS = 3
 # One search tree holds all photos' pixels. Its third coordinate keeps the photos this far apart.
 APART = 1e6
-# In fitting a target's shape, what the photos show less than this share as well as the best
-# direction is left at zero.
+# In fitting a target's shape, singular values below this share of the largest are cut off. What
+# the photos barely determine is thus left at zero.
 SHAPE_CUTOFF = 0.01
 
 
@@ -95,8 +95,8 @@ class _Matcher:
     def assign(self, candidates: Array, least_rays: int) -> None:
         """Give each candidate point the unmatched ellipses that it falls on, if they are enough.
 
-        The candidate with most goes first. One that has lost over half of them by its turn, or for
-        their size, is dropped.
+        The candidate with most ellipses goes first. A candidate is dropped if over half of its
+        ellipses have been taken by then, or give the target another size than the rest do.
         """
         candidate_of_hit, ellipse_of_hit = self._hits(candidates)
         distances = length(candidates[candidate_of_hit] - self._origins[ellipse_of_hit])
@@ -139,7 +139,9 @@ class _Matcher:
 def _angular_radii(network: Network, ellipses: Rays) -> Array:
     """Return each ellipse's longest radius as an angle.
 
-    Whatever a target's slant, that is its true radius over its distance.
+    Whatever a target's slant, that is its true radius over its distance. `Rays.ellipses` holds
+    matrices whose eigenvalues are the squared half axes in pixels. The derivatives of a ray's
+    direction by its pixel turn those into squared angles.
     """
     directions = network.directions(ellipses)
     one_pixel_on = [replace(ellipses, pixels=ellipses.pixels + step) for step in np.eye(2)]

@@ -1,4 +1,9 @@
-"""The photogrammetric network: the photos' poses, the points, and the rays between them."""
+"""The photogrammetric network: the photos' poses, the points, and the rays between them.
+
+A point is a *corner* of a coded marker (a printed ArUco square), or the centre of a *round target*
+(a plain dot). The lens follows OpenCV's model. `Camera.parameters` ends in the rolling shutter's
+readout time, which a network does not use.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -101,7 +106,7 @@ class Network:
         return self.camera.project(self.in_camera(photos, points))
 
     def residuals(self, rays: Rays) -> Array:
-        """Return the reprojection errors (ray, 2) in pixels, as computed less as seen."""
+        """Return the reprojection errors (ray, 2): the computed pixels minus the observed ones."""
         computed = self.project(rays.photos, self.points[rays.ids]) + self.edge_shift * rays.outward
         return np.asarray(computed - rays.pixels)
 
@@ -131,10 +136,11 @@ class Network:
             by_lens[axis, axis] = uv[axis]  # the focal length
             by_lens[2 + axis, axis] = 1.0  # the principal point
         # The distortion is linear in its coefficients, so each one's effect at 1 is its derivative.
+        # In `lens` they follow fx, fy, cx and cy.
         for number, (k1, k2, p1, p2, k3) in enumerate(np.eye(5), start=4):
             effect = np.array(distorted(x, y, (k1, k2, p1, p2, k3))) - (x, y)
             by_lens[number] = focal_lengths * effect
-        by_lens[-1] = rays.outward.T
+        by_lens[-1] = rays.outward.T  # the edge shift
         return by_point, by_lens.T
 
 

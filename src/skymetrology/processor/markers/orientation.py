@@ -2,6 +2,10 @@
 
 This is incremental structure from motion. The best pair of photos gives the first points. Then, in
 turn, further photos are placed by the located points, and further points by the placed photos.
+
+A *ray* is one point as one photo shows it. The points are the markers' corners, and a corner's id
+is 4 × its marker's id + its number. A photo is *placed* once it has a pose, and a point is
+*located* once it has coordinates.
 """
 
 from collections.abc import Iterator
@@ -20,7 +24,8 @@ from skymetrology.processor.markers.network import Network, Rays, crossing, mark
 # A ray within this many radians of its point is an inlier. That allows for a lens that is some
 # percent off.
 TOLERANCE = 0.01
-# A point's rays must span this angle. Below it, the depth is 20 times as uncertain as the rest.
+# A point's rays must span this angle. At it, the point is already 20 times as uncertain along the
+# rays as across them.
 LEAST_ANGLE_DEG = 3.0
 # It takes this many markers to place a photo. One alone has two poses that look alike.
 LEAST_MARKERS = 2
@@ -46,7 +51,8 @@ def pair_merits(camera: Camera, corners: Rays, photo_count: int) -> Array:
     The merit grows with the corners that the two share, and with the parallax that no turn
     explains. For n shared unit rays a and b, the best turn R brings Σ a·Rb up to the sum of the
     singular values of Σ a·bᵀ. What that lacks of n is about half the sum of the squared angles that
-    remain. So the merit is n times about the square root of their RMS.
+    remain. The merit is n times the fourth root of that lack per ray, so it grows with the square
+    root of the remaining angles' RMS.
     """
     ids, column = np.unique(corners.ids, return_inverse=True)
     bundles = np.zeros((photo_count, 3, len(ids)))  # zero where a photo does not show a corner
@@ -68,12 +74,14 @@ def orient(camera: Camera, corners: Rays, merits: Array, lens: Lens) -> Network 
 
     ``merits`` are from `pair_merits`. The network's frame and scale are arbitrary.
     """
+    # The rays' noise is not known yet, so each gets a tenth of the inliers' tolerance.
     sigma_px = TOLERANCE * camera.fx / 10
     corners = replace(corners, sigmas=np.full(len(corners), sigma_px))
     network = _best_pair(camera, corners, merits)
     if network is None:
         return None
-    # A photo is tried only with more located corners than this. A failure raises its entry.
+    # For each photo: it is tried only with more located corners than this. Each try raises the
+    # number, so a photo that failed waits until more of its corners are located.
     too_few = np.full(len(merits), 4 * LEAST_MARKERS - 1)
     while True:
         network = with_corners(network, corners[~network.located[corners.ids]])

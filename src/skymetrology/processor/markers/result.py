@@ -1,4 +1,8 @@
-"""Turning an adjusted network into the result of `locate-markers`."""
+"""Turning an adjusted network into the result of `locate-markers`.
+
+The *network* is the photos' poses and the points' coordinates. A point is a corner of a coded
+marker or a round target, and a *ray* is one point as one photo shows it.
+"""
 
 from collections.abc import Iterable, Sequence
 

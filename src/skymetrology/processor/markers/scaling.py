@@ -1,4 +1,8 @@
-"""Scaling a network by the reference bars, and checking each bar against the others."""
+"""Scaling a network by the reference bars, and checking each bar against the others.
+
+A *network* is the photos' poses and the points' coordinates, to which the photos alone give no
+scale. A *bar* is a measured distance between two of the points.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -26,7 +30,7 @@ def scaled(
 ) -> tuple[Network, list[Bar], list[BarEntry]]:
     """Scale the network to metres by the bars that agree, and adjust it with them.
 
-    Return the network, those bars with the uncertainties that they were given, and the report's
+    Return the network, those bars with the uncertainties that the adjustment used, and the report's
     entry for every bar. Raise `JobError` if no bar is located, or no majority of them agree.
     """
     if not bars:
@@ -82,6 +86,7 @@ def _scaled_by_majority(network: Network, bars: Sequence[Bar]) -> tuple[Network,
     """Return the network scaled by the largest group of bars that agree, and those bars."""
     lengths = np.array([bar.length for bar in bars])
     relative_sigmas = np.array([bar.uncertainty for bar in bars]) / lengths
+    # Each bar asks for a scale, which is its given length over its length in the network.
     log_scales: Array = np.log(lengths / (lengths + bar_residuals(network, bars)))
     tolerances = WRONG_SHARE + WRONG_SIGMAS * np.hypot(relative_sigmas, relative_sigmas[:, None])
     agrees = np.abs(log_scales - log_scales[:, None]) < tolerances
@@ -97,5 +102,5 @@ def _scaled_by_majority(network: Network, bars: Sequence[Bar]) -> tuple[Network,
             " Check their lengths and ids."
         )
     log_scale = np.average(log_scales[is_inlier], weights=relative_sigmas[is_inlier] ** -2)
-    inliers = [bars[number] for number in np.flatnonzero(is_inlier)]
+    inliers = [bars[number] for number in np.flatnonzero(is_inlier).tolist()]
     return network.moved(scale=np.exp(log_scale)), inliers

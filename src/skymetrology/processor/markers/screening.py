@@ -1,4 +1,8 @@
-"""Adjusting a network while estimating its rays' noise, and rejecting the outliers among them."""
+"""Adjusting a network while estimating its rays' noise, and rejecting the outliers among them.
+
+The *network* is the photos' poses and the points' coordinates. A point is a corner of a coded
+marker or a round target, and a *ray* is one point as one photo shows it.
+"""
 
 from dataclasses import replace
 
@@ -50,6 +54,7 @@ def _estimated_sigmas(rays: Rays, residuals: Array) -> Array:
     """
     # A ray has two coordinates. The adjustment absorbs three of each point's and six of each
     # photo's, which makes the residuals look smaller than the errors.
+    # The counts are clipped so that both factors of the redundancy stay positive.
     rays_of_point = np.bincount(rays.ids)[rays.ids].clip(2)
     rays_of_photo = np.bincount(rays.photos)[rays.photos].clip(6)
     redundancy = (1 - 3 / (2 * rays_of_point)) * (1 - 6 / (2 * rays_of_photo))

@@ -3,6 +3,9 @@
 Each kind of observation adds to the normal equations as a `Term`, so a method can bring further
 kinds. With the residuals r, their Jacobian J and their weights W, the normal matrix is JᵀWJ and the
 gradient is JᵀWr.
+
+An *object* is one heliostat or trough module, and the *layout* lists their places. The *shared*
+unknowns are those that all photos have in common, such as the lens.
 """
 
 from collections.abc import Callable, Sequence
@@ -42,7 +45,7 @@ class Equations:
 
     @cached_property
     def _factor(self) -> Array:
-        """The upper Cholesky factor of the matrix, with the held unknowns cut off from the rest."""
+        """The upper Cholesky factor, with the identity's rows and columns for the held unknowns."""
         matrix = self.matrix.copy()
         matrix[self.held] = 0
         matrix[:, self.held] = 0

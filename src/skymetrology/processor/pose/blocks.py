@@ -1,4 +1,10 @@
-"""A block: photos that were placed singly, joined for one adjustment with the objects they show."""
+"""A block: photos that were placed singly, joined for one adjustment with the objects they show.
+
+An *object* is a heliostat or a trough module, whose mirror consists of *facets*. Its *listed* pose
+is the one in the user's layout. Its *outline* is its facets' borders, which run in two
+*directions*, and a *sample* is one point of it in one photo. The *shared* unknowns, such as the
+lens, are common to all photos.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -77,7 +83,7 @@ class Block:
     def _slipped(self, poses: Poses) -> Array:
         """Return whether each outline (photo, object) fits these poses much worse than usual."""
         lines = self.outlines.lines
-        shape = len(self.start.positions), len(self.objects), 2
+        shape = len(self.start.positions), len(self.objects), 2  # photo, object and direction
         bins = np.ravel_multi_index((lines.photos, lines.objects, lines.direction), shape)
         weights = sharpness(lines.sigmas)
         is_inlier = np.abs(lines.residuals(poses)) < UNSLIPPED_PX
@@ -123,6 +129,7 @@ def block_of(
 
     views = [photo.fix.placed_like(photo.view, photo.listed) for photo in registrations]
     lenses = [lens_changes(photo.view.camera, photo.fix.view.camera) for photo in registrations]
+    # A lens that is solved for starts at the median of what the single fits found.
     start_shared = np.where(IS_LENS & ~shared.held, np.median(lenses, axis=0), shared.mean)
     start = Poses.of(views, _where_seen(listed, registrations, numbers_by_photo), start_shared)
     start = replace(start, drive_turns=_drive_turns(listed, registrations, numbers_by_photo))

@@ -2,6 +2,11 @@
 
 The priors are what the campaign states. One that the photos contradict is widened and reported, so
 that a slip in the campaign does not bend the result unnoticed.
+
+The *shared unknowns* are those that all photos of a flight have in common, such as the lens. Each
+is a change from the campaign's value, and a *held* one stays at zero. A *block* is a part of the
+field, adjusted with the photos that show it. It is adjusted with *loose* priors, which are so wide
+that no wrong value in the campaign bends it.
 """
 
 from collections.abc import Sequence
@@ -99,6 +104,7 @@ def consensus(blocks: Sequence[Evidence], stated: StatedUncertainties) -> Consen
     evidence = sum(blocks, NO_EVIDENCE)
     loose_mean = _posterior(evidence, np.maximum(loose, prior.sigma)).mean
     disagreement = _birge_ratio(blocks, loose_mean, loose)
+    # Blocks that scatter more than they should count for that much less.
     evidence = evidence * disagreement**-2
 
     sigma = prior.sigma
@@ -187,7 +193,8 @@ def _test_prior(unknown: Unknown, posterior: SharedEstimate, prior_sigma: Array)
     is_observed = variances > TELLING
     squares = shifts[is_observed] ** 2 / variances[is_observed]
 
-    # No bias of the outlines is large enough to pass for another lens, so that needs no caution.
+    # An unknown's caution makes its test more lenient, to allow for biases of the outlines. No such
+    # bias is large enough to pass for another lens, so that case needs no caution.
     is_other_lens = unknown.name == "radial_distortion" and abs(mean[0]) > OTHER_DISTORTION
     caution = 1.0 if is_other_lens else unknown.caution
     chi_square = float(squares.sum()) / caution**2

@@ -2,6 +2,10 @@
 
 An edge that the campaign puts some pixels off leaves no large residual: it is simply not found. So
 a wrong dimension shows as an edge with few inliers.
+
+An *object* is a heliostat or a trough module, whose mirror consists of *facets*. A *gap* is the
+thin line between two facets. An *inlier* is a point of a border that a photo shows where the
+adjusted poses put it.
 """
 
 import numpy as np
@@ -24,11 +28,13 @@ def edge_support(lines: Lines, poses: Poses) -> Array:
     """
     mirror = poses.objects.mirror
     sides_x = mirror.centres[:, :1] + mirror.half_sizes[:, :1] * (-1, 1)
+    # The borders are given by their distances from the mirror's middle, with one for each gap.
     distances = np.unique(np.abs(sides_x))
     borders = distances[np.diff(distances, prepend=-np.inf) > WIDEST_GAP]
 
     is_inlier = np.abs(lines.residuals(poses)) < UNSLIPPED_PX
-    inliers = lines[(lines.direction == 0) & is_inlier]
+    runs_along_y = lines.direction == 0
+    inliers = lines[runs_along_y & is_inlier]
     border_of_sample = np.abs(np.abs(inliers.points[:, :1]) - borders).argmin(axis=1)
     # A sighting is one line in one photo.
     sightings = inliers.photos * (inliers.line.max(initial=0) + 1) + inliers.line

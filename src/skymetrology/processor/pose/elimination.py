@@ -6,6 +6,12 @@ the adjustment. The loops take one object at a time, since its equations touch f
 
 A *span* is a stretch of consecutive samples of one object in one photo. The residual is treated as
 one more column after the Jacobian's, so that a single product gives both JᵀWJ and JᵀWr.
+
+An *object* is a heliostat or a trough module, and a *sample* is one point of a facet's side,
+measured in one photo. A sample's row has six columns for its photo's pose, six for its object's,
+those of the unknowns that all photos share, and the residual. An offset's *coupling* c is its
+column in the normal equations. Eliminating an offset with the variance v takes v·c·cᵀ from them, so
+√v·c is called the vector that it *absorbs*.
 """
 
 from typing import NamedTuple
@@ -79,7 +85,7 @@ def _object_columns(
     They are six for the photo of each span, six for the object, the shared ones, and last the
     residual's, which is one past the unknowns.
     """
-    photo_count = 6 * len(spans)
+    photo_count = 6 * len(spans)  # the number of the photos' columns
     columns = np.empty(photo_count + common_count, np.int64)
     for k in range(6):
         for span in range(len(spans)):
@@ -168,6 +174,7 @@ def _couplings_to_absorbed(
 
     There are two vectors for each side, and after those one for each line.
     """
+    # Adding a line's number to this gives the place of that line's vector.
     first_line_place = 2 * (end_side - first_side) - factors.line[first_side]
     for row in couplings:
         for side in range(first_side, end_side):

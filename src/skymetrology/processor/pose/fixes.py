@@ -1,4 +1,9 @@
-"""Each photo's pose and motion as the drone recorded them, and where to look for its mirrors."""
+"""Each photo's pose and motion as the drone recorded them, and where to look for its mirrors.
+
+The *layout* is the user's table of the *objects*, which are heliostats or trough modules. The
+drone's positions are in its *GNSS frame*, which is shifted against the layout. A *spin* is the
+camera's angular velocity, in rad/s about the site's axes (east, north and up).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -35,8 +40,8 @@ class Fix:
     def placed_like(self, view: View, shown: Field) -> View:
         """Return the recorded lens and motion, at the position and attitude of ``view``.
 
-        Gimbal angles give only a rough spin. If that spin about keeps the camera on the ``shown``
-        objects, it is replaced by the exact one that does so at the recorded velocity.
+        Gimbal angles give only a rough spin. If that spin roughly keeps the camera aimed at the
+        ``shown`` objects, it is replaced by the one that does so exactly at the recorded velocity.
         """
         optical_axis = view.camera_to_site[:, 2]
         distance = length(shown.origins.mean(axis=0) - view.position)
@@ -101,13 +106,14 @@ def with_motion(fixes: Sequence[Fix], recorded: Array) -> list[Fix]:
 
     ``recorded`` (fix, 3) holds the velocities in the photos' metadata, in m/s east, north and up,
     or NaN. The steps to the neighbouring photos give the spin, and the velocity where none is
-    recorded. Otherwise they give the recorded velocity's signs, on which makers disagree.
+    recorded. Where one is recorded, they only correct its signs, on which makers disagree.
     """
     attitudes = np.array([fix.view.camera_to_site for fix in fixes])
     turns = rotation_vector(attitudes[1:] @ attitudes[:-1].mT)
     moves = np.diff([fix.view.position for fix in fixes], axis=0)
     intervals = np.diff([fix.time for fix in fixes])[:, None]
     is_on_the_move = (intervals > 0) & (intervals <= MOVING_INTERVAL)
+    # Each step's row holds a velocity and then a spin, or NaN if the drone may have stopped.
     rates = np.hstack([moves, turns]) / np.where(is_on_the_move, intervals, np.nan)
     before, after = _rates_before_and_after(rates)
 
@@ -123,7 +129,7 @@ def with_motion(fixes: Sequence[Fix], recorded: Array) -> list[Fix]:
 
 
 def _rates_before_and_after(rates: Array) -> tuple[Array, Array]:
-    """Return the rates of the steps to and from each photo. Each stands in for a missing other."""
+    """Return the rates of the steps to and from each photo. If one is NaN, the other is used."""
     unknown = np.full((1, rates.shape[1]), np.nan)
     before = np.vstack([unknown, rates])
     after = np.vstack([rates, unknown])

@@ -16,6 +16,12 @@ in five levels, and the size of each is estimated from the residuals:
 The errors of sightings and aspects lower the samples' weights. The offsets of sides and lines are
 unknowns, which `elimination` takes out of the equations. All sizes are estimated separately for the
 two *kinds* of sample, gaps and edges, and arrays by kind have them in that order.
+
+A *facet* is one piece of an object's mirror, and an *object* is a heliostat or a trough module. A
+*sample* is one point of a facet's border, measured in one photo. It lies on a *gap* if the picture
+shows one thin line between two facets, and otherwise on an *edge*. A facet's *seat* is how far it
+is mounted off its designed place. A sample's *gain* and *rise* are the pixels that it moves for
+each metre of offset across its side and upward.
 """
 
 from dataclasses import dataclass
@@ -58,8 +64,9 @@ ASPECT_STEP = 0.35
 # A facet's height shows on about this many sides. They are taken as independent, so each gets this
 # many times the variance.
 SIDES_PER_SEAT = 3.0
-# A group helps to estimate the offsets' size only if its redundancy exceeds this. With less, the
-# mean of its parent has absorbed most of its offset.
+# A group's redundancy is 1 minus its share of the weight in its parent, the group one level up. It
+# helps to estimate the offsets' size only if that exceeds this. With less, the parent's mean has
+# absorbed most of its offset.
 TELLING = 0.25
 # In estimating an error's size, the expected size counts as much as this many residuals.
 EXPECTED_WEIGHT = 2.0
@@ -201,7 +208,8 @@ class _ErrorSizes(NamedTuple):
     """The errors of all levels, as one set of residuals shows them."""
 
     sigmas: Array  # (sample,): its noise in pixels
-    weights: Array  # (sample,): lowered for the errors of its sighting, aspect and row
+    # (sample,): lowered for the errors of its sighting and aspect, and for its trough row's bias.
+    weights: Array
     weights_within_rows: Array  # (sample,): the same, but not lowered for its row's bias
     sightings: _Level  # pixels
     aspects: _Level  # pixels
@@ -220,14 +228,16 @@ class LineErrors:
 
     lines: Lines
     start: Poses  # rough poses, which tell from which direction each photo sees each object
-    row_bias_px: float = 0.0  # see `row_bias`; zero leaves it out
+    # The sigma of the bias that a row of troughs shares in one photo; zero leaves that bias out.
+    row_bias_px: float = 0.0
 
     def add(self, poses: Poses, matrix: Array, gradient: Array) -> None:
         """Add the samples, linearised at ``poses``, to the normal equations in place."""
         if not len(self.lines):
             return
         rows = self.lines.linearised(poses)
-        errors = self._error_sizes(rows[:, -1].copy())
+        residuals = rows[:, -1].copy()
+        errors = self._error_sizes(residuals)
         samples = WeightedSamples(
             rows=rows,
             weights=errors.weights,
@@ -355,6 +365,7 @@ class LineErrors:
             parents=nest.aspects.of_member,
             expected=_Expectation(SIGHTING_PX, self._least_shares, absorbed_by_photos),
         )
+        # Each object's pose is taken to absorb four of the aspects' offsets.
         aspects = _estimate_level(
             nest.aspects,
             weights=sightings.weight * sightings.kept_share,
@@ -365,7 +376,10 @@ class LineErrors:
         return sightings, aspects
 
     def _levels_in_metres(self, weights: Array, residuals: Array) -> tuple[_Level, _Level]:
-        """Estimate the offsets across of the sides and of the lines."""
+        """Estimate by how much the sides, and the lines, are offset across themselves.
+
+        Each object's pose is taken to absorb the offset of one side, and those of two lines.
+        """
         nest = self._nest
         pixels_per_metre = self.lines.gain
         object_count = len(self.start.objects)
@@ -409,13 +423,14 @@ class LineErrors:
 
     @cached_property
     def _least_shares(self) -> tuple[float, float]:
+        """The floor of a shared error by kind, which depends on how deeply the mirror is curved."""
         depth = np.ptp(self.lines.points[:, 2])
         width = self.start.objects.mirror.size[0]
         return LEAST_SHARED_IF_DEEP if depth > DEEP * width else LEAST_SHARED
 
     @cached_property
     def _sample_classes(self) -> list[Array]:
-        """The indices of the sharper and the less sharp half of the gaps, and so of the edges.
+        """The samples' indices in up to four classes: sharper and less sharp gaps, and such edges.
 
         On real photos, the stated sigmas of each class are off by a different factor.
         """
@@ -453,7 +468,10 @@ class LineErrors:
 
     @cached_property
     def _spans(self) -> Array:
-        """The stretches (span, 4) of samples of one object in one photo, for `add_by_object`."""
+        """The stretches of consecutive samples of one object in one photo, for `add_by_object`.
+
+        Each row (span, 4) holds the object, the photo, the first sample and one past the last.
+        """
         objects, photos = self.lines.objects, self.lines.photos
         is_new_span = (objects[1:] != objects[:-1]) | (photos[1:] != photos[:-1])
         starts = np.append(0, np.flatnonzero(is_new_span) + 1)

@@ -1,4 +1,9 @@
-"""The residuals of outline samples under given poses, and the Jacobian of those residuals."""
+"""The residuals of outline samples under given poses, and the Jacobian of those residuals.
+
+A *sample* is one point of a mirror's border, with the pixel at which a photo shows that border and
+the border's normal there. Its *object* is the heliostat or trough module that it lies on. The
+*shared* unknowns, such as the lens, are the `COUNT` numbers that all photos have in common.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -37,7 +42,8 @@ class Lines(OutlineSamples):
     def linearised(self, poses: Poses) -> Array:
         """Return a row for each sample: its residual's derivatives, and then the residual itself.
 
-        The derivatives are by the unknowns that `Poses.columns` lists for that sample.
+        The derivatives are by the camera's shift and turn, by the object's shift and turn (three
+        columns each, `OWN` in all), and by the shared unknowns. `Poses.columns` gives their places.
         """
         points = self._driven_points(poses)
         samples = self.photos, self.objects, points, self.pixels, self.normals
@@ -120,7 +126,8 @@ def _linearise(
         in_site = plus(_rotated(object_to_site[mirror], from_pivot), 1.0, at(pivots[mirror], 0))
         from_lens = plus(in_site, -1.0, at(positions[photo], 0))
 
-        # By the time of the sample's row, the camera has moved and turned a little.
+        # By the time of the sample's row, the camera has moved and turned a little. The phase is
+        # that time as a share of the readout, counted from the middle row.
         phase = row_phase(pixels[sample, 1], height)
         velocity = at(velocities[photo], 0)
         pan_rate = at(spins[photo, 0], 0)

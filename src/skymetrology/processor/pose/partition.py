@@ -2,6 +2,9 @@
 
 The time to solve a block grows with the cube of its photos and objects. With both capped, a plant
 costs the same for each of its mirrors, however large it is.
+
+An *object* is one heliostat or trough module. A *block* is a tile's objects and photos, as they are
+adjusted together.
 """
 
 from collections import defaultdict
@@ -68,7 +71,7 @@ def partition(objects_by_photo: Sequence[Collection[int]], places: Array) -> Ite
     # The graph's nodes are the objects and then the photos.
     graph = sparse.block_array([[None, shown], [by_photo, None]])
     _, components = connected_components(graph, directed=False)
-    seen = np.flatnonzero(np.diff(shown.indptr))
+    seen = np.flatnonzero(np.diff(shown.indptr))  # the objects whose rows hold any photo
     for members in by_label(components[seen]):
         for objects in _small_parts(shown, places, seen[members]):
             photos = _photos_of(shown, objects)
@@ -76,6 +79,7 @@ def partition(objects_by_photo: Sequence[Collection[int]], places: Array) -> Ite
 
 
 def _photos_of(shown: sparse.csr_array, objects: Array) -> Array:
+    """Return the photos that show any of these objects. ``shown`` is from `incidence`."""
     return np.unique(shown[objects].indices).astype(int)
 
 

@@ -1,4 +1,10 @@
-"""Placing one block: its adjusted poses, its evidence on the shared unknowns, and its outliers."""
+"""Placing one block: its adjusted poses, its evidence on the shared unknowns, and its outliers.
+
+A *block* is a part of the field with the photos that show it. Its *objects* are heliostats or
+trough modules, and the *layout* is the user's table of them. A *registration* is one photo's own
+fit to the mirrors' outlines. The *shared unknowns*, such as the lens, are common to all photos of a
+flight. An outline has *slipped* if it was fitted to other edges than its mirror's.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -48,7 +54,7 @@ class PlacedBlock:
     variances: Variances  # of the positions and the layout, as estimated
     outlined: Array  # (photo, object): whether the photo holds samples of the object's outline
     facets: Array  # (object, facet, 2): how many samples around it were tried, and how many fit
-    edge_support: Array  # (object,): see the function `edge_support`
+    edge_support: Array  # (object,): how well its faintest long border shows, against its clearest
     seat: float  # metres: the sigma by which the facets sit off the design
     residual_px: float  # the robust standard deviation of the outlines' residuals
 
@@ -232,7 +238,8 @@ def _without_outlines(
 def _regression_on_shared(covariance: Array) -> Array:
     """Return cov(all, shared)·cov(shared)⁻¹, which says how all unknowns follow the shared ones.
 
-    The shared unknowns' units differ by orders of magnitude, so they are scaled for the solution.
+    The shared unknowns' sigmas differ by orders of magnitude, so each is divided by its sigma
+    before the equations are solved.
     """
     sigma = np.sqrt(np.diag(covariance)[-COUNT:])
     correlation = covariance[-COUNT:, -COUNT:] / np.outer(sigma, sigma)

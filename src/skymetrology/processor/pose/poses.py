@@ -8,6 +8,9 @@ A step of the adjustment holds these unknowns, in this order:
 
 A tracking trough stands at another elevation in each photo. Its drive's turn is known, and comes on
 top of its pose.
+
+An *object* is one heliostat or trough module. The *site's axes* are east, north and up. The
+*readout* is the time that the rolling shutter takes from a picture's first row to its last.
 """
 
 from collections.abc import Callable, Sequence
@@ -44,7 +47,7 @@ class Poses:
     # axis (panning) and the part about it (rolling).
     spins: Array
     objects: Field
-    shared: Array  # (shared,)
+    shared: Array  # (shared,): the shared unknowns, as changes from the campaign's values
     # (photo, object): radians by which the drive has turned each object about its y. It is None if
     # all objects stand still.
     drive_turns: Array | None = None
@@ -68,7 +71,11 @@ class Poses:
 
     @cached_property
     def imaging(self) -> Array:
-        """The parameters in `shared.IMAGING`, as the shared unknowns have changed them."""
+        """The parameters in `shared.IMAGING`, as the shared unknowns have changed them.
+
+        They are the camera's parameters, and then two times in seconds: how long the recorded
+        panning, and the recorded rolling, last during the readout.
+        """
         return np.asarray(given_imaging(self.given_camera) + IMAGING_BY_SHARED @ self.shared)
 
     @cached_property

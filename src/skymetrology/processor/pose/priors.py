@@ -2,6 +2,10 @@
 
 The error of a recorded position has two parts: noise, which is new in each photo, and a slow drift.
 The variances of both, and those of the layout, can be estimated from the residuals.
+
+The *layout* is the user's table of the *objects*, which are heliostats or trough modules, and gives
+each one's *pivot* and angles. The *shared* unknowns, such as the lens, are the last `COUNT` of the
+adjustment. A drone's video has its positions in *subtitles*, where they are rounded.
 """
 
 from collections.abc import Sequence
@@ -70,7 +74,7 @@ class Priors:
     is_frame: Array  # (photo,): whether it is a frame of a video
     shared: SharedEstimate
     variances: Variances = Variances()  # noqa: RUF009 (it is a tuple)
-    common_turn: float = 0.0  # radians; see `StatedUncertainties`
+    common_turn: float = 0.0  # radians: the sigma of a turn about y that all objects share
 
     @classmethod
     def of(
@@ -182,6 +186,7 @@ class Priors:
 
         # A receiver states the sum of noise and drift, so more of one suggests less of the other.
         # But if the noise alone is well over its share, both are likely to be larger.
+        # So the drift's expected factor falls as 2 − noise, and from 1.5 on rises as noise − 1.
         noise = self.variances.noise
         expected = np.array(Variances(drift=max(2 - noise, noise - 1)))
         total = np.array(self.variances) * squares + CLAIM_WEIGHT * expected

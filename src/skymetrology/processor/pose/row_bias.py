@@ -5,6 +5,10 @@ next row lie beside the same edges and gaps of every one of them, and no number 
 that out. The long lines then say little of where the row lies, but still much of where each module
 lies within its row. So their samples lose most of their weight, and the differences between the
 modules are added to the adjustment as observations.
+
+A *module* is one section of a trough, and an object of the adjustment. Its *long lines* are its
+mirrors' outer edges and the gaps between them, as far as they run along its axis. A *sample* is one
+point of such a line, measured in one photo.
 """
 
 from dataclasses import dataclass
@@ -38,6 +42,8 @@ class RowBias:
         """Return the share of its weight that each sample keeps.
 
         A bias that n sightings share is no worse than an independent error of √n times its size.
+        That error raises the variance of a sighting's mean from 1/w to 1/w + n·σ², where w is the
+        sighting's weight. So the share 1 / (1 + w·n·σ²) of the weight is left.
         """
         sighting_weights = np.bincount(self._sighting, weights[self._lengthwise])
         variance_ratios = sighting_weights * SHARING_SIGHTINGS * self.sigma_px**2
@@ -83,7 +89,8 @@ class RowBias:
     ) -> tuple[Array, Array]:
         """Return each sighting's mean of ``linearised``, counted to one side, and its weight.
 
-        ``photos`` and ``objects`` are those of the sightings.
+        ``photos`` and ``objects`` are those of the sightings. Each sample gets the sign with which
+        its residual grows as its module moves to one side, which is the same for all modules.
         """
         sighting = self._sighting
         linearised, weights = linearised[self._lengthwise], weights[self._lengthwise]

@@ -1,4 +1,9 @@
-"""The table of outline samples: points of the mirrors' borders, and where photos show them."""
+"""The table of outline samples: points of the mirrors' borders, and where photos show them.
+
+An *object* is a heliostat or a trough module, whose mirror consists of *facets*. Where two facets
+lie so close that the picture shows one thin line between them, that is a *gap*. Any other border is
+an *edge*.
+"""
 
 from dataclasses import dataclass, fields, replace
 from typing import Self
@@ -16,9 +21,9 @@ _USED_AS = {"f": "f8", "i": "i8", "b": "?"}
 class OutlineSamples(Rows):
     """Measured points of outlines, one in each row.
 
-    An edge shows only where it lies across itself, and nothing of the place along it. So a sample
-    says that its point appears somewhere on the line through its pixel that has its normal.
-    "Outward" is across the border, away from the facet.
+    A photo tells how far a straight border has moved sideways, but not how far along itself. So a
+    sample says only that its point appears somewhere on the line that runs through its pixel, at
+    right angles to its normal. "Outward" is across the border, away from the facet.
     """
 
     photos: Array  # (sample,): the photo's number in the adjustment
@@ -28,7 +33,9 @@ class OutlineSamples(Rows):
     normals: Array  # (sample, 2): unit vectors in the photo that point outward
     sigmas: Array  # (sample,): pixels, along the normal
     is_edge: Array  # (sample,): true on an edge, and false in the middle of a gap
-    line: Array  # (sample,): which of the object's straight lines; even if it runs along y
+    # (sample,): the number of the object's straight line that it lies on. Lines along the object's
+    # y have even numbers, and lines along its x odd ones.
+    line: Array
     facet: Array  # (sample,): the facet that it borders
     across: Array  # (sample,): metres outward from the object's middle
     gain: Array  # (sample,): pixels along the normal for each metre that the point moves outward

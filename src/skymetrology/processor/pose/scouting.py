@@ -2,6 +2,9 @@
 
 The search for a shift of metres is slow, and can lock on a neighbouring mirror. So it is run on a
 few photos only, the *probes*, which must agree. All other photos are then searched close by.
+
+The *layout* is the user's table of the mirrors' places. The *GNSS frame* is the one in which the
+drone records its positions, and is offset by any error in the place of its base station.
 """
 
 from collections.abc import Iterator
@@ -43,7 +46,8 @@ def trials(
     """Yield guesses, the likeliest first, each with the numbers of the photos to try it on.
 
     ``take_off_height`` is from the function of that name. If it is far from zero, the site's height
-    is probably wrong by that much.
+    is probably wrong by that much. The last resort is to try every height that the geoid could
+    explain, on one or two photos from the middle of the flight.
     """
     prior = prior_guess(survey)
     wide_slack = max(prior.slack, UNSURVEYED)

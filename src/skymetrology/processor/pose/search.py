@@ -269,6 +269,7 @@ def likely_views(
     best_lens = np.argmax([scan.scores.max() for scan in scans])
     view, coarse = starts[best_lens], scans[best_lens]
 
+    # The fine scan's ranges are radians of tilt, pan and roll, and metres of approach.
     fine_turn = FINE_REACH * factor / view.camera.fx
     ratios = np.array([1, 1, FINE_REACH_RATIO, FINE_REACH_RATIO * changes.distance])
     fine_ranges = np.minimum(changes.ranges, fine_turn * ratios)
@@ -287,6 +288,7 @@ def _draw_points(expected: Array) -> Array:
 
     Otherwise a trough's long rims would outvote the ends that fix its scale.
     """
+    # In doubled angles, edges at right angles have opposite vectors, so the sign tells them apart.
     runs_like_first = (expected @ expected[0] > 0).astype(int)
     weights = 1 / np.bincount(runs_like_first)[runs_like_first]
     return np.random.default_rng(0).choice(len(expected), MOST_POINTS, p=weights / weights.sum())
@@ -295,8 +297,10 @@ def _draw_points(expected: Array) -> Array:
 def _with_other_lenses(view: View, points: Array, sigma: float, factor: int) -> list[View]:
     """Return the view with each k1 that must be tried within three ``sigma``, the given one first.
 
-    A change d of k1 moves a point at the radius r by d·f·r³. A zoom, which the search tries anyway,
-    takes up three quarters of that.
+    k1 is the first coefficient of the radial distortion. A change d of it moves a point by d·f·r³
+    pixels, where f is the focal length and r the point's radius on the image plane at depth 1. A
+    zoom, which the search tries anyway, takes up three quarters of that. The step of k1 is such
+    that the remaining quarter is `LENS_STEP` small pixels at the outermost point.
     """
     lens = view.camera
     in_camera = (points - view.position) @ view.camera_to_site
@@ -356,7 +360,8 @@ def _score(
 ) -> float:
     """Sum the evidence that the points meet in one pose, but stop once it cannot rival the best.
 
-    ``trial`` holds the steps of the two turns, and the highest score so far.
+    ``unturned`` (point, 2) are the points' small pixels after the roll and the approach. ``trial``
+    holds the steps of tilt and pan, and the highest score so far.
 
     The best pose gathered m = highest / N from each of its N points. The points are in random
     order, so a pose that is as good has about n·m after n of them, give or take s·√n, where s is

@@ -4,6 +4,11 @@ They are the shift of the GNSS frame, the lag of the positions, the lens, and sm
 mirrors' outlines. Each is a change from what the campaign gives, so its prior's mean is zero. An
 `Unknown` has one or more scalar *parts*, and a vector of shared unknowns holds all `COUNT` parts in
 the order of `SHARED`. To add an unknown, add it to that table.
+
+The *GNSS frame* is the one in which the drone records its positions, and the *layout* is the user's
+table of the *objects*, which are heliostats or trough modules. A *sample* is one point of a
+mirror's outline, measured in one photo. k1 and k2 are the lens's radial distortion, and p1 and p2
+its tangential distortion, as in OpenCV.
 """
 
 from collections.abc import Callable, Mapping
@@ -28,8 +33,8 @@ K2_PER_K1 = 4.0
 WIDE = 3.0
 # The loose sigma of a mirror's size, as a share of it, in case the campaign's dimensions are wrong.
 WRONG_DRAWING = 0.005
-# The `Unknown.caution` of what shows as hundredths of a pixel. At that level the outlines have
-# biases that no scatter reveals.
+# The `Unknown.caution` of an unknown whose effect is only hundredths of a pixel. At that level the
+# outlines have biases that no scatter reveals.
 SUBTLE = 2.5
 # A shift in height of more metres than this suggests a height above sea level. No GNSS base is off
 # by so much, but the geoid is almost everywhere.
@@ -116,7 +121,10 @@ class Unknown:
 
 
 def _frame_shift_message(shift: Array) -> str:
-    """Say where the layout lies, given the GNSS frame less the layout as east, north and up."""
+    """Say where the layout lies, given the GNSS frame less the layout as east, north and up.
+
+    Only the axes with more than a quarter of the largest shift are named.
+    """
     words_by_axis = ("west of", "east of"), ("south of", "north of"), ("under", "over")
     largest = np.abs(shift).max()
     decimals = 2 if largest < 1 else 1
@@ -142,6 +150,8 @@ def _design_scale(dimension: str, axis: int) -> Unknown:
     """Return the unknown share by which the mirrors are larger than designed along this axis."""
 
     def on_outlines(samples: OutlineSamples) -> Array:
+        # A border moves outward by the share times its distance from the middle (`across`), and
+        # `gain` turns those metres into pixels.
         outward_px = np.where(samples.direction == axis, samples.gain * samples.across, 0.0)
         return outward_px[:, None]
 
@@ -165,6 +175,8 @@ def _edge_lean_effects(samples: OutlineSamples) -> Array:
 
     Every mirror has its shadow on the same side, so no number of mirrors averages that out.
     """
+    # `across` counts outward from the mirror's middle. So its product with a point's coordinate is
+    # positive where outward is the positive direction of that axis.
     outward_sign = np.sign(samples.across[:, None] * samples.points[:, :2])
     measures_axis = samples.direction[:, None] == (0, 1)
     return np.where(samples.is_edge[:, None] & measures_axis, outward_sign, 0.0)

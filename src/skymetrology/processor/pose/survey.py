@@ -1,4 +1,7 @@
-"""The layout with its stated uncertainties, and which of its objects a photo may show."""
+"""The layout with its stated uncertainties, and which of its objects a photo may show.
+
+The *layout* is the user's table of the *objects*, which are heliostats or trough modules.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -14,7 +17,8 @@ from skymetrology.processor.pose.shared import StatedUncertainties
 
 # Objects are looked for about this many radians beyond a photo's border, since they may reach in.
 VIEW_MARGIN = 0.1
-# The search for objects ends at this tangent below the horizon. Further off, they hide each other.
+# Objects are looked for only where the line of sight drops by at least this many metres per metre.
+# Further off, they hide each other.
 LEAST_DEPRESSION = 0.1
 # They are looked for at least this many metres away, for a camera on or near the ground.
 LEAST_REACH = 300.0
@@ -52,6 +56,7 @@ class Survey:
         The points (point, 2) are metres east and north of the camera.
         """
         rays = _border_directions(view.camera) @ view.camera_to_site.T
+        # The metres from the camera down to the lowest level, and to the highest.
         drops = np.maximum(view.position[2] - self.heights, 0)
         reach = max(drops.max() / LEAST_DEPRESSION, LEAST_REACH)
         level_lengths = length(rays[:, :2])
@@ -59,7 +64,8 @@ class Survey:
         with np.errstate(divide="ignore", invalid="ignore"):
             distances = np.where(descends, drops[:, None] * level_lengths / -rays[:, 2], np.inf)
         if (rays[:, 2] >= 0).any():
-            # A level ray may meet a mirror anywhere from the lens on.
+            # A level or rising ray may meet a mirror anywhere from the lens on. So the points of
+            # the highest level, which are the nearer ones, move to the camera.
             distances[1] = 0.0
         points = np.minimum(distances, reach)[..., None] * rays[:, :2] / level_lengths[:, None]
         return np.asarray(points.reshape(-1, 2))
