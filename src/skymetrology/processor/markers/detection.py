@@ -3,6 +3,9 @@
 Both are first found roughly, and then fitted to their edges. How far the fits reach, and what
 contrast a target needs, follows from the photo's blur and noise. An ellipse's *shape* is the 2 × 2
 matrix that takes the unit circle to it.
+
+A *coded marker* is a printed ArUco square, whose *dictionary* is the set of codes that it is from.
+A *round target* is a plain dot. A *ray* is one corner or one target, as this photo shows it.
 """
 
 from typing import NamedTuple
@@ -162,8 +165,9 @@ def _fitted_corners(
 ) -> tuple[Array, Array]:
     """Refine markers' corners (marker, 4, 2) as the places where their fitted sides meet.
 
-    Return the corners and `Rays.outward`, both (corner, 2). The corners of a marker with a side
-    that is not straight are NaN. Side n runs from corner n to the next.
+    Return the corners, and how each moves if its marker's sides move outward by one pixel, both as
+    (corner, 2). The corners of a marker with a side that is not straight are NaN. Side n runs from
+    corner n to the next. A marker is ``cells_across`` cells wide, and its black border is one cell.
     """
     for widening in (FIRST_WIDENING, *[1.0] * FITS):
         sides = np.roll(corners, -1, axis=1) - corners
@@ -257,7 +261,7 @@ def _blobs(grey: Array, least_contrast: float) -> _Ellipses:
 
 
 def _ellipse_through(contour: Array) -> tuple[float, float, float, float, float] | None:
-    """Return a contour's ellipse as x, y, both diameters and its angle, or None if it is none."""
+    """Return a contour's ellipse as x, y, both diameters and its angle; None unless it is one."""
     # The contour of a hole runs the other way round, so its area comes out negative here.
     area = -cv2.contourArea(contour, oriented=True)
     if area <= LEAST_AREA_PX:
@@ -275,7 +279,8 @@ def _fitted_ellipses(
     """Fit ellipses to their rims. Return them, their shortest radii, and whether each is a target.
 
     In the frame where an ellipse is the unit circle, a shift s and a strain T move its rim in the
-    direction d outward by s·d + dᵀ·T·d. That is linear in s and T.
+    direction d outward by s·d + dᵀ·T·d. That is linear in s and T, whose two and four entries are
+    the columns of the design matrix.
     """
     cos, sin = _SPOKES.T
     design = np.column_stack([cos, sin, cos * cos, cos * sin, cos * sin, sin * sin])

@@ -3,6 +3,9 @@
 An edge is a step from one level to another, and a gap is a thin line. The profiles are in linear
 light, since only there does blur leave a step's place unchanged. Their length follows from
 the picture's blur (`EdgeScale`).
+
+A *profile* holds the light at each whole pixel along a line across the border, as (place, 4): blue,
+green, red and luminance.
 """
 
 import math
@@ -200,7 +203,11 @@ def _locate_step(profile: Array, place: int, scale: EdgeScale) -> tuple[float, f
 def _locate_line(
     profile: Array, place: int, width_px: float, scale: EdgeScale
 ) -> tuple[float, float]:
-    """Locate a thin line, dark or bright, by its centroid above the level on its two sides."""
+    """Locate a thin line, dark or bright, by its centroid above the level on its two sides.
+
+    That background is interpolated linearly between the two sides. Return the offset from
+    ``place`` and its sigma, in pixels.
+    """
     side = scale.plateau_px if width_px < WIDE_GAP_PX else scale.plateau_px + 1
     before = profile[place - side, _LUMINANCE]
     after = profile[place + side, _LUMINANCE]

@@ -1,4 +1,11 @@
-"""Fitting the mirrors' outlines to one photo from a rough view, and judging the fit."""
+"""Fitting the mirrors' outlines to one photo from a rough view, and judging the fit.
+
+An *object* is a heliostat or a trough module, and the *layout* is the user's table of them. An
+*outline* is the borders of an object's mirror facets, and a *sample* is one point of it. A *rim* is
+a border with no facet opposite. A sample's *support* is a score from 0 to 1, which is high if it
+meets a sharp edge just where the fit puts it. An edge's *plateaus* are the even levels on its two
+sides. The *first search* is the coarse one of `search`, on a shrunk picture.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -187,7 +194,7 @@ class Fitter:
         return _reliable(project_outline(rough, self.listed, self.search.view, margin=0))
 
     def fit(self, view: View, first_match: Match = by_sample) -> Registration | None:
-        """Fit from a view that the first search gave, matching and adjusting with less reach.
+        """Fit from a view that the first search gave, in steps that look ever nearer for edges.
 
         That view is right to about one pixel of the shrunk picture. A ``first_match`` that votes is
         safer than `by_sample`, and so reaches further. Return None if the fit does not convince.
@@ -258,6 +265,7 @@ class Fitter:
         tried_by_direction = np.maximum(tried[is_found].sum(axis=0), 1)
         ratios_by_direction = inliers[is_found].sum(axis=0) / tried_by_direction
         facets = np.zeros((len(self.listed), len(self.listed.mirror), 2), np.int32)
+        # Each sample counts twice: for the two facets beside its gap, or twice for its edge's one.
         tried_and_fits = np.column_stack([np.ones_like(is_inlier), is_inlier])
         np.add.at(facets, (measured.objects[:, None], expected.facets), tried_and_fits[:, None])
         facets[~is_found] = 0
@@ -341,6 +349,7 @@ def _stiffened(priors: Priors, poses: Poses) -> Priors:
     With a long reach a wrong edge may be taken, and a free perspective would bend to it.
     """
     sigma = priors.sigma.copy()
+    # The first row is the camera's, and the others are the objects'. Each has a shift and a turn.
     sigma[0, :3] = STIFF_POSITION
     sigma[1:, 3:] = STIFF_TURN
     in_gnss_frame = replace(poses, positions=poses.positions + poses.shared[FRAME_SHIFT])

@@ -3,6 +3,9 @@
 A keyframe is a frame whose outlines were fitted in full. Between keyframes the camera moves as the
 drone recorded. Only its attitude, which jitters, is taken from the picture. The luma plane is
 enough for that, so such a frame costs a small part of its decoding.
+
+*Luma* is the video's plane of brightness, without the colour. A *fix* is a frame's pose as the
+drone recorded it.
 """
 
 from dataclasses import replace
@@ -107,7 +110,9 @@ class Follower:
         return turn, residuals
 
     def _jacobian_by_turn(self, view: View) -> Array:
-        """Return the pixels (point, 3) that each moves along its normal per radian of camera turn.
+        """Return how far each point moves along its normal as the camera turns, as (point, 3).
+
+        The values are pixels per radian about each of the site's axes.
 
         A pinhole puts the ray r at f·(nₓ·rₓ + n_y·r_y) / r_z along the normal n. With g the
         gradient of that by r, a turn w of the camera changes it by w·(g × r).

@@ -2,6 +2,10 @@
 
 There are three ways. The further the outline may be from its expected place, the more samples must
 agree on a move: each alone (`by_sample`), each line (`by_line`), or each mirror (`by_mirror`).
+
+An *outline* is the straight borders of a mirror's facets, which run in two *directions*. A *sample*
+is one point of it, and can move only along its *normal*, across the border. An *object* is one
+heliostat or trough module.
 """
 
 from collections.abc import Callable
@@ -83,6 +87,8 @@ def _by_vote(
     is_opposite = dot(lines.normals, lines.normals[first_of_group][group]) < 0
     moves = np.arange(play - reach, reach - play + 1)
     sample_moves = np.where(is_opposite[:, None], -moves, moves)
+    # A stray is how far a sample's own edge lies from its group's move. The candidates run from
+    # −reach to +reach, so the one at an offset of zero has the index `reach`.
     strays = np.arange(-play, play + 1)
     candidates = reach + sample_moves[..., None] + strays  # (sample, move, stray)
     scores = candidate_scores[samples[:, None, None], candidates]

@@ -1,4 +1,11 @@
-"""Sample points along a mirror's edges and gaps, and where a view expects to see them."""
+"""Sample points along a mirror's edges and gaps, and where a view expects to see them.
+
+An *object* is a heliostat or a trough module, whose mirror consists of *facets*. Where two facets
+lie so close that the picture shows one thin line between them, that is a *gap*. Any other border is
+an *edge*, and an edge with no facet opposite is a *rim*. A sample's *gain* and *rise* are the
+pixels that it moves across its border for each metre outward, and for each metre along the mirror's
+z.
+"""
 
 import math
 from dataclasses import dataclass
@@ -43,7 +50,9 @@ class Outline(Rows):
     outward: Array  # across the border, away from the facet
     gap: Array  # (sample,): a gap's width in metres, and 0 for an edge
     is_rim: Array  # (sample,): whether it is on an edge with no other facet opposite
-    line: Array  # (sample,): which straight line of borders it is on; even if that runs along y
+    # (sample,): the number of the straight line of borders that it is on. Lines along y have even
+    # numbers, and lines along x odd ones.
+    line: Array
     facets: Array  # (sample, 2): the two facets beside a gap, or an edge's facet twice
 
 
@@ -118,7 +127,10 @@ def _opposite_facets(
 
 
 def _line_numbers(xy: Array, outward: Array) -> Array:
-    """Number the straight lines that the points lie on: even along y, and odd along x."""
+    """Number the straight lines that the points lie on: even along y, and odd along x.
+
+    Points share a line if their places across it are the same when rounded to millimetres.
+    """
     places_mm = np.round(1e3 * dot(xy, np.abs(outward))).astype(int)
     numbers = np.zeros(len(xy), int)
     for axis in (0, 1):
@@ -160,7 +172,7 @@ def project_outline(outline: Outline, field: Field, view: View, margin: float) -
             margin=float(margin),
             table=table[number],
         )
-    objects, samples = np.nonzero(table[..., _GAIN])
+    objects, samples = np.nonzero(table[..., _GAIN])  # only the visible samples have a gain
     in_photo = table[objects, samples]
     on_mirror = outline[samples]
     lines = Lines(
@@ -199,7 +211,7 @@ def _project(
     """Fill the rows of ``table`` for one object's visible samples, and leave the others at zero.
 
     ``lens`` is the camera's place, and ``up`` the site's vertical, both in the object's frame.
-    `OutlineSamples` explains the gain and the rise.
+    ``samples`` holds the points and the two tangents of an `Outline`.
     """
     points, along, outward = samples
     for sample in range(len(points)):
@@ -214,7 +226,8 @@ def _project(
         cos_incidence = inner(to_lens, normal)
         if cos_incidence <= GRAZING:
             continue
-        # By the law of reflection, the point shows the direction 2·cos·normal − to_lens.
+        # By the law of reflection, the point shows the direction 2·cos·normal − to_lens. The two
+        # elevations are the sines of the angles above the horizon.
         lens_elevation = inner(to_lens, at(up, 0))
         reflected_elevation = 2 * cos_incidence * inner(normal, at(up, 0)) - lens_elevation
         is_seen_from_above = lens_elevation >= GRAZING

@@ -1,6 +1,12 @@
 """Finding the mirrors in one photo, and making sure that they are not their neighbours.
 
 Rival fits are compared by their *merit*, which is a rough log-likelihood.
+
+An *object* is a heliostat or a trough module, and the *layout* is the user's table of them. A fit's
+*inlier ratio* is the share of the points on the mirrors' outlines that meet an edge in the photo.
+It is also taken for each of the two *directions* in which the outlines' lines run, since a fit that
+has *slipped* along one set of lines fails only on the other. k1 is the lens's main coefficient of
+radial distortion.
 """
 
 from dataclasses import replace
@@ -84,6 +90,7 @@ def register(image: Array, search: Search, survey: Survey, objects: Array) -> Re
         listed=survey.listed(objects, search.fix.time),
         stated_uncertainties=survey.stated_uncertainties,
     )
+    # A video's frame is first fitted from the view that the frame before it suggests.
     if search.start:
         if _is_other_lens(search.start, search):
             fitter = _with_unknown_lens(fitter)
@@ -220,7 +227,10 @@ def _unrivalled(fitter: Fitter, best: Registration, survey: Survey) -> Registrat
 
 
 def _best_rival(fitter: Fitter, fit: Registration, survey: Survey) -> Registration | None:
-    """Return the best fit from the plausible views one mirror away that does not slide back."""
+    """Fit from each plausible view that is one mirror away from ``fit``, and return the best.
+
+    A fit that slides back to within half a mirror of ``fit`` is no rival. Without any, return None.
+    """
     least_distance = fit.field.mirror.size.min() / 2
     rivals = []
     for view in _shifted_views(fit, survey):
