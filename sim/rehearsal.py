@@ -80,8 +80,9 @@ def chosen_runs(description, scenes):
         "scenes", nargs="*", default=list(scenes), help=f"any of: {', '.join(scenes)}"
     )
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--first-seed", type=int, default=0)
     options = parser.parse_args()
-    return product(options.scenes, range(options.seeds))
+    return product(options.scenes, range(options.first_seed, options.first_seed + options.seeds))
 
 
 def run_scenes(description, method, scenes, names, mistakes=None):

@@ -154,7 +154,7 @@ def foreign_check(counts: CellCounts) -> Iterator[Check]:
     mirrors = tuple(counts.foreign_mirrors)
     if mirrors:
         message = (
-            f"A part of {listing(mirrors)} looks like no dusty mirror, and was left out. A panel"
+            f"On {listing(mirrors)}, a part looks like no dusty mirror, and was left out. A panel"
             " may be missing or covered there, or a mast may stand in the way."
         )
         yield Check("not-mirror", "note", message, mirrors)
