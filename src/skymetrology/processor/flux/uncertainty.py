@@ -8,6 +8,8 @@ for that group. The "local" evaluation does not measure the lamp's strength. "Pu
 those of Schmidt's thesis, which the package's docstring cites.
 """
 
+from math import comb
+
 import numpy as np
 
 from skymetrology.files.sections.flux import FluxSection
@@ -117,9 +119,11 @@ def _relative_cell_noise(flux: Array) -> float:
     """Return the relative noise of a cell, from the roughness of the map across the tubes.
 
     The logarithm of a focus is nearly a quadratic, which a third difference removes. Its
-    coefficients 1, −3, 3, −1 multiply the variance of the noise by 1 + 9 + 9 + 1 = 20.
+    coefficients 1, −3, 3, −1 multiply the variance of the noise by 1 + 9 + 9 + 1 = 20. A panel
+    of under four tubes allows only a lower order n, whose factor is (2n choose n).
     """
     order = min(3, flux.shape[1] - 1)
+    variance_factor = comb(2 * order, order)
     with np.errstate(invalid="ignore", divide="ignore"):
-        noise = np.diff(np.log(flux), order, axis=1) / np.sqrt(20)
+        noise = np.diff(np.log(flux), order, axis=1) / np.sqrt(variance_factor)
     return float(np.nan_to_num(robust_spread(noise[np.isfinite(noise)])))

@@ -181,7 +181,7 @@ def _prior_sigmas(pointing_errors: Array) -> Array:
     """
     usual_error = np.median(np.abs(pointing_errors).max(1))
     sigmas = np.maximum(PRIOR, usual_error / 2)
-    sigmas[ZEROS] = np.maximum(PRIOR[ZEROS], 2 * sigmas[ZEROS])
+    sigmas[ZEROS] *= 2
     return np.asarray(sigmas)
 
 
