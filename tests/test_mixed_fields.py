@@ -18,7 +18,7 @@ from skymetrology.simulator.heliostat import faulty_heliostats
 
 def test_each_heliostat_has_its_design_and_its_focal_length(tmp_path):
     field = read_heliostats(mixed("heliostat", tmp_path, {}), oriented=False)
-    own = {name: field.own_mirror(field.ids.index(name)) for name in ("A01", "C01", "C03")}
+    own = {name: field.mirror_of(field.ids.index(name)) for name in ("A01", "C01", "C03")}
     assert [len(mirror) for mirror in own.values()] == [4, 6, 6]
     assert [1 / mirror.powers[0] for mirror in own.values()] == approx(
         [np.linalg.norm(AIM - field.pivots[0]), 110, 80]
@@ -43,7 +43,7 @@ def test_the_gate_sees_each_heliostats_own_beam(tmp_path):
         np.array([[0.0, 0, 1]]),
     )
     singly = [
-        Field(("",), field.own_mirror(n), field.pivots[[n]], field.object_to_site[[n]])
+        Field(("",), field.mirror_of(n), field.pivots[[n]], field.object_to_site[[n]])
         for n in range(len(field))
     ]
     expected = sum(beams_of(one, meet=True).suns(points, sun) for one in singly)

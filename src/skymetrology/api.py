@@ -54,7 +54,7 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
     from skymetrology.drone.plan import FlightPlan, Plan
-    from skymetrology.files.flights.flown import Flown
+    from skymetrology.files.flights.flown import FlownCampaign
     from skymetrology.files.tables.accounts import Account, Ledger
     from skymetrology.planner.heliostat.series import Series
     from skymetrology.processor.stages import Job
@@ -328,7 +328,7 @@ def inspect_campaign(campaign: Campaign) -> list[dict[str, Any]]:
 
 def find_flight(
     campaign: Campaign, output: PathLike | None, name: str | None = None
-) -> "Flown | None":
+) -> "FlownCampaign | None":
     """Find the kept plan that the photos were flown by, and the campaign as it was then.
 
     ``name`` chooses the flight, and otherwise the photos do. Return None if the method does not
@@ -345,7 +345,7 @@ def find_flight(
     return as_flown(campaign, None if output is None else Path(output), name)
 
 
-def result_folder(campaign: Campaign, flown: "Flown | None") -> Path:
+def result_folder(campaign: Campaign, flown: "FlownCampaign | None") -> Path:
     """Return the folder `result` of the flight that `find_flight` found.
 
     If its plan is not yet kept under `flights`, it is put there first.
@@ -366,7 +366,7 @@ def review_flight(
     campaign: Campaign,
     output: PathLike | None,
     start: datetime | None,
-    flown: "Flown | None" = None,
+    flown: "FlownCampaign | None" = None,
 ) -> tuple[list[dict[str, Any]], list[str]]:
     """Compare the photos with the plan, and plan a retake of the poor and missing ones.
 
@@ -396,7 +396,9 @@ def review_flight(
     return photo_rows, list(files)
 
 
-def _planned_again(campaign: Campaign, flown: "Flown | None", for_missions: bool) -> "FlightPlan":
+def _planned_again(
+    campaign: Campaign, flown: "FlownCampaign | None", for_missions: bool
+) -> "FlightPlan":
     """Repeat the planning of the flight that the photos were taken on.
 
     The plan is returned with today's campaign, so that a retake is checked against today's hazards.
@@ -505,7 +507,7 @@ def require_measurement(campaign: Campaign, result: "xr.Dataset") -> None:
 
 
 def _evaluate(
-    campaign: Campaign, job: "Job", flown: "Flown | None"
+    campaign: Campaign, job: "Job", flown: "FlownCampaign | None"
 ) -> tuple["xr.Dataset", list["Account"]]:
     """Run the method's processor. Return the result and the accounts of the tables read.
 
@@ -556,7 +558,7 @@ def process_with_report(
     workers: int | None,
     scheduler: str | None = None,
     maps: bool = True,
-    flown: "Flown | None" = None,
+    flown: "FlownCampaign | None" = None,
 ) -> tuple["xr.Dataset", "Report"]:
     """Do what `process` does with an ``output``, and return the result and its report.
 
@@ -846,7 +848,7 @@ def tracking_with_report(
     """Do what `fit_tracking` does, and return the result and its report."""
     import numpy as np
 
-    from skymetrology.files.readings.orientations import read_orientations, read_wanted
+    from skymetrology.files.readings.orientations import read_commands_to_predict, read_orientations
     from skymetrology.files.tables.accounts import accounting
     from skymetrology.findings.commands import Commands
     from skymetrology.processor.tracking import fit
@@ -871,7 +873,7 @@ def tracking_with_report(
     with _claimed_if_given(output, "fit-tracking", inputs, names) as folder:
         with accounting(table_sections(campaign) if campaign else ()) as ledger:
             orientations = read_orientations(given)
-            wanted = read_wanted(Path(at)) if at else None
+            wanted = read_commands_to_predict(Path(at)) if at else None
             wanted_ids = set(wanted[0].tolist()) if wanted else set()
             unmeasured = tuple(sorted(wanted_ids - set(orientations.ids)))
             if unmeasured:

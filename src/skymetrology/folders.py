@@ -98,7 +98,9 @@ def retire_flights(folder: Claim, current: list[str], inputs: list[Path]) -> Non
         # Claiming the plan's folder and writing nothing to it removes what is not spared.
         plan = folder.part(f"{flight}/plan", inputs)
         campaign = f"{flight}/campaign.toml"
-        is_edited = folder.holdings.is_present(campaign) and not folder.holdings.is_own(campaign)
+        is_edited = folder.holdings.is_present(
+            campaign
+        ) and not folder.holdings.is_unchanged_output(campaign)
         if is_edited or _was_flown(folder, flight):
             folder.spare(name for name in folder.holdings.written if name.startswith(f"{flight}/"))
             plan.spare(name for name in plan.holdings.written if not name.startswith("sortie-"))

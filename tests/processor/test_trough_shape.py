@@ -12,8 +12,8 @@ from skymetrology.files.layouts.troughs import read_troughs
 from skymetrology.processor.panel_surface import (
     Spectrum,
     basis_for,
-    evidence_of,
     likeliest_spectrum,
+    normal_equations_of,
 )
 from skymetrology.processor.trough_shape.dips import WHITE, cells_of, find_dips
 from skymetrology.processor.trough_shape.maps import SlopeSamples, slope_map
@@ -121,7 +121,7 @@ def test_the_waviness_of_panels_is_recovered_from_their_slopes():
     for _ in range(28):
         design = basis.design(random.uniform(-0.8, 0.8, (500, 2)), 0.0, 1.0, 0.0)
         slopes = design @ random.normal(0, basis.sigmas(true)) + random.normal(0, 2e-4, len(design))
-        panels.append(evidence_of(basis, design, slopes, np.full(len(design), 2e-4**-2)))
+        panels.append(normal_equations_of(basis, design, slopes, np.full(len(design), 2e-4**-2)))
     found = likeliest_spectrum(panels)
     assert (found.slope, found.length_x, found.length_y) == pytest.approx(
         (0.9e-3, 0.3, 0.5), rel=0.2

@@ -85,7 +85,7 @@ class Settings:
         with ui.grid(columns=2).classes(GRID):
             self._add_start()
             self._add_choice("flight.aircraft", list(get_args(Aircraft)), self._set_aircraft)
-            if not campaign.needs_stops:
+            if not campaign.why_stops_are_needed:
                 self._add_choice("flight.capture", CAPTURES)
             if campaign.method == "trough-shape":
                 self._add_choice("trough.passes.kind", PASSES, self._set_passes)

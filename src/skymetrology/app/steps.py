@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from skymetrology import api
 from skymetrology.errors import InputError
 from skymetrology.files.campaign import FlightCampaign, read_campaign
-from skymetrology.files.flights.flown import Flown, as_flown
+from skymetrology.files.flights.flown import FlownCampaign, as_flown
 from skymetrology.files.flights.logbook import Flight, keep_plan
 from skymetrology.files.flights.records import read_record
 from skymetrology.files.results import read_result
@@ -33,7 +33,7 @@ class Work(NamedTuple):
         assert isinstance(campaign, FlightCampaign)
         return campaign
 
-    def flown(self, flight: str | None) -> tuple[Flown, Path]:
+    def flown(self, flight: str | None) -> tuple[FlownCampaign, Path]:
         """Find the photos' flight, preferably the one of this name. Also return its folder.
 
         A plan that has no folder under `flights` yet gets one. If the photos fit no plan, the

@@ -186,9 +186,9 @@ class FlightCampaign(SiteCampaign):
                 "a soiling calibration holds for one camera only. Remove [flight] drones, or"
                 " give each drone a campaign and hours of its own"
             )
-        if flight.capture != "stops" and self.needs_stops:
+        if flight.capture != "stops" and self.why_stops_are_needed:
             raise ValueError(
-                f'[flight] capture = "{flight.capture}" does not suit {self.needs_stops}. '
+                f'[flight] capture = "{flight.capture}" does not suit {self.why_stops_are_needed}. '
                 "Remove capture"
             )
 
@@ -218,7 +218,7 @@ class FlightCampaign(SiteCampaign):
         return self.method == "heliostat" and self.required_heliostat.pattern.flights > 1
 
     @property
-    def needs_stops(self) -> str | None:
+    def why_stops_are_needed(self) -> str | None:
         """Why the drone must stop for each photo, or None if it need not.
 
         The text completes the sentence 'capture = "moving" does not suit …'.

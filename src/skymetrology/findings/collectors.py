@@ -105,7 +105,7 @@ class ErrorShares:
     whole: Array  # the sum of the three below
     common: Array  # shared by all drives; NaN if the result does not say
     collector: Array  # shared by the modules of one collector
-    own: Array  # of each module alone
+    module: Array  # of each module alone
 
     @classmethod
     def of(cls, result: xr.Dataset) -> Self:
@@ -129,7 +129,7 @@ class ErrorShares:
             whole=whole,
             common=np.where(is_split, common, np.nan),
             collector=np.where(is_split, collector, whole),
-            own=np.where(is_split, np.maximum(rest, 0), whole),
+            module=np.where(is_split, np.maximum(rest, 0), whole),
         )
 
 
@@ -139,7 +139,7 @@ def collector_variables(result: xr.Dataset) -> dict[str, xr.Variable]:
     shares = ErrorShares.of(result)
     deviations = result["tracking_deviation"].values
     places = _places(result, grouping)
-    twist, twist_sigma = _twist(grouping, places, deviations, shares.own)
+    twist, twist_sigma = _twist(grouping, places, deviations, shares.module)
 
     loops = (
         result["module_loop"].values if "module_loop" in result else np.full(len(deviations), "")
@@ -200,7 +200,7 @@ def _offsets(grouping: Grouping, deviations: Array, shares: ErrorShares) -> dict
     measured = grouping.count(deviations)
     common = grouping.mean(np.sqrt(shares.common))
     shared = grouping.mean(np.sqrt(shares.collector)) ** 2
-    averaged = _ratio(grouping.mean(shares.own), measured)
+    averaged = _ratio(grouping.mean(shares.module), measured)
     without_averaging = grouping.mean(shares.whole)
     of_measured = np.minimum(shared + averaged, without_averaging)
 
@@ -322,9 +322,9 @@ def _unshared_variances_of_visits(result: xr.Dataset, shares: ErrorShares) -> Ar
     """
     if "visit_tracking_deviation_uncertainty" not in result:
         return np.full(result["visit_elevation"].shape, np.nan)
-    shared = shares.whole - shares.own
+    shared = shares.whole - shares.module
     rest = result["visit_tracking_deviation_uncertainty"].values ** 2 - shared[:, None]
-    return np.asarray(np.maximum(rest, shares.own[:, None]))
+    return np.asarray(np.maximum(rest, shares.module[:, None]))
 
 
 def _unbalance(twists: Array, sigmas: Array, elevations_deg: Array) -> tuple[Array, Array]:

@@ -84,7 +84,7 @@ def shape_variables(
     azimuth, elevation = 1e3 * wrap(turns)
     maps = maps - mean_slopes[:, None, None]
     focal_length = [
-        best_focal_length(actual.own_mirror(index), grid, slopes)
+        best_focal_length(actual.mirror_of(index), grid, slopes)
         for index, slopes in enumerate(maps)
     ]
     slope_x, slope_y = np.moveaxis(1e3 * maps, -1, 0).astype(np.float32)

@@ -98,7 +98,7 @@ class Instructions:
         self._grouping = Grouping.of(result)
         # The turn in mrad that brings each module in line with the rest of its collector.
         self._turns = -self._grouping.centred(result["tracking_deviation"].values)
-        self._turn_sigmas = np.sqrt(ErrorShares.of(result).own)
+        self._turn_sigmas = np.sqrt(ErrorShares.of(result).module)
         self._is_twisted = (
             is_twisted(result) if "collector" in result.dims else np.zeros(len(self._turns), bool)
         )

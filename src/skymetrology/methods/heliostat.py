@@ -1,9 +1,9 @@
 """The heliostat method: normals, canting and slope, from reflections of LEDs on the drone."""
 
-from skymetrology.methods.steps import Flown, Steps, steps_of
+from skymetrology.methods.steps import FlownMethod, Steps, steps_of
 
 
-class Heliostat(Flown):
+class Heliostat(FlownMethod):
     """Measures where heliostats and their facets point, from a drone that carries LEDs."""
 
     name = "heliostat"

@@ -1,9 +1,9 @@
 """The soiling method: mirrors' cleanliness, from the sunlight that their dust scatters."""
 
-from skymetrology.methods.steps import Flown, Steps, steps_of
+from skymetrology.methods.steps import FlownMethod, Steps, steps_of
 
 
-class Soiling(Flown):
+class Soiling(FlownMethod):
     """Maps the cleanliness of mirrors from a drone's photos."""
 
     name = "soiling"

@@ -82,7 +82,7 @@ class Method(Protocol):
         """Import and return this method's functions."""
 
 
-class Flown(Method, Protocol):
+class FlownMethod(Method, Protocol):
     """A method whose pictures come from a drone."""
 
     def schema(self) -> type[FlightCampaign]:

@@ -1,9 +1,9 @@
 """The trough-shape method: slope, tracking and tube position, from the tube's mirror image."""
 
-from skymetrology.methods.steps import Flown, Steps, steps_of
+from skymetrology.methods.steps import FlownMethod, Steps, steps_of
 
 
-class TroughShape(Flown):
+class TroughShape(FlownMethod):
     """Measures parabolic troughs from a drone that flies across them."""
 
     name = "trough-shape"

@@ -237,7 +237,7 @@ class Field:
     """Heliostats or trough modules, each at its place and orientation in the site frame.
 
     If they are of several `makes`, then `mirror` is only the typical one. A selection of one design
-    has the right facets, and `slopes` and `own_mirror` give each object's focal lengths.
+    has the right facets, and `slopes` and `mirror_of` give each object's focal lengths.
     """
 
     ids: tuple[str, ...]  # as in the layout
@@ -269,7 +269,7 @@ class Field:
         """Return ``figure(design)`` for each object, or just once if all objects are alike."""
         return self.makes.each(figure) if self.makes else np.asarray(figure(self.mirror))
 
-    def own_mirror(self, index: int) -> Mirror:
+    def mirror_of(self, index: int) -> Mirror:
         """Return the mirror of one object, with that object's design and focal lengths."""
         if not self.makes:
             return self.mirror

@@ -173,7 +173,7 @@ def spread_of(covariance: Array, angles: Array) -> Array:
     return np.asarray(np.sqrt(summed_variance / angles.shape[1]))
 
 
-def most_telling(covariance: Array, candidates: Array, angles: Array, sigma: float) -> Array:
+def most_informative(covariance: Array, candidates: Array, angles: Array, sigma: float) -> Array:
     """Return the ``candidates`` (2, n) for a further measurement, the most informative first.
 
     A measurement with the standard deviation ``sigma`` per axis adds JᵀJ / σ² to the inverse of the

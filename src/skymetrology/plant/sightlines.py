@@ -224,7 +224,7 @@ class Standing:
 
         neighbours = self._neighbours
         for neighbour, offset in enumerate(self._alone.origins - neighbours.origins):
-            mirror = neighbours.own_mirror(neighbour)
+            mirror = neighbours.mirror_of(neighbour)
             low, high = mirror.bounds
 
             # This mirror's origin and the rays, in the neighbour's frame.

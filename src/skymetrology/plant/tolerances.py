@@ -36,4 +36,4 @@ FACET_SEAT = 0.002
 SWAY = 0.2e-3
 # The errors of a trough's shape and of its absorber do not quite average out over a module. Their
 # mean, in radians, looks like a turn of the whole module.
-OWN_TURN = 0.4e-3
+SHAPE_TURN = 0.4e-3

@@ -171,7 +171,7 @@ def _of_tracking(pair: Pair) -> Iterator[Figure]:
         "mrad",
         *_whole_mirrors(pair[1], "module"),
         values=np.where(has_neighbours, misalignments, np.nan),
-        independent_sigma=np.sqrt([ErrorShares.of(result).own for result in pair]),
+        independent_sigma=np.sqrt([ErrorShares.of(result).module for result in pair]),
     )
 
 

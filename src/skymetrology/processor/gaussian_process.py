@@ -97,7 +97,7 @@ def likeliest_kernel(
     return Kernel(*np.exp(best.x))
 
 
-def left_out_misfit(precision: Array, slopes: Array) -> Array:
+def leave_one_out_residuals(precision: Array, slopes: Array) -> Array:
     """Return how many sigmas each sample lies from what the others predict, on its worse axis.
 
     With P from `Kernel.precision`, sample i's leave-one-out residual is (P·s)ᵢ / Pᵢᵢ, and has the

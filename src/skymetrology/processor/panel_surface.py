@@ -198,7 +198,7 @@ def _sums_of_products(x1: Array, y1: Array, x2: Array, y2: Array, indices: Array
 
 
 @dataclass(frozen=True)
-class Evidence:
+class NormalEquations:
     """One panel's samples s with the design matrix A and the weights W, as normal equations."""
 
     basis: Basis
@@ -227,7 +227,7 @@ class Surface:
     sigmas: Array  # (coefficient,): of the prior
 
     def response(self, vectors: Array) -> Array:
-        """Return how the coefficients follow changes (coefficient, n) of `Evidence.vector`."""
+        """Return how the coefficients follow changes (coefficient, n) of the right-hand side."""
         return np.asarray(self._inverse_factor.T @ (self._inverse_factor @ vectors))
 
     def of_each_coefficient(self) -> Array:
@@ -251,13 +251,15 @@ class Surface:
         return np.asarray(dtrtri(self.lower, lower=True)[0])
 
 
-def evidence_of(basis: Basis, design: Array, values: Array, weights: Array) -> Evidence:
+def normal_equations_of(
+    basis: Basis, design: Array, values: Array, weights: Array
+) -> NormalEquations:
     """Reduce samples to normal equations. ``design`` is from `Basis.design`; weights are 1/σ²."""
     whitened = design * np.sqrt(weights)[:, None]
-    return Evidence(basis, whitened.T @ whitened, (weights * values) @ design)
+    return NormalEquations(basis, whitened.T @ whitened, (weights * values) @ design)
 
 
-def likeliest_spectrum(panels: Sequence[Evidence]) -> Spectrum:
+def likeliest_spectrum(panels: Sequence[NormalEquations]) -> Spectrum:
     """Return the spectrum under which the panels' samples are most likely.
 
     Solving all panels is costly. So each round does that once, and then searches nearby as if the
@@ -282,7 +284,7 @@ def likeliest_spectrum(panels: Sequence[Evidence]) -> Spectrum:
     return Spectrum(*np.exp(best))
 
 
-def _negative_log_likelihood(panel: Evidence, surface: Surface) -> float:
+def _negative_log_likelihood(panel: NormalEquations, surface: Surface) -> float:
     """Return −log of the samples' marginal likelihood, less what does not depend on the prior.
 
     With the prior's covariance S and the posterior's precision P, that is
@@ -292,7 +294,9 @@ def _negative_log_likelihood(panel: Evidence, surface: Surface) -> float:
     return float(half_log_determinant - surface.coefficients @ panel.vector / 2)
 
 
-def _next_trial(start: Array, panels: Sequence[Evidence], surfaces: Sequence[Surface]) -> Array:
+def _next_trial(
+    start: Array, panels: Sequence[NormalEquations], surfaces: Sequence[Surface]
+) -> Array:
     """Return the logarithms near ``start`` that would be best for independent coefficients."""
     by_basis: dict[Basis, list[Array]] = defaultdict(list)
     for panel, surface in zip(panels, surfaces, strict=True):

@@ -12,6 +12,16 @@ import numpy as np
 _PACKAGE = "skymetrology.processor."
 # These modules decide how the processor runs and how its pictures look, but change no result.
 _WITHOUT_BEARING = ("workers", "cluster", "exhibits", "forecast")
+# Released summaries have these constants under other names, which they are also saved under.
+_RELEASED_NAMES = {
+    "pose.consensus": {"telling": "least_variance_reduction"},
+    "pose.line_errors": {"telling": "least_redundancy"},
+    "pose.registration": {
+        "convincing_weaker": "convincing_weakest_direction",
+        "unslipped_weaker": "unslipped_weakest_direction",
+    },
+    "heliostat.surfaces": {"telling_facets": "most_facets_for_sway"},
+}
 
 
 def thresholds_of(module: str) -> dict[str, dict[str, Any]]:
@@ -28,6 +38,8 @@ def thresholds_of(module: str) -> dict[str, dict[str, Any]]:
         modules += sorted(_imported_modules(members) - set(modules))
         constants = _constants(members)
         short_name = name.removeprefix(_PACKAGE)
+        for released, present in _RELEASED_NAMES.get(short_name, {}).items():
+            constants[released] = constants[present]
         if constants and short_name not in _WITHOUT_BEARING:
             thresholds[short_name] = constants
     return dict(sorted(thresholds.items()))

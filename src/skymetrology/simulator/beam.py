@@ -30,7 +30,7 @@ from skymetrology.plant.ortho import homography, mapped
 from skymetrology.plant.target import Target
 from skymetrology.progress import in_parallel
 from skymetrology.simulator.campaigns import write_simulated
-from skymetrology.simulator.heliostat import Faulty, faulty_heliostats
+from skymetrology.simulator.heliostat import FaultyHeliostats, faulty_heliostats
 
 # So many rays are traced from each heliostat.
 RAYS = 300_000
@@ -160,10 +160,10 @@ def _corners_in_picture(target: Target, random: np.random.Generator) -> Array:
 
 
 def _traced(
-    part: Faulty, index: int, sun: Array, target: Target, random: np.random.Generator
+    part: FaultyHeliostats, index: int, sun: Array, target: Target, random: np.random.Generator
 ) -> tuple[Array, Array]:
     """Return where rays from one heliostat meet the target (ray, xy), and each ray's watts."""
-    mirror = part.field.own_mirror(index)
+    mirror = part.field.mirror_of(index)
 
     # Each ray leaves a random place of a random facet, with the slope error of the nearest node.
     facets = random.integers(len(mirror), size=RAYS)
@@ -188,9 +188,9 @@ def _traced(
     return target.hits(starts, reflect(to_sun, normals)), powers
 
 
-def _mean_normal(part: Faulty, index: int) -> Array:
+def _mean_normal(part: FaultyHeliostats, index: int) -> Array:
     """Return the unit mean of one heliostat's true facet normals, in the site frame."""
-    tilts = part.nodes.facet_means(part.errors[index])[:, :2] + part.field.own_mirror(index).tilts
+    tilts = part.nodes.facet_means(part.errors[index])[:, :2] + part.field.mirror_of(index).tilts
     return rotated(part.field.object_to_site[index], unit(normal_from_slopes(tilts).mean(0)))
 
 

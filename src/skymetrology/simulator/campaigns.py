@@ -25,7 +25,7 @@ def require_no_other_pictures(holdings: Holdings) -> None:
     found = (path for name in PICTURE_FOLDERS for path in holdings.folder.glob(f"{name}/[!.]*"))
     pictures = (path for path in found if path.suffix.lower() in SUFFIXES | VIDEO_SUFFIXES)
     names = (path.relative_to(holdings.folder).as_posix() for path in pictures)
-    others = sorted(name for name in names if not holdings.is_own(name))
+    others = sorted(name for name in names if not holdings.is_unchanged_output(name))
     if others:
         raise InputError(
             f"{holdings.folder} holds pictures that were not simulated, or were changed since:"

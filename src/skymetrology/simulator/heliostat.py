@@ -59,7 +59,7 @@ _GROUND_CLEARANCE = 0.5
 
 
 @dataclass(frozen=True)
-class Faulty:
+class FaultyHeliostats:
     """Heliostats of one design, as they really stand."""
 
     field: Field  # the true places and orientations
@@ -124,7 +124,9 @@ def simulate(plan: FlightPlan[HeliostatPlan], output: Output, seed: int) -> xr.D
     )
 
 
-def _truth(commanded: Field, part: Faulty, missing: Array, grid: Grid) -> dict[str, xr.Variable]:
+def _truth(
+    commanded: Field, part: FaultyHeliostats, missing: Array, grid: Grid
+) -> dict[str, xr.Variable]:
     """Return a result's variables for the heliostats of one design. Missing facets are NaN."""
 
     def slope_map(errors: Array) -> Array:
@@ -142,7 +144,7 @@ def _truth(commanded: Field, part: Faulty, missing: Array, grid: Grid) -> dict[s
 
 def faulty_heliostats(
     campaign: SiteCampaign, commanded: Field, random: np.random.Generator, fault_factor: float = 1.0
-) -> list[Faulty]:
+) -> list[FaultyHeliostats]:
     """Draw the faults of the ``commanded`` heliostats, in the groups of `Field.by_design`.
 
     ``fault_factor`` scales the errors of their places only. ``[heliostat.faults]`` sets the rest.
@@ -167,7 +169,9 @@ def faulty_heliostats(
         part = field.select(heliostats)
         nodes = FacetNodes(part.mirror, node_count)
         parts.append(
-            Faulty(part, nodes, _surface_errors(part, nodes, design.faults, random), ground)
+            FaultyHeliostats(
+                part, nodes, _surface_errors(part, nodes, design.faults, random), ground
+            )
         )
     return parts
 

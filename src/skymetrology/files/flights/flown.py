@@ -34,7 +34,7 @@ FLIGHT_KEY = "flight"
 
 
 @dataclass(frozen=True)
-class Flown:
+class FlownCampaign:
     """The campaign to evaluate, the flight that it stands for, and the checks of that choice.
 
     Without a ``flight``, no plan was found and the campaign is as it was given.
@@ -82,7 +82,7 @@ def as_flown(
     name: str | None = None,
     *,
     or_another: bool = False,
-) -> Flown:
+) -> FlownCampaign:
     """Find the photos' plan, and return the campaign as that flight was flown.
 
     Without a ``name``, that is the latest flight that has photos. With ``or_another``, that one
@@ -91,7 +91,7 @@ def as_flown(
     flights = planned_flights(campaign, output)
     named = flight_named(flights, name) if name else None
     if not flights:
-        return Flown(campaign)
+        return FlownCampaign(campaign)
 
     # Whatever the readers have to say of the photos, they say when these are evaluated.
     return silently(lambda: _choose_flight(campaign, flights, named, or_another))
@@ -122,7 +122,7 @@ def for_retake(
 
 def _choose_flight(
     campaign: FlightCampaign, flights: list[Flight], named: Flight | None, or_another: bool
-) -> Flown:
+) -> FlownCampaign:
     """Search the folders of photos for the ``named`` flight's, or else for the latest flight's.
 
     A named flight is settled by the first folder that has photos on its route. Photos on no route
@@ -150,7 +150,7 @@ def _choose_flight(
             return _without_plan(campaign, sources)
         candidates = [(source.flights[-1], source) for source in sources if source.matches]
         if not candidates:
-            return Flown(campaign)
+            return FlownCampaign(campaign)
         flight, source = max(candidates, key=lambda pair: pair[0].required_plan.take_off)
         return _flown_with_matches(campaign, flight, source, is_named=False)
 
@@ -199,20 +199,20 @@ def _sort_photos(
     return _PhotoFolder(folder, photos, matches)
 
 
-def _without_plan(campaign: FlightCampaign, sources: list[_PhotoFolder]) -> Flown:
+def _without_plan(campaign: FlightCampaign, sources: list[_PhotoFolder]) -> FlownCampaign:
     """Return the campaign as it stands, with the likeliest folder of photos if there is one."""
     if not sources:
-        return Flown(campaign)
+        return FlownCampaign(campaign)
     message = (
         "The photos lie on the route of no flight that was planned here, so the campaign is taken"
         " as it stands."
     )
-    return Flown(
+    return FlownCampaign(
         _with_photos(campaign, sources[0].folder, ()), None, [Check("flight-plan", "note", message)]
     )
 
 
-def _off_route(campaign: FlightCampaign, flight: Flight, source: _PhotoFolder) -> Flown:
+def _off_route(campaign: FlightCampaign, flight: Flight, source: _PhotoFolder) -> FlownCampaign:
     """Return the campaign for a flight that the user named, whose photos are off its route."""
     flown = _with_photos(_as_planned(campaign, flight), source.folder, ())
     message = (
@@ -221,12 +221,12 @@ def _off_route(campaign: FlightCampaign, flight: Flight, source: _PhotoFolder) -
     )
     if campaign.method == "heliostat":
         flown = _with_orientations(flown, flight)
-    return Flown(flown, flight, [Check("flight-plan", "doubt", message, (flight.name,))])
+    return FlownCampaign(flown, flight, [Check("flight-plan", "doubt", message, (flight.name,))])
 
 
 def _flown_with_matches(
     campaign: FlightCampaign, flight: Flight, source: _PhotoFolder, is_named: bool
-) -> Flown:
+) -> FlownCampaign:
     """Return the campaign for a flight whose photos are in ``source``.
 
     The photos of other flights there are evaluated with them if they are parts of one survey, and
@@ -268,7 +268,9 @@ def _flown_with_matches(
             " out. Choose each in turn with --flight."
         )
         checks.append(Check("other-flights", "note", text, (FLIGHT_KEY, *names)))
-    return Flown(flown, flight, [Check("flight-plan", "note", message, (flight.name,)), *checks])
+    return FlownCampaign(
+        flown, flight, [Check("flight-plan", "note", message, (flight.name,)), *checks]
+    )
 
 
 def _belongs_with(

@@ -18,7 +18,7 @@ from scipy.spatial import KDTree
 
 from skymetrology.files.flights.logbook import ON_TIME, Flight
 from skymetrology.files.flights.records import SortieRecord
-from skymetrology.files.photos.metadata import Photo, own_values
+from skymetrology.files.photos.metadata import Photo, field_values
 from skymetrology.numeric import Array, length, rms
 from skymetrology.plant.site import Site
 
@@ -237,10 +237,10 @@ def _place_cost(
 
 def _places(photos: Sequence[Photo], site: Site) -> tuple[Array, bool]:
     """Return the photos' places (photo, 3), and whether all have a height of the same kind."""
-    geodetic = own_values(photos, "latitude_deg", "longitude_deg", "height_m")
+    geodetic = field_values(photos, "latitude_deg", "longitude_deg", "height_m")
     heights = geodetic[:, 2].copy()
     if np.isnan(heights).any():
-        heights = own_values(photos, "relative_height_m")[:, 0]
+        heights = field_values(photos, "relative_height_m")[:, 0]
     has_heights = bool(np.isfinite(heights).all())
     geodetic[:, 2] = site.height
     places = site.from_geodetic(geodetic)

@@ -53,7 +53,7 @@ class Exchange:
         self._outgoing: Digests = {}
         self._changed_by_user: list[str] = []
         for name, digests in holdings.written.items():
-            if not holdings.is_own(name):
+            if not holdings.is_unchanged_output(name):
                 if holdings.is_present(name) and name not in staged:
                     self._changed_by_user.append(name)
             elif name in spared or holdings.is_input(name):

@@ -68,7 +68,7 @@ class Holdings:
         """Return whether a name leads to one of this run's input files."""
         return bool(self._inputs) and (self.folder / name).resolve() in self._inputs
 
-    def is_own(self, name: str) -> bool:
+    def is_unchanged_output(self, name: str) -> bool:
         """Return whether a file is there, was written by this command, and is unchanged since."""
         return name in self.written and self.digest(name) in self.written[name]
 
@@ -105,7 +105,7 @@ class Holdings:
         if self.is_input(name):
             return "it is an input"
         name = self._as_written(name)
-        if self.is_own(name):
+        if self.is_unchanged_output(name):
             return None
         if name in self.written:
             return "it was changed after it was written"

@@ -105,7 +105,7 @@ class Photo:
     antenna_offset_m: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
 
-def own_values(photos: Sequence[Photo | None], *keys: str) -> Array:
+def field_values(photos: Sequence[Photo | None], *keys: str) -> Array:
     """Return these fields of the photos as an array (photo, key), with NaN where unknown."""
     return np.array([[getattr(photo, key, None) for key in keys] for photo in photos], float)
 

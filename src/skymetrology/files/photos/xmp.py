@@ -10,7 +10,7 @@ from typing import Any
 
 # Real XMP is often not well-formed XML, so the tags are picked out as text. The groups are the
 # prefix, the name, and the value of either prefix:name="value" or <prefix:name>value</...>. The
-# value of an element may also be wrapped in a list, as in <prefix:name><rdf:Seq><rdf:li>value</...>.
+# value of an element may also be wrapped in a list: <prefix:name><rdf:Seq><rdf:li>value</...>.
 _TAG = re.compile(
     r"(?<![\w/-])([\w-]+):(\w+)(?:\s*=\s*[\"']([^\"']*)|>\s*(?:<rdf:Seq>\s*<rdf:li>)?([^<]+)</)"
 )

@@ -140,7 +140,7 @@ def _without_repeats(measured: Orientations) -> Orientations:
     return measured[~is_repeat]
 
 
-def read_wanted(path: Path) -> tuple[Array, Array]:
+def read_commands_to_predict(path: Path) -> tuple[Array, Array]:
     """Read the commands at which to predict: ids (row,), and degrees (row, azimuth and elevation).
 
     The angles are NaN in a row that has none.

@@ -160,7 +160,7 @@ def _is_on_mirror(field: Field, name: str, xy: Array) -> bool:
     """Return whether the field has a mirror with this id, and the place lies within its outline."""
     if name not in field.ids:
         return False
-    half_size = field.own_mirror(field.ids.index(name)).size / 2
+    half_size = field.mirror_of(field.ids.index(name)).size / 2
     return bool((np.abs(xy) <= half_size).all())
 
 

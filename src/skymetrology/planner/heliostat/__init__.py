@@ -110,7 +110,7 @@ def _grouped(
     field = grouping.field
     groups: list[Group] = []
     in_strips = False
-    for home, of_home in schedule.shares(field.pivots[measured]).items():
+    for home, of_home in schedule.indices_by_home(field.pivots[measured]).items():
         schedule = schedule.moved_to(home)
         for alike in _kinds(field, measured[of_home]):
             sight = replace(grouping.sight, mirror=field.select(alike).mirror)

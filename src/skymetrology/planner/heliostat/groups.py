@@ -29,10 +29,10 @@ from skymetrology.planner.safety.airspace import Airspace, obstacle_distance
 from skymetrology.planner.safety.failsafe import clear_heights, why_unsafe
 from skymetrology.planner.safety.light import optics_of
 from skymetrology.planner.safety.patches import of_points
-from skymetrology.planner.safety.problems import Problem, UnsafeError, of_keys
+from skymetrology.planner.safety.problems import Problem, UnsafeError, problem_with_keys
 from skymetrology.planner.sorties.legs import Step
 from skymetrology.planner.sorties.runs import pace_for, run_between
-from skymetrology.planner.sorties.schedule import LONGEST_WAIT, MANY, Schedule, Task
+from skymetrology.planner.sorties.schedule import LEAST_FOR_PROGRESS, LONGEST_WAIT, Schedule, Task
 from skymetrology.plant.frames import (
     azimuth_elevation,
     camera_to_site,
@@ -127,7 +127,9 @@ class Grouping:
         waited = timedelta()
         placed = 0
         # The outer loop only drives the progress bar, which counts heliostats.
-        for heliostat in track(range(len(heliostats)), "Forming groups", len(heliostats), MANY):
+        for heliostat in track(
+            range(len(heliostats)), "Forming groups", len(heliostats), LEAST_FOR_PROGRESS
+        ):
             while placed <= heliostat:
                 members = waiting.pop()
                 name = group_name(earlier_groups + len(groups))
@@ -278,7 +280,7 @@ class Grouping:
         step = options.step_m or step_on_mirror / float(self.sight.magnification(distances))
         if size.prod() / step**2 > MOST_PHOTOS:
             text = f"it would take over {MOST_PHOTOS} photos; raise [heliostat.pattern] step_m"
-            raise UnsafeError(of_keys(text, "heliostat.pattern.step_m"))
+            raise UnsafeError(problem_with_keys(text, "heliostat.pattern.step_m"))
         return size, step
 
     @property

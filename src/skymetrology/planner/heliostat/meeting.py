@@ -22,7 +22,7 @@ from skymetrology.planner.safety.problems import (
     START_KEY,
     Problem,
     UnsafeError,
-    of_keys,
+    problem_with_keys,
 )
 from skymetrology.plant.camera import Camera
 from skymetrology.plant.frames import azimuth_elevation, camera_to_site, direction
@@ -61,7 +61,9 @@ LEVEL_BEAM_COST = 2
 HOMEWARD_GAIN = 0.1
 
 DISTANCE_KEY = "heliostat.pattern.distance_m"
-GLINT = of_keys(f"the sun or its image would be in the photos; {ANOTHER_START}", START_KEY)
+GLINT = problem_with_keys(
+    f"the sun or its image would be in the photos; {ANOTHER_START}", START_KEY
+)
 
 # The directions from a group's middle in which meeting points are tried.
 _ELEVATIONS, _AZIMUTHS = np.radians(list(product(range(40, 81, 5), range(0, 360, 15)))).T
@@ -148,13 +150,13 @@ class Sight:
         low, high = np.sin(AXIS_ELEVATIONS)
         good: Array = (normals[..., 2].min(1) > low) & (normals[..., 2].max(1) < high)
         text = "no distance lies between the clearance and the ceiling; raise [flight] ceiling_m"
-        _need(good, of_keys(text, "flight.ceiling_m"))
+        _need(good, problem_with_keys(text, "flight.ceiling_m"))
         good &= self.magnification(distances) <= LARGEST_MAGNIFICATION
         text = (
             "the distance is near twice the facets' focal length; change [heliostat.pattern]"
             " distance_m"
         )
-        _need(good, of_keys(text, DISTANCE_KEY))
+        _need(good, problem_with_keys(text, DISTANCE_KEY))
         return good
 
     def headroom(self, airspace: Airspace, height: float) -> float:
@@ -211,12 +213,12 @@ class Sight:
         to_edge_px = np.minimum(pixels, last_pixel - pixels).min((1, 2))
         good: Array = to_edge_px >= self.camera.fx * margins
         text = "it does not fit in the photo; raise [heliostat.pattern] distance_m"
-        _need(good, of_keys(text, DISTANCE_KEY))
+        _need(good, problem_with_keys(text, DISTANCE_KEY))
         off_axis = np.arccos((in_camera[..., 2] / distances).min(1).clip(-1, 1))
         half_beam = np.radians(min(led.beam_angle_deg for led in self.leds)) / 2
         good &= off_axis + margins <= half_beam
         text = "it does not fit in the LEDs' beam; check [[leds]] beam_angle_deg"
-        _need(good, of_keys(text, "leds.beam_angle_deg"))
+        _need(good, problem_with_keys(text, "leds.beam_angle_deg"))
         return good
 
     def glint_angles(

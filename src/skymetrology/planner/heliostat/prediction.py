@@ -49,7 +49,7 @@ def predicted_reflexes(group: Group, led_offsets: Array, edge_margin: float) -> 
     field = group.field
     reflexes = []
     for index, origin in enumerate(field.origins):
-        mirror = field.own_mirror(index)
+        mirror = field.mirror_of(index)
         in_mirror = (midpoints - origin) @ field.object_to_site[index]
         half_sizes = mirror.half_sizes - edge_margin
         reflexes.append(

@@ -30,7 +30,7 @@ from skymetrology.planner.sorties.schedule import next_minute
 from skymetrology.plant.frames import azimuth_elevation, direction
 from skymetrology.plant.mount import (
     PRIOR,
-    most_telling,
+    most_informative,
     sensitivities,
     spread_of,
     usual_angles,
@@ -87,7 +87,7 @@ def plan_series(
     entries: list[SeriesFlight] = []
     checks: list[Check] = []
     for number in range(1, campaign.required_heliostat.pattern.flights + 1):
-        ranked = most_telling(np.linalg.inv(information.mean(0)), candidates, duty, USUAL_SIGMA)
+        ranked = most_informative(np.linalg.inv(information.mean(0)), candidates, duty, USUAL_SIGMA)
         trials = list(_trials(campaign, planner, ranked, start))
         posteriors = [information + _information(plan, measured) for plan, _ in trials]
         spreads = [spread_of(np.linalg.inv(posterior), duty) for posterior in posteriors]

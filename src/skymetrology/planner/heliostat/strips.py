@@ -35,7 +35,7 @@ from skymetrology.planner.safety.light import beams_of
 from skymetrology.planner.safety.problems import Problem, UnsafeError
 from skymetrology.planner.sorties.legs import Step
 from skymetrology.planner.sorties.runs import Pace, pace_for, run_between
-from skymetrology.planner.sorties.schedule import LONGEST_WAIT, MANY, Schedule, Task
+from skymetrology.planner.sorties.schedule import LEAST_FOR_PROGRESS, LONGEST_WAIT, Schedule, Task
 from skymetrology.plant.frames import azimuth_elevation, direction, heliostat_to_site
 from skymetrology.plant.mirror import Field
 from skymetrology.progress import track
@@ -139,7 +139,9 @@ class Strips:
         north = 0.0  # of that strip's middle line
         placed = 0
         # The outer loop only drives the progress bar, which counts heliostats.
-        for heliostat in track(range(len(heliostats)), "Forming groups", len(heliostats), MANY):
+        for heliostat in track(
+            range(len(heliostats)), "Forming groups", len(heliostats), LEAST_FOR_PROGRESS
+        ):
             while placed <= heliostat:
                 if not len(remaining):
                     strip = next(strips)

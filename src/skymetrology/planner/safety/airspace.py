@@ -28,7 +28,12 @@ from skymetrology.numeric import Array, dot, length
 from skymetrology.optics.beams import DIRECTION_MARGIN, POSITION_MARGIN, Beams
 from skymetrology.planner.safety.light import Light
 from skymetrology.planner.safety.patches import narrowest_first, of_legs, of_ways_home
-from skymetrology.planner.safety.problems import ANOTHER_START, START_KEY, Problem, of_keys
+from skymetrology.planner.safety.problems import (
+    ANOTHER_START,
+    START_KEY,
+    Problem,
+    problem_with_keys,
+)
 from skymetrology.plant.site import EARTH_RADIUS, Site
 
 # Metres between the points at which a leg is checked. Half of it is added to every clearance, to
@@ -138,7 +143,7 @@ class Airspace:
                 f"it rises above the ceiling of {self.flight.ceiling_m:g} m; raise [flight]"
                 " ceiling_m if permitted"
             )
-            return of_keys(text, "flight.ceiling_m")
+            return problem_with_keys(text, "flight.ceiling_m")
         if self.fence is None:
             return None
         is_vertical = np.ptp(route[:, :2], axis=0).max() == 0
@@ -155,7 +160,7 @@ class Airspace:
                 f"it enters or comes within {FENCE_MARGIN:g} m of a no-fly zone, {zone}; leave the"
                 " mirrors there out with [flight] skip, move home_m, or correct the fence"
             )
-            return of_keys(text, "flight.fence", "flight.home_m")
+            return problem_with_keys(text, "flight.fence", "flight.home_m")
         ways_home = shapely.MultiPoint([self.home[:2], *shapely.get_coordinates(track)]).convex_hull
         crossed = np.flatnonzero(shapely.dwithin(outlines, ways_home, FENCE_MARGIN))
         if len(crossed) and "fence" not in self.flight.return_may_cross:
@@ -164,12 +169,12 @@ class Airspace:
                 f" {self.no_fly_zones[crossed[0]].label}; move [flight] home_m, or add a home"
                 " beyond it to more_homes_m"
             )
-            return of_keys(text, "flight.fence", "flight.home_m", "flight.more_homes_m")
+            return problem_with_keys(text, "flight.fence", "flight.home_m", "flight.more_homes_m")
         text = (
             f"it leaves the fence or comes within {FENCE_MARGIN:g} m of it, or a failsafe's"
             " straight way home would; widen [flight] fence, move home_m or add to more_homes_m"
         )
-        return of_keys(text, "flight.fence", "flight.home_m")
+        return problem_with_keys(text, "flight.fence", "flight.home_m")
 
     def _too_near(self, route: Array) -> Problem | None:
         """Return the problem of a route too near the ground, an obstacle or a mirror, or None."""
@@ -312,7 +317,7 @@ def gimbal_problem(shots: Sequence[Shot], flight: FlightSection) -> Problem | No
         if not lowest - ROUNDING <= shot.pitch <= highest:
             pitch_deg = math.degrees(shot.pitch)
             text = f"the gimbal cannot pitch to {pitch_deg:.0f}°; check [flight] gimbal_pitch_deg"
-            return of_keys(text, "flight.gimbal_pitch_deg")
+            return problem_with_keys(text, "flight.gimbal_pitch_deg")
     return None
 
 

@@ -17,7 +17,7 @@ from skymetrology.files.sections.common import ObstacleSection
 from skymetrology.numeric import Array, length
 from skymetrology.planner.safety.airspace import Airspace
 from skymetrology.planner.safety.patches import of_each_way_home
-from skymetrology.planner.safety.problems import Problem, UnsafeError, of_keys
+from skymetrology.planner.safety.problems import Problem, UnsafeError, problem_with_keys
 
 # Metres. DJI's apps take no lower return height.
 LEAST_SETTING = 20
@@ -57,7 +57,7 @@ def beyond_ceiling(airspace: Airspace, height: float) -> Problem | None:
         f"a failsafe's return needs {height:g} m to clear what lies in its way, which is above the"
         " ceiling; add a home beyond that to [flight] more_homes_m"
     )
-    return of_keys(text, "flight.more_homes_m", "flight.ceiling_m")
+    return problem_with_keys(text, "flight.more_homes_m", "flight.ceiling_m")
 
 
 def _candidates(airspace: Airspace, route: Array) -> list[int]:

@@ -30,10 +30,10 @@ from skymetrology.planner.safety.airspace import (
 from skymetrology.planner.safety.hazards import read_hazards
 from skymetrology.planner.safety.homes import airspaces_of_homes
 from skymetrology.planner.safety.light import beams_of
-from skymetrology.planner.safety.problems import Problem, of_keys
+from skymetrology.planner.safety.problems import Problem, problem_with_keys
 from skymetrology.planner.safety.slewing import strongest_sweep
 from skymetrology.planner.safety.traffic import gaps, rounds
-from skymetrology.planner.sorties.schedule import MANY
+from skymetrology.planner.sorties.schedule import LEAST_FOR_PROGRESS
 from skymetrology.plant.frames import heliostat_to_site
 from skymetrology.plant.mirror import Field
 from skymetrology.progress import track
@@ -82,7 +82,9 @@ def cleared(plan: FlightPlan, prefix: str = "sortie") -> FlightPlan:
     standing = _standing_groups(sorties, names, list(groups), flight)
     cautioned: dict[str, list[str]] = {}
     to_check = zip(names, sorties, standing, strict=True)
-    for name, sortie, group_names in track(to_check, "Checking the sorties", len(names), MANY):
+    for name, sortie, group_names in track(
+        to_check, "Checking the sorties", len(names), LEAST_FOR_PROGRESS
+    ):
         # A home's airspace has only the part of the fence that is in sight of it. The gate takes
         # the whole fence, and checks the ways home by itself.
         airspace = replace(homes[sortie.home], fence=hazards.airspace.fence)
@@ -143,7 +145,10 @@ def _check_separation(sorties: Sequence[Sortie], names: list[str], flight: Fligh
                     " time"
                 )
                 raise _refusal(
-                    name, of_keys(f"{problem}; check [flight] separation_m", "flight.separation_m")
+                    name,
+                    problem_with_keys(
+                        f"{problem}; check [flight] separation_m", "flight.separation_m"
+                    ),
                 )
 
 
@@ -172,7 +177,7 @@ def _standing_groups(
                     f"it takes off while {listing(slewing)} may still slew. Raise [flight]"
                     " turnaround_minutes"
                 )
-                raise _refusal(first_name, of_keys(text, "flight.turnaround_minutes"))
+                raise _refusal(first_name, problem_with_keys(text, "flight.turnaround_minutes"))
         for index in indices:
             # The groups of a sortie that takes off later may slew until it does.
             slewing = [group for group in sorties[index].groups if group in commanded]
@@ -214,7 +219,7 @@ def _problem(airspace: Airspace, sortie: Sortie) -> Problem | None:
     usable_seconds = 60 * flight.battery_minutes * (1 - flight.battery_reserve)
     if sortie.seconds > usable_seconds + TIME_ROUNDING:
         text = "it lasts into the battery's reserve; check [flight] battery_minutes"
-        return of_keys(text, "flight.battery_minutes")
+        return problem_with_keys(text, "flight.battery_minutes")
     shots = [shot for _, shot in sortie.photos]
     problem = gimbal_problem(shots, flight) or airspace.violation(route) or airspace.hot_spot()
     if problem:
@@ -229,7 +234,7 @@ def _problem(airspace: Airspace, sortie: Sortie) -> Problem | None:
             "a failsafe's straight way home crosses the fence; move [flight] home_m or add to"
             " more_homes_m"
         )
-        return of_keys(text, "flight.home_m", "flight.more_homes_m")
+        return problem_with_keys(text, "flight.home_m", "flight.more_homes_m")
     return failsafe.beyond_ceiling(airspace, height) or airspace.problem_on_return(route, height)
 
 

@@ -51,7 +51,7 @@ class UnsafeError(Exception):
         )
 
 
-def of_keys(text: str, *keys: str) -> Problem:
+def problem_with_keys(text: str, *keys: str) -> Problem:
     """Return a problem that lies in no one place, and that these keys of the campaign can mend."""
     return Problem(text, Places(keys=keys))
 

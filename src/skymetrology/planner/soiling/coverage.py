@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from skymetrology.numeric import Array, by_label, unit
 from skymetrology.optics.dust_layer import GLINT_ANGLE
 from skymetrology.optics.mie import Dust
-from skymetrology.planner.sorties.schedule import MANY, Schedule
+from skymetrology.planner.sorties.schedule import LEAST_FOR_PROGRESS, Schedule
 from skymetrology.plant.camera import Camera
 from skymetrology.plant.frames import camera_to_site, direction
 from skymetrology.plant.sightlines import Mirrors, Sightlines, Standing
@@ -148,7 +148,7 @@ def measured_shares(
             views = views + usable_views(index, near[of_period])
         return float((views >= LEAST_VIEWS).mean())
 
-    with_progress = track(objects, "Predicting the coverage", len(objects), MANY)
+    with_progress = track(objects, "Predicting the coverage", len(objects), LEAST_FOR_PROGRESS)
     return np.array([share_of(index) for index in with_progress])
 
 

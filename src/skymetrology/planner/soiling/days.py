@@ -17,7 +17,7 @@ from skymetrology.files.sections.soiling import RouteSection
 from skymetrology.numeric import Array, by_label
 from skymetrology.optics.dust_layer import LEAST_MIE_RATIO, LOWEST_SUN
 from skymetrology.planner.safety.failsafe import why_unsafe
-from skymetrology.planner.safety.problems import START_KEY, UnsafeError, of_keys
+from skymetrology.planner.safety.problems import START_KEY, UnsafeError, problem_with_keys
 from skymetrology.planner.soiling.calibration import calibration_shots
 from skymetrology.planner.soiling.checks import GOOD_ENOUGH
 from skymetrology.planner.soiling.coverage import (
@@ -69,7 +69,7 @@ class _LateError(UnsafeError):
     """The day's work must end here."""
 
     def __init__(self, text: str) -> None:
-        super().__init__(of_keys(text, START_KEY))
+        super().__init__(problem_with_keys(text, START_KEY))
 
 
 def _best_aim(
@@ -130,7 +130,9 @@ class DailyRoutes:
         """
         _require_sun(schedule)
         pivot = self.coverage.mirrors.parked.pivots[[self.calibration_mirror]]
-        targets_of_home = schedule.shares(pivot)  # has one key: the home that serves this mirror
+        targets_of_home = schedule.indices_by_home(
+            pivot
+        )  # has one key: the home that serves this mirror
         (calibration_home,) = targets_of_home
         lines = _lines_by_home(schedule, target_lines, calibration_home)
         first_aim = self._aim(schedule, schedule.start)
@@ -211,7 +213,9 @@ class DailyRoutes:
         good_times = [time for time, share in shares.items() if share > 0 and share >= good_enough]
         poor_times = [time for time, share in shares.items() if 0 < share < good_enough]
 
-        problem = of_keys("the sun does not suit any of its working hours", "flight.working_hours")
+        problem = problem_with_keys(
+            "the sun does not suit any of its working hours", "flight.working_hours"
+        )
         for time in [*good_times, *poor_times]:
             try:
                 return self._one_day(schedule.opened(time, home), lines)
@@ -225,7 +229,7 @@ def _lines_by_home(schedule: Schedule, target_lines: list[Array], first_home: in
     targets = np.concatenate(target_lines)
     lengths = [len(line) for line in target_lines]
     line_of_target = np.repeat(np.arange(len(target_lines)), lengths)
-    targets_of_home = schedule.shares(targets)
+    targets_of_home = schedule.indices_by_home(targets)
     lines = []
     for home in sorted(targets_of_home, key=lambda home: home != first_home):
         served = targets_of_home[home]

@@ -45,7 +45,7 @@ def with_captures(plan: FlightPlan, planner: Callable[[FlightCampaign], FlightPl
     for a sample of the mirrors and scaled up.
     """
     campaign = plan.campaign
-    if not plan.sorties or campaign.needs_stops:
+    if not plan.sorties or campaign.why_stops_are_needed:
         return plan
     sample = _sample(plan)
     ways: list[CaptureCost | CaptureRefused] = []

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from skymetrology.drone.plan import FlightPlan
-from skymetrology.files.photos.metadata import GIMBAL_ANGLES, Photo, own_values
+from skymetrology.files.photos.metadata import GIMBAL_ANGLES, Photo, field_values
 from skymetrology.numeric import Array, length
 from skymetrology.plant.frames import camera_to_site
 
@@ -96,7 +96,7 @@ def partners_on_the_move(
     shots = [shot for _, shot in plan.photos]
     places = taken.places - _shift_of_runs(plan, planned, taken.places, most_shift)
     lever = HEADING_LEVER if by_heading else 0.0
-    taken_angles = np.radians(np.nan_to_num(own_values(taken.photos, *GIMBAL_ANGLES)))
+    taken_angles = np.radians(np.nan_to_num(field_values(taken.photos, *GIMBAL_ANGLES)))
     planned_angles = np.array([(shot.yaw, shot.pitch, 0.0) for shot in shots])
     taken_poses = _with_heading(places, taken_angles, lever)
     planned_poses = _with_heading(planned, planned_angles, lever)

@@ -39,7 +39,13 @@ from skymetrology.planner.safety.airspace import (
 from skymetrology.planner.safety.hazards import read_hazards
 from skymetrology.planner.safety.homes import airspaces_of_homes, best_homes
 from skymetrology.planner.safety.light import beams_of
-from skymetrology.planner.safety.problems import START_KEY, Problem, UnsafeError, at_points, of_keys
+from skymetrology.planner.safety.problems import (
+    START_KEY,
+    Problem,
+    UnsafeError,
+    at_points,
+    problem_with_keys,
+)
 from skymetrology.planner.safety.traffic import CrowdedError, check_company
 from skymetrology.planner.sorties.legs import Corner, Step, flown, interleaved, timed
 from skymetrology.planner.sorties.routing import safe_way
@@ -48,7 +54,7 @@ from skymetrology.plant.mirror import Field
 from skymetrology.plant.site import Site
 
 # Fewer tasks or mirrors than this are planned before a progress bar could be read.
-MANY = 100
+LEAST_FOR_PROGRESS = 100
 # The most return heights for which a task is routed anew. Each search is slow.
 MOST_REROUTES = 2
 # The longest wait for a better sun. After that, its path only repeats itself.
@@ -157,7 +163,7 @@ class Schedule:
         """The lowest ceiling of any home, as a height in the site frame."""
         return min(airspace.ceiling for airspace in self.homes.values())
 
-    def shares(self, places: Array) -> dict[int, Array]:
+    def indices_by_home(self, places: Array) -> dict[int, Array]:
         """Return the indices of the places (place, 3) that each home serves, by its number."""
         best = best_homes(self.homes, places)
         return {home: np.flatnonzero(best == home) for home in np.unique(best).tolist()}
@@ -412,12 +418,12 @@ class Schedule:
             text = (
                 "the way there and back does not fit the aircraft; raise [flight] max_mission_items"
             )
-            return of_keys(text, "flight.max_mission_items")
+            return problem_with_keys(text, "flight.max_mission_items")
         text = (
             "one battery does not last there and back; move [flight] home_m closer, add to"
             " more_homes_m, or check speed_m_s, climb_m_s, battery_minutes and battery_reserve"
         )
-        return of_keys(text, "flight.home_m", "flight.more_homes_m", "flight.speed_m_s")
+        return problem_with_keys(text, "flight.home_m", "flight.more_homes_m", "flight.speed_m_s")
 
 
 def next_minute(moment: datetime) -> datetime:

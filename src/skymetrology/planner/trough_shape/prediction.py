@@ -40,7 +40,7 @@ from skymetrology.planner.sorties.recording import (
 from skymetrology.planner.trough_shape.sweeps import OBLIQUE_ANGLES, Sweep
 from skymetrology.plant.drives import at_elevations
 from skymetrology.plant.mirror import Field
-from skymetrology.plant.tolerances import DESIGN_SCALE, FACET_SEAT, OWN_TURN, SWAY
+from skymetrology.plant.tolerances import DESIGN_SCALE, FACET_SEAT, SHAPE_TURN, SWAY
 from skymetrology.plant.trough import Trough
 
 # The errors in pixels of one point on the band's edge, and of the tube's whole line in a photo.
@@ -100,7 +100,7 @@ def flown_budgets(
         turn = max(errors.turn, least_turn)
         if not sweep.oblique:
             # Where the tube is not located, the band itself gives the module's turn.
-            turn = min(turn, OWN_TURN)
+            turn = min(turn, SHAPE_TURN)
         scatter = _direction_scatter(campaign, trough, sweep, photos[sweep.station.name])
         budget = _budget(trough, sweep, effective_focal_px, scatter, replace(errors, turn=turn))
         if campaign.is_tracking:

@@ -19,9 +19,20 @@ from skymetrology.errors import JobError, listing
 from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.sections.trough import PassesSection
 from skymetrology.numeric import Array, length
-from skymetrology.planner.safety.problems import ANOTHER_START, START_KEY, UnsafeError, of_keys
+from skymetrology.planner.safety.problems import (
+    ANOTHER_START,
+    START_KEY,
+    UnsafeError,
+    problem_with_keys,
+)
 from skymetrology.planner.safety.traffic import CrowdedError
-from skymetrology.planner.sorties.schedule import MANY, Schedule, Task, empty_schedule, next_minute
+from skymetrology.planner.sorties.schedule import (
+    LEAST_FOR_PROGRESS,
+    Schedule,
+    Task,
+    empty_schedule,
+    next_minute,
+)
 from skymetrology.planner.stations import Station, stations_of
 from skymetrology.planner.trough_shape.light import usable_times
 from skymetrology.planner.trough_shape.passes import (
@@ -78,19 +89,21 @@ Layout = Callable[[Turning, Array], Pass]
 
 
 @dataclass(frozen=True)
-class Flown:
+class ScheduledPasses:
     """The sorties so far, with each stretch's last sweep and the number of passes."""
 
     schedule: Schedule
     sweeps: tuple[Sweep, ...] = ()
     passes: int = 0
 
-    def with_pass(self, schedule: Schedule, added: Pass) -> "Flown":
+    def with_pass(self, schedule: Schedule, added: Pass) -> "ScheduledPasses":
         """Return the flight with one more pass, which this schedule already holds."""
-        return Flown(schedule, (*self.sweeps, *added.sweeps), self.passes + 1)
+        return ScheduledPasses(schedule, (*self.sweeps, *added.sweeps), self.passes + 1)
 
 
-def flown_over(campaign: FlightCampaign, trough: Trough, field: Field, chosen: Array) -> Flown:
+def flown_over(
+    campaign: FlightCampaign, trough: Trough, field: Field, chosen: Array
+) -> ScheduledPasses:
     """Return the passes over the ``chosen`` modules of the field, home by home."""
     schedule = empty_schedule(campaign)
     measured = field.select(chosen)
@@ -102,11 +115,11 @@ def flown_over(campaign: FlightCampaign, trough: Trough, field: Field, chosen: A
     planner = _Planner(campaign, trough, _view(campaign, trough, measured, schedule), sky)
 
     stations = stations_of(measured, planner.view.span)
-    flown = Flown(schedule)
+    flown = ScheduledPasses(schedule)
     centres = np.array([station.centre for station in stations])
     has_stops = campaign.required_flight.capture == "stops"
     add_passes = planner.with_stops if has_stops else planner.without_stops
-    for home, indices in schedule.shares(centres).items():
+    for home, indices in schedule.indices_by_home(centres).items():
         flown = replace(flown, schedule=flown.schedule.moved_to(home))
         flown = add_passes(flown, [stations[index] for index in indices])
     # A lone strip is flown twice, and only each stretch's last sweep is kept.
@@ -150,9 +163,11 @@ class _Planner:
         """The campaign's [trough.passes]."""
         return self.campaign.required_trough.passes
 
-    def with_stops(self, flown: Flown, stations: Sequence[Station]) -> Flown:
+    def with_stops(self, flown: ScheduledPasses, stations: Sequence[Station]) -> ScheduledPasses:
         """Return the flight with a sweep over each stretch, stopping for every photo."""
-        for number, station in enumerate(track(stations, "Planning passes", len(stations), MANY)):
+        for number, station in enumerate(
+            track(stations, "Planning passes", len(stations), LEAST_FOR_PROGRESS)
+        ):
             is_turned = number % 2 == 1
             layout = partial(self._stops_over, station, is_turned)
             try:
@@ -164,7 +179,7 @@ class _Planner:
                 raise _refusal(error, station, advice) from None
         return flown
 
-    def without_stops(self, flown: Flown, stations: Sequence[Station]) -> Flown:
+    def without_stops(self, flown: ScheduledPasses, stations: Sequence[Station]) -> ScheduledPasses:
         """Return the flight with a pass across each strip, halving any that cannot be flown.
 
         One pass alone cannot tell the lens's centre or the positions' delay from a turn of all
@@ -207,7 +222,9 @@ class _Planner:
             here=here,
         )
         if len(strip) > 1 and is_too_long(self.campaign, laid_out):
-            raise UnsafeError(of_keys("it takes too much of a battery", "flight.battery_minutes"))
+            raise UnsafeError(
+                problem_with_keys("it takes too much of a battery", "flight.battery_minutes")
+            )
         return laid_out
 
     def _added(
@@ -290,7 +307,7 @@ def _in_open_sortie(schedule: Schedule, model: Sweep, layout: Layout) -> tuple[S
         begin = first
         duration = (last - first).total_seconds()
     raise UnsafeError(
-        of_keys(f"its detours keep changing with the sun; {ANOTHER_START}", START_KEY)
+        problem_with_keys(f"its detours keep changing with the sun; {ANOTHER_START}", START_KEY)
     )
 
 
@@ -311,7 +328,7 @@ def _check_usable(schedule: Schedule, model: Sweep, times: list[datetime]) -> No
     moment = times[int(usable.argmin())].astimezone(schedule.shifts.zone)
     advice = usable_times(schedule.site, model, moment)
     text = f"at {moment:%H:%M} the sun is so low that rows hide or shade each other. {advice}"
-    raise UnsafeError(of_keys(text, START_KEY))
+    raise UnsafeError(problem_with_keys(text, START_KEY))
 
 
 def _refusal(error: UnsafeError, station: Station, advice: str = "") -> JobError:

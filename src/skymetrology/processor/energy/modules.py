@@ -212,7 +212,7 @@ def _tracking_sigmas(source: Source) -> tuple[Array, Array, Array]:
         return unknown, unknown, unknown
     shares = ErrorShares.of(source.result)
     common = np.where(np.isfinite(shares.common), shares.common, shares.whole)
-    return np.sqrt(common), np.sqrt(shares.collector), np.sqrt(shares.own)
+    return np.sqrt(common), np.sqrt(shares.collector), np.sqrt(shares.module)
 
 
 def yearly_dirt(sources: Sequence[Source], plant: pd.DataFrame, light: YearlyLight) -> pd.DataFrame:

@@ -258,7 +258,7 @@ def _focal_lengths(field: Field, shapes: Sequence[Shape], grid: Grid) -> Array:
     """
     lengths = []
     for index, shape in enumerate(shapes):
-        mirror = field.own_mirror(index)
+        mirror = field.mirror_of(index)
         of_canting = canting_power(mirror, shape.facet_slopes)
         of_facets = facet_power(mirror, grid, shape.slope_map)
         with np.errstate(divide="ignore"):

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from skymetrology.numeric import Array, by_label, length, robust_spread
 from skymetrology.optics.reflection import bisector
 from skymetrology.plant.frames import rotated, rotated_back
-from skymetrology.processor.gaussian_process import Kernel, left_out_misfit
+from skymetrology.processor.gaussian_process import Kernel, leave_one_out_residuals
 from skymetrology.processor.pose.poses import Poses, Sights
 
 # A sample that lies more standard deviations than this from the rest of its facet is dropped.
@@ -155,7 +155,7 @@ def _smooth_subset(points: Array, slopes: Array, kernel: Kernel) -> Array:
     """Return the indices of one facet's samples of which each is predicted well by the others."""
     kept = np.arange(len(points))
     while len(kept) >= LEAST_PER_FACET:
-        misfit = left_out_misfit(kernel.precision(points[kept]), slopes[kept])
+        misfit = leave_one_out_residuals(kernel.precision(points[kept]), slopes[kept])
         limit = OUTLIER
         if len(kept) > ENOUGH_FOR_SCATTER:
             # A facet that is wavier than the rest must not lose its samples for it.

@@ -16,8 +16,8 @@ from skymetrology.processor.panel_surface import (
     Spectrum,
     Surface,
     basis_for,
-    evidence_of,
     likeliest_spectrum,
+    normal_equations_of,
 )
 from skymetrology.progress import track
 
@@ -127,7 +127,7 @@ def _reestimate(
     for panel in panels:
         design = panel.design_matrix()
         weights = np.full(len(panel.heights), noise**-2)
-        panel_evidence = evidence_of(panel.basis, design, panel.heights, weights)
+        panel_evidence = normal_equations_of(panel.basis, design, panel.heights, weights)
         surface = panel_evidence.solve(spectrum)
         leverage = np.minimum((surface.sigma(design) / noise) ** 2, MOST_LEVERAGE)
         evidence.append(panel_evidence)
@@ -141,7 +141,7 @@ def _robust_surface(panel: _PanelHeights, spectrum: Spectrum, noise: float) -> S
     design = panel.design_matrix()
     weights = np.full(len(panel.heights), noise**-2)
     for _ in range(_ROUNDS):
-        surface = evidence_of(panel.basis, design, panel.heights, weights).solve(spectrum)
+        surface = normal_equations_of(panel.basis, design, panel.heights, weights).solve(spectrum)
         residuals = panel.heights - design @ surface.coefficients
         weights = 1 / (noise**2 + (residuals / OUTLIER_SCALE) ** 2)
     return surface

@@ -35,7 +35,7 @@ from skymetrology.processor.pose.shared import (
 CLASH = 1e-3
 # Where the photos take less than this share off a prior's variance, they say nothing of that
 # direction. It is left out of the test, which would divide by that share.
-TELLING = 1e-6
+LEAST_VARIANCE_REDUCTION = 1e-6
 # The prior odds that a lens has not changed since its calibration. Most lenses have.
 UNMOVED_ODDS = 0.1
 
@@ -190,7 +190,7 @@ def _test_prior(unknown: Unknown, posterior: SharedEstimate, prior_sigma: Array)
     scaled_covariance = posterior.covariance[place, place] / np.outer(sigma, sigma)
     variances, axes = np.linalg.eigh(np.eye(len(sigma)) - scaled_covariance)
     shifts = mean / sigma @ axes
-    is_observed = variances > TELLING
+    is_observed = variances > LEAST_VARIANCE_REDUCTION
     squares = shifts[is_observed] ** 2 / variances[is_observed]
 
     # An unknown's caution makes its test more lenient, to allow for biases of the outlines. No such

@@ -67,7 +67,7 @@ SIDES_PER_SEAT = 3.0
 # A group's redundancy is 1 minus its share of the weight in its parent, the group one level up. It
 # helps to estimate the offsets' size only if that exceeds this. With less, the parent's mean has
 # absorbed most of its offset.
-TELLING = 0.25
+LEAST_REDUNDANCY = 0.25
 # In estimating an error's size, the expected size counts as much as this many residuals.
 EXPECTED_WEIGHT = 2.0
 
@@ -153,7 +153,7 @@ def _offset_sigmas(
     noise_variances = np.empty((2, len(offsets)))
     counts = np.zeros(2, np.int64)
     for group in range(len(offsets)):
-        if redundancy[group] > TELLING:
+        if redundancy[group] > LEAST_REDUNDANCY:
             kind = _EDGES if is_edge[group] else _GAPS
             sizes[kind, counts[kind]] = abs(offsets[group]) / np.sqrt(redundancy[group])
             noise_variances[kind, counts[kind]] = 1 / weight[group]

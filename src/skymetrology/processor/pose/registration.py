@@ -35,12 +35,12 @@ from skymetrology.processor.pose.survey import Survey
 
 # The search ends at a fit with these inlier ratios: overall, and in its weakest direction.
 CONVINCING_SHARE = 0.65
-CONVINCING_WEAKER = 0.55
+CONVINCING_WEAKEST_DIRECTION = 0.55
 # At most this many of the coarse search's views are fitted.
 TRIES = 5
 # Below this inlier ratio in one direction, other edges may have passed for the lines of that
 # direction, and the fit is tried again by voting.
-UNSLIPPED_WEAKER = 0.75
+UNSLIPPED_WEAKEST_DIRECTION = 0.75
 # If the position's sigma exceeds this many metres, the best fit is repeated from its own outcome.
 # From a start that is metres off, a fit first bends the mirrors to some wrong edges.
 FAR = 1.0
@@ -95,7 +95,7 @@ def register(image: Array, search: Search, survey: Survey, objects: Array) -> Re
         if _is_other_lens(search.start, search):
             fitter = _with_unknown_lens(fitter)
         followed = fitter.follow(search.start)
-        if followed and followed.weakest_direction_inlier_ratio > CONVINCING_WEAKER:
+        if followed and followed.weakest_direction_inlier_ratio > CONVINCING_WEAKEST_DIRECTION:
             return followed
     nearby = _searched(fitter)
     if nearby and _is_convincing(nearby):
@@ -167,7 +167,7 @@ def _searched(fitter: Fitter, attitude_range: float = ATTITUDE_RANGE) -> Registr
         if (
             best
             and best.inlier_ratio > CONVINCING_SHARE
-            and best.weakest_direction_inlier_ratio > CONVINCING_WEAKER
+            and best.weakest_direction_inlier_ratio > CONVINCING_WEAKEST_DIRECTION
         ):
             break
     if best and search.sigma.max() > FAR:
@@ -178,7 +178,7 @@ def _searched(fitter: Fitter, attitude_range: float = ATTITUDE_RANGE) -> Registr
 def _fit_from(fitter: Fitter, view: View) -> Registration | None:
     """Fit from this view. If that may have slipped, let whole mirrors vote, and keep the best."""
     plain = fitter.fit(view)
-    if plain and plain.weakest_direction_inlier_ratio >= UNSLIPPED_WEAKER:
+    if plain and plain.weakest_direction_inlier_ratio >= UNSLIPPED_WEAKEST_DIRECTION:
         return plain
     voted = fitter.fit(view, by_mirror)
     voted_from_plain = None

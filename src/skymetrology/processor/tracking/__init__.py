@@ -22,7 +22,7 @@ from skymetrology.plant.frames import azimuth_elevation, direction
 from skymetrology.plant.mount import (
     FAULTS,
     ZEROS,
-    most_telling,
+    most_informative,
     sensitivities,
     spread_of,
     usual_angles,
@@ -169,7 +169,7 @@ def _mount_variables(
 
     sigma_per_axis = float(np.median(orientations.sigma)) / np.sqrt(2)
     candidates = _usual_angles_about(working)
-    best_first = most_telling(mount.covariance, candidates, working, sigma_per_axis)
+    best_first = most_informative(mount.covariance, candidates, working, sigma_per_axis)
     next_orientation = np.degrees(best_first[:, 0]) % 360
     return {
         "mount": variable("fault", 1e3 * mount.faults, "mrad", "the mount's faults"),

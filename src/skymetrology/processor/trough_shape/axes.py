@@ -18,7 +18,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from skymetrology.numeric import Array, by_label, dot, robust_spread
-from skymetrology.plant.tolerances import OWN_TURN
+from skymetrology.plant.tolerances import SHAPE_TURN
 from skymetrology.processor.pose.placed import PlacedBlock
 from skymetrology.processor.trough_shape.edges import ABOUT_Y, ModuleEdges
 from skymetrology.processor.trough_shape.visits import visit_labels
@@ -189,7 +189,7 @@ def _kalman_update(
     ``mean_count`` observations are mean deviations, and the others are sweeps' offsets.
     """
     variances = np.full(len(observed), SWEEP_SIGMA**2)
-    variances[:mean_count] = OWN_TURN**2
+    variances[:mean_count] = SHAPE_TURN**2
     cross_covariance = covariance @ design.T
     predicted_covariance = design @ cross_covariance
     if len(observed) > mean_count:

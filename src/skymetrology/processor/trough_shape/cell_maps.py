@@ -17,11 +17,11 @@ from skymetrology.plant.mirror import Grid
 from skymetrology.plant.trough import Trough
 from skymetrology.processor.panel_surface import (
     Basis,
-    Evidence,
+    NormalEquations,
     Spectrum,
     basis_for,
-    evidence_of,
     likeliest_spectrum,
+    normal_equations_of,
 )
 from skymetrology.processor.trough_shape.cell_slopes import CellSlopes
 from skymetrology.processor.trough_shape.dips import cells_of
@@ -149,7 +149,7 @@ def _panel_kinds(trough: Trough) -> list[_PanelKind]:
     return kinds
 
 
-def _panel_equations(kind: _PanelKind, inliers: _Inliers) -> tuple[Evidence, bool] | None:
+def _panel_equations(kind: _PanelKind, inliers: _Inliers) -> tuple[NormalEquations, bool] | None:
     """Return a panel's normal equations, and whether it is reversed; None with too few cells."""
     weights = inliers.weights[kind.cells].ravel()
     used = np.flatnonzero(weights)
@@ -163,7 +163,7 @@ def _panel_equations(kind: _PanelKind, inliers: _Inliers) -> tuple[Evidence, boo
         values = values - if_reversed
     obliquity = inliers.obliquity[kind.cells].ravel()[used]
     design = kind.design[used] + obliquity[:, None] * kind.oblique_design[used]
-    return evidence_of(kind.basis, design, values, weights[used]), is_reversed
+    return normal_equations_of(kind.basis, design, values, weights[used]), is_reversed
 
 
 def _inliers(slopes: CellSlopes, grid: Grid) -> _Inliers:

@@ -21,12 +21,12 @@ from skymetrology.plant.tolerances import SWAY
 from skymetrology.plant.trough import Trough
 from skymetrology.processor.panel_surface import (
     Basis,
-    Evidence,
+    NormalEquations,
     Spectrum,
     Surface,
     basis_for,
-    evidence_of,
     likeliest_spectrum,
+    normal_equations_of,
 )
 
 # A panel needs so many photos and inliers, since a few stripes are no map.
@@ -132,7 +132,7 @@ class _ErrorModel:
 class _JointFit:
     """Each panel's surface, and the offsets that the panels share."""
 
-    evidence: list[Evidence]  # each panel's normal equations, less the offsets
+    evidence: list[NormalEquations]  # each panel's normal equations, less the offsets
     surfaces: list[Surface]
     offsets: Array  # (photo + 1,): each photo's, and last the difference between the band's edges
     prior_precision: Array  # of the offsets
@@ -143,7 +143,7 @@ class _JointFit:
 class _EliminatedPanel:
     """One panel's surface as a function of the offsets: `surface` − `response` · offsets."""
 
-    evidence: Evidence  # A and v, for offsets of zero
+    evidence: NormalEquations  # A and v, for offsets of zero
     surface: Surface  # A⁻¹v
     coupling: Array  # C (coefficient, offset)
     response: Array  # A⁻¹C
@@ -328,7 +328,7 @@ def _robust_fit(grazings: _Grazings, basis: Basis, design: Array, spacing: float
         deviations = grazings.deviations(fitted)[::stride]
         residuals = deviations - fitted[::stride]
         weights = independent_share / (scale * (1 + (residuals / scale) ** 2 / 3)) ** 2
-        evidence = evidence_of(basis, design[::stride], deviations, weights)
+        evidence = normal_equations_of(basis, design[::stride], deviations, weights)
         fitted = design @ evidence.solve(ROBUST_SPECTRUM).coefficients
     return fitted
 
@@ -361,10 +361,10 @@ def _fit_jointly(
         photos, photo_of_sample = np.unique(samples.photos[panel.samples], return_inverse=True)
         by_photo = photo_of_sample[:, None] == np.arange(len(photos))
         design = np.column_stack([panel.design, by_photo, panel.sides / 2])
-        whole = evidence_of(panel.basis, design, panel.values, weights[panel.samples])
+        whole = normal_equations_of(panel.basis, design, panel.values, weights[panel.samples])
 
         count = panel.design.shape[1]
-        evidence = Evidence(panel.basis, whole.matrix[:count, :count], whole.vector[:count])
+        evidence = NormalEquations(panel.basis, whole.matrix[:count, :count], whole.vector[:count])
         surface = evidence.solve(errors.spectrum)
         coupling = whole.matrix[:count, count:]
         response = surface.response(coupling)

@@ -11,7 +11,7 @@ from skymetrology.files.results.chunks import pack_map, rounded
 from skymetrology.numeric import Array, finite_mean
 from skymetrology.optics.trough import focus_distance
 from skymetrology.plant.mirror import Grid
-from skymetrology.plant.tolerances import OWN_TURN
+from skymetrology.plant.tolerances import SHAPE_TURN
 from skymetrology.plant.trough import Trough
 from skymetrology.processor.panel_surface import Spectrum
 from skymetrology.processor.pose.placed import PlacedBlock
@@ -226,7 +226,7 @@ def _uncertainties(
     if correction.variance is not None:
         # The band has replaced the part that all panels share.
         between_panels = np.maximum(pose_variances - pose_variances.mean(), 0)
-        pose_variances = between_panels + max(correction.variance, OWN_TURN**2 / 2)
+        pose_variances = between_panels + max(correction.variance, SHAPE_TURN**2 / 2)
     by_panel = np.array([pose_variances + edges.shared_variance, edges.tube_variances])
 
     # Slopes cannot show a panel's height, but the height changes the angle to the tube.

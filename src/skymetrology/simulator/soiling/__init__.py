@@ -77,9 +77,7 @@ def simulate(plan: FlightPlan[SoilingPlan], output: Output, seed: int) -> xr.Dat
     is_glass = np.isfinite(field.cleanliness(grids, options.incidence)[calibration_mirror])
     is_dusty = is_glass & ~cleaned.get(calibration_mirror, np.False_)
     random = np.random.default_rng([seed, streams.SOILING_CALIBRATION])
-    spots = spot_cells(
-        plan, plan.field.own_mirror(calibration_mirror), spots_grid, is_dusty, random
-    )
+    spots = spot_cells(plan, plan.field.mirror_of(calibration_mirror), spots_grid, is_dusty, random)
     if faults.spot_cleanliness:
         places, _ = grids.cells(calibration_mirror, spots)
         field.set_spots(

@@ -19,7 +19,7 @@ from skymetrology.plant.frames import UP
 from skymetrology.plant.grids import Grids
 from skymetrology.plant.mirror import Field
 from skymetrology.simulator import streams
-from skymetrology.simulator.heliostat import Faulty, faulty_heliostats
+from skymetrology.simulator.heliostat import FaultyHeliostats, faulty_heliostats
 from skymetrology.simulator.navigation import Exposure
 from skymetrology.simulator.world.as_built import AsBuilt, as_built
 from skymetrology.simulator.world.dust import dust_depth
@@ -51,7 +51,7 @@ class Design:
     """The mirrors of one design, as they really are."""
 
     members: Array  # their numbers in the field
-    plant: TroughPlant | Faulty
+    plant: TroughPlant | FaultyHeliostats
     depth: Array  # (object, facet, y, x): of the dust
     built: AsBuilt
 
@@ -171,7 +171,7 @@ def dusty_field(
 
 def _plants(
     campaign: FlightCampaign, listed: Field, random: np.random.Generator
-) -> Sequence[TroughPlant | Faulty]:
+) -> Sequence[TroughPlant | FaultyHeliostats]:
     """Return the mirrors of each design with their faults."""
     factor = campaign.simulation.fault_factor
     if campaign.trough:
@@ -198,7 +198,7 @@ def _shading_mast(
 
     The array has no row if there is no room for a mast.
     """
-    mirror = field.own_mirror(target)
+    mirror = field.mirror_of(target)
     sunward = unit(sun * (1, 1, 0) + 1e-9)
     aside = random.uniform(-MAST_ASIDE, MAST_ASIDE) * mirror.size.min() * np.cross(sunward, UP)
     distances = mirror.radius + MAST_DISTANCES

@@ -111,7 +111,7 @@ def build_scene(
     outlines[built.missing] = [[NOWHERE], [-NOWHERE]]
 
     # Heliostats may differ in their focal lengths. Otherwise one shape stands for all objects.
-    shapes = [field.own_mirror(index) for index in range(len(field))] if field.makes else [mirror]
+    shapes = [field.mirror_of(index) for index in range(len(field))] if field.makes else [mirror]
     objects_per_shape = len(field) // len(shapes)
     facets = [np.column_stack([shape.centres, shape.half_sizes, shape.tilts]) for shape in shapes]
     curvatures = [shape.curvature for shape in shapes]

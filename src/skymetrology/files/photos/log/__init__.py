@@ -22,7 +22,7 @@ from skymetrology.files.photos.log import angles, places
 from skymetrology.files.photos.log.entries import position_entries
 from skymetrology.files.photos.log.examination import log_checks
 from skymetrology.files.photos.log.names import SUFFIXES, rows_by_name
-from skymetrology.files.photos.metadata import AIRCRAFT_ANGLES, GIMBAL_ANGLES, Photo, own_values
+from skymetrology.files.photos.metadata import AIRCRAFT_ANGLES, GIMBAL_ANGLES, Photo, field_values
 from skymetrology.files.tables import Column, Table, read_table
 from skymetrology.files.tables.headings import simplified
 from skymetrology.files.tables.readings import Row
@@ -134,7 +134,7 @@ def _entries(
     gimbal = angles.gimbal_angles(
         table,
         north=log_places.north if log_places else np.zeros(len(row_photos)),
-        recorded=own_values(row_photos, *GIMBAL_ANGLES),
+        recorded=field_values(row_photos, *GIMBAL_ANGLES),
         is_mapping=_is_from_mapping(table),
     )
     columns = dict(zip(GIMBAL_ANGLES, gimbal.T, strict=True))

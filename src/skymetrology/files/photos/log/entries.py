@@ -20,7 +20,7 @@ from skymetrology.files.campaign import FlightCampaign
 from skymetrology.files.layouts.coordinates import Places
 from skymetrology.files.photos.log.examination import SAME_GNSS
 from skymetrology.files.photos.log.places import read_accuracies, read_rtk_states, rounding_steps
-from skymetrology.files.photos.metadata import Photo, own_values
+from skymetrology.files.photos.metadata import Photo, field_values
 from skymetrology.files.photos.positions import UNSTATED_SIGMA
 from skymetrology.files.tables import Table
 from skymetrology.numeric import Array
@@ -105,7 +105,7 @@ def position_entries(
     if campaign:
         # A copy without an accuracy says nothing new of the height.
         new_heights = np.where(is_copy & ~(horizontal_sigmas > 0), np.nan, heights)
-        barometer_heights = own_values(photos, "relative_height_m")[:, 0]
+        barometer_heights = field_values(photos, "relative_height_m")[:, 0]
         _check_take_off_height(table, new_heights - barometer_heights, campaign)
         _warn_of_unstated_accuracy(
             table, [entries[row] for row in np.flatnonzero(moves_photo)], campaign
@@ -117,7 +117,7 @@ def _offsets_from_photos(
     latitudes: Array, longitudes: Array, heights: Array, photos: Sequence[Photo | None]
 ) -> tuple[Array, Array]:
     """Return how many metres each row's position lies beside its photo's, and how many above."""
-    recorded = own_values(photos, "latitude_deg", "longitude_deg", "height_m")
+    recorded = field_values(photos, "latitude_deg", "longitude_deg", "height_m")
     north_deg = latitudes - recorded[:, 0]
     longitude_change = (longitudes - recorded[:, 1] + 180) % 360 - 180
     east_deg = longitude_change * np.cos(np.radians(latitudes))

@@ -20,7 +20,7 @@ from skymetrology.checks import Check, Outcome
 from skymetrology.errors import counted, listing
 from skymetrology.files.clocks import SAME_CLOCK
 from skymetrology.files.photos.geotags import OTHER_DATUM
-from skymetrology.files.photos.metadata import Photo, own_values
+from skymetrology.files.photos.metadata import Photo, field_values
 from skymetrology.files.times import seconds_of, with_zone
 from skymetrology.files.videos.telemetry import FASTEST
 from skymetrology.numeric import Array, by_label, length
@@ -83,7 +83,7 @@ def log_checks(
         yield from _pace_checks(names, leads, resolution, flights)
     if gives_time.any() or gives_position.any():
         yield from _route_checks(names, log_seconds, log_places[:, :2], resolution, flights)
-    ratios = own_values(logged, "exposure_s")[:, 0] / own_values(photos, "exposure_s")[:, 0]
+    ratios = field_values(logged, "exposure_s")[:, 0] / field_values(photos, "exposure_s")[:, 0]
     yield from _exposure_checks(names, np.where(gives_exposure, ratios, np.nan))
 
 
@@ -102,7 +102,7 @@ def _in_metres(photos: Sequence[Photo], logged: Sequence[Photo]) -> tuple[Array,
     East and north count from one of the positions. The third column is the height as it is.
     """
     keys = ("longitude_deg", "latitude_deg", "height_m")
-    places = np.array([own_values(photos, *keys), own_values(logged, *keys)])
+    places = np.array([field_values(photos, *keys), field_values(logged, *keys)])
     known = places[np.isfinite(places[..., :2]).all(-1)]
     longitude, latitude, _ = known[len(known) // 2] if len(known) else (0.0, 0.0, 0.0)
     east_deg = ((places[..., 0] - longitude + 180) % 360 - 180) * np.cos(np.radians(latitude))
