@@ -1,4 +1,4 @@
-"""A picture's noise and blur, which the thresholds that depend on the scene follow.
+"""Measuring a picture's noise and blur, so that the searches in it can adapt their thresholds.
 
 Those thresholds are stated for a good picture: one that is sharp, and has no more noise than a
 camera gives by day. In a worse picture, lengths grow with `PictureQuality.blur_factor`, and the
@@ -18,8 +18,8 @@ from skymetrology.numeric import Array
 # A good picture's blur is at most this. An edge that is so wide has settled to within 1 % of its
 # contrast 2.5 pixels from its middle, which is where the searches read its two levels.
 SHARP_PX = 1.0
-# A good picture's noise is at most so many grey levels. The least rise that any search takes for a
-# signal is four times that.
+# A good picture's noise is at most this many grey levels. The smallest rise of brightness that any
+# search accepts as a signal is four times as large.
 QUIET_LEVELS = 2.0
 # The thresholds follow the blur up to this factor. Beyond it, their windows would outgrow the gaps
 # and reflexes that they are to find.
@@ -70,6 +70,7 @@ def noise_level(image: Array) -> float:
     """
     stride = max(image.shape[0] * image.shape[1] // NOISE_SAMPLES, 1)
     rows = image[stride // 2 :: stride]
+    # The green channel stands in for the grey level of a colour picture.
     grey = (rows[..., 1] if rows.ndim == 3 else rows).astype(np.float32)
     differences = np.abs(grey[:, NOISE_LAG_PX:] - grey[:, :-NOISE_LAG_PX])
     # One level is added, since the median of whole numbers may be 0.

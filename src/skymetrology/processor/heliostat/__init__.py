@@ -3,6 +3,12 @@
 A reflex is an LED's image in a mirror. Where the camera sees one, the surface normal bisects the
 directions to the lens and to that LED. Many reflexes give a heliostat's orientation, the canting
 of its facets and a map of its slopes.
+
+A facet's canting is its tilt against the heliostat as a whole. The layout is the user's table of
+the heliostats, with their places and commanded angles. A group is the heliostats that are aimed at
+one point in the air and photographed together. The three stages are frames, which measures each
+photo, poses, which adjusts the photos of each group together, and maps, which fits the mirrors'
+shapes.
 """
 
 from collections.abc import Sequence
@@ -203,6 +209,7 @@ def _measure(campaign: FlightCampaign, field: Field, leds: tuple[LedSection, ...
 
 
 def _map_settings(campaign: FlightCampaign) -> MapSettings:
+    """Return the campaign's keys that the maps stage depends on."""
     options = campaign.required_heliostat.evaluation
     return MapSettings(options.map_cell_m, options.samples_per_cell)
 
@@ -238,6 +245,7 @@ def _with_right_angles(
         return as_typed, []
 
     positions, view_axes = recorded_views(campaign)
+    # The layout's aim is checked only if nearly everything was lost.
     aim_doubts = []
     if lost_share > 1 - ORDINARY_LOSS:
         aim_doubts = list(aim_checks(layout_name, as_typed.field, positions, view_axes))

@@ -3,6 +3,11 @@
 A block is the photos of one group of heliostats, which the poses stage has placed together.
 Sorting out false reflexes needs good poses, and good poses need true reflexes, so the two steps
 alternate for a few rounds.
+
+A reflex is the image in a mirror of one of the LEDs beside the camera. Each one is a sample of the
+mirror's slope. A wide reflex may be cut into cells, each of which is then a sample. The outlines
+are the facets' borders as the photos show them. Sway is a heliostat's turn in the wind from one
+photo to the next.
 """
 
 from collections.abc import Sequence
@@ -39,7 +44,7 @@ NIGHT_ROUNDS = (3e-3, 2e-3, 1e-3, 0.5e-3, 0.0, 0.0, 0.0)
 # One entry for each of the first rounds: the factor on the samples' noise, which forgives the
 # errors of the photos' positions. After the last of them the noise is estimated from the samples.
 FIRST_NOISE_FACTORS = (2, 1)
-# In those rounds the noise is at least the attitudes' error over this.
+# In those rounds the noise is at least the attitudes' error divided by this number.
 ATTITUDE_ERROR_PER_NOISE = 6
 
 
@@ -73,6 +78,7 @@ def evaluate_block(
     ``shared`` is the whole flight's estimate of the lens and the GNSS frame. The maps have cells of
     ``cell`` metres, within the ``bounds`` (least and greatest, xy) in the heliostat's frame.
     """
+    # A photo counts as dark if it shows no outline.
     is_dark = np.array([not len(registration.lines) for registration in placed.registrations])
     if not is_dark.all():
         # The outlines have fixed the shared unknowns. Only without any must the reflexes do so.
@@ -89,6 +95,8 @@ def evaluate_block(
     sightings = _count_sightings(samples, poses, len(observer.leds))
 
     distances = samples.distances(poses)
+    # A sample must stay clear of its facet's edge by `EDGE_CLEARANCE_PX`, and the centre of a
+    # reflex also by its radius. These lengths are in metres on the glass.
     radii = np.where(samples.is_cell, 0.0, observer.reflex_radius(poses.objects.mirror, distances))
     clearances = distances * EDGE_CLEARANCE_PX / poses.camera.fx + radii
     worst_noise = _worst_noise(samples, distances, observer, poses.camera.fx)
@@ -107,6 +115,7 @@ def evaluate_block(
         slope_term = SlopeTerm(samples, facets, sway)
         terms = [block.outlines.add, slope_term.add]
         if is_dark.any():
+            # This is how many metres the attitudes' error moves a ray on the mirrors.
             softening = attitude_error * float(distances.mean())
             terms.append(FacetEdgeTerm(slope_term, kernel, is_dark, softening).add)
         is_last = number == len(rounds) - 1
@@ -140,13 +149,15 @@ def _worst_noise(samples: Samples, distances: Array, observer: Observer, focal_p
     centre_noise = WORST_CENTRE_PX / focal_px
     if not samples.is_cell.any():
         return centre_noise
-    # A cell may show any part of the LED, so it is less exact than a reflex's centre.
+    # A cell may show any part of the LED, so it is less exact than a reflex's centre. Light from
+    # the LED's rim turns the normal by half the angle that the LED's radius subtends.
     led_radius = max(led.radius_m for led in observer.leds)
     cell_noise = led_radius / float(np.median(distances)) / 2
     return float(np.hypot(centre_noise, cell_noise))
 
 
 def _distance_to_mirrors(observation: Observation) -> float:
+    """Return the median distance in metres from a photo's camera to its heliostats."""
     registration = observation.registration
     return float(np.median(length(registration.listed.origins - registration.view.position)))
 

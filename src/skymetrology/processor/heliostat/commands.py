@@ -1,6 +1,11 @@
 """Checks that the layout holds what the plant was commanded to during this flight.
 
 The measured normals do not depend on the layout's angles, but every correction does.
+
+The layout is the user's table of the heliostats, with their places and commanded angles. A
+correction is the change of a heliostat's command that would remove its tracking error. A
+heliostat's offset is its measured normal less the commanded one. A group is the heliostats that
+were aimed at one point in the air and photographed together.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -150,6 +155,7 @@ def _group_trend(commanded: Field, offsets: Array, members: Array) -> _Trend:
 
     A point to one side turns the whole group alike, and one further away fans it out.
     """
+    # The offsets are expressed along the first member's x and y, which lie across its normal.
     across_axes = commanded.object_to_site[members[0], :, :2]
     design = np.ones((len(members), 1))
     if len(members) >= LEAST_FOR_GRADIENT:
@@ -180,9 +186,10 @@ def _fit_trend(members: Array, design: Array, offsets: Array) -> _Trend:
 def _chance_sizes(trends: Sequence[_Trend]) -> Array:
     """Return the size in mrad that each trend may reach by chance.
 
-    For n members with the variance σ², a trend of k terms and the size s has n·s² / k·σ² in the F
-    distribution. The variance is pooled, since a small group tells little of it. A group that
-    scatters more is judged by its scatter, so that one bad drive does not pass for a trend.
+    Take a trend of k terms and the size s, over n members whose offsets have the variance σ². Then
+    n·s²/(k·σ²) follows the F distribution, which is solved for s at its critical value. The
+    variance is pooled, since a small group tells little of it. A group that scatters more is judged
+    by its own scatter, so that one bad drive does not pass for a trend.
     """
     freedoms = [trend.degrees_of_freedom for trend in trends]
     pooled_variance = sum(trend.residual_squares for trend in trends) / sum(freedoms)

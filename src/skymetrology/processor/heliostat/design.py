@@ -3,7 +3,12 @@
 Each heliostat's facets are mounted and canted separately. So an error that all heliostats have
 alike is more likely a mistake in the typed design than a fault of the plant.
 
-A surface's power is 1/f here, for its focal length f. It has the slope r/2f at the radius r.
+A surface's power is 1/f here, for its focal length f. It has the slope r/(2f) at the radius r.
+
+A facet's canting is its tilt against the heliostat as a whole. The facets are canted so that they
+follow a paraboloid, and each may be curved too. So a design has two focal lengths. A reflex is the
+image in a mirror of one of the LEDs beside the camera. A true reflex is one whose slope a second
+LED confirms.
 """
 
 from collections.abc import Iterator, Sequence
@@ -147,6 +152,8 @@ def _common_error(errors: Array, least_limit: float, tests: int = 1) -> tuple[Ar
 
     All are in mrad. The limit comes from Student's t, with the false alarm's chance divided among
     so many ``tests``.
+
+    That limit is kept between ``least_limit`` and `WILD_SLOPE`.
     """
     count = np.isfinite(errors).sum(0)
     mean = finite_mean(errors, 0)
@@ -157,6 +164,7 @@ def _common_error(errors: Array, least_limit: float, tests: int = 1) -> tuple[Ar
 
 
 def _focal_length_text(power: float) -> str:
+    """Return the focal length of this power for a message, such as "120 m", or "inf" if flat."""
     return f"{1 / power:.0f} m" if power else "inf"
 
 
@@ -164,7 +172,8 @@ def _facet_curvature_check(section: str, heliostats: Field, found: xr.Dataset) -
     """Check facet_focal_length_m against the mean curvature of the facets."""
     _, given = _design_powers(heliostats)
     measured = 1 / found["facet_focal_length"].values
-    rms_radius = rms(length(heliostats.mirror.half_sizes)) / np.sqrt(3)  # over a facet's glass
+    # Over a rectangle with the half sizes a and b, the mean squared radius is (a² + b²)/3.
+    rms_radius = rms(length(heliostats.mirror.half_sizes)) / np.sqrt(3)
     mean, limit = _common_error(_slope_mrad(measured - given, rms_radius), COMMON_BEND)
     size = abs(float(mean))
     key = "facet_focal_length_m"
@@ -240,6 +249,7 @@ def _arrangement_check(section: str, heliostats: Field, found: xr.Dataset) -> Ch
     centres = heliostats.mirror.centres[:, :2]
     given_powers, _ = _design_powers(heliostats)
     power_errors = np.nan_to_num(1 / found["canting_focal_length"].values - given_powers)
+    # A canting is the lean of a normal, which has the opposite sign of the slope.
     by_focus = -_slope_mrad(power_errors[:, None, None], centres - centres.mean(0))
     unexplained = found["canting"].values[:, :facets] - by_focus
     means, limits = _common_error(unexplained, COMMON_CANTING, tests=2 * facets)

@@ -1,4 +1,10 @@
-"""What the photos show of the campaign's inputs, gathered for the checks of LEDs and design."""
+"""What the photos show of the campaign's inputs, gathered for the checks of LEDs and design.
+
+The campaign is the user's description of the plant and the flight. A reflex is the image in a
+mirror of one of the LEDs beside the camera. The inliers are the reflexes that agree on their
+facet's shape. A true reflex is one whose slope a second LED confirms. The LEDs' pattern is how they
+lie against each other. A pivot is the point about which a heliostat turns.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -39,7 +45,7 @@ class Evidence:
 
     @classmethod
     def gathered(cls, parts: Sequence[GroupEvidence], heliostats: int, leds: int) -> Self:
-        """Join the groups' evidence, for a field with so many heliostats and so many LEDs."""
+        """Join the groups' evidence, given the field's numbers of ``heliostats`` and ``leds``."""
         sightings = np.zeros((heliostats, leds), int)
         pivot_moves = np.full((heliostats, 3), np.nan)
         for part in parts:

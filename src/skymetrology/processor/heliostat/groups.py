@@ -1,6 +1,10 @@
 """The maps stage of the heliostat method: from placed blocks to the result's variables.
 
 A block holds the photos of one group of heliostats. Each block is one task.
+
+A reflex is the image in a mirror of one of the LEDs beside the camera. A heliostat's outline is its
+facets' borders as the photos show them. A facet's canting is its tilt against the heliostat as a
+whole. Sway is a heliostat's turn in the wind from one photo to the next.
 """
 
 from collections.abc import Sequence
@@ -31,7 +35,7 @@ class MapSettings:
     """The campaign's keys that this stage depends on."""
 
     cell: float  # the side of a map's cell, in metres
-    samples_per_cell: int  # from which a cell of the 5 × 5 coverage grid counts as full
+    samples_per_cell: int  # so many fill a cell of the 5 × 5 grid that judges the coverage
 
     def grid(self, field: Field) -> Grid:
         """Return the maps' cells, which cover the largest design in this field."""
@@ -42,7 +46,7 @@ class MapSettings:
 class GroupResult:
     """The outcome of one block's task."""
 
-    variables: dict[str, xr.Variable]  # of the heliostats that its evidence lists
+    variables: dict[str, xr.Variable]  # of the heliostats in `evidence.heliostats`
     residual_px: float  # of the outlines
     sway: list[Scatter]  # empty without reflexes
     evidence: GroupEvidence
@@ -97,6 +101,7 @@ def evaluate_groups(
 
 
 def _why_not_measured(outline_tilt_mrad: float) -> str:
+    """Return the reason to give for a heliostat without reflexes. NaN means no outline either."""
     if np.isnan(outline_tilt_mrad):
         return "no reflex and no outline; it may be hidden, stowed or stuck"
     return (
@@ -126,6 +131,7 @@ def _group_task(
 ) -> Outcome[GroupResult]:
     """Adjust one block, and return the variables of the heliostats that it answers for."""
     block = evaluate_block(task.open(), task.shared, observer, settings.cell, bounds)
+    # The block may hold further heliostats. This task reports only those that it was given.
     heliostats = np.intersect1d(task.objects, block.objects)
     in_block = np.searchsorted(block.objects, heliostats)
     commanded = observer.survey.field.select(heliostats)
@@ -161,6 +167,7 @@ def _group_task(
 
 
 def _unmeasured_shape(facets: int, grid: Grid) -> Shape:
+    """Return a shape without samples, in which every figure is NaN."""
     return Shape(
         facet_slopes=np.full((facets, 2), np.nan),
         slope_map=np.full((*grid.facet.shape, 2), np.nan),
@@ -196,11 +203,12 @@ def _variables(
         commanded, adjusted, stacked("facet_slopes"), stacked("slope_map"), grid
     )
     tilt_sigma = 1e3 * stacked("tilt_sigma")
+    # A turn in azimuth moves the normal by only the cosine of its elevation times as much.
     elevation_cosine = length(commanded.normals[:, :2])
     azimuth_sigma = tilt_sigma[:, 0] / elevation_cosine
     offsets = 1e3 * angle_between(variables["normal"].values, commanded.normals)
 
-    # The power is p = 1/2f, so df = 2f²·dp.
+    # `power_sigma` is that of p = 1/(2f), so |df| = 2f²·|dp|.
     focal_sigma = 2 * variables["focal_length"].values ** 2 * stacked("power_sigma")
     design_focal, canting_focal, facet_focal = _focal_lengths(adjusted, shapes, grid).T
     squared_slopes = variables["slope_x"].values ** 2 + variables["slope_y"].values ** 2

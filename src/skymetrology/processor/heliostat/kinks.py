@@ -1,6 +1,10 @@
 """Finding kinks: jumps of the slope inside what the design lists as one facet.
 
 Many kinks mean that the heliostats have more facets than the campaign says.
+
+A reflex is the image in a mirror of one of the LEDs beside the camera. Each one gives the slope at
+one place. The inliers are the reflexes that agree on their facet's shape. A vote is one reflex's
+answer to whether its facet has a kink.
 """
 
 from collections.abc import Sequence

@@ -1,12 +1,16 @@
 """Measuring the LEDs' places against each other, from their reflexes alone.
 
-An LED at the offset o from the lens turns the normal that its reflex stands for by o/2d, at the
+An LED at the offset o from the lens turns the normal that its reflex stands for by o/(2d), at the
 distance d. Two reflexes of different LEDs on nearly the same spot of glass stand for the same
 normal. So the difference between their directions to the camera gives the difference between the
 two offsets, whatever the mirror's shape and orientation.
 
 What the facets' bend adds between two such spots is known from reflexes of one LED that lie far
 apart. A shift of all LEDs together cannot be told from a turn of all mirrors.
+
+A reflex is the image in a mirror of one of the LEDs, which sit on a boom beside the camera. The
+camera's frame has the axes right, down and forward. The facets' bend is a curvature that their
+design does not have.
 """
 
 from dataclasses import dataclass, replace
@@ -91,6 +95,7 @@ class LedPattern:
 
         def centred_offsets(pair_weights: Array) -> Array:
             unknowns = _solve(design, pairs.differences, pair_weights)
+            # The last unknown is the bend.
             offsets = unknowns[:-1].reshape(-1, 3)
             return np.asarray(offsets - offsets.mean(0))
 
@@ -173,7 +178,8 @@ def _solve(design: Array, differences: Array, weights: Array) -> Array:
     prior_sigmas = np.append(np.full(unknowns - 1, BOOM_SIGMA), BEND_SIGMA)
     matrix = weighted.T @ design.reshape(-1, unknowns) + np.diag(prior_sigmas**-2.0)
     # Moving all LEDs forward only scales the differences, noise and all, so a free fit would drift
-    # that way.
+    # that way. So a tight prior holds the sum of the forward offsets, which are every third
+    # unknown, at zero.
     forward = np.arange(2, unknowns, 3)
     matrix[np.ix_(forward, forward)] += HELD_SIGMA**-2
     return np.asarray(np.linalg.solve(matrix, weighted.T @ differences.ravel()))

@@ -3,6 +3,10 @@
 A slip is an ordinary mistake in writing the LEDs down, such as a wrong unit or sign. The reflexes
 show only how the LEDs lie against each other. A slip that explains them also gives the offsets
 from the lens, so the result can be put right.
+
+[[leds]] is the section of the campaign file that gives each LED's colour and its offset from the
+lens. A reflex is an LED's image in a mirror. The pattern is the offsets less their mean, as
+measured from the reflexes.
 """
 
 from collections.abc import Iterator, Sequence
@@ -165,6 +169,7 @@ def _misses(offsets: Array, pattern: LedPattern) -> Array:
 
 def _slips(typed: Array, colours: Sequence[str]) -> Iterator[_Slip]:
     """Yield the ordinary mistakes in writing down the LEDs."""
+    # The LEDs' places may be right, but given to the wrong colours.
     for order in permutations(range(len(typed))):
         moved = [colours[led] for led, source in enumerate(order) if led != source]
         if moved:
@@ -180,7 +185,10 @@ def _slips(typed: Array, colours: Sequence[str]) -> Iterator[_Slip]:
 
 
 def _axis_slips(typed: Array) -> Iterator[_Slip]:
-    """Yield every way of exchanging and reversing the camera's axes, for all LEDs alike."""
+    """Yield every way of exchanging and reversing the camera's axes, for all LEDs alike.
+
+    For example, an offset that was typed as (right, up, forward) has the sign of 'down' reversed.
+    """
     for axes, signs in product(permutations(range(3)), product((1, -1), repeat=3)):
         exchanged = [name for axis, name in enumerate(_AXES) if axes[axis] != axis]
         reversed_axes = [name for name, sign in zip(_AXES, signs, strict=True) if sign < 0]

@@ -1,6 +1,11 @@
 """Other ways to read a layout's angles, for when its heliostats do not face the photos.
 
 The drone flies where the commanded axes meet, so the photos' positions tell which reading is meant.
+
+The layout is the user's table of the heliostats, with their places and commanded angles. A
+heliostat's axis is the line along its commanded normal. The axes of a group meet at a point in the
+air, where the drone takes its photos in a small pattern. A reading is one interpretation of the
+typed angles, such as azimuths that count from south.
 """
 
 from collections.abc import Iterator
@@ -19,9 +24,10 @@ from skymetrology.plant.frames import azimuth_elevation, heliostat_to_site, wrap
 from skymetrology.plant.mirror import Field
 from skymetrology.processor.frames import recorded_fix
 
-# A reading is tried if so many times as many of its axes pass the photos as of the typed ones.
+# Another reading is tried only if the number of its axes that pass a photo exceeds that of the
+# typed angles by this factor.
 CLEAR_LEAD = 1.5
-# It also takes more than one axis, which any reading may manage by chance.
+# That number must also exceed this, since any reading may bring one axis to a photo by chance.
 LEAST_MET = 1.5
 # A photo looks at a heliostat if the cosine between the normal and the way back along the camera's
 # axis is above this. No lens that is used here is wider.
@@ -129,6 +135,7 @@ def _other_conventions(field: Field) -> Iterator[Reading]:
         mistakes = [mistake for mistake in (in_azimuth, in_elevation) if mistake]
         if mistakes:
             yield reading(" and ".join(mistakes), azimuths[in_azimuth], elevations[in_elevation])
+    # Typed radians were taken for degrees and converted, which `np.degrees` undoes.
     yield reading("the angles are in radians", np.degrees(wrap(azimuth)), np.degrees(elevation))
     yield reading("azimuth and elevation are exchanged", elevation, azimuth)
 

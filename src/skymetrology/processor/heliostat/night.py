@@ -4,6 +4,11 @@ Reflexes alone cannot tell a turn of all cameras from a tracking error of all he
 facet's fitted slope predicts where each LED should show in each photo, and the LED shows only if
 that place is on the glass. Those yes-or-no trials near the edges enter the adjustment as a probit
 regression.
+
+A reflex is the image in a mirror of one of the LEDs beside the camera. The inliers are the reflexes
+that agree on their facet's shape. A place's depth is how many metres it lies inside its facet's
+edge, and is negative outside. Φ is the cumulative normal distribution, and d₀ is the depth at which
+a reflex shows half of the time.
 """
 
 from dataclasses import dataclass, replace
@@ -35,7 +40,8 @@ NEAR_EDGE = 4
 # A reflex that lies nearer than this to the picture's border may not have been looked for.
 BORDER_PX = 6
 
-# `robust_spread` of distances in a plane, over the standard deviation along one axis.
+# `robust_spread` of distances in a plane, over the standard deviation σ along one axis. The median
+# distance is σ·√(2·ln 2), and `robust_spread` multiplies a median by 1.48.
 _SPREAD_PER_AXIS_SIGMA = 1.75
 _SCORING_STEPS = 4
 _APART = 1e3  # metres; keeps the reflexes of different photos, heliostats and LEDs from matching
@@ -86,6 +92,7 @@ class FacetEdgeTerm:
             weight = INDEPENDENT_SHARE * chance_by_depth / (chance * (1 - chance))
             scores = weight * (chance - trials.is_seen)
             information = weight * chance_by_depth
+            # The term 1/scatter² damps the step, and keeps it finite without any information.
             cutoff_depth += scores.sum() / (information.sum() + scatter**-2)
 
         derivatives = trials.samples.jacobian(poses, depth_inside)
@@ -107,6 +114,8 @@ class FacetEdgeTerm:
         xy = self._predicted_places(poses, predicted, facets)
         depths = np.nan_to_num(field.mirror.inset(xy, facets), nan=-np.inf)
 
+        # Each prediction is matched to the nearest reflex that was found. A third coordinate keeps
+        # the sources apart, and predictions without a place are put far away.
         finite_xy = np.nan_to_num(xy, nan=_APART, posinf=_APART, neginf=_APART)
         places = np.column_stack([finite_xy, _APART * sources])
         found_xy, _, _ = found.on_mirror(poses)

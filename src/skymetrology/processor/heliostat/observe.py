@@ -1,6 +1,10 @@
 """The frames stage of the heliostat method: placing one photo, and finding its reflexes.
 
 By day a photo is placed by the mirrors' outlines. At night it is placed by the reflexes themselves.
+
+To place a photo is to find its camera's pose. The outlines are the facets' borders. A reflex is the
+image in a mirror of one of the LEDs beside the camera. A wide reflex may be cut into a lattice of
+cells. The layout is the user's table of the heliostats, with their places and commanded angles.
 """
 
 from dataclasses import dataclass, replace
@@ -108,6 +112,7 @@ class Observer:
         return np.array([LED_COLOURS[led.colour][::-1] for led in self.leds])
 
     def _reflex_width_px(self, view: View, mirror: Mirror, distance: float) -> float:
+        """Return the expected width of a reflex in the photo, which is at most the mirror's."""
         width = 2 * min(float(self.reflex_radius(mirror, distance)), mirror.radius)
         return width * view.camera.fx / distance
 
@@ -201,8 +206,10 @@ class Observer:
 def is_night(image: Array, quality: PictureQuality, night_level: float) -> bool:
     """Return whether a photo is too dark to show outlines.
 
-    The gain that lifts a night's black lifts its noise alike, so the level follows the noise.
+    A night photo's median grey level is at most ``night_level``. A high gain raises that level and
+    the noise alike, so the limit grows with the picture's noise.
     """
+    # Every 16th pixel each way suffices for the median.
     return bool(np.median(image[::16, ::16]) <= night_level * quality.noise_factor)
 
 
@@ -246,6 +253,7 @@ def _finely_aligned(view: View, points: Array, leds: Array, found: Array) -> tup
     for _ in range(_ALIGNMENT_STEPS):
         rays = rotated(view.camera_to_site, rays_in_camera)
         misses, matches = tree.query(np.column_stack([rays, found["led"]]))
+        # These are Geman-McClure weights, under which a wrong match hardly counts.
         weights = 1 / (1 + (misses / robust_spread(misses)) ** 2) ** 2
         matrix = weights.sum() * (1 + _DAMPING) * np.eye(3) - (rays.T * weights) @ rays
         turn = np.linalg.solve(matrix, weights @ np.cross(rays, directions[matches]))

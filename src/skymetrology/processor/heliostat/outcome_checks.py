@@ -1,4 +1,10 @@
-"""Checks of how complete a heliostat result is, and the plant's defects that it shows."""
+"""Checks of how complete a heliostat result is, and the plant's defects that it shows.
+
+A reflex is the image in a mirror of one of the LEDs beside the camera. A heliostat is measured by
+its reflexes. One without any may still be found by its outline, which gives a rough tilt. The
+layout is the user's table of the heliostats, with their places and commanded angles. A facet's
+canting is its tilt against the heliostat as a whole.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -13,16 +19,16 @@ from skymetrology.numeric import Array, length, rms
 
 # An uncertainty above so many mrad earns a note. It is what a commercial system states.
 POOR_UNCERTAINTY = 0.3
-# This share of the heliostats that were found must give reflexes. Drives do not stick by the half
-# of a field.
+# At least this share of the heliostats that were found must give reflexes. If fewer do, an input is
+# the likelier cause, since the drives of half a field do not stick at once.
 LEAST_MEASURED = 0.5
 # Fewer heliostats without reflexes than this may just be stuck.
 LEAST_LOST = 3
 # An outline that is tilted by more mrad than this shows a stuck drive. Outlines tell a tilt to
 # between 1 and 25 mrad.
 STUCK_TILT = 30.0
-# A reflex whose radius exceeds this share of a facet's half width lies whole on less than a quarter
-# of the glass.
+# A reflex counts as filling its facet if its radius exceeds this share of the facet's half width.
+# Less than a quarter of the glass can then hold its centre without the edge cutting it.
 FILLED = 0.5
 # So many coloured spots on one heliostat are reflexes. Stray spots are rarer.
 MANY_SPOTS = 12

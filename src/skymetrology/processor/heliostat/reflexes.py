@@ -41,6 +41,7 @@ LEAST_SMOOTHING_PX = 0.8
 # Light below this share of a reflex's peak is left out of its centroid, since it is mostly noise.
 CENTROID_FLOOR = 0.15
 
+# For each grey level, how many levels remain up to white.
 _HEADROOM = 255 - np.arange(256)
 _FILLED = 2  # marks the patch at hand in the mask of bright pixels
 _NEARLY_BLACK = 1e-3  # of white; keeps ratios finite
@@ -56,10 +57,9 @@ class _Limits:
     """What is asked of a reflex in one picture."""
 
     width_px: float  # that it is expected to have, with what the blur adds
-    rises: (
-        Array  # (256,): the grey levels by which a core exceeds the mirror, by the mirror's level
-    )
-    tint: float  # in grey levels
+    # (256,): for each grey level of the mirror, the levels by which a core must exceed it.
+    rises: Array
+    tint: float  # the grey levels by which a core's colour must stand out; see `CLEARLY_TINTED`
 
 
 def _limits(width_px: float, quality: PictureQuality, contrast: float) -> _Limits:
@@ -105,6 +105,7 @@ def find_reflexes(
     limits = _limits(width_px, quality, contrast)
     background, ceiling = _mirror_levels(crop, limits.width_px, glass)
     is_bright, is_core = _bright_and_core_pixels(crop, background, ceiling, glass, limits)
+    # A hue is a colour less its grey part, as a unit vector.
     hues = unit(colours - colours.mean(1, keepdims=True))
     smoothing = max(LEAST_SMOOTHING_PX, width_px / 3)
     found = []
@@ -159,6 +160,7 @@ def _mirror_levels(crop: Array, width_px: float, glass: Array) -> tuple[Array, A
 
 
 def _square(side: int) -> Array:
+    """Return a square kernel for OpenCV's morphology, with this side in pixels."""
     return np.ones((side, side), np.uint8)
 
 
@@ -171,6 +173,7 @@ def _bright_and_core_pixels(
     pixel needs half that rise. Few pixels are either, so the work is done on lists of them.
     """
     rises = cv2.subtract(crop, ceiling, mask=glass)
+    # These index the flattened (row, column, bgr), so dividing one by 3 gives its pixel.
     bright_values = np.flatnonzero(rises >= cv2.LUT(ceiling, limits.rises // 2))
     is_bright = np.zeros(glass.shape, np.uint8)
     is_bright.put(bright_values // 3, 1)
@@ -196,6 +199,7 @@ def _patches(is_bright: Array, is_core: Array, margin: int) -> Iterator[tuple[Wi
         row, column = divmod(core, is_core.shape[1])
         if not is_bright[row, column]:
             continue
+        # The flag 8 joins pixels that touch only at a corner, too.
         *_, box = cv2.floodFill(is_bright, None, (column, row), (_FILLED,), flags=8)
         left, top, width, height = box
         rows = slice(max(top - margin, 0), top + height + margin)
@@ -257,6 +261,7 @@ def _centre_or_cells(light: Array, blob: Array, with_cells: bool) -> tuple[Array
     weights = light * cv2.dilate(blob.view(np.uint8), _square(3))
     weights = np.maximum(weights - CENTROID_FLOOR * weights.max(), 0)
     if with_cells and blob.sum() >= LARGE_REFLEX_PX:
+        # The cells are the well-lit pixels that lie on a lattice with the spacing `CELL_PX`.
         is_lit = blob & (weights > np.median(weights[blob]) / 2)
         pixels = np.argwhere(is_lit)[:, ::-1]
         return pixels[(pixels % CELL_PX == 0).all(1)], True

@@ -1,4 +1,9 @@
-"""Reflexes as samples of a mirror's slope, and sorting the true ones from stray spots."""
+"""Reflexes as samples of a mirror's slope, and sorting the true ones from stray spots.
+
+A reflex is the image in a mirror of one of the LEDs beside the camera. A wide reflex may be cut
+into cells, each of which is then a sample. A facet's inliers are the samples that agree on its
+shape. A block is the photos and heliostats that are adjusted together.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -97,6 +102,7 @@ def inlier_facets(
     mirror = poses.objects.mirror
     xy, numbers, slopes = samples.on_mirror(poses)
     is_whole = (mirror.inset(xy, numbers) > edge_margin) & ~missing[samples.objects, numbers]
+    # The second argument gives each facet of each heliostat a label of its own.
     groups = _by_facet(np.flatnonzero(is_whole), samples.objects * len(mirror) + numbers)
     if not groups:
         return []
@@ -104,6 +110,7 @@ def inlier_facets(
     kernel_with_sway = replace(kernel, noise=float(np.hypot(kernel.noise, sway)))
     deviations = [_less_consensus(slopes[group]) for group in groups]
     pooled = np.concatenate(deviations)
+    # Only the samples near their facet's consensus count, so that stray spots do not widen it.
     pooled_spread = robust_spread(pooled[length(pooled) < 2 * CONSENSUS])
     usual_scatter = max(pooled_spread, kernel_with_sway.noise)
 
@@ -138,6 +145,7 @@ def _less_consensus(slopes: Array) -> Array:
     """
     nearness = np.exp(-cdist(slopes, slopes, "sqeuclidean") / CONSENSUS**2)
     densest = nearness.sum(1).argmax()
+    # This is the nearness of a slope that lies twice `CONSENSUS` away.
     is_in_cluster = nearness[densest] > np.exp(-(2**2))
     return np.asarray(slopes - np.median(slopes[is_in_cluster], axis=0))
 

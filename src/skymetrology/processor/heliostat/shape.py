@@ -2,6 +2,11 @@
 
 The slopes of each facet are a Gaussian process. Its posterior gives the facet's map and its mean
 slope. Three errors are propagated to those means: the interpolation, the poses, and the sway.
+
+A sample is the slope that one image of an LED gives, and the inliers are the samples that agree on
+their facet's shape. A facet's canting is its tilt against the heliostat as a whole. Sway is a
+heliostat's turn in the wind from one photo to the next. A block is the photos and heliostats that
+were adjusted together.
 """
 
 from dataclasses import dataclass
@@ -35,7 +40,7 @@ class Shape:
     tilt_sigma: Array  # (xy,): of the mean normal
     canting_sigma: Array  # (facet, xy)
     map_sigma: Array  # (y, x), per axis
-    power_sigma: float  # of 1/2f, for the best-fit focal length f in metres
+    power_sigma: float  # of 1/(2f), for the best-fit focal length f in metres
     sample_places: Array  # (sample, xy), in metres
 
 
@@ -108,7 +113,8 @@ class _ShapeFit:
         mean_by_pose = means.by_pose[is_measured].mean(0)
         mean_by_sway = means.by_sway[is_measured].mean(0)
 
-        # A canting is a facet's slope less the mean, and the two have the covariance variance / n.
+        # A canting is a facet's slope less the mean of n facets. With the slope's variance v, the
+        # two have the covariance v/n. So the canting's variance is v − 2v/n plus that of the mean.
         pose_covariance = self.solution.covariance[np.ix_(system.columns, system.columns)]
         canting_variance = means.variances * (1 - 2 / count) + mean_variance
         canting_variance = canting_variance + _variance(
@@ -190,10 +196,11 @@ class _ShapeFit:
         return by_pose
 
     def _power_sigma(self, is_measured: Array, canting_variance: float, map_sigma: float) -> float:
-        """Return the standard deviation of 1/2f, the slope of a line fitted to slope over place.
+        """Return the standard deviation of 1/(2f), the rate at which the slope grows outward.
 
-        That fit is a weighted mean of two: one between the facets, from their cantings, and one
+        That rate is a weighted mean of two: one between the facets, from their cantings, and one
         within them, from their bend. Each weight is the sum of that part's squared lever arms.
+        Within a facet with the half sizes a and b, their mean is (a² + b²)/3.
         """
         centres = self._mirror.centres[is_measured, :2]
         count = len(centres)

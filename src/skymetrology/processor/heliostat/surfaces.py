@@ -1,5 +1,8 @@
 """The reflexes' slopes as a term of the bundle adjustment.
 
+A reflex is the image in a mirror of one of the LEDs beside the camera. Each one is a sample of the
+mirror's slope, and the inliers are the samples that agree on their facet's shape.
+
 All facets in a photo share that photo's position error, so the reflexes tie the cameras to each
 other far better than GNSS does. The facets' unknown shapes enter as the covariance of their
 samples. Wind turns a whole heliostat from photo to photo. That sway is a nuisance parameter for
@@ -28,14 +31,16 @@ from skymetrology.processor.gaussian_process import Kernel
 from skymetrology.processor.heliostat.samples import Facet, Samples
 from skymetrology.processor.pose.poses import Poses
 
-# The sways that are tried, in radians. Their prior is log-normal, a factor e wide about the usual.
+# The sways that are tried, in radians. Their prior is log-normal: ln(sway / SWAY) has the mean 0
+# and the standard deviation 1.
 SWAYS = SWAY * np.geomspace(1 / 20, 10, 60)
-# The prior on a relative stretch of the cameras' pattern. It is so wide that only the recorded
-# positions and the outlines determine the pattern's size.
+# The prior standard deviation of a relative stretch of the pattern that the cameras' positions
+# form. It is so wide that only the recorded positions and the outlines determine the pattern's
+# size.
 STRETCH = 1.0
 # More facets than this add time to the estimate of the sway, but no accuracy.
 MOST_FACETS_FOR_SWAY = 100
-# The samples' noise is sought between its upper bound and that bound over this.
+# The samples' noise is sought between its upper bound and that bound divided by this number.
 NOISE_RANGE = 20
 # The search ends when the noise's logarithm is known to this, which is 5 % of the noise.
 NOISE_TOLERANCE = 0.05
@@ -91,6 +96,7 @@ class SlopeTerm:
 
     @cached_property
     def _heliostats(self) -> list[_Heliostat]:
+        """The facets, grouped by heliostat."""
         heliostats = []
         for members in by_label(np.array([facet.heliostat for facet in self.facets])):
             facets = [self.facets[member] for member in members]
@@ -185,6 +191,8 @@ class SlopeTerm:
                 with_sways += by_stretch @ facet.precision @ indicator
             stretch_precision -= with_sways @ system.sway_covariance @ with_sways.T
 
+        # With DᵀWD = L·Lᵀ, the Schur complement is the square of L⁻¹·DᵀWR. As in the rows, the last
+        # column belongs to the slope errors, and so goes into the gradient.
         whitened = np.linalg.solve(np.linalg.cholesky(stretch_precision), coupling)
         whitened = whitened.reshape(-1, len(gradient) + 1)
         matrix -= whitened[:, :-1].T @ whitened[:, :-1]
@@ -250,6 +258,7 @@ def _sway_costs(heliostat: _Heliostat, slopes: Array, kernel: Kernel) -> Array:
     components of ZᵀP·v along its eigenvectors. By Woodbury's identity, a sway s adds
     (ln(1 + s²λ) − b²s² / (1 + s²λ)) / 2 for each of them.
     """
+    # There is one column for each photo, and the last two are the slopes along x and along y.
     size = len(heliostat.photos) + 2
     products = np.zeros((size, size))  # [Z v]ᵀ P [Z v]
     log_determinant = 0.0  # of the samples' covariance

@@ -3,6 +3,10 @@
 The planner commands a group of heliostats so that their axes meet at a point in the air, and the
 drone flies a small pattern there. A visit is the run of photos in one such pattern. Only the group
 that is being visited stands as the layout says. The others may point anywhere.
+
+A reflex is the image in a mirror of one of the LEDs beside the camera. The layout is the user's
+table of the heliostats, with their places and commanded angles. A tie photo is one that is taken on
+the way between two visits. A `Search` says where to look for the mirrors in one picture.
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,17 +24,20 @@ from skymetrology.processor.pose.survey import Survey
 
 # A heliostat is searched for reflexes up to this tracking error, in radians.
 FACING = 0.03
-# With this share of the room that `facing` usually allows, a reflex is likely.
+# A reflex is likely if the camera lies within this share of the distance from a heliostat's axis
+# that `facing` usually allows.
 LIKELY_REFLEX = 0.5
 # A heliostat that seems to lie so many radians outside the picture may be in it, since the
 # gimbal's angles are off by as much.
 BEYOND_BORDER = 0.05
 # Two photos in a row are of one visit if this share of the heliostats facing either faces both.
 SAME_GROUP = 0.5
-# Metres between the frames of a video that are used: within a pattern, and at most on the way.
+# The metres between those frames of a video that are used. The first figure holds within a pattern,
+# and the second is the most on the way between two patterns.
 PATTERN_STEP = 0.25
 TIE_STEP = 4.0
-# Seconds between the frames on the way. In that time the error of their path is mostly renewed.
+# The seconds between the frames that are used on the way. After that time, the error of the
+# recorded path is mostly independent of the one before.
 TIE_TIME = 0.3
 # A run of fewer photos is no visit, but lies on the way elsewhere.
 LEAST_PHOTOS = 3
@@ -127,6 +134,7 @@ def frame_pace(facet_focal_length: float, height: float, search: Search) -> Pace
     is_tie_photo = search.objects is not None
     if is_tie_photo:
         return Pace(float(np.clip(TIE_TIME * length(view.velocity), PATTERN_STEP, TIE_STEP)))
+    # The element [2, 2] is the upward component of the optical axis.
     depression_sine = max(-view.camera_to_site[2, 2], LEAST_DEPRESSION)
     distance = (view.position[2] - height) / depression_sine
     # On curved facets a reflex moves faster than the drone, so up to twice the frames are used.
@@ -162,6 +170,7 @@ def _visits(heliostats_by_photo: Sequence[set[int]]) -> Iterator[_Visit]:
 
 
 def _is_in_picture(field: Field, view: View) -> Array:
+    """Return whether each heliostat's middle lies in the picture, or within `BEYOND_BORDER`."""
     return view.camera.contains(view.project(field.origins), margin=-BEYOND_BORDER * view.camera.fx)
 
 

@@ -7,6 +7,10 @@ there. As the camera crosses the trough, the band sweeps over the whole mirror.
 The edges are found in one of two ways. From near by, each photo is searched across the band
 (`band`, `slopes`, `maps`). In a video from high up, each cell of the mirror is watched as the band
 passes over it (`sweeps`, `dips`, `cell_slopes`, `cell_maps`).
+
+The layout is the user's table of the modules. A collector is the modules that one drive turns. It
+is either parked at its listed elevation, or tracks the sun. In the ground variant, it turns before
+a camera on a tripod instead.
 """
 
 from collections.abc import Callable, Sequence
@@ -115,6 +119,7 @@ def process(campaign: FlightCampaign, _workers: int | None) -> xr.Dataset:
             measurement = _measure(campaign, revision.layout, revision.drives)
             revisions[revise] = revision
     result = measurement.result
+    # The last revision is undone first, to state the result against the campaign's own inputs.
     for revision in reversed(revisions.values()):
         result = revision.refer_back(result)
 

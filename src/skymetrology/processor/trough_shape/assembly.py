@@ -1,4 +1,9 @@
-"""Assembling a trough result from the stages' outcomes: its variables, summary and first checks."""
+"""Assembling a trough result from the stages' outcomes: its variables, summary and first checks.
+
+A collector is the modules that one drive turns. A module is swept if the absorber tube's image
+passed over it, and swept in vain if it still got no map. A visit is one pass of the drone over a
+module that tracks the sun. SDX is the mirror's slope deviation across the trough.
+"""
 
 from collections.abc import Mapping
 from typing import Any

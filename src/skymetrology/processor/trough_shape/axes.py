@@ -9,6 +9,12 @@ Two sweeps of one module must give the same slopes, so their offset is an observ
 passes in opposite directions together. Outlines from above cannot, since to them a wrong principal
 point looks like a time lag. A tracking module may also have stood otherwise at each visit, which is
 one more unknown for each.
+
+A deviation is an error of the mirror's slope across the trough. A sweep is one passage of the band
+over a module, and a module's main sweep is the one that measured most of it. A visit is one pass of
+the drone over a module that tracks the sun. A parked module stands still and has no visits. A
+collector is the modules that one drive turns. A block is a part of the field whose photos were
+adjusted together.
 """
 
 from collections.abc import Sequence
@@ -39,7 +45,7 @@ class AxisCorrection:
     """What the band changes of one module's result, and how well its turn is known, in radians."""
 
     deviation: float  # to add to all its slopes
-    variance: float | None  # of their mean, that the poses still cause; None without the band
+    variance: float | None  # that the poses still give its mean slope; None if the band is not used
     turns: Array  # (visit,): to add to the adjusted turn about its y; one for a parked module
     turn_variances: Array  # (visit,)
     mean_turn_variance: float  # of the mean over its visits
@@ -80,6 +86,8 @@ def axis_corrections(
     else:
         columns_by_module = np.split(visit_columns, np.cumsum(visit_counts)[:-1])
         observed, design = _observations(modules, means, turn_columns, columns_by_module)
+        # The first rows of the design are the modules' means. Dividing by the derivative by the
+        # turn gives the turn that would explain how far each mean lies from the others.
         missed_turns = (means - np.median(means)) / design[np.arange(count), turn_columns]
         widened_sigmas = np.maximum(turn_sigmas, np.abs(missed_turns) / SLIPPED)
         covariance[turn_columns, turn_columns] = widened_sigmas**2
@@ -198,6 +206,7 @@ def _kalman_update(
         residuals = variances * np.linalg.solve(predicted_covariance + np.diag(variances), observed)
         offset_residuals = residuals[mean_count:]
         scatter = max(robust_spread(offset_residuals), SWEEP_SIGMA)
+        # An offset beyond `MOVED` standard deviations loses its weight quickly.
         inflation = np.maximum(1, (offset_residuals / (MOVED * scatter)) ** 4)
         variances[mean_count:] = scatter**2 * inflation
     gain = np.linalg.solve(predicted_covariance + np.diag(variances), cross_covariance.T).T

@@ -22,7 +22,8 @@ LEAST_RATIO = 1.5
 # This share of white is added to both levels, so that noise in the black makes no ratios. It is
 # for a good picture, and grows with the noise.
 FLOOR = 0.002
-# A first look takes every third cell, and passes over what changes by less than this ratio.
+# A first look takes one cell in `GLANCE`, and passes over the places where the brightness changes
+# by less than the ratio `GLANCE_RATIO`.
 GLANCE = 3
 GLANCE_RATIO = 1.3
 # The least distance between two searched lines, in metres. An edge has much the same error over
@@ -89,6 +90,7 @@ def _scan_lines(
     ``section`` holds the x and z of a line's cells.
     """
     x, z = section
+    # Compiled code fills an array of fixed size. Any steps beyond one in four cells are dropped.
     found = np.empty((len(x) * len(y) // 4 + 1, 6))
     count = 0
     levels = np.empty(len(x))
@@ -144,6 +146,7 @@ def _mark_changes(
         u, v = pixel_of(into_photo, x[cell], y, z[cell])
         level = nearest_luminance(image, u, v) + FLOOR if within(image.shape, u, v, 0.0) else 0.0
         if max(level, last, second_last) > GLANCE_RATIO * min(level, last, second_last):
+            # The change lies among the last three looks. A step's window is added each way.
             is_wanted[max(cell - 2 * GLANCE - WINDOW + 1, 0) : cell + WINDOW] = True
         second_last, last = last, level
 
@@ -178,6 +181,7 @@ def _step_at(levels: Array, cell: int, noise_factor: float) -> tuple[float, floa
     length_beyond = (total - count * before) / (after - before)
     if not abs(length_beyond - count / 2) < LARGEST_SKEW:
         return 0.0, math.inf
+    # Beyond the two levels the line should be flat. Shot noise grows with the root of the light.
     unevenness = abs(levels[cell - WINDOW] - before) + abs(levels[cell + WINDOW] - after)
     noise = noise_factor * SHOT_NOISE * math.sqrt(dark + contrast)
     return cell + count / 2 - length_beyond, BEST_SIGMA_PX + (2 * unevenness + noise) / contrast

@@ -3,6 +3,11 @@
 Each panel's height error is a sum of smooth waves; see `panel_surface`. Every panel of one kind has
 the same cells, so their design matrices are made once. Mirrors that stand together come from one
 factory, so the spectrum of their waviness is estimated once for a block.
+
+A cell is a small patch of the mirror. Its slope comes from its dip, the time during which the
+absorber tube's image covers it. A panel's kind is its place in the module. A reversed panel is one
+that was mounted the wrong way round. A block is a part of the field whose photos were adjusted
+together.
 """
 
 from collections.abc import Sequence
@@ -170,6 +175,7 @@ def _inliers(slopes: CellSlopes, grid: Grid) -> _Inliers:
     """Judge and weigh each cell by its neighbours, with which a false dip does not agree."""
     deviations = slopes.deviations_mrad.astype(float) / 1e3
     weights = slopes.weights.astype(float)
+    # The weights scale each miss to that of a well-formed dip, so that one noise fits all.
     misses = _neighbour_misses(deviations, grid.facet) * np.sqrt(weights)
     noise = max(robust_spread(misses[np.isfinite(misses)]), LEAST_NOISE)
     is_inlier = np.abs(misses) < OUTLIER * noise
@@ -193,6 +199,7 @@ def _neighbour_misses(values: Array, panels: Array) -> Array:
     """
     rows, columns = values.shape
     misses = np.full(values.shape, np.nan)
+    # This is more room than the predictions of one cell can take.
     predictions = np.empty(16)
     for row in range(rows):
         for column in range(columns):

@@ -3,6 +3,11 @@
 A dip is the time during which the band, the absorber's image, covers one cell; see `dips`. The
 lens's places at its two ends give two slopes, whose mean is free of the tube's diameter. A
 deviation is atan(dz/dx) less the design's.
+
+A sweep is one passage of the band over a module, in a video. The video's keyframes are the frames
+whose poses were adjusted, and a block is the keyframes that were adjusted together. A cell is lit
+if the tube glows in it. Bloom is the spreading of bright light in the camera, which widens a
+glowing tube's image.
 """
 
 from collections.abc import Container, Mapping, Sequence
@@ -123,7 +128,10 @@ def swept_edges(
     keyframes_travelled = sweep.keyframes_travelled[in_block]
     corrections = poses.positions[keyframes] - sweep.keyframes_positions[in_block]
     positions = sweep.positions + _interpolated(sweep.travelled, keyframes_travelled, corrections)
+    # The rolling shutter reads the module's row of the picture at another time than the middle row,
+    # and the lens moves meanwhile.
     lenses = module.to_object(0, positions + poses.camera.readout * sweep.skews)
+    # This is the frame in which the lens crosses the module's optical axis, at x = 0.
     crossing = np.abs(lenses[:, 0]).argmin()
     photo = int(keyframes[np.abs(keyframes_travelled - sweep.travelled[crossing]).argmin()])
 
@@ -169,7 +177,7 @@ def swept_edges(
 def _seen_widths(sights: Array, travels: Array) -> Array:
     """Return the dips' widths as slopes: half the angle that the lens travels, seen from the cell.
 
-    ``sights`` (cell, 3) lead to the lens. Across the trough, the angle is travel × sight / sight².
+    ``sights`` (cell, 3) lead to the lens. Across the trough, the angle is travel × sight/|sight|².
     """
     cross_products = travels[:, 0] * sights[:, 2] - travels[:, 2] * sights[:, 0]
     return np.asarray(cross_products / (sights[:, 0] ** 2 + sights[:, 2] ** 2) / 2)
@@ -180,6 +188,7 @@ def _well_placed_dips(sweep: Sweep, keyframes: Container[str]) -> Array:
 
     Such a keyframe's outlines have slipped, so its frames were sampled beside their cells.
     """
+    # An empty name stands for a frame that is no keyframe, and so was never in the adjustment.
     is_misplaced = np.array([bool(name) and name not in keyframes for name in sweep.placed_by])
     dips = sweep.dips
     ends_there = np.interp(dips, np.arange(len(is_misplaced)), is_misplaced) > 0
@@ -188,6 +197,7 @@ def _well_placed_dips(sweep: Sweep, keyframes: Container[str]) -> Array:
 
 
 def _interpolated(places: Array, known_places: Array, vectors: Array) -> Array:
+    """Interpolate linearly between ``vectors`` (known place, 3), which lie at ``known_places``."""
     return np.column_stack([np.interp(places, known_places, component) for component in vectors.T])
 
 

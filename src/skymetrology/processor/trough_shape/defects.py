@@ -1,4 +1,8 @@
-"""The defects of the plant that a trough result shows: of panels, tubes and collectors."""
+"""The defects of the plant that a trough result shows: of panels, tubes and collectors.
+
+A collector is the modules that one drive turns. A module's intercept factor is the share of its
+reflected light that meets the absorber tube.
+"""
 
 from functools import partial
 
@@ -59,10 +63,12 @@ def _flagged_panels(result: xr.Dataset, flag: str) -> tuple[tuple[str, ...], lis
 
 
 def _panel_defect(code: str, message: str, modules: tuple[str, ...], count: int) -> Check:
+    """Return a defect of ``count`` panels, which lie in the ``modules`` with these ids."""
     return Check(code, "defect", message, modules, value=count, limit=0, unit="panels")
 
 
 def _reversed_panels(result: xr.Dataset) -> list[Check]:
+    """Name the panels that seem to be mounted the wrong way round, if there are any."""
     modules, panels = _flagged_panels(result, "panel_reversed")
     if not panels:
         return []

@@ -1,6 +1,10 @@
 """Checks of the collector's dimensions in the campaign against what the photos show.
 
 The band is the absorber's image in the mirror, and SDX is the slope deviation across the trough.
+
+The campaign is the user's description of the plant and the flight. The outlines are the panels'
+borders as the photos show them. Bloom is the spreading of bright light in the camera, which widens
+a glowing tube's image.
 """
 
 from functools import partial
@@ -27,7 +31,8 @@ HARMLESS_BLOOM_PX = 1.5
 WIDEST_BLOOM_PX = 5.0
 # In any plant, a glint or a broken envelope spoils the band on up to this share of the modules.
 FEW_MODULES = 0.02
-# A tube is set to 5 mm, 1.7 m from the vertex. That is this share of the focal length.
+# A tube is mounted to within 5 mm, at 1.7 m from the vertex. That is this share of the focal
+# length.
 FOCUS_TOLERANCE = 0.003
 # A mirror whose focal length were off by this share would send much of its light past the tube.
 WRONG_PARABOLA = 0.015
@@ -50,7 +55,7 @@ _SIZE_KEYS = {
 def band_width_checks(result: xr.Dataset, trough: Trough, focal_px: float) -> list[Check]:
     """Check the tube's diameter, and the exposure, by the width of the band.
 
-    For a tube of the radius r at the distance d from a mirror point, each edge lies r/2d of slope
+    For a tube of the radius r at the distance d from a mirror point, each edge lies r/(2d) of slope
     from the band's middle. So a radius that is wrong by Δr parts the slopes from the two edges by
     Δr/d, on every module alike. A camera that moves all edges by b pixels adds b / ``focal_px``.
     A glowing tube's edges bloom outward, or dim inward. What those explain is not the diameter's.
@@ -67,6 +72,7 @@ def band_width_checks(result: xr.Dataset, trough: Trough, focal_px: float) -> li
 
     distances = focus_distance(trough.mirror.corners[:, 0], trough.focal_length)
     given = 2 * trough.tube_radius
+    # The edges differ by Δr times the mean of 1/d, which is solved here for the diameter.
     found = given + 2 * common_mrad / 1e3 / np.mean(1 / distances)
     limit = EDGE_DIFFERENCE_MRAD + 1e3 * BEYOND_CHANCE * EDGE_BIAS_PX / focal_px
     answer = partial(
@@ -129,10 +135,11 @@ def focus_offsets(result: xr.Dataset, trough: Trough) -> Array:
 
     The offsets are in metres, and NaN if unknown. Let d be a mirror point's distance from the
     focus, and φ its angle there from the vertex. A focus that moves by (dx, dz) changes SDX by
-    (dz·|sin φ| + dx·cos φ·sign x) / 2d, and a turn of the module by a constant times sign x. The
+    (dz·|sin φ| + dx·cos φ·sign x)/(2d), and a turn of the module by a constant times sign x. The
     three are fitted to the means of the columns of panels. It takes two or more panels on each side
     to tell dx from the turn.
     """
+    # `spans` lists the panels of one half of the trough, from the middle to the rim.
     columns = 2 * len(trough.spans)
     x, z = trough.mirror.centres[:columns, ::2].T
     to_focus = focus_distance(x, trough.focal_length)
@@ -210,6 +217,7 @@ def given_offset_checks(
 
     offsets = focus_offsets(result, trough)[was_used]
     focus = np.array([_median_or_zero(along_axis) for along_axis in offsets.T])
+    # An axis counts against the given offset if the focus lies nearer to that offset than to zero.
     follows_given = np.abs(focus - given) < np.abs(focus)
     errors = np.where(follows_given, np.minimum(np.abs(focus), np.abs(given)), 0.0)
     error = float(np.hypot(*errors))

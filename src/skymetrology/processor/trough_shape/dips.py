@@ -38,7 +38,8 @@ LEAST_CONTRAST = 1.6
 WIDTH_TOLERANCE = 0.35
 # This much of it is surely dark, wherever between two frames the dip begins.
 CORE = 0.8
-# This much of it glows, even as the rim sees it when the glow has moved to the other side.
+# At least this much of it glows, even for a cell at the rim when the glow has moved to the tube's
+# other side.
 LIT_CORE = 0.25
 # A lit dip lies between these. The unlit side takes up to most of the width, and bloom adds to it.
 LIT_WIDTHS = (0.15, 1.5)
@@ -52,7 +53,8 @@ LARGEST_GAP = 1.5
 DARK_END_RANGE = (0.4, 1.6)
 LIT_END_RANGE = (0.0, 2.3)
 
-# What lies beyond the first frame with less than this share of a peak's brightness is not the glow.
+# The search for a peak's end stops at the first frame with less than this share of the peak's
+# brightness, since what lies beyond is not the glow.
 PAST_GLOW = 0.35
 # If this share of a module's cells have a dark dip, lit ones are not looked for.
 ONE_KIND = 0.6
@@ -63,6 +65,7 @@ DARK_VOTE = 0.7
 
 # The logarithm of a brightness is looked up, without its lowest bits.
 _DROPPED_BITS = 4
+# Each entry is that of the middle of its 16 brightnesses, which is why the range starts at 8.
 _LOGARITHMS = np.log(np.arange(8, UNSEEN + 9, 2**_DROPPED_BITS) + DARKEST).astype(np.float32)
 _NO_END = -1.0
 
@@ -76,6 +79,7 @@ def cells_of(trough: Trough) -> Grid:
 @cache
 def luma_levels(is_full_range: bool) -> Array:
     """Return the linear light, from 0 to `WHITE`, of each of a video's 256 luma values."""
+    # In a video of limited range, black is the luma 16 and white is 235.
     black, span = (0, 255) if is_full_range else (16, 219)
     grey = (np.arange(256) - black) * 255 / span
     return (WHITE * np.interp(grey, np.arange(256), SRGB_TO_LINEAR)).astype(np.float32)
@@ -108,6 +112,7 @@ def sample_cells(
         last_u, last_v = pixel_of(into_photo, x, last_y, z)
         u_middle, u_slope, u_bend = _parabola_through(first_u, middle_u, last_u)
         v_middle, v_slope, v_bend = _parabola_through(first_v, middle_v, last_v)
+        # The two places lie a quarter of a cell's length before and behind its middle.
         quarter_u = u_slope * row_step * np.float32(0.25)
         quarter_v = v_slope * row_step * np.float32(0.25)
         margin = 1 + abs(quarter_u) + abs(quarter_v)
@@ -155,8 +160,12 @@ def slopes_shown(lenses: Array, trough: Trough) -> tuple[Array, Array]:
 
     ``lenses`` (frame, 3) are in metres in the module's frame. Also return half the width (x,) of a
     dip in terms of those slopes. Both are in radians.
+
+    These slopes are the design's angle less the needed one, so they rise with the lens's x. That is
+    the opposite sign of a deviation in `slopes`.
     """
     focal_length = trough.focal_length
+    # The x and z of one row of cells, which stands for all rows.
     section = cells_of(trough).points[0, :, ::2]
     x = section[:, 0]
     focus = np.array([0, focal_length])
@@ -235,6 +244,7 @@ def _dips_of_one_kind(
     found = np.full((columns, rows, 2), np.nan, np.float32)
     running_sums = np.zeros((frames + 1, rows), np.float32)
     middles = np.empty(rows, np.int32)
+    # With the sign turned, the search for the darkest stretch finds the brightest.
     sign = np.float32(-1 if is_lit else 1)
     core = LIT_CORE if is_lit else CORE
     narrowest, widest = LIT_WIDTHS if is_lit else (1 - WIDTH_TOLERANCE, 1 + WIDTH_TOLERANCE)
@@ -335,13 +345,16 @@ def _end_of_dip(
     bright = max(band, sky)
     if bright == UNSEEN or bright + DARKEST <= LEAST_CONTRAST * (dark + DARKEST):
         return _NO_END
-    # The shares of both frames that are in the band count from half a frame before the inner one.
+    # A frame's level mixes those of the band and the sky, so its share in the band is (level − sky)
+    # / (band − sky). The end lies as far beyond the inner frame's start, half a frame before its
+    # middle, as the two frames' shares add up to.
     frames_in_band = (inner + outer - 2 * sky) / (band - sky)
     return last_inside + way * (frames_in_band - 0.5)
 
 
 @compiled_inner
 def _interpolate(values: Array, place: float) -> float:
+    """Return the value at a fractional index, by linear interpolation."""
     below = min(int(place), len(values) - 2)
     rise = values[below + 1] - values[below]
     return values[below] + (place - below) * rise  # type: ignore[no-any-return]

@@ -3,6 +3,11 @@
 A log seldom tells the moment to better than a sweep's length. But a cell whose dip begins before
 the step and ends after it shows a band that is too wide or too narrow by half the step. So each
 moment gets a prior probability from the log or the sun, and a posterior from those widths.
+
+A collector's drive follows the sun in steps, and the log is the plant's record of its angles. The
+band is the absorber tube's image in the mirror, and a sweep is one passage of it over a module. A
+dip is the time during which the band covers one cell of the mirror. A dip's excess is by how much
+it is wider than the tube, as a slope in radians.
 """
 
 from collections.abc import Sequence
@@ -16,7 +21,8 @@ from skymetrology.processor.trough_shape.cell_slopes import SweptEdges
 
 # The seconds by which a log's clock and a camera's may differ.
 CLOCK_SLACK = 1.0
-# Where the log shows no step, this share of the rate of steps that the sun asks for remains likely.
+# Even where the log shows no step, steps are expected at this share of the rate that following the
+# sun takes.
 UNLOGGED = 0.2
 # The prior leaves at least this chance that there was no step, so that the widths can still say so.
 LEAST_CHANCE_OF_NONE = 1e-3
@@ -97,6 +103,7 @@ class DriveStep:
 
         # The widths may fit no hypothesis at all, as with a wrong diameter of the tube.
         group_sigma = max(GROUP_SIGMA, residuals.std(0).min())
+        # Each group has an error of its own, and all share that of the usual excess.
         covariance = group_sigma**2 * np.eye(GROUPS) + usual.sigma**2
         chi_squares = (residuals * np.linalg.solve(covariance, residuals)).sum(0)
         chance_of_none = max(1 - self.probabilities.sum(), LEAST_CHANCE_OF_NONE)

@@ -3,6 +3,13 @@
 Each task is one block of photos. The samples come from steps of brightness in single photos, or
 from the dips of a video's sweeps. The poses' errors are propagated to them here, while the
 adjustment's covariance is at hand.
+
+The band is the absorber tube's image in the mirror, and a sweep is one passage of it over a module.
+A dip is the time during which the band covers one cell of the mirror. It is lit if the tube glows.
+A block is a part of the field whose photos were adjusted together. A visit is one pass of the drone
+over a module that tracks the sun. The tube's terms are its offsets from the focal line, as weights
+of `Trough.tube_basis`. A step of brightness may be an edge of the band, and a step of the drive is
+one move by which it follows the sun.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -47,7 +54,8 @@ from skymetrology.processor.trough_shape.visits import (
 LEAST_PHOTOS = 10
 # If a larger share of the edges glows, the glow on its flanks would mislead the tube's fit.
 GLOWING_SHARE = 0.1
-# A sweep that a step of the drive spoils by more radians RMS is left out, if another is better.
+# A step of the drive at an unknown moment leaves an error in a sweep's slopes. If its RMS exceeds
+# so many radians, the sweep is left out, provided that the module has a better one.
 UNPLACED_STEP = 0.25e-3
 # A sweep of more seconds than this spans several steps of the drive, which then act like sway.
 QUICK_SWEEP = 10.0
@@ -57,7 +65,8 @@ LEAST_PARALLAX = np.radians(25.0)
 PROBE_STEP = 30
 # The step in metres for the derivatives by the tube's terms.
 NUDGE = 1e-5
-# An edge that is this unsure has twice the variance of a perfect one, whose error has other causes.
+# Even a perfectly sharp edge gives a slope with an error, which has other causes. An edge whose
+# place has this standard deviation adds as much variance again.
 EQUAL_SIGMA_PX = 0.4
 # The least variance of a photo's position against the others, in m². It keeps weights finite.
 LEAST_POSITION_VARIANCE = 1e-8
@@ -247,6 +256,7 @@ class _EdgeFinder:
         """The tube as the photos locate it, or None if they cannot."""
         settings, poses = self.settings, self._poses
         sights, sigmas_px = self._tube_pixels
+        # This is the range of the angles across the trough from which the module was seen.
         parallax = np.ptp(np.arctan2(self._lenses[:, 0], self._lenses[:, 2]))
         if not settings.from_the_air or parallax <= LEAST_PARALLAX or not len(sights):
             return None
@@ -348,7 +358,7 @@ class _EdgeFinder:
         def deviations_along(lenses: Array, rays: Array) -> Array:
             return Geometry.of(trough, lenses, rays).deviations(self._tube_terms)[0]
 
-        # A camera that is off by δ across the trough shifts every slope by δ / 2·distance.
+        # A camera that is off by δ across the trough shifts every slope by δ/(2·distance).
         across = poses.object_axes(int(edges.photos[0]), self.number)[:, 0]
         position_variances = poses.position_variances(self._covariance, across)
         position_sigmas = np.sqrt(np.maximum(position_variances, LEAST_POSITION_VARIANCE))
@@ -371,6 +381,7 @@ class _EdgeFinder:
         if 0 < np.ptp(times) < QUICK_SWEEP:
             step = DriveStep.expected(drives, self.index, times.min(), times.max())
             return replace(found, shared_variance=step.slope_variance())
+        # Otherwise each photo gets the drive's error for itself. A slope takes half of a turn.
         turn_sigmas = drives.commanded(np.array([self.index]), self._times).sigmas[0]
         return replace(found, photo_sigma=np.hypot(found.photo_sigma, turn_sigmas / 2))
 

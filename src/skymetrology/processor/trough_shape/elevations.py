@@ -3,6 +3,10 @@
 Each drive has a sensor to itself, so the faults of separate drives are independent. What most of
 them share is the layout's fault: angles from another day, or counted from another zero or the other
 way round. For tracking collectors it is the fault of the camera's clock.
+
+The layout is the user's table of the modules, and a listed elevation is the one in that table. A
+collector is the modules that one drive turns. It is either parked at its listed elevation, or
+tracks the sun. Its deviation is its true elevation less the listed or commanded one.
 """
 
 from dataclasses import dataclass, replace
@@ -102,9 +106,10 @@ def against_listed(
 ) -> xr.Dataset:
     """Refer a result that was evaluated at `raised` elevations to the listed ones again.
 
-    ``first`` is what the evaluation at the listed elevations gave. The second evaluation took out a
-    pull toward the layout, of which any part may remain. So the change between the two enters the
-    uncertainty, as a rectangular distribution.
+    ``first`` is what the evaluation at the listed elevations gave. Outlines are sought where they
+    are expected, so that evaluation was biased toward the layout. The second one removes this bias,
+    but as much as the change between the two may remain. So that change enters the uncertainty as
+    the half width of a rectangular distribution, whose standard deviation is 1/√3 of it.
     """
     second = DriveDeviations.of(result, collectors)
     change_mrad = 1e3 * second.offset if second.modules else 0.0
@@ -172,6 +177,7 @@ def _common_offset_check(
         return answer("passed", f"{found}, which their drives' own errors explain.")
 
     _, listed = module_angles(field.object_to_site[np.concatenate(drives.modules)])
+    # Counted in the wrong sense, a listed elevation e stands for the true one π − e.
     offset_if_mirrored = np.pi - 2 * np.median(listed)
     if abs(drives.offset - offset_if_mirrored) < drives.offset_limit:
         cause = (

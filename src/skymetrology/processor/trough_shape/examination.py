@@ -1,6 +1,10 @@
 """The last checks of a trough result: whether it bears its campaign out, and what it cannot tell.
 
 Every check works from the figures of modules and panels, since a plant's maps are on disk.
+
+The campaign is the user's description of the plant and the flight, and the layout is its table of
+the modules. The band is the absorber tube's image in the mirror, and a sweep is one passage of it
+over a module.
 """
 
 from collections.abc import Iterator, Sequence
@@ -64,6 +68,8 @@ def examine(
     checks = [*of_collector, *of_band, *of_layout, *_limitation_notes(result, findings)]
 
     of_diameter = [check for check in of_band if check.code == "absorber-diameter"]
+    # A nested `recording` shares the job's list, so this holds the checks that were made while the
+    # input files were read.
     with recording() as of_readers:
         of_length = [check for check in of_readers if check.code == "module-length"]
     if verdict_of([*of_collector, *of_diameter, *of_length]) != "good":

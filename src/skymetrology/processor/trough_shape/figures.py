@@ -1,4 +1,10 @@
-"""The figures stage: all that follows from a module's maps, such as its intercept factor."""
+"""The figures stage: all that follows from a module's maps, such as its intercept factor.
+
+The intercept factor is the share of the reflected light that meets the absorber tube. SDX is the
+mirror's slope deviation across the trough. FDX is the distance by which it makes a ray miss the
+focal line. A block is a part of the field whose photos were adjusted together. A task's outcome has
+a small summary and large parts, which are saved as bytes.
+"""
 
 from collections.abc import Sequence
 
@@ -78,6 +84,7 @@ def _variables(
     derived = figures.of_module(sdx, shape.tube, shape.turn.deviation, float(aim_error_mrad) / 1e3)
 
     is_measured = np.isfinite(shape.variances).all()
+    # Where the tube was not located, its offset cannot be told from the mirror's errors.
     is_combined = is_measured and np.isnan(shape.tube).all()
     is_reversed = np.isin(np.arange(len(figures.trough.mirror)), shape.reversed_panels).astype("i1")
     dx_sigma_mm, dz_sigma_mm = 1e3 * shape.tube_sigma.T

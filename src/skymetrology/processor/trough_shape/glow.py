@@ -7,6 +7,9 @@ out, the bright band ends where the glow fades, inside the tube.
 
 A tracking error or an offset tube moves the glow round the tube, and with it the cells that see
 both edges lit. Bloom is the spreading of bright light in the camera, which moves an edge outward.
+
+The band is the tube's image in the mirror, and a cell is a small patch of the mirror. Arrays of
+cells are (y, x), with y along the trough and x across it.
 """
 
 import numpy as np
@@ -16,10 +19,11 @@ from skymetrology.numeric import Array
 
 # Cells within this φ of the glow's middle see both edges lit.
 BOTH_EDGES_LIT = np.radians(10.0)
-# A band counts as whole within this share of the tube's width of the widest. A step of the drive
-# changes the band's width by under half of that.
+# A cell sees the tube whole if its band is narrower than the widest in its row by less than this
+# share of the tube's width. A step of the drive changes the band's width by under half of that.
 NEARLY_WHOLE = 0.1
-# Widths are averaged over so many cells along and across. This share must have a width.
+# Widths are averaged over patches of so many cells along and across. A patch counts only if more
+# than the share `FILLED` of its cells have a width.
 GLOW_PATCH = (21, 9)
 FILLED = 0.3
 # The usual width is a median over so many columns of cells. A cloud's image is under half as wide.
@@ -52,6 +56,7 @@ def glow_angles(misfits: Array, angles: Array) -> Array:
     means = means_with_zeros / np.maximum(filled_shares, FILLED)
     means[filled_shares <= FILLED] = -np.inf
     is_whole = means > means.max(1, keepdims=True) - NEARLY_WHOLE
+    # `argmax` finds the first such cell in each row, and in the reversed row the last.
     first = angles[is_whole.argmax(1)]
     last = angles[::-1][is_whole[:, ::-1].argmax(1)]
     return np.asarray((first + last)[:, None] / 2)

@@ -35,9 +35,12 @@ def circling_camera(
 
     The camera is taken to aim at the collector's middle. It is turned about the collector's axis
     by the photo's inclinometer reading less the listed elevation.
+
+    The listed elevation is the one in the user's table of the modules.
     """
     path = required(campaign, ground.inclinometer, "[trough.ground] inclinometer")
     files, elevations_deg = read_table(path, _READINGS).values()
+    # A Windows path splits at both kinds of slash, so the table may come from any system.
     names = [PureWindowsPath(file).name.lower() for file in files]
     readings_deg = dict(zip(names, elevations_deg, strict=True))
 

@@ -7,6 +7,10 @@ across a gap. A deviation is atan(dz/dx) less the design's, in radians. The step
 2. Fit all panels together with the offsets that they share: one for each photo, and the difference
    between the band's two edges.
 3. Estimate the noise, the sway and the waviness from that fit, and fit again.
+
+The band is the absorber tube's image in the mirror. A sample is one point on an edge of it, where
+the camera's ray grazes one side of the tube. Sway is the module's turn in the wind from one photo
+to the next. A reversed panel is one that was mounted the wrong way round.
 """
 
 from collections.abc import Sequence
@@ -38,8 +42,9 @@ LEAST_INLIER_SHARE = 0.25
 LEAST_EDGE = 0.25
 # Samples share their error over so many metres along an edge.
 INDEPENDENT_LENGTH = 0.1
-# The photos' offsets may not follow a polynomial of this degree across the aperture. Such a course
-# has so many times the precision of their scatter.
+# The photos' offsets are kept from following a polynomial of up to this degree across the aperture.
+# The prior against such a curve has `SMOOTH_STIFFNESS` times the precision of that against their
+# scatter.
 SMOOTH_DEGREE = 5
 SMOOTH_STIFFNESS = 1e4
 # A panel is reversed if that assumption leaves less than this share of its samples' misfit.
@@ -70,7 +75,8 @@ ROBUST_LENGTH = 0.4
 ROBUST_SAMPLES = 400
 # Its tolerance narrows through these radians, so that it does not settle on the first false edges.
 ROBUST_SCALES = (4e-3, 3e-3, 1.8e-3, 1.1e-3, 0.7e-3)
-# Its prior on the waviness, before any has been estimated.
+# Its prior on the waviness, before any has been estimated: the slopes' standard deviation in
+# radians, the correlation lengths along x and y in metres, and the smoothness.
 ROBUST_SPECTRUM = Spectrum(2e-3, 0.3, 0.4, 5.0)
 
 
@@ -242,6 +248,7 @@ class _Grazings:
         The true tilt explains the edges of both sides. One that takes each side for the other
         explains only half of them.
         """
+        # The tilts that are tried reach two standard deviations of the prior each way.
         tilts = np.linspace(-2, 2, 61)[:, None] * TILT_SIGMA
         chi_squares = (self.residuals(tilts) / ROBUST_SCALES[1]) ** 2 + (tilts / TILT_SIGMA) ** 2
         support = np.exp(-chi_squares / 2).sum(1)
@@ -259,6 +266,7 @@ def _missed_turn(samples: SlopeSamples) -> float:
 
 
 def _panels_with_inliers(samples: SlopeSamples, trough: Trough) -> list[_Panel]:
+    """Sort out each panel's samples, and return the panels that keep enough of them."""
     numbers = trough.panel_at(samples.points[:, :2])
     panels = [
         _panel_with_inliers(samples, members, int(numbers[members[0]]), trough)
@@ -273,7 +281,7 @@ def _panel_with_inliers(
     """Decide which side of the tube each of a panel's edges is, and drop what fits neither.
 
     The direction of a step does not tell the side. Where the mirror's curvature is off by more than
-    1/2d at the distance d, the band folds over, and from a survey's height it does so everywhere.
+    1/(2d) at the distance d, the band folds over, and from a survey's height it does so everywhere.
     So the sides are chosen against a smooth surface. Return None with too few inliers.
     """
     if len(members) < LEAST_SAMPLES:
@@ -360,6 +368,8 @@ def _fit_jointly(
     for panel in panels:
         photos, photo_of_sample = np.unique(samples.photos[panel.samples], return_inverse=True)
         by_photo = photo_of_sample[:, None] == np.arange(len(photos))
+        # The unknowns are the surface's coefficients, each photo's offset, and the difference
+        # between the band's edges, of which each side has half.
         design = np.column_stack([panel.design, by_photo, panel.sides / 2])
         whole = normal_equations_of(panel.basis, design, panel.values, weights[panel.samples])
 
@@ -395,6 +405,8 @@ def _photo_precision(samples: SlopeSamples, inliers: Array, photo_sigma: Array) 
     mean_x = np.bincount(photos, samples.points[inliers, 0], len(counts)) / np.maximum(counts, 1)
     curves = np.polynomial.legendre.legvander(mean_x / np.abs(mean_x).max(), SMOOTH_DEGREE)
     whitening = np.where(counts > 0, 1 / photo_sigma, 0.0)
+    # In units of each photo's sigma, the prior is the identity. The columns of `smooth` are an
+    # orthonormal basis of the polynomials there, along which the precision is raised.
     smooth = orth(curves * whitening[:, None])
     whitened_precision = np.eye(len(counts)) + SMOOTH_STIFFNESS * smooth @ smooth.T
     return np.asarray(whitened_precision / np.outer(photo_sigma, photo_sigma))
@@ -430,6 +442,7 @@ def _estimate_sway(fit: _JointFit, photo_sigma: Array) -> float:
     offsets = fit.offsets[:-1]
     prior = fit.prior_precision[:-1, :-1]
     covariance = np.linalg.inv(fit.posterior_precision)[:-1, :-1]
+    # The redundancy is the number of offsets less the trace of prior · covariance.
     redundancy = max(len(offsets) - float((prior * covariance).sum()), 1.0)
     chi_square = float(offsets @ prior @ offsets)
     pose_variance = float(np.median(photo_sigma)) ** 2

@@ -1,6 +1,11 @@
 """Running the last three stages, edges, maps and figures, over the blocks of placed photos.
 
 A module may drop out at any stage. The reason is kept for the summary.
+
+A block is a part of the field whose photos were adjusted together. The edges stage turns the edges
+of the band, the absorber tube's image, into samples of the slope. The maps stage fits maps to them,
+and the figures stage derives figures such as the intercept factor. A module is swept if the band
+passed over it. The store keeps each task's outcome on disk, as a small summary and large parts.
 """
 
 from collections.abc import Iterator, Mapping

@@ -2,6 +2,11 @@
 
 Each module is searched for steps of brightness, which may be edges of the band (the absorber's
 image in the mirror), and for the absorber tube itself.
+
+To place a picture is to find its camera's pose from the modules' outlines. A module is searched
+along lines across the trough, each of which is cut into cells about a pixel wide. In a video, only
+the keyframes are placed so, and the frames between are followed from them. A sweep is one passage
+of the band over a module.
 """
 
 from dataclasses import dataclass
@@ -35,7 +40,8 @@ COARSE_PIXEL = 0.025
 LEAST_COLUMNS = 12
 
 # The radians between the frames of a video that are used, as the mirrors see them. From near by,
-# each such frame is searched like a photo: while the band is on a mirror, and while it is not.
+# each such frame is searched like a photo. The first step holds while the band is on a mirror, and
+# the second while it is not.
 IN_BAND_STEP = 0.003
 OUTSIDE_STEP = 0.04
 # From high up, outlines are fitted in keyframes, and the cells are sampled in the frames between.
@@ -165,6 +171,8 @@ class Observer:
             return Pace(OUTSIDE_STEP * above_field, is_held=True)
 
         height = _height_on_axis(lenses)
+        # The band may lie on a module while the lens is within `reach` of its axis. The last term
+        # allows for three standard deviations of the shift between GNSS and the layout.
         half_aperture = self.trough.mirror.bounds[1, 0]
         reach = half_aperture + band_reach(self.trough, lenses[:, 2]) + 3 * search.slack
 

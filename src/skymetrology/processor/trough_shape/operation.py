@@ -1,4 +1,10 @@
-"""Checks of a plant in operation: which collectors did not track, and what the drive log covers."""
+"""Checks of a plant in operation: which collectors did not track, and what the drive log covers.
+
+A collector is the modules that one drive turns. The drive log is the plant's record of their
+commanded elevations. A defocused collector is turned a little off the sun on purpose, and a stowed
+one far off. An absent one was looked for facing the sun, and not found. A sweep is one passage of
+the absorber tube's image over a module.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -17,7 +23,8 @@ from skymetrology.processor.pose.fixes import Search
 from skymetrology.processor.pose.survey import Survey
 from skymetrology.processor.trough_shape.observe import modules_in_view
 
-# A collector that is further from the sun is stowed, since no control room defocuses by more.
+# A collector that stands further than this from the sun is stowed, since no control room defocuses
+# by more.
 STOWED = np.radians(15.0)
 # The seconds between the pictures at whose times the log is looked at.
 LOOK_INTERVAL = 2.0
@@ -67,7 +74,7 @@ def off_sun_checks(
 ) -> list[Check]:
     """Name the collectors that did not follow the sun: by the log, by pointing, or by absence.
 
-    ``by_log`` is from `logged_off_sun`, and ``lost`` holds the modules that were swept in vain.
+    ``by_log`` is from `logged_off_sun`, and ``lost`` holds the swept modules that got no map.
     """
     checks = []
     if by_log:

@@ -1,4 +1,10 @@
-"""The maps stage: from each module's slope samples to its maps, its tube and its tracking."""
+"""The maps stage: from each module's slope samples to its maps, its tube and its tracking.
+
+The band is the absorber tube's image in the mirror. Its edges give the samples, either in single
+photos or in a video's sweeps, which are its passages over a module. A module's turn is its rotation
+about its long axis, and its tracking error follows from that. A block is a part of the field whose
+photos were adjusted together.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -30,7 +36,8 @@ from skymetrology.processor.trough_shape.turns import ModuleTurn, module_turn
 END_REACH = 0.05
 # If views lie more metres than this apart along the axis, one shows the ends that another cannot.
 VIEWS_APART = 1.0
-# Maps are rounded so finely against their uncertainty that it grows by a thousandth at most.
+# A map is rounded to at least so many steps for each standard deviation. That raises its
+# uncertainty by about a thousandth at most.
 STEPS_PER_SIGMA = 6
 # The parts of the uncertainty budget.
 CAUSES = ("edges and interpolation", "camera poses", "absorber position")
@@ -206,6 +213,7 @@ def _packed_module(
         turn=turn,
         step_mrad=float(step_mrad),
     )
+    # SDX is positive where the mirror is too flat, so its sign differs between the two halves.
     sdx_mrad = (-1e3 * np.sign(grid.x)).astype(np.float32) * deviation
     return [
         packed(shape),
@@ -229,7 +237,8 @@ def _uncertainties(
         pose_variances = between_panels + max(correction.variance, SHAPE_TURN**2 / 2)
     by_panel = np.array([pose_variances + edges.shared_variance, edges.tube_variances])
 
-    # Slopes cannot show a panel's height, but the height changes the angle to the tube.
+    # Slopes cannot show a panel's height, but the height changes the angle to the tube. A height h
+    # at the distance r from the focus changes the deviation by −h·x/(2r²).
     to_focus = focus_distance(grid.x, trough.focal_length)
     seat_variances = (seat_sigma * grid.x / (2 * to_focus**2)) ** 2
     edge_variances = fitted.sigma**2 + seat_variances.astype(np.float32)
@@ -249,6 +258,7 @@ def _tube_along(edges: ModuleEdges, trough: Trough, grid: Grid) -> tuple[Array, 
         return unknown, unknown
     basis = trough.tube_basis(grid.y)
     covariance = edges.tube.covariance
+    # The covariance's rows and columns alternate between x and z.
     x_variances = (basis @ covariance[0::2, 0::2] * basis).sum(1)
     z_variances = (basis @ covariance[1::2, 1::2] * basis).sum(1)
     return basis @ edges.tube.terms, np.sqrt(np.column_stack([x_variances, z_variances]))

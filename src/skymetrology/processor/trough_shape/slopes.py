@@ -3,6 +3,11 @@
 The band is the absorber's image. At its edge the camera's ray, after the mirror, grazes the tube.
 A point's deviation is atan(dz/dx) less the design's, in radians. It is computed for a ray through
 the tube's centre (`centred`), and a ray that grazes the tube changes it by ± `grazing`.
+
+In the module's frame, x runs across the trough, y along it, and z from the vertex to the focus. The
+index ``::2`` takes x and z from a point, which is its place in the trough's cross-section. The band
+is dark against the sky, unless the plant is in operation. Then the tube glows, and the band is
+called lit.
 """
 
 from dataclasses import dataclass
@@ -51,7 +56,7 @@ LEAST_LIT_SHARE = 0.2
 
 
 def on_parabola(lenses: Array, rays: Array, focal_length: float) -> Array:
-    """Return the points (ray, 3) where rays from in front of a module meet z = x²/4f.
+    """Return the points (ray, 3) where rays from in front of a module meet z = x²/(4f).
 
     Putting lens + t·ray into that gives a·t² + b·t + c = 0. Its root is written as
     −2c / (b + √(b² − 4ac)), which stays exact for rays along the optical axis, where a is 0.
@@ -107,8 +112,8 @@ class Geometry:
         """Return the derivatives of each deviation by the height error h, by ∂h/∂x and by ∂h/∂y.
 
         Let r be the distance to the focus. A raised point sees the tube at another angle, which
-        gives −x/2r². The derivative of atan(dz/dx) is 1 / (1 + (x/2f)²) = f/r. A slope along the
-        axis leaks in by x/2r times the tangent of the view along the axis.
+        gives −x/(2r²). The derivative of atan(dz/dx) is 1 / (1 + x²/(4f²)) = f/r. A slope along the
+        axis leaks in by x/(2r) times the tangent of the view along the axis.
         """
         x = self.points[:, 0]
         sights = self.lenses - self.points
@@ -159,6 +164,8 @@ def band_edges(
     leads to a level above that of the clouds.
     """
     trough = geometry.trough
+    # A dark band gets brighter outward, so a rising step would be its edge on the side +1. In a lit
+    # band the same step would be the other edge.
     side_if_dark = np.where(edges.rising, 1.0, -1.0)
     fits_dark = np.abs(centred - side_if_dark * grazing) < PLAUSIBLE
     fits_lit = np.abs(centred + side_if_dark * grazing) < PLAUSIBLE
@@ -229,6 +236,7 @@ def _local_levels(edges: Edges, points: Array, plausible: Array, panel_length: f
         sky = np.sort(edges.bright[steps])[len(steps) // 4]
         levels[:, *entries[steps[0]]] = band, sky
 
+    # Each patch takes the median over the patches about it that have a level.
     around = np.lib.stride_tricks.sliding_window_view(levels, (window, window), (2, 3))
     around = np.sort(around.reshape(*around.shape[:4], window**2))  # NaN sorts last
     middles = np.isfinite(around).sum(-1, keepdims=True) // 2

@@ -1,4 +1,9 @@
-"""What a module's outlines show besides its turn: its axis's bearing, and missing panels."""
+"""What a module's outlines show besides its turn: its axis's bearing, and missing panels.
+
+A module's outlines are its panels' borders as the photos show them. Its turn is its rotation about
+its long axis, and its bearing is the azimuth of that axis. SDX is the mirror's slope deviation
+across the trough.
+"""
 
 import numpy as np
 import xarray as xr
@@ -22,6 +27,7 @@ def standing_variables(
     radians about the module's axes, which are the columns of ``to_site`` (3, 3). ``edge_support``
     compares its faintest lengthwise edge with its clearest. The rest is as for `absent_panels`.
     """
+    # The last row of `to_site` holds the upward component of each of the module's axes.
     turn_about_vertical = to_site[2] @ move[3:]
     bearing_error = -turn_about_vertical  # a bearing counts clockwise
     return _variables(bearing_error, edge_support, absent_panels(samples, sdx, grid))
@@ -57,6 +63,7 @@ def unknown_standing(panels: int) -> dict[str, xr.Variable]:
 
 
 def _variables(bearing_error: float, edge_support: float, missing: Array) -> dict[str, xr.Variable]:
+    """Return the result's variables. ``bearing_error`` is in radians, ``missing`` is (panel,)."""
     return {
         "axis_deviation": variable(
             "", 1e3 * bearing_error, "mrad", "true minus listed axis azimuth"

@@ -2,6 +2,11 @@
 
 The band is the absorber's image, and a sweep is one passage of it over one module. A sweep is
 reduced to its dips as soon as the band has left the module, so no frame's cells are ever saved.
+
+A dip is the time during which the band covers one cell of the mirror. The mirrors' outlines are
+fitted only in the video's keyframes, and the frames between are followed from those. A stand-in is
+such a frame whose outlines were fitted after all. A sequence is the frames that one task decodes.
+It runs on into the next one's frames, its overrun, to finish its open sweeps.
 """
 
 from collections.abc import Iterator
@@ -93,8 +98,10 @@ class TroughSweeper:
         # The modules as their outlines were last fitted, and the keyframe in which that was.
         self._placed: Field | None = None
         self._placed_by = ""
+        # The modules on which the band may lie in the current frame.
         self._in_band: set[int] = set()
         self._open: dict[int, _OpenSweep] = {}
+        # For each sweep: its module's index, whether it is damaged, and the packed `Sweep`.
         self._finished: list[tuple[int, bool, bytes]] = []
 
     def advance(self, shot: Shot, may_begin: bool) -> None:
@@ -115,6 +122,7 @@ class TroughSweeper:
 
     def sample(self, picture: Picture, view: View, objects: Array, placed: Field) -> None:
         """Add the current frame to the open sweeps. ``placed`` holds the ``objects`` as fitted."""
+        # `placed` is a new instance whenever the outlines were fitted anew in this frame.
         if placed is not self._placed:
             shot = self._shots[self._shot_number]
             self._placed = placed

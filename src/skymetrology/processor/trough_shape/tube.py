@@ -2,6 +2,11 @@
 
 `find_tube` finds the tube's centre line in one photo. `fit_tube` fits the tube's offsets from the
 focal line to the centre lines of all photos.
+
+In the module's frame, y runs along the axis and z from the vertex to the focus. The index ``::2``
+takes x and z from a point, which is its place in the trough's cross-section. A span is the tube
+between two supports. The tube's terms are its offsets in x and z at each support, and then its bow
+in the middle of each span. A bow in z is a sag.
 """
 
 from dataclasses import dataclass
@@ -89,6 +94,7 @@ def find_tube(
 
     background_px = np.ceil((OUTSIDE_PX + GRADIENT_PX) * quality.blur_factor) + 1
     half_length = int((radius_px + SEARCH / pixel_size + background_px) / STEP_PX)
+    # This is the direction (xz) at right angles to the line from the focus to the lens.
     across_sight = unit(np.array([lens[2] - trough.focal_length, -lens[0]]))
     across_x, across_z = across_sight * pixel_size * STEP_PX
     steps = (across_x, pixel_size, across_z)
@@ -166,6 +172,8 @@ def _rough_centres(profiles: Array, radius: float, outside: int, furthest: int) 
     """Return the sample in each profile about which a bar is darkest against both its sides.
 
     The sides are read ``outside`` samples away. The result leaves ``furthest`` samples each way.
+
+    That is, at least so many samples lie between it and either end of its profile.
     """
     brightness = np.sqrt(np.nan_to_num(profiles))  # so that a bright cloud does not dominate
     bar = cv2.blur(brightness, (2 * round(radius) + 1, 1))[:, outside:-outside]
@@ -263,10 +271,13 @@ def fit_tube(
     count = by_terms.shape[1]
     covariance, gain = covariance[:count, :count], gain[:count]
 
+    # The tube's height is judged at places all along it. The odd flattened terms are those in z.
     basis = trough.tube_basis(np.linspace(trough.supports[0], trough.supports[-1], 25))
     height_variances = (basis @ covariance[1::2, 1::2] * basis).sum(1)
     if np.sqrt(height_variances.mean()) > DETERMINED:
         return None
+    # A highlight shifts the whole tube. So its error is the same at all supports, in x and in z,
+    # and leaves the bows alone.
     is_support = np.arange(basis.shape[1]) < len(trough.supports)
     of_highlight = (
         np.kron(np.outer(is_support, is_support), np.eye(2)) * (bias_px * pixel_size) ** 2
@@ -276,6 +287,7 @@ def fit_tube(
 
 def _independent_shares(lenses: Array, y: Array, trough: Trough) -> Array:
     """Return how much each point counts, given the others on its span from about its direction."""
+    # Adding π makes the angles positive, so that each view and span gets a label for `bincount`.
     view_angles = np.arctan2(lenses[:, 0], lenses[:, 2]) + np.pi
     views = np.floor(view_angles / SAME_VIEW).astype(int)
     spans = np.searchsorted(trough.supports, y)

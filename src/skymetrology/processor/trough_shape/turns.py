@@ -1,4 +1,9 @@
-"""A module's turn about its axis, as the result gives it: against the command and the sun."""
+"""A module's turn about its axis, as the result gives it: against the command and the sun.
+
+A module's y is its long axis. Its turn is measured by its outlines in the photos, and corrected by
+the band, which is the absorber tube's image in the mirror. A collector is the modules that one
+drive turns. The drive log is the plant's record of the commanded elevations.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -90,7 +95,8 @@ def module_turn(
         )
     commanded = np.array([visit.commanded for visit in visits])
     ahead_of_sun = commanded - [visit.sun for visit in visits]
-    # The command's error counts against the command, but not against the sun.
+    # An error of the commanded elevation enters the deviation from the command, but not the
+    # pointing error, which is counted from the sun.
     command_variances = np.array([visit.commanded_sigma**2 for visit in visits])
     command_variance = command_variances.sum() / len(visits) ** 2
     sampling_variance = (SAMPLING_PX / focal_px) ** 2
@@ -114,6 +120,7 @@ def module_turn(
 
 
 def _mrad(radians: float, meaning: str) -> xr.Variable:
+    """Return an angle in radians as a scalar variable of the result, in mrad."""
     return variable("", 1e3 * radians, "mrad", meaning)
 
 

@@ -3,6 +3,11 @@
 The modules of one collector share their drive and their light, so their sweeps are judged together.
 A band's excess is by how much it is wider than the tube, as a slope in radians. Its course in time
 shows a step of the drive. Its mean on a glowing tube is the bloom of the picture.
+
+The band is the absorber tube's image in the mirror, and a sweep is one passage of it over a module.
+A dip is the time during which the band covers one cell of the mirror. It is lit if the tube glows,
+and dark otherwise. Bloom is the spreading of bright light in the camera, which widens a glowing
+tube's image. A drive follows the sun in steps, and the log is the plant's record of its angles.
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,13 +22,14 @@ from skymetrology.processor.trough_shape.drive_steps import BandExcess, DriveSte
 
 # Sweeps of one collector within so many seconds are of one visit. The next pass comes later.
 SAME_VISIT = 10.0
-# A drive that moves further than this against the sun during a visit is not tracking.
+# A drive that moves by more radians than this against the sun during a visit is not tracking.
 STEADY = 3 * DRIVE_STEP
 # A sweep counts as lit if this share of its cells is, and a visit if this share of its sweeps is.
 MOSTLY = 0.5
 # It takes so many cells with two edges for their median to show the band's excess.
 LEAST_BLOOM_CELLS = 50
-# A sweep's span leaves out this share of its dips' ends each way, since false ones lie far out.
+# A sweep's duration is taken without this share of the earliest and of the latest ends of its dips,
+# since false ones lie far out.
 STRAY_ENDS = 0.005
 
 
