@@ -16,6 +16,7 @@ from skymetrology.files.sections.soiling import CleanedSection, SoilingSection
 from skymetrology.numeric import unit
 from skymetrology.optics.sky import PerezSky
 from skymetrology.plant.camera import Camera
+from skymetrology.plant.frames import rotation
 from skymetrology.plant.mirror import Grid
 from skymetrology.plant.site import Site
 from skymetrology.processor.soiling.brightness import Brightness, Samples
@@ -77,13 +78,15 @@ def test_a_wrong_season_is_put_down_to_the_date(brightness):
     )
 
 
-def test_the_sun_tells_a_wrong_layout_from_a_wrong_gimbal():
-    in_place, elsewhere = (
-        sun.SunFound(timedelta(0), angle, gain, True) for angle, gain in ((0.4, 1.0), (5.0, 2.0))
-    )
+def test_the_sun_tells_a_wrong_layout_from_a_wrong_gimbal(brightness):
+    suns = SITE.sun(TIMES)
+    turn = np.radians([0.0, 5.0, 0.0])
+    assert sun.bears_layout_out(brightness, suns, turn)
+    # Mirrors that really are turned see the sun, from their listed angles, turned the other way.
+    assert not sun.bears_layout_out(brightness, suns @ rotation(turn).T, turn)
     outcomes = [
-        sun.angles_check(tilt, found, False, "the flight", "photos.csv").outcome
-        for tilt, found in ((0.5, elsewhere), (5.0, in_place), (5.0, elsewhere))
+        sun.angles_check(tilt, is_gimbal_wrong, False, "the flight", "photos.csv").outcome
+        for tilt, is_gimbal_wrong in ((0.5, False), (5.0, True), (5.0, False))
     ]
     assert outcomes == ["passed", "note", "doubt"]
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from skymetrology.checks import Check
 from skymetrology.numeric import Array, dot, length
+from skymetrology.plant.frames import rotated_back, rotation
 from skymetrology.plant.site import Site
 from skymetrology.processor.soiling.brightness import Brightness
 from skymetrology.processor.soiling.placed import PlacedFlight
@@ -122,7 +123,8 @@ def sun_checks(flight: PlacedFlight, source: str) -> tuple[list[Check], dict[dat
         turn = np.median(flight.turns[photos], axis=0)
         # A turn about the vertical is the compass's error, and does not count.
         tilt_deg = float(np.degrees(length(turn[:2])))
-        angles = angles_check(tilt_deg, found, is_tracking, flight.name_on(day), source)
+        is_gimbal_wrong = bool(brightness and bears_layout_out(brightness, flight.suns, turn))
+        angles = angles_check(tilt_deg, is_gimbal_wrong, is_tracking, flight.name_on(day), source)
         checks.append(angles)
         if not angles.passed:
             continue
@@ -132,12 +134,23 @@ def sun_checks(flight: PlacedFlight, source: str) -> tuple[list[Check], dict[dat
     return checks, zone_offsets
 
 
+def bears_layout_out(brightness: Brightness, suns: Array, turn: Array) -> bool:
+    """Return whether the mirrors' brightness fits their listed angles clearly better than turned.
+
+    ``turn`` is a rotation vector in the site frame. To turn mirrors and cameras by it changes each
+    angle from the sun just as turning the ``suns`` (photo, enu) back does.
+    """
+    turned_suns = rotated_back(rotation(turn), suns)
+    return brightness.fit(turned_suns).scatter > CLEAR_GAIN * brightness.fit(suns).scatter
+
+
 def angles_check(
-    tilt_deg: float, found: SunFound | None, is_tracking: bool, flight: str, source: str
+    tilt_deg: float, is_gimbal_wrong: bool, is_tracking: bool, flight: str, source: str
 ) -> Check:
     """Hold the mirrors' listed angles against the gimbal. The sun tells which of them is wrong.
 
     ``tilt_deg`` is how far the mirrors seem tilted from those angles, if the gimbal is right.
+    ``is_gimbal_wrong`` says that the sun's place in the mirrors speaks against such a tilt.
     ``flight`` and ``source`` name the photos and where their times come from.
     """
     check = partial(Check, "mirror-angles", value=tilt_deg, limit=TILT_TOLERANCE_DEG, unit="°")
@@ -152,7 +165,7 @@ def angles_check(
             f"{seen} where they would follow the sun. Check the clock and time zone of {source},"
             " then [soiling] tracking and any [operation] aim_m, then the gimbal's angles.",
         )
-    if found and found.is_sensitive and not found.is_elsewhere:
+    if is_gimbal_wrong:
         return check(
             "note",
             f"{seen} the layout's angles. The sun bears the layout out, so the gimbal is off, which"
