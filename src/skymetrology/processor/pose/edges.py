@@ -66,6 +66,15 @@ class EdgeScale(NamedTuple):
         """How many pixels further out the plateaus lie than in a sharp picture."""
         return self.plateau_px - PLATEAU_PX
 
+    @property
+    def bias_factor(self) -> float:
+        """How many times as large an edge's systematic errors are as in a sharp picture.
+
+        They come from a background that is not level within the window. Its slope adds an area to
+        the profile that grows with the square of the window's length.
+        """
+        return ((self.plateau_px - 0.5) / (PLATEAU_PX - 0.5)) ** 2
+
 
 @compiled
 def measure_edges(

@@ -83,6 +83,7 @@ NO_LINES = Lines(
     pixels=np.zeros((0, 2)),
     normals=np.zeros((0, 2)),
     sigmas=np.zeros(0),
+    bias_factors=np.zeros(0),
     is_edge=np.zeros(0, bool),
     line=np.zeros(0, int),
     facet=np.zeros(0, int),

@@ -46,7 +46,7 @@ def by_sample(image: Array, scale: EdgeScale, expected: Projected, reach: int) -
     offsets, sigmas = measure_edges(
         image, scale, lines.pixels, lines.normals, gap_px=expected.gap_px, reach=reach
     )
-    return _moved(lines, offsets, sigmas)
+    return _moved(lines, offsets, sigmas, scale)
 
 
 def by_line(image: Array, scale: EdgeScale, expected: Projected, reach: int) -> Lines:
@@ -100,9 +100,14 @@ def _by_vote(
     move = votes.argmax(axis=1)[group]
     stray = scores[samples, move].argmax(axis=1)
     chosen = candidates[samples, move, stray]
-    return _moved(lines, offsets[samples, chosen] + chosen - reach, sigmas[samples, chosen])
+    return _moved(lines, offsets[samples, chosen] + chosen - reach, sigmas[samples, chosen], scale)
 
 
-def _moved(lines: Lines, offsets: Array, sigmas: Array) -> Lines:
+def _moved(lines: Lines, offsets: Array, sigmas: Array, scale: EdgeScale) -> Lines:
     """Return the samples moved by ``offsets`` pixels along their normals, with these sigmas."""
-    return replace(lines, pixels=lines.pixels + offsets[:, None] * lines.normals, sigmas=sigmas)
+    return replace(
+        lines,
+        pixels=lines.pixels + offsets[:, None] * lines.normals,
+        sigmas=sigmas,
+        bias_factors=np.full(len(lines), scale.bias_factor),
+    )

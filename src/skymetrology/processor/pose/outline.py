@@ -182,6 +182,7 @@ def project_outline(outline: Outline, field: Field, view: View, margin: float) -
         pixels=in_photo[:, _PIXEL : _PIXEL + 2].copy(),
         normals=in_photo[:, _NORMAL : _NORMAL + 2].copy(),
         sigmas=np.ones(len(samples)),
+        bias_factors=np.ones(len(samples)),
         is_edge=on_mirror.gap == 0,
         line=on_mirror.line,
         facet=on_mirror.facets[:, 0].copy(),

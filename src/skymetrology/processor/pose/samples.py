@@ -32,6 +32,7 @@ class OutlineSamples(Rows):
     pixels: Array  # (sample, 2): where the photo shows the border, as x and y
     normals: Array  # (sample, 2): unit vectors in the photo that point outward
     sigmas: Array  # (sample,): pixels, along the normal
+    bias_factors: Array  # (sample,): see `EdgeScale.bias_factor`; 1 in a sharp picture
     is_edge: Array  # (sample,): true on an edge, and false in the middle of a gap
     # (sample,): the number of the object's straight line that it lies on. Lines along the object's
     # y have even numbers, and lines along its x odd ones.
