@@ -34,7 +34,8 @@ def sun_share_below(
     are:
 
     - "point": a step.
-    - "gaussian": the normal distribution with the standard deviation ``sigma``.
+    - "gaussian": the normal distribution with the standard deviation ``sigma``. The default is as
+      wide as the sun with the halo of a clear sky.
     - "pillbox": an even disc. With u = angle / radius, the share is ½ + (asin u + u·√(1 − u²)) / π.
     - "buie": a limb-darkened disc with an aureole, whose strength ``circumsolar_ratio`` sets.
     """
@@ -92,9 +93,11 @@ def miss_angles(
     the collector's elevation minus the sun's; a positive one puts the sun toward +x. All arrays
     broadcast, and NaN stays NaN.
     """
-    height = focus_distance(x, focal_length) - focal_length
+    height = focus_distance(x, focal_length) - focal_length  # of the mirror: x²/4f
     to_tube_x = tube_offset[0] - x
     to_tube_z = focal_length + tube_offset[1] - height
+    # Angles count from +z toward +x. A perfect mirror sends the ray to the focus. A positive sdx
+    # means too flat a mirror, which turns the ray toward the rim on its side, hence sign(x).
     ray_angle = np.arctan2(-x, focal_length - height) + 2 * np.sign(x) * sdx - tracking
     centre = np.arctan2(to_tube_x, to_tube_z) - ray_angle
     half_width = np.arcsin(tube_radius / np.hypot(to_tube_x, to_tube_z))
@@ -140,12 +143,11 @@ def acceptance(angles: tuple[Array, Array], edges: Array) -> Array:
 def _acceptance_changes(
     low: Array, high: Array, first: float, step: float, edges: int
 ) -> tuple[Array, int]:
-    """Count by how many cells each bin exceeds the one before it, and the cells that are known.
+    """Return the changes whose running sum counts the cells that accept each bin of angles.
 
-    A cell that begins or ends within a bin counts there for the part that it covers.
-
-    Each cell accepts the angles from its ``low`` to its ``high``. The bins have so many ``edges``,
-    which begin at ``first`` and rise by ``step``.
+    Also return the number of cells without NaN. Each cell adds 1 at its angle ``low`` and takes it
+    off at ``high``. In a bin where it begins or ends, it counts for the part that it covers. The
+    bins have so many ``edges``, which begin at ``first`` and rise by ``step``.
     """
     changes = np.zeros(edges)
     cells = 0

@@ -71,9 +71,12 @@ def electricity(
 ) -> Electricity | None:
     """Return the plant's yearly output as measured, after the repairs, and after washing too.
 
-    ``factors`` are SAM's, for each stage of the remedies. The plant is the user's ``case``, or else
-    SAM's default one with this ``aperture`` in m² and this axis. If SAM cannot be run, a check says
-    why, and the result is None.
+    ``factors`` holds SAM's factors for each stage: the plant as measured, and after each remedy and
+    all before it. Mending the panels is the last repair, and washing follows it. The plant is the
+    user's ``case``, or else SAM's default one with this ``aperture`` in m² and this axis.
+
+    If SAM gives up on a year, a check says why, and the result is None. So it is if SAM or some of
+    the weather is missing, except that with a ``case`` this raises `JobError`.
     """
     obstacle = _obstacle(year)
     if obstacle:

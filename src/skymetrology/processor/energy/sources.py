@@ -135,7 +135,8 @@ def _read_source(given: xr.Dataset | Path, number: int) -> Source:
     for check in inherited_checks(result, name):
         record(check)
 
-    # The acceptance gives the intercept for any sun without the maps, which are dropped below.
+    # The acceptance is the share of a mirror that sends a ray from each angle onto the tube. It
+    # gives the intercept for any sun without the maps, which are dropped below.
     if kind == "shape":
         result = with_acceptance(result, name)
     summary = summary_of(result)

@@ -5,6 +5,8 @@ heliostat on the receiver, so it shows that light alone.
 
 The day frames are the *shift* frames, in which one focus moves across the panel, and the *defocus*
 frames, between which the heliostats go off group by group. Each series has its own backgrounds.
+
+The *panel* is the row of absorber tubes, on a solar tower's receiver, whose flux is measured.
 """
 
 from itertools import combinations

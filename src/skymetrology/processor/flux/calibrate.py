@@ -1,6 +1,8 @@
 """Calibrate a panel: find the reflectances, K and each group's flux from night and day frames.
 
 The package's docstring explains the method and its terms.
+
+The *panel* is the row of absorber tubes, on a solar tower's receiver, whose flux is measured.
 """
 
 import numpy as np

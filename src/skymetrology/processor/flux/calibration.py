@@ -3,6 +3,8 @@
 A *group* is a set of heliostats whose light comes from about one direction. K is the flux per grey
 value. A group's *level* is a factor on all its flux; see `levels`. A cell is read at a grid of
 *samples*, each of which has one of the kinds in `artefacts.KINDS`.
+
+The *panel* is the row of absorber tubes, on a solar tower's receiver, whose flux is measured.
 """
 
 from collections.abc import Mapping

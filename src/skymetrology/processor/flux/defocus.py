@@ -7,6 +7,8 @@ light comes from: a group's light by day must be shaded like its scan by night.
 A *group* is a set of heliostats whose light comes from about one direction. Its *scan* shows the
 panel lit by a lamp from that place. A ``mask`` marks the samples that are fit to measure, and a
 *drift* is a move of the panel in the picture. DNI is the sun's direct normal irradiance.
+
+The *panel* is the row of absorber tubes, on a solar tower's receiver, whose flux is measured.
 """
 
 from dataclasses import dataclass, replace

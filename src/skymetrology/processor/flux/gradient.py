@@ -10,6 +10,8 @@ A slope is the change of ln K over the panel's height. Heights are in panel heig
 A *scan* is the sweep of a lamp over the panel by night, which gives the tubes' reflectance.
 *Background* frames show the panel by day without any heliostat's light. "Published" figures are
 those of Schmidt's thesis, which the package's docstring cites.
+
+The *panel* is the row of absorber tubes, on a solar tower's receiver, whose flux is measured.
 """
 
 from dataclasses import dataclass

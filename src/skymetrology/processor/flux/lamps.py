@@ -11,6 +11,8 @@ The *shading* is how the brightness varies across a round tube, which shows wher
 from. A ``mask`` (row, sample up, tube, sample across) marks the samples that are fit to measure. K
 is the flux per grey value. "Published" figures are those of Schmidt's thesis, which the package's
 docstring cites.
+
+The *panel* is the row of absorber tubes, on a solar tower's receiver, whose flux is measured.
 """
 
 from dataclasses import dataclass

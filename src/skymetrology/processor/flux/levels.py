@@ -11,6 +11,8 @@ series, the groups go off one by one. K, the flux per grey value, comes from mov
 focus across the radiometers. That is the *shifted* group, or the *anchor*. DNI is the sun's direct
 normal irradiance. "Published" figures are those of Schmidt's thesis, which the package's docstring
 cites.
+
+The *panel* is the row of absorber tubes, on a solar tower's receiver, whose flux is measured.
 """
 
 from dataclasses import dataclass

@@ -2,6 +2,8 @@
 
 Each side is crossed by many short profiles. Each profile gives a point of the edge, and a robust
 fit through those points gives the side. A *pitch* is the distance from one tube to the next.
+
+The *panel* is the row of absorber tubes, on a solar tower's receiver, whose flux is measured.
 """
 
 import numpy as np

@@ -5,6 +5,8 @@ is therefore shifted across both: what a radiometer reads at one shift falls on 
 another. Grey values here are *corrected*, which means divided by the tubes' reflectance.
 
 "Published" figures are those of Schmidt's thesis, which the package's docstring cites.
+
+The *panel* is the row of absorber tubes, on a solar tower's receiver, whose flux is measured.
 """
 
 from collections.abc import Mapping, Sequence

@@ -7,6 +7,8 @@ number of seconds by which the log's clock is ahead of the camera's.
 In the *shift frames*, one focus is moved step by step across the panel and the radiometers beside
 it. `limits.explains` says whether a changed time or place removes a misfit. DNI is the sun's direct
 normal irradiance.
+
+The *panel* is the row of absorber tubes, on a solar tower's receiver, whose flux is measured.
 """
 
 from collections.abc import Sequence

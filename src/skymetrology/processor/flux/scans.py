@@ -7,6 +7,8 @@ A *group* is a set of heliostats whose light comes from about one direction. Its
 from the *defocus* frames, between which the groups go off one by one. The *shading* is how the
 brightness varies across a round tube, which shows where the light comes from. A ``mask`` marks the
 samples that are fit to measure, and a *drift* is a move of the panel in the picture.
+
+The *panel* is the row of absorber tubes, on a solar tower's receiver, whose flux is measured.
 """
 
 from dataclasses import dataclass

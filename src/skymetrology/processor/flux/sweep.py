@@ -8,6 +8,8 @@ A *group* is a set of heliostats whose light comes from about one direction. The
 shows the same group again, as the groups go off one by one. A *misfit* is a relative RMS
 disagreement, and `limits.explains` says whether a changed input removes it. DNI is the sun's direct
 normal irradiance.
+
+The *panel* is the row of absorber tubes, on a solar tower's receiver, whose flux is measured.
 """
 
 from contextlib import suppress

@@ -6,6 +6,8 @@ A *group* is a set of heliostats whose light comes from about one direction. K i
 value. By night, a lamp at each group's place *scans* the panel, which gives the tubes' reflectance
 for that group. The "local" evaluation does not measure the lamp's strength. "Published" figures are
 those of Schmidt's thesis, which the package's docstring cites.
+
+The *panel* is the row of absorber tubes, on a solar tower's receiver, whose flux is measured.
 """
 
 from math import comb
@@ -91,6 +93,7 @@ def _shared_errors(
     heights = (np.arange(rows)[:, None] + 0.5) / rows - 0.5
 
     from_k = np.hypot(calibration.k_uncertainty, options.radiometer_uncertainty) * flux
+    # K may change with height. An error of that slope leaves K as it is at the height `k_pivot`.
     from_k_slope = calibration.k_slope_uncertainty * (heights - calibration.k_pivot) * flux
     from_ambient = np.broadcast_to(ambient_error, flux.shape)
 
@@ -99,6 +102,8 @@ def _shared_errors(
     level_modes = (eigenvectors * np.sqrt(variances.clip(0))).T
     from_levels = np.tensordot(level_modes, group_flux, 1)
 
+    # A lamp that drifts during a scan tilts that group's map. It is taken to drift by no more than
+    # the stated uncertainty of its strength.
     lamp_drifts = np.minimum(np.abs(_scan_slopes(calibration)), options.lamp_uncertainty)
     from_lamp_drifts = lamp_drifts[:, None, None] * heights * group_flux
     return np.array([from_k, from_k_slope, from_ambient, *from_levels, *from_lamp_drifts])

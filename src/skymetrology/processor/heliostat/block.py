@@ -44,7 +44,8 @@ NIGHT_ROUNDS = (3e-3, 2e-3, 1e-3, 0.5e-3, 0.0, 0.0, 0.0)
 # One entry for each of the first rounds: the factor on the samples' noise, which forgives the
 # errors of the photos' positions. After the last of them the noise is estimated from the samples.
 FIRST_NOISE_FACTORS = (2, 1)
-# In those rounds the noise is at least the attitudes' error divided by this number.
+# In those rounds the noise is at least the attitudes' error divided by this number, so that
+# rough poses do not make outliers of true samples.
 ATTITUDE_ERROR_PER_NOISE = 6
 
 
@@ -108,6 +109,7 @@ def evaluate_block(
         if number < len(FIRST_NOISE_FACTORS):
             noise = max(worst_noise, attitude_error / ATTITUDE_ERROR_PER_NOISE)
             kernel = replace(kernel, noise=FIRST_NOISE_FACTORS[number] * noise)
+        # A wrong attitude misplaces a sample on the glass, so half that shift widens the margin.
         edge_margin = clearances + attitude_error * distances / 2
         facets = inlier_facets(samples, poses, kernel, sway, edge_margin, missing=block.missing)
         if not facets:
@@ -115,7 +117,8 @@ def evaluate_block(
         slope_term = SlopeTerm(samples, facets, sway)
         terms = [block.outlines.add, slope_term.add]
         if is_dark.any():
-            # This is how many metres the attitudes' error moves a ray on the mirrors.
+            # Without outlines, a facet's edge shows as the place where its reflexes stop. That edge
+            # is blurred by the metres that the attitudes' error moves a ray on the mirrors.
             softening = attitude_error * float(distances.mean())
             terms.append(FacetEdgeTerm(slope_term, kernel, is_dark, softening).add)
         is_last = number == len(rounds) - 1

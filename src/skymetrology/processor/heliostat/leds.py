@@ -71,7 +71,7 @@ class _Slip:
 
     cause: str
     offsets: Array  # (led, 3): the true ones, if this slip was made
-    mistakes: int = 1  # how many separate ones it takes
+    mistakes: int = 1  # 2 marks a slip that is assumed only if none with 1 fits
 
 
 def examine_offsets(

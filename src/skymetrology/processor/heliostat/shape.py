@@ -3,10 +3,10 @@
 The slopes of each facet are a Gaussian process. Its posterior gives the facet's map and its mean
 slope. Three errors are propagated to those means: the interpolation, the poses, and the sway.
 
-A sample is the slope that one image of an LED gives, and the inliers are the samples that agree on
-their facet's shape. A facet's canting is its tilt against the heliostat as a whole. Sway is a
-heliostat's turn in the wind from one photo to the next. A block is the photos and heliostats that
-were adjusted together.
+A reflex is the image of one of the drone's LEDs in a mirror, and a sample is the slope that it
+gives. The inliers are the samples that agree on their facet's shape. A facet's canting is its tilt
+against the heliostat as a whole. Sway is a heliostat's turn in the wind from one photo to the next.
+A block is the photos and heliostats that were adjusted together.
 """
 
 from dataclasses import dataclass
@@ -141,7 +141,12 @@ class _ShapeFit:
         )
 
     def _facet_means(self, system: SwayReducedSystem, roughness: float) -> _FacetMeans:
-        """Return the posterior of each facet's mean slope, which is a weighted sum of samples."""
+        """Return the posterior of each facet's mean slope, which is a weighted sum of samples.
+
+        The same weights apply to the samples' derivatives. Those by the adjustment's unknowns are
+        all but the last column of the system's ``rows``. Those by the sways are its ``indicators``
+        (sample, photo), which mark the photo that each sample is from.
+        """
         count = len(self._mirror)
         means = _FacetMeans(
             slopes=np.full((count, 2), np.nan),
@@ -206,6 +211,9 @@ class _ShapeFit:
         count = len(centres)
         between = ((centres - centres.mean(0)) ** 2).sum()
         within = (self._mirror.half_sizes[is_measured] ** 2).sum() / 3
+        # A facet's bend is known to its map's error over the RMS lever arm, and never worse than
+        # the prior says. The mean of n bends has 1/n of that variance. The rate between the facets
+        # is a straight-line fit, whose variance is canting_variance / between.
         bend_sigma = min(self.kernel.bend, map_sigma / np.sqrt(within / count))
         variance = canting_variance * between + bend_sigma**2 * within**2 / count
         return float(np.sqrt(variance) / (between + within))

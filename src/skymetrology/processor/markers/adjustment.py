@@ -51,7 +51,11 @@ _LEAST_VARIANCE = 1e-12  # of a lens parameter that is stated to be exact
 
 @dataclass(frozen=True)
 class Lens:
-    """The prior of `Network.lens`."""
+    """The prior of the lens's unknowns: fx, fy, cx, cy, k1, k2, p1, p2, k3 and the edge shift.
+
+    The edge shift is how many pixels the camera's contrast curve and sharpening move an edge to its
+    white side.
+    """
 
     parameters: Array  # (10,): the mean
     covariance: Array  # (10, 10)

@@ -54,7 +54,8 @@ def _row_turns(xyz: Array, moves: Array, trough: Trough) -> tuple[Array, Array]:
     """
     x, y, z = xyz.T
     dx, _, dz = moves.T
-    # The spans are those of the panels on one side of the vertex. Panels are numbered row by row.
+    # `spans` has an entry for each panel from the vertex to one rim, which is half of a row. Panels
+    # are numbered row by row.
     panels_across = 2 * len(trough.spans)
     row_of_point = trough.panel_at(xyz[:, :2]) // panels_across
     row_y = np.full(trough.panels_along, np.nan)

@@ -54,6 +54,7 @@ def assemble_result(
     not_measured, swept_in_vain = _why_not_measured(layout, is_measured, modules.reasons, states)
 
     variances_by_cause = finite_mean(variables["sdx_variance"].values, 0)
+    # Where the tube was not located, SDX is combined with the effect of its unknown offset.
     combined = [field.ids[index] for index in np.flatnonzero(variables["combined"].values)]
     focal_px = rms(np.array([block.focal_px for block in modules.block_summaries]))
     residual_px = rms(np.array([block.residual_px for block in modules.block_summaries]))
@@ -83,6 +84,7 @@ def assemble_result(
         return result
 
     drive_log = campaign.required_trough.drive_log
+    # These modules lost a sweep, because their drive moved on by a step during it.
     stepped = [index for block in modules.block_summaries for index in block.stepped]
     of_operation = [
         *log_coverage_check(result, layout.collectors, drive_log.name if drive_log else None),

@@ -10,7 +10,8 @@ across a gap. A deviation is atan(dz/dx) less the design's, in radians. The step
 
 The band is the absorber tube's image in the mirror. A sample is one point on an edge of it, where
 the camera's ray grazes one side of the tube. Sway is the module's turn in the wind from one photo
-to the next. A reversed panel is one that was mounted the wrong way round.
+to the next. A reversed panel is one that was mounted the wrong way round. A step is the jump in
+brightness at an edge of the band.
 """
 
 from collections.abc import Sequence
@@ -89,7 +90,8 @@ class SlopeSamples:
     centred: Array  # the deviation if the ray met the tube's centre
     grazing: Array  # what the tube's radius adds or takes off
     sides: Array  # of the tube, ±1 where the step itself tells, and 0 elsewhere
-    couplings: tuple[Array, Array, Array]  # see `slopes.Geometry.couplings`
+    # The derivatives of each deviation by the mirror's height error h, by ∂h/∂x and by ∂h/∂y.
+    couplings: tuple[Array, Array, Array]
     relative_sigmas: Array  # each one's standard deviation over that of a perfect edge
     spacing: float  # metres between samples along an edge
 
@@ -258,7 +260,8 @@ class _Grazings:
 def _missed_turn(samples: SlopeSamples) -> float:
     """Return a deviation of the whole module that is too large for the robust fit, or else 0.
 
-    Outlines may miss a module's turn by more than any panel is out of shape.
+    A module's pose comes from its outline in the photos. That may miss its turn about the axis by
+    more than any panel is out of shape, which shifts all its samples alike.
     """
     stride = len(samples.centred) // ROBUST_SAMPLES + 1
     turn = _Grazings(samples.centred, samples.grazing, samples.sides)[::stride].likeliest_tilt()
@@ -280,9 +283,11 @@ def _panel_with_inliers(
 ) -> _Panel | None:
     """Decide which side of the tube each of a panel's edges is, and drop what fits neither.
 
-    The direction of a step does not tell the side. Where the mirror's curvature is off by more than
-    1/(2d) at the distance d, the band folds over, and from a survey's height it does so everywhere.
-    So the sides are chosen against a smooth surface. Return None with too few inliers.
+    Whether an edge gets brighter or darker toward +x does not tell the side. Across the mirror, the
+    ray from a camera at the distance d turns by 1/d per metre, and an error κ of the curvature adds
+    2κ to that. Where κ exceeds 1/(2d) it can reverse the sum, so that the band's edges swap places.
+    From a survey's height that happens everywhere. So the sides are chosen against a smooth
+    surface. Return None with too few inliers.
     """
     if len(members) < LEAST_SAMPLES:
         return None
@@ -335,6 +340,7 @@ def _robust_fit(grazings: _Grazings, basis: Basis, design: Array, spacing: float
     for scale in ROBUST_SCALES:
         deviations = grazings.deviations(fitted)[::stride]
         residuals = deviations - fitted[::stride]
+        # With the 3, a sample pulls hardest at a residual of `scale`, and less beyond it.
         weights = independent_share / (scale * (1 + (residuals / scale) ** 2 / 3)) ** 2
         evidence = normal_equations_of(basis, design[::stride], deviations, weights)
         fitted = design @ evidence.solve(ROBUST_SPECTRUM).coefficients

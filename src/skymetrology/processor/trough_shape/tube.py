@@ -161,6 +161,8 @@ def _bar_centres(profiles: Array, radius: float, quality: PictureQuality) -> tup
         profiles[rows, rough[:, None] + outward], inside, outside, quality
     )
     # A background that differs between the sides, or a bar of the wrong width, betrays an error.
+    # Both become pixels by a rule of thumb: half the difference of the gradients, which are shares
+    # of the contrast, and a third of the width's error.
     of_background = (left_gradient - right_gradient) / 2
     of_width = (left + right - 2 * radius) * STEP_PX / blur_factor / 3
     sigmas = np.sqrt(BEST_SIGMA_PX**2 + of_background**2 + of_width**2)
@@ -171,9 +173,8 @@ def _bar_centres(profiles: Array, radius: float, quality: PictureQuality) -> tup
 def _rough_centres(profiles: Array, radius: float, outside: int, furthest: int) -> Array:
     """Return the sample in each profile about which a bar is darkest against both its sides.
 
-    The sides are read ``outside`` samples away. The result leaves ``furthest`` samples each way.
-
-    That is, at least so many samples lie between it and either end of its profile.
+    The sides are read ``outside`` samples away. At least ``furthest`` samples lie between the
+    result and either end of its profile.
     """
     brightness = np.sqrt(np.nan_to_num(profiles))  # so that a bright cloud does not dominate
     bar = cv2.blur(brightness, (2 * round(radius) + 1, 1))[:, outside:-outside]

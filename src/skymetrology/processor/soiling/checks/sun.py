@@ -120,6 +120,8 @@ def sun_checks(flight: PlacedFlight, source: str) -> tuple[list[Check], dict[dat
     for day, photos in flight.days.items():
         brightness = flight.brightness[day]
         found = find_sun(brightness, flight.times, flight.site) if brightness else None
+        # This rotation vector (enu) is how far the mirrors seem turned from their listed angles, if
+        # the gimbal's angles are right.
         turn = np.median(flight.turns[photos], axis=0)
         # A turn about the vertical is the compass's error, and does not count.
         tilt_deg = float(np.degrees(length(turn[:2])))
