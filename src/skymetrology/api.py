@@ -155,9 +155,12 @@ def plan_with_report(
 ) -> tuple["Plan", "Report"]:
     """Plan into the folder ``output``, and return the plan and its briefing.
 
-    Photos can only be evaluated against the plan that they were flown by, so plans are kept in the
-    folder `flights` of ``home``. The new plan is kept if ``home`` is given, or if ``output`` lies
-    in the campaign's folder. A plan that it replaces is always kept.
+    Photos can only be evaluated against the plan that they were flown by, so copies of plans are
+    kept in a folder `flights`. ``home`` is the folder that holds `flights`. By default, that is the
+    campaign's folder if ``output`` lies in it, and otherwise ``output`` itself.
+
+    A plan that is overwritten is always copied first. The new plan is copied at once only if
+    ``home`` is given, or if ``output`` lies in the campaign's folder.
     """
     from skymetrology import flights
     from skymetrology.files.flights.logbook import home_of, keep_plan
@@ -402,7 +405,9 @@ def _planned_again(
     """Repeat the planning of the flight that the photos were taken on.
 
     The plan is returned with today's campaign, so that a retake is checked against today's hazards.
-    ``for_missions`` says that mission files will be written from it.
+    ``for_missions`` says that mission files will be written from it. For heliostats, that is
+    refused if the routes come out differently: the plan also commands the mirrors' angles, and so
+    decides where their beams go.
     """
     from skymetrology import flights
     from skymetrology.drone.plan import FlightPlan
@@ -526,7 +531,8 @@ def _evaluate(
         result = steps.process(flown.campaign if flown else campaign, job.workers)
     if flown and flown.flight:
         result = with_summary(result, {PLAN_KEY: flown.flight.required_plan.id})
-    if isinstance(campaign, FlightCampaign):  # so that `energy` can tell another site's weather
+    if isinstance(campaign, FlightCampaign):
+        # With this, `energy` can notice that a weather file belongs to another site.
         site = {
             "latitude_deg": campaign.site.latitude_deg,
             "longitude_deg": campaign.site.longitude_deg,
@@ -611,6 +617,7 @@ def export_maps(result: PathLike, output: PathLike, modules: Iterable[str] = ())
     dataset = read_result(Path(result))
     wanted = list(dict.fromkeys(modules))
     method = METHODS.get(dataset.attrs["method"])
+    # "measured_share" is the part of each module that was measured. It tells which have a map.
     exports = method.steps().exports if method and "measured_share" in dataset else None
     if not exports:
         raise InputError(

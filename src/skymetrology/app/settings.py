@@ -165,11 +165,12 @@ class Settings:
         self.workspace.set({"trough.passes.kind": kind, "trough.passes.height_m": None})
 
     def _set_tracking(self, is_tracking: bool) -> None:
-        """Set whether the troughs follow the sun. A value of None removes its key from the file.
+        """Set whether the troughs follow the sun.
 
-        Soiling's older key of the same meaning is removed. So is the log of the drives' angles, if
-        the troughs stand still.
+        If they stand still, the key is removed from the file, and so is the log of the drives'
+        angles. Soiling's older key of the same meaning is removed in either case.
         """
+        # A change to None removes its key.
         changes = {"trough.tracking": is_tracking or None, "soiling.tracking": None}
         self.workspace.set(changes if is_tracking else changes | {"trough.drive_log": None})
 

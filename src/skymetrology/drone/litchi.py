@@ -84,7 +84,8 @@ def _row(stops: Sequence[Stop], number: int, flight: FlightSection, is_first: bo
     interval = _NO_INTERVAL if flight.is_video or stop.spacing is None else stop.spacing
     onward_speed = stops[min(number + 1, len(stops) - 1)].speed
     # After the heading come a curve of 0.2 m, and zeros for the sense of rotation and the gimbal,
-    # which the actions tilt instead. The zeros after the speed leave out the point of interest.
+    # which the actions tilt instead. The zero before the speed counts heights from the take-off
+    # point. The zeros after it leave out the point of interest.
     return (
         f"{stop.latitude:.7f},{stop.longitude:.7f},{stop.height},{stop.yaw},0.2,0,0,0,"
         f"{','.join(actions)},0,{onward_speed},0,0,0,0,{_NO_INTERVAL},{interval}"
@@ -125,7 +126,7 @@ def _with_short_legs(stops: Sequence[Stop]) -> list[Stop]:
 
 def _actions(stop: Stop, flight: FlightSection) -> list[str]:
     """Return a stop's actions: tilt the gimbal, let it settle, start the camera, and hold."""
-    if stop.hover is None:
+    if stop.hover is None:  # no photo is taken here, and no run starts
         return [_STOP_VIDEO] if stop.ends_run and flight.is_video else []
     hold_seconds = flight.hold_after_photo if stop.is_photo else CORNER_HOLD
     return [

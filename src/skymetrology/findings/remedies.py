@@ -1,8 +1,8 @@
 """What each remedy would bring a trough, taken in the order in which a plant makes them.
 
 Each remedy is counted on top of those before it, so the gains add up, and a sound panel is not
-blamed for light that its drive loses. A gain is one of the intercept, the share of the reflected
-light that meets the tube.
+blamed for light that its drive loses. The intercept is the share of the reflected light that meets
+the tube, and a remedy's gain is how much it raises that share.
 
 A result's acceptance is the share of a module's mirror that sends a ray from each angle onto the
 tube, from which the intercept follows for any sun and tracking error. A truth holds the known

@@ -1,7 +1,8 @@
 """The mechanics' work on troughs: which modules to turn, and which tubes and panels to mend.
 
-A gain is one of the intercept, the share of a module's reflected light that meets the tube. SDX is
-the mirror's slope deviation across the axis, and is positive where it is too flat.
+The intercept is the share of a module's reflected light that meets the tube, and a repair's gain is
+how much it raises that share. SDX is the mirror's slope deviation across the axis, and is positive
+where it is too flat.
 
 A collector is the modules on one drive. Its offset is their mean tracking error, which the control
 room corrects, and a module's alignment mends what is left of its own. A twist is a tracking error

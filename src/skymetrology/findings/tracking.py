@@ -1,7 +1,8 @@
 """The findings of a tracking fit, and of a series of flights that is planned for one.
 
 A heliostat's tracking model is the set of its mount's faults, such as a leaning pedestal or an
-encoder's zero. It says where the mirror really faces for any command.
+encoder's zero. It says where the mirror really faces for any command. "New offsets" are a simpler
+remedy than the whole model: one constant in the controller for each of the two axes.
 """
 
 from typing import Literal

@@ -73,7 +73,9 @@ class Block:
     """Mirrors, and the photos that join them."""
 
     field: Field
-    viewpoints: Sequence[Photos]  # each from about one direction; the first is what measures
+    # Each holds photos from about one direction. The mirrors are measured in those of the first,
+    # and the others only help to place the cameras.
+    viewpoints: Sequence[Photos]
     outline_px: float = OUTLINE_ERROR_PX
 
 
@@ -149,12 +151,16 @@ def _reduced(campaign: FlightCampaign, block: Block, pivot_error: float) -> _Red
     camera_unknowns = _PER_VIEWPOINT * len(shots)
     cameras = slice(None, camera_unknowns)
 
-    # The outlines and the mirrors' priors, scaled up from the sample to all mirrors. Four corners
-    # stand for an outline's lines, of which the inner ones count half.
+    # The outlines and the mirrors' priors, scaled up from the sample to all mirrors.
+    # A square mirror of n facets has L = √n + 1 lines each way. The two outer ones count fully and
+    # the inner ones half, which makes 1 + L/2. Four corners stand in for them, with the same weight
+    # in all: 4 / corner_px² = (1 + L/2) / line_px².
     lines_each_way = np.sqrt(len(sample.mirror)) + 1
     line_px = block.outline_px * picture_softness(campaign)
     corner_px = line_px * np.sqrt(4 / (1 + lines_each_way / 2))
     outlines = _outline_jacobian(campaign, sample, shots) * campaign.camera.fx_px / corner_px
+    # Each facet sits off its place by `FACET_SEAT`. As a share of the mirror's side, √area, and
+    # averaged over the n facets, that is the error of the mirror's size.
     size_error = FACET_SEAT / np.sqrt(sample.mirror.areas.sum() * len(sample.mirror))
     of_one_mirror = [max(pivot_error, TINY)] * 3 + [LOOSE_TURN] * 3 + [size_error]
     mirror_weights = np.tile(of_one_mirror, len(sample)) ** -2.0

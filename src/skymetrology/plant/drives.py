@@ -78,7 +78,8 @@ class DriveRecord:
             return Commanded(self.elevations[later - 1], np.full(len(times), self.sigma), is_within)
 
         # Between rows at fixed intervals, the moment of a step is unknown. So is that of any larger
-        # move than tracking explains, such as a defocusing.
+        # move than tracking explains, such as a defocusing. Tracking explains the sun's way, and
+        # one step more for each of the two rows.
         change = np.abs(self.elevations[later] - self.elevations[later - 1])
         beyond_tracking = np.maximum(change - FASTEST_SUN * interval - 2 * DRIVE_STEP, 0)
         unseen = UNSEEN_STEP_SHARE * (np.minimum(change, DRIVE_STEP) + beyond_tracking)

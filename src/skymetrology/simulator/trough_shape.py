@@ -76,6 +76,7 @@ def simulate(plan: FlightPlan[TroughPlan], output: Output, seed: int) -> xr.Data
 
     output.write_csv("modules.csv", layout.columns())
     changes = rehearsal.keys | {"trough.layout": "modules.csv"}
+    # The written campaign drops the keys that tell the faults, and those that modules.csv replaces.
     hidden = [f"trough.{key}" for key in ("field", "faults", "simulation", *SETTING_OUT_KEYS)]
     write_simulated(campaign, output, changes, hidden)
 
@@ -144,7 +145,8 @@ def _in_operation(
     exposures = exposures_of(plan, np.random.default_rng([seed, streams.FLIGHT]))
     direct_light = sunshine(campaign, exposures)
 
-    # Another hour's route brings other modules into view, so each module draws for itself.
+    # With the same plant seed, flights at other hours must find the same faults, though they see
+    # other modules. So each module has a random generator, seeded by its number in the layout.
     numbers = layout_numbers(layout, plan.field)
     randoms = [np.random.default_rng([plant_seed, streams.PLANT, number]) for number in numbers]
     (midway_sun,) = campaign.site.build().sun([exposures[len(exposures) // 2].time])

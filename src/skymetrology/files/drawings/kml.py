@@ -174,6 +174,7 @@ def _geometry(element: Element) -> shapely.Geometry:
         ns="", name_spaces={"kml": ""}, element=bare, strict=True
     )
     geometry = shapely.geometry.shape(parsed.geometry)
+    # No hole may vanish without an error: in a fence, it is a no-fly zone.
     if len(getattr(geometry, "interiors", ())) != len(bare.findall("innerBoundaryIs")):
         raise ValueError("a hole was lost")
     return geometry

@@ -128,7 +128,8 @@ def fence_of(campaign: FlightCampaign) -> Fence | None:
 def read_fence(path: Path, site: Site, crs: str | None = None) -> Fence:
     """Read a fence from a drawing, and refuse one that is ambiguous or too detailed.
 
-    A drawing that states no coordinate system is in degrees, or else in ``crs``.
+    If the drawing states no coordinate system, its numbers are taken as degrees if they can be,
+    and otherwise as coordinates in ``crs``.
     """
     drawing = read_drawing(path, crs)
     areas = []

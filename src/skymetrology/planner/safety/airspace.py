@@ -6,7 +6,8 @@ mirrors, and stay out of concentrated sunlight. A failsafe is the aircraft's aut
 its link or its battery fails.
 
 Home is the take-off point, and a sortie is one flight from there. A group is a set of heliostats
-that are commanded to face one point in the air. The mirrors that are not commanded are idle.
+that are commanded to face one point in the air. The mirrors that are not commanded are idle. Light
+is measured in suns, that is in multiples of direct sunlight.
 """
 
 import math
@@ -65,7 +66,8 @@ class Airspace:
     mirrors: KDTree  # of the pivots (mirror, 3), in metres in the site frame
     mirror_radius: float  # metres from its pivot that a mirror stays within, however it turns
     light: Light
-    # The ground that may be flown over, already shrunk by the fence's margin.
+    # The ground that may be flown over, already shrunk by the fence's margin. While routes are
+    # planned, it also lacks the places from which a failsafe's straight way home would leave it.
     fence: shapely.Polygon | None = None
     terrain: Terrain | None = None
     # Metres above home. If given, a failsafe's ways home at this height must avoid the light too.
@@ -96,6 +98,7 @@ class Airspace:
     @cached_property
     def floor(self) -> float:
         """The height in the site frame, in metres, at which the vertical take-off ends."""
+        # Routes must clear a terrain by half a step more than the clearance. A whole step does so.
         ground = self._ground(self.home[None])[0] + STEP if self.terrain else self.home[2]
         return float(max(ground, self.home[2]) + self.flight.clearance_m)
 

@@ -10,12 +10,15 @@ from skymetrology.plant.mirror import Field
 
 
 def strongest_sweep(campaign: FlightCampaign, group: Field, home: Array, suns: Array) -> float:
-    """Return the strength, in suns, of the strongest beam that may pass over home in slewing.
+    """Return the strength of the strongest beam that may pass over home while a group slews.
 
-    ``suns`` holds the directions to the sun (moment, 3). A beam meets home when its mirror's normal
-    bisects the directions to home and to the sun. Nothing tells which way round an azimuth drive
-    turns, so any normal counts whose elevation lies between the idle and the commanded one.
-    Neighbours that would block a beam are left out.
+    The strength is in multiples of direct sunlight. ``home`` is the take-off point, and ``suns``
+    holds the directions to the sun (moment, 3). Before and after its command, a heliostat is idle:
+    it is stowed, or tracks the receiver if the plant is in operation.
+
+    A beam meets home when its mirror's normal bisects the directions to home and to the sun.
+    Nothing tells which way round an azimuth drive turns, so any normal counts whose elevation lies
+    between the idle and the commanded one. A beam counts even if a neighbour would block it.
     """
     sun = suns[:, None]
     to_home = home - group.origins

@@ -22,17 +22,18 @@ NO_PARTNER = -1
 NEAR_ENOUGH = 0.5
 # The same for a picture on the move, where the wind pushes the aircraft about.
 OFF_TRACK = 1.0
-# A photo may serve any of so many nearest waypoints, since close ones cannot be told apart. But it
-# may lie further than from the nearest only by two standard deviations and these metres.
+# A photo may serve any of so many nearest waypoints, since close ones cannot be told apart.
 NEAREST_WAYPOINTS = 4
+# The waypoint that it serves may be further away than the nearest by at most these metres, plus two
+# standard deviations of the photo's position.
 AS_NEAR = 0.02
-# A pass must have got this share of its planned pictures. A slow memory card may drop more than
-# that allows, without leaving any wide gap.
+# A pass is too thin if fewer than this share of its planned pictures were taken. They are counted
+# because a slow memory card may drop many pictures evenly, without leaving any wide gap.
 LEAST_SHARE = 0.75
 # Seconds by which a recorded position may be early or late.
 LATEST = 0.2
-# Metres that turn a heading into a distance. A compass error of 5° then counts as 0.3 m, and a turn
-# about as 6 m.
+# Metres that turn a heading into a distance. A compass error of 5° then counts as 0.3 m, and the
+# opposite heading as 6 m.
 HEADING_LEVER = 3.0
 # The cost of a shift per metre. Of two that fit a part of a pattern alike, the smaller is likelier.
 SHIFT_COST = 0.01
@@ -101,7 +102,8 @@ def partners_on_the_move(
     taken_poses = _with_heading(places, taken_angles, lever)
     planned_poses = _with_heading(planned, planned_angles, lever)
     runs = [run for sortie in plan.sorties for run in sortie.runs if run.pictures]
-    # Along its run, a picture may lie half a spacing off, and its position may be early or late.
+    # Along its run, a picture may lie half a spacing off. Its position may also be early or late,
+    # which matters most at the run's peak speed.
     along_run = max(run.spacing / 2 + LATEST * run.peak for run in runs)
     reach = OFF_TRACK + 3 * np.median(taken.sigmas) + along_run
 
@@ -130,7 +132,9 @@ def partners_on_the_move(
 def _shift_of_runs(plan: FlightPlan, planned: Array, places: Array, most: float) -> Array:
     """Return the shift (3,) from the planned places to the taken ones, for a flight of runs.
 
-    Only the ends of runs show a shift along them.
+    Only the ends of runs show a shift along them, so only each run's first and last pictures are
+    matched. A waypoint lists the pictures of the run that leads to it. Ends with no picture within
+    ``most`` metres count as not flown.
     """
     waypoints = [waypoint for sortie in plan.sorties for waypoint in sortie.waypoints]
     counts = np.array([len(waypoint.photos) for waypoint in waypoints])

@@ -31,7 +31,8 @@ _ARROW_LENGTH = 1 / 15
 _LEAST_BOX_SIDE = 0.1
 # The plots of residuals reach so many times their RMS.
 _RESIDUAL_REACH = 4
-# A module is long in y, so the plots take the axes in the order y, x, z.
+# The markers usually lie on a trough module, which is long in y. So that it fills a wide picture,
+# the plots take the axes in the order y, x, z.
 _YXZ = [1, 0, 2]
 _BARS = (
     "A misfit is the points' distance less the bar's length. The one left out comes from an"

@@ -1,8 +1,9 @@
 """What a bundle of neighbouring rays meets first.
 
-Every value holds all rays of the bundle, one in each lane. A test is skipped only if no ray needs
-it, and otherwise `np.where` picks the result for each ray. Each ``_…_hit`` function takes the
-nearest hit so far, ``best``, and returns it with the lanes replaced in which its part is nearer.
+Every value holds all rays of the bundle, one in each *lane*, which is a slot of the CPU's vector
+registers. `spread` puts one number into all lanes. A test is skipped only if no ray needs it, and
+otherwise `np.where` picks the result for each ray. Each ``_…_hit`` function takes the nearest hit
+so far, ``best``, and returns it with the lanes replaced in which its part is nearer.
 
 Places are in metres from the *eye*, the camera's position, so that single precision suffices. They
 lie along the site's axes, or within an object along that object's.
@@ -115,6 +116,7 @@ def first_hit(scene: Scene, eye: Array, start: Vector, direction: Vector, wanted
 
     # Walk the grid's columns from west to east, and in each the rows that the bundle crosses. An
     # object is listed at its middle, so every cell counts as wider by the objects' reach.
+    # `grid_objects` lists the objects cell by cell, and `grid_starts` says where each cell begins.
     step, reach = scene.grid_step, scene.grid_reach
     columns, row_ends = scene.grid_starts.shape
     x, y = start[0] - low[0], start[1] - low[1]
@@ -330,6 +332,10 @@ def _tube_hit(absorber: Absorber, index: int, rays: Rays, best: Hit) -> Hit:
 
     The tube bends so little that it counts as a straight cylinder about the place at which a ray
     passes it. The work is done in the cross-section, in x and z.
+
+    There, let d be a ray's step, and v lead from its start to the tube's centre. The ray comes
+    closest at the distance v·d / |d|², and misses the centre by m, with m² = (v × d)² / |d|². It
+    enters a circle of radius r earlier than that by √((r² − m²) / |d|²).
     """
     start, ray = rays.start, rays.step
     centres, supports = absorber.centres[index], absorber.supports

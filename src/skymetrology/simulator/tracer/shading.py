@@ -4,6 +4,9 @@ A ray is followed from the lens, across mirrors and through the rim of the tube'
 ends in the sky, on the drone or on a matt surface. On its way it picks up the sunlight that dust
 scatters. Radiances are linear red, green and blue, in the units of `world.light.Light`.
 
+Every value holds all rays of the bundle, one in each *lane*, which is a slot of the CPU's vector
+registers. `spread` puts one number into all lanes.
+
 Places are in metres from the *eye*, the camera's position. μ is the cosine of an angle from the
 normal, and τ the share of the light that crosses the dust at that angle.
 """
