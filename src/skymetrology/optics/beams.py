@@ -300,6 +300,8 @@ def over_level_field(
     into that rectangle. Their number times one beam's strength is the bound.
     """
     sine = max(sine, _LOWEST_SINE)
+    # Under a sun at the elevation e, mirrors that stand 1 m apart on the map have beams sin e apart
+    # on level ground. Ground that rises along the beams takes slope · cos e off that.
     foreshortening = max(sine - slope * math.sqrt(1 - sine**2), _LEAST_DIVISOR)
     most = 0.0
     along = max(rises[0], 0.0) / sine
@@ -347,6 +349,8 @@ def may_reach(point: Triple, sun: Triple, margin: float, cluster: Array, optics:
     distance_squared = inner(to_point, to_point)
     furthest = math.sqrt(distance_squared) + origin_radius + margin
     half_width = optics.radius * (1 + furthest * optics.power) + blur(furthest, optics) + margin
+    # The half width counts on both axes of the beam, and its margin also behind the mirror. So √3
+    # gives the corner of that cube.
     cone_radius = origin_radius + 2 * normal_radius * furthest + math.sqrt(3) * half_width
     return bool(distance_squared - along**2 < cone_radius**2)
 
@@ -401,7 +405,8 @@ def reaches(
 @compiled_inner
 def _sagittal_axis(sun: Triple, normal: Triple, cosine: float) -> Triple:
     """Return the unit vector across the plane of incidence."""
-    # At normal incidence there is no such plane, and any vector across the sun will do.
+    # At normal incidence there is no such plane, and any vector across the sun will do. The
+    # stand-in for the normal is arbitrary, and only must not be parallel to the sun.
     in_plane = normal if cosine < _PARALLEL_COSINE else (sun[1] + 1, -sun[2], sun[0])
     axis = cross(sun, in_plane)
     return plus((0.0, 0.0, 0.0), 1 / math.sqrt(inner(axis, axis)), axis)

@@ -6,7 +6,8 @@ checks of one subject, with the messages that the user reads.
 A *block* is a part of the field, adjusted together with the photos that show it. The *shared
 unknowns* are those that all photos of a flight have in common, such as the lens and the shift of
 the GNSS frame against the layout. An outline's *clarity* is how much of it a photo shows as a sharp
-edge, from 0 to 1.
+edge, from 0 to 1. A batch's *keyframes* are the pictures that enter the adjustment,
+and its `missed` lists the mirrors that were looked for in each picture that showed no outline.
 """
 
 import math

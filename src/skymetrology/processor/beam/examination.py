@@ -305,7 +305,7 @@ def _clock_check(campaign: BeamCampaign, beams: _Beams) -> Check:
     limit = SURE * max(campaign.beam.time_uncertainty_s, 1.0)
     explains_miss = EXPLAINED * shifted_miss < listed_miss
     # Commands for another aim point miss the middle too. But then the beams follow them there, and
-    # the shift would add the miss to their offsets.
+    # the shift would add the miss to their offsets, in quadrature. The limit lies half way to that.
     suits_beams = shifted_offset**2 < listed_offset**2 + listed_miss**2 / 2
     if abs(shift) > limit and explains_miss and suits_beams:
         message = (

@@ -114,7 +114,8 @@ def k_from_shifts(
 ) -> tuple[CalibrationFactor, Readings]:
     """Return K, and the radiometers' readings with any correction of their clock and places.
 
-    The checks are added to the context. `gradient.posterior_gradient` explains ``daylight_slope``.
+    ``daylight_slope`` is the change of ln K over the panel's height that would make the daylight on
+    it even, or NaN if that is not known. The checks are added to the context.
     """
     readings, empty_checks = _logged_readings(context, sweep)
     frames_are_sound = not context.has_doubt(*_UNSOUND_FRAMES)

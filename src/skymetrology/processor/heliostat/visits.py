@@ -73,7 +73,7 @@ def of_one_design(field: Field, objects: Array, search: Search) -> Array:
     is measured without knowledge of the others, so a hash of its recorded position picks the
     design. That spreads the photos about evenly, and picks the same design in every run.
     """
-    if not field.makes:
+    if not field.makes:  # all its heliostats are of one design
         return objects
     designs = [objects[members] for members in field.select(objects).by_design]
     if len(designs) < 2:

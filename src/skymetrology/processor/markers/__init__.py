@@ -109,6 +109,7 @@ def locate(
         point_uncertainty_mm=1e3 * rms(length(solution.sigmas)),
         lens_is_held=not section.self_calibrate,
         held_lens_error_mm=1e3 * solution.held_lens_error,
+        # A camera's last parameter is its readout time, which is no part of the lens.
         given_lens=camera.parameters[:-1].tolist(),
         lens=network.camera.parameters[:-1].tolist(),
         bars=solution.bars,

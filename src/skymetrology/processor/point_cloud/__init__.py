@@ -197,6 +197,7 @@ def _shape_variables(
     across, along, sigma = slope_maps(xy, dz, trough, grid, largest_sigma)
     # SDX is positive where the ray passes above the focus, so its sign flips at the vertex.
     sdx = -np.sign(grid.x) * across
+    # A panel rests on a front and a rear cantilever, and has an angle at each, signed like SDX.
     angles = -np.sign(trough.mirror.centres[:, :1]) * panel_angles(xy, dz, trough)
     sigma_mrad = (1e3 * sigma).astype("f4")
     sdy_mrad = (1e3 * along).astype("f4")

@@ -299,8 +299,9 @@ def _with_other_lenses(view: View, points: Array, sigma: float, factor: int) -> 
 
     k1 is the first coefficient of the radial distortion. A change d of it moves a point by d·f·r³
     pixels, where f is the focal length and r the point's radius on the image plane at depth 1. A
-    zoom, which the search tries anyway, takes up three quarters of that. The step of k1 is such
-    that the remaining quarter is `LENS_STEP` small pixels at the outermost point.
+    zoom, which the search tries anyway, takes up three quarters of that, since r³ stays within ¼ of
+    the line ¾·r for r from 0 to 1. The step of k1 is such that the remaining quarter is `LENS_STEP`
+    small pixels at the outermost point.
     """
     lens = view.camera
     in_camera = (points - view.position) @ view.camera_to_site

@@ -71,7 +71,7 @@ def process(campaign: FlightCampaign, _workers: int | None) -> xr.Dataset:
     try:
         prepared = prepare(inputs, examination)
         inputs = prepared.inputs
-        flight = examined_flight(inputs, None, examination)
+        flight = examined_flight(inputs, None, examination)  # None selects the measurement flight
     except (InputError, JobError) as error:
         raise type(error)(examination.explaining(error)) from None
     calibrations = prepared.calibrations
@@ -90,6 +90,8 @@ def process(campaign: FlightCampaign, _workers: int | None) -> xr.Dataset:
     means = mapped.variables["cleanliness_mean"].values
     spots = spot_comparison(prepared, mapped.variables["cleanliness"])
 
+    # A doubt from `add_basis` or `add_step` leaves out all later steps, which rest on it. Checks
+    # from `add` are always given, and stop nothing.
     examination.add_basis(_flat_field_checks(inputs, [prepared.flight, flight]))
     examination.add(_calibration_checks(days, flight))
     examination.add_step(coverage_checks(mapped.counts))

@@ -129,7 +129,12 @@ def cell_map(slopes: CellSlopes, trough: Trough, grid: Grid, spectrum: Spectrum)
 
 @lru_cache(maxsize=4)
 def _panel_kinds(trough: Trough) -> list[_PanelKind]:
-    """Return the design matrices of a module's panels. `Geometry.couplings` derives the factors."""
+    """Return the design matrices of a module's panels.
+
+    A cell's deviation follows the height error h in three ways, with r as its distance to the
+    focus. A raised cell sees the tube at another angle, by −x/(2r²) times h. The slope ∂h/∂x turns
+    it by f/r times as much. In a view along the axis, ∂h/∂y adds x/(2r) times that view's tangent.
+    """
     grid = cells_of(trough)
     kinds = []
     for number, centre in enumerate(trough.mirror.centres):
@@ -162,6 +167,8 @@ def _panel_equations(kind: _PanelKind, inliers: _Inliers) -> tuple[NormalEquatio
         return None
     values = inliers.deviations[kind.cells].ravel()[used]
     if_reversed = kind.if_reversed[used]
+    # A reversal must explain most of the slopes, and most of it must show in them. Large errors of
+    # another kind then do not pass for one.
     to_explain = min(np.std(values), np.std(if_reversed))
     is_reversed = bool(np.std(values - if_reversed) < REVERSED_MISFIT * to_explain)
     if is_reversed:

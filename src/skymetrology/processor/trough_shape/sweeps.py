@@ -54,7 +54,9 @@ class Sweep:
     times: Array  # (frame,): seconds since 1970
     placed_by: list[str]  # for each frame, the keyframe that placed its cells; "" for a stand-in
     positions: Array  # (frame, enu)
-    skews: Array  # (frame, enu): the lens's move until the module's row, per second of readout
+    # (frame, enu) in m/s. A rolling shutter reads the module's row of pixels before or after the
+    # middle row. Times the sensor's readout time, this is how far the lens moves in between.
+    skews: Array
     travelled: Array  # (frame,): metres along the recorded path
     keyframes: list[str]  # by name
     keyframes_travelled: Array  # (keyframe,)
@@ -166,6 +168,7 @@ class TroughSweeper:
         first_search = self._shots[0].search
         times = np.array([self._shots[number].search.fix.time for number in sampled.shots])
         module = self._survey.listed(np.array([index]), float(times.mean()))
+        # Taking off the GNSS frame's rough shift brings the positions into the layout's frame.
         lenses = module.to_object(0, self._positions[sampled.shots] - first_search.shift)
         order = _frames_one_way(lenses[:, 0] / lenses[:, 2])
         least_x, greatest_x = self._trough.mirror.bounds[:, 0]

@@ -97,7 +97,9 @@ def _mirrors_gain(flight: PlacedFlight, day: date, photo: int) -> float:
 def exposure_error(ground_ratio: float, sky_scale: float | None) -> float | None:
     """Return the factor by which a measurement is too bright for its calibration.
 
-    Returns None unless the ground and the cleaned strip both show an error, and agree on it.
+    ``ground_ratio`` is the ground's brightness in the measurement flight over that in the
+    calibration flight, or NaN. ``sky_scale`` is the same for the sky's image in the cleaned strip.
+    Returns None unless both show an error, and agree on it.
     """
     if sky_scale is None or np.isnan(ground_ratio):
         return None
