@@ -48,6 +48,7 @@ def write_record(
     """
     sorties = sortie_records(plan, prefix) if isinstance(plan, FlightPlan) else []
     keys = planning_text(campaign)
+    # This covers the site, mirrors, obstacles and limits, against which the routes were checked.
     surroundings = surroundings_digest(campaign)
     record = PlanRecord(
         id=plan_id(f"{keys}\n{surroundings}", sorties),

@@ -244,7 +244,11 @@ class Page:
             )
 
     def _whereabouts(self, module: int) -> str:
-        """Return a sentence that names a module's collector and loop, or "" if it has none."""
+        """Return a sentence that names a trough module's collector and loop, or "" if it has none.
+
+        A collector is the row of modules on one drive. A loop is the few collectors that the same
+        fluid runs through.
+        """
         collectors = self.workspace.collectors
         if not collectors or not self.workspace.has_collectors:
             return ""

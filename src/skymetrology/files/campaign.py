@@ -52,7 +52,8 @@ CAMPAIGN_FORMAT = 1
 MOST_CAMPAIGN_BYTES = 1_000_000
 # The largest aerial cameras with one sensor have about 150 million pixels.
 MOST_PIXELS = 160_000_000
-# A regular field has at most this many heliostats or modules. The largest plants have a third.
+# A regular field has at most this many heliostats or modules, about three times as many as the
+# largest plants have.
 MOST_GENERATED = 500_000
 # In the flux method, one sweep of the spotlight over a receiver's panel has at most this many
 # pictures. A panel of 5 × 20 m usually takes 650.

@@ -1,7 +1,7 @@
 """Which collectors' offsets the control room should correct, and why not the others.
 
-A collector's offset is the mean of its modules' true elevations less the logged ones. Angles are in
-mrad.
+A collector is the row of trough modules on one drive. Its offset is the mean of its modules' true
+elevations less those that the drive's sensor logs. Angles are in mrad.
 
 A module's deviation is its true elevation less the logged one, and its pointing error is its true
 elevation less the one that would face the sun. A twist is how much the deviations grow from a
@@ -23,12 +23,13 @@ from skymetrology.plant.drives import DEFOCUSED
 
 # An offset counts from so many standard uncertainties. Chance gets that far in one case of twenty.
 SIGNIFICANT = 2.0
-# No sensor's zero is this far off while the loop still heats.
+# A collector that is further off sends most of its light past the tube. A wrong zero of its sensor
+# would not stay unnoticed at that size, so such an offset has another cause.
 LARGEST_OFFSET_MRAD = 1e3 * DEFOCUSED
 # A drive moves in steps, which leave its commanded angle up to this far off the sun's.
 DEAD_BAND_MRAD = 2.0
-# A twist counts from so many standard deviations. Two would name thirty sound collectors in a
-# plant.
+# A twist counts from so many standard deviations. With a limit of two, chance alone would
+# mark about thirty sound collectors of a plant as twisted.
 TWIST_SIGNIFICANT = 3.0
 # With less twist, the ends lose under 0.2 % of their light.
 LEAST_TWIST_MRAD = 2.0
@@ -79,6 +80,7 @@ class Corrections:
         in_effect = offsets_in_effect(result)
         # The two differ only where the logged angle itself was off the sun's.
         is_commanded_off_sun = np.abs(in_effect - offsets) > 0
+        # An error is not worth mending if the measurement or half a dead band may explain it.
         points_right = np.abs(in_effect) <= np.maximum(SIGNIFICANT * sigma, DEAD_BAND_MRAD / 2)
         stands_out = np.abs(offsets) > SIGNIFICANT * relative_sigma
 

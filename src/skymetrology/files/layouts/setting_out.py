@@ -152,6 +152,7 @@ def _check_height_added_once(
     lines: CollectorLines, above_ground: float, axis_height: float
 ) -> None:
     """Doubt lines that lie at the axes' height already, before ``axis_height`` is added."""
+    # Lines that are nearer to the ground than to the axes are never doubted, however low the axes.
     if abs(above_ground - axis_height) < min(SAME_HEIGHT, axis_height / 2):
         lines.account.warn(
             f"its lines lie {above_ground:.1f} m above the ground already, and [trough] "

@@ -10,8 +10,11 @@ the sun is low and the mirrors can turn their backs to it. Places are in metres 
 
 A group is a set of heliostats that all face one meeting point in the air. From there the camera
 sees reflexes, the images of its LEDs, in their mirrors. Ties are pictures of a group from far
-apart, which show how the layout lies against GNSS. A run is one straight leg that is filmed, and a
-sortie is one flight on one battery.
+apart, which show how the layout lies against GNSS. From time to time, a group also gets two "tie
+legs", before and after its zigzag, that are flown only for such pictures.
+
+A run is one straight leg that is filmed, and a sortie is one flight on one battery. The "open"
+sortie is a schedule's last one, to which work can still be added.
 """
 
 import math
@@ -120,6 +123,7 @@ class Strips:
     courses: Sequence[Course]  # the best first
     size: Array  # (2,): metres east and north of a usual group
     height: float  # of the usual pivot, in the site frame
+    # Whether the layout's shift against GNSS is too uncertain to find the reflexes in dark photos.
     needs_daylight: bool
     longest_wait: timedelta  # for a sun that suits a course
 
@@ -185,7 +189,8 @@ class Strips:
             except UnsafeError as error:
                 if error.problem.by_idle_mirrors or error.problem.passes_with_time:
                     continue
-                # No other sun will help, so the strip goes on half a group further.
+                # No other sun will help. The heliostats within half a group's length are grouped
+                # without a strip, and the strip is tried again beyond them.
                 east = self.grouping.field.pivots[remaining, 0]
                 to_group_singly = remaining[np.abs(east - east[0]) < self.size[0] / 2]
                 schedule = attempt

@@ -334,5 +334,9 @@ def optics_of(heliostats: Field) -> Optics:
 
 
 def beams_of(heliostats: Field, *, meet: bool) -> Beams:
-    """Return the beams of heliostats as they stand. Those that are aimed to ``meet`` all add up."""
+    """Return the beams of heliostats as they stand.
+
+    ``meet`` says that the heliostats all face one point, so that all their beams may add up.
+    Otherwise only beams that overlap each other are added.
+    """
     return Beams(heliostats.origins, heliostats.normals, optics_of(heliostats), meet)

@@ -79,7 +79,8 @@ def timed(
     follows_photo = np.array([shot is not None for shot in (start.shot, *shots)][:-1], bool)
     speeds = _speeds(flight, focal_px, shots, runs, follows_photo)
 
-    # Nose and gimbal turn toward the next aim on the way, but not during a run.
+    # Nose and gimbal turn toward the next aim on the way, but not during a run. A DJI mission
+    # raises any lower speed to `SLOWEST_DJI`, so no more time than at that speed is counted on.
     level_seconds = length(legs[:, :2]) / speeds.clip(SLOWEST_DJI)
     turning_seconds = np.where([run is None for run in runs], level_seconds, 0.0)
     starting_runs = [run for _, run in camera_switches(runs, flight.is_video)]

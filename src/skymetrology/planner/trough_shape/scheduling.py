@@ -5,6 +5,9 @@ crossing of its optical axis, and a pass does the sweeps of a strip of stretches
 
 A sortie is one flight on one battery, from a take-off point that is called its home. There are two
 kinds of flight: a survey is high and fast, and a detail flight is lower and can locate the tubes.
+
+The "open" sortie is a schedule's last one, to which work can still be added. A row's `Turning` is
+its elevation over the time of a pass.
 """
 
 from collections.abc import Callable, Sequence
@@ -74,7 +77,8 @@ USED_VIEW = 0.85
 # third, so that small fields gain too.
 FACES_BACKWARD = (False, True, True, False, True, False, False, True)
 # Seconds by which a pass may differ from the time that it was laid out for, in each try. A drive
-# turns by about a milliradian in ten. The later tries are for a pass whose detours keep changing.
+# turns by about a milliradian in ten seconds. The later tries are for a pass whose detours keep
+# changing.
 TIMING_TOLERANCES = (5.0, 5.0, 5.0, 15.0, 30.0, 60.0)
 
 # The keys that a refusal names when a sortie is too long for the autopilot's memory or the battery.
@@ -138,6 +142,7 @@ def _view(campaign: FlightCampaign, trough: Trough, measured: Field, schedule: S
     )
     height = options.height_m or (detail_height if options.kind == "detail" else survey_height)
 
+    # A camera that is turned sideways has its picture's short side along the rows.
     sideways = not has_stops and is_sideways(campaign, trough, measured, height)
     pictured_metres = height * (camera.height / camera.fy if sideways else camera.width / camera.fx)
     overlap = 0.0 if has_stops else trough.mirror.size[1]  # of neighbouring passes
@@ -164,7 +169,11 @@ class _Planner:
         return self.campaign.required_trough.passes
 
     def with_stops(self, flown: ScheduledPasses, stations: Sequence[Station]) -> ScheduledPasses:
-        """Return the flight with a sweep over each stretch, stopping for every photo."""
+        """Return the flight with a sweep over each stretch, stopping for every photo.
+
+        The camera is turned round for every second stretch. Photos that all face one way cannot
+        tell an error of the lens's centre from a turn of all modules.
+        """
         for number, station in enumerate(
             track(stations, "Planning passes", len(stations), LEAST_FOR_PROGRESS)
         ):
@@ -246,7 +255,10 @@ class _Planner:
     def _usable(self, lowest: float, highest: float) -> tuple[float, float]:
         """Return the range of elevations at which a whole sweep lies within the open sky.
 
-        ``lowest`` and ``highest`` are the elevations between which no other row is in the way.
+        ``lowest`` and ``highest`` are the elevations between which no other row is in the way. A
+        sweep reaches an angle, its half range, to each side of the optical axis. So the axis must
+        keep that far from both. The half range depends on the camera's distance, which at a fixed
+        height is the greater the lower the axis points.
         """
 
         def half_range_above(sight: float) -> float:

@@ -51,8 +51,8 @@ _QUANTILES = ndtri((np.arange(1 << 16) + 0.5) / (1 << 16)).astype(np.float32)
 def radiance_image(scene: Scene, light: Light, view: View, leds: Array) -> Array:
     """Return the light (row, column, rgb) that a perfectly sharp lens would put on the sensor.
 
-    ``leds`` is as `Drone.leds`. The background gets one ray for each pixel, and only the blocks
-    that show edges of objects get many.
+    ``leds`` has a row for each lamp beside the lens, with the columns of `Drone.leds`. The
+    background gets one ray for each pixel, and only the blocks that show edges of objects get many.
     """
     drone = Drone(
         position=np.array(view.position, float),
@@ -148,7 +148,11 @@ def vignette(width: int, height: int, corner_loss: float) -> Array:
 
 @lru_cache(maxsize=1)
 def _ray_table(camera: Camera) -> Array:
-    """Return the camera's table of rays for `tracer.render`."""
+    """Return the camera's rays (row, column, 3) on a coarse grid of pixels, for `tracer.render`.
+
+    Each entry holds the ray's x/z and y/z in the camera frame, and the seconds after the middle row
+    at which it is read.
+    """
     columns = np.arange(0, camera.width + RAY_TABLE_STEP, RAY_TABLE_STEP) - 0.5
     rows = np.arange(0, camera.height + RAY_TABLE_STEP, RAY_TABLE_STEP) - 0.5
     pixels = np.stack(np.meshgrid(columns, rows), -1)

@@ -301,6 +301,7 @@ def _route_checks(
         rows = rows[np.isfinite(seconds[rows])]
         if len(rows) < LEAST_ROWS:
             continue
+        # Photos of the same second lie within one second's flight at the `FASTEST` speed, in m/s.
         is_one_time = np.ptp(seconds[rows]) == 0
         if is_one_time and (length(places[rows] - places[rows[0]]) > FASTEST + SAME_GNSS).any():
             message = (
