@@ -20,7 +20,7 @@ from skymetrology.files.layouts.troughs import read_troughs
 def example(name, folder):
     shutil.copytree(Path(__file__).parents[2] / "missions" / name, folder, dirs_exist_ok=True)
     for script in folder.glob("layout.py"):
-        runpy.run_path(str(script))
+        runpy.run_path(str(script), run_name="__main__")
     return skymetrology.load_campaign(folder)
 
 

@@ -9,8 +9,8 @@ from pytest import approx
 
 from sim.rehearsal import varied
 from sim.studies.safety_sites import random_campaign
-from skymetrology.files.layouts.airspace import Terrain
 from skymetrology.files.layouts.heliostats import read_heliostats
+from skymetrology.files.layouts.terrain import Terrain
 from skymetrology.files.sections.common import ObstacleSection
 from skymetrology.numeric import length, unit
 from skymetrology.optics.beams import DIRECTION_MARGIN, POSITION_MARGIN, Beams, Optics

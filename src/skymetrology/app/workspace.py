@@ -31,10 +31,10 @@ from skymetrology.errors import InputError
 from skymetrology.files.campaign import FlightCampaign, input_files
 from skymetrology.files.flights.logbook import Flight
 from skymetrology.files.flights.records import PlanRecord
-from skymetrology.files.layouts.airspace import read_terrain
 from skymetrology.files.layouts.fence import MOST_FENCE_CORNERS, Area, Fence, fence_of
 from skymetrology.files.layouts.heliostats import read_parked
 from skymetrology.files.layouts.selection import selected
+from skymetrology.files.layouts.terrain import read_terrain
 from skymetrology.files.layouts.troughs import read_troughs
 from skymetrology.files.output import Output, to_json
 from skymetrology.files.sections.common import ObstacleSection

@@ -7,9 +7,9 @@ from skymetrology.files.campaign import (
     FluxCampaign,
     SiteCampaign,
 )
-from skymetrology.files.layouts.airspace import read_terrain
 from skymetrology.files.layouts.fence import fence_of
 from skymetrology.files.layouts.heliostats import read_heliostats
+from skymetrology.files.layouts.terrain import read_terrain
 from skymetrology.files.layouts.troughs import read_troughs
 from skymetrology.files.readings.beam_frames import read_beam_frames
 from skymetrology.files.readings.drives import read_drives

@@ -8,9 +8,9 @@ import numpy as np
 
 from skymetrology.errors import InputError, counted, listing
 from skymetrology.files.campaign import FlightCampaign
-from skymetrology.files.layouts.airspace import read_terrain
 from skymetrology.files.layouts.lines import CollectorLines
 from skymetrology.files.layouts.table import row_name
+from skymetrology.files.layouts.terrain import read_terrain
 from skymetrology.files.layouts.trough_spacing import module_length_check
 from skymetrology.files.sections.trough import TroughSection
 from skymetrology.numeric import Array, dot, length, unit

@@ -14,8 +14,8 @@ from scipy.spatial import KDTree
 from skymetrology.errors import InputError, counted
 from skymetrology.files.campaign import FlightCampaign, SiteCampaign
 from skymetrology.files.layouts import coordinates
-from skymetrology.files.layouts.airspace import Terrain
 from skymetrology.files.layouts.coordinates import DEGREES, GRID, LOCAL, SITE_REACH, Places, is_near
+from skymetrology.files.layouts.terrain import Terrain
 from skymetrology.files.output import Columns
 from skymetrology.files.sections.common import SiteSection
 from skymetrology.files.tables import Column, Table, read_table

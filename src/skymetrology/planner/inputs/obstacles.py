@@ -7,7 +7,7 @@ import numpy as np
 from skymetrology.checks import Check
 from skymetrology.errors import listing
 from skymetrology.files.campaign import FlightCampaign
-from skymetrology.files.layouts.airspace import read_terrain
+from skymetrology.files.layouts.terrain import read_terrain
 from skymetrology.files.sections.common import FlightSection
 from skymetrology.planner.safety.airspace import obstacle_distance
 from skymetrology.planner.safety.problems import place_name

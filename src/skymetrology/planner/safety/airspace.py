@@ -22,8 +22,8 @@ from scipy.spatial import KDTree
 
 from skymetrology.drone.plan import START_TOLERANCE, Shot
 from skymetrology.errors import Places
-from skymetrology.files.layouts.airspace import Terrain
 from skymetrology.files.layouts.fence import FENCE_MARGIN, Area
+from skymetrology.files.layouts.terrain import Terrain
 from skymetrology.files.sections.common import FlightSection, ObstacleSection
 from skymetrology.numeric import Array, dot, length
 from skymetrology.optics.beams import DIRECTION_MARGIN, POSITION_MARGIN, Beams

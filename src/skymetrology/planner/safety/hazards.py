@@ -12,10 +12,10 @@ from scipy.spatial import KDTree
 
 from skymetrology.errors import counted
 from skymetrology.files.campaign import FlightCampaign
-from skymetrology.files.layouts.airspace import read_terrain
 from skymetrology.files.layouts.fence import FENCE_MARGIN, fence_of
 from skymetrology.files.layouts.heliostats import read_parked
 from skymetrology.files.layouts.table import check_ground
+from skymetrology.files.layouts.terrain import read_terrain
 from skymetrology.files.layouts.troughs import read_troughs
 from skymetrology.numeric import Array, length
 from skymetrology.optics.beams import Beams, OperatingField

@@ -127,7 +127,8 @@ def examine_offsets(
             f"The LEDs' reflexes contradict [[leds]] offset_m by {miss_mm:.0f} mm. This result uses"
             f" {places}. The photos show only how the LEDs lie against each other, so all"
             " orientations may be off alike. Measure each LED again, in metres right, down and"
-            " forward of the lens, as seen from behind the camera."
+            " forward of the lens, as seen from behind the camera. If they are right, the reflexes"
+            " may be overexposed."
         )
     check = answer("doubt", message, tuple(colours[led] for led in changed))
     return LedVerdict(offsets, check, is_settled=slip is not None)

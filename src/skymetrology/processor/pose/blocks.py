@@ -22,6 +22,7 @@ from skymetrology.processor.pose.lines import NO_LINES, Lines
 from skymetrology.processor.pose.matching import sharpness
 from skymetrology.processor.pose.poses import Poses
 from skymetrology.processor.pose.priors import Priors
+from skymetrology.processor.pose.row_bias import bias_of_blur
 from skymetrology.processor.pose.shared import (
     IS_LENS,
     SharedEstimate,
@@ -138,11 +139,13 @@ def block_of(
     for photo, numbers in zip(registrations, numbers_by_photo, strict=True):
         np.add.at(facets, numbers, photo.facets)
     lines = _joined_lines(registrations, numbers_by_photo)
+    is_video = registrations[0].fix.is_frame
+    blur_bias_px = bias_of_blur(lines, listed.mirror) if is_video else 0.0
     return Block(
         objects=objects,
         priors=Priors.of([photo.fix for photo in registrations], listed, stated, shared),
         start=start,
-        outlines=LineErrors(lines, start, stated.row_bias_px),
+        outlines=LineErrors(lines, start, float(np.hypot(stated.row_bias_px, blur_bias_px))),
         facets=facets,
     )
 

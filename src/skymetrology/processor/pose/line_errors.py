@@ -49,17 +49,12 @@ LEAST_SHARED = (0.1, 1.0)
 # which lie at different heights. Left to the gaps, it would follow the clouds that they mirror. So
 # its edges count for more where their scatter proves them good.
 LEAST_SHARED_IF_DEEP = (0.1, 0.5)
-# A mirror is deep from this share of its width. A trough has 0.2, and a heliostat under 0.03.
-DEEP = 0.1
 # The expected errors of a sighting and of an aspect, in pixels. That is about what 8-bit levels and
-# a JPEG's colour leave of an edge's place. In a blurred picture they are larger, as is the drift.
+# a JPEG's colour leave of an edge's place.
 SIGHTING_PX = 0.04
 ASPECT_PX = 0.05
 # The pixels by which a gap shifts within one aspect, as what it mirrors changes.
 DRIFT_PX = 0.025
-# Blur lets what lies beside a trough's long lines shift them, alike along a whole row. Where it
-# doubles the edges' systematic errors, that is assumed to be as many pixels as a glowing tube adds.
-BLUR_ROW_BIAS_PX = 0.15
 # This share of the sightings' error does not average out, least of all over a video's frames.
 LASTING = 0.5
 # The radians between two directions of view that count as different aspects.
@@ -300,7 +295,7 @@ class LineErrors:
         """
         errors = self._error_sizes(self.lines.residuals(poses))
         seat = float(np.sqrt(2) * errors.sides.evident_sigmas[_GAPS])
-        explained_by_pixels = 2 * self._bias_factor * ASPECT_PX / float(np.median(self.lines.gain))
+        explained_by_pixels = 2 * ASPECT_PX / float(np.median(self.lines.gain))
         return min(seat, max(FACET_SEAT, seat - explained_by_pixels))
 
     def sigmas(self, poses: Poses) -> Array:
@@ -366,9 +361,7 @@ class LineErrors:
             weights=weights,
             residuals=residuals,
             parents=nest.aspects.of_member,
-            expected=_Expectation(
-                self._bias_factor * SIGHTING_PX, self._least_shares, absorbed_by_photos
-            ),
+            expected=_Expectation(SIGHTING_PX, self._least_shares, absorbed_by_photos),
         )
         # Each object's pose is taken to absorb four of the aspects' offsets.
         aspects = _estimate_level(
@@ -376,9 +369,7 @@ class LineErrors:
             weights=sightings.weight * sightings.kept_share,
             residuals=sightings.mean,
             parents=nest.sides.of_member,
-            expected=_Expectation(
-                self._bias_factor * ASPECT_PX, self._least_shares, 4 * len(self.start.objects)
-            ),
+            expected=_Expectation(ASPECT_PX, self._least_shares, 4 * len(self.start.objects)),
         )
         return sightings, aspects
 
@@ -418,8 +409,7 @@ class LineErrors:
         main_of_side = by_side_and_weight[is_last_of_side]
         main_of_gaps = main_of_side[~self._nest.sides.is_edge]
         variance = aspects.variance.copy()
-        drift = self._bias_factor * DRIFT_PX
-        variance[main_of_gaps] = np.minimum(variance[main_of_gaps], drift**2)
+        variance[main_of_gaps] = np.minimum(variance[main_of_gaps], DRIFT_PX**2)
 
         sighting_sigmas = np.take(sightings.sigmas, self._nest.aspects.is_edge)
         variance = np.maximum(variance, (LASTING * sighting_sigmas) ** 2)
@@ -427,26 +417,13 @@ class LineErrors:
 
     @cached_property
     def _row_bias(self) -> RowBias | None:
-        """The bias that a row of troughs shares: the one that was given, and that of any blur."""
-        from_blur = BLUR_ROW_BIAS_PX * (self._bias_factor - 1) if self._is_deep else 0.0
-        sigma_px = float(np.hypot(self.row_bias_px, from_blur))
-        return RowBias(self.lines, self.start, sigma_px) if sigma_px else None
-
-    @cached_property
-    def _bias_factor(self) -> float:
-        """How many times the errors that samples share exceed those of sharp pictures."""
-        return float(np.median(self.lines.bias_factors))
+        return RowBias(self.lines, self.start, self.row_bias_px) if self.row_bias_px else None
 
     @cached_property
     def _least_shares(self) -> tuple[float, float]:
         """The floor of a shared error by kind, which depends on how deeply the mirror is curved."""
-        return LEAST_SHARED_IF_DEEP if self._is_deep else LEAST_SHARED
-
-    @cached_property
-    def _is_deep(self) -> bool:
-        """Whether the mirrors are curved as deeply as troughs are."""
-        depth = np.ptp(self.lines.points[:, 2])
-        return bool(depth > DEEP * self.start.objects.mirror.size[0])
+        is_deep = self.lines.lie_on_deep(self.start.objects.mirror)
+        return LEAST_SHARED_IF_DEEP if is_deep else LEAST_SHARED
 
     @cached_property
     def _sample_classes(self) -> list[Array]:

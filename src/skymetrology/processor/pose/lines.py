@@ -12,6 +12,7 @@ import numpy as np
 
 from skymetrology.numeric import Array, compiled_inner
 from skymetrology.plant.frames import about_y, rotated
+from skymetrology.plant.mirror import Mirror
 from skymetrology.plant.projection import distorted, row_phase
 from skymetrology.processor.pose.poses import OWN, Poses
 from skymetrology.processor.pose.samples import OutlineSamples
@@ -27,6 +28,8 @@ from skymetrology.triples import Triple, at, cross, inner, plus
 _IMAGING_LINKS = np.argwhere(IMAGING_BY_SHARED).copy()
 # The imaginary step for derivatives. Nothing is subtracted, so it can be far below rounding.
 _COMPLEX_STEP = 1e-20
+# A mirror is deep from this share of its width. A trough has 0.2, and a heliostat under 0.03.
+DEEP = 0.1
 
 _Distortion = tuple[float, float, float, float, float]  # k1, k2, p1, p2, k3
 
@@ -62,6 +65,10 @@ class Lines(OutlineSamples):
             rows=rows,
         )
         return rows
+
+    def lie_on_deep(self, mirror: Mirror) -> bool:
+        """Return whether the samples' mirror is curved as deeply as a trough is."""
+        return bool(np.ptp(self.points[:, 2]) > DEEP * mirror.size[0])
 
     def _driven_points(self, poses: Poses) -> Array:
         """Return the points as each object's drive has turned them by the time of their photo."""

@@ -19,6 +19,7 @@ from scipy import sparse
 
 from skymetrology.numeric import Array, dot
 from skymetrology.plant.frames import UP
+from skymetrology.plant.mirror import Mirror
 from skymetrology.processor.pose.lines import Lines
 from skymetrology.processor.pose.poses import Poses
 
@@ -28,6 +29,20 @@ SHARING_SIGHTINGS = 32
 OBJECT_SHIFT = slice(6, 9)
 # The pixels by which one module's long lines are off against its neighbours' in one photo.
 WITHIN_ROW_PX = 0.2
+# Where blur doubles the systematic errors of edges, a row's bias is assumed to be this many pixels.
+# That is as much as a glowing tube gives it.
+BLUR_BIAS_PX = 0.15
+
+
+def bias_of_blur(lines: Lines, mirror: Mirror) -> float:
+    """Return the sigma in pixels of the bias that a video's blur gives each row of troughs.
+
+    Blur lets what lies beside a line shift it. Photos see a row from several sides, which shows
+    that up, but a video sees it from one height only. Sharp frames and other mirrors get 0.
+    """
+    if not len(lines) or not lines.lie_on_deep(mirror):
+        return 0.0
+    return BLUR_BIAS_PX * (float(np.median(lines.bias_factors)) - 1)
 
 
 @dataclass(frozen=True)
