@@ -50,7 +50,7 @@ LEAST_SHARED = (0.1, 1.0)
 # its edges count for more where their scatter proves them good.
 LEAST_SHARED_IF_DEEP = (0.1, 0.5)
 # The expected errors of a sighting and of an aspect, in pixels. That is about what 8-bit levels and
-# a JPEG's colour leave of an edge's place.
+# a JPEG's colour leave of an edge's place. In a blurred picture they are larger, as is the drift.
 SIGHTING_PX = 0.04
 ASPECT_PX = 0.05
 # The pixels by which a gap shifts within one aspect, as what it mirrors changes.
@@ -295,7 +295,7 @@ class LineErrors:
         """
         errors = self._error_sizes(self.lines.residuals(poses))
         seat = float(np.sqrt(2) * errors.sides.evident_sigmas[_GAPS])
-        explained_by_pixels = 2 * ASPECT_PX / float(np.median(self.lines.gain))
+        explained_by_pixels = 2 * self._bias_factor * ASPECT_PX / float(np.median(self.lines.gain))
         return min(seat, max(FACET_SEAT, seat - explained_by_pixels))
 
     def sigmas(self, poses: Poses) -> Array:
@@ -361,7 +361,9 @@ class LineErrors:
             weights=weights,
             residuals=residuals,
             parents=nest.aspects.of_member,
-            expected=_Expectation(SIGHTING_PX, self._least_shares, absorbed_by_photos),
+            expected=_Expectation(
+                self._bias_factor * SIGHTING_PX, self._least_shares, absorbed_by_photos
+            ),
         )
         # Each object's pose is taken to absorb four of the aspects' offsets.
         aspects = _estimate_level(
@@ -369,7 +371,9 @@ class LineErrors:
             weights=sightings.weight * sightings.kept_share,
             residuals=sightings.mean,
             parents=nest.sides.of_member,
-            expected=_Expectation(ASPECT_PX, self._least_shares, 4 * len(self.start.objects)),
+            expected=_Expectation(
+                self._bias_factor * ASPECT_PX, self._least_shares, 4 * len(self.start.objects)
+            ),
         )
         return sightings, aspects
 
@@ -409,7 +413,8 @@ class LineErrors:
         main_of_side = by_side_and_weight[is_last_of_side]
         main_of_gaps = main_of_side[~self._nest.sides.is_edge]
         variance = aspects.variance.copy()
-        variance[main_of_gaps] = np.minimum(variance[main_of_gaps], DRIFT_PX**2)
+        drift = self._bias_factor * DRIFT_PX
+        variance[main_of_gaps] = np.minimum(variance[main_of_gaps], drift**2)
 
         sighting_sigmas = np.take(sightings.sigmas, self._nest.aspects.is_edge)
         variance = np.maximum(variance, (LASTING * sighting_sigmas) ** 2)
@@ -418,6 +423,11 @@ class LineErrors:
     @cached_property
     def _row_bias(self) -> RowBias | None:
         return RowBias(self.lines, self.start, self.row_bias_px) if self.row_bias_px else None
+
+    @cached_property
+    def _bias_factor(self) -> float:
+        """How many times the errors that samples share exceed those of sharp pictures."""
+        return float(np.median(self.lines.bias_factors))
 
     @cached_property
     def _least_shares(self) -> tuple[float, float]:
