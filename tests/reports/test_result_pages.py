@@ -42,7 +42,7 @@ def test_the_actions_are_ranked_by_what_they_bring_the_field(result):
     ]
     corrected = made_result([[0.0]])["intercept"].item() - result["intercept"].values[0]
     assert float(found[0].worth.split()[0]) == approx(100 * corrected * 2 / 6, abs=0.05)
-    assert "1A: add -0.63°, toward the east" in found[0].detail
+    assert "1A: turn it 0.63° toward the east, by adding -0.63°" in found[0].detail
     assert {action.table for action in found} <= tables(result).keys()
 
 

@@ -44,8 +44,8 @@ def capture_rows(plan: FlightPlan) -> dict[str, str]:
         rows["Video"] = (
             f"Before the take-off, set the camera to video of {camera.width_px} ×"
             f" {camera.height_px} px at {camera.frame_rate_hz:g} frames a second, in normal colours"
-            " (no HLG or D-Log), without zoom, and with electronic stabilisation off. Calibrate it"
-            f" in this mode. {telemetry}"
+            " (no HLG or D-Log), without zoom, and with electronic stabilisation off. If you"
+            f" calibrate it, do so in this mode. {telemetry}"
         )
     elif flown.capture == "moving":
         spacing = min(run.spacing for sortie in plan.sorties for run in sortie.runs)

@@ -71,13 +71,15 @@ def _of_drives(result: xr.Dataset) -> Iterator[ValuedAction]:
         correction = corrections.correction[best]
         module = int(np.argmax(grouping.of_module == best))
         sense = Whereabouts.of(result).sense(module, correction)
+        degrees = in_degrees(correction)
         yield _valued(
             result,
             gains[recommended],
             what=f"Correct the offset of {counted(int(recommended.sum()), 'collector')}",
             who="the control room",
             detail=(
-                f"Begin with {grouping.names[best]}: add {in_degrees(correction):+.2f}°, {sense}."
+                f"Begin with {grouping.names[best]}: turn it {abs(degrees):.2f}° {sense}, by adding"
+                f" {degrees:+.2f}° to its elevation."
             ),
             table="collectors.csv",
         )
