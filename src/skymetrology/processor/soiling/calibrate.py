@@ -42,7 +42,6 @@ from skymetrology.processor.soiling.screening import is_foreign, is_shaded
 from skymetrology.processor.soiling.unknowns import Unknowns
 from skymetrology.processor.soiling.views import (
     KIND_SIGMA,
-    RESCATTERED_SIGMA,
     Anchor,
     Strips,
     Views,
@@ -63,6 +62,9 @@ SHAPE_SIGMA = 0.5
 LEVEL_SIGMA = 1.0
 # The share of the scattered skylight that still arrives starts half way between none and all.
 START_KEPT = 0.5
+# That share has this prior, and so has the share of the sunlight that is scattered twice.
+KEPT_SIGMA = 0.15
+RESCATTERED_SIGMA = 0.12
 # The published model's two lobes start with these decays in 1/radian, a narrow and a broad one.
 # They have this prior, and the broad lobe starts this much lower, as a logarithm.
 START_DECAYS = (-6.0, -2.0)
@@ -311,7 +313,7 @@ def _calibration_unknowns(
     return Unknowns.joined(
         [
             Unknowns.of(angle_basis(views.readings.theta, SHAPE_DEGREE), q_sigmas, "sun"),
-            views.layer_unknowns(rescattered_sigma),
+            views.layer_unknowns(KEPT_SIGMA, rescattered_sigma),
             views.sky_unknowns(np.zeros(len(SKY_ORDERS)), sky_covariance(SKY_SIGMA)),
             views.kind_unknowns(level_sigmas),
             views.gain_unknowns(),

@@ -27,6 +27,11 @@ SKY_SIGMA = 0.01
 LARGEST_SKY_SIGMA = 0.2
 # The first fit and the second take this many blocks of cells. A trough module has 800.
 FITTED_BLOCKS = (200, 900)
+# A mirror's shares `kept` and `rescattered` may differ this much from the calibration's. That is a
+# third of what the calibration itself allows, since it has measured them on like dust. With more, a
+# mirror of few views trades them against its depth.
+KEPT_SIGMA = 0.05
+RESCATTERED_SIGMA = 0.04
 # The published model is too rough to learn from cells of unknown depth, so they count this little.
 PUBLISHED_FREE_WEIGHT = 1e-6
 
@@ -87,7 +92,7 @@ def fit_views(
         [
             views.sky_unknowns(day.sky_change, sky_prior),
             views.kind_unknowns(dict.fromkeys(objects, level_sigma)),
-            views.layer_unknowns(),
+            views.layer_unknowns(KEPT_SIGMA, RESCATTERED_SIGMA),
             views.gain_unknowns(),
         ]
     )

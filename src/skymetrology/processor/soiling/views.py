@@ -39,9 +39,6 @@ KIND_LENGTH = 15.0
 KIND_DETAIL = 2.0
 # Grains of another shape scatter in another cone: these are its slope and its bend over log Θ.
 CONE_SIGMAS = (0.08, 0.04)
-# The model's shares `kept` and `rescattered` are this uncertain. Both lie between 0 and 1.
-KEPT_SIGMA = 0.15
-RESCATTERED_SIGMA = 0.12
 
 
 class Anchor(NamedTuple):
@@ -143,10 +140,10 @@ class Views:
         basis = sky_basis(self.readings.theta, self.readings.sky[:, 2])
         return replace(Unknowns.of(basis, 1.0, "sky"), mean=mean, covariance=covariance)
 
-    def layer_unknowns(self, rescattered_sigma: float = RESCATTERED_SIGMA) -> Unknowns:
+    def layer_unknowns(self, kept_sigma: float, rescattered_sigma: float) -> Unknowns:
         """Return two unknowns: the changes of the model's `kept` and of its `rescattered`."""
         everywhere = np.ones((len(self), 1))
-        kept = Unknowns.of(everywhere, KEPT_SIGMA, "kept")
+        kept = Unknowns.of(everywhere, kept_sigma, "kept")
         rescattered = Unknowns.of(everywhere, rescattered_sigma, "rescattered")
         return Unknowns.joined([kept, rescattered])
 
