@@ -76,7 +76,9 @@ def plan(campaign: FlightCampaign) -> FlightPlan[SoilingPlan]:
     examples = measured[:: len(measured) // SAMPLED_MIRRORS + 1]
     share_if_late = {}
     for minutes in DELAYS_MINUTES:
-        late_shares = measured_shares(coverage, schedule, camera, least_ratio, examples, minutes)
+        late_shares = measured_shares(
+            coverage, schedule, camera, least_ratio, objects=examples, minutes_late=minutes
+        )
         share_if_late[str(minutes)] = round(float(late_shares.mean()), 3)
 
     is_sample = options.route.kind == "sample"
